@@ -1,0 +1,52 @@
+"""Size stochastic production and service systems, modelled as timed Petri nets."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxteg.api import analyze, simulate
+    from jaxteg.engine.pure import cycle_time_function
+    from jaxteg.formats.examples import example
+    from jaxteg.formats.model_file import load
+    from jaxteg.formats.net_builder import NetBuilder
+    from jaxteg.model.errors import InputError, JaxtegWarning
+    from jaxteg.model.model import Model
+    from jaxteg.stats.intervals import Estimate
+
+__version__ = "0.1.0"
+__all__ = [
+    "Estimate",
+    "InputError",
+    "JaxtegWarning",
+    "Model",
+    "NetBuilder",
+    "analyze",
+    "cycle_time_function",
+    "example",
+    "load",
+    "simulate",
+]
+
+# Names are imported on first use, so that `jaxteg --help` and reading a model do not wait for JAX.
+_MODULES = {
+    "Estimate": "stats.intervals",
+    "InputError": "model.errors",
+    "JaxtegWarning": "model.errors",
+    "Model": "model.model",
+    "NetBuilder": "formats.net_builder",
+    "analyze": "api",
+    "cycle_time_function": "engine.pure",
+    "example": "formats.examples",
+    "load": "formats.model_file",
+    "simulate": "api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'jaxteg' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"jaxteg.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,3 @@
+from jaxteg.cli.main import main
+
+main()

@@ -1,0 +1,58 @@
+"""Places that provably fill without limit, because what feeds them is not slower than what empties them."""
+
+from graphlib import TopologicalSorter
+
+import numpy as np
+
+from jaxteg.analysis.cycle_ratio import component_ratios
+from jaxteg.analysis.event_graph import EventGraph
+from jaxteg.model.designs import row_labels
+
+
+def bridges(graph: EventGraph) -> list[int]:
+    """The arcs of the places that lie on no circuit. Only these can grow."""
+    labels = graph.components
+    return [a for a, arc in enumerate(graph.arcs) if arc.role == "place" and labels[arc.source] != labels[arc.target]]
+
+
+def runs_at_its_ratio(graph: EventGraph) -> np.ndarray:
+    """By component: with constant delays or one timed node it runs exactly at its cycle ratio; else no faster."""
+    labels = graph.components
+    random, timed = (np.bincount(labels[list(n)], minlength=labels.max() + 1) for n in (graph.random, graph.timed))
+    return (random == 0) | (timed == 1)
+
+
+def provably_growing(graph: EventGraph, means: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    """Shape (designs, bridges), for live designs.
+
+    Equal rates grow too, like a random walk, unless nothing is random.
+    """
+    crossing, labels = bridges(graph), graph.components
+    if not crossing:
+        return np.zeros((len(lags), 0), bool)
+    count = labels.max() + 1
+    random, exact = np.bincount(labels[list(graph.random)], minlength=count) > 0, runs_at_its_ratio(graph)
+    feeders: dict[int, set[int]] = {label: set() for label in range(count)}
+    for source, target in zip(labels[graph.sources].tolist(), labels[graph.targets].tolist(), strict=True):
+        feeders[target] |= {source} - {target}
+    upstream = np.eye(count, dtype=bool)
+    for label in TopologicalSorter(feeders).static_order():
+        upstream[label] |= upstream[list(feeders[label])].any(0)
+
+    inside = labels[graph.sources] == labels[graph.targets]
+    kinds = row_labels((*means.T, *lags.T[inside]), len(lags))
+    ratios = np.zeros((kinds.max() + 1, count))
+    for kind, design in enumerate(np.unique(kinds, return_index=True)[1]):
+        for label, found in component_ratios(graph, means[design], lags[design]).items():
+            ratios[kind, label] = found.ratio
+
+    growing = np.zeros((len(ratios), len(crossing)), bool)
+    for column, arc in enumerate(graph.arcs[a] for a in crossing):
+        before = upstream[labels[arc.source]]
+        if exact[before].all():
+            beyond = upstream[labels[arc.target]] & ~before
+            supply = ratios[:, before].max(1, keepdims=True)
+            wanders = (random[before] & (ratios[:, before] >= supply * (1 - 1e-9))).any(1, keepdims=True)
+            level = (ratios[:, beyond] >= supply * (1 - 1e-9)) & (wanders | random[beyond])
+            growing[:, column] = ((ratios[:, beyond] > supply * (1 + 1e-9)) | level).any(1)
+    return growing[kinds]

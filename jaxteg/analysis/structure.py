@@ -1,0 +1,170 @@
+"""`analyze`: what one design's structure shows without simulating."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+from scipy.sparse import coo_array, csgraph
+
+from jaxteg.analysis.bounds import cycle_time_ceilings, slowest_is_reachable
+from jaxteg.analysis.cycle_ratio import critical_circuits, limiting_ratios
+from jaxteg.analysis.event_graph import event_graph, maxplus_obstacle, structural_obstacle
+from jaxteg.analysis.growth import bridges, provably_growing
+from jaxteg.analysis.invariants import covering_circuits, incidence, semiflows, transposed
+from jaxteg.analysis.liveness import describe_deadlock, firing_orders
+from jaxteg.model.batch import model_and_designs
+from jaxteg.model.designs import Designs
+from jaxteg.model.errors import InputError
+from jaxteg.model.expression import ONE, evaluate
+from jaxteg.model.model import Model
+
+_MOST_CIRCUITS = 200
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Analysis:
+    """None means that theory does not say, as for the liveness of a net with conflicts."""
+
+    model: Model
+    design: dict[str, Any]
+    net_class: str
+    event_graph: bool
+    engine: str
+    engine_reason: str | None
+    components: list[list[str]]
+    place_invariants: list[dict[str, Any]]
+    transition_invariants: list[dict[str, int]]
+    invariants_complete: bool
+    warnings: tuple[str, ...]
+    live: bool | None = None
+    deadlock: str | None = None
+    deterministic_cycle_time: float | None = None
+    bounds: dict[str, float | None] = field(default_factory=lambda: {"low": None, "high": None})
+    upper_bounds: dict[str, float] = field(default_factory=dict)
+    critical_circuits: list[list[str]] = field(default_factory=list)
+    critical_places: list[list[str]] = field(default_factory=list)
+    critical_circuits_complete: bool = True
+    growing_places: list[str] = field(default_factory=list)
+    limit: dict[str, Any] | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        return {part.name: getattr(self, part.name) for part in fields(self)[1:]} | {"warnings": list(self.warnings)}
+
+
+def analyze(model: Model, design: Mapping[str, float] | None = None) -> Analysis:
+    """The structure, liveness, invariants, cycle-time bounds and critical circuits of one design."""
+    model, designs = model_and_designs(model, design)
+    if len(designs) != 1:
+        raise InputError(f"analyze takes one design, but {len(designs):,} were given. Give each variable one value.")
+    model.check(designs)
+    values, is_event_graph, obstacle = designs[0], structural_obstacle(model) is None, maxplus_obstacle(model)
+    matrix = incidence(model, values)
+    places, transitions = semiflows(matrix), semiflows(transposed(model, matrix))
+    complete = places is not None and transitions is not None
+    if is_event_graph and places is None:
+        places = covering_circuits(event_graph(model))
+    if (
+        is_event_graph
+        and transitions is None
+        and all(bool(p.sources) == bool(p.targets) for p in model.places.values())
+    ):
+        transitions = [dict.fromkeys(model.transitions, 1)]
+    tokens = {name: round(float(evaluate(place.tokens, values))) for name, place in model.places.items()}
+    return Analysis(
+        model=model,
+        design=values,
+        net_class="event graph" if is_event_graph else _net_class(model),
+        event_graph=is_event_graph,
+        engine="maxplus" if obstacle is None else "event",
+        engine_reason=obstacle.cause if obstacle else None,
+        components=_components(model),
+        place_invariants=[{"weights": w, "tokens": sum(tokens[p] * n for p, n in w.items())} for w in places or ()],
+        transition_invariants=transitions or [],
+        invariants_complete=complete,
+        warnings=tuple(model.cautions(designs)),
+        **(_timing(model, designs, exact=obstacle is None) if is_event_graph else {}),
+    )
+
+
+def _net_class(model: Model) -> str:
+    places = model.places.values()
+    if any(place.inhibits for place in places):
+        return "net with inhibitors"
+    if any(weight != ONE for place in places for _, weight in place.sources + place.targets):
+        joins = any(len(place.sources) > 1 or len(place.targets) > 1 for place in places)
+        return "net with arc weights" if joins else "weighted event graph"
+    inputs, outputs = (dict.fromkeys(model.transitions, 0) for _ in range(2))
+    for place in places:
+        for counts, arcs in ((inputs, place.targets), (outputs, place.sources)):
+            for name, _ in arcs:
+                counts[name] += 1
+    if max(inputs.values()) <= 1 and max(outputs.values()) <= 1:
+        return "state machine"
+    rivals = [place.targets for place in places if len(place.targets) > 1]
+    if not rivals:
+        return "conflict-free net"
+    return "free-choice net" if all(inputs[name] == 1 for arcs in rivals for name, _ in arcs) else "general net"
+
+
+def _components(model: Model) -> list[list[str]]:
+    """The transitions of each strongly connected component. A capacity ties a place's two sides together."""
+    index = {name: i for i, name in enumerate(model.transitions)}
+    pairs = [(0, 0)]
+    for node, place in enumerate(model.places.values(), len(index)):
+        own = [(index[name], node) for name, _ in place.sources] + [(node, index[name]) for name, _ in place.targets]
+        pairs += own + [(b, a) for a, b in own if place.capacity is not None]
+    size = len(index) + len(model.places)
+    labels = csgraph.connected_components(
+        coo_array((np.ones(len(pairs)), np.array(pairs, np.int32).T), (size, size)), connection="strong"
+    )[1]
+    groups: dict[int, list[str]] = {}
+    for name, i in index.items():
+        groups.setdefault(labels[i], []).append(name)
+    return list(groups.values())
+
+
+def _timing(model: Model, design: Designs, exact: bool) -> dict[str, Any]:
+    """With parallel random servers the recursion is not `exact`, but circuits still bound the cycle time below."""
+    graph = event_graph(model)
+    means, lags = graph.means(design), graph.lags(design)
+    if not firing_orders(graph, lags).live[0]:
+        return {"live": False, "deadlock": describe_deadlock(graph, lags[0])}
+    supplies = [name for name, place in model.places.items() if place.targets and not place.sources]
+    if supplies:
+        return {"live": False, "deadlock": f'nothing refills place "{supplies[0]}", so every run ends'}
+    ratios = limiting_ratios(graph, means[0], lags[0])
+    floor = max((found.ratio for found in ratios), default=0.0)
+    circuits = critical_circuits(graph, ratios, _MOST_CIRCUITS + 1) if floor else []
+    circuits.sort(key=lambda arcs: [graph.ends[name] for name in graph.transitions_on(arcs)])
+    ceilings = cycle_time_ceilings(graph, design, floor) if floor and exact and not model.runs_out else {}
+    upstream = graph.upstream(graph.output)
+    paces = {
+        arc.name: means[0, arc.source] / lags[0, a]
+        for a, arc in enumerate(graph.arcs)
+        if arc.role == "server" and upstream[arc.source]
+    }
+    slowest = max(paces.values(), default=0.0)
+    limit = {
+        "cycle_time": float(slowest),
+        "transitions": [name for name, pace in paces.items() if pace >= slowest * (1 - 1e-12)],
+        "reachable": bool(slowest_is_reachable(graph, design)[0]),
+    }
+    growing = provably_growing(graph, means, lags)[0] if exact else []
+    return {
+        "live": True,
+        "deterministic_cycle_time": floor,
+        "bounds": {"low": floor, "high": max(min(ceilings.values()), floor) if ceilings else None},
+        "upper_bounds": ceilings,
+        "critical_circuits": [graph.transitions_on(arcs) for arcs in circuits[:_MOST_CIRCUITS]],
+        "critical_places": [
+            [graph.arcs[a].name for a in arcs if graph.arcs[a].role in ("place", "room")]
+            for arcs in circuits[:_MOST_CIRCUITS]
+        ],
+        "critical_circuits_complete": len(circuits) <= _MOST_CIRCUITS,
+        "growing_places": [graph.arcs[a].name for a, grows in zip(bridges(graph), growing, strict=False) if grows],
+        "limit": limit if slowest else None,
+    }

@@ -1,0 +1,29 @@
+"""The public functions: each gives a lower layer's plain result its tables and pictures."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any, ParamSpec, TypeVar
+
+from jaxteg.analysis import structure
+from jaxteg.engine import simulation
+from jaxteg.report.analysis import AnalysisResult
+from jaxteg.report.notices import announce
+from jaxteg.report.simulation import SimulationResult
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def _shown(function: Callable[Arguments, Any], result_type: type[Result]) -> Callable[Arguments, Result]:
+    @functools.wraps(function)
+    def public(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        plain = function(*args, **kwargs)
+        announce(plain.warnings)
+        return result_type(**{part.name: getattr(plain, part.name) for part in fields(plain)})
+
+    return public
+
+
+simulate = _shown(simulation.simulate, SimulationResult)
+analyze = _shown(structure.analyze, AnalysisResult)

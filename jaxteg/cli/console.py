@@ -1,0 +1,63 @@
+"""What goes to the terminal: results to stdout; progress, warnings and errors to stderr."""
+
+import json
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+_QUIET_SECONDS = 1.5
+_LOG_SECONDS = 10.0  # between lines when stderr is not a terminal
+
+
+def complain(kind: str, message: object) -> None:
+    print(f"{kind}: {message}", file=sys.stderr)
+
+
+def show(result: Any, as_json: bool) -> None:
+    for warning in result.warnings:
+        complain("warning", warning)
+    if as_json:
+        content = result.to_dict()
+        print(json.dumps(content, indent=2 if len(content.get("results", ())) <= 1000 else None, allow_nan=False))
+    else:
+        print(result)
+
+
+@contextmanager
+def progress_bar(title: str) -> Iterator[Callable[[int, float | None], None]]:
+    """A callback for the library. Nothing is drawn for short work, and the bar is removed at the end."""
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+    console = Console(stderr=True)
+    columns = (
+        TextColumn(title),
+        BarColumn(),
+        TaskProgressColumn(),
+        TextColumn("{task.description}"),
+        TimeElapsedColumn(),
+    )
+    bar = Progress(*columns, console=console, transient=True, redirect_stdout=False)
+    task, due = (
+        bar.add_task("", total=None),
+        time.monotonic() + (_QUIET_SECONDS if console.is_terminal else _LOG_SECONDS),
+    )
+
+    def update(firings: int, share: float | None) -> None:
+        nonlocal due
+        if time.monotonic() < due:
+            return
+        if console.is_terminal:
+            bar.start()
+            bar.update(task, description=f"{firings:.3g} firings", completed=share, total=None if share is None else 1)
+        else:
+            complain(title, f"{firings:.3g} firings" + ("" if share is None else f", about {share:.0%} done"))
+        due = time.monotonic() + (0.1 if console.is_terminal else _LOG_SECONDS)
+
+    try:
+        yield update
+    finally:
+        if bar.live.is_started:
+            bar.stop()

@@ -1,0 +1,1 @@
+"""Random streams, kernels and device schedules behind `simulate`."""

@@ -1,0 +1,90 @@
+"""Everything that rests on XLA's own options and attributes, each with a fallback."""
+
+import functools
+import os
+import stat
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+# Times are never NaN, and a maximum that need not pass NaN on is one instruction, not three.
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_enable_fast_min_max": True}
+# At level 3 LLVM unrolls a loop of up to 64 lanes before vectorising it, and leaves it scalar.
+_KERNEL_OPTIONS = {"xla_backend_optimization_level": 2}
+
+
+def _marked(function: Callable[..., Any]) -> Callable[..., Any]:
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    def reading_everything(*args: Any) -> Any:
+        # XLA aborts the whole process if a marked call has an argument that nothing reads.
+        firsts = [leaf[(0,) * leaf.ndim].astype(jnp.float32) for leaf in jax.tree.leaves(args[1:])]
+        return function(*args), sum(firsts)
+
+    def marked(*args: Any) -> Any:
+        result = jax.jit(reading_everything)(*args)
+        return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+
+    return marked
+
+
+@functools.cache
+def tuning_works() -> bool:
+    """Whether this JAX takes the options and the mark. Without them the answers are the same, only slower."""
+    try:
+        probe = jax.jit(_marked(jnp.negative), compiler_options=_CPU_OPTIONS | _KERNEL_OPTIONS)
+        probe.lower(jax.device_put(0, jax.devices("cpu")[0])).compile()
+    except (ImportError, RuntimeError, TypeError, ValueError):
+        return False
+    return True
+
+
+def tuned_jit(function: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
+    """`jax.jit` with wide vectors on CPU. JAX is not started until the first call."""
+
+    @functools.cache
+    def jitted() -> Callable[..., Any]:
+        return jax.jit(function, compiler_options=_CPU_OPTIONS if tuning_works() else None, **settings)
+
+    return lambda *args: jitted()(*args)
+
+
+def one_kernel(function: Callable[..., Any], **settings: Any) -> Any:
+    """Have XLA:CPU compile a whole loop nest as one function, instead of dispatching each operation.
+
+    `function` maps a state and other arguments, none empty, to a new state. The result is that
+    state and a number without meaning. A scatter, a sort or a custom call in `function` defeats this.
+    """
+    if not tuning_works():
+        return many_kernels(function, **settings)
+    return jax.jit(_marked(function), compiler_options=_CPU_OPTIONS | _KERNEL_OPTIONS, **settings)
+
+
+def many_kernels(function: Callable[..., Any], **settings: Any) -> Any:
+    """Plain `jax.jit`, with the result in the form that `one_kernel` gives."""
+    return jax.jit(lambda *args: (function(*args), None), **settings)
+
+
+def use_private_cache() -> Path | None:
+    """Keep compiled kernels between runs of the command. The library never calls this.
+
+    Whoever can write to the cache can run code, so a folder that is not the user's alone is not used.
+    """
+    chosen = os.environ.get("JAXTEG_CACHE")
+    if chosen in ("", "off"):
+        return None
+    try:
+        folder = Path(chosen or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxteg"))
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        status = folder.stat()
+    except (OSError, RuntimeError):
+        return None
+    if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)):
+        return None
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
+    return folder

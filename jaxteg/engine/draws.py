@@ -1,0 +1,100 @@
+"""Blocks of draws for all of a net's random delays, shared by every design that has their shapes."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxteg.engine.compilation import tuned_jit
+from jaxteg.engine.sampling import Sampler, draw, new_wear, sampler
+from jaxteg.engine.streams import Key
+from jaxteg.model.delays import Delay
+
+Stacks = tuple[Sampler, ...]
+
+
+class DrawPlan:
+    """Delays of one form are stacked and drawn together, so compile time does not grow with the net."""
+
+    def __init__(self, delays: Sequence[tuple[str, Delay]]) -> None:
+        by_form: dict[Any, list[int]] = {}
+        for index, (_, delay) in enumerate(delays):
+            by_form.setdefault(_form(delay), []).append(index)
+        self._stacks = [[delays[index] for index in members] for _, members in sorted(by_form.items())]
+        # The delay in each row of a block.
+        self.order = [index for _, members in sorted(by_form.items()) for index in members]
+        self.varying = list(dict.fromkeys(e for _, d in delays for e in d.expressions() if not e.is_number))
+
+    def samplers(self, values: Mapping[str, Any], key: Key, xp: Any = np) -> Stacks:
+        return tuple(
+            jax.tree.map(lambda *leaves: xp.stack(leaves), *(sampler(d, values, key, name, xp) for name, d in stack))
+            for stack in self._stacks
+        )
+
+
+def _form(delay: Delay) -> tuple[Any, ...]:
+    variates = (term.variate for term in delay.terms)
+    return tuple(
+        (v.family, len(v.shape), max(len(v.data) - 1, 63).bit_length(), tuple(map(_form, v.parts))) for v in variates
+    )
+
+
+def fails(stacks: Stacks) -> bool:
+    return any(term.family == "failing" for stack in stacks for term in stack.terms)
+
+
+def unworn(stacks: Stacks, replication: Any, steady: Any, dtype: Any) -> tuple[Any, ...]:
+    """The wear of new machines. Each leaf has shape (delays in the stack, replications)."""
+    return tuple(jax.vmap(lambda one: new_wear(one, replication, dtype, steady))(stack) for stack in stacks)
+
+
+def draw_block(
+    stacks: Stacks, wear: tuple[Any, ...], replication: Any, first: Any, steps: Any, length: int, dtype: Any
+) -> tuple[Any, tuple[Any, ...]]:
+    """Draws of shape (length, delays, replications) from firing `first` on, and the wear after `steps`."""
+    pieces, worn = [jnp.zeros((length, 0, len(replication)), dtype)], []
+    for stack, state in zip(stacks, wear, strict=True):
+        at = functools.partial(_draw_stack, stack, replication, dtype)
+        if state:
+
+            def step(k: Any, carried: Any, at: Any = at) -> Any:
+                row, state = at(carried[1], first + k.astype(jnp.uint32), 0)
+                return lax.dynamic_update_index_in_dim(carried[0], row, k, 0), state
+
+            empty = jnp.zeros((length, len(stack.shift), len(replication)), dtype)
+            piece, state = lax.fori_loop(0, steps, step, (empty, state))
+        else:
+            piece, _ = at((), (first + jnp.arange(length, dtype=jnp.uint32))[:, None], 1)
+        pieces.append(piece)
+        worn.append(state)
+    return jnp.concatenate(pieces, 1), tuple(worn)
+
+
+def _draw_stack(stack: Sampler, replication: Any, dtype: Any, wear: Any, index: Any, axis: int) -> Any:
+    return jax.vmap(lambda one, own: draw(one, own, index, replication, dtype), out_axes=(axis, 0))(stack, wear)
+
+
+def _slab(
+    stacks: Stacks, wear: Any, replication: Any, first: Any, steps: Any, shape: tuple[int, int, int], dtype: Any
+) -> tuple[Any, Any]:
+    length, rows, lanes = shape
+    block, wear = draw_block(stacks, wear, replication, first, steps, length, dtype)
+    block = jnp.tile(block, (1, 1, -(-lanes // len(replication))))[:, :, :lanes]
+    return jnp.pad(block, ((0, 0), (0, rows - block.shape[1]), (0, 0))).reshape(-1, lanes), wear
+
+
+def _add_totals(totals: Any, slab: Any, steps: Any) -> Any:
+    block = slab.reshape(-1, *totals.shape)
+    return totals + jnp.where(jnp.arange(len(block))[:, None, None] < steps, block, 0).sum(0, dtype=totals.dtype)
+
+
+# A slab is a block with padded rows and repeated lanes, flattened to (length * rows, lanes).
+draw_slab = tuned_jit(_slab, static_argnums=(5, 6))
+add_totals = tuned_jit(_add_totals, donate_argnums=0)
+start_wear = tuned_jit(unworn, static_argnums=(3,))

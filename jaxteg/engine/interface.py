@@ -1,0 +1,124 @@
+"""What every kernel offers. Estimation and the optimisers are written against this alone."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from jaxteg.engine.devices import Hardware
+from jaxteg.model.designs import Designs
+from jaxteg.model.model import Model
+from jaxteg.stats.intervals import Sample
+
+Ratio = tuple[np.ndarray, np.ndarray]
+ProgressCallback = Callable[[int, float | None], None]
+
+
+@dataclass
+class Meter:
+    """Counts firings, and passes them on with the share of the work that is done, if that is known."""
+
+    callback: ProgressCallback | None = None
+    firings: int = 0
+    share: float | None = None
+    expected: float | None = None
+    _lock: threading.Lock = field(default_factory=threading.Lock)
+
+    def add(self, firings: int) -> None:
+        with self._lock:
+            self.firings += firings
+            if self.callback is not None:
+                self.callback(self.firings, min(self.firings / self.expected, 1) if self.expected else self.share)
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What stays the same for all runs of one question."""
+
+    model: Model
+    measures: tuple[str, ...]
+    seed: int
+    hardware: Hardware
+    schedule: str = "auto"
+    until: float | None = None
+    meter: Meter = field(default_factory=Meter)
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    replications: int
+    expected_cycles: float  # decides how much compiling is worth
+    fresh: int = 0  # each value gives independent draws; 0 gives the seed's own
+    precise: bool = False  # float64 throughout
+    controls: bool = False  # also return sums of draws with a known mean
+
+
+@dataclass
+class Totals:
+    """Each measure's numerator and denominator, of shape (designs, segments, replications).
+
+    `bias` bounds how far the start may still move each measure, if a segment was shadowed.
+    `growing` flags, by place, the designs in which it has no steady state. `controls` has shape
+    (controls, segments, replications) and mean zero. `deadlocks` describes, by row, the designs
+    that got stuck while they ran.
+    """
+
+    ratios: dict[str, Ratio]
+    bias: dict[str, np.ndarray] = field(default_factory=dict)
+    growing: dict[str, np.ndarray] = field(default_factory=dict)
+    controls: np.ndarray | None = None
+    deadlocks: dict[int, str] = field(default_factory=dict)
+
+    def window(self, first: int) -> dict[str, Ratio]:
+        """The ratios from segment `first` on."""
+        return {name: (top[:, first:], bottom[:, first:]) for name, (top, bottom) in self.ratios.items()}
+
+
+def samples_of(ratios: dict[str, Ratio]) -> dict[str, Sample]:
+    return {name: Sample.of_ratio(*ratio) for name, ratio in ratios.items()}
+
+
+class Run(Protocol):
+    """Some designs in the middle of their replications."""
+
+    position: int  # cycles so far
+
+    def advance(self, segments: Sequence[int], shadowed: int | None = None, keep: bool = True) -> Totals:
+        """Go on for each number of cycles in turn. Without `keep`, the run ends there and takes less memory."""
+
+    def __getitem__(self, rows: np.ndarray) -> Run:
+        """The same run for fewer designs."""
+
+
+class Simulator(Protocol):
+    name: str
+    setup: Setup
+    is_finite: bool
+    is_random: bool
+
+    def screen(self, designs: Designs) -> np.ndarray:
+        """Refuse designs that cannot be simulated, and flag those known to deadlock."""
+
+    def deadlock(self, design: Designs) -> str:
+        """Why one flagged design deadlocks."""
+
+    def start(self, designs: Designs, options: RunOptions) -> Run: ...
+
+    def finish(self, designs: Designs, options: RunOptions, cycles: int | None) -> Totals:
+        """A whole finite run, as one segment."""
+
+    def least_warmup(self, designs: Designs) -> np.ndarray:
+        """Cycles before which the start cannot have been forgotten."""
+
+    def floors(self, designs: Designs) -> np.ndarray:
+        """A lower bound on each design's cycle time; zero where none is known."""
+
+    def exact(self, designs: Designs, estimates: np.ndarray) -> np.ndarray:
+        """The cycle time of the designs for which theory gives it, else NaN."""
+
+    def numbers_per_design(self, designs: Designs, segments: int, keep: bool) -> int:
+        """The numbers held for each design and replication, to size batches by."""

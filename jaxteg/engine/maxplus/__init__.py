@@ -1,0 +1,1 @@
+"""The max-plus kernel: exact for event graphs whose parts do not overtake."""

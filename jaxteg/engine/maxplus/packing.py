@@ -1,0 +1,137 @@
+"""Packs designs into groups and chunks, and lays their rings out in buffers of a few fixed sizes.
+
+Ring sizes and addresses are data, so a kernel is not compiled again when the markings, the number
+of designs or the number of cycles change.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxteg.engine.maxplus.batch import Batch
+from jaxteg.engine.maxplus.rings import REBASE_EVERY
+from jaxteg.engine.maxplus.schedule import LANES, Schedule, power_of_two
+from jaxteg.engine.maxplus.tabled import DEGREE
+from jaxteg.model.designs import row_labels
+
+GROUPS = 256  # per chunk: enough to make the shared draws a small cost
+_RING_ROWS = 2048  # per buffer, at LANES lanes
+_TABLE_ROWS = 8192
+_TABLE_ENTRIES = 8192
+_LARGE_TABLE_ROWS = 2**16
+_SLAB_BYTES = 2**19  # half of a typical L2 cache
+
+
+class Capacity(NamedTuple):
+    """The sizes that a kernel is compiled for."""
+
+    groups: int
+    rows: tuple[int, ...]  # per buffer
+    entries: int
+    slab: tuple[int, int, int]  # cycles, rows per cycle, lanes
+
+
+@dataclass(frozen=True, eq=False)
+class Chunk:
+    """Groups that share their draws and their buffers."""
+
+    members: np.ndarray  # (groups, slots): rows of the batch; spare slots repeat the first
+    used: np.ndarray  # (groups, slots)
+    order: np.ndarray  # (groups, nodes)
+    buffer: np.ndarray  # (nodes,)
+    base: np.ndarray  # (groups, nodes)
+    size: np.ndarray  # (groups, nodes); 0 for a node that keeps no history
+    capacity: Capacity
+
+
+def entries_per_node(batch: Batch) -> np.ndarray:
+    """How many entries of the table kernel each node takes."""
+    graph = batch.program.graph
+    inputs = np.bincount(graph.targets, minlength=len(graph.nodes))
+    return np.maximum(-(-inputs // DEGREE), 1)
+
+
+def pack(batch: Batch, schedule: Schedule, pieces: int) -> Iterator[Chunk]:
+    """At least `pieces` chunks, if there are that many groups."""
+    members, used = _groups(batch, schedule)
+    graph, plan = batch.program.graph, schedule.plan
+    if plan is None:
+        order = batch.orders.orders[batch.orders.labels[members[:, 0]]]
+    else:
+        order = np.broadcast_to([firing.node for firing in plan.firings], (len(members), len(graph.nodes)))
+    size, buffer = _ring_sizes(batch, schedule, members, order), np.zeros(len(graph.nodes), np.int64)
+    if plan is not None:
+        buffer[list(plan.ringed)] = 1 + np.arange(len(plan.ringed))
+    rows = np.stack([size[:, buffer == b].sum(1) for b in range(buffer.max() + 1)], 1)
+    if plan is None:
+        rows += 2  # a row of scratch and a row of zeros
+    capacity = _capacity(batch, schedule, rows.max(0))
+
+    shapes, totals = batch.shapes[members[:, 0]], np.cumsum(rows, 0)
+    chunks = -(-len(members) // capacity.groups)
+    most = -(-len(members) // (-(-chunks // pieces) * pieces))  # so that the workers finish together
+    start = 0
+    while start < len(members):
+        before = totals[start] - rows[start]
+        fits = ((totals[start : start + most] - before) <= capacity.rows).all(1)
+        stop = start + int((fits & (shapes[start : start + most] == shapes[start])).sum())
+        base = np.zeros((stop - start, len(buffer)), np.int64)
+        for b in range(rows.shape[1]):
+            own = size[start:stop, buffer == b]
+            base[:, buffer == b] = (totals - rows)[start:stop, b, None] - before[b] + np.cumsum(own, 1) - own
+        part = slice(start, stop)
+        yield Chunk(members[part], used[part], order[part], buffer, base, size[part], capacity)
+        start = stop
+
+
+def _groups(batch: Batch, schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
+    together = [batch.shapes]
+    if schedule.layout == "timings":
+        together.append(batch.markings)
+    elif schedule.plan is None and schedule.slots > 1:
+        together.append(batch.orders.labels)
+    kinds = row_labels(together, len(batch))
+    ranked, counts = np.argsort(kinds, kind="stable"), np.bincount(kinds)
+    padded = -(-counts // schedule.slots) * schedule.slots
+    members = np.full(padded.sum(), -1)
+    members[np.arange(len(batch)) + np.repeat(np.cumsum(padded - counts) - (padded - counts), counts)] = ranked
+    members = members.reshape(-1, schedule.slots)
+    return np.where(members >= 0, members, members[:, :1]), members >= 0
+
+
+def _ring_sizes(batch: Batch, schedule: Schedule, members: np.ndarray, order: np.ndarray) -> np.ndarray:
+    program, plan = batch.program, schedule.plan
+    position = np.argsort(order, 1)
+    forward = position[:, program.graph.sources] < position[:, program.graph.targets]
+    # A forward arc reads after this cycle's write, which takes one more row.
+    needed = program.largest_per_source(batch.lags[members].max(1) + forward)
+    needed = np.maximum(np.maximum(needed, batch.depth[members].max(1)), 1)
+    size = 1 << np.ceil(np.log2(needed)).astype(np.int64)
+    if plan is not None:
+        nodes = np.arange(size.shape[1])
+        size = np.where(np.isin(nodes, plan.ringed), size, np.isin(nodes, plan.carried))
+    return size
+
+
+def _capacity(batch: Batch, schedule: Schedule, rows: np.ndarray) -> Capacity:
+    entries, lanes = int(entries_per_node(batch).sum()), schedule.shape[-1]
+    draws = power_of_two(len(batch.program.draw_rows)) if schedule.plan is None else schedule.plan.draws
+    if schedule.lanes.wide:
+        return Capacity(1, tuple(map(power_of_two, rows)), entries, (REBASE_EVERY, draws, lanes))
+    cycles = max(_SLAB_BYTES // (draws * lanes * schedule.dtype.itemsize), 16)
+    if schedule.dtype == np.float32 and schedule.plan is not None:
+        cycles = min(cycles, REBASE_EVERY)
+    slab, narrow = (cycles, draws, lanes), LANES // max(lanes, LANES // 2)
+    if schedule.plan is not None:
+        largest = int(rows[1:].max(initial=1))
+        ring_rows = max(_RING_ROWS * narrow, power_of_two(min(8 * largest, max(largest, 2**15)), step=2))
+        return Capacity(GROUPS, (GROUPS * max(int(rows[0]), 1), *[ring_rows] * (len(rows) - 1)), 0, slab)
+    largest, room = (int(rows[0]), max(_TABLE_ENTRIES // (1 if schedule.slots == 1 else 4), power_of_two(32 * entries)))
+    table_rows = _TABLE_ROWS if 32 * largest <= _TABLE_ROWS else max(_LARGE_TABLE_ROWS * narrow, power_of_two(largest))
+    return Capacity(min(GROUPS, room // entries), (table_rows,), room, slab)
+
+
+def cycles_per_call(schedule: Schedule, capacity: Capacity) -> int:
+    return capacity.slab[0] if schedule.dtype == np.float64 else min(capacity.slab[0], REBASE_EVERY)

@@ -1,0 +1,69 @@
+"""History in rings: firing k of a node is row `base + (k & mask)` of a buffer, one column per lane."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+SELECT_BITS = 3  # lanes whose lags differ by less than 2**3 choose their row by a tree of selects
+
+
+class Lanes(NamedTuple):
+    """What a compiled kernel needs to know about its lanes.
+
+    `lags` is `shared` when all lanes have one marking, else `select` or `gather`. `wide` kernels
+    have fixed trip counts, since a GPU would report to the host at every turn of any other loop.
+    """
+
+    lags: str
+    wide: bool = False
+
+
+REBASE_EVERY = 256  # cycles; rounding in float32 then stays near 1e-5 of a cycle
+
+
+def rebase_due(first: Any, steps: Any) -> Any:
+    """Whether these cycles pass a point at which a common offset is taken off all float32 times."""
+    return (first & (REBASE_EVERY - 1)) + steps >= REBASE_EVERY
+
+
+def _in_range(rows: Any, index: Any) -> Any:
+    """XLA clamps every index, in five instructions, unless a mask shows it to be in range."""
+    return index & (len(rows) - 1) if len(rows).bit_count() == 1 else index
+
+
+def row(rows: Any, index: Any) -> Any:
+    return lax.dynamic_index_in_dim(rows, _in_range(rows, index), 0, keepdims=False, allow_negative_indices=False)
+
+
+def with_row(rows: Any, value: Any, index: Any) -> Any:
+    value = jnp.broadcast_to(value, rows.shape[1:])
+    return lax.dynamic_update_index_in_dim(rows, value, _in_range(rows, index), 0, allow_negative_indices=False)
+
+
+def past(lanes: Lanes, buffer: Any, base: Any, mask: Any, k: Any, further: Any) -> Any:
+    """The value of firing `k - further`, where `further` has one entry per lane unless they share it."""
+    if lanes.lags == "shared":
+        return row(buffer, base + (k & mask))
+    if lanes.lags == "gather":
+        index = jnp.broadcast_to(base + ((k - further) & mask), buffer.shape[1:])
+        return jnp.take_along_axis(buffer, index[None], 0, mode="promise_in_bounds")[0]
+    rows = [row(buffer, base + ((k - age) & mask)) for age in range(2**SELECT_BITS)]
+    for bit in range(SELECT_BITS):
+        older = (further & (1 << bit)) != 0
+        rows = [jnp.where(older, rows[i + 1], rows[i]) for i in range(0, len(rows), 2)]
+    return rows[0]
+
+
+def repeat(count: Any, body: Callable[[Any, Any], Any], state: Any, unroll: int = 1) -> Any:
+    """`fori_loop` with 32-bit indices; a Python `count` makes it a scan, which can be unrolled."""
+    if isinstance(count, int):
+        indices = jnp.arange(count, dtype=jnp.int32)
+
+        def turn(state: Any, i: Any) -> tuple[Any, None]:
+            # Fusing across unrolled turns would read a ring after its next write, which costs a copy of it.
+            return lax.optimization_barrier(body(i, state)), None
+
+        return lax.scan(turn, state, indices, unroll=min(unroll, count))[0]
+    return lax.fori_loop(jnp.int32(0), count, body, state)

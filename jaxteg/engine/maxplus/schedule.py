@@ -1,0 +1,103 @@
+"""Chooses how a batch is laid out in vector lanes, and which kernel runs it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxteg.engine.devices import Hardware
+from jaxteg.engine.maxplus.batch import Batch
+from jaxteg.engine.maxplus.rings import SELECT_BITS, Lanes
+from jaxteg.engine.maxplus.step_plan import StepPlan
+from jaxteg.model.errors import InputError, shorten, suggest
+
+KERNELS = ("unrolled", "table")
+LAYOUTS = ("replications", "timings", "markings", "wide")
+
+LANES = 128  # enough to hide the loop's overhead, few enough for a group's history to stay in the L1 cache
+_UNROLLED_NODES = 96  # compile time grows with each
+_QUICKLY_COMPILED_NODES = 16
+_WORTH_COMPILING = 3e7  # cycles x replications x designs
+_CACHED_HISTORY = 2**19  # bytes per group that stay in a typical L2 cache beside the draws
+_WIDE_LANES = 2**20
+_COST = {"shared": 1.0, "select": 2.0, "gather": 4.0}  # of one group's cycle
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """A group is `slots` designs side by side, each `width` replications wide."""
+
+    plan: StepPlan | None  # None for the table kernel
+    layout: str
+    lanes: Lanes
+    slots: int
+    width: int
+    dtype: Any
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one row of history."""
+        if self.lanes.wide:
+            return self.slots, self.width
+        used = self.slots * self.width
+        return (1 if used == 1 else LANES // 2 if used <= LANES // 2 else LANES,)
+
+    def __str__(self) -> str:
+        return f"{KERNELS[self.plan is None]}+{self.layout}"
+
+
+def parse_schedule(text: str) -> tuple[str | None, str | None]:
+    """The kernel and the layout that a name such as `table`, `wide` or `unrolled+markings` forces."""
+    words = [] if text == "auto" else str(text).replace("gpu", "wide").split("+")
+    for word in words:
+        if word not in KERNELS + LAYOUTS:
+            raise InputError(f'there is no schedule "{shorten(word)}". {suggest(word, ("auto", *KERNELS, *LAYOUTS))}')
+    return next((w for w in words if w in KERNELS), None), next((w for w in words if w in LAYOUTS), None)
+
+
+def power_of_two(size: int, step: int = 1) -> int:
+    """The least power of `2**step` that is not below `size`."""
+    return 1 << -(-max(int(size) - 1, 0).bit_length() // step) * step
+
+
+def choose_schedule(
+    batch: Batch, replications: int, cycles: float, precise: bool, hardware: Hardware, forced: str
+) -> Schedule:
+    """`cycles` is the expected length of the whole run, which decides how much compiling is worth."""
+    kernel, layout = parse_schedule(forced)
+    program, work = batch.program, len(batch) * max(replications, 16) * cycles
+    nodes = len(program.graph.nodes)
+    small = nodes <= _QUICKLY_COMPILED_NODES or (nodes <= _UNROLLED_NODES and work >= _WORTH_COMPILING)
+    recorded = (batch.depth > program.largest_per_source(batch.lags)).any()
+    unroll = (small if kernel is None else kernel == "unrolled") and not recorded
+    plan = program.step_plan(batch.lags) if unroll else None
+    dtype = np.dtype(np.float64 if precise or batch.delicate.any() else np.float32)
+
+    if layout == "wide" or (layout is None and not hardware.is_cpu):
+        width = min(power_of_two(replications), 4096)
+        per_design = 4 * dtype.itemsize * width * int(batch.depth.max(0).sum() + nodes)
+        most = power_of_two(max(min(_WIDE_LANES // width, hardware.memory // per_design), 1) + 1) // 2
+        slots = min(most, power_of_two(-(-len(batch) // hardware.workers), step=2))
+        return Schedule(plan, "wide", Lanes("gather", wide=True), slots, width, dtype)
+
+    if layout is None and replications == 1 and len(batch) <= 2 and cycles >= 1e5:
+        return Schedule(plan, "replications", Lanes("shared"), 1, 1, np.dtype(np.float64))
+    if layout == "replications" or (layout is None and replications > LANES // 4):
+        crowded = batch.depth.sum(1).mean() * LANES * dtype.itemsize > _CACHED_HISTORY
+        width = LANES // 2 if crowded or replications <= LANES // 2 else LANES
+        return Schedule(plan, "replications", Lanes("shared"), 1, width, dtype)
+
+    width = min(power_of_two(replications), LANES // 2)
+    slots = LANES // width
+    near = np.ptp(batch.lags, axis=0).max(initial=0) < 2**SELECT_BITS
+    mixed = "select" if near and plan is not None else "gather"
+    if layout is None:
+        orders = np.zeros(len(batch), int) if plan is not None else batch.orders.labels
+        cost = {
+            name: _COST[lags] * np.ceil(np.bincount(labels) / slots).sum()
+            for name, lags, labels in (("timings", "shared", batch.markings), ("markings", mixed, orders))
+        }
+        # Once a batch fits in a group or two, a cheaper layout would not repay its compiling.
+        varied = any(not arc.lag.is_number for arc in program.graph.arcs)
+        layout = "timings" if not varied or cost["timings"] + 2 < cost["markings"] else "markings"
+    return Schedule(plan, layout, Lanes("shared" if layout == "timings" else mixed), slots, width, dtype)

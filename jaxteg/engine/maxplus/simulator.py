@@ -1,0 +1,232 @@
+"""Turns the kernels' clocks into measures."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from jaxteg.analysis.bounds import cycle_time_floors, exact_cycle_times
+from jaxteg.analysis.event_graph import columns, event_graph
+from jaxteg.analysis.growth import bridges, provably_growing
+from jaxteg.analysis.liveness import describe_deadlock, firing_orders
+from jaxteg.engine.interface import Ratio, RunOptions, Setup, Totals
+from jaxteg.engine.maxplus.batch import Batch, Program
+from jaxteg.engine.maxplus.executor import Job, Readings
+from jaxteg.engine.maxplus.finite import finite_totals
+from jaxteg.engine.maxplus.history import History
+from jaxteg.engine.maxplus.schedule import choose_schedule, parse_schedule
+from jaxteg.engine.streams import seed_key
+from jaxteg.model.designs import Designs, describe
+from jaxteg.model.errors import InputError
+from jaxteg.model.expression import ONE, evaluate
+from jaxteg.model.measures import OF_PLACE, Measure
+from jaxteg.model.moments import moments
+
+_CONTROLS = 12  # each costs a degree of freedom
+
+
+class MaxPlusSimulator:
+    name = "maxplus"
+
+    def __init__(self, setup: Setup) -> None:
+        parse_schedule(setup.schedule)
+        self.setup, model = setup, setup.model
+        self.is_finite = setup.until is not None or model.runs_out
+        self.is_random = model.is_random
+        self.measures = [Measure.named(name) for name in setup.measures]
+        places = [m.subject for m in self.measures if m.kind in OF_PLACE]
+        starts = [m.subject for m in self.measures if m.kind == "utilization" and self.is_finite]
+        self.net = event_graph(model)
+        graph = event_graph(model, places, starts).folded()
+        watched = [graph.ends[m.subject] for m in self.measures if m.subject and m.kind not in OF_PLACE]
+        watched += [departure for departure, _ in graph.stays.values()]
+        self.program = Program(graph, [*watched, *(range(len(graph.nodes)) if bridges(graph) else graph.timed)])
+
+    def screen(self, designs: Designs) -> np.ndarray:
+        graph, model = self.net, self.setup.model
+        dead = ~firing_orders(graph, graph.lags(designs)).live
+        paced = [n for n in graph.timed if self._upstream[n]]
+        idle = ~dead & ~(graph.means(designs)[:, paced] > 0).any(1)
+        if idle.any() and not model.runs_out:
+            at = f" at {describe(designs[int(idle.argmax())])}" if paced else ""
+            raise InputError(
+                f'every delay that leads to the output "{model.output}" is zero{at}, so it fires without '
+                "time passing. Give one of them a delay, or choose another `output`.",
+                model.transitions[model.output].where,
+            )
+        return dead
+
+    @cached_property
+    def _upstream(self) -> np.ndarray:
+        return self.net.upstream(self.net.output)
+
+    def deadlock(self, design: Designs) -> str:
+        return describe_deadlock(self.net, self.net.lags(design)[0])
+
+    def start(self, designs: Designs, options: RunOptions) -> MaxPlusRun:
+        return MaxPlusRun(self, Batch.of(self.program, designs), options)
+
+    def finish(self, designs: Designs, options: RunOptions, cycles: int | None) -> Totals:
+        def recording(block: int) -> MaxPlusRun:
+            return MaxPlusRun(self, Batch.of(self.program, designs, block), replace(options, precise=True))
+
+        return finite_totals(self.setup, self.program.graph, designs, recording, options.replications, cycles)
+
+    def least_warmup(self, designs: Designs) -> np.ndarray:
+        """Twice the tokens: until they have all been used, the run has not met its own history."""
+        places = [a for a, arc in enumerate(self.net.arcs) if arc.role != "server" or arc.lag != ONE]
+        return 2 * self.net.lags(designs)[:, places].sum(1, dtype=np.int64)
+
+    def floors(self, designs: Designs) -> np.ndarray:
+        return np.zeros(len(designs)) if self.is_finite else cycle_time_floors(self.net, designs)
+
+    def exact(self, designs: Designs, estimates: np.ndarray) -> np.ndarray:
+        return exact_cycle_times(self.net, designs, estimates)
+
+    def numbers_per_design(self, designs: Designs, segments: int, keep: bool) -> int:
+        graph = self.program.graph
+        readings = (segments + 2) * (len(self.program.watched) + len(graph.stays) + 2 * len(self.measures))
+        history = int(graph.lags(designs[:: max(len(designs) // 64, 1)]).max(0).sum()) + len(graph.nodes)
+        return readings + 2 * history * keep + 300 * len(graph.nodes) * self.is_finite
+
+
+@dataclass
+class MaxPlusRun:
+    simulator: MaxPlusSimulator
+    batch: Batch
+    options: RunOptions
+    position: int = 0
+    history: History | None = None
+
+    def __getitem__(self, rows: np.ndarray) -> MaxPlusRun:
+        return replace(self, batch=self.batch[rows], history=self.history and self.history[rows])
+
+    def read(self, segments: Sequence[int], shadowed: int | None = None, keep: bool = True) -> Readings:
+        setup, options = self.simulator.setup, self.options
+        transitions = len(setup.model.transitions)
+        job = Job(
+            self.batch,
+            choose_schedule(
+                self.batch,
+                options.replications,
+                options.expected_cycles,
+                options.precise,
+                setup.hardware,
+                setup.schedule,
+            ),
+            seed_key(setup.seed, options.fresh),
+            options.replications,
+            self.position,
+            segments,
+            self.history,
+            keep,
+            shadowed,
+            sums_work=options.controls or any(m.kind == "utilization" for m in self.simulator.measures),
+            steady=not self.simulator.is_finite,
+            report=lambda cycles: setup.meter.add(cycles * transitions),
+        )
+        job.run(setup.hardware)
+        self.position, self.history = self.position + sum(segments), job.end
+        return job.readings
+
+    def advance(self, segments: Sequence[int], shadowed: int | None = None, keep: bool = True) -> Totals:
+        readings = self.read(segments, shadowed, keep)
+        cycles = np.array(segments, float)[None, :, None]
+        totals = Totals({}, growing=self._growing(readings))
+        for measure in self.simulator.measures:
+            top, bottom = self._ratio(measure, readings, cycles)
+            if measure.kind in OF_PLACE and measure.subject in totals.growing:
+                top = np.where(totals.growing[measure.subject][:, None, None], np.nan, top)
+            top, bottom = np.broadcast_arrays(top, bottom, readings.clocks[:, 1:, 0])[:2]
+            totals.ratios[str(measure)] = top, bottom
+        if shadowed is not None:
+            totals.bias = self._bias(totals, readings, shadowed, segments[shadowed])
+        if self.options.controls:
+            totals.controls = self._controls(readings, cycles)
+        return totals
+
+    def _elapsed(self, readings: Readings, node: int) -> np.ndarray:
+        return np.diff(readings.clocks[:, :, self.batch.program.watched.index(node)], axis=1)
+
+    def _ratio(self, measure: Measure, readings: Readings, cycles: np.ndarray) -> Ratio:
+        model, batch, graph = self.simulator.setup.model, self.batch, self.batch.program.graph
+        unit = batch.unit[:, None, None]
+        if measure.kind in OF_PLACE:
+            if measure.subject not in graph.stays:  # nothing ever leaves
+                place = model.places[measure.subject]
+                fixed = measure.kind == "tokens" and not place.sources
+                return np.reshape(
+                    evaluate(place.tokens, batch.designs.columns) if fixed else np.nan, (-1, 1, 1)
+                ) * cycles, cycles
+            stayed = readings.stays[:, :, list(graph.stays).index(measure.subject)]
+            if measure.kind == "wait":
+                return stayed * unit, cycles
+            return stayed, self._elapsed(readings, graph.stays[measure.subject][0])  # Little's law
+        transition = model.transitions[measure.subject or model.output]
+        node = graph.ends[transition.name]
+        elapsed = self._elapsed(readings, node)
+        if measure.kind != "utilization":
+            return (elapsed * unit, cycles) if measure.kind == "cycle_time" else (cycles, elapsed * unit)
+        if transition.delay.is_zero:
+            return 0 * cycles, cycles
+        busy = batch.shift[:, node, None, None] * cycles
+        if node in batch.program.draw_rows:
+            work = np.stack([readings.work[shape][:, batch.program.draw_rows[node]] for shape in batch.shapes.tolist()])
+            busy = busy + batch.scale[:, node, None, None] * work
+        return busy, elapsed * columns([transition.servers or ONE], batch.designs)[:, :, None]
+
+    def _growing(self, readings: Readings) -> dict[str, np.ndarray]:
+        """By proof, or because the consumer falls behind in every replication, far beyond chance."""
+        graph, watched = self.batch.program.graph, self.batch.program.watched
+        arcs = [graph.arcs[a] for a in bridges(graph)]
+        if not arcs:
+            return {}
+        growing = provably_growing(graph, graph.means(self.batch.designs), self.batch.lags)
+        elapsed = readings.clocks[:, -1] - readings.clocks[:, 0]
+        if self.options.replications >= 8 and self.simulator.is_random and self.position >= 1024:
+            for column, arc in enumerate(arcs):
+                behind = elapsed[:, watched.index(arc.target)] - elapsed[:, watched.index(arc.source)]
+                growing[:, column] |= behind.mean(1) > 3 * behind.std(1) + 2 * self.batch.lags.sum(1) + 10
+        return {arc.name: growing[:, column] for column, arc in enumerate(arcs)}
+
+    def _bias(self, totals: Totals, readings: Readings, segment: int, cycles: int) -> dict[str, np.ndarray]:
+        """Two runs on the same draws differ only by a constant once they have forgotten their starts.
+
+        The spread of their differences over the nodes bounds how much time either can still gain on
+        the other, so that spread per cycle bounds the bias of every rate.
+        """
+        graph, watched = self.batch.program.graph, list(self.batch.program.watched)
+        ahead = readings.clocks[:, segment + 1] - readings.shadow_clocks
+        labels = graph.components[watched]
+        spread = np.max([np.ptp(ahead[:, labels == label], axis=1) for label in np.unique(labels)], 0).mean(1)
+        for arc in (graph.arcs[a] for a in bridges(graph)):
+            gap = abs(ahead[:, watched.index(arc.target)] - ahead[:, watched.index(arc.source)]).mean(1)
+            spread += np.where(totals.growing[arc.name], 0.0, gap)
+        share = spread / np.maximum(self._elapsed(readings, graph.output)[:, segment].mean(1), 1e-300)
+        bias = {}
+        with np.errstate(all="ignore"):
+            for measure in self.simulator.measures:
+                top, bottom = (part[:, segment].sum(1) for part in totals.ratios[str(measure)])
+                bias[str(measure)] = share * top / bottom
+                if measure.kind in OF_PLACE and measure.subject in graph.stays:
+                    place = list(graph.stays).index(measure.subject)
+                    own, other = (readings.stays[:, segment, place].sum(1), readings.shadow_stays[:, place].sum(1))
+                    bias[str(measure)] += abs(own - other) * (self.batch.unit if measure.kind == "wait" else 1) / bottom
+        return bias
+
+    def _controls(self, readings: Readings, cycles: np.ndarray) -> np.ndarray:
+        """By how much the first design's longest random delays exceeded their known means."""
+        program, design = self.batch.program, self.batch.designs[0]
+        means = program.graph.means(self.batch.designs[:1])[0]
+        nodes = [n for n in program.graph.random if program.graph.nodes[n].delay.is_independent]
+        work = readings.work[int(self.batch.shapes[0])]
+        controls = [np.empty((0, *work[:, :1].sum(1).shape))]
+        for node in sorted(nodes, key=lambda n: -means[n])[: min(_CONTROLS, self.options.replications // 5)]:
+            standard = moments(program.graph.nodes[node].delay.standard, design)
+            if standard.variance > 0:
+                excess = work[:, program.draw_rows[node]] - standard.mean * cycles[0]
+                controls.append(excess[None] / np.sqrt(standard.variance * cycles.sum()))
+        return np.concatenate(controls)

@@ -1,0 +1,99 @@
+"""Fills the kernels' tables for one chunk."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxteg.engine.maxplus import tabled, unrolled
+from jaxteg.engine.maxplus.batch import Batch
+from jaxteg.engine.maxplus.packing import GROUPS, Chunk, entries_per_node
+from jaxteg.engine.maxplus.schedule import Schedule
+
+
+def chunk_tables(batch: Batch, schedule: Schedule, chunk: Chunk) -> unrolled.Tables | tabled.Tables:
+    lags = batch.lags[chunk.members]
+    least = lags.min(1)
+    further = None if schedule.lanes.lags == "shared" else _in_lanes(schedule, lags - least[:, None])
+    scale, shift = (_in_lanes(schedule, t[chunk.members].astype(schedule.dtype)) for t in (batch.scale, batch.shift))
+    if schedule.plan is None:
+        return _entry_tables(batch, schedule, chunk, least, further, scale, shift)
+    base, mask = chunk.base.astype(np.int32), np.maximum(chunk.size - 1, 0).astype(np.int32)
+    parts = (base, base, mask, least, further, scale, shift)
+    return unrolled.Tables(*(_padded(part, chunk.capacity.groups) for part in parts))
+
+
+def _in_lanes(schedule: Schedule, values: np.ndarray) -> np.ndarray:
+    """From (groups, slots, items) to (groups, items, …), to broadcast against a row of history."""
+    values = values.swapaxes(1, 2)
+    if schedule.lanes.wide:
+        return values[..., None]
+    return values[..., 0] if schedule.slots == 1 else np.repeat(values, schedule.width, 2)
+
+
+def _padded(values: np.ndarray | None, length: int) -> np.ndarray | None:
+    if values is None or not values.size:
+        return None
+    padded = np.zeros((length, *values.shape[1:]), values.dtype)
+    padded[: len(values)] = values
+    return padded
+
+
+def _entries(batch: Batch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each entry: its node, its input arcs, and whether it is the node's last."""
+    graph = batch.program.graph
+    feeding: list[list[int]] = [[] for _ in graph.nodes]
+    for index, arc in enumerate(graph.arcs):
+        feeding[arc.target].append(index)
+    inputs = []
+    for arcs in feeding:
+        waiting = arcs or [len(graph.arcs)]  # stands for the row of zeros
+        for start in range(0, len(waiting), tabled.DEGREE):
+            inputs.append((waiting[start:] * tabled.DEGREE)[: tabled.DEGREE])
+    node = np.repeat(np.arange(len(graph.nodes)), entries_per_node(batch))
+    return node, np.array(inputs), np.append(np.diff(node) > 0, True)
+
+
+def _entry_tables(
+    batch: Batch,
+    schedule: Schedule,
+    chunk: Chunk,
+    lag: np.ndarray,
+    further: np.ndarray | None,
+    scale: np.ndarray,
+    shift: np.ndarray,
+) -> tabled.Tables:
+    program, graph, capacity = batch.program, batch.program.graph, chunk.capacity
+    groups, nodes = chunk.base.shape
+    group = np.arange(groups)[:, None]
+    node, inputs, final = _entries(batch)
+    ranked = np.argsort(np.argsort(chunk.order, 1)[:, node], 1, kind="stable")
+    node, inputs, final = node[ranked], inputs[ranked], final[ranked]
+
+    # After a group's rings come a scratch row, for entries that are not final, and a row of zeros.
+    end = chunk.base[:, :1] + chunk.size.sum(1, keepdims=True)
+    ring = np.stack([np.hstack([chunk.base, end, end + 1]), np.pad(chunk.size - 1, ((0, 0), (0, 2)))], -1)
+    source = np.append(graph.sources, nodes + 1)[inputs]
+    lag = np.pad(lag, ((0, 0), (0, 1)))[group[..., None], inputs]
+    draw_row = np.array([program.draw_rows.get(n, 0) for n in range(nodes)])
+    entries = np.concatenate(
+        [
+            np.concatenate([ring[group[..., None], source], lag[..., None]], -1).reshape(*node.shape, -1),
+            ~np.roll(final, 1, 1)[..., None],
+            ring[group, np.where(final, node, nodes)],
+            draw_row[node][..., None],
+        ],
+        -1,
+    )
+    if further is not None:
+        further = np.concatenate([further, np.zeros((groups, 1, *further.shape[2:]), further.dtype)], 1)
+        further = further[group[..., None], inputs]
+    timed = final.reshape(*final.shape, *[1] * (scale.ndim - 2))
+    per_entry = (entries.astype(np.int32), further, scale[group, node] * timed, shift[group, node] * timed)
+    headers = np.hstack([chunk.base[:, :1], end - chunk.base[:, :1], ring[:, graph.output]])
+    stays = ring[:, np.array(list(graph.stays.values()), int).reshape(-1, 2)].reshape(groups, len(graph.stays), 4)
+    parts: list[Any] = [
+        *(_padded(t if t is None else t.reshape(-1, *t.shape[2:]), capacity.entries) for t in per_entry),
+        *(_padded(t.astype(np.int32), 1 if schedule.lanes.wide else GROUPS) for t in (headers, stays)),
+        np.array([node.shape[1], capacity.slab[1]], np.int32),
+    ]
+    return tabled.Tables(*parts)

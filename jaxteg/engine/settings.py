@@ -1,0 +1,24 @@
+"""Checks on the numbers that a caller passes."""
+
+import math
+import numbers
+from typing import Any
+
+from jaxteg.model.errors import InputError, shorten
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def whole_setting(name: str, value: Any, least: int, most: int) -> int:
+    if _is_number(value) and least <= value <= most and value % 1 == 0:
+        return int(value)
+    raise InputError(f"{name} is {shorten(value)}, but must be a whole number from {least:,} to {most:,}.")
+
+
+def real_setting(name: str, value: Any, above: float, below: float = math.inf, example: str = "") -> float:
+    if _is_number(value) and above < value < min(below, 1e300):
+        return float(value)
+    span = f"a finite number above {above:g}" if math.isinf(below) else f"between {above:g} and {below:g}"
+    raise InputError(f"{name} is {shorten(value)}, but must be {span}{f', as in {example}' if example else ''}.")

@@ -1,0 +1,192 @@
+"""`simulate`, and what it returns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxteg.engine.estimation import REPLICATIONS, Effort, Estimates, estimate
+from jaxteg.engine.interface import ProgressCallback, Simulator
+from jaxteg.engine.settings import real_setting, whole_setting
+from jaxteg.engine.setup import known_deadlocks, make_simulator
+from jaxteg.model import limits
+from jaxteg.model.batch import model_and_designs
+from jaxteg.model.designs import Designs, describe
+from jaxteg.model.errors import InputError, suggest
+from jaxteg.model.measures import OF_PLACE, Measure
+from jaxteg.model.model import Model
+from jaxteg.stats.intervals import Estimate
+
+if TYPE_CHECKING:
+    import pandas
+
+_STATUSES = np.array(["ok", "finished", "deadlock"], object)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation:
+    """Estimates for a batch of designs. Arrays have one entry per design, in the order given."""
+
+    model: Model
+    designs: Designs
+    measures: dict[str, Estimate]
+    status: np.ndarray
+    cycles: np.ndarray
+    warmup: np.ndarray
+    replications: np.ndarray
+    confidence: float
+    engine: str
+    firings: int
+    seed: int
+    warnings: tuple[str, ...]
+    settings: dict[str, Any]
+    _deadlock: Callable[[int], str] = field(repr=False)
+
+    def __len__(self) -> int:
+        return len(self.designs)
+
+    def __getitem__(self, measure: str) -> Estimate:
+        name = str(Measure.named(measure))
+        if name not in self.measures:
+            raise KeyError(f'"{measure}" was not estimated; pass it in `measures`. {suggest(name, self.measures)}')
+        return self.measures[name]
+
+    def reason(self, design: int) -> str | None:
+        """Why the design in this row deadlocks, or None if it does not."""
+        return self._deadlock(range(len(self))[design]) if self.status[design] == "deadlock" else None
+
+    def to_frame(self) -> pandas.DataFrame:
+        """A row per design: its variables, its status, and each measure with `_low` and `_high`."""
+        import pandas
+
+        status = "status" if "status" not in self.designs.columns else "run status"
+        table = {**self.designs.columns, status: self.status}
+        for name, value in self.measures.items():
+            table |= {name: value.mean, f"{name}_low": value.low, f"{name}_high": value.high}
+        return pandas.DataFrame(table)
+
+    def rows(self) -> Iterator[dict[str, Any]]:
+        for row, design in enumerate(self.designs):
+            yield {
+                "design": design,
+                "status": self.status[row],
+                **({"reason": self.reason(row)} if self.status[row] == "deadlock" else {}),
+                "measures": {name: value[row].to_dict() for name, value in self.measures.items()},
+                **{key: int(getattr(self, key)[row]) for key in ("cycles", "warmup", "replications")},
+            }
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        keys = ("engine", "firings", "seed", "confidence")
+        return {"results": list(self.rows()), **{k: getattr(self, k) for k in keys}, "warnings": list(self.warnings)}
+
+
+def checked_effort(
+    cycles: int | None, warmup: int | None, replications: int | None, rtol: float | None, confidence: float
+) -> Effort:
+    effort = Effort(
+        None if cycles is None else whole_setting("cycles", cycles, 1, limits.CYCLES),
+        None if warmup is None else whole_setting("warmup", warmup, 0, limits.CYCLES // 2),
+        None if replications is None else whole_setting("replications", replications, 1, limits.REPLICATIONS),
+        None if rtol is None else real_setting("rtol", rtol, 0, 1, "0.01 for 1%"),
+        real_setting("confidence", confidence, 0, 1, "0.95"),
+    )
+    if (effort.cycles or 0) + (effort.warmup or 0) > limits.CYCLES:
+        raise InputError(
+            f"cycles and warmup together are past the limit of {limits.CYCLES:,}. Add replications instead."
+        )
+    return effort
+
+
+def simulate(
+    model: Model,
+    designs: Any = None,
+    *,
+    measures: Sequence[str] | str = (),
+    cycles: int | None = None,
+    warmup: int | None = None,
+    replications: int | None = None,
+    rtol: float | None = None,
+    until: float | None = None,
+    confidence: float = 0.95,
+    seed: int = 0,
+    device: str = "auto",
+    schedule: str = "auto",
+    progress: ProgressCallback | None = None,
+) -> Simulation:
+    """Estimate `cycle_time`, `throughput` and any other `measures` of each design, on common random numbers.
+
+    `designs` may be columns, one design, a list of them, a DataFrame or `model.designs()`; variables
+    left out take their defaults. `cycles` counts output firings per replication after the `warmup`.
+    Without `cycles` each design runs until its intervals are within `rtol` of their means, and without
+    `warmup` it is detected. `until` ends the run at that time instead. `progress` is called with the
+    firings so far and the share of the work done, or None where that is not known.
+    """
+    model, batch = model_and_designs(model, designs)
+    effort = checked_effort(cycles, warmup, replications, rtol, confidence)
+    simulator = make_simulator(
+        model, measures, seed=seed, device=device, schedule=schedule, until=until, progress=progress
+    )
+    return run_simulation(simulator, batch, effort)
+
+
+def run_simulation(simulator: Simulator, designs: Designs, effort: Effort) -> Simulation:
+    setup, dead = simulator.setup, known_deadlocks(simulator, designs)
+    before = setup.meter.firings
+    if effort.cycles is not None and effort.warmup is not None and not simulator.is_finite:
+        lanes = (effort.replications or REPLICATIONS) if simulator.is_random else 1
+        setup.meter.expected = before + (~dead).sum() * lanes * (effort.cycles + effort.warmup) * len(
+            setup.model.transitions
+        )
+    found = estimate(simulator, designs, ~dead, effort)
+    dead[list(found.deadlocks)] = True
+    return Simulation(
+        setup.model,
+        designs,
+        found.measures,
+        _STATUSES[np.where(dead, 2, simulator.is_finite)],
+        found.cycles,
+        found.warmup,
+        found.replications,
+        effort.confidence,
+        simulator.name,
+        setup.meter.firings - before,
+        setup.seed,
+        tuple(_warnings(simulator, designs, effort, found)),
+        {key: getattr(effort, key) for key in ("cycles", "warmup", "replications", "rtol")} | {"until": setup.until},
+        lambda row: found.deadlocks.get(row) or simulator.deadlock(designs[row : row + 1]),
+    )
+
+
+def _warnings(simulator: Simulator, designs: Designs, effort: Effort, found: Estimates) -> Iterator[str]:
+    model = simulator.setup.model
+
+    def among(flags: np.ndarray) -> str:
+        others = f" and {flags.sum() - 1:,} other designs" if flags.sum() > 1 else ""
+        return f" at {describe(designs[int(flags.argmax())])}{others}" if len(designs) > 1 else ""
+
+    yield from model.cautions(designs)
+    for name, flags in found.growing.items():
+        yield (
+            f'{model.places[name].where}: place "{name}" grows without limit{among(flags)}, so it has no steady '
+            "state: it is filled at least as fast as it is emptied. Give it a capacity, or slow what feeds it."
+        )
+    for kind, name in map(Measure.named, found.measures):
+        place = model.places[name] if kind in OF_PLACE else None
+        if place and place.sources and not place.targets and not simulator.is_finite:
+            yield f'{place.where}: place "{name}" has no way out, so {kind}({name}) has no steady state.'
+    if found.unsettled.any():
+        yield (
+            f"the run still depends on its start after the longest warm-up{among(found.unsettled)}, "
+            "so the estimates may be biased. Set a longer warmup."
+        )
+    if found.imprecise.any():
+        yield (
+            f"the run ended before every interval was as narrow as asked{among(found.imprecise)}. "
+            "The intervals shown hold; set more cycles or replications to narrow them."
+        )
+    if simulator.is_finite and effort.warmup:
+        yield "the warmup is ignored: the measures of a finite run cover all of it."

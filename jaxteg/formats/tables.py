@@ -1,0 +1,188 @@
+"""Columns of numbers from tables as people save them."""
+
+import math
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from jaxteg.formats.cells import Sheet, read_sheets
+from jaxteg.model.errors import InputError, listing, shorten, suggest
+
+_HEADER_WITHIN = 50  # rows
+_DIGITS = re.compile(r"[-+]?(?:[0-9][0-9.,]*|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?")
+_GROUPED = r"[-+]?[1-9][0-9]{0,2}(?:%s[0-9]{3})+"
+_SPACED = re.compile(_GROUPED % "[ \xa0\u202f\u2009'’]" + "(?:[.,][0-9]+)?")
+_WITH_MARK = {
+    mark: re.compile(rf"(?:{_GROUPED % re.escape(group)}|[-+]?[0-9]*)(?:{re.escape(mark)}[0-9]*)?(?:[eE][-+]?[0-9]+)?")
+    for mark, group in (".,", ",.")
+}
+
+
+def _folded(cell: Any) -> str:
+    return " ".join(str(cell).replace("\u200b", "").split()).casefold()
+
+
+def _digits(cell: str) -> str | None:
+    """The cell without spaces between thousands, if it looks like a number."""
+    text = cell.replace("−", "-").removeprefix("'")
+    if _SPACED.fullmatch(text):
+        text = re.sub("[^-+0-9.,]", "", text)
+    return text if _DIGITS.fullmatch(text) else None
+
+
+def _is_number(cell: Any) -> bool:
+    return _digits(cell) is not None if isinstance(cell, str) else type(cell) in (int, float)
+
+
+@dataclass(frozen=True)
+class Table:
+    """The rows under a header."""
+
+    sheet: Sheet
+    header: list[str]
+    header_line: int
+    rows: list[tuple[int, list[Any]]]
+
+    def position(self, name: str) -> int:
+        matches = [i for i, cell in enumerate(self.header) if cell == name] or [
+            i for i, cell in enumerate(self.header) if _folded(cell) == _folded(name)
+        ]
+        if len(matches) > 1:
+            raise self.error(self.header_line, f'there are {len(matches)} columns "{name}". Rename all but one.')
+        return matches[0]
+
+    def error(self, line: int, cause: str) -> InputError:
+        return InputError(cause, f"{self.sheet.name}:{line}")
+
+    def numbers(self, position: int, ragged: bool) -> list[tuple[int, float]]:
+        """One column with its line numbers. A `ragged` column may have empty cells, which are skipped."""
+        title = f'column "{shorten(self.header[position])}"'
+        cells = [(line, row[position] if position < len(row) else "") for line, row in self.rows]
+        cells = [(line, cell) for line, cell in cells if cell != "" or not ragged]
+        if not cells:
+            raise self.error(self.header_line, f"{title} has no values. Add some.")
+        for line, cell in cells:
+            if not _is_number(cell):
+                found = f'holds "{shorten(cell)}"' if cell != "" else "is empty"
+                raise self.error(line, f"{title} {found}. Write a plain number, or remove the row.")
+        texts = [(line, _digits(cell) or "") for line, cell in cells if isinstance(cell, str)]
+        mark = self._decimal_mark(texts, title)
+        plain = {line: text.replace("," if mark == "." else ".", "").replace(",", ".") for line, text in texts}
+        values = [(line, float(plain.get(line, cell))) for line, cell in cells]
+        for line, value in values:
+            if not math.isfinite(value):
+                raise self.error(line, f"{title} holds a number that is too large. Correct it.")
+        return values
+
+    def _decimal_mark(self, texts: list[tuple[int, str]], title: str) -> str:
+        misfits = {
+            mark: next(((line, text) for line, text in texts if not pattern.fullmatch(text)), None)
+            for mark, pattern in _WITH_MARK.items()
+        }
+        fitting = [mark for mark, misfit in misfits.items() if misfit is None]
+        if not fitting:
+            line, text = max(misfit for misfit in misfits.values() if misfit)
+            raise self.error(line, f'{title} mixes decimal marks at "{text}". Use a point throughout.')
+        marked = next(((line, text) for line, text in texts if "," in text or "." in text), None)
+        if len(fitting) == 1 or marked is None:
+            return fitting[0]
+        if "." in marked[1] and self.sheet.separator != ";":
+            return "."
+        others = {_digits(cell) or "" for _, row in self.rows for cell in row if isinstance(cell, str)}
+        fitting = [mark for mark in fitting if all(map(_WITH_MARK[mark].fullmatch, others))]
+        if len(fitting) == 1:
+            return fitting[0]
+        raise self.error(
+            marked[0],
+            f'in {title}, "{marked[1]}" could have decimals or thousands. '
+            "Save the file with decimal points, commas between columns and no thousands separators.",
+        )
+
+
+def _find_table(sheets: Sequence[Sheet], names: Collection[str]) -> Table | None:
+    """The table under the row that holds the most of `names`."""
+    wanted = {_folded(name) for name in names}
+    found = []
+    for sheet in sheets:
+        heads = sheet.rows[:_HEADER_WITHIN]
+        matches = [len(wanted & set(map(_folded, row))) for _, row in heads]
+        if any(matches):
+            # A title may repeat a column's name, so prefer the widest such row.
+            index = max(range(len(heads)), key=lambda i: (matches[i], sum(c != "" for c in heads[i][1]), -i))
+            found.append((matches[index], _table(sheet, index)))
+    best = [table for count, table in found if count == max(count for count, _ in found)]
+    if len(best) > 1 and not best[0].sheet.separator:
+        where = listing(table.sheet.name for table in best)
+        raise InputError(f"several sheets have these columns ({where}). Keep them on one.", best[0].sheet.name)
+    return _aligned(best[0]) if best else None
+
+
+def _table(sheet: Sheet, index: int) -> Table:
+    line, header = sheet.rows[index]
+    rows = [(n, row) for n, row in sheet.rows[index + 1 :] if row != header and not str(row[0]).startswith("#")]
+    return Table(sheet, [str(cell) for cell in header], line, rows)
+
+
+def _aligned(table: Table) -> Table:
+    """Refuse rows that spill past the header, unless they are one column with decimal commas."""
+    width = len(table.header)
+    spilled = next((line for line, row in table.rows if any(cell != "" for cell in row[width:])), None)
+    if spilled is None or not table.sheet.separator:
+        return table
+    if width == 1 and table.sheet.separator == ",":
+        rows = [(line, [",".join(row).rstrip(",")]) for line, row in table.rows]
+        return Table(table.sheet, table.header, table.header_line, rows)
+    raise table.error(spilled, "this row has more cells than the header. Check for decimal commas without quotes.")
+
+
+def _headings(sheets: Sequence[Sheet]) -> list[str]:
+    """The likeliest column names: the row above the first numbers, in the split that gives the most."""
+    best: list[str] = []
+    for sheet in sheets:
+        rows = [row for _, row in sheet.rows[:_HEADER_WITHIN]]
+        first = next((i for i, row in enumerate(rows) if any(map(_is_number, row))), 1)
+        names = [str(cell) for cell in rows[first - 1] if cell != ""] if rows and first else []
+        best = max(best, names, key=len)
+    return best
+
+
+def read_times(path: Path, column: str | None) -> list[float]:
+    """A column of durations. The column need not be named when it is the only one."""
+    sheets = read_sheets(path)
+    headings = _headings(sheets)
+    if column is None and len(headings) > 1:
+        raise InputError(f'the table has several columns ({listing(headings)}). Add column="…".', str(path))
+    if column is None and not headings:
+        sheets = [sheet._replace(rows=[(0, ["times"]), *sheet.rows]) for sheet in sheets[:1]]
+    name = column if column is not None else next(iter(headings), "times")
+    table = _find_table(sheets, [name])
+    if table is None:
+        raise InputError(f'there is no column "{shorten(name)}". {suggest(name, headings)}', str(path))
+    values = table.numbers(table.position(name), ragged=True)
+    for line, value in values:
+        if value < 0:
+            raise table.error(line, f'column "{shorten(name)}" holds {value:g}, but a time must be zero or more.')
+    return [value for _, value in values]
+
+
+def read_designs(path: Path, names: Collection[str], ignored: Collection[str] = ()) -> dict[str, list[float]]:
+    """One column per variable. A heading that is neither in `names` nor in `ignored` is refused."""
+    sheets = read_sheets(path)
+    table = _find_table(sheets, names)
+    if table is None:
+        raise InputError(f"no column is named after a variable. Head the columns with: {listing(names)}.", str(path))
+    by_folded = {_folded(name): name for name in names}
+    columns = {}
+    for heading in filter(None, table.header):
+        name = heading if heading in names else by_folded.get(_folded(heading))
+        if name is not None:
+            if name in columns:
+                raise table.error(table.header_line, f'there are two columns "{name}". Remove one.')
+            columns[name] = [value for _, value in table.numbers(table.position(heading), ragged=False)]
+        elif not _folded(heading).startswith(tuple(ignored)):
+            raise table.error(
+                table.header_line, f'column "{shorten(heading)}" is not a variable. {suggest(heading, names)}'
+            )
+    return columns

@@ -1,0 +1,1 @@
+"""Immutable nets, delays, expressions, variables and design spaces."""

@@ -1,0 +1,27 @@
+"""Takes designs in whatever form a user has them."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxteg.model.designs import Designs, as_columns, checked_designs
+from jaxteg.model.errors import InputError, shorten, suggest
+from jaxteg.model.model import Model, require_model
+
+
+def model_and_designs(model: Model, given: Any) -> tuple[Model, Designs]:
+    """The batch that `given` describes, and the model with any constants that it sets."""
+    defaults = {name: variable.default for name, variable in require_model(model).variables.items()}
+    columns = as_columns({} if given is None else given, defaults)
+    constants = {}
+    for name in list(columns):
+        if name in model.constants:
+            values = np.ravel(columns.pop(name))
+            if len(set(values.tolist())) != 1:
+                raise InputError(f'constant "{name}" takes one value for all designs. Declare it under `variables`.')
+            constants[name] = values.tolist()[0]
+        elif name not in model.variables:
+            known = [*model.variables, *model.constants]
+            raise InputError(f'"{shorten(name)}" is not a variable or a constant. {suggest(str(name), known)}')
+    model = model.with_values(**constants)
+    return model, checked_designs(columns, model.variables)

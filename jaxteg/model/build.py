@@ -1,0 +1,215 @@
+"""From the keys of a model file to a checked `Model`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from types import MappingProxyType
+from typing import Any
+
+from jaxteg.model import limits, rules
+from jaxteg.model.distributions import ColumnReader, DelayReader
+from jaxteg.model.document import Entry
+from jaxteg.model.errors import InputError, shorten, suggest
+from jaxteg.model.expression import COMPARISONS, ONE, ZERO, Expr
+from jaxteg.model.model import Model
+from jaxteg.model.names import read_names
+from jaxteg.model.net import Arcs, Constraint, Objective, Place, Transition
+from jaxteg.model.rules import Rule
+from jaxteg.model.scope import Scope, parsed
+
+FORMAT = 1
+_KEYS = (
+    "format", "name", "constants", "variables", "transitions", "places",
+    "output", "policy", "constraints", "minimize", "maximize",
+)  # fmt: skip
+_NOT_YET_READ = ("choices", "line", "inventory", "import")
+
+
+def build_model(
+    root: Entry, read_column: ColumnReader, earlier: Mapping[str, Any], overrides: Mapping[str, Any]
+) -> Model:
+    """The model that `root` describes, with `earlier` and then `overrides` applied to its names."""
+    overrides = {**earlier, **overrides}
+    _check_format(root)
+    top = root.fields("the model", _KEYS)
+
+    def section(key: str, most: int) -> dict[str, Entry]:
+        entries = top[key].mapping(f"`{key}`") if key in top else {}
+        if len(entries) > most:
+            raise top[key].error(f"{len(entries):,} {key} are past the limit of {most:,}. Simplify the model.")
+        return entries
+
+    transitions, places = section("transitions", limits.TRANSITIONS), section("places", limits.PLACES)
+    if not transitions:
+        raise root.error("the model has no `transitions`. Run `jaxteg example kanban` for a file to start from.")
+    scope = Scope({}, transitions, places)
+    variables = read_names(
+        section("constants", limits.VARIABLES), section("variables", limits.VARIABLES), overrides, scope
+    )
+    reader = _NetReader(scope, read_column)
+    model = Model(
+        name=top["name"].name("`name`") if "name" in top else root.source,
+        transitions=MappingProxyType({name: reader.transition(name, e) for name, e in transitions.items()}),
+        places=MappingProxyType({name: reader.place(name, entry) for name, entry in places.items()}),
+        variables=MappingProxyType(variables),
+        constants=MappingProxyType({n: value for n, value in scope.names.items() if n not in variables}),
+        output=reader.transition_name(top["output"], "`output` is") if "output" in top else list(transitions)[-1],
+        policy=top["policy"].word("`policy`", ("reserve", "race")) if "policy" in top else "reserve",
+        constraints=_constraints(top["constraints"], scope) if "constraints" in top else (),
+        objective=_objective(top, scope),
+        rules=tuple(reader.rules),
+        source=root.source,
+        said=(root.value, dict(sorted(overrides.items()))),
+        rebuild=partial(build_model, root, read_column, overrides),
+    )
+    _check_time_passes(model, top["transitions"])
+    return model
+
+
+def _check_time_passes(model: Model, transitions: Entry) -> None:
+    fed = {name for place in model.places.values() for name, _ in place.targets + place.inhibits}
+    fed |= {name for place in model.places.values() if place.capacity is not None for name, _ in place.sources}
+    for name, transition in model.transitions.items():
+        if transition.servers is None and name not in fed:
+            raise InputError(
+                f'transition "{name}" is a source with infinite servers, so it would start without end at once. '
+                "Give it one server, or an input place.",
+                transition.where,
+            )
+    if all(t.delay.is_zero for t in model.transitions.values()) and all(
+        place.delay == ZERO for place in model.places.values()
+    ):
+        raise transitions.error("every delay is zero, so time never passes. Give a transition a delay.")
+
+
+def _check_format(root: Entry) -> None:
+    entries = root.mapping("a model")
+    if "format" in entries:
+        entry = entries["format"]
+        text = shorten(entry.value).strip().removesuffix(".0")
+        if not (text.isascii() and text.isdigit()) or int(text) < 1:
+            raise entry.error(f"`format` is {entry.shown}, but must be a whole number. Write `format: {FORMAT}`.")
+        if int(text) > FORMAT:
+            raise entry.error(
+                f"the file has format {text}, newer than format {FORMAT} that this jaxteg reads. Upgrade jaxteg."
+            )
+    for key in _NOT_YET_READ:
+        if key in entries:
+            raise entries[key].error(
+                f"this version of jaxteg does not read `{key}`. Write the net out as `transitions` and `places`."
+            )
+
+
+@dataclass
+class _NetReader:
+    scope: Scope
+    read_column: ColumnReader
+    rules: list[Rule] = field(default_factory=list)
+
+    def require(self, entry: Entry, subject: str, *required: Rule) -> None:
+        """Check what can be checked now, and keep the rest for when the designs are known."""
+        for rule in required:
+            if rule.holds != ONE:
+                rule = replace(rule, subject=subject, where=entry.where)
+                if rule.holds.is_number:
+                    raise rule.broken(rule.shown.value)
+                self.rules.append(rule)
+
+    def number(self, entry: Entry, subject: str, rule: Any, name: str, *bounds: int) -> Expr:
+        with entry.about(f"{name} of {subject}"):
+            value = self.scope.arithmetic(parsed(entry.value))
+            required = rule(value, name, *bounds)
+        self.require(entry, subject, required)
+        return value
+
+    def transition(self, name: str, entry: Entry) -> Transition:
+        subject = f'transition "{shorten(name)}"'
+        fields = {"delay": entry}
+        if isinstance(entry.value, Mapping):
+            fields = entry.fields(subject, ("delay", "servers", "priority", "weight"))
+        if "delay" not in fields or fields["delay"].value is None:
+            raise entry.error(f"{subject} has no delay. Give it one; 0 makes it immediate.")
+        delays = DelayReader(self.scope, self.read_column)
+        with fields["delay"].about(f"delay of {subject}"):
+            transition = Transition(name, delays.read(parsed(fields["delay"].value)), where=entry.where)
+        self.require(fields["delay"], f"delay of {subject}", *delays.rules)
+        settings: dict[str, Any] = {}
+        if "servers" in fields:
+            infinite = str(fields["servers"].value).strip().lower() == "infinite"
+            settings["servers"] = (
+                None if infinite else self.number(fields["servers"], subject, rules.whole, "servers", 1)
+            )
+        if "priority" in fields:
+            settings["priority"] = self.number(fields["priority"], subject, rules.whole, "priority", -(10**6), 10**6)
+        if "weight" in fields:
+            settings["weight"] = self.number(fields["weight"], subject, rules.positive, "weight")
+        return replace(transition, **settings)
+
+    def place(self, name: str, entry: Entry) -> Place:
+        subject = f'place "{shorten(name)}"'
+        fields = entry.fields(subject, ("from", "to", "tokens", "capacity", "inhibits", "delay"))
+        settings: dict[str, Any] = {}
+        for key, setting, verb in (("from", "sources", "is fed by"), ("to", "targets", "feeds"), ("inhibits",) * 3):
+            if key in fields:
+                settings[setting] = self.arcs(fields[key], subject, verb)
+        for key in ("tokens", "capacity"):
+            if key in fields:
+                settings[key] = self.number(fields[key], subject, rules.whole, key, 0)
+        if "delay" in fields:
+            settings["delay"] = self.number(fields["delay"], subject, rules.not_negative, "holding time")
+        place = Place(name, where=entry.where, **settings)
+        if place.capacity is not None:
+            self.require(entry, subject, rules.ordered(place.tokens, place.capacity, "tokens", "its capacity"))
+        return place
+
+    def arcs(self, entry: Entry, subject: str, verb: str) -> Arcs:
+        if isinstance(entry.value, Mapping):
+            return tuple(
+                (
+                    self.transition_name(replace(weight, value=name), f"{subject} {verb}"),
+                    self.number(weight, subject, rules.whole, "an arc weight", 1),
+                )
+                for name, weight in entry.mapping(subject).items()
+            )
+        names = [self.transition_name(item, f"{subject} {verb}") for item in entry.items()]
+        if len(set(names)) < len(names):
+            raise entry.error(f"{subject} {verb} one transition twice. For an arc weight write {{name: 2}}.")
+        return tuple((name, ONE) for name in names)
+
+    def transition_name(self, entry: Entry, lead: str) -> str:
+        name = entry.name("a transition's name")
+        if name not in self.scope.transitions:
+            raise entry.error(
+                f'{lead} "{shorten(name)}", which is not a transition. {suggest(name, self.scope.transitions)}'
+            )
+        return name
+
+
+def _constraints(section: Entry, scope: Scope) -> tuple[Constraint, ...]:
+    constraints = []
+    for entry in section.items():
+        with entry.about("constraint"):
+            tree = parsed(entry.value)
+            for link in tree.args if tree.op == "and" else (tree,):
+                if link.op not in COMPARISONS:
+                    raise InputError(f"{entry.shown} compares nothing. Write it with <=, >= or ==.")
+                sides = tuple(scope.arithmetic(side, measures=True) for side in link.args)
+                constraint = Constraint(Expr(link.op, sides), shorten(entry.value, 120), entry.where)
+                if constraint.measures and link.op in ("==", "!="):
+                    raise InputError(f"an estimate can never show {link.op}. Give a range with <= and >=.")
+                constraints.append(constraint)
+    return tuple(constraints)
+
+
+def _objective(top: dict[str, Entry], scope: Scope) -> Objective | None:
+    if "minimize" in top and "maximize" in top:
+        raise top["maximize"].error("the model has both `minimize` and `maximize`. Keep one.")
+    key = "maximize" if "maximize" in top else "minimize"
+    if key not in top:
+        return None
+    entry = top[key]
+    if callable(entry.value):
+        return Objective(entry.value, key == "maximize", getattr(entry.value, "__name__", "function"), entry.where)
+    with entry.about(f"`{key}`"):
+        formula = scope.arithmetic(parsed(entry.value), measures=True)
+    return Objective(formula, key == "maximize", shorten(entry.value, 120), entry.where)

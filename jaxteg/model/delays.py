@@ -1,0 +1,109 @@
+"""Delays in one normal form: a shift plus scaled standard variates.
+
+Designs that differ only in shift and scale can share their standard variates, which is what
+lets thousands of them run on one block of draws.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from jaxteg.model.expression import ONE, ZERO, Expr, apply
+
+
+@dataclass(frozen=True)
+class Variate:
+    """A standard random variable of one family.
+
+    | family      | shape                        | value                                   |
+    |-------------|------------------------------|-----------------------------------------|
+    | exponential |                              | mean 1                                  |
+    | uniform     |                              | on (0, 1)                               |
+    | gamma       | shape                        | scale 1                                 |
+    | normal      | mean, sd                     | cut at zero                             |
+    | lognormal   | sd                           | mean 1                                  |
+    | weibull     | shape                        | scale 1                                 |
+    | triangular  | mode                         | on (0, 1)                               |
+    | discrete    | n values, n probabilities    |                                         |
+    | empirical   |                              | one of `data`, at random                |
+    | trace       |                              | `data`, in order                        |
+    | failing     |                              | from `parts`: work, uptime and repair   |
+    """
+
+    family: str
+    shape: tuple[Expr, ...] = ()
+    data: tuple[float, ...] = ()
+    parts: tuple[Delay, ...] = ()
+
+    def alone(self) -> Delay:
+        return Delay(ZERO, (Term(ONE, self),))
+
+
+@dataclass(frozen=True)
+class Term:
+    scale: Expr
+    variate: Variate
+
+
+@dataclass(frozen=True)
+class Delay:
+    """`shift + sum(term.scale * term.variate)`, with independent variates."""
+
+    shift: Expr = ZERO
+    terms: tuple[Term, ...] = ()
+
+    def __add__(self, other: Delay) -> Delay:
+        return Delay(self.shift + other.shift, self.terms + other.terms)
+
+    def times(self, factor: Expr) -> Delay:
+        terms = tuple(replace(term, scale=term.scale * factor) for term in self.terms)
+        return Delay(ZERO if self.shift == ZERO else self.shift * factor, terms)
+
+    @property
+    def is_zero(self) -> bool:
+        return self.shift == ZERO and not self.terms
+
+    @property
+    def scale(self) -> Expr:
+        """The factor that turns `standard` into this delay's random part."""
+        return apply("+", ZERO, *(term.scale for term in self.terms))
+
+    @property
+    def standard(self) -> Delay:
+        """The random part, with scales that add up to one."""
+        if len(self.terms) == 1:
+            return self.terms[0].variate.alone()
+        total = self.scale
+        return Delay(ZERO, tuple(replace(t, scale=apply("share", t.scale, total)) for t in self.terms))
+
+    def variates(self) -> Iterator[Variate]:
+        """Every variate, those inside `failing` included."""
+        for term in self.terms:
+            yield term.variate
+            for part in term.variate.parts:
+                yield from part.variates()
+
+    def expressions(self) -> Iterator[Expr]:
+        yield self.shift
+        for term in self.terms:
+            yield term.scale
+            yield from term.variate.shape
+            for part in term.variate.parts:
+                yield from part.expressions()
+
+    @property
+    def firings(self) -> int | None:
+        """How many firings the shortest trace allows; None without a trace."""
+        return min((len(v.data) for v in self.variates() if v.family == "trace"), default=None)
+
+    @property
+    def is_exponential(self) -> bool:
+        return self.shift == ZERO and [term.variate.family for term in self.terms] == ["exponential"]
+
+    @property
+    def is_independent(self) -> bool:
+        """Whether successive firings take independent, identically distributed times."""
+        return all(
+            v.family != "trace" and (v.family != "failing" or v.parts[1].is_exponential) for v in self.variates()
+        )

@@ -1,0 +1,87 @@
+"""Plain data with the line that each value came from, and checks on its shape."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Collection, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
+from typing import Any
+
+from jaxteg.model.errors import InputError, located, shorten, suggest
+
+Path = tuple[str | int, ...]
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One value of a model file or dict, and the way to it."""
+
+    value: Any
+    source: str = "model"
+    lines: Mapping[Path, int] = field(default_factory=dict)
+    path: Path = ()
+
+    @property
+    def where(self) -> str:
+        for end in range(len(self.path), -1, -1):
+            if self.path[:end] in self.lines:
+                return f"{self.source}:{self.lines[self.path[:end]]}"
+        return self.source + "".join(f"[{shorten(repr(key))}]" for key in self.path)
+
+    def child(self, key: str | int, value: Any) -> Entry:
+        return Entry(value, self.source, self.lines, (*self.path, key))
+
+    def error(self, cause: str) -> InputError:
+        return InputError(cause, self.where)
+
+    def about(self, subject: str) -> AbstractContextManager[None]:
+        return located(self.where, subject)
+
+    def mapping(self, subject: str) -> dict[str, Entry]:
+        """The entries of a mapping, by name. Nothing at all counts as an empty one."""
+        if self.value is not None and not isinstance(self.value, Mapping):
+            raise self.error(
+                f'{subject} must be a mapping of "name: value" entries, but is {self.shown}. '
+                "Check the indentation and the space after each colon."
+            )
+        entries: dict[str, Entry] = {}
+        for key, value in (self.value or {}).items():
+            name = self.child(key, key).name(f"a name in {subject}")
+            if name in entries:
+                raise self.child(key, value).error(f'"{shorten(name)}" appears twice in {subject}. Rename one.')
+            entries[name] = self.child(key, value)
+        return entries
+
+    def fields(self, subject: str, allowed: Collection[str]) -> dict[str, Entry]:
+        """The entries of a mapping whose keys are fixed. Keys without a value are left out."""
+        entries = self.mapping(subject)
+        for key, entry in entries.items():
+            if key not in allowed:
+                raise entry.error(f'{subject} has an unknown key "{shorten(key)}". {suggest(key, allowed)}')
+        return {key: entry for key, entry in entries.items() if entry.value is not None}
+
+    def items(self) -> list[Entry]:
+        """The entries of a list; any other value counts as a list of one."""
+        if isinstance(self.value, list | tuple | range) or getattr(self.value, "ndim", False):
+            return [self.child(index, value) for index, value in enumerate(self.value)]
+        return [self]
+
+    def name(self, subject: str) -> str:
+        if isinstance(self.value, str | numbers.Integral) and not isinstance(self.value, bool):
+            name = str(self.value).strip()
+            if name and name.replace("\xa0", " ").isprintable():
+                return name
+        raise self.error(f"{subject} must be one line of text, but is {self.shown}.")
+
+    def word(self, subject: str, allowed: Collection[str]) -> str:
+        word = str(self.value).strip().lower() if isinstance(self.value, str | bool) else self.shown
+        if word not in allowed:
+            raise self.error(f"{subject} cannot be {self.shown}. {suggest(word, allowed)}")
+        return word
+
+    @property
+    def shown(self) -> str:
+        if isinstance(self.value, Mapping | list | tuple):
+            return "a mapping" if isinstance(self.value, Mapping) else "a list"
+        return "empty" if self.value is None else f'"{shorten(self.value)}"'

@@ -1,0 +1,148 @@
+"""Expression trees, evaluated on whole columns of designs at once."""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxteg.model import limits
+from jaxteg.model.errors import InputError
+
+FUNCTIONS = ("min", "max", "abs", "sqrt", "exp", "log")
+COMPARISONS = ("<=", ">=", "==", "!=", "<", ">")
+
+# Comparisons forgive rounding, so that 0.1 + 0.2 <= 0.3 holds as it does on paper.
+ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class Expr:
+    """A node: a `number`, `name`, `measure`, operator or function applied to `args`.
+
+    The parser also makes `text`, `list`, `call` and `keyword` nodes, which only delays may hold.
+    """
+
+    op: str
+    args: tuple[Expr, ...] = ()
+    value: Any = None
+    size: int = field(init=False, compare=False, repr=False)
+    depth: int = field(init=False, compare=False, repr=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "size", 1 + sum(arg.size for arg in self.args))
+        object.__setattr__(self, "depth", 1 + max((arg.depth for arg in self.args), default=0))
+        if self.size > limits.EXPRESSION_TERMS or self.depth > limits.EXPRESSION_DEPTH:
+            raise InputError(
+                f"the expression is past the limit of {limits.EXPRESSION_TERMS:,} terms and "
+                f"{limits.EXPRESSION_DEPTH} levels, with its constants written out. Simplify it."
+            )
+
+    @property
+    def is_number(self) -> bool:
+        return self.op == "number"
+
+    def walk(self) -> Iterator[Expr]:
+        yield self
+        for arg in self.args:
+            yield from arg.walk()
+
+    def leaves(self, op: str) -> tuple[str, ...]:
+        """The distinct names (`op="name"`) or measures (`op="measure"`) used, in order."""
+        return tuple(dict.fromkeys(node.value for node in self.walk() if node.op == op))
+
+    def __add__(self, other: Expr) -> Expr:
+        return apply("+", self, other)
+
+    def __neg__(self) -> Expr:
+        return apply("neg", self)
+
+    def __sub__(self, other: Expr) -> Expr:
+        return self + -other
+
+    def __mul__(self, other: Expr) -> Expr:
+        return apply("*", self, other)
+
+    def __truediv__(self, other: Expr) -> Expr:
+        return apply("/", self, other)
+
+
+def number(value: float) -> Expr:
+    return Expr("number", value=float(value))
+
+
+ZERO, ONE = number(0), number(1)
+
+
+def apply(op: str, *args: Expr) -> Expr:
+    """An operator node, folded to a number when its arguments are numbers."""
+    if all(arg.is_number for arg in args):
+        return number(evaluate(Expr(op, args), {}))
+    if op == "+":
+        args = tuple(arg for arg in args if arg != ZERO)
+    if op == "*":
+        args = tuple(arg for arg in args if arg != ONE)
+    return args[0] if op in ("+", "*") and len(args) == 1 else Expr(op, args)
+
+
+def summands(expr: Expr) -> list[Expr]:
+    """The terms whose sum is `expr`."""
+    if expr.op == "+":
+        return [term for arg in expr.args for term in summands(arg)]
+    if expr.op == "neg":
+        return [-term for term in summands(expr.args[0])]
+    return [expr]
+
+
+def _at_most(xp: Any, left: Any, right: Any) -> Any:
+    return (left <= right) | (left - right <= ROUNDING * xp.minimum(abs(left), abs(right)))
+
+
+@functools.cache
+def _operations(xp: Any) -> dict[str, Callable[..., Any]]:
+    at_most = functools.partial(_at_most, xp)
+    return {
+        "+": lambda *terms: functools.reduce(operator.add, terms),
+        "neg": operator.neg,
+        "*": xp.multiply,
+        "/": xp.divide,
+        "**": xp.power,
+        "min": lambda *terms: functools.reduce(xp.minimum, terms),
+        "max": lambda *terms: functools.reduce(xp.maximum, terms),
+        "abs": xp.abs,
+        "sqrt": xp.sqrt,
+        "exp": xp.exp,
+        "log": xp.log,
+        "<=": lambda a, b: 1.0 * at_most(a, b),
+        ">=": lambda a, b: 1.0 * at_most(b, a),
+        "<": lambda a, b: 1.0 * ((a < b) & ~at_most(b, a)),
+        ">": lambda a, b: 1.0 * ((a > b) & ~at_most(a, b)),
+        "==": lambda a, b: 1.0 * (at_most(a, b) & at_most(b, a)),
+        "!=": lambda a, b: 1.0 - (at_most(a, b) & at_most(b, a)),
+        # Used by the model's own rules and formulas; the parser does not know them.
+        "and": lambda *terms: functools.reduce(xp.minimum, terms),
+        "whole": lambda a: 1.0 * (abs(a - xp.round(a)) <= 1e-9),
+        "share": lambda part, total: part / xp.where(total == 0, 1.0, total),
+    }
+
+
+def evaluate(expr: Expr, values: Mapping[str, Any], xp: Any = np) -> Any:
+    """The value of `expr` in floating point; `values` maps names and measures to arrays.
+
+    `xp` is `numpy` or `jax.numpy`. True is 1 and false is 0. Undefined results are NaN.
+    """
+    operations = _operations(xp)
+
+    def value_of(node: Expr) -> Any:
+        if node.is_number:
+            return np.float64(node.value) if xp is np else node.value
+        if node.op in ("name", "measure"):
+            return xp.asarray(values[node.value]) * 1.0
+        return operations[node.op](*map(value_of, node.args))
+
+    with np.errstate(all="ignore"):
+        return value_of(expr)

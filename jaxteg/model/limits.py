@@ -1,0 +1,20 @@
+"""Stated limits on input. Each is far above real use, and is listed in docs/model-file.md."""
+
+MODEL_FILE_BYTES = 4 * 2**20
+TABLE_FILE_BYTES = 64 * 2**20
+NESTING = 32
+ALIAS_EXPANSION = 200_000  # values that YAML aliases may add to a file
+EXPRESSION_CHARACTERS = 100_000
+EXPRESSION_TERMS = 50_000  # after constants are written out
+EXPRESSION_DEPTH = 64
+MAGNITUDE = 1e100
+TRANSITIONS = 20_000
+PLACES = 50_000
+VARIABLES = 10_000
+DELAY_TERMS = 64  # distributions in one delay
+TOKENS_IN_PLACE = 100_000
+TOKENS_IN_NET = 1_000_000
+FAILURES_PER_FIRING = 1_000  # on average
+DESIGNS = 20_000_000  # listed at once
+CYCLES = 2**31 - 2**20  # per replication: a firing's index is a 32-bit counter
+REPLICATIONS = 2**20

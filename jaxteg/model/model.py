@@ -1,0 +1,164 @@
+"""The model: everything that one file says."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxteg.model import limits
+from jaxteg.model.designs import Designs, describe
+from jaxteg.model.distributions import check_failure_rate
+from jaxteg.model.errors import InputError, located
+from jaxteg.model.expression import Expr, apply, evaluate, number
+from jaxteg.model.measures import OF_OUTPUT, checked_measure
+from jaxteg.model.moments import moments
+from jaxteg.model.net import Constraint, Objective, Place, Transition, Variable
+from jaxteg.model.rules import Rule
+from jaxteg.model.scope import Scope, parsed
+from jaxteg.model.space import DesignSpace
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """An immutable timed Petri net with its variables, constraints and objective. Made by `jaxteg.load`."""
+
+    name: str
+    transitions: Mapping[str, Transition]
+    places: Mapping[str, Place]
+    variables: Mapping[str, Variable]
+    constants: Mapping[str, Expr]
+    output: str
+    policy: str
+    constraints: tuple[Constraint, ...]
+    objective: Objective | None
+    rules: tuple[Rule, ...]
+    source: str
+    said: tuple[Mapping[str, Any], Mapping[str, Any]]  # the keys as given, and the values set since
+    rebuild: Callable[[Mapping[str, Any]], Model]
+
+    def __repr__(self) -> str:
+        sizes = f"{len(self.transitions)} transitions, {len(self.places)} places"
+        return f"<Model {self.name!r}: {sizes}, variables {list(self.variables)}>"
+
+    def with_values(self, /, **values: float | str) -> Model:
+        """This model with some constants changed, or some variables fixed to one value."""
+        return self.rebuild(values) if values else self
+
+    def designs(self) -> Designs:
+        """Every design that the constraints on variables allow."""
+        return self.space.all()
+
+    def count_designs(self) -> float:
+        """How many designs are allowed, without listing them; infinite if there is no end to them."""
+        return self.space.count()
+
+    def sample_designs(self, count: int, seed: int = 0) -> Designs:
+        """`count` allowed designs at random, with replacement."""
+        return self.space.sample(count, np.random.default_rng(seed))
+
+    @cached_property
+    def space(self) -> DesignSpace:
+        limiting = tuple(c for c in self.constraints if not c.measures)
+        return DesignSpace(tuple(self.variables.values()), limiting, self.source)
+
+    @cached_property
+    def runs_out(self) -> bool:
+        """Whether a trace, or a place that nothing refills, ends every run."""
+        supplied = any(place.targets and not place.sources for place in self.places.values())
+        return supplied or any(t.delay.firings is not None for t in self.transitions.values())
+
+    @cached_property
+    def is_random(self) -> bool:
+        """Whether any delay is drawn at random."""
+        families = {v.family for t in self.transitions.values() for v in t.delay.variates()}
+        return bool(families - {"trace"}) and not (families <= {"trace", "failing"} and self.runs_out)
+
+    def rarity(self, designs: Designs) -> np.ndarray:
+        """The firings between the rarest events in any delay. A run must see many of them."""
+        rarest = np.ones(len(designs))
+        for transition in self.transitions.values():
+            if transition.delay.terms:
+                rarest = np.fmax(rarest, moments(transition.delay, designs.columns).rarity)
+        return rarest
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A hash of what the model says, data included. Layout, comments and its name do not change it.
+
+        Checkpoints hold it, so it is made from the file's keys and not from any class of this package.
+        """
+        data = [v.data for t in self.transitions.values() for v in t.delay.variates() if v.data]
+        said = [{key: value for key, value in part.items() if key not in ("name", "format")} for part in self.said[:1]]
+        return hashlib.sha256(json.dumps([_canonical([*said, *self.said[1:]]), data]).encode()).hexdigest()
+
+    def expression(self, text: str) -> Expr:
+        """Parse an expression over this model's names and measures."""
+        names = {**self.constants, **{name: Expr("name", value=name) for name in self.variables}}
+        return Scope(names, self.transitions, self.places).arithmetic(parsed(text), measures=True)
+
+    def measure_names(self, names: str | tuple[str, ...] | list[str] = ()) -> tuple[str, ...]:
+        """`cycle_time`, `throughput` and the given measures, checked and without repeats."""
+        asked = [names] if isinstance(names, str) else names
+        checked = (checked_measure(str(name), self.transitions, self.places) for name in asked)
+        return tuple(dict.fromkeys((*OF_OUTPUT, *checked)))
+
+    def check(self, designs: Designs) -> None:
+        """Refuse designs that give a delay or a marking an impossible value."""
+        for rule in (*self.rules, self._token_limit):
+            broken = np.flatnonzero(np.atleast_1d(evaluate(rule.holds, designs.columns)) != 1)
+            if len(broken):
+                design = designs[int(broken[0])]
+                raise rule.broken(evaluate(rule.shown, design), describe(design) if design else "")
+        for transition in self.transitions.values():
+            with located(transition.where, f'transition "{transition.name}"'):
+                for variate in transition.delay.variates():
+                    if variate.family == "failing":
+                        check_failure_rate(variate.parts[0], variate.parts[1], designs.columns)
+
+    @cached_property
+    def _token_limit(self) -> Rule:
+        counts = [p.tokens if p.capacity is None else p.capacity for p in self.places.values()]
+        fixed = number(sum(c.value for c in counts if c.is_number))
+        total = apply("+", fixed, *(c for c in counts if not c.is_number))
+        holds = apply("<=", total, number(limits.TOKENS_IN_NET))
+        message = f"the net holds {{}} tokens, past the limit of {limits.TOKENS_IN_NET:,}. Count in lots."
+        return Rule(holds, total, message, where=self.source)
+
+    def cautions(self, designs: Designs) -> list[str]:
+        """Warnings about normal delays whose cut at zero moves the mean by more than 0.1%."""
+        found = []
+        for transition in self.transitions.values():
+            for variate in (v for v in transition.delay.variates() if v.family == "normal"):
+                mean = evaluate(variate.shape[0], designs.columns)
+                cut = moments(variate.alone(), designs.columns).mean
+                if np.any(cut > 1.001 * mean):
+                    lift = np.max(cut / np.maximum(mean, 1e-300)) - 1
+                    found.append(
+                        f'{transition.where}: transition "{transition.name}": cutting the normal delay at zero '
+                        f"raises its mean{f' by {lift:.1%}' if lift < 100 else ''}. "
+                        "Use lognormal or gamma for a time that varies this much."
+                    )
+        return found
+
+
+def _canonical(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return [[str(key), _canonical(item)] for key, item in value.items()]
+    if isinstance(value, list | tuple | range | np.ndarray):
+        return [_canonical(item) for item in value]
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        return "function" if callable(value) else "".join(str(value).split())
+
+
+def require_model(model: object) -> Model:
+    if not isinstance(model, Model):
+        raise InputError(f"expected a model, but found a {type(model).__name__}. Make one with jaxteg.load(…).")
+    return model

@@ -1,0 +1,83 @@
+"""The parts of a model: a timed Petri net, what may be chosen, and what is wanted."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from jaxteg.model.delays import Delay
+from jaxteg.model.expression import ONE, ZERO, Expr
+
+Arcs = tuple[tuple[str, Expr], ...]  # (transition, arc weight)
+ObjectiveFunction = Callable[[Mapping[str, Any], Mapping[str, Any]], Any]
+
+
+@dataclass(frozen=True)
+class Transition:
+    name: str
+    delay: Delay
+    servers: Expr | None = ONE  # None: infinite
+    priority: Expr = ZERO
+    weight: Expr = ONE
+    where: str = field(default="", compare=False, repr=False)
+
+
+@dataclass(frozen=True)
+class Place:
+    name: str
+    sources: Arcs = ()
+    targets: Arcs = ()
+    tokens: Expr = ZERO
+    capacity: Expr | None = None
+    inhibits: Arcs = ()
+    delay: Expr = ZERO
+    where: str = field(default="", compare=False, repr=False)
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One of `values` if there are any; else a whole or real number from `low` to `high`."""
+
+    name: str
+    default: float
+    low: float
+    high: float = math.inf
+    values: tuple[float, ...] = ()
+    real: bool = False
+    where: str = field(default="", compare=False, repr=False)
+
+    @property
+    def is_whole(self) -> bool:
+        return not self.real and all(value.is_integer() for value in self.values)
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """One comparison. With a measure in it, it must hold with confidence; without, it limits the designs."""
+
+    comparison: Expr
+    text: str = field(default="", compare=False, repr=False)
+    where: str = field(default="", compare=False, repr=False)
+
+    @property
+    def measures(self) -> tuple[str, ...]:
+        return self.comparison.leaves("measure")
+
+    @property
+    def sides(self) -> tuple[Expr, Expr]:
+        """The side that must be smaller, and the side that must be larger."""
+        left, right = self.comparison.args
+        return (right, left) if self.comparison.op in (">=", ">") else (left, right)
+
+    @property
+    def excess(self) -> Expr:
+        """By how much the comparison is missed: not above zero where it holds."""
+        return self.sides[0] - self.sides[1]
+
+
+@dataclass(frozen=True)
+class Objective:
+    formula: Expr | ObjectiveFunction
+    maximize: bool = False
+    text: str = field(default="", compare=False, repr=False)
+    where: str = field(default="", compare=False, repr=False)

@@ -1,0 +1,148 @@
+"""Text to expression trees. The grammar is the allow-list: nothing else can be written."""
+
+import re
+from collections.abc import Callable
+from typing import NoReturn
+
+from jaxteg.model import limits
+from jaxteg.model.errors import InputError, shorten
+from jaxteg.model.expression import COMPARISONS, Expr, number
+from jaxteg.model.measures import WITH_SUBJECT
+
+_TOKEN = re.compile(
+    r"""\s*(?:
+      (?P<number>(?:[0-9]+(?:_[0-9]{3})*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
+    | (?P<name>[^\W\d]\w*)
+    | (?P<text>"[^"]*"|'[^']*')
+    | (?P<sign>\*\*|<=|>=|==|!=|[-+*/()\[\],<>=])
+    | (?P<end>\Z)
+    | (?P<other>\S))""",
+    re.VERBOSE,
+)
+_SUBJECT = re.compile(r"""\s*(?:"([^"]*)"\s*|'([^']*)'\s*|([^()]*))\)""")
+_TYPOGRAPHY = str.maketrans({"≤": "<=", "≥": ">=", "−": "-", "×": "*"})
+_HINTS = {
+    "^": "Write powers with **.",
+    "=": "Write == to compare.",
+    ",": "Write decimals with a point, and large numbers without separators.",
+    "and": "Write each condition as a constraint of its own.",
+}
+
+
+def parse(text: str) -> Expr:
+    """The tree of `text`, with names and calls not yet checked against a model."""
+    if len(text) > limits.EXPRESSION_CHARACTERS:
+        raise InputError(
+            f"the expression is past the limit of {limits.EXPRESSION_CHARACTERS:,} characters. Shorten it."
+        )
+    parser = _Parser(text.translate(_TYPOGRAPHY))
+    tree = parser.comparison()
+    if parser.kind != "end":
+        parser.fail()
+    return tree
+
+
+class _Parser:
+    """Recursive descent with one token of look-ahead, from loosest binding to tightest."""
+
+    def __init__(self, text: str) -> None:
+        self.text, self.position, self.nesting = text, 0, 0
+        self.kind = self.token = ""
+        self.advance()
+
+    def advance(self) -> str:
+        match = _TOKEN.match(self.text, self.position)
+        assert match is not None and match.lastgroup is not None
+        passed, self.position = self.token, match.end()
+        self.kind, self.token = match.lastgroup, match[match.lastgroup]
+        return passed
+
+    def fail(self) -> NoReturn:
+        found = "it ends too early" if self.kind == "end" else f'"{shorten(self.token)}" is out of place'
+        hint = "Use numbers, names, + - * / **, comparisons, min, max, abs, sqrt, exp and log."
+        if self.kind == "end" and self.text.count("(") > self.text.count(")"):
+            hint = "Close the bracket. Inside {…} or […], put quotes around text that holds a comma."
+        raise InputError(f'"{shorten(self.text)}" is not arithmetic: {found}. {_HINTS.get(self.token, hint)}')
+
+    def expect(self, sign: str) -> None:
+        if self.token != sign:
+            self.fail()
+        self.advance()
+
+    def comparison(self) -> Expr:
+        left, links = self.sum(), []
+        while self.token in COMPARISONS:
+            sign, right = self.advance(), self.sum()
+            links.append(Expr(sign, (left, right)))
+            left = right
+        return Expr("and", tuple(links)) if len(links) > 1 else links[0] if links else left
+
+    def sum(self) -> Expr:
+        terms = [self.product()]
+        while self.token in ("+", "-"):
+            sign, term = self.advance(), self.product()
+            terms.append(term if sign == "+" else Expr("neg", (term,)))
+        return Expr("+", tuple(terms)) if len(terms) > 1 else terms[0]
+
+    def product(self) -> Expr:
+        tree = self.factor()
+        while self.token in ("*", "/"):
+            tree = Expr(self.advance(), (tree, self.factor()))
+        return tree
+
+    def factor(self) -> Expr:
+        self.nesting += 1
+        if self.nesting > limits.EXPRESSION_DEPTH:
+            raise InputError(
+                f"the expression is nested past the limit of {limits.EXPRESSION_DEPTH} levels. Simplify it."
+            )
+        if self.token in ("+", "-"):
+            sign, tree = self.advance(), self.factor()
+            tree = tree if sign == "+" else Expr("neg", (tree,))
+        else:
+            tree = self.atom()
+            if self.token == "**":
+                tree = Expr(self.advance(), (tree, self.factor()))
+        self.nesting -= 1
+        return tree
+
+    def atom(self) -> Expr:
+        if self.kind == "number":
+            return number(float(self.advance()))
+        if self.kind == "text":
+            return Expr("text", value=self.advance()[1:-1])
+        if self.kind == "name":
+            return self.named(self.advance())
+        if self.token == "[":
+            return Expr("list", self.items(self.comparison, "]"))
+        self.expect("(")
+        tree = self.comparison()
+        self.expect(")")
+        return tree
+
+    def named(self, name: str) -> Expr:
+        if self.token != "(":
+            return Expr("name", value=name)
+        # A place or transition may have any name, so a measure's brackets hold raw text.
+        if name in WITH_SUBJECT and (subject := _SUBJECT.match(self.text, self.position)):
+            self.position = subject.end()
+            self.advance()
+            return Expr("measure", value=f"{name}({subject[1] or subject[2] or (subject[3] or '').strip()})")
+        return Expr("call", self.items(self.argument, ")"), name)
+
+    def argument(self) -> Expr:
+        tree = self.comparison()
+        if tree.op == "name" and self.token == "=":
+            self.advance()
+            return Expr("keyword", (self.comparison(),), tree.value)
+        return tree
+
+    def items(self, item: Callable[[], Expr], closing: str) -> tuple[Expr, ...]:
+        self.advance()
+        found = []
+        while self.token != closing:
+            found.append(item())
+            if self.token != closing:
+                self.expect(",")
+        self.advance()
+        return tuple(found)

@@ -1,0 +1,100 @@
+"""A result as sentences and tables, which the terminal and the HTML report each lay out."""
+
+from __future__ import annotations
+
+import html
+import math
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from jaxteg.stats.intervals import Estimate
+
+WIDTH = 100
+
+
+@dataclass(frozen=True)
+class Table:
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    text_columns: int = 0  # how many of the first columns are aligned left
+
+
+Block = str | Table
+
+
+def number(value: Any) -> str:
+    return value if isinstance(value, str) else f"{value:.8g}" if isinstance(value, float) else str(value)
+
+
+def with_interval(estimate: Estimate) -> str:
+    """`mean ± half-width`, or `mean [low, high]` if it is lopsided, to the digits that the width supports."""
+    mean, low, high = estimate.mean, estimate.low, estimate.high
+    if not math.isfinite(mean):
+        return "-"
+    half = (high - low) / 2
+    if not math.isfinite(half):
+        return f"{mean:.6g} ± ?"
+    if half <= 1e-10 * abs(mean):
+        return f"{mean:.10g}"
+    places = 1 - math.floor(math.log10(half))
+    size = max(abs(mean), half)
+    plain = 1e-4 <= size < 1e9 and places < 13
+    form = f".{max(places, 0)}f" if plain else f".{max(places + math.floor(math.log10(size)), 1)}e"
+    if abs((high + low) / 2 - mean) > 0.2 * half:
+        return f"{mean:{form}} [{low:{form}}, {high:{form}}]"
+    return f"{mean:{form}} ± {half:{form if plain else '.1e'}}"
+
+
+def as_text(blocks: Sequence[Block]) -> str:
+    return "\n\n".join(
+        "\n".join(
+            textwrap.fill(line, WIDTH, break_long_words=False, break_on_hyphens=False) for line in block.split("\n")
+        )
+        if isinstance(block, str)
+        else _table_text(block)
+        for block in blocks
+    )
+
+
+def _table_text(table: Table) -> str:
+    widths = [max(map(len, column)) for column in zip(table.header, *table.rows, strict=True)]
+    lines = [
+        "  ".join(
+            cell.ljust(width) if index < table.text_columns else cell.rjust(width)
+            for index, (cell, width) in enumerate(zip(row, widths, strict=True))
+        )
+        for row in (table.header, ["-" * width for width in widths], *table.rows)
+    ]
+    return "\n".join(line.rstrip() for line in lines)
+
+
+def as_html(blocks: Sequence[Block]) -> str:
+    return "\n".join(
+        "<p>" + html.escape(block).replace("\n", "<br>") + "</p>" if isinstance(block, str) else _table_html(block)
+        for block in blocks
+    )
+
+
+def _table_html(table: Table) -> str:
+    def line(cells: Sequence[str], tag: str) -> str:
+        sides = ("left" if index < table.text_columns else "right" for index in range(len(cells)))
+        marked = (f'<{tag} style="text-align:{s}">{html.escape(c)}</{tag}>' for c, s in zip(cells, sides, strict=True))
+        return f"<tr>{''.join(marked)}</tr>"
+
+    body = "".join(line(row, "td") for row in table.rows)
+    return f"<table><thead>{line(table.header, 'th')}</thead><tbody>{body}</tbody></table>"
+
+
+class Shown:
+    """A result that prints as text, and shows as HTML in a notebook."""
+
+    def blocks(self) -> list[Block]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return as_text(self.blocks())
+
+    def _repr_html_(self) -> str:
+        return as_html(self.blocks())

@@ -1,0 +1,85 @@
+"""Ratio estimates and their confidence intervals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A mean and its confidence interval: numbers for one design, or arrays with one entry per design."""
+
+    mean: Any
+    low: Any
+    high: Any
+
+    def __getitem__(self, design: Any) -> Estimate:
+        parts = (self.mean[design], self.low[design], self.high[design])
+        return Estimate(*(part if np.ndim(part) else float(part) for part in parts))
+
+    def __float__(self) -> float:
+        return float(np.asarray(self.mean).item())
+
+    def to_dict(self) -> dict[str, float | None]:
+        """Strict JSON for one design: what is undefined or infinite is None."""
+        return {key: finite_or_none(getattr(self, key)) for key in ("mean", "low", "high")}
+
+
+def finite_or_none(value: Any) -> float | None:
+    return float(value) if value is not None and np.isfinite(value) else None
+
+
+def student(tail: Any, freedom: Any) -> Any:
+    """The value that Student's t exceeds with probability `tail`; NaN without degrees of freedom."""
+    return -special.stdtrit(np.where(freedom > 0, freedom, np.nan), tail)
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """An estimate for each design, with each observation's share of its error.
+
+    `errors` has shape (designs, observations), and its root sum of squares is the standard error.
+    Observations line up across designs, so a difference of rows gives the error of a paired difference.
+    """
+
+    mean: np.ndarray
+    errors: np.ndarray
+    freedom: int
+
+    @classmethod
+    def of_ratio(cls, numerator: np.ndarray, denominator: np.ndarray | float) -> Sample:
+        """The ratio of totals, with errors by the delta method. A mean of ratios would be biased."""
+        numerator, denominator = (part.reshape(len(part), -1) for part in np.broadcast_arrays(numerator, denominator))
+        count, total = numerator.shape[1], denominator.sum(1, keepdims=True)
+        with np.errstate(all="ignore"):
+            mean = numerator.sum(1, keepdims=True) / total
+            errors = (numerator - mean * denominator) * (np.sqrt(count / max(count - 1, 1)) / total)
+        return cls(mean[:, 0], errors, count - 1)
+
+    @property
+    def standard_error(self) -> np.ndarray:
+        return np.sqrt(np.einsum("dn,dn->d", self.errors, self.errors))
+
+    def controlled(self, controls: np.ndarray) -> Sample:
+        """With the part removed that `controls`, of shape (controls, observations) and mean zero, explain."""
+        count = self.errors.shape[1]
+        centre = controls.mean(1)
+        basis, spread, rotation = np.linalg.svd((controls - centre[:, None]).T, full_matrices=False)
+        useful = spread > 1e-6 * spread.max(initial=0) + 1e-9
+        if not useful.any():
+            return self
+        basis, offset = basis[:, useful], rotation[useful] @ centre / spread[useful]
+        explained, freedom = self.errors @ basis, self.freedom - int(useful.sum())
+        # Least squares with an intercept: the fitted slopes cost degrees of freedom and widen the interval.
+        widening = np.sqrt(self.freedom / freedom * (1 + count * offset @ offset))
+        mean = self.mean - np.sqrt(count * self.freedom) * explained @ offset
+        return Sample(mean, (self.errors - explained @ basis.T) * widening, freedom)
+
+    def estimate(self, confidence: float) -> Estimate:
+        """Every measure is a count or a time, so an interval ends at zero."""
+        half_width = student((1 - confidence) / 2, self.freedom) * self.standard_error
+        return Estimate(self.mean, np.maximum(self.mean - half_width, 0), self.mean + half_width)

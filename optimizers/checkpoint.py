@@ -1,0 +1,95 @@
+"""Saves a search so that it can go on: a zip of one JSON header and plain arrays, with no pickle."""
+
+import io
+import json
+import zipfile
+import zlib
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxteg.formats.atomic import write_atomically
+from jaxteg.model.errors import InputError
+from optimizers.method import State
+
+FORMAT = 1
+_KIND = "jaxteg checkpoint"
+_LARGEST = 2**32  # bytes, unpacked
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """`question` holds all that must be the same for a saved search to go on. The budget may differ."""
+
+    path: Path
+    question: dict[str, Any]
+
+    def save(self, state: State, firings: int) -> None:
+        values = {part.name: getattr(state, part.name) for part in fields(state)}
+        plain = {name: value for name, value in values.items() if not isinstance(value, np.ndarray)}
+        header = {"kind": _KIND, "format": FORMAT, "question": self.question, "firings": firings, "state": plain}
+        packed = io.BytesIO()
+        with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+            archive.writestr("header.json", json.dumps(header))
+            for name in values.keys() - plain.keys():
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    np.lib.format.write_array(member, values[name], allow_pickle=False)
+        write_atomically(self.path, packed.getvalue())
+
+    def load(self, state_type: type[State]) -> tuple[State, int] | None:
+        """The saved state and the firings spent on it, or None if there is no file yet."""
+        if not self.path.exists():
+            return None
+        try:
+            with zipfile.ZipFile(self.path) as archive:
+                if sum(member.file_size for member in archive.infolist()) > _LARGEST:
+                    raise ValueError
+                header = json.loads(archive.read("header.json"))
+                self._check(header)
+                arrays = {
+                    name.removesuffix(".npy"): np.lib.format.read_array(
+                        io.BytesIO(archive.read(name)), allow_pickle=False
+                    )
+                    for name in archive.namelist()
+                    if name != "header.json"
+                }
+            return state_type(**header["state"] | arrays | {"out_of_budget": False}), int(header["firings"])
+        except InputError:
+            raise
+        except (
+            OSError,
+            EOFError,
+            zipfile.BadZipFile,
+            zlib.error,
+            ValueError,
+            KeyError,
+            TypeError,
+            MemoryError,
+            RuntimeError,
+        ):
+            raise self._refused("this is not a jaxteg checkpoint, or it is damaged") from None
+
+    def _check(self, header: dict[str, Any]) -> None:
+        if header["kind"] != _KIND:
+            raise ValueError
+        if header["format"] > FORMAT:
+            raise InputError(
+                f"the checkpoint has format {header['format']}, newer than format {FORMAT} that this jaxteg reads. "
+                "Upgrade jaxteg.",
+                str(self.path),
+            )
+        for key, saved in header["question"].items():
+            now = json.loads(json.dumps(self.question.get(key)))
+            if now != saved and key in ("model", "designs", "objective"):
+                raise self._refused(
+                    f"the {key} {'have' if key == 'designs' else 'has'} changed since this checkpoint was saved"
+                )
+            if now != saved:
+                raise self._refused(f"this checkpoint was saved with {key} {saved}, not {now}")
+
+    def _refused(self, cause: str) -> InputError:
+        return InputError(
+            f"{cause}. It is left as it is: give another file's name, or delete it to start again.", str(self.path)
+        )

@@ -1,0 +1,59 @@
+"""The best throughput at each cost: one sequential selection that admits the designs cost by cost."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jaxteg.model.expression import evaluate
+from optimizers.method import Outcome, State
+from optimizers.problem import Problem
+from optimizers.sequential import Sequential, SequentialState
+
+
+@dataclass(kw_only=True)
+class FrontierState(SequentialState):
+    cost: np.ndarray
+    points: list[int]  # the leader at each cost at which it changed
+
+
+@dataclass(frozen=True)
+class Frontier(Sequential):
+    """The leader and all regrets carry over from one cost to the next, so cheaper designs are not run again."""
+
+    name: ClassVar[str] = "frontier"
+    state_type: ClassVar[type[State]] = FrontierState
+
+    def start(self, problem: Problem) -> FrontierState:
+        assert problem.price is not None
+        first = super().start(problem)
+        cost = np.broadcast_to(evaluate(problem.price, problem.designs[first.rows].columns), len(first.rows))
+        cost = np.array([float(f"{value:.12g}") for value in np.unique(cost)])[np.unique(cost, return_inverse=True)[1]]
+        ranked = np.argsort(cost, kind="stable")
+        parts: dict[str, Any] = vars(first) | {"admitted": 0, "cost": cost, "points": []}
+        parts |= {name: value[ranked] for name, value in parts.items() if isinstance(value, np.ndarray)}
+        return FrontierState(**parts)
+
+    def step(self, problem: Problem, state: FrontierState) -> None:  # type: ignore[override]
+        super().step(problem, state)
+        if state.done:
+            if state.leader >= 0 and state.leader not in state.points:
+                state.points = [p for p in state.points if state.cost[p] < state.cost[state.leader]] + [state.leader]
+            later = np.flatnonzero(state.regret[state.admitted :] > (state.tolerance or 0))
+            if len(later):
+                state.admitted = int(np.searchsorted(state.cost, state.cost[state.admitted + later[0]], "right"))
+                state.done = False
+        problem.simulator.setup.meter.share = state.admitted / len(state.rows)
+
+    def outcome(self, problem: Problem, state: FrontierState) -> Outcome:  # type: ignore[override]
+        outcome = super().outcome(problem, state)
+        outcome.picks = problem.designs[state.rows[state.points]]
+        outcome.details["costs"] = state.cost[state.points].tolist()
+        outcome.guaranteed &= state.done
+        outcome.statement = (
+            f"At any one cost, with {100 * problem.confidence:g}% confidence, no design that costs as much or less "
+            f"has a throughput more than {state.tolerance or 0:g} above the last one listed up to that cost."
+        )
+        if not state.done and state.admitted:
+            outcome.statement += f" Costs from {state.cost[state.admitted - 1]:g} up are not settled."
+        return outcome

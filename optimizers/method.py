@@ -1,0 +1,59 @@
+"""What a method is: settings, and steps from one saved state to the next."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+
+from jaxteg.model.designs import Designs
+from jaxteg.stats.intervals import Estimate
+from optimizers.problem import Problem
+
+
+@dataclass(kw_only=True)
+class State:
+    """All that a method knows. Fields hold arrays or JSON values, and their names are the checkpoint's format."""
+
+    done: bool = False
+    out_of_budget: bool = False
+    failure: str | None = None  # why there is no answer
+    removed: dict[str, int] = field(default_factory=dict)  # by each pruning rule
+    history: list[dict[str, Any]] = field(default_factory=list)
+
+
+@dataclass
+class Outcome:
+    """What a state says so far.
+
+    `picks` are in order of preference. Unless they are `verified`, the driver takes the first that
+    meets the constraints on fresh draws. `seen` and `losses` are the search's own estimates.
+    """
+
+    picks: Designs
+    statement: str
+    verified: bool = False
+    guaranteed: bool = False
+    tolerance: float | None = None
+    contenders: Designs | None = None
+    seen: Designs | None = None
+    losses: Estimate | None = None
+    details: dict[str, Any] = field(default_factory=dict)
+
+
+class Method(Protocol):
+    name: ClassVar[str]
+    state_type: ClassVar[type[State]]
+
+    def start(self, problem: Problem) -> Any: ...
+
+    def step(self, problem: Problem, state: Any) -> None:
+        """Do a short piece of work on a copy of the state. The same state must always give the same next one."""
+
+    def outcome(self, problem: Problem, state: Any) -> Outcome: ...
+
+
+def interval(value: np.ndarray, margin: np.ndarray) -> Estimate:
+    with np.errstate(invalid="ignore"):
+        return Estimate(value, value - margin, value + margin)

@@ -1,0 +1,193 @@
+"""Xie's algorithm A3: one run of all designs, dropping those whose posterior chance of being best is small."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from jaxteg.engine.interface import Run, RunOptions
+from jaxteg.engine.settings import real_setting, whole_setting
+from jaxteg.model import limits
+from jaxteg.model.designs import Designs
+from jaxteg.model.errors import InputError
+from jaxteg.stats.intervals import Sample
+from optimizers.feasibility import judge
+from optimizers.method import Outcome, State, interval
+from optimizers.problem import Problem
+from optimizers.pruning import candidates
+
+_CELLS = 2**20  # posterior draws held at once
+_LISTED = 100  # designs named in one entry of the history
+_BATCHES_PER_STEP = 100  # once nothing more is dropped
+
+
+@dataclass(kw_only=True)
+class OrdinalState(State):
+    rows: np.ndarray
+    alive: np.ndarray  # positions in `rows`
+    batches: int
+    sums: np.ndarray  # (measures, 5, alive): of each batch's numerator x and denominator y: x, y, xx, xy, yy
+    loss: np.ndarray  # when each design was last simulated
+    margin: np.ndarray
+    missed: np.ndarray
+    p_star: float
+
+
+@dataclass(frozen=True)
+class Ordinal:
+    """The defaults are the paper's, where they are called K, L, r, J0, L1 and P0."""
+
+    cycles: int = 20_000
+    batch: int = 100
+    keep: int = 5
+    first_batches: int = 9
+    every: int = 5
+    probability: float = 0.98
+    posterior_draws: int = 1000
+    replications: int = 1
+    warmup: int = 0
+
+    name: ClassVar[str] = "ordinal"
+    state_type: ClassVar[type[State]] = OrdinalState
+
+    def __post_init__(self) -> None:
+        least = {"cycles": 2, "first_batches": 2, "warmup": 0}
+        for name in ("cycles", "batch", "keep", "first_batches", "every", "posterior_draws", "replications", "warmup"):
+            most = limits.CYCLES // 2 if name in ("cycles", "warmup") else 2**20
+            object.__setattr__(self, name, whole_setting(name, getattr(self, name), least.get(name, 1), most))
+        real_setting("probability", self.probability, 0, 1, "0.98")
+        if self.cycles < 2 * self.batch:
+            raise InputError(f"cycles is {self.cycles}, but ordinal needs two batches of {self.batch}. Give more.")
+
+    def start(self, problem: Problem) -> OrdinalState:
+        if problem.simulator.is_finite:
+            raise InputError(
+                "ordinal needs a run that goes on, but this model's run ends. Use sequential or exhaustive."
+            )
+        found = candidates(problem)
+        size = len(found.rows)
+        return OrdinalState(
+            rows=found.rows, alive=np.arange(size), batches=0, p_star=1.0,
+            sums=np.zeros((len(problem.simulator.setup.measures), 5, size)),
+            loss=np.full(size, np.nan), margin=np.zeros(size), missed=np.zeros(size, bool),
+            removed=found.removed, failure=found.failure, done=found.failure is not None,
+        )  # fmt: skip
+
+    def step(self, problem: Problem, state: OrdinalState) -> None:
+        total, designs = self.cycles // self.batch, problem.designs[state.rows[state.alive]]
+        next_look = -(-max(state.batches + 1, self.first_batches) // self.every) * self.every
+        count = min(next_look - state.batches if len(designs) > self.keep else _BATCHES_PER_STEP, total - state.batches)
+        lead = [self.warmup] * (self.warmup > 0 and state.batches == 0)
+        affordable = (problem.remaining / (len(designs) * self.replications) - sum(lead)) // self.batch
+        if affordable < count:
+            count, state.out_of_budget = int(affordable), True
+            if state.batches + count < 2 or count < 1:
+                return
+        run = self._run(problem, state, designs)
+        totals = run.advance(lead + [self.batch] * count)
+        for sums, ratio in zip(state.sums, totals.window(len(lead)).values(), strict=True):
+            x, y = (part.sum(2) for part in ratio)
+            sums += np.stack([x, y, x * x, x * y, y * y]).sum(2)
+        state.batches += count
+        seen = problem.sample_observation(designs, self._posterior(problem, state), list(totals.deadlocks))
+        loss = seen.quantity(problem.loss, problem.objective_measures)
+        problem.require_defined(loss.value, designs, problem.objective)
+        state.loss[state.alive], state.margin[state.alive] = (loss.value, loss.margin((1 - problem.confidence) / 2))
+        state.missed[state.alive] = judge(problem, seen, 0.001).missed
+        kept = np.flatnonzero(~seen.stuck)
+        if len(designs) > self.keep and state.batches == next_look:
+            kept = self._select(problem, state, designs, seen.samples, ~seen.stuck)
+        state.alive, state.sums = state.alive[kept], state.sums[..., kept]
+        problem.scratch["run"] = run if len(kept) == len(designs) or not len(kept) else run[kept]
+        state.done = state.batches == total or not len(kept)
+        problem.simulator.setup.meter.share = state.batches / total
+
+    def _run(self, problem: Problem, state: OrdinalState, designs: Designs) -> Run:
+        """After a restart the survivors run again up to where they were; that is not counted twice."""
+        if "run" not in problem.scratch:
+            meter = problem.simulator.setup.meter
+            counted, run = (meter.firings, problem.simulator.start(designs, RunOptions(self.replications, self.cycles)))
+            for done in range(0, state.batches, self.every):
+                run.advance(
+                    [self.warmup] * (self.warmup > 0 and not done)
+                    + [self.batch] * min(self.every, state.batches - done)
+                )
+            problem.scratch["run"], meter.firings = run, counted
+        return problem.scratch.pop("run")
+
+    def _posterior(self, problem: Problem, state: OrdinalState) -> dict[str, Sample]:
+        """Equations 7 and 8: the mean of the batch means, and its standard error."""
+        posterior, count = {}, state.batches
+        for name, (x, y, xx, xy, yy) in zip(problem.simulator.setup.measures, state.sums, strict=True):
+            with np.errstate(all="ignore"):
+                mean = x / y
+                error = np.sqrt(np.maximum(xx - 2 * mean * xy + mean**2 * yy, 0) * count / (count - 1)) / y
+            posterior[name] = Sample(mean, error[:, None], count - 1)
+        return posterior
+
+    def _select(
+        self, problem: Problem, state: OrdinalState, designs: Designs, posterior: dict[str, Sample], running: np.ndarray
+    ) -> np.ndarray:
+        """Step 4.4: the fewest designs that together are best with the given probability."""
+        wins = self._wins(problem, designs, posterior, running, np.random.default_rng([problem.seed, state.batches]))
+        if not wins.any():  # nothing looks feasible yet
+            return np.flatnonzero(running)
+        ranked, chance = np.argsort(-wins, kind="stable"), wins / wins.sum()
+        count = int(np.searchsorted(np.cumsum(chance[ranked]), self.probability - 1e-12)) + 1
+        if count < len(designs):
+            state.p_star *= min(float(chance[ranked[:count]].sum()), 1.0)
+            state.history.append(
+                {
+                    "cycle": state.batches * self.batch,
+                    "remaining": count,
+                    "dropped_count": len(designs) - count,
+                    "dropped": list(designs[ranked[count : count + _LISTED]]),
+                    "elimination_confidence": state.p_star,
+                }
+            )
+        return np.sort(ranked[:count])
+
+    def _wins(
+        self,
+        problem: Problem,
+        designs: Designs,
+        posterior: dict[str, Sample],
+        running: np.ndarray,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """How often each design is best over independent draws from the posteriors (eq. 9). Ties go to the first."""
+        draws = self.posterior_draws
+        best, winner = np.full(draws, np.inf), np.full(draws, -1)
+        rows = np.flatnonzero(running)
+        for part in np.split(rows, range(max(_CELLS // draws, 1), len(rows), max(_CELLS // draws, 1))):
+            repeated = np.repeat(part, draws)
+            drawn = {
+                name: np.maximum(s.mean[repeated] + s.errors[repeated, 0] * rng.standard_normal(len(repeated)), 1e-300)
+                for name, s in posterior.items()
+                if name != "throughput"
+            }
+            drawn["throughput"] = 1 / drawn["cycle_time"]
+            loss = problem.loss(designs[repeated], drawn)
+            for constraint in problem.constraints:
+                loss = np.where(problem.excess(constraint)(designs[repeated], drawn) <= 0, loss, np.inf)
+            loss = np.where(np.isnan(loss), np.inf, loss).reshape(len(part), draws)
+            if len(part):
+                winner = np.where(loss.min(0) < best, part[loss.argmin(0)], winner)
+                best = np.minimum(best, loss.min(0))
+        return np.bincount(winner[winner >= 0], minlength=len(designs))
+
+    def outcome(self, problem: Problem, state: OrdinalState) -> Outcome:
+        dropped = ~np.isin(np.arange(len(state.rows)), state.alive)
+        ranked = np.lexsort((state.loss, dropped))
+        ranked = ranked[~np.isnan(state.loss[ranked])]
+        picks = ranked[~state.missed[ranked] & np.isfinite(state.loss[ranked])]
+        return Outcome(
+            problem.designs[state.rows[picks]],
+            f"It was the best of the {len(state.alive):,} designs left after {state.batches * self.batch:,} cycles. "
+            f"The eliminations kept the best design with posterior probability {state.p_star:.1%}; that does not "
+            "cover the final pick, for which the method sequential gives a guarantee.",
+            contenders=problem.designs[state.rows[state.alive[: 0 if state.done else None]]],
+            seen=problem.designs[state.rows[ranked]],
+            losses=interval(state.loss[ranked], state.margin[ranked]),
+            details={"elimination_confidence": state.p_star},
+        )

@@ -1,0 +1,156 @@
+"""Removes designs before they are simulated, by rules that provably keep a best one."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import chain
+
+import numpy as np
+from scipy.sparse import csgraph
+
+from jaxteg.analysis.event_graph import EventGraph, event_graph
+from jaxteg.engine.setup import known_deadlocks
+from jaxteg.model.designs import Designs, describe, row_labels
+from jaxteg.model.expression import Expr, evaluate
+from jaxteg.model.measures import OF_OUTPUT, OF_PLACE, Measure
+from jaxteg.model.ranges import Range, trend, value_range
+from optimizers.problem import Problem, parts_without_measures
+from optimizers.targets import unreachable_target
+
+RULES = {
+    "dead": "deadlock",
+    "bounds": "cannot be best or feasible by their cycle-time bound",
+    "dominated": "have fewer tokens than a design that costs no more",
+    "equivalent": "have the same tokens on every circuit as a design that costs no more",
+}
+
+
+@dataclass
+class Candidates:
+    """The rows of `problem.designs` that are left, and the least loss that each could have."""
+
+    rows: np.ndarray
+    best_case: np.ndarray
+    removed: dict[str, int]
+    failure: str | None = None  # why nothing is left
+
+
+def candidates(problem: Problem) -> Candidates:
+    designs, simulator = problem.designs, problem.simulator
+    problem.check_formulas(designs)
+    dead = known_deadlocks(simulator, designs)
+    rows, removed = np.flatnonzero(~dead), dict.fromkeys(RULES, 0) | {"dead": int(dead.sum())}
+    if not len(rows):
+        reason = f"Every design deadlocks. At {describe(designs[0])}, {simulator.deadlock(designs[:1])}."
+        return Candidates(rows, np.zeros(0), removed, reason)
+    if (unreachable := unreachable_target(problem, designs[rows])) is not None:
+        return Candidates(rows[:0], np.zeros(0), removed | {"bounds": len(rows)}, unreachable)
+
+    floors = simulator.floors(designs[rows]) if problem.prune else np.zeros(len(rows))
+    ranges = measure_ranges(problem, designs[rows], floors)
+    best_case = np.full(len(rows), -np.inf)
+    if problem.cost_and_rest is not None and (problem.prune or not problem.objective_measures):
+        best_case = np.broadcast_to(sum(value_range(part, ranges)[0] for part in problem.cost_and_rest), len(rows))
+    if problem.prune:
+        hopeless = np.zeros(len(rows), bool)
+        for constraint in problem.constraints:
+            hopeless |= value_range(constraint.comparison, ranges)[1] == 0
+        removed["bounds"], rows, best_case = int(hopeless.sum()), rows[~hopeless], best_case[~hopeless]
+        if not len(rows):
+            reason = (
+                "No design can meet the constraints: even with no randomness at all, the least cycle time "
+                f"is {floors.min():.6g}. Allow more tokens or relax the target."
+            )
+            return Candidates(rows, best_case, removed, reason)
+        for rule in (_dominated, _equivalent) if _token_rules_apply(problem) else ():
+            gone = rule(problem, event_graph(problem.model), designs[rows])
+            removed[rule.__name__[1:]], rows, best_case = int(gone.sum()), rows[~gone], best_case[~gone]
+    return Candidates(rows, best_case, removed)
+
+
+def measure_ranges(problem: Problem, designs: Designs, floors: np.ndarray) -> dict[str, Range]:
+    ranges: dict[str, Range] = {name: (column, column) for name, column in designs.columns.items()}
+    ranges |= dict.fromkeys(problem.simulator.setup.measures, (0.0, np.inf))
+    with np.errstate(divide="ignore"):
+        return ranges | {"cycle_time": (floors, np.inf), "throughput": (0.0, 1 / floors)}
+
+
+def _token_rules_apply(problem: Problem) -> bool:
+    """They are theorems on the long-run rates of event graphs, and say nothing about single places."""
+    judged = [*problem.objective_measures, *(name for c in problem.constraints for name in c.measures)]
+    rates_only = all(Measure.named(name).kind not in OF_PLACE for name in judged)
+    simulator = problem.simulator
+    return simulator.name == "maxplus" and not simulator.is_finite and rates_only and problem.cost_and_rest is not None
+
+
+def _judged(problem: Problem) -> list[Expr]:
+    """What must not get worse, apart from the cost."""
+    assert problem.cost_and_rest is not None
+    return [problem.cost_and_rest[1], *(constraint.excess for constraint in problem.constraints)]
+
+
+def _cost(problem: Problem, designs: Designs) -> np.ndarray:
+    assert problem.cost_and_rest is not None
+    return np.broadcast_to(evaluate(problem.price or problem.cost_and_rest[0], designs.columns), len(designs))
+
+
+def _all_but_tokens(problem: Problem, graph: EventGraph, designs: Designs) -> np.ndarray:
+    """Labels that are equal where designs differ in nothing but their markings and their cost."""
+    expressions = [expr for node in graph.nodes for expr in node.delay.expressions()]
+    expressions += [part for expr in _judged(problem) for part in parts_without_measures(expr)]
+    varying = dict.fromkeys(expr for expr in expressions if not expr.is_number)
+    return row_labels((evaluate(expr, designs.columns) for expr in varying), len(designs))
+
+
+def _dominated(problem: Problem, graph: EventGraph, designs: Designs) -> np.ndarray:
+    """More tokens never slow a net (Property 3). So a design goes if its next larger neighbour costs no more."""
+    gone = np.zeros(len(designs), bool)
+    ranges = measure_ranges(problem, designs, np.zeros(1))
+    for expr in _judged(problem):
+        slower = trend(expr, {"cycle_time": 1, "throughput": -1}, ranges)
+        if slower not in (0, 1) or not set(expr.leaves("measure")) <= set(OF_OUTPUT):
+            return gone
+    varying = list(dict.fromkeys(arc.lag for arc in graph.arcs if not arc.lag.is_number))
+    cost, same = _cost(problem, designs), _all_but_tokens(problem, graph, designs)
+    for name in dict.fromkeys(name for lag in varying for name in lag.leaves("name")):
+        line = row_labels((column for other, column in designs.columns.items() if other != name), len(designs))
+        ranked = np.lexsort((designs[name], line))
+        small, large = ranked[:-1], ranked[1:]
+        better = (line[small] == line[large]) & (same[small] == same[large]) & (cost[large] <= cost[small])
+        for lag in (evaluate(lag, designs.columns) for lag in varying if better.any()):
+            better &= lag[large] >= lag[small]
+        gone[small[better]] = True
+    return gone
+
+
+def _equivalent(problem: Problem, graph: EventGraph, designs: Designs) -> np.ndarray:
+    """Markings with equal tokens on every circuit have equal rates (Property 2). The cheapest stays."""
+    servers = [evaluate(t.servers, designs.columns) for t in problem.model.transitions.values() if t.servers]
+    same = chain([_all_but_tokens(problem, graph, designs)], servers, _circuit_counts(graph, designs))
+    kinds = row_labels(same, len(designs))
+    ranked = np.lexsort((_cost(problem, designs), kinds))
+    gone = np.zeros(len(designs), bool)
+    gone[ranked[1:]] = kinds[ranked[1:]] == kinds[ranked[:-1]]
+    return gone
+
+
+def _circuit_counts(graph: EventGraph, designs: Designs) -> Iterator[np.ndarray]:
+    """The tokens around each cycle of a basis, as far as they vary. Equal on these is equal on all circuits."""
+    inside = graph.components[graph.sources] == graph.components[graph.targets]
+    lags = {
+        a: 0 if arc.lag.is_number else np.rint(evaluate(arc.lag, designs.columns)).astype(np.int32)
+        for a, arc in enumerate(graph.arcs)
+        if inside[a]
+    }
+    between = {graph.arcs[a][:2]: a for a in lags}
+    height: dict[int, np.ndarray | int] = {}  # the tokens on a tree's path from the component's root
+    forward = graph.adjacency(inside).T.tocsr()
+    for root in np.unique(graph.components, return_index=True)[1].tolist():
+        order, parent = csgraph.breadth_first_order(forward, root)
+        height[root] = 0
+        for node in order[1:].tolist():
+            lag = lags[between[parent[node], node]]
+            height[node] = height[parent[node]] + lag if np.ndim(lag) else height[parent[node]]
+    for a, lag in lags.items():
+        yield np.asarray(height[graph.arcs[a].source] + lag - height[graph.arcs[a].target])

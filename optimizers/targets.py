@@ -1,0 +1,45 @@
+"""Targets on the cycle time that no marking can reach (Proth et al., Properties 9 and 11)."""
+
+import numpy as np
+
+from jaxteg.analysis.bounds import slowest_is_reachable
+from jaxteg.analysis.event_graph import columns, event_graph
+from jaxteg.model.designs import Designs, row_labels
+from jaxteg.model.measures import OF_OUTPUT
+from jaxteg.model.moments import moments
+from jaxteg.model.ranges import value_range
+from optimizers.problem import Problem
+
+
+def unreachable_target(problem: Problem, designs: Designs) -> str | None:
+    """Why no design can meet a constraint however many tokens it has, or None if one might."""
+    targets = [c for c in problem.constraints if set(c.measures) <= set(OF_OUTPUT)]
+    if not targets or problem.simulator.name != "maxplus" or problem.simulator.is_finite:
+        return None
+    graph = event_graph(problem.model)
+    upstream = graph.upstream(graph.output)
+    loops = [arc for arc in graph.arcs if arc.role == "server" and upstream[arc.source]]
+    if not loops:
+        return None
+    used = [expr for arc in loops for expr in (arc.lag, *graph.nodes[arc.source].delay.expressions())]
+    names = {name for expr in (*used, *(c.comparison for c in targets)) for name in expr.leaves("name")}
+    designs = designs[np.unique(row_labels((designs[name] for name in names), len(designs)), return_index=True)[1]]
+    means = [moments(graph.nodes[arc.source].delay, designs.columns).mean for arc in loops]
+    paces = np.stack(np.broadcast_arrays(*means, np.zeros(len(designs)))[:-1], 1) / columns(
+        (a.lag for a in loops), designs
+    )
+    limit = paces.max(1)
+    nearest = int(limit.argmin())
+    slowest = loops[paces[nearest].argmax()].name
+    pace = f'transition "{slowest}" alone needs {limit[nearest]:.6g} per firing on average'
+    ranges = {name: (column, column) for name, column in designs.columns.items()}
+    for target in targets:
+        lead = f'{target.where}: no design can meet "{target.text}": {pace}'
+        for floor, reason in ((limit, ""), (limit * (1 + 1e-9), ", and randomness in the delays always adds to that")):
+            with np.errstate(divide="ignore"):
+                possible = value_range(
+                    target.comparison, ranges | {"cycle_time": (floor, np.inf), "throughput": (0, 1 / floor)}
+                )[1]
+            if not possible.any() and not (reason and slowest_is_reachable(graph, designs).any()):
+                return f"{lead}{reason}. Relax the target, or make that transition faster."
+    return None

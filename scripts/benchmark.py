@@ -1,0 +1,183 @@
+"""Measure jaxteg against C, plain JAX and SimPy on the same draws, and check that the answers are equal.
+
+    python -m scripts.benchmark [PART ...]      parts: speed, cores, gamma, scaling, gpu
+
+Each measurement runs in a process of its own, held to the cores named, with no compilation cache.
+Rivals take turns with jaxteg and the best time of each counts, so that a busy machine hits all alike.
+Slow rivals run a share of the designs. jaxteg's time includes its draws and statistics; theirs does not.
+"""
+
+import multiprocessing
+import os
+import resource
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import jaxteg
+from scripts.yardsticks.nets import Net, assembly_net, kanban_line
+
+# name: net, designs, replications, cycles
+WORKLOADS: dict[str, tuple[Net, int, int, int]] = {
+    "4 stages, 2,048 x 256": (kanban_line(4), 2048, 256, 1000),
+    "20 stages, 512 x 256": (kanban_line(20), 512, 256, 1000),
+    "4 stages, 4,096 x 64": (kanban_line(4), 4096, 64, 1000),
+    "11 stages, 1,000 x 100": (kanban_line(11), 1000, 100, 1000),
+    "assembly of 13, 1,000 x 100": (assembly_net(13, seed=1), 1000, 100, 1000),
+    "4 stages, 4,096 x 1 x 20,000": (kanban_line(4), 4096, 1, 20_000),
+    "1,001 transitions, 64 x 256": (kanban_line(500), 64, 256, 1000),
+}
+_RIVAL_FIRINGS = {"scalar": 1e8, "vector": 5e8, "ceiling": 2e9}
+
+
+def isolated(cores: int, function: Callable[..., Any], *args: Any) -> Any:
+    """Call `function` in a new process that may use this many cores."""
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, sorted(allowed)[:cores])
+    try:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            return pool.submit(function, *args).result()
+    finally:
+        os.sched_setaffinity(0, allowed)
+
+
+def peak_mib() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def timed(run: Callable[[], Any]) -> tuple[float, Any]:
+    began = time.perf_counter()
+    result = run()
+    return time.perf_counter() - began, result
+
+
+def best_times(runs: dict[str, Callable[[], Any]], rounds: int = 5) -> dict[str, float]:
+    times = [{name: timed(run)[0] for name, run in runs.items()} for _ in range(rounds)]
+    return {name: min(one[name] for one in times) for name in runs}
+
+
+def with_jaxteg(
+    net: Net, designs: int, lanes: int, cycles: int, device: str = "cpu", delay: str = "exponential(mean=1)"
+) -> Callable[[], Any]:
+    model, columns = net.model(delay), net.columns(net.tokens(designs))
+    return partial(jaxteg.simulate, model, columns, cycles=cycles, warmup=0, replications=lanes, device=device)
+
+
+def measure_speed(name: str, device: str) -> dict[str, float]:
+    from scripts.yardsticks import rivals
+
+    net, designs, lanes, cycles = WORKLOADS[name]
+    run, tokens, size = with_jaxteg(net, designs, lanes, cycles, device), net.tokens(designs), len(net.timed) * cycles
+    short = with_jaxteg(net, designs, lanes, 32, device)
+    # A long workload would hide its compile time in noise. Large nets get the same kernel for a short one.
+    compiling = timed(short)[0] - timed(short)[0] if len(net.timed) > 100 else 0
+    first, result = timed(run)
+    memory, delays = peak_mib(), rivals.same_draws(net.model(), cycles, max(lanes, 64) + -max(lanes, 64) % 64)
+    runs, firings = {"jaxteg": run}, {"jaxteg": designs * lanes * size}
+    scalar = rivals.in_c("scalar", net, tokens[: max(int(_RIVAL_FIRINGS["scalar"] / (lanes * size)), 1)], delays[..., :lanes])
+    expected = scalar()
+    np.testing.assert_allclose(result["cycle_time"].mean[: len(expected)], expected.mean(1), rtol=1e-5)
+    runs["scalar"], firings["scalar"] = scalar, expected.size * size
+    others = {"simpy": rivals.in_simpy(net, tokens[:1], delays[..., :1])} if size < 1e6 else {}
+    for form in ("vector", "ceiling")[: (1 + net.is_line) * (lanes > 1)]:
+        others[form] = rivals.in_c(form, net, tokens[: max(int(_RIVAL_FIRINGS[form] / (lanes * size)), 1)], delays)
+    if len(net.timed) < 50:
+        others["obvious"] = rivals.obvious_jax(net, tokens[: max(int(1e7 / (lanes * size)), 1)], delays[..., :lanes])
+    for form, other in others.items():
+        found = other()
+        rows, columns = min(len(found), len(expected)), min(found.shape[1], lanes)
+        np.testing.assert_allclose(found[:rows, :columns], expected[:rows, :columns], rtol=2e-4)
+        runs[form], firings[form] = other, len(found) * columns * size
+    seconds = best_times(runs, rounds=2 if len(net.timed) > 100 else 5)
+    rates = {form: firings[form] / seconds[form] for form in runs}
+    return rates | {"compile": compiling or first - seconds["jaxteg"], "memory": memory}
+
+
+def speed(device: str = "cpu") -> None:
+    forms = {"jaxteg": "jaxteg", "vector": "vector C", "ceiling": "one-net C", "obvious": "obvious JAX", "simpy": "SimPy"}
+    print(f"\nMultiples of scalar C on one core; jaxteg on {device}\n")
+    print(f"| Workload | {' | '.join(forms.values())} | scalar C, M firings/s | compile, s | peak MiB |")
+    print("|---" * (len(forms) + 4) + "|")
+    for name in WORKLOADS:
+        found = isolated(1, measure_speed, name, device)
+        ratios = [f"{found[form] / found['scalar']:.3g}" if form in found else "-" for form in forms]
+        figures = f"{found['scalar'] / 1e6:.0f} | {found['compile']:.1f} | {found['memory']:.0f}"
+        print(f"| {name} | {' | '.join(ratios)} | {figures} |", flush=True)
+
+
+def measure_cores() -> tuple[float, float]:
+    from scripts.yardsticks import rivals
+
+    net, designs, lanes, cycles = next(iter(WORKLOADS.values()))
+    run = with_jaxteg(net, 2 * designs, lanes, cycles)
+    scalar = rivals.in_c("scalar", net, net.tokens(64), rivals.same_draws(net.model(), cycles, lanes))
+
+    def on(threads: int) -> None:
+        os.environ["JAXTEG_THREADS"] = str(threads)
+        run()
+
+    def two_copies() -> None:
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(lambda _: scalar(), range(2)))
+
+    run()
+    seconds = best_times({"one": partial(on, 1), "two": partial(on, 2), "c one": scalar, "c two": two_copies}, 7)
+    return seconds["one"] / seconds["two"], 2 * seconds["c one"] / seconds["c two"]
+
+
+def cores() -> None:
+    print("\nTwo cores against one: jaxteg {:.2f}x, two copies of scalar C {:.2f}x".format(*isolated(2, measure_cores)))
+
+
+def measure_gamma() -> dict[str, float]:
+    delays = "exponential(mean=1)", "gamma(shape=2.5, scale=0.4)", "erlang(k=3, mean=1)"
+    return best_times({delay: with_jaxteg(kanban_line(4), 36, 128, 20_000, delay=delay) for delay in delays}, 6)
+
+
+def gamma() -> None:
+    (_, base), *others = isolated(1, measure_gamma).items()
+    print("\n36 designs, time against exponential delays: " + ", ".join(f"{n} {t / base:.2f}x" for n, t in others))
+
+
+def measure_size(designs: int, cycles: int, rounds: int) -> tuple[float, float, float]:
+    run = with_jaxteg(kanban_line(4), designs, 64, cycles)
+    result = run()
+    arrays = [*result.designs.columns.values(), result.status, result.cycles, result.warmup, result.replications]
+    held = sum(a.nbytes for a in arrays) + 3 * sum(value.mean.nbytes for value in result.measures.values())
+    del result, arrays
+    return best_times({"": run}, rounds)[""], peak_mib(), held / 2**20
+
+
+def scaling() -> None:
+    seconds, memory, held = isolated(1, measure_size, 4096, 1000, 7)
+    print(f"\n4,096 designs x 64 x 1,000 cycles: {seconds:.2f} s, peak {memory:.0f} MiB")
+    for name, sizes in (("cycles", (4096, 10_000)), ("designs", (40_960, 1000))):
+        more = isolated(1, measure_size, *sizes, 3)
+        growth = (more[1] - more[2]) / (memory - held) - 1
+        print(f"Ten times the {name}: time {more[0] / seconds:.1f}x, peak memory beyond the results {growth:+.1%}")
+    seconds, memory, _ = isolated(2, measure_size, 10**6, 100, 1)
+    print(f"A million designs x 64 x 100 cycles on two cores: {seconds:.0f} s, peak {memory:.0f} MiB")
+
+
+def has_gpu() -> bool:
+    import jax
+
+    return jax.default_backend() == "gpu"
+
+
+def gpu() -> None:
+    if isolated(1, has_gpu):
+        speed("gpu")
+    else:
+        print("\nNo GPU was found, so none was measured.")
+
+
+if __name__ == "__main__":
+    parts: dict[str, Callable[[], None]] = {part.__name__: part for part in (speed, cores, gamma, scaling, gpu)}
+    for chosen in sys.argv[1:] or parts:
+        parts[chosen]()
