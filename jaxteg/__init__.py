@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jaxteg.api import analyze, simulate
+    from jaxteg.api import analyze, event_log, milp, sensitivity, simulate
     from jaxteg.engine.pure import cycle_time_function
     from jaxteg.formats.examples import example
     from jaxteg.formats.model_file import load
@@ -22,8 +22,11 @@ __all__ = [
     "NetBuilder",
     "analyze",
     "cycle_time_function",
+    "event_log",
     "example",
     "load",
+    "milp",
+    "sensitivity",
     "simulate",
 ]
 
@@ -36,8 +39,11 @@ _MODULES = {
     "NetBuilder": "formats.net_builder",
     "analyze": "api",
     "cycle_time_function": "engine.pure",
+    "event_log": "api",
+    "milp": "api",
     "example": "formats.examples",
     "load": "formats.model_file",
+    "sensitivity": "api",
     "simulate": "api",
 }
 

@@ -7,6 +7,11 @@ from typing import Any, ParamSpec, TypeVar
 
 from jaxteg.analysis import structure
 from jaxteg.engine import simulation
+from jaxteg.engine.sensitivity import study
+from jaxteg.report.sensitivity import SensitivityResult
+from jaxteg.engine.events import log
+from jaxteg.engine.events import milp as path_milp
+from jaxteg.report.event_log import EventLogResult
 from jaxteg.report.analysis import AnalysisResult
 from jaxteg.report.notices import announce
 from jaxteg.report.simulation import SimulationResult
@@ -26,4 +31,7 @@ def _shown(function: Callable[Arguments, Any], result_type: type[Result]) -> Cal
 
 
 simulate = _shown(simulation.simulate, SimulationResult)
+sensitivity = _shown(study.sensitivity, SensitivityResult)
+event_log = _shown(log.event_log, EventLogResult)
+milp = _shown(path_milp.milp, path_milp.PathMilp)
 analyze = _shown(structure.analyze, AnalysisResult)

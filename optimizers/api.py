@@ -13,6 +13,7 @@ import numpy as np
 from jaxteg.engine.interface import ProgressCallback
 from jaxteg.engine.settings import real_setting
 from jaxteg.engine.setup import make_simulator
+from jaxteg.engine.simulation import checked_effort
 from jaxteg.model.batch import model_and_designs
 from jaxteg.model.errors import InputError, listing, located, shorten, suggest
 from jaxteg.model.expression import ZERO, Expr, apply, evaluate, summands
@@ -29,7 +30,7 @@ from optimizers.method import Method
 from optimizers.problem import Problem, objective_measures
 from optimizers.pruning import RULES
 
-_DEFAULT_BUDGET = {"maxplus": 1e12}
+_DEFAULT_BUDGET = {"maxplus": 1e12, "event": 1e10}
 
 
 def optimize(
@@ -45,9 +46,11 @@ def optimize(
     budget: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     prune: bool = True,
+    rtol: float | None = None,
     until: float | None = None,
     seed: int = 0,
     device: str = "auto",
+    engine: str = "auto",
     progress: ProgressCallback | None = None,
     **settings: Any,
 ) -> OptimizationResult:
@@ -55,32 +58,33 @@ def optimize(
 
     `designs` limits the search to a list of candidates. `minimize` or `maximize` replaces the model's
     objective with an expression, or with a function of two mappings: the design and the measures.
-    `tolerance` is in the objective's units and `budget` in firings. With a `checkpoint` file the search
+    `tolerance` is in the objective's units and `budget` in firings; `rtol` is the final estimate's. With a `checkpoint` file the search
     is saved as it goes, and goes on from there when called again. Other keywords are the method's own
     settings. Ctrl-C returns the best so far, with status `interrupted`.
     """
     objective = _objective(require_model(model), minimize, maximize)
     problem = _problem(
         model, designs, objective, measures, confidence, tolerance, budget, prune,
-        until=until, seed=seed, device=device, progress=progress,
+        until=until, seed=seed, device=device, engine=engine, progress=progress,
     )  # fmt: skip
-    name, why = choose_method(problem) if method == "auto" else (method, None)
-    found = search(problem, _method(name, settings), None if checkpoint is None else Path(checkpoint))
+    name, why, preset = choose_method(problem) if method == "auto" else (method, None, {})
+    effort = checked_effort(None, None, None, rtol, confidence)
+    found = search(problem, _method(name, preset | settings), None if checkpoint is None else Path(checkpoint))
     pick = found.outcome.picks[:0]
     final = None
     try:
         pick = feasible_pick(problem, found)
-        final = final_estimate(problem, pick, found.status == "interrupted") if len(pick) else None
+        final = final_estimate(problem, pick, effort, found.status == "interrupted") if len(pick) else None
     except KeyboardInterrupt:
         found.status = "interrupted"
-        final = final_estimate(problem, pick, interrupted=True) if len(pick) else None
+        final = final_estimate(problem, pick, effort, interrupted=True) if len(pick) else None
     result = OptimizationResult(
         design=pick[0] if final else None,
         objective=objective_estimate(problem, final) if final else None,
         measures={name: value[0] for name, value in final.measures.items()} if final else {},
         method=name,
         why=why,
-        warnings=final.warnings if final else (),
+        warnings=(*found.outcome.warnings, *(final.warnings if final else ())),
         **_shared(problem, found, answered=final is not None),
     )
     announce(result.warnings)
@@ -98,9 +102,11 @@ def frontier(
     budget: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     prune: bool = True,
+    rtol: float | None = None,
     until: float | None = None,
     seed: int = 0,
     device: str = "auto",
+    engine: str = "auto",
     progress: ProgressCallback | None = None,
 ) -> FrontierResult:
     """The design with the most throughput at each cost. `tolerance` is in units of throughput.
@@ -113,7 +119,7 @@ def frontier(
     )
     problem = _problem(
         model, designs, objective, measures, confidence, tolerance, budget, prune,
-        until=until, seed=seed, device=device, progress=progress,
+        until=until, seed=seed, device=device, engine=engine, progress=progress,
     )  # fmt: skip
     price, price_text = _price(problem.model, cost)
     others = tuple(c for c in problem.constraints if not set(c.measures) <= set(OF_OUTPUT))
@@ -121,9 +127,10 @@ def frontier(
     problem.require_defined(
         evaluate(price, problem.designs.columns), problem.designs, Objective(price, text=price_text)
     )
+    effort = checked_effort(None, None, None, rtol, confidence)
     found = search(problem, Frontier(), None if checkpoint is None else Path(checkpoint))
     picks = found.outcome.picks
-    final = final_estimate(problem, picks, found.status == "interrupted") if len(picks) else None
+    final = final_estimate(problem, picks, effort, found.status == "interrupted") if len(picks) else None
     result = FrontierResult(
         designs=picks,
         costs=np.array(found.outcome.details.pop("costs")),

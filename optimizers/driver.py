@@ -21,9 +21,10 @@ from jaxteg.stats.intervals import Estimate
 from optimizers.checkpoint import Checkpoint
 from optimizers.feasibility import meets_constraints, spend
 from optimizers.method import Method, Outcome, State
-from optimizers.problem import FINAL_DRAWS, FIRST_CHECK, Problem
+from optimizers.problem import FINAL_DRAWS, FIRST_CHECK, OutOfBudgetError, Problem
 
-_SAVE_EVERY = 1.0  # seconds, or twenty times as long as saving takes
+_SAVE_EVERY = 1.0  # seconds
+_SAVING_SHARE = 0.05  # of the time, at most
 _CHECKED_PICKS = 200
 _BRIEF = Effort(cycles=2048, warmup=512)  # after an interruption
 
@@ -51,12 +52,14 @@ def search(problem: Problem, method: Method, path: Path | None = None) -> Search
         while not (current[0].done or current[0].out_of_budget):
             if checkpoint is not None and (began := time.monotonic()) >= save_at:
                 checkpoint.save(*current)
-                save_at = time.monotonic() + max(_SAVE_EVERY, 20 * (time.monotonic() - began))
+                save_at = time.monotonic() + max(_SAVE_EVERY, (time.monotonic() - began) / _SAVING_SHARE)
             state = _copied(current[0])
             method.step(problem, state)
             current = state, meter.firings
     except KeyboardInterrupt:
         status = "interrupted"
+    except OutOfBudgetError:
+        current = replace(current[0], out_of_budget=True), current[1]
     if checkpoint is not None:
         checkpoint.save(*current)
     state, firings = current
@@ -96,7 +99,7 @@ def _question(problem: Problem, method: Any) -> dict[str, Any]:
 
 def feasible_pick(problem: Problem, found: Search) -> Designs:
     """The most preferred pick that meets the constraints with the stated confidence; empty if none does."""
-    picks = found.outcome.picks
+    picks, problem = found.outcome.picks, replace(problem, budget=np.inf)
     if found.outcome.verified or not problem.constraints or found.status == "interrupted":
         return picks[:1]
     for row in range(min(len(picks), _CHECKED_PICKS)):
@@ -105,9 +108,9 @@ def feasible_pick(problem: Problem, found: Search) -> Designs:
     return picks[:0]
 
 
-def final_estimate(problem: Problem, designs: Designs, interrupted: bool) -> Simulation:
+def final_estimate(problem: Problem, designs: Designs, effort: Effort, interrupted: bool) -> Simulation:
     """On draws that the search never saw, since the winner's own are likely to be lucky."""
-    effort = _BRIEF if interrupted and not problem.simulator.is_finite else Effort()
+    effort = _BRIEF if interrupted and not problem.simulator.is_finite else effort
     problem.simulator.setup.meter.share = None
     return run_simulation(problem.simulator, designs, replace(effort, confidence=problem.confidence, fresh=FINAL_DRAWS))
 

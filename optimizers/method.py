@@ -40,6 +40,7 @@ class Outcome:
     seen: Designs | None = None
     losses: Estimate | None = None
     details: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
 
 
 class Method(Protocol):

@@ -17,6 +17,7 @@ from jaxteg.model.expression import ZERO, Expr, apply, evaluate, summands
 from jaxteg.model.measures import Measure
 from jaxteg.model.model import Model
 from jaxteg.model.net import Constraint, Objective
+from jaxteg.model.space import TooManyDesignsError
 from jaxteg.stats.intervals import Sample
 from optimizers.observation import Observation
 
@@ -28,6 +29,10 @@ FIRST_ROUND = 2
 FIRST_CHECK = 2**40
 
 _FINITE_RUN = 1024  # the cycles that one finite run counts as, when a method asks for a length
+
+
+class OutOfBudgetError(Exception):
+    """The next piece of work would overspend. The driver ends the search at the last whole step."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +48,7 @@ class Problem:
     budget: float
     prune: bool
     price: Expr | None = None  # for a frontier: the cost along it
+    first_round: int = FIRST_ROUND  # the draws with which a sequential selection starts
     scratch: dict[str, Any] = field(default_factory=dict)  # what a method can rebuild after a restart
 
     @property
@@ -62,10 +68,21 @@ class Problem:
         """The cycles, summed over designs and replications, that the budget still allows."""
         return (self.budget - self.simulator.setup.meter.firings) / len(self.model.transitions)
 
+    def afford(self, cycles: float) -> None:
+        if cycles > self.remaining:
+            raise OutOfBudgetError
+
     @cached_property
     def designs(self) -> Designs:
         """Every candidate."""
-        return self.model.designs() if self.listed is None else self.listed
+        try:
+            return self.model.designs() if self.listed is None else self.listed
+        except TooManyDesignsError as error:
+            fit = (
+                "Or use a method that needs no list: greedy for the cheapest tokens that meet a target, "
+                "gradient for real variables, or genetic for any problem."
+            )
+            raise InputError(f"{error.cause} {fit}", error.where) from None
 
     @cached_property
     def objective_measures(self) -> tuple[str, ...]:
@@ -99,6 +116,16 @@ class Problem:
 
         return function
 
+    def shortfall(self, designs: Designs, measures: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The largest miss of a constraint, as a share of its two sides; negative when all are met."""
+        misses = []
+        for constraint in self.constraints:
+            small, large = (evaluate(side, {**designs.columns, **measures}) for side in constraint.sides)
+            with np.errstate(all="ignore"):
+                share = 2 * (small - large) / np.maximum(abs(small) + abs(large), 1e-300)
+            misses.append(np.broadcast_to(np.where(np.isnan(share), np.inf, share), len(designs)))
+        return np.max(misses, 0)
+
     def require_defined(self, values: np.ndarray, designs: Designs, what: Objective | Constraint) -> None:
         """Refuse NaN, and a loss or an excess that is infinitely good."""
         undefined = np.broadcast_to(np.isnan(values) | (values == -np.inf), len(designs))
@@ -122,7 +149,7 @@ class Problem:
     def cost_of(self, cycles: int, warmup: int) -> float:
         """The cycles that `observe` spends on one design."""
         if self.simulator.is_finite:
-            return self.scratch.get("finite cycles", _FINITE_RUN) * self._finite_replications(cycles)
+            return _FINITE_RUN * self._finite_replications(cycles)
         return (cycles + 1.5 * warmup) * (REPLICATIONS if self.simulator.is_random else 2)
 
     def _finite_replications(self, cycles: int) -> int:
@@ -131,6 +158,7 @@ class Problem:
     def observe(self, designs: Designs, cycles: int, warmup: int, fresh: int) -> Observation:
         """Independent replications of all `designs` on common draws, sharpened by control variates."""
         simulator = self.simulator
+        self.afford(len(designs) * self.cost_of(cycles, warmup))
         replications = REPLICATIONS if simulator.is_random else 2
         if simulator.is_finite:
             replications = self._finite_replications(cycles)

@@ -127,7 +127,7 @@ def _dominated(problem: Problem, graph: EventGraph, designs: Designs) -> np.ndar
 def _equivalent(problem: Problem, graph: EventGraph, designs: Designs) -> np.ndarray:
     """Markings with equal tokens on every circuit have equal rates (Property 2). The cheapest stays."""
     servers = [evaluate(t.servers, designs.columns) for t in problem.model.transitions.values() if t.servers]
-    same = chain([_all_but_tokens(problem, graph, designs)], servers, _circuit_counts(graph, designs))
+    same = chain([_all_but_tokens(problem, graph, designs)], servers, circuit_counts(graph, designs))
     kinds = row_labels(same, len(designs))
     ranked = np.lexsort((_cost(problem, designs), kinds))
     gone = np.zeros(len(designs), bool)
@@ -135,7 +135,7 @@ def _equivalent(problem: Problem, graph: EventGraph, designs: Designs) -> np.nda
     return gone
 
 
-def _circuit_counts(graph: EventGraph, designs: Designs) -> Iterator[np.ndarray]:
+def circuit_counts(graph: EventGraph, designs: Designs) -> Iterator[np.ndarray]:
     """The tokens around each cycle of a basis, as far as they vary. Equal on these is equal on all circuits."""
     inside = graph.components[graph.sources] == graph.components[graph.targets]
     lags = {

@@ -18,7 +18,7 @@ from jaxteg.model.designs import Designs
 from optimizers.feasibility import LONGEST_LEVEL, first_levels, judge, levels_to_add, spend
 from optimizers.method import Outcome, State, interval
 from optimizers.observation import Observation, Quantity
-from optimizers.problem import FIRST_ROUND, Problem
+from optimizers.problem import OutOfBudgetError, Problem
 from optimizers.pruning import candidates
 
 _DUEL_RISK = 0.2  # the share of the risk that goes to duels; the rest goes to looks
@@ -79,6 +79,15 @@ class Sequential:
         else:
             state.done = True
 
+    def run_to_end(self, problem: Problem) -> Outcome:
+        """A whole selection, as one step of another method."""
+        state = self.start(problem)
+        while not state.done:
+            self.step(problem, state)
+            if state.out_of_budget:
+                raise OutOfBudgetError
+        return self.outcome(problem, state)
+
     @staticmethod
     def open_designs(state: SequentialState) -> np.ndarray:
         """Those that may still be better than the leader by more than the tolerance."""
@@ -128,7 +137,7 @@ class _Round:
 
     def observe(self, members: np.ndarray, level: int, warm: int) -> tuple[Observation, Quantity]:
         problem, state = self.problem, self.state
-        seen = problem.observe(self.designs(members), 2**level, 2**warm, FIRST_ROUND + state.rounds)
+        seen = problem.observe(self.designs(members), 2**level, 2**warm, problem.first_round + state.rounds)
         loss = seen.quantity(problem.loss, problem.objective_measures)
         problem.require_defined(loss.value, seen.designs, problem.objective)
         state.rounds += 1

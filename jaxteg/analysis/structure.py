@@ -15,7 +15,7 @@ from jaxteg.analysis.event_graph import event_graph, maxplus_obstacle, structura
 from jaxteg.analysis.growth import bridges, provably_growing
 from jaxteg.analysis.invariants import covering_circuits, incidence, semiflows, transposed
 from jaxteg.analysis.liveness import describe_deadlock, firing_orders
-from jaxteg.model.batch import model_and_designs
+from jaxteg.model.batch import model_and_design
 from jaxteg.model.designs import Designs
 from jaxteg.model.errors import InputError
 from jaxteg.model.expression import ONE, evaluate
@@ -57,9 +57,7 @@ class Analysis:
 
 def analyze(model: Model, design: Mapping[str, float] | None = None) -> Analysis:
     """The structure, liveness, invariants, cycle-time bounds and critical circuits of one design."""
-    model, designs = model_and_designs(model, design)
-    if len(designs) != 1:
-        raise InputError(f"analyze takes one design, but {len(designs):,} were given. Give each variable one value.")
+    model, designs = model_and_design(model, design)
     model.check(designs)
     values, is_event_graph, obstacle = designs[0], structural_obstacle(model) is None, maxplus_obstacle(model)
     matrix = incidence(model, values)

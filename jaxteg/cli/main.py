@@ -16,6 +16,8 @@ from jaxteg.model.errors import InputError, JaxtegWarning
 
 NO_DESIGN, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
+_METHODS = "auto, sequential, exhaustive, ordinal, greedy, ipa, idle or gradient."
+
 app = typer.Typer(
     add_completion=False,
     no_args_is_help=True,
@@ -71,15 +73,13 @@ def simulate(
             **_given(cycles=cycles, warmup=warmup, replications=replications),
         )  # fmt: skip
     show(result, as_json)
-    if (result.status == "deadlock").all():
-        complain("error", f"no design runs: {result.reason(0)}.")
-        raise typer.Exit(NO_DESIGN)
+    _end_simulation(result)
 
 
 @app.command()
 def optimize(
     path: flag.ModelFile,
-    method: Annotated[str, typer.Option(metavar="NAME", help="auto, sequential, exhaustive or ordinal.")] = "auto",
+    method: Annotated[str, typer.Option(metavar="NAME", help=_METHODS)] = "auto",
     assignments: flag.Assignments = None,
     designs: flag.DesignsFile = None,
     measures: flag.Measures = None,
@@ -91,6 +91,7 @@ def optimize(
     cycles: flag.Cycles = None,
     warmup: flag.Warmup = None,
     replications: flag.Replications = None,
+    rtol: flag.Rtol = None,
     until: flag.Until = None,
     seed: flag.Seed = 0,
     device: flag.Device = "auto",
@@ -107,7 +108,7 @@ def optimize(
     with progress_bar("searching") as progress:
         result = optimizers.optimize(
             model, method, designs=batch, measures=measures or (), confidence=confidence, tolerance=tolerance,
-            budget=budget, checkpoint=checkpoint, prune=prune, until=until, seed=seed, device=device,
+            budget=budget, checkpoint=checkpoint, prune=prune, rtol=rtol, until=until, seed=seed, device=device,
             progress=progress, **_given(cycles=cycles, warmup=warmup, replications=replications),
         )  # fmt: skip
     _end_search(result, as_json, answered=result.design is not None)
@@ -128,6 +129,7 @@ def frontier(
     budget: flag.Budget = None,
     checkpoint: flag.CheckpointFile = None,
     prune: flag.Prune = True,
+    rtol: flag.Rtol = None,
     until: flag.Until = None,
     seed: flag.Seed = 0,
     device: flag.Device = "auto",
@@ -146,9 +148,40 @@ def frontier(
     with progress_bar("searching") as progress:
         result = optimizers.frontier(
             model, cost=cost, designs=batch, measures=measures or (), confidence=confidence, tolerance=tolerance,
-            budget=budget, checkpoint=checkpoint, prune=prune, until=until, seed=seed, device=device, progress=progress,
+            budget=budget, checkpoint=checkpoint, prune=prune, rtol=rtol, until=until, seed=seed, device=device,
+            progress=progress,
         )  # fmt: skip
     _end_search(result, as_json, answered=len(result.designs) > 0)
+
+
+@app.command()
+def sensitivity(
+    path: flag.ModelFile,
+    assignments: flag.Assignments = None,
+    everything: flag.AllDesigns = False,
+    designs: flag.DesignsFile = None,
+    cycles: flag.Cycles = None,
+    warmup: flag.Warmup = None,
+    replications: flag.Replications = None,
+    rtol: flag.Rtol = None,
+    confidence: flag.Confidence = 0.95,
+    seed: flag.Seed = 0,
+    device: flag.Device = "auto",
+    as_json: flag.Json = False,
+) -> None:
+    """Find the bottlenecks, and the worth of one more token in each place."""
+    from jaxteg.cli.inputs import chosen_designs, load_model, start_engine
+
+    model = load_model(path, assignments)
+    batch = chosen_designs(model, assignments, designs, everything)
+    start_engine()
+    with progress_bar("simulating") as progress:
+        result = jaxteg.sensitivity(
+            model, batch, rtol=rtol, confidence=confidence, seed=seed, device=device, progress=progress,
+            **_given(cycles=cycles, warmup=warmup, replications=replications),
+        )  # fmt: skip
+    show(result, as_json)
+    _end_simulation(result.simulation)
 
 
 @app.command()
@@ -185,6 +218,12 @@ def example(
 def _given(**counts: float | None) -> dict[str, Any]:
     """Counts are read as floats, so that 1e6 can be typed."""
     return {name: int(value) if value % 1 == 0 else value for name, value in counts.items() if value is not None}
+
+
+def _end_simulation(result: Any) -> None:
+    if (result.status == "deadlock").all():
+        complain("error", f"no design runs: {result.reason(0)}.")
+        raise typer.Exit(NO_DESIGN)
 
 
 def _end_search(result: Any, as_json: bool, answered: bool) -> None:

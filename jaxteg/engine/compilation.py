@@ -52,6 +52,15 @@ def tuned_jit(function: Callable[..., Any], **settings: Any) -> Callable[..., An
     return lambda *args: jitted()(*args)
 
 
+def stored(value: Any) -> Any:
+    """Have XLA:CPU compute `value` once. It would otherwise repeat the work inside every loop that reads it."""
+    if not tuning_works() or jax.default_backend() != "cpu":
+        return value
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    return set_xla_metadata(jax.jit(jnp.copy)(value), inlineable="false")
+
+
 def one_kernel(function: Callable[..., Any], **settings: Any) -> Any:
     """Have XLA:CPU compile a whole loop nest as one function, instead of dispatching each operation.
 

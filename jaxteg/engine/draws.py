@@ -13,7 +13,7 @@ from jax import lax
 
 from jaxteg.engine.compilation import tuned_jit
 from jaxteg.engine.sampling import Sampler, draw, new_wear, sampler
-from jaxteg.engine.streams import Key
+from jaxteg.engine.streams import Key, seed_key
 from jaxteg.model.delays import Delay
 
 Stacks = tuple[Sampler, ...]
@@ -80,6 +80,18 @@ def _draw_stack(stack: Sampler, replication: Any, dtype: Any, wear: Any, index: 
     return jax.vmap(lambda one, own: draw(one, own, index, replication, dtype), out_axes=(axis, 0))(stack, wear)
 
 
+def first_draws(
+    delays: Sequence[tuple[str, Delay]], values: Mapping[str, Any], seed: int, count: int, replications: int, steady: bool
+) -> np.ndarray:
+    """The named delays of the first `count` firings, on the host: shape (count, delays, replications)."""
+    plan, length = DrawPlan(delays), 1 << max(count - 1, 63).bit_length()
+    with jax.enable_x64(True):
+        stacks, lanes = plan.samplers(values, seed_key(seed)), np.arange(replications, dtype=np.uint32)
+        wear = start_wear(stacks, lanes, steady, np.float64)
+        block = _draw_block(stacks, wear, lanes, np.uint32(0), np.int32(count), length, np.float64)[0]
+    return np.asarray(block)[:count, np.argsort(plan.order)]
+
+
 def _slab(
     stacks: Stacks, wear: Any, replication: Any, first: Any, steps: Any, shape: tuple[int, int, int], dtype: Any
 ) -> tuple[Any, Any]:
@@ -97,4 +109,5 @@ def _add_totals(totals: Any, slab: Any, steps: Any) -> Any:
 # A slab is a block with padded rows and repeated lanes, flattened to (length * rows, lanes).
 draw_slab = tuned_jit(_slab, static_argnums=(5, 6))
 add_totals = tuned_jit(_add_totals, donate_argnums=0)
+_draw_block = tuned_jit(draw_block, static_argnums=(5, 6))
 start_wear = tuned_jit(unworn, static_argnums=(3,))

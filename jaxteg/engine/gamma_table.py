@@ -55,5 +55,5 @@ def gamma_table(shape: Any) -> Any:
 def gamma_quantile(table: Any, logit: Any) -> Any:
     position = (logit + REACH) * (STEPS / (2 * REACH))
     cell = position.astype(jnp.int32)
-    left, right = (table.at[cell + side].get(mode="promise_in_bounds", wrap_negative_indices=False) for side in (0, 1))
+    left, right = table[cell], table[cell + 1]
     return jnp.exp(left + (right - left) * (position - cell.astype(jnp.float32)))

@@ -18,7 +18,6 @@ from jaxteg.engine.streams import Key, named_key, threefry
 from jaxteg.model.delays import Delay, Variate
 from jaxteg.model.expression import evaluate
 
-_FEW = 16  # values of a discrete delay that are searched one by one
 
 
 @jax.tree_util.register_dataclass
@@ -70,6 +69,26 @@ def _padded(variate: Variate) -> np.ndarray:
     return np.pad(variate.data, (0, (1 << max(size - 1, 63).bit_length()) - size), mode="edge")
 
 
+@dataclass(frozen=True)
+class Table:
+    """`length` values from `offset` on. The event-driven kernel gives each lane an offset of its own."""
+
+    values: Any
+    offset: Any
+    length: int
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.values.at[self.offset + index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _as_table(values: Any) -> Table:
+    return values if isinstance(values, Table) else Table(jnp.asarray(values), 0, len(values))
+
+
+def exponential(bits: Any) -> Any:
+    return -jnp.log(_uniform(~bits))
+
+
 def _uniform(bits: Any) -> Any:
     return (bits.astype(jnp.float32) + 0.5) * 2.0**-32
 
@@ -86,34 +105,37 @@ def _variate(term: TermSampler, index: Any, replication: Any) -> Any:
     if term.family in ("empirical", "trace"):
         times, count = term.shape
         row = lax.rem(bits, count) if term.family == "empirical" else jnp.minimum(index, count - 1)
-        return jnp.broadcast_to(jnp.asarray(times)[row.astype(jnp.int32)], bits.shape)
-    shape = [jnp.asarray(value, jnp.float32) for value in term.shape]
+        return jnp.broadcast_to(_as_table(times)[row.astype(jnp.int32)], bits.shape)
     below, above = _uniform(bits), _uniform(~bits)
+    if term.family == "gamma":
+        return gamma_quantile(_as_table(term.shape[0]), jnp.log(below / above))
+    if term.family == "discrete":
+        return _discrete(*map(_as_table, term.shape), above)
+    shape = [jnp.asarray(value, jnp.float32) for value in term.shape]
     match term.family:
         case "exponential":
-            return -jnp.log(above)
+            return exponential(bits)
         case "uniform":
             return below
-        case "gamma":
-            return gamma_quantile(shape[0], jnp.log(below / above))
         case "normal":
             return jnp.maximum(shape[0] + shape[1] * _normal(bits), 0)
         case "lognormal":
             variance = jnp.log1p(shape[0] ** 2)
             return jnp.exp(jnp.sqrt(variance) * _normal(bits) - variance / 2)
         case "weibull":
-            return jnp.maximum(-jnp.log(above), 1e-10) ** (1 / shape[0])
-        case "triangular":
-            rising = below < shape[0]
-            root = jnp.sqrt(jnp.where(rising, below * shape[0], above * (1 - shape[0])))
-            return jnp.where(rising, root, 1 - root)
-    points, later = jnp.asarray(term.shape[0]), shape[1]
-    if len(points) > _FEW:
-        return points[jnp.searchsorted(-later, -above, method="scan_unrolled")]
-    first = jnp.broadcast_to(points[0], bits.shape)
-    return functools.reduce(
-        lambda value, i: jnp.where(above < later[i], points[i + 1], value), range(len(later)), first
-    )
+            return jnp.maximum(exponential(bits), 1e-10) ** (1 / shape[0])
+    rising = below < shape[0]  # triangular
+    root = jnp.sqrt(jnp.where(rising, below * shape[0], above * (1 - shape[0])))
+    return jnp.where(rising, root, 1 - root)
+
+
+def _discrete(points: Table, later: Table, above: Any) -> Any:
+    """Bisect the falling chances of a later value."""
+    index = jnp.zeros(above.shape, jnp.int32)
+    for bit in reversed(range(later.length.bit_length())):
+        trial = jnp.minimum(index + (1 << bit), later.length)
+        index = jnp.where(above < later[trial - 1].astype(jnp.float32), trial, index)
+    return points[index]
 
 
 def new_wear(delay: Sampler, replication: Any, dtype: Any, steady: Any) -> tuple[Any, ...]:

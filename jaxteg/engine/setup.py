@@ -6,12 +6,16 @@ import numpy as np
 
 from jaxteg.analysis.event_graph import maxplus_obstacle
 from jaxteg.engine.devices import find_hardware
+from jaxteg.engine.events.simulator import EventSimulator
 from jaxteg.engine.interface import Meter, ProgressCallback, Setup, Simulator
 from jaxteg.engine.maxplus.simulator import MaxPlusSimulator
 from jaxteg.engine.settings import real_setting, whole_setting
 from jaxteg.model.designs import Designs
-from jaxteg.model.errors import InputError
+from jaxteg.model.errors import InputError, shorten, suggest
+from jaxteg.model.measures import Measure
 from jaxteg.model.model import Model
+
+ENGINES = ("auto", "maxplus", "event")
 
 _SCREENED_CELLS = 2**21
 
@@ -23,15 +27,12 @@ def make_simulator(
     seed: int = 0,
     device: str = "auto",
     schedule: str = "auto",
+    engine: str = "auto",
     until: float | None = None,
     progress: ProgressCallback | None = None,
 ) -> Simulator:
-    if (obstacle := maxplus_obstacle(model)) is not None:
-        raise InputError(
-            f"{obstacle.cause}. That needs the event-driven kernel, which this version of jaxteg does not have. "
-            "Model the system as an event graph: one transition into each place, and one out.",
-            obstacle.where,
-        )
+    if engine not in ENGINES:
+        raise InputError(f'there is no engine "{shorten(engine)}". {suggest(str(engine), ENGINES)}')
     setup = Setup(
         model,
         model.measure_names(measures),
@@ -41,7 +42,17 @@ def make_simulator(
         None if until is None else real_setting("until", until, 0),
         Meter(progress),
     )
-    return MaxPlusSimulator(setup)
+    return simulator_for(setup, engine)
+
+
+def simulator_for(setup: Setup, engine: str = "auto") -> Simulator:
+    """The max-plus recursion wherever it is exact, unless another `engine` is forced."""
+    obstacle = maxplus_obstacle(setup.model)
+    if obstacle is None and any(Measure.named(name).kind == "share" for name in setup.measures):
+        obstacle = InputError("share(…) needs the marking at every instant")
+    if engine == "maxplus" and obstacle is not None:
+        raise InputError(f"the max-plus engine would not be exact: {obstacle.cause}. Use --engine event.", obstacle.where)
+    return EventSimulator(setup) if engine == "event" or obstacle is not None else MaxPlusSimulator(setup)
 
 
 def known_deadlocks(simulator: Simulator, designs: Designs) -> np.ndarray:

@@ -114,6 +114,7 @@ def simulate(
     confidence: float = 0.95,
     seed: int = 0,
     device: str = "auto",
+    engine: str = "auto",
     schedule: str = "auto",
     progress: ProgressCallback | None = None,
 ) -> Simulation:
@@ -128,7 +129,7 @@ def simulate(
     model, batch = model_and_designs(model, designs)
     effort = checked_effort(cycles, warmup, replications, rtol, confidence)
     simulator = make_simulator(
-        model, measures, seed=seed, device=device, schedule=schedule, until=until, progress=progress
+        model, measures, seed=seed, device=device, engine=engine, schedule=schedule, until=until, progress=progress
     )
     return run_simulation(simulator, batch, effort)
 
@@ -136,7 +137,7 @@ def simulate(
 def run_simulation(simulator: Simulator, designs: Designs, effort: Effort) -> Simulation:
     setup, dead = simulator.setup, known_deadlocks(simulator, designs)
     before = setup.meter.firings
-    if effort.cycles is not None and effort.warmup is not None and not simulator.is_finite:
+    if effort.cycles is not None and effort.warmup is not None and not simulator.is_finite and simulator.name == "maxplus":
         lanes = (effort.replications or REPLICATIONS) if simulator.is_random else 1
         setup.meter.expected = before + (~dead).sum() * lanes * (effort.cycles + effort.warmup) * len(
             setup.model.transitions

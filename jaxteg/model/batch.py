@@ -9,6 +9,14 @@ from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.model import Model, require_model
 
 
+def model_and_design(model: Model, given: Any) -> tuple[Model, Designs]:
+    """As `model_and_designs`, where only one design makes sense."""
+    model, designs = model_and_designs(model, given)
+    if len(designs) != 1:
+        raise InputError(f"this takes one design, but {len(designs):,} were given. Give each variable one value.")
+    return model, designs
+
+
 def model_and_designs(model: Model, given: Any) -> tuple[Model, Designs]:
     """The batch that `given` describes, and the model with any constants that it sets."""
     defaults = {name: variable.default for name, variable in require_model(model).variables.items()}

@@ -15,14 +15,15 @@ from jaxteg.model.model import Model
 from jaxteg.model.names import read_names
 from jaxteg.model.net import Arcs, Constraint, Objective, Place, Transition
 from jaxteg.model.rules import Rule
+from jaxteg.model.sections import gather_sections
 from jaxteg.model.scope import Scope, parsed
 
 FORMAT = 1
 _KEYS = (
     "format", "name", "constants", "variables", "transitions", "places",
-    "output", "policy", "constraints", "minimize", "maximize",
+    "output", "policy", "constraints", "minimize", "maximize", "line",
 )  # fmt: skip
-_NOT_YET_READ = ("choices", "line", "inventory", "import")
+_NOT_YET_READ = ("choices", "inventory", "import")
 
 
 def build_model(
@@ -32,28 +33,20 @@ def build_model(
     overrides = {**earlier, **overrides}
     _check_format(root)
     top = root.fields("the model", _KEYS)
-
-    def section(key: str, most: int) -> dict[str, Entry]:
-        entries = top[key].mapping(f"`{key}`") if key in top else {}
-        if len(entries) > most:
-            raise top[key].error(f"{len(entries):,} {key} are past the limit of {most:,}. Simplify the model.")
-        return entries
-
-    transitions, places = section("transitions", limits.TRANSITIONS), section("places", limits.PLACES)
-    if not transitions:
-        raise root.error("the model has no `transitions`. Run `jaxteg example kanban` for a file to start from.")
+    sections, output = gather_sections(root, top)
+    transitions, places = sections["transitions"], sections["places"]
     scope = Scope({}, transitions, places)
-    variables = read_names(
-        section("constants", limits.VARIABLES), section("variables", limits.VARIABLES), overrides, scope
-    )
+    variables = read_names(sections["constants"], sections["variables"], overrides, scope)
     reader = _NetReader(scope, read_column)
+    for name, entry in sections.get("counts", {}).items():
+        reader.number(entry, "the line", rules.whole, name, 0)
     model = Model(
         name=top["name"].name("`name`") if "name" in top else root.source,
         transitions=MappingProxyType({name: reader.transition(name, e) for name, e in transitions.items()}),
         places=MappingProxyType({name: reader.place(name, entry) for name, entry in places.items()}),
         variables=MappingProxyType(variables),
         constants=MappingProxyType({n: value for n, value in scope.names.items() if n not in variables}),
-        output=reader.transition_name(top["output"], "`output` is") if "output" in top else list(transitions)[-1],
+        output=reader.transition_name(top["output"], "`output` is") if "output" in top else output or list(transitions)[-1],
         policy=top["policy"].word("`policy`", ("reserve", "race")) if "policy" in top else "reserve",
         constraints=_constraints(top["constraints"], scope) if "constraints" in top else (),
         objective=_objective(top, scope),
@@ -62,7 +55,7 @@ def build_model(
         said=(root.value, dict(sorted(overrides.items()))),
         rebuild=partial(build_model, root, read_column, overrides),
     )
-    _check_time_passes(model, top["transitions"])
+    _check_time_passes(model, top.get("transitions", root))
     return model
 
 
@@ -190,15 +183,21 @@ def _constraints(section: Entry, scope: Scope) -> tuple[Constraint, ...]:
     for entry in section.items():
         with entry.about("constraint"):
             tree = parsed(entry.value)
-            for link in tree.args if tree.op == "and" else (tree,):
+            for link in _conjuncts(tree):
+                if link.op == "or":
+                    link = Expr("==", (link, ONE))
                 if link.op not in COMPARISONS:
                     raise InputError(f"{entry.shown} compares nothing. Write it with <=, >= or ==.")
                 sides = tuple(scope.arithmetic(side, measures=True) for side in link.args)
                 constraint = Constraint(Expr(link.op, sides), shorten(entry.value, 120), entry.where)
                 if constraint.measures and link.op in ("==", "!="):
-                    raise InputError(f"an estimate can never show {link.op}. Give a range with <= and >=.")
+                    raise InputError(f"an estimate can never show {link.op}. Give a range with <= and >=, and no `or`.")
                 constraints.append(constraint)
     return tuple(constraints)
+
+
+def _conjuncts(tree: Expr) -> list[Expr]:
+    return [link for arg in tree.args for link in _conjuncts(arg)] if tree.op == "and" else [tree]
 
 
 def _objective(top: dict[str, Entry], scope: Scope) -> Objective | None:

@@ -75,7 +75,7 @@ class Delay:
         if len(self.terms) == 1:
             return self.terms[0].variate.alone()
         total = self.scale
-        return Delay(ZERO, tuple(replace(t, scale=apply("share", t.scale, total)) for t in self.terms))
+        return Delay(ZERO, tuple(replace(t, scale=apply("fraction", t.scale, total)) for t in self.terms))
 
     def variates(self) -> Iterator[Variate]:
         """Every variate, those inside `failing` included."""

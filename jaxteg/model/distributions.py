@@ -102,7 +102,7 @@ class DelayReader:
             return Delay(p["mean"])
         if family == "normal":
             total = p["mean"] + p["sd"]
-            return _scaled(total, Variate(family, tuple(apply("share", p[n], total) for n in ("mean", "sd"))))
+            return _scaled(total, Variate(family, tuple(apply("fraction", p[n], total) for n in ("mean", "sd"))))
         if family == "lognormal":
             self.rules.append(rules.between(p["sd"] / p["mean"], "lognormal's sd / mean", 0, 100))
             return _scaled(p["mean"], Variate(family, (p["sd"] / p["mean"],)))
@@ -110,7 +110,7 @@ class DelayReader:
         for small, large in pairwise(names):
             self.rules.append(rules.ordered(p[small], p[large], f"{family}'s {small}", f"its {large}"))
         width = p["high"] - p["low"]
-        shape = (apply("share", p["mode"] - p["low"], width),) if family == "triangular" else ()
+        shape = (apply("fraction", p["mode"] - p["low"], width),) if family == "triangular" else ()
         return Delay(p["low"]) + _scaled(width, Variate(family, shape))
 
     def _discrete(self, values: Expr, probabilities: Expr) -> Delay:

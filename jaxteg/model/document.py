@@ -85,3 +85,6 @@ class Entry:
         if isinstance(self.value, Mapping | list | tuple):
             return "a mapping" if isinstance(self.value, Mapping) else "a list"
         return "empty" if self.value is None else f'"{shorten(self.value)}"'
+
+
+Sections = dict[str, dict[str, Entry]]  # such as transitions and places, each by name

@@ -123,10 +123,11 @@ def _operations(xp: Any) -> dict[str, Callable[..., Any]]:
         ">": lambda a, b: 1.0 * ((a > b) & ~at_most(a, b)),
         "==": lambda a, b: 1.0 * (at_most(a, b) & at_most(b, a)),
         "!=": lambda a, b: 1.0 - (at_most(a, b) & at_most(b, a)),
+        "and": lambda *terms: 1.0 * functools.reduce(operator.and_, (xp.not_equal(term, 0) for term in terms)),
+        "or": lambda *terms: 1.0 * functools.reduce(operator.or_, (xp.not_equal(term, 0) for term in terms)),
         # Used by the model's own rules and formulas; the parser does not know them.
-        "and": lambda *terms: functools.reduce(xp.minimum, terms),
         "whole": lambda a: 1.0 * (abs(a - xp.round(a)) <= 1e-9),
-        "share": lambda part, total: part / xp.where(total == 0, 1.0, total),
+        "fraction": lambda part, total: part / xp.where(total == 0, 1.0, total),
     }
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -16,11 +16,11 @@ from jaxteg.model.designs import Designs, describe
 from jaxteg.model.distributions import check_failure_rate
 from jaxteg.model.errors import InputError, located
 from jaxteg.model.expression import Expr, apply, evaluate, number
-from jaxteg.model.measures import OF_OUTPUT, checked_measure
+from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.moments import moments
 from jaxteg.model.net import Constraint, Objective, Place, Transition, Variable
 from jaxteg.model.rules import Rule
-from jaxteg.model.scope import Scope, parsed
+from jaxteg.model.scope import Scope, checked_measure, parsed
 from jaxteg.model.space import DesignSpace
 
 
@@ -41,6 +41,7 @@ class Model:
     source: str
     said: tuple[Mapping[str, Any], Mapping[str, Any]]  # the keys as given, and the values set since
     rebuild: Callable[[Mapping[str, Any]], Model]
+    choices: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         sizes = f"{len(self.transitions)} transitions, {len(self.places)} places"

@@ -25,7 +25,8 @@ _HINTS = {
     "^": "Write powers with **.",
     "=": "Write == to compare.",
     ",": "Write decimals with a point, and large numbers without separators.",
-    "and": "Write each condition as a constraint of its own.",
+    "&": "Write `and`.",
+    "|": "Write `or`.",
 }
 
 
@@ -36,7 +37,7 @@ def parse(text: str) -> Expr:
             f"the expression is past the limit of {limits.EXPRESSION_CHARACTERS:,} characters. Shorten it."
         )
     parser = _Parser(text.translate(_TYPOGRAPHY))
-    tree = parser.comparison()
+    tree = parser.either()
     if parser.kind != "end":
         parser.fail()
     return tree
@@ -68,6 +69,16 @@ class _Parser:
         if self.token != sign:
             self.fail()
         self.advance()
+
+    def either(self) -> Expr:
+        return self.joined("or", lambda: self.joined("and", self.comparison))
+
+    def joined(self, word: str, part: Callable[[], Expr]) -> Expr:
+        parts = [part()]
+        while self.token == word:
+            self.advance()
+            parts.append(part())
+        return Expr(word, tuple(parts)) if len(parts) > 1 else parts[0]
 
     def comparison(self) -> Expr:
         left, links = self.sum(), []
@@ -116,13 +127,20 @@ class _Parser:
         if self.token == "[":
             return Expr("list", self.items(self.comparison, "]"))
         self.expect("(")
-        tree = self.comparison()
+        tree = self.either()
         self.expect(")")
         return tree
 
     def named(self, name: str) -> Expr:
         if self.token != "(":
             return Expr("name", value=name)
+        if name == "share":
+            start = self.position
+            self.advance()
+            self.either()
+            inside = self.text[start : self.position - 1].strip()
+            self.expect(")")
+            return Expr("measure", value=f"share({inside})")
         # A place or transition may have any name, so a measure's brackets hold raw text.
         if name in WITH_SUBJECT and (subject := _SUBJECT.match(self.text, self.position)):
             self.position = subject.end()

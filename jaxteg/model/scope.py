@@ -2,13 +2,13 @@
 
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.expression import FUNCTIONS, Expr, apply, number
-from jaxteg.model.measures import OF_OUTPUT, WITH_SUBJECT, checked_measure
+from jaxteg.model.measures import OF_OUTPUT, OF_PLACE, WITH_SUBJECT, Measure
 from jaxteg.model.parser import parse
 
 _NOT_FINITE = {"nan", "inf", "infinity", "infinite"}
@@ -75,3 +75,42 @@ def _function(call: Expr, measures: bool) -> str:
     if len(call.args) < 2 if several else len(call.args) != 1:
         raise InputError(f"{name} takes {'two or more values' if several else 'one value'}.")
     return str(name)
+
+
+def checked_measure(name: str, transitions: Collection[str], places: Collection[str]) -> str:
+    """The standard spelling of a measure, once its kind and subject are known to exist."""
+    kind, subject = measure = Measure.named(name)
+    if kind not in OF_OUTPUT + WITH_SUBJECT:
+        raise InputError(f'"{shorten(kind)}" is not a measure. {suggest(kind, OF_OUTPUT + WITH_SUBJECT)}')
+    if not subject and kind in OF_OUTPUT:
+        return kind
+    if kind not in WITH_SUBJECT:
+        raise InputError(f"cycle_time belongs to the output. For another transition use throughput({subject}).")
+    if kind == "share":
+        marking_condition(subject, {place: place for place in places})
+        return str(measure)
+    noun, known = ("place", places) if kind in OF_PLACE else ("transition", transitions)
+    if not subject:
+        raise InputError(f"{kind} needs a {noun} in brackets, as in {kind}({next(iter(known), 'name')}).")
+    if subject not in known:
+        raise InputError(
+            f'{shorten(measure)} names "{shorten(subject)}", which is not a {noun}. {suggest(subject, known)}'
+        )
+    return str(measure)
+
+
+def marking_condition(text: str, places: Mapping[str, str]) -> Expr:
+    """The condition of `share(…)`, in which a place's name, or `tokens(name)`, stands for its tokens.
+
+    `places` gives the name that each place gets in the result.
+    """
+
+    def renamed(tree: Expr) -> Expr:
+        name = Measure.named(tree.value).subject if tree.op == "measure" else tree.value
+        if tree.op == "name" or (tree.op == "measure" and tree.value.startswith("tokens(")):
+            if name not in places:
+                raise InputError(f'"{shorten(name)}" in share(…) is not a place. {suggest(name, places)}')
+            return Expr("name", value=places[name])
+        return Expr(tree.op, tuple(map(renamed, tree.args)), tree.value)
+
+    return Scope({name: Expr("name", value=name) for name in places.values()}).arithmetic(renamed(parse(text)))

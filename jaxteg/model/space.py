@@ -41,7 +41,7 @@ class DesignSpace:
             raise TooManyDesignsError(reason, self.source)
         batches = list(self.batches())
         if not batches:
-            raise self._empty()
+            raise self.empty_error()
         return joined(batches)
 
     def unlistable(self) -> str | None:
@@ -107,13 +107,13 @@ class DesignSpace:
             else:
                 weight = options.astype(float)
             if not weight.any():
-                raise self._empty()
+                raise self.empty_error()
             parents = rng.choice(len(partial), walkers, p=weight / weight.sum())
             offset = rng.random(walkers) * np.maximum(options[parents], 0)
             position = first[parents] + (offset if variable.real else offset.astype(np.int64))
             partial = self._viable(self._with_next(partial[parents], position))
         if not len(partial):
-            raise self._empty()
+            raise self.empty_error()
         return partial[rng.choice(len(partial), count, replace=len(partial) < count)]
 
     def allows(self, designs: Designs) -> np.ndarray:
@@ -233,7 +233,7 @@ class DesignSpace:
         total = weight.sum() * len(partial)
         return int(total) if math.isfinite(total) else math.inf
 
-    def _empty(self) -> InputError:
+    def empty_error(self) -> InputError:
         """Name the first constraint that leaves nothing, given those before it."""
         for count, constraint in enumerate(self.constraints, 1):
             space = DesignSpace(self.variables, self.constraints[:count])

@@ -49,7 +49,7 @@ class SimulationResult(Shown, Simulation):
             ran = values[self.status != "deadlock"]
             return f"{ran.min():,}" + (f" to {ran.max():,}" if ran.max() > ran.min() else "")
 
-        runs = f"{span(self.replications)} replication{'s' * (self.replications.max() > 1)}"
+        runs = f"{span(self.replications)} replication{'s' if self.replications.max() > 1 else ''}"
         length = f"{span(self.cycles)} cycles after a warm-up of {span(self.warmup)}"
         if "finished" in self.status:
             length = "a run that finished, with no warm-up"

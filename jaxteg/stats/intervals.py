@@ -79,7 +79,7 @@ class Sample:
         mean = self.mean - np.sqrt(count * self.freedom) * explained @ offset
         return Sample(mean, (self.errors - explained @ basis.T) * widening, freedom)
 
-    def estimate(self, confidence: float) -> Estimate:
-        """Every measure is a count or a time, so an interval ends at zero."""
+    def estimate(self, confidence: float, signed: bool = False) -> Estimate:
+        """A measure is a count or a time, so its interval ends at zero unless it is `signed`."""
         half_width = student((1 - confidence) / 2, self.freedom) * self.standard_error
-        return Estimate(self.mean, np.maximum(self.mean - half_width, 0), self.mean + half_width)
+        return Estimate(self.mean, np.maximum(self.mean - half_width, -np.inf if signed else 0), self.mean + half_width)

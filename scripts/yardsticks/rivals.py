@@ -15,8 +15,7 @@ import numpy as np
 import simpy
 
 import jaxteg
-from jaxteg.engine.draws import DrawPlan, draw_block
-from jaxteg.engine.streams import seed_key
+from jaxteg.engine.draws import first_draws
 from scripts.yardsticks.nets import Net
 
 RING = 16
@@ -25,14 +24,8 @@ Runner = Callable[[], np.ndarray]
 
 def same_draws(model: jaxteg.Model, cycles: int, lanes: int) -> np.ndarray:
     """What jaxteg draws with seed 0: shape (cycles, transitions, lanes)."""
-    timed = [(t, (name, one.delay)) for t, (name, one) in enumerate(model.transitions.items()) if one.delay.terms]
-    plan = DrawPlan([named for _, named in timed])
-    stacks = plan.samplers({}, seed_key(0))
-    draw = jax.jit(draw_block, static_argnums=(4, 5, 6))
-    block = draw(stacks, ((),) * len(stacks), np.arange(lanes, dtype=np.uint32), np.uint32(0), cycles, cycles, np.float32)[0]
-    delays = np.zeros((cycles, len(model.transitions), lanes), np.float32)
-    delays[:, [timed[index][0] for index in plan.order]] = block
-    return delays
+    delays = [(name, transition.delay) for name, transition in model.transitions.items()]
+    return first_draws(delays, {}, 0, cycles, lanes, steady=True).astype(np.float32)
 
 
 @functools.cache

@@ -1,6 +1,7 @@
 """Compiles each kernel once for each set of shapes."""
 
 import functools
+import re
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
@@ -11,13 +12,22 @@ import numpy as np
 
 from jaxteg.engine.compilation import many_kernels, one_kernel
 from jaxteg.engine.maxplus import tabled, unrolled
-from jaxteg.engine.maxplus.schedule import Schedule
+from jaxteg.engine.maxplus.schedule import Schedule, slow_plans
 
 _KEPT = 256
 _WIDE_STEPS = (256, 16, 1)  # a wide kernel is compiled for each number of steps
 
 _compiled: OrderedDict[Any, Any] = OrderedDict()
 _lock = threading.Lock()
+
+
+class SlowPlanError(Exception):
+    """XLA would copy whole rings in this unrolled step, at a thousand times the cost. Use the table kernel."""
+
+
+def _copies_a_ring(kernel: Any, rings: Any) -> bool:
+    shapes = {",".join(map(str, ring.shape)) for ring in rings}
+    return any(re.search(rf"\[{shape}\]\S* copy\(", kernel.as_text() or "") for shape in shapes)
 
 
 def steps_to_take(schedule: Schedule, remaining: int, most: int) -> int:
@@ -40,7 +50,11 @@ def compiled_kernel(schedule: Schedule, steps: int, device: Any, *args: Any) -> 
     key = schedule.plan, schedule.lanes, steps if schedule.lanes.wide else None, device, shapes
     with _lock:  # two threads would otherwise compile the same kernel at once
         if key not in _compiled:
-            _compiled[key] = kernel_function(schedule, steps).lower(*args, np.zeros(3, np.int32)).compile()
+            kernel = kernel_function(schedule, steps).lower(*args, np.zeros(3, np.int32)).compile()
+            if schedule.plan is not None and not schedule.lanes.wide and _copies_a_ring(kernel, args[0][0][1:]):
+                slow_plans.add(schedule.plan)
+                raise SlowPlanError
+            _compiled[key] = kernel
             if len(_compiled) > _KEPT:
                 _compiled.popitem(last=False)
         _compiled.move_to_end(key)

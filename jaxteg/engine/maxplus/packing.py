@@ -126,7 +126,8 @@ def _capacity(batch: Batch, schedule: Schedule, rows: np.ndarray) -> Capacity:
     slab, narrow = (cycles, draws, lanes), LANES // max(lanes, LANES // 2)
     if schedule.plan is not None:
         largest = int(rows[1:].max(initial=1))
-        ring_rows = max(_RING_ROWS * narrow, power_of_two(min(8 * largest, max(largest, 2**15)), step=2))
+        wanted = min(8 * largest, max(largest, 2**15))
+        ring_rows = _RING_ROWS * narrow * power_of_two(-(-wanted // (_RING_ROWS * narrow)), step=2)
         return Capacity(GROUPS, (GROUPS * max(int(rows[0]), 1), *[ring_rows] * (len(rows) - 1)), 0, slab)
     largest, room = (int(rows[0]), max(_TABLE_ENTRIES // (1 if schedule.slots == 1 else 4), power_of_two(32 * entries)))
     table_rows = _TABLE_ROWS if 32 * largest <= _TABLE_ROWS else max(_LARGE_TABLE_ROWS * narrow, power_of_two(largest))

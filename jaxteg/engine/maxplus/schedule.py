@@ -22,6 +22,8 @@ _CACHED_HISTORY = 2**19  # bytes per group that stay in a typical L2 cache besid
 _WIDE_LANES = 2**20
 _COST = {"shared": 1.0, "select": 2.0, "gather": 4.0}  # of one group's cycle
 
+slow_plans: set[StepPlan] = set()  # found once they were compiled
+
 
 @dataclass(frozen=True)
 class Schedule:
@@ -71,6 +73,7 @@ def choose_schedule(
     recorded = (batch.depth > program.largest_per_source(batch.lags)).any()
     unroll = (small if kernel is None else kernel == "unrolled") and not recorded
     plan = program.step_plan(batch.lags) if unroll else None
+    plan = None if plan in slow_plans else plan
     dtype = np.dtype(np.float64 if precise or batch.delicate.any() else np.float32)
 
     if layout == "wide" or (layout is None and not hardware.is_cpu):

@@ -17,6 +17,7 @@ from jaxteg.engine.maxplus.batch import Batch, Program
 from jaxteg.engine.maxplus.executor import Job, Readings
 from jaxteg.engine.maxplus.finite import finite_totals
 from jaxteg.engine.maxplus.history import History
+from jaxteg.engine.maxplus.kernels import SlowPlanError
 from jaxteg.engine.maxplus.schedule import choose_schedule, parse_schedule
 from jaxteg.engine.streams import seed_key
 from jaxteg.model.designs import Designs, describe
@@ -128,7 +129,10 @@ class MaxPlusRun:
             steady=not self.simulator.is_finite,
             report=lambda cycles: setup.meter.add(cycles * transitions),
         )
-        job.run(setup.hardware)
+        try:
+            job.run(setup.hardware)
+        except SlowPlanError:
+            return self.read(segments, shadowed, keep)
         self.position, self.history = self.position + sum(segments), job.end
         return job.readings
 

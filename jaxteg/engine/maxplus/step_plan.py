@@ -27,6 +27,7 @@ class Firing(NamedTuple):
     inputs: tuple[Input, ...]
     draw: int | None  # the row in a block of draws
     shifted: bool
+    read_back: bool  # whether later nodes take the value from the node's ring
 
 
 class StepPlan(NamedTuple):
@@ -56,16 +57,20 @@ def plan_step(
     carried = {*watched, *graph.timed, *(node for stay in graph.stays.values() for node in stay)}
     carried |= {one.source for one in every if one.kind == "last"}
     carried |= {node for node in order if readers[node] > 1 and node not in ringed}
-    rings_read: dict[int, set[int]] = {}  # by each node, through the nodes that are fused into it
+    copied = set()
+    fused: dict[int, set[Input]] = {}  # what each node reads, through the nodes that are computed inside it
     for node in order:
-        fused = [one.source for one in inputs[node] if one.kind == "now" and one.source not in carried | ringed]
-        rings_read[node] = {one.source for one in inputs[node] if one.kind == "ring"}.union(
-            *map(rings_read.__getitem__, fused)
-        )
-        if node in rings_read[node]:
+        inner = [one for one in inputs[node] if one.kind == "now" and one.source not in carried | ringed]
+        fused[node] = set(inputs[node]).difference(inner).union(*(fused[one.source] for one in inner))
+        rings_read = {one.source for one in fused[node] if one.kind == "ring"}
+        if node in rings_read:
             carried.add(node)
+        elif node in carried and rings_read and len(fused[node]) + (node in draw_rows) == 1:
+            copied.add(node)  # XLA would repeat so cheap a read in each reader, unless they read it back
+    ringed |= copied
+    read_back = (ringed - carried) | copied
     return StepPlan(
-        tuple(Firing(n, tuple(inputs[n]), draw_rows.get(n), graph.nodes[n].delay.shift != ZERO) for n in order),
+        tuple(Firing(n, tuple(inputs[n]), draw_rows.get(n), graph.nodes[n].delay.shift != ZERO, n in read_back) for n in order),
         tuple(sorted(carried)),
         tuple(sorted(ringed)),
         tuple(graph.stays.values()),

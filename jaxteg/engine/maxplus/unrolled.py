@@ -51,7 +51,7 @@ def cycle(plan: StepPlan, lanes: Lanes, design: Tables, k: Any, draws: Any, stat
         if node in rings:
             slot = k & design.mask[node]
             rings[node] = with_row(rings[node], now[node], design.base[node] + slot)
-            if node not in last:
+            if firing.read_back:
                 now[node] = row(rings[node], design.base_again[node] + slot)
     stays = tuple(total + (now[left] - now[came]) for total, (left, came) in zip(stays, plan.stays, strict=True))
     return {node: now[node] for node in last}, rings, stays

@@ -1,0 +1,195 @@
+"""A general net as plain tables of conditions and effects, for the event-driven kernel and the MILP.
+
+A capacity becomes a place of free room, and a holding time becomes a transition with infinite
+servers. After that a firing is only: some conditions, an effect at its start, and one at its finish.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxteg.model.delays import Delay
+from jaxteg.model.errors import InputError, listing
+from jaxteg.model.expression import ONE, ZERO, Expr, apply, evaluate
+from jaxteg.model.model import Model
+
+Amounts = dict[int, Expr]  # by counter
+
+
+class Counter(NamedTuple):
+    """`role` is a `place`, the `room` in one, or its tokens that are `held` or `ready` under a holding time."""
+
+    name: str
+    role: str
+    tokens: Expr
+
+
+@dataclass
+class Activity:
+    """A transition, or the holding of a place's tokens."""
+
+    name: str
+    delay: Delay
+    servers: Expr | None
+    priority: Expr = ZERO
+    weight: Expr = ONE
+    guard: Expr = ONE
+    is_hold: bool = False
+    needs: Amounts = field(default_factory=dict)  # at least so many
+    below: Amounts = field(default_factory=dict)  # fewer than so many
+    at_start: Amounts = field(default_factory=dict)
+    at_finish: Amounts = field(default_factory=dict)
+    takes: Amounts = field(default_factory=dict)  # from each place, counted when the tokens leave it
+
+    @property
+    def may_overlap(self) -> bool:
+        return self.servers != ONE
+
+    @property
+    def label(self) -> str:
+        return f"hold({self.name})" if self.is_hold else self.name
+
+
+class Numbers(NamedTuple):
+    """An activity's amounts for one design."""
+
+    needs: dict[int, int]
+    below: dict[int, int]
+    at_start: dict[int, int]
+    at_finish: dict[int, int]
+    takes: dict[int, int]
+
+
+@dataclass(frozen=True, eq=False)
+class EventNet:
+    """The first counters are the model's places, in its order. Activities are in order of name, which settles ties."""
+
+    counters: tuple[Counter, ...]
+    activities: tuple[Activity, ...]
+    race: bool
+    output: str
+
+    def named(self, transition: str) -> list[int]:
+        """In an aggregate of alternatives, several activities may stand for one transition."""
+        return [a for a, activity in enumerate(self.activities) if activity.name == transition and not activity.is_hold]
+
+    def initial(self, values: Mapping[str, Any]) -> list[int]:
+        return [round(float(evaluate(counter.tokens, values))) for counter in self.counters]
+
+    def numbers(self, values: Mapping[str, Any]) -> list[Numbers]:
+        def counted(amounts: Amounts) -> dict[int, int]:
+            found = {counter: round(float(evaluate(expr, values))) for counter, expr in amounts.items()}
+            return {counter: count for counter, count in found.items() if count}
+
+        return [Numbers(*(counted(getattr(activity, part)) for part in Numbers._fields)) for activity in self.activities]
+
+    @cached_property
+    def amounts(self) -> list[Expr]:
+        """The arc weights that depend on the design."""
+        every = (e for activity in self.activities for part in Numbers._fields for e in getattr(activity, part).values())
+        return [expr for expr in dict.fromkeys(every) if not expr.is_number]
+
+    @cached_property
+    def rivals(self) -> list[list[int]]:
+        """The sets of activities for which it can matter which goes first."""
+        users: dict[int, set[int]] = {}
+        for a, activity in enumerate(self.activities):
+            for counter in (*activity.needs, *activity.below):
+                users.setdefault(counter, set()).add(a)
+        inhibiting = {counter for activity in self.activities for counter in activity.below}
+        for a, activity in enumerate(self.activities):
+            for counter in inhibiting.intersection([*activity.at_start, *activity.at_finish]):
+                users[counter].add(a)
+        return [sorted(group) for group in users.values() if len(group) > 1]
+
+    def stopped(self, numbers: list[Numbers], marking: np.ndarray, idle: np.ndarray, spent: np.ndarray) -> np.ndarray:
+        """Which activities can never start again; arrays have a row per counter or activity, and a column per run.
+
+        It is the largest set whose members are each `spent`, or lack something that only idle members could give.
+        """
+        givers: list[list[list[int]]] = [[[], []] for _ in self.counters]
+        for a, own in enumerate(numbers):
+            for counter, change in (*own.at_start.items(), *own.at_finish.items()):
+                givers[counter][change < 0].append(a)
+        stopped = idle.copy()
+        while True:
+            before = stopped.copy()
+            for a, own in enumerate(numbers):
+                reasons = [(marking[c] < count) & stopped[givers[c][0]].all(0) for c, count in own.needs.items()]
+                reasons += [(marking[c] >= count) & stopped[givers[c][1]].all(0) for c, count in own.below.items()]
+                stopped[a] &= np.any([spent[a], *reasons], 0)
+            if (stopped == before).all():
+                return stopped
+
+    def limited(self, numbers: list[Numbers], absent: np.ndarray) -> np.ndarray:
+        """Which activities must come to an end, because a trace or a supply that they depend on runs out."""
+        limited = np.array([activity.delay.firings is not None for activity in self.activities]) | absent
+        net_gain = [{c: n.at_start.get(c, 0) + n.at_finish.get(c, 0) for c in n.at_start | n.at_finish} for n in numbers]
+        givers = [[a for a, gain in enumerate(net_gain) if gain.get(c, 0) > 0] for c in range(len(self.counters))]
+        while True:
+            drained = [any(change < 0 and limited[givers[c]].all() for c, change in gain.items()) for gain in net_gain]
+            if (limited >= drained).all():
+                return limited & ~absent
+            limited |= drained
+
+
+def event_net(model: Model) -> EventNet:
+    counters = [Counter(name, "place", place.tokens) for name, place in model.places.items()]
+    activities = {
+        key: Activity(t.name, t.delay, t.servers, t.priority, t.weight, t.guard) for key, t in model.transitions.items()
+    }
+    race = model.policy == "race"
+
+    def added(name: str, role: str, tokens: Expr) -> int:
+        counters.append(Counter(name, role, tokens))
+        return len(counters) - 1
+
+    def change(amounts: Amounts, counter: int, by: Expr) -> None:
+        amounts[counter] = amounts.get(counter, ZERO) + by
+
+    def take(activity: Activity, counter: int, count: Expr, needed: bool = True) -> None:
+        if needed:
+            activity.needs[counter] = count
+        change(activity.at_finish if race else activity.at_start, counter, -count)
+
+    holds = []
+    for index, (name, place) in enumerate(model.places.items()):
+        ready = arrival = index
+        if place.delay != ZERO and place.sources and place.targets:
+            ready, arrival = added(name, "ready", place.tokens), added(name, "held", ZERO)
+            holds.append(Activity(name, Delay(place.delay), None, is_hold=True, at_finish={ready: ONE}))
+            take(holds[-1], arrival, ONE)
+        for key, weight in place.sources:
+            for counter in {index, arrival}:
+                change(activities[key].at_finish, counter, weight)
+        for key, weight in place.targets:
+            activities[key].takes[index] = weight
+            for counter in {index, ready}:
+                take(activities[key], counter, weight, needed=counter == ready)
+        for key, weight in place.inhibits:
+            activities[key].below[index] = weight
+        if place.capacity is not None:
+            room, given, taken = added(name, "room", place.capacity - place.tokens), dict(place.sources), dict(place.targets)
+            for key in given | taken:
+                gain = given.get(key, ZERO) - taken.get(key, ZERO)
+                if key in given:
+                    activities[key].needs[room] = apply("max", gain, ZERO)
+                take(activities[key], room, gain, needed=False)
+    ordered = sorted([*holds, *activities.values()], key=lambda activity: (not activity.is_hold, activity.name))
+    return EventNet(tuple(counters), tuple(ordered), race, model.output)
+
+
+def check_sources(model: Model, net: EventNet) -> None:
+    """Refuse an immediate source that nothing holds back: on this kernel its firings would never let time pass."""
+    endless = [a.name for a in net.activities if a.delay.is_zero and not a.needs and not a.below]
+    if endless:
+        raise InputError(
+            f"{listing(endless)} is an immediate transition with no input, so it fires without end and time never "
+            "passes. Give it a delay, or a capacity on the place that it feeds.",
+            model.transitions[endless[0]].where if endless[0] in model.transitions else model.source,
+        )

@@ -1,0 +1,106 @@
+"""A mixed-integer linear programme with named rows and columns, solved by HiGHS."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+Terms = Iterable[tuple[int, float]]
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`status` is `optimal`, `infeasible`, `unbounded` or `time_limit`. `values` is None if none was found."""
+
+    status: str
+    values: np.ndarray | None
+    objective: float | None
+    bound: float  # no solution is below it
+    duals: np.ndarray | None
+    seconds: float
+
+    @property
+    def gap(self) -> float | None:
+        if self.objective is None or not np.isfinite(self.bound):
+            return None
+        return abs(self.objective - self.bound) / max(abs(self.objective), 1e-12)
+
+
+@dataclass
+class LinearProgram:
+    """Minimises `cost @ x`."""
+
+    column_names: list[str] = field(default_factory=list)
+    low: list[float] = field(default_factory=list)
+    high: list[float] = field(default_factory=list)
+    whole: list[bool] = field(default_factory=list)
+    cost: dict[int, float] = field(default_factory=dict)
+    row_names: list[str] = field(default_factory=list)
+    rows: list[dict[int, float]] = field(default_factory=list)
+    row_low: list[float] = field(default_factory=list)
+    row_high: list[float] = field(default_factory=list)
+
+    def column(self, name: str, low: float = 0, high: float = np.inf, whole: bool = False) -> int:
+        self.column_names.append(name)
+        self.low.append(low)
+        self.high.append(high)
+        self.whole.append(whole)
+        return len(self.low) - 1
+
+    def row(self, name: str, terms: Terms, low: float = -np.inf, high: float = np.inf) -> int:
+        merged: dict[int, float] = {}
+        for column, weight in terms:
+            merged[column] = merged.get(column, 0.0) + weight
+        self.rows.append({column: weight for column, weight in merged.items() if weight})
+        self.row_names.append(name)
+        self.row_low.append(low)
+        self.row_high.append(high)
+        return len(self.rows) - 1
+
+    def highs(self) -> Any:
+        import highspy
+
+        starts = np.cumsum([0, *map(len, self.rows)])
+        columns, weights = [c for row in self.rows for c in row], [w for row in self.rows for w in row.values()]
+        matrix = csr_array((np.array(weights, float), np.array(columns, int), starts), (len(self.rows), len(self.low))).tocsc()
+        lp = highspy.HighsLp()
+        lp.num_col_, lp.num_row_ = len(self.low), len(self.rows)
+        lp.col_cost_ = np.array([self.cost.get(column, 0.0) for column in range(len(self.low))])
+        lp.col_lower_, lp.col_upper_ = np.array(self.low, float), np.array(self.high, float)
+        lp.row_lower_, lp.row_upper_ = np.array(self.row_low, float), np.array(self.row_high, float)
+        lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = matrix.indptr, matrix.indices, matrix.data
+        lp.col_names_, lp.row_names_ = self.column_names, self.row_names
+        if any(self.whole):
+            lp.integrality_ = [highspy.HighsVarType.kInteger if w else highspy.HighsVarType.kContinuous for w in self.whole]
+        solver = highspy.Highs()
+        solver.setOptionValue("output_flag", False)
+        solver.passModel(lp)
+        return solver
+
+    def solve(self, seconds: float, start: Mapping[int, float] | None = None, **options: Any) -> Solution:
+        """`options` are HiGHS's own. A limit on nodes counts as `time_limit`, but gives the same result on any machine."""
+        import highspy
+
+        solver, kinds = self.highs(), highspy.HighsModelStatus
+        for name, value in {"time_limit": float(seconds), "mip_rel_gap": 1e-9, **options}.items():
+            solver.setOptionValue(name, value)
+        if start:
+            solver.setSolution(len(start), np.array(list(start), np.int32), np.array(list(start.values()), float))
+        solver.run()
+        names = {kinds.kOptimal: "optimal", kinds.kInfeasible: "infeasible", kinds.kUnbounded: "unbounded"}
+        status = (names | {kinds.kUnboundedOrInfeasible: "infeasible"}).get(solver.getModelStatus(), "time_limit")
+        info, solution = solver.getInfo(), solver.getSolution()
+        found = info.primal_solution_status == int(highspy.SolutionStatus.kSolutionStatusFeasible)
+        objective = info.objective_function_value if found else None
+        return Solution(
+            status,
+            np.array(solution.col_value) if found else None,
+            objective,
+            info.mip_dual_bound if any(self.whole) else objective if status == "optimal" else -np.inf,
+            np.array(solution.row_dual) if solution.dual_valid else None,
+            solver.getRunTime(),
+        )

@@ -1,0 +1,126 @@
+"""Gives the MILP form its sample, and checks what the solver returns by simulating that sample."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+
+from jaxteg.analysis.event_net import EventNet
+from jaxteg.analysis.expansion import expanded, without_chance
+from jaxteg.analysis.linear_program import LinearProgram, Solution
+from jaxteg.analysis.path_program import Count, Firing, PathProgram, most_firings, starts_enable
+from jaxteg.engine.draws import first_draws
+from jaxteg.engine.events.log import EventLog, record_firings
+from jaxteg.engine.events.simulator import EventSimulator
+from jaxteg.engine.settings import real_setting, whole_setting
+from jaxteg.engine.setup import make_simulator
+from jaxteg.formats.atomic import write_atomically
+from jaxteg.model import limits
+from jaxteg.model.batch import model_and_design
+from jaxteg.model.errors import InputError
+from jaxteg.model.expression import evaluate
+from jaxteg.model.model import Model
+
+# With looser tolerances, a binary that is almost 1 can hide a tie under a large M.
+TOLERANCES = {"mip_feasibility_tolerance": 1e-9, "primal_feasibility_tolerance": 1e-9}
+
+
+def require_reserve(model: Model) -> None:
+    if model.policy != "reserve":
+        raise InputError("the MILP form is for the policy `reserve`, in which a firing keeps its tokens.", model.source)
+
+
+def priority_order(net: EventNet, design: Mapping[str, Any]) -> list[int]:
+    return sorted(range(len(net.activities)), key=lambda a: -evaluate(net.activities[a].priority, design))
+
+
+def sampled_delays(net: EventNet, design: Mapping[str, Any], counts: np.ndarray, seed: int, steady: bool) -> list[np.ndarray]:
+    """The delays of replication 0."""
+    drawn = first_draws([(a.name, a.delay) for a in net.activities], design, seed, int(counts.max(initial=1)), 1, steady)
+    return [drawn[: int(count), a, 0] for a, count in enumerate(counts)]
+
+
+def tie_margin(firings: list[Firing], longest: float) -> float:
+    gaps = np.diff(np.unique([0, *(firing.due for firing in firings)]))
+    return float(gaps[gaps > 1e-9 * longest].min(initial=0.02 * longest) / 2)
+
+
+@dataclass(frozen=True, eq=False)
+class MilpSolution:
+    """`status` is `optimal` or `time_limit`. `verified` says that `log` equals a simulation of the same sample."""
+
+    log: EventLog | None
+    status: str
+    objective: float | None
+    gap: float | None
+    seconds: float
+    verified: bool
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PathMilp:
+    """One sample path as a MILP. Its objective is the sum of the clock values, though any gives the same path."""
+
+    path: PathProgram
+    simulated: EventLog
+    warnings: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        program = self.path.program
+        return f"<MILP: {len(program.low):,} variables ({sum(program.whole):,} binary), {len(program.rows):,} constraints>"
+
+    def write(self, file: str | os.PathLike[str]) -> None:
+        """Save as `.lp` or `.mps`."""
+        file = Path(file)
+        if file.suffix.lower() not in (".lp", ".mps"):
+            raise InputError("a MILP is saved as .lp or .mps.", str(file))
+        with TemporaryDirectory() as folder:
+            self.path.program.highs().writeModel(str(scratch := Path(folder, "model" + file.suffix.lower())))
+            write_atomically(file, scratch.read_bytes())
+
+    def solve(self, *, maximize: bool = False, start: bool = True, time_limit: float = 60) -> MilpSolution:
+        """With `start`, HiGHS begins from the simulated path."""
+        sign = -1 if maximize else 1
+        program = replace(self.path.program, cost=dict.fromkeys(self.path.clock, sign))
+        first = self.path.binaries(self.simulated.firings) if start else None
+        solution: Solution = program.solve(real_setting("time_limit", time_limit, 0), first, **TOLERANCES)
+        if solution.values is None or solution.objective is None:
+            return MilpSolution(None, solution.status, None, None, solution.seconds, False)
+        firings = tuple(self.path.firings(solution.values))
+        log = replace(self.simulated, firings=firings, iterations=sum(f.finished_in is not None for f in firings))
+        ours, theirs = (sorted(one.firings, key=lambda f: (f.activity, f.started_in, f.due)) for one in (log, self.simulated))
+        same = [(f[0], *f[3:]) for f in ours] == [(f[0], *f[3:]) for f in theirs]
+        same = same and np.allclose([f[1:3] for f in ours], [f[1:3] for f in theirs], rtol=1e-6, atol=0)
+        return MilpSolution(log, solution.status, sign * solution.objective, solution.gap, solution.seconds, bool(same))
+
+
+def milp(
+    model: Model, design: Mapping[str, Any] | None = None, *, events: int = 20, expand: bool = False, seed: int = 0
+) -> PathMilp:
+    """The first `events` iterations of `event_log` as a mixed-integer linear programme."""
+    model, batch = model_and_design(model, design)
+    require_reserve(model)
+    model, warnings = without_chance(expanded(model) if expand else model)
+    model.check(batch)
+    simulator = make_simulator(model, seed=seed, engine="event", device="cpu")
+    assert isinstance(simulator, EventSimulator)
+    net, values, events = simulator.net, batch[0], whole_setting("events", events, 1, limits.LOGGED_EVENTS)
+    numbers = net.numbers(values)
+    tokens = [Count([], count, count) for count in net.initial(values)]
+    servers = [float(evaluate(a.guard, values)) and (float(evaluate(a.servers, values)) if a.servers else np.inf) for a in net.activities]
+    counts = most_firings(net, numbers, tokens, [Count([], n, n) for n in servers], events)
+    PathProgram.check_size(net, counts, min(events, counts.sum()))
+    firings, done = record_firings(simulator, batch, events)
+    steps = max(done + len(firings) * starts_enable(numbers), 1)
+    PathProgram.check_size(net, counts, steps)
+    delays = sampled_delays(net, values, counts, seed, not simulator.is_finite)
+    tie = tie_margin(firings, float(np.concatenate(delays).max(initial=0)) or 1.0)
+    path = PathProgram(LinearProgram(), net, numbers, tokens, [Count([], n, n) for n in servers], delays, priority_order(net, values), steps, tie)
+    path.program.cost = dict.fromkeys(path.clock, 1.0)
+    return PathMilp(path, EventLog(model, values, net, tuple(firings), done, seed), warnings)

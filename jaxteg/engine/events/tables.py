@@ -1,0 +1,139 @@
+"""Fills the event kernel's arrays for a net and its designs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxteg.analysis.event_graph import columns
+from jaxteg.analysis.event_net import EventNet
+from jaxteg.engine.events.lane_draws import draw_plan, lane_draws
+from jaxteg.engine.events.step import COUNTER_BITS, COUNTERS, Net, Plan
+from jaxteg.engine.streams import Key
+from jaxteg.model.designs import Designs, row_labels
+from jaxteg.model.errors import InputError
+from jaxteg.model.expression import Expr, evaluate, number
+from jaxteg.model.moments import moments
+
+UNLIMITED = 2**31 - 1
+_ENDLESS = 2.0**20  # turns a condition that does not count firings into a degree too large to matter
+
+
+def _rounded(size: int) -> int:
+    """Sizes that split evenly, and that nets of like size share."""
+    step = 2 if size <= 16 else 4 if size <= 64 else 16 if size <= 256 else 64
+    return -(-size // step) * step
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """What all designs of a net share. `gauges` are counters, or activities counted on after them."""
+
+    net: EventNet
+    finite: bool
+    wide: bool
+    tokens_of: tuple[int, ...] = ()
+    busy_of: tuple[int, ...] = ()
+    conditions: tuple[Expr, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.counters > COUNTERS:
+            raise InputError(f"the net is past the event-driven kernel's limit of about {COUNTERS:,} places. Simplify it.")
+
+    @property
+    def counters(self) -> int:
+        return _rounded(len(self.net.counters) + 1)
+
+    @property
+    def activities(self) -> int:
+        return _rounded(len(self.net.activities))
+
+    @property
+    def areas(self) -> int:
+        return len(self.tokens_of) + len(self.busy_of) + len(self.conditions)
+
+    @cached_property
+    def pooled(self) -> list[int]:
+        return [a for a, activity in enumerate(self.net.activities) if activity.may_overlap]
+
+    @cached_property
+    def plan(self) -> Plan:
+        ranked = len({activity.priority for activity in self.net.activities}) > 1
+        return Plan(self.net.race, ranked, self.finite, self.wide, self.conditions)
+
+    def kinds(self, designs: Designs) -> np.ndarray:
+        """Labels that are equal for designs that can share tables and samplers."""
+        shared = [*draw_plan(self.net)[0].varying, *self.net.amounts, *(a.priority for a in self.net.activities)]
+        return row_labels(columns((e for e in shared if not e.is_number), designs).T, len(designs))
+
+    def padded(self, per_activity: np.ndarray, spare: float = 0) -> np.ndarray:
+        """From (designs, activities) to (padded activities, designs)."""
+        return np.pad(per_activity.T, ((0, self.activities - per_activity.shape[1]), (0, 0)), constant_values=spare)
+
+    def marking(self, designs: Designs) -> np.ndarray:
+        tokens = np.rint(columns((counter.tokens for counter in self.net.counters), designs)).astype(np.int32)
+        return np.pad(tokens.T, ((0, self.counters - tokens.shape[1]), (0, 0)))
+
+    def timing(self, designs: Designs) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """Each design's unit of time, and its columns of the kernel's `Lanes`."""
+        activities = self.net.activities
+        servers = self.padded(columns((a.guard * (a.servers or number(UNLIMITED)) for a in activities), designs))
+        means = self.padded(np.stack([np.broadcast_to(moments(a.delay, designs.columns).mean, len(designs)) for a in activities], 1))
+        unit = np.where(servers > 0, means, 0).max(0)
+        unit = np.where(unit > 0, unit, 1.0)
+        scale, shift = (self.padded(columns((getattr(a.delay, p) for a in activities), designs)) / unit for p in ("scale", "shift"))
+        weight = self.padded(columns((a.weight for a in activities), designs), 1)
+        weight = (weight / weight.max(0)).clip(min=1e-30).astype(np.float32)
+        return unit, {"servers": np.rint(servers).clip(max=2**15 - 1).astype(np.int16), "scale": scale, "shift": shift, "weight": weight}
+
+    def tables(self, values: dict[str, Any], key: Key) -> Net:
+        net, size, spare = self.net, self.activities, self.counters - 1
+        numbers = net.numbers(values)
+        checks = [
+            [(c, 1, n, n) for c, n in own.needs.items()] + [(c, -1, 1 - n, 0) for c, n in own.below.items()] for own in numbers
+        ]
+        width = max(len(a.needs) + len(a.below) for a in net.activities)
+        inhibiting = {counter for own in numbers for counter in own.below}
+        frees = [any(change > 0 or c in inhibiting for c, change in own.at_start.items()) for own in numbers]
+        priority = np.array([float(evaluate(a.priority, values)) for a in net.activities])
+        immediate = np.array([a.delay.is_zero for a in net.activities])
+        pool_of = np.full(size, len(self.pooled), np.int32)
+        pool_of[self.pooled] = np.arange(len(self.pooled))
+        gauges = [*self.tokens_of, *(self.counters + a for a in self.busy_of)]
+
+        def row(entries: Any) -> np.ndarray:
+            return np.pad(np.array(entries, np.int32), (0, size - len(entries)))
+
+        def effect(part: str) -> np.ndarray:
+            most = max(len(getattr(activity, part)) for activity in net.activities)
+            counter, change = _table([list(getattr(own, part).items()) for own in numbers], most, (spare, 0), size).swapaxes(0, 1)
+            return (change << COUNTER_BITS) + counter
+
+        table = np.moveaxis(_table(checks, width, (spare, 1, 0, 0), size), -1, 0)
+        inverse = np.where(table[..., 3] > 0, 1 / np.maximum(table[..., 3], 1), _ENDLESS)
+        return Net(
+            np.int32(len(numbers)), np.ascontiguousarray(table[..., :3]), inverse.astype(np.float32), effect("at_start"), effect("at_finish"),
+            rank=row(row_labels([priority], len(priority))),
+            # As in generalised stochastic nets, under `race` immediate transitions go before timed ones.
+            finish_rank=row(row_labels([immediate * net.race, priority], len(priority))),
+            firings=row([UNLIMITED if a.delay.firings is None else a.delay.firings for a in net.activities]),
+            is_output=row([a in net.named(net.output) for a in range(len(net.activities))]),
+            frees=row(frees),
+            pooled=np.array(self.pooled, np.int32) if self.pooled else None,
+            pool_of=pool_of,
+            gauges=np.array(gauges, np.int32) if gauges else None,
+            draws=lane_draws(net, values, key, size),
+        )  # fmt: skip
+
+
+def _table(entries: Sequence[Sequence[tuple[int, ...]]], width: int, spare: tuple[int, ...], size: int) -> np.ndarray:
+    """Shape (width, len(spare), size), from each activity's list of entries."""
+    table = np.tile(np.array(spare, np.int32)[:, None], (max(width, 1), 1, size))
+    for activity, own in enumerate(entries):
+        if own:
+            table[: len(own), :, activity] = own
+    return table

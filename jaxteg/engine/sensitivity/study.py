@@ -1,0 +1,170 @@
+"""`sensitivity`, and what it returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxteg.analysis.event_graph import EventGraph, maxplus_obstacle
+from jaxteg.analysis.path_duals import MOST_FIRINGS, critical_firings
+from jaxteg.engine.draws import first_draws
+from jaxteg.model.designs import Designs
+from jaxteg.engine.interface import ProgressCallback, Setup
+from jaxteg.engine.sensitivity.paths import PathEngine, PathSums, Window
+from jaxteg.engine.sensitivity.token_values import token_values as simulated_token_values
+from jaxteg.engine.sensitivity.variables import obstacles, timing_variables
+from jaxteg.engine.setup import make_simulator
+from jaxteg.engine.simulation import Simulation, checked_effort, run_simulation
+from jaxteg.model.batch import model_and_designs
+from jaxteg.model.errors import InputError
+from jaxteg.model.model import Model
+from jaxteg.stats.intervals import Estimate, Sample
+
+if TYPE_CHECKING:
+    import pandas
+
+Figures = dict[str, dict[str, Estimate]]  # by name and figure; each estimate has one entry per design
+
+_FIGURES = {
+    "transitions": ("ipa", "autodiff", "difference"),
+    "places": ("critical", "gain", "estimate", "idle", "token_value"),
+    "variables": ("autodiff",),
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sensitivity:
+    """`transitions["mill"]["ipa"].mean` has one entry per design; `simulation` has their cycle times."""
+
+    simulation: Simulation
+    transitions: Figures
+    places: Figures
+    variables: Figures
+    firings: int
+    warnings: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints: the first design's figures, and every design's under `results`."""
+        content = self.simulation.to_dict() | {"firings": self.firings, "warnings": list(self.warnings)}
+        for row, result in enumerate(content["results"]):
+            for part in _FIGURES:
+                result[part] = {n: {k: e[row].to_dict() for k, e in figures.items()} for n, figures in getattr(self, part).items()}
+        return {part: content["results"][0][part] for part in _FIGURES} | content
+
+    def to_frame(self) -> pandas.DataFrame:
+        """A row for each design and figure."""
+        import pandas
+
+        designs = self.simulation.designs.to_frame()
+        frames = [
+            pandas.concat([designs, pandas.DataFrame({"kind": part[:-1], "name": name, "figure": figure, **vars(value)})], axis=1)
+            for part in _FIGURES
+            for name, figures in getattr(self, part).items()
+            for figure, value in figures.items()
+        ]
+        return pandas.concat(frames).sort_index(kind="stable").reset_index(drop=True)
+
+
+def require_paths(model: Model, what: str) -> None:
+    """Refuse a model whose sample paths the recursion does not give."""
+    if (obstacle := maxplus_obstacle(model)) is not None:
+        raise InputError(f"{what} needs an event graph, but {obstacle.cause}. Compare designs with simulate.", obstacle.where)
+    if model.runs_out:
+        raise InputError(f"{what} needs a run that goes on, but this one ends. Use empirical in place of trace.", model.source)
+
+
+def sensitivity(
+    model: Model,
+    designs: Any = None,
+    *,
+    cycles: int | None = None,
+    warmup: int | None = None,
+    replications: int | None = None,
+    rtol: float | None = None,
+    token_values: bool = True,
+    duals: bool = False,
+    confidence: float = 0.95,
+    seed: int = 0,
+    device: str = "auto",
+    progress: ProgressCallback | None = None,
+) -> Sensitivity:
+    """The bottlenecks of each design, the derivatives of its cycle time, and the worth of one more token.
+
+    The arguments are those of `simulate`, whose run sets the length. Without `token_values`, the
+    designs with one more token are not simulated. With `duals`, a short run's shares of the critical path are found
+    a third way, by linear programming, as the figure `dual`.
+    """
+    model, batch = model_and_designs(model, designs)
+    require_paths(model, "sensitivity")
+    refused, names = obstacles(model), timing_variables(model)
+    for name in (n for n in names if n in refused and model.variables[n].low < model.variables[n].high):
+        raise refused[name]
+    notes = [str(refused[name]) for name in names if name in refused]
+    names = [name for name in names if name not in refused]
+    simulator = make_simulator(model, seed=seed, device=device, progress=progress)
+    effort = checked_effort(cycles, warmup, replications, rtol or (0.003 if cycles is None else None), confidence)
+    simulation = run_simulation(simulator, batch, effort)
+    simulator.setup.meter.expected = None
+
+    blank = {"transitions": model.transitions, "places": model.places, "variables": names}
+    figures_of = _FIGURES | {"transitions": _FIGURES["transitions"] + ("dual",) * duals}
+    found = {
+        part: {name: {figure: Estimate(*np.full((3, len(batch)), np.nan)) for figure in figures_of[part]} for name in blank[part]}
+        for part in _FIGURES
+    }
+    engine, live = PathEngine(simulator.setup, names), np.flatnonzero(simulation.status != "deadlock")
+    for rows in np.split(live, range(64, len(live), 64)) if len(live) else ():
+        simulator.setup.meter.share = rows[0] / len(batch)
+        windows = [Window(int(simulation.warmup[r]), int(simulation.cycles[r]), int(simulation.replications[r])) for r in rows]
+        sums = engine.run(batch[rows], windows, ["ipa", "autodiff"] + ["variables"] * bool(names))
+        for row, window, own in zip(rows, windows, sums, strict=True):
+            samples = _samples(simulator.setup, engine.graph, own)
+            if token_values and model.places:
+                samples["places", "token_value"] = simulated_token_values(simulator.setup, batch[row : row + 1], window)
+            if duals:
+                samples["transitions", "dual"] = _duals(simulator.setup, engine.graph, batch[row : row + 1], window)
+            for (part, figure), sample in samples.items():
+                estimate = (sample if simulator.is_random else replace(sample, freedom=1)).estimate(confidence, signed=True)
+                for index, figures in enumerate(found[part].values()):
+                    for end, values in vars(estimate).items():
+                        getattr(figures[figure], end)[row] = values[index]
+    return Sensitivity(simulation, **found, firings=simulator.setup.meter.firings, warnings=(*simulation.warnings, *notes))
+
+
+def arc_figures(graph: EventGraph, sums: PathSums) -> dict[str, Sample]:
+    """For each arc: Π, W, eq. 17's estimate of a token's worth, and the share of time it keeps its target idle."""
+    (latest, lead, idle), ipa = sums.arcs.swapaxes(0, 1), sums.per_cycle(sums.slopes["ipa"])
+    downstream = [graph.ends.get(graph.nodes[arc.target].name, 0) for arc in graph.arcs]
+    share, saved = Sample(ipa.mean[downstream], ipa.errors[downstream], ipa.freedom), sums.per_cycle(lead)
+    errors = share.errors * saved.mean[:, None] + saved.errors * share.mean[:, None]
+    return {
+        "critical": sums.per_cycle(latest),
+        "gain": Sample.of_ratio(lead, latest),
+        "estimate": Sample(share.mean * saved.mean, errors, ipa.freedom),
+        "idle": Sample.of_ratio(idle, sums.elapsed),
+    }
+
+
+def _duals(setup: Setup, graph: EventGraph, design: Designs, window: Window) -> Sample:
+    cycles = window.warmup + window.cycles
+    if (firings := cycles * len(graph.nodes) * window.replications) > MOST_FIRINGS:
+        raise InputError(f"the linear programmes would hold {firings:,} firings, past the limit of {MOST_FIRINGS:,}. Set fewer cycles and replications.")
+    delays = first_draws([(n.name, n.delay) for n in graph.nodes], design[0], setup.seed, cycles, window.replications, True)
+    lag, sums = graph.lags(design)[0], []
+    for path in np.moveaxis(delays, 2, 0):
+        sums.append(critical_firings(graph, lag, path) - (critical_firings(graph, lag, path[: window.warmup]) if window.warmup else 0))
+    return Sample.of_ratio(np.transpose(sums)[: len(setup.model.transitions)], window.cycles)
+
+
+def _samples(setup: Setup, graph: EventGraph, sums: PathSums) -> dict[tuple[str, str], Sample]:
+    slopes = sums.slopes | {"difference": sums.slopes["ipa"] - sums.slopes["autodiff"]}
+    samples = {("transitions", figure): sums.per_cycle(slopes[figure]) for figure in _FIGURES["transitions"]}
+    if "variables" in slopes:
+        samples["variables", "autodiff"] = sums.per_cycle(slopes["variables"])
+    arcs = {arc.name: a for a, arc in enumerate(graph.arcs) if arc.role == "place"}
+    rows = np.array([arcs.get(name, -1) for name in setup.model.places], int)
+    for figure, sample in arc_figures(graph, sums).items():
+        samples["places", figure] = Sample(np.where(rows >= 0, sample.mean[rows], np.nan), sample.errors[rows], sample.freedom)
+    return samples

@@ -1,0 +1,41 @@
+"""Which real variables the cycle time can be differentiated by, along a sample path."""
+
+from collections.abc import Iterator
+
+from jaxteg.model.delays import Delay
+from jaxteg.model.errors import InputError
+from jaxteg.model.expression import Expr
+from jaxteg.model.model import Model
+
+
+def _jumps(delay: Delay) -> Iterator[tuple[Expr, str]]:
+    """The parameters under which a draw jumps, so that a path's derivative would be a false zero."""
+    for variate in delay.variates():
+        if variate.family == "discrete":
+            yield from ((chance, "a probability of discrete") for chance in variate.shape[len(variate.shape) // 2 :])
+        if variate.family == "failing":
+            for part in variate.parts[:2]:
+                yield from ((expr, "the number of failures") for expr in part.expressions())
+
+
+def obstacles(model: Model) -> dict[str, InputError]:
+    """For each variable that has no derivative along a path, the error that says why."""
+    found = {}
+    uses = [(expr, what, f'transition "{t.name}"', t.where) for t in model.transitions.values() for expr, what in _jumps(t.delay)]
+    uses += [(t.servers, "the servers", f'transition "{t.name}"', t.where) for t in model.transitions.values() if t.servers]
+    uses += [(e, "the tokens", f'place "{p.name}"', p.where) for p in model.places.values() for e in (p.tokens, p.capacity) if e]
+    for expr, what, owner, where in uses:
+        for name in expr.leaves("name"):
+            found[name] = InputError(
+                f'variable "{name}" sets {what} of {owner}, which changes a sample path by jumps, so the path has no '
+                f"derivative by it. Make it a constant, or compare two values of it with simulate.",
+                where,
+            )
+    return found
+
+
+def timing_variables(model: Model) -> list[str]:
+    """The variables with fractional values that a delay uses."""
+    expressions = [expr for t in model.transitions.values() for expr in t.delay.expressions()]
+    used = {name for expr in (*expressions, *(p.delay for p in model.places.values())) for name in expr.leaves("name")}
+    return [name for name, variable in model.variables.items() if name in used and not variable.is_whole]

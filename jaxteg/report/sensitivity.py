@@ -1,0 +1,52 @@
+"""The result of `sensitivity` as people read it."""
+
+import numpy as np
+
+from jaxteg.engine.sensitivity.study import Figures, Sensitivity
+from jaxteg.model.designs import describe
+from jaxteg.report.layout import Block, Shown, Table, with_interval
+
+_DESIGNS = 10
+_KEY = (
+    "ipa and autodiff: how far the cycle time falls per unit taken off the delay, which is the share of cycles in which "
+    "the transition is on the critical path. critical: the share of firings that wait for the place. gain: by how long, "
+    "when they do. estimate: IPA's guess at token_value, the fall in cycle time from one more token."
+)
+
+
+def _table(title: str, figures: Figures, columns: tuple[str, ...], row: int) -> list[Block]:
+    rows = [[name, *(with_interval(own[column][row]) for column in columns)] for name, own in figures.items()]
+    return [Table([title, *columns], rows, text_columns=1)] if rows else []
+
+
+class SensitivityResult(Shown, Sensitivity):
+    """`transitions`, `places` and `variables` map each name to its figures, with one entry per design."""
+
+    def headline(self, row: int = 0) -> str:
+        run = self.simulation
+        if run.status[row] == "deadlock":
+            return f"Deadlock: {run.reason(row)}."
+        timed = {n: f["ipa"].mean[row] for n, f in self.transitions.items() if not run.model.transitions[n].delay.is_zero}
+        sentence = f"The cycle time is {with_interval(run['cycle_time'][row])}."
+        if timed:
+            slowest = max(timed, key=timed.__getitem__)
+            sentence += f" The bottleneck is {slowest}, on the critical path in {timed[slowest]:.0%} of cycles."
+        worth = {n: f["token_value"].mean[row] for n, f in self.places.items() if np.nan_to_num(f["token_value"].low[row]) > 0}
+        if worth:
+            best = max(worth, key=lambda name: float(f"{worth[name]:.3g}"))
+            sentence += f" One more token helps most in {best}, where it saves {worth[best]:.3g}."
+        return sentence
+
+    def blocks(self) -> list[Block]:
+        run = self.simulation
+        blocks: list[Block] = []
+        for row in range(min(len(run), _DESIGNS)):
+            blocks.append(run.model.name + (f", at {describe(run.designs[row])}" if run.designs.columns else ""))
+            blocks.append(self.headline(row))
+            if run.status[row] != "deadlock":
+                blocks += _table("transition", self.transitions, ("ipa", "autodiff", "difference"), row)
+                blocks += _table("place", self.places, ("critical", "gain", "estimate", "token_value"), row)
+                blocks += _table("variable", self.variables, ("autodiff",), row)
+        if len(run) > _DESIGNS:
+            blocks.append(f"These are the first {_DESIGNS} of {len(run):,} designs; --json and --output give all.")
+        return [*blocks, f"{_KEY} Intervals are {100 * run.confidence:g}%; {self.firings:,} firings, seed {run.seed}."]

@@ -1,0 +1,204 @@
+"""The cheapest-marking problem: prices on tokens, a target to reach, and moves of one token."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from jaxteg.analysis.cheapest_marking import cheapest_marking
+from jaxteg.analysis.event_graph import EventGraph, event_graph, structural_obstacle
+from jaxteg.model.designs import Designs, row_labels
+from jaxteg.model.errors import InputError, listing
+from jaxteg.model.expression import Expr, evaluate
+from jaxteg.model.measures import OF_OUTPUT
+from jaxteg.model.ranges import linear_form
+from optimizers.problem import Problem
+from optimizers.pruning import circuit_counts
+
+
+def not_a_marking_problem(problem: Problem) -> str | None:
+    """Why the token heuristics do not apply, or None if they do."""
+    free = [v for v in problem.model.variables.values() if v.low < v.high]
+    if problem.cost_and_rest is None or problem.objective_measures:
+        return "an objective that is a cost without measures, and the target as a constraint"
+    if not problem.constraints:
+        return "a target, as in `constraints: [cycle_time <= 12]`"
+    if not free or any(v.real for v in free):
+        return "variables that are whole numbers or lists of values"
+    if problem.listed is not None:
+        return "the freedom to choose designs, not a list of them"
+    return None
+
+
+class Markings:
+    """Designs as rows of numbers, with a column per variable."""
+
+    def __init__(self, problem: Problem, method: str) -> None:
+        if (missing := not_a_marking_problem(problem)) is not None:
+            raise InputError(f"the method {method} needs {missing}. Change the model, or use --method auto.", problem.model.source)
+        self.problem, self.model = problem, problem.model
+        self.variables = list(self.model.variables.values())
+        self.low, self.high = (np.array([getattr(v, end) for v in self.variables]) for end in ("low", "high"))
+        self.free = np.flatnonzero(self.low < self.high)
+
+    @classmethod
+    def of(cls, problem: Problem, method: str) -> Markings:
+        if "markings" not in problem.scratch:
+            problem.scratch["markings"] = cls(problem, method)
+        return problem.scratch["markings"]
+
+    def designs(self, points: np.ndarray) -> Designs:
+        points = np.reshape(points, (-1, len(self.variables)))
+        return Designs({v.name: c.astype(np.int64) if v.is_whole else c for v, c in zip(self.variables, points.T, strict=True)}, len(points))
+
+    def cost(self, points: np.ndarray) -> np.ndarray:
+        return self.problem.loss(self.designs(points), {})
+
+    @cached_property
+    def graph(self) -> EventGraph | None:
+        finite = self.problem.simulator.is_finite
+        return None if finite or structural_obstacle(self.model) else event_graph(self.model)
+
+    @cached_property
+    def own_places(self) -> dict[str, int]:
+        """The places whose tokens are a variable that nothing else in the net uses, with its column."""
+        tokens = {name: place.tokens.value for name, place in self.model.places.items() if place.tokens.op == "name"}
+        others = [e for t in self.model.transitions.values() for e in (*t.delay.expressions(), t.servers) if e]
+        others += [e for p in self.model.places.values() for e in (p.tokens, p.capacity, p.delay) if e]
+        uses = [name for expr in others for name in expr.leaves("name")]
+        names = list(self.model.variables)
+        return {place: names.index(name) for place, name in tokens.items() if uses.count(name) == 1}
+
+    @cached_property
+    def unbalanced(self) -> list[str]:
+        """The transitions whose firing changes the cost, among those with a price on every place around them."""
+        assert self.problem.cost_and_rest is not None
+        form, found = linear_form(self.problem.cost_and_rest[0]), []
+        for name in self.model.transitions if form is not None and self.graph is not None else ():
+            around = [(p.name, sign) for p in self.model.places.values() for sign, arcs in ((1, p.sources), (-1, p.targets)) if name in dict(arcs)]
+            if form and all(place in self.own_places for place, _ in around):
+                prices = [sign * form[0].get(self.model.places[place].tokens.value, 0) for place, sign in around]
+                found += [name] * (abs(sum(prices)) > 1e-9 * sum(map(abs, prices)))
+        return found
+
+    def cautions(self) -> list[str]:
+        if not self.unbalanced:
+            return []
+        return [
+            f"{self.problem.objective.where}: the prices are not a place invariant: firing {listing(self.unbalanced)} changes "
+            "the cost. Markings that lead to each other then have one cycle time but different costs, so the answer parks "
+            "tokens where they are cheap, and does not price what circulates. Give each place the sum of the prices of "
+            "the resources that a token in it holds."
+        ]
+
+    @cached_property
+    def retimable(self) -> bool:
+        """Whether every marking is a design, and those that lead to each other cost the same."""
+        assert self.problem.cost_and_rest is not None
+        return (
+            self.graph is not None
+            and self.problem.simulator.name == "maxplus"
+            and len(self.own_places) == len(self.model.places) == len(self.variables)
+            and all(v.low == 0 and v.high == np.inf for v in self.variables)
+            and all(p.capacity is None and p.sources and p.targets for p in self.model.places.values())
+            and not self.model.space.constraints
+            and all(set(c.comparison.leaves("measure")) <= set(OF_OUTPUT) for c in self.problem.constraints)
+            and linear_form(self.problem.cost_and_rest[0]) is not None
+            and not self.unbalanced
+        )
+
+    def shifted(self, points: np.ndarray, columns: np.ndarray, steps: np.ndarray | int) -> np.ndarray:
+        """Each row with one of its variables moved to its next value up or down. It may leave its range."""
+        moved, steps = np.array(np.broadcast_to(points, (len(columns), len(self.variables)))), np.broadcast_to(steps, len(columns))
+        rows = np.arange(len(columns))
+        for column in np.unique(columns):
+            own, values = rows[columns == column], self.variables[column].values
+            if values:
+                position = np.searchsorted(values, moved[own, column]) + steps[own] + 1
+                moved[own, column] = np.take([-np.inf, *values, np.inf], position, mode="clip")
+            else:
+                moved[own, column] += steps[own]
+        return moved
+
+    def usable(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The points that are live designs, as the same or an equivalent marking, and their rows."""
+        points = self._without_debts(points) if self.retimable else points
+        rows = np.flatnonzero(((points >= self.low) & (points <= self.high)).all(1))
+        for keep in (self.model.space.allows, self._valid, lambda designs: ~self.problem.simulator.screen(designs)):
+            rows = rows[keep(self.designs(points[rows]))] if len(rows) else rows
+        return points[rows], rows
+
+    def _valid(self, designs: Designs) -> np.ndarray:
+        valid = np.ones(len(designs), bool)
+        for rule in self.model.rules:
+            valid &= evaluate(rule.holds, designs.columns) == 1
+        return valid
+
+    def _without_debts(self, points: np.ndarray) -> np.ndarray:
+        """A place can give up a token that it lacks, if firings upstream can bring one. Fire until none owes any."""
+        places = [(self.model.places[name], column) for name, column in self.own_places.items()]
+        index = {name: t for t, name in enumerate(self.model.transitions)}
+        source, target = np.zeros((2, len(places)), int)
+        for place, column in places:
+            source[column], target[column] = index[place.sources[0][0]], index[place.targets[0][0]]
+        points = points.copy()
+        for _ in range(2 * len(index)):
+            rows, owing = np.nonzero(points < 0)
+            if not len(rows):
+                break
+            fired = np.zeros((len(points), len(index)))
+            fired[rows, source[owing]] = 1
+            points += fired[:, source] - fired[:, target]
+        return points
+
+    def distinct(self, points: np.ndarray) -> np.ndarray:
+        """One of each, counting markings that lead to each other as one where they cost the same."""
+        keys = points.T
+        if self.retimable and self.graph is not None and len(points):
+            keys = np.array([self.cost(points).round(9), *(c for c in circuit_counts(self.graph, self.designs(points)) if c.ndim)])
+        return points[np.sort(np.unique(row_labels(keys, len(points)), return_index=True)[1])]
+
+    @cached_property
+    def target(self) -> float | None:
+        """The longest cycle time that the constraints on it allow, if they give one."""
+        limits = []
+        for constraint in self.problem.constraints:
+            weights, constant = linear_form(constraint.excess) or ({}, 0.0)
+            if list(weights) == ["cycle_time"] and weights["cycle_time"] > 0 > constant:
+                limits.append(-constant / weights["cycle_time"])
+            if list(weights) == ["throughput"] and weights["throughput"] < 0 < constant:
+                limits.append(-weights["throughput"] / constant)
+        return min(limits, default=None)
+
+    def first_point(self) -> tuple[np.ndarray | None, float | None]:
+        """The deterministic optimum and its cost as a lower bound; or, where that does not apply, the least live design."""
+        assert self.problem.cost_and_rest is not None
+        timing = {n for t in self.model.transitions.values() for e in t.delay.expressions() for n in e.leaves("name")}
+        timing |= {name for place in self.model.places.values() for name in place.delay.leaves("name")}
+        bound = None
+        if self.graph is not None and self.target and not timing & {self.variables[c].name for c in self.free}:
+            cost: Expr = self.problem.cost_and_rest[0]
+            found = cheapest_marking(self.model, self.graph, self.designs(self.low), cost, self.target, self.retimable)
+            if found is not None and found.bound == np.inf:
+                return None, None
+            if found is not None and found.design is not None:
+                bound, usable = found.bound, self.usable(np.array([list(found.design.values())], float))[0]
+                if len(usable):
+                    return usable[0], bound
+        return self._least_live(), bound
+
+    def _least_live(self) -> np.ndarray | None:
+        rising = [self.low]
+        for _ in range(16):
+            point = rising[-1]
+            for column in self.free:
+                point = np.minimum(self.shifted(point, np.array([column]), 1)[0], self.high)
+            rising.append(point)
+        points = self.usable(np.array([*rising, [v.default for v in self.variables]]))[0]
+        if not len(points):  # the constraints tie the variables together
+            capped = tuple(replace(v, high=min(v.high, v.low + 64)) for v in self.variables)
+            sampled = replace(self.model.space, variables=capped).sample(512, np.random.default_rng(0))
+            points = self.usable(np.column_stack(list(sampled.columns.values())).astype(float))[0]
+        return points[self.cost(points).argmin()] if len(points) else None

@@ -1,0 +1,83 @@
+"""The two heuristics of Proth, Sauer, Wardi and Xie: add one token at a time, judged from one run."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from jaxteg.engine.sensitivity.paths import PathEngine, Window
+from jaxteg.engine.sensitivity.study import arc_figures, require_paths
+from jaxteg.engine.settings import whole_setting
+from jaxteg.model import limits
+from optimizers.ascent import MOST_TOKENS_ADDED, AscentState, ascent_outcome, first_state, is_feasible, note_step
+from optimizers.feasibility import first_levels
+from optimizers.markings import Markings
+from optimizers.method import Outcome, State
+from optimizers.problem import REPLICATIONS, Problem
+
+_PAPER_STEPS = 30
+
+
+@dataclass(frozen=True)
+class Ipa:
+    """Algorithm 1: add the token with the most estimated worth (eq. 17) for its price.
+
+    `cycles` is the length of each of 64 replications; `steps` is the most tokens to add.
+    """
+
+    cycles: int = 2000
+    steps: int = MOST_TOKENS_ADDED
+
+    name: ClassVar[str] = "ipa"
+    figure: ClassVar[str] = "estimate"
+    undamped: ClassVar[int] = MOST_TOKENS_ADDED
+    state_type: ClassVar[type[State]] = AscentState
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "cycles", whole_setting("cycles", self.cycles, 1, limits.CYCLES // 2))
+        whole_setting("steps", self.steps, 0, limits.TOKENS_IN_PLACE)
+
+    def start(self, problem: Problem) -> AscentState:
+        require_paths(problem.model, f"the method {self.name}")
+        return AscentState(**first_state(problem, self.name))
+
+    def step(self, problem: Problem, state: AscentState) -> None:
+        space = Markings.of(problem, self.name)
+        if is_feasible(problem, state, state.point):
+            state.best, state.done = state.point, True
+            note_step(problem, state)
+            return
+        larger, rows = space.usable(space.shifted(state.point, space.free, 1))
+        if not len(larger) or state.steps >= self.steps:
+            state.done = True
+            state.failure = f"The method {self.name} had not met the target after adding {state.steps:,} tokens, and "
+            state.failure += "stopped. Try greedy." if len(larger) else "can add no more. Widen the variables' ranges."
+            note_step(problem, state)
+            return
+        if "paths" not in problem.scratch:
+            problem.scratch["paths"] = PathEngine(problem.simulator.setup)
+        engine, design = problem.scratch["paths"], space.designs(state.point)
+        window = Window(2 ** (first_levels(problem, design)[1] + 1), self.cycles, REPLICATIONS, state.fresh)
+        problem.afford((window.warmup + window.cycles) * REPLICATIONS)
+        (sums,) = engine.run(design, [window], ["ipa"])
+        worth = arc_figures(engine.graph, sums)[self.figure].mean
+        added = engine.graph.lags(space.designs(larger)) - engine.graph.lags(design)
+        price = np.maximum(space.cost(larger) - space.cost(state.point), 1e-300)
+        names = [space.variables[column].name for column in space.free[rows]]
+        late = [entry["added"] for entry in state.history[self.undamped :]]
+        # Where the paper gives up, damping each place that is tried from then on gives the others their turn.
+        choice = int((added.clip(min=0) @ worth / price / [4.0 ** min(late.count(name), 99) for name in names]).argmax())
+        note_step(problem, state, cycle_time=sums.elapsed.mean() / sums.cycles, added=names[choice])
+        state.point, state.steps = larger[choice], state.steps + 1
+
+    def outcome(self, problem: Problem, state: AscentState) -> Outcome:
+        return ascent_outcome(problem, state, self.name, "A cheaper design may exist; greedy looks further.")
+
+
+@dataclass(frozen=True)
+class Idle(Ipa):
+    """Algorithm 2, the paper's naive rival: add a token where a place is most often empty before an idle transition."""
+
+    name: ClassVar[str] = "idle"
+    figure: ClassVar[str] = "idle"
+    undamped: ClassVar[int] = _PAPER_STEPS

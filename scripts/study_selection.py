@@ -1,0 +1,134 @@
+"""How often intervals cover and picks are good, over many seeds, judged by exact or precise answers.
+
+    python -m scripts.study_selection [PART ...]
+
+The parts are ordinal, coverage, kanban, flow_line, identical and million. All take about twenty minutes.
+"""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+import jaxteg
+import optimizers
+from scripts.yardsticks.exact import KANBAN_CASES, flow_line_throughput, kanban_objectives
+
+RING = {
+    "variables": {"label": {"min": 1, "max": 1000}},
+    "transitions": dict.fromkeys("abc", "exponential(rate=2)"),
+    "places": {"p": {"from": "a", "to": "b"}, "q": {"from": "b", "to": "c"}, "r": {"from": "c", "to": "a", "tokens": 4}},
+    "maximize": "throughput",
+}
+RING_THROUGHPUT = 2 * 4 / (4 + 3 - 1)
+exact_throughput = cache(flow_line_throughput)
+
+
+def kanban_regret(case: int, result: Any) -> float:
+    truth = kanban_objectives(case)
+    return truth[result.design["k2"], result.design["k3"]] - min(truth.values())
+
+
+def ordinal(seeds: int = 300) -> None:
+    print(f"\nXie's A3 over {seeds} seeds\n\n| Case | Picks a true best | Agrees with A2 | Work against A2 | Mean p* |")
+    print("|---" * 5 + "|")
+    for case, (name, _, _) in KANBAN_CASES.items():
+        model, rows = jaxteg.load(jaxteg.example(name)), []
+        for seed in range(seeds):
+            a3, a2 = (searched(model, method, seed=seed) for method in ("ordinal", "exhaustive"))
+            # A2's pick may have a twin whose criterion in that run is exactly the same.
+            scores = dict(zip(map(str, a2.seen), a2.seen_objective.mean, strict=True))
+            agrees = scores[str(a3.design)] == scores[str(a2.design)]
+            rows.append((kanban_regret(case, a3) < 0.01, agrees, a3.firings / a2.firings, a3.details["elimination_confidence"]))
+        print("| {} | {:.0%} | {:.0%} | {:.2f} | {:.2f} |".format(case, *np.mean(rows, 0)), flush=True)
+
+
+def searched(model: jaxteg.Model, method: str, **settings: Any) -> Any:
+    """The search alone: these studies judge the pick, so its final estimate would only cost time."""
+    return optimizers.optimize(model, method, rtol=0.5, **settings)
+
+
+def coverage(seeds: int = 300) -> None:
+    line = jaxteg.load(jaxteg.example("flow_line"))
+    queue = {"transitions": {"come": "exponential(rate=0.8)", "serve": "exponential(rate=1)"}}
+    queue["places"] = {"queue": {"from": "come", "to": "serve"}}  # type: ignore[dict-item]
+    slow = {"r1": 17, "r2": 17, "r3": 16, "b2": 21, "b3": 29}
+    cases = {
+        "ring of three, 4 tokens": (jaxteg.load(RING), {}, "throughput", RING_THROUGHPUT),
+        "three stations, no buffers": (line, dict.fromkeys(slow, 1), "throughput", 22 / 39),
+        "line (17,17,16; 21,29)": (line, slow, "throughput", exact_throughput(**slow)),
+        "M/M/1 at 80%, mean wait": (jaxteg.load(queue), {}, "wait(queue)", 4.0),
+    }
+    print(f"\nCoverage of 95% intervals with default settings, over {seeds} seeds")
+    for name, (model, design, measure, truth) in cases.items():
+        found = [jaxteg.simulate(model, design, measures=measure, seed=seed)[measure][0] for seed in range(seeds)]
+        print(f"{name}: {np.mean([one.low <= truth <= one.high for one in found]):.1%}", flush=True)
+
+
+def kanban(seeds: int = 200) -> None:
+    print(f"\nsequential at 95% and tolerance 0.1, over {seeds} seeds")
+    for case, (name, _, _) in KANBAN_CASES.items():
+        model = jaxteg.load(jaxteg.example(name))
+        results = [searched(model, "sequential", tolerance=0.1, seed=seed) for seed in range(seeds)]
+        good, firings = np.mean([(kanban_regret(case, r) <= 0.1, r.firings) for r in results], 0)
+        print(f"Xie's case {case}: {good:.1%} good picks, {firings:.2g} firings", flush=True)
+
+
+def flow_line(seeds: int = 200) -> None:
+    model = jaxteg.load(jaxteg.example("flow_line"))
+    designs = model.designs()
+    truth = np.array([exact_throughput(**design) for design in designs])
+    results = [searched(model, "sequential", tolerance=0.01, seed=seed) for seed in range(seeds)]
+    share, firings = np.mean([(exact_throughput(**r.design) >= truth.max() - 0.01, r.firings) for r in results], 0)
+    print(f"\n3,249 designs at tolerance 0.01, over {seeds} seeds: {share:.1%} good picks, {firings:.3g} firings")
+    # Leaving the poor designs out of the runs, but not out of the bill, can only flatter equal allocation.
+    rivals = np.flatnonzero(truth > truth.max() - 0.1)
+    for cycles in 2 ** np.arange(8, 16):
+        settings = {"cycles": cycles, "warmup": 64, "replications": 8}
+        picks = [jaxteg.simulate(model, designs[rivals], seed=s, **settings)["throughput"].mean.argmax() for s in range(seeds)]
+        equal, spent = np.mean(truth[rivals[picks]] >= truth.max() - 0.01), len(designs) * 8 * (cycles + 64) * 5
+        print(f"equal allocation on common draws: {equal:.1%} at {spent:.3g} firings, {spent / firings:.1f}x", flush=True)
+        if equal >= share:
+            break
+
+
+def identical(seeds: int = 200) -> None:
+    model = jaxteg.load(RING)
+    found = [optimizers.optimize(model, prune=False, seed=seed).objective for seed in range(seeds)]
+    covered = np.mean([one.low <= RING_THROUGHPUT <= one.high for one in found])
+    print(f"\n1,000 identical designs, over {seeds} seeds: the winner's 95% interval covers in {covered:.1%}")
+
+
+def million() -> None:
+    from scripts.benchmark import best_times, kanban_line
+    from scripts.yardsticks import rivals
+
+    net = kanban_line(4)
+    scalar = rivals.in_c("scalar", net, net.tokens(64), rivals.same_draws(net.model(), 1000, 256))
+    yardstick = best_times({"": scalar})[""] * 3e10 / (64 * 256 * 9000)
+    print(f"\nScalar C needs {yardstick:.0f} s for 3e10 firings")
+    command = [sys.executable, "-m", "jaxteg", "optimize", str(jaxteg.example("flow_line")), "--json"]
+    for flag in ("--prune", "--no-prune"):
+        flags, began = ["--set", "R=128", "--set", "B=128", "--tolerance", "0.01", flag], time.perf_counter()
+        run = subprocess.run(command + flags, capture_output=True, check=True, env=os.environ | {"JAXTEG_CACHE": "off"})
+        seconds, result = time.perf_counter() - began, json.loads(run.stdout)
+        regret = exact_throughput(43, 43, 42, 54, 74) - exact_throughput(**result["best"]["design"])
+        peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 2**20
+        print(
+            f"1,016,127 designs from a cold start, {flag}: {seconds:.0f} s, peak {peak:.2f} GiB, "
+            f"{result['firings']:.2g} firings, {regret:.4f} from the best",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    parts: dict[str, Callable[[], None]] = {p.__name__: p for p in (ordinal, coverage, kanban, flow_line, identical, million)}
+    for chosen in sys.argv[1:] or parts:
+        parts[chosen]()

@@ -1,0 +1,34 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxteg
+from tests.nets import kanban, random_event_graph, ring
+
+SETTINGS = {"cycles": 700, "warmup": 50, "replications": 16}
+
+
+def test_under_jit_and_vmap_it_equals_simulate():
+    function, tokens = jaxteg.cycle_time_function(kanban(), **SETTINGS), [1, 4, 8, 0, 9]
+    found = jax.jit(jax.vmap(lambda k: function({"k2": k, "k3": 2}, jax.random.key(5))))(jnp.array(tokens))
+    expected = jaxteg.simulate(kanban(), {"k2": tokens[:3], "k3": 2}, seed=5, **SETTINGS)["cycle_time"].mean
+    assert np.asarray(found[:3]) == pytest.approx(expected, rel=1e-4)
+    assert np.isinf(found[3]) and np.isnan(found[4])
+
+
+def test_markings_with_different_firing_orders():
+    spec, markings = random_event_graph(np.random.default_rng(3), 5)
+    model, columns = jaxteg.load(spec), {name: jnp.array([m[name] for m in markings]) for name in markings[0]}
+    found = jax.vmap(jaxteg.cycle_time_function(model, **SETTINGS), (0, None))(columns, jax.random.PRNGKey(0))
+    assert np.asarray(found) == pytest.approx(jaxteg.simulate(model, markings, **SETTINGS)["cycle_time"].mean, rel=1e-4)
+
+
+def test_gradients_match_finite_differences():
+    real = {"min": 0.5, "max": 4, "real": True}
+    model = ring(["exponential(rate=r)", "gamma(shape=a, scale=0.5)", "c"], variables={"n": {"min": 1, "max": 3}, "r": real, "a": real, "c": real})
+    function, at = jaxteg.cycle_time_function(model, **SETTINGS), {"r": 1.0, "a": 2.0, "c": 0.8}
+    slopes = jax.jit(jax.grad(lambda timing: function({"n": 2, **timing}, jax.random.key(0))))(at)
+    for name, slope in slopes.items():
+        low, high = jaxteg.simulate(model, {**at, "n": 2, name: [at[name] - 0.01, at[name] + 0.01]}, **SETTINGS)["cycle_time"].mean
+        assert float(slope) == pytest.approx((high - low) / 0.02, rel=0.01)

@@ -1,0 +1,133 @@
+import os
+import re
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import jaxteg
+from jaxteg.engine import compilation, estimation
+from jaxteg.engine.maxplus import executor, kernels, packing
+from scripts.yardsticks.nets import assembly_net, kanban_line
+from tests.nets import flow_line, kanban
+
+SETTINGS = {"measures": ["wait(queue2)", "utilization(station2)"], "cycles": 300, "warmup": 17, "replications": 12}
+
+
+def answers(**settings):
+    model = flow_line(R=6, B=8)
+    found = jaxteg.simulate(model, model.designs(), **SETTINGS | settings)
+    return np.array([(value.mean, value.high) for value in found.measures.values()])
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return answers(schedule="unrolled+replications")
+
+
+@pytest.fixture
+def compiled(monkeypatch):
+    """The kernels that are asked for, each with the shapes of its arguments."""
+    asked = {}
+
+    def spy(schedule, steps, device, *args):
+        kernel = kernels.compiled_kernel(schedule, steps, device, *args)
+        asked[kernel] = schedule, steps, jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), args)
+        return kernel
+
+    monkeypatch.setattr(executor, "compiled_kernel", spy)
+    return asked
+
+
+@pytest.mark.parametrize("kernel", ["unrolled", "table"])
+@pytest.mark.parametrize("layout", ["replications", "timings", "markings", "wide"])
+def test_every_schedule_gives_the_same_answers(expected, compiled, kernel, layout):
+    assert answers(schedule=f"{kernel}+{layout}") == pytest.approx(expected, rel=1e-4, abs=1e-7)
+    assert {str(schedule) for schedule, _, _ in compiled.values()} == {f"{kernel}+{layout}"}
+
+
+@pytest.mark.parametrize("layout", ["timings", "markings", "wide"])
+def test_runs_continue_alike_under_every_layout(layout):
+    settings = {"cycles": 256, "warmup": None, "measures": ()}
+    assert answers(schedule=layout, **settings) == pytest.approx(answers(schedule="replications", **settings), rel=1e-4)
+
+
+def test_chunk_sizes_and_threads_change_nothing(expected, monkeypatch):
+    monkeypatch.setattr(estimation, "_BATCH_DESIGNS", 23)
+    monkeypatch.setattr(packing, "_RING_ROWS", 16)
+    monkeypatch.setattr(packing, "_SLAB_BYTES", 2**14)
+    monkeypatch.setattr(executor, "_WORTH_SPLITTING", 1)
+    monkeypatch.setenv("JAXTEG_THREADS", "3")
+    assert answers(schedule="replications") == pytest.approx(expected, rel=1e-4, abs=1e-7)
+
+
+def test_without_the_tuning_the_answers_are_the_same(expected, monkeypatch):
+    monkeypatch.setattr(compilation, "tuning_works", lambda: False)
+    monkeypatch.setattr(kernels, "_compiled", type(kernels._compiled)())
+    assert answers(schedule="replications") == pytest.approx(expected, rel=1e-4, abs=1e-7)
+
+
+SEVERAL_DEVICES = """
+import sys, jax, numpy as np
+jax.config.update("jax_num_cpu_devices", 3)
+from jaxteg.engine.maxplus import executor, kernels
+from tests.engine.test_schedules import answers
+executor._WORTH_SPLITTING = 1
+np.save(sys.argv[1], [answers(schedule=name, measures=(), cycles=32, warmup=16) for name in ("replications", "wide")])
+assert len({key[3] for key in kernels._compiled}) > 1
+assert not jax.config.jax_enable_x64
+"""
+
+
+def test_several_devices_give_the_same_answers(tmp_path):
+    subprocess.run([sys.executable, "-c", SEVERAL_DEVICES, tmp_path / "found.npy"], check=True, cwd=jaxteg.__path__[0] + os.sep + "..")
+    for found in np.load(tmp_path / "found.npy"):
+        assert found == pytest.approx(answers(schedule="replications", measures=(), cycles=32, warmup=16), rel=1e-4)
+
+
+@pytest.mark.parametrize("kernel", ["unrolled", "table"])
+def test_the_gpu_schedule_exports_for_cuda(compiled, kernel):
+    answers(schedule=f"{kernel}+gpu")
+    schedule, steps, shapes = max(compiled.values(), key=lambda asked: asked[1])
+    with jax.enable_x64(True):
+        exported = jax.export.export(kernels.kernel_function(schedule, steps), platforms=["cuda"])(*shapes, np.zeros(3, np.int32))
+    assert exported.platforms == ("cuda",) and steps == 256
+    assert "custom_call" not in exported.mlir_module()
+
+
+@pytest.mark.parametrize("net", [kanban_line(3), assembly_net(5, seed=0)], ids=["line", "assembly"])
+@pytest.mark.parametrize("measures", [[], ["wait(p1)"]])
+def test_the_cpu_path_is_one_kernel_that_copies_no_ring(compiled, net, measures):
+    for schedule in ("unrolled", "table"):
+        jaxteg.simulate(net.model(), measures=measures, cycles=8, warmup=0, schedule=schedule)
+    assert {schedule.plan is None for schedule, _, _ in compiled.values()} == {True, False}
+    for kernel in compiled:
+        text = kernel.as_text()
+        assert "xla_cpu_small_call" in text
+        assert not re.search(r"= f\d\d\[(2048|8192),128\]\S* copy\(", text)
+
+
+def test_designs_cycles_and_eliminations_do_not_recompile(compiled):
+    import optimizers
+
+    model = kanban()
+    for count, cycles, replications in ((36, 1000, 128), (5, 77, 100), (1, 3000, 300)):
+        jaxteg.simulate(model, model.designs()[:count], cycles=cycles, warmup=3, replications=replications)
+    jaxteg.simulate(model, {"k2": [30, 200]}, cycles=10, warmup=0)
+    assert len(compiled) == 1
+    assert len(optimizers.optimize(model, "ordinal").history) > 1
+    assert len(compiled) == 2
+
+
+@pytest.mark.skipif(jax.default_backend() == "gpu", reason="there is a GPU")
+def test_asking_for_a_missing_gpu_says_how_to_get_one():
+    with pytest.raises(jaxteg.InputError, match="pip install .*cuda"):
+        jaxteg.simulate(kanban(), device="gpu")
+
+
+def test_a_cache_that_others_can_write_to_is_not_used(tmp_path, monkeypatch):
+    tmp_path.chmod(0o777)
+    monkeypatch.setenv("JAXTEG_CACHE", str(tmp_path))
+    assert compilation.use_private_cache() is None

@@ -1,0 +1,81 @@
+import itertools
+
+import numpy as np
+import pytest
+from scipy.optimize import minimize_scalar
+
+import jaxteg
+import optimizers
+from jaxteg.analysis.cheapest_marking import cheapest_marking
+from jaxteg.analysis.event_graph import event_graph
+from jaxteg.model.batch import model_and_designs
+from scripts.yardsticks.exact import flow_line_throughput
+from tests.nets import place, random_event_graph, ring
+
+
+def example(name):
+    return jaxteg.load(jaxteg.example(name))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_deterministic_optimum_equals_brute_force(seed):
+    rng = np.random.default_rng(seed)
+    spec, _ = random_event_graph(rng, 3, (2, 3, 0, 0, 1))
+    prices = rng.integers(1, 5, len(spec["places"]))
+    model = jaxteg.load(spec)
+    cost = model.expression(" + ".join(f"{price} * m{p}" for p, price in enumerate(prices)))
+    found = cheapest_marking(model, event_graph(model), model_and_designs(model, None)[1], cost, 3.2)
+    for marking in sorted(itertools.product(range(4), repeat=len(prices)), key=lambda m: prices @ m):
+        analysis = jaxteg.analyze(model, dict(zip(model.variables, marking, strict=True)))
+        if analysis.live and analysis.deterministic_cycle_time <= 3.2:
+            break
+    assert found.bound == pytest.approx(prices @ marking) and jaxteg.analyze(model, found.design).live
+
+
+def test_ipa_adds_tokens_as_the_paper_prints():
+    result = optimizers.optimize(example("proth"), "ipa", rtol=0.1)
+    assert [entry.get("added") for entry in result.history] == ["m2", "m5", "m2", "m4", "m8", "m2", None]
+    assert (result.objective.mean, result.details["lower_bound"]) == (13, 7)
+
+
+def test_auto_finds_and_confirms_the_true_optimum():
+    result = optimizers.optimize(example("proth"), rtol=0.1)
+    assert (result.method, result.objective.mean, result.guaranteed) == ("greedy", 12, True)
+
+
+def test_greedy_equals_sequential_on_a_closed_line():
+    greedy, listed = (optimizers.optimize(example("closed_line"), method, rtol=0.1) for method in ("greedy", "sequential"))
+    assert greedy.objective.mean == listed.objective.mean
+
+
+def test_greedy_adds_many_tokens_in_few_steps():
+    model = ring(["exponential(rate=1)"] * 3, variables={"n": {"min": 1}}, constraints=["cycle_time <= 1 + 2 / 60.5"], minimize="n")
+    result = optimizers.optimize(model, "greedy", rtol=0.1)
+    assert result.design == {"n": 61} and len(result.history) < 35
+
+
+def test_greedy_gets_past_circuits_that_tie():
+    places = {"a": place("t", "u", "a"), "b": place("t", "v", "b"), "p": place("u", "t"), "q": place("v", "t")}
+    spec = {"transitions": {"t": 1, "u": 1, "v": 1}, "places": places, "variables": {"a": {"min": 1}, "b": {"min": 1}}}
+    model = jaxteg.load(spec | {"constraints": ["cycle_time <= 1"], "minimize": "a ** 2 + b ** 2"})
+    assert optimizers.optimize(model, "greedy").design == {"a": 2, "b": 2}
+
+
+def test_prices_that_are_no_invariant_get_a_warning():
+    places = {"p": place("a", "b", "x"), "q": place("b", "a", "y")}
+    spec = {"transitions": {"a": 1, "b": 1}, "places": places, "variables": {"x": {"min": 0}, "y": {"min": 0}}}
+    with pytest.warns(jaxteg.JaxtegWarning, match="not a place invariant"):
+        assert optimizers.optimize(jaxteg.load(spec | {"constraints": ["cycle_time <= 1.5"], "minimize": "x + 3 * y"})).design == {"x": 2, "y": 0}
+
+
+@pytest.mark.parametrize("target", [9.9, 10])
+def test_a_target_that_no_marking_reaches_names_the_bottleneck(target):
+    result = optimizers.optimize(example("proth").with_values(target=target))
+    assert (result.status, result.firings) == ("infeasible", 0) and '"t2"' in result.statement
+
+
+def test_gradient_finds_the_bowl():
+    outer = minimize_scalar(lambda w: -flow_line_throughput(1 / w, 1 / (3 - 2 * w), 1 / w, 1, 1), bounds=(0.8, 1.3)).x
+    result = optimizers.optimize(example("bowl"))
+    assert result.method == "gradient" and sum(result.design.values()) == pytest.approx(3, abs=1e-9)
+    assert list(result.design.values()) == pytest.approx([outer, 3 - 2 * outer, outer], abs=0.01)
