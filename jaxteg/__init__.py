@@ -7,10 +7,13 @@ if TYPE_CHECKING:
     from jaxteg.api import analyze, event_log, milp, sensitivity, simulate
     from jaxteg.engine.pure import cycle_time_function
     from jaxteg.formats.examples import example
+    from jaxteg.formats.export import save
     from jaxteg.formats.model_file import load
     from jaxteg.formats.net_builder import NetBuilder
+    from jaxteg.model.choices import combine
     from jaxteg.model.errors import InputError, JaxtegWarning
     from jaxteg.model.model import Model
+    from jaxteg.stats.autoregressive import ar_estimate
     from jaxteg.stats.intervals import Estimate
 
 __version__ = "0.1.0"
@@ -21,11 +24,14 @@ __all__ = [
     "Model",
     "NetBuilder",
     "analyze",
+    "ar_estimate",
+    "combine",
     "cycle_time_function",
     "event_log",
     "example",
     "load",
     "milp",
+    "save",
     "sensitivity",
     "simulate",
 ]
@@ -38,11 +44,14 @@ _MODULES = {
     "Model": "model.model",
     "NetBuilder": "formats.net_builder",
     "analyze": "api",
+    "ar_estimate": "stats.autoregressive",
+    "combine": "model.choices",
     "cycle_time_function": "engine.pure",
     "event_log": "api",
     "milp": "api",
     "example": "formats.examples",
     "load": "formats.model_file",
+    "save": "formats.export",
     "sensitivity": "api",
     "simulate": "api",
 }

@@ -1,5 +1,6 @@
 """Methods that decide which designs to simulate next."""
 
 from optimizers.api import frontier, optimize
+from optimizers.targeting import single_run
 
-__all__ = ["frontier", "optimize"]
+__all__ = ["frontier", "optimize", "single_run"]

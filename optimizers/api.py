@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxteg.engine.cluster import on_cluster
 from jaxteg.engine.interface import ProgressCallback
 from jaxteg.engine.settings import real_setting
 from jaxteg.engine.setup import make_simulator
@@ -20,17 +21,18 @@ from jaxteg.model.expression import ZERO, Expr, apply, evaluate, summands
 from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.model import Model, require_model
 from jaxteg.model.net import Constraint, Objective, ObjectiveFunction
+from jaxteg.model.price import price_of
 from jaxteg.report.notices import announce
 from jaxteg.report.optimization import FrontierResult, OptimizationResult
 from jaxteg.stats.intervals import Estimate
-from optimizers.choice import METHODS, choose_method
+from optimizers.choice import METHODS, ONE_STRUCTURE, choose_method
 from optimizers.cost_frontier import Frontier
 from optimizers.driver import Search, feasible_pick, final_estimate, objective_estimate, search
 from optimizers.method import Method
-from optimizers.problem import Problem, objective_measures
+from optimizers.problem import Problem, as_inequalities, objective_measures
 from optimizers.pruning import RULES
 
-_DEFAULT_BUDGET = {"maxplus": 1e12, "event": 1e10}
+_DEFAULT_BUDGET = {"maxplus": 1e12, "event": 1e10, "inventory": 1e11}
 
 
 def optimize(
@@ -51,6 +53,7 @@ def optimize(
     seed: int = 0,
     device: str = "auto",
     engine: str = "auto",
+    client: Any = None,
     progress: ProgressCallback | None = None,
     **settings: Any,
 ) -> OptimizationResult:
@@ -62,12 +65,19 @@ def optimize(
     is saved as it goes, and goes on from there when called again. Other keywords are the method's own
     settings. Ctrl-C returns the best so far, with status `interrupted`.
     """
-    objective = _objective(require_model(model), minimize, maximize)
+    targets = [name for constraint in require_model(model).constraints for name in constraint.measures]
+    aimless = model.objective is None and minimize is None and maximize is None and bool(targets)
+    aimless &= method in ("auto", "single-run")
+    objective = _objective(model, targets[0] if aimless else minimize, maximize)
     problem = _problem(
-        model, designs, objective, measures, confidence, tolerance, budget, prune,
+        model, designs, objective, measures, confidence, tolerance, budget, prune, client, aimless or method == "single-run",
         until=until, seed=seed, device=device, engine=engine, progress=progress,
     )  # fmt: skip
-    name, why, preset = choose_method(problem) if method == "auto" else (method, None, {})
+    name, why, preset = choose_method(problem, aimless) if method == "auto" else (method, None, {})
+    if len(model.alternatives) > 0 and name in ONE_STRUCTURE:
+        given = {"measures": measures, "confidence": confidence, "tolerance": tolerance, "rtol": rtol, "until": until}
+        given |= {"seed": seed, "device": device, "engine": engine, "progress": progress, "prune": prune}
+        return _best_alternative(problem, name, why, checkpoint, given | preset | settings)
     effort = checked_effort(None, None, None, rtol, confidence)
     found = search(problem, _method(name, preset | settings), None if checkpoint is None else Path(checkpoint))
     pick = found.outcome.picks[:0]
@@ -87,6 +97,8 @@ def optimize(
         warnings=(*found.outcome.warnings, *(final.warnings if final else ())),
         **_shared(problem, found, answered=final is not None),
     )
+    if name == "single-run":
+        result = replace(result, goal="meet " + "; ".join(constraint.text for constraint in problem.constraints))
     announce(result.warnings)
     return result
 
@@ -107,6 +119,7 @@ def frontier(
     seed: int = 0,
     device: str = "auto",
     engine: str = "auto",
+    client: Any = None,
     progress: ProgressCallback | None = None,
 ) -> FrontierResult:
     """The design with the most throughput at each cost. `tolerance` is in units of throughput.
@@ -118,10 +131,10 @@ def frontier(
         Expr("measure", value="throughput"), True, f"throughput at each {cost or 'cost'}", require_model(model).source
     )
     problem = _problem(
-        model, designs, objective, measures, confidence, tolerance, budget, prune,
+        model, designs, objective, measures, confidence, tolerance, budget, prune, client,
         until=until, seed=seed, device=device, engine=engine, progress=progress,
     )  # fmt: skip
-    price, price_text = _price(problem.model, cost)
+    price, price_text = price_of(problem.model, cost)
     others = tuple(c for c in problem.constraints if not set(c.measures) <= set(OF_OUTPUT))
     problem = replace(problem, price=price, constraints=others)
     problem.require_defined(
@@ -145,6 +158,26 @@ def frontier(
     return result
 
 
+def _best_alternative(
+    problem: Problem, method: str, why: str | None, checkpoint: Any, settings: dict[str, Any]
+) -> OptimizationResult:
+    """For a method that works on one structure: a search of each alternative in turn, and the best of their answers."""
+    model, results = problem.model, []
+    if problem.objective is not model.objective:
+        settings = settings | {"maximize" if problem.objective.maximize else "minimize": problem.objective.formula if callable(problem.objective.formula) else problem.objective.text}
+    for index, alternative in enumerate(model.alternatives):
+        saved = checkpoint and f"{os.fspath(checkpoint)}.{index + 1}"
+        result = optimize(alternative.model, method, budget=problem.budget / len(model.alternatives), checkpoint=saved, **settings)
+        chosen = {name: options[option] for (name, options), option in zip(model.choices.items(), alternative.options, strict=True)}
+        results.append(replace(result, model=model, why=why, guaranteed=False, design=None if result.design is None else chosen | result.design))
+        if result.status == "interrupted":
+            break
+    best = min(results, key=lambda result: problem.sign * result.objective.mean if result.objective else np.inf)
+    status = next((r.status for r in results if r.status in ("interrupted", "budget")), best.status)
+    statement = f"Each of {len(results)} structures was searched alone, and this one came out best. " * bool(best.objective) + best.statement
+    return replace(best, status=status, statement=statement, firings=sum(result.firings for result in results))
+
+
 def _objective(model: Model, minimize: Any, maximize: Any) -> Objective:
     if minimize is not None and maximize is not None:
         raise InputError("both `minimize` and `maximize` are given. Keep one.")
@@ -153,7 +186,7 @@ def _objective(model: Model, minimize: Any, maximize: Any) -> Objective:
         return Objective(given, name == "maximize", getattr(given, "__name__", "function"), name)
     if given is not None:
         with located(name):
-            return Objective(model.expression(given), name == "maximize", shorten(given, 120), name)
+            return Objective(model.expression(given), name == "maximize", given, name)
     if model.objective is None:
         raise InputError(
             "the model has no objective. Add `minimize:` or `maximize:`, as in `maximize: throughput`.", model.source
@@ -170,6 +203,8 @@ def _problem(
     tolerance: float | None,
     budget: float | None,
     prune: bool,
+    client: Any,
+    exact_targets: bool = False,
     **running: Any,
 ) -> Problem:
     listed = None
@@ -180,11 +215,11 @@ def _problem(
         listed = listed[model.space.allows(listed)]
         if not len(listed):
             raise InputError("none of the listed designs meets the constraints on variables.", model.source)
-    constraints: tuple[Constraint, ...] = tuple(c for c in model.constraints if c.measures)
+    constraints = as_inequalities([c for c in model.constraints if c.measures], tolerance if exact_targets else None)
     needed = [*objective_measures(model, objective), *(name for c in constraints for name in c.measures)]
     simulator = make_simulator(model, [*needed, *([measures] if isinstance(measures, str) else measures)], **running)
     return Problem(
-        simulator,
+        on_cluster(simulator, client, running["device"]),
         objective,
         constraints,
         listed,
@@ -204,27 +239,6 @@ def _method(name: str, settings: dict[str, Any]) -> Method:
         hint = f"It belongs to {listing(takers)}." if takers else suggest(setting, known) if known else "It has none."
         raise InputError(f'the method {name} has no setting "{shorten(setting)}". {hint}')
     return METHODS[name](**settings)
-
-
-def _price(model: Model, cost: str | None) -> tuple[Expr, str]:
-    if cost is not None:
-        with located("cost"):
-            price = model.expression(cost)
-            if price.leaves("measure"):
-                raise InputError("a cost must be known without simulating. Use variables and constants only.")
-        return price, cost
-    if model.objective is not None and isinstance(model.objective.formula, Expr):
-        terms = [term for term in summands(model.objective.formula) if not term.leaves("measure")]
-        price = apply("+", ZERO, *terms)
-        if not price.is_number:
-            return -price if model.objective.maximize else price, "the objective's terms without measures"
-    sizes = (place.tokens if place.capacity is None else place.capacity for place in model.places.values())
-    price = apply("+", ZERO, *(size for size in sizes if not size.is_number))
-    if price.is_number:
-        raise InputError(
-            "the model gives designs no cost. Give one, as in --cost '2 * pallets + buffer'.", model.source
-        )
-    return price, "the tokens and capacities that vary"
 
 
 def _shared(problem: Problem, found: Search, answered: bool) -> dict[str, Any]:
@@ -266,4 +280,5 @@ def _shared(problem: Problem, found: Search, answered: bool) -> dict[str, Any]:
         "firings": found.firings,
         "final_firings": max(setup.meter.firings - found.firings, 0),
         "seed": setup.seed,
+        "settings": found.settings,
     }

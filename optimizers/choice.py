@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from jaxteg.model.space import TooManyDesignsError
 from optimizers.exhaustive import Exhaustive
+from optimizers.genetic import Genetic
 from optimizers.gradient import Gradient, not_a_gradient_problem
 from optimizers.greedy import Greedy
 from optimizers.markings import not_a_marking_problem
@@ -12,20 +12,24 @@ from optimizers.perturbation import Idle, Ipa
 from optimizers.problem import Problem
 from optimizers.sample_milp import Milp
 from optimizers.sequential import Sequential
+from optimizers.targeting import SingleRun
 
-METHODS: dict[str, Any] = {kind.name: kind for kind in (Sequential, Exhaustive, Ordinal, Greedy, Ipa, Idle, Gradient, Milp)}
+METHODS: dict[str, Any] = {kind.name: kind for kind in (Sequential, Exhaustive, Ordinal, Greedy, Ipa, Idle, Gradient, Genetic, SingleRun, Milp)}
+ONE_STRUCTURE = ("greedy", "ipa", "idle", "gradient", "milp")  # with `choices`, they take each alternative in turn
 
 _MANY = 10**6  # designs; past this, climbing to a target is far quicker than ruling out all that cost less
 
 
-def choose_method(problem: Problem) -> tuple[str, str, dict[str, Any]]:
+def choose_method(problem: Problem, aimless: bool) -> tuple[str, str, dict[str, Any]]:
     """A method's name, why it suits the problem, and its settings."""
+    if aimless:
+        return "single-run", "there are targets, but nothing to minimize or maximize", {}
     space = problem.model.space
     reason = None if problem.listed is not None else space.unlistable()
-    if not_a_marking_problem(problem) is None and (reason or space.count(_MANY) > _MANY):
+    if not problem.model.choices and not_a_marking_problem(problem) is None and (reason or space.count(_MANY) > _MANY):
         return "greedy", "there is a target and a price on tokens, and too many designs to list", {"confirm": True}
     if reason is None:
         return "sequential", f"the {len(problem.designs):,} designs can be listed, so the pick can be guaranteed", {}
-    if problem.simulator.name == "maxplus" and not_a_gradient_problem(problem) is None:
+    if problem.simulator.name == "maxplus" and not problem.model.choices and not_a_gradient_problem(problem) is None:
         return "gradient", "the variables are real, and the recursion gives their derivatives", {}
-    raise TooManyDesignsError(reason, problem.model.source)
+    return "genetic", "the designs cannot be listed", {}

@@ -37,6 +37,7 @@ class Search:
     outcome: Outcome
     status: str
     firings: int
+    settings: dict[str, Any]
 
 
 def search(problem: Problem, method: Method, path: Path | None = None) -> Search:
@@ -63,9 +64,9 @@ def search(problem: Problem, method: Method, path: Path | None = None) -> Search
     if checkpoint is not None:
         checkpoint.save(*current)
     state, firings = current
-    return Search(
-        state, method.outcome(problem, state), "budget" if state.out_of_budget and not state.done else status, firings
-    )
+    status = "budget" if state.out_of_budget and not state.done else status
+    settings = _settings(problem, method) | {"budget": problem.budget}
+    return Search(state, method.outcome(problem, state), status, firings, settings)
 
 
 def _copied(state: State) -> State:
@@ -79,9 +80,7 @@ def _question(problem: Problem, method: Any) -> dict[str, Any]:
     listed, formula = problem.listed, problem.objective.formula
     objective: Any = [problem.objective.text, problem.objective.maximize]
     if not isinstance(formula, Expr):  # a function is known by its values
-        design = Designs(
-            {n: np.full(3, int(v.default) if v.is_whole else v.default) for n, v in problem.model.variables.items()}, 3
-        )
+        design = problem.model.space.from_points([[v.default for v in problem.model.variables.values()]] * 3)
         objective = str(
             problem.loss(design, dict.fromkeys(problem.simulator.setup.measures, np.array([0.1, 3.0, 1e3]))).tolist()
         )
@@ -90,11 +89,13 @@ def _question(problem: Problem, method: Any) -> dict[str, Any]:
         "model": problem.model.fingerprint,
         "objective": objective,
         "designs": hashlib.sha256(b"".join(columns)).hexdigest(),
-        "method": method.name,
-        **asdict(method),
-        **{name: getattr(problem, name) for name in ("seed", "confidence", "tolerance", "prune")},
-        "until": problem.simulator.setup.until,
+        **_settings(problem, method),
     }
+
+
+def _settings(problem: Problem, method: Any) -> dict[str, Any]:
+    shared = {name: getattr(problem, name) for name in ("seed", "confidence", "tolerance", "prune")}
+    return {"method": method.name, **asdict(method), **shared, "until": problem.simulator.setup.until}
 
 
 def feasible_pick(problem: Problem, found: Search) -> Designs:

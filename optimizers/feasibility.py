@@ -8,7 +8,7 @@ from jaxteg.model.designs import Designs
 from optimizers.observation import Observation
 from optimizers.problem import REPLICATIONS, Problem
 
-SHORTEST_LEVEL = 7
+SHORTEST_LEVEL = 6
 LONGEST_LEVEL = 24  # a run of 2**level cycles; what is still open then is too close to call
 _RARE_EVENTS = 100
 
@@ -23,8 +23,8 @@ class Verdicts(NamedTuple):
 
 
 def spend(risk: float, look: Any) -> Any:
-    """The share of `risk` for look 0, 1, 2, …: even over the first ten, and adding up to `risk` over all."""
-    return risk * np.where(look < 10, 0.08, 0.2 / np.maximum((look - 9.0) * (look - 8.0), 2))
+    """The share of `risk` for look 0, 1, 2, …: even over the first six, and adding up to `risk` over all."""
+    return risk * np.where(look < 6, 0.14, 0.16 / np.maximum((look - 5.0) * (look - 4.0), 2))
 
 
 def judge(problem: Problem, seen: Observation, tail: Any) -> Verdicts:

@@ -50,8 +50,7 @@ class Markings:
         return problem.scratch["markings"]
 
     def designs(self, points: np.ndarray) -> Designs:
-        points = np.reshape(points, (-1, len(self.variables)))
-        return Designs({v.name: c.astype(np.int64) if v.is_whole else c for v, c in zip(self.variables, points.T, strict=True)}, len(points))
+        return self.model.space.from_points(points)
 
     def cost(self, points: np.ndarray) -> np.ndarray:
         return self.problem.loss(self.designs(points), {})
@@ -126,15 +125,9 @@ class Markings:
         """The points that are live designs, as the same or an equivalent marking, and their rows."""
         points = self._without_debts(points) if self.retimable else points
         rows = np.flatnonzero(((points >= self.low) & (points <= self.high)).all(1))
-        for keep in (self.model.space.allows, self._valid, lambda designs: ~self.problem.simulator.screen(designs)):
+        for keep in (self.model.space.allows, self.model.is_valid, lambda designs: ~self.problem.simulator.screen(designs)):
             rows = rows[keep(self.designs(points[rows]))] if len(rows) else rows
         return points[rows], rows
-
-    def _valid(self, designs: Designs) -> np.ndarray:
-        valid = np.ones(len(designs), bool)
-        for rule in self.model.rules:
-            valid &= evaluate(rule.holds, designs.columns) == 1
-        return valid
 
     def _without_debts(self, points: np.ndarray) -> np.ndarray:
         """A place can give up a token that it lacks, if firings upstream can bring one. Fire until none owes any."""

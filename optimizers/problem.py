@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +13,7 @@ from jaxteg.engine.estimation import batch_size
 from jaxteg.engine.interface import RunOptions, Simulator, Totals, samples_of
 from jaxteg.model.designs import Designs, describe
 from jaxteg.model.errors import InputError, shorten
-from jaxteg.model.expression import ZERO, Expr, apply, evaluate, summands
+from jaxteg.model.expression import ZERO, Expr, apply, evaluate, number, summands
 from jaxteg.model.measures import Measure
 from jaxteg.model.model import Model
 from jaxteg.model.net import Constraint, Objective
@@ -49,7 +49,7 @@ class Problem:
     prune: bool
     price: Expr | None = None  # for a frontier: the cost along it
     first_round: int = FIRST_ROUND  # the draws with which a sequential selection starts
-    scratch: dict[str, Any] = field(default_factory=dict)  # what a method can rebuild after a restart
+    scratch: dict[Any, Any] = field(default_factory=dict)  # what a method can rebuild after a restart
 
     @property
     def model(self) -> Model:
@@ -195,6 +195,21 @@ class Problem:
         return Observation.of(designs, samples, {name: np.zeros(len(designs)) for name in samples}, stuck)
 
 
+def as_inequalities(constraints: Sequence[Constraint], tolerance: float | None) -> tuple[Constraint, ...]:
+    """A target with == is met within the `tolerance`, which only single-run takes in that sense."""
+    found = []
+    for constraint in constraints:
+        if constraint.comparison.op == "==":
+            if tolerance is None:
+                raise InputError(
+                    "an estimate can never show ==. Give a range with <= and >=, or use --method single-run with a --tolerance.",
+                    constraint.where,
+                )
+            constraint = replace(constraint, comparison=Expr("<=", (apply("abs", constraint.excess), number(tolerance))))
+        found.append(constraint)
+    return tuple(found)
+
+
 def parts_without_measures(expr: Expr) -> Iterator[Expr]:
     """The largest subexpressions that depend on the design alone."""
     if not expr.leaves("measure"):
@@ -222,9 +237,8 @@ def objective_measures(model: Model, objective: Objective) -> tuple[str, ...]:
         return objective.formula.leaves("measure")
     asked = _Measures()
     asked.probing = True
-    defaults = Designs({name: np.array([v.default]) for name, v in model.variables.items()}, 1)
+    defaults = model.space.from_points([v.default for v in model.variables.values()])
     design = {name: column.item() for name, column in _with_constants(model, defaults).items()}
-    design |= {name: int(design[name]) for name, v in model.variables.items() if v.is_whole}
     try:
         with np.errstate(all="ignore"):
             objective.formula(design, asked)
@@ -235,7 +249,7 @@ def objective_measures(model: Model, objective: Objective) -> tuple[str, ...]:
 
 def _with_constants(model: Model, designs: Designs) -> dict[str, np.ndarray]:
     constants = {name: evaluate(expr, designs.columns) for name, expr in model.constants.items()}
-    return {name: np.broadcast_to(value, len(designs)) for name, value in (constants | designs.columns).items()}
+    return {name: np.broadcast_to(value, len(designs)) for name, value in (constants | designs.named_columns()).items()}
 
 
 def _call(function: Callable[..., Any], design: dict[str, np.ndarray], measures: Mapping[str, Any], size: int) -> Any:

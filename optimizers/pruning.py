@@ -81,7 +81,8 @@ def _token_rules_apply(problem: Problem) -> bool:
     judged = [*problem.objective_measures, *(name for c in problem.constraints for name in c.measures)]
     rates_only = all(Measure.named(name).kind not in OF_PLACE for name in judged)
     simulator = problem.simulator
-    return simulator.name == "maxplus" and not simulator.is_finite and rates_only and problem.cost_and_rest is not None
+    one_graph = simulator.name == "maxplus" and not problem.model.choices
+    return one_graph and not simulator.is_finite and rates_only and problem.cost_and_rest is not None
 
 
 def _judged(problem: Problem) -> list[Expr]:

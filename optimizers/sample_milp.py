@@ -94,7 +94,7 @@ class _Formulation:
         model, net, program = self.model, event_net(self.model), LinearProgram()
         self.free = {name for name, v in model.variables.items() if v.low < v.high}
         self.fixed = {name: v.default for name, v in model.variables.items()}
-        shaping = [e for a in net.activities for e in (*a.delay.expressions(), a.priority, a.guard)] + net.amounts
+        shaping = [e for a in net.activities for e in (*a.delay.expressions(), a.priority)] + net.amounts
         if self.free & {name for expr in shaping for name in expr.leaves("name")} or problem.listed is not None:
             raise self.refused("variables that set only tokens, capacities and servers; fix the others with --set")
         self.columns = variable_columns(program, model, dict(zip(model.variables, (f"x_{n}" for n in plain_names(list(model.variables))), strict=True)))

@@ -151,7 +151,7 @@ class _Round:
         group = waiting[state.level[waiting] <= max(state.level[waiting].min(), 0)][: state.group]
         members = np.array([*group, *self.leaders])
         level, warm = first_levels(problem, self.designs(members))
-        level, warm = max(level, int(state.level[group[0]])), max(warm, int(state.warm[members].max()))
+        level, warm = max(level, int(state.level[group[0]])), max(warm, int(state.warm[group].max()))
         cost = problem.cost_of(2**level, 2**warm)
         affordable = int(min(problem.remaining // cost - len(self.leaders), max(_ROUND_CYCLES // cost, 4)))
         if affordable < 1:
@@ -175,13 +175,13 @@ class _Round:
             state.regret[group] = np.minimum(state.regret[group], (lead.value + margin)[own])
             room = np.maximum(tolerance - np.minimum(lead.value, tolerance / 2), 1e-150)
             shortfall = np.maximum(shortfall, margin / room)
-            biased |= loss.bias > 0.1 * np.maximum(margin, room)
+            biased |= lead.bias > 0.25 * np.maximum(margin - lead.bias, room)
         else:
-            biased |= loss.bias > 0.1 * np.maximum(loss.margin(tail), tolerance)
+            biased |= loss.bias > 0.25 * np.maximum(loss.margin(tail), tolerance)
         state.regret[group[(verdicts.missed | (loss.value == np.inf))[own]]] = -np.inf
         state.looks[group] += 1
         state.level[group] = level + levels_to_add(shortfall[own] if self.leaders or problem.constraints else 2)
-        state.warm[members] = np.minimum(warm + 2 * biased, max(level + 1, warm))
+        state.warm[members] = np.minimum(warm + biased + (loss.bias > 2 * np.maximum(loss.standard_error, tolerance)), max(level + 1, warm))
         state.group = min(2 * state.group, _LARGEST_GROUP)
 
         eligible = (verdicts.met & np.isfinite(loss.value))[own]
@@ -195,7 +195,7 @@ class _Round:
                 or (still_open and worth_it)
                 or promise[best] > 3 * doubt[best] + 1e-12 * abs(loss.value[best])
             ):
-                self.duel(int(group[best]), level + int(np.log2(max(len(group) // 4, 1))), warm + 2 * int(biased[best]))
+                self.duel(int(group[best]), level + int(np.log2(max(len(group) // 4, 1))), warm + int(biased[best]))
         remaining = len(Sequential.open_designs(state))
         state.history.append(
             {"firings": problem.simulator.setup.meter.firings, "remaining": remaining + len(self.leaders)}

@@ -14,7 +14,7 @@ from optimizers.problem import Problem
 def unreachable_target(problem: Problem, designs: Designs) -> str | None:
     """Why no design can meet a constraint however many tokens it has, or None if one might."""
     targets = [c for c in problem.constraints if set(c.measures) <= set(OF_OUTPUT)]
-    if not targets or problem.simulator.name != "maxplus" or problem.simulator.is_finite:
+    if not targets or problem.simulator.name != "maxplus" or problem.simulator.is_finite or problem.model.choices:
         return None
     graph = event_graph(problem.model)
     upstream = graph.upstream(graph.output)

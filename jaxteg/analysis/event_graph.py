@@ -143,6 +143,8 @@ def columns(expressions: Iterable[Expr], designs: Designs) -> np.ndarray:
 
 def structural_obstacle(model: Model) -> InputError | None:
     """Why the net is not an event graph, or None if it is one."""
+    if model.inventory:
+        return InputError("an inventory is not a net", model.source)
     for place in model.places.values():
         cause = None
         if len(place.targets) > 1:

@@ -38,7 +38,7 @@ class Activity:
     servers: Expr | None
     priority: Expr = ZERO
     weight: Expr = ONE
-    guard: Expr = ONE
+    guard: Expr = ONE  # in an aggregate of alternatives: 1 where this activity exists, else 0
     is_hold: bool = False
     needs: Amounts = field(default_factory=dict)  # at least so many
     below: Amounts = field(default_factory=dict)  # fewer than so many
@@ -141,7 +141,7 @@ class EventNet:
 def event_net(model: Model) -> EventNet:
     counters = [Counter(name, "place", place.tokens) for name, place in model.places.items()]
     activities = {
-        key: Activity(t.name, t.delay, t.servers, t.priority, t.weight, t.guard) for key, t in model.transitions.items()
+        key: Activity(t.name, t.delay, t.servers, t.priority, t.weight) for key, t in model.transitions.items()
     }
     race = model.policy == "race"
 

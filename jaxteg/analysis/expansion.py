@@ -34,7 +34,7 @@ def expanded(model: Model) -> Model:
         if transition.servers is not None:
             idle = _unused(f"{name}_idle", model)
             places[idle] = Place(idle, ((name, ONE),), ((begin, ONE),), transition.servers)
-        transitions[begin] = Transition(begin, Delay(), None, transition.priority, transition.weight, transition.guard)
+        transitions[begin] = Transition(begin, Delay(), None, transition.priority, transition.weight)
         transitions[name] = replace(transition, servers=None)
     return replace(model, transitions=MappingProxyType(transitions), places=MappingProxyType(places))
 

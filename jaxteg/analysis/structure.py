@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import coo_array, csgraph
 
+from jaxteg.analysis.aggregation import sizes
 from jaxteg.analysis.bounds import cycle_time_ceilings, slowest_is_reachable
 from jaxteg.analysis.cycle_ratio import critical_circuits, limiting_ratios
 from jaxteg.analysis.event_graph import event_graph, maxplus_obstacle, structural_obstacle
@@ -19,7 +20,7 @@ from jaxteg.model.batch import model_and_design
 from jaxteg.model.designs import Designs
 from jaxteg.model.errors import InputError
 from jaxteg.model.expression import ONE, evaluate
-from jaxteg.model.model import Model
+from jaxteg.model.model import Model, require_model
 
 _MOST_CIRCUITS = 200
 
@@ -49,6 +50,7 @@ class Analysis:
     critical_circuits_complete: bool = True
     growing_places: list[str] = field(default_factory=list)
     limit: dict[str, Any] | None = None
+    aggregate: dict[str, Any] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
@@ -57,8 +59,8 @@ class Analysis:
 
 def analyze(model: Model, design: Mapping[str, float] | None = None) -> Analysis:
     """The structure, liveness, invariants, cycle-time bounds and critical circuits of one design."""
+    whole = require_model(model)
     model, designs = model_and_design(model, design)
-    model.check(designs)
     values, is_event_graph, obstacle = designs[0], structural_obstacle(model) is None, maxplus_obstacle(model)
     matrix = incidence(model, values)
     places, transitions = semiflows(matrix), semiflows(transposed(model, matrix))
@@ -83,6 +85,7 @@ def analyze(model: Model, design: Mapping[str, float] | None = None) -> Analysis
         place_invariants=[{"weights": w, "tokens": sum(tokens[p] * n for p, n in w.items())} for w in places or ()],
         transition_invariants=transitions or [],
         invariants_complete=complete,
+        aggregate=sizes(whole) if whole.choices else None,
         warnings=tuple(model.cautions(designs)),
         **(_timing(model, designs, exact=obstacle is None) if is_event_graph else {}),
     )

@@ -5,7 +5,10 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
+
+NO_DESIGN, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 _QUIET_SECONDS = 1.5
 _LOG_SECONDS = 10.0  # between lines when stderr is not a terminal
@@ -15,14 +18,20 @@ def complain(kind: str, message: object) -> None:
     print(f"{kind}: {message}", file=sys.stderr)
 
 
-def show(result: Any, as_json: bool) -> None:
+def show(result: Any, as_json: bool, output: Path | None = None, report: Path | None = None) -> None:
+    """Print first, so that a file that cannot be written loses nothing."""
     for warning in result.warnings:
         complain("warning", warning)
     if as_json:
-        content = result.to_dict()
+        content = result.to_dict() | result.about()
         print(json.dumps(content, indent=2 if len(content.get("results", ())) <= 1000 else None, allow_nan=False))
     else:
         print(result)
+    sys.stdout.flush()
+    if output is not None:
+        result.save(output)
+    if report is not None:
+        result.report(report)
 
 
 @contextmanager

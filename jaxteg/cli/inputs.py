@@ -1,9 +1,14 @@
 """Turns flags into a model and its designs."""
 
+import json
+import os
 from pathlib import Path
 from typing import Any
 
 from jaxteg.formats.model_file import load
+from jaxteg.formats.results import PROVENANCE, check_result_file
+from jaxteg.formats.atomic import check_writable
+from jaxteg.model.inventory import MEASURES as INVENTORY_MEASURES
 from jaxteg.formats.tables import read_designs
 from jaxteg.model.batch import model_and_designs
 from jaxteg.model.errors import InputError, located, shorten
@@ -11,21 +16,21 @@ from jaxteg.model.measures import OF_OUTPUT, WITH_SUBJECT
 from jaxteg.model.model import Model
 
 # Columns that jaxteg writes beside the variables, so that a saved result can be read back as designs.
-_RESULT_COLUMNS = ("status", "objective", "cost", *OF_OUTPUT, *(f"{kind}(" for kind in WITH_SUBJECT))
+_RESULT_COLUMNS = ("status", "objective", *INVENTORY_MEASURES, *PROVENANCE, *OF_OUTPUT, *(f"{kind}(" for kind in WITH_SUBJECT))
 
 
-def assigned(assignments: list[str] | None) -> dict[str, str]:
+def assigned(assignments: list[str] | None, flag: str = "--set") -> dict[str, str]:
     values = {}
     for text in assignments or ():
         name, _, value = (part.strip() for part in text.partition("="))
         if not name or not value or "=" in value:
-            raise InputError("write --set NAME=VALUE, once for each name, as in --set k1=3.", f"--set {shorten(text)}")
+            raise InputError(f"write {flag} NAME=VALUE, once for each name.", f"{flag} {shorten(text)}")
         values[name] = value
     return values
 
 
-def load_model(path: Path, assignments: list[str] | None) -> Model:
-    return load(path).with_values(**assigned(assignments))
+def load_model(path: Path, assignments: list[str] | None, net: str | None) -> Model:
+    return load(path, net=net).with_values(**assigned(assignments))
 
 
 def chosen_designs(model: Model, assignments: list[str] | None, table: Path | None, everything: bool = False) -> Any:
@@ -34,7 +39,7 @@ def chosen_designs(model: Model, assignments: list[str] | None, table: Path | No
         return model.designs() if everything else None
     if everything:
         raise InputError("--all and --designs each name the designs. Give one of them.")
-    columns = read_designs(table, model.variables, _RESULT_COLUMNS)
+    columns = read_designs(table, model.variables, _RESULT_COLUMNS, model.choices)
     with located(str(table)):
         for name in columns.keys() & assigned(assignments).keys():
             raise InputError(f'"{name}" is both a column here and given by --set. Remove one.')
@@ -43,6 +48,32 @@ def chosen_designs(model: Model, assignments: list[str] | None, table: Path | No
 
 def start_engine() -> None:
     """Call once the input has been read, so that bad input is answered before JAX is imported."""
+    # XLA logs a false alarm about processor features each time that it loads a cached kernel.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     from jaxteg.engine.compilation import use_private_cache
 
     use_private_cache()
+
+
+def method_settings(options: list[str] | None) -> dict[str, Any]:
+    """Each value is JSON where it can be, so that numbers, true, false and mappings can be given."""
+    settings = {}
+    for name, text in assigned(options, "--option").items():
+        try:
+            settings[name.replace("-", "_")] = json.loads(text)
+        except (ValueError, RecursionError):
+            settings[name.replace("-", "_")] = text
+    return settings
+
+
+def check_outputs(inputs: list[Path | None], output: Path | None, report: Path | None) -> None:
+    """Before the work, so that none is lost."""
+    if output is not None:
+        check_result_file(output)
+    if report is not None:
+        if report.suffix.lower() not in (".html", ".htm"):
+            raise InputError("a report is saved as .html.", str(report))
+        check_writable(report)
+    for written in filter(None, (output, report)):
+        if written.exists() and any(read.exists() and written.samefile(read) for read in filter(None, inputs)):
+            raise InputError("this file is one of the inputs, and would be overwritten. Choose another name.", str(written))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -85,13 +85,20 @@ def samples_of(ratios: dict[str, Ratio]) -> dict[str, Sample]:
 class Run(Protocol):
     """Some designs in the middle of their replications."""
 
-    position: int  # cycles so far
+    @property
+    def position(self) -> int:
+        """Cycles so far."""
 
     def advance(self, segments: Sequence[int], shadowed: int | None = None, keep: bool = True) -> Totals:
         """Go on for each number of cycles in turn. Without `keep`, the run ends there and takes less memory."""
 
     def __getitem__(self, rows: np.ndarray) -> Run:
         """The same run for fewer designs."""
+
+    def saved(self) -> Any:
+        """Plain arrays from which `restore` brings a new run of the same designs to this point."""
+
+    def restore(self, saved: Any) -> None: ...
 
 
 class Simulator(Protocol):

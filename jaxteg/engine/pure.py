@@ -37,7 +37,10 @@ def cycle_time_function(
     a design that deadlocks, and NaN for one with negative tokens or more than `max_tokens` in a place,
     which defaults to the most that the variables' ranges allow.
     """
-    if (obstacle := maxplus_obstacle(require_model(model))) is not None:
+    if len(require_model(model).structures) > 1:
+        raise InputError("the pure function takes one structure. Fix the choices with model.with_values(…).")
+    model = model.structures[0]
+    if (obstacle := maxplus_obstacle(model)) is not None:
         raise InputError(f"{obstacle.cause}. The pure function is for the max-plus recursion only.", obstacle.where)
     if model.runs_out:
         raise InputError("the pure function needs a run that goes on, but this model's run ends. Use simulate.")

@@ -8,6 +8,8 @@ from jaxteg.analysis.event_graph import maxplus_obstacle
 from jaxteg.engine.devices import find_hardware
 from jaxteg.engine.events.simulator import EventSimulator
 from jaxteg.engine.interface import Meter, ProgressCallback, Setup, Simulator
+from jaxteg.engine.inventory import InventorySimulator
+from jaxteg.engine.maxplus.alternatives import AlternativesSimulator
 from jaxteg.engine.maxplus.simulator import MaxPlusSimulator
 from jaxteg.engine.settings import real_setting, whole_setting
 from jaxteg.model.designs import Designs
@@ -47,12 +49,18 @@ def make_simulator(
 
 def simulator_for(setup: Setup, engine: str = "auto") -> Simulator:
     """The max-plus recursion wherever it is exact, unless another `engine` is forced."""
-    obstacle = maxplus_obstacle(setup.model)
+    if setup.model.inventory:
+        if engine not in ("auto", "inventory"):
+            raise InputError("an inventory is not a net, and has an engine of its own. Leave the engine out.", setup.model.source)
+        return InventorySimulator(setup)
+    obstacle = next(filter(None, map(maxplus_obstacle, setup.model.structures)), None)
     if obstacle is None and any(Measure.named(name).kind == "share" for name in setup.measures):
         obstacle = InputError("share(…) needs the marking at every instant")
     if engine == "maxplus" and obstacle is not None:
         raise InputError(f"the max-plus engine would not be exact: {obstacle.cause}. Use --engine event.", obstacle.where)
-    return EventSimulator(setup) if engine == "event" or obstacle is not None else MaxPlusSimulator(setup)
+    if engine == "event" or obstacle is not None:
+        return EventSimulator(setup)
+    return AlternativesSimulator(setup) if setup.model.choices else MaxPlusSimulator(setup)
 
 
 def known_deadlocks(simulator: Simulator, designs: Designs) -> np.ndarray:

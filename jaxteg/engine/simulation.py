@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxteg.engine.cluster import on_cluster
 from jaxteg.engine.estimation import REPLICATIONS, Effort, Estimates, estimate
 from jaxteg.engine.interface import ProgressCallback, Simulator
 from jaxteg.engine.settings import real_setting, whole_setting
@@ -63,7 +64,7 @@ class Simulation:
         import pandas
 
         status = "status" if "status" not in self.designs.columns else "run status"
-        table = {**self.designs.columns, status: self.status}
+        table = {**self.designs.named_columns(), status: self.status}
         for name, value in self.measures.items():
             table |= {name: value.mean, f"{name}_low": value.low, f"{name}_high": value.high}
         return pandas.DataFrame(table)
@@ -116,6 +117,7 @@ def simulate(
     device: str = "auto",
     engine: str = "auto",
     schedule: str = "auto",
+    client: Any = None,
     progress: ProgressCallback | None = None,
 ) -> Simulation:
     """Estimate `cycle_time`, `throughput` and any other `measures` of each design, on common random numbers.
@@ -123,7 +125,8 @@ def simulate(
     `designs` may be columns, one design, a list of them, a DataFrame or `model.designs()`; variables
     left out take their defaults. `cycles` counts output firings per replication after the `warmup`.
     Without `cycles` each design runs until its intervals are within `rtol` of their means, and without
-    `warmup` it is detected. `until` ends the run at that time instead. `progress` is called with the
+    `warmup` it is detected. `until` ends the run at that time instead. A Dask `client` spreads the designs over
+    its workers. `progress` is called with the
     firings so far and the share of the work done, or None where that is not known.
     """
     model, batch = model_and_designs(model, designs)
@@ -131,7 +134,7 @@ def simulate(
     simulator = make_simulator(
         model, measures, seed=seed, device=device, engine=engine, schedule=schedule, until=until, progress=progress
     )
-    return run_simulation(simulator, batch, effort)
+    return run_simulation(on_cluster(simulator, client, device), batch, effort)
 
 
 def run_simulation(simulator: Simulator, designs: Designs, effort: Effort) -> Simulation:

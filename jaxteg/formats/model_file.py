@@ -1,36 +1,64 @@
 """Loads a model from a file or a dict."""
 
 import os
+import re
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from jaxteg.formats.greatspn import read_greatspn
+from jaxteg.formats.pnml_import import read_pnml
+from jaxteg.formats.xml_file import parse_xml
 from jaxteg.formats.tables import read_times
 from jaxteg.formats.text import decode, read_bytes
 from jaxteg.formats.yaml_file import parse_json, parse_yaml
 from jaxteg.model import limits
-from jaxteg.model.build import build_model
+from jaxteg.model.choices import build_model
 from jaxteg.model.document import Entry
 from jaxteg.model.errors import InputError
 from jaxteg.model.model import Model
 
 
-def load(source: str | os.PathLike[str] | Mapping[str, Any]) -> Model:
-    """Read and check a model: a YAML or JSON file, or a dict with the same keys.
+def load(source: str | os.PathLike[str] | Mapping[str, Any], *, net: str | None = None) -> Model:
+    """Read and check a model: a YAML, JSON, PNML, PIPE or GreatSPN file, or a dict with a model file's keys.
 
-    Data files are found relative to the model file, or to the working folder for a dict.
-    Raises `InputError` with the file, the line, the cause and the fix.
+    `net` picks one of several nets in a file. Other files are found relative to the model file, or to the
+    working folder for a dict. Raises `InputError` with the file, the line, the cause and the fix.
     """
     if isinstance(source, Mapping):
-        return build_model(Entry(_copied(source)), _ColumnCache(Path.cwd()), {}, {})
-    if not isinstance(source, str | os.PathLike):
+        root, folder = Entry(_copied(source)), Path.cwd()
+    elif isinstance(source, str | os.PathLike):
+        root, folder = read_document(Path(source), net), Path(source).parent
+    else:
         raise InputError(f"a model is a file's path or a dict, not a {type(source).__name__}.")
-    path = Path(source)
-    text = decode(read_bytes(path, limits.MODEL_FILE_BYTES), str(path))
-    if text.lstrip().startswith("<") and not text.lstrip().startswith("<<"):
-        raise InputError("this is XML, which this version of jaxteg does not read. Give YAML or JSON.", str(path))
-    root = (parse_json if path.suffix.lower() == ".json" else parse_yaml)(text, str(path))
-    return build_model(root, _ColumnCache(path.parent), {}, {})
+    return build_model(_with_import(root, folder, net), _ColumnCache(folder), {}, {})
+
+
+def read_document(path: Path, net: str | None = None) -> Entry:
+    data = read_bytes(path, limits.NET_FILE_BYTES)
+    text = decode(data, str(path))
+    if re.match(r"\s*<(?!<)", text):
+        tree = parse_xml(data, str(path))
+        return Entry((read_greatspn if tree.tag == "project" else read_pnml)(tree, net, str(path)), str(path), {(): 0})
+    if len(data) > limits.MODEL_FILE_BYTES:
+        raise InputError(f"the file is past the limit of {limits.MODEL_FILE_BYTES // 2**20} MiB. Make it smaller.", str(path))
+    return (parse_json if path.suffix.lower() == ".json" else parse_yaml)(text, str(path))
+
+
+def _with_import(root: Entry, folder: Path, net: str | None) -> Entry:
+    """The value of `import` becomes the keys of the net that it names."""
+    entry = root.mapping("a model").get("import")
+    if entry is None or entry.value is None:
+        return root
+    fields = entry.fields("`import`", ("file", "net")) if isinstance(entry.value, Mapping) else {"file": entry}
+    if "file" not in fields:
+        raise entry.error("`import` names no file. Write `import: net.pnml`, or `import: {file: net.pnml, net: NAME}`.")
+    path = folder / fields["file"].name("the file to import").replace("\\", "/")
+    imported = read_document(path, fields["net"].name("`net`") if "net" in fields else net)
+    if imported.lines != {(): 0}:
+        raise entry.error("only a PNML, PIPE or GreatSPN file can be imported. Copy a model file's keys in instead.")
+    return replace(root, value={**root.value, "import": imported.value})
 
 
 class _ColumnCache:
@@ -48,7 +76,7 @@ class _ColumnCache:
 
 def _copied(value: Any, depth: int = 0) -> Any:
     """A copy of the containers, so that later changes to the user's dict leave the model alone."""
-    if isinstance(value, Mapping | list | tuple) and depth > 5:
+    if isinstance(value, Mapping | list | tuple) and depth > 9:
         return value  # no key lies this deep, so it will be refused where it is read
     if isinstance(value, Mapping):
         return {key: _copied(item, depth + 1) for key, item in value.items()}

@@ -167,20 +167,24 @@ def read_times(path: Path, column: str | None) -> list[float]:
     return [value for _, value in values]
 
 
-def read_designs(path: Path, names: Collection[str], ignored: Collection[str] = ()) -> dict[str, list[float]]:
+def read_designs(path: Path, names: Collection[str], ignored: Collection[str] = (), choices: Collection[str] = ()) -> dict[str, list[Any]]:
     """One column per variable. A heading that is neither in `names` nor in `ignored` is refused."""
     sheets = read_sheets(path)
     table = _find_table(sheets, names)
     if table is None:
         raise InputError(f"no column is named after a variable. Head the columns with: {listing(names)}.", str(path))
     by_folded = {_folded(name): name for name in names}
-    columns = {}
+    columns: dict[str, list[Any]] = {}
     for heading in filter(None, table.header):
         name = heading if heading in names else by_folded.get(_folded(heading))
         if name is not None:
             if name in columns:
                 raise table.error(table.header_line, f'there are two columns "{name}". Remove one.')
-            columns[name] = [value for _, value in table.numbers(table.position(heading), ragged=False)]
+            position = table.position(heading)
+            if name in choices:
+                columns[name] = [str(row[position]).removeprefix("'") if position < len(row) else "" for _, row in table.rows]
+            else:
+                columns[name] = [value for _, value in table.numbers(position, ragged=False)]
         elif not _folded(heading).startswith(tuple(ignored)):
             raise table.error(
                 table.header_line, f'column "{shorten(heading)}" is not a variable. {suggest(heading, names)}'

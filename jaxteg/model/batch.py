@@ -14,13 +14,23 @@ def model_and_design(model: Model, given: Any) -> tuple[Model, Designs]:
     model, designs = model_and_designs(model, given)
     if len(designs) != 1:
         raise InputError(f"this takes one design, but {len(designs):,} were given. Give each variable one value.")
-    return model, designs
+    return one_structure(model, designs)
+
+
+def one_structure(model: Model, designs: Designs) -> tuple[Model, Designs]:
+    """The plain model that all these designs have."""
+    if model.inventory:
+        raise InputError("this needs a net, and an inventory is not one. Use simulate or optimize.", model.source)
+    model.check(designs)
+    (structure, _), *others = model.parts(designs)
+    if others:
+        raise InputError(f"this takes designs of one structure. Fix the choices, as in --set {next(iter(model.choices))}=….")
+    return structure, designs
 
 
 def model_and_designs(model: Model, given: Any) -> tuple[Model, Designs]:
     """The batch that `given` describes, and the model with any constants that it sets."""
-    defaults = {name: variable.default for name, variable in require_model(model).variables.items()}
-    columns = as_columns({} if given is None else given, defaults)
+    columns = as_columns({} if given is None else given, require_model(model).variables)
     constants = {}
     for name in list(columns):
         if name in model.constants:
@@ -32,4 +42,4 @@ def model_and_designs(model: Model, given: Any) -> tuple[Model, Designs]:
             known = [*model.variables, *model.constants]
             raise InputError(f'"{shorten(name)}" is not a variable or a constant. {suggest(str(name), known)}')
     model = model.with_values(**constants)
-    return model, checked_designs(columns, model.variables)
+    return model, checked_designs(columns, model.variables, model.space.naming)

@@ -11,35 +11,54 @@ from jaxteg.model.distributions import ColumnReader, DelayReader
 from jaxteg.model.document import Entry
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.expression import COMPARISONS, ONE, ZERO, Expr
+from jaxteg.model.inventory import MEASURES as INVENTORY_MEASURES
 from jaxteg.model.model import Model
 from jaxteg.model.names import read_names
 from jaxteg.model.net import Arcs, Constraint, Objective, Place, Transition
 from jaxteg.model.rules import Rule
-from jaxteg.model.sections import gather_sections
+from jaxteg.model.sections import SECTIONS, gather_sections
 from jaxteg.model.scope import Scope, parsed
 
 FORMAT = 1
 _KEYS = (
     "format", "name", "constants", "variables", "transitions", "places",
-    "output", "policy", "constraints", "minimize", "maximize", "line",
+    "output", "policy", "constraints", "minimize", "maximize", "line", "choices", "inventory", "import",
 )  # fmt: skip
-_NOT_YET_READ = ("choices", "inventory", "import")
+OPTION_KEYS = ("constants", "variables", "transitions", "places", "constraints")
 
 
-def build_model(
-    root: Entry, read_column: ColumnReader, earlier: Mapping[str, Any], overrides: Mapping[str, Any]
-) -> Model:
-    """The model that `root` describes, with `earlier` and then `overrides` applied to its names."""
-    overrides = {**earlier, **overrides}
+def top_level(root: Entry) -> dict[str, Entry]:
     _check_format(root)
     top = root.fields("the model", _KEYS)
-    sections, output = gather_sections(root, top)
+    if "import" in top:  # the imported file's name, policy and question hold unless this one has its own
+        for key, entry in top["import"].fields("the imported net", _KEYS).items():
+            asked = key in ("minimize", "maximize") and top.keys() & {"minimize", "maximize"}
+            if key not in SECTIONS and not asked:
+                top.setdefault(key, entry)
+    return top
+
+
+def build_alternative(
+    root: Entry,
+    top: dict[str, Entry],
+    options: list[dict[str, Entry]],
+    read_column: ColumnReader,
+    overrides: Mapping[str, Any],
+    strict: bool,
+) -> Model:
+    """The model with these `options` laid over it. Unless `strict`, overrides of names that it lacks are passed over."""
+    sections, output = gather_sections(root, top, options)
+    overrides = {n: value for n, value in overrides.items() if strict or n in sections["constants"] | sections["variables"]}
     transitions, places = sections["transitions"], sections["places"]
-    scope = Scope({}, transitions, places)
+    scope = Scope({}, transitions, places, INVENTORY_MEASURES if "inventory" in sections else ())
     variables = read_names(sections["constants"], sections["variables"], overrides, scope)
     reader = _NetReader(scope, read_column)
     for name, entry in sections.get("counts", {}).items():
         reader.number(entry, "the line", rules.whole, name, 0)
+    stock = {name: reader.number(e, "the inventory", rules.finite, name) for name, e in sections.get("inventory", {}).items()}
+    ordering = [Constraint(Expr("<=", (stock["s"], stock["S"])), "s <= S", top["inventory"].where)] if stock else []
+    if stock:
+        reader.require(top["inventory"], "the inventory", rules.ordered(stock["s"], stock["S"], "s", "S"))
     model = Model(
         name=top["name"].name("`name`") if "name" in top else root.source,
         transitions=MappingProxyType({name: reader.transition(name, e) for name, e in transitions.items()}),
@@ -48,15 +67,20 @@ def build_model(
         constants=MappingProxyType({n: value for n, value in scope.names.items() if n not in variables}),
         output=reader.transition_name(top["output"], "`output` is") if "output" in top else output or list(transitions)[-1],
         policy=top["policy"].word("`policy`", ("reserve", "race")) if "policy" in top else "reserve",
-        constraints=_constraints(top["constraints"], scope) if "constraints" in top else (),
+        constraints=(*(c for keys in (top, *options) if "constraints" in keys for c in read_constraints(keys["constraints"], scope)), *ordering),
+        inventory=MappingProxyType(stock),
         objective=_objective(top, scope),
         rules=tuple(reader.rules),
         source=root.source,
-        said=(root.value, dict(sorted(overrides.items()))),
-        rebuild=partial(build_model, root, read_column, overrides),
+        said=({**root.value, **({"choices": [{k: e.value for k, e in keys.items()} for keys in options]} if options else {})}, overrides),
+        rebuild=partial(_rebuilt, root, top, options, read_column, overrides),
     )
     _check_time_passes(model, top.get("transitions", root))
     return model
+
+
+def _rebuilt(root: Entry, top: Any, options: Any, read_column: ColumnReader, earlier: Any, overrides: Any) -> Model:
+    return build_alternative(root, top, options, read_column, {**earlier, **overrides}, strict=True)
 
 
 def _check_time_passes(model: Model, transitions: Entry) -> None:
@@ -85,11 +109,6 @@ def _check_format(root: Entry) -> None:
         if int(text) > FORMAT:
             raise entry.error(
                 f"the file has format {text}, newer than format {FORMAT} that this jaxteg reads. Upgrade jaxteg."
-            )
-    for key in _NOT_YET_READ:
-        if key in entries:
-            raise entries[key].error(
-                f"this version of jaxteg does not read `{key}`. Write the net out as `transitions` and `places`."
             )
 
 
@@ -178,7 +197,7 @@ class _NetReader:
         return name
 
 
-def _constraints(section: Entry, scope: Scope) -> tuple[Constraint, ...]:
+def read_constraints(section: Entry, scope: Scope) -> tuple[Constraint, ...]:
     constraints = []
     for entry in section.items():
         with entry.about("constraint"):
@@ -190,8 +209,8 @@ def _constraints(section: Entry, scope: Scope) -> tuple[Constraint, ...]:
                     raise InputError(f"{entry.shown} compares nothing. Write it with <=, >= or ==.")
                 sides = tuple(scope.arithmetic(side, measures=True) for side in link.args)
                 constraint = Constraint(Expr(link.op, sides), shorten(entry.value, 120), entry.where)
-                if constraint.measures and link.op in ("==", "!="):
-                    raise InputError(f"an estimate can never show {link.op}. Give a range with <= and >=, and no `or`.")
+                if constraint.measures and (link.op == "!=" or sides[0].op == "or"):
+                    raise InputError(f"an estimate can never show != or `or`. Give a range with <= and >=.")
                 constraints.append(constraint)
     return tuple(constraints)
 

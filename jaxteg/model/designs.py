@@ -3,16 +3,45 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, overload
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple, overload
 
 import numpy as np
 
-from jaxteg.model.errors import InputError, listing, shorten
+from jaxteg.model.errors import InputError, listing, shorten, suggest
+from jaxteg.model.expression import Expr, evaluate
 from jaxteg.model.net import Variable
 
 if TYPE_CHECKING:
     import pandas
+
+
+class Option(str):
+    """An option's name, which expressions read as its position `code`."""
+
+    code: int
+
+    def __new__(cls, name: str, code: int = 0) -> Option:
+        option = super().__new__(cls, name)
+        option.code = code
+        return option
+
+
+class Design(dict[str, Any]):
+    """One design. The variables that its structure lacks are not shown, but expressions can still look them up."""
+
+    hidden: Mapping[str, Any] = {}
+
+    def __missing__(self, name: str) -> Any:
+        return self.hidden[name]
+
+
+class Naming(NamedTuple):
+    """What a model's choices add: their options, and by structure, whether each variable exists and its default."""
+
+    options: Mapping[str, tuple[str, ...]] = {}
+    exists: Mapping[str, Expr] = {}
+    defaults: Mapping[str, Expr] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +50,7 @@ class Designs:
 
     columns: dict[str, np.ndarray]
     size: int
+    naming: Naming = field(default_factory=Naming, repr=False)
 
     def __len__(self) -> int:
         return self.size
@@ -33,29 +63,39 @@ class Designs:
     def __getitem__(self, key: slice | np.ndarray) -> Designs: ...
     def __getitem__(self, key: Any) -> Any:
         if isinstance(key, str):
-            return self.columns[key]
+            options = self.naming.options.get(key)
+            return self.columns[key] if options is None else np.array(options)[self.columns[key]]
         if isinstance(key, int | np.integer):
             row = range(self.size)[key]
-            return {name: column[row].item() for name, column in self.columns.items()}
+            values = {name: column[row].item() for name, column in self.columns.items()}
+            if not self.naming.options:
+                return values
+            values |= {name: Option(options[values[name]], values[name]) for name, options in self.naming.options.items()}
+            design = Design({n: v for n, v in values.items() if n not in self.naming.exists or evaluate(self.naming.exists[n], values)})
+            design.hidden = values
+            return design
         size = len(np.empty((self.size, 0))[key])
-        return Designs({name: column[key] for name, column in self.columns.items()}, size)
+        return Designs({name: column[key] for name, column in self.columns.items()}, size, self.naming)
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
         return (self[row] for row in range(self.size))
 
+    def named_columns(self) -> dict[str, np.ndarray]:
+        return {name: self[name] for name in self.columns}
+
     def to_frame(self) -> pandas.DataFrame:
         import pandas
 
-        return pandas.DataFrame(self.columns, index=range(self.size))
+        return pandas.DataFrame(self.named_columns(), index=range(self.size))
 
 
 def describe(design: Mapping[str, Any]) -> str:
-    return listing((f"{name}={value:.10g}" for name, value in design.items()), 24) or "the only design"
+    return listing((f"{name}={value if isinstance(value, str) else format(value, '.10g')}" for name, value in design.items()), 24) or "the only design"
 
 
 def joined(batches: Sequence[Designs]) -> Designs:
-    columns = {name: np.concatenate([b[name] for b in batches]) for name in batches[0].columns}
-    return Designs(columns, sum(map(len, batches)))
+    columns = {name: np.concatenate([b.columns[name] for b in batches]) for name in batches[0].columns}
+    return Designs(columns, sum(map(len, batches)), batches[0].naming)
 
 
 def row_labels(columns: Iterable[np.ndarray], size: int) -> np.ndarray:
@@ -70,10 +110,10 @@ def row_labels(columns: Iterable[np.ndarray], size: int) -> np.ndarray:
     return np.unique(labels, return_inverse=True)[1] if span > 1 else labels
 
 
-def as_columns(given: Any, defaults: Mapping[str, float]) -> dict[str, Any]:
-    """Columns from columns, one design, a list of designs or a DataFrame."""
+def as_columns(given: Any, variables: Iterable[str]) -> dict[str, Any]:
+    """Columns from columns, one design, a list of designs or a DataFrame. `...` stands for a default."""
     if isinstance(given, Designs):
-        return dict(given.columns)
+        return given.named_columns()
     if isinstance(given, Mapping) or hasattr(given, "columns"):
         return {str(name): given[name] for name in given}
     rows = list(given) if isinstance(given, Iterable) else [given]
@@ -81,13 +121,14 @@ def as_columns(given: Any, defaults: Mapping[str, float]) -> dict[str, Any]:
         raise InputError("the list of designs is empty. Give at least one.")
     if not all(isinstance(row, Mapping) for row in rows):
         raise InputError('give designs as columns, as in {"k": [1, 2]}, as a list of dicts or as a DataFrame.')
-    names = dict.fromkeys(name for row in rows for name in row) or dict.fromkeys(defaults)
-    return {name: [row.get(name, defaults.get(name)) for row in rows] for name in names}
+    names = dict.fromkeys(name for row in rows for name in row) or dict.fromkeys(variables)
+    return {name: [row.get(name, ...) for row in rows] for name in names}
 
 
-def checked_designs(columns: Mapping[str, Any], variables: Mapping[str, Variable]) -> Designs:
+def checked_designs(columns: Mapping[str, Any], variables: Mapping[str, Variable], naming: Naming) -> Designs:
     """A batch with every variable present. Single values are repeated; missing ones take their default."""
-    arrays = {name: _column(v, columns.get(name, v.default)) for name, v in variables.items()}
+    given = {name: np.asarray(columns.get(name, ...), object) for name in variables if not hasattr(columns.get(name), "dtype") or name in naming.options}
+    arrays = {name: given[name] if name in given else np.asarray(columns[name]) for name in variables}
     lengths = {name: len(array) for name, array in arrays.items() if array.ndim}
     if len(set(lengths.values())) > 1:
         sizes = listing(f"{name} has {length}" for name, length in lengths.items())
@@ -95,7 +136,22 @@ def checked_designs(columns: Mapping[str, Any], variables: Mapping[str, Variable
     size = next(iter(lengths.values()), 1)
     if size == 0:
         raise InputError("the list of designs is empty. Give at least one.")
-    return Designs({name: np.broadcast_to(array, size) for name, array in arrays.items()}, size)
+    checked: dict[str, np.ndarray] = {}
+    for name, array in arrays.items():
+        variable = variables[name]
+        if array.dtype == object and array.ndim <= 1:
+            default = evaluate(naming.defaults[name], checked) if name in naming.defaults else variable.default
+            missing = np.array([value is ... for value in array.flat]).reshape(array.shape)
+            array = np.where(missing, default, _positions(name, array, naming.options[name]) if name in naming.options else array)
+        checked[name] = np.broadcast_to(_column(variable, array), size)
+    return Designs(checked, size, naming)
+
+
+def _positions(choice: str, given: np.ndarray, options: tuple[str, ...]) -> np.ndarray:
+    names = [options[0] if value is ... else str(value) for value in given.flat]
+    for name in set(names).difference(options):
+        raise InputError(f'choice "{choice}" has no option "{shorten(name)}". {suggest(name, options)}')
+    return np.array([options.index(name) for name in names]).reshape(given.shape)
 
 
 def _column(variable: Variable, given: Any) -> np.ndarray:

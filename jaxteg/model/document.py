@@ -26,7 +26,8 @@ class Entry:
     def where(self) -> str:
         for end in range(len(self.path), -1, -1):
             if self.path[:end] in self.lines:
-                return f"{self.source}:{self.lines[self.path[:end]]}"
+                line = self.lines[self.path[:end]]  # 0 for a file whose parts are known by name alone
+                return f"{self.source}:{line}" if line else self.source
         return self.source + "".join(f"[{shorten(repr(key))}]" for key in self.path)
 
     def child(self, key: str | int, value: Any) -> Entry:

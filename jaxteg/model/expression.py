@@ -142,7 +142,12 @@ def evaluate(expr: Expr, values: Mapping[str, Any], xp: Any = np) -> Any:
         if node.is_number:
             return np.float64(node.value) if xp is np else node.value
         if node.op in ("name", "measure"):
-            return xp.asarray(values[node.value]) * 1.0
+            value = values[node.value]
+            return xp.asarray(getattr(value, "code", value)) * 1.0  # an option counts as its position
+        if node.op == "select":  # the first argument, through the table in `value`, picks one of the others
+            index, *options = map(value_of, node.args)
+            which = xp.asarray(node.value)[xp.asarray(index).astype(int)]
+            return functools.reduce(lambda found, i: xp.where(which == i, options[i], found), range(len(options)), options[0])
         return operations[node.op](*map(value_of, node.args))
 
     with np.errstate(all="ignore"):

@@ -1,6 +1,7 @@
 """Stated limits on input. Each is far above real use, and is listed in docs/model-file.md."""
 
 MODEL_FILE_BYTES = 4 * 2**20
+NET_FILE_BYTES = 32 * 2**20  # of PNML, PIPE and GreatSPN
 TABLE_FILE_BYTES = 64 * 2**20
 NESTING = 32
 ALIAS_EXPANSION = 200_000  # values that YAML aliases may add to a file
@@ -11,6 +12,7 @@ MAGNITUDE = 1e100
 TRANSITIONS = 20_000
 PLACES = 50_000
 VARIABLES = 10_000
+ALTERNATIVES = 1_000
 DELAY_TERMS = 64  # distributions in one delay
 TOKENS_IN_PLACE = 100_000
 TOKENS_IN_NET = 1_000_000

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,12 +16,19 @@ from jaxteg.model.designs import Designs, describe
 from jaxteg.model.distributions import check_failure_rate
 from jaxteg.model.errors import InputError, located
 from jaxteg.model.expression import Expr, apply, evaluate, number
+from jaxteg.model.inventory import MEASURES as INVENTORY_MEASURES
 from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.moments import moments
 from jaxteg.model.net import Constraint, Objective, Place, Transition, Variable
 from jaxteg.model.rules import Rule
 from jaxteg.model.scope import Scope, checked_measure, parsed
 from jaxteg.model.space import DesignSpace
+
+
+class Alternative(NamedTuple):
+    options: tuple[int, ...]  # one for each choice
+    label: str
+    model: Model
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,6 +49,8 @@ class Model:
     said: tuple[Mapping[str, Any], Mapping[str, Any]]  # the keys as given, and the values set since
     rebuild: Callable[[Mapping[str, Any]], Model]
     choices: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    inventory: Mapping[str, Expr] = field(default_factory=dict)  # the numbers of that template
+    alternatives: tuple[Alternative, ...] = ()
 
     def __repr__(self) -> str:
         sizes = f"{len(self.transitions)} transitions, {len(self.places)} places"
@@ -67,6 +76,22 @@ class Model:
     def space(self) -> DesignSpace:
         limiting = tuple(c for c in self.constraints if not c.measures)
         return DesignSpace(tuple(self.variables.values()), limiting, self.source)
+
+    @property
+    def structures(self) -> list[Model]:
+        """The plain model of each alternative; or this one."""
+        return [alternative.model for alternative in self.alternatives] or [self]
+
+    def parts(self, designs: Designs) -> Iterator[tuple[Model, np.ndarray]]:
+        """Each structure that occurs among the designs, with its rows."""
+        yield self, np.arange(len(designs))
+
+    def is_valid(self, designs: Designs) -> np.ndarray:
+        """Which designs `check` would pass, for methods that make their own."""
+        valid = np.ones(len(designs), bool)
+        for rule in (*self.rules, self._token_limit):
+            valid &= evaluate(rule.holds, designs.columns) == 1
+        return valid
 
     @cached_property
     def runs_out(self) -> bool:
@@ -94,20 +119,26 @@ class Model:
 
         Checkpoints hold it, so it is made from the file's keys and not from any class of this package.
         """
-        data = [v.data for t in self.transitions.values() for v in t.delay.variates() if v.data]
+        data = [v.data for m in self.structures for t in m.transitions.values() for v in t.delay.variates() if v.data]
         said = [{key: value for key, value in part.items() if key not in ("name", "format")} for part in self.said[:1]]
         return hashlib.sha256(json.dumps([_canonical([*said, *self.said[1:]]), data]).encode()).hexdigest()
+
+    @property
+    def plain_measures(self) -> tuple[str, ...]:
+        """Those that a template adds."""
+        return INVENTORY_MEASURES if self.inventory else ()
 
     def expression(self, text: str) -> Expr:
         """Parse an expression over this model's names and measures."""
         names = {**self.constants, **{name: Expr("name", value=name) for name in self.variables}}
-        return Scope(names, self.transitions, self.places).arithmetic(parsed(text), measures=True)
+        return Scope(names, self.transitions, self.places, self.plain_measures).arithmetic(parsed(text), measures=True)
 
     def measure_names(self, names: str | tuple[str, ...] | list[str] = ()) -> tuple[str, ...]:
         """`cycle_time`, `throughput` and the given measures, checked and without repeats."""
         asked = [names] if isinstance(names, str) else names
-        checked = (checked_measure(str(name), self.transitions, self.places) for name in asked)
-        return tuple(dict.fromkeys((*OF_OUTPUT, *checked)))
+        transitions = () if self.inventory else self.transitions
+        checked = (checked_measure(str(name), transitions, self.places, self.plain_measures) for name in asked)
+        return tuple(dict.fromkeys((*OF_OUTPUT, *self.plain_measures, *checked)))
 
     def check(self, designs: Designs) -> None:
         """Refuse designs that give a delay or a marking an impossible value."""

@@ -15,6 +15,7 @@ from jaxteg.model.net import Variable
 from jaxteg.model.scope import Scope, parsed
 
 _LARGEST_WHOLE = 1e12
+_MOST_STEPS = 100_000
 
 
 def read_names(
@@ -79,7 +80,7 @@ def _variable(name: str, entry: Entry, scope: Scope) -> Variable:
     subject = f'variable "{name}"'
     if not isinstance(entry.value, Mapping):
         raise entry.error(f"{subject} is {entry.shown}. Write {{min: 1, max: 8}} or {{values: [1, 2, 4]}}.")
-    fields = entry.fields(subject, ("min", "max", "default", "values", "real"))
+    fields = entry.fields(subject, ("min", "max", "default", "values", "real", "step"))
     real = "real" in fields and fields["real"].word(f"`real` of {subject}", ("true", "false")) == "true"
     values: list[float] = []
     if "values" in fields:
@@ -94,6 +95,12 @@ def _variable(name: str, entry: Entry, scope: Scope) -> Variable:
         high = _number(fields["max"], subject, scope, not real) if "max" in fields else math.inf
         if low > high:
             raise entry.error(f"{subject} has min {low:g} above max {high:g}, so it has no values. Swap them.")
+        if "step" in fields:
+            step = _number(fields["step"], subject, scope, not real)
+            if not step > 0 or not (high - low) / step < _MOST_STEPS:
+                raise fields["step"].error(f"the `step` of {subject} must be above zero, with a `max` under {_MOST_STEPS:,} steps away.")
+            values = [float(f"{low + i * step:.12g}") for i in range(int((high - low) / step + 1e-9) + 1)]
+            high = values[-1]
     default = values[0] if values else low
     if "default" in fields:
         default = _number(fields["default"], subject, scope, not (real or values))

@@ -19,7 +19,6 @@ class Transition:
     servers: Expr | None = ONE  # None: infinite
     priority: Expr = ZERO
     weight: Expr = ONE
-    guard: Expr = ONE  # in an aggregate of alternatives: 1 where this transition exists, else 0
     where: str = field(default="", compare=False, repr=False)
 
 

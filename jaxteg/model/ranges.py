@@ -18,6 +18,12 @@ def value_range(expr: Expr, ranges: Mapping[str, Range]) -> Range:
     if expr.op in ("name", "measure"):
         low, high = ranges[expr.value]
         return np.asarray(low, float), np.asarray(high, float)
+    if expr.op == "select":
+        (first, last), *options = (value_range(arg, ranges) for arg in expr.args)
+        which = np.array(expr.value)[first.astype(int)]
+        possible = [(first != last) | (which == index) for index in range(len(options))]
+        lows, highs = ([np.where(p, option[end], other) for p, option in zip(possible, options, strict=True)] for end, other in ((0, np.inf), (1, -np.inf)))
+        return _hull(lows)[0], _hull(highs)[1]
     with np.errstate(all="ignore"):
         low, high = _combine(expr.op, [value_range(arg, ranges) for arg in expr.args])
     return np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)

@@ -28,6 +28,10 @@ def _finite(value: Expr) -> Expr:
     return apply("<=", value, number(limits.MAGNITUDE))
 
 
+def finite(value: Expr, name: str) -> Rule:
+    return Rule(_finite(apply("abs", value)), value, f"{name} is {{}}, but must be a finite number.")
+
+
 def not_negative(value: Expr, name: str) -> Rule:
     holds = apply("and", apply(">=", value, ZERO), _finite(value))
     return Rule(holds, value, f"{name} is {{}}, but must be a finite number, zero or more.")

@@ -16,6 +16,8 @@ _NOT_FINITE = {"nan", "inf", "infinity", "infinite"}
 
 def parsed(raw: object) -> Expr:
     """The tree of a number or a text found in a model."""
+    if isinstance(raw, InputError):  # what an importer could not read, and no model file has replaced
+        raise raw
     if isinstance(raw, str):
         if raw.strip().lower().lstrip("+-.") in _NOT_FINITE:
             raise InputError(f"{raw} is not a finite number. Give a number or an expression.")
@@ -33,18 +35,19 @@ class Scope:
     names: dict[str, Expr] = field(default_factory=dict)
     transitions: Collection[str] = ()
     places: Collection[str] = ()
+    plain_measures: tuple[str, ...] = ()
 
     def arithmetic(self, tree: Expr, measures: bool = False) -> Expr:
         """`tree` with its names resolved and its constant parts folded."""
-        if tree.op == "measure" or (tree.op == "name" and tree.value in OF_OUTPUT):
+        if tree.op == "measure" or (tree.op == "name" and tree.value in OF_OUTPUT + self.plain_measures):
             if not measures:
                 raise InputError(
                     f"{shorten(tree.value)} is a measure, which only constraints and the objective may use."
                 )
-            return Expr("measure", value=checked_measure(tree.value, self.transitions, self.places))
+            return Expr("measure", value=checked_measure(tree.value, self.transitions, self.places, self.plain_measures))
         if tree.op == "name":
             if tree.value not in self.names:
-                known = [*self.names, *(OF_OUTPUT if measures else ())]
+                known = [*self.names, *(OF_OUTPUT + self.plain_measures if measures else ())]
                 raise InputError(
                     f'"{shorten(tree.value)}" is not a variable or a constant. {suggest(tree.value, known)}'
                 )
@@ -77,11 +80,13 @@ def _function(call: Expr, measures: bool) -> str:
     return str(name)
 
 
-def checked_measure(name: str, transitions: Collection[str], places: Collection[str]) -> str:
+def checked_measure(name: str, transitions: Collection[str], places: Collection[str], plain: tuple[str, ...] = ()) -> str:
     """The standard spelling of a measure, once its kind and subject are known to exist."""
     kind, subject = measure = Measure.named(name)
+    if kind in plain and not subject:
+        return kind
     if kind not in OF_OUTPUT + WITH_SUBJECT:
-        raise InputError(f'"{shorten(kind)}" is not a measure. {suggest(kind, OF_OUTPUT + WITH_SUBJECT)}')
+        raise InputError(f'"{shorten(kind)}" is not a measure. {suggest(kind, OF_OUTPUT + plain + WITH_SUBJECT)}')
     if not subject and kind in OF_OUTPUT:
         return kind
     if kind not in WITH_SUBJECT:

@@ -10,11 +10,12 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from jaxteg.model import limits
-from jaxteg.model.designs import Designs, joined, row_labels
+from jaxteg.model.designs import Designs, Naming, joined, row_labels
 from jaxteg.model.errors import InputError
 from jaxteg.model.expression import evaluate
 from jaxteg.model.net import Constraint, Variable
@@ -36,6 +37,16 @@ class DesignSpace:
     constraints: tuple[Constraint, ...]
     source: str = ""
 
+    @property
+    def naming(self) -> Naming:
+        return Naming()
+
+    def from_points(self, points: Any) -> Designs:
+        """Designs from rows of numbers, with a column per variable."""
+        rows = np.reshape(points, (-1, len(self.variables))) if self.variables else np.zeros((len(np.atleast_2d(points)), 0))
+        columns = {v.name: c.astype(np.int64 if v.is_whole else float) for v, c in zip(self.variables, rows.T, strict=True)}
+        return Designs(columns, len(rows), self.naming)
+
     def all(self) -> Designs:
         if (reason := self.unlistable()) is not None:
             raise TooManyDesignsError(reason, self.source)
@@ -53,6 +64,9 @@ class DesignSpace:
                 return (
                     f'variable "{variable.name}" has no upper limit, so the designs cannot be listed. Give it a `max`.'
                 )
+        return self.too_many()
+
+    def too_many(self) -> str | None:
         if (count := self.count(stop_past=limits.DESIGNS)) > limits.DESIGNS:
             return (
                 f"there are at least {count:.3g} designs, past the limit of {limits.DESIGNS:,} "

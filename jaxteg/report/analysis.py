@@ -1,9 +1,14 @@
 """The result of `analyze` as people read it."""
 
+from typing import Any
+
+from jaxteg.formats.results import provenance
+from jaxteg.report.net_picture import net_picture
+from jaxteg.report.page import Saved
 from jaxteg.analysis.structure import Analysis
 from jaxteg.model.designs import describe
 from jaxteg.model.errors import listing
-from jaxteg.report.layout import Block, Shown
+from jaxteg.report.layout import Block, Table
 
 _LISTED = 12
 
@@ -18,8 +23,26 @@ def _weighted(weights: dict[str, int]) -> str:
     return " + ".join(terms[:20] + ["…"] * (len(terms) > 20))
 
 
-class AnalysisResult(Shown, Analysis):
+class AnalysisResult(Saved, Analysis):
     """The attributes are the keys of `to_dict()`."""
+
+    def headline(self) -> str:
+        low, high = self.bounds["low"], self.bounds["high"]
+        if low is None:
+            return f"The net is not live: {self.deadlock}." if self.deadlock else f"This is a {self.net_class}; only simulation gives its cycle time."
+        return f"The cycle time is at least {low:.6g}" + ("." if high is None else f" and at most {high:.6g}.")
+
+    def about(self) -> dict[str, Any]:
+        return provenance(self.model, None, {"design": self.design})
+
+    def to_frame(self) -> Any:
+        import pandas
+
+        return pandas.DataFrame([(key, str(value)) for key, value in self.to_dict().items()], columns=["property", "value"])
+
+    def plot_net(self) -> Any:
+        critical = {name: 1.0 for circuit in self.critical_circuits for name in circuit}
+        return net_picture(self.model, self.design, critical, "Colour: on a critical circuit" * bool(critical))
 
     def blocks(self) -> list[Block]:
         model, parts = self.model, len(self.components)
@@ -45,11 +68,21 @@ class AnalysisResult(Shown, Analysis):
             model.name + (f", at {describe(self.design)}" if self.design else ""),
             "\n".join(lines),
             *self._cycle_time(),
+            *self._aggregate(),
             *_some("Critical circuits", circuits, self.critical_circuits_complete),
             *_some("Place invariants", invariants, self.invariants_complete),
             *_some("Firings that restore the marking", [_weighted(one) for one in self.transition_invariants]),
             *_some("Components", [listing(names) for names in self.components] if parts > 1 else []),
         ]
+
+    def _aggregate(self) -> list[Block]:
+        if self.aggregate is None:
+            return []
+        each = self.aggregate["alternatives"]
+        rows = [[one["options"], str(one["places"]), str(one["transitions"])] for one in each[:48]]
+        rows.append([f"all {len(each)} apart", *(str(sum(one[key] for one in each)) for key in ("places", "transitions"))])
+        rows.append(["aggregated", str(self.aggregate["places"]), str(self.aggregate["transitions"])])
+        return [Table(["alternative", "places", "transitions"], rows, text_columns=1)]
 
     def _cycle_time(self) -> list[Block]:
         low, high = self.bounds["low"], self.bounds["high"]

@@ -1,15 +1,29 @@
 """An event log as people read it."""
 
+from typing import Any
+
+from jaxteg.formats.results import provenance
+from jaxteg.report import charts
+from jaxteg.report.page import Saved
 from jaxteg.engine.events.log import EventLog
 from jaxteg.model.designs import describe
-from jaxteg.report.layout import Block, Shown, Table
+from jaxteg.report.layout import Block, Table
 
 _ROWS = 500
 _COLUMNS = 12  # places that get a column each
 
 
-class EventLogResult(Shown, EventLog):
+class EventLogResult(Saved, EventLog):
     """`rows()` and `to_frame()` give every iteration."""
+
+    def headline(self) -> str:
+        return f"The first {self.iterations:,} events of one run of {self.model.name}."
+
+    def about(self) -> dict[str, Any]:
+        return provenance(self.model, self.seed, {"events": self.iterations, "design": self.design})
+
+    def plot_gantt(self) -> Any:
+        return charts.gantt(self)
 
     def blocks(self) -> list[Block]:
         rows, places = self.rows(), list(self.model.places)

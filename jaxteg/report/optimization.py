@@ -9,7 +9,15 @@ import numpy as np
 
 from jaxteg.model.designs import Designs, describe
 from jaxteg.model.model import Model
-from jaxteg.report.layout import Block, Shown, Table, number, with_interval
+from jaxteg.engine.simulation import simulate
+from jaxteg.formats.results import provenance
+from jaxteg.model.expression import evaluate
+from jaxteg.model.price import price_of
+from jaxteg.report import charts
+from jaxteg.report.canvas import NothingToDrawError
+from jaxteg.report.page import Saved
+from jaxteg.report.portrait import Portrait
+from jaxteg.report.layout import Block, Table, number, with_interval
 from jaxteg.stats.intervals import Estimate
 
 if TYPE_CHECKING:
@@ -18,10 +26,11 @@ if TYPE_CHECKING:
 _SHOWN = 5
 _LISTED = 1000  # contenders in JSON
 _FRONTIER_ROWS = 200
+_PLOTTED = (40, 300)  # designs on the event-driven and the max-plus kernel
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class SearchResult(Shown):
+class SearchResult(Saved):
     """`status` is `done`, `budget`, `interrupted` or `infeasible`. `firings` leaves out the final estimate."""
 
     model: Model
@@ -46,6 +55,23 @@ class SearchResult(Shown):
     final_firings: int
     seed: int
     warnings: tuple[str, ...]
+    settings: dict[str, Any]
+
+    def about(self) -> dict[str, Any]:
+        return provenance(self.model, self.seed, self.settings)
+
+    def _simulated(self) -> tuple[Designs, Estimate]:
+        if not self.seen or self.seen_objective is None:
+            raise NothingToDrawError("this method keeps no list of the designs that it simulated.")
+        return self.seen, self.seen_objective
+
+    def plot_ranking(self) -> Any:
+        """The search's own estimates. A design that was dropped early has a wide interval."""
+        return charts.ranking(*self._simulated(), "objective, as the search estimated it")
+
+    def plot_heatmap(self, x: str | None = None, y: str | None = None) -> Any:
+        designs, value = self._simulated()
+        return charts.heat_map(designs, value.mean, "objective", self.goal.startswith("maximize"), x, y)
 
     def _common_keys(self) -> dict[str, Any]:
         keys = (
@@ -81,12 +107,34 @@ class SearchResult(Shown):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class OptimizationResult(SearchResult):
+class OptimizationResult(SearchResult, Portrait):
     """The best `design`, or None; its `objective` and `measures` are estimated on fresh random numbers."""
 
     design: dict[str, Any] | None
     objective: Estimate | None
     measures: dict[str, Estimate]
+
+    def headline(self) -> str:
+        if self.design is None or self.objective is None:
+            return self.statement
+        cycle = "" if self.model.inventory else f" and a cycle time of {with_interval(self.measures['cycle_time'])}"
+        return f"Choose {describe(self.design)}, for an objective of {with_interval(self.objective)}{cycle}. {self._ending}{self.statement}"
+
+    def focus(self) -> Any:
+        return self.model, self.design, self.seed, self.settings["until"]
+
+    def plot_eliminations(self) -> Any:
+        return charts.eliminations(self.history, self.candidates or 0)
+
+    def plot_path(self) -> Any:
+        return charts.search_path(self.history)
+
+    def plot_frontier(self, cost: str | None = None) -> Any:
+        """From short runs of some of the designs that the search simulated. `frontier` finds the true one."""
+        (price, words), seen = price_of(self.model, cost), self._simulated()[0]
+        seen = seen[np.unique(np.geomspace(1, len(seen), _PLOTTED[self.engine == "maxplus"]).round().astype(int) - 1)] if len(seen) > 64 else seen
+        found = simulate(self.model, seen, cycles=1000, warmup=250, replications=32, seed=self.seed, until=self.settings["until"])
+        return charts.frontier(np.broadcast_to(evaluate(price, seen.columns), len(seen)), found["throughput"], words)
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
@@ -97,12 +145,21 @@ class OptimizationResult(SearchResult):
         return {"best": best, **self._common_keys()}
 
     def to_frame(self) -> pandas.DataFrame:
-        """The designs that the search simulated, best first, with the search's own estimates."""
-        frame = (self.seen or Designs({}, 0)).to_frame()
+        """The answer with its final estimates, then the other designs simulated with the search's own."""
+        import pandas
+
+        def columns(name: str, value: Estimate) -> dict[str, Any]:
+            return {name: value.mean, f"{name}_low": value.low, f"{name}_high": value.high}
+
+        frames = [pandas.DataFrame(columns=[*self.model.variables, "objective"])]
+        if self.design is not None and self.objective is not None:
+            figures = {key: v for name, e in {"objective": self.objective, **self.measures}.items() for key, v in columns(name, e).items()}
+            frames = [pandas.DataFrame([{**self.design, **figures}])]
         if self.seen and self.seen_objective:
-            value = self.seen_objective
-            frame = frame.assign(objective=value.mean, objective_low=value.low, objective_high=value.high)
-        return frame
+            others = self.seen.to_frame().assign(**columns("objective", self.seen_objective))
+            is_answer = np.all([self.seen[name] == value for name, value in (self.design or {}).items()], 0) & (self.design is not None)
+            frames.append(others[~np.broadcast_to(is_answer, len(others))])
+        return pandas.concat([frame for frame in frames if len(frame)] or frames, ignore_index=True)
 
     def blocks(self) -> list[Block]:
         head = f"{self.model.name}\n{self.goal}"
@@ -126,6 +183,17 @@ class FrontierResult(SearchResult):
     cost_text: str
     measures: dict[str, Estimate]
 
+    def headline(self) -> str:
+        if not len(self.designs):
+            return self.statement
+        ends = (f"{with_interval(self.measures['throughput'][row])} at a cost of {self.costs[row]:g}" for row in (0, -1))
+        return "Throughput goes from {} to {}.".format(*ends)
+
+    def plot_frontier(self) -> Any:
+        if not len(self.designs):
+            raise NothingToDrawError(self.statement)
+        return charts.frontier(self.costs, self.measures["throughput"], self.cost_text)
+
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
         points = [
@@ -148,7 +216,7 @@ class FrontierResult(SearchResult):
         shown = np.unique(np.linspace(0, len(self.designs) - 1, _FRONTIER_ROWS).round().astype(int)).tolist()
         rows = [
             [
-                *map(number, (self.costs[row].item(), *self.designs[row].values())),
+                *map(number, (self.costs[row].item(), *(self.designs[row].get(n, "-") for n in self.designs.columns))),
                 *(with_interval(e[row]) for e in self.measures.values()),
             ]
             for row in shown

@@ -1,10 +1,16 @@
 """The result of `sensitivity` as people read it."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxteg.engine.sensitivity.study import Figures, Sensitivity
 from jaxteg.model.designs import describe
-from jaxteg.report.layout import Block, Shown, Table, with_interval
+from jaxteg.formats.results import provenance
+from jaxteg.report.net_picture import net_picture
+from jaxteg.report.page import Saved
+from jaxteg.report.portrait import CRITICAL_SHARE
+from jaxteg.report.layout import Block, Table, with_interval
 
 _DESIGNS = 10
 _KEY = (
@@ -19,7 +25,7 @@ def _table(title: str, figures: Figures, columns: tuple[str, ...], row: int) -> 
     return [Table([title, *columns], rows, text_columns=1)] if rows else []
 
 
-class SensitivityResult(Shown, Sensitivity):
+class SensitivityResult(Saved, Sensitivity):
     """`transitions`, `places` and `variables` map each name to its figures, with one entry per design."""
 
     def headline(self, row: int = 0) -> str:
@@ -36,6 +42,13 @@ class SensitivityResult(Shown, Sensitivity):
             best = max(worth, key=lambda name: float(f"{worth[name]:.3g}"))
             sentence += f" One more token helps most in {best}, where it saves {worth[best]:.3g}."
         return sentence
+
+    def about(self) -> dict[str, Any]:
+        return provenance(self.simulation.model, self.simulation.seed, self.simulation.settings)
+
+    def plot_net(self, row: int = 0) -> Any:
+        heat = {name: figures["ipa"].mean[row] for name, figures in self.transitions.items()}
+        return net_picture(self.simulation.model, self.simulation.designs[row], heat, CRITICAL_SHARE)
 
     def blocks(self) -> list[Block]:
         run = self.simulation

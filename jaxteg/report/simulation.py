@@ -1,17 +1,59 @@
 """The result of `simulate` as people read it."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxteg.engine.simulation import Simulation
 from jaxteg.model.designs import describe
-from jaxteg.report.layout import Block, Shown, Table, number, with_interval
+from jaxteg.formats.results import provenance
+from jaxteg.model.expression import evaluate
+from jaxteg.model.price import price_of
+from jaxteg.report import charts
+from jaxteg.report.page import Saved
+from jaxteg.report.portrait import Portrait
+from jaxteg.report.layout import Block, Table, number, with_interval
 
 _ROWS = 200
 _REASONS = 5
 
 
-class SimulationResult(Shown, Simulation):
+class SimulationResult(Saved, Portrait, Simulation):
     """Estimates for a batch of designs: `result["cycle_time"].mean` has one entry per design."""
+
+    @property
+    def _fastest(self) -> int:
+        return int(np.argsort(self["cycle_time"].mean, kind="stable")[0])
+
+    def headline(self) -> str:
+        row = self._fastest
+        if self.status[row] == "deadlock":
+            return f"No design runs: {self.reason(row)}."
+        lead = f"Of {len(self):,} designs, {describe(self.designs[row])} is the fastest: its" if len(self) > 1 else "The"
+        if self.model.inventory:
+            row = int(self["cost"].mean.argmin())
+            return f"The {'least ' * (len(self) > 1)}cost is {with_interval(self['cost'][row])}, at {describe(self.designs[row])}."
+        return f"{lead} cycle time is {with_interval(self['cycle_time'][row])}, a throughput of {with_interval(self['throughput'][row])}."
+
+    def about(self) -> dict[str, Any]:
+        return provenance(self.model, self.seed, self.settings | {"confidence": self.confidence, "engine": self.engine})
+
+    def focus(self) -> Any:
+        return self.model, None if self.status[self._fastest] == "deadlock" else self.designs[self._fastest], self.seed, self.settings["until"]
+
+    def plot_ranking(self, measure: str | None = None) -> Any:
+        """The designs with the least of a measure, or the most of a throughput."""
+        measure = measure or ("cost" if self.model.inventory else "cycle_time")
+        ranked = np.argsort(self[measure].mean * (-1 if measure.startswith("throughput") else 1), kind="stable")
+        return charts.ranking(self.designs[ranked], self[measure][ranked], measure)
+
+    def plot_heatmap(self, x: str | None = None, y: str | None = None, measure: str | None = None) -> Any:
+        measure = measure or ("cost" if self.model.inventory else "cycle_time")
+        return charts.heat_map(self.designs, self[measure].mean, measure, measure.startswith("throughput"), x, y)
+
+    def plot_frontier(self, cost: str | None = None) -> Any:
+        price, words = price_of(self.model, cost)
+        return charts.frontier(np.broadcast_to(evaluate(price, self.designs.columns), len(self)), self["throughput"], words)
 
     def blocks(self) -> list[Block]:
         blocks: list[Block] = [self.model.name]
@@ -36,7 +78,7 @@ class SimulationResult(Shown, Simulation):
     def _table(self, with_status: bool) -> Table:
         rows = [
             [
-                *map(number, self.designs[row].values()),
+                *(number(self.designs[row].get(name, "-")) for name in self.designs.columns),
                 *(with_interval(value[row]) for value in self.measures.values()),
                 *[self.status[row]] * with_status,
             ]

@@ -53,3 +53,9 @@ def kanban_cycle_times(case: int) -> dict[tuple[int, int], float]:
 def kanban_objectives(case: int) -> dict[tuple[int, int], float]:
     _, target, penalty = KANBAN_CASES[case]
     return {k: 2 + sum(k) + penalty * max(time - target, 0) for k, time in kanban_cycle_times(case).items()}
+
+
+def inventory_costs() -> dict[tuple[int, int], float]:
+    """By (s, S): the long-run cost per month, from a renewal calculation."""
+    with Path(__file__).with_name("inventory.csv").open() as file:
+        return {(int(row["s"]), int(row["S"])): float(row["cost_per_month"]) for row in csv.DictReader(file)}

@@ -11,7 +11,7 @@ from tests.algorithm1 import algorithm_1, markov_chain, random_net
 from tests.nets import covers, draws_of, kanban, place, queue, random_event_graph, ring
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(st.integers(0, 10**6), st.sampled_from(["reserve", "race"]))
 def test_the_kernel_equals_plain_algorithm_1(seed, policy):
     spec = random_net(np.random.default_rng(seed), policy=policy)

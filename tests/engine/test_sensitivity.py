@@ -41,7 +41,7 @@ def test_ipa_autodiff_duals_and_finite_differences_agree_path_by_path(seed):
 
 
 def test_derivatives_by_variables_match_finite_differences():
-    delays = ["failing(1, uptime=exponential(mean=9), repair=exponential(mean=r))", "gamma(shape=a, scale=0.5)", "weibull(shape=a, scale=1) + r / 4"]
+    delays = ["failing(1, uptime=exponential(mean=9), repair=exponential(mean=r))", "gamma(shape=a, scale=1)", "weibull(shape=a, scale=1) + r / 4"]
     model, at = ring(delays, 3, variables={"r": REAL, "a": REAL}), {"r": 2.0, "a": 1.5}
     found = jaxteg.sensitivity(model, at, cycles=500, warmup=20, token_values=False)
     for name in at:

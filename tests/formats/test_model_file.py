@@ -100,7 +100,7 @@ DOUBLING = "{c0: k + k, " + ", ".join(f"c{i}: c{i - 1} * c{i - 1}" for i in rang
         ("name: Fräse", "name: " + "[a, " * 100 + "]" * 100, 1, "nested past the limit"),
         ("name: Fräse\n", BOMB, 6, "aliases expand past the limit"),
         ("minimize: k + cycle_time", "constraints: [k + 1]", 11, "compares nothing"),
-        ("minimize: k + cycle_time", "constraints: [cycle_time == 3]", 11, "Give a range"),
+        ("minimize: k + cycle_time", "constraints: [cycle_time != 3]", 11, "Give a range"),
         ('exponential(mean=fast)\n  oven: {delay: "uniform(5, 15)"}', "0\n  oven: 0", 5, "every delay is zero"),
     ],
     ids=lambda value: str(value)[:25],

@@ -18,6 +18,8 @@ def problem(method, target=1.45):
     if method == "gradient":
         variables = {"r": {"min": 0.5, "max": 1.5, "real": True}}
         return ring(["exponential(rate=r)"] * 3, 4, variables=variables, minimize="r", **keys), {"r": 1.5 / target}
+    if method == "single-run":
+        return ring(["uniform(0.99, 1.01)"] * 2, variables={"n": {"min": 1, "max": 2}}, **keys), {"n": 2}
     if method == "milp":
         return ring([1, 1], minimize="n", **keys), {"n": 2}
     return ring(["exponential(rate=1)"] * 3, minimize="n", **keys), {"n": 5}
@@ -64,7 +66,8 @@ def test_it_keeps_to_a_budget(solved):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_an_impossible_target_gives_no_design(method):
-    result = optimizers.optimize(problem(method, target=0.9)[0], method)
+    settings = {"intervals": 30} if method == "single-run" else {}
+    result = optimizers.optimize(problem(method, target=0.9)[0], method, **settings)
     assert (result.design, result.status, result.to_dict()["best"]) == (None, "infeasible", None)
 
 

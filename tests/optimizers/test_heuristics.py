@@ -49,9 +49,9 @@ def test_greedy_equals_sequential_on_a_closed_line():
 
 
 def test_greedy_adds_many_tokens_in_few_steps():
-    model = ring(["exponential(rate=1)"] * 3, variables={"n": {"min": 1}}, constraints=["cycle_time <= 1 + 2 / 60.5"], minimize="n")
+    model = ring(["exponential(rate=1)"] * 3, variables={"n": {"min": 1}}, constraints=["cycle_time <= 1 + 2 / 24.5"], minimize="n")
     result = optimizers.optimize(model, "greedy", rtol=0.1)
-    assert result.design == {"n": 61} and len(result.history) < 35
+    assert result.design == {"n": 25} and len(result.history) < 22
 
 
 def test_greedy_gets_past_circuits_that_tie():

@@ -15,7 +15,7 @@ import numpy as np
 from jaxteg.engine.compilation import many_kernels, one_kernel, tuned_jit
 from jaxteg.engine.draws import unworn
 from jaxteg.engine.events.lane_draws import ticket_for
-from jaxteg.engine.events.step import Lanes, Net, Plan, State, step
+from jaxteg.engine.events.step import Lanes, Net, Plan, State, levels, step
 from jaxteg.engine.events.tables import Layout
 from jaxteg.engine.maxplus.rings import repeat
 from jaxteg.model import limits
@@ -30,6 +30,7 @@ _LARGEST_MARKING = 2**30
 _SLOT_CELLS = 2**24
 
 _lock = threading.Lock()
+_levels = tuned_jit(levels, static_argnums=(0,))
 
 
 @functools.lru_cache(maxsize=64)
@@ -124,6 +125,13 @@ class Driver:
         if ended is None:
             self.stuck |= ~state.unsettled & (state.cycles < lanes.target) & (state.due.min(0) == np.inf)
         return state
+
+    def closed(self, state: State, end: np.ndarray) -> State:
+        """The state with its clock moved on to `end`, before which nothing more happens."""
+        if state.area is not None:
+            rest = np.asarray(_levels(self.layout.plan, self.net, self.lanes, state)) * (end - state.now)
+            state = state._replace(area=state.area + rest)
+        return state._replace(now=end)
 
     def advanced(self, kernel: Any, state: State, lanes: Lanes, steps: int) -> State:
         on_device = jax.device_put(state, may_alias=False)

@@ -5,16 +5,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxteg.engine.compilation import tuned_jit
 from jaxteg.engine.events.executor import Driver
 from jaxteg.engine.events.readings import Gauges, Reading
-from jaxteg.engine.events.step import State, levels
+from jaxteg.engine.events.step import State
 from jaxteg.engine.events.tables import UNLIMITED
 
 _SAME_INSTANT = 1 + 1e-11
 _GRACE = 10_000  # firings in which parts may still leave a loop, beside ten times those before
-
-_levels = tuned_jit(levels, static_argnums=(0,))
 
 
 def finite_run(
@@ -30,7 +27,8 @@ def finite_run(
     state = driver.run(first, target, end * _SAME_INSTANT, _RunsOut(driver) if runs_out else lambda _: stuck)
     if runs_out:
         stopped = driver.stopped(state)
-        over = (stopped | ~_limited(driver)).all(0) & ~(driver.at_rest(state, driver.lanes._replace(target=target, until=end)) & ~stopped[net.named(net.output)].all(0) & (end < np.inf))
+        cut_off = driver.at_rest(state, driver.lanes._replace(target=target, until=end)) & (end < np.inf)
+        over = (stopped | ~_limited(driver)).all(0) & (stopped[net.named(net.output)].all(0) | ~cut_off)
         last = np.where(stopped, state.last_finish[: len(stopped)], 0).max(0)
         end = np.where(over | (state.due.min(0) == np.inf), np.minimum(end, np.where(over, last, state.now)), end)
     else:
@@ -43,14 +41,7 @@ def finite_run(
         leaving = np.where(takes.any(1, keepdims=True), gauges.departures(state, driver.numbers), UNLIMITED)
         driver.lanes = driver.lanes._replace(leaving=jax.device_put((leaving.clip(max=UNLIMITED).astype(np.int32), takes)))
         state = driver.run(first, target, end * _SAME_INSTANT, lambda _: np.zeros(len(unit), bool))
-    closed = state._replace(now=end)
-    if state.area is not None:
-        rest = np.asarray(_levels(driver.layout.plan, driver.net, driver.lanes, state)) * (end - state.now)
-        closed = closed._replace(area=state.area + rest)
-    reading = gauges.read(closed, driver.numbers, unit)
-    for row, measure in enumerate(gauges.measures):
-        if measure.kind == "wait" and not reading.counts[row].any():
-            reading.areas[row] = 0
+    reading = gauges.read(driver.closed(state, end), driver.numbers, unit)
     return state, reading, stuck
 
 

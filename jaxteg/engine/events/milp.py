@@ -113,7 +113,7 @@ def milp(
     net, values, events = simulator.net, batch[0], whole_setting("events", events, 1, limits.LOGGED_EVENTS)
     numbers = net.numbers(values)
     tokens = [Count([], count, count) for count in net.initial(values)]
-    servers = [float(evaluate(a.guard, values)) and (float(evaluate(a.servers, values)) if a.servers else np.inf) for a in net.activities]
+    servers = [float(evaluate(a.servers, values)) if a.servers else np.inf for a in net.activities]
     counts = most_firings(net, numbers, tokens, [Count([], n, n) for n in servers], events)
     PathProgram.check_size(net, counts, min(events, counts.sum()))
     firings, done = record_firings(simulator, batch, events)

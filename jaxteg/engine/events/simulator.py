@@ -12,7 +12,8 @@ import numpy as np
 
 from jaxteg.analysis.bounds import cycle_time_floors
 from jaxteg.analysis.event_graph import event_graph, structural_obstacle
-from jaxteg.analysis.event_net import check_sources, event_net
+from jaxteg.analysis.event_net import check_sources
+from jaxteg.analysis.aggregation import net_of
 from jaxteg.analysis.growth import bridges, provably_growing
 from jaxteg.analysis.liveness import describe_deadlock, firing_orders
 from jaxteg.engine.events.executor import Driver, first_state, with_slots
@@ -35,7 +36,7 @@ class EventSimulator:
     def __init__(self, setup: Setup) -> None:
         self.setup, model = setup, setup.model
         self.wide = parse_schedule(setup.schedule)[1] == "wide" or not setup.hardware.is_cpu
-        self.net = event_net(model)
+        self.net = net_of(model)
         check_sources(model, self.net)
         self.is_finite = setup.until is not None or model.runs_out
         ties = any(len({self.net.activities[a].priority for a in group}) < len(group) for group in self.net.rivals)
@@ -87,6 +88,12 @@ class EventRun:
     def __getitem__(self, rows: np.ndarray) -> EventRun:
         lanes = (rows[:, None] * self.options.replications + np.arange(self.options.replications)).ravel()
         return replace(self, designs=self.designs[rows], state=self.state and _lanes_of(self.state, lanes))
+
+    def saved(self) -> Any:
+        return self.position, self.state
+
+    def restore(self, saved: Any) -> None:
+        self.position, self.state = saved
 
     @cached_property
     def timing(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:

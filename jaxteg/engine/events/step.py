@@ -177,7 +177,7 @@ def levels(plan: Plan, net: Net, lanes: Lanes, s: State) -> Any:
     if net.gauges is not None:
         counters = len(s.marking)
         tokens, busy = gathered(s.marking, jnp.minimum(net.gauges, counters - 1)), gathered(s.busy, jnp.maximum(net.gauges - counters, 0))
-        rows.append(jnp.where(net.gauges[:, None] < counters, tokens, busy))
+        rows.append(jnp.where(net.gauges[:, None] < counters, jnp.maximum(tokens, 0), busy))
         if lanes.leaving is not None:
             total, takes = lanes.leaving
             gone = fold(jnp.add, takes.T[:, :, None] * (s.finished if plan.race else s.started)[:, None])
@@ -200,7 +200,7 @@ def _openings(plan: Plan, net: Net, lanes: Lanes, s: State) -> Any:
             return ((functools.reduce(jnp.minimum, spares) >= 0) & (busy < servers)).astype(s.opening.dtype)
         further = (jnp.floor((spare.astype(jnp.float32) + 0.5) * step) for spare, step in zip(spares, inverse, strict=True))
         degree = functools.reduce(jnp.minimum, further).clip(-1, 2**20).astype(jnp.int32) + 1
-        return (jnp.minimum(degree, servers) - busy).astype(s.opening.dtype)
+        return (jnp.minimum(degree, jnp.maximum(servers, busy)) - busy).astype(s.opening.dtype)
 
     if plan.wide:
         checks, inverse = jnp.moveaxis(net.checks, 0, -1)[..., None], net.inverse.T[..., None]

@@ -23,8 +23,8 @@ _LONG_LAG = 2048  # above which old history would lose precision in float32
 class Program:
     """What all designs of a net share. The clocks of the `watched` nodes can be read after a run."""
 
-    def __init__(self, graph: EventGraph, watched: Iterable[int]) -> None:
-        self.graph = graph
+    def __init__(self, graph: EventGraph, watched: Iterable[int], one_of_many: bool = False) -> None:
+        self.graph, self.one_of_many = graph, one_of_many
         self.watched = tuple(dict.fromkeys((graph.output, *watched)))
         self.draws = DrawPlan([(graph.nodes[n].name, graph.nodes[n].delay.standard) for n in graph.random])
         self.draw_rows = {graph.random[index]: row for row, index in enumerate(self.draws.order)}

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -26,13 +27,14 @@ from jaxteg.model.expression import ONE, evaluate
 from jaxteg.model.measures import OF_PLACE, Measure
 from jaxteg.model.moments import moments
 
+_MET = 1e-3  # of the longest mean delay
 _CONTROLS = 12  # each costs a degree of freedom
 
 
 class MaxPlusSimulator:
     name = "maxplus"
 
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: Setup, one_of_many: bool = False) -> None:
         parse_schedule(setup.schedule)
         self.setup, model = setup, setup.model
         self.is_finite = setup.until is not None or model.runs_out
@@ -44,7 +46,7 @@ class MaxPlusSimulator:
         graph = event_graph(model, places, starts).folded()
         watched = [graph.ends[m.subject] for m in self.measures if m.subject and m.kind not in OF_PLACE]
         watched += [departure for departure, _ in graph.stays.values()]
-        self.program = Program(graph, [*watched, *(range(len(graph.nodes)) if bridges(graph) else graph.timed)])
+        self.program = Program(graph, [*watched, *(range(len(graph.nodes)) if bridges(graph) else graph.timed)], one_of_many)
 
     def screen(self, designs: Designs) -> np.ndarray:
         graph, model = self.net, self.setup.model
@@ -105,6 +107,12 @@ class MaxPlusRun:
     def __getitem__(self, rows: np.ndarray) -> MaxPlusRun:
         return replace(self, batch=self.batch[rows], history=self.history and self.history[rows])
 
+    def saved(self) -> Any:
+        return self.position, self.history
+
+    def restore(self, saved: Any) -> None:
+        self.position, self.history = saved
+
     def read(self, segments: Sequence[int], shadowed: int | None = None, keep: bool = True) -> Readings:
         setup, options = self.simulator.setup, self.options
         transitions = len(setup.model.transitions)
@@ -147,7 +155,7 @@ class MaxPlusRun:
             top, bottom = np.broadcast_arrays(top, bottom, readings.clocks[:, 1:, 0])[:2]
             totals.ratios[str(measure)] = top, bottom
         if shadowed is not None:
-            totals.bias = self._bias(totals, readings, shadowed, segments[shadowed])
+            totals.bias = self._bias(totals, readings, shadowed, sum(segments[shadowed + 1 :]) / segments[shadowed])
         if self.options.controls:
             totals.controls = self._controls(readings, cycles)
         return totals
@@ -196,20 +204,22 @@ class MaxPlusRun:
                 growing[:, column] |= behind.mean(1) > 3 * behind.std(1) + 2 * self.batch.lags.sum(1) + 10
         return {arc.name: growing[:, column] for column, arc in enumerate(arcs)}
 
-    def _bias(self, totals: Totals, readings: Readings, segment: int, cycles: int) -> dict[str, np.ndarray]:
+    def _bias(self, totals: Totals, readings: Readings, segment: int, later: float) -> dict[str, np.ndarray]:
         """Two runs on the same draws differ only by a constant once they have forgotten their starts.
 
         The spread of their differences over the nodes bounds how much time either can still gain on
-        the other, so that spread per cycle bounds the bias of every rate.
+        the other, so that spread per cycle bounds the bias of every rate. If a share c of the replications have
+        met, the rest meet at that pace too, and the gain over a window `later` times as long is at most spread / c.
         """
         graph, watched = self.batch.program.graph, list(self.batch.program.watched)
         ahead = readings.clocks[:, segment + 1] - readings.shadow_clocks
         labels = graph.components[watched]
-        spread = np.max([np.ptp(ahead[:, labels == label], axis=1) for label in np.unique(labels)], 0).mean(1)
+        spread = np.max([np.ptp(ahead[:, labels == label], axis=1) for label in np.unique(labels)], 0)
         for arc in (graph.arcs[a] for a in bridges(graph)):
-            gap = abs(ahead[:, watched.index(arc.target)] - ahead[:, watched.index(arc.source)]).mean(1)
-            spread += np.where(totals.growing[arc.name], 0.0, gap)
-        share = spread / np.maximum(self._elapsed(readings, graph.output)[:, segment].mean(1), 1e-300)
+            gap = abs(ahead[:, watched.index(arc.target)] - ahead[:, watched.index(arc.source)])
+            spread += np.where(totals.growing[arc.name][:, None], 0.0, gap)
+        elapsed = np.maximum(self._elapsed(readings, graph.output)[:, segment].mean(1), 1e-300)
+        share = spread.mean(1) / elapsed / np.maximum(later * (spread < _MET).mean(1), 1)
         bias = {}
         with np.errstate(all="ignore"):
             for measure in self.simulator.measures:

@@ -109,7 +109,7 @@ class PathEngine:
             shapes = [(rows, LANES), slopes, (len(tables.inputs), 3, LANES)] if name == "ipa" else [slopes] * 2
             states[name] = tuple(jnp.zeros(shape, dtype) for shape in shapes)
         blocks = {"ipa": kernels.ipa_block, "autodiff": kernels.shift_block, "variables": kernels.variable_block}
-        timing, values = np.stack([batch.scale[0], batch.shift[0]]).astype(dtype), {n: float(v) for n, v in design.items()}
+        timing, values = np.stack([batch.scale[0], batch.shift[0]]).astype(dtype), {n: float(c[0]) for n, c in batch.designs.columns.items()}
         output, tables, done = tables.sizes[1:], jax.device_put(tables), 0
         for end in (window.warmup, window.warmup + window.cycles):
             totals = {name: tuple(jnp.zeros(p.shape[i < 2 :], np.float64) for i, p in enumerate(s)) for name, s in states.items()}

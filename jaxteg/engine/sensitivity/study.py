@@ -17,7 +17,7 @@ from jaxteg.engine.sensitivity.token_values import token_values as simulated_tok
 from jaxteg.engine.sensitivity.variables import obstacles, timing_variables
 from jaxteg.engine.setup import make_simulator
 from jaxteg.engine.simulation import Simulation, checked_effort, run_simulation
-from jaxteg.model.batch import model_and_designs
+from jaxteg.model.batch import model_and_designs, one_structure
 from jaxteg.model.errors import InputError
 from jaxteg.model.model import Model
 from jaxteg.stats.intervals import Estimate, Sample
@@ -96,7 +96,7 @@ def sensitivity(
     designs with one more token are not simulated. With `duals`, a short run's shares of the critical path are found
     a third way, by linear programming, as the figure `dual`.
     """
-    model, batch = model_and_designs(model, designs)
+    model, batch = one_structure(*model_and_designs(model, designs))
     require_paths(model, "sensitivity")
     refused, names = obstacles(model), timing_variables(model)
     for name in (n for n in names if n in refused and model.variables[n].low < model.variables[n].high):

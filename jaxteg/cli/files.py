@@ -1,0 +1,75 @@
+"""The commands that write models: `convert` and `example`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import jaxteg
+from jaxteg.cli import options as flag
+from jaxteg.cli.console import complain
+from jaxteg.model.errors import InputError
+
+
+def convert(
+    source: Annotated[Path, typer.Argument(metavar="IN", help="A model, PNML, PIPE or GreatSPN file.")],
+    target: Annotated[Path, typer.Argument(metavar="OUT", help=".yaml, .json, .pnml, .svg, .lp or .mps")],
+    assignments: flag.Assignments = None,
+    net: flag.Net = None,
+    events: flag.Events = None,
+    expand: flag.Expand = False,
+    seed: flag.Seed = 0,
+) -> None:
+    """Save a model in another format, draw it (.svg), or write a sample path's MILP (.lp, .mps)."""
+    from jaxteg.cli.inputs import load_model, start_engine
+    from jaxteg.formats.atomic import check_writable, write_atomically
+    from jaxteg.formats.export import SUFFIXES, skeleton, unread_delays
+
+    suffix = target.suffix.lower()
+    if suffix not in (*SUFFIXES, ".svg", ".lp", ".mps"):
+        raise InputError(f"convert writes {', '.join(SUFFIXES)}, .svg, .lp or .mps. Choose one of these.", str(target))
+    check_writable(target)
+    if target.exists() and source.exists() and target.samefile(source):
+        raise InputError("the file would overwrite itself, and lose its comments. Choose another name.", str(target))
+    if suffix in (".yaml", ".yml") and (untimed := unread_delays(source, net)):
+        skeleton(untimed[0], target)
+        complain("warning", f"{untimed[1].cause.partition(' Add delays')[0]} Fill in the blank delays in {target}.")
+    elif suffix in SUFFIXES:
+        jaxteg.save(load_model(source, assignments, net), target)
+    elif suffix == ".svg":
+        from jaxteg.model.batch import model_and_design
+        from jaxteg.report.canvas import as_svg
+        from jaxteg.report.net_picture import net_picture
+
+        model, designs = model_and_design(load_model(source, assignments, net), None)
+        write_atomically(target, as_svg(net_picture(model, designs[0])).encode())
+    else:
+        model = load_model(source, assignments, net)
+        start_engine()
+        program = jaxteg.milp(model, events=20 if events is None else events, expand=expand, seed=seed)
+        for warning in program.warnings:
+            complain("warning", warning)
+        program.write(target)
+    print(f"Wrote {target}.")
+
+
+def example(
+    name: Annotated[str | None, typer.Argument(help="The example to write into this folder.")] = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace a file that differs from the example.")] = False,
+) -> None:
+    """List the shipped models, or write one out."""
+    from jaxteg.formats.atomic import write_atomically
+    from jaxteg.formats.examples import example_files
+
+    if name is None:
+        files = example_files()
+        for stem, file in files.items():
+            title = next(line for line in file.read_text("utf-8").splitlines() if line.startswith("name:"))
+            print(f"{stem:{max(map(len, files))}}  {title.removeprefix('name:').strip()}")
+        return
+    source = jaxteg.example(name)
+    target = Path(source.name)
+    if target.exists() and not force and not (target.is_file() and target.read_bytes() == source.read_bytes()):
+        raise InputError("this file exists and differs from the example. Move it away, or add --force.", str(target))
+    write_atomically(target, source.read_bytes())
+    print(f"Wrote {target}.")

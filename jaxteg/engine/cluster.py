@@ -1,0 +1,220 @@
+"""Spreads the designs of each run over the workers of a Dask cluster. Dask is imported only here, and only when asked for."""
+
+from __future__ import annotations
+
+import logging
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from hashlib import sha256
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+from jaxteg.engine.devices import cores, find_hardware
+from jaxteg.engine.interface import RunOptions, Setup, Simulator, Totals
+from jaxteg.engine.settings import whole_setting
+from jaxteg.engine.setup import simulator_for
+from jaxteg.engine.split import SplitRun, joined_totals
+from jaxteg.model.aggregate import Aggregate
+from jaxteg.model.designs import Designs
+from jaxteg.model.errors import InputError, shorten
+
+_CONNECT_SECONDS = 5
+_KEPT_SIMULATORS = 64
+
+
+def _distributed() -> Any:
+    try:
+        import distributed
+    except ImportError:
+        raise InputError('workers and clusters need Dask. Install the extra `cluster`: pip install "dask[distributed]".') from None
+    return distributed
+
+
+@contextmanager
+def connect(workers: int | None, scheduler: str | None) -> Iterator[Any]:
+    """A client of new local workers on 127.0.0.1, or of an existing scheduler; None if neither is asked for."""
+    if workers is not None and scheduler is not None:
+        raise InputError("--workers starts a cluster and --scheduler joins one. Give one of them.")
+    if workers is None and scheduler is None:
+        yield None
+        return
+    distributed = _distributed()
+    if scheduler is not None:
+        try:
+            client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError, TimeoutError):
+            raise InputError(
+                f'no Dask scheduler answers at "{shorten(scheduler)}". Start one with `dask scheduler`, and give its '
+                "address, as in tcp://127.0.0.1:8786."
+            ) from None
+        with client:
+            yield client
+        return
+    count, local = whole_setting("workers", workers, 1, 256), "127.0.0.1:0"
+    # Without an explicit host, Dask looks for a route to a public address.
+    with (
+        distributed.LocalCluster(
+            n_workers=count, threads_per_worker=1, processes=True, host="127.0.0.1", memory_limit=0,
+            dashboard_address=local, worker_dashboard_address=local, scheduler_kwargs={"dashboard": False},
+            silence_logs=logging.CRITICAL, env={"JAXTEG_THREADS": str(max(cores() // count, 1))},
+        ) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):  # fmt: skip
+        yield client
+
+
+def check_workers(client: Any) -> None:
+    def version() -> str:  # sent whole, since the worker may lack jaxteg
+        try:
+            return __import__("jaxteg").__version__
+        except ImportError:
+            return "none"
+
+    if not isinstance(client, _distributed().Client):
+        raise InputError(f"client must be a dask.distributed.Client, not a {type(client).__name__}.")
+    try:
+        client.wait_for_workers(1, timeout=2 * _CONNECT_SECONDS)
+    except (TimeoutError, OSError):
+        raise InputError("the cluster has no workers. Start some with `dask worker ADDRESS`.") from None
+    for address, theirs in client.run(version).items():
+        if theirs != (ours := metadata.version("jaxteg")):
+            raise InputError(f"the worker at {address} has jaxteg version {theirs}, but this is {ours}. Install the same on both.")
+
+
+@dataclass(frozen=True)
+class _Recipe:
+    """All that a worker needs to make the simulator. The model's builder carries the data of its files."""
+
+    build: Callable[[dict[str, Any]], Any]
+    options: tuple[tuple[int, ...], ...]  # of the alternatives in this block
+    measures: tuple[str, ...]
+    seed: int
+    device: str
+    schedule: str
+    until: float | None
+    engine: str
+    token: str = ""
+
+
+_simulators: dict[str, Simulator] = {}
+_one_at_a_time = threading.Lock()
+
+
+def _on_worker(recipe: _Recipe, work: Callable[..., Any], *args: Any) -> tuple[Any, int]:
+    if recipe.token not in _simulators:
+        if len(_simulators) >= _KEPT_SIMULATORS:
+            _simulators.pop(next(iter(_simulators)))
+        model = recipe.build({})
+        if isinstance(model, Aggregate):
+            model = model.restricted([i for i, one in enumerate(model.alternatives) if one.options in recipe.options])
+        setup = Setup(model, recipe.measures, recipe.seed, find_hardware(recipe.device), recipe.schedule, recipe.until)
+        _simulators[recipe.token] = simulator_for(setup, recipe.engine)
+    simulator = _simulators[recipe.token]
+    with _one_at_a_time:  # a task uses all of its worker's cores, and the meter is the simulator's
+        before = simulator.setup.meter.firings
+        return work(simulator, *args), simulator.setup.meter.firings - before
+
+
+def _advance(simulator: Simulator, part: tuple[Designs, RunOptions, Any, list[np.ndarray]], *args: Any) -> tuple[Totals, Any]:
+    designs, options, saved, subsets = part
+    run = simulator.start(designs, options)
+    if saved is not None:
+        run.restore(saved)
+    for rows in subsets:
+        run = run[rows]
+    return run.advance(*args), run.saved()
+
+
+def _finish(simulator: Simulator, *args: Any) -> Totals:
+    return simulator.finish(*args)
+
+
+def in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """For calls that only wait for a worker."""
+    pool = ThreadPoolExecutor(max(len(items), 1))
+    try:
+        return list(pool.map(function, items))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+class ClusterSimulator:
+    """Answers what needs no simulation itself. Tasks hold no state, so Dask can repeat one whose worker has died."""
+
+    def __init__(self, local: Simulator, client: Any, device: str, whole: bool = False) -> None:
+        self.local, self.client, self.device, self.whole, setup = local, client, device, whole, local.setup
+        options = tuple(one.options for one in setup.model.alternatives)
+        recipe = _Recipe(setup.model.rebuild, options, setup.measures, setup.seed, device, setup.schedule, setup.until, local.name)
+        token = sha256(repr((setup.model.fingerprint, *list(vars(recipe).values())[1:])).encode()).hexdigest()
+        self.recipe = replace(recipe, token=token)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.local, name)
+
+    def call(self, work: Callable[..., Any], *args: Any) -> Any:
+        task = (self.recipe, work, *args)
+        result, firings = self.client.submit(_call_packed, _Packed(task), pure=False).result()
+        self.local.setup.meter.add(firings)
+        return result
+
+    def _shares(self, designs: Designs) -> list[np.ndarray]:
+        workers = 1 if self.whole else max(len(self.client.nthreads()), 1)
+        return np.array_split(np.arange(len(designs)), min(workers, len(designs)))
+
+    def start(self, designs: Designs, options: RunOptions) -> SplitRun:
+        return SplitRun([(rows, _RemoteRun(self, designs[rows], options)) for rows in self._shares(designs)], apply=in_threads)
+
+    def finish(self, designs: Designs, options: RunOptions, cycles: int | None) -> Totals:
+        shares = self._shares(designs)
+        return joined_totals(list(zip(shares, in_threads(lambda r: self.call(_finish, designs[r], options, cycles), shares), strict=True)))
+
+
+class _Packed:
+    """Keeps Dask from looking inside the arguments for tasks and futures."""
+
+    def __init__(self, task: tuple[Any, ...]) -> None:
+        self.task = task
+
+
+def _call_packed(packed: _Packed) -> tuple[Any, int]:
+    return _on_worker(*packed.task)
+
+
+@dataclass
+class _RemoteRun:
+    simulator: ClusterSimulator
+    designs: Designs
+    options: RunOptions
+    state: Any = None
+    subsets: tuple[np.ndarray, ...] = ()  # taken since the state was saved
+    position: int = 0
+
+    def advance(self, segments: Sequence[int], shadowed: int | None = None, keep: bool = True) -> Totals:
+        part = self.designs, self.options, self.state, self.subsets
+        totals, self.state = self.simulator.call(_advance, part, segments, shadowed, keep)
+        for rows in self.subsets:
+            self.designs = self.designs[rows]
+        self.subsets, self.position = (), self.position + sum(segments)
+        return totals  # type: ignore[no-any-return]
+
+    def __getitem__(self, rows: np.ndarray) -> _RemoteRun:
+        return replace(self, subsets=(*self.subsets, rows))
+
+    def saved(self) -> Any:
+        return self.position, self.state
+
+    def restore(self, saved: Any) -> None:
+        self.position, self.state = saved
+
+
+def on_cluster(simulator: Simulator, client: Any, device: str) -> Simulator:
+    """`simulator` itself if there is no `client`."""
+    if client is None:
+        return simulator
+    check_workers(client)
+    return ClusterSimulator(simulator, client, device)

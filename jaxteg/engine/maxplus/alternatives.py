@@ -1,0 +1,65 @@
+"""Alternatives that are all event graphs. The table kernel takes a net as data, so one compiled kernel runs them all."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from jaxteg.engine.interface import RunOptions, Setup, Totals
+from jaxteg.engine.maxplus.simulator import MaxPlusSimulator
+from jaxteg.engine.split import SplitRun, joined_totals
+from jaxteg.model.designs import Designs
+from jaxteg.model.measures import OF_PLACE, Measure
+from jaxteg.model.model import Model
+
+
+class AlternativesSimulator:
+    name = "maxplus"
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup, self.is_random = setup, setup.model.is_random
+        self.is_finite = setup.until is not None or setup.model.runs_out
+        self._simulators: dict[Model, MaxPlusSimulator] = {}
+
+    def _parts(self, designs: Designs) -> Iterator[tuple[MaxPlusSimulator, np.ndarray]]:
+        for model, rows in self.setup.model.parts(designs):
+            if model not in self._simulators:
+                measures = map(Measure.named, self.setup.measures)
+                own = (m for m in measures if not m.subject or m.subject in (model.places if m.kind in OF_PLACE else model.transitions))
+                self._simulators[model] = MaxPlusSimulator(replace(self.setup, model=model, measures=tuple(map(str, own))), one_of_many=True)
+            yield self._simulators[model], rows
+
+    def _per_design(self, designs: Designs, value: Callable[[MaxPlusSimulator, np.ndarray], np.ndarray]) -> np.ndarray:
+        found = np.zeros(len(designs))
+        for simulator, rows in self._parts(designs):
+            found[rows] = value(simulator, rows)
+        return found
+
+    def _complete(self, totals: Totals) -> Totals:
+        time = totals.ratios["cycle_time"][0]
+        totals.ratios = {n: totals.ratios.get(n, (0 * time, time * (not n.startswith("wait")))) for n in self.setup.measures}
+        return totals
+
+    def screen(self, designs: Designs) -> np.ndarray:
+        return self._per_design(designs, lambda own, rows: own.screen(designs[rows])) > 0
+
+    def deadlock(self, design: Designs) -> str:
+        return next(self._parts(design))[0].deadlock(design)
+
+    def start(self, designs: Designs, options: RunOptions) -> SplitRun:
+        return SplitRun([(rows, own.start(designs[rows], options)) for own, rows in self._parts(designs)], self._complete)
+
+    def finish(self, designs: Designs, options: RunOptions, cycles: int | None) -> Totals:
+        return self._complete(joined_totals([(rows, own.finish(designs[rows], options, cycles)) for own, rows in self._parts(designs)]))
+
+    def least_warmup(self, designs: Designs) -> np.ndarray:
+        return self._per_design(designs, lambda own, rows: own.least_warmup(designs[rows])).astype(np.int64)
+
+    def floors(self, designs: Designs) -> np.ndarray:
+        return self._per_design(designs, lambda own, rows: own.floors(designs[rows]))
+
+    def exact(self, designs: Designs, estimates: np.ndarray) -> np.ndarray:
+        return self._per_design(designs, lambda own, rows: own.exact(designs[rows], estimates[rows]))
+
+    def numbers_per_design(self, designs: Designs, segments: int, keep: bool) -> int:
+        return max(own.numbers_per_design(designs[rows], segments, keep) for own, rows in self._parts(designs))

@@ -1,0 +1,70 @@
+"""Reads the nets of a GreatSPN project."""
+
+import re
+from typing import Any
+from xml.etree.ElementTree import Element
+
+from jaxteg.formats.xml_file import ImportedNet, chosen_net
+from jaxteg.model.errors import InputError, shorten
+
+_GENERAL = re.compile(r"\s*(\w+)\s*\[([^\[\]]*)\]\s*")
+_DISTRIBUTIONS = {("I", 1): "{}", ("Uniform", 2): "uniform({}, {})", ("Erlang", 2): "erlang(k={1}, mean=({1}) / ({0}))"}
+_ARCS = {"INPUT": "to", "OUTPUT": "from", "INHIBITOR": "inhibits"}
+
+
+def read_greatspn(root: Element, wanted: str | None, where: str) -> dict[str, Any]:
+    net = chosen_net([([net.get("name", str(i + 1))], net) for i, net in enumerate(root.findall("gspn"))], wanted, where)
+    out = ImportedNet(where, {"name": net.get("name"), "policy": "race", "constants": {}})
+    fed = {arc.get("head") for arc in net.findall("edges/arc") if arc.get("kind") == "INPUT"}
+    for node in net.findall("nodes/*"):
+        name = node.get("name", "")
+        subject = f'{node.tag} "{shorten(name)}"'
+        if node.tag.startswith("color") or node.get("domain"):
+            raise out.refused(subject, "has colours, which jaxteg cannot represent. Unfold the net in GreatSPN.")
+        if node.get("type") == "CONT" or node.get("type") == "CONTINUOUS":
+            raise out.refused(subject, "is continuous, which jaxteg cannot represent.")
+        if node.tag == "constant" or (node.tag == "template" and node.get("type") in ("INTEGER", "REAL")):
+            value = node.get("value") or node.get("last-binding")
+            missing = out.refused(subject, f"has no value. Give it one with --set {name}=….")
+            out.keys["constants"][name] = _expression(out, value, subject) if value else missing
+        elif node.tag == "place":
+            out.add("place", name, {"tokens": _expression(out, node.get("marking", ""), subject)} if node.get("marking") else {})
+        elif node.tag == "transition":
+            out.add("transition", name, _transition(out, node, subject, name in fed))
+    for arc in net.findall("edges/arc"):
+        head, tail, key = arc.get("head", ""), arc.get("tail", ""), _ARCS.get(arc.get("kind", ""))
+        place, transition = (head, tail) if key == "from" else (tail, head)
+        subject = f'the arc from "{shorten(tail)}" to "{shorten(head)}"'
+        if key is None or place not in out.places or transition not in out.transitions:
+            raise out.refused(subject, "is not an input, output or inhibitor between a place and a transition. Mend it.")
+        if isinstance(weight := _expression(out, arc.get("mult") or "1", subject), InputError):
+            raise weight
+        out.arc(place, key, transition, weight)
+    return out.finished()
+
+
+def _expression(out: ImportedNet, text: str, subject: str) -> Any:
+    if "#" in text:
+        return out.refused(subject, f'depends on the marking ("{shorten(text)}"), which jaxteg cannot represent. Give it a fixed value.')
+    return re.sub(r"\b(Min|Max|Abs|Exp|Log)\s*\[", lambda call: f"{call[1].lower()}(", text).replace("]", ")").strip()
+
+
+def _transition(out: ImportedNet, node: Element, subject: str, has_inputs: bool) -> dict[str, Any]:
+    if node.get("guard", "").strip() not in ("", "True"):
+        raise out.refused(subject, f'has the guard "{shorten(node.get("guard"))}", which jaxteg cannot represent. Use inhibitor arcs.')
+    kind = node.get("type")
+    if kind == "EXP":
+        rate, servers = _expression(out, node.get("delay") or "1", f"the rate of {subject}"), node.get("nservers") or "Infinite"
+        keys = {"delay": rate if isinstance(rate, InputError) else f"exponential(rate={rate})"}
+        if servers.strip().lower() != "infinite":
+            return keys | {"servers": _expression(out, servers, subject)}
+        return keys | ({"servers": "infinite"} if has_inputs else {})
+    keys = {key: _expression(out, node.get(key) or "1", f"the {key} of {subject}") for key in ("priority", "weight")}
+    if kind == "IMM":
+        return {"delay": "0", **keys}
+    call = _GENERAL.fullmatch(text := node.get("delay") or "I[1.0]")
+    arguments = call[2].split(",") if call else []
+    if kind != "GEN" or call is None or "#" in text or (call[1], len(arguments)) not in _DISTRIBUTIONS:
+        cause = f'has the delay "{shorten(text)}" of type {shorten(kind)}; jaxteg reads I, Uniform and Erlang. Give it a delay in a model file that imports this one.'
+        return {"delay": out.refused(subject, cause), **keys}
+    return {"delay": _DISTRIBUTIONS[call[1], len(arguments)].format(*map(str.strip, arguments)), **keys}

@@ -1,0 +1,234 @@
+"""One model for several alternative structures: their variables, constraints and objective, merged.
+
+What differs between the alternatives becomes a `select` on the choice variables. The nets themselves
+are merged by the engine, from `Model.alternatives`.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from jaxteg.model.designs import Designs, Naming, joined
+from jaxteg.model.errors import InputError
+from jaxteg.model.expression import ONE, ZERO, Expr, apply, evaluate, number, summands
+from jaxteg.model.model import Alternative, Model
+from jaxteg.model.net import Constraint, Objective, Variable
+from jaxteg.model.space import DesignSpace
+
+
+@dataclass(frozen=True)
+class Selector:
+    """Makes expressions that take one value for each of `alternatives`."""
+
+    choices: Mapping[str, tuple[str, ...]]
+    alternatives: Sequence[Alternative]
+
+    @cached_property
+    def sizes(self) -> list[int]:
+        return [len(options) for options in self.choices.values()]
+
+    @cached_property
+    def combination(self) -> Expr:
+        """The number of a design's combination of options."""
+        terms = (Expr("name", value=name) * number(math.prod(self.sizes[i + 1 :])) for i, name in enumerate(self.choices))
+        return apply("+", ZERO, *terms)
+
+    @cached_property
+    def numbers(self) -> list[int]:
+        return [int(np.ravel_multi_index(alternative.options, self.sizes)) for alternative in self.alternatives]
+
+    def select(self, values: Sequence[Expr]) -> Expr:
+        distinct = list(dict.fromkeys(values))
+        if len(distinct) == 1:
+            return distinct[0]
+        table = [0] * math.prod(self.sizes)
+        for combination, value in zip(self.numbers, values, strict=True):
+            table[combination] = distinct.index(value)
+        return Expr("select", (self.combination, *distinct), tuple(table))
+
+    def rows(self, designs: Designs) -> Iterator[tuple[Alternative, np.ndarray]]:
+        """Each alternative that occurs, with the rows of its designs."""
+        combinations = np.broadcast_to(evaluate(self.combination, designs.columns), len(designs))
+        for alternative, own in zip(self.alternatives, self.numbers, strict=True):
+            if len(rows := np.flatnonzero(combinations == own)):
+                yield alternative, rows
+
+
+@dataclass(frozen=True)
+class ChoiceSpace(DesignSpace):
+    """The designs of each alternative in turn. A variable that an alternative lacks stays at its default."""
+
+    selector: Selector = Selector({}, ())
+    own_naming: Naming = Naming()
+
+    @property
+    def naming(self) -> Naming:
+        return self.own_naming
+
+    def widened(self, alternative: Alternative, designs: Designs) -> Designs:
+        given = dict(zip(self.selector.choices, alternative.options, strict=True)) | designs.columns
+        columns = {v.name: np.full(len(designs), given.get(v.name, v.default), np.int64 if v.is_whole else float) for v in self.variables}
+        return Designs(columns, len(designs), self.naming)
+
+    def unlistable(self) -> str | None:
+        reasons = (alternative.model.space.unlistable() for alternative in self.selector.alternatives)
+        return next(filter(None, reasons), None) or self.too_many()
+
+    def batches(self) -> Iterator[Designs]:
+        return (self.widened(one, batch) for one in self.selector.alternatives for batch in one.model.space.batches())
+
+    def count(self, stop_past: float = math.inf) -> float:
+        return sum(alternative.model.space.count(stop_past) for alternative in self.selector.alternatives)
+
+    def sample(self, count: int, rng: np.random.Generator) -> Designs:
+        """Each alternative that has any design gets an equal share."""
+        usable = [one for one in self.selector.alternatives if one.model.space.count(stop_past=0) > 0]
+        if not usable:
+            raise self.empty_error()
+        shares = np.bincount(rng.permutation(len(usable))[np.arange(count) % len(usable)], minlength=len(usable))
+        parts = [self.widened(one, one.model.space.sample(int(n), rng)) for one, n in zip(usable, shares, strict=True) if n]
+        return joined(parts)[rng.permutation(count)]
+
+    def allows(self, designs: Designs) -> np.ndarray:
+        allowed = np.zeros(len(designs), bool)
+        for alternative, rows in self.selector.rows(designs):
+            allowed[rows] = alternative.model.space.allows(designs[rows])
+        return allowed
+
+    def empty_error(self) -> InputError:
+        return self.selector.alternatives[0].model.space.empty_error()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Aggregate(Model):
+    """`transitions` and `places` hold every name that any alternative has."""
+
+    @cached_property
+    def selector(self) -> Selector:
+        return Selector(self.choices, self.alternatives)
+
+    @cached_property
+    def space(self) -> ChoiceSpace:
+        def per_alternative(name: str, value: Callable[[Variable], float]) -> Expr:
+            own = (one.model.variables.get(name) for one in self.alternatives)
+            return self.selector.select([ZERO if v is None else number(value(v)) for v in own])
+
+        names = [name for name in self.variables if name not in self.choices]
+        used = {name: per_alternative(name, lambda v: 1) for name in names}
+        naming = Naming(self.choices, {n: e for n, e in used.items() if e != ONE}, {n: per_alternative(n, lambda v: v.default) for n in names})
+        return ChoiceSpace(tuple(self.variables.values()), (), self.source, self.selector, naming)
+
+    def parts(self, designs: Designs) -> Iterator[tuple[Model, np.ndarray]]:
+        return ((alternative.model, rows) for alternative, rows in self.selector.rows(designs))
+
+    def restricted(self, positions: Sequence[int]) -> Aggregate:
+        """The same variables and question, for a block of the alternatives."""
+        return replace(self, alternatives=tuple(self.alternatives[position] for position in positions))
+
+    @cached_property
+    def runs_out(self) -> bool:
+        return self.alternatives[0].model.runs_out
+
+    @cached_property
+    def is_random(self) -> bool:
+        return any(alternative.model.is_random for alternative in self.alternatives)
+
+    def rarity(self, designs: Designs) -> np.ndarray:
+        rarest = np.ones(len(designs))
+        for model, rows in self.parts(designs):
+            rarest[rows] = model.rarity(designs[rows])
+        return rarest
+
+    def check(self, designs: Designs) -> None:
+        parts = list(self.parts(designs))
+        if sum(len(rows) for _, rows in parts) < len(designs):
+            raise InputError("a design names an option other than the one that was fixed. Leave one of them out.", self.source)
+        for model, rows in parts:
+            model.check(designs[rows])
+
+    def cautions(self, designs: Designs) -> list[str]:
+        return list(dict.fromkeys(text for model, rows in self.parts(designs) for text in model.cautions(designs[rows])))
+
+
+def aggregate(choices: Mapping[str, tuple[str, ...]], alternatives: Sequence[Alternative], **own: Any) -> Aggregate:
+    """`own` are the fields that belong to the whole: its `said` and `rebuild`, and perhaps a `name`."""
+    selector, models = Selector(choices, alternatives), [alternative.model for alternative in alternatives]
+    first = models[0]
+    for alternative in alternatives:
+        for what in ("output", "policy", "runs_out"):
+            if getattr(alternative.model, what) != getattr(first, what):
+                raise InputError(
+                    f"the alternatives {alternatives[0].label} and {alternative.label} differ in "
+                    f"{'whether the run ends' if what == 'runs_out' else f'their `{what}`'}. Make them agree.",
+                    first.source,
+                )
+
+    def merged(part: str) -> dict[str, Any]:
+        return {name: value for model in models for name, value in getattr(model, part).items()}
+
+    variables = {}
+    for index, name in enumerate(choices):
+        used = sorted({float(alternative.options[index]) for alternative in alternatives})
+        variables[name] = Variable(name, used[0], used[0], used[-1], tuple(used))
+    for name in merged("variables"):
+        if name in choices:
+            raise InputError(f'"{name}" is both a choice and a variable. Rename one.', first.source)
+        variables[name] = _merged_variable([model.variables[name] for model in models if name in model.variables])
+    constants = {name: selector.select([m.constants.get(name, ZERO) for m in models]) for name in merged("constants") if name not in variables}
+    return Aggregate(
+        **{"name": first.name} | own,
+        transitions=MappingProxyType(merged("transitions")),
+        places=MappingProxyType(merged("places")),
+        variables=MappingProxyType(variables),
+        constants=MappingProxyType(constants),
+        output=first.output,
+        policy=first.policy,
+        constraints=_merged_constraints(selector, models),
+        objective=_merged_objective(selector, models),
+        rules=(),
+        source=first.source,
+        choices=MappingProxyType(dict(choices)),
+        alternatives=tuple(alternatives),
+    )
+
+
+def _merged_variable(own: list[Variable]) -> Variable:
+    values = tuple(sorted({value for v in own for value in v.values})) if all(v.values for v in own) else ()
+    real = not values and not all(v.is_whole for v in own)
+    return replace(own[0], low=min(v.low for v in own), high=max(v.high for v in own), values=values, real=real)
+
+
+def _merged_constraints(selector: Selector, models: list[Model]) -> tuple[Constraint, ...]:
+    """Those on measures. In an alternative that lacks one, it reads 0 <= 1."""
+    merged = []
+    for key in dict.fromkeys((c.text, c.comparison.op, c.measures) for m in models for c in m.constraints if c.measures):
+        own = [[c for c in m.constraints if (c.text, c.comparison.op, c.measures) == key] for m in models]
+        for index in range(max(map(len, own))):
+            sides = [same[index].sides if index < len(same) else (ZERO, ONE) for same in own]
+            comparison = Expr("<" if key[1] in "<>" else "<=", tuple(selector.select(side) for side in zip(*sides, strict=True)))
+            merged.append(replace(next(same[0] for same in own if same), comparison=comparison))
+    return tuple(merged)
+
+
+def _merged_objective(selector: Selector, models: list[Model]) -> Objective | None:
+    objectives = [model.objective for model in models if model.objective is not None]
+    if not objectives:
+        return None
+    if len(objectives) < len(models) or len({(one.maximize, callable(one.formula) and one.formula) for one in objectives}) > 1:
+        raise InputError("the alternatives need objectives of one kind: all `minimize`, or all `maximize`.", models[0].source)
+    formulas = [one.formula for one in objectives if isinstance(one.formula, Expr)]
+    if len(set(formulas)) <= 1:
+        return objectives[0]
+    # The terms with and without measures are kept apart, since methods use the cost alone.
+    halves = (
+        selector.select([apply("+", ZERO, *(t for t in summands(f) if bool(t.leaves("measure")) == uses)) for f in formulas])
+        for uses in (False, True)
+    )
+    return replace(objectives[0], formula=apply("+", *halves))

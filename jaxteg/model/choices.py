@@ -1,0 +1,83 @@
+"""Reads `choices`, and builds a model for each combination of options."""
+
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from jaxteg.model import limits
+from jaxteg.model.aggregate import aggregate
+from jaxteg.model.build import OPTION_KEYS, build_alternative, top_level
+from jaxteg.model.distributions import ColumnReader
+from jaxteg.model.document import Entry
+from jaxteg.model.errors import InputError, shorten, suggest
+from jaxteg.model.model import Alternative, Model, require_model
+
+
+def build_model(root: Entry, read_column: ColumnReader, earlier: Mapping[str, Any], overrides: Mapping[str, Any]) -> Model:
+    """The model that `root` describes, with `earlier` and then `overrides` applied to its names."""
+    overrides, top = {**earlier, **overrides}, top_level(root)
+    own = {"said": (root.value, dict(sorted(overrides.items()))), "rebuild": partial(build_model, root, read_column, overrides)}
+    choices = {name: entry.mapping(f'choice "{shorten(name)}"') for name, entry in top["choices"].mapping("`choices`").items()} if "choices" in top else {}
+    if not choices:
+        return replace(build_alternative(root, top, [], read_column, overrides, strict=True), **own)
+    for name, options in choices.items():
+        if not options or not name.isidentifier():
+            raise top["choices"].error(f'choice "{shorten(name)}" needs a name of letters, digits and underscores, and some options.')
+    if (count := math.prod(map(len, choices.values()))) > limits.ALTERNATIVES:
+        raise top["choices"].error(
+            f"the choices give {count:,} alternatives, past the limit of {limits.ALTERNATIVES:,}. Use variables for what is only a number."
+        )
+    names = {name: tuple(options) for name, options in choices.items()}
+    values = {name: value for name, value in overrides.items() if name not in choices}
+    alternatives = []
+    for options in itertools.product(*(_allowed(name, options, overrides) for name, options in names.items())):
+        chosen = {name: names[name][option] for name, option in zip(names, options, strict=True)}
+        label = ", ".join(f"{name}={option}" for name, option in chosen.items())
+        layers = [choices[name][option].fields(f'option "{shorten(option)}"', OPTION_KEYS) for name, option in chosen.items()]
+        try:
+            model = build_alternative(root, top, layers, read_column, values, strict=False)
+        except InputError as error:
+            raise InputError(f"with {label}: {error.cause}", error.where) from None
+        alternatives.append(Alternative(options, label, model))
+    return _checked(aggregate(names, alternatives, **own), values)
+
+
+def _allowed(name: str, options: tuple[str, ...], overrides: Mapping[str, Any]) -> list[int]:
+    if name not in overrides:
+        return list(range(len(options)))
+    if (option := str(overrides[name])) not in options:
+        raise InputError(f'choice "{name}" has no option "{shorten(option)}". {suggest(option, options)}')
+    return [options.index(option)]
+
+
+def _checked(model: Model, values: Mapping[str, Any]) -> Model:
+    known = [*model.variables, *model.constants]
+    for name in values.keys() - known:
+        raise InputError(f'"{shorten(name)}" is not a variable, a constant or a choice. {suggest(name, known)}')
+    return model
+
+
+def combine(models: Mapping[str, Model], choice: str = "structure") -> Model:
+    """One model whose `choice` picks among separately built ones. They must agree in output and policy."""
+    if not isinstance(models, Mapping):
+        named = [require_model(model).name for model in models]
+        distinct = len(set(named)) == len(named)
+        models = {name if distinct else str(i + 1): model for i, (name, model) in enumerate(zip(named, models, strict=True))}
+    if not 0 < len(models) <= limits.ALTERNATIVES or any(require_model(model).choices for model in models.values()):
+        raise InputError(f"combine takes 1 to {limits.ALTERNATIVES:,} models, none with choices of its own.")
+    return _combined({str(name): model.rebuild for name, model in models.items()}, choice, {}, {})
+
+
+def _combined(builders: dict[str, Any], choice: str, earlier: Mapping[str, Any], overrides: Mapping[str, Any]) -> Model:
+    overrides, options, alternatives = {**earlier, **overrides}, tuple(builders), []
+    values = {name: value for name, value in overrides.items() if name != choice}
+    for index in _allowed(choice, options, overrides):
+        model = builders[options[index]]({})
+        model = model.with_values(**{name: value for name, value in values.items() if name in {*model.variables, *model.constants}})
+        alternatives.append(Alternative((index,), f"{choice}={options[index]}", model))
+    said = {one.label: one.model.fingerprint for one in alternatives}, {}
+    rebuild = partial(_combined, builders, choice, overrides)
+    return _checked(aggregate({choice: options}, alternatives, name=f"Choice of {choice}", said=said, rebuild=rebuild), values)
