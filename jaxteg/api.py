@@ -7,13 +7,13 @@ from typing import Any, ParamSpec, TypeVar
 
 from jaxteg.analysis import structure
 from jaxteg.engine import simulation
-from jaxteg.engine.sensitivity import study
-from jaxteg.report.sensitivity import SensitivityResult
 from jaxteg.engine.events import log
 from jaxteg.engine.events import milp as path_milp
-from jaxteg.report.event_log import EventLogResult
+from jaxteg.engine.sensitivity import study
 from jaxteg.report.analysis import AnalysisResult
+from jaxteg.report.event_log import EventLogResult
 from jaxteg.report.notices import announce
+from jaxteg.report.sensitivity import SensitivityResult
 from jaxteg.report.simulation import SimulationResult
 
 Arguments = ParamSpec("Arguments")

@@ -55,7 +55,9 @@ class Walk:
     simulated: float = 0.0  # time, verification included
 
 
-def estimates(series: dict[str, list[Ratio]], lane: int, autoregressive: bool, tail: float) -> dict[str, tuple[float, float, float]]:
+def estimates(
+    series: dict[str, list[Ratio]], lane: int, autoregressive: bool, tail: float
+) -> dict[str, tuple[float, float, float]]:
     """Each measure's mean and bounds. A ratio is linearised, so that its one series can be fitted."""
     found = {}
     for name, lanes in series.items():
@@ -65,7 +67,9 @@ def estimates(series: dict[str, list[Ratio]], lane: int, autoregressive: bool, t
         if len(top) < 2 or not np.isfinite(mean):
             found[name] = np.inf if np.isnan(mean) else mean, -np.inf, np.inf
             continue
-        fit = ar_estimate(mean + (top - mean * bottom) / bottom.mean(), max_order=20 * autoregressive, confidence=1 - 2 * tail)
+        fit = ar_estimate(
+            mean + (top - mean * bottom) / bottom.mean(), max_order=20 * autoregressive, confidence=1 - 2 * tail
+        )
         found[name] = float(fit.mean), float(fit.low), float(fit.high)
     return found
 
@@ -73,8 +77,14 @@ def estimates(series: dict[str, list[Ratio]], lane: int, autoregressive: bool, t
 class Searches:
     """Independent searches that advance together, one lane each."""
 
-    def __init__(self, rules: Rules, start: np.ndarray, count: int, systems: Callable[[Designs, int], Systems], seed: int) -> None:
-        self.rules, self.make, self.rngs = rules, systems, [np.random.default_rng([seed, lane]) for lane in range(count)]
+    def __init__(
+        self, rules: Rules, start: np.ndarray, count: int, systems: Callable[[Designs, int], Systems], seed: int
+    ) -> None:
+        self.rules, self.make, self.rngs = (
+            rules,
+            systems,
+            [np.random.default_rng([seed, lane]) for lane in range(count)],
+        )
         self.walks = [Walk(start.copy(), rules.interval, rules.spread) for _ in range(count)]
         self.systems, self.fresh = systems(self.designs(self.walks), 0), itertools.count(2)
 
@@ -95,7 +105,13 @@ class Searches:
             means = {name: value[0] for name, value in estimates(series, lane, rules.autoregressive, 0.025).items()}
             excess = self.excess(design, means)
             walk.simulated += walk.interval
-            walk.path.append({"design": design, "interval": walk.interval, "measures": {n: v if np.isfinite(v) else None for n, v in means.items()}})
+            walk.path.append(
+                {
+                    "design": design,
+                    "interval": walk.interval,
+                    "measures": {n: v if np.isfinite(v) else None for n, v in means.items()},
+                }
+            )
             walk.recent.append(self.positions(walk.point))
             if self.has_settled(walk):
                 if (excess <= 0).all():
@@ -133,12 +149,24 @@ class Searches:
                 return False
         return True
 
-    def votes(self, walk: Walk, design: Mapping[str, Any], means: dict[str, float], excess: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def votes(
+        self,
+        walk: Walk,
+        design: Mapping[str, Any],
+        means: dict[str, float],
+        excess: np.ndarray,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
         """Algorithm 3.2: each variable's move, as the targets vote."""
         variables = self.rules.space.variables
         counts, last_move = np.zeros((len(variables), 3)), np.broadcast_to(walk.last_move, len(variables))
         for index, target in enumerate(self.rules.targets):
-            slopes = {m: np.sign(self.excess(design, means | {m: means[m] * 1.0001 + 1e-12})[index] - excess[index]) if np.isfinite(excess[index]) else 1 for m in target.measures}
+            slopes = {
+                m: np.sign(self.excess(design, means | {m: means[m] * 1.0001 + 1e-12})[index] - excess[index])
+                if np.isfinite(excess[index])
+                else 1
+                for m in target.measures
+            }
             for column, variable in enumerate(variables):
                 known = {self.rules.effects.get(variable.name, {}).get(m, 0) * slope for m, slope in slopes.items()}
                 if excess[index] <= 0:
@@ -158,7 +186,9 @@ class Searches:
         before, space = walk.point, self.rules.space
         stepped = np.array(
             [
-                np.take(v.values, v.values.index(x) + move, mode="clip") if v.values else np.clip(x + move * _step(v), v.low, v.high)
+                np.take(v.values, v.values.index(x) + move, mode="clip")
+                if v.values
+                else np.clip(x + move * _step(v), v.low, v.high)
                 for v, x, move in zip(space.variables, before, moves, strict=True)
             ]
         )
@@ -180,7 +210,12 @@ class Searches:
             for lane in np.flatnonzero(open_).tolist():
                 tail = float(spend(1 - self.rules.confidence, walks[lane].attempts)) / _CHECKS
                 bounds = estimates(series, lane, True, tail)
-                corners = np.array([self.excess(designs[lane], dict(zip(bounds, c, strict=True))) for c in itertools.product(*bounds.values())])
+                corners = np.array(
+                    [
+                        self.excess(designs[lane], dict(zip(bounds, c, strict=True)))
+                        for c in itertools.product(*bounds.values())
+                    ]
+                )
                 if (corners <= 0).all():
                     walks[lane].status = "verified"
                 # A design that does not even look feasible is not worth a longer run.
@@ -192,10 +227,22 @@ class Searches:
                 self.lengthen(walk)
                 # The fresh run has the last word on this interval: move as if the targets had been missed.
                 means = {name: np.inf if value is None else value for name, value in walk.path[-1]["measures"].items()}
-                self.move(walk, self.votes(walk, walk.path[-1]["design"], means, np.full(len(self.rules.targets), np.inf), self.rngs[self.walks.index(walk)]))
+                self.move(
+                    walk,
+                    self.votes(
+                        walk,
+                        walk.path[-1]["design"],
+                        means,
+                        np.full(len(self.rules.targets), np.inf),
+                        self.rngs[self.walks.index(walk)],
+                    ),
+                )
 
 
 def _step(variable: Any) -> float:
     if not variable.real:
         return 1.0
-    return float(((variable.high - variable.low) if np.isfinite(variable.high) else abs(variable.default)) or 1.0) / _REAL_STEPS
+    return (
+        float(((variable.high - variable.low) if np.isfinite(variable.high) else abs(variable.default)) or 1.0)
+        / _REAL_STEPS
+    )

@@ -17,10 +17,10 @@ from jaxteg.engine.setup import make_simulator
 from jaxteg.engine.simulation import checked_effort
 from jaxteg.model.batch import model_and_designs
 from jaxteg.model.errors import InputError, listing, located, shorten, suggest
-from jaxteg.model.expression import ZERO, Expr, apply, evaluate, summands
+from jaxteg.model.expression import Expr, evaluate
 from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.model import Model, require_model
-from jaxteg.model.net import Constraint, Objective, ObjectiveFunction
+from jaxteg.model.net import Objective, ObjectiveFunction
 from jaxteg.model.price import price_of
 from jaxteg.report.notices import announce
 from jaxteg.report.optimization import FrontierResult, OptimizationResult
@@ -61,22 +61,30 @@ def optimize(
 
     `designs` limits the search to a list of candidates. `minimize` or `maximize` replaces the model's
     objective with an expression, or with a function of two mappings: the design and the measures.
-    `tolerance` is in the objective's units and `budget` in firings; `rtol` is the final estimate's. With a `checkpoint` file the search
-    is saved as it goes, and goes on from there when called again. Other keywords are the method's own
-    settings. Ctrl-C returns the best so far, with status `interrupted`.
+    `tolerance` is in the objective's units and `budget` in firings; `rtol` is the final estimate's.
+    With a `checkpoint` file the search is saved as it goes, and goes on from there when called again.
+    Other keywords are the method's own settings. Ctrl-C returns the best so far, with status `interrupted`.
     """
     targets = [name for constraint in require_model(model).constraints for name in constraint.measures]
     aimless = model.objective is None and minimize is None and maximize is None and bool(targets)
     aimless &= method in ("auto", "single-run")
     objective = _objective(model, targets[0] if aimless else minimize, maximize)
+    exact_targets = aimless or method == "single-run"
     problem = _problem(
-        model, designs, objective, measures, confidence, tolerance, budget, prune, client, aimless or method == "single-run",
+        model, designs, objective, measures, confidence, tolerance, budget, prune, client, exact_targets,
         until=until, seed=seed, device=device, engine=engine, progress=progress,
     )  # fmt: skip
     name, why, preset = choose_method(problem, aimless) if method == "auto" else (method, None, {})
     if len(model.alternatives) > 0 and name in ONE_STRUCTURE:
-        given = {"measures": measures, "confidence": confidence, "tolerance": tolerance, "rtol": rtol, "until": until}
-        given |= {"seed": seed, "device": device, "engine": engine, "progress": progress, "prune": prune}
+        given: dict[str, Any] = {"measures": measures, "confidence": confidence, "tolerance": tolerance, "rtol": rtol}
+        given |= {
+            "until": until,
+            "seed": seed,
+            "device": device,
+            "engine": engine,
+            "progress": progress,
+            "prune": prune,
+        }
         return _best_alternative(problem, name, why, checkpoint, given | preset | settings)
     effort = checked_effort(None, None, None, rtol, confidence)
     found = search(problem, _method(name, preset | settings), None if checkpoint is None else Path(checkpoint))
@@ -164,17 +172,37 @@ def _best_alternative(
     """For a method that works on one structure: a search of each alternative in turn, and the best of their answers."""
     model, results = problem.model, []
     if problem.objective is not model.objective:
-        settings = settings | {"maximize" if problem.objective.maximize else "minimize": problem.objective.formula if callable(problem.objective.formula) else problem.objective.text}
+        settings = settings | {
+            "maximize" if problem.objective.maximize else "minimize": problem.objective.formula
+            if callable(problem.objective.formula)
+            else problem.objective.text
+        }
     for index, alternative in enumerate(model.alternatives):
         saved = checkpoint and f"{os.fspath(checkpoint)}.{index + 1}"
-        result = optimize(alternative.model, method, budget=problem.budget / len(model.alternatives), checkpoint=saved, **settings)
-        chosen = {name: options[option] for (name, options), option in zip(model.choices.items(), alternative.options, strict=True)}
-        results.append(replace(result, model=model, why=why, guaranteed=False, design=None if result.design is None else chosen | result.design))
+        result = optimize(
+            alternative.model, method, budget=problem.budget / len(model.alternatives), checkpoint=saved, **settings
+        )
+        chosen = {
+            name: options[option]
+            for (name, options), option in zip(model.choices.items(), alternative.options, strict=True)
+        }
+        results.append(
+            replace(
+                result,
+                model=model,
+                why=why,
+                guaranteed=False,
+                design=None if result.design is None else chosen | result.design,
+            )
+        )
         if result.status == "interrupted":
             break
     best = min(results, key=lambda result: problem.sign * result.objective.mean if result.objective else np.inf)
     status = next((r.status for r in results if r.status in ("interrupted", "budget")), best.status)
-    statement = f"Each of {len(results)} structures was searched alone, and this one came out best. " * bool(best.objective) + best.statement
+    statement = (
+        f"Each of {len(results)} structures was searched alone, and this one came out best. " * bool(best.objective)
+        + best.statement
+    )
     return replace(best, status=status, statement=statement, firings=sum(result.firings for result in results))
 
 

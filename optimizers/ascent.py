@@ -43,14 +43,22 @@ def first_state(problem: Problem, method: str) -> dict[str, Any]:
             "Widen the ranges or relax the target."
         )
     nothing = np.zeros(0)
-    return {"point": nothing if point is None else point, "best": nothing, "lower_bound": bound, "failure": failure, "done": failure is not None}
+    return {
+        "point": nothing if point is None else point,
+        "best": nothing,
+        "lower_bound": bound,
+        "failure": failure,
+        "done": failure is not None,
+    }
 
 
 def is_feasible(problem: Problem, state: AscentState, point: np.ndarray) -> bool:
     """A sequential test. Its risk shrinks with each use, so that all of them together keep the confidence."""
     design, risk = Markings.of(problem, "").designs(point), spend(1 - problem.confidence, state.tests)
     state.tests += 1
-    return bool(meets_constraints(problem, design, risk, state.fresh + _DRAWS_PER_STEP // 2 + 32 * (state.tests % 1000)))
+    return bool(
+        meets_constraints(problem, design, risk, state.fresh + _DRAWS_PER_STEP // 2 + 32 * (state.tests % 1000))
+    )
 
 
 def note_step(problem: Problem, state: AscentState, **notes: Any) -> None:

@@ -31,14 +31,20 @@ class Breeder:
 
     def first_generation(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Random designs, with an equal share for each alternative."""
-        structures = [one.model for one in self.model.alternatives if one.model.space.count(stop_past=0) > 0] or [self.model]
+        structures = [one.model for one in self.model.alternatives if one.model.space.count(stop_past=0) > 0] or [
+            self.model
+        ]
         points = []
         for structure in structures:
             drawn = _capped(structure.space).sample(-(-count // len(structures)), rng)
             if isinstance(self.model, Aggregate):
-                drawn = self.model.space.widened(next(one for one in self.model.alternatives if one.model is structure), drawn)
+                drawn = self.model.space.widened(
+                    next(one for one in self.model.alternatives if one.model is structure), drawn
+                )
             points.append(as_points(drawn))
-        return self.new(np.stack(points, 1).reshape(-1, len(self.variables)), np.zeros((0, len(self.variables))))[:count]
+        return self.new(np.stack(points, 1).reshape(-1, len(self.variables)), np.zeros((0, len(self.variables))))[
+            :count
+        ]
 
     def new(self, points: np.ndarray, known: np.ndarray) -> np.ndarray:
         """The points that are not known, each once, in their order."""
@@ -46,22 +52,33 @@ class Breeder:
         first = np.sort(np.unique(labels, return_index=True)[1])
         return points[first[first >= len(known)] - len(known)]
 
-    def children(self, parents: np.ndarray, known: np.ndarray, count: int, heat: float, rng: np.random.Generator) -> np.ndarray:
-        """`parents` are in order of fitness. `heat` falls from 1 to 0 as the search goes on, and narrows the mutations."""
+    def children(
+        self, parents: np.ndarray, known: np.ndarray, count: int, heat: float, rng: np.random.Generator
+    ) -> np.ndarray:
+        """`parents` are in order of fitness. `heat` falls from 1 to 0 as the search goes on, and narrows the
+        mutations.
+        """
         found = parents[:0]
         for attempt in range(_ROUNDS):
             mother, father = (parents[rng.integers(len(parents), size=(3, 2 * count)).min(0)] for _ in range(2))
-            blend = np.where(self.whole | self.is_choice, rng.random(mother.shape) < 0.5, rng.uniform(-0.25, 1.25, mother.shape))
+            blend = np.where(
+                self.whole | self.is_choice, rng.random(mother.shape) < 0.5, rng.uniform(-0.25, 1.25, mother.shape)
+            )
             points = self.mutated(mother + blend * (father - mother), parents, heat, 1 + attempt / 3, rng)
             found = self.new(np.vstack([found, self.repaired(points, rng)]), known)
             if len(found) >= count:
                 break
         return found[:count]
 
-    def mutated(self, points: np.ndarray, parents: np.ndarray, heat: float, boldness: float, rng: np.random.Generator) -> np.ndarray:
+    def mutated(
+        self, points: np.ndarray, parents: np.ndarray, heat: float, boldness: float, rng: np.random.Generator
+    ) -> np.ndarray:
         free = [column for column, v in enumerate(self.variables) if v.low < v.high]
         for column in free:
-            variable, rows = self.variables[column], np.flatnonzero(rng.random(len(points)) < boldness / max(len(free), 2))
+            variable, rows = (
+                self.variables[column],
+                np.flatnonzero(rng.random(len(points)) < boldness / max(len(free), 2)),
+            )
             span = min(variable.high - variable.low, max(_OPEN_RANGE, parents[:, column].max() - variable.low))
             if self.is_choice[column]:
                 points[rows, column] = rng.choice(variable.values, len(rows))
@@ -91,7 +108,12 @@ class Breeder:
 
 def _capped(space: DesignSpace) -> DesignSpace:
     variables = zip(space.variables, *space.box, strict=True)
-    return replace(space, variables=tuple(replace(v, high=max(low, v.default) + _OPEN_RANGE) if high == np.inf else v for v, low, high in variables))
+    return replace(
+        space,
+        variables=tuple(
+            replace(v, high=max(low, v.default) + _OPEN_RANGE) if high == np.inf else v for v, low, high in variables
+        ),
+    )
 
 
 def _nearest(variable: Variable, column: np.ndarray) -> np.ndarray:

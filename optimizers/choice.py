@@ -14,7 +14,9 @@ from optimizers.sample_milp import Milp
 from optimizers.sequential import Sequential
 from optimizers.targeting import SingleRun
 
-METHODS: dict[str, Any] = {kind.name: kind for kind in (Sequential, Exhaustive, Ordinal, Greedy, Ipa, Idle, Gradient, Genetic, SingleRun, Milp)}
+METHODS: dict[str, Any] = {
+    kind.name: kind for kind in (Sequential, Exhaustive, Ordinal, Greedy, Ipa, Idle, Gradient, Genetic, SingleRun, Milp)
+}
 ONE_STRUCTURE = ("greedy", "ipa", "idle", "gradient", "milp")  # with `choices`, they take each alternative in turn
 
 _MANY = 10**6  # designs; past this, climbing to a target is far quicker than ruling out all that cost less

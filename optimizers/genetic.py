@@ -60,7 +60,15 @@ class Genetic:
     state_type: ClassVar[type[State]] = GeneticState
 
     def __post_init__(self) -> None:
-        for name, least in (("population", 2), ("generations", 1), ("blocks", 1), ("finalists", 1), ("cycles", 1), ("warmup", 0), ("replications", 1)):
+        for name, least in (
+            ("population", 2),
+            ("generations", 1),
+            ("blocks", 1),
+            ("finalists", 1),
+            ("cycles", 1),
+            ("warmup", 0),
+            ("replications", 1),
+        ):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, whole_setting(name, getattr(self, name), least, limits.REPLICATIONS))
 
@@ -69,7 +77,11 @@ class Genetic:
             raise InputError("the method genetic makes its own designs. For a list of them use sequential.")
         models = [one.model for one in problem.model.alternatives]
         partition = (by_shared_subnets if self.aggregate else by_size)(models, self.blocks) if models else [[]]
-        searches = [(b, own) for b, block in enumerate(partition) for own in ([sorted(block)] if self.aggregate or not block else [[a] for a in block])]
+        searches = [
+            (b, own)
+            for b, block in enumerate(partition)
+            for own in ([sorted(block)] if self.aggregate or not block else [[a] for a in block])
+        ]
         nothing = np.zeros(0)
         return GeneticState(
             searches=[own for _, own in searches], blocks=[b for b, _ in searches], seconds=[0.0] * len(searches),
@@ -81,18 +93,30 @@ class Genetic:
             self._select(problem, state)
             return
         broods = [self._brood(problem, state, search) for search in range(len(state.searches))]
-        if self._cost(problem, broods) > problem.remaining - (1 - _SEARCH_SHARE) * problem.budget / len(problem.model.transitions):
+        if self._cost(problem, broods) > problem.remaining - (1 - _SEARCH_SHARE) * problem.budget / len(
+            problem.model.transitions
+        ):
             state.generation, state.out_of_budget = self.generations, not len(state.points)
             return
         apply: Any = in_threads if isinstance(problem.simulator, ClusterSimulator) else map
-        for search, (loss, miss, seconds) in enumerate(apply(lambda s: self._fitness(problem, state, s, broods[s]), range(len(broods)))):
-            state.points, state.search = np.vstack([state.points, broods[search]]), np.append(state.search, [search] * len(loss)).astype(int)
+        for search, (loss, miss, seconds) in enumerate(
+            apply(lambda s: self._fitness(problem, state, s, broods[s]), range(len(broods)))
+        ):
+            state.points, state.search = (
+                np.vstack([state.points, broods[search]]),
+                np.append(state.search, [search] * len(loss)).astype(int),
+            )
             state.loss, state.miss = np.append(state.loss, loss), np.append(state.miss, miss)
             state.seconds[search] += seconds
         state.generation += 1
         best = _ranked(state)[0]
         if np.isfinite(state.loss[best]):
-            state.history.append({"design": problem.model.space.from_points(state.points[best])[0], "objective": problem.sign * state.loss[best]})
+            state.history.append(
+                {
+                    "design": problem.model.space.from_points(state.points[best])[0],
+                    "objective": problem.sign * state.loss[best],
+                }
+            )
         problem.simulator.setup.meter.share = state.generation / (self.generations + 1)
 
     def _part(self, problem: Problem, state: GeneticState, search: int) -> tuple[Breeder, Simulator]:
@@ -102,17 +126,26 @@ class Genetic:
             if isinstance(model, Aggregate) and len(state.searches) > 1:
                 model = model.restricted(state.searches[search])
                 own = simulator_for(replace(simulator.setup, model=model), simulator.name)
-                simulator = ClusterSimulator(own, simulator.client, simulator.device, whole=True) if isinstance(simulator, ClusterSimulator) else own
+                simulator = (
+                    ClusterSimulator(own, simulator.client, simulator.device, whole=True)
+                    if isinstance(simulator, ClusterSimulator)
+                    else own
+                )
             problem.scratch["search", search] = Breeder(model), simulator
         return problem.scratch["search", search]
 
     def _brood(self, problem: Problem, state: GeneticState, search: int) -> np.ndarray:
-        breeder, rng = self._part(problem, state, search)[0], np.random.default_rng([problem.seed, search, state.generation])
+        breeder, rng = (
+            self._part(problem, state, search)[0],
+            np.random.default_rng([problem.seed, search, state.generation]),
+        )
         ranked = _ranked(state)
         known = state.points[ranked[state.search[ranked] == search]]
         if not len(known):
             return breeder.first_generation(self.population, rng)
-        return breeder.children(known[: self.population], known, self.population, 1 - state.generation / self.generations, rng)
+        return breeder.children(
+            known[: self.population], known, self.population, 1 - state.generation / self.generations, rng
+        )
 
     def _replications(self, problem: Problem) -> int:
         return self.replications or (32 if problem.simulator.name == "maxplus" else 4)
@@ -123,19 +156,30 @@ class Genetic:
     def _cost(self, problem: Problem, broods: list[np.ndarray]) -> float:
         return sum(map(len, broods)) * self._replications(problem) * (self.cycles + self._warmup(problem))
 
-    def _fitness(self, problem: Problem, state: GeneticState, search: int, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    def _fitness(
+        self, problem: Problem, state: GeneticState, search: int, points: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, float]:
         """One batch for the whole brood."""
         (breeder, simulator), began = self._part(problem, state, search), time.perf_counter()
         loss, miss = np.full((2, len(points)), np.inf)
-        rows = np.flatnonzero(~known_deadlocks(simulator, breeder.designs(points))) if len(points) else []
+        rows = np.flatnonzero(~known_deadlocks(simulator, breeder.designs(points))) if len(points) else np.arange(0)
         if len(rows):
-            designs, options = breeder.designs(points[rows]), RunOptions(self._replications(problem), self.cycles * self.generations)
+            designs, options = (
+                breeder.designs(points[rows]),
+                RunOptions(self._replications(problem), self.cycles * self.generations),
+            )
             lead = [self._warmup(problem)] * (self._warmup(problem) > 0)
-            totals = simulator.finish(designs, options, None) if simulator.is_finite else simulator.start(designs, options).advance([*lead, self.cycles], keep=False)
+            totals = (
+                simulator.finish(designs, options, None)
+                if simulator.is_finite
+                else simulator.start(designs, options).advance([*lead, self.cycles], keep=False)
+            )
             seen = problem.sample_observation(designs, samples_of(totals.window(len(lead))), list(totals.deadlocks))
             loss[rows] = np.where(seen.stuck, np.inf, problem.loss(designs, seen.means))
             problem.require_defined(loss[rows], designs, problem.objective)
-            miss[rows] = np.where(seen.stuck, np.inf, np.maximum(problem.shortfall(designs, seen.means), 0) if problem.constraints else 0)
+            miss[rows] = np.where(
+                seen.stuck, np.inf, np.maximum(problem.shortfall(designs, seen.means), 0) if problem.constraints else 0
+            )
         return loss, miss, time.perf_counter() - began
 
     def _select(self, problem: Problem, state: GeneticState) -> None:
@@ -143,14 +187,25 @@ class Genetic:
         ranked = _ranked(state)
         ranked, state.done = ranked[np.isfinite(state.loss[ranked])], True
         # Under a constraint the fittest may only look feasible, so safer designs and near misses take part too.
-        spread = [*ranked[self.finalists * 2 ** np.arange(20)[self.finalists * 2 ** np.arange(20) < len(ranked)]]] * bool(problem.constraints)
+        spread = [
+            *ranked[self.finalists * 2 ** np.arange(20)[self.finalists * 2 ** np.arange(20) < len(ranked)]]
+        ] * bool(problem.constraints)
         near = ranked[state.miss[ranked] > 0][: self.finalists // 2]
         finalists = list(dict.fromkeys([*ranked[: self.finalists], *near, *spread]))
         if not finalists:
             state.failure = "Every design that was tried deadlocks. Check them with `jaxteg simulate`."
             return
-        tolerance = problem.tolerance or (float(f"{_FINAL_TOLERANCE * abs(state.loss[ranked[0]]):.1g}") or None if problem.objective_measures else None)
-        inner = replace(problem, listed=problem.model.space.from_points(state.points[finalists]), tolerance=tolerance, first_round=FIRST_ROUND)
+        tolerance = problem.tolerance or (
+            float(f"{_FINAL_TOLERANCE * abs(state.loss[ranked[0]]):.1g}") or None
+            if problem.objective_measures
+            else None
+        )
+        inner = replace(
+            problem,
+            listed=problem.model.space.from_points(state.points[finalists]),
+            tolerance=tolerance,
+            first_round=FIRST_ROUND,
+        )
         outcome = Sequential().run_to_end(inner)
         state.picks, state.tolerance = as_points(outcome.picks).tolist(), outcome.tolerance
 
@@ -160,25 +215,45 @@ class Genetic:
         points = np.array(state.picks) if state.done else state.points[usable[state.miss[usable] == 0][:1]]
         details: dict[str, Any] = {"simulated_designs": len(state.points)}
         statement = f"It is the best of {len(state.points):,} designs tried in {len(state.history)} generations"
-        statement += f"; with {100 * problem.confidence:g}% confidence it is within {state.tolerance or 0:g} of the best finalist." if state.done else "."
+        statement += (
+            f"; with {100 * problem.confidence:g}% confidence it is within {state.tolerance or 0:g} of the "
+            "best finalist."
+            if state.done
+            else "."
+        )
         warnings = []
         if isinstance(model, Aggregate):
             labels = np.empty(len(state.points), object)
             for alternative, rows in model.selector.rows(model.space.from_points(state.points)):
                 labels[rows] = alternative.label
             dead = sorted(set(labels) - set(labels[usable]))
-            warnings = [f"every design tried with these options deadlocks, so they were skipped: {'; '.join(dead[:12])}."] * bool(dead)
+            warnings = [
+                f"every design tried with these options deadlocks, so they were skipped: {'; '.join(dead[:12])}."
+            ] * bool(dead)
             blocks, count = sorted(set(state.blocks)), len(model.alternatives)
             details |= {
-                "blocks": [[model.alternatives[a].label for own, at in zip(state.searches, state.blocks, strict=True) if at == b for a in own] for b in blocks],
+                "blocks": [
+                    [
+                        model.alternatives[a].label
+                        for own, at in zip(state.searches, state.blocks, strict=True)
+                        if at == b
+                        for a in own
+                    ]
+                    for b in blocks
+                ],
                 "block_seconds": np.bincount(state.blocks, state.seconds).round(3).tolist(),
-                "possible_partitions": {"into_these_blocks": str(stirling(count, len(blocks))), "in_all": str(bell(count))},
+                "possible_partitions": {
+                    "into_these_blocks": str(stirling(count, len(blocks))),
+                    "in_all": str(bell(count)),
+                },
                 "deadlocked_structures": dead,
             }
             if len(points):
                 row = int((state.points == points[0]).all(1).argmax())
                 details |= {"structure": labels[row], "block": state.blocks[state.search[row]] + 1}
-                statement = f"Its structure is {labels[row]}, from block {details['block']} of {len(blocks)}. {statement}"
+                statement = (
+                    f"Its structure is {labels[row]}, from block {details['block']} of {len(blocks)}. {statement}"
+                )
         return Outcome(
             model.space.from_points(points),
             statement + " A better design may exist.",

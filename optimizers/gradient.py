@@ -72,7 +72,14 @@ class Gradient:
         problem.model.check(design)
         if problem.simulator.screen(design)[0]:
             failure = f"Every design deadlocks: {problem.simulator.deadlock(design)}."
-        return GradientState(point=point, velocity=0 * point, total=0 * point, normal=0 * point, failure=failure, done=failure is not None)
+        return GradientState(
+            point=point,
+            velocity=0 * point,
+            total=0 * point,
+            normal=0 * point,
+            failure=failure,
+            done=failure is not None,
+        )
 
     def step(self, problem: Problem, state: GradientState) -> None:
         import optax
@@ -84,16 +91,26 @@ class Gradient:
         window = Window(2 ** (warm + 1), max(self.cycles, 2**level), REPLICATIONS, FIRST_ROUND + state.steps)
         problem.afford((window.warmup + window.cycles) * REPLICATIONS)
         (sums,) = space.engine.run(design, [window], ["variables"])
-        cycle_time, slope = sums.elapsed.mean() / sums.cycles, sums.slopes["variables"].mean(1) / sums.cycles * space.width
+        cycle_time, slope = (
+            sums.elapsed.mean() / sums.cycles,
+            sums.slopes["variables"].mean(1) / sums.cycles * space.width,
+        )
         loss, gradient = space.linearised(problem.loss, state.point, cycle_time, slope)
         problem.require_defined(np.append(gradient * 0, loss).sum(keepdims=True), design, problem.objective)
 
         # The constraints on measures enter as half-spaces, from their own derivatives.
         cuts = [space.linearised(problem.excess(c), state.point, cycle_time, slope) for c in problem.constraints]
         length = np.linalg.norm(gradient) or 1.0
-        probe = space.projected(state.point - 1e-4 * gradient / length, [(normal, normal @ state.point + max(-miss, 0)) for miss, normal in cuts])
+        probe = space.projected(
+            state.point - 1e-4 * gradient / length,
+            [(normal, normal @ state.point + max(-miss, 0)) for miss, normal in cuts],
+        )
         feasible_gradient = (state.point - probe) * length / 1e-4 if probe is not None else gradient
-        state.size = max(0.9 * state.size + 0.1 * float(np.linalg.norm(feasible_gradient)), float(np.linalg.norm(feasible_gradient)) / 2, 1e-300)
+        state.size = max(
+            0.9 * state.size + 0.1 * float(np.linalg.norm(feasible_gradient)),
+            float(np.linalg.norm(feasible_gradient)) / 2,
+            1e-300,
+        )
         rate = optax.cosine_decay_schedule(_FIRST_STEP, self.steps, _LAST_STEP / _FIRST_STEP)(state.steps)
         update, trace = optax.trace(_MOMENTUM).update(feasible_gradient / state.size, optax.TraceState(state.velocity))
         state.velocity = np.asarray(trace.trace, float)
@@ -102,7 +119,9 @@ class Gradient:
         cuts = [(min(miss, _FIRST_STEP * np.linalg.norm(normal)), normal) for miss, normal in cuts]
         point = space.projected(moved, [(normal, normal @ state.point - miss) for miss, normal in cuts])
         if point is None:  # no point nearby meets them: go where they are missed least
-            point = space.projected(state.point - float(rate) * sum(n / (np.linalg.norm(n) or 1) for miss, n in cuts if miss > 0))
+            point = space.projected(
+                state.point - float(rate) * sum(n / (np.linalg.norm(n) or 1) for miss, n in cuts if miss > 0)
+            )
         state.history.append({"design": design[0], "objective": problem.sign * loss, "cycle_time": float(cycle_time)})
         state.point, state.steps = point, state.steps + 1
         if state.steps > (1 - _AVERAGED) * self.steps:
@@ -130,7 +149,9 @@ class _Space:
         model = problem.model
         require_paths(model, "the method gradient")
         if (missing := not_a_gradient_problem(problem)) is not None:
-            raise InputError(f"the method gradient needs {missing}. Change the model, or use --method auto.", model.source)
+            raise InputError(
+                f"the method gradient needs {missing}. Change the model, or use --method auto.", model.source
+            )
         self.model, self.free = model, [v for v in model.variables.values() if v.low < v.high]
         for name in obstacles(model).keys() & {v.name for v in self.free}:
             raise obstacles(model)[name]
@@ -147,21 +168,36 @@ class _Space:
 
     def design(self, point: Any) -> Designs:
         values = dict(zip((v.name for v in self.free), np.clip(point * self.width, self.low, self.high), strict=True))
-        return Designs({n: np.array([values.get(n, v.default)], np.int64 if v.is_whole else float) for n, v in self.model.variables.items()}, 1)
+        return Designs(
+            {
+                n: np.array([values.get(n, v.default)], np.int64 if v.is_whole else float)
+                for n, v in self.model.variables.items()
+            },
+            1,
+        )
 
-    def linearised(self, function: Any, point: np.ndarray, cycle_time: float, slope: np.ndarray) -> tuple[float, np.ndarray]:
-        """A function of the design and the cycle time, and its total derivative. It may be a user's, so by differences."""
+    def linearised(
+        self, function: Any, point: np.ndarray, cycle_time: float, slope: np.ndarray
+    ) -> tuple[float, np.ndarray]:
+        """A function of the design and the cycle time, and its total derivative. It may be a user's, so by
+        differences.
+        """
         steps = np.vstack([0 * point, np.eye(len(point)), -np.eye(len(point))]) * _DIFFERENCE
         steps = np.clip((point + steps) * self.width, self.low, self.high) / self.width - point
         times = cycle_time + steps @ slope
-        values = function(joined([self.design(point + step) for step in steps]), {"cycle_time": times, "throughput": 1 / times})
+        values = function(
+            joined([self.design(point + step) for step in steps]), {"cycle_time": times, "throughput": 1 / times}
+        )
         (up, down), spans = np.split(values[1:], 2), np.diag(np.subtract(*np.split(steps[1:], 2)))
         return float(values[0]), (up - down) / spans
 
     def projected(self, point: np.ndarray, cuts: Any = ()) -> Any:
         """The nearest point within all constraints, or None: least-distance programming (Lawson and Hanson)."""
         matrix = np.vstack([self.matrix, *(normal for normal, _ in cuts)])
-        excess, norms = matrix @ point - np.append(self.limit, [limit for _, limit in cuts]), np.linalg.norm(matrix, axis=1)
+        excess, norms = (
+            matrix @ point - np.append(self.limit, [limit for _, limit in cuts]),
+            np.linalg.norm(matrix, axis=1),
+        )
         if (excess[norms == 0] > 1e-12).any():
             return None
         matrix, excess = matrix[norms > 0] / norms[norms > 0, None], excess[norms > 0] / norms[norms > 0]

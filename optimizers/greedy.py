@@ -86,7 +86,13 @@ class _Search:
     def accept(self, point: np.ndarray) -> None:
         state = self.state
         state.best = state.point = point
-        state.beam, state.visited, state.closest, state.stalled, state.phase = point[None], point[None], None, 0, "trade"
+        state.beam, state.visited, state.closest, state.stalled, state.phase = (
+            point[None],
+            point[None],
+            None,
+            0,
+            "trade",
+        )
         note_step(self.problem, state, feasible=True)
         if state.lower_bound is not None and self.space.cost(point)[0] <= state.lower_bound + 1e-9:
             state.done = state.optimal = True
@@ -100,14 +106,20 @@ class _Search:
             return
         if not len(larger) or (state.point - space.low).sum() > MOST_TOKENS_ADDED + 50 * len(space.free):
             state.done = True
-            state.failure = "The target is not met with as many tokens as can be added. Widen the ranges or relax the target."
+            state.failure = (
+                "The target is not met with as many tokens as can be added. Widen the ranges or relax the target."
+            )
             return
         lead, gap = miss.lead_over(-1), miss.value[-1]
         gain, error = np.nan_to_num(lead.value[:-1], posinf=1e30, neginf=-1e30), lead.standard_error[:-1]
         merit = gain / np.maximum(space.cost(larger) - space.cost(state.point), 1e-12)
         ranked = np.argsort(-merit, kind="stable")
         level = max(state.level, first_levels(problem, seen.designs)[0])
-        if gain[ranked[0]] <= 3 * error[ranked[0]] and error.any() and level < min(_LONGEST_COMPARISON, 12 + 2 * (gap < 0.01)):
+        if (
+            gain[ranked[0]] <= 3 * error[ranked[0]]
+            and error.any()
+            and level < min(_LONGEST_COMPARISON, 12 + 2 * (gap < 0.01))
+        ):
             state.level = level + 2
             return
         note_step(problem, state, cycle_time=float(seen.means["cycle_time"][-1]))
@@ -165,14 +177,20 @@ class _Search:
         space, level = self.space, 0
         if space.target is not None:
             floors = self.problem.simulator.floors(space.designs(points))
-            points = points[np.argsort(floors, kind="stable")[: max((floors <= space.target * (1 + 1e-9)).sum(), _BEAM)]]
+            points = points[
+                np.argsort(floors, kind="stable")[: max((floors <= space.target * (1 + 1e-9)).sum(), _BEAM)]
+            ]
         while True:
             seen, miss = self.observe(points, level)
             level = max(level, first_levels(self.problem, seen.designs)[0])
             verdicts, best = judge(self.problem, seen, 0.01), int(miss.value.argmin())
             lead = miss.lead_over(best)
             close = lead.value + 2.5 * lead.standard_error > 0
-            if verdicts.met.any() or level >= _LONGEST_COMPARISON - 2 or (verdicts.missed.all() and close.sum() <= _BEAM):
+            if (
+                verdicts.met.any()
+                or level >= _LONGEST_COMPARISON - 2
+                or (verdicts.missed.all() and close.sum() <= _BEAM)
+            ):
                 return points, miss.value, ~verdicts.missed if not verdicts.met.any() else verdicts.met
             level += 2
             room = max(int((close | ~verdicts.missed).sum()), _BEAM)

@@ -11,7 +11,7 @@ from jaxteg.analysis.cheapest_marking import cheapest_marking
 from jaxteg.analysis.event_graph import EventGraph, event_graph, structural_obstacle
 from jaxteg.model.designs import Designs, row_labels
 from jaxteg.model.errors import InputError, listing
-from jaxteg.model.expression import Expr, evaluate
+from jaxteg.model.expression import Expr
 from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.ranges import linear_form
 from optimizers.problem import Problem
@@ -37,7 +37,9 @@ class Markings:
 
     def __init__(self, problem: Problem, method: str) -> None:
         if (missing := not_a_marking_problem(problem)) is not None:
-            raise InputError(f"the method {method} needs {missing}. Change the model, or use --method auto.", problem.model.source)
+            raise InputError(
+                f"the method {method} needs {missing}. Change the model, or use --method auto.", problem.model.source
+            )
         self.problem, self.model = problem, problem.model
         self.variables = list(self.model.variables.values())
         self.low, self.high = (np.array([getattr(v, end) for v in self.variables]) for end in ("low", "high"))
@@ -76,7 +78,12 @@ class Markings:
         assert self.problem.cost_and_rest is not None
         form, found = linear_form(self.problem.cost_and_rest[0]), []
         for name in self.model.transitions if form is not None and self.graph is not None else ():
-            around = [(p.name, sign) for p in self.model.places.values() for sign, arcs in ((1, p.sources), (-1, p.targets)) if name in dict(arcs)]
+            around = [
+                (p.name, sign)
+                for p in self.model.places.values()
+                for sign, arcs in ((1, p.sources), (-1, p.targets))
+                if name in dict(arcs)
+            ]
             if form and all(place in self.own_places for place, _ in around):
                 prices = [sign * form[0].get(self.model.places[place].tokens.value, 0) for place, sign in around]
                 found += [name] * (abs(sum(prices)) > 1e-9 * sum(map(abs, prices)))
@@ -86,8 +93,10 @@ class Markings:
         if not self.unbalanced:
             return []
         return [
-            f"{self.problem.objective.where}: the prices are not a place invariant: firing {listing(self.unbalanced)} changes "
-            "the cost. Markings that lead to each other then have one cycle time but different costs, so the answer parks "
+            f"{self.problem.objective.where}: the prices are not a place invariant: firing "
+            f"{listing(self.unbalanced)} changes "
+            "the cost. Markings that lead to each other then have one cycle time but different costs, so the "
+            "answer parks "
             "tokens where they are cheap, and does not price what circulates. Give each place the sum of the prices of "
             "the resources that a token in it holds."
         ]
@@ -110,7 +119,10 @@ class Markings:
 
     def shifted(self, points: np.ndarray, columns: np.ndarray, steps: np.ndarray | int) -> np.ndarray:
         """Each row with one of its variables moved to its next value up or down. It may leave its range."""
-        moved, steps = np.array(np.broadcast_to(points, (len(columns), len(self.variables)))), np.broadcast_to(steps, len(columns))
+        moved, steps = (
+            np.array(np.broadcast_to(points, (len(columns), len(self.variables)))),
+            np.broadcast_to(steps, len(columns)),
+        )
         rows = np.arange(len(columns))
         for column in np.unique(columns):
             own, values = rows[columns == column], self.variables[column].values
@@ -125,7 +137,11 @@ class Markings:
         """The points that are live designs, as the same or an equivalent marking, and their rows."""
         points = self._without_debts(points) if self.retimable else points
         rows = np.flatnonzero(((points >= self.low) & (points <= self.high)).all(1))
-        for keep in (self.model.space.allows, self.model.is_valid, lambda designs: ~self.problem.simulator.screen(designs)):
+        for keep in (
+            self.model.space.allows,
+            self.model.is_valid,
+            lambda designs: ~self.problem.simulator.screen(designs),
+        ):
             rows = rows[keep(self.designs(points[rows]))] if len(rows) else rows
         return points[rows], rows
 
@@ -150,7 +166,9 @@ class Markings:
         """One of each, counting markings that lead to each other as one where they cost the same."""
         keys = points.T
         if self.retimable and self.graph is not None and len(points):
-            keys = np.array([self.cost(points).round(9), *(c for c in circuit_counts(self.graph, self.designs(points)) if c.ndim)])
+            keys = np.array(
+                [self.cost(points).round(9), *(c for c in circuit_counts(self.graph, self.designs(points)) if c.ndim)]
+            )
         return points[np.sort(np.unique(row_labels(keys, len(points)), return_index=True)[1])]
 
     @cached_property
@@ -166,7 +184,9 @@ class Markings:
         return min(limits, default=None)
 
     def first_point(self) -> tuple[np.ndarray | None, float | None]:
-        """The deterministic optimum and its cost as a lower bound; or, where that does not apply, the least live design."""
+        """The deterministic optimum and its cost as a lower bound; or, where that does not apply, the least live
+        design.
+        """
         assert self.problem.cost_and_rest is not None
         timing = {n for t in self.model.transitions.values() for e in t.delay.expressions() for n in e.leaves("name")}
         timing |= {name for place in self.model.places.values() for name in place.delay.leaves("name")}

@@ -66,7 +66,9 @@ class Ipa:
         names = [space.variables[column].name for column in space.free[rows]]
         late = [entry["added"] for entry in state.history[self.undamped :]]
         # Where the paper gives up, damping each place that is tried from then on gives the others their turn.
-        choice = int((added.clip(min=0) @ worth / price / [4.0 ** min(late.count(name), 99) for name in names]).argmax())
+        choice = int(
+            (added.clip(min=0) @ worth / price / [4.0 ** min(late.count(name), 99) for name in names]).argmax()
+        )
         note_step(problem, state, cycle_time=sums.elapsed.mean() / sums.cycles, added=names[choice])
         state.point, state.steps = larger[choice], state.steps + 1
 

@@ -202,10 +202,13 @@ def as_inequalities(constraints: Sequence[Constraint], tolerance: float | None) 
         if constraint.comparison.op == "==":
             if tolerance is None:
                 raise InputError(
-                    "an estimate can never show ==. Give a range with <= and >=, or use --method single-run with a --tolerance.",
+                    "an estimate can never show ==. Give a range with <= and >=, or use --method single-run "
+                    "with a --tolerance.",
                     constraint.where,
                 )
-            constraint = replace(constraint, comparison=Expr("<=", (apply("abs", constraint.excess), number(tolerance))))
+            constraint = replace(
+                constraint, comparison=Expr("<=", (apply("abs", constraint.excess), number(tolerance)))
+            )
         found.append(constraint)
     return tuple(found)
 

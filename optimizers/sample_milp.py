@@ -64,7 +64,9 @@ class Milp:
             state.done = True
             state.failure = "No design meets the constraints on this sample. Relax them or widen the ranges."
             if solution.status == "time_limit":
-                state.failure = f"HiGHS found no design in {self.time_limit:g} s, so the gap is open. Take fewer cycles."
+                state.failure = (
+                    f"HiGHS found no design in {self.time_limit:g} s, so the gap is open. Take fewer cycles."
+                )
             return
         design = design_from(solution.values, form.columns, problem.model)
         if (sample := form.simulated(design)) is None:
@@ -76,10 +78,15 @@ class Milp:
 
     def outcome(self, problem: Problem, state: MilpState) -> Outcome:
         picks = model_and_design(problem.model, state.design)[1][: state.design is not None]
-        claim = "HiGHS proved it the cheapest" if state.proved else f"HiGHS hit its time limit with a gap of {state.gap or 1:.1%}"
+        claim = (
+            "HiGHS proved it the cheapest"
+            if state.proved
+            else f"HiGHS hit its time limit with a gap of {state.gap or 1:.1%}"
+        )
         return Outcome(
             picks,
-            f"It meets the constraints on one sample path (seed {problem.seed}), as a simulation of that path confirms. "
+            f"It meets the constraints on one sample path (seed {problem.seed}), as a simulation of that path "
+            "confirms. "
             f"{claim} for that sample. It holds for that sample only; sequential answers for the long run.",
             verified=True,
             details={"gap": state.gap, "sample_measures": state.sample, "holds_for": "this sample"},
@@ -97,7 +104,11 @@ class _Formulation:
         shaping = [e for a in net.activities for e in (*a.delay.expressions(), a.priority)] + net.amounts
         if self.free & {name for expr in shaping for name in expr.leaves("name")} or problem.listed is not None:
             raise self.refused("variables that set only tokens, capacities and servers; fix the others with --set")
-        self.columns = variable_columns(program, model, dict(zip(model.variables, (f"x_{n}" for n in plain_names(list(model.variables))), strict=True)))
+        self.columns = variable_columns(
+            program,
+            model,
+            dict(zip(model.variables, (f"x_{n}" for n in plain_names(list(model.variables))), strict=True)),
+        )
         for column in self.columns.values():
             program.high[column] = min(program.high[column], max(program.low[column], 0) + _MOST_TOKENS)
         self.ranges = {name: (program.low[c], program.high[c]) for name, c in self.columns.items()}
@@ -111,7 +122,9 @@ class _Formulation:
         PathProgram.check_size(net, counts, steps)
         delays = sampled_delays(net, self.fixed, counts, problem.seed, steady=False)
         tie = 1e-6 * float(np.concatenate(delays).max(initial=0)) * bool(net.rivals)
-        self.path = PathProgram(program, net, numbers, tokens, servers, delays, priority_order(net, self.fixed), max(int(steps), 1), tie)
+        self.path = PathProgram(
+            program, net, numbers, tokens, servers, delays, priority_order(net, self.fixed), max(int(steps), 1), tie
+        )
         self.path.run_to_the_end()
         for index, constraint in enumerate(problem.constraints):
             weights, constant = linear_form(constraint.excess) or ({}, 0)
@@ -119,7 +132,9 @@ class _Formulation:
                 raise self.refused(f'each target to compare one measure with a number, unlike "{constraint.text}"')
             ((name, weight),) = weights.items()
             top, bottom = self.ratio(Measure.named(name))
-            program.row(f"target_{index}", [*((c, w * weight) for c, w in top), *((c, w * constant) for c, w in bottom)], high=0)
+            program.row(
+                f"target_{index}", [*((c, w * weight) for c, w in top), *((c, w * constant) for c, w in bottom)], high=0
+            )
         program.row("runs", self.ratio(Measure("throughput"))[0], low=1)
         self.simulator = EventSimulator(replace(problem.simulator.setup, model=model))
 
@@ -129,7 +144,9 @@ class _Formulation:
     def count(self, expr: Expr) -> Count:
         if (form := linear_form(expr)) is None:
             raise self.refused("tokens, servers and an objective that are linear in the variables")
-        return Count([(self.columns[name], w) for name, w in form[0].items()], form[1], float(value_range(expr, self.ranges)[1]))
+        return Count(
+            [(self.columns[name], w) for name, w in form[0].items()], form[1], float(value_range(expr, self.ranges)[1])
+        )
 
     def ratio(self, measure: Measure) -> tuple[Terms, Terms]:
         """A measure's numerator and denominator. A firing that never starts lies at the end, and so adds nothing."""
@@ -154,7 +171,9 @@ class _Formulation:
         (a,) = path.net.named(measure.subject or self.model.output)
         if measure.kind == "utilization":
             if path.servers[a].terms:
-                raise self.refused(f"the servers of {measure.subject} to be fixed, since a target measures their utilization")
+                raise self.refused(
+                    f"the servers of {measure.subject} to be fixed, since a target measures their utilization"
+                )
             return fired(a, path.delays[a]), [(end, path.servers[a].most if path.servers[a].most < np.inf else 1)]
         return ([(end, 1)], fired(a)) if measure.kind == "cycle_time" else (fired(a), [(end, 1)])
 
@@ -162,12 +181,16 @@ class _Formulation:
         """The programme, with a cut for each design that the simulation rejected."""
         program = replace(self.path.program, **{k: type(v)(v) for k, v in vars(self.path.program).items()})
         for index, design in enumerate(rejected):
-            differs = []
+            differs: list[Any] = []
             for name in sorted(self.free):
                 span = self.ranges[name][1] - self.ranges[name][0] + 1
                 for sign in (1, -1):
                     differs.append(program.column(f"differs_{index}_{len(differs)}", 0, 1, whole=True))
-                    program.row(f"cut_{index}_{len(differs)}", [(self.columns[name], sign), (differs[-1], -span)], low=sign * design[name] + 1e-3 - span)
+                    program.row(
+                        f"cut_{index}_{len(differs)}",
+                        [(self.columns[name], sign), (differs[-1], -span)],
+                        low=sign * design[name] + 1e-3 - span,
+                    )
             program.row(f"cut_{index}", [(column, 1.0) for column in differs], low=1)
         return program
 
@@ -184,11 +207,17 @@ class _Formulation:
         with np.errstate(all="ignore"):
             measures = {name: top[:, 0, 0] / bottom[:, 0, 0] for name, (top, bottom) in totals.ratios.items()}
         met = all(self.problem.excess(c)(design, measures)[0] <= 0 for c in self.problem.constraints)
-        return {name: float(v[0]) for name, v in measures.items() if np.isfinite(v[0])} if met and measures["throughput"][0] > 0 else None
+        return (
+            {name: float(v[0]) for name, v in measures.items() if np.isfinite(v[0])}
+            if met and measures["throughput"][0] > 0
+            else None
+        )
 
     def first_solution(self, rejected: list[dict[str, Any]]) -> dict[int, float] | None:
         """The simulated path of a roomy design, if that meets the constraints."""
-        roomy = self.design({n: v.values[-1] if v.values else min(v.high, v.low + 8) for n, v in self.model.variables.items()})
+        roomy = self.design(
+            {n: v.values[-1] if v.values else min(v.high, v.low + 8) for n, v in self.model.variables.items()}
+        )
         if roomy[0] in rejected or self.simulated(roomy[0]) is None:
             return None
         firings, _ = record_firings(self.simulator, roomy, self.path.steps)

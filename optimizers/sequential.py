@@ -181,7 +181,9 @@ class _Round:
         state.regret[group[(verdicts.missed | (loss.value == np.inf))[own]]] = -np.inf
         state.looks[group] += 1
         state.level[group] = level + levels_to_add(shortfall[own] if self.leaders or problem.constraints else 2)
-        state.warm[members] = np.minimum(warm + biased + (loss.bias > 2 * np.maximum(loss.standard_error, tolerance)), max(level + 1, warm))
+        state.warm[members] = np.minimum(
+            warm + biased + (loss.bias > 2 * np.maximum(loss.standard_error, tolerance)), max(level + 1, warm)
+        )
         state.group = min(2 * state.group, _LARGEST_GROUP)
 
         eligible = (verdicts.met & np.isfinite(loss.value))[own]
@@ -222,7 +224,11 @@ class _Round:
         tail = spend((1 - problem.confidence) * _DUEL_RISK / 3, state.duels)
         state.duels += 1
         lead = loss.lead_over(-1)
-        if not judge(problem, seen, tail).met[0] or loss.value[0] == np.inf or (self.leaders and lead.value[0] <= lead.bias[0]):
+        if (
+            not judge(problem, seen, tail).met[0]
+            or loss.value[0] == np.inf
+            or (self.leaders and lead.value[0] <= lead.bias[0])
+        ):
             return
         ceiling = float(loss.value[0] + loss.margin(tail)[0])
         if self.leaders:

@@ -65,7 +65,14 @@ class SingleRun:
             real_setting("interval", self.interval, 0)
 
     def searches(
-        self, space: DesignSpace, targets: tuple[Constraint, ...], systems: Any, count: int, seed: int, confidence: float, simulator: Simulator | None
+        self,
+        space: DesignSpace,
+        targets: tuple[Constraint, ...],
+        systems: Any,
+        count: int,
+        seed: int,
+        confidence: float,
+        simulator: Simulator | None,
     ) -> Searches:
         if not targets:
             raise InputError("single-run needs a target on a measure, as in `constraints: [cycle_time <= 12]`.")
@@ -85,25 +92,55 @@ class SingleRun:
         start = checked_designs(self.start_at or {}, variables, space.naming)
         for v, value in zip(space.variables, start[0].values(), strict=True):
             if not v.low <= value <= v.high or (v.values and value not in v.values):
-                raise InputError(f'the start {v.name}={value:g} is not among the values of "{v.name}" ({v.low:g} to {v.high:g}). Choose one that is.')
+                raise InputError(
+                    f'the start {v.name}={value:g} is not among the values of "{v.name}" ({v.low:g} to '
+                    f"{v.high:g}). Choose one that is."
+                )
         if not usable(start)[0]:
-            raise InputError(f"the start ({describe(start[0])}) breaks a constraint or deadlocks. Change the variables' `default`.")
+            raise InputError(
+                f"the start ({describe(start[0])}) breaks a constraint or deadlocks. Change the variables' `default`."
+            )
         interval = self.interval
         if interval is None and simulator is None:
             raise InputError("give `interval`: the time for which your system runs between two moves.")
         if interval is None and simulator and model:
             pace = max(float(np.max(moments(t.delay, start.columns).mean)) for t in model.transitions.values())
-            pace = float(np.max(moments(model.transitions["review"].delay, start.columns).mean)) if model.inventory else pace
+            pace = (
+                float(np.max(moments(model.transitions["review"].delay, start.columns).mean))
+                if model.inventory
+                else pace
+            )
             interval = _INTERVAL_CYCLES[simulator.name] * (pace or 1.0)
         effects = (_token_effects(model) if model else {}) | dict(self.effects or {})
-        rules = Rules(space, targets, effects, usable, interval or 1.0, self.window, self.spread, self.verify, self.autoregressive, confidence)
+        rules = Rules(
+            space,
+            targets,
+            effects,
+            usable,
+            interval or 1.0,
+            self.window,
+            self.spread,
+            self.verify,
+            self.autoregressive,
+            confidence,
+        )
         return Searches(rules, np.array(list(start[0].values()), float), count, systems, seed)
 
     def _of(self, simulator: Simulator, targets: tuple[Constraint, ...], count: int, confidence: float) -> Searches:
         setup = simulator.setup
         if simulator.is_finite or setup.model.choices:
-            raise InputError("single-run needs one structure and a run that goes on. Use sequential.", setup.model.source)
-        return self.searches(setup.model.space, targets, lambda designs, fresh: running(setup, designs, fresh), count, setup.seed, confidence, simulator)
+            raise InputError(
+                "single-run needs one structure and a run that goes on. Use sequential.", setup.model.source
+            )
+        return self.searches(
+            setup.model.space,
+            targets,
+            lambda designs, fresh: running(setup, designs, fresh),
+            count,
+            setup.seed,
+            confidence,
+            simulator,
+        )
 
     def start(self, problem: Problem) -> SingleRunState:
         problem.scratch["searches"] = self._of(problem.simulator, problem.constraints, 1, problem.confidence)
@@ -133,9 +170,20 @@ class SingleRun:
                 f"No design was shown to meet the targets in {state.intervals:,} intervals. The nearest was "
                 f"{describe(nearest['design'])}, with {describe(nearest['measures'])}."
             )
-        claim = f"A fresh run shows with {100 * problem.confidence:g}% confidence" if self.verify else "One interval suggests"
+        claim = (
+            f"A fresh run shows with {100 * problem.confidence:g}% confidence"
+            if self.verify
+            else "One interval suggests"
+        )
         statement = f"{claim} that it meets the targets. It is the first such design found, not the best."
-        return Outcome(problem.model.space.from_points([state.design] if state.design else np.zeros((0, len(problem.model.variables)))), statement, verified=True, details=details)
+        return Outcome(
+            problem.model.space.from_points(
+                [state.design] if state.design else np.zeros((0, len(problem.model.variables)))
+            ),
+            statement,
+            verified=True,
+            details=details,
+        )
 
 
 def nearest_design(path: list[dict[str, Any]], targets: Sequence[Constraint]) -> dict[str, Any] | None:
@@ -145,11 +193,18 @@ def nearest_design(path: list[dict[str, Any]], targets: Sequence[Constraint]) ->
         visits.setdefault(str(entry["design"]), []).append(entry)
     times = {key: sum(entry["interval"] for entry in own) for key, own in visits.items()}
     pooled = [
-        {"design": own[0]["design"], "measures": {m: sum(e["measures"][m] * e["interval"] for e in own) / times[key] for m in own[0]["measures"]}}
+        {
+            "design": own[0]["design"],
+            "measures": {
+                m: sum(e["measures"][m] * e["interval"] for e in own) / times[key] for m in own[0]["measures"]
+            },
+        }
         for key, own in visits.items()
         if times[key] >= max(times.values()) / 4
     ]
-    return min(pooled, key=lambda one: max(evaluate(t.excess, one["design"] | one["measures"]) for t in targets), default=None)
+    return min(
+        pooled, key=lambda one: max(evaluate(t.excess, one["design"] | one["measures"]) for t in targets), default=None
+    )
 
 
 def _token_effects(model: Model) -> dict[str, dict[str, int]]:
@@ -159,7 +214,9 @@ def _token_effects(model: Model) -> dict[str, dict[str, int]]:
     graph = event_graph(model)
     forms = [linear_form(arc.lag) or (dict.fromkeys(arc.lag.leaves("name"), -1.0), 0.0) for arc in graph.arcs]
     timing = {name for node in graph.nodes for expr in node.delay.expressions() for name in expr.leaves("name")}
-    adding = {name for weights, _ in forms for name in weights} - {n for weights, _ in forms for n, w in weights.items() if w < 0}
+    adding = {name for weights, _ in forms for name in weights} - {
+        n for weights, _ in forms for n, w in weights.items() if w < 0
+    }
     return {name: {"cycle_time": -1, "throughput": 1} for name in adding - timing}
 
 
@@ -186,19 +243,35 @@ def single_run(
         if variables is not None or targets is not None:
             raise InputError("a model brings its own variables and constraints. Leave `variables` and `targets` out.")
         wanted = as_inequalities([c for c in system.constraints if c.measures], tolerance)
-        batch = method._of(make_simulator(system, [m for c in wanted for m in c.measures], seed=seed), wanted, count, confidence)
+        batch = method._of(
+            make_simulator(system, [m for c in wanted for m in c.measures], seed=seed), wanted, count, confidence
+        )
     else:
         texts = Entry(targets or [], "targets")
-        measures = tuple(dict.fromkeys(n for text in texts.items() for n in parsed(text.value).leaves("name") if n not in (variables or {})))
+        measures = tuple(
+            dict.fromkeys(
+                n for text in texts.items() for n in parsed(text.value).leaves("name") if n not in (variables or {})
+            )
+        )
         scope = Scope(plain_measures=measures)
         read = read_names({}, Entry(variables, "variables").mapping("`variables`"), {}, scope)
         constraints = read_constraints(texts, scope)
         space = DesignSpace(tuple(read.values()), tuple(c for c in constraints if not c.measures))
 
         def systems(designs: Designs, fresh: int) -> OwnSystems:
-            return OwnSystems(system, np.random.SeedSequence([seed, fresh]).generate_state(len(designs)).tolist(), measures)
+            return OwnSystems(
+                system, np.random.SeedSequence([seed, fresh]).generate_state(len(designs)).tolist(), measures
+            )
 
-        batch = method.searches(space, as_inequalities([c for c in constraints if c.measures], tolerance), systems, count, seed, confidence, None)
+        batch = method.searches(
+            space,
+            as_inequalities([c for c in constraints if c.measures], tolerance),
+            systems,
+            count,
+            seed,
+            confidence,
+            None,
+        )
     for _ in range(method.intervals):
         if any(walk.status == "searching" for walk in batch.walks):
             batch.advance()

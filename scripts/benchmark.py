@@ -20,6 +20,7 @@ from typing import Any
 import numpy as np
 
 import jaxteg
+from scripts.parts import best_times, isolated, run_parts, timed
 from scripts.yardsticks.nets import Net, assembly_net, kanban_line
 
 # name: net, designs, replications, cycles
@@ -35,30 +36,8 @@ WORKLOADS: dict[str, tuple[Net, int, int, int]] = {
 _RIVAL_FIRINGS = {"scalar": 1e8, "vector": 5e8, "ceiling": 2e9}
 
 
-def isolated(cores: int, function: Callable[..., Any], *args: Any) -> Any:
-    """Call `function` in a new process that may use this many cores."""
-    allowed = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, sorted(allowed)[:cores])
-    try:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            return pool.submit(function, *args).result()
-    finally:
-        os.sched_setaffinity(0, allowed)
-
-
 def peak_mib() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-
-
-def timed(run: Callable[[], Any]) -> tuple[float, Any]:
-    began = time.perf_counter()
-    result = run()
-    return time.perf_counter() - began, result
-
-
-def best_times(runs: dict[str, Callable[[], Any]], rounds: int = 5) -> dict[str, float]:
-    times = [{name: timed(run)[0] for name, run in runs.items()} for _ in range(rounds)]
-    return {name: min(one[name] for one in times) for name in runs}
 
 
 def with_jaxteg(
@@ -79,7 +58,9 @@ def measure_speed(name: str, device: str) -> dict[str, float]:
     first, result = timed(run)
     memory, delays = peak_mib(), rivals.same_draws(net.model(), cycles, max(lanes, 64) + -max(lanes, 64) % 64)
     runs, firings = {"jaxteg": run}, {"jaxteg": designs * lanes * size}
-    scalar = rivals.in_c("scalar", net, tokens[: max(int(_RIVAL_FIRINGS["scalar"] / (lanes * size)), 1)], delays[..., :lanes])
+    scalar = rivals.in_c(
+        "scalar", net, tokens[: max(int(_RIVAL_FIRINGS["scalar"] / (lanes * size)), 1)], delays[..., :lanes]
+    )
     expected = scalar()
     np.testing.assert_allclose(result["cycle_time"].mean[: len(expected)], expected.mean(1), rtol=1e-5)
     runs["scalar"], firings["scalar"] = scalar, expected.size * size
@@ -99,7 +80,13 @@ def measure_speed(name: str, device: str) -> dict[str, float]:
 
 
 def speed(device: str = "cpu") -> None:
-    forms = {"jaxteg": "jaxteg", "vector": "vector C", "ceiling": "one-net C", "obvious": "obvious JAX", "simpy": "SimPy"}
+    forms = {
+        "jaxteg": "jaxteg",
+        "vector": "vector C",
+        "ceiling": "one-net C",
+        "obvious": "obvious JAX",
+        "simpy": "SimPy",
+    }
     print(f"\nMultiples of scalar C on one core; jaxteg on {device}\n")
     print(f"| Workload | {' | '.join(forms.values())} | scalar C, M firings/s | compile, s | peak MiB |")
     print("|---" * (len(forms) + 4) + "|")
@@ -178,6 +165,4 @@ def gpu() -> None:
 
 
 if __name__ == "__main__":
-    parts: dict[str, Callable[[], None]] = {part.__name__: part for part in (speed, cores, gamma, scaling, gpu)}
-    for chosen in sys.argv[1:] or parts:
-        parts[chosen]()
+    run_parts(speed, cores, gamma, scaling, gpu)

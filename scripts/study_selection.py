@@ -1,8 +1,8 @@
 """How often intervals cover and picks are good, over many seeds, judged by exact or precise answers.
 
-    python -m scripts.study_selection [PART ...]
+    python -m scripts.study_selection [PART[=SEEDS] ...]
 
-The parts are ordinal, coverage, kanban, flow_line, identical and million. All take about twenty minutes.
+The parts are ordinal, coverage, kanban, flow_line, identical and million.
 """
 
 import json
@@ -19,12 +19,19 @@ import numpy as np
 
 import jaxteg
 import optimizers
+from scripts.parts import best_times, run_parts
+from scripts.yardsticks import rivals
+from scripts.yardsticks.nets import kanban_line
 from scripts.yardsticks.exact import KANBAN_CASES, flow_line_throughput, kanban_objectives
 
 RING = {
     "variables": {"label": {"min": 1, "max": 1000}},
     "transitions": dict.fromkeys("abc", "exponential(rate=2)"),
-    "places": {"p": {"from": "a", "to": "b"}, "q": {"from": "b", "to": "c"}, "r": {"from": "c", "to": "a", "tokens": 4}},
+    "places": {
+        "p": {"from": "a", "to": "b"},
+        "q": {"from": "b", "to": "c"},
+        "r": {"from": "c", "to": "a", "tokens": 4},
+    },
     "maximize": "throughput",
 }
 RING_THROUGHPUT = 2 * 4 / (4 + 3 - 1)
@@ -46,7 +53,9 @@ def ordinal(seeds: int = 300) -> None:
             # A2's pick may have a twin whose criterion in that run is exactly the same.
             scores = dict(zip(map(str, a2.seen), a2.seen_objective.mean, strict=True))
             agrees = scores[str(a3.design)] == scores[str(a2.design)]
-            rows.append((kanban_regret(case, a3) < 0.01, agrees, a3.firings / a2.firings, a3.details["elimination_confidence"]))
+            rows.append(
+                (kanban_regret(case, a3) < 0.01, agrees, a3.firings / a2.firings, a3.details["elimination_confidence"])
+            )
         print("| {} | {:.0%} | {:.0%} | {:.2f} | {:.2f} |".format(case, *np.mean(rows, 0)), flush=True)
 
 
@@ -89,14 +98,17 @@ def flow_line(seeds: int = 200) -> None:
     share, firings = np.mean([(exact_throughput(**r.design) >= truth.max() - 0.01, r.firings) for r in results], 0)
     print(f"\n3,249 designs at tolerance 0.01, over {seeds} seeds: {share:.1%} good picks, {firings:.3g} firings")
     # Leaving the poor designs out of the runs, but not out of the bill, can only flatter equal allocation.
-    rivals = np.flatnonzero(truth > truth.max() - 0.1)
-    for cycles in 2 ** np.arange(8, 16):
-        settings = {"cycles": cycles, "warmup": 64, "replications": 8}
-        picks = [jaxteg.simulate(model, designs[rivals], seed=s, **settings)["throughput"].mean.argmax() for s in range(seeds)]
-        equal, spent = np.mean(truth[rivals[picks]] >= truth.max() - 0.01), len(designs) * 8 * (cycles + 64) * 5
-        print(f"equal allocation on common draws: {equal:.1%} at {spent:.3g} firings, {spent / firings:.1f}x", flush=True)
-        if equal >= share:
-            break
+    near = np.flatnonzero(truth > truth.max() - 0.1)
+    for draws, apart in (("common", False), ("independent", True)):
+        for cycles in 2 ** np.arange(8, 18):
+            settings = {"cycles": cycles, "warmup": 64, "replications": 8}
+            means = np.array([jaxteg.simulate(model, designs[near], seed=s, **settings)["throughput"].mean for s in range(seeds)])
+            if apart:  # each design takes its run from another seed
+                means = np.transpose([np.roll(own, shift) for shift, own in enumerate(means.T)])
+            equal, spent = np.mean(truth[near[means.argmax(1)]] >= truth.max() - 0.01), len(designs) * 8 * (cycles + 64) * 5
+            if equal >= share or spent > 40 * firings:
+                break
+        print(f"equal allocation on {draws} draws: {equal:.1%} at {spent:.3g} firings, {spent / firings:.1f}x", flush=True)
 
 
 def identical(seeds: int = 200) -> None:
@@ -107,9 +119,6 @@ def identical(seeds: int = 200) -> None:
 
 
 def million() -> None:
-    from scripts.benchmark import best_times, kanban_line
-    from scripts.yardsticks import rivals
-
     net = kanban_line(4)
     scalar = rivals.in_c("scalar", net, net.tokens(64), rivals.same_draws(net.model(), 1000, 256))
     yardstick = best_times({"": scalar})[""] * 3e10 / (64 * 256 * 9000)
@@ -129,6 +138,4 @@ def million() -> None:
 
 
 if __name__ == "__main__":
-    parts: dict[str, Callable[[], None]] = {p.__name__: p for p in (ordinal, coverage, kanban, flow_line, identical, million)}
-    for chosen in sys.argv[1:] or parts:
-        parts[chosen]()
+    run_parts(ordinal, coverage, kanban, flow_line, identical, million)

@@ -10,8 +10,14 @@ def random_net(rng, size=4, policy="reserve", extras=True, delays=(1, 2, 0.5, 0)
     names = [f"t{i}" for i in range(size)]
     servers = [[1, 1, 2, "infinite"][rng.integers(4)] for _ in names]
     kinds = ["exponential(mean=1)", *(delays[rng.integers(len(delays))] for _ in names[1:])]
-    transitions = {t: {"delay": d, "servers": c, "priority": int(p)} for t, d, c, p in zip(names, kinds, servers, rng.permutation(size), strict=True)}
-    places = {f"ring{i}": {"from": {t: 1}, "to": {names[(i + 1) % size]: 1}, "tokens": int(rng.integers(i == 0, 3))} for i, t in enumerate(names)}
+    transitions = {
+        t: {"delay": d, "servers": c, "priority": int(p)}
+        for t, d, c, p in zip(names, kinds, servers, rng.permutation(size), strict=True)
+    }
+    places = {
+        f"ring{i}": {"from": {t: 1}, "to": {names[(i + 1) % size]: 1}, "tokens": int(rng.integers(i == 0, 3))}
+        for i, t in enumerate(names)
+    }
     for i in range(2):
         users = {str(t): int(rng.integers(1, 3)) for t in rng.choice(names, 2, replace=False)}
         returns = dict(zip(map(str, rng.choice(names, 2, replace=False)), users.values(), strict=True))
@@ -38,7 +44,11 @@ def degree(spec, name, marking, reserved):
 
 
 def servers(spec, name):
-    return math.inf if spec["transitions"][name].get("servers", 1) == "infinite" else spec["transitions"][name].get("servers", 1)
+    return (
+        math.inf
+        if spec["transitions"][name].get("servers", 1) == "infinite"
+        else spec["transitions"][name].get("servers", 1)
+    )
 
 
 def moved(spec, marking, name, sides):
@@ -55,7 +65,9 @@ def algorithm_1(spec, draws, events):
         return [firing for firing in pending if firing[1] == name]
 
     def can_start(name):
-        room = degree(spec, name, marking, lambda place: 0 if race else sum(place["from"].get(t, 0) for _, t in pending))
+        room = degree(
+            spec, name, marking, lambda place: 0 if race else sum(place["from"].get(t, 0) for _, t in pending)
+        )
         return len(busy(name)) < min(servers(spec, name), room if race else math.inf) and room > 0
 
     while len(rows) < events:
@@ -72,7 +84,9 @@ def algorithm_1(spec, draws, events):
         if not pending:
             break
         tied = [firing for firing in pending if firing[0] <= min(pending)[0] + 1e-9]
-        due, name = max(tied, key=lambda firing: (race and transitions[firing[1]]["delay"] == 0, transitions[firing[1]]["priority"]))
+        due, name = max(
+            tied, key=lambda firing: (race and transitions[firing[1]]["delay"] == 0, transitions[firing[1]]["priority"])
+        )
         pending.remove((due, name))
         rows.append((clock, before, sorted(starts), name))
         clock, marking = due, moved(spec, marking, name, [("from", 1), ("to", -1)][: 1 + race])
@@ -84,7 +98,9 @@ def markov_chain(spec, rates):
 
     def speeds(state):
         marking = dict(zip(spec["places"], state, strict=True))
-        return marking, {t: rate * min(servers(spec, t), degree(spec, t, marking, lambda _: 0)) for t, rate in rates.items()}
+        return marking, {
+            t: rate * min(servers(spec, t), degree(spec, t, marking, lambda _: 0)) for t, rate in rates.items()
+        }
 
     def moves(state):
         marking, speed = speeds(state)

@@ -2,7 +2,6 @@
 
 import itertools
 
-import jax
 import numpy as np
 
 import jaxteg
@@ -25,7 +24,11 @@ def ring(delays, tokens="n", **keys):
     names = [f"t{i}" for i in range(len(delays))]
     places = {f"p{i}": place(name, names[(i + 1) % len(names)]) for i, name in enumerate(names)}
     places[f"p{len(names) - 1}"]["tokens"] = tokens
-    spec = {"variables": {"n": {"min": 1, "max": 8}}, "transitions": dict(zip(names, delays, strict=True)), "places": places}
+    spec = {
+        "variables": {"n": {"min": 1, "max": 8}},
+        "transitions": dict(zip(names, delays, strict=True)),
+        "places": places,
+    }
     return jaxteg.load(spec | keys)
 
 
@@ -42,7 +45,11 @@ def random_event_graph(rng, size, delays=("exponential(mean=1)", "uniform(0.5, 2
     if not connected:
         pairs = [(min(pair), max(pair)) for pair in pairs]
     # Each kind of delay is there once, so that nets share their compiled draws.
-    kinds = [*delays[:2], *(delays[2 + rng.integers(len(delays) - 2)] for _ in names[2:])] if len(delays) > 2 else delays * size
+    kinds = (
+        [*delays[:2], *(delays[2 + rng.integers(len(delays) - 2)] for _ in names[2:])]
+        if len(delays) > 2
+        else delays * size
+    )
     spec = {
         "variables": {f"m{p}": {"min": 0, "max": 3} for p in range(len(pairs))},
         "transitions": dict(zip(names, kinds, strict=False)),
@@ -58,7 +65,13 @@ def random_event_graph(rng, size, delays=("exponential(mean=1)", "uniform(0.5, 2
 def draws_of(model, cycles, replications, seed=0, design=None, steady=True):
     """Each transition's delays, of shape (cycles, replications)."""
     delays = [(transition.name, transition.delay) for transition in model.transitions.values()]
-    return dict(zip(model.transitions, first_draws(delays, design or {}, seed, cycles, replications, steady).swapaxes(0, 1), strict=True))
+    return dict(
+        zip(
+            model.transitions,
+            first_draws(delays, design or {}, seed, cycles, replications, steady).swapaxes(0, 1),
+            strict=True,
+        )
+    )
 
 
 def plain_recursion(spec, marking, draws):
@@ -86,4 +99,6 @@ def plain_recursion(spec, marking, draws):
 
 def covers(estimate, truth, errors=4):
     """Whether the truth is within about this many standard errors of an estimate with a 95% interval."""
-    return np.all(abs(estimate.mean - truth) <= errors / 4 * (estimate.high - estimate.low) + 1e-9 * abs(np.asarray(truth)))
+    return np.all(
+        abs(estimate.mean - truth) <= errors / 4 * (estimate.high - estimate.low) + 1e-9 * abs(np.asarray(truth))
+    )

@@ -3,7 +3,7 @@
 Places with one name are one place. Transitions are shared as far as these reductions allow:
 
 1. Copies with the same name, arcs and delay are one transition, guarded by the alternatives that have it.
-2. So are copies that differ only in servers, weight, or the shift and scale of the delay: those are selected per design.
+2. So are copies that differ only in servers, weight, or the delay's shift and scale: each design selects its own.
 3. A transition that every alternative has needs no guard.
 """
 
@@ -19,15 +19,28 @@ from jaxteg.model.model import Model
 
 def signature(net: EventNet, activity: Activity) -> Any:
     """What two copies of a transition must have in common to be one."""
-    arcs = (frozenset((net.counters[c][:2], count) for c, count in getattr(activity, part).items()) for part in Numbers._fields)
-    return activity.name, activity.is_hold, activity.delay.is_zero, activity.delay.standard, activity.priority, activity.servers is None, *arcs
+    arcs = (
+        frozenset((net.counters[c][:2], count) for c, count in getattr(activity, part).items())
+        for part in Numbers._fields
+    )
+    return (
+        activity.name,
+        activity.is_hold,
+        activity.delay.is_zero,
+        activity.delay.standard,
+        activity.priority,
+        activity.servers is None,
+        *arcs,
+    )
 
 
 def net_of(model: Model) -> EventNet:
     if not isinstance(model, Aggregate):
         return event_net(model)
     nets, select = [event_net(alternative.model) for alternative in model.alternatives], model.selector.select
-    keys = list(dict.fromkeys([*((name, "place") for name in model.places), *(c[:2] for net in nets for c in net.counters)]))
+    keys = list(
+        dict.fromkeys([*((name, "place") for name in model.places), *(c[:2] for net in nets for c in net.counters)])
+    )
     tokens = [{counter[:2]: counter.tokens for counter in net.counters} for net in nets]
     counters = tuple(Counter(*key, select([own.get(key, ZERO) for own in tokens])) for key in keys)  # type: ignore[call-arg]
     position = {key: index for index, key in enumerate(keys)}
@@ -35,13 +48,18 @@ def net_of(model: Model) -> EventNet:
     copies: dict[Any, dict[int, Activity]] = {}
     for index, net in enumerate(nets):
         for activity in net.activities:
-            moved: dict[str, Any] = {p: {position[net.counters[c][:2]]: n for c, n in getattr(activity, p).items()} for p in Numbers._fields}
+            moved: dict[str, Any] = {
+                p: {position[net.counters[c][:2]]: n for c, n in getattr(activity, p).items()} for p in Numbers._fields
+            }
             copies.setdefault(signature(net, activity), {})[index] = replace(activity, **moved)
     activities = []
     for own in copies.values():
         first = next(iter(own.values()))
         each = [own.get(index, first) for index in range(len(nets))]
-        terms = tuple(Term(select([a.delay.terms[i].scale for a in each]), term.variate) for i, term in enumerate(first.delay.terms))
+        terms = tuple(
+            Term(select([a.delay.terms[i].scale for a in each]), term.variate)
+            for i, term in enumerate(first.delay.terms)
+        )
         activities.append(
             replace(
                 first,
@@ -63,6 +81,7 @@ def sizes(model: Model) -> dict[str, Any]:
         "transitions": len(shared),
         "guarded_transitions": sum(activity.guard != ONE for activity in shared),
         "alternatives": [
-            {"options": one.label, "places": len(one.model.places), "transitions": len(one.model.transitions)} for one in model.alternatives
+            {"options": one.label, "places": len(one.model.places), "transitions": len(one.model.transitions)}
+            for one in model.alternatives
         ],
     }

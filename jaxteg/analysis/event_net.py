@@ -86,12 +86,16 @@ class EventNet:
             found = {counter: round(float(evaluate(expr, values))) for counter, expr in amounts.items()}
             return {counter: count for counter, count in found.items() if count}
 
-        return [Numbers(*(counted(getattr(activity, part)) for part in Numbers._fields)) for activity in self.activities]
+        return [
+            Numbers(*(counted(getattr(activity, part)) for part in Numbers._fields)) for activity in self.activities
+        ]
 
     @cached_property
     def amounts(self) -> list[Expr]:
         """The arc weights that depend on the design."""
-        every = (e for activity in self.activities for part in Numbers._fields for e in getattr(activity, part).values())
+        every = (
+            e for activity in self.activities for part in Numbers._fields for e in getattr(activity, part).values()
+        )
         return [expr for expr in dict.fromkeys(every) if not expr.is_number]
 
     @cached_property
@@ -129,7 +133,9 @@ class EventNet:
     def limited(self, numbers: list[Numbers], absent: np.ndarray) -> np.ndarray:
         """Which activities must come to an end, because a trace or a supply that they depend on runs out."""
         limited = np.array([activity.delay.firings is not None for activity in self.activities]) | absent
-        net_gain = [{c: n.at_start.get(c, 0) + n.at_finish.get(c, 0) for c in n.at_start | n.at_finish} for n in numbers]
+        net_gain = [
+            {c: n.at_start.get(c, 0) + n.at_finish.get(c, 0) for c in n.at_start | n.at_finish} for n in numbers
+        ]
         givers = [[a for a, gain in enumerate(net_gain) if gain.get(c, 0) > 0] for c in range(len(self.counters))]
         while True:
             drained = [any(change < 0 and limited[givers[c]].all() for c, change in gain.items()) for gain in net_gain]
@@ -174,7 +180,11 @@ def event_net(model: Model) -> EventNet:
         for key, weight in place.inhibits:
             activities[key].below[index] = weight
         if place.capacity is not None:
-            room, given, taken = added(name, "room", place.capacity - place.tokens), dict(place.sources), dict(place.targets)
+            room, given, taken = (
+                added(name, "room", place.capacity - place.tokens),
+                dict(place.sources),
+                dict(place.targets),
+            )
             for key in given | taken:
                 gain = given.get(key, ZERO) - taken.get(key, ZERO)
                 if key in given:

@@ -4,8 +4,8 @@ from dataclasses import replace
 from types import MappingProxyType
 
 from jaxteg.analysis.event_net import event_net
-from jaxteg.model.errors import listing
 from jaxteg.model.delays import Delay
+from jaxteg.model.errors import listing
 from jaxteg.model.expression import ONE, number
 from jaxteg.model.model import Model
 from jaxteg.model.net import Arcs, Place, Transition
@@ -52,11 +52,22 @@ def cut_short(model: Model, firings: int) -> Model:
 def without_chance(model: Model) -> tuple[Model, tuple[str, ...]]:
     """The model with equal priorities settled by name instead of by weight, and a warning if that changes anything."""
     net = event_net(model)
-    tied = [net.activities[a].name for group in net.rivals if len({net.activities[a].priority for a in group}) < len(group) for a in group]
+    tied = [
+        net.activities[a].name
+        for group in net.rivals
+        if len({net.activities[a].priority for a in group}) < len(group)
+        for a in group
+    ]
     if not tied:
         return model, ()
-    names, size = sorted(model.transitions, key=lambda key: model.transitions[key].name), number(len(model.transitions) + 1)
-    transitions = {key: replace(t, priority=t.priority * size - number(names.index(key) + 1)) for key, t in model.transitions.items()}
+    names, size = (
+        sorted(model.transitions, key=lambda key: model.transitions[key].name),
+        number(len(model.transitions) + 1),
+    )
+    transitions = {
+        key: replace(t, priority=t.priority * size - number(names.index(key) + 1))
+        for key, t in model.transitions.items()
+    }
     warning = (
         f"{model.source}: a MILP cannot draw lots, so among rivals of equal priority ({listing(dict.fromkeys(tied))}) "
         "the first by name wins. Give them priorities to choose the order."

@@ -66,7 +66,9 @@ class LinearProgram:
 
         starts = np.cumsum([0, *map(len, self.rows)])
         columns, weights = [c for row in self.rows for c in row], [w for row in self.rows for w in row.values()]
-        matrix = csr_array((np.array(weights, float), np.array(columns, int), starts), (len(self.rows), len(self.low))).tocsc()
+        matrix = csr_array(
+            (np.array(weights, float), np.array(columns, int), starts), (len(self.rows), len(self.low))
+        ).tocsc()
         lp = highspy.HighsLp()
         lp.num_col_, lp.num_row_ = len(self.low), len(self.rows)
         lp.col_cost_ = np.array([self.cost.get(column, 0.0) for column in range(len(self.low))])
@@ -75,14 +77,18 @@ class LinearProgram:
         lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = matrix.indptr, matrix.indices, matrix.data
         lp.col_names_, lp.row_names_ = self.column_names, self.row_names
         if any(self.whole):
-            lp.integrality_ = [highspy.HighsVarType.kInteger if w else highspy.HighsVarType.kContinuous for w in self.whole]
+            lp.integrality_ = [
+                highspy.HighsVarType.kInteger if w else highspy.HighsVarType.kContinuous for w in self.whole
+            ]
         solver = highspy.Highs()
         solver.setOptionValue("output_flag", False)
         solver.passModel(lp)
         return solver
 
     def solve(self, seconds: float, start: Mapping[int, float] | None = None, **options: Any) -> Solution:
-        """`options` are HiGHS's own. A limit on nodes counts as `time_limit`, but gives the same result on any machine."""
+        """`options` are HiGHS's own. A limit on nodes counts as `time_limit`, but gives the same result on any
+        machine.
+        """
         import highspy
 
         solver, kinds = self.highs(), highspy.HighsModelStatus
@@ -100,7 +106,7 @@ class LinearProgram:
             status,
             np.array(solution.col_value) if found else None,
             objective,
-            info.mip_dual_bound if any(self.whole) else objective if status == "optimal" else -np.inf,
+            info.mip_dual_bound if any(self.whole) else objective or 0.0 if status == "optimal" else -np.inf,
             np.array(solution.row_dual) if solution.dual_valid else None,
             solver.getRunTime(),
         )

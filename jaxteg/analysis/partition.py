@@ -10,7 +10,9 @@ from jaxteg.model.model import Model
 
 def stirling(count: int, blocks: int) -> int:
     """The ways to split `count` alternatives into so many blocks."""
-    return sum((-1) ** j * math.comb(blocks, j) * (blocks - j) ** count for j in range(blocks + 1)) // math.factorial(blocks)
+    return sum((-1) ** j * math.comb(blocks, j) * (blocks - j) ** count for j in range(blocks + 1)) // math.factorial(
+        blocks
+    )
 
 
 def bell(count: int) -> int:

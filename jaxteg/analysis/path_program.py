@@ -50,14 +50,20 @@ def starts_enable(numbers: Sequence[Numbers]) -> bool:
     return any(own.below or any(change > 0 for change in own.at_start.values()) for own in numbers)
 
 
-def most_firings(net: EventNet, numbers: Sequence[Numbers], tokens: Sequence[Count], servers: Sequence[Count], finishes: float) -> np.ndarray:
+def most_firings(
+    net: EventNet, numbers: Sequence[Numbers], tokens: Sequence[Count], servers: Sequence[Count], finishes: float
+) -> np.ndarray:
     """A bound on how often each activity can start within so many `finishes`."""
     traces = [np.inf if a.delay.firings is None else a.delay.firings for a in net.activities]
     most = np.minimum(traces, [finishes - 1 + count.most if count.most else 0 for count in servers])
     for _ in range(len(numbers) + 8):
         for a, own in enumerate(numbers):
             for c in own.needs:
-                given = [n.at_finish.get(c, 0) * min(most[b], finishes) for b, n in enumerate(numbers) if n.at_finish.get(c, 0) > 0]
+                given = [
+                    n.at_finish.get(c, 0) * min(most[b], finishes)
+                    for b, n in enumerate(numbers)
+                    if n.at_finish.get(c, 0) > 0
+                ]
                 given += [n.at_start[c] * most[b] for b, n in enumerate(numbers) if n.at_start.get(c, 0) > 0]
                 if (supply := tokens[c].most + sum(given)) < np.inf:
                     most[a] = min(most[a], supply // own.needs[c])
@@ -102,7 +108,9 @@ class PathProgram:
     @staticmethod
     def check_size(net: EventNet, firings: np.ndarray, steps: float) -> None:
         if endless := [a.label for a, count in zip(net.activities, firings, strict=True) if count == np.inf]:
-            raise InputError(f"nothing limits how often {listing(endless)} can fire, so the MILP has no size. Limit what feeds it.")
+            raise InputError(
+                f"nothing limits how often {listing(endless)} can fire, so the MILP has no size. Limit what feeds it."
+            )
         if (binaries := 2 * firings.sum() * steps) > limits.MILP_BINARIES:
             raise InputError(
                 f"the MILP would have {binaries:,.0f} binary variables, past the limit of {limits.MILP_BINARIES:,}. "
@@ -162,7 +170,9 @@ class PathProgram:
         """One firing finishes if any is in progress: the earliest, and of those that tie, the first in order."""
         lp = self.program
         starts = [term for own in self.started for term in self._new(own, k)] if self.serial else []
-        acted = self._counted(f"acted_{k}", starts + [term for own in self.finished for term in self._new(own, k)], 0, 1)
+        acted = self._counted(
+            f"acted_{k}", starts + [term for own in self.finished for term in self._new(own, k)], 0, 1
+        )
         lp.row(f"A6_{k}", [(self.clock[k + 1], 1), (self.clock[k], -1)], low=0)
         moved = [(acted, -self.longest), *((column, weight * self.longest) for column, weight in starts)]
         lp.row(f"A8_{k}", [(self.clock[k + 1], 1), (self.clock[k], -1), *moved], high=0)
@@ -175,7 +185,9 @@ class PathProgram:
                 if self.tie and lp.high[x]:
                     big = lp.high[self.clock[k + 1]] + self.tie
                     terms = [(self.start[a][i], 1), (self.clock[k + 1], -1), (x, -big), (w, big)]
-                    lp.row(f"A9_{at}", terms + [(column, -self.tie) for column, _ in later], low=-self.delays[a][i] - big)
+                    lp.row(
+                        f"A9_{at}", terms + [(column, -self.tie) for column, _ in later], low=-self.delays[a][i] - big
+                    )
                     later = [(self._counted(f"later_{at}", later + self._new(self.finished[a][i], k), 0, 1), 1)]
 
     def _marking(self, c: int, k: int, starters: Sequence[int], name: str) -> int:
@@ -184,7 +196,10 @@ class PathProgram:
         for a, own in enumerate(self.numbers):
             terms += self._total(self.started[a], k - (a not in starters), own.at_start[c]) if c in own.at_start else []
             terms += self._total(self.finished[a], k - 1, own.at_finish[c]) if c in own.at_finish else []
-        gains = (max(own.at_finish.get(c, 0), 0) * min(len(d), k) + max(own.at_start.get(c, 0), 0) * len(d) for own, d in zip(self.numbers, self.delays, strict=True))
+        gains = (
+            max(own.at_finish.get(c, 0), 0) * min(len(d), k) + max(own.at_start.get(c, 0), 0) * len(d)
+            for own, d in zip(self.numbers, self.delays, strict=True)
+        )
         return self._counted(name, terms, 0, self.tokens[c].most + sum(gains), self.tokens[c].constant)
 
     def _add_starts(self, k: int) -> None:
@@ -193,9 +208,15 @@ class PathProgram:
         for position, a in enumerate(self.order):
             at, own, before = f"{self.names[a]}_{k}", self.numbers[a], () if self.serial else self.order[: position + 1]
             reasons: Terms = []
-            for c, count, inhibits in [*((c, n, False) for c, n in own.needs.items()), *((c, n, True) for c, n in own.below.items())]:
+            for c, count, inhibits in [
+                *((c, n, False) for c, n in own.needs.items()),
+                *((c, n, True) for c, n in own.below.items()),
+            ]:
                 label = f"{self.counters[c]}_{'against' if inhibits else 'for'}_{at}"
-                tokens, blocks = self._marking(c, k, before, f"tokens_{label}"), lp.column(f"blocks_{label}", 0, 1, whole=True)
+                tokens, blocks = (
+                    self._marking(c, k, before, f"tokens_{label}"),
+                    lp.column(f"blocks_{label}", 0, 1, whole=True),
+                )
                 most = max(lp.high[tokens], count)
                 if inhibits:
                     lp.row(f"B4_{label}", [(tokens, 1), (blocks, -count)], low=0)
@@ -219,17 +240,26 @@ class PathProgram:
     def run_to_the_end(self) -> None:
         """Every firing that starts also finishes."""
         for name, started, finished in zip(self.names, self.started, self.finished, strict=True):
-            self.program.row(f"ended_{name}", self._total(started, self.steps - 1) + self._total(finished, self.steps - 1, -1), 0, 0)
+            self.program.row(
+                f"ended_{name}", self._total(started, self.steps - 1) + self._total(finished, self.steps - 1, -1), 0, 0
+            )
 
     def binaries(self, firings: Sequence[Firing]) -> dict[int, float]:
         """The values that a simulated run gives, as a start for the solver."""
-        actions = sorted((k, kind, n) for n, f in enumerate(firings) for kind, k in enumerate((f.started_in, f.finished_in)) if k is not None)
+        actions = sorted(
+            (k, kind, n)
+            for n, f in enumerate(firings)
+            for kind, k in enumerate((f.started_in, f.finished_in))
+            if k is not None
+        )
         steps = {(n, kind): position if self.serial else k for position, (k, kind, n) in enumerate(actions)}
         values = {int(column): 0.0 for part in (*self.started, *self.finished) for column in part.ravel()}
         seen = [0] * len(self.numbers)
         for n, firing in enumerate(firings):
             for kind, part in enumerate((self.started, self.finished)):
-                values |= dict.fromkeys(part[firing.activity][seen[firing.activity], steps.get((n, kind), self.steps) :].tolist(), 1.0)
+                values |= dict.fromkeys(
+                    part[firing.activity][seen[firing.activity], steps.get((n, kind), self.steps) :].tolist(), 1.0
+                )
             seen[firing.activity] += 1
         return values
 
@@ -238,7 +268,9 @@ class PathProgram:
         found = [
             (int(self.steps - x.sum()), int(self.steps - w.sum()), a, float(delay))
             for a in range(len(self.numbers))
-            for x, w, delay in zip(values[self.started[a]].round(), values[self.finished[a]].round(), self.delays[a], strict=True)
+            for x, w, delay in zip(
+                values[self.started[a]].round(), values[self.finished[a]].round(), self.delays[a], strict=True
+            )
             if x.any()
         ]
         ends = sorted(end for _, end, _, _ in found if end < self.steps)

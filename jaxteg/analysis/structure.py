@@ -18,7 +18,6 @@ from jaxteg.analysis.invariants import covering_circuits, incidence, semiflows, 
 from jaxteg.analysis.liveness import describe_deadlock, firing_orders
 from jaxteg.model.batch import model_and_design
 from jaxteg.model.designs import Designs
-from jaxteg.model.errors import InputError
 from jaxteg.model.expression import ONE, evaluate
 from jaxteg.model.model import Model, require_model
 

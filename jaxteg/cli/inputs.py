@@ -5,18 +5,25 @@ import os
 from pathlib import Path
 from typing import Any
 
+from jaxteg.formats.atomic import check_writable
 from jaxteg.formats.model_file import load
 from jaxteg.formats.results import PROVENANCE, check_result_file
-from jaxteg.formats.atomic import check_writable
-from jaxteg.model.inventory import MEASURES as INVENTORY_MEASURES
 from jaxteg.formats.tables import read_designs
 from jaxteg.model.batch import model_and_designs
 from jaxteg.model.errors import InputError, located, shorten
+from jaxteg.model.inventory import MEASURES as INVENTORY_MEASURES
 from jaxteg.model.measures import OF_OUTPUT, WITH_SUBJECT
 from jaxteg.model.model import Model
 
 # Columns that jaxteg writes beside the variables, so that a saved result can be read back as designs.
-_RESULT_COLUMNS = ("status", "objective", *INVENTORY_MEASURES, *PROVENANCE, *OF_OUTPUT, *(f"{kind}(" for kind in WITH_SUBJECT))
+_RESULT_COLUMNS = (
+    "status",
+    "objective",
+    *INVENTORY_MEASURES,
+    *PROVENANCE,
+    *OF_OUTPUT,
+    *(f"{kind}(" for kind in WITH_SUBJECT),
+)
 
 
 def assigned(assignments: list[str] | None, flag: str = "--set") -> dict[str, str]:
@@ -76,4 +83,6 @@ def check_outputs(inputs: list[Path | None], output: Path | None, report: Path |
         check_writable(report)
     for written in filter(None, (output, report)):
         if written.exists() and any(read.exists() and written.samefile(read) for read in filter(None, inputs)):
-            raise InputError("this file is one of the inputs, and would be overwritten. Choose another name.", str(written))
+            raise InputError(
+                "this file is one of the inputs, and would be overwritten. Choose another name.", str(written)
+            )

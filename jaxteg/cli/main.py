@@ -4,8 +4,7 @@ import io
 import os
 import sys
 import warnings
-from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -13,8 +12,6 @@ import jaxteg
 from jaxteg.cli import files, runs
 from jaxteg.cli.console import BAD_INPUT, INTERRUPTED, complain
 from jaxteg.model.errors import InputError, JaxtegWarning
-
-
 
 app = typer.Typer(
     add_completion=False,
@@ -40,7 +37,16 @@ def _jaxteg(
     """
 
 
-for command in (runs.simulate, runs.optimize, runs.frontier, runs.analyze, runs.sensitivity, runs.events, files.convert, files.example):
+for command in (
+    runs.simulate,
+    runs.optimize,
+    runs.frontier,
+    runs.analyze,
+    runs.sensitivity,
+    runs.events,
+    files.convert,
+    files.example,
+):
     app.command()(command)
 
 

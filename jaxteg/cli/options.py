@@ -49,12 +49,22 @@ Prune = Annotated[bool, Option(help="Remove designs that provably cannot be best
 Json = Annotated[bool, Option("--json", help="Print JSON in place of tables.", rich_help_panel=_OUT)]
 Net = Annotated[str | None, Option(metavar="NAME", help="The net to take from a file that holds several.")]
 Engine = Annotated[str, Option(metavar="auto|maxplus|event", help="Force a kernel.", rich_help_panel=_RUN)]
-Workers = Annotated[int | None, Option(metavar="N", help="Start so many Dask workers on this machine.", rich_help_panel=_RUN)]
-Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Use this Dask cluster, which you must trust.", rich_help_panel=_RUN)]
-Output = Annotated[Path | None, Option(metavar="FILE", help="Also save the result as CSV, xlsx or JSON.", rich_help_panel=_OUT)]
-Report = Annotated[Path | None, Option(metavar="FILE.html", help="Also write a page with pictures.", rich_help_panel=_OUT)]
+Workers = Annotated[
+    int | None, Option(metavar="N", help="Start so many Dask workers on this machine.", rich_help_panel=_RUN)
+]
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="Use this Dask cluster, which you must trust.", rich_help_panel=_RUN)
+]
+Output = Annotated[
+    Path | None, Option(metavar="FILE", help="Also save the result as CSV, xlsx or JSON.", rich_help_panel=_OUT)
+]
+Report = Annotated[
+    Path | None, Option(metavar="FILE.html", help="Also write a page with pictures.", rich_help_panel=_OUT)
+]
 Settings = Annotated[
     list[str] | None, Option("--option", metavar="NAME=VALUE", help="A setting of the method, such as population=80.")
 ]
 Events = Annotated[int | None, Option(metavar="N", help="How many events of one run to take.")]
-Expand = Annotated[bool, Option("--expand", help="Split each transition with several servers into a start and the work.")]
+Expand = Annotated[
+    bool, Option("--expand", help="Split each transition with several servers into a start and the work.")
+]

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import typer
 
@@ -99,7 +99,9 @@ def optimize(
 
 def frontier(
     path: flag.ModelFile,
-    cost: Annotated[str | None, typer.Option(metavar="EXPRESSION", help="What a design costs. Default: from the objective.")] = None,
+    cost: Annotated[
+        str | None, typer.Option(metavar="EXPRESSION", help="What a design costs. Default: from the objective.")
+    ] = None,
     method: Annotated[str, typer.Option(hidden=True)] = "auto",
     assignments: flag.Assignments = None,
     designs: flag.DesignsFile = None,
@@ -151,7 +153,7 @@ def analyze(
     check_outputs([path], output, report)
     whole, values = load_model(path, None, net), assigned(assignments)
     options = {name: values.pop(name) for name in whole.choices if name in values}  # the aggregate keeps them all
-    show(jaxteg.analyze(whole.with_values(**values), options), as_json, output, report)
+    show(jaxteg.analyze(whole.with_values(**values), cast(Any, options)), as_json, output, report)
 
 
 def sensitivity(

@@ -1,4 +1,6 @@
-"""Spreads the designs of each run over the workers of a Dask cluster. Dask is imported only here, and only when asked for."""
+"""Spreads the designs of each run over the workers of a Dask cluster. Dask is imported only here, and only when asked
+for.
+"""
 
 from __future__ import annotations
 
@@ -31,7 +33,9 @@ def _distributed() -> Any:
     try:
         import distributed
     except ImportError:
-        raise InputError('workers and clusters need Dask. Install the extra `cluster`: pip install "dask[distributed]".') from None
+        raise InputError(
+            'workers and clusters need Dask. Install the extra `cluster`: pip install "dask[distributed]".'
+        ) from None
     return distributed
 
 
@@ -83,7 +87,9 @@ def check_workers(client: Any) -> None:
         raise InputError("the cluster has no workers. Start some with `dask worker ADDRESS`.") from None
     for address, theirs in client.run(version).items():
         if theirs != (ours := metadata.version("jaxteg")):
-            raise InputError(f"the worker at {address} has jaxteg version {theirs}, but this is {ours}. Install the same on both.")
+            raise InputError(
+                f"the worker at {address} has jaxteg version {theirs}, but this is {ours}. Install the same on both."
+            )
 
 
 @dataclass(frozen=True)
@@ -120,7 +126,9 @@ def _on_worker(recipe: _Recipe, work: Callable[..., Any], *args: Any) -> tuple[A
         return work(simulator, *args), simulator.setup.meter.firings - before
 
 
-def _advance(simulator: Simulator, part: tuple[Designs, RunOptions, Any, list[np.ndarray]], *args: Any) -> tuple[Totals, Any]:
+def _advance(
+    simulator: Simulator, part: tuple[Designs, RunOptions, Any, list[np.ndarray]], *args: Any
+) -> tuple[Totals, Any]:
     designs, options, saved, subsets = part
     run = simulator.start(designs, options)
     if saved is not None:
@@ -149,7 +157,9 @@ class ClusterSimulator:
     def __init__(self, local: Simulator, client: Any, device: str, whole: bool = False) -> None:
         self.local, self.client, self.device, self.whole, setup = local, client, device, whole, local.setup
         options = tuple(one.options for one in setup.model.alternatives)
-        recipe = _Recipe(setup.model.rebuild, options, setup.measures, setup.seed, device, setup.schedule, setup.until, local.name)
+        recipe = _Recipe(
+            setup.model.rebuild, options, setup.measures, setup.seed, device, setup.schedule, setup.until, local.name
+        )
         token = sha256(repr((setup.model.fingerprint, *list(vars(recipe).values())[1:])).encode()).hexdigest()
         self.recipe = replace(recipe, token=token)
 
@@ -167,11 +177,17 @@ class ClusterSimulator:
         return np.array_split(np.arange(len(designs)), min(workers, len(designs)))
 
     def start(self, designs: Designs, options: RunOptions) -> SplitRun:
-        return SplitRun([(rows, _RemoteRun(self, designs[rows], options)) for rows in self._shares(designs)], apply=in_threads)
+        return SplitRun(
+            [(rows, _RemoteRun(self, designs[rows], options)) for rows in self._shares(designs)], apply=in_threads
+        )
 
     def finish(self, designs: Designs, options: RunOptions, cycles: int | None) -> Totals:
         shares = self._shares(designs)
-        return joined_totals(list(zip(shares, in_threads(lambda r: self.call(_finish, designs[r], options, cycles), shares), strict=True)))
+        return joined_totals(
+            list(
+                zip(shares, in_threads(lambda r: self.call(_finish, designs[r], options, cycles), shares), strict=True)
+            )
+        )
 
 
 class _Packed:

@@ -81,7 +81,12 @@ def _draw_stack(stack: Sampler, replication: Any, dtype: Any, wear: Any, index: 
 
 
 def first_draws(
-    delays: Sequence[tuple[str, Delay]], values: Mapping[str, Any], seed: int, count: int, replications: int, steady: bool
+    delays: Sequence[tuple[str, Delay]],
+    values: Mapping[str, Any],
+    seed: int,
+    count: int,
+    replications: int,
+    steady: bool,
 ) -> np.ndarray:
     """The named delays of the first `count` firings, on the host: shape (count, delays, replications)."""
     plan, length = DrawPlan(delays), 1 << max(count - 1, 63).bit_length()

@@ -202,8 +202,9 @@ class _Estimator:
             for part in ("mean", "low", "high"):
                 getattr(found.measures[name], part)[rows] = np.where(stuck, np.nan, getattr(value, part))
             rtol = self.effort.rtol or (PLACE_RTOL if Measure.named(name).kind in OF_PLACE else RTOL)
+            whole = estimates.get("cost", value) if name.endswith("_cost") else value  # a part may be next to nothing
             with np.errstate(invalid="ignore"):
-                rough |= (value.high - value.low) / 2 > rtol * value.mean
+                rough |= (value.high - value.low) / 2 > rtol * whole.mean
         for place, growing in totals.growing.items():
             if growing.any():
                 found.growing.setdefault(place, np.zeros(len(self.designs), bool))[rows] |= growing

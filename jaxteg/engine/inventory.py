@@ -94,8 +94,12 @@ class InventorySimulator:
         self.setup, self.model = setup, setup.model
         self.is_finite, self.is_random = setup.until is not None, setup.model.is_random
         self.delays = [self.model.transitions[name].delay for name in DELAYS]
-        if self.delays[-1].terms or not all(d.is_independent and all(not v.parts for v in d.variates()) for d in self.delays):
-            raise InputError("an inventory needs a constant `review`, and no trace or failing in its delays.", self.model.source)
+        if self.delays[-1].terms or not all(
+            d.is_independent and all(not v.parts for v in d.variates()) for d in self.delays
+        ):
+            raise InputError(
+                "an inventory needs a constant `review`, and no trace or failing in its delays.", self.model.source
+            )
 
     def numbers(self, designs: Designs) -> dict[str, np.ndarray]:
         """Each of shape (designs, 1)."""
@@ -103,7 +107,9 @@ class InventorySimulator:
 
     def screen(self, designs: Designs) -> np.ndarray:
         if any(np.any(moments(self.delays[i], designs.columns).mean <= 0) for i in (0, -1)):
-            raise InputError("`demand_interval` and `review` must be above zero, or time never passes.", self.model.source)
+            raise InputError(
+                "`demand_interval` and `review` must be above zero, or time never passes.", self.model.source
+            )
         return np.zeros(len(designs), bool)
 
     def deadlock(self, design: Designs) -> str:
@@ -121,7 +127,9 @@ class InventorySimulator:
         interval, size, lead, period = (moments(delay, designs.columns).mean for delay in self.delays)
         own = {name: column[:, 0] for name, column in self.numbers(designs).items()}
         span = own["S"] - own["s"] + abs(own["initial"] - own["S"])
-        return np.ceil(8 * (span * interval / np.maximum(size, 1e-300) + lead) / period).clip(32, 2**20).astype(np.int64)
+        return (
+            np.ceil(8 * (span * interval / np.maximum(size, 1e-300) + lead) / period).clip(32, 2**20).astype(np.int64)
+        )
 
     def floors(self, designs: Designs) -> np.ndarray:
         return np.zeros(len(designs))
@@ -142,18 +150,43 @@ class InventorySimulator:
         longest = np.max(np.minimum(lead.high, lead.mean + 30 * np.sqrt(lead.variance)) / period)
         slots, lanes = int(np.clip(np.ceil(longest), 1, _MOST_ORDERS)), np.zeros(initial.shape[1], np.int64)
         per_slot = np.zeros((slots, *initial.shape))
-        return Stock(lanes + 0.0, lanes, lanes - 1.0, lanes, per_slot[:, 0] + np.inf, lanes > 0, initial, initial, per_slot, np.zeros((4, *initial.shape)))
+        return Stock(
+            lanes + 0.0,
+            lanes,
+            lanes - 1.0,
+            lanes,
+            per_slot[:, 0] + np.inf,
+            lanes > 0,
+            initial,
+            initial,
+            per_slot,
+            np.zeros((4, *initial.shape)),
+        )
 
-    def run(self, stock: Stock, samplers: Any, low: np.ndarray, high: np.ndarray, until: np.ndarray, check: Callable[[], None]) -> Stock:
+    def run(
+        self,
+        stock: Stock,
+        samplers: Any,
+        low: np.ndarray,
+        high: np.ndarray,
+        until: np.ndarray,
+        check: Callable[[], None],
+    ) -> Stock:
         replication = np.arange(len(stock.now), dtype=np.uint32)
         while (np.asarray(stock.now) < until).any():
             check()
             stock = _advance(stock, samplers, replication, low, high, until)
         if np.any(stock.overflow):
-            raise InputError(f"an order is outstanding for more than {len(stock.due)} reviews, which is the limit. Bound the `lead_time`.", self.model.source)
+            raise InputError(
+                f"an order is outstanding for more than {len(stock.due)} reviews, which is the limit. Bound "
+                "the `lead_time`.",
+                self.model.source,
+            )
         return jax.device_get(stock)
 
-    def ratios(self, sums: np.ndarray, time: np.ndarray, prices: dict[str, np.ndarray], period: Any) -> dict[str, Ratio]:
+    def ratios(
+        self, sums: np.ndarray, time: np.ndarray, prices: dict[str, np.ndarray], period: Any
+    ) -> dict[str, Ratio]:
         orders, items, stock, backlog = sums
         costs = {
             "ordering_cost": prices["order_price"] * orders + prices["item_price"] * items,
@@ -194,7 +227,9 @@ class InventoryRun:
         simulator, designs, lanes = self.simulator, self.designs, self.options.replications
         numbers, period = simulator.numbers(designs), columns([simulator.delays[-1].shift], designs)
         sums, stocks = np.zeros((4, len(designs), times.shape[1] + 1, lanes)), dict(enumerate(self.stocks or ()))
-        kinds = row_labels(columns((e for delay in simulator.delays for e in delay.expressions()), designs).T, len(designs))
+        kinds = row_labels(
+            columns((e for delay in simulator.delays for e in delay.expressions()), designs).T, len(designs)
+        )
         groups = [np.flatnonzero(kinds == kind) for kind in range(kinds.max() + 1)]
 
         def task(rows: np.ndarray, device: Any, check: Callable[[], None]) -> None:
@@ -202,17 +237,30 @@ class InventoryRun:
             stock = simulator.first_stock(designs[filled], numbers["initial"][filled] + np.zeros(lanes))
             if self.stocks:
                 own = [self.stocks[row] for row in filled]
-                stock = Stock(*own[0][:_PER_DESIGN], *(np.stack(part, -2) for part in list(zip(*own, strict=True))[_PER_DESIGN:]))
-            samplers, sums[:, rows, 0] = simulator.samplers(designs[int(rows[0])], self.options.fresh), stock.sums[:, : len(rows)]
+                stock = Stock(
+                    *own[0][:_PER_DESIGN], *(np.stack(part, -2) for part in list(zip(*own, strict=True))[_PER_DESIGN:])
+                )
+            samplers, sums[:, rows, 0] = (
+                simulator.samplers(designs[int(rows[0])], self.options.fresh),
+                stock.sums[:, : len(rows)],
+            )
             for segment, time in enumerate(times[rows[0]], 1):
                 before = stock.reviews.sum()
-                stock = simulator.run(stock, samplers, numbers["s"][filled], numbers["S"][filled], np.full(lanes, time), check)
+                stock = simulator.run(
+                    stock, samplers, numbers["s"][filled], numbers["S"][filled], np.full(lanes, time), check
+                )
                 sums[:, rows, segment] = stock.sums[:, : len(rows)]
                 simulator.setup.meter.add(int(stock.reviews.sum() - before) * len(rows) * len(DELAYS))
             for column, row in enumerate(rows.tolist()):
                 stocks[row] = Stock(*stock[:_PER_DESIGN], *(part[..., column, :] for part in stock[_PER_DESIGN:]))
 
-        simulator.setup.hardware.run(task, (rows[i : i + _DESIGNS] for rows in groups for i in range(0, len(rows), _DESIGNS)))
+        simulator.setup.hardware.run(
+            task, (rows[i : i + _DESIGNS] for rows in groups for i in range(0, len(rows), _DESIGNS))
+        )
         self.stocks = [stocks[row] for row in range(len(designs))]
         spans = np.diff(times, axis=1, prepend=self.position * period)[..., None]
-        return Totals(simulator.ratios(np.diff(sums, axis=2), spans, {k: v[..., None] for k, v in numbers.items()}, period[..., None]))
+        return Totals(
+            simulator.ratios(
+                np.diff(sums, axis=2), spans, {k: v[..., None] for k, v in numbers.items()}, period[..., None]
+            )
+        )

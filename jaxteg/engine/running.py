@@ -41,7 +41,9 @@ def _by_lane(parts: list[dict[str, Ratio]], lanes: int) -> dict[str, list[Ratio]
 
 def _require_shared(kinds: np.ndarray, what: str) -> None:
     if kinds.max() > 0:
-        raise InputError(f"single-run cannot change {what} while the system runs. Fix those variables with --set, or use genetic.")
+        raise InputError(
+            f"single-run cannot change {what} while the system runs. Fix those variables with --set, or use genetic."
+        )
 
 
 def _filled(designs: Designs, durations: np.ndarray) -> tuple[Designs, np.ndarray]:
@@ -58,7 +60,9 @@ class RunningInventory:
 
     def advance(self, designs: Designs, durations: np.ndarray) -> dict[str, list[Ratio]]:
         simulator, lanes = self.simulator, len(designs)
-        timing = np.vstack([columns((e for d in simulator.delays for e in d.expressions()), one) for one in (self.first, designs)])
+        timing = np.vstack(
+            [columns((e for d in simulator.delays for e in d.expressions()), one) for one in (self.first, designs)]
+        )
         _require_shared(row_labels(timing.T, len(timing)), "an inventory's delays")
         designs, durations = _filled(designs, durations)
         numbers, period = {k: v.T for k, v in simulator.numbers(designs).items()}, float(self.samplers[-1].shift)
@@ -69,7 +73,9 @@ class RunningInventory:
             for part in range(1, count + 1):
                 before, until = self.stock, (np.round(began / period) + np.round(periods * part / count)) * period
                 self.stock = simulator.run(before, self.samplers, numbers["s"], numbers["S"], until, lambda: None)
-                parts.append(simulator.ratios(self.stock.sums - before.sums, self.stock.now - before.now, numbers, period))
+                parts.append(
+                    simulator.ratios(self.stock.sums - before.sums, self.stock.now - before.now, numbers, period)
+                )
         simulator.setup.meter.add(int(periods.sum()) * len(simulator.delays))
         return _by_lane(parts, lanes)
 
@@ -98,24 +104,35 @@ class RunningNet:
         _require_shared(layout.kinds(both), "arc weights, priorities or the shapes of delays")
         designs, durations = _filled(designs, durations)
         (unit, own), tokens = layout.timing(designs), layout.marking(designs)
-        driver.lanes = driver.lanes._replace(**own | {part: own[part] * (unit / self.unit) for part in ("scale", "shift")})
-        state = self.state._replace(marking=self.state.marking + tokens - self.tokens, unsettled=np.ones(len(designs), bool))
+        driver.lanes = driver.lanes._replace(
+            **own | {part: own[part] * (unit / self.unit) for part in ("scale", "shift")}
+        )
+        state = self.state._replace(
+            marking=self.state.marking + tokens - self.tokens, unsettled=np.ones(len(designs), bool)
+        )
         self.tokens, began, parts = tokens, state.now, []
         with _on_device(simulator.setup):
             for part in range(1, PARTS + 1):
-                before, until = simulator.gauges.read(state, driver.numbers, self.unit), began + durations / self.unit * part / PARTS
+                before, until = (
+                    simulator.gauges.read(state, driver.numbers, self.unit),
+                    began + durations / self.unit * part / PARTS,
+                )
                 state = driver.closed(driver.run(state, UNLIMITED, until, lambda s: np.zeros(len(s.now), bool)), until)
                 reading = simulator.gauges.read(state, driver.numbers, self.unit) - before
                 parts.append(simulator.gauges.ratios(jax.tree.map(lambda leaf: leaf[..., None], reading), designs))
             stuck = driver.stopped(state)[layout.net.named(layout.net.output)].all(0)
-            again = first_state(layout, driver.net, driver.lanes, tokens, state)._replace(now=state.now, area=state.area)
+            again = first_state(layout, driver.net, driver.lanes, tokens, state)._replace(
+                now=state.now, area=state.area
+            )
             again = with_slots(again, 0 if state.pool is None else state.pool.shape[1])
         self.state = jax.tree.map(lambda new, old: np.where(stuck, new, old), again, state)
         return _by_lane(parts, lanes)
 
 
 class OwnSystems:
-    """A user's simulator: `factory(seed)` gives an object whose `advance(design, duration)` maps measures to observations."""
+    """A user's simulator: `factory(seed)` gives an object whose `advance(design, duration)` maps measures to
+    observations.
+    """
 
     def __init__(self, factory: Callable[[int], Any], seeds: Iterable[int], measures: tuple[str, ...]) -> None:
         self.systems, self.measures = [factory(seed) for seed in seeds], measures
@@ -125,13 +142,17 @@ class OwnSystems:
         for system, design, duration in zip(self.systems, designs, durations.tolist(), strict=True):
             observed = system.advance(design, duration) if duration else dict.fromkeys(self.measures, ())
             if not isinstance(observed, Mapping):
-                raise InputError(f"advance must return a dict of measures and their observations, not {shorten(observed)}.")
+                raise InputError(
+                    f"advance must return a dict of measures and their observations, not {shorten(observed)}."
+                )
             for name, series in found.items():
                 if name not in observed:
                     raise InputError(f'advance returned no measure "{name}". {suggest(name, observed)}')
                 values = np.ravel(np.asarray(observed[name], float))
                 if not np.isfinite(values).all():
-                    raise InputError(f'advance returned NaN or infinity for "{name}" at {design}. Leave such observations out.')
+                    raise InputError(
+                        f'advance returned NaN or infinity for "{name}" at {design}. Leave such observations out.'
+                    )
                 series.append((values, np.ones(len(values))))
         return found
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,7 +16,6 @@ from jaxteg.engine.gamma_table import gamma_quantile, gamma_table
 from jaxteg.engine.streams import Key, named_key, threefry
 from jaxteg.model.delays import Delay, Variate
 from jaxteg.model.expression import evaluate
-
 
 
 @jax.tree_util.register_dataclass
@@ -110,7 +108,8 @@ def _variate(term: TermSampler, index: Any, replication: Any) -> Any:
     if term.family == "gamma":
         return gamma_quantile(_as_table(term.shape[0]), jnp.log(below / above))
     if term.family == "discrete":
-        return _discrete(*map(_as_table, term.shape), above)
+        points, later = map(_as_table, term.shape)
+        return _discrete(points, later, above)
     shape = [jnp.asarray(value, jnp.float32) for value in term.shape]
     match term.family:
         case "exponential":

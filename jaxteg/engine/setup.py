@@ -51,13 +51,17 @@ def simulator_for(setup: Setup, engine: str = "auto") -> Simulator:
     """The max-plus recursion wherever it is exact, unless another `engine` is forced."""
     if setup.model.inventory:
         if engine not in ("auto", "inventory"):
-            raise InputError("an inventory is not a net, and has an engine of its own. Leave the engine out.", setup.model.source)
+            raise InputError(
+                "an inventory is not a net, and has an engine of its own. Leave the engine out.", setup.model.source
+            )
         return InventorySimulator(setup)
     obstacle = next(filter(None, map(maxplus_obstacle, setup.model.structures)), None)
     if obstacle is None and any(Measure.named(name).kind == "share" for name in setup.measures):
         obstacle = InputError("share(…) needs the marking at every instant")
     if engine == "maxplus" and obstacle is not None:
-        raise InputError(f"the max-plus engine would not be exact: {obstacle.cause}. Use --engine event.", obstacle.where)
+        raise InputError(
+            f"the max-plus engine would not be exact: {obstacle.cause}. Use --engine event.", obstacle.where
+        )
     if engine == "event" or obstacle is not None:
         return EventSimulator(setup)
     return AlternativesSimulator(setup) if setup.model.choices else MaxPlusSimulator(setup)

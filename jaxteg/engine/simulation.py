@@ -140,7 +140,12 @@ def simulate(
 def run_simulation(simulator: Simulator, designs: Designs, effort: Effort) -> Simulation:
     setup, dead = simulator.setup, known_deadlocks(simulator, designs)
     before = setup.meter.firings
-    if effort.cycles is not None and effort.warmup is not None and not simulator.is_finite and simulator.name == "maxplus":
+    if (
+        effort.cycles is not None
+        and effort.warmup is not None
+        and not simulator.is_finite
+        and simulator.name == "maxplus"
+    ):
         lanes = (effort.replications or REPLICATIONS) if simulator.is_random else 1
         setup.meter.expected = before + (~dead).sum() * lanes * (effort.cycles + effort.warmup) * len(
             setup.model.transitions

@@ -38,7 +38,9 @@ def save(model: Model, file: str | os.PathLike[str]) -> None:
         keys = _written_out(keys)
     keys = _with_values(_plain(keys, Path(model.source).parent, file.parent), model.said[1])
     if is_pnml and (model.inventory or not keys.get("transitions")):
-        raise InputError("PNML holds a net, and this model has none outside its options or template. Save it as YAML.", str(file))
+        raise InputError(
+            "PNML holds a net, and this model has none outside its options or template. Save it as YAML.", str(file)
+        )
     save_keys({"format": FORMAT, **keys} | ({"output": model.output} if is_pnml else {}), file, model)
 
 
@@ -49,14 +51,20 @@ def save_keys(keys: dict[str, Any], file: Path, model: Model | None = None) -> N
     if model is not None and suffix == ".pnml":
         write_atomically(file, _pnml(keys, model))
     else:
-        write_atomically(file, (json.dumps(keys, indent=2, ensure_ascii=False) + "\n" if suffix == ".json" else _yaml(keys)).encode())
+        write_atomically(
+            file, (json.dumps(keys, indent=2, ensure_ascii=False) + "\n" if suffix == ".json" else _yaml(keys)).encode()
+        )
 
 
 def unread_delays(file: Path, net: str | None) -> tuple[dict[str, Any], InputError] | None:
     """If another tool's file has a delay that cannot be read, and no other fault: its keys, and why."""
     keys = read_document(file, net).value
     transitions = keys.get("transitions") if isinstance(keys, dict) else None
-    delays = [t.get("delay") if isinstance(t, dict) else t for t in transitions.values()] if isinstance(transitions, dict) else []
+    delays = (
+        [t.get("delay") if isinstance(t, dict) else t for t in transitions.values()]
+        if isinstance(transitions, dict)
+        else []
+    )
     unread = [delay for delay in delays if isinstance(delay, InputError)]
     return (keys, unread[0]) if unread and repr(keys).count("InputError(") == len(unread) else None
 
@@ -71,7 +79,11 @@ def _written_out(keys: dict[str, Any]) -> dict[str, Any]:
     top = top_level(root)
     sections, output = gather_sections(root, top, [])
     rest = {key: entry.value for key, entry in top.items() if key not in ("import", "line")}
-    return rest | {key: {n: e.value for n, e in sections[key].items()} for key in _SECTIONS if sections[key]} | ({"output": output} if output and "output" not in rest else {})
+    return (
+        rest
+        | {key: {n: e.value for n, e in sections[key].items()} for key in _SECTIONS if sections[key]}
+        | ({"output": output} if output and "output" not in rest else {})
+    )
 
 
 def _plain(value: Any, origin: Path, folder: Path) -> Any:
@@ -84,7 +96,9 @@ def _plain(value: Any, origin: Path, folder: Path) -> Any:
     if isinstance(value, str):
         if re.fullmatch(r"-?(0|[1-9]\d{0,14})(\.\d*[1-9])?", value) and str(number := json.loads(value)) == value:
             return number
-        return _DATA_FILE.sub(lambda m: f"{m[1]}{m[2]}{Path(os.path.relpath(origin / m[3], folder)).as_posix()}{m[2]}", value)
+        return _DATA_FILE.sub(
+            lambda m: f"{m[1]}{m[2]}{Path(os.path.relpath(origin / m[3], folder)).as_posix()}{m[2]}", value
+        )
     return None if isinstance(value, InputError) else value.item() if isinstance(value, np.generic) else value
 
 
@@ -95,7 +109,9 @@ def _with_values(keys: dict[str, Any], values: Mapping[str, Any]) -> dict[str, A
         choices[name] = {str(values[name]): choices[name][str(values[name])]}
     layers = [keys, *(option for options in choices.values() for option in options.values() if option)]
     for name, value in values.items():
-        owners = [(layer, key) for layer in layers for key in ("constants", "variables") if name in (layer.get(key) or {})]
+        owners = [
+            (layer, key) for layer in layers for key in ("constants", "variables") if name in (layer.get(key) or {})
+        ]
         for layer, key in owners or ([] if name in choices else [(keys, "variables")]):
             layer.setdefault(key, {})[name] = value if key == "constants" else {"values": [value]}
     return keys
@@ -117,7 +133,9 @@ def _yaml(keys: dict[str, Any]) -> str:
 
 
 def _pnml(keys: dict[str, Any], model: Model) -> bytes:
-    """A standard place/transition net at the default design. The rest is in `toolspecific`, which other tools pass over."""
+    """A standard place/transition net at the default design. The rest is in `toolspecific`, which other tools pass
+    over.
+    """
     root = ElementTree.Element("pnml", xmlns="http://www.pnml.org/version-2009/grammar/pnml")
     net = ElementTree.SubElement(root, "net", id="net", type="http://www.pnml.org/version-2009/grammar/ptnet")
     structure = model.structures[0]
@@ -132,27 +150,49 @@ def _pnml(keys: dict[str, Any], model: Model) -> bytes:
             ElementTree.SubElement(tool, "keys").text = json.dumps(values, ensure_ascii=False)
 
     def counted(element: ElementTree.Element, tag: str, value: Any, others: dict[str, Any]) -> None:
-        shown = round(float(evaluate(structure.expression(str(value)), defaults))) if not parsed(value).is_number else round(parsed(value).value)
+        shown = (
+            round(float(evaluate(structure.expression(str(value)), defaults)))
+            if not parsed(value).is_number
+            else round(parsed(value).value)
+        )
         label(element, tag, shown)
         own(element, others | ({} if value == shown else {"shown": shown, "exact": value}))
 
     label(net, "name", keys.get("name", "model"))
     own(net, {key: value for key, value in keys.items() if key not in ("transitions", "places")})
-    page, ids = ElementTree.SubElement(net, "page", id="page"), {name: f"_t{i}" for i, name in enumerate(keys["transitions"])}
+    page, ids = (
+        ElementTree.SubElement(net, "page", id="page"),
+        {name: f"_t{i}" for i, name in enumerate(keys["transitions"])},
+    )
     for name, value in keys["transitions"].items():
         label(node := ElementTree.SubElement(page, "transition", id=ids[name]), "name", name)
         own(node, value if isinstance(value, dict) else {"delay": value})
     for index, (name, place) in enumerate((keys.get("places") or {}).items()):
         place = {key: value for key, value in (place or {}).items() if value is not None}
         label(node := ElementTree.SubElement(page, "place", id=f"_p{index}"), "name", name)
-        counted(node, "initialMarking", place.get("tokens", 0), {key: place[key] for key in ("capacity", "delay") if key in place})
+        counted(
+            node,
+            "initialMarking",
+            place.get("tokens", 0),
+            {key: place[key] for key in ("capacity", "delay") if key in place},
+        )
         for key in ("from", "to", "inhibits"):
             arcs = place.get(key, {})
-            for end, weight in (arcs if isinstance(arcs, dict) else dict.fromkeys(arcs if isinstance(arcs, list) else [arcs], 1)).items():
+            for end, weight in (
+                arcs if isinstance(arcs, dict) else dict.fromkeys(arcs if isinstance(arcs, list) else [arcs], 1)
+            ).items():
                 if str(end) not in ids:
-                    raise InputError(f'place "{name}" has an arc to a transition that only an option adds, which PNML cannot hold. Save as YAML.')
+                    raise InputError(
+                        f'place "{name}" has an arc to a transition that only an option adds, which PNML '
+                        "cannot hold. Save as YAML."
+                    )
                 source, target = (ids[str(end)], f"_p{index}") if key == "from" else (f"_p{index}", ids[str(end)])
-                counted(arc := ElementTree.SubElement(page, "arc", id=f"_a{len(page)}", source=source, target=target), "inscription", weight, {})
+                counted(
+                    arc := ElementTree.SubElement(page, "arc", id=f"_a{len(page)}", source=source, target=target),
+                    "inscription",
+                    weight,
+                    {},
+                )
                 if key == "inhibits":
                     ElementTree.SubElement(arc, "type", value="inhibitor")
     ElementTree.indent(root)

@@ -13,7 +13,9 @@ _ARCS = {"INPUT": "to", "OUTPUT": "from", "INHIBITOR": "inhibits"}
 
 
 def read_greatspn(root: Element, wanted: str | None, where: str) -> dict[str, Any]:
-    net = chosen_net([([net.get("name", str(i + 1))], net) for i, net in enumerate(root.findall("gspn"))], wanted, where)
+    net = chosen_net(
+        [([net.get("name", str(i + 1))], net) for i, net in enumerate(root.findall("gspn"))], wanted, where
+    )
     out = ImportedNet(where, {"name": net.get("name"), "policy": "race", "constants": {}})
     fed = {arc.get("head") for arc in net.findall("edges/arc") if arc.get("kind") == "INPUT"}
     for node in net.findall("nodes/*"):
@@ -28,7 +30,11 @@ def read_greatspn(root: Element, wanted: str | None, where: str) -> dict[str, An
             missing = out.refused(subject, f"has no value. Give it one with --set {name}=….")
             out.keys["constants"][name] = _expression(out, value, subject) if value else missing
         elif node.tag == "place":
-            out.add("place", name, {"tokens": _expression(out, node.get("marking", ""), subject)} if node.get("marking") else {})
+            out.add(
+                "place",
+                name,
+                {"tokens": _expression(out, node.get("marking", ""), subject)} if node.get("marking") else {},
+            )
         elif node.tag == "transition":
             out.add("transition", name, _transition(out, node, subject, name in fed))
     for arc in net.findall("edges/arc"):
@@ -36,7 +42,9 @@ def read_greatspn(root: Element, wanted: str | None, where: str) -> dict[str, An
         place, transition = (head, tail) if key == "from" else (tail, head)
         subject = f'the arc from "{shorten(tail)}" to "{shorten(head)}"'
         if key is None or place not in out.places or transition not in out.transitions:
-            raise out.refused(subject, "is not an input, output or inhibitor between a place and a transition. Mend it.")
+            raise out.refused(
+                subject, "is not an input, output or inhibitor between a place and a transition. Mend it."
+            )
         if isinstance(weight := _expression(out, arc.get("mult") or "1", subject), InputError):
             raise weight
         out.arc(place, key, transition, weight)
@@ -45,16 +53,24 @@ def read_greatspn(root: Element, wanted: str | None, where: str) -> dict[str, An
 
 def _expression(out: ImportedNet, text: str, subject: str) -> Any:
     if "#" in text:
-        return out.refused(subject, f'depends on the marking ("{shorten(text)}"), which jaxteg cannot represent. Give it a fixed value.')
+        return out.refused(
+            subject,
+            f'depends on the marking ("{shorten(text)}"), which jaxteg cannot represent. Give it a fixed value.',
+        )
     return re.sub(r"\b(Min|Max|Abs|Exp|Log)\s*\[", lambda call: f"{call[1].lower()}(", text).replace("]", ")").strip()
 
 
 def _transition(out: ImportedNet, node: Element, subject: str, has_inputs: bool) -> dict[str, Any]:
     if node.get("guard", "").strip() not in ("", "True"):
-        raise out.refused(subject, f'has the guard "{shorten(node.get("guard"))}", which jaxteg cannot represent. Use inhibitor arcs.')
+        raise out.refused(
+            subject, f'has the guard "{shorten(node.get("guard"))}", which jaxteg cannot represent. Use inhibitor arcs.'
+        )
     kind = node.get("type")
     if kind == "EXP":
-        rate, servers = _expression(out, node.get("delay") or "1", f"the rate of {subject}"), node.get("nservers") or "Infinite"
+        rate, servers = (
+            _expression(out, node.get("delay") or "1", f"the rate of {subject}"),
+            node.get("nservers") or "Infinite",
+        )
         keys = {"delay": rate if isinstance(rate, InputError) else f"exponential(rate={rate})"}
         if servers.strip().lower() != "infinite":
             return keys | {"servers": _expression(out, servers, subject)}
@@ -65,6 +81,9 @@ def _transition(out: ImportedNet, node: Element, subject: str, has_inputs: bool)
     call = _GENERAL.fullmatch(text := node.get("delay") or "I[1.0]")
     arguments = call[2].split(",") if call else []
     if kind != "GEN" or call is None or "#" in text or (call[1], len(arguments)) not in _DISTRIBUTIONS:
-        cause = f'has the delay "{shorten(text)}" of type {shorten(kind)}; jaxteg reads I, Uniform and Erlang. Give it a delay in a model file that imports this one.'
+        cause = (
+            f'has the delay "{shorten(text)}" of type {shorten(kind)}; jaxteg reads I, Uniform and Erlang. '
+            "Give it a delay in a model file that imports this one."
+        )
         return {"delay": out.refused(subject, cause), **keys}
     return {"delay": _DISTRIBUTIONS[call[1], len(arguments)].format(*map(str.strip, arguments)), **keys}

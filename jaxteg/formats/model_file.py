@@ -9,9 +9,9 @@ from typing import Any
 
 from jaxteg.formats.greatspn import read_greatspn
 from jaxteg.formats.pnml_import import read_pnml
-from jaxteg.formats.xml_file import parse_xml
 from jaxteg.formats.tables import read_times
 from jaxteg.formats.text import decode, read_bytes
+from jaxteg.formats.xml_file import parse_xml
 from jaxteg.formats.yaml_file import parse_json, parse_yaml
 from jaxteg.model import limits
 from jaxteg.model.choices import build_model
@@ -42,7 +42,9 @@ def read_document(path: Path, net: str | None = None) -> Entry:
         tree = parse_xml(data, str(path))
         return Entry((read_greatspn if tree.tag == "project" else read_pnml)(tree, net, str(path)), str(path), {(): 0})
     if len(data) > limits.MODEL_FILE_BYTES:
-        raise InputError(f"the file is past the limit of {limits.MODEL_FILE_BYTES // 2**20} MiB. Make it smaller.", str(path))
+        raise InputError(
+            f"the file is past the limit of {limits.MODEL_FILE_BYTES // 2**20} MiB. Make it smaller.", str(path)
+        )
     return (parse_json if path.suffix.lower() == ".json" else parse_yaml)(text, str(path))
 
 

@@ -18,7 +18,14 @@ def _text(element: Element, label: str) -> str | None:
     found = element.find(label)
     if found is None:
         return None
-    return next((text.strip() for text in (found.findtext("text"), found.findtext("value"), found.text) if text and text.strip()), None)
+    return next(
+        (
+            text.strip()
+            for text in (found.findtext("text"), found.findtext("value"), found.text)
+            if text and text.strip()
+        ),
+        None,
+    )
 
 
 def _parts(net: Element) -> Iterator[Element]:
@@ -35,13 +42,19 @@ def _own(element: Element, where: str) -> dict[str, Any]:
                 return keys
         except (ValueError, RecursionError):
             pass
-        raise InputError(f'what jaxteg saved in "{shorten(element.get("id"))}" is damaged. Export the file again.', where)
+        raise InputError(
+            f'what jaxteg saved in "{shorten(element.get("id"))}" is damaged. Export the file again.', where
+        )
     return {}
 
 
 def read_pnml(root: Element, wanted: str | None, where: str) -> dict[str, Any]:
     nets = [*root.findall("net"), *root.findall("module/net")]
-    net = chosen_net([([n for n in (net.get("id"), _text(net, "name")) if n] or [str(i + 1)], net) for i, net in enumerate(nets)], wanted, where)
+    net = chosen_net(
+        [([n for n in (net.get("id"), _text(net, "name")) if n] or [str(i + 1)], net) for i, net in enumerate(nets)],
+        wanted,
+        where,
+    )
     return _Reader(net, where).read()
 
 
@@ -53,24 +66,43 @@ class _Reader:
 
     def read(self) -> dict[str, Any]:
         out, subprocesses = self.out, {page.get("id") for page in self.net.iter("page") if page.find("net") is not None}
-        for part in (part for part in self.parts if part.tag in ("place", "transition", "referencePlace", "referenceTransition")):
+        for part in (
+            part for part in self.parts if part.tag in ("place", "transition", "referencePlace", "referenceTransition")
+        ):
             first = self.nodes.setdefault(part.get("id", ""), part)
-            if first is not part and not (subprocesses and part.tag == first.tag == "place"):  # WoPeD repeats a boundary
+            if first is not part and not (
+                subprocesses and part.tag == first.tag == "place"
+            ):  # WoPeD repeats a boundary
                 raise out.refused(f'the id "{shorten(part.get("id"))}"', "is used twice. Give each node its own.")
         # A subprocess stands for the net on its page, so it is left out with its arcs.
-        nodes = {key: n for key, n in self.nodes.items() if n.tag == "place" or (n.tag == "transition" and key not in subprocesses)}
+        nodes = {
+            key: n
+            for key, n in self.nodes.items()
+            if n.tag == "place" or (n.tag == "transition" and key not in subprocesses)
+        }
         labels = Counter((node.tag, _text(node, "name")) for node in nodes.values())
         names = {}
         for key, node in nodes.items():
             label = _text(node, "name")
-            names[key] = " ".join((label if label and labels[node.tag, label] == 1 and label not in nodes.keys() - {key} else key).split())
+            names[key] = " ".join(
+                (label if label and labels[node.tag, label] == 1 and label not in nodes.keys() - {key} else key).split()
+            )
         self.refuse_colours(names)
         if self.is_pipe:
             out.keys["policy"] = "race"
-            definitions = {d.get("id", ""): self.pipe_number(d.get("expression", ""), f'rate "{d.get("id")}"') for d in self.net.iter("definition")}
+            definitions = {
+                d.get("id", ""): self.pipe_number(d.get("expression", ""), f'rate "{d.get("id")}"')
+                for d in self.net.iter("definition")
+            }
         for key, node in nodes.items():
             subject = f'{node.tag} "{shorten(names[key])}"'
-            keys = self.place(node, subject) if node.tag == "place" else self.pipe_transition(node, subject, definitions) if self.is_pipe else self.transition(node, subject)
+            keys = (
+                self.place(node, subject)
+                if node.tag == "place"
+                else self.pipe_transition(node, subject, definitions)
+                if self.is_pipe
+                else self.transition(node, subject)
+            )
             out.add(node.tag, names[key], keys)
         for arc in (part for part in self.parts if part.tag == "arc"):
             ends = [self.resolved(arc, end) for end in ("source", "target")]
@@ -85,19 +117,38 @@ class _Reader:
         for part in self.parts:
             if label := next((label for label in _COLOURED if part.find(label) is not None), None):
                 what = "a guard" if label == "condition" else "colours"
-                raise self.out.refused(f'{part.tag} "{shorten(names.get(part.get("id", ""), part.get("id")))}"', f"has {what} (a coloured net), {advice}")
-            if part.tag in ("place", "arc") and len(self.colours(part)) and len({c for p in self.parts for c in self.colours(p)}) > 1:
-                raise self.out.refused(f'{part.tag} "{shorten(part.get("id"))}"', f"has tokens of one of several colours (a coloured net), {advice}")
+                raise self.out.refused(
+                    f'{part.tag} "{shorten(names.get(part.get("id", ""), part.get("id")))}"',
+                    f"has {what} (a coloured net), {advice}",
+                )
+            if (
+                part.tag in ("place", "arc")
+                and len(self.colours(part))
+                and len({c for p in self.parts for c in self.colours(p)}) > 1
+            ):
+                raise self.out.refused(
+                    f'{part.tag} "{shorten(part.get("id"))}"',
+                    f"has tokens of one of several colours (a coloured net), {advice}",
+                )
 
     @staticmethod
     def colours(part: Element) -> dict[str, str]:
         """PIPE writes `Default,1,Other,0`."""
-        pieces = [piece.strip() for piece in (_text(part, "initialMarking") or _text(part, "inscription") or "").split(",")]
-        return {colour: count for colour, count in zip(pieces[::2], pieces[1::2], strict=False) if count != "0" and not colour.isdigit()}
+        pieces = [
+            piece.strip() for piece in (_text(part, "initialMarking") or _text(part, "inscription") or "").split(",")
+        ]
+        return {
+            colour: count
+            for colour, count in zip(pieces[::2], pieces[1::2], strict=False)
+            if count != "0" and not colour.isdigit()
+        }
 
     def pipe_number(self, text: str, subject: str) -> Any:
         if "#" in text or "cap(" in text:
-            return self.out.refused(subject, f'depends on the marking ("{shorten(text)}"), which jaxteg cannot represent. Give it a fixed value.')
+            return self.out.refused(
+                subject,
+                f'depends on the marking ("{shorten(text)}"), which jaxteg cannot represent. Give it a fixed value.',
+            )
         return text.strip()
 
     def count(self, part: Element, label: str, default: str, subject: str) -> Any:
@@ -118,7 +169,11 @@ class _Reader:
         if (capacity := _text(node, "capacity")) not in (None, "0"):
             keys["capacity"] = capacity
         if (tool := self.foreign(node)) is not None:
-            keys["delay"] = self.out.refused(subject, f"has {tool}, which jaxteg does not read. Give it a `delay` (0 for none) in a model file that imports this one.")
+            keys["delay"] = self.out.refused(
+                subject,
+                f"has {tool}, which jaxteg does not read. Give it a `delay` (0 for none) in a model file that "
+                "imports this one.",
+            )
         return keys
 
     @staticmethod
@@ -138,12 +193,16 @@ class _Reader:
         )
         if (tool := self.foreign(node)) is not None:
             return {"delay": self.out.refused(subject, f"has {tool}, which jaxteg does not read. {advice}")}
-        return {"delay": self.out.refused(subject, f"has no delay: the net is untimed. {advice}")} | _own(node, self.out.where)
+        return {"delay": self.out.refused(subject, f"has no delay: the net is untimed. {advice}")} | _own(
+            node, self.out.where
+        )
 
     def pipe_transition(self, node: Element, subject: str, definitions: dict[str, Any]) -> dict[str, Any]:
         rate = self.pipe_number(_text(node, "rate") or "1", f"the rate of {subject}")
         for named in filter(None, (tool.get("rateDefinition") for tool in node.findall("toolspecific"))):
-            rate = definitions.get(named, self.out.refused(subject, f'uses the rate "{shorten(named)}", which is not defined. Define it.'))
+            rate = definitions.get(
+                named, self.out.refused(subject, f'uses the rate "{shorten(named)}", which is not defined. Define it.')
+            )
         if (_text(node, "timed") or "").lower() != "true":
             return {"delay": "0", "weight": rate, "priority": _text(node, "priority") or "1"}
         keys = {"delay": rate if isinstance(rate, InputError) else f"exponential(rate={rate})"}
@@ -157,16 +216,33 @@ class _Reader:
             key = self.nodes[key].get("ref", "") if key in self.nodes else key
             if key not in self.nodes:
                 break
-        raise self.out.refused(f'arc "{shorten(arc.get("id"))}"', f'has the {end} "{shorten(arc.get(end))}", which leads to no place or transition. Mend the arc.')
+        raise self.out.refused(
+            f'arc "{shorten(arc.get("id"))}"',
+            f'has the {end} "{shorten(arc.get(end))}", which leads to no place or transition. Mend the arc.',
+        )
 
     def arc(self, arc: Element, kinds: list[str], names: list[str]) -> None:
         subject = f'the arc from "{shorten(names[0])}" to "{shorten(names[1])}"'
         label = arc.find("type")
-        kind = (None if label is None else label.get("value")) or _text(arc, "type") or _text(arc, "arctype") or arc.get("type") or "normal"
-        if kinds[0] == kinds[1] or kind not in ("normal", "inhibitor", "inhibition") or (kind != "normal" and kinds[0] != "place"):
+        kind = (
+            (None if label is None else label.get("value"))
+            or _text(arc, "type")
+            or _text(arc, "arctype")
+            or arc.get("type")
+            or "normal"
+        )
+        if (
+            kinds[0] == kinds[1]
+            or kind not in ("normal", "inhibitor", "inhibition")
+            or (kind != "normal" and kinds[0] != "place")
+        ):
             what = f"joins two {kinds[0]}s" if kinds[0] == kinds[1] else f'is of the kind "{shorten(kind)}"'
-            raise self.out.refused(subject, f"{what}, which jaxteg cannot represent. Redraw it with plain or inhibitor arcs.")
-        weight = "1" if self.is_pipe and kind != "normal" else self.exact(arc, self.count(arc, "inscription", "1", subject))
+            raise self.out.refused(
+                subject, f"{what}, which jaxteg cannot represent. Redraw it with plain or inhibitor arcs."
+            )
+        weight = (
+            "1" if self.is_pipe and kind != "normal" else self.exact(arc, self.count(arc, "inscription", "1", subject))
+        )
         if isinstance(weight, InputError):
             raise weight
         if kinds[0] == "place":

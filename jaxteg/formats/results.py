@@ -24,8 +24,12 @@ _REPEATED_ROWS = 10_000  # past this, only the first row of a CSV carries the pr
 
 
 def provenance(model: Model, seed: int | None, settings: dict[str, Any]) -> dict[str, Any]:
-    versions = {name: metadata.version(name) for name in ("jaxteg", "jax", "jaxlib", "numpy")} | {"python": platform.python_version()}
-    return dict(zip(PROVENANCE, (model.fingerprint, seed, {**settings, "set": dict(model.said[1])}, versions), strict=True))
+    versions = {name: metadata.version(name) for name in ("jaxteg", "jax", "jaxlib", "numpy")} | {
+        "python": platform.python_version()
+    }
+    return dict(
+        zip(PROVENANCE, (model.fingerprint, seed, {**settings, "set": dict(model.said[1])}, versions), strict=True)
+    )
 
 
 def check_result_file(path: Path) -> None:
@@ -39,7 +43,9 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
 
 
 def write_table(path: Path, frame: pandas.DataFrame, about: dict[str, Any]) -> None:
-    texts = {key: json.dumps(value, default=float) if isinstance(value, dict) else value for key, value in about.items()}
+    texts = {
+        key: json.dumps(value, default=float) if isinstance(value, dict) else value for key, value in about.items()
+    }
     if path.suffix.lower() == ".xlsx":
         write_atomically(path, _workbook(frame, texts, str(path)))
         return
@@ -50,7 +56,9 @@ def write_table(path: Path, frame: pandas.DataFrame, about: dict[str, Any]) -> N
     repeats = len(frame) if len(frame) <= _REPEATED_ROWS else 1
     for key, value in texts.items():
         frame.insert(frame.shape[1], key, [str(value)] * repeats + [""] * (len(frame) - repeats), allow_duplicates=True)
-    text = frame.rename(columns=_as_text).to_csv(index=False, sep="\t" if path.suffix.lower() == ".tsv" else ",", lineterminator="\n")
+    text = frame.rename(columns=_as_text).to_csv(
+        index=False, sep="\t" if path.suffix.lower() == ".tsv" else ",", lineterminator="\n"
+    )
     write_atomically(path, text.encode("utf-8" if text.isascii() else "utf-8-sig"))  # Excel needs the mark
 
 
@@ -64,7 +72,11 @@ def _workbook(frame: pandas.DataFrame, about: dict[str, Any], where: str) -> byt
     from openpyxl.cell import WriteOnlyCell
 
     if len(frame) > _SHEET_ROWS or frame.shape[1] > _SHEET_COLUMNS:
-        raise InputError(f"a sheet holds {_SHEET_ROWS:,} rows of {_SHEET_COLUMNS:,} columns, and this result has more. Save it as CSV.", where)
+        raise InputError(
+            f"a sheet holds {_SHEET_ROWS:,} rows of {_SHEET_COLUMNS:,} columns, and this result has more. "
+            "Save it as CSV.",
+            where,
+        )
     book, packed = Workbook(write_only=True), io.BytesIO()
 
     def cell(sheet: Any, value: Any) -> Any:
@@ -74,7 +86,10 @@ def _workbook(frame: pandas.DataFrame, about: dict[str, Any], where: str) -> byt
         text.data_type = "s"
         return text
 
-    tables = {"results": ([frame.columns], frame.itertuples(index=False)), "about": ([], ((key, str(value)) for key, value in about.items()))}
+    tables = {
+        "results": ([frame.columns], frame.itertuples(index=False)),
+        "about": ([], ((key, str(value)) for key, value in about.items())),
+    }
     for title, parts in tables.items():
         sheet = book.create_sheet(title)
         for row in (row for part in parts for row in part):

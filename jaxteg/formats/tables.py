@@ -167,7 +167,9 @@ def read_times(path: Path, column: str | None) -> list[float]:
     return [value for _, value in values]
 
 
-def read_designs(path: Path, names: Collection[str], ignored: Collection[str] = (), choices: Collection[str] = ()) -> dict[str, list[Any]]:
+def read_designs(
+    path: Path, names: Collection[str], ignored: Collection[str] = (), choices: Collection[str] = ()
+) -> dict[str, list[Any]]:
     """One column per variable. A heading that is neither in `names` nor in `ignored` is refused."""
     sheets = read_sheets(path)
     table = _find_table(sheets, names)
@@ -182,7 +184,9 @@ def read_designs(path: Path, names: Collection[str], ignored: Collection[str] = 
                 raise table.error(table.header_line, f'there are two columns "{name}". Remove one.')
             position = table.position(heading)
             if name in choices:
-                columns[name] = [str(row[position]).removeprefix("'") if position < len(row) else "" for _, row in table.rows]
+                columns[name] = [
+                    str(row[position]).removeprefix("'") if position < len(row) else "" for _, row in table.rows
+                ]
             else:
                 columns[name] = [value for _, value in table.numbers(position, ragged=False)]
         elif not _folded(heading).startswith(tuple(ignored)):

@@ -34,13 +34,17 @@ def parse_xml(data: bytes, where: str) -> Element:
         for event, element in iterparse(io.StringIO(_DECLARATION.sub("", text, 1).lstrip(" ")), ("start", "end")):
             depth += 1 if event == "start" else -1
             if depth > 2 * limits.NESTING:
-                raise InputError(f"the file is nested past the limit of {2 * limits.NESTING} levels. Flatten its pages.", where)
+                raise InputError(
+                    f"the file is nested past the limit of {2 * limits.NESTING} levels. Flatten its pages.", where
+                )
             element.tag, root = element.tag.rpartition("}")[2], element
     except DefusedXmlException:
         raise InputError("the file declares XML entities, which are refused. Save it without them.", where) from None
     except ParseError as error:
         cause = str(error).partition(":")[0]
-        raise InputError(f"this is not valid XML: {cause}. Save it again from the tool that made it.", f"{where}:{error.position[0]}") from None
+        raise InputError(
+            f"this is not valid XML: {cause}. Save it again from the tool that made it.", f"{where}:{error.position[0]}"
+        ) from None
     assert root is not None
     return root
 
@@ -51,16 +55,23 @@ def chosen_net(nets: list[tuple[list[str], Element]], wanted: str | None, where:
     if not nets:
         raise InputError("the file holds no net. jaxteg reads ISO PNML, PIPE and GreatSPN files.", where)
     if wanted is None and len(nets) > 1:
-        raise InputError(f"the file holds {len(nets)} nets: {shown}. Pick one with --net NAME, or `import: {{file: …, net: NAME}}`.", where)
+        raise InputError(
+            f"the file holds {len(nets)} nets: {shown}. Pick one with --net NAME, or `import: {{file: …, net: NAME}}`.",
+            where,
+        )
     for names, net in nets:
         if wanted is None or wanted in names:
             return net
-    raise InputError(f'there is no net "{shorten(wanted)}". {suggest(str(wanted), [n for names, _ in nets for n in names])}', where)
+    raise InputError(
+        f'there is no net "{shorten(wanted)}". {suggest(str(wanted), [n for names, _ in nets for n in names])}', where
+    )
 
 
 @dataclass
 class ImportedNet:
-    """The keys of a model file. A value that cannot be read is the error that says why, so a model file can replace it."""
+    """The keys of a model file. A value that cannot be read is the error that says why, so a model file can replace
+    it.
+    """
 
     where: str
     keys: dict[str, Any] = field(default_factory=dict)
@@ -88,5 +99,7 @@ class ImportedNet:
             for key in place.keys() & {"from", "to", "inhibits"}:
                 if all(weight == "1" for weight in place[key].values()):
                     place[key] = next(iter(place[key])) if len(place[key]) == 1 else list(place[key])
-        transitions = {name: keys["delay"] if list(keys) == ["delay"] else keys for name, keys in self.transitions.items()}
+        transitions = {
+            name: keys["delay"] if list(keys) == ["delay"] else keys for name, keys in self.transitions.items()
+        }
         return {**self.keys, "transitions": transitions, "places": self.places}

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any
@@ -37,7 +37,9 @@ class Selector:
     @cached_property
     def combination(self) -> Expr:
         """The number of a design's combination of options."""
-        terms = (Expr("name", value=name) * number(math.prod(self.sizes[i + 1 :])) for i, name in enumerate(self.choices))
+        terms = (
+            Expr("name", value=name) * number(math.prod(self.sizes[i + 1 :])) for i, name in enumerate(self.choices)
+        )
         return apply("+", ZERO, *terms)
 
     @cached_property
@@ -66,7 +68,7 @@ class ChoiceSpace(DesignSpace):
     """The designs of each alternative in turn. A variable that an alternative lacks stays at its default."""
 
     selector: Selector = Selector({}, ())
-    own_naming: Naming = Naming()
+    own_naming: Naming = field(default_factory=Naming)
 
     @property
     def naming(self) -> Naming:
@@ -74,7 +76,10 @@ class ChoiceSpace(DesignSpace):
 
     def widened(self, alternative: Alternative, designs: Designs) -> Designs:
         given = dict(zip(self.selector.choices, alternative.options, strict=True)) | designs.columns
-        columns = {v.name: np.full(len(designs), given.get(v.name, v.default), np.int64 if v.is_whole else float) for v in self.variables}
+        columns = {
+            v.name: np.full(len(designs), given.get(v.name, v.default), np.int64 if v.is_whole else float)
+            for v in self.variables
+        }
         return Designs(columns, len(designs), self.naming)
 
     def unlistable(self) -> str | None:
@@ -93,7 +98,9 @@ class ChoiceSpace(DesignSpace):
         if not usable:
             raise self.empty_error()
         shares = np.bincount(rng.permutation(len(usable))[np.arange(count) % len(usable)], minlength=len(usable))
-        parts = [self.widened(one, one.model.space.sample(int(n), rng)) for one, n in zip(usable, shares, strict=True) if n]
+        parts = [
+            self.widened(one, one.model.space.sample(int(n), rng)) for one, n in zip(usable, shares, strict=True) if n
+        ]
         return joined(parts)[rng.permutation(count)]
 
     def allows(self, designs: Designs) -> np.ndarray:
@@ -122,7 +129,11 @@ class Aggregate(Model):
 
         names = [name for name in self.variables if name not in self.choices]
         used = {name: per_alternative(name, lambda v: 1) for name in names}
-        naming = Naming(self.choices, {n: e for n, e in used.items() if e != ONE}, {n: per_alternative(n, lambda v: v.default) for n in names})
+        naming = Naming(
+            self.choices,
+            {n: e for n, e in used.items() if e != ONE},
+            {n: per_alternative(n, lambda v: v.default) for n in names},
+        )
         return ChoiceSpace(tuple(self.variables.values()), (), self.source, self.selector, naming)
 
     def parts(self, designs: Designs) -> Iterator[tuple[Model, np.ndarray]]:
@@ -149,12 +160,16 @@ class Aggregate(Model):
     def check(self, designs: Designs) -> None:
         parts = list(self.parts(designs))
         if sum(len(rows) for _, rows in parts) < len(designs):
-            raise InputError("a design names an option other than the one that was fixed. Leave one of them out.", self.source)
+            raise InputError(
+                "a design names an option other than the one that was fixed. Leave one of them out.", self.source
+            )
         for model, rows in parts:
             model.check(designs[rows])
 
     def cautions(self, designs: Designs) -> list[str]:
-        return list(dict.fromkeys(text for model, rows in self.parts(designs) for text in model.cautions(designs[rows])))
+        return list(
+            dict.fromkeys(text for model, rows in self.parts(designs) for text in model.cautions(designs[rows]))
+        )
 
 
 def aggregate(choices: Mapping[str, tuple[str, ...]], alternatives: Sequence[Alternative], **own: Any) -> Aggregate:
@@ -181,9 +196,14 @@ def aggregate(choices: Mapping[str, tuple[str, ...]], alternatives: Sequence[Alt
         if name in choices:
             raise InputError(f'"{name}" is both a choice and a variable. Rename one.', first.source)
         variables[name] = _merged_variable([model.variables[name] for model in models if name in model.variables])
-    constants = {name: selector.select([m.constants.get(name, ZERO) for m in models]) for name in merged("constants") if name not in variables}
+    constants = {
+        name: selector.select([m.constants.get(name, ZERO) for m in models])
+        for name in merged("constants")
+        if name not in variables
+    }
+    own.setdefault("name", first.name)
     return Aggregate(
-        **{"name": first.name} | own,
+        **own,
         transitions=MappingProxyType(merged("transitions")),
         places=MappingProxyType(merged("places")),
         variables=MappingProxyType(variables),
@@ -208,11 +228,15 @@ def _merged_variable(own: list[Variable]) -> Variable:
 def _merged_constraints(selector: Selector, models: list[Model]) -> tuple[Constraint, ...]:
     """Those on measures. In an alternative that lacks one, it reads 0 <= 1."""
     merged = []
-    for key in dict.fromkeys((c.text, c.comparison.op, c.measures) for m in models for c in m.constraints if c.measures):
+    for key in dict.fromkeys(
+        (c.text, c.comparison.op, c.measures) for m in models for c in m.constraints if c.measures
+    ):
         own = [[c for c in m.constraints if (c.text, c.comparison.op, c.measures) == key] for m in models]
         for index in range(max(map(len, own))):
             sides = [same[index].sides if index < len(same) else (ZERO, ONE) for same in own]
-            comparison = Expr("<" if key[1] in "<>" else "<=", tuple(selector.select(side) for side in zip(*sides, strict=True)))
+            comparison = Expr(
+                "<" if key[1] in "<>" else "<=", tuple(selector.select(side) for side in zip(*sides, strict=True))
+            )
             merged.append(replace(next(same[0] for same in own if same), comparison=comparison))
     return tuple(merged)
 
@@ -221,14 +245,21 @@ def _merged_objective(selector: Selector, models: list[Model]) -> Objective | No
     objectives = [model.objective for model in models if model.objective is not None]
     if not objectives:
         return None
-    if len(objectives) < len(models) or len({(one.maximize, callable(one.formula) and one.formula) for one in objectives}) > 1:
-        raise InputError("the alternatives need objectives of one kind: all `minimize`, or all `maximize`.", models[0].source)
+    if (
+        len(objectives) < len(models)
+        or len({(one.maximize, callable(one.formula) and one.formula) for one in objectives}) > 1
+    ):
+        raise InputError(
+            "the alternatives need objectives of one kind: all `minimize`, or all `maximize`.", models[0].source
+        )
     formulas = [one.formula for one in objectives if isinstance(one.formula, Expr)]
     if len(set(formulas)) <= 1:
         return objectives[0]
     # The terms with and without measures are kept apart, since methods use the cost alone.
     halves = (
-        selector.select([apply("+", ZERO, *(t for t in summands(f) if bool(t.leaves("measure")) == uses)) for f in formulas])
+        selector.select(
+            [apply("+", ZERO, *(t for t in summands(f) if bool(t.leaves("measure")) == uses)) for f in formulas]
+        )
         for uses in (False, True)
     )
     return replace(objectives[0], formula=apply("+", *halves))

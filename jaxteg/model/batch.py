@@ -24,7 +24,9 @@ def one_structure(model: Model, designs: Designs) -> tuple[Model, Designs]:
     model.check(designs)
     (structure, _), *others = model.parts(designs)
     if others:
-        raise InputError(f"this takes designs of one structure. Fix the choices, as in --set {next(iter(model.choices))}=….")
+        raise InputError(
+            f"this takes designs of one structure. Fix the choices, as in --set {next(iter(model.choices))}=…."
+        )
     return structure, designs
 
 

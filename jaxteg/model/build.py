@@ -6,7 +6,7 @@ from functools import partial
 from types import MappingProxyType
 from typing import Any
 
-from jaxteg.model import limits, rules
+from jaxteg.model import rules
 from jaxteg.model.distributions import ColumnReader, DelayReader
 from jaxteg.model.document import Entry
 from jaxteg.model.errors import InputError, shorten, suggest
@@ -16,8 +16,8 @@ from jaxteg.model.model import Model
 from jaxteg.model.names import read_names
 from jaxteg.model.net import Arcs, Constraint, Objective, Place, Transition
 from jaxteg.model.rules import Rule
-from jaxteg.model.sections import SECTIONS, gather_sections
 from jaxteg.model.scope import Scope, parsed
+from jaxteg.model.sections import SECTIONS, gather_sections
 
 FORMAT = 1
 _KEYS = (
@@ -46,16 +46,20 @@ def build_alternative(
     overrides: Mapping[str, Any],
     strict: bool,
 ) -> Model:
-    """The model with these `options` laid over it. Unless `strict`, overrides of names that it lacks are passed over."""
+    """The model with these `options` laid over it. Unless `strict`, overrides of names that it lacks are ignored."""
     sections, output = gather_sections(root, top, options)
-    overrides = {n: value for n, value in overrides.items() if strict or n in sections["constants"] | sections["variables"]}
+    overrides = {
+        n: value for n, value in overrides.items() if strict or n in sections["constants"] | sections["variables"]
+    }
     transitions, places = sections["transitions"], sections["places"]
     scope = Scope({}, transitions, places, INVENTORY_MEASURES if "inventory" in sections else ())
     variables = read_names(sections["constants"], sections["variables"], overrides, scope)
     reader = _NetReader(scope, read_column)
     for name, entry in sections.get("counts", {}).items():
         reader.number(entry, "the line", rules.whole, name, 0)
-    stock = {name: reader.number(e, "the inventory", rules.finite, name) for name, e in sections.get("inventory", {}).items()}
+    stock = {
+        name: reader.number(e, "the inventory", rules.finite, name) for name, e in sections.get("inventory", {}).items()
+    }
     ordering = [Constraint(Expr("<=", (stock["s"], stock["S"])), "s <= S", top["inventory"].where)] if stock else []
     if stock:
         reader.require(top["inventory"], "the inventory", rules.ordered(stock["s"], stock["S"], "s", "S"))
@@ -65,14 +69,30 @@ def build_alternative(
         places=MappingProxyType({name: reader.place(name, entry) for name, entry in places.items()}),
         variables=MappingProxyType(variables),
         constants=MappingProxyType({n: value for n, value in scope.names.items() if n not in variables}),
-        output=reader.transition_name(top["output"], "`output` is") if "output" in top else output or list(transitions)[-1],
+        output=reader.transition_name(top["output"], "`output` is")
+        if "output" in top
+        else output or list(transitions)[-1],
         policy=top["policy"].word("`policy`", ("reserve", "race")) if "policy" in top else "reserve",
-        constraints=(*(c for keys in (top, *options) if "constraints" in keys for c in read_constraints(keys["constraints"], scope)), *ordering),
+        constraints=(
+            *(
+                c
+                for keys in (top, *options)
+                if "constraints" in keys
+                for c in read_constraints(keys["constraints"], scope)
+            ),
+            *ordering,
+        ),
         inventory=MappingProxyType(stock),
         objective=_objective(top, scope),
         rules=tuple(reader.rules),
         source=root.source,
-        said=({**root.value, **({"choices": [{k: e.value for k, e in keys.items()} for keys in options]} if options else {})}, overrides),
+        said=(
+            {
+                **root.value,
+                **({"choices": [{k: e.value for k, e in keys.items()} for keys in options]} if options else {}),
+            },
+            overrides,
+        ),
         rebuild=partial(_rebuilt, root, top, options, read_column, overrides),
     )
     _check_time_passes(model, top.get("transitions", root))
@@ -210,7 +230,7 @@ def read_constraints(section: Entry, scope: Scope) -> tuple[Constraint, ...]:
                 sides = tuple(scope.arithmetic(side, measures=True) for side in link.args)
                 constraint = Constraint(Expr(link.op, sides), shorten(entry.value, 120), entry.where)
                 if constraint.measures and (link.op == "!=" or sides[0].op == "or"):
-                    raise InputError(f"an estimate can never show != or `or`. Give a range with <= and >=.")
+                    raise InputError("an estimate can never show != or `or`. Give a range with <= and >=.")
                 constraints.append(constraint)
     return tuple(constraints)
 

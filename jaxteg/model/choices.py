@@ -16,32 +16,49 @@ from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.model import Alternative, Model, require_model
 
 
-def build_model(root: Entry, read_column: ColumnReader, earlier: Mapping[str, Any], overrides: Mapping[str, Any]) -> Model:
+def build_model(
+    root: Entry, read_column: ColumnReader, earlier: Mapping[str, Any], overrides: Mapping[str, Any]
+) -> Model:
     """The model that `root` describes, with `earlier` and then `overrides` applied to its names."""
     overrides, top = {**earlier, **overrides}, top_level(root)
-    own = {"said": (root.value, dict(sorted(overrides.items()))), "rebuild": partial(build_model, root, read_column, overrides)}
-    choices = {name: entry.mapping(f'choice "{shorten(name)}"') for name, entry in top["choices"].mapping("`choices`").items()} if "choices" in top else {}
+    own: dict[str, Any] = {
+        "said": (root.value, dict(sorted(overrides.items()))),
+        "rebuild": partial(build_model, root, read_column, overrides),
+    }
+    choices = (
+        {
+            name: entry.mapping(f'choice "{shorten(name)}"')
+            for name, entry in top["choices"].mapping("`choices`").items()
+        }
+        if "choices" in top
+        else {}
+    )
     if not choices:
         return replace(build_alternative(root, top, [], read_column, overrides, strict=True), **own)
     for name, options in choices.items():
         if not options or not name.isidentifier():
-            raise top["choices"].error(f'choice "{shorten(name)}" needs a name of letters, digits and underscores, and some options.')
+            raise top["choices"].error(
+                f'choice "{shorten(name)}" needs a name of letters, digits and underscores, and some options.'
+            )
     if (count := math.prod(map(len, choices.values()))) > limits.ALTERNATIVES:
         raise top["choices"].error(
-            f"the choices give {count:,} alternatives, past the limit of {limits.ALTERNATIVES:,}. Use variables for what is only a number."
+            f"the choices give {count:,} alternatives, past the limit of {limits.ALTERNATIVES:,}. Use "
+            "variables for what is only a number."
         )
     names = {name: tuple(options) for name, options in choices.items()}
     values = {name: value for name, value in overrides.items() if name not in choices}
     alternatives = []
-    for options in itertools.product(*(_allowed(name, options, overrides) for name, options in names.items())):
-        chosen = {name: names[name][option] for name, option in zip(names, options, strict=True)}
+    for picked in itertools.product(*(_allowed(name, options, overrides) for name, options in names.items())):
+        chosen = {name: names[name][option] for name, option in zip(names, picked, strict=True)}
         label = ", ".join(f"{name}={option}" for name, option in chosen.items())
-        layers = [choices[name][option].fields(f'option "{shorten(option)}"', OPTION_KEYS) for name, option in chosen.items()]
+        layers = [
+            choices[name][option].fields(f'option "{shorten(option)}"', OPTION_KEYS) for name, option in chosen.items()
+        ]
         try:
             model = build_alternative(root, top, layers, read_column, values, strict=False)
         except InputError as error:
             raise InputError(f"with {label}: {error.cause}", error.where) from None
-        alternatives.append(Alternative(options, label, model))
+        alternatives.append(Alternative(picked, label, model))
     return _checked(aggregate(names, alternatives, **own), values)
 
 
@@ -65,7 +82,9 @@ def combine(models: Mapping[str, Model], choice: str = "structure") -> Model:
     if not isinstance(models, Mapping):
         named = [require_model(model).name for model in models]
         distinct = len(set(named)) == len(named)
-        models = {name if distinct else str(i + 1): model for i, (name, model) in enumerate(zip(named, models, strict=True))}
+        models = {
+            name if distinct else str(i + 1): model for i, (name, model) in enumerate(zip(named, models, strict=True))
+        }
     if not 0 < len(models) <= limits.ALTERNATIVES or any(require_model(model).choices for model in models.values()):
         raise InputError(f"combine takes 1 to {limits.ALTERNATIVES:,} models, none with choices of its own.")
     return _combined({str(name): model.rebuild for name, model in models.items()}, choice, {}, {})
@@ -76,8 +95,12 @@ def _combined(builders: dict[str, Any], choice: str, earlier: Mapping[str, Any],
     values = {name: value for name, value in overrides.items() if name != choice}
     for index in _allowed(choice, options, overrides):
         model = builders[options[index]]({})
-        model = model.with_values(**{name: value for name, value in values.items() if name in {*model.variables, *model.constants}})
+        model = model.with_values(
+            **{name: value for name, value in values.items() if name in {*model.variables, *model.constants}}
+        )
         alternatives.append(Alternative((index,), f"{choice}={options[index]}", model))
-    said = {one.label: one.model.fingerprint for one in alternatives}, {}
+    said: Any = {one.label: one.model.fingerprint for one in alternatives}, {}
     rebuild = partial(_combined, builders, choice, overrides)
-    return _checked(aggregate({choice: options}, alternatives, name=f"Choice of {choice}", said=said, rebuild=rebuild), values)
+    return _checked(
+        aggregate({choice: options}, alternatives, name=f"Choice of {choice}", said=said, rebuild=rebuild), values
+    )

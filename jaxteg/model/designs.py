@@ -70,8 +70,16 @@ class Designs:
             values = {name: column[row].item() for name, column in self.columns.items()}
             if not self.naming.options:
                 return values
-            values |= {name: Option(options[values[name]], values[name]) for name, options in self.naming.options.items()}
-            design = Design({n: v for n, v in values.items() if n not in self.naming.exists or evaluate(self.naming.exists[n], values)})
+            values |= {
+                name: Option(options[values[name]], values[name]) for name, options in self.naming.options.items()
+            }
+            design = Design(
+                {
+                    n: v
+                    for n, v in values.items()
+                    if n not in self.naming.exists or evaluate(self.naming.exists[n], values)
+                }
+            )
             design.hidden = values
             return design
         size = len(np.empty((self.size, 0))[key])
@@ -90,7 +98,13 @@ class Designs:
 
 
 def describe(design: Mapping[str, Any]) -> str:
-    return listing((f"{name}={value if isinstance(value, str) else format(value, '.10g')}" for name, value in design.items()), 24) or "the only design"
+    return (
+        listing(
+            (f"{name}={value if isinstance(value, str) else format(value, '.10g')}" for name, value in design.items()),
+            24,
+        )
+        or "the only design"
+    )
 
 
 def joined(batches: Sequence[Designs]) -> Designs:
@@ -127,7 +141,11 @@ def as_columns(given: Any, variables: Iterable[str]) -> dict[str, Any]:
 
 def checked_designs(columns: Mapping[str, Any], variables: Mapping[str, Variable], naming: Naming) -> Designs:
     """A batch with every variable present. Single values are repeated; missing ones take their default."""
-    given = {name: np.asarray(columns.get(name, ...), object) for name in variables if not hasattr(columns.get(name), "dtype") or name in naming.options}
+    given = {
+        name: np.asarray(columns.get(name, ...), object)
+        for name in variables
+        if not hasattr(columns.get(name), "dtype") or name in naming.options
+    }
     arrays = {name: given[name] if name in given else np.asarray(columns[name]) for name in variables}
     lengths = {name: len(array) for name, array in arrays.items() if array.ndim}
     if len(set(lengths.values())) > 1:
@@ -142,7 +160,9 @@ def checked_designs(columns: Mapping[str, Any], variables: Mapping[str, Variable
         if array.dtype == object and array.ndim <= 1:
             default = evaluate(naming.defaults[name], checked) if name in naming.defaults else variable.default
             missing = np.array([value is ... for value in array.flat]).reshape(array.shape)
-            array = np.where(missing, default, _positions(name, array, naming.options[name]) if name in naming.options else array)
+            array = np.where(
+                missing, default, _positions(name, array, naming.options[name]) if name in naming.options else array
+            )
         checked[name] = np.broadcast_to(_column(variable, array), size)
     return Designs(checked, size, naming)
 

@@ -147,7 +147,9 @@ def evaluate(expr: Expr, values: Mapping[str, Any], xp: Any = np) -> Any:
         if node.op == "select":  # the first argument, through the table in `value`, picks one of the others
             index, *options = map(value_of, node.args)
             which = xp.asarray(node.value)[xp.asarray(index).astype(int)]
-            return functools.reduce(lambda found, i: xp.where(which == i, options[i], found), range(len(options)), options[0])
+            return functools.reduce(
+                lambda found, i: xp.where(which == i, options[i], found), range(len(options)), options[0]
+            )
         return operations[node.op](*map(value_of, node.args))
 
     with np.errstate(all="ignore"):

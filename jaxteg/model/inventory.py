@@ -13,11 +13,21 @@ DELAYS = {
     "lead_time": "uniform(0.5, 1)",
     "review": 1,
 }
-NUMBERS = {"s": "s", "S": "S", "initial": 60, "order_price": 32, "item_price": 3, "holding_price": 1, "backlog_price": 5}
+NUMBERS = {
+    "s": "s",
+    "S": "S",
+    "initial": 60,
+    "order_price": 32,
+    "item_price": 3,
+    "holding_price": 1,
+    "backlog_price": 5,
+}
 
 
 def inventory_sections(entry: Entry) -> tuple[Sections, str]:
     """What is left out takes the textbook's value. A cycle is one review period."""
     given = entry.fields("`inventory`", (*NUMBERS, *DELAYS))
-    transitions, numbers = ({key: given.get(key, replace(entry, value=value)) for key, value in part.items()} for part in (DELAYS, NUMBERS))
+    transitions, numbers = (
+        {key: given.get(key, replace(entry, value=value)) for key, value in part.items()} for part in (DELAYS, NUMBERS)
+    )
     return {"transitions": transitions, "inventory": numbers}, "review"

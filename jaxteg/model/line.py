@@ -97,7 +97,11 @@ def _stations(line: Entry, shared: dict[str, Entry], first_has_buffer: bool) -> 
     named = listed.mapping("`stations`").items() if isinstance(listed.value, Mapping) else enumerate(listed.items(), 1)
     stations = []
     for index, (key, entry) in enumerate(named):
-        own = entry.fields("a station", ("name", "delay", *_SHARED)) if isinstance(entry.value, Mapping) else {"delay": entry}
+        own = (
+            entry.fields("a station", ("name", "delay", *_SHARED))
+            if isinstance(entry.value, Mapping)
+            else {"delay": entry}
+        )
         name = own["name"].name("a station's name") if "name" in own else key if isinstance(key, str) else f"m{key}"
         if "delay" not in own or own["delay"].value is None:
             raise entry.error(f'station "{shorten(name)}" has no `delay`. Give it one.')
@@ -106,7 +110,13 @@ def _stations(line: Entry, shared: dict[str, Entry], first_has_buffer: bool) -> 
                 "a buffer lies before its station, and the first station never waits for parts. "
                 "Move each buffer to the next station, or give the line `arrivals`."
             )
-        skipped = {"buffer", "kanbans"} if own.keys() & {"buffer", "kanbans"} else set() if index or first_has_buffer else {"buffer"}
+        skipped = (
+            {"buffer", "kanbans"}
+            if own.keys() & {"buffer", "kanbans"}
+            else set()
+            if index or first_has_buffer
+            else {"buffer"}
+        )
         fields = {key: shared[key] for key in _SHARED if key in shared and key not in skipped} | own
         if "buffer" in fields and "kanbans" in fields:
             raise entry.error(f'station "{shorten(name)}" has both `buffer` and `kanbans`. Keep one.')

@@ -1,9 +1,6 @@
 """The names of what a simulation can estimate."""
 
-from collections.abc import Collection
 from typing import NamedTuple
-
-from jaxteg.model.errors import InputError, shorten, suggest
 
 OF_OUTPUT = ("cycle_time", "throughput")
 OF_TRANSITION = ("throughput", "utilization")

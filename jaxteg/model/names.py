@@ -98,7 +98,9 @@ def _variable(name: str, entry: Entry, scope: Scope) -> Variable:
         if "step" in fields:
             step = _number(fields["step"], subject, scope, not real)
             if not step > 0 or not (high - low) / step < _MOST_STEPS:
-                raise fields["step"].error(f"the `step` of {subject} must be above zero, with a `max` under {_MOST_STEPS:,} steps away.")
+                raise fields["step"].error(
+                    f"the `step` of {subject} must be above zero, with a `max` under {_MOST_STEPS:,} steps away."
+                )
             values = [float(f"{low + i * step:.12g}") for i in range(int((high - low) / step + 1e-9) + 1)]
             high = values[-1]
     default = values[0] if values else low

@@ -20,5 +20,7 @@ def price_of(model: Model, cost: str | None = None) -> tuple[Expr, str]:
     sizes = (place.tokens if place.capacity is None else place.capacity for place in model.places.values())
     price = apply("+", ZERO, *(size for size in sizes if not size.is_number))
     if price.is_number:
-        raise InputError("the model gives designs no cost. Give one, as in --cost '2 * pallets + buffer'.", model.source)
+        raise InputError(
+            "the model gives designs no cost. Give one, as in --cost '2 * pallets + buffer'.", model.source
+        )
     return price, "the tokens and capacities that vary"

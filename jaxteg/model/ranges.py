@@ -22,7 +22,10 @@ def value_range(expr: Expr, ranges: Mapping[str, Range]) -> Range:
         (first, last), *options = (value_range(arg, ranges) for arg in expr.args)
         which = np.array(expr.value)[first.astype(int)]
         possible = [(first != last) | (which == index) for index in range(len(options))]
-        lows, highs = ([np.where(p, option[end], other) for p, option in zip(possible, options, strict=True)] for end, other in ((0, np.inf), (1, -np.inf)))
+        lows, highs = (
+            [np.where(p, option[end], other) for p, option in zip(possible, options, strict=True)]
+            for end, other in ((0, np.inf), (1, -np.inf))
+        )
         return _hull(lows)[0], _hull(highs)[1]
     with np.errstate(all="ignore"):
         low, high = _combine(expr.op, [value_range(arg, ranges) for arg in expr.args])

@@ -44,7 +44,9 @@ class Scope:
                 raise InputError(
                     f"{shorten(tree.value)} is a measure, which only constraints and the objective may use."
                 )
-            return Expr("measure", value=checked_measure(tree.value, self.transitions, self.places, self.plain_measures))
+            return Expr(
+                "measure", value=checked_measure(tree.value, self.transitions, self.places, self.plain_measures)
+            )
         if tree.op == "name":
             if tree.value not in self.names:
                 known = [*self.names, *(OF_OUTPUT + self.plain_measures if measures else ())]
@@ -80,7 +82,9 @@ def _function(call: Expr, measures: bool) -> str:
     return str(name)
 
 
-def checked_measure(name: str, transitions: Collection[str], places: Collection[str], plain: tuple[str, ...] = ()) -> str:
+def checked_measure(
+    name: str, transitions: Collection[str], places: Collection[str], plain: tuple[str, ...] = ()
+) -> str:
     """The standard spelling of a measure, once its kind and subject are known to exist."""
     kind, subject = measure = Measure.named(name)
     if kind in plain and not subject:

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from jaxteg.model.errors import shorten, suggest
 from jaxteg.model import limits
 from jaxteg.model.document import Entry, Sections
+from jaxteg.model.errors import shorten, suggest
 from jaxteg.model.inventory import inventory_sections
 from jaxteg.model.line import line_sections
 
@@ -41,9 +41,13 @@ def gather_sections(root: Entry, top: dict[str, Entry], options: list[dict[str, 
         if key == "transitions" and options:  # so that all alternatives count cycles at one transition
             output = output or next(reversed(sections[key]), None)
         for option in (option[key].mapping(f"`{key}`") for option in options if key in option):
-            sections[key] = {n: e for n, e in (sections[key] | option).items() if n not in option or e.value is not None}
+            sections[key] = {
+                n: e for n, e in (sections[key] | option).items() if n not in option or e.value is not None
+            }
         if len(sections[key]) > most:
-            raise top.get(key, root).error(f"{len(sections[key]):,} {key} are past the limit of {most:,}. Simplify the model.")
+            raise top.get(key, root).error(
+                f"{len(sections[key]):,} {key} are past the limit of {most:,}. Simplify the model."
+            )
     for name in top["variables"].mapping("`variables`") if "variables" in top and "import" in top else ():
         if "constants" not in top or name not in top["constants"].mapping("`constants`"):
             sections["constants"].pop(name, None)  # an imported constant becomes a variable
@@ -60,7 +64,10 @@ def _overlaid(section: str, given: Entry | None, own: Entry) -> Entry:
     """A transition or place of the model's own changes only the keys that it gives."""
     if given is None or section not in ("transitions", "places"):
         return own
-    under, over = (e.value if isinstance(e.value, Mapping) else {"delay": e.value} if section == "transitions" else None for e in (given, own))
+    under, over = (
+        e.value if isinstance(e.value, Mapping) else {"delay": e.value} if section == "transitions" else None
+        for e in (given, own)
+    )
     return own if over is None else replace(own, value={**(under or {}), **over})
 
 

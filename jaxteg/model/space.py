@@ -43,8 +43,14 @@ class DesignSpace:
 
     def from_points(self, points: Any) -> Designs:
         """Designs from rows of numbers, with a column per variable."""
-        rows = np.reshape(points, (-1, len(self.variables))) if self.variables else np.zeros((len(np.atleast_2d(points)), 0))
-        columns = {v.name: c.astype(np.int64 if v.is_whole else float) for v, c in zip(self.variables, rows.T, strict=True)}
+        rows = (
+            np.reshape(points, (-1, len(self.variables)))
+            if self.variables
+            else np.zeros((len(np.atleast_2d(points)), 0))
+        )
+        columns = {
+            v.name: c.astype(np.int64 if v.is_whole else float) for v, c in zip(self.variables, rows.T, strict=True)
+        }
         return Designs(columns, len(rows), self.naming)
 
     def all(self) -> Designs:

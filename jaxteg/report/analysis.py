@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from jaxteg.formats.results import provenance
-from jaxteg.report.net_picture import net_picture
-from jaxteg.report.page import Saved
 from jaxteg.analysis.structure import Analysis
+from jaxteg.formats.results import provenance
 from jaxteg.model.designs import describe
 from jaxteg.model.errors import listing
 from jaxteg.report.layout import Block, Table
+from jaxteg.report.net_picture import net_picture
+from jaxteg.report.page import Saved
 
 _LISTED = 12
 
@@ -29,7 +29,11 @@ class AnalysisResult(Saved, Analysis):
     def headline(self) -> str:
         low, high = self.bounds["low"], self.bounds["high"]
         if low is None:
-            return f"The net is not live: {self.deadlock}." if self.deadlock else f"This is a {self.net_class}; only simulation gives its cycle time."
+            return (
+                f"The net is not live: {self.deadlock}."
+                if self.deadlock
+                else f"This is a {self.net_class}; only simulation gives its cycle time."
+            )
         return f"The cycle time is at least {low:.6g}" + ("." if high is None else f" and at most {high:.6g}.")
 
     def about(self) -> dict[str, Any]:
@@ -38,7 +42,9 @@ class AnalysisResult(Saved, Analysis):
     def to_frame(self) -> Any:
         import pandas
 
-        return pandas.DataFrame([(key, str(value)) for key, value in self.to_dict().items()], columns=["property", "value"])
+        return pandas.DataFrame(
+            [(key, str(value)) for key, value in self.to_dict().items()], columns=["property", "value"]
+        )
 
     def plot_net(self) -> Any:
         critical = {name: 1.0 for circuit in self.critical_circuits for name in circuit}
@@ -80,7 +86,9 @@ class AnalysisResult(Saved, Analysis):
             return []
         each = self.aggregate["alternatives"]
         rows = [[one["options"], str(one["places"]), str(one["transitions"])] for one in each[:48]]
-        rows.append([f"all {len(each)} apart", *(str(sum(one[key] for one in each)) for key in ("places", "transitions"))])
+        rows.append(
+            [f"all {len(each)} apart", *(str(sum(one[key] for one in each)) for key in ("places", "transitions"))]
+        )
         rows.append(["aggregated", str(self.aggregate["places"]), str(self.aggregate["transitions"])])
         return [Table(["alternative", "places", "transitions"], rows, text_columns=1)]
 

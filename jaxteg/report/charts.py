@@ -53,7 +53,16 @@ def frontier(costs: np.ndarray, throughput: Estimate, cost_label: str) -> Any:
             others = others[_thinned(len(others))]
             axes.plot(costs[others], throughput.mean[others], ".", color=FAINT, label="other designs")
         axes.step(costs[best], throughput.mean[best], where="post", color=BLUE, linewidth=1)
-        axes.errorbar(costs[best], throughput.mean[best], _bars(throughput[best]), fmt="o", markersize=4, color=BLUE, capsize=2, label="best, with its interval")
+        axes.errorbar(
+            costs[best],
+            throughput.mean[best],
+            _bars(throughput[best]),
+            fmt="o",
+            markersize=4,
+            color=BLUE,
+            capsize=2,
+            label="best, with its interval",
+        )
         axes.set(xlabel=f"cost ({shorten(cost_label)})", ylabel="throughput")
         axes.legend(loc="best")
         return axes.figure
@@ -61,7 +70,10 @@ def frontier(costs: np.ndarray, throughput: Estimate, cost_label: str) -> Any:
 
 def heat_map(designs: Designs, values: np.ndarray, label: str, maximize: bool, x: str | None, y: str | None) -> Any:
     """Each cell has the best value over the other variables. By default the axes are the two that vary most."""
-    varying = sorted((n for n, c in designs.columns.items() if np.ptp(c) > 0), key=lambda n: -len(np.unique(designs.columns[n][:10_000])))
+    varying = sorted(
+        (n for n, c in designs.columns.items() if np.ptp(c) > 0),
+        key=lambda n: -len(np.unique(designs.columns[n][:10_000])),
+    )
     names = [name for name in dict.fromkeys((x, y, *varying)) if name is not None][:2]
     rows = np.flatnonzero(np.isfinite(values))
     if len(names) < 2 or not set(names) <= designs.columns.keys() or not len(rows):
@@ -71,12 +83,23 @@ def heat_map(designs: Designs, values: np.ndarray, label: str, maximize: bool, x
         levels, index = np.unique(designs[name][rows], return_inverse=True)
         count = min(len(levels), _CELLS)
         cells.append(index * count // len(levels))
-        ticks.append([shorten(f"{v:.4g}" if isinstance(v, float) else v, 14) for v in levels[-(-np.arange(count) * len(levels) // count)].tolist()])
+        ticks.append(
+            [
+                shorten(f"{v:.4g}" if isinstance(v, float) else v, 14)
+                for v in levels[-(-np.arange(count) * len(levels) // count)].tolist()
+            ]
+        )
     sign, grid = -1 if maximize else 1, np.full((len(ticks[1]), len(ticks[0])), np.inf)
     np.minimum.at(grid, (cells[1], cells[0]), sign * values[rows])
     others = ", best over the other variables" * (len(varying) > 2)
     with canvas(f"{shorten(label, 40).capitalize()}{others}", 7, 4.6) as axes:
-        image = axes.imshow(np.ma.masked_invalid(sign * grid), origin="lower", aspect="auto", interpolation="none", cmap="viridis" if maximize else "viridis_r")
+        image = axes.imshow(
+            np.ma.masked_invalid(sign * grid),
+            origin="lower",
+            aspect="auto",
+            interpolation="none",
+            cmap="viridis" if maximize else "viridis_r",
+        )
         axes.figure.colorbar(image, label=f"{shorten(label, 40)} (yellow is better)")
         axes.plot(*np.unravel_index(grid.argmin(), grid.shape)[::-1], "*", color=INK, markersize=12)
         for axis, name, labels in zip((axes.xaxis, axes.yaxis), names, ticks, strict=True):
@@ -93,8 +116,19 @@ def eliminations(history: Sequence[dict[str, Any]], candidates: int) -> Any:
     unit = "cycle" if "cycle" in entries[0] else "firings"
     entries = [entries[i] for i in _thinned(len(entries))]
     with canvas("Designs still in the running", height=3.2) as axes:
-        axes.step([0, *(e[unit] for e in entries)], [candidates, *(max(e["remaining"], 1) for e in entries)], "o-", where="post", color=BLUE, markersize=3)
-        axes.set(xlabel="cycles simulated" if unit == "cycle" else "firings simulated", ylabel="designs", yscale="log" if candidates > 100 else "linear")
+        axes.step(
+            [0, *(e[unit] for e in entries)],
+            [candidates, *(max(e["remaining"], 1) for e in entries)],
+            "o-",
+            where="post",
+            color=BLUE,
+            markersize=3,
+        )
+        axes.set(
+            xlabel="cycles simulated" if unit == "cycle" else "firings simulated",
+            ylabel="designs",
+            yscale="log" if candidates > 100 else "linear",
+        )
         if candidates > 100:
             axes.yaxis.set_major_formatter("{x:,.0f}")
             axes.yaxis.set_minor_formatter("")
@@ -116,7 +150,10 @@ def search_path(history: Sequence[dict[str, Any]]) -> Any:
         top.set_subplotspec(grid[0])
         bottom = top.figure.add_subplot(grid[1], sharex=top)
         for axes, rows in ((top, scores), (bottom, numbers)):
-            series = {name: np.array([row.get(name) for row in rows], float) for name in dict.fromkeys(n for row in rows for n in row)}
+            series = {
+                name: np.array([row.get(name) for row in rows], float)
+                for name in dict.fromkeys(n for row in rows for n in row)
+            }
             for name in sorted(series, key=lambda n: -np.ptp(np.nan_to_num(series[n])))[:10]:
                 axes.plot(steps + 1, series[name], ".-", linewidth=1, markersize=3, label=" " + shorten(name, 24))
             axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=8.5)
@@ -152,7 +189,13 @@ def gantt(log: EventLog) -> Any:
                 track = next((t for t in tracks if sum(t[-1]) <= start * (1 + 1e-9)), None)
                 tracks.append([(start, stop - start)]) if track is None else track.append((start, stop - start))
             for index, track in enumerate(tracks):
-                axes.broken_barh(track, (row - 0.4 + 0.8 * index / len(tracks), 0.8 / len(tracks)), facecolors=[BLUE, "#67a9cf"], edgecolor="white", linewidth=0.4)
+                axes.broken_barh(
+                    track,
+                    (row - 0.4 + 0.8 * index / len(tracks), 0.8 / len(tracks)),
+                    facecolors=[BLUE, "#67a9cf"],
+                    edgecolor="white",
+                    linewidth=0.4,
+                )
         axes.set_yticks(range(len(shown)), [shorten(name, 30) for name, _ in shown])
         axes.set(xlabel="time", xlim=(0, end), ylim=(len(shown) - 0.5, -0.5))
         return axes.figure

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from jaxteg.formats.results import provenance
-from jaxteg.report import charts
-from jaxteg.report.page import Saved
 from jaxteg.engine.events.log import EventLog
+from jaxteg.formats.results import provenance
 from jaxteg.model.designs import describe
+from jaxteg.report import charts
 from jaxteg.report.layout import Block, Table
+from jaxteg.report.page import Saved
 
 _ROWS = 500
 _COLUMNS = 12  # places that get a column each
@@ -30,7 +30,11 @@ class EventLogResult(Saved, EventLog):
         wide = len(places) > _COLUMNS
 
         def marking(tokens: dict[str, int]) -> list[str]:
-            return [", ".join(f"{name}={n}" for name, n in tokens.items() if n)] if wide else list(map(str, tokens.values()))
+            return (
+                [", ".join(f"{name}={n}" for name, n in tokens.items() if n)]
+                if wide
+                else list(map(str, tokens.values()))
+            )
 
         cells = [
             [str(row["iteration"]), f"{row['clock']:.6g}", *marking(row["marking"]), ", ".join(row["starts"]),

@@ -36,7 +36,9 @@ def _layout(model: Model, tokens: Mapping[str, int]) -> tuple[dict[str, Position
 
     def free(x: float, y: float, step: int) -> Position:
         y = round(y)
-        spot = next(spot for offset in range(10**4) for sign in (-1, 1) if (spot := (x, y + sign * step * offset)) not in taken)
+        spot = next(
+            spot for offset in range(10**4) for sign in (-1, 1) if (spot := (x, y + sign * step * offset)) not in taken
+        )
         taken.add(spot)
         return spot
 
@@ -46,14 +48,18 @@ def _layout(model: Model, tokens: Mapping[str, int]) -> tuple[dict[str, Position
         transitions[name] = free(column[name], 2 * round(np.mean(before) / 2) if before else 0, 2)
     places = {}
     for place in sorted(model.places.values(), key=lambda p: tokens[p.name] > 0):
-        ends = np.array([transitions[name] for name, _ in place.sources + place.targets + place.inhibits] or [(0, 0)], float)
+        ends = np.array(
+            [transitions[name] for name, _ in place.sources + place.targets + place.inhibits] or [(0, 0)], float
+        )
         x, y = np.round(2 * ends[:, 0].mean()) / 2, ends[:, 1].mean()
         x += 0.5 * (bool(place.sources) - bool(place.targets)) * (np.ptp(ends[:, 0]) == 0)
         places[place.name] = free(x, y - (np.ptp(ends[:, 0]) > 1 and np.ptp(ends[:, 1]) == 0), 1)
     return transitions, places
 
 
-def net_picture(model: Model, design: Mapping[str, Any], heat: Mapping[str, float] | None = None, meaning: str = "") -> Any:
+def net_picture(
+    model: Model, design: Mapping[str, Any], heat: Mapping[str, float] | None = None, meaning: str = ""
+) -> Any:
     """`heat` colours transitions on a scale from 0 to 1, and `meaning` says what it is."""
     from matplotlib import colormaps
 
@@ -63,7 +69,9 @@ def net_picture(model: Model, design: Mapping[str, Any], heat: Mapping[str, floa
     transitions, places = _layout(model, tokens)
     spots = np.array([*transitions.values(), *places.values()])
     low, high = spots.min(0) - (0.45, 0.7), spots.max(0) + np.array((0.45, 0.6))
-    with canvas(f"The net. {meaning}" if meaning else "The net", max((high - low)[0] * _COLUMN, 6), (high - low)[1] * _ROW + 0.5) as axes:
+    with canvas(
+        f"The net. {meaning}" if meaning else "The net", max((high - low)[0] * _COLUMN, 6), (high - low)[1] * _ROW + 0.5
+    ) as axes:
         axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
         axes.axis("off")
         boxes = {}
@@ -72,27 +80,65 @@ def net_picture(model: Model, design: Mapping[str, Any], heat: Mapping[str, floa
             label = shorten(name, 18) + (f"\n{share:.0%}" if heat and not immediate else "")
             face = "#eef1f4" if immediate else colormaps["Oranges"](0.8 * share) if heat else "white"
             box = {"boxstyle": "square,pad=0.3", "facecolor": face, "edgecolor": FAINT if immediate else INK}
-            boxes[name] = axes.text(*spot, label, ha="center", va="center", fontsize=8.5, bbox=box, zorder=3, in_layout=False)
+            boxes[name] = axes.text(
+                *spot, label, ha="center", va="center", fontsize=8.5, bbox=box, zorder=3, in_layout=False
+            )
         for name, spot in places.items():
             place = model.places[name]
             axes.plot(*spot, "o", markersize=16, markerfacecolor="white", markeredgecolor=INK, zorder=3)
-            axes.text(*spot, str(tokens[name] or ""), ha="center", va="center_baseline", fontsize=8.5, weight="bold", zorder=4)
-            axes.annotate(shorten(name, 18), spot, (0, -10), textcoords="offset points", ha="center", va="top", fontsize=7, color="#52606d", zorder=4)
+            axes.text(
+                *spot, str(tokens[name] or ""), ha="center", va="center_baseline", fontsize=8.5, weight="bold", zorder=4
+            )
+            axes.annotate(
+                shorten(name, 18),
+                spot,
+                (0, -10),
+                textcoords="offset points",
+                ha="center",
+                va="top",
+                fontsize=7,
+                color="#52606d",
+                zorder=4,
+            )
             for arcs, style in ((place.sources, "<|-"), (place.targets, "-|>"), (place.inhibits, "|-|")):
                 for end, weight in arcs:
-                    _arrow(axes, spot, transitions[end], boxes[end], style, round(float(evaluate(weight, design))), end in dict(place.sources) and end in dict(place.targets))
+                    _arrow(
+                        axes,
+                        spot,
+                        transitions[end],
+                        boxes[end],
+                        style,
+                        round(float(evaluate(weight, design))),
+                        end in dict(place.sources) and end in dict(place.targets),
+                    )
         return axes.figure
 
 
-def _arrow(axes: Any, place: Position, transition: Position, box: Any, style: str, weight: int, both_ways: bool) -> None:
+def _arrow(
+    axes: Any, place: Position, transition: Position, box: Any, style: str, weight: int, both_ways: bool
+) -> None:
     """An arc is bent where it would lie on its own return, or run along a row through other nodes."""
     along_a_row = abs(place[0] - transition[0]) > 0.5 and place[1] == transition[1]
     bend = (0.35 if style == "<|-" else -0.35) if both_ways else 0.2 * along_a_row
     inhibits = style == "|-|"
     properties = {
-        "arrowstyle": "|-|,widthA=0,widthB=0.35" if inhibits else style, "color": "#b2182b" if inhibits else "#7b8794", "linewidth": 0.9,
-        "shrinkA": 8, "shrinkB": 1, "patchA": None, "patchB": box.get_bbox_patch(), "connectionstyle": f"arc3,rad={bend}", "mutation_scale": 9,
-    }  # fmt: skip
+        "arrowstyle": "|-|,widthA=0,widthB=0.35" if inhibits else style,
+        "color": "#b2182b" if inhibits else "#7b8794",
+        "linewidth": 0.9,
+        "shrinkA": 8,
+        "shrinkB": 1,
+        "patchA": None,
+        "patchB": box.get_bbox_patch(),
+        "connectionstyle": f"arc3,rad={bend}",
+        "mutation_scale": 9,
+    }
     axes.annotate("", transition, place, arrowprops=properties, zorder=3.5, in_layout=False)
     if weight != 1:
-        axes.annotate(f"×{weight}", np.add(np.multiply(place, 0.65), np.multiply(transition, 0.35)), (0, 4), textcoords="offset points", ha="center", fontsize=7)
+        axes.annotate(
+            f"×{weight}",
+            np.add(np.multiply(place, 0.65), np.multiply(transition, 0.35)),
+            (0, 4),
+            textcoords="offset points",
+            ha="center",
+            fontsize=7,
+        )

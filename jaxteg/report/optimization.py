@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxteg.model.designs import Designs, describe
-from jaxteg.model.model import Model
 from jaxteg.engine.simulation import simulate
 from jaxteg.formats.results import provenance
+from jaxteg.model.designs import Designs, describe
 from jaxteg.model.expression import evaluate
+from jaxteg.model.model import Model
 from jaxteg.model.price import price_of
 from jaxteg.report import charts
 from jaxteg.report.canvas import NothingToDrawError
+from jaxteg.report.layout import Block, Table, number, with_interval
 from jaxteg.report.page import Saved
 from jaxteg.report.portrait import Portrait
-from jaxteg.report.layout import Block, Table, number, with_interval
 from jaxteg.stats.intervals import Estimate
 
 if TYPE_CHECKING:
@@ -118,7 +118,8 @@ class OptimizationResult(SearchResult, Portrait):
         if self.design is None or self.objective is None:
             return self.statement
         cycle = "" if self.model.inventory else f" and a cycle time of {with_interval(self.measures['cycle_time'])}"
-        return f"Choose {describe(self.design)}, for an objective of {with_interval(self.objective)}{cycle}. {self._ending}{self.statement}"
+        choice = f"Choose {describe(self.design)}, for an objective of {with_interval(self.objective)}{cycle}."
+        return f"{choice} {self._ending}{self.statement}"
 
     def focus(self) -> Any:
         return self.model, self.design, self.seed, self.settings["until"]
@@ -132,8 +133,14 @@ class OptimizationResult(SearchResult, Portrait):
     def plot_frontier(self, cost: str | None = None) -> Any:
         """From short runs of some of the designs that the search simulated. `frontier` finds the true one."""
         (price, words), seen = price_of(self.model, cost), self._simulated()[0]
-        seen = seen[np.unique(np.geomspace(1, len(seen), _PLOTTED[self.engine == "maxplus"]).round().astype(int) - 1)] if len(seen) > 64 else seen
-        found = simulate(self.model, seen, cycles=1000, warmup=250, replications=32, seed=self.seed, until=self.settings["until"])
+        seen = (
+            seen[np.unique(np.geomspace(1, len(seen), _PLOTTED[self.engine == "maxplus"]).round().astype(int) - 1)]
+            if len(seen) > 64
+            else seen
+        )
+        found = simulate(
+            self.model, seen, cycles=1000, warmup=250, replications=32, seed=self.seed, until=self.settings["until"]
+        )
         return charts.frontier(np.broadcast_to(evaluate(price, seen.columns), len(seen)), found["throughput"], words)
 
     def to_dict(self) -> dict[str, Any]:
@@ -153,11 +160,17 @@ class OptimizationResult(SearchResult, Portrait):
 
         frames = [pandas.DataFrame(columns=[*self.model.variables, "objective"])]
         if self.design is not None and self.objective is not None:
-            figures = {key: v for name, e in {"objective": self.objective, **self.measures}.items() for key, v in columns(name, e).items()}
+            figures = {
+                key: v
+                for name, e in {"objective": self.objective, **self.measures}.items()
+                for key, v in columns(name, e).items()
+            }
             frames = [pandas.DataFrame([{**self.design, **figures}])]
         if self.seen and self.seen_objective:
             others = self.seen.to_frame().assign(**columns("objective", self.seen_objective))
-            is_answer = np.all([self.seen[name] == value for name, value in (self.design or {}).items()], 0) & (self.design is not None)
+            is_answer = np.all([self.seen[name] == value for name, value in (self.design or {}).items()], 0) & (
+                self.design is not None
+            )
             frames.append(others[~np.broadcast_to(is_answer, len(others))])
         return pandas.concat([frame for frame in frames if len(frame)] or frames, ignore_index=True)
 
@@ -186,7 +199,9 @@ class FrontierResult(SearchResult):
     def headline(self) -> str:
         if not len(self.designs):
             return self.statement
-        ends = (f"{with_interval(self.measures['throughput'][row])} at a cost of {self.costs[row]:g}" for row in (0, -1))
+        ends = (
+            f"{with_interval(self.measures['throughput'][row])} at a cost of {self.costs[row]:g}" for row in (0, -1)
+        )
         return "Throughput goes from {} to {}.".format(*ends)
 
     def plot_frontier(self) -> Any:

@@ -22,7 +22,8 @@ _HEAD = """<!DOCTYPE html>
 <title>{title}</title><style>
 body {{ font: 16px/1.5 system-ui, sans-serif; color: #1f2933; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }}
 h1 {{ font-size: 1.45rem; line-height: 1.3; }} h2 {{ font-size: 1.1rem; margin-top: 2rem; }}
-table {{ border-collapse: collapse; font-variant-numeric: tabular-nums; margin: 1rem 0; display: block; overflow-x: auto; }}
+table {{ border-collapse: collapse; font-variant-numeric: tabular-nums; margin: 1rem 0;
+  display: block; overflow-x: auto; }}
 th, td {{ padding: .15rem .7rem; border-bottom: 1px solid #e4e7eb; white-space: nowrap; }}
 figure {{ margin: 1.5rem 0; overflow-x: auto; }} figure svg {{ max-width: 100%; height: auto; }}
 figure.wide svg {{ max-width: none; }} footer {{ font-size: .8rem; color: #616e7c; overflow-wrap: anywhere; }}
@@ -42,7 +43,9 @@ class Saved(Shown):
         raise NotImplementedError
 
     def save(self, file: str | os.PathLike[str]) -> None:
-        """Write CSV, xlsx or JSON, as the suffix says, with the model's hash, the seed, the settings and the versions."""
+        """Write CSV, xlsx or JSON, as the suffix says, with the model's hash, the seed, the settings and the
+        versions.
+        """
         result: Any = self
         check_result_file(file := Path(file))
         if file.suffix.lower() == ".json":
@@ -60,7 +63,15 @@ class Saved(Shown):
                 continue
             drawing = re.sub(r' xmlns(:xlink)?="[^"]*"', "", (text := as_svg(figure))[text.index("<svg") :], count=2)
             figures.append(f"<figure{' class=wide' * bool(figure.get_figwidth() > _WIDE_INCHES)}>{drawing}</figure>")
-        about = "<br>".join(html.escape(f"{key}: {json.dumps(value, default=float)}") for key, value in self.about().items())
+        about = "<br>".join(
+            html.escape(f"{key}: {json.dumps(value, default=float)}") for key, value in self.about().items()
+        )
         headline = html.escape(self.headline())
-        parts = [_HEAD.format(title=headline), f"<h1>{headline}</h1>", *figures, "<h2>Details</h2>", as_html(self.blocks())]
+        parts = [
+            _HEAD.format(title=headline),
+            f"<h1>{headline}</h1>",
+            *figures,
+            "<h2>Details</h2>",
+            as_html(self.blocks()),
+        ]
         write_atomically(Path(file), "\n".join([*parts, f"<footer>{about}</footer></body></html>\n"]).encode())

@@ -33,7 +33,9 @@ class Portrait:
     def _subject(self) -> tuple[Model, Mapping[str, Any], int, float | None]:
         model, design, seed, until = self.focus()
         if design is None or model.inventory or len(model.transitions) > _LARGEST:
-            raise NothingToDrawError(f"this picture needs a net of up to {_LARGEST} transitions, and a design that runs.")
+            raise NothingToDrawError(
+                f"this picture needs a net of up to {_LARGEST} transitions, and a design that runs."
+            )
         structure, designs = model_and_design(model, design)
         return structure, {name: designs[0][name] for name in structure.variables}, seed, until
 
@@ -59,11 +61,19 @@ class Portrait:
         length = max(2 * int(found.warmup[0]) // _SEGMENTS, 1)
         if found.status[0] != "ok":
             raise NothingToDrawError("the design deadlocks.")
-        totals = make_simulator(model, seed=seed).start(found.designs, RunOptions(256, 0)).advance([length] * _SEGMENTS, keep=False)
+        totals = (
+            make_simulator(model, seed=seed)
+            .start(found.designs, RunOptions(256, 0))
+            .advance([length] * _SEGMENTS, keep=False)
+        )
         series = Sample.of_ratio(*(part[0] for part in totals.ratios["cycle_time"])).estimate(0.95)
-        return charts.warm_up(length * np.arange(1, _SEGMENTS + 1), series, int(found.warmup[0]), float(found["cycle_time"].mean[0]))
+        return charts.warm_up(
+            length * np.arange(1, _SEGMENTS + 1), series, int(found.warmup[0]), float(found["cycle_time"].mean[0])
+        )
 
     def plot_gantt(self) -> Any:
         """The first cycles of one replication."""
         model, design, seed, until = self._subject()
-        return charts.gantt(event_log(model, design, events=min(_GANTT_CYCLES * len(model.transitions), 600), seed=seed, until=until))
+        return charts.gantt(
+            event_log(model, design, events=min(_GANTT_CYCLES * len(model.transitions), 600), seed=seed, until=until)
+        )

@@ -5,17 +5,19 @@ from typing import Any
 import numpy as np
 
 from jaxteg.engine.sensitivity.study import Figures, Sensitivity
-from jaxteg.model.designs import describe
 from jaxteg.formats.results import provenance
+from jaxteg.model.designs import describe
+from jaxteg.report.layout import Block, Table, with_interval
 from jaxteg.report.net_picture import net_picture
 from jaxteg.report.page import Saved
 from jaxteg.report.portrait import CRITICAL_SHARE
-from jaxteg.report.layout import Block, Table, with_interval
 
 _DESIGNS = 10
 _KEY = (
-    "ipa and autodiff: how far the cycle time falls per unit taken off the delay, which is the share of cycles in which "
-    "the transition is on the critical path. critical: the share of firings that wait for the place. gain: by how long, "
+    "ipa and autodiff: how far the cycle time falls per unit taken off the delay, which is the share of "
+    "cycles in which "
+    "the transition is on the critical path. critical: the share of firings that wait for the place. gain: "
+    "by how long, "
     "when they do. estimate: IPA's guess at token_value, the fall in cycle time from one more token."
 )
 
@@ -32,12 +34,18 @@ class SensitivityResult(Saved, Sensitivity):
         run = self.simulation
         if run.status[row] == "deadlock":
             return f"Deadlock: {run.reason(row)}."
-        timed = {n: f["ipa"].mean[row] for n, f in self.transitions.items() if not run.model.transitions[n].delay.is_zero}
+        timed = {
+            n: f["ipa"].mean[row] for n, f in self.transitions.items() if not run.model.transitions[n].delay.is_zero
+        }
         sentence = f"The cycle time is {with_interval(run['cycle_time'][row])}."
         if timed:
             slowest = max(timed, key=timed.__getitem__)
             sentence += f" The bottleneck is {slowest}, on the critical path in {timed[slowest]:.0%} of cycles."
-        worth = {n: f["token_value"].mean[row] for n, f in self.places.items() if np.nan_to_num(f["token_value"].low[row]) > 0}
+        worth = {
+            n: f["token_value"].mean[row]
+            for n, f in self.places.items()
+            if np.nan_to_num(f["token_value"].low[row]) > 0
+        }
         if worth:
             best = max(worth, key=lambda name: float(f"{worth[name]:.3g}"))
             sentence += f" One more token helps most in {best}, where it saves {worth[best]:.3g}."

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 
 from jaxteg.engine.simulation import Simulation
-from jaxteg.model.designs import describe
 from jaxteg.formats.results import provenance
+from jaxteg.model.designs import describe
 from jaxteg.model.expression import evaluate
 from jaxteg.model.price import price_of
 from jaxteg.report import charts
+from jaxteg.report.layout import Block, Table, number, with_interval
 from jaxteg.report.page import Saved
 from jaxteg.report.portrait import Portrait
-from jaxteg.report.layout import Block, Table, number, with_interval
 
 _ROWS = 200
 _REASONS = 5
@@ -29,17 +29,26 @@ class SimulationResult(Saved, Portrait, Simulation):
         row = self._fastest
         if self.status[row] == "deadlock":
             return f"No design runs: {self.reason(row)}."
-        lead = f"Of {len(self):,} designs, {describe(self.designs[row])} is the fastest: its" if len(self) > 1 else "The"
+        lead = (
+            f"Of {len(self):,} designs, {describe(self.designs[row])} is the fastest: its" if len(self) > 1 else "The"
+        )
         if self.model.inventory:
             row = int(self["cost"].mean.argmin())
-            return f"The {'least ' * (len(self) > 1)}cost is {with_interval(self['cost'][row])}, at {describe(self.designs[row])}."
-        return f"{lead} cycle time is {with_interval(self['cycle_time'][row])}, a throughput of {with_interval(self['throughput'][row])}."
+            cost = with_interval(self["cost"][row])
+            return f"The {'least ' * (len(self) > 1)}cost is {cost}, at {describe(self.designs[row])}."
+        cycle, throughput = (with_interval(self[name][row]) for name in ("cycle_time", "throughput"))
+        return f"{lead} cycle time is {cycle}, a throughput of {throughput}."
 
     def about(self) -> dict[str, Any]:
         return provenance(self.model, self.seed, self.settings | {"confidence": self.confidence, "engine": self.engine})
 
     def focus(self) -> Any:
-        return self.model, None if self.status[self._fastest] == "deadlock" else self.designs[self._fastest], self.seed, self.settings["until"]
+        return (
+            self.model,
+            None if self.status[self._fastest] == "deadlock" else self.designs[self._fastest],
+            self.seed,
+            self.settings["until"],
+        )
 
     def plot_ranking(self, measure: str | None = None) -> Any:
         """The designs with the least of a measure, or the most of a throughput."""
@@ -53,7 +62,9 @@ class SimulationResult(Saved, Portrait, Simulation):
 
     def plot_frontier(self, cost: str | None = None) -> Any:
         price, words = price_of(self.model, cost)
-        return charts.frontier(np.broadcast_to(evaluate(price, self.designs.columns), len(self)), self["throughput"], words)
+        return charts.frontier(
+            np.broadcast_to(evaluate(price, self.designs.columns), len(self)), self["throughput"], words
+        )
 
     def blocks(self) -> list[Block]:
         blocks: list[Block] = [self.model.name]

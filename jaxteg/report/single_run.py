@@ -25,7 +25,9 @@ class SingleRunResult(Shown):
     def blocks(self) -> list[Block]:
         rows = [
             [describe(design), status, str(len(path)), f"{time:,.0f}"]
-            for design, status, path, time in zip(self.designs[:_ROWS], self.status, self.paths, self.simulated_time, strict=False)
+            for design, status, path, time in zip(
+                self.designs[:_ROWS], self.status, self.paths, self.simulated_time, strict=False
+            )
         ]
         more = [f"These are the first {_ROWS} of {len(self.designs):,} searches."] * (len(self.designs) > _ROWS)
         return [Table(["design", "status", "intervals", "time simulated"], rows, text_columns=2), *more]

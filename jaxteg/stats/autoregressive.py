@@ -60,10 +60,17 @@ def ar_estimate(series: Any, *, max_order: int = 20, confidence: float = 0.95) -
     pull = np.maximum(1 - persistence, _LEAST_PULL / count)
     shift = coefficients[:, 0] / pull
     spread = noise / np.sqrt(np.maximum(1 - persistence.clip(0, 1) ** 2, 1 / count))
-    corrected = (order > 0) & (abs(standard[:, 0] - shift) > _TRANSIENT * spread) & (shift * standard[:, 0] < 0) & (persistence < 1)
+    corrected = (
+        (order > 0)
+        & (abs(standard[:, 0] - shift) > _TRANSIENT * spread)
+        & (shift * standard[:, 0] < 0)
+        & (persistence < 1)
+    )
     mean = level + scale * np.where(corrected, shift, 0)
     error = noise / np.sqrt(count - order) / np.maximum(1 - unbiased, 1 / count)
-    freedom = np.where(order > 0, np.clip(count * (1 - unbiased) / (1 + unbiased.clip(min=0)), 3, count - 2 * order - 1), count - 1)
+    freedom = np.where(
+        order > 0, np.clip(count * (1 - unbiased) / (1 + unbiased.clip(min=0)), 3, count - 2 * order - 1), count - 1
+    )
     half_width = np.where(varies, scale * error * student((1 - confidence) / 2, freedom), 0)
     coefficients[:, 0] = scale * coefficients[:, 0] + level * (1 - persistence)
     parts = (mean, mean - half_width, mean + half_width, order, coefficients, corrected)
@@ -79,7 +86,10 @@ def select_order(centred: np.ndarray, most: int) -> np.ndarray:
     for p in range(1, most + 1):
         reflection = (covariance[:, p] - (phi * covariance[:, p - 1 : 0 : -1]).sum(1)) / variance
         phi = np.column_stack([phi - reflection[:, None] * phi[:, ::-1], reflection])
-        variance, penalty = np.maximum(variance * (1 - reflection**2), 1e-300), penalty + 2 * (count - p) / (count * (count + 2))
+        variance, penalty = (
+            np.maximum(variance * (1 - reflection**2), 1e-300),
+            penalty + 2 * (count - p) / (count * (count + 2)),
+        )
         scores.append(np.log(variance) + penalty)
     return np.argmin(scores, 0)
 
@@ -87,7 +97,9 @@ def select_order(centred: np.ndarray, most: int) -> np.ndarray:
 def _least_squares(rows: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
     """Eq. 3: the coefficients, and the standard deviation of the residuals."""
     count = rows.shape[1]
-    lagged = np.stack([np.ones_like(rows[:, order:]), *(rows[:, order - lag : count - lag] for lag in range(1, order + 1))], 2)
+    lagged = np.stack(
+        [np.ones_like(rows[:, order:]), *(rows[:, order - lag : count - lag] for lag in range(1, order + 1))], 2
+    )
     fitted = (np.linalg.pinv(lagged) @ rows[:, order:, None])[..., 0]
     residual = rows[:, order:] - (lagged @ fitted[..., None])[..., 0]
     return fitted, np.sqrt((residual**2).sum(1) / (count - 2 * order - 1))

@@ -9,7 +9,12 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.linalg import spsolve
 
-KANBAN_CASES = {1: ("kanban", 10.5, 20), 2: ("kanban_case2", 11.5, 50), 3: ("kanban_case3", 10.5, 20), 4: ("kanban_case4", 10.5, 20)}
+KANBAN_CASES = {
+    1: ("kanban", 10.5, 20),
+    2: ("kanban_case2", 11.5, 50),
+    3: ("kanban_case3", 10.5, 20),
+    4: ("kanban_case4", 10.5, 20),
+}
 
 
 def stationary(first: Hashable, moves: Callable[[Any], Iterable[tuple[Hashable, float]]]) -> dict[Any, float]:

@@ -50,7 +50,9 @@ def in_c(name: str, net: Net, tokens: np.ndarray, delays: np.ndarray) -> Runner:
     def run() -> np.ndarray:
         out = np.zeros((len(tokens), lanes))
         sizes = len(tokens), lanes, cycles
-        function(transitions, len(source), first.ctypes, source.ctypes, tokens.ctypes, *sizes, delays.ctypes, out.ctypes)
+        function(
+            transitions, len(source), first.ctypes, source.ctypes, tokens.ctypes, *sizes, delays.ctypes, out.ctypes
+        )
         return out
 
     return run

@@ -43,12 +43,20 @@ def test_cycle_ratio_critical_circuits_and_liveness_equal_brute_force(seed, size
 def test_cycle_ratio_equals_a_linear_programme_on_a_large_net(local):
     rng, size = np.random.default_rng(1), 1500
     delays, sources = rng.uniform(1, 10, size), np.r_[np.arange(size), rng.integers(size, size=2 * size)]
-    targets = np.r_[np.arange(1, size + 1), sources[size:] + rng.integers(*((-9, 3) if local else (0, size)), 2 * size)] % size
+    targets = (
+        np.r_[np.arange(1, size + 1), sources[size:] + rng.integers(*((-9, 3) if local else (0, size)), 2 * size)]
+        % size
+    )
     tokens = rng.integers(0, 3, 3 * size) + (targets <= sources)
-    places = {f"p{p}": place(f"t{s}", f"t{t}", int(m)) for p, (s, t, m) in enumerate(zip(sources, targets, tokens, strict=True))}
+    places = {
+        f"p{p}": place(f"t{s}", f"t{t}", int(m))
+        for p, (s, t, m) in enumerate(zip(sources, targets, tokens, strict=True))
+    }
     model = jaxteg.load({"transitions": {f"t{i}": delay for i, delay in enumerate(delays)}, "places": places})
     rows = np.tile(np.arange(3 * size), 3)
-    matrix = coo_array((np.r_[np.ones(3 * size), -np.ones(3 * size), -tokens], (rows, np.r_[sources, targets, [size] * (3 * size)])))
+    matrix = coo_array(
+        (np.r_[np.ones(3 * size), -np.ones(3 * size), -tokens], (rows, np.r_[sources, targets, [size] * (3 * size)]))
+    )
     best = linprog([0] * size + [1], matrix, -delays[sources], bounds=[(None, None)] * size + [(delays.max(), None)])
     assert jaxteg.analyze(model).deterministic_cycle_time == pytest.approx(best.fun)
 
@@ -72,7 +80,13 @@ def test_a_bottleneck_that_always_takes_longest_can_be_reached():
 
 
 def test_mean_excess_matches_or_bounds_the_draws():
-    exact = ["exponential(mean=2)", "uniform(1, 4)", "gamma(shape=2, scale=3)", "weibull(shape=1.5, scale=2)", "normal(mean=1, sd=2)"]
+    exact = [
+        "exponential(mean=2)",
+        "uniform(1, 4)",
+        "gamma(shape=2, scale=3)",
+        "weibull(shape=1.5, scale=2)",
+        "normal(mean=1, sd=2)",
+    ]
     exact += ["lognormal(mean=2, sd=1)", "triangular(1, 4, 5)", "discrete([1, 9], [0.8, 0.2])", "empirical([1, 2, 7])"]
     bounded = ["uniform(0, 1) + exponential(mean=1)", "failing(1, uptime=exponential(mean=5), repair=2)"]
     model = jaxteg.load({"transitions": {text: text for text in exact + bounded}})
@@ -87,7 +101,9 @@ def test_deadlock_growth_and_invariants_are_named():
     assert "move12 -> machine2 -> move23 -> move12" in jaxteg.analyze(kanban(), {"k2": 0}).deadlock
     assert jaxteg.analyze(queue(1, 2)).growing_places == ["queue"]
     assert jaxteg.analyze(queue(2, 2)).growing_places == []
-    assert {"weights": {"room3": 1, "queue3": 1}, "tokens": 7} in jaxteg.analyze(flow_line(), {"b3": 7}).place_invariants
+    assert {"weights": {"room3": 1, "queue3": 1}, "tokens": 7} in jaxteg.analyze(
+        flow_line(), {"b3": 7}
+    ).place_invariants
 
 
 def test_a_general_net_gets_its_class_and_weighted_invariants():

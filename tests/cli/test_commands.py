@@ -19,7 +19,9 @@ def strict(text):
 
 def test_simulate_prints_the_documented_keys_in_the_order_given(run):
     Path("designs.csv").write_text("k2\n3\n0\n1\n")
-    code, out, _ = run("simulate", KANBAN, "--designs", "designs.csv", "--set", "k3=2", "--measure", "tokens(queue2)", "--json", *SHORT)
+    code, out, _ = run(
+        "simulate", KANBAN, "--designs", "designs.csv", "--set", "k3=2", "--measure", "tokens(queue2)", "--json", *SHORT
+    )
     found = strict(out)
     assert code == 0 and {"engine": "maxplus", "seed": 0, "firings": 2 * 128 * 1100 * 9}.items() <= found.items()
     assert [(row["design"], row["status"]) for row in found["results"]] == [
@@ -48,7 +50,9 @@ def test_optimize_analyze_and_frontier(run):
     found = strict(run("analyze", KANBAN, "--set", "k2=2", "--set", "k3=2", "--json")[1])
     assert (found["event_graph"], found["live"], found["deterministic_cycle_time"]) == (True, True, 10)
     assert ["enter", "machine1", "move12"] in found["critical_circuits"] and found["bounds"]["high"] > 12.47
-    points = strict(run("frontier", KANBAN, "--set", "k3=1", "--cost", "2 * k2", "--rtol", 0.01, "--json")[1])["frontier"]
+    points = strict(run("frontier", KANBAN, "--set", "k3=1", "--cost", "2 * k2", "--rtol", 0.01, "--json")[1])[
+        "frontier"
+    ]
     assert [point["cost"] for point in points[:3]] == [2, 4, 6]
 
 
@@ -82,7 +86,9 @@ def test_example_lists_and_writes_but_does_not_overwrite(run):
 
 
 def test_help_does_not_import_jax():
-    done = subprocess.run([sys.executable, "-X", "importtime", "-m", "jaxteg", "optimize", "--help"], capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "jaxteg", "optimize", "--help"], capture_output=True, text=True
+    )
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "--tolerance" in done.stdout and "typer" in imported and not imported & {"jax", "numpy"}
 
@@ -92,7 +98,9 @@ def test_ctrl_c_prints_the_best_so_far_and_a_kill_loses_nothing(run):
     whole = strict(run(*arguments)[1])
     for stop in (signal.SIGKILL, signal.SIGINT):
         saved = Path(f"{stop.name}.ckpt")
-        search = subprocess.Popen([sys.executable, "-m", "jaxteg", *arguments, "--checkpoint", saved], stdout=subprocess.PIPE, text=True)
+        search = subprocess.Popen(
+            [sys.executable, "-m", "jaxteg", *arguments, "--checkpoint", saved], stdout=subprocess.PIPE, text=True
+        )
         versions = set()
         while len(versions) < 2 and search.poll() is None:
             versions |= {saved.read_bytes()} if saved.exists() else set()

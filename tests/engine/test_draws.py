@@ -28,7 +28,9 @@ CONTINUOUS = {
 }
 DISCRETE = {
     "discrete([3, 1, 7], [0.25, 0.7, 0.05])": {1: 0.7, 3: 0.25, 7: 0.05},
-    f"discrete({list(range(20))}, [{', '.join(f'{i + 1}/210' for i in range(20))}])": {i: (i + 1) / 210 for i in range(20)},
+    f"discrete({list(range(20))}, [{', '.join(f'{i + 1}/210' for i in range(20))}])": {
+        i: (i + 1) / 210 for i in range(20)
+    },
     "empirical([2, 5, 5])": {2: 1 / 3, 5: 2 / 3},
     "failing(2, uptime=exponential(mean=4), repair=10)": {2 + 10 * n: stats.poisson.pmf(n, 0.5) for n in range(12)},
 }
@@ -60,7 +62,10 @@ def test_continuous_delays_follow_scipy(model, draws, text):
 def test_discrete_delays_have_their_chances(draws, text):
     values, counts = np.unique(draws[text], return_counts=True)
     expected = np.array([DISCRETE[text][value] for value in values]) * counts.sum()
-    assert expected.sum() > 0.9999 * counts.sum() and stats.chisquare(counts, expected * counts.sum() / expected.sum()).pvalue > 1e-4
+    assert (
+        expected.sum() > 0.9999 * counts.sum()
+        and stats.chisquare(counts, expected * counts.sum() / expected.sum()).pvalue > 1e-4
+    )
 
 
 @pytest.mark.parametrize("text", OTHERS, ids=lambda text: text[:20])

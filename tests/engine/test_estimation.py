@@ -8,7 +8,10 @@ from tests.nets import covers, flow_line, kanban, place, ring
 @pytest.mark.parametrize("replications", [1, 4, 64])
 def test_intervals_cover_with_batch_means_and_with_replications(replications):
     model, settings = ring(["exponential(rate=1)"] * 3), {"cycles": 8192 // replications, "warmup": 50}
-    found = [jaxteg.simulate(model, {"n": 4}, replications=replications, seed=s, **settings)["cycle_time"][0] for s in range(150)]
+    found = [
+        jaxteg.simulate(model, {"n": 4}, replications=replications, seed=s, **settings)["cycle_time"][0]
+        for s in range(150)
+    ]
     assert 0.88 <= np.mean([one.low <= 1.5 <= one.high for one in found]) < 1
 
 
@@ -25,7 +28,10 @@ def test_a_slowly_mixing_design_gets_a_longer_warmup():
 
 
 def test_the_warmup_outlasts_a_stock_that_drains_slowly():
-    spec = {"transitions": {"a": "uniform(0.95, 1.15)", "b": "uniform(0.9, 1.1)"}, "places": {"p": place("a", "b", 400)}}
+    spec = {
+        "transitions": {"a": "uniform(0.95, 1.15)", "b": "uniform(0.9, 1.1)"},
+        "places": {"p": place("a", "b", 400)},
+    }
     found = jaxteg.simulate(jaxteg.load(spec), cycles=2000)
     assert found.warmup[0] > 8400 and covers(found["cycle_time"], 1.05)
 
@@ -36,8 +42,10 @@ def test_rare_failures_are_waited_for():
 
 
 def test_a_design_gets_the_same_result_alone_and_in_a_batch():
-    model = ring(["failing(gamma(shape=a, scale=1), uptime=uniform(0, 40), repair=2)", "exponential(rate=r)"],
-                 variables={"n": {"min": 1, "max": 9}, "a": {"values": [1, 2.5]}, "r": {"values": [0.5, 1]}})  # fmt: skip
+    model = ring(
+        ["failing(gamma(shape=a, scale=1), uptime=uniform(0, 40), repair=2)", "exponential(rate=r)"],
+        variables={"n": {"min": 1, "max": 9}, "a": {"values": [1, 2.5]}, "r": {"values": [0.5, 1]}},
+    )
     designs = model.designs()
     together = jaxteg.simulate(model, designs, measures="utilization(t0)", rtol=0.005)
     for row in (0, 17, 35):
@@ -51,10 +59,23 @@ def test_a_design_gets_the_same_result_alone_and_in_a_batch():
 
 @pytest.mark.parametrize(
     "settings",
-    [{"cycles": 0}, {"cycles": 2.5}, {"cycles": 2**31}, {"warmup": -1}, {"replications": 0}, {"rtol": 5}, {"seed": -1},
-     {"confidence": 95}, {"until": 0}, {"until": 1e30}, {"device": "tpu"}, {"schedule": "quick"}, {"measures": ["wait"]}],
+    [
+        {"cycles": 0},
+        {"cycles": 2.5},
+        {"cycles": 2**31},
+        {"warmup": -1},
+        {"replications": 0},
+        {"rtol": 5},
+        {"seed": -1},
+        {"confidence": 95},
+        {"until": 0},
+        {"until": 1e30},
+        {"device": "tpu"},
+        {"schedule": "quick"},
+        {"measures": ["wait"]},
+    ],
     ids=str,
-)  # fmt: skip
+)
 def test_bad_settings_are_refused(settings):
     with pytest.raises(jaxteg.InputError):
         jaxteg.simulate(kanban(), **settings)

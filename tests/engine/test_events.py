@@ -27,9 +27,15 @@ def test_on_event_graphs_both_kernels_give_the_same_path(seed, policy):
     delays = "failing(gamma(shape=2, scale=1), uptime=uniform(0, 20), repair=1)", "discrete([1, 3], [0.5, 0.5])", 0, 1.5
     spec, markings = random_event_graph(np.random.default_rng(seed), 5, delays)
     spec["places"]["p0"]["delay"], spec["places"]["p1"]["capacity"] = 0.7, 4
-    model, measures = jaxteg.load(spec | {"policy": policy}), ["wait(p0)", "tokens(p1)", "utilization(t0)", "throughput(t2)"]
+    model, measures = (
+        jaxteg.load(spec | {"policy": policy}),
+        ["wait(p0)", "tokens(p1)", "utilization(t0)", "throughput(t2)"],
+    )
     for settings_, names in (({"cycles": 100, "warmup": 7}, []), ({"until": 200}, measures)):
-        maxplus, event = (jaxteg.simulate(model, markings, measures=names, replications=16, engine=e, **settings_) for e in ("maxplus", "event"))
+        maxplus, event = (
+            jaxteg.simulate(model, markings, measures=names, replications=16, engine=e, **settings_)
+            for e in ("maxplus", "event")
+        )
         assert (maxplus.engine, event.engine) == ("maxplus", "event")
         for name, value in maxplus.measures.items():
             assert event[name].high == pytest.approx(value.high, rel=2e-5, nan_ok=True)
@@ -37,19 +43,40 @@ def test_on_event_graphs_both_kernels_give_the_same_path(seed, policy):
 
 def test_finite_runs_end_alike_on_both_kernels():
     measures = ["wait(queue)", "tokens(queue)", "utilization(serve)", "throughput(arrive)"]
-    for model in (queue("trace([1, 1, 5])", "trace([3, 2, 1, 9])"), queue("exponential(mean=1)", "trace([3, 2, 1, 9])")):
+    for model in (
+        queue("trace([1, 1, 5])", "trace([3, 2, 1, 9])"),
+        queue("exponential(mean=1)", "trace([3, 2, 1, 9])"),
+    ):
         maxplus, event = (jaxteg.simulate(model, measures=measures, engine=engine) for engine in ("maxplus", "event"))
         assert event.status[0] == "finished"
-        assert [e.mean[0] for e in event.measures.values()] == pytest.approx([e.mean[0] for e in maxplus.measures.values()])
+        assert [e.mean[0] for e in event.measures.values()] == pytest.approx(
+            [e.mean[0] for e in maxplus.measures.values()]
+        )
 
 
 def test_erlangs_formulas():
-    model = queue("exponential(rate=load)", {"delay": "exponential(rate=1)", "servers": "c"}, variables={"c": {"min": 1}, "load": {"min": 1}})
+    model = queue(
+        "exponential(rate=load)",
+        {"delay": "exponential(rate=1)", "servers": "c"},
+        variables={"c": {"min": 1}, "load": {"min": 1}},
+    )
     servers, load = np.array([3, 12, 50]), np.array([2, 9, 40])
-    found = jaxteg.simulate(model, {"c": servers, "load": load}, measures=["wait(queue)", "utilization(serve)", "share(queue > 0)"], rtol=0.05)
-    blocked = np.array([a**c / math.factorial(c) / sum(a**k / math.factorial(k) for k in range(c + 1)) for c, a in zip(servers.tolist(), load.tolist(), strict=True)])
+    found = jaxteg.simulate(
+        model,
+        {"c": servers, "load": load},
+        measures=["wait(queue)", "utilization(serve)", "share(queue > 0)"],
+        rtol=0.05,
+    )
+    blocked = np.array(
+        [
+            a**c / math.factorial(c) / sum(a**k / math.factorial(k) for k in range(c + 1))
+            for c, a in zip(servers.tolist(), load.tolist(), strict=True)
+        ]
+    )
     waits = blocked / (1 - load / servers * (1 - blocked))
-    assert covers(found["wait(queue)"], waits / (servers - load)) and covers(found["utilization(serve)"], load / servers)
+    assert covers(found["wait(queue)"], waits / (servers - load)) and covers(
+        found["utilization(serve)"], load / servers
+    )
     assert covers(found["share(queue > 0)"], waits * load / servers)
 
 
@@ -74,8 +101,15 @@ def test_exponential_nets_under_race_equal_their_markov_chains(seed):
 def test_weights_and_priorities_settle_conflicts(policy):
     transitions = {"a": {"delay": 0, "weight": "w", "priority": "p"}, "b": 0, "back": 1}
     places = {"part": place("back", ["a", "b"], 1), "done": place(["a", "b"], "back")}
-    spec = {"variables": {"w": {"min": 1}, "p": {"min": -1}}, "transitions": transitions, "places": places, "policy": policy}
-    found = jaxteg.simulate(jaxteg.load(spec), {"w": [1, 3, 1, 9], "p": [0, 0, 1, -1]}, measures="throughput(a)", cycles=2000, warmup=0)
+    spec = {
+        "variables": {"w": {"min": 1}, "p": {"min": -1}},
+        "transitions": transitions,
+        "places": places,
+        "policy": policy,
+    }
+    found = jaxteg.simulate(
+        jaxteg.load(spec), {"w": [1, 3, 1, 9], "p": [0, 0, 1, -1]}, measures="throughput(a)", cycles=2000, warmup=0
+    )
     assert covers(found["throughput(a)"], [0.5, 0.75, 1, 0])
 
 
@@ -86,32 +120,48 @@ def test_a_loop_of_a_constant_and_an_exponential(policy):
 
 def test_under_race_a_timeout_restarts():
     places = {"job": place(["done", "timeout"], ["done", "timeout"], 1)}
-    model = jaxteg.load({"transitions": {"timeout": 1, "done": "exponential(rate=1)"}, "places": places, "policy": "race"})
+    model = jaxteg.load(
+        {"transitions": {"timeout": 1, "done": "exponential(rate=1)"}, "places": places, "policy": "race"}
+    )
     # Both keep their token through the other's firing, so neither restarts.
     assert covers(jaxteg.simulate(model, measures="throughput(timeout)", cycles=4000, warmup=10)["throughput"], 1)
     places = {"job": place("again", ["done", "timeout"], 1), "over": place(["done", "timeout"], "again")}
-    model = jaxteg.load({"transitions": {"timeout": 1, "again": 0, "done": "exponential(rate=1)"}, "places": places, "policy": "race"})
-    assert covers(jaxteg.simulate(model, measures="throughput(timeout)", cycles=4000, warmup=10)["throughput(timeout)"], 1 / (math.e - 1))
+    model = jaxteg.load(
+        {"transitions": {"timeout": 1, "again": 0, "done": "exponential(rate=1)"}, "places": places, "policy": "race"}
+    )
+    assert covers(
+        jaxteg.simulate(model, measures="throughput(timeout)", cycles=4000, warmup=10)["throughput(timeout)"],
+        1 / (math.e - 1),
+    )
 
 
 def test_the_gpu_schedule_and_any_batch_give_the_same_answers():
-    model, settings_ = jaxteg.load(jaxteg.example("ggm_queue")), {"cycles": 200, "warmup": 20, "replications": 24, "measures": "wait(queue)"}
+    model, settings_ = (
+        jaxteg.load(jaxteg.example("ggm_queue")),
+        {"cycles": 200, "warmup": 20, "replications": 24, "measures": "wait(queue)"},
+    )
     expected = jaxteg.simulate(model, {"servers": [3, 4, 5, 6, 3, 4, 5]}, **settings_)["wait(queue)"].mean[1]
     for schedule in ("auto", "gpu"):
-        assert jaxteg.simulate(model, {"servers": 4}, schedule=schedule, **settings_)["wait(queue)"].mean[0] == pytest.approx(expected)
+        assert jaxteg.simulate(model, {"servers": 4}, schedule=schedule, **settings_)["wait(queue)"].mean[
+            0
+        ] == pytest.approx(expected)
 
 
 def test_a_loop_that_takes_no_time_names_its_transitions():
     places = {"p": place("b", ["a", "slow"], 1), "q": place(["a", "slow"], "b")}
     with pytest.raises(jaxteg.InputError, match="transitions a, b fire in a loop that takes no time"):
-        jaxteg.simulate(jaxteg.load({"transitions": {"a": {"delay": 0, "priority": 1}, "b": 0, "slow": 1}, "places": places}))
+        jaxteg.simulate(
+            jaxteg.load({"transitions": {"a": {"delay": 0, "priority": 1}, "b": 0, "slow": 1}, "places": places})
+        )
     with pytest.raises(jaxteg.InputError, match='"a" is a source with infinite servers'):
         jaxteg.load({"transitions": {"a": {"delay": 1, "servers": "infinite"}}})
 
 
 def test_a_queue_without_a_steady_state_gets_a_warning():
     places = {"queue": place("arrive", {"serve": 2})}
-    model = jaxteg.load({"transitions": {"arrive": "exponential(rate=3)", "serve": "exponential(rate=1)"}, "places": places})
+    model = jaxteg.load(
+        {"transitions": {"arrive": "exponential(rate=3)", "serve": "exponential(rate=1)"}, "places": places}
+    )
     with pytest.warns(jaxteg.JaxtegWarning, match='"queue" grows without limit'):
         found = jaxteg.simulate(model, measures="tokens(queue)", rtol=0.01)
     assert covers(found["throughput"], 1) and np.isnan(found["tokens(queue)"].mean[0])
@@ -121,7 +171,9 @@ def test_a_queue_without_a_steady_state_gets_a_warning():
 def test_a_deadlock_in_some_replications_is_reported(ticking):
     transitions = {"lose": {"delay": 1, "weight": 0.01}}
     transitions |= ({"tick": 1} if ticking else {}) | {"work": 1}
-    model = jaxteg.load({"transitions": transitions, "places": {"tool": place("work", ["work", "lose"], 1), "lost": {"from": "lose"}}})
+    model = jaxteg.load(
+        {"transitions": transitions, "places": {"tool": place("work", ["work", "lose"], 1), "lost": {"from": "lose"}}}
+    )
     found = jaxteg.simulate(model, cycles=70, warmup=0)
     share = int(found.reason(0).split()[1]) / 128
     assert found.status[0] == "deadlock" and share == pytest.approx(1 - 1.01**-70, abs=0.17)
@@ -135,8 +187,13 @@ def test_forcing_maxplus_on_a_general_net_says_why_not():
 
 @pytest.mark.parametrize("method", ["exhaustive", "ordinal", "sequential", "greedy"])
 def test_the_optimisers_work_on_this_kernel(method):
-    model = queue("exponential(rate=2)", {"delay": "exponential(rate=1)", "servers": "c"}, variables={"c": {"min": 1, "max": 7}},
-                  constraints=["wait(queue) <= 0.2"], minimize="c")  # fmt: skip
+    model = queue(
+        "exponential(rate=2)",
+        {"delay": "exponential(rate=1)", "servers": "c"},
+        variables={"c": {"min": 1, "max": 7}},
+        constraints=["wait(queue) <= 0.2"],
+        minimize="c",
+    )
     result = optimizers.optimize(model, method, rtol=0.1)
     assert (result.design, result.engine) == ({"c": 4}, "event")
 

@@ -15,11 +15,15 @@ def check_against_plain_python(seed, size, connected, schedule, designs):
     spec, markings = random_event_graph(rng, size, connected=connected, designs=designs)
     spec["places"]["p0"]["delay"] = float(rng.choice([0, 0.7]))
     model = jaxteg.load(spec)
-    found = jaxteg.simulate(model, markings, measures="wait(p0)", cycles=290, warmup=10, replications=8, schedule=schedule)
+    found = jaxteg.simulate(
+        model, markings, measures="wait(p0)", cycles=290, warmup=10, replications=8, schedule=schedule
+    )
     draws = draws_of(model, 300, 8)
     for row, marking in enumerate(markings):
         starts, ends = plain_recursion(spec, marking, draws)
-        assert found["cycle_time"].mean[row] == pytest.approx((ends[model.output][-1] - ends[model.output][9]).mean() / 290, 2e-5)
+        assert found["cycle_time"].mean[row] == pytest.approx(
+            (ends[model.output][-1] - ends[model.output][9]).mean() / 290, 2e-5
+        )
         if connected:
             waits = starts["t1"][10:] - ends["t0"][10 - marking["m0"] : 300 - marking["m0"]]
             assert found["wait(p0)"].mean[row] == pytest.approx(waits.mean(), rel=1e-4, abs=1e-4)
@@ -48,14 +52,19 @@ def test_all_cycle_times_of_xies_line(case):
 
 def test_a_ring_of_exponential_stations_with_few_or_hundreds_of_tokens():
     tokens = np.array([1, 2, 5, 20, 300])
-    found = jaxteg.simulate(ring(["exponential(rate=2)"] * 4), {"n": tokens}, measures=["utilization(t0)", "tokens(p1)"], rtol=0.02)
+    found = jaxteg.simulate(
+        ring(["exponential(rate=2)"] * 4), {"n": tokens}, measures=["utilization(t0)", "tokens(p1)"], rtol=0.02
+    )
     busy = tokens / (tokens + 3)
     assert covers(found["throughput"], 2 * busy) and covers(found["utilization(t0)"], busy)
     assert covers(found["tokens(p1)"], tokens / 4 - busy)
 
 
 def test_the_flow_line_equals_its_markov_chain():
-    designs = [dict(zip(("r1", "r2", "r3", "b2", "b3"), row, strict=True)) for row in ((1,) * 5, (6, 7, 7, 12, 8), (17, 17, 16, 21, 29))]
+    designs = [
+        dict(zip(("r1", "r2", "r3", "b2", "b3"), row, strict=True))
+        for row in ((1,) * 5, (6, 7, 7, 12, 8), (17, 17, 16, 21, 29))
+    ]
     truth = [flow_line_throughput(**design) for design in designs]
     assert truth == pytest.approx([22 / 39, 5.776122, 15.697585])
     assert covers(jaxteg.simulate(flow_line(), designs)["throughput"], truth)
@@ -64,7 +73,9 @@ def test_the_flow_line_equals_its_markov_chain():
 @pytest.mark.parametrize(("policy", "in_service"), [("reserve", 0), ("race", 1)])
 def test_the_m_m_1_queue(policy, in_service):
     model = queue("exponential(rate=0.7)", "exponential(rate=1)", policy=policy)
-    found = jaxteg.simulate(model, measures=["wait(queue)", "tokens(queue)", "utilization(serve)", "throughput(arrive)"])
+    found = jaxteg.simulate(
+        model, measures=["wait(queue)", "tokens(queue)", "utilization(serve)", "throughput(arrive)"]
+    )
     wait = 0.7 / 0.3 + in_service
     assert covers(found["wait(queue)"], wait) and covers(found["tokens(queue)"], 0.7 * wait)
     assert covers(found["utilization(serve)"], 0.7) and covers(found["throughput(arrive)"], 0.7)
@@ -77,7 +88,10 @@ def test_a_capacity_makes_the_m_m_1_k_queue(policy, room):
 
 
 def test_parallel_servers_with_constant_delays():
-    model = ring([{"delay": 6, "servers": "c"}, {"delay": 4, "servers": "infinite"}], variables={"n": {"min": 1}, "c": {"min": 1}})
+    model = ring(
+        [{"delay": 6, "servers": "c"}, {"delay": 4, "servers": "infinite"}],
+        variables={"n": {"min": 1}, "c": {"min": 1}},
+    )
     found = jaxteg.simulate(model, {"n": [1, 4, 4, 20], "c": [1, 2, 3, 4]}, measures="utilization(t0)")
     assert found["cycle_time"].mean == pytest.approx([10, 3, 2.5, 1.5], rel=1e-12)
     assert found["utilization(t0)"].mean == pytest.approx([0.6, 1, 0.8, 1], rel=1e-3)
@@ -90,7 +104,9 @@ def test_constant_delays_do_not_drift():
 
 def test_random_delays_do_not_drift_in_float32():
     model = ring(["uniform(0.0999999, 0.1000001)", 0.7])
-    assert jaxteg.simulate(model, cycles=10**6, warmup=0, replications=8)["cycle_time"].mean[0] == pytest.approx(0.8, rel=2e-5)
+    assert jaxteg.simulate(model, cycles=10**6, warmup=0, replications=8)["cycle_time"].mean[0] == pytest.approx(
+        0.8, rel=2e-5
+    )
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
@@ -106,14 +122,18 @@ def test_the_time_unit_changes_nothing_else(unit):
 
 
 def test_a_short_wait_beside_a_long_delay_keeps_its_precision():
-    found = jaxteg.simulate(ring([1e-4, "exponential(mean=1e4)"], policy="race"), measures="wait(p1)", cycles=500, warmup=0)
+    found = jaxteg.simulate(
+        ring([1e-4, "exponential(mean=1e4)"], policy="race"), measures="wait(p1)", cycles=500, warmup=0
+    )
     assert found["wait(p1)"].mean[0] == pytest.approx(1e-4, rel=1e-4)
 
 
 @pytest.mark.parametrize("rate", [1, 1.3])
 def test_a_place_that_grows_is_named_and_the_rest_stays_right(rate):
     with pytest.warns(jaxteg.JaxtegWarning, match='place "queue" grows without limit'):
-        found = jaxteg.simulate(queue(f"exponential(rate={rate})", "exponential(rate=1)"), measures=["tokens(queue)", "throughput(arrive)"])
+        found = jaxteg.simulate(
+            queue(f"exponential(rate={rate})", "exponential(rate=1)"), measures=["tokens(queue)", "throughput(arrive)"]
+        )
     assert covers(found["cycle_time"], 1) and covers(found["throughput(arrive)"], rate)
     assert np.isnan(found["tokens(queue)"].mean[0])
 
@@ -145,7 +165,9 @@ def test_a_trace_is_replayed_to_its_end():
     measures = ["wait(queue)", "tokens(queue)", "utilization(serve)", "throughput(arrive)"]
     found = jaxteg.simulate(queue("trace([1, 1, 5])", "trace([3, 2, 1, 9])"), measures=measures)
     assert found.status[0] == "finished"  # served from 1 to 4, 4 to 6 and 7 to 8
-    assert [found[name].mean[0] for name in ("cycle_time", *measures)] == pytest.approx([8 / 3, 2 / 3, 2 / 8, 6 / 8, 3 / 8])
+    assert [found[name].mean[0] for name in ("cycle_time", *measures)] == pytest.approx(
+        [8 / 3, 2 / 3, 2 / 8, 6 / 8, 3 / 8]
+    )
 
 
 def test_until_includes_events_at_that_time():
@@ -155,7 +177,10 @@ def test_until_includes_events_at_that_time():
 
 
 def test_a_supply_of_parts_runs_out():
-    spec = {"transitions": {"work": "exponential(mean=2)"}, "places": {"parts": {"to": "work", "tokens": 600}, "done": {"from": "work"}}}
+    spec = {
+        "transitions": {"work": "exponential(mean=2)"},
+        "places": {"parts": {"to": "work", "tokens": 600}, "done": {"from": "work"}},
+    }
     found = jaxteg.simulate(jaxteg.load(spec), measures=["wait(parts)", "tokens(done)"])
     assert found.cycles[0] == 600 and covers(found["cycle_time"], 2)
     assert covers(found["wait(parts)"], 599) and covers(found["tokens(done)"], 299.5)

@@ -16,16 +16,26 @@ ARRIVALS, SERVICES = [2.3, 8.8, 1.0, 3.1, 2.6], [3.7, 5.8, 8.0, 8.6]
 
 def paper_queue(services=SERVICES, **keys):
     transitions = {"arr": f"trace({ARRIVALS})", "process": {"delay": f"trace({services})", "servers": "infinite"}}
-    places = {"next": place("arr", "arr", 1), "queue": place("arr", "process"), "idle": place("process", "process", "m")}
-    return jaxteg.load({"variables": {"m": {"min": 1, "max": 5, "default": 2}}, "transitions": transitions, "places": places, **keys})
+    places = {
+        "next": place("arr", "arr", 1),
+        "queue": place("arr", "process"),
+        "idle": place("process", "process", "m"),
+    }
+    return jaxteg.load(
+        {"variables": {"m": {"min": 1, "max": 5, "default": 2}}, "transitions": transitions, "places": places, **keys}
+    )
 
 
 def test_table_1_from_the_kernel_and_from_the_milp():
     solved = jaxteg.milp(paper_queue(), events=11, expand=True).solve(start=False)
     for log in (jaxteg.event_log(paper_queue(), events=11, expand=True), solved.log):
         rows = log.rows()
-        assert [row["clock"] for row in rows] == pytest.approx([0, 2.3, 2.3, 6, 11.1, 11.1, 12.1, 12.1, 15.2, 16.9, 16.9])
-        markings = ["".join(str(row["marking"][p]) for p in ("next", "queue", "process_started", "idle")) for row in rows]
+        assert [row["clock"] for row in rows] == pytest.approx(
+            [0, 2.3, 2.3, 6, 11.1, 11.1, 12.1, 12.1, 15.2, 16.9, 16.9]
+        )
+        markings = [
+            "".join(str(row["marking"][p]) for p in ("next", "queue", "process_started", "idle")) for row in rows
+        ]
         assert markings == ["1002", "1102", "0011", "0002", "1102", "0011", "1101", "0010", "1100", "0101", "0010"]
         assert [row["starts"] for row in rows[:4]] == [["arr"], ["arr", "process_start"], ["process"], []]
     assert solved.verified and solved.status == "optimal"
@@ -41,7 +51,7 @@ def test_the_milp_has_one_path_and_it_is_the_simulated_one(seed, extras):
 
 @pytest.mark.parametrize("suffix", ["lp", "mps"])
 def test_a_written_milp_is_solved_by_another_reader(tmp_path, suffix):
-    names = {"<b>&\"Fräse\"": 1, "End\\ + e1": 2}
+    names = {'<b>&"Fräse"': 1, "End\\ + e1": 2}
     program = jaxteg.milp(jaxteg.load({"transitions": names, "places": {"a: b": place(*names, 1)}}), events=4)
     program.write(tmp_path / f"net.{suffix}")
     solver = highspy.Highs()

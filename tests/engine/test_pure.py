@@ -26,9 +26,14 @@ def test_markings_with_different_firing_orders():
 
 def test_gradients_match_finite_differences():
     real = {"min": 0.5, "max": 4, "real": True}
-    model = ring(["exponential(rate=r)", "gamma(shape=a, scale=0.5)", "c"], variables={"n": {"min": 1, "max": 3}, "r": real, "a": real, "c": real})
+    model = ring(
+        ["exponential(rate=r)", "gamma(shape=a, scale=0.5)", "c"],
+        variables={"n": {"min": 1, "max": 3}, "r": real, "a": real, "c": real},
+    )
     function, at = jaxteg.cycle_time_function(model, **SETTINGS), {"r": 1.0, "a": 2.0, "c": 0.8}
     slopes = jax.jit(jax.grad(lambda timing: function({"n": 2, **timing}, jax.random.key(0))))(at)
     for name, slope in slopes.items():
-        low, high = jaxteg.simulate(model, {**at, "n": 2, name: [at[name] - 0.01, at[name] + 0.01]}, **SETTINGS)["cycle_time"].mean
+        low, high = jaxteg.simulate(model, {**at, "n": 2, name: [at[name] - 0.01, at[name] + 0.01]}, **SETTINGS)[
+            "cycle_time"
+        ].mean
         assert float(slope) == pytest.approx((high - low) / 0.02, rel=0.01)

@@ -82,7 +82,11 @@ assert not jax.config.jax_enable_x64
 
 
 def test_several_devices_give_the_same_answers(tmp_path):
-    subprocess.run([sys.executable, "-c", SEVERAL_DEVICES, tmp_path / "found.npy"], check=True, cwd=jaxteg.__path__[0] + os.sep + "..")
+    subprocess.run(
+        [sys.executable, "-c", SEVERAL_DEVICES, tmp_path / "found.npy"],
+        check=True,
+        cwd=jaxteg.__path__[0] + os.sep + "..",
+    )
     for found in np.load(tmp_path / "found.npy"):
         assert found == pytest.approx(answers(schedule="replications", measures=(), cycles=32, warmup=16), rel=1e-4)
 
@@ -92,7 +96,9 @@ def test_the_gpu_schedule_exports_for_cuda(compiled, kernel):
     answers(schedule=f"{kernel}+gpu")
     schedule, steps, shapes = max(compiled.values(), key=lambda asked: asked[1])
     with jax.enable_x64(True):
-        exported = jax.export.export(kernels.kernel_function(schedule, steps), platforms=["cuda"])(*shapes, np.zeros(3, np.int32))
+        exported = jax.export.export(kernels.kernel_function(schedule, steps), platforms=["cuda"])(
+            *shapes, np.zeros(3, np.int32)
+        )
     assert exported.platforms == ("cuda",) and steps == 256
     assert "custom_call" not in exported.mlir_module()
 
@@ -123,7 +129,7 @@ def test_designs_cycles_and_eliminations_do_not_recompile(compiled):
 
 @pytest.mark.skipif(jax.default_backend() == "gpu", reason="there is a GPU")
 def test_asking_for_a_missing_gpu_says_how_to_get_one():
-    with pytest.raises(jaxteg.InputError, match="pip install .*cuda"):
+    with pytest.raises(jaxteg.InputError, match=r"pip install .*cuda"):
         jaxteg.simulate(kanban(), device="gpu")
 
 

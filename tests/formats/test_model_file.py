@@ -30,12 +30,21 @@ def test_yaml_json_a_dict_and_code_give_one_model(tmp_path):
     spec = {
         "variables": {"k": {"min": 1, "max": 4}},
         "transitions": {"mill": "exponential(rate=0.1)", "oven": "uniform(high=15, low=5)"},
-        "places": {"queue": {"from": ["mill"], "to": {"oven": 1}}, "cards": {"from": "oven", "to": "mill", "tokens": "k"}},
+        "places": {
+            "queue": {"from": ["mill"], "to": {"oven": 1}},
+            "cards": {"from": "oven", "to": "mill", "tokens": "k"},
+        },
         "minimize": "k + cycle_time",
     }
     net = jaxteg.NetBuilder().variable("k", min=1, max=4).transition("mill", "exponential(mean=10)")
-    net.transition("oven", "5 + 10 * uniform(0, 1)").place("queue", "mill", "oven").place("cards", "oven", "mill", tokens="k")
-    models = [load_text(tmp_path, json.dumps(spec, indent="\t"), "m.json"), jaxteg.load(spec), net.build(minimize="k + cycle_time")]
+    net.transition("oven", "5 + 10 * uniform(0, 1)").place("queue", "mill", "oven").place(
+        "cards", "oven", "mill", tokens="k"
+    )
+    models = [
+        load_text(tmp_path, json.dumps(spec, indent="\t"), "m.json"),
+        jaxteg.load(spec),
+        net.build(minimize="k + cycle_time"),
+    ]
     first = load_text(tmp_path, GOOD)
     for model in models:
         for part in ("transitions", "places", "variables", "objective", "output"):
@@ -50,7 +59,9 @@ def test_encodings_and_line_ends_change_nothing(tmp_path, encoding, line_end):
 
 
 def test_names_that_yaml_would_convert_stay_names(tmp_path):
-    model = load_text(tmp_path, "transitions: {no: 1e-3, 007: &d {delay: 2}, x: {<<: *d}}\nplaces: {on: {from: no, to: 007}}")
+    model = load_text(
+        tmp_path, "transitions: {no: 1e-3, 007: &d {delay: 2}, x: {<<: *d}}\nplaces: {on: {from: no, to: 007}}"
+    )
     assert {name: t.delay.shift.value for name, t in model.transitions.items()} == {"no": 0.001, "007": 2, "x": 2}
 
 
@@ -132,7 +143,14 @@ def test_a_value_that_only_some_designs_break_names_the_design(tmp_path):
 
 
 @settings(max_examples=400)
-@given(st.lists(st.tuples(st.integers(0, len(GOOD)), st.integers(0, 6), st.text("{}[]():,-*&!|>\"'#%@?\n\t 019ak\\é\0", max_size=3)), max_size=3))
+@given(
+    st.lists(
+        st.tuples(
+            st.integers(0, len(GOOD)), st.integers(0, 6), st.text("{}[]():,-*&!|>\"'#%@?\n\t 019ak\\é\0", max_size=3)
+        ),
+        max_size=3,
+    )
+)
 def test_a_damaged_file_loads_or_gets_a_clean_error(tmp_path_factory, edits):
     text = GOOD
     for at, cut, inserted in edits:

@@ -51,7 +51,10 @@ def test_tables_as_people_save_them(tmp_path, content):
     assert read_times(saved(tmp_path, content), "Fräse") == TIMES
 
 
-@pytest.mark.parametrize("content", ["2.5\n1000.25\n3\n", "mill\n2.5\n1000.25\n3", "2,5\n1000,25\n3\n", "Mill times\n\nmill\n2,5\n1000,25\n3"])
+@pytest.mark.parametrize(
+    "content",
+    ["2.5\n1000.25\n3\n", "mill\n2.5\n1000.25\n3", "2,5\n1000,25\n3\n", "Mill times\n\nmill\n2,5\n1000,25\n3"],
+)
 def test_a_single_column_needs_no_name(tmp_path, content):
     assert read_times(saved(tmp_path, content), None) == TIMES
 
@@ -86,7 +89,7 @@ def test_a_workbook_that_unpacks_too_far_is_refused(tmp_path):
 
 def test_designs_refuse_a_column_that_is_no_variable(tmp_path):
     assert read_designs(saved(tmp_path, "K2; k3\n1;2\n\n3;4\n"), ["k2", "k3"]) == {"k2": [1, 3], "k3": [2, 4]}
-    with pytest.raises(jaxteg.InputError, match='"k33" is not a variable. Did you mean "k3"'):
+    with pytest.raises(jaxteg.InputError, match=r'"k33" is not a variable. Did you mean "k3"'):
         read_designs(saved(tmp_path, "k2,k33\n1,2\n"), ["k2", "k3"])
 
 
@@ -97,10 +100,22 @@ def test_data_files_lie_beside_the_model(tmp_path):
 
 
 @settings(max_examples=200)
-@given(st.sampled_from([CLEAN.encode(), workbook([["Fräse"], [1], [2]])]), st.floats(0, 1), st.binary(max_size=4), st.integers(0, 9))
+@given(
+    st.sampled_from([CLEAN.encode(), workbook([["Fräse"], [1], [2]])]),
+    st.floats(0, 1),
+    st.binary(max_size=4),
+    st.integers(0, 9),
+)
 def test_a_damaged_table_reads_or_gets_a_clean_error(tmp_path_factory, content, share, inserted, cut):
     at = int(share * len(content))
     try:
-        assert min(read_times(saved(tmp_path_factory.getbasetemp(), content[:at] + inserted + content[at + cut :]), "Fräse")) >= 0
+        assert (
+            min(
+                read_times(
+                    saved(tmp_path_factory.getbasetemp(), content[:at] + inserted + content[at + cut :]), "Fräse"
+                )
+            )
+            >= 0
+        )
     except jaxteg.InputError as error:
         assert "times.csv" in error.where

@@ -66,7 +66,16 @@ def test_what_is_not_arithmetic_is_refused(text, message):
         read(text)
 
 
-FORMS = ["({} + {})", "({} - {})", "({} * {})", "({} / {})", "({} ** {})", "max({}, {})", "(abs({}) + sqrt({}))", "({} <= {})"]
+FORMS = [
+    "({} + {})",
+    "({} - {})",
+    "({} * {})",
+    "({} / {})",
+    "({} ** {})",
+    "max({}, {})",
+    "(abs({}) + sqrt({}))",
+    "({} <= {})",
+]
 texts = st.recursive(
     st.sampled_from(["x", "y", "2", "3", "0.5", "(-1)"]),
     lambda inner: st.builds(str.format, st.sampled_from(FORMS), inner, inner),

@@ -34,9 +34,14 @@ def test_pallets_spill_into_later_stations_until_the_line_is_full():
 
 def test_kanbans_give_xies_line():
     delays = [10, "exponential(mean=10)", "uniform(5, 15)", "erlang(k=2, mean=8)"]
-    stations = {f"machine{i + 1}": {"delay": delay, "kanbans": k} for i, (delay, k) in enumerate(zip(delays, (1, 4, 2, 1), strict=True))}
+    stations = {
+        f"machine{i + 1}": {"delay": delay, "kanbans": k}
+        for i, (delay, k) in enumerate(zip(delays, (1, 4, 2, 1), strict=True))
+    }
     line, net = jaxteg.load({"line": {"stations": stations}}), kanban().with_values(k2=4, k3=2)
-    assert len({jaxteg.simulate(model, cycles=300, warmup=0)["cycle_time"].mean[0].round(4) for model in (line, net)}) == 1
+    assert (
+        len({jaxteg.simulate(model, cycles=300, warmup=0)["cycle_time"].mean[0].round(4) for model in (line, net)}) == 1
+    )
 
 
 def test_a_machine_that_fails_and_a_line_with_arrivals():

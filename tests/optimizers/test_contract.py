@@ -13,7 +13,7 @@ from tests.nets import ring
 
 
 def problem(method, target=1.45):
-    """A model that suits the method, and its best design. With n tokens and rate r the cycle time is (n + 2) / (n r)."""
+    """A model for the method, and its best design. With n tokens and rate r the cycle time is (n + 2) / (n r)."""
     keys = {"constraints": [f"cycle_time <= {target}"]}
     if method == "gradient":
         variables = {"r": {"min": 0.5, "max": 1.5, "real": True}}
@@ -54,9 +54,16 @@ def test_it_finds_the_answer_and_reports_strict_json(solved):
 def test_interrupted_and_resumed_it_gives_the_same_answer(solved, share, tmp_path):
     method, model, _, whole = solved
     settings = {"seed": 3, "rtol": 0.01, "checkpoint": tmp_path / "search.ckpt"}
-    assert optimizers.optimize(model, method, progress=interrupt_after(share * whole.firings), **settings).status == "interrupted"
+    assert (
+        optimizers.optimize(model, method, progress=interrupt_after(share * whole.firings), **settings).status
+        == "interrupted"
+    )
     resumed = optimizers.optimize(model, method, **settings)
-    assert (resumed.design, resumed.firings, resumed.objective.mean) == (whole.design, whole.firings, whole.objective.mean)
+    assert (resumed.design, resumed.firings, resumed.objective.mean) == (
+        whole.design,
+        whole.firings,
+        whole.objective.mean,
+    )
 
 
 def test_it_keeps_to_a_budget(solved):

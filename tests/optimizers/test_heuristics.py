@@ -44,12 +44,19 @@ def test_auto_finds_and_confirms_the_true_optimum():
 
 
 def test_greedy_equals_sequential_on_a_closed_line():
-    greedy, listed = (optimizers.optimize(example("closed_line"), method, rtol=0.1) for method in ("greedy", "sequential"))
+    greedy, listed = (
+        optimizers.optimize(example("closed_line"), method, rtol=0.1) for method in ("greedy", "sequential")
+    )
     assert greedy.objective.mean == listed.objective.mean
 
 
 def test_greedy_adds_many_tokens_in_few_steps():
-    model = ring(["exponential(rate=1)"] * 3, variables={"n": {"min": 1}}, constraints=["cycle_time <= 1 + 2 / 24.5"], minimize="n")
+    model = ring(
+        ["exponential(rate=1)"] * 3,
+        variables={"n": {"min": 1}},
+        constraints=["cycle_time <= 1 + 2 / 24.5"],
+        minimize="n",
+    )
     result = optimizers.optimize(model, "greedy", rtol=0.1)
     assert result.design == {"n": 25} and len(result.history) < 22
 
@@ -65,7 +72,9 @@ def test_prices_that_are_no_invariant_get_a_warning():
     places = {"p": place("a", "b", "x"), "q": place("b", "a", "y")}
     spec = {"transitions": {"a": 1, "b": 1}, "places": places, "variables": {"x": {"min": 0}, "y": {"min": 0}}}
     with pytest.warns(jaxteg.JaxtegWarning, match="not a place invariant"):
-        assert optimizers.optimize(jaxteg.load(spec | {"constraints": ["cycle_time <= 1.5"], "minimize": "x + 3 * y"})).design == {"x": 2, "y": 0}
+        assert optimizers.optimize(
+            jaxteg.load(spec | {"constraints": ["cycle_time <= 1.5"], "minimize": "x + 3 * y"})
+        ).design == {"x": 2, "y": 0}
 
 
 @pytest.mark.parametrize("target", [9.9, 10])

@@ -46,7 +46,10 @@ def test_the_guarantee_holds_when_all_rivals_are_just_outside_the_tolerance():
     delay = " + ".join(f"(which == {i}) * exponential(mean={1 + 0.0201 * (i != 5)})" for i in range(8))
     spec = {"variables": {"which": {"min": 0, "max": 7}}, "transitions": {"t": delay}, "minimize": "cycle_time"}
     model = jaxteg.load(spec)
-    picks = [optimizers.optimize(model, tolerance=0.02, confidence=0.9, prune=False, seed=s, rtol=0.5).design for s in range(12)]
+    picks = [
+        optimizers.optimize(model, tolerance=0.02, confidence=0.9, prune=False, seed=s, rtol=0.5).design
+        for s in range(12)
+    ]
     assert picks.count({"which": 5}) >= 11
 
 
@@ -103,7 +106,12 @@ def test_an_objective_can_be_a_function(largest):
 
 
 @settings(max_examples=25)
-@given(st.integers(0, 10**6), st.sampled_from(["{cost} + 3 * cycle_time", "cycle_time", "{cost}", "abs(cycle_time - 4) + {cost}", "-m0 / cycle_time"]))
+@given(
+    st.integers(0, 10**6),
+    st.sampled_from(
+        ["{cost} + 3 * cycle_time", "cycle_time", "{cost}", "abs(cycle_time - 4) + {cost}", "-m0 / cycle_time"]
+    ),
+)
 def test_pruning_never_removes_an_optimum(seed, objective):
     rng = np.random.default_rng(seed)
     spec, (marking,) = random_event_graph(rng, 4, (2, 3, 0, 1, 2.5), designs=1)
@@ -126,7 +134,9 @@ def test_the_result_says_what_each_rule_removed():
 
 @pytest.mark.parametrize(("limit", "reason"), [(1.9, "alone needs 2 per firing"), (2, "randomness")])
 def test_an_unreachable_target_names_the_machine(limit, reason):
-    result = optimizers.optimize(ring(["exponential(mean=1)", "exponential(mean=2)"], constraints=[f"cycle_time <= {limit}"], minimize="n"))
+    result = optimizers.optimize(
+        ring(["exponential(mean=1)", "exponential(mean=2)"], constraints=[f"cycle_time <= {limit}"], minimize="n")
+    )
     assert (result.design, result.status, result.firings) == (None, "infeasible", 0)
     assert '"t1"' in result.statement and reason in result.statement
 

@@ -17,7 +17,9 @@ def test_inventory_costs_agree_with_the_renewal_calculation():
     policies = [(10, 20), (26, 62), (39, 59), (50, 70), (20, 21)]
     found = jaxteg.simulate(INVENTORY, [{"s": s, "S": top} for s, top in policies])
     assert covers(found["cost"], [COSTS[policy] for policy in policies])
-    assert sum(found[f"{part}_cost"].mean for part in ("ordering", "holding", "backlog")) == pytest.approx(found["cost"].mean)
+    assert sum(found[f"{part}_cost"].mean for part in ("ordering", "holding", "backlog")) == pytest.approx(
+        found["cost"].mean
+    )
 
 
 def test_orders_that_overlap():
@@ -39,12 +41,26 @@ def test_a_batch_of_searches_ends_on_policies_that_meet_the_target():
 
 
 def test_it_finds_kanban_counts_and_a_server_count():
-    text = {"line": {"stations": [{"delay": d, "kanbans": k} for d, k in zip(
-        (10, "exponential(mean=10)", "uniform(5, 15)", "erlang(k=2, mean=8)"), (1, {"min": 1, "max": 5}, {"min": 1, "max": 4}, 1), strict=True)]}}  # fmt: skip
+    text = {
+        "line": {
+            "stations": [
+                {"delay": d, "kanbans": k}
+                for d, k in zip(
+                    (10, "exponential(mean=10)", "uniform(5, 15)", "erlang(k=2, mean=8)"),
+                    (1, {"min": 1, "max": 5}, {"min": 1, "max": 4}, 1),
+                    strict=True,
+                )
+            ]
+        }
+    }
     result = optimizers.optimize(jaxteg.load(text | {"constraints": ["cycle_time <= 11.7"]}), rtol=0.1)
     assert result.method == "single-run" and kanban_cycle_times(1)[tuple(result.design.values())] <= 11.7
-    model = queue("exponential(rate=2)", {"delay": "exponential(rate=1)", "servers": "c"}, variables={"c": {"min": 1, "max": 9}},
-                  constraints=["wait(queue) <= 0.2"])  # fmt: skip
+    model = queue(
+        "exponential(rate=2)",
+        {"delay": "exponential(rate=1)", "servers": "c"},
+        variables={"c": {"min": 1, "max": 9}},
+        constraints=["wait(queue) <= 0.2"],
+    )
     assert optimizers.optimize(model, "single-run", rtol=0.1).design["c"] >= 4
 
 
@@ -69,7 +85,9 @@ class Tank:
 
 def test_a_simulator_of_ones_own_with_an_exact_target_and_steps():
     variables = {"x": {"min": 0, "max": 20, "step": 0.5, "real": True}}
-    result = optimizers.single_run(Tank, variables=variables, targets=["level == 15"], tolerance=0.6, interval=30, effects={"x": {"level": 1}})
+    result = optimizers.single_run(
+        Tank, variables=variables, targets=["level == 15"], tolerance=0.6, interval=30, effects={"x": {"level": 1}}
+    )
     assert (result.designs, result.status) == ([{"x": 7.5}], ["verified"])
 
 

@@ -42,8 +42,14 @@ BEST = {"layout": "long", "n": 2, "extra": 2}
 def test_designs_name_their_options_and_show_only_their_own_variables():
     model = jaxteg.load(SPEC)
     designs = list(model.designs())
-    assert len(designs) == model.count_designs() == 6 + 12 + 6 and designs[0] == {"layout": "short", "n": 1} and BEST in designs
-    found = jaxteg.simulate(model, [{"layout": "long", "n": 3}, {"n": 3}, {"layout": "broken"}], measures="throughput(c)")
+    assert (
+        len(designs) == model.count_designs() == 6 + 12 + 6
+        and designs[0] == {"layout": "short", "n": 1}
+        and BEST in designs
+    )
+    found = jaxteg.simulate(
+        model, [{"layout": "long", "n": 3}, {"n": 3}, {"layout": "broken"}], measures="throughput(c)"
+    )
     assert found["throughput"].mean[:2] == pytest.approx([4 / 6, 3 / 4], rel=0.003) and found.status[2] == "deadlock"
     assert found["throughput(c)"].mean[1] == 0 and found.to_frame()["layout"].tolist() == ["long", "short", "broken"]
     assert jaxteg.analyze(model, {"layout": "long"}).aggregate["transitions"] == 4
@@ -56,11 +62,16 @@ def test_an_aggregate_gives_each_alternatives_own_path(seed):
     specs = [random_net(rng, delays=(1, "exponential(mean=2)")) for _ in range(2)]
     for transition in specs[0]["transitions"].values():
         transition["priority"] = 0
-    models, settings_ = [jaxteg.load(spec) for spec in specs], {"until": 60, "replications": 8, "measures": ["tokens(ring0)", "utilization(t1)"]}
+    models, settings_ = (
+        [jaxteg.load(spec) for spec in specs],
+        {"until": 60, "replications": 8, "measures": ["tokens(ring0)", "utilization(t1)"]},
+    )
     together = jaxteg.simulate(jaxteg.combine(models), {"structure": ["1", "2"]}, **settings_)
     for row, alone in enumerate(jaxteg.simulate(model, **settings_) for model in models):
         assert together.status[row] == alone.status[0]
-        assert [e.mean[row] for e in together.measures.values()] == pytest.approx([e.mean[0] for e in alone.measures.values()], nan_ok=True)
+        assert [e.mean[row] for e in together.measures.values()] == pytest.approx(
+            [e.mean[0] for e in alone.measures.values()], nan_ok=True
+        )
 
 
 def test_event_graphs_of_any_structure_share_one_maxplus_kernel(monkeypatch):
@@ -72,7 +83,10 @@ def test_event_graphs_of_any_structure_share_one_maxplus_kernel(monkeypatch):
         models[f"of {size}"] = jaxteg.load(spec | {"output": "t0"}).with_values(**marking)
     together = jaxteg.simulate(jaxteg.combine(models), {"structure": list(models)}, cycles=200, warmup=0)
     assert together.engine == "maxplus" and len(used) == 1
-    alone = [jaxteg.simulate(model, cycles=200, warmup=0, schedule="table")["cycle_time"].mean[0] for model in models.values()]
+    alone = [
+        jaxteg.simulate(model, cycles=200, warmup=0, schedule="table")["cycle_time"].mean[0]
+        for model in models.values()
+    ]
     assert together["cycle_time"].mean == pytest.approx(alone)
 
 
@@ -101,9 +115,13 @@ def test_genetic_keeps_fixed_sums_and_simulates_no_design_twice():
 
 def test_auto_takes_genetic_for_whole_and_real_variables_together():
     variables = {"n": {"min": 1}, "r": {"min": 0.5, "max": 4, "real": True}}
-    result = optimizers.optimize(ring(["exponential(rate=r)"] * 2, variables=variables, maximize="throughput - 0.1 * n - 0.2 * r ** 2"))
+    result = optimizers.optimize(
+        ring(["exponential(rate=r)"] * 2, variables=variables, maximize="throughput - 0.1 * n - 0.2 * r ** 2")
+    )
     n, r = result.design.values()
-    assert result.method == "genetic" and r * n / (n + 1) - 0.1 * n - 0.2 * r**2 > 0.397  # the best is 0.403, at 3 and 1.875
+    assert (
+        result.method == "genetic" and r * n / (n + 1) - 0.1 * n - 0.2 * r**2 > 0.397
+    )  # the best is 0.403, at 3 and 1.875
 
 
 @pytest.mark.parametrize(
@@ -127,7 +145,11 @@ def client():
 
 def answers(model, **cluster):
     simulated = jaxteg.simulate(model, model.designs()[:8], rtol=0.02, **cluster)["cycle_time"].mean
-    methods = {"ordinal": {"cycles": 3000}, "sequential": {}, "genetic": {"blocks": 2, "population": 6, "generations": 3}}
+    methods = {
+        "ordinal": {"cycles": 3000},
+        "sequential": {},
+        "genetic": {"blocks": 2, "population": 6, "generations": 3},
+    }
     results = [optimizers.optimize(model, method, rtol=0.1, **own, **cluster) for method, own in methods.items()]
     return simulated.round(4).tolist(), [(result.design, result.firings) for result in results]
 
@@ -163,7 +185,10 @@ def test_no_scheduler_and_no_dask_each_say_what_to_do(monkeypatch):
     monkeypatch.setattr("jaxteg.engine.cluster._CONNECT_SECONDS", 1)
     with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))
-        with pytest.raises(jaxteg.InputError, match="no Dask scheduler answers"), connect(None, f"tcp://127.0.0.1:{reserved.getsockname()[1]}"):
+        with (
+            pytest.raises(jaxteg.InputError, match="no Dask scheduler answers"),
+            connect(None, f"tcp://127.0.0.1:{reserved.getsockname()[1]}"),
+        ):
             pass
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(jaxteg.InputError, match="extra `cluster`"), connect(1, None):

@@ -19,7 +19,9 @@ def test_order_and_coefficients_agree_with_statsmodels():
     found = jaxteg.ar_estimate(series)
     for one, order, coefficients in zip(series, found.order, found.coefficients, strict=True):
         variances = np.append(one.var(), levinson_durbin(one, 20)[3][1:])
-        assert order == (np.log(variances) + 2 * np.cumsum([0, *((300 - i) / (300 * 302) for i in range(1, 21))])).argmin()
+        assert (
+            order == (np.log(variances) + 2 * np.cumsum([0, *((300 - i) / (300 * 302) for i in range(1, 21))])).argmin()
+        )
         assert coefficients[: order + 1] == pytest.approx(AutoReg(one, order).fit().params)
     assert found.order.max() > 1
 
@@ -43,7 +45,9 @@ def test_a_constant_series_is_exact():
     assert (found.mean, found.high - found.low, found.order) == (pytest.approx(0.1), 0, 0)
 
 
-@pytest.mark.parametrize(("series", "message"), [([1], "at least 2"), ([1, np.nan, 2], "value 2"), (["a", "b"], "numbers")])
+@pytest.mark.parametrize(
+    ("series", "message"), [([1], "at least 2"), ([1, np.nan, 2], "value 2"), (["a", "b"], "numbers")]
+)
 def test_bad_series_are_refused(series, message):
     with pytest.raises(jaxteg.InputError, match=message):
         jaxteg.ar_estimate(series)

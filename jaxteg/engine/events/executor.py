@@ -36,7 +36,9 @@ _levels = tuned_jit(levels, static_argnums=(0,))
 @functools.lru_cache(maxsize=64)
 def kernel_function(plan: Plan) -> Any:
     def events(state: State, net: Net, lanes: Lanes, steps: Any) -> State:
-        return repeat(_WIDE_STEPS if plan.wide else steps, lambda _, s: step(plan, net, lanes, s)[0], state, _WIDE_UNROLL)
+        return repeat(
+            _WIDE_STEPS if plan.wide else steps, lambda _, s: step(plan, net, lanes, s)[0], state, _WIDE_UNROLL
+        )
 
     return (many_kernels if plan.wide else one_kernel)(events, donate_argnums=0)
 
@@ -51,7 +53,9 @@ def _first_draws(net: Net, lanes: Lanes, steady: Any) -> tuple[Any, Any]:
 def first_state(layout: Layout, net: Net, lanes: Lanes, marking: np.ndarray, like: State | None = None) -> State:
     """The initial marking at time 0. With `like`, it goes on drawing where that state has got to."""
     size, per_activity = marking.shape[1], np.zeros(lanes.servers.shape, np.int32)
-    tickets, wear = jax.device_get(_first_draws(net, lanes, not layout.finite)) if like is None else (like.ticket, like.wear)
+    tickets, wear = (
+        jax.device_get(_first_draws(net, lanes, not layout.finite)) if like is None else (like.ticket, like.wear)
+    )
     started = per_activity if like is None else like.started - like.busy
     return State(
         marking=marking,
@@ -74,7 +78,9 @@ def first_state(layout: Layout, net: Net, lanes: Lanes, marking: np.ndarray, lik
 def with_slots(state: State, slots: int) -> State:
     if state.pool is None or state.pool.shape[1] >= slots:
         return state
-    return state._replace(pool=np.pad(state.pool, ((0, 0), (0, slots - state.pool.shape[1]), (0, 0)), constant_values=np.inf))
+    return state._replace(
+        pool=np.pad(state.pool, ((0, 0), (0, slots - state.pool.shape[1]), (0, 0)), constant_values=np.inf)
+    )
 
 
 @dataclass
@@ -104,10 +110,14 @@ class Driver:
         earliest = state.due.min(0)
         return ~state.unsettled & ((state.cycles >= lanes.target) | (earliest == np.inf) | (earliest > lanes.until))
 
-    def run(self, state: State, target: Any, until: Any = np.inf, ended: Callable[[State], np.ndarray] | None = None) -> State:
+    def run(
+        self, state: State, target: Any, until: Any = np.inf, ended: Callable[[State], np.ndarray] | None = None
+    ) -> State:
         """Until every lane has reached `target` firings of the output or the time `until`, or `ended` says so."""
         shape, kernel = state.now.shape, kernel_function(self.layout.plan)
-        lanes = self.lanes._replace(target=np.broadcast_to(target, shape).astype(np.int32), until=np.broadcast_to(until, shape) + 0.0)
+        lanes = self.lanes._replace(
+            target=np.broadcast_to(target, shape).astype(np.int32), until=np.broadcast_to(until, shape) + 0.0
+        )
         watch, steps, first = _Watch(self, state), _SHORTEST_CALL, state
         over = self.stuck | self.silent
         while not (over | self.at_rest(state, lanes)).all():
@@ -121,7 +131,13 @@ class Driver:
             # Aim a little short of the slowest lane's target, so that few steps are spent on lanes at rest.
             pace = (watch.steps + 1) / max(float((state.cycles - first.cycles).mean()), 0.5)
             watch.steps += steps
-            steps = int(np.clip(pace * (lanes.target - state.cycles)[~over].max(initial=0), _SHORTEST_CALL, min(4 * steps, _LONGEST_CALL)))
+            steps = int(
+                np.clip(
+                    pace * (lanes.target - state.cycles)[~over].max(initial=0),
+                    _SHORTEST_CALL,
+                    min(4 * steps, _LONGEST_CALL),
+                )
+            )
         if ended is None:
             self.stuck |= ~state.unsettled & (state.cycles < lanes.target) & (state.due.min(0) == np.inf)
         return state
@@ -173,15 +189,22 @@ class _Watch:
         self.timeless = np.where(after.now > before.now, 0, self.timeless + fired.sum(0))
         self.silent = np.where(after.cycles > before.cycles, 0, self.silent + fired.sum(0))
         if (self.timeless > self.allowed).any():
-            names = [a.name for a, count in zip(net.activities, fired[:, (self.timeless - self.allowed).argmax()], strict=False) if count]
+            names = [
+                a.name
+                for a, count in zip(net.activities, fired[:, (self.timeless - self.allowed).argmax()], strict=False)
+                if count
+            ]
             raise InputError(
-                f"the transitions {listing(dict.fromkeys(names))} fire in a loop that takes no time, so time never passes. "
+                f"the transitions {listing(dict.fromkeys(names))} fire in a loop that takes no time, so time "
+                "never passes. "
                 "Give one of them a delay, or a lower priority than the way out of the loop.",
                 driver.where,
             )
         if after.marking.max() > _LARGEST_MARKING:
             name = net.counters[int(after.marking.max(1).argmax())].name
-            raise InputError(f'place "{name}" has grown past {_LARGEST_MARKING:,} tokens. Give it a capacity.', driver.where)
+            raise InputError(
+                f'place "{name}" has grown past {_LARGEST_MARKING:,} tokens. Give it a capacity.', driver.where
+            )
         if not driver.layout.finite and (running & (self.silent > 1000)).any():
             driver.stuck |= running & driver.stopped(after)[net.named(net.output)].all(0)
             driver.silent |= running & (self.silent > _SILENT_FIRINGS)

@@ -32,14 +32,16 @@ def finite_run(
         last = np.where(stopped, state.last_finish[: len(stopped)], 0).max(0)
         end = np.where(over | (state.due.min(0) == np.inf), np.minimum(end, np.where(over, last, state.now)), end)
     else:
-        stuck = driver.stopped(state)[net.named(net.output)].all(0)
+        stuck = np.asarray(driver.stopped(state)[net.named(net.output)].all(0))
     end = np.where(state.cycles >= target, np.minimum(end, state.now), end)
     if (state.now > end * _SAME_INSTANT).any():
         state = driver.run(first, target, end * _SAME_INSTANT, lambda _: np.zeros(len(unit), bool))
     takes = gauges.takes(driver.numbers)
     if takes.any():
         leaving = np.where(takes.any(1, keepdims=True), gauges.departures(state, driver.numbers), UNLIMITED)
-        driver.lanes = driver.lanes._replace(leaving=jax.device_put((leaving.clip(max=UNLIMITED).astype(np.int32), takes)))
+        driver.lanes = driver.lanes._replace(
+            leaving=jax.device_put((leaving.clip(max=UNLIMITED).astype(np.int32), takes))
+        )
         state = driver.run(first, target, end * _SAME_INSTANT, lambda _: np.zeros(len(unit), bool))
     reading = gauges.read(driver.closed(state, end), driver.numbers, unit)
     return state, reading, stuck

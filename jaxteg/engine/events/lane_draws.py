@@ -36,7 +36,9 @@ def lane_draws(net: EventNet, values: Mapping[str, Any], key: Key, size: int) ->
         own[activities[first : first + len(stack.shift)]] = np.arange(len(stack.shift))
         first += len(stack.shift)
     keys = np.zeros((2, size), np.uint32)
-    keys[:, : len(net.activities)] = np.transpose([named_key(key, f"{a.name}\0ticket{'s' * a.is_hold}") for a in net.activities])
+    keys[:, : len(net.activities)] = np.transpose(
+        [named_key(key, f"{a.name}\0ticket{'s' * a.is_hold}") for a in net.activities]
+    )
     return LaneDraws(stacks, rows, (keys[0], keys[1]))
 
 

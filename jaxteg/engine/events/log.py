@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -61,7 +61,9 @@ class EventLog:
                     "finish_time": end and end.due,
                 }
             )
-            for effect in [numbers[f.activity].at_start for f in starts[k]] + ([numbers[end.activity].at_finish] if end else []):
+            for effect in [numbers[f.activity].at_start for f in starts[k]] + (
+                [numbers[end.activity].at_finish] if end else []
+            ):
                 for counter, change in effect.items():
                     marking[counter] += change
             clock = max(end.due, clock) if end else clock
@@ -97,16 +99,23 @@ def _recording(plan: Plan) -> Callable[..., Any]:
     return jax.jit(record)
 
 
-def record_firings(simulator: EventSimulator, design: Designs, events: int, replication: int = 0) -> tuple[list[Firing], int]:
+def record_firings(
+    simulator: EventSimulator, design: Designs, events: int, replication: int = 0
+) -> tuple[list[Firing], int]:
     """The firings of the first `events` iterations, in order of start, and how many iterations there were."""
-    run, firings, done = simulator.start(design, RunOptions(replication + 1, events)), [], 0
+    firings: list[Any] = []
+    run, done = simulator.start(design, RunOptions(replication + 1, events)), 0
     unit, until = float(run.timing[0][0]), simulator.setup.until or np.inf
     running: dict[int, list[int]] = {}
     with jax.enable_x64(True), jax.default_device(simulator.setup.hardware.devices[0]):
         driver, state, _ = run.driver(np.array([replication]), 1)
-        lanes = driver.lanes._replace(target=np.full(1, UNLIMITED, np.int32), until=np.full(1, until / unit * (1 + 1e-11)))
+        lanes = driver.lanes._replace(
+            target=np.full(1, UNLIMITED, np.int32), until=np.full(1, until / unit * (1 + 1e-11))
+        )
         while done < events and not driver.at_rest(state, lanes).all():
-            state, (event, now, busy) = jax.device_get(_recording(simulator.layout.plan)(driver.with_room(state), driver.net, lanes))
+            state, (event, now, busy) = jax.device_get(
+                _recording(simulator.layout.plan)(driver.with_room(state), driver.net, lanes)
+            )
             for finished, started, due, time, counts in _per_step(*event, now, busy):
                 if finished != NONE and done < events:
                     own = running[finished]
@@ -148,5 +157,7 @@ def event_log(
     simulator = make_simulator(model, seed=seed, until=until, engine="event", device="cpu")
     assert isinstance(simulator, EventSimulator)
     events = whole_setting("events", events, 1, limits.LOGGED_EVENTS)
-    firings, done = record_firings(simulator, batch, events, whole_setting("replication", replication, 0, limits.REPLICATIONS))
+    firings, done = record_firings(
+        simulator, batch, events, whole_setting("replication", replication, 0, limits.REPLICATIONS)
+    )
     return EventLog(model, batch[0], simulator.net, tuple(firings), done, seed)

@@ -28,7 +28,9 @@ def picked(rows: Any, index: Any) -> Any:
     """For each lane, its entry in the row that `index` names. `rows` has one entry each, or one per lane."""
     if len(rows) <= _SELECTED:
         first = jnp.broadcast_to(rows[0], index.shape)
-        return stored(functools.reduce(lambda found, i: jnp.where(index == i, rows[i], found), range(1, len(rows)), first))
+        return stored(
+            functools.reduce(lambda found, i: jnp.where(index == i, rows[i], found), range(1, len(rows)), first)
+        )
     if rows.ndim == 1:
         return gathered(rows, index)
     return gathered(rows.reshape(-1), index * rows.shape[1] + jnp.arange(rows.shape[1], dtype=jnp.int32))

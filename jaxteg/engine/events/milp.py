@@ -40,9 +40,13 @@ def priority_order(net: EventNet, design: Mapping[str, Any]) -> list[int]:
     return sorted(range(len(net.activities)), key=lambda a: -evaluate(net.activities[a].priority, design))
 
 
-def sampled_delays(net: EventNet, design: Mapping[str, Any], counts: np.ndarray, seed: int, steady: bool) -> list[np.ndarray]:
+def sampled_delays(
+    net: EventNet, design: Mapping[str, Any], counts: np.ndarray, seed: int, steady: bool
+) -> list[np.ndarray]:
     """The delays of replication 0."""
-    drawn = first_draws([(a.name, a.delay) for a in net.activities], design, seed, int(counts.max(initial=1)), 1, steady)
+    drawn = first_draws(
+        [(a.name, a.delay) for a in net.activities], design, seed, int(counts.max(initial=1)), 1, steady
+    )
     return [drawn[: int(count), a, 0] for a, count in enumerate(counts)]
 
 
@@ -73,7 +77,9 @@ class PathMilp:
 
     def __repr__(self) -> str:
         program = self.path.program
-        return f"<MILP: {len(program.low):,} variables ({sum(program.whole):,} binary), {len(program.rows):,} constraints>"
+        return (
+            f"<MILP: {len(program.low):,} variables ({sum(program.whole):,} binary), {len(program.rows):,} constraints>"
+        )
 
     def write(self, file: str | os.PathLike[str]) -> None:
         """Save as `.lp` or `.mps`."""
@@ -94,7 +100,9 @@ class PathMilp:
             return MilpSolution(None, solution.status, None, None, solution.seconds, False)
         firings = tuple(self.path.firings(solution.values))
         log = replace(self.simulated, firings=firings, iterations=sum(f.finished_in is not None for f in firings))
-        ours, theirs = (sorted(one.firings, key=lambda f: (f.activity, f.started_in, f.due)) for one in (log, self.simulated))
+        ours, theirs = (
+            sorted(one.firings, key=lambda f: (f.activity, f.started_in, f.due)) for one in (log, self.simulated)
+        )
         same = [(f[0], *f[3:]) for f in ours] == [(f[0], *f[3:]) for f in theirs]
         same = same and np.allclose([f[1:3] for f in ours], [f[1:3] for f in theirs], rtol=1e-6, atol=0)
         return MilpSolution(log, solution.status, sign * solution.objective, solution.gap, solution.seconds, bool(same))
@@ -121,6 +129,16 @@ def milp(
     PathProgram.check_size(net, counts, steps)
     delays = sampled_delays(net, values, counts, seed, not simulator.is_finite)
     tie = tie_margin(firings, float(np.concatenate(delays).max(initial=0)) or 1.0)
-    path = PathProgram(LinearProgram(), net, numbers, tokens, [Count([], n, n) for n in servers], delays, priority_order(net, values), steps, tie)
+    path = PathProgram(
+        LinearProgram(),
+        net,
+        numbers,
+        tokens,
+        [Count([], n, n) for n in servers],
+        delays,
+        priority_order(net, values),
+        steps,
+        tie,
+    )
     path.program.cost = dict.fromkeys(path.clock, 1.0)
     return PathMilp(path, EventLog(model, values, net, tuple(firings), done, seed), warnings)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,10 +11,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxteg.analysis.aggregation import net_of
 from jaxteg.analysis.bounds import cycle_time_floors
 from jaxteg.analysis.event_graph import event_graph, structural_obstacle
 from jaxteg.analysis.event_net import check_sources
-from jaxteg.analysis.aggregation import net_of
 from jaxteg.analysis.growth import bridges, provably_growing
 from jaxteg.analysis.liveness import describe_deadlock, firing_orders
 from jaxteg.engine.events.executor import Driver, first_state, with_slots
@@ -65,7 +66,9 @@ class EventSimulator:
         return np.maximum(2 * self.layout.marking(designs).sum(0, dtype=np.int64), 128)
 
     def floors(self, designs: Designs) -> np.ndarray:
-        return np.zeros(len(designs)) if self.graph is None or self.is_finite else cycle_time_floors(self.graph, designs)
+        return (
+            np.zeros(len(designs)) if self.graph is None or self.is_finite else cycle_time_floors(self.graph, designs)
+        )
 
     def exact(self, designs: Designs, estimates: np.ndarray) -> np.ndarray:
         return np.full(len(designs), np.nan)
@@ -107,11 +110,15 @@ class EventRun:
         for lanes in np.split(ranked, np.flatnonzero(np.diff(kinds[ranked])) + 1):
             width = LANES if len(kinds) > LANES else 1 if len(kinds) == 1 else LANES // 2
             if simulator.wide:
-                most = power_of_two(max(_WIDE_CELLS // (simulator.layout.counters + simulator.layout.activities), 64)) // 2
+                most = (
+                    power_of_two(max(_WIDE_CELLS // (simulator.layout.counters + simulator.layout.activities), 64)) // 2
+                )
                 width = min(most, power_of_two(max(len(lanes) // simulator.setup.hardware.workers, 64), step=2))
             yield from ((lanes[first : first + width], width) for first in range(0, len(lanes), width))
 
-    def driver(self, lanes: np.ndarray, width: int, check: Callable[[], None] = lambda: None) -> tuple[Driver, State, np.ndarray]:
+    def driver(
+        self, lanes: np.ndarray, width: int, check: Callable[[], None] = lambda: None
+    ) -> tuple[Driver, State, np.ndarray]:
         """For these lanes, with spare ones repeating the first: a driver, their state, and their initial marking."""
         simulator, setup = self.simulator, self.simulator.setup
         filled = np.pad(lanes, (0, width - len(lanes)), mode="edge")
@@ -125,7 +132,11 @@ class EventRun:
             lambda firings: setup.meter.add(int(firings[: len(lanes)].sum())),
         )  # fmt: skip
         marking = layout.marking(self.designs[design])
-        return driver, first_state(layout, net, table, marking) if self.state is None else _lanes_of(self.state, filled), marking
+        return (
+            driver,
+            first_state(layout, net, table, marking) if self.state is None else _lanes_of(self.state, filled),
+            marking,
+        )
 
     def _each_block(self, work: Callable[[Driver, State, np.ndarray, np.ndarray], Any]) -> Any:
         """Run `work` on every block, and join the arrays that it returns along the lanes."""
@@ -133,7 +144,9 @@ class EventRun:
 
         def task(block: tuple[np.ndarray, int], device: Any, check: Callable[[], None]) -> None:
             driver, state, marking = self.driver(*block, check)
-            unit = self.timing[0][np.pad(block[0], (0, block[1] - len(block[0])), mode="edge") // self.options.replications]
+            unit = self.timing[0][
+                np.pad(block[0], (0, block[1] - len(block[0])), mode="edge") // self.options.replications
+            ]
             done.append((block[0], _lanes_of(work(driver, state, marking, unit), slice(len(block[0])))))
 
         self.simulator.setup.hardware.run(task, self._blocks())
@@ -155,7 +168,10 @@ class EventRun:
                     state = driver.run(state, end - cycles + cycles // 2)
                     middle = [gauges.read(one, driver.numbers, unit) for one in (state, copy)]
                     copy, state = twin.run(copy, cycles), driver.run(state, end)
-                    halves = [gauges.read(one, driver.numbers, unit) - early for one, early in zip((state, copy), middle, strict=True)]
+                    halves = [
+                        gauges.read(one, driver.numbers, unit) - early
+                        for one, early in zip((state, copy), middle, strict=True)
+                    ]
                     halves.append(state.marking - copy.marking)
                 state = driver.run(state, end)
                 readings.append(gauges.read(state, driver.numbers, unit))
@@ -163,14 +179,16 @@ class EventRun:
 
         state, readings, halves, grown, stuck, silent = self._each_block(work)
         self.position, self.state = int(ends[-1]), state if keep else None
-        spans = [self._by_design(later - earlier) for earlier, later in zip(readings, readings[1:], strict=False)]
+        spans = [self._by_design(later - earlier) for earlier, later in itertools.pairwise(readings)]
         ratios = [gauges.ratios(span, self.designs) for span in spans]
-        totals = Totals({name: tuple(np.stack([r[name][side] for r in ratios], 1) for side in (0, 1)) for name in ratios[0]})  # type: ignore[misc]
+        tops, bottoms = ({name: np.stack([r[name][side] for r in ratios], 1) for name in ratios[0]} for side in (0, 1))
+        totals = Totals({name: (tops[name], bottoms[name]) for name in tops})
         totals.growing = self._growing(self._by_design(grown), sum(segments))
         gauges.blank_growing(totals)
         totals.deadlocks = self._deadlocks(state, stuck, silent)
         if shadowed is not None:
-            totals.bias = self._bias(*self._by_design(halves), totals.growing, segments[shadowed])
+            own, copy, apart = self._by_design(halves)
+            totals.bias = self._bias(own, copy, apart, totals.growing, segments[shadowed])
         return totals
 
     def finish(self, cycles: int | None) -> Totals:
@@ -178,7 +196,9 @@ class EventRun:
 
         def work(driver: Driver, state: State, marking: np.ndarray, unit: np.ndarray) -> Any:
             until = np.inf if simulator.setup.until is None else simulator.setup.until / unit
-            state, reading, stuck = finite_run(driver, state, simulator.gauges, unit, until, cycles, simulator.setup.model.runs_out)
+            state, reading, stuck = finite_run(
+                driver, state, simulator.gauges, unit, until, cycles, simulator.setup.model.runs_out
+            )
             return state, reading, stuck
 
         state, reading, stuck = self._each_block(work)
@@ -189,25 +209,39 @@ class EventRun:
     def _by_design(self, tree: Any) -> Any:
         return jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-1], len(self.designs), -1), tree)
 
-    def _bias(self, own: Reading, copy: Reading, apart: np.ndarray, growing: dict[str, np.ndarray], cycles: int) -> dict[str, np.ndarray]:
+    def _bias(
+        self, own: Reading, copy: Reading, apart: np.ndarray, growing: dict[str, np.ndarray], cycles: int
+    ) -> dict[str, np.ndarray]:
         """What the paired differences between a run and its fresh copy show beyond their noise."""
 
         def beyond_noise(differences: np.ndarray) -> np.ndarray:
             count = differences.shape[-1]
-            noise = 2.5 * differences.std(-1) / np.sqrt(count - 1) if count >= 8 else 0.1 * np.sqrt(cycles) * (abs(differences).max(-1) > 0)
+            noise = (
+                2.5 * differences.std(-1) / np.sqrt(count - 1)
+                if count >= 8
+                else 0.1 * np.sqrt(cycles) * (abs(differences).max(-1) > 0)
+            )
             return np.maximum(abs(differences.mean(-1)) - noise, 0)
 
         model = self.simulator.setup.model
         settling = [p for p, (name, place) in enumerate(model.places.items()) if place.targets]
-        steady = np.array([~growing.get(list(model.places)[p], np.zeros(len(self.designs), bool)) for p in settling], bool)
+        steady = np.array(
+            [~growing.get(list(model.places)[p], np.zeros(len(self.designs), bool)) for p in settling], bool
+        )
         # Tokens that have yet to settle in a place are parts that the rates have yet to gain or lose.
-        share = (beyond_noise(apart[settling]) * steady.reshape(len(settling), len(self.designs))).max(0, initial=0) / cycles
+        share = (beyond_noise(apart[settling]) * steady.reshape(len(settling), len(self.designs))).max(
+            0, initial=0
+        ) / cycles
         bias, (mine, other) = {}, (self.simulator.gauges.ratios(one, self.designs) for one in (own, copy))
         with np.errstate(all="ignore"):
             for name, (top, bottom) in mine.items():
                 value, scale = top.sum(1, keepdims=True) / bottom.sum(1, keepdims=True), bottom.mean(1)
                 residual = (top - value * bottom) - (other[name][0] - value * other[name][1])
-                spread = np.sqrt((top - value * bottom).var(1) + 1e-300)[:, None] if top.shape[1] >= 8 else value * bottom / cycles
+                spread = (
+                    np.sqrt((top - value * bottom).var(1) + 1e-300)[:, None]
+                    if top.shape[1] >= 8
+                    else value * bottom / cycles
+                )
                 bias[name] = beyond_noise(residual / spread) * spread[:, 0] / scale + share * abs(value[:, 0])
         return bias
 
@@ -229,12 +263,19 @@ class EventRun:
         for design in np.unique(np.flatnonzero(stuck | silent) // replications).tolist():
             lanes = design * replications + np.flatnonzero(self._by_design(stuck | silent)[design])
             first = lanes[state.now[lanes].argmin()]
-            marking = listing((f"{name}={n}" for name, n in zip(model.places, state.marking[:, first], strict=False) if n), 30)
-            what = "nothing can fire" if (state.due[:, first] == np.inf).all() else f'"{model.output}" can never fire again'
+            marking = listing(
+                (f"{name}={n}" for name, n in zip(model.places, state.marking[:, first], strict=False) if n), 30
+            )
+            what = (
+                "nothing can fire"
+                if (state.due[:, first] == np.inf).all()
+                else f'"{model.output}" can never fire again'
+            )
             what = what if stuck[first] else f'"{model.output}" has not fired in millions of firings of the others'
             found[design] = (
                 f"in {len(lanes):,} of {replications:,} replications ({len(lanes) / replications:.0%}) {what}; "
-                f"the earliest by time {state.now[first] * self.timing[0][design]:.6g}, after {state.cycles[first]:,} cycles, "
+                f"the earliest by time {state.now[first] * self.timing[0][design]:.6g}, after "
+                f"{state.cycles[first]:,} cycles, "
                 f"with the marking {marking or 'empty'}"
             )
         return found

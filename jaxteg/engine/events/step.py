@@ -65,7 +65,9 @@ class Lanes(NamedTuple):
     replication: Any
     target: Any  # stop after so many firings of the output
     until: Any
-    leaving: Any  # None; or per gauge the tokens that will ever leave, whose time alone counts, and what each firing takes
+    leaving: (
+        Any  # None; or per gauge the tokens that will ever leave, whose time alone counts, and what each firing takes
+    )
 
 
 class State(NamedTuple):
@@ -110,7 +112,9 @@ def _choose(is_candidate: Callable[[Any], Any], rows: Any, rank: Any, ticket: An
     numbers = row_numbers(rows)
     ranks = 0 * numbers if rank is None else rank[:, None]
     # One minimum settles rank and position together.
-    first = fold(jnp.minimum, rows, numbers - ranks * 2 * NONE, term=lambda r, key: jnp.where(is_candidate(r), key, NONE))
+    first = fold(
+        jnp.minimum, rows, numbers - ranks * 2 * NONE, term=lambda r, key: jnp.where(is_candidate(r), key, NONE)
+    )
     if ticket is None:
         return first & (2 * NONE - 1), None
 
@@ -118,7 +122,14 @@ def _choose(is_candidate: Callable[[Any], Any], rows: Any, rank: Any, ticket: An
         return is_candidate(rows) & (ranks == -(first >> (NONE_BITS + 1)))
 
     least = fold(jnp.minimum, rows, ranks, ticket, term=lambda r, k, t: jnp.where(competes(r, k), t, jnp.inf))
-    winner = fold(jnp.minimum, rows, ranks, ticket, numbers, term=lambda r, k, t, n: jnp.where(competes(r, k) & (t == least), n, NONE))
+    winner = fold(
+        jnp.minimum,
+        rows,
+        ranks,
+        ticket,
+        numbers,
+        term=lambda r, k, t, n: jnp.where(competes(r, k) & (t == least), n, NONE),
+    )
     return winner, jnp.where(competes(rows, ranks), ticket - least, ticket)
 
 
@@ -146,7 +157,9 @@ def finish(plan: Plan, net: Net, lanes: Lanes, s: State) -> tuple[State, Any]:
         area = area + levels(plan, net, lanes, s) * (now - s.now)
     tickets = s.ticket if plan.race else None
     limit = stored(jnp.where(go, instant, -1))
-    winner, tickets = _choose(lambda due: due <= limit, s.due, net.finish_rank if plan.ranked or plan.race else None, tickets)
+    winner, tickets = _choose(
+        lambda due: due <= limit, s.due, net.finish_rank if plan.ranked or plan.race else None, tickets
+    )
     won = row_numbers(s.due) == winner
     finished = s.finished + won if plan.race else None
     due, pool = jnp.where(won, jnp.inf, s.due), s.pool
@@ -176,7 +189,10 @@ def levels(plan: Plan, net: Net, lanes: Lanes, s: State) -> Any:
     rows = []
     if net.gauges is not None:
         counters = len(s.marking)
-        tokens, busy = gathered(s.marking, jnp.minimum(net.gauges, counters - 1)), gathered(s.busy, jnp.maximum(net.gauges - counters, 0))
+        tokens, busy = (
+            gathered(s.marking, jnp.minimum(net.gauges, counters - 1)),
+            gathered(s.busy, jnp.maximum(net.gauges - counters, 0)),
+        )
         rows.append(jnp.where(net.gauges[:, None] < counters, jnp.maximum(tokens, 0), busy))
         if lanes.leaving is not None:
             total, takes = lanes.leaving
@@ -198,7 +214,9 @@ def _openings(plan: Plan, net: Net, lanes: Lanes, s: State) -> Any:
         spares = [tokens(counter) * sign - least for counter, sign, least in checks]
         if not plan.race:
             return ((functools.reduce(jnp.minimum, spares) >= 0) & (busy < servers)).astype(s.opening.dtype)
-        further = (jnp.floor((spare.astype(jnp.float32) + 0.5) * step) for spare, step in zip(spares, inverse, strict=True))
+        further = (
+            jnp.floor((spare.astype(jnp.float32) + 0.5) * step) for spare, step in zip(spares, inverse, strict=True)
+        )
         degree = functools.reduce(jnp.minimum, further).clip(-1, 2**20).astype(jnp.int32) + 1
         return (jnp.minimum(degree, jnp.maximum(servers, busy)) - busy).astype(s.opening.dtype)
 
@@ -207,7 +225,13 @@ def _openings(plan: Plan, net: Net, lanes: Lanes, s: State) -> Any:
         return opening(checks, inverse, lambda counter: gathered(s.marking, counter[:, 0]), s.busy, lanes.servers)
 
     def one(a: Any, openings: Any) -> Any:
-        own = row(net.checks, a), row(net.inverse, a), functools.partial(row, s.marking), row(s.busy, a), row(lanes.servers, a)
+        own = (
+            row(net.checks, a),
+            row(net.inverse, a),
+            functools.partial(row, s.marking),
+            row(s.busy, a),
+            row(lanes.servers, a),
+        )
         return with_row(openings, opening(*own), a)
 
     return repeat(net.size, one, s.opening)
@@ -237,7 +261,10 @@ def start(plan: Plan, net: Net, lanes: Lanes, s: State) -> tuple[State, Any, Any
     if pool is not None:
         # A lane whose pool is full waits, untouched, until the host has made the pool larger.
         full = (picked(s.busy, safe) >= pool.shape[1]) & (winner != NONE)
-        again, winner = again | (picked(net.pool_of, safe) < len(pool)) & (winner != NONE), jnp.where(full, NONE, winner)
+        again, winner = (
+            again | (picked(net.pool_of, safe) < len(pool)) & (winner != NONE),
+            jnp.where(full, NONE, winner),
+        )
         tickets = tickets if tickets is None else jnp.where(full, s.ticket, tickets)
     if not plan.race:
         again |= (winner != NONE) & (picked(net.frees, safe) != 0)
@@ -248,16 +275,20 @@ def start(plan: Plan, net: Net, lanes: Lanes, s: State) -> tuple[State, Any, Any
         opening = (net.pooled[:, None] == winner)[:, None] & (row_numbers(pool[0]) == picked(s.busy, safe))
         pool = jnp.where(opening, ends, pool)
     started = s.started + won
-    return s._replace(
-        marking=s.marking if plan.race else _affected(s.marking, net.start_effect, winner),
-        busy=s.busy + won,
-        started=started,
-        due=jnp.where(won, jnp.minimum(ends, s.due), s.due),
-        pool=pool,
-        ticket=s.ticket if tickets is None else _redrawn(net, lanes, tickets, winner, started),
-        unsettled=again,
-        wear=wear,
-    ), winner, ends
+    return (
+        s._replace(
+            marking=s.marking if plan.race else _affected(s.marking, net.start_effect, winner),
+            busy=s.busy + won,
+            started=started,
+            due=jnp.where(won, jnp.minimum(ends, s.due), s.due),
+            pool=pool,
+            ticket=s.ticket if tickets is None else _redrawn(net, lanes, tickets, winner, started),
+            unsettled=again,
+            wear=wear,
+        ),
+        winner,
+        ends,
+    )
 
 
 def step(plan: Plan, net: Net, lanes: Lanes, state: State) -> tuple[State, Event]:

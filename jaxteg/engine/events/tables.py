@@ -42,7 +42,9 @@ class Layout:
 
     def __post_init__(self) -> None:
         if self.counters > COUNTERS:
-            raise InputError(f"the net is past the event-driven kernel's limit of about {COUNTERS:,} places. Simplify it.")
+            raise InputError(
+                f"the net is past the event-driven kernel's limit of about {COUNTERS:,} places. Simplify it."
+            )
 
     @property
     def counters(self) -> int:
@@ -82,19 +84,29 @@ class Layout:
         """Each design's unit of time, and its columns of the kernel's `Lanes`."""
         activities = self.net.activities
         servers = self.padded(columns((a.guard * (a.servers or number(UNLIMITED)) for a in activities), designs))
-        means = self.padded(np.stack([np.broadcast_to(moments(a.delay, designs.columns).mean, len(designs)) for a in activities], 1))
+        means = self.padded(
+            np.stack([np.broadcast_to(moments(a.delay, designs.columns).mean, len(designs)) for a in activities], 1)
+        )
         unit = np.where(servers > 0, means, 0).max(0)
         unit = np.where(unit > 0, unit, 1.0)
-        scale, shift = (self.padded(columns((getattr(a.delay, p) for a in activities), designs)) / unit for p in ("scale", "shift"))
+        scale, shift = (
+            self.padded(columns((getattr(a.delay, p) for a in activities), designs)) / unit for p in ("scale", "shift")
+        )
         weight = self.padded(columns((a.weight for a in activities), designs), 1)
         weight = (weight / weight.max(0)).clip(min=1e-30).astype(np.float32)
-        return unit, {"servers": np.rint(servers).clip(max=2**15 - 1).astype(np.int16), "scale": scale, "shift": shift, "weight": weight}
+        return unit, {
+            "servers": np.rint(servers).clip(max=2**15 - 1).astype(np.int16),
+            "scale": scale,
+            "shift": shift,
+            "weight": weight,
+        }
 
     def tables(self, values: dict[str, Any], key: Key) -> Net:
         net, size, spare = self.net, self.activities, self.counters - 1
         numbers = net.numbers(values)
         checks = [
-            [(c, 1, n, n) for c, n in own.needs.items()] + [(c, -1, 1 - n, 0) for c, n in own.below.items()] for own in numbers
+            [(c, 1, n, n) for c, n in own.needs.items()] + [(c, -1, 1 - n, 0) for c, n in own.below.items()]
+            for own in numbers
         ]
         width = max(len(a.needs) + len(a.below) for a in net.activities)
         inhibiting = {counter for own in numbers for counter in own.below}
@@ -110,13 +122,16 @@ class Layout:
 
         def effect(part: str) -> np.ndarray:
             most = max(len(getattr(activity, part)) for activity in net.activities)
-            counter, change = _table([list(getattr(own, part).items()) for own in numbers], most, (spare, 0), size).swapaxes(0, 1)
+            counter, change = _table(
+                [list(getattr(own, part).items()) for own in numbers], most, (spare, 0), size
+            ).swapaxes(0, 1)
             return (change << COUNTER_BITS) + counter
 
         table = np.moveaxis(_table(checks, width, (spare, 1, 0, 0), size), -1, 0)
         inverse = np.where(table[..., 3] > 0, 1 / np.maximum(table[..., 3], 1), _ENDLESS)
         return Net(
-            np.int32(len(numbers)), np.ascontiguousarray(table[..., :3]), inverse.astype(np.float32), effect("at_start"), effect("at_finish"),
+            np.int32(len(numbers)), np.ascontiguousarray(table[..., :3]), inverse.astype(np.float32),
+            effect("at_start"), effect("at_finish"),
             rank=row(row_labels([priority], len(priority))),
             # As in generalised stochastic nets, under `race` immediate transitions go before timed ones.
             finish_rank=row(row_labels([immediate * net.race, priority], len(priority))),

@@ -1,4 +1,4 @@
-"""Alternatives that are all event graphs. The table kernel takes a net as data, so one compiled kernel runs them all."""
+"""Alternatives that are all event graphs. The table kernel takes a net as data, so one kernel runs them all."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -25,8 +25,14 @@ class AlternativesSimulator:
         for model, rows in self.setup.model.parts(designs):
             if model not in self._simulators:
                 measures = map(Measure.named, self.setup.measures)
-                own = (m for m in measures if not m.subject or m.subject in (model.places if m.kind in OF_PLACE else model.transitions))
-                self._simulators[model] = MaxPlusSimulator(replace(self.setup, model=model, measures=tuple(map(str, own))), one_of_many=True)
+                own = (
+                    m
+                    for m in measures
+                    if not m.subject or m.subject in (model.places if m.kind in OF_PLACE else model.transitions)
+                )
+                self._simulators[model] = MaxPlusSimulator(
+                    replace(self.setup, model=model, measures=tuple(map(str, own))), one_of_many=True
+                )
             yield self._simulators[model], rows
 
     def _per_design(self, designs: Designs, value: Callable[[MaxPlusSimulator, np.ndarray], np.ndarray]) -> np.ndarray:
@@ -37,7 +43,9 @@ class AlternativesSimulator:
 
     def _complete(self, totals: Totals) -> Totals:
         time = totals.ratios["cycle_time"][0]
-        totals.ratios = {n: totals.ratios.get(n, (0 * time, time * (not n.startswith("wait")))) for n in self.setup.measures}
+        totals.ratios = {
+            n: totals.ratios.get(n, (0 * time, time * (not n.startswith("wait")))) for n in self.setup.measures
+        }
         return totals
 
     def screen(self, designs: Designs) -> np.ndarray:
@@ -47,10 +55,14 @@ class AlternativesSimulator:
         return next(self._parts(design))[0].deadlock(design)
 
     def start(self, designs: Designs, options: RunOptions) -> SplitRun:
-        return SplitRun([(rows, own.start(designs[rows], options)) for own, rows in self._parts(designs)], self._complete)
+        return SplitRun(
+            [(rows, own.start(designs[rows], options)) for own, rows in self._parts(designs)], self._complete
+        )
 
     def finish(self, designs: Designs, options: RunOptions, cycles: int | None) -> Totals:
-        return self._complete(joined_totals([(rows, own.finish(designs[rows], options, cycles)) for own, rows in self._parts(designs)]))
+        return self._complete(
+            joined_totals([(rows, own.finish(designs[rows], options, cycles)) for own, rows in self._parts(designs)])
+        )
 
     def least_warmup(self, designs: Designs) -> np.ndarray:
         return self._per_design(designs, lambda own, rows: own.least_warmup(designs[rows])).astype(np.int64)

@@ -69,7 +69,9 @@ def choose_schedule(
     kernel, layout = parse_schedule(forced)
     program, work = batch.program, len(batch) * max(replications, 16) * cycles
     nodes = len(program.graph.nodes)
-    small = (nodes <= _QUICKLY_COMPILED_NODES and not program.one_of_many) or (nodes <= _UNROLLED_NODES and work >= _WORTH_COMPILING)
+    small = (nodes <= _QUICKLY_COMPILED_NODES and not program.one_of_many) or (
+        nodes <= _UNROLLED_NODES and work >= _WORTH_COMPILING
+    )
     recorded = (batch.depth > program.largest_per_source(batch.lags)).any()
     unroll = (small if kernel is None else kernel == "unrolled") and not recorded
     plan = program.step_plan(batch.lags) if unroll else None

@@ -46,7 +46,9 @@ class MaxPlusSimulator:
         graph = event_graph(model, places, starts).folded()
         watched = [graph.ends[m.subject] for m in self.measures if m.subject and m.kind not in OF_PLACE]
         watched += [departure for departure, _ in graph.stays.values()]
-        self.program = Program(graph, [*watched, *(range(len(graph.nodes)) if bridges(graph) else graph.timed)], one_of_many)
+        self.program = Program(
+            graph, [*watched, *(range(len(graph.nodes)) if bridges(graph) else graph.timed)], one_of_many
+        )
 
     def screen(self, designs: Designs) -> np.ndarray:
         graph, model = self.net, self.setup.model

@@ -70,7 +70,10 @@ def plan_step(
     ringed |= copied
     read_back = (ringed - carried) | copied
     return StepPlan(
-        tuple(Firing(n, tuple(inputs[n]), draw_rows.get(n), graph.nodes[n].delay.shift != ZERO, n in read_back) for n in order),
+        tuple(
+            Firing(n, tuple(inputs[n]), draw_rows.get(n), graph.nodes[n].delay.shift != ZERO, n in read_back)
+            for n in order
+        ),
         tuple(sorted(carried)),
         tuple(sorted(ringed)),
         tuple(graph.stays.values()),

@@ -64,18 +64,32 @@ def ipa_block(state: Any, tables: PathTables, delays: Any, counts: Any) -> Any:
             ready = row(ends, at)
             later = ready > latest
             second = jnp.where(later, latest, jnp.maximum(second, ready))
-            return jnp.where(later, ready, latest), second, jnp.where(later, index, trigger), jnp.where(later, row(slopes, at), slope)
+            return (
+                jnp.where(later, ready, latest),
+                second,
+                jnp.where(later, index, trigger),
+                jnp.where(later, row(slopes, at), slope),
+            )
 
         start = server, jnp.full_like(server, -jnp.inf), jnp.full(server.shape, node[FIRST_INPUT]), row(slopes, own)
         latest, second, trigger, slope = _over_inputs(node, compare, start)
 
         def count(index: Any, sums: Any) -> Any:
             chosen, idle = trigger == index, jnp.maximum(row(ends, _input(tables, index, k)) - server, 0)
-            return with_row(sums, row(sums, index) + jnp.stack([1.0 * chosen, jnp.where(chosen, latest - second, 0), idle], dtype=sums.dtype), index)
+            return with_row(
+                sums,
+                row(sums, index)
+                + jnp.stack([1.0 * chosen, jnp.where(chosen, latest - second, 0), idle], dtype=sums.dtype),
+                index,
+            )
 
         sums = _over_inputs(node, count, sums)
         slope = slope + (jnp.arange(len(slope), dtype=jnp.int32) == node[SLOPE])[:, None]
-        return with_row(ends, latest + row(row(delays, i), node[NODE]), _ring(node, k)), with_row(slopes, slope, _ring(node, k)), sums
+        return (
+            with_row(ends, latest + row(row(delays, i), node[NODE]), _ring(node, k)),
+            with_row(slopes, slope, _ring(node, k)),
+            sums,
+        )
 
     return _over_firings(tables, counts, fire, state)
 
@@ -124,5 +138,7 @@ def variable_block(state: Any, tables: PathTables, delays: Any, counts: Any) -> 
 def rebased(state: Any, totals: Any, output: Any) -> tuple[Any, Any]:
     """Move the output's time and derivatives from the state into float64 totals."""
     offsets = [row(part, output) for part in state[:2]]
-    moved = [part - offset for part, offset in zip(state, offsets, strict=False)] + [jnp.zeros_like(s) for s in state[2:]]
+    moved = [part - offset for part, offset in zip(state, offsets, strict=False)] + [
+        jnp.zeros_like(s) for s in state[2:]
+    ]
     return tuple(moved), tuple(total + part for total, part in zip(totals, [*offsets, *state[2:]], strict=True))

@@ -57,7 +57,9 @@ _rebased = tuned_jit(kernels.rebased, donate_argnums=(0, 1))
 
 
 class PathEngine:
-    """Passes: `ipa` and `autodiff` give a derivative for each transition, and `variables` one for each of those named."""
+    """Passes: `ipa` and `autodiff` give a derivative for each transition, and `variables` one for each of those
+    named.
+    """
 
     def __init__(self, setup: Setup, variables: Sequence[str] = ()) -> None:
         self.setup, self.variables = setup, tuple(variables)
@@ -96,12 +98,21 @@ class PathEngine:
         return found
 
     def _task(
-        self, batch: Batch, window: Window, first: int, slope: int, parts: dict[str, int], out: PathSums, check: Callable[[], None]
+        self,
+        batch: Batch,
+        window: Window,
+        first: int,
+        slope: int,
+        parts: dict[str, int],
+        out: PathSums,
+        check: Callable[[], None],
     ) -> None:
         dtype, unit = np.dtype(np.float64 if batch.delicate[0] else np.float32), float(batch.unit[0])
         tables, rows = self._tables(batch, slope)
         design, key = batch.designs[0], seed_key(self.setup.seed, window.fresh)
-        stacks, lanes = jax.device_put((self.program.draws.samplers(design, key), np.arange(first, first + LANES, dtype=np.uint32)))
+        stacks, lanes = jax.device_put(
+            (self.program.draws.samplers(design, key), np.arange(first, first + LANES, dtype=np.uint32))
+        )
         wear, count = start_wear(stacks, lanes, True, dtype), min(LANES, window.replications - first)
         states = {}
         for name, size in parts.items():
@@ -109,10 +120,16 @@ class PathEngine:
             shapes = [(rows, LANES), slopes, (len(tables.inputs), 3, LANES)] if name == "ipa" else [slopes] * 2
             states[name] = tuple(jnp.zeros(shape, dtype) for shape in shapes)
         blocks = {"ipa": kernels.ipa_block, "autodiff": kernels.shift_block, "variables": kernels.variable_block}
-        timing, values = np.stack([batch.scale[0], batch.shift[0]]).astype(dtype), {n: float(c[0]) for n, c in batch.designs.columns.items()}
+        timing, values = (
+            np.stack([batch.scale[0], batch.shift[0]]).astype(dtype),
+            {n: float(c[0]) for n, c in batch.designs.columns.items()},
+        )
         output, tables, done = tables.sizes[1:], jax.device_put(tables), 0
         for end in (window.warmup, window.warmup + window.cycles):
-            totals = {name: tuple(jnp.zeros(p.shape[i < 2 :], np.float64) for i, p in enumerate(s)) for name, s in states.items()}
+            totals = {
+                name: tuple(jnp.zeros(p.shape[i < 2 :], np.float64) for i, p in enumerate(s))
+                for name, s in states.items()
+            }
             while done < end:
                 check()
                 steps = min(_BLOCK, end - done)
@@ -133,7 +150,9 @@ class PathEngine:
         columns = slice(first, first + count)
         for name, (elapsed, slopes, *arcs) in jax.device_get(totals).items():
             out.elapsed[columns] = elapsed.reshape(-1, LANES)[0, :count] * unit
-            out.slopes[name][slope : slope + parts[name], columns] = slopes[: parts[name], :count] * (unit if name == "variables" else 1)
+            out.slopes[name][slope : slope + parts[name], columns] = slopes[: parts[name], :count] * (
+                unit if name == "variables" else 1
+            )
             if arcs:
                 out.arcs[..., columns] = arcs[0][: len(out.arcs), :, :count] * np.array([1, unit, unit])[:, None]
 
@@ -150,23 +169,31 @@ class PathEngine:
         sizes = np.array([len(size), *ring[graph.output]], np.int32)
         return kernels.PathTables(padded[0], padded[1], sizes), max(power_of_two(size.sum()), 64)
 
-    def _node_delays(self, stacks: Any, scale: Any, shift: Any, wear: Any, lanes: Any, first: Any, steps: Any, dtype: Any) -> Any:
+    def _node_delays(
+        self, stacks: Any, scale: Any, shift: Any, wear: Any, lanes: Any, first: Any, steps: Any, dtype: Any
+    ) -> Any:
         """Shape (cycles, nodes, lanes)."""
         draws, wear = draw_block(stacks, wear, lanes, first, steps, _BLOCK, dtype)
         rows = np.array([self.program.draw_rows.get(node, draws.shape[1]) for node in range(len(self.graph.nodes))])
         return jnp.pad(draws, ((0, 0), (0, 1), (0, 0)))[:, rows] * scale[:, None] + shift[:, None], wear
 
-    def _varied_delays(self, design: Any, key: Any, directions: Any, wear: Any, lanes: Any, first: Any, steps: Any, dtype: Any) -> Any:
+    def _varied_delays(
+        self, design: Any, key: Any, directions: Any, wear: Any, lanes: Any, first: Any, steps: Any, dtype: Any
+    ) -> Any:
         """The delays and their derivatives, each of shape (cycles, nodes, variables, lanes)."""
         values, unit = design
 
         def delays(point: Any) -> Any:
             at = values | dict(zip(self.variables, point, strict=True))
             scale, shift = (
-                (jnp.array([evaluate(getattr(node.delay, part), at, jnp) for node in self.graph.nodes]) / unit).astype(dtype)
+                (jnp.array([evaluate(getattr(node.delay, part), at, jnp) for node in self.graph.nodes]) / unit).astype(
+                    dtype
+                )
                 for part in ("scale", "shift")
             )
-            return self._node_delays(self.program.draws.samplers(at, key, jnp), scale, shift, wear, lanes, first, steps, dtype)
+            return self._node_delays(
+                self.program.draws.samplers(at, key, jnp), scale, shift, wear, lanes, first, steps, dtype
+            )
 
         point = jnp.array([values[name] for name in self.variables])
         along = jax.vmap(lambda direction: jax.jvp(delays, (point,), (direction,), has_aux=True), out_axes=(2, 2, 0))

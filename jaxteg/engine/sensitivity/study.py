@@ -10,7 +10,6 @@ import numpy as np
 from jaxteg.analysis.event_graph import EventGraph, maxplus_obstacle
 from jaxteg.analysis.path_duals import MOST_FIRINGS, critical_firings
 from jaxteg.engine.draws import first_draws
-from jaxteg.model.designs import Designs
 from jaxteg.engine.interface import ProgressCallback, Setup
 from jaxteg.engine.sensitivity.paths import PathEngine, PathSums, Window
 from jaxteg.engine.sensitivity.token_values import token_values as simulated_token_values
@@ -18,6 +17,7 @@ from jaxteg.engine.sensitivity.variables import obstacles, timing_variables
 from jaxteg.engine.setup import make_simulator
 from jaxteg.engine.simulation import Simulation, checked_effort, run_simulation
 from jaxteg.model.batch import model_and_designs, one_structure
+from jaxteg.model.designs import Designs
 from jaxteg.model.errors import InputError
 from jaxteg.model.model import Model
 from jaxteg.stats.intervals import Estimate, Sample
@@ -47,10 +47,12 @@ class Sensitivity:
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints: the first design's figures, and every design's under `results`."""
-        content = self.simulation.to_dict() | {"firings": self.firings, "warnings": list(self.warnings)}
+        content: dict[str, Any] = self.simulation.to_dict() | {"firings": self.firings, "warnings": list(self.warnings)}
         for row, result in enumerate(content["results"]):
             for part in _FIGURES:
-                result[part] = {n: {k: e[row].to_dict() for k, e in figures.items()} for n, figures in getattr(self, part).items()}
+                result[part] = {
+                    n: {k: e[row].to_dict() for k, e in figures.items()} for n, figures in getattr(self, part).items()
+                }
         return {part: content["results"][0][part] for part in _FIGURES} | content
 
     def to_frame(self) -> pandas.DataFrame:
@@ -59,7 +61,9 @@ class Sensitivity:
 
         designs = self.simulation.designs.to_frame()
         frames = [
-            pandas.concat([designs, pandas.DataFrame({"kind": part[:-1], "name": name, "figure": figure, **vars(value)})], axis=1)
+            pandas.concat(
+                [designs, pandas.DataFrame({"kind": part[:-1], "name": name, "figure": figure, **vars(value)})], axis=1
+            )
             for part in _FIGURES
             for name, figures in getattr(self, part).items()
             for figure, value in figures.items()
@@ -70,9 +74,13 @@ class Sensitivity:
 def require_paths(model: Model, what: str) -> None:
     """Refuse a model whose sample paths the recursion does not give."""
     if (obstacle := maxplus_obstacle(model)) is not None:
-        raise InputError(f"{what} needs an event graph, but {obstacle.cause}. Compare designs with simulate.", obstacle.where)
+        raise InputError(
+            f"{what} needs an event graph, but {obstacle.cause}. Compare designs with simulate.", obstacle.where
+        )
     if model.runs_out:
-        raise InputError(f"{what} needs a run that goes on, but this one ends. Use empirical in place of trace.", model.source)
+        raise InputError(
+            f"{what} needs a run that goes on, but this one ends. Use empirical in place of trace.", model.source
+        )
 
 
 def sensitivity(
@@ -111,13 +119,18 @@ def sensitivity(
     blank = {"transitions": model.transitions, "places": model.places, "variables": names}
     figures_of = _FIGURES | {"transitions": _FIGURES["transitions"] + ("dual",) * duals}
     found = {
-        part: {name: {figure: Estimate(*np.full((3, len(batch)), np.nan)) for figure in figures_of[part]} for name in blank[part]}
+        part: {
+            name: {figure: Estimate(*np.full((3, len(batch)), np.nan)) for figure in figures_of[part]}
+            for name in blank[part]
+        }
         for part in _FIGURES
     }
     engine, live = PathEngine(simulator.setup, names), np.flatnonzero(simulation.status != "deadlock")
     for rows in np.split(live, range(64, len(live), 64)) if len(live) else ():
         simulator.setup.meter.share = rows[0] / len(batch)
-        windows = [Window(int(simulation.warmup[r]), int(simulation.cycles[r]), int(simulation.replications[r])) for r in rows]
+        windows = [
+            Window(int(simulation.warmup[r]), int(simulation.cycles[r]), int(simulation.replications[r])) for r in rows
+        ]
         sums = engine.run(batch[rows], windows, ["ipa", "autodiff"] + ["variables"] * bool(names))
         for row, window, own in zip(rows, windows, sums, strict=True):
             samples = _samples(simulator.setup, engine.graph, own)
@@ -126,11 +139,15 @@ def sensitivity(
             if duals:
                 samples["transitions", "dual"] = _duals(simulator.setup, engine.graph, batch[row : row + 1], window)
             for (part, figure), sample in samples.items():
-                estimate = (sample if simulator.is_random else replace(sample, freedom=1)).estimate(confidence, signed=True)
+                estimate = (sample if simulator.is_random else replace(sample, freedom=1)).estimate(
+                    confidence, signed=True
+                )
                 for index, figures in enumerate(found[part].values()):
                     for end, values in vars(estimate).items():
                         getattr(figures[figure], end)[row] = values[index]
-    return Sensitivity(simulation, **found, firings=simulator.setup.meter.firings, warnings=(*simulation.warnings, *notes))
+    return Sensitivity(
+        simulation, **found, firings=simulator.setup.meter.firings, warnings=(*simulation.warnings, *notes)
+    )
 
 
 def arc_figures(graph: EventGraph, sums: PathSums) -> dict[str, Sample]:
@@ -150,11 +167,19 @@ def arc_figures(graph: EventGraph, sums: PathSums) -> dict[str, Sample]:
 def _duals(setup: Setup, graph: EventGraph, design: Designs, window: Window) -> Sample:
     cycles = window.warmup + window.cycles
     if (firings := cycles * len(graph.nodes) * window.replications) > MOST_FIRINGS:
-        raise InputError(f"the linear programmes would hold {firings:,} firings, past the limit of {MOST_FIRINGS:,}. Set fewer cycles and replications.")
-    delays = first_draws([(n.name, n.delay) for n in graph.nodes], design[0], setup.seed, cycles, window.replications, True)
+        raise InputError(
+            f"the linear programmes would hold {firings:,} firings, past the limit of {MOST_FIRINGS:,}. Set "
+            "fewer cycles and replications."
+        )
+    delays = first_draws(
+        [(n.name, n.delay) for n in graph.nodes], design[0], setup.seed, cycles, window.replications, True
+    )
     lag, sums = graph.lags(design)[0], []
     for path in np.moveaxis(delays, 2, 0):
-        sums.append(critical_firings(graph, lag, path) - (critical_firings(graph, lag, path[: window.warmup]) if window.warmup else 0))
+        sums.append(
+            critical_firings(graph, lag, path)
+            - (critical_firings(graph, lag, path[: window.warmup]) if window.warmup else 0)
+        )
     return Sample.of_ratio(np.transpose(sums)[: len(setup.model.transitions)], window.cycles)
 
 
@@ -166,5 +191,7 @@ def _samples(setup: Setup, graph: EventGraph, sums: PathSums) -> dict[tuple[str,
     arcs = {arc.name: a for a, arc in enumerate(graph.arcs) if arc.role == "place"}
     rows = np.array([arcs.get(name, -1) for name in setup.model.places], int)
     for figure, sample in arc_figures(graph, sums).items():
-        samples["places", figure] = Sample(np.where(rows >= 0, sample.mean[rows], np.nan), sample.errors[rows], sample.freedom)
+        samples["places", figure] = Sample(
+            np.where(rows >= 0, sample.mean[rows], np.nan), sample.errors[rows], sample.freedom
+        )
     return samples

@@ -23,7 +23,9 @@ def token_values(setup: Setup, design: Designs, window: Window) -> Sample:
         name: replace(place, tokens=place.tokens + apply("==", Expr("name", value=_WHICH), number(index)))
         for index, (name, place) in enumerate(model.places.items())
     }
-    simulator = simulator_for(replace(setup, model=replace(model, places=MappingProxyType(places)), measures=("cycle_time",)))
+    simulator = simulator_for(
+        replace(setup, model=replace(model, places=MappingProxyType(places)), measures=("cycle_time",))
+    )
     size = len(places) + 1
     variants = Designs({**design[np.zeros(size, int)].columns, _WHICH: np.arange(-1, size - 1)}, size)
     full = [p.capacity is not None and evaluate(p.capacity - p.tokens, design[0]) < 0.5 for p in model.places.values()]

@@ -21,9 +21,20 @@ def _jumps(delay: Delay) -> Iterator[tuple[Expr, str]]:
 def obstacles(model: Model) -> dict[str, InputError]:
     """For each variable that has no derivative along a path, the error that says why."""
     found = {}
-    uses = [(expr, what, f'transition "{t.name}"', t.where) for t in model.transitions.values() for expr, what in _jumps(t.delay)]
-    uses += [(t.servers, "the servers", f'transition "{t.name}"', t.where) for t in model.transitions.values() if t.servers]
-    uses += [(e, "the tokens", f'place "{p.name}"', p.where) for p in model.places.values() for e in (p.tokens, p.capacity) if e]
+    uses = [
+        (expr, what, f'transition "{t.name}"', t.where)
+        for t in model.transitions.values()
+        for expr, what in _jumps(t.delay)
+    ]
+    uses += [
+        (t.servers, "the servers", f'transition "{t.name}"', t.where) for t in model.transitions.values() if t.servers
+    ]
+    uses += [
+        (e, "the tokens", f'place "{p.name}"', p.where)
+        for p in model.places.values()
+        for e in (p.tokens, p.capacity)
+        if e
+    ]
     for expr, what, owner, where in uses:
         for name in expr.leaves("name"):
             found[name] = InputError(

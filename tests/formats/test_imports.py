@@ -1,0 +1,124 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import jaxteg
+from jaxteg.formats.examples import example_files
+from tests.nets import covers
+
+ISO = """<?xml version="1.0"?>
+<pnml xmlns="http://www.pnml.org/version-2009/grammar/pnml">
+<net id="n" type="http://www.pnml.org/version-2009/grammar/ptnet"><page id="outer">
+ <place id="p"><name><text>free</text></name><initialMarking><text>4</text></initialMarking></place>
+ <transition id="t"><name><text>Fräse</text></name></transition>
+ <arc id="a" source="p" target="t"><inscription><text>2</text></inscription></arc>
+ <page id="inner"><referencePlace id="r" ref="p"/>
+  <arc id="b" source="t" target="r"><inscription><text>2</text></inscription></arc></page>
+</page></net></pnml>"""
+PIPE = """<pnml><net id="Net-One" type="P/T net"><token id="Default" enabled="true"/>
+<place id="queue"><name><value>queue</value></name><initialMarking><value>Default,0</value></initialMarking>
+ <capacity><value>2</value></capacity></place>
+<transition id="come"><name><value>come</value></name><rate><value>1</value></rate><timed><value>true</value></timed>
+ <infiniteServer><value>false</value></infiniteServer></transition>
+<transition id="go"><name><value>go</value></name><rate><value>2</value></rate><timed><value>true</value></timed>
+ <infiniteServer><value>false</value></infiniteServer></transition>
+<arc id="a" source="come" target="queue"><inscription><value>Default,1</value></inscription><type value="normal"/></arc>
+<arc id="b" source="queue" target="go"><inscription><value>Default,1</value></inscription><type value="normal"/></arc>
+</net></pnml>"""
+GREATSPN = """<project name="p"><gspn name="loop"><nodes>
+<template name="N" type="INTEGER" last-binding="3"/><constant name="mu" consttype="REAL" value="0.5"/>
+<place name="away" marking="N"/><transition name="back" type="EXP" delay="mu"/>
+</nodes><edges><arc head="back" tail="away" kind="INPUT"/><arc head="away" tail="back" kind="OUTPUT"/></edges>
+</gspn></project>"""
+
+
+def loaded(folder, text, encoding="utf-8", **options):
+    (folder / "net.xml").write_bytes(text.encode(encoding))
+    return jaxteg.load(folder / "net.xml", **options)
+
+
+def throughput(model):
+    return jaxteg.simulate(model, rtol=0.01)["throughput"]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+def test_an_untimed_net_takes_its_delays_from_a_model_file(tmp_path, encoding):
+    with pytest.raises(jaxteg.InputError, match=r"Fräse.*untimed.*import:"):
+        loaded(tmp_path, ISO, encoding)
+    (tmp_path / "m.yaml").write_text("import: net.xml\ntransitions: {Fräse: {delay: 5, servers: infinite}}", "utf-8")
+    assert throughput(jaxteg.load(tmp_path / "m.yaml")).mean == pytest.approx(2 / 5, rel=0.01)
+
+
+def test_pipe_has_rates_one_server_and_capacities(tmp_path):
+    assert covers(throughput(loaded(tmp_path, PIPE)), 1 - 1 / 7)  # M/M/1/2 at half load is full a seventh of the time
+
+
+def test_greatspn_has_rates_and_infinite_servers(tmp_path):
+    assert covers(throughput(loaded(tmp_path, GREATSPN).with_values(N=4)), 4 * 0.5)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (PIPE.replace("<value>2</value></rate>", "<value>#(queue)</value></rate>"), '"go".*marking'),
+        (GREATSPN.replace('type="EXP" delay="mu"', 'type="IMM" guard="#away &gt; 1"'), '"back".*guard'),
+        (GREATSPN.replace('marking="N"', 'marking="N" domain="Parts"'), '"away".*colour'),
+        (GREATSPN.replace("</project>", '<gspn name="other"/></project>'), '"loop", "other".*--net'),
+        ('<!DOCTYPE pnml [<!ENTITY a "b">]><pnml>&a;</pnml>', "entities"),
+        ("<pnml>" + "<page>" * 10_000, "nested"),
+    ],
+    ids=range(6),
+)
+def test_what_cannot_be_represented_is_refused_by_name(tmp_path, text, message):
+    with pytest.raises(jaxteg.InputError, match=message):
+        loaded(tmp_path, text)
+
+
+@settings(max_examples=400)
+@given(st.sampled_from([ISO, PIPE, GREATSPN]), st.randoms(use_true_random=False))
+def test_damage_gives_a_clean_error(tmp_path, text, rng):
+    for _ in range(rng.randint(1, 2)):
+        mark = rng.choice('"\n>')
+        pieces = text.split(mark)
+        at = rng.randrange(len(pieces))
+        junk = rng.choice(["", "-1", "1e999", "nan", "r", rng.choice(pieces)])
+        pieces[at] = junk + pieces[at][pieces[at].find("<") :] if mark == ">" else junk
+        text = mark.join(pieces)
+    try:
+        assert loaded(tmp_path, text).transitions
+    except jaxteg.InputError as error:
+        assert "net.xml" in str(error)
+
+
+@pytest.mark.parametrize("suffix", ["yaml", "json", "pnml"])
+@pytest.mark.parametrize("name", [*example_files(), "pipe", "greatspn"])
+def test_a_round_trip_loses_nothing(tmp_path, name, suffix):
+    text = {"pipe": PIPE, "greatspn": GREATSPN}.get(name)
+    model = loaded(tmp_path, text) if text else jaxteg.load(jaxteg.example(name))
+    if model.inventory and suffix == "pnml":
+        with pytest.raises(jaxteg.InputError, match="Save it as YAML"):
+            jaxteg.save(model, tmp_path / "saved.pnml")
+        return
+    jaxteg.save(model, tmp_path / f"saved.{suffix}")
+    again = jaxteg.load(tmp_path / f"saved.{suffix}")
+    assert (again.fingerprint, again.name) == (model.fingerprint, model.name)
+
+
+@pytest.mark.skipif("JAXTEG_SAMPLES" not in os.environ, reason="needs other tools' files")
+@pytest.mark.parametrize(
+    ("file", "answers"),
+    [
+        ("pipe/m2-inhib-bas.xml", {"tokens(buffer)": 0.44752, "tokens(m1-blocked)": 0.21198, "tokens(m2-busy)": 0.70922}),
+        ("pipe/marsan69.xml", {"tokens(P1)": 0.16667, "tokens(P2)": 0, "tokens(P3)": 0.33333, "tokens(P9)": 0.16667}),
+        ("pipe/join3.xml", {"tokens(P1)": 0.29412, "tokens(Pjoin)": 0.35294, "tokens(Pstart)": 1.05882}),
+        ("greatspn/flexible-manufacturing.PNPRO", {"share(M3on > 0 and M3go == 0)": 0.09226}),
+    ],
+)
+def test_published_answers(file, answers):
+    model = jaxteg.load(Path(os.environ["JAXTEG_SAMPLES"], file))
+    result = jaxteg.simulate(model.with_values(N=3) if "N" in model.constants else model, measures=list(answers), rtol=0.01)
+    for name, truth in answers.items():
+        assert covers(result[name], truth), name

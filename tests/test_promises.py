@@ -1,0 +1,90 @@
+"""What programs and saved files may rely on. Add to these lists; never change or remove an entry."""
+
+import inspect
+import shutil
+from pathlib import Path
+
+import pytest
+import typer
+
+import jaxteg
+import optimizers
+from jaxteg.cli.main import app
+from optimizers.choice import METHODS
+
+RELEASED = Path(__file__).parent / "released"
+CLASSES = {"Estimate", "InputError", "JaxtegWarning", "Model", "NetBuilder"}
+FUNCTIONS = {
+    "analyze": "model design",
+    "ar_estimate": "series max_order confidence",
+    "combine": "models choice",
+    "cycle_time_function": "model cycles warmup replications max_tokens",
+    "event_log": "model design events until expand replication seed",
+    "example": "name",
+    "load": "source net",
+    "milp": "model design events expand seed",
+    "save": "model file",
+    "sensitivity": "model designs cycles warmup replications rtol token_values duals confidence seed device "
+    "progress",
+    "simulate": "model designs measures cycles warmup replications rtol until confidence seed device engine "
+    "schedule client progress",
+    "frontier": "model cost designs measures confidence tolerance budget checkpoint prune rtol until seed "
+    "device engine client progress",
+    "optimize": "model method designs minimize maximize measures confidence tolerance budget checkpoint prune "
+    "rtol until seed device engine client progress settings",
+    "single_run": "system variables targets searches tolerance confidence seed settings",
+}
+SETTINGS = {
+    "sequential": "",
+    "exhaustive": "cycles warmup replications",
+    "ordinal": "cycles batch keep first_batches every probability posterior_draws replications warmup",
+    "greedy": "confirm",
+    "ipa": "cycles steps",
+    "idle": "cycles steps",
+    "gradient": "steps cycles",
+    "genetic": "population generations blocks aggregate finalists cycles warmup replications",
+    "single-run": "interval window spread intervals start_at effects verify autoregressive",
+    "milp": "cycles time_limit",
+}
+FLAGS = {
+    "simulate": "--set --all --designs --measure --net --confidence --cycles --warmup --replications --rtol "
+    "--until --seed --device --engine --schedule --workers --scheduler --json --output --report",
+    "optimize": "--method --set --designs --measure --net --confidence --tolerance --budget --checkpoint "
+    "--prune --no-prune --option --cycles --warmup --replications --rtol --until --seed --device "
+    "--engine --workers --scheduler --json --output --report",
+    "frontier": "--cost --method --set --designs --measure --net --confidence --tolerance --budget "
+    "--checkpoint --prune --no-prune --rtol --until --seed --device --engine --workers "
+    "--scheduler --json --output --report",
+    "analyze": "--set --net --json --output --report",
+    "sensitivity": "--set --all --designs --net --confidence --cycles --warmup --replications --rtol --seed "
+    "--device --json --output --report",
+    "events": "--set --net --events --expand --until --seed --json --output --report",
+    "convert": "--set --net --events --expand --seed",
+    "example": "--force",
+}
+
+
+def test_the_public_functions_and_their_arguments():
+    public = {name: getattr(module, name) for module in (jaxteg, optimizers) for name in module.__all__}
+    assert public.keys() == CLASSES | FUNCTIONS.keys()
+    assert {name: " ".join(inspect.signature(public[name]).parameters) for name in FUNCTIONS} == FUNCTIONS
+    assert {name: " ".join(inspect.signature(kind).parameters) for name, kind in METHODS.items()} == SETTINGS
+
+
+def test_the_commands_and_their_flags():
+    commands = typer.main.get_command(app).commands
+    flags = {name: [flag for p in own.params for flag in p.opts + p.secondary_opts] for name, own in commands.items()}
+    assert {name: " ".join(flag for flag in own if flag.startswith("-")) for name, own in flags.items()} == FLAGS
+
+
+def test_the_manual_names_them_all():
+    manual = "".join(page.read_text("utf-8") for page in (RELEASED.parents[1] / "docs").glob("*.md"))
+    names = {*CLASSES, *FUNCTIONS, *" ".join([*FLAGS.values(), *SETTINGS.values()]).split()}
+    assert [name for name in names if name not in manual] == []
+
+
+@pytest.mark.parametrize("saved", sorted(RELEASED.glob("*.ckpt")), ids=lambda path: path.name)
+def test_a_released_model_and_its_unfinished_search_open(saved, tmp_path):
+    model, checkpoint = jaxteg.load(saved.with_suffix(".yaml")), shutil.copy(saved, tmp_path)
+    result = optimizers.optimize(model, "sequential", tolerance=0.05, checkpoint=checkpoint, rtol=0.1)
+    assert (result.status, result.design) == ("done", {"n": 4})
