@@ -20,6 +20,14 @@ METHODS: dict[str, Any] = {
 ONE_STRUCTURE = ("greedy", "ipa", "idle", "gradient", "milp")  # with `choices`, they take each alternative in turn
 
 _MANY = 10**6  # designs; past this, climbing to a target is far quicker than ruling out all that cost less
+_FIRST_LOOK = 2**14  # cycles of one design, over all its replications
+_PATIENCE = 2e9  # firings: some minutes on the event-driven kernel
+
+
+def _too_slow_to_list(problem: Problem) -> bool:
+    """On the event-driven kernel, where few designs can be pruned."""
+    firings = len(problem.designs) * _FIRST_LOOK * len(problem.model.transitions)
+    return problem.simulator.name == "event" and not problem.simulator.is_finite and firings > _PATIENCE
 
 
 def choose_method(problem: Problem, aimless: bool) -> tuple[str, str, dict[str, Any]]:
@@ -30,6 +38,8 @@ def choose_method(problem: Problem, aimless: bool) -> tuple[str, str, dict[str, 
     reason = None if problem.listed is not None else space.unlistable()
     if not problem.model.choices and not_a_marking_problem(problem) is None and (reason or space.count(_MANY) > _MANY):
         return "greedy", "there is a target and a price on tokens, and too many designs to list", {"confirm": True}
+    if reason is None and problem.listed is None and _too_slow_to_list(problem):
+        return "genetic", f"a first look at each of the {len(problem.designs):,} designs would take too long", {}
     if reason is None:
         return "sequential", f"the {len(problem.designs):,} designs can be listed, so the pick can be guaranteed", {}
     if problem.simulator.name == "maxplus" and not problem.model.choices and not_a_gradient_problem(problem) is None:

@@ -7,13 +7,10 @@ Rivals take turns with jaxteg and the best time of each counts, so that a busy m
 Slow rivals run a share of the designs. jaxteg's time includes its draws and statistics; theirs does not.
 """
 
-import multiprocessing
 import os
 import resource
-import sys
-import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 

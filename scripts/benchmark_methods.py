@@ -1,6 +1,6 @@
 """Measure the event-driven kernel, the MILP, the derivatives and the cycle ratio, each on one core.
 
-    python -m scripts.benchmark_methods [PART ...]      parts: events, milp, derivatives, cycle_ratio
+python -m scripts.benchmark_methods [PART ...]      parts: events, milp, derivatives, cycle_ratio
 """
 
 from functools import partial
@@ -48,7 +48,8 @@ def measure_milp() -> str:
     if printed.status == "optimal":
         np.testing.assert_allclose(cold.objective, printed.objective, rtol=1e-6)
     return (
-        f"MILP for ten customers: as printed {printed.seconds:.1f} s ({printed.status}), tightened {cold.seconds:.2f} s "
+        f"MILP for ten customers: as printed {printed.seconds:.1f} s ({printed.status}), tightened "
+        f"{cold.seconds:.2f} s "
         f"({printed.seconds / cold.seconds:.0f}x), with a start {warm.seconds:.2f} s"
     )
 
@@ -80,7 +81,9 @@ def cycle_ratio() -> None:
         for p, (s, t) in enumerate(zip(sources, targets, strict=True))
     }
     delays = rng.uniform(1, 10, size)
-    model, design = model_and_design(jaxteg.load({"transitions": {f"t{t}": d for t, d in enumerate(delays)}, "places": places}), None)
+    model, design = model_and_design(
+        jaxteg.load({"transitions": {f"t{t}": d for t, d in enumerate(delays)}, "places": places}), None
+    )
     graph = event_graph(model)
     seconds, _ = timed(partial(deterministic_cycle_time, graph, delays, graph.lags(design)[0]))
     print(f"Maximum cycle ratio of 5,000 transitions and 15,000 places: {seconds:.2f} s")

@@ -1,6 +1,6 @@
 """The token heuristics against true optima, each other and pymoo.
 
-    python -m scripts.study_markings [PART[=COUNT] ...]      parts: proth, random_nets, long_line
+python -m scripts.study_markings [PART[=COUNT] ...]      parts: proth, random_nets, long_line
 """
 
 from typing import Any
@@ -66,7 +66,10 @@ def long_line(seeds: int = 3) -> None:
         theirs = pymoo_search(fitness, [20] * 19, designs, seed)
         for name, point in (("greedy", np.array(list(ours.design.values()))), ("pymoo", theirs)):
             reached = throughput(point[None], seed=_FRESH_SEED).mean[0]
-            print(f"{name}, {ours.firings:.2g} firings: {point.sum()} slots, throughput {reached:.4f} for 0.72", flush=True)
+            print(
+                f"{name}, {ours.firings:.2g} firings: {point.sum()} slots, throughput {reached:.4f} for 0.72",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

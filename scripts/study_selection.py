@@ -11,7 +11,6 @@ import resource
 import subprocess
 import sys
 import time
-from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -21,8 +20,8 @@ import jaxteg
 import optimizers
 from scripts.parts import best_times, run_parts
 from scripts.yardsticks import rivals
-from scripts.yardsticks.nets import kanban_line
 from scripts.yardsticks.exact import KANBAN_CASES, flow_line_throughput, kanban_objectives
+from scripts.yardsticks.nets import kanban_line
 
 RING = {
     "variables": {"label": {"min": 1, "max": 1000}},
@@ -102,13 +101,20 @@ def flow_line(seeds: int = 200) -> None:
     for draws, apart in (("common", False), ("independent", True)):
         for cycles in 2 ** np.arange(8, 18):
             settings = {"cycles": cycles, "warmup": 64, "replications": 8}
-            means = np.array([jaxteg.simulate(model, designs[near], seed=s, **settings)["throughput"].mean for s in range(seeds)])
+            means = np.array(
+                [jaxteg.simulate(model, designs[near], seed=s, **settings)["throughput"].mean for s in range(seeds)]
+            )
             if apart:  # each design takes its run from another seed
                 means = np.transpose([np.roll(own, shift) for shift, own in enumerate(means.T)])
-            equal, spent = np.mean(truth[near[means.argmax(1)]] >= truth.max() - 0.01), len(designs) * 8 * (cycles + 64) * 5
+            equal, spent = (
+                np.mean(truth[near[means.argmax(1)]] >= truth.max() - 0.01),
+                len(designs) * 8 * (cycles + 64) * 5,
+            )
             if equal >= share or spent > 40 * firings:
                 break
-        print(f"equal allocation on {draws} draws: {equal:.1%} at {spent:.3g} firings, {spent / firings:.1f}x", flush=True)
+        print(
+            f"equal allocation on {draws} draws: {equal:.1%} at {spent:.3g} firings, {spent / firings:.1f}x", flush=True
+        )
 
 
 def identical(seeds: int = 200) -> None:

@@ -1,6 +1,6 @@
 """The single-run search on the inventory problem, and the autoregressive estimator.
 
-    python -m scripts.study_single_run [PART[=COUNT] ...]      parts: searches, estimator
+python -m scripts.study_single_run [PART[=COUNT] ...]      parts: searches, estimator
 """
 
 import numpy as np

@@ -1,6 +1,6 @@
 """The flexible manufacturing system: the set-ups of Latorre and Jiménez, and the quality of the genetic search.
 
-    python -m scripts.study_structures [PART[=SEEDS] ...]      parts: setups, quality
+python -m scripts.study_structures [PART[=SEEDS] ...]      parts: setups, quality
 """
 
 from typing import Any

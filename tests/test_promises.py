@@ -24,8 +24,7 @@ FUNCTIONS = {
     "load": "source net",
     "milp": "model design events expand seed",
     "save": "model file",
-    "sensitivity": "model designs cycles warmup replications rtol token_values duals confidence seed device "
-    "progress",
+    "sensitivity": "model designs cycles warmup replications rtol token_values duals confidence seed device progress",
     "simulate": "model designs measures cycles warmup replications rtol until confidence seed device engine "
     "schedule client progress",
     "frontier": "model cost designs measures confidence tolerance budget checkpoint prune rtol until seed "

@@ -4,7 +4,8 @@ Places with one name are one place. Transitions are shared as far as these reduc
 
 1. Copies with the same name, arcs and delay are one transition, guarded by the alternatives that have it.
 2. So are copies that differ only in servers, weight, or the delay's shift and scale: each design selects its own.
-3. A transition that every alternative has needs no guard.
+3. So are copies that differ in their arcs: each design selects its own weights, with 0 for an arc that it lacks.
+4. A transition that every alternative has needs no guard.
 """
 
 from dataclasses import replace
@@ -17,21 +18,19 @@ from jaxteg.model.expression import ONE, ZERO
 from jaxteg.model.model import Model
 
 
-def signature(net: EventNet, activity: Activity) -> Any:
+def _identity(activity: Activity) -> tuple[Any, ...]:
     """What two copies of a transition must have in common to be one."""
+    delay = activity.delay
+    return activity.name, activity.is_hold, delay.is_zero, delay.standard, activity.priority, activity.servers is None
+
+
+def signature(net: EventNet, activity: Activity) -> Any:
+    """Equal for copies that also have the same arcs, and so belong to a shared subnet."""
     arcs = (
         frozenset((net.counters[c][:2], count) for c, count in getattr(activity, part).items())
         for part in Numbers._fields
     )
-    return (
-        activity.name,
-        activity.is_hold,
-        activity.delay.is_zero,
-        activity.delay.standard,
-        activity.priority,
-        activity.servers is None,
-        *arcs,
-    )
+    return *_identity(activity), *arcs
 
 
 def net_of(model: Model) -> EventNet:
@@ -51,7 +50,7 @@ def net_of(model: Model) -> EventNet:
             moved: dict[str, Any] = {
                 p: {position[net.counters[c][:2]]: n for c, n in getattr(activity, p).items()} for p in Numbers._fields
             }
-            copies.setdefault(signature(net, activity), {})[index] = replace(activity, **moved)
+            copies.setdefault(_identity(activity), {})[index] = replace(activity, **moved)
     activities = []
     for own in copies.values():
         first = next(iter(own.values()))
@@ -60,9 +59,17 @@ def net_of(model: Model) -> EventNet:
             Term(select([a.delay.terms[i].scale for a in each]), term.variate)
             for i, term in enumerate(first.delay.terms)
         )
+        arcs: dict[str, Any] = {
+            part: {
+                counter: select([getattr(a, part).get(counter, ZERO) for a in each])
+                for counter in dict.fromkeys(c for a in each for c in getattr(a, part))
+            }
+            for part in Numbers._fields
+        }
         activities.append(
             replace(
                 first,
+                **arcs,
                 delay=Delay(select([a.delay.shift for a in each]), terms),
                 servers=first.servers and select([a.servers or ONE for a in each]),
                 weight=select([a.weight for a in each]),
@@ -70,7 +77,7 @@ def net_of(model: Model) -> EventNet:
             )
         )
     activities.sort(key=lambda activity: (not activity.is_hold, activity.name))
-    return EventNet(counters, tuple(activities), model.policy == "race", model.output)
+    return EventNet(counters, tuple(activities), model.policy == "race", model.output, is_aggregate=True)
 
 
 def sizes(model: Model) -> dict[str, Any]:

@@ -73,6 +73,7 @@ class EventNet:
     activities: tuple[Activity, ...]
     race: bool
     output: str
+    is_aggregate: bool = False
 
     def named(self, transition: str) -> list[int]:
         """In an aggregate of alternatives, several activities may stand for one transition."""

@@ -114,11 +114,11 @@ class RunningNet:
         with _on_device(simulator.setup):
             for part in range(1, PARTS + 1):
                 before, until = (
-                    simulator.gauges.read(state, driver.numbers, self.unit),
+                    simulator.gauges.read(state, driver.arcs, self.unit),
                     began + durations / self.unit * part / PARTS,
                 )
                 state = driver.closed(driver.run(state, UNLIMITED, until, lambda s: np.zeros(len(s.now), bool)), until)
-                reading = simulator.gauges.read(state, driver.numbers, self.unit) - before
+                reading = simulator.gauges.read(state, driver.arcs, self.unit) - before
                 parts.append(simulator.gauges.ratios(jax.tree.map(lambda leaf: leaf[..., None], reading), designs))
             stuck = driver.stopped(state)[layout.net.named(layout.net.output)].all(0)
             again = first_state(layout, driver.net, driver.lanes, tokens, state)._replace(

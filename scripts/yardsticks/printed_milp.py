@@ -12,7 +12,9 @@ def printed_queue(gaps: Sequence[float], services: Sequence[float], servers: int
     steps, big = range(2 * n), sum(gaps) + sum(services) + 2 * n
     clock = [lp.column(f"clock{k}", 0, big * (k > 0)) for k in range(2 * n + 1)]
     lp.cost = dict.fromkeys(clock, 1.0)
-    x, w = ([[[lp.column(f"{v}{t}_{i}_{k}", 0, 1, True) for k in steps] for i in range(n)] for t in (0, 1)] for v in "xw")
+    x, w = (
+        [[[lp.column(f"{v}{t}_{i}_{k}", 0, 1, True) for k in steps] for i in range(n)] for t in (0, 1)] for v in "xw"
+    )
     # place: its first tokens, the transition that takes from it, and the one that gives to it
     places = [(n, 0, None), (1, 0, 0), (0, 1, 0), (servers, 1, 1)]
 

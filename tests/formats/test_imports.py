@@ -40,6 +40,15 @@ def loaded(folder, text, encoding="utf-8", **options):
     return jaxteg.load(folder / "net.xml", **options)
 
 
+def meaning(model):
+    arcs = ("sources", "targets", "inhibits")
+    places = {
+        n: {k: dict(v) if k in arcs else v for k, v in vars(p).items() if k != "where"} for n, p in model.places.items()
+    }
+    parts = ("transitions", "variables", "constants", "constraints", "objective", "output", "policy", "inventory")
+    return places, [getattr(model, part) for part in parts]
+
+
 def throughput(model):
     return jaxteg.simulate(model, rtol=0.01)["throughput"]
 
@@ -104,14 +113,18 @@ def test_a_round_trip_loses_nothing(tmp_path, name, suffix):
         return
     jaxteg.save(model, tmp_path / f"saved.{suffix}")
     again = jaxteg.load(tmp_path / f"saved.{suffix}")
-    assert (again.fingerprint, again.name) == (model.fingerprint, model.name)
+    assert again.choices == model.choices and (text or again.name == model.name)
+    assert list(map(meaning, again.structures)) == list(map(meaning, model.structures))
 
 
 @pytest.mark.skipif("JAXTEG_SAMPLES" not in os.environ, reason="needs other tools' files")
 @pytest.mark.parametrize(
     ("file", "answers"),
     [
-        ("pipe/m2-inhib-bas.xml", {"tokens(buffer)": 0.44752, "tokens(m1-blocked)": 0.21198, "tokens(m2-busy)": 0.70922}),
+        (
+            "pipe/m2-inhib-bas.xml",
+            {"tokens(buffer)": 0.44752, "tokens(m1-blocked)": 0.21198, "tokens(m2-busy)": 0.70922},
+        ),
         ("pipe/marsan69.xml", {"tokens(P1)": 0.16667, "tokens(P2)": 0, "tokens(P3)": 0.33333, "tokens(P9)": 0.16667}),
         ("pipe/join3.xml", {"tokens(P1)": 0.29412, "tokens(Pjoin)": 0.35294, "tokens(Pstart)": 1.05882}),
         ("greatspn/flexible-manufacturing.PNPRO", {"share(M3on > 0 and M3go == 0)": 0.09226}),
@@ -119,6 +132,8 @@ def test_a_round_trip_loses_nothing(tmp_path, name, suffix):
 )
 def test_published_answers(file, answers):
     model = jaxteg.load(Path(os.environ["JAXTEG_SAMPLES"], file))
-    result = jaxteg.simulate(model.with_values(N=3) if "N" in model.constants else model, measures=list(answers), rtol=0.01)
+    result = jaxteg.simulate(
+        model.with_values(N=3) if "N" in model.constants else model, measures=list(answers), rtol=0.01
+    )
     for name, truth in answers.items():
         assert covers(result[name], truth), name

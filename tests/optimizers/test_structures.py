@@ -52,19 +52,28 @@ def test_designs_name_their_options_and_show_only_their_own_variables():
     )
     assert found["throughput"].mean[:2] == pytest.approx([4 / 6, 3 / 4], rel=0.003) and found.status[2] == "deadlock"
     assert found["throughput(c)"].mean[1] == 0 and found.to_frame()["layout"].tolist() == ["long", "short", "broken"]
-    assert jaxteg.analyze(model, {"layout": "long"}).aggregate["transitions"] == 4
+    assert jaxteg.analyze(model, {"layout": "long"}).aggregate["transitions"] == 3
 
 
-@settings(max_examples=3)
-@given(st.integers(0, 10**6))
-def test_an_aggregate_gives_each_alternatives_own_path(seed):
+@pytest.mark.parametrize(
+    ("policy", "run"),
+    [
+        ("reserve", {"until": 60}),
+        ("reserve", {"cycles": 20, "warmup": 0}),
+        ("race", {"cycles": 20, "warmup": 0, "schedule": "gpu"}),
+    ],
+    ids=str,
+)
+@settings(max_examples=2)
+@given(seed=st.integers(0, 10**6))
+def test_an_aggregate_gives_each_alternatives_own_path(policy, run, seed):
     rng = np.random.default_rng(seed)
     specs = [random_net(rng, delays=(1, "exponential(mean=2)")) for _ in range(2)]
     for transition in specs[0]["transitions"].values():
         transition["priority"] = 0
     models, settings_ = (
-        [jaxteg.load(spec) for spec in specs],
-        {"until": 60, "replications": 8, "measures": ["tokens(ring0)", "utilization(t1)"]},
+        [jaxteg.load(spec | {"policy": policy}) for spec in specs],
+        {**run, "replications": 8, "measures": ["tokens(ring0)", "wait(ring0)", "utilization(t1)"]},
     )
     together = jaxteg.simulate(jaxteg.combine(models), {"structure": ["1", "2"]}, **settings_)
     for row, alone in enumerate(jaxteg.simulate(model, **settings_) for model in models):

@@ -40,7 +40,9 @@ def test_the_report_of_a_million_designs_is_small(best, tmp_path):
     model = jaxteg.load(KEYS | {"variables": {name: {"min": 1, "max": 1000} for name in "ab"}})
     seen = model.designs()
     loss = seen["a"] + 1.1 * seen["b"] + 300 / np.sqrt(seen["a"] + seen["b"])
-    replace(best, model=model, seen=seen, seen_objective=jaxteg.Estimate(loss, loss - 1, loss + 1)).report(tmp_path / "r.html")
+    replace(best, model=model, seen=seen, seen_objective=jaxteg.Estimate(loss, loss - 1, loss + 1)).report(
+        tmp_path / "r.html"
+    )
     assert (tmp_path / "r.html").stat().st_size < 2**20
 
 

@@ -16,7 +16,7 @@ from jaxteg.engine.compilation import many_kernels, one_kernel, tuned_jit
 from jaxteg.engine.draws import unworn
 from jaxteg.engine.events.lane_draws import ticket_for
 from jaxteg.engine.events.step import Lanes, Net, Plan, State, levels, step
-from jaxteg.engine.events.tables import Layout
+from jaxteg.engine.events.tables import Arcs, Layout
 from jaxteg.engine.maxplus.rings import repeat
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError, listing
@@ -90,7 +90,7 @@ class Driver:
     layout: Layout
     net: Net
     lanes: Lanes
-    numbers: Any
+    arcs: Arcs
     where: str
     check: Callable[[], None] = lambda: None
     report: Callable[[np.ndarray], None] = lambda firings: None
@@ -104,7 +104,11 @@ class Driver:
     def stopped(self, state: State) -> np.ndarray:
         count = len(self.layout.net.activities)
         spent = (state.started >= np.asarray(self.net.firings)[:, None]) | (np.asarray(self.lanes.servers) == 0)
-        return self.layout.net.stopped(self.numbers, state.marking, state.busy[:count] == 0, spent[:count])
+        stopped = state.busy[:count] == 0
+        for lanes, numbers in self.arcs:
+            own = state.marking[:, lanes], stopped[:, lanes], spent[:count, lanes]
+            stopped[:, lanes] = self.layout.net.stopped(numbers, *own)
+        return stopped
 
     def at_rest(self, state: State, lanes: Lanes) -> np.ndarray:
         earliest = state.due.min(0)

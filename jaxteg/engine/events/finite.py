@@ -36,22 +36,24 @@ def finite_run(
     end = np.where(state.cycles >= target, np.minimum(end, state.now), end)
     if (state.now > end * _SAME_INSTANT).any():
         state = driver.run(first, target, end * _SAME_INSTANT, lambda _: np.zeros(len(unit), bool))
-    takes = gauges.takes(driver.numbers)
+    ((_, numbers),) = driver.arcs  # the lanes of a finite run share their arcs
+    takes = gauges.takes(numbers)
     if takes.any():
-        leaving = np.where(takes.any(1, keepdims=True), gauges.departures(state, driver.numbers), UNLIMITED)
+        leaving = np.where(takes.any(1, keepdims=True), gauges.departures(state, driver.arcs), UNLIMITED)
         driver.lanes = driver.lanes._replace(
             leaving=jax.device_put((leaving.clip(max=UNLIMITED).astype(np.int32), takes))
         )
         state = driver.run(first, target, end * _SAME_INSTANT, lambda _: np.zeros(len(unit), bool))
-    reading = gauges.read(driver.closed(state, end), driver.numbers, unit)
+    reading = gauges.read(driver.closed(state, end), driver.arcs, unit)
     return state, reading, stuck
 
 
 def _limited(driver: Driver) -> np.ndarray:
     """Shape (activities, lanes)."""
-    absent = np.asarray(driver.lanes.servers)[: len(driver.numbers)] == 0
+    ((_, numbers),) = driver.arcs
+    absent = np.asarray(driver.lanes.servers)[: len(numbers)] == 0
     kinds, labels = np.unique(absent, axis=1, return_inverse=True)
-    return np.stack([driver.layout.net.limited(driver.numbers, kind) for kind in kinds.T], 1)[:, labels.ravel()]
+    return np.stack([driver.layout.net.limited(numbers, kind) for kind in kinds.T], 1)[:, labels.ravel()]
 
 
 class _RunsOut:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxteg.analysis.event_graph import columns
 from jaxteg.analysis.event_net import EventNet, Numbers
 from jaxteg.engine.events.step import State
-from jaxteg.engine.events.tables import Layout
+from jaxteg.engine.events.tables import Arcs, Layout
 from jaxteg.engine.interface import Ratio, Totals
 from jaxteg.model.designs import Designs
 from jaxteg.model.expression import ONE, ZERO, apply
@@ -54,15 +54,17 @@ class Gauges:
                 takes[row, : len(numbers)] = [own.takes.get(counter, 0) for own in numbers]
         return takes
 
-    def departures(self, state: State, numbers: list[Numbers]) -> np.ndarray:
-        return self.takes(numbers).astype(np.int64) @ (state.finished if self.net.race else state.started)
+    def departures(self, state: State, arcs: Arcs) -> np.ndarray:
+        firings = state.finished if self.net.race else state.started
+        parts = [self.takes(numbers).astype(np.int64) @ firings[:, lanes] for lanes, numbers in arcs]
+        return np.concatenate(parts, 1)[:, np.argsort(np.concatenate([lanes for lanes, _ in arcs]))]
 
-    def read(self, state: State, numbers: list[Numbers], unit: np.ndarray) -> Reading:
+    def read(self, state: State, arcs: Arcs, unit: np.ndarray) -> Reading:
         areas, counts = np.zeros((2, len(self.measures), len(unit)))
         for row, owner in enumerate(self.owners):
             areas[self.measures.index(owner)] += state.area[row] * unit
             if owner.kind == "wait":
-                counts[self.measures.index(owner)] = self.departures(state, numbers)[row]
+                counts[self.measures.index(owner)] = self.departures(state, arcs)[row]
         for row, measure in enumerate(self.measures):
             if measure.kind in ("cycle_time", "throughput"):
                 counts[row] = state.firings[self.net.named(measure.subject or self.net.output)].sum(0)

@@ -38,7 +38,8 @@ class EventSimulator:
         self.setup, model = setup, setup.model
         self.wide = parse_schedule(setup.schedule)[1] == "wide" or not setup.hardware.is_cpu
         self.net = net_of(model)
-        check_sources(model, self.net)
+        for structure in model.structures:
+            check_sources(structure, self.net if structure is model else net_of(structure))
         self.is_finite = setup.until is not None or model.runs_out
         ties = any(len({self.net.activities[a].priority for a in group}) < len(group) for group in self.net.rivals)
         self.is_random = model.is_random or ties
@@ -126,9 +127,10 @@ class EventRun:
         values, layout = self.designs[int(design[0])], simulator.layout
         own = {name: np.ascontiguousarray(part[:, design]) for name, part in self.timing[1].items()}
         table = Lanes(**own, replication=replication.astype(np.uint32), target=None, until=None, leaving=None)
-        net, table = jax.device_put((layout.tables(values, seed_key(setup.seed, self.options.fresh)), table))
+        arcs = layout.arcs(self.designs[design])
+        net, table = jax.device_put((layout.tables(values, arcs, seed_key(setup.seed, self.options.fresh)), table))
         driver = Driver(
-            layout, net, table, layout.net.numbers(values), setup.model.source, check,
+            layout, net, table, arcs, setup.model.source, check,
             lambda firings: setup.meter.add(int(firings[: len(lanes)].sum())),
         )  # fmt: skip
         marking = layout.marking(self.designs[design])
@@ -159,22 +161,22 @@ class EventRun:
         gauges, ends = self.simulator.gauges, self.position + np.cumsum(segments)
 
         def work(driver: Driver, state: State, marking: np.ndarray, unit: np.ndarray) -> Any:
-            readings, halves, first = [gauges.read(state, driver.numbers, unit)], [], state.marking
+            readings, halves, first = [gauges.read(state, driver.arcs, unit)], [], state.marking
             for index, (end, cycles) in enumerate(zip(ends, segments, strict=True)):
                 if index == shadowed:
                     # The copy's own start is bound to show in its first half, so the second halves are compared.
                     twin = replace(driver)
                     copy = twin.run(first_state(driver.layout, driver.net, driver.lanes, marking, state), cycles // 2)
                     state = driver.run(state, end - cycles + cycles // 2)
-                    middle = [gauges.read(one, driver.numbers, unit) for one in (state, copy)]
+                    middle = [gauges.read(one, driver.arcs, unit) for one in (state, copy)]
                     copy, state = twin.run(copy, cycles), driver.run(state, end)
                     halves = [
-                        gauges.read(one, driver.numbers, unit) - early
+                        gauges.read(one, driver.arcs, unit) - early
                         for one, early in zip((state, copy), middle, strict=True)
                     ]
                     halves.append(state.marking - copy.marking)
                 state = driver.run(state, end)
-                readings.append(gauges.read(state, driver.numbers, unit))
+                readings.append(gauges.read(state, driver.arcs, unit))
             return state, readings, halves, state.marking - first, driver.stuck, driver.silent
 
         state, readings, halves, grown, stuck, silent = self._each_block(work)

@@ -37,7 +37,10 @@ class Plan(NamedTuple):
 
 
 class Net(NamedTuple):
-    """Tables that all lanes share. Spare entries point at the last counter, which stays at zero."""
+    """Tables that all lanes share. Spare entries point at the last counter, which stays at zero.
+
+    Where lanes differ in their arcs, `least` is given, and it, `inverse`, the effects and `frees` end in a lane axis.
+    """
 
     size: Any  # the number of activities, without spare ones
     checks: Any  # (activities, conditions, 3): a counter, a sign, and the least that their product may be
@@ -53,6 +56,7 @@ class Net(NamedTuple):
     pool_of: Any  # each activity's row among them, or one past the last
     gauges: Any  # rows of the marking, then of `busy`, whose areas are summed
     draws: LaneDraws
+    least: Any = None  # in place of the last entry of `checks`
 
 
 class Lanes(NamedTuple):
@@ -210,8 +214,11 @@ def _openings(plan: Plan, net: Net, lanes: Lanes, s: State) -> Any:
     Under `race` it is below 0 by the number of firings that have lost their tokens.
     """
 
-    def opening(checks: Any, inverse: Any, tokens: Callable[[Any], Any], busy: Any, servers: Any) -> Any:
-        spares = [tokens(counter) * sign - least for counter, sign, least in checks]
+    def opening(checks: Any, own: Any, inverse: Any, tokens: Callable[[Any], Any], busy: Any, servers: Any) -> Any:
+        spares = [
+            tokens(counter) * sign - (least if own is None else own[i])
+            for i, (counter, sign, least) in enumerate(checks)
+        ]
         if not plan.race:
             return ((functools.reduce(jnp.minimum, spares) >= 0) & (busy < servers)).astype(s.opening.dtype)
         further = (
@@ -221,12 +228,16 @@ def _openings(plan: Plan, net: Net, lanes: Lanes, s: State) -> Any:
         return (jnp.minimum(degree, jnp.maximum(servers, busy)) - busy).astype(s.opening.dtype)
 
     if plan.wide:
-        checks, inverse = jnp.moveaxis(net.checks, 0, -1)[..., None], net.inverse.T[..., None]
-        return opening(checks, inverse, lambda counter: gathered(s.marking, counter[:, 0]), s.busy, lanes.servers)
+        checks, inverse = jnp.moveaxis(net.checks, 0, -1)[..., None], jnp.atleast_3d(net.inverse).swapaxes(0, 1)
+        least = None if net.least is None else net.least.swapaxes(0, 1)
+        return opening(
+            checks, least, inverse, lambda counter: gathered(s.marking, counter[:, 0]), s.busy, lanes.servers
+        )
 
     def one(a: Any, openings: Any) -> Any:
         own = (
             row(net.checks, a),
+            None if net.least is None else row(net.least, a),
             row(net.inverse, a),
             functools.partial(row, s.marking),
             row(s.busy, a),

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxteg.analysis.event_graph import columns
-from jaxteg.analysis.event_net import EventNet
+from jaxteg.analysis.event_net import EventNet, Numbers
 from jaxteg.engine.events.lane_draws import draw_plan, lane_draws
 from jaxteg.engine.events.step import COUNTER_BITS, COUNTERS, Net, Plan
 from jaxteg.engine.streams import Key
@@ -19,7 +19,10 @@ from jaxteg.model.errors import InputError
 from jaxteg.model.expression import Expr, evaluate, number
 from jaxteg.model.moments import moments
 
+Arcs = list[tuple[np.ndarray, list[Numbers]]]  # lanes that have the same arc weights, with those weights
+
 UNLIMITED = 2**31 - 1
+_NO_INHIBITOR = 2**30
 _ENDLESS = 2.0**20  # turns a condition that does not count firings into a degree too large to matter
 
 
@@ -67,9 +70,15 @@ class Layout:
         ranked = len({activity.priority for activity in self.net.activities}) > 1
         return Plan(self.net.race, ranked, self.finite, self.wide, self.conditions)
 
+    @property
+    def mixes_arcs(self) -> bool:
+        """Whether one block of lanes may hold structures with different arcs."""
+        return self.net.is_aggregate and bool(self.net.amounts) and not self.finite
+
     def kinds(self, designs: Designs) -> np.ndarray:
         """Labels that are equal for designs that can share tables and samplers."""
-        shared = [*draw_plan(self.net)[0].varying, *self.net.amounts, *(a.priority for a in self.net.activities)]
+        amounts = [] if self.mixes_arcs else self.net.amounts
+        shared = [*draw_plan(self.net)[0].varying, *amounts, *(a.priority for a in self.net.activities)]
         return row_labels(columns((e for e in shared if not e.is_number), designs).T, len(designs))
 
     def padded(self, per_activity: np.ndarray, spare: float = 0) -> np.ndarray:
@@ -101,48 +110,79 @@ class Layout:
             "weight": weight,
         }
 
-    def tables(self, values: dict[str, Any], key: Key) -> Net:
-        net, size, spare = self.net, self.activities, self.counters - 1
-        numbers = net.numbers(values)
-        checks = [
-            [(c, 1, n, n) for c, n in own.needs.items()] + [(c, -1, 1 - n, 0) for c, n in own.below.items()]
-            for own in numbers
-        ]
-        width = max(len(a.needs) + len(a.below) for a in net.activities)
-        inhibiting = {counter for own in numbers for counter in own.below}
-        frees = [any(change > 0 or c in inhibiting for c, change in own.at_start.items()) for own in numbers]
+    @cached_property
+    def _known_numbers(self) -> dict[bytes, list[Numbers]]:
+        return {}
+
+    def arcs(self, designs: Designs) -> Arcs:
+        """`designs` has one row for each lane."""
+        amounts, found = columns(self.net.amounts, designs), []
+        labels = row_labels(amounts.T, len(designs))
+        for lanes in (np.flatnonzero(labels == label) for label in np.unique(labels)):
+            if (key := amounts[lanes[0]].tobytes()) not in self._known_numbers:
+                self._known_numbers[key] = self.net.numbers({n: own[lanes[0]] for n, own in designs.columns.items()})
+            found.append((lanes, self._known_numbers[key]))
+        return found
+
+    def tables(self, values: dict[str, Any], arcs: Arcs, key: Key) -> Net:
+        net, size = self.net, self.activities
         priority = np.array([float(evaluate(a.priority, values)) for a in net.activities])
         immediate = np.array([a.delay.is_zero for a in net.activities])
         pool_of = np.full(size, len(self.pooled), np.int32)
         pool_of[self.pooled] = np.arange(len(self.pooled))
         gauges = [*self.tokens_of, *(self.counters + a for a in self.busy_of)]
-
-        def row(entries: Any) -> np.ndarray:
-            return np.pad(np.array(entries, np.int32), (0, size - len(entries)))
-
-        def effect(part: str) -> np.ndarray:
-            most = max(len(getattr(activity, part)) for activity in net.activities)
-            counter, change = _table(
-                [list(getattr(own, part).items()) for own in numbers], most, (spare, 0), size
-            ).swapaxes(0, 1)
-            return (change << COUNTER_BITS) + counter
-
-        table = np.moveaxis(_table(checks, width, (spare, 1, 0, 0), size), -1, 0)
-        inverse = np.where(table[..., 3] > 0, 1 / np.maximum(table[..., 3], 1), _ENDLESS)
+        each = [self._arc_tables(numbers) for _, numbers in arcs]
+        own = each[0]
+        if self.mixes_arcs:
+            kind = np.empty(sum(len(lanes) for lanes, _ in arcs), int)
+            for index, (lanes, _) in enumerate(arcs):
+                kind[lanes] = index
+            own = {name: np.stack([one[name] for one in each], -1).take(kind, -1) for name in own}
+            own |= {"checks": each[0]["checks"], "least": np.ascontiguousarray(own["checks"][:, :, 2])}
         return Net(
-            np.int32(len(numbers)), np.ascontiguousarray(table[..., :3]), inverse.astype(np.float32),
-            effect("at_start"), effect("at_finish"),
-            rank=row(row_labels([priority], len(priority))),
+            size=np.int32(len(net.activities)),
+            rank=self._row(row_labels([priority], len(priority))),
             # As in generalised stochastic nets, under `race` immediate transitions go before timed ones.
-            finish_rank=row(row_labels([immediate * net.race, priority], len(priority))),
-            firings=row([UNLIMITED if a.delay.firings is None else a.delay.firings for a in net.activities]),
-            is_output=row([a in net.named(net.output) for a in range(len(net.activities))]),
-            frees=row(frees),
+            finish_rank=self._row(row_labels([immediate * net.race, priority], len(priority))),
+            firings=self._row([UNLIMITED if a.delay.firings is None else a.delay.firings for a in net.activities]),
+            is_output=self._row([a in net.named(net.output) for a in range(len(net.activities))]),
             pooled=np.array(self.pooled, np.int32) if self.pooled else None,
             pool_of=pool_of,
             gauges=np.array(gauges, np.int32) if gauges else None,
             draws=lane_draws(net, values, key, size),
-        )  # fmt: skip
+            **own,
+        )
+
+    def _row(self, entries: Any) -> np.ndarray:
+        return np.pad(np.array(entries, np.int32), (0, self.activities - len(entries)))
+
+    def _arc_tables(self, numbers: list[Numbers]) -> dict[str, np.ndarray]:
+        net, size, spare = self.net, self.activities, self.counters - 1
+        # Mixed lanes share which counter each check reads, so an arc that a structure lacks keeps its slot.
+        slots: Sequence[Any] = net.activities if self.mixes_arcs else numbers
+        checks = [
+            [(c, 1, own.needs.get(c, 0), own.needs.get(c, 0)) for c in slot.needs]
+            + [(c, -1, 1 - own.below.get(c, _NO_INHIBITOR), 0) for c in slot.below]
+            for own, slot in zip(numbers, slots, strict=True)
+        ]
+        width = max(len(a.needs) + len(a.below) for a in net.activities)
+        table = np.moveaxis(_table(checks, width, (spare, 1, 0, 0), size), -1, 0)
+        inhibiting = {counter for own in numbers for counter in own.below}
+        frees = [any(change > 0 or c in inhibiting for c, change in own.at_start.items()) for own in numbers]
+
+        def effect(part: str) -> np.ndarray:
+            most = max(len(getattr(activity, part)) for activity in net.activities)
+            entries = [list(getattr(own, part).items()) for own in numbers]
+            counter, change = _table(entries, most, (spare, 0), size).swapaxes(0, 1)
+            return (change << COUNTER_BITS) + counter
+
+        return {
+            "checks": np.ascontiguousarray(table[..., :3]),
+            "inverse": np.where(table[..., 3] > 0, 1 / np.maximum(table[..., 3], 1), _ENDLESS).astype(np.float32),
+            "start_effect": effect("at_start"),
+            "finish_effect": effect("at_finish"),
+            "frees": self._row(frees),
+        }
 
 
 def _table(entries: Sequence[Sequence[tuple[int, ...]]], width: int, spare: tuple[int, ...], size: int) -> np.ndarray:
