@@ -20,6 +20,7 @@ from optimizers.feasibility import spend
 
 _LONGEST = 64  # times the first interval
 _FIRST_CHECK, _CHECKS = 16, 4  # a verification's first run in intervals, and how many times it may grow fourfold
+_SHORTEST_TRAIL, _TRAIL = 4, 30  # intervals to which slopes are fitted
 _REAL_STEPS = 40  # across the range of a real variable
 
 
@@ -49,6 +50,7 @@ class Walk:
     status: str = "searching"
     path: list[dict[str, Any]] = field(default_factory=list)
     recent: list[np.ndarray] = field(default_factory=list)  # positions since the last verification
+    trail: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)  # positions, with their excess
     last_excess: np.ndarray | None = None
     last_move: Any = 0
     attempts: int = 0
@@ -56,21 +58,23 @@ class Walk:
 
 
 def estimates(
-    series: dict[str, list[Ratio]], lane: int, autoregressive: bool, tail: float
-) -> dict[str, tuple[float, float, float]]:
-    """Each measure's mean and bounds. A ratio is linearised, so that its one series can be fitted."""
-    found = {}
-    for name, lanes in series.items():
-        top, bottom = lanes[lane]
-        with np.errstate(all="ignore"):
-            mean = float(top.sum() / bottom.sum())
-        if len(top) < 2 or not np.isfinite(mean):
-            found[name] = np.inf if np.isnan(mean) else mean, -np.inf, np.inf
-            continue
-        fit = ar_estimate(
-            mean + (top - mean * bottom) / bottom.mean(), max_order=20 * autoregressive, confidence=1 - 2 * tail
-        )
-        found[name] = float(fit.mean), float(fit.low), float(fit.high)
+    series: dict[str, list[Ratio]], lanes: list[int], autoregressive: bool, tail: float
+) -> dict[int, dict[str, tuple[float, float, float]]]:
+    """Each lane's means and bounds. A ratio is linearised, so that its one series can be fitted."""
+    found: dict[int, dict[str, tuple[float, float, float]]] = {lane: {} for lane in lanes}
+    for name, ratios in series.items():
+        by_length: dict[int, dict[int, np.ndarray]] = {}
+        for lane in lanes:
+            top, bottom = ratios[lane]
+            with np.errstate(all="ignore"):
+                mean = float(top.sum() / bottom.sum())
+            found[lane][name] = np.inf if np.isnan(mean) else mean, -np.inf, np.inf
+            if len(top) >= 2 and np.isfinite(mean):
+                by_length.setdefault(len(top), {})[lane] = mean + (top - mean * bottom) / bottom.mean()
+        for rows in by_length.values():
+            fit = ar_estimate(list(rows.values()), max_order=20 * autoregressive, confidence=1 - 2 * tail)
+            for lane, mean, low, high in zip(rows, fit.mean, fit.low, fit.high, strict=True):
+                found[lane][name] = float(mean), float(low), float(high)
     return found
 
 
@@ -87,6 +91,7 @@ class Searches:
         )
         self.walks = [Walk(start.copy(), rules.interval, rules.spread) for _ in range(count)]
         self.systems, self.fresh = systems(self.designs(self.walks), 0), itertools.count(2)
+        self.candidates: list[Walk] = []
 
     def designs(self, walks: list[Walk]) -> Designs:
         return self.rules.space.from_points([walk.point for walk in walks])
@@ -95,14 +100,24 @@ class Searches:
         found = np.array([evaluate(target.excess, {**design, **measures}) for target in self.rules.targets], float)
         return np.where(np.isnan(found), np.inf, found)
 
-    def advance(self) -> None:
-        """One interval of every search that is still going."""
+    def worst_excess(self, design: Mapping[str, Any], bounds: Mapping[str, tuple[float, ...]]) -> np.ndarray:
+        """Of each target, over the corners of its measures' intervals."""
+        worst = []
+        for target in self.rules.targets:
+            corners = np.transpose(list(itertools.product(*(bounds[name] for name in target.measures))))
+            worst.append(np.max(evaluate(target.excess, {**design, **dict(zip(target.measures, corners, strict=True))})))
+        return np.where(np.isnan(worst), np.inf, worst)
+
+    def advance(self, most: float = np.inf) -> None:
+        """One interval of every search that is still going, and has had fewer than `most`."""
         rules, designs = self.rules, self.designs(self.walks)
-        durations = np.array([walk.interval * (walk.status == "searching") for walk in self.walks])
-        series, candidates = self.systems.advance(designs, durations), []
-        for lane in np.flatnonzero(durations).tolist():
+        candidates = self.candidates
+        live = [walk for walk in self.walks if walk.status == "searching" and len(walk.path) < most]
+        durations = np.array([walk.interval * (walk in live and walk not in candidates) for walk in self.walks])
+        going = np.flatnonzero(durations).tolist()
+        for lane, found in estimates(self.systems.advance(designs, durations), going, rules.autoregressive, 0.025).items():
             walk, design = self.walks[lane], designs[lane]
-            means = {name: value[0] for name, value in estimates(series, lane, rules.autoregressive, 0.025).items()}
+            means = {name: value[0] for name, value in found.items()}
             excess = self.excess(design, means)
             walk.simulated += walk.interval
             walk.path.append(
@@ -113,6 +128,7 @@ class Searches:
                 }
             )
             walk.recent.append(self.positions(walk.point))
+            walk.trail = [*walk.trail[-_TRAIL:], (walk.recent[-1], excess)]
             if self.has_settled(walk):
                 if (excess <= 0).all():
                     candidates.append(walk)
@@ -125,10 +141,20 @@ class Searches:
                 walk.spread = max(walk.spread - 1, 0)
             elif rules.verify and len(walk.recent) >= 10 * rules.window:
                 self.lengthen(walk)
-            self.move(walk, self.votes(walk, design, means, excess, self.rngs[lane]))
-        if candidates and rules.verify:
-            self.verify(candidates)
-        for walk in candidates if not rules.verify else ():
+            # A design that only just meets a target would take very long to verify, so aim a little inside.
+            margin = (self.worst_excess(design, found) - excess) / 6 if rules.verify and np.isfinite(excess).all() else 0
+            aimed = excess + np.where(np.isfinite(margin), margin, 0)
+            self.move(walk, self.votes(walk, design, means, excess, aimed > 0, self.rngs[lane]))
+        # A verification takes as long for one search as for many, so settled ones wait for company.
+        if candidates and (not rules.verify or 3 * len(candidates) >= len(live) or any(len(w.path) >= most for w in live)):
+            self.conclude()
+
+    def conclude(self) -> None:
+        """For the searches that have settled."""
+        settled, self.candidates = self.candidates, []
+        if settled and self.rules.verify:
+            self.verify(settled)
+        for walk in settled if not self.rules.verify else ():
             walk.status = "unverified"
 
     def lengthen(self, walk: Walk) -> None:
@@ -155,6 +181,7 @@ class Searches:
         design: Mapping[str, Any],
         means: dict[str, float],
         excess: np.ndarray,
+        missed: np.ndarray,
         rng: np.random.Generator,
     ) -> np.ndarray:
         """Algorithm 3.2: each variable's move, as the targets vote."""
@@ -167,12 +194,15 @@ class Searches:
                 else 1
                 for m in target.measures
             }
+            fitted = _sampled_slopes(walk.trail, index, rng) if self.rules.verify and missed[index] else None
             for column, variable in enumerate(variables):
                 known = {self.rules.effects.get(variable.name, {}).get(m, 0) * slope for m, slope in slopes.items()}
-                if excess[index] <= 0:
+                if not missed[index]:
                     vote = 0
                 elif known in ({1}, {-1}):
                     vote = -known.pop()
+                elif fitted is not None:
+                    vote = -np.sign(fitted[column])
                 elif last_move[column] and walk.last_excess is not None:
                     vote = last_move[column] * (1 if excess[index] < walk.last_excess[index] else -1)
                 else:
@@ -204,22 +234,17 @@ class Searches:
         systems, lengths = self.make(designs, next(self.fresh)), np.array([walk.interval for walk in walks])
         systems.advance(designs, 2 * lengths)
         spent, open_ = 2 * lengths, np.ones(len(walks), bool)
-        for look in range(_CHECKS):
+        for look in (look for look in range(_CHECKS) if open_.any()):
             durations = lengths * _FIRST_CHECK * 4**look * open_
             series, spent = systems.advance(designs, durations), spent + durations
             for lane in np.flatnonzero(open_).tolist():
                 tail = float(spend(1 - self.rules.confidence, walks[lane].attempts)) / _CHECKS
-                bounds = estimates(series, lane, True, tail)
-                corners = np.array(
-                    [
-                        self.excess(designs[lane], dict(zip(bounds, c, strict=True)))
-                        for c in itertools.product(*bounds.values())
-                    ]
-                )
-                if (corners <= 0).all():
+                bounds = estimates(series, [lane], True, tail)[lane]
+                if (self.worst_excess(designs[lane], bounds) <= 0).all():
                     walks[lane].status = "verified"
                 # A design that does not even look feasible is not worth a longer run.
-                open_[lane] = walks[lane].status != "verified" and (corners[0] <= 0).all()
+                likely = self.excess(designs[lane], {name: own[0] for name, own in bounds.items()})
+                open_[lane] = walks[lane].status != "verified" and (likely <= 0).all()
         for walk, time in zip(walks, spent, strict=True):
             walk.simulated, walk.attempts = walk.simulated + float(time), walk.attempts + 1
             walk.path[-1]["verified"] = walk.status == "verified"
@@ -227,16 +252,23 @@ class Searches:
                 self.lengthen(walk)
                 # The fresh run has the last word on this interval: move as if the targets had been missed.
                 means = {name: np.inf if value is None else value for name, value in walk.path[-1]["measures"].items()}
-                self.move(
-                    walk,
-                    self.votes(
-                        walk,
-                        walk.path[-1]["design"],
-                        means,
-                        np.full(len(self.rules.targets), np.inf),
-                        self.rngs[self.walks.index(walk)],
-                    ),
-                )
+                excess, rng = np.full(len(self.rules.targets), np.inf), self.rngs[self.walks.index(walk)]
+                self.move(walk, self.votes(walk, walk.path[-1]["design"], means, excess, excess > 0, rng))
+
+
+def _sampled_slopes(trail: list[tuple[np.ndarray, np.ndarray]], target: int, rng: Any) -> np.ndarray | None:
+    """The excess per step of each variable, drawn from the uncertainty of a linear fit to the last intervals.
+
+    One step often changes less than one interval's noise, so comparing only the last two would wander at random.
+    """
+    known = [(position, excess[target]) for position, excess in trail if np.isfinite(excess[target])]
+    if len(known) < _SHORTEST_TRAIL:
+        return None
+    x, y = (part - part.mean(0) for part in (np.array(own, float) for own in zip(*known, strict=True)))
+    covariance = np.linalg.inv(x.T @ x + 0.1 * np.eye(x.shape[1]))
+    slopes = covariance @ x.T @ y
+    noise = np.sqrt(((y - x @ slopes) ** 2).sum() / max(len(y) - x.shape[1] - 1, 1)) + 1e-12
+    return slopes + noise * np.linalg.cholesky(covariance) @ rng.normal(size=len(slopes))
 
 
 def _step(variable: Any) -> float:

@@ -272,9 +272,8 @@ def single_run(
             confidence,
             None,
         )
-    for _ in range(method.intervals):
-        if any(walk.status == "searching" for walk in batch.walks):
-            batch.advance()
+    while any(w.status == "searching" and len(w.path) < method.intervals for w in batch.walks):
+        batch.advance(method.intervals)
     return _result(batch, batch.walks)
 
 

@@ -3,6 +3,7 @@
 python -m scripts.study_markings [PART[=COUNT] ...]      parts: proth, random_nets, long_line
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from scripts.yardsticks.evolution import pymoo_search
 from scripts.yardsticks.random_nets import SIZES, random_problem
 
 _FRESH_SEED = 10**6
+_BUDGET = 1e9  # firings for each search of a random net
 
 
 def proth(seeds: int = 40) -> None:
@@ -31,16 +33,16 @@ def judged(model: jaxteg.Model, result: Any) -> str:
     fresh = jaxteg.simulate(model, result.design, seed=_FRESH_SEED, cycles=8000)
     best_case = {"cycle_time": fresh["cycle_time"].low, "throughput": fresh["throughput"].high}
     met = all(np.all(evaluate(constraint.comparison, best_case)) for constraint in model.constraints)
-    return f"{result.objective.mean:g}{'' if met else '*'}"
+    return f"{result.objective.mean:g}{'' if met else '*'}{' (budget)' * (result.status == 'budget')}"
 
 
 def random_nets(count: int = 20) -> None:
     print("\n| T | P | deterministic | ipa | idle | greedy | enumeration |\n" + "|---" * 7 + "|")
     for seed, (transitions, places) in sorted(enumerate(SIZES), key=lambda net: net[1])[:count]:
         model = random_problem(transitions, places, seed)
-        found = [optimizers.optimize(model, "ipa", rtol=0.5), optimizers.optimize(model, "idle", rtol=0.5, steps=30)]
-        found.append(optimizers.optimize(model, "greedy", rtol=0.5))
-        listed = optimizers.optimize(model, "greedy", confirm=True, rtol=0.5) if places < 14 else None
+        search = partial(optimizers.optimize, model, rtol=0.5, budget=_BUDGET)
+        found = [search("ipa"), search("idle", steps=30), search("greedy")]
+        listed = search("greedy", confirm=True) if places < 10 else None
         costs = " | ".join(judged(model, result) for result in found)
         best = f"{listed.objective.mean:g}" if listed and listed.guaranteed else "too many"
         print(f"| {transitions} | {places} | {found[0].details['lower_bound']:g} | {costs} | {best} |", flush=True)

@@ -13,10 +13,12 @@ from jaxteg.model.expression import evaluate
 from scripts.parts import isolated, run_parts, timed
 from scripts.yardsticks.evolution import pymoo_search
 
+_SHORT: dict[str, Any] = {"cycles": 128, "replications": 2, "finalists": 4, "tolerance": 2, "rtol": 0.5}
+
 
 def search(settings: dict[str, Any]) -> tuple[float, list[float], float, int]:
     model = jaxteg.load(jaxteg.example("fms"))
-    seconds, result = timed(lambda: optimizers.optimize(model, "genetic", rtol=0.01, **settings))
+    seconds, result = timed(lambda: optimizers.optimize(model, "genetic", **_SHORT, **settings))
     return seconds, result.details["block_seconds"], result.objective.mean, result.details["simulated_designs"]
 
 
@@ -41,15 +43,15 @@ def quality(seeds: int = 20) -> None:
     values = {name: list(dict.fromkeys(design[name] for design in designs)) for name in designs[0]}
 
     def profits(some: Any, cycles: int, replications: int, seed: int) -> np.ndarray:
-        run = {"cycles": cycles, "warmup": 125, "replications": replications, "seed": seed}
+        run = {"cycles": cycles, "warmup": cycles // 4, "replications": replications, "seed": seed}
         result = jaxteg.simulate(model, some, **run)
         measures = {"throughput": result["throughput"].mean}
         return np.nan_to_num(evaluate(model.objective.formula, {**result.designs.columns, **measures}), nan=-1e9)
 
     def precise(some: Any) -> np.ndarray:
-        return profits(some, 2000, 32, 10**6)
+        return profits(some, 1000, 16, 10**6)
 
-    best = precise(designs[np.argsort(-profits(designs, 300, 2, 10**6 + 1))[:24]]).max()
+    best = precise(designs[np.argsort(-profits(designs, 128, 1, 10**6 + 1))[:24]]).max()
     print(f"\nThe best of all {len(designs):,} designs makes {best:.1f}", flush=True)
 
     def chosen(points: np.ndarray) -> list[dict[str, Any]]:
@@ -57,11 +59,11 @@ def quality(seeds: int = 20) -> None:
 
     losses = []
     for seed in range(seeds):
-        ours = optimizers.optimize(model, "genetic", seed=seed, rtol=0.5)
-        each = jaxteg.simulate(model, ours.design, cycles=500, warmup=125, replications=4).firings
+        ours = optimizers.optimize(model, "genetic", seed=seed, **_SHORT)
+        each = jaxteg.simulate(model, ours.design, cycles=128, warmup=32, replications=2).firings
 
         def fitness(points: np.ndarray, seed: int = seed) -> tuple[np.ndarray, np.ndarray]:
-            return -profits(chosen(points), 500, 4, seed), np.zeros(len(points))
+            return -profits(chosen(points), 128, 2, seed), np.zeros(len(points))
 
         theirs = pymoo_search(fitness, [len(own) - 1 for own in values.values()], ours.firings // each, seed)
         losses.append(1 - precise([ours.design, *chosen(theirs[None])]) / best)

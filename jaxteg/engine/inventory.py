@@ -6,6 +6,7 @@ So each replication's events are drawn once, and applied to a whole column of de
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -16,7 +17,7 @@ import numpy as np
 from jax import lax
 
 from jaxteg.analysis.event_graph import columns
-from jaxteg.engine.compilation import tuned_jit
+from jaxteg.engine.compilation import many_kernels, one_kernel
 from jaxteg.engine.interface import Ratio, RunOptions, Setup, Totals
 from jaxteg.engine.maxplus.schedule import power_of_two
 from jaxteg.engine.sampling import draw, sampler
@@ -49,7 +50,6 @@ class Stock(NamedTuple):
 _PER_DESIGN = Stock._fields.index("level")
 
 
-@tuned_jit
 def _advance(stock: Stock, samplers: Any, replication: Any, low: Any, high: Any, until: Any) -> Stock:
     """Up to `until`, or for a fixed number of events. A review at that very time is left to the next call."""
     interval, size, lead, period = samplers
@@ -85,6 +85,11 @@ def _advance(stock: Stock, samplers: Any, replication: Any, low: Any, high: Any,
         )
 
     return lax.while_loop(lambda carried: (carried[0] < _EVENTS) & (carried[1].now < until).any(), event, (0, stock))[1]
+
+
+@functools.cache
+def _kernel(is_cpu: bool) -> Any:
+    return (one_kernel if is_cpu else many_kernels)(_advance)
 
 
 class InventorySimulator:
@@ -175,7 +180,7 @@ class InventorySimulator:
         replication = np.arange(len(stock.now), dtype=np.uint32)
         while (np.asarray(stock.now) < until).any():
             check()
-            stock = _advance(stock, samplers, replication, low, high, until)
+            stock = _kernel(self.setup.hardware.is_cpu)(stock, samplers, replication, low, high, until)[0]
         if np.any(stock.overflow):
             raise InputError(
                 f"an order is outstanding for more than {len(stock.due)} reviews, which is the limit. Bound "
