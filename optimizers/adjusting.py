@@ -105,7 +105,9 @@ class Searches:
         worst = []
         for target in self.rules.targets:
             corners = np.transpose(list(itertools.product(*(bounds[name] for name in target.measures))))
-            worst.append(np.max(evaluate(target.excess, {**design, **dict(zip(target.measures, corners, strict=True))})))
+            worst.append(
+                np.max(evaluate(target.excess, {**design, **dict(zip(target.measures, corners, strict=True))}))
+            )
         return np.where(np.isnan(worst), np.inf, worst)
 
     def advance(self, most: float = np.inf) -> None:
@@ -115,7 +117,9 @@ class Searches:
         live = [walk for walk in self.walks if walk.status == "searching" and len(walk.path) < most]
         durations = np.array([walk.interval * (walk in live and walk not in candidates) for walk in self.walks])
         going = np.flatnonzero(durations).tolist()
-        for lane, found in estimates(self.systems.advance(designs, durations), going, rules.autoregressive, 0.025).items():
+        for lane, found in estimates(
+            self.systems.advance(designs, durations), going, rules.autoregressive, 0.025
+        ).items():
             walk, design = self.walks[lane], designs[lane]
             means = {name: value[0] for name, value in found.items()}
             excess = self.excess(design, means)
@@ -142,11 +146,15 @@ class Searches:
             elif rules.verify and len(walk.recent) >= 10 * rules.window:
                 self.lengthen(walk)
             # A design that only just meets a target would take very long to verify, so aim a little inside.
-            margin = (self.worst_excess(design, found) - excess) / 6 if rules.verify and np.isfinite(excess).all() else 0
+            margin = (
+                (self.worst_excess(design, found) - excess) / 6 if rules.verify and np.isfinite(excess).all() else 0
+            )
             aimed = excess + np.where(np.isfinite(margin), margin, 0)
             self.move(walk, self.votes(walk, design, means, excess, aimed > 0, self.rngs[lane]))
         # A verification takes as long for one search as for many, so settled ones wait for company.
-        if candidates and (not rules.verify or 3 * len(candidates) >= len(live) or any(len(w.path) >= most for w in live)):
+        if candidates and (
+            not rules.verify or 3 * len(candidates) >= len(live) or any(len(w.path) >= most for w in live)
+        ):
             self.conclude()
 
     def conclude(self) -> None:
