@@ -134,15 +134,16 @@ class Searches:
             walk.recent.append(self.positions(walk.point))
             walk.trail = [*walk.trail[-_TRAIL:], (walk.recent[-1], excess)]
             if self.has_settled(walk):
-                if (excess <= 0).all():
+                lately = np.mean([own for _, own in walk.trail[-rules.window :]], 0) if rules.verify else excess
+                if (lately <= 0).all():
                     candidates.append(walk)
                     continue
                 if not walk.spread and not rules.verify:
                     walk.status = "not found"
                     continue
-                if not walk.spread:  # one noisy interval shows nothing, so look more closely
+                walk.spread -= 1
+                if walk.spread < 0:  # one noisy interval shows nothing, so look more closely
                     self.lengthen(walk)
-                walk.spread = max(walk.spread - 1, 0)
             elif rules.verify and len(walk.recent) >= 10 * rules.window:
                 self.lengthen(walk)
             # A design that only just meets a target would take very long to verify, so aim a little inside.
@@ -167,6 +168,7 @@ class Searches:
 
     def lengthen(self, walk: Walk) -> None:
         walk.interval, walk.recent = min(2 * walk.interval, _LONGEST * self.rules.interval), []
+        walk.spread = self.rules.spread
 
     def positions(self, point: np.ndarray) -> np.ndarray:
         """In steps."""

@@ -15,7 +15,10 @@ from scripts.yardsticks.exact import inventory_costs
 def searches(count: int = 200) -> None:
     model, costs = jaxteg.load(jaxteg.example("inventory")), inventory_costs()
     rules = {"verified (the default)": {}}
-    rules |= {f"unverified, Δt = {months}": {"verify": False, "interval": months} for months in (10, 30, 50, 100)}
+    rules |= {
+        f"unverified, Δt = {months}": {"verify": False, "interval": months, "intervals": 200}
+        for months in (10, 30, 50, 100)
+    }
     print(f"\n{count} searches\n\n| Rule | Stops | Stops and truly meets the target | Median months | Mean months |")
     print("|---" * 5 + "|")
     for name, settings in rules.items():

@@ -176,11 +176,14 @@ class InventorySimulator:
         high: np.ndarray,
         until: np.ndarray,
         check: Callable[[], None],
+        replication: np.ndarray | None = None,
     ) -> Stock:
-        replication = np.arange(len(stock.now), dtype=np.uint32)
+        if replication is None:
+            replication = np.arange(len(stock.now))
+        kernel = _kernel(self.setup.hardware.is_cpu)
         while (np.asarray(stock.now) < until).any():
             check()
-            stock = _kernel(self.setup.hardware.is_cpu)(stock, samplers, replication, low, high, until)[0]
+            stock = kernel(stock, samplers, replication.astype(np.uint32), low, high, until)[0]
         if np.any(stock.overflow):
             raise InputError(
                 f"an order is outstanding for more than {len(stock.due)} reviews, which is the limit. Bound "

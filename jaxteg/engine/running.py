@@ -55,7 +55,7 @@ def _filled(designs: Designs, durations: np.ndarray) -> tuple[Designs, np.ndarra
 class RunningInventory:
     def __init__(self, setup: Setup, designs: Designs, fresh: int) -> None:
         self.simulator, self.first = InventorySimulator(setup), designs[:1]
-        self.samplers, designs = self.simulator.samplers(designs[0], fresh), _filled(designs, np.zeros(len(designs)))[0]
+        self.samplers = self.simulator.samplers(designs[0], fresh)
         self.stock = self.simulator.first_stock(designs, self.simulator.numbers(designs)["initial"].T)
 
     def advance(self, designs: Designs, durations: np.ndarray) -> dict[str, list[Ratio]]:
@@ -64,15 +64,23 @@ class RunningInventory:
             [columns((e for d in simulator.delays for e in d.expressions()), one) for one in (self.first, designs)]
         )
         _require_shared(row_labels(timing.T, len(timing)), "an inventory's delays")
-        designs, durations = _filled(designs, durations)
         numbers, period = {k: v.T for k, v in simulator.numbers(designs).items()}, float(self.samplers[-1].shift)
         # Each observation covers whole review periods, or the cost of ordering would fall in some and not others.
         periods, began, parts = np.ceil(durations / period - 1e-9), self.stock.now, []
         count = int(min(PARTS, periods[periods > 0].min(initial=PARTS)))
+        going = np.flatnonzero(periods)  # the last few searches of a batch need not carry the others
+        going = np.pad(going, (0, power_of_two(len(going), step=2) - len(going)), mode="edge")
         with _on_device(simulator.setup):
             for part in range(1, count + 1):
                 before, until = self.stock, (np.round(began / period) + np.round(periods * part / count)) * period
-                self.stock = simulator.run(before, self.samplers, numbers["s"], numbers["S"], until, lambda: None)
+                own, low, high, end = jax.tree.map(
+                    lambda leaf: leaf[..., going], (before, numbers["s"], numbers["S"], until)
+                )
+                self.stock = jax.tree.map(np.copy, before)
+                for whole, moved in zip(
+                    self.stock, simulator.run(own, self.samplers, low, high, end, lambda: None, going), strict=True
+                ):
+                    whole[..., going] = moved
                 parts.append(
                     simulator.ratios(self.stock.sums - before.sums, self.stock.now - before.now, numbers, period)
                 )
