@@ -216,7 +216,7 @@ class Searches:
                 elif last_move[column] and walk.last_excess is not None:
                     vote = last_move[column] * (1 if excess[index] < walk.last_excess[index] else -1)
                 else:
-                    vote = rng.choice([-1, 1])
+                    vote = int(rng.choice([-1, 1]))
                 counts[column, int(vote) + 1] += 1
         walk.last_excess = excess
         return (counts + rng.random(counts.shape) / 2).argmax(1) - 1

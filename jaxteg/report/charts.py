@@ -47,7 +47,7 @@ def frontier(costs: np.ndarray, throughput: Estimate, cost_label: str) -> Any:
         raise NothingToDrawError("a frontier needs designs of two or more costs.")
     record = np.maximum.accumulate(throughput.mean[ranked])
     is_best = np.diff(record, prepend=-np.inf) > 0
-    best, others = ranked[is_best][_thinned(is_best.sum())], ranked[~is_best]
+    best, others = ranked[is_best][_thinned(int(is_best.sum()))], ranked[~is_best]
     with canvas("The most throughput at each cost") as axes:
         if len(others):
             others = others[_thinned(len(others))]

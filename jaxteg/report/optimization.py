@@ -11,6 +11,7 @@ from jaxteg.engine.simulation import simulate
 from jaxteg.formats.results import provenance
 from jaxteg.model.designs import Designs, describe
 from jaxteg.model.expression import evaluate
+from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.model import Model
 from jaxteg.model.price import price_of
 from jaxteg.report import charts
@@ -178,7 +179,10 @@ class OptimizationResult(SearchResult, Portrait):
         head = f"{self.model.name}\n{self.goal}"
         if self.design is None or self.objective is None:
             return [head, self.statement, *self._closing()]
-        rows = [[name, with_interval(value)] for name, value in {"objective": self.objective, **self.measures}.items()]
+        shown = {"objective": self.objective, **self.measures}
+        rows = [
+            [n, with_interval(value)] for n, value in shown.items() if not (self.model.inventory and n in OF_OUTPUT)
+        ]
         return [
             head,
             f"Best design{' so far' * bool(self._ending)}: {describe(self.design)}\n{self._ending}{self.statement}",

@@ -95,7 +95,7 @@ def _groups(batch: Batch, schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
     kinds = row_labels(together, len(batch))
     ranked, counts = np.argsort(kinds, kind="stable"), np.bincount(kinds)
     padded = -(-counts // schedule.slots) * schedule.slots
-    members = np.full(padded.sum(), -1)
+    members: np.ndarray = np.full(padded.sum(), -1)
     members[np.arange(len(batch)) + np.repeat(np.cumsum(padded - counts) - (padded - counts), counts)] = ranked
     members = members.reshape(-1, schedule.slots)
     return np.where(members >= 0, members, members[:, :1]), members >= 0

@@ -33,7 +33,7 @@ def token_values(setup: Setup, design: Designs, window: Window) -> Sample:
     rows = rows[~simulator.screen(variants[rows])]
     cycle_times = np.full((size, window.replications), np.nan)
     step = batch_size(simulator, variants[rows], window.replications, 2, False)
-    for part in np.split(rows, range(step, len(rows), step)):
+    for part in (rows[first : first + step] for first in range(0, len(rows), step)):
         run = simulator.start(variants[part], RunOptions(window.replications, window.cycles, window.fresh))
         totals = run.advance([window.warmup] * (window.warmup > 0) + [window.cycles], keep=False)
         cycle_times[part] = totals.ratios["cycle_time"][0][:, -1] / window.cycles
