@@ -31,5 +31,5 @@ def test_the_examples_run_and_the_links_lead_somewhere(page, run):
             for command, shown in re.findall(r"^\$ jaxteg (.*)\n((?:(?!\$ ).*\n)*)", body, re.MULTILINE):
                 code, out, err = run(*shlex.split(command, comments=True))
                 assert code == 0, (command, err)
-                for part in shown.split("…") if "@" not in shown else ():
+                for part in shown.split("…"):
                     assert without_figures(part) in without_figures(out), (command, out)

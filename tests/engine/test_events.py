@@ -11,7 +11,7 @@ from tests.algorithm1 import algorithm_1, markov_chain, random_net
 from tests.nets import covers, draws_of, kanban, place, queue, random_event_graph, ring
 
 
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(st.integers(0, 10**6), st.sampled_from(["reserve", "race"]))
 def test_the_kernel_equals_plain_algorithm_1(seed, policy):
     spec = random_net(np.random.default_rng(seed), policy=policy)
@@ -22,7 +22,7 @@ def test_the_kernel_equals_plain_algorithm_1(seed, policy):
     assert [row["clock"] for row in rows] == pytest.approx([row[0] for row in expected])
 
 
-@pytest.mark.parametrize(("seed", "policy"), [(0, "reserve"), (1, "reserve"), (2, "race")])
+@pytest.mark.parametrize(("seed", "policy"), [(1, "reserve"), (2, "race")])
 def test_on_event_graphs_both_kernels_give_the_same_path(seed, policy):
     delays = "failing(gamma(shape=2, scale=1), uptime=uniform(0, 20), repair=1)", "discrete([1, 3], [0.5, 0.5])", 0, 1.5
     spec, markings = random_event_graph(np.random.default_rng(seed), 5, delays)

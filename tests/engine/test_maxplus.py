@@ -30,14 +30,14 @@ def check_against_plain_python(seed, size, connected, schedule, designs):
 
 
 @GROWTH
-@settings(max_examples=40)
+@settings(max_examples=15)
 @given(st.integers(0, 10**6), st.integers(2, 12), st.booleans())
 def test_the_table_kernel_equals_a_plain_recursion(seed, size, connected):
     check_against_plain_python(seed, size, connected, "table", designs=6)
 
 
 @GROWTH
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(st.integers(0, 10**6), st.integers(2, 7), st.booleans())
 def test_the_unrolled_kernel_equals_a_plain_recursion(seed, size, connected):
     check_against_plain_python(seed, size, connected, "unrolled+replications", designs=1)

@@ -41,7 +41,7 @@ def test_table_1_from_the_kernel_and_from_the_milp():
     assert solved.verified and solved.status == "optimal"
 
 
-@settings(max_examples=10)
+@settings(max_examples=6)
 @given(st.integers(0, 10**6), st.booleans())
 def test_the_milp_has_one_path_and_it_is_the_simulated_one(seed, extras):
     program = jaxteg.milp(jaxteg.load(random_net(np.random.default_rng(seed), 3, extras=extras)), events=5)

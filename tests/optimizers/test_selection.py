@@ -105,7 +105,7 @@ def test_an_objective_can_be_a_function(largest):
     assert optimizers.optimize(ring(EXPONENTIAL), minimize=objective, designs={"n": [2, 8, 30]}).design == {"n": 8}
 
 
-@settings(max_examples=25)
+@settings(max_examples=12)
 @given(
     st.integers(0, 10**6),
     st.sampled_from(

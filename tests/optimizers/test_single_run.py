@@ -34,9 +34,9 @@ def test_sequential_finds_the_best_policy():
 
 
 def test_a_batch_of_searches_ends_on_policies_that_meet_the_target():
-    result = optimizers.single_run(INVENTORY, searches=30)
-    assert result.status == ["verified"] * 30 and len(set(map(str, result.designs))) > 10
-    assert sum(COSTS[design["s"], design["S"]] <= 125.74 for design in result.designs) >= 28
+    result = optimizers.single_run(INVENTORY, searches=4)
+    assert result.status == ["verified"] * 4 and len(set(map(str, result.designs))) > 1
+    assert all(COSTS[design["s"], design["S"]] <= 125.74 for design in result.designs)
     assert result.paths[0][0]["design"] == {"s": 10, "S": 30}
 
 

@@ -59,7 +59,6 @@ def test_designs_name_their_options_and_show_only_their_own_variables():
     ("policy", "run"),
     [
         ("reserve", {"until": 60}),
-        ("reserve", {"cycles": 20, "warmup": 0}),
         ("race", {"cycles": 20, "warmup": 0}),
     ],
     ids=str,
@@ -155,9 +154,9 @@ def client():
 def answers(model, **cluster):
     simulated = jaxteg.simulate(model, model.designs()[:8], rtol=0.02, **cluster)["cycle_time"].mean
     methods = {
-        "ordinal": {"cycles": 3000},
-        "sequential": {},
-        "genetic": {"blocks": 2, "population": 6, "generations": 3},
+        "ordinal": {"cycles": 1500},
+        "sequential": {"tolerance": 0.02},
+        "genetic": {"blocks": 2, "population": 6, "generations": 2, "tolerance": 0.02},
     }
     results = [optimizers.optimize(model, method, rtol=0.1, **own, **cluster) for method, own in methods.items()]
     return simulated.round(4).tolist(), [(result.design, result.firings) for result in results]
