@@ -16,7 +16,7 @@ from scripts.yardsticks import rivals
 from scripts.yardsticks.nets import Net, kanban_line, two_step_line
 from scripts.yardsticks.printed_milp import printed_queue
 
-_MILP_SECONDS = 120
+_MILP_SECONDS = 30
 
 
 def measure_events(net: Net) -> tuple[float, float]:
@@ -59,7 +59,7 @@ def milp() -> None:
 
 
 def measure_derivatives() -> dict[str, float]:
-    model, run = kanban_line(25).model(), {"cycles": 20_000, "warmup": 0, "replications": 128}
+    model, run = kanban_line(25).model(), {"cycles": 2000, "warmup": 0, "replications": 128}
     runs = {
         "plain": partial(jaxteg.simulate, model, **run),
         "IPA and autodiff": partial(jaxteg.sensitivity, model, token_values=False, **run),

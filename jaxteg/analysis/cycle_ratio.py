@@ -131,10 +131,14 @@ def _improve(
     tolerance: float,
 ) -> bool:
     """Sweep down the tree and back, in place, so that a gain travels the length of a line at once."""
-    improved = False
+    improved, stale = False, [True] * len(order)
     for node in order + order[::-1]:
+        if not stale[node]:
+            continue
+        stale[node] = False
         for arc in leaving[node]:
             target, value = target_of[arc], potential[node] + gain[arc]
             if value > potential[target] + tolerance:
                 policy[target], potential[target], improved = arc, value, True
+                stale[target] = True
     return improved

@@ -19,9 +19,11 @@ _MARKS = (
 def read_bytes(path: Path, most: int) -> bytes:
     try:
         if stat.S_ISDIR(path.stat().st_mode):
-            raise InputError("this is a folder. Give a file.", str(path))
+            raise IsADirectoryError
         with path.open("rb") as file:
             data = file.read(most + 1)
+    except IsADirectoryError:
+        raise InputError("this is a folder. Give a file.", str(path)) from None
     except FileNotFoundError:
         near = [p.name for p in path.parent.glob(f"*{path.suffix}")][:1000] if path.suffix[1:].isalnum() else []
         hint = suggest(path.name, near) if near else "Check the path."

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import jaxteg
 import optimizers
+from scripts.yardsticks.printed_milp import printed_queue
 from tests.algorithm1 import random_net
 from tests.nets import place
 
@@ -86,3 +87,8 @@ def test_limits_on_size_and_time():
     assert jaxteg.milp(model, events=40).solve(start=False, time_limit=0.01).status == "time_limit"
     with pytest.raises(jaxteg.InputError, match="reserve"):
         jaxteg.milp(jaxteg.load(jaxteg.example("ciardo_kanban")))
+
+
+def test_the_tightened_milp_has_the_printed_ones_answer():
+    ours = jaxteg.milp(paper_queue([*SERVICES, 1.5]), events=10).solve(start=False)
+    assert ours.objective == pytest.approx(printed_queue(ARRIVALS, [*SERVICES, 1.5], 2).solve(60).objective)
