@@ -6,7 +6,8 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.optimize import nnls
 
-from jaxteg.engine.sensitivity.paths import PathEngine, Window
+from jaxteg.engine.sensitivity.paths import PathEngine
+from jaxteg.engine.sensitivity.sweeps import Window
 from jaxteg.engine.sensitivity.study import require_paths
 from jaxteg.engine.sensitivity.variables import obstacles
 from jaxteg.engine.settings import whole_setting

@@ -5,7 +5,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from jaxteg.engine.sensitivity.paths import PathEngine, Window
+from jaxteg.engine.sensitivity.paths import PathEngine
+from jaxteg.engine.sensitivity.sweeps import Window
 from jaxteg.engine.sensitivity.study import arc_figures, require_paths
 from jaxteg.engine.settings import whole_setting
 from jaxteg.model import limits

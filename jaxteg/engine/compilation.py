@@ -10,10 +10,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-# Times are never NaN, and a maximum that need not pass NaN on is one instruction, not three.
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_enable_fast_min_max": True}
-# At level 3 LLVM unrolls a loop of up to 64 lanes before vectorising it, and leaves it scalar.
-_KERNEL_OPTIONS = {"xla_backend_optimization_level": 2}
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    # Times are never NaN, and a maximum that need not pass NaN on is one instruction, not three.
+    "xla_cpu_enable_fast_min_max": True,
+    # At level 3 LLVM unrolls a loop of up to 64 lanes before vectorising it, and leaves it scalar.
+    "xla_backend_optimization_level": 2,
+}
 
 
 def _marked(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -35,7 +38,7 @@ def _marked(function: Callable[..., Any]) -> Callable[..., Any]:
 def tuning_works() -> bool:
     """Whether this JAX takes the options and the mark. Without them the answers are the same, only slower."""
     try:
-        probe = jax.jit(_marked(jnp.negative), compiler_options=_CPU_OPTIONS | _KERNEL_OPTIONS)
+        probe = jax.jit(_marked(jnp.negative), compiler_options=_CPU_OPTIONS)
         probe.lower(jax.device_put(0, jax.devices("cpu")[0])).compile()
     except (ImportError, RuntimeError, TypeError, ValueError):
         return False
@@ -69,7 +72,7 @@ def one_kernel(function: Callable[..., Any], **settings: Any) -> Any:
     """
     if not tuning_works():
         return many_kernels(function, **settings)
-    return jax.jit(_marked(function), compiler_options=_CPU_OPTIONS | _KERNEL_OPTIONS, **settings)
+    return jax.jit(_marked(function), compiler_options=_CPU_OPTIONS, **settings)
 
 
 def many_kernels(function: Callable[..., Any], **settings: Any) -> Any:

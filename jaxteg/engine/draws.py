@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxteg.engine.compilation import tuned_jit
+from jaxteg.engine.compilation import stored, tuned_jit
 from jaxteg.engine.sampling import Sampler, draw, new_wear, sampler
 from jaxteg.engine.streams import Key, seed_key
 from jaxteg.model.delays import Delay
@@ -58,7 +58,15 @@ def draw_block(
     stacks: Stacks, wear: tuple[Any, ...], replication: Any, first: Any, steps: Any, length: int, dtype: Any
 ) -> tuple[Any, tuple[Any, ...]]:
     """Draws of shape (length, delays, replications) from firing `first` on, and the wear after `steps`."""
-    pieces, worn = [jnp.zeros((length, 0, len(replication)), dtype)], []
+    pieces, wear = _pieces(stacks, wear, replication, first, steps, length, dtype)
+    return jnp.concatenate([jnp.zeros((length, 0, len(replication)), dtype), *pieces], 1), wear
+
+
+def _pieces(
+    stacks: Stacks, wear: tuple[Any, ...], replication: Any, first: Any, steps: Any, length: int, dtype: Any
+) -> tuple[list[Any], tuple[Any, ...]]:
+    """A block as one array for each stack."""
+    pieces, worn = [], []
     for stack, state in zip(stacks, wear, strict=True):
         at = functools.partial(_draw_stack, stack, replication, dtype)
         if state:
@@ -73,7 +81,7 @@ def draw_block(
             piece, _ = at((), (first + jnp.arange(length, dtype=jnp.uint32))[:, None], 1)
         pieces.append(piece)
         worn.append(state)
-    return jnp.concatenate(pieces, 1), tuple(worn)
+    return pieces, tuple(worn)
 
 
 def _draw_stack(stack: Sampler, replication: Any, dtype: Any, wear: Any, index: Any, axis: int) -> Any:
@@ -101,14 +109,17 @@ def _slab(
     stacks: Stacks, wear: Any, replication: Any, first: Any, steps: Any, shape: tuple[int, int, int], dtype: Any
 ) -> tuple[Any, Any]:
     length, rows, lanes = shape
-    block, wear = draw_block(stacks, wear, replication, first, steps, length, dtype)
-    block = jnp.tile(block, (1, 1, -(-lanes // len(replication))))[:, :, :lanes]
-    return jnp.pad(block, ((0, 0), (0, rows - block.shape[1]), (0, 0))).reshape(-1, lanes), wear
+    pieces, wear = _pieces(stacks, wear, replication, first, steps, length, dtype)
+    spare = rows - sum(piece.shape[1] for piece in pieces)
+    if len(pieces) > 1 or spare:  # fused with the joining, the hash would be scalar code
+        pieces = [*map(stored, pieces), jnp.zeros((length, spare, len(replication)), dtype)]
+    block = jnp.tile(jnp.concatenate(pieces, 1), (1, 1, -(-lanes // len(replication))))
+    return block[:, :, :lanes].reshape(-1, lanes), wear
 
 
 def _add_totals(totals: Any, slab: Any, steps: Any) -> Any:
     block = slab.reshape(-1, *totals.shape)
-    return totals + jnp.where(jnp.arange(len(block))[:, None, None] < steps, block, 0).sum(0, dtype=totals.dtype)
+    return lax.fori_loop(0, steps, lambda k, totals: totals + lax.dynamic_index_in_dim(block, k, 0, False), totals)
 
 
 # A slab is a block with padded rows and repeated lanes, flattened to (length * rows, lanes).

@@ -42,6 +42,10 @@ def with_row(rows: Any, value: Any, index: Any) -> Any:
     return lax.dynamic_update_index_in_dim(rows, value, _in_range(rows, index), 0, allow_negative_indices=False)
 
 
+def added(rows: Any, value: Any, index: Any) -> Any:
+    return with_row(rows, row(rows, index) + value, index)
+
+
 def past(lanes: Lanes, buffer: Any, base: Any, mask: Any, k: Any, further: Any) -> Any:
     """The value of firing `k - further`, where `further` has one entry per lane unless they share it."""
     if lanes.lags == "shared":

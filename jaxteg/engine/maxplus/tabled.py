@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from jaxteg.engine.maxplus.recursion import fire
-from jaxteg.engine.maxplus.rings import Lanes, past, rebase_due, repeat, row, with_row
+from jaxteg.engine.maxplus.rings import Lanes, added, past, rebase_due, repeat, row, with_row
 
 DEGREE = 2  # inputs per entry; a node with more takes several entries
 WIDE_UNROLL = 16  # entries per turn of the loop on a GPU
@@ -59,7 +59,7 @@ def advance(lanes: Lanes, state: Any, tables: Tables, draws: Any, first: Any, st
             def add_stay(place: Any, stays: Any) -> Any:
                 ring = row(row(tables.stays, group), place)
                 left, came = (row(buffer, ring[j] + (k & ring[j + 1])) for j in (0, 2))
-                return with_row(stays, row(stays, place) + (left - came), place)
+                return added(stays, left - came, place)
 
             output = row(buffer, header[OUTPUT_BASE] + (k & header[OUTPUT_MASK]))
             return buffer, repeat(places, add_stay, stays) if places else stays, output
@@ -74,6 +74,6 @@ def advance(lanes: Lanes, state: Any, tables: Tables, draws: Any, first: Any, st
                 return with_row(buffer, row(buffer, index) - offset, index)
 
             buffer = buffer - offset if lanes.wide else repeat(header[ROWS] * rebase_due(first, steps), lower, buffer)
-        return (buffer,), with_row(sums, row(sums, group) + jnp.concatenate([offset[None], stays]), group)
+        return (buffer,), added(sums, jnp.concatenate([offset[None], stays]), group)
 
     return repeat(groups, advance_group, state)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxteg.engine.maxplus.recursion import fire
-from jaxteg.engine.maxplus.rings import Lanes, past, rebase_due, repeat, row, with_row
+from jaxteg.engine.maxplus.rings import Lanes, added, past, rebase_due, repeat, row, with_row
 from jaxteg.engine.maxplus.step_plan import Firing, Input, StepPlan
 
 WIDE_UNROLL = 8  # cycles per turn of the loop on a GPU
@@ -85,7 +85,7 @@ def advance(
         for node in plan.carried:
             if node not in rings:
                 shared = with_row(shared, last[node] - offset, design.base[node])
-        sums = with_row(sums, row(sums, group) + jnp.stack([offset, *stays]), group)
+        sums = added(sums, jnp.stack([offset, *stays]), group)
         return (shared, *(rings[node] for node in plan.ringed)), sums
 
     return repeat(groups, advance_group, state)

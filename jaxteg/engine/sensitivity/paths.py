@@ -5,34 +5,28 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxteg.analysis.event_graph import Arc, EventGraph, event_graph
-from jaxteg.engine.compilation import many_kernels, one_kernel, tuned_jit
-from jaxteg.engine.draws import draw_block, start_wear
+from jaxteg.analysis.event_graph import event_graph
+from jaxteg.engine.compilation import tuned_jit
+from jaxteg.engine.draws import draw_block, draw_slab, start_wear
 from jaxteg.engine.interface import Setup
 from jaxteg.engine.maxplus.batch import Batch, Program
 from jaxteg.engine.maxplus.schedule import power_of_two
-from jaxteg.engine.sensitivity import kernels
+from jaxteg.engine.sensitivity.sweeps import LANES, Sweeps, Window
+from jaxteg.engine.sensitivity.tables import path_tables, with_own_past_first
 from jaxteg.engine.streams import seed_key
 from jaxteg.model.designs import Designs
-from jaxteg.model.expression import ONE, evaluate
+from jaxteg.model.expression import evaluate
 from jaxteg.stats.intervals import Sample
 
-LANES = 64
-_SLOPES = 64  # per pass; a larger net takes several
-_BLOCK = 128
-
-
-class Window(NamedTuple):
-    warmup: int
-    cycles: int
-    replications: int
-    fresh: int = 0
+_SLOPES = 64  # per forward pass; a larger net takes several
+_TAPED_STEPS = 2**14
+_SHORTEST_BLOCK, _LONGEST_BLOCK = 8, 128
 
 
 @dataclass
@@ -48,12 +42,19 @@ class PathSums:
         return Sample.of_ratio(sums, self.cycles)
 
 
-@functools.cache
-def _compiled(block: Callable[..., Any], on_cpu: bool) -> Any:
-    return (one_kernel if on_cpu else many_kernels)(block, donate_argnums=0)
+def _padded(per_node: Any, xp: Any = np) -> Any:
+    """With at least one spare node, which has no delay."""
+    return xp.pad(per_node, (0, 8 - len(per_node) % 8))
 
 
-_rebased = tuned_jit(kernels.rebased, donate_argnums=(0, 1))
+def _scaled(draws: Any, rows: Any, scale: Any, shift: Any) -> Any:
+    """From standard draws (cycles, rows, lanes) to the nodes' delays (cycles, nodes, lanes)."""
+    return draws[:, rows] * scale[:, None] + shift[:, None]
+
+
+@functools.partial(tuned_jit, static_argnums=4)
+def _from_slab(slab: Any, rows: Any, scale: Any, shift: Any, length: int) -> Any:
+    return _scaled(slab.reshape(length, -1, LANES), rows, scale, shift)
 
 
 class PathEngine:
@@ -65,10 +66,10 @@ class PathEngine:
         self.setup, self.variables = setup, tuple(variables)
         # With a start node of its own, a transition with infinite servers has a past to compare its inputs with.
         unlimited = [name for name, transition in setup.model.transitions.items() if transition.servers is None]
-        self.graph = _with_own_past_first(event_graph(setup.model, starts=unlimited))
+        self.graph = with_own_past_first(event_graph(setup.model, starts=unlimited))
         self.program = Program(self.graph, ())
-        self._delays = tuned_jit(self._node_delays, static_argnums=(7,))
-        self._varied = tuned_jit(self._varied_delays, static_argnums=(7,))
+        self._draw_rows = _padded(np.array([self.program.draw_rows.get(n, 0) for n in range(len(self.graph.nodes))]))
+        self._varied = tuned_jit(self._varied_delays, static_argnums=(0, 1))
 
     def run(self, designs: Designs, windows: Sequence[Window], passes: Sequence[str]) -> list[PathSums]:
         batch, transitions = Batch.of(self.program, designs), len(self.setup.model.transitions)
@@ -83,127 +84,77 @@ class PathEngine:
             for w in windows
         ]
         tasks = [
-            (d, first, slope)
+            (d, first, name, slope)
             for d, window in enumerate(windows)
+            for name, size in sizes.items()
             for first in range(0, window.replications, LANES)
-            for slope in range(0, max(sizes.values()), _SLOPES)
+            for slope in range(0, size, size if name == "autodiff" else _SLOPES)
         ]
 
-        def work(task: tuple[int, int, int], device: Any, check: Callable[[], None]) -> None:
-            d, first, slope = task
-            parts = {name: min(size - slope, _SLOPES) for name, size in sizes.items() if size > slope}
-            self._task(batch[np.array([d])], windows[d], first, slope, parts, found[d], check)
+        def work(task: tuple[int, int, str, int], device: Any, check: Callable[[], None]) -> None:
+            d, *part = task
+            self._task(batch[np.array([d])], windows[d], found[d], check, *part)
 
         self.setup.hardware.run(work, tasks)
         return found
 
     def _task(
-        self,
-        batch: Batch,
-        window: Window,
-        first: int,
-        slope: int,
-        parts: dict[str, int],
-        out: PathSums,
-        check: Callable[[], None],
+        self, batch: Batch, window: Window, out: PathSums, check: Callable[[], None], first: int, name: str, slope: int
     ) -> None:
+        """One pass for the replications from `first` on, and for the derivatives from `slope` on."""
         dtype, unit = np.dtype(np.float64 if batch.delicate[0] else np.float32), float(batch.unit[0])
-        tables, rows = self._tables(batch, slope)
-        design, key = batch.designs[0], seed_key(self.setup.seed, window.fresh)
+        (tables, rows), key = path_tables(batch), seed_key(self.setup.seed, window.fresh)
         stacks, lanes = jax.device_put(
-            (self.program.draws.samplers(design, key), np.arange(first, first + LANES, dtype=np.uint32))
+            (self.program.draws.samplers(batch.designs[0], key), np.arange(first, first + LANES, dtype=np.uint32))
         )
-        wear, count = start_wear(stacks, lanes, True, dtype), min(LANES, window.replications - first)
-        states = {}
-        for name, size in parts.items():
-            slopes = (rows, size if name == "variables" else -(-size // 4) * 4, LANES)
-            shapes = [(rows, LANES), slopes, (len(tables.inputs), 3, LANES)] if name == "ipa" else [slopes] * 2
-            states[name] = tuple(jnp.zeros(shape, dtype) for shape in shapes)
-        blocks = {"ipa": kernels.ipa_block, "autodiff": kernels.shift_block, "variables": kernels.variable_block}
-        timing, values = (
-            np.stack([batch.scale[0], batch.shift[0]]).astype(dtype),
-            {n: float(c[0]) for n, c in batch.designs.columns.items()},
-        )
-        output, tables, done = tables.sizes[1:], jax.device_put(tables), 0
-        for end in (window.warmup, window.warmup + window.cycles):
-            totals = {
-                name: tuple(jnp.zeros(p.shape[i < 2 :], np.float64) for i, p in enumerate(s))
-                for name, s in states.items()
-            }
-            while done < end:
-                check()
-                steps = min(_BLOCK, end - done)
-                at, counts = (wear, lanes, np.uint32(done), np.int32(steps)), np.array([done, steps], np.int32)
-                delays = {}
-                if "variables" in parts:
-                    directions = np.eye(len(self.variables))[slope : slope + parts["variables"]]
-                    delays["variables"], wear = self._varied((values, unit), key, directions, *at, dtype)
-                if parts.keys() - {"variables"}:
-                    plain, wear = self._delays(stacks, *timing, *at, dtype)
-                    delays |= {"ipa": plain, "autodiff": plain}
-                for name, state in states.items():
-                    state = _compiled(blocks[name], self.setup.hardware.is_cpu)(state, tables, delays[name], counts)[0]
-                    latest = np.int32(output[0] + ((done + steps - 1) & output[1]))
-                    states[name], totals[name] = jax.block_until_ready(_rebased(state, totals[name], latest))
-                done += steps
-                self.setup.meter.add(steps * count * len(self.setup.model.transitions))
-        columns = slice(first, first + count)
-        for name, (elapsed, slopes, *arcs) in jax.device_get(totals).items():
-            out.elapsed[columns] = elapsed.reshape(-1, LANES)[0, :count] * unit
-            out.slopes[name][slope : slope + parts[name], columns] = slopes[: parts[name], :count] * (
-                unit if name == "variables" else 1
-            )
-            if arcs:
-                out.arcs[..., columns] = arcs[0][: len(out.arcs), :, :count] * np.array([1, unit, unit])[:, None]
+        timing = jax.device_put([_padded(part[0]).astype(dtype) for part in (batch.scale, batch.shift)])
+        length = int(np.clip(_TAPED_STEPS // len(tables.steps), _SHORTEST_BLOCK, _LONGEST_BLOCK))
+        count, slopes = min(LANES, window.replications - first), out.slopes[name]
+        columns, width = slice(first, first + count), min(len(slopes) - slope, _SLOPES)
 
-    def _tables(self, batch: Batch, slope: int) -> tuple[kernels.PathTables, int]:
-        graph, lag, order = self.graph, batch.lags[0], batch.orders.orders[0]
-        position = np.argsort(order)
-        needed = self.program.largest_per_source((lag + (position[graph.sources] < position[graph.targets]))[None])[0]
-        size = 1 << np.ceil(np.log2(np.maximum(needed, 1))).astype(int)
-        ring, nodes = np.column_stack([np.cumsum(size) - size, size - 1]), np.arange(len(size))
-        spans = np.searchsorted(graph.targets, [nodes, nodes + 1]).T
-        slopes = np.where(nodes < len(self.setup.model.transitions), nodes - slope, -1)
-        parts = np.column_stack([ring, spans, nodes, slopes])[order], np.column_stack([ring[graph.sources], lag])
-        padded = [np.pad(part, ((0, power_of_two(len(part)) - len(part)), (0, 0))).astype(np.int32) for part in parts]
-        sizes = np.array([len(size), *ring[graph.output]], np.int32)
-        return kernels.PathTables(padded[0], padded[1], sizes), max(power_of_two(size.sum()), 64)
+        def report(cycles: int) -> None:
+            check()
+            self.setup.meter.add(cycles * count * len(self.setup.model.transitions))
 
-    def _node_delays(
-        self, stacks: Any, scale: Any, shift: Any, wear: Any, lanes: Any, first: Any, steps: Any, dtype: Any
-    ) -> Any:
-        """Shape (cycles, nodes, lanes)."""
-        draws, wear = draw_block(stacks, wear, lanes, first, steps, _BLOCK, dtype)
-        rows = np.array([self.program.draw_rows.get(node, draws.shape[1]) for node in range(len(self.graph.nodes))])
-        return jnp.pad(draws, ((0, 0), (0, 1), (0, 0)))[:, rows] * scale[:, None] + shift[:, None], wear
+        def delays(wear: Any, first: Any, cycles: Any) -> tuple[Any, Any]:
+            shape = length, power_of_two(len(self.program.draw_rows)), LANES
+            slab, wear = draw_slab(stacks, wear, lanes, first, cycles, shape, dtype)
+            return _from_slab(slab, self._draw_rows, *timing, length), wear
+
+        wear = start_wear(stacks, lanes, True, dtype)
+        sweeps = Sweeps(tables, rows, dtype, window, length, wear, self.setup.hardware.is_cpu, report)
+        if name == "autodiff":
+            slopes[:, columns] = sweeps.reverse(delays)[: len(slopes), :count]
+            return
+        if name == "ipa":
+            elapsed, found, arcs = sweeps.ipa(delays, slope, width)
+            out.arcs[..., columns] = arcs[: len(out.arcs), :, :count] * np.array([1, unit, unit])[:, None]
+        else:
+            values = {name: float(column[0]) for name, column in batch.designs.columns.items()}
+            directions = np.eye(len(slopes))[slope : slope + width]
+            varied = functools.partial(self._varied, length, dtype, (values, unit, key, lanes), directions)
+            elapsed, found = sweeps.variables(varied, width)
+            found *= unit
+        out.elapsed[columns], slopes[slope : slope + width, columns] = elapsed[:count] * unit, found[:, :count]
 
     def _varied_delays(
-        self, design: Any, key: Any, directions: Any, wear: Any, lanes: Any, first: Any, steps: Any, dtype: Any
+        self, length: int, dtype: Any, design: Any, directions: Any, wear: Any, first: Any, cycles: Any
     ) -> Any:
-        """The delays and their derivatives, each of shape (cycles, nodes, variables, lanes)."""
-        values, unit = design
+        """The delays and their derivatives, each of shape (cycles, nodes, variables, lanes); and the wear."""
+        values, unit, key, lanes = design
 
         def delays(point: Any) -> Any:
             at = values | dict(zip(self.variables, point, strict=True))
             scale, shift = (
-                (jnp.array([evaluate(getattr(node.delay, part), at, jnp) for node in self.graph.nodes]) / unit).astype(
-                    dtype
-                )
+                _padded(jnp.array([evaluate(getattr(n.delay, part), at, jnp) for n in self.graph.nodes]), jnp)
                 for part in ("scale", "shift")
             )
-            return self._node_delays(
-                self.program.draws.samplers(at, key, jnp), scale, shift, wear, lanes, first, steps, dtype
-            )
+            stacks = self.program.draws.samplers(at, key, jnp)
+            draws, worn = draw_block(stacks, wear, lanes, first, cycles, length, dtype)
+            draws = draws if stacks else jnp.zeros((length, 1, LANES), dtype)
+            return _scaled(draws, self._draw_rows, (scale / unit).astype(dtype), (shift / unit).astype(dtype)), worn
 
         point = jnp.array([values[name] for name in self.variables])
         along = jax.vmap(lambda direction: jax.jvp(delays, (point,), (direction,), has_aux=True), out_axes=(2, 2, 0))
         primal, tangent, worn = along(directions)
         return (primal, tangent), jax.tree.map(lambda leaf: leaf[0], worn)
-
-
-def _with_own_past_first(graph: EventGraph) -> EventGraph:
-    """Arcs in order of target. An immediate node gets a server loop too, which never holds it up."""
-    served = {arc.target for arc in graph.arcs if arc.role == "server"}
-    own = [Arc(n, n, ONE, "server") for n, node in enumerate(graph.nodes) if n not in served and node.delay.is_zero]
-    arcs = sorted([*graph.arcs, *own], key=lambda arc: (arc.target, arc.role != "server"))
-    return EventGraph(graph.nodes, tuple(arcs), graph.output, graph.ends, graph.starts)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxteg.engine.estimation import batch_size
 from jaxteg.engine.interface import RunOptions, Setup
-from jaxteg.engine.sensitivity.paths import Window
+from jaxteg.engine.sensitivity.sweeps import Window
 from jaxteg.engine.setup import simulator_for
 from jaxteg.model.designs import Designs
 from jaxteg.model.expression import Expr, apply, evaluate, number
