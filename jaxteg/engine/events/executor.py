@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxteg.engine.compilation import many_kernels, one_kernel, tuned_jit
 from jaxteg.engine.draws import unworn
+from jaxteg.engine.events import calendar
 from jaxteg.engine.events.lane_draws import ticket_for
 from jaxteg.engine.events.step import Lanes, Net, Plan, State, levels, step
 from jaxteg.engine.events.tables import Arcs, Layout
@@ -36,6 +37,8 @@ _levels = tuned_jit(levels, static_argnums=(0,))
 @functools.lru_cache(maxsize=64)
 def kernel_function(plan: Plan) -> Any:
     def events(state: State, net: Net, lanes: Lanes, steps: Any) -> State:
+        if plan.serial:
+            return calendar.advance(plan, state, net, lanes, steps)
         return repeat(
             _WIDE_STEPS if plan.wide else steps, lambda _, s: step(plan, net, lanes, s)[0], state, _WIDE_UNROLL
         )
@@ -94,6 +97,7 @@ class Driver:
     where: str
     check: Callable[[], None] = lambda: None
     report: Callable[[np.ndarray], None] = lambda firings: None
+    used: int | None = None  # the lanes from this one on are spare, and stay at the start
     stuck: np.ndarray = field(init=False)  # lanes whose output can never fire again
     silent: np.ndarray = field(init=False)  # lanes whose output just does not
 
@@ -119,10 +123,11 @@ class Driver:
     ) -> State:
         """Until every lane has reached `target` firings of the output or the time `until`, or `ended` says so."""
         shape, kernel = state.now.shape, kernel_function(self.layout.plan)
-        lanes = self.lanes._replace(
-            target=np.broadcast_to(target, shape).astype(np.int32), until=np.broadcast_to(until, shape) + 0.0
-        )
-        watch, steps, first = _Watch(self, state), _SHORTEST_CALL, state
+        target = np.full(shape, target, np.int32)
+        target[self.used or len(target) :] = 0
+        lanes = self.lanes._replace(target=target, until=np.broadcast_to(until, shape) + 0.0)
+        serial = self.layout.is_serial and ended is None  # then a lane at rest costs nothing, so calls can be long
+        watch, steps, first = _Watch(self, state), _LONGEST_CALL if serial else _SHORTEST_CALL, state
         over = self.stuck | self.silent
         while not (over | self.at_rest(state, lanes)).all():
             self.check()
@@ -133,15 +138,10 @@ class Driver:
             watch.look(before, state, ~over & ~self.at_rest(state, lanes))
             over |= self.stuck | self.silent | (False if ended is None else ended(state))
             # Aim a little short of the slowest lane's target, so that few steps are spent on lanes at rest.
-            pace = (watch.steps + 1) / max(float((state.cycles - first.cycles).mean()), 0.5)
+            pace = (watch.steps + 1) / max(float((state.cycles - first.cycles)[: self.used].mean()), 0.5)
             watch.steps += steps
-            steps = int(
-                np.clip(
-                    pace * (lanes.target - state.cycles)[~over].max(initial=0),
-                    _SHORTEST_CALL,
-                    min(4 * steps, _LONGEST_CALL),
-                )
-            )
+            wanted = pace * (lanes.target - state.cycles)[~over].max(initial=0)
+            steps = steps if serial else int(np.clip(wanted, _SHORTEST_CALL, min(4 * steps, _LONGEST_CALL)))
         if ended is None:
             self.stuck |= ~state.unsettled & (state.cycles < lanes.target) & (state.due.min(0) == np.inf)
         return state

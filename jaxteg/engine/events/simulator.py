@@ -28,6 +28,7 @@ from jaxteg.model.designs import Designs
 from jaxteg.model.errors import listing
 
 LANES = 128
+_SMALLEST_BLOCK = 16
 _WIDE_CELLS = 2**24  # lanes x (counters + activities)
 
 
@@ -105,17 +106,18 @@ class EventRun:
 
     def _blocks(self) -> Iterator[tuple[np.ndarray, int]]:
         """The lanes of each task, and the width of its kernel."""
-        simulator, replications = self.simulator, self.options.replications
-        kinds = np.repeat(simulator.layout.kinds(self.designs), replications)
+        simulator, layout, workers = self.simulator, self.simulator.layout, self.simulator.setup.hardware.workers
+        kinds = np.repeat(layout.kinds(self.designs), self.options.replications)
         ranked = np.argsort(kinds, kind="stable")
         for lanes in np.split(ranked, np.flatnonzero(np.diff(kinds[ranked])) + 1):
-            width = LANES if len(kinds) > LANES else 1 if len(kinds) == 1 else LANES // 2
+            size = width = LANES if len(kinds) > LANES else 1 if len(kinds) == 1 else LANES // 2
             if simulator.wide:
-                most = (
-                    power_of_two(max(_WIDE_CELLS // (simulator.layout.counters + simulator.layout.activities), 64)) // 2
-                )
-                width = min(most, power_of_two(max(len(lanes) // simulator.setup.hardware.workers, 64), step=2))
-            yield from ((lanes[first : first + width], width) for first in range(0, len(lanes), width))
+                most = power_of_two(max(_WIDE_CELLS // (layout.counters + layout.activities), 64)) // 2
+                size = width = min(most, power_of_two(max(len(lanes) // workers, 64), step=2))
+            elif layout.is_serial:  # spare lanes are free, so there is one width, and the workers get equal shares
+                width = LANES
+                size = max(-(-len(lanes) // (-(-len(lanes) // (width * workers)) * workers)), _SMALLEST_BLOCK)
+            yield from ((lanes[first : first + size], width) for first in range(0, len(lanes), size))
 
     def driver(
         self, lanes: np.ndarray, width: int, check: Callable[[], None] = lambda: None
@@ -131,7 +133,7 @@ class EventRun:
         net, table = jax.device_put((layout.tables(values, arcs, seed_key(setup.seed, self.options.fresh)), table))
         driver = Driver(
             layout, net, table, arcs, setup.model.source, check,
-            lambda firings: setup.meter.add(int(firings[: len(lanes)].sum())),
+            lambda firings: setup.meter.add(int(firings[: len(lanes)].sum())), len(lanes),
         )  # fmt: skip
         marking = layout.marking(self.designs[design])
         return (

@@ -33,6 +33,7 @@ class Plan(NamedTuple):
     ranked: bool  # whether priorities differ
     finite: bool
     wide: bool
+    serial: bool  # whether the calendar kernel takes the steps
     conditions: tuple[Expr, ...]  # on the marking, with counters' numbers as names
 
 
@@ -57,6 +58,7 @@ class Net(NamedTuple):
     gauges: Any  # rows of the marking, then of `busy`, whose areas are summed
     draws: LaneDraws
     least: Any = None  # in place of the last entry of `checks`
+    links: Any = None  # for the calendar kernel
 
 
 class Lanes(NamedTuple):
@@ -149,10 +151,15 @@ def _with_pools(net: Net, due: Any, pool: Any) -> Any:
     return jnp.where(net.pool_of[:, None] < len(pool), gathered(earliest, jnp.minimum(net.pool_of, len(pool) - 1)), due)
 
 
+def instant_of(time: Any) -> Any:
+    """Times up to this are the same instant, so that 0.1 + 0.2 ties with 0.3."""
+    return time * (1 + 4e-15) + 1e-10
+
+
 def finish(plan: Plan, net: Net, lanes: Lanes, s: State) -> tuple[State, Any]:
     """Lines 14 to 18: move the clock to the earliest finish, and release its tokens."""
     earliest = fold(jnp.minimum, s.due)
-    instant = earliest * (1 + 4e-15) + 1e-10  # times this close are one instant, so 0.1 + 0.2 ties with 0.3
+    instant = instant_of(earliest)
     waiting = ~s.unsettled & (s.cycles < lanes.target)
     go = waiting & (earliest < jnp.inf) & (earliest <= lanes.until)
     now = stored(jnp.where(go, jnp.maximum(earliest, s.now), s.now))

@@ -11,7 +11,9 @@ import numpy as np
 
 from jaxteg.analysis.event_graph import columns
 from jaxteg.analysis.event_net import EventNet, Numbers
+from jaxteg.engine.compilation import tuning_works
 from jaxteg.engine.events.lane_draws import draw_plan, lane_draws
+from jaxteg.engine.events.links import Links, amounts_of, link_count, links_of
 from jaxteg.engine.events.step import COUNTER_BITS, COUNTERS, Net, Plan
 from jaxteg.engine.streams import Key
 from jaxteg.model.designs import Designs, row_labels
@@ -22,6 +24,8 @@ from jaxteg.model.moments import moments
 Arcs = list[tuple[np.ndarray, list[Numbers]]]  # lanes that have the same arc weights, with those weights
 
 UNLIMITED = 2**31 - 1
+SERIAL_SIZE = 72  # activities from which a step of the calendar kernel is cheaper than a look at them all
+_POOL_COST = 3  # of an activity with several servers, beside its own
 _NO_INHIBITOR = 2**30
 _ENDLESS = 2.0**20  # turns a condition that does not count firings into a degree too large to matter
 
@@ -68,7 +72,20 @@ class Layout:
     @cached_property
     def plan(self) -> Plan:
         ranked = len({activity.priority for activity in self.net.activities}) > 1
-        return Plan(self.net.race, ranked, self.finite, self.wide, self.conditions)
+        return Plan(self.net.race, ranked, self.finite, self.wide, self.is_serial, self.conditions)
+
+    @cached_property
+    def is_serial(self) -> bool:
+        """It depends on the net alone, so that a design rounds alike in any batch."""
+        net = self.net
+        if net.race or self.wide or not tuning_works():
+            return False
+        size = len(net.activities) + _POOL_COST * len(self.pooled)
+        return size >= SERIAL_SIZE and link_count(net) <= len(net.activities) * size / 2
+
+    @cached_property
+    def _links(self) -> Links:
+        return links_of(self.net, self.activities)
 
     @property
     def mixes_arcs(self) -> bool:
@@ -131,14 +148,17 @@ class Layout:
         pool_of = np.full(size, len(self.pooled), np.int32)
         pool_of[self.pooled] = np.arange(len(self.pooled))
         gauges = [*self.tokens_of, *(self.counters + a for a in self.busy_of)]
+        kind = np.empty(sum(len(lanes) for lanes, _ in arcs), int)
+        for index, (lanes, _) in enumerate(arcs):
+            kind[lanes] = index
         each = [self._arc_tables(numbers) for _, numbers in arcs]
-        own = each[0]
+        own: dict[str, Any] = each[0]
         if self.mixes_arcs:
-            kind = np.empty(sum(len(lanes) for lanes, _ in arcs), int)
-            for index, (lanes, _) in enumerate(arcs):
-                kind[lanes] = index
             own = {name: np.stack([one[name] for one in each], -1).take(kind, -1) for name in own}
             own |= {"checks": each[0]["checks"], "least": np.ascontiguousarray(own["checks"][:, :, 2])}
+        if self.is_serial:
+            amounts = np.stack([amounts_of(net, numbers) for _, numbers in arcs], -1).take(kind, -1)
+            own["links"] = self._links._replace(amounts=amounts)
         return Net(
             size=np.int32(len(net.activities)),
             rank=self._row(row_labels([priority], len(priority))),
