@@ -91,7 +91,7 @@ class Searches:
         )
         self.walks = [Walk(start.copy(), rules.interval, rules.spread) for _ in range(count)]
         self.systems, self.fresh = systems(self.designs(self.walks), 0), itertools.count(2)
-        self.candidates: list[Walk] = []
+        self.candidates: dict[Walk, None] = {}  # those that have settled, in that order
 
     def designs(self, walks: list[Walk]) -> Designs:
         return self.rules.space.from_points([walk.point for walk in walks])
@@ -113,9 +113,8 @@ class Searches:
     def advance(self, most: float = np.inf) -> None:
         """One interval of every search that is still going, and has had fewer than `most`."""
         rules, designs = self.rules, self.designs(self.walks)
-        candidates = self.candidates
-        live = [walk for walk in self.walks if walk.status == "searching" and len(walk.path) < most]
-        durations = np.array([walk.interval * (walk in live and walk not in candidates) for walk in self.walks])
+        live = {walk for walk in self.walks if walk.status == "searching" and len(walk.path) < most}
+        durations = np.array([walk.interval * (walk in live and walk not in self.candidates) for walk in self.walks])
         going = np.flatnonzero(durations).tolist()
         for lane, found in estimates(
             self.systems.advance(designs, durations), going, rules.autoregressive, 0.025
@@ -132,11 +131,14 @@ class Searches:
                 }
             )
             walk.recent.append(self.positions(walk.point))
-            walk.trail = [*walk.trail[-_TRAIL:], (walk.recent[-1], excess)]
+            walk.trail = [*walk.trail, (walk.recent[-1], excess)][-max(_TRAIL, rules.window) :]
             if self.has_settled(walk):
                 lately = np.mean([own for _, own in walk.trail[-rules.window :]], 0) if rules.verify else excess
                 if (lately <= 0).all():
-                    candidates.append(walk)
+                    if rules.verify:
+                        self.candidates[walk] = None
+                    else:
+                        walk.status = "unverified"
                     continue
                 if not walk.spread and not rules.verify:
                     walk.status = "not found"
@@ -153,18 +155,9 @@ class Searches:
             aimed = excess + np.where(np.isfinite(margin), margin, 0)
             self.move(walk, self.votes(walk, design, means, excess, aimed > 0, self.rngs[lane]))
         # A verification takes as long for one search as for many, so settled ones wait for company.
-        if candidates and (
-            not rules.verify or 3 * len(candidates) >= len(live) or any(len(w.path) >= most for w in live)
-        ):
-            self.conclude()
-
-    def conclude(self) -> None:
-        """For the searches that have settled."""
-        settled, self.candidates = self.candidates, []
-        if settled and self.rules.verify:
+        if self.candidates and (3 * len(self.candidates) >= len(live) or any(len(w.path) >= most for w in live)):
+            settled, self.candidates = list(self.candidates), {}
             self.verify(settled)
-        for walk in settled if not self.rules.verify else ():
-            walk.status = "unverified"
 
     def lengthen(self, walk: Walk) -> None:
         walk.interval, walk.recent = min(2 * walk.interval, _LONGEST * self.rules.interval), []
@@ -204,7 +197,7 @@ class Searches:
                 else 1
                 for m in target.measures
             }
-            fitted = _sampled_slopes(walk.trail, index, rng) if self.rules.verify and missed[index] else None
+            fitted = _sampled_slopes(walk.trail[-_TRAIL:], index, rng) if self.rules.verify and missed[index] else None
             for column, variable in enumerate(variables):
                 known = {self.rules.effects.get(variable.name, {}).get(m, 0) * slope for m, slope in slopes.items()}
                 if not missed[index]:

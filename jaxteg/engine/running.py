@@ -34,9 +34,9 @@ def _on_device(setup: Setup) -> Any:
         yield
 
 
-def _by_lane(parts: list[dict[str, Ratio]], lanes: int) -> dict[str, list[Ratio]]:
+def _by_lane(parts: list[dict[str, Ratio]], lanes: np.ndarray) -> dict[str, list[Ratio]]:
     series = {name: [np.stack([part[name][side].ravel() for part in parts], 1) for side in (0, 1)] for name in parts[0]}
-    return {name: [(top[lane], bottom[lane]) for lane in range(lanes)] for name, (top, bottom) in series.items()}
+    return {name: [(top[lane], bottom[lane]) for lane in lanes] for name, (top, bottom) in series.items()}
 
 
 def _require_shared(kinds: np.ndarray, what: str) -> None:
@@ -70,22 +70,21 @@ class RunningInventory:
         count = int(min(PARTS, periods[periods > 0].min(initial=PARTS)))
         going = np.flatnonzero(periods)  # the last few searches of a batch need not carry the others
         going = np.pad(going, (0, power_of_two(len(going), step=2) - len(going)), mode="edge")
+        stock, numbers = jax.tree.map(lambda leaf: leaf[..., going], (self.stock, numbers))
         with _on_device(simulator.setup):
             for part in range(1, count + 1):
-                before, until = self.stock, (np.round(began / period) + np.round(periods * part / count)) * period
-                own, low, high, end = jax.tree.map(
-                    lambda leaf: leaf[..., going], (before, numbers["s"], numbers["S"], until)
+                until = ((np.round(began / period) + np.round(periods * part / count)) * period)[going]
+                before, stock = (
+                    stock,
+                    simulator.run(stock, self.samplers, numbers["s"], numbers["S"], until, lambda: None, going),
                 )
-                self.stock = jax.tree.map(np.copy, before)
-                for whole, moved in zip(
-                    self.stock, simulator.run(own, self.samplers, low, high, end, lambda: None, going), strict=True
-                ):
-                    whole[..., going] = moved
-                parts.append(
-                    simulator.ratios(self.stock.sums - before.sums, self.stock.now - before.now, numbers, period)
-                )
+                parts.append(simulator.ratios(stock.sums - before.sums, stock.now - before.now, numbers, period))
+        self.stock = jax.tree.map(np.copy, self.stock)
+        for whole, moved in zip(self.stock, stock, strict=True):
+            whole[..., going] = moved
         simulator.setup.meter.add(int(periods.sum()) * len(simulator.delays))
-        return _by_lane(parts, lanes)
+        # A lane that stood still has no series of its own, and nothing reads what it gets.
+        return _by_lane(parts, np.searchsorted(going, np.arange(lanes)).clip(max=len(going) - 1))
 
 
 class RunningNet:
@@ -134,7 +133,7 @@ class RunningNet:
             )
             again = with_slots(again, 0 if state.pool is None else state.pool.shape[1])
         self.state = jax.tree.map(lambda new, old: np.where(stuck, new, old), again, state)
-        return _by_lane(parts, lanes)
+        return _by_lane(parts, np.arange(lanes))
 
 
 class OwnSystems:
