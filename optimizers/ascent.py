@@ -1,11 +1,11 @@
 """What the token heuristics share: add tokens from the deterministic optimum until the target is met."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from optimizers.feasibility import meets_constraints, spend
+from optimizers.feasibility import LONGEST_LEVEL, MET, MISSED, TOO_CLOSE, sequential_test, spend
 from optimizers.markings import Markings
 from optimizers.method import Outcome, State
 from optimizers.problem import FIRST_ROUND, Problem
@@ -13,6 +13,7 @@ from optimizers.targets import unreachable_target
 
 MOST_TOKENS_ADDED = 5000
 _DRAWS_PER_STEP = 2**16
+TESTS_RISK = 0.5  # the share of the risk that goes to tests of single designs; the rest is for confirming the last
 
 
 @dataclass(kw_only=True)
@@ -22,6 +23,8 @@ class AscentState(State):
     lower_bound: float | None
     steps: int = 0
     tests: int = 0
+    missing: list[list[float]] = field(default_factory=list)  # the designs shown to miss the target
+    undecided: list[list[float]] = field(default_factory=list)  # and those too close to it to call
 
     @property
     def fresh(self) -> int:
@@ -52,13 +55,27 @@ def first_state(problem: Problem, method: str) -> dict[str, Any]:
     }
 
 
-def is_feasible(problem: Problem, state: AscentState, point: np.ndarray) -> bool:
-    """A sequential test. Its risk shrinks with each use, so that all of them together keep the confidence."""
-    design, risk = Markings.of(problem, "").designs(point), spend(1 - problem.confidence, state.tests)
+def untested(space: Markings, state: AscentState, points: np.ndarray) -> np.ndarray:
+    """One of each, without the designs that have failed a test."""
+    return space.distinct(points, known=np.reshape(state.missing + state.undecided, (-1, points.shape[1])))
+
+
+def first_feasible(
+    problem: Problem, state: AscentState, points: np.ndarray, longest: int = LONGEST_LEVEL
+) -> np.ndarray | None:
+    """Of these designs, the first among those that a sequential test passes soonest.
+
+    The test's risk shrinks with each use, so that all of them together keep the confidence.
+    """
+    space, risk = Markings.of(problem, ""), spend((1 - problem.confidence) * TESTS_RISK, state.tests)
+    if not len(points := untested(space, state, np.atleast_2d(points))):
+        return None
     state.tests += 1
-    return bool(
-        meets_constraints(problem, design, risk, state.fresh + _DRAWS_PER_STEP // 2 + 32 * (state.tests % 1000))
-    )
+    fresh = state.fresh + _DRAWS_PER_STEP // 2 + 32 * (state.tests % 1000)
+    found = sequential_test(problem, space.designs(points), risk, fresh, longest)
+    state.missing += points[found == MISSED].tolist()
+    state.undecided += points[found == TOO_CLOSE].tolist()
+    return next(iter(points[found == MET]), None)
 
 
 def note_step(problem: Problem, state: AscentState, **notes: Any) -> None:
@@ -67,15 +84,23 @@ def note_step(problem: Problem, state: AscentState, **notes: Any) -> None:
     state.history.append({"design": space.designs(state.point)[0], "objective": cost, **notes})
 
 
-def ascent_outcome(problem: Problem, state: AscentState, method: str, claim: str) -> Outcome:
+def ascent_outcome(problem: Problem, state: AscentState, method: str, claim: str, optimal: bool = False) -> Outcome:
     space, bound = Markings.of(problem, method), state.lower_bound
     statement = f"With {100 * problem.confidence:g}% confidence it meets the constraints. {claim}"
+    close = np.reshape(state.undecided, (-1, len(space.variables)))
+    if len(close) and len(state.best):
+        close = close[space.cost(close) < space.cost(state.best)]
+    if len(close):
+        designs = f"{len(close):,} cheaper designs" if len(close) > 1 else "one cheaper design"
+        statement += f" That leaves aside {designs}, too close to the target to call."
     if bound is not None:
         statement += f" With every delay at its mean the best is {problem.sign * bound:.6g}, which no design can beat."
     return Outcome(
         space.designs(state.best),
         statement,
         verified=True,
+        guaranteed=optimal and not len(close),
+        contenders=space.designs(close) if len(close) else None,
         details={"lower_bound": None if bound is None else problem.sign * bound},
         warnings=space.cautions(),
     )

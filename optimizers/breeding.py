@@ -5,17 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from jaxteg.model.aggregate import Aggregate
-from jaxteg.model.designs import Designs, row_labels
+from jaxteg.model.designs import Designs, as_points, row_labels
 from jaxteg.model.model import Model
 from jaxteg.model.net import Variable
 from jaxteg.model.space import DesignSpace
 
 _OPEN_RANGE = 16  # how far above its minimum a variable without a `max` first goes
 _ROUNDS = 12  # of breeding, to find enough children that are new
-
-
-def as_points(designs: Designs) -> np.ndarray:
-    return np.column_stack([np.empty((len(designs), 0)), *designs.columns.values()])
 
 
 class Breeder:

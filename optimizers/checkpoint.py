@@ -14,7 +14,7 @@ from jaxteg.formats.atomic import write_atomically
 from jaxteg.model.errors import InputError
 from optimizers.method import State
 
-FORMAT = 1
+FORMAT = 2  # 1 lacks the fields `missing` and `undecided` of the token heuristics, which then start empty
 _KIND = "jaxteg checkpoint"
 _LARGEST = 2**32  # bytes, unpacked
 

@@ -19,7 +19,7 @@ from jaxteg.model.designs import Designs
 from jaxteg.model.expression import Expr
 from jaxteg.stats.intervals import Estimate
 from optimizers.checkpoint import Checkpoint
-from optimizers.feasibility import meets_constraints, spend
+from optimizers.feasibility import MET, sequential_test, spend
 from optimizers.method import Method, Outcome, State
 from optimizers.problem import FINAL_DRAWS, FIRST_CHECK, OutOfBudgetError, Problem
 
@@ -104,7 +104,9 @@ def feasible_pick(problem: Problem, found: Search) -> Designs:
     if found.outcome.verified or not problem.constraints or found.status == "interrupted":
         return picks[:1]
     for row in range(min(len(picks), _CHECKED_PICKS)):
-        if meets_constraints(problem, picks[row : row + 1], spend(1 - problem.confidence, row), FIRST_CHECK + 32 * row):
+        if MET in sequential_test(
+            problem, picks[row : row + 1], spend(1 - problem.confidence, row), FIRST_CHECK + 32 * row
+        ):
             return picks[row : row + 1]
     return picks[:0]
 

@@ -7,10 +7,9 @@ import numpy as np
 
 from jaxteg.engine.estimation import batch_size
 from jaxteg.engine.interface import RunOptions, samples_of
-from jaxteg.engine.settings import whole_setting
 from jaxteg.model import limits
 from optimizers.feasibility import judge
-from optimizers.method import Outcome, State, interval
+from optimizers.method import Outcome, State, check_whole, interval
 from optimizers.problem import REPLICATIONS, Problem
 from optimizers.pruning import candidates
 
@@ -38,12 +37,8 @@ class Exhaustive:
     state_type: ClassVar[type[State]] = ExhaustiveState
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "cycles", whole_setting("cycles", self.cycles, 2, limits.CYCLES // 2))
-        object.__setattr__(self, "warmup", whole_setting("warmup", self.warmup, 0, limits.CYCLES // 2))
-        if self.replications is not None:
-            object.__setattr__(
-                self, "replications", whole_setting("replications", self.replications, 1, limits.REPLICATIONS)
-            )
+        longest = limits.CYCLES // 2
+        check_whole(self, cycles=(2, longest), warmup=(0, longest), replications=(1, limits.REPLICATIONS))
 
     def _replications(self, problem: Problem) -> int:
         return max(self.replications or 16 * REPLICATIONS, 2) if problem.simulator.is_finite else self.replications or 1

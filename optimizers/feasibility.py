@@ -4,13 +4,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxteg.engine.estimation import PLACE_RTOL, RTOL
 from jaxteg.model.designs import Designs
+from jaxteg.model.measures import OF_OUTPUT, OF_PLACE, Measure
+from jaxteg.model.net import Constraint
 from optimizers.observation import Observation
 from optimizers.problem import REPLICATIONS, Problem
 
 SHORTEST_LEVEL = 6
 LONGEST_LEVEL = 24  # a run of 2**level cycles; what is still open then is too close to call
+MET, MISSED, TOO_CLOSE, OPEN = range(4)
+
 _RARE_EVENTS = 100
+_FINEST = 0.1  # of the precision that `simulate` aims at; a run of 100 times _CHEAP_FIRINGS is content with that itself
+_CHEAP_FIRINGS = 1e8
+_SHARE_OF_IDLE = 0.03  # of what randomness adds to the cycle time, if that is finer
 
 
 class Verdicts(NamedTuple):
@@ -43,6 +51,39 @@ def judge(problem: Problem, seen: Observation, tail: Any) -> Verdicts:
     return Verdicts(met, missed, shortfall, biased)
 
 
+def looseness(problem: Problem, seen: Observation, tail: Any, level: int) -> np.ndarray:
+    """The factor by which each design's margins are wider than the finest that is worth reaching.
+
+    A test of a design that lies on its target would never end. So one that is undecided at a looseness
+    of 1 is set aside as too close to call. One that seems to miss is given up sooner, one that seems to pass later.
+    """
+    found = np.zeros(len(seen.designs))
+    for constraint in problem.constraints:
+        excess, finest = (
+            seen.quantity(problem.excess(constraint), constraint.measures),
+            _resolution(problem, seen, constraint, level),
+        )
+        margin = excess.margin(tail)
+        enough = np.where(excess.value < -finest / 2, finest / 2, finest + np.clip(excess.value, 0, finest))
+        ratio = margin / np.maximum(enough, 1e-150)
+        found = np.maximum(found, np.where(excess.value + margin > 0, ratio, 0))
+    return found
+
+
+def _resolution(problem: Problem, seen: Observation, constraint: Constraint, level: int) -> np.ndarray:
+    firings = problem.cost_of(2**level, 0) * len(problem.model.transitions)
+    fineness = np.clip(_FINEST * np.sqrt(firings / _CHEAP_FIRINGS), _FINEST, 1)
+    means, excess, total = seen.means, problem.excess(constraint), np.zeros(len(seen.designs))
+    for name in constraint.measures:
+        share: Any = fineness * (PLACE_RTOL if Measure.named(name).kind in OF_PLACE else RTOL)
+        with np.errstate(all="ignore"):
+            if name in OF_OUTPUT:
+                idle = 1 - problem.simulator.floors(seen.designs) / means["cycle_time"]
+                share = np.clip(_SHARE_OF_IDLE * idle, 0, share)
+            total += abs(excess(seen.designs, {**means, name: means[name] * (1 + share)}) - excess(seen.designs, means))
+    return np.nan_to_num(total, posinf=0)
+
+
 def first_levels(problem: Problem, designs: Designs) -> tuple[int, int]:
     """The shortest run and warm-up, as powers of two, from which these designs can be judged."""
     rarity = problem.model.rarity(designs).max()
@@ -56,18 +97,25 @@ def levels_to_add(shortfall: Any) -> Any:
     return 1 + (shortfall > 1.3) + (shortfall > 6)
 
 
-def meets_constraints(problem: Problem, design: Designs, risk: float, fresh: int) -> bool | None:
-    """Whether one design meets the constraints, by longer and longer runs; None if too close to call.
+def sequential_test(
+    problem: Problem, designs: Designs, risk: float, fresh: int, longest: int = LONGEST_LEVEL
+) -> np.ndarray:
+    """Longer and longer runs of some designs together, until one is shown to meet the constraints or none is left.
 
+    Gives MET, MISSED, TOO_CLOSE or OPEN for each; all may be left OPEN by a shorter `longest` level.
     Uses the draws named `fresh` to `fresh + 31`.
     """
-    level, warm = first_levels(problem, design)
+    (level, warm), found = first_levels(problem, designs), np.full(len(designs), OPEN)
     level, look = max(level, 10), 0
-    while level <= LONGEST_LEVEL:
-        seen = problem.observe(design, 2**level, 2**warm, fresh + look)
-        verdicts = judge(problem, seen, spend(risk, look))
-        if verdicts.met[0] or verdicts.missed[0]:
-            return bool(verdicts.met[0])
-        level, look = level + int(levels_to_add(verdicts.shortfall[0])), look + 1
-        warm = min(warm + 2 * int(verdicts.biased[0]), max(level, warm))
-    return None
+    while len(rows := np.flatnonzero(found == OPEN)) and MET not in found:
+        if look and level > longest:
+            return np.where(found == OPEN, TOO_CLOSE if level > LONGEST_LEVEL else OPEN, found)
+        seen, tail = problem.observe(designs[rows], 2**level, 2**warm, fresh + look), spend(risk / len(designs), look)
+        verdicts, loose = judge(problem, seen, tail), looseness(problem, seen, tail, level)
+        found[rows] = np.select([verdicts.met, verdicts.missed, loose <= 1], [MET, MISSED, TOO_CLOSE], OPEN)
+        going = found[rows] == OPEN
+        enough = np.ceil(1.5 * np.log2(1.1 * loose[going]))
+        level += int(np.minimum(levels_to_add(verdicts.shortfall[going]), enough).min(initial=3))
+        warm = min(max(warm + 2 * int(verdicts.biased[going].any()), min(level - 9, 10)), max(level, warm))
+        look += 1
+    return found

@@ -9,13 +9,13 @@ import numpy as np
 from jaxteg.analysis.partition import bell, by_shared_subnets, by_size, stirling
 from jaxteg.engine.cluster import ClusterSimulator, in_threads
 from jaxteg.engine.interface import RunOptions, Simulator, samples_of
-from jaxteg.engine.settings import whole_setting
 from jaxteg.engine.setup import known_deadlocks, simulator_for
 from jaxteg.model import limits
 from jaxteg.model.aggregate import Aggregate
+from jaxteg.model.designs import as_points
 from jaxteg.model.errors import InputError
-from optimizers.breeding import Breeder, as_points
-from optimizers.method import Outcome, State, interval
+from optimizers.breeding import Breeder
+from optimizers.method import Outcome, State, check_whole, interval
 from optimizers.problem import FIRST_ROUND, Problem
 from optimizers.sequential import Sequential
 
@@ -60,17 +60,9 @@ class Genetic:
     state_type: ClassVar[type[State]] = GeneticState
 
     def __post_init__(self) -> None:
-        for name, least in (
-            ("population", 2),
-            ("generations", 1),
-            ("blocks", 1),
-            ("finalists", 1),
-            ("cycles", 1),
-            ("warmup", 0),
-            ("replications", 1),
-        ):
-            if getattr(self, name) is not None:
-                object.__setattr__(self, name, whole_setting(name, getattr(self, name), least, limits.REPLICATIONS))
+        least = {"population": 2, "warmup": 0}
+        names = "population", "generations", "blocks", "finalists", "cycles", "warmup", "replications"
+        check_whole(self, **{name: (least.get(name, 1), limits.REPLICATIONS) for name in names})
 
     def start(self, problem: Problem) -> GeneticState:
         if problem.listed is not None:

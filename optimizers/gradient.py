@@ -7,17 +7,16 @@ import numpy as np
 from scipy.optimize import nnls
 
 from jaxteg.engine.sensitivity.paths import PathEngine
-from jaxteg.engine.sensitivity.sweeps import Window
 from jaxteg.engine.sensitivity.study import require_paths
+from jaxteg.engine.sensitivity.sweeps import Window
 from jaxteg.engine.sensitivity.variables import obstacles
-from jaxteg.engine.settings import whole_setting
 from jaxteg.model import limits
 from jaxteg.model.designs import Designs, joined
 from jaxteg.model.errors import InputError
 from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.ranges import linear_form
 from optimizers.feasibility import first_levels
-from optimizers.method import Outcome, State
+from optimizers.method import Outcome, State, check_whole
 from optimizers.problem import FIRST_ROUND, REPLICATIONS, Problem
 
 _FIRST_STEP, _LAST_STEP = 0.08, 0.001  # as shares of the variables' ranges
@@ -61,8 +60,7 @@ class Gradient:
     state_type: ClassVar[type[State]] = GradientState
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "steps", whole_setting("steps", self.steps, 4, 10**6))
-        object.__setattr__(self, "cycles", whole_setting("cycles", self.cycles, 1, limits.CYCLES // 2))
+        check_whole(self, steps=(4, 10**6), cycles=(1, limits.CYCLES // 2))
 
     def start(self, problem: Problem) -> GradientState:
         space = _Space(problem)

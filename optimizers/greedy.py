@@ -4,16 +4,26 @@ While climbing, all designs with one more token run in one batch. Once the targe
 holds the cost below the best so far, and trades tokens to get back to the target.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import numpy as np
 
+from jaxteg.model.designs import as_points
 from jaxteg.model.expression import Expr, number
 from jaxteg.model.net import Constraint
 from jaxteg.model.space import TooManyDesignsError
-from optimizers.ascent import MOST_TOKENS_ADDED, AscentState, ascent_outcome, first_state, is_feasible, note_step
-from optimizers.feasibility import first_levels, judge
+from optimizers.ascent import (
+    MOST_TOKENS_ADDED,
+    TESTS_RISK,
+    AscentState,
+    ascent_outcome,
+    first_feasible,
+    first_state,
+    note_step,
+    untested,
+)
+from optimizers.feasibility import LONGEST_LEVEL, Verdicts, first_levels, judge
 from optimizers.markings import Markings
 from optimizers.method import Outcome, State
 from optimizers.observation import Observation, Quantity
@@ -22,9 +32,13 @@ from optimizers.sequential import Sequential
 
 _LONGEST_COMPARISON = 17  # levels: a run of 2**level cycles
 _RACE_CYCLES = 2**16  # per replication, over all the designs in one heat
+_DEFAULT_SHARE = 2e-3  # of the cost, as the tolerance
 _BEAM = 3
+_QUICK_TEST = 14
+_TESTED = 4  # at once
 _PATIENCE = 2  # trades in a row that bring the target no closer
-_MOST_PAIRS = 20_000
+_SWAPPED_TRANSITIONS = 20_000  # in one race: designs x their transitions
+_SCREENING_LEVEL = 9
 _LISTED_CHEAPER, _SIMULATED_CHEAPER = 2_000_000, 30_000
 
 
@@ -32,7 +46,8 @@ _LISTED_CHEAPER, _SIMULATED_CHEAPER = 2_000_000, 30_000
 class GreedyState(AscentState):
     beam: np.ndarray  # cheaper designs that come closest to the target
     visited: np.ndarray
-    phase: str = "climb"  # then "trade", then "confirm"
+    marginal: list[list[float]] = field(default_factory=list)  # cheaper designs that a quick test left open
+    phase: str = "climb"  # then "trade" and "settle" in turn, "tidy" and "confirm"
     level: int = 0
     closest: float | None = None
     stalled: int = 0
@@ -57,14 +72,15 @@ class Greedy:
         if state.phase == "confirm" and not self.confirm:
             state.done = True
         else:
-            {"climb": search.climb, "trade": search.trade, "confirm": search.confirm}[state.phase]()
+            getattr(search, state.phase)()
         state.steps += 1
 
     def outcome(self, problem: Problem, state: GreedyState) -> Outcome:
-        claim = "No cheaper design does." if state.optimal else "No design one or two tokens away is cheaper and does."
-        outcome = ascent_outcome(problem, state, self.name, claim if state.done else "A cheaper design may exist.")
-        outcome.guaranteed = state.optimal
-        return outcome
+        claim = "No cheaper design does." if state.optimal else "A cheaper design may exist."
+        if state.done and not state.optimal and len(state.best):
+            tolerance = _Search(problem, Markings.of(problem, self.name), state).tolerance
+            claim = f"The search found no design one or two tokens away that does and saves more than {tolerance:g}."
+        return ascent_outcome(problem, state, self.name, claim, state.optimal)
 
 
 @dataclass
@@ -86,14 +102,9 @@ class _Search:
     def accept(self, point: np.ndarray) -> None:
         state = self.state
         state.best = state.point = point
-        state.beam, state.visited, state.closest, state.stalled, state.phase = (
-            point[None],
-            point[None],
-            None,
-            0,
-            "trade",
-        )
-        note_step(self.problem, state, feasible=True)
+        note_step(self.problem, state, feasible=True, phase=state.phase)
+        state.beam = state.visited = point[None]
+        state.closest, state.stalled, state.phase = None, 0, "trade"
         if state.lower_bound is not None and self.space.cost(point)[0] <= state.lower_bound + 1e-9:
             state.done = state.optimal = True
 
@@ -101,9 +112,13 @@ class _Search:
         problem, space, state = self.problem, self.space, self.state
         larger, rows = space.usable(space.shifted(state.point, space.free, 1))
         seen, miss = self.observe(np.vstack([larger, state.point]), state.level)
-        if not judge(problem, seen, 0.01).missed[-1] and is_feasible(problem, state, state.point):
-            self.accept(state.point)
-            return
+        if not judge(problem, seen, 0.01).missed[-1]:
+            # One more token is a quicker way past the target than a long test.
+            can_wait = len(larger) and state.level < _LONGEST_COMPARISON
+            longest = max(_QUICK_TEST, state.level + 2) if can_wait else LONGEST_LEVEL
+            if first_feasible(problem, state, state.point, longest) is not None:
+                self.accept(state.point)
+                return
         if not len(larger) or (state.point - space.low).sum() > MOST_TOKENS_ADDED + 50 * len(space.free):
             state.done = True
             state.failure = (
@@ -138,65 +153,130 @@ class _Search:
 
     def trade(self) -> None:
         """Race the cheaper neighbours of the beam. Take one that meets the target, or make the closest the beam."""
-        problem, space, state = self.problem, self.space, self.state
-        at_best = state.closest is None
-        for pairs in (False, True) if at_best else (True,):
-            points = self.neighbours(pairs)
-            if not len(points):
-                continue
-            points, miss, hopeful = self.race(points)
-            for row in np.flatnonzero(hopeful)[np.lexsort((miss[hopeful], space.cost(points[hopeful])))][:4]:
-                if is_feasible(problem, state, points[row]):
-                    self.accept(points[row])
-                    return
+        state = self.state
+        for swaps in (False, True) if state.closest is None else (True,):
+            if (finalists := self.contest(self.neighbours(swaps, self.tolerance))) is None:
+                return
+            points, miss = finalists
         if len(points):
             closer = state.closest is None or miss.min() < state.closest - 0.02 * abs(state.closest)
             state.closest, state.stalled = (float(miss.min()), 0) if closer else (state.closest, state.stalled + 1)
             state.beam = points[np.argsort(miss, kind="stable")[:_BEAM]]
             state.visited = np.vstack([state.visited, state.beam])
         if not len(points) or state.stalled >= _PATIENCE or not np.isfinite(state.closest or 0):
-            state.phase, state.closest = "confirm", None
+            state.phase, state.closest = "settle", None
 
-    def neighbours(self, pairs: bool) -> np.ndarray:
-        """Designs cheaper than the best, with one token fewer, or with one more or one moved as well."""
+    def contest(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """The finalists of a race and their misses; or None, if one has been accepted."""
+        if not len(points):
+            return points, np.zeros(0)
+        points, miss, verdicts, level = self.race(points)
+        hopeful = verdicts.met if verdicts.met.any() else ~verdicts.missed
+        ranked = points[hopeful][np.lexsort((miss[hopeful], self.space.cost(points)[hopeful]))][:_TESTED]
+        self.state.marginal += ranked.tolist()
+        if verdicts.met.any() and (passed := first_feasible(self.problem, self.state, ranked, level + 4)) is not None:
+            self.accept(passed)
+            return None
+        return points, miss
+
+    def settle(self) -> None:
+        """Once trading finds nothing better: one long test of the likeliest designs that lie close to the target."""
+        space, state = self.space, self.state
+        points = np.reshape(state.marginal, (-1, len(space.variables)))
+        points = untested(space, state, self.cheaper(points, self.tolerance)) if len(points) else points
+        state.marginal = points.tolist()
+        if len(points) > _TESTED:
+            miss = self.observe(points, _QUICK_TEST)[1].value
+            points = points[np.argsort(miss, kind="stable")[:_TESTED]]
+        points = points[np.argsort(space.cost(points), kind="stable")] if len(points) else points
+        if len(points) and (passed := first_feasible(self.problem, state, points)) is not None:
+            self.accept(passed)
+        else:
+            state.phase = "tidy"
+
+    def tidy(self) -> None:
+        """Give back the tokens that are worth less than the tolerance, and are clearly not needed."""
+        state = self.state
+        state.beam = state.visited = state.best[None]
+        small = self.space.distinct(self.neighbours(False, 0), known=self.neighbours(False, self.tolerance))
+        state.phase = "tidy" if self.contest(small) is None else "confirm"
+
+    def cheaper(self, points: np.ndarray, by: float) -> np.ndarray:
+        limit = self.space.cost(self.state.best)[0]
+        return points[self.space.cost(points) < limit - by - 1e-9 * abs(limit)]
+
+    @property
+    def tolerance(self) -> float:
+        """A saving as small as this is not worth a swap or a long test."""
+        given = self.problem.tolerance
+        return float(f"{_DEFAULT_SHARE * abs(self.space.cost(self.state.best)[0]):.1g}") if given is None else given
+
+    def neighbours(self, swaps: bool, saving: float) -> np.ndarray:
+        """Designs that save more than that, with one token fewer than the beam's; or one more or one moved as well."""
         space, state, free = self.space, self.state, self.space.free
-        found = [space.shifted(point, free, step) for point in state.beam for step in (-1, 1)[: 1 + pairs]]
-        if pairs:
-            taken, given = (part.ravel() for part in np.meshgrid(free, free))
-            kept = np.random.default_rng(state.steps).permutation(len(taken))[: _MOST_PAIRS // len(state.beam)]
-            found += [space.shifted(space.shifted(point, taken[kept], -1), given[kept], 1) for point in state.beam]
+        found = [space.shifted(point, free, step) for point in state.beam for step in (-1, 1)[: 1 + swaps]]
+        if swaps:
+            found.append(self.swaps())
         points = np.vstack(found)
-        points = points[np.isfinite(points).all(1)]
-        limit = space.cost(state.best)[0]
-        points = space.usable(points[space.cost(points) < limit - 1e-9 * abs(limit)])[0]
-        known = space.distinct(state.visited)
-        return space.distinct(np.vstack([known, points]))[len(known) :]
+        points = space.usable(self.cheaper(points[np.isfinite(points).all(1)], saving))[0]
+        return untested(space, state, space.distinct(points, known=state.visited))
 
-    def race(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Heats of growing length. Gives the finalists, their misses, and which of them may meet the target."""
-        space, level = self.space, 0
+    def swaps(self) -> np.ndarray:
+        """The beam with one token moved. Of too many, those that promise most by the worth of single tokens.
+
+        That worth does not add up for places that meet, so half the room is kept for them.
+        """
+        space, state, free = self.space, self.state, self.space.free
+        taken, given = (part.ravel() for part in np.meshgrid(free, free))
+        taken, given = taken[taken != given], given[taken != given]
+        room = max(_SWAPPED_TRANSITIONS // len(self.problem.model.transitions), 2 * len(free)) // len(state.beam)
+
+        def moved(point: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+            return space.shifted(space.shifted(point, taken[pairs], -1), given[pairs], 1)
+
+        pairs = np.arange(len(taken))
+        if len(pairs) > 2 * room:  # about half of them are cheaper
+            misses, costs = self.one_token_effects(state.beam[0])
+            saving = space.cost(state.best)[0] - space.cost(state.beam[0])[0] - costs[0, taken] - costs[1, given]
+            pairs = np.flatnonzero(saving > self.tolerance)
+            pairs = pairs[np.argsort(misses[0, taken[pairs]] + misses[1, given[pairs]], kind="stable")]
+            near = pairs[space.meeting[taken[pairs], given[pairs]]][: room // 2]
+            pairs = np.concatenate([near, pairs[~np.isin(pairs, near)][: room - len(near)]])
+        return np.vstack([moved(point, pairs) for point in state.beam])
+
+    def one_token_effects(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The miss, and the change of cost, with a token fewer and with one more: each of shape (2, variables)."""
+        space, free = self.space, self.space.free
+        misses, costs = np.full((2, 2, len(point)), np.inf)
+        side, column = np.repeat([0, 1], len(free)), np.tile(free, 2)
+        shifted = space.shifted(point, column, 2 * side - 1)
+        inside = np.isfinite(shifted).all(1)
+        costs[side[inside], column[inside]] = space.cost(shifted[inside]) - space.cost(point)
+        points, rows = space.usable(shifted)
+        if len(points):
+            misses[side[rows], column[rows]] = self.observe(points, _SCREENING_LEVEL)[1].value
+        return misses, np.where(np.isnan(costs), np.inf, costs)
+
+    def race(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, Verdicts, int]:
+        """Heats of growing length. Gives the finalists, their misses, the verdicts on them, and the last level."""
+        space = self.space
         if space.target is not None:
             floors = self.problem.simulator.floors(space.designs(points))
             points = points[
                 np.argsort(floors, kind="stable")[: max((floors <= space.target * (1 + 1e-9)).sum(), _BEAM)]
             ]
+        level = max(first_levels(self.problem, space.designs(points)))  # a run shorter than its warm-up saves little
         while True:
             seen, miss = self.observe(points, level)
-            level = max(level, first_levels(self.problem, seen.designs)[0])
             verdicts, best = judge(self.problem, seen, 0.01), int(miss.value.argmin())
             lead = miss.lead_over(best)
             close = lead.value + 2.5 * lead.standard_error > 0
-            if (
-                verdicts.met.any()
-                or level >= _LONGEST_COMPARISON - 2
-                or (verdicts.missed.all() and close.sum() <= _BEAM)
-            ):
-                return points, miss.value, ~verdicts.missed if not verdicts.met.any() else verdicts.met
+            hopeless = verdicts.missed.all() and (close.sum() <= _BEAM or len(points) <= 2 * _BEAM)
+            if verdicts.met.any() or hopeless or level >= _QUICK_TEST:
+                return points, miss.value, verdicts, level
             level += 2
             room = max(int((close | ~verdicts.missed).sum()), _BEAM)
-            room = min(room, max(len(points) // 3, _RACE_CYCLES >> level, _BEAM))
-            if verdicts.missed.all() and len(points) <= 2 * _BEAM:
-                return points, miss.value, ~verdicts.missed
+            room = min(room, max(len(points) // 4, _RACE_CYCLES >> level, _TESTED))
             points = points[np.argsort(miss.value, kind="stable")[:room]]
 
     def confirm(self) -> None:
@@ -210,19 +290,22 @@ class _Search:
         try:
             if cheaper.count(stop_past=_LISTED_CHEAPER) > _LISTED_CHEAPER:
                 return
-            batches = [np.column_stack(list(batch.columns.values())).astype(float) for batch in cheaper.batches()]
+            batches = [as_points(batch) for batch in cheaper.batches()]
         except TooManyDesignsError:
             return
         points = np.vstack([state.beam[:0], *(space.distinct(space.usable(batch)[0]) for batch in batches)])
+        points = untested(space, state, points)
         if space.target is not None and len(points):
-            points = space.distinct(points)
             points = points[problem.simulator.floors(space.designs(points)) <= space.target * (1 + 1e-9)]
         if len(points) > _SIMULATED_CHEAPER:
             return
         state.optimal = True
         if len(points):
             inner = replace(problem, listed=space.designs(points), first_round=state.fresh, tolerance=None)
-            outcome = Sequential().run_to_end(inner)
-            state.optimal = not outcome.contenders
+            outcome = Sequential().run_to_end(
+                replace(inner, confidence=1 - (1 - problem.confidence) * (1 - TESTS_RISK))
+            )
+            assert outcome.contenders is not None
+            state.undecided += as_points(outcome.contenders).tolist()
             if len(outcome.picks):
-                self.accept(np.array(list(outcome.picks[0].values()), float))
+                self.accept(as_points(outcome.picks)[0])

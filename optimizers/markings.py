@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxteg.analysis.cheapest_marking import cheapest_marking
 from jaxteg.analysis.event_graph import EventGraph, event_graph, structural_obstacle
-from jaxteg.model.designs import Designs, row_labels
+from jaxteg.model.designs import Designs, as_points, row_labels
 from jaxteg.model.errors import InputError, listing
 from jaxteg.model.expression import Expr
 from jaxteg.model.measures import OF_OUTPUT
@@ -71,6 +71,17 @@ class Markings:
         uses = [name for expr in others for name in expr.leaves("name")]
         names = list(self.model.variables)
         return {place: names.index(name) for place, name in tokens.items() if uses.count(name) == 1}
+
+    @cached_property
+    def meeting(self) -> np.ndarray:
+        """For each two variables, whether they act on one transition or on places around it."""
+        uses = {name: [*t.delay.expressions(), t.servers] for name, t in self.model.transitions.items()}
+        for place in self.model.places.values():
+            for name, _ in (*place.sources, *place.targets):
+                uses[name] += [place.tokens, place.capacity, place.delay]
+        around = [{name for expr in own if expr for name in expr.leaves("name")} for own in uses.values()]
+        acts = np.array([[variable.name in names for names in around] for variable in self.variables], float)
+        return acts @ acts.T > 0
 
     @cached_property
     def unbalanced(self) -> list[str]:
@@ -162,14 +173,17 @@ class Markings:
             points += fired[:, source] - fired[:, target]
         return points
 
-    def distinct(self, points: np.ndarray) -> np.ndarray:
-        """One of each, counting markings that lead to each other as one where they cost the same."""
+    def distinct(self, points: np.ndarray, known: np.ndarray | None = None) -> np.ndarray:
+        """One of each that is not `known`. Markings that lead to each other count as one where they cost the same."""
+        skipped = 0 if known is None else len(known)
+        points = points if known is None else np.vstack([known, points])
         keys = points.T
         if self.retimable and self.graph is not None and len(points):
             keys = np.array(
                 [self.cost(points).round(9), *(c for c in circuit_counts(self.graph, self.designs(points)) if c.ndim)]
             )
-        return points[np.sort(np.unique(row_labels(keys, len(points)), return_index=True)[1])]
+        firsts = np.sort(np.unique(row_labels(keys, len(points)), return_index=True)[1])
+        return points[firsts[firsts >= skipped]]
 
     @cached_property
     def target(self) -> float | None:
@@ -213,5 +227,5 @@ class Markings:
         if not len(points):  # the constraints tie the variables together
             capped = tuple(replace(v, high=min(v.high, v.low + 64)) for v in self.variables)
             sampled = replace(self.model.space, variables=capped).sample(512, np.random.default_rng(0))
-            points = self.usable(np.column_stack(list(sampled.columns.values())).astype(float))[0]
+            points = self.usable(as_points(sampled))[0]
         return points[self.cost(points).argmin()] if len(points) else None

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
+from jaxteg.engine.settings import whole_setting
 from jaxteg.model.designs import Designs
 from jaxteg.stats.intervals import Estimate
 from optimizers.problem import Problem
@@ -53,6 +54,14 @@ class Method(Protocol):
         """Do a short piece of work on a copy of the state. The same state must always give the same next one."""
 
     def outcome(self, problem: Problem, state: Any) -> Outcome: ...
+
+
+def check_whole(method: Any, **ranges: tuple[int, int]) -> None:
+    """Refuse settings outside their ranges, and store those such as 1e4 as integers. None stands for a default."""
+    defaults = {part.name: part.default for part in fields(method)}
+    for name, (least, most) in ranges.items():
+        if getattr(method, name) is not None or defaults[name] is not None:
+            object.__setattr__(method, name, whole_setting(name, getattr(method, name), least, most))
 
 
 def interval(value: np.ndarray, margin: np.ndarray) -> Estimate:

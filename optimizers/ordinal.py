@@ -6,13 +6,13 @@ from typing import ClassVar
 import numpy as np
 
 from jaxteg.engine.interface import Run, RunOptions
-from jaxteg.engine.settings import real_setting, whole_setting
+from jaxteg.engine.settings import real_setting
 from jaxteg.model import limits
 from jaxteg.model.designs import Designs
 from jaxteg.model.errors import InputError
 from jaxteg.stats.intervals import Sample
 from optimizers.feasibility import judge
-from optimizers.method import Outcome, State, interval
+from optimizers.method import Outcome, State, check_whole, interval
 from optimizers.problem import Problem
 from optimizers.pruning import candidates
 
@@ -51,10 +51,8 @@ class Ordinal:
     state_type: ClassVar[type[State]] = OrdinalState
 
     def __post_init__(self) -> None:
-        least = {"cycles": 2, "first_batches": 2, "warmup": 0}
-        for name in ("cycles", "batch", "keep", "first_batches", "every", "posterior_draws", "replications", "warmup"):
-            most = limits.CYCLES // 2 if name in ("cycles", "warmup") else 2**20
-            object.__setattr__(self, name, whole_setting(name, getattr(self, name), least.get(name, 1), most))
+        check_whole(self, cycles=(2, limits.CYCLES // 2), warmup=(0, limits.CYCLES // 2), first_batches=(2, 2**20))
+        check_whole(self, **dict.fromkeys(("batch", "keep", "every", "posterior_draws", "replications"), (1, 2**20)))
         real_setting("probability", self.probability, 0, 1, "0.98")
         if self.cycles < 2 * self.batch:
             raise InputError(f"cycles is {self.cycles}, but ordinal needs two batches of {self.batch}. Give more.")

@@ -6,17 +6,24 @@ from typing import ClassVar
 import numpy as np
 
 from jaxteg.engine.sensitivity.paths import PathEngine
-from jaxteg.engine.sensitivity.sweeps import Window
 from jaxteg.engine.sensitivity.study import arc_figures, require_paths
-from jaxteg.engine.settings import whole_setting
+from jaxteg.engine.sensitivity.sweeps import Window
 from jaxteg.model import limits
-from optimizers.ascent import MOST_TOKENS_ADDED, AscentState, ascent_outcome, first_state, is_feasible, note_step
-from optimizers.feasibility import first_levels
+from optimizers.ascent import MOST_TOKENS_ADDED, AscentState, ascent_outcome, first_feasible, first_state, note_step
+from optimizers.feasibility import first_levels, judge
 from optimizers.markings import Markings
-from optimizers.method import Outcome, State
+from optimizers.method import Outcome, State, check_whole
 from optimizers.problem import REPLICATIONS, Problem
 
 _PAPER_STEPS = 30
+
+
+def _may_be_feasible(problem: Problem, space: Markings, state: AscentState) -> bool:
+    """A quick look, which saves the tests' risk for the designs that have a chance."""
+    design = space.designs(state.point)
+    level, warm = first_levels(problem, design)
+    seen = problem.observe(design, 2 ** max(level, warm + 4), 2 ** (warm + 2), state.fresh + 1)
+    return not judge(problem, seen, 0.01).missed[0]
 
 
 @dataclass(frozen=True)
@@ -35,8 +42,7 @@ class Ipa:
     state_type: ClassVar[type[State]] = AscentState
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "cycles", whole_setting("cycles", self.cycles, 1, limits.CYCLES // 2))
-        whole_setting("steps", self.steps, 0, limits.TOKENS_IN_PLACE)
+        check_whole(self, cycles=(1, limits.CYCLES // 2), steps=(0, limits.TOKENS_IN_PLACE))
 
     def start(self, problem: Problem) -> AscentState:
         require_paths(problem.model, f"the method {self.name}")
@@ -44,7 +50,7 @@ class Ipa:
 
     def step(self, problem: Problem, state: AscentState) -> None:
         space = Markings.of(problem, self.name)
-        if is_feasible(problem, state, state.point):
+        if _may_be_feasible(problem, space, state) and first_feasible(problem, state, state.point) is not None:
             state.best, state.done = state.point, True
             note_step(problem, state)
             return

@@ -28,6 +28,8 @@ FINAL_DRAWS = 1
 FIRST_ROUND = 2
 FIRST_CHECK = 2**40
 
+_EXPECTED_CYCLES = 6.4e6  # over all replications: a method asks again and again, so compiling is worth more
+_SHORTEST_PIECE, _MOST_PIECES = 2**13, 16
 _FINITE_RUN = 1024  # the cycles that one finite run counts as, when a method asks for a length
 
 
@@ -150,7 +152,17 @@ class Problem:
         """The cycles that `observe` spends on one design."""
         if self.simulator.is_finite:
             return _FINITE_RUN * self._finite_replications(cycles)
-        return (cycles + 1.5 * warmup) * (REPLICATIONS if self.simulator.is_random else 2)
+        return (cycles + 1.5 * warmup * self._pieces(cycles, warmup)) * (
+            REPLICATIONS if self.simulator.is_random else 2
+        )
+
+    def _pieces(self, cycles: int, warmup: int) -> int:
+        """A long run is made as so many times more replications, each shorter, which other cores can then share."""
+        return (
+            int(np.clip(cycles // max(_SHORTEST_PIECE, 32 * warmup), 1, _MOST_PIECES))
+            if self.simulator.is_random
+            else 1
+        )
 
     def _finite_replications(self, cycles: int) -> int:
         return min(REPLICATIONS * max(cycles // _FINITE_RUN, 1), 2**16) if self.simulator.is_random else 2
@@ -159,12 +171,16 @@ class Problem:
         """Independent replications of all `designs` on common draws, sharpened by control variates."""
         simulator = self.simulator
         self.afford(len(designs) * self.cost_of(cycles, warmup))
-        replications = REPLICATIONS if simulator.is_random else 2
         if simulator.is_finite:
             replications = self._finite_replications(cycles)
+        else:
+            pieces = self._pieces(cycles, warmup)
+            replications, cycles = REPLICATIONS * pieces if simulator.is_random else 2, cycles // pieces
         # A constraint can lie within float32 rounding of a constant delay.
         precise = bool(self.constraints) and any(t.delay.shift != ZERO for t in self.model.transitions.values())
-        options = RunOptions(replications, 1e5, fresh, precise, controls=simulator.is_random)
+        options = RunOptions(
+            replications, max(cycles, _EXPECTED_CYCLES / replications), fresh, precise, controls=simulator.is_random
+        )
         size, parts, controls = batch_size(simulator, designs, replications, 3, False), [], None
         for start in range(0, len(designs), size):
             batch = designs[start : start + size]

@@ -14,14 +14,14 @@ from jaxteg.engine.events.log import record_firings
 from jaxteg.engine.events.milp import TOLERANCES, priority_order, require_reserve, sampled_delays
 from jaxteg.engine.events.simulator import EventSimulator
 from jaxteg.engine.interface import RunOptions
-from jaxteg.engine.settings import real_setting, whole_setting
+from jaxteg.engine.settings import real_setting
 from jaxteg.model.batch import model_and_design
 from jaxteg.model.designs import Designs
 from jaxteg.model.errors import InputError
 from jaxteg.model.expression import Expr, evaluate
 from jaxteg.model.measures import OF_PLACE, Measure
 from jaxteg.model.ranges import linear_form, value_range
-from optimizers.method import Outcome, State
+from optimizers.method import Outcome, State, check_whole
 from optimizers.problem import Problem
 
 _TRIES = 30  # designs that the solver may offer and the simulation reject
@@ -48,7 +48,7 @@ class Milp:
     state_type: ClassVar[type[State]] = MilpState
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "cycles", whole_setting("cycles", self.cycles, 1, 10**6))
+        check_whole(self, cycles=(1, 10**6))
         real_setting("time_limit", self.time_limit, 0)
 
     def start(self, problem: Problem) -> MilpState:

@@ -15,7 +15,7 @@ from typing import ClassVar
 import numpy as np
 
 from jaxteg.model.designs import Designs
-from optimizers.feasibility import LONGEST_LEVEL, first_levels, judge, levels_to_add, spend
+from optimizers.feasibility import LONGEST_LEVEL, first_levels, judge, levels_to_add, looseness, spend
 from optimizers.method import Outcome, State, interval
 from optimizers.observation import Observation, Quantity
 from optimizers.problem import OutOfBudgetError, Problem
@@ -25,6 +25,7 @@ _DUEL_RISK = 0.2  # the share of the risk that goes to duels; the rest goes to l
 _FIRST_GROUP, _LARGEST_GROUP = 32, 4096
 _ROUND_CYCLES = 2**32  # over all designs and replications: some seconds, so that checkpoints stay frequent
 _LONGEST_ANCHOR = 17
+_PATIENT_LEVEL = 20  # before it no design is set aside, since that costs the guarantee
 _DEFAULT_SHARE = 1e-3
 _NO_LEADER = -1
 
@@ -106,7 +107,7 @@ class Sequential:
         elif state.done:
             statement = (
                 f"With {100 * problem.confidence:g}% confidence it is {claim}, leaving aside {len(waiting):,} "
-                "that were too close to call in the longest run."
+                "that were too close to call."
             )
         else:
             statement = f"There is no guarantee yet: {len(waiting):,} designs are still in the running."
@@ -181,6 +182,8 @@ class _Round:
         state.regret[group[(verdicts.missed | (loss.value == np.inf))[own]]] = -np.inf
         state.looks[group] += 1
         state.level[group] = level + levels_to_add(shortfall[own] if self.leaders or problem.constraints else 2)
+        if level >= _PATIENT_LEVEL:
+            state.level[group[(~verdicts.met & (looseness(problem, seen, tail, level) <= 1))[own]]] = LONGEST_LEVEL + 1
         state.warm[members] = np.minimum(
             warm + biased + (loss.bias > 2 * np.maximum(loss.standard_error, tolerance)), max(level + 1, warm)
         )

@@ -26,8 +26,8 @@ from jaxteg.model.ranges import linear_form
 from jaxteg.model.scope import Scope, parsed
 from jaxteg.model.space import DesignSpace
 from jaxteg.report.single_run import SingleRunResult
-from optimizers.adjusting import Rules, Searches, Walk
-from optimizers.method import Outcome, State
+from optimizers.adjusting import Rules, Searches
+from optimizers.method import Outcome, State, check_whole
 from optimizers.problem import OutOfBudgetError, Problem, as_inequalities
 
 _INTERVAL_CYCLES = {"inventory": 50, "maxplus": 500, "event": 500}
@@ -59,8 +59,7 @@ class SingleRun:
     state_type: ClassVar[type[State]] = SingleRunState
 
     def __post_init__(self) -> None:
-        for name, least in (("window", 1), ("spread", 0), ("intervals", 1)):
-            object.__setattr__(self, name, whole_setting(name, getattr(self, name), least, 10**7))
+        check_whole(self, window=(1, 10**7), spread=(0, 10**7), intervals=(1, 10**7))
         if self.interval is not None:
             real_setting("interval", self.interval, 0)
 
@@ -104,12 +103,8 @@ class SingleRun:
         if interval is None and simulator is None:
             raise InputError("give `interval`: the time for which your system runs between two moves.")
         if interval is None and simulator and model:
-            pace = max(float(np.max(moments(t.delay, start.columns).mean)) for t in model.transitions.values())
-            pace = (
-                float(np.max(moments(model.transitions["review"].delay, start.columns).mean))
-                if model.inventory
-                else pace
-            )
+            paced = [model.transitions["review"]] if model.inventory else model.transitions.values()
+            pace = max(float(np.max(moments(t.delay, start.columns).mean)) for t in paced)
             interval = _INTERVAL_CYCLES[simulator.name] * (pace or 1.0)
         effects = (_token_effects(model) if model else {}) | dict(self.effects or {})
         rules = Rules(
@@ -274,10 +269,11 @@ def single_run(
         )
     while any(w.status == "searching" and len(w.path) < method.intervals for w in batch.walks):
         batch.advance(method.intervals)
-    return _result(batch, batch.walks)
+    return _result(batch)
 
 
-def _result(batch: Searches, walks: list[Walk]) -> SingleRunResult:
+def _result(batch: Searches) -> SingleRunResult:
+    walks = batch.walks
     status = ["not found" if walk.status == "searching" else walk.status for walk in walks]
     nearest = [nearest_design(w.path, batch.rules.targets) if w.status == "searching" else None for w in walks]
     designs = [near["design"] if near else batch.designs([walk])[0] for walk, near in zip(walks, nearest, strict=True)]

@@ -1,7 +1,9 @@
 """What programs and saved files may rely on. Add to these lists; never change or remove an entry."""
 
 import inspect
+import json
 import shutil
+import zipfile
 from pathlib import Path
 
 import pytest
@@ -85,5 +87,8 @@ def test_the_manual_names_them_all():
 @pytest.mark.parametrize("saved", sorted(RELEASED.glob("*.ckpt")), ids=lambda path: path.name)
 def test_a_released_model_and_its_unfinished_search_open(saved, tmp_path):
     model, checkpoint = jaxteg.load(saved.with_suffix(".yaml")), shutil.copy(saved, tmp_path)
-    result = optimizers.optimize(model, "sequential", tolerance=0.05, checkpoint=checkpoint, rtol=0.1)
+    with zipfile.ZipFile(saved) as archive:
+        header = json.loads(archive.read("header.json"))
+    result = optimizers.optimize(model, header["question"]["method"], tolerance=0.05, checkpoint=checkpoint, rtol=0.1)
     assert (result.status, result.design) == ("done", {"n": 4})
+    assert result.history[: len(header["state"]["history"])] == header["state"]["history"]

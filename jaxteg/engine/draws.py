@@ -119,7 +119,14 @@ def _slab(
 
 def _add_totals(totals: Any, slab: Any, steps: Any) -> Any:
     block = slab.reshape(-1, *totals.shape)
-    return lax.fori_loop(0, steps, lambda k, totals: totals + lax.dynamic_index_in_dim(block, k, 0, False), totals)
+
+    def row_by_row() -> Any:
+        return lax.fori_loop(0, steps, lambda k, sums: sums + lax.dynamic_index_in_dim(block, k, 0, False), totals)
+
+    def at_once() -> Any:
+        return totals + jnp.where(jnp.arange(len(block))[:, None, None] < steps, block, 0).sum(0, dtype=totals.dtype)
+
+    return lax.platform_dependent(cpu=row_by_row, default=at_once)
 
 
 # A slab is a block with padded rows and repeated lanes, flattened to (length * rows, lanes).

@@ -112,6 +112,11 @@ def joined(batches: Sequence[Designs]) -> Designs:
     return Designs(columns, sum(map(len, batches)), batches[0].naming)
 
 
+def as_points(designs: Designs) -> np.ndarray:
+    """A row of numbers for each design."""
+    return np.column_stack([np.empty((len(designs), 0)), *designs.columns.values()])
+
+
 def row_labels(columns: Iterable[np.ndarray], size: int) -> np.ndarray:
     """A label from 0 up for each row, equal where the rows are equal and in their sorted order."""
     labels, span = np.zeros(size, np.int64), 1

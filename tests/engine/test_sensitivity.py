@@ -75,3 +75,17 @@ def test_derivatives_by_variables_match_finite_differences():
 def test_a_derivative_that_does_not_exist_is_refused(delay):
     with pytest.raises(jaxteg.InputError, match=r'"p" .* no derivative'):
         jaxteg.sensitivity(ring([delay, 1], 2, variables={"p": REAL}))
+
+
+def test_a_run_too_long_for_one_level_of_checkpoints_or_for_narrow_counts(monkeypatch):
+    monkeypatch.setattr("jaxteg.engine.sensitivity.sweeps.CHECKPOINT_BYTES", 2**18)
+    model = ring(["exponential(mean=0.1)", "exponential(mean=2)"], 40)
+    found = jaxteg.sensitivity(model, cycles=2**16 + 300, warmup=200, replications=2, token_values=False)
+    assert figures(found.transitions, "ipa") == pytest.approx([0, 1], abs=1e-3)
+    assert figures(found.transitions, "autodiff").tolist() == figures(found.transitions, "ipa").tolist()
+
+
+def test_more_transitions_than_one_forward_pass_carries():
+    """With one token a ring's cycle is the sum of its delays, so each has a derivative of 1."""
+    found = jaxteg.sensitivity(ring(["exponential(mean=1)"] * 70, 1), cycles=20, warmup=3, token_values=False)
+    assert figures(found.transitions, "ipa").tolist() == figures(found.transitions, "autodiff").tolist() == [1] * 70

@@ -110,6 +110,6 @@ def test_a_checkpoint_of_another_question_is_refused_and_kept(tmp_path):
     with pytest.raises(jaxteg.InputError, match="damaged"):
         optimizers.optimize(model, checkpoint=path)
     with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("header.json", json.dumps({"kind": "jaxteg checkpoint", "format": 2}))
+        archive.writestr("header.json", json.dumps({"kind": "jaxteg checkpoint", "format": 99}))
     with pytest.raises(jaxteg.InputError, match="newer"):
         optimizers.optimize(model, checkpoint=path)

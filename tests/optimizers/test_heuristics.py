@@ -88,3 +88,29 @@ def test_gradient_finds_the_bowl():
     result = optimizers.optimize(example("bowl"))
     assert result.method == "gradient" and sum(result.design.values()) == pytest.approx(3, abs=1e-9)
     assert list(result.design.values()) == pytest.approx([outer, 3 - 2 * outer, outer], abs=0.01)
+
+
+@pytest.mark.parametrize("method", ["greedy", "ipa"])
+def test_a_design_that_lies_on_its_target_is_set_aside_and_named(method, monkeypatch):
+    monkeypatch.setattr("optimizers.feasibility._CHEAP_FIRINGS", 1e4)
+    # Three equal stations have a cycle time of (n + 2) / n.
+    model = ring(
+        ["exponential(rate=1)"] * 3, variables={"n": {"min": 1}}, constraints=["cycle_time <= 1.5"], minimize="n"
+    )
+    result = optimizers.optimize(model, method, rtol=0.1)
+    assert (result.design, list(result.contenders), result.guaranteed) == ({"n": 5}, [{"n": 4}], False)
+    assert "leaves aside one cheaper design" in result.statement and result.firings < 1e9
+
+
+def test_greedy_finds_the_optimum_when_it_can_try_only_some_swaps(monkeypatch):
+    monkeypatch.setattr("optimizers.greedy._SWAPPED_TRANSITIONS", 1)
+    assert optimizers.optimize(example("proth"), "greedy", rtol=0.1).objective.mean == 12
+
+
+def test_greedy_gives_back_tokens_that_cost_less_than_the_tolerance():
+    places = {"a": place("t", "u", "a"), "b": place("t", "v", "b"), "p": place("u", "t"), "q": place("v", "t")}
+    spec = {"transitions": {"t": 1, "u": 1, "v": 1}, "variables": {name: {"min": 1} for name in "abc"}}
+    spec |= {"places": places | {"idle": place("t", "t", "c")}, "constraints": ["cycle_time <= 1"]}
+    model = jaxteg.load(spec | {"minimize": "1000 * a ** 2 + 1000 * b ** 2 + c"})
+    result = optimizers.optimize(model, "greedy")
+    assert result.design == {"a": 2, "b": 2, "c": 1} and result.history[-1]["phase"] == "tidy"

@@ -56,12 +56,7 @@ def test_designs_name_their_options_and_show_only_their_own_variables():
 
 
 @pytest.mark.parametrize(
-    ("policy", "run"),
-    [
-        ("reserve", {"until": 60}),
-        ("race", {"cycles": 20, "warmup": 0}),
-    ],
-    ids=str,
+    ("policy", "run"), [("reserve", {"until": 60}), ("race", {"cycles": 20, "warmup": 0})], ids=str
 )
 @settings(max_examples=1)
 @given(seed=st.integers(0, 10**6))

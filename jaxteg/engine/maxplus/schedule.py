@@ -73,6 +73,9 @@ def choose_schedule(
         nodes <= _UNROLLED_NODES and work >= _WORTH_COMPILING
     )
     recorded = (batch.depth > program.largest_per_source(batch.lags)).any()
+    # The step depends on which places are empty, so a search over markings would compile one after another.
+    emptied = ((batch.lags == 0).any(0) & [not arc.lag.is_number for arc in program.graph.arcs]).sum()
+    small &= emptied < 2 or replications <= LANES // 4
     unroll = (small if kernel is None else kernel == "unrolled") and not recorded
     plan = program.step_plan(batch.lags) if unroll else None
     plan = None if plan in slow_plans else plan

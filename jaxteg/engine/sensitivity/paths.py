@@ -92,8 +92,8 @@ class PathEngine:
         ]
 
         def work(task: tuple[int, int, str, int], device: Any, check: Callable[[], None]) -> None:
-            d, *part = task
-            self._task(batch[np.array([d])], windows[d], found[d], check, *part)
+            d = task[0]
+            self._task(batch[np.array([d])], windows[d], found[d], check, *task[1:])
 
         self.setup.hardware.run(work, tasks)
         return found
