@@ -7,58 +7,59 @@ constants: {margin: 30, card_price: 0, handling: 0.25 * lot}
 variables:
   machining_agvs: {min: 1, max: 6, default: 3}
   finishing_agvs: {min: 1, max: 5, default: 2}
-  pallets: {values: [4, 6, 8, 12, 16], default: 8}   # of each kind
+  pallets: {min: 3, max: 16, default: 8}     # of each kind
+  speed: {values: [1, 1.5, 2], default: 1}   # of the vehicles; faster ones cost more
 transitions:
   release_a: 0
   call_a1: {delay: 0, priority: 1}
-  carry_a1: {delay: "handling + uniform(1, 2)", servers: infinite}
-  return_a1: {delay: 1, servers: infinite}
+  carry_a1: {delay: "handling + uniform(1, 2) / speed", servers: infinite}
+  return_a1: {delay: 1 / speed, servers: infinite}
   load_a1: 0
   work_a1: uniform(3, 5)
   call_a2: {delay: 0, priority: 2}
-  carry_a2: {delay: "handling + uniform(1, 2)", servers: infinite}
-  return_a2: {delay: 1, servers: infinite}
+  carry_a2: {delay: "handling + uniform(1, 2) / speed", servers: infinite}
+  return_a2: {delay: 1 / speed, servers: infinite}
   load_a2: 0
   work_a2: gamma(shape=4, scale=1.1)
   call_a3: {delay: 0, priority: 3}
-  carry_a3: {delay: "handling + uniform(1, 2)", servers: infinite}
-  return_a3: {delay: 1, servers: infinite}
+  carry_a3: {delay: "handling + uniform(1, 2) / speed", servers: infinite}
+  return_a3: {delay: 1 / speed, servers: infinite}
   load_a3: 0
   work_a3: triangular(2, 3, 6)
   call_a4: {delay: 0, priority: 4}
-  carry_a4: {delay: "handling + uniform(1, 2)", servers: infinite}
-  return_a4: {delay: 1, servers: infinite}
+  carry_a4: {delay: "handling + uniform(1, 2) / speed", servers: infinite}
+  return_a4: {delay: 1 / speed, servers: infinite}
   load_a4: 0
   work_a4: 2
   call_a5: {delay: 0, priority: 5}
-  carry_a5: {delay: "handling + uniform(1, 2)", servers: infinite}
-  return_a5: {delay: 1, servers: infinite}
+  carry_a5: {delay: "handling + uniform(1, 2) / speed", servers: infinite}
+  return_a5: {delay: 1 / speed, servers: infinite}
   load_a5: 0
   work_a5: uniform(1, 2)
   release_b: 0
   call_b1: {delay: 0, priority: 1}
-  carry_b1: {delay: "handling + uniform(1, 2)", servers: infinite}
-  return_b1: {delay: 1, servers: infinite}
+  carry_b1: {delay: "handling + uniform(1, 2) / speed", servers: infinite}
+  return_b1: {delay: 1 / speed, servers: infinite}
   load_b1: 0
   work_b1: uniform(2, 3)
   call_b2: {delay: 0, priority: 2}
-  carry_b2: {delay: "handling + uniform(1, 2)", servers: infinite}
-  return_b2: {delay: 1, servers: infinite}
+  carry_b2: {delay: "handling + uniform(1, 2) / speed", servers: infinite}
+  return_b2: {delay: 1 / speed, servers: infinite}
   load_b2: 0
   work_b2: gamma(shape=4, scale=0.6)
   call_b3: {delay: 0, priority: 3}
-  carry_b3: {delay: "handling + uniform(1, 2)", servers: infinite}
-  return_b3: {delay: 1, servers: infinite}
+  carry_b3: {delay: "handling + uniform(1, 2) / speed", servers: infinite}
+  return_b3: {delay: 1 / speed, servers: infinite}
   load_b3: 0
   work_b3: lognormal(mean=4, sd=1)
   call_b4: {delay: 0, priority: 4}
-  carry_b4: {delay: "handling + uniform(1, 2)", servers: infinite}
-  return_b4: {delay: 1, servers: infinite}
+  carry_b4: {delay: "handling + uniform(1, 2) / speed", servers: infinite}
+  return_b4: {delay: 1 / speed, servers: infinite}
   load_b4: 0
   work_b4: 2.5
   call_b5: {delay: 0, priority: 5}
-  carry_b5: {delay: "handling + uniform(1, 2)", servers: infinite}
-  return_b5: {delay: 1, servers: infinite}
+  carry_b5: {delay: "handling + uniform(1, 2) / speed", servers: infinite}
+  return_b5: {delay: 1 / speed, servers: infinite}
   load_b5: 0
   work_b5: uniform(1, 2)
   wear_lathe: exponential(mean=300)
@@ -183,4 +184,5 @@ choices:
         mill: {from: [work_a2, service_mill], to: [load_a2, service_mill], tokens: 1}
         centre: {from: [work_b1, work_b3], to: [load_b1, load_b3], tokens: 1}
 maximize: >-   # profit per hour
-  60 * margin * throughput - 9 * machining_agvs - 9 * finishing_agvs - 3 * pallets - card_price - tooling
+  60 * margin * throughput - (3 + 6 * speed) * (machining_agvs + finishing_agvs)
+  - 3 * pallets - card_price - tooling

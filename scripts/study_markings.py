@@ -11,12 +11,12 @@ import numpy as np
 import jaxteg
 import optimizers
 from jaxteg.model.expression import evaluate
-from scripts.parts import run_parts
+from scripts.parts import run_parts, timed
 from scripts.yardsticks.evolution import pymoo_search
-from scripts.yardsticks.random_nets import SIZES, random_problem
+from scripts.yardsticks.random_nets import SIZES, markings_up_to, random_problem
 
 _FRESH_SEED = 10**6
-_BUDGET = 1e9  # firings for each search of a random net
+_MOST_LISTED = 100_000
 
 
 def proth(seeds: int = 40) -> None:
@@ -26,26 +26,42 @@ def proth(seeds: int = 40) -> None:
         print(f"Target {target}: auto finds cost {optimum} in {costs.count(optimum)} of {seeds} seeds", flush=True)
 
 
-def judged(model: jaxteg.Model, result: Any) -> str:
-    """The cost, starred if fresh draws show that the design misses its target."""
-    if result.design is None:
+def judged(model: jaxteg.Model, design: Any) -> str:
+    """The cost, and by how many standard errors the design meets its target on fresh draws; more of them if by few."""
+    if design is None:
         return "none"
-    fresh = jaxteg.simulate(model, result.design, seed=_FRESH_SEED, cycles=8000)
-    best_case = {"cycle_time": fresh["cycle_time"].low, "throughput": fresh["throughput"].high}
-    met = all(np.all(evaluate(constraint.comparison, best_case)) for constraint in model.constraints)
-    return f"{result.objective.mean:g}{'' if met else '*'}{' (budget)' * (result.status == 'budget')}"
+    for replications in (512, 8192):
+        run = {"cycles": 2**15, "warmup": 2**11, "replications": replications}
+        fresh = jaxteg.simulate(model, design, seed=_FRESH_SEED, **run)["cycle_time"][0]
+        spare = -evaluate(model.constraints[0].excess, {"cycle_time": fresh.mean}) / (fresh.high - fresh.mean) * 1.96
+        if abs(spare) >= 2:
+            break
+    return f"{float(evaluate(model.objective.formula, design)):g} ({spare:+.1f})"
+
+
+def enumerated(model: jaxteg.Model, cost: int) -> str:
+    """The least cost that meets the target, given one that does."""
+    while (cheaper := markings_up_to(model, cost - 1, _MOST_LISTED)) is not None:
+        found = (
+            optimizers.optimize(model, "sequential", designs=cheaper, seed=_FRESH_SEED, rtol=0.5)
+            if len(cheaper["m0"])
+            else None
+        )
+        if found is None or found.design is None:
+            return f"{cost}, {len(found.contenders)} too close" if found and found.contenders else str(cost)
+        cost = round(found.objective.mean)
+    return "too many"
 
 
 def random_nets(count: int = 20) -> None:
-    print("\n| T | P | deterministic | ipa | idle | greedy | enumeration |\n" + "|---" * 7 + "|")
+    print("\n| T | P | deterministic | ipa | idle | greedy | enumeration | greedy's seconds |\n" + "|---" * 8 + "|")
     for seed, (transitions, places) in sorted(enumerate(SIZES), key=lambda net: net[1])[:count]:
         model = random_problem(transitions, places, seed)
-        search = partial(optimizers.optimize, model, rtol=0.5, budget=_BUDGET)
-        found = [search("ipa"), search("idle", steps=30), search("greedy")]
-        listed = search("greedy", confirm=True) if places < 10 else None
-        costs = " | ".join(judged(model, result) for result in found)
-        best = f"{listed.objective.mean:g}" if listed and listed.guaranteed else "too many"
-        print(f"| {transitions} | {places} | {found[0].details['lower_bound']:g} | {costs} | {best} |", flush=True)
+        search = partial(optimizers.optimize, model, rtol=0.5)
+        seconds, greedy = timed(partial(search, "greedy"))
+        costs = " | ".join(judged(model, one.design) for one in (search("ipa"), search("idle", steps=30), greedy))
+        best, bound = enumerated(model, round(greedy.objective.mean)), greedy.details["lower_bound"]
+        print(f"| {transitions} | {places} | {bound:g} | {costs} | {best} | {seconds:.0f} |", flush=True)
 
 
 def long_line(seeds: int = 3) -> None:
@@ -58,14 +74,16 @@ def long_line(seeds: int = 3) -> None:
     def throughput(points: np.ndarray, **settings: Any) -> jaxteg.Estimate:
         return jaxteg.simulate(model, dict(zip(model.variables, points.T, strict=True)), **settings)["throughput"]
 
+    each = jaxteg.simulate(model, **run).firings
     for seed in range(seeds):
         ours = optimizers.optimize(model, "greedy", seed=seed, rtol=0.5)
-        designs = ours.firings // jaxteg.simulate(model, **run).firings
+        left = [ours.firings]
 
-        def fitness(points: np.ndarray, seed: int = seed) -> tuple[np.ndarray, np.ndarray]:
+        def fitness(points: np.ndarray, seed: int = seed, left: list[int] = left) -> tuple[np.ndarray, np.ndarray]:
+            left[0] -= len(points) * each
             return points.sum(1), 0.72 - throughput(points, seed=seed, **run).mean
 
-        theirs = pymoo_search(fitness, [20] * 19, designs, seed)
+        theirs = pymoo_search(fitness, [20] * 19, lambda left=left: left[0] <= 0, seed)
         for name, point in (("greedy", np.array(list(ours.design.values()))), ("pymoo", theirs)):
             reached = throughput(point[None], seed=_FRESH_SEED).mean[0]
             print(

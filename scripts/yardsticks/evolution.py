@@ -5,17 +5,23 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from pymoo.algorithms.soo.nonconvex.ga import GA
 from pymoo.core.problem import Problem
+from pymoo.core.termination import NoTermination
 from pymoo.operators.crossover.sbx import SBX
 from pymoo.operators.mutation.pm import PM
 from pymoo.operators.repair.rounding import RoundingRepair
 from pymoo.operators.sampling.rnd import IntegerRandomSampling
-from pymoo.optimize import minimize
 
 
 def pymoo_search(
-    fitness: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]], highest: Sequence[int], designs: int, seed: int
+    fitness: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+    highest: Sequence[int],
+    spent: Callable[[], bool],
+    seed: int,
 ) -> np.ndarray | None:
-    """The best of about so many points from 0 to `highest`. `fitness` gives losses, and misses that must be <= 0."""
+    """The best point from 0 to `highest`, after the generation in which the budget is `spent`.
+
+    `fitness` gives losses, and misses that must be <= 0.
+    """
 
     class Sizing(Problem):
         def _evaluate(self, points: np.ndarray, out: dict[str, np.ndarray], *args: object, **kwargs: object) -> None:
@@ -24,5 +30,8 @@ def pymoo_search(
     whole = {"prob": 1.0, "eta": 3.0, "vtype": float, "repair": RoundingRepair()}
     algorithm = GA(50, IntegerRandomSampling(), crossover=SBX(**whole), mutation=PM(**whole), eliminate_duplicates=True)
     problem = Sizing(n_var=len(highest), n_obj=1, n_ieq_constr=1, xl=0, xu=np.array(highest), vtype=int)
-    best = minimize(problem, algorithm, ("n_eval", designs), seed=seed).X
+    algorithm.setup(problem, termination=NoTermination(), seed=seed)
+    while algorithm.has_next() and not spent():
+        algorithm.next()
+    best = algorithm.result().X
     return None if best is None else np.atleast_2d(best)[0].astype(int)
