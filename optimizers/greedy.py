@@ -32,7 +32,8 @@ from optimizers.sequential import Sequential
 
 _LONGEST_COMPARISON = 17  # levels: a run of 2**level cycles
 _RACE_CYCLES = 2**16  # per replication, over all the designs in one heat
-_DEFAULT_SHARE = 2e-3  # of the cost, as the tolerance
+_FEW_VARIABLES = 30  # up to which every saving is pursued
+_DEFAULT_SHARE = 2e-3  # of what the added tokens cost, as the tolerance beyond that
 _BEAM = 3
 _QUICK_TEST = 14
 _TESTED = 4  # at once
@@ -72,14 +73,16 @@ class Greedy:
         if state.phase == "confirm" and not self.confirm:
             state.done = True
         else:
-            getattr(search, state.phase)()
+            phases = search.climb, search.trade, search.settle, search.tidy, search.confirm
+            {phase.__name__: phase for phase in phases}[state.phase]()
         state.steps += 1
 
     def outcome(self, problem: Problem, state: GreedyState) -> Outcome:
         claim = "No cheaper design does." if state.optimal else "A cheaper design may exist."
         if state.done and not state.optimal and len(state.best):
             tolerance = _Search(problem, Markings.of(problem, self.name), state).tolerance
-            claim = f"The search found no design one or two tokens away that does and saves more than {tolerance:g}."
+            saving = f"saves more than {tolerance:g}" if tolerance else "is cheaper"
+            claim = f"The search found no design one or two tokens away that does and {saving}."
         return ascent_outcome(problem, state, self.name, claim, state.optimal)
 
 
@@ -208,8 +211,11 @@ class _Search:
     @property
     def tolerance(self) -> float:
         """A saving as small as this is not worth a swap or a long test."""
-        given = self.problem.tolerance
-        return float(f"{_DEFAULT_SHARE * abs(self.space.cost(self.state.best)[0]):.1g}") if given is None else given
+        space = self.space
+        if self.problem.tolerance is not None or len(space.free) <= _FEW_VARIABLES:
+            return self.problem.tolerance or 0.0
+        added = np.nan_to_num(space.cost(self.state.best)[0] - space.cost(space.low)[0], posinf=0, neginf=0)
+        return float(f"{_DEFAULT_SHARE * abs(added):.1g}")
 
     def neighbours(self, swaps: bool, saving: float) -> np.ndarray:
         """Designs that save more than that, with one token fewer than the beam's; or one more or one moved as well."""

@@ -1,4 +1,4 @@
-"""The calendar kernel takes only large nets, so these tests hand it small ones, and compare it with the other kernel."""
+"""The calendar kernel takes only large nets, so these tests force small ones on it."""
 
 import itertools
 

@@ -112,5 +112,5 @@ def test_greedy_gives_back_tokens_that_cost_less_than_the_tolerance():
     spec = {"transitions": {"t": 1, "u": 1, "v": 1}, "variables": {name: {"min": 1} for name in "abc"}}
     spec |= {"places": places | {"idle": place("t", "t", "c")}, "constraints": ["cycle_time <= 1"]}
     model = jaxteg.load(spec | {"minimize": "1000 * a ** 2 + 1000 * b ** 2 + c"})
-    result = optimizers.optimize(model, "greedy")
+    result = optimizers.optimize(model, "greedy", tolerance=10)
     assert result.design == {"a": 2, "b": 2, "c": 1} and result.history[-1]["phase"] == "tidy"
