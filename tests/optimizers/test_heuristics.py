@@ -51,14 +51,20 @@ def test_greedy_equals_sequential_on_a_closed_line():
 
 
 def test_greedy_adds_many_tokens_in_few_steps():
+    """The cycle time is 200 / n. The cost is not linear, so the search starts from one token."""
+    keys = {"variables": {"n": {"min": 1}}, "constraints": ["cycle_time <= 2"], "minimize": "n ** 2"}
+    result = optimizers.optimize(ring([{"delay": 199, "servers": "infinite"}, 1], **keys), "greedy")
+    assert result.design == {"n": 100} and result.history[0]["design"] == {"n": 1} and len(result.history) < 50
+
+
+def test_greedy_finds_the_least_count_where_a_token_changes_little():
     model = ring(
         ["exponential(rate=1)"] * 3,
         variables={"n": {"min": 1}},
         constraints=["cycle_time <= 1 + 2 / 24.5"],
         minimize="n",
     )
-    result = optimizers.optimize(model, "greedy", rtol=0.1)
-    assert result.design == {"n": 25} and len(result.history) < 22
+    assert optimizers.optimize(model, "greedy", rtol=0.1).design == {"n": 25}
 
 
 def test_greedy_gets_past_circuits_that_tie():
