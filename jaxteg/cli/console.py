@@ -22,16 +22,18 @@ def show(result: Any, as_json: bool, output: Path | None = None, report: Path | 
     """Print first, so that a file that cannot be written loses nothing."""
     for warning in result.warnings:
         complain("warning", warning)
-    if as_json:
-        content = result.to_dict() | result.about()
-        print(json.dumps(content, indent=2 if len(content.get("results", ())) <= 1000 else None, allow_nan=False))
-    else:
-        print(result)
-    sys.stdout.flush()
-    if output is not None:
-        result.save(output)
-    if report is not None:
-        result.report(report)
+    try:
+        if as_json:
+            content = result.to_dict() | result.about()
+            print(json.dumps(content, indent=2 if len(content.get("results", ())) <= 1000 else None, allow_nan=False))
+        else:
+            print(result)
+        sys.stdout.flush()
+    finally:  # a reader such as `head` may have closed the pipe
+        if output is not None:
+            result.save(output)
+        if report is not None:
+            result.report(report)
 
 
 @contextmanager

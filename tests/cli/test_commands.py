@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 import jaxteg
+from jaxteg.cli.console import show
 
 KANBAN = jaxteg.example("kanban")
 SHORT = "--cycles", "1e3", "--warmup", 100
@@ -110,3 +111,14 @@ def test_ctrl_c_prints_the_best_so_far_and_a_kill_loses_nothing(run):
         if stop == signal.SIGINT:
             assert search.returncode == 130 and strict(out)["status"] == "interrupted" and strict(out)["best"]
         assert strict(run(*arguments, "--checkpoint", saved)[1]) == whole
+
+
+def test_a_closed_pipe_does_not_lose_the_saved_result(monkeypatch, tmp_path):
+    def closed(text):
+        raise BrokenPipeError
+
+    result = jaxteg.analyze(jaxteg.load(jaxteg.example("kanban")))
+    with monkeypatch.context() as patch, pytest.raises(BrokenPipeError):
+        patch.setattr("sys.stdout.write", closed)
+        show(result, False, tmp_path / "saved.json")
+    assert json.loads((tmp_path / "saved.json").read_text())["live"]
