@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxteg.model.aggregate import Aggregate
-from jaxteg.model.designs import Designs, as_points, row_labels
+from jaxteg.model.designs import Designs, as_points, new_rows
 from jaxteg.model.model import Model
 from jaxteg.model.net import Variable
 from jaxteg.model.space import DesignSpace
@@ -44,9 +44,7 @@ class Breeder:
 
     def new(self, points: np.ndarray, known: np.ndarray) -> np.ndarray:
         """The points that are not known, each once, in their order."""
-        labels = row_labels(np.vstack([known, points]).T, len(known) + len(points))
-        first = np.sort(np.unique(labels, return_index=True)[1])
-        return points[first[first >= len(known)] - len(known)]
+        return points[new_rows(np.vstack([known, points]).T, len(known) + len(points), len(known)) - len(known)]
 
     def children(
         self, parents: np.ndarray, known: np.ndarray, count: int, heat: float, rng: np.random.Generator

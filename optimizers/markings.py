@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxteg.analysis.cheapest_marking import cheapest_marking
 from jaxteg.analysis.event_graph import EventGraph, event_graph, structural_obstacle
-from jaxteg.model.designs import Designs, as_points, row_labels
+from jaxteg.model.designs import Designs, as_points, new_rows
 from jaxteg.model.errors import InputError, listing
 from jaxteg.model.expression import Expr
 from jaxteg.model.measures import OF_OUTPUT
@@ -182,8 +182,7 @@ class Markings:
             keys = np.array(
                 [self.cost(points).round(9), *(c for c in circuit_counts(self.graph, self.designs(points)) if c.ndim)]
             )
-        firsts = np.sort(np.unique(row_labels(keys, len(points)), return_index=True)[1])
-        return points[firsts[firsts >= skipped]]
+        return points[new_rows(keys, len(points), skipped)]
 
     @cached_property
     def target(self) -> float | None:

@@ -117,6 +117,12 @@ def as_points(designs: Designs) -> np.ndarray:
     return np.column_stack([np.empty((len(designs), 0)), *designs.columns.values()])
 
 
+def new_rows(columns: Iterable[np.ndarray], size: int, known: int) -> np.ndarray:
+    """The first of each set of equal rows, in their order, without those that equal one of the first `known`."""
+    firsts = np.sort(np.unique(row_labels(columns, size), return_index=True)[1])
+    return firsts[firsts >= known]
+
+
 def row_labels(columns: Iterable[np.ndarray], size: int) -> np.ndarray:
     """A label from 0 up for each row, equal where the rows are equal and in their sorted order."""
     labels, span = np.zeros(size, np.int64), 1

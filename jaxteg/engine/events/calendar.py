@@ -1,4 +1,4 @@
-"""The steps of `step.py` under `reserve`, one lane after another, at a cost that does not grow with the net.
+"""The steps of `step.py` under `reserve`, one lane after another, at a cost that hardly grows with the net.
 
 Firings in progress stand in a calendar, sorted by their finish. Each activity counts the conditions
 that it lacks, and a firing updates only those that its own places can change. A ticket is drawn

@@ -123,7 +123,7 @@ class Sweeps:
     def reverse(self, delays: Delays) -> np.ndarray:
         """The derivative of the window's time by a constant added to each node's delay.
 
-        Only one block is taped at a time. The run is first made without tapes, saving its state at so many points
+        The tapes hold only the latest block. The run is first made straight through, saving its state at so many points
         as fit in CHECKPOINT_BYTES, and then each stretch between them is treated alike, the last one first.
         """
         tapes = tuple(self._zeros(self.length * len(self.tables.steps)) for _ in range(2))
