@@ -10,9 +10,9 @@ if TYPE_CHECKING:
     from jaxteg.formats.export import save
     from jaxteg.formats.model_file import load
     from jaxteg.formats.net_builder import NetBuilder
-    from jaxteg.model.choices import combine
     from jaxteg.model.errors import InputError, JaxtegWarning
     from jaxteg.model.model import Model
+    from jaxteg.model.space.choices import combine
     from jaxteg.stats.autoregressive import ar_estimate
     from jaxteg.stats.intervals import Estimate
 
@@ -45,7 +45,7 @@ _MODULES = {
     "NetBuilder": "formats.net_builder",
     "analyze": "api",
     "ar_estimate": "stats.autoregressive",
-    "combine": "model.choices",
+    "combine": "model.space.choices",
     "cycle_time_function": "engine.pure",
     "event_log": "api",
     "milp": "api",

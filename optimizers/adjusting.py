@@ -11,10 +11,10 @@ import numpy as np
 
 from jaxteg.engine.interface import Ratio
 from jaxteg.engine.running import Systems
-from jaxteg.model.designs import Designs
-from jaxteg.model.expression import evaluate
+from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.net import Constraint
-from jaxteg.model.space import DesignSpace
+from jaxteg.model.space.design_space import DesignSpace
+from jaxteg.model.space.designs import Designs
 from jaxteg.stats.autoregressive import ar_estimate
 from optimizers.feasibility import spend
 

@@ -15,13 +15,13 @@ from jaxteg.engine.interface import ProgressCallback
 from jaxteg.engine.settings import real_setting
 from jaxteg.engine.setup import make_simulator
 from jaxteg.engine.simulation import checked_effort
-from jaxteg.model.batch import model_and_designs
 from jaxteg.model.errors import InputError, listing, located, shorten, suggest
-from jaxteg.model.expression import Expr, evaluate
+from jaxteg.model.expressions.tree import Expr, evaluate
 from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.model import Model, require_model
 from jaxteg.model.net import Objective, ObjectiveFunction
 from jaxteg.model.price import price_of
+from jaxteg.model.space.batch import model_and_designs
 from jaxteg.report.notices import announce
 from jaxteg.report.optimization import FrontierResult, OptimizationResult
 from jaxteg.stats.intervals import Estimate

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxteg.model.aggregate import Aggregate
-from jaxteg.model.designs import Designs, as_points, new_rows
 from jaxteg.model.model import Model
 from jaxteg.model.net import Variable
-from jaxteg.model.space import DesignSpace
+from jaxteg.model.space.aggregate import Aggregate
+from jaxteg.model.space.design_space import DesignSpace
+from jaxteg.model.space.designs import Designs, as_points, new_rows
 
 _OPEN_RANGE = 16  # how far above its minimum a variable without a `max` first goes
 _ROUNDS = 12  # of breeding, to find enough children that are new

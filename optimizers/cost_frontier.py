@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxteg.model.expression import evaluate
+from jaxteg.model.expressions.tree import evaluate
 from optimizers.method import Outcome, State
 from optimizers.problem import Problem
 from optimizers.sequential import Sequential, SequentialState

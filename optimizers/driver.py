@@ -15,8 +15,8 @@ import numpy as np
 from jaxteg.engine.estimation import Effort
 from jaxteg.engine.simulation import Simulation, run_simulation
 from jaxteg.formats.atomic import check_writable
-from jaxteg.model.designs import Designs
-from jaxteg.model.expression import Expr
+from jaxteg.model.expressions.tree import Expr
+from jaxteg.model.space.designs import Designs
 from jaxteg.stats.intervals import Estimate
 from optimizers.checkpoint import Checkpoint
 from optimizers.feasibility import MET, sequential_test, spend

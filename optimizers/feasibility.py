@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxteg.engine.estimation import PLACE_RTOL, RTOL
-from jaxteg.model.designs import Designs
 from jaxteg.model.measures import OF_OUTPUT, OF_PLACE, Measure
 from jaxteg.model.net import Constraint
+from jaxteg.model.space.designs import Designs
 from optimizers.observation import Observation
 from optimizers.problem import REPLICATIONS, Problem
 

@@ -11,9 +11,9 @@ from jaxteg.engine.cluster import ClusterSimulator, in_threads
 from jaxteg.engine.interface import RunOptions, Simulator, samples_of
 from jaxteg.engine.setup import known_deadlocks, simulator_for
 from jaxteg.model import limits
-from jaxteg.model.aggregate import Aggregate
-from jaxteg.model.designs import as_points
 from jaxteg.model.errors import InputError
+from jaxteg.model.space.aggregate import Aggregate
+from jaxteg.model.space.designs import as_points
 from optimizers.breeding import Breeder
 from optimizers.method import Outcome, State, check_whole, interval
 from optimizers.problem import FIRST_ROUND, Problem

@@ -11,10 +11,10 @@ from jaxteg.engine.sensitivity.study import require_paths
 from jaxteg.engine.sensitivity.sweeps import Window
 from jaxteg.engine.sensitivity.variables import obstacles
 from jaxteg.model import limits
-from jaxteg.model.designs import Designs, joined
 from jaxteg.model.errors import InputError
+from jaxteg.model.expressions.ranges import linear_form
 from jaxteg.model.measures import OF_OUTPUT
-from jaxteg.model.ranges import linear_form
+from jaxteg.model.space.designs import Designs, joined
 from optimizers.feasibility import first_levels
 from optimizers.method import Outcome, State, check_whole
 from optimizers.problem import FIRST_ROUND, REPLICATIONS, Problem

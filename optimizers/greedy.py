@@ -9,10 +9,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from jaxteg.model.designs import as_points
-from jaxteg.model.expression import Expr, number
+from jaxteg.model.expressions.tree import Expr, number
 from jaxteg.model.net import Constraint
-from jaxteg.model.space import TooManyDesignsError
+from jaxteg.model.space.design_space import TooManyDesignsError
+from jaxteg.model.space.designs import as_points
 from optimizers.ascent import (
     MOST_TOKENS_ADDED,
     TESTS_RISK,

@@ -9,11 +9,11 @@ import numpy as np
 
 from jaxteg.analysis.cheapest_marking import cheapest_marking
 from jaxteg.analysis.event_graph import EventGraph, event_graph, structural_obstacle
-from jaxteg.model.designs import Designs, as_points, new_rows
 from jaxteg.model.errors import InputError, listing
-from jaxteg.model.expression import Expr
+from jaxteg.model.expressions.ranges import linear_form
+from jaxteg.model.expressions.tree import Expr
 from jaxteg.model.measures import OF_OUTPUT
-from jaxteg.model.ranges import linear_form
+from jaxteg.model.space.designs import Designs, as_points, new_rows
 from optimizers.problem import Problem
 from optimizers.pruning import circuit_counts
 

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 
 from jaxteg.engine.settings import whole_setting
-from jaxteg.model.designs import Designs
+from jaxteg.model.space.designs import Designs
 from jaxteg.stats.intervals import Estimate
 from optimizers.problem import Problem
 

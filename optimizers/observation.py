@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxteg.model.designs import Designs
+from jaxteg.model.space.designs import Designs
 from jaxteg.stats.intervals import Sample, student
 
 Function = Callable[[Designs, Mapping[str, np.ndarray]], np.ndarray]

@@ -8,8 +8,8 @@ import numpy as np
 from jaxteg.engine.interface import Run, RunOptions
 from jaxteg.engine.settings import real_setting
 from jaxteg.model import limits
-from jaxteg.model.designs import Designs
 from jaxteg.model.errors import InputError
+from jaxteg.model.space.designs import Designs
 from jaxteg.stats.intervals import Sample
 from optimizers.feasibility import judge
 from optimizers.method import Outcome, State, check_whole, interval

@@ -11,13 +11,13 @@ import numpy as np
 
 from jaxteg.engine.estimation import batch_size
 from jaxteg.engine.interface import RunOptions, Simulator, Totals, samples_of
-from jaxteg.model.designs import Designs, describe
 from jaxteg.model.errors import InputError, shorten
-from jaxteg.model.expression import ZERO, Expr, apply, evaluate, number, summands
+from jaxteg.model.expressions.tree import ZERO, Expr, apply, evaluate, number, summands
 from jaxteg.model.measures import Measure
 from jaxteg.model.model import Model
 from jaxteg.model.net import Constraint, Objective
-from jaxteg.model.space import TooManyDesignsError
+from jaxteg.model.space.design_space import TooManyDesignsError
+from jaxteg.model.space.designs import Designs, describe
 from jaxteg.stats.intervals import Sample
 from optimizers.observation import Observation
 

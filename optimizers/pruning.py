@@ -11,10 +11,10 @@ from scipy.sparse import csgraph
 
 from jaxteg.analysis.event_graph import EventGraph, event_graph
 from jaxteg.engine.setup import known_deadlocks
-from jaxteg.model.designs import Designs, describe, row_labels
-from jaxteg.model.expression import Expr, evaluate
+from jaxteg.model.expressions.ranges import Range, trend, value_range
+from jaxteg.model.expressions.tree import Expr, evaluate
 from jaxteg.model.measures import OF_OUTPUT, OF_PLACE, Measure
-from jaxteg.model.ranges import Range, trend, value_range
+from jaxteg.model.space.designs import Designs, describe, row_labels
 from optimizers.problem import Problem, parts_without_measures
 from optimizers.targets import unreachable_target
 

@@ -15,12 +15,12 @@ from jaxteg.engine.events.milp import TOLERANCES, priority_order, require_reserv
 from jaxteg.engine.events.simulator import EventSimulator
 from jaxteg.engine.interface import RunOptions
 from jaxteg.engine.settings import real_setting
-from jaxteg.model.batch import model_and_design
-from jaxteg.model.designs import Designs
 from jaxteg.model.errors import InputError
-from jaxteg.model.expression import Expr, evaluate
+from jaxteg.model.expressions.ranges import linear_form, value_range
+from jaxteg.model.expressions.tree import Expr, evaluate
 from jaxteg.model.measures import OF_PLACE, Measure
-from jaxteg.model.ranges import linear_form, value_range
+from jaxteg.model.space.batch import model_and_design
+from jaxteg.model.space.designs import Designs
 from optimizers.method import Outcome, State, check_whole
 from optimizers.problem import Problem
 

@@ -14,7 +14,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from jaxteg.model.designs import Designs
+from jaxteg.model.space.designs import Designs
 from optimizers.feasibility import LONGEST_LEVEL, first_levels, judge, levels_to_add, looseness, spend
 from optimizers.method import Outcome, State, interval
 from optimizers.observation import Observation, Quantity

@@ -14,17 +14,17 @@ from jaxteg.engine.running import OwnSystems, running
 from jaxteg.engine.settings import real_setting, whole_setting
 from jaxteg.engine.setup import make_simulator
 from jaxteg.model.build import read_constraints
-from jaxteg.model.designs import Designs, checked_designs, describe
 from jaxteg.model.document import Entry
 from jaxteg.model.errors import InputError, shorten, suggest
-from jaxteg.model.expression import evaluate
+from jaxteg.model.expressions.ranges import linear_form
+from jaxteg.model.expressions.scope import Scope, parsed
+from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.model import Model
 from jaxteg.model.moments import moments
-from jaxteg.model.names import read_names
 from jaxteg.model.net import Constraint
-from jaxteg.model.ranges import linear_form
-from jaxteg.model.scope import Scope, parsed
-from jaxteg.model.space import DesignSpace
+from jaxteg.model.space.design_space import DesignSpace
+from jaxteg.model.space.designs import Designs, checked_designs, describe
+from jaxteg.model.space.variables import read_names
 from jaxteg.report.single_run import SingleRunResult
 from optimizers.adjusting import Rules, Searches
 from optimizers.method import Outcome, State, check_whole

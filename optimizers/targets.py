@@ -4,10 +4,10 @@ import numpy as np
 
 from jaxteg.analysis.bounds import slowest_is_reachable
 from jaxteg.analysis.event_graph import columns, event_graph
-from jaxteg.model.designs import Designs, row_labels
+from jaxteg.model.expressions.ranges import value_range
 from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.moments import moments
-from jaxteg.model.ranges import value_range
+from jaxteg.model.space.designs import Designs, row_labels
 from optimizers.problem import Problem
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import jaxteg
 from jaxteg.analysis.cycle_ratio import deterministic_cycle_time
 from jaxteg.analysis.event_graph import event_graph
-from jaxteg.model.batch import model_and_design
+from jaxteg.model.space.batch import model_and_design
 from scripts.parts import best_times, isolated, run_parts, timed
 from scripts.yardsticks import rivals
 from scripts.yardsticks.nets import Net, kanban_line, two_step_line

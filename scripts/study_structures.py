@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxteg
 import optimizers
-from jaxteg.model.expression import evaluate
+from jaxteg.model.expressions.tree import evaluate
 from scripts.parts import isolated, run_parts, timed
 from scripts.yardsticks.evolution import pymoo_search
 

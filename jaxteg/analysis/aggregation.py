@@ -12,10 +12,10 @@ from dataclasses import replace
 from typing import Any
 
 from jaxteg.analysis.event_net import Activity, Counter, EventNet, Numbers, event_net
-from jaxteg.model.aggregate import Aggregate
 from jaxteg.model.delays import Delay, Term
-from jaxteg.model.expression import ONE, ZERO
+from jaxteg.model.expressions.tree import ONE, ZERO
 from jaxteg.model.model import Model
+from jaxteg.model.space.aggregate import Aggregate
 
 
 def _identity(activity: Activity) -> tuple[Any, ...]:

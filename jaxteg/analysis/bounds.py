@@ -12,9 +12,9 @@ from jaxteg.analysis.event_graph import EventGraph
 from jaxteg.analysis.growth import provably_growing, runs_at_its_ratio
 from jaxteg.analysis.liveness import firing_orders
 from jaxteg.model.delays import Delay
-from jaxteg.model.designs import Designs, row_labels
-from jaxteg.model.expression import ONE, evaluate
+from jaxteg.model.expressions.tree import ONE, evaluate
 from jaxteg.model.moments import moments
+from jaxteg.model.space.designs import Designs, row_labels
 
 _PROBED_DESIGNS = 32
 _CELLS = 2**21

@@ -11,10 +11,10 @@ import numpy as np
 
 from jaxteg.analysis.event_graph import EventGraph
 from jaxteg.analysis.linear_program import LinearProgram
-from jaxteg.model.designs import Designs
-from jaxteg.model.expression import Expr
+from jaxteg.model.expressions.ranges import linear_form
+from jaxteg.model.expressions.tree import Expr
 from jaxteg.model.model import Model
-from jaxteg.model.ranges import linear_form
+from jaxteg.model.space.designs import Designs
 
 _NODES = 5000  # of branch and bound; unlike a time limit, this gives the same answer on any machine
 _SECONDS = 120

@@ -16,11 +16,11 @@ import numpy as np
 from scipy.sparse import csgraph, csr_array
 
 from jaxteg.model.delays import Delay
-from jaxteg.model.designs import Designs
 from jaxteg.model.errors import InputError, listing
-from jaxteg.model.expression import ONE, ZERO, Expr, evaluate
+from jaxteg.model.expressions.tree import ONE, ZERO, Expr, evaluate
 from jaxteg.model.model import Model
 from jaxteg.model.moments import moments
+from jaxteg.model.space.designs import Designs
 
 
 class Node(NamedTuple):

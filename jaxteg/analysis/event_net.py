@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxteg.model.delays import Delay
 from jaxteg.model.errors import InputError, listing
-from jaxteg.model.expression import ONE, ZERO, Expr, apply, evaluate
+from jaxteg.model.expressions.tree import ONE, ZERO, Expr, apply, evaluate
 from jaxteg.model.model import Model
 
 Amounts = dict[int, Expr]  # by counter

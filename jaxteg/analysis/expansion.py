@@ -6,7 +6,7 @@ from types import MappingProxyType
 from jaxteg.analysis.event_net import event_net
 from jaxteg.model.delays import Delay
 from jaxteg.model.errors import listing
-from jaxteg.model.expression import ONE, number
+from jaxteg.model.expressions.tree import ONE, number
 from jaxteg.model.model import Model
 from jaxteg.model.net import Arcs, Place, Transition
 

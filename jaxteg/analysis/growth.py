@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxteg.analysis.cycle_ratio import component_ratios
 from jaxteg.analysis.event_graph import EventGraph
-from jaxteg.model.designs import row_labels
+from jaxteg.model.space.designs import row_labels
 
 
 def bridges(graph: EventGraph) -> list[int]:

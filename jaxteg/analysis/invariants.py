@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from jaxteg.analysis.event_graph import EventGraph
-from jaxteg.model.expression import evaluate
+from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.model import Model
 
 _MOST_ROWS = 1000  # during elimination; the number of invariants can grow exponentially

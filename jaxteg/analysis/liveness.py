@@ -6,8 +6,8 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from jaxteg.analysis.event_graph import EventGraph
-from jaxteg.model.designs import row_labels
 from jaxteg.model.errors import listing
+from jaxteg.model.space.designs import row_labels
 
 
 class FiringOrders(NamedTuple):

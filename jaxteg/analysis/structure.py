@@ -16,10 +16,10 @@ from jaxteg.analysis.event_graph import event_graph, maxplus_obstacle, structura
 from jaxteg.analysis.growth import bridges, provably_growing
 from jaxteg.analysis.invariants import covering_circuits, incidence, semiflows, transposed
 from jaxteg.analysis.liveness import describe_deadlock, firing_orders
-from jaxteg.model.batch import model_and_design
-from jaxteg.model.designs import Designs
-from jaxteg.model.expression import ONE, evaluate
+from jaxteg.model.expressions.tree import ONE, evaluate
 from jaxteg.model.model import Model, require_model
+from jaxteg.model.space.batch import model_and_design
+from jaxteg.model.space.designs import Designs
 
 _MOST_CIRCUITS = 200
 

@@ -37,7 +37,7 @@ def convert(
     elif suffix in SUFFIXES:
         jaxteg.save(load_model(source, assignments, net), target)
     elif suffix == ".svg":
-        from jaxteg.model.batch import model_and_design
+        from jaxteg.model.space.batch import model_and_design
         from jaxteg.report.canvas import as_svg
         from jaxteg.report.net_picture import net_picture
 

@@ -8,12 +8,12 @@ from typing import Any
 from jaxteg.formats.atomic import check_writable
 from jaxteg.formats.model_file import load
 from jaxteg.formats.results import PROVENANCE, check_result_file
-from jaxteg.formats.tables import read_designs
-from jaxteg.model.batch import model_and_designs
+from jaxteg.formats.tables.columns import read_designs
 from jaxteg.model.errors import InputError, located, shorten
-from jaxteg.model.inventory import MEASURES as INVENTORY_MEASURES
 from jaxteg.model.measures import OF_OUTPUT, WITH_SUBJECT
 from jaxteg.model.model import Model
+from jaxteg.model.space.batch import model_and_designs
+from jaxteg.model.templates.inventory import MEASURES as INVENTORY_MEASURES
 
 # Columns that jaxteg writes beside the variables, so that a saved result can be read back as designs.
 _RESULT_COLUMNS = (

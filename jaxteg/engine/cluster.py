@@ -21,9 +21,9 @@ from jaxteg.engine.interface import RunOptions, Setup, Simulator, Totals
 from jaxteg.engine.settings import whole_setting
 from jaxteg.engine.setup import simulator_for
 from jaxteg.engine.split import SplitRun, joined_totals
-from jaxteg.model.aggregate import Aggregate
-from jaxteg.model.designs import Designs
 from jaxteg.model.errors import InputError, shorten
+from jaxteg.model.space.aggregate import Aggregate
+from jaxteg.model.space.designs import Designs
 
 _CONNECT_SECONDS = 5
 _KEPT_SIMULATORS = 64

@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxteg.engine.interface import Ratio, Run, RunOptions, Simulator, Totals, samples_of
 from jaxteg.model import limits
-from jaxteg.model.designs import Designs
 from jaxteg.model.measures import OF_PLACE, Measure
+from jaxteg.model.space.designs import Designs
 from jaxteg.stats.intervals import Estimate
 
 REPLICATIONS = 128

@@ -10,8 +10,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from jaxteg.engine.devices import Hardware
-from jaxteg.model.designs import Designs
 from jaxteg.model.model import Model
+from jaxteg.model.space.designs import Designs
 from jaxteg.stats.intervals import Sample
 
 Ratio = tuple[np.ndarray, np.ndarray]

@@ -22,10 +22,10 @@ from jaxteg.engine.interface import Ratio, RunOptions, Setup, Totals
 from jaxteg.engine.maxplus.schedule import power_of_two
 from jaxteg.engine.sampling import draw, sampler
 from jaxteg.engine.streams import seed_key
-from jaxteg.model.designs import Designs, row_labels
 from jaxteg.model.errors import InputError
-from jaxteg.model.inventory import DELAYS, NUMBERS
 from jaxteg.model.moments import moments
+from jaxteg.model.space.designs import Designs, row_labels
+from jaxteg.model.templates.inventory import DELAYS, NUMBERS
 
 _DESIGNS = 64  # per task
 _EVENTS = 2048  # per call

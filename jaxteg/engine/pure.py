@@ -19,9 +19,9 @@ from jaxteg.engine.settings import whole_setting
 from jaxteg.engine.streams import threefry
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError, suggest
-from jaxteg.model.expression import evaluate
+from jaxteg.model.expressions.ranges import value_range
+from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.model import Model, require_model
-from jaxteg.model.ranges import value_range
 
 _BLOCK = 128  # cycles between rebasings; under `grad` only one block's steps are held at a time
 _UNROLLED_NODES = 64

@@ -15,8 +15,8 @@ from jaxteg.engine.events.tables import UNLIMITED
 from jaxteg.engine.interface import Ratio, RunOptions, Setup
 from jaxteg.engine.inventory import InventorySimulator
 from jaxteg.engine.maxplus.schedule import power_of_two
-from jaxteg.model.designs import Designs, row_labels
 from jaxteg.model.errors import InputError, shorten, suggest
+from jaxteg.model.space.designs import Designs, row_labels
 
 PARTS = 20  # observations in an interval
 

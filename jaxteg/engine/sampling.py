@@ -15,7 +15,7 @@ from jax.scipy.special import ndtri
 from jaxteg.engine.gamma_table import gamma_quantile, gamma_table
 from jaxteg.engine.streams import Key, named_key, threefry
 from jaxteg.model.delays import Delay, Variate
-from jaxteg.model.expression import evaluate
+from jaxteg.model.expressions.tree import evaluate
 
 
 @jax.tree_util.register_dataclass

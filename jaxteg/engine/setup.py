@@ -12,10 +12,10 @@ from jaxteg.engine.inventory import InventorySimulator
 from jaxteg.engine.maxplus.alternatives import AlternativesSimulator
 from jaxteg.engine.maxplus.simulator import MaxPlusSimulator
 from jaxteg.engine.settings import real_setting, whole_setting
-from jaxteg.model.designs import Designs
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.measures import Measure
 from jaxteg.model.model import Model
+from jaxteg.model.space.designs import Designs
 
 ENGINES = ("auto", "maxplus", "event")
 

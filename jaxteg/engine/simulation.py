@@ -14,11 +14,11 @@ from jaxteg.engine.interface import ProgressCallback, Simulator
 from jaxteg.engine.settings import real_setting, whole_setting
 from jaxteg.engine.setup import known_deadlocks, make_simulator
 from jaxteg.model import limits
-from jaxteg.model.batch import model_and_designs
-from jaxteg.model.designs import Designs, describe
 from jaxteg.model.errors import InputError, suggest
 from jaxteg.model.measures import OF_PLACE, Measure
 from jaxteg.model.model import Model
+from jaxteg.model.space.batch import model_and_designs
+from jaxteg.model.space.designs import Designs, describe
 from jaxteg.stats.intervals import Estimate
 
 if TYPE_CHECKING:

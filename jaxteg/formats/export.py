@@ -18,10 +18,10 @@ from jaxteg.formats.model_file import read_document
 from jaxteg.model.build import FORMAT, top_level
 from jaxteg.model.document import Entry
 from jaxteg.model.errors import InputError
-from jaxteg.model.expression import evaluate
+from jaxteg.model.expressions.scope import parsed
+from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.model import Model, require_model
-from jaxteg.model.scope import parsed
-from jaxteg.model.sections import gather_sections
+from jaxteg.model.templates.sections import gather_sections
 
 SUFFIXES = (".yaml", ".yml", ".json", ".pnml")
 _DATA_FILE = re.compile(r"""((?:empirical|trace)\(\s*(?:data\s*=\s*)?)(["'])(.*?)\2""")

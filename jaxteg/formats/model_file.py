@@ -7,17 +7,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from jaxteg.formats.greatspn import read_greatspn
-from jaxteg.formats.pnml_import import read_pnml
-from jaxteg.formats.tables import read_times
+from jaxteg.formats.nets.greatspn import read_greatspn
+from jaxteg.formats.nets.pnml import read_pnml
+from jaxteg.formats.nets.xml_tree import parse_xml
+from jaxteg.formats.tables.columns import read_times
 from jaxteg.formats.text import decode, read_bytes
-from jaxteg.formats.xml_file import parse_xml
 from jaxteg.formats.yaml_file import parse_json, parse_yaml
 from jaxteg.model import limits
-from jaxteg.model.choices import build_model
 from jaxteg.model.document import Entry
 from jaxteg.model.errors import InputError
 from jaxteg.model.model import Model
+from jaxteg.model.space.choices import build_model
 
 
 def load(source: str | os.PathLike[str] | Mapping[str, Any], *, net: str | None = None) -> Model:

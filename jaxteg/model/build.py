@@ -10,14 +10,14 @@ from jaxteg.model import rules
 from jaxteg.model.distributions import ColumnReader, DelayReader
 from jaxteg.model.document import Entry
 from jaxteg.model.errors import InputError, shorten, suggest
-from jaxteg.model.expression import COMPARISONS, ONE, ZERO, Expr
-from jaxteg.model.inventory import MEASURES as INVENTORY_MEASURES
+from jaxteg.model.expressions.scope import Scope, parsed
+from jaxteg.model.expressions.tree import COMPARISONS, ONE, ZERO, Expr
 from jaxteg.model.model import Model
-from jaxteg.model.names import read_names
 from jaxteg.model.net import Arcs, Constraint, Objective, Place, Transition
 from jaxteg.model.rules import Rule
-from jaxteg.model.scope import Scope, parsed
-from jaxteg.model.sections import SECTIONS, gather_sections
+from jaxteg.model.space.variables import read_names
+from jaxteg.model.templates.inventory import MEASURES as INVENTORY_MEASURES
+from jaxteg.model.templates.sections import SECTIONS, gather_sections
 
 FORMAT = 1
 _KEYS = (

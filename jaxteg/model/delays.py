@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from jaxteg.model.expression import ONE, ZERO, Expr, apply
+from jaxteg.model.expressions.tree import ONE, ZERO, Expr, apply
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ import numpy as np
 from jaxteg.model import limits, rules
 from jaxteg.model.delays import Delay, Term, Variate
 from jaxteg.model.errors import InputError, shorten, suggest
-from jaxteg.model.expression import FUNCTIONS, ONE, ZERO, Expr, apply, number
+from jaxteg.model.expressions.scope import Scope
+from jaxteg.model.expressions.tree import FUNCTIONS, ONE, ZERO, Expr, apply, number
 from jaxteg.model.moments import moments
 from jaxteg.model.rules import Rule
-from jaxteg.model.scope import Scope
 
 # The first set of names may also be given by position, unless the family is in _BY_NAME_ONLY.
 PARAMETERS: dict[str, tuple[tuple[str, ...], ...]] = {

@@ -12,17 +12,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxteg.model import limits
-from jaxteg.model.designs import Designs, describe
 from jaxteg.model.distributions import check_failure_rate
 from jaxteg.model.errors import InputError, located
-from jaxteg.model.expression import Expr, apply, evaluate, number
-from jaxteg.model.inventory import MEASURES as INVENTORY_MEASURES
+from jaxteg.model.expressions.scope import Scope, checked_measure, parsed
+from jaxteg.model.expressions.tree import Expr, apply, evaluate, number
 from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.moments import moments
 from jaxteg.model.net import Constraint, Objective, Place, Transition, Variable
 from jaxteg.model.rules import Rule
-from jaxteg.model.scope import Scope, checked_measure, parsed
-from jaxteg.model.space import DesignSpace
+from jaxteg.model.space.design_space import DesignSpace
+from jaxteg.model.space.designs import Designs, describe
+from jaxteg.model.templates.inventory import MEASURES as INVENTORY_MEASURES
 
 
 class Alternative(NamedTuple):

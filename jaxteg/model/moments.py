@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from jaxteg.model.delays import Delay, Variate
-from jaxteg.model.expression import evaluate
+from jaxteg.model.expressions.tree import evaluate
 
 
 class Moments(NamedTuple):

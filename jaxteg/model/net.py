@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from jaxteg.model.delays import Delay
-from jaxteg.model.expression import ONE, ZERO, Expr
+from jaxteg.model.expressions.tree import ONE, ZERO, Expr
 
 Arcs = tuple[tuple[str, Expr], ...]  # (transition, arc weight)
 ObjectiveFunction = Callable[[Mapping[str, Any], Mapping[str, Any]], Any]

@@ -1,7 +1,7 @@
 """What a design costs, for comparing cost with throughput."""
 
 from jaxteg.model.errors import InputError, located
-from jaxteg.model.expression import ZERO, Expr, apply, summands
+from jaxteg.model.expressions.tree import ZERO, Expr, apply, summands
 from jaxteg.model.model import Model
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError
-from jaxteg.model.expression import ZERO, Expr, apply, number
+from jaxteg.model.expressions.tree import ZERO, Expr, apply, number
 
 
 @dataclass(frozen=True)

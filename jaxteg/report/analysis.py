@@ -4,8 +4,8 @@ from typing import Any
 
 from jaxteg.analysis.structure import Analysis
 from jaxteg.formats.results import provenance
-from jaxteg.model.designs import describe
 from jaxteg.model.errors import listing
+from jaxteg.model.space.designs import describe
 from jaxteg.report.layout import Block, Table
 from jaxteg.report.net_picture import net_picture
 from jaxteg.report.page import Saved

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxteg.engine.events.log import EventLog
-from jaxteg.model.designs import Designs, describe
 from jaxteg.model.errors import shorten
+from jaxteg.model.space.designs import Designs, describe
 from jaxteg.report.canvas import BLUE, FAINT, INK, ORANGE, NothingToDrawError, canvas
 from jaxteg.stats.intervals import Estimate
 

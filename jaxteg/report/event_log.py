@@ -4,7 +4,7 @@ from typing import Any
 
 from jaxteg.engine.events.log import EventLog
 from jaxteg.formats.results import provenance
-from jaxteg.model.designs import describe
+from jaxteg.model.space.designs import describe
 from jaxteg.report import charts
 from jaxteg.report.layout import Block, Table
 from jaxteg.report.page import Saved

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxteg.model.errors import shorten
-from jaxteg.model.expression import evaluate
+from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.model import Model
 from jaxteg.report.canvas import FAINT, INK, NothingToDrawError, canvas
 

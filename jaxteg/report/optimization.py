@@ -9,11 +9,11 @@ import numpy as np
 
 from jaxteg.engine.simulation import simulate
 from jaxteg.formats.results import provenance
-from jaxteg.model.designs import Designs, describe
-from jaxteg.model.expression import evaluate
+from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.model import Model
 from jaxteg.model.price import price_of
+from jaxteg.model.space.designs import Designs, describe
 from jaxteg.report import charts
 from jaxteg.report.canvas import NothingToDrawError
 from jaxteg.report.layout import Block, Table, number, with_interval

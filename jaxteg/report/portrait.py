@@ -10,8 +10,8 @@ from jaxteg.engine.interface import RunOptions
 from jaxteg.engine.sensitivity.study import sensitivity
 from jaxteg.engine.setup import make_simulator
 from jaxteg.engine.simulation import simulate
-from jaxteg.model.batch import model_and_design
 from jaxteg.model.model import Model
+from jaxteg.model.space.batch import model_and_design
 from jaxteg.report import charts
 from jaxteg.report.canvas import NothingToDrawError
 from jaxteg.report.net_picture import net_picture

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxteg.engine.sensitivity.study import Figures, Sensitivity
 from jaxteg.formats.results import provenance
-from jaxteg.model.designs import describe
+from jaxteg.model.space.designs import describe
 from jaxteg.report.layout import Block, Table, with_interval
 from jaxteg.report.net_picture import net_picture
 from jaxteg.report.page import Saved

@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxteg.engine.simulation import Simulation
 from jaxteg.formats.results import provenance
-from jaxteg.model.designs import describe
-from jaxteg.model.expression import evaluate
+from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.price import price_of
+from jaxteg.model.space.designs import describe
 from jaxteg.report import charts
 from jaxteg.report.layout import Block, Table, number, with_interval
 from jaxteg.report.page import Saved

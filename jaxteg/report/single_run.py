@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from jaxteg.model.designs import describe
+from jaxteg.model.space.designs import describe
 from jaxteg.report import charts
 from jaxteg.report.layout import Block, Shown, Table
 

@@ -6,7 +6,7 @@ import networkx
 import numpy as np
 
 import jaxteg
-from jaxteg.model.expression import evaluate
+from jaxteg.model.expressions.tree import evaluate
 
 # Transitions and places of the twenty nets in the paper's Table 2.
 SIZES = [

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxteg
-from jaxteg.formats.tables import read_designs, read_times
+from jaxteg.formats.tables.columns import read_designs, read_times
 
 CLEAN = "part,Fräse,oven\n1,2.5,7\n2,1000.25,8\n3,3,\n"
 TIMES = [2.5, 1000.25, 3]

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxteg import InputError
-from jaxteg.model.expression import Expr, evaluate
-from jaxteg.model.ranges import linear_form, trend, value_range
-from jaxteg.model.scope import Scope, parsed
+from jaxteg.model.expressions.ranges import linear_form, trend, value_range
+from jaxteg.model.expressions.scope import Scope, parsed
+from jaxteg.model.expressions.tree import Expr, evaluate
 
 SCOPE = Scope({name: Expr("name", value=name) for name in ("x", "y", "lambda")})
 

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxteg
-from jaxteg.model.batch import model_and_designs
+from jaxteg.model.space.batch import model_and_designs
 from tests.nets import flow_line, kanban
 
 

@@ -8,7 +8,7 @@ import jaxteg
 import optimizers
 from jaxteg.analysis.cheapest_marking import cheapest_marking
 from jaxteg.analysis.event_graph import event_graph
-from jaxteg.model.batch import model_and_designs
+from jaxteg.model.space.batch import model_and_designs
 from scripts.yardsticks.exact import flow_line_throughput
 from tests.nets import place, random_event_graph, ring
 

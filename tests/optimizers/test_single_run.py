@@ -5,7 +5,7 @@ import jaxteg
 import optimizers
 from jaxteg.engine.running import running
 from jaxteg.engine.setup import make_simulator
-from jaxteg.model.batch import model_and_designs
+from jaxteg.model.space.batch import model_and_designs
 from scripts.yardsticks.exact import inventory_costs, kanban_cycle_times
 from tests.nets import covers, queue, ring
 

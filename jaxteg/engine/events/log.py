@@ -20,9 +20,9 @@ from jaxteg.engine.interface import RunOptions
 from jaxteg.engine.settings import whole_setting
 from jaxteg.engine.setup import make_simulator
 from jaxteg.model import limits
-from jaxteg.model.batch import model_and_design
-from jaxteg.model.designs import Designs
 from jaxteg.model.model import Model
+from jaxteg.model.space.batch import model_and_design
+from jaxteg.model.space.designs import Designs
 
 if TYPE_CHECKING:
     import pandas

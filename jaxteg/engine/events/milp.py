@@ -22,10 +22,10 @@ from jaxteg.engine.settings import real_setting, whole_setting
 from jaxteg.engine.setup import make_simulator
 from jaxteg.formats.atomic import write_atomically
 from jaxteg.model import limits
-from jaxteg.model.batch import model_and_design
 from jaxteg.model.errors import InputError
-from jaxteg.model.expression import evaluate
+from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.model import Model
+from jaxteg.model.space.batch import model_and_design
 
 # With looser tolerances, a binary that is almost 1 can hide a tie under a large M.
 TOLERANCES = {"mip_feasibility_tolerance": 1e-9, "primal_feasibility_tolerance": 1e-9}

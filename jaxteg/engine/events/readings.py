@@ -11,11 +11,11 @@ from jaxteg.analysis.event_net import EventNet, Numbers
 from jaxteg.engine.events.step import State
 from jaxteg.engine.events.tables import Arcs, Layout
 from jaxteg.engine.interface import Ratio, Totals
-from jaxteg.model.designs import Designs
-from jaxteg.model.expression import ONE, ZERO, apply
+from jaxteg.model.expressions.scope import marking_condition
+from jaxteg.model.expressions.tree import ONE, ZERO, apply
 from jaxteg.model.measures import OF_PLACE, Measure
 from jaxteg.model.model import Model
-from jaxteg.model.scope import marking_condition
+from jaxteg.model.space.designs import Designs
 
 
 class Reading(NamedTuple):

@@ -24,8 +24,8 @@ from jaxteg.engine.events.step import Lanes, State
 from jaxteg.engine.interface import RunOptions, Setup, Totals
 from jaxteg.engine.maxplus.schedule import parse_schedule, power_of_two
 from jaxteg.engine.streams import seed_key
-from jaxteg.model.designs import Designs
 from jaxteg.model.errors import listing
+from jaxteg.model.space.designs import Designs
 
 LANES = 128
 _SMALLEST_BLOCK = 16

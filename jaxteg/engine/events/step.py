@@ -18,7 +18,7 @@ from jaxteg.engine.compilation import stored
 from jaxteg.engine.events.lane_draws import LaneDraws, draw_for, ticket_for
 from jaxteg.engine.events.lookup import fold, gathered, picked, row_numbers
 from jaxteg.engine.maxplus.rings import repeat, row, with_row
-from jaxteg.model.expression import Expr, evaluate
+from jaxteg.model.expressions.tree import Expr, evaluate
 
 NONE_BITS = 15
 NONE = 2**NONE_BITS  # in place of an activity

@@ -16,10 +16,10 @@ from jaxteg.engine.events.lane_draws import draw_plan, lane_draws
 from jaxteg.engine.events.links import Links, amounts_of, link_count, links_of
 from jaxteg.engine.events.step import COUNTER_BITS, COUNTERS, Net, Plan
 from jaxteg.engine.streams import Key
-from jaxteg.model.designs import Designs, row_labels
 from jaxteg.model.errors import InputError
-from jaxteg.model.expression import Expr, evaluate, number
+from jaxteg.model.expressions.tree import Expr, evaluate, number
 from jaxteg.model.moments import moments
+from jaxteg.model.space.designs import Designs, row_labels
 
 Arcs = list[tuple[np.ndarray, list[Numbers]]]  # lanes that have the same arc weights, with those weights
 

@@ -8,9 +8,9 @@ import numpy as np
 from jaxteg.engine.interface import RunOptions, Setup, Totals
 from jaxteg.engine.maxplus.simulator import MaxPlusSimulator
 from jaxteg.engine.split import SplitRun, joined_totals
-from jaxteg.model.designs import Designs
 from jaxteg.model.measures import OF_PLACE, Measure
 from jaxteg.model.model import Model
+from jaxteg.model.space.designs import Designs
 
 
 class AlternativesSimulator:

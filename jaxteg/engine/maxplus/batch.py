@@ -13,8 +13,8 @@ from jaxteg.analysis.event_graph import EventGraph, columns
 from jaxteg.analysis.liveness import FiringOrders, firing_orders
 from jaxteg.engine.draws import DrawPlan
 from jaxteg.engine.maxplus.step_plan import StepPlan, plan_step
-from jaxteg.model.designs import Designs, row_labels
 from jaxteg.model.moments import moments
+from jaxteg.model.space.designs import Designs, row_labels
 
 _SCALE_RATIO = 1e3  # between mean delays, above which float32 would blur the short ones
 _LONG_LAG = 2048  # above which old history would lose precision in float32

@@ -14,11 +14,11 @@ import numpy as np
 from jaxteg.analysis.event_graph import EventGraph, columns
 from jaxteg.engine.interface import Ratio, Setup, Totals
 from jaxteg.model import limits
-from jaxteg.model.designs import Designs
 from jaxteg.model.errors import InputError
-from jaxteg.model.expression import ONE
+from jaxteg.model.expressions.tree import ONE
 from jaxteg.model.measures import OF_PLACE, Measure
 from jaxteg.model.model import Model
+from jaxteg.model.space.designs import Designs
 
 if TYPE_CHECKING:
     from jaxteg.engine.maxplus.simulator import MaxPlusRun

@@ -14,7 +14,7 @@ from jaxteg.engine.maxplus.batch import Batch
 from jaxteg.engine.maxplus.rings import REBASE_EVERY
 from jaxteg.engine.maxplus.schedule import LANES, Schedule, power_of_two
 from jaxteg.engine.maxplus.tabled import DEGREE
-from jaxteg.model.designs import row_labels
+from jaxteg.model.space.designs import row_labels
 
 GROUPS = 256  # per chunk: enough to make the shared draws a small cost
 _RING_ROWS = 2048  # per buffer, at LANES lanes

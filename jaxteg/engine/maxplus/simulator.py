@@ -21,11 +21,11 @@ from jaxteg.engine.maxplus.history import History
 from jaxteg.engine.maxplus.kernels import SlowPlanError
 from jaxteg.engine.maxplus.schedule import choose_schedule, parse_schedule
 from jaxteg.engine.streams import seed_key
-from jaxteg.model.designs import Designs, describe
 from jaxteg.model.errors import InputError
-from jaxteg.model.expression import ONE, evaluate
+from jaxteg.model.expressions.tree import ONE, evaluate
 from jaxteg.model.measures import OF_PLACE, Measure
 from jaxteg.model.moments import moments
+from jaxteg.model.space.designs import Designs, describe
 
 _MET = 1e-3  # of the longest mean delay
 _CONTROLS = 12  # each costs a degree of freedom

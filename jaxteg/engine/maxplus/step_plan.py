@@ -11,7 +11,7 @@ from graphlib import TopologicalSorter
 from typing import NamedTuple
 
 from jaxteg.analysis.event_graph import EventGraph
-from jaxteg.model.expression import ONE, ZERO
+from jaxteg.model.expressions.tree import ONE, ZERO
 
 
 class Input(NamedTuple):

@@ -20,8 +20,8 @@ from jaxteg.engine.maxplus.schedule import power_of_two
 from jaxteg.engine.sensitivity.sweeps import LANES, Sweeps, Window
 from jaxteg.engine.sensitivity.tables import path_tables, with_own_past_first
 from jaxteg.engine.streams import seed_key
-from jaxteg.model.designs import Designs
-from jaxteg.model.expression import evaluate
+from jaxteg.model.expressions.tree import evaluate
+from jaxteg.model.space.designs import Designs
 from jaxteg.stats.intervals import Sample
 
 _SLOPES = 64  # per forward pass; a larger net takes several

@@ -17,10 +17,10 @@ from jaxteg.engine.sensitivity.token_values import token_values as simulated_tok
 from jaxteg.engine.sensitivity.variables import obstacles, timing_variables
 from jaxteg.engine.setup import make_simulator
 from jaxteg.engine.simulation import Simulation, checked_effort, run_simulation
-from jaxteg.model.batch import model_and_designs, one_structure
-from jaxteg.model.designs import Designs
 from jaxteg.model.errors import InputError
 from jaxteg.model.model import Model
+from jaxteg.model.space.batch import model_and_designs, one_structure
+from jaxteg.model.space.designs import Designs
 from jaxteg.stats.intervals import Estimate, Sample
 
 if TYPE_CHECKING:

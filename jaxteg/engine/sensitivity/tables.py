@@ -12,7 +12,7 @@ import numpy as np
 from jaxteg.analysis.event_graph import Arc, EventGraph
 from jaxteg.engine.maxplus.batch import Batch
 from jaxteg.engine.maxplus.schedule import power_of_two
-from jaxteg.model.expression import ONE
+from jaxteg.model.expressions.tree import ONE
 
 BASE, MASK, LAG = range(3)  # the columns of a reference to a ring
 NODE, FIRST_INPUT, END_INPUT = range(3, 6)  # the further columns of `nodes`

@@ -9,8 +9,8 @@ from jaxteg.engine.estimation import batch_size
 from jaxteg.engine.interface import RunOptions, Setup
 from jaxteg.engine.sensitivity.sweeps import Window
 from jaxteg.engine.setup import simulator_for
-from jaxteg.model.designs import Designs
-from jaxteg.model.expression import Expr, apply, evaluate, number
+from jaxteg.model.expressions.tree import Expr, apply, evaluate, number
+from jaxteg.model.space.designs import Designs
 from jaxteg.stats.intervals import Sample
 
 _WHICH = "\0place"  # a variable that no model can have

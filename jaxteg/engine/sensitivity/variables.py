@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from jaxteg.model.delays import Delay
 from jaxteg.model.errors import InputError
-from jaxteg.model.expression import Expr
+from jaxteg.model.expressions.tree import Expr
 from jaxteg.model.model import Model
 
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError, shorten, suggest
-from jaxteg.model.expression import FUNCTIONS, Expr, apply, number
+from jaxteg.model.expressions.parser import parse
+from jaxteg.model.expressions.tree import FUNCTIONS, Expr, apply, number
 from jaxteg.model.measures import OF_OUTPUT, OF_PLACE, WITH_SUBJECT, Measure
-from jaxteg.model.parser import parse
 
 _NOT_FINITE = {"nan", "inf", "infinity", "infinite"}
 

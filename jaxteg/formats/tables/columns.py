@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from jaxteg.formats.cells import Sheet, read_sheets
+from jaxteg.formats.tables.cells import Sheet, read_sheets
 from jaxteg.model.errors import InputError, listing, shorten, suggest
 
 _HEADER_WITHIN = 50  # rows

@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 
 from jaxteg.model import limits
-from jaxteg.model.designs import Designs, Naming, joined, row_labels
 from jaxteg.model.errors import InputError
-from jaxteg.model.expression import evaluate
+from jaxteg.model.expressions.ranges import linear_form, value_range
+from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.net import Constraint, Variable
-from jaxteg.model.ranges import linear_form, value_range
+from jaxteg.model.space.designs import Designs, Naming, joined, row_labels
 
 _CELLS = 2**21  # values held per level of the walk
 _DEAD_ENDS = 3 * 10**7  # partial designs that may be tried in a row without finding a design

@@ -9,10 +9,10 @@ from typing import Any
 from jaxteg.model import limits
 from jaxteg.model.document import Entry
 from jaxteg.model.errors import InputError, listing, shorten, suggest
-from jaxteg.model.expression import Expr
+from jaxteg.model.expressions.scope import Scope, parsed
+from jaxteg.model.expressions.tree import Expr
 from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.net import Variable
-from jaxteg.model.scope import Scope, parsed
 
 _LARGEST_WHOLE = 1e12
 _MOST_STEPS = 100_000

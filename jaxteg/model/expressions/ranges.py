@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxteg.model.expression import COMPARISONS, Expr, evaluate
+from jaxteg.model.expressions.tree import COMPARISONS, Expr, evaluate
 
 Range = tuple[Any, Any]
 

@@ -4,7 +4,7 @@ import re
 from typing import Any
 from xml.etree.ElementTree import Element
 
-from jaxteg.formats.xml_file import ImportedNet, chosen_net
+from jaxteg.formats.nets.xml_tree import ImportedNet, chosen_net
 from jaxteg.model.errors import InputError, shorten
 
 _GENERAL = re.compile(r"\s*(\w+)\s*\[([^\[\]]*)\]\s*")

@@ -6,7 +6,7 @@ from typing import NoReturn
 
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError, shorten
-from jaxteg.model.expression import COMPARISONS, Expr, number
+from jaxteg.model.expressions.tree import COMPARISONS, Expr, number
 from jaxteg.model.measures import WITH_SUBJECT
 
 _TOKEN = re.compile(

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, overload
 import numpy as np
 
 from jaxteg.model.errors import InputError, listing, shorten, suggest
-from jaxteg.model.expression import Expr, evaluate
+from jaxteg.model.expressions.tree import Expr, evaluate
 from jaxteg.model.net import Variable
 
 if TYPE_CHECKING:

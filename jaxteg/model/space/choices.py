@@ -8,12 +8,12 @@ from functools import partial
 from typing import Any
 
 from jaxteg.model import limits
-from jaxteg.model.aggregate import aggregate
 from jaxteg.model.build import OPTION_KEYS, build_alternative, top_level
 from jaxteg.model.distributions import ColumnReader
 from jaxteg.model.document import Entry
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.model import Alternative, Model, require_model
+from jaxteg.model.space.aggregate import aggregate
 
 
 def build_model(

@@ -6,8 +6,8 @@ from dataclasses import replace
 from jaxteg.model import limits
 from jaxteg.model.document import Entry, Sections
 from jaxteg.model.errors import shorten, suggest
-from jaxteg.model.inventory import inventory_sections
-from jaxteg.model.line import line_sections
+from jaxteg.model.templates.inventory import inventory_sections
+from jaxteg.model.templates.line import line_sections
 
 SECTIONS = {
     "constants": limits.VARIABLES,

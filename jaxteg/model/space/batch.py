@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxteg.model.designs import Designs, as_columns, checked_designs
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.model import Model, require_model
+from jaxteg.model.space.designs import Designs, as_columns, checked_designs
 
 
 def model_and_design(model: Model, given: Any) -> tuple[Model, Designs]:

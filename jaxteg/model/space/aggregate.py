@@ -15,12 +15,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxteg.model.designs import Designs, Naming, joined
 from jaxteg.model.errors import InputError
-from jaxteg.model.expression import ONE, ZERO, Expr, apply, evaluate, number, summands
+from jaxteg.model.expressions.tree import ONE, ZERO, Expr, apply, evaluate, number, summands
 from jaxteg.model.model import Alternative, Model
 from jaxteg.model.net import Constraint, Objective, Variable
-from jaxteg.model.space import DesignSpace
+from jaxteg.model.space.design_space import DesignSpace
+from jaxteg.model.space.designs import Designs, Naming, joined
 
 
 @dataclass(frozen=True)

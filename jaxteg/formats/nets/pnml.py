@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 from xml.etree.ElementTree import Element
 
-from jaxteg.formats.xml_file import ImportedNet, chosen_net
+from jaxteg.formats.nets.xml_tree import ImportedNet, chosen_net
 from jaxteg.model.errors import InputError, shorten
 
 _COLOURED = ("hlinitialMarking", "hlinscription", "condition", "type/structure", "type/text")

@@ -1,0 +1,1 @@
+"""The nets of other tools, with one file for each."""

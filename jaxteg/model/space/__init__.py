@@ -1,0 +1,1 @@
+"""What may be chosen: variables, structures, and the designs that they allow."""
