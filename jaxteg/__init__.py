@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jaxteg.api import analyze, event_log, milp, sensitivity, simulate
-    from jaxteg.engine.pure import cycle_time_function
+    from jaxteg.engine.maxplus.pure import cycle_time_function
     from jaxteg.formats.examples import example
     from jaxteg.formats.export import save
     from jaxteg.formats.model_file import load
@@ -46,7 +46,7 @@ _MODULES = {
     "analyze": "api",
     "ar_estimate": "stats.autoregressive",
     "combine": "model.space.choices",
-    "cycle_time_function": "engine.pure",
+    "cycle_time_function": "engine.maxplus.pure",
     "event_log": "api",
     "milp": "api",
     "example": "formats.examples",

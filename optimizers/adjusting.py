@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxteg.engine.interface import Ratio
-from jaxteg.engine.running import Systems
+from jaxteg.engine.systems import Systems
 from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.net import Constraint
 from jaxteg.model.space.design_space import DesignSpace

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxteg.engine.cluster import on_cluster
 from jaxteg.engine.interface import ProgressCallback
+from jaxteg.engine.kernels import make_simulator
+from jaxteg.engine.runtime.cluster import on_cluster
 from jaxteg.engine.settings import real_setting
-from jaxteg.engine.setup import make_simulator
 from jaxteg.engine.simulation import checked_effort
 from jaxteg.model.errors import InputError, listing, located, shorten, suggest
 from jaxteg.model.expressions.tree import Expr, evaluate

@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxteg.analysis.partition import bell, by_shared_subnets, by_size, stirling
-from jaxteg.engine.cluster import ClusterSimulator, in_threads
 from jaxteg.engine.interface import RunOptions, Simulator, samples_of
-from jaxteg.engine.setup import known_deadlocks, simulator_for
+from jaxteg.engine.kernels import known_deadlocks, simulator_for
+from jaxteg.engine.runtime.cluster import ClusterSimulator, in_threads
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError
 from jaxteg.model.space.aggregate import Aggregate

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from jaxteg.analysis.event_graph import EventGraph, event_graph
-from jaxteg.engine.setup import known_deadlocks
+from jaxteg.engine.kernels import known_deadlocks
 from jaxteg.model.expressions.ranges import Range, trend, value_range
 from jaxteg.model.expressions.tree import Expr, evaluate
 from jaxteg.model.measures import OF_OUTPUT, OF_PLACE, Measure

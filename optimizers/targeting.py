@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxteg.analysis.event_graph import event_graph, maxplus_obstacle
 from jaxteg.engine.interface import Simulator
-from jaxteg.engine.running import OwnSystems, running
+from jaxteg.engine.kernels import make_simulator
 from jaxteg.engine.settings import real_setting, whole_setting
-from jaxteg.engine.setup import make_simulator
+from jaxteg.engine.systems import OwnSystems, running
 from jaxteg.model.build import read_constraints
 from jaxteg.model.document import Entry
 from jaxteg.model.errors import InputError, shorten, suggest

@@ -12,7 +12,7 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session", autouse=True)
 def shared_compilation_cache(tmp_path_factory):
     """One cache for this run's workers and the commands that they start, and never the user's own."""
-    from jaxteg.engine.compilation import use_private_cache
+    from jaxteg.engine.runtime.compilation import use_private_cache
 
     base = tmp_path_factory.getbasetemp()
     os.environ["JAXTEG_CACHE"] = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled")

@@ -57,7 +57,7 @@ def start_engine() -> None:
     """Call once the input has been read, so that bad input is answered before JAX is imported."""
     # XLA logs a false alarm about processor features each time that it loads a cached kernel.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    from jaxteg.engine.compilation import use_private_cache
+    from jaxteg.engine.runtime.compilation import use_private_cache
 
     use_private_cache()
 

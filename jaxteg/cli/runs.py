@@ -219,7 +219,7 @@ def _running(title: str, workers: int | None = None, scheduler: str | None = Non
     from jaxteg.cli.inputs import start_engine
 
     start_engine()
-    from jaxteg.engine.cluster import connect
+    from jaxteg.engine.runtime.cluster import connect
 
     with connect(workers, scheduler) as client, progress_bar(title) as progress:
         yield {"client": client, "progress": progress}

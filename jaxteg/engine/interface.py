@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from jaxteg.engine.devices import Hardware
+from jaxteg.engine.runtime.devices import Hardware
 from jaxteg.model.model import Model
 from jaxteg.model.space.designs import Designs
 from jaxteg.stats.intervals import Sample

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxteg.engine.cluster import on_cluster
 from jaxteg.engine.estimation import REPLICATIONS, Effort, Estimates, estimate
 from jaxteg.engine.interface import ProgressCallback, Simulator
+from jaxteg.engine.kernels import known_deadlocks, make_simulator
+from jaxteg.engine.runtime.cluster import on_cluster
 from jaxteg.engine.settings import real_setting, whole_setting
-from jaxteg.engine.setup import known_deadlocks, make_simulator
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError, suggest
 from jaxteg.model.measures import OF_PLACE, Measure

@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxteg.engine.events.log import event_log
 from jaxteg.engine.interface import RunOptions
+from jaxteg.engine.kernels import make_simulator
 from jaxteg.engine.sensitivity.study import sensitivity
-from jaxteg.engine.setup import make_simulator
 from jaxteg.engine.simulation import simulate
 from jaxteg.model.model import Model
 from jaxteg.model.space.batch import model_and_design

@@ -15,7 +15,7 @@ import numpy as np
 import simpy
 
 import jaxteg
-from jaxteg.engine.draws import first_draws
+from jaxteg.engine.random.draws import first_draws
 from scripts.yardsticks.nets import Net
 
 RING = 16

@@ -7,7 +7,7 @@ import pytest
 
 import jaxteg
 from jaxteg.engine.events import tables
-from jaxteg.engine.setup import make_simulator
+from jaxteg.engine.kernels import make_simulator
 from tests.algorithm1 import algorithm_1, random_net
 from tests.nets import covers, draws_of, place, queue
 

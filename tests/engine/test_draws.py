@@ -5,8 +5,8 @@ from jax.extend.random import threefry_2x32
 from scipy import special, stats
 
 import jaxteg
-from jaxteg.engine.gamma_table import gamma_quantile, gamma_table
-from jaxteg.engine.streams import threefry
+from jaxteg.engine.random.gamma_table import gamma_quantile, gamma_table
+from jaxteg.engine.random.streams import threefry
 from jaxteg.model.moments import moments
 from tests.nets import draws_of
 

@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 import jaxteg
-from jaxteg.engine import compilation, estimation
+from jaxteg.engine import estimation
 from jaxteg.engine.maxplus import executor, kernels, packing
+from jaxteg.engine.runtime import compilation
 from scripts.yardsticks.nets import assembly_net, kanban_line
 from tests.nets import flow_line, kanban
 

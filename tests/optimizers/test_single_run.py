@@ -3,8 +3,8 @@ import pytest
 
 import jaxteg
 import optimizers
-from jaxteg.engine.running import running
-from jaxteg.engine.setup import make_simulator
+from jaxteg.engine.kernels import make_simulator
+from jaxteg.engine.systems import running
 from jaxteg.model.space.batch import model_and_designs
 from scripts.yardsticks.exact import inventory_costs, kanban_cycle_times
 from tests.nets import covers, queue, ring

@@ -14,13 +14,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxteg.engine.compilation import stored
 from jaxteg.engine.events.lane_draws import draw_one, ticket_for
 from jaxteg.engine.events.links import APPLIES, CHANGE, COUNTER, FINISH, LEVEL, SIGN, START, WATCHER
 from jaxteg.engine.events.lookup import gathered
 from jaxteg.engine.events.step import NONE, NONE_BITS, Lanes, Net, Plan, State, instant_of, levels
 from jaxteg.engine.maxplus.rings import added, repeat, row, with_row
 from jaxteg.engine.maxplus.schedule import power_of_two
+from jaxteg.engine.runtime.compilation import stored
 
 _UNDRAWN = -1.0
 _RANK = 2 * NONE  # a key is an activity less its rank times this, so the least key goes first

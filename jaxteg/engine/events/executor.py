@@ -12,13 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxteg.engine.compilation import many_kernels, one_kernel, tuned_jit
-from jaxteg.engine.draws import unworn
 from jaxteg.engine.events import calendar
 from jaxteg.engine.events.lane_draws import ticket_for
 from jaxteg.engine.events.step import Lanes, Net, Plan, State, levels, step
 from jaxteg.engine.events.tables import Arcs, Layout
 from jaxteg.engine.maxplus.rings import repeat
+from jaxteg.engine.random.draws import unworn
+from jaxteg.engine.runtime.compilation import many_kernels, one_kernel, tuned_jit
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError, listing
 

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxteg.analysis.event_net import EventNet
-from jaxteg.engine.draws import DrawPlan, Stacks
 from jaxteg.engine.events.lookup import picked
 from jaxteg.engine.maxplus import rings
-from jaxteg.engine.sampling import Sampler, Table, draw, exponential
-from jaxteg.engine.streams import Key, named_key, threefry
+from jaxteg.engine.random.draws import DrawPlan, Stacks
+from jaxteg.engine.random.samplers import Sampler, Table, draw, exponential
+from jaxteg.engine.random.streams import Key, named_key, threefry
 
 
 class LaneDraws(NamedTuple):

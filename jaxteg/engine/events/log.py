@@ -17,8 +17,8 @@ from jaxteg.engine.events.simulator import EventSimulator
 from jaxteg.engine.events.step import NONE, Plan, step
 from jaxteg.engine.events.tables import UNLIMITED
 from jaxteg.engine.interface import RunOptions
+from jaxteg.engine.kernels import make_simulator
 from jaxteg.engine.settings import whole_setting
-from jaxteg.engine.setup import make_simulator
 from jaxteg.model import limits
 from jaxteg.model.model import Model
 from jaxteg.model.space.batch import model_and_design

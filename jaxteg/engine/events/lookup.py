@@ -6,7 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxteg.engine.compilation import stored
+from jaxteg.engine.runtime.compilation import stored
 
 _WAYS = 16
 _SELECTED = 24  # rows up to which a chain of selects beats a gather, which is done lane by lane

@@ -15,11 +15,11 @@ from jaxteg.analysis.event_net import EventNet
 from jaxteg.analysis.expansion import expanded, without_chance
 from jaxteg.analysis.linear_program import LinearProgram, Solution
 from jaxteg.analysis.path_program import Count, Firing, PathProgram, most_firings, starts_enable
-from jaxteg.engine.draws import first_draws
 from jaxteg.engine.events.log import EventLog, record_firings
 from jaxteg.engine.events.simulator import EventSimulator
+from jaxteg.engine.kernels import make_simulator
+from jaxteg.engine.random.draws import first_draws
 from jaxteg.engine.settings import real_setting, whole_setting
-from jaxteg.engine.setup import make_simulator
 from jaxteg.formats.atomic import write_atomically
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError

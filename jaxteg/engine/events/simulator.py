@@ -23,7 +23,7 @@ from jaxteg.engine.events.readings import Gauges, Reading
 from jaxteg.engine.events.step import Lanes, State
 from jaxteg.engine.interface import RunOptions, Setup, Totals
 from jaxteg.engine.maxplus.schedule import parse_schedule, power_of_two
-from jaxteg.engine.streams import seed_key
+from jaxteg.engine.random.streams import seed_key
 from jaxteg.model.errors import listing
 from jaxteg.model.space.designs import Designs
 

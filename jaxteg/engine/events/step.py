@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxteg.engine.compilation import stored
 from jaxteg.engine.events.lane_draws import LaneDraws, draw_for, ticket_for
 from jaxteg.engine.events.lookup import fold, gathered, picked, row_numbers
 from jaxteg.engine.maxplus.rings import repeat, row, with_row
+from jaxteg.engine.runtime.compilation import stored
 from jaxteg.model.expressions.tree import Expr, evaluate
 
 NONE_BITS = 15

@@ -11,11 +11,11 @@ import numpy as np
 
 from jaxteg.analysis.event_graph import columns
 from jaxteg.analysis.event_net import EventNet, Numbers
-from jaxteg.engine.compilation import tuning_works
 from jaxteg.engine.events.lane_draws import draw_plan, lane_draws
 from jaxteg.engine.events.links import Links, amounts_of, link_count, links_of
 from jaxteg.engine.events.step import COUNTER_BITS, COUNTERS, Net, Plan
-from jaxteg.engine.streams import Key
+from jaxteg.engine.random.streams import Key
+from jaxteg.engine.runtime.compilation import tuning_works
 from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.tree import Expr, evaluate, number
 from jaxteg.model.moments import moments

@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxteg.analysis.event_graph import EventGraph, columns
 from jaxteg.analysis.liveness import FiringOrders, firing_orders
-from jaxteg.engine.draws import DrawPlan
 from jaxteg.engine.maxplus.step_plan import StepPlan, plan_step
+from jaxteg.engine.random.draws import DrawPlan
 from jaxteg.model.moments import moments
 from jaxteg.model.space.designs import Designs, row_labels
 

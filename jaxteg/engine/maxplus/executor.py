@@ -12,8 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxteg.engine.devices import Hardware
-from jaxteg.engine.draws import add_totals, draw_slab, fails, start_wear
 from jaxteg.engine.maxplus.batch import Batch
 from jaxteg.engine.maxplus.history import History, ragged_range
 from jaxteg.engine.maxplus.kernels import compiled_kernel, steps_to_take
@@ -21,7 +19,9 @@ from jaxteg.engine.maxplus.packing import GROUPS, Chunk, cycles_per_call, pack
 from jaxteg.engine.maxplus.rings import REBASE_EVERY
 from jaxteg.engine.maxplus.schedule import Schedule
 from jaxteg.engine.maxplus.tables import chunk_tables
-from jaxteg.engine.streams import Key
+from jaxteg.engine.random.draws import add_totals, draw_slab, fails, start_wear
+from jaxteg.engine.random.streams import Key
+from jaxteg.engine.runtime.devices import Hardware
 
 _WORTH_SPLITTING = 2e4  # cycles x groups, for each worker
 

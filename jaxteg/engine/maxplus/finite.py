@@ -7,7 +7,7 @@ so they are simply left out of the sums.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,10 +20,10 @@ from jaxteg.model.measures import OF_PLACE, Measure
 from jaxteg.model.model import Model
 from jaxteg.model.space.designs import Designs
 
-if TYPE_CHECKING:
-    from jaxteg.engine.maxplus.simulator import MaxPlusRun
+# Successive blocks of firings from the start: their indices, and their times with shape
+# (designs, nodes, firings, replications).
+Blocks = Iterator[tuple[np.ndarray, np.ndarray]]
 
-_BLOCK = 255  # firings per call; with the one in progress they fill a ring exactly
 _SAME_INSTANT = 1 + 1e-11  # so that rounding cannot push an event at the end past it
 
 
@@ -65,29 +65,20 @@ def _spread(graph: EventGraph, values: np.ndarray, combine: np.ufunc, gain: np.n
             return
 
 
-def _blocks(run: MaxPlusRun) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Firing indices, and their times with shape (designs, nodes, firings, replications)."""
-    while run.position < limits.CYCLES:
-        run.read([_BLOCK])
-        assert run.history is not None
-        times = run.history.latest(_BLOCK) * run.batch.unit[:, None, None, None]
-        yield np.arange(run.position - _BLOCK, run.position)[:, None], times
-
-
-def _end_time(run: MaxPlusRun, last: np.ndarray, until: float, shape: tuple[int, int]) -> np.ndarray:
+def _end_time(blocks: Blocks, last: np.ndarray, until: float, shape: tuple[int, int]) -> np.ndarray:
     """When each node has had its `last` number of firings (0 for those that do not count), or `until`."""
     end = np.zeros(shape)
-    for index, times in _blocks(run):
+    for index, times in blocks:
         end = np.maximum(end, np.where(index < last[..., None, None], times, 0).max((1, 2)))
         if ((last.max(1)[:, None] <= index[-1] + 1) | (end > until)).all():
             break
     return np.minimum(end, until)
 
 
-def _sums(run: MaxPlusRun, limit: np.ndarray, end: np.ndarray, timeless: np.ndarray) -> _Sums:
-    departures, arrivals = np.array(list(run.batch.program.graph.stays.values()), int).reshape(-1, 2).T
+def _sums(blocks: Blocks, graph: EventGraph, limit: np.ndarray, end: np.ndarray, timeless: np.ndarray) -> _Sums:
+    departures, arrivals = np.array(list(graph.stays.values()), int).reshape(-1, 2).T
     sums = [0, 0, 0]
-    for index, times in _blocks(run):
+    for index, times in blocks:
         left = end[:, None, None] - times
         counted = (index < limit[..., None, None]) & (times <= end[:, None, None] * _SAME_INSTANT)
         waits = np.where(counted[:, departures], times[:, departures] - times[:, arrivals], 0)
@@ -104,7 +95,7 @@ def finite_totals(
     setup: Setup,
     graph: EventGraph,
     designs: Designs,
-    recording: Callable[[int], MaxPlusRun],
+    recording: Callable[[], Blocks],
     replications: int,
     cycles: int | None,
 ) -> Totals:
@@ -114,11 +105,11 @@ def finite_totals(
     if setup.model.runs_out:
         last = np.zeros_like(limit)
         last[:, ends] = np.where(np.isfinite(limit[:, ends]), limit[:, ends], 0)
-        end = _end_time(recording(_BLOCK), last, end.max(), end.shape)
+        end = _end_time(recording(), last, end.max(), end.shape)
     if cycles is not None and (limit[:, graph.output] >= cycles).any():
         last = np.zeros_like(limit)
         last[:, graph.output] = np.where(limit[:, graph.output] >= cycles, cycles, 0)
-        reached = _end_time(recording(_BLOCK), last, end.max(), end.shape)
+        reached = _end_time(recording(), last, end.max(), end.shape)
         end = np.where(last.any(1, keepdims=True), np.minimum(end, reached), end)
 
     pace = np.where(np.isfinite(limit), np.inf, means).T  # the longest mean delay upstream of each node
@@ -126,7 +117,7 @@ def finite_totals(
     with np.errstate(divide="ignore", invalid="ignore"):
         if (np.where(pace.T > 0, end.max(1)[:, None] / pace.T, 0) > limits.CYCLES).any():
             raise InputError(f"the run would take more than the limit of {limits.CYCLES:,} cycles. End it earlier.")
-    sums = _sums(recording(_BLOCK), limit, end, timeless=pace.T == 0)
+    sums = _sums(recording(), graph, limit, end, timeless=pace.T == 0)
     ratios = {name: _ratio(Measure.named(name), setup.model, graph, designs, sums, end) for name in setup.measures}
     return Totals({name: (top[:, None], bottom[:, None]) for name, (top, bottom) in ratios.items()})
 

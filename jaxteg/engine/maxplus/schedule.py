@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxteg.engine.devices import Hardware
 from jaxteg.engine.maxplus.batch import Batch
 from jaxteg.engine.maxplus.rings import SELECT_BITS, Lanes
 from jaxteg.engine.maxplus.step_plan import StepPlan
+from jaxteg.engine.runtime.devices import Hardware
 from jaxteg.model.errors import InputError, shorten, suggest
 
 KERNELS = ("unrolled", "table")

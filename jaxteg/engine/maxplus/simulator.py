@@ -16,11 +16,12 @@ from jaxteg.analysis.liveness import describe_deadlock, firing_orders
 from jaxteg.engine.interface import Ratio, RunOptions, Setup, Totals
 from jaxteg.engine.maxplus.batch import Batch, Program
 from jaxteg.engine.maxplus.executor import Job, Readings
-from jaxteg.engine.maxplus.finite import finite_totals
+from jaxteg.engine.maxplus.finite import Blocks, finite_totals
 from jaxteg.engine.maxplus.history import History
 from jaxteg.engine.maxplus.kernels import SlowPlanError
 from jaxteg.engine.maxplus.schedule import choose_schedule, parse_schedule
-from jaxteg.engine.streams import seed_key
+from jaxteg.engine.random.streams import seed_key
+from jaxteg.model import limits
 from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.tree import ONE, evaluate
 from jaxteg.model.measures import OF_PLACE, Measure
@@ -28,6 +29,7 @@ from jaxteg.model.moments import moments
 from jaxteg.model.space.designs import Designs, describe
 
 _MET = 1e-3  # of the longest mean delay
+_BLOCK = 255  # firings per call of a finite run; with the one in progress they fill a ring exactly
 _CONTROLS = 12  # each costs a degree of freedom
 
 
@@ -75,8 +77,13 @@ class MaxPlusSimulator:
         return MaxPlusRun(self, Batch.of(self.program, designs), options)
 
     def finish(self, designs: Designs, options: RunOptions, cycles: int | None) -> Totals:
-        def recording(block: int) -> MaxPlusRun:
-            return MaxPlusRun(self, Batch.of(self.program, designs, block), replace(options, precise=True))
+        def recording() -> Blocks:
+            run = MaxPlusRun(self, Batch.of(self.program, designs, _BLOCK), replace(options, precise=True))
+            while run.position < limits.CYCLES:
+                run.read([_BLOCK])
+                assert run.history is not None
+                times = run.history.latest(_BLOCK) * run.batch.unit[:, None, None, None]
+                yield np.arange(run.position - _BLOCK, run.position)[:, None], times
 
         return finite_totals(self.setup, self.program.graph, designs, recording, options.replications, cycles)
 

@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxteg.engine.compilation import stored
 from jaxteg.engine.maxplus.rings import added, repeat, row, with_row
+from jaxteg.engine.runtime.compilation import stored
 from jaxteg.engine.sensitivity.tables import DELAY, EARLIER, LATER, RESULT, PathTables, ring_row
 
 

@@ -9,13 +9,13 @@ import numpy as np
 
 from jaxteg.analysis.event_graph import EventGraph, maxplus_obstacle
 from jaxteg.analysis.path_duals import MOST_FIRINGS, critical_firings
-from jaxteg.engine.draws import first_draws
 from jaxteg.engine.interface import ProgressCallback, Setup
+from jaxteg.engine.kernels import make_simulator
+from jaxteg.engine.random.draws import first_draws
 from jaxteg.engine.sensitivity.paths import PathEngine, PathSums
 from jaxteg.engine.sensitivity.sweeps import Window
 from jaxteg.engine.sensitivity.token_values import token_values as simulated_token_values
 from jaxteg.engine.sensitivity.variables import obstacles, timing_variables
-from jaxteg.engine.setup import make_simulator
 from jaxteg.engine.simulation import Simulation, checked_effort, run_simulation
 from jaxteg.model.errors import InputError
 from jaxteg.model.model import Model

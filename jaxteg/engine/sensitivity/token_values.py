@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxteg.engine.estimation import batch_size
 from jaxteg.engine.interface import RunOptions, Setup
+from jaxteg.engine.kernels import simulator_for
 from jaxteg.engine.sensitivity.sweeps import Window
-from jaxteg.engine.setup import simulator_for
 from jaxteg.model.expressions.tree import Expr, apply, evaluate, number
 from jaxteg.model.space.designs import Designs
 from jaxteg.stats.intervals import Sample

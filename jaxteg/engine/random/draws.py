@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxteg.engine.compilation import stored, tuned_jit
-from jaxteg.engine.sampling import Sampler, draw, new_wear, sampler
-from jaxteg.engine.streams import Key, seed_key
+from jaxteg.engine.random.samplers import Sampler, draw, new_wear, sampler
+from jaxteg.engine.random.streams import Key, seed_key
+from jaxteg.engine.runtime.compilation import stored, tuned_jit
 from jaxteg.model.delays import Delay
 
 Stacks = tuple[Sampler, ...]

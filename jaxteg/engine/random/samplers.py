@@ -12,8 +12,8 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import ndtri
 
-from jaxteg.engine.gamma_table import gamma_quantile, gamma_table
-from jaxteg.engine.streams import Key, named_key, threefry
+from jaxteg.engine.random.gamma_table import gamma_quantile, gamma_table
+from jaxteg.engine.random.streams import Key, named_key, threefry
 from jaxteg.model.delays import Delay, Variate
 from jaxteg.model.expressions.tree import evaluate
 

@@ -12,11 +12,11 @@ import numpy as np
 from jax import lax
 
 from jaxteg.analysis.event_graph import EventGraph, event_graph, maxplus_obstacle
-from jaxteg.engine.draws import draw_block, unworn
 from jaxteg.engine.maxplus.batch import Program
 from jaxteg.engine.maxplus.recursion import fire
+from jaxteg.engine.random.draws import draw_block, unworn
+from jaxteg.engine.random.streams import threefry
 from jaxteg.engine.settings import whole_setting
-from jaxteg.engine.streams import threefry
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError, suggest
 from jaxteg.model.expressions.ranges import value_range

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from jaxteg.analysis.event_graph import maxplus_obstacle
-from jaxteg.engine.devices import find_hardware
 from jaxteg.engine.events.simulator import EventSimulator
 from jaxteg.engine.interface import Meter, ProgressCallback, Setup, Simulator
-from jaxteg.engine.inventory import InventorySimulator
+from jaxteg.engine.inventory.simulator import InventorySimulator
 from jaxteg.engine.maxplus.alternatives import AlternativesSimulator
 from jaxteg.engine.maxplus.simulator import MaxPlusSimulator
+from jaxteg.engine.runtime.devices import find_hardware
 from jaxteg.engine.settings import real_setting, whole_setting
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.measures import Measure

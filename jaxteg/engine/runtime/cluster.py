@@ -16,10 +16,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxteg.engine.devices import cores, find_hardware
 from jaxteg.engine.interface import RunOptions, Setup, Simulator, Totals
+from jaxteg.engine.kernels import simulator_for
+from jaxteg.engine.runtime.devices import cores, find_hardware
 from jaxteg.engine.settings import whole_setting
-from jaxteg.engine.setup import simulator_for
 from jaxteg.engine.split import SplitRun, joined_totals
 from jaxteg.model.errors import InputError, shorten
 from jaxteg.model.space.aggregate import Aggregate

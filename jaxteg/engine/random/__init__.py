@@ -1,0 +1,1 @@
+"""Common random numbers: streams, samplers and blocks of draws."""
