@@ -25,12 +25,14 @@ from jaxteg.model.space.batch import model_and_designs
 from jaxteg.report.notices import announce
 from jaxteg.report.optimization import FrontierResult, OptimizationResult
 from jaxteg.stats.intervals import Estimate
-from optimizers.choice import METHODS, ONE_STRUCTURE, choose_method
-from optimizers.cost_frontier import Frontier
+from optimizers.auto import METHODS, ONE_STRUCTURE, choose_method
 from optimizers.driver import Search, feasible_pick, final_estimate, objective_estimate, search
+from optimizers.evidence.feasibility import as_inequalities
 from optimizers.method import Method
-from optimizers.problem import Problem, as_inequalities, objective_measures
-from optimizers.pruning import RULES
+from optimizers.objective import objective_measures
+from optimizers.problem import Problem
+from optimizers.selection.frontier import Frontier
+from optimizers.selection.pruning import RULES
 
 _DEFAULT_BUDGET = {"maxplus": 1e12, "event": 1e10, "inventory": 1e11}
 

@@ -19,9 +19,10 @@ from jaxteg.model.expressions.tree import Expr
 from jaxteg.model.space.designs import Designs
 from jaxteg.stats.intervals import Estimate
 from optimizers.checkpoint import Checkpoint
-from optimizers.feasibility import MET, sequential_test, spend
+from optimizers.evidence.draws import FINAL_DRAWS, FIRST_CHECK
+from optimizers.evidence.feasibility import MET, sequential_test, spend
 from optimizers.method import Method, Outcome, State
-from optimizers.problem import FINAL_DRAWS, FIRST_CHECK, OutOfBudgetError, Problem
+from optimizers.problem import OutOfBudgetError, Problem
 
 _SAVE_EVERY = 1.0  # seconds
 _SAVING_SHARE = 0.05  # of the time, at most

@@ -15,9 +15,11 @@ from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.ranges import linear_form
 from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.space.designs import Designs, joined
-from optimizers.feasibility import first_levels
+from optimizers.evidence.draws import FIRST_ROUND
+from optimizers.evidence.feasibility import first_levels
+from optimizers.evidence.observe import REPLICATIONS
 from optimizers.method import Outcome, State, check_whole
-from optimizers.problem import FIRST_ROUND, REPLICATIONS, Problem
+from optimizers.problem import Problem
 
 _FIRST_STEP, _LAST_STEP = 0.08, 0.001  # as shares of the variables' ranges
 _MOMENTUM = 0.5

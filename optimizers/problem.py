@@ -1,36 +1,23 @@
-"""The question that every method answers, and the one way in which methods simulate."""
+"""The question that every method answers."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from jaxteg.engine.estimation import batch_size
-from jaxteg.engine.interface import RunOptions, Simulator, Totals, samples_of
-from jaxteg.model.errors import InputError, shorten
-from jaxteg.model.expressions.tree import ZERO, Expr, apply, evaluate, number, summands
-from jaxteg.model.measures import Measure
+from jaxteg.engine.interface import Simulator
+from jaxteg.model.errors import InputError
+from jaxteg.model.expressions.tree import ZERO, Expr, apply, evaluate, summands
 from jaxteg.model.model import Model
 from jaxteg.model.net import Constraint, Objective
 from jaxteg.model.space.design_space import TooManyDesignsError
 from jaxteg.model.space.designs import Designs, describe
-from jaxteg.stats.intervals import Sample
-from optimizers.observation import Observation
-
-REPLICATIONS = 64
-
-# Each value of `fresh` names independent draws. The seed's own (0) are what `simulate` uses.
-FINAL_DRAWS = 1
-FIRST_ROUND = 2
-FIRST_CHECK = 2**40
-
-_EXPECTED_CYCLES = 6.4e6  # over all replications: a method asks again and again, so compiling is worth more
-_SHORTEST_PIECE, _MOST_PIECES = 2**13, 16
-_FINITE_RUN = 1024  # the cycles that one finite run counts as, when a method asks for a length
+from optimizers.evidence.draws import FIRST_ROUND
+from optimizers.objective import call_objective, objective_measures
 
 
 class OutOfBudgetError(Exception):
@@ -104,7 +91,7 @@ class Problem:
         if isinstance(formula, Expr):
             value = evaluate(formula, {**designs.columns, **measures})
         else:
-            value = _call(formula, _with_constants(self.model, designs), measures, len(designs))
+            value = call_objective(formula, self.model, designs, measures)
         return self.sign * np.broadcast_to(value, len(designs))
 
     def excess(self, constraint: Constraint) -> Callable[[Designs, Mapping[str, np.ndarray]], np.ndarray]:
@@ -148,86 +135,6 @@ class Problem:
                 for part in parts_without_measures(expr):
                     self.require_defined(np.where(np.isnan(evaluate(part, designs.columns)), np.nan, 0), designs, what)
 
-    def cost_of(self, cycles: int, warmup: int) -> float:
-        """The cycles that `observe` spends on one design."""
-        if self.simulator.is_finite:
-            return _FINITE_RUN * self._finite_replications(cycles)
-        return (cycles + 1.5 * warmup * self._pieces(cycles, warmup)) * (
-            REPLICATIONS if self.simulator.is_random else 2
-        )
-
-    def _pieces(self, cycles: int, warmup: int) -> int:
-        """A long run is made as so many times more replications, each shorter, which other cores can then share."""
-        return (
-            int(np.clip(cycles // max(_SHORTEST_PIECE, 32 * warmup), 1, _MOST_PIECES))
-            if self.simulator.is_random
-            else 1
-        )
-
-    def _finite_replications(self, cycles: int) -> int:
-        return min(REPLICATIONS * max(cycles // _FINITE_RUN, 1), 2**16) if self.simulator.is_random else 2
-
-    def observe(self, designs: Designs, cycles: int, warmup: int, fresh: int) -> Observation:
-        """Independent replications of all `designs` on common draws, sharpened by control variates."""
-        simulator = self.simulator
-        self.afford(len(designs) * self.cost_of(cycles, warmup))
-        if simulator.is_finite:
-            replications = self._finite_replications(cycles)
-        else:
-            pieces = self._pieces(cycles, warmup)
-            replications, cycles = REPLICATIONS * pieces if simulator.is_random else 2, cycles // pieces
-        # A constraint can lie within float32 rounding of a constant delay.
-        precise = bool(self.constraints) and any(t.delay.shift != ZERO for t in self.model.transitions.values())
-        options = RunOptions(
-            replications, max(cycles, _EXPECTED_CYCLES / replications), fresh, precise, controls=simulator.is_random
-        )
-        size, parts, controls = batch_size(simulator, designs, replications, 3, False), [], None
-        for start in range(0, len(designs), size):
-            batch = designs[start : start + size]
-            if simulator.is_finite:
-                totals = simulator.finish(batch, options, None)
-                parts.append(self._observed(batch, totals, 0, None))
-                continue
-            totals = simulator.start(batch, options).advance([warmup // 2, warmup // 2, cycles], 1, keep=False)
-            if controls is None and totals.controls is not None and len(totals.controls):
-                controls = totals.controls[:, -1]
-            parts.append(self._observed(batch, totals, 2, controls))
-        return Observation.joined(designs, parts)
-
-    def _observed(self, designs: Designs, totals: Totals, first: int, controls: np.ndarray | None) -> Observation:
-        samples = samples_of(totals.window(first))
-        bias = {name: np.nan_to_num(totals.bias.get(name, np.zeros(len(designs))), posinf=0) for name in samples}
-        if controls is not None:
-            samples = {name: sample.controlled(controls) for name, sample in samples.items()}
-        if not self.simulator.is_finite:
-            exact = self.simulator.exact(designs, samples["cycle_time"].mean)
-            known = ~np.isnan(exact)
-            for name, value in (("cycle_time", exact), ("throughput", 1 / exact)):
-                samples[name].mean[known], samples[name].errors[known], bias[name][known] = value[known], 0, 0
-        return Observation.of(designs, samples, bias, list(totals.deadlocks))
-
-    def sample_observation(self, designs: Designs, samples: dict[str, Sample], stuck: list[int]) -> Observation:
-        """For methods that run the simulator themselves, and make no allowance for the start."""
-        return Observation.of(designs, samples, {name: np.zeros(len(designs)) for name in samples}, stuck)
-
-
-def as_inequalities(constraints: Sequence[Constraint], tolerance: float | None) -> tuple[Constraint, ...]:
-    """A target with == is met within the `tolerance`, which only single-run takes in that sense."""
-    found = []
-    for constraint in constraints:
-        if constraint.comparison.op == "==":
-            if tolerance is None:
-                raise InputError(
-                    "an estimate can never show ==. Give a range with <= and >=, or use --method single-run "
-                    "with a --tolerance.",
-                    constraint.where,
-                )
-            constraint = replace(
-                constraint, comparison=Expr("<=", (apply("abs", constraint.excess), number(tolerance)))
-            )
-        found.append(constraint)
-    return tuple(found)
-
 
 def parts_without_measures(expr: Expr) -> Iterator[Expr]:
     """The largest subexpressions that depend on the design alone."""
@@ -236,56 +143,3 @@ def parts_without_measures(expr: Expr) -> Iterator[Expr]:
     else:
         for arg in expr.args:
             yield from parts_without_measures(arg)
-
-
-class _Measures(dict[str, Any]):
-    """Finds a measure however its name is spaced. While `probing`, it notes the names asked for."""
-
-    probing = False
-
-    def __missing__(self, name: str) -> Any:
-        standard = str(Measure.named(name))
-        if standard not in self and not self.probing:
-            raise InputError(f'the objective uses "{shorten(name)}" only for some designs. List it in `measures`.')
-        return self.setdefault(standard, np.ones(1))
-
-
-def objective_measures(model: Model, objective: Objective) -> tuple[str, ...]:
-    """The measures that an objective uses. A Python function is called once to see what it looks up."""
-    if isinstance(objective.formula, Expr):
-        return objective.formula.leaves("measure")
-    asked = _Measures()
-    asked.probing = True
-    defaults = model.space.from_points([v.default for v in model.variables.values()])
-    design = {name: column.item() for name, column in _with_constants(model, defaults).items()}
-    try:
-        with np.errstate(all="ignore"):
-            objective.formula(design, asked)
-    except (ArithmeticError, TypeError, ValueError, AttributeError):
-        pass  # the made-up values may not suit it; a real fault shows again with real values
-    return model.measure_names(list(asked))
-
-
-def _with_constants(model: Model, designs: Designs) -> dict[str, np.ndarray]:
-    constants = {name: evaluate(expr, designs.columns) for name, expr in model.constants.items()}
-    return {name: np.broadcast_to(value, len(designs)) for name, value in (constants | designs.named_columns()).items()}
-
-
-def _call(function: Callable[..., Any], design: dict[str, np.ndarray], measures: Mapping[str, Any], size: int) -> Any:
-    """On whole columns if the function can take them, else one design at a time."""
-
-    def one(row: int) -> float:
-        values = _Measures({name: float(column[row]) for name, column in measures.items()})
-        try:
-            return float(function({name: column[row].item() for name, column in design.items()}, values))
-        except (ArithmeticError, ValueError) as error:
-            if isinstance(error, InputError):
-                raise
-            return np.nan
-
-    with np.errstate(all="ignore"):
-        try:
-            value = np.asarray(function(design, _Measures(measures)), float) if size > 1 else None
-        except (TypeError, ValueError):
-            value = None
-        return value if value is not None and value.shape == (size,) else np.array([one(row) for row in range(size)])

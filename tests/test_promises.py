@@ -12,7 +12,7 @@ import typer
 import jaxteg
 import optimizers
 from jaxteg.cli.main import app
-from optimizers.choice import METHODS
+from optimizers.auto import METHODS
 
 RELEASED = Path(__file__).parent / "released"
 CLASSES = {"Estimate", "InputError", "JaxtegWarning", "Model", "NetBuilder"}

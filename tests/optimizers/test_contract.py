@@ -8,7 +8,7 @@ import pytest
 import jaxteg
 import optimizers
 from optimizers import driver
-from optimizers.choice import METHODS
+from optimizers.auto import METHODS
 from tests.nets import ring
 
 

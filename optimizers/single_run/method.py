@@ -1,8 +1,8 @@
-"""The single-run search, as a method of `optimize` and as a function of its own."""
+"""The single-run search as a method of `optimize`."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -10,25 +10,19 @@ import numpy as np
 
 from jaxteg.analysis.event_graph import event_graph, maxplus_obstacle
 from jaxteg.engine.interface import Simulator
-from jaxteg.engine.kernels import make_simulator
-from jaxteg.engine.settings import real_setting, whole_setting
-from jaxteg.engine.systems import OwnSystems, running
-from jaxteg.model.build import read_constraints
-from jaxteg.model.document import Entry
+from jaxteg.engine.settings import real_setting
+from jaxteg.engine.systems import running
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.expressions.ranges import linear_form
-from jaxteg.model.expressions.scope import Scope, parsed
 from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.model import Model
 from jaxteg.model.moments import moments
 from jaxteg.model.net import Constraint
 from jaxteg.model.space.design_space import DesignSpace
 from jaxteg.model.space.designs import Designs, checked_designs, describe
-from jaxteg.model.space.variables import read_names
-from jaxteg.report.single_run import SingleRunResult
-from optimizers.adjusting import Rules, Searches
 from optimizers.method import Outcome, State, check_whole
-from optimizers.problem import OutOfBudgetError, Problem, as_inequalities
+from optimizers.problem import OutOfBudgetError, Problem
+from optimizers.single_run.search import Rules, Searches
 
 _INTERVAL_CYCLES = {"inventory": 50, "maxplus": 500, "event": 500}
 
@@ -121,7 +115,9 @@ class SingleRun:
         )
         return Searches(rules, np.array(list(start[0].values()), float), count, systems, seed)
 
-    def _of(self, simulator: Simulator, targets: tuple[Constraint, ...], count: int, confidence: float) -> Searches:
+    def on_model(
+        self, simulator: Simulator, targets: tuple[Constraint, ...], count: int, confidence: float
+    ) -> Searches:
         setup = simulator.setup
         if simulator.is_finite or setup.model.choices:
             raise InputError(
@@ -138,14 +134,14 @@ class SingleRun:
         )
 
     def start(self, problem: Problem) -> SingleRunState:
-        problem.scratch["searches"] = self._of(problem.simulator, problem.constraints, 1, problem.confidence)
+        problem.scratch["searches"] = self.on_model(problem.simulator, problem.constraints, 1, problem.confidence)
         return SingleRunState()
 
     def step(self, problem: Problem, state: SingleRunState) -> None:
         meter = problem.simulator.setup.meter
         searches, counted = problem.scratch.pop("searches", None), meter.firings
         if searches is None:
-            searches = self._of(problem.simulator, problem.constraints, 1, problem.confidence)
+            searches = self.on_model(problem.simulator, problem.constraints, 1, problem.confidence)
             for _ in range(state.intervals):
                 searches.advance()
             meter.firings = counted
@@ -213,68 +209,3 @@ def _token_effects(model: Model) -> dict[str, dict[str, int]]:
         n for weights, _ in forms for n, w in weights.items() if w < 0
     }
     return {name: {"cycle_time": -1, "throughput": 1} for name in adding - timing}
-
-
-def single_run(
-    system: Model | Callable[[int], Any],
-    *,
-    variables: Mapping[str, Any] | None = None,
-    targets: Sequence[str] | None = None,
-    searches: int = 1,
-    tolerance: float | None = None,
-    confidence: float = 0.95,
-    seed: int = 0,
-    **settings: Any,
-) -> SingleRunResult:
-    """Run independent single-run searches as one batch, on a model or on a simulator of your own.
-
-    Your own is a function of a seed, which gives an object with `advance(design, duration)`. That runs on
-    under the design, and returns a dict of each measure's observations. `variables` and `targets` are then
-    written as in a model file. A target with == is met within `tolerance`. Other keywords are the method's settings.
-    """
-    method, count = SingleRun(**settings), whole_setting("searches", searches, 1, 2**16)
-    confidence, seed = real_setting("confidence", confidence, 0.5, 1), whole_setting("seed", seed, 0, 2**63 - 1)
-    if isinstance(system, Model):
-        if variables is not None or targets is not None:
-            raise InputError("a model brings its own variables and constraints. Leave `variables` and `targets` out.")
-        wanted = as_inequalities([c for c in system.constraints if c.measures], tolerance)
-        batch = method._of(
-            make_simulator(system, [m for c in wanted for m in c.measures], seed=seed), wanted, count, confidence
-        )
-    else:
-        texts = Entry(targets or [], "targets")
-        measures = tuple(
-            dict.fromkeys(
-                n for text in texts.items() for n in parsed(text.value).leaves("name") if n not in (variables or {})
-            )
-        )
-        scope = Scope(plain_measures=measures)
-        read = read_names({}, Entry(variables, "variables").mapping("`variables`"), {}, scope)
-        constraints = read_constraints(texts, scope)
-        space = DesignSpace(tuple(read.values()), tuple(c for c in constraints if not c.measures))
-
-        def systems(designs: Designs, fresh: int) -> OwnSystems:
-            return OwnSystems(
-                system, np.random.SeedSequence([seed, fresh]).generate_state(len(designs)).tolist(), measures
-            )
-
-        batch = method.searches(
-            space,
-            as_inequalities([c for c in constraints if c.measures], tolerance),
-            systems,
-            count,
-            seed,
-            confidence,
-            None,
-        )
-    while any(w.status == "searching" and len(w.path) < method.intervals for w in batch.walks):
-        batch.advance(method.intervals)
-    return _result(batch)
-
-
-def _result(batch: Searches) -> SingleRunResult:
-    walks = batch.walks
-    status = ["not found" if walk.status == "searching" else walk.status for walk in walks]
-    nearest = [nearest_design(w.path, batch.rules.targets) if w.status == "searching" else None for w in walks]
-    designs = [near["design"] if near else batch.designs([walk])[0] for walk, near in zip(walks, nearest, strict=True)]
-    return SingleRunResult(designs, status, [walk.simulated for walk in walks], [walk.path for walk in walks])

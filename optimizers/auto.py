@@ -2,17 +2,18 @@
 
 from typing import Any
 
-from optimizers.exhaustive import Exhaustive
-from optimizers.genetic import Genetic
+from optimizers.genetic.search import Genetic
 from optimizers.gradient import Gradient, not_a_gradient_problem
-from optimizers.greedy import Greedy
-from optimizers.markings import not_a_marking_problem
-from optimizers.ordinal import Ordinal
-from optimizers.perturbation import Idle, Ipa
+from optimizers.marking.greedy import Greedy
+from optimizers.marking.idle import Idle
+from optimizers.marking.ipa import Ipa
+from optimizers.marking.moves import not_a_marking_problem
+from optimizers.milp import Milp
 from optimizers.problem import Problem
-from optimizers.sample_milp import Milp
-from optimizers.sequential import Sequential
-from optimizers.targeting import SingleRun
+from optimizers.selection.exhaustive import Exhaustive
+from optimizers.selection.ordinal import Ordinal
+from optimizers.selection.sequential import Sequential
+from optimizers.single_run.method import SingleRun
 
 METHODS: dict[str, Any] = {
     kind.name: kind for kind in (Sequential, Exhaustive, Ordinal, Greedy, Ipa, Idle, Gradient, Genetic, SingleRun, Milp)

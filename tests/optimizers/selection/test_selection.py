@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 import jaxteg
 import optimizers
-from optimizers.feasibility import spend
+from optimizers.evidence.feasibility import spend
 from scripts.yardsticks.exact import KANBAN_CASES, flow_line_throughput, kanban_cycle_times, kanban_objectives
 from tests.nets import covers, flow_line, kanban, place, queue, random_event_graph, ring
 
@@ -80,7 +80,7 @@ def test_a_constraint_on_a_place_holds(method):
 
 
 def test_a_design_exactly_on_its_limit_is_too_close_to_call(monkeypatch):
-    monkeypatch.setattr("optimizers.sequential.LONGEST_LEVEL", 12)
+    monkeypatch.setattr("optimizers.selection.sequential.LONGEST_LEVEL", 12)
     result = optimizers.optimize(ring(EXPONENTIAL, constraints=["cycle_time <= 1.5"], minimize="n"))
     assert result.design == {"n": 5} and list(result.contenders) == [{"n": 4}]
     assert not result.guaranteed and "too close to call" in result.statement

@@ -16,7 +16,7 @@ from jaxteg.model.net import Constraint
 from jaxteg.model.space.design_space import DesignSpace
 from jaxteg.model.space.designs import Designs
 from jaxteg.stats.autoregressive import ar_estimate
-from optimizers.feasibility import spend
+from optimizers.evidence.feasibility import spend
 
 _LONGEST = 64  # times the first interval
 _FIRST_CHECK, _CHECKS = 16, 4  # a verification's first run in intervals, and how many times it may grow fourfold

@@ -8,7 +8,7 @@ import numpy as np
 from jaxteg.model.expressions.tree import evaluate
 from optimizers.method import Outcome, State
 from optimizers.problem import Problem
-from optimizers.sequential import Sequential, SequentialState
+from optimizers.selection.sequential import Sequential, SequentialState
 
 
 @dataclass(kw_only=True)

@@ -16,7 +16,7 @@ from jaxteg.model.expressions.tree import Expr, evaluate
 from jaxteg.model.measures import OF_OUTPUT, OF_PLACE, Measure
 from jaxteg.model.space.designs import Designs, describe, row_labels
 from optimizers.problem import Problem, parts_without_measures
-from optimizers.targets import unreachable_target
+from optimizers.selection.unreachable import unreachable_target
 
 RULES = {
     "dead": "deadlock",

@@ -1,15 +1,20 @@
 """Tests of the constraints on measures."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxteg.engine.estimation import PLACE_RTOL, RTOL
+from jaxteg.model.errors import InputError
+from jaxteg.model.expressions.tree import Expr, apply, number
 from jaxteg.model.measures import OF_OUTPUT, OF_PLACE, Measure
 from jaxteg.model.net import Constraint
 from jaxteg.model.space.designs import Designs
-from optimizers.observation import Observation
-from optimizers.problem import REPLICATIONS, Problem
+from optimizers.evidence.observation import Observation
+from optimizers.evidence.observe import REPLICATIONS, cost_of, observe
+from optimizers.problem import Problem
 
 SHORTEST_LEVEL = 6
 LONGEST_LEVEL = 24  # a run of 2**level cycles; what is still open then is too close to call
@@ -28,6 +33,24 @@ class Verdicts(NamedTuple):
     missed: np.ndarray
     shortfall: np.ndarray
     biased: np.ndarray  # whether the allowance for the start is a real part of the margin
+
+
+def as_inequalities(constraints: Sequence[Constraint], tolerance: float | None) -> tuple[Constraint, ...]:
+    """A target with == is met within the `tolerance`, which only single-run takes in that sense."""
+    found = []
+    for constraint in constraints:
+        if constraint.comparison.op == "==":
+            if tolerance is None:
+                raise InputError(
+                    "an estimate can never show ==. Give a range with <= and >=, or use --method single-run "
+                    "with a --tolerance.",
+                    constraint.where,
+                )
+            constraint = replace(
+                constraint, comparison=Expr("<=", (apply("abs", constraint.excess), number(tolerance)))
+            )
+        found.append(constraint)
+    return tuple(found)
 
 
 def spend(risk: float, look: Any) -> Any:
@@ -71,7 +94,7 @@ def looseness(problem: Problem, seen: Observation, tail: Any, level: int) -> np.
 
 
 def _resolution(problem: Problem, seen: Observation, constraint: Constraint, level: int) -> np.ndarray:
-    firings = problem.cost_of(2**level, 0) * len(problem.model.transitions)
+    firings = cost_of(problem, 2**level, 0) * len(problem.model.transitions)
     fineness = np.clip(_FINEST * np.sqrt(firings / _CHEAP_FIRINGS), _FINEST, 1)
     means, excess, total = seen.means, problem.excess(constraint), np.zeros(len(seen.designs))
     for name in constraint.measures:
@@ -110,7 +133,7 @@ def sequential_test(
     while len(rows := np.flatnonzero(found == OPEN)) and MET not in found:
         if look and level > longest:
             return np.where(found == OPEN, TOO_CLOSE if level > LONGEST_LEVEL else OPEN, found)
-        seen, tail = problem.observe(designs[rows], 2**level, 2**warm, fresh + look), spend(risk / len(designs), look)
+        seen, tail = observe(problem, designs[rows], 2**level, 2**warm, fresh + look), spend(risk / len(designs), look)
         verdicts, loose = judge(problem, seen, tail), looseness(problem, seen, tail, level)
         found[rows] = np.select([verdicts.met, verdicts.missed, loose <= 1], [MET, MISSED, TOO_CLOSE], OPEN)
         going = found[rows] == OPEN

@@ -8,10 +8,11 @@ import numpy as np
 from jaxteg.engine.estimation import batch_size
 from jaxteg.engine.interface import RunOptions, samples_of
 from jaxteg.model import limits
-from optimizers.feasibility import judge
+from optimizers.evidence.feasibility import judge
+from optimizers.evidence.observe import REPLICATIONS, sample_observation
 from optimizers.method import Outcome, State, check_whole, interval
-from optimizers.problem import REPLICATIONS, Problem
-from optimizers.pruning import candidates
+from optimizers.problem import Problem
+from optimizers.selection.pruning import candidates
 
 _BATCHES = 20  # per run, for intervals, when there are few replications
 
@@ -70,7 +71,7 @@ class Exhaustive:
             lengths = np.diff(np.linspace(0, state.cycles, batches + 1).round().astype(int)).tolist()
             lead = [self.warmup] * (self.warmup > 0)
             totals = simulator.start(designs, options).advance(lead + lengths, keep=False)
-        seen = problem.sample_observation(designs, samples_of(totals.window(len(lead))), list(totals.deadlocks))
+        seen = sample_observation(designs, samples_of(totals.window(len(lead))), list(totals.deadlocks))
         loss = seen.quantity(problem.loss, problem.objective_measures)
         problem.require_defined(loss.value, designs, problem.objective)
         state.loss = np.append(state.loss, loss.value)

@@ -11,10 +11,11 @@ from jaxteg.model import limits
 from jaxteg.model.errors import InputError
 from jaxteg.model.space.designs import Designs
 from jaxteg.stats.intervals import Sample
-from optimizers.feasibility import judge
+from optimizers.evidence.feasibility import judge
+from optimizers.evidence.observe import sample_observation
 from optimizers.method import Outcome, State, check_whole, interval
 from optimizers.problem import Problem
-from optimizers.pruning import candidates
+from optimizers.selection.pruning import candidates
 
 _CELLS = 2**20  # posterior draws held at once
 _LISTED = 100  # designs named in one entry of the history
@@ -87,7 +88,7 @@ class Ordinal:
             x, y = (part.sum(2) for part in ratio)
             sums += np.stack([x, y, x * x, x * y, y * y]).sum(2)
         state.batches += count
-        seen = problem.sample_observation(designs, self._posterior(problem, state), list(totals.deadlocks))
+        seen = sample_observation(designs, self._posterior(problem, state), list(totals.deadlocks))
         loss = seen.quantity(problem.loss, problem.objective_measures)
         problem.require_defined(loss.value, designs, problem.objective)
         state.loss[state.alive], state.margin[state.alive] = (loss.value, loss.margin((1 - problem.confidence) / 2))

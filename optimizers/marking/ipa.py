@@ -1,4 +1,4 @@
-"""The two heuristics of Proth, Sauer, Wardi and Xie: add one token at a time, judged from one run."""
+"""The heuristic of Proth, Sauer, Wardi and Xie: add one token at a time, judged from one run."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -9,20 +9,26 @@ from jaxteg.engine.sensitivity.paths import PathEngine
 from jaxteg.engine.sensitivity.study import arc_figures, require_paths
 from jaxteg.engine.sensitivity.sweeps import Window
 from jaxteg.model import limits
-from optimizers.ascent import MOST_TOKENS_ADDED, AscentState, ascent_outcome, first_feasible, first_state, note_step
-from optimizers.feasibility import first_levels, judge
-from optimizers.markings import Markings
+from optimizers.evidence.feasibility import first_levels, judge
+from optimizers.evidence.observe import REPLICATIONS, observe
+from optimizers.marking.ascent import (
+    MOST_TOKENS_ADDED,
+    AscentState,
+    ascent_outcome,
+    first_feasible,
+    first_state,
+    note_step,
+)
+from optimizers.marking.moves import Markings
 from optimizers.method import Outcome, State, check_whole
-from optimizers.problem import REPLICATIONS, Problem
-
-_PAPER_STEPS = 30
+from optimizers.problem import Problem
 
 
 def _may_be_feasible(problem: Problem, space: Markings, state: AscentState) -> bool:
     """A quick look, which saves the tests' risk for the designs that have a chance."""
     design = space.designs(state.point)
     level, warm = first_levels(problem, design)
-    seen = problem.observe(design, 2 ** max(level, warm + 4), 2 ** (warm + 2), state.fresh + 1)
+    seen = observe(problem, design, 2 ** max(level, warm + 4), 2 ** (warm + 2), state.fresh + 1)
     return not judge(problem, seen, 0.01).missed[0]
 
 
@@ -81,12 +87,3 @@ class Ipa:
 
     def outcome(self, problem: Problem, state: AscentState) -> Outcome:
         return ascent_outcome(problem, state, self.name, "A cheaper design may exist; greedy looks further.")
-
-
-@dataclass(frozen=True)
-class Idle(Ipa):
-    """Algorithm 2, the paper's naive rival: add a token where a place is most often empty before an idle transition."""
-
-    name: ClassVar[str] = "idle"
-    figure: ClassVar[str] = "idle"
-    undamped: ClassVar[int] = _PAPER_STEPS

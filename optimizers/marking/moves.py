@@ -15,7 +15,7 @@ from jaxteg.model.expressions.tree import Expr
 from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.space.designs import Designs, as_points, new_rows
 from optimizers.problem import Problem
-from optimizers.pruning import circuit_counts
+from optimizers.selection.pruning import circuit_counts
 
 
 def not_a_marking_problem(problem: Problem) -> str | None:

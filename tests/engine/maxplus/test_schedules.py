@@ -74,7 +74,7 @@ SEVERAL_DEVICES = """
 import sys, jax, numpy as np
 jax.config.update("jax_num_cpu_devices", 3)
 from jaxteg.engine.maxplus import executor, kernels
-from tests.engine.test_schedules import answers
+from tests.engine.maxplus.test_schedules import answers
 executor._WORTH_SPLITTING = 1
 np.save(sys.argv[1], [answers(schedule=name, measures=(), cycles=32, warmup=16) for name in ("replications", "wide")])
 assert len({key[3] for key in kernels._compiled}) > 1

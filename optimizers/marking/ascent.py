@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from optimizers.feasibility import LONGEST_LEVEL, MET, MISSED, TOO_CLOSE, sequential_test, spend
-from optimizers.markings import Markings
+from optimizers.evidence.draws import FIRST_ROUND
+from optimizers.evidence.feasibility import LONGEST_LEVEL, MET, MISSED, TOO_CLOSE, sequential_test, spend
+from optimizers.marking.moves import Markings
 from optimizers.method import Outcome, State
-from optimizers.problem import FIRST_ROUND, Problem
-from optimizers.targets import unreachable_target
+from optimizers.problem import Problem
+from optimizers.selection.unreachable import unreachable_target
 
 MOST_TOKENS_ADDED = 5000
 _DRAWS_PER_STEP = 2**16

@@ -13,7 +13,10 @@ from jaxteg.model.expressions.tree import Expr, number
 from jaxteg.model.net import Constraint
 from jaxteg.model.space.design_space import TooManyDesignsError
 from jaxteg.model.space.designs import as_points
-from optimizers.ascent import (
+from optimizers.evidence.feasibility import LONGEST_LEVEL, Verdicts, first_levels, judge
+from optimizers.evidence.observation import Observation, Quantity
+from optimizers.evidence.observe import observe
+from optimizers.marking.ascent import (
     MOST_TOKENS_ADDED,
     TESTS_RISK,
     AscentState,
@@ -23,12 +26,10 @@ from optimizers.ascent import (
     note_step,
     untested,
 )
-from optimizers.feasibility import LONGEST_LEVEL, Verdicts, first_levels, judge
-from optimizers.markings import Markings
+from optimizers.marking.moves import Markings
 from optimizers.method import Outcome, State
-from optimizers.observation import Observation, Quantity
 from optimizers.problem import Problem
-from optimizers.sequential import Sequential
+from optimizers.selection.sequential import Sequential
 
 _LONGEST_COMPARISON = 17  # levels: a run of 2**level cycles
 _RACE_CYCLES = 2**16  # per replication, over all the designs in one heat
@@ -98,7 +99,7 @@ class _Search:
         problem, designs = self.problem, self.space.designs(points)
         least, warm = first_levels(problem, designs)
         level = max(level, least)
-        seen = problem.observe(designs, 2**level, 2 ** max(warm, level - 3), self.state.fresh + self.runs)
+        seen = observe(problem, designs, 2**level, 2 ** max(warm, level - 3), self.state.fresh + self.runs)
         self.runs += 1
         return seen, seen.quantity(problem.shortfall, {name for c in problem.constraints for name in c.measures})
 

@@ -98,7 +98,7 @@ def test_gradient_finds_the_bowl():
 
 @pytest.mark.parametrize("method", ["greedy", "ipa"])
 def test_a_design_that_lies_on_its_target_is_set_aside_and_named(method, monkeypatch):
-    monkeypatch.setattr("optimizers.feasibility._CHEAP_FIRINGS", 1e4)
+    monkeypatch.setattr("optimizers.evidence.feasibility._CHEAP_FIRINGS", 1e4)
     # Three equal stations have a cycle time of (n + 2) / n.
     model = ring(
         ["exponential(rate=1)"] * 3, variables={"n": {"min": 1}}, constraints=["cycle_time <= 1.5"], minimize="n"
@@ -109,7 +109,7 @@ def test_a_design_that_lies_on_its_target_is_set_aside_and_named(method, monkeyp
 
 
 def test_greedy_finds_the_optimum_when_it_can_try_only_some_swaps(monkeypatch):
-    monkeypatch.setattr("optimizers.greedy._SWAPPED_TRANSITIONS", 1)
+    monkeypatch.setattr("optimizers.marking.greedy._SWAPPED_TRANSITIONS", 1)
     assert optimizers.optimize(example("proth"), "greedy", rtol=0.1).objective.mean == 12
 
 

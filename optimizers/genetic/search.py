@@ -14,10 +14,12 @@ from jaxteg.model import limits
 from jaxteg.model.errors import InputError
 from jaxteg.model.space.aggregate import Aggregate
 from jaxteg.model.space.designs import as_points
-from optimizers.breeding import Breeder
+from optimizers.evidence.draws import FIRST_ROUND
+from optimizers.evidence.observe import sample_observation
+from optimizers.genetic.operators import Breeder
 from optimizers.method import Outcome, State, check_whole, interval
-from optimizers.problem import FIRST_ROUND, Problem
-from optimizers.sequential import Sequential
+from optimizers.problem import Problem
+from optimizers.selection.sequential import Sequential
 
 _SEARCH_SHARE = 0.7  # of a budget; the rest is for the final selection
 _FINAL_TOLERANCE = 3e-3  # of the best fitness, when none is given
@@ -166,7 +168,7 @@ class Genetic:
                 if simulator.is_finite
                 else simulator.start(designs, options).advance([*lead, self.cycles], keep=False)
             )
-            seen = problem.sample_observation(designs, samples_of(totals.window(len(lead))), list(totals.deadlocks))
+            seen = sample_observation(designs, samples_of(totals.window(len(lead))), list(totals.deadlocks))
             loss[rows] = np.where(seen.stuck, np.inf, problem.loss(designs, seen.means))
             problem.require_defined(loss[rows], designs, problem.objective)
             miss[rows] = np.where(

@@ -15,11 +15,12 @@ from typing import ClassVar
 import numpy as np
 
 from jaxteg.model.space.designs import Designs
-from optimizers.feasibility import LONGEST_LEVEL, first_levels, judge, levels_to_add, looseness, spend
+from optimizers.evidence.feasibility import LONGEST_LEVEL, first_levels, judge, levels_to_add, looseness, spend
+from optimizers.evidence.observation import Observation, Quantity
+from optimizers.evidence.observe import cost_of, observe
 from optimizers.method import Outcome, State, interval
-from optimizers.observation import Observation, Quantity
 from optimizers.problem import OutOfBudgetError, Problem
-from optimizers.pruning import candidates
+from optimizers.selection.pruning import candidates
 
 _DUEL_RISK = 0.2  # the share of the risk that goes to duels; the rest goes to looks
 _FIRST_GROUP, _LARGEST_GROUP = 32, 4096
@@ -138,7 +139,7 @@ class _Round:
 
     def observe(self, members: np.ndarray, level: int, warm: int) -> tuple[Observation, Quantity]:
         problem, state = self.problem, self.state
-        seen = problem.observe(self.designs(members), 2**level, 2**warm, problem.first_round + state.rounds)
+        seen = observe(problem, self.designs(members), 2**level, 2**warm, problem.first_round + state.rounds)
         loss = seen.quantity(problem.loss, problem.objective_measures)
         problem.require_defined(loss.value, seen.designs, problem.objective)
         state.rounds += 1
@@ -153,7 +154,7 @@ class _Round:
         members = np.array([*group, *self.leaders])
         level, warm = first_levels(problem, self.designs(members))
         level, warm = max(level, int(state.level[group[0]])), max(warm, int(state.warm[group].max()))
-        cost = problem.cost_of(2**level, 2**warm)
+        cost = cost_of(problem, 2**level, 2**warm)
         affordable = int(min(problem.remaining // cost - len(self.leaders), max(_ROUND_CYCLES // cost, 4)))
         if affordable < 1:
             state.out_of_budget = True
@@ -216,7 +217,7 @@ class _Round:
         level = min(max(level, min(int(np.log2(unseen + 1)), _LONGEST_ANCHOR)), LONGEST_LEVEL)
         warm = max(warm, int(state.warm[members].max()), level - 2 if unseen else 0)
         least_level, least_warm = first_levels(problem, self.designs(members))
-        while len(members) * problem.cost_of(2**level, 2**warm) > problem.remaining:
+        while len(members) * cost_of(problem, 2**level, 2**warm) > problem.remaining:
             if level <= least_level:
                 if not self.leaders and not problem.constraints:  # any design may lead; only its bound is missing
                     state.leader, state.regret[challenger] = challenger, 0.0

@@ -1,0 +1,1 @@
+"""Observing designs, and the one test of a constraint."""

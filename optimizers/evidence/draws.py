@@ -1,0 +1,6 @@
+"""Which draws each part of a search uses, so that no verdict rests on the draws that chose its design."""
+
+# Each value of `fresh` names independent draws. The seed's own (0) are what `simulate` uses.
+FINAL_DRAWS = 1
+FIRST_ROUND = 2
+FIRST_CHECK = 2**40

@@ -1,0 +1,1 @@
+"""A genetic search over structures and their variables (Latorre and Jiménez)."""

@@ -1,0 +1,1 @@
+"""The cheapest marking that reaches a target (Proth, Sauer, Wardi and Xie)."""

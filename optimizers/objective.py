@@ -1,0 +1,71 @@
+"""Objectives that are Python functions: what they look up, and how they are called."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxteg.model.errors import InputError, shorten
+from jaxteg.model.expressions.tree import Expr, evaluate
+from jaxteg.model.measures import Measure
+from jaxteg.model.model import Model
+from jaxteg.model.net import Objective, ObjectiveFunction
+from jaxteg.model.space.designs import Designs
+
+
+class _Measures(dict[str, Any]):
+    """Finds a measure however its name is spaced. While `probing`, it notes the names asked for."""
+
+    probing = False
+
+    def __missing__(self, name: str) -> Any:
+        standard = str(Measure.named(name))
+        if standard not in self and not self.probing:
+            raise InputError(f'the objective uses "{shorten(name)}" only for some designs. List it in `measures`.')
+        return self.setdefault(standard, np.ones(1))
+
+
+def objective_measures(model: Model, objective: Objective) -> tuple[str, ...]:
+    """The measures that an objective uses. A Python function is called once to see what it looks up."""
+    if isinstance(objective.formula, Expr):
+        return objective.formula.leaves("measure")
+    asked = _Measures()
+    asked.probing = True
+    defaults = model.space.from_points([v.default for v in model.variables.values()])
+    design = {name: column.item() for name, column in _with_constants(model, defaults).items()}
+    try:
+        with np.errstate(all="ignore"):
+            objective.formula(design, asked)
+    except (ArithmeticError, TypeError, ValueError, AttributeError):
+        pass  # the made-up values may not suit it; a real fault shows again with real values
+    return model.measure_names(list(asked))
+
+
+def _with_constants(model: Model, designs: Designs) -> dict[str, np.ndarray]:
+    constants = {name: evaluate(expr, designs.columns) for name, expr in model.constants.items()}
+    return {name: np.broadcast_to(value, len(designs)) for name, value in (constants | designs.named_columns()).items()}
+
+
+def call_objective(
+    function: ObjectiveFunction, model: Model, designs: Designs, measures: Mapping[str, Any]
+) -> np.ndarray:
+    """On whole columns if the function can take them, else one design at a time."""
+    design, size = _with_constants(model, designs), len(designs)
+
+    def one(row: int) -> float:
+        values = _Measures({name: float(column[row]) for name, column in measures.items()})
+        try:
+            return float(function({name: column[row].item() for name, column in design.items()}, values))
+        except (ArithmeticError, ValueError) as error:
+            if isinstance(error, InputError):
+                raise
+            return np.nan
+
+    with np.errstate(all="ignore"):
+        try:
+            value = np.asarray(function(design, _Measures(measures)), float) if size > 1 else None
+        except (TypeError, ValueError):
+            value = None
+        return value if value is not None and value.shape == (size,) else np.array([one(row) for row in range(size)])

@@ -1,0 +1,1 @@
+"""Picking the best of a list of designs (Xie)."""

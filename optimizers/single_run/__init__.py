@@ -1,0 +1,1 @@
+"""Adjusting a design while its system keeps running (Lee, Park and Kim)."""

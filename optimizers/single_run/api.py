@@ -1,0 +1,89 @@
+"""`single_run`: many searches as one batch, on a model or on a simulator of the user's own."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxteg.engine.kernels import make_simulator
+from jaxteg.engine.settings import real_setting, whole_setting
+from jaxteg.engine.systems import OwnSystems
+from jaxteg.model.build import read_constraints
+from jaxteg.model.document import Entry
+from jaxteg.model.errors import InputError
+from jaxteg.model.expressions.scope import Scope, parsed
+from jaxteg.model.model import Model
+from jaxteg.model.space.design_space import DesignSpace
+from jaxteg.model.space.designs import Designs
+from jaxteg.model.space.variables import read_names
+from jaxteg.report.single_run import SingleRunResult
+from optimizers.evidence.feasibility import as_inequalities
+from optimizers.single_run.method import SingleRun, nearest_design
+from optimizers.single_run.search import Searches
+
+
+def single_run(
+    system: Model | Callable[[int], Any],
+    *,
+    variables: Mapping[str, Any] | None = None,
+    targets: Sequence[str] | None = None,
+    searches: int = 1,
+    tolerance: float | None = None,
+    confidence: float = 0.95,
+    seed: int = 0,
+    **settings: Any,
+) -> SingleRunResult:
+    """Run independent single-run searches as one batch, on a model or on a simulator of your own.
+
+    Your own is a function of a seed, which gives an object with `advance(design, duration)`. That runs on
+    under the design, and returns a dict of each measure's observations. `variables` and `targets` are then
+    written as in a model file. A target with == is met within `tolerance`. Other keywords are the method's settings.
+    """
+    method, count = SingleRun(**settings), whole_setting("searches", searches, 1, 2**16)
+    confidence, seed = real_setting("confidence", confidence, 0.5, 1), whole_setting("seed", seed, 0, 2**63 - 1)
+    if isinstance(system, Model):
+        if variables is not None or targets is not None:
+            raise InputError("a model brings its own variables and constraints. Leave `variables` and `targets` out.")
+        wanted = as_inequalities([c for c in system.constraints if c.measures], tolerance)
+        batch = method.on_model(
+            make_simulator(system, [m for c in wanted for m in c.measures], seed=seed), wanted, count, confidence
+        )
+    else:
+        texts = Entry(targets or [], "targets")
+        measures = tuple(
+            dict.fromkeys(
+                n for text in texts.items() for n in parsed(text.value).leaves("name") if n not in (variables or {})
+            )
+        )
+        scope = Scope(plain_measures=measures)
+        read = read_names({}, Entry(variables, "variables").mapping("`variables`"), {}, scope)
+        constraints = read_constraints(texts, scope)
+        space = DesignSpace(tuple(read.values()), tuple(c for c in constraints if not c.measures))
+
+        def systems(designs: Designs, fresh: int) -> OwnSystems:
+            return OwnSystems(
+                system, np.random.SeedSequence([seed, fresh]).generate_state(len(designs)).tolist(), measures
+            )
+
+        batch = method.searches(
+            space,
+            as_inequalities([c for c in constraints if c.measures], tolerance),
+            systems,
+            count,
+            seed,
+            confidence,
+            None,
+        )
+    while any(w.status == "searching" and len(w.path) < method.intervals for w in batch.walks):
+        batch.advance(method.intervals)
+    return _result(batch)
+
+
+def _result(batch: Searches) -> SingleRunResult:
+    walks = batch.walks
+    status = ["not found" if walk.status == "searching" else walk.status for walk in walks]
+    nearest = [nearest_design(w.path, batch.rules.targets) if w.status == "searching" else None for w in walks]
+    designs = [near["design"] if near else batch.designs([walk])[0] for walk, near in zip(walks, nearest, strict=True)]
+    return SingleRunResult(designs, status, [walk.simulated for walk in walks], [walk.path for walk in walks])
