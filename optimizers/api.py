@@ -25,12 +25,14 @@ from jaxteg.model.space.batch import model_and_designs
 from jaxteg.report.notices import announce
 from jaxteg.report.optimization import FrontierResult, OptimizationResult
 from jaxteg.stats.intervals import Estimate
+from optimizers.alternatives import best_alternative
 from optimizers.auto import METHODS, ONE_STRUCTURE, choose_method
-from optimizers.driver import Search, feasible_pick, final_estimate, objective_estimate, search
+from optimizers.conclusion import conclude, objective_estimate
+from optimizers.driver import Search
 from optimizers.evidence.feasibility import as_inequalities
 from optimizers.method import Method
 from optimizers.objective import objective_measures
-from optimizers.problem import Problem
+from optimizers.problem import Problem, require_defined
 from optimizers.selection.frontier import Frontier
 from optimizers.selection.pruning import RULES
 
@@ -77,34 +79,17 @@ def optimize(
         until=until, seed=seed, device=device, engine=engine, progress=progress,
     )  # fmt: skip
     name, why, preset = choose_method(problem, aimless) if method == "auto" else (method, None, {})
-    if len(model.alternatives) > 0 and name in ONE_STRUCTURE:
-        given: dict[str, Any] = {"measures": measures, "confidence": confidence, "tolerance": tolerance, "rtol": rtol}
-        given |= {
-            "until": until,
-            "seed": seed,
-            "device": device,
-            "engine": engine,
-            "progress": progress,
-            "prune": prune,
-        }
-        return _best_alternative(problem, name, why, checkpoint, given | preset | settings)
     effort = checked_effort(None, None, None, rtol, confidence)
-    found = search(problem, _method(name, preset | settings), None if checkpoint is None else Path(checkpoint))
-    pick = found.outcome.picks[:0]
-    final = None
-    try:
-        pick = feasible_pick(problem, found)
-        final = final_estimate(problem, pick, effort, found.status == "interrupted") if len(pick) else None
-    except KeyboardInterrupt:
-        found.status = "interrupted"
-        final = final_estimate(problem, pick, effort, interrupted=True) if len(pick) else None
+    solve = best_alternative if model.alternatives and name in ONE_STRUCTURE else conclude
+    end = solve(problem, _method(name, preset | settings), None if checkpoint is None else Path(checkpoint), effort)
+    found, final = end.search, end.final
     result = OptimizationResult(
-        design=pick[0] if final else None,
+        design=final.designs[0] if final else None,
         objective=objective_estimate(problem, final) if final else None,
         measures={name: value[0] for name, value in final.measures.items()} if final else {},
         method=name,
         why=why,
-        warnings=(*found.outcome.warnings, *(final.warnings if final else ())),
+        warnings=(*found.outcome.warnings, *end.warnings),
         **_shared(problem, found, answered=final is not None),
     )
     if name == "single-run":
@@ -147,65 +132,23 @@ def frontier(
     price, price_text = price_of(problem.model, cost)
     others = tuple(c for c in problem.constraints if not set(c.measures) <= set(OF_OUTPUT))
     problem = replace(problem, price=price, constraints=others)
-    problem.require_defined(
-        evaluate(price, problem.designs.columns), problem.designs, Objective(price, text=price_text)
-    )
+    require_defined(evaluate(price, problem.designs.columns), problem.designs, Objective(price, text=price_text))
     effort = checked_effort(None, None, None, rtol, confidence)
-    found = search(problem, Frontier(), None if checkpoint is None else Path(checkpoint))
-    picks = found.outcome.picks
-    final = final_estimate(problem, picks, effort, found.status == "interrupted") if len(picks) else None
+    end = conclude(problem, Frontier(), None if checkpoint is None else Path(checkpoint), effort)
+    found, final = end.search, end.final
+    costs = found.outcome.details.pop("costs")
     result = FrontierResult(
-        designs=picks,
-        costs=np.array(found.outcome.details.pop("costs")),
+        designs=final.designs if final else found.outcome.picks[:0],
+        costs=np.array(costs if final else []),
         cost_text=price_text,
         measures=final.measures if final else {},
         method="sequential",
         why=None,
-        warnings=final.warnings if final else (),
+        warnings=end.warnings,
         **_shared(problem, found, answered=final is not None),
     )
     announce(result.warnings)
     return result
-
-
-def _best_alternative(
-    problem: Problem, method: str, why: str | None, checkpoint: Any, settings: dict[str, Any]
-) -> OptimizationResult:
-    """For a method that works on one structure: a search of each alternative in turn, and the best of their answers."""
-    model, results = problem.model, []
-    if problem.objective is not model.objective:
-        settings = settings | {
-            "maximize" if problem.objective.maximize else "minimize": problem.objective.formula
-            if callable(problem.objective.formula)
-            else problem.objective.text
-        }
-    for index, alternative in enumerate(model.alternatives):
-        saved = checkpoint and f"{os.fspath(checkpoint)}.{index + 1}"
-        result = optimize(
-            alternative.model, method, budget=problem.budget / len(model.alternatives), checkpoint=saved, **settings
-        )
-        chosen = {
-            name: options[option]
-            for (name, options), option in zip(model.choices.items(), alternative.options, strict=True)
-        }
-        results.append(
-            replace(
-                result,
-                model=model,
-                why=why,
-                guaranteed=False,
-                design=None if result.design is None else chosen | result.design,
-            )
-        )
-        if result.status == "interrupted":
-            break
-    best = min(results, key=lambda result: problem.sign * result.objective.mean if result.objective else np.inf)
-    status = next((r.status for r in results if r.status in ("interrupted", "budget")), best.status)
-    statement = (
-        f"Each of {len(results)} structures was searched alone, and this one came out best. " * bool(best.objective)
-        + best.statement
-    )
-    return replace(best, status=status, statement=statement, firings=sum(result.firings for result in results))
 
 
 def _objective(model: Model, minimize: Any, maximize: Any) -> Objective:
@@ -257,6 +200,7 @@ def _problem(
         None if tolerance is None else real_setting("tolerance", tolerance, 0),
         _DEFAULT_BUDGET[simulator.name] if budget is None else real_setting("budget", budget, 0, example="1e9 firings"),
         bool(prune),
+        engine=running["engine"],
     )
 
 

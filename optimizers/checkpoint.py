@@ -6,7 +6,7 @@ import zipfile
 import zlib
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,9 +14,18 @@ from jaxteg.formats.atomic import write_atomically
 from jaxteg.model.errors import InputError
 from optimizers.method import State
 
-FORMAT = 2  # 1 lacks the fields `missing` and `undecided` of the token heuristics, which then start empty
+# Formats 1 and 2 lack some fields, which then take their defaults, and their verdicts did not wait for a design to
+# settle. In them a `warmup` of 0 was the default.
+FORMAT = 3
+_FIRST_SETTLED_FORMAT = 3
 _KIND = "jaxteg checkpoint"
 _LARGEST = 2**32  # bytes, unpacked
+
+
+class Saved(NamedTuple):
+    state: State
+    firings: int
+    verdicts_hold: bool
 
 
 @dataclass(frozen=True)
@@ -38,7 +47,7 @@ class Checkpoint:
                     np.lib.format.write_array(member, values[name], allow_pickle=False)
         write_atomically(self.path, packed.getvalue())
 
-    def load(self, state_type: type[State]) -> tuple[State, int] | None:
+    def load(self, state_type: type[State]) -> Saved | None:
         """The saved state and the firings spent on it, or None if there is no file yet."""
         if not self.path.exists():
             return None
@@ -55,7 +64,8 @@ class Checkpoint:
                     for name in archive.namelist()
                     if name != "header.json"
                 }
-            return state_type(**header["state"] | arrays | {"out_of_budget": False}), int(header["firings"])
+            state = state_type(**header["state"] | arrays | {"out_of_budget": False})
+            return Saved(state, int(header["firings"]), header["format"] >= _FIRST_SETTLED_FORMAT)
         except InputError:
             raise
         except (
@@ -82,6 +92,8 @@ class Checkpoint:
             )
         for key, saved in header["question"].items():
             now = json.loads(json.dumps(self.question.get(key)))
+            if (key, saved, now) == ("warmup", 0, None) and header["format"] < _FIRST_SETTLED_FORMAT:
+                continue
             if now != saved and key in ("model", "designs", "objective"):
                 raise self._refused(
                     f"the {key} {'have' if key == 'designs' else 'has'} changed since this checkpoint was saved"

@@ -1,10 +1,9 @@
-"""The one loop that runs every method: budget, checkpoints, interruption and the final estimate."""
+"""The one loop that runs every method: budget, checkpoints and interruption."""
 
 from __future__ import annotations
 
 import copy
 import hashlib
-import itertools
 import time
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -12,22 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxteg.engine.estimation import Effort
-from jaxteg.engine.simulation import Simulation, run_simulation
 from jaxteg.formats.atomic import check_writable
 from jaxteg.model.expressions.tree import Expr
-from jaxteg.model.space.designs import Designs
-from jaxteg.stats.intervals import Estimate
 from optimizers.checkpoint import Checkpoint
-from optimizers.evidence.draws import FINAL_DRAWS, FIRST_CHECK
-from optimizers.evidence.feasibility import MET, sequential_test, spend
 from optimizers.method import Method, Outcome, State
-from optimizers.problem import OutOfBudgetError, Problem
+from optimizers.problem import OutOfBudgetError, Overruling, Problem
 
 _SAVE_EVERY = 1.0  # seconds
 _SAVING_SHARE = 0.05  # of the time, at most
-_CHECKED_PICKS = 200
-_BRIEF = Effort(cycles=2048, warmup=512)  # after an interruption
 
 
 @dataclass
@@ -41,14 +32,23 @@ class Search:
     settings: dict[str, Any]
 
 
-def search(problem: Problem, method: Method, path: Path | None = None) -> Search:
-    meter, checkpoint, saved = problem.simulator.setup.meter, None, None
+def search(
+    problem: Problem, method: Method, path: Path | None = None, reopened: tuple[State, Overruling] | None = None
+) -> Search:
+    """From the start or from the checkpoint at `path`; or from a state whose pick has just been overruled."""
+    meter, checkpoint = problem.simulator.setup.meter, None
     if path is not None:
         check_writable(path)
         checkpoint = Checkpoint(path, _question(problem, method))
-        saved = checkpoint.load(method.state_type)
     # A state and its firings are replaced together, so an interruption always finds a matching pair.
-    current = saved or (method.start(problem), meter.firings)
+    if reopened is not None:
+        problem.overruled.append(reopened[1])
+        current = method.reopen(problem, replace(reopened[0], overruled=list(problem.overruled))), meter.firings
+    elif checkpoint is not None and (saved := checkpoint.load(method.state_type)) is not None:
+        problem.overruled[:] = saved.state.overruled
+        current = saved.state if saved.verdicts_hold else method.reopen(problem, saved.state), saved.firings
+    else:
+        current = method.start(problem), meter.firings
     meter.firings, status, save_at = current[1], "done", 0.0
     try:
         while not (current[0].done or current[0].out_of_budget):
@@ -97,43 +97,3 @@ def _question(problem: Problem, method: Any) -> dict[str, Any]:
 def _settings(problem: Problem, method: Any) -> dict[str, Any]:
     shared = {name: getattr(problem, name) for name in ("seed", "confidence", "tolerance", "prune")}
     return {"method": method.name, **asdict(method), **shared, "until": problem.simulator.setup.until}
-
-
-def feasible_pick(problem: Problem, found: Search) -> Designs:
-    """The most preferred pick that meets the constraints with the stated confidence; empty if none does."""
-    picks, problem = found.outcome.picks, replace(problem, budget=np.inf)
-    if found.outcome.verified or not problem.constraints or found.status == "interrupted":
-        return picks[:1]
-    for row in range(min(len(picks), _CHECKED_PICKS)):
-        if MET in sequential_test(
-            problem, picks[row : row + 1], spend(1 - problem.confidence, row), FIRST_CHECK + 32 * row
-        ):
-            return picks[row : row + 1]
-    return picks[:0]
-
-
-def final_estimate(problem: Problem, designs: Designs, effort: Effort, interrupted: bool) -> Simulation:
-    """On draws that the search never saw, since the winner's own are likely to be lucky."""
-    effort = _BRIEF if interrupted and not problem.simulator.is_finite else effort
-    problem.simulator.setup.meter.share = None
-    return run_simulation(problem.simulator, designs, replace(effort, confidence=problem.confidence, fresh=FINAL_DRAWS))
-
-
-def objective_estimate(problem: Problem, final: Simulation) -> Estimate:
-    """The objective of the one design in `final`, and its range over the intervals of its measures."""
-    names = list(
-        dict.fromkeys("cycle_time" if n == "throughput" else n for n in ("cycle_time", *problem.objective_measures))
-    )
-    if len(names) <= 5:
-        positions = np.array(list(itertools.product(np.linspace(-1, 1, 5), repeat=len(names))))
-    else:
-        positions = np.random.default_rng(0).choice([-1.0, 1.0], (4096, len(names)))
-    positions = np.vstack([np.zeros(len(names)), positions])
-    values = {name: np.full(len(positions), estimate.mean[0]) for name, estimate in final.measures.items()}
-    for name, position in zip(names, positions.T, strict=True):
-        estimate = final[name][0]
-        values[name] = np.interp(position, [-1, 0, 1], [estimate.low, estimate.mean, estimate.high])
-    with np.errstate(divide="ignore"):
-        values["throughput"] = 1 / values["cycle_time"]
-    objective = problem.sign * problem.loss(final.designs[np.zeros(len(positions), int)], values)
-    return Estimate(float(objective[0]), float(np.fmin.reduce(objective)), float(np.fmax.reduce(objective)))

@@ -16,10 +16,9 @@ from jaxteg.model.expressions.ranges import linear_form
 from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.space.designs import Designs, joined
 from optimizers.evidence.draws import FIRST_ROUND
-from optimizers.evidence.feasibility import first_levels
-from optimizers.evidence.observe import REPLICATIONS
+from optimizers.evidence.observe import REPLICATIONS, first_length
 from optimizers.method import Outcome, State, check_whole
-from optimizers.problem import Problem
+from optimizers.problem import Problem, excess_of, require_defined
 
 _FIRST_STEP, _LAST_STEP = 0.08, 0.001  # as shares of the variables' ranges
 _MOMENTUM = 0.5
@@ -82,13 +81,16 @@ class Gradient:
             done=failure is not None,
         )
 
+    def reopen(self, problem: Problem, state: GradientState) -> State:
+        return state  # it makes no verdicts: its picks are tested afterwards
+
     def step(self, problem: Problem, state: GradientState) -> None:
         import optax
 
         space = problem.scratch.get("space") or problem.scratch.setdefault("space", _Space(problem))
         design = space.design(state.point)
         problem.model.check(design)
-        level, warm = first_levels(problem, design)
+        level, warm = first_length(problem, design)
         window = Window(2 ** (warm + 1), max(self.cycles, 2**level), REPLICATIONS, FIRST_ROUND + state.steps)
         problem.afford((window.warmup + window.cycles) * REPLICATIONS)
         (sums,) = space.engine.run(design, [window], ["variables"])
@@ -97,10 +99,10 @@ class Gradient:
             sums.slopes["variables"].mean(1) / sums.cycles * space.width,
         )
         loss, gradient = space.linearised(problem.loss, state.point, cycle_time, slope)
-        problem.require_defined(np.append(gradient * 0, loss).sum(keepdims=True), design, problem.objective)
+        require_defined(np.append(gradient * 0, loss).sum(keepdims=True), design, problem.objective)
 
         # The constraints on measures enter as half-spaces, from their own derivatives.
-        cuts = [space.linearised(problem.excess(c), state.point, cycle_time, slope) for c in problem.constraints]
+        cuts = [space.linearised(excess_of(c), state.point, cycle_time, slope) for c in problem.constraints]
         length = np.linalg.norm(gradient) or 1.0
         probe = space.projected(
             state.point - 1e-4 * gradient / length,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from jaxteg.engine.settings import whole_setting
 from jaxteg.model.space.designs import Designs
 from jaxteg.stats.intervals import Estimate
-from optimizers.problem import Problem
+from optimizers.problem import Overruling, Problem
 
 
 @dataclass(kw_only=True)
@@ -22,6 +22,7 @@ class State:
     failure: str | None = None  # why there is no answer
     removed: dict[str, int] = field(default_factory=dict)  # by each pruning rule
     history: list[dict[str, Any]] = field(default_factory=list)
+    overruled: list[Overruling] = field(default_factory=list)
 
 
 @dataclass
@@ -36,7 +37,9 @@ class Outcome:
     statement: str
     verified: bool = False
     guaranteed: bool = False
+    for_one_sample: bool = False  # whether the claim is about one run only, so that the long run cannot overrule it
     tolerance: float | None = None
+    ceiling: float | None = None  # an upper bound on the first pick's loss
     contenders: Designs | None = None
     seen: Designs | None = None
     losses: Estimate | None = None
@@ -54,6 +57,14 @@ class Method(Protocol):
         """Do a short piece of work on a copy of the state. The same state must always give the same next one."""
 
     def outcome(self, problem: Problem, state: Any) -> Outcome: ...
+
+    def reopen(self, problem: Problem, state: Any) -> State:
+        """The state without its verdicts, so that they are all made again. What is not a verdict is kept."""
+
+
+def started_again(first: State, state: State) -> State:
+    """For a method whose whole state rests on verdicts: its `first` state, with the record of the earlier search."""
+    return replace(first, history=state.history, overruled=state.overruled)
 
 
 def check_whole(method: Any, **ranges: tuple[int, int]) -> None:

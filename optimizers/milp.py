@@ -22,7 +22,7 @@ from jaxteg.model.measures import OF_PLACE, Measure
 from jaxteg.model.space.batch import model_and_design
 from jaxteg.model.space.designs import Designs
 from optimizers.method import Outcome, State, check_whole
-from optimizers.problem import Problem
+from optimizers.problem import Problem, excess_of
 
 _TRIES = 30  # designs that the solver may offer and the simulation reject
 _MOST_TOKENS = 1000  # for a variable without a `max`
@@ -54,6 +54,10 @@ class Milp:
     def start(self, problem: Problem) -> MilpState:
         problem.scratch["milp"] = _Formulation(problem, self.cycles)
         return MilpState()
+
+    def reopen(self, problem: Problem, state: MilpState) -> State:
+        """A solver's verdict is made again, but a design that the simulation rejected stays out."""
+        return MilpState(rejected=state.rejected, history=state.history)
 
     def step(self, problem: Problem, state: MilpState) -> None:
         form = problem.scratch.get("milp") or _Formulation(problem, self.cycles)
@@ -89,6 +93,7 @@ class Milp:
             "confirms. "
             f"{claim} for that sample. It holds for that sample only; sequential answers for the long run.",
             verified=True,
+            for_one_sample=True,
             details={"gap": state.gap, "sample_measures": state.sample, "holds_for": "this sample"},
             warnings=list(without_chance(problem.model)[1]),
         )
@@ -206,7 +211,7 @@ class _Formulation:
         totals = self.simulator.finish(design, RunOptions(1, 0), None)
         with np.errstate(all="ignore"):
             measures = {name: top[:, 0, 0] / bottom[:, 0, 0] for name, (top, bottom) in totals.ratios.items()}
-        met = all(self.problem.excess(c)(design, measures)[0] <= 0 for c in self.problem.constraints)
+        met = all(excess_of(c)(design, measures)[0] <= 0 for c in self.problem.constraints)
         return (
             {name: float(v[0]) for name, v in measures.items() if np.isfinite(v[0])}
             if met and measures["throughput"][0] > 0

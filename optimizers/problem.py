@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
@@ -15,13 +15,21 @@ from jaxteg.model.expressions.tree import ZERO, Expr, apply, evaluate, summands
 from jaxteg.model.model import Model
 from jaxteg.model.net import Constraint, Objective
 from jaxteg.model.space.design_space import TooManyDesignsError
-from jaxteg.model.space.designs import Designs, describe
-from optimizers.evidence.draws import FIRST_ROUND
+from jaxteg.model.space.designs import Designs, as_points, describe
+from optimizers.evidence.draws import DRAWS_PER_ATTEMPT, FIRST_ROUND
 from optimizers.objective import call_objective, objective_measures
 
 
 class OutOfBudgetError(Exception):
     """The next piece of work would overspend. The driver ends the search at the last whole step."""
+
+
+class Overruling(TypedDict):
+    """A pick that its final estimate contradicted."""
+
+    design: list[float]
+    refuted: bool  # whether it is out for good
+    warmup: int  # that of the final estimate
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +46,9 @@ class Problem:
     prune: bool
     price: Expr | None = None  # for a frontier: the cost along it
     first_round: int = FIRST_ROUND  # the draws with which a sequential selection starts
+    engine: str = "auto"  # as it was asked for
+    searches: int = 1  # that share the risk, of which this is one
+    overruled: list[Overruling] = field(default_factory=list)  # the driver keeps it the same as the state's
     scratch: dict[Any, Any] = field(default_factory=dict)  # what a method can rebuild after a restart
 
     @property
@@ -51,6 +62,26 @@ class Problem:
     @property
     def sign(self) -> int:
         return -1 if self.objective.maximize else 1
+
+    @property
+    def risk(self) -> float:
+        """The chance with which this search's claim may be wrong."""
+        return (1 - self.confidence) / self.searches
+
+    @property
+    def least_warmup(self) -> int:
+        """A search that was overruled goes on with no less warm-up than the estimate that did so."""
+        return max((overruling["warmup"] for overruling in self.overruled), default=0)
+
+    def draws(self, fresh: int) -> int:
+        """And it goes on with other draws."""
+        return fresh + DRAWS_PER_ATTEMPT * len(self.overruled)
+
+    def is_refuted(self, designs: Designs) -> np.ndarray:
+        refuted = np.zeros(len(designs), bool)
+        for overruling in (overruling for overruling in self.overruled if overruling["refuted"]):
+            refuted |= (as_points(designs) == overruling["design"]).all(1)
+        return refuted
 
     @property
     def remaining(self) -> float:
@@ -94,17 +125,6 @@ class Problem:
             value = call_objective(formula, self.model, designs, measures)
         return self.sign * np.broadcast_to(value, len(designs))
 
-    def excess(self, constraint: Constraint) -> Callable[[Designs, Mapping[str, np.ndarray]], np.ndarray]:
-        """By how much a constraint is missed. A miss within rounding is no miss, unless it is strict."""
-        slack = -1e-9 if constraint.comparison.op in ("<", ">") else 1e-9
-
-        def function(designs: Designs, measures: Mapping[str, np.ndarray]) -> np.ndarray:
-            small, large = (evaluate(side, {**designs.columns, **measures}) for side in constraint.sides)
-            with np.errstate(invalid="ignore"):
-                return np.broadcast_to(small - large - slack * np.minimum(abs(small), abs(large)), len(designs))
-
-        return function
-
     def shortfall(self, designs: Designs, measures: Mapping[str, np.ndarray]) -> np.ndarray:
         """The largest miss of a constraint, as a share of its two sides; negative when all are met."""
         misses = []
@@ -115,25 +135,38 @@ class Problem:
             misses.append(np.broadcast_to(np.where(np.isnan(share), np.inf, share), len(designs)))
         return np.max(misses, 0)
 
-    def require_defined(self, values: np.ndarray, designs: Designs, what: Objective | Constraint) -> None:
-        """Refuse NaN, and a loss or an excess that is infinitely good."""
-        undefined = np.broadcast_to(np.isnan(values) | (values == -np.inf), len(designs))
-        if undefined.any():
-            others = f" and {undefined.sum() - 1:,} other designs" if undefined.sum() > 1 else ""
-            raise InputError(
-                f'the {type(what).__name__.lower()} "{what.text}" is not a number (NaN or infinite) at '
-                f"{describe(designs[int(undefined.argmax())])}{others}. Look for a division by zero or a root or "
-                "log of a negative value, and change the formula or exclude those designs with a constraint.",
-                what.where,
-            )
-
     def check_formulas(self, designs: Designs) -> None:
         """Refuse at once what is undefined whatever the simulation shows."""
         if isinstance(self.objective.formula, Expr):
             parts: list[tuple[Expr, Objective | Constraint]] = [(self.objective.formula, self.objective)]
             for expr, what in parts + [(c.excess, c) for c in self.constraints]:
                 for part in parts_without_measures(expr):
-                    self.require_defined(np.where(np.isnan(evaluate(part, designs.columns)), np.nan, 0), designs, what)
+                    require_defined(np.where(np.isnan(evaluate(part, designs.columns)), np.nan, 0), designs, what)
+
+
+def excess_of(constraint: Constraint) -> Callable[[Designs, Mapping[str, np.ndarray]], np.ndarray]:
+    """By how much a constraint is missed. A miss within rounding is no miss, unless it is strict."""
+    slack = -1e-9 if constraint.comparison.op in ("<", ">") else 1e-9
+
+    def function(designs: Designs, measures: Mapping[str, np.ndarray]) -> np.ndarray:
+        small, large = (evaluate(side, {**designs.columns, **measures}) for side in constraint.sides)
+        with np.errstate(invalid="ignore"):
+            return np.broadcast_to(small - large - slack * np.minimum(abs(small), abs(large)), len(designs))
+
+    return function
+
+
+def require_defined(values: np.ndarray, designs: Designs, what: Objective | Constraint) -> None:
+    """Refuse NaN, and a loss or an excess that is infinitely good."""
+    undefined = np.broadcast_to(np.isnan(values) | (values == -np.inf), len(designs))
+    if undefined.any():
+        others = f" and {undefined.sum() - 1:,} other designs" if undefined.sum() > 1 else ""
+        raise InputError(
+            f'the {type(what).__name__.lower()} "{what.text}" is not a number (NaN or infinite) at '
+            f"{describe(designs[int(undefined.argmax())])}{others}. Look for a division by zero or a root or "
+            "log of a negative value, and change the formula or exclude those designs with a constraint.",
+            what.where,
+        )
 
 
 def parts_without_measures(expr: Expr) -> Iterator[Expr]:

@@ -9,7 +9,7 @@ from scipy.sparse import coo_array
 
 from jaxteg.analysis.cycle_ratio import deterministic_cycle_time, limiting_ratios
 from jaxteg.analysis.event_graph import EventGraph
-from jaxteg.analysis.growth import provably_growing, runs_at_its_ratio
+from jaxteg.analysis.growth import bridge_loads, runs_at_its_ratio
 from jaxteg.analysis.liveness import firing_orders
 from jaxteg.model.delays import Delay
 from jaxteg.model.expressions.tree import ONE, evaluate
@@ -17,6 +17,7 @@ from jaxteg.model.moments import moments
 from jaxteg.model.space.designs import Designs, row_labels
 
 _PROBED_DESIGNS = 32
+_NEARLY_FULL = 0.995  # a load from which a queue takes millions of cycles to settle
 _CELLS = 2**21
 _KNOTS = np.array([0, *np.geomspace(0.02, 40, 64)])  # standard deviations above the mean
 
@@ -59,13 +60,13 @@ def exact_cycle_times(graph: EventGraph, designs: Designs, estimates: np.ndarray
     """The deterministic cycle time where it is provably the true one and a run would be slow to show it, else NaN.
 
     That is where even the longest delays cannot raise it, and where independent machines feed a
-    place that grows without limit.
+    place that grows without limit, or nearly does.
     """
     exact, longest = np.full(len(designs), np.nan), longest_delays(graph, designs)
     bounded = longest[:, list(graph.random)].max(1, initial=0) <= 1.05 * estimates
     free = np.zeros(len(designs), bool)
     if graph.random and runs_at_its_ratio(graph)[graph.components[graph.upstream(graph.output)]].all():
-        free |= provably_growing(graph, graph.means(designs), graph.lags(designs)).any(1)
+        free |= (bridge_loads(graph, graph.means(designs), graph.lags(designs)).load > _NEARLY_FULL).any(1)
     rows = np.flatnonzero(free | (bounded & (len(graph.random) < len(graph.timed))))
     means, lags = graph.means(designs[rows]), graph.lags(designs[rows])
     kinds = row_labels((*means.T, *longest[rows].T, *lags.T), len(rows))

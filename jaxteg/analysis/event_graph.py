@@ -93,6 +93,13 @@ class EventGraph:
             means[:, n] = moments(self.nodes[n].delay, designs.columns).mean
         return means
 
+    def variances(self, designs: Designs) -> np.ndarray:
+        """Of the delays, shape (designs, nodes)."""
+        variances = np.zeros((len(designs), len(self.nodes)))
+        for n in self.random:
+            variances[:, n] = moments(self.nodes[n].delay, designs.columns).variance
+        return variances
+
     def transitions_on(self, circuit: Iterable[int]) -> list[str]:
         """The transitions along a circuit of arcs, from the first in the model's order."""
         nodes = [self.nodes[self.arcs[arc].source] for arc in circuit]
@@ -159,6 +166,9 @@ def structural_obstacle(model: Model) -> InputError | None:
             cause = "has a capacity but no way out"
         if cause:
             return InputError(f'place "{place.name}" {cause}', place.where)
+    if not model.runs_out and len(model.lasting) < len(model.transitions):
+        first = next(transition for name, transition in model.transitions.items() if name not in model.lasting)
+        return InputError(f'transition "{first.name}" comes to an end while the output goes on', first.where)
     return None
 
 

@@ -64,6 +64,12 @@ class Numbers(NamedTuple):
     at_finish: dict[int, int]
     takes: dict[int, int]
 
+    @property
+    def gains(self) -> dict[int, int]:
+        """What a whole firing adds to each counter that it changes."""
+        changes = {c: self.at_start.get(c, 0) + self.at_finish.get(c, 0) for c in self.at_start | self.at_finish}
+        return {counter: change for counter, change in changes.items() if change}
+
 
 @dataclass(frozen=True, eq=False)
 class EventNet:
@@ -134,9 +140,7 @@ class EventNet:
     def limited(self, numbers: list[Numbers], absent: np.ndarray) -> np.ndarray:
         """Which activities must come to an end, because a trace or a supply that they depend on runs out."""
         limited = np.array([activity.delay.firings is not None for activity in self.activities]) | absent
-        net_gain = [
-            {c: n.at_start.get(c, 0) + n.at_finish.get(c, 0) for c in n.at_start | n.at_finish} for n in numbers
-        ]
+        net_gain = [own.gains for own in numbers]
         givers = [[a for a, gain in enumerate(net_gain) if gain.get(c, 0) > 0] for c in range(len(self.counters))]
         while True:
             drained = [any(change < 0 and limited[givers[c]].all() for c, change in gain.items()) for gain in net_gain]

@@ -1,12 +1,21 @@
-"""Places that provably fill without limit, because what feeds them is not slower than what empties them."""
+"""The open queues of an event graph: their loads, and which of them provably fill without limit."""
 
 from graphlib import TopologicalSorter
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxteg.analysis.cycle_ratio import component_ratios
 from jaxteg.analysis.event_graph import EventGraph
 from jaxteg.model.space.designs import row_labels
+
+
+class Loads(NamedTuple):
+    """Each of shape (designs, bridges), with every delay at its mean."""
+
+    pace: np.ndarray  # the time between arrivals
+    load: np.ndarray  # the time between departures from a full queue, over that
+    growing: np.ndarray  # by proof
 
 
 def bridges(graph: EventGraph) -> list[int]:
@@ -22,14 +31,11 @@ def runs_at_its_ratio(graph: EventGraph) -> np.ndarray:
     return (random == 0) | (timed == 1)
 
 
-def provably_growing(graph: EventGraph, means: np.ndarray, lags: np.ndarray) -> np.ndarray:
-    """Shape (designs, bridges), for live designs.
-
-    Equal rates grow too, like a random walk, unless nothing is random.
-    """
+def bridge_loads(graph: EventGraph, means: np.ndarray, lags: np.ndarray) -> Loads:
+    """For live designs. At a load of 1 a queue grows too, like a random walk, unless nothing is random."""
     crossing, labels = bridges(graph), graph.components
     if not crossing:
-        return np.zeros((len(lags), 0), bool)
+        return Loads(*np.zeros((3, len(lags), 0), bool))
     count = labels.max() + 1
     random, exact = np.bincount(labels[list(graph.random)], minlength=count) > 0, runs_at_its_ratio(graph)
     feeders: dict[int, set[int]] = {label: set() for label in range(count)}
@@ -46,13 +52,16 @@ def provably_growing(graph: EventGraph, means: np.ndarray, lags: np.ndarray) -> 
         for label, found in component_ratios(graph, means[design], lags[design]).items():
             ratios[kind, label] = found.ratio
 
-    growing = np.zeros((len(ratios), len(crossing)), bool)
+    (pace, load), growing = np.zeros((2, len(ratios), len(crossing))), np.zeros((len(ratios), len(crossing)), bool)
     for column, arc in enumerate(graph.arcs[a] for a in crossing):
         before = upstream[labels[arc.source]]
+        beyond = upstream[labels[arc.target]] & ~before
+        supply = ratios[:, before].max(1, keepdims=True)
+        pace[:, column] = supply[:, 0]
+        load[:, column] = ratios[:, beyond].max(1) / np.maximum(supply[:, 0], 1e-150)
         if exact[before].all():
-            beyond = upstream[labels[arc.target]] & ~before
-            supply = ratios[:, before].max(1, keepdims=True)
             wanders = (random[before] & (ratios[:, before] >= supply * (1 - 1e-9))).any(1, keepdims=True)
             level = (ratios[:, beyond] >= supply * (1 - 1e-9)) & (wanders | random[beyond])
             growing[:, column] = ((ratios[:, beyond] > supply * (1 + 1e-9)) | level).any(1)
-    return growing[kinds]
+    load[abs(load - 1) < 1e-9] = 1
+    return Loads(pace[kinds], load[kinds], growing[kinds])

@@ -13,7 +13,7 @@ from jaxteg.analysis.aggregation import sizes
 from jaxteg.analysis.bounds import cycle_time_ceilings, slowest_is_reachable
 from jaxteg.analysis.cycle_ratio import critical_circuits, limiting_ratios
 from jaxteg.analysis.event_graph import event_graph, maxplus_obstacle, structural_obstacle
-from jaxteg.analysis.growth import bridges, provably_growing
+from jaxteg.analysis.growth import bridge_loads, bridges
 from jaxteg.analysis.invariants import covering_circuits, incidence, semiflows, transposed
 from jaxteg.analysis.liveness import describe_deadlock, firing_orders
 from jaxteg.model.expressions.tree import ONE, evaluate
@@ -153,7 +153,7 @@ def _timing(model: Model, design: Designs, exact: bool) -> dict[str, Any]:
         "transitions": [name for name, pace in paces.items() if pace >= slowest * (1 - 1e-12)],
         "reachable": bool(slowest_is_reachable(graph, design)[0]),
     }
-    growing = provably_growing(graph, means, lags)[0] if exact else []
+    growing = bridge_loads(graph, means, lags).growing[0] if exact else []
     return {
         "live": True,
         "deterministic_cycle_time": floor,

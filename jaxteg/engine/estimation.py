@@ -1,4 +1,4 @@
-"""From runs to estimates: finds each design's warm-up, and runs it to the precision asked for.
+"""From runs to estimates: warms each design up, and runs it to the precision asked for.
 
 Every decision is made design by design, so a design's result does not depend on its batch.
 """
@@ -10,24 +10,26 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from jaxteg.analysis.horizon import Horizon
+from jaxteg.engine import warmup
 from jaxteg.engine.interface import Ratio, Run, RunOptions, Simulator, Totals, samples_of
+from jaxteg.engine.scarcity import unseen_allowances
 from jaxteg.model import limits
-from jaxteg.model.measures import OF_PLACE, Measure
+from jaxteg.model.measures import OF_OUTPUT, OF_PLACE, Measure
 from jaxteg.model.space.designs import Designs
 from jaxteg.stats.intervals import Estimate
 
 REPLICATIONS = 128
-RTOL = 0.001
-PLACE_RTOL = 0.01  # queues vary far more than rates do
 
 _BATCH_NUMBERS = 2**22  # held at once for a batch of designs
 _BATCH_DESIGNS = 4096
 _OBSERVATIONS = 32  # with fewer than 8 replications, each is cut into batches to get this many
-_SHORTEST_WARMUP, _LONGEST_WARMUP = 64, 2**17
-_SHORTEST_RUN = 512
-_RARE_EVENTS = 200  # seen in all before an interval is believed
+_PILOT = 32  # replications that find the warm-up, where the run itself has too few to tell memory from noise
+_SHORTEST_RUN, _LONGEST_FIRST_RUN = 512, 2**22
+_RARE_EVENTS = 128  # seen in all before an interval is believed
 _MOST_CYCLES, _MOST_CYCLES_IF_ASKED = 2**28, 2**34  # over all replications of one design
-_BIAS_SHARE = 0.1  # of the precision, that the start may still take
+_MOST_FINITE_RUNS = 2**15
+_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,15 @@ class Effort:
     rtol: float | None = None
     confidence: float = 0.95
     fresh: int = 0
+    side_rtol: float | None = None  # without `rtol`, for every measure but the cycle time and throughput
+    seconds: float | None = None  # at the kernel's nominal speed: a design's run is not doubled past it
+
+    def rtol_of(self, measure: str) -> float:
+        if self.rtol is not None:
+            return self.rtol
+        if measure in OF_OUTPUT:
+            return warmup.RTOL
+        return self.side_rtol or (warmup.PLACE_RTOL if Measure.named(measure).kind in OF_PLACE else warmup.RTOL)
 
 
 @dataclass
@@ -71,21 +82,42 @@ def batch_size(simulator: Simulator, designs: Designs, replications: int, segmen
     )
 
 
+def batch_lengths(cycles: int, batches: int) -> list[int]:
+    return np.diff(np.linspace(0, cycles, batches + 1).round().astype(int)).tolist()
+
+
 def estimate(simulator: Simulator, designs: Designs, live: np.ndarray, effort: Effort) -> Estimates:
     """Estimates for the designs flagged `live`; the others get NaN."""
     estimator = _Estimator(simulator, designs, effort)
     rows, meter = np.flatnonzero(live), simulator.setup.meter
+    if not len(rows):
+        return estimator.found
     keeps = not simulator.is_finite and None in (effort.cycles, effort.warmup)
-    size = batch_size(simulator, designs, estimator.replications, estimator.batches + 1, keeps)
-    size = -(-len(rows) // max(-(-len(rows) // size), 1))  # so that no last batch is tiny
-    for start in range(0, len(rows), max(size, 1)):
+    lanes = max(estimator.replications, _PILOT * estimator.needs_pilot)
+    size = batch_size(simulator, designs, lanes, estimator.batches + 1, keeps)
+    size = -(-len(rows) // -(-len(rows) // size))  # so that no last batch is tiny
+    for start in range(0, len(rows), size):
         meter.share = start / len(rows) if size < len(rows) else None
         (estimator.finite if simulator.is_finite else estimator.steady)(rows[start : start + size])
     return estimator.found
 
 
-def _power_of_two(values: np.ndarray) -> np.ndarray:
-    return 2 ** np.ceil(np.log2(values)).astype(np.int64)
+def _power_of_two(value: float) -> int:
+    return 2 ** int(np.ceil(np.log2(max(value, 1))))
+
+
+@dataclass
+class _Warm:
+    """Designs that go on together from one warm-up. `rows` are in the whole batch."""
+
+    rows: np.ndarray
+    run: Run
+    warmup: int
+    horizon: Horizon
+    drift: np.ndarray
+
+    def __getitem__(self, kept: np.ndarray) -> _Warm:
+        return _Warm(self.rows[kept], self.run[kept], self.warmup, self.horizon[kept], self.drift[kept])
 
 
 class _Estimator:
@@ -93,122 +125,156 @@ class _Estimator:
         self.simulator, self.designs, self.effort = simulator, designs, effort
         self.found = Estimates.blank(simulator.setup.measures, len(designs))
         self.replications = (effort.replications or REPLICATIONS) if simulator.is_random else 1
-        self.batches = 1 if self.replications >= 8 else int(_power_of_two(np.array(_OBSERVATIONS / self.replications)))
+        self.batches = 1 if self.replications >= 8 else _power_of_two(_OBSERVATIONS / self.replications)
         self.batches = min(self.batches, effort.cycles or self.batches)
+        self.needs_pilot = simulator.is_random and self.replications < _PILOT
+        self.needs_pilot &= effort.warmup is None and not simulator.is_finite
 
     def options(self, replications: int) -> RunOptions:
         effort = self.effort
         cycles = (effort.cycles or 10_000) + (effort.warmup or 0)
         precise = (effort.rtol or 1) < 5e-5 or cycles * replications > 2**30
-        return RunOptions(replications, cycles, effort.fresh, precise)
+        return RunOptions(replications, cycles, effort.fresh, precise, whole_periods=effort.warmup is None)
 
     def finite(self, rows: np.ndarray) -> None:
         """A finite run cannot be made longer, so precision that is asked for comes from more replications."""
-        replications = self.replications
+        replications, effort = self.replications, self.effort
         while len(rows):
             size, rough = batch_size(self.simulator, self.designs[rows], replications, 1, False), []
             for part in np.split(rows, range(size, len(rows), size)):
-                totals = self.simulator.finish(self.designs[part], self.options(replications), self.effort.cycles)
-                rough.append(self.record(part, totals, totals.ratios))
+                options = self.options(replications)
+                totals = finite_totals(self.simulator, self.designs[part], options, effort.cycles, effort.warmup)
+                rough.append(self.record(part, totals, totals.ratios, np.zeros(len(part))))
                 self.found.cycles[part] = np.rint(np.nan_to_num(totals.ratios["cycle_time"][1].mean((1, 2))))
-                self.found.replications[part] = replications
-            rows = rows[np.concatenate(rough) & (self.effort.rtol is not None)]
+                self.found.replications[part], self.found.warmup[part] = replications, effort.warmup or 0
+            rows = rows[np.concatenate(rough) & (effort.rtol is not None)]
             replications *= 4
-            if self.effort.replications is not None or replications > 2**15:
+            if effort.replications is not None or replications > _MOST_FINITE_RUNS:
                 self.found.imprecise[rows] = True
                 return
 
     def steady(self, rows: np.ndarray) -> None:
-        run = self.simulator.start(self.designs[rows], self.options(self.replications))
         self.found.replications[rows] = self.replications
-        if self.effort.warmup is not None:
-            self.measure(rows, run, self.effort.warmup)
-            return
-        for warm_rows, warm_run in self.warmed(rows, run):
-            self.measure(warm_rows, warm_run, warm_run.position)
+        for warm in self.warmed(rows):
+            self.found.warmup[warm.rows] = warm.warmup
+            if self.effort.cycles is None:
+                self.measure_to_precision(warm)
+            else:
+                self.measure(warm, self.effort.cycles)
 
-    def warmed(self, rows: np.ndarray, run: Run) -> Iterator[tuple[np.ndarray, Run]]:
-        """Double the warm-up until a copy started half way through it has come to agree with the run."""
-        designs = self.designs[rows]
-        least = np.maximum(self.simulator.least_warmup(designs), _SHORTEST_WARMUP)
-        rarity = self.simulator.setup.model.rarity(designs)
-        least = np.maximum(least, rarity.clip(max=_LONGEST_WARMUP))
-        segments = [_SHORTEST_WARMUP // 2] * 2
-        while len(rows):
-            totals = run.advance(segments, shadowed=len(segments) - 1)
-            top, bottom = (part[:, -1].sum(1) for part in totals.ratios["cycle_time"])
-            settled = ~(totals.bias["cycle_time"] * bottom > _BIAS_SHARE * min(self.effort.rtol or 1, RTOL) * top)
-            settled |= np.isin(np.arange(len(rows)), list(totals.deadlocks))
-            given_up = run.position >= np.maximum(_LONGEST_WARMUP, 2 * least)
-            done = (settled & (run.position >= least)) | given_up
-            self.found.unsettled[rows] = given_up & (totals.bias["cycle_time"] * bottom > RTOL * top)
-            if done.any():
-                yield rows[done], run[np.flatnonzero(done)]
-            rows, least, run, segments = rows[~done], least[~done], run[np.flatnonzero(~done)], [run.position]
+    def warmed(self, rows: np.ndarray) -> Iterator[_Warm]:
+        simulator, effort, options = self.simulator, self.effort, self.options(self.replications)
+        if effort.warmup is not None and effort.cycles is not None:
+            horizon = Horizon.blank(len(rows))  # all is given, so nothing needs working out
+        else:
+            horizon = warmup.horizon_of(simulator, self.designs[rows])
+        for period in np.unique(horizon.period):
+            own = np.flatnonzero(horizon.period == period)
+            designs = self.designs[rows[own]]
+            if effort.warmup is not None:
+                yield _Warm(rows[own], simulator.start(designs, options), effort.warmup, horizon[own], 0.0 * own)
+                continue
+            run = simulator.start(designs, self.options(_PILOT) if self.needs_pilot else options)
+            for done, warm_run, unsettled, drift in warmup.warmed(
+                simulator, designs, horizon[own], run, effort.rtol or warmup.RTOL, effort.cycles is None
+            ):
+                self.found.unsettled[rows[own[done]]] = unsettled
+                going_on = simulator.start(designs[done], options) if self.needs_pilot else warm_run
+                yield _Warm(rows[own[done]], going_on, warm_run.position, horizon[own[done]], drift)
 
-    def measure(self, rows: np.ndarray, run: Run, warmup: int) -> None:
-        self.found.warmup[rows] = warmup
-        lead, cycles = [warmup - run.position] * (warmup > run.position), self.effort.cycles
-        if cycles is not None:
-            lengths = np.diff(np.linspace(0, cycles, self.batches + 1).round().astype(int)).tolist()
-            totals = run.advance(lead + lengths, keep=False)
-            self.found.imprecise[rows] = self.record(rows, totals, totals.window(len(lead))) & bool(self.effort.rtol)
-            self.found.cycles[rows] = cycles
-            return
+    def measure(self, warm: _Warm, cycles: int) -> None:
+        lead = [warm.warmup - warm.run.position] * (warm.warmup > warm.run.position)
+        totals = warm.run.advance(lead + batch_lengths(cycles, self.batches), keep=False)
+        rough = self.record(warm.rows, totals, totals.window(len(lead)), self.drift(warm, cycles))
+        self.found.imprecise[warm.rows] = rough & bool(self.effort.rtol)
+        self.found.cycles[warm.rows] = cycles
 
-        rarity = self.simulator.setup.model.rarity(self.designs[rows])
-        most = _MOST_CYCLES if self.effort.rtol is None else _MOST_CYCLES_IF_ASKED
-        most = min(most // max(self.replications, 16), (limits.CYCLES - warmup) // 2)
+    def measure_to_precision(self, warm: _Warm) -> None:
+        """Double the run until every interval is narrow enough, and enough rare events have been seen."""
+        lead, period = [warm.warmup - warm.run.position] * (warm.warmup > warm.run.position), warm.horizon.period[0]
         # A batch must be long against the time that it takes to forget, for which the warm-up is the measure.
-        cycles = int(_power_of_two(np.array(max(_SHORTEST_RUN, warmup // 2) * self.batches)).clip(max=2**22))
-        totals = run.advance(lead + [cycles // self.batches] * self.batches)
+        batch = _power_of_two(min(max(_SHORTEST_RUN, warm.warmup // 2), _LONGEST_FIRST_RUN // self.batches) / period)
+        cycles, most = int(batch * period * self.batches), self.most_cycles(warm.warmup)
+        totals = warm.run.advance(lead + [cycles // self.batches] * self.batches)
         ratios = totals.window(len(lead))
         while True:
-            rough = self.record(rows, totals, ratios) | (cycles * self.replications < _RARE_EVENTS * rarity)
-            self.found.cycles[rows] = cycles
-            if cycles >= most or not rough.any():
-                self.found.imprecise[rows] = rough
+            rough = self.record(warm.rows, totals, ratios, self.drift(warm, cycles))
+            rarity = warmup.reachable_rarity(self.simulator, warm.horizon)
+            too_short = (cycles * self.replications < _RARE_EVENTS * rarity) & self.simulator.is_random
+            self.found.cycles[warm.rows], self.found.imprecise[warm.rows] = cycles, rough
+            going = np.flatnonzero((rough & (cycles < most)) | (too_short & (cycles < limits.CYCLES // 4)))
+            if not len(going):
                 return
-            rows, rarity, run = rows[rough], rarity[rough], run[np.flatnonzero(rough)]
-            added = max(self.batches // 2, 1)
-            totals = run.advance([cycles // added] * added)
+            warm, added = warm[going], max(self.batches // 2, 1)
+            totals = warm.run.advance([cycles // added] * added)
             ratios = {
-                name: (
-                    _merged(ratio[0][rough], totals.ratios[name][0]),
-                    _merged(ratio[1][rough], totals.ratios[name][1]),
-                )
-                for name, ratio in ratios.items()
+                name: (_merged(top[going], totals.ratios[name][0]), _merged(bottom[going], totals.ratios[name][1]))
+                for name, (top, bottom) in ratios.items()
             }
             cycles *= 2
 
-    def record(self, rows: np.ndarray, totals: Totals, ratios: dict[str, Ratio]) -> np.ndarray:
-        """Store the estimates, and flag the designs that are not yet precise enough."""
-        samples, found = samples_of(ratios), self.found
-        estimates = {name: sample.estimate(self.effort.confidence) for name, sample in samples.items()}
-        if self.simulator.is_finite and not self.simulator.is_random:
-            estimates = {name: Estimate(e.mean, e.mean, e.mean) for name, e in estimates.items()}
-        cycle = estimates["cycle_time"]
-        if self.effort.cycles is None and not self.simulator.is_finite:
-            exact = self.simulator.exact(self.designs[rows], cycle.mean)
-            parts = (cycle.mean, 1), (cycle.low, 1 - 1e-13), (cycle.high, 1 + 1e-13)  # for rounding
-            cycle = Estimate(*(np.where(np.isnan(exact), part, exact * factor) for part, factor in parts))
-        with np.errstate(divide="ignore"):
-            estimates |= {"cycle_time": cycle, "throughput": Estimate(1 / cycle.mean, 1 / cycle.high, 1 / cycle.low)}
+    def most_cycles(self, warm: int) -> float:
+        """The length from which a run is not doubled."""
+        most: float = _MOST_CYCLES if self.effort.rtol is None else _MOST_CYCLES_IF_ASKED
+        if self.effort.seconds is not None:
+            firings = self.effort.seconds * self.simulator.speed
+            most = min(most, firings / len(self.simulator.setup.model.transitions) / 2)
+        return min(most // max(self.replications, 16), (limits.CYCLES - warm) // 2)
 
-        stuck = np.isin(np.arange(len(rows)), list(totals.deadlocks))
+    @staticmethod
+    def drift(warm: _Warm, cycles: int) -> np.ndarray:
+        return warm.drift + warmup.critical_drift(warm.horizon, warm.warmup + cycles)
+
+    def record(self, rows: np.ndarray, totals: Totals, ratios: dict[str, Ratio], drift: np.ndarray) -> np.ndarray:
+        """Store the estimates, and flag the designs that a longer run should make more precise."""
+        found, stuck = self.found, np.isin(np.arange(len(rows)), list(totals.deadlocks))
         found.deadlocks |= {int(rows[row]): reason for row, reason in totals.deadlocks.items()}
-        rough = np.zeros(len(rows), bool)
-        for name, value in estimates.items():
-            for part in ("mean", "low", "high"):
-                getattr(found.measures[name], part)[rows] = np.where(stuck, np.nan, getattr(value, part))
-            rtol = self.effort.rtol or (PLACE_RTOL if Measure.named(name).kind in OF_PLACE else RTOL)
-            whole = estimates.get("cost", value) if name.endswith("_cost") else value  # a part may be next to nothing
-            with np.errstate(invalid="ignore"):
-                rough |= (value.high - value.low) / 2 > rtol * whole.mean
         for place, growing in totals.growing.items():
             if growing.any():
                 found.growing.setdefault(place, np.zeros(len(self.designs), bool))[rows] |= growing
+        estimates, rough = self.estimates(rows, ratios, drift), np.zeros(len(rows), bool)
+        for name, value in estimates.items():
+            for part in ("mean", "low", "high"):
+                getattr(found.measures[name], part)[rows] = np.where(stuck, np.nan, getattr(value, part))
+            whole = estimates.get("cost", value) if name.endswith("_cost") else value  # a part may be next to nothing
+            with np.errstate(invalid="ignore"):
+                # No run narrows the drift of a design that was given up, or an interval around zero, enough.
+                wanted = self.effort.rtol_of(name) + 2 * drift * found.unsettled[rows]
+                rough |= ((value.high - value.low) / 2 > wanted * whole.mean) & (whole.mean > 0)
         return rough & ~stuck
+
+    def estimates(self, rows: np.ndarray, ratios: dict[str, Ratio], drift: np.ndarray) -> dict[str, Estimate]:
+        simulator, samples = self.simulator, samples_of(ratios)
+        if simulator.is_finite and not simulator.is_random:
+            return {name: Estimate(sample.mean, sample.mean, sample.mean) for name, sample in samples.items()}
+        estimates, unseen = {}, unseen_allowances(simulator, ratios)
+        for name, sample in samples.items():
+            own = sample.estimate(self.effort.confidence)
+            off = warmup.drift_allowance(name, drift * warmup.is_rate(name), own.mean, samples["throughput"].mean)
+            estimates[name] = Estimate(own.mean, np.maximum(own.low - off, 0), own.high + off + unseen[name])
+        cycle = estimates["cycle_time"]
+        if self.effort.cycles is None and not simulator.is_finite:
+            exact = simulator.exact(self.designs[rows], cycle.mean)
+            parts = (cycle.mean, 1), (cycle.low, 1 - _ROUNDING), (cycle.high, 1 + _ROUNDING)
+            cycle = Estimate(*(np.where(np.isnan(exact), part, exact * factor) for part, factor in parts))
+        with np.errstate(divide="ignore"):
+            return estimates | {
+                "cycle_time": cycle,
+                "throughput": Estimate(1 / cycle.mean, 1 / cycle.high, 1 / cycle.low),
+            }
+
+
+def finite_totals(
+    simulator: Simulator, designs: Designs, options: RunOptions, cycles: int | None, warm: int | None
+) -> Totals:
+    """A whole finite run, or `cycles` of it, less its first `warm` cycles."""
+    totals = simulator.finish(designs, options, cycles and cycles + (warm or 0))
+    if warm:
+        first = simulator.finish(designs, options, warm).ratios
+        totals.ratios = {
+            name: (top - first[name][0], bottom - first[name][1]) for name, (top, bottom) in totals.ratios.items()
+        }
+    return totals
 
 
 def _merged(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:

@@ -5,14 +5,17 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 
+from jaxteg.analysis.theory import Theory
 from jaxteg.engine.runtime.devices import Hardware
 from jaxteg.model.model import Model
 from jaxteg.model.space.designs import Designs
 from jaxteg.stats.intervals import Sample
+from jaxteg.stats.memory import Memory
 
 Ratio = tuple[np.ndarray, np.ndarray]
 ProgressCallback = Callable[[int, float | None], None]
@@ -47,6 +50,10 @@ class Setup:
     until: float | None = None
     meter: Meter = field(default_factory=Meter)
 
+    @cached_property
+    def theory(self) -> Theory:
+        return Theory(self.model)
+
 
 @dataclass(frozen=True)
 class RunOptions:
@@ -55,20 +62,21 @@ class RunOptions:
     fresh: int = 0  # each value gives independent draws; 0 gives the seed's own
     precise: bool = False  # float64 throughout
     controls: bool = False  # also return sums of draws with a known mean
+    whole_periods: bool = False  # in a net with shifts or a timetable, each segment goes on to the end of their period
 
 
 @dataclass
 class Totals:
     """Each measure's numerator and denominator, of shape (designs, segments, replications).
 
-    `bias` bounds how far the start may still move each measure, if a segment was shadowed.
+    `memory` compares the run with the fresh copy that a shadowed segment starts.
     `growing` flags, by place, the designs in which it has no steady state. `controls` has shape
     (controls, segments, replications) and mean zero. `deadlocks` describes, by row, the designs
     that got stuck while they ran.
     """
 
     ratios: dict[str, Ratio]
-    bias: dict[str, np.ndarray] = field(default_factory=dict)
+    memory: Memory | None = None
     growing: dict[str, np.ndarray] = field(default_factory=dict)
     controls: np.ndarray | None = None
     deadlocks: dict[int, str] = field(default_factory=dict)
@@ -90,7 +98,10 @@ class Run(Protocol):
         """Cycles so far."""
 
     def advance(self, segments: Sequence[int], shadowed: int | None = None, keep: bool = True) -> Totals:
-        """Go on for each number of cycles in turn. Without `keep`, the run ends there and takes less memory."""
+        """Go on for each number of cycles in turn. Without `keep`, the run ends there and takes less memory.
+
+        Beside the segment `shadowed`, a copy of the run starts from the initial marking, on the same draws.
+        """
 
     def __getitem__(self, rows: np.ndarray) -> Run:
         """The same run for fewer designs."""
@@ -106,6 +117,7 @@ class Simulator(Protocol):
     setup: Setup
     is_finite: bool
     is_random: bool
+    speed: float  # nominal firings per second: limits on effort follow from it, so that they are the same anywhere
 
     def screen(self, designs: Designs) -> np.ndarray:
         """Refuse designs that cannot be simulated, and flag those known to deadlock."""
@@ -117,9 +129,6 @@ class Simulator(Protocol):
 
     def finish(self, designs: Designs, options: RunOptions, cycles: int | None) -> Totals:
         """A whole finite run, as one segment."""
-
-    def least_warmup(self, designs: Designs) -> np.ndarray:
-        """Cycles before which the start cannot have been forgotten."""
 
     def floors(self, designs: Designs) -> np.ndarray:
         """A lower bound on each design's cycle time; zero where none is known."""

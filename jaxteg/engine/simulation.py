@@ -8,17 +8,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxteg.engine.estimation import REPLICATIONS, Effort, Estimates, estimate
+from jaxteg.engine.cautions import cautions
+from jaxteg.engine.estimation import REPLICATIONS, Effort, estimate
 from jaxteg.engine.interface import ProgressCallback, Simulator
 from jaxteg.engine.kernels import known_deadlocks, make_simulator
 from jaxteg.engine.runtime.cluster import on_cluster
 from jaxteg.engine.settings import real_setting, whole_setting
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError, suggest
-from jaxteg.model.measures import OF_PLACE, Measure
+from jaxteg.model.measures import Measure
 from jaxteg.model.model import Model
 from jaxteg.model.space.batch import model_and_designs
-from jaxteg.model.space.designs import Designs, describe
+from jaxteg.model.space.designs import Designs
 from jaxteg.stats.intervals import Estimate
 
 if TYPE_CHECKING:
@@ -44,6 +45,8 @@ class Simulation:
     seed: int
     warnings: tuple[str, ...]
     settings: dict[str, Any]
+    unsettled: np.ndarray  # whether the run still depended on its start
+    may_deadlock: np.ndarray  # whether the structure allows a deadlock that no replication met
     _deadlock: Callable[[int], str] = field(repr=False)
 
     def __len__(self) -> int:
@@ -152,6 +155,8 @@ def run_simulation(simulator: Simulator, designs: Designs, effort: Effort) -> Si
         )
     found = estimate(simulator, designs, ~dead, effort)
     dead[list(found.deadlocks)] = True
+    live = np.flatnonzero(~dead & (simulator.is_random and not setup.model.runs_out))
+    latent = {int(live[row]): marking for row, marking in setup.theory.deadlocks(designs[live]).items()}
     return Simulation(
         setup.model,
         designs,
@@ -164,38 +169,9 @@ def run_simulation(simulator: Simulator, designs: Designs, effort: Effort) -> Si
         simulator.name,
         setup.meter.firings - before,
         setup.seed,
-        tuple(_warnings(simulator, designs, effort, found)),
+        tuple(cautions(simulator, designs, effort, found, latent)),
         {key: getattr(effort, key) for key in ("cycles", "warmup", "replications", "rtol")} | {"until": setup.until},
+        found.unsettled,
+        np.isin(np.arange(len(designs)), list(latent)),
         lambda row: found.deadlocks.get(row) or simulator.deadlock(designs[row : row + 1]),
     )
-
-
-def _warnings(simulator: Simulator, designs: Designs, effort: Effort, found: Estimates) -> Iterator[str]:
-    model = simulator.setup.model
-
-    def among(flags: np.ndarray) -> str:
-        others = f" and {flags.sum() - 1:,} other designs" if flags.sum() > 1 else ""
-        return f" at {describe(designs[int(flags.argmax())])}{others}" if len(designs) > 1 else ""
-
-    yield from model.cautions(designs)
-    for name, flags in found.growing.items():
-        yield (
-            f'{model.places[name].where}: place "{name}" grows without limit{among(flags)}, so it has no steady '
-            "state: it is filled at least as fast as it is emptied. Give it a capacity, or slow what feeds it."
-        )
-    for kind, name in map(Measure.named, found.measures):
-        place = model.places[name] if kind in OF_PLACE else None
-        if place and place.sources and not place.targets and not simulator.is_finite:
-            yield f'{place.where}: place "{name}" has no way out, so {kind}({name}) has no steady state.'
-    if found.unsettled.any():
-        yield (
-            f"the run still depends on its start after the longest warm-up{among(found.unsettled)}, "
-            "so the estimates may be biased. Set a longer warmup."
-        )
-    if found.imprecise.any():
-        yield (
-            f"the run ended before every interval was as narrow as asked{among(found.imprecise)}. "
-            "The intervals shown hold; set more cycles or replications to narrow them."
-        )
-    if simulator.is_finite and effort.warmup:
-        yield "the warmup is ignored: the measures of a finite run cover all of it."

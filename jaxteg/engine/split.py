@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxteg.engine.interface import Run, Totals
+from jaxteg.stats.memory import Memory
 
 Map = Callable[[Callable[[Any], Totals], Sequence[Any]], Iterable[Totals]]
 
@@ -24,15 +25,13 @@ def joined_totals(parts: Sequence[tuple[np.ndarray, Totals]]) -> Totals:
         time = totals.ratios["cycle_time"][0]
         return totals.ratios.get(name, (0 * time, time * (not name.startswith("wait"))))
 
-    def by_name(part: str, kind: type) -> dict[str, np.ndarray]:
-        names = dict.fromkeys(name for _, totals in parts for name in getattr(totals, part))
-        return {n: gathered(getattr(t, part).get(n, np.zeros(len(rows), kind)) for rows, t in parts) for n in names}
-
+    memories: list[Any] = [totals.memory for _, totals in parts]
+    places = dict.fromkeys(place for _, totals in parts for place in totals.growing)
     names = dict.fromkeys(name for _, totals in parts for name in totals.ratios)
     return Totals(
         {n: (gathered(ratio(n, t)[0] for _, t in parts), gathered(ratio(n, t)[1] for _, t in parts)) for n in names},
-        by_name("bias", float),
-        by_name("growing", bool),
+        None if memories[0] is None else Memory(*map(gathered, zip(*memories, strict=True))),
+        {p: gathered(t.growing.get(p, np.zeros(len(rows), bool)) for rows, t in parts) for p in places},
         parts[0][1].controls,
         {int(rows[row]): reason for rows, totals in parts for row, reason in totals.deadlocks.items()},
     )

@@ -22,6 +22,7 @@ from jaxteg.model.net import Constraint, Objective, Place, Transition, Variable
 from jaxteg.model.rules import Rule
 from jaxteg.model.space.design_space import DesignSpace
 from jaxteg.model.space.designs import Designs, describe
+from jaxteg.model.supplies import has_supply, lasting_transitions
 from jaxteg.model.templates.inventory import MEASURES as INVENTORY_MEASURES
 
 
@@ -94,24 +95,28 @@ class Model:
         return valid
 
     @cached_property
+    def lasting(self) -> tuple[str, ...]:
+        """The transitions that no trace, and no place that nothing refills, brings to an end."""
+        if not has_supply(self.transitions, self.places):
+            return tuple(self.transitions)
+        defaults = {name: variable.default for name, variable in self.variables.items()}
+        return tuple(lasting_transitions(self.transitions, self.places, defaults))
+
+    @cached_property
     def runs_out(self) -> bool:
-        """Whether a trace, or a place that nothing refills, ends every run."""
-        supplied = any(place.targets and not place.sources for place in self.places.values())
-        return supplied or any(t.delay.firings is not None for t in self.transitions.values())
+        """Whether every run ends, because the output can fire only so often."""
+        return self.output not in self.lasting
+
+    @property
+    def guesses_output(self) -> bool:
+        """Whether the output is the default, and not one that the user or a template chose."""
+        return not {"output", "line", "inventory"} & self.said[0].keys()
 
     @cached_property
     def is_random(self) -> bool:
         """Whether any delay is drawn at random."""
         families = {v.family for t in self.transitions.values() for v in t.delay.variates()}
         return bool(families - {"trace"}) and not (families <= {"trace", "failing"} and self.runs_out)
-
-    def rarity(self, designs: Designs) -> np.ndarray:
-        """The firings between the rarest events in any delay. A run must see many of them."""
-        rarest = np.ones(len(designs))
-        for transition in self.transitions.values():
-            if transition.delay.terms:
-                rarest = np.fmax(rarest, moments(transition.delay, designs.columns).rarity)
-        return rarest
 
     @cached_property
     def fingerprint(self) -> str:

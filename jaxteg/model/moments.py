@@ -9,9 +9,14 @@ from scipy import special
 from jaxteg.model.delays import Delay, Variate
 from jaxteg.model.expressions.tree import evaluate
 
+_LONGEST_TAIL = 2**15
+
 
 class Moments(NamedTuple):
-    """`rarity` is the number of firings between the rarest events that shape the delay."""
+    """`rarity` is the number of firings between the rarest events that shape the delay.
+
+    For a long tail that is E[X³]² / E[X²]³, which for an event of chance p gives 1 / p.
+    """
 
     mean: Any
     variance: Any
@@ -43,15 +48,17 @@ def _standard(variate: Variate, values: Mapping[str, Any]) -> Moments:
         case "uniform":
             return Moments(0.5, 1 / 12, high=1.0)
         case "gamma":
-            return Moments(shape[0], shape[0])
+            return Moments(shape[0], shape[0], rarity=(shape[0] + 2) ** 2 / (shape[0] * (shape[0] + 1)))
         case "normal":
             return _cut_normal(*shape)
         case "lognormal":
             fixed = shape[0] == 0
-            return Moments(1.0, shape[0] ** 2, 1.0 * fixed, np.where(fixed, 1.0, np.inf))
+            return Moments(
+                1.0, shape[0] ** 2, 1.0 * fixed, np.where(fixed, 1.0, np.inf), _capped((1 + shape[0] ** 2) ** 3)
+            )
         case "weibull":
-            mean = special.gamma(1 + 1 / shape[0])
-            return Moments(mean, special.gamma(1 + 2 / shape[0]) - mean**2)
+            mean, square, cube = (special.gamma(1 + power / shape[0]) for power in (1, 2, 3))
+            return Moments(mean, square - mean**2, rarity=_capped(cube**2 / square**3))
         case "triangular":
             return Moments((1 + shape[0]) / 3, (1 - shape[0] + shape[0] ** 2) / 18, high=1.0)
         case "discrete":
@@ -59,7 +66,13 @@ def _standard(variate: Variate, values: Mapping[str, Any]) -> Moments:
         case "failing":
             return _failing(*(moments(part, values) for part in variate.parts))
     data = np.array(variate.data)
-    return Moments(data.mean(), data.var(), data.min(), data.max())
+    scaled = data / (data.max() or 1.0)
+    return Moments(data.mean(), data.var(), data.min(), data.max(), (scaled**3).mean() ** 2 / (scaled**2).mean() ** 3)
+
+
+def _capped(rarity: Any) -> Any:
+    """The far end of a smooth tail matters ever less, so it is followed only so far."""
+    return np.fmin(rarity, _LONGEST_TAIL)
 
 
 def _cut_normal(mean: Any, sd: Any) -> Moments:

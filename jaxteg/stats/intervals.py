@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+_CLEAR_SKEW = 2.5  # standard errors
+
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
@@ -36,6 +38,19 @@ def finite_or_none(value: Any) -> float | None:
 def student(tail: Any, freedom: Any) -> Any:
     """The value that Student's t exceeds with probability `tail`; NaN without degrees of freedom."""
     return -special.stdtrit(np.where(freedom > 0, freedom, np.nan), tail)
+
+
+def skew_shift(errors: np.ndarray, quantile: Any) -> np.ndarray:
+    """How much further the truth may lie on the side of a long tail: Johnson's (1978) correction of Student's t.
+
+    It has the sign of the tail, and is 0 unless the skewness of `errors`, along their last axis, is beyond noise.
+    """
+    squares = errors * errors
+    second, third = squares.sum(-1), np.einsum("...n,...n->...", squares, errors)
+    with np.errstate(all="ignore"):
+        # Among n normal observations the skewness has a variance of 6 / n.
+        is_skewed = abs(third) * errors.shape[-1] > _CLEAR_SKEW * np.sqrt(6) * second**1.5
+        return np.where(is_skewed, (2 * quantile**2 + 1) / 6 * third / second, 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,5 +96,7 @@ class Sample:
 
     def estimate(self, confidence: float, signed: bool = False) -> Estimate:
         """A measure is a count or a time, so its interval ends at zero unless it is `signed`."""
-        half_width = student((1 - confidence) / 2, self.freedom) * self.standard_error
-        return Estimate(self.mean, np.maximum(self.mean - half_width, -np.inf if signed else 0), self.mean + half_width)
+        quantile = student((1 - confidence) / 2, self.freedom)
+        half_width, skew = quantile * self.standard_error, skew_shift(self.errors, quantile)
+        low, high = self.mean - half_width + np.minimum(skew, 0), self.mean + half_width + np.maximum(skew, 0)
+        return Estimate(self.mean, np.maximum(low, -np.inf if signed else 0), high)

@@ -1,38 +1,49 @@
-"""Tests of the constraints on measures."""
+"""The one test of a constraint on measures, and the longer and longer runs that apply it."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxteg.engine.estimation import PLACE_RTOL, RTOL
+from jaxteg.engine.warmup import PLACE_RTOL, RTOL
 from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.tree import Expr, apply, number
 from jaxteg.model.measures import OF_OUTPUT, OF_PLACE, Measure
 from jaxteg.model.net import Constraint
 from jaxteg.model.space.designs import Designs
-from optimizers.evidence.observation import Observation
-from optimizers.evidence.observe import REPLICATIONS, cost_of, observe
-from optimizers.problem import Problem
+from optimizers.evidence.observation import Observation, Quantity, Tail
+from optimizers.evidence.observe import LONGEST_LEVEL, Length, first_length, level_of, observe
+from optimizers.problem import Problem, excess_of, require_defined
 
-SHORTEST_LEVEL = 6
-LONGEST_LEVEL = 24  # a run of 2**level cycles; what is still open then is too close to call
 MET, MISSED, TOO_CLOSE, OPEN = range(4)
+DRAWS_PER_TEST = 32
+CLEAR_MISS = 0.001  # the tail at which a method that only ranks designs spares one its test
+LEVELS = range(10, LONGEST_LEVEL + 1)  # of a test; a shorter run would take about as much time
 
-_RARE_EVENTS = 100
+_EVEN_LOOKS, _EVEN_SHARE = 6, 0.14  # the first looks share most of a risk equally
 _FINEST = 0.1  # of the precision that `simulate` aims at; a run of 100 times _CHEAP_FIRINGS is content with that itself
 _CHEAP_FIRINGS = 1e8
 _SHARE_OF_IDLE = 0.03  # of what randomness adds to the cycle time, if that is finer
+_START_SHARE = 0.25  # of a margin, past which the start and not the noise is what stands in the way
+_NEVER_SEEN = 2**22  # cycles without an event, which is as near as a run can come to showing a limit of zero
+_TWO_LEVELS, _THREE_LEVELS = 1.3, 6  # shortfalls from which a run is made four and eight times as long
+_LONG_RUN = 3  # levels above its warm-up, at which a run can afford twice the warm-up
+_TINY = 1e-150
 
 
 class Verdicts(NamedTuple):
-    """For each design. `shortfall` is the factor by which the margins are too wide to decide."""
+    """For each design."""
 
     met: np.ndarray
     missed: np.ndarray
-    shortfall: np.ndarray
-    biased: np.ndarray  # whether the allowance for the start is a real part of the margin
+    shortfall: np.ndarray  # the factor by which the noise is too large to decide
+    cold: np.ndarray  # whether a longer warm-up is needed to decide
+
+
+class Tested(NamedTuple):
+    verdicts: np.ndarray  # MET, MISSED or TOO_CLOSE; or OPEN, where another was met first or the levels ran out
+    time: float  # simulated
 
 
 def as_inequalities(constraints: Sequence[Constraint], tolerance: float | None) -> tuple[Constraint, ...]:
@@ -53,28 +64,50 @@ def as_inequalities(constraints: Sequence[Constraint], tolerance: float | None) 
     return tuple(found)
 
 
-def spend(risk: float, look: Any) -> Any:
-    """The share of `risk` for look 0, 1, 2, …: even over the first six, and adding up to `risk` over all."""
-    return risk * np.where(look < 6, 0.14, 0.16 / np.maximum((look - 5.0) * (look - 4.0), 2))
+def spend(risk: float, look: np.ndarray | int) -> np.ndarray:
+    """The share of `risk` for look 0, 1, 2, …: even over the first few, and adding up to `risk` over all."""
+    late = np.maximum(np.asarray(look, float) - _EVEN_LOOKS + 1, 1)
+    return risk * np.where(look < _EVEN_LOOKS, _EVEN_SHARE, (1 - _EVEN_LOOKS * _EVEN_SHARE) / (late * (late + 1)))
 
 
-def judge(problem: Problem, seen: Observation, tail: Any) -> Verdicts:
-    """Each verdict is wrong with probability at most `tail`, for each constraint."""
+def judge(constraints: Sequence[Constraint], seen: Observation, tail: Tail) -> Verdicts:
+    """Each verdict is wrong with probability at most `tail`, for each constraint.
+
+    A constraint is met only once its measures have settled. It can be missed sooner, if nothing that the start may
+    still do could mend it.
+    """
     size = len(seen.designs)
-    met, missed, biased = ~seen.stuck, seen.stuck.copy(), np.zeros(size, bool)
-    shortfall = np.zeros(size)
-    for constraint in problem.constraints:
-        excess = seen.quantity(problem.excess(constraint), constraint.measures)
-        problem.require_defined(np.where(excess.value == -np.inf, 0, excess.value), seen.designs, constraint)
-        margin = excess.margin(tail)
-        met &= excess.value + margin <= 0
-        missed |= excess.value - margin > 0
-        shortfall = np.maximum(shortfall, margin / np.maximum(abs(excess.value), 1e-150))
-        biased |= excess.bias > 0.2 * np.maximum(margin, abs(excess.value))
-    return Verdicts(met, missed, shortfall, biased)
+    met, missed, cold, shortfall = ~seen.stuck, seen.stuck.copy(), np.zeros(size, bool), np.zeros(size)
+    for constraint in constraints:
+        excess = seen.quantity(excess_of(constraint), constraint.measures)
+        require_defined(np.where(excess.value == -np.inf, 0, excess.value), seen.designs, constraint)
+        never_seen = (excess.value == 0) & (excess.standard_error == 0)
+        never_seen &= (seen.cycles >= _NEVER_SEEN) & (constraint.comparison.op not in ("<", ">"))
+        holds = (excess.high(tail) <= 0) | never_seen
+        met &= holds & excess.settled
+        missed |= excess.low(tail) > 0
+        room = np.maximum(abs(excess.value), _TINY)
+        # A settled design's allowance is for events that it has not seen, so it counts as noise.
+        noise = excess.noise(tail) + np.where(excess.settled, np.maximum(excess.above, excess.below), 0)
+        with np.errstate(invalid="ignore"):
+            shortfall = np.fmax(shortfall, np.where(holds, 0, noise / room))
+        cold |= ~excess.settled & (holds | is_cold(excess, tail, room))
+    return Verdicts(met, missed, shortfall, cold & ~missed)
 
 
-def looseness(problem: Problem, seen: Observation, tail: Any, level: int) -> np.ndarray:
+def judged(problem: Problem, seen: Observation, tail: Tail) -> Verdicts:
+    """`judge` on the problem's constraints. A design whose final estimate has missed them stays out."""
+    verdicts, refuted = judge(problem.constraints, seen, tail), problem.is_refuted(seen.designs)
+    return verdicts._replace(met=verdicts.met & ~refuted, missed=verdicts.missed | refuted)
+
+
+def is_cold(quantity: Quantity, tail: Tail, room: np.ndarray | float) -> np.ndarray:
+    """Whether the allowance for the start is a real part of a margin that has to fit in `room`."""
+    allowance = np.maximum(quantity.above, quantity.below)
+    return (allowance == np.inf) | (allowance > _START_SHARE * np.maximum(quantity.noise(tail), room))
+
+
+def looseness(problem: Problem, seen: Observation, tail: Tail) -> np.ndarray:
     """The factor by which each design's margins are wider than the finest that is worth reaching.
 
     A test of a design that lies on its target would never end. So one that is undecided at a looseness
@@ -82,23 +115,21 @@ def looseness(problem: Problem, seen: Observation, tail: Any, level: int) -> np.
     """
     found = np.zeros(len(seen.designs))
     for constraint in problem.constraints:
-        excess, finest = (
-            seen.quantity(problem.excess(constraint), constraint.measures),
-            _resolution(problem, seen, constraint, level),
-        )
-        margin = excess.margin(tail)
+        excess = seen.quantity(excess_of(constraint), constraint.measures)
+        finest, high = _resolution(problem, seen, constraint), excess.high(tail)
         enough = np.where(excess.value < -finest / 2, finest / 2, finest + np.clip(excess.value, 0, finest))
-        ratio = margin / np.maximum(enough, 1e-150)
-        found = np.maximum(found, np.where(excess.value + margin > 0, ratio, 0))
+        with np.errstate(invalid="ignore", over="ignore"):
+            ratio = np.where(high > 0, (high - excess.value) / np.maximum(enough, _TINY), 0)
+        found = np.fmax(found, np.where(excess.settled, ratio, np.inf))
     return found
 
 
-def _resolution(problem: Problem, seen: Observation, constraint: Constraint, level: int) -> np.ndarray:
-    firings = cost_of(problem, 2**level, 0) * len(problem.model.transitions)
+def _resolution(problem: Problem, seen: Observation, constraint: Constraint) -> np.ndarray:
+    firings = seen.cycles * len(problem.model.transitions)
     fineness = np.clip(_FINEST * np.sqrt(firings / _CHEAP_FIRINGS), _FINEST, 1)
-    means, excess, total = seen.means, problem.excess(constraint), np.zeros(len(seen.designs))
+    means, excess, total = seen.means, excess_of(constraint), np.zeros(len(seen.designs))
     for name in constraint.measures:
-        share: Any = fineness * (PLACE_RTOL if Measure.named(name).kind in OF_PLACE else RTOL)
+        share = fineness * (PLACE_RTOL if Measure.named(name).kind in OF_PLACE else RTOL)
         with np.errstate(all="ignore"):
             if name in OF_OUTPUT:
                 idle = 1 - problem.simulator.floors(seen.designs) / means["cycle_time"]
@@ -107,38 +138,42 @@ def _resolution(problem: Problem, seen: Observation, constraint: Constraint, lev
     return np.nan_to_num(total, posinf=0)
 
 
-def first_levels(problem: Problem, designs: Designs) -> tuple[int, int]:
-    """The shortest run and warm-up, as powers of two, from which these designs can be judged."""
-    rarity = problem.model.rarity(designs).max()
-    warmup = max(problem.simulator.least_warmup(designs).max(), min(rarity, 2**16), 64)
-    cycles = max(_RARE_EVENTS * rarity / REPLICATIONS, 2**SHORTEST_LEVEL)
-    return min(int(np.ceil(np.log2(cycles))), LONGEST_LEVEL), int(np.ceil(np.log2(warmup)))
-
-
-def levels_to_add(shortfall: Any) -> Any:
+def levels_to_add(shortfall: np.ndarray) -> np.ndarray:
     """Halving a margin takes four times the cycles. The shortfall is itself noisy, so go at most eightfold."""
-    return 1 + (shortfall > 1.3) + (shortfall > 6)
+    return np.select([shortfall > _THREE_LEVELS, shortfall > _TWO_LEVELS], [3, 2], 1)
 
 
-def sequential_test(
-    problem: Problem, designs: Designs, risk: float, fresh: int, longest: int = LONGEST_LEVEL
-) -> np.ndarray:
+def with_spare_warmup(length: Length) -> Length:
+    """A long run that turned out not to have settled would be a great waste, so it takes more warm-up than it must."""
+    level = max(length)
+    return Length(level, length.warm + min((level - length.warm) // _LONG_RUN, 2))
+
+
+def sequential_test(problem: Problem, designs: Designs, risk: float, fresh: int, levels: range = LEVELS) -> Tested:
     """Longer and longer runs of some designs together, until one is shown to meet the constraints or none is left.
 
-    Gives MET, MISSED, TOO_CLOSE or OPEN for each; all may be left OPEN by a shorter `longest` level.
-    Uses the draws named `fresh` to `fresh + 31`.
+    It keeps to the given `levels`, unless the warm-up needs more, and uses `DRAWS_PER_TEST` draws from `fresh` on.
     """
-    (level, warm), found = first_levels(problem, designs), np.full(len(designs), OPEN)
-    level, look = max(level, 10), 0
-    while len(rows := np.flatnonzero(found == OPEN)) and MET not in found:
-        if look and level > longest:
-            return np.where(found == OPEN, TOO_CLOSE if level > LONGEST_LEVEL else OPEN, found)
-        seen, tail = observe(problem, designs[rows], 2**level, 2**warm, fresh + look), spend(risk / len(designs), look)
-        verdicts, loose = judge(problem, seen, tail), looseness(problem, seen, tail, level)
-        found[rows] = np.select([verdicts.met, verdicts.missed, loose <= 1], [MET, MISSED, TOO_CLOSE], OPEN)
-        going = found[rows] == OPEN
-        enough = np.ceil(1.5 * np.log2(1.1 * loose[going]))
-        level += int(np.minimum(levels_to_add(verdicts.shortfall[going]), enough).min(initial=3))
-        warm = min(max(warm + 2 * int(verdicts.biased[going].any()), min(level - 9, 10)), max(level, warm))
-        look += 1
-    return found
+    (level, warm), found = first_length(problem, designs), np.full(len(designs), OPEN)
+    level, looks, time = max(level, levels.start), np.zeros(len(designs), int), 0.0
+    for draws in range(fresh, fresh + DRAWS_PER_TEST):
+        rows = np.flatnonzero(found == OPEN)
+        seen = observe(problem, designs[rows], with_spare_warmup(Length(level, warm)), draws)
+        tail, time = spend(risk / len(designs), looks[rows]), time + seen.time
+        verdicts, loose = judged(problem, seen, tail), looseness(problem, seen, tail)
+        too_close = (loose <= 1) | (verdicts.cold & (seen.next_warmup == np.inf))
+        found[rows] = np.select([verdicts.met, verdicts.missed, too_close], [MET, MISSED, TOO_CLOSE], OPEN)
+        if MET in found or not (going := found[rows] == OPEN).any():
+            return Tested(found, time)
+        looks[rows] += ~verdicts.cold  # a run that could not have passed has spent no risk
+        level = max(level, warm)
+        if (cold := verdicts.cold & going).any():
+            warm = int(level_of(seen.next_warmup[cold].min()))
+        if (noisy := ~verdicts.cold & going).any():
+            enough = np.ceil(1.5 * np.log2(1.1 * loose[noisy]))  # to reach a looseness of 1, with some to spare
+            level += int(np.minimum(levels_to_add(verdicts.shortfall[noisy]), enough).min())
+        if max(level, warm) > LONGEST_LEVEL:
+            break
+        if level >= levels.stop and noisy.any():
+            return Tested(found, time)
+    return Tested(np.where(found == OPEN, TOO_CLOSE, found), time)

@@ -4,100 +4,167 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxteg.model.space.designs import Designs
-from jaxteg.stats.intervals import Sample, student
+from jaxteg.stats.intervals import Estimate, Sample, skew_shift, student
 
 Function = Callable[[Designs, Mapping[str, np.ndarray]], np.ndarray]
+Tail = np.ndarray | float
 
 _REACH = 3.0  # standard errors over which a function's slopes are taken
+_FAR = (2.0, 16.0, 1e6)  # multiples of a measure that is still rising, at which a function of it is tried
 
 
 @dataclass(frozen=True, eq=False)
 class Quantity:
     """A function of the measures for each design.
 
-    `errors` has shape (2, designs, observations): by its slopes above the estimate, and by those
+    `errors` has shape (sides, designs, observations): by its slopes above the estimate, and by those
     below. They differ at a kink such as `max(cycle_time - target, 0)`, and bounds take the worse.
     """
 
     value: np.ndarray
     errors: np.ndarray
-    bias: np.ndarray
     freedom: int
+    below: np.ndarray  # how far the truth may lie below the value, beside the noise; infinite if there is no saying
+    above: np.ndarray
+    settled: np.ndarray  # whether all of its measures have
 
-    @property
+    @cached_property
     def standard_error(self) -> np.ndarray:
         return np.sqrt(np.einsum("sdn,sdn->sd", self.errors, self.errors).max(0))
 
-    def margin(self, tail: Any) -> np.ndarray:
-        """The truth lies above `value + margin` with probability at most `tail`, and likewise below."""
-        return student(tail, self.freedom) * self.standard_error + self.bias
+    def noise(self, tail: Tail) -> np.ndarray:
+        return student(tail, self.freedom) * self.standard_error
+
+    def high(self, tail: Tail) -> np.ndarray:
+        """The truth lies above this with probability at most `tail`."""
+        return self._bound(1, tail, self.above)
+
+    def low(self, tail: Tail) -> np.ndarray:
+        return self._bound(-1, tail, self.below)
+
+    def _bound(self, side: int, tail: Tail, allowance: np.ndarray) -> np.ndarray:
+        skew = (side * skew_shift(self.errors, student(tail, self.freedom))).max(0).clip(min=0)
+        with np.errstate(invalid="ignore"):
+            bound = self.value + side * (self.noise(tail) + skew + allowance)
+        return np.where(allowance == np.inf, side * np.inf, bound)
 
     def lead_over(self, other: int) -> Quantity:
         """By how much each design's value is below that of design `other`, from paired differences."""
         errors = np.concatenate([self.errors[side, other] - self.errors for side in (0, 1)])
         with np.errstate(invalid="ignore"):
             value = np.where(self.value == np.inf, -np.inf, self.value[other] - self.value)
-        return Quantity(value, errors, self.bias[other] + self.bias, self.freedom)
+        below, above = self.below[other] + self.above, self.above[other] + self.below
+        return Quantity(value, errors, self.freedom, below, above, self.settled & self.settled[other])
+
+
+class Evidence(NamedTuple):
+    """What a run says of one measure, for each design."""
+
+    sample: Sample
+    below: np.ndarray  # as in `Quantity`
+    above: np.ndarray
+    settled: np.ndarray
+
+    @classmethod
+    def of(cls, sample: Sample) -> Evidence:
+        """With no allowance. A measure with no steady state is infinite."""
+        mean = np.where(np.isnan(sample.mean), np.inf, sample.mean)
+        cleaned = Sample(mean, np.nan_to_num(sample.errors, posinf=0, neginf=0), sample.freedom)
+        return cls(cleaned, np.zeros(len(mean)), np.zeros(len(mean)), np.ones(len(mean), bool))
 
 
 @dataclass(frozen=True, eq=False)
 class Observation:
-    """Estimates of all measures for some designs, on common draws. A measure with no steady state is infinite."""
+    """Estimates of all measures for some designs, on common draws."""
 
     designs: Designs
-    samples: dict[str, Sample]
-    bias: dict[str, np.ndarray]
+    measures: dict[str, Evidence]
     stuck: np.ndarray  # which designs deadlocked as they ran
+    next_warmup: np.ndarray  # the one to try where a measure has not settled; infinite if none would do
+    cycles: float = 0  # over all replications of one design
+    time: float = 0  # simulated for all the designs, warm-up included
 
     @classmethod
-    def of(
-        cls, designs: Designs, samples: dict[str, Sample], bias: dict[str, np.ndarray], stuck: list[int]
-    ) -> Observation:
-        cleaned = {
-            name: Sample(
-                np.where(np.isnan(s.mean), np.inf, s.mean), np.nan_to_num(s.errors, posinf=0, neginf=0), s.freedom
-            )
-            for name, s in samples.items()
-        }
-        return cls(designs, cleaned, bias, np.isin(np.arange(len(designs)), stuck))
+    def of_samples(cls, designs: Designs, samples: Mapping[str, Sample], stuck: Collection[int]) -> Observation:
+        """Taken at face value, for methods that only rank designs, on runs whose length the user sets."""
+        measures = {name: Evidence.of(sample) for name, sample in samples.items()}
+        return cls(designs, measures, np.isin(np.arange(len(designs)), list(stuck)), np.zeros(len(designs)))
 
     @classmethod
-    def joined(cls, designs: Designs, parts: Sequence[Observation]) -> Observation:
-        samples = {
-            name: Sample(
-                np.concatenate([part.samples[name].mean for part in parts]),
-                np.concatenate([part.samples[name].errors for part in parts]),
-                sample.freedom,
-            )
-            for name, sample in parts[0].samples.items()
-        }
-        bias = {name: np.concatenate([part.bias[name] for part in parts]) for name in samples}
-        return cls(designs, samples, bias, np.concatenate([part.stuck for part in parts]))
+    def of_intervals(cls, designs: Designs, estimates: Mapping[str, Estimate], settled: np.ndarray) -> Observation:
+        """Bounds then hold wherever all the intervals do, whatever tail is asked for."""
+        measures = {}
+        for name, own in estimates.items():
+            with np.errstate(invalid="ignore"):
+                below, above = (np.nan_to_num(gap, posinf=np.inf) for gap in (own.mean - own.low, own.high - own.mean))
+            sample = Evidence.of(Sample(own.mean, np.zeros((len(designs), 1)), 1)).sample
+            measures[name] = Evidence(sample, below, above, settled)
+        return cls(designs, measures, np.zeros(len(designs), bool), np.zeros(len(designs)))
+
+    @classmethod
+    def joined(cls, designs: Designs, parts: Sequence[tuple[np.ndarray, Observation]]) -> Observation:
+        """`parts` pairs rows of `designs` with what was seen of them."""
+        order, seen = np.argsort(np.concatenate([rows for rows, _ in parts])), [own for _, own in parts]
+
+        def gathered(arrays: Sequence[np.ndarray]) -> np.ndarray:
+            return np.concatenate(arrays)[order]
+
+        measures = {}
+        for name in seen[0].measures:
+            samples, *others = zip(*(own.measures[name] for own in seen), strict=True)
+            means, errors = gathered([s.mean for s in samples]), gathered([s.errors for s in samples])
+            measures[name] = Evidence(Sample(means, errors, min(s.freedom for s in samples)), *map(gathered, others))
+        stuck, wanted = gathered([own.stuck for own in seen]), gathered([own.next_warmup for own in seen])
+        return cls(designs, measures, stuck, wanted, seen[0].cycles, sum(own.time for own in seen))
 
     @property
     def means(self) -> dict[str, np.ndarray]:
-        return {name: sample.mean for name, sample in self.samples.items()}
+        return {name: evidence.sample.mean for name, evidence in self.measures.items()}
 
     def quantity(self, function: Function, measures: Collection[str]) -> Quantity:
         """`function`, which uses these `measures`. It is infinite for a design that deadlocked."""
-        means, any_sample = self.means, self.samples["cycle_time"]
-        value = np.where(self.stuck, np.inf, function(self.designs, means))
-        errors, bias = np.zeros((2, *any_sample.errors.shape)), np.zeros(len(value))
+        any_sample = next(iter(self.measures.values())).sample
+        value = np.where(self.stuck, np.inf, function(self.designs, self.means))
+        errors, (below, above) = np.zeros((2, *any_sample.errors.shape)), np.zeros((2, len(value)))
+        settled = np.ones(len(value), bool)
         for name in measures:
-            sample = self.samples[name]
-            reach = _REACH * sample.standard_error + self.bias[name]
-            with np.errstate(all="ignore"):
-                steps = np.stack([reach, -np.minimum(reach, sample.mean / 2)])
-                slopes = (
-                    np.stack([function(self.designs, {**means, name: sample.mean + s}) - value for s in steps]) / steps
-                )
-            # Where the function is undefined on one side, the other has to do.
-            slopes = np.nan_to_num(np.where(np.isfinite(slopes), slopes, slopes[::-1]), posinf=0, neginf=0)
-            errors += slopes[..., None] * sample.errors
-            bias += abs(slopes).max(0) * self.bias[name]
-        return Quantity(value, errors, bias, any_sample.freedom)
+            own = self.measures[name]
+            up, down = self._slopes(function, name, value)
+            errors += np.stack([up, down])[..., None] * own.sample.errors
+            # The function's change if the measure is as high, or as low, as it may be.
+            changes = np.stack([up * _finite(own.above), -down * _finite(own.below)])
+            below, above = below + (-changes).max(0).clip(min=0), above + changes.max(0).clip(min=0)
+            if (rising := own.above == np.inf).any():
+                below[rising & ((own.below == np.inf) | self._can_fall(function, name, value))] = np.inf
+                above[rising] = np.inf
+            settled &= own.settled
+        return Quantity(value, errors, any_sample.freedom, below, above, settled)
+
+    def _changed(self, function: Function, name: str, measure: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return function(self.designs, {**self.means, name: measure})
+
+    def _slopes(self, function: Function, name: str, value: np.ndarray) -> np.ndarray:
+        """Above the estimate and below it, over the range in which the measure may lie."""
+        own = self.measures[name]
+        mean, reach = own.sample.mean, _REACH * own.sample.standard_error
+        with np.errstate(all="ignore"):
+            down = reach + _finite(own.below)
+            steps = np.stack([reach + _finite(own.above), -np.where(mean >= 0, np.minimum(down, mean / 2), down)])
+            slopes = np.stack([self._changed(function, name, mean + step) - value for step in steps]) / steps
+        # Where the function is undefined on one side, the other has to do.
+        return np.nan_to_num(np.where(np.isfinite(slopes), slopes, slopes[::-1]), posinf=0, neginf=0)
+
+    def _can_fall(self, function: Function, name: str, value: np.ndarray) -> np.ndarray:
+        mean = self.measures[name].sample.mean
+        return np.any([~(self._changed(function, name, mean * factor) >= value) for factor in _FAR], 0)
+
+
+def _finite(allowance: np.ndarray) -> np.ndarray:
+    return np.where(allowance == np.inf, 0, allowance)

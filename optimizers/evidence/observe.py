@@ -1,87 +1,211 @@
-"""The one way in which methods simulate."""
+"""The one way in which methods simulate a design that they will make a claim about."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
 
-from jaxteg.engine.estimation import batch_size
-from jaxteg.engine.interface import RunOptions, Totals, samples_of
+from jaxteg.analysis.horizon import Horizon
+from jaxteg.engine import warmup
+from jaxteg.engine.estimation import batch_lengths, batch_size
+from jaxteg.engine.interface import Ratio, RunOptions, Simulator, Totals, samples_of
+from jaxteg.engine.scarcity import unseen_allowances
 from jaxteg.model.expressions.tree import ZERO
+from jaxteg.model.measures import OF_PLACE, Measure
 from jaxteg.model.space.designs import Designs
 from jaxteg.stats.intervals import Sample
-from optimizers.evidence.observation import Observation
+from optimizers.evidence.observation import Evidence, Observation
 from optimizers.problem import Problem
 
 REPLICATIONS = 64
+LONGEST_LEVEL = 24  # what a run of this level leaves open is too close to call
+TOO_SHORT = "the runs were too short for some designs to settle, so their ranking may be wrong. Set more cycles."
 
 _EXPECTED_CYCLES = 6.4e6  # over all replications: a method asks again and again, so compiling is worth more
-_SHORTEST_PIECE, _MOST_PIECES = 2**13, 16
+_SHORTEST_PIECE, _PIECE_WARMUPS, _MOST_PIECES = 2**13, 32, 16
 _FINITE_RUN = 1024  # the cycles that one finite run counts as, when a method asks for a length
+_MOST_FINITE_RUNS = 2**16
+_PROBED_DESIGNS = 64
+_NEGLIGIBLE_START, _LONGEST_START = 1 / 64, 4  # of a run that ranks designs
+_BATCHES = 16  # of the one run of a net without randomness
 
 
-def cost_of(problem: Problem, cycles: int, warmup: int) -> float:
-    """The cycles that `observe` spends on one design."""
-    if problem.simulator.is_finite:
-        return _FINITE_RUN * _finite_replications(problem, cycles)
-    return (cycles + 1.5 * warmup * _pieces(problem, cycles, warmup)) * (
-        REPLICATIONS if problem.simulator.is_random else 2
-    )
+class Length(NamedTuple):
+    """A run of 2**level cycles after a warm-up of 2**warm."""
+
+    level: int
+    warm: int
 
 
-def _pieces(problem: Problem, cycles: int, warmup: int) -> int:
-    """A long run is made as so many times more replications, each shorter, which other cores can then share."""
-    return (
-        int(np.clip(cycles // max(_SHORTEST_PIECE, 32 * warmup), 1, _MOST_PIECES)) if problem.simulator.is_random else 1
-    )
+def level_of(cycles: np.ndarray | float) -> np.ndarray:
+    """The level of a run that is at least so long; past the longest for an endless one."""
+    return np.ceil(np.log2(np.clip(cycles, 1, 2 ** (LONGEST_LEVEL + 1)))).astype(np.int64)
 
 
-def _finite_replications(problem: Problem, cycles: int) -> int:
-    return min(REPLICATIONS * max(cycles // _FINITE_RUN, 1), 2**16) if problem.simulator.is_random else 2
-
-
-def observe(problem: Problem, designs: Designs, cycles: int, warmup: int, fresh: int) -> Observation:
-    """Independent replications of all `designs` on common draws, sharpened by control variates."""
+def first_length(problem: Problem, designs: Designs) -> Length:
+    """The shortest run from which these designs can be judged. It is as long as its warm-up, so it sees the rare
+    events that the warm-up has waited for.
+    """
     simulator = problem.simulator
-    problem.afford(len(designs) * cost_of(problem, cycles, warmup))
+    least = warmup.floor(simulator, simulator.setup.theory.horizon(designs, periodic=False)).max()
+    warm = min(int(level_of(max(least, problem.least_warmup))), LONGEST_LEVEL)
+    return Length(warm, warm)
+
+
+def cost_of(problem: Problem, length: Length) -> float:
+    """The cycles that `observe` spends on one design."""
+    simulator = problem.simulator
     if simulator.is_finite:
-        replications = _finite_replications(problem, cycles)
-    else:
-        pieces = _pieces(problem, cycles, warmup)
-        replications, cycles = REPLICATIONS * pieces if simulator.is_random else 2, cycles // pieces
-    # A constraint can lie within float32 rounding of a constant delay.
-    precise = bool(problem.constraints) and any(t.delay.shift != ZERO for t in problem.model.transitions.values())
-    options = RunOptions(
-        replications, max(cycles, _EXPECTED_CYCLES / replications), fresh, precise, controls=simulator.is_random
-    )
-    size, parts, controls = batch_size(simulator, designs, replications, 3, False), [], None
-    for start in range(0, len(designs), size):
-        batch = designs[start : start + size]
-        if simulator.is_finite:
-            totals = simulator.finish(batch, options, None)
-            parts.append(_observed(problem, batch, totals, 0, None))
-            continue
-        totals = simulator.start(batch, options).advance([warmup // 2, warmup // 2, cycles], 1, keep=False)
-        if controls is None and totals.controls is not None and len(totals.controls):
-            controls = totals.controls[:, -1]
-        parts.append(_observed(problem, batch, totals, 2, controls))
+        return _FINITE_RUN * _finite_replications(simulator, length)
+    with_copy = 2**length.warm + warmup.segments(2**length.warm)[warmup.SHADOWED]
+    return (2**length.level + with_copy * _pieces(simulator, length)) * (REPLICATIONS if simulator.is_random else 1)
+
+
+def observe(problem: Problem, designs: Designs, length: Length, fresh: int) -> Observation:
+    """Independent replications of all `designs` on common draws, each with what its start may still do to it."""
+    simulator = problem.simulator
+    problem.afford(len(designs) * cost_of(problem, length))
+    options = _options(problem, length, fresh)
+    if simulator.is_finite:
+        return _observe_finite(simulator, designs, options)
+    horizon, parts = warmup.horizon_of(simulator, designs), []
+    for period in np.unique(horizon.period).tolist():
+        warm = warmup.whole_periods(2**length.warm, 4 * period)
+        window = _window(simulator, length, period)
+        for rows, totals, samples in _runs(
+            simulator, designs, horizon.period == period, options, warmup.segments(warm), window
+        ):
+            settling = warmup.settling(simulator, horizon[rows], totals, warmup.SHADOWED, warm)
+            ratios = totals.window(warmup.SHADOWED + 1)
+            measures = _with_allowances(simulator, samples, ratios, settling, horizon[rows], warm + sum(window))
+            _use_exact(simulator, designs[rows], measures)
+            stuck = np.isin(np.arange(len(rows)), list(totals.deadlocks))
+            cycles, time = sum(window) * options.replications, float(totals.ratios["cycle_time"][0].sum())
+            # A warm-up that was rounded up to whole periods must not skip a level.
+            wanted = np.maximum(settling.next_warmup * 2**length.warm / warm, 2 ** (length.warm + 1))
+            parts.append((rows, Observation(designs[rows], measures, stuck, wanted, cycles, time)))
     return Observation.joined(designs, parts)
 
 
-def _observed(
-    problem: Problem, designs: Designs, totals: Totals, first: int, controls: np.ndarray | None
-) -> Observation:
-    samples = samples_of(totals.window(first))
-    bias = {name: np.nan_to_num(totals.bias.get(name, np.zeros(len(designs))), posinf=0) for name in samples}
-    if controls is not None:
-        samples = {name: sample.controlled(controls) for name, sample in samples.items()}
-    if not problem.simulator.is_finite:
-        exact = problem.simulator.exact(designs, samples["cycle_time"].mean)
-        known = ~np.isnan(exact)
-        for name, value in (("cycle_time", exact), ("throughput", 1 / exact)):
-            samples[name].mean[known], samples[name].errors[known], bias[name][known] = value[known], 0, 0
-    return Observation.of(designs, samples, bias, list(totals.deadlocks))
+def glance(problem: Problem, designs: Designs, length: Length, fresh: int) -> Observation:
+    """Like `observe`, but with no check of the warm-up. It may guide a search; no claim may rest on it."""
+    simulator = problem.simulator
+    problem.afford(len(designs) * cost_of(problem, length))
+    options = _options(problem, length, fresh)
+    if simulator.is_finite:
+        return _observe_finite(simulator, designs, options)
+    parts, everything = [], np.ones(len(designs), bool)
+    for rows, totals, samples in _runs(
+        simulator, designs, everything, options, [2**length.warm], _window(simulator, length, 1)
+    ):
+        parts.append((rows, Observation.of_samples(designs[rows], samples, totals.deadlocks)))
+        _use_exact(simulator, designs[rows], parts[-1][1].measures)
+    return Observation.joined(designs, parts)
 
 
-def sample_observation(designs: Designs, samples: dict[str, Sample], stuck: list[int]) -> Observation:
-    """For methods that run the simulator themselves, and make no allowance for the start."""
-    return Observation.of(designs, samples, {name: np.zeros(len(designs)) for name in samples}, stuck)
+def ranking_warmup(problem: Problem, designs: Designs, cycles: int) -> tuple[int, bool]:
+    """For methods that rank live designs on runs of a set length: a warm-up, and whether theory finds it enough.
+
+    It is 0, as in their papers, where the start is a negligible part of such a run.
+    """
+    simulator = problem.simulator
+    if simulator.is_finite or not len(designs):
+        return 0, True
+    spread = np.unique(np.linspace(0, len(designs) - 1, _PROBED_DESIGNS).round().astype(int))
+    horizon = simulator.setup.theory.horizon(designs[spread], periodic=False)
+    needed = int(np.ceil(np.maximum(warmup.floor(simulator, horizon), horizon.relaxation).max().clip(max=2**40)))
+    if needed <= max(_NEGLIGIBLE_START * cycles, warmup.SHORTEST):
+        return 0, True
+    return min(needed, _LONGEST_START * cycles), needed <= _LONGEST_START * cycles
+
+
+def _pieces(simulator: Simulator, length: Length) -> int:
+    """A long run is made as so many times more replications, each shorter, which other cores can then share."""
+    pieces = 2**length.level // max(_SHORTEST_PIECE, _PIECE_WARMUPS * 2**length.warm)
+    return int(np.clip(pieces, 1, _MOST_PIECES)) if simulator.is_random else 1
+
+
+def _finite_replications(simulator: Simulator, length: Length) -> int:
+    runs = REPLICATIONS * max(2**length.level // _FINITE_RUN, 1)
+    return min(runs, _MOST_FINITE_RUNS) if simulator.is_random else 2
+
+
+def _options(problem: Problem, length: Length, fresh: int) -> RunOptions:
+    simulator, pieces = problem.simulator, _pieces(problem.simulator, length)
+    replications = REPLICATIONS * pieces if simulator.is_random else 1
+    if simulator.is_finite:
+        replications = _finite_replications(simulator, length)
+    # A constraint can lie within float32 rounding of a constant delay.
+    precise = bool(problem.constraints) and any(t.delay.shift != ZERO for t in problem.model.transitions.values())
+    expected = max(2**length.level // pieces, _EXPECTED_CYCLES / max(replications, 2))
+    return RunOptions(replications, expected, problem.draws(fresh), precise, simulator.is_random, whole_periods=True)
+
+
+def _window(simulator: Simulator, length: Length, period: int) -> list[int]:
+    batches = 1 if simulator.is_random else _BATCHES
+    cycles = warmup.whole_periods(2**length.level // _pieces(simulator, length), batches * period)
+    return batch_lengths(cycles, batches)
+
+
+def _runs(
+    simulator: Simulator, designs: Designs, chosen: np.ndarray, options: RunOptions, lead: list[int], window: list[int]
+) -> Iterator[tuple[np.ndarray, Totals, dict[str, Sample]]]:
+    """The `chosen` designs in batches, with their samples over the `window`, sharpened by control variates."""
+    rows, controls = np.flatnonzero(chosen), None
+    size = batch_size(simulator, designs, options.replications, len(lead + window), False)
+    shadowed = warmup.SHADOWED if len(lead) > warmup.SHADOWED else None
+    for batch in np.split(rows, range(size, len(rows), size)):
+        totals = simulator.start(designs[batch], options).advance(lead + window, shadowed, keep=False)
+        if controls is None and totals.controls is not None and len(totals.controls):
+            controls = totals.controls[:, -1]
+        samples = samples_of(totals.window(len(lead)))
+        yield batch, totals, samples if controls is None else {n: s.controlled(controls) for n, s in samples.items()}
+
+
+def _observe_finite(simulator: Simulator, designs: Designs, options: RunOptions) -> Observation:
+    size, parts = batch_size(simulator, designs, options.replications, 1, False), []
+    for rows in np.split(np.arange(len(designs)), range(size, len(designs), size)):
+        totals = simulator.finish(designs[rows], options, None)
+        seen = Observation.of_samples(designs[rows], samples_of(totals.ratios), totals.deadlocks)
+        for name, allowance in unseen_allowances(simulator, totals.ratios).items():
+            seen.measures[name].above[:] = allowance
+        cycles = _FINITE_RUN * options.replications
+        parts.append((rows, Observation(seen.designs, seen.measures, seen.stuck, seen.next_warmup, cycles)))
+    return Observation.joined(designs, parts)
+
+
+def _with_allowances(
+    simulator: Simulator,
+    samples: dict[str, Sample],
+    ratios: dict[str, Ratio],
+    settling: warmup.Settling,
+    horizon: Horizon,
+    cycles: int,
+) -> dict[str, Evidence]:
+    """A rate is within its drift. Of any other measure that has not settled nothing is known, except that a queue
+    which began empty has only further to rise.
+    """
+    drift, unseen = settling.drift + warmup.critical_drift(horizon, cycles), unseen_allowances(simulator, ratios)
+    measures = {}
+    for name, sample in samples.items():
+        measure, settled = Measure.named(name), settling.settled[name]
+        if warmup.is_rate(name):
+            allowance = warmup.drift_allowance(name, drift, sample.mean, samples["throughput"].mean)
+            below = above = np.where(settling.past_floor | settled, np.nan_to_num(allowance, posinf=0), np.inf)
+            settled = settled | (settling.past_floor & (settling.next_warmup == np.inf))
+        else:
+            rising = settling.past_floor & horizon.rising.get(measure.subject, False) & (measure.kind in OF_PLACE)
+            below, above = np.where(settled | rising, 0, np.inf), np.where(settled, 0, np.inf)
+        measures[name] = Evidence(Evidence.of(sample).sample, below.copy(), above + unseen[name], settled.copy())
+    return measures
+
+
+def _use_exact(simulator: Simulator, designs: Designs, measures: dict[str, Evidence]) -> None:
+    exact = simulator.exact(designs, measures["cycle_time"].sample.mean)
+    known = ~np.isnan(exact)
+    for name, value in (("cycle_time", exact), ("throughput", 1 / exact)):
+        sample, below, above, settled = measures[name]
+        sample.mean[known], sample.errors[known] = value[known], 0
+        below[known], above[known], settled[known] = 0, 0, True

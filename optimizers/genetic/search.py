@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxteg.analysis.partition import bell, by_shared_subnets, by_size, stirling
+from jaxteg.engine.estimation import finite_totals
 from jaxteg.engine.interface import RunOptions, Simulator, samples_of
 from jaxteg.engine.kernels import known_deadlocks, simulator_for
 from jaxteg.engine.runtime.cluster import ClusterSimulator, in_threads
@@ -15,10 +16,11 @@ from jaxteg.model.errors import InputError
 from jaxteg.model.space.aggregate import Aggregate
 from jaxteg.model.space.designs import as_points
 from optimizers.evidence.draws import FIRST_ROUND
-from optimizers.evidence.observe import sample_observation
+from optimizers.evidence.observation import Observation
+from optimizers.evidence.observe import ranking_warmup
 from optimizers.genetic.operators import Breeder
 from optimizers.method import Outcome, State, check_whole, interval
-from optimizers.problem import Problem
+from optimizers.problem import Problem, require_defined
 from optimizers.selection.sequential import Sequential
 
 _SEARCH_SHARE = 0.7  # of a budget; the rest is for the final selection
@@ -81,6 +83,9 @@ class Genetic:
             searches=[own for _, own in searches], blocks=[b for b, _ in searches], seconds=[0.0] * len(searches),
             points=np.zeros((0, len(problem.model.variables))), search=nothing.astype(int), loss=nothing, miss=nothing,
         )  # fmt: skip
+
+    def reopen(self, problem: Problem, state: GeneticState) -> State:
+        return replace(state, picks=[], done=False, failure=None)
 
     def step(self, problem: Problem, state: GeneticState) -> None:
         if state.generation >= self.generations:
@@ -145,7 +150,15 @@ class Genetic:
         return self.replications or (32 if problem.simulator.name == "maxplus" else 4)
 
     def _warmup(self, problem: Problem) -> int:
-        return 0 if problem.simulator.is_finite else self.cycles // 4 if self.warmup is None else self.warmup
+        """One warm-up serves all generations, so that their designs share their draws."""
+        if self.warmup is not None or problem.simulator.is_finite:
+            return self.warmup or 0
+        if "warmup" not in problem.scratch:
+            breeder = Breeder(problem.model)
+            designs = breeder.designs(breeder.first_generation(self.population, np.random.default_rng(0)))
+            live = designs[~known_deadlocks(problem.simulator, designs)] if len(designs) else designs
+            problem.scratch["warmup"] = ranking_warmup(problem, live, self.cycles)[0]
+        return max(problem.scratch["warmup"], self.cycles // 4)
 
     def _cost(self, problem: Problem, broods: list[np.ndarray]) -> float:
         return sum(map(len, broods)) * self._replications(problem) * (self.cycles + self._warmup(problem))
@@ -162,15 +175,16 @@ class Genetic:
                 breeder.designs(points[rows]),
                 RunOptions(self._replications(problem), self.cycles * self.generations),
             )
-            lead = [self._warmup(problem)] * (self._warmup(problem) > 0)
+            warmup = self._warmup(problem)
+            lead = [warmup] * (warmup > 0 and not simulator.is_finite)
             totals = (
-                simulator.finish(designs, options, None)
+                finite_totals(simulator, designs, options, None, warmup)
                 if simulator.is_finite
                 else simulator.start(designs, options).advance([*lead, self.cycles], keep=False)
             )
-            seen = sample_observation(designs, samples_of(totals.window(len(lead))), list(totals.deadlocks))
+            seen = Observation.of_samples(designs, samples_of(totals.window(len(lead))), totals.deadlocks)
             loss[rows] = np.where(seen.stuck, np.inf, problem.loss(designs, seen.means))
-            problem.require_defined(loss[rows], designs, problem.objective)
+            require_defined(loss[rows], designs, problem.objective)
             miss[rows] = np.where(
                 seen.stuck, np.inf, np.maximum(problem.shortfall(designs, seen.means), 0) if problem.constraints else 0
             )

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from optimizers.evidence.draws import FIRST_ROUND
-from optimizers.evidence.feasibility import LONGEST_LEVEL, MET, MISSED, TOO_CLOSE, sequential_test, spend
+from optimizers.evidence.feasibility import DRAWS_PER_TEST, LEVELS, MET, MISSED, TOO_CLOSE, sequential_test, spend
 from optimizers.marking.moves import Markings
 from optimizers.method import Outcome, State
 from optimizers.problem import Problem
@@ -62,18 +62,20 @@ def untested(space: Markings, state: AscentState, points: np.ndarray) -> np.ndar
 
 
 def first_feasible(
-    problem: Problem, state: AscentState, points: np.ndarray, longest: int = LONGEST_LEVEL
+    problem: Problem, state: AscentState, points: np.ndarray, longest: int = LEVELS[-1]
 ) -> np.ndarray | None:
     """Of these designs, the first among those that a sequential test passes soonest.
 
     The test's risk shrinks with each use, so that all of them together keep the confidence.
     """
-    space, risk = Markings.of(problem, ""), spend((1 - problem.confidence) * TESTS_RISK, state.tests)
+    space, risk = Markings.of(problem, ""), spend(problem.risk * TESTS_RISK, state.tests)
     if not len(points := untested(space, state, np.atleast_2d(points))):
         return None
     state.tests += 1
-    fresh = state.fresh + _DRAWS_PER_STEP // 2 + 32 * (state.tests % 1000)
-    found = sequential_test(problem, space.designs(points), risk, fresh, longest)
+    fresh = state.fresh + _DRAWS_PER_STEP // 2 + DRAWS_PER_TEST * (state.tests % 1000)
+    found = sequential_test(
+        problem, space.designs(points), float(risk), fresh, range(LEVELS.start, longest + 1)
+    ).verdicts
     state.missing += points[found == MISSED].tolist()
     state.undecided += points[found == TOO_CLOSE].tolist()
     return next(iter(points[found == MET]), None)

@@ -13,9 +13,9 @@ from jaxteg.model.expressions.tree import Expr, number
 from jaxteg.model.net import Constraint
 from jaxteg.model.space.design_space import TooManyDesignsError
 from jaxteg.model.space.designs import as_points
-from optimizers.evidence.feasibility import LONGEST_LEVEL, Verdicts, first_levels, judge
+from optimizers.evidence.feasibility import Verdicts, judged
 from optimizers.evidence.observation import Observation, Quantity
-from optimizers.evidence.observe import observe
+from optimizers.evidence.observe import LONGEST_LEVEL, Length, first_length, glance
 from optimizers.marking.ascent import (
     MOST_TOKENS_ADDED,
     TESTS_RISK,
@@ -27,7 +27,7 @@ from optimizers.marking.ascent import (
     untested,
 )
 from optimizers.marking.moves import Markings
-from optimizers.method import Outcome, State
+from optimizers.method import Outcome, State, started_again
 from optimizers.problem import Problem
 from optimizers.selection.sequential import Sequential
 
@@ -69,6 +69,9 @@ class Greedy:
         nothing = np.zeros((0, len(problem.model.variables)))
         return GreedyState(**first_state(problem, self.name), beam=nothing, visited=nothing)
 
+    def reopen(self, problem: Problem, state: GreedyState) -> State:
+        return started_again(self.start(problem), state)
+
     def step(self, problem: Problem, state: GreedyState) -> None:
         search = _Search(problem, Markings.of(problem, self.name), state)
         if state.phase == "confirm" and not self.confirm:
@@ -97,9 +100,9 @@ class _Search:
     def observe(self, points: np.ndarray, level: int) -> tuple[Observation, Quantity]:
         """Also how far each design is from its targets: the largest miss, as a share of its limit."""
         problem, designs = self.problem, self.space.designs(points)
-        least, warm = first_levels(problem, designs)
+        least, warm = first_length(problem, designs)
         level = max(level, least)
-        seen = observe(problem, designs, 2**level, 2 ** max(warm, level - 3), self.state.fresh + self.runs)
+        seen = glance(problem, designs, Length(level, max(warm, level - 3)), self.state.fresh + self.runs)
         self.runs += 1
         return seen, seen.quantity(problem.shortfall, {name for c in problem.constraints for name in c.measures})
 
@@ -116,7 +119,7 @@ class _Search:
         problem, space, state = self.problem, self.space, self.state
         larger, rows = space.usable(space.shifted(state.point, space.free, 1))
         seen, miss = self.observe(np.vstack([larger, state.point]), state.level)
-        if not judge(problem, seen, 0.01).missed[-1]:
+        if not judged(problem, seen, 0.01).missed[-1]:
             # One more token is a quicker way past the target than a long test.
             can_wait = len(larger) and state.level < _LONGEST_COMPARISON
             longest = max(_QUICK_TEST, state.level + 2) if can_wait else LONGEST_LEVEL
@@ -133,7 +136,7 @@ class _Search:
         gain, error = np.nan_to_num(lead.value[:-1], posinf=1e30, neginf=-1e30), lead.standard_error[:-1]
         merit = gain / np.maximum(space.cost(larger) - space.cost(state.point), 1e-12)
         ranked = np.argsort(-merit, kind="stable")
-        level = max(state.level, first_levels(problem, seen.designs)[0])
+        level = max(state.level, first_length(problem, seen.designs).level)
         if (
             gain[ranked[0]] <= 3 * error[ranked[0]]
             and error.any()
@@ -272,10 +275,10 @@ class _Search:
             points = points[
                 np.argsort(floors, kind="stable")[: max((floors <= space.target * (1 + 1e-9)).sum(), _BEAM)]
             ]
-        level = max(first_levels(self.problem, space.designs(points)))  # a run shorter than its warm-up saves little
+        level = first_length(self.problem, space.designs(points)).level
         while True:
             seen, miss = self.observe(points, level)
-            verdicts, best = judge(self.problem, seen, 0.01), int(miss.value.argmin())
+            verdicts, best = judged(self.problem, seen, 0.01), int(miss.value.argmin())
             lead = miss.lead_over(best)
             close = lead.value + 2.5 * lead.standard_error > 0
             hopeless = verdicts.missed.all() and (close.sum() <= _BEAM or len(points) <= 2 * _BEAM)

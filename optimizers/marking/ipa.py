@@ -9,8 +9,8 @@ from jaxteg.engine.sensitivity.paths import PathEngine
 from jaxteg.engine.sensitivity.study import arc_figures, require_paths
 from jaxteg.engine.sensitivity.sweeps import Window
 from jaxteg.model import limits
-from optimizers.evidence.feasibility import first_levels, judge
-from optimizers.evidence.observe import REPLICATIONS, observe
+from optimizers.evidence.feasibility import judged
+from optimizers.evidence.observe import REPLICATIONS, Length, first_length, glance
 from optimizers.marking.ascent import (
     MOST_TOKENS_ADDED,
     AscentState,
@@ -20,16 +20,16 @@ from optimizers.marking.ascent import (
     note_step,
 )
 from optimizers.marking.moves import Markings
-from optimizers.method import Outcome, State, check_whole
+from optimizers.method import Outcome, State, check_whole, started_again
 from optimizers.problem import Problem
 
 
 def _may_be_feasible(problem: Problem, space: Markings, state: AscentState) -> bool:
     """A quick look, which saves the tests' risk for the designs that have a chance."""
     design = space.designs(state.point)
-    level, warm = first_levels(problem, design)
-    seen = observe(problem, design, 2 ** max(level, warm + 4), 2 ** (warm + 2), state.fresh + 1)
-    return not judge(problem, seen, 0.01).missed[0]
+    level, warm = first_length(problem, design)
+    seen = glance(problem, design, Length(level + 4, warm + 2), state.fresh + 1)
+    return not judged(problem, seen, 0.01).missed[0]
 
 
 @dataclass(frozen=True)
@@ -54,6 +54,9 @@ class Ipa:
         require_paths(problem.model, f"the method {self.name}")
         return AscentState(**first_state(problem, self.name))
 
+    def reopen(self, problem: Problem, state: AscentState) -> State:
+        return started_again(self.start(problem), state)
+
     def step(self, problem: Problem, state: AscentState) -> None:
         space = Markings.of(problem, self.name)
         if _may_be_feasible(problem, space, state) and first_feasible(problem, state, state.point) is not None:
@@ -70,14 +73,14 @@ class Ipa:
         if "paths" not in problem.scratch:
             problem.scratch["paths"] = PathEngine(problem.simulator.setup)
         engine, design = problem.scratch["paths"], space.designs(state.point)
-        window = Window(2 ** (first_levels(problem, design)[1] + 1), self.cycles, REPLICATIONS, state.fresh)
+        window = Window(2 ** (first_length(problem, design).warm + 1), self.cycles, REPLICATIONS, state.fresh)
         problem.afford((window.warmup + window.cycles) * REPLICATIONS)
         (sums,) = engine.run(design, [window], ["ipa"])
         worth = arc_figures(engine.graph, sums)[self.figure].mean
         added = engine.graph.lags(space.designs(larger)) - engine.graph.lags(design)
         price = np.maximum(space.cost(larger) - space.cost(state.point), 1e-300)
         names = [space.variables[column].name for column in space.free[rows]]
-        late = [entry["added"] for entry in state.history[self.undamped :]]
+        late = [entry.get("added") for entry in state.history[len(state.history) - state.steps + self.undamped :]]
         # Where the paper gives up, damping each place that is tried from then on gives the others their turn.
         choice = int(
             (added.clip(min=0) @ worth / price / [4.0 ** min(late.count(name), 99) for name in names]).argmax()

@@ -1,17 +1,22 @@
 """Xie's algorithm A2: every design, for the same number of cycles, on the same draws."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
-from jaxteg.engine.estimation import batch_size
+from jaxteg.engine.estimation import batch_lengths, batch_size, finite_totals
 from jaxteg.engine.interface import RunOptions, samples_of
 from jaxteg.model import limits
-from optimizers.evidence.feasibility import judge
-from optimizers.evidence.observe import REPLICATIONS, sample_observation
+from optimizers.evidence.feasibility import CLEAR_MISS, judged
+from optimizers.evidence.observation import Observation
+from optimizers.evidence.observe import (
+    REPLICATIONS,
+    TOO_SHORT,
+    ranking_warmup,
+)
 from optimizers.method import Outcome, State, check_whole, interval
-from optimizers.problem import Problem
+from optimizers.problem import Problem, require_defined
 from optimizers.selection.pruning import candidates
 
 _BATCHES = 20  # per run, for intervals, when there are few replications
@@ -24,14 +29,19 @@ class ExhaustiveState(State):
     loss: np.ndarray  # of the designs simulated so far
     margin: np.ndarray
     missed: np.ndarray
+    warmup: int = 0  # from theory, for when none is set
+    settles: bool = True
 
 
 @dataclass(frozen=True)
 class Exhaustive:
-    """The defaults are the paper's: one run of 20,000 cycles. A budget shortens the runs equally."""
+    """The defaults are the paper's: one run of 20,000 cycles. A budget shortens the runs equally.
+
+    There is no warm-up unless one is set, or theory says that the start would matter.
+    """
 
     cycles: int = 20_000
-    warmup: int = 0
+    warmup: int | None = None
     replications: int | None = None
 
     name: ClassVar[str] = "exhaustive"
@@ -46,37 +56,44 @@ class Exhaustive:
 
     def start(self, problem: Problem) -> ExhaustiveState:
         found = candidates(problem)
-        share = problem.remaining / (max(len(found.rows), 1) * self._replications(problem)) - self.warmup
-        cycles = int(np.clip(share, 2, self.cycles))
+        share = problem.remaining / (max(len(found.rows), 1) * self._replications(problem))
+        warmup, settles = ranking_warmup(problem, problem.designs[found.rows], int(np.clip(share / 2, 2, self.cycles)))
+        warmup = int(min(warmup, share / 2)) if self.warmup is None else self.warmup
+        cycles = int(np.clip(share - warmup, 2, self.cycles))
         empty = np.zeros(0)
         return ExhaustiveState(
             rows=found.rows, cycles=cycles, loss=empty, margin=empty, missed=empty > 0,
+            warmup=warmup, settles=settles or self.warmup is not None,
             removed=found.removed, failure=found.failure, done=found.failure is not None,
         )  # fmt: skip
 
+    def reopen(self, problem: Problem, state: ExhaustiveState) -> State:
+        return replace(state, missed=np.zeros_like(state.missed))
+
     def step(self, problem: Problem, state: ExhaustiveState) -> None:
         simulator, replications, first = problem.simulator, self._replications(problem), len(state.loss)
+        warmup = self.warmup or state.warmup
         batches = min(_BATCHES, state.cycles) if replications < 8 else 1
         size = batch_size(simulator, problem.designs, replications, batches + 1, False)
         size = int(
-            min(size, problem.remaining // (replications * (1 if simulator.is_finite else state.cycles + self.warmup)))
+            min(size, problem.remaining // (replications * (1 if simulator.is_finite else state.cycles + warmup)))
         )
         if size < 1:
             state.out_of_budget = True
             return
         designs, options = (problem.designs[state.rows[first : first + size]], RunOptions(replications, state.cycles))
         if simulator.is_finite:
-            totals, lead = simulator.finish(designs, options, None), []
+            totals, lead = finite_totals(simulator, designs, options, None, warmup), []
         else:
-            lengths = np.diff(np.linspace(0, state.cycles, batches + 1).round().astype(int)).tolist()
-            lead = [self.warmup] * (self.warmup > 0)
+            lengths = batch_lengths(state.cycles, batches)
+            lead = [warmup] * (warmup > 0)
             totals = simulator.start(designs, options).advance(lead + lengths, keep=False)
-        seen = sample_observation(designs, samples_of(totals.window(len(lead))), list(totals.deadlocks))
+        seen = Observation.of_samples(designs, samples_of(totals.window(len(lead))), totals.deadlocks)
         loss = seen.quantity(problem.loss, problem.objective_measures)
-        problem.require_defined(loss.value, designs, problem.objective)
+        require_defined(loss.value, designs, problem.objective)
         state.loss = np.append(state.loss, loss.value)
-        state.margin = np.append(state.margin, loss.margin((1 - problem.confidence) / 2))
-        state.missed = np.append(state.missed, judge(problem, seen, 0.001).missed)
+        state.margin = np.append(state.margin, loss.noise((1 - problem.confidence) / 2))
+        state.missed = np.append(state.missed, judged(problem, seen, CLEAR_MISS).missed)
         state.done = len(state.loss) == len(state.rows)
         simulator.setup.meter.share = len(state.loss) / len(state.rows)
 
@@ -92,4 +109,5 @@ class Exhaustive:
             contenders=problem.designs[state.rows[len(state.loss) :]],
             seen=problem.designs[state.rows[ranked]],
             losses=interval(state.loss[ranked], state.margin[ranked]),
+            warnings=[] if state.settles else [TOO_SHORT],
         )

@@ -8,11 +8,12 @@ import numpy as np
 from jaxteg.model.expressions.tree import evaluate
 from optimizers.method import Outcome, State
 from optimizers.problem import Problem
-from optimizers.selection.sequential import Sequential, SequentialState
+from optimizers.selection.contest import Contest
+from optimizers.selection.sequential import Sequential
 
 
 @dataclass(kw_only=True)
-class FrontierState(SequentialState):
+class FrontierState(Contest):
     cost: np.ndarray
     points: list[int]  # the leader at each cost at which it changed
 
@@ -49,6 +50,7 @@ class Frontier(Sequential):
         outcome = super().outcome(problem, state)
         outcome.picks = problem.designs[state.rows[state.points]]
         outcome.details["costs"] = state.cost[state.points].tolist()
+        outcome.ceiling = None  # it is the last point's alone
         outcome.guaranteed &= state.done
         outcome.statement = (
             f"At any one cost, with {100 * problem.confidence:g}% confidence, no design that costs as much or less "

@@ -1,6 +1,6 @@
 """Xie's algorithm A3: one run of all designs, dropping those whose posterior chance of being best is small."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -11,10 +11,14 @@ from jaxteg.model import limits
 from jaxteg.model.errors import InputError
 from jaxteg.model.space.designs import Designs
 from jaxteg.stats.intervals import Sample
-from optimizers.evidence.feasibility import judge
-from optimizers.evidence.observe import sample_observation
+from optimizers.evidence.feasibility import CLEAR_MISS, judged
+from optimizers.evidence.observation import Observation
+from optimizers.evidence.observe import (
+    TOO_SHORT,
+    ranking_warmup,
+)
 from optimizers.method import Outcome, State, check_whole, interval
-from optimizers.problem import Problem
+from optimizers.problem import Problem, excess_of, require_defined
 from optimizers.selection.pruning import candidates
 
 _CELLS = 2**20  # posterior draws held at once
@@ -32,11 +36,16 @@ class OrdinalState(State):
     margin: np.ndarray
     missed: np.ndarray
     p_star: float
+    warmup: int = 0  # from theory, for when none is set
+    settles: bool = True
 
 
 @dataclass(frozen=True)
 class Ordinal:
-    """The defaults are the paper's, where they are called K, L, r, J0, L1 and P0."""
+    """The defaults are the paper's, where they are called K, L, r, J0, L1 and P0.
+
+    There is no warm-up unless one is set, or theory says that the start would matter.
+    """
 
     cycles: int = 20_000
     batch: int = 100
@@ -46,7 +55,7 @@ class Ordinal:
     probability: float = 0.98
     posterior_draws: int = 1000
     replications: int = 1
-    warmup: int = 0
+    warmup: int | None = None
 
     name: ClassVar[str] = "ordinal"
     state_type: ClassVar[type[State]] = OrdinalState
@@ -65,18 +74,28 @@ class Ordinal:
             )
         found = candidates(problem)
         size = len(found.rows)
+        warmup, settles = ranking_warmup(problem, problem.designs[found.rows], self.cycles)
         return OrdinalState(
+            warmup=warmup if self.warmup is None else self.warmup, settles=settles or self.warmup is not None,
             rows=found.rows, alive=np.arange(size), batches=0, p_star=1.0,
             sums=np.zeros((len(problem.simulator.setup.measures), 5, size)),
             loss=np.full(size, np.nan), margin=np.zeros(size), missed=np.zeros(size, bool),
             removed=found.removed, failure=found.failure, done=found.failure is not None,
         )  # fmt: skip
 
+    def reopen(self, problem: Problem, state: OrdinalState) -> State:
+        return replace(state, missed=np.zeros_like(state.missed))
+
+    def _lead(self, state: OrdinalState, batches: int) -> list[int]:
+        """The segment that comes before the next batches, after so many."""
+        warmup = self.warmup or state.warmup
+        return [warmup] * (warmup > 0 and batches == 0)
+
     def step(self, problem: Problem, state: OrdinalState) -> None:
         total, designs = self.cycles // self.batch, problem.designs[state.rows[state.alive]]
         next_look = -(-max(state.batches + 1, self.first_batches) // self.every) * self.every
         count = min(next_look - state.batches if len(designs) > self.keep else _BATCHES_PER_STEP, total - state.batches)
-        lead = [self.warmup] * (self.warmup > 0 and state.batches == 0)
+        lead = self._lead(state, state.batches)
         affordable = (problem.remaining / (len(designs) * self.replications) - sum(lead)) // self.batch
         if affordable < count:
             count, state.out_of_budget = int(affordable), True
@@ -88,14 +107,16 @@ class Ordinal:
             x, y = (part.sum(2) for part in ratio)
             sums += np.stack([x, y, x * x, x * y, y * y]).sum(2)
         state.batches += count
-        seen = sample_observation(designs, self._posterior(problem, state), list(totals.deadlocks))
+        seen = Observation.of_samples(designs, self._posterior(problem, state), totals.deadlocks)
         loss = seen.quantity(problem.loss, problem.objective_measures)
-        problem.require_defined(loss.value, designs, problem.objective)
-        state.loss[state.alive], state.margin[state.alive] = (loss.value, loss.margin((1 - problem.confidence) / 2))
-        state.missed[state.alive] = judge(problem, seen, 0.001).missed
+        require_defined(loss.value, designs, problem.objective)
+        state.loss[state.alive], state.margin[state.alive] = (loss.value, loss.noise((1 - problem.confidence) / 2))
+        state.missed[state.alive] = judged(problem, seen, CLEAR_MISS).missed
         kept = np.flatnonzero(~seen.stuck)
         if len(designs) > self.keep and state.batches == next_look:
-            kept = self._select(problem, state, designs, seen.samples, ~seen.stuck)
+            kept = self._select(
+                problem, state, designs, {name: own.sample for name, own in seen.measures.items()}, ~seen.stuck
+            )
         state.alive, state.sums = state.alive[kept], state.sums[..., kept]
         problem.scratch["run"] = run if len(kept) == len(designs) or not len(kept) else run[kept]
         state.done = state.batches == total or not len(kept)
@@ -107,10 +128,7 @@ class Ordinal:
             meter = problem.simulator.setup.meter
             counted, run = (meter.firings, problem.simulator.start(designs, RunOptions(self.replications, self.cycles)))
             for done in range(0, state.batches, self.every):
-                run.advance(
-                    [self.warmup] * (self.warmup > 0 and not done)
-                    + [self.batch] * min(self.every, state.batches - done)
-                )
+                run.advance(self._lead(state, done) + [self.batch] * min(self.every, state.batches - done))
             problem.scratch["run"], meter.firings = run, counted
         return problem.scratch.pop("run")
 
@@ -168,7 +186,7 @@ class Ordinal:
             drawn["throughput"] = 1 / drawn["cycle_time"]
             loss = problem.loss(designs[repeated], drawn)
             for constraint in problem.constraints:
-                loss = np.where(problem.excess(constraint)(designs[repeated], drawn) <= 0, loss, np.inf)
+                loss = np.where(excess_of(constraint)(designs[repeated], drawn) <= 0, loss, np.inf)
             loss = np.where(np.isnan(loss), np.inf, loss).reshape(len(part), draws)
             if len(part):
                 winner = np.where(loss.min(0) < best, part[loss.argmin(0)], winner)
@@ -189,4 +207,5 @@ class Ordinal:
             seen=problem.designs[state.rows[ranked]],
             losses=interval(state.loss[ranked], state.margin[ranked]),
             details={"elimination_confidence": state.p_star},
+            warnings=[] if state.settles else [TOO_SHORT],
         )

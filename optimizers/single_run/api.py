@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -14,14 +15,18 @@ from jaxteg.model.build import read_constraints
 from jaxteg.model.document import Entry
 from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.scope import Scope, parsed
+from jaxteg.model.expressions.tree import ZERO
 from jaxteg.model.model import Model
+from jaxteg.model.net import Objective
 from jaxteg.model.space.design_space import DesignSpace
 from jaxteg.model.space.designs import Designs
 from jaxteg.model.space.variables import read_names
 from jaxteg.report.single_run import SingleRunResult
 from optimizers.evidence.feasibility import as_inequalities
+from optimizers.problem import Problem
 from optimizers.single_run.method import SingleRun, nearest_design
 from optimizers.single_run.search import Searches
+from optimizers.single_run.verification import OwnVerifier
 
 
 def single_run(
@@ -47,9 +52,9 @@ def single_run(
         if variables is not None or targets is not None:
             raise InputError("a model brings its own variables and constraints. Leave `variables` and `targets` out.")
         wanted = as_inequalities([c for c in system.constraints if c.measures], tolerance)
-        batch = method.on_model(
-            make_simulator(system, [m for c in wanted for m in c.measures], seed=seed), wanted, count, confidence
-        )
+        simulator = make_simulator(system, [m for c in wanted for m in c.measures], seed=seed)
+        problem = Problem(simulator, Objective(ZERO), wanted, None, confidence, tolerance, budget=math.inf, prune=False)
+        batch = method.on_model(problem, count)
     else:
         texts = Entry(targets or [], "targets")
         measures = tuple(
@@ -67,15 +72,8 @@ def single_run(
                 system, np.random.SeedSequence([seed, fresh]).generate_state(len(designs)).tolist(), measures
             )
 
-        batch = method.searches(
-            space,
-            as_inequalities([c for c in constraints if c.measures], tolerance),
-            systems,
-            count,
-            seed,
-            confidence,
-            None,
-        )
+        wanted = as_inequalities([c for c in constraints if c.measures], tolerance)
+        batch = method.searches(space, wanted, systems, count, seed, 1 - confidence, OwnVerifier(wanted, systems), None)
     while any(w.status == "searching" and len(w.path) < method.intervals for w in batch.walks):
         batch.advance(method.intervals)
     return _result(batch)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -20,9 +20,10 @@ from jaxteg.model.moments import moments
 from jaxteg.model.net import Constraint
 from jaxteg.model.space.design_space import DesignSpace
 from jaxteg.model.space.designs import Designs, checked_designs, describe
-from optimizers.method import Outcome, State, check_whole
+from optimizers.method import Outcome, State, check_whole, started_again
 from optimizers.problem import OutOfBudgetError, Problem
 from optimizers.single_run.search import Rules, Searches
+from optimizers.single_run.verification import ModelVerifier, Verifier
 
 _INTERVAL_CYCLES = {"inventory": 50, "maxplus": 500, "event": 500}
 
@@ -34,6 +35,7 @@ class SingleRunState(State):
     intervals: int = 0
     design: list[float] = field(default_factory=list)
     simulated: float = 0.0
+    earlier: int = 0  # the entries of the history that come from before the search was started again
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,8 @@ class SingleRun:
         systems: Any,
         count: int,
         seed: int,
-        confidence: float,
+        risk: float,
+        verifier: Verifier,
         simulator: Simulator | None,
     ) -> Searches:
         if not targets:
@@ -111,37 +114,42 @@ class SingleRun:
             self.spread,
             self.verify,
             self.autoregressive,
-            confidence,
+            risk,
+            verifier,
         )
         return Searches(rules, np.array(list(start[0].values()), float), count, systems, seed)
 
-    def on_model(
-        self, simulator: Simulator, targets: tuple[Constraint, ...], count: int, confidence: float
-    ) -> Searches:
-        setup = simulator.setup
+    def on_model(self, problem: Problem, count: int = 1) -> Searches:
+        simulator, setup = problem.simulator, problem.simulator.setup
+        if problem.listed is not None:
+            raise InputError("the method single-run makes its own designs. For a list of them use sequential.")
         if simulator.is_finite or setup.model.choices:
             raise InputError(
                 "single-run needs one structure and a run that goes on. Use sequential.", setup.model.source
             )
         return self.searches(
             setup.model.space,
-            targets,
-            lambda designs, fresh: running(setup, designs, fresh),
+            problem.constraints,
+            lambda designs, fresh: running(setup, designs, problem.draws(fresh)),
             count,
             setup.seed,
-            confidence,
+            problem.risk,
+            ModelVerifier(problem),
             simulator,
         )
 
     def start(self, problem: Problem) -> SingleRunState:
-        problem.scratch["searches"] = self.on_model(problem.simulator, problem.constraints, 1, problem.confidence)
+        problem.scratch["searches"] = self.on_model(problem)
         return SingleRunState()
+
+    def reopen(self, problem: Problem, state: SingleRunState) -> State:
+        return started_again(replace(self.start(problem), earlier=len(state.history)), state)
 
     def step(self, problem: Problem, state: SingleRunState) -> None:
         meter = problem.simulator.setup.meter
         searches, counted = problem.scratch.pop("searches", None), meter.firings
         if searches is None:
-            searches = self.on_model(problem.simulator, problem.constraints, 1, problem.confidence)
+            searches = self.on_model(problem)
             for _ in range(state.intervals):
                 searches.advance()
             meter.firings = counted
@@ -149,7 +157,8 @@ class SingleRun:
         if problem.remaining < 0:  # how many firings an interval takes is known only afterwards
             raise OutOfBudgetError
         (walk,), problem.scratch["searches"] = searches.walks, searches
-        state.intervals, state.history, state.simulated = state.intervals + 1, list(walk.path), walk.simulated
+        state.history = state.history[: state.earlier] + walk.path
+        state.intervals, state.simulated = state.intervals + 1, walk.simulated
         state.done = walk.status != "searching" or state.intervals >= self.intervals
         state.design = walk.point.tolist() if walk.status in ("verified", "unverified") else []
 
@@ -162,9 +171,7 @@ class SingleRun:
                 f"{describe(nearest['design'])}, with {describe(nearest['measures'])}."
             )
         claim = (
-            f"A fresh run shows with {100 * problem.confidence:g}% confidence"
-            if self.verify
-            else "One interval suggests"
+            f"Fresh runs show with {100 * problem.confidence:g}% confidence" if self.verify else "One interval suggests"
         )
         statement = f"{claim} that it meets the targets. It is the first such design found, not the best."
         return Outcome(
@@ -173,6 +180,7 @@ class SingleRun:
             ),
             statement,
             verified=True,
+            for_one_sample=not self.verify,
             details=details,
         )
 

@@ -2,25 +2,27 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from jaxteg.engine.interface import Ratio
 from jaxteg.engine.systems import Systems
 from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.net import Constraint
 from jaxteg.model.space.design_space import DesignSpace
 from jaxteg.model.space.designs import Designs
-from jaxteg.stats.autoregressive import ar_estimate
+from jaxteg.stats.intervals import Estimate
 from optimizers.evidence.feasibility import spend
+from optimizers.evidence.observation import Observation
+from optimizers.problem import excess_of
+from optimizers.single_run.verification import Attempt, Verifier, series_estimates
 
 _LONGEST = 64  # times the first interval
-_FIRST_CHECK, _CHECKS = 16, 4  # a verification's first run in intervals, and how many times it may grow fourfold
 _SHORTEST_TRAIL, _TRAIL = 4, 30  # intervals to which slopes are fitted
+_TAIL = 0.025  # of each interval's estimates
+_AIM = 1 / 6  # of their margin, which is a third of a standard error
 _REAL_STEPS = 40  # across the range of a real variable
 
 
@@ -37,7 +39,8 @@ class Rules:
     spread: int
     verify: bool
     autoregressive: bool
-    confidence: float
+    risk: float
+    verifier: Verifier
 
 
 @dataclass(eq=False)
@@ -57,40 +60,15 @@ class Walk:
     simulated: float = 0.0  # time, verification included
 
 
-def estimates(
-    series: dict[str, list[Ratio]], lanes: list[int], autoregressive: bool, tail: float
-) -> dict[int, dict[str, tuple[float, float, float]]]:
-    """Each lane's means and bounds. A ratio is linearised, so that its one series can be fitted."""
-    found: dict[int, dict[str, tuple[float, float, float]]] = {lane: {} for lane in lanes}
-    for name, ratios in series.items():
-        by_length: dict[int, dict[int, np.ndarray]] = {}
-        for lane in lanes:
-            top, bottom = ratios[lane]
-            with np.errstate(all="ignore"):
-                mean = float(top.sum() / bottom.sum())
-            found[lane][name] = np.inf if np.isnan(mean) else mean, -np.inf, np.inf
-            if len(top) >= 2 and np.isfinite(mean):
-                by_length.setdefault(len(top), {})[lane] = mean + (top - mean * bottom) / bottom.mean()
-        for rows in by_length.values():
-            fit = ar_estimate(list(rows.values()), max_order=20 * autoregressive, confidence=1 - 2 * tail)
-            for lane, mean, low, high in zip(rows, fit.mean, fit.low, fit.high, strict=True):
-                found[lane][name] = float(mean), float(low), float(high)
-    return found
-
-
 class Searches:
     """Independent searches that advance together, one lane each."""
 
     def __init__(
         self, rules: Rules, start: np.ndarray, count: int, systems: Callable[[Designs, int], Systems], seed: int
     ) -> None:
-        self.rules, self.make, self.rngs = (
-            rules,
-            systems,
-            [np.random.default_rng([seed, lane]) for lane in range(count)],
-        )
+        self.rules, self.rngs = rules, [np.random.default_rng([seed, lane]) for lane in range(count)]
         self.walks = [Walk(start.copy(), rules.interval, rules.spread) for _ in range(count)]
-        self.systems, self.fresh = systems(self.designs(self.walks), 0), itertools.count(2)
+        self.systems = systems(self.designs(self.walks), 0)
         self.candidates: dict[Walk, None] = {}  # those that have settled, in that order
 
     def designs(self, walks: list[Walk]) -> Designs:
@@ -100,15 +78,10 @@ class Searches:
         found = np.array([evaluate(target.excess, {**design, **measures}) for target in self.rules.targets], float)
         return np.where(np.isnan(found), np.inf, found)
 
-    def worst_excess(self, design: Mapping[str, Any], bounds: Mapping[str, tuple[float, ...]]) -> np.ndarray:
-        """Of each target, over the corners of its measures' intervals."""
-        worst = []
-        for target in self.rules.targets:
-            corners = np.transpose(list(itertools.product(*(bounds[name] for name in target.measures))))
-            worst.append(
-                np.max(evaluate(target.excess, {**design, **dict(zip(target.measures, corners, strict=True))}))
-            )
-        return np.where(np.isnan(worst), np.inf, worst)
+    def margins(self, design: Designs, estimates: Mapping[str, Estimate]) -> np.ndarray:
+        """How far above its estimate each target's excess may be."""
+        seen = Observation.of_intervals(design, estimates, np.ones(1, bool))
+        return np.array([seen.quantity(excess_of(target), target.measures).above[0] for target in self.rules.targets])
 
     def advance(self, most: float = np.inf) -> None:
         """One interval of every search that is still going, and has had fewer than `most`."""
@@ -116,11 +89,15 @@ class Searches:
         live = {walk for walk in self.walks if walk.status == "searching" and len(walk.path) < most}
         durations = np.array([walk.interval * (walk in live and walk not in self.candidates) for walk in self.walks])
         going = np.flatnonzero(durations).tolist()
-        for lane, found in estimates(
-            self.systems.advance(designs, durations), going, rules.autoregressive, 0.025
-        ).items():
+        series = self.systems.advance(designs, durations)
+        estimates = {
+            name: series_estimates([ratios[lane] for lane in going], rules.autoregressive, _TAIL)
+            for name, ratios in series.items()
+        }
+        for row, lane in enumerate(going):
             walk, design = self.walks[lane], designs[lane]
-            means = {name: value[0] for name, value in found.items()}
+            found = {name: estimate[row : row + 1] for name, estimate in estimates.items()}
+            means = {name: float(estimate) for name, estimate in found.items()}
             excess = self.excess(design, means)
             walk.simulated += walk.interval
             walk.path.append(
@@ -149,9 +126,7 @@ class Searches:
             elif rules.verify and len(walk.recent) >= 10 * rules.window:
                 self.lengthen(walk)
             # A design that only just meets a target would take very long to verify, so aim a little inside.
-            margin = (
-                (self.worst_excess(design, found) - excess) / 6 if rules.verify and np.isfinite(excess).all() else 0
-            )
+            margin = _AIM * self.margins(designs[lane : lane + 1], found) if rules.verify else 0
             aimed = excess + np.where(np.isfinite(margin), margin, 0)
             self.move(walk, self.votes(walk, design, means, excess, aimed > 0, self.rngs[lane]))
         # A verification takes as long for one search as for many, so settled ones wait for company.
@@ -232,24 +207,14 @@ class Searches:
         walk.last_move = np.sign(walk.point - before)
 
     def verify(self, walks: list[Walk]) -> None:
-        """Step 4: a fresh run, made longer until the targets clearly hold. If they do not, the search goes on."""
-        designs = self.designs(walks)
-        systems, lengths = self.make(designs, next(self.fresh)), np.array([walk.interval for walk in walks])
-        systems.advance(designs, 2 * lengths)
-        spent, open_ = 2 * lengths, np.ones(len(walks), bool)
-        for look in (look for look in range(_CHECKS) if open_.any()):
-            durations = lengths * _FIRST_CHECK * 4**look * open_
-            series, spent = systems.advance(designs, durations), spent + durations
-            for lane in np.flatnonzero(open_).tolist():
-                tail = float(spend(1 - self.rules.confidence, walks[lane].attempts)) / _CHECKS
-                bounds = estimates(series, [lane], True, tail)[lane]
-                if (self.worst_excess(designs[lane], bounds) <= 0).all():
-                    walks[lane].status = "verified"
-                # A design that does not even look feasible is not worth a longer run.
-                likely = self.excess(designs[lane], {name: own[0] for name, own in bounds.items()})
-                open_[lane] = walks[lane].status != "verified" and (likely <= 0).all()
-        for walk, time in zip(walks, spent, strict=True):
+        """Step 4. If a design is not shown to meet the targets, its search goes on."""
+        earlier, intervals = np.array([w.attempts for w in walks]), np.array([w.interval for w in walks])
+        met, spent = self.rules.verifier(
+            self.designs(walks), Attempt(spend(self.rules.risk, earlier), earlier, intervals)
+        )
+        for walk, verified, time in zip(walks, met, spent, strict=True):
             walk.simulated, walk.attempts = walk.simulated + float(time), walk.attempts + 1
+            walk.status = "verified" if verified else walk.status
             walk.path[-1]["verified"] = walk.status == "verified"
             if walk.status != "verified":
                 self.lengthen(walk)

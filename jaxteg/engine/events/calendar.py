@@ -167,7 +167,7 @@ class _Stepper:
 
     def hindered(self, busy: Any, servers: Any, started: Any, firings: Any) -> Any:
         """What an activity lacks apart from tokens."""
-        return 2 * (busy >= servers).astype(jnp.int32) + 2 * (started >= firings).astype(jnp.int32) * self.plan.finite
+        return 2 * (busy >= servers).astype(jnp.int32) + 2 * (started >= firings).astype(jnp.int32) * self.plan.traced
 
     def sifted(self, agenda: Agenda) -> tuple[Agenda, Any]:
         """Only those that can start stay ready. Also their least key."""

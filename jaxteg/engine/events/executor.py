@@ -15,7 +15,7 @@ import numpy as np
 from jaxteg.engine.events import calendar
 from jaxteg.engine.events.lane_draws import ticket_for
 from jaxteg.engine.events.step import Lanes, Net, Plan, State, levels, step
-from jaxteg.engine.events.tables import Arcs, Layout
+from jaxteg.engine.events.tables import UNLIMITED, Arcs, Layout
 from jaxteg.engine.maxplus.rings import repeat
 from jaxteg.engine.random.draws import unworn
 from jaxteg.engine.runtime.compilation import many_kernels, one_kernel, tuned_jit
@@ -29,6 +29,7 @@ _TIMELESS_FIRINGS = 20_000  # at one instant, beside twenty for each token in th
 _SILENT_FIRINGS = 2_000_000  # without one of the output
 _LARGEST_MARKING = 2**30
 _SLOT_CELLS = 2**24
+JUST_AFTER = 1e-6  # of a period, so that rounding cannot move what happens at its end into the next
 
 _lock = threading.Lock()
 _levels = tuned_jit(levels, static_argnums=(0,))
@@ -59,7 +60,9 @@ def first_state(layout: Layout, net: Net, lanes: Lanes, marking: np.ndarray, lik
     tickets, wear = (
         jax.device_get(_first_draws(net, lanes, not layout.finite)) if like is None else (like.ticket, like.wear)
     )
-    started = per_activity if like is None else like.started - like.busy
+    started = per_activity
+    if like is not None:  # but a trace begins again
+        started = np.where(np.asarray(net.firings)[:, None] < UNLIMITED, 0, like.started - like.busy)
     return State(
         marking=marking,
         busy=per_activity.astype(np.int16),
@@ -145,6 +148,24 @@ class Driver:
         if ended is None:
             self.stuck |= ~state.unsettled & (state.cycles < lanes.target) & (state.due.min(0) == np.inf)
         return state
+
+    def to_period_end(self, state: State, periods: np.ndarray) -> State:
+        """Go on to just after the next multiple of each lane's period. Lanes with a period of 0 stay as they are."""
+        going = (periods > 0) & ~self.stuck & ~self.silent
+        if not going.any():
+            return state
+        ends = (np.ceil(state.now / np.where(going, periods, 1) - 2 * JUST_AFTER) + JUST_AFTER) * periods
+        state = self.run(state, np.where(going, UNLIMITED, 0), ends)
+        return self.closed(state, np.where(going, np.maximum(ends, state.now), state.now))
+
+    def with_deadlocks_of(self, twin: Driver, state: State, copy: State) -> State:
+        """A copy of a run is a replication too: where it alone got stuck, it takes the run's place."""
+        taken = twin.stuck & ~self.stuck
+        if not taken.any():
+            return state
+        self.stuck |= taken
+        slots = max(0 if one.pool is None else one.pool.shape[1] for one in (state, copy))
+        return jax.tree.map(lambda *own: np.where(taken, *own), with_slots(copy, slots), with_slots(state, slots))
 
     def closed(self, state: State, end: np.ndarray) -> State:
         """The state with its clock moved on to `end`, before which nothing more happens."""

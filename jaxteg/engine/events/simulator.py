@@ -12,28 +12,30 @@ import jax
 import numpy as np
 
 from jaxteg.analysis.aggregation import net_of
-from jaxteg.analysis.bounds import cycle_time_floors
+from jaxteg.analysis.bounds import cycle_time_floors, exact_cycle_times
 from jaxteg.analysis.event_graph import event_graph, structural_obstacle
 from jaxteg.analysis.event_net import check_sources
-from jaxteg.analysis.growth import bridges, provably_growing
 from jaxteg.analysis.liveness import describe_deadlock, firing_orders
-from jaxteg.engine.events.executor import Driver, first_state, with_slots
+from jaxteg.engine.events.executor import JUST_AFTER, Driver, first_state, with_slots
 from jaxteg.engine.events.finite import finite_run
-from jaxteg.engine.events.readings import Gauges, Reading
+from jaxteg.engine.events.readings import Gauges
 from jaxteg.engine.events.step import Lanes, State
+from jaxteg.engine.events.tables import UNLIMITED
 from jaxteg.engine.interface import RunOptions, Setup, Totals
 from jaxteg.engine.maxplus.schedule import parse_schedule, power_of_two
 from jaxteg.engine.random.streams import seed_key
 from jaxteg.model.errors import listing
 from jaxteg.model.space.designs import Designs
+from jaxteg.stats.memory import Memory, compare_with_copy
 
 LANES = 128
 _SMALLEST_BLOCK = 16
+_SHORTEST_GROWTH, _LEAST_GROWTH = 1024, 64  # cycles and tokens, before a place is seen to grow
 _WIDE_CELLS = 2**24  # lanes x (counters + activities)
 
 
 class EventSimulator:
-    name = "event"
+    name, speed = "event", 2e7
 
     def __init__(self, setup: Setup) -> None:
         self.setup, model = setup, setup.model
@@ -64,16 +66,15 @@ class EventSimulator:
     def finish(self, designs: Designs, options: RunOptions, cycles: int | None) -> Totals:
         return EventRun(self, designs, options).finish(cycles)
 
-    def least_warmup(self, designs: Designs) -> np.ndarray:
-        return np.maximum(2 * self.layout.marking(designs).sum(0, dtype=np.int64), 128)
-
     def floors(self, designs: Designs) -> np.ndarray:
         return (
             np.zeros(len(designs)) if self.graph is None or self.is_finite else cycle_time_floors(self.graph, designs)
         )
 
     def exact(self, designs: Designs, estimates: np.ndarray) -> np.ndarray:
-        return np.full(len(designs), np.nan)
+        if self.graph is None or self.is_finite:
+            return np.full(len(designs), np.nan)
+        return exact_cycle_times(self.graph, designs, estimates)
 
     def numbers_per_design(self, designs: Designs, segments: int, keep: bool) -> int:
         state = self.layout.counters + 5 * self.layout.activities + 8 * len(self.layout.pooled)
@@ -143,15 +144,13 @@ class EventRun:
         )
 
     def _each_block(self, work: Callable[[Driver, State, np.ndarray, np.ndarray], Any]) -> Any:
-        """Run `work` on every block, and join the arrays that it returns along the lanes."""
+        """Run `work` on every block, with each lane's design, and join the arrays that it returns along the lanes."""
         done: list[tuple[np.ndarray, Any]] = []
 
         def task(block: tuple[np.ndarray, int], device: Any, check: Callable[[], None]) -> None:
             driver, state, marking = self.driver(*block, check)
-            unit = self.timing[0][
-                np.pad(block[0], (0, block[1] - len(block[0])), mode="edge") // self.options.replications
-            ]
-            done.append((block[0], _lanes_of(work(driver, state, marking, unit), slice(len(block[0])))))
+            rows = np.pad(block[0], (0, block[1] - len(block[0])), mode="edge") // self.options.replications
+            done.append((block[0], _lanes_of(work(driver, state, marking, rows), slice(len(block[0])))))
 
         self.simulator.setup.hardware.run(task, self._blocks())
         slots = max(found[0].pool.shape[1] if found[0].pool is not None else 0 for _, found in done)
@@ -160,45 +159,51 @@ class EventRun:
         return jax.tree.map(lambda *leaves: np.concatenate(leaves, -1)[..., order], *parts)
 
     def advance(self, segments: Sequence[int], shadowed: int | None = None, keep: bool = True) -> Totals:
-        gauges, ends = self.simulator.gauges, self.position + np.cumsum(segments)
+        gauges, bounds = self.simulator.gauges, self.position + np.cumsum([0, *segments])
+        # Growth is judged on the later half of the run, since a queue that will settle also grows at first.
+        late = min(int(np.searchsorted(bounds, bounds[-1] / 2)), len(segments) - 1)
 
-        def work(driver: Driver, state: State, marking: np.ndarray, unit: np.ndarray) -> Any:
-            readings, halves, first = [gauges.read(state, driver.arcs, unit)], [], state.marking
-            for index, (end, cycles) in enumerate(zip(ends, segments, strict=True)):
-                if index == shadowed:
-                    # The copy's own start is bound to show in its first half, so the second halves are compared.
-                    twin = replace(driver)
-                    copy = twin.run(first_state(driver.layout, driver.net, driver.lanes, marking, state), cycles // 2)
-                    state = driver.run(state, end - cycles + cycles // 2)
-                    middle = [gauges.read(one, driver.arcs, unit) for one in (state, copy)]
-                    copy, state = twin.run(copy, cycles), driver.run(state, end)
-                    halves = [
-                        gauges.read(one, driver.arcs, unit) - early
-                        for one, early in zip((state, copy), middle, strict=True)
-                    ]
-                    halves.append(state.marking - copy.marking)
-                state = driver.run(state, end)
+        def work(driver: Driver, state: State, marking: np.ndarray, rows: np.ndarray) -> Any:
+            unit, periods = self.timing[0][rows], self._clock_periods[rows] / self.timing[0][rows]
+            readings, compared, markings = [gauges.read(state, driver.arcs, unit)], [], [state.marking]
+            for index, cycles in enumerate(segments):
+                before, state = state, driver.to_period_end(driver.run(state, bounds[index + 1]), periods)
                 readings.append(gauges.read(state, driver.arcs, unit))
-            return state, readings, halves, state.marking - first, driver.stuck, driver.silent
+                markings = [state.marking] if index + 1 == late else markings
+                if index == shadowed:
+                    twin = replace(driver)
+                    span = np.where(periods > 0, state.now - before.now + JUST_AFTER * periods, np.inf)
+                    copy = first_state(driver.layout, driver.net, driver.lanes, marking, before)
+                    copy = twin.run(copy, np.where(periods > 0, UNLIMITED, cycles), span)
+                    compared = [np.vstack([one.marking - marking, one.busy]) for one in (before, state, copy)]
+                    state = driver.with_deadlocks_of(twin, state, copy)
+            return state, readings, compared, state.marking - markings[0], driver.stuck, driver.silent
 
-        state, readings, halves, grown, stuck, silent = self._each_block(work)
-        self.position, self.state = int(ends[-1]), state if keep else None
+        state, readings, compared, grown, stuck, silent = self._each_block(work)
+        self.position, self.state = int(bounds[-1]), state if keep else None
         spans = [self._by_design(later - earlier) for earlier, later in itertools.pairwise(readings)]
         ratios = [gauges.ratios(span, self.designs) for span in spans]
         tops, bottoms = ({name: np.stack([r[name][side] for r in ratios], 1) for name in ratios[0]} for side in (0, 1))
         totals = Totals({name: (tops[name], bottoms[name]) for name in tops})
-        totals.growing = self._growing(self._by_design(grown), sum(segments))
+        totals.growing = self._growing(
+            self._by_design(grown), self._by_design(state.marking), bounds[-1] - bounds[late]
+        )
         gauges.blank_growing(totals)
         totals.deadlocks = self._deadlocks(state, stuck, silent)
         if shadowed is not None:
-            own, copy, apart = self._by_design(halves)
-            totals.bias = self._bias(own, copy, apart, totals.growing, segments[shadowed])
+            totals.memory = self._memory(self._by_design(compared), totals.growing)
         return totals
+
+    @cached_property
+    def _clock_periods(self) -> np.ndarray:
+        theory = self.simulator.setup.theory
+        return theory.clock_periods(self.designs) if self.options.whole_periods else np.zeros(len(self.designs))
 
     def finish(self, cycles: int | None) -> Totals:
         simulator = self.simulator
 
-        def work(driver: Driver, state: State, marking: np.ndarray, unit: np.ndarray) -> Any:
+        def work(driver: Driver, state: State, marking: np.ndarray, rows: np.ndarray) -> Any:
+            unit = self.timing[0][rows]
             until = np.inf if simulator.setup.until is None else simulator.setup.until / unit
             state, reading, stuck = finite_run(
                 driver, state, simulator.gauges, unit, until, cycles, simulator.setup.model.runs_out
@@ -213,57 +218,29 @@ class EventRun:
     def _by_design(self, tree: Any) -> Any:
         return jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-1], len(self.designs), -1), tree)
 
-    def _bias(
-        self, own: Reading, copy: Reading, apart: np.ndarray, growing: dict[str, np.ndarray], cycles: int
-    ) -> dict[str, np.ndarray]:
-        """What the paired differences between a run and its fresh copy show beyond their noise."""
+    def _memory(self, states: list[np.ndarray], growing: dict[str, np.ndarray]) -> Memory:
+        """The state is the firings in progress, and the tokens that some transition waits for."""
+        net, layout = self.simulator.net, self.simulator.layout
+        counted = np.ones((layout.counters + layout.activities, len(self.designs), 1))
+        counted[: layout.counters] = 0
+        for c in {c for activity in net.activities for c in activity.needs}:
+            counted[c, :, 0] = np.logical_not(growing.get(net.counters[c].name, False))
+        return compare_with_copy(*((state * counted).swapaxes(0, 1) for state in states))
 
-        def beyond_noise(differences: np.ndarray) -> np.ndarray:
-            count = differences.shape[-1]
-            noise = (
-                2.5 * differences.std(-1) / np.sqrt(count - 1)
-                if count >= 8
-                else 0.1 * np.sqrt(cycles) * (abs(differences).max(-1) > 0)
-            )
-            return np.maximum(abs(differences.mean(-1)) - noise, 0)
-
-        model = self.simulator.setup.model
-        settling = [p for p, (name, place) in enumerate(model.places.items()) if place.targets]
-        steady = np.array(
-            [~growing.get(list(model.places)[p], np.zeros(len(self.designs), bool)) for p in settling], bool
-        )
-        # Tokens that have yet to settle in a place are parts that the rates have yet to gain or lose.
-        share = (beyond_noise(apart[settling]) * steady.reshape(len(settling), len(self.designs))).max(
-            0, initial=0
-        ) / cycles
-        bias, (mine, other) = {}, (self.simulator.gauges.ratios(one, self.designs) for one in (own, copy))
-        with np.errstate(all="ignore"):
-            for name, (top, bottom) in mine.items():
-                value, scale = top.sum(1, keepdims=True) / bottom.sum(1, keepdims=True), bottom.mean(1)
-                residual = (top - value * bottom) - (other[name][0] - value * other[name][1])
-                spread = (
-                    np.sqrt((top - value * bottom).var(1) + 1e-300)[:, None]
-                    if top.shape[1] >= 8
-                    else value * bottom / cycles
-                )
-                bias[name] = beyond_noise(residual / spread) * spread[:, 0] / scale + share * abs(value[:, 0])
-        return bias
-
-    def _growing(self, grown: np.ndarray, cycles: int) -> dict[str, np.ndarray]:
-        """By proof, or because a place gains tokens in every replication, far beyond a random walk."""
-        simulator, found = self.simulator, {}
-        for gain, (name, place) in zip(grown, simulator.setup.model.places.items(), strict=False):
-            if place.sources and place.targets and place.capacity is None and self.position >= 1024:
-                steadily = gain.mean(1) > 3 * gain.std(1) if gain.shape[1] >= 8 else gain.mean(1) > 8 * np.sqrt(cycles)
-                found[name] = steadily & (gain.mean(1) > simulator.least_warmup(self.designs) / 2 + cycles / 1000)
-        if (graph := simulator.graph) is not None:
-            proved = provably_growing(graph, graph.means(self.designs), graph.lags(self.designs))
-            for arc, flags in zip(bridges(graph), proved.T, strict=True):
-                found[graph.arcs[arc].name] = flags | found.get(graph.arcs[arc].name, False)
-        return found
+    def _growing(self, grown: np.ndarray, marking: np.ndarray, cycles: int) -> dict[str, np.ndarray]:
+        """By proof, or because a place has gained tokens in every replication, at an even pace and beyond chance."""
+        simulator, seen = self.simulator, {}
+        tokens = simulator.layout.marking(self.designs).sum(0)
+        for gain, held, (name, place) in zip(grown, marking, simulator.setup.model.places.items(), strict=False):
+            if place.sources and place.targets and place.capacity is None and self.position >= _SHORTEST_GROWTH:
+                noise = 3 * gain.std(1) if gain.shape[1] >= 8 else 8 * np.sqrt(cycles)
+                even_pace = 0.75 * held.mean(1) * cycles / self.position
+                seen[name] = gain.mean(1) > np.maximum(np.maximum(noise, even_pace), np.maximum(tokens, _LEAST_GROWTH))
+        return simulator.setup.theory.overloaded(self.designs, seen)
 
     def _deadlocks(self, state: State, stuck: np.ndarray, silent: np.ndarray) -> dict[int, str]:
         model, replications, found = self.simulator.setup.model, self.options.replications, {}
+        activities = self.simulator.net.activities
         for design in np.unique(np.flatnonzero(stuck | silent) // replications).tolist():
             lanes = design * replications + np.flatnonzero(self._by_design(stuck | silent)[design])
             first = lanes[state.now[lanes].argmin()]
@@ -276,11 +253,16 @@ class EventRun:
                 else f'"{model.output}" can never fire again'
             )
             what = what if stuck[first] else f'"{model.output}" has not fired in millions of firings of the others'
+            busy = (a.name for a, due in zip(activities, state.due[:, first], strict=False) if due < np.inf)
+            going = next((name for name in busy if name in model.transitions), None)
+            hint = f'. "{going}" runs on: if that is meant, set `output: {going}`' * bool(
+                going and model.guesses_output
+            )
             found[design] = (
                 f"in {len(lanes):,} of {replications:,} replications ({len(lanes) / replications:.0%}) {what}; "
                 f"the earliest by time {state.now[first] * self.timing[0][design]:.6g}, after "
                 f"{state.cycles[first]:,} cycles, "
-                f"with the marking {marking or 'empty'}"
+                f"with the marking {marking or 'empty'}{hint}"
             )
         return found
 

@@ -32,6 +32,7 @@ class Plan(NamedTuple):
     race: bool
     ranked: bool  # whether priorities differ
     finite: bool
+    traced: bool  # whether an activity may start only so often
     wide: bool
     serial: bool  # whether the calendar kernel takes the steps
     conditions: tuple[Expr, ...]  # on the marking, with counters' numbers as names
@@ -270,7 +271,7 @@ def start(plan: Plan, net: Net, lanes: Lanes, s: State) -> tuple[State, Any, Any
     s = s._replace(opening=_openings(plan, net, lanes, s))
     if plan.race:
         s = _cancelled(net, s)
-    enabled = jnp.where(s.started < net.firings[:, None], s.opening, 0) if plan.finite else s.opening
+    enabled = jnp.where(s.started < net.firings[:, None], s.opening, 0) if plan.traced else s.opening
     # Under `race` a start takes nothing, so the order of starts does not matter.
     rank, tickets = (None, None) if plan.race else (net.rank if plan.ranked else None, s.ticket)
     winner, tickets = _choose(lambda opening: opening > 0, enabled, rank, tickets)

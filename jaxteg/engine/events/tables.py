@@ -72,7 +72,8 @@ class Layout:
     @cached_property
     def plan(self) -> Plan:
         ranked = len({activity.priority for activity in self.net.activities}) > 1
-        return Plan(self.net.race, ranked, self.finite, self.wide, self.is_serial, self.conditions)
+        traced = any(activity.delay.firings is not None for activity in self.net.activities)
+        return Plan(self.net.race, ranked, self.finite, traced, self.wide, self.is_serial, self.conditions)
 
     @cached_property
     def is_serial(self) -> bool:

@@ -19,13 +19,14 @@ from jaxteg.model.errors import InputError
 from jaxteg.model.moments import moments
 from jaxteg.model.space.designs import Designs, row_labels
 from jaxteg.model.templates.inventory import DELAYS, NUMBERS
+from jaxteg.stats.memory import Memory
 
 _DESIGNS = 64  # per task
 _MOST_ORDERS = 256  # outstanding at once
 
 
 class InventorySimulator:
-    name = "inventory"
+    name, speed = "inventory", 5e7
 
     def __init__(self, setup: Setup) -> None:
         self.setup, self.model = setup, setup.model
@@ -58,15 +59,6 @@ class InventorySimulator:
     def finish(self, designs: Designs, options: RunOptions, cycles: int | None) -> Totals:
         period = columns([self.delays[-1].shift], designs)
         return self.start(designs, options).advance_to(np.minimum(self.setup.until or 0, (cycles or np.inf) * period))
-
-    def least_warmup(self, designs: Designs) -> np.ndarray:
-        """The stock starts afresh with each order, so several order cycles and lead times are enough."""
-        interval, size, lead, period = (moments(delay, designs.columns).mean for delay in self.delays)
-        own = {name: column[:, 0] for name, column in self.numbers(designs).items()}
-        span = own["S"] - own["s"] + abs(own["initial"] - own["S"])
-        return (
-            np.ceil(8 * (span * interval / np.maximum(size, 1e-300) + lead) / period).clip(32, 2**20).astype(np.int64)
-        )
 
     def floors(self, designs: Designs) -> np.ndarray:
         return np.zeros(len(designs))
@@ -159,7 +151,9 @@ class InventoryRun:
     def advance(self, segments: Sequence[int], shadowed: int | None = None, keep: bool = True) -> Totals:
         ends = self.position + np.cumsum(segments)
         totals = self.advance_to(ends * columns([self.simulator.delays[-1].shift], self.designs))
-        totals.bias, self.position = {name: np.zeros(len(self.designs)) for name in totals.ratios}, int(ends[-1])
+        self.position = int(ends[-1])
+        if shadowed is not None:  # the stock starts afresh with each order, so the floor from theory is enough
+            totals.memory = Memory(np.zeros(len(self.designs), bool), np.zeros(len(self.designs)))
         return totals
 
     def advance_to(self, times: np.ndarray) -> Totals:

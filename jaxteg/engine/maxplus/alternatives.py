@@ -14,7 +14,7 @@ from jaxteg.model.space.designs import Designs
 
 
 class AlternativesSimulator:
-    name = "maxplus"
+    name, speed = MaxPlusSimulator.name, MaxPlusSimulator.speed
 
     def __init__(self, setup: Setup) -> None:
         self.setup, self.is_random = setup, setup.model.is_random
@@ -63,9 +63,6 @@ class AlternativesSimulator:
         return self._complete(
             joined_totals([(rows, own.finish(designs[rows], options, cycles)) for own, rows in self._parts(designs)])
         )
-
-    def least_warmup(self, designs: Designs) -> np.ndarray:
-        return self._per_design(designs, lambda own, rows: own.least_warmup(designs[rows])).astype(np.int64)
 
     def floors(self, designs: Designs) -> np.ndarray:
         return self._per_design(designs, lambda own, rows: own.floors(designs[rows]))

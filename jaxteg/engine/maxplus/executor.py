@@ -33,7 +33,6 @@ class Readings(NamedTuple):
     stays: np.ndarray  # (designs, segments, places, …): the time that tokens spent there
     work: dict[int, np.ndarray]  # by shape, (segments, draw rows, …): the sums of the standard draws
     shadow_clocks: np.ndarray  # (designs, watched nodes, …), after the shadowed segment
-    shadow_stays: np.ndarray  # (designs, places, …)
 
 
 @dataclass
@@ -69,7 +68,6 @@ class Job:
             np.zeros((designs, count, places, lanes)),
             {shape: np.zeros((count, len(program.draw_rows), lanes)) for shape in shapes},
             np.zeros((shadows, watched, lanes)),
-            np.zeros((shadows, places, lanes)),
         )
         self.end = History.zeros(self.batch.depth, lanes, self.schedule.dtype) if self.keep else None
         self._samplers: dict[int, Any] = {}
@@ -123,7 +121,7 @@ class _Task:
             out.clocks[:, index + 1][here], out.stays[:, index][here] = offset + clocks, stays - stayed
             stayed = stays
             if shadow:
-                out.shadow_clocks[here], out.shadow_stays[here] = self.read(shadow[0], done)
+                out.shadow_clocks[here] = self.read(shadow[0], done)[0]
         if job.end is not None:
             job.end.offset[here] = (offset + self.per_design(state[1])[:, :1])[:, 0]
             for rows, buffer, index in self.addresses(job.end, done):

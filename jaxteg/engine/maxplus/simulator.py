@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxteg.analysis.bounds import cycle_time_floors, exact_cycle_times
 from jaxteg.analysis.event_graph import columns, event_graph
-from jaxteg.analysis.growth import bridges, provably_growing
+from jaxteg.analysis.growth import bridge_loads, bridges
 from jaxteg.analysis.liveness import describe_deadlock, firing_orders
 from jaxteg.engine.interface import Ratio, RunOptions, Setup, Totals
 from jaxteg.engine.maxplus.batch import Batch, Program
@@ -27,14 +27,14 @@ from jaxteg.model.expressions.tree import ONE, evaluate
 from jaxteg.model.measures import OF_PLACE, Measure
 from jaxteg.model.moments import moments
 from jaxteg.model.space.designs import Designs, describe
+from jaxteg.stats.memory import Memory, compare_with_copy
 
-_MET = 1e-3  # of the longest mean delay
 _BLOCK = 255  # firings per call of a finite run; with the one in progress they fill a ring exactly
 _CONTROLS = 12  # each costs a degree of freedom
 
 
 class MaxPlusSimulator:
-    name = "maxplus"
+    name, speed = "maxplus", 3e8
 
     def __init__(self, setup: Setup, one_of_many: bool = False) -> None:
         parse_schedule(setup.schedule)
@@ -86,11 +86,6 @@ class MaxPlusSimulator:
                 yield np.arange(run.position - _BLOCK, run.position)[:, None], times
 
         return finite_totals(self.setup, self.program.graph, designs, recording, options.replications, cycles)
-
-    def least_warmup(self, designs: Designs) -> np.ndarray:
-        """Twice the tokens: until they have all been used, the run has not met its own history."""
-        places = [a for a, arc in enumerate(self.net.arcs) if arc.role != "server" or arc.lag != ONE]
-        return 2 * self.net.lags(designs)[:, places].sum(1, dtype=np.int64)
 
     def floors(self, designs: Designs) -> np.ndarray:
         return np.zeros(len(designs)) if self.is_finite else cycle_time_floors(self.net, designs)
@@ -164,7 +159,7 @@ class MaxPlusRun:
             top, bottom = np.broadcast_arrays(top, bottom, readings.clocks[:, 1:, 0])[:2]
             totals.ratios[str(measure)] = top, bottom
         if shadowed is not None:
-            totals.bias = self._bias(totals, readings, shadowed, sum(segments[shadowed + 1 :]) / segments[shadowed])
+            totals.memory = self._memory(readings, totals.growing, shadowed, segments[shadowed])
         if self.options.controls:
             totals.controls = self._controls(readings, cycles)
         return totals
@@ -205,7 +200,7 @@ class MaxPlusRun:
         arcs = [graph.arcs[a] for a in bridges(graph)]
         if not arcs:
             return {}
-        growing = provably_growing(graph, graph.means(self.batch.designs), self.batch.lags)
+        growing = bridge_loads(graph, graph.means(self.batch.designs), self.batch.lags).growing
         elapsed = readings.clocks[:, -1] - readings.clocks[:, 0]
         if self.options.replications >= 8 and self.simulator.is_random and self.position >= 1024:
             for column, arc in enumerate(arcs):
@@ -213,32 +208,19 @@ class MaxPlusRun:
                 growing[:, column] |= behind.mean(1) > 3 * behind.std(1) + 2 * self.batch.lags.sum(1) + 10
         return {arc.name: growing[:, column] for column, arc in enumerate(arcs)}
 
-    def _bias(self, totals: Totals, readings: Readings, segment: int, later: float) -> dict[str, np.ndarray]:
-        """Two runs on the same draws differ only by a constant once they have forgotten their starts.
-
-        The spread of their differences over the nodes bounds how much time either can still gain on
-        the other, so that spread per cycle bounds the bias of every rate. If a share c of the replications have
-        met, the rest meet at that pace too, and the gain over a window `later` times as long is at most spread / c.
-        """
-        graph, watched = self.batch.program.graph, list(self.batch.program.watched)
-        ahead = readings.clocks[:, segment + 1] - readings.shadow_clocks
-        labels = graph.components[watched]
-        spread = np.max([np.ptp(ahead[:, labels == label], axis=1) for label in np.unique(labels)], 0)
-        for arc in (graph.arcs[a] for a in bridges(graph)):
-            gap = abs(ahead[:, watched.index(arc.target)] - ahead[:, watched.index(arc.source)])
-            spread += np.where(totals.growing[arc.name][:, None], 0.0, gap)
-        elapsed = np.maximum(self._elapsed(readings, graph.output)[:, segment].mean(1), 1e-300)
-        share = spread.mean(1) / elapsed / np.maximum(later * (spread < _MET).mean(1), 1)
-        bias = {}
-        with np.errstate(all="ignore"):
-            for measure in self.simulator.measures:
-                top, bottom = (part[:, segment].sum(1) for part in totals.ratios[str(measure)])
-                bias[str(measure)] = share * top / bottom
-                if measure.kind in OF_PLACE and measure.subject in graph.stays:
-                    place = list(graph.stays).index(measure.subject)
-                    own, other = (readings.stays[:, segment, place].sum(1), readings.shadow_stays[:, place].sum(1))
-                    bias[str(measure)] += abs(own - other) * (self.batch.unit if measure.kind == "wait" else 1) / bottom
-        return bias
+    def _memory(self, readings: Readings, growing: dict[str, np.ndarray], segment: int, cycles: int) -> Memory:
+        """The state is how far each watched clock is ahead of another that it is tied to, in cycles."""
+        graph, watched = self.batch.program.graph, self.batch.program.watched
+        labels, crossing = graph.components[list(watched)].tolist(), [graph.arcs[a] for a in bridges(graph)]
+        ahead = [*range(len(watched)), *(watched.index(arc.target) for arc in crossing)]
+        behind = [*map(labels.index, labels), *(watched.index(arc.source) for arc in crossing)]
+        counted = np.ones((len(self.batch), len(ahead)))
+        for column, arc in enumerate(crossing, len(watched)):
+            counted[:, column] = ~growing[arc.name]
+        pace = np.maximum(self._elapsed(readings, graph.output)[:, segment].mean(1) / cycles, 1e-150)
+        states = readings.clocks[:, segment], readings.clocks[:, segment + 1], readings.shadow_clocks
+        weights = (counted / pace[:, None])[..., None]
+        return compare_with_copy(*((clocks[:, ahead] - clocks[:, behind]) * weights for clocks in states))
 
     def _controls(self, readings: Readings, cycles: np.ndarray) -> np.ndarray:
         """By how much the first design's longest random delays exceeded their known means."""

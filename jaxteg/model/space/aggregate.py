@@ -151,12 +151,6 @@ class Aggregate(Model):
     def is_random(self) -> bool:
         return any(alternative.model.is_random for alternative in self.alternatives)
 
-    def rarity(self, designs: Designs) -> np.ndarray:
-        rarest = np.ones(len(designs))
-        for model, rows in self.parts(designs):
-            rarest[rows] = model.rarity(designs[rows])
-        return rarest
-
     def check(self, designs: Designs) -> None:
         parts = list(self.parts(designs))
         if sum(len(rows) for _, rows in parts) < len(designs):

@@ -1,0 +1,155 @@
+"""Whether a general net can reach a marking from which its output never fires again.
+
+A run may take longer to meet a deadlock than anyone simulates. So an integer programme over the state equation
+proposes the nearest such marking, and a search through the firing rules, guided by it, has to confirm it. The search
+takes any delay to be possible, and gives up after a set number of states, so finding nothing proves nothing.
+"""
+
+from __future__ import annotations
+
+import heapq
+import itertools
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+from jaxteg.analysis.event_net import EventNet, Numbers
+from jaxteg.analysis.linear_program import LinearProgram
+from jaxteg.model.expressions.tree import evaluate
+
+MOST_ACTIVITIES = 400
+_SECONDS, _NODES = 10, 200
+_SPARE_TOKENS = 1000  # that a place may hold beyond ten times those of the whole net
+_CHECKS, _CHECKS_PER_FIRING = 50_000, 20  # of an activity in a state; and more states for each firing proposed
+
+Counts = tuple[int, ...]
+
+
+class _Lack(NamedTuple):
+    """A reason for an activity not to start: a counter is below `tokens`, or for an inhibitor at least that."""
+
+    counter: int
+    tokens: int
+    inhibits: bool
+
+    def holds(self, marking: Counts) -> bool:
+        return (marking[self.counter] >= self.tokens) == self.inhibits
+
+
+class _Proposal(NamedTuple):
+    firings: Counts
+    stopped: list[int]
+    lacks: list[_Lack]
+
+
+def reachable_deadlock(net: EventNet, design: Mapping[str, float]) -> dict[str, int] | None:
+    """The marked places of such a marking, or None if none was found."""
+    if len(net.activities) > MOST_ACTIVITIES:
+        return None
+    rules = _Rules(net, design)
+    marking = (proposal := _propose(rules)) and _search(rules, proposal)
+    if marking is None:
+        return None
+    return {counter.name: n for counter, n in zip(net.counters, marking, strict=True) if n and counter.role == "place"}
+
+
+class _Rules:
+    """The firing rules without time: whatever takes no time comes first, and then any firing may be next to end."""
+
+    def __init__(self, net: EventNet, design: Mapping[str, float]) -> None:
+        self.net, self.numbers, self.initial = net, net.numbers(design), tuple(net.initial(design))
+        self.lacks = [_lacks(own) for own in self.numbers]
+        self.immediate = [activity.delay.is_zero for activity in net.activities]
+        self.priority = [float(evaluate(activity.priority, design)) for activity in net.activities]
+        self.servers = [float(evaluate(a.servers, design)) if a.servers else float("inf") for a in net.activities]
+
+    def moves(self, marking: Counts, busy: Counts) -> Iterator[tuple[Counts, Counts, int | None]]:
+        """Each next marking and firings in progress, with the activity that has started, if one has."""
+        enabled = [
+            a
+            for a, lacks in enumerate(self.lacks)
+            if busy[a] < self.servers[a] and not any(lack.holds(marking) for lack in lacks)
+        ]
+        if self.net.race:
+            for a in self._first([a for a in enabled if self.immediate[a]]) or enabled:
+                yield _changed(marking, self.numbers[a].gains), busy, a
+        elif enabled:
+            for a in self._first(enabled):
+                yield _changed(marking, self.numbers[a].at_start), _changed(busy, {a: 1}), a
+        else:
+            working = [a for a, count in enumerate(busy) if count]
+            for a in self._first([a for a in working if self.immediate[a]])[:1] or working:
+                yield _changed(marking, self.numbers[a].at_finish), _changed(busy, {a: -1}), None
+
+    def _first(self, activities: list[int]) -> list[int]:
+        highest = max((self.priority[a] for a in activities), default=0)
+        return [a for a in activities if self.priority[a] == highest]
+
+
+def _lacks(own: Numbers) -> list[_Lack]:
+    return [
+        _Lack(c, n, inhibits) for inhibits, part in ((False, own.needs), (True, own.below)) for c, n in part.items()
+    ]
+
+
+def _changed(counts: Counts, changes: Mapping[int, int]) -> Counts:
+    changed = list(counts)
+    for index, change in changes.items():
+        changed[index] += change
+    return tuple(changed)
+
+
+def _propose(rules: _Rules) -> _Proposal | None:
+    """The fewest firings after which the output is in a set whose members each lack what only members could give."""
+    program, count = LinearProgram(), len(rules.numbers)
+    most = (
+        10 * sum(rules.initial) + _SPARE_TOKENS + max((lack.tokens for own in rules.lacks for lack in own), default=0)
+    )
+    fired = [program.column("", whole=True) for _ in range(count)]
+    stopped = [program.column("", high=1, whole=True) for _ in range(count)]
+    marking = [program.column("", high=most) for _ in rules.initial]
+    program.cost = dict.fromkeys(fired, 1.0)
+    gains = [own.gains for own in rules.numbers]
+    for c, tokens in enumerate(rules.initial):
+        program.row("", [(marking[c], 1), *((a, -own[c]) for a, own in enumerate(gains) if c in own)], tokens, tokens)
+    chosen = {lack: program.column("", high=1, whole=True) for own in rules.lacks for lack in own}
+    for lack, column in chosen.items():
+        if lack.inhibits:
+            program.row("", [(marking[lack.counter], 1), (column, -lack.tokens)], low=0)
+        else:
+            program.row("", [(marking[lack.counter], 1), (column, most)], high=most + lack.tokens - 1)
+        for a, own in enumerate(gains):
+            if own.get(lack.counter, 0) * (-1 if lack.inhibits else 1) > 0:
+                program.row("", [(stopped[a], 1), (column, -1)], low=0)
+    for a, lacks in enumerate(rules.lacks):
+        if rules.servers[a]:
+            program.row("", [*((chosen[lack], 1.0) for lack in lacks), (stopped[a], -1)], low=0)
+    for a in rules.net.named(rules.net.output):
+        program.low[stopped[a]] = 1
+    values = program.solve(_SECONDS, mip_max_nodes=_NODES).values
+    if values is None:
+        return None
+    return _Proposal(
+        tuple(round(values[column]) for column in fired),
+        [a for a, column in enumerate(stopped) if values[column] > 0.5],
+        [lack for lack, column in chosen.items() if values[column] > 0.5],
+    )
+
+
+def _search(rules: _Rules, proposal: _Proposal) -> Counts | None:
+    """Best first, by how far the firings so far are from those proposed."""
+    idle, order = (0,) * len(rules.numbers), itertools.count()
+    waiting, reached = [(0, 0, rules.initial, idle, proposal.firings)], {(rules.initial, idle)}
+    for _ in range(_CHECKS // len(idle) + _CHECKS_PER_FIRING * sum(proposal.firings)):
+        if not waiting:
+            break
+        _, _, marking, busy, due = heapq.heappop(waiting)
+        moves = list(rules.moves(marking, busy))
+        trapped = all(lack.holds(marking) for lack in proposal.lacks) and not any(busy[a] for a in proposal.stopped)
+        if trapped or not moves:
+            return marking
+        for next_marking, next_busy, started in moves:
+            if (next_marking, next_busy) not in reached:
+                reached.add((next_marking, next_busy))
+                left = due if started is None else _changed(due, {started: -1})
+                heapq.heappush(waiting, (sum(map(abs, left)), -next(order), next_marking, next_busy, left))
+    return None

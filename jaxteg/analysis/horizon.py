@@ -1,0 +1,52 @@
+"""How long a run must be before it can have forgotten its start, as far as theory says."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, fields, replace
+
+import numpy as np
+
+# A queue near its limit behaves like reflected Brownian motion, which forgets at the rate
+# (1 - load)² / (2 (ca² + cs²)) for each arrival (Abate and Whitt 1987). This is two such spans.
+_RELAXATION = 4.0
+_LONGEST_OVERFLOW = 2**15  # cycles to wait for an overloaded queue to stop running empty
+
+
+@dataclass
+class Horizon:
+    """One entry for each design. Spans are in cycles unless they say otherwise."""
+
+    stock: np.ndarray  # until the initial tokens have all been used
+    rarity: np.ndarray  # between the rarest events that matter
+    slowest: np.ndarray  # the longest mean delay, clock period or trace, in the model's time
+    relaxation: np.ndarray  # until the busiest open queue has forgotten that it began empty
+    period: np.ndarray  # after which the net repeats itself; 1 if it does not
+    wander: np.ndarray  # ca² + cs² of a queue at a load of about 1, which never quite stops running empty
+    rising: dict[str, np.ndarray] = field(default_factory=dict)  # by place: a queue without bound that begins empty
+
+    @classmethod
+    def blank(cls, size: int) -> Horizon:
+        zeros = np.zeros((5, size))
+        return cls(zeros[0], zeros[1], zeros[2], zeros[3], np.ones(size, np.int64), zeros[4])
+
+    def __getitem__(self, rows: np.ndarray) -> Horizon:
+        spans = {part.name: getattr(self, part.name)[rows] for part in fields(self) if part.name != "rising"}
+        return replace(self, **spans, rising={place: flags[rows] for place, flags in self.rising.items()})
+
+    def put(self, rows: np.ndarray, other: Horizon) -> None:
+        for name in (part.name for part in fields(self) if part.name != "rising"):
+            getattr(self, name)[rows] = getattr(other, name)
+        for place, flags in other.rising.items():
+            self.rising.setdefault(place, np.zeros(len(self.stock), bool))[rows] = flags
+
+    def add_queue(
+        self, rows: np.ndarray | slice, load: np.ndarray, variability: np.ndarray, tokens: np.ndarray
+    ) -> None:
+        """`variability` is ca² + cs², times the cycles for each arrival. `tokens` are those that it starts with."""
+        with np.errstate(all="ignore"):
+            relaxation = np.where(variability > 0, _RELAXATION * variability / (1 - load) ** 2, 0)
+            draining = np.where(load < 1, tokens / (1 - load), 0)
+        critical = (load >= 1) & (relaxation > _LONGEST_OVERFLOW)
+        self.relaxation[rows] = np.maximum(self.relaxation[rows], np.where(critical, _LONGEST_OVERFLOW, relaxation))
+        self.relaxation[rows] = np.maximum(self.relaxation[rows], 2 * draining)
+        self.wander[rows] = np.maximum(self.wander[rows], np.where(critical, variability, 0))

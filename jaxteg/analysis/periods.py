@@ -1,0 +1,98 @@
+"""The periods of nets that repeat themselves. A window that cuts a period short is biased by its phase."""
+
+import math
+from collections.abc import Mapping
+from fractions import Fraction
+
+import numpy as np
+from scipy.sparse import coo_array, csgraph
+
+from jaxteg.analysis.cycle_ratio import limiting_ratios
+from jaxteg.analysis.event_graph import EventGraph
+from jaxteg.analysis.event_net import EventNet
+from jaxteg.analysis.flow import Flow
+from jaxteg.model.expressions.tree import ONE, evaluate
+from jaxteg.model.moments import moments
+from jaxteg.model.space.designs import Designs, row_labels
+
+LONGEST_PERIOD = 4096  # cycles; past it a window is not made to fit, and the warm-up has to outlast the phase
+_STEADY = 0.1  # the squared coefficient of variation below which a delay can keep time
+_FADES_WITHIN = 64  # cycles: a phase that is lost this soon does not outlast the shortest warm-up
+_MOST_ROUNDS = 64  # of the longest clock, in a period that all clocks share
+
+
+def circuit_periods(graph: EventGraph, designs: Designs) -> np.ndarray:
+    """In cycles, for each live design of an event graph.
+
+    The tokens on a critical circuit keep their spacing for as long as its delays vary little, so the output
+    repeats after that many firings.
+    """
+    means, variances = graph.means(designs), graph.variances(designs)
+    keeps_time = (variances < _STEADY * means**2) & (4 * means >= means.max(1, keepdims=True))
+    rows, periods = np.flatnonzero(keeps_time.any(1)), np.ones(len(designs), np.int64)
+    lags = graph.lags(designs[rows])
+    kinds = row_labels((*means[rows].T, *variances[rows].T, *lags.T), len(rows))
+    found = []
+    for row in np.unique(kinds, return_index=True)[1]:
+        period = 1
+        for ratio, circuit, _ in limiting_ratios(graph, means[rows[row]], lags[row]):
+            tokens, variance = int(lags[row, circuit].sum()), variances[rows[row], graph.targets[circuit]].sum()
+            if tokens * ratio**2 > _FADES_WITHIN * variance:
+                period = math.lcm(period, tokens)
+        found.append(period if period <= LONGEST_PERIOD else 1)
+    periods[rows] = np.array(found, np.int64)[kinds]
+    return periods
+
+
+def lot_period(flow: Flow, visits: np.ndarray) -> int:
+    """In cycles, for a general net: the fewest after which every lot is whole and every turn is taken."""
+    if flow.splits:
+        sizes = {abs(gain) for gains in flow.gains for gain in gains.values()}
+    else:
+        fractions = ((Fraction(visit).limit_denominator(LONGEST_PERIOD), visit) for visit in visits.tolist())
+        sizes = {near.denominator for near, visit in fractions if math.isclose(near, visit, rel_tol=1e-7)}
+    period = math.lcm(*sizes)
+    return period if period <= LONGEST_PERIOD else 1
+
+
+def clocks(net: EventNet) -> list[list[int]]:
+    """The circuits of constant delays that nothing else can hold up, such as shifts, and constant sources."""
+    activities = net.activities
+    changers: dict[int, set[int]] = {}
+    for a, activity in enumerate(activities):
+        for counter in (*activity.at_start, *activity.at_finish):
+            changers.setdefault(counter, set()).add(a)
+    links = [(b, a) for a, own in enumerate(activities) for c in (*own.needs, *own.below) for b in changers.get(c, ())]
+    ends = np.array(links, np.int32).reshape(-1, 2).T
+    graph = coo_array((np.ones(len(links)), ends), (len(activities),) * 2)
+    labels = csgraph.connected_components(graph, connection="strong")[1]
+    disturbed = set(labels[ends[1][labels[ends[0]] != labels[ends[1]]]].tolist())
+    found = []
+    for label in set(labels.tolist()) - disturbed:
+        members = np.flatnonzero(labels == label).tolist()
+        own = [activities[a] for a in members]
+        inputs = [counter for activity in own for counter in activity.needs]
+        simple = all(list(a.needs.values()) in ([], [ONE]) and not a.below and not a.delay.terms for a in own)
+        if simple and len(set(inputs)) == len(inputs):
+            found.append(members)
+    return found
+
+
+def clock_period(net: EventNet, circuits: list[list[int]], design: Mapping[str, float]) -> float:
+    """In the model's time: after how long the clocks are back where they began; 0 without any."""
+    initial, rounds = net.initial(design), []
+    for members in circuits:
+        own = [net.activities[a] for a in members]
+        inputs = [counter for activity in own for counter in activity.needs]
+        staffed = all(a.servers is None or evaluate(a.servers, design) > 0 for a in own)
+        if staffed and (not inputs or sum(initial[counter] for counter in inputs) == 1):
+            rounds.append(float(sum(moments(activity.delay, design).mean for activity in own)))
+    longest = max(rounds, default=0.0)
+    if not longest:
+        return 0.0
+    count = 1
+    for other in filter(None, rounds):
+        near = Fraction(longest / other).limit_denominator(_MOST_ROUNDS)
+        if math.isclose(near, longest / other, rel_tol=1e-12) and math.lcm(count, near.denominator) <= _MOST_ROUNDS:
+            count = math.lcm(count, near.denominator)
+    return count * longest

@@ -1,0 +1,246 @@
+"""What the structure of a model says about its runs, for each design: horizons, overloads, clocks and deadlocks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from jaxteg.analysis.deadlock import reachable_deadlock
+from jaxteg.analysis.event_graph import EventGraph, columns, event_graph, structural_obstacle
+from jaxteg.analysis.event_net import EventNet, event_net
+from jaxteg.analysis.flow import Flow, Queue
+from jaxteg.analysis.growth import bridge_loads, bridges
+from jaxteg.analysis.horizon import Horizon
+from jaxteg.analysis.periods import circuit_periods, clock_period, clocks, lot_period
+from jaxteg.analysis.rarity import delay_rarity, route_rarity, slowest_delay, switches_rarely
+from jaxteg.model.delays import Delay
+from jaxteg.model.expressions.tree import ONE, Expr
+from jaxteg.model.model import Model
+from jaxteg.model.moments import moments
+from jaxteg.model.space.designs import Designs, row_labels
+
+_ORDER_CYCLES = 4  # an inventory starts afresh with each order, so so many of them count as its stock
+_KEPT_DESIGNS = 2**16
+_CHECKED_DESIGNS = 32
+
+
+class Theory:
+    """Answers are kept, since methods ask again and again."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self._structures: dict[Model, _Structure] = {}
+
+    def _parts(self, designs: Designs) -> Iterator[tuple[_Structure, np.ndarray]]:
+        for model, rows in self.model.parts(designs):
+            if model not in self._structures:
+                kind = _Inventory if model.inventory else _Net if structural_obstacle(model) else _Graph
+                self._structures[model] = kind(model)
+            yield self._structures[model], rows
+
+    def horizon(self, designs: Designs, periodic: bool = True) -> Horizon:
+        """For live designs. Without `periodic`, which takes some work, the period may be left at 1."""
+        found = Horizon.blank(len(designs))
+        for structure, rows in self._parts(designs):
+            found.put(rows, structure.horizon(designs[rows], periodic))
+        return found
+
+    def overloaded(self, designs: Designs, growing: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """`growing`, which flags by place the designs in which it was seen to grow, with those in which it must."""
+        found = {place: flags.copy() for place, flags in growing.items()}
+        for structure, rows in self._parts(designs):
+            seen = {place: flags[rows] for place, flags in growing.items()}
+            for place, flags in structure.overloaded(designs[rows], seen).items():
+                found.setdefault(place, np.zeros(len(designs), bool))[rows] |= flags
+        return found
+
+    def deadlocks(self, designs: Designs) -> dict[int, dict[str, int]]:
+        """By row, a marking that chance can lead to and that stops the output. A large batch is only sampled."""
+        found: dict[int, dict[str, int]] = {}
+        checked = np.unique(np.linspace(0, len(designs) - 1, _CHECKED_DESIGNS).round().astype(int))[: len(designs)]
+        for structure, rows in self._parts(designs[checked]):
+            found |= {int(checked[rows[row]]): marking for row, marking in structure.deadlocks(designs[checked[rows]])}
+        return dict(sorted(found.items()))
+
+    def clock_periods(self, designs: Designs) -> np.ndarray:
+        """The time after which each design's shifts or timetable repeat; 0 if it has none."""
+        found = np.zeros(len(designs))
+        for structure, rows in self._parts(designs):
+            found[rows] = structure.clock_periods(designs[rows])
+        return found
+
+
+class _Structure:
+    def __init__(self, model: Model) -> None:
+        self.model = model
+
+    def horizon(self, designs: Designs, periodic: bool) -> Horizon:
+        raise NotImplementedError
+
+    def overloaded(self, designs: Designs, seen: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return {}
+
+    def deadlocks(self, designs: Designs) -> Iterator[tuple[int, dict[str, int]]]:
+        return iter(())
+
+    def clock_periods(self, designs: Designs) -> np.ndarray:
+        return np.zeros(len(designs))
+
+
+class _Inventory(_Structure):
+    def horizon(self, designs: Designs, periodic: bool) -> Horizon:
+        model, found = self.model, Horizon.blank(len(designs))
+        delays = [transition.delay for transition in model.transitions.values()]
+        interval, size, lead, review = _means(delays, designs).T
+        low, high, initial = columns((model.inventory[name] for name in ("s", "S", "initial")), designs).T
+        order_cycle = (high - low + abs(initial - high)) * interval / np.maximum(size, 1e-300) + lead
+        found.stock = (_ORDER_CYCLES * order_cycle / review).clip(max=2**19)
+        found.rarity = delay_rarity(delays, designs, np.ones(len(delays)))
+        return found
+
+
+class _Graph(_Structure):
+    @cached_property
+    def graph(self) -> EventGraph:
+        return event_graph(self.model)
+
+    def horizon(self, designs: Designs, periodic: bool) -> Horizon:
+        graph, found = self.graph, Horizon.blank(len(designs))
+        lags, means = graph.lags(designs), graph.means(designs)
+        found.stock = lags[:, [arc.role != "server" or arc.lag != ONE for arc in graph.arcs]].sum(1, dtype=float)
+        found.rarity = delay_rarity([node.delay for node in graph.nodes], designs, np.ones(len(graph.nodes)))
+        found.slowest = slowest_delay(means)
+        if periodic:
+            found.period = circuit_periods(graph, designs)
+        if crossing := bridges(graph):
+            loads, variances = bridge_loads(graph, means, lags), graph.variances(designs)
+            for column, a in enumerate(crossing):
+                arc, pace = graph.arcs[a], np.maximum(loads.pace[:, column], 1e-150)
+                sides = graph.upstream(arc.source), graph.components == graph.components[arc.target]
+                # Parallel servers vary no more than one as fast as all of them.
+                spread = variances / np.maximum(means, pace[:, None]) ** 2
+                variability = sum(spread[:, side].max(1) for side in sides)
+                found.add_queue(slice(None), loads.load[:, column], np.asarray(variability), lags[:, a])
+                found.rising[arc.name] = lags[:, a] == 0
+        return found
+
+    def overloaded(self, designs: Designs, seen: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        graph = self.graph
+        if not (crossing := bridges(graph)):
+            return {}
+        growing = bridge_loads(graph, graph.means(designs), graph.lags(designs)).growing
+        return {graph.arcs[arc].name: flags for arc, flags in zip(crossing, growing.T, strict=True)}
+
+
+@dataclass(frozen=True)
+class _Routing:
+    """What follows from a design's arcs and weights alone."""
+
+    visits: np.ndarray
+    period: int
+    open_places: frozenset[str]
+    switches: bool
+
+    @classmethod
+    def of(cls, flow: Flow) -> _Routing:
+        visits = flow.visits()
+        places = frozenset(counter.name for counter, own in zip(flow.net.counters, flow.unbounded, strict=True) if own)
+        return cls(visits, lot_period(flow, visits), places, switches_rarely(flow, visits))
+
+
+class _Net(_Structure):
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        self.net: EventNet = event_net(model)
+        self.clocks = clocks(self.net)
+        activities = self.net.activities
+        self.routing_inputs = [*self.net.amounts, *(e for a in activities for e in (a.weight, a.priority))]
+        self.timing_inputs = [e for a in activities for e in (*a.delay.expressions(), a.servers or ONE)]
+        self.timing_inputs += [*self.routing_inputs, *(counter.tokens for counter in self.net.counters)]
+        self.is_open = any(not activity.needs and not activity.below for activity in activities)
+        self._routings: dict[bytes, _Routing] = {}
+        self._deadlocks: dict[bytes, dict[str, int] | None] = {}
+        self._queues: dict[bytes, list[Queue]] = {}
+
+    def horizon(self, designs: Designs, periodic: bool) -> Horizon:
+        net, found = self.net, Horizon.blank(len(designs))
+        delays = [activity.delay for activity in net.activities]
+        means, tokens = _means(delays, designs), columns((counter.tokens for counter in net.counters), designs)
+        thresholds = columns((count for activity in net.activities for count in activity.below.values()), designs)
+        found.stock = tokens.sum(1) + thresholds.sum(1)
+        traces = (means * [delay.firings or 0 for delay in delays]).max(1)
+        found.slowest = np.max([slowest_delay(means), self.clock_periods(designs), traces], 0)
+        for key, rows in _kinds(self.routing_inputs, designs):
+            if key not in self._routings:
+                self._routings[key] = _Routing.of(Flow(net, designs[int(rows[0])]))
+            routing = self._routings[key]
+            found.period[rows] = routing.period
+            found.rarity[rows] = np.maximum(
+                route_rarity(routing.visits, routing.switches, means[rows]),
+                delay_rarity(delays, designs[rows], routing.visits),
+            )
+            for column, place in enumerate(self.model.places):
+                if place in routing.open_places:
+                    found.rising.setdefault(place, np.zeros(len(designs), bool))[rows] = tokens[rows, column] == 0
+        for rows, queue in self._each_queue(designs):
+            waiting = tokens[rows][:, [c.role == "place" and c.name in queue.places for c in net.counters]]
+            variability = np.array(queue.variability * queue.cycles_per_arrival)
+            found.add_queue(rows, np.array(queue.load), variability, waiting.sum(1))
+        return found
+
+    def _each_queue(self, designs: Designs) -> Iterator[tuple[np.ndarray, Queue]]:
+        for key, rows in _kinds(self.timing_inputs, designs) if self.is_open else ():
+            if len(self._queues) > _KEPT_DESIGNS:
+                self._queues.clear()
+            if key not in self._queues:
+                self._queues[key] = Flow(self.net, designs[int(rows[0])]).queues()
+            yield from ((rows, queue) for queue in self._queues[key])
+
+    def overloaded(self, designs: Designs, seen: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """A load counts on all arrivals getting through, so it proves nothing behind another queue that grows."""
+        heavy = [(rows, queue) for rows, queue in self._each_queue(designs) if queue.load > 1 - 1e-9]
+        throttled = {place: flags.copy() for place, flags in seen.items()}
+        for rows, queue in heavy:
+            for place in queue.places:
+                throttled.setdefault(place, np.zeros(len(designs), bool))[rows] = True
+        found: dict[str, np.ndarray] = {}
+        for rows, queue in heavy:
+            if len(queue.places) == 1 and (queue.load > 1 + 1e-9 or queue.is_random):
+                behind = np.any([throttled[place][rows] for place in queue.fed_by & throttled.keys()], 0)
+                found.setdefault(queue.places[0], np.zeros(len(designs), bool))[rows] |= ~behind
+        return found
+
+    def deadlocks(self, designs: Designs) -> Iterator[tuple[int, dict[str, int]]]:
+        inputs = [
+            *self.routing_inputs,
+            *(c.tokens for c in self.net.counters),
+            *(a.servers or ONE for a in self.net.activities),
+        ]
+        for key, rows in _kinds(inputs, designs):
+            if key not in self._deadlocks:
+                self._deadlocks[key] = reachable_deadlock(self.net, designs[int(rows[0])])
+            if (marking := self._deadlocks[key]) is not None:
+                yield from ((row, marking) for row in rows.tolist())
+
+    def clock_periods(self, designs: Designs) -> np.ndarray:
+        found = np.zeros(len(designs))
+        for _, rows in _kinds(self.timing_inputs, designs) if self.clocks else ():
+            found[rows] = clock_period(self.net, self.clocks, designs[int(rows[0])])
+        return found
+
+
+def _kinds(expressions: Iterable[Expr], designs: Designs) -> Iterator[tuple[bytes, np.ndarray]]:
+    """The rows that agree on all these expressions, with a key for their values."""
+    values = columns((expr for expr in dict.fromkeys(expressions) if not expr.is_number), designs)
+    labels = row_labels(values.T, len(designs))
+    ranked = np.argsort(labels, kind="stable")
+    for rows in np.split(ranked, np.flatnonzero(np.diff(labels[ranked])) + 1) if len(designs) else ():
+        yield values[rows[0]].tobytes(), rows
+
+
+def _means(delays: list[Delay], designs: Designs) -> np.ndarray:
+    """Shape (designs, delays)."""
+    return np.stack([np.broadcast_to(moments(delay, designs.columns).mean, len(designs)) for delay in delays], 1)

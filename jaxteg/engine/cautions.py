@@ -1,0 +1,55 @@
+"""The warnings that go beside a simulation's estimates."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxteg.engine.estimation import Effort, Estimates
+from jaxteg.engine.interface import Simulator
+from jaxteg.model.errors import listing
+from jaxteg.model.measures import OF_PLACE, Measure
+from jaxteg.model.space.designs import Designs, describe
+
+_LISTED_PLACES = 30
+
+
+def cautions(
+    simulator: Simulator, designs: Designs, effort: Effort, found: Estimates, deadlocks: dict[int, dict[str, int]]
+) -> Iterator[str]:
+    """`deadlocks` gives, by row, a marking that no replication reached but that would stop the output."""
+    model = simulator.setup.model
+
+    def among(flags: np.ndarray) -> str:
+        others = f" and {flags.sum() - 1:,} other designs" if flags.sum() > 1 else ""
+        return f" at {describe(designs[int(flags.argmax())])}{others}" if len(designs) > 1 else ""
+
+    yield from model.cautions(designs)
+    for name, flags in found.growing.items():
+        yield (
+            f'{model.places[name].where}: place "{name}" grows without limit{among(flags)}, so it has no steady '
+            "state: it is filled at least as fast as it is emptied. Give it a capacity, or slow what feeds it."
+        )
+    for kind, name in map(Measure.named, found.measures):
+        place = model.places[name] if kind in OF_PLACE else None
+        if place and place.sources and not place.targets and not simulator.is_finite:
+            yield f'{place.where}: place "{name}" has no way out, so {kind}({name}) has no steady state.'
+    if deadlocks:
+        marking = listing((f"{name}={n}" for name, n in next(iter(deadlocks.values())).items()), _LISTED_PLACES)
+        yield (
+            f"the net can deadlock{among(np.isin(np.arange(len(designs)), list(deadlocks)))}: chance can lead to the "
+            f'marking {marking or "with no tokens"}, from which "{model.output}" never fires again. No replication '
+            "got there, so the estimates hold only until that happens. Add room or tokens where they run out, or "
+            "have a part take all that it needs at once."
+        )
+    if found.unsettled.any():
+        yield (
+            f"the run still depends on its start after the longest warm-up{among(found.unsettled)}: the system "
+            "settles very slowly, or an event in it is very rare. The estimates may be biased. Set a longer warmup."
+        )
+    if found.imprecise.any() and (effort.seconds is None or effort.rtol is not None):
+        yield (
+            f"the run ended before every interval was as narrow as asked{among(found.imprecise)}. "
+            "The intervals shown hold; set more cycles or replications to narrow them."
+        )
+    if simulator.is_finite and effort.warmup and (short := (found.cycles == 0) & (found.replications > 0)).any():
+        yield f"the run ended within its warm-up{among(short)}, so nothing was measured. Set a shorter warmup."

@@ -1,0 +1,155 @@
+"""The one warm-up rule: when a measure has settled, and how far off it can be until then.
+
+Theory gives a floor: the initial tokens must have been used, the rarest events and the slowest delays must have
+come round, and the busiest queue must have had time to relax. Past that, a fresh copy of the run is started three
+quarters of the way through the warm-up, on the same draws. The start is forgotten when the two end alike.
+
+Some nets never forget, as when tokens keep their spacing for ever. But a rate can be off by no more than the pace at
+which run and copy have drawn apart, so it has also settled once that *drift* is a tenth of the precision wanted.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxteg.analysis.horizon import Horizon
+from jaxteg.engine.interface import Run, Simulator, Totals
+from jaxteg.model.measures import OF_OUTPUT, OF_PLACE, OF_TRANSITION, Measure
+from jaxteg.model.space.designs import Designs
+from jaxteg.stats.memory import is_steady
+
+SHORTEST = 64  # cycles
+SHADOWED = 2  # of the three `segments`, the one in which the copy runs
+RTOL = 0.001  # the precision wanted of a rate, unless a finer one is asked for
+PLACE_RTOL = 0.01  # queues vary far more than rates do
+
+_DRIFT_SHARE = 0.1  # of the precision, that the start may still take
+_ROUNDS_OF_STOCK, _ROUNDS_OF_RARITY, _ROUNDS_OF_SLOWEST = 2, 2, 4
+_LONGEST_SECONDS = 15  # at the kernel's nominal speed, for the replications that `simulate` runs
+_NOMINAL_REPLICATIONS = 128
+_LONGEST_RANGE = 2**17, 2**23
+_REACH = 4  # times the longest warm-up that a rare event is waited for
+_PATIENCE = 2**15  # cycles after which a cycle time that theory knows exactly is not waited for
+_LARGEST_STEP = 8  # towards a long relaxation time, so that a hopeless design shows it on the way
+
+
+@dataclass(frozen=True)
+class Settling:
+    """What a warm-up showed. Arrays have one entry for each design."""
+
+    settled: dict[str, np.ndarray]  # by measure
+    drift: np.ndarray  # the share by which a rate can still be off; 0 once the start is forgotten
+    past_floor: np.ndarray  # before it nothing can be said, not even the drift
+    next_warmup: np.ndarray  # the one to try if a measure has not settled; infinite if none would do
+
+    @property
+    def all_settled(self) -> np.ndarray:
+        return np.all(list(self.settled.values()), 0)
+
+
+def is_rate(measure: str) -> bool:
+    return Measure.named(measure).kind in (*OF_OUTPUT, *OF_TRANSITION)
+
+
+def drift_allowance(measure: str, drift: np.ndarray, value: np.ndarray, throughput: np.ndarray) -> np.ndarray:
+    """How far a rate can be off. The parts that the output gains or loses may all pass through a rare transition."""
+    scale = {"throughput": np.fmax(value, throughput), "utilization": 1.0}.get(Measure.named(measure).kind, value)
+    with np.errstate(invalid="ignore"):
+        return np.where(drift > 0, drift * scale, 0)
+
+
+def critical_drift(horizon: Horizon, cycles: int) -> np.ndarray:
+    """The share of a run that a station at a load of about 1 may have starved, as a random walk stays at zero."""
+    return np.sqrt(horizon.wander / cycles)
+
+
+def longest(simulator: Simulator) -> int:
+    """The warm-up at which the rule gives up, unless the floor is higher."""
+    cycles = _LONGEST_SECONDS * simulator.speed / _NOMINAL_REPLICATIONS / len(simulator.setup.model.transitions)
+    return int(np.clip(2 ** np.floor(np.log2(cycles)), *_LONGEST_RANGE))
+
+
+def horizon_of(simulator: Simulator, designs: Designs) -> Horizon:
+    # Without randomness the cycle time is known exactly, so only other measures need whole periods.
+    periodic = simulator.is_random or len(simulator.setup.measures) > len(OF_OUTPUT)
+    return simulator.setup.theory.horizon(designs, periodic)
+
+
+def reachable_rarity(simulator: Simulator, horizon: Horizon) -> np.ndarray:
+    """The cycles between the rarest events; 0 where they are too rare to wait for, so that nothing will settle."""
+    return np.where(_ROUNDS_OF_RARITY * horizon.rarity > _REACH * longest(simulator), 0, horizon.rarity)
+
+
+def floor(simulator: Simulator, horizon: Horizon) -> np.ndarray:
+    """The shortest warm-up that can settle anything, as far as is known before a run."""
+    rare = _ROUNDS_OF_RARITY * reachable_rarity(simulator, horizon)
+    return np.maximum(np.maximum(_ROUNDS_OF_STOCK * horizon.stock, rare), SHORTEST)
+
+
+def segments(warmup: int) -> list[int]:
+    """A warm-up, which must be a multiple of 4, as the segments that `settling` needs."""
+    return [warmup // 2, warmup // 4, warmup // 4]
+
+
+def whole_periods(cycles: float, period: int) -> int:
+    return int(np.ceil(cycles / period)) * period
+
+
+def settling(
+    simulator: Simulator, horizon: Horizon, totals: Totals, shadowed: int, warmup: int, rtol: float = RTOL
+) -> Settling:
+    """The verdict on a `warmup` whose last quarter is the `shadowed` segment of these `totals`."""
+    assert totals.memory is not None
+    time, cycles = (part[:, shadowed - 1 : shadowed + 1].sum((1, 2)) for part in totals.ratios["cycle_time"])
+    slow = _ROUNDS_OF_SLOWEST * horizon.slowest * cycles / np.maximum(time, 1e-300)
+    rare, most = np.maximum(_ROUNDS_OF_RARITY * horizon.rarity, slow), longest(simulator)
+    least = np.maximum(floor(simulator, horizon), rare)
+    stuck = np.isin(np.arange(len(least)), list(totals.deadlocks))
+    past_floor = warmup >= least
+    forgotten = past_floor & (warmup >= horizon.relaxation) & ~totals.memory.remains
+    drift = np.where(forgotten, 0, totals.memory.gap / (warmup - warmup // 4))
+    rates_settled = past_floor & (drift <= _DRIFT_SHARE * min(rtol, RTOL))
+
+    settled = {}
+    for name, (top, bottom) in totals.ratios.items():
+        own = rates_settled
+        if not is_rate(name):
+            with np.errstate(all="ignore"):
+                earlier, later = (top[:, s] / bottom[:, s].mean(1, keepdims=True) for s in (shadowed - 1, shadowed))
+                steady = rates_settled & (warmup >= horizon.relaxation) & is_steady(earlier, later, PLACE_RTOL)
+            measure = Measure.named(name)
+            grows = totals.growing.get(measure.subject, False) if measure.kind in OF_PLACE else False
+            own = forgotten | steady | (past_floor & grows)
+        settled[name] = own | stuck
+
+    wanted = np.maximum(2 * warmup, np.minimum(np.minimum(horizon.relaxation, most), _LARGEST_STEP * warmup))
+    # A run that has not reached its floor may have a false cycle time, so it is not given up at once.
+    out_of_reach = np.where(slow < rare, rare > _REACH * most, (rare > _REACH * most) & (warmup >= _PATIENCE))
+    hopeless = out_of_reach | (warmup >= np.maximum(most, 2 * least))
+    wanted = np.where(hopeless, np.inf, np.maximum(wanted, np.minimum(least, _LARGEST_STEP * warmup)))
+    return Settling(settled, drift, past_floor, wanted)
+
+
+def warmed(
+    simulator: Simulator, designs: Designs, horizon: Horizon, run: Run, rtol: float, trusts_theory: bool
+) -> Iterator[tuple[np.ndarray, Run, np.ndarray, np.ndarray]]:
+    """Double the warm-up of designs with one period until each has settled, or is given up.
+
+    Gives groups as they finish: their rows, their run, whether each is unsettled, and its drift. With
+    `trusts_theory`, a cycle time that is known exactly does not have to settle.
+    """
+    rows, lengths = np.arange(len(designs)), segments(whole_periods(SHORTEST, 4 * int(horizon.period[0])))
+    while len(rows):
+        totals = run.advance(lengths, shadowed=len(lengths) - 1)
+        found = settling(simulator, horizon[rows], totals, len(lengths) - 1, run.position, rtol)
+        if trusts_theory and run.position >= _PATIENCE:
+            time, cycles = (part.sum((1, 2)) for part in totals.ratios["cycle_time"])
+            known = ~np.isnan(simulator.exact(designs[rows], time / np.maximum(cycles, 1)))
+            found.settled.update({name: found.settled[name] | known for name in OF_OUTPUT})
+        done = found.all_settled | ((found.next_warmup == np.inf) & (run.position >= floor(simulator, horizon[rows])))
+        if done.any():
+            yield rows[done], run[np.flatnonzero(done)], ~found.all_settled[done], found.drift[done]
+        rows, run, lengths = rows[~done], run[np.flatnonzero(~done)], [run.position // 2] * 2

@@ -1,0 +1,71 @@
+"""Which transitions can fire for ever, in a net with a trace or with a place that nothing refills."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.sparse import coo_array, csr_array, eye_array, hstack, vstack
+
+from jaxteg.model.expressions.tree import evaluate
+from jaxteg.model.net import Place, Transition
+
+
+def has_supply(transitions: Mapping[str, Transition], places: Mapping[str, Place]) -> bool:
+    supplied = any(place.targets and not place.sources for place in places.values())
+    return supplied or any(transition.delay.firings is not None for transition in transitions.values())
+
+
+def lasting_transitions(
+    transitions: Mapping[str, Transition], places: Mapping[str, Place], design: Mapping[str, Any]
+) -> list[str]:
+    """Those in some pattern of firings that uses nothing up, and that chance cannot drain.
+
+    A rework loop is such a pattern, but its parts leave by the way out sooner or later. So a place is drained if one
+    of the transitions that it feeds would fire for ever, given tokens there, and cannot as things are.
+    """
+    index = {name: t for t, name in enumerate(transitions)}
+    gains = _gains(index, places, design)
+    allowed = np.array([transition.delay.firings is None for transition in transitions.values()])
+    while True:
+        lasting, before = _repetitive(gains, allowed), allowed.copy()
+        for row, place in enumerate(places.values()):
+            staying = [name for name, _ in place.targets if lasting[index[name]]]
+            leaving = [
+                index[name]
+                for name, _ in place.targets
+                if not lasting[index[name]]
+                and not any(_always_beats(transitions[s], transitions[name], design) for s in staying)
+            ]
+            if staying and leaving and _repetitive(gains[np.arange(gains.shape[0]) != row], before)[leaving].any():
+                allowed[[index[name] for name in staying]] = False
+        if (allowed == before).all():
+            return [name for name, lasts in zip(transitions, lasting, strict=True) if lasts]
+
+
+def _always_beats(first: Transition, second: Transition, design: Mapping[str, Any]) -> bool:
+    return first.delay.is_zero and bool(evaluate(first.priority, design) > evaluate(second.priority, design))
+
+
+def _gains(index: dict[str, int], places: Mapping[str, Place], design: Mapping[str, Any]) -> csr_array:
+    """What each transition adds to each place, and then to the room in those that have a capacity."""
+    entries = [
+        (row, index[name], sign * max(float(evaluate(weight, design)), 1.0))
+        for row, place in enumerate(places.values())
+        for sign, arcs in ((1, place.sources), (-1, place.targets))
+        for name, weight in arcs
+    ]
+    rows, columns, values = np.array(entries).reshape(-1, 3).T
+    tokens = coo_array((values, (rows.astype(int), columns.astype(int))), (len(places), len(index))).tocsr()
+    return vstack([tokens, -tokens[np.flatnonzero([place.capacity is not None for place in places.values()])]]).tocsr()
+
+
+def _repetitive(gains: csr_array, allowed: np.ndarray) -> np.ndarray:
+    """Which transitions have a rate above zero in some rates that leave no place emptier."""
+    from scipy.optimize import linprog
+
+    count = len(allowed)
+    # Each rate is split into a part up to 1, of which there is to be as much as possible, and the rest.
+    bounds = [(0, most if own else 0) for most in (1, None) for own in allowed]
+    both = hstack([eye_array(count)] * 2)
+    solved = linprog([-1] * count + [0] * count, -gains @ both, np.zeros(gains.shape[0]), bounds=bounds)
+    return solved.x[:count] > 0.5

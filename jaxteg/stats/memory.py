@@ -1,0 +1,62 @@
+"""Whether a set of replications still remembers where it was. Arrays end in an axis of replications."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+_TRACE = 0.1  # of a difference, or of a standard deviation, that may be left
+_FALSE_ALARM = 0.02  # the chance that noise alone is taken for memory, in each design
+_SAME = 1e-3  # cycles or tokens: states this close differ by rounding alone
+
+
+class Memory(NamedTuple):
+    """One entry for each design."""
+
+    remains: np.ndarray  # whether the start still shows, beyond noise
+    gap: np.ndarray  # the mean distance between a run and its fresh copy, in cycles or tokens
+
+
+def compare_with_copy(before: np.ndarray, after: np.ndarray, copy: np.ndarray) -> Memory:
+    """Compare a run with a copy that began afresh when the run was at `before`, and has had the same draws since.
+
+    Each state has shape (designs, coordinates, replications), and is counted from the initial one. The start is
+    forgotten when the copy ends where the run does on average, and when how far ahead a replication was no longer
+    says how far ahead of its copy it ends. The first catches a slow drift, and the second a slow random walk.
+    """
+    # A long line fills in all its buffers at once, too slowly to show in any one of them.
+    direction = np.sign(before.mean(2, keepdims=True))
+    before, after, copy = (np.hstack([own, (own * direction).sum(1, keepdims=True)]) for own in (before, after, copy))
+    gaps = after - copy
+    apart = abs(gaps).mean(2) > _SAME
+    noise = _noise_level(2 * apart.sum(1, keepdims=True))
+    remains = _is_shifted(gaps, after.std(2), noise) | _follows(gaps, before, noise)
+    return Memory((apart & remains).any(1), abs(gaps).max(1).mean(1))
+
+
+def is_steady(earlier: np.ndarray, later: np.ndarray, precision: float) -> np.ndarray:
+    """Whether a measure, of shape (designs, replications) in two spans, has no trend and no memory between them."""
+    change, scale = later - earlier, np.maximum(later.std(1), precision * abs(later.mean(1)))
+    varies, noise = later.std(1) > 1e-9 * abs(later.mean(1)), _noise_level(np.array(2))
+    return ~(_is_shifted(change, scale, noise) | (varies & _follows(later, earlier, noise)))
+
+
+def _noise_level(tests: np.ndarray) -> np.ndarray:
+    """The standard errors that noise stays within, in all of so many tests."""
+    return -special.ndtri(_FALSE_ALARM / 2 / np.maximum(tests, 1))
+
+
+def _is_shifted(differences: np.ndarray, scale: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    error = differences.std(-1) / np.sqrt(max(differences.shape[-1] - 1, 1))
+    return abs(differences.mean(-1)) - noise * error > _TRACE * scale
+
+
+def _follows(effect: np.ndarray, cause: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Whether the upper replications of `cause` keep more than a trace of their lead in `effect`.
+
+    Two groups are compared instead of fitting a line, so that one rare state cannot pass for a slope.
+    """
+    upper = cause > cause.mean(-1, keepdims=True)
+    weights = upper - upper.mean(-1, keepdims=True)
+    terms = weights * (effect - effect.mean(-1, keepdims=True))
+    return abs(terms.sum(-1)) - noise * np.sqrt((terms**2).sum(-1)) > _TRACE * (weights * cause).sum(-1)

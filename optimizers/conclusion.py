@@ -1,0 +1,182 @@
+"""From a search to its answer: the check of its picks, and the final estimate, which has the last word."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from jaxteg.engine.estimation import Effort
+from jaxteg.engine.simulation import Simulation, run_simulation
+from jaxteg.model.space.designs import Designs, as_points, describe
+from jaxteg.stats.intervals import Estimate
+from optimizers.driver import Search, search
+from optimizers.evidence.draws import FINAL_DRAWS, FIRST_CHECK
+from optimizers.evidence.feasibility import DRAWS_PER_TEST, MET, judge, sequential_test, spend
+from optimizers.evidence.observation import Observation
+from optimizers.method import Method
+from optimizers.problem import Overruling, Problem
+
+_CHECKED_PICKS = 200
+_MOST_OVERRULINGS = 4
+_BRIEF = Effort(cycles=2048, warmup=512)  # after an interruption
+_SIDE_RTOL = 0.01
+_FINAL_SECONDS = 3
+_BEYOND_DOUBT = 2.0  # times the width of the intervals: a contradiction by so much is not chance
+_GRID, _GRID_MEASURES, _CORNERS = 5, 5, 4096
+
+
+@dataclass
+class Conclusion:
+    """`final` estimates the picks that stand; None if there are none."""
+
+    search: Search
+    final: Simulation | None
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass
+class _Objection:
+    reason: str
+    overruling: Overruling
+    is_infeasible: bool
+
+
+def conclude(problem: Problem, method: Method, path: Path | None, effort: Effort) -> Conclusion:
+    """Search, and estimate the answer afresh. If that contradicts the search, it goes on or its claim is withdrawn."""
+    found = search(problem, method, path)
+    while (final := _estimated_picks(problem, found, effort)) is not None:
+        objection = _objection(problem, found, final)
+        can_go_on = found.status == "done" and len(problem.overruled) < _MOST_OVERRULINGS
+        if objection is None or found.outcome.for_one_sample or not can_go_on:
+            return last_word(problem, found, final)
+        found = search(problem, method, path, reopened=(found.state, objection.overruling))
+    return Conclusion(found, None)
+
+
+def last_word(problem: Problem, found: Search, final: Simulation) -> Conclusion:
+    """What is left of a search's claim beside its final estimate."""
+    if (objection := _objection(problem, found, final)) is None:
+        return Conclusion(_with_doubts(problem, found, final), final, final.warnings)
+    if found.outcome.for_one_sample:
+        return Conclusion(found, final, (*final.warnings, f"in the long run {objection.reason}."))
+    reason = f"The final estimate contradicts the search: {objection.reason}."
+    if objection.is_infeasible:
+        found.state.failure = f"{reason} No other design was shown to meet the constraints."
+        return Conclusion(found, None)
+    found.outcome = replace(found.outcome, guaranteed=False, statement=f"{reason} So there is no guarantee.")
+    return Conclusion(found, final, final.warnings)
+
+
+def final_estimate(
+    problem: Problem, designs: Designs, effort: Effort, interrupted: bool = False, fresh: int = FINAL_DRAWS
+) -> Simulation:
+    """On draws that the search never saw, since the winner's own are likely to be lucky."""
+    if interrupted and not problem.simulator.is_finite:
+        effort = _BRIEF
+    elif effort.rtol is None:
+        effort = replace(effort, side_rtol=_SIDE_RTOL, seconds=_FINAL_SECONDS)
+    problem.simulator.setup.meter.share = None
+    effort = replace(effort, confidence=problem.confidence, fresh=problem.draws(fresh))
+    return run_simulation(problem.simulator, designs, effort)
+
+
+def _estimated_picks(problem: Problem, found: Search, effort: Effort) -> Simulation | None:
+    picks = found.outcome.picks[:0]
+    try:
+        picks = _checked_picks(problem, found)
+        return final_estimate(problem, picks, effort, found.status == "interrupted") if len(picks) else None
+    except KeyboardInterrupt:
+        found.status = "interrupted"
+        return final_estimate(problem, picks, effort, interrupted=True) if len(picks) else None
+
+
+def _checked_picks(problem: Problem, found: Search) -> Designs:
+    """The most preferred pick that meets the constraints with the stated confidence; for a frontier, all."""
+    picks, problem = found.outcome.picks, replace(problem, budget=np.inf)
+    if problem.price is not None:
+        return picks
+    picks = picks[~problem.is_refuted(picks)]
+    if found.outcome.verified or not problem.constraints or found.status == "interrupted":
+        return picks[:1]
+    for row in range(min(len(picks), _CHECKED_PICKS)):
+        risk, draws = float(spend(problem.risk, row)), FIRST_CHECK + DRAWS_PER_TEST * row
+        if MET in sequential_test(problem, picks[row : row + 1], risk, draws).verdicts:
+            return picks[row : row + 1]
+    return picks[:0]
+
+
+def _observed(final: Simulation, widening: float = 1.0) -> Observation:
+    estimates = {}
+    for name, own in final.measures.items():
+        with np.errstate(invalid="ignore"):
+            low, high = (own.mean + widening * (end - own.mean) for end in (own.low, own.high))
+        estimates[name] = Estimate(own.mean, np.maximum(low, 0), high)
+    return Observation.of_intervals(final.designs, estimates, ~final.unsettled)
+
+
+def _objection(problem: Problem, found: Search, final: Simulation) -> _Objection | None:
+    if found.status == "interrupted":  # the estimate was too brief to overrule anything
+        return None
+    tail, seen, widened = 1 - problem.confidence, _observed(final), _observed(final, _BEYOND_DOUBT)
+
+    def objection(flags: np.ndarray, what: str, infeasible: bool, certain: bool) -> _Objection:
+        row = int(flags.argmax())
+        point = as_points(final.designs[row : row + 1])[0].tolist()
+        # A near miss may be chance, so the design is tested once more before it is ruled out.
+        refuted = infeasible and (certain or any(earlier["design"] == point for earlier in problem.overruled))
+        overruling = Overruling(design=point, refuted=bool(refuted), warmup=int(final.warmup[row]))
+        return _Objection(f"{describe(final.designs[row]) or 'the design'} {what}", overruling, infeasible)
+
+    if (stuck := final.status == "deadlock").any():
+        return objection(stuck, f"deadlocks: {final.reason(int(stuck.argmax()))}", True, True)
+    for constraint in problem.constraints:
+        if (missed := judge([constraint], seen, tail).missed).any():
+            certain = judge([constraint], widened, tail).missed[missed.argmax()]
+            return objection(missed, f'misses "{constraint.text}"', True, certain)
+    least = widened.quantity(problem.loss, problem.objective_measures).low(tail)
+    if (least == np.inf).any():
+        return objection(least == np.inf, "has no steady state for its objective", True, True)
+    ceiling = found.outcome.ceiling
+    if ceiling is not None and (worse := least > ceiling + (found.outcome.tolerance or 0) + 1e-9 * abs(ceiling)).any():
+        return objection(worse, "does worse than the search had found", False, False)
+    return None
+
+
+def _with_doubts(problem: Problem, found: Search, final: Simulation) -> Search:
+    """No guarantee stands beside an estimate that may not hold in the long run."""
+    doubt = None
+    if final.may_deadlock.any():
+        doubt = "That holds only until it deadlocks, which its structure allows, so there is no guarantee."
+    elif final.unsettled.any() and found.outcome.guaranteed and not _is_judged_exactly(problem, final):
+        doubt = "But its final estimate had not settled, so there is no guarantee."
+    if doubt is not None and doubt not in found.outcome.statement:
+        found.outcome = replace(found.outcome, guaranteed=False, statement=f"{found.outcome.statement} {doubt}")
+    return found
+
+
+def _is_judged_exactly(problem: Problem, final: Simulation) -> bool:
+    judged = [*problem.objective_measures, *(name for c in problem.constraints for name in c.measures)]
+    return all(np.allclose(final[name].low, final[name].high, rtol=1e-9, atol=0) for name in judged)
+
+
+def objective_estimate(problem: Problem, final: Simulation) -> Estimate:
+    """The objective of the one design in `final`, and its range over the intervals of its measures."""
+    names = list(
+        dict.fromkeys("cycle_time" if n == "throughput" else n for n in ("cycle_time", *problem.objective_measures))
+    )
+    if len(names) <= _GRID_MEASURES:
+        positions = np.array(list(itertools.product(np.linspace(-1, 1, _GRID), repeat=len(names))))
+    else:
+        positions = np.random.default_rng(0).choice([-1.0, 1.0], (_CORNERS, len(names)))
+    positions = np.vstack([np.zeros(len(names)), positions])
+    values = {name: np.full(len(positions), estimate.mean[0]) for name, estimate in final.measures.items()}
+    for name, position in zip(names, positions.T, strict=True):
+        estimate = final[name][0]
+        values[name] = np.interp(position, [-1, 0, 1], [estimate.low, estimate.mean, estimate.high])
+    with np.errstate(divide="ignore"):
+        values["throughput"] = 1 / values["cycle_time"]
+    objective = problem.sign * problem.loss(final.designs[np.zeros(len(positions), int)], values)
+    return Estimate(float(objective[0]), float(np.fmin.reduce(objective)), float(np.fmax.reduce(objective)))

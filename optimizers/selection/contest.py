@@ -1,0 +1,46 @@
+"""The state of a sequential selection."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from optimizers.method import State
+
+NO_LEADER = -1
+_FIRST_GROUP = 32
+_ROUNDING = 1e-12  # of the leader's loss
+
+
+@dataclass(kw_only=True)
+class Contest(State):
+    """Arrays have one entry per candidate, the most promising first. Designs are named by their position in them."""
+
+    rows: np.ndarray  # in the problem's designs
+    best_case: np.ndarray  # a lower bound on the loss, from theory
+    regret: np.ndarray  # minus infinity for a design that is shown to be infeasible
+    level: np.ndarray  # of the next run; past the longest for a design that is set aside
+    warm: np.ndarray  # the level of the next warm-up; likewise for one that would not settle
+    looks: np.ndarray
+    loss: np.ndarray  # the latest estimate
+    margin: np.ndarray  # its half-width
+    admitted: int  # how many of the candidates take part so far
+    tolerance: float | None
+    leader: int = NO_LEADER
+    ceiling: float | None = None  # an upper bound on the leader's loss
+    rounds: int = 0  # the runs so far, which names the draws of the next
+    duels: int = 0
+    group: int = _FIRST_GROUP  # the most designs in the next round
+
+    @property
+    def leaders(self) -> list[int]:
+        """The leader, or nothing before there is one."""
+        return [] if self.leader == NO_LEADER else [self.leader]
+
+    @property
+    def slack(self) -> float:
+        """The regret that is allowed."""
+        return (self.tolerance or 0) + _ROUNDING * abs(self.ceiling or 0)
+
+    def open_designs(self) -> np.ndarray:
+        """Those that may still be better than the leader by more than the tolerance."""
+        return np.flatnonzero(self.regret[: self.admitted] > self.slack)

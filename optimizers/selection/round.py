@@ -1,0 +1,230 @@
+"""One round of sequential selection. `sequential.py` gives the method and its terms."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from optimizers.evidence.feasibility import (
+    Verdicts,
+    is_cold,
+    judged,
+    levels_to_add,
+    looseness,
+    spend,
+    with_spare_warmup,
+)
+from optimizers.evidence.observation import Observation, Quantity
+from optimizers.evidence.observe import LONGEST_LEVEL, Length, cost_of, first_length, level_of, observe
+from optimizers.problem import Problem, require_defined
+from optimizers.selection.contest import Contest
+from optimizers.selection.tolerance import default_tolerance
+
+_DUEL_RISK = 0.2  # the share of the risk that goes to duels; the rest goes to looks
+_DUEL_STATEMENTS = 3  # on the challenger's feasibility, its lead and its own loss
+_LARGEST_GROUP = 4096
+_ROUND_CYCLES = 2**32  # over all designs and replications: some seconds, so that checkpoints stay frequent
+_SMALLEST_GROUP = 4  # that a round takes, however long its runs are
+_LARGE_GROUP = 16  # beside which a duel, at the cost of two designs, is cheap enough for any lead
+_SMALL_LEAD = 0.25  # of the tolerance: in a smaller group, a lead below it is not worth a duel
+_CLEAR_LEAD = 3  # standard errors, at which even a design that is no longer open gets its duel
+_DUEL_SHARE = 4  # a duel's run is as long as those of a quarter of its round together
+_PROBE_LEVELS = 3  # between a duel and its warm-up, past which the warm-up is first tried on a short run
+_LONGEST_ANCHOR = 17  # the level up to which a duel is made longer to rule out designs unsimulated
+_PATIENT_LEVEL = 20  # before it no design is set aside, since that costs the guarantee
+_SET_ASIDE = LONGEST_LEVEL + 1
+_UNGUIDED_SHORTFALL = 2.0  # without a leader or a constraint, nothing says how much longer a run must be
+_TINY = 1e-150
+
+
+class Look(NamedTuple):
+    """What one run showed. Arrays have an entry for each of the `group`, and then one for the leader if any."""
+
+    group: np.ndarray
+    length: Length
+    seen: Observation
+    tail: np.ndarray  # the risk of each statement
+    loss: Quantity
+    lead: Quantity | None  # over the leader
+    verdicts: Verdicts
+
+
+@dataclass
+class Round:
+    problem: Problem
+    state: Contest
+
+    def play(self, waiting: np.ndarray) -> None:
+        group, length = self.choose_group(waiting)
+        if not len(group):
+            self.state.out_of_budget = True
+            return
+        look = self.look_at(group, length, self.look_risks(group))
+        self.fix_tolerance(look)
+        self.tighten_regrets(look)
+        self.plan_next_looks(look)
+        if (challenger := self.choose_challenger(look)) is not None:
+            self.duel(challenger, look)
+        self.note_progress()
+
+    def choose_group(self, waiting: np.ndarray) -> tuple[np.ndarray, Length]:
+        """The open designs with the shortest runs, as many as a round and the budget allow."""
+        problem, state = self.problem, self.state
+        group = waiting[state.level[waiting] == state.level[waiting].min()][: state.group]
+        least = self.least_length([*group, *state.leaders])
+        length = Length(max(least.level, int(state.level[group[0]])), max(least.warm, int(state.warm[group].max())))
+        length = with_spare_warmup(length)
+        cost = cost_of(problem, length)
+        affordable = min(problem.remaining // cost - len(state.leaders), max(_ROUND_CYCLES // cost, _SMALLEST_GROUP))
+        return group[: max(int(affordable), 0)], length
+
+    def look_risks(self, group: np.ndarray) -> np.ndarray:
+        """A look makes a statement on the design's lead, and one on each constraint."""
+        risk = self.problem.risk * (1 - _DUEL_RISK) / (1 + len(self.problem.constraints))
+        return spend(risk, self.state.looks[[*group, *self.state.leaders]])
+
+    def look_at(self, group: np.ndarray, length: Length, tail: np.ndarray) -> Look:
+        """Run the group and the leader on fresh common draws."""
+        problem, state = self.problem, self.state
+        members = np.array([*group, *state.leaders])
+        seen = observe(problem, problem.designs[state.rows[members]], length, problem.first_round + state.rounds)
+        state.rounds += 1
+        loss = seen.quantity(problem.loss, problem.objective_measures)
+        require_defined(loss.value, seen.designs, problem.objective)
+        self.keep_estimates(members, loss)
+        lead = loss.lead_over(-1) if state.leaders else None
+        return Look(group, length, seen, tail, loss, lead, judged(problem, seen, tail))
+
+    def keep_estimates(self, members: np.ndarray, loss: Quantity) -> None:
+        """For the report. The leader also joins short rounds, which must not replace its sharp estimate."""
+        state, allowance = self.state, np.maximum(loss.above, loss.below)
+        margin = loss.noise((1 - self.problem.confidence) / 2) + np.where(allowance == np.inf, np.nan, allowance)
+        kept = (members != state.leader) | (margin <= 2 * state.margin[members])
+        state.loss[members[kept]], state.margin[members[kept]] = loss.value[kept], margin[kept]
+
+    def fix_tolerance(self, look: Look) -> None:
+        """The default follows from the first estimates. Along a frontier it grows with the throughput."""
+        problem, state = self.problem, self.state
+        if problem.tolerance is None and problem.objective_measures and (not state.tolerance or problem.price):
+            state.tolerance = max(state.tolerance or 0, default_tolerance(problem, look.seen, look.loss))
+
+    def tighten_regrets(self, look: Look) -> None:
+        state, group, own = self.state, look.group, slice(len(look.group))
+        if look.lead is not None:
+            regret = look.lead.high(look.tail)
+            if look.loss.above[-1] == np.inf and state.ceiling is not None:
+                # The leader has not settled in this run, but it had in the duel that gave its ceiling.
+                regret = state.ceiling - look.loss.low(look.tail)
+            state.regret[group] = np.fmin(state.regret[group], regret[own])
+        hopeless = look.verdicts.missed | (look.loss.low(look.tail) == np.inf)
+        state.regret[group[hopeless[own]]] = -np.inf
+
+    def plan_next_looks(self, look: Look) -> None:
+        """A longer warm-up where the start stands in the way, and a longer run where the noise does."""
+        problem, state, group, own = self.problem, self.state, look.group, slice(len(look.group))
+        shortfall, cold = self.obstacles(look)
+        # The lead's allowance may be the leader's own, and then it is the leader's warm-up that is too short.
+        wanted = np.where(look.loss.settled & ~look.verdicts.cold, look.seen.next_warmup[-1], look.seen.next_warmup)
+        warm = np.where(cold, level_of(wanted), state.warm[group].max())
+        noisy = ~cold | ((shortfall > 1) & (look.loss.above < np.inf))
+        level = np.maximum(look.length.level + np.where(noisy, levels_to_add(shortfall), 0), warm)
+        if look.length.level >= _PATIENT_LEVEL:
+            level[~look.verdicts.met & (looseness(problem, look.seen, look.tail) <= 1)] = _SET_ASIDE
+        state.level[group], state.warm[group] = level[own].clip(max=_SET_ASIDE), warm[own]
+        state.looks[group] += 1
+        state.group = min(2 * state.group, _LARGEST_GROUP)
+
+    def obstacles(self, look: Look) -> tuple[np.ndarray, np.ndarray]:
+        """The factor by which each design's noise is too large, and whether its warm-up is too short."""
+        tolerance, verdicts = self.state.tolerance or 0.0, look.verdicts
+        if look.lead is None:
+            shortfall = verdicts.shortfall if self.problem.constraints else np.full(len(look.tail), _UNGUIDED_SHORTFALL)
+            return shortfall, verdicts.cold | (~look.loss.settled & is_cold(look.loss, look.tail, tolerance))
+        # A design that seems to be ahead will get its duel, so it needs no more than half the tolerance.
+        room = np.maximum(tolerance - np.minimum(look.lead.value, tolerance / 2), _TINY)
+        with np.errstate(invalid="ignore"):
+            shortfall = np.fmax(verdicts.shortfall, look.lead.noise(look.tail) / room)
+        return shortfall, verdicts.cold | (~look.lead.settled & is_cold(look.lead, look.tail, room))
+
+    def choose_challenger(self, look: Look) -> int | None:
+        """The feasible design that is ahead by most, allowing for its start, if that is worth a duel."""
+        state, own, tolerance = self.state, slice(len(look.group)), self.state.tolerance or 0.0
+        with np.errstate(invalid="ignore"):
+            promise = -look.loss.value if look.lead is None else look.lead.value - look.lead.below
+        eligible = (look.verdicts.met & np.isfinite(look.loss.value + look.loss.above) & (promise > -np.inf))[own]
+        eligible &= state.warm[look.group] <= LONGEST_LEVEL
+        if not eligible.any():
+            return None
+        best = int(np.where(eligible, promise[own], -np.inf).argmax())
+        if look.lead is None:
+            return int(look.group[best])
+        doubt = look.lead.standard_error[best]
+        small_lead = 0 if len(look.group) >= _LARGE_GROUP else max(_SMALL_LEAD * tolerance, doubt)
+        may_be_best = state.regret[look.group[best]] > tolerance and promise[best] > small_lead
+        is_ahead = promise[best] > _CLEAR_LEAD * doubt + state.slack - tolerance
+        return int(look.group[best]) if may_be_best or is_ahead else None
+
+    def duel(self, challenger: int, look: Look) -> None:
+        """Run a challenger against the leader on draws of their own. It counts only if both have settled."""
+        problem, state = self.problem, self.state
+        members, risk = [challenger, *state.leaders], problem.risk * _DUEL_RISK / _DUEL_STATEMENTS
+        tail, level = np.full(len(members), spend(risk, state.duels)), self.duel_level(look)
+        rows = [int(np.flatnonzero(look.group == challenger)[0]), *[-1] * len(state.leaders)]
+        warm = look.length.warm
+        while warm <= LONGEST_LEVEL:
+            # Short runs find a warm-up that will do, so that the long one is seldom wasted.
+            cold = ~look.loss.settled[rows] | (look.verdicts.cold[rows] & (np.array(members) == challenger))
+            warm = int(level_of(look.seen.next_warmup[rows][cold].max())) if cold.any() else warm
+            is_final = not cold.any() or warm + _PROBE_LEVELS >= level
+            wanted = with_spare_warmup(Length(level if is_final else warm, warm))
+            if warm > LONGEST_LEVEL or (length := self.affordable(members, wanted)) is None:
+                break
+            look, rows = self.look_at(np.array([challenger]), length, tail), list(range(len(members)))
+            if is_final and look.loss.settled.all() and not look.verdicts.cold[0]:
+                state.duels += 1
+                if self.has_won(look):
+                    self.take_lead(challenger, look)
+                return
+            if length != wanted:
+                return
+        if warm > LONGEST_LEVEL:
+            state.level[challenger] = state.warm[challenger] = _SET_ASIDE
+
+    def duel_level(self, look: Look) -> int:
+        """A sharp bound on the leader rules designs out unsimulated, so it is worth more when there are many."""
+        state = self.state
+        unseen = ((state.looks == 0) & (state.regret > 0) & np.isfinite(state.best_case))[: state.admitted].sum()
+        level = look.length.level + int(np.log2(max(len(look.group) // _DUEL_SHARE, 1)))
+        return min(max(level, min(int(np.log2(unseen + 1)), _LONGEST_ANCHOR)), LONGEST_LEVEL)
+
+    def has_won(self, look: Look) -> bool:
+        is_ahead = look.lead is None or look.lead.value[0] > look.lead.below[0]
+        return bool(look.verdicts.met[0] and look.loss.value[0] < np.inf and is_ahead)
+
+    def take_lead(self, challenger: int, look: Look) -> None:
+        """Every regret passes to the new leader, raised by as much as it may in truth be behind the old one."""
+        state, ceiling = self.state, float(look.loss.high(look.tail)[0])
+        if look.lead is not None:
+            behind = -float(look.lead.low(look.tail)[0])
+            state.regret += behind
+            ceiling = ceiling if state.ceiling is None else min(ceiling, state.ceiling + behind)
+        state.regret = np.minimum(state.regret, ceiling - state.best_case)
+        state.leader, state.ceiling, state.regret[challenger] = challenger, ceiling, 0.0
+
+    def least_length(self, members: list[int]) -> Length:
+        return first_length(self.problem, self.problem.designs[self.state.rows[members]])
+
+    def affordable(self, members: list[int], length: Length) -> Length | None:
+        """`length`, or as much of it as the budget allows."""
+        least = self.least_length(members)
+        while len(members) * cost_of(self.problem, length) > self.problem.remaining:
+            if length.level <= least.level:
+                return None
+            length = Length(length.level - 1, max(length.warm - 1, least.warm))
+        return length
+
+    def note_progress(self) -> None:
+        state, meter = self.state, self.problem.simulator.setup.meter
+        remaining = len(state.open_designs())
+        state.history.append({"firings": meter.firings, "remaining": remaining + len(state.leaders)})
+        meter.share = 1 - np.log1p(remaining) / np.log1p(len(state.rows))
