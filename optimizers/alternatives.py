@@ -13,7 +13,7 @@ from jaxteg.engine.runtime.cluster import ClusterSimulator
 from jaxteg.model.measures import OF_PLACE, Measure
 from jaxteg.model.model import Alternative
 from jaxteg.model.space.batch import model_and_designs
-from optimizers.conclusion import Conclusion, conclude, final_estimate, last_word, objective_estimate
+from optimizers.conclusion import Conclusion, conclude, final_estimate, last_word, objective_estimate, unanswered
 from optimizers.evidence.draws import WINNER_DRAWS
 from optimizers.method import Method
 from optimizers.problem import Problem
@@ -40,7 +40,7 @@ def best_alternative(problem: Problem, method: Method, path: Path | None, effort
         settings=best.search.settings | {"budget": problem.budget},
     )
     if best.final is None:
-        return Conclusion(found, None)
+        return unanswered(problem, found)
     statement = f"Each of {len(results)} structures was searched alone, and this one came out best. "
     found.outcome = replace(found.outcome, guaranteed=False, statement=statement + found.outcome.statement)
     options = zip(problem.model.choices.items(), alternative.options, strict=True)

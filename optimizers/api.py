@@ -13,8 +13,9 @@ import numpy as np
 from jaxteg.engine.interface import ProgressCallback
 from jaxteg.engine.kernels import make_simulator
 from jaxteg.engine.runtime.cluster import on_cluster
-from jaxteg.engine.settings import real_setting
+from jaxteg.engine.settings import real_setting, whole_setting
 from jaxteg.engine.simulation import checked_effort
+from jaxteg.model import limits
 from jaxteg.model.errors import InputError, listing, located, shorten, suggest
 from jaxteg.model.expressions.tree import Expr, evaluate
 from jaxteg.model.measures import OF_OUTPUT
@@ -26,6 +27,7 @@ from jaxteg.report.notices import announce
 from jaxteg.report.optimization import FrontierResult, OptimizationResult
 from jaxteg.stats.intervals import Estimate
 from optimizers.alternatives import best_alternative
+from optimizers.arguments import unused_arguments
 from optimizers.auto import METHODS, ONE_STRUCTURE, choose_method
 from optimizers.conclusion import conclude, objective_estimate
 from optimizers.driver import Search
@@ -79,17 +81,22 @@ def optimize(
         until=until, seed=seed, device=device, engine=engine, progress=progress,
     )  # fmt: skip
     name, why, preset = choose_method(problem, aimless) if method == "auto" else (method, None, {})
+    if problem.simulator.is_finite and settings.get("warmup") is not None and name != "milp":
+        # In a finite run it is part of what is measured, and so holds for any method.
+        problem = replace(problem, finite_warmup=whole_setting("warmup", settings["warmup"], 0, limits.CYCLES // 2))
+        settings = {key: value for key, value in settings.items() if key != "warmup" or _takes(name, key)}
     effort = checked_effort(None, None, None, rtol, confidence)
     solve = best_alternative if model.alternatives and name in ONE_STRUCTURE else conclude
     end = solve(problem, _method(name, preset | settings), None if checkpoint is None else Path(checkpoint), effort)
     found, final = end.search, end.final
+    unused = unused_arguments(problem, name, settings, has_objective=minimize is not None or maximize is not None)
     result = OptimizationResult(
         design=final.designs[0] if final else None,
         objective=objective_estimate(problem, final) if final else None,
         measures={name: value[0] for name, value in final.measures.items()} if final else {},
         method=name,
         why=why,
-        warnings=(*found.outcome.warnings, *end.warnings),
+        warnings=(*unused, *found.outcome.warnings, *end.warnings),
         **_shared(problem, found, answered=final is not None),
     )
     if name == "single-run":
@@ -204,12 +211,16 @@ def _problem(
     )
 
 
+def _takes(method: str, setting: str) -> bool:
+    return method in METHODS and setting in [part.name for part in fields(METHODS[method])]
+
+
 def _method(name: str, settings: dict[str, Any]) -> Method:
     if name not in METHODS:
         raise InputError(f'there is no method "{shorten(name)}". {suggest(str(name), ("auto", *METHODS))}')
     known = [part.name for part in fields(METHODS[name])]
     for setting in settings.keys() - known:
-        takers = [other for other, kind in METHODS.items() if setting in [part.name for part in fields(kind)]]
+        takers = [other for other in METHODS if _takes(other, setting)]
         hint = f"It belongs to {listing(takers)}." if takers else suggest(setting, known) if known else "It has none."
         raise InputError(f'the method {name} has no setting "{shorten(setting)}". {hint}')
     return METHODS[name](**settings)

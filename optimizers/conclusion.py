@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxteg.engine.estimation import Effort
 from jaxteg.engine.simulation import Simulation, run_simulation
+from jaxteg.model.space.batch import model_and_designs
 from jaxteg.model.space.designs import Designs, as_points, describe
 from jaxteg.stats.intervals import Estimate
 from optimizers.driver import Search, search
@@ -53,7 +54,13 @@ def conclude(problem: Problem, method: Method, path: Path | None, effort: Effort
         if objection is None or found.outcome.for_one_sample or not can_go_on:
             return last_word(problem, found, final)
         found = search(problem, method, path, reopened=(found.state, objection.overruling))
-    return Conclusion(found, None)
+    return unanswered(problem, found)
+
+
+def unanswered(problem: Problem, found: Search) -> Conclusion:
+    """With the model's own warnings, since a slip in it may be why nothing was found."""
+    defaults = model_and_designs(problem.model, None)[1]
+    return Conclusion(found, None, tuple(problem.model.cautions(defaults)))
 
 
 def last_word(problem: Problem, found: Search, final: Simulation) -> Conclusion:
@@ -65,7 +72,7 @@ def last_word(problem: Problem, found: Search, final: Simulation) -> Conclusion:
     reason = f"The final estimate contradicts the search: {objection.reason}."
     if objection.is_infeasible:
         found.state.failure = f"{reason} No other design was shown to meet the constraints."
-        return Conclusion(found, None)
+        return unanswered(problem, found)
     found.outcome = replace(found.outcome, guaranteed=False, statement=f"{reason} So there is no guarantee.")
     return Conclusion(found, final, final.warnings)
 
@@ -78,6 +85,8 @@ def final_estimate(
         effort = _BRIEF
     elif effort.rtol is None:
         effort = replace(effort, side_rtol=_SIDE_RTOL, seconds=_FINAL_SECONDS)
+    if problem.simulator.is_finite:
+        effort = replace(effort, warmup=problem.finite_warmup or None)
     problem.simulator.setup.meter.share = None
     effort = replace(effort, confidence=problem.confidence, fresh=problem.draws(fresh))
     return run_simulation(problem.simulator, designs, effort)

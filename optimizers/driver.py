@@ -96,4 +96,5 @@ def _question(problem: Problem, method: Any) -> dict[str, Any]:
 
 def _settings(problem: Problem, method: Any) -> dict[str, Any]:
     shared = {name: getattr(problem, name) for name in ("seed", "confidence", "tolerance", "prune")}
+    shared |= {"warmup": problem.finite_warmup} if problem.finite_warmup else {}
     return {"method": method.name, **asdict(method), **shared, "until": problem.simulator.setup.until}

@@ -9,7 +9,7 @@ from jaxteg.analysis.cheapest_marking import design_from, variable_columns
 from jaxteg.analysis.event_net import event_net
 from jaxteg.analysis.expansion import cut_short, without_chance
 from jaxteg.analysis.linear_program import LinearProgram
-from jaxteg.analysis.path_program import Count, PathProgram, Terms, most_firings, plain_names, starts_enable
+from jaxteg.analysis.path_program import Count, PathProgram, Terms, most_firings, plain_names, starts_enable, time_unit
 from jaxteg.engine.events.log import record_firings
 from jaxteg.engine.events.milp import TOLERANCES, priority_order, require_reserve, sampled_delays
 from jaxteg.engine.events.simulator import EventSimulator
@@ -25,6 +25,8 @@ from optimizers.method import Outcome, State, check_whole
 from optimizers.problem import Problem, excess_of
 
 _TRIES = 30  # designs that the solver may offer and the simulation reject
+_TIE = 1e-6  # of the longest delay
+_TIME_POWER = {"cycle_time": 1, "wait": 1, "throughput": -1}
 _MOST_TOKENS = 1000  # for a variable without a `max`
 
 
@@ -71,6 +73,8 @@ class Milp:
                 state.failure = (
                     f"HiGHS found no design in {self.time_limit:g} s, so the gap is open. Take fewer cycles."
                 )
+            if solution.status == "error":
+                state.failure = "HiGHS failed with an error of its own. Take fewer cycles, or use --method sequential."
             return
         design = design_from(solution.values, form.columns, problem.model)
         if (sample := form.simulated(design)) is None:
@@ -126,7 +130,8 @@ class _Formulation:
         steps = counts.sum() * (1 + starts_enable(numbers))
         PathProgram.check_size(net, counts, steps)
         delays = sampled_delays(net, self.fixed, counts, problem.seed, steady=False)
-        tie = 1e-6 * float(np.concatenate(delays).max(initial=0)) * bool(net.rivals)
+        unit, tie = time_unit(delays), _TIE * bool(net.rivals)
+        delays = [own / unit for own in delays]
         self.path = PathProgram(
             program, net, numbers, tokens, servers, delays, priority_order(net, self.fixed), max(int(steps), 1), tie
         )
@@ -136,7 +141,9 @@ class _Formulation:
             if len(weights) != 1 or list(weights) != list(constraint.measures):
                 raise self.refused(f'each target to compare one measure with a number, unlike "{constraint.text}"')
             ((name, weight),) = weights.items()
-            top, bottom = self.ratio(Measure.named(name))
+            top, bottom = self.ratio(measure := Measure.named(name))
+            weight *= unit ** _TIME_POWER.get(measure.kind, 0)
+            weight, constant = (part / max(abs(weight), abs(constant)) for part in (weight, constant))
             program.row(
                 f"target_{index}", [*((c, w * weight) for c, w in top), *((c, w * constant) for c, w in bottom)], high=0
             )

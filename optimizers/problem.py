@@ -46,6 +46,7 @@ class Problem:
     prune: bool
     price: Expr | None = None  # for a frontier: the cost along it
     first_round: int = FIRST_ROUND  # the draws with which a sequential selection starts
+    finite_warmup: int = 0  # the first cycles of a finite run, which its measures leave out
     engine: str = "auto"  # as it was asked for
     searches: int = 1  # that share the risk, of which this is one
     overruled: list[Overruling] = field(default_factory=list)  # the driver keeps it the same as the state's

@@ -14,7 +14,10 @@ Terms = Iterable[tuple[int, float]]
 
 @dataclass(frozen=True)
 class Solution:
-    """`status` is `optimal`, `infeasible`, `unbounded` or `time_limit`. `values` is None if none was found."""
+    """`status` is `optimal`, `infeasible`, `unbounded`, `time_limit` or `error`.
+
+    `values` is None if none was found.
+    """
 
     status: str
     values: np.ndarray | None
@@ -97,8 +100,11 @@ class LinearProgram:
         if start:
             solver.setSolution(len(start), np.array(list(start), np.int32), np.array(list(start.values()), float))
         solver.run()
-        names = {kinds.kOptimal: "optimal", kinds.kInfeasible: "infeasible", kinds.kUnbounded: "unbounded"}
-        status = (names | {kinds.kUnboundedOrInfeasible: "infeasible"}).get(solver.getModelStatus(), "time_limit")
+        names = {kinds.kOptimal: "optimal", kinds.kModelEmpty: "optimal", kinds.kUnbounded: "unbounded"}
+        names |= dict.fromkeys((kinds.kInfeasible, kinds.kUnboundedOrInfeasible), "infeasible")
+        names |= dict.fromkeys((kinds.kTimeLimit, kinds.kSolutionLimit, kinds.kIterationLimit), "time_limit")
+        if (status := names.get(solver.getModelStatus(), "error")) == "error":
+            return Solution(status, None, None, -np.inf, None, solver.getRunTime())
         info, solution = solver.getInfo(), solver.getSolution()
         found = info.primal_solution_status == int(highspy.SolutionStatus.kSolutionStatusFeasible)
         objective = info.objective_function_value if found else None

@@ -17,7 +17,7 @@ def critical_firings(graph: EventGraph, lag: np.ndarray, delays: np.ndarray) -> 
     for k in range(cycles):
         for node in range(nodes):
             program.column(f"end_{node}_{k}", -np.inf)
-    owners = []
+    owners, delays = [], delays / (delays.max() or 1.0)  # the solver's tolerances are absolute
     for k in range(cycles):
         for a, arc in enumerate(graph.arcs):
             earlier = [((k - lag[a]) * nodes + arc.source, -1.0)] if k >= lag[a] else []

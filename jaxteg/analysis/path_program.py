@@ -46,6 +46,11 @@ def plain_names(names: Sequence[str]) -> list[str]:
     return [name if cleaned.count(name) == 1 else f"{name}.{index}" for index, name in enumerate(cleaned)]
 
 
+def time_unit(delays: Sequence[np.ndarray]) -> float:
+    """The solver's tolerances are absolute, so it is given times in units of the longest delay."""
+    return float(np.concatenate(delays).max(initial=0)) or 1.0
+
+
 def starts_enable(numbers: Sequence[Numbers]) -> bool:
     return any(own.below or any(change > 0 for change in own.at_start.values()) for own in numbers)
 

@@ -31,7 +31,11 @@ def convert(
     check_writable(target)
     if target.exists() and source.exists() and target.samefile(source):
         raise InputError("the file would overwrite itself, and lose its comments. Choose another name.", str(target))
+    if suffix not in (".lp", ".mps") and (events is not None or expand or seed):
+        complain("warning", "--events, --expand and --seed are for a MILP, saved as .lp or .mps. Leave them out.")
     if suffix in (".yaml", ".yml") and (untimed := unread_delays(source, net)):
+        if assignments:
+            complain("warning", f"--set cannot be applied to a net without its delays. Set the values in {target}.")
         skeleton(untimed[0], target)
         complain("warning", f"{untimed[1].cause.partition(' Add delays')[0]} Fill in the blank delays in {target}.")
     elif suffix in SUFFIXES:

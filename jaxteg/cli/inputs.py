@@ -5,8 +5,9 @@ import os
 from pathlib import Path
 from typing import Any
 
+from jaxteg.cli.console import complain
 from jaxteg.formats.atomic import check_writable
-from jaxteg.formats.model_file import load
+from jaxteg.formats.model_file import load_with_values
 from jaxteg.formats.results import PROVENANCE, check_result_file
 from jaxteg.formats.tables.columns import read_designs
 from jaxteg.model.errors import InputError, located, shorten
@@ -27,17 +28,19 @@ _RESULT_COLUMNS = (
 
 
 def assigned(assignments: list[str] | None, flag: str = "--set") -> dict[str, str]:
-    values = {}
+    values: dict[str, str] = {}
     for text in assignments or ():
         name, _, value = (part.strip() for part in text.partition("="))
         if not name or not value or "=" in value:
             raise InputError(f"write {flag} NAME=VALUE, once for each name.", f"{flag} {shorten(text)}")
+        if values.get(name, value) != value:
+            complain("warning", f"{flag} gives {shorten(name)} twice, and the last value holds. Remove one.")
         values[name] = value
     return values
 
 
 def load_model(path: Path, assignments: list[str] | None, net: str | None) -> Model:
-    return load(path, net=net).with_values(**assigned(assignments))
+    return load_with_values(path, net, assigned(assignments))
 
 
 def chosen_designs(model: Model, assignments: list[str] | None, table: Path | None, everything: bool = False) -> Any:
@@ -46,7 +49,9 @@ def chosen_designs(model: Model, assignments: list[str] | None, table: Path | No
         return model.designs() if everything else None
     if everything:
         raise InputError("--all and --designs each name the designs. Give one of them.")
-    columns = read_designs(table, model.variables, _RESULT_COLUMNS, model.choices)
+    columns, warnings = read_designs(table, model.variables, _RESULT_COLUMNS, model.choices)
+    for warning in warnings:
+        complain("warning", warning)
     with located(str(table)):
         for name in columns.keys() & assigned(assignments).keys():
             raise InputError(f'"{name}" is both a column here and given by --set. Remove one.')

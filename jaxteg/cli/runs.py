@@ -149,11 +149,14 @@ def analyze(
 ) -> None:
     """Show a design's structure, liveness, cycle-time bounds and critical circuits, without simulating."""
     from jaxteg.cli.inputs import assigned, check_outputs, load_model
+    from jaxteg.formats.model_file import load_with_values
 
     check_outputs([path], output, report)
-    whole, values = load_model(path, None, net), assigned(assignments)
-    options = {name: values.pop(name) for name in whole.choices if name in values}  # the aggregate keeps them all
-    show(jaxteg.analyze(whole.with_values(**values), cast(Any, options)), as_json, output, report)
+    values, model = assigned(assignments), load_model(path, assignments, net)
+    options = {name: values.pop(name) for name in model.choices if name in values}
+    if options:  # the aggregate keeps them all
+        model = load_with_values(path, net, values)
+    show(jaxteg.analyze(model, cast(Any, options)), as_json, output, report)
 
 
 def sensitivity(

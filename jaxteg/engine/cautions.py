@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxteg.engine.estimation import Effort, Estimates
 from jaxteg.engine.interface import Simulator
+from jaxteg.engine.runtime.compilation import tuning_caution
 from jaxteg.model.errors import listing
 from jaxteg.model.measures import OF_PLACE, Measure
 from jaxteg.model.space.designs import Designs, describe
@@ -24,6 +25,8 @@ def cautions(
         return f" at {describe(designs[int(flags.argmax())])}{others}" if len(designs) > 1 else ""
 
     yield from model.cautions(designs)
+    if simulator.setup.hardware.is_cpu and (slow := tuning_caution()):
+        yield slow
     for name, flags in found.growing.items():
         yield (
             f'{model.places[name].where}: place "{name}" grows without limit{among(flags)}, so it has no steady '

@@ -63,7 +63,7 @@ def drift_allowance(measure: str, drift: np.ndarray, value: np.ndarray, throughp
 
 def critical_drift(horizon: Horizon, cycles: int) -> np.ndarray:
     """The share of a run that a station at a load of about 1 may have starved, as a random walk stays at zero."""
-    return np.sqrt(horizon.wander / cycles)
+    return np.sqrt(2 / np.pi * horizon.wander / cycles)
 
 
 def longest(simulator: Simulator) -> int:

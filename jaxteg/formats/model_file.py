@@ -14,8 +14,9 @@ from jaxteg.formats.tables.columns import read_times
 from jaxteg.formats.text import decode, read_bytes
 from jaxteg.formats.yaml_file import parse_json, parse_yaml
 from jaxteg.model import limits
+from jaxteg.model.distributions import Times
 from jaxteg.model.document import Entry
-from jaxteg.model.errors import InputError
+from jaxteg.model.errors import InputError, shorten
 from jaxteg.model.model import Model
 from jaxteg.model.space.choices import build_model
 
@@ -26,13 +27,26 @@ def load(source: str | os.PathLike[str] | Mapping[str, Any], *, net: str | None 
     `net` picks one of several nets in a file. Other files are found relative to the model file, or to the
     working folder for a dict. Raises `InputError` with the file, the line, the cause and the fix.
     """
+    return load_with_values(source, net, {})
+
+
+def load_with_values(
+    source: str | os.PathLike[str] | Mapping[str, Any], net: str | None, values: Mapping[str, Any]
+) -> Model:
+    """As `load(…).with_values(…)`, but the values can stand in for ones that the file lacks."""
     if isinstance(source, Mapping):
         root, folder = Entry(_copied(source)), Path.cwd()
     elif isinstance(source, str | os.PathLike):
         root, folder = read_document(Path(source), net), Path(source).parent
     else:
         raise InputError(f"a model is a file's path or a dict, not a {type(source).__name__}.")
-    return build_model(_with_import(root, folder, net), _ColumnCache(folder), {}, {})
+    model = build_model(_with_import(root, folder, net), _ColumnCache(folder), {}, values)
+    if net is not None and root.lines != {(): 0} and "import" not in root.value:
+        note = (
+            f'{root.source}: the net "{shorten(net)}" was asked for, but this model neither holds nor imports several.'
+        )
+        return replace(model, notes=(*model.notes, note))
+    return model
 
 
 def read_document(path: Path, net: str | None = None) -> Entry:
@@ -68,9 +82,9 @@ class _ColumnCache:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self.columns: dict[tuple[str, str | None], list[float]] = {}
+        self.columns: dict[tuple[str, str | None], Times] = {}
 
-    def __call__(self, name: str, column: str | None) -> list[float]:
+    def __call__(self, name: str, column: str | None) -> Times:
         if (name, column) not in self.columns:
             self.columns[name, column] = read_times(self.folder / name.replace("\\", "/"), column)
         return self.columns[name, column]

@@ -85,6 +85,7 @@ def build_alternative(
         inventory=MappingProxyType(stock),
         objective=_objective(top, scope),
         rules=tuple(reader.rules),
+        notes=(*(f"{entry.where}: {entry.value}" for entry in sections.get("notes", {}).values()), *reader.notes),
         source=root.source,
         said=(
             {
@@ -137,6 +138,8 @@ class _NetReader:
     scope: Scope
     read_column: ColumnReader
     rules: list[Rule] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    units: set[str] = field(default_factory=set)  # of the tables read so far
 
     def require(self, entry: Entry, subject: str, *required: Rule) -> None:
         """Check what can be checked now, and keep the rest for when the designs are known."""
@@ -165,6 +168,7 @@ class _NetReader:
         with fields["delay"].about(f"delay of {subject}"):
             transition = Transition(name, delays.read(parsed(fields["delay"].value)), where=entry.where)
         self.require(fields["delay"], f"delay of {subject}", *delays.rules)
+        self.take_notes(delays, entry, subject)
         settings: dict[str, Any] = {}
         if "servers" in fields:
             infinite = str(fields["servers"].value).strip().lower() == "infinite"
@@ -176,6 +180,21 @@ class _NetReader:
         if "weight" in fields:
             settings["weight"] = self.number(fields["weight"], subject, rules.positive, "weight")
         return replace(transition, **settings)
+
+    def take_notes(self, delays: DelayReader, entry: Entry, subject: str) -> None:
+        if delays.uses_exp:
+            self.notes.append(
+                f"{entry.where}: in the delay of {subject}, exp(x) is the constant e to the power x. For an "
+                "exponential delay write exponential(mean=x) or exponential(rate=x)."
+            )
+        for column in delays.columns:
+            self.notes += column.notes
+            if column.unit and self.units - {column.unit}:
+                self.notes.append(
+                    f"{entry.where}: the table of {subject} is in {column.unit}, but an earlier one is in "
+                    f"{min(self.units - {column.unit})}. Units are not converted, so multiply one of the delays."
+                )
+            self.units |= {column.unit} if column.unit else set()
 
     def place(self, name: str, entry: Entry) -> Place:
         subject = f'place "{shorten(name)}"'

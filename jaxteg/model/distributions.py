@@ -1,8 +1,9 @@
 """The distributions that a delay may name, with their parameters and what makes them valid."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from jaxteg.model import limits, rules
 from jaxteg.model.delays import Delay, Term, Variate
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.expressions.scope import Scope
-from jaxteg.model.expressions.tree import FUNCTIONS, ONE, ZERO, Expr, apply, number
+from jaxteg.model.expressions.tree import FUNCTIONS, ONE, ZERO, Expr, apply, number, summands
 from jaxteg.model.moments import moments
 from jaxteg.model.rules import Rule
 
@@ -32,7 +33,16 @@ PARAMETERS: dict[str, tuple[tuple[str, ...], ...]] = {
 # Textbooks and libraries disagree on the order or the meaning of these families' parameters.
 _BY_NAME_ONLY = ("exponential", "erlang", "gamma", "lognormal", "weibull")
 
-ColumnReader = Callable[[str, str | None], Sequence[float]]
+
+class Times(NamedTuple):
+    """A column of a table."""
+
+    values: list[float]
+    unit: str | None  # where a row of units gives one
+    notes: tuple[str, ...]  # warnings about what was skipped
+
+
+ColumnReader = Callable[[str, str | None], Times]
 
 
 @dataclass
@@ -42,6 +52,8 @@ class DelayReader:
     scope: Scope
     read_column: ColumnReader
     rules: list[Rule] = field(default_factory=list)
+    columns: list[Times] = field(default_factory=list)  # that it has read
+    uses_exp: bool = False  # whether the function exp stands where a distribution could
 
     def read(self, tree: Expr) -> Delay:
         delay = self._combine(tree)
@@ -60,6 +72,7 @@ class DelayReader:
         if tree.op == "name" and tree.value in PARAMETERS and tree.value not in self.scope.names:
             raise InputError(f"{tree.value} needs its parameters. Write {_usage(tree.value)}.")
         if not any(random):
+            self.uses_exp |= _uses_exp(tree)
             return Delay(self.scope.arithmetic(tree))
         if tree.op == "+":
             return sum(map(self._combine, tree.args), Delay())
@@ -129,7 +142,8 @@ class DelayReader:
 
     def _data(self, data: Expr, column: Expr | None = None) -> tuple[float, ...]:
         if data.op == "text" and (column is None or column.op in ("text", "name")):
-            times = self.read_column(data.value, column.value if column else None)
+            self.columns.append(self.read_column(data.value, column.value if column else None))
+            times = self.columns[-1].values
         elif data.op == "list" and column is None:
             entries = [self.scope.arithmetic(arg) for arg in data.args]
             if not all(entry.is_number for entry in entries):
@@ -195,3 +209,9 @@ def _arguments(call: Expr) -> dict[str, Expr]:
     if len(given) != len(call.args) or set(given) not in map(set, forms):
         raise InputError(f"{family} has too few or too many parameters. Write {_usage(family)}.")
     return given
+
+
+def _uses_exp(tree: Expr) -> bool:
+    """As a term of the delay, or of a plain number anywhere in it. A curve such as 5 * exp(-n / 9) is meant."""
+    calls = [node for node in tree.walk() if (node.op, node.value) == ("call", "exp")]
+    return any(call in summands(tree) or all(arg.is_number for arg in call.args) for call in calls)

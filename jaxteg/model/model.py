@@ -17,13 +17,13 @@ from jaxteg.model.errors import InputError, located
 from jaxteg.model.expressions.scope import Scope, checked_measure, parsed
 from jaxteg.model.expressions.tree import Expr, apply, evaluate, number
 from jaxteg.model.measures import OF_OUTPUT
-from jaxteg.model.moments import moments
 from jaxteg.model.net import Constraint, Objective, Place, Transition, Variable
 from jaxteg.model.rules import Rule
 from jaxteg.model.space.design_space import DesignSpace
 from jaxteg.model.space.designs import Designs, describe
 from jaxteg.model.supplies import has_supply, lasting_transitions
 from jaxteg.model.templates.inventory import MEASURES as INVENTORY_MEASURES
+from jaxteg.model.traps import Net, cut_normals, eager_takers
 
 
 class Alternative(NamedTuple):
@@ -52,6 +52,7 @@ class Model:
     choices: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     inventory: Mapping[str, Expr] = field(default_factory=dict)  # the numbers of that template
     alternatives: tuple[Alternative, ...] = ()
+    notes: tuple[str, ...] = ()  # warnings from reading its files
 
     def __repr__(self) -> str:
         sizes = f"{len(self.transitions)} transitions, {len(self.places)} places"
@@ -168,20 +169,17 @@ class Model:
         return Rule(holds, total, message, where=self.source)
 
     def cautions(self, designs: Designs) -> list[str]:
-        """Warnings about normal delays whose cut at zero moves the mean by more than 0.1%."""
-        found = []
-        for transition in self.transitions.values():
-            for variate in (v for v in transition.delay.variates() if v.family == "normal"):
-                mean = evaluate(variate.shape[0], designs.columns)
-                cut = moments(variate.alone(), designs.columns).mean
-                if np.any(cut > 1.001 * mean):
-                    lift = np.max(cut / np.maximum(mean, 1e-300)) - 1
-                    found.append(
-                        f'{transition.where}: transition "{transition.name}": cutting the normal delay at zero '
-                        f"raises its mean{f' by {lift:.1%}' if lift < 100 else ''}. "
-                        "Use lognormal or gamma for a time that varies this much."
-                    )
-        return found
+        """Warnings about what is allowed, but probably not meant."""
+        found = [*self.notes, *cut_normals(self.transitions, designs)]
+        if self.policy == "reserve" and len(designs):
+            found += eager_takers(Net(self.transitions, self.places, designs[0]))
+        if self.runs_out and self.lasting and self.guesses_output:
+            found.append(
+                f'{self.transitions[self.output].where}: the output is "{self.output}", the last transition, which '
+                f"comes to an end while others run on, and the run ends with it. For the long run set "
+                f"`output: {self.lasting[-1]}`."
+            )
+        return list(dict.fromkeys(found))
 
 
 def _canonical(value: Any) -> Any:

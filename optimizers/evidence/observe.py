@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxteg.analysis.horizon import Horizon
 from jaxteg.engine import warmup
-from jaxteg.engine.estimation import batch_lengths, batch_size
+from jaxteg.engine.estimation import batch_lengths, batch_size, finite_totals
 from jaxteg.engine.interface import Ratio, RunOptions, Simulator, Totals, samples_of
 from jaxteg.engine.scarcity import unseen_allowances
 from jaxteg.model.expressions.tree import ZERO
@@ -69,7 +69,7 @@ def observe(problem: Problem, designs: Designs, length: Length, fresh: int) -> O
     problem.afford(len(designs) * cost_of(problem, length))
     options = _options(problem, length, fresh)
     if simulator.is_finite:
-        return _observe_finite(simulator, designs, options)
+        return _observe_finite(problem, designs, options)
     horizon, parts = warmup.horizon_of(simulator, designs), []
     for period in np.unique(horizon.period).tolist():
         warm = warmup.whole_periods(2**length.warm, 4 * period)
@@ -95,7 +95,7 @@ def glance(problem: Problem, designs: Designs, length: Length, fresh: int) -> Ob
     problem.afford(len(designs) * cost_of(problem, length))
     options = _options(problem, length, fresh)
     if simulator.is_finite:
-        return _observe_finite(simulator, designs, options)
+        return _observe_finite(problem, designs, options)
     parts, everything = [], np.ones(len(designs), bool)
     for rows, totals, samples in _runs(
         simulator, designs, everything, options, [2**length.warm], _window(simulator, length, 1)
@@ -164,10 +164,11 @@ def _runs(
         yield batch, totals, samples if controls is None else {n: s.controlled(controls) for n, s in samples.items()}
 
 
-def _observe_finite(simulator: Simulator, designs: Designs, options: RunOptions) -> Observation:
+def _observe_finite(problem: Problem, designs: Designs, options: RunOptions) -> Observation:
+    simulator = problem.simulator
     size, parts = batch_size(simulator, designs, options.replications, 1, False), []
     for rows in np.split(np.arange(len(designs)), range(size, len(designs), size)):
-        totals = simulator.finish(designs[rows], options, None)
+        totals = finite_totals(simulator, designs[rows], options, None, problem.finite_warmup)
         seen = Observation.of_samples(designs[rows], samples_of(totals.ratios), totals.deadlocks)
         for name, allowance in unseen_allowances(simulator, totals.ratios).items():
             seen.measures[name].above[:] = allowance

@@ -14,7 +14,7 @@ import numpy as np
 from jaxteg.analysis.event_net import EventNet
 from jaxteg.analysis.expansion import expanded, without_chance
 from jaxteg.analysis.linear_program import LinearProgram, Solution
-from jaxteg.analysis.path_program import Count, Firing, PathProgram, most_firings, starts_enable
+from jaxteg.analysis.path_program import Count, Firing, PathProgram, most_firings, starts_enable, time_unit
 from jaxteg.engine.events.log import EventLog, record_firings
 from jaxteg.engine.events.simulator import EventSimulator
 from jaxteg.engine.kernels import make_simulator
@@ -57,7 +57,10 @@ def tie_margin(firings: list[Firing], longest: float) -> float:
 
 @dataclass(frozen=True, eq=False)
 class MilpSolution:
-    """`status` is `optimal` or `time_limit`. `verified` says that `log` equals a simulation of the same sample."""
+    """`status` is `optimal`, `time_limit`, or `error` if the solver failed.
+
+    `verified` says that `log` equals a simulation of the same sample.
+    """
 
     log: EventLog | None
     status: str
@@ -92,8 +95,9 @@ class PathMilp:
 
     def solve(self, *, maximize: bool = False, start: bool = True, time_limit: float = 60) -> MilpSolution:
         """With `start`, HiGHS begins from the simulated path."""
-        sign = -1 if maximize else 1
-        program = replace(self.path.program, cost=dict.fromkeys(self.path.clock, sign))
+        path, sign, unit = self.path, -1 if maximize else 1, time_unit(self.path.delays)
+        scaled = replace(path, program=LinearProgram(), delays=[d / unit for d in path.delays], tie=path.tie / unit)
+        program = replace(scaled.program, cost=dict.fromkeys(scaled.clock, sign))
         first = self.path.binaries(self.simulated.firings) if start else None
         solution: Solution = program.solve(real_setting("time_limit", time_limit, 0), first, **TOLERANCES)
         if solution.values is None or solution.objective is None:
@@ -105,7 +109,9 @@ class PathMilp:
         )
         same = [(f[0], *f[3:]) for f in ours] == [(f[0], *f[3:]) for f in theirs]
         same = same and np.allclose([f[1:3] for f in ours], [f[1:3] for f in theirs], rtol=1e-6, atol=0)
-        return MilpSolution(log, solution.status, sign * solution.objective, solution.gap, solution.seconds, bool(same))
+        return MilpSolution(
+            log, solution.status, sign * unit * solution.objective, solution.gap, solution.seconds, bool(same)
+        )
 
 
 def milp(
@@ -128,7 +134,7 @@ def milp(
     steps = max(done + len(firings) * starts_enable(numbers), 1)
     PathProgram.check_size(net, counts, steps)
     delays = sampled_delays(net, values, counts, seed, not simulator.is_finite)
-    tie = tie_margin(firings, float(np.concatenate(delays).max(initial=0)) or 1.0)
+    tie = tie_margin(firings, time_unit(delays))
     path = PathProgram(
         LinearProgram(),
         net,

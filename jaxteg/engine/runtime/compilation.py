@@ -1,5 +1,6 @@
 """Everything that rests on XLA's own options and attributes, each with a fallback."""
 
+import contextlib
 import functools
 import os
 import stat
@@ -17,6 +18,8 @@ _CPU_OPTIONS = {
     # At level 3 LLVM unrolls a loop of up to 64 lanes before vectorising it, and leaves it scalar.
     "xla_backend_optimization_level": 2,
 }
+_ONE_FUNCTION = "xla_cpu_small_call"
+_TUNED_FOR = "0.10.1"
 
 
 def _marked(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -29,7 +32,7 @@ def _marked(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def marked(*args: Any) -> Any:
         result = jax.jit(reading_everything)(*args)
-        return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+        return set_xla_metadata(result, **{_ONE_FUNCTION: "true"}, inlineable="false")
 
     return marked
 
@@ -39,10 +42,19 @@ def tuning_works() -> bool:
     """Whether this JAX takes the options and the mark. Without them the answers are the same, only slower."""
     try:
         probe = jax.jit(_marked(jnp.negative), compiler_options=_CPU_OPTIONS)
-        probe.lower(jax.device_put(0, jax.devices("cpu")[0])).compile()
+        compiled = probe.lower(jax.device_put(0, jax.devices("cpu")[0])).compile().as_text()
     except (ImportError, RuntimeError, TypeError, ValueError):
         return False
-    return True
+    return _ONE_FUNCTION in (compiled or "")  # a mark that is no longer known is dropped with its call
+
+
+def tuning_caution() -> str | None:
+    if tuning_works():
+        return None
+    return (
+        f"JAX {jax.__version__} lacks a compiler option that the CPU kernels rest on. The answers are the same, but "
+        f"take 3 to 16 times as long. Upgrade jaxteg, or install jax=={_TUNED_FOR} and jaxlib=={_TUNED_FOR}."
+    )
 
 
 def tuned_jit(function: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
@@ -99,4 +111,26 @@ def use_private_cache() -> Path | None:
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
+    _replace_damaged_entries()
     return folder
+
+
+@functools.cache
+def _replace_damaged_entries() -> None:
+    """JAX compiles again when it cannot read an entry, as after a kill or a full disk, but never overwrites one."""
+    try:
+        from jax._src import compilation_cache
+
+        read = compilation_cache.get_executable_and_time
+    except (ImportError, AttributeError):
+        return
+
+    def read_or_remove(key: str, *args: Any) -> Any:
+        try:
+            return read(key, *args)
+        except Exception:  # whatever its decompressor or XLA raises
+            with contextlib.suppress(OSError):
+                Path(jax.config.jax_compilation_cache_dir, f"{key}-cache").unlink()
+            return None, None
+
+    compilation_cache.get_executable_and_time = read_or_remove

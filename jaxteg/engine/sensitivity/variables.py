@@ -10,6 +10,8 @@ from jaxteg.model.model import Model
 
 def _jumps(delay: Delay) -> Iterator[tuple[Expr, str]]:
     """The parameters under which a draw jumps, so that a path's derivative would be a false zero."""
+    for node in (node for expr in delay.expressions() for node in expr.walk() if node.op == "trunc"):
+        yield node, "a value cut by trunc"
     for variate in delay.variates():
         if variate.family == "discrete":
             yield from ((chance, "a probability of discrete") for chance in variate.shape[len(variate.shape) // 2 :])

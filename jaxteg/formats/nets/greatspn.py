@@ -1,9 +1,11 @@
 """Reads the nets of a GreatSPN project."""
 
 import re
+from dataclasses import dataclass, field
 from typing import Any
 from xml.etree.ElementTree import Element
 
+from jaxteg.formats.nets.greatspn_expressions import translated
 from jaxteg.formats.nets.xml_tree import ImportedNet, chosen_net
 from jaxteg.model.errors import InputError, shorten
 
@@ -12,12 +14,18 @@ _DISTRIBUTIONS = {("I", 1): "{}", ("Uniform", 2): "uniform({}, {})", ("Erlang", 
 _ARCS = {"INPUT": "to", "OUTPUT": "from", "INHIBITOR": "inhibits"}
 
 
+@dataclass
+class _Project(ImportedNet):
+    integers: set[str] = field(default_factory=set)  # the constants and templates of that type
+
+
 def read_greatspn(root: Element, wanted: str | None, where: str) -> dict[str, Any]:
     net = chosen_net(
         [([net.get("name", str(i + 1))], net) for i, net in enumerate(root.findall("gspn"))], wanted, where
     )
-    out = ImportedNet(where, {"name": net.get("name"), "policy": "race", "constants": {}})
-    fed = {arc.get("head") for arc in net.findall("edges/arc") if arc.get("kind") == "INPUT"}
+    integers = {n.get("name", "") for n in net.findall("nodes/*") if "INTEGER" in (n.get("consttype"), n.get("type"))}
+    out = _Project(where, {"name": net.get("name"), "policy": "race", "constants": {}}, integers=integers)
+    fed = {arc.get("head") for arc in net.findall("edges/arc") if _kind(arc) == "INPUT"}
     for node in net.findall("nodes/*"):
         name = node.get("name", "")
         subject = f'{node.tag} "{shorten(name)}"'
@@ -27,7 +35,10 @@ def read_greatspn(root: Element, wanted: str | None, where: str) -> dict[str, An
             raise out.refused(subject, "is continuous, which jaxteg cannot represent.")
         if node.tag == "constant" or (node.tag == "template" and node.get("type") in ("INTEGER", "REAL")):
             value = node.get("value") or node.get("last-binding")
-            missing = out.refused(subject, f"has no value. Give it one with --set {name}=….")
+            missing = out.refused(
+                subject,
+                f"has no value. Give it one with --set {name}=…, or under `constants` in a model that imports it.",
+            )
             out.keys["constants"][name] = _expression(out, value, subject) if value else missing
         elif node.tag == "place":
             out.add(
@@ -38,29 +49,36 @@ def read_greatspn(root: Element, wanted: str | None, where: str) -> dict[str, An
         elif node.tag == "transition":
             out.add("transition", name, _transition(out, node, subject, name in fed))
     for arc in net.findall("edges/arc"):
-        head, tail, key = arc.get("head", ""), arc.get("tail", ""), _ARCS.get(arc.get("kind", ""))
+        head, tail, key = arc.get("head", ""), arc.get("tail", ""), _ARCS.get(_kind(arc))
         place, transition = (head, tail) if key == "from" else (tail, head)
         subject = f'the arc from "{shorten(tail)}" to "{shorten(head)}"'
         if key is None or place not in out.places or transition not in out.transitions:
             raise out.refused(
                 subject, "is not an input, output or inhibitor between a place and a transition. Mend it."
             )
-        if isinstance(weight := _expression(out, arc.get("mult") or "1", subject), InputError):
+        if isinstance(
+            weight := _expression(out, arc.get("mult") or arc.get("multiplicity") or "1", subject), InputError
+        ):
             raise weight
         out.arc(place, key, transition, weight)
     return out.finished()
 
 
-def _expression(out: ImportedNet, text: str, subject: str) -> Any:
+def _kind(arc: Element) -> str:
+    """Version 100 calls it `type`. An arc's weight is likewise `multiplicity` before version 120."""
+    return arc.get("kind") or arc.get("type") or ""
+
+
+def _expression(out: _Project, text: str, subject: str) -> Any:
     if "#" in text:
         return out.refused(
             subject,
             f'depends on the marking ("{shorten(text)}"), which jaxteg cannot represent. Give it a fixed value.',
         )
-    return re.sub(r"\b(Min|Max|Abs|Exp|Log)\s*\[", lambda call: f"{call[1].lower()}(", text).replace("]", ")").strip()
+    return translated(text, out.integers)
 
 
-def _transition(out: ImportedNet, node: Element, subject: str, has_inputs: bool) -> dict[str, Any]:
+def _transition(out: _Project, node: Element, subject: str, has_inputs: bool) -> dict[str, Any]:
     if node.get("guard", "").strip() not in ("", "True"):
         raise out.refused(
             subject, f'has the guard "{shorten(node.get("guard"))}", which jaxteg cannot represent. Use inhibitor arcs.'
@@ -86,4 +104,7 @@ def _transition(out: ImportedNet, node: Element, subject: str, has_inputs: bool)
             "Give it a delay in a model file that imports this one."
         )
         return {"delay": out.refused(subject, cause), **keys}
-    return {"delay": _DISTRIBUTIONS[call[1], len(arguments)].format(*map(str.strip, arguments)), **keys}
+    return {
+        "delay": _DISTRIBUTIONS[call[1], len(arguments)].format(*(translated(a, out.integers) for a in arguments)),
+        **keys,
+    }

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 import warnings
 import zipfile
 from pathlib import Path
@@ -13,6 +14,14 @@ from jaxteg.model.errors import InputError, shorten
 
 _UNPACKED_BYTES = 4 * limits.TABLE_FILE_BYTES
 _CELLS = 30_000_000
+_TOO_LARGE = "the workbook unpacks past the size limit. Save only the columns needed as CSV."
+_FORMULA, _STALE = re.compile(rb"<(?:\w+:)?f[ >/]"), re.compile(rb'fullCalcOnLoad="(?:1|true)"')
+
+Grids = dict[str, list[list[Any]]]  # the rows of each sheet, by its title
+
+
+class UnsavedFormula(str):
+    """In place of the value of a formula that no spreadsheet has worked out, as when a program wrote the file."""
 
 
 class Sheet(NamedTuple):
@@ -52,28 +61,59 @@ def _split(text: str, separator: str, where: str) -> Sheet:
 
 
 def _workbook(data: bytes, where: str) -> list[Sheet]:
-    import openpyxl
-
-    too_large = InputError("the workbook unpacks past the size limit. Save only the columns needed as CSV.", where)
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             if sum(member.file_size for member in archive.infolist()) > _UNPACKED_BYTES:
-                raise too_large
+                raise InputError(_TOO_LARGE, where)
+            parts = {name: archive.read(name) for name in archive.namelist() if name.endswith(".xml")}
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions that are not read
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            sheets, cells_read = [], 0
-            for sheet in book.worksheets:
-                sheet.reset_dimensions()  # some programs record them wrongly
-                rows = []
-                for line, row in enumerate(sheet.iter_rows(values_only=True), 1):
-                    if (cells_read := cells_read + len(row) + 1) > _CELLS:
-                        raise too_large
-                    cells = ["" if c is None else c.strip() if isinstance(c, str) else c for c in row]
-                    if any(cell != "" for cell in cells):
-                        rows.append((line, cells))
-                sheets.append(Sheet(f"{where}[{sheet.title}]", rows))
-            return sheets
+            sheets = _values(data, where, formulas=False)
+            if any(map(_FORMULA.search, parts.values())):
+                is_stale = any(map(_STALE.search, parts.values()))
+                _mark_unsaved(sheets, _values(data, where, formulas=True), is_stale)
+        return [Sheet(f"{where}[{title}]", _filled_rows(rows)) for title, rows in sheets.items()]
     except InputError:
         raise
     except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise
         raise InputError(f"the workbook cannot be read ({shorten(error)}). Save it again as .xlsx.", where) from None
+
+
+def _values(data: bytes, where: str, formulas: bool) -> Grids:
+    """With `formulas`, a formula's cell holds an `UnsavedFormula`; without, its value, or None if it has none."""
+    import openpyxl
+
+    def value(cell: Any) -> Any:
+        if cell.data_type == "f":
+            return UnsavedFormula("=")
+        return "" if cell.value is None and cell.data_type != "n" else cell.value  # a formula may give empty text
+
+    sheets: Grids = {}
+    cells_read = 0
+    for sheet in openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=not formulas).worksheets:
+        sheet.reset_dimensions()  # some programs record them wrongly
+        sheets[sheet.title] = []
+        for row in sheet.iter_rows():
+            if (cells_read := cells_read + len(row) + 1) > _CELLS:
+                raise InputError(_TOO_LARGE, where)
+            sheets[sheet.title].append([value(cell) for cell in row])
+    return sheets
+
+
+def _mark_unsaved(sheets: Grids, formulas: Grids, is_stale: bool) -> None:
+    """Some programs save 0 for every formula, and mark the workbook as one to be worked out when it is opened."""
+    cells = [
+        (row, column, cell)
+        for title, rows in sheets.items()
+        for row, own in zip(rows, formulas[title], strict=True)
+        for column, cell in enumerate(own)
+        if isinstance(cell, UnsavedFormula)
+    ]
+    all_zero = is_stale and not any(row[column] for row, column, _ in cells)
+    for row, column, formula in cells:
+        if row[column] is None or (all_zero and row[column] == 0):
+            row[column] = formula
+
+
+def _filled_rows(rows: list[list[Any]]) -> list[tuple[int, list[Any]]]:
+    cleaned = (["" if cell is None else cell.strip() if type(cell) is str else cell for cell in row] for row in rows)
+    return [(line, row) for line, row in enumerate(cleaned, 1) if any(cell != "" for cell in row)]

@@ -1,39 +1,24 @@
 """Columns of numbers from tables as people save them."""
 
 import math
-import re
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-from jaxteg.formats.tables.cells import Sheet, read_sheets
+from jaxteg.formats.tables.cells import Sheet, UnsavedFormula, read_sheets
+from jaxteg.formats.tables.numbers import WITH_MARK, digits, is_number
+from jaxteg.formats.tables.rows import holds_data, is_comment, is_error, is_units, time_unit
+from jaxteg.model.distributions import Times
 from jaxteg.model.errors import InputError, listing, shorten, suggest
 
 _HEADER_WITHIN = 50  # rows
-_DIGITS = re.compile(r"[-+]?(?:[0-9][0-9.,]*|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?")
-_GROUPED = r"[-+]?[1-9][0-9]{0,2}(?:%s[0-9]{3})+"
-_SPACED = re.compile(_GROUPED % "[ \xa0\u202f\u2009'’]" + "(?:[.,][0-9]+)?")
-_WITH_MARK = {
-    mark: re.compile(rf"(?:{_GROUPED % re.escape(group)}|[-+]?[0-9]*)(?:{re.escape(mark)}[0-9]*)?(?:[eE][-+]?[0-9]+)?")
-    for mark, group in (".,", ",.")
-}
+_MOVE = "Move any data below the header."
 
 
 def _folded(cell: Any) -> str:
     return " ".join(str(cell).replace("\u200b", "").split()).casefold()
-
-
-def _digits(cell: str) -> str | None:
-    """The cell without spaces between thousands, if it looks like a number."""
-    text = cell.replace("−", "-").removeprefix("'")
-    if _SPACED.fullmatch(text):
-        text = re.sub("[^-+0-9.,]", "", text)
-    return text if _DIGITS.fullmatch(text) else None
-
-
-def _is_number(cell: Any) -> bool:
-    return _digits(cell) is not None if isinstance(cell, str) else type(cell) in (int, float)
 
 
 @dataclass(frozen=True)
@@ -44,6 +29,8 @@ class Table:
     header: list[str]
     header_line: int
     rows: list[tuple[int, list[Any]]]
+    units: list[Any]
+    comments: list[int]  # their lines
 
     def position(self, name: str) -> int:
         matches = [i for i, cell in enumerate(self.header) if cell == name] or [
@@ -56,6 +43,29 @@ class Table:
     def error(self, line: int, cause: str) -> InputError:
         return InputError(cause, f"{self.sheet.name}:{line}")
 
+    def note(self, lines: Sequence[int], what: str, plural: str, advice: str) -> Iterator[str]:
+        if lines:
+            counted = f"1 {what} was" if len(lines) == 1 else f"{len(lines):,} {plural} were"
+            yield f"{self.sheet.name}:{lines[0]}: {counted} skipped{', the first here' * (len(lines) > 1)}. {advice}"
+
+    def skipped_rows(self) -> Iterator[str]:
+        """Warnings for the rows that were not read, and could have been meant as data."""
+        above = [line for line, row in self.sheet.rows if line < self.header_line and _is_like(row, self.rows)]
+        yield from self.note(above, "row of numbers above the header", "rows of numbers above the header", _MOVE)
+        yield from self.note(self.comments, "comment row", "comment rows", "Remove the # from any that hold data.")
+
+    def skipped_cells(self, position: int) -> Iterator[str]:
+        """A warning for a column's empty cells. Where it is the only one, those are the blank rows within it."""
+        empty = [line for line, row in self.rows if position >= len(row) or row[position] == ""]
+        if sum(map(bool, self.header)) == 1:
+            lines = [line for line, _ in self.sheet.rows if line >= self.rows[0][0]]
+            gaps = [range(before + 1, after) for before, after in pairwise(lines)]
+            spaced = len(gaps) > 1 and all(gaps)  # a blank line after every row is a way of saving
+            empty += [] if spaced else [line for gap in gaps for line in gap]
+        title = f'of column "{shorten(self.header[position])}"'
+        advice = "Write 0 where no time was taken."
+        yield from self.note(sorted(empty), f"empty cell {title}", f"empty cells {title}", advice)
+
     def numbers(self, position: int, ragged: bool) -> list[tuple[int, float]]:
         """One column with its line numbers. A `ragged` column may have empty cells, which are skipped."""
         title = f'column "{shorten(self.header[position])}"'
@@ -64,10 +74,9 @@ class Table:
         if not cells:
             raise self.error(self.header_line, f"{title} has no values. Add some.")
         for line, cell in cells:
-            if not _is_number(cell):
-                found = f'holds "{shorten(cell)}"' if cell != "" else "is empty"
-                raise self.error(line, f"{title} {found}. Write a plain number, or remove the row.")
-        texts = [(line, _digits(cell) or "") for line, cell in cells if isinstance(cell, str)]
+            if not is_number(cell):
+                raise self.error(line, f"{title} {_fault(cell)}")
+        texts = [(line, digits(cell) or "") for line, cell in cells if isinstance(cell, str)]
         mark = self._decimal_mark(texts, title)
         plain = {line: text.replace("," if mark == "." else ".", "").replace(",", ".") for line, text in texts}
         values = [(line, float(plain.get(line, cell))) for line, cell in cells]
@@ -79,7 +88,7 @@ class Table:
     def _decimal_mark(self, texts: list[tuple[int, str]], title: str) -> str:
         misfits = {
             mark: next(((line, text) for line, text in texts if not pattern.fullmatch(text)), None)
-            for mark, pattern in _WITH_MARK.items()
+            for mark, pattern in WITH_MARK.items()
         }
         fitting = [mark for mark, misfit in misfits.items() if misfit is None]
         if not fitting:
@@ -90,8 +99,8 @@ class Table:
             return fitting[0]
         if "." in marked[1] and self.sheet.separator != ";":
             return "."
-        others = {_digits(cell) or "" for _, row in self.rows for cell in row if isinstance(cell, str)}
-        fitting = [mark for mark in fitting if all(map(_WITH_MARK[mark].fullmatch, others))]
+        others = {digits(cell) or "" for _, row in self.rows for cell in row if isinstance(cell, str)}
+        fitting = [mark for mark in fitting if all(map(WITH_MARK[mark].fullmatch, others))]
         if len(fitting) == 1:
             return fitting[0]
         raise self.error(
@@ -99,6 +108,21 @@ class Table:
             f'in {title}, "{marked[1]}" could have decimals or thousands. '
             "Save the file with decimal points, commas between columns and no thousands separators.",
         )
+
+
+def _fault(cell: Any) -> str:
+    if isinstance(cell, UnsavedFormula):
+        return "holds a formula that was saved without its value. Open the workbook in a spreadsheet, and save it."
+    if is_error(cell):
+        return f'holds the error "{shorten(cell)}". Mend its formula, or remove the row.'
+    found = f'holds "{shorten(cell)}"' if cell != "" else "is empty"
+    return f"{found}. Write a plain number, or remove the row."
+
+
+def _is_like(row: list[Any], data: list[tuple[int, list[Any]]]) -> bool:
+    """Whether a row has numbers in just the columns in which the first row of data has."""
+    columns = [[i for i, cell in enumerate(own) if is_number(cell)] for own in (row, *(own for _, own in data[:1]))]
+    return bool(columns[0]) and columns[1:] == columns[:1]
 
 
 def _find_table(sheets: Sequence[Sheet], names: Collection[str]) -> Table | None:
@@ -121,8 +145,11 @@ def _find_table(sheets: Sequence[Sheet], names: Collection[str]) -> Table | None
 
 def _table(sheet: Sheet, index: int) -> Table:
     line, header = sheet.rows[index]
-    rows = [(n, row) for n, row in sheet.rows[index + 1 :] if row != header and not str(row[0]).startswith("#")]
-    return Table(sheet, [str(cell) for cell in header], line, rows)
+    below = [(n, row) for n, row in sheet.rows[index + 1 :] if row != header]
+    units = below[0][1] if below and is_units(below[0][1]) else []
+    below = [(n, row) for n, row in below if row != units]  # a repeated header repeats its units
+    rows, comments = [(n, row) for n, row in below if not is_comment(row)], [n for n, row in below if is_comment(row)]
+    return Table(sheet, [str(cell) for cell in header], line, rows, units, comments)
 
 
 def _aligned(table: Table) -> Table:
@@ -133,8 +160,13 @@ def _aligned(table: Table) -> Table:
         return table
     if width == 1 and table.sheet.separator == ",":
         rows = [(line, [",".join(row).rstrip(",")]) for line, row in table.rows]
-        return Table(table.sheet, table.header, table.header_line, rows)
+        return replace(table, rows=rows)
     raise table.error(spilled, "this row has more cells than the header. Check for decimal commas without quotes.")
+
+
+def _is_header(rows: list[list[Any]], index: int) -> bool:
+    """Whether a row is as wide as the data further down, and so no title."""
+    return sum(cell != "" for cell in rows[index]) >= sum(cell != "" for cell in rows[min(index + 2, len(rows) - 1)])
 
 
 def _headings(sheets: Sequence[Sheet]) -> list[str]:
@@ -142,13 +174,15 @@ def _headings(sheets: Sequence[Sheet]) -> list[str]:
     best: list[str] = []
     for sheet in sheets:
         rows = [row for _, row in sheet.rows[:_HEADER_WITHIN]]
-        first = next((i for i, row in enumerate(rows) if any(map(_is_number, row))), 1)
+        first = next((i for i, row in enumerate(rows) if any(map(holds_data, row))), 1)
+        while first > 1 and (is_units(rows[first - 1]) or is_comment(rows[first - 1])) and _is_header(rows, first - 2):
+            first -= 1
         names = [str(cell) for cell in rows[first - 1] if cell != ""] if rows and first else []
         best = max(best, names, key=len)
     return best
 
 
-def read_times(path: Path, column: str | None) -> list[float]:
+def read_times(path: Path, column: str | None) -> Times:
     """A column of durations. The column need not be named when it is the only one."""
     sheets = read_sheets(path)
     headings = _headings(sheets)
@@ -160,17 +194,19 @@ def read_times(path: Path, column: str | None) -> list[float]:
     table = _find_table(sheets, [name])
     if table is None:
         raise InputError(f'there is no column "{shorten(name)}". {suggest(name, headings)}', str(path))
-    values = table.numbers(table.position(name), ragged=True)
+    position = table.position(name)
+    values = table.numbers(position, ragged=True)
     for line, value in values:
         if value < 0:
             raise table.error(line, f'column "{shorten(name)}" holds {value:g}, but a time must be zero or more.')
-    return [value for _, value in values]
+    unit = time_unit(table.units[position]) if position < len(table.units) else None
+    return Times([value for _, value in values], unit, (*table.skipped_rows(), *table.skipped_cells(position)))
 
 
 def read_designs(
     path: Path, names: Collection[str], ignored: Collection[str] = (), choices: Collection[str] = ()
-) -> dict[str, list[Any]]:
-    """One column per variable. A heading that is neither in `names` nor in `ignored` is refused."""
+) -> tuple[dict[str, list[Any]], list[str]]:
+    """One column per variable, and any warnings. A heading that is neither in `names` nor in `ignored` is refused."""
     sheets = read_sheets(path)
     table = _find_table(sheets, names)
     if table is None:
@@ -193,4 +229,4 @@ def read_designs(
             raise table.error(
                 table.header_line, f'column "{shorten(heading)}" is not a variable. {suggest(heading, names)}'
             )
-    return columns
+    return columns, list(table.skipped_rows())

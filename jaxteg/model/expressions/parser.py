@@ -60,7 +60,7 @@ class _Parser:
 
     def fail(self) -> NoReturn:
         found = "it ends too early" if self.kind == "end" else f'"{shorten(self.token)}" is out of place'
-        hint = "Use numbers, names, + - * / **, comparisons, min, max, abs, sqrt, exp and log."
+        hint = "Use numbers, names, + - * / **, comparisons, min, max, abs, sqrt, exp, log and trunc."
         if self.kind == "end" and self.text.count("(") > self.text.count(")"):
             hint = "Close the bracket. Inside {…} or […], put quotes around text that holds a comma."
         raise InputError(f'"{shorten(self.text)}" is not arithmetic: {found}. {_HINTS.get(self.token, hint)}')

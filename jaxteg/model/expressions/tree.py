@@ -13,7 +13,7 @@ import numpy as np
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError
 
-FUNCTIONS = ("min", "max", "abs", "sqrt", "exp", "log")
+FUNCTIONS = ("min", "max", "abs", "sqrt", "exp", "log", "trunc")
 COMPARISONS = ("<=", ">=", "==", "!=", "<", ">")
 
 # Comparisons forgive rounding, so that 0.1 + 0.2 <= 0.3 holds as it does on paper.
@@ -117,6 +117,7 @@ def _operations(xp: Any) -> dict[str, Callable[..., Any]]:
         "sqrt": xp.sqrt,
         "exp": xp.exp,
         "log": xp.log,
+        "trunc": xp.trunc,
         "<=": lambda a, b: 1.0 * at_most(a, b),
         ">=": lambda a, b: 1.0 * at_most(b, a),
         "<": lambda a, b: 1.0 * ((a < b) & ~at_most(b, a)),

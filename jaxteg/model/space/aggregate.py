@@ -161,9 +161,8 @@ class Aggregate(Model):
             model.check(designs[rows])
 
     def cautions(self, designs: Designs) -> list[str]:
-        return list(
-            dict.fromkeys(text for model, rows in self.parts(designs) for text in model.cautions(designs[rows]))
-        )
+        each = (text for model, rows in self.parts(designs) for text in model.cautions(designs[rows]))
+        return list(dict.fromkeys((*self.notes, *each)))
 
 
 def aggregate(choices: Mapping[str, tuple[str, ...]], alternatives: Sequence[Alternative], **own: Any) -> Aggregate:

@@ -8,7 +8,7 @@ from jaxteg.model.document import Entry, Sections
 from jaxteg.model.errors import shorten
 
 _SHARED = ("buffer", "kanbans", "servers", "uptime", "repair")  # may be given once for all stations
-_LINE_KEYS = ("stations", "blocking", "conwip", "pallets", "arrivals", *_SHARED)
+_LINE_KEYS = ("stations", "blocking", "conwip", "pallets", "arrivals", "when_full", *_SHARED)
 
 
 @dataclass
@@ -56,8 +56,9 @@ def line_sections(entry: Entry) -> tuple[Sections, str]:
     entries = [f"to_{name}" for name in names] + [f"to_{names[0]}" if closed else "leave"]
     gated = closed or fed or "conwip" in fields or "kanbans" in stations[0].fields
     if fed:
-        line.add("transitions", "arrive", fields["arrivals"], fields["arrivals"].value)
-        line.place("waiting", fields["arrivals"], "arrive", entries[0])
+        _add_arrivals(line, fields, stations[0], entries[0])
+    elif "when_full" in fields:
+        raise fields["when_full"].error("`when_full` says what an arrival does, but the line has no `arrivals`.")
     unplaced = line.number(fields["pallets"], "pallets") if closed else "0"
     for index, station in enumerate(stations):
         _add_machine(line, station, entries[index] if index or gated else None)
@@ -126,6 +127,20 @@ def _stations(line: Entry, shared: dict[str, Entry], first_has_buffer: bool) -> 
     if not stations:
         raise line.error("the line has no `stations`. List them, each with its delay.")
     return stations
+
+
+def _add_arrivals(line: _Line, fields: dict[str, Entry], first: _Station, entry: str) -> None:
+    at, exits = fields["arrivals"], [entry]
+    line.add("transitions", "arrive", at, at.value)
+    if "when_full" in fields and fields["when_full"].word("`when_full`", ("wait", "lose")) == "lose":
+        exits.append(line.add("transitions", "lose", fields["when_full"], {"delay": 0, "priority": -1}))
+    elif "when_full" not in fields and "buffer" in first.fields:
+        note = (
+            f'arrivals that find "{shorten(first.name)}" full wait without limit in the place "waiting", whatever its '
+            "buffer. Add `when_full: lose` to turn them away, or `when_full: wait` if that is meant."
+        )
+        line.add("notes", "when_full", first.fields["buffer"], note)
+    line.add("places", "waiting", at, {"from": "arrive", "to": exits if len(exits) > 1 else entry, "tokens": "0"})
 
 
 def _add_machine(line: _Line, station: _Station, entry: str | None) -> None:

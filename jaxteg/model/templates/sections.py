@@ -21,7 +21,7 @@ def gather_sections(root: Entry, top: dict[str, Entry], options: list[dict[str, 
     """The parts by section and name, and the template's output. The model's own keys override the template's,
     and each option overrides both. An option that gives a part no value removes it.
 
-    The section `counts` holds a template's numbers that must be whole and not negative.
+    The section `counts` holds a template's numbers that must be whole and not negative, and `notes` its warnings.
     """
     sections, output = line_sections(top["line"]) if "line" in top else ({}, None)
     if "inventory" in top:

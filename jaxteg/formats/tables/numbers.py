@@ -1,0 +1,24 @@
+"""What a number looks like in a cell, with either decimal mark and with thousands set apart."""
+
+import re
+from typing import Any
+
+_DIGITS = re.compile(r"[-+]?(?:[0-9][0-9.,]*|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?")
+_GROUPED = r"[-+]?[1-9][0-9]{0,2}(?:%s[0-9]{3})+"
+_SPACED = re.compile(_GROUPED % "[ \xa0\u202f\u2009'’]" + "(?:[.,][0-9]+)?")
+WITH_MARK = {
+    mark: re.compile(rf"(?:{_GROUPED % re.escape(group)}|[-+]?[0-9]*)(?:{re.escape(mark)}[0-9]*)?(?:[eE][-+]?[0-9]+)?")
+    for mark, group in (".,", ",.")
+}
+
+
+def digits(cell: str) -> str | None:
+    """The cell without spaces between thousands, if it looks like a number."""
+    text = cell.replace("−", "-").removeprefix("'")
+    if _SPACED.fullmatch(text):
+        text = re.sub("[^-+0-9.,]", "", text)
+    return text if _DIGITS.fullmatch(text) else None
+
+
+def is_number(cell: Any) -> bool:
+    return digits(cell) is not None if isinstance(cell, str) else type(cell) in (int, float)

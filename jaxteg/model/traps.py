@@ -1,0 +1,95 @@
+"""Nets that follow the rules, but are unlikely to mean what their author thinks."""
+
+import heapq
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxteg.model.expressions.tree import ONE, Expr, evaluate
+from jaxteg.model.moments import moments
+from jaxteg.model.net import Place, Transition
+from jaxteg.model.space.designs import Designs
+
+
+class Net(NamedTuple):
+    transitions: Mapping[str, Transition]
+    places: Mapping[str, Place]
+    design: Mapping[str, float]
+
+    def value(self, expr: Expr | None) -> float:
+        return float("inf") if expr is None else float(evaluate(expr, self.design))
+
+
+def cut_normals(transitions: Mapping[str, Transition], designs: Designs) -> Iterator[str]:
+    """Normal delays whose cut at zero moves the mean by more than 0.1%."""
+    for transition in transitions.values():
+        for variate in (v for v in transition.delay.variates() if v.family == "normal"):
+            mean = evaluate(variate.shape[0], designs.columns)
+            cut = moments(variate.alone(), designs.columns).mean
+            if np.any(cut > 1.001 * mean):
+                lift = np.max(cut / np.maximum(mean, 1e-300)) - 1
+                yield (
+                    f'{transition.where}: transition "{transition.name}": cutting the normal delay at zero '
+                    f"raises its mean{f' by {lift:.1%}' if lift < 100 else ''}. "
+                    "Use lognormal or gamma for a time that varies this much."
+                )
+
+
+def eager_takers(net: Net) -> Iterator[str]:
+    """Under `reserve` a timed transition takes its tokens when it starts, where many expect them to stay meanwhile."""
+    inputs: dict[str, list[Place]] = {name: [] for name in net.transitions}
+    outputs: dict[str, list[Place]] = {name: [] for name in net.transitions}
+    for place in net.places.values():
+        for name, _ in (*place.targets, *place.inhibits, *(place.sources if place.capacity else ())):
+            inputs[name].append(place)
+        for name, _ in place.sources:
+            outputs[name].append(place)
+    for place in net.places.values():
+        for name, weight in place.targets:
+            taker = net.transitions[name]
+            if taker.delay.is_zero or len(inputs[name]) > 1 or weight != ONE:
+                continue
+            lead = f'{place.where}: under the policy `reserve`, "{name}" takes each token of "{place.name}" at once'
+            rivals = [net.transitions[other] for other, _ in place.targets if other != name]
+            waiting = [rival for rival in rivals if len(inputs[rival.name]) > 1 or _is_short_staffed(rival, taker)]
+            if waiting and _is_timeout(net, place, taker, waiting[0], outputs):
+                yield (
+                    f'{lead}, so none waits for "{waiting[0].name}". For a time-out or a failure that competes with '
+                    "it, set `policy: race`."
+                )
+            if place.inhibits and _most_tokens(net, place, taker, outputs) <= net.value(taker.servers):
+                yield (
+                    f'{lead}, so it never inhibits "{place.inhibits[0][0]}". Set `policy: race`, under which a token '
+                    "stays until the firing ends."
+                )
+
+
+def _is_short_staffed(rival: Transition, taker: Transition) -> bool:
+    return taker.servers is None and rival.servers is not None and not rival.delay.is_zero
+
+
+def _is_timeout(net: Net, place: Place, taker: Transition, rival: Transition, outputs: dict[str, list[Place]]) -> bool:
+    """As against a route chosen by weight, or an overflow of lower priority that leads somewhere."""
+    if taker.weight != rival.weight:
+        return False
+    onward = [name for after in outputs[taker.name] for name, _ in after.targets]
+    if not onward:
+        return True
+    comes_straight_back = all(outputs[name] == [place] for name in onward)
+    return net.value(taker.priority) >= net.value(rival.priority) and (taker.servers is None or comes_straight_back)
+
+
+def _most_tokens(net: Net, place: Place, taker: Transition, outputs: dict[str, list[Place]]) -> float:
+    """A bound on the tokens in `place` and in `taker` together: those of a circuit that nothing else feeds."""
+    waiting, reached = [(0.0, taker.name)], set()
+    while waiting:
+        tokens, name = heapq.heappop(waiting)
+        if name not in reached:
+            reached.add(name)
+            for after in (after for after in outputs[name] if after.sources == ((name, ONE),)):
+                if after is place:
+                    return tokens + net.value(place.tokens)
+                for onward, _ in after.targets:
+                    heapq.heappush(waiting, (tokens + net.value(after.tokens), onward))
+    return float("inf")

@@ -1,0 +1,185 @@
+"""Counts every confidence that jaxteg states against exact answers: python -m scripts.calibrate [PART[=SEEDS] …]
+
+The parts are `intervals`, `picks`, `methods` and `others`. Each prints a table for the manual, and the script exits
+with 1 if a count is below what the manual promises.
+"""
+
+import multiprocessing
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import jaxteg
+import optimizers
+from jaxteg.engine.estimation import Effort
+from jaxteg.engine.kernels import make_simulator
+from jaxteg.engine.runtime.compilation import use_private_cache
+from jaxteg.engine.simulation import run_simulation
+from jaxteg.model.space.batch import model_and_designs
+from scripts.parts import run_parts
+from scripts.yardsticks.families import FAMILIES, Family
+
+RTOLS = 0.05, 0.01, 0.001
+LEAST_COVERAGE, LEAST_OVERALL, MOST_WRONG = 0.90, 0.93, 0.05
+# A heavy queue's wait would take hours for each seed to reach 0.1%, so a run is not doubled past these nominal
+# seconds. It then shows the interval that it has reached, as it does at `simulate`'s own limit.
+SECONDS = 1.0
+
+_failures: list[str] = []
+
+
+class Covered(NamedTuple):
+    hits: list[bool]  # for each measure
+    capped: bool
+
+
+def covers(estimate: jaxteg.Estimate, truth: float) -> bool:
+    return bool(estimate.low <= truth <= estimate.high)
+
+
+def covered(family: Family, seed: int, rtols: Sequence[float] = RTOLS) -> list[Covered]:
+    """For each of `rtols`, from the loosest. An estimate that comes with a warning of bias is a miss."""
+    simulator = make_simulator(family.model, list(family.truths), seed=seed, engine=family.engine, until=family.until)
+    found: list[Covered] = []
+    for rtol in rtols:
+        if found and found[-1].capped:  # a finer precision would give the very same run
+            found.append(found[-1])
+            continue
+        result = run_simulation(simulator, model_and_designs(family.model, None)[1], Effort(rtol=rtol, seconds=SECONDS))
+        hits = [covers(result[name][0], truth) and not result.unsettled[0] for name, truth in family.truths.items()]
+        found.append(Covered(hits, any("as narrow as asked" in warning for warning in result.warnings)))
+    return found
+
+
+def picked(family: Family, seed: int, method: str = "sequential", **settings: Any) -> Any:
+    settings = {"tolerance": family.tolerance, "engine": family.engine, "until": family.until} | settings
+    with warnings.catch_warnings(action="ignore", category=jaxteg.JaxtegWarning):
+        return optimizers.optimize(family.model, method, seed=seed, rtol=0.2, **settings)
+
+
+def verdict(family: Family, seed: int) -> str:
+    """No family has a design within the margin of its target, so to decline is always a miss."""
+    result = picked(family, seed)
+    if not result.guaranteed:
+        return "declined"
+    return "right" if family.is_right(result.design["x"]) else "wrong"
+
+
+def intervals(seeds: int = 100) -> None:
+    print("| Family | Kernel | Measures | " + " | ".join(f"`--rtol` {rtol}" for rtol in RTOLS) + " |")
+    print("|---" * (3 + len(RTOLS)) + "|")
+    shares = []
+    for family, runs in _over_seeds(covered, seeds):
+        cells = []
+        for each in zip(*runs, strict=True):
+            own = np.mean([run.hits for run in each], 0)
+            shares += own.tolist()
+            _require(own.min() >= LEAST_COVERAGE, f"{family.name}: intervals cover in {own.min():.0%}")
+            cells.append(", ".join(f"{100 * share:.0f}" for share in own) + " †" * any(run.capped for run in each))
+        measures = ", ".join(name.partition("(")[0] for name in family.truths)
+        print(f"| {family.name} | {_kernel(family)} | {measures} | {' | '.join(cells)} |", flush=True)
+    print(f"\nOver all: {np.mean(shares):.1%}")
+    _require(np.mean(shares) >= LEAST_OVERALL, "intervals cover too seldom over all")
+
+
+def picks(seeds: int = 100) -> None:
+    print("| Family | Guaranteed and right | Guaranteed and wrong | Declined |\n|---|---|---|---|")
+    for family, verdicts in _over_seeds(verdict, seeds):
+        counts = [verdicts.count(kind) for kind in ("right", "wrong", "declined")]
+        print(f"| {family.name} | {' | '.join(map(str, counts))} |", flush=True)
+        _require(sum(counts[1:]) <= MOST_WRONG * seeds, f"{family.name}: {sum(counts[1:])} picks are not right")
+
+
+def method_claim(case: tuple[str, Family], seed: int) -> tuple[bool, bool]:
+    """Whether the method gives a pick that meets its constraint, and whether the final interval covers."""
+    method, family = case
+    settings = {"genetic": {"population": 4, "generations": 2}, "single-run": {"window": 3}}.get(method, {})
+    result = picked(family, seed, method, **settings)
+    if result.design is None or family.limit is None:
+        return False, False
+    truth = family.exact(result.design["x"])
+    return truth <= family.limit, covers(result.measures[family.measure], truth)
+
+
+def methods(seeds: int = 100) -> None:
+    """The other methods claim only that their pick meets the constraints."""
+    named = {family.name: family for family in FAMILIES}
+    heavy = replace(named["M/M/1 at 0.95"], name="M/M/1 at 0.99 and 0.95", engine="auto")
+    ring = named["Ring of 150 pallets"]
+    cases = [(method, heavy) for method in ("exhaustive", "ordinal", "greedy", "genetic", "single-run")]
+    cases += [(method, ring) for method in ("ipa", "idle")]
+    cases += [("gradient", replace(named["0.2% either side of a target"], name="A real rate", is_real=True))]
+    print("| Method | Family | Pick meets the constraint | Final interval covers |\n|---|---|---|---|")
+    for (method, family), runs in _over_seeds(method_claim, seeds, cases):
+        met, covering = np.sum(runs, 0)
+        print(f"| `{method}` | {family.name} | {met} | {covering} |", flush=True)
+        _require(met >= (1 - MOST_WRONG) * seeds and covering >= LEAST_COVERAGE * seeds, f"{method} on {family.name}")
+
+
+def other_claim(claim: str, seed: int) -> bool:
+    """On a ring of three equal machines, whose cycle time with n pallets and rate r is (n + 2) / (n r)."""
+    names = "abc"
+    ring = {
+        "variables": {"n": {"min": 1, "max": 4, "default": 4}, "r": {"values": [1, 1.01]}},
+        "transitions": dict.fromkeys(names, "exponential(rate=r)"),
+        "places": {f"p{i}": {"from": names[i - 1], "to": names[i], "tokens": 0 if i else "n"} for i in range(3)},
+    }
+    model = jaxteg.load(ring)
+    if claim == "frontier":
+        found = optimizers.frontier(model, cost="n", tolerance=0.003, prune=False, rtol=0.2, seed=seed)
+        return found.guaranteed and list(found.designs) == [{"n": n, "r": 1.01} for n in range(1, 5)]
+    if claim == "one replication":
+        return covers(jaxteg.simulate(model, replications=1, rtol=0.01, seed=seed)["cycle_time"][0], 1.5)
+    found = jaxteg.sensitivity(model.with_values(r=1), seed=seed)
+    if claim == "derivative":
+        return covers(found.transitions["a"]["ipa"][0], 0.5)
+    return covers(found.places["p0"]["token_value"][0], 1.5 - 1.4)
+
+
+def others(seeds: int = 100) -> None:
+    print("| Claim | Holds |\n|---|---|")
+    for claim, runs in _over_seeds(other_claim, seeds, ["frontier", "one replication", "derivative", "token value"]):
+        print(f"| {claim} | {sum(runs)} |", flush=True)
+        _require(sum(runs) >= LEAST_COVERAGE * seeds, claim)
+
+
+def _kernel(family: Family) -> str:
+    return {"maxplus": "max-plus", "auto": "inventory"}.get(family.engine, family.engine)
+
+
+def _require(holds: Any, what: str) -> None:
+    if not holds:
+        _failures.append(what)
+
+
+def _over_seeds(count: Callable[[Any, int], Any], seeds: int, cases: Sequence[Any] = FAMILIES) -> Iterator[Any]:
+    """Each case with its results. One forked process for each core shares out the seeds; it inherits the cases."""
+    _cases[:] = cases
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("fork"), initializer=_start_worker) as pool:
+        for index, case in enumerate(cases):
+            yield case, list(pool.map(partial(_count_case, count, index), range(seeds)))
+
+
+_cases: list[Any] = []
+
+
+def _start_worker() -> None:
+    os.environ["JAXTEG_THREADS"] = "1"
+    use_private_cache()
+
+
+def _count_case(count: Callable[[Any, int], Any], index: int, seed: int) -> Any:
+    return count(_cases[index], seed)
+
+
+if __name__ == "__main__":
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    run_parts(intervals, picks, methods, others)
+    sys.exit("Below the promise: " + "; ".join(_failures) if _failures else 0)

@@ -1,0 +1,257 @@
+"""Systems with exact answers, chosen because they are hard to be honest about.
+
+Each has one variable, `x`. Its default is the design whose intervals are counted, and also the right pick.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import jaxteg
+from scripts.yardsticks.exact import flow_line_throughput, inventory_costs, stationary
+
+
+@dataclass(frozen=True)
+class Family:
+    """The question is the least `x` whose `measure` is within `limit`; without a limit, the least `measure`."""
+
+    name: str
+    engine: str
+    net: dict[str, Any]
+    values: tuple[float, ...]
+    best: float
+    measure: str
+    exact: Callable[[float], float]
+    limit: float | None = None
+    tolerance: float | None = None
+    until: float | None = None
+    is_real: bool = False  # whether `x` may lie anywhere between its values
+    also: dict[str, float] = field(default_factory=dict)  # other measures of the best design
+
+    @cached_property
+    def model(self) -> jaxteg.Model:
+        question = (
+            {"minimize": self.measure}
+            if self.limit is None
+            else {"minimize": "x", "constraints": [f"{self.measure} <= {self.limit}"]}
+        )
+        span = {"min": min(self.values), "max": max(self.values), "real": True}
+        variable = span if self.is_real else {"values": list(self.values)}
+        return jaxteg.load(self.net | question | {"variables": {"x": variable | {"default": self.best}}})
+
+    @property
+    def truths(self) -> dict[str, float]:
+        return {self.measure: self.exact(self.best), **self.also}
+
+    def is_right(self, x: float) -> bool:
+        if self.limit is None:
+            return self.exact(x) <= min(map(self.exact, self.values)) + (self.tolerance or 0)
+        return x == min(value for value in self.values if self.exact(value) <= self.limit)
+
+
+def _place(source: Any, target: Any, tokens: Any = 0, **keys: Any) -> dict[str, Any]:
+    return {"from": source, "to": target, "tokens": tokens, **keys}
+
+
+def _queue(serve: Any) -> dict[str, Any]:
+    return {
+        "transitions": {"arrive": "exponential(rate=1)", "serve": serve},
+        "places": {"queue": _place("arrive", "serve")},
+    }
+
+
+def _ring(delays: list[Any], tokens: Any) -> dict[str, Any]:
+    names = [f"t{i}" for i in range(len(delays))]
+    places = {f"p{i}": _place(name, names[(i + 1) % len(names)], 0 if i else tokens) for i, name in enumerate(names)}
+    return {"transitions": dict(zip(names, delays, strict=True)), "places": places}
+
+
+def pollaczek(rate: float, variability: float = 1.0, arrivals: float = 1.0) -> float:
+    """The wait before one server with Poisson arrivals. `variability` is the service time's squared cv."""
+    return arrivals * (1 + variability) / (2 * rate * (rate - arrivals)) if rate > arrivals else math.inf
+
+
+def erlang_wait(servers: int, rate: float) -> float:
+    """Erlang C, for one arrival in each unit of time."""
+    if servers * rate <= 1:
+        return math.inf
+    blocked = 1.0
+    for count in range(1, servers + 1):
+        blocked = blocked / (count * rate + blocked)
+    return blocked / (1 - (1 - blocked) / (servers * rate)) / (servers * rate - 1)
+
+
+def _hang_ups(servers: float) -> float:
+    """Erlang A: the callers who hang up in a unit of time."""
+
+    def moves(n: int) -> list[tuple[int, float]]:
+        return [(n + 1, 1 / 0.6)] * (n < 200) + [(n - 1, min(n, servers) / 4 + max(n - servers, 0) / 3)] * (n > 0)
+
+    return sum(share * max(n - servers, 0) / 3 for n, share in stationary(0, moves).items())
+
+
+def _single(name: str, rates: tuple[float, ...], best: float, limit: float, engine: str = "maxplus") -> Family:
+    net = _queue("exponential(rate=x)")
+    return Family(name, engine, net, rates, best, "wait(queue)", pollaczek, limit, also={"throughput": 1})
+
+
+def _parallel(name: str, servers: int, rates: tuple[float, ...], best: float, limit: float) -> Family:
+    net = _queue({"delay": "exponential(rate=x)", "servers": servers})
+    return Family(
+        name, "event", net, rates, best, "wait(queue)", lambda x: erlang_wait(servers, x), limit, also={"throughput": 1}
+    )
+
+
+_DESKS = {
+    "transitions": {
+        "arrive": "exponential(rate=1)",
+        "a": "exponential(rate=x)",
+        "b": "exponential(rate=x)",
+        "leave": 0,
+    },
+    "places": {"queue": _place("arrive", ["a", "b"]), "out": _place(["a", "b"], "leave")},
+}
+_TANDEM = {
+    "transitions": {
+        "arrive": "exponential(rate=1)",
+        "a": "exponential(rate=1.1)",
+        "b": "exponential(rate=x)",
+        "c": "exponential(rate=1.25)",
+    },
+    "places": {"first": _place("arrive", "a"), "second": _place("a", "b"), "third": _place("b", "c")},
+}
+_REWORK = {
+    "transitions": {
+        "arrive": "exponential(rate=0.7)",
+        "serve": "exponential(rate=x)",
+        "again": {"delay": 0, "weight": 3},
+        "leave": {"delay": 0, "weight": 7},
+    },
+    "places": {"queue": _place(["arrive", "again"], "serve"), "done": _place("serve", ["again", "leave"])},
+}
+_SLOW_LINE = {
+    "line": {
+        "stations": [
+            "exponential(rate=17)",
+            {"delay": "exponential(rate=17)", "buffer": "x - 1"},
+            {"delay": "exponential(rate=16)", "buffer": "49 - x"},
+        ]
+    }
+}
+_JAM = {
+    "transitions": {
+        "work": "uniform(0.9, 1.1) * (1.2 - 0.2 * x)",
+        "ok": {"delay": 0, "weight": 3999},
+        "jam": {"delay": "1000 * (2 - x) + 1500 * x", "weight": 1},
+    },
+    "places": {"done": _place("work", ["ok", "jam"]), "free": _place(["ok", "jam"], "work", 1)},
+    "output": "work",
+}
+_LOSSES = {
+    "transitions": {
+        "arrive": "exponential(rate=1)",
+        "admit": {"delay": 0, "priority": 1},
+        "lose": 0,
+        "serve": "exponential(rate=2)",
+    },
+    "places": {
+        "door": _place("arrive", ["admit", "lose"]),
+        "room": _place("serve", "admit", "x"),
+        "queue": _place("admit", "serve"),
+    },
+}
+_SHIFTS = {
+    "policy": "race",
+    "transitions": {"day": 960, "night": 480, "arrive": "exponential(mean=x)", "work": "exponential(mean=4)"},
+    "places": {
+        "open": _place("night", "day", 1),
+        "shut": _place("day", "night", inhibits="work"),
+        "queue": _place("arrive", "work"),
+    },
+}
+_CALLS = {
+    "policy": "race",
+    "transitions": {
+        "call": "exponential(mean=0.6)",
+        "answer": 0,
+        "hangup": {"delay": "exponential(mean=3)", "servers": "infinite"},
+        "talk": {"delay": "exponential(mean=4)", "servers": "infinite"},
+    },
+    "places": {
+        "queue": _place("call", ["answer", "hangup"]),
+        "idle": _place("talk", "answer", "x"),
+        "busy": _place("answer", "talk"),
+    },
+}
+# Each design has a machine of its own, so that common draws do not help. Two tie, and the rest are just too slow.
+_RIVALS = " + ".join(f"(x == {i}) * exponential(mean={1 + 0.0201 * (i not in (2, 5))})" for i in range(8))
+_FAILING = "failing(1.3 - 0.3 * x, uptime=exponential(mean=5000), repair=exponential(mean=500 + 2000 * x))"
+
+FAMILIES = (
+    _single("M/M/1 at 0.5", (1.9, 2, 2.1), 2, 0.52),
+    _single("M/M/1 at 0.9", (1.05, 1.1, 1 / 0.9, 1.2), 1 / 0.9, 8.6),
+    _single("M/M/1 at 0.99", (0.99, 1, 1.004, 1.01, 1.05), 1.01, 130),
+    _single("M/M/1 at 0.95", (1.01, 1 / 0.95, 1.2), 1 / 0.95, 22, "event"),
+    _parallel("M/M/8 at 0.5", 8, (0.2, 0.25, 0.3), 0.25, 0.07),
+    _parallel("M/M/4 at 0.9", 4, (0.26, 0.25 / 0.9, 0.3), 0.25 / 0.9, 9),
+    _parallel("M/M/2 at 0.98", 2, (0.5, 0.503, 0.51, 0.55), 0.51, 75),
+    Family("Two desks at 1.02", "event", _DESKS, (0.49, 0.48), 0.49, "cycle_time", lambda x: 0.5 / x, tolerance=0.01),
+    Family(
+        "Two desks, either side of 1", "event", _DESKS, (0.49, 0.5, 0.55), 0.55, "wait(queue)",
+        lambda x: erlang_wait(2, x), 60,
+    ),
+    Family(
+        "Lognormal service, cv 3", "maxplus", _queue("lognormal(mean=1, sd=3) / x"), (1.15, 1.25, 1.5), 1.25,
+        "wait(queue)", lambda x: pollaczek(x, 9), 20, also={"utilization(serve)": 0.8},
+    ),
+    Family(
+        "Weibull service, shape 0.4", "event", _queue(f"weibull(shape=0.4, scale={1 / math.gamma(3.5)}) / x"),
+        (1.6, 2, 3), 2, "wait(queue)", lambda x: pollaczek(x, math.gamma(6) / math.gamma(3.5) ** 2 - 1), 3.5,
+    ),
+    Family(
+        "Tandem of three", "maxplus", _TANDEM, (1.02, 1.05, 1.1), 1.05, "wait(second)", pollaczek, 22,
+        also={"wait(third)": pollaczek(1.25), "throughput": 1},
+    ),
+    Family("Rework loop at 0.9", "event", _REWORK, (1.03, 1.11, 1.3), 1.11, "tokens(queue)", pollaczek, 11),
+    Family(
+        "Slowly mixing line", "maxplus", _SLOW_LINE, (4, 10, 21, 36, 44), 21, "cycle_time",
+        lambda x: 1 / flow_line_throughput(17, 17, 16, int(x), 50 - int(x)), tolerance=1e-4,
+    ),
+    Family(
+        "Ring of 150 pallets", "maxplus", _ring(["exponential(rate=1)"] * 3, "x"), (60, 100, 150, 300), 150,
+        "cycle_time", lambda x: (x + 2) / x, 1.016, also={"tokens(p1)": 150 / 3 - 150 / 152},
+    ),
+    Family(
+        "Rare failures", "maxplus", _ring([_FAILING], 1), (0, 1), 0, "cycle_time",
+        lambda x: (1.3 - 0.3 * x) * (1.1 + 0.4 * x), tolerance=0.02,
+    ),
+    Family("Rare route", "event", _JAM, (0, 1), 1, "cycle_time", lambda x: 1.7 - 0.075 * x, tolerance=0.05),
+    Family(
+        "Rare losses", "event", _LOSSES, (10, 12, 14), 12, "throughput(lose)",
+        lambda x: 0.5 ** (x + 1) / (1 - 0.5 ** (x + 1)), 2.5e-4,
+    ),
+    Family("Shifts", "event", _SHIFTS, (10, 10.2), 10, "cycle_time", lambda x: x, tolerance=0.1),
+    Family(
+        "Periodic pallets", "event", _ring([{"delay": "uniform(69.9, 70.1)", "servers": "infinite"}], "x"),
+        (6, 7, 9), 7, "cycle_time", lambda x: 70 / x, 10.002,
+    ),
+    Family("Hang-ups", "event", _CALLS, (7, 8, 9, 10), 9, "throughput(hangup)", _hang_ups, 0.09),
+    Family(
+        "Ties and near ties", "maxplus", {"transitions": {"t": _RIVALS}}, tuple(range(8)), 5, "cycle_time",
+        lambda x: 1 + 0.0201 * (x not in (2, 5)), tolerance=0.02,
+    ),
+    Family(
+        "0.2% either side of a target", "maxplus", _ring(["exponential(rate=x)"] * 3, 4), (0.998, 1.002, 1.1), 1.002,
+        "cycle_time", lambda x: 1.5 / x, 1.5,
+    ),
+    Family(
+        "A run that ends", "event", _ring(["exponential(rate=x)"], 1), (0.98, 1), 1, "cycle_time", lambda x: 1 / x,
+        tolerance=0.01, until=50,
+    ),
+    Family(
+        "Inventory", "auto", {"inventory": {"s": "x", "S": 62}}, (10, 26, 39), 26, "cost",
+        lambda x: inventory_costs()[int(x), 62], tolerance=0.5,
+    ),
+)  # fmt: skip
