@@ -30,7 +30,7 @@ RTOLS = 0.05, 0.01, 0.001
 LEAST_COVERAGE, LEAST_OVERALL, MOST_WRONG = 0.90, 0.93, 0.05
 # A heavy queue's wait would take hours for each seed to reach 0.1%, so a run is not doubled past these nominal
 # seconds. It then shows the interval that it has reached, as it does at `simulate`'s own limit.
-SECONDS = 1.0
+SECONDS = 0.5
 
 _failures: list[str] = []
 
@@ -111,7 +111,7 @@ def method_claim(case: tuple[str, Family], seed: int) -> tuple[bool, bool]:
 def methods(seeds: int = 100) -> None:
     """The other methods claim only that their pick meets the constraints."""
     named = {family.name: family for family in FAMILIES}
-    heavy = replace(named["M/M/1 at 0.95"], name="M/M/1 at 0.99 and 0.95", engine="auto")
+    heavy = replace(named["M/M/1 at 0.95"], engine="auto")
     ring = named["Ring of 150 pallets"]
     cases = [(method, heavy) for method in ("exhaustive", "ordinal", "greedy", "genetic", "single-run")]
     cases += [(method, ring) for method in ("ipa", "idle")]
@@ -137,9 +137,9 @@ def other_claim(claim: str, seed: int) -> bool:
         return found.guaranteed and list(found.designs) == [{"n": n, "r": 1.01} for n in range(1, 5)]
     if claim == "one replication":
         return covers(jaxteg.simulate(model, replications=1, rtol=0.01, seed=seed)["cycle_time"][0], 1.5)
-    found = jaxteg.sensitivity(model.with_values(r=1), seed=seed)
+    found = jaxteg.sensitivity(model, seed=seed)
     if claim == "derivative":
-        return covers(found.transitions["a"]["ipa"][0], 0.5)
+        return covers(found.variables["r"]["autodiff"][0], -1.5)
     return covers(found.places["p0"]["token_value"][0], 1.5 - 1.4)
 
 

@@ -189,7 +189,9 @@ class Flow:
             covered = all(first.needs.get(c, 0) >= count for c, count in second.needs.items())
             covered &= all(first.below.get(c, np.inf) <= count for c, count in second.below.items())
             covered &= any(first.takes.get(c) and count for c, count in second.takes.items())
-            at_once = activities[b].delay.is_zero or (not self.net.race and self.servers[b] == np.inf)
+            one_by_one = all(gain <= 1 for counter in second.takes for gain in self.gains[counter].values())
+            at_once = activities[b].delay.is_zero and (self.net.race or one_by_one)
+            at_once |= not self.net.race and self.servers[b] == np.inf
             likely = not certain and not self.net.race and weights[0] != weights[1]
             if (
                 covered

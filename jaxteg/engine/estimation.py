@@ -6,7 +6,7 @@ Every decision is made design by design, so a design's result does not depend on
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -174,7 +174,8 @@ class _Estimator:
             if effort.warmup is not None:
                 yield _Warm(rows[own], simulator.start(designs, options), effort.warmup, horizon[own], 0.0 * own)
                 continue
-            run = simulator.start(designs, self.options(_PILOT) if self.needs_pilot else options)
+            warming = self.options(_PILOT) if self.needs_pilot else options
+            run = simulator.start(designs, replace(warming, spacing=bool(period > 1)))
             for done, warm_run, unsettled, drift in warmup.warmed(
                 simulator, designs, horizon[own], run, effort.rtol or warmup.RTOL, effort.cycles is None
             ):

@@ -62,6 +62,7 @@ class RunOptions:
     fresh: int = 0  # each value gives independent draws; 0 gives the seed's own
     precise: bool = False  # float64 throughout
     controls: bool = False  # also return sums of draws with a known mean
+    spacing: bool = False  # whether tokens keep their spacing, which is then part of the state that a copy must match
     whole_periods: bool = False  # in a net with shifts or a timetable, each segment goes on to the end of their period
 
 

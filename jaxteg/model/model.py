@@ -23,7 +23,7 @@ from jaxteg.model.space.design_space import DesignSpace
 from jaxteg.model.space.designs import Designs, describe
 from jaxteg.model.supplies import has_supply, lasting_transitions
 from jaxteg.model.templates.inventory import MEASURES as INVENTORY_MEASURES
-from jaxteg.model.traps import Net, cut_normals, eager_takers
+from jaxteg.model.traps import Net, cut_normals, eager_takers, hasty_choices
 
 
 class Alternative(NamedTuple):
@@ -172,7 +172,8 @@ class Model:
         """Warnings about what is allowed, but probably not meant."""
         found = [*self.notes, *cut_normals(self.transitions, designs)]
         if self.policy == "reserve" and len(designs):
-            found += eager_takers(Net(self.transitions, self.places, designs[0]))
+            net = Net(self.transitions, self.places, designs[0])
+            found += [*eager_takers(net), *hasty_choices(net)]
         if self.runs_out and self.lasting and self.guesses_output:
             found.append(
                 f'{self.transitions[self.output].where}: the output is "{self.output}", the last transition, which '

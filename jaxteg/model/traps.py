@@ -65,6 +65,24 @@ def eager_takers(net: Net) -> Iterator[str]:
                 )
 
 
+def hasty_choices(net: Net) -> Iterator[str]:
+    """Under `reserve` all that can start does so before anything ends, and even an immediate firing takes a server."""
+    for place in net.places.values():
+        rivals = [net.transitions[name] for name, _ in place.targets]
+        lot = max((net.value(weight) for _, weight in place.sources), default=0)
+        if lot <= 1 or len(rivals) < 2 or not all(rival.delay.is_zero for rival in rivals):
+            continue
+        needs = {name: net.value(weight) for name, weight in place.targets}
+        crowded = [rival.name for rival in rivals if lot > needs[rival.name] * net.value(rival.servers)]
+        held_up = {name for other in net.places.values() if other is not place for name, _ in other.targets}
+        if crowded and needs.keys() - held_up:
+            yield (
+                f'{place.where}: tokens reach "{place.name}" {lot:g} at a time, and "{crowded[0]}" is then busy with '
+                "the first while its rivals take the next, whatever their weights and priorities. Give each of them "
+                "`servers: infinite`."
+            )
+
+
 def _is_short_staffed(rival: Transition, taker: Transition) -> bool:
     return taker.servers is None and rival.servers is not None and not rival.delay.is_zero
 

@@ -84,7 +84,7 @@ class SimulationResult(Saved, Portrait, Simulation):
             ]
             more = [f"{len(dead) - _REASONS:,} more designs deadlock."] * (len(dead) > _REASONS)
             blocks.append("\n".join(reasons + more))
-        return blocks + [self._footer()] * (len(dead) < len(self))
+        return [*blocks, self._footer()] if len(dead) < len(self) else blocks
 
     def _table(self, with_status: bool) -> Table:
         rows = [
@@ -105,7 +105,8 @@ class SimulationResult(Saved, Portrait, Simulation):
         runs = f"{span(self.replications)} replication{'s' if self.replications.max() > 1 else ''}"
         length = f"{span(self.cycles)} cycles after a warm-up of {span(self.warmup)}"
         if "finished" in self.status:
-            length = "a run that finished, with no warm-up"
+            length = f"a run that finished, less its first {span(self.warmup)} cycles"
+            length = length if self.warmup.any() else "a run that finished, with no warm-up"
         return (
             f"Intervals are {100 * self.confidence:g}%, from {runs} of {length}. "
             f"Engine {self.engine}, {self.firings:,} firings, seed {self.seed}."

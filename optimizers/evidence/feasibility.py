@@ -28,7 +28,7 @@ _SHARE_OF_IDLE = 0.03  # of what randomness adds to the cycle time, if that is f
 _START_SHARE = 0.25  # of a margin, past which the start and not the noise is what stands in the way
 _NEVER_SEEN = 2**22  # cycles without an event, which is as near as a run can come to showing a limit of zero
 _TWO_LEVELS, _THREE_LEVELS = 1.3, 6  # shortfalls from which a run is made four and eight times as long
-_LONG_RUN = 3  # levels above its warm-up, at which a run can afford twice the warm-up
+_LONG_RUNS = 3, 6  # levels above its warm-up, at each of which a run can afford to double it
 _TINY = 1e-150
 
 
@@ -146,7 +146,7 @@ def levels_to_add(shortfall: np.ndarray) -> np.ndarray:
 def with_spare_warmup(length: Length) -> Length:
     """A long run that turned out not to have settled would be a great waste, so it takes more warm-up than it must."""
     level = max(length)
-    return Length(level, length.warm + min((level - length.warm) // _LONG_RUN, 2))
+    return Length(level, length.warm + sum(level - length.warm >= levels for levels in _LONG_RUNS))
 
 
 def sequential_test(problem: Problem, designs: Designs, risk: float, fresh: int, levels: range = LEVELS) -> Tested:

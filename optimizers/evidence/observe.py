@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ LONGEST_LEVEL = 24  # what a run of this level leaves open is too close to call
 TOO_SHORT = "the runs were too short for some designs to settle, so their ranking may be wrong. Set more cycles."
 
 _EXPECTED_CYCLES = 6.4e6  # over all replications: a method asks again and again, so compiling is worth more
-_SHORTEST_PIECE, _PIECE_WARMUPS, _MOST_PIECES = 2**13, 32, 16
+_SHORTEST_PIECE, _PIECE_WARMUPS, _MOST_PIECES = 2**13, 16, 16
 _FINITE_RUN = 1024  # the cycles that one finite run counts as, when a method asks for a length
 _MOST_FINITE_RUNS = 2**16
 _PROBED_DESIGNS = 64
@@ -73,7 +74,7 @@ def observe(problem: Problem, designs: Designs, length: Length, fresh: int) -> O
     horizon, parts = warmup.horizon_of(simulator, designs), []
     for period in np.unique(horizon.period).tolist():
         warm = warmup.whole_periods(2**length.warm, 4 * period)
-        window = _window(simulator, length, period)
+        window, options = _window(simulator, length, period), replace(options, spacing=period > 1)
         for rows, totals, samples in _runs(
             simulator, designs, horizon.period == period, options, warmup.segments(warm), window
         ):

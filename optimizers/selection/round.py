@@ -123,9 +123,7 @@ class Round:
         """A longer warm-up where the start stands in the way, and a longer run where the noise does."""
         problem, state, group, own = self.problem, self.state, look.group, slice(len(look.group))
         shortfall, cold = self.obstacles(look)
-        # The lead's allowance may be the leader's own, and then it is the leader's warm-up that is too short.
-        wanted = np.where(look.loss.settled & ~look.verdicts.cold, look.seen.next_warmup[-1], look.seen.next_warmup)
-        warm = np.where(cold, level_of(wanted), state.warm[group].max())
+        warm = np.where(cold, self.longer_warmups(look), state.warm[group].max())
         noisy = ~cold | ((shortfall > 1) & (look.loss.above < np.inf))
         level = np.maximum(look.length.level + np.where(noisy, levels_to_add(shortfall), 0), warm)
         if look.length.level >= _PATIENT_LEVEL:
@@ -133,6 +131,13 @@ class Round:
         state.level[group], state.warm[group] = level[own].clip(max=_SET_ASIDE), warm[own]
         state.looks[group] += 1
         state.group = min(2 * state.group, _LARGEST_GROUP)
+
+    def longer_warmups(self, look: Look) -> np.ndarray:
+        # The lead's allowance may be the leader's own, and then it is the leader's warm-up that is too short.
+        is_own = ~look.loss.settled | look.verdicts.cold
+        warm = level_of(np.where(is_own, look.seen.next_warmup, look.seen.next_warmup[-1]))
+        # A rival is likely to settle as slowly as the leader, so it goes there in longer steps.
+        return warm + (warm < self.state.warm[self.state.leaders].max(initial=0))
 
     def obstacles(self, look: Look) -> tuple[np.ndarray, np.ndarray]:
         """The factor by which each design's noise is too large, and whether its warm-up is too short."""
@@ -184,6 +189,7 @@ class Round:
                 state.duels += 1
                 if self.has_won(look):
                     self.take_lead(challenger, look)
+                    state.warm[challenger] = warm
                 return
             if length != wanted:
                 return

@@ -175,7 +175,7 @@ class EventRun:
                     span = np.where(periods > 0, state.now - before.now + JUST_AFTER * periods, np.inf)
                     copy = first_state(driver.layout, driver.net, driver.lanes, marking, before)
                     copy = twin.run(copy, np.where(periods > 0, UNLIMITED, cycles), span)
-                    compared = [np.vstack([one.marking - marking, one.busy]) for one in (before, state, copy)]
+                    compared = [self._coordinates(one, marking, unit) for one in (before, state, copy)]
                     state = driver.with_deadlocks_of(twin, state, copy)
             return state, readings, compared, state.marking - markings[0], driver.stuck, driver.silent
 
@@ -191,7 +191,8 @@ class EventRun:
         gauges.blank_growing(totals)
         totals.deadlocks = self._deadlocks(state, stuck, silent)
         if shadowed is not None:
-            totals.memory = self._memory(self._by_design(compared), totals.growing)
+            time, fired = (part[:, shadowed].sum(1) for part in totals.ratios["cycle_time"])
+            totals.memory = self._memory(self._by_design(compared), totals.growing, fired / np.maximum(time, 1e-150))
         return totals
 
     @cached_property
@@ -218,11 +219,18 @@ class EventRun:
     def _by_design(self, tree: Any) -> Any:
         return jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-1], len(self.designs), -1), tree)
 
-    def _memory(self, states: list[np.ndarray], growing: dict[str, np.ndarray]) -> Memory:
-        """The state is the firings in progress, and the tokens that some transition waits for."""
+    def _coordinates(self, state: State, initial: np.ndarray, unit: np.ndarray) -> np.ndarray:
+        """The tokens gained, the firings in progress, and the time left of those whose delays have a memory."""
+        activities = self.simulator.net.activities
+        aging = [a for a, own in enumerate(activities) if not own.delay.is_zero and not own.delay.is_exponential]
+        left = np.where(state.due[aging] < np.inf, state.due[aging] - state.now, 0)
+        return np.vstack([state.marking - initial, state.busy, left * unit])
+
+    def _memory(self, states: list[np.ndarray], growing: dict[str, np.ndarray], throughput: np.ndarray) -> Memory:
+        """Of the tokens, only those count that some transition waits for. Times count in cycles."""
         net, layout = self.simulator.net, self.simulator.layout
-        counted = np.ones((layout.counters + layout.activities, len(self.designs), 1))
-        counted[: layout.counters] = 0
+        counted = np.ones((len(states[0]), len(self.designs), 1))
+        counted[: layout.counters], counted[layout.counters + layout.activities :] = 0, throughput[:, None]
         for c in {c for activity in net.activities for c in activity.needs}:
             counted[c, :, 0] = np.logical_not(growing.get(net.counters[c].name, False))
         return compare_with_copy(*((state * counted).swapaxes(0, 1) for state in states))

@@ -39,6 +39,11 @@ class Program:
         on_circuits = set(graph.components[graph.sources[inside]].tolist())
         return len(together) == 1 and on_circuits == together and len(set(graph.targets.tolist())) == len(graph.nodes)
 
+    @cached_property
+    def waited_for(self) -> list[int]:
+        """The nodes before an arc that may hold several tokens."""
+        return sorted({arc.source for arc in self.graph.arcs if not arc.lag.is_number or arc.lag.value > 1})
+
     def step_plan(self, lags: np.ndarray) -> StepPlan | None:
         empty = np.flatnonzero((lags == 0).any(0))
         if empty.tobytes() not in self._plans:

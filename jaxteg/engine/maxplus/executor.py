@@ -33,6 +33,7 @@ class Readings(NamedTuple):
     stays: np.ndarray  # (designs, segments, places, …): the time that tokens spent there
     work: dict[int, np.ndarray]  # by shape, (segments, draw rows, …): the sums of the standard draws
     shadow_clocks: np.ndarray  # (designs, watched nodes, …), after the shadowed segment
+    spans: np.ndarray  # (3, designs, nodes, …): before that segment, after it and in its copy; see `_Task.spans`
 
 
 @dataclass
@@ -52,6 +53,7 @@ class Job:
     start: History | None
     keep: bool = True
     shadowed: int | None = None
+    reads_spans: bool = False
     sums_work: bool = False
     steady: bool = True
     report: Callable[[int], None] = lambda cycles: None
@@ -68,6 +70,7 @@ class Job:
             np.zeros((designs, count, places, lanes)),
             {shape: np.zeros((count, len(program.draw_rows), lanes)) for shape in shapes},
             np.zeros((shadows, watched, lanes)),
+            np.zeros((3, shadows, len(program.waited_for) * self.reads_spans, lanes)),
         )
         self.end = History.zeros(self.batch.depth, lanes, self.schedule.dtype) if self.keep else None
         self._samplers: dict[int, Any] = {}
@@ -115,6 +118,8 @@ class _Task:
             out.clocks[:, 0][here] = offset + self.read(state, done)[0]
         for index, cycles in enumerate(job.segments):
             states = [state, self.new_state(None)] if index == job.shadowed else [state]
+            if index == job.shadowed and job.reads_spans:
+                out.spans[0][here] = self.spans(state, done)
             state, *shadow = self.advance(states, index, done, check)
             done += cycles
             clocks, stays = self.read(state, done)
@@ -122,6 +127,8 @@ class _Task:
             stayed = stays
             if shadow:
                 out.shadow_clocks[here] = self.read(shadow[0], done)[0]
+            if shadow and job.reads_spans:
+                out.spans[1][here], out.spans[2][here] = self.spans(state, done), self.spans(shadow[0], done)
         if job.end is not None:
             job.end.offset[here] = (offset + self.per_design(state[1])[:, :1])[:, 0]
             for rows, buffer, index in self.addresses(job.end, done):
@@ -197,6 +204,19 @@ class _Task:
                 held, rows = jnp.take(held, rows[0], 0), np.arange(own.sum())
             clocks[:, own] = self.by_slot(np.asarray(held))[rows, self.slot[:, None]]
         return clocks + sums[:, :1], sums[:, 1:]
+
+    def spans(self, state: Any, done: int) -> np.ndarray:
+        """For the nodes before several tokens: the time from the oldest firing still waited for to the latest."""
+        nodes = self.job.batch.program.waited_for
+        spans = np.empty((len(self.designs), len(nodes), self.count))
+        for column, node in enumerate(nodes):
+            held = self.by_slot(np.asarray(state[0][self.chunk.buffer[node]]))
+            depth = np.maximum(self.job.batch.depth[self.designs, node], 1)
+            latest, oldest = (
+                held[self.row_of(self.group, np.array(node), done - back), self.slot] for back in (1, depth)
+            )
+            spans[:, column] = np.where(depth[:, None] > 1, latest - oldest, 0)
+        return spans
 
     def first_wear(self) -> Any:
         if not fails(self.samplers):

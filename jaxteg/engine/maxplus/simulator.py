@@ -137,6 +137,7 @@ class MaxPlusRun:
             self.history,
             keep,
             shadowed,
+            reads_spans=options.spacing,
             sums_work=options.controls or any(m.kind == "utilization" for m in self.simulator.measures),
             steady=not self.simulator.is_finite,
             report=lambda cycles: setup.meter.add(cycles * transitions),
@@ -219,8 +220,10 @@ class MaxPlusRun:
             counted[:, column] = ~growing[arc.name]
         pace = np.maximum(self._elapsed(readings, graph.output)[:, segment].mean(1) / cycles, 1e-150)
         states = readings.clocks[:, segment], readings.clocks[:, segment + 1], readings.shadow_clocks
-        weights = (counted / pace[:, None])[..., None]
-        return compare_with_copy(*((clocks[:, ahead] - clocks[:, behind]) * weights for clocks in states))
+        leads = [(clocks[:, ahead] - clocks[:, behind]) * counted[..., None] for clocks in states]
+        return compare_with_copy(
+            *(np.hstack(own) / pace[:, None, None] for own in zip(leads, readings.spans, strict=True))
+        )
 
     def _controls(self, readings: Readings, cycles: np.ndarray) -> np.ndarray:
         """By how much the first design's longest random delays exceeded their known means."""
