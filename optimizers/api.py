@@ -65,11 +65,26 @@ def optimize(
 ) -> OptimizationResult:
     """Find the best design, and estimate it again on fresh random numbers.
 
-    `designs` limits the search to a list of candidates. `minimize` or `maximize` replaces the model's
-    objective with an expression, or with a function of two mappings: the design and the measures.
-    `tolerance` is in the objective's units and `budget` in firings; `rtol` is the final estimate's.
-    With a `checkpoint` file the search is saved as it goes, and goes on from there when called again.
-    Other keywords are the method's own settings. Ctrl-C returns the best so far, with status `interrupted`.
+    `method` is `auto`, `sequential`, `exhaustive`, `ordinal`, `greedy`, `ipa`, `idle`, `gradient`, `genetic`,
+    `single-run` or `milp`. Only `sequential` guarantees its pick. Other keywords are the method's own settings.
+
+    The question:
+        designs: the only candidates, in any form that `simulate` takes.
+        minimize, maximize: replaces the model's objective with an expression, or with a function of two
+            mappings: the design and the measures.
+        measures: further ones to estimate for the pick.
+        until: ends each run at this time.
+    The answer:
+        confidence: of the intervals and of any guarantee.
+        tolerance: a loss that would not matter, in the objective's units.
+        rtol: the precision of the final estimate.
+    The work:
+        budget: the most firings for the search.
+        checkpoint: a file in which the search is saved as it goes, and from which it goes on when called again.
+        prune: whether to remove designs that provably cannot be best.
+        seed, device, engine, client, progress: as in `simulate`.
+
+    Ctrl-C returns the best so far, with status `interrupted`.
     """
     targets = [name for constraint in require_model(model).constraints for name in constraint.measures]
     aimless = model.objective is None and minimize is None and maximize is None and bool(targets)

@@ -30,7 +30,9 @@ def not_a_gradient_problem(problem: Problem) -> str | None:
     """Why the gradient method does not apply, or None if it does."""
     free = [v for v in problem.model.variables.values() if v.low < v.high]
     judged = {*problem.objective_measures, *(name for c in problem.constraints for name in c.measures)}
-    if not free or not all(v.real for v in free) or problem.listed is not None:
+    if problem.listed is not None:
+        return "the freedom to choose designs, not a list of them"
+    if not free or not all(v.real for v in free):
         return "variables that are all `real: true`; fix any others with --set"
     if not judged <= set(OF_OUTPUT):
         return "an objective and constraints that use no measures but cycle_time and throughput"

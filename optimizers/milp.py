@@ -106,12 +106,14 @@ class Milp:
 class _Formulation:
     def __init__(self, problem: Problem, cycles: int) -> None:
         require_reserve(problem.model)
+        if problem.listed is not None:
+            raise InputError("the method milp makes its own designs. For a list of them use sequential.")
         self.problem, self.model = problem, without_chance(cut_short(problem.model, cycles))[0]
         model, net, program = self.model, event_net(self.model), LinearProgram()
         self.free = {name for name, v in model.variables.items() if v.low < v.high}
         self.fixed = {name: v.default for name, v in model.variables.items()}
         shaping = [e for a in net.activities for e in (*a.delay.expressions(), a.priority)] + net.amounts
-        if self.free & {name for expr in shaping for name in expr.leaves("name")} or problem.listed is not None:
+        if self.free & {name for expr in shaping for name in expr.leaves("name")}:
             raise self.refused("variables that set only tokens, capacities and servers; fix the others with --set")
         self.columns = variable_columns(
             program,

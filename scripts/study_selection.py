@@ -1,8 +1,8 @@
-"""How often intervals cover and picks are good, over many seeds, judged by exact or precise answers.
+"""How often picks are good, and what they cost, over many seeds, judged by exact or precise answers.
 
     python -m scripts.study_selection [PART[=SEEDS] ...]
 
-The parts are ordinal, coverage, kanban, flow_line, identical and million.
+The parts are ordinal, kanban, flow_line, identical, firings and million.
 """
 
 import json
@@ -63,30 +63,13 @@ def searched(model: jaxteg.Model, method: str, **settings: Any) -> Any:
     return optimizers.optimize(model, method, rtol=0.5, **settings)
 
 
-def coverage(seeds: int = 300) -> None:
-    line = jaxteg.load(jaxteg.example("flow_line"))
-    queue = {"transitions": {"come": "exponential(rate=0.8)", "serve": "exponential(rate=1)"}}
-    queue["places"] = {"queue": {"from": "come", "to": "serve"}}  # type: ignore[dict-item]
-    slow = {"r1": 17, "r2": 17, "r3": 16, "b2": 21, "b3": 29}
-    cases = {
-        "ring of three, 4 tokens": (jaxteg.load(RING), {}, "throughput", RING_THROUGHPUT),
-        "three stations, no buffers": (line, dict.fromkeys(slow, 1), "throughput", 22 / 39),
-        "line (17,17,16; 21,29)": (line, slow, "throughput", exact_throughput(**slow)),
-        "M/M/1 at 80%, mean wait": (jaxteg.load(queue), {}, "wait(queue)", 4.0),
-    }
-    print(f"\nCoverage of 95% intervals with default settings, over {seeds} seeds")
-    for name, (model, design, measure, truth) in cases.items():
-        found = [jaxteg.simulate(model, design, measures=measure, seed=seed)[measure][0] for seed in range(seeds)]
-        print(f"{name}: {np.mean([one.low <= truth <= one.high for one in found]):.1%}", flush=True)
-
-
 def kanban(seeds: int = 200) -> None:
     print(f"\nsequential at 95% and tolerance 0.1, over {seeds} seeds")
     for case, (name, _, _) in KANBAN_CASES.items():
         model = jaxteg.load(jaxteg.example(name))
         results = [searched(model, "sequential", tolerance=0.1, seed=seed) for seed in range(seeds)]
-        good, firings = np.mean([(kanban_regret(case, r) <= 0.1, r.firings) for r in results], 0)
-        print(f"Xie's case {case}: {good:.1%} good picks, {firings:.2g} firings", flush=True)
+        good, spent = np.mean([(kanban_regret(case, r) <= 0.1, r.firings) for r in results], 0)
+        print(f"Xie's case {case}: {good:.1%} good picks, {spent:.2g} firings", flush=True)
 
 
 def flow_line(seeds: int = 200) -> None:
@@ -94,8 +77,8 @@ def flow_line(seeds: int = 200) -> None:
     designs = model.designs()
     truth = np.array([exact_throughput(**design) for design in designs])
     results = [searched(model, "sequential", tolerance=0.01, seed=seed) for seed in range(seeds)]
-    share, firings = np.mean([(exact_throughput(**r.design) >= truth.max() - 0.01, r.firings) for r in results], 0)
-    print(f"\n3,249 designs at tolerance 0.01, over {seeds} seeds: {share:.1%} good picks, {firings:.3g} firings")
+    share, ours = np.mean([(exact_throughput(**r.design) >= truth.max() - 0.01, r.firings) for r in results], 0)
+    print(f"\n3,249 designs at tolerance 0.01, over {seeds} seeds: {share:.1%} good picks, {ours:.3g} firings")
     # Leaving the poor designs out of the runs, but not out of the bill, can only flatter equal allocation.
     near = np.flatnonzero(truth > truth.max() - 0.1)
     for draws, apart in (("common", False), ("independent", True)):
@@ -110,11 +93,9 @@ def flow_line(seeds: int = 200) -> None:
                 np.mean(truth[near[means.argmax(1)]] >= truth.max() - 0.01),
                 len(designs) * 8 * (cycles + 64) * 5,
             )
-            if equal >= share or spent > 40 * firings:
+            if equal >= share or spent > 40 * ours:
                 break
-        print(
-            f"equal allocation on {draws} draws: {equal:.1%} at {spent:.3g} firings, {spent / firings:.1f}x", flush=True
-        )
+        print(f"equal allocation on {draws} draws: {equal:.1%} at {spent:.3g} firings, {spent / ours:.1f}x", flush=True)
 
 
 def identical(seeds: int = 200) -> None:
@@ -122,6 +103,13 @@ def identical(seeds: int = 200) -> None:
     found = [optimizers.optimize(model, prune=False, seed=seed).objective for seed in range(seeds)]
     covered = np.mean([one.low <= RING_THROUGHPUT <= one.high for one in found])
     print(f"\n1,000 identical designs, over {seeds} seeds: the winner's 95% interval covers in {covered:.1%}")
+
+
+def firings(seeds: int = 10) -> None:
+    line = jaxteg.load(jaxteg.example("flow_line")).with_values(R=128, B=128)
+    for name, model, tolerance in (("kanban", jaxteg.load(jaxteg.example("kanban")), None), ("million", line, 0.01)):
+        counts = [searched(model, "auto", tolerance=tolerance, seed=seed).firings for seed in range(seeds)]
+        print(f"{name}: {np.mean(counts):.3g} firings on average over {seeds} seeds", flush=True)
 
 
 def million() -> None:
@@ -144,4 +132,4 @@ def million() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(ordinal, coverage, kanban, flow_line, identical, million)
+    run_parts(ordinal, kanban, flow_line, identical, firings, million)

@@ -9,11 +9,35 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r'^```(\w+)(?: title="(.*?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
+NUMBER = r"-?\d[\d,]*(?:\.\d+)?(?:e[-+]?\d+)?"
+ESTIMATE = re.compile(rf"({NUMBER}) ± ({NUMBER})")
 
 
-def without_figures(text):
-    """The last digits depend on the processor's rounding."""
-    return re.sub(r"[-\s]+|\d[\d,]*[.,]\d+(e-?\d+)?", "", text)
+def is_shown(shown, printed):
+    """Text and plain numbers must be equal. An estimate's last digits depend on the processor's rounding, which can
+    change a run's length, so its interval must overlap the one shown and be of about the same width.
+    """
+    parts = ESTIMATE.split(re.sub(r"-{2,}", "", shown))
+    texts = (r"\s*".join(map(re.escape, text.split())) for text in parts[::3])
+    found = re.search(rf"\s*({NUMBER}) ± ({NUMBER})\s*".join(texts) + r"(?![.,]?\d)", re.sub(r"-{2,}", "", printed))
+    if found is None:
+        return False
+    ours = [[float(text.replace(",", "")) for text in side] for side in (parts[1::3], parts[2::3])]
+    theirs = [[float(text.replace(",", "")) for text in found.groups()[side::2]] for side in (0, 1)]
+    return all(abs(a - b) <= x + y and x / 2 <= y <= 2 * x for a, x, b, y in zip(*ours, *theirs, strict=True))
+
+
+@pytest.mark.parametrize(
+    ("printed", "same"),
+    [
+        ("n=4\ntime  10.02 ± 0.03", True),
+        ("n=4 time 10.5 ± 0.02", False),
+        ("n=4 time 10 ± 2", False),
+        ("n=5 time 10 ± 0.02", False),
+    ],
+)
+def test_the_comparison_can_fail(printed, same):
+    assert is_shown("n=4\ntime 10.00 ± 0.02\n", printed) == same
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -32,4 +56,4 @@ def test_the_examples_run_and_the_links_lead_somewhere(page, run):
                 code, out, err = run(*shlex.split(command, comments=True))
                 assert code == 0, (command, err)
                 for part in shown.split("…"):
-                    assert without_figures(part) in without_figures(out), (command, out)
+                    assert is_shown(part, out), (command, out)

@@ -20,6 +20,7 @@ MOST_ACTIVITIES = 400
 _SECONDS, _NODES = 10, 200
 _SPARE_TOKENS = 1000  # that a place may hold beyond ten times those of the whole net
 _CHECKS, _CHECKS_PER_FIRING = 50_000, 20  # of an activity in a state; and more states for each firing proposed
+_LAST_MOVES = 100
 
 Counts = tuple[int, ...]
 
@@ -146,10 +147,20 @@ def _search(rules: _Rules, proposal: _Proposal) -> Counts | None:
         moves = list(rules.moves(marking, busy))
         trapped = all(lack.holds(marking) for lack in proposal.lacks) and not any(busy[a] for a in proposal.stopped)
         if trapped or not moves:
-            return marking
+            return _at_rest(rules, marking, busy)
         for next_marking, next_busy, started in moves:
             if (next_marking, next_busy) not in reached:
                 reached.add((next_marking, next_busy))
                 left = due if started is None else _changed(due, {started: -1})
                 heapq.heappush(waiting, (sum(map(abs, left)), -next(order), next_marking, next_busy, left))
     return None
+
+
+def _at_rest(rules: _Rules, marking: Counts, busy: Counts) -> Counts:
+    """Where the rest of the net also comes to a halt soon after, that marking is the one that people recognise."""
+    state = marking, busy
+    for _ in range(_LAST_MOVES):
+        if (move := next(rules.moves(*state), None)) is None:
+            return state[0]
+        state = move[:2]
+    return marking

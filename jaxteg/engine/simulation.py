@@ -129,8 +129,8 @@ def simulate(
     left out take their defaults. `cycles` counts output firings per replication after the `warmup`.
     Without `cycles` each design runs until its intervals are within `rtol` of their means, and without
     `warmup` it is detected. `until` ends the run at that time instead. A Dask `client` spreads the designs over
-    its workers. `progress` is called with the
-    firings so far and the share of the work done, or None where that is not known.
+    its workers. `progress` is called with the firings so far and the share of the work done, or None where that
+    is not known.
     """
     model, batch = model_and_designs(model, designs)
     effort = checked_effort(cycles, warmup, replications, rtol, confidence)

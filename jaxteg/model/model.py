@@ -174,11 +174,13 @@ class Model:
         if self.policy == "reserve" and len(designs):
             net = Net(self.transitions, self.places, designs[0])
             found += [*eager_takers(net), *hasty_choices(net)]
-        if self.runs_out and self.lasting and self.guesses_output:
+        fed = {name for place in self.places.values() for name, _ in place.targets} if self.runs_out else ()
+        going = [name for name in self.lasting if name in fed]  # a source always runs on
+        if going and self.guesses_output and self.transitions[self.output].delay.firings is None:
             found.append(
                 f'{self.transitions[self.output].where}: the output is "{self.output}", the last transition, which '
                 f"comes to an end while others run on, and the run ends with it. For the long run set "
-                f"`output: {self.lasting[-1]}`."
+                f"`output: {going[-1]}`."
             )
         return list(dict.fromkeys(found))
 

@@ -9,7 +9,7 @@ import jaxteg
 import optimizers
 from optimizers import driver
 from optimizers.auto import METHODS
-from tests.nets import ring
+from tests.nets import covers, ring
 
 
 def problem(method, target=1.45):
@@ -46,7 +46,12 @@ def test_it_finds_the_answer_and_reports_strict_json(solved):
     content = json.loads(json.dumps(result.to_dict(), allow_nan=False))
     assert content["best"]["design"] == pytest.approx(best, abs=0.05)
     assert (content["method"], content["seed"], content["confidence"], content["status"]) == (method, 3, 0.95, "done")
-    assert content["best"]["objective"]["low"] <= content["best"]["objective"]["mean"] and content["firings"] > 0
+    design, cycle = content["best"]["design"], content["best"]["measures"]["cycle_time"]
+    # With two pallets on two machines, each cycle takes the longer of their two times.
+    exact = {"milp": 1, "single-run": 1 + 0.02 / 6}.get(method) or (1 + 2 / design.get("n", 4)) / design.get("r", 1)
+    assert covers(jaxteg.Estimate(**cycle), exact) and content["firings"] > 0
+    objective = cycle["mean"] if method == "single-run" else next(iter(design.values()))
+    assert content["best"]["objective"]["mean"] == pytest.approx(objective)
     assert result.statement[:20] in str(result)
 
 

@@ -27,3 +27,10 @@ def test_control_variates_equal_the_intercept_of_least_squares():
     found = Sample.of_ratio(values[None], 1.0).controlled(controls)
     assert (found.mean[0], found.freedom) == (pytest.approx(fitted[0]), 36)
     assert found.standard_error[0] == pytest.approx(np.sqrt(residual[0] / 36 * np.linalg.inv(design.T @ design)[0, 0]))
+
+
+def test_a_long_tail_gets_a_longer_side():
+    draws = np.random.default_rng(0).lognormal(0, 1.5, (20_000, 64))
+    sample, truth = Sample.of_ratio(draws, 1.0), np.exp(1.5**2 / 2)
+    found, plain = sample.estimate(0.95), sample.mean + 2 * sample.standard_error
+    assert (found.high < truth).mean() < 0.75 * (plain < truth).mean() and (found.low > truth).mean() < 0.025

@@ -10,7 +10,7 @@ import jaxteg
 import optimizers
 from scripts.yardsticks.printed_milp import printed_queue
 from tests.algorithm1 import random_net
-from tests.nets import place
+from tests.nets import place, queue, ring
 
 ARRIVALS, SERVICES = [2.3, 8.8, 1.0, 3.1, 2.6], [3.7, 5.8, 8.0, 8.6]
 
@@ -92,3 +92,17 @@ def test_limits_on_size_and_time():
 def test_the_tightened_milp_has_the_printed_ones_answer():
     ours = jaxteg.milp(paper_queue([*SERVICES, 1.5]), events=10).solve(start=False)
     assert ours.objective == pytest.approx(printed_queue(ARRIVALS, [*SERVICES, 1.5], 2).solve(60).objective)
+
+
+@pytest.mark.parametrize("unit", [1e-7, 3.6e9])
+def test_the_unit_of_time_does_not_change_the_path(unit):
+    model = queue(f"exponential(mean={unit})", {"delay": f"uniform({unit}, {3 * unit})", "servers": 2})
+    solved = jaxteg.milp(model, events=8).solve(start=False)
+    assert solved.verified and 8 * unit < solved.objective < 99 * unit
+
+
+def test_an_error_of_the_solver_is_not_a_time_limit(monkeypatch):
+    monkeypatch.setattr(highspy.Highs, "getModelStatus", lambda self: highspy.HighsModelStatus.kSolveError)
+    model = ring([1, 1], minimize="n", constraints=["cycle_time <= 1.5"])
+    assert jaxteg.milp(model, events=3).solve().status == "error"
+    assert "failed with an error" in optimizers.optimize(model, "milp").statement

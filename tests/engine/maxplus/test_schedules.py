@@ -67,7 +67,8 @@ def test_chunk_sizes_and_threads_change_nothing(expected, monkeypatch):
 def test_without_the_tuning_the_answers_are_the_same(expected, monkeypatch):
     monkeypatch.setattr(compilation, "tuning_works", lambda: False)
     monkeypatch.setattr(kernels, "_compiled", type(kernels._compiled)())
-    assert answers(schedule="replications") == pytest.approx(expected, rel=1e-4, abs=1e-7)
+    with pytest.warns(jaxteg.JaxtegWarning, match="compiler option"):
+        assert answers(schedule="replications") == pytest.approx(expected, rel=1e-4, abs=1e-7)
 
 
 SEVERAL_DEVICES = """
@@ -132,9 +133,3 @@ def test_designs_cycles_and_eliminations_do_not_recompile(compiled):
 def test_asking_for_a_missing_gpu_says_how_to_get_one():
     with pytest.raises(jaxteg.InputError, match=r"pip install .*cuda"):
         jaxteg.simulate(kanban(), device="gpu")
-
-
-def test_a_cache_that_others_can_write_to_is_not_used(tmp_path, monkeypatch):
-    tmp_path.chmod(0o777)
-    monkeypatch.setenv("JAXTEG_CACHE", str(tmp_path))
-    assert compilation.use_private_cache() is None

@@ -65,6 +65,22 @@ def test_pipe_has_rates_one_server_and_capacities(tmp_path):
     assert covers(throughput(loaded(tmp_path, PIPE)), 1 - 1 / 7)  # M/M/1/2 at half load is full a seventh of the time
 
 
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [("N/2", 1), ("N/2.0", 1.5), ("mu/2", 0.25), ("N/2*2 + 7/N", 4), ("Max[N, 5]/2 + 1e0/2", 2.5), ("5 + -N/2", 4)],
+)
+def test_greatspn_cuts_a_division_of_integers(tmp_path, text, value):
+    model = loaded(
+        tmp_path, GREATSPN.replace("</nodes>", f'<constant name="c" consttype="REAL" value="{text}"/></nodes>')
+    )
+    assert model.constants["c"].value == value
+
+
+def test_greatspn_version_100_has_other_names_for_arcs(tmp_path):
+    model = loaded(tmp_path, GREATSPN.replace("kind=", 'multiplicity="3" type='))
+    assert covers(throughput(model), 0.5)
+
+
 def test_greatspn_has_rates_and_infinite_servers(tmp_path):
     assert covers(throughput(loaded(tmp_path, GREATSPN).with_values(N=4)), 4 * 0.5)
 

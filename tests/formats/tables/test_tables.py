@@ -1,4 +1,5 @@
 import io
+import re
 import zipfile
 
 import openpyxl
@@ -28,6 +29,15 @@ def workbook(*sheets):
     return packed.getvalue()
 
 
+def with_results(content, value):
+    """The workbook as if a program had saved this value for each formula."""
+    packed = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(content)) as old, zipfile.ZipFile(packed, "w") as new:
+        for name in old.namelist():
+            new.writestr(name, re.sub(rb"<v ?/>|<v></v>", value, old.read(name)))
+    return packed.getvalue()
+
+
 @pytest.mark.parametrize(
     "content",
     [
@@ -44,19 +54,29 @@ def workbook(*sheets):
         CLEAN.replace(",", ";").replace(".", ",").replace("1000", "1.000"),
         "Fräse\n2,5\n1000,25\n3\n",
         workbook([["notes"]], [["Times"], [], [None, "fräse "], [None, 2.5], [None, "1000,25"], [], [None, 3]]),
+        CLEAN.replace("\n1,", "\n#1,").replace("\n3,", "\n#N/A,"),
+        CLEAN.replace("oven\n", "oven\n,[min],[min]\n"),
+        CLEAN.replace("oven\n", "oven\nname,s,minutes\n"),
     ],
-    ids=range(13),
+    ids=range(16),
 )
 def test_tables_as_people_save_them(tmp_path, content):
-    assert read_times(saved(tmp_path, content), "Fräse") == TIMES
+    assert read_times(saved(tmp_path, content), "Fräse").values == TIMES
 
 
 @pytest.mark.parametrize(
     "content",
-    ["2.5\n1000.25\n3\n", "mill\n2.5\n1000.25\n3", "2,5\n1000,25\n3\n", "Mill times\n\nmill\n2,5\n1000,25\n3"],
+    [
+        "2.5\n1000.25\n3\n",
+        "mill\n2.5\n1000.25\n3",
+        "2,5\n1000,25\n3\n",
+        "Mill times\n\nmill\n2,5\n1000,25\n3",
+        "mill\nmin\n2.5\n1000.25\n3",
+        "s\n2.5\n1000.25\n3",
+    ],
 )
 def test_a_single_column_needs_no_name(tmp_path, content):
-    assert read_times(saved(tmp_path, content), None) == TIMES
+    assert read_times(saved(tmp_path, content), None).values == TIMES
 
 
 @pytest.mark.parametrize(
@@ -72,12 +92,46 @@ def test_a_single_column_needs_no_name(tmp_path, content):
         ("mill\n", "no values"),
         (b"PK\x03\x04 broken", "cannot be read"),
         (workbook([["mill"], [1]], [["mill"], [2]]), "several sheets"),
+        ("mill,a\n1,2\n#DIV/0!,3\n", ':3: .*the error "#DIV/0!"'),
+        ("mill\n#WERT!\n2\n", ':2: .*the error "#WERT!"'),
+        ("a,mill\n1,n/a\n2,3\n", ':2: column "mill" holds "n/a"'),
+        (workbook([["mill"], [1], ["#N/A"]]), ':3: .*the error "#N/A"'),
+        (workbook([["mill"], [1], ["=A2*2"], [3]]), ":3: .*formula that was saved without its value"),
+        (with_results(workbook([["mill"], [1], ["=A2*2"]]), b"<v>0</v>"), ":3: .*formula that was saved without"),
     ],
-    ids=range(10),
+    ids=range(16),
 )
 def test_what_is_ambiguous_or_wrong_names_the_cell(tmp_path, content, message):
     with pytest.raises(jaxteg.InputError, match=message):
         read_times(saved(tmp_path, content), "mill")
+
+
+def test_a_formula_with_its_value_is_a_number(tmp_path):
+    content = with_results(workbook([["mill"], [1], ["=A2*2"]]), b"<v>2</v>")
+    assert read_times(saved(tmp_path, content), "mill") == ([1, 2], None, ())
+
+
+@pytest.mark.parametrize(
+    ("content", "note"),
+    [
+        ("a,mill\n1,1\n2,\n3,2\n4\n", ':3: 2 empty cells of column "mill" were skipped'),
+        ("mill\n1\n\n2\n", ':3: 1 empty cell of column "mill" was skipped'),
+        ("a,mill\n1,1\n# night shift, as logged, by hand\n3,2\n", ":3: 1 comment row was skipped"),
+        ("mill\n1\n#7\n2\n", ":3: 1 comment row was skipped"),
+        ("0,7\na,mill\n1,1\n3,2\n", ":1: 1 row of numbers above the header was skipped"),
+    ],
+    ids=range(5),
+)
+def test_what_is_skipped_is_counted_beside_the_result(tmp_path, content, note):
+    model = jaxteg.load({"transitions": {"t": f"trace('{saved(tmp_path, content)}', column='mill')"}})
+    with pytest.warns(jaxteg.JaxtegWarning, match=note):
+        assert jaxteg.simulate(model)["cycle_time"].mean[0] == 1.5
+
+
+def test_columns_in_different_units_get_a_warning(tmp_path):
+    file = saved(tmp_path, "a,b\ns,min\n30,2\n")
+    model = jaxteg.load({"transitions": {name: f"empirical('{file}', column='{name}')" for name in "ab"}})
+    assert "is in min, but an earlier one is in s" in model.notes[0]
 
 
 def test_a_workbook_that_unpacks_too_far_is_refused(tmp_path):
@@ -88,7 +142,7 @@ def test_a_workbook_that_unpacks_too_far_is_refused(tmp_path):
 
 
 def test_designs_refuse_a_column_that_is_no_variable(tmp_path):
-    assert read_designs(saved(tmp_path, "K2; k3\n1;2\n\n3;4\n"), ["k2", "k3"]) == {"k2": [1, 3], "k3": [2, 4]}
+    assert read_designs(saved(tmp_path, "K2; k3\n1;2\n\n3;4\n"), ["k2", "k3"])[0] == {"k2": [1, 3], "k3": [2, 4]}
     with pytest.raises(jaxteg.InputError, match=r'"k33" is not a variable. Did you mean "k3"'):
         read_designs(saved(tmp_path, "k2,k33\n1,2\n"), ["k2", "k3"])
 
@@ -113,7 +167,7 @@ def test_a_damaged_table_reads_or_gets_a_clean_error(tmp_path_factory, content, 
             min(
                 read_times(
                     saved(tmp_path_factory.getbasetemp(), content[:at] + inserted + content[at + cut :]), "Fräse"
-                )
+                ).values
             )
             >= 0
         )

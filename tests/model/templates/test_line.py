@@ -46,7 +46,7 @@ def test_kanbans_give_xies_line():
 
 def test_a_machine_that_fails_and_a_line_with_arrivals():
     assert covers(throughput(stations=[2], uptime="exponential(mean=40)", repair=10), 0.4)
-    assert covers(throughput(stations=EXPONENTIAL, arrivals="exponential(rate=0.3)", buffer=1), 0.3)
+    assert covers(throughput(stations=EXPONENTIAL, when_full="wait", arrivals="exponential(rate=0.3)", buffer=1), 0.3)
 
 
 @pytest.mark.parametrize(

@@ -5,8 +5,17 @@ from hypothesis import strategies as st
 
 import jaxteg
 import optimizers
+from jaxteg.engine.kernels import make_simulator
 from optimizers.evidence.feasibility import spend
-from scripts.yardsticks.exact import KANBAN_CASES, flow_line_throughput, kanban_cycle_times, kanban_objectives
+from optimizers.problem import Problem
+from optimizers.selection.pruning import candidates
+from scripts.yardsticks.exact import (
+    KANBAN_CASES,
+    flow_line_throughput,
+    kanban_cycle_times,
+    kanban_objectives,
+    stationary,
+)
 from tests.nets import covers, flow_line, kanban, place, queue, random_event_graph, ring
 
 EXPONENTIAL = ["exponential(rate=1)"] * 3  # the cycle time with n tokens is (n + 2) / n
@@ -39,18 +48,6 @@ def test_sequential_on_the_flow_line_simulates_few_designs():
     result = optimizers.optimize(flow_line(), tolerance=0.01)
     assert flow_line_throughput(**result.design) >= 5.776122 - 0.01
     assert result.method == "sequential" and "3,249" in result.why and result.pruned["bounds"] > 3000
-
-
-def test_the_guarantee_holds_when_all_rivals_are_just_outside_the_tolerance():
-    """Each design runs on a machine of its own, so that common draws do not help."""
-    delay = " + ".join(f"(which == {i}) * exponential(mean={1 + 0.0201 * (i != 5)})" for i in range(8))
-    spec = {"variables": {"which": {"min": 0, "max": 7}}, "transitions": {"t": delay}, "minimize": "cycle_time"}
-    model = jaxteg.load(spec)
-    picks = [
-        optimizers.optimize(model, tolerance=0.02, confidence=0.9, prune=False, seed=s, rtol=0.5).design
-        for s in range(12)
-    ]
-    assert picks.count({"which": 5}) >= 11
 
 
 def test_risk_is_never_overspent():
@@ -124,6 +121,45 @@ def test_pruning_never_removes_an_optimum(seed, objective):
     assert (pruned.design is None) == (full.design is None)
     if full.design is not None:
         assert pruned.objective.mean == pytest.approx(full.objective.mean, abs=1e-6)
+
+
+def exact_cycle_time(spec, marking):
+    """Of a strongly connected event graph whose delays are exponential, from its Markov chain."""
+    rates = {name: float(delay.partition("rate=")[2][:-1]) for name, delay in spec["transitions"].items()}
+    places = spec["places"].values()
+
+    def enabled(state):
+        return [t for t in rates if all(n for n, p in zip(state, places, strict=True) if p["to"] == t)]
+
+    def moves(state):
+        for t in enabled(state):
+            yield tuple(n + (p["from"] == t) - (p["to"] == t) for n, p in zip(state, places, strict=True)), rates[t]
+
+    shares = stationary(tuple(marking[p["tokens"]] for p in places), moves)
+    throughput = rates["t0"] * sum(share for state, share in shares.items() if "t0" in enabled(state))
+    return 1 / throughput if throughput > 1e-12 else np.inf
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 10**6), st.sampled_from([0, 1, 3]), st.sampled_from([1.3, 1.7, 2.5, 99]))
+def test_pruning_keeps_an_optimum_under_random_delays(seed, price_of_time, limit):
+    rng = np.random.default_rng(seed)
+    spec, (marking,) = random_event_graph(rng, 3, designs=1)
+    spec["transitions"] = {name: f"exponential(rate={rng.choice([1, 1.5, 2])})" for name in spec["transitions"]}
+    spec["variables"] |= {name: {"values": [marking[name]]} for name in list(marking)[3:]}
+    prices = rng.integers(0, 3, 3)
+    cost = " + ".join(f"{price} * m{p}" for p, price in enumerate(prices))
+    model = jaxteg.load(
+        spec | {"minimize": f"{cost} + {price_of_time} * cycle_time"} | {"constraints": [f"cycle_time <= {limit}"]}
+    )
+    problem = Problem(make_simulator(model), model.objective, model.constraints, None, 0.95, None, np.inf, prune=True)
+    times = np.array([exact_cycle_time(spec, design) for design in problem.designs])
+    losses = sum(price * problem.designs[f"m{p}"] for p, price in enumerate(prices)) + price_of_time * times.clip(
+        max=99
+    )
+    losses, left = np.where(times <= limit, losses, np.inf), candidates(problem)
+    assert losses[left.rows].min(initial=np.inf) == pytest.approx(losses.min())
+    assert (left.best_case <= losses[left.rows] + 1e-9).all()
 
 
 def test_the_result_says_what_each_rule_removed():

@@ -1,0 +1,46 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jaxlib
+import pytest
+
+import jaxteg
+from jaxteg.engine.runtime import compilation
+from tests.nets import ring
+
+
+def test_this_jax_has_all_that_the_tuned_kernels_rest_on():
+    assert compilation.tuning_works()
+    # XLA passes an attribute that it does not know along in silence, so look for the name in the compiler itself.
+    libraries = [file for file in Path(jaxlib.__file__).parent.iterdir() if file.stat().st_size > 2**24]
+    assert any(b"xla_cpu_small_call" in file.read_bytes() for file in libraries)
+
+
+def test_an_option_that_is_gone_is_noticed_and_the_user_is_warned(monkeypatch):
+    jaxteg.simulate(ring([1]))
+    monkeypatch.setitem(compilation._CPU_OPTIONS, "xla_cpu_option_of_the_past", True)
+    monkeypatch.setattr(compilation, "tuning_works", compilation.tuning_works.__wrapped__)
+    with pytest.warns(jaxteg.JaxtegWarning, match="3 to 16 times as long"):
+        jaxteg.simulate(ring([1]))
+
+
+def test_a_damaged_entry_of_the_cache_is_replaced(tmp_path):
+    program = (
+        "from jaxteg.engine.runtime.compilation import jax, use_private_cache; use_private_cache(); "
+        "print(jax.jit(lambda x: x + 1)(1))"
+    )
+    command, folder = [sys.executable, "-W", "error", "-c", program], tmp_path / "cache"
+    settings = {"env": os.environ | {"JAXTEG_CACHE": str(folder)}, "capture_output": True, "check": True}
+    subprocess.run(command, **settings)
+    (entry,) = folder.iterdir()
+    size = entry.stat().st_size
+    entry.write_bytes(entry.read_bytes()[: size // 2])
+    assert subprocess.run(command, **settings).stdout.strip() == b"2" and entry.stat().st_size > 0.9 * size
+
+
+def test_a_cache_that_others_can_write_to_is_not_used(tmp_path, monkeypatch):
+    tmp_path.chmod(0o777)
+    monkeypatch.setenv("JAXTEG_CACHE", str(tmp_path))
+    assert compilation.use_private_cache() is None

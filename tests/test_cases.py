@@ -1,0 +1,92 @@
+"""Small models that are easy to get wrong, as a user would run them. Each stands for a kind of fault."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+CASES = Path(__file__).parent / "cases"
+
+
+@pytest.fixture
+def answer(run):
+    def answer(command, file, *flags):
+        code, out, err = run(command, CASES / file, "--json", *flags)
+        assert code == 0, err
+        return json.loads(out)
+
+    return answer
+
+
+@pytest.mark.parametrize(
+    ("file", "flags", "design"),
+    [
+        ("heavy_traffic.yaml", (), {"mu": 1.05}),
+        ("overloaded_desks.yaml", (), {"speed": 0.7}),
+        ("rare_jam.yaml", (), {"cheap": 0}),
+        ("loaded_once.yaml", (), {"n": 4}),
+        ("milliseconds.yaml", ("--method", "milp", "--seed", 2), {"servers": 3}),
+        ("milliseconds.yaml", ("--method", "milp", "--seed", 2, "--set", "u=1e-6"), {"servers": 3}),
+    ],
+)
+def test_the_pick_is_right(answer, file, flags, design):
+    found = answer("optimize", file, "--rtol", 0.2, *flags)
+    assert found["best"]["design"] == design and found["guaranteed"] == ("milp" not in flags)
+
+
+def test_the_final_estimate_costs_what_the_answer_needs(answer):
+    found = answer("optimize", "hang_ups.yaml", "--designs", write("n\n9\n12\n"))
+    assert found["best"]["design"] == {"n": 9} and found["final_firings"] < 6e7 and not found["warnings"]
+    widths = {name: (own["high"] - own["low"]) / 2 / own["mean"] for name, own in found["best"]["measures"].items()}
+    assert widths["throughput"] <= 0.0011 and 0.002 < widths["throughput(hangup)"] <= 0.01
+
+
+def write(text):
+    Path("designs.csv").write_text(text)
+    return "designs.csv"
+
+
+@pytest.mark.parametrize(
+    ("file", "flags", "throughput"),
+    [
+        ("periodic.yaml", (), 0.1),
+        ("numbered_jobs.yaml", (), 1 / 25.5),
+        ("version110.PNPRO", (), 1),
+        ("whole_division.PNPRO", (), 0.5),
+        ("template.PNPRO", ("--set", "n=2"), 2),
+    ],
+)
+def test_the_estimate_is_right(answer, file, flags, throughput):
+    found = answer("simulate", file, "--rtol", 0.01, "--confidence", 0.99, *flags)
+    estimate = found["results"][0]["measures"]["throughput"]
+    assert estimate["low"] <= throughput <= estimate["high"] and not found["warnings"]
+
+
+@pytest.mark.parametrize(
+    ("file", "fix"),
+    [
+        ("exp5.yaml", "exponential(mean=x)"),
+        ("hidden_queue.yaml", "when_full: lose"),
+        ("hang_ups_reserve.yaml", "policy: race"),
+        ("taken_inhibitor.yaml", "policy: race"),
+        ("late_deadlock.yaml", "can deadlock: chance can lead to the marking queue=12, blocked=1"),
+    ],
+)
+def test_a_trap_gets_one_warning_that_names_the_fix(answer, file, fix):
+    (warning,) = answer("simulate", file, "--rtol", 0.05)["warnings"]
+    assert fix in warning
+
+
+@pytest.mark.parametrize("command", ["simulate", "optimize", "sensitivity"])
+def test_a_model_that_never_runs_names_its_empty_circuit(run, command):
+    Path("dead.yaml").write_text((CASES / "dead.yaml").read_text() + "minimize: cycle_time\n")
+    code, _, err = run(command, "dead.yaml")
+    assert code == 1 and "a -> b -> a" in err
+
+
+def test_a_list_of_designs_is_kept_to_or_refused(run, answer):
+    table = CASES / "listed_designs.csv"
+    code, _, err = run("optimize", CASES / "listed_designs.yaml", "--method", "greedy", "--designs", table)
+    assert code == 2 and "not a list" in err
+    best = answer("optimize", "listed_designs.yaml", "--designs", table)["best"]["design"]
+    assert str(best["n"]) in table.read_text()
