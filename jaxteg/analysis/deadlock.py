@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 from jaxteg.analysis.event_net import EventNet, Numbers
 from jaxteg.analysis.linear_program import LinearProgram
+from jaxteg.model.errors import listing
 from jaxteg.model.expressions.tree import evaluate
 
 MOST_ACTIVITIES = 400
@@ -21,6 +22,7 @@ _SECONDS, _NODES = 10, 200
 _SPARE_TOKENS = 1000  # that a place may hold beyond ten times those of the whole net
 _CHECKS, _CHECKS_PER_FIRING = 50_000, 20  # of an activity in a state; and more states for each firing proposed
 _LAST_MOVES = 100
+_LISTED_PLACES = 30
 
 Counts = tuple[int, ...]
 
@@ -51,6 +53,11 @@ def reachable_deadlock(net: EventNet, design: Mapping[str, float]) -> dict[str, 
     if marking is None:
         return None
     return {counter.name: n for counter, n in zip(net.counters, marking, strict=True) if n and counter.role == "place"}
+
+
+def describe_trap(output: str, marking: Mapping[str, int]) -> str:
+    tokens = listing((f"{name}={count}" for name, count in marking.items()), _LISTED_PLACES) or "with no tokens"
+    return f'chance can lead to the marking {tokens}, from which "{output}" never fires again'
 
 
 class _Rules:

@@ -12,10 +12,12 @@ from scipy.sparse import coo_array, csgraph
 from jaxteg.analysis.aggregation import sizes
 from jaxteg.analysis.bounds import cycle_time_ceilings, slowest_is_reachable
 from jaxteg.analysis.cycle_ratio import critical_circuits, limiting_ratios
+from jaxteg.analysis.deadlock import describe_trap
 from jaxteg.analysis.event_graph import event_graph, maxplus_obstacle, structural_obstacle
 from jaxteg.analysis.growth import bridge_loads, bridges
 from jaxteg.analysis.invariants import covering_circuits, incidence, semiflows, transposed
 from jaxteg.analysis.liveness import describe_deadlock, firing_orders
+from jaxteg.analysis.theory import Theory
 from jaxteg.model.expressions.tree import ONE, evaluate
 from jaxteg.model.model import Model, require_model
 from jaxteg.model.space.batch import model_and_design
@@ -86,8 +88,19 @@ def analyze(model: Model, design: Mapping[str, float] | None = None) -> Analysis
         invariants_complete=complete,
         aggregate=sizes(whole) if whole.choices else None,
         warnings=tuple(model.cautions(designs)),
-        **(_timing(model, designs, exact=obstacle is None) if is_event_graph else {}),
+        **(_timing(model, designs, exact=obstacle is None) if is_event_graph else _long_run(model, designs)),
     )
+
+
+def _long_run(model: Model, design: Designs) -> dict[str, Any]:
+    """What flow balance and the search for a deadlock say of a general net."""
+    theory = Theory(model)
+    found: dict[str, Any] = {
+        "growing_places": [name for name, flags in theory.overloaded(design, {}).items() if flags[0]]
+    }
+    if model.is_random and not model.runs_out and (deadlocks := theory.deadlocks(design)):
+        found |= {"live": False, "deadlock": describe_trap(model.output, deadlocks[0])}
+    return found
 
 
 def _net_class(model: Model) -> str:

@@ -4,14 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxteg.analysis.deadlock import describe_trap
 from jaxteg.engine.estimation import Effort, Estimates
 from jaxteg.engine.interface import Simulator
 from jaxteg.engine.runtime.compilation import tuning_caution
-from jaxteg.model.errors import listing
 from jaxteg.model.measures import OF_PLACE, Measure
 from jaxteg.model.space.designs import Designs, describe
-
-_LISTED_PLACES = 30
 
 
 def cautions(
@@ -37,12 +35,11 @@ def cautions(
         if place and place.sources and not place.targets and not simulator.is_finite:
             yield f'{place.where}: place "{name}" has no way out, so {kind}({name}) has no steady state.'
     if deadlocks:
-        marking = listing((f"{name}={n}" for name, n in next(iter(deadlocks.values())).items()), _LISTED_PLACES)
+        flags, marking = np.isin(np.arange(len(designs)), list(deadlocks)), next(iter(deadlocks.values()))
         yield (
-            f"the net can deadlock{among(np.isin(np.arange(len(designs)), list(deadlocks)))}: chance can lead to the "
-            f'marking {marking or "with no tokens"}, from which "{model.output}" never fires again. No replication '
-            "got there, so the estimates hold only until that happens. Add room or tokens where they run out, or "
-            "have a part take all that it needs at once."
+            f"the net can deadlock{among(flags)}: {describe_trap(model.output, marking)}. No replication got there, so "
+            "the estimates hold only until that happens. Add room or tokens where they run out, or have a part take "
+            "all that it needs at once."
         )
     if found.unsettled.any():
         yield (

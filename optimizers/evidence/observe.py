@@ -50,6 +50,8 @@ def first_length(problem: Problem, designs: Designs) -> Length:
     events that the warm-up has waited for.
     """
     simulator = problem.simulator
+    if simulator.is_finite:
+        return Length(int(level_of(_FINITE_RUN)), int(level_of(warmup.SHORTEST)))
     least = warmup.floor(simulator, simulator.setup.theory.horizon(designs, periodic=False)).max()
     warm = min(int(level_of(max(least, problem.least_warmup))), LONGEST_LEVEL)
     return Length(warm, warm)

@@ -54,6 +54,7 @@ def test_loads_follow_the_traffic_equations(policy, unit):
 @pytest.mark.parametrize(("second", "growing"), [(0.74, []), (0.75, ["b"]), (0.7501, ["b"])])
 def test_overload_is_known_without_simulating(second, growing):
     assert list(asked("overloaded", network(second=second), {})) == growing
+    assert jaxteg.analyze(jaxteg.load(network(second=second))).growing_places == growing
 
 
 def test_a_queue_behind_one_that_grows_is_not_called_overloaded():
@@ -128,6 +129,7 @@ def two_tools(ordered, policy):
 def test_a_deadlock_is_found_where_tools_are_taken_in_opposite_orders(policy):
     assert asked("deadlocks", two_tools(False, policy)) == {0: {"before_a3": 1, "before_b3": 1}}
     assert asked("deadlocks", two_tools(True, policy)) == {}
+    assert "before_a3=1" in jaxteg.analyze(jaxteg.load(two_tools(False, policy))).deadlock
 
 
 @pytest.mark.parametrize("name", example_files())

@@ -158,6 +158,6 @@ def test_no_argument_is_ignored_in_silence(method, choices, check, request):
 
 
 def test_a_warmup_holds_for_any_method_where_the_run_ends():
-    model = problem("sequential", target=1.505)[0]  # 4 pallets give 1.5, but only once they have spread out
-    picks = [optimizers.optimize(model, until=120, **own).design["n"] for own in ({}, {"warmup": 20})]
+    model = problem("sequential", target=1.6)[0]  # 4 pallets give 1.5, but only once they have spread out
+    picks = [optimizers.optimize(model, until=30, **own).design["n"] for own in ({}, {"warmup": 5})]
     assert picks == [5, 4]
