@@ -9,7 +9,7 @@ from typing import Any
 
 from jaxteg.formats.tables.cells import Sheet, UnsavedFormula, read_sheets
 from jaxteg.formats.tables.numbers import WITH_MARK, digits, is_number
-from jaxteg.formats.tables.rows import holds_data, is_comment, is_error, is_units, time_unit
+from jaxteg.formats.tables.rows import holds_data, is_comment, is_error, is_unit, is_units, time_unit
 from jaxteg.model.distributions import Times
 from jaxteg.model.errors import InputError, listing, shorten, suggest
 
@@ -64,6 +64,11 @@ class Table:
             empty += [] if spaced else [line for gap in gaps for line in gap]
         title = f'of column "{shorten(self.header[position])}"'
         advice = "Write 0 where no time was taken."
+        if position < len(self.units) and self.units[position] != "" and not is_unit(self.units[position]):
+            yield (
+                f'{self.sheet.name}:{self.header_line}: "{shorten(self.units[position])}" at the top {title} was '
+                "skipped as part of a row of units. If that row holds data, write a number there."
+            )
         yield from self.note(sorted(empty), f"empty cell {title}", f"empty cells {title}", advice)
 
     def numbers(self, position: int, ragged: bool) -> list[tuple[int, float]]:

@@ -119,8 +119,9 @@ def test_a_formula_with_its_value_is_a_number(tmp_path):
         ("a,mill\n1,1\n# night shift, as logged, by hand\n3,2\n", ":3: 1 comment row was skipped"),
         ("mill\n1\n#7\n2\n", ":3: 1 comment row was skipped"),
         ("0,7\na,mill\n1,1\n3,2\n", ":1: 1 row of numbers above the header was skipped"),
+        ("a,mill\nmin,n/a\n1,1\n3,2\n", '"n/a" at the top of column "mill" was skipped'),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_what_is_skipped_is_counted_beside_the_result(tmp_path, content, note):
     model = jaxteg.load({"transitions": {"t": f"trace('{saved(tmp_path, content)}', column='mill')"}})
