@@ -9,7 +9,6 @@ import numpy as np
 # A queue near its limit behaves like reflected Brownian motion, which forgets at the rate
 # (1 - load)² / (2 (ca² + cs²)) for each arrival (Abate and Whitt 1987). This is two such spans.
 _RELAXATION = 4.0
-_LONGEST_OVERFLOW = 2**15  # cycles to wait for an overloaded queue to stop running empty
 
 
 @dataclass
@@ -19,15 +18,16 @@ class Horizon:
     stock: np.ndarray  # until the initial tokens have all been used
     rarity: np.ndarray  # between the rarest events that matter
     slowest: np.ndarray  # the longest mean delay, clock period or trace, in the model's time
-    relaxation: np.ndarray  # until the busiest open queue has forgotten that it began empty
+    relaxation: np.ndarray  # until the busiest stable queue has forgotten that it began empty
     period: np.ndarray  # after which the net repeats itself; 1 if it does not
-    wander: np.ndarray  # ca² + cs² of a queue at a load of about 1, which never quite stops running empty
+    overflow: np.ndarray  # until every overloaded queue has stopped running empty; never, at a load of 1
+    wander: np.ndarray  # the ca² + cs² of such a queue
     rising: dict[str, np.ndarray] = field(default_factory=dict)  # by place: a queue without bound that begins empty
 
     @classmethod
     def blank(cls, size: int) -> Horizon:
-        zeros = np.zeros((5, size))
-        return cls(zeros[0], zeros[1], zeros[2], zeros[3], np.ones(size, np.int64), zeros[4])
+        zeros = np.zeros((6, size))
+        return cls(zeros[0], zeros[1], zeros[2], zeros[3], np.ones(size, np.int64), zeros[4], zeros[5])
 
     def __getitem__(self, rows: np.ndarray) -> Horizon:
         spans = {part.name: getattr(self, part.name)[rows] for part in fields(self) if part.name != "rising"}
@@ -46,7 +46,7 @@ class Horizon:
         with np.errstate(all="ignore"):
             relaxation = np.where(variability > 0, _RELAXATION * variability / (1 - load) ** 2, 0)
             draining = np.where(load < 1, tokens / (1 - load), 0)
-        critical = (load >= 1) & (relaxation > _LONGEST_OVERFLOW)
-        self.relaxation[rows] = np.maximum(self.relaxation[rows], np.where(critical, _LONGEST_OVERFLOW, relaxation))
-        self.relaxation[rows] = np.maximum(self.relaxation[rows], 2 * draining)
-        self.wander[rows] = np.maximum(self.wander[rows], np.where(critical, variability, 0))
+        filling = np.where(load < 1, np.maximum(relaxation, 2 * draining), 0)
+        self.relaxation[rows] = np.maximum(self.relaxation[rows], filling)
+        self.overflow[rows] = np.maximum(self.overflow[rows], np.where(load < 1, 0, relaxation))
+        self.wander[rows] = np.maximum(self.wander[rows], np.where(load < 1, 0, variability))

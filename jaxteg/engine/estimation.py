@@ -224,7 +224,7 @@ class _Estimator:
 
     @staticmethod
     def drift(warm: _Warm, cycles: int) -> np.ndarray:
-        return warm.drift + warmup.critical_drift(warm.horizon, warm.warmup + cycles)
+        return warm.drift + warmup.starvation(warm.horizon, warm.warmup, cycles)
 
     def record(self, rows: np.ndarray, totals: Totals, ratios: dict[str, Ratio], drift: np.ndarray) -> np.ndarray:
         """Store the estimates, and flag the designs that a longer run should make more precise."""

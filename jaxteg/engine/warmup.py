@@ -32,7 +32,7 @@ _LONGEST_SECONDS = 15  # at the kernel's nominal speed, for the replications tha
 _NOMINAL_REPLICATIONS = 128
 _LONGEST_RANGE = 2**17, 2**23
 _REACH = 4  # times the longest warm-up that a rare event is waited for
-_PATIENCE = 2**15  # cycles after which a cycle time that theory knows exactly is not waited for
+_PATIENCE = 2**15  # cycles after which theory takes over: an exact cycle time, or a bound on starvation
 _LARGEST_STEP = 8  # towards a long relaxation time, so that a hopeless design shows it on the way
 
 
@@ -61,9 +61,9 @@ def drift_allowance(measure: str, drift: np.ndarray, value: np.ndarray, throughp
         return np.where(drift > 0, drift * scale, 0)
 
 
-def critical_drift(horizon: Horizon, cycles: int) -> np.ndarray:
-    """The share of a run that a station at a load of about 1 may have starved, as a random walk stays at zero."""
-    return np.sqrt(2 / np.pi * horizon.wander / cycles)
+def starvation(horizon: Horizon, warmup: int, cycles: int) -> np.ndarray:
+    """The share of a run for which an overloaded station may still starve, as a random walk lingers at zero."""
+    return np.where(warmup < horizon.overflow, np.sqrt(2 / np.pi * horizon.wander / (warmup + cycles)), 0)
 
 
 def longest(simulator: Simulator) -> int:
@@ -111,7 +111,8 @@ def settling(
     past_floor = warmup >= least
     forgotten = past_floor & (warmup >= horizon.relaxation) & ~totals.memory.remains
     drift = np.where(forgotten, 0, totals.memory.gap / (warmup - warmup // 4))
-    rates_settled = past_floor & (drift <= _DRIFT_SHARE * min(rtol, RTOL))
+    overflow = np.minimum(horizon.overflow, _PATIENCE)
+    rates_settled = past_floor & (warmup >= overflow) & (drift <= _DRIFT_SHARE * min(rtol, RTOL))
 
     settled = {}
     for name, (top, bottom) in totals.ratios.items():
@@ -122,15 +123,15 @@ def settling(
                 steady = rates_settled & (warmup >= horizon.relaxation) & is_steady(earlier, later, PLACE_RTOL)
             measure = Measure.named(name)
             grows = totals.growing.get(measure.subject, False) if measure.kind in OF_PLACE else False
-            own = forgotten | steady | (past_floor & grows)
+            own = (forgotten & rates_settled) | steady | (past_floor & grows)
         settled[name] = own | stuck
 
-    wanted = np.maximum(2 * warmup, np.minimum(np.minimum(horizon.relaxation, most), _LARGEST_STEP * warmup))
+    expected = np.maximum(least, np.minimum(np.maximum(horizon.relaxation, overflow), most))
+    wanted = np.clip(expected, 2 * warmup, _LARGEST_STEP * warmup)
     # A run that has not reached its floor may have a false cycle time, so it is not given up at once.
     out_of_reach = np.where(slow < rare, rare > _REACH * most, (rare > _REACH * most) & (warmup >= _PATIENCE))
     hopeless = out_of_reach | (warmup >= np.maximum(most, 2 * least))
-    wanted = np.where(hopeless, np.inf, np.maximum(wanted, np.minimum(least, _LARGEST_STEP * warmup)))
-    return Settling(settled, drift, past_floor, wanted)
+    return Settling(settled, drift, past_floor, np.where(hopeless, np.inf, wanted))
 
 
 def warmed(

@@ -9,6 +9,9 @@ import numpy as np
 from scipy import special
 
 _CLEAR_SKEW = 2.5  # standard errors
+# The samples that miss are those that lack the tail, and so show least of its skew. With Johnson's correction alone,
+# 95% intervals of the wait behind a lognormal service with a cv of 3 cover in 92%.
+_HIDDEN_SKEW = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +53,7 @@ def skew_shift(errors: np.ndarray, quantile: Any) -> np.ndarray:
     with np.errstate(all="ignore"):
         # Among n normal observations the skewness has a variance of 6 / n.
         is_skewed = abs(third) * errors.shape[-1] > _CLEAR_SKEW * np.sqrt(6) * second**1.5
-        return np.where(is_skewed, (2 * quantile**2 + 1) / 6 * third / second, 0)
+        return np.where(is_skewed, _HIDDEN_SKEW * (2 * quantile**2 + 1) / 6 * third / second, 0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -82,7 +82,8 @@ def observe(problem: Problem, designs: Designs, length: Length, fresh: int) -> O
         ):
             settling = warmup.settling(simulator, horizon[rows], totals, warmup.SHADOWED, warm)
             ratios = totals.window(warmup.SHADOWED + 1)
-            measures = _with_allowances(simulator, samples, ratios, settling, horizon[rows], warm + sum(window))
+            drift = settling.drift + warmup.starvation(horizon[rows], warm, sum(window))
+            measures = _with_allowances(simulator, samples, ratios, settling, horizon[rows], drift)
             _use_exact(simulator, designs[rows], measures)
             stuck = np.isin(np.arange(len(rows)), list(totals.deadlocks))
             cycles, time = sum(window) * options.replications, float(totals.ratios["cycle_time"][0].sum())
@@ -186,12 +187,12 @@ def _with_allowances(
     ratios: dict[str, Ratio],
     settling: warmup.Settling,
     horizon: Horizon,
-    cycles: int,
+    drift: np.ndarray,
 ) -> dict[str, Evidence]:
     """A rate is within its drift. Of any other measure that has not settled nothing is known, except that a queue
     which began empty has only further to rise.
     """
-    drift, unseen = settling.drift + warmup.critical_drift(horizon, cycles), unseen_allowances(simulator, ratios)
+    unseen = unseen_allowances(simulator, ratios)
     measures = {}
     for name, sample in samples.items():
         measure, settled = Measure.named(name), settling.settled[name]

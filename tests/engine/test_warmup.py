@@ -13,6 +13,15 @@ def test_a_heavy_queue_is_measured_only_once_it_has_filled(engine):
     assert covers(found["wait(queue)"], 1 / (1.04 * 0.04))
 
 
+@pytest.mark.parametrize("rate", [0.48, 0.5])
+def test_an_overloaded_station_starves_at_first(rate):
+    desks = {"arrive": "exponential(rate=1)", "a": f"exponential(rate={rate})", "b": f"exponential(rate={rate})"}
+    model = jaxteg.load({"transitions": desks, "places": {"queue": place("arrive", ["a", "b"])}})
+    with pytest.warns(jaxteg.JaxtegWarning, match="grows without limit"):
+        found = jaxteg.simulate(model, rtol=0.05, replications=512)["throughput"]
+    assert covers(found, rate, errors=3)
+
+
 def test_one_replication_gets_as_long_a_warmup_as_many():
     model = ring(EXPONENTIAL, 90)
     alone, many = (jaxteg.simulate(model, cycles=64, replications=count).warmup[0] for count in (1, 128))
