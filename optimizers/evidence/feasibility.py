@@ -13,7 +13,7 @@ from jaxteg.model.measures import OF_OUTPUT, OF_PLACE, Measure
 from jaxteg.model.net import Constraint
 from jaxteg.model.space.designs import Designs
 from optimizers.evidence.observation import Observation, Quantity, Tail
-from optimizers.evidence.observe import LONGEST_LEVEL, Length, first_length, level_of, observe
+from optimizers.evidence.observe import LONGEST_LEVEL, MOST_FINITE_CYCLES, Length, first_length, level_of, observe
 from optimizers.problem import Problem, excess_of, require_defined
 
 MET, MISSED, TOO_CLOSE, OPEN = range(4)
@@ -114,6 +114,8 @@ def looseness(problem: Problem, seen: Observation, tail: Tail) -> np.ndarray:
     of 1 is set aside as too close to call. One that seems to miss is given up sooner, one that seems to pass later.
     """
     found = np.zeros(len(seen.designs))
+    if problem.simulator.is_finite and seen.cycles >= MOST_FINITE_CYCLES:  # no later look would be any sharper
+        return found
     for constraint in problem.constraints:
         excess = seen.quantity(excess_of(constraint), constraint.measures)
         finest, high = _resolution(problem, seen, constraint), excess.high(tail)

@@ -28,6 +28,7 @@ _EXPECTED_CYCLES = 6.4e6  # over all replications: a method asks again and again
 _SHORTEST_PIECE, _PIECE_WARMUPS, _MOST_PIECES = 2**13, 16, 16
 _FINITE_RUN = 1024  # the cycles that one finite run counts as, when a method asks for a length
 _MOST_FINITE_RUNS = 2**16
+MOST_FINITE_CYCLES = _FINITE_RUN * _MOST_FINITE_RUNS
 _PROBED_DESIGNS = 64
 _NEGLIGIBLE_START, _LONGEST_START = 1 / 64, 4  # of a run that ranks designs
 _BATCHES = 16  # of the one run of a net without randomness

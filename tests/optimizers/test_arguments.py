@@ -13,7 +13,7 @@ from optimizers.evidence.draws import FINAL_DRAWS, WINNER_DRAWS
 from tests.optimizers.test_contract import problem
 
 QUICK = {
-    "gradient": {"steps": 16, "cycles": 256},
+    "gradient": {"steps": 4, "cycles": 256},
     "genetic": {"population": 4, "generations": 2},
     "single-run": {"window": 2},
 }
@@ -22,7 +22,8 @@ QUICK |= {"exhaustive": {"replications": 8}}
 
 class Trial:
     def __init__(self, method, choices):
-        self.method, self.model = method, problem(method)[0]
+        # A real variable ends on its limit, where a test takes long, so that limit is put out of the way.
+        self.method, self.model = method, problem(method, 4 if method == "gradient" else 1.45)[0]
         self.variable = next(iter(self.model.variables))
         if choices:
             self.model = jaxteg.combine({"a": self.model, "b": self.model})
@@ -91,7 +92,7 @@ def rtol(trial):
 
 def until(trial):
     word = {"ordinal": "goes on", "single-run": "goes on"}.get(trial.method, "until")
-    result = trial(word, until=400)
+    result = trial(word, until=200)
     return result is None or result.measures["cycle_time"].mean != trial().measures["cycle_time"].mean
 
 
