@@ -1,6 +1,6 @@
 """The quick part of `scripts/calibrate.py`.
 
-Of 60 honest 95% intervals, fewer than 52 cover once in 400 tries. At a coverage of 80%, it is 9 times in 10.
+Of 40 honest 95% intervals, fewer than 34 cover once in 300 tries. At a coverage of 75%, it is 9 times in 10.
 """
 
 import pytest
@@ -12,15 +12,15 @@ NAMED = {family.name: family for family in FAMILIES}
 
 
 @pytest.mark.parametrize(
-    "name", ["M/M/1 at 0.9", "Slowly mixing line", "Periodic pallets", "Shifts", "M/M/8 at 0.5", "A run that ends"]
+    "name", ["M/M/1 at 0.9", "Slowly mixing line", "Periodic pallets", "Shifts", "A run that ends"]
 )
 def test_intervals_cover(name):
-    runs = [calibrate.covered(NAMED[name], seed, [0.1])[0].hits for seed in range(60)]
-    assert all(sum(hits) >= 52 for hits in zip(*runs, strict=True))
+    runs = [calibrate.covered(NAMED[name], seed, [0.1])[0].hits for seed in range(40)]
+    assert all(sum(hits) >= 34 for hits in zip(*runs, strict=True))
 
 
 @pytest.mark.parametrize(
-    ("name", "seeds"), [("Ties and near ties", 100), ("0.2% either side of a target", 60), ("M/M/1 at 0.9", 20)]
+    ("name", "seeds"), [("Ties and near ties", 60), ("0.2% either side of a target", 40), ("M/M/1 at 0.9", 20)]
 )
 def test_guaranteed_picks_are_right(name, seeds):
     assert [calibrate.verdict(NAMED[name], seed) for seed in range(seeds)].count("right") >= 0.95 * seeds

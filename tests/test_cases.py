@@ -34,18 +34,6 @@ def test_the_pick_is_right(answer, file, flags, design):
     assert found["best"]["design"] == design and found["guaranteed"] == ("milp" not in flags)
 
 
-def test_the_final_estimate_costs_what_the_answer_needs(answer):
-    found = answer("optimize", "hang_ups.yaml", "--designs", write("n\n9\n12\n"))
-    assert found["best"]["design"] == {"n": 9} and found["final_firings"] < 6e7 and not found["warnings"]
-    widths = {name: (own["high"] - own["low"]) / 2 / own["mean"] for name, own in found["best"]["measures"].items()}
-    assert widths["throughput"] <= 0.0011 and 0.002 < widths["throughput(hangup)"] <= 0.01
-
-
-def write(text):
-    Path("designs.csv").write_text(text)
-    return "designs.csv"
-
-
 @pytest.mark.parametrize(
     ("file", "flags", "throughput"),
     [

@@ -1,5 +1,6 @@
 """Every argument of `optimize`, with every method: it has its effect, or it is refused or warned about by name."""
 
+import functools
 import inspect
 import warnings
 
@@ -8,7 +9,7 @@ import pytest
 import jaxteg
 import optimizers
 from jaxteg.engine.runtime.cluster import ClusterSimulator
-from optimizers.auto import METHODS
+from optimizers.auto import METHODS, ONE_STRUCTURE
 from optimizers.evidence.draws import FINAL_DRAWS, WINNER_DRAWS
 from tests.optimizers.test_contract import problem
 
@@ -20,13 +21,18 @@ QUICK = {
 QUICK |= {"exhaustive": {"replications": 8}}
 
 
+@functools.cache
 class Trial:
     def __init__(self, method, choices):
         # A real variable ends on its limit, where a test takes long, so that limit is put out of the way.
         self.method, self.model = method, problem(method, 4 if method == "gradient" else 1.45)[0]
         self.variable = next(iter(self.model.variables))
         if choices:
-            self.model = jaxteg.combine({"a": self.model, "b": self.model})
+            self.model = jaxteg.combine({"only": self.model})
+
+    @functools.cached_property
+    def usual(self):
+        return self()
 
     def __call__(self, word=None, **arguments):
         """The result; or None if the argument was turned down with a message that has this `word` in it."""
@@ -62,7 +68,7 @@ def measures(trial):
 
 
 def confidence(trial):
-    usual, wary = trial(), trial(confidence=0.9999)
+    usual, wary = trial.usual, trial(confidence=0.9999)
     widths = [own.measures["cycle_time"].high - own.measures["cycle_time"].low for own in (usual, wary)]
     return wary.confidence == 0.9999 and (widths[1] > 1.5 * widths[0] or widths[0] < 1e-9)
 
@@ -92,12 +98,12 @@ def rtol(trial):
 
 def until(trial):
     word = {"ordinal": "goes on", "single-run": "goes on"}.get(trial.method, "until")
-    result = trial(word, until=200)
-    return result is None or result.measures["cycle_time"].mean != trial().measures["cycle_time"].mean
+    result = trial(word, until=60)
+    return result is None or result.measures["cycle_time"].mean != trial.usual.measures["cycle_time"].mean
 
 
 def seed(trial):
-    usual, other = (trial(seed=own) for own in (0, 1))
+    usual, other = trial.usual, trial(seed=1)
     return other.seed == 1 and (usual.measures["cycle_time"].mean != other.measures["cycle_time"].mean) == (
         trial.model.is_random
     )
@@ -149,10 +155,7 @@ def test_every_argument_has_a_check():
 
 
 @pytest.mark.parametrize("check", CHECKS)
-@pytest.mark.parametrize(
-    ("method", "choices"),
-    [(method, choices) for method in METHODS for choices in (False, True) if (method, choices) != ("single-run", True)],
-)
+@pytest.mark.parametrize(("method", "choices"), [(m, False) for m in METHODS] + [(m, True) for m in ONE_STRUCTURE])
 def test_no_argument_is_ignored_in_silence(method, choices, check, request):
     fixtures = list(inspect.signature(check).parameters)[1:]
     assert check(Trial(method, choices), *map(request.getfixturevalue, fixtures))

@@ -10,6 +10,7 @@ import jaxteg
 import optimizers
 from optimizers.evidence import feasibility, observe
 from optimizers.selection import round as rounds
+from scripts.yardsticks.families import FAMILIES
 from tests.nets import place, queue, ring
 
 EXPONENTIAL = ["exponential(rate=1)"] * 3  # the cycle time with n tokens is (n + 2) / n
@@ -81,6 +82,18 @@ def test_a_queue_in_the_objective_is_weighed_once_it_has_settled():
     model = queue("exponential(rate=1)", "exponential(rate=mu)", variables=rates, minimize="100 * mu + wait(queue)")
     result = optimizers.optimize(model, tolerance=1, rtol=0.1)
     assert result.design == {"mu": 1.1} and result.guaranteed
+
+
+def test_the_final_estimate_costs_what_the_answer_needs():
+    def widths(model):
+        result = optimizers.optimize(model, designs={"x": [model.variables["x"].default]})
+        assert result.final_firings < 7e7
+        return {name: (own.high - own.low) / 2 / own.mean for name, own in result.measures.items()}
+
+    models = {family.name: family.model for family in FAMILIES}
+    found = widths(models["M/M/1 at 0.5"])
+    assert found["throughput"] <= 0.001 < found["wait(queue)"] <= 0.01
+    assert 0.01 < widths(models["Rare losses"])["throughput(lose)"] < 0.1  # as far as the effort reaches
 
 
 def test_structures_searched_apart_share_the_risk(monkeypatch):

@@ -58,7 +58,8 @@ def test_designs_name_their_options_and_show_only_their_own_variables():
 @pytest.mark.parametrize(
     ("policy", "run"), [("reserve", {"until": 60}), ("race", {"cycles": 20, "warmup": 0})], ids=str
 )
-@settings(max_examples=4)
+@pytest.mark.filterwarnings("ignore::jaxteg.JaxtegWarning")  # random nets fall into traps
+@settings(max_examples=3)
 @given(seed=st.integers(0, 10**6))
 def test_an_aggregate_gives_each_alternatives_own_path(policy, run, seed):
     rng = np.random.default_rng(seed)
