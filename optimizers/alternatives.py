@@ -10,6 +10,7 @@ import numpy as np
 from jaxteg.engine.estimation import Effort
 from jaxteg.engine.kernels import simulator_for
 from jaxteg.engine.runtime.cluster import ClusterSimulator
+from jaxteg.model.expressions.tree import Expr
 from jaxteg.model.measures import OF_PLACE, Measure
 from jaxteg.model.model import Alternative
 from jaxteg.model.space.batch import model_and_designs
@@ -52,8 +53,11 @@ def best_alternative(problem: Problem, method: Method, path: Path | None, effort
 
 def _problem_of(problem: Problem, alternative: Alternative) -> Problem:
     whole, model, count = problem.simulator, alternative.model, len(problem.model.alternatives)
-    objective = model.objective if problem.objective is problem.model.objective else problem.objective
-    assert objective is not None
+    objective = problem.objective
+    if objective is problem.model.objective:
+        objective = model.objective or objective
+    elif isinstance(objective.formula, Expr):  # its constants may differ between the alternatives
+        objective = replace(objective, formula=model.expression(objective.text))
     constraints = tuple(constraint for constraint in model.constraints if constraint.measures)
     measures = tuple(
         name

@@ -106,6 +106,13 @@ def test_structures_searched_apart_share_the_risk(monkeypatch):
     assert max(risks) == pytest.approx(most / 4) and result.design == {"structure": "a", "n": 5}
 
 
+def test_an_objective_given_later_uses_each_structures_own_constants():
+    choices = {"lease": {"dear": {"constants": {"rent": 9}}, "cheap": {"constants": {"rent": 2}}}}
+    model = ring(EXPONENTIAL, constraints=["cycle_time <= 1.45"], choices=choices)
+    result = optimizers.optimize(model, "greedy", minimize="n + rent", rtol=0.1)
+    assert result.design == {"lease": "cheap", "n": 5} and result.objective.mean == 7
+
+
 @pytest.mark.parametrize("saved", sorted((TESTS / "released" / "old_verdicts").iterdir()), ids=lambda path: path.stem)
 def test_a_finished_checkpoint_of_format_2_is_judged_again(saved, tmp_path, recwarn):
     model = jaxteg.load(TESTS / "cases" / "heavy_traffic.yaml")
