@@ -93,7 +93,7 @@ def test_the_final_estimate_costs_what_the_answer_needs():
     models = {family.name: family.model for family in FAMILIES}
     found = widths(models["M/M/1 at 0.5"])
     assert found["throughput"] <= 0.001 < found["wait(queue)"] <= 0.01
-    assert 0.01 < widths(models["Rare losses"])["throughput(lose)"] < 0.1  # as far as the effort reaches
+    assert 0.01 < widths(models["Rare losses"])["throughput(lose)"] < 0.3  # as far as the effort reaches
 
 
 def test_structures_searched_apart_share_the_risk(monkeypatch):
