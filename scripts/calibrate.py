@@ -32,6 +32,7 @@ LEAST_COVERAGE, LEAST_OVERALL, MOST_WRONG = 0.90, 0.93, 0.05
 # seconds. It then shows the interval that it has reached, as it does at `simulate`'s own limit.
 SECONDS = 0.5
 
+_MORE_SEEDS = 3  # times as many, for an entry that is low
 _failures: list[str] = []
 
 
@@ -75,18 +76,35 @@ def verdict(family: Family, seed: int) -> str:
 def intervals(seeds: int = 100) -> None:
     print("| Family | Kernel | Measures | " + " | ".join(f"`--rtol` {rtol}" for rtol in RTOLS) + " |")
     print("|---" * (3 + len(RTOLS)) + "|")
-    shares = []
+    shares, low = [], []
     for family, runs in _over_seeds(covered, seeds):
         cells = []
-        for each in zip(*runs, strict=True):
+        for rtol, each in zip(RTOLS, zip(*runs, strict=True), strict=True):
             own = np.mean([run.hits for run in each], 0)
             shares += own.tolist()
-            _require(own.min() >= LEAST_COVERAGE, f"{family.name}: intervals cover in {own.min():.0%}")
+            low += [(family, rtol)] if own.min() < LEAST_COVERAGE else []
             cells.append(", ".join(f"{100 * share:.0f}" for share in own) + " †" * any(run.capped for run in each))
         measures = ", ".join(name.partition("(")[0] for name in family.truths)
         print(f"| {family.name} | {_kernel(family)} | {measures} | {' | '.join(cells)} |", flush=True)
     print(f"\nOver all: {np.mean(shares):.1%}")
     _require(np.mean(shares) >= LEAST_OVERALL, "intervals cover too seldom over all")
+    for family, rtol in low:
+        _count_again(family, rtol, seeds)
+
+
+def _count_again(family: Family, rtol: float, seeds: int) -> None:
+    """An honest 95% interval covers in under 90 of 100 seeds once in 87 tries, and the table has about as many entries.
+
+    So a low one stays in the table as it is, and further seeds tell chance from a fault.
+    """
+    ((_, runs),) = _over_seeds(partial(_covered_later, rtol, seeds), _MORE_SEEDS * seeds, [family])
+    share = np.mean(runs, 0).min()
+    print(f"{family.name} at {rtol} is below {LEAST_COVERAGE:.0%}. Over {len(runs)} further seeds: {share:.1%}")
+    _require(share >= LEAST_OVERALL, f"{family.name}: intervals cover in {share:.0%}")
+
+
+def _covered_later(rtol: float, first: int, family: Family, seed: int) -> list[bool]:
+    return covered(family, first + seed, [rtol])[0].hits
 
 
 def picks(seeds: int = 100) -> None:
