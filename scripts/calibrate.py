@@ -95,12 +95,12 @@ def intervals(seeds: int = 100) -> None:
 def _count_again(family: Family, rtol: float, seeds: int) -> None:
     """An honest 95% interval covers in under 90 of 100 seeds once in 87 tries, and the table has about as many entries.
 
-    So a low one stays in the table as it is, and further seeds tell chance from a fault.
+    A low one fails all the same, and further seeds help to tell chance from a fault.
     """
     ((_, runs),) = _over_seeds(partial(_covered_later, rtol, seeds), _MORE_SEEDS * seeds, [family])
     share = np.mean(runs, 0).min()
     print(f"{family.name} at {rtol} is below {LEAST_COVERAGE:.0%}. Over {len(runs)} further seeds: {share:.1%}")
-    _require(share >= LEAST_OVERALL, f"{family.name}: intervals cover in {share:.0%}")
+    _failures.append(f"{family.name} at --rtol {rtol}")
 
 
 def _covered_later(rtol: float, first: int, family: Family, seed: int) -> list[bool]:
