@@ -11,7 +11,6 @@ from jaxteg.engine.estimation import Effort
 from jaxteg.engine.kernels import simulator_for
 from jaxteg.engine.runtime.cluster import ClusterSimulator
 from jaxteg.model.expressions.tree import Expr
-from jaxteg.model.measures import OF_PLACE, Measure
 from jaxteg.model.model import Alternative
 from jaxteg.model.space.batch import model_and_designs
 from optimizers.conclusion import Conclusion, conclude, final_estimate, last_word, objective_estimate, unanswered
@@ -59,11 +58,7 @@ def _problem_of(problem: Problem, alternative: Alternative) -> Problem:
     elif isinstance(objective.formula, Expr):  # its constants may differ between the alternatives
         objective = replace(objective, formula=model.expression(objective.text))
     constraints = tuple(constraint for constraint in model.constraints if constraint.measures)
-    measures = tuple(
-        name
-        for name, (kind, subject) in zip(whole.setup.measures, map(Measure.named, whole.setup.measures), strict=True)
-        if not subject or kind == "share" or subject in (model.places if kind in OF_PLACE else model.transitions)
-    )
+    measures = model.own_measures(whole.setup.measures)
     meter = replace(whole.setup.meter, firings=0)
     simulator = simulator_for(replace(whole.setup, model=model, measures=measures, meter=meter), problem.engine)
     if isinstance(whole, ClusterSimulator):

@@ -52,7 +52,7 @@ def conclude(problem: Problem, method: Method, path: Path | None, effort: Effort
         objection = _objection(problem, found, final)
         can_go_on = found.status == "done" and len(problem.overruled) < _MOST_OVERRULINGS
         if objection is None or found.outcome.for_one_sample or not can_go_on:
-            return last_word(problem, found, final)
+            return _beside(problem, found, final, objection)
         found = search(problem, method, path, reopened=(found.state, objection.overruling))
     return unanswered(problem, found)
 
@@ -65,7 +65,11 @@ def unanswered(problem: Problem, found: Search) -> Conclusion:
 
 def last_word(problem: Problem, found: Search, final: Simulation) -> Conclusion:
     """What is left of a search's claim beside its final estimate."""
-    if (objection := _objection(problem, found, final)) is None:
+    return _beside(problem, found, final, _objection(problem, found, final))
+
+
+def _beside(problem: Problem, found: Search, final: Simulation, objection: _Objection | None) -> Conclusion:
+    if objection is None:
         return Conclusion(_with_doubts(problem, found, final), final, final.warnings)
     if found.outcome.for_one_sample:
         return Conclusion(found, final, (*final.warnings, f"in the long run {objection.reason}."))
@@ -161,14 +165,14 @@ def _with_doubts(problem: Problem, found: Search, final: Simulation) -> Search:
         doubt = "That holds only until it deadlocks, which its structure allows, so there is no guarantee."
     elif final.unsettled.any() and found.outcome.guaranteed and not _is_judged_exactly(problem, final):
         doubt = "But its final estimate had not settled, so there is no guarantee."
+    # The best of several searches comes here twice: with its own estimate, and then with that of the winner.
     if doubt is not None and doubt not in found.outcome.statement:
         found.outcome = replace(found.outcome, guaranteed=False, statement=f"{found.outcome.statement} {doubt}")
     return found
 
 
 def _is_judged_exactly(problem: Problem, final: Simulation) -> bool:
-    judged = [*problem.objective_measures, *(name for c in problem.constraints for name in c.measures)]
-    return all(np.allclose(final[name].low, final[name].high, rtol=1e-9, atol=0) for name in judged)
+    return all(np.allclose(final[name].low, final[name].high, rtol=1e-9, atol=0) for name in problem.judged_measures)
 
 
 def objective_estimate(problem: Problem, final: Simulation) -> Estimate:

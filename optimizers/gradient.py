@@ -29,12 +29,11 @@ _DIFFERENCE = 1e-6
 def not_a_gradient_problem(problem: Problem) -> str | None:
     """Why the gradient method does not apply, or None if it does."""
     free = [v for v in problem.model.variables.values() if v.low < v.high]
-    judged = {*problem.objective_measures, *(name for c in problem.constraints for name in c.measures)}
     if problem.listed is not None:
         return "the freedom to choose designs, not a list of them"
     if not free or not all(v.real for v in free):
         return "variables that are all `real: true`; fix any others with --set"
-    if not judged <= set(OF_OUTPUT):
+    if not problem.judged_measures <= set(OF_OUTPUT):
         return "an objective and constraints that use no measures but cycle_time and throughput"
     if any(linear_form(c.excess) is None or c.comparison.op == "!=" for c in problem.model.space.constraints):
         return "constraints on variables that are linear"

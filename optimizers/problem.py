@@ -109,6 +109,11 @@ class Problem:
     def objective_measures(self) -> tuple[str, ...]:
         return objective_measures(self.model, self.objective)
 
+    @property
+    def judged_measures(self) -> set[str]:
+        """Those that the objective or a constraint uses."""
+        return {*self.objective_measures, *(name for constraint in self.constraints for name in constraint.measures)}
+
     @cached_property
     def cost_and_rest(self) -> tuple[Expr, Expr] | None:
         """The loss as the terms without measures plus the others; None for a Python function."""

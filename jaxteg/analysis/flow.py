@@ -1,8 +1,8 @@
 """Flow balance in a general net: how often each transition fires, and how heavily each open queue is loaded.
 
 In a steady state every place is emptied as fast as it is filled, conflicts split their flow by weight, and
-Little's law ties each rate to the servers and tokens that it keeps busy. All of that is linear in the rates
-(Campos, Chiola and Silva 1991), so each question is a small linear programme.
+Little's law ties each rate to the servers and tokens that it keeps busy. All of that is linear in the rates,
+so each question is a small linear programme.
 """
 
 from __future__ import annotations
@@ -33,6 +33,15 @@ class Queue(NamedTuple):
     cycles_per_arrival: float
     is_random: bool  # whether it wanders off even at a load of exactly 1
     fed_by: frozenset[str]  # the other places without a bound that its parts have come through
+
+
+class _Share(NamedTuple):
+    """The `rival` competes whenever the `activity` does, so that fires at most `ratio` times as often."""
+
+    activity: int
+    rival: int
+    ratio: float
+    is_certain: bool  # whether the rival can never be short of a server
 
 
 class Flow:
@@ -66,7 +75,7 @@ class Flow:
     @cached_property
     def splits(self) -> bool:
         """Whether any flow is split at random."""
-        return next(self._shares(certain=False), None) is not None
+        return bool(self._shares)
 
     @cached_property
     def unbounded(self) -> np.ndarray:
@@ -170,16 +179,13 @@ class Flow:
         for gains in self.gains:
             if min(gains.values(), default=0) < 0:
                 program.row("", gains.items(), 0, 0)
-        for a, b, ratio in self._shares(certain):
+        for a, b, ratio, _ in (share for share in self._shares if share.is_certain or not certain):
             program.row("", [(a, 1 / min(ratio, 1)), (b, -max(ratio, 1))], high=0)
         return program
 
-    def _shares(self, certain: bool) -> Iterator[tuple[int, int, float]]:
-        """Pairs (a, b) in which b competes whenever a does, and so the most that a fires for each firing of b.
-
-        That is `certain` only if b can never be short of a server.
-        """
-        activities = self.net.activities
+    @cached_property
+    def _shares(self) -> list[_Share]:
+        activities, shares = self.net.activities, []
         for a, b in {pair for group in self.net.rivals for pair in itertools.permutations(group, 2)}:
             first, second = self.numbers[a], self.numbers[b]
             weights, priorities = (
@@ -192,7 +198,7 @@ class Flow:
             one_by_one = all(gain <= 1 for counter in second.takes for gain in self.gains[counter].values())
             at_once = activities[b].delay.is_zero and (self.net.race or one_by_one)
             at_once |= not self.net.race and self.servers[b] == np.inf
-            likely = not certain and not self.net.race and weights[0] != weights[1]
+            likely = not self.net.race and weights[0] != weights[1]
             if (
                 covered
                 and priorities[0] == priorities[1]
@@ -200,7 +206,8 @@ class Flow:
                 and self.servers[b]
                 and (at_once or likely)
             ):
-                yield a, b, weights[0] / weights[1]
+                shares.append(_Share(a, b, weights[0] / weights[1], bool(at_once)))
+        return shares
 
 
 def _largest_support(program: LinearProgram, sums: list[dict[int, int]]) -> np.ndarray:

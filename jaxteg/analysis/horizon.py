@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, fields, replace
 import numpy as np
 
 # A queue near its limit behaves like reflected Brownian motion, which forgets at the rate
-# (1 - load)² / (2 (ca² + cs²)) for each arrival (Abate and Whitt 1987). This is two such spans.
+# (1 - load)² / (2 (ca² + cs²)) for each arrival. This is two such spans.
 _RELAXATION = 4.0
 
 

@@ -16,11 +16,10 @@ from jaxteg.analysis.growth import bridge_loads, bridges
 from jaxteg.analysis.horizon import Horizon
 from jaxteg.analysis.periods import circuit_periods, clock_period, clocks, lot_period
 from jaxteg.analysis.rarity import delay_rarity, route_rarity, slowest_delay, switches_rarely
-from jaxteg.model.delays import Delay
 from jaxteg.model.expressions.tree import ONE, Expr
 from jaxteg.model.model import Model
-from jaxteg.model.moments import moments
-from jaxteg.model.space.designs import Designs, row_labels
+from jaxteg.model.moments import mean_delays
+from jaxteg.model.space.designs import Designs, row_labels, spread_rows
 
 _ORDER_CYCLES = 4  # an inventory starts afresh with each order, so so many of them count as its stock
 _KEPT_DESIGNS = 2**16
@@ -60,7 +59,7 @@ class Theory:
     def deadlocks(self, designs: Designs) -> dict[int, dict[str, int]]:
         """By row, a marking that chance can lead to and that stops the output. A large batch is only sampled."""
         found: dict[int, dict[str, int]] = {}
-        checked = np.unique(np.linspace(0, len(designs) - 1, _CHECKED_DESIGNS).round().astype(int))[: len(designs)]
+        checked = spread_rows(len(designs), _CHECKED_DESIGNS)
         for structure, rows in self._parts(designs[checked]):
             found |= {int(checked[rows[row]]): marking for row, marking in structure.deadlocks(designs[checked[rows]])}
         return dict(sorted(found.items()))
@@ -94,7 +93,7 @@ class _Inventory(_Structure):
     def horizon(self, designs: Designs, periodic: bool) -> Horizon:
         model, found = self.model, Horizon.blank(len(designs))
         delays = [transition.delay for transition in model.transitions.values()]
-        interval, size, lead, review = _means(delays, designs).T
+        interval, size, lead, review = mean_delays(delays, designs).T
         low, high, initial = columns((model.inventory[name] for name in ("s", "S", "initial")), designs).T
         order_cycle = (high - low + abs(initial - high)) * interval / np.maximum(size, 1e-300) + lead
         found.stock = (_ORDER_CYCLES * order_cycle / review).clip(max=2**19)
@@ -168,7 +167,7 @@ class _Net(_Structure):
     def horizon(self, designs: Designs, periodic: bool) -> Horizon:
         net, found = self.net, Horizon.blank(len(designs))
         delays = [activity.delay for activity in net.activities]
-        means, tokens = _means(delays, designs), columns((counter.tokens for counter in net.counters), designs)
+        means, tokens = mean_delays(delays, designs), columns((counter.tokens for counter in net.counters), designs)
         thresholds = columns((count for activity in net.activities for count in activity.below.values()), designs)
         found.stock = tokens.sum(1) + thresholds.sum(1)
         traces = (means * [delay.firings or 0 for delay in delays]).max(1)
@@ -239,8 +238,3 @@ def _kinds(expressions: Iterable[Expr], designs: Designs) -> Iterator[tuple[byte
     ranked = np.argsort(labels, kind="stable")
     for rows in np.split(ranked, np.flatnonzero(np.diff(labels[ranked])) + 1) if len(designs) else ():
         yield values[rows[0]].tobytes(), rows
-
-
-def _means(delays: list[Delay], designs: Designs) -> np.ndarray:
-    """Shape (designs, delays)."""
-    return np.stack([np.broadcast_to(moments(delay, designs.columns).mean, len(designs)) for delay in delays], 1)

@@ -148,11 +148,12 @@ def analyze(
     report: flag.Report = None,
 ) -> None:
     """Show a design's structure, liveness, cycle-time bounds and critical circuits, without simulating."""
-    from jaxteg.cli.inputs import assigned, check_outputs, load_model
+    from jaxteg.cli.inputs import assigned, check_outputs
     from jaxteg.formats.model_file import load_with_values
 
     check_outputs([path], output, report)
-    values, model = assigned(assignments), load_model(path, assignments, net)
+    values = assigned(assignments)
+    model = load_with_values(path, net, dict(values))
     options = {name: values.pop(name) for name in model.choices if name in values}
     if options:  # the aggregate keeps them all
         model = load_with_values(path, net, values)

@@ -12,14 +12,13 @@ import numpy as np
 
 from jaxteg.analysis.horizon import Horizon
 from jaxteg.engine import warmup
-from jaxteg.engine.interface import Ratio, Run, RunOptions, Simulator, Totals, samples_of
+from jaxteg.engine.interface import REPLICATIONS, Ratio, Run, RunOptions, Simulator, Totals, samples_of
+from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.engine.scarcity import unseen_allowances
 from jaxteg.model import limits
 from jaxteg.model.measures import OF_OUTPUT, OF_PLACE, Measure
 from jaxteg.model.space.designs import Designs
 from jaxteg.stats.intervals import Estimate
-
-REPLICATIONS = 128
 
 _BATCH_NUMBERS = 2**22  # held at once for a batch of designs
 _BATCH_DESIGNS = 4096
@@ -102,10 +101,6 @@ def estimate(simulator: Simulator, designs: Designs, live: np.ndarray, effort: E
     return estimator.found
 
 
-def _power_of_two(value: float) -> int:
-    return 2 ** int(np.ceil(np.log2(max(value, 1))))
-
-
 @dataclass
 class _Warm:
     """Designs that go on together from one warm-up. `rows` are in the whole batch."""
@@ -125,7 +120,7 @@ class _Estimator:
         self.simulator, self.designs, self.effort = simulator, designs, effort
         self.found = Estimates.blank(simulator.setup.measures, len(designs))
         self.replications = (effort.replications or REPLICATIONS) if simulator.is_random else 1
-        self.batches = 1 if self.replications >= 8 else _power_of_two(_OBSERVATIONS / self.replications)
+        self.batches = 1 if self.replications >= 8 else power_of_two(_OBSERVATIONS / self.replications)
         self.batches = min(self.batches, effort.cycles or self.batches)
         self.needs_pilot = simulator.is_random and self.replications < _PILOT
         self.needs_pilot &= effort.warmup is None and not simulator.is_finite
@@ -194,7 +189,7 @@ class _Estimator:
         """Double the run until every interval is narrow enough, and enough rare events have been seen."""
         lead, period = [warm.warmup - warm.run.position] * (warm.warmup > warm.run.position), warm.horizon.period[0]
         # A batch must be long against the time that it takes to forget, for which the warm-up is the measure.
-        batch = _power_of_two(min(max(_SHORTEST_RUN, warm.warmup // 2), _LONGEST_FIRST_RUN // self.batches) / period)
+        batch = power_of_two(min(max(_SHORTEST_RUN, warm.warmup // 2), _LONGEST_FIRST_RUN // self.batches) / period)
         cycles, most = int(batch * period * self.batches), self.most_cycles(warm.warmup)
         totals = warm.run.advance(lead + [cycles // self.batches] * self.batches)
         ratios = totals.window(len(lead))
@@ -228,7 +223,7 @@ class _Estimator:
 
     def record(self, rows: np.ndarray, totals: Totals, ratios: dict[str, Ratio], drift: np.ndarray) -> np.ndarray:
         """Store the estimates, and flag the designs that a longer run should make more precise."""
-        found, stuck = self.found, np.isin(np.arange(len(rows)), list(totals.deadlocks))
+        found, stuck = self.found, totals.stuck
         found.deadlocks |= {int(rows[row]): reason for row, reason in totals.deadlocks.items()}
         for place, growing in totals.growing.items():
             if growing.any():

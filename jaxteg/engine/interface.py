@@ -17,6 +17,8 @@ from jaxteg.model.space.designs import Designs
 from jaxteg.stats.intervals import Sample
 from jaxteg.stats.memory import Memory
 
+REPLICATIONS = 128  # of an estimate, unless the user sets them
+
 Ratio = tuple[np.ndarray, np.ndarray]
 ProgressCallback = Callable[[int, float | None], None]
 
@@ -81,6 +83,11 @@ class Totals:
     growing: dict[str, np.ndarray] = field(default_factory=dict)
     controls: np.ndarray | None = None
     deadlocks: dict[int, str] = field(default_factory=dict)
+
+    @property
+    def stuck(self) -> np.ndarray:
+        """Which designs deadlocked."""
+        return np.isin(np.arange(len(self.ratios["cycle_time"][0])), list(self.deadlocks))
 
     def window(self, first: int) -> dict[str, Ratio]:
         """The ratios from segment `first` on."""

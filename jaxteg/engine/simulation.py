@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxteg.engine.cautions import cautions
-from jaxteg.engine.estimation import REPLICATIONS, Effort, estimate
-from jaxteg.engine.interface import ProgressCallback, Simulator
+from jaxteg.engine.estimation import Effort, estimate
+from jaxteg.engine.interface import REPLICATIONS, ProgressCallback, Simulator
 from jaxteg.engine.kernels import known_deadlocks, make_simulator
 from jaxteg.engine.runtime.cluster import on_cluster
 from jaxteg.engine.settings import real_setting, whole_setting

@@ -14,7 +14,7 @@ from jaxteg.engine.events.simulator import EventSimulator
 from jaxteg.engine.events.tables import UNLIMITED
 from jaxteg.engine.interface import Ratio, RunOptions, Setup
 from jaxteg.engine.inventory.simulator import InventorySimulator
-from jaxteg.engine.maxplus.schedule import power_of_two
+from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.space.designs import Designs, row_labels
 

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxteg.analysis.horizon import Horizon
-from jaxteg.engine.interface import Run, Simulator, Totals
+from jaxteg.engine.interface import REPLICATIONS, Run, Simulator, Totals
 from jaxteg.model.measures import OF_OUTPUT, OF_PLACE, OF_TRANSITION, Measure
 from jaxteg.model.space.designs import Designs
 from jaxteg.stats.memory import is_steady
@@ -29,7 +29,6 @@ PLACE_RTOL = 0.01  # queues vary far more than rates do
 _DRIFT_SHARE = 0.1  # of the precision, that the start may still take
 _ROUNDS_OF_STOCK, _ROUNDS_OF_RARITY, _ROUNDS_OF_SLOWEST = 2, 2, 4
 _LONGEST_SECONDS = 15  # at the kernel's nominal speed, for the replications that `simulate` runs
-_NOMINAL_REPLICATIONS = 128
 _LONGEST_RANGE = 2**17, 2**23
 _REACH = 4  # times the longest warm-up that a rare event is waited for
 _PATIENCE = 2**15  # cycles after which theory takes over: an exact cycle time, or a bound on starvation
@@ -68,7 +67,7 @@ def starvation(horizon: Horizon, warmup: int, cycles: int) -> np.ndarray:
 
 def longest(simulator: Simulator) -> int:
     """The warm-up at which the rule gives up, unless the floor is higher."""
-    cycles = _LONGEST_SECONDS * simulator.speed / _NOMINAL_REPLICATIONS / len(simulator.setup.model.transitions)
+    cycles = _LONGEST_SECONDS * simulator.speed / REPLICATIONS / len(simulator.setup.model.transitions)
     return int(np.clip(2 ** np.floor(np.log2(cycles)), *_LONGEST_RANGE))
 
 
@@ -107,7 +106,6 @@ def settling(
     slow = _ROUNDS_OF_SLOWEST * horizon.slowest * cycles / np.maximum(time, 1e-300)
     rare, most = np.maximum(_ROUNDS_OF_RARITY * horizon.rarity, slow), longest(simulator)
     least = np.maximum(floor(simulator, horizon), rare)
-    stuck = np.isin(np.arange(len(least)), list(totals.deadlocks))
     past_floor = warmup >= least
     forgotten = past_floor & (warmup >= horizon.relaxation) & ~totals.memory.remains
     drift = np.where(forgotten, 0, totals.memory.gap / (warmup - warmup // 4))
@@ -124,7 +122,7 @@ def settling(
             measure = Measure.named(name)
             grows = totals.growing.get(measure.subject, False) if measure.kind in OF_PLACE else False
             own = (forgotten & rates_settled) | steady | (past_floor & grows)
-        settled[name] = own | stuck
+        settled[name] = own | totals.stuck
 
     expected = np.maximum(least, np.minimum(np.maximum(horizon.relaxation, overflow), most))
     wanted = np.clip(expected, 2 * warmup, _LARGEST_STEP * warmup)

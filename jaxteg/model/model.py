@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -16,7 +16,7 @@ from jaxteg.model.distributions import check_failure_rate
 from jaxteg.model.errors import InputError, located
 from jaxteg.model.expressions.scope import Scope, checked_measure, parsed
 from jaxteg.model.expressions.tree import Expr, apply, evaluate, number
-from jaxteg.model.measures import OF_OUTPUT
+from jaxteg.model.measures import OF_OUTPUT, OF_PLACE, OF_TRANSITION, Measure
 from jaxteg.model.net import Constraint, Objective, Place, Transition, Variable
 from jaxteg.model.rules import Rule
 from jaxteg.model.space.design_space import DesignSpace
@@ -145,6 +145,16 @@ class Model:
         transitions = () if self.inventory else self.transitions
         checked = (checked_measure(str(name), transitions, self.places, self.plain_measures) for name in asked)
         return tuple(dict.fromkeys((*OF_OUTPUT, *self.plain_measures, *checked)))
+
+    def own_measures(self, names: Iterable[str]) -> tuple[str, ...]:
+        """For one of several alternatives: those of the measures whose place or transition it has."""
+        return tuple(
+            str(measure)
+            for measure in map(Measure.named, names)
+            if measure.kind not in (*OF_PLACE, *OF_TRANSITION)
+            or not measure.subject
+            or measure.subject in (self.places if measure.kind in OF_PLACE else self.transitions)
+        )
 
     def check(self, designs: Designs) -> None:
         """Refuse designs that give a delay or a marking an impossible value."""

@@ -1,6 +1,6 @@
 """Means, spreads and ranges of delays, for columns of designs."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +8,7 @@ from scipy import special
 
 from jaxteg.model.delays import Delay, Variate
 from jaxteg.model.expressions.tree import evaluate
+from jaxteg.model.space.designs import Designs
 
 _LONGEST_TAIL = 2**15
 
@@ -38,6 +39,11 @@ def moments(delay: Delay, values: Mapping[str, Any]) -> Moments:
             high = high + np.where(scale > 0, scale * standard.high, 0.0)
             rarity = np.fmax(rarity, np.fmax(standard.rarity, standard.variance / standard.mean**2))
     return Moments(mean, variance, low, high, rarity)
+
+
+def mean_delays(delays: Iterable[Delay], designs: Designs) -> np.ndarray:
+    """Shape (designs, delays)."""
+    return np.stack([np.broadcast_to(moments(delay, designs.columns).mean, len(designs)) for delay in delays], 1)
 
 
 def _standard(variate: Variate, values: Mapping[str, Any]) -> Moments:

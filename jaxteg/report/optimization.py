@@ -13,7 +13,7 @@ from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.model import Model
 from jaxteg.model.price import price_of
-from jaxteg.model.space.designs import Designs, describe
+from jaxteg.model.space.designs import Designs, describe, spread_rows
 from jaxteg.report import charts
 from jaxteg.report.canvas import NothingToDrawError
 from jaxteg.report.layout import Block, Table, number, with_interval
@@ -232,7 +232,7 @@ class FrontierResult(SearchResult):
         head = f"{self.model.name}\nThe best throughput at each cost; the cost is {self.cost_text}."
         if not len(self.designs):
             return [head, self.statement, *self._closing()]
-        shown = np.unique(np.linspace(0, len(self.designs) - 1, _FRONTIER_ROWS).round().astype(int)).tolist()
+        shown = spread_rows(len(self.designs), _FRONTIER_ROWS).tolist()
         rows = [
             [
                 *map(number, (self.costs[row].item(), *(self.designs[row].get(n, "-") for n in self.designs.columns))),

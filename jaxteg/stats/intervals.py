@@ -44,7 +44,7 @@ def student(tail: Any, freedom: Any) -> Any:
 
 
 def skew_shift(errors: np.ndarray, quantile: Any) -> np.ndarray:
-    """How much further the truth may lie on the side of a long tail: Johnson's (1978) correction of Student's t.
+    """How much further the truth may lie on the side of a long tail: Johnson's correction of Student's t.
 
     It has the sign of the tail, and is 0 unless the skewness of `errors`, along their last axis, is beyond noise.
     """

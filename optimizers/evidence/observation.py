@@ -73,10 +73,15 @@ class Evidence(NamedTuple):
 
     @classmethod
     def of(cls, sample: Sample) -> Evidence:
-        """With no allowance. A measure with no steady state is infinite."""
-        mean = np.where(np.isnan(sample.mean), np.inf, sample.mean)
-        cleaned = Sample(mean, np.nan_to_num(sample.errors, posinf=0, neginf=0), sample.freedom)
-        return cls(cleaned, np.zeros(len(mean)), np.zeros(len(mean)), np.ones(len(mean), bool))
+        """With no allowance."""
+        size = len(sample.mean)
+        return cls(cleaned(sample), np.zeros(size), np.zeros(size), np.ones(size, bool))
+
+
+def cleaned(sample: Sample) -> Sample:
+    """A measure with no steady state is infinite, and has no error."""
+    mean = np.where(np.isnan(sample.mean), np.inf, sample.mean)
+    return Sample(mean, np.nan_to_num(sample.errors, posinf=0, neginf=0), sample.freedom)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,10 +96,10 @@ class Observation:
     time: float = 0  # simulated for all the designs, warm-up included
 
     @classmethod
-    def of_samples(cls, designs: Designs, samples: Mapping[str, Sample], stuck: Collection[int]) -> Observation:
+    def of_samples(cls, designs: Designs, samples: Mapping[str, Sample], stuck: np.ndarray) -> Observation:
         """Taken at face value, for methods that only rank designs, on runs whose length the user sets."""
         measures = {name: Evidence.of(sample) for name, sample in samples.items()}
-        return cls(designs, measures, np.isin(np.arange(len(designs)), list(stuck)), np.zeros(len(designs)))
+        return cls(designs, measures, stuck, np.zeros(len(designs)))
 
     @classmethod
     def of_intervals(cls, designs: Designs, estimates: Mapping[str, Estimate], settled: np.ndarray) -> Observation:
@@ -103,7 +108,7 @@ class Observation:
         for name, own in estimates.items():
             with np.errstate(invalid="ignore"):
                 below, above = (np.nan_to_num(gap, posinf=np.inf) for gap in (own.mean - own.low, own.high - own.mean))
-            sample = Evidence.of(Sample(own.mean, np.zeros((len(designs), 1)), 1)).sample
+            sample = cleaned(Sample(own.mean, np.zeros((len(designs), 1)), 1))
             measures[name] = Evidence(sample, below, above, settled)
         return cls(designs, measures, np.zeros(len(designs), bool), np.zeros(len(designs)))
 

@@ -15,9 +15,9 @@ from jaxteg.engine.interface import Ratio, RunOptions, Simulator, Totals, sample
 from jaxteg.engine.scarcity import unseen_allowances
 from jaxteg.model.expressions.tree import ZERO
 from jaxteg.model.measures import OF_PLACE, Measure
-from jaxteg.model.space.designs import Designs
+from jaxteg.model.space.designs import Designs, spread_rows
 from jaxteg.stats.intervals import Sample
-from optimizers.evidence.observation import Evidence, Observation
+from optimizers.evidence.observation import Evidence, Observation, cleaned
 from optimizers.problem import Problem
 
 REPLICATIONS = 64
@@ -69,9 +69,7 @@ def cost_of(problem: Problem, length: Length) -> float:
 
 def observe(problem: Problem, designs: Designs, length: Length, fresh: int) -> Observation:
     """Independent replications of all `designs` on common draws, each with what its start may still do to it."""
-    simulator = problem.simulator
-    problem.afford(len(designs) * cost_of(problem, length))
-    options = _options(problem, length, fresh)
+    simulator, options = problem.simulator, _afforded_options(problem, designs, length, fresh)
     if simulator.is_finite:
         return _observe_finite(problem, designs, options)
     horizon, parts = warmup.horizon_of(simulator, designs), []
@@ -86,26 +84,23 @@ def observe(problem: Problem, designs: Designs, length: Length, fresh: int) -> O
             drift = settling.drift + warmup.starvation(horizon[rows], warm, sum(window))
             measures = _with_allowances(simulator, samples, ratios, settling, horizon[rows], drift)
             _use_exact(simulator, designs[rows], measures)
-            stuck = np.isin(np.arange(len(rows)), list(totals.deadlocks))
             cycles, time = sum(window) * options.replications, float(totals.ratios["cycle_time"][0].sum())
             # A warm-up that was rounded up to whole periods must not skip a level.
             wanted = np.maximum(settling.next_warmup * 2**length.warm / warm, 2 ** (length.warm + 1))
-            parts.append((rows, Observation(designs[rows], measures, stuck, wanted, cycles, time)))
+            parts.append((rows, Observation(designs[rows], measures, totals.stuck, wanted, cycles, time)))
     return Observation.joined(designs, parts)
 
 
 def glance(problem: Problem, designs: Designs, length: Length, fresh: int) -> Observation:
     """Like `observe`, but with no check of the warm-up. It may guide a search; no claim may rest on it."""
-    simulator = problem.simulator
-    problem.afford(len(designs) * cost_of(problem, length))
-    options = _options(problem, length, fresh)
+    simulator, options = problem.simulator, _afforded_options(problem, designs, length, fresh)
     if simulator.is_finite:
         return _observe_finite(problem, designs, options)
     parts, everything = [], np.ones(len(designs), bool)
     for rows, totals, samples in _runs(
         simulator, designs, everything, options, [2**length.warm], _window(simulator, length, 1)
     ):
-        parts.append((rows, Observation.of_samples(designs[rows], samples, totals.deadlocks)))
+        parts.append((rows, Observation.of_samples(designs[rows], samples, totals.stuck)))
         _use_exact(simulator, designs[rows], parts[-1][1].measures)
     return Observation.joined(designs, parts)
 
@@ -118,7 +113,7 @@ def ranking_warmup(problem: Problem, designs: Designs, cycles: int) -> tuple[int
     simulator = problem.simulator
     if simulator.is_finite or not len(designs):
         return 0, True
-    spread = np.unique(np.linspace(0, len(designs) - 1, _PROBED_DESIGNS).round().astype(int))
+    spread = spread_rows(len(designs), _PROBED_DESIGNS)
     horizon = simulator.setup.theory.horizon(designs[spread], periodic=False)
     needed = int(np.ceil(np.maximum(warmup.floor(simulator, horizon), horizon.relaxation).max().clip(max=2**40)))
     if needed <= max(_NEGLIGIBLE_START * cycles, warmup.SHORTEST):
@@ -137,7 +132,8 @@ def _finite_replications(simulator: Simulator, length: Length) -> int:
     return min(runs, _MOST_FINITE_RUNS) if simulator.is_random else 2
 
 
-def _options(problem: Problem, length: Length, fresh: int) -> RunOptions:
+def _afforded_options(problem: Problem, designs: Designs, length: Length, fresh: int) -> RunOptions:
+    problem.afford(len(designs) * cost_of(problem, length))
     simulator, pieces = problem.simulator, _pieces(problem.simulator, length)
     replications = REPLICATIONS * pieces if simulator.is_random else 1
     if simulator.is_finite:
@@ -174,7 +170,7 @@ def _observe_finite(problem: Problem, designs: Designs, options: RunOptions) -> 
     size, parts = batch_size(simulator, designs, options.replications, 1, False), []
     for rows in np.split(np.arange(len(designs)), range(size, len(designs), size)):
         totals = finite_totals(simulator, designs[rows], options, None, problem.finite_warmup)
-        seen = Observation.of_samples(designs[rows], samples_of(totals.ratios), totals.deadlocks)
+        seen = Observation.of_samples(designs[rows], samples_of(totals.ratios), totals.stuck)
         for name, allowance in unseen_allowances(simulator, totals.ratios).items():
             seen.measures[name].above[:] = allowance
         cycles = _FINITE_RUN * options.replications
@@ -204,7 +200,7 @@ def _with_allowances(
         else:
             rising = settling.past_floor & horizon.rising.get(measure.subject, False) & (measure.kind in OF_PLACE)
             below, above = np.where(settled | rising, 0, np.inf), np.where(settled, 0, np.inf)
-        measures[name] = Evidence(Evidence.of(sample).sample, below.copy(), above + unseen[name], settled.copy())
+        measures[name] = Evidence(cleaned(sample), below.copy(), above + unseen[name], settled.copy())
     return measures
 
 

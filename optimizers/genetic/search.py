@@ -182,7 +182,7 @@ class Genetic:
                 if simulator.is_finite
                 else simulator.start(designs, options).advance([*lead, self.cycles], keep=False)
             )
-            seen = Observation.of_samples(designs, samples_of(totals.window(len(lead))), totals.deadlocks)
+            seen = Observation.of_samples(designs, samples_of(totals.window(len(lead))), totals.stuck)
             loss[rows] = np.where(seen.stuck, np.inf, problem.loss(designs, seen.means))
             require_defined(loss[rows], designs, problem.objective)
             miss[rows] = np.where(

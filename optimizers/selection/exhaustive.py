@@ -88,7 +88,7 @@ class Exhaustive:
             lengths = batch_lengths(state.cycles, batches)
             lead = [warmup] * (warmup > 0)
             totals = simulator.start(designs, options).advance(lead + lengths, keep=False)
-        seen = Observation.of_samples(designs, samples_of(totals.window(len(lead))), totals.deadlocks)
+        seen = Observation.of_samples(designs, samples_of(totals.window(len(lead))), totals.stuck)
         loss = seen.quantity(problem.loss, problem.objective_measures)
         require_defined(loss.value, designs, problem.objective)
         state.loss = np.append(state.loss, loss.value)

@@ -107,7 +107,7 @@ class Ordinal:
             x, y = (part.sum(2) for part in ratio)
             sums += np.stack([x, y, x * x, x * y, y * y]).sum(2)
         state.batches += count
-        seen = Observation.of_samples(designs, self._posterior(problem, state), totals.deadlocks)
+        seen = Observation.of_samples(designs, self._posterior(problem, state), totals.stuck)
         loss = seen.quantity(problem.loss, problem.objective_measures)
         require_defined(loss.value, designs, problem.objective)
         state.loss[state.alive], state.margin[state.alive] = (loss.value, loss.noise((1 - problem.confidence) / 2))

@@ -78,8 +78,7 @@ def measure_ranges(problem: Problem, designs: Designs, floors: np.ndarray) -> di
 
 def _token_rules_apply(problem: Problem) -> bool:
     """They are theorems on the long-run rates of event graphs, and say nothing about single places."""
-    judged = [*problem.objective_measures, *(name for c in problem.constraints for name in c.measures)]
-    rates_only = all(Measure.named(name).kind not in OF_PLACE for name in judged)
+    rates_only = all(Measure.named(name).kind not in OF_PLACE for name in problem.judged_measures)
     simulator = problem.simulator
     one_graph = simulator.name == "maxplus" and not problem.model.choices
     return one_graph and not simulator.is_finite and rates_only and problem.cost_and_rest is not None

@@ -171,30 +171,33 @@ class Round:
 
     def duel(self, challenger: int, look: Look) -> None:
         """Run a challenger against the leader on draws of their own. It counts only if both have settled."""
-        problem, state = self.problem, self.state
-        members, risk = [challenger, *state.leaders], problem.risk * _DUEL_RISK / _DUEL_STATEMENTS
-        tail, level = np.full(len(members), spend(risk, state.duels)), self.duel_level(look)
-        rows = [int(np.flatnonzero(look.group == challenger)[0]), *[-1] * len(state.leaders)]
-        warm = look.length.warm
-        while warm <= LONGEST_LEVEL:
+        state, members = self.state, [challenger, *self.state.leaders]
+        tail = np.full(len(members), spend(self.problem.risk * _DUEL_RISK / _DUEL_STATEMENTS, state.duels))
+        level, warm = self.duel_level(look), look.length.warm
+        while True:
+            wanted_warm = self.warmup_wanted(challenger, look)
+            warm = warm if wanted_warm is None else wanted_warm
+            if warm > LONGEST_LEVEL:
+                state.level[challenger] = state.warm[challenger] = _SET_ASIDE
+                return
             # Short runs find a warm-up that will do, so that the long one is seldom wasted.
-            cold = ~look.loss.settled[rows] | (look.verdicts.cold[rows] & (np.array(members) == challenger))
-            warm = int(level_of(look.seen.next_warmup[rows][cold].max())) if cold.any() else warm
-            is_final = not cold.any() or warm + _PROBE_LEVELS >= level
+            is_final = wanted_warm is None or warm + _PROBE_LEVELS >= level
             wanted = with_spare_warmup(Length(level if is_final else warm, warm))
-            if warm > LONGEST_LEVEL or (length := self.affordable(members, wanted)) is None:
-                break
-            look, rows = self.look_at(np.array([challenger]), length, tail), list(range(len(members)))
-            if is_final and look.loss.settled.all() and not look.verdicts.cold[0]:
-                state.duels += 1
-                if self.has_won(look):
-                    self.take_lead(challenger, look)
-                    state.warm[challenger] = warm
+            if (length := self.affordable(members, wanted)) is None:
                 return
-            if length != wanted:
+            look = self.look_at(np.array([challenger]), length, tail)
+            if is_final and self.warmup_wanted(challenger, look) is None:
+                self.decide_duel(challenger, look, warm)
                 return
-        if warm > LONGEST_LEVEL:
-            state.level[challenger] = state.warm[challenger] = _SET_ASIDE
+            if length != wanted:  # the budget has run out
+                return
+
+    def warmup_wanted(self, challenger: int, look: Look) -> int | None:
+        """The level of the next warm-up to try; None if the challenger and the leader have both settled."""
+        rows = [int(np.flatnonzero(look.group == challenger)[0]), *[-1] * len(self.state.leaders)]
+        cold = ~look.loss.settled[rows]
+        cold[0] |= look.verdicts.cold[rows[0]]
+        return int(level_of(look.seen.next_warmup[rows][cold].max())) if cold.any() else None
 
     def duel_level(self, look: Look) -> int:
         """A sharp bound on the leader rules designs out unsimulated, so it is worth more when there are many."""
@@ -203,9 +206,12 @@ class Round:
         level = look.length.level + int(np.log2(max(len(look.group) // _DUEL_SHARE, 1)))
         return min(max(level, min(int(np.log2(unseen + 1)), _LONGEST_ANCHOR)), LONGEST_LEVEL)
 
-    def has_won(self, look: Look) -> bool:
+    def decide_duel(self, challenger: int, look: Look, warm: int) -> None:
+        self.state.duels += 1
         is_ahead = look.lead is None or look.lead.value[0] > look.lead.below[0]
-        return bool(look.verdicts.met[0] and look.loss.value[0] < np.inf and is_ahead)
+        if look.verdicts.met[0] and look.loss.value[0] < np.inf and is_ahead:
+            self.take_lead(challenger, look)
+            self.state.warm[challenger] = warm
 
     def take_lead(self, challenger: int, look: Look) -> None:
         """Every regret passes to the new leader, raised by as much as it may in truth be behind the old one."""

@@ -95,9 +95,8 @@ class OwnVerifier:
         settled = np.array([all(_has_forgotten(top) for top, _ in series.values())])
         met = judge(self.targets, Observation.of_intervals(design, estimates, settled), tail).met[0]
         means = {name: Estimate(own.mean, own.mean, own.mean) for name, own in estimates.items()}
-        return met, not met and not judge(self.targets, Observation.of_intervals(design, means, settled), tail).missed[
-            0
-        ]
+        looks_missed = judge(self.targets, Observation.of_intervals(design, means, settled), tail).missed[0]
+        return met, not met and not looks_missed
 
 
 def _has_forgotten(series: np.ndarray) -> bool:

@@ -19,8 +19,8 @@ from jaxteg.engine.events.links import APPLIES, CHANGE, COUNTER, FINISH, LEVEL, 
 from jaxteg.engine.events.lookup import gathered
 from jaxteg.engine.events.step import NONE, NONE_BITS, Lanes, Net, Plan, State, instant_of, levels
 from jaxteg.engine.maxplus.rings import added, repeat, row, with_row
-from jaxteg.engine.maxplus.schedule import power_of_two
 from jaxteg.engine.runtime.compilation import stored
+from jaxteg.engine.runtime.sizes import power_of_two
 
 _UNDRAWN = -1.0
 _RANK = 2 * NONE  # a key is an activity less its rank times this, so the least key goes first

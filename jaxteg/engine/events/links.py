@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxteg.analysis.event_net import EventNet, Numbers
-from jaxteg.engine.maxplus.schedule import power_of_two
+from jaxteg.engine.runtime.sizes import power_of_two
 
 # The columns of a link. LEVEL and CHANGE name rows of `amounts`; the first link of a counter APPLIES the change.
 COUNTER, WATCHER, SIGN, LEVEL, CHANGE, APPLIES = range(6)

@@ -22,8 +22,9 @@ from jaxteg.engine.events.readings import Gauges
 from jaxteg.engine.events.step import Lanes, State
 from jaxteg.engine.events.tables import UNLIMITED
 from jaxteg.engine.interface import RunOptions, Setup, Totals
-from jaxteg.engine.maxplus.schedule import parse_schedule, power_of_two
+from jaxteg.engine.maxplus.schedule import parse_schedule
 from jaxteg.engine.random.streams import seed_key
+from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.model.errors import listing
 from jaxteg.model.space.designs import Designs
 from jaxteg.stats.memory import Memory, compare_with_copy

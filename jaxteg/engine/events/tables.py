@@ -18,7 +18,7 @@ from jaxteg.engine.random.streams import Key
 from jaxteg.engine.runtime.compilation import tuning_works
 from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.tree import Expr, evaluate, number
-from jaxteg.model.moments import moments
+from jaxteg.model.moments import mean_delays
 from jaxteg.model.space.designs import Designs, row_labels
 
 Arcs = list[tuple[np.ndarray, list[Numbers]]]  # lanes that have the same arc weights, with those weights
@@ -111,9 +111,7 @@ class Layout:
         """Each design's unit of time, and its columns of the kernel's `Lanes`."""
         activities = self.net.activities
         servers = self.padded(columns((a.guard * (a.servers or number(UNLIMITED)) for a in activities), designs))
-        means = self.padded(
-            np.stack([np.broadcast_to(moments(a.delay, designs.columns).mean, len(designs)) for a in activities], 1)
-        )
+        means = self.padded(mean_delays((a.delay for a in activities), designs))
         unit = np.where(servers > 0, means, 0).max(0)
         unit = np.where(unit > 0, unit, 1.0)
         scale, shift = (

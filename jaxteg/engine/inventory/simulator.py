@@ -12,9 +12,9 @@ import numpy as np
 from jaxteg.analysis.event_graph import columns
 from jaxteg.engine.interface import Ratio, RunOptions, Setup, Totals
 from jaxteg.engine.inventory.kernel import PER_DESIGN, Stock, stock_kernel
-from jaxteg.engine.maxplus.schedule import power_of_two
 from jaxteg.engine.random.samplers import sampler
 from jaxteg.engine.random.streams import seed_key
+from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.model.errors import InputError
 from jaxteg.model.moments import moments
 from jaxteg.model.space.designs import Designs, row_labels

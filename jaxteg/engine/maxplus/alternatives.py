@@ -8,7 +8,6 @@ import numpy as np
 from jaxteg.engine.interface import RunOptions, Setup, Totals
 from jaxteg.engine.maxplus.simulator import MaxPlusSimulator
 from jaxteg.engine.split import SplitRun, joined_totals
-from jaxteg.model.measures import OF_PLACE, Measure
 from jaxteg.model.model import Model
 from jaxteg.model.space.designs import Designs
 
@@ -24,15 +23,8 @@ class AlternativesSimulator:
     def _parts(self, designs: Designs) -> Iterator[tuple[MaxPlusSimulator, np.ndarray]]:
         for model, rows in self.setup.model.parts(designs):
             if model not in self._simulators:
-                measures = map(Measure.named, self.setup.measures)
-                own = (
-                    m
-                    for m in measures
-                    if not m.subject or m.subject in (model.places if m.kind in OF_PLACE else model.transitions)
-                )
-                self._simulators[model] = MaxPlusSimulator(
-                    replace(self.setup, model=model, measures=tuple(map(str, own))), one_of_many=True
-                )
+                setup = replace(self.setup, model=model, measures=model.own_measures(self.setup.measures))
+                self._simulators[model] = MaxPlusSimulator(setup, one_of_many=True)
             yield self._simulators[model], rows
 
     def _per_design(self, designs: Designs, value: Callable[[MaxPlusSimulator, np.ndarray], np.ndarray]) -> np.ndarray:

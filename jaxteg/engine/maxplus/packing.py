@@ -12,8 +12,9 @@ import numpy as np
 
 from jaxteg.engine.maxplus.batch import Batch
 from jaxteg.engine.maxplus.rings import REBASE_EVERY
-from jaxteg.engine.maxplus.schedule import LANES, Schedule, power_of_two
+from jaxteg.engine.maxplus.schedule import LANES, Schedule
 from jaxteg.engine.maxplus.tabled import DEGREE
+from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.model.space.designs import row_labels
 
 GROUPS = 256  # per chunk: enough to make the shared draws a small cost

@@ -9,6 +9,7 @@ from jaxteg.engine.maxplus.batch import Batch
 from jaxteg.engine.maxplus.rings import SELECT_BITS, Lanes
 from jaxteg.engine.maxplus.step_plan import StepPlan
 from jaxteg.engine.runtime.devices import Hardware
+from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.model.errors import InputError, shorten, suggest
 
 KERNELS = ("unrolled", "table")
@@ -55,11 +56,6 @@ def parse_schedule(text: str) -> tuple[str | None, str | None]:
         if word not in KERNELS + LAYOUTS:
             raise InputError(f'there is no schedule "{shorten(word)}". {suggest(word, ("auto", *KERNELS, *LAYOUTS))}')
     return next((w for w in words if w in KERNELS), None), next((w for w in words if w in LAYOUTS), None)
-
-
-def power_of_two(size: int, step: int = 1) -> int:
-    """The least power of `2**step` that is not below `size`."""
-    return 1 << -(-max(int(size) - 1, 0).bit_length() // step) * step
 
 
 def choose_schedule(

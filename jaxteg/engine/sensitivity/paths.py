@@ -14,10 +14,10 @@ import numpy as np
 from jaxteg.analysis.event_graph import event_graph
 from jaxteg.engine.interface import Setup
 from jaxteg.engine.maxplus.batch import Batch, Program
-from jaxteg.engine.maxplus.schedule import power_of_two
 from jaxteg.engine.random.draws import draw_block, draw_slab, start_wear
 from jaxteg.engine.random.streams import seed_key
 from jaxteg.engine.runtime.compilation import tuned_jit
+from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.engine.sensitivity.sweeps import LANES, Sweeps, Window
 from jaxteg.engine.sensitivity.tables import path_tables, with_own_past_first
 from jaxteg.model.expressions.tree import evaluate

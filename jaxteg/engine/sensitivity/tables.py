@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxteg.analysis.event_graph import Arc, EventGraph
 from jaxteg.engine.maxplus.batch import Batch
-from jaxteg.engine.maxplus.schedule import power_of_two
+from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.model.expressions.tree import ONE
 
 BASE, MASK, LAG = range(3)  # the columns of a reference to a ring

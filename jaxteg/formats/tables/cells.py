@@ -65,12 +65,12 @@ def _workbook(data: bytes, where: str) -> list[Sheet]:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             if sum(member.file_size for member in archive.infolist()) > _UNPACKED_BYTES:
                 raise InputError(_TOO_LARGE, where)
-            parts = {name: archive.read(name) for name in archive.namelist() if name.endswith(".xml")}
+            parts = (archive.read(name) for name in archive.namelist() if name.endswith(".xml"))
+            marks = [(bool(_FORMULA.search(part)), bool(_STALE.search(part))) for part in parts]
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions that are not read
             sheets = _values(data, where, formulas=False)
-            if any(map(_FORMULA.search, parts.values())):
-                is_stale = any(map(_STALE.search, parts.values()))
-                _mark_unsaved(sheets, _values(data, where, formulas=True), is_stale)
+            if any(has_formula for has_formula, _ in marks):
+                _mark_unsaved(sheets, _values(data, where, formulas=True), any(is_stale for _, is_stale in marks))
         return [Sheet(f"{where}[{title}]", _filled_rows(rows)) for title, rows in sheets.items()]
     except InputError:
         raise

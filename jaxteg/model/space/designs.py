@@ -117,6 +117,11 @@ def as_points(designs: Designs) -> np.ndarray:
     return np.column_stack([np.empty((len(designs), 0)), *designs.columns.values()])
 
 
+def spread_rows(size: int, most: int) -> np.ndarray:
+    """Up to `most` of so many rows, evenly spread from the first to the last."""
+    return np.unique(np.linspace(0, size - 1, most).round().astype(int))[:size]
+
+
 def new_rows(columns: Iterable[np.ndarray], size: int, known: int) -> np.ndarray:
     """The first of each set of equal rows, in their order, without those that equal one of the first `known`."""
     firsts = np.sort(np.unique(row_labels(columns, size), return_index=True)[1])
