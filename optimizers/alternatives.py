@@ -60,7 +60,9 @@ def _problem_of(problem: Problem, alternative: Alternative) -> Problem:
     constraints = tuple(constraint for constraint in model.constraints if constraint.measures)
     measures = model.own_measures(whole.setup.measures)
     meter = replace(whole.setup.meter, firings=0)
-    simulator = simulator_for(replace(whole.setup, model=model, measures=measures, meter=meter), problem.engine)
+    simulator = simulator_for(
+        replace(whole.setup, model=model, measures=measures, meter=meter, compounds={}), problem.engine
+    )
     if isinstance(whole, ClusterSimulator):
         simulator = ClusterSimulator(simulator, whole.client, whole.device)
     # A list of designs is passed on only for the method to refuse it.

@@ -13,7 +13,7 @@ from jaxteg.analysis.path_program import Count, PathProgram, Terms, most_firings
 from jaxteg.engine.events.log import record_firings
 from jaxteg.engine.events.milp import TOLERANCES, priority_order, require_reserve, sampled_delays
 from jaxteg.engine.events.simulator import EventSimulator
-from jaxteg.engine.interface import RunOptions
+from jaxteg.engine.interface import RunOptions, samples_of
 from jaxteg.engine.settings import real_setting
 from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.ranges import linear_form, value_range
@@ -180,8 +180,8 @@ class _Formulation:
                 area += fired(a, -own.at_finish.get(c, 0) * path.delays[a])
             left = [term for a, own in enumerate(path.numbers) for term in fired(a, own.takes.get(c, 0))]
             return area, left if measure.kind == "wait" else [(end, 1)]
-        if measure.kind == "share":
-            raise self.refused("targets other than share(…)")
+        if measure.needs_events:
+            raise self.refused(f"targets on rates, tokens and mean waits, unlike {measure}")
         (a,) = path.net.named(measure.subject or self.model.output)
         if measure.kind == "utilization":
             if path.servers[a].terms:
@@ -219,7 +219,7 @@ class _Formulation:
         self.model.check(design)
         totals = self.simulator.finish(design, RunOptions(1, 0), None)
         with np.errstate(all="ignore"):
-            measures = {name: top[:, 0, 0] / bottom[:, 0, 0] for name, (top, bottom) in totals.ratios.items()}
+            measures = {name: sample.mean for name, sample in samples_of(totals.ratios).items()}
         met = all(excess_of(c)(design, measures)[0] <= 0 for c in self.problem.constraints)
         return (
             {name: float(v[0]) for name, v in measures.items() if np.isfinite(v[0])}
@@ -234,5 +234,5 @@ class _Formulation:
         )
         if roomy[0] in rejected or self.simulated(roomy[0]) is None:
             return None
-        firings, _ = record_firings(self.simulator, roomy, self.path.steps)
+        firings = record_firings(self.simulator.setup, roomy, self.path.steps)[0]
         return self.path.binaries(firings) | {column: roomy[0][name] for name, column in self.columns.items()}

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxteg.model.errors import InputError, shorten
 from jaxteg.model.expressions.tree import Expr, evaluate
-from jaxteg.model.measures import Measure
+from jaxteg.model.measures import key_of
 from jaxteg.model.model import Model
 from jaxteg.model.net import Objective, ObjectiveFunction
 from jaxteg.model.space.designs import Designs
@@ -21,7 +21,7 @@ class _Measures(dict[str, Any]):
     probing = False
 
     def __missing__(self, name: str) -> Any:
-        standard = str(Measure.named(name))
+        standard = key_of(name, self)
         if standard not in self and not self.probing:
             raise InputError(f'the objective uses "{shorten(name)}" only for some designs. List it in `measures`.')
         return self.setdefault(standard, np.ones(1))

@@ -21,7 +21,8 @@ from jaxteg.model.space.aggregate import Aggregate
 def _identity(activity: Activity) -> tuple[Any, ...]:
     """What two copies of a transition must have in common to be one."""
     delay = activity.delay
-    return activity.name, activity.is_hold, delay.is_zero, delay.standard, activity.priority, activity.servers is None
+    rules = activity.priority, activity.servers is None, activity.races, activity.guard, activity.speed
+    return activity.name, activity.is_hold, delay.is_zero, delay.standard, *rules
 
 
 def signature(net: EventNet, activity: Activity) -> Any:
@@ -73,11 +74,11 @@ def net_of(model: Model) -> EventNet:
                 delay=Delay(select([a.delay.shift for a in each]), terms),
                 servers=first.servers and select([a.servers or ONE for a in each]),
                 weight=select([a.weight for a in each]),
-                guard=select([ONE if index in own else ZERO for index in range(len(nets))]),
+                exists=select([ONE if index in own else ZERO for index in range(len(nets))]),
             )
         )
     activities.sort(key=lambda activity: (not activity.is_hold, activity.name))
-    return EventNet(counters, tuple(activities), model.policy == "race", model.output, is_aggregate=True)
+    return EventNet(counters, tuple(activities), model.output, model.calendars)
 
 
 def sizes(model: Model) -> dict[str, Any]:
@@ -86,7 +87,7 @@ def sizes(model: Model) -> dict[str, Any]:
     return {
         "places": len(model.places),
         "transitions": len(shared),
-        "guarded_transitions": sum(activity.guard != ONE for activity in shared),
+        "guarded_transitions": sum(activity.exists != ONE for activity in shared),
         "alternatives": [
             {"options": one.label, "places": len(one.model.places), "transitions": len(one.model.transitions)}
             for one in model.alternatives

@@ -3,6 +3,7 @@
 A run may take longer to meet a deadlock than anyone simulates. So an integer programme over the state equation
 proposes the nearest such marking, and a search through the firing rules, guided by it, has to confirm it. The search
 takes any delay to be possible, and gives up after a set number of states, so finding nothing proves nothing.
+Nets with guards, changing speeds or both policies are not searched.
 """
 
 from __future__ import annotations
@@ -46,7 +47,7 @@ class _Proposal(NamedTuple):
 
 def reachable_deadlock(net: EventNet, design: Mapping[str, float]) -> dict[str, int] | None:
     """The marked places of such a marking, or None if none was found."""
-    if len(net.activities) > MOST_ACTIVITIES:
+    if len(net.activities) > MOST_ACTIVITIES or net.formulas or len({a.races for a in net.activities}) > 1:
         return None
     rules = _Rules(net, design)
     marking = (proposal := _propose(rules)) and _search(rules, proposal)
@@ -77,7 +78,7 @@ class _Rules:
             for a, lacks in enumerate(self.lacks)
             if busy[a] < self.servers[a] and not any(lack.holds(marking) for lack in lacks)
         ]
-        if self.net.race:
+        if self.net.activities[0].races:
             for a in self._first([a for a in enabled if self.immediate[a]]) or enabled:
                 yield _changed(marking, self.numbers[a].gains), busy, a
         elif enabled:

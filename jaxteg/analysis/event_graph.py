@@ -20,6 +20,7 @@ from jaxteg.model.errors import InputError, listing
 from jaxteg.model.expressions.tree import ONE, ZERO, Expr, evaluate
 from jaxteg.model.model import Model
 from jaxteg.model.moments import moments
+from jaxteg.model.net import Transition
 from jaxteg.model.space.designs import Designs
 
 
@@ -148,6 +149,15 @@ def columns(expressions: Iterable[Expr], designs: Designs) -> np.ndarray:
     return table
 
 
+def beyond_plain_firing(transition: Transition, policy: str) -> str | None:
+    """What it has that only the event-driven kernel can follow."""
+    if transition.guard is not None:
+        return "a guard"
+    if transition.speed is not None:
+        return "a speed that changes"
+    return "a policy of its own" if transition.races != (policy == "race") else None
+
+
 def structural_obstacle(model: Model) -> InputError | None:
     """Why the net is not an event graph, or None if it is one."""
     if model.inventory:
@@ -166,6 +176,9 @@ def structural_obstacle(model: Model) -> InputError | None:
             cause = "has a capacity but no way out"
         if cause:
             return InputError(f'place "{place.name}" {cause}', place.where)
+    for transition in model.transitions.values():
+        if cause := beyond_plain_firing(transition, model.policy):
+            return InputError(f'transition "{transition.name}" has {cause}', transition.where)
     if not model.runs_out and len(model.lasting) < len(model.transitions):
         first = next(transition for name, transition in model.transitions.items() if name not in model.lasting)
         return InputError(f'transition "{first.name}" comes to an end while the output goes on', first.where)

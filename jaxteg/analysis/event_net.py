@@ -13,8 +13,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxteg.model.calendars import Calendar
 from jaxteg.model.delays import Delay
 from jaxteg.model.errors import InputError, listing
+from jaxteg.model.expressions.scope import reads
 from jaxteg.model.expressions.tree import ONE, ZERO, Expr, apply, evaluate
 from jaxteg.model.model import Model
 
@@ -38,13 +40,17 @@ class Activity:
     servers: Expr | None
     priority: Expr = ZERO
     weight: Expr = ONE
-    guard: Expr = ONE  # in an aggregate of alternatives: 1 where this activity exists, else 0
+    races: bool = False
+    guard: Expr | None = None
+    speed: Expr | None = None
+    exists: Expr = ONE  # in an aggregate of alternatives: 1 in those that have it, else 0
     is_hold: bool = False
     needs: Amounts = field(default_factory=dict)  # at least so many
     below: Amounts = field(default_factory=dict)  # fewer than so many
     at_start: Amounts = field(default_factory=dict)
     at_finish: Amounts = field(default_factory=dict)
     takes: Amounts = field(default_factory=dict)  # from each place, counted when the tokens leave it
+    gives: Amounts = field(default_factory=dict)
 
     @property
     def may_overlap(self) -> bool:
@@ -63,6 +69,7 @@ class Numbers(NamedTuple):
     at_start: dict[int, int]
     at_finish: dict[int, int]
     takes: dict[int, int]
+    gives: dict[int, int]
 
     @property
     def gains(self) -> dict[int, int]:
@@ -77,9 +84,20 @@ class EventNet:
 
     counters: tuple[Counter, ...]
     activities: tuple[Activity, ...]
-    race: bool
     output: str
-    is_aggregate: bool = False
+    calendars: Mapping[str, Calendar]
+
+    @cached_property
+    def places(self) -> dict[str, int]:
+        return {counter.name: c for c, counter in enumerate(self.counters) if counter.role == "place"}
+
+    @cached_property
+    def formulas(self) -> list[Expr]:
+        """All guards and speeds."""
+        return [formula for a in self.activities for formula in (a.guard, a.speed) if formula is not None]
+
+    def read_by(self, formula: Expr | None) -> list[int]:
+        return [self.places[name] for name in reads(formula, "tokens")]
 
     def named(self, transition: str) -> list[int]:
         """In an aggregate of alternatives, several activities may stand for one transition."""
@@ -89,8 +107,10 @@ class EventNet:
         return [round(float(evaluate(counter.tokens, values))) for counter in self.counters]
 
     def numbers(self, values: Mapping[str, Any]) -> list[Numbers]:
+        known = {expr: round(float(evaluate(expr, values))) for expr in self._every_amount}
+
         def counted(amounts: Amounts) -> dict[int, int]:
-            found = {counter: round(float(evaluate(expr, values))) for counter, expr in amounts.items()}
+            found = {counter: known[expr] for counter, expr in amounts.items()}
             return {counter: count for counter, count in found.items() if count}
 
         return [
@@ -98,42 +118,58 @@ class EventNet:
         ]
 
     @cached_property
+    def _every_amount(self) -> list[Expr]:
+        parts = (getattr(activity, part) for activity in self.activities for part in Numbers._fields)
+        return list(dict.fromkeys(expr for amounts in parts for expr in amounts.values()))
+
+    @cached_property
     def amounts(self) -> list[Expr]:
         """The arc weights that depend on the design."""
-        every = (
-            e for activity in self.activities for part in Numbers._fields for e in getattr(activity, part).values()
-        )
-        return [expr for expr in dict.fromkeys(every) if not expr.is_number]
+        return [expr for expr in self._every_amount if not expr.is_number]
 
     @cached_property
     def rivals(self) -> list[list[int]]:
         """The sets of activities for which it can matter which goes first."""
         users: dict[int, set[int]] = {}
         for a, activity in enumerate(self.activities):
-            for counter in (*activity.needs, *activity.below):
+            for counter in (*activity.needs, *activity.below, *self.read_by(activity.guard)):
                 users.setdefault(counter, set()).add(a)
-        inhibiting = {counter for activity in self.activities for counter in activity.below}
+        inhibiting = {counter for own in self.activities for counter in (*own.below, *self.read_by(own.guard))}
         for a, activity in enumerate(self.activities):
             for counter in inhibiting.intersection([*activity.at_start, *activity.at_finish]):
                 users[counter].add(a)
         return [sorted(group) for group in users.values() if len(group) > 1]
 
-    def stopped(self, numbers: list[Numbers], marking: np.ndarray, idle: np.ndarray, spent: np.ndarray) -> np.ndarray:
-        """Which activities can never start again; arrays have a row per counter or activity, and a column per run.
+    def stopped(
+        self,
+        numbers: list[Numbers],
+        marking: np.ndarray,
+        idle: np.ndarray,
+        spent: np.ndarray,
+        zeros: Mapping[tuple[int, str], np.ndarray],
+    ) -> np.ndarray:
+        """Which activities can never fire again; arrays have a row per counter or activity, and a column per run.
 
-        It is the largest set whose members are each `spent`, or lack something that only idle members could give.
+        It is the largest set whose members are each `spent`, or lack something that only members could give.
+        `zeros` says, by activity and "guard" or "speed", where such a formula of the marking alone is 0.
         """
         givers: list[list[list[int]]] = [[[], []] for _ in self.counters]
         for a, own in enumerate(numbers):
             for counter, change in (*own.at_start.items(), *own.at_finish.items()):
                 givers[counter][change < 0].append(a)
-        stopped = idle.copy()
+        stopped, never = np.ones_like(idle), np.zeros(idle.shape[1], bool)
+
+        def stays_zero(a: int, part: str) -> np.ndarray:
+            changers = [b for c in self.read_by(getattr(self.activities[a], part)) for way in givers[c] for b in way]
+            return zeros[a, part] & stopped[changers].all(0) if (a, part) in zeros else never
+
         while True:
             before = stopped.copy()
             for a, own in enumerate(numbers):
                 reasons = [(marking[c] < count) & stopped[givers[c][0]].all(0) for c, count in own.needs.items()]
                 reasons += [(marking[c] >= count) & stopped[givers[c][1]].all(0) for c, count in own.below.items()]
-                stopped[a] &= np.any([spent[a], *reasons], 0)
+                cannot_start = np.any([spent[a], stays_zero(a, "guard"), *reasons], 0)
+                stopped[a] &= cannot_start & (idle[a] | stays_zero(a, "speed"))
             if (stopped == before).all():
                 return stopped
 
@@ -152,9 +188,9 @@ class EventNet:
 def event_net(model: Model) -> EventNet:
     counters = [Counter(name, "place", place.tokens) for name, place in model.places.items()]
     activities = {
-        key: Activity(t.name, t.delay, t.servers, t.priority, t.weight) for key, t in model.transitions.items()
+        key: Activity(t.name, t.delay, t.servers, t.priority, t.weight, t.races, t.guard, t.speed)
+        for key, t in model.transitions.items()
     }
-    race = model.policy == "race"
 
     def added(name: str, role: str, tokens: Expr) -> int:
         counters.append(Counter(name, role, tokens))
@@ -166,16 +202,17 @@ def event_net(model: Model) -> EventNet:
     def take(activity: Activity, counter: int, count: Expr, needed: bool = True) -> None:
         if needed:
             activity.needs[counter] = count
-        change(activity.at_finish if race else activity.at_start, counter, -count)
+        change(activity.at_finish if activity.races else activity.at_start, counter, -count)
 
-    holds = []
+    holds, races = [], model.policy == "race"
     for index, (name, place) in enumerate(model.places.items()):
         ready = arrival = index
         if place.delay != ZERO and place.sources and place.targets:
             ready, arrival = added(name, "ready", place.tokens), added(name, "held", ZERO)
-            holds.append(Activity(name, Delay(place.delay), None, is_hold=True, at_finish={ready: ONE}))
+            holds.append(Activity(name, Delay(place.delay), None, races=races, is_hold=True, at_finish={ready: ONE}))
             take(holds[-1], arrival, ONE)
         for key, weight in place.sources:
+            activities[key].gives[index] = weight
             for counter in {index, arrival}:
                 change(activities[key].at_finish, counter, weight)
         for key, weight in place.targets:
@@ -196,12 +233,12 @@ def event_net(model: Model) -> EventNet:
                     activities[key].needs[room] = apply("max", gain, ZERO)
                 take(activities[key], room, gain, needed=False)
     ordered = sorted([*holds, *activities.values()], key=lambda activity: (not activity.is_hold, activity.name))
-    return EventNet(tuple(counters), tuple(ordered), race, model.output)
+    return EventNet(tuple(counters), tuple(ordered), model.output, model.calendars)
 
 
 def check_sources(model: Model, net: EventNet) -> None:
     """Refuse an immediate source that nothing holds back: on this kernel its firings would never let time pass."""
-    endless = [a.name for a in net.activities if a.delay.is_zero and not a.needs and not a.below]
+    endless = [a.name for a in net.activities if a.delay.is_zero and not (a.needs or a.below or a.guard)]
     if endless:
         raise InputError(
             f"{listing(endless)} is an immediate transition with no input, so it fires without end and time never "

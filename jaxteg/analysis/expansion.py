@@ -22,7 +22,7 @@ def expanded(model: Model) -> Model:
     transitions, places = dict(model.transitions), dict(model.places)
     for name, transition in model.transitions.items():
         fed = any(name in dict(place.targets) for place in model.places.values())
-        if transition.servers == ONE or transition.delay.is_zero or not fed or model.policy == "race":
+        if transition.servers == ONE or transition.delay.is_zero or not fed or transition.races:
             continue
         begin, begun = _unused(f"{name}_start", model), _unused(f"{name}_started", model)
 
@@ -34,8 +34,10 @@ def expanded(model: Model) -> Model:
         if transition.servers is not None:
             idle = _unused(f"{name}_idle", model)
             places[idle] = Place(idle, ((name, ONE),), ((begin, ONE),), transition.servers)
-        transitions[begin] = Transition(begin, Delay(), None, transition.priority, transition.weight)
-        transitions[name] = replace(transition, servers=None)
+        transitions[begin] = Transition(
+            begin, Delay(), None, transition.priority, transition.weight, guard=transition.guard
+        )
+        transitions[name] = replace(transition, servers=None, guard=None)
     return replace(model, transitions=MappingProxyType(transitions), places=MappingProxyType(places))
 
 

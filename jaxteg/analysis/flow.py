@@ -17,6 +17,7 @@ from scipy.sparse import coo_array, csgraph
 
 from jaxteg.analysis.event_net import EventNet
 from jaxteg.analysis.linear_program import LinearProgram
+from jaxteg.analysis.speeds import fastest, is_known_exactly
 from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.moments import moments
 
@@ -51,8 +52,10 @@ class Flow:
         self.net, self.design, self.numbers = net, design, net.numbers(design)
         activities = net.activities
         found = [moments(activity.delay, design) for activity in activities]
-        self.means = np.array([own.mean for own in found], float)
-        self.variances = np.array([own.variance for own in found], float)
+        # With each at its fastest, a load that is worked out here is never too high.
+        speeds = np.array([fastest(net, activity.speed, design) for activity in activities]).clip(min=1e-100)
+        self.means = np.array([own.mean for own in found], float) / speeds
+        self.variances = np.array([own.variance for own in found], float) / speeds**2
         self.servers = np.array([np.inf if a.servers is None else evaluate(a.servers, design) for a in activities])
         self.gains: list[dict[int, int]] = [{} for _ in net.counters]  # by counter and activity
         for a, own in enumerate(self.numbers):
@@ -87,7 +90,7 @@ class Flow:
 
     def queues(self) -> list[Queue]:
         """One for each station that a source feeds at its own pace."""
-        sources = [a for a, own in enumerate(self.numbers) if not own.needs and not own.below and self.means[a] > 0]
+        sources = [a for a, own in enumerate(self.numbers) if not own.needs and not own.below and self._is_steady(a)]
         if not sources or any(activity.delay.firings is not None for activity in self.net.activities):
             return []
         if self._most_flow(sources, [])[0] < 1:  # as where two streams of different rates are assembled
@@ -99,6 +102,11 @@ class Flow:
             if share < 0.99 / _LIGHT_LOAD:
                 found.append(self._queue(sources, station, inputs, share, rates))
         return found
+
+    def _is_steady(self, activity: int) -> bool:
+        """Whether it takes its mean delay whatever the marking."""
+        own = self.net.activities[activity]
+        return self.means[activity] > 0 and own.guard is None and is_known_exactly(own.speed)
 
     def _queue(
         self, sources: list[int], station: list[int], inputs: set[int], share: float, rates: np.ndarray
@@ -149,6 +157,8 @@ class Flow:
         working = [a for a in station if means[a] > 0 and self._runs_its_course(a)]
         for a in working:
             program.high[a] = self.servers[a] / means[a]
+        # One whose speed changes may do its work while that is high, and so hold its tokens for less than its mean.
+        working = [a for a in working if self.net.activities[a].speed is None]
         # The mean marking follows from the initial one by some mean number of firings, and holds what is in use.
         fired, initial = [program.column("", -np.inf) for _ in range(count)], self.net.initial(self.design)
         for c in {c for a in working for c in self.numbers[a].needs if not self.unbounded[c]} | {
@@ -157,15 +167,16 @@ class Flow:
             marking = [(fired[a], float(gain)) for a, gain in self.gains[c].items()]
             in_use = [(a, self.numbers[a].at_start.get(c, 0) * means[a]) for a in working]
             program.row("", marking + in_use, low=-initial[c])
-            for a in (a for a in working if self.net.race and c in self.numbers[a].needs):
+            for a in (a for a in working if self.net.activities[a].races and c in self.numbers[a].needs):
                 program.row("", [*marking, (a, -self.numbers[a].needs[c] * means[a])], low=-initial[c])
         values = program.solve(_SECONDS).values
         return (np.inf, np.zeros(count)) if values is None else (float(values[share]), values[:count] / unit)
 
     def _runs_its_course(self, activity: int) -> bool:
         """Whether the firings that finish take the mean delay. Under `race` only the quick ones may."""
-        rivalled = any(activity in group for group in self.net.rivals)
-        return not self.net.race or not rivalled or self.net.activities[activity].delay.is_exponential
+        own = self.net.activities[activity]
+        rivalled = own.guard is not None or any(activity in group for group in self.net.rivals)
+        return not own.races or not rivalled or own.delay.is_exponential
 
     def _rates(self) -> LinearProgram:
         """A programme whose first columns are the activities' rates."""
@@ -195,10 +206,12 @@ class Flow:
             covered = all(first.needs.get(c, 0) >= count for c, count in second.needs.items())
             covered &= all(first.below.get(c, np.inf) <= count for c, count in second.below.items())
             covered &= any(first.takes.get(c) and count for c, count in second.takes.items())
+            races = activities[a].races
+            covered &= activities[b].races == races and activities[b].guard in (None, activities[a].guard)
             one_by_one = all(gain <= 1 for counter in second.takes for gain in self.gains[counter].values())
-            at_once = activities[b].delay.is_zero and (self.net.race or one_by_one)
-            at_once |= not self.net.race and self.servers[b] == np.inf
-            likely = not self.net.race and weights[0] != weights[1]
+            at_once = activities[b].delay.is_zero and (races or one_by_one)
+            at_once |= not races and self.servers[b] == np.inf
+            likely = not races and weights[0] != weights[1]
             if (
                 covered
                 and priorities[0] == priorities[1]

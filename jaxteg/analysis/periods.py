@@ -11,6 +11,7 @@ from jaxteg.analysis.cycle_ratio import limiting_ratios
 from jaxteg.analysis.event_graph import EventGraph
 from jaxteg.analysis.event_net import EventNet
 from jaxteg.analysis.flow import Flow
+from jaxteg.model.expressions.scope import reads
 from jaxteg.model.expressions.tree import ONE, evaluate
 from jaxteg.model.moments import moments
 from jaxteg.model.space.designs import Designs, row_labels
@@ -73,26 +74,37 @@ def clocks(net: EventNet) -> list[list[int]]:
         own = [activities[a] for a in members]
         inputs = [counter for activity in own for counter in activity.needs]
         simple = all(list(a.needs.values()) in ([], [ONE]) and not a.below and not a.delay.terms for a in own)
+        simple &= all(activity.guard is None and activity.speed is None for activity in own)
         if simple and len(set(inputs)) == len(inputs):
             found.append(members)
     return found
 
 
 def clock_period(net: EventNet, circuits: list[list[int]], design: Mapping[str, float]) -> float:
-    """In the model's time: after how long the clocks are back where they began; 0 without any."""
-    initial, rounds = net.initial(design), []
+    """In the model's time: after how long the clocks and calendars are back where they began; 0 without any."""
+    initial = net.initial(design)
+    rounds = [float(evaluate(net.calendars[name].period, design)) for name in calendars_in_use(net)]
     for members in circuits:
         own = [net.activities[a] for a in members]
         inputs = [counter for activity in own for counter in activity.needs]
         staffed = all(a.servers is None or evaluate(a.servers, design) > 0 for a in own)
         if staffed and (not inputs or sum(initial[counter] for counter in inputs) == 1):
             rounds.append(float(sum(moments(activity.delay, design).mean for activity in own)))
+    return joint_period(rounds, _MOST_ROUNDS)
+
+
+def calendars_in_use(net: EventNet) -> list[str]:
+    return list(dict.fromkeys(name for formula in net.formulas for name in reads(formula, "calendar")))
+
+
+def joint_period(rounds: list[float], most: int) -> float:
+    """The least common multiple of as many of these periods as fit in `most` of the longest."""
     longest = max(rounds, default=0.0)
     if not longest:
         return 0.0
     count = 1
     for other in filter(None, rounds):
-        near = Fraction(longest / other).limit_denominator(_MOST_ROUNDS)
-        if math.isclose(near, longest / other, rel_tol=1e-12) and math.lcm(count, near.denominator) <= _MOST_ROUNDS:
+        near = Fraction(longest / other).limit_denominator(most)
+        if math.isclose(near, longest / other, rel_tol=1e-12) and math.lcm(count, near.denominator) <= most:
             count = math.lcm(count, near.denominator)
     return count * longest

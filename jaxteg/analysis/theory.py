@@ -14,8 +14,10 @@ from jaxteg.analysis.event_net import EventNet, event_net
 from jaxteg.analysis.flow import Flow, Queue
 from jaxteg.analysis.growth import bridge_loads, bridges
 from jaxteg.analysis.horizon import Horizon
-from jaxteg.analysis.periods import circuit_periods, clock_period, clocks, lot_period
+from jaxteg.analysis.periods import calendars_in_use, circuit_periods, clock_period, clocks, lot_period
 from jaxteg.analysis.rarity import delay_rarity, route_rarity, slowest_delay, switches_rarely
+from jaxteg.analysis.speeds import design_inputs, thresholds, typical_means
+from jaxteg.model import limits
 from jaxteg.model.expressions.tree import ONE, Expr
 from jaxteg.model.model import Model
 from jaxteg.model.moments import mean_delays
@@ -159,6 +161,8 @@ class _Net(_Structure):
         self.routing_inputs = [*self.net.amounts, *(e for a in activities for e in (a.weight, a.priority))]
         self.timing_inputs = [e for a in activities for e in (*a.delay.expressions(), a.servers or ONE)]
         self.timing_inputs += [*self.routing_inputs, *(counter.tokens for counter in self.net.counters)]
+        self.timing_inputs += design_inputs(self.net)
+        self.keeps_time = bool(self.clocks or calendars_in_use(self.net))
         self.is_open = any(not activity.needs and not activity.below for activity in activities)
         self._routings: dict[bytes, _Routing] = {}
         self._deadlocks: dict[bytes, dict[str, int] | None] = {}
@@ -167,9 +171,8 @@ class _Net(_Structure):
     def horizon(self, designs: Designs, periodic: bool) -> Horizon:
         net, found = self.net, Horizon.blank(len(designs))
         delays = [activity.delay for activity in net.activities]
-        means, tokens = mean_delays(delays, designs), columns((counter.tokens for counter in net.counters), designs)
-        thresholds = columns((count for activity in net.activities for count in activity.below.values()), designs)
-        found.stock = tokens.sum(1) + thresholds.sum(1)
+        means, tokens = typical_means(net, designs), columns((counter.tokens for counter in net.counters), designs)
+        found.stock = tokens.sum(1) + abs(columns(thresholds(net), designs)).clip(max=limits.TOKENS_IN_PLACE).sum(1)
         traces = (means * [delay.firings or 0 for delay in delays]).max(1)
         found.slowest = np.max([slowest_delay(means), self.clock_periods(designs), traces], 0)
         for key, rows in _kinds(self.routing_inputs, designs):
@@ -182,7 +185,7 @@ class _Net(_Structure):
                 delay_rarity(delays, designs[rows], routing.visits),
             )
             for column, place in enumerate(self.model.places):
-                if place in routing.open_places:
+                if place in routing.open_places and not net.formulas:  # a rule could make a full queue drain faster
                     found.rising.setdefault(place, np.zeros(len(designs), bool))[rows] = tokens[rows, column] == 0
         for rows, queue in self._each_queue(designs):
             waiting = tokens[rows][:, [c.role == "place" and c.name in queue.places for c in net.counters]]
@@ -226,7 +229,7 @@ class _Net(_Structure):
 
     def clock_periods(self, designs: Designs) -> np.ndarray:
         found = np.zeros(len(designs))
-        for _, rows in _kinds(self.timing_inputs, designs) if self.clocks else ():
+        for _, rows in _kinds(self.timing_inputs, designs) if self.keeps_time else ():
             found[rows] = clock_period(self.net, self.clocks, designs[int(rows[0])])
         return found
 

@@ -18,8 +18,13 @@ DesignsFile = Annotated[
 AllDesigns = Annotated[bool, Option("--all", help="Take every design that the constraints allow.")]
 Measures = Annotated[
     list[str] | None,
-    Option("--measure", metavar="NAME", help="Also estimate throughput(t), utilization(t), tokens(p) or wait(p)."),
+    Option(
+        "--measure",
+        metavar="NAME",
+        help="Also estimate a measure such as wait(p) or percentile(lead_time, 95), or an expression of measures.",
+    ),
 ]
+By = Annotated[str | None, Option(metavar="CALENDAR", help="Also give each measure during each stretch of a calendar.")]
 Cycles = Annotated[
     float | None, Option(metavar="N", help="Output firings per replication, after the warm-up.", rich_help_panel=_RUN)
 ]

@@ -21,6 +21,7 @@ def simulate(
     everything: flag.AllDesigns = False,
     designs: flag.DesignsFile = None,
     measures: flag.Measures = None,
+    by: flag.By = None,
     net: flag.Net = None,
     confidence: flag.Confidence = 0.95,
     cycles: flag.Cycles = None,
@@ -42,7 +43,7 @@ def simulate(
     model, batch = _inputs(path, assignments, net, output, report, designs, everything)
     with _running("simulating", workers, scheduler) as running:
         result = jaxteg.simulate(
-            model, batch, measures=measures or (), until=until, rtol=rtol, confidence=confidence, seed=seed,
+            model, batch, measures=measures or (), by=by, until=until, rtol=rtol, confidence=confidence, seed=seed,
             device=device, engine=engine, schedule=schedule, **running,
             **_given(cycles=cycles, warmup=warmup, replications=replications),
         )  # fmt: skip

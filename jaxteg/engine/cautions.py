@@ -5,10 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxteg.analysis.deadlock import describe_trap
+from jaxteg.analysis.parts import part_flow
 from jaxteg.engine.estimation import Effort, Estimates
 from jaxteg.engine.interface import Simulator
+from jaxteg.engine.maxplus.schedule import parse_schedule
 from jaxteg.engine.runtime.compilation import tuning_caution
+from jaxteg.model.errors import listing
 from jaxteg.model.measures import OF_PLACE, Measure
+from jaxteg.model.model import Model
 from jaxteg.model.space.designs import Designs, describe
 
 
@@ -23,17 +27,21 @@ def cautions(
         return f" at {describe(designs[int(flags.argmax())])}{others}" if len(designs) > 1 else ""
 
     yield from model.cautions(designs)
-    if simulator.setup.hardware.is_cpu and (slow := tuning_caution()):
+    hardware = simulator.setup.hardware
+    if simulator.name != "event" and hardware.is_cpu and (slow := tuning_caution()):
         yield slow
+    if simulator.name == "event" and (not hardware.is_cpu or parse_schedule(simulator.setup.schedule)[1] == "wide"):
+        yield "this net needs the event-driven kernel, which has no GPU form, so it ran on the CPU."
     for name, flags in found.growing.items():
         yield (
             f'{model.places[name].where}: place "{name}" grows without limit{among(flags)}, so it has no steady '
             "state: it is filled at least as fast as it is emptied. Give it a capacity, or slow what feeds it."
         )
-    for kind, name in map(Measure.named, found.measures):
-        place = model.places[name] if kind in OF_PLACE else None
+    for measure in map(Measure.named, simulator.setup.measures):
+        place = model.places[measure.base.subject] if measure.base.kind in OF_PLACE else None
         if place and place.sources and not place.targets and not simulator.is_finite:
-            yield f'{place.where}: place "{name}" has no way out, so {kind}({name}) has no steady state.'
+            yield f'{place.where}: place "{place.name}" has no way out, so {measure} has no steady state.'
+        yield from _misreadings(model, measure.overall)
     if deadlocks:
         flags, marking = np.isin(np.arange(len(designs)), list(deadlocks)), next(iter(deadlocks.values()))
         yield (
@@ -53,3 +61,14 @@ def cautions(
         )
     if simulator.is_finite and effort.warmup and (short := (found.cycles == 0) & (found.replications > 0)).any():
         yield f"the run ended within its warm-up{among(short)}, so nothing was measured. Set a shorter warmup."
+
+
+def _misreadings(model: Model, measure: Measure) -> Iterator[str]:
+    if measure.kind == "percentile" and (level := model.expression(measure.arguments[1])).is_number and level.value < 1:
+        yield f"the level in {measure} is in percent, so it is near the shortest time. For 95% write 95."
+    for flow in map(part_flow, model.structures) if measure.base.kind == "lead_time" and model.guesses_output else ():
+        if flow.losses and model.output in flow.exits:
+            yield (
+                f'lead_time counts the parts that leave through "{model.output}", the last transition, and not through '
+                f"{listing(flow.losses)}. Set `output` to the transition that finishes a part."
+            )

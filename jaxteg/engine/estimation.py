@@ -12,13 +12,15 @@ import numpy as np
 
 from jaxteg.analysis.horizon import Horizon
 from jaxteg.engine import warmup
+from jaxteg.engine.compound import compound_estimate
 from jaxteg.engine.interface import REPLICATIONS, Ratio, Run, RunOptions, Simulator, Totals, samples_of
 from jaxteg.engine.runtime.sizes import power_of_two
-from jaxteg.engine.scarcity import unseen_allowances
+from jaxteg.engine.scarcity import Allowance, unseen_allowances
 from jaxteg.model import limits
-from jaxteg.model.measures import OF_OUTPUT, OF_PLACE, Measure
+from jaxteg.model.measures import OF_OUTPUT, Measure
 from jaxteg.model.space.designs import Designs
-from jaxteg.stats.intervals import Estimate
+from jaxteg.stats import quantiles
+from jaxteg.stats.intervals import Estimate, Sample
 
 _BATCH_NUMBERS = 2**22  # held at once for a batch of designs
 _BATCH_DESIGNS = 4096
@@ -44,12 +46,15 @@ class Effort:
     side_rtol: float | None = None  # without `rtol`, for every measure but the cycle time and throughput
     seconds: float | None = None  # at the kernel's nominal speed: a design's run is not doubled past it
 
-    def rtol_of(self, measure: str) -> float:
+    def rtol_of(self, name: str) -> float:
+        measure = Measure.named(name)
         if self.rtol is not None:
-            return self.rtol
-        if measure in OF_OUTPUT:
+            return max(self.rtol, quantiles.FINEST) if measure.overall.kind == "percentile" else self.rtol
+        if name in OF_OUTPUT:
             return warmup.RTOL
-        return self.side_rtol or (warmup.PLACE_RTOL if Measure.named(measure).kind in OF_PLACE else warmup.RTOL)
+        return self.side_rtol or (
+            warmup.PLACE_RTOL if measure.is_of_queues or measure.kind == "during" else warmup.RTOL
+        )
 
 
 @dataclass
@@ -118,7 +123,7 @@ class _Warm:
 class _Estimator:
     def __init__(self, simulator: Simulator, designs: Designs, effort: Effort) -> None:
         self.simulator, self.designs, self.effort = simulator, designs, effort
-        self.found = Estimates.blank(simulator.setup.measures, len(designs))
+        self.found = Estimates.blank((*simulator.setup.measures, *simulator.setup.compounds), len(designs))
         self.replications = (effort.replications or REPLICATIONS) if simulator.is_random else 1
         self.batches = 1 if self.replications >= 8 else power_of_two(_OBSERVATIONS / self.replications)
         self.batches = min(self.batches, effort.cycles or self.batches)
@@ -228,36 +233,53 @@ class _Estimator:
         for place, growing in totals.growing.items():
             if growing.any():
                 found.growing.setdefault(place, np.zeros(len(self.designs), bool))[rows] |= growing
-        estimates, rough = self.estimates(rows, ratios, drift), np.zeros(len(rows), bool)
+        (estimates, sizes), rough = self.estimates(rows, ratios, drift), np.zeros(len(rows), bool)
         for name, value in estimates.items():
             for part in ("mean", "low", "high"):
                 getattr(found.measures[name], part)[rows] = np.where(stuck, np.nan, getattr(value, part))
-            whole = estimates.get("cost", value) if name.endswith("_cost") else value  # a part may be next to nothing
+            compound = self.simulator.setup.compounds.get(name)
             with np.errstate(invalid="ignore"):
                 # No run narrows the drift of a design that was given up, or an interval around zero, enough.
-                wanted = self.effort.rtol_of(name) + 2 * drift * found.unsettled[rows]
-                rough |= ((value.high - value.low) / 2 > wanted * whole.mean) & (whole.mean > 0)
+                wanted = max(map(self.effort.rtol_of, compound.leaves("measure") if compound else [name]))
+                allowed = (wanted + 2 * drift * found.unsettled[rows]) * sizes[name]
+                rough |= (((value.high - value.low) / 2 > allowed) & (sizes[name] > 0)) | np.isinf(
+                    value.high - value.mean
+                )
         return rough & ~stuck
 
-    def estimates(self, rows: np.ndarray, ratios: dict[str, Ratio], drift: np.ndarray) -> dict[str, Estimate]:
-        simulator, samples = self.simulator, samples_of(ratios)
-        if simulator.is_finite and not simulator.is_random:
-            return {name: Estimate(sample.mean, sample.mean, sample.mean) for name, sample in samples.items()}
-        estimates, unseen = {}, unseen_allowances(simulator, ratios)
+    def estimates(
+        self, rows: np.ndarray, ratios: dict[str, Ratio], drift: np.ndarray
+    ) -> tuple[dict[str, Estimate], dict[str, np.ndarray]]:
+        """Also the size against which each one's precision counts."""
+        simulator, samples, confidence = self.simulator, samples_of(ratios), self.effort.confidence
+        allowances = unseen_allowances(simulator, ratios)
         for name, sample in samples.items():
-            own = sample.estimate(self.effort.confidence)
-            off = warmup.drift_allowance(name, drift * warmup.is_rate(name), own.mean, samples["throughput"].mean)
-            estimates[name] = Estimate(own.mean, np.maximum(own.low - off, 0), own.high + off + unseen[name])
-        cycle = estimates["cycle_time"]
+            off = warmup.drift_allowance(name, drift * warmup.is_rate(name), sample.mean, samples["throughput"].mean)
+            allowances[name] = Allowance(*(off + unseen for unseen in allowances[name]))
+        if simulator.is_finite and not simulator.is_random:
+            samples = {name: Sample(sample.mean, np.zeros((len(rows), 2)), 1) for name, sample in samples.items()}
+        estimates = {name: _widened(name, own.estimate(confidence), allowances[name]) for name, own in samples.items()}
+        estimates |= self.of_output(rows, estimates["cycle_time"])
+        # A part of the cost may be next to nothing.
+        sizes = {n: (estimates.get("cost", own) if n.endswith("_cost") else own).mean for n, own in estimates.items()}
+        for text, expr in simulator.setup.compounds.items():
+            estimates[text], sizes[text] = compound_estimate(expr, self.designs[rows], samples, allowances, confidence)
+        return estimates, sizes
+
+    def of_output(self, rows: np.ndarray, cycle: Estimate) -> dict[str, Estimate]:
+        simulator = self.simulator
         if self.effort.cycles is None and not simulator.is_finite:
             exact = simulator.exact(self.designs[rows], cycle.mean)
             parts = (cycle.mean, 1), (cycle.low, 1 - _ROUNDING), (cycle.high, 1 + _ROUNDING)
             cycle = Estimate(*(np.where(np.isnan(exact), part, exact * factor) for part, factor in parts))
         with np.errstate(divide="ignore"):
-            return estimates | {
-                "cycle_time": cycle,
-                "throughput": Estimate(1 / cycle.mean, 1 / cycle.high, 1 / cycle.low),
-            }
+            found = {"cycle_time": cycle, "throughput": Estimate(1 / cycle.mean, 1 / cycle.high, 1 / cycle.low)}
+        return found if simulator.is_random or not simulator.is_finite else {}
+
+
+def _widened(name: str, own: Estimate, allowance: Allowance) -> Estimate:
+    most = 1.0 if Measure.named(name).overall.kind == "within" else np.inf
+    return Estimate(own.mean, np.maximum(own.low - allowance.below, 0), np.minimum(own.high + allowance.above, most))
 
 
 def finite_totals(
@@ -268,7 +290,8 @@ def finite_totals(
     if warm:
         first = simulator.finish(designs, options, warm).ratios
         totals.ratios = {
-            name: (top - first[name][0], bottom - first[name][1]) for name, (top, bottom) in totals.ratios.items()
+            name: (quantiles.combined(top, first[name][0], -1), bottom - first[name][1])
+            for name, (top, bottom) in totals.ratios.items()
         }
     return totals
 
@@ -276,5 +299,5 @@ def finite_totals(
 def _merged(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
     """Twice the run in as many batches: the earlier ones are joined in pairs."""
     if earlier.shape[1] == 1:
-        return earlier + later
-    return np.concatenate([earlier[:, ::2] + earlier[:, 1::2], later], 1)
+        return quantiles.combined(earlier, later)
+    return np.concatenate([quantiles.combined(earlier[:, ::2], earlier[:, 1::2]), later], 1)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol
@@ -12,10 +12,12 @@ import numpy as np
 
 from jaxteg.analysis.theory import Theory
 from jaxteg.engine.runtime.devices import Hardware
+from jaxteg.model.expressions.tree import Expr
 from jaxteg.model.model import Model
 from jaxteg.model.space.designs import Designs
 from jaxteg.stats.intervals import Sample
 from jaxteg.stats.memory import Memory
+from jaxteg.stats.quantiles import as_ratio
 
 REPLICATIONS = 128  # of an estimate, unless the user sets them
 
@@ -51,6 +53,7 @@ class Setup:
     schedule: str = "auto"
     until: float | None = None
     meter: Meter = field(default_factory=Meter)
+    compounds: Mapping[str, Expr] = field(default_factory=dict)  # expressions of the measures, by their text
 
     @cached_property
     def theory(self) -> Theory:
@@ -72,6 +75,7 @@ class RunOptions:
 class Totals:
     """Each measure's numerator and denominator, of shape (designs, segments, replications).
 
+    The numerator of a percentile is a distribution, as in `stats.quantiles`.
     `memory` compares the run with the fresh copy that a shadowed segment starts.
     `growing` flags, by place, the designs in which it has no steady state. `controls` has shape
     (controls, segments, replications) and mean zero. `deadlocks` describes, by row, the designs
@@ -95,7 +99,7 @@ class Totals:
 
 
 def samples_of(ratios: dict[str, Ratio]) -> dict[str, Sample]:
-    return {name: Sample.of_ratio(*ratio) for name, ratio in ratios.items()}
+    return {name: Sample.of_ratio(*as_ratio(*ratio)) for name, ratio in ratios.items()}
 
 
 class Run(Protocol):

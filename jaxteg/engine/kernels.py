@@ -13,6 +13,7 @@ from jaxteg.engine.maxplus.simulator import MaxPlusSimulator
 from jaxteg.engine.runtime.devices import find_hardware
 from jaxteg.engine.settings import real_setting, whole_setting
 from jaxteg.model.errors import InputError, shorten, suggest
+from jaxteg.model.expressions.tree import measures_in
 from jaxteg.model.measures import Measure
 from jaxteg.model.model import Model
 from jaxteg.model.space.designs import Designs
@@ -35,14 +36,16 @@ def make_simulator(
 ) -> Simulator:
     if engine not in ENGINES:
         raise InputError(f'there is no engine "{shorten(engine)}". {suggest(str(engine), ENGINES)}')
+    asked = model.asked_measures(measures)
     setup = Setup(
         model,
-        model.measure_names(measures),
+        measures_in(asked.values()),
         whole_setting("seed", seed, 0, 2**63 - 1),
         find_hardware(device),
         schedule,
         None if until is None else real_setting("until", until, 0),
         Meter(progress),
+        {text: expr for text, expr in asked.items() if expr.value != text},
     )
     return simulator_for(setup, engine)
 
@@ -56,8 +59,8 @@ def simulator_for(setup: Setup, engine: str = "auto") -> Simulator:
             )
         return InventorySimulator(setup)
     obstacle = next(filter(None, map(maxplus_obstacle, setup.model.structures)), None)
-    if obstacle is None and any(Measure.named(name).kind == "share" for name in setup.measures):
-        obstacle = InputError("share(…) needs the marking at every instant")
+    if obstacle is None and (detailed := [name for name in setup.measures if Measure.named(name).needs_events]):
+        obstacle = InputError(f"{shorten(detailed[0])} needs the marking at every instant")
     if engine == "maxplus" and obstacle is not None:
         raise InputError(
             f"the max-plus engine would not be exact: {obstacle.cause}. Use --engine event.", obstacle.where

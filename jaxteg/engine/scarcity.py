@@ -1,30 +1,51 @@
 """Measures that a run has hardly seen. No losses in a million arrivals does not prove that there are none."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxteg.engine.interface import Ratio, Simulator
 from jaxteg.model.measures import OF_PLACE, Measure
 from jaxteg.model.model import Model
+from jaxteg.stats.quantiles import is_distribution, unseen_tails
 
 _FEW = 10  # observations above zero, below which their spread says little
 _UNSEEN = 5  # events: a count with this mean is zero less than once in a hundred
 
 
-def unseen_allowances(simulator: Simulator, ratios: dict[str, Ratio]) -> dict[str, np.ndarray]:
-    """For each measure and design, what a few more events would add, where it rests on only a few."""
+class Allowance(NamedTuple):
+    """How far the truth may lie below an estimate and above it, for each design."""
+
+    below: np.ndarray
+    above: np.ndarray
+
+
+def unseen_allowances(simulator: Simulator, ratios: dict[str, Ratio]) -> dict[str, Allowance]:
+    """For each measure, what a few more events would change, where it rests on only a few."""
     time, cycles = (part.sum((1, 2)) for part in ratios["cycle_time"])
-    found = {name: np.zeros(len(time)) for name in ratios}
-    for name, (top, bottom) in ratios.items():
+    none = np.zeros(len(time))
+    found = dict.fromkeys(ratios, Allowance(none, none))
+    for name, (top, bottom) in ratios.items() if simulator.is_random else ():
         measure = Measure.named(name)
-        if simulator.is_random and measure.subject and not _is_always_zero(simulator.setup.model, measure):
-            seen = (top > 0).sum((1, 2))
+        if is_distribution(top):
+            too_few_below, too_few_above = unseen_tails(top, bottom)
+            found[name] = Allowance(
+                *(np.where(few, np.inf, 0) for few in (too_few_below | too_few_above, too_few_above))
+            )
+        elif measure.overall.kind == "within":
+            found[name] = Allowance(_for_few(bottom - top, bottom, 1.0), _for_few(top, bottom, 1.0))
+        elif measure.base.subject and not _is_always_zero(simulator.setup.model, measure.base):
             # An event is at least one firing, or one token for one cycle.
-            least = 1.0 if measure.kind == "throughput" else time / np.maximum(cycles, 1)
-            with np.errstate(all="ignore"):
-                allowance = _UNSEEN * np.fmax(top.sum((1, 2)) / seen, least) / bottom.sum((1, 2))
-            scarce = (seen < min(_FEW, top[0].size / 2)) & np.isfinite(allowance)
-            found[name] = np.where(scarce, allowance, 0)
+            least = 1.0 if measure.base.kind == "throughput" else time / np.maximum(cycles, 1)
+            found[name] = Allowance(none, _for_few(top, bottom, least))
     return found
+
+
+def _for_few(top: np.ndarray, bottom: np.ndarray, least: np.ndarray | float) -> np.ndarray:
+    seen = (top > 0).sum((1, 2))
+    with np.errstate(all="ignore"):
+        allowance = _UNSEEN * np.fmax(top.sum((1, 2)) / seen, least) / bottom.sum((1, 2))
+    return np.where((seen < min(_FEW, top[0].size / 2)) & np.isfinite(allowance), allowance, 0)
 
 
 def _is_always_zero(model: Model, measure: Measure) -> bool:
@@ -37,9 +58,9 @@ def _is_always_zero(model: Model, measure: Measure) -> bool:
         return True
     for name, _ in place.targets:
         transition = model.transitions[name]
-        is_free = transition.delay.is_zero or (transition.servers is None and model.policy == "reserve")
+        is_free = transition.delay.is_zero or (transition.servers is None and not transition.races)
         others = (p for p in model.places.values() if p is not place)
         held_up = any(name in dict(p.targets + p.inhibits + (p.sources if p.capacity else ())) for p in others)
-        if is_free and not held_up:
+        if is_free and not held_up and transition.guard is None:
             return True
     return False

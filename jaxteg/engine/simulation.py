@@ -15,8 +15,8 @@ from jaxteg.engine.kernels import known_deadlocks, make_simulator
 from jaxteg.engine.runtime.cluster import on_cluster
 from jaxteg.engine.settings import real_setting, whole_setting
 from jaxteg.model import limits
-from jaxteg.model.errors import InputError, suggest
-from jaxteg.model.measures import Measure
+from jaxteg.model.errors import InputError, shorten, suggest
+from jaxteg.model.measures import key_of
 from jaxteg.model.model import Model
 from jaxteg.model.space.batch import model_and_designs
 from jaxteg.model.space.designs import Designs
@@ -53,7 +53,7 @@ class Simulation:
         return len(self.designs)
 
     def __getitem__(self, measure: str) -> Estimate:
-        name = str(Measure.named(measure))
+        name = key_of(measure, self.measures)
         if name not in self.measures:
             raise KeyError(f'"{measure}" was not estimated; pass it in `measures`. {suggest(name, self.measures)}')
         return self.measures[name]
@@ -110,6 +110,7 @@ def simulate(
     designs: Any = None,
     *,
     measures: Sequence[str] | str = (),
+    by: str | None = None,
     cycles: int | None = None,
     warmup: int | None = None,
     replications: int | None = None,
@@ -125,6 +126,9 @@ def simulate(
 ) -> Simulation:
     """Estimate `cycle_time`, `throughput` and any other `measures` of each design, on common random numbers.
 
+    A measure may be any expression of measures. With the name of a calendar, `by` also gives the throughput and each
+    of the `measures` during each of its stretches.
+
     `designs` may be columns, one design, a list of them, a DataFrame or `model.designs()`; variables
     left out take their defaults. `cycles` counts output firings per replication after the `warmup`.
     Without `cycles` each design runs until its intervals are within `rtol` of their means, and without
@@ -134,10 +138,25 @@ def simulate(
     """
     model, batch = model_and_designs(model, designs)
     effort = checked_effort(cycles, warmup, replications, rtol, confidence)
+    measures = measures if by is None else _by_stretch(model, measures, by)
     simulator = make_simulator(
         model, measures, seed=seed, device=device, engine=engine, schedule=schedule, until=until, progress=progress
     )
     return run_simulation(on_cluster(simulator, client, device), batch, effort)
+
+
+def _by_stretch(model: Model, measures: Sequence[str] | str, calendar: str) -> list[str]:
+    if calendar not in model.calendars:
+        hint = suggest(str(calendar), model.calendars) if model.calendars else "Add it under `calendars`."
+        raise InputError(f'results are split by "{shorten(calendar)}", which is not a calendar. {hint}')
+    asked, count = list(model.asked_measures(measures)), len(model.calendars[calendar].lengths)
+    if count > limits.SPLIT_STRETCHES:
+        raise InputError(
+            f'calendar "{calendar}" has {count:,} stretches, and results can be split by at most '
+            f"{limits.SPLIT_STRETCHES:,}. Add a coarser calendar, and split by that."
+        )
+    split = [text for text in asked if text != "cycle_time" and "during(" not in text]
+    return asked + [f"during({text}, {calendar}, {stretch + 1})" for text in split for stretch in range(count)]
 
 
 def run_simulation(simulator: Simulator, designs: Designs, effort: Effort) -> Simulation:

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 
 from jaxteg.analysis.event_graph import columns
-from jaxteg.engine.events.executor import first_state, with_slots
+from jaxteg.engine.events.arrays import UNLIMITED
+from jaxteg.engine.events.lanes import replaced
 from jaxteg.engine.events.simulator import EventSimulator
-from jaxteg.engine.events.tables import UNLIMITED
-from jaxteg.engine.interface import Ratio, RunOptions, Setup
+from jaxteg.engine.interface import Ratio, Setup
 from jaxteg.engine.inventory.simulator import InventorySimulator
 from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.model.errors import InputError, shorten, suggest
@@ -44,12 +44,6 @@ def _require_shared(kinds: np.ndarray, what: str) -> None:
         raise InputError(
             f"single-run cannot change {what} while the system runs. Fix those variables with --set, or use genetic."
         )
-
-
-def _filled(designs: Designs, durations: np.ndarray) -> tuple[Designs, np.ndarray]:
-    """Spare lanes keep the number of compiled kernels small."""
-    spare = power_of_two(len(designs), step=3) - len(designs)
-    return designs[np.pad(np.arange(len(designs)), (0, spare), mode="edge")], np.pad(durations, (0, spare))
 
 
 class RunningInventory:
@@ -97,42 +91,27 @@ class RunningNet:
 
     def __init__(self, setup: Setup, designs: Designs, fresh: int) -> None:
         self.simulator, self.first = EventSimulator(replace(setup, until=None)), designs[:1]
-        designs = _filled(designs, np.zeros(len(designs)))[0]
-        run = self.simulator.start(designs, RunOptions(1, 0, fresh))
-        with _on_device(setup):
-            self.driver = run.driver(np.arange(len(designs)), len(designs))[0]
-            self.driver.lanes = self.driver.lanes._replace(replication=np.arange(len(designs), dtype=np.uint32))
-            self.tokens, self.unit = self.simulator.layout.marking(designs), run.timing[0]
-            self.state = first_state(self.simulator.layout, self.driver.net, self.driver.lanes, self.tokens)
+        if self.simulator.layout.bins:
+            raise InputError("single-run cannot follow a percentile. Ask for a share instead, as in within(…) >= 0.95.")
+        self.driver = self.simulator.driver(designs, np.arange(len(designs)), np.arange(len(designs)), fresh)
 
     def advance(self, designs: Designs, durations: np.ndarray) -> dict[str, list[Ratio]]:
-        simulator, layout, driver, lanes = self.simulator, self.simulator.layout, self.driver, len(designs)
+        simulator, driver, lanes = self.simulator, self.driver, len(designs)
         both = Designs({n: np.append(self.first.columns[n], c) for n, c in designs.columns.items()}, lanes + 1)
-        _require_shared(layout.kinds(both), "arc weights, priorities or the shapes of delays")
-        designs, durations = _filled(designs, durations)
-        (unit, own), tokens = layout.timing(designs), layout.marking(designs)
-        driver.lanes = driver.lanes._replace(
-            **own | {part: own[part] * (unit / self.unit) for part in ("scale", "shift")}
-        )
-        state = self.state._replace(
-            marking=self.state.marking + tokens - self.tokens, unsettled=np.ones(len(designs), bool)
-        )
-        self.tokens, began, parts = tokens, state.now, []
-        with _on_device(simulator.setup):
-            for part in range(1, PARTS + 1):
-                before, until = (
-                    simulator.gauges.read(state, driver.arcs, self.unit),
-                    began + durations / self.unit * part / PARTS,
-                )
-                state = driver.closed(driver.run(state, UNLIMITED, until, lambda s: np.zeros(len(s.now), bool)), until)
-                reading = simulator.gauges.read(state, driver.arcs, self.unit) - before
-                parts.append(simulator.gauges.ratios(jax.tree.map(lambda leaf: leaf[..., None], reading), designs))
-            stuck = driver.stopped(state)[layout.net.named(layout.net.output)].all(0)
-            again = first_state(layout, driver.net, driver.lanes, tokens, state)._replace(
-                now=state.now, area=state.area
-            )
-            again = with_slots(again, 0 if state.pool is None else state.pool.shape[1])
-        self.state = jax.tree.map(lambda new, old: np.where(stuck, new, old), again, state)
+        _require_shared(simulator.kinds(both), "arc weights, priorities or the shapes of delays")
+        lengths = [length for own in simulator.net.calendars.values() for length in own.lengths if not length.is_number]
+        _require_shared(row_labels(columns(lengths, both).T, len(both)), "the lengths in a calendar")
+        driver.state.counters["pending"] += driver.wiring.tokens(designs) - driver.wiring.tokens(driver.designs)
+        driver.state.clock["is_disturbed"] = True
+        driver.designs, driver.net = designs, driver.net._replace(**simulator.layout.design_rows(designs))
+        began, parts = driver.now.copy(), []
+        for part in range(1, PARTS + 1):
+            sums, until = simulator.gauges.sums(driver), began + durations * part / PARTS
+            driver.run(UNLIMITED, until, lambda: np.zeros(lanes, bool))
+            driver.now[:] = until
+            parts.append(simulator.gauges.since(driver, sums))
+        if (stuck := driver.output_has_stopped()).any():
+            driver.state = replaced(driver.state, stuck, driver.begun_again().state)
         return _by_lane(parts, np.arange(lanes))
 
 

@@ -17,9 +17,10 @@ import numpy as np
 
 from jaxteg.analysis.horizon import Horizon
 from jaxteg.engine.interface import REPLICATIONS, Run, Simulator, Totals
-from jaxteg.model.measures import OF_OUTPUT, OF_PLACE, OF_TRANSITION, Measure
+from jaxteg.model.measures import OF_OUTPUT, OF_TRANSITION, Measure
 from jaxteg.model.space.designs import Designs
 from jaxteg.stats.memory import is_steady
+from jaxteg.stats.quantiles import as_ratio
 
 SHORTEST = 64  # cycles
 SHADOWED = 2  # of the three `segments`, the one in which the copy runs
@@ -113,14 +114,15 @@ def settling(
     rates_settled = past_floor & (warmup >= overflow) & (drift <= _DRIFT_SHARE * min(rtol, RTOL))
 
     settled = {}
-    for name, (top, bottom) in totals.ratios.items():
+    for name, ratio in totals.ratios.items():
         own = rates_settled
         if not is_rate(name):
+            top, bottom = as_ratio(*(part[:, shadowed - 1 : shadowed + 1] for part in ratio))
             with np.errstate(all="ignore"):
-                earlier, later = (top[:, s] / bottom[:, s].mean(1, keepdims=True) for s in (shadowed - 1, shadowed))
+                earlier, later = (top[:, s] / bottom[:, s].mean(1, keepdims=True) for s in (0, 1))
                 steady = rates_settled & (warmup >= horizon.relaxation) & is_steady(earlier, later, PLACE_RTOL)
-            measure = Measure.named(name)
-            grows = totals.growing.get(measure.subject, False) if measure.kind in OF_PLACE else False
+            behind = simulator.setup.model.places_behind(name)
+            grows = np.any([totals.growing[place] for place in behind if place in totals.growing], 0)
             own = (forgotten & rates_settled) | steady | (past_floor & grows)
         settled[name] = own | totals.stuck
 

@@ -37,6 +37,10 @@ def save(model: Model, file: str | os.PathLike[str]) -> None:
     if "import" in keys or (is_pnml and "line" in keys):
         keys = _written_out(keys)
     keys = _with_values(_plain(keys, Path(model.source).parent, file.parent), model.said[1])
+    for name, table in (keys.get("calendars") or {}).items():
+        if isinstance(table, str | dict):
+            own = table if isinstance(table, dict) else {"file": table}
+            keys["calendars"][name] = own | {"file": _moved(own["file"], Path(model.source).parent, file.parent)}
     if is_pnml and (model.inventory or not keys.get("transitions")):
         raise InputError(
             "PNML holds a net, and this model has none outside its options or template. Save it as YAML.", str(file)
@@ -96,10 +100,12 @@ def _plain(value: Any, origin: Path, folder: Path) -> Any:
     if isinstance(value, str):
         if re.fullmatch(r"-?(0|[1-9]\d{0,14})(\.\d*[1-9])?", value) and str(number := json.loads(value)) == value:
             return number
-        return _DATA_FILE.sub(
-            lambda m: f"{m[1]}{m[2]}{Path(os.path.relpath(origin / m[3], folder)).as_posix()}{m[2]}", value
-        )
+        return _DATA_FILE.sub(lambda m: f"{m[1]}{m[2]}{_moved(m[3], origin, folder)}{m[2]}", value)
     return None if isinstance(value, InputError) else value.item() if isinstance(value, np.generic) else value
+
+
+def _moved(path: str, origin: Path, folder: Path) -> str:
+    return Path(os.path.relpath(origin / path, folder)).as_posix()
 
 
 def _with_values(keys: dict[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:

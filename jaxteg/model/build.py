@@ -7,10 +7,11 @@ from types import MappingProxyType
 from typing import Any
 
 from jaxteg.model import rules
+from jaxteg.model.calendars import Calendar, read_calendar
 from jaxteg.model.distributions import ColumnReader, DelayReader
 from jaxteg.model.document import Entry
 from jaxteg.model.errors import InputError, shorten, suggest
-from jaxteg.model.expressions.scope import Scope, parsed
+from jaxteg.model.expressions.scope import Scope, parsed, reads
 from jaxteg.model.expressions.tree import COMPARISONS, ONE, ZERO, Expr
 from jaxteg.model.model import Model
 from jaxteg.model.net import Arcs, Constraint, Objective, Place, Transition
@@ -23,8 +24,10 @@ FORMAT = 1
 _KEYS = (
     "format", "name", "constants", "variables", "transitions", "places",
     "output", "policy", "constraints", "minimize", "maximize", "line", "choices", "inventory", "import",
+    "calendars", "parts",
 )  # fmt: skip
-OPTION_KEYS = ("constants", "variables", "transitions", "places", "constraints")
+OPTION_KEYS = ("constants", "variables", "transitions", "places", "constraints", "parts")
+_POLICIES = ("reserve", "race")
 
 
 def top_level(root: Entry) -> dict[str, Entry]:
@@ -63,16 +66,25 @@ def build_alternative(
     ordering = [Constraint(Expr("<=", (stock["s"], stock["S"])), "s <= S", top["inventory"].where)] if stock else []
     if stock:
         reader.require(top["inventory"], "the inventory", rules.ordered(stock["s"], stock["S"], "s", "S"))
+    calendars = reader.calendars(top["calendars"]) if "calendars" in top else {}
+    part_places = _part_places(top, options, places)
+    scope.calendars = {name: len(calendar.lengths) for name, calendar in calendars.items()}
+    scope.has_parts = bool(part_places)
+    policy = top["policy"].word("`policy`", _POLICIES) if "policy" in top else "reserve"
+    read_transitions = {name: reader.transition(name, entry, policy) for name, entry in transitions.items()}
+    read_places = {name: reader.place(name, entry) for name, entry in places.items()}
     model = Model(
         name=top["name"].name("`name`") if "name" in top else root.source,
-        transitions=MappingProxyType({name: reader.transition(name, e) for name, e in transitions.items()}),
-        places=MappingProxyType({name: reader.place(name, entry) for name, entry in places.items()}),
+        transitions=MappingProxyType(_with_fair_rivals(read_transitions, read_places, reader.own_policies)),
+        places=MappingProxyType(read_places),
+        calendars=MappingProxyType(calendars),
+        part_places=part_places,
         variables=MappingProxyType(variables),
         constants=MappingProxyType({n: value for n, value in scope.names.items() if n not in variables}),
         output=reader.transition_name(top["output"], "`output` is")
         if "output" in top
         else output or list(transitions)[-1],
-        policy=top["policy"].word("`policy`", ("reserve", "race")) if "policy" in top else "reserve",
+        policy=policy,
         constraints=(
             *(
                 c
@@ -104,6 +116,32 @@ def _rebuilt(root: Entry, top: Any, options: Any, read_column: ColumnReader, ear
     return build_alternative(root, top, options, read_column, {**earlier, **overrides}, strict=True)
 
 
+def _part_places(top: dict[str, Entry], options: list[dict[str, Entry]], places: dict[str, Entry]) -> tuple[str, ...]:
+    """The model's own list may name a place that an option has removed."""
+    listed = {
+        entry.name("a name in `parts`"): entry
+        for keys in (top, *options)
+        for entry in (keys["parts"].items() if "parts" in keys else ())
+    }
+    removed = top["places"].mapping("`places`") if options and "places" in top else {}
+    for name, entry in listed.items():
+        if name not in places and name not in removed:
+            raise entry.error(f'`parts` names "{shorten(name)}", which is not a place. {suggest(name, places)}')
+    return tuple(name for name in listed if name in places)
+
+
+def _with_fair_rivals(
+    transitions: dict[str, Transition], places: dict[str, Place], own_policies: set[str]
+) -> dict[str, Transition]:
+    """An immediate transition without a policy of its own reserves if a rival does, or that rival would always win."""
+    while True:
+        contested = (p for p in places.values() if not all(transitions[name].races for name, _ in p.targets))
+        losers = {name for place in contested for name, _ in place.targets if transitions[name].races} - own_policies
+        if not (changed := [transitions[name] for name in losers if transitions[name].delay.is_zero]):
+            return transitions
+        transitions |= {transition.name: replace(transition, races=False) for transition in changed}
+
+
 def _check_time_passes(model: Model, transitions: Entry) -> None:
     fed = {name for place in model.places.values() for name, _ in place.targets + place.inhibits}
     fed |= {name for place in model.places.values() if place.capacity is not None for name, _ in place.sources}
@@ -114,9 +152,8 @@ def _check_time_passes(model: Model, transitions: Entry) -> None:
                 "Give it one server, or an input place.",
                 transition.where,
             )
-    if all(t.delay.is_zero for t in model.transitions.values()) and all(
-        place.delay == ZERO for place in model.places.values()
-    ):
+    takes_time = any(not t.delay.is_zero or reads(t.guard, "calendar") for t in model.transitions.values())
+    if not takes_time and all(place.delay == ZERO for place in model.places.values()):
         raise transitions.error("every delay is zero, so time never passes. Give a transition a delay.")
 
 
@@ -140,6 +177,7 @@ class _NetReader:
     rules: list[Rule] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     units: set[str] = field(default_factory=set)  # of the tables read so far
+    own_policies: set[str] = field(default_factory=set)  # the transitions that name one
 
     def require(self, entry: Entry, subject: str, *required: Rule) -> None:
         """Check what can be checked now, and keep the rest for when the designs are known."""
@@ -157,11 +195,24 @@ class _NetReader:
         self.require(entry, subject, required)
         return value
 
-    def transition(self, name: str, entry: Entry) -> Transition:
+    def calendars(self, section: Entry) -> dict[str, Calendar]:
+        found = {}
+        for name, entry in section.mapping("`calendars`").items():
+            subject = f'calendar "{shorten(name)}"'
+            if not name.isidentifier():
+                raise entry.error(f"{subject} needs a name of letters, digits and underscores. Rename it.")
+            if name in self.scope.names or name in self.scope.places:
+                raise entry.error(f"{subject} has the name of a place, a variable or a constant. Rename one.")
+            found[name] = read_calendar(entry, subject, self.scope, self.read_column)
+            self.require(entry, subject, *found[name].rules())
+            self.notes += found[name].notes
+        return found
+
+    def transition(self, name: str, entry: Entry, policy: str) -> Transition:
         subject = f'transition "{shorten(name)}"'
         fields = {"delay": entry}
         if isinstance(entry.value, Mapping):
-            fields = entry.fields(subject, ("delay", "servers", "priority", "weight"))
+            fields = entry.fields(subject, ("delay", "servers", "priority", "weight", "guard", "speed", "policy"))
         if "delay" not in fields or fields["delay"].value is None:
             raise entry.error(f"{subject} has no delay. Give it one; 0 makes it immediate.")
         delays = DelayReader(self.scope, self.read_column)
@@ -179,7 +230,28 @@ class _NetReader:
             settings["priority"] = self.number(fields["priority"], subject, rules.whole, "priority", -(10**6), 10**6)
         if "weight" in fields:
             settings["weight"] = self.number(fields["weight"], subject, rules.positive, "weight")
-        return replace(transition, **settings)
+        if "policy" in fields:
+            policy = fields["policy"].word(f"the policy of {subject}", _POLICIES)
+            self.own_policies.add(name)
+        if "guard" in fields:
+            guard = self.formula(fields["guard"], f"guard of {subject}")
+            settings["guard"] = None if guard.is_number and guard.value else guard
+        transition = replace(transition, **settings, races=policy == "race", speed=delays.speed)
+        return self.with_speed(transition, fields["speed"], subject) if "speed" in fields else transition
+
+    def formula(self, entry: Entry, subject: str) -> Expr:
+        with entry.about(subject):
+            return self.scope.formula(parsed(entry.value))
+
+    def with_speed(self, transition: Transition, entry: Entry, subject: str) -> Transition:
+        """A speed that never changes only scales the delay."""
+        speed = self.formula(entry, f"speed of {subject}")
+        if transition.delay.is_zero:
+            raise entry.error(f"{subject} is immediate, so it has no work for a speed to slow. Give it a `guard`.")
+        if speed.leaves("measure"):
+            return replace(transition, speed=speed * (transition.speed or ONE))
+        self.require(entry, subject, rules.positive(speed, "its speed"))
+        return replace(transition, delay=transition.delay.times(ONE / speed))
 
     def take_notes(self, delays: DelayReader, entry: Entry, subject: str) -> None:
         if delays.uses_exp:

@@ -25,6 +25,7 @@ class Variate:
     | lognormal   | sd                           | mean 1                                  |
     | weibull     | shape                        | scale 1                                 |
     | triangular  | mode                         | on (0, 1)                               |
+    | geometric   | p                            | whole numbers from 1                    |
     | discrete    | n values, n probabilities    |                                         |
     | empirical   |                              | one of `data`, at random                |
     | trace       |                              | `data`, in order                        |

@@ -25,6 +25,7 @@ PARAMETERS: dict[str, tuple[tuple[str, ...], ...]] = {
     "lognormal": (("mean", "sd"),),
     "weibull": (("shape", "scale"),),
     "triangular": (("low", "mode", "high"),),
+    "geometric": (("p",),),
     "discrete": (("values", "probabilities"),),
     "empirical": (("data", "column"), ("data",)),
     "trace": (("data", "column"), ("data",)),
@@ -40,6 +41,7 @@ class Times(NamedTuple):
     values: list[float]
     unit: str | None  # where a row of units gives one
     notes: tuple[str, ...]  # warnings about what was skipped
+    gaps: tuple[int, ...] = ()  # the lines of its empty cells
 
 
 ColumnReader = Callable[[str, str | None], Times]
@@ -54,9 +56,15 @@ class DelayReader:
     rules: list[Rule] = field(default_factory=list)
     columns: list[Times] = field(default_factory=list)  # that it has read
     uses_exp: bool = False  # whether the function exp stands where a distribution could
+    speed: Expr | None = None  # a rate that reads the marking or a calendar, which then has no part in the delay
 
     def read(self, tree: Expr) -> Delay:
         delay = self._combine(tree)
+        if self.speed is not None and not delay.is_exponential:
+            raise InputError(
+                "an exponential that reads the marking or a calendar must be the whole delay. Give the transition "
+                "a `speed` instead, or split it in two."
+            )
         if sum(1 for _ in delay.variates()) > limits.DELAY_TERMS:
             raise InputError(
                 f"the delay is past the limit of {limits.DELAY_TERMS} distributions. "
@@ -95,6 +103,11 @@ class DelayReader:
             return self._discrete(**given)
         if family in ("empirical", "trace"):
             return _scaled(ONE, Variate(family, data=self._data(**given)))
+        if family == "exponential":
+            ((name, tree),) = given.items()
+            if (formula := self.scope.formula(tree, "constants")).leaves("measure"):
+                self.speed = formula if name == "rate" else ONE / formula
+                return Variate(family).alone()
         values = {name: self.scope.arithmetic(tree) for name, tree in given.items()}
         for name, value in values.items():
             may_be_zero = name in ("low", "mode", "high", "sd") or family == "normal"
@@ -104,6 +117,9 @@ class DelayReader:
     def _continuous(self, family: str, p: dict[str, Expr]) -> Delay:
         if family == "exponential":
             return _scaled(p["mean"] if "mean" in p else ONE / p["rate"], Variate(family))
+        if family == "geometric":
+            self.rules.append(rules.between(p["p"], "geometric's p", 1e-6, 1))  # float32 counts to 1.6e7
+            return Delay(ONE) if p["p"] == ONE else Variate(family, (p["p"],)).alone()
         if family == "erlang":
             self.rules.append(rules.whole(p["k"], "erlang's k", 1, 10**6))
             return _scaled(p["mean"] / p["k"], Variate("gamma", (p["k"],)))

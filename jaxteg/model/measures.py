@@ -1,15 +1,22 @@
 """The names of what a simulation can estimate."""
 
+import re
+from collections.abc import Collection
 from typing import NamedTuple
 
 OF_OUTPUT = ("cycle_time", "throughput")
 OF_TRANSITION = ("throughput", "utilization")
 OF_PLACE = ("tokens", "wait")
+OF_PARTS = ("wip", "lead_time")
+OF_DURATION = ("percentile", "within")
 WITH_SUBJECT = (*OF_TRANSITION, *OF_PLACE, "share")
+OF_MEASURE = (*OF_DURATION, "during")  # their first argument is a measure
+
+_PIECE = re.compile(r""" "[^"]*" | (?<!\w)'[^']*' | . """, re.VERBOSE | re.DOTALL)
 
 
 class Measure(NamedTuple):
-    """`kind(subject)`, or `kind` alone for a measure of the output."""
+    """`kind(subject)`, or `kind` alone for a measure of the output or of the parts."""
 
     kind: str
     subject: str = ""
@@ -23,3 +30,42 @@ class Measure(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.kind}({self.subject})" if self.subject else self.kind
+
+    @property
+    def arguments(self) -> list[str]:
+        """The subject, cut at the commas that stand outside brackets and quotes."""
+        found, depth = [""], 0
+        for piece in _PIECE.findall(self.subject):
+            depth += (piece == "(") - (piece == ")")
+            if piece == "," and not depth:
+                found.append("")
+            else:
+                found[-1] += piece
+        return [argument.strip() for argument in found]
+
+    @property
+    def overall(self) -> "Measure":
+        """This measure over all time, where it is taken during one stretch of a calendar."""
+        return Measure.named(self.arguments[0]) if self.kind == "during" else self
+
+    @property
+    def base(self) -> "Measure":
+        """The innermost measure, as `wait(p)` in `percentile(wait(p), 90)`."""
+        return Measure.named(self.arguments[0]).base if self.kind in OF_MEASURE else self
+
+    @property
+    def is_of_queues(self) -> bool:
+        """Whether it counts tokens or times their stay. Such measures vary far more than rates do."""
+        return self.base.kind in (*OF_PLACE, *OF_PARTS)
+
+    @property
+    def needs_events(self) -> bool:
+        """Whether it takes more than the times at which transitions fire."""
+        return self.kind in ("share", *OF_PARTS, *OF_MEASURE)
+
+
+def key_of(text: str, keys: Collection[str]) -> str:
+    """The key that spells this measure, however it is spaced; or its standard spelling if there is none."""
+    standard = str(Measure.named(text))
+    alike = (key for key in keys if "".join(key.split()) == "".join(text.split()))
+    return text if text in keys else standard if standard in keys else next(alike, standard)

@@ -12,18 +12,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxteg.model import limits
+from jaxteg.model.calendars import Calendar
 from jaxteg.model.distributions import check_failure_rate
-from jaxteg.model.errors import InputError, located
-from jaxteg.model.expressions.scope import Scope, checked_measure, parsed
-from jaxteg.model.expressions.tree import Expr, apply, evaluate, number
-from jaxteg.model.measures import OF_OUTPUT, OF_PLACE, OF_TRANSITION, Measure
+from jaxteg.model.errors import InputError, located, shorten
+from jaxteg.model.expressions.scope import Scope, parsed
+from jaxteg.model.expressions.tree import Expr, apply, evaluate, measures_in, number
+from jaxteg.model.measures import OF_OUTPUT, OF_PARTS, OF_PLACE, OF_TRANSITION, WITH_SUBJECT, Measure
 from jaxteg.model.net import Constraint, Objective, Place, Transition, Variable
 from jaxteg.model.rules import Rule
 from jaxteg.model.space.design_space import DesignSpace
 from jaxteg.model.space.designs import Designs, describe
 from jaxteg.model.supplies import has_supply, lasting_transitions
 from jaxteg.model.templates.inventory import MEASURES as INVENTORY_MEASURES
-from jaxteg.model.traps import Net, cut_normals, eager_takers, hasty_choices
+from jaxteg.model.traps import Net, cut_normals, eager_takers, hasty_choices, stalling_speeds
 
 
 class Alternative(NamedTuple):
@@ -53,6 +54,8 @@ class Model:
     inventory: Mapping[str, Expr] = field(default_factory=dict)  # the numbers of that template
     alternatives: tuple[Alternative, ...] = ()
     notes: tuple[str, ...] = ()  # warnings from reading its files
+    calendars: Mapping[str, Calendar] = field(default_factory=dict)
+    part_places: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         sizes = f"{len(self.transitions)} transitions, {len(self.places)} places"
@@ -126,6 +129,8 @@ class Model:
         Checkpoints hold it, so it is made from the file's keys and not from any class of this package.
         """
         data = [v.data for m in self.structures for t in m.transitions.values() for v in t.delay.variates() if v.data]
+        calendars = [calendar for m in self.structures for calendar in m.calendars.values()]
+        data += [tuple(e.value for e in (*c.lengths, *c.values) if e.is_number) for c in calendars]
         said = [{key: value for key, value in part.items() if key not in ("name", "format")} for part in self.said[:1]]
         return hashlib.sha256(json.dumps([_canonical([*said, *self.said[1:]]), data]).encode()).hexdigest()
 
@@ -134,27 +139,45 @@ class Model:
         """Those that a template adds."""
         return INVENTORY_MEASURES if self.inventory else ()
 
+    @cached_property
+    def scope(self) -> Scope:
+        names = {**self.constants, **{name: Expr("name", value=name) for name in self.variables}}
+        stretches = {name: len(calendar.lengths) for name, calendar in self.calendars.items()}
+        transitions = () if self.inventory else self.transitions
+        return Scope(names, transitions, self.places, self.plain_measures, stretches, bool(self.part_places))
+
     def expression(self, text: str) -> Expr:
         """Parse an expression over this model's names and measures."""
-        names = {**self.constants, **{name: Expr("name", value=name) for name in self.variables}}
-        return Scope(names, self.transitions, self.places, self.plain_measures).arithmetic(parsed(text), measures=True)
+        return self.scope.arithmetic(parsed(text), measures=True)
 
-    def measure_names(self, names: str | tuple[str, ...] | list[str] = ()) -> tuple[str, ...]:
-        """`cycle_time`, `throughput` and the given measures, checked and without repeats."""
-        asked = [names] if isinstance(names, str) else names
-        transitions = () if self.inventory else self.transitions
-        checked = (checked_measure(str(name), transitions, self.places, self.plain_measures) for name in asked)
-        return tuple(dict.fromkeys((*OF_OUTPUT, *self.plain_measures, *checked)))
+    def asked_measures(self, texts: str | Iterable[str] = ()) -> dict[str, Expr]:
+        """`cycle_time`, `throughput` and the given expressions of measures, by their keys in a result."""
+        found = {}
+        for text in (*OF_OUTPUT, *self.plain_measures, *([texts] if isinstance(texts, str) else map(str, texts))):
+            expr = self.scope.expression(text)
+            if not expr.leaves("measure"):
+                raise InputError(f'"{shorten(text)}" holds no measure. Give one, such as throughput or wait(PLACE).')
+            is_plain = expr.op == "measure" and Measure.named(text).kind in WITH_SUBJECT
+            found[expr.value if is_plain else text.strip()] = expr
+        return found
+
+    def measure_names(self, texts: str | Iterable[str] = ()) -> tuple[str, ...]:
+        """The measures that `asked_measures` rest on, without repeats."""
+        return measures_in(self.asked_measures(texts).values())
+
+    def places_behind(self, name: str) -> tuple[str, ...]:
+        """Those whose growth leaves this measure without a steady state."""
+        kind, subject = Measure.named(name).base
+        return (subject,) if kind in OF_PLACE else self.part_places if kind in OF_PARTS else ()
 
     def own_measures(self, names: Iterable[str]) -> tuple[str, ...]:
         """For one of several alternatives: those of the measures whose place or transition it has."""
-        return tuple(
-            str(measure)
-            for measure in map(Measure.named, names)
-            if measure.kind not in (*OF_PLACE, *OF_TRANSITION)
-            or not measure.subject
-            or measure.subject in (self.places if measure.kind in OF_PLACE else self.transitions)
-        )
+        return tuple(name for name in names if self._has_subject(Measure.named(name).base))
+
+    def _has_subject(self, measure: Measure) -> bool:
+        if measure.kind in OF_PLACE:
+            return measure.subject in self.places
+        return measure.kind not in OF_TRANSITION or not measure.subject or measure.subject in self.transitions
 
     def check(self, designs: Designs) -> None:
         """Refuse designs that give a delay or a marking an impossible value."""
@@ -181,9 +204,9 @@ class Model:
     def cautions(self, designs: Designs) -> list[str]:
         """Warnings about what is allowed, but probably not meant."""
         found = [*self.notes, *cut_normals(self.transitions, designs)]
-        if self.policy == "reserve" and len(designs):
+        if len(designs):
             net = Net(self.transitions, self.places, designs[0])
-            found += [*eager_takers(net), *hasty_choices(net)]
+            found += [*eager_takers(net), *hasty_choices(net), *stalling_speeds(net)]
         fed = {name for place in self.places.values() for name, _ in place.targets} if self.runs_out else ()
         going = [name for name in self.lasting if name in fed]  # a source always runs on
         if going and self.guesses_output and self.transitions[self.output].delay.firings is None:

@@ -67,6 +67,9 @@ def _standard(variate: Variate, values: Mapping[str, Any]) -> Moments:
             return Moments(mean, square - mean**2, rarity=_capped(cube**2 / square**3))
         case "triangular":
             return Moments((1 + shape[0]) / 3, (1 - shape[0] + shape[0] ** 2) / 18, high=1.0)
+        case "geometric":
+            p = shape[0]
+            return Moments(1 / p, (1 - p) / p**2, 1.0, np.where(p < 1, np.inf, 1.0), np.where(p < 1, 1 / (1 - p), 1.0))
         case "discrete":
             return _discrete(*np.split(np.array(np.broadcast_arrays(*shape)), 2))
         case "failing":

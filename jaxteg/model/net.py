@@ -19,6 +19,9 @@ class Transition:
     servers: Expr | None = ONE  # None: infinite
     priority: Expr = ZERO
     weight: Expr = ONE
+    races: bool = False  # whether it follows the policy `race`
+    guard: Expr | None = None  # these two are formulas, from `Scope.formula`
+    speed: Expr | None = None
     where: str = field(default="", compare=False, repr=False)
 
 

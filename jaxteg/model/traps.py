@@ -48,7 +48,7 @@ def eager_takers(net: Net) -> Iterator[str]:
     for place in net.places.values():
         for name, weight in place.targets:
             taker = net.transitions[name]
-            if taker.delay.is_zero or len(inputs[name]) > 1 or weight != ONE:
+            if taker.races or taker.guard or taker.delay.is_zero or len(inputs[name]) > 1 or weight != ONE:
                 continue
             lead = f'{place.where}: under the policy `reserve`, "{name}" takes each token of "{place.name}" at once'
             rivals = [net.transitions[other] for other, _ in place.targets if other != name]
@@ -70,7 +70,7 @@ def hasty_choices(net: Net) -> Iterator[str]:
     for place in net.places.values():
         rivals = [net.transitions[name] for name, _ in place.targets]
         lot = max((net.value(weight) for _, weight in place.sources), default=0)
-        if lot <= 1 or len(rivals) < 2 or not all(rival.delay.is_zero for rival in rivals):
+        if lot <= 1 or len(rivals) < 2 or not all(rival.delay.is_zero and not rival.races for rival in rivals):
             continue
         needs = {name: net.value(weight) for name, weight in place.targets}
         crowded = [rival.name for rival in rivals if lot > needs[rival.name] * net.value(rival.servers)]
@@ -81,6 +81,21 @@ def hasty_choices(net: Net) -> Iterator[str]:
                 "the first while its rivals take the next, whatever their weights and priorities. Give each of them "
                 "`servers: infinite`."
             )
+
+
+def stalling_speeds(net: Net) -> Iterator[str]:
+    """Under `reserve` a firing's own tokens have left their place, so a rate of `2 * queue` stops with the last."""
+    for place in net.places.values():
+        for taker in (net.transitions[name] for name, _ in place.targets):
+            leaf = f"tokens({place.name})"
+            if taker.speed and not taker.races and taker.speed.leaves("measure") == (leaf,):
+                empty, with_one = (evaluate(taker.speed, {**net.design, leaf: tokens}) for tokens in (0, 1))
+                if empty == 0 < with_one:
+                    yield (
+                        f'{taker.where}: under the policy `reserve`, the token that "{taker.name}" works on has left '
+                        f'"{place.name}", so the work stands still while no other waits. To count it, give '
+                        "the transition `policy: race`."
+                    )
 
 
 def _is_short_staffed(rival: Transition, taker: Transition) -> bool:

@@ -72,8 +72,9 @@ class SimulationResult(Saved, Portrait, Simulation):
         if len(self) == 1:
             blocks = [self.model.name + (f", at {describe(self.designs[0])}" if self.designs.columns else "")]
             if not len(dead):
-                rows = [[name, with_interval(value[0])] for name, value in self.measures.items()]
-                blocks.append(Table(["measure", "estimate"], rows, text_columns=1))
+                tables, split = self._by_stretch()
+                rows = [[name, with_interval(value[0])] for name, value in self.measures.items() if name not in split]
+                blocks += [Table(["measure", "estimate"], rows, text_columns=1), *tables]
         else:
             blocks.append(self._table(with_status=bool(len(dead))))
             if len(self) > _ROWS:
@@ -85,6 +86,23 @@ class SimulationResult(Saved, Portrait, Simulation):
             more = [f"{len(dead) - _REASONS:,} more designs deadlock."] * (len(dead) > _REASONS)
             blocks.append("\n".join(reasons + more))
         return [*blocks, self._footer()] if len(dead) < len(self) else blocks
+
+    def _by_stretch(self) -> tuple[list[Table], set[str]]:
+        """For one design: a table for each calendar that measures are split by, and the keys that the tables show."""
+        tables, shown = [], set()
+        for name, calendar in self.model.calendars.items():
+            stretches = range(1, len(calendar.lengths) + 1)
+            keys = {text: [f"during({text}, {name}, {k})" for k in stretches] for text in self.measures}
+            if keys := {text: own for text, own in keys.items() if self.measures.keys() >= set(own)}:
+                ends = np.cumsum([0, *(evaluate(length, self.designs[0]) for length in calendar.lengths)])
+                rows = [
+                    [f"{ends[k]:g} to {ends[k + 1]:g}", number(float(evaluate(value, self.designs[0])))]
+                    + [with_interval(self.measures[own[k]][0]) for own in keys.values()]
+                    for k, value in enumerate(calendar.values)
+                ]
+                tables.append(Table(["time", name, *keys], rows, text_columns=1))
+                shown |= {key for key in self.measures if key.startswith("during(") and f", {name}, " in key}
+        return tables, shown
 
     def _table(self, with_status: bool) -> Table:
         rows = [

@@ -9,7 +9,7 @@ import numpy as np
 from jaxteg.engine.warmup import PLACE_RTOL, RTOL
 from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.tree import Expr, apply, number
-from jaxteg.model.measures import OF_OUTPUT, OF_PLACE, Measure
+from jaxteg.model.measures import OF_OUTPUT, Measure
 from jaxteg.model.net import Constraint
 from jaxteg.model.space.designs import Designs
 from optimizers.evidence.observation import Observation, Quantity, Tail
@@ -131,7 +131,7 @@ def _resolution(problem: Problem, seen: Observation, constraint: Constraint) -> 
     fineness = np.clip(_FINEST * np.sqrt(firings / _CHEAP_FIRINGS), _FINEST, 1)
     means, excess, total = seen.means, excess_of(constraint), np.zeros(len(seen.designs))
     for name in constraint.measures:
-        share = fineness * (PLACE_RTOL if Measure.named(name).kind in OF_PLACE else RTOL)
+        share = fineness * (PLACE_RTOL if Measure.named(name).is_of_queues else RTOL)
         with np.errstate(all="ignore"):
             if name in OF_OUTPUT:
                 idle = 1 - problem.simulator.floors(seen.designs) / means["cycle_time"]

@@ -172,7 +172,7 @@ def _observe_finite(problem: Problem, designs: Designs, options: RunOptions) -> 
         totals = finite_totals(simulator, designs[rows], options, None, problem.finite_warmup)
         seen = Observation.of_samples(designs[rows], samples_of(totals.ratios), totals.stuck)
         for name, allowance in unseen_allowances(simulator, totals.ratios).items():
-            seen.measures[name].above[:] = allowance
+            seen.measures[name].below[:], seen.measures[name].above[:] = allowance
         cycles = _FINITE_RUN * options.replications
         parts.append((rows, Observation(seen.designs, seen.measures, seen.stuck, seen.next_warmup, cycles)))
     return Observation.joined(designs, parts)
@@ -198,9 +198,12 @@ def _with_allowances(
             below = above = np.where(settling.past_floor | settled, np.nan_to_num(allowance, posinf=0), np.inf)
             settled = settled | (settling.past_floor & (settling.next_warmup == np.inf))
         else:
-            rising = settling.past_floor & horizon.rising.get(measure.subject, False) & (measure.kind in OF_PLACE)
+            rises = measure.base.kind in OF_PLACE and measure.overall.kind != "within"
+            rising = settling.past_floor & horizon.rising.get(measure.base.subject, False) & rises
             below, above = np.where(settled | rising, 0, np.inf), np.where(settled, 0, np.inf)
-        measures[name] = Evidence(cleaned(sample), below.copy(), above + unseen[name], settled.copy())
+        measures[name] = Evidence(
+            cleaned(sample), below + unseen[name].below, above + unseen[name].above, settled.copy()
+        )
     return measures
 
 

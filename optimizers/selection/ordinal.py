@@ -11,6 +11,7 @@ from jaxteg.model import limits
 from jaxteg.model.errors import InputError
 from jaxteg.model.space.designs import Designs
 from jaxteg.stats.intervals import Sample
+from jaxteg.stats.quantiles import as_ratio
 from optimizers.evidence.feasibility import CLEAR_MISS, judged
 from optimizers.evidence.observation import Observation
 from optimizers.evidence.observe import (
@@ -104,7 +105,7 @@ class Ordinal:
         run = self._run(problem, state, designs)
         totals = run.advance(lead + [self.batch] * count)
         for sums, ratio in zip(state.sums, totals.window(len(lead)).values(), strict=True):
-            x, y = (part.sum(2) for part in ratio)
+            x, y = (part.sum(2) for part in as_ratio(*ratio))
             sums += np.stack([x, y, x * x, x * y, y * y]).sum(2)
         state.batches += count
         seen = Observation.of_samples(designs, self._posterior(problem, state), totals.stuck)

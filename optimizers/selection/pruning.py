@@ -13,7 +13,7 @@ from jaxteg.analysis.event_graph import EventGraph, event_graph
 from jaxteg.engine.kernels import known_deadlocks
 from jaxteg.model.expressions.ranges import Range, trend, value_range
 from jaxteg.model.expressions.tree import Expr, evaluate
-from jaxteg.model.measures import OF_OUTPUT, OF_PLACE, Measure
+from jaxteg.model.measures import OF_OUTPUT, Measure
 from jaxteg.model.space.designs import Designs, describe, row_labels
 from optimizers.problem import Problem, parts_without_measures
 from optimizers.selection.unreachable import unreachable_target
@@ -78,7 +78,7 @@ def measure_ranges(problem: Problem, designs: Designs, floors: np.ndarray) -> di
 
 def _token_rules_apply(problem: Problem) -> bool:
     """They are theorems on the long-run rates of event graphs, and say nothing about single places."""
-    rates_only = all(Measure.named(name).kind not in OF_PLACE for name in problem.judged_measures)
+    rates_only = not any(Measure.named(name).is_of_queues for name in problem.judged_measures)
     simulator = problem.simulator
     one_graph = simulator.name == "maxplus" and not problem.model.choices
     return one_graph and not simulator.is_finite and rates_only and problem.cost_and_rest is not None

@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
 from jaxteg.analysis.event_net import EventNet
 from jaxteg.analysis.expansion import expanded
 from jaxteg.analysis.path_program import Firing
+from jaxteg.engine.events.arrays import UNLIMITED, Status
+from jaxteg.engine.events.finite import SAME_INSTANT
+from jaxteg.engine.events.lanes import with_log
 from jaxteg.engine.events.simulator import EventSimulator
-from jaxteg.engine.events.step import NONE, Plan, step
-from jaxteg.engine.events.tables import UNLIMITED
-from jaxteg.engine.interface import RunOptions
+from jaxteg.engine.interface import Setup
 from jaxteg.engine.kernels import make_simulator
+from jaxteg.engine.runtime.records import NONE
 from jaxteg.engine.settings import whole_setting
 from jaxteg.model import limits
 from jaxteg.model.model import Model
@@ -27,12 +27,15 @@ from jaxteg.model.space.designs import Designs
 if TYPE_CHECKING:
     import pandas
 
-_STEPS = 256
+_TURN = "(calendar)"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class EventLog:
-    """Row k has the clock and the marking when iteration k begins, what then starts, and the firing that ends it."""
+    """Row k has the clock and the marking when iteration k begins, what then starts, and the firing that ends it.
+
+    `turns` has, by iteration, the times at which a calendar moved on to its next stretch instead.
+    """
 
     model: Model
     design: dict[str, Any]
@@ -41,6 +44,7 @@ class EventLog:
     iterations: int
     seed: int
     warnings: tuple[str, ...] = ()
+    turns: Mapping[int, float] = field(default_factory=dict)
 
     def rows(self) -> list[dict[str, Any]]:
         numbers, activities = self.net.numbers(self.design), self.net.activities
@@ -51,14 +55,15 @@ class EventLog:
         ends, rows, clock = {f.finished_in: f for f in self.firings}, [], 0.0
         for k in range(self.iterations + (self.iterations not in ends and bool(starts[-1] or not self.iterations))):
             end = ends.get(k)
+            time = end.due if end else self.turns.get(k)
             rows.append(
                 {
                     "iteration": k,
                     "clock": clock,
                     "marking": dict(zip(self.model.places, marking, strict=False)),
                     "starts": sorted(activities[f.activity].label for f in starts[k]),
-                    "finishes": end and activities[end.activity].label,
-                    "finish_time": end and end.due,
+                    "finishes": activities[end.activity].label if end else _TURN if k in self.turns else None,
+                    "finish_time": time,
                 }
             )
             for effect in [numbers[f.activity].at_start for f in starts[k]] + (
@@ -66,7 +71,7 @@ class EventLog:
             ):
                 for counter, change in effect.items():
                     marking[counter] += change
-            clock = max(end.due, clock) if end else clock
+            clock = max(time or 0.0, clock)
         return rows
 
     def to_dict(self) -> dict[str, Any]:
@@ -87,53 +92,18 @@ class EventLog:
         )
 
 
-@functools.lru_cache(maxsize=16)
-def _recording(plan: Plan) -> Callable[..., Any]:
-    def record(state: Any, net: Any, lanes: Any) -> Any:
-        def recorded(state: Any, _: None) -> Any:
-            state, event = step(plan, net, lanes, state)
-            return state, (event, state.now, state.busy)
-
-        return jax.lax.scan(recorded, state, length=_STEPS)
-
-    return jax.jit(record)
-
-
 def record_firings(
-    simulator: EventSimulator, design: Designs, events: int, replication: int = 0
-) -> tuple[list[Firing], int]:
-    """The firings of the first `events` iterations, in order of start, and how many iterations there were."""
-    firings: list[Any] = []
-    run, done = simulator.start(design, RunOptions(replication + 1, events)), 0
-    unit, until = float(run.timing[0][0]), simulator.setup.until or np.inf
-    running: dict[int, list[int]] = {}
-    with jax.enable_x64(True), jax.default_device(simulator.setup.hardware.devices[0]):
-        driver, state, _ = run.driver(np.array([replication]), 1)
-        lanes = driver.lanes._replace(
-            target=np.full(1, UNLIMITED, np.int32), until=np.full(1, until / unit * (1 + 1e-11))
-        )
-        while done < events and not driver.at_rest(state, lanes).all():
-            state, (event, now, busy) = jax.device_get(
-                _recording(simulator.layout.plan)(driver.with_room(state), driver.net, lanes)
-            )
-            for finished, started, due, time, counts in _per_step(*event, now, busy):
-                if finished != NONE and done < events:
-                    own = running[finished]
-                    ending = next(i for i in own if firings[i].due <= time * unit * (1 + 1e-14) + 2e-10 * unit)
-                    firings[ending], done = firings[ending]._replace(finished_in=done), done + 1
-                    own.remove(ending)
-                for activity, own in running.items():  # under `race`, the latest are cancelled
-                    for cancelled in own[counts[activity] - (activity == started) :] if done < events else ():
-                        firings[cancelled] = firings[cancelled]._replace(due=time * unit)
-                        own.remove(cancelled)
-                if started != NONE and done < events:
-                    running.setdefault(started, []).append(len(firings))
-                    firings.append(Firing(started, time * unit, due * unit, done))
-    return firings, done
-
-
-def _per_step(*arrays: np.ndarray) -> Iterable[Any]:
-    return zip(*(array[..., 0].tolist() for array in arrays), strict=True)
+    setup: Setup, design: Designs, events: int, replication: int = 0
+) -> tuple[list[Firing], int, dict[int, float]]:
+    """The firings of the first `events` iterations in order of start, how many there were, and the calendars' turns."""
+    driver = EventSimulator(setup, logs=True).driver(design, np.zeros(1, int), np.array([replication]))
+    driver.state, clock = with_log(driver.state, events), driver.state.clock
+    clock["target"], clock["until"], clock["status"] = UNLIMITED, (setup.until or np.inf) * SAME_INSTANT, Status.RUNNING
+    while clock["status"][0] == Status.RUNNING and (left := events - int(clock["iterations"][0])):
+        driver.step(left)  # an iteration takes at least one unit of effort
+    entries = [Firing(*row) for row in driver.state.log[0, : clock["logged"][0]].tolist()]
+    firings = [f._replace(finished_in=None) if f.finished_in == NONE else f for f in entries if f.activity != NONE]
+    return firings, int(clock["iterations"][0]), {f.started_in: f.due for f in entries if f.activity == NONE}
 
 
 def event_log(
@@ -157,7 +127,6 @@ def event_log(
     simulator = make_simulator(model, seed=seed, until=until, engine="event", device="cpu")
     assert isinstance(simulator, EventSimulator)
     events = whole_setting("events", events, 1, limits.LOGGED_EVENTS)
-    firings, done = record_firings(
-        simulator, batch, events, whole_setting("replication", replication, 0, limits.REPLICATIONS)
-    )
-    return EventLog(model, batch[0], simulator.net, tuple(firings), done, seed)
+    replication = whole_setting("replication", replication, 0, limits.REPLICATIONS)
+    firings, done, turns = record_firings(simulator.setup, batch, events, replication)
+    return EventLog(model, batch[0], simulator.net, tuple(firings), done, seed, turns=turns)

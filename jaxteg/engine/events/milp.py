@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxteg.analysis.event_graph import beyond_plain_firing
 from jaxteg.analysis.event_net import EventNet
 from jaxteg.analysis.expansion import expanded, without_chance
 from jaxteg.analysis.linear_program import LinearProgram, Solution
@@ -34,6 +35,12 @@ TOLERANCES = {"mip_feasibility_tolerance": 1e-9, "primal_feasibility_tolerance":
 def require_reserve(model: Model) -> None:
     if model.policy != "reserve":
         raise InputError("the MILP form is for the policy `reserve`, in which a firing keeps its tokens.", model.source)
+    for transition in model.transitions.values():
+        if cause := beyond_plain_firing(transition, model.policy):
+            raise InputError(
+                f'transition "{transition.name}" has {cause}, which the MILP form cannot state. Use a simulation.',
+                transition.where,
+            )
 
 
 def priority_order(net: EventNet, design: Mapping[str, Any]) -> list[int]:
@@ -130,7 +137,7 @@ def milp(
     servers = [float(evaluate(a.servers, values)) if a.servers else np.inf for a in net.activities]
     counts = most_firings(net, numbers, tokens, [Count([], n, n) for n in servers], events)
     PathProgram.check_size(net, counts, min(events, counts.sum()))
-    firings, done = record_firings(simulator, batch, events)
+    firings, done, _ = record_firings(simulator.setup, batch, events)
     steps = max(done + len(firings) * starts_enable(numbers), 1)
     PathProgram.check_size(net, counts, steps)
     delays = sampled_delays(net, values, counts, seed, not simulator.is_finite)

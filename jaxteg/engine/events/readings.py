@@ -2,90 +2,118 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 
 from jaxteg.analysis.event_graph import columns
-from jaxteg.analysis.event_net import EventNet, Numbers
-from jaxteg.engine.events.step import State
-from jaxteg.engine.events.tables import Arcs, Layout
+from jaxteg.analysis.event_net import EventNet
+from jaxteg.analysis.parts import part_flow
+from jaxteg.engine.events.arrays import BINS
+from jaxteg.engine.events.driver import Driver
+from jaxteg.engine.events.layout import Layout, Watch
 from jaxteg.engine.interface import Ratio, Totals
-from jaxteg.model.expressions.scope import marking_condition
-from jaxteg.model.expressions.tree import ONE, ZERO, apply
-from jaxteg.model.measures import OF_PLACE, Measure
+from jaxteg.model.calendars import covered
+from jaxteg.model.errors import InputError
+from jaxteg.model.expressions.scope import parsed
+from jaxteg.model.expressions.tree import ONE, Expr
+from jaxteg.model.measures import OF_OUTPUT, Measure
 from jaxteg.model.model import Model
-from jaxteg.model.space.designs import Designs
+from jaxteg.stats import quantiles
 
 
-class Reading(NamedTuple):
-    """Sums so far, in the model's unit of time. `areas` and `counts` have a row per measure."""
+class Gauge:
+    """One measure. In a finite run a wait is that of the tokens that have left; in the long run Little's law does."""
 
-    time: np.ndarray
-    areas: np.ndarray
-    counts: np.ndarray
+    def __init__(self, name: str, model: Model, net: EventNet, is_finite: bool) -> None:
+        measure, self.model, self.net = Measure.named(name), model, net
+        self.kind, self.base = measure.overall.kind, measure.base
+        self.stretch = (measure.arguments[1], int(measure.arguments[2]) - 1) if measure.kind == "during" else None
+        self.argument = model.expression(measure.overall.arguments[1]) if self.kind != self.base.kind else None
+        self.activities = net.named(self.base.subject or net.output)
+        self.by_little = self.kind == "wait" and not (is_finite or self.stretch)
+        limit = self.argument if self.kind == "within" else None
+        self.watches = [Watch(*own, self.stretch, limit, self.kind == "percentile") for own in self._watched()]
+        if self.base.kind == "lead_time" and not any(part_flow(own).exits for own in model.structures):
+            raise InputError(
+                "no part ever leaves the places in `parts`, so there is no lead time. In a closed loop, leave out "
+                "the place in which empty pallets wait.",
+                model.source,
+            )
 
-    def __sub__(self, earlier: Reading) -> Reading:
-        return Reading(*(now - then for now, then in zip(self, earlier, strict=True)))
+    def _watched(self) -> Iterator[tuple[str, int | Expr | None]]:
+        kind, subject = self.base
+        if kind == "utilization" or (kind in OF_OUTPUT and self.stretch):
+            yield from (("working" if kind == "utilization" else "finishes", a) for a in self.activities)
+        elif kind in ("tokens", "wait"):
+            yield "tokens" if kind == "tokens" or self.by_little else "stays", self.net.places[subject]
+        elif kind == "share":
+            yield "holds", self.model.scope.formula(parsed(subject), "places")
+        elif kind not in OF_OUTPUT:
+            yield "wip" if kind == "wip" else "lead_times", None
+
+    def _time(self, driver: Driver) -> np.ndarray:
+        if self.stretch is None:
+            return driver.now.copy()
+        layout, (name, index) = driver.wiring.layout, self.stretch
+        bounds = [layout.bounds[name] + index, layout.bounds[name] + index + 1, layout.period_of(name)]
+        return covered(driver.now, *driver.net.numbers[:, bounds][driver.rows].T)
+
+    def sums(self, driver: Driver) -> Ratio:
+        """The numerator and the denominator so far, for each lane."""
+        progress, time = driver.state.progress, self._time(driver)
+        totals = driver.state.totals[:, [driver.wiring.layout.rows[watch] for watch in self.watches]]
+        if self.kind in OF_OUTPUT:
+            count = (totals["count"] if self.stretch else progress["finished"][:, self.activities]).sum(1, float)
+            return (time, count) if self.kind == "cycle_time" else (count, time)
+        if self.base.kind in ("wait", "lead_time") and not self.by_little:
+            return totals["within" if self.kind == "within" else "sum"].sum(1, float), totals["count"].sum(1, float)
+        area = (totals["sum"] + totals["level"] * (time[:, None] - totals["since"])).sum(1)
+        if self.by_little:
+            takes = [own.takes.get(self.net.places[self.base.subject], 0.0) for own in driver.wiring.numbers]
+            taken = np.where(driver.net.activities["races"], progress["finished"], progress["started"])
+            return area, taken @ np.array(takes, float)
+        if self.kind == "utilization":
+            own = (self.net.activities[a] for a in self.activities)
+            time = time * columns((a.exists * (a.servers or ONE) for a in own), driver.designs).sum(1)[driver.rows]
+        return area, time
+
+    def distribution(self, driver: Driver) -> np.ndarray:
+        """Of a percentile: the durations in its histogram."""
+        assert self.argument is not None
+        first = driver.net.tallies["bins"][driver.wiring.layout.rows[self.watches[0]]]
+        bins, levels = driver.state.bins[:, first : first + BINS], columns([self.argument], driver.designs)
+        return quantiles.condensed(bins["sample"], bins["count"], levels[driver.rows, 0] / 100)
 
 
 class Gauges:
-    def __init__(self, model: Model, net: EventNet, measures: tuple[str, ...], finite: bool, wide: bool) -> None:
-        self.model, self.net, self.measures = model, net, [Measure.named(name) for name in measures]
-        places = list(model.places)
-        on_places = [m for m in self.measures if m.kind in OF_PLACE]
-        on_servers = [(m, a) for m in self.measures if m.kind == "utilization" for a in net.named(m.subject)]
-        on_conditions = [m for m in self.measures if m.kind == "share"]
-        self.layout = Layout(
-            net,
-            finite,
-            wide,
-            tuple(places.index(m.subject) for m in on_places),
-            tuple(a for _, a in on_servers),
-            tuple(marking_condition(m.subject, {name: str(p) for p, name in enumerate(places)}) for m in on_conditions),
-        )
-        self.owners = [*on_places, *(m for m, _ in on_servers), *on_conditions]  # of each area
+    def __init__(self, model: Model, net: EventNet, measures: tuple[str, ...], is_finite: bool) -> None:
+        self.model, self.gauges = model, {name: Gauge(name, model, net, is_finite) for name in measures}
+        self.layout = Layout(net, [watch for gauge in self.gauges.values() for watch in gauge.watches])
 
-    def takes(self, numbers: list[Numbers]) -> np.ndarray:
-        """Shape (gauges, activities): the tokens that a firing takes from the place of each `wait`."""
-        takes = np.zeros((len(self.layout.tokens_of) + len(self.layout.busy_of), self.layout.activities), np.int32)
-        for row, (measure, counter) in enumerate(zip(self.owners, self.layout.tokens_of, strict=False)):
-            if measure.kind == "wait":
-                takes[row, : len(numbers)] = [own.takes.get(counter, 0) for own in numbers]
-        return takes
+    def sums(self, driver: Driver) -> dict[str, Ratio]:
+        return {name: gauge.sums(driver) for name, gauge in self.gauges.items()}
 
-    def departures(self, state: State, arcs: Arcs) -> np.ndarray:
-        firings = state.finished if self.net.race else state.started
-        parts = [self.takes(numbers).astype(np.int64) @ firings[:, lanes] for lanes, numbers in arcs]
-        return np.concatenate(parts, 1)[:, np.argsort(np.concatenate([lanes for lanes, _ in arcs]))]
-
-    def read(self, state: State, arcs: Arcs, unit: np.ndarray) -> Reading:
-        areas, counts = np.zeros((2, len(self.measures), len(unit)))
-        for row, owner in enumerate(self.owners):
-            areas[self.measures.index(owner)] += state.area[row] * unit
-            if owner.kind == "wait":
-                counts[self.measures.index(owner)] = self.departures(state, arcs)[row]
-        for row, measure in enumerate(self.measures):
-            if measure.kind in ("cycle_time", "throughput"):
-                counts[row] = state.firings[self.net.named(measure.subject or self.net.output)].sum(0)
-        return Reading(state.now * unit, areas, counts)
-
-    def ratios(self, reading: Reading, designs: Designs) -> dict[str, Ratio]:
-        """From a reading whose arrays end in (designs, replications)."""
+    def since(self, driver: Driver, earlier: dict[str, Ratio]) -> dict[str, Ratio]:
+        """Each measure since the sums were `earlier`, which then become those of now. Histograms are emptied."""
         ratios = {}
-        for measure, area, count in zip(self.measures, reading.areas, reading.counts, strict=True):
-            ratio = {"cycle_time": (reading.time, count), "throughput": (count, reading.time), "wait": (area, count)}
-            time = reading.time
-            if measure.kind == "utilization":
-                own = [self.net.activities[a] for a in self.net.named(measure.subject)]
-                time = time * columns([apply("+", ZERO, *(a.guard * (a.servers or ONE) for a in own))], designs)
-            ratios[str(measure)] = ratio.get(measure.kind, (area, time))
+        for name, (top, bottom) in self.sums(driver).items():
+            gauge = self.gauges[name]
+            gained = gauge.distribution(driver) if gauge.kind == "percentile" else top - earlier[name][0]
+            ratios[name], earlier[name] = (gained, bottom - earlier[name][1]), (top, bottom)
+        driver.state.bins["count"] = 0
         return ratios
 
     def blank_growing(self, totals: Totals) -> None:
-        """A place that grows has no long-run average."""
-        for measure in (m for m in self.measures if m.kind in OF_PLACE):
-            place = self.model.places[measure.subject]
-            growing = totals.growing.get(measure.subject, np.array([False])) | bool(place.sources and not place.targets)
-            top, bottom = totals.ratios[str(measure)]
-            totals.ratios[str(measure)] = np.where(growing[:, None, None], np.nan, top), bottom
+        """A place that grows has no long-run average, and in the long run no stay in it is within any limit."""
+        for name, gauge in self.gauges.items():
+            top, bottom = totals.ratios[name]
+            for place in (self.model.places[name] for name in self.model.places_behind(name)):
+                is_sink = bool(place.sources and not place.targets and gauge.base.subject)
+                rows = np.broadcast_to(totals.growing.get(place.name, False) | is_sink, len(top))
+                if gauge.kind == "percentile":
+                    top["level"][rows] = np.nan
+                elif gauge.kind == "within":
+                    top[rows], bottom[rows] = 0, np.maximum(bottom[rows], 1)
+                else:
+                    top[rows] = np.nan

@@ -1,56 +1,65 @@
-"""Designs and replications as lanes of the event kernel, and its sums as measures."""
+"""Designs and replications as blocks of lanes of the event kernel, and its sums as measures."""
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxteg.analysis.aggregation import net_of
 from jaxteg.analysis.bounds import cycle_time_floors, exact_cycle_times
-from jaxteg.analysis.event_graph import event_graph, structural_obstacle
+from jaxteg.analysis.event_graph import columns, event_graph, structural_obstacle
 from jaxteg.analysis.event_net import check_sources
 from jaxteg.analysis.liveness import describe_deadlock, firing_orders
-from jaxteg.engine.events.executor import JUST_AFTER, Driver, first_state, with_slots
+from jaxteg.engine.events import lanes
+from jaxteg.engine.events.arrays import UNLIMITED, Bin, Lane, Net
+from jaxteg.engine.events.driver import JUST_AFTER, Driver
+from jaxteg.engine.events.findings import coordinates, deadlocks, halts, marking, memory, seen_growing, swing
 from jaxteg.engine.events.finite import finite_run
 from jaxteg.engine.events.readings import Gauges
-from jaxteg.engine.events.step import Lanes, State
-from jaxteg.engine.events.tables import UNLIMITED
-from jaxteg.engine.interface import RunOptions, Setup, Totals
+from jaxteg.engine.events.wiring import Wiring
+from jaxteg.engine.interface import Ratio, RunOptions, Setup, Totals
 from jaxteg.engine.maxplus.schedule import parse_schedule
 from jaxteg.engine.random.streams import seed_key
-from jaxteg.engine.runtime.sizes import power_of_two
-from jaxteg.model.errors import listing
-from jaxteg.model.space.designs import Designs
-from jaxteg.stats.memory import Memory, compare_with_copy
+from jaxteg.engine.random.terms import with_own_space
+from jaxteg.engine.runtime.devices import find_hardware
+from jaxteg.engine.runtime.records import blank
+from jaxteg.model.space.aggregate import Aggregate
+from jaxteg.model.space.designs import Designs, row_labels
 
-LANES = 128
-_SMALLEST_BLOCK = 16
-_SHORTEST_GROWTH, _LEAST_GROWTH = 1024, 64  # cycles and tokens, before a place is seen to grow
-_WIDE_CELLS = 2**24  # lanes x (counters + activities)
+_MOST_LANES, _BLOCK_BINS = 512, 2**21  # of one block
+_KEPT_KINDS = 256
+
+Arrays = dict[Any, np.ndarray]  # each with a row for each lane
 
 
 class EventSimulator:
+    """With `logs`, every firing is tracked, so that lanes can be given a log."""
+
     name, speed = "event", 2e7
 
-    def __init__(self, setup: Setup) -> None:
-        self.setup, model = setup, setup.model
-        self.wide = parse_schedule(setup.schedule)[1] == "wide" or not setup.hardware.is_cpu
-        self.net = net_of(model)
+    def __init__(self, setup: Setup, logs: bool = False) -> None:
+        self.setup, self.logs, model = setup, logs, setup.model
+        parse_schedule(setup.schedule)
+        self.hardware = setup.hardware if setup.hardware.is_cpu else find_hardware("cpu")
+        self.net = net = net_of(model)
         for structure in model.structures:
-            check_sources(structure, self.net if structure is model else net_of(structure))
+            check_sources(structure, net if structure is model else net_of(structure))
         self.is_finite = setup.until is not None or model.runs_out
-        ties = any(len({self.net.activities[a].priority for a in group}) < len(group) for group in self.net.rivals)
+        ties = any(len({net.activities[a].priority for a in group}) < len(group) for group in net.rivals)
         self.is_random = model.is_random or ties
-        self.gauges = Gauges(model, self.net, setup.measures, self.is_finite, self.wide)
+        self.gauges = Gauges(model, net, setup.measures, self.is_finite)
         self.layout = self.gauges.layout
         # With parallel servers an event graph still has its circuits, and what they prove.
         self.graph = None if structural_obstacle(model) or model.choices else event_graph(model)
+        shapes = (expr for activity in net.activities for expr in activity.delay.standard.expressions())
+        arcs = [*net.amounts, *(activity.priority for activity in net.activities)]
+        self._shapes, self._arcs = ([e for e in dict.fromkeys(own) if not e.is_number] for own in (shapes, arcs))
+        self._arcs += [model.selector.combination] if isinstance(model, Aggregate) else []
+        self._kept: dict[object, Any] = {}
 
     def screen(self, designs: Designs) -> np.ndarray:
         if self.graph is None:
@@ -68,9 +77,9 @@ class EventSimulator:
         return EventRun(self, designs, options).finish(cycles)
 
     def floors(self, designs: Designs) -> np.ndarray:
-        return (
-            np.zeros(len(designs)) if self.graph is None or self.is_finite else cycle_time_floors(self.graph, designs)
-        )
+        if self.graph is None or self.is_finite:
+            return np.zeros(len(designs))
+        return cycle_time_floors(self.graph, designs)
 
     def exact(self, designs: Designs, estimates: np.ndarray) -> np.ndarray:
         if self.graph is None or self.is_finite:
@@ -78,203 +87,153 @@ class EventSimulator:
         return exact_cycle_times(self.graph, designs, estimates)
 
     def numbers_per_design(self, designs: Designs, segments: int, keep: bool) -> int:
-        state = self.layout.counters + 5 * self.layout.activities + 8 * len(self.layout.pooled)
-        return 2 * state + (segments + 3) * (2 + 4 * len(self.setup.measures))
+        state = 3 * self.layout.counters + 14 * len(self.net.activities) + self.layout.bins // 32 * (segments + 3)
+        return state + (segments + 3) * (2 + 4 * len(self.setup.measures))
+
+    def kinds(self, designs: Designs) -> np.ndarray:
+        """Labels that are equal for designs that can share their wiring and their tables of draws."""
+        return row_labels(columns([*self._arcs, *self._shapes], designs).T, len(designs))
+
+    def _made_once(self, key: object, make: Callable[[], Any]) -> Any:
+        if len(self._kept) > _KEPT_KINDS:
+            self._kept = {}
+        return self._kept[key] if key in self._kept else self._kept.setdefault(key, make())
+
+    def driver(self, designs: Designs, rows: np.ndarray, replications: np.ndarray, fresh: int = 0) -> Driver:
+        """At time 0, for lanes with these rows of `designs`, which are of one kind."""
+        layout, first, key = self.layout, designs[:1], seed_key(self.setup.seed, fresh)
+        draws, machines, terms = self._made_once(
+            (fresh, columns(self._shapes, first).tobytes()), lambda: layout.draws(first[0], key, not self.is_finite)
+        )
+        structure = next(self.setup.model.parts(first))[0]
+        wiring = self._made_once(
+            columns(self._arcs, first).tobytes(), lambda: Wiring(layout, structure, first[0], terms, self.logs)
+        )
+        stack, lot = blank(float, len(layout.program)), blank(float, wiring.tables["activities"]["lot"].max())
+        net = Net(**wiring.tables, **layout.design_rows(designs), draws=with_own_space(draws), stack=stack, lot=lot)
+        state = lanes.first_state(net, machines, wiring.tokens(designs)[rows], rows, replications)
+        return Driver(self.setup, wiring, net, designs, state)
+
+
+class Block(NamedTuple):
+    """Some lanes of a run, which has one for each design and replication, in that order."""
+
+    lanes: np.ndarray
+    state: Lane | None = None
 
 
 @dataclass
 class EventRun:
-    """The state has one lane for each design and replication, in that order."""
-
     simulator: EventSimulator
     designs: Designs
     options: RunOptions
     position: int = 0
-    state: State | None = None
+    blocks: list[Block] | None = None
 
     def __getitem__(self, rows: np.ndarray) -> EventRun:
-        lanes = (rows[:, None] * self.options.replications + np.arange(self.options.replications)).ravel()
-        return replace(self, designs=self.designs[rows], state=self.state and _lanes_of(self.state, lanes))
+        renumbered, blocks = np.full(len(self.designs), -1), []
+        renumbered[rows] = np.arange(len(rows))
+        for block in self.blocks or ():
+            design, replication = np.divmod(block.lanes, self.options.replications)
+            if len(kept := np.flatnonzero(renumbered[design] >= 0)):
+                numbers = renumbered[design[kept]] * self.options.replications + replication[kept]
+                blocks.append(Block(numbers, block.state and lanes.lanes_of(block.state, kept)))
+        return replace(self, designs=self.designs[rows], blocks=blocks or None)
 
     def saved(self) -> Any:
-        return self.position, self.state
+        return self.position, self.blocks
 
     def restore(self, saved: Any) -> None:
-        self.position, self.state = saved
+        self.position, self.blocks = saved
 
-    @cached_property
-    def timing(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        return self.simulator.layout.timing(self.designs)
+    def _tasks(self) -> Iterator[tuple[Block, np.ndarray]]:
+        """Each block in shares, so that all workers have work."""
+        simulator, blocks = self.simulator, self.blocks
+        if blocks is None:
+            kinds = np.repeat(simulator.kinds(self.designs), self.options.replications)
+            ranked = np.argsort(kinds, kind="stable")
+            blocks = [Block(own) for own in np.split(ranked, np.flatnonzero(np.diff(kinds[ranked])) + 1)]
+        share = len(self.designs) * self.options.replications / simulator.hardware.workers
+        size = np.ceil(min(share, _MOST_LANES, _BLOCK_BINS / max(simulator.layout.bins, 1)))
+        for block in blocks:
+            shares = np.array_split(np.arange(len(block.lanes)), np.ceil(len(block.lanes) / size))
+            yield from ((block, own) for own in shares)
 
-    def _blocks(self) -> Iterator[tuple[np.ndarray, int]]:
-        """The lanes of each task, and the width of its kernel."""
-        simulator, layout, workers = self.simulator, self.simulator.layout, self.simulator.setup.hardware.workers
-        kinds = np.repeat(layout.kinds(self.designs), self.options.replications)
-        ranked = np.argsort(kinds, kind="stable")
-        for lanes in np.split(ranked, np.flatnonzero(np.diff(kinds[ranked])) + 1):
-            size = width = LANES if len(kinds) > LANES else 1 if len(kinds) == 1 else LANES // 2
-            if simulator.wide:
-                most = power_of_two(max(_WIDE_CELLS // (layout.counters + layout.activities), 64)) // 2
-                size = width = min(most, power_of_two(max(len(lanes) // workers, 64), step=2))
-            elif layout.is_serial:  # spare lanes are free, so there is one width, and the workers get equal shares
-                width = LANES
-                size = max(-(-len(lanes) // (-(-len(lanes) // (width * workers)) * workers)), _SMALLEST_BLOCK)
-            yield from ((lanes[first : first + size], width) for first in range(0, len(lanes), size))
+    def _each_block(self, work: Callable[[Driver, np.ndarray], tuple[Driver, Arrays]], keep: bool) -> Arrays:
+        """Run `work` on every block, with each lane's design. Its arrays get the shape (designs, replications, …)."""
+        simulator, replications, done = self.simulator, self.options.replications, []
 
-    def driver(
-        self, lanes: np.ndarray, width: int, check: Callable[[], None] = lambda: None
-    ) -> tuple[Driver, State, np.ndarray]:
-        """For these lanes, with spare ones repeating the first: a driver, their state, and their initial marking."""
-        simulator, setup = self.simulator, self.simulator.setup
-        filled = np.pad(lanes, (0, width - len(lanes)), mode="edge")
-        design, replication = np.divmod(filled, self.options.replications)
-        values, layout = self.designs[int(design[0])], simulator.layout
-        own = {name: np.ascontiguousarray(part[:, design]) for name, part in self.timing[1].items()}
-        table = Lanes(**own, replication=replication.astype(np.uint32), target=None, until=None, leaving=None)
-        arcs = layout.arcs(self.designs[design])
-        net, table = jax.device_put((layout.tables(values, arcs, seed_key(setup.seed, self.options.fresh)), table))
-        driver = Driver(
-            layout, net, table, arcs, setup.model.source, check,
-            lambda firings: setup.meter.add(int(firings[: len(lanes)].sum())), len(lanes),
-        )  # fmt: skip
-        marking = layout.marking(self.designs[design])
-        return (
-            driver,
-            first_state(layout, net, table, marking) if self.state is None else _lanes_of(self.state, filled),
-            marking,
-        )
+        def task(given: tuple[Block, np.ndarray], _: object, check: Callable[[], None]) -> None:
+            (numbers, state), share = given
+            design, replication = np.divmod(numbers[share], replications)
+            own, rows = np.unique(design, return_inverse=True)
+            driver = replace(simulator.driver(self.designs[own], rows, replication, self.options.fresh), check=check)
+            state = lanes.lanes_of(state, share) if state else driver.state
+            state.clock["design"] = rows
+            driver.state = state._replace(bins=blank(Bin, (len(share), simulator.layout.bins)))
+            driver, found = work(driver, design)
+            done.append((Block(numbers[share], driver.state._replace(bins=state.bins) if keep else None), found))
 
-    def _each_block(self, work: Callable[[Driver, State, np.ndarray, np.ndarray], Any]) -> Any:
-        """Run `work` on every block, with each lane's design, and join the arrays that it returns along the lanes."""
-        done: list[tuple[np.ndarray, Any]] = []
+        simulator.hardware.run(task, self._tasks())
+        done.sort(key=lambda result: result[0].lanes[0])
+        self.blocks = [block for block, _ in done] if keep else None
+        order = np.argsort(np.concatenate([block.lanes for block, _ in done])).reshape(-1, replications)
+        return {key: np.concatenate([found[key] for _, found in done])[order] for key in done[0][1]}
 
-        def task(block: tuple[np.ndarray, int], device: Any, check: Callable[[], None]) -> None:
-            driver, state, marking = self.driver(*block, check)
-            rows = np.pad(block[0], (0, block[1] - len(block[0])), mode="edge") // self.options.replications
-            done.append((block[0], _lanes_of(work(driver, state, marking, rows), slice(len(block[0])))))
+    def _totals(self, found: Arrays, segments: int) -> Totals:
+        def stacked(name: str, side: int) -> np.ndarray:
+            return np.stack([found[index, name, side] for index in range(segments)], 1)
 
-        self.simulator.setup.hardware.run(task, self._blocks())
-        slots = max(found[0].pool.shape[1] if found[0].pool is not None else 0 for _, found in done)
-        parts = [(with_slots(found[0], slots), *found[1:]) for _, found in done]
-        order = np.argsort(np.concatenate([lanes for lanes, _ in done]))
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves, -1)[..., order], *parts)
+        ratios = {name: (stacked(name, 0), stacked(name, 1)) for name in self.simulator.setup.measures}
+        return Totals(ratios, deadlocks=deadlocks(self.simulator.setup.model, found["halts"]))
 
     def advance(self, segments: Sequence[int], shadowed: int | None = None, keep: bool = True) -> Totals:
-        gauges, bounds = self.simulator.gauges, self.position + np.cumsum([0, *segments])
+        simulator, bounds = self.simulator, self.position + np.cumsum([0, *segments])
         # Growth is judged on the later half of the run, since a queue that will settle also grows at first.
         late = min(int(np.searchsorted(bounds, bounds[-1] / 2)), len(segments) - 1)
 
-        def work(driver: Driver, state: State, marking: np.ndarray, rows: np.ndarray) -> Any:
-            unit, periods = self.timing[0][rows], self._clock_periods[rows] / self.timing[0][rows]
-            readings, compared, markings = [gauges.read(state, driver.arcs, unit)], [], [state.marking]
+        def work(driver: Driver, rows: np.ndarray) -> tuple[Driver, Arrays]:
+            found: Arrays = {}
+            sums, periods = simulator.gauges.sums(driver), self._periods[rows] * self.options.whole_periods
             for index, cycles in enumerate(segments):
-                before, state = state, driver.to_period_end(driver.run(state, bounds[index + 1]), periods)
-                readings.append(gauges.read(state, driver.arcs, unit))
-                markings = [state.marking] if index + 1 == late else markings
+                if index == late:
+                    found["late"] = marking(driver)
                 if index == shadowed:
-                    twin = replace(driver)
-                    span = np.where(periods > 0, state.now - before.now + JUST_AFTER * periods, np.inf)
-                    copy = first_state(driver.layout, driver.net, driver.lanes, marking, before)
-                    copy = twin.run(copy, np.where(periods > 0, UNLIMITED, cycles), span)
-                    compared = [self._coordinates(one, marking, unit) for one in (before, state, copy)]
-                    state = driver.with_deadlocks_of(twin, state, copy)
-            return state, readings, compared, state.marking - markings[0], driver.stuck, driver.silent
+                    copy, found["before"] = driver.begun_again(), coordinates(driver)
+                began = driver.now.copy()
+                driver.run(bounds[index + 1])
+                driver.to_period_end(periods, began)
+                found |= _by_side(index, simulator.gauges.since(driver, sums))
+                if index == shadowed:
+                    end = np.where(periods > 0, driver.now + JUST_AFTER * periods, np.inf)
+                    copy.run(np.where(periods > 0, UNLIMITED, cycles), end)
+                    copy.now[:] = np.where(periods > 0, np.maximum(copy.now, driver.now), copy.now)
+                    found |= {"after": coordinates(driver), "copy": coordinates(copy)}
+                    driver.share_fate(copy)
+            found["swing"] = swing(driver, self._periods[rows] - periods)
+            return driver, found | {"end": marking(driver), "halts": halts(driver)}
 
-        state, readings, compared, grown, stuck, silent = self._each_block(work)
-        self.position, self.state = int(bounds[-1]), state if keep else None
-        spans = [self._by_design(later - earlier) for earlier, later in itertools.pairwise(readings)]
-        ratios = [gauges.ratios(span, self.designs) for span in spans]
-        tops, bottoms = ({name: np.stack([r[name][side] for r in ratios], 1) for name in ratios[0]} for side in (0, 1))
-        totals = Totals({name: (tops[name], bottoms[name]) for name in tops})
-        totals.growing = self._growing(
-            self._by_design(grown), self._by_design(state.marking), bounds[-1] - bounds[late]
-        )
-        gauges.blank_growing(totals)
-        totals.deadlocks = self._deadlocks(state, stuck, silent)
+        found, self.position = self._each_block(work, keep), int(bounds[-1])
+        totals, model = self._totals(found, len(segments)), simulator.setup.model
+        seen = seen_growing(model, simulator.net, self.designs, found, bounds[-1] - bounds[late], self.position)
+        totals.growing = simulator.setup.theory.overloaded(self.designs, seen)
+        simulator.gauges.blank_growing(totals)
         if shadowed is not None:
-            time, fired = (part[:, shadowed].sum(1) for part in totals.ratios["cycle_time"])
-            totals.memory = self._memory(self._by_design(compared), totals.growing, fired / np.maximum(time, 1e-150))
+            totals.memory = memory(simulator.net, [found[key] for key in ("before", "after", "copy")], totals, shadowed)
         return totals
 
     @cached_property
-    def _clock_periods(self) -> np.ndarray:
-        theory = self.simulator.setup.theory
-        return theory.clock_periods(self.designs) if self.options.whole_periods else np.zeros(len(self.designs))
+    def _periods(self) -> np.ndarray:
+        is_needed = self.options.whole_periods or self.simulator.layout.turning
+        return self.simulator.setup.theory.clock_periods(self.designs) if is_needed else np.zeros(len(self.designs))
 
     def finish(self, cycles: int | None) -> Totals:
-        simulator = self.simulator
+        def work(driver: Driver, _: np.ndarray) -> tuple[Driver, Arrays]:
+            sums, driver = self.simulator.gauges.sums(driver), finite_run(driver, cycles)
+            return driver, _by_side(0, self.simulator.gauges.since(driver, sums)) | {"halts": halts(driver)}
 
-        def work(driver: Driver, state: State, marking: np.ndarray, rows: np.ndarray) -> Any:
-            unit = self.timing[0][rows]
-            until = np.inf if simulator.setup.until is None else simulator.setup.until / unit
-            state, reading, stuck = finite_run(
-                driver, state, simulator.gauges, unit, until, cycles, simulator.setup.model.runs_out
-            )
-            return state, reading, stuck
-
-        state, reading, stuck = self._each_block(work)
-        ratios = simulator.gauges.ratios(self._by_design(reading), self.designs)
-        ratios = {name: (top[:, None], bottom[:, None]) for name, (top, bottom) in ratios.items()}
-        return Totals(ratios, deadlocks=self._deadlocks(state, stuck, np.zeros_like(stuck)))
-
-    def _by_design(self, tree: Any) -> Any:
-        return jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-1], len(self.designs), -1), tree)
-
-    def _coordinates(self, state: State, initial: np.ndarray, unit: np.ndarray) -> np.ndarray:
-        """The tokens gained, the firings in progress, and the time left of those whose delays have a memory."""
-        activities = self.simulator.net.activities
-        aging = [a for a, own in enumerate(activities) if not own.delay.is_zero and not own.delay.is_exponential]
-        left = np.where(state.due[aging] < np.inf, state.due[aging] - state.now, 0)
-        return np.vstack([state.marking - initial, state.busy, left * unit])
-
-    def _memory(self, states: list[np.ndarray], growing: dict[str, np.ndarray], throughput: np.ndarray) -> Memory:
-        """Of the tokens, only those count that some transition waits for. Times count in cycles."""
-        net, layout = self.simulator.net, self.simulator.layout
-        counted = np.ones((len(states[0]), len(self.designs), 1))
-        counted[: layout.counters], counted[layout.counters + layout.activities :] = 0, throughput[:, None]
-        for c in {c for activity in net.activities for c in activity.needs}:
-            counted[c, :, 0] = np.logical_not(growing.get(net.counters[c].name, False))
-        return compare_with_copy(*((state * counted).swapaxes(0, 1) for state in states))
-
-    def _growing(self, grown: np.ndarray, marking: np.ndarray, cycles: int) -> dict[str, np.ndarray]:
-        """By proof, or because a place has gained tokens in every replication, at an even pace and beyond chance."""
-        simulator, seen = self.simulator, {}
-        tokens = simulator.layout.marking(self.designs).sum(0)
-        for gain, held, (name, place) in zip(grown, marking, simulator.setup.model.places.items(), strict=False):
-            if place.sources and place.targets and place.capacity is None and self.position >= _SHORTEST_GROWTH:
-                noise = 3 * gain.std(1) if gain.shape[1] >= 8 else 8 * np.sqrt(cycles)
-                even_pace = 0.75 * held.mean(1) * cycles / self.position
-                seen[name] = gain.mean(1) > np.maximum(np.maximum(noise, even_pace), np.maximum(tokens, _LEAST_GROWTH))
-        return simulator.setup.theory.overloaded(self.designs, seen)
-
-    def _deadlocks(self, state: State, stuck: np.ndarray, silent: np.ndarray) -> dict[int, str]:
-        model, replications, found = self.simulator.setup.model, self.options.replications, {}
-        activities = self.simulator.net.activities
-        for design in np.unique(np.flatnonzero(stuck | silent) // replications).tolist():
-            lanes = design * replications + np.flatnonzero(self._by_design(stuck | silent)[design])
-            first = lanes[state.now[lanes].argmin()]
-            marking = listing(
-                (f"{name}={n}" for name, n in zip(model.places, state.marking[:, first], strict=False) if n), 30
-            )
-            what = (
-                "nothing can fire"
-                if (state.due[:, first] == np.inf).all()
-                else f'"{model.output}" can never fire again'
-            )
-            what = what if stuck[first] else f'"{model.output}" has not fired in millions of firings of the others'
-            busy = (a.name for a, due in zip(activities, state.due[:, first], strict=False) if due < np.inf)
-            going = next((name for name in busy if name in model.transitions), None)
-            hint = f'. "{going}" runs on: if that is meant, set `output: {going}`' * bool(
-                going and model.guesses_output
-            )
-            found[design] = (
-                f"in {len(lanes):,} of {replications:,} replications ({len(lanes) / replications:.0%}) {what}; "
-                f"the earliest by time {state.now[first] * self.timing[0][design]:.6g}, after "
-                f"{state.cycles[first]:,} cycles, "
-                f"with the marking {marking or 'empty'}{hint}"
-            )
-        return found
+        return self._totals(self._each_block(work, keep=False), 1)
 
 
-def _lanes_of(tree: Any, lanes: Any) -> Any:
-    return jax.tree.map(lambda leaf: np.ascontiguousarray(leaf[..., lanes]), tree)
+def _by_side(segment: int, ratios: dict[str, Ratio]) -> Arrays:
+    return {(segment, name, side): ratio[side] for name, ratio in ratios.items() for side in (0, 1)}

@@ -50,10 +50,3 @@ _traced.defjvps(lambda step, _, shape: (_called_back(shape, slope=True) * step).
 def gamma_table(shape: Any) -> Any:
     """The table for one shape, which may be traced and differentiated."""
     return _traced(shape) if isinstance(shape, jax.core.Tracer) else _on_host(shape, slope=False)
-
-
-def gamma_quantile(table: Any, logit: Any) -> Any:
-    position = (logit + REACH) * (STEPS / (2 * REACH))
-    cell = position.astype(jnp.int32)
-    left, right = table[cell], table[cell + 1]
-    return jnp.exp(left + (right - left) * (position - cell.astype(jnp.float32)))

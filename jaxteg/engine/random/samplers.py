@@ -1,9 +1,10 @@
-"""Delays from random bits. Every variate inverts one uniform, so draws stay paired when parameters change."""
+"""Delays with numbers for their parameters, and their draws in JAX."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from types import SimpleNamespace
 from typing import Any
 
 import jax
@@ -12,10 +13,13 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import ndtri
 
-from jaxteg.engine.random.gamma_table import gamma_quantile, gamma_table
+from jaxteg.engine.random import variates
+from jaxteg.engine.random.gamma_table import gamma_table
 from jaxteg.engine.random.streams import Key, named_key, threefry
 from jaxteg.model.delays import Delay, Variate
 from jaxteg.model.expressions.tree import evaluate
+
+JAX = SimpleNamespace(**vars(jnp), ndtri=ndtri)  # the arithmetic of `variates`
 
 
 @jax.tree_util.register_dataclass
@@ -26,6 +30,11 @@ class TermSampler:
     scale: Any
     shape: tuple[Any, ...]
     parts: tuple[Sampler, ...]
+
+    @property
+    def has_memory(self) -> bool:
+        """Of a term that fails: whether its uptime is other than exponential."""
+        return [part.family for part in self.parts[1].terms] != ["exponential"]
 
 
 @jax.tree_util.register_dataclass
@@ -56,6 +65,10 @@ def _shape(variate: Variate, values: Mapping[str, Any], xp: Any) -> tuple[Any, .
         points, chances = xp.split(xp.stack(shape), 2)
         # Each threshold is the chance of a later value, so that rare last values keep their precision.
         return points, (xp.cumsum(chances[::-1])[::-1] / chances.sum())[1:]
+    if variate.family == "lognormal":
+        return (xp.sqrt(xp.log1p(shape[0] ** 2)),)
+    if variate.family == "geometric":
+        return (xp.where(shape[0] < 1, -1 / xp.log1p(-xp.where(shape[0] < 1, shape[0], 0.5)), 0.0),)
     if variate.data:
         return _padded(variate), np.uint32(len(variate.data))
     return shape
@@ -68,73 +81,28 @@ def _padded(variate: Variate) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Table:
-    """`length` values from `offset` on. The event-driven kernel gives each lane an offset of its own."""
+class _Table:
+    """An array that is read without a check of the index."""
 
     values: Any
-    offset: Any
-    length: int
 
     def __getitem__(self, index: Any) -> Any:
-        return self.values.at[self.offset + index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def _as_table(values: Any) -> Table:
-    return values if isinstance(values, Table) else Table(jnp.asarray(values), 0, len(values))
-
-
-def exponential(bits: Any) -> Any:
-    return -jnp.log(_uniform(~bits))
-
-
-def _uniform(bits: Any) -> Any:
-    return (bits.astype(jnp.float32) + 0.5) * 2.0**-32
-
-
-def _normal(bits: Any) -> Any:
-    below, above = _uniform(bits), _uniform(~bits)  # each is precise near its own zero
-    tail = ndtri(jnp.minimum(below, above))
-    return jnp.where(below < above, tail, -tail)
+        return jnp.asarray(self.values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _variate(term: TermSampler, index: Any, replication: Any) -> Any:
-    """Increasing in the random bits. Continuous variates are float32 at any width of the kernel."""
-    bits = threefry(term.key, index, replication)[0]
-    if term.family in ("empirical", "trace"):
-        times, count = term.shape
-        row = lax.rem(bits, count) if term.family == "empirical" else jnp.minimum(index, count - 1)
-        return jnp.broadcast_to(_as_table(times)[row.astype(jnp.int32)], bits.shape)
-    below, above = _uniform(bits), _uniform(~bits)
-    if term.family == "gamma":
-        return gamma_quantile(_as_table(term.shape[0]), jnp.log(below / above))
-    if term.family == "discrete":
-        points, later = map(_as_table, term.shape)
-        return _discrete(points, later, above)
-    shape = [jnp.asarray(value, jnp.float32) for value in term.shape]
+    """Continuous variates are float32 at any width of the kernel."""
+    bits, shape = threefry(term.key, index, replication)[0], term.shape
     match term.family:
-        case "exponential":
-            return exponential(bits)
-        case "uniform":
-            return below
-        case "normal":
-            return jnp.maximum(shape[0] + shape[1] * _normal(bits), 0)
-        case "lognormal":
-            variance = jnp.log1p(shape[0] ** 2)
-            return jnp.exp(jnp.sqrt(variance) * _normal(bits) - variance / 2)
-        case "weibull":
-            return jnp.maximum(exponential(bits), 1e-10) ** (1 / shape[0])
-    rising = below < shape[0]  # triangular
-    root = jnp.sqrt(jnp.where(rising, below * shape[0], above * (1 - shape[0])))
-    return jnp.where(rising, root, 1 - root)
-
-
-def _discrete(points: Table, later: Table, above: Any) -> Any:
-    """Bisect the falling chances of a later value."""
-    index = jnp.zeros(above.shape, jnp.int32)
-    for bit in reversed(range(later.length.bit_length())):
-        trial = jnp.minimum(index + (1 << bit), later.length)
-        index = jnp.where(above < later[trial - 1].astype(jnp.float32), trial, index)
-    return points[index]
+        case "trace":
+            return jnp.broadcast_to(variates.trace(JAX, index, _Table(shape[0]), shape[1]), bits.shape)
+        case "empirical":
+            return variates.empirical(JAX, bits, _Table(shape[0]), shape[1])
+        case "gamma":
+            return variates.gamma(JAX, bits, _Table(shape[0]))
+        case "discrete":
+            return variates.discrete(JAX, bits, _Table(shape[0]), _Table(shape[1]), len(shape[1]))
+    return getattr(variates, term.family)(JAX, bits, *(jnp.asarray(value, jnp.float32) for value in shape))
 
 
 def new_wear(delay: Sampler, replication: Any, dtype: Any, steady: Any) -> tuple[Any, ...]:
@@ -148,8 +116,8 @@ def new_wear(delay: Sampler, replication: Any, dtype: Any, steady: Any) -> tuple
         work, uptime, _ = term.parts
         failures = jnp.zeros(replication.shape, jnp.uint32)
         left = draw(uptime, (), failures, replication, dtype)[0]
-        if [part.family for part in uptime.terms] != ["exponential"]:
-            left = left * jnp.where(steady, _uniform(threefry(term.key, failures, replication)[0]), 1)
+        if term.has_memory:
+            left = left * jnp.where(steady, variates.uniform(JAX, threefry(term.key, failures, replication)[0]), 1)
         wear.append((left, failures, new_wear(work, replication, dtype, steady)))
     return tuple(wear)
 

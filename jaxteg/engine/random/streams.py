@@ -1,10 +1,11 @@
 """Counter-based random numbers: a draw is a hash of the seed, a name, the replication and an index.
 
 The hash is Threefry-2x32 with 20 rounds (Salmon et al., 2011), the one behind JAX's own keys. It is
-written out here as plain integer operations, which XLA turns into one vector loop.
+written out here as plain integer operations, which a compiler turns into one vector loop.
 """
 
 import hashlib
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,16 +16,16 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 
 
-def threefry(key: Key, first: Any, second: Any) -> Key:
-    """Works on NumPy and JAX arrays of uint32 alike."""
-    with np.errstate(over="ignore"):
-        words = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
-        x, y = first + words[0], second + words[1]
-        for group in range(5):
-            for bits in _ROTATIONS[group % 2]:
-                x = x + y
-                y = ((y << np.uint32(bits)) | (y >> np.uint32(32 - bits))) ^ x
-            x, y = x + words[(group + 1) % 3], y + (words[(group + 2) % 3] + np.uint32(group + 1))
+def threefry(key: Key, first: Any, second: Any, word: Callable[[Any], Any] = lambda value: value) -> Key:
+    """Works on NumPy and JAX arrays of uint32 alike. Where integers widen, `word` must cut them back to 32 bits."""
+    words = (key[0], key[1], word(key[0] ^ key[1] ^ _PARITY))
+    x, y = word(first + words[0]), word(second + words[1])
+    for group in range(5):
+        for turn in range(4):
+            bits = _ROTATIONS[group % 2][turn]
+            x = word(x + y)
+            y = word(((y << np.uint32(bits)) | (y >> np.uint32(32 - bits))) ^ x)
+        x, y = word(x + words[(group + 1) % 3]), word(y + (words[(group + 2) % 3] + np.uint32(group + 1)))
     return x, y
 
 
@@ -36,4 +37,5 @@ def seed_key(seed: int, fresh: int = 0) -> Key:
 
 def named_key(key: Key, name: str) -> Key:
     first, second = np.frombuffer(hashlib.blake2b(name.encode(), digest_size=8).digest(), "<u4")
-    return threefry(key, first, second)
+    with np.errstate(over="ignore"):
+        return threefry(key, first, second)

@@ -92,11 +92,8 @@ def many_kernels(function: Callable[..., Any], **settings: Any) -> Any:
     return jax.jit(lambda *args: (function(*args), None), **settings)
 
 
-def use_private_cache() -> Path | None:
-    """Keep compiled kernels between runs of the command. The library never calls this.
-
-    Whoever can write to the cache can run code, so a folder that is not the user's alone is not used.
-    """
+def private_folder() -> Path | None:
+    """For compiled kernels. Whoever can write to it can run code, so one that is not the user's alone is not used."""
     chosen = os.environ.get("JAXTEG_CACHE")
     if chosen in ("", "off"):
         return None
@@ -107,6 +104,13 @@ def use_private_cache() -> Path | None:
     except (OSError, RuntimeError):
         return None
     if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)):
+        return None
+    return folder
+
+
+def use_private_cache() -> Path | None:
+    """Keep JAX's kernels between runs of the command. The library never calls this."""
+    if (folder := private_folder()) is None:
         return None
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -73,23 +73,21 @@ def _expression(out: _Project, text: str, subject: str) -> Any:
     if "#" in text:
         return out.refused(
             subject,
-            f'depends on the marking ("{shorten(text)}"), which jaxteg cannot represent. Give it a fixed value.',
+            f'depends on the marking ("{shorten(text)}"), as only a rate or a guard can. Give it a fixed value.',
         )
     return translated(text, out.integers)
 
 
 def _transition(out: _Project, node: Element, subject: str, has_inputs: bool) -> dict[str, Any]:
-    if node.get("guard", "").strip() not in ("", "True"):
-        raise out.refused(
-            subject, f'has the guard "{shorten(node.get("guard"))}", which jaxteg cannot represent. Use inhibitor arcs.'
-        )
+    guard = translated(node.get("guard", ""), out.integers)
+    return _timing(out, node, subject, has_inputs) | ({} if guard in ("", "1") else {"guard": guard})
+
+
+def _timing(out: _Project, node: Element, subject: str, has_inputs: bool) -> dict[str, Any]:
     kind = node.get("type")
     if kind == "EXP":
-        rate, servers = (
-            _expression(out, node.get("delay") or "1", f"the rate of {subject}"),
-            node.get("nservers") or "Infinite",
-        )
-        keys = {"delay": rate if isinstance(rate, InputError) else f"exponential(rate={rate})"}
+        keys = {"delay": f"exponential(rate={translated(node.get('delay') or '1', out.integers)})"}
+        servers = node.get("nservers") or "Infinite"
         if servers.strip().lower() != "infinite":
             return keys | {"servers": _expression(out, servers, subject)}
         return keys | ({"servers": "infinite"} if has_inputs else {})

@@ -1,4 +1,4 @@
-"""GreatSPN's expressions as jaxteg's. They differ in their brackets, and in that `/` between integers truncates."""
+"""GreatSPN's expressions as jaxteg's. They differ in their signs, and in that `/` between integers truncates."""
 
 import re
 from collections.abc import Collection
@@ -10,6 +10,9 @@ from jaxteg.model.expressions.tree import Expr
 
 _CALL = re.compile(r"\b(Min|Max|Abs|Exp|Log)\s*\[")
 _REAL = re.compile(r"(?<![\w.])(?:[0-9]+\.[0-9]*|\.[0-9]+|[0-9]+(?=[eE][-+]?[0-9]))(?:[eE][-+]?[0-9]+)?")
+_PLACE = re.compile(r"#\s*(\w+)")
+_LOGIC = {"&&": " and ", "||": " or ", "!": " not ", "True": "1", "False": "0"}
+_LOGIC_SIGN = re.compile(r"&&|\|\||!(?!=)|\b(?:True|False)\b")
 _KEEPS_WHOLE = ("min", "max", "abs")
 
 
@@ -20,7 +23,8 @@ class _Typed(NamedTuple):
 
 def translated(text: str, integers: Collection[str]) -> str:
     """`integers` are the constants and templates of that type. What cannot be parsed is refused later, by its place."""
-    text = _CALL.sub(lambda call: f"{call[1].lower()}(", text).replace("]", ")").strip()
+    text = _CALL.sub(lambda call: f"{call[1].lower()}(", text).replace("]", ")")
+    text = " ".join(_PLACE.sub(r"tokens(\1)", _LOGIC_SIGN.sub(lambda sign: _LOGIC[sign[0]], text)).split())
     if "/" not in text:
         return text
     try:
@@ -34,8 +38,8 @@ def translated(text: str, integers: Collection[str]) -> str:
 def _typed(tree: Expr, integers: Collection[str]) -> _Typed:
     if tree.is_number:
         return _Typed(f"{tree.value:.15g}", True)
-    if tree.op == "name":
-        return _Typed(tree.value, tree.value in integers)
+    if tree.op in ("name", "measure"):
+        return _Typed(tree.value, tree.op == "measure" or tree.value in integers)
     args = [_typed(arg, integers) for arg in tree.args]
     texts, whole = [arg.text for arg in args], all(arg.is_whole for arg in args)
     if tree.op == "call":

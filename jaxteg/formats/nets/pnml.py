@@ -1,6 +1,7 @@
 """Reads ISO PNML, with jaxteg's own additions, and PIPE's dialect of it."""
 
 import json
+import re
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any
@@ -11,6 +12,7 @@ from jaxteg.model.errors import InputError, shorten
 
 _COLOURED = ("hlinitialMarking", "hlinscription", "condition", "type/structure", "type/text")
 _UNTIMED = ("graphics", "name", "toolspecific", "orientation")
+_OF_PLACE = re.compile(r"(#|\bcap)\(\s*([^(),]*?)\s*(?:,[^()]*)?\)")  # PIPE's tokens, perhaps of a colour, or capacity
 _HARMLESS_TOOLS = ("jaxteg", "WoPeD", "PIPE", "org.pnml.tool", "ProM", "nupn")
 
 
@@ -90,16 +92,13 @@ class _Reader:
         self.refuse_colours(names)
         if self.is_pipe:
             out.keys["policy"] = "race"
-            definitions = {
-                d.get("id", ""): self.pipe_number(d.get("expression", ""), f'rate "{d.get("id")}"')
-                for d in self.net.iter("definition")
-            }
+            definitions = {d.get("id", ""): d.get("expression", "") for d in self.net.iter("definition")}
         for key, node in nodes.items():
             subject = f'{node.tag} "{shorten(names[key])}"'
             keys = (
                 self.place(node, subject)
                 if node.tag == "place"
-                else self.pipe_transition(node, subject, definitions)
+                else self.pipe_transition(node, subject, definitions, names)
                 if self.is_pipe
                 else self.transition(node, subject)
             )
@@ -147,7 +146,7 @@ class _Reader:
         if "#" in text or "cap(" in text:
             return self.out.refused(
                 subject,
-                f'depends on the marking ("{shorten(text)}"), which jaxteg cannot represent. Give it a fixed value.',
+                f'depends on the marking ("{shorten(text)}"), as only a timed rate can. Give it a fixed value.',
             )
         return text.strip()
 
@@ -197,15 +196,30 @@ class _Reader:
             node, self.out.where
         )
 
-    def pipe_transition(self, node: Element, subject: str, definitions: dict[str, Any]) -> dict[str, Any]:
-        rate = self.pipe_number(_text(node, "rate") or "1", f"the rate of {subject}")
-        for named in filter(None, (tool.get("rateDefinition") for tool in node.findall("toolspecific"))):
-            rate = definitions.get(
-                named, self.out.refused(subject, f'uses the rate "{shorten(named)}", which is not defined. Define it.')
-            )
+    def pipe_rate(self, text: str, names: dict[str, str]) -> str:
+        """PIPE names a place by its id. One that it lacks is refused later, with the transition."""
+
+        def replaced(found: re.Match[str]) -> str:
+            if found[1] == "cap" and found[2] in self.nodes:
+                return _text(self.nodes[found[2]], "capacity") or "0"
+            name = names.get(found[2], found[2])
+            return f"tokens({name if name.isidentifier() else repr(name)})"
+
+        return _OF_PLACE.sub(replaced, text).strip()
+
+    def pipe_transition(
+        self, node: Element, subject: str, definitions: dict[str, str], names: dict[str, str]
+    ) -> dict[str, Any]:
+        rate = _text(node, "rate") or "1"
+        for named in filter(None, (tool.get("rateDefinition", "") for tool in node.findall("toolspecific"))):
+            if named not in definitions:
+                undefined = f'uses the rate "{shorten(named)}", which is not defined. Define it.'
+                return {"delay": self.out.refused(subject, undefined)}
+            rate = definitions[named]
         if (_text(node, "timed") or "").lower() != "true":
-            return {"delay": "0", "weight": rate, "priority": _text(node, "priority") or "1"}
-        keys = {"delay": rate if isinstance(rate, InputError) else f"exponential(rate={rate})"}
+            weight = self.pipe_number(rate, f"the weight of {subject}")
+            return {"delay": "0", "weight": weight, "priority": _text(node, "priority") or "1"}
+        keys = {"delay": f"exponential(rate={self.pipe_rate(rate, names)})"}
         return keys | ({"servers": "infinite"} if (_text(node, "infiniteServer") or "").lower() == "true" else {})
 
     def resolved(self, arc: Element, end: str) -> str:

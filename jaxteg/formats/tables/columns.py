@@ -54,14 +54,17 @@ class Table:
         yield from self.note(above, "row of numbers above the header", "rows of numbers above the header", _MOVE)
         yield from self.note(self.comments, "comment row", "comment rows", "Remove the # from any that hold data.")
 
-    def skipped_cells(self, position: int) -> Iterator[str]:
-        """A warning for a column's empty cells. Where it is the only one, those are the blank rows within it."""
+    def empty_lines(self, position: int) -> list[int]:
+        """Of a column's empty cells. Where it is the only one, those are the blank rows within it."""
         empty = [line for line, row in self.rows if position >= len(row) or row[position] == ""]
         if sum(map(bool, self.header)) == 1:
             lines = [line for line, _ in self.sheet.rows if line >= self.rows[0][0]]
             gaps = [range(before + 1, after) for before, after in pairwise(lines)]
             spaced = len(gaps) > 1 and all(gaps)  # a blank line after every row is a way of saving
             empty += [] if spaced else [line for gap in gaps for line in gap]
+        return sorted(empty)
+
+    def skipped_cells(self, position: int) -> Iterator[str]:
         title = f'of column "{shorten(self.header[position])}"'
         advice = "Write 0 where no time was taken."
         if position < len(self.units) and self.units[position] != "" and not is_unit(self.units[position]):
@@ -69,7 +72,7 @@ class Table:
                 f'{self.sheet.name}:{self.header_line}: "{shorten(self.units[position])}" at the top {title} was '
                 "skipped as part of a row of units. If that row holds data, write a number there."
             )
-        yield from self.note(sorted(empty), f"empty cell {title}", f"empty cells {title}", advice)
+        yield from self.note(self.empty_lines(position), f"empty cell {title}", f"empty cells {title}", advice)
 
     def numbers(self, position: int, ragged: bool) -> list[tuple[int, float]]:
         """One column with its line numbers. A `ragged` column may have empty cells, which are skipped."""
@@ -205,7 +208,8 @@ def read_times(path: Path, column: str | None) -> Times:
         if value < 0:
             raise table.error(line, f'column "{shorten(name)}" holds {value:g}, but a time must be zero or more.')
     unit = time_unit(table.units[position]) if position < len(table.units) else None
-    return Times([value for _, value in values], unit, (*table.skipped_rows(), *table.skipped_cells(position)))
+    notes = (*table.skipped_rows(), *table.skipped_cells(position))
+    return Times([value for _, value in values], unit, notes, tuple(table.empty_lines(position)))
 
 
 def read_designs(

@@ -6,8 +6,8 @@ from typing import NoReturn
 
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError, shorten
-from jaxteg.model.expressions.tree import COMPARISONS, Expr, number
-from jaxteg.model.measures import WITH_SUBJECT
+from jaxteg.model.expressions.tree import COMPARISONS, ZERO, Expr, number
+from jaxteg.model.measures import OF_MEASURE, WITH_SUBJECT
 
 _TOKEN = re.compile(
     r"""\s*(?:
@@ -20,6 +20,7 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 _SUBJECT = re.compile(r"""\s*(?:"([^"]*)"\s*|'([^']*)'\s*|([^()]*))\)""")
+_OPERAND = re.compile(r"\s*(?!and\b|or\b)[\w(]")
 _TYPOGRAPHY = str.maketrans({"≤": "<=", "≥": ">=", "−": "-", "×": "*"})
 _HINTS = {
     "^": "Write powers with **.",
@@ -27,6 +28,7 @@ _HINTS = {
     ",": "Write decimals with a point, and large numbers without separators.",
     "&": "Write `and`.",
     "|": "Write `or`.",
+    "!": "Write `not`.",
 }
 
 
@@ -47,14 +49,14 @@ class _Parser:
     """Recursive descent with one token of look-ahead, from loosest binding to tightest."""
 
     def __init__(self, text: str) -> None:
-        self.text, self.position, self.nesting = text, 0, 0
+        self.text, self.start, self.position, self.nesting = text, 0, 0, 0
         self.kind = self.token = ""
         self.advance()
 
     def advance(self) -> str:
         match = _TOKEN.match(self.text, self.position)
         assert match is not None and match.lastgroup is not None
-        passed, self.position = self.token, match.end()
+        passed, self.start, self.position = self.token, match.start(), match.end()
         self.kind, self.token = match.lastgroup, match[match.lastgroup]
         return passed
 
@@ -71,7 +73,7 @@ class _Parser:
         self.advance()
 
     def either(self) -> Expr:
-        return self.joined("or", lambda: self.joined("and", self.comparison))
+        return self.joined("or", lambda: self.joined("and", self.negation))
 
     def joined(self, word: str, part: Callable[[], Expr]) -> Expr:
         parts = [part()]
@@ -79,6 +81,12 @@ class _Parser:
             self.advance()
             parts.append(part())
         return Expr(word, tuple(parts)) if len(parts) > 1 else parts[0]
+
+    def negation(self) -> Expr:
+        if self.token != "not" or not _OPERAND.match(self.text, self.position):  # a variable may have that name
+            return self.comparison()
+        self.advance()
+        return Expr("==", (self.comparison(), ZERO))
 
     def comparison(self) -> Expr:
         left, links = self.sum(), []
@@ -134,13 +142,10 @@ class _Parser:
     def named(self, name: str) -> Expr:
         if self.token != "(":
             return Expr("name", value=name)
-        if name == "share":
+        if name in ("share", *OF_MEASURE):
             start = self.position
-            self.advance()
-            self.either()
-            inside = self.text[start : self.position - 1].strip()
-            self.expect(")")
-            return Expr("measure", value=f"share({inside})")
+            self.items(self.either, ")")
+            return Expr("measure", value=f"{name}({self.text[start : self.text.rindex(')', 0, self.start)].strip()})")
         # A place or transition may have any name, so a measure's brackets hold raw text.
         if name in WITH_SUBJECT and (subject := _SUBJECT.match(self.text, self.position)):
             self.position = subject.end()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -89,6 +89,11 @@ def apply(op: str, *args: Expr) -> Expr:
     return args[0] if op in ("+", "*") and len(args) == 1 else Expr(op, args)
 
 
+def measures_in(expressions: Iterable[Expr]) -> tuple[str, ...]:
+    """In order, and without repeats."""
+    return tuple(dict.fromkeys(name for expr in expressions for name in expr.leaves("measure")))
+
+
 def summands(expr: Expr) -> list[Expr]:
     """The terms whose sum is `expr`."""
     if expr.op == "+":
@@ -98,13 +103,13 @@ def summands(expr: Expr) -> list[Expr]:
     return [expr]
 
 
-def _at_most(xp: Any, left: Any, right: Any) -> Any:
+def at_most(xp: Any, left: Any, right: Any) -> Any:
     return (left <= right) | (left - right <= ROUNDING * xp.minimum(abs(left), abs(right)))
 
 
 @functools.cache
 def _operations(xp: Any) -> dict[str, Callable[..., Any]]:
-    at_most = functools.partial(_at_most, xp)
+    below = functools.partial(at_most, xp)
     return {
         "+": lambda *terms: functools.reduce(operator.add, terms),
         "neg": operator.neg,
@@ -118,12 +123,12 @@ def _operations(xp: Any) -> dict[str, Callable[..., Any]]:
         "exp": xp.exp,
         "log": xp.log,
         "trunc": xp.trunc,
-        "<=": lambda a, b: 1.0 * at_most(a, b),
-        ">=": lambda a, b: 1.0 * at_most(b, a),
-        "<": lambda a, b: 1.0 * ((a < b) & ~at_most(b, a)),
-        ">": lambda a, b: 1.0 * ((a > b) & ~at_most(a, b)),
-        "==": lambda a, b: 1.0 * (at_most(a, b) & at_most(b, a)),
-        "!=": lambda a, b: 1.0 - (at_most(a, b) & at_most(b, a)),
+        "<=": lambda a, b: 1.0 * below(a, b),
+        ">=": lambda a, b: 1.0 * below(b, a),
+        "<": lambda a, b: 1.0 * ((a < b) & ~below(b, a)),
+        ">": lambda a, b: 1.0 * ((a > b) & ~below(a, b)),
+        "==": lambda a, b: 1.0 * (below(a, b) & below(b, a)),
+        "!=": lambda a, b: 1.0 - (below(a, b) & below(b, a)),
         "and": lambda *terms: 1.0 * functools.reduce(operator.and_, (xp.not_equal(term, 0) for term in terms)),
         "or": lambda *terms: 1.0 * functools.reduce(operator.or_, (xp.not_equal(term, 0) for term in terms)),
         # Used by the model's own rules and formulas; the parser does not know them.

@@ -10,11 +10,13 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import zip_longest
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
+from jaxteg.model.calendars import Calendar
 from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.tree import ONE, ZERO, Expr, apply, evaluate, number, summands
 from jaxteg.model.model import Alternative, Model
@@ -203,6 +205,8 @@ def aggregate(choices: Mapping[str, tuple[str, ...]], alternatives: Sequence[Alt
         constants=MappingProxyType(constants),
         output=first.output,
         policy=first.policy,
+        calendars=MappingProxyType({name: _merged_calendar(selector, name) for name in merged("calendars")}),
+        part_places=tuple(dict.fromkeys(name for model in models for name in model.part_places)),
         constraints=_merged_constraints(selector, models),
         objective=_merged_objective(selector, models),
         rules=(),
@@ -210,6 +214,17 @@ def aggregate(choices: Mapping[str, tuple[str, ...]], alternatives: Sequence[Alt
         choices=MappingProxyType(dict(choices)),
         alternatives=tuple(alternatives),
     )
+
+
+def _merged_calendar(selector: Selector, name: str) -> Calendar:
+    """An alternative that lacks it borrows another's, and one with fewer stretches gets some of no length."""
+    given = [one.model.calendars.get(name) for one in selector.alternatives]
+    own = [calendar or next(filter(None, given)) for calendar in given]
+    lengths, values = (
+        tuple(map(selector.select, zip_longest(*(getattr(calendar, part) for calendar in own), fillvalue=ZERO)))
+        for part in ("lengths", "values")
+    )
+    return Calendar(lengths, values)
 
 
 def _merged_variable(own: list[Variable]) -> Variable:

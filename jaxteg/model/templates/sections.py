@@ -25,7 +25,7 @@ def gather_sections(root: Entry, top: dict[str, Entry], options: list[dict[str, 
     """
     sections, output = line_sections(top["line"]) if "line" in top else ({}, None)
     if "inventory" in top:
-        for key in top.keys() & {"line", "import", "transitions", "places", "output", "choices"}:
+        for key in top.keys() & {"line", "import", "transitions", "places", "output", "choices", "calendars", "parts"}:
             raise top[key].error(f"an `inventory` is not a net, so the model cannot have `{key}` too. Remove one.")
         sections, output = inventory_sections(top["inventory"])
     if "import" in top:

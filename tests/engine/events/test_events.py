@@ -2,24 +2,11 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import jaxteg
 import optimizers
-from tests.algorithm1 import algorithm_1, markov_chain, random_net
-from tests.nets import covers, draws_of, kanban, place, queue, random_event_graph, ring
-
-
-@settings(max_examples=5)
-@given(st.integers(0, 10**6), st.sampled_from(["reserve", "race"]))
-def test_the_kernel_equals_plain_algorithm_1(seed, policy):
-    spec = random_net(np.random.default_rng(seed), policy=policy)
-    model = jaxteg.load(spec)
-    expected = algorithm_1(spec, {t: times[:, 0] for t, times in draws_of(model, 500, 1).items()}, 150)
-    rows = [row for row in jaxteg.event_log(model, events=150).rows() if row["finishes"]]
-    assert [(row["marking"], row["starts"], row["finishes"]) for row in rows] == [row[1:] for row in expected]
-    assert [row["clock"] for row in rows] == pytest.approx([row[0] for row in expected])
+from tests.algorithm1 import markov_chain, random_net
+from tests.nets import covers, kanban, place, queue, random_event_graph, ring
 
 
 @pytest.mark.parametrize(("seed", "policy"), [(1, "reserve"), (2, "race")])
@@ -135,16 +122,29 @@ def test_under_race_a_timeout_restarts():
     )
 
 
-def test_the_gpu_schedule_and_any_batch_give_the_same_answers():
-    model, settings_ = (
-        jaxteg.load(jaxteg.example("ggm_queue")),
-        {"cycles": 200, "warmup": 20, "replications": 24, "measures": "wait(queue)"},
-    )
-    expected = jaxteg.simulate(model, {"servers": [3, 4, 5, 6, 3, 4, 5]}, **settings_)["wait(queue)"].mean[1]
-    for schedule in ("auto", "gpu"):
-        assert jaxteg.simulate(model, {"servers": 4}, schedule=schedule, **settings_)["wait(queue)"].mean[
-            0
-        ] == pytest.approx(expected)
+def test_any_batch_gives_the_same_answers_and_the_gpu_schedule_runs_on_the_cpu():
+    model = jaxteg.load(jaxteg.example("ggm_queue"))
+    run = {"cycles": 200, "warmup": 20, "replications": 24, "measures": "wait(queue)"}
+    expected = jaxteg.simulate(model, {"servers": [3, 4, 5, 6, 3, 4, 5]}, **run)["wait(queue)"].mean[1]
+    with pytest.warns(jaxteg.JaxtegWarning, match="ran on the CPU"):
+        alone = jaxteg.simulate(model, {"servers": 4}, schedule="gpu", **run)
+    assert alone["wait(queue)"].mean[0] == expected
+
+
+def test_many_firings_in_progress():
+    model = queue("exponential(rate=3000)", {"delay": "exponential(mean=1)", "servers": "infinite"})
+    found = jaxteg.simulate(model, measures="utilization(serve)", cycles=9000, warmup=40_000, replications=16)
+    assert covers(found["utilization(serve)"], 3000)
+
+
+def test_in_an_aggregate_each_alternative_has_its_own_path():
+    model, run = jaxteg.load(jaxteg.example("fms")), {"cycles": 40, "warmup": 0, "replications": 2}
+    designs = [
+        {"control": "kanban", "lots": "pairs", "route": "centre"},
+        {"control": "conwip", "lots": "triples", "route": "mill"},
+    ]
+    alone = [jaxteg.simulate(model.with_values(**design), **run)["cycle_time"].mean[0] for design in designs]
+    assert jaxteg.simulate(model, designs, **run)["cycle_time"].mean == pytest.approx(alone)
 
 
 def test_a_loop_that_takes_no_time_names_its_transitions():

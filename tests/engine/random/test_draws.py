@@ -5,7 +5,9 @@ from jax.extend.random import threefry_2x32
 from scipy import special, stats
 
 import jaxteg
-from jaxteg.engine.random.gamma_table import gamma_quantile, gamma_table
+from jaxteg.engine.random import variates
+from jaxteg.engine.random.gamma_table import gamma_table
+from jaxteg.engine.random.samplers import JAX
 from jaxteg.engine.random.streams import threefry
 from jaxteg.model.moments import moments
 from tests.nets import draws_of
@@ -31,6 +33,7 @@ DISCRETE = {
     f"discrete({list(range(20))}, [{', '.join(f'{i + 1}/210' for i in range(20))}])": {
         i: (i + 1) / 210 for i in range(20)
     },
+    "geometric(p=0.3)": {n: stats.geom.pmf(n, 0.3) for n in range(1, 60)},
     "empirical([2, 5, 5])": {2: 1 / 3, 5: 2 / 3},
     "failing(2, uptime=exponential(mean=4), repair=10)": {2 + 10 * n: stats.poisson.pmf(n, 0.5) for n in range(12)},
 }
@@ -99,7 +102,7 @@ def test_the_hash_is_threefry():
 
 @pytest.mark.parametrize("shape", [0.5, 1, 2.5, 30, 1e4])
 def test_the_gamma_table_keeps_its_stated_error(shape):
-    u = (np.arange(200_000) + 0.5) / 200_000
-    found = gamma_quantile(jax.numpy.asarray(gamma_table(shape)), np.float32(special.logit(u)))
+    bits = ((np.arange(200_000) + 0.5) / 200_000 * 2**32).astype(np.uint32)
+    found, u = variates.gamma(JAX, bits, jax.numpy.asarray(gamma_table(shape))), (bits + 0.5) / 2**32
     error = np.asarray(found, float) / special.gammaincinv(shape, u) - 1
     assert abs(error).max() < 2e-5 / min(shape, 1) and abs(error.mean()) < 1e-6

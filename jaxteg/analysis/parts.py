@@ -1,0 +1,43 @@
+"""How parts flow through a net whose model lists the places that hold them."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+from jaxteg.model.model import Model
+
+
+class PartFlow(NamedTuple):
+    places: frozenset[str]  # those in which a part is still in the system
+    exits: tuple[str, ...]  # the transitions through which parts leave finished
+    losses: tuple[str, ...]  # those through which they leave otherwise
+
+
+def part_flow(model: Model) -> PartFlow:
+    """A listed place with no way out holds finished parts. Without one, a finished part has passed the output."""
+    listed = [model.places[name] for name in model.part_places]
+    inside = [place for place in listed if place.targets]
+    takers = dict.fromkeys(name for place in inside for name, _ in place.targets)
+    givers = {name for place in inside for name, _ in place.sources}
+    leaving = [name for name in takers if name not in givers]
+    finishing = {name for place in listed if not place.targets for name, _ in place.sources} & takers.keys()
+    if not finishing:
+        finishing = _downstream(model, [place.name for place in inside]).intersection(leaving) or set(leaving)
+    return PartFlow(
+        frozenset(place.name for place in inside),
+        tuple(name for name in takers if name in finishing),
+        tuple(name for name in leaving if name not in finishing),
+    )
+
+
+def _downstream(model: Model, places: Collection[str]) -> set[str]:
+    """The output, and the transitions that its parts can go on to."""
+    onward: dict[str, list[str]] = {}
+    for place in (model.places[name] for name in places):
+        for source, _ in place.sources:
+            onward.setdefault(source, []).extend(name for name, _ in place.targets)
+    reached, waiting = {model.output}, [model.output]
+    while waiting:
+        new = set(onward.get(waiting.pop(), ())) - reached
+        reached |= new
+        waiting += new
+    return reached

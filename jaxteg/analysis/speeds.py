@@ -1,0 +1,80 @@
+"""What guards and speeds do on average or at most, as far as is known without simulating."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxteg.analysis.event_graph import columns
+from jaxteg.analysis.event_net import EventNet
+from jaxteg.model.expressions.ranges import value_range
+from jaxteg.model.expressions.scope import reads
+from jaxteg.model.expressions.tree import COMPARISONS, Expr, evaluate
+from jaxteg.model.moments import mean_delays
+from jaxteg.model.space.designs import Designs
+
+
+def _stretches(net: EventNet, name: str, design: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+    """Each one's share of the time, and its value."""
+    calendar = net.calendars[name]
+    lengths, values = (
+        np.array([e.value if e.is_number else evaluate(e, design) for e in own], float)
+        for own in (calendar.lengths, calendar.values)
+    )
+    return lengths[lengths > 0] / lengths.sum(), values[lengths > 0]
+
+
+def fastest(net: EventNet, speed: Expr | None, design: Mapping[str, Any]) -> float:
+    """The mean over time of a speed that reads only one calendar. For any other, a bound on that mean."""
+    if speed is None:
+        return 1.0
+    ranges: dict[str, Any] = {name: (evaluate(Expr("name", value=name), design),) * 2 for name in speed.leaves("name")}
+    ranges |= {f"tokens({name})": (0.0, np.inf) for name in reads(speed, "tokens")}
+    shares = np.ones(1)
+    for index, name in enumerate(reads(speed, "calendar")):
+        own, values = _stretches(net, name, design)
+        shares = shares if index else own
+        ranges[f"calendar({name})"] = (values.min(), values.max()) if index else (values, values)
+    return float(np.sum(shares * value_range(speed, ranges)[1]))
+
+
+def is_known_exactly(speed: Expr | None) -> bool:
+    """Whether `fastest` gives its mean."""
+    return not reads(speed, "tokens") and len(reads(speed, "calendar")) <= 1
+
+
+def typical_means(net: EventNet, designs: Designs) -> np.ndarray:
+    """The mean delays, of shape (designs, activities), at the speeds of the initial marking and of average calendars.
+
+    An empty place counts as holding one token, and a speed that is then 0 counts as 1.
+    """
+    means = mean_delays((activity.delay for activity in net.activities), designs)
+    if not net.formulas:
+        return means
+    values = dict(designs.columns)
+    for name, calendar in net.calendars.items():
+        lengths = columns(calendar.lengths, designs)
+        values[f"calendar({name})"] = (lengths * columns(calendar.values, designs)).sum(1) / lengths.sum(1)
+    for name, counter in net.places.items():
+        values[f"tokens({name})"] = np.maximum(evaluate(net.counters[counter].tokens, designs.columns), 1)
+    for a, activity in enumerate(net.activities):
+        if activity.speed is not None:
+            speed = evaluate(activity.speed, values)
+            means[:, a] /= np.where((speed > 0) & (speed < math.inf), speed, 1)
+    return means
+
+
+def thresholds(net: EventNet) -> Iterator[Expr]:
+    """The levels that a place must reach before an inhibitor, a guard or a speed behaves otherwise."""
+    yield from (count for activity in net.activities for count in activity.below.values())
+    for node in itertools.chain.from_iterable(formula.walk() for formula in net.formulas):
+        if node.op in (*COMPARISONS, "min", "max") and reads(node, "tokens"):
+            yield from (arg for arg in node.args if not arg.leaves("measure"))
+
+
+def design_inputs(net: EventNet) -> list[Expr]:
+    """What guards, speeds and calendars take from the design."""
+    names = [Expr("name", value=name) for formula in net.formulas for name in formula.leaves("name")]
+    return names + [e for own in net.calendars.values() for e in (*own.lengths, *own.values) if not e.is_number]

@@ -1,0 +1,301 @@
+"""What the event kernel reads and writes. A *lane* is one replication of one design.
+
+A *counter* is a whole number that firings change: the tokens in a place, its free room, minus the tokens of a place
+that inhibits, the truth of a guard, or the stretch that a calendar is in. An *activity* is a transition, or the
+holding of a place's tokens. It can start while it has a free server and its counters are high enough.
+"""
+
+import math
+from enum import IntEnum
+from typing import NamedTuple
+
+from jaxteg.engine.random.terms import Draws, Wear
+from jaxteg.engine.runtime.records import NONE, Count, Record, Rows, Single, Span
+
+UNLIMITED = 2**62
+AWAKE, NO_SERVER = -2, -3  # what an activity waits for, where that is not a counter
+
+# A histogram of times. Bin 0 holds the zeros, and the others start so many octaves below the shortest mean delay.
+BINS_PER_OCTAVE, OCTAVES_BELOW, BINS = 64, 8, 2048
+
+# IDLE: nothing will ever happen again. FULL: a pool must be made larger.
+Status = IntEnum("Status", "RUNNING ARRIVED IDLE FULL BAD_SPEED")
+Operation = IntEnum(
+    "Operation",
+    "number tokens look_up neg abs sqrt exp log trunc add times divide power min max le lt ge gt eq ne both either",
+)
+
+
+class Need:
+    """An activity with `busy` firings in progress can start another while the counter has `least + each * busy`."""
+
+    activity: int
+    counter: int
+    least: int
+    each: int  # above 0 under `race`, where a firing leaves its tokens in their places
+    has_memory: bool  # whether it matters which of its clocks is dropped
+
+
+class Arc:
+    counter: int
+    change: int
+    ousts: bool  # whether it takes particular tokens away from the clocks of other activities
+
+
+class Move:
+    """Tokens that leave or enter a place whose tokens have ages."""
+
+    queue: int
+    count: int
+    is_part: bool
+
+
+class Activity:
+    needs: Span
+    at_start: Span  # arcs
+    at_finish: Span
+    term: int = NONE  # the delay's random part, if that is one variate
+    sum: int = NONE  # if it is more
+    most_starts: Count = UNLIMITED
+    is_output: bool
+    is_contested: bool  # whether it can matter what starts first
+    is_tracked: bool  # whether it keeps a list of its firings
+    is_watched: bool  # whether its firings do more than change counters
+    races: bool
+    is_exit: bool  # whether parts leave finished through it
+    start_rank: int
+    finish_rank: int
+    ticket: int  # a term
+    speed: int = NONE  # a formula
+    takes: Span  # moves
+    gives: Span
+    lot: int  # the parts in one firing
+    working: Span  # tallies of the firings that make progress
+    finishes: Span  # tallies
+
+
+class Dependants:
+    """What follows from a change of one counter."""
+
+    racers: Span  # needs of the activities whose clocks it can stop
+    readers: Span  # formulas, through `Net.readers`
+    tallies: Span
+
+
+class Instruction:
+    operation: int
+    operand: int
+
+
+class Formula:
+    """A guard, which sets a counter; an activity's speed; or a condition that is tallied."""
+
+    program: Span
+    counter: int = NONE
+    activity: int = NONE
+    tallies: Span
+
+
+class Calendar:
+    counter: int
+    bounds: Span  # numbers: where each stretch begins. The next number is the period.
+
+
+class Tally:
+    """Sums of a level over time, or of durations. With a `stretch`, only within that stretch of a calendar."""
+
+    stretch: int = NONE  # a number: where it begins. The next one is where it ends.
+    period: int = NONE
+    limit: int = NONE  # a number: durations up to it are counted apart
+    bins: int = NONE  # the first of its histogram
+
+
+class Stamped:
+    """A place whose tokens have ages."""
+
+    counter: int
+    stays: Span  # tallies
+
+
+class Outline(Record):
+    activities: int
+    counters: int
+    formulas: int
+    calendars: int
+    stamped: int
+    cohorts_per_step: int  # the most that one step can use up
+    lead_times: Span  # tallies
+
+
+class Timing:
+    """A delay is `shift + scale * draw`."""
+
+    servers: Count
+    scale: float
+    shift: float
+    weight: float
+
+
+class Pace(Record):
+    unit: float  # the shortest mean delay
+    joint_period: float  # of the calendars
+
+
+class Bin:
+    count: Count
+    sample: Single  # one of its durations, each with the same chance
+
+
+class Net(NamedTuple):
+    """`timings`, `numbers` and `pace` have a row for each design. The fields from `stack` on are working space."""
+
+    outline: Outline
+    activities: Rows[Activity]
+    needs: Rows[Need]
+    arcs: Rows[Arc]
+    dependants: Rows[Dependants]
+    readers: Rows[int]
+    formulas: Rows[Formula]
+    program: Rows[Instruction]
+    calendars: Rows[Calendar]
+    tallies: Rows[Tally]
+    stamped: Rows[Stamped]
+    moves: Rows[Move]
+    timings: Rows[Timing]
+    numbers: Rows[float]
+    pace: Pace
+    draws: Draws
+    stack: Rows[float]
+    lot: Rows[float]  # when each part of the firing at hand was born
+
+
+class Clock(Record):
+    now: float
+    instant: float  # times up to this tie with `now`, so that 0.1 + 0.2 ties with 0.3
+    cycles: Count
+    iterations: Count
+    effort: Count  # steps, and the rows passed in long walks
+    target: Count  # cycles at which to stop
+    until: float
+    status: int
+    culprit: int  # the activity whose speed is bad
+    design: int
+    replication: int
+    is_disturbed: bool = True  # whether the host has changed tokens or numbers
+    awake: int = NONE  # the first of the activities that may be able to start
+    retimed: int = NONE  # the first of those whose speed has to be applied
+    contenders: int
+    finishing: int
+    slots: int  # for firings in progress: a power of two
+    free_slot: int = NONE
+    free_cohort: int = NONE
+    spare_cohorts: int
+    logged: int
+    log_rows: int  # 0 without a log
+    next_turn: float  # of any calendar
+    last_active: float  # the last turn before which anything was under way
+    iterations_at_turn: Count
+
+
+class Counter:
+    tokens: Count
+    sleeper: int = NONE  # the first of the activities that wait for it to rise
+    pending: int  # a change from outside
+
+
+class Progress:
+    """The state of one activity. A firing that has *ended* has had its time, and waits for its turn to finish."""
+
+    busy: int
+    ended: int
+    waits_for: int = NO_SERVER
+    next: int  # in the list of those that are awake, or that sleep on one counter
+    started: Count
+    finished: Count
+    last_finish: float
+    oldest: int = NONE  # firings
+    newest: int = NONE
+    last_ended: int = NONE
+    is_retimed: bool
+    next_retimed: int
+    ousted_at: Count  # the effort at which it last lost a token
+    speed: float = 1.0
+    ticket: float
+    ticket_number: Count = NONE
+
+
+class Firing:
+    activity: int
+    next: int  # a newer one of the same activity, or the next free slot
+    previous: int
+    has_ended: bool
+    work_left: float  # while it stands still
+    parts: int  # the first of a chain of cohorts
+    row: int  # in the log
+
+
+class Node:
+    """Of the tournament tree of due times. Slot `s` is leaf `slots + s`, and the earliest of all is node 1."""
+
+    due: float = math.inf
+    slot: int
+
+
+class Cohort:
+    """Tokens that entered a place together."""
+
+    count: Count
+    entered: float
+    born: float
+    next: int
+
+
+class Queue:
+    tokens: Count
+    cohorts: int
+    oldest: int = NONE
+    newest: int = NONE
+
+
+class Total:
+    """For a level: its area, and how far it has risen. For durations: their sum, number, and number within limit."""
+
+    sum: float
+    count: Count
+    within: Count
+    level: Count
+    since: float  # as `covered` counts time
+
+
+class Turn:
+    stretches: Count = NONE  # passed so far
+    due: float
+
+
+class Entry:
+    """A firing in the log, or with the activity NONE a turn of the calendars."""
+
+    activity: int
+    start: float
+    due: float
+    started_in: int
+    finished_in: int = NONE
+
+
+class Lane(NamedTuple):
+    """On the host each array has a row for each lane."""
+
+    clock: Clock
+    counters: Rows[Counter]
+    progress: Rows[Progress]
+    contenders: Rows[int]  # contested activities that may be able to start
+    finishing: Rows[int]  # activities with a firing that has ended
+    firings: Rows[Firing]
+    agenda: Rows[Node]
+    queues: Rows[Queue]
+    cohorts: Rows[Cohort]
+    totals: Rows[Total]
+    bins: Rows[Bin]
+    turns: Rows[Turn]
+    wear: Rows[Wear]
+    log: Rows[Entry]

@@ -1,0 +1,255 @@
+"""What depends on the marking and the calendars: clocks under `race`, guards, speeds and tallied conditions."""
+
+import math
+
+import numpy as np
+
+from jaxteg.engine.events import agenda, tokens
+from jaxteg.engine.events.arrays import Lane, Need, Net, Operation
+from jaxteg.engine.events.tallies import note_level
+from jaxteg.engine.runtime.loops import compiled, each, inlined
+from jaxteg.engine.runtime.records import NONE, Span
+from jaxteg.model.expressions.tree import at_most
+
+inlined(at_most)
+
+
+@inlined
+def follow(net: Net, lane: Lane, activity: int, arcs: Span, older: int) -> None:
+    """These arcs have changed their counters, for a firing with so many `older` ones whose tokens it has left."""
+    for row in each(arcs):
+        arc = net.arcs[row]
+        dependants = net.dependants[arc.counter]
+        note_level(net, lane, dependants.tallies, lane.counters[arc.counter].tokens)
+        if arc.change < 0:
+            for racer in each(dependants.racers):
+                need = net.needs[racer]
+                if lane.progress[need.activity].busy:
+                    if arc.ousts and need.has_memory and need.activity != activity:
+                        _oust(net, lane, need, older * -arc.change, -arc.change)
+                    _trim(net, lane, need, False)
+        for reader in each(dependants.readers):
+            _refresh(net, lane, net.readers[reader], False)
+
+
+@inlined
+def order_matters(net: Net, activity: int) -> bool:
+    """Whether anything depends on which tokens a firing under `race` takes. Arcs that oust come first."""
+    given = net.activities[activity]
+    ousts = given.at_finish.first < given.at_finish.last and net.arcs[given.at_finish.first].ousts
+    return ousts or given.takes.first < given.takes.last
+
+
+@inlined
+def _oust(net: Net, lane: Lane, need: Need, first: int, count: int) -> None:
+    """Drop the clocks of `count` tokens from number `first` on. The k-th oldest clock has the k-th oldest tokens."""
+    own, clock = lane.progress[need.activity], lane.clock
+    if own.ousted_at == clock.effort:  # of several shared places, the first decides
+        return
+    slot, token = own.oldest, 0
+    while slot != NONE and token < first + count:
+        following = lane.firings[slot].next
+        token += need.each
+        if token > first:
+            _drop(net, lane, slot)
+        slot = following
+    own.ousted_at = clock.effort
+
+
+@inlined
+def _trim(net: Net, lane: Lane, need: Need, spares_ended: bool) -> None:
+    """Drop the newest clocks until the counter has enough for the others."""
+    own = lane.progress[need.activity]
+    slot = own.newest
+    while slot != NONE and lane.counters[need.counter].tokens < need.least + need.each * (own.busy - 1):
+        older = lane.firings[slot].previous
+        if not (spares_ended and lane.firings[slot].has_ended):
+            _drop(net, lane, slot)
+        slot = older
+
+
+@compiled
+def _drop(net: Net, lane: Lane, slot: int) -> None:
+    activity = lane.firings[slot].activity
+    if lane.firings[slot].has_ended:
+        position = 0
+        while lane.finishing[position] != activity:
+            position += 1
+        agenda.count_off(lane, activity, position)
+    else:
+        agenda.set_due(lane, slot, math.inf)
+    agenda.release(lane, slot, False)
+    lane.progress[activity].busy -= 1
+    note_work(net, lane, activity)
+    agenda.wake(net, lane, activity)
+
+
+@inlined
+def note_work(net: Net, lane: Lane, activity: int) -> None:
+    own = lane.progress[activity]
+    note_level(net, lane, net.activities[activity].working, own.busy if own.speed > 0 else 0)
+
+
+@compiled
+def _refresh(net: Net, lane: Lane, row: int, at_turn: bool) -> None:
+    """Something that a formula reads has changed. A firing that ends just as a calendar turns is not dropped."""
+    formula = net.formulas[row]
+    if formula.activity != NONE:
+        retime_later(lane, formula.activity)
+        return
+    holds = _value(net, lane, formula.program) != 0
+    note_level(net, lane, formula.tallies, int(holds))
+    if formula.counter != NONE and holds != lane.counters[formula.counter].tokens:
+        lane.counters[formula.counter].tokens = holds
+        agenda.wake_sleepers(lane, formula.counter)
+        for racer in each(net.dependants[formula.counter].racers):
+            _trim(net, lane, net.needs[racer], at_turn)
+
+
+@inlined
+def retime_later(lane: Lane, activity: int) -> None:
+    """Speeds count only when time passes, so the markings between immediate firings never set one."""
+    own = lane.progress[activity]
+    if not own.is_retimed:
+        own.is_retimed, own.next_retimed, lane.clock.retimed = True, lane.clock.retimed, activity
+
+
+@compiled
+def apply_speeds(net: Net, lane: Lane) -> bool:
+    """False if a speed is negative or not finite."""
+    clock = lane.clock
+    while clock.retimed != NONE:
+        activity, own = clock.retimed, lane.progress[clock.retimed]
+        own.is_retimed, clock.retimed = False, own.next_retimed
+        if own.busy:
+            before, own.speed = own.speed, _value(net, lane, net.formulas[net.activities[activity].speed].program)
+            if not 0 <= own.speed < math.inf:
+                clock.culprit = activity
+                return False
+            _reschedule(lane, own.newest, before, own.speed)
+            note_work(net, lane, activity)
+    return True
+
+
+@inlined
+def _reschedule(lane: Lane, slot: int, before: float, speed: float) -> None:
+    """From the newest firing back. One that is new, or has stood still, has no due time."""
+    clock = lane.clock
+    while slot != NONE:
+        firing, due = lane.firings[slot], agenda.due_of(lane, slot)
+        if speed == before and (due < math.inf or speed == 0):
+            return
+        if due < math.inf:
+            firing.work_left = (due - clock.now) * before
+        due = clock.now + firing.work_left / speed if speed > 0 else math.inf
+        agenda.set_due(lane, slot, due)
+        if clock.log_rows:
+            lane.log[firing.row].due = due
+        clock.effort += 1
+        slot = firing.previous
+
+
+@compiled
+def turn_calendars(net: Net, lane: Lane) -> None:
+    """An iteration of its own, before the firings that end at the same instant."""
+    clock = lane.clock
+    if lane.agenda[1].due < math.inf or clock.finishing or clock.iterations > clock.iterations_at_turn:
+        clock.last_active = clock.now
+    if clock.log_rows:
+        lane.log[agenda.add_to_log(lane, NONE, clock.now)].finished_in = clock.iterations
+    clock.iterations += 1
+    clock.iterations_at_turn = clock.iterations
+    _set_stretches(net, lane)
+    for row in range(net.outline.calendars):
+        for reader in each(net.dependants[net.calendars[row].counter].readers):
+            _refresh(net, lane, net.readers[reader], True)
+
+
+@inlined
+def _set_stretches(net: Net, lane: Lane) -> None:
+    clock = lane.clock
+    clock.next_turn = math.inf
+    for row in range(net.outline.calendars):
+        turn, bounds = lane.turns[row], net.calendars[row].bounds
+        count = bounds.last - bounds.first
+        while turn.due <= clock.instant:
+            turn.stretches += 1
+            rounds, stretch = divmod(turn.stretches, count)
+            turn.due = rounds * net.numbers[bounds.last] + net.numbers[bounds.first + stretch + 1]
+        lane.counters[net.calendars[row].counter].tokens = turn.stretches % count
+        clock.next_turn = min(clock.next_turn, turn.due)
+
+
+@inlined
+def is_idle(net: Net, lane: Lane) -> bool:
+    """With nothing due: whether the calendars have also been through all their stretches in vain."""
+    clock = lane.clock
+    in_vain = clock.iterations == clock.iterations_at_turn and clock.now - clock.last_active > net.pace.joint_period
+    return clock.next_turn == math.inf or (in_vain and clock.until == math.inf)
+
+
+@compiled
+def reconsider(net: Net, lane: Lane) -> None:
+    """Take in the tokens and the numbers that the host has set, as at the start of a run."""
+    for row in range(net.outline.counters):
+        counter = lane.counters[row]
+        counter.tokens += counter.pending
+        counter.pending = 0
+        note_level(net, lane, net.dependants[row].tallies, counter.tokens)
+        agenda.wake_sleepers(lane, row)
+        for racer in each(net.dependants[row].racers):
+            _trim(net, lane, net.needs[racer], False)
+    for queue in range(net.outline.stamped):
+        tokens.match_counter(net, lane, queue)
+    _set_stretches(net, lane)
+    for formula in range(net.outline.formulas):
+        _refresh(net, lane, formula, False)
+    for activity in range(net.outline.activities - 1, -1, -1):
+        agenda.wake(net, lane, activity)
+    lane.clock.is_disturbed, lane.clock.last_active = False, lane.clock.now
+
+
+@compiled
+def _value(net: Net, lane: Lane, program: Span) -> float:
+    """Of a formula in postfix form. The top of the stack is kept in a variable."""
+    top, depth = 0.0, 0
+    for row in each(program):
+        operation, operand = net.program[row].operation, net.program[row].operand
+        if operation <= Operation.tokens:
+            net.stack[depth], depth = top, depth + 1
+            top = net.numbers[operand] if operation == Operation.number else float(lane.counters[operand].tokens)
+        elif operation == Operation.look_up:
+            top = net.numbers[operand + int(top)]
+        elif operation < Operation.add:
+            top = _unary(operation, top)
+        else:
+            depth -= 1
+            top = _binary(operation, net.stack[depth], top)
+    return top
+
+
+@inlined
+def _unary(operation: int, x: float) -> float:
+    if operation <= Operation.abs:
+        return -x if operation == Operation.neg else abs(x)
+    if operation <= Operation.exp:
+        return np.sqrt(x) if operation == Operation.sqrt else np.exp(x)
+    return np.log(x) if operation == Operation.log else np.trunc(x)
+
+
+@inlined
+def _binary(operation: int, a: float, b: float) -> float:
+    if operation <= Operation.times:
+        return a + b if operation == Operation.add else a * b
+    if operation <= Operation.power:
+        return a / b if operation == Operation.divide else a**b
+    if operation <= Operation.max:
+        return np.minimum(a, b) if operation == Operation.min else np.maximum(a, b)
+    if operation >= Operation.both:
+        return 1.0 * ((a != 0 and b != 0) if operation == Operation.both else (a != 0 or b != 0))
+    below, above = at_most(np, a, b), at_most(np, b, a)
+    if operation <= Operation.lt:
+        return 1.0 * (below and (operation == Operation.le or not above))
+    if operation <= Operation.gt:
+        return 1.0 * (above and (operation == Operation.ge or not below))
+    return 1.0 * ((below and above) == (operation == Operation.eq))

@@ -1,0 +1,192 @@
+"""Runs a block of lanes until each has reached its target, or cannot."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from jaxteg.engine.events import lanes
+from jaxteg.engine.events.arrays import UNLIMITED, Lane, Net, Status
+from jaxteg.engine.events.wiring import Wiring
+from jaxteg.engine.interface import Setup
+from jaxteg.model import limits
+from jaxteg.model.errors import InputError, listing
+from jaxteg.model.expressions.scope import reads
+from jaxteg.model.expressions.tree import Expr, evaluate
+from jaxteg.model.space.designs import Designs, describe
+
+JUST_AFTER = 1e-6  # of a period, so that rounding cannot move what happens at its end into the next
+
+_CALL, _SHORTEST_CALL = 2**23, 2**8  # effort between looks from the host: of all lanes, and of each at first
+_TIMELESS_FIRINGS = 20_000  # at one instant, beside twenty for each token in the net
+_QUIET_FIRINGS, _SILENT_FIRINGS = 1000, 2_000_000  # without one of the output: to look into it, and to give up
+_MOST_DRAWS = 2**32 - 2**24  # a draw's index has 32 bits
+
+
+@dataclass
+class Driver:
+    """Lanes of one kind of design. `designs` are those that `net` has rows for."""
+
+    setup: Setup
+    wiring: Wiring
+    net: Net
+    designs: Designs
+    state: Lane
+    check: Callable[[], None] = lambda: None
+    stuck: np.ndarray = field(init=False)  # lanes whose output can never fire again
+    silent: np.ndarray = field(init=False)  # lanes whose output just does not
+
+    def __post_init__(self) -> None:
+        self.stuck, self.silent = np.zeros((2, len(self.now)), bool)
+
+    @property
+    def now(self) -> np.ndarray:
+        return self.state.clock["now"]
+
+    @property
+    def rows(self) -> np.ndarray:
+        """Each lane's design."""
+        return self.state.clock["design"]
+
+    @property
+    def firings(self) -> int:
+        counted = [not activity.is_hold for activity in self.wiring.activities]
+        return int(self.state.progress["finished"].sum(0) @ counted)
+
+    def begun_again(self) -> Driver:
+        return replace(self, state=lanes.begun_again(self.net, self.state, self.wiring.tokens(self.designs)[self.rows]))
+
+    def share_fate(self, copy: Driver) -> None:
+        """A copy of a run is a replication too: where it alone got stuck, it takes the run's place."""
+        if (taken := copy.stuck & ~self.stuck).any():
+            self.state, self.stuck = lanes.replaced(self.state, taken, copy.state), self.stuck | taken
+
+    def run(self, target: object, until: object = np.inf, ended: Callable[[], np.ndarray] | None = None) -> None:
+        """Until every lane has reached `target` firings of the output or the time `until`, or `ended` says so.
+
+        Without `ended`, a lane whose output has stopped is given up.
+        """
+        clock, watch = self.state.clock, _Watch(self, gives_up=ended is None)
+        clock["target"], clock["until"] = target, until
+        clock["status"] = np.where(self.stuck | self.silent, Status.IDLE, Status.RUNNING)
+        longest = max(_CALL // len(self.now), _SHORTEST_CALL)
+        effort = longest if ended is None else _SHORTEST_CALL
+        while (clock["status"] == Status.RUNNING).any():
+            self.step(effort)
+            if (running := clock["status"] == Status.RUNNING).any():
+                over = watch.look(running) | (ended() if ended else False)
+                clock["status"][running & over] = Status.ARRIVED
+            effort = min(4 * effort, longest)
+        if ended is None:
+            self.stuck |= (clock["status"] == Status.IDLE) & ~self.silent
+
+    def step(self, effort: int) -> None:
+        """One call of the kernel."""
+        from jaxteg.engine.events.kernel import advance
+
+        self.check()
+        status, before = self.state.clock["status"], self.firings
+        advance(self.net, self.state, effort)
+        self.setup.meter.add(self.firings - before)
+        if (status == Status.BAD_SPEED).any():
+            raise self._bad_speed(int(np.argmax(status == Status.BAD_SPEED)))
+        if (status == Status.FULL).any():
+            if (busy := self.state.progress["busy"]).sum(1).max() >= limits.FIRINGS_AT_ONCE:
+                activity = self.wiring.activities[busy.max(0).argmax()]
+                raise InputError(
+                    f"{limits.FIRINGS_AT_ONCE:,} firings are in progress at once, which is the limit. Most are of "
+                    f'"{activity.label}". Limit its servers, or what feeds it.',
+                    self.where(activity.name),
+                )
+            self.state, status[status == Status.FULL] = lanes.with_room(self.net, self.state), Status.RUNNING
+
+    def where(self, transition: str) -> str:
+        model = self.setup.model
+        return model.transitions[transition].where if transition in model.transitions else model.source
+
+    def _state_of(self, formula: Expr) -> dict[str, np.ndarray]:
+        """What it reads in each lane."""
+        layout, tokens = self.wiring.layout, self.state.counters["tokens"]
+        found = {f"tokens({name})": tokens[:, layout.net.places[name]] for name in reads(formula, "tokens")}
+        for name in reads(formula, "calendar"):
+            row = layout.values[name] + tokens[:, layout.turning[name]]
+            found[f"calendar({name})"] = self.net.numbers[self.rows, row]
+        return found
+
+    def _bad_speed(self, lane: int) -> InputError:
+        culprit, design = self.state.clock["culprit"][lane], self.designs[int(self.rows[lane])]
+        activity = self.wiring.activities[culprit]
+        assert activity.speed is not None
+        read = (f"{key.partition('(')[2][:-1]}={own[lane]:g}" for key, own in self._state_of(activity.speed).items())
+        return InputError(
+            f'the speed or rate of transition "{activity.name}" is {self.state.progress["speed"][lane, culprit]:g} at '
+            f"time {self.now[lane]:g}, with {listing(read)}{f' and {describe(design)}' * bool(design)}, but must be a "
+            "finite number, zero or more. Bound it, as in max(0, …).",
+            self.where(activity.name),
+        )
+
+    def stopped(self) -> np.ndarray:
+        """Shape (activities, lanes): those that can never fire again."""
+        progress, zeros = self.state.progress, {}
+        for a, part in ((a, part) for a in range(len(self.wiring.activities)) for part in ("guard", "speed")):
+            if (formula := getattr(self.wiring.activities[a], part)) and not reads(formula, "calendar"):
+                values = self.designs[self.rows].columns | self._state_of(formula)
+                zeros[a, part] = np.broadcast_to(evaluate(formula, values) == 0, len(self.now))
+        spent = (progress["started"] >= self.net.activities["most_starts"]) | self.absent()
+        marking = self.state.counters["tokens"].T
+        return self.wiring.net.stopped(self.wiring.numbers, marking, progress["busy"].T == 0, spent.T, zeros)
+
+    def absent(self) -> np.ndarray:
+        return self.net.timings["servers"][self.rows] == 0
+
+    def output_has_stopped(self) -> np.ndarray:
+        return np.logical_and.reduce(self.stopped()[self.wiring.net.named(self.wiring.net.output)])
+
+    def to_period_end(self, periods: np.ndarray, began: np.ndarray) -> None:
+        """Go on to just after the next multiple of each lane's period, and at least one past the time `began`.
+
+        Lanes with a period of 0 stay as they are.
+        """
+        if (going := (periods > 0) & ~self.stuck & ~self.silent).any():
+            rounds = np.maximum(self.now, began + periods / 2) / np.where(going, periods, 1)
+            ends = (np.ceil(rounds - 2 * JUST_AFTER) + JUST_AFTER) * periods
+            self.run(np.where(going, UNLIMITED, 0), ends)
+            self.now[going] = np.maximum(ends, self.now)[going]
+
+
+class _Watch:
+    """Notices, between calls of the kernel, the lanes that would run for ever."""
+
+    def __init__(self, driver: Driver, gives_up: bool) -> None:
+        self.driver, self.gives_up, state = driver, gives_up, driver.state
+        self.clock, self.started = np.copy(state.clock), state.progress["started"].copy()
+        self.timeless, self.quiet = np.zeros((2, len(driver.now)), np.int64)
+        self.last_output = driver.now.copy()
+        tokens = abs(state.counters["tokens"] + state.counters["pending"]).sum(1)
+        self.allowed = _TIMELESS_FIRINGS + 20 * tokens
+
+    def look(self, running: np.ndarray) -> np.ndarray:
+        """The lanes to give up."""
+        driver, clock, started = self.driver, self.driver.state.clock, self.driver.state.progress["started"]
+        new, has_fired = started - self.started, clock["cycles"] > self.clock["cycles"]
+        self.timeless = np.where(clock["now"] > self.clock["now"], 0, self.timeless + new.sum(1))
+        self.quiet = np.where(has_fired, 0, self.quiet + clock["iterations"] - self.clock["iterations"])
+        self.last_output[has_fired] = clock["now"][has_fired]
+        self.clock, self.started = np.copy(clock), started.copy()
+        looping = running & (self.timeless > self.allowed) & (clock["iterations"] > self.allowed)
+        if looping.any():
+            names = [a.name for a, count in zip(driver.wiring.activities, new[looping.argmax()], strict=True) if count]
+            raise InputError(
+                f"the transitions {listing(dict.fromkeys(names))} fire in a loop that takes no time, so time never "
+                "passes. Give one of them a delay, or a lower priority than the way out of the loop.",
+                driver.where(names[0]),
+            )
+        if started.max() > _MOST_DRAWS:
+            raise InputError(f"a transition has fired {_MOST_DRAWS:,} times, which is the limit. Add replications.")
+        if self.gives_up and (quiet := running & (self.quiet > _QUIET_FIRINGS)).any():
+            is_overdue = clock["now"] - self.last_output >= driver.net.pace["joint_period"][driver.rows]
+            driver.stuck |= quiet & driver.output_has_stopped()
+            driver.silent |= quiet & (self.quiet > _SILENT_FIRINGS) & is_overdue & ~driver.stuck
+        return driver.stuck | driver.silent

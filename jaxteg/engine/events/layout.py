@@ -1,0 +1,147 @@
+"""The event kernel's tables that all designs of a model share, and each design's numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxteg.analysis.event_graph import columns
+from jaxteg.analysis.event_net import EventNet
+from jaxteg.analysis.periods import joint_period
+from jaxteg.analysis.speeds import typical_means
+from jaxteg.engine.events import arrays
+from jaxteg.engine.events.arrays import BINS, UNLIMITED, Operation
+from jaxteg.engine.random.samplers import sampler
+from jaxteg.engine.random.streams import Key, named_key
+from jaxteg.engine.random.terms import Draws, TermTables
+from jaxteg.engine.runtime.records import Table, blank
+from jaxteg.model.expressions.scope import reads
+from jaxteg.model.expressions.tree import ZERO, Expr, number
+from jaxteg.model.measures import Measure
+from jaxteg.model.space.designs import Designs
+
+_OPERATIONS = {"+": "add", "*": "times", "/": "divide", "**": "power", "and": "both", "or": "either"}
+_OPERATIONS |= {"<=": "le", "<": "lt", ">=": "ge", ">": "gt", "==": "eq", "!=": "ne"}
+_MOST_ROUNDS = 4096  # of the longest calendar, that an idle net waits for all calendars to line up
+
+
+class Watch(NamedTuple):
+    """What one tally sums: the `tokens` or the `stays` of a counter, an activity's `working` servers or its
+    `finishes`, whether a condition `holds`, the `wip`, or the `lead_times`.
+    """
+
+    what: str
+    subject: int | Expr | None = None
+    stretch: tuple[str, int] | None = None  # a calendar, and one of its stretches from 0
+    limit: Expr | None = None
+    is_binned: bool = False
+
+
+class Layout:
+    """After the net's own counters come the `mirrors` of inhibiting places, the `wip`, calendars and `guards`."""
+
+    def __init__(self, net: EventNet, watches: Sequence[Watch]) -> None:
+        self.net, self.counters = net, len(net.counters)
+        self.mirrors = {c: self._new_counter() for c in dict.fromkeys(c for a in net.activities for c in a.below)}
+        self.wip = self._new_counter()
+        self.expressions: list[Expr] = []  # of `Net.numbers`
+        self.bounds = {name: self._numbers(ZERO, *calendar.lengths) for name, calendar in net.calendars.items()}
+        self.values = {name: self._numbers(*calendar.values) for name, calendar in net.calendars.items()}
+        self._add_tallies(watches)
+        self.turning: dict[str, int] = {}  # the counter of each calendar that a formula reads
+        self.formulas, self.program = Table(arrays.Formula), Table(arrays.Instruction)
+        self.readers: dict[int, list[int]] = {}  # by counter
+        self.guards = {a: self._new_counter() for a, own in enumerate(net.activities) if own.guard}
+        for a, counter in self.guards.items():
+            self._formula(net.activities[a].guard, counter=counter)
+        self.speeds = {a: self._formula(own.speed, activity=a) for a, own in enumerate(net.activities) if own.speed}
+        for condition in (subject for _, subject in self.spans if isinstance(subject, Expr)):
+            self._formula(condition, tallies=self.spans["holds", condition])
+
+    def _new_counter(self) -> int:
+        self.counters += 1
+        return self.counters - 1
+
+    def _numbers(self, *expressions: Expr) -> int:
+        self.expressions += expressions
+        return len(self.expressions) - len(expressions)
+
+    def _add_tallies(self, watches: Sequence[Watch]) -> None:
+        groups: dict[tuple[str, object], dict[Watch, None]] = {}
+        for watch in watches:
+            groups.setdefault((watch.what, watch.subject), {})[watch] = None
+        self.tallies, self.bins = Table(arrays.Tally), 0
+        self.rows = {watch: row for row, watch in enumerate(watch for group in groups.values() for watch in group)}
+        self.spans = {key: self.tallies.span(map(self._tally, group)) for key, group in groups.items()}
+
+    def _tally(self, watch: Watch) -> dict[str, object]:
+        fields: dict[str, object] = {"limit": self._numbers(watch.limit)} if watch.limit else {}
+        if watch.stretch:
+            name, index = watch.stretch
+            fields |= {"stretch": self.bounds[name] + index, "period": self.period_of(name)}
+        if watch.is_binned:
+            fields["bins"], self.bins = self.bins, self.bins + BINS
+        return fields
+
+    def period_of(self, calendar: str) -> int:
+        """The number that is its period."""
+        return self.bounds[calendar] + len(self.net.calendars[calendar].lengths)
+
+    def _formula(self, formula: Expr | None, **fields: object) -> int:
+        assert formula is not None
+        for name in (name for name in reads(formula, "calendar") if name not in self.turning):
+            self.turning[name] = self._new_counter()
+        for counter in (*self.net.read_by(formula), *(self.turning[name] for name in reads(formula, "calendar"))):
+            self.readers.setdefault(counter, []).append(len(self.formulas))
+        steps = ({"operation": operation, "operand": operand} for operation, operand in self._postfix(formula))
+        return self.formulas.add(program=self.program.span(steps), **fields)
+
+    def _postfix(self, node: Expr) -> Iterator[tuple[Operation, int]]:
+        if not node.leaves("measure"):
+            yield Operation.number, self._numbers(node)
+        elif places := node.op == "measure" and self.net.read_by(node):
+            yield Operation.tokens, places[0]
+        elif node.op == "measure":
+            calendar = Measure.named(node.value).subject
+            yield from ((Operation.tokens, self.turning[calendar]), (Operation.look_up, self.values[calendar]))
+        else:
+            for position, argument in enumerate(node.args):
+                yield from self._postfix(argument)
+                if position or len(node.args) == 1:
+                    yield Operation[_OPERATIONS.get(node.op, node.op)], 0
+
+    def draws(self, design: Mapping[str, float], key: Key, steady: bool) -> tuple[Draws, int, list[dict[str, int]]]:
+        """For designs with these shapes of delays: the tables, the machines that fail, and each activity's rows."""
+        tables, rows = TermTables(steady), []
+        for activity in self.net.activities:
+            own = {}
+            if self.net.rivals:
+                own["ticket"] = tables.exponential(named_key(key, f"{activity.name}\0ticket{'s' * activity.is_hold}"))
+            if terms := activity.delay.terms:
+                row = tables.sum(sampler(activity.delay.standard, design, key, activity.name))
+                own |= {"sum": row} if len(terms) > 1 or terms[0].variate.parts else {"term": len(tables.terms) - 1}
+            rows.append(own)
+        return tables.draws(), tables.machines, rows
+
+    def design_rows(self, designs: Designs) -> dict[str, Any]:
+        """The fields of `Net` that have a row for each design."""
+        net, activities = self.net, self.net.activities
+        servers = np.rint(columns((a.exists * (a.servers or number(UNLIMITED)) for a in activities), designs))
+        parts = {part: columns((getattr(a.delay, part) for a in activities), designs) for part in ("scale", "shift")}
+        weights = columns((a.weight for a in activities), designs)
+        numbers, periods = columns(self.expressions, designs), np.zeros(len(designs))
+        for name, first in self.bounds.items():
+            numbers[:, first : self.period_of(name) + 1] = numbers[:, first : self.period_of(name) + 1].cumsum(1)
+        if self.turning:
+            rounds = numbers[:, [self.period_of(name) for name in self.turning]]
+            periods[:] = [joint_period(own, _MOST_ROUNDS) for own in rounds.tolist()]
+        means = typical_means(net, designs)
+        unit = np.where((servers > 0) & (means > 0), means, np.inf).min(1)
+        unit = np.minimum(unit, np.where(periods > 0, periods, np.inf))
+        return {
+            "timings": blank(arrays.Timing, servers.shape, servers=servers, weight=weights, **parts),
+            "numbers": numbers,
+            "pace": blank(arrays.Pace, len(designs), unit=np.where(unit < np.inf, unit, 1), joint_period=periods),
+        }

@@ -1,0 +1,59 @@
+"""The sums that the event kernel keeps for the measures."""
+
+import numpy as np
+
+from jaxteg.engine.events.arrays import BINS, BINS_PER_OCTAVE, OCTAVES_BELOW, Lane, Net, Tally
+from jaxteg.engine.random.single_draws import threefry
+from jaxteg.engine.runtime.loops import compiled, each, inlined
+from jaxteg.engine.runtime.records import NONE, Span
+from jaxteg.model.calendars import covered
+
+inlined(covered)
+
+# The leading bits of a float32 rise with its logarithm, so they number the bins.
+_BIN_WIDTH = 2**23 // BINS_PER_OCTAVE
+_FIRST_BIN = int(np.float32(2.0**-OCTAVES_BELOW).view(np.int32)) // _BIN_WIDTH
+
+
+@inlined
+def note_level(net: Net, lane: Lane, tallies: Span, level: int) -> None:
+    """What these tallies watch is at this level from now on. A debt counts as none."""
+    for row in each(tallies):
+        tally, total, time, rise = net.tallies[row], lane.totals[row], lane.clock.now, level - lane.totals[row].level
+        if tally.stretch != NONE:
+            time = covered(time, net.numbers[tally.stretch], net.numbers[tally.stretch + 1], net.numbers[tally.period])
+            total.count += max(rise, 0) * _is_inside(net, tally, lane.clock.instant)
+        total.sum += total.level * (time - total.since)
+        total.level, total.since = max(level, 0), time
+
+
+@inlined
+def note_duration(net: Net, lane: Lane, tallies: Span, began: float, count: int) -> None:
+    """So many waits or lead times end now. They belong to the stretch in which they began."""
+    duration, rounding = lane.clock.now - began, lane.clock.instant - lane.clock.now
+    for row in each(tallies):
+        tally, total = net.tallies[row], lane.totals[row]
+        if tally.stretch == NONE or _is_inside(net, tally, began + rounding):
+            total.sum += count * duration
+            total.count += count
+            if tally.limit != NONE:
+                total.within += count * (duration <= net.numbers[tally.limit] + rounding)
+            if tally.bins != NONE:
+                _add_to_bin(net, lane, tally.bins, duration if duration > rounding else 0.0, count, total.count)
+
+
+@inlined
+def _is_inside(net: Net, tally: Tally, time: float) -> bool:
+    period = net.numbers[tally.period]
+    return net.numbers[tally.stretch] <= time - np.floor(time / period) * period < net.numbers[tally.stretch + 1]
+
+
+@compiled
+def _add_to_bin(net: Net, lane: Lane, first: int, duration: float, count: int, serial: int) -> None:
+    """A bin stands for one of its durations, picked at random. So the width of the bins adds noise, but no bias."""
+    position = int(np.float32(duration / net.pace.unit).view(np.int32)) // _BIN_WIDTH - _FIRST_BIN
+    own = lane.bins[first + (min(max(position, 1), BINS - 1) if duration else 0)]
+    own.count += count
+    bits = threefry((np.uint32(0), np.uint32(first)), np.uint32(serial), np.uint32(lane.clock.replication), np.uint32)
+    if bits[0] * 2.0**-32 * own.count < count:
+        own.sample = duration

@@ -1,0 +1,196 @@
+"""The event kernel's tables for one *kind* of design: one structure, with one set of arc weights and priorities."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxteg.analysis.event_graph import columns
+from jaxteg.analysis.event_net import Numbers
+from jaxteg.analysis.parts import part_flow
+from jaxteg.engine.events import arrays
+from jaxteg.engine.events.arrays import UNLIMITED
+from jaxteg.engine.events.layout import Layout
+from jaxteg.engine.runtime.records import NONE, Table, blank
+from jaxteg.model.expressions.tree import evaluate
+from jaxteg.model.model import Model
+from jaxteg.model.space.designs import Designs
+
+Fields = dict[str, Any]  # of one row
+
+
+class Wiring:
+    """Lists have an entry for each activity. One that the structure lacks has no arcs."""
+
+    def __init__(
+        self, layout: Layout, structure: Model, design: Mapping[str, float], draws: list[dict[str, int]], logs: bool
+    ) -> None:
+        self.layout, self.net, self.activities = layout, layout.net, layout.net.activities
+        absent = Numbers(*({} for _ in Numbers._fields))
+        exists = [evaluate(activity.exists, design) for activity in self.activities]
+        self.numbers = [own if there else absent for own, there in zip(self.net.numbers(design), exists, strict=True)]
+        self.flow = part_flow(structure)
+        self.parts = [self.net.places[name] for name in sorted(self.flow.places)]
+        self.aging = set(self.parts if ("lead_times", None) in layout.spans else ())
+        stamped = sorted(self.aging | {c for what, c in layout.spans if what == "stays" and isinstance(c, int)})
+        self.queues = {counter: row for row, counter in enumerate(stamped)}
+        self.needs = [self._needs(a) for a in range(len(self.activities))]
+        self.effects = [self._effects(a) for a in range(len(self.activities))]
+        self.users: dict[int, list[int]] = defaultdict(list)
+        self.lowerers: dict[int, set[int]] = defaultdict(set)
+        for a, (needs, effects) in enumerate(zip(self.needs, self.effects, strict=True)):
+            for counter in needs:
+                self.users[counter].append(a)
+            for counter in (c for effect in effects for c in self._lowered(effect)):
+                self.lowerers[counter].add(a)
+        self.racers = {c: [a for a in users if self._can_lose(a, c)] for c, users in self.users.items()}
+        self.tables = self._tables(self._ranks(design), draws, logs)
+
+    def tokens(self, designs: Designs) -> np.ndarray:
+        """The initial counters, of shape (designs, counters). Those of guards and calendars are set by the kernel."""
+        own = np.rint(columns((counter.tokens for counter in self.net.counters), designs)).astype(np.int64)
+        tokens = np.pad(own, ((0, 0), (0, self.layout.counters - own.shape[1])))
+        tokens[:, list(self.layout.mirrors.values())] = -own[:, list(self.layout.mirrors)]
+        tokens[:, self.layout.wip] = own[:, self.parts].sum(1)
+        return tokens
+
+    def _needs(self, a: int) -> dict[int, Fields]:
+        activity, own = self.activities[a], self.numbers[a]
+        has_memory = not activity.delay.is_zero and not activity.delay.is_exponential
+        needs = {c: {"least": n, "each": n * activity.races, "has_memory": has_memory} for c, n in own.needs.items()}
+        needs |= {self.layout.mirrors[c]: {"least": 1 - n} for c, n in own.below.items()}
+        needs |= {self.layout.guards[a]: {"least": 1}} if a in self.layout.guards else {}
+        return {counter: {"activity": a, "counter": counter, **need} for counter, need in needs.items()}
+
+    def _lot(self, a: int) -> int:
+        return min((count for counter, count in self.numbers[a].takes.items() if counter in self.parts), default=0)
+
+    def _effects(self, a: int) -> list[dict[int, int]]:
+        """At its start and at its finish, with the mirrors and the wip."""
+        own, mirrors, found = self.numbers[a], self.layout.mirrors, []
+        carried = 0 if self.activities[a].races else self._lot(a)
+        for effect, in_work in ((own.at_start, carried), (own.at_finish, -carried)):
+            found.append(effect | {mirrors[c]: -change for c, change in effect.items() if c in mirrors})
+            if ("wip", None) in self.layout.spans and (change := in_work + sum(effect.get(c, 0) for c in self.parts)):
+                found[-1][self.layout.wip] = change
+        return found
+
+    def _guards_behind(self, effect: dict[int, int]) -> list[int]:
+        formulas = (self.layout.formulas.rows[row] for c in effect for row in self.layout.readers.get(c, ()))
+        return [counter for formula in formulas if isinstance(counter := formula.get("counter"), int)]
+
+    def _lowered(self, effect: dict[int, int]) -> list[int]:
+        return [counter for counter, change in effect.items() if change < 0] + self._guards_behind(effect)
+
+    def _can_lose(self, a: int, counter: int) -> bool:
+        """Whether a change of the counter can stop one of the activity's clocks."""
+        is_own_affair = self.lowerers[counter] <= {a} and self.needs[a][counter].get("each")
+        return self.activities[a].races and not is_own_affair
+
+    def _contested(self) -> set[int]:
+        """The activities whose start can prevent another's, or enable one of those."""
+        contested: set[int] = set()
+        for a, (at_start, _) in enumerate(self.effects):
+            for rivals in ({a, *self.users[counter]} for counter in self._lowered(at_start)):
+                contested |= rivals if len(rivals) > 1 else set()
+        raised = [[counter for counter, change in at_start.items() if change > 0] for at_start, _ in self.effects]
+        while True:
+            wanted = {counter for a in contested for counter in self.needs[a]}
+            if not (enabling := {a for a, own in enumerate(raised) if wanted.intersection(own)} - contested):
+                return contested
+            contested |= enabling
+
+    def _ranks(self, design: Mapping[str, float]) -> list[Fields]:
+        """Equal ranks draw lots. Where chance has no part, the first by name is ranked higher.
+
+        Under `race` a start takes nothing, so it comes last, and immediate transitions finish before timed ones.
+        """
+        starts, finishes, contested, has_racers = [], [], self._contested(), any(self.racers.values())
+        for a, activity in enumerate(self.activities):
+            priority, races = float(evaluate(activity.priority, design)), activity.races
+            starts.append((not races, priority, -a * races))
+            finishes.append((races and activity.delay.is_zero, priority, not races, 0 if races and has_racers else -a))
+        start, finish = ({key: rank for rank, key in enumerate(sorted(set(keys)))} for keys in (starts, finishes))
+        return [
+            {"start_rank": start[starts[a]], "finish_rank": finish[finishes[a]], "is_contested": a in contested}
+            for a in range(len(starts))
+        ]
+
+    def _arcs(self, a: int, effect: dict[int, int]) -> list[Fields]:
+        def ousts(counter: int, change: int) -> bool:
+            takes = self.numbers[a].needs.get(counter) == -change and self.net.counters[counter].role != "room"
+            return takes and any(b != a and self.needs[b][counter]["has_memory"] for b in self.racers[counter])
+
+        arcs = [{"counter": counter, "change": n, "ousts": ousts(counter, n)} for counter, n in effect.items()]
+        return sorted(arcs, key=lambda arc: not arc["ousts"])
+
+    def _moves(self, amounts: dict[int, int]) -> list[Fields]:
+        stamped = (counter for counter in amounts if counter in self.queues)
+        return [{"queue": self.queues[c], "count": amounts[c], "is_part": c in self.aging} for c in stamped]
+
+    def _tallies(self, what: str, subject: int | None) -> tuple[int, int]:
+        return self.layout.spans.get((what, subject), (0, 0))
+
+    def _level_tallies(self, counter: int) -> tuple[int, int]:
+        return self._tallies("wip", None) if counter == self.layout.wip else self._tallies("tokens", counter)
+
+    def _is_followed(self, counter: int, change: int) -> bool:
+        stops_clocks = change < 0 and bool(self.racers.get(counter))
+        return stops_clocks or counter in self.layout.readers or self._level_tallies(counter) != (0, 0)
+
+    def _activity(self, a: int, needs: Table, arcs: Table, moves: Table, logs: bool) -> Fields:
+        activity, own, lot = self.activities[a], self.numbers[a], self._lot(a) if self.aging else 0
+        takes, gives = self._moves(own.takes), self._moves(own.gives)
+        tallies = {what: self._tallies(what, a) for what in ("working", "finishes")}
+        is_followed = any(self._is_followed(*arc) for effect in self.effects[a] for arc in effect.items())
+        can_lose = any(self._can_lose(a, counter) for counter in self.needs[a])
+        # It sleeps on the first counter that it lacks, so those that few others wait for come first.
+        in_order = sorted(self.needs[a].values(), key=lambda need: len(self.users[need["counter"]]))
+        return tallies | {
+            "needs": needs.span(in_order),
+            "at_start": arcs.span(self._arcs(a, self.effects[a][0])),
+            "at_finish": arcs.span(self._arcs(a, self.effects[a][1])),
+            "takes": moves.span(takes),
+            "gives": moves.span(gives),
+            "lot": lot,
+            "most_starts": UNLIMITED if activity.delay.firings is None else activity.delay.firings,
+            "speed": self.layout.speeds.get(a, NONE),
+            "races": activity.races,
+            "is_output": activity.name == self.net.output and not activity.is_hold,
+            "is_exit": activity.name in self.flow.exits and not activity.is_hold,
+            "is_tracked": bool(logs or can_lose or activity.speed or lot or (activity.races and takes)),
+            "is_watched": bool(is_followed or takes or gives or any(span != (0, 0) for span in tallies.values())),
+        }
+
+    def _tables(self, ranks: list[Fields], draws: list[dict[str, int]], logs: bool) -> Fields:
+        """The fields of `Net`, but for the draws and the designs' own rows."""
+        layout = self.layout
+        activities, needs, arcs, moves = map(Table, (arrays.Activity, arrays.Need, arrays.Arc, arrays.Move))
+        for a in range(len(self.activities)):
+            activities.add(**self._activity(a, needs, arcs, moves, logs), **ranks[a], **draws[a])
+        dependants, readers = Table(arrays.Dependants), list[int]()
+        for counter in range(layout.counters):
+            racers = needs.span(self.needs[a][counter] for a in self.racers.get(counter, ()))
+            first, readers = len(readers), readers + layout.readers.get(counter, [])
+            dependants.add(racers=racers, readers=(first, len(readers)), tallies=self._level_tallies(counter))
+        calendars, stamped = Table(arrays.Calendar), Table(arrays.Stamped)
+        for name, counter in layout.turning.items():
+            calendars.add(counter=counter, bounds=(layout.bounds[name], layout.period_of(name)))
+        for counter in self.queues:
+            stamped.add(counter=counter, stays=self._tallies("stays", counter))
+        named = {"activities": activities, "formulas": layout.formulas, "calendars": calendars, "stamped": stamped}
+        named |= {"needs": needs, "arcs": arcs, "moves": moves, "dependants": dependants}
+        tables = {name: table.array() for name, table in (named | {"program": layout.program}).items()}
+        lot, gives = tables["activities"]["lot"], tables["activities"]["gives"]
+        outline = blank(
+            arrays.Outline,
+            (),
+            **{name: len(tables[name]) for name in ("activities", "formulas", "calendars", "stamped")},
+            counters=layout.counters,
+            cohorts_per_step=max((np.maximum(lot, 1) * (gives["last"] - gives["first"]) + lot).max(), len(stamped)),
+            lead_times=self._tallies("lead_times", None),
+        )
+        return tables | {"outline": outline, "readers": np.array(readers, np.int32), "tallies": layout.tallies.array()}

@@ -1,0 +1,75 @@
+"""The arithmetic of `variates` for compiled loops. It has no jumps and no calls, so a loop of draws runs in vectors."""
+
+import math
+
+import numpy as np
+from numpy import float32, floor, int32, sqrt, uint32
+
+from jaxteg.engine.runtime.loops import inlined
+from jaxteg.engine.runtime.loops import select as where
+
+__all__ = ["float32", "floor", "int32", "sqrt", "uint32", "where"]
+
+_MANTISSA_BITS, _DOUBLE_MANTISSA_BITS, _DOUBLE_BIAS = 23, 52, 1023
+_ROOT_OF_HALF = int(np.float32(math.sqrt(0.5)).view(np.int32))
+_LARGEST_EXPONENT = 700.0
+_LOG_SERIES = tuple(2 / power for power in (9, 7, 5, 3, 1))
+_EXP_SERIES = tuple(1 / math.factorial(power) for power in range(7, -1, -1))
+
+# Wichura's PPND7 (Algorithm AS 241, 1988): numerators and denominators, highest power first.
+_CENTRE, _CENTRE_ORIGIN, _TAIL_ORIGIN = 0.425, 0.180625, 1.6
+_CENTRE_TOP = (59.109374720, 159.29113202, 50.434271938, 3.3871327179)
+_CENTRE_BOTTOM = (67.187563600, 78.757757664, 17.895169469, 1.0)
+_TAIL_TOP = (0.17023821103, 1.3067284816, 2.7568153900, 1.4234372777)
+_TAIL_BOTTOM = (0.0, 0.12021132975, 0.73700164250, 1.0)
+
+
+@inlined
+def minimum(a: float, b: float) -> float:
+    return where(a < b, a, b)
+
+
+@inlined
+def maximum(a: float, b: float) -> float:
+    return where(a > b, a, b)
+
+
+@inlined
+def _polynomial(coefficients: tuple[float, ...], x: float32) -> float32:
+    total = float32(coefficients[0])
+    for index in range(1, len(coefficients)):
+        total = total * x + float32(coefficients[index])
+    return total
+
+
+@inlined
+def log(x: float | float32) -> float32:
+    """Splits off a power of two, and sums the series of 2 artanh((m - 1) / (m + 1)) for the rest m."""
+    bits = float32(x).view(int32)
+    octaves = int32(bits - _ROOT_OF_HALF) >> _MANTISSA_BITS
+    rest = int32(bits - (octaves << _MANTISSA_BITS)).view(float32)
+    ratio = (rest - float32(1)) / (rest + float32(1))
+    return ratio * _polynomial(_LOG_SERIES, ratio * ratio) + float32(int32(octaves)) * float32(math.log(2))
+
+
+@inlined
+def exp(x: float | float32) -> np.float64:
+    """Splits off a power of two, and sums Taylor's series for the rest."""
+    power = minimum(maximum(np.float64(x), -_LARGEST_EXPONENT), _LARGEST_EXPONENT)
+    octaves = floor(power * (1 / math.log(2)) + 0.5)
+    scale = np.int64((int32(octaves) + _DOUBLE_BIAS) << _DOUBLE_MANTISSA_BITS).view(np.float64)
+    return _polynomial(_EXP_SERIES, float32(power - octaves * math.log(2))) * scale
+
+
+@inlined
+def power(base: float, exponent: float) -> np.float64:
+    return exp(log(base) * exponent)
+
+
+@inlined
+def ndtri(tail: float32) -> float32:
+    """The normal quantile, for a chance from 1e-11 to one half."""
+    offset = tail - float32(0.5)
+    near, far = float32(_CENTRE_ORIGIN) - offset * offset, sqrt(-log(tail)) - float32(_TAIL_ORIGIN)
+    central = offset * _polynomial(_CENTRE_TOP, near) / _polynomial(_CENTRE_BOTTOM, near)
+    return where(offset >= -_CENTRE, central, -_polynomial(_TAIL_TOP, far) / _polynomial(_TAIL_BOTTOM, far))

@@ -1,0 +1,113 @@
+"""One delay at a time, for compiled loops, from the same streams as the blocks of `draws`."""
+
+import inspect
+
+from jaxteg.engine.random import scalars as xp
+from jaxteg.engine.random import variates
+from jaxteg.engine.random.streams import threefry
+from jaxteg.engine.random.terms import BLOCK, Draws, Family, Term, Wear
+from jaxteg.engine.runtime.loops import compiled, each, inlined
+from jaxteg.engine.runtime.records import NONE, Rows
+
+inlined(threefry)
+for _, _variate in inspect.getmembers(variates, inspect.isfunction):
+    inlined(_variate)
+
+
+@inlined
+def variate(draws: Draws, term: int, index: int, replication: int) -> float:
+    """Draw number `index` of a term that does not fail."""
+    offset = index & (BLOCK - 1)
+    label = replication << 32 | index - offset
+    if draws.held[term] != label:
+        draws.held[term] = label
+        _fill(draws.blocks + term * BLOCK, draws.terms[term], draws.tables, draws.bits, index - offset, replication)
+    return draws.blocks[term * BLOCK + offset]
+
+
+@inlined
+def _bits(term: Term, index: int, replication: int) -> int:
+    return threefry((term.key_high, term.key_low), xp.uint32(index), xp.uint32(replication), xp.uint32)[0]
+
+
+@compiled
+def _fill(block: Rows[float], term: Term, tables: Rows[float], bits: Rows[int], first: int, replication: int) -> None:
+    key, family, shape, second_shape = (term.key_high, term.key_low), term.family, term.shape, term.second_shape
+    table, count = tables + term.table.first, term.table.last - term.table.first
+    for i in range(BLOCK):
+        bits[i] = threefry(key, xp.uint32(first + i), xp.uint32(replication), xp.uint32)[0]
+    # Each family has a loop of its own, which the compiler turns into vector code.
+    if family == Family.exponential:
+        for i in range(BLOCK):
+            block[i] = variates.exponential(xp, bits[i])
+    elif family == Family.uniform:
+        for i in range(BLOCK):
+            block[i] = variates.uniform(xp, bits[i])
+    elif family == Family.normal:
+        for i in range(BLOCK):
+            block[i] = variates.normal(xp, bits[i], shape, second_shape)
+    elif family == Family.lognormal:
+        for i in range(BLOCK):
+            block[i] = variates.lognormal(xp, bits[i], shape)
+    elif family == Family.weibull:
+        for i in range(BLOCK):
+            block[i] = variates.weibull(xp, bits[i], shape)
+    elif family == Family.triangular:
+        for i in range(BLOCK):
+            block[i] = variates.triangular(xp, bits[i], shape)
+    elif family == Family.geometric:
+        for i in range(BLOCK):
+            block[i] = variates.geometric(xp, bits[i], shape)
+    elif family == Family.gamma:
+        for i in range(BLOCK):
+            block[i] = variates.gamma(xp, bits[i], table)
+    elif family == Family.discrete:
+        for i in range(BLOCK):
+            block[i] = variates.discrete(xp, bits[i], table, table + (count + 1) // 2, count // 2)
+    elif family == Family.empirical:
+        for i in range(BLOCK):
+            block[i] = variates.empirical(xp, bits[i], table, xp.uint32(count))
+    else:
+        for i in range(BLOCK):
+            block[i] = variates.trace(xp, xp.uint32(first + i), table, xp.uint32(count))
+
+
+@compiled
+def summed(draws: Draws, wear: Rows[Wear], delay: int, index: int, replication: int) -> float:
+    """Draw number `index` of any delay. One that fails must be drawn in order."""
+    for row in each(draws.sums[delay].terms):
+        term = draws.terms[row]
+        if term.family == Family.failing:
+            value = _with_failures(draws, term, wear[term.wear], _collected(draws, term.work), replication)
+        else:
+            value = variate(draws, row, index, replication)
+        draws.totals[term.into] += term.scale * value
+    return _collected(draws, delay)
+
+
+@inlined
+def _collected(draws: Draws, delay: int) -> float:
+    total, draws.totals[delay] = draws.totals[delay], 0.0
+    return draws.sums[delay].shift + total
+
+
+@inlined
+def _unfailing(draws: Draws, delay: int, index: int, replication: int) -> float:
+    total = draws.sums[delay].shift
+    for row in each(draws.sums[delay].terms):
+        total += draws.terms[row].scale * variate(draws, row, index, replication)
+    return total
+
+
+@inlined
+def _with_failures(draws: Draws, term: Term, wear: Wear, work: float, replication: int) -> float:
+    """The uptime runs only while the machine works, and the work resumes after each repair."""
+    if wear.failures == NONE:
+        share = variates.uniform(xp, _bits(term, 0, replication)) if term.starts_worn else 1.0
+        wear.failures, wear.work_left = 0, share * _unfailing(draws, term.uptime, 0, replication)
+    wear.work_left -= work
+    while wear.work_left < 0:
+        work += _unfailing(draws, term.repair, wear.failures, replication)
+        wear.failures += 1
+        wear.work_left += _unfailing(draws, term.uptime, wear.failures, replication)
+    return work

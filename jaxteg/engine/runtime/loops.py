@@ -1,0 +1,225 @@
+"""Compiles plain loops over `Rows` with Numba, and keeps them on disk. Importing this module imports Numba.
+
+The loops allocate nothing, raise nothing and do not count references. A table is one machine word, so a named tuple
+of many tables is cheap to hand from function to function.
+"""
+
+import contextlib
+import functools
+import hashlib
+import operator
+import pickle
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, TypeVar, get_origin, get_type_hints
+
+import numba
+from llvmlite import ir
+from numba.core import caching, codegen, compiler, registry, serialize, types
+from numba.core.typing import templates
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from jaxteg.engine.runtime.compilation import private_folder
+from jaxteg.engine.runtime.records import Rows, Span
+from jaxteg.formats.atomic import write_atomically
+from jaxteg.model.errors import InputError
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_ENGINE = Path(__file__).parent.parent
+_SOURCES = ("events/*.py", "random/*.py", "runtime/loops.py", "runtime/records.py", "../model/expressions/*.py")
+_DIGEST_BYTES = 32
+
+
+class _Unfinished(codegen.JITCodeLibrary):
+    """Code that is only linked into an entry point, and optimised there. Numba would also optimise each function by
+    itself and make machine code for it, with all that it calls, which takes three times as long in all.
+    """
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+def compiled(function: Function, inline: bool = False) -> Function:
+    """Let compiled loops call this function. It takes every signed integer as 64 bits wide."""
+
+    @functools.cache
+    def build(arguments: tuple[types.Type, ...]) -> Any:
+        flags, target = compiler.Flags(), registry.cpu_target
+        flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = flags.no_rewrites = True
+        flags.nrt, flags.error_model, flags.forceinline = False, "numpy", inline
+        library = _Unfinished(target.target_context.codegen(), function.__name__)
+        contexts = target.typing_context, target.target_context
+        return compiler.compile_extra(*contexts, function, arguments, None, flags, {}, library)
+
+    class Call(templates.AbstractTemplate):
+        key = function
+
+        def generic(self, arguments: Any, _: Any) -> Any:
+            plain = map(types.unliteral, arguments)
+            return build(tuple(types.int64 if own in types.signed_domain else own for own in plain)).signature
+
+    templates.infer_global(function, types.Function(Call))
+
+    @lower_builtin(function, types.VarArg(types.Any))
+    def call(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        context.add_linking_libs([build(signature.args).library])
+        return context.call_internal(builder, build(signature.args).fndesc, signature, args)
+
+    return function
+
+
+def inlined(function: Function) -> Function:
+    """As `compiled`, for a function on the path of every firing."""
+    return compiled(function, inline=True)
+
+
+@inlined
+def each(span: Span) -> range:
+    return range(span.first, span.last)
+
+
+class _Pointer(types.Type):
+    def __init__(self, row: types.Type) -> None:
+        self.row = row
+        super().__init__(f"Rows[{row}]")
+
+
+register_model(_Pointer)(models.OpaqueModel)
+
+
+def _address(context: Any, builder: Any, kind: _Pointer, pointer: Any, index: Any, index_kind: Any) -> Any:
+    rows = builder.bitcast(pointer, context.get_data_type(kind.row).as_pointer())
+    return builder.gep(rows, [context.cast(builder, index, index_kind, types.intp)], inbounds=True)
+
+
+def _on_rows(result: Callable[[_Pointer], types.Type]) -> Callable[..., Any]:
+    return lambda rows, index: result(rows) if isinstance(rows, _Pointer) and isinstance(index, types.Integer) else None
+
+
+type_callable(operator.getitem)(lambda _: _on_rows(lambda rows: rows.row))
+type_callable(operator.add)(lambda _: _on_rows(lambda rows: rows))
+type_callable(operator.setitem)(lambda _: lambda rows, index, value: _on_rows(lambda _: types.none)(rows, index))
+
+
+@lower_builtin(operator.getitem, _Pointer, types.Integer)
+def _get(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    kind, index_kind = signature.args
+    return context.unpack_value(builder, kind.row, _address(context, builder, kind, args[0], args[1], index_kind))
+
+
+@lower_builtin(operator.add, _Pointer, types.Integer)
+def _skip(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    kind, index_kind = signature.args
+    return builder.bitcast(_address(context, builder, kind, args[0], args[1], index_kind), args[0].type)
+
+
+@lower_builtin(operator.setitem, _Pointer, types.Integer, types.Any)
+def _set(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    (kind, index_kind, given), (pointer, index, value) = signature.args, args
+    address = _address(context, builder, kind, pointer, index, index_kind)
+    context.pack_value(builder, kind.row, context.cast(builder, value, given, kind.row), address)
+    return context.get_dummy_value()
+
+
+def _viewed(kind: Any, annotation: Any = None) -> Any:
+    if isinstance(kind, types.Array):
+        return _Pointer(kind.dtype) if get_origin(annotation) is Rows else kind.dtype
+    hints = get_type_hints(kind.instance_class).values()
+    return types.BaseTuple.from_types(list(map(_viewed, kind, hints)), kind.instance_class)
+
+
+def _view(context: Any, builder: Any, kind: Any, viewed: Any, value: Any, index: Any) -> Any:
+    if not isinstance(kind, types.Array):
+        members = (
+            _view(context, builder, own, viewed[i], builder.extract_value(value, i), index)
+            for i, own in enumerate(kind)
+        )
+        return context.make_tuple(builder, viewed, list(members))
+    array = context.make_array(kind)(context, builder, value)
+    start = builder.bitcast(array.data, ir.IntType(8).as_pointer())
+    if kind.ndim > isinstance(viewed, _Pointer):
+        start = builder.gep(start, [builder.mul(builder.extract_value(array.strides, 0), index)])
+    return builder.bitcast(start, context.get_value_type(viewed))
+
+
+@intrinsic
+def view(_: Any, arrays: Any, index: Any) -> Any:
+    """A named tuple of contiguous arrays as its annotations describe it: `Rows`, single records, and such tuples.
+
+    An array with one axis more than that is taken at `index` along its first.
+    """
+    viewed = _viewed(arrays)
+    return viewed(arrays, types.intp), lambda context, builder, _, args: _view(context, builder, arrays, viewed, *args)
+
+
+@intrinsic
+def select(_: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
+    """`chosen if condition else otherwise`, without a jump that the processor would have to guess."""
+    kind = _.unify_types(chosen, otherwise)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        result = builder.select(*args)
+        result.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return result
+
+    return kind(types.boolean, kind, kind), generate
+
+
+class _DiskCache(caching.NullCache):
+    """Numba's own cache watches one source file, fails on a damaged entry, and needs a folder that it can write to.
+
+    This one keeps the code beside Python's own bytecode, or in the user's private folder if the install is read-only.
+    """
+
+    def __init__(self, name: str, announce: Callable[[], None]) -> None:
+        self.name, self.announce = name, announce
+
+    def _files(self, signature: Any, target: Any) -> Iterator[Path]:
+        machine = hashlib.sha256(repr((target.magic_tuple(), numba.__version__, sys.version)).encode())
+        source = hashlib.sha256(str(signature).encode())
+        for file in sorted(file for pattern in _SOURCES for file in _ENGINE.glob(pattern)):
+            source.update(file.read_bytes())
+        name = f"{self.name}-{machine.hexdigest()[:12]}-{source.hexdigest()[:24]}.kernel"
+        yield Path(__file__).with_name("__pycache__") / name
+        if folder := private_folder():
+            yield folder / name
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        for file in self._files(signature, context.codegen()):
+            with contextlib.suppress(OSError):
+                saved = file.read_bytes()
+                if hashlib.sha256(saved[_DIGEST_BYTES:]).digest() == saved[:_DIGEST_BYTES]:
+                    return compiler.CompileResult._rebuild(context, *pickle.loads(saved[_DIGEST_BYTES:]))
+        self.announce()
+        context.refresh()
+        return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        code = serialize.dumps(result._reduce())
+        for file in self._files(signature, result.codegen):
+            with contextlib.suppress(OSError, InputError):
+                file.parent.mkdir(exist_ok=True)
+                for outdated in file.parent.glob(f"{file.name.rpartition('-')[0]}-*.kernel"):
+                    outdated.unlink()
+                write_atomically(file, hashlib.sha256(code).digest() + code)
+                return
+
+
+def _announce() -> None:
+    if sys.stderr and sys.stderr.isatty():
+        print("jaxteg: compiling the event kernel. This is done once for each installation.", file=sys.stderr)
+
+
+def entry_point(function: Function) -> Function:
+    """The function that Python calls. It runs without Python's lock, and is compiled on first use."""
+    dispatcher = numba.njit(_nrt=False, error_model="numpy", no_cfunc_wrapper=True, nogil=True)(function)
+    dispatcher._cache = _DiskCache(function.__name__, _announce)
+    return dispatcher

@@ -1,0 +1,86 @@
+"""Calendars: a value for each stretch of time, from time 0, repeating."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxteg.model import limits, rules
+from jaxteg.model.distributions import ColumnReader
+from jaxteg.model.document import Entry
+from jaxteg.model.errors import InputError, shorten
+from jaxteg.model.expressions.scope import Scope, parsed
+from jaxteg.model.expressions.tree import ZERO, Expr, apply, number
+from jaxteg.model.rules import Rule
+
+_FORM = "Write a list of [length, value] pairs, as in [[8, 1], [16, 0]], or name a table."
+
+
+@dataclass(frozen=True)
+class Calendar:
+    lengths: tuple[Expr, ...]
+    values: tuple[Expr, ...]
+    notes: tuple[str, ...] = field(default=(), compare=False, repr=False)  # warnings from reading its table
+
+    @property
+    def period(self) -> Expr:
+        fixed = number(sum(length.value for length in self.lengths if length.is_number))
+        return apply("+", fixed, *(length for length in self.lengths if not length.is_number))
+
+    def rules(self) -> Iterator[Rule]:
+        yield from (rules.not_negative(length, "the length of a stretch") for length in set(self.lengths))
+        yield from (rules.finite(value, "a value") for value in set(self.values))
+        message = "its stretches add up to a length of {}, so it would repeat without end at once. Lengthen one."
+        yield Rule(apply(">", self.period, ZERO), self.period, message)
+
+
+def covered(time: Any, begin: Any, end: Any, period: Any) -> Any:
+    """How much of the time from 0 to `time` lies from `begin` to `end` of a period."""
+    rounds = np.floor(time / period)
+    return rounds * (end - begin) + np.minimum(np.maximum(time - rounds * period, begin), end) - begin
+
+
+def read_calendar(entry: Entry, subject: str, scope: Scope, read_column: ColumnReader) -> Calendar:
+    if isinstance(entry.value, str | Mapping):
+        calendar = _from_table(entry, subject, scope, read_column)
+    else:
+        stretches = [_stretch(item, subject, scope) for item in entry.items()] if entry.value is not None else []
+        calendar = Calendar(tuple(length for length, _ in stretches), tuple(value for _, value in stretches))
+    if not calendar.lengths:
+        raise entry.error(f"{subject} has no stretches, so its length is zero. {_FORM}")
+    if len(calendar.lengths) > limits.STRETCHES:
+        raise entry.error(f"{subject} is past the limit of {limits.STRETCHES:,} stretches. Join some.")
+    return calendar
+
+
+def _stretch(entry: Entry, subject: str, scope: Scope) -> tuple[Expr, Expr]:
+    if len(pair := entry.items()) != 2:
+        raise entry.error(f"a stretch of {subject} is {entry.shown}, but must be a length and a value. {_FORM}")
+    with entry.about(subject):
+        return scope.arithmetic(parsed(pair[0].value)), scope.arithmetic(parsed(pair[1].value))
+
+
+def _from_table(entry: Entry, subject: str, scope: Scope, read_column: ColumnReader) -> Calendar:
+    """`length` is a number for all stretches if it reads as one, and else the name of a column."""
+    keys = entry.fields(subject, ("file", "column", "length")) if isinstance(entry.value, Mapping) else {"file": entry}
+    if "file" not in keys:
+        raise entry.error(f"{subject} names no `file`. {_FORM}")
+    file, length = keys["file"].name(f"the table of {subject}"), keys["length"].value if "length" in keys else "length"
+    column = keys["column"].name("`column`") if "column" in keys else None
+    try:
+        each = scope.arithmetic(parsed(length))
+    except InputError:
+        each = None
+    with entry.about(subject):
+        if each is not None:
+            values = read_column(file, column)
+            lengths, notes = (each,) * len(values.values), values.notes
+            if values.gaps:
+                raise InputError(f"line {values.gaps[0]} of {shorten(file)} has no value. Write 0 for none.")
+        else:
+            times, values = read_column(file, str(length)), read_column(file, column or "value")
+            lengths, notes = tuple(map(number, times.values)), (*times.notes, *values.notes)
+            if uneven := set(times.gaps) ^ set(values.gaps):
+                raise InputError(f"line {min(uneven)} of {shorten(file)} needs both a length and a value.")
+    return Calendar(lengths, tuple(map(number, values.values)), notes)
