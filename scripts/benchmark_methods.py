@@ -1,6 +1,6 @@
-"""Measure the event-driven kernel, the MILP, the derivatives and the cycle ratio, each on one core.
+"""Measure the MILP, the derivatives and the cycle ratio, each on one core.
 
-python -m scripts.benchmark_methods [PART ...]      parts: events, milp, derivatives, cycle_ratio
+python -m scripts.benchmark_methods [PART ...]      parts: milp, derivatives, cycle_ratio
 """
 
 from functools import partial
@@ -12,29 +12,10 @@ from jaxteg.analysis.cycle_ratio import deterministic_cycle_time
 from jaxteg.analysis.event_graph import event_graph
 from jaxteg.model.space.batch import model_and_design
 from scripts.parts import best_times, isolated, run_parts, timed
-from scripts.yardsticks import rivals
-from scripts.yardsticks.nets import Net, kanban_line, two_step_line
+from scripts.yardsticks.nets import kanban_line
 from scripts.yardsticks.printed_milp import printed_queue
 
 _MILP_SECONDS = 30
-
-
-def measure_events(net: Net) -> tuple[float, float]:
-    model, tokens, cycles = net.model(), net.tokens(4), 30_000 // len(net.timed)
-    ours = partial(jaxteg.simulate, model, net.columns(tokens), engine="event", cycles=cycles, warmup=0)
-    delays = rivals.same_draws(model, cycles, 128)
-    theirs, result = rivals.in_simpy(net, tokens[:1], delays[..., :1]), ours()
-    np.testing.assert_allclose(theirs()[0], rivals.in_c("scalar", net, tokens[:1], delays)()[0, 0], rtol=2e-4)
-    np.testing.assert_allclose(result["cycle_time"].mean, rivals.in_c("scalar", net, tokens, delays)().mean(1), 1e-4)
-    seconds = best_times({"jaxteg": ours, "simpy": theirs}, 3)
-    return result.firings / seconds["jaxteg"], cycles * len(net.timed) / seconds["simpy"]
-
-
-def events() -> None:
-    for net in (kanban_line(4), two_step_line(20)):
-        ours, theirs = isolated(1, measure_events, net)
-        size = f"{len(net.places)} places, {len(net.timed)} transitions"
-        print(f"Event-driven kernel, {size}: {ours / 1e6:.1f} M firings/s, {ours / theirs:.0f}x SimPy")
 
 
 def measure_milp() -> str:
@@ -90,4 +71,4 @@ def cycle_ratio() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(events, milp, derivatives, cycle_ratio)
+    run_parts(milp, derivatives, cycle_ratio)

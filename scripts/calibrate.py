@@ -1,11 +1,13 @@
 """Counts every confidence that jaxteg states against exact answers: python -m scripts.calibrate [PART[=SEEDS] …]
 
 The parts are `intervals`, `picks`, `methods` and `others`. Each prints a table for the manual, and the script exits
-with 1 if a count is below what the manual promises.
+with 1 if a count is below what the manual promises. JAXTEG_FAMILIES, a pattern, keeps the first two parts to the
+families whose name or kernel it matches.
 """
 
 import multiprocessing
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -31,6 +33,8 @@ LEAST_COVERAGE, LEAST_OVERALL, MOST_WRONG = 0.90, 0.93, 0.05
 # A heavy queue's wait would take hours for each seed to reach 0.1%, so a run is not doubled past these nominal
 # seconds. It then shows the interval that it has reached, as it does at `simulate`'s own limit.
 SECONDS = 0.5
+
+CHOSEN = [own for own in FAMILIES if re.search(os.environ.get("JAXTEG_FAMILIES", ""), f"{own.name} {own.engine}")]
 
 _MORE_SEEDS = 3  # times as many, for an entry that is low
 _failures: list[str] = []
@@ -84,7 +88,7 @@ def intervals(seeds: int = 100) -> None:
             shares += own.tolist()
             low += [(family, rtol)] if own.min() < LEAST_COVERAGE else []
             cells.append(", ".join(f"{100 * share:.0f}" for share in own) + " †" * any(run.capped for run in each))
-        measures = ", ".join(name.partition("(")[0] for name in family.truths)
+        measures = ", ".join(re.findall(r"[a-z_]+", name)[0] for name in family.truths)
         print(f"| {family.name} | {_kernel(family)} | {measures} | {' | '.join(cells)} |", flush=True)
     print(f"\nOver all: {np.mean(shares):.1%}")
     _require(np.mean(shares) >= LEAST_OVERALL, "intervals cover too seldom over all")
@@ -177,7 +181,7 @@ def _require(holds: Any, what: str) -> None:
         _failures.append(what)
 
 
-def _over_seeds(count: Callable[[Any, int], Any], seeds: int, cases: Sequence[Any] = FAMILIES) -> Iterator[Any]:
+def _over_seeds(count: Callable[[Any, int], Any], seeds: int, cases: Sequence[Any] = CHOSEN) -> Iterator[Any]:
     """Each case with its results. One forked process for each core shares out the seeds; it inherits the cases."""
     _cases[:] = cases
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("fork"), initializer=_start_worker) as pool:

@@ -12,7 +12,17 @@ NAMED = {family.name: family for family in FAMILIES}
 
 
 @pytest.mark.parametrize(
-    "name", ["M/M/1 at 0.9", "Slowly mixing line", "Periodic pallets", "Shifts", "A run that ends"]
+    "name",
+    [
+        "M/M/1 at 0.9",
+        "Slowly mixing line",
+        "Periodic pallets",
+        "Shifts",
+        "A run that ends",
+        "Lead time of two steps",
+        "Erlang B, by guards",
+        "Rush hours",
+    ],
 )
 def test_intervals_cover(name):
     runs = [calibrate.covered(NAMED[name], seed, [0.1])[0].hits for seed in range(40)]
@@ -20,7 +30,13 @@ def test_intervals_cover(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "seeds"), [("Ties and near ties", 60), ("0.2% either side of a target", 40), ("M/M/1 at 0.9", 20)]
+    ("name", "seeds"),
+    [
+        ("Ties and near ties", 60),
+        ("0.2% either side of a target", 40),
+        ("M/M/1 at 0.9", 20),
+        ("Erlang C, percentiles", 20),
+    ],
 )
 def test_guaranteed_picks_are_right(name, seeds):
     assert [calibrate.verdict(NAMED[name], seed) for seed in range(seeds)].count("right") >= 0.95 * seeds

@@ -24,6 +24,7 @@ def answer(run):
         ("heavy_traffic.yaml", (), {"mu": 1.05}),
         ("overloaded_desks.yaml", (), {"speed": 0.7}),
         ("rare_jam.yaml", (), {"cheap": 0}),
+        ("hang_ups.yaml", (), {"n": 9}),
         ("loaded_once.yaml", (), {"n": 4}),
         ("milliseconds.yaml", ("--method", "milp", "--seed", 2), {"servers": 3}),
         ("milliseconds.yaml", ("--method", "milp", "--seed", 2, "--set", "u=1e-6"), {"servers": 3}),
@@ -38,6 +39,8 @@ def test_the_pick_is_right(answer, file, flags, design):
     ("file", "flags", "throughput"),
     [
         ("periodic.yaml", (), 0.1),
+        ("fixed_patience.yaml", (), 0.75),
+        ("many_clocks.yaml", (), 1 / (1 + sum(1 / k for k in range(1, 131)))),
         ("numbered_jobs.yaml", (), 1 / 25.5),
         ("version110.PNPRO", (), 1),
         ("whole_division.PNPRO", (), 0.5),

@@ -27,7 +27,7 @@ FUNCTIONS = {
     "milp": "model design events expand seed",
     "save": "model file",
     "sensitivity": "model designs cycles warmup replications rtol token_values duals confidence seed device progress",
-    "simulate": "model designs measures cycles warmup replications rtol until confidence seed device engine "
+    "simulate": "model designs measures by cycles warmup replications rtol until confidence seed device engine "
     "schedule client progress",
     "frontier": "model cost designs measures confidence tolerance budget checkpoint prune rtol until seed "
     "device engine client progress",
@@ -48,7 +48,7 @@ SETTINGS = {
     "milp": "cycles time_limit",
 }
 FLAGS = {
-    "simulate": "--set --all --designs --measure --net --confidence --cycles --warmup --replications --rtol "
+    "simulate": "--set --all --designs --measure --by --net --confidence --cycles --warmup --replications --rtol "
     "--until --seed --device --engine --schedule --workers --scheduler --json --output --report",
     "optimize": "--method --set --designs --measure --net --confidence --tolerance --budget --checkpoint "
     "--prune --no-prune --option --cycles --warmup --replications --rtol --until --seed --device "

@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Any
 
 import jaxteg
+from scripts.yardsticks import services
 from scripts.yardsticks.exact import flow_line_throughput, inventory_costs, stationary
 
 
@@ -77,9 +78,7 @@ def erlang_wait(servers: int, rate: float) -> float:
     """Erlang C, for one arrival in each unit of time."""
     if servers * rate <= 1:
         return math.inf
-    blocked = 1.0
-    for count in range(1, servers + 1):
-        blocked = blocked / (count * rate + blocked)
+    blocked = services.erlang_b(servers, 1 / rate)
     return blocked / (1 - (1 - blocked) / (servers * rate)) / (servers * rate - 1)
 
 
@@ -249,6 +248,41 @@ FAMILIES = (
     Family(
         "A run that ends", "event", _ring(["exponential(rate=x)"], 1), (0.98, 1), 1, "cycle_time", lambda x: 1 / x,
         tolerance=0.01, until=50,
+    ),
+    Family(
+        "Erlang B, by guards", "event", services.LOSS_SYSTEM, (7, 8, 9, 10), 9, "throughput(lose) / throughput(arrive)",
+        lambda x: services.erlang_b(x, 5), 0.05,
+    ),
+    Family(
+        "Erlang C, service level", "event", services.CALL_CENTRE, (0.24, 0.3, 0.32, 0.4), 0.32,
+        "1 - within(wait(queue), 2)", lambda x: 1 - services.answered_within(x, 2), 0.35,
+        also={"within(wait(queue), 0)": services.answered_within(0.32, 0)},
+    ),
+    Family(
+        "Erlang C, percentiles", "event", services.CALL_CENTRE, (0.24, 0.3, 0.32, 0.4), 0.32,
+        "percentile(wait(queue), 90)", lambda x: services.wait_percentile(x, 90), 7,
+        also={"percentile(wait(queue), 99.9)": services.wait_percentile(0.32, 99.9)},
+    ),
+    Family(
+        "Lead time of two steps", "event", services.TWO_STEPS, (1.3, 1.4, 1.5, 1.8), 1.5, "percentile(lead_time, 95)",
+        lambda x: services.lead_time_percentile(x, 95), 8, also={"lead_time": 3, "wip": 3},
+    ),
+    Family(
+        "Fixed patience", "event", services.FIXED_PATIENCE, (0.8, 0.95, 1, 1.2), 1, "throughput(quit)",
+        lambda x: 1 - services.served_share(x, 2), 0.26,
+    ),
+    Family(
+        "Birth and death", "event", services.BALKING, (0.8, 0.9, 1, 1.2), 1, "tokens(queue)", services.balking_queue,
+        1.03 * services.balking_queue(1),
+    ),
+    Family(
+        "Resumed work", "event", services.BREAKDOWNS, (0.9, 0.98, 1, 1.2), 1, "cycle_time", lambda x: 1.25 / x, 1.26,
+        also={"utilization(work)": 0.8},
+    ),
+    Family(
+        "Rush hours", "event", services.RUSH_HOURS, (0.8, 0.9, 1, 1.2), 1, "during(wip, demand, 3)",
+        lambda x: services.rush_hour_load(x, 3), 1.03 * services.rush_hour_load(1, 3),
+        also={"during(throughput(arrive), demand, 2)": 12, "during(lead_time, demand, 1)": 1},
     ),
     Family(
         "Inventory", "auto", {"inventory": {"s": "x", "S": 62}}, (10, 26, 39), 26, "cost",

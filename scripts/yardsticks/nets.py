@@ -51,9 +51,3 @@ def assembly_net(stations: int, seed: int) -> Net:
         onward = 2 * (int(rng.integers(j + 1, min(j + 4, stations))) if j < stations - 1 else stations)
         places += [(onward, 2 * j, True), (2 * j, 2 * j + 1, False), (2 * j + 1, onward, False)]
     return Net([t % 2 == 1 for t in range(2 * stations + 1)], places, is_line=False)
-
-
-def two_step_line(stages: int) -> Net:
-    """A kanban line with two operations in each stage."""
-    places = [(t, t + 1, False) for t in range(3 * stages)] + [(3 * j + 3, 3 * j, True) for j in range(stages)]
-    return Net([t % 3 > 0 for t in range(3 * stages + 1)], places, is_line=False)

@@ -28,7 +28,15 @@ from jaxteg.model.errors import InputError
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _ENGINE = Path(__file__).parent.parent
-_SOURCES = ("events/*.py", "random/*.py", "runtime/loops.py", "runtime/records.py", "../model/expressions/*.py")
+_BESIDE_BYTECODE = Path(__file__).with_name("__pycache__")
+_SOURCES = (
+    "events/*.py",
+    "random/*.py",
+    "runtime/loops.py",
+    "runtime/records.py",
+    "../model/calendars.py",
+    "../model/expressions/tree.py",
+)
 _DIGEST_BYTES = 32
 
 
@@ -188,7 +196,7 @@ class _DiskCache(caching.NullCache):
         for file in sorted(file for pattern in _SOURCES for file in _ENGINE.glob(pattern)):
             source.update(file.read_bytes())
         name = f"{self.name}-{machine.hexdigest()[:12]}-{source.hexdigest()[:24]}.kernel"
-        yield Path(__file__).with_name("__pycache__") / name
+        yield _BESIDE_BYTECODE / name
         if folder := private_folder():
             yield folder / name
 

@@ -46,6 +46,7 @@ def meaning(model):
         n: {k: dict(v) if k in arcs else v for k, v in vars(p).items() if k != "where"} for n, p in model.places.items()
     }
     parts = ("transitions", "variables", "constants", "constraints", "objective", "output", "policy", "inventory")
+    parts += ("calendars", "part_places")
     return places, [getattr(model, part) for part in parts]
 
 
@@ -81,6 +82,20 @@ def test_greatspn_version_100_has_other_names_for_arcs(tmp_path):
     assert covers(throughput(model), 0.5)
 
 
+def test_rates_that_read_the_marking_and_guards_are_imported_and_saved(tmp_path):
+    pipe = PIPE.replace("<value>2</value></rate>", "<value>cap(queue) * #(queue, Default) / 2</value></rate>")
+    pipe = pipe.replace("<name><value>queue</value>", "<name><value>in (line)</value>")
+    rule = 'delay="mu * (#away / 2)" nservers="1" guard="#away &gt; 4 &amp;&amp; !(#away == 6) || False"'
+    greatspn = GREATSPN.replace('delay="mu"', rule).replace('last-binding="3"', 'last-binding="5"')
+    for text, expected in ((pipe, 1 - 1 / 5), (greatspn, 0.5 * 2)):  # Erlang B for two lines; 5 / 2 is cut to 2
+        model = loaded(tmp_path, text)
+        assert covers(throughput(model), expected)
+        for suffix in (".pnml", ".yaml", ".json"):
+            jaxteg.save(model, tmp_path / f"saved{suffix}")
+            assert meaning(jaxteg.load(tmp_path / f"saved{suffix}")) == meaning(model)
+    assert jaxteg.simulate(model.with_values(N=6)).status[0] == "deadlock"
+
+
 def test_greatspn_has_rates_and_infinite_servers(tmp_path):
     assert covers(throughput(loaded(tmp_path, GREATSPN).with_values(N=4)), 4 * 0.5)
 
@@ -88,8 +103,8 @@ def test_greatspn_has_rates_and_infinite_servers(tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (PIPE.replace("<value>2</value></rate>", "<value>#(queue)</value></rate>"), '"go".*marking'),
-        (GREATSPN.replace('type="EXP" delay="mu"', 'type="IMM" guard="#away &gt; 1"'), '"back".*guard'),
+        (PIPE.replace("<value>2</value></rate>", "<value>#(line)</value></rate>"), '"go".*"line" is not a place'),
+        (GREATSPN.replace('type="EXP" delay="mu"', 'type="IMM" weight="#away"'), '"back".*marking'),
         (GREATSPN.replace('marking="N"', 'marking="N" domain="Parts"'), '"away".*colour'),
         (GREATSPN.replace("</project>", '<gspn name="other"/></project>'), '"loop", "other".*--net'),
         ('<!DOCTYPE pnml [<!ENTITY a "b">]><pnml>&a;</pnml>', "entities"),
