@@ -9,6 +9,7 @@ Places with one name are one place. Transitions are shared as far as these reduc
 """
 
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 from jaxteg.analysis.event_net import Activity, Counter, EventNet, Numbers, event_net
@@ -34,6 +35,7 @@ def signature(net: EventNet, activity: Activity) -> Any:
     return *_identity(activity), *arcs
 
 
+@lru_cache(maxsize=64)
 def net_of(model: Model) -> EventNet:
     if not isinstance(model, Aggregate):
         return event_net(model)

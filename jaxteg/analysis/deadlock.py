@@ -13,6 +13,8 @@ import itertools
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxteg.analysis.event_net import EventNet, Numbers
 from jaxteg.analysis.linear_program import LinearProgram
 from jaxteg.model.errors import listing
@@ -50,6 +52,8 @@ def reachable_deadlock(net: EventNet, design: Mapping[str, float]) -> dict[str, 
     if len(net.activities) > MOST_ACTIVITIES or net.formulas or len({a.races for a in net.activities}) > 1:
         return None
     rules = _Rules(net, design)
+    if _Probe(rules).rules_out_a_trap():
+        return None
     marking = (proposal := _propose(rules)) and _search(rules, proposal)
     if marking is None:
         return None
@@ -105,6 +109,69 @@ def _changed(counts: Counts, changes: Mapping[int, int]) -> Counts:
     for index, change in changes.items():
         changed[index] += change
     return tuple(changed)
+
+
+class _Probe:
+    """A quick proof that the integer programme has no solution, as for machines that are always given back.
+
+    An activity with one possible reason to stop has that reason, and then all that could mend it have stopped too.
+    A reason is impossible if no marking of the state equation has all that follows from it.
+    """
+
+    def __init__(self, rules: _Rules) -> None:
+        self.rules, self.reasons = rules, [list(own) for own in rules.lacks]
+        self.menders: dict[tuple[int, bool], list[int]] = {}
+        program, changes = LinearProgram(), [list[tuple[int, int]]() for _ in rules.initial]
+        for a, own in enumerate(rules.numbers):
+            program.column("")
+            for counter, gain in own.gains.items():
+                self.menders.setdefault((counter, gain < 0), []).append(a)
+                changes[counter].append((a, gain))
+        for terms in changes:
+            program.row("", terms)
+        self.solver, (self.low, self.high) = program.highs(), np.full((2, len(changes)), np.nan)
+        self.solver.setOptionValue("presolve", "off")
+
+    def rules_out_a_trap(self) -> bool:
+        outputs, probed = self.rules.net.named(self.rules.net.output), set[_Lack]()
+        while (undecided := self._follow(outputs, set())) is not None:
+            impossible = set()
+            for lack in {lack for a in undecided for lack in self.reasons[a]} - probed:
+                probed.add(lack)
+                if self._follow(self.menders.get((lack.counter, lack.inhibits), []), {lack}) is None:
+                    impossible.add(lack)
+            if not impossible:
+                return False
+            self.reasons = [[lack for lack in own if lack not in impossible] for own in self.reasons]
+        return True
+
+    def _follow(self, stopped: list[int], lacks: set[_Lack]) -> list[int] | None:
+        """Those that must also have stopped but have several reasons to; None if all this cannot be."""
+        waiting, reached = list(stopped), set(stopped)
+        while waiting:
+            a = waiting.pop()
+            if self.rules.servers[a] and not self.reasons[a]:
+                return None
+            if self.rules.servers[a] and len(self.reasons[a]) == 1:
+                lacks.add(lack := self.reasons[a][0])
+                waiting += (new := set(self.menders.get((lack.counter, lack.inhibits), ())) - reached)
+                reached |= new
+        return [a for a in reached if len(self.reasons[a]) > 1] if self._is_possible(lacks) else None
+
+    def _is_possible(self, lacks: set[_Lack]) -> bool:
+        low, high = np.zeros(len(self.rules.initial)), np.full(len(self.rules.initial), np.inf)
+        for counter, tokens, inhibits in lacks:
+            if inhibits:
+                low[counter] = max(low[counter], tokens)
+            else:
+                high[counter] = min(high[counter], tokens - 1)
+        if (low > high).any():
+            return False
+        for row in np.flatnonzero((low != self.low) | (high != self.high)).tolist():
+            self.solver.changeRowBounds(row, low[row] - self.rules.initial[row], high[row] - self.rules.initial[row])
+        self.low, self.high = low, high
+        self.solver.run()
+        return self.solver.getModelStatus().name != "kInfeasible"
 
 
 def _propose(rules: _Rules) -> _Proposal | None:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -185,6 +185,7 @@ class EventNet:
             limited |= drained
 
 
+@lru_cache(maxsize=64)
 def event_net(model: Model) -> EventNet:
     counters = [Counter(name, "place", place.tokens) for name, place in model.places.items()]
     activities = {

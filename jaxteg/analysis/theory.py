@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -72,6 +72,11 @@ class Theory:
         for structure, rows in self._parts(designs):
             found[rows] = structure.clock_periods(designs[rows])
         return found
+
+
+@lru_cache(maxsize=32)
+def theory_of(model: Model) -> Theory:
+    return Theory(model)
 
 
 class _Structure:

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from jaxteg.analysis.theory import Theory
+from jaxteg.analysis.theory import Theory, theory_of
 from jaxteg.engine.runtime.devices import Hardware
 from jaxteg.model.expressions.tree import Expr
 from jaxteg.model.model import Model
@@ -57,7 +57,7 @@ class Setup:
 
     @cached_property
     def theory(self) -> Theory:
-        return Theory(self.model)
+        return theory_of(self.model)
 
 
 @dataclass(frozen=True)

@@ -43,7 +43,11 @@ def moments(delay: Delay, values: Mapping[str, Any]) -> Moments:
 
 def mean_delays(delays: Iterable[Delay], designs: Designs) -> np.ndarray:
     """Shape (designs, delays)."""
-    return np.stack([np.broadcast_to(moments(delay, designs.columns).mean, len(designs)) for delay in delays], 1)
+    delays = list(delays)
+    means = np.zeros((len(designs), len(delays)))
+    for column, delay in enumerate(delays):
+        means[:, column] = moments(delay, designs.columns).mean
+    return means
 
 
 def _standard(variate: Variate, values: Mapping[str, Any]) -> Moments:

@@ -1,32 +1,106 @@
-"""The event kernel's lists: the firings in progress, by due time and by activity, and the activities that are awake."""
+"""The event kernel's lists: the firings in progress, by due time and by activity, and the activities that are awake.
+
+The earliest firing is found by a tournament tree. Slot s is leaf `slots + s`, and node n holds the lesser of nodes 2n
+and 2n + 1. A node is the bits of a time, which sort as the time does, with the slot's number in place of the last few.
+"""
 
 import math
 
-from jaxteg.engine.events.arrays import AWAKE, NO_SERVER, Lane, Net
-from jaxteg.engine.runtime.loops import inlined, select
+import numpy as np
+
+from jaxteg.engine.events.arrays import AWAKE, ITS_OWN, Lane, Net
+from jaxteg.engine.runtime.loops import inlined
+from jaxteg.engine.runtime.primitives import select
 from jaxteg.engine.runtime.records import NONE
+
+
+_SAME_TIME = 1 + 4e-15  # the ratio of two times that differ by rounding alone
+
+
+@inlined
+def set_time(net: Net, lane: Lane, time: float) -> None:
+    lane.clock.now, lane.clock.instant = time, time * _SAME_TIME + net.pace.rounding
 
 
 @inlined
 def set_due(lane: Lane, slot: int, due: float) -> None:
-    """Replay the matches from the slot's leaf to the root of the tree."""
-    node = lane.clock.slots + slot
-    lane.agenda[node].due, lane.agenda[node].slot = due, slot
+    lane.firings[slot].due, node = due, lane.clock.slots + slot
+    lane.tree[node] = key = _bits(due) & -lane.clock.slots | slot
     while node > 1:
-        rival = lane.agenda[node ^ 1]
-        slot, due, node = select(rival.due < due, rival.slot, slot), select(rival.due < due, rival.due, due), node >> 1
-        lane.agenda[node].due, lane.agenda[node].slot = due, slot
+        key, node = select(lane.tree[node ^ 1] < key, lane.tree[node ^ 1], key), node >> 1
+        lane.tree[node] = key
 
 
 @inlined
-def due_of(lane: Lane, slot: int) -> float:
-    return lane.agenda[lane.clock.slots + slot].due
+def _bits(time: float) -> int:
+    return int(np.float64(time).view(np.int64))
+
+
+@inlined
+def _first_slot(lane: Lane) -> int:
+    return lane.tree[1] & lane.clock.slots - 1
+
+
+@inlined
+def earliest(lane: Lane) -> float:
+    """But for the last few bits, in which another firing may be earlier."""
+    return lane.firings[_first_slot(lane)].due
+
+
+@inlined
+def _may_be_due(lane: Lane) -> bool:
+    return lane.tree[1] <= _bits(lane.clock.instant) | lane.clock.slots - 1
+
+
+@inlined
+def move_on(net: Net, lane: Lane, time: float) -> None:
+    """Move the clock to this time, which nothing precedes but by a few bits, and end every firing that is due."""
+    set_time(net, lane, time)
+    if _may_be_due(lane):
+        slot, due = _first_slot(lane), earliest(lane)
+        set_due(lane, slot, math.inf)
+        if due > time or _may_be_due(lane):
+            set_due(lane, slot, due)
+            _end_close_ones(net, lane)
+        else:
+            _end_slot(net, lane, slot)
+
+
+@inlined
+def _end_close_ones(net: Net, lane: Lane) -> None:
+    """Take all that the tree cannot tell apart out of it, and go by their exact times."""
+    close, time = NONE, lane.clock.now
+    while _may_be_due(lane):
+        slot, due = _first_slot(lane), earliest(lane)
+        set_due(lane, slot, math.inf)
+        lane.firings[slot].due, lane.firings[slot].next_close, close, time = due, close, slot, min(time, due)
+    set_time(net, lane, time)
+    while close != NONE:
+        firing = lane.firings[close]
+        if firing.due <= lane.clock.instant:
+            firing.due = math.inf
+            _end_slot(net, lane, close)
+        else:
+            set_due(lane, close, firing.due)
+        close = firing.next_close
+
+
+@inlined
+def _end_slot(net: Net, lane: Lane, slot: int) -> None:
+    activity = lane.firings[slot].activity
+    if net.has_extras and net.activities[activity].is_tracked:
+        end(lane, activity, slot)
+    else:
+        end(lane, activity, NONE)
+        _free(lane, slot)
 
 
 @inlined
 def claim(lane: Lane, activity: int) -> int:
     slot = lane.clock.free_slot
     lane.clock.free_slot, lane.firings[slot].activity = lane.firings[slot].next, activity
+    if lane.clock.free_slot == NONE:
+        lane.clock.allowance = 0
     return slot
 
 
@@ -56,6 +130,8 @@ def add_to_log(lane: Lane, activity: int, due: float) -> int:
     clock, entry = lane.clock, lane.log[lane.clock.logged]
     entry.activity, entry.start, entry.due, entry.started_in = activity, clock.now, due, clock.iterations
     clock.logged += 1
+    if clock.logged == clock.log_rows:
+        clock.allowance = 0
     return clock.logged - 1
 
 
@@ -91,18 +167,6 @@ def end(lane: Lane, activity: int, slot: int) -> None:
 
 
 @inlined
-def end_earliest(net: Net, lane: Lane) -> None:
-    slot = lane.agenda[1].slot
-    activity = lane.firings[slot].activity
-    set_due(lane, slot, math.inf)
-    if net.activities[activity].is_tracked:
-        end(lane, activity, slot)
-    else:
-        end(lane, activity, NONE)
-        _free(lane, slot)
-
-
-@inlined
 def count_off(lane: Lane, activity: int, position: int) -> None:
     """The activity at this position of `lane.finishing` has one ended firing less."""
     lane.progress[activity].ended -= 1
@@ -132,20 +196,37 @@ def older_than(lane: Lane, slot: int) -> int:
 
 
 @inlined
-def wake(net: Net, lane: Lane, activity: int) -> None:
-    """The activity has a firing less, which frees a server, and under `race` also the tokens that it counted on."""
+def free_server(net: Net, lane: Lane, activity: int) -> None:
+    """The activity has a firing less. Under `race` that also frees the tokens that it counted on."""
     own = lane.progress[activity]
-    if own.waits_for == NO_SERVER:
-        own.waits_for, own.next, lane.clock.awake = AWAKE, lane.clock.awake, activity
-    elif net.activities[activity].races and own.waits_for != AWAKE:
-        wake_sleepers(lane, own.waits_for)
+    own.busy -= 1
+    change_lack(net, lane, activity, -int(own.busy + 1 == net.timings[activity].servers))
+    if own.waits_for >= 0 and net.activities[activity].races:
+        wake_sleepers(net, lane, own.waits_for)
 
 
 @inlined
-def wake_sleepers(lane: Lane, counter: int) -> None:
+def change_lack(net: Net, lane: Lane, activity: int, change: int) -> None:
+    own = lane.progress[activity]
+    own.lacking += change
+    if own.lacking == 0 and own.waits_for == ITS_OWN:
+        _wake(net, lane, activity)
+
+
+@inlined
+def wake_sleepers(net: Net, lane: Lane, counter: int) -> None:
     activity, lane.counters[counter].sleeper = lane.counters[counter].sleeper, NONE
     while activity != NONE:
-        own = lane.progress[activity]
-        following = own.next
-        own.waits_for, own.next, lane.clock.awake = AWAKE, lane.clock.awake, activity
-        activity = following
+        _wake(net, lane, activity)
+        activity = lane.progress[activity].next
+
+
+@inlined
+def _wake(net: Net, lane: Lane, activity: int) -> None:
+    clock, lane.progress[activity].waits_for = lane.clock, AWAKE
+    if net.activities[activity].is_contested:
+        lane.contenders[clock.contenders] = activity
+        clock.contenders += 1
+    else:
+        lane.awake[clock.awake] = activity
+        clock.awake += 1

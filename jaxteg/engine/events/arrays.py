@@ -13,7 +13,7 @@ from jaxteg.engine.random.terms import Draws, Wear
 from jaxteg.engine.runtime.records import NONE, Count, Record, Rows, Single, Span
 
 UNLIMITED = 2**62
-AWAKE, NO_SERVER = -2, -3  # what an activity waits for, where that is not a counter
+AWAKE, ITS_OWN = -2, -3  # what an activity waits for, where that is not a shared counter
 
 # A histogram of times. Bin 0 holds the zeros, and the others start so many octaves below the shortest mean delay.
 BINS_PER_OCTAVE, OCTAVES_BELOW, BINS = 64, 8, 2048
@@ -39,6 +39,8 @@ class Need:
 class Arc:
     counter: int
     change: int
+    owner: int = NONE  # the activity that has the counter among its own needs
+    least: int  # of that need
     ousts: bool  # whether it takes particular tokens away from the clocks of other activities
 
 
@@ -51,7 +53,8 @@ class Move:
 
 
 class Activity:
-    needs: Span
+    own_needs: Span  # on counters that no other activity needs
+    shared_needs: Span
     at_start: Span  # arcs
     at_finish: Span
     term: int = NONE  # the delay's random part, if that is one variate
@@ -65,7 +68,7 @@ class Activity:
     is_exit: bool  # whether parts leave finished through it
     start_rank: int
     finish_rank: int
-    ticket: int  # a term
+    ticket: int = NONE  # a term
     speed: int = NONE  # a formula
     takes: Span  # moves
     gives: Span
@@ -133,11 +136,12 @@ class Timing:
     servers: Count
     scale: float
     shift: float
-    weight: float
+    per_weight: float  # one over the weight
 
 
 class Pace(Record):
     unit: float  # the shortest mean delay
+    rounding: float  # a difference in time that is none
     joint_period: float  # of the calendars
 
 
@@ -147,7 +151,7 @@ class Bin:
 
 
 class Net(NamedTuple):
-    """`timings`, `numbers` and `pace` have a row for each design. The fields from `stack` on are working space."""
+    """`timings`, `numbers` and `pace` have a row for each design. `stack` and `lot` are working space."""
 
     outline: Outline
     activities: Rows[Activity]
@@ -167,6 +171,7 @@ class Net(NamedTuple):
     draws: Draws
     stack: Rows[float]
     lot: Rows[float]  # when each part of the firing at hand was born
+    has_extras: bool  # whether anything is tracked, watched or on a calendar
 
 
 class Clock(Record):
@@ -175,6 +180,7 @@ class Clock(Record):
     cycles: Count
     iterations: Count
     effort: Count  # steps, and the rows passed in long walks
+    allowance: Count  # the effort at which to return to the host
     target: Count  # cycles at which to stop
     until: float
     status: int
@@ -182,11 +188,11 @@ class Clock(Record):
     design: int
     replication: int
     is_disturbed: bool = True  # whether the host has changed tokens or numbers
-    awake: int = NONE  # the first of the activities that may be able to start
     retimed: int = NONE  # the first of those whose speed has to be applied
+    awake: int  # these three are the lengths of the lane's lists
     contenders: int
     finishing: int
-    slots: int  # for firings in progress: a power of two
+    slots: Count  # for firings in progress: a power of two
     free_slot: int = NONE
     free_cohort: int = NONE
     spare_cohorts: int
@@ -208,8 +214,9 @@ class Progress:
 
     busy: int
     ended: int
-    waits_for: int = NO_SERVER
-    next: int  # in the list of those that are awake, or that sleep on one counter
+    lacking: int  # of a server, a trace's next time, and its own needs
+    waits_for: int = ITS_OWN
+    next: int  # of those that sleep on one counter
     started: Count
     finished: Count
     last_finish: float
@@ -228,17 +235,12 @@ class Firing:
     activity: int
     next: int  # a newer one of the same activity, or the next free slot
     previous: int
+    next_close: int  # of those that are due at nearly the same time
     has_ended: bool
+    due: float = math.inf
     work_left: float  # while it stands still
     parts: int  # the first of a chain of cohorts
     row: int  # in the log
-
-
-class Node:
-    """Of the tournament tree of due times. Slot `s` is leaf `slots + s`, and the earliest of all is node 1."""
-
-    due: float = math.inf
-    slot: int
 
 
 class Cohort:
@@ -288,10 +290,11 @@ class Lane(NamedTuple):
     clock: Clock
     counters: Rows[Counter]
     progress: Rows[Progress]
-    contenders: Rows[int]  # contested activities that may be able to start
+    awake: Rows[int]  # uncontested activities that may be able to start
+    contenders: Rows[int]  # contested ones
     finishing: Rows[int]  # activities with a firing that has ended
     firings: Rows[Firing]
-    agenda: Rows[Node]
+    tree: Rows[Count]  # of due times, as `agenda` describes it
     queues: Rows[Queue]
     cohorts: Rows[Cohort]
     totals: Rows[Total]

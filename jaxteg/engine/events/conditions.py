@@ -7,7 +7,8 @@ import numpy as np
 from jaxteg.engine.events import agenda, tokens
 from jaxteg.engine.events.arrays import Lane, Need, Net, Operation
 from jaxteg.engine.events.tallies import note_level
-from jaxteg.engine.runtime.loops import compiled, each, inlined
+from jaxteg.engine.runtime.loops import compiled, inlined
+from jaxteg.engine.runtime.primitives import each
 from jaxteg.engine.runtime.records import NONE, Span
 from jaxteg.model.expressions.tree import at_most
 
@@ -79,9 +80,8 @@ def _drop(net: Net, lane: Lane, slot: int) -> None:
     else:
         agenda.set_due(lane, slot, math.inf)
     agenda.release(lane, slot, False)
-    lane.progress[activity].busy -= 1
+    agenda.free_server(net, lane, activity)
     note_work(net, lane, activity)
-    agenda.wake(net, lane, activity)
 
 
 @inlined
@@ -101,7 +101,7 @@ def _refresh(net: Net, lane: Lane, row: int, at_turn: bool) -> None:
     note_level(net, lane, formula.tallies, int(holds))
     if formula.counter != NONE and holds != lane.counters[formula.counter].tokens:
         lane.counters[formula.counter].tokens = holds
-        agenda.wake_sleepers(lane, formula.counter)
+        agenda.wake_sleepers(net, lane, formula.counter)
         for racer in each(net.dependants[formula.counter].racers):
             _trim(net, lane, net.needs[racer], at_turn)
 
@@ -136,7 +136,7 @@ def _reschedule(lane: Lane, slot: int, before: float, speed: float) -> None:
     """From the newest firing back. One that is new, or has stood still, has no due time."""
     clock = lane.clock
     while slot != NONE:
-        firing, due = lane.firings[slot], agenda.due_of(lane, slot)
+        firing, due = lane.firings[slot], lane.firings[slot].due
         if speed == before and (due < math.inf or speed == 0):
             return
         if due < math.inf:
@@ -153,7 +153,7 @@ def _reschedule(lane: Lane, slot: int, before: float, speed: float) -> None:
 def turn_calendars(net: Net, lane: Lane) -> None:
     """An iteration of its own, before the firings that end at the same instant."""
     clock = lane.clock
-    if lane.agenda[1].due < math.inf or clock.finishing or clock.iterations > clock.iterations_at_turn:
+    if agenda.earliest(lane) < math.inf or clock.finishing or clock.iterations > clock.iterations_at_turn:
         clock.last_active = clock.now
     if clock.log_rows:
         lane.log[agenda.add_to_log(lane, NONE, clock.now)].finished_in = clock.iterations
@@ -196,7 +196,7 @@ def reconsider(net: Net, lane: Lane) -> None:
         counter.tokens += counter.pending
         counter.pending = 0
         note_level(net, lane, net.dependants[row].tallies, counter.tokens)
-        agenda.wake_sleepers(lane, row)
+        agenda.wake_sleepers(net, lane, row)
         for racer in each(net.dependants[row].racers):
             _trim(net, lane, net.needs[racer], False)
     for queue in range(net.outline.stamped):
@@ -205,7 +205,11 @@ def reconsider(net: Net, lane: Lane) -> None:
     for formula in range(net.outline.formulas):
         _refresh(net, lane, formula, False)
     for activity in range(net.outline.activities - 1, -1, -1):
-        agenda.wake(net, lane, activity)
+        given, own = net.activities[activity], lane.progress[activity]
+        lacking = (own.busy >= net.timings[activity].servers) + (own.started >= given.most_starts)
+        for row in each(given.own_needs):
+            lacking += lane.counters[net.needs[row].counter].tokens < net.needs[row].least
+        agenda.change_lack(net, lane, activity, lacking - own.lacking)
     lane.clock.is_disturbed, lane.clock.last_active = False, lane.clock.now
 
 

@@ -1,19 +1,19 @@
 """Algorithm 1 of Zhang, Alfieri and Matta (2020): start all that can start, then finish the earliest firing.
 
-An activity that cannot start sleeps on one counter that it lacks, and is looked at again only when that one rises.
-So the cost of a firing depends on its neighbours, and not on the size of the net.
+An activity counts what it lacks of its own: a server, or tokens that no other needs. Once it has all that, it sleeps on
+one shared counter that it lacks, until that one rises. So a firing touches only the neighbours that it may concern.
 """
 
 import math
+from functools import partial
 
 from jaxteg.engine.events import agenda, conditions, tokens
-from jaxteg.engine.events.arrays import NO_SERVER, Lane, Net, Status
+from jaxteg.engine.events.arrays import ITS_OWN, Lane, Net, Status
 from jaxteg.engine.events.tallies import note_level
 from jaxteg.engine.random.single_draws import summed, variate
-from jaxteg.engine.runtime.loops import compiled, each, entry_point, inlined, view
+from jaxteg.engine.runtime.loops import compiled, entry_point, inlined, view
+from jaxteg.engine.runtime.primitives import each, select
 from jaxteg.engine.runtime.records import NONE, Rows, Span
-
-_SAME_TIME, _SAME_IN_UNITS = 4e-15, 1e-10  # the relative and the absolute difference between times that tie
 
 
 @entry_point
@@ -22,18 +22,31 @@ def advance(nets: Net, lanes: Lane, effort: int) -> None:
     for index in range(len(lanes.clock)):  # type: ignore[arg-type]
         lane = view(lanes, index)
         if lane.clock.status == Status.RUNNING:
-            lane.clock.status = run(view(nets, lane.clock.design), lane, lane.clock.effort + effort).value
+            net = view(nets, lane.clock.design)
+            lane.clock.status = (_run_any(net, lane, effort) if net.has_extras else _run_plain(net, lane, effort)).value
+
+
+@partial(compiled, disjoint=True)
+def _run_any(net: Net, lane: Lane, effort: int) -> Status:
+    return run(net, lane, effort)
+
+
+@partial(compiled, disjoint=True)
+def _run_plain(net: Net, lane: Lane, effort: int) -> Status:
+    """With the last field a constant, the compiler makes a copy of the loop that has no tests for extras."""
+    return run(Net(*(*net[:-1], False)), lane, effort)
 
 
 @inlined
 def run(net: Net, lane: Lane, effort: int) -> Status:
     clock = lane.clock
-    _set_time(net, lane, clock.now)
-    if clock.is_disturbed and not _is_full(net, lane):
+    if _is_full(net, lane):
+        return Status.FULL
+    clock.allowance = clock.effort + effort  # whatever uses up a pool cuts this short
+    agenda.set_time(net, lane, clock.now)
+    if clock.is_disturbed:
         conditions.reconsider(net, lane)
-    while clock.effort < effort:
-        if _is_full(net, lane):
-            return Status.FULL
+    while clock.effort < clock.allowance:
         clock.effort += 1
         activity = _next_to_start(net, lane)
         if activity != NONE:
@@ -45,56 +58,57 @@ def run(net: Net, lane: Lane, effort: int) -> Status:
             status = _pass_time(net, lane)
             if status != Status.RUNNING:
                 return status
-            if clock.next_turn <= clock.instant:
+            if net.has_extras and clock.next_turn <= clock.instant:
                 conditions.turn_calendars(net, lane)
                 continue
         _finish(net, lane, _next_to_finish(net, lane))
-    return Status.RUNNING
+    return Status.FULL if _is_full(net, lane) else Status.RUNNING
 
 
 @inlined
 def _is_full(net: Net, lane: Lane) -> bool:
     clock = lane.clock
-    log_is_full = (clock.logged == clock.log_rows) & (clock.logged > 0)
-    return (clock.free_slot == NONE) | (clock.spare_cohorts < net.outline.cohorts_per_step) | log_is_full
+    log_is_full = 0 < clock.log_rows == clock.logged
+    return clock.free_slot == NONE or clock.spare_cohorts < net.outline.cohorts_per_step or log_is_full
 
 
 @inlined
 def _next_to_start(net: Net, lane: Lane) -> int:
     """Lines 5 and 6. An activity that nothing competes with starts at once, and the others by rank and by lot."""
     clock = lane.clock
-    while clock.awake != NONE:
-        activity, following = clock.awake, lane.progress[clock.awake].next
-        if net.activities[activity].is_contested:
-            lane.contenders[clock.contenders] = activity
-            clock.contenders += 1
-        elif _stays_awake(net, lane, activity):
-            return activity
-        clock.awake = following
+    while clock.awake:
+        clock.awake -= 1
+        if _can_start(net, lane, lane.awake[clock.awake]):
+            return lane.awake[clock.awake]
+    if not clock.contenders:
+        return NONE
     able = 0
-    for position in range(clock.contenders):
-        if _stays_awake(net, lane, lane.contenders[position]):
-            lane.contenders[able] = lane.contenders[position]
-            able += 1
-    clock.contenders = able
+    for position in each(clock.contenders):
+        lane.contenders[able] = activity = lane.contenders[position]
+        able += _can_start(net, lane, activity)
+    clock.contenders = max(able - 1, 0)
     if able == 0:
         return NONE
-    return lane.contenders[0 if able == 1 else _choose(net, lane, lane.contenders, able, False)]
+    position = 0 if able == 1 else _choose(net, lane, lane.contenders, able, False)
+    winner, lane.contenders[position] = lane.contenders[position], lane.contenders[able - 1]
+    return winner
 
 
 @inlined
-def _stays_awake(net: Net, lane: Lane, activity: int) -> bool:
-    """Whether the activity can start. If not, it falls asleep on the first thing that it lacks."""
-    own = lane.progress[activity]
-    if own.busy >= net.timings[activity].servers or own.started >= net.activities[activity].most_starts:
-        own.waits_for = NO_SERVER
+def _can_start(net: Net, lane: Lane, activity: int) -> bool:
+    """If not, the activity falls asleep on the first thing that it lacks."""
+    own, needs = lane.progress[activity], net.activities[activity].shared_needs
+    if own.lacking:
+        own.waits_for = ITS_OWN
         return False
-    for row in each(net.activities[activity].needs):
+    row = needs.first
+    while row != needs.last:
         need = net.needs[row]
         counter = lane.counters[need.counter]
         if counter.tokens < need.least + need.each * own.busy:
             own.waits_for, own.next, counter.sleeper = need.counter, counter.sleeper, activity
             return False
+        row += 1
     return True
 
 
@@ -109,15 +123,18 @@ def _start(net: Net, lane: Lane, activity: int) -> None:
         work += timing.scale * summed(net.draws, lane.wear, given.sum, own.started, clock.replication)
     own.started += 1
     own.busy += 1
-    slot = agenda.track(lane, activity, work) if given.is_tracked else NONE
-    if given.speed != NONE:
+    is_tracked = net.has_extras and given.is_tracked
+    slot = agenda.track(lane, activity, work) if is_tracked else NONE
+    if is_tracked and given.speed != NONE:
         conditions.retime_later(lane, activity)
     elif clock.now + work <= clock.instant:
         agenda.end(lane, activity, slot)
     else:
-        agenda.set_due(lane, slot if given.is_tracked else agenda.claim(lane, activity), clock.now + work)
+        agenda.set_due(lane, slot if is_tracked else agenda.claim(lane, activity), clock.now + work)
     _change_counters(net, lane, given.at_start)
-    if given.is_watched:
+    own.waits_for = ITS_OWN  # and it wakes at once if it still lacks nothing
+    agenda.change_lack(net, lane, activity, (own.busy == timing.servers) + (own.started == given.most_starts))
+    if net.has_extras and given.is_watched:
         _after_start(net, lane, activity, slot)
 
 
@@ -125,23 +142,16 @@ def _start(net: Net, lane: Lane, activity: int) -> None:
 def _pass_time(net: Net, lane: Lane) -> Status:
     """Lines 14 and 15: move the clock to the earliest event, and end every firing that is due then."""
     clock = lane.clock
-    if clock.retimed != NONE and not conditions.apply_speeds(net, lane):
+    if net.has_extras and clock.retimed != NONE and not conditions.apply_speeds(net, lane):
         return Status.BAD_SPEED
-    earliest = lane.agenda[1].due
+    earliest = agenda.earliest(lane)
     if earliest == math.inf and conditions.is_idle(net, lane):
         return Status.IDLE
-    earliest = min(earliest, clock.next_turn)
+    earliest = min(earliest, clock.next_turn) if net.has_extras else earliest
     if earliest > clock.until:
         return Status.ARRIVED
-    _set_time(net, lane, max(earliest, clock.now))
-    while lane.agenda[1].due <= clock.instant:
-        agenda.end_earliest(net, lane)
+    agenda.move_on(net, lane, earliest)
     return Status.RUNNING
-
-
-@inlined
-def _set_time(net: Net, lane: Lane, time: float) -> None:
-    lane.clock.now, lane.clock.instant = time, time * (1 + _SAME_TIME) + _SAME_IN_UNITS * net.pace.unit
 
 
 @inlined
@@ -157,16 +167,15 @@ def _next_to_finish(net: Net, lane: Lane) -> int:
 def _finish(net: Net, lane: Lane, activity: int) -> None:
     """Lines 16 to 18: free the server, and release the tokens."""
     given, own, clock = net.activities[activity], lane.progress[activity], lane.clock
-    own.busy -= 1
+    agenda.free_server(net, lane, activity)
     own.finished += 1
     own.last_finish = clock.now
     clock.cycles += given.is_output
     clock.iterations += 1
-    agenda.wake(net, lane, activity)
     _change_counters(net, lane, given.at_finish)
-    if given.is_watched:
+    if net.has_extras and given.is_watched:
         _after_finish(net, lane, activity)
-    elif given.is_tracked:
+    elif net.has_extras and given.is_tracked:
         agenda.release(lane, agenda.oldest_ended(lane, activity), True)
 
 
@@ -175,9 +184,12 @@ def _change_counters(net: Net, lane: Lane, arcs: Span) -> None:
     for row in each(arcs):
         arc = net.arcs[row]
         counter = lane.counters[arc.counter]
-        counter.tokens += arc.change
-        if (arc.change > 0) & (counter.sleeper != NONE):
-            agenda.wake_sleepers(lane, arc.counter)
+        before = counter.tokens
+        counter.tokens = after = before + arc.change
+        if arc.owner != NONE:
+            agenda.change_lack(net, lane, arc.owner, (after < arc.least) - (before < arc.least))
+        elif arc.change > 0:
+            agenda.wake_sleepers(net, lane, arc.counter)
 
 
 @compiled
@@ -217,20 +229,12 @@ def _choose(net: Net, lane: Lane, candidates: Rows[int], count: int, to_finish: 
     A ticket is exponential, with the weight as its rate. The losers keep what is left of theirs, and the winner
     draws anew. Exponentials have no memory, so this chooses by weight, on one draw that belongs to the winner.
     """
-    best, highest, is_tied = 0, NONE, False
-    for position in range(count):
-        rank = _rank(net, candidates[position], to_finish)
-        if rank >= highest:
-            best, highest, is_tied = position, rank, rank == highest
-    if not is_tied:
-        return best
-    least = math.inf
-    for position in range(count):
-        if _rank(net, candidates[position], to_finish) == highest:
-            ticket = _ticket(net, lane, candidates[position], to_finish)
-            if ticket < least or (ticket == least and candidates[position] < candidates[best]):
-                best, least = position, ticket
-    for position in range(count):
+    best, highest, least = 0, NONE, 0.0
+    for position in each(count):
+        rank, ticket = _rank(net, candidates[position], to_finish), _ticket(net, lane, candidates[position], to_finish)
+        leads = (rank > highest) | (rank == highest) & (ticket < least)
+        best, highest, least = select(leads, position, best), max(rank, highest), select(leads, ticket, least)
+    for position in each(count if least else 0):
         if _rank(net, candidates[position], to_finish) == highest:
             lane.progress[candidates[position]].ticket -= least
     return best
@@ -243,9 +247,12 @@ def _rank(net: Net, activity: int, to_finish: bool) -> int:
 
 @inlined
 def _ticket(net: Net, lane: Lane, activity: int, to_finish: bool) -> float:
-    own = lane.progress[activity]
+    """Lots are drawn for the tokens: at the start under `reserve`, and at the finish under `race`."""
+    given, own = net.activities[activity], lane.progress[activity]
+    if given.races != to_finish or given.ticket == NONE:
+        return 0.0
     wins = own.finished if to_finish else own.started
     if own.ticket_number != wins:
-        drawn = variate(net.draws, net.activities[activity].ticket, wins, lane.clock.replication)
-        own.ticket_number, own.ticket = wins, drawn / net.timings[activity].weight
+        drawn = variate(net.draws, given.ticket, wins, lane.clock.replication)
+        own.ticket_number, own.ticket = wins, drawn * net.timings[activity].per_weight
     return own.ticket

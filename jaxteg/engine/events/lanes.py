@@ -1,14 +1,15 @@
 """The state of some lanes on the host: how it begins, and how its pools grow."""
 
+from typing import cast
+
 import numpy as np
 
 from jaxteg.engine.events import arrays
 from jaxteg.engine.events.arrays import UNLIMITED, Lane, Net
 from jaxteg.engine.random.terms import Wear
-from jaxteg.engine.runtime.records import NONE, Row, Rows, blank
+from jaxteg.engine.runtime.records import NONE, Count, Row, Rows, blank
 
-_FIRST_SLOTS = 4
-_GROWTH = 2
+_FIRST_SLOTS, _GROWTH = 4, 2
 
 
 def first_state(net: Net, machines: int, tokens: np.ndarray, design: np.ndarray, replication: np.ndarray) -> Lane:
@@ -16,13 +17,14 @@ def first_state(net: Net, machines: int, tokens: np.ndarray, design: np.ndarray,
     outline, count = net.outline, len(tokens)
     sizes = {
         "progress": (arrays.Progress, outline["activities"]),
+        "awake": (int, outline["activities"]),
         "contenders": (int, outline["activities"]),
         "finishing": (int, outline["activities"] + 1),
         "queues": (arrays.Queue, outline["stamped"]),
         "totals": (arrays.Total, np.size(net.tallies)),
         "turns": (arrays.Turn, outline["calendars"]),
         "wear": (Wear, machines),
-        **{"firings": (arrays.Firing, 0), "agenda": (arrays.Node, 0), "cohorts": (arrays.Cohort, 0)},
+        **{"firings": (arrays.Firing, 0), "tree": (Count, 0), "cohorts": (arrays.Cohort, 0)},
         **{"bins": (arrays.Bin, 0), "log": (arrays.Entry, 0)},
     }
     state = Lane(
@@ -81,17 +83,17 @@ def with_pools(state: Lane, slots: int, cohorts: int) -> Lane:
     if cohorts > (held := state.cohorts.shape[1]):
         state = state._replace(cohorts=_extended(arrays.Cohort, state.cohorts, cohorts, clock["free_cohort"]))
         clock["spare_cohorts"] += cohorts - held
-    if slots > (held := state.firings.shape[1]):
-        agenda = blank(arrays.Node, (len(clock["now"]), 2 * slots))
-        agenda["due"][:, slots : slots + held], agenda["slot"][:, slots:] = state.agenda["due"][:, held:], range(slots)
-        for width in 2 ** np.arange(slots.bit_length() - 1)[::-1]:
-            left, right = agenda[:, 2 * width : 4 * width : 2], agenda[:, 2 * width + 1 : 4 * width : 2]
-            agenda[:, width : 2 * width] = np.where(right["due"] < left["due"], right, left)
-        state = state._replace(
-            agenda=agenda, firings=_extended(arrays.Firing, state.firings, slots, clock["free_slot"])
-        )
-        clock["slots"] = slots
+    if slots > state.firings.shape[1]:
+        firings, clock["slots"] = _extended(arrays.Firing, state.firings, slots, clock["free_slot"]), slots
+        state = state._replace(firings=firings, tree=_tree(firings["due"]))
     return state
+
+
+def _tree(due: np.ndarray) -> Rows[int]:
+    levels = [np.ascontiguousarray(due).view(np.int64) & -due.shape[1] | np.arange(due.shape[1])]
+    while levels[0].shape[1] > 1:
+        levels.insert(0, np.minimum(levels[0][:, ::2], levels[0][:, 1::2]))
+    return cast(Rows[int], np.hstack([levels[0], *levels]))
 
 
 def _extended(kind: type[Row], pool: Rows[Row], size: int, first_free: np.ndarray | None = None) -> Rows[Row]:

@@ -24,6 +24,7 @@ from jaxteg.model.space.designs import Designs
 
 _OPERATIONS = {"+": "add", "*": "times", "/": "divide", "**": "power", "and": "both", "or": "either"}
 _OPERATIONS |= {"<=": "le", "<": "lt", ">=": "ge", ">": "gt", "==": "eq", "!=": "ne"}
+_ROUNDING = 1e-10  # of the shortest mean delay
 _MOST_ROUNDS = 4096  # of the longest calendar, that an idle net waits for all calendars to line up
 
 
@@ -50,6 +51,11 @@ class Layout:
         self.bounds = {name: self._numbers(ZERO, *calendar.lengths) for name, calendar in net.calendars.items()}
         self.values = {name: self._numbers(*calendar.values) for name, calendar in net.calendars.items()}
         self._add_tallies(watches)
+        servers = (a.exists * (a.servers or number(UNLIMITED)) for a in net.activities)
+        self._timing = (
+            list(servers),
+            *zip(*((a.delay.scale, a.delay.shift, a.weight) for a in net.activities), strict=True),
+        )
         self.turning: dict[str, int] = {}  # the counter of each calendar that a formula reads
         self.formulas, self.program = Table(arrays.Formula), Table(arrays.Instruction)
         self.readers: dict[int, list[int]] = {}  # by counter
@@ -127,21 +133,20 @@ class Layout:
 
     def design_rows(self, designs: Designs) -> dict[str, Any]:
         """The fields of `Net` that have a row for each design."""
-        net, activities = self.net, self.net.activities
-        servers = np.rint(columns((a.exists * (a.servers or number(UNLIMITED)) for a in activities), designs))
-        parts = {part: columns((getattr(a.delay, part) for a in activities), designs) for part in ("scale", "shift")}
-        weights = columns((a.weight for a in activities), designs)
+        servers, scale, shift, weights = (columns(own, designs) for own in self._timing)
         numbers, periods = columns(self.expressions, designs), np.zeros(len(designs))
         for name, first in self.bounds.items():
             numbers[:, first : self.period_of(name) + 1] = numbers[:, first : self.period_of(name) + 1].cumsum(1)
         if self.turning:
             rounds = numbers[:, [self.period_of(name) for name in self.turning]]
             periods[:] = [joint_period(own, _MOST_ROUNDS) for own in rounds.tolist()]
-        means = typical_means(net, designs)
+        means = typical_means(self.net, designs)
         unit = np.where((servers > 0) & (means > 0), means, np.inf).min(1)
-        unit = np.minimum(unit, np.where(periods > 0, periods, np.inf))
+        unit = np.nan_to_num(np.minimum(unit, np.where(periods > 0, periods, np.inf)), posinf=1)
         return {
-            "timings": blank(arrays.Timing, servers.shape, servers=servers, weight=weights, **parts),
+            "timings": blank(
+                arrays.Timing, servers.shape, servers=np.rint(servers), scale=scale, shift=shift, per_weight=1 / weights
+            ),
             "numbers": numbers,
-            "pace": blank(arrays.Pace, len(designs), unit=np.where(unit < np.inf, unit, 1), joint_period=periods),
+            "pace": blank(arrays.Pace, len(designs), unit=unit, rounding=_ROUNDING * unit, joint_period=periods),
         }

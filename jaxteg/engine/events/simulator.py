@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +27,7 @@ from jaxteg.engine.random.streams import seed_key
 from jaxteg.engine.random.terms import with_own_space
 from jaxteg.engine.runtime.devices import find_hardware
 from jaxteg.engine.runtime.records import blank
+from jaxteg.model.model import Model
 from jaxteg.model.space.aggregate import Aggregate
 from jaxteg.model.space.designs import Designs, row_labels
 
@@ -34,6 +35,12 @@ _MOST_LANES, _BLOCK_BINS = 512, 2**21  # of one block
 _KEPT_KINDS = 256
 
 Arrays = dict[Any, np.ndarray]  # each with a row for each lane
+
+
+@lru_cache(maxsize=32)
+def _prepared(model: Model, measures: tuple[str, ...], is_finite: bool, logs: bool) -> tuple[Gauges, dict[object, Any]]:
+    """What later questions about a model can use again: its gauges, and a store for its wirings and tables of draws."""
+    return Gauges(model, net_of(model), measures, is_finite), {}
 
 
 class EventSimulator:
@@ -51,7 +58,7 @@ class EventSimulator:
         self.is_finite = setup.until is not None or model.runs_out
         ties = any(len({net.activities[a].priority for a in group}) < len(group) for group in net.rivals)
         self.is_random = model.is_random or ties
-        self.gauges = Gauges(model, net, setup.measures, self.is_finite)
+        self.gauges, self._kept = _prepared(model, setup.measures, self.is_finite, logs)
         self.layout = self.gauges.layout
         # With parallel servers an event graph still has its circuits, and what they prove.
         self.graph = None if structural_obstacle(model) or model.choices else event_graph(model)
@@ -59,7 +66,6 @@ class EventSimulator:
         arcs = [*net.amounts, *(activity.priority for activity in net.activities)]
         self._shapes, self._arcs = ([e for e in dict.fromkeys(own) if not e.is_number] for own in (shapes, arcs))
         self._arcs += [model.selector.combination] if isinstance(model, Aggregate) else []
-        self._kept: dict[object, Any] = {}
 
     def screen(self, designs: Designs) -> np.ndarray:
         if self.graph is None:
@@ -96,14 +102,14 @@ class EventSimulator:
 
     def _made_once(self, key: object, make: Callable[[], Any]) -> Any:
         if len(self._kept) > _KEPT_KINDS:
-            self._kept = {}
-        return self._kept[key] if key in self._kept else self._kept.setdefault(key, make())
+            self._kept.clear()
+        return self._kept.get(key) or self._kept.setdefault(key, make())
 
     def driver(self, designs: Designs, rows: np.ndarray, replications: np.ndarray, fresh: int = 0) -> Driver:
         """At time 0, for lanes with these rows of `designs`, which are of one kind."""
         layout, first, key = self.layout, designs[:1], seed_key(self.setup.seed, fresh)
         draws, machines, terms = self._made_once(
-            (fresh, columns(self._shapes, first).tobytes()), lambda: layout.draws(first[0], key, not self.is_finite)
+            (key, columns(self._shapes, first).tobytes()), lambda: layout.draws(first[0], key, not self.is_finite)
         )
         structure = next(self.setup.model.parts(first))[0]
         wiring = self._made_once(

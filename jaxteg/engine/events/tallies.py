@@ -4,7 +4,8 @@ import numpy as np
 
 from jaxteg.engine.events.arrays import BINS, BINS_PER_OCTAVE, OCTAVES_BELOW, Lane, Net, Tally
 from jaxteg.engine.random.single_draws import threefry
-from jaxteg.engine.runtime.loops import compiled, each, inlined
+from jaxteg.engine.runtime.loops import compiled, inlined
+from jaxteg.engine.runtime.primitives import each
 from jaxteg.engine.runtime.records import NONE, Span
 from jaxteg.model.calendars import covered
 

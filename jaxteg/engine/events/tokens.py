@@ -8,7 +8,8 @@ import math
 
 from jaxteg.engine.events.arrays import Lane, Net, Queue
 from jaxteg.engine.events.tallies import note_duration
-from jaxteg.engine.runtime.loops import compiled, each, inlined
+from jaxteg.engine.runtime.loops import compiled, inlined
+from jaxteg.engine.runtime.primitives import each
 from jaxteg.engine.runtime.records import NONE
 
 _MOST_COHORTS = 2048  # in one place. Past that, neighbours are merged into cohorts of at most 1/512 of its tokens.
@@ -48,7 +49,7 @@ def pack(net: Net, lane: Lane, lot: int) -> int:
     """The births in `net.lot` as a chain of cohorts, for a firing to keep."""
     chain = NONE
     for part in range(lot - 1, -1, -1):
-        chain = _new_cohort(lane, 1, net.lot[part], chain)
+        chain = _new_cohort(net, lane, 1, net.lot[part], chain)
     return chain
 
 
@@ -69,11 +70,13 @@ def match_counter(net: Net, lane: Lane, row: int) -> None:
 
 
 @inlined
-def _new_cohort(lane: Lane, count: int, born: float, following: int) -> int:
+def _new_cohort(net: Net, lane: Lane, count: int, born: float, following: int) -> int:
     clock, row = lane.clock, lane.clock.free_cohort
     cohort = lane.cohorts[row]
     clock.free_cohort, clock.spare_cohorts = cohort.next, clock.spare_cohorts - 1
     cohort.count, cohort.entered, cohort.born, cohort.next = count, clock.now, born, following
+    if clock.spare_cohorts < net.outline.cohorts_per_step:
+        clock.allowance = 0
     return row
 
 
@@ -90,7 +93,7 @@ def _append(net: Net, lane: Lane, row: int, count: int, born: float) -> None:
     queue = lane.queues[row]
     count = min(count, lane.counters[net.stamped[row].counter].tokens - queue.tokens)  # the others pay off a debt
     if count > 0:
-        new = _new_cohort(lane, count, born, NONE)
+        new = _new_cohort(net, lane, count, born, NONE)
         if queue.newest == NONE:
             queue.oldest = new
         else:

@@ -124,8 +124,15 @@ class Wiring:
             takes = self.numbers[a].needs.get(counter) == -change and self.net.counters[counter].role != "room"
             return takes and any(b != a and self.needs[b][counter]["has_memory"] for b in self.racers[counter])
 
-        arcs = [{"counter": counter, "change": n, "ousts": ousts(counter, n)} for counter, n in effect.items()]
+        arcs = [{"counter": c, "change": n, "ousts": ousts(c, n), **self._owner(c)} for c, n in effect.items()]
         return sorted(arcs, key=lambda arc: not arc["ousts"])
+
+    def _owner(self, counter: int) -> Fields:
+        """The only activity that needs the counter, if arcs alone decide whether it has enough."""
+        needs = [self.needs[a][counter] for a in self.users.get(counter, ())[:2]]
+        if len(needs) != 1 or needs[0].get("each") or counter == self.layout.guards.get(needs[0]["activity"]):
+            return {}
+        return {"owner": needs[0]["activity"], "least": needs[0]["least"]}
 
     def _moves(self, amounts: dict[int, int]) -> list[Fields]:
         stamped = (counter for counter in amounts if counter in self.queues)
@@ -149,8 +156,10 @@ class Wiring:
         can_lose = any(self._can_lose(a, counter) for counter in self.needs[a])
         # It sleeps on the first counter that it lacks, so those that few others wait for come first.
         in_order = sorted(self.needs[a].values(), key=lambda need: len(self.users[need["counter"]]))
+        shared = [need for need in in_order if not self._owner(need["counter"])]
         return tallies | {
-            "needs": needs.span(in_order),
+            "own_needs": needs.span(need for need in in_order if need not in shared),
+            "shared_needs": needs.span(shared),
             "at_start": arcs.span(self._arcs(a, self.effects[a][0])),
             "at_finish": arcs.span(self._arcs(a, self.effects[a][1])),
             "takes": moves.span(takes),
@@ -193,4 +202,6 @@ class Wiring:
             cohorts_per_step=max((np.maximum(lot, 1) * (gives["last"] - gives["first"]) + lot).max(), len(stamped)),
             lead_times=self._tallies("lead_times", None),
         )
+        flags = tables["activities"][["is_tracked", "is_watched"]].tolist()
+        tables["has_extras"] = bool(layout.turning) or any(map(any, flags))
         return tables | {"outline": outline, "readers": np.array(readers, np.int32), "tallies": layout.tallies.array()}

@@ -6,7 +6,7 @@ import numpy as np
 from numpy import float32, floor, int32, sqrt, uint32
 
 from jaxteg.engine.runtime.loops import inlined
-from jaxteg.engine.runtime.loops import select as where
+from jaxteg.engine.runtime.primitives import select as where
 
 __all__ = ["float32", "floor", "int32", "sqrt", "uint32", "where"]
 

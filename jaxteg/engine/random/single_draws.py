@@ -6,7 +6,8 @@ from jaxteg.engine.random import scalars as xp
 from jaxteg.engine.random import variates
 from jaxteg.engine.random.streams import threefry
 from jaxteg.engine.random.terms import BLOCK, Draws, Family, Term, Wear
-from jaxteg.engine.runtime.loops import compiled, each, inlined
+from jaxteg.engine.runtime.loops import compiled, inlined
+from jaxteg.engine.runtime.primitives import each
 from jaxteg.engine.runtime.records import NONE, Rows
 
 inlined(threefry)

@@ -13,7 +13,7 @@ import numpy as np
 Key = tuple[Any, Any]  # two unsigned 32-bit words, or arrays of them
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-_PARITY = np.uint32(0x1BD11BDA)
+_PARITY = 0x1BD11BDA
 
 
 def threefry(key: Key, first: Any, second: Any, word: Callable[[Any], Any] = lambda value: value) -> Key:
@@ -24,8 +24,8 @@ def threefry(key: Key, first: Any, second: Any, word: Callable[[Any], Any] = lam
         for turn in range(4):
             bits = _ROTATIONS[group % 2][turn]
             x = word(x + y)
-            y = word(((y << np.uint32(bits)) | (y >> np.uint32(32 - bits))) ^ x)
-        x, y = word(x + words[(group + 1) % 3]), word(y + (words[(group + 2) % 3] + np.uint32(group + 1)))
+            y = word(((y << bits) | (y >> (32 - bits))) ^ x)
+        x, y = word(x + words[(group + 1) % 3]), word(y + (words[(group + 2) % 3] + group + 1))
     return x, y
 
 
@@ -37,5 +37,7 @@ def seed_key(seed: int, fresh: int = 0) -> Key:
 
 def named_key(key: Key, name: str) -> Key:
     first, second = np.frombuffer(hashlib.blake2b(name.encode(), digest_size=8).digest(), "<u4")
-    with np.errstate(over="ignore"):
+    if not isinstance(key[0], np.uint32):  # traced by JAX
         return threefry(key, first, second)
+    high, low = threefry((int(key[0]), int(key[1])), int(first), int(second), lambda value: value & 0xFFFFFFFF)
+    return np.uint32(high), np.uint32(low)

@@ -21,7 +21,7 @@ from numba.core.typing import templates
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from jaxteg.engine.runtime.compilation import private_folder
-from jaxteg.engine.runtime.records import Rows, Span
+from jaxteg.engine.runtime.records import Rows
 from jaxteg.formats.atomic import write_atomically
 from jaxteg.model.errors import InputError
 
@@ -55,14 +55,17 @@ class _Unfinished(codegen.JITCodeLibrary):
         self._finalized = True
 
 
-def compiled(function: Function, inline: bool = False) -> Function:
-    """Let compiled loops call this function. It takes every signed integer as 64 bits wide."""
+def compiled(function: Function, inline: bool = False, disjoint: bool = False) -> Function:
+    """Let compiled loops call this function. It takes every signed integer as 64 bits wide.
+
+    With `disjoint` no two of its tables overlap, so what it reads from one can stay in a register.
+    """
 
     @functools.cache
     def build(arguments: tuple[types.Type, ...]) -> Any:
         flags, target = compiler.Flags(), registry.cpu_target
-        flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = flags.no_rewrites = True
-        flags.nrt, flags.error_model, flags.forceinline = False, "numpy", inline
+        flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+        flags.nrt, flags.error_model, flags.forceinline, flags.noalias = False, "numpy", inline, disjoint
         library = _Unfinished(target.target_context.codegen(), function.__name__)
         contexts = target.typing_context, target.target_context
         return compiler.compile_extra(*contexts, function, arguments, None, flags, {}, library)
@@ -78,8 +81,15 @@ def compiled(function: Function, inline: bool = False) -> Function:
 
     @lower_builtin(function, types.VarArg(types.Any))
     def call(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        context.add_linking_libs([build(signature.args).library])
-        return context.call_internal(builder, build(signature.args).fndesc, signature, args)
+        # Numba's own call clears two variables and tests for an exception, on every path through the caller.
+        built, convention = build(signature.args), context.call_conv
+        context.add_linking_libs([built.library])
+        callee = context.declare_function(builder.module, built.fndesc)
+        with builder.goto_entry_block():
+            result = builder.alloca(convention.get_return_type(signature.return_type).pointee)
+        packed = context.get_arg_packer(signature.args).as_arguments(builder, args)
+        builder.call(callee, [result, callee.args[1].type(None), *packed])
+        return context.get_returned_value(builder, signature.return_type, builder.load(result))
 
     return function
 
@@ -87,11 +97,6 @@ def compiled(function: Function, inline: bool = False) -> Function:
 def inlined(function: Function) -> Function:
     """As `compiled`, for a function on the path of every firing."""
     return compiled(function, inline=True)
-
-
-@inlined
-def each(span: Span) -> range:
-    return range(span.first, span.last)
 
 
 class _Pointer(types.Type):
@@ -140,11 +145,15 @@ def _set(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 def _viewed(kind: Any, annotation: Any = None) -> Any:
     if isinstance(kind, types.Array):
         return _Pointer(kind.dtype) if get_origin(annotation) is Rows else kind.dtype
+    if not isinstance(kind, types.BaseNamedTuple):
+        return kind
     hints = get_type_hints(kind.instance_class).values()
     return types.BaseTuple.from_types(list(map(_viewed, kind, hints)), kind.instance_class)
 
 
 def _view(context: Any, builder: Any, kind: Any, viewed: Any, value: Any, index: Any) -> Any:
+    if kind == viewed:
+        return value
     if not isinstance(kind, types.Array):
         members = (
             _view(context, builder, own, viewed[i], builder.extract_value(value, i), index)
@@ -166,19 +175,6 @@ def view(_: Any, arrays: Any, index: Any) -> Any:
     """
     viewed = _viewed(arrays)
     return viewed(arrays, types.intp), lambda context, builder, _, args: _view(context, builder, arrays, viewed, *args)
-
-
-@intrinsic
-def select(_: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
-    """`chosen if condition else otherwise`, without a jump that the processor would have to guess."""
-    kind = _.unify_types(chosen, otherwise)
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        result = builder.select(*args)
-        result.set_metadata("unpredictable", builder.module.add_metadata([]))
-        return result
-
-    return kind(types.boolean, kind, kind), generate
 
 
 class _DiskCache(caching.NullCache):

@@ -76,17 +76,18 @@ def number(value: float) -> Expr:
 
 
 ZERO, ONE = number(0), number(1)
+_NEUTRAL = {"+": 0, "*": 1}
 
 
 def apply(op: str, *args: Expr) -> Expr:
     """An operator node, folded to a number when its arguments are numbers."""
-    if all(arg.is_number for arg in args):
-        return number(evaluate(Expr(op, args), {}))
-    if op == "+":
-        args = tuple(arg for arg in args if arg != ZERO)
-    if op == "*":
-        args = tuple(arg for arg in args if arg != ONE)
-    return args[0] if op in ("+", "*") and len(args) == 1 else Expr(op, args)
+    if op in _NEUTRAL:
+        args = tuple(arg for arg in args if not arg.is_number or arg.value != _NEUTRAL[op]) or args[:1]
+        if len(args) == 1:
+            return args[0]
+    if op == "neg" and args[0].is_number:
+        return number(-args[0].value)
+    return number(evaluate(Expr(op, args), {})) if all(arg.is_number for arg in args) else Expr(op, args)
 
 
 def measures_in(expressions: Iterable[Expr]) -> tuple[str, ...]:
@@ -142,6 +143,8 @@ def evaluate(expr: Expr, values: Mapping[str, Any], xp: Any = np) -> Any:
 
     `xp` is `numpy` or `jax.numpy`. True is 1 and false is 0. Undefined results are NaN.
     """
+    if expr.is_number and xp is np:
+        return np.float64(expr.value)
     operations = _operations(xp)
 
     def value_of(node: Expr) -> Any:

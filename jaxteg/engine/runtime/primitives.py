@@ -1,0 +1,60 @@
+"""Two operations of compiled loops for which Numba makes slow code. Each is a few lines of LLVM."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, imputils, types
+from numba.extending import intrinsic, lower_builtin, models, register_model
+
+_INDEX = ir.IntType(64)
+
+
+@intrinsic
+def select(context: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
+    """`chosen if condition else otherwise`, without a jump that the processor would have to guess."""
+    kind = context.unify_types(chosen, otherwise)
+
+    def generate(_: Any, builder: Any, signature: Any, args: Any) -> Any:
+        result = builder.select(*args)
+        result.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return result
+
+    return kind(types.boolean, kind, kind), generate
+
+
+class _Counting(types.SimpleIteratorType):
+    def __init__(self) -> None:
+        super().__init__("counting", types.int64)
+
+
+@register_model(_Counting)
+class _CountingModel(models.StructModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, [("next", types.EphemeralPointer(types.int64)), ("last", types.int64)])
+
+
+@intrinsic
+def each(_: Any, rows: Any) -> Any:
+    """The numbers in a `Span`, or those below a count. A step of `range` takes ten instructions in a loop with jumps."""
+    is_span = isinstance(rows, types.Record)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first, last = _INDEX(0), args[0]
+        if is_span:
+            ends = builder.bitcast(args[0], ir.IntType(32).as_pointer())
+            first, last = (builder.sext(builder.load(builder.gep(ends, [_INDEX(end)])), _INDEX) for end in (0, 1))
+        counting = context.make_helper(builder, signature.return_type)
+        counting.next, counting.last = cgutils.alloca_once_value(builder, first), last
+        return counting._getvalue()
+
+    return _Counting()(rows if is_span else types.int64), generate
+
+
+@lower_builtin("iternext", _Counting)
+@imputils.iternext_impl(imputils.RefType.UNTRACKED)
+def _count_on(context: Any, builder: Any, signature: Any, args: Any, result: Any) -> None:
+    counting = context.make_helper(builder, signature.args[0], args[0])
+    index = builder.load(counting.next)
+    builder.store(builder.add(index, _INDEX(1), flags=["nsw"]), counting.next)
+    result.set_valid(builder.icmp_signed("<", index, counting.last))
+    result.yield_(index)
