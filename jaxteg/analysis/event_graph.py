@@ -17,7 +17,7 @@ from scipy.sparse import csgraph, csr_array
 
 from jaxteg.model.delays import Delay
 from jaxteg.model.errors import InputError, listing
-from jaxteg.model.expressions.tree import ONE, ZERO, Expr, evaluate
+from jaxteg.model.expressions.tree import ONE, ZERO, Expr, evaluate_all
 from jaxteg.model.model import Model
 from jaxteg.model.moments import moments
 from jaxteg.model.net import Transition
@@ -143,9 +143,9 @@ def columns(expressions: Iterable[Expr], designs: Designs) -> np.ndarray:
     """Shape (designs, expressions)."""
     expressions = list(expressions)
     table = np.tile([expr.value if expr.is_number else 0.0 for expr in expressions], (len(designs), 1))
-    for index, expr in enumerate(expressions):
-        if not expr.is_number:
-            table[:, index] = evaluate(expr, designs.columns)
+    varying = [index for index, expr in enumerate(expressions) if not expr.is_number]
+    for index, value in zip(varying, evaluate_all((expressions[i] for i in varying), designs.columns), strict=True):
+        table[:, index] = value
     return table
 
 

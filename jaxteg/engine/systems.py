@@ -103,7 +103,10 @@ class RunningNet:
         _require_shared(row_labels(columns(lengths, both).T, len(both)), "the lengths in a calendar")
         driver.state.counters["pending"] += driver.wiring.tokens(designs) - driver.wiring.tokens(driver.designs)
         driver.state.clock["is_disturbed"] = True
-        driver.designs, driver.net = designs, driver.net._replace(**simulator.layout.design_rows(designs))
+        driver.designs, driver.net = (
+            designs,
+            driver.net._replace(**simulator.layout.design_rows(driver.wiring.structure, designs)),
+        )
         began, parts = driver.now.copy(), []
         for part in range(1, PARTS + 1):
             sums, until = simulator.gauges.sums(driver), began + durations * part / PARTS

@@ -16,7 +16,7 @@ from jaxteg.model.calendars import Calendar
 from jaxteg.model.distributions import check_failure_rate
 from jaxteg.model.errors import InputError, located, shorten
 from jaxteg.model.expressions.scope import Scope, parsed
-from jaxteg.model.expressions.tree import Expr, apply, evaluate, measures_in, number
+from jaxteg.model.expressions.tree import Expr, apply, evaluate, evaluate_all, measures_in, number
 from jaxteg.model.measures import OF_OUTPUT, OF_PARTS, OF_PLACE, OF_TRANSITION, WITH_SUBJECT, Measure
 from jaxteg.model.net import Constraint, Objective, Place, Transition, Variable
 from jaxteg.model.rules import Rule
@@ -94,8 +94,8 @@ class Model:
     def is_valid(self, designs: Designs) -> np.ndarray:
         """Which designs `check` would pass, for methods that make their own."""
         valid = np.ones(len(designs), bool)
-        for rule in (*self.rules, self._token_limit):
-            valid &= evaluate(rule.holds, designs.columns) == 1
+        for holds in evaluate_all(self._distinct_rules, designs.columns):
+            valid &= holds == 1
         return valid
 
     @cached_property
@@ -181,7 +181,7 @@ class Model:
 
     def check(self, designs: Designs) -> None:
         """Refuse designs that give a delay or a marking an impossible value."""
-        for rule in (*self.rules, self._token_limit):
+        for rule in self._distinct_rules.values():
             broken = np.flatnonzero(np.atleast_1d(evaluate(rule.holds, designs.columns)) != 1)
             if len(broken):
                 design = designs[int(broken[0])]
@@ -191,6 +191,14 @@ class Model:
                 for variate in transition.delay.variates():
                     if variate.family == "failing":
                         check_failure_rate(variate.parts[0], variate.parts[1], designs.columns)
+
+    @cached_property
+    def _distinct_rules(self) -> dict[Expr, Rule]:
+        """The first rule with each condition. Many transitions have the same."""
+        found: dict[Expr, Rule] = {}
+        for rule in (*self.rules, self._token_limit):
+            found.setdefault(rule.holds, rule)
+        return found
 
     @cached_property
     def _token_limit(self) -> Rule:

@@ -46,7 +46,7 @@ def mean_delays(delays: Iterable[Delay], designs: Designs) -> np.ndarray:
     delays = list(delays)
     means = np.zeros((len(designs), len(delays)))
     for column, delay in enumerate(delays):
-        means[:, column] = moments(delay, designs.columns).mean
+        means[:, column] = 0 if delay.is_zero else moments(delay, designs.columns).mean
     return means
 
 

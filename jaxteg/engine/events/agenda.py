@@ -13,7 +13,6 @@ from jaxteg.engine.runtime.loops import inlined
 from jaxteg.engine.runtime.primitives import select
 from jaxteg.engine.runtime.records import NONE
 
-
 _SAME_TIME = 1 + 4e-15  # the ratio of two times that differ by rounding alone
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxteg.analysis.event_graph import columns
-from jaxteg.analysis.event_net import EventNet
+from jaxteg.analysis.event_net import EventNet, event_net
 from jaxteg.analysis.periods import joint_period
 from jaxteg.analysis.speeds import typical_means
 from jaxteg.engine.events import arrays
@@ -20,6 +20,7 @@ from jaxteg.engine.runtime.records import Table, blank
 from jaxteg.model.expressions.scope import reads
 from jaxteg.model.expressions.tree import ZERO, Expr, number
 from jaxteg.model.measures import Measure
+from jaxteg.model.model import Model
 from jaxteg.model.space.designs import Designs
 
 _OPERATIONS = {"+": "add", "*": "times", "/": "divide", "**": "power", "and": "both", "or": "either"}
@@ -131,7 +132,7 @@ class Layout:
             rows.append(own)
         return tables.draws(), tables.machines, rows
 
-    def design_rows(self, designs: Designs) -> dict[str, Any]:
+    def design_rows(self, structure: Model, designs: Designs) -> dict[str, Any]:
         """The fields of `Net` that have a row for each design."""
         servers, scale, shift, weights = (columns(own, designs) for own in self._timing)
         numbers, periods = columns(self.expressions, designs), np.zeros(len(designs))
@@ -140,8 +141,8 @@ class Layout:
         if self.turning:
             rounds = numbers[:, [self.period_of(name) for name in self.turning]]
             periods[:] = [joint_period(own, _MOST_ROUNDS) for own in rounds.tolist()]
-        means = typical_means(self.net, designs)
-        unit = np.where((servers > 0) & (means > 0), means, np.inf).min(1)
+        means = typical_means(event_net(structure), designs)
+        unit = np.where(means > 0, means, np.inf).min(1)
         unit = np.nan_to_num(np.minimum(unit, np.where(periods > 0, periods, np.inf)), posinf=1)
         return {
             "timings": blank(

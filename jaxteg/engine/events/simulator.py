@@ -116,7 +116,9 @@ class EventSimulator:
             columns(self._arcs, first).tobytes(), lambda: Wiring(layout, structure, first[0], terms, self.logs)
         )
         stack, lot = blank(float, len(layout.program)), blank(float, wiring.tables["activities"]["lot"].max())
-        net = Net(**wiring.tables, **layout.design_rows(designs), draws=with_own_space(draws), stack=stack, lot=lot)
+        net = Net(
+            **wiring.tables, **layout.design_rows(structure, designs), draws=with_own_space(draws), stack=stack, lot=lot
+        )
         state = lanes.first_state(net, machines, wiring.tokens(designs)[rows], rows, replications)
         return Driver(self.setup, wiring, net, designs, state)
 

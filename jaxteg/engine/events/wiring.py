@@ -32,7 +32,7 @@ class Wiring:
         absent = Numbers(*({} for _ in Numbers._fields))
         exists = [evaluate(activity.exists, design) for activity in self.activities]
         self.numbers = [own if there else absent for own, there in zip(self.net.numbers(design), exists, strict=True)]
-        self.flow = part_flow(structure)
+        self.structure, self.flow = structure, part_flow(structure)
         self.parts = [self.net.places[name] for name in sorted(self.flow.places)]
         self.aging = set(self.parts if ("lead_times", None) in layout.spans else ())
         stamped = sorted(self.aging | {c for what, c in layout.spans if what == "stays" and isinstance(c, int)})

@@ -35,7 +35,7 @@ class _CountingModel(models.StructModel):
 
 @intrinsic
 def each(_: Any, rows: Any) -> Any:
-    """The numbers in a `Span`, or those below a count. A step of `range` takes ten instructions in a loop with jumps."""
+    """The numbers in a `Span`, or below a count. In a loop with jumps, a step of `range` takes ten instructions."""
     is_span = isinstance(rows, types.Record)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:

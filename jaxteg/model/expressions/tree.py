@@ -145,11 +145,21 @@ def evaluate(expr: Expr, values: Mapping[str, Any], xp: Any = np) -> Any:
     """
     if expr.is_number and xp is np:
         return np.float64(expr.value)
-    operations = _operations(xp)
+    return evaluate_all([expr], values, xp)[0]
+
+
+def evaluate_all(expressions: Iterable[Expr], values: Mapping[str, Any], xp: Any = np) -> list[Any]:
+    """As `evaluate`. A node that several share, such as a constant that was written out, is computed once."""
+    operations, known = _operations(xp), dict[int, Any]()
 
     def value_of(node: Expr) -> Any:
-        if node.is_number:
+        if node.op == "number":
             return np.float64(node.value) if xp is np else node.value
+        if id(node) not in known:
+            known[id(node)] = computed(node)
+        return known[id(node)]
+
+    def computed(node: Expr) -> Any:
         if node.op in ("name", "measure"):
             value = values[node.value]
             return xp.asarray(getattr(value, "code", value)) * 1.0  # an option counts as its position
@@ -157,9 +167,9 @@ def evaluate(expr: Expr, values: Mapping[str, Any], xp: Any = np) -> Any:
             index, *options = map(value_of, node.args)
             which = xp.asarray(node.value)[xp.asarray(index).astype(int)]
             return functools.reduce(
-                lambda found, i: xp.where(which == i, options[i], found), range(len(options)), options[0]
+                lambda found, i: xp.where(which == i, options[i], found), range(1, len(options)), options[0]
             )
         return operations[node.op](*map(value_of, node.args))
 
     with np.errstate(all="ignore"):
-        return value_of(expr)
+        return list(map(value_of, list(expressions)))

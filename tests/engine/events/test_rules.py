@@ -223,5 +223,5 @@ def test_what_cannot_follow_a_rule_declines_it(key):
 
 def test_firings_without_end_are_refused_at_a_limit():
     transitions = {"start": {"delay": 1, "servers": "infinite"}}
-    with pytest.raises(jaxteg.InputError, match='in progress at once.*"start"'):
+    with pytest.raises(jaxteg.InputError, match=r'in progress at once.*"start"'):
         jaxteg.simulate(net(transitions, {"p": {"inhibits": "start"}}))
