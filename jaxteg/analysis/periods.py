@@ -11,7 +11,6 @@ from jaxteg.analysis.cycle_ratio import limiting_ratios
 from jaxteg.analysis.event_graph import EventGraph
 from jaxteg.analysis.event_net import EventNet
 from jaxteg.analysis.flow import Flow
-from jaxteg.model.expressions.scope import reads
 from jaxteg.model.expressions.tree import ONE, evaluate
 from jaxteg.model.moments import moments
 from jaxteg.model.space.designs import Designs, row_labels
@@ -83,7 +82,7 @@ def clocks(net: EventNet) -> list[list[int]]:
 def clock_period(net: EventNet, circuits: list[list[int]], design: Mapping[str, float]) -> float:
     """In the model's time: after how long the clocks and calendars are back where they began; 0 without any."""
     initial = net.initial(design)
-    rounds = [float(evaluate(net.calendars[name].period, design)) for name in calendars_in_use(net)]
+    rounds = [float(evaluate(calendar.period, design)) for calendar in net.calendars.values()]
     for members in circuits:
         own = [net.activities[a] for a in members]
         inputs = [counter for activity in own for counter in activity.needs]
@@ -91,10 +90,6 @@ def clock_period(net: EventNet, circuits: list[list[int]], design: Mapping[str, 
         if staffed and (not inputs or sum(initial[counter] for counter in inputs) == 1):
             rounds.append(float(sum(moments(activity.delay, design).mean for activity in own)))
     return joint_period(rounds, _MOST_ROUNDS)
-
-
-def calendars_in_use(net: EventNet) -> list[str]:
-    return list(dict.fromkeys(name for formula in net.formulas for name in reads(formula, "calendar")))
 
 
 def joint_period(rounds: list[float], most: int) -> float:

@@ -14,7 +14,7 @@ from jaxteg.analysis.event_net import EventNet, event_net
 from jaxteg.analysis.flow import Flow, Queue
 from jaxteg.analysis.growth import bridge_loads, bridges
 from jaxteg.analysis.horizon import Horizon
-from jaxteg.analysis.periods import calendars_in_use, circuit_periods, clock_period, clocks, lot_period
+from jaxteg.analysis.periods import circuit_periods, clock_period, clocks, lot_period
 from jaxteg.analysis.rarity import delay_rarity, route_rarity, slowest_delay, switches_rarely
 from jaxteg.analysis.speeds import design_inputs, thresholds, typical_means
 from jaxteg.model import limits
@@ -93,7 +93,10 @@ class _Structure:
         return iter(())
 
     def clock_periods(self, designs: Designs) -> np.ndarray:
-        return np.zeros(len(designs))
+        """Only a measure can read these calendars, but then it must see all their stretches."""
+        if not self.model.calendars:
+            return np.zeros(len(designs))
+        return np.array([clock_period(event_net(self.model), [], design) for design in designs])
 
 
 class _Inventory(_Structure):
@@ -118,7 +121,7 @@ class _Graph(_Structure):
         lags, means = graph.lags(designs), graph.means(designs)
         found.stock = lags[:, [arc.role != "server" or arc.lag != ONE for arc in graph.arcs]].sum(1, dtype=float)
         found.rarity = delay_rarity([node.delay for node in graph.nodes], designs, np.ones(len(graph.nodes)))
-        found.slowest = slowest_delay(means)
+        found.slowest = np.maximum(slowest_delay(means), self.clock_periods(designs))
         if periodic:
             found.period = circuit_periods(graph, designs)
         if crossing := bridges(graph):
@@ -167,7 +170,7 @@ class _Net(_Structure):
         self.timing_inputs = [e for a in activities for e in (*a.delay.expressions(), a.servers or ONE)]
         self.timing_inputs += [*self.routing_inputs, *(counter.tokens for counter in self.net.counters)]
         self.timing_inputs += design_inputs(self.net)
-        self.keeps_time = bool(self.clocks or calendars_in_use(self.net))
+        self.keeps_time = bool(self.clocks or self.net.calendars)
         self.is_open = any(not activity.needs and not activity.below for activity in activities)
         self._routings: dict[bytes, _Routing] = {}
         self._deadlocks: dict[bytes, dict[str, int] | None] = {}

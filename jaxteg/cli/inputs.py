@@ -11,7 +11,7 @@ from jaxteg.formats.model_file import load_with_values
 from jaxteg.formats.results import PROVENANCE, check_result_file
 from jaxteg.formats.tables.columns import read_designs
 from jaxteg.model.errors import InputError, located, shorten
-from jaxteg.model.measures import OF_MEASURE, OF_OUTPUT, OF_PARTS, WITH_SUBJECT
+from jaxteg.model.measures import OF_OUTPUT, WITH_SUBJECT
 from jaxteg.model.model import Model
 from jaxteg.model.space.batch import model_and_designs
 from jaxteg.model.templates.inventory import MEASURES as INVENTORY_MEASURES
@@ -23,8 +23,7 @@ _RESULT_COLUMNS = (
     *INVENTORY_MEASURES,
     *PROVENANCE,
     *OF_OUTPUT,
-    *OF_PARTS,
-    *(f"{kind}(" for kind in WITH_SUBJECT + OF_MEASURE),
+    *(f"{kind}(" for kind in WITH_SUBJECT),
 )
 
 

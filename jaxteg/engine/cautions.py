@@ -27,10 +27,10 @@ def cautions(
         return f" at {describe(designs[int(flags.argmax())])}{others}" if len(designs) > 1 else ""
 
     yield from model.cautions(designs)
-    hardware = simulator.setup.hardware
-    if simulator.name != "event" and hardware.is_cpu and (slow := tuning_caution()):
+    setup = simulator.setup
+    if simulator.name != "event" and setup.hardware.is_cpu and (slow := tuning_caution()):
         yield slow
-    if simulator.name == "event" and (not hardware.is_cpu or parse_schedule(simulator.setup.schedule)[1] == "wide"):
+    if simulator.name == "event" and (setup.device == "gpu" or parse_schedule(setup.schedule)[1] == "wide"):
         yield "this net needs the event-driven kernel, which has no GPU form, so it ran on the CPU."
     for name, flags in found.growing.items():
         yield (

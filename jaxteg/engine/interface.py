@@ -54,6 +54,7 @@ class Setup:
     until: float | None = None
     meter: Meter = field(default_factory=Meter)
     compounds: Mapping[str, Expr] = field(default_factory=dict)  # expressions of the measures, by their text
+    device: str = "auto"  # as it was asked for
 
     @cached_property
     def theory(self) -> Theory:

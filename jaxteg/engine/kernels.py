@@ -37,15 +37,18 @@ def make_simulator(
     if engine not in ENGINES:
         raise InputError(f'there is no engine "{shorten(engine)}". {suggest(str(engine), ENGINES)}')
     asked = model.asked_measures(measures)
+    names = measures_in(asked.values())
+    needs_cpu = device == "gpu" and not model.inventory and (engine == "event" or _obstacle(model, names) is not None)
     setup = Setup(
         model,
-        measures_in(asked.values()),
+        names,
         whole_setting("seed", seed, 0, 2**63 - 1),
-        find_hardware(device),
+        find_hardware("cpu" if needs_cpu else device),
         schedule,
         None if until is None else real_setting("until", until, 0),
         Meter(progress),
         {text: expr for text, expr in asked.items() if expr.value != text},
+        device,
     )
     return simulator_for(setup, engine)
 
@@ -58,9 +61,7 @@ def simulator_for(setup: Setup, engine: str = "auto") -> Simulator:
                 "an inventory is not a net, and has an engine of its own. Leave the engine out.", setup.model.source
             )
         return InventorySimulator(setup)
-    obstacle = next(filter(None, map(maxplus_obstacle, setup.model.structures)), None)
-    if obstacle is None and (detailed := [name for name in setup.measures if Measure.named(name).needs_events]):
-        obstacle = InputError(f"{shorten(detailed[0])} needs the marking at every instant")
+    obstacle = _obstacle(setup.model, setup.measures)
     if engine == "maxplus" and obstacle is not None:
         raise InputError(
             f"the max-plus engine would not be exact: {obstacle.cause}. Use --engine event.", obstacle.where
@@ -68,6 +69,13 @@ def simulator_for(setup: Setup, engine: str = "auto") -> Simulator:
     if engine == "event" or obstacle is not None:
         return EventSimulator(setup)
     return AlternativesSimulator(setup) if setup.model.choices else MaxPlusSimulator(setup)
+
+
+def _obstacle(model: Model, measures: tuple[str, ...]) -> InputError | None:
+    """Why the max-plus kernel cannot answer."""
+    needing_events = (name for name in measures if Measure.named(name).needs_events)
+    reasons = (InputError(f"{shorten(name)} needs the marking at every instant") for name in needing_events)
+    return next(filter(None, map(maxplus_obstacle, model.structures)), None) or next(reasons, None)
 
 
 def known_deadlocks(simulator: Simulator, designs: Designs) -> np.ndarray:

@@ -75,7 +75,9 @@ class Markings:
     @cached_property
     def meeting(self) -> np.ndarray:
         """For each two variables, whether they act on one transition or on places around it."""
-        uses = {name: [*t.delay.expressions(), t.servers] for name, t in self.model.transitions.items()}
+        uses = {
+            name: [*t.delay.expressions(), t.servers, t.guard, t.speed] for name, t in self.model.transitions.items()
+        }
         for place in self.model.places.values():
             for name, _ in (*place.sources, *place.targets):
                 uses[name] += [place.tokens, place.capacity, place.delay]

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
+from jaxteg.analysis.aggregation import net_of
 from jaxteg.analysis.event_graph import event_graph, maxplus_obstacle
+from jaxteg.analysis.speeds import typical_means
 from jaxteg.engine.interface import Simulator
 from jaxteg.engine.settings import real_setting
 from jaxteg.engine.systems import running
@@ -99,10 +102,8 @@ class SingleRun:
         interval = self.interval
         if interval is None and simulator is None:
             raise InputError("give `interval`: the time for which your system runs between two moves.")
-        if interval is None and simulator and model:
-            paced = [model.transitions["review"]] if model.inventory else model.transitions.values()
-            pace = max(float(np.max(moments(t.delay, start.columns).mean)) for t in paced)
-            interval = _INTERVAL_CYCLES[simulator.name] * (pace or 1.0)
+        if interval is None and simulator:
+            interval = _default_interval(simulator, start)
         effects = (_token_effects(model) if model else {}) | dict(self.effects or {})
         rules = Rules(
             space,
@@ -204,6 +205,19 @@ def nearest_design(path: list[dict[str, Any]], targets: Sequence[Constraint]) ->
     return min(
         pooled, key=lambda one: max(evaluate(t.excess, one["design"] | one["measures"]) for t in targets), default=None
     )
+
+
+def _default_interval(simulator: Simulator, start: Designs) -> float:
+    """So many of the longest mean delay, and in a net with calendars a whole number of their periods."""
+    model = simulator.setup.model
+    if model.inventory:
+        pace = float(np.max(moments(model.transitions["review"].delay, start.columns).mean))
+    else:
+        net = net_of(model)
+        pace = float(typical_means(net, start)[:, [not activity.is_hold for activity in net.activities]].max())
+    interval = _INTERVAL_CYCLES[simulator.name] * (pace or 1.0)
+    period = float(simulator.setup.theory.clock_periods(start).max()) if model.calendars else 0.0
+    return math.ceil(interval / period) * period if period else interval
 
 
 def _token_effects(model: Model) -> dict[str, dict[str, int]]:

@@ -210,6 +210,7 @@ def reconsider(net: Net, lane: Lane) -> None:
         for row in each(given.own_needs):
             lacking += lane.counters[net.needs[row].counter].tokens < net.needs[row].least
         agenda.change_lack(net, lane, activity, lacking - own.lacking)
+        note_work(net, lane, activity)
     lane.clock.is_disturbed, lane.clock.last_active = False, lane.clock.now
 
 

@@ -19,7 +19,8 @@ from jaxteg.model.space.designs import Designs, describe
 
 JUST_AFTER = 1e-6  # of a period, so that rounding cannot move what happens at its end into the next
 
-_CALL, _SHORTEST_CALL = 2**23, 2**8  # effort between looks from the host: of all lanes, and of each at first
+_CALL = 2**23  # the effort of all lanes between two looks from the host
+_SHORTEST_CALL, _LONGEST_CALL = 2**8, 2**18  # of one lane
 _TIMELESS_FIRINGS = 20_000  # at one instant, beside twenty for each token in the net
 _QUIET_FIRINGS, _SILENT_FIRINGS = 1000, 2_000_000  # without one of the output: to look into it, and to give up
 _MOST_DRAWS = 2**32 - 2**24  # a draw's index has 32 bits
@@ -71,7 +72,7 @@ class Driver:
         clock, watch = self.state.clock, _Watch(self, gives_up=ended is None)
         clock["target"], clock["until"] = target, until
         clock["status"] = np.where(self.stuck | self.silent, Status.IDLE, Status.RUNNING)
-        longest = max(_CALL // len(self.now), _SHORTEST_CALL)
+        longest = int(np.clip(_CALL // len(self.now), _SHORTEST_CALL, _LONGEST_CALL))
         effort = longest if ended is None else _SHORTEST_CALL
         while (clock["status"] == Status.RUNNING).any():
             self.step(effort)
@@ -84,7 +85,7 @@ class Driver:
 
     def step(self, effort: int) -> None:
         """One call of the kernel."""
-        from jaxteg.engine.events.kernel import advance
+        from jaxteg.engine.events.kernel import advance  # and so Numba, which event graphs never need
 
         self.check()
         status, before = self.state.clock["status"], self.firings
@@ -161,21 +162,23 @@ class _Watch:
 
     def __init__(self, driver: Driver, gives_up: bool) -> None:
         self.driver, self.gives_up, state = driver, gives_up, driver.state
-        self.clock, self.started = np.copy(state.clock), state.progress["started"].copy()
-        self.timeless, self.quiet = np.zeros((2, len(driver.now)), np.int64)
+        self.clock, self.ends = np.copy(state.clock), state.progress["finished"] + state.progress["ended"]
+        self.timeless, self.quiet, self.backlog = np.zeros((3, len(driver.now)), np.int64)
         self.last_output = driver.now.copy()
         tokens = abs(state.counters["tokens"] + state.counters["pending"]).sum(1)
-        self.allowed = _TIMELESS_FIRINGS + 20 * tokens
+        self.allowed = _TIMELESS_FIRINGS + 20 * (tokens + driver.net.arcs["change"].max(initial=0))
 
     def look(self, running: np.ndarray) -> np.ndarray:
         """The lanes to give up."""
-        driver, clock, started = self.driver, self.driver.state.clock, self.driver.state.progress["started"]
-        new, has_fired = started - self.started, clock["cycles"] > self.clock["cycles"]
+        driver, clock, progress = self.driver, self.driver.state.clock, self.driver.state.progress
+        new, has_fired = progress["finished"] + progress["ended"] - self.ends, clock["cycles"] > self.clock["cycles"]
         self.timeless = np.where(clock["now"] > self.clock["now"], 0, self.timeless + new.sum(1))
         self.quiet = np.where(has_fired, 0, self.quiet + clock["iterations"] - self.clock["iterations"])
         self.last_output[has_fired] = clock["now"][has_fired]
-        self.clock, self.started = np.copy(clock), started.copy()
-        looping = running & (self.timeless > self.allowed) & (clock["iterations"] > self.allowed)
+        self.clock, self.ends = np.copy(clock), self.ends + new
+        # What has piled up in the meantime may all be let through at one instant.
+        looping = running & (self.timeless > self.allowed + 20 * self.backlog)
+        self.backlog = np.where(self.timeless, self.backlog, abs(driver.state.counters["tokens"]).sum(1))
         if looping.any():
             names = [a.name for a, count in zip(driver.wiring.activities, new[looping.argmax()], strict=True) if count]
             raise InputError(
@@ -183,7 +186,7 @@ class _Watch:
                 "passes. Give one of them a delay, or a lower priority than the way out of the loop.",
                 driver.where(names[0]),
             )
-        if started.max() > _MOST_DRAWS:
+        if progress["started"].max() > _MOST_DRAWS:
             raise InputError(f"a transition has fired {_MOST_DRAWS:,} times, which is the limit. Add replications.")
         if self.gives_up and (quiet := running & (self.quiet > _QUIET_FIRINGS)).any():
             is_overdue = clock["now"] - self.last_output >= driver.net.pace["joint_period"][driver.rows]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
@@ -33,6 +34,7 @@ from jaxteg.model.space.designs import Designs, row_labels
 
 _MOST_LANES, _BLOCK_BINS = 512, 2**21  # of one block
 _KEPT_KINDS = 256
+_is_loaded = threading.Event()
 
 Arrays = dict[Any, np.ndarray]  # each with a row for each lane
 
@@ -182,6 +184,9 @@ class EventRun:
             driver, found = work(driver, design)
             done.append((Block(numbers[share], driver.state._replace(bins=state.bins) if keep else None), found))
 
+        if not _is_loaded.is_set():  # in this thread, where Ctrl-C can interrupt a first compilation
+            simulator.driver(self.designs[:1], np.zeros(1, int), np.zeros(1, int), self.options.fresh).step(0)
+            _is_loaded.set()
         simulator.hardware.run(task, self._tasks())
         done.sort(key=lambda result: result[0].lanes[0])
         self.blocks = [block for block, _ in done] if keep else None

@@ -215,13 +215,17 @@ def read_times(path: Path, column: str | None) -> Times:
 def read_designs(
     path: Path, names: Collection[str], ignored: Collection[str] = (), choices: Collection[str] = ()
 ) -> tuple[dict[str, list[Any]], list[str]]:
-    """One column per variable, and any warnings. A heading that is neither in `names` nor in `ignored` is refused."""
+    """One column per variable, and any warnings.
+
+    A heading is refused unless it is in `names` or `ignored`, or is that of a saved estimate with its interval.
+    """
     sheets = read_sheets(path)
     table = _find_table(sheets, names)
     if table is None:
         raise InputError(f"no column is named after a variable. Head the columns with: {listing(names)}.", str(path))
     by_folded = {_folded(name): name for name in names}
     columns: dict[str, list[Any]] = {}
+    estimates = {name + end for name in table.header if f"{name}_low" in table.header for end in ("", "_low", "_high")}
     for heading in filter(None, table.header):
         name = heading if heading in names else by_folded.get(_folded(heading))
         if name is not None:
@@ -234,7 +238,7 @@ def read_designs(
                 ]
             else:
                 columns[name] = [value for _, value in table.numbers(position, ragged=False)]
-        elif not _folded(heading).startswith(tuple(ignored)):
+        elif heading not in estimates and not _folded(heading).startswith(tuple(ignored)):
             raise table.error(
                 table.header_line, f'column "{shorten(heading)}" is not a variable. {suggest(heading, names)}'
             )

@@ -132,6 +132,9 @@ def test_the_command_splits_by_a_calendar(run, tmp_path):
     code, out, _ = run("simulate", "day.json", "--measure", "wip / 2", "--by", "demand", "--rtol", 0.05, "--json")
     half = json.loads(out)["results"][0]["measures"]["during(wip / 2, demand, 2)"]["mean"]
     assert code == 0 and half == pytest.approx(services.rush_hour_load(1, 2) / 2, rel=0.05)
+    (tmp_path / "free.json").write_text(json.dumps(services.RUSH_HOURS | {"variables": {"x": {"values": [1, 2]}}}))
+    assert run("simulate", "free.json", "--all", "--measure", "2 * wip", "--cycles", 9, "--output", "all.csv")[0] == 0
+    assert run("simulate", "free.json", "--designs", "all.csv", "--cycles", 9)[0] == 0
     code, _, err = run("simulate", "day.json", "--by", "demnd")
     assert code == 2 and '"demand"' in err
 

@@ -126,9 +126,23 @@ def test_any_batch_gives_the_same_answers_and_the_gpu_schedule_runs_on_the_cpu()
     model = jaxteg.load(jaxteg.example("ggm_queue"))
     run = {"cycles": 200, "warmup": 20, "replications": 24, "measures": "wait(queue)"}
     expected = jaxteg.simulate(model, {"servers": [3, 4, 5, 6, 3, 4, 5]}, **run)["wait(queue)"].mean[1]
-    with pytest.warns(jaxteg.JaxtegWarning, match="ran on the CPU"):
-        alone = jaxteg.simulate(model, {"servers": 4}, schedule="gpu", **run)
-    assert alone["wait(queue)"].mean[0] == expected
+    for setting in ("schedule", "device"):
+        with pytest.warns(jaxteg.JaxtegWarning, match="ran on the CPU"):
+            alone = jaxteg.simulate(model, {"servers": 4}, **{setting: "gpu"}, **run)
+        assert alone["wait(queue)"].mean[0] == expected
+
+
+def test_times_too_close_for_the_tree_to_tell_apart_keep_their_order():
+    # With over 1,024 slots the tree keeps 41 bits of a time, and these differ in the 46th.
+    transitions = {"crowd": {"delay": 2e12, "servers": "infinite"}, "tick": 1e13, "a": 1e12 + 0.03, "b": 1e12, "one": 1}
+    places = {"many": {"tokens": 1500, "to": "crowd"}, "once": {"tokens": 1, "to": "one"}}
+    rows = jaxteg.event_log(jaxteg.load({"transitions": transitions, "places": places}), events=3).rows()
+    assert [(row["finishes"], row["finish_time"]) for row in rows] == [("one", 1), ("b", 1e12), ("a", 1e12 + 0.03)]
+
+
+def test_a_backlog_that_is_let_through_at_once_is_no_loop():
+    model = queue(1, {"delay": 0, "guard": "open"}, calendars={"open": [[9e6, 0], [1, 1]]})
+    assert jaxteg.simulate(model, until=9e6)["throughput"].mean[0] == pytest.approx(1)
 
 
 def test_many_firings_in_progress():

@@ -75,6 +75,12 @@ def test_shifts_give_their_share_of_the_work():
     assert covers(found["utilization(serve)"], 0.2) and found["share(shift == 0)"].mean[0] == pytest.approx(2 / 3, 1e-4)
 
 
+def test_a_calendar_that_only_a_measure_reads_is_seen_whole():
+    model = net({"arrive": "exponential(rate=1)"}, calendars={"open": [[1e4, 1], [1e4, 0]]})
+    found = jaxteg.simulate(model, measures="share(open == 0)", rtol=0.05)
+    assert found["share(open == 0)"].mean[0] == pytest.approx(0.5, rel=1e-4)
+
+
 def test_a_station_that_its_shifts_overload_is_known_to_grow():
     model = queue("exponential(rate=0.34)", {"delay": "uniform(0.5, 1.5)", "speed": "shift"}, **SHIFT)
     with pytest.warns(jaxteg.JaxtegWarning, match='"queue" grows without limit'):
@@ -225,3 +231,12 @@ def test_firings_without_end_are_refused_at_a_limit():
     transitions = {"start": {"delay": 1, "servers": "infinite"}}
     with pytest.raises(jaxteg.InputError, match=r'in progress at once.*"start"'):
         jaxteg.simulate(net(transitions, {"p": {"inhibits": "start"}}))
+    with pytest.raises(jaxteg.InputError, match="start fire in a loop that takes no time"):
+        jaxteg.simulate(net({"start": {"delay": 0, "servers": "infinite"}, "tick": 1}, {"p": {"inhibits": "start"}}))
+
+
+def test_single_run_follows_a_service_level_and_a_guard():
+    target = {"constraints": ["throughput(lose) / throughput(arrive) <= 0.05", "within(lead_time, 3) >= 0.5"]}
+    keys = {"variables": {"x": {"min": 1, "max": 12, "default": 4}}, "parts": ["busy"], "minimize": "x"}
+    result = optimizers.optimize(jaxteg.load(services.LOSS_SYSTEM | keys | target), "single-run", rtol=0.1)
+    assert services.erlang_b(result.design["x"], 5) <= 0.05
