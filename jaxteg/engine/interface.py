@@ -13,6 +13,7 @@ import numpy as np
 from jaxteg.analysis.theory import Theory, theory_of
 from jaxteg.engine.runtime.devices import Hardware
 from jaxteg.model.expressions.tree import Expr
+from jaxteg.model.measures import Measure
 from jaxteg.model.model import Model
 from jaxteg.model.space.designs import Designs
 from jaxteg.stats.intervals import Sample
@@ -100,7 +101,11 @@ class Totals:
 
 
 def samples_of(ratios: dict[str, Ratio]) -> dict[str, Sample]:
-    return {name: Sample.of_ratio(*as_ratio(*ratio)) for name, ratio in ratios.items()}
+    samples = {name: Sample.of_ratio(*as_ratio(*ratio)) for name, ratio in ratios.items()}
+    for sample in (samples[name] for name in samples if Measure.named(name).kind == "within"):
+        nobody = np.isnan(sample.mean)  # was served, which must not pass for a service level that is met
+        sample.mean[nobody], sample.errors[nobody] = 0, 0
+    return samples
 
 
 class Run(Protocol):

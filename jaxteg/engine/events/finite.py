@@ -17,11 +17,8 @@ def finite_run(driver: Driver, cycles: int | None) -> Driver:
     """A driver at the end of the run. Where that end is known only afterwards, the run is made again up to it."""
     setup, target = driver.setup, UNLIMITED if cycles is None else cycles
     end = np.full(len(driver.now), setup.until or np.inf)
-    again, clock = replace(driver, state=lanes_of(driver.state, np.arange(len(end)))), driver.state.clock
-
-    def never() -> np.ndarray:
-        return np.zeros(len(end), bool)
-
+    first, clock = lanes_of(driver.state, np.arange(len(end))), driver.state.clock
+    none = stuck = np.zeros(len(end), bool)
     if setup.model.runs_out:
         driver.run(target, end * SAME_INSTANT, runs_out := _RunsOut(driver))
         stopped, is_idle = driver.stopped(), clock["status"] == Status.IDLE
@@ -32,15 +29,13 @@ def finite_run(driver: Driver, cycles: int | None) -> Driver:
         last = np.where(is_idle & ~is_over, finishes.max(0), last)
         end = np.where(is_over | is_idle | runs_out.ended, np.minimum(end, last), end)
     else:
-        driver.run(target, end * SAME_INSTANT, never)
-        driver.stuck = again.stuck = driver.output_has_stopped()
+        driver.run(target, end * SAME_INSTANT, lambda: none)
+        stuck = driver.output_has_stopped()
     end = np.where(clock["cycles"] >= target, np.minimum(end, driver.now), end)
     if (driver.now > end * SAME_INSTANT).any():
-        stuck, driver = again.stuck, again
-        driver.stuck = never()
-        driver.run(target, end * SAME_INSTANT, never)
-        driver.stuck = stuck
-    driver.now[:] = end
+        driver = replace(driver, state=first)
+        driver.run(target, end * SAME_INSTANT, lambda: none)
+    driver.now[:], driver.stuck = end, stuck
     return driver
 
 

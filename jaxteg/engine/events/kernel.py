@@ -1,4 +1,4 @@
-"""Algorithm 1 of Zhang, Alfieri and Matta (2020): start all that can start, then finish the earliest firing.
+"""Algorithm 1 of Zhang, Alfieri and Matta: start all that can start, then finish the earliest firing.
 
 An activity counts what it lacks of its own: a server, or tokens that no other needs. Once it has all that, it sleeps on
 one shared counter that it lacks, until that one rises. So a firing touches only the neighbours that it may concern.
@@ -19,7 +19,7 @@ from jaxteg.engine.runtime.records import NONE, Rows, Span
 @entry_point
 def advance(nets: Net, lanes: Lane, effort: int) -> None:
     """Take each running lane on, until it arrives or has spent so much effort."""
-    for index in range(len(lanes.clock)):  # type: ignore[arg-type]
+    for index in range(len(lanes.clock)):
         lane = view(lanes, index)
         if lane.clock.status == Status.RUNNING:
             net = view(nets, lane.clock.design)
@@ -101,7 +101,7 @@ def _can_start(net: Net, lane: Lane, activity: int) -> bool:
     if own.lacking:
         own.waits_for = ITS_OWN
         return False
-    row = needs.first
+    row = needs.first  # as a `for` loop, this takes ten more instructions to enter
     while row != needs.last:
         need = net.needs[row]
         counter = lane.counters[need.counter]

@@ -32,7 +32,7 @@ from jaxteg.model.model import Model
 from jaxteg.model.space.aggregate import Aggregate
 from jaxteg.model.space.designs import Designs, row_labels
 
-_MOST_LANES, _BLOCK_BINS = 512, 2**21  # of one block
+_MOST_LANES, _BLOCK_BINS = 128, 2**21  # of one block
 _KEPT_KINDS = 256
 _is_loaded = threading.Event()
 
@@ -118,9 +118,8 @@ class EventSimulator:
             columns(self._arcs, first).tobytes(), lambda: Wiring(layout, structure, first[0], terms, self.logs)
         )
         stack, lot = blank(float, len(layout.program)), blank(float, wiring.tables["activities"]["lot"].max())
-        net = Net(
-            **wiring.tables, **layout.design_rows(structure, designs), draws=with_own_space(draws), stack=stack, lot=lot
-        )
+        tables = wiring.tables | layout.design_rows(structure, designs)
+        net = Net(**tables, draws=with_own_space(draws), stack=stack, lot=lot)
         state = lanes.first_state(net, machines, wiring.tokens(designs)[rows], rows, replications)
         return Driver(self.setup, wiring, net, designs, state)
 

@@ -29,20 +29,13 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _ENGINE = Path(__file__).parent.parent
 _BESIDE_BYTECODE = Path(__file__).with_name("__pycache__")
-_SOURCES = (
-    "events/*.py",
-    "random/*.py",
-    "runtime/loops.py",
-    "runtime/records.py",
-    "../model/calendars.py",
-    "../model/expressions/tree.py",
-)
+_SOURCES = "events/*.py", "random/*.py", "runtime/*.py", "../model/calendars.py", "../model/expressions/tree.py"
 _DIGEST_BYTES = 32
 
 
 class _Unfinished(codegen.JITCodeLibrary):
     """Code that is only linked into an entry point, and optimised there. Numba would also optimise each function by
-    itself and make machine code for it, with all that it calls, which takes three times as long in all.
+    itself and make machine code for it, with all that it calls, which takes over twice as long in all.
     """
 
     def _optimize_functions(self, module: Any) -> None:

@@ -119,6 +119,14 @@ def test_a_service_level_as_a_constraint(target):
     assert result.design == {"x": 0.35} and result.guaranteed
 
 
+def test_serving_nobody_meets_no_service_level():
+    transitions = {"arrive": "exponential(rate=1)", "serve": {"delay": 0.1, "guard": "staff > 0"}, "tick": 1}
+    keys = {"variables": {"staff": {"min": 0, "max": 1}}, "constraints": ["within(wait(queue), 1) >= 0.9"]}
+    places = {"queue": place("arrive", "serve", capacity=3)}
+    model = jaxteg.load({"transitions": transitions, "places": places, "minimize": "staff", **keys})
+    assert optimizers.optimize(model, rtol=0.1).design == {"staff": 1}
+
+
 def test_an_expression_has_the_error_of_the_whole():
     model, slack = queue("exponential(rate=1)", "exponential(rate=2)"), "tokens(queue) - throughput * wait(queue)"
     found = jaxteg.simulate(model, measures=[slack, "60 * throughput", "sqrt(wait(queue))"], rtol=0.01)

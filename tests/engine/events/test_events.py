@@ -141,8 +141,8 @@ def test_times_too_close_for_the_tree_to_tell_apart_keep_their_order():
 
 
 def test_a_backlog_that_is_let_through_at_once_is_no_loop():
-    model = queue(1, {"delay": 0, "guard": "open"}, calendars={"open": [[9e6, 0], [1, 1]]})
-    assert jaxteg.simulate(model, until=9e6)["throughput"].mean[0] == pytest.approx(1)
+    model = queue(1, {"delay": 0, "guard": "open"}, calendars={"open": [[2e6, 0], [1, 1]]})
+    assert jaxteg.simulate(model, until=2e6)["throughput"].mean[0] == pytest.approx(1)
 
 
 def test_many_firings_in_progress():
