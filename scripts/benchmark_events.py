@@ -2,12 +2,12 @@
 
 python -m scripts.benchmark_events [PART ...]      parts: nets, scaling, features, rivals, start
 
-`rivals` needs `pip install cimba ciw`. If JAXTEG_LOOPS names a file with other loops over the same nets (its
+`rivals` needs `pip install cimba ciw`. If JAXTEG_LOOPS names a module with other loops over the same nets (its
 `run(tables(transitions, places), replication, cycles)` gives a time and its firings), `nets` times those too.
 """
 
+import importlib
 import os
-import runpy
 from functools import partial
 
 import numpy as np
@@ -35,11 +35,11 @@ def measure_net(shop: Shop) -> str:
     ours = _simulation(shop)
     if "JAXTEG_LOOPS" not in os.environ:
         return f"{_rates({'ours': ours})['ours']:.1f} M firings/s"
-    loops = runpy.run_path(os.environ["JAXTEG_LOOPS"])
-    tables, cycles = loops["tables"](*shop), ours.keywords["cycles"]
+    loops = importlib.import_module(os.environ["JAXTEG_LOOPS"])
+    tables, cycles = loops.tables(*shop), ours.keywords["cycles"]
 
     def theirs() -> np.ndarray:
-        return np.array([loops["run"](tables, replication, cycles) for replication in range(128)])
+        return np.array([loops.run(tables, replication, cycles) for replication in range(128)])
 
     result, (times, firings) = ours(), theirs().T
     np.testing.assert_allclose(times.mean() / cycles, result["cycle_time"].mean, rtol=0.02)

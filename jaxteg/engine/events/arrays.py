@@ -41,6 +41,7 @@ class Arc:
     change: int
     owner: int = NONE  # the activity that has the counter among its own needs
     least: int  # of that need
+    tally: int = NONE  # of the counter over all time
     ousts: bool  # whether it takes particular tokens away from the clocks of other activities
 
 

@@ -9,7 +9,7 @@ from functools import partial
 
 from jaxteg.engine.events import agenda, conditions, tokens
 from jaxteg.engine.events.arrays import ITS_OWN, Lane, Net, Status
-from jaxteg.engine.events.tallies import note_level
+from jaxteg.engine.events.tallies import note_level, set_level
 from jaxteg.engine.random.single_draws import summed, variate
 from jaxteg.engine.runtime.loops import compiled, entry_point, inlined, view
 from jaxteg.engine.runtime.primitives import each, select
@@ -186,13 +186,15 @@ def _change_counters(net: Net, lane: Lane, arcs: Span) -> None:
         counter = lane.counters[arc.counter]
         before = counter.tokens
         counter.tokens = after = before + arc.change
+        if arc.tally != NONE:
+            set_level(lane.totals[arc.tally], after, lane.clock.now)
         if arc.owner != NONE:
             agenda.change_lack(net, lane, arc.owner, (after < arc.least) - (before < arc.least))
         elif arc.change > 0:
             agenda.wake_sleepers(net, lane, arc.counter)
 
 
-@compiled
+@inlined
 def _after_start(net: Net, lane: Lane, activity: int, slot: int) -> None:
     given = net.activities[activity]
     if not given.races and given.takes.first < given.takes.last:
@@ -203,7 +205,7 @@ def _after_start(net: Net, lane: Lane, activity: int, slot: int) -> None:
     conditions.follow(net, lane, activity, given.at_start, 0)
 
 
-@compiled
+@inlined
 def _after_finish(net: Net, lane: Lane, activity: int) -> None:
     given, older = net.activities[activity], 0
     if given.is_tracked:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxteg.engine.events.arrays import BINS, BINS_PER_OCTAVE, OCTAVES_BELOW, Lane, Net, Tally
+from jaxteg.engine.events.arrays import BINS, BINS_PER_OCTAVE, OCTAVES_BELOW, Lane, Net, Tally, Total
 from jaxteg.engine.random.single_draws import threefry
 from jaxteg.engine.runtime.loops import compiled, inlined
 from jaxteg.engine.runtime.primitives import each
@@ -24,8 +24,13 @@ def note_level(net: Net, lane: Lane, tallies: Span, level: int) -> None:
         if tally.stretch != NONE:
             time = covered(time, net.numbers[tally.stretch], net.numbers[tally.stretch + 1], net.numbers[tally.period])
             total.count += max(rise, 0) * _is_inside(net, tally, lane.clock.instant)
-        total.sum += total.level * (time - total.since)
-        total.level, total.since = max(level, 0), time
+        set_level(total, level, time)
+
+
+@inlined
+def set_level(total: Total, level: int, time: float) -> None:
+    total.sum += total.level * (time - total.since)
+    total.level, total.since = max(level, 0), time
 
 
 @inlined

@@ -13,9 +13,9 @@ from jaxteg.analysis.event_net import Numbers
 from jaxteg.analysis.parts import part_flow
 from jaxteg.engine.events import arrays
 from jaxteg.engine.events.arrays import UNLIMITED
-from jaxteg.engine.events.layout import Layout
+from jaxteg.engine.events.layout import Layout, Watch
 from jaxteg.engine.runtime.records import NONE, Table, blank
-from jaxteg.model.expressions.tree import evaluate
+from jaxteg.model.expressions.tree import Expr, evaluate
 from jaxteg.model.model import Model
 from jaxteg.model.space.designs import Designs
 
@@ -124,7 +124,11 @@ class Wiring:
             takes = self.numbers[a].needs.get(counter) == -change and self.net.counters[counter].role != "room"
             return takes and any(b != a and self.needs[b][counter]["has_memory"] for b in self.racers[counter])
 
-        arcs = [{"counter": c, "change": n, "ousts": ousts(c, n), **self._owner(c)} for c, n in effect.items()]
+        arcs: list[Fields] = [
+            {"counter": c, "change": n, "ousts": ousts(c, n), **self._owner(c)} for c, n in effect.items()
+        ]
+        for arc in arcs:
+            arc["tally"] = self.layout.rows.get(self._level_watch(arc["counter"]), NONE)
         return sorted(arcs, key=lambda arc: not arc["ousts"])
 
     def _owner(self, counter: int) -> Fields:
@@ -138,15 +142,16 @@ class Wiring:
         stamped = (counter for counter in amounts if counter in self.queues)
         return [{"queue": self.queues[c], "count": amounts[c], "is_part": c in self.aging} for c in stamped]
 
-    def _tallies(self, what: str, subject: int | None) -> tuple[int, int]:
+    def _tallies(self, what: str, subject: int | Expr | None) -> tuple[int, int]:
         return self.layout.spans.get((what, subject), (0, 0))
 
-    def _level_tallies(self, counter: int) -> tuple[int, int]:
-        return self._tallies("wip", None) if counter == self.layout.wip else self._tallies("tokens", counter)
+    def _level_watch(self, counter: int) -> Watch:
+        return Watch("wip") if counter == self.layout.wip else Watch("tokens", counter)
 
     def _is_followed(self, counter: int, change: int) -> bool:
-        stops_clocks = change < 0 and bool(self.racers.get(counter))
-        return stops_clocks or counter in self.layout.readers or self._level_tallies(counter) != (0, 0)
+        stops_clocks, watch = change < 0 and bool(self.racers.get(counter)), self._level_watch(counter)
+        first, last = self._tallies(watch.what, watch.subject)
+        return stops_clocks or counter in self.layout.readers or last - first > (watch in self.layout.rows)
 
     def _activity(self, a: int, needs: Table, arcs: Table, moves: Table, logs: bool) -> Fields:
         activity, own, lot = self.activities[a], self.numbers[a], self._lot(a) if self.aging else 0
@@ -184,7 +189,8 @@ class Wiring:
         for counter in range(layout.counters):
             racers = needs.span(self.needs[a][counter] for a in self.racers.get(counter, ()))
             first, readers = len(readers), readers + layout.readers.get(counter, [])
-            dependants.add(racers=racers, readers=(first, len(readers)), tallies=self._level_tallies(counter))
+            tallies = self._tallies(*self._level_watch(counter)[:2])
+            dependants.add(racers=racers, readers=(first, len(readers)), tallies=tallies)
         calendars, stamped = Table(arrays.Calendar), Table(arrays.Stamped)
         for name, counter in layout.turning.items():
             calendars.add(counter=counter, bounds=(layout.bounds[name], layout.period_of(name)))
