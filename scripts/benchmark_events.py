@@ -2,8 +2,9 @@
 
 python -m scripts.benchmark_events [PART ...]      parts: nets, scaling, features, rivals, start
 
-`rivals` needs `pip install cimba ciw`. If JAXTEG_LOOPS names a module with other loops over the same nets (its
-`run(tables(transitions, places), replication, cycles)` gives a time and its firings), `nets` times those too.
+`rivals` needs cimba and ciw, best in an environment of their own: ciw brings a package `tests`, which hides ours.
+If JAXTEG_LOOPS names a module with other loops, `nets` times those too. Its
+`run(tables(transitions, places), replication, cycles)` must give the time reached and the firings made.
 """
 
 import importlib

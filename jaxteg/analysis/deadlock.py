@@ -24,6 +24,7 @@ MOST_ACTIVITIES = 400
 _SECONDS, _NODES = 10, 200
 _SPARE_TOKENS = 1000  # that a place may hold beyond ten times those of the whole net
 _CHECKS, _CHECKS_PER_FIRING = 50_000, 20  # of an activity in a state; and more states for each firing proposed
+_PROBES = 400  # sets of reasons that the quick proof tries
 _LAST_MOVES = 100
 _LISTED_PLACES = 30
 
@@ -114,12 +115,13 @@ def _changed(counts: Counts, changes: Mapping[int, int]) -> Counts:
 class _Probe:
     """A quick proof that the integer programme has no solution, as for machines that are always given back.
 
-    An activity with one possible reason to stop has that reason, and then all that could mend it have stopped too.
-    A reason is impossible if no marking of the state equation has all that follows from it.
+    It tries each reason for a stopped activity in turn; all that could mend that reason must then have stopped too.
+    A set of reasons is impossible if no marking of the state equation has them all.
     """
 
     def __init__(self, rules: _Rules) -> None:
         self.rules, self.reasons = rules, [list(own) for own in rules.lacks]
+        self.tries, self.known = _PROBES, dict[_Lack, bool]()
         self.menders: dict[tuple[int, bool], list[int]] = {}
         program, changes = LinearProgram(), [list[tuple[int, int]]() for _ in rules.initial]
         for a, own in enumerate(rules.numbers):
@@ -133,32 +135,43 @@ class _Probe:
         self.solver.setOptionValue("presolve", "off")
 
     def rules_out_a_trap(self) -> bool:
-        outputs, probed = self.rules.net.named(self.rules.net.output), set[_Lack]()
-        while (undecided := self._follow(outputs, set())) is not None:
-            impossible = set()
-            for lack in {lack for a in undecided for lack in self.reasons[a]} - probed:
-                probed.add(lack)
-                if self._follow(self.menders.get((lack.counter, lack.inhibits), []), {lack}) is None:
-                    impossible.add(lack)
-            if not impossible:
-                return False
-            self.reasons = [[lack for lack in own if lack not in impossible] for own in self.reasons]
-        return True
+        return not self._can_stop(self.rules.net.named(self.rules.net.output), frozenset())
 
-    def _follow(self, stopped: list[int], lacks: set[_Lack]) -> list[int] | None:
-        """Those that must also have stopped but have several reasons to; None if all this cannot be."""
-        waiting, reached = list(stopped), set(stopped)
-        while waiting:
-            a = waiting.pop()
-            if self.rules.servers[a] and not self.reasons[a]:
-                return None
-            if self.rules.servers[a] and len(self.reasons[a]) == 1:
-                lacks.add(lack := self.reasons[a][0])
-                waiting += (new := set(self.menders.get((lack.counter, lack.inhibits), ())) - reached)
-                reached |= new
-        return [a for a in reached if len(self.reasons[a]) > 1] if self._is_possible(lacks) else None
+    def _can_stop(self, stopped: list[int], lacks: frozenset[_Lack]) -> bool:
+        """Whether these can all have stopped, with these reasons among others. In doubt they can."""
+        stopped, lacks = self._follow(stopped, lacks)
+        self.tries -= 1
+        if self.tries < 0 or not self._is_possible(lacks):
+            return self.tries < 0
+        unexplained = [a for a in stopped if self.rules.servers[a] and lacks.isdisjoint(self.reasons[a])]
+        if not unexplained:
+            return True
+        for lack in list(self.reasons[min(unexplained, key=lambda a: len(self.reasons[a]))]):
+            if self._is_ever_possible(lack) and self._can_stop([*stopped, *self._menders(lack)], lacks | {lack}):
+                return True
+        return False
 
-    def _is_possible(self, lacks: set[_Lack]) -> bool:
+    def _is_ever_possible(self, lack: _Lack) -> bool:
+        """One that is not is struck from every activity's reasons."""
+        if lack not in self.known:
+            self.known[lack] = self._is_possible(self._follow(self._menders(lack), frozenset([lack]))[1])
+            if not self.known[lack]:
+                self.reasons = [[other for other in own if other != lack] for own in self.reasons]
+        return self.known[lack]
+
+    def _menders(self, lack: _Lack) -> list[int]:
+        return self.menders.get((lack.counter, lack.inhibits), [])
+
+    def _follow(self, stopped: list[int], lacks: frozenset[_Lack]) -> tuple[list[int], frozenset[_Lack]]:
+        """With all that follows from activities that have only one reason to stop."""
+        reached, found = list(dict.fromkeys(stopped)), set(lacks)
+        for a in reached:  # grows as it is read
+            if self.rules.servers[a] and len(self.reasons[a]) == 1 and self.reasons[a][0] not in found:
+                found.add(self.reasons[a][0])
+                reached += [b for b in self._menders(self.reasons[a][0]) if b not in reached]
+        return reached, frozenset(found)
+
+    def _is_possible(self, lacks: frozenset[_Lack]) -> bool:
         low, high = np.zeros(len(self.rules.initial)), np.full(len(self.rules.initial), np.inf)
         for counter, tokens, inhibits in lacks:
             if inhibits:

@@ -155,7 +155,7 @@ def test_in_an_aggregate_each_alternative_has_its_own_path():
     model, run = jaxteg.load(jaxteg.example("fms")), {"cycles": 40, "warmup": 0, "replications": 2}
     designs = [
         {"control": "kanban", "lots": "pairs", "route": "centre"},
-        {"control": "conwip", "lots": "triples", "route": "mill"},
+        {"control": "conwip", "lots": "single", "route": "mill"},
     ]
     alone = [jaxteg.simulate(model.with_values(**design), **run)["cycle_time"].mean[0] for design in designs]
     assert jaxteg.simulate(model, designs, **run)["cycle_time"].mean == pytest.approx(alone)
