@@ -29,7 +29,7 @@ def search(settings: dict[str, Any]) -> tuple[float, list[float], float, int]:
 
 
 def setups() -> None:
-    print("\nEach block ran on one core, in turn, compilation included. Set-ups (c) to (f) need more processors than")
+    print("\nEach block ran on one core, in turn. Set-ups (c) to (f) need more processors than")
     print("were used, so their time is the longest block's; (c) to (e) regroup the searches of (a).\n")
     print("| Set-up | Search, s | With the final selection, s | Designs | Profit |\n" + "|---" * 5 + "|")
 
@@ -51,7 +51,7 @@ def search_each() -> float:
 
 
 def one_by_one() -> None:
-    """What a user without `choices` would do. The searches share a process, and so their compiled kernels."""
+    """What a user without `choices` would do."""
     together, apart = isolated(1, search, {})[0], isolated(1, search_each)
     print(f"One call of optimize: {together:.0f} s. One for each alternative: {apart:.0f} s ({apart / together:.1f}x)")
 
