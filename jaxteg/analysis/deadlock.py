@@ -61,8 +61,13 @@ def reachable_deadlock(net: EventNet, design: Mapping[str, float]) -> dict[str, 
     return {counter.name: n for counter, n in zip(net.counters, marking, strict=True) if n and counter.role == "place"}
 
 
+def describe_marking(marking: Mapping[str, int]) -> str:
+    """The places that hold tokens."""
+    return listing((f"{name}={count}" for name, count in marking.items() if count), _LISTED_PLACES)
+
+
 def describe_trap(output: str, marking: Mapping[str, int]) -> str:
-    tokens = listing((f"{name}={count}" for name, count in marking.items()), _LISTED_PLACES) or "with no tokens"
+    tokens = describe_marking(marking) or "with no tokens"
     return f'chance can lead to the marking {tokens}, from which "{output}" never fires again'
 
 

@@ -53,10 +53,6 @@ class Activity:
     gives: Amounts = field(default_factory=dict)
 
     @property
-    def may_overlap(self) -> bool:
-        return self.servers != ONE
-
-    @property
     def label(self) -> str:
         return f"hold({self.name})" if self.is_hold else self.name
 

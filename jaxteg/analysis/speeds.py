@@ -20,8 +20,7 @@ def _stretches(net: EventNet, name: str, design: Mapping[str, Any]) -> tuple[np.
     """Each one's share of the time, and its value."""
     calendar = net.calendars[name]
     lengths, values = (
-        np.array([e.value if e.is_number else evaluate(e, design) for e in own], float)
-        for own in (calendar.lengths, calendar.values)
+        np.array([evaluate(e, design) for e in own], float) for own in (calendar.lengths, calendar.values)
     )
     return lengths[lengths > 0] / lengths.sum(), values[lengths > 0]
 

@@ -103,6 +103,11 @@ class Delay:
         return self.shift == ZERO and [term.variate.family for term in self.terms] == ["exponential"]
 
     @property
+    def has_memory(self) -> bool:
+        """Whether the time that a firing has left depends on how long it has run."""
+        return not self.is_zero and not self.is_exponential
+
+    @property
     def is_independent(self) -> bool:
         """Whether successive firings take independent, identically distributed times."""
         return all(

@@ -78,8 +78,7 @@ def erlang_wait(servers: int, rate: float) -> float:
     """Erlang C, for one arrival in each unit of time."""
     if servers * rate <= 1:
         return math.inf
-    blocked = services.erlang_b(servers, 1 / rate)
-    return blocked / (1 - (1 - blocked) / (servers * rate)) / (servers * rate - 1)
+    return services.erlang_c(servers, 1 / rate) / (servers * rate - 1)
 
 
 def _hang_ups(servers: float) -> float:

@@ -8,7 +8,7 @@ import ciw
 import numpy as np
 
 import jaxteg
-from scripts.yardsticks.services import erlang_b
+from scripts.yardsticks.services import erlang_c
 
 
 class Network(NamedTuple):
@@ -35,8 +35,7 @@ class Network(NamedTuple):
     def first_queue(self) -> float:
         """The mean number who wait at the first station, by Jackson and Erlang."""
         load = self.arrivals * np.linalg.inv(np.eye(len(self.servers)) - self.routes)[0, 0]
-        blocked, busy = erlang_b(self.servers[0], load), load / self.servers[0]
-        return float(blocked / (1 - busy * (1 - blocked)) * busy / (1 - busy))
+        return float(erlang_c(self.servers[0], load) * load / (self.servers[0] - load))
 
 
 NETWORKS = {

@@ -23,6 +23,12 @@ def erlang_b(servers: float, load: float) -> float:
     return blocked
 
 
+def erlang_c(servers: int, load: float) -> float:
+    """The chance of having to wait, for a load below the number of servers."""
+    blocked = erlang_b(servers, load)
+    return blocked / (1 - (1 - blocked) * load / servers)
+
+
 # `x` lines, and calls whose length is far from exponential, on which Erlang B does not depend.
 LOSS_SYSTEM = {
     "transitions": {
@@ -38,17 +44,12 @@ LOSS_SYSTEM = {
 CALL_CENTRE = _queue("exponential(rate=1)", {"delay": "exponential(rate=x)", "servers": 4})
 
 
-def _erlang_c(rate: float) -> float:
-    blocked = erlang_b(4, 1 / rate)
-    return blocked / (1 - (1 - blocked) / (4 * rate))
-
-
 def answered_within(rate: float, time: float) -> float:
-    return 1 - _erlang_c(rate) * math.exp(-(4 * rate - 1) * time) if 4 * rate > 1 else 0.0
+    return 1 - erlang_c(4, 1 / rate) * math.exp(-(4 * rate - 1) * time) if 4 * rate > 1 else 0.0
 
 
 def wait_percentile(rate: float, level: float) -> float:
-    return max(math.log(_erlang_c(rate) / (1 - level / 100)) / (4 * rate - 1), 0) if 4 * rate > 1 else math.inf
+    return max(math.log(erlang_c(4, 1 / rate) / (1 - level / 100)) / (4 * rate - 1), 0) if 4 * rate > 1 else math.inf
 
 
 # Two single servers in a row, of rates `x` and 2. A part's two stays are independent exponentials.

@@ -4,17 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxteg.analysis.deadlock import describe_marking
 from jaxteg.analysis.event_graph import columns
 from jaxteg.analysis.event_net import EventNet
 from jaxteg.engine.events.driver import Driver
 from jaxteg.engine.interface import Totals
-from jaxteg.model.errors import listing
 from jaxteg.model.model import Model
 from jaxteg.model.space.designs import Designs
 from jaxteg.stats.memory import Memory, compare_with_copy
 
 _SHORTEST_GROWTH, _LEAST_GROWTH = 1024, 64  # cycles and tokens, before a place is seen to grow
-_LISTED_PLACES = 30
 
 
 def marking(driver: Driver) -> np.ndarray:
@@ -29,7 +28,7 @@ def coordinates(driver: Driver) -> np.ndarray:
     due, left = state.firings["due"], np.full(state.progress.shape, np.inf)
     lanes, slots = np.nonzero(due < np.inf)
     np.minimum.at(left, (lanes, state.firings["activity"][lanes, slots]), due[lanes, slots] - driver.now[lanes])
-    left = left[:, [not own.delay.is_zero and not own.delay.is_exponential for own in activities]]
+    left = left[:, [own.delay.has_memory for own in activities]]
     gained = tokens - driver.wiring.tokens(driver.designs)[driver.rows, : tokens.shape[1]]
     return np.hstack([gained, state.progress["busy"], np.where(left < np.inf, left, 0)])
 
@@ -79,13 +78,11 @@ def halts(driver: Driver) -> np.ndarray:
     """A `Halt` for each lane whose output has stopped, and None for the others."""
     found, state, net = np.full(len(driver.now), None), driver.state, driver.wiring.net
     for lane in np.flatnonzero(driver.stuck | driver.silent).tolist():
-        tokens = (f"{name}={n}" for name, n in zip(net.places, state.counters["tokens"][lane], strict=False) if n)
+        tokens = dict(zip(net.places, state.counters["tokens"][lane], strict=False))
         moving = (state.progress["busy"][lane] > 0) & (state.progress["speed"][lane] > 0)
         going = tuple(net.activities[a].label for a in np.flatnonzero(moving))
         time = driver.now[lane] if going else state.progress["last_finish"][lane].max()
-        found[lane] = Halt(
-            time, state.clock["cycles"][lane], listing(tokens, _LISTED_PLACES), driver.stuck[lane], going
-        )
+        found[lane] = Halt(time, state.clock["cycles"][lane], describe_marking(tokens), driver.stuck[lane], going)
     return found
 
 

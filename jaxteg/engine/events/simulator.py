@@ -56,7 +56,7 @@ class EventSimulator:
         self.hardware = setup.hardware if setup.hardware.is_cpu else find_hardware("cpu")
         self.net = net = net_of(model)
         for structure in model.structures:
-            check_sources(structure, net if structure is model else net_of(structure))
+            check_sources(structure, net_of(structure))
         self.is_finite = setup.until is not None or model.runs_out
         ties = any(len({net.activities[a].priority for a in group}) < len(group) for group in net.rivals)
         self.is_random = model.is_random or ties

@@ -59,7 +59,7 @@ class Wiring:
 
     def _needs(self, a: int) -> dict[int, Fields]:
         activity, own = self.activities[a], self.numbers[a]
-        has_memory = not activity.delay.is_zero and not activity.delay.is_exponential
+        has_memory = activity.delay.has_memory
         needs = {c: {"least": n, "each": n * activity.races, "has_memory": has_memory} for c, n in own.needs.items()}
         needs |= {self.layout.mirrors[c]: {"least": 1 - n} for c, n in own.below.items()}
         needs |= {self.layout.guards[a]: {"least": 1}} if a in self.layout.guards else {}

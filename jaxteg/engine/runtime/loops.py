@@ -176,8 +176,8 @@ class _DiskCache(caching.NullCache):
     This one keeps the code beside Python's own bytecode, or in the user's private folder if the install is read-only.
     """
 
-    def __init__(self, name: str, announce: Callable[[], None]) -> None:
-        self.name, self.announce = name, announce
+    def __init__(self, name: str) -> None:
+        self.name = name
 
     def _files(self, signature: Any, target: Any) -> Iterator[Path]:
         machine = hashlib.sha256(repr((target.magic_tuple(), numba.__version__, sys.version)).encode())
@@ -195,7 +195,7 @@ class _DiskCache(caching.NullCache):
                 saved = file.read_bytes()
                 if hashlib.sha256(saved[_DIGEST_BYTES:]).digest() == saved[:_DIGEST_BYTES]:
                     return compiler.CompileResult._rebuild(context, *pickle.loads(saved[_DIGEST_BYTES:]))
-        self.announce()
+        _announce()
         context.refresh()
         return None
 
@@ -218,5 +218,5 @@ def _announce() -> None:
 def entry_point(function: Function) -> Function:
     """The function that Python calls. It runs without Python's lock, and is compiled on first use."""
     dispatcher = numba.njit(_nrt=False, error_model="numpy", no_cfunc_wrapper=True, nogil=True)(function)
-    dispatcher._cache = _DiskCache(function.__name__, _announce)
+    dispatcher._cache = _DiskCache(function.__name__)
     return dispatcher
