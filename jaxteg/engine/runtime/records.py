@@ -54,7 +54,9 @@ def dtype_of(kind: type) -> np.dtype:
     if kind in _PLAIN or get_args(kind):
         return np.dtype(_PLAIN.get(kind) or get_args(kind)[1])
     fields = get_type_hints(kind, include_extras=True)
-    return np.dtype([(name, dtype_of(own)) for name, own in fields.items()], align=True)
+    layout: Any = {"names": list(fields), "formats": [dtype_of(own) for own in fields.values()]}
+    padded = 1 << (np.dtype(layout, align=True).itemsize - 1).bit_length()  # so that a shift finds a row
+    return np.dtype(layout | {"itemsize": padded}, align=True)
 
 
 def blank(kind: type, shape: int | tuple[int, ...], **fields: object) -> Any:
