@@ -6,11 +6,9 @@ and 2n + 1. A node is the bits of a time, which sort as the time does, with the 
 
 import math
 
-import numpy as np
-
 from jaxteg.engine.events.arrays import AWAKE, ITS_OWN, Lane, Net
 from jaxteg.engine.runtime.loops import inlined
-from jaxteg.engine.runtime.primitives import select
+from jaxteg.engine.runtime.primitives import bits_of, rarely, select
 from jaxteg.engine.runtime.records import NONE
 
 _SAME_TIME = 1 + 4e-15  # the ratio of two times that differ by rounding alone
@@ -24,15 +22,19 @@ def set_time(net: Net, lane: Lane, time: float) -> None:
 @inlined
 def set_due(lane: Lane, slot: int, due: float) -> None:
     lane.firings[slot].due, node = due, lane.clock.slots + slot
-    lane.tree[node] = key = _bits(due) & -lane.clock.slots | slot
+    lane.tree[node] = key = bits_of(due) & -lane.clock.slots | slot
     while node > 1:
         key, node = select(lane.tree[node ^ 1] < key, lane.tree[node ^ 1], key), node >> 1
         lane.tree[node] = key
 
 
 @inlined
-def _bits(time: float) -> int:
-    return int(np.float64(time).view(np.int64))
+def add(lane: Lane, slot: int, due: float) -> None:
+    """As `set_due`, for a slot that had no due time. No node waits for another, so the next event is known sooner."""
+    lane.firings[slot].due, node = due, lane.clock.slots + slot
+    key = bits_of(due) & -lane.clock.slots | slot
+    while node:
+        lane.tree[node], node = select(lane.tree[node] < key, lane.tree[node], key), node >> 1
 
 
 @inlined
@@ -48,21 +50,30 @@ def earliest(lane: Lane) -> float:
 
 @inlined
 def _may_be_due(lane: Lane) -> bool:
-    return lane.tree[1] <= _bits(lane.clock.instant) | lane.clock.slots - 1
+    return lane.tree[1] <= bits_of(lane.clock.instant) | lane.clock.slots - 1
 
 
 @inlined
-def move_on(net: Net, lane: Lane, time: float) -> None:
-    """Move the clock to this time, which nothing precedes but by a few bits, and end every firing that is due."""
+def move_on(net: Net, lane: Lane, time: float) -> int:
+    """Move the clock to this time, which nothing precedes but by a few bits, and end every firing that is due.
+
+    If that is a single one that no list needs to hold, it is put on none, and its activity is returned.
+    """
     set_time(net, lane, time)
-    if _may_be_due(lane):
-        slot, due = _first_slot(lane), earliest(lane)
-        set_due(lane, slot, math.inf)
-        if due > time or _may_be_due(lane):
-            set_due(lane, slot, due)
-            _end_close_ones(net, lane)
-        else:
-            _end_slot(net, lane, slot)
+    if net.has_extras and not _may_be_due(lane):
+        return NONE
+    slot, due = _first_slot(lane), earliest(lane)
+    set_due(lane, slot, math.inf)
+    activity = lane.firings[slot].activity
+    if rarely((due > time) | _may_be_due(lane)):
+        set_due(lane, slot, due)
+        _end_close_ones(net, lane)
+    elif net.has_extras and (net.activities[activity].is_tracked or lane.clock.next_turn <= lane.clock.instant):
+        _end_slot(net, lane, slot)
+    else:
+        _free(lane, slot)
+        return activity
+    return NONE
 
 
 @inlined
@@ -98,7 +109,7 @@ def _end_slot(net: Net, lane: Lane, slot: int) -> None:
 def claim(lane: Lane, activity: int) -> int:
     slot = lane.clock.free_slot
     lane.clock.free_slot, lane.firings[slot].activity = lane.firings[slot].next, activity
-    if lane.clock.free_slot == NONE:
+    if rarely(lane.clock.free_slot == NONE):
         lane.clock.allowance = 0
     return slot
 
@@ -190,7 +201,7 @@ def older_than(lane: Lane, slot: int) -> int:
     count = 0
     while lane.firings[slot].previous != NONE:
         slot, count = lane.firings[slot].previous, count + 1
-    lane.clock.effort += count
+    lane.clock.allowance -= count
     return count
 
 
@@ -200,7 +211,7 @@ def free_server(net: Net, lane: Lane, activity: int) -> None:
     own = lane.progress[activity]
     own.busy -= 1
     change_lack(net, lane, activity, -int(own.busy + 1 == net.timings[activity].servers))
-    if own.waits_for >= 0 and net.activities[activity].races:
+    if rarely(net.activities[activity].races) and own.waits_for >= 0:
         wake_sleepers(net, lane, own.waits_for)
 
 

@@ -40,7 +40,7 @@ class Arc:
     counter: int
     change: int
     owner: int = NONE  # the activity that has the counter among its own needs
-    least: int  # of that need
+    least: int = -(2**31)  # of that need
     tally: int = NONE  # of the counter over all time
     ousts: bool  # whether it takes particular tokens away from the clocks of other activities
 
@@ -56,7 +56,11 @@ class Move:
 class Activity:
     own_needs: Span  # on counters that no other activity needs
     shared_needs: Span
+    first_need: Need  # copies of the first shared need and the first arc at the finish, which save a look-up
+    first_at_finish: Arc
     at_start: Span  # arcs
+    taken: Span  # the first of those, which only lower its own or shared counters
+    side_effects: Span  # the rest
     at_finish: Span
     term: int = NONE  # the delay's random part, if that is one variate
     sum: int = NONE  # if it is more
@@ -69,7 +73,8 @@ class Activity:
     is_exit: bool  # whether parts leave finished through it
     start_rank: int
     finish_rank: int
-    ticket: int = NONE  # a term
+    start_ticket: int = NONE  # terms. Lots are drawn for tokens: at the start under `reserve`, the finish under `race`
+    finish_ticket: int = NONE
     speed: int = NONE  # a formula
     takes: Span  # moves
     gives: Span
@@ -180,8 +185,8 @@ class Clock(Record):
     instant: float  # times up to this tie with `now`, so that 0.1 + 0.2 ties with 0.3
     cycles: Count
     iterations: Count
-    effort: Count  # steps, and the rows passed in long walks
-    allowance: Count  # the effort at which to return to the host
+    steps: Count  # starts and finishes that were followed up
+    allowance: Count  # the effort left before a return to the host: steps, and the rows passed in long walks
     target: Count  # cycles at which to stop
     until: float
     status: int
@@ -219,6 +224,7 @@ class Progress:
     waits_for: int = ITS_OWN
     next: int  # of those that sleep on one counter
     started: Count
+    draw: float  # for its next firing
     finished: Count
     last_finish: float
     oldest: int = NONE  # firings
@@ -226,10 +232,10 @@ class Progress:
     last_ended: int = NONE
     is_retimed: bool
     next_retimed: int
-    ousted_at: Count  # the effort at which it last lost a token
+    ousted_at: Count  # the step at which it last lost a token
     speed: float = 1.0
     ticket: float
-    ticket_number: Count = NONE
+    has_ticket: bool
 
 
 class Firing:

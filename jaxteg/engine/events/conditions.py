@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
-from jaxteg.engine.events import agenda, tokens
+from jaxteg.engine.events import agenda, lots, tokens
 from jaxteg.engine.events.arrays import Lane, Need, Net, Operation
 from jaxteg.engine.events.tallies import note_level
+from jaxteg.engine.random.single_draws import variate
 from jaxteg.engine.runtime.loops import compiled, inlined
 from jaxteg.engine.runtime.primitives import each
 from jaxteg.engine.runtime.records import NONE, Span
@@ -18,6 +19,7 @@ inlined(at_most)
 @inlined
 def follow(net: Net, lane: Lane, activity: int, arcs: Span, older: int) -> None:
     """These arcs have changed their counters, for a firing with so many `older` ones whose tokens it has left."""
+    lane.clock.steps += 1
     for row in each(arcs):
         arc = net.arcs[row]
         dependants = net.dependants[arc.counter]
@@ -45,7 +47,7 @@ def order_matters(net: Net, activity: int) -> bool:
 def _oust(net: Net, lane: Lane, need: Need, first: int, count: int) -> None:
     """Drop the clocks of `count` tokens from number `first` on. The k-th oldest clock has the k-th oldest tokens."""
     own, clock = lane.progress[need.activity], lane.clock
-    if own.ousted_at == clock.effort:  # of several shared places, the first decides
+    if own.ousted_at == clock.steps:  # of several shared places, the first decides
         return
     slot, token = own.oldest, 0
     while slot != NONE and token < first + count:
@@ -54,7 +56,7 @@ def _oust(net: Net, lane: Lane, need: Need, first: int, count: int) -> None:
         if token > first:
             _drop(net, lane, slot)
         slot = following
-    own.ousted_at = clock.effort
+    own.ousted_at = clock.steps
 
 
 @inlined
@@ -145,7 +147,7 @@ def _reschedule(lane: Lane, slot: int, before: float, speed: float) -> None:
         agenda.set_due(lane, slot, due)
         if clock.log_rows:
             lane.log[firing.row].due = due
-        clock.effort += 1
+        clock.allowance -= 1
         slot = firing.previous
 
 
@@ -206,12 +208,24 @@ def reconsider(net: Net, lane: Lane) -> None:
         _refresh(net, lane, formula, False)
     for activity in range(net.outline.activities - 1, -1, -1):
         given, own = net.activities[activity], lane.progress[activity]
+        _draw_ahead(net, lane, activity)
         lacking = (own.busy >= net.timings[activity].servers) + (own.started >= given.most_starts)
         for row in each(given.own_needs):
             lacking += lane.counters[net.needs[row].counter].tokens < net.needs[row].least
         agenda.change_lack(net, lane, activity, lacking - own.lacking)
         note_work(net, lane, activity)
     lane.clock.is_disturbed, lane.clock.last_active = False, lane.clock.now
+
+
+@inlined
+def _draw_ahead(net: Net, lane: Lane, activity: int) -> None:
+    given, own = net.activities[activity], lane.progress[activity]
+    if given.term != NONE:
+        own.draw = variate(net.draws, given.term, own.started, lane.clock.replication)
+    ticket = max(given.start_ticket, given.finish_ticket)
+    if ticket != NONE and not own.has_ticket:
+        lots.draw_ticket(net, lane, activity, ticket, 0)
+        own.has_ticket = True
 
 
 @compiled

@@ -7,13 +7,13 @@ one shared counter that it lacks, until that one rises. So a firing touches only
 import math
 from functools import partial
 
-from jaxteg.engine.events import agenda, conditions, tokens
-from jaxteg.engine.events.arrays import ITS_OWN, Lane, Net, Status
+from jaxteg.engine.events import agenda, conditions, lots, tokens
+from jaxteg.engine.events.arrays import ITS_OWN, Arc, Lane, Net, Status
 from jaxteg.engine.events.tallies import note_level, set_level
 from jaxteg.engine.random.single_draws import summed, variate
 from jaxteg.engine.runtime.loops import compiled, entry_point, inlined, view
-from jaxteg.engine.runtime.primitives import each, select
-from jaxteg.engine.runtime.records import NONE, Rows, Span
+from jaxteg.engine.runtime.primitives import each, rarely
+from jaxteg.engine.runtime.records import NONE, Span
 
 
 @entry_point
@@ -39,29 +39,33 @@ def _run_plain(net: Net, lane: Lane, effort: int) -> Status:
 
 @inlined
 def run(net: Net, lane: Lane, effort: int) -> Status:
+    """A firing that ends while nothing else waits goes straight to its finish. The others queue in `lane.finishing`."""
     clock = lane.clock
     if _is_full(net, lane):
         return Status.FULL
-    clock.allowance = clock.effort + effort  # whatever uses up a pool cuts this short
+    clock.allowance = effort  # whatever uses up a pool cuts this short
     agenda.set_time(net, lane, clock.now)
     if clock.is_disturbed:
         conditions.reconsider(net, lane)
-    while clock.effort < clock.allowance:
-        clock.effort += 1
+    while not rarely(clock.allowance <= 0):
+        clock.allowance -= 1
         activity = _next_to_start(net, lane)
         if activity != NONE:
-            _start(net, lane, activity)
-            continue
-        if clock.cycles >= clock.target:
+            if not _start(net, lane, activity):
+                continue
+            if clock.awake | clock.contenders | clock.finishing or clock.cycles >= clock.target:
+                agenda.end(lane, activity, NONE)
+                continue
+        elif rarely(clock.cycles >= clock.target):
             return Status.ARRIVED
-        if not clock.finishing:
-            status = _pass_time(net, lane)
-            if status != Status.RUNNING:
+        elif not clock.finishing:
+            status, activity = _pass_time(net, lane)
+            if rarely(status != Status.RUNNING):
                 return status
             if net.has_extras and clock.next_turn <= clock.instant:
                 conditions.turn_calendars(net, lane)
                 continue
-        _finish(net, lane, _next_to_finish(net, lane))
+        _finish(net, lane, _next_to_finish(net, lane) if activity == NONE else activity)
     return Status.FULL if _is_full(net, lane) else Status.RUNNING
 
 
@@ -87,79 +91,91 @@ def _next_to_start(net: Net, lane: Lane) -> int:
         lane.contenders[able] = activity = lane.contenders[position]
         able += _can_start(net, lane, activity)
     clock.contenders = max(able - 1, 0)
-    if able == 0:
-        return NONE
-    position = 0 if able == 1 else _choose(net, lane, lane.contenders, able, False)
-    winner, lane.contenders[position] = lane.contenders[position], lane.contenders[able - 1]
-    return winner
+    return lots.take_winner(net, lane, lane.contenders, able, False) if able else NONE
 
 
 @inlined
 def _can_start(net: Net, lane: Lane, activity: int) -> bool:
     """If not, the activity falls asleep on the first thing that it lacks."""
     own, needs = lane.progress[activity], net.activities[activity].shared_needs
-    if own.lacking:
+    if rarely(own.lacking):
         own.waits_for = ITS_OWN
         return False
-    row = needs.first  # as a `for` loop, this takes ten more instructions to enter
+    need, row = net.activities[activity].first_need, needs.first
     while row != needs.last:
-        need = net.needs[row]
         counter = lane.counters[need.counter]
         if counter.tokens < need.least + need.each * own.busy:
             own.waits_for, own.next, counter.sleeper = need.counter, counter.sleeper, activity
             return False
         row += 1
+        need = net.needs[row]
     return True
 
 
 @inlined
-def _start(net: Net, lane: Lane, activity: int) -> None:
-    """Lines 7 to 13: take the tokens, draw the delay, and put the firing on the agenda."""
+def _start(net: Net, lane: Lane, activity: int) -> bool:
+    """Lines 7 to 13: take the tokens, draw the delay, and put the firing on the agenda.
+
+    Says whether it has ended at once, and is on no list.
+    """
     given, own, timing, clock = net.activities[activity], lane.progress[activity], net.timings[activity], lane.clock
     work = timing.shift
     if given.term != NONE:
-        work += timing.scale * variate(net.draws, given.term, own.started, clock.replication)
-    elif given.sum != NONE:
+        work += timing.scale * own.draw
+        own.draw = variate(net.draws, given.term, own.started + 1, clock.replication)
+    elif rarely(given.sum != NONE):
         work += timing.scale * summed(net.draws, lane.wear, given.sum, own.started, clock.replication)
     own.started += 1
     own.busy += 1
+    if given.start_ticket != NONE:
+        lots.draw_ticket(net, lane, activity, given.start_ticket, own.started)
     is_tracked = net.has_extras and given.is_tracked
     slot = agenda.track(lane, activity, work) if is_tracked else NONE
+    is_over = clock.now + work <= clock.instant
     if is_tracked and given.speed != NONE:
         conditions.retime_later(lane, activity)
-    elif clock.now + work <= clock.instant:
+    elif is_tracked and is_over:
         agenda.end(lane, activity, slot)
-    else:
-        agenda.set_due(lane, slot if is_tracked else agenda.claim(lane, activity), clock.now + work)
-    _change_counters(net, lane, given.at_start)
-    own.waits_for = ITS_OWN  # and it wakes at once if it still lacks nothing
-    agenda.change_lack(net, lane, activity, (own.busy == timing.servers) + (own.started == given.most_starts))
+    elif not is_over:
+        agenda.add(lane, slot if is_tracked else agenda.claim(lane, activity), clock.now + work)
+    _take(net, lane, activity)
     if net.has_extras and given.is_watched:
         _after_start(net, lane, activity, slot)
+    return is_over and not is_tracked
 
 
 @inlined
-def _pass_time(net: Net, lane: Lane) -> Status:
-    """Lines 14 and 15: move the clock to the earliest event, and end every firing that is due then."""
+def _take(net: Net, lane: Lane, activity: int) -> None:
+    """The activity falls asleep, and wakes at once if it still lacks nothing."""
+    given, own = net.activities[activity], lane.progress[activity]
+    lacking = (own.busy == net.timings[activity].servers) + (own.started == given.most_starts)
+    for row in each(given.taken):
+        lacking += _changed(lane, net.arcs[row]) < net.arcs[row].least
+    if rarely(given.side_effects.first != given.side_effects.last):
+        _change_counters(net, lane, given.side_effects, net.arcs[given.side_effects.first])
+    own.waits_for = ITS_OWN
+    agenda.change_lack(net, lane, activity, lacking)
+
+
+@inlined
+def _pass_time(net: Net, lane: Lane) -> tuple[Status, int]:
+    """Lines 14 and 15: move the clock to the earliest event, and end every firing that is due then, as `move_on`."""
     clock = lane.clock
     if net.has_extras and clock.retimed != NONE and not conditions.apply_speeds(net, lane):
-        return Status.BAD_SPEED
+        return Status.BAD_SPEED, NONE
     earliest = agenda.earliest(lane)
-    if earliest == math.inf and conditions.is_idle(net, lane):
-        return Status.IDLE
+    if rarely(earliest == math.inf) and conditions.is_idle(net, lane):
+        return Status.IDLE, NONE
     earliest = min(earliest, clock.next_turn) if net.has_extras else earliest
-    if earliest > clock.until:
-        return Status.ARRIVED
-    agenda.move_on(net, lane, earliest)
-    return Status.RUNNING
+    if rarely(earliest > clock.until):
+        return Status.ARRIVED, NONE
+    return Status.RUNNING, agenda.move_on(net, lane, earliest)
 
 
 @inlined
 def _next_to_finish(net: Net, lane: Lane) -> int:
-    count = lane.clock.finishing
-    position = 0 if count == 1 else _choose(net, lane, lane.finishing, count, True)
-    activity = lane.finishing[position]
-    agenda.count_off(lane, activity, position)
+    activity = lots.take_winner(net, lane, lane.finishing, lane.clock.finishing, True)
+    agenda.count_off(lane, activity, lane.clock.finishing - 1)
     return activity
 
 
@@ -169,10 +185,12 @@ def _finish(net: Net, lane: Lane, activity: int) -> None:
     given, own, clock = net.activities[activity], lane.progress[activity], lane.clock
     agenda.free_server(net, lane, activity)
     own.finished += 1
+    if rarely(given.finish_ticket != NONE):
+        lots.draw_ticket(net, lane, activity, given.finish_ticket, own.finished)
     own.last_finish = clock.now
     clock.cycles += given.is_output
     clock.iterations += 1
-    _change_counters(net, lane, given.at_finish)
+    _change_counters(net, lane, given.at_finish, given.first_at_finish)
     if net.has_extras and given.is_watched:
         _after_finish(net, lane, activity)
     elif net.has_extras and given.is_tracked:
@@ -180,18 +198,24 @@ def _finish(net: Net, lane: Lane, activity: int) -> None:
 
 
 @inlined
-def _change_counters(net: Net, lane: Lane, arcs: Span) -> None:
+def _change_counters(net: Net, lane: Lane, arcs: Span, arc: Arc) -> None:
+    """`arc` is the first of them."""
     for row in each(arcs):
-        arc = net.arcs[row]
-        counter = lane.counters[arc.counter]
-        before = counter.tokens
-        counter.tokens = after = before + arc.change
-        if arc.tally != NONE:
-            set_level(lane.totals[arc.tally], after, lane.clock.now)
+        after = _changed(lane, arc)
         if arc.owner != NONE:
-            agenda.change_lack(net, lane, arc.owner, (after < arc.least) - (before < arc.least))
+            agenda.change_lack(net, lane, arc.owner, (after < arc.least) - (after - arc.change < arc.least))
         elif arc.change > 0:
             agenda.wake_sleepers(net, lane, arc.counter)
+        arc = net.arcs[row + 1]
+
+
+@inlined
+def _changed(lane: Lane, arc: Arc) -> int:
+    counter = lane.counters[arc.counter]
+    counter.tokens = after = counter.tokens + arc.change
+    if rarely(arc.tally != NONE):
+        set_level(lane.totals[arc.tally], after, lane.clock.now)
+    return after
 
 
 @inlined
@@ -222,39 +246,3 @@ def _after_finish(net: Net, lane: Lane, activity: int) -> None:
     conditions.note_work(net, lane, activity)
     note_level(net, lane, given.finishes, lane.progress[activity].finished)
     conditions.follow(net, lane, activity, given.at_finish, older)
-
-
-@inlined
-def _choose(net: Net, lane: Lane, candidates: Rows[int], count: int, to_finish: bool) -> int:
-    """The position of the candidate of the highest rank; of several, that of the one with the least ticket.
-
-    A ticket is exponential, with the weight as its rate. The losers keep what is left of theirs, and the winner
-    draws anew. Exponentials have no memory, so this chooses by weight, on one draw that belongs to the winner.
-    """
-    best, highest, least = 0, NONE, 0.0
-    for position in each(count):
-        rank, ticket = _rank(net, candidates[position], to_finish), _ticket(net, lane, candidates[position], to_finish)
-        leads = (rank > highest) | (rank == highest) & (ticket < least)
-        best, highest, least = select(leads, position, best), max(rank, highest), select(leads, ticket, least)
-    for position in each(count if least else 0):
-        if _rank(net, candidates[position], to_finish) == highest:
-            lane.progress[candidates[position]].ticket -= least
-    return best
-
-
-@inlined
-def _rank(net: Net, activity: int, to_finish: bool) -> int:
-    return net.activities[activity].finish_rank if to_finish else net.activities[activity].start_rank
-
-
-@inlined
-def _ticket(net: Net, lane: Lane, activity: int, to_finish: bool) -> float:
-    """Lots are drawn for the tokens: at the start under `reserve`, and at the finish under `race`."""
-    given, own = net.activities[activity], lane.progress[activity]
-    if given.races != to_finish or given.ticket == NONE:
-        return 0.0
-    wins = own.finished if to_finish else own.started
-    if own.ticket_number != wins:
-        drawn = variate(net.draws, given.ticket, wins, lane.clock.replication)
-        own.ticket_number, own.ticket = wins, drawn * net.timings[activity].per_weight
-    return own.ticket

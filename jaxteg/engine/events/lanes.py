@@ -40,7 +40,7 @@ def begun_again(net: Net, state: Lane, tokens: np.ndarray) -> Lane:
     fresh = first_state(net, state.wear.shape[1], tokens, state.clock["design"], state.clock["replication"])
     fresh.clock["now"], own, earlier = state.clock["now"], fresh.progress, state.progress
     own["started"] = np.where(net.activities["most_starts"] < UNLIMITED, 0, earlier["started"] - earlier["busy"])
-    for name in ("finished", "ticket", "ticket_number"):
+    for name in ("finished", "ticket", "has_ticket"):
         own[name] = earlier[name]
     kept = {name: getattr(state, name).copy() for name in ("totals", "bins", "turns", "wear")}
     return fresh._replace(**kept)

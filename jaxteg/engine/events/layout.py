@@ -16,7 +16,7 @@ from jaxteg.engine.events.arrays import BINS, UNLIMITED, Operation
 from jaxteg.engine.random.samplers import sampler
 from jaxteg.engine.random.streams import Key, named_key
 from jaxteg.engine.random.terms import Draws, TermTables
-from jaxteg.engine.runtime.records import Table, blank
+from jaxteg.engine.runtime.records import NONE, Table, blank
 from jaxteg.model.expressions.scope import reads
 from jaxteg.model.expressions.tree import ZERO, Expr, number
 from jaxteg.model.measures import Measure
@@ -39,6 +39,14 @@ class Watch(NamedTuple):
     stretch: tuple[str, int] | None = None  # a calendar, and one of its stretches from 0
     limit: Expr | None = None
     is_binned: bool = False
+
+
+class DrawRows(NamedTuple):
+    """An activity's rows in the tables of draws."""
+
+    ticket: int = NONE
+    term: int = NONE
+    sum: int = NONE
 
 
 class Layout:
@@ -119,7 +127,7 @@ class Layout:
                 if position or len(node.args) == 1:
                     yield Operation[_OPERATIONS.get(node.op, node.op)], 0
 
-    def draws(self, design: Mapping[str, float], key: Key, steady: bool) -> tuple[Draws, int, list[dict[str, int]]]:
+    def draws(self, design: Mapping[str, float], key: Key, steady: bool) -> tuple[Draws, int, list[DrawRows]]:
         """For designs with these shapes of delays: the tables, the machines that fail, and each activity's rows."""
         tables, rows = TermTables(steady), []
         for activity in self.net.activities:
@@ -129,7 +137,7 @@ class Layout:
             if terms := activity.delay.terms:
                 row = tables.sum(sampler(activity.delay.standard, design, key, activity.name))
                 own |= {"sum": row} if len(terms) > 1 or terms[0].variate.parts else {"term": len(tables.terms) - 1}
-            rows.append(own)
+            rows.append(DrawRows(**own))
         return tables.draws(), tables.machines, rows
 
     def design_rows(self, structure: Model, designs: Designs) -> dict[str, Any]:

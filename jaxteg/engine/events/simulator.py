@@ -95,7 +95,7 @@ class EventSimulator:
         return exact_cycle_times(self.graph, designs, estimates)
 
     def numbers_per_design(self, designs: Designs, segments: int, keep: bool) -> int:
-        state = 3 * self.layout.counters + 14 * len(self.net.activities) + self.layout.bins // 32 * (segments + 3)
+        state = 3 * self.layout.counters + 18 * len(self.net.activities) + self.layout.bins // 32 * (segments + 3)
         return state + (segments + 3) * (2 + 4 * len(self.setup.measures))
 
     def kinds(self, designs: Designs) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,7 +13,7 @@ from jaxteg.analysis.event_net import Numbers
 from jaxteg.analysis.parts import part_flow
 from jaxteg.engine.events import arrays
 from jaxteg.engine.events.arrays import UNLIMITED
-from jaxteg.engine.events.layout import Layout, Watch
+from jaxteg.engine.events.layout import DrawRows, Layout, Watch
 from jaxteg.engine.runtime.records import NONE, Table, blank
 from jaxteg.model.expressions.tree import Expr, evaluate
 from jaxteg.model.model import Model
@@ -26,7 +26,7 @@ class Wiring:
     """Lists have an entry for each activity. One that the structure lacks has no arcs."""
 
     def __init__(
-        self, layout: Layout, structure: Model, design: Mapping[str, float], draws: list[dict[str, int]], logs: bool
+        self, layout: Layout, structure: Model, design: Mapping[str, float], draws: list[DrawRows], logs: bool
     ) -> None:
         self.layout, self.net, self.activities = layout, layout.net, layout.net.activities
         absent = Numbers(*({} for _ in Numbers._fields))
@@ -47,7 +47,7 @@ class Wiring:
             for counter in (c for effect in effects for c in self._lowered(effect)):
                 self.lowerers[counter].add(a)
         self.racers = {c: [a for a in users if self._can_lose(a, c)] for c, users in self.users.items()}
-        self.tables = self._tables(self._ranks(design), draws, logs)
+        self.tables = self._tables(self._ranks(design, [own.ticket for own in draws]), draws, logs)
 
     def tokens(self, designs: Designs) -> np.ndarray:
         """The initial counters, of shape (designs, counters). Those of guards and calendars are set by the kernel."""
@@ -103,7 +103,7 @@ class Wiring:
                 return contested
             contested |= enabling
 
-    def _ranks(self, design: Mapping[str, float]) -> list[Fields]:
+    def _ranks(self, design: Mapping[str, float], tickets: list[int]) -> list[Fields]:
         """Equal ranks draw lots. Where chance has no part, the first by name is ranked higher.
 
         Under `race` a start takes nothing, so it comes last, and immediate transitions finish before timed ones.
@@ -114,9 +114,16 @@ class Wiring:
             starts.append((not races, priority, -a * races))
             finishes.append((races and activity.delay.is_zero, priority, not races, 0 if races and has_racers else -a))
         start, finish = ({key: rank for rank, key in enumerate(sorted(set(keys)))} for keys in (starts, finishes))
+        equals = Counter([*(starts[a] for a in contested), *finishes])
         return [
-            {"start_rank": start[starts[a]], "finish_rank": finish[finishes[a]], "is_contested": a in contested}
-            for a in range(len(starts))
+            {
+                "is_contested": a in contested,
+                "start_rank": start[starts[a]],
+                "finish_rank": finish[finishes[a]],
+                "start_ticket": ticket if a in contested and equals[starts[a]] > 1 else NONE,
+                "finish_ticket": ticket if equals[finishes[a]] > 1 else NONE,
+            }
+            for a, ticket in enumerate(tickets)
         ]
 
     def _arcs(self, a: int, effect: dict[int, int]) -> list[Fields]:
@@ -162,10 +169,15 @@ class Wiring:
         # It sleeps on the first counter that it lacks, so those that few others wait for come first.
         in_order = sorted(self.needs[a].values(), key=lambda need: len(self.users[need["counter"]]))
         shared = [need for need in in_order if not self._owner(need["counter"])]
+        at_start = self._arcs(a, self.effects[a][0])
+        taken = [arc for arc in at_start if arc["change"] < 0 and arc.get("owner", a) == a]
+        starting = arcs.span(taken), arcs.span(arc for arc in at_start if arc not in taken)
         return tallies | {
             "own_needs": needs.span(need for need in in_order if need not in shared),
             "shared_needs": needs.span(shared),
-            "at_start": arcs.span(self._arcs(a, self.effects[a][0])),
+            "at_start": (starting[0][0], starting[1][1]),
+            "taken": starting[0],
+            "side_effects": starting[1],
             "at_finish": arcs.span(self._arcs(a, self.effects[a][1])),
             "takes": moves.span(takes),
             "gives": moves.span(gives),
@@ -179,16 +191,19 @@ class Wiring:
             "is_watched": bool(is_followed or takes or gives or any(span != (0, 0) for span in tallies.values())),
         }
 
-    def _tables(self, ranks: list[Fields], draws: list[dict[str, int]], logs: bool) -> Fields:
+    def _tables(self, ranks: list[Fields], draws: list[DrawRows], logs: bool) -> Fields:
         """The fields of `Net`, but for the draws and the designs' own rows."""
         layout = self.layout
         activities, needs, arcs, moves = map(Table, (arrays.Activity, arrays.Need, arrays.Arc, arrays.Move))
         for a in range(len(self.activities)):
-            activities.add(**self._activity(a, needs, arcs, moves, logs), **ranks[a], **draws[a])
+            activities.add(
+                **self._activity(a, needs, arcs, moves, logs), **ranks[a], term=draws[a].term, sum=draws[a].sum
+            )
         dependants, readers = Table(arrays.Dependants), list[int]()
         for counter in range(layout.counters):
             racers = needs.span(self.needs[a][counter] for a in self.racers.get(counter, ()))
-            first, readers = len(readers), readers + layout.readers.get(counter, [])
+            first = len(readers)
+            readers += layout.readers.get(counter, [])
             tallies = self._tallies(*self._level_watch(counter)[:2])
             dependants.add(racers=racers, readers=(first, len(readers)), tallies=tallies)
         calendars, stamped = Table(arrays.Calendar), Table(arrays.Stamped)
@@ -199,6 +214,10 @@ class Wiring:
         named = {"activities": activities, "formulas": layout.formulas, "calendars": calendars, "stamped": stamped}
         named |= {"needs": needs, "arcs": arcs, "moves": moves, "dependants": dependants}
         tables = {name: table.array() for name, table in (named | {"program": layout.program}).items()}
+        for copy, span, table in (("first_need", "shared_needs", "needs"), ("first_at_finish", "at_finish", "arcs")):
+            rows = tables["activities"]
+            has_any = rows[span]["first"] < rows[span]["last"]
+            rows[copy][has_any] = tables[table][rows[span]["first"][has_any]]
         lot, gives = tables["activities"]["lot"], tables["activities"]["gives"]
         outline = blank(
             arrays.Outline,

@@ -1,13 +1,14 @@
 """One delay at a time, for compiled loops, from the same streams as the blocks of `draws`."""
 
 import inspect
+from functools import partial
 
 from jaxteg.engine.random import scalars as xp
 from jaxteg.engine.random import variates
 from jaxteg.engine.random.streams import threefry
 from jaxteg.engine.random.terms import BLOCK, Draws, Family, Term, Wear
 from jaxteg.engine.runtime.loops import compiled, inlined
-from jaxteg.engine.runtime.primitives import each
+from jaxteg.engine.runtime.primitives import each, rarely
 from jaxteg.engine.runtime.records import NONE, Rows
 
 inlined(threefry)
@@ -20,7 +21,7 @@ def variate(draws: Draws, term: int, index: int, replication: int) -> float:
     """Draw number `index` of a term that does not fail."""
     offset = index & (BLOCK - 1)
     label = replication << 32 | index - offset
-    if draws.held[term] != label:
+    if rarely(draws.held[term] != label):
         draws.held[term] = label
         _fill(draws.blocks + term * BLOCK, draws.terms[term], draws.tables, draws.bits, index - offset, replication)
     return draws.blocks[term * BLOCK + offset]
@@ -31,7 +32,7 @@ def _bits(term: Term, index: int, replication: int) -> int:
     return threefry((term.key_high, term.key_low), xp.uint32(index), xp.uint32(replication), xp.uint32)[0]
 
 
-@compiled
+@partial(compiled, width=BLOCK)
 def _fill(block: Rows[float], term: Term, tables: Rows[float], bits: Rows[int], first: int, replication: int) -> None:
     key, family, shape, second_shape = (term.key_high, term.key_low), term.family, term.shape, term.second_shape
     table, count = tables + term.table.first, term.table.last - term.table.first

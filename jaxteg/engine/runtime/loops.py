@@ -38,6 +38,21 @@ class _Unfinished(codegen.JITCodeLibrary):
     itself and make machine code for it, with all that it calls, which takes over twice as long in all.
     """
 
+    def __init__(self, name: str, width: int) -> None:
+        super().__init__(registry.cpu_target.target_context.codegen(), name)
+        self.width = width
+
+    def add_ir_module(self, module: ir.Module) -> None:
+        """Mark each loop to take `width` rounds at a time. Left alone, LLVM unrolls loops that go round but once."""
+        hints = [["llvm.loop.unroll.runtime.disable"], ["llvm.loop.vectorize.width", ir.IntType(32)(self.width)]]
+        for function in module.functions:
+            for position, block in enumerate(function.blocks):
+                if block.terminator and any(own in function.blocks[:position] for own in block.terminator.operands):
+                    loop = ir.MDValue(module, [], name=str(len(module.metadata)))
+                    loop.operands = (loop, *map(module.add_metadata, hints))
+                    block.terminator.set_metadata("llvm.loop", loop)
+        super().add_ir_module(module)
+
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
 
@@ -48,10 +63,11 @@ class _Unfinished(codegen.JITCodeLibrary):
         self._finalized = True
 
 
-def compiled(function: Function, inline: bool = False, disjoint: bool = False) -> Function:
+def compiled(function: Function, inline: bool = False, disjoint: bool = False, width: int = 1) -> Function:
     """Let compiled loops call this function. It takes every signed integer as 64 bits wide.
 
     With `disjoint` no two of its tables overlap, so what it reads from one can stay in a register.
+    Its loops run in vectors of `width` rounds.
     """
 
     @functools.cache
@@ -59,7 +75,7 @@ def compiled(function: Function, inline: bool = False, disjoint: bool = False) -
         flags, target = compiler.Flags(), registry.cpu_target
         flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
         flags.nrt, flags.error_model, flags.forceinline, flags.noalias = False, "numpy", inline, disjoint
-        library = _Unfinished(target.target_context.codegen(), function.__name__)
+        library = _Unfinished(function.__name__, width)
         contexts = target.typing_context, target.target_context
         return compiler.compile_extra(*contexts, function, arguments, None, flags, {}, library)
 

@@ -1,4 +1,4 @@
-"""Two operations of compiled loops for which Numba makes slow code. Each is a few lines of LLVM."""
+"""Operations of compiled loops for which Numba makes slow code. Each is a few lines of LLVM."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ from llvmlite import ir
 from numba.core import cgutils, imputils, types
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
-_INDEX = ir.IntType(64)
+_INDEX, _BIT = ir.IntType(64), ir.IntType(1)
 
 
 @intrinsic
@@ -20,6 +20,24 @@ def select(context: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
         return result
 
     return kind(types.boolean, kind, kind), generate
+
+
+@intrinsic
+def rarely(_: Any, condition: Any) -> Any:
+    """The condition. What depends on it is laid aside, so that the usual path runs straight and keeps its registers."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        truth = context.is_true(builder, signature.args[0], args[0])
+        expect = cgutils.get_or_insert_function(builder.module, ir.FunctionType(_BIT, [_BIT, _BIT]), "llvm.expect.i1")
+        return builder.call(expect, [truth, _BIT(0)])
+
+    return types.boolean(condition), generate
+
+
+@intrinsic
+def bits_of(_: Any, number: Any) -> Any:
+    """A float's bits as an integer. Those of floats from zero up sort as the floats do."""
+    return types.int64(types.float64), lambda _, builder, __, args: builder.bitcast(args[0], _INDEX)
 
 
 class _Counting(types.SimpleIteratorType):

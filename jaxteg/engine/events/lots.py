@@ -1,0 +1,41 @@
+"""Which of several activities starts or finishes first: by rank, and among equals by lot.
+
+A ticket is exponential, with the weight as its rate, and the least wins. The losers keep what is left of theirs, and
+the winner draws anew. Exponentials have no memory, so this chooses by weight, on one draw that belongs to the winner.
+"""
+
+from jaxteg.engine.events.arrays import Lane, Net
+from jaxteg.engine.random.single_draws import variate
+from jaxteg.engine.runtime.loops import inlined
+from jaxteg.engine.runtime.primitives import bits_of, each, select
+from jaxteg.engine.runtime.records import NONE, Rows
+
+
+@inlined
+def take_winner(net: Net, lane: Lane, candidates: Rows[int], count: int, to_finish: bool) -> int:
+    """Move the winner to the end of the candidates."""
+    if count == 1:
+        return candidates[0]
+    best, highest, least = 0, NONE, 0
+    for position in each(count):
+        activity = candidates[position]
+        rank, ticket = _rank(net, activity, to_finish), bits_of(lane.progress[activity].ticket)
+        leads = (rank > highest) | (rank == highest) & (ticket < least)
+        best, highest, least = select(leads, position, best), max(rank, highest), select(leads, ticket, least)
+    winner = candidates[best]
+    candidates[best], candidates[count - 1] = candidates[count - 1], winner
+    for position in each(count - 1):
+        if _rank(net, candidates[position], to_finish) == highest:
+            lane.progress[candidates[position]].ticket -= lane.progress[winner].ticket
+    return winner
+
+
+@inlined
+def _rank(net: Net, activity: int, to_finish: bool) -> int:
+    return net.activities[activity].finish_rank if to_finish else net.activities[activity].start_rank
+
+
+@inlined
+def draw_ticket(net: Net, lane: Lane, activity: int, term: int, wins: int) -> None:
+    drawn = variate(net.draws, term, wins, lane.clock.replication)
+    lane.progress[activity].ticket = drawn * net.timings[activity].per_weight
