@@ -59,7 +59,7 @@ def chosen_designs(model: Model, assignments: list[str] | None, table: Path | No
 
 
 def start_engine() -> None:
-    """Call once the input has been read, so that bad input is answered before JAX is imported."""
+    """Call once the input has been read, so that bad input is answered before the engine is imported."""
     # XLA logs a false alarm about processor features each time that it loads a cached kernel.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     from jaxteg.engine.runtime.compilation import use_private_cache

@@ -28,9 +28,9 @@ def cautions(
 
     yield from model.cautions(designs)
     setup = simulator.setup
-    if simulator.name != "event" and setup.hardware.is_cpu and (slow := tuning_caution()):
+    if simulator.uses_devices and setup.hardware.is_cpu and (slow := tuning_caution()):
         yield slow
-    if simulator.name == "event" and (setup.device == "gpu" or parse_schedule(setup.schedule)[1] == "wide"):
+    if not simulator.uses_devices and (setup.device == "gpu" or parse_schedule(setup.schedule)[1] == "wide"):
         yield "this net needs the event-driven kernel, which has no GPU form, so it ran on the CPU."
     for name, flags in found.growing.items():
         yield (

@@ -135,6 +135,7 @@ class Simulator(Protocol):
     setup: Setup
     is_finite: bool
     is_random: bool
+    uses_devices: bool  # whether it runs in JAX, and so on a GPU where there is one
     speed: float  # nominal firings per second: limits on effort follow from it, so that they are the same anywhere
 
     def screen(self, designs: Designs) -> np.ndarray:

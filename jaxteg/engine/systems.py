@@ -5,7 +5,6 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, Protocol
 
-import jax
 import numpy as np
 
 from jaxteg.analysis.event_graph import columns
@@ -14,6 +13,7 @@ from jaxteg.engine.events.lanes import replaced
 from jaxteg.engine.events.simulator import EventSimulator
 from jaxteg.engine.interface import Ratio, Setup
 from jaxteg.engine.inventory.simulator import InventorySimulator
+from jaxteg.engine.runtime.deferred import jax
 from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.space.designs import Designs, row_labels
@@ -101,12 +101,11 @@ class RunningNet:
         _require_shared(simulator.kinds(both), "arc weights, priorities or the shapes of delays")
         lengths = [length for own in simulator.net.calendars.values() for length in own.lengths if not length.is_number]
         _require_shared(row_labels(columns(lengths, both).T, len(both)), "the lengths in a calendar")
-        driver.state.counters["pending"] += driver.wiring.tokens(designs) - driver.wiring.tokens(driver.designs)
+        own = simulator.layout.design_rows(designs)
+        tokens = driver.wiring.with_wip(own.tokens)
+        driver.state.counters["pending"] += tokens - driver.tokens
         driver.state.clock["is_disturbed"] = True
-        driver.designs, driver.net = (
-            designs,
-            driver.net._replace(**simulator.layout.design_rows(driver.wiring.structure, designs)),
-        )
+        driver.designs, driver.tokens, driver.net = designs, tokens, driver.net._replace(**own.tables)
         began, parts = driver.now.copy(), []
         for part in range(1, PARTS + 1):
             sums, until = simulator.gauges.sums(driver), began + durations * part / PARTS

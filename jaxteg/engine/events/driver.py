@@ -34,6 +34,7 @@ class Driver:
     wiring: Wiring
     net: Net
     designs: Designs
+    tokens: np.ndarray  # their initial counters
     state: Lane
     check: Callable[[], None] = lambda: None
     stuck: np.ndarray = field(init=False)  # lanes whose output can never fire again
@@ -57,7 +58,7 @@ class Driver:
         return int(self.state.progress["finished"].sum(0) @ counted)
 
     def begun_again(self) -> Driver:
-        return replace(self, state=lanes.begun_again(self.net, self.state, self.wiring.tokens(self.designs)[self.rows]))
+        return replace(self, state=lanes.begun_again(self.net, self.state, self.tokens[self.rows]))
 
     def share_fate(self, copy: Driver) -> None:
         """A copy of a run is a replication too: where it alone got stuck, it takes the run's place."""

@@ -29,7 +29,7 @@ def coordinates(driver: Driver) -> np.ndarray:
     lanes, slots = np.nonzero(due < np.inf)
     np.minimum.at(left, (lanes, state.firings["activity"][lanes, slots]), due[lanes, slots] - driver.now[lanes])
     left = left[:, [own.delay.has_memory for own in activities]]
-    gained = tokens - driver.wiring.tokens(driver.designs)[driver.rows, : tokens.shape[1]]
+    gained = tokens - driver.tokens[driver.rows, : tokens.shape[1]]
     return np.hstack([gained, state.progress["busy"], np.where(left < np.inf, left, 0)])
 
 

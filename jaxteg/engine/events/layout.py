@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxteg.analysis.event_graph import columns
-from jaxteg.analysis.event_net import EventNet, event_net
+from jaxteg.analysis.event_net import EventNet
 from jaxteg.analysis.periods import joint_period
 from jaxteg.analysis.speeds import typical_means
 from jaxteg.engine.events import arrays
@@ -20,7 +21,6 @@ from jaxteg.engine.runtime.records import NONE, Table, blank
 from jaxteg.model.expressions.scope import reads
 from jaxteg.model.expressions.tree import ZERO, Expr, number
 from jaxteg.model.measures import Measure
-from jaxteg.model.model import Model
 from jaxteg.model.space.designs import Designs
 
 _OPERATIONS = {"+": "add", "*": "times", "/": "divide", "**": "power", "and": "both", "or": "either"}
@@ -47,6 +47,17 @@ class DrawRows(NamedTuple):
     ticket: int = NONE
     term: int = NONE
     sum: int = NONE
+
+
+@dataclass(frozen=True)
+class DesignRows:
+    """What differs between designs of one kind: their initial counters, and some fields of `Net`."""
+
+    tokens: np.ndarray
+    tables: dict[str, Any]
+
+    def __getitem__(self, rows: np.ndarray) -> DesignRows:
+        return DesignRows(self.tokens[rows], {name: table[rows] for name, table in self.tables.items()})
 
 
 class Layout:
@@ -140,8 +151,14 @@ class Layout:
             rows.append(DrawRows(**own))
         return tables.draws(), tables.machines, rows
 
-    def design_rows(self, structure: Model, designs: Designs) -> dict[str, Any]:
-        """The fields of `Net` that have a row for each design."""
+    def _tokens(self, designs: Designs) -> np.ndarray:
+        """The wip is left to the wiring, and the counters of guards and calendars to the kernel."""
+        own = np.rint(columns((counter.tokens for counter in self.net.counters), designs)).astype(np.int64)
+        tokens = np.pad(own, ((0, 0), (0, self.counters - own.shape[1])))
+        tokens[:, list(self.mirrors.values())] = -own[:, list(self.mirrors)]
+        return tokens
+
+    def design_rows(self, designs: Designs) -> DesignRows:
         servers, scale, shift, weights = (columns(own, designs) for own in self._timing)
         numbers, periods = columns(self.expressions, designs), np.zeros(len(designs))
         for name, first in self.bounds.items():
@@ -149,13 +166,14 @@ class Layout:
         if self.turning:
             rounds = numbers[:, [self.period_of(name) for name in self.turning]]
             periods[:] = [joint_period(own, _MOST_ROUNDS) for own in rounds.tolist()]
-        means = typical_means(event_net(structure), designs)
-        unit = np.where(means > 0, means, np.inf).min(1)
+        means = typical_means(self.net, designs)
+        unit = np.where((means > 0) & (servers > 0), means, np.inf).min(1)
         unit = np.nan_to_num(np.minimum(unit, np.where(periods > 0, periods, np.inf)), posinf=1)
-        return {
+        tables = {
             "timings": blank(
                 arrays.Timing, servers.shape, servers=np.rint(servers), scale=scale, shift=shift, per_weight=1 / weights
             ),
             "numbers": numbers,
             "pace": blank(arrays.Pace, len(designs), unit=unit, rounding=_ROUNDING * unit, joint_period=periods),
         }
+        return DesignRows(self._tokens(designs), tables)

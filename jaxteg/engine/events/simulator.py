@@ -20,13 +20,14 @@ from jaxteg.engine.events.arrays import UNLIMITED, Bin, Lane, Net
 from jaxteg.engine.events.driver import JUST_AFTER, Driver
 from jaxteg.engine.events.findings import coordinates, deadlocks, halts, marking, memory, seen_growing, swing
 from jaxteg.engine.events.finite import finite_run
+from jaxteg.engine.events.layout import DesignRows
 from jaxteg.engine.events.readings import Gauges
 from jaxteg.engine.events.wiring import Wiring
 from jaxteg.engine.interface import Ratio, RunOptions, Setup, Totals
 from jaxteg.engine.maxplus.schedule import parse_schedule
 from jaxteg.engine.random.streams import seed_key
 from jaxteg.engine.random.terms import with_own_space
-from jaxteg.engine.runtime.devices import find_hardware
+from jaxteg.engine.runtime.devices import cores, in_parallel
 from jaxteg.engine.runtime.records import blank
 from jaxteg.model.model import Model
 from jaxteg.model.space.aggregate import Aggregate
@@ -48,12 +49,11 @@ def _prepared(model: Model, measures: tuple[str, ...], is_finite: bool, logs: bo
 class EventSimulator:
     """With `logs`, every firing is tracked, so that lanes can be given a log."""
 
-    name, speed = "event", 2e7
+    name, speed, uses_devices = "event", 2e7, False
 
     def __init__(self, setup: Setup, logs: bool = False) -> None:
         self.setup, self.logs, model = setup, logs, setup.model
         parse_schedule(setup.schedule)
-        self.hardware = setup.hardware if setup.hardware.is_cpu else find_hardware("cpu")
         self.net = net = net_of(model)
         for structure in model.structures:
             check_sources(structure, net_of(structure))
@@ -109,19 +109,26 @@ class EventSimulator:
 
     def driver(self, designs: Designs, rows: np.ndarray, replications: np.ndarray, fresh: int = 0) -> Driver:
         """At time 0, for lanes with these rows of `designs`, which are of one kind."""
+        return self.resumed(designs, self.layout.design_rows(designs), rows, replications, fresh, None)
+
+    def resumed(
+        self, designs: Designs, own: DesignRows, rows: np.ndarray, runs: np.ndarray, fresh: int, state: Lane | None
+    ) -> Driver:
+        """As `driver`, with the designs' `own` rows at hand, and from a `state` if there is one."""
         layout, first, key = self.layout, designs[:1], seed_key(self.setup.seed, fresh)
         draws, machines, terms = self._made_once(
             (key, columns(self._shapes, first).tobytes()), lambda: layout.draws(first[0], key, not self.is_finite)
         )
-        structure = next(self.setup.model.parts(first))[0]
         wiring = self._made_once(
-            columns(self._arcs, first).tobytes(), lambda: Wiring(layout, structure, first[0], terms, self.logs)
+            columns(self._arcs, first).tobytes(),
+            lambda: Wiring(layout, next(self.setup.model.parts(first))[0], first[0], terms, self.logs),
         )
         stack, lot = blank(float, len(layout.program)), blank(float, wiring.tables["activities"]["lot"].max())
-        tables = wiring.tables | layout.design_rows(structure, designs)
-        net = Net(**tables, draws=with_own_space(draws), stack=stack, lot=lot)
-        state = lanes.first_state(net, machines, wiring.tokens(designs)[rows], rows, replications)
-        return Driver(self.setup, wiring, net, designs, state)
+        net = Net(**wiring.tables, **own.tables, draws=with_own_space(draws), stack=stack, lot=lot)
+        tokens = wiring.with_wip(own.tokens)
+        state = state or lanes.first_state(net, machines, tokens[rows], rows, runs)
+        state.clock["design"] = rows
+        return Driver(self.setup, wiring, net, designs, tokens, state)
 
 
 class Block(NamedTuple):
@@ -162,7 +169,7 @@ class EventRun:
             kinds = np.repeat(simulator.kinds(self.designs), self.options.replications)
             ranked = np.argsort(kinds, kind="stable")
             blocks = [Block(own) for own in np.split(ranked, np.flatnonzero(np.diff(kinds[ranked])) + 1)]
-        share = len(self.designs) * self.options.replications / simulator.hardware.workers
+        share = len(self.designs) * self.options.replications / cores()
         size = np.ceil(min(share, _MOST_LANES, _BLOCK_BINS / max(simulator.layout.bins, 1)))
         for block in blocks:
             shares = np.array_split(np.arange(len(block.lanes)), np.ceil(len(block.lanes) / size))
@@ -171,14 +178,15 @@ class EventRun:
     def _each_block(self, work: Callable[[Driver, np.ndarray], tuple[Driver, Arrays]], keep: bool) -> Arrays:
         """Run `work` on every block, with each lane's design. Its arrays get the shape (designs, replications, …)."""
         simulator, replications, done = self.simulator, self.options.replications, []
+        every = simulator.layout.design_rows(self.designs)
 
         def task(given: tuple[Block, np.ndarray], _: object, check: Callable[[], None]) -> None:
             (numbers, state), share = given
             design, replication = np.divmod(numbers[share], replications)
             own, rows = np.unique(design, return_inverse=True)
-            driver = replace(simulator.driver(self.designs[own], rows, replication, self.options.fresh), check=check)
-            state = lanes.lanes_of(state, share) if state else driver.state
-            state.clock["design"] = rows
+            state = state and lanes.lanes_of(state, share)
+            driver = simulator.resumed(self.designs[own], every[own], rows, replication, self.options.fresh, state)
+            state, driver.check = driver.state, check
             driver.state = state._replace(bins=blank(Bin, (len(share), simulator.layout.bins)))
             driver, found = work(driver, design)
             done.append((Block(numbers[share], driver.state._replace(bins=state.bins) if keep else None), found))
@@ -186,7 +194,7 @@ class EventRun:
         if not _is_loaded.is_set():  # in this thread, where Ctrl-C can interrupt a first compilation
             simulator.driver(self.designs[:1], np.zeros(1, int), np.zeros(1, int), self.options.fresh).step(0)
             _is_loaded.set()
-        simulator.hardware.run(task, self._tasks())
+        in_parallel(task, self._tasks(), cores())
         done.sort(key=lambda result: result[0].lanes[0])
         self.blocks = [block for block, _ in done] if keep else None
         order = np.argsort(np.concatenate([block.lanes for block, _ in done])).reshape(-1, replications)

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxteg.analysis.event_graph import columns
 from jaxteg.analysis.event_net import Numbers
 from jaxteg.analysis.parts import part_flow
 from jaxteg.engine.events import arrays
@@ -17,7 +16,6 @@ from jaxteg.engine.events.layout import DrawRows, Layout, Watch
 from jaxteg.engine.runtime.records import NONE, Table, blank
 from jaxteg.model.expressions.tree import Expr, evaluate
 from jaxteg.model.model import Model
-from jaxteg.model.space.designs import Designs
 
 Fields = dict[str, Any]  # of one row
 
@@ -32,7 +30,7 @@ class Wiring:
         absent = Numbers(*({} for _ in Numbers._fields))
         exists = [evaluate(activity.exists, design) for activity in self.activities]
         self.numbers = [own if there else absent for own, there in zip(self.net.numbers(design), exists, strict=True)]
-        self.structure, self.flow = structure, part_flow(structure)
+        self.flow = part_flow(structure)
         self.parts = [self.net.places[name] for name in sorted(self.flow.places)]
         self.aging = set(self.parts if ("lead_times", None) in layout.spans else ())
         stamped = sorted(self.aging | {c for what, c in layout.spans if what == "stays" and isinstance(c, int)})
@@ -49,12 +47,9 @@ class Wiring:
         self.racers = {c: [a for a in users if self._can_lose(a, c)] for c, users in self.users.items()}
         self.tables = self._tables(self._ranks(design, [own.ticket for own in draws]), draws, logs)
 
-    def tokens(self, designs: Designs) -> np.ndarray:
-        """The initial counters, of shape (designs, counters). Those of guards and calendars are set by the kernel."""
-        own = np.rint(columns((counter.tokens for counter in self.net.counters), designs)).astype(np.int64)
-        tokens = np.pad(own, ((0, 0), (0, self.layout.counters - own.shape[1])))
-        tokens[:, list(self.layout.mirrors.values())] = -own[:, list(self.layout.mirrors)]
-        tokens[:, self.layout.wip] = own[:, self.parts].sum(1)
+    def with_wip(self, tokens: np.ndarray) -> np.ndarray:
+        tokens = tokens.copy()
+        tokens[:, self.layout.wip] = tokens[:, self.parts].sum(1)
         return tokens
 
     def _needs(self, a: int) -> dict[int, Fields]:

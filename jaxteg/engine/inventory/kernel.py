@@ -9,11 +9,9 @@ from __future__ import annotations
 import functools
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import lax
-
 from jaxteg.engine.random.samplers import draw
 from jaxteg.engine.runtime.compilation import many_kernels, one_kernel
+from jaxteg.engine.runtime.deferred import jnp, lax
 
 _EVENTS = 2048  # per call
 

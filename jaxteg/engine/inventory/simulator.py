@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxteg.analysis.event_graph import columns
@@ -14,6 +13,7 @@ from jaxteg.engine.interface import Ratio, RunOptions, Setup, Totals
 from jaxteg.engine.inventory.kernel import PER_DESIGN, Stock, stock_kernel
 from jaxteg.engine.random.samplers import sampler
 from jaxteg.engine.random.streams import seed_key
+from jaxteg.engine.runtime.deferred import jax
 from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.model.errors import InputError
 from jaxteg.model.moments import moments
@@ -26,7 +26,7 @@ _MOST_ORDERS = 256  # outstanding at once
 
 
 class InventorySimulator:
-    name, speed = "inventory", 5e7
+    name, speed, uses_devices = "inventory", 5e7, True
 
     def __init__(self, setup: Setup) -> None:
         self.setup, self.model = setup, setup.model

@@ -13,7 +13,7 @@ from jaxteg.model.space.designs import Designs
 
 
 class AlternativesSimulator:
-    name, speed = MaxPlusSimulator.name, MaxPlusSimulator.speed
+    name, speed, uses_devices = MaxPlusSimulator.name, MaxPlusSimulator.speed, True
 
     def __init__(self, setup: Setup) -> None:
         self.setup, self.is_random = setup, setup.model.is_random

@@ -8,8 +8,6 @@ from dataclasses import dataclass, field
 from operator import itemgetter
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxteg.engine.maxplus.batch import Batch
@@ -21,6 +19,7 @@ from jaxteg.engine.maxplus.schedule import Schedule
 from jaxteg.engine.maxplus.tables import chunk_tables
 from jaxteg.engine.random.draws import add_totals, draw_slab, fails, start_wear
 from jaxteg.engine.random.streams import Key
+from jaxteg.engine.runtime.deferred import jax, jnp
 from jaxteg.engine.runtime.devices import Hardware
 
 _WORTH_SPLITTING = 2e4  # cycles x groups, for each worker

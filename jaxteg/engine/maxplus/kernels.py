@@ -7,12 +7,12 @@ from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxteg.engine.maxplus import tabled, unrolled
 from jaxteg.engine.maxplus.schedule import Schedule, slow_plans
 from jaxteg.engine.runtime.compilation import many_kernels, one_kernel
+from jaxteg.engine.runtime.deferred import jax
 
 _KEPT = 256
 _WIDE_STEPS = (256, 16, 1)  # a wide kernel is compiled for each number of steps

@@ -6,16 +6,14 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxteg.analysis.event_graph import EventGraph, event_graph, maxplus_obstacle
 from jaxteg.engine.maxplus.batch import Program
 from jaxteg.engine.maxplus.recursion import fire
 from jaxteg.engine.random.draws import draw_block, unworn
 from jaxteg.engine.random.streams import threefry
+from jaxteg.engine.runtime.deferred import jax, jnp, lax
 from jaxteg.engine.settings import whole_setting
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError, suggest

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-import jax.numpy as jnp
+from jaxteg.engine.runtime.deferred import jnp
 
 
 def fire(ready: Sequence[Any], delay: Any) -> Any:

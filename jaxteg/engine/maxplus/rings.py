@@ -3,8 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import lax
+from jaxteg.engine.runtime.deferred import jnp, lax
 
 SELECT_BITS = 3  # lanes whose lags differ by less than 2**3 choose their row by a tree of selects
 

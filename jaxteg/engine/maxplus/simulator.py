@@ -34,7 +34,7 @@ _CONTROLS = 12  # each costs a degree of freedom
 
 
 class MaxPlusSimulator:
-    name, speed = "maxplus", 3e8
+    name, speed, uses_devices = "maxplus", 3e8, True
 
     def __init__(self, setup: Setup, one_of_many: bool = False) -> None:
         parse_schedule(setup.schedule)

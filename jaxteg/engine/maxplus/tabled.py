@@ -2,10 +2,9 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-
 from jaxteg.engine.maxplus.recursion import fire
 from jaxteg.engine.maxplus.rings import Lanes, added, past, rebase_due, repeat, row, with_row
+from jaxteg.engine.runtime.deferred import jnp
 
 DEGREE = 2  # inputs per entry; a node with more takes several entries
 WIDE_UNROLL = 16  # entries per turn of the loop on a GPU

@@ -2,12 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-
 from jaxteg.engine.maxplus.recursion import fire
 from jaxteg.engine.maxplus.rings import Lanes, added, past, rebase_due, repeat, row, with_row
 from jaxteg.engine.maxplus.step_plan import Firing, Input, StepPlan
+from jaxteg.engine.runtime.deferred import jax, jnp
 
 WIDE_UNROLL = 8  # cycles per turn of the loop on a GPU
 

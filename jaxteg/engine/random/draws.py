@@ -6,14 +6,12 @@ import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxteg.engine.random.samplers import Sampler, draw, new_wear, sampler
 from jaxteg.engine.random.streams import Key, seed_key
 from jaxteg.engine.runtime.compilation import stored, tuned_jit
+from jaxteg.engine.runtime.deferred import jax, jnp, lax
 from jaxteg.model.delays import Delay
 
 Stacks = tuple[Sampler, ...]

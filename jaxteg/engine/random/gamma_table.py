@@ -7,10 +7,10 @@ The relative error of a draw is below 2e-5 / min(shape, 1), and below 1e-6 on av
 import functools
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import special
+
+from jaxteg.engine.runtime.deferred import jax, jnp
 
 STEPS = 2048
 REACH = 23.0  # 32-bit uniforms have logits within ±22.9
@@ -39,14 +39,14 @@ def _called_back(shape: Any, slope: bool) -> Any:
     return jax.pure_callback(functools.partial(_on_host, slope=slope), result, shape, vmap_method="sequential")
 
 
-@jax.custom_jvp
-def _traced(shape: Any) -> Any:
-    return _called_back(shape, slope=False)
-
-
-_traced.defjvps(lambda step, _, shape: (_called_back(shape, slope=True) * step).astype(jnp.float32))
+@functools.cache
+def _traced() -> Any:
+    table = jax.custom_jvp(lambda shape: _called_back(shape, slope=False))
+    table.defjvps(lambda step, _, shape: (_called_back(shape, slope=True) * step).astype(jnp.float32))
+    return table
 
 
 def gamma_table(shape: Any) -> Any:
     """The table for one shape, which may be traced and differentiated."""
-    return _traced(shape) if isinstance(shape, jax.core.Tracer) else _on_host(shape, slope=False)
+    is_traced = not isinstance(shape, float | np.ndarray | np.generic) and isinstance(shape, jax.core.Tracer)
+    return _traced()(shape) if is_traced else _on_host(shape, slope=False)

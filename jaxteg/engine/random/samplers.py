@@ -4,25 +4,31 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cache
 from types import SimpleNamespace
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.scipy.special import ndtri
 
 from jaxteg.engine.random import variates
 from jaxteg.engine.random.gamma_table import gamma_table
 from jaxteg.engine.random.streams import Key, named_key, threefry
+from jaxteg.engine.runtime.deferred import Deferred, jax, jnp, lax, when_jax_starts
 from jaxteg.model.delays import Delay, Variate
 from jaxteg.model.expressions.tree import evaluate
 
-JAX = SimpleNamespace(**vars(jnp), ndtri=ndtri)  # the arithmetic of `variates`
+
+@cache
+def _arithmetic() -> SimpleNamespace:
+    functions = vars(jax.numpy)
+    from jax.scipy.special import ndtri
+
+    return SimpleNamespace(**functions, ndtri=ndtri)
 
 
-@jax.tree_util.register_dataclass
+JAX = Deferred(_arithmetic)  # for `variates`
+
+
 @dataclass(frozen=True)
 class TermSampler:
     family: str = field(metadata={"static": True})
@@ -37,13 +43,15 @@ class TermSampler:
         return [part.family for part in self.parts[1].terms] != ["exponential"]
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Sampler:
     """A delay with numbers for its expressions and a key for each variate."""
 
     shift: Any
     terms: tuple[TermSampler, ...]
+
+
+when_jax_starts(lambda: [jax.tree_util.register_dataclass(kind) for kind in (TermSampler, Sampler)])
 
 
 def sampler(delay: Delay, values: Mapping[str, Any], key: Key, name: str, xp: Any = np) -> Sampler:

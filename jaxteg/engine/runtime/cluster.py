@@ -157,7 +157,7 @@ class ClusterSimulator:
     def __init__(self, local: Simulator, client: Any, device: str, whole: bool = False) -> None:
         self.local, self.client, self.device, self.whole, setup = local, client, device, whole, local.setup
         options = tuple(one.options for one in setup.model.alternatives)
-        device = "cpu" if local.name == "event" else device
+        device = device if local.uses_devices else "cpu"
         recipe = _Recipe(
             setup.model.rebuild, options, setup.measures, setup.seed, device, setup.schedule, setup.until, local.name
         )

@@ -8,8 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import jax
-import jax.numpy as jnp
+from jaxteg.engine.runtime.deferred import jax, jnp, when_jax_starts
 
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
@@ -110,13 +109,16 @@ def private_folder() -> Path | None:
 
 def use_private_cache() -> Path | None:
     """Keep JAX's kernels between runs of the command. The library never calls this."""
-    if (folder := private_folder()) is None:
-        return None
+    if folder := private_folder():
+        when_jax_starts(functools.partial(_cache_in, folder))
+    return folder
+
+
+def _cache_in(folder: Path) -> None:
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
     _replace_damaged_entries()
-    return folder
 
 
 @functools.cache

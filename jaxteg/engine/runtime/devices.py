@@ -6,11 +6,11 @@ import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
-import jax
-
+from jaxteg.engine.runtime.deferred import jax
 from jaxteg.model.errors import InputError, shorten, suggest
 
 Task = TypeVar("Task")
@@ -22,8 +22,26 @@ class CancelledError(Exception):
 
 @dataclass(frozen=True)
 class Hardware:
-    devices: tuple[Any, ...]
-    workers: int
+    """The devices of one `kind`: cpu, gpu, or auto. JAX is not asked until they are needed."""
+
+    kind: str
+
+    @cached_property
+    def devices(self) -> tuple[Any, ...]:
+        if self.kind != "cpu":
+            try:
+                return tuple(jax.local_devices(backend="gpu"))
+            except RuntimeError:
+                if self.kind == "gpu":
+                    raise InputError(
+                        "JAX finds no GPU. With an NVIDIA card and its driver, install the CUDA build with `pip "
+                        'install "jax[cuda12]!=0.10.2"` (the extra `cuda`). Or leave the device out to use the CPU.'
+                    ) from None
+        return tuple(jax.local_devices(backend="cpu"))
+
+    @cached_property
+    def workers(self) -> int:
+        return max(cores(), len(self.devices)) if self.is_cpu else len(self.devices)
 
     @property
     def is_cpu(self) -> bool:
@@ -35,39 +53,48 @@ class Hardware:
         return int((self.devices[0].memory_stats() or {}).get("bytes_limit", 2**28)) // 4
 
     def run(self, work: Callable[[Task, Any, Callable[[], None]], None], tasks: Iterable[Task]) -> None:
-        """Call `work(task, device, check)` for each task. `check()` raises once the work should stop.
+        """Call `work(task, device, check)` for each task, as `in_parallel` does."""
 
-        A kernel uses one core and releases Python's lock, so threads are enough, and they work
-        whatever the program has already done with JAX.
-        """
-        queue, lock, stopped = iter(tasks), threading.Lock(), threading.Event()
-
-        def check() -> None:
-            if stopped.is_set():
-                raise CancelledError
-
-        def serve(worker: int) -> None:
+        def on_device(task: Task, worker: int, check: Callable[[], None]) -> None:
             device = self.devices[worker % len(self.devices)]
-            try:
-                with jax.enable_x64(True), jax.default_device(device), jax.numpy_rank_promotion("allow"):
-                    while True:
-                        with lock:
-                            task = next(queue, None)
-                        if task is None:
-                            return
-                        work(task, device, check)
-            except CancelledError:
-                pass
-            except BaseException:
-                stopped.set()
-                raise
+            with jax.enable_x64(True), jax.default_device(device), jax.numpy_rank_promotion("allow"):
+                work(task, device, check)
 
-        with ThreadPoolExecutor(self.workers, "jaxteg") as pool:
-            try:
-                for future in [pool.submit(serve, worker) for worker in range(self.workers)]:
-                    future.result()
-            finally:
-                stopped.set()
+        in_parallel(on_device, tasks, self.workers)
+
+
+def in_parallel(work: Callable[[Task, int, Callable[[], None]], None], tasks: Iterable[Task], workers: int) -> None:
+    """Call `work(task, worker, check)` for each task. `check()` raises once the work should stop.
+
+    A kernel uses one core and releases Python's lock, so threads are enough, and they work
+    whatever the program has already done with JAX.
+    """
+    queue, lock, stopped = iter(tasks), threading.Lock(), threading.Event()
+
+    def check() -> None:
+        if stopped.is_set():
+            raise CancelledError
+
+    def serve(worker: int) -> None:
+        try:
+            while True:
+                with lock:
+                    task = next(queue, None)
+                if task is None:
+                    return
+                work(task, worker, check)
+        except CancelledError:
+            pass
+        except BaseException:
+            stopped.set()
+            raise
+
+    with ThreadPoolExecutor(workers, "jaxteg") as pool:
+        try:
+            for future in [pool.submit(serve, worker) for worker in range(workers)]:
+                future.result()
+        finally:
+            stopped.set()
 
 
 def cores() -> int:
@@ -87,15 +114,6 @@ def cores() -> int:
 def find_hardware(device: str = "auto") -> Hardware:
     if device not in ("auto", "cpu", "gpu"):
         raise InputError(f'there is no device "{shorten(device)}". {suggest(str(device), ("auto", "cpu", "gpu"))}')
-    if device != "cpu":
-        try:
-            found = tuple(jax.local_devices(backend="gpu"))
-            return Hardware(found, len(found))
-        except RuntimeError:
-            if device == "gpu":
-                raise InputError(
-                    "JAX finds no GPU. With an NVIDIA card and its driver, install the CUDA build with "
-                    '`pip install "jax[cuda12]!=0.10.2"` (the extra `cuda`). Or leave the device out to use the CPU.'
-                ) from None
-    found = tuple(jax.local_devices(backend="cpu"))
-    return Hardware(found, max(cores(), len(found)))
+    hardware = Hardware(device)
+    _ = hardware.workers if device == "gpu" else cores()  # a missing GPU or a bad setting is refused at once
+    return hardware

@@ -6,11 +6,9 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-
 from jaxteg.engine.maxplus.rings import added, repeat, row, with_row
 from jaxteg.engine.runtime.compilation import stored
+from jaxteg.engine.runtime.deferred import jax, jnp
 from jaxteg.engine.sensitivity.tables import DELAY, EARLIER, LATER, RESULT, PathTables, ring_row
 
 

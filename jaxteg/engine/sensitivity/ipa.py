@@ -2,10 +2,8 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-
 from jaxteg.engine.maxplus.rings import added, repeat, row, with_row
+from jaxteg.engine.runtime.deferred import jax, jnp
 from jaxteg.engine.sensitivity.tables import END_INPUT, FIRST_INPUT, NODE, PathTables, ring_row
 
 

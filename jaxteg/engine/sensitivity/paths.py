@@ -7,8 +7,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxteg.analysis.event_graph import event_graph
@@ -17,6 +15,7 @@ from jaxteg.engine.maxplus.batch import Batch, Program
 from jaxteg.engine.random.draws import draw_block, draw_slab, start_wear
 from jaxteg.engine.random.streams import seed_key
 from jaxteg.engine.runtime.compilation import tuned_jit
+from jaxteg.engine.runtime.deferred import jax, jnp
 from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.engine.sensitivity.sweeps import LANES, Sweeps, Window
 from jaxteg.engine.sensitivity.tables import path_tables, with_own_past_first

@@ -7,12 +7,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxteg.engine.maxplus.rings import row
 from jaxteg.engine.runtime.compilation import many_kernels, one_kernel, tuned_jit
+from jaxteg.engine.runtime.deferred import jax, jnp
 from jaxteg.engine.sensitivity.autodiff import plain_block, reverse_block, variable_block
 from jaxteg.engine.sensitivity.ipa import ipa_block
 from jaxteg.engine.sensitivity.tables import PathTables, ring_row

@@ -55,6 +55,14 @@ def test_a_change_to_any_source_file_compiles_it_again(compiles, tmp_path, monke
     assert len(list((tmp_path / "install").iterdir())) == 1
 
 
+def test_the_event_kernel_does_not_import_jax():
+    program = (
+        "import sys, jaxteg, optimizers; jaxteg.simulate(jaxteg.load(jaxteg.example('fms')), cycles=5, warmup=0); "
+        "print('jax' in sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "False\n"
+
+
 def test_event_graphs_do_not_import_numba():
     program = (
         "import sys, jaxteg; jaxteg.simulate(jaxteg.load({'transitions': {'t': 1}})); print('numba' in sys.modules)"

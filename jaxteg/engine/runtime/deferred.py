@@ -1,0 +1,47 @@
+"""`jax`, `jnp` and `lax`, imported at their first use. That takes a second, which the event-driven kernel is spared."""
+
+import importlib
+import sys
+import threading
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+__all__ = ["Deferred", "jax", "jnp", "lax", "when_jax_starts"]
+
+_preparations: list[Callable[[], object]] = []
+_lock = threading.RLock()
+
+
+class Deferred:
+    """Stands for what `make` returns."""
+
+    def __init__(self, make: Callable[[], object]) -> None:
+        self._make = make
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__") and name != "__version__":  # a mere look by `inspect` or `copy`
+            raise AttributeError(name)
+        return getattr(self._make(), name)
+
+
+def when_jax_starts(prepare: Callable[[], object]) -> None:
+    """Call `prepare` before anything here uses JAX."""
+    _preparations.append(prepare)
+    if "jax" in sys.modules:
+        _imported("jax")
+
+
+def _imported(name: str) -> object:
+    with _lock:
+        module = importlib.import_module(name)
+        while _preparations:
+            _preparations.pop()()
+    return module
+
+
+if TYPE_CHECKING:
+    import jax
+    import jax.numpy as jnp
+    from jax import lax
+else:
+    jax, jnp, lax = (Deferred(lambda name=name: _imported(name)) for name in ("jax", "jax.numpy", "jax.lax"))
