@@ -272,7 +272,7 @@ class Total:
     sum: float
     count: Count
     within: Count
-    level: Count
+    level: float
     since: float  # as `covered` counts time
 
 

@@ -213,7 +213,7 @@ def _change_counters(net: Net, lane: Lane, arcs: Span, arc: Arc) -> None:
 def _changed(lane: Lane, arc: Arc) -> int:
     counter = lane.counters[arc.counter]
     counter.tokens = after = counter.tokens + arc.change
-    if rarely(arc.tally != NONE):
+    if arc.tally != NONE:
         set_level(lane.totals[arc.tally], after, lane.clock.now)
     return after
 

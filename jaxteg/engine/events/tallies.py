@@ -17,18 +17,18 @@ _FIRST_BIN = int(np.float32(2.0**-OCTAVES_BELOW).view(np.int32)) // _BIN_WIDTH
 
 
 @inlined
-def note_level(net: Net, lane: Lane, tallies: Span, level: int) -> None:
+def note_level(net: Net, lane: Lane, tallies: Span, level: float) -> None:
     """What these tallies watch is at this level from now on. A debt counts as none."""
     for row in each(tallies):
         tally, total, time, rise = net.tallies[row], lane.totals[row], lane.clock.now, level - lane.totals[row].level
         if tally.stretch != NONE:
             time = covered(time, net.numbers[tally.stretch], net.numbers[tally.stretch + 1], net.numbers[tally.period])
-            total.count += max(rise, 0) * _is_inside(net, tally, lane.clock.instant)
+            total.count += int(max(rise, 0)) * _is_inside(net, tally, lane.clock.instant)
         set_level(total, level, time)
 
 
 @inlined
-def set_level(total: Total, level: int, time: float) -> None:
+def set_level(total: Total, level: float, time: float) -> None:
     total.sum += total.level * (time - total.since)
     total.level, total.since = max(level, 0), time
 
