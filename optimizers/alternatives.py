@@ -61,7 +61,7 @@ def _problem_of(problem: Problem, alternative: Alternative) -> Problem:
     measures = model.own_measures(whole.setup.measures)
     meter = replace(whole.setup.meter, firings=0)
     simulator = simulator_for(
-        replace(whole.setup, model=model, measures=measures, meter=meter, compounds={}), problem.engine
+        replace(whole.setup, model=model, measures=measures, meter=meter, compounds={}, shown=()), problem.engine
     )
     if isinstance(whole, ClusterSimulator):
         simulator = ClusterSimulator(simulator, whole.client, whole.device)

@@ -12,9 +12,10 @@ import numpy as np
 
 from jaxteg.engine.interface import ProgressCallback
 from jaxteg.engine.kernels import make_simulator
+from jaxteg.engine.overview import overview
 from jaxteg.engine.runtime.cluster import on_cluster
-from jaxteg.engine.settings import real_setting, whole_setting
-from jaxteg.engine.simulation import checked_effort
+from jaxteg.engine.settings import real_setting, share_setting, whole_setting
+from jaxteg.engine.simulation import Simulation, checked_effort
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError, listing, located, shorten, suggest
 from jaxteg.model.expressions.tree import Expr, evaluate
@@ -33,7 +34,7 @@ from optimizers.conclusion import conclude, objective_estimate
 from optimizers.driver import Search
 from optimizers.evidence.feasibility import as_inequalities
 from optimizers.method import Method
-from optimizers.objective import objective_measures
+from optimizers.objective import looked_up, objective_measures
 from optimizers.problem import Problem, require_defined
 from optimizers.selection.frontier import Frontier
 from optimizers.selection.pruning import RULES
@@ -49,13 +50,13 @@ def optimize(
     minimize: str | ObjectiveFunction | None = None,
     maximize: str | ObjectiveFunction | None = None,
     measures: Sequence[str] | str = (),
-    confidence: float = 0.95,
-    tolerance: float | None = None,
+    confidence: float | str = 0.95,
+    tolerance: float | str | None = None,
     budget: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     prune: bool = True,
-    rtol: float | None = None,
-    until: float | None = None,
+    rtol: float | str | None = None,
+    until: float | str | None = None,
     seed: int = 0,
     device: str = "auto",
     engine: str = "auto",
@@ -86,7 +87,8 @@ def optimize(
 
     Ctrl-C returns the best so far, with status `interrupted`.
     """
-    targets = [name for constraint in require_model(model).constraints for name in constraint.measures]
+    model = _measuring(require_model(model), measures, minimize, maximize)
+    targets = [name for constraint in model.constraints for name in constraint.measures]
     aimless = model.objective is None and minimize is None and maximize is None and bool(targets)
     aimless &= method in ("auto", "single-run")
     objective = _objective(model, targets[0] if aimless else minimize, maximize)
@@ -95,6 +97,8 @@ def optimize(
         model, designs, objective, measures, confidence, tolerance, budget, prune, client, exact_targets,
         until=until, seed=seed, device=device, engine=engine, progress=progress,
     )  # fmt: skip
+    if "interval" in settings:
+        settings["interval"] = model.number("interval", settings["interval"], "time")
     name, why, preset = choose_method(problem, aimless) if method == "auto" else (method, None, {})
     if problem.simulator.is_finite and settings.get("warmup") is not None and name != "milp":
         # In a finite run it is part of what is measured, and so holds for any method.
@@ -108,7 +112,8 @@ def optimize(
     result = OptimizationResult(
         design=final.designs[0] if final else None,
         objective=objective_estimate(problem, final) if final else None,
-        measures={name: value[0] for name, value in final.measures.items()} if final else {},
+        measures={name: value[0] for name, value in _reported(problem, final).items()} if final else {},
+        asked=tuple(model.asked_measures(problem.reported)),
         method=name,
         why=why,
         warnings=(*unused, *found.outcome.warnings, *end.warnings),
@@ -126,13 +131,13 @@ def frontier(
     cost: str | None = None,
     designs: Any = None,
     measures: Sequence[str] | str = (),
-    confidence: float = 0.95,
-    tolerance: float | None = None,
+    confidence: float | str = 0.95,
+    tolerance: float | str | None = None,
     budget: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     prune: bool = True,
-    rtol: float | None = None,
-    until: float | None = None,
+    rtol: float | str | None = None,
+    until: float | str | None = None,
     seed: int = 0,
     device: str = "auto",
     engine: str = "auto",
@@ -144,8 +149,9 @@ def frontier(
     `cost` is an expression of the variables. It defaults to the terms of the model's objective that use
     no measure, or else to the number of tokens. Targets on the cycle time or throughput are ignored.
     """
+    model = _measuring(require_model(model), measures)
     objective = Objective(
-        Expr("measure", value="throughput"), True, f"throughput at each {cost or 'cost'}", require_model(model).source
+        Expr("measure", value="throughput"), True, f"throughput at each {cost or 'cost'}", model.source
     )
     problem = _problem(
         model, designs, objective, measures, confidence, tolerance, budget, prune, client,
@@ -163,7 +169,7 @@ def frontier(
         designs=final.designs if final else found.outcome.picks[:0],
         costs=np.array(costs if final else []),
         cost_text=price_text,
-        measures=final.measures if final else {},
+        measures=_reported(problem, final) if final else {},
         method="sequential",
         why=None,
         warnings=end.warnings,
@@ -171,6 +177,19 @@ def frontier(
     )
     announce(result.warnings)
     return result
+
+
+def _measuring(model: Model, measures: Sequence[str] | str, *objectives: object) -> Model:
+    """The model with all that these need."""
+    given = [own for own in (*objectives, model.objective and model.objective.formula) if callable(own)]
+    texts = [own for own in objectives if isinstance(own, str)]
+    return model.measuring([measures, *texts, *(looked_up(model, function) for function in given if model.line)])
+
+
+def _reported(problem: Problem, final: Simulation) -> dict[str, Estimate]:
+    """Without the measures that only serve the named ones."""
+    keys = (*problem.model.asked_measures(problem.reported), *overview(problem.model))
+    return {key: final.measures[key] for key in keys if key in final.measures}
 
 
 def _objective(model: Model, minimize: Any, maximize: Any) -> Objective:
@@ -181,7 +200,7 @@ def _objective(model: Model, minimize: Any, maximize: Any) -> Objective:
         return Objective(given, name == "maximize", getattr(given, "__name__", "function"), name)
     if given is not None:
         with located(name):
-            return Objective(model.expression(given), name == "maximize", given, name)
+            return Objective(model.expression(given), name == "maximize", given, name, tuple(model.scope.spoken(given)))
     if model.objective is None:
         raise InputError(
             "the model has no objective. Add `minimize:` or `maximize:`, as in `maximize: throughput`.", model.source
@@ -194,8 +213,8 @@ def _problem(
     designs: Any,
     objective: Objective,
     measures: Sequence[str] | str,
-    confidence: float,
-    tolerance: float | None,
+    confidence: float | str,
+    tolerance: float | str | None,
     budget: float | None,
     prune: bool,
     client: Any,
@@ -210,19 +229,26 @@ def _problem(
         listed = listed[model.space.allows(listed)]
         if not len(listed):
             raise InputError("none of the listed designs meets the constraints on variables.", model.source)
+    if tolerance is not None:
+        tolerance = real_setting("tolerance", model.number("tolerance", tolerance), 0)
     constraints = as_inequalities([c for c in model.constraints if c.measures], tolerance if exact_targets else None)
     needed = [*objective_measures(model, objective), *(name for c in constraints for name in c.measures)]
-    simulator = make_simulator(model, [*needed, *([measures] if isinstance(measures, str) else measures)], **running)
+    further = [measures] if isinstance(measures, str) else [str(text) for text in measures]
+    spoken = [*(looked_up(model, objective.formula) if callable(objective.formula) else objective.spoken)]
+    spoken += [own for constraint in model.constraints for own in constraint.spoken]
+    spoken += [own for text in further for own in (*model.scope.spoken(text), text)]
+    simulator = make_simulator(model, [*needed, *spoken], **running)
     return Problem(
         on_cluster(simulator, client, running["device"]),
         objective,
         constraints,
         listed,
-        real_setting("confidence", confidence, 0.5, 1, "0.95"),
-        None if tolerance is None else real_setting("tolerance", tolerance, 0),
+        share_setting("confidence", confidence, 0.5, "0.95"),
+        tolerance,
         _DEFAULT_BUDGET[simulator.name] if budget is None else real_setting("budget", budget, 0, example="1e9 firings"),
         bool(prune),
         engine=running["engine"],
+        reported=tuple(spoken),
     )
 
 

@@ -5,10 +5,13 @@ from __future__ import annotations
 import itertools
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from jaxteg.engine.estimation import Effort
+from jaxteg.engine.kernels import make_simulator
+from jaxteg.engine.overview import overview
 from jaxteg.engine.simulation import Simulation, run_simulation
 from jaxteg.model.space.batch import model_and_designs
 from jaxteg.model.space.designs import Designs, as_points, describe
@@ -93,7 +96,14 @@ def final_estimate(
         effort = replace(effort, warmup=problem.finite_warmup or None)
     problem.simulator.setup.meter.share = None
     effort = replace(effort, confidence=problem.confidence, fresh=problem.draws(fresh))
-    return run_simulation(problem.simulator, designs, effort)
+    setup, riders = problem.simulator.setup, overview(problem.model)
+    if not riders or interrupted or problem.price is not None or problem.searches > 1:
+        return run_simulation(problem.simulator, designs, effort)
+    running: dict[str, Any] = {"seed": setup.seed, "device": setup.device, "until": setup.until}
+    simulator = make_simulator(setup.model, setup.shown, engine=problem.engine, riders=riders, **running)
+    final = run_simulation(simulator, designs, effort)
+    setup.meter.add(final.firings)
+    return final
 
 
 def _estimated_picks(problem: Problem, found: Search, effort: Effort) -> Simulation | None:

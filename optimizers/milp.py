@@ -18,7 +18,7 @@ from jaxteg.engine.settings import real_setting
 from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.ranges import linear_form, value_range
 from jaxteg.model.expressions.tree import Expr, evaluate
-from jaxteg.model.measures import OF_PLACE, Measure
+from jaxteg.model.measures import OF_OUTPUT, OF_PLACE, Measure
 from jaxteg.model.space.batch import model_and_design
 from jaxteg.model.space.designs import Designs
 from optimizers.method import Outcome, State, check_whole
@@ -180,7 +180,7 @@ class _Formulation:
                 area += fired(a, -own.at_finish.get(c, 0) * path.delays[a])
             left = [term for a, own in enumerate(path.numbers) for term in fired(a, own.takes.get(c, 0))]
             return area, left if measure.kind == "wait" else [(end, 1)]
-        if measure.needs_events:
+        if measure.kind not in (*OF_OUTPUT, "utilization"):
             raise self.refused(f"targets on rates, tokens and mean waits, unlike {measure}")
         (a,) = path.net.named(measure.subject or self.model.output)
         if measure.kind == "utilization":

@@ -19,28 +19,38 @@ class _Measures(dict[str, Any]):
     """Finds a measure however its name is spaced. While `probing`, it notes the names asked for."""
 
     probing = False
+    model: Model
+    design: Mapping[str, Any]
 
     def __missing__(self, name: str) -> Any:
         standard = key_of(name, self)
         if standard not in self and not self.probing:
+            expr = self.model.scope.expression(name)
+            if self.keys() >= set(expr.leaves("measure")):
+                return evaluate(expr, {**self.design, **self})  # a named measure
             raise InputError(f'the objective uses "{shorten(name)}" only for some designs. List it in `measures`.')
         return self.setdefault(standard, np.ones(1))
 
 
 def objective_measures(model: Model, objective: Objective) -> tuple[str, ...]:
-    """The measures that an objective uses. A Python function is called once to see what it looks up."""
+    """The measures that an objective rests on."""
     if isinstance(objective.formula, Expr):
         return objective.formula.leaves("measure")
+    return model.measure_names(looked_up(model, objective.formula))
+
+
+def looked_up(model: Model, function: ObjectiveFunction) -> tuple[str, ...]:
+    """The function is called once, to see which measures it asks for."""
     asked = _Measures()
     asked.probing = True
     defaults = model.space.from_points([v.default for v in model.variables.values()])
     design = {name: column.item() for name, column in _with_constants(model, defaults).items()}
     try:
         with np.errstate(all="ignore"):
-            objective.formula(design, asked)
+            function(design, asked)
     except (ArithmeticError, TypeError, ValueError, AttributeError):
         pass  # the made-up values may not suit it; a real fault shows again with real values
-    return model.measure_names(list(asked))
+    return tuple(asked)
 
 
 def _with_constants(model: Model, designs: Designs) -> dict[str, np.ndarray]:
@@ -54,8 +64,13 @@ def call_objective(
     """On whole columns if the function can take them, else one design at a time."""
     design, size = _with_constants(model, designs), len(designs)
 
+    def given(own: Mapping[str, Any], rows: int | slice) -> _Measures:
+        values = _Measures(own)
+        values.model, values.design = model, {name: column[rows] for name, column in designs.columns.items()}
+        return values
+
     def one(row: int) -> float:
-        values = _Measures({name: float(column[row]) for name, column in measures.items()})
+        values = given({name: float(column[row]) for name, column in measures.items()}, row)
         try:
             return float(function({name: column[row].item() for name, column in design.items()}, values))
         except (ArithmeticError, ValueError) as error:
@@ -65,7 +80,7 @@ def call_objective(
 
     with np.errstate(all="ignore"):
         try:
-            value = np.asarray(function(design, _Measures(measures)), float) if size > 1 else None
+            value = np.asarray(function(design, given(measures, slice(None))), float) if size > 1 else None
         except (TypeError, ValueError):
             value = None
         return value if value is not None and value.shape == (size,) else np.array([one(row) for row in range(size)])

@@ -48,6 +48,7 @@ class Problem:
     first_round: int = FIRST_ROUND  # the draws with which a sequential selection starts
     finite_warmup: int = 0  # the first cycles of a finite run, which its measures leave out
     engine: str = "auto"  # as it was asked for
+    reported: tuple[str, ...] = ()  # the measures that the user named, in their words
     searches: int = 1  # that share the risk, of which this is one
     overruled: list[Overruling] = field(default_factory=list)  # the driver keeps it the same as the state's
     scratch: dict[Any, Any] = field(default_factory=dict)  # what a method can rebuild after a restart

@@ -22,7 +22,14 @@ from jaxteg.model.space.aggregate import Aggregate
 def _identity(activity: Activity) -> tuple[Any, ...]:
     """What two copies of a transition must have in common to be one."""
     delay = activity.delay
-    rules = activity.priority, activity.servers is None, activity.races, activity.guard, activity.speed
+    rules = (
+        activity.priority,
+        activity.servers is None,
+        activity.races,
+        activity.guard,
+        activity.speed,
+        activity.first_come,
+    )
     return activity.name, activity.is_hold, delay.is_zero, delay.standard, *rules
 
 
@@ -76,7 +83,7 @@ def net_of(model: Model) -> EventNet:
                 delay=Delay(select([a.delay.shift for a in each]), terms),
                 servers=first.servers and select([a.servers or ONE for a in each]),
                 weight=select([a.weight for a in each]),
-                exists=select([ONE if index in own else ZERO for index in range(len(nets))]),
+                exists=select([own[index].exists if index in own else ZERO for index in range(len(nets))]),
             )
         )
     activities.sort(key=lambda activity: (not activity.is_hold, activity.name))

@@ -79,7 +79,7 @@ class _Rules:
         self.lacks = [_lacks(own) for own in self.numbers]
         self.immediate = [activity.delay.is_zero for activity in net.activities]
         self.priority = [float(evaluate(activity.priority, design)) for activity in net.activities]
-        self.servers = [float(evaluate(a.servers, design)) if a.servers else float("inf") for a in net.activities]
+        self.servers = [activity.servers_at(design) for activity in net.activities]
 
     def moves(self, marking: Counts, busy: Counts) -> Iterator[tuple[Counts, Counts, int | None]]:
         """Each next marking and firings in progress, with the activity that has started, if one has."""

@@ -155,6 +155,8 @@ def beyond_plain_firing(transition: Transition, policy: str) -> str | None:
         return "a guard"
     if transition.speed is not None:
         return "a speed that changes"
+    if transition.first_come:
+        return "`first_come`"
     return "a policy of its own" if transition.races != (policy == "race") else None
 
 

@@ -19,6 +19,7 @@ from jaxteg.model.errors import InputError, listing
 from jaxteg.model.expressions.scope import reads
 from jaxteg.model.expressions.tree import ONE, ZERO, Expr, apply, evaluate
 from jaxteg.model.model import Model
+from jaxteg.model.net import Transition
 
 Amounts = dict[int, Expr]  # by counter
 
@@ -43,7 +44,8 @@ class Activity:
     races: bool = False
     guard: Expr | None = None
     speed: Expr | None = None
-    exists: Expr = ONE  # in an aggregate of alternatives: 1 in those that have it, else 0
+    exists: Expr = ONE  # 0 where its weight is 0, and in the alternatives of an aggregate that lack it
+    first_come: tuple[str, ...] = ()
     is_hold: bool = False
     needs: Amounts = field(default_factory=dict)  # at least so many
     below: Amounts = field(default_factory=dict)  # fewer than so many
@@ -51,6 +53,11 @@ class Activity:
     at_finish: Amounts = field(default_factory=dict)
     takes: Amounts = field(default_factory=dict)  # from each place, counted when the tokens leave it
     gives: Amounts = field(default_factory=dict)
+
+    def servers_at(self, design: Mapping[str, Any]) -> float:
+        if not evaluate(self.exists, design):
+            return 0
+        return np.inf if self.servers is None else float(evaluate(self.servers, design))
 
     @property
     def label(self) -> str:
@@ -181,13 +188,15 @@ class EventNet:
             limited |= drained
 
 
+def _activity(t: Transition) -> Activity:
+    exists = apply(">", t.weight, ZERO)
+    return Activity(t.name, t.delay, t.servers, t.priority, t.weight, t.races, t.guard, t.speed, exists, t.first_come)
+
+
 @lru_cache(maxsize=64)
 def event_net(model: Model) -> EventNet:
     counters = [Counter(name, "place", place.tokens) for name, place in model.places.items()]
-    activities = {
-        key: Activity(t.name, t.delay, t.servers, t.priority, t.weight, t.races, t.guard, t.speed)
-        for key, t in model.transitions.items()
-    }
+    activities = {key: _activity(transition) for key, transition in model.transitions.items()}
 
     def added(name: str, role: str, tokens: Expr) -> int:
         counters.append(Counter(name, role, tokens))

@@ -35,9 +35,15 @@ def expanded(model: Model) -> Model:
             idle = _unused(f"{name}_idle", model)
             places[idle] = Place(idle, ((name, ONE),), ((begin, ONE),), transition.servers)
         transitions[begin] = Transition(
-            begin, Delay(), None, transition.priority, transition.weight, guard=transition.guard
+            begin,
+            Delay(),
+            None,
+            transition.priority,
+            transition.weight,
+            guard=transition.guard,
+            first_come=transition.first_come,
         )
-        transitions[name] = replace(transition, servers=None, guard=None)
+        transitions[name] = replace(transition, servers=None, guard=None, first_come=())
     return replace(model, transitions=MappingProxyType(transitions), places=MappingProxyType(places))
 
 

@@ -56,7 +56,7 @@ class Flow:
         speeds = np.array([fastest(net, activity.speed, design) for activity in activities]).clip(min=1e-100)
         self.means = np.array([own.mean for own in found], float) / speeds
         self.variances = np.array([own.variance for own in found], float) / speeds**2
-        self.servers = np.array([np.inf if a.servers is None else evaluate(a.servers, design) for a in activities])
+        self.servers = np.array([activity.servers_at(design) for activity in activities], float)
         self.gains: list[dict[int, int]] = [{} for _ in net.counters]  # by counter and activity
         for a, own in enumerate(self.numbers):
             for counter, gain in own.gains.items():
@@ -208,6 +208,7 @@ class Flow:
             covered &= any(first.takes.get(c) and count for c, count in second.takes.items())
             races = activities[a].races
             covered &= activities[b].races == races and activities[b].guard in (None, activities[a].guard)
+            covered &= activities[b].first_come == activities[a].first_come
             one_by_one = all(gain <= 1 for counter in second.takes for gain in self.gains[counter].values())
             at_once = activities[b].delay.is_zero and (races or one_by_one)
             at_once |= not races and self.servers[b] == np.inf

@@ -10,22 +10,32 @@ class PartFlow(NamedTuple):
     places: frozenset[str]  # those in which a part is still in the system
     exits: tuple[str, ...]  # the transitions through which parts leave finished
     losses: tuple[str, ...]  # those through which they leave otherwise
+    carriers: tuple[str, ...]  # those that hold a part while they fire
+    is_serial: bool  # whether no transition joins, splits or loses parts, so that Little's law gives the lead time
 
 
 def part_flow(model: Model) -> PartFlow:
-    """A listed place with no way out holds finished parts. Without one, a finished part has passed the output."""
+    """A listed place with no way out holds finished parts. Without one, a finished part has passed the output.
+
+    A part that comes to a release has finished too, as at the end of a lap.
+    """
     listed = [model.places[name] for name in model.part_places]
     inside = [place for place in listed if place.targets]
     takers = dict.fromkeys(name for place in inside for name, _ in place.targets)
     givers = {name for place in inside for name, _ in place.sources}
     leaving = [name for name in takers if name not in givers]
     finishing = {name for place in listed if not place.targets for name, _ in place.sources} & takers.keys()
+    finishing |= takers.keys() & model.releases
     if not finishing:
         finishing = _downstream(model, [place.name for place in inside]).intersection(leaving) or set(leaving)
+    losses = tuple(name for name in leaving if name not in finishing)
+    arcs = [[name for place in inside for name, _ in getattr(place, side)] for side in ("sources", "targets")]
     return PartFlow(
         frozenset(place.name for place in inside),
         tuple(name for name in takers if name in finishing),
-        tuple(name for name in leaving if name not in finishing),
+        losses,
+        tuple(name for name in dict.fromkeys([*takers, *model.releases]) if not model.transitions[name].races),
+        len(finishing) == 1 and not losses and all(len(names) == len(set(names)) for names in arcs),
     )
 
 

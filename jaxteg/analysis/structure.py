@@ -17,6 +17,7 @@ from jaxteg.analysis.event_graph import event_graph, maxplus_obstacle, structura
 from jaxteg.analysis.growth import bridge_loads, bridges
 from jaxteg.analysis.invariants import covering_circuits, incidence, semiflows, transposed
 from jaxteg.analysis.liveness import describe_deadlock, firing_orders
+from jaxteg.analysis.stations import Load, loads_to_dict, station_loads
 from jaxteg.analysis.theory import Theory
 from jaxteg.model.expressions.tree import ONE, evaluate
 from jaxteg.model.model import Model, require_model
@@ -52,14 +53,20 @@ class Analysis:
     growing_places: list[str] = field(default_factory=list)
     limit: dict[str, Any] | None = None
     aggregate: dict[str, Any] | None = None
+    loads: list[Load] = field(default_factory=list)  # of a line's stations and resources
+    details: bool = False  # whether a line's text also shows its net
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
-        return {part.name: getattr(self, part.name) for part in fields(self)[1:]} | {"warnings": list(self.warnings)}
+        keys = (part.name for part in fields(self) if part.name not in ("model", "loads", "details"))
+        return {key: getattr(self, key) for key in keys} | {"warnings": list(self.warnings)} | loads_to_dict(self.loads)
 
 
-def analyze(model: Model, design: Mapping[str, float] | None = None) -> Analysis:
-    """The structure, liveness, invariants, cycle-time bounds and critical circuits of one design."""
+def analyze(model: Model, design: Mapping[str, float] | None = None, *, details: bool = False) -> Analysis:
+    """The structure, liveness, invariants, cycle-time bounds and critical circuits of one design.
+
+    For a line it also gives each station's load and capacity, and prints the rest only with `details`.
+    """
     whole = require_model(model)
     model, designs = model_and_design(model, design)
     values, is_event_graph, obstacle = designs[0], structural_obstacle(model) is None, maxplus_obstacle(model)
@@ -87,6 +94,8 @@ def analyze(model: Model, design: Mapping[str, float] | None = None) -> Analysis
         transition_invariants=transitions or [],
         invariants_complete=complete,
         aggregate=sizes(whole) if whole.choices else None,
+        loads=station_loads(model, values),
+        details=details,
         warnings=tuple(model.cautions(designs)),
         **(_timing(model, designs, exact=obstacle is None) if is_event_graph else _long_run(model, designs)),
     )

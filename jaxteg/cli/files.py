@@ -16,6 +16,7 @@ def convert(
     target: Annotated[Path, typer.Argument(metavar="OUT", help=".yaml, .json, .pnml, .svg, .lp or .mps")],
     assignments: flag.Assignments = None,
     net: flag.Net = None,
+    flat: Annotated[bool, typer.Option("--flat", help="Write the net that a line stands for.")] = False,
     events: flag.Events = None,
     expand: flag.Expand = False,
     seed: flag.Seed = 0,
@@ -39,7 +40,7 @@ def convert(
         skeleton(untimed[0], target)
         complain("warning", f"{untimed[1].cause.partition(' Add delays')[0]} Fill in the blank delays in {target}.")
     elif suffix in SUFFIXES:
-        jaxteg.save(load_model(source, assignments, net), target)
+        jaxteg.save(load_model(source, assignments, net), target, flat=flat)
     elif suffix == ".svg":
         from jaxteg.model.space.batch import model_and_design
         from jaxteg.report.canvas import as_svg
@@ -72,8 +73,12 @@ def example(
             print(f"{stem:{max(map(len, files))}}  {title.removeprefix('name:').strip()}")
         return
     source = jaxteg.example(name)
-    target = Path(source.name)
-    if target.exists() and not force and not (target.is_file() and target.read_bytes() == source.read_bytes()):
-        raise InputError("this file exists and differs from the example. Move it away, or add --force.", str(target))
-    write_atomically(target, source.read_bytes())
-    print(f"Wrote {target}.")
+    copies = {Path(file.name): file.read_bytes() for file in (source, *source.parent.glob(f"{source.stem}.csv"))}
+    for target, content in copies.items():
+        if target.exists() and not force and not (target.is_file() and target.read_bytes() == content):
+            raise InputError(
+                "this file exists and differs from the example. Move it away, or add --force.", str(target)
+            )
+    for target, content in copies.items():
+        write_atomically(target, content)
+    print(f"Wrote {' and '.join(map(str, copies))}.")

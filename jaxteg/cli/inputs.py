@@ -11,7 +11,7 @@ from jaxteg.formats.model_file import load_with_values
 from jaxteg.formats.results import PROVENANCE, check_result_file
 from jaxteg.formats.tables.columns import read_designs
 from jaxteg.model.errors import InputError, located, shorten
-from jaxteg.model.measures import OF_OUTPUT, WITH_SUBJECT
+from jaxteg.model.measures import FATES, OF_OUTPUT, OF_PARTS, WITH_SUBJECT
 from jaxteg.model.model import Model
 from jaxteg.model.space.batch import model_and_designs
 from jaxteg.model.templates.inventory import MEASURES as INVENTORY_MEASURES
@@ -23,6 +23,8 @@ _RESULT_COLUMNS = (
     *INVENTORY_MEASURES,
     *PROVENANCE,
     *OF_OUTPUT,
+    *OF_PARTS,
+    *FATES,
     *(f"{kind}(" for kind in WITH_SUBJECT),
 )
 
@@ -49,7 +51,7 @@ def chosen_designs(model: Model, assignments: list[str] | None, table: Path | No
         return model.designs() if everything else None
     if everything:
         raise InputError("--all and --designs each name the designs. Give one of them.")
-    columns, warnings = read_designs(table, model.variables, _RESULT_COLUMNS, model.choices)
+    columns, warnings = read_designs(table, model.variables, _RESULT_COLUMNS, model.choices, model.time_unit)
     for warning in warnings:
         complain("warning", warning)
     with located(str(table)):

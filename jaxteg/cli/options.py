@@ -33,17 +33,25 @@ Replications = Annotated[
     float | None, Option(metavar="N", help="Independent runs of each design.", rich_help_panel=_RUN)
 ]
 Rtol = Annotated[
-    float | None,
-    Option(help="Run until half-widths are this share of the means (0.001; 0.01 for places).", rich_help_panel=_RUN),
+    str | None,
+    Option(
+        metavar="SHARE",
+        help="Run until half-widths are this share of the means (0.001; 0.01 for places).",
+        rich_help_panel=_RUN,
+    ),
 ]
-Until = Annotated[float | None, Option(metavar="T", help="End each run at this time.", rich_help_panel=_RUN)]
+Until = Annotated[
+    str | None, Option(metavar="T", help="End each run at this time, such as 480 or 8h.", rich_help_panel=_RUN)
+]
 Seed = Annotated[int, Option(help="The same seed gives the same answer.", rich_help_panel=_RUN)]
 Device = Annotated[str, Option(metavar="auto|cpu|gpu", help="auto takes a GPU if there is one.", rich_help_panel=_RUN)]
 Schedule = Annotated[
     str, Option(metavar="NAME", help="Force a kernel layout, such as gpu or table.", rich_help_panel=_RUN)
 ]
-Confidence = Annotated[float, Option(help="The level of intervals and guarantees.")]
-Tolerance = Annotated[float | None, Option(help="A loss that you would not mind, in the objective's units.")]
+Confidence = Annotated[str, Option(metavar="SHARE", help="The level of intervals and guarantees.")]
+Tolerance = Annotated[
+    str | None, Option(metavar="LOSS", help="A loss that you would not mind, in the objective's units.")
+]
 Budget = Annotated[
     float | None, Option(metavar="FIRINGS", help="The most firings to spend on the search, such as 1e9.")
 ]
@@ -73,3 +81,4 @@ Events = Annotated[int | None, Option(metavar="N", help="How many events of one 
 Expand = Annotated[
     bool, Option("--expand", help="Split each transition with several servers into a start and the work.")
 ]
+Details = Annotated[bool, Option("--details", help="For a line, also print the figures of its net.")]

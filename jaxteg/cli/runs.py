@@ -23,7 +23,7 @@ def simulate(
     measures: flag.Measures = None,
     by: flag.By = None,
     net: flag.Net = None,
-    confidence: flag.Confidence = 0.95,
+    confidence: flag.Confidence = "95%",
     cycles: flag.Cycles = None,
     warmup: flag.Warmup = None,
     replications: flag.Replications = None,
@@ -58,7 +58,7 @@ def optimize(
     designs: flag.DesignsFile = None,
     measures: flag.Measures = None,
     net: flag.Net = None,
-    confidence: flag.Confidence = 0.95,
+    confidence: flag.Confidence = "95%",
     tolerance: flag.Tolerance = None,
     budget: flag.Budget = None,
     checkpoint: flag.CheckpointFile = None,
@@ -108,7 +108,7 @@ def frontier(
     designs: flag.DesignsFile = None,
     measures: flag.Measures = None,
     net: flag.Net = None,
-    confidence: flag.Confidence = 0.95,
+    confidence: flag.Confidence = "95%",
     tolerance: flag.Tolerance = None,
     budget: flag.Budget = None,
     checkpoint: flag.CheckpointFile = None,
@@ -144,11 +144,12 @@ def analyze(
     path: flag.ModelFile,
     assignments: flag.Assignments = None,
     net: flag.Net = None,
+    details: flag.Details = False,
     as_json: flag.Json = False,
     output: flag.Output = None,
     report: flag.Report = None,
 ) -> None:
-    """Show a design's structure, liveness, cycle-time bounds and critical circuits, without simulating."""
+    """Show a line's loads and bottleneck, or a net's liveness, bounds and critical circuits, without simulating."""
     from jaxteg.cli.inputs import assigned, check_outputs
     from jaxteg.formats.model_file import load_with_values
 
@@ -158,7 +159,7 @@ def analyze(
     options = {name: values.pop(name) for name in model.choices if name in values}
     if options:  # the aggregate keeps them all
         model = load_with_values(path, net, values)
-    show(jaxteg.analyze(model, cast(Any, options)), as_json, output, report)
+    show(jaxteg.analyze(model, cast(Any, options), details=details), as_json, output, report)
 
 
 def sensitivity(
@@ -167,23 +168,24 @@ def sensitivity(
     everything: flag.AllDesigns = False,
     designs: flag.DesignsFile = None,
     net: flag.Net = None,
-    confidence: flag.Confidence = 0.95,
+    confidence: flag.Confidence = "95%",
     cycles: flag.Cycles = None,
     warmup: flag.Warmup = None,
     replications: flag.Replications = None,
     rtol: flag.Rtol = None,
     seed: flag.Seed = 0,
     device: flag.Device = "auto",
+    details: flag.Details = False,
     as_json: flag.Json = False,
     output: flag.Output = None,
     report: flag.Report = None,
 ) -> None:
-    """Find the bottlenecks, and the worth of one more token in each place."""
+    """Find the bottlenecks, and what one more slot, machine or token is worth."""
     model, batch = _inputs(path, assignments, net, output, report, designs, everything)
     with _running("simulating") as running:
         result = jaxteg.sensitivity(
             model, batch, rtol=rtol, confidence=confidence, seed=seed, device=device, progress=running["progress"],
-            **_given(cycles=cycles, warmup=warmup, replications=replications),
+            details=details, **_given(cycles=cycles, warmup=warmup, replications=replications),
         )  # fmt: skip
     show(result, as_json, output, report)
     _end_simulation(result.simulation)

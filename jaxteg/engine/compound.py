@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxteg.engine.scarcity import Allowance
+from jaxteg.model.expressions.ranges import value_range
 from jaxteg.model.expressions.tree import Expr, evaluate
 from jaxteg.model.space.designs import Designs
 from jaxteg.stats.intervals import Estimate, Sample
@@ -35,4 +36,7 @@ def compound_estimate(
         size = np.fmax(size, abs(slopes).min(0) * mean)
     sides = [Sample(value, own, first.freedom).estimate(confidence, signed=True) for own in errors]
     low, high = np.minimum(sides[0].low, sides[1].low) + spare[0], np.maximum(sides[0].high, sides[1].high) + spare[1]
-    return Estimate(value, low, high), size
+    least, most = value_range(
+        expr, {n: (own, own) for n, own in designs.columns.items()} | dict.fromkeys(names, (0, np.inf))
+    )
+    return Estimate(value, np.maximum(low, least), np.minimum(high, most)), size

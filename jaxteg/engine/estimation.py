@@ -241,6 +241,9 @@ class _Estimator:
             with np.errstate(invalid="ignore"):
                 # No run narrows the drift of a design that was given up, or an interval around zero, enough.
                 wanted = max(map(self.effort.rtol_of, compound.leaves("measure") if compound else [name]))
+                wanted = max(wanted, self.simulator.setup.riders.get(name, 0))
+                if wanted == np.inf:
+                    continue
                 allowed = (wanted + 2 * drift * found.unsettled[rows]) * sizes[name]
                 rough |= (((value.high - value.low) / 2 > allowed) & (sizes[name] > 0)) | np.isinf(
                     value.high - value.mean

@@ -56,6 +56,8 @@ class Setup:
     meter: Meter = field(default_factory=Meter)
     compounds: Mapping[str, Expr] = field(default_factory=dict)  # expressions of the measures, by their text
     device: str = "auto"  # as it was asked for
+    shown: tuple[str, ...] = ()  # the keys of a result. The other measures only serve those.
+    riders: Mapping[str, float] = field(default_factory=dict)  # the finest precision of those that nobody asked for
 
     @cached_property
     def theory(self) -> Theory:

@@ -1,10 +1,14 @@
 """Chooses the kernel for a model."""
 
+import math
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
 from jaxteg.analysis.event_graph import maxplus_obstacle
+from jaxteg.analysis.parts import part_flow
 from jaxteg.engine.events.simulator import EventSimulator
 from jaxteg.engine.interface import Meter, ProgressCallback, Setup, Simulator
 from jaxteg.engine.inventory.simulator import InventorySimulator
@@ -14,7 +18,7 @@ from jaxteg.engine.runtime.devices import find_hardware
 from jaxteg.engine.settings import real_setting, whole_setting
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.expressions.tree import measures_in
-from jaxteg.model.measures import Measure
+from jaxteg.model.measures import OF_PARTS, Measure
 from jaxteg.model.model import Model
 from jaxteg.model.space.designs import Designs
 
@@ -31,24 +35,36 @@ def make_simulator(
     device: str = "auto",
     schedule: str = "auto",
     engine: str = "auto",
-    until: float | None = None,
+    until: float | str | None = None,
     progress: ProgressCallback | None = None,
+    riders: Mapping[str, float] = MappingProxyType({}),
 ) -> Simulator:
+    """`riders` are further measures, each with the finest precision for which it may lengthen a run."""
     if engine not in ENGINES:
         raise InputError(f'there is no engine "{shorten(engine)}". {suggest(str(engine), ENGINES)}')
-    asked = model.asked_measures(measures)
+    texts = [measures] if isinstance(measures, str) else [str(text) for text in measures]
+    model = model.measuring([*texts, *riders])
+    end = None if until is None else real_setting("until", model.number("until", until, "time"), 0)
+    asked = model.asked_measures([*texts, *(own for text in texts for own in model.scope.spoken(text))])
+    needed = {*asked, *measures_in(asked.values())}
+    carried = {key: expr for key, expr in model.asked_measures(riders).items() if key not in asked}
+    if engine == "maxplus":
+        carried = {key: own for key, own in carried.items() if not _obstacle(model, own.leaves("measure"), end)}
+    asked |= carried
     names = measures_in(asked.values())
-    needs_cpu = device == "gpu" and not model.inventory and (engine == "event" or _obstacle(model, names) is not None)
+    needs_cpu = device == "gpu" and not model.inventory and (engine == "event" or bool(_obstacle(model, names, end)))
     setup = Setup(
         model,
         names,
         whole_setting("seed", seed, 0, 2**63 - 1),
         find_hardware("cpu" if needs_cpu else device),
         schedule,
-        None if until is None else real_setting("until", until, 0),
+        end,
         Meter(progress),
         {text: expr for text, expr in asked.items() if expr.value != text},
         device,
+        tuple(asked),
+        {name: riders.get(name, math.inf) for name in (*carried, *names) if name not in needed},
     )
     return simulator_for(setup, engine)
 
@@ -61,7 +77,7 @@ def simulator_for(setup: Setup, engine: str = "auto") -> Simulator:
                 "an inventory is not a net, and has an engine of its own. Leave the engine out.", setup.model.source
             )
         return InventorySimulator(setup)
-    obstacle = _obstacle(setup.model, setup.measures)
+    obstacle = _obstacle(setup.model, setup.measures, setup.until)
     if engine == "maxplus" and obstacle is not None:
         raise InputError(
             f"the max-plus engine would not be exact: {obstacle.cause}. Use --engine event.", obstacle.where
@@ -71,11 +87,18 @@ def simulator_for(setup: Setup, engine: str = "auto") -> Simulator:
     return AlternativesSimulator(setup) if setup.model.choices else MaxPlusSimulator(setup)
 
 
-def _obstacle(model: Model, measures: tuple[str, ...]) -> InputError | None:
+def _obstacle(model: Model, measures: tuple[str, ...], until: float | None) -> InputError | None:
     """Why the max-plus kernel cannot answer."""
-    needing_events = (name for name in measures if Measure.named(name).needs_events)
-    reasons = (InputError(f"{shorten(name)} needs the marking at every instant") for name in needing_events)
-    return next(filter(None, map(maxplus_obstacle, model.structures)), None) or next(reasons, None)
+    if obstacle := next(filter(None, map(maxplus_obstacle, model.structures)), None):
+        return obstacle
+    for measure in map(Measure.named, measures):
+        if measure.needs_events:
+            return InputError(f"{shorten(measure)} needs the marking at every instant")
+        if measure.kind in (*OF_PARTS, "waited") and (until is not None or model.runs_out):
+            return InputError(f"{shorten(measure)} needs each part to be followed in a run that ends")
+        if measure.kind == "lead_time" and not all(part_flow(own).is_serial for own in model.structures):
+            return InputError("lead_time needs each part to be followed where parts are joined, split or lost")
+    return None
 
 
 def known_deadlocks(simulator: Simulator, designs: Designs) -> np.ndarray:

@@ -51,6 +51,9 @@ def _for_few(top: np.ndarray, bottom: np.ndarray, least: np.ndarray | float) -> 
 def _is_always_zero(model: Model, measure: Measure) -> bool:
     if measure.kind == "utilization":
         return model.transitions[measure.subject].delay.is_zero
+    if measure.kind == "down":
+        own = (one.transitions[measure.subject] for one in model.structures if measure.subject in one.transitions)
+        return not any(variate.parts for transition in own for variate in transition.delay.variates())
     if measure.kind not in OF_PLACE:
         return False
     place = model.places[measure.subject]

@@ -4,7 +4,8 @@ import math
 import numbers
 from typing import Any
 
-from jaxteg.model.errors import InputError, shorten
+from jaxteg.model.errors import InputError, located, shorten
+from jaxteg.model.expressions.scope import Scope, parsed
 
 
 def _is_number(value: object) -> bool:
@@ -22,3 +23,11 @@ def real_setting(name: str, value: Any, above: float, below: float = math.inf, e
         return float(value)
     span = f"a finite number above {above:g}" if math.isinf(below) else f"between {above:g} and {below:g}"
     raise InputError(f"{name} is {shorten(value)}, but must be {span}{f', as in {example}' if example else ''}.")
+
+
+def share_setting(name: str, value: Any, above: float, example: str) -> float:
+    """Below 1. It may be text, such as 95%."""
+    if isinstance(value, str):
+        with located(name):
+            value = Scope().arithmetic(parsed(value)).value
+    return real_setting(name, value, above, 1, example)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,8 +12,9 @@ from jaxteg.engine.cautions import cautions
 from jaxteg.engine.estimation import Effort, estimate
 from jaxteg.engine.interface import REPLICATIONS, ProgressCallback, Simulator
 from jaxteg.engine.kernels import known_deadlocks, make_simulator
+from jaxteg.engine.overview import overview
 from jaxteg.engine.runtime.cluster import on_cluster
-from jaxteg.engine.settings import real_setting, whole_setting
+from jaxteg.engine.settings import share_setting, whole_setting
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.measures import key_of
@@ -47,6 +48,8 @@ class Simulation:
     settings: dict[str, Any]
     unsettled: np.ndarray  # whether the run still depended on its start
     may_deadlock: np.ndarray  # whether the structure allows a deadlock that no replication met
+    asked: tuple[str, ...]  # the measures, without those that only serve them
+    riders: frozenset[str]  # those that came along unasked
     _deadlock: Callable[[int], str] = field(repr=False)
 
     def __len__(self) -> int:
@@ -57,6 +60,10 @@ class Simulation:
         if name not in self.measures:
             raise KeyError(f'"{measure}" was not estimated; pass it in `measures`. {suggest(name, self.measures)}')
         return self.measures[name]
+
+    @property
+    def shown(self) -> dict[str, Estimate]:
+        return {key: self.measures[key] for key in self.asked}
 
     def reason(self, design: int) -> str | None:
         """Why the design in this row deadlocks, or None if it does not."""
@@ -89,14 +96,14 @@ class Simulation:
 
 
 def checked_effort(
-    cycles: int | None, warmup: int | None, replications: int | None, rtol: float | None, confidence: float
+    cycles: int | None, warmup: int | None, replications: int | None, rtol: float | str | None, confidence: float | str
 ) -> Effort:
     effort = Effort(
         None if cycles is None else whole_setting("cycles", cycles, 1, limits.CYCLES),
         None if warmup is None else whole_setting("warmup", warmup, 0, limits.CYCLES // 2),
         None if replications is None else whole_setting("replications", replications, 1, limits.REPLICATIONS),
-        None if rtol is None else real_setting("rtol", rtol, 0, 1, "0.01 for 1%"),
-        real_setting("confidence", confidence, 0, 1, "0.95"),
+        None if rtol is None else share_setting("rtol", rtol, 0, "0.01 for 1%"),
+        share_setting("confidence", confidence, 0, "0.95"),
     )
     if (effort.cycles or 0) + (effort.warmup or 0) > limits.CYCLES:
         raise InputError(
@@ -114,9 +121,9 @@ def simulate(
     cycles: int | None = None,
     warmup: int | None = None,
     replications: int | None = None,
-    rtol: float | None = None,
-    until: float | None = None,
-    confidence: float = 0.95,
+    rtol: float | str | None = None,
+    until: float | str | None = None,
+    confidence: float | str = 0.95,
     seed: int = 0,
     device: str = "auto",
     engine: str = "auto",
@@ -132,17 +139,28 @@ def simulate(
     `designs` may be columns, one design, a list of them, a DataFrame or `model.designs()`; variables
     left out take their defaults. `cycles` counts output firings per replication after the `warmup`.
     Without `cycles` each design runs until its intervals are within `rtol` of their means, and without
-    `warmup` it is detected. `until` ends the run at that time instead. A Dask `client` spreads the designs over
-    its workers. `progress` is called with the firings so far and the share of the work done, or None where that
-    is not known.
+    `warmup` it is detected. `until` ends the run at that time instead, and may have a unit, as in "8 h". A Dask
+    `client` spreads the designs over its workers. `progress` is called with the firings so far and the share of the
+    work done, or None where that is not known.
+
+    For up to 200 designs, a line also gives its `wip`, its `lead_time`, and each station's states and queue.
     """
     model, batch = model_and_designs(model, designs)
     effort = checked_effort(cycles, warmup, replications, rtol, confidence)
-    measures = measures if by is None else _by_stretch(model, measures, by)
+    measures = measures if by is None else _by_stretch(model.measuring([measures]), measures, by)
     simulator = make_simulator(
-        model, measures, seed=seed, device=device, engine=engine, schedule=schedule, until=until, progress=progress
+        model,
+        measures,
+        seed=seed,
+        device=device,
+        engine=engine,
+        schedule=schedule,
+        until=until,
+        progress=progress,
+        riders=overview(model, len(batch)),
     )
-    return run_simulation(on_cluster(simulator, client, device), batch, effort)
+    result = run_simulation(on_cluster(simulator, client, device), batch, effort)
+    return replace(result, model=model, measures=result.shown)
 
 
 def _by_stretch(model: Model, measures: Sequence[str] | str, calendar: str) -> list[str]:
@@ -192,5 +210,7 @@ def run_simulation(simulator: Simulator, designs: Designs, effort: Effort) -> Si
         {key: getattr(effort, key) for key in ("cycles", "warmup", "replications", "rtol")} | {"until": setup.until},
         found.unsettled,
         np.isin(np.arange(len(designs)), list(latent)),
+        setup.shown or tuple(found.measures),
+        frozenset(setup.riders),
         lambda row: found.deadlocks.get(row) or simulator.deadlock(designs[row : row + 1]),
     )

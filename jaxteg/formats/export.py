@@ -28,13 +28,18 @@ _DATA_FILE = re.compile(r"""((?:empirical|trace)\(\s*(?:data\s*=\s*)?)(["'])(.*?
 _SECTIONS = ("constants", "variables", "transitions", "places")
 
 
-def save(model: Model, file: str | os.PathLike[str]) -> None:
-    """Write a model in the format that the file's suffix names. Data files stay where they are, and are referred to."""
+def save(model: Model, file: str | os.PathLike[str], *, flat: bool = False) -> None:
+    """Write a model in the format that the file's suffix names. With `flat`, a line is written as its net.
+
+    Tables of times stay where they are, and are referred to. A table of stations becomes their list.
+    """
     file, keys = Path(file), dict(require_model(model).said[0])
     if not keys.keys() & {"transitions", "line", "inventory", "import", "choices"}:
         raise InputError("a combined model has no file of its own. Save each of its models.")
     is_pnml = file.suffix.lower() == ".pnml"
-    if "import" in keys or (is_pnml and "line" in keys):
+    if flat and model.inventory:
+        raise InputError("an inventory is not a net, so it has no flat form. Leave that out.", model.source)
+    if "import" in keys or ((flat or is_pnml) and "line" in keys):
         keys = _written_out(keys)
     keys = _with_values(_plain(keys, Path(model.source).parent, file.parent), model.said[1])
     for name, table in (keys.get("calendars") or {}).items():
@@ -81,13 +86,14 @@ def skeleton(imported: Mapping[str, Any], file: Path) -> None:
 def _written_out(keys: dict[str, Any]) -> dict[str, Any]:
     root = Entry(keys)
     top = top_level(root)
-    sections, output = gather_sections(root, top, [])
+    sections, output, _ = gather_sections(root, top, [])
     rest = {key: entry.value for key, entry in top.items() if key not in ("import", "line")}
-    return (
-        rest
-        | {key: {n: e.value for n, e in sections[key].items()} for key in _SECTIONS if sections[key]}
-        | ({"output": output} if output and "output" not in rest else {})
-    )
+    written = rest | {key: {n: e.value for n, e in sections[key].items()} for key in _SECTIONS if sections[key]}
+    if parts := [*sections.get("parts", ()), *sections.get("releases", ())]:
+        written.setdefault("parts", parts)
+    if measures := {name: entry.value for name, entry in sections.get("measures", {}).items()}:
+        written["measures"] = measures | dict(rest.get("measures") or {})
+    return written | ({"output": output} if output and "output" not in rest else {})
 
 
 def _plain(value: Any, origin: Path, folder: Path) -> Any:

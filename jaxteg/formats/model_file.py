@@ -10,7 +10,9 @@ from typing import Any
 from jaxteg.formats.nets.greatspn import read_greatspn
 from jaxteg.formats.nets.pnml import read_pnml
 from jaxteg.formats.nets.xml_tree import parse_xml
+from jaxteg.formats.tables.cells import frame_sheet, read_sheets
 from jaxteg.formats.tables.columns import read_times
+from jaxteg.formats.tables.stations import read_stations
 from jaxteg.formats.text import decode, read_bytes
 from jaxteg.formats.yaml_file import parse_json, parse_yaml
 from jaxteg.model import limits
@@ -19,6 +21,8 @@ from jaxteg.model.document import Entry
 from jaxteg.model.errors import InputError, shorten
 from jaxteg.model.model import Model
 from jaxteg.model.space.choices import build_model
+
+_TABLE = re.compile(r"\.[a-z]{3,4}\s*$", re.IGNORECASE)  # a file's suffix, which no delay ends in
 
 
 def load(source: str | os.PathLike[str] | Mapping[str, Any], *, net: str | None = None) -> Model:
@@ -40,7 +44,7 @@ def load_with_values(
         root, folder = read_document(Path(source), net), Path(source).parent
     else:
         raise InputError(f"a model is a file's path or a dict, not a {type(source).__name__}.")
-    model = build_model(_with_import(root, folder, net), _ColumnCache(folder), {}, values)
+    model = build_model(_with_stations(_with_import(root, folder, net), folder), _ColumnCache(folder), {}, values)
     if net is not None and root.lines != {(): 0} and "import" not in root.value:
         note = (
             f'{root.source}: the net "{shorten(net)}" was asked for, but this model neither holds nor imports several.'
@@ -75,6 +79,22 @@ def _with_import(root: Entry, folder: Path, net: str | None) -> Entry:
     if imported.lines != {(): 0}:
         raise entry.error("only a PNML, PIPE or GreatSPN file can be imported. Copy a model file's keys in instead.")
     return replace(root, value={**root.value, "import": imported.value})
+
+
+def _with_stations(root: Entry, folder: Path) -> Entry:
+    """A table in place of a line's `stations` becomes their list."""
+    line = root.mapping("a model").get("line")
+    entry = line.mapping("`line`").get("stations") if line else None
+    if line is None or entry is None:
+        return root
+    if hasattr(entry.value, "columns"):
+        stations = read_stations([frame_sheet(entry.value, "stations")], entry.where)
+    elif isinstance(entry.value, os.PathLike) or (isinstance(entry.value, str) and _TABLE.search(entry.value)):
+        path = folder / os.fspath(entry.value).replace("\\", "/")
+        stations = read_stations(read_sheets(path), str(path))
+    else:
+        return root
+    return replace(root, value={**root.value, "line": {**line.value, "stations": stations}})
 
 
 class _ColumnCache:

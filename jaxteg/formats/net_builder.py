@@ -23,7 +23,7 @@ class NetBuilder:
         return self._add("variables", name, keys)
 
     def transition(self, name: str, delay: float | str = 0, **keys: Any) -> NetBuilder:
-        """`keys` are `servers`, `priority`, `weight`, `guard`, `speed` and `policy`."""
+        """`keys` are `servers`, `priority`, `weight`, `guard`, `speed`, `policy` and `first_come`."""
         return self._add("transitions", name, {"delay": delay, **keys})
 
     def place(self, name: str, source: Any = None, target: Any = None, **keys: Any) -> NetBuilder:

@@ -1,40 +1,39 @@
 """From the keys of a model file to a checked `Model`."""
 
+import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from types import MappingProxyType
 from typing import Any
 
 from jaxteg.model import rules
-from jaxteg.model.calendars import Calendar, read_calendar
-from jaxteg.model.distributions import ColumnReader, DelayReader
-from jaxteg.model.document import Entry
+from jaxteg.model.distributions import ColumnReader
+from jaxteg.model.document import Entry, Sections
 from jaxteg.model.errors import InputError, shorten, suggest
+from jaxteg.model.expressions.dimensions import KINDS, Dimension, require_kind
 from jaxteg.model.expressions.scope import Scope, parsed, reads
 from jaxteg.model.expressions.tree import COMPARISONS, ONE, ZERO, Expr
+from jaxteg.model.measures import FATES, OF_OUTPUT, OF_PARTS, WITH_SUBJECT, Measure
 from jaxteg.model.model import Model
-from jaxteg.model.net import Arcs, Constraint, Objective, Place, Transition
-from jaxteg.model.rules import Rule
+from jaxteg.model.net import Constraint, Objective, Place, Transition
+from jaxteg.model.net_reader import POLICIES, NetReader
 from jaxteg.model.space.variables import read_names
 from jaxteg.model.templates.inventory import MEASURES as INVENTORY_MEASURES
-from jaxteg.model.templates.sections import SECTIONS, gather_sections
+from jaxteg.model.templates.line.checks import NumberCheck
+from jaxteg.model.templates.line.reader import LINE_KEYS
+from jaxteg.model.templates.sections import MODEL_KEYS, SECTIONS, gather_sections
+from jaxteg.model.units import TIME_UNITS, unit_named
 
 FORMAT = 1
-_KEYS = (
-    "format", "name", "constants", "variables", "transitions", "places",
-    "output", "policy", "constraints", "minimize", "maximize", "line", "choices", "inventory", "import",
-    "calendars", "parts",
-)  # fmt: skip
 OPTION_KEYS = ("constants", "variables", "transitions", "places", "constraints", "parts")
-_POLICIES = ("reserve", "race")
 
 
 def top_level(root: Entry) -> dict[str, Entry]:
     _check_format(root)
-    top = root.fields("the model", _KEYS)
+    top = root.fields("the model", MODEL_KEYS, line=LINE_KEYS)
     if "import" in top:  # the imported file's name, policy and question hold unless this one has its own
-        for key, entry in top["import"].fields("the imported net", _KEYS).items():
+        for key, entry in top["import"].fields("the imported net", MODEL_KEYS).items():
             asked = key in ("minimize", "maximize") and top.keys() & {"minimize", "maximize"}
             if key not in SECTIONS and not asked:
                 top.setdefault(key, entry)
@@ -50,35 +49,47 @@ def build_alternative(
     strict: bool,
 ) -> Model:
     """The model with these `options` laid over it. Unless `strict`, overrides of names that it lacks are ignored."""
-    sections, output = gather_sections(root, top, options)
+    sections, output, plan = gather_sections(root, top, options)
     overrides = {
         n: value for n, value in overrides.items() if strict or n in sections["constants"] | sections["variables"]
     }
     transitions, places = sections["transitions"], sections["places"]
     scope = Scope({}, transitions, places, INVENTORY_MEASURES if "inventory" in sections else ())
+    scope.time_unit = _time_unit(top)
     variables = read_names(sections["constants"], sections["variables"], overrides, scope)
-    reader = _NetReader(scope, read_column)
-    for name, entry in sections.get("counts", {}).items():
-        reader.number(entry, "the line", rules.whole, name, 0)
+    reader = NetReader(scope, read_column)
     stock = {
-        name: reader.number(e, "the inventory", rules.finite, name) for name, e in sections.get("inventory", {}).items()
+        name: reader.number(e, "the inventory", rules.finite, name, kind=None)
+        for name, e in sections.get("inventory", {}).items()
     }
     ordering = [Constraint(Expr("<=", (stock["s"], stock["S"])), "s <= S", top["inventory"].where)] if stock else []
     if stock:
         reader.require(top["inventory"], "the inventory", rules.ordered(stock["s"], stock["S"], "s", "S"))
     calendars = reader.calendars(top["calendars"]) if "calendars" in top else {}
-    part_places = _part_places(top, options, places)
     scope.calendars = {name: len(calendar.lengths) for name, calendar in calendars.items()}
-    scope.has_parts = bool(part_places)
-    policy = top["policy"].word("`policy`", _POLICIES) if "policy" in top else "reserve"
+    scope.dimensions |= {name: Dimension(own.power) for name, own in calendars.items() if own.power and scope.time_unit}
+    if plan is not None:
+        NumberCheck(plan, reader, variables).run()
+    part_places, releases = _parts(top, options, sections)
+    scope.has_parts, scope.named = bool(part_places), _named_measures(top, sections, scope)
+    for name, entry in top["measures"].mapping("`measures`").items() if "measures" in top else ():
+        with entry.about(f'measure "{shorten(name)}"'):
+            if not scope.measure(name).leaves("measure"):
+                raise InputError("it holds no measure. Move it to `constants`.")
+    policy = top["policy"].word("`policy`", POLICIES) if "policy" in top else "reserve"
     read_transitions = {name: reader.transition(name, entry, policy) for name, entry in transitions.items()}
     read_places = {name: reader.place(name, entry) for name, entry in places.items()}
+    reader.check_rivals(read_transitions, read_places)
     model = Model(
         name=top["name"].name("`name`") if "name" in top else root.source,
         transitions=MappingProxyType(_with_fair_rivals(read_transitions, read_places, reader.own_policies)),
         places=MappingProxyType(read_places),
         calendars=MappingProxyType(calendars),
         part_places=part_places,
+        releases=releases,
+        measures=MappingProxyType(scope.named),
+        time_unit=scope.time_unit,
+        line=plan,
         variables=MappingProxyType(variables),
         constants=MappingProxyType({n: value for n, value in scope.names.items() if n not in variables}),
         output=reader.transition_name(top["output"], "`output` is")
@@ -97,7 +108,7 @@ def build_alternative(
         inventory=MappingProxyType(stock),
         objective=_objective(top, scope),
         rules=tuple(reader.rules),
-        notes=(*(f"{entry.where}: {entry.value}" for entry in sections.get("notes", {}).values()), *reader.notes),
+        notes=(*(plan.line.notes if plan else ()), *reader.notes, *_hidden_units(top, sections, scope)),
         source=root.source,
         said=(
             {
@@ -116,8 +127,29 @@ def _rebuilt(root: Entry, top: Any, options: Any, read_column: ColumnReader, ear
     return build_alternative(root, top, options, read_column, {**earlier, **overrides}, strict=True)
 
 
-def _part_places(top: dict[str, Entry], options: list[dict[str, Entry]], places: dict[str, Entry]) -> tuple[str, ...]:
-    """The model's own list may name a place that an option has removed."""
+def _time_unit(top: dict[str, Entry]) -> str | None:
+    if "time_unit" not in top:
+        return None
+    entry = top["time_unit"]
+    return replace(entry, value=unit_named(str(entry.value).strip()) or entry.value).word("`time_unit`", TIME_UNITS)
+
+
+def _hidden_units(top: dict[str, Entry], sections: Sections, scope: Scope) -> list[str]:
+    """A name of the model's own wins, and `48 / h` is then no rate."""
+    own = {**sections["constants"], **sections["variables"]} if scope.time_unit else {}
+    return [
+        f'{entry.where}: "{name}" is a name of the model, so in a rate such as 48 / {name} it is not the unit. '
+        f"Rename it, or write 48 / (1 {name})."
+        for name, entry in own.items()
+        if name in TIME_UNITS and re.search(rf"/\s*{name}\b", repr([entry.value for entry in top.values()]))
+    ]
+
+
+def _parts(
+    top: dict[str, Entry], options: list[dict[str, Entry]], sections: Sections
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The places that hold parts, and the transitions that release them. An option may have removed some."""
+    places, transitions = sections["places"], sections["transitions"]
     listed = {
         entry.name("a name in `parts`"): entry
         for keys in (top, *options)
@@ -125,9 +157,25 @@ def _part_places(top: dict[str, Entry], options: list[dict[str, Entry]], places:
     }
     removed = top["places"].mapping("`places`") if options and "places" in top else {}
     for name, entry in listed.items():
-        if name not in places and name not in removed:
+        if name not in places and name not in transitions and name not in removed:
             raise entry.error(f'`parts` names "{shorten(name)}", which is not a place. {suggest(name, places)}')
-    return tuple(name for name in listed if name in places)
+    held, released = (sections.get(key, {}) if "parts" not in top else {} for key in ("parts", "releases"))
+    return (
+        tuple(name for name in held | listed if name in places),
+        tuple(name for name in [*released, *(name for name in listed if name not in places)] if name in transitions),
+    )
+
+
+def _named_measures(top: dict[str, Entry], sections: Sections, scope: Scope) -> dict[str, str]:
+    """A template's, unless the name is that of a place's wait, and the model's own."""
+    found = {name: entry.value for name, entry in sections.get("measures", {}).items()}
+    found = {name: text for name, text in found.items() if name[5:-1] not in scope.places or name[:5] != "wait("}
+    for name, entry in top["measures"].mapping("`measures`").items() if "measures" in top else ():
+        kind, subject = measure = Measure.named(name)
+        if (kind not in WITH_SUBJECT if subject else not name.isidentifier()) or name in (*OF_OUTPUT, *OF_PARTS):
+            raise entry.error(f'a measure cannot be named "{shorten(name)}". Use a new word, such as loss_share.')
+        found[str(measure)] = str(entry.value)
+    return found
 
 
 def _with_fair_rivals(
@@ -170,144 +218,6 @@ def _check_format(root: Entry) -> None:
             )
 
 
-@dataclass
-class _NetReader:
-    scope: Scope
-    read_column: ColumnReader
-    rules: list[Rule] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-    units: set[str] = field(default_factory=set)  # of the tables read so far
-    own_policies: set[str] = field(default_factory=set)  # the transitions that name one
-
-    def require(self, entry: Entry, subject: str, *required: Rule) -> None:
-        """Check what can be checked now, and keep the rest for when the designs are known."""
-        for rule in required:
-            if rule.holds != ONE:
-                rule = replace(rule, subject=subject, where=entry.where)
-                if rule.holds.is_number:
-                    raise rule.broken(rule.shown.value)
-                self.rules.append(rule)
-
-    def number(self, entry: Entry, subject: str, rule: Any, name: str, *bounds: int) -> Expr:
-        with entry.about(f"{name} of {subject}"):
-            value = self.scope.arithmetic(parsed(entry.value))
-            required = rule(value, name, *bounds)
-        self.require(entry, subject, required)
-        return value
-
-    def calendars(self, section: Entry) -> dict[str, Calendar]:
-        found = {}
-        for name, entry in section.mapping("`calendars`").items():
-            subject = f'calendar "{shorten(name)}"'
-            if not name.isidentifier():
-                raise entry.error(f"{subject} needs a name of letters, digits and underscores. Rename it.")
-            if name in self.scope.names or name in self.scope.places:
-                raise entry.error(f"{subject} has the name of a place, a variable or a constant. Rename one.")
-            found[name] = read_calendar(entry, subject, self.scope, self.read_column)
-            self.require(entry, subject, *found[name].rules())
-            self.notes += found[name].notes
-        return found
-
-    def transition(self, name: str, entry: Entry, policy: str) -> Transition:
-        subject = f'transition "{shorten(name)}"'
-        fields = {"delay": entry}
-        if isinstance(entry.value, Mapping):
-            fields = entry.fields(subject, ("delay", "servers", "priority", "weight", "guard", "speed", "policy"))
-        if "delay" not in fields or fields["delay"].value is None:
-            raise entry.error(f"{subject} has no delay. Give it one; 0 makes it immediate.")
-        delays = DelayReader(self.scope, self.read_column)
-        with fields["delay"].about(f"delay of {subject}"):
-            transition = Transition(name, delays.read(parsed(fields["delay"].value)), where=entry.where)
-        self.require(fields["delay"], f"delay of {subject}", *delays.rules)
-        self.take_notes(delays, entry, subject)
-        settings: dict[str, Any] = {}
-        if "servers" in fields:
-            infinite = str(fields["servers"].value).strip().lower() == "infinite"
-            settings["servers"] = (
-                None if infinite else self.number(fields["servers"], subject, rules.whole, "servers", 1)
-            )
-        if "priority" in fields:
-            settings["priority"] = self.number(fields["priority"], subject, rules.whole, "priority", -(10**6), 10**6)
-        if "weight" in fields:
-            settings["weight"] = self.number(fields["weight"], subject, rules.positive, "weight")
-        if "policy" in fields:
-            policy = fields["policy"].word(f"the policy of {subject}", _POLICIES)
-            self.own_policies.add(name)
-        if "guard" in fields:
-            guard = self.formula(fields["guard"], f"guard of {subject}")
-            settings["guard"] = None if guard.is_number and guard.value else guard
-        transition = replace(transition, **settings, races=policy == "race", speed=delays.speed)
-        return self.with_speed(transition, fields["speed"], subject) if "speed" in fields else transition
-
-    def formula(self, entry: Entry, subject: str) -> Expr:
-        with entry.about(subject):
-            return self.scope.formula(parsed(entry.value))
-
-    def with_speed(self, transition: Transition, entry: Entry, subject: str) -> Transition:
-        """A speed that never changes only scales the delay."""
-        speed = self.formula(entry, f"speed of {subject}")
-        if transition.delay.is_zero:
-            raise entry.error(f"{subject} is immediate, so it has no work for a speed to slow. Give it a `guard`.")
-        if speed.leaves("measure"):
-            return replace(transition, speed=speed * (transition.speed or ONE))
-        self.require(entry, subject, rules.positive(speed, "its speed"))
-        return replace(transition, delay=transition.delay.times(ONE / speed))
-
-    def take_notes(self, delays: DelayReader, entry: Entry, subject: str) -> None:
-        if delays.uses_exp:
-            self.notes.append(
-                f"{entry.where}: in the delay of {subject}, exp(x) is the constant e to the power x. For an "
-                "exponential delay write exponential(mean=x) or exponential(rate=x)."
-            )
-        for column in delays.columns:
-            self.notes += column.notes
-            if column.unit and self.units - {column.unit}:
-                self.notes.append(
-                    f"{entry.where}: the table of {subject} is in {column.unit}, but an earlier one is in "
-                    f"{min(self.units - {column.unit})}. Units are not converted, so multiply one of the delays."
-                )
-            self.units |= {column.unit} if column.unit else set()
-
-    def place(self, name: str, entry: Entry) -> Place:
-        subject = f'place "{shorten(name)}"'
-        fields = entry.fields(subject, ("from", "to", "tokens", "capacity", "inhibits", "delay"))
-        settings: dict[str, Any] = {}
-        for key, setting, verb in (("from", "sources", "is fed by"), ("to", "targets", "feeds"), ("inhibits",) * 3):
-            if key in fields:
-                settings[setting] = self.arcs(fields[key], subject, verb)
-        for key in ("tokens", "capacity"):
-            if key in fields:
-                settings[key] = self.number(fields[key], subject, rules.whole, key, 0)
-        if "delay" in fields:
-            settings["delay"] = self.number(fields["delay"], subject, rules.not_negative, "holding time")
-        place = Place(name, where=entry.where, **settings)
-        if place.capacity is not None:
-            self.require(entry, subject, rules.ordered(place.tokens, place.capacity, "tokens", "its capacity"))
-        return place
-
-    def arcs(self, entry: Entry, subject: str, verb: str) -> Arcs:
-        if isinstance(entry.value, Mapping):
-            return tuple(
-                (
-                    self.transition_name(replace(weight, value=name), f"{subject} {verb}"),
-                    self.number(weight, subject, rules.whole, "an arc weight", 1),
-                )
-                for name, weight in entry.mapping(subject).items()
-            )
-        names = [self.transition_name(item, f"{subject} {verb}") for item in entry.items()]
-        if len(set(names)) < len(names):
-            raise entry.error(f"{subject} {verb} one transition twice. For an arc weight write {{name: 2}}.")
-        return tuple((name, ONE) for name in names)
-
-    def transition_name(self, entry: Entry, lead: str) -> str:
-        name = entry.name("a transition's name")
-        if name not in self.scope.transitions:
-            raise entry.error(
-                f'{lead} "{shorten(name)}", which is not a transition. {suggest(name, self.scope.transitions)}'
-            )
-        return name
-
-
 def read_constraints(section: Entry, scope: Scope) -> tuple[Constraint, ...]:
     constraints = []
     for entry in section.items():
@@ -319,11 +229,23 @@ def read_constraints(section: Entry, scope: Scope) -> tuple[Constraint, ...]:
                 if link.op not in COMPARISONS:
                     raise InputError(f"{entry.shown} compares nothing. Write it with <=, >= or ==.")
                 sides = tuple(scope.arithmetic(side, measures=True) for side in link.args)
-                constraint = Constraint(Expr(link.op, sides), shorten(entry.value, 120), entry.where)
+                _check_units(link, scope)
+                spoken = tuple(scope.spoken(str(entry.value)))
+                constraint = Constraint(Expr(link.op, sides), shorten(entry.value, 120), entry.where, spoken)
                 if constraint.measures and (link.op == "!=" or sides[0].op == "or"):
                     raise InputError("an estimate can never show != or `or`. Give a range with <= and >=.")
                 constraints.append(constraint)
     return tuple(constraints)
+
+
+def _check_units(comparison: Expr, scope: Scope) -> None:
+    """Of a limit on one measure."""
+    for side, limit in (comparison.args, comparison.args[::-1]):
+        is_known = side.op == "measure" or (
+            side.value in (*OF_OUTPUT, *OF_PARTS, *FATES) and side.value not in scope.names
+        )
+        if is_known and not scope.arithmetic(limit, measures=True).leaves("measure"):
+            require_kind(scope.dimension(limit), KINDS[Measure.named(side.value).power], f"the limit on {side.value}")
 
 
 def _conjuncts(tree: Expr) -> list[Expr]:
@@ -341,4 +263,6 @@ def _objective(top: dict[str, Entry], scope: Scope) -> Objective | None:
         return Objective(entry.value, key == "maximize", getattr(entry.value, "__name__", "function"), entry.where)
     with entry.about(f"`{key}`"):
         formula = scope.arithmetic(parsed(entry.value), measures=True)
-    return Objective(formula, key == "maximize", shorten(entry.value, 120), entry.where)
+    return Objective(
+        formula, key == "maximize", shorten(entry.value, 120), entry.where, tuple(scope.spoken(str(entry.value)))
+    )

@@ -22,6 +22,7 @@ class Calendar:
     lengths: tuple[Expr, ...]
     values: tuple[Expr, ...]
     notes: tuple[str, ...] = field(default=(), compare=False, repr=False)  # warnings from reading its table
+    power: int = field(default=0, compare=False)  # of time, in the unit of its values
 
     @property
     def period(self) -> Expr:
@@ -46,7 +47,9 @@ def read_calendar(entry: Entry, subject: str, scope: Scope, read_column: ColumnR
         calendar = _from_table(entry, subject, scope, read_column)
     else:
         stretches = [_stretch(item, subject, scope) for item in entry.items()] if entry.value is not None else []
-        calendar = Calendar(tuple(length for length, _ in stretches), tuple(value for _, value in stretches))
+        powers = (scope.dimension(parsed(item.items()[1].value)).power for item in entry.items()[: len(stretches)])
+        lengths, values = (tuple(stretch[side] for stretch in stretches) for side in (0, 1))
+        calendar = Calendar(lengths, values, power=next(filter(None, powers), 0))
     if not calendar.lengths:
         raise entry.error(f"{subject} has no stretches, so its length is zero. {_FORM}")
     if len(calendar.lengths) > limits.STRETCHES:
@@ -58,7 +61,7 @@ def _stretch(entry: Entry, subject: str, scope: Scope) -> tuple[Expr, Expr]:
     if len(pair := entry.items()) != 2:
         raise entry.error(f"a stretch of {subject} is {entry.shown}, but must be a length and a value. {_FORM}")
     with entry.about(subject):
-        return scope.arithmetic(parsed(pair[0].value)), scope.arithmetic(parsed(pair[1].value))
+        return scope.quantity(parsed(pair[0].value), "time"), scope.arithmetic(parsed(pair[1].value))
 
 
 def _from_table(entry: Entry, subject: str, scope: Scope, read_column: ColumnReader) -> Calendar:
@@ -70,7 +73,9 @@ def _from_table(entry: Entry, subject: str, scope: Scope, read_column: ColumnRea
     column = keys["column"].name("`column`") if "column" in keys else None
     try:
         each = scope.arithmetic(parsed(length))
-    except InputError:
+    except InputError as error:
+        if "time_unit" in error.cause and str(length)[0].isdigit():
+            raise keys["length"].error(f"{subject}: {error.cause}") from None
         each = None
     with entry.about(subject):
         if each is not None:
@@ -80,7 +85,8 @@ def _from_table(entry: Entry, subject: str, scope: Scope, read_column: ColumnRea
                 raise InputError(f"line {values.gaps[0]} of {shorten(file)} has no value. Write 0 for none.")
         else:
             times, values = read_column(file, str(length)), read_column(file, column or "value")
-            lengths, notes = tuple(map(number, times.values)), (*times.notes, *values.notes)
+            lengths, notes = tuple(map(number, times.counted_in(scope.time_unit))), (*times.notes, *values.notes)
             if uneven := set(times.gaps) ^ set(values.gaps):
                 raise InputError(f"line {min(uneven)} of {shorten(file)} needs both a length and a value.")
-    return Calendar(lengths, tuple(map(number, values.values)), notes)
+        levels = tuple(map(number, values.counted_in(scope.time_unit)))
+    return Calendar(lengths, levels, notes, values.unit.power if values.unit else 0)

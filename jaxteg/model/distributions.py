@@ -10,10 +10,12 @@ import numpy as np
 from jaxteg.model import limits, rules
 from jaxteg.model.delays import Delay, Term, Variate
 from jaxteg.model.errors import InputError, shorten, suggest
+from jaxteg.model.expressions.dimensions import Kind, require_kind
 from jaxteg.model.expressions.scope import Scope
 from jaxteg.model.expressions.tree import FUNCTIONS, ONE, ZERO, Expr, apply, number, summands
 from jaxteg.model.moments import moments
 from jaxteg.model.rules import Rule
+from jaxteg.model.units import Unit
 
 # The first set of names may also be given by position, unless the family is in _BY_NAME_ONLY.
 PARAMETERS: dict[str, tuple[tuple[str, ...], ...]] = {
@@ -33,15 +35,23 @@ PARAMETERS: dict[str, tuple[tuple[str, ...], ...]] = {
 }
 # Textbooks and libraries disagree on the order or the meaning of these families' parameters.
 _BY_NAME_ONLY = ("exponential", "erlang", "gamma", "lognormal", "weibull")
+_KINDS: dict[str, Kind] = {"rate": "rate", "k": "number", "shape": "number", "p": "number", "probabilities": "number"}
 
 
 class Times(NamedTuple):
     """A column of a table."""
 
     values: list[float]
-    unit: str | None  # where a row of units gives one
+    unit: Unit | None  # where its header, a row of units or its cells give one
     notes: tuple[str, ...]  # warnings about what was skipped
     gaps: tuple[int, ...] = ()  # the lines of its empty cells
+    must_convert: bool = False  # False for a unit in a row of its own, which a model without `time_unit` passes over
+
+    def counted_in(self, time_unit: str | None) -> list[float]:
+        if self.unit is None or (time_unit is None and not self.must_convert):
+            return self.values
+        size = self.unit.size(time_unit)
+        return [value * size for value in self.values]
 
 
 ColumnReader = Callable[[str, str | None], Times]
@@ -60,6 +70,7 @@ class DelayReader:
 
     def read(self, tree: Expr) -> Delay:
         delay = self._combine(tree)
+        require_kind(self.scope.dimension(tree), "time")
         if self.speed is not None and not delay.is_exponential:
             raise InputError(
                 "an exponential that reads the marking or a calendar must be the whole delay. Give the transition "
@@ -97,6 +108,8 @@ class DelayReader:
 
     def _distribution(self, call: Expr) -> Delay:
         family, given = call.value, _arguments(call)
+        for name, tree in given.items() if family != "failing" else ():
+            require_kind(self.scope.dimension(tree), _KINDS.get(name, "time"), f"{family}'s {name}")
         if family == "failing":
             return self._failing(**given)
         if family == "discrete":
@@ -159,7 +172,9 @@ class DelayReader:
     def _data(self, data: Expr, column: Expr | None = None) -> tuple[float, ...]:
         if data.op == "text" and (column is None or column.op in ("text", "name")):
             self.columns.append(self.read_column(data.value, column.value if column else None))
-            times = self.columns[-1].values
+            if (unit := self.columns[-1].unit) and unit.power != 1:
+                raise InputError(f"its column is {unit if unit.power else 'in percent'}, but must hold times.")
+            times = self.columns[-1].counted_in(self.scope.time_unit)
         elif data.op == "list" and column is None:
             entries = [self.scope.arithmetic(arg) for arg in data.args]
             if not all(entry.is_number for entry in entries):
@@ -208,7 +223,9 @@ def _usage(family: str) -> str:
 def _arguments(call: Expr) -> dict[str, Expr]:
     family = call.value
     if family not in PARAMETERS:
-        raise InputError(f'"{shorten(family)}" is not a distribution. {suggest(family, PARAMETERS)}')
+        hint = suggest(family, PARAMETERS)
+        usages = [f"Write {_usage(meant)}." for meant in PARAMETERS if f'"{meant}"' in hint]
+        raise InputError(" ".join([f'"{shorten(family)}" is not a distribution.', hint, *usages]))
     forms = PARAMETERS[family]
     positional = [arg for arg in call.args if arg.op != "keyword"]
     if positional and family in _BY_NAME_ONLY:

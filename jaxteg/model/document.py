@@ -12,6 +12,20 @@ from jaxteg.model.errors import InputError, located, shorten, suggest
 
 Path = tuple[str | int, ...]
 
+_OWNERS = {
+    "model": "at the top of the file, not indented",
+    "line": "under `line:`",
+    "station": "in one of the `stations`",
+}
+
+
+class Row(dict[str, Any]):
+    """The keys that one row of a table gives. `cells` says where each stands, and `notes` warns of what was skipped."""
+
+    where: str
+    cells: dict[str, str]
+    notes: tuple[str, ...] = ()
+
 
 @dataclass(frozen=True)
 class Entry:
@@ -31,6 +45,8 @@ class Entry:
         return self.source + "".join(f"[{shorten(repr(key))}]" for key in self.path)
 
     def child(self, key: str | int, value: Any) -> Entry:
+        if isinstance(value, Row) or isinstance(self.value, Row):
+            return Entry(value, value.where if isinstance(value, Row) else self.value.cells[key], {(): 0})
         return Entry(value, self.source, self.lines, (*self.path, key))
 
     def error(self, cause: str) -> InputError:
@@ -54,12 +70,17 @@ class Entry:
             entries[name] = self.child(key, value)
         return entries
 
-    def fields(self, subject: str, allowed: Collection[str]) -> dict[str, Entry]:
-        """The entries of a mapping whose keys are fixed. Keys without a value are left out."""
+    def fields(self, subject: str, allowed: Collection[str], **elsewhere: Collection[str]) -> dict[str, Entry]:
+        """The entries of a mapping whose keys are fixed. Keys without a value are left out.
+
+        `elsewhere` lists, by their owner, keys that belong to another mapping.
+        """
         entries = self.mapping(subject)
         for key, entry in entries.items():
             if key not in allowed:
-                raise entry.error(f'{subject} has an unknown key "{shorten(key)}". {suggest(key, allowed)}')
+                owner = next((owner for owner, keys in elsewhere.items() if key in keys), None)
+                hint = f"It belongs {_OWNERS[owner]}." if owner else suggest(key, allowed)
+                raise entry.error(f'{subject} has an unknown key "{shorten(key)}". {hint}')
         return {key: entry for key, entry in entries.items() if entry.value is not None}
 
     def items(self) -> list[Entry]:

@@ -2,8 +2,13 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from difflib import get_close_matches
+from difflib import SequenceMatcher, get_close_matches
 from itertools import islice
+
+from jaxteg.model.synonyms import ADVICE, MEANINGS, squeezed
+
+_LEAST_LIKENESS = 0.74  # one wrong letter in four
+_SHORTEST_PREFIX = 3
 
 
 class InputError(ValueError):
@@ -42,9 +47,21 @@ def listing(names: Iterable[object], most: int = 12) -> str:
 
 
 def suggest(name: str, known: Iterable[str]) -> str:
-    """A sentence with the nearest known name, or with all of them when none is near."""
-    by_folded = {option.casefold(): option for option in known}
-    nearest = get_close_matches(name[:200].casefold(), by_folded, n=1, cutoff=0.5)
-    if nearest:
-        return f'Did you mean "{by_folded[nearest[0]]}"?'
-    return f"Choose from: {listing(by_folded.values(), 16)}." if by_folded else "None is defined."
+    """A sentence with the known name that is meant, or with all of them where that is in doubt."""
+    known, word = list(dict.fromkeys(known)), squeezed(name[:200])
+    if (meant := _meant(word, known)) is not None:
+        return f'Did you mean "{meant}"? {ADVICE.get((word, meant), "")}'.strip()
+    return f"Choose from: {listing(known, 16)}." if known else "None is defined."
+
+
+def _meant(word: str, known: list[str]) -> str | None:
+    spelled = {squeezed(option): option for option in known}
+    if word in spelled:
+        return spelled[word]
+    if meanings := [option for option in MEANINGS.get(word, ()) if option in known]:
+        return meanings[0]
+    near = get_close_matches(word, spelled, n=2, cutoff=_LEAST_LIKENESS)
+    if len(near) == 2 and len({SequenceMatcher(None, other, word).ratio() for other in near}) == 1:
+        return None
+    longer = [other for other in spelled if len(word) >= _SHORTEST_PREFIX and other.startswith(word)]
+    return spelled[near[0]] if near else spelled[longer[0]] if len(longer) == 1 else None

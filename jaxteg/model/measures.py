@@ -5,12 +5,17 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 OF_OUTPUT = ("cycle_time", "throughput")
-OF_TRANSITION = ("throughput", "utilization")
+OF_TRANSITION = ("throughput", "utilization", "down")
 OF_PLACE = ("tokens", "wait")
+OF_FORMULA = ("share", "average")
 OF_PARTS = ("wip", "lead_time")
 OF_DURATION = ("percentile", "within")
-WITH_SUBJECT = (*OF_TRANSITION, *OF_PLACE, "share")
 OF_MEASURE = (*OF_DURATION, "during")  # their first argument is a measure
+DURATIONS = ("wait", "waited", "lead_time")
+STATES = ("working", "blocked", "starved", "down", "setup", "off")  # of a station
+FATES = ("lost", "abandoned", "scrapped")  # of a line's parts
+OF_NET = (*OF_TRANSITION, *OF_PLACE, *OF_FORMULA, "waited")  # those with a subject that a kernel measures
+WITH_SUBJECT = tuple(dict.fromkeys((*OF_NET, "queue", *STATES)))
 
 _PIECE = re.compile(r""" "[^"]*" | (?<!\w)'[^']*' | . """, re.VERBOSE | re.DOTALL)
 
@@ -25,8 +30,8 @@ class Measure(NamedTuple):
     def named(cls, name: str) -> "Measure":
         kind, _, rest = name.strip().partition("(")
         subject = rest.removesuffix(")").strip()
-        quoted = len(subject) > 1 and subject[0] == subject[-1] and subject[0] in "'\"" and kind != "share"
-        return cls(kind.strip(), subject[1:-1] if quoted else subject)
+        quoted = len(subject) > 1 and subject[0] == subject[-1] and subject[0] in "'\"" and kind not in OF_FORMULA
+        return cls(kind.strip(), subject[1:-1] if quoted and subject.count(subject[0]) == 2 else subject)
 
     def __str__(self) -> str:
         return f"{self.kind}({self.subject})" if self.subject else self.kind
@@ -43,6 +48,11 @@ class Measure(NamedTuple):
                 found[-1] += piece
         return [argument.strip() for argument in found]
 
+    def takers(self, transitions: Collection[str]) -> list[str]:
+        """Of `waited`, which may name several."""
+        names = [self.subject] if self.subject in transitions else self.arguments
+        return [Measure.named(f"waited({name})").subject for name in names]
+
     @property
     def overall(self) -> "Measure":
         """This measure over all time, where it is taken during one stretch of a calendar."""
@@ -56,12 +66,24 @@ class Measure(NamedTuple):
     @property
     def is_of_queues(self) -> bool:
         """Whether it counts tokens or times their stay. Such measures vary far more than rates do."""
-        return self.base.kind in (*OF_PLACE, *OF_PARTS)
+        return self.base.kind in (*OF_PLACE, *OF_PARTS, "waited", "average")
 
     @property
     def needs_events(self) -> bool:
         """Whether it takes more than the times at which transitions fire."""
-        return self.kind in ("share", *OF_PARTS, *OF_MEASURE)
+        return self.kind in (*OF_FORMULA, *OF_MEASURE)
+
+    @property
+    def power(self) -> int:
+        """Of time: 1 for a time, -1 for a rate, and 0 for a count or a share."""
+        kind = self.overall.kind
+        return -1 if kind == "throughput" else int(kind in (*DURATIONS, "cycle_time", "percentile"))
+
+
+def spelled(kind: str, *subjects: str) -> str:
+    """A measure of these places or transitions, in a form that an expression can hold whatever their names."""
+    marks = ("" if subject.isidentifier() else "'" if '"' in subject else '"' for subject in subjects)
+    return f"{kind}({', '.join(mark + subject + mark for mark, subject in zip(marks, subjects, strict=True))})"
 
 
 def key_of(text: str, keys: Collection[str]) -> str:

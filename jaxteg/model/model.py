@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -15,7 +15,8 @@ from jaxteg.model import limits
 from jaxteg.model.calendars import Calendar
 from jaxteg.model.distributions import check_failure_rate
 from jaxteg.model.errors import InputError, located, shorten
-from jaxteg.model.expressions.scope import Scope, parsed
+from jaxteg.model.expressions.dimensions import Kind
+from jaxteg.model.expressions.scope import Scope, parsed, reads
 from jaxteg.model.expressions.tree import Expr, apply, evaluate, evaluate_all, measures_in, number
 from jaxteg.model.measures import OF_OUTPUT, OF_PARTS, OF_PLACE, OF_TRANSITION, WITH_SUBJECT, Measure
 from jaxteg.model.net import Constraint, Objective, Place, Transition, Variable
@@ -24,6 +25,8 @@ from jaxteg.model.space.design_space import DesignSpace
 from jaxteg.model.space.designs import Designs, describe
 from jaxteg.model.supplies import has_supply, lasting_transitions
 from jaxteg.model.templates.inventory import MEASURES as INVENTORY_MEASURES
+from jaxteg.model.templates.line.plan import Plan
+from jaxteg.model.templates.line.plant import Variant, asks_of_blocking
 from jaxteg.model.traps import Net, cut_normals, eager_takers, hasty_choices, stalling_speeds
 
 
@@ -56,6 +59,11 @@ class Model:
     notes: tuple[str, ...] = ()  # warnings from reading its files
     calendars: Mapping[str, Calendar] = field(default_factory=dict)
     part_places: tuple[str, ...] = ()
+    releases: tuple[str, ...] = ()  # the transitions at which a part begins
+    measures: Mapping[str, str] = field(default_factory=dict)  # named ones, each an expression of others
+    time_unit: str | None = None
+    line: Plan | None = None
+    varied: Callable[[Variant], Model] | None = None  # of a line: the same model with that variant of its net
 
     def __repr__(self) -> str:
         sizes = f"{len(self.transitions)} transitions, {len(self.places)} places"
@@ -144,7 +152,25 @@ class Model:
         names = {**self.constants, **{name: Expr("name", value=name) for name in self.variables}}
         stretches = {name: len(calendar.lengths) for name, calendar in self.calendars.items()}
         transitions = () if self.inventory else self.transitions
-        return Scope(names, transitions, self.places, self.plain_measures, stretches, bool(self.part_places))
+        scope = Scope(names, transitions, self.places, self.plain_measures, stretches, bool(self.part_places))
+        return replace(scope, time_unit=self.time_unit, named=self.measures)
+
+    def measuring(self, texts: Iterable[object]) -> Model:
+        """This model, with any places that are only there for the measures in these expressions."""
+        if self.line is None or self.varied is None or self.line.line.variant.watchers or not asks_of_blocking(texts):
+            return self
+        is_needed = any(map(self.line.needs_watcher, self.line.routes.stations))
+        return self.varied(self.line.line.variant._replace(watchers=True)) if is_needed else self
+
+    def number(self, name: str, given: object, kind: Kind | None = None) -> object:
+        """A setting that may be given as text with units, such as 8 h or 95%. Any other value comes back as it is."""
+        if not isinstance(given, str):
+            return given
+        with located(name):
+            tree = parsed(given)
+            if not (value := self.scope.quantity(tree, kind) if kind else self.scope.arithmetic(tree)).is_number:
+                raise InputError("this cannot depend on a variable. Give a number.")
+        return value.value
 
     def expression(self, text: str) -> Expr:
         """Parse an expression over this model's names and measures."""
@@ -157,8 +183,10 @@ class Model:
             expr = self.scope.expression(text)
             if not expr.leaves("measure"):
                 raise InputError(f'"{shorten(text)}" holds no measure. Give one, such as throughput or wait(PLACE).')
-            is_plain = expr.op == "measure" and Measure.named(text).kind in WITH_SUBJECT
-            found[expr.value if is_plain else text.strip()] = expr
+            is_plain = Measure.named(text).kind in WITH_SUBJECT and self.scope.spoken(text) == [
+                str(Measure.named(text))
+            ]
+            found[str(Measure.named(text)) if is_plain else text.strip()] = expr
         return found
 
     def measure_names(self, texts: str | Iterable[str] = ()) -> tuple[str, ...]:
@@ -167,7 +195,12 @@ class Model:
 
     def places_behind(self, name: str) -> tuple[str, ...]:
         """Those whose growth leaves this measure without a steady state."""
-        kind, subject = Measure.named(name).base
+        kind, subject = base = Measure.named(name).base
+        if kind == "waited":
+            takers = set(base.takers(self.transitions))
+            return tuple(place for place in self.part_places if takers & dict(self.places[place].targets).keys())
+        if kind == "average":
+            return tuple(reads(self.scope.formula(parsed(subject), "places"), "tokens"))
         return (subject,) if kind in OF_PLACE else self.part_places if kind in OF_PARTS else ()
 
     def own_measures(self, names: Iterable[str]) -> tuple[str, ...]:
@@ -175,6 +208,8 @@ class Model:
         return tuple(name for name in names if self._has_subject(Measure.named(name).base))
 
     def _has_subject(self, measure: Measure) -> bool:
+        if measure.kind == "waited":
+            return all(name in self.transitions for name in measure.takers(self.transitions))
         if measure.kind in OF_PLACE:
             return measure.subject in self.places
         return measure.kind not in OF_TRANSITION or not measure.subject or measure.subject in self.transitions

@@ -41,6 +41,21 @@ def moments(delay: Delay, values: Mapping[str, Any]) -> Moments:
     return Moments(mean, variance, low, high, rarity)
 
 
+def repair_share(delay: Delay, values: Mapping[str, Any]) -> Any:
+    """The share of its mean that is spent on repairs."""
+
+    def work(own: Delay) -> Any:
+        means = (work(t.variate.parts[0]) if t.variate.parts else _standard(t.variate, values).mean for t in own.terms)
+        return evaluate(own.shift, values) + sum(
+            evaluate(t.scale, values) * m for t, m in zip(own.terms, means, strict=True)
+        )
+
+    if not any(term.variate.parts for term in delay.terms):
+        return 0.0
+    mean = moments(delay, values).mean
+    return (mean - work(delay)) / np.where(mean > 0, mean, 1)
+
+
 def mean_delays(delays: Iterable[Delay], designs: Designs) -> np.ndarray:
     """Shape (designs, delays)."""
     delays = list(delays)

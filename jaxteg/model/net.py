@@ -22,6 +22,7 @@ class Transition:
     races: bool = False  # whether it follows the policy `race`
     guard: Expr | None = None  # these two are formulas, from `Scope.formula`
     speed: Expr | None = None
+    first_come: tuple[str, ...] = ()  # the input places whose tokens' arrival decides between it and its rivals
     where: str = field(default="", compare=False, repr=False)
 
 
@@ -61,6 +62,7 @@ class Constraint:
     comparison: Expr
     text: str = field(default="", compare=False, repr=False)
     where: str = field(default="", compare=False, repr=False)
+    spoken: tuple[str, ...] = field(default=(), compare=False, repr=False)  # its measures, as its author names them
 
     @property
     def measures(self) -> tuple[str, ...]:
@@ -84,3 +86,4 @@ class Objective:
     maximize: bool = False
     text: str = field(default="", compare=False, repr=False)
     where: str = field(default="", compare=False, repr=False)
+    spoken: tuple[str, ...] = field(default=(), compare=False, repr=False)  # its measures, as its author names them

@@ -52,5 +52,10 @@ def whole(value: Expr, name: str, least: int, most: int = limits.TOKENS_IN_PLACE
     return Rule(holds, value, f"{name} is {{}}, but must be a whole number from {least} to the limit of {most:,}.")
 
 
+def share(value: Expr, name: str) -> Rule:
+    message = f"{name} is {{}}%, but must be from 0 to 100%. For two percent write 2%, or 0.02."
+    return Rule(between(value, name, 0, 1).holds, value * number(100), message)
+
+
 def ordered(small: Expr, large: Expr, small_name: str, large_name: str) -> Rule:
     return Rule(apply("<=", small, large), small, f"{small_name} is {{}}, but must not exceed {large_name}.")

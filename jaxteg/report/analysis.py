@@ -1,5 +1,7 @@
 """The result of `analyze` as people read it."""
 
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 from jaxteg.analysis.structure import Analysis
@@ -9,6 +11,8 @@ from jaxteg.model.space.designs import describe
 from jaxteg.report.layout import Block, Table
 from jaxteg.report.net_picture import net_picture
 from jaxteg.report.page import Saved
+from jaxteg.report.quantities import scale_of
+from jaxteg.report.stations import bottleneck_sentence, loads_table
 
 _LISTED = 12
 
@@ -27,6 +31,8 @@ class AnalysisResult(Saved, Analysis):
     """The attributes are the keys of `to_dict()`."""
 
     def headline(self) -> str:
+        if self.loads and not self.deadlock:
+            return bottleneck_sentence(self.model, self.loads)
         low, high = self.bounds["low"], self.bounds["high"]
         if low is None:
             return (
@@ -34,7 +40,8 @@ class AnalysisResult(Saved, Analysis):
                 if self.deadlock
                 else f"This is a {self.net_class}; only simulation gives its cycle time."
             )
-        return f"The cycle time is at least {low:.6g}" + ("." if high is None else f" and at most {high:.6g}.")
+        time = partial(scale_of(self.model, 1, low).number, digits=6)
+        return f"The cycle time is at least {time(low)}" + ("." if high is None else f" and at most {time(high)}.")
 
     def about(self) -> dict[str, Any]:
         return provenance(self.model, None, {"design": self.design})
@@ -51,6 +58,29 @@ class AnalysisResult(Saved, Analysis):
         return net_picture(self.model, self.design, critical, "Colour: on a critical circuit" * bool(critical))
 
     def blocks(self) -> list[Block]:
+        title = self.model.name + (f", at {describe(self.design)}" if self.design else "")
+        if not self.loads:
+            return [title, *self._net()]
+        rest = (
+            self._net()
+            if self.details
+            else ["--details shows the net's circuits and invariants, and `sensitivity` ranks what could be bought."]
+        )
+        return [title, "\n".join(self._flow()), *loads_table(self.model, self.loads), *rest]
+
+    def _flow(self) -> Iterator[str]:
+        """Of a line."""
+        yield bottleneck_sentence(self.model, self.loads)
+        if self.deadlock:
+            yield f"The line can stop for good: {self.deadlock}."
+        elif low := self.bounds["low"]:
+            rate, high = scale_of(self.model, -1, 1 / low), self.bounds["high"]
+            span = f"from {rate.number(1 / high)} to" if high and high > low else "exactly" if high else "at most"
+            yield f"As it is set up, its throughput is {span} {rate.number(1 / low)}."
+        if self.growing_places:
+            yield f"These queues grow without limit: {listing(self.growing_places)}."
+
+    def _net(self) -> list[Block]:
         model, parts = self.model, len(self.components)
         lines = [
             f"Class: {self.net_class}, {len(model.transitions):,} transitions and {len(model.places):,} places, "
@@ -71,7 +101,6 @@ class AnalysisResult(Saved, Analysis):
         ]
         invariants = [f"{_weighted(one['weights'])} = {one['tokens']}" for one in self.place_invariants]
         return [
-            model.name + (f", at {describe(self.design)}" if self.design else ""),
             "\n".join(lines),
             *self._cycle_time(),
             *self._aggregate(),
@@ -96,8 +125,9 @@ class AnalysisResult(Saved, Analysis):
         low, high = self.bounds["low"], self.bounds["high"]
         if low is None:
             return []
-        span = f"at least {low:.6g}" if high is None else f"from {low:.6g} to {high:.6g}"
-        lines = [f"Cycle time with every delay at its mean: {low:.6g}.", f"True cycle time: {span}."]
+        time = partial(scale_of(self.model, 1, low).number, digits=6)
+        span = f"at least {time(low)}" if high is None else f"from {time(low)} to {time(high)}"
+        lines = [f"Cycle time with every delay at its mean: {time(low)}.", f"True cycle time: {span}."]
         if self.limit:
             reach = (
                 "Enough tokens reach that"
@@ -105,7 +135,7 @@ class AnalysisResult(Saved, Analysis):
                 else "More tokens come close to that, but never reach it"
             )
             lines.append(
-                f"No marking beats {self.limit['cycle_time']:.6g}, the pace of "
+                f"No marking beats {time(self.limit['cycle_time'])}, the pace of "
                 f"{listing(self.limit['transitions'])}. {reach}."
             )
         return ["\n".join(lines)]

@@ -9,6 +9,7 @@ from jaxteg.engine.events.log import EventLog
 from jaxteg.model.errors import shorten
 from jaxteg.model.space.designs import Designs, describe
 from jaxteg.report.canvas import BLUE, FAINT, INK, ORANGE, NothingToDrawError, canvas
+from jaxteg.report.quantities import Scale, scale_of
 from jaxteg.stats.intervals import Estimate
 
 _RANKED = 15
@@ -39,8 +40,9 @@ def ranking(designs: Designs, value: Estimate, label: str) -> Any:
         return axes.figure
 
 
-def frontier(costs: np.ndarray, throughput: Estimate, cost_label: str) -> Any:
+def frontier(costs: np.ndarray, throughput: Estimate, cost_label: str, scale: Scale) -> Any:
     """The designs that no cheaper one beats are joined by steps; the others are faint."""
+    throughput = scale.of(throughput)
     ranked = np.lexsort((-throughput.mean, costs))
     ranked = ranked[np.isfinite(throughput.mean[ranked])]
     if len(np.unique(costs[ranked])) < 2:
@@ -63,7 +65,7 @@ def frontier(costs: np.ndarray, throughput: Estimate, cost_label: str) -> Any:
             capsize=2,
             label="best, with its interval",
         )
-        axes.set(xlabel=f"cost ({shorten(cost_label)})", ylabel="throughput")
+        axes.set(xlabel=f"cost ({shorten(cost_label)})", ylabel=scale.label("throughput"))
         axes.legend(loc="best")
         return axes.figure
 
@@ -92,7 +94,7 @@ def heat_map(designs: Designs, values: np.ndarray, label: str, maximize: bool, x
     sign, grid = -1 if maximize else 1, np.full((len(ticks[1]), len(ticks[0])), np.inf)
     np.minimum.at(grid, (cells[1], cells[0]), sign * values[rows])
     others = ", best over the other variables" * (len(varying) > 2)
-    with canvas(f"{shorten(label, 40).capitalize()}{others}", 7, 4.6) as axes:
+    with canvas(f"{shorten(label[:1].upper() + label[1:], 40)}{others}", 7, 4.6) as axes:
         image = axes.imshow(
             np.ma.masked_invalid(sign * grid),
             origin="lower",
@@ -162,13 +164,14 @@ def search_path(history: Sequence[dict[str, Any]]) -> Any:
         return top.figure
 
 
-def warm_up(ends: np.ndarray, cycle_time: Estimate, warmup: int, final: float) -> Any:
+def warm_up(ends: np.ndarray, cycle_time: Estimate, warmup: int, final: float, scale: Scale) -> Any:
+    cycle_time, final = scale.of(cycle_time), final / scale.size
     with canvas("Warm-up: the cycle time as the run goes on, over all replications", height=3.2) as axes:
         axes.fill_between(ends, cycle_time.low, cycle_time.high, color=BLUE, alpha=0.15, linewidth=0)
         axes.plot(ends, cycle_time.mean, color=BLUE, linewidth=1.2)
         axes.axhline(final, color=INK, linewidth=0.8, label="the estimate")
         axes.axvline(warmup, color=ORANGE, linestyle="--", label=f"end of the warm-up ({warmup:,} cycles)")
-        axes.set(xlabel="cycle", ylabel="cycle time")
+        axes.set(xlabel="cycle", ylabel=scale.label("cycle time"))
         axes.legend(loc="best")
         return axes.figure
 
@@ -176,9 +179,12 @@ def warm_up(ends: np.ndarray, cycle_time: Estimate, warmup: int, final: float) -
 def gantt(log: EventLog) -> Any:
     """A row for each timed transition. Firings that overlap share its height."""
     end = max((f.due for f in log.firings if f.finished_in is not None), default=0)
+    scale = scale_of(log.model, 1, end)
     spans: dict[str, list[tuple[float, float]]] = {name: [] for name in log.model.transitions}
     for firing in (f for f in log.firings if f.start < min(f.due, end)):
-        spans.setdefault(log.net.activities[firing.activity].label, []).append((firing.start, min(firing.due, end)))
+        spans.setdefault(log.net.activities[firing.activity].label, []).append(
+            (firing.start / scale.size, min(firing.due, end) / scale.size)
+        )
     shown = [(name, own) for name, own in spans.items() if own][:_LANES]
     if not shown:
         raise NothingToDrawError("no timed firing has finished.")
@@ -197,5 +203,5 @@ def gantt(log: EventLog) -> Any:
                     linewidth=0.4,
                 )
         axes.set_yticks(range(len(shown)), [shorten(name, 30) for name, _ in shown])
-        axes.set(xlabel="time", xlim=(0, end), ylim=(len(shown) - 0.5, -0.5))
+        axes.set(xlabel=scale.label("time"), xlim=(0, end / scale.size), ylim=(len(shown) - 0.5, -0.5))
         return axes.figure

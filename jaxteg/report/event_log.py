@@ -43,6 +43,15 @@ class EventLogResult(Saved, EventLog):
         ]  # fmt: skip
         return [
             self.model.name + (f", at {describe(self.design)}" if self.design else "") + f", seed {self.seed}",
-            Table(["k", "clock", *(["marking"] if wide else places), "starts", "finishes"], cells),
+            Table(
+                [
+                    "k",
+                    f"clock [{self.model.time_unit}]" if self.model.time_unit else "clock",
+                    *(["marking"] if wide else places),
+                    "starts",
+                    "finishes",
+                ],
+                cells,
+            ),
             *[f"These are the first {_ROWS} of {len(rows):,} iterations; --output gives all."] * (len(rows) > _ROWS),
         ]

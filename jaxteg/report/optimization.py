@@ -19,6 +19,8 @@ from jaxteg.report.canvas import NothingToDrawError
 from jaxteg.report.layout import Block, Table, number, with_interval
 from jaxteg.report.page import Saved
 from jaxteg.report.portrait import Portrait
+from jaxteg.report.quantities import Scale, measured, scale_for
+from jaxteg.report.stations import states_table, station_keys
 from jaxteg.stats.intervals import Estimate
 
 if TYPE_CHECKING:
@@ -66,13 +68,21 @@ class SearchResult(Saved):
             raise NothingToDrawError("this method keeps no list of the designs that it simulated.")
         return self.seen, self.seen_objective
 
+    def _objective_scale(self, value: Estimate) -> Scale:
+        return scale_for(self.model, self.goal.partition(" ")[2], value.mean)
+
     def plot_ranking(self) -> Any:
         """The search's own estimates. A design that was dropped early has a wide interval."""
-        return charts.ranking(*self._simulated(), "objective, as the search estimated it")
+        designs, value = self._simulated()
+        scale = self._objective_scale(value)
+        return charts.ranking(designs, scale.of(value), f"{scale.label('objective')}, as the search estimated it")
 
     def plot_heatmap(self, x: str | None = None, y: str | None = None) -> Any:
         designs, value = self._simulated()
-        return charts.heat_map(designs, value.mean, "objective", self.goal.startswith("maximize"), x, y)
+        scale = self._objective_scale(value)
+        return charts.heat_map(
+            designs, value.mean / scale.size, scale.label("objective"), self.goal.startswith("maximize"), x, y
+        )
 
     def _common_keys(self) -> dict[str, Any]:
         keys = (
@@ -114,12 +124,18 @@ class OptimizationResult(SearchResult, Portrait):
     design: dict[str, Any] | None
     objective: Estimate | None
     measures: dict[str, Estimate]
+    asked: tuple[str, ...] = ()  # the measures that the user named
 
     def headline(self) -> str:
         if self.design is None or self.objective is None:
             return self.statement
-        cycle = "" if self.model.inventory else f" and a cycle time of {with_interval(self.measures['cycle_time'])}"
-        choice = f"Choose {describe(self.design)}, for an objective of {with_interval(self.objective)}{cycle}."
+        cycle = (
+            ""
+            if self.model.inventory
+            else f" and a cycle time of {measured(self.model, 'cycle_time', self.measures['cycle_time'])}"
+        )
+        objective = self._objective_scale(self.objective).interval(self.objective)
+        choice = f"Choose {describe(self.design)}, for an objective of {objective}{cycle}."
         return f"{choice} {self._ending}{self.statement}"
 
     def focus(self) -> Any:
@@ -142,7 +158,12 @@ class OptimizationResult(SearchResult, Portrait):
         found = simulate(
             self.model, seen, cycles=1000, warmup=250, replications=32, seed=self.seed, until=self.settings["until"]
         )
-        return charts.frontier(np.broadcast_to(evaluate(price, seen.columns), len(seen)), found["throughput"], words)
+        return charts.frontier(
+            np.broadcast_to(evaluate(price, seen.columns), len(seen)),
+            found["throughput"],
+            words,
+            scale_for(self.model, "throughput", found["throughput"].mean),
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
@@ -179,14 +200,14 @@ class OptimizationResult(SearchResult, Portrait):
         head = f"{self.model.name}\n{self.goal}"
         if self.design is None or self.objective is None:
             return [head, self.statement, *self._closing()]
-        shown = {"objective": self.objective, **self.measures}
-        rows = [
-            [n, with_interval(value)] for n, value in shown.items() if not (self.model.inventory and n in OF_OUTPUT)
-        ]
+        hidden = set(OF_OUTPUT) if self.model.inventory else station_keys(self.model, self.measures) - set(self.asked)
+        rows = [["objective", self._objective_scale(self.objective).interval(self.objective)]]
+        rows += [[name, measured(self.model, name, own)] for name, own in self.measures.items() if name not in hidden]
         return [
             head,
             f"Best design{' so far' * bool(self._ending)}: {describe(self.design)}\n{self._ending}{self.statement}",
             Table(["on fresh draws", f"{100 * self.confidence:g}% interval"], rows, text_columns=1),
+            *states_table(self.model, self.measures),
             *self._closing(),
         ]
 
@@ -204,14 +225,19 @@ class FrontierResult(SearchResult):
         if not len(self.designs):
             return self.statement
         ends = (
-            f"{with_interval(self.measures['throughput'][row])} at a cost of {self.costs[row]:g}" for row in (0, -1)
+            f"{measured(self.model, 'throughput', self.measures['throughput'][row])} at a cost of {self.costs[row]:g}"
+            for row in (0, -1)
         )
         return "Throughput goes from {} to {}.".format(*ends)
+
+    @property
+    def _scales(self) -> dict[str, Scale]:
+        return {name: scale_for(self.model, name, own.mean) for name, own in self.measures.items()}
 
     def plot_frontier(self) -> Any:
         if not len(self.designs):
             raise NothingToDrawError(self.statement)
-        return charts.frontier(self.costs, self.measures["throughput"], self.cost_text)
+        return charts.frontier(self.costs, self.measures["throughput"], self.cost_text, self._scales["throughput"])
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
@@ -232,14 +258,14 @@ class FrontierResult(SearchResult):
         head = f"{self.model.name}\nThe best throughput at each cost; the cost is {self.cost_text}."
         if not len(self.designs):
             return [head, self.statement, *self._closing()]
-        shown = spread_rows(len(self.designs), _FRONTIER_ROWS).tolist()
+        shown, scales = spread_rows(len(self.designs), _FRONTIER_ROWS).tolist(), self._scales
         rows = [
             [
                 *map(number, (self.costs[row].item(), *(self.designs[row].get(n, "-") for n in self.designs.columns))),
-                *(with_interval(e[row]) for e in self.measures.values()),
+                *(with_interval(scale.of(self.measures[name][row])) for name, scale in scales.items()),
             ]
             for row in shown
         ]
         some = f"These are {len(shown)} of {len(self.designs):,} points. " * (len(shown) < len(self.designs))
-        table = Table(["cost", *self.designs.columns, *self.measures], rows)
+        table = Table(["cost", *self.designs.columns, *(own.label(name) for name, own in scales.items())], rows)
         return [head, table, some + self._ending + self.statement, *self._closing()]

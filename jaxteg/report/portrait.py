@@ -15,6 +15,7 @@ from jaxteg.model.space.batch import model_and_design
 from jaxteg.report import charts
 from jaxteg.report.canvas import NothingToDrawError
 from jaxteg.report.net_picture import net_picture
+from jaxteg.report.quantities import scale_of
 from jaxteg.stats.intervals import Sample
 
 CRITICAL_SHARE = "Colour: the share of cycles on the critical path"
@@ -67,9 +68,9 @@ class Portrait:
             .advance([length] * _SEGMENTS, keep=False)
         )
         series = Sample.of_ratio(*(part[0] for part in totals.ratios["cycle_time"])).estimate(0.95)
-        return charts.warm_up(
-            length * np.arange(1, _SEGMENTS + 1), series, int(found.warmup[0]), float(found["cycle_time"].mean[0])
-        )
+        final = float(found["cycle_time"].mean[0])
+        ends = length * np.arange(1, _SEGMENTS + 1)
+        return charts.warm_up(ends, series, int(found.warmup[0]), final, scale_of(model, 1, final))
 
     def plot_gantt(self) -> Any:
         """The first cycles of one replication."""

@@ -11,6 +11,8 @@ from jaxteg.report.layout import Block, Table, with_interval
 from jaxteg.report.net_picture import net_picture
 from jaxteg.report.page import Saved
 from jaxteg.report.portrait import CRITICAL_SHARE
+from jaxteg.report.quantities import measured
+from jaxteg.report.stations import bottleneck_sentence, loads_table, purchase_sentence, purchases_table
 
 _DESIGNS = 10
 _KEY = (
@@ -34,10 +36,18 @@ class SensitivityResult(Saved, Sensitivity):
         run = self.simulation
         if run.status[row] == "deadlock":
             return f"Deadlock: {run.reason(row)}."
+        if self.loads[row]:
+            throughput = run["throughput"][row]
+            sentences = [
+                f"The throughput is {measured(run.model, 'throughput', throughput)}.",
+                bottleneck_sentence(run.model, self.loads[row]),
+                purchase_sentence(run.model, self.purchases[row], throughput.mean),
+            ]
+            return " ".join(filter(None, sentences))
         timed = {
             n: f["ipa"].mean[row] for n, f in self.transitions.items() if not run.model.transitions[n].delay.is_zero
         }
-        sentence = f"The cycle time is {with_interval(run['cycle_time'][row])}."
+        sentence = f"The cycle time is {measured(run.model, 'cycle_time', run['cycle_time'][row])}."
         if timed:
             slowest = max(timed, key=timed.__getitem__)
             sentence += f" The bottleneck is {slowest}, on the critical path in {timed[slowest]:.0%} of cycles."
@@ -56,18 +66,23 @@ class SensitivityResult(Saved, Sensitivity):
 
     def plot_net(self, row: int = 0) -> Any:
         heat = {name: figures["ipa"].mean[row] for name, figures in self.transitions.items()}
-        return net_picture(self.simulation.model, self.simulation.designs[row], heat, CRITICAL_SHARE)
+        return net_picture(self.simulation.model, self.simulation.designs[row], heat, CRITICAL_SHARE * bool(heat))
 
     def blocks(self) -> list[Block]:
         run = self.simulation
         blocks: list[Block] = []
+        shows_net = bool(self.transitions) and (self.details or not self.loads[0])
         for row in range(min(len(run), _DESIGNS)):
             blocks.append(run.model.name + (f", at {describe(run.designs[row])}" if run.designs.columns else ""))
             blocks.append(self.headline(row))
-            if run.status[row] != "deadlock":
+            if self.loads[row]:
+                blocks += loads_table(run.model, self.loads[row])
+                blocks += purchases_table(run.model, self.purchases[row], run["throughput"].mean[row])
+            if run.status[row] != "deadlock" and shows_net:
                 blocks += _table("transition", self.transitions, ("ipa", "autodiff", "difference"), row)
                 blocks += _table("place", self.places, ("critical", "gain", "estimate", "token_value"), row)
                 blocks += _table("variable", self.variables, ("autodiff",), row)
         if len(run) > _DESIGNS:
             blocks.append(f"These are the first {_DESIGNS} of {len(run):,} designs; --json and --output give all.")
-        return [*blocks, f"{_KEY} Intervals are {100 * run.confidence:g}%; {self.firings:,} firings, seed {run.seed}."]
+        key = f"{_KEY} " * shows_net
+        return [*blocks, f"{key}Intervals are {100 * run.confidence:g}%; {self.firings:,} firings, seed {run.seed}."]

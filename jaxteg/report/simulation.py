@@ -13,6 +13,8 @@ from jaxteg.report import charts
 from jaxteg.report.layout import Block, Table, number, with_interval
 from jaxteg.report.page import Saved
 from jaxteg.report.portrait import Portrait
+from jaxteg.report.quantities import Scale, measured, scale_for, scale_of
+from jaxteg.report.stations import states_table, station_keys
 
 _ROWS = 200
 _REASONS = 5
@@ -36,7 +38,7 @@ class SimulationResult(Saved, Portrait, Simulation):
             row = int(self["cost"].mean.argmin())
             cost = with_interval(self["cost"][row])
             return f"The {'least ' * (len(self) > 1)}cost is {cost}, at {describe(self.designs[row])}."
-        cycle, throughput = (with_interval(self[name][row]) for name in ("cycle_time", "throughput"))
+        cycle, throughput = (measured(self.model, name, self[name][row]) for name in ("cycle_time", "throughput"))
         return f"{lead} cycle time is {cycle}, a throughput of {throughput}."
 
     def about(self) -> dict[str, Any]:
@@ -50,20 +52,30 @@ class SimulationResult(Saved, Portrait, Simulation):
             self.settings["until"],
         )
 
+    def _scale(self, measure: str) -> Scale:
+        return scale_for(self.model, measure, self[measure].mean)
+
     def plot_ranking(self, measure: str | None = None) -> Any:
         """The designs with the least of a measure, or the most of a throughput."""
         measure = measure or ("cost" if self.model.inventory else "cycle_time")
         ranked = np.argsort(self[measure].mean * (-1 if measure.startswith("throughput") else 1), kind="stable")
-        return charts.ranking(self.designs[ranked], self[measure][ranked], measure)
+        scale = self._scale(measure)
+        return charts.ranking(self.designs[ranked], scale.of(self[measure][ranked]), scale.label(measure))
 
     def plot_heatmap(self, x: str | None = None, y: str | None = None, measure: str | None = None) -> Any:
         measure = measure or ("cost" if self.model.inventory else "cycle_time")
-        return charts.heat_map(self.designs, self[measure].mean, measure, measure.startswith("throughput"), x, y)
+        scale = self._scale(measure)
+        return charts.heat_map(
+            self.designs, self[measure].mean / scale.size, scale.label(measure), measure.startswith("throughput"), x, y
+        )
 
     def plot_frontier(self, cost: str | None = None) -> Any:
         price, words = price_of(self.model, cost)
         return charts.frontier(
-            np.broadcast_to(evaluate(price, self.designs.columns), len(self)), self["throughput"], words
+            np.broadcast_to(evaluate(price, self.designs.columns), len(self)),
+            self["throughput"],
+            words,
+            self._scale("throughput"),
         )
 
     def blocks(self) -> list[Block]:
@@ -73,8 +85,14 @@ class SimulationResult(Saved, Portrait, Simulation):
             blocks = [self.model.name + (f", at {describe(self.designs[0])}" if self.designs.columns else "")]
             if not len(dead):
                 tables, split = self._by_stretch()
-                rows = [[name, with_interval(value[0])] for name, value in self.measures.items() if name not in split]
-                blocks += [Table(["measure", "estimate"], rows, text_columns=1), *tables]
+                own = {name: value[0] for name, value in self.measures.items()}
+                split |= self._only_in_station_rows()
+                rows = [[name, measured(self.model, name, value)] for name, value in own.items() if name not in split]
+                blocks += [
+                    Table(["measure", "estimate"], rows, text_columns=1),
+                    *states_table(self.model, own),
+                    *tables,
+                ]
         else:
             blocks.append(self._table(with_status=bool(len(dead))))
             if len(self) > _ROWS:
@@ -87,6 +105,9 @@ class SimulationResult(Saved, Portrait, Simulation):
             blocks.append("\n".join(reasons + more))
         return [*blocks, self._footer()] if len(dead) < len(self) else blocks
 
+    def _only_in_station_rows(self) -> set[str]:
+        return station_keys(self.model, self.measures).intersection(self.riders)
+
     def _by_stretch(self) -> tuple[list[Table], set[str]]:
         """For one design: a table for each calendar that measures are split by, and the keys that the tables show."""
         tables, shown = [], set()
@@ -95,25 +116,37 @@ class SimulationResult(Saved, Portrait, Simulation):
             keys = {text: [f"during({text}, {name}, {k})" for k in stretches] for text in self.measures}
             if keys := {text: own for text, own in keys.items() if self.measures.keys() >= set(own)}:
                 ends = np.cumsum([0, *(evaluate(length, self.designs[0]) for length in calendar.lengths)])
+                time, values = (
+                    scale_of(self.model, 1, ends[-1]),
+                    [float(evaluate(v, self.designs[0])) for v in calendar.values],
+                )
+                level = scale_of(self.model, calendar.power, np.array(values))
+                scales = {text: scale_for(self.model, text, self.measures[text].mean) for text in keys}
                 rows = [
-                    [f"{ends[k]:g} to {ends[k + 1]:g}", number(float(evaluate(value, self.designs[0])))]
-                    + [with_interval(self.measures[own[k]][0]) for own in keys.values()]
-                    for k, value in enumerate(calendar.values)
+                    [f"{ends[k] / time.size:g} to {ends[k + 1] / time.size:g}", number(value / level.size)]
+                    + [with_interval(scales[text].of(self.measures[own[k]][0])) for text, own in keys.items()]
+                    for k, value in enumerate(values)
                 ]
-                tables.append(Table(["time", name, *keys], rows, text_columns=1))
+                header = [time.label("time"), level.label(name), *(scales[text].label(text) for text in keys)]
+                tables.append(Table(header, rows, text_columns=1))
                 shown |= {key for key in self.measures if key.startswith("during(") and f", {name}, " in key}
         return tables, shown
 
     def _table(self, with_status: bool) -> Table:
+        hidden = self._only_in_station_rows()
+        scales = {name: self._scale(name) for name in self.measures if name not in hidden}
         rows = [
             [
                 *(number(self.designs[row].get(name, "-")) for name in self.designs.columns),
-                *(with_interval(value[row]) for value in self.measures.values()),
+                *(with_interval(scale.of(self.measures[name][row])) for name, scale in scales.items()),
                 *[self.status[row]] * with_status,
             ]
             for row in range(min(len(self), _ROWS))
         ]
-        return Table([*self.designs.columns, *self.measures, *["status"] * with_status], rows)
+        return Table(
+            [*self.designs.columns, *(scale.label(name) for name, scale in scales.items()), *["status"] * with_status],
+            rows,
+        )
 
     def _footer(self) -> str:
         def span(values: np.ndarray) -> str:

@@ -51,6 +51,7 @@ class Move:
     queue: int
     count: int
     is_part: bool
+    waits: Span  # tallies
 
 
 class Activity:
@@ -71,6 +72,8 @@ class Activity:
     is_watched: bool  # whether its firings do more than change counters
     races: bool
     is_exit: bool  # whether parts leave finished through it
+    renews: bool  # whether the parts that it gives are new ones
+    first_come: Span  # moves
     start_rank: int
     finish_rank: int
     start_ticket: int = NONE  # terms. Lots are drawn for tokens: at the start under `reserve`, the finish under `race`
@@ -103,6 +106,7 @@ class Formula:
     counter: int = NONE
     activity: int = NONE
     tallies: Span
+    is_amount: bool  # whether its value is tallied, and not just its truth
 
 
 class Calendar:
@@ -134,6 +138,7 @@ class Outline(Record):
     stamped: int
     cohorts_per_step: int  # the most that one step can use up
     lead_times: Span  # tallies
+    has_first_come: bool
 
 
 class Timing:
@@ -256,7 +261,9 @@ class Cohort:
     count: Count
     entered: float
     born: float
+    turn: float  # the iteration in which its first token entered
     next: int
+    is_merged: bool  # if so, its others entered between that and the next cohort's
 
 
 class Queue:

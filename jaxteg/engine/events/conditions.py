@@ -99,8 +99,9 @@ def _refresh(net: Net, lane: Lane, row: int, at_turn: bool) -> None:
     if formula.activity != NONE:
         retime_later(lane, formula.activity)
         return
-    holds = _value(net, lane, formula.program) != 0
-    note_level(net, lane, formula.tallies, int(holds))
+    value = _value(net, lane, formula.program)
+    holds = value != 0
+    note_level(net, lane, formula.tallies, value if formula.is_amount else 1.0 * holds)
     if formula.counter != NONE and holds != lane.counters[formula.counter].tokens:
         lane.counters[formula.counter].tokens = holds
         agenda.wake_sleepers(net, lane, formula.counter)

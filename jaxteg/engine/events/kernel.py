@@ -91,7 +91,8 @@ def _next_to_start(net: Net, lane: Lane) -> int:
         lane.contenders[able] = activity = lane.contenders[position]
         able += _can_start(net, lane, activity)
     clock.contenders = max(able - 1, 0)
-    return lots.take_winner(net, lane, lane.contenders, able, False) if able else NONE
+    tied = lots.first_comers(net, lane, able) if net.has_extras and able > 1 and net.outline.has_first_come else able
+    return lots.take_winner(net, lane, lane.contenders + (able - tied), tied, False) if able else NONE
 
 
 @inlined
@@ -221,7 +222,7 @@ def _changed(lane: Lane, arc: Arc) -> int:
 @inlined
 def _after_start(net: Net, lane: Lane, activity: int, slot: int) -> None:
     given = net.activities[activity]
-    if not given.races and given.takes.first < given.takes.last:
+    if not given.races and (given.takes.first < given.takes.last or given.lot):
         tokens.take(net, lane, activity, 0)
         if given.lot:
             lane.firings[slot].parts = tokens.pack(net, lane, given.lot)

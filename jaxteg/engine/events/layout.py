@@ -30,15 +30,15 @@ _MOST_ROUNDS = 4096  # of the longest calendar, that an idle net waits for all c
 
 
 class Watch(NamedTuple):
-    """What one tally sums: the `tokens` or the `stays` of a counter, an activity's `working` servers or its
-    `finishes`, whether a condition `holds`, the `wip`, or the `lead_times`.
+    """What one tally sums: the `tokens` or the `stays` of a counter; an activity's `working` servers, its `finishes`,
+    or the `waits` of the parts that it takes; whether a formula `holds`, or its `amount`; the `wip` or `lead_times`.
     """
 
     what: str
     subject: int | Expr | None = None
     stretch: tuple[str, int] | None = None  # a calendar, and one of its stretches from 0
     limit: Expr | None = None
-    is_binned: bool = False
+    histogram: str | None = None  # tallies with one name here share their bins
 
 
 class DrawRows(NamedTuple):
@@ -83,8 +83,9 @@ class Layout:
         for a, counter in self.guards.items():
             self._formula(net.activities[a].guard, counter=counter)
         self.speeds = {a: self._formula(own.speed, activity=a) for a, own in enumerate(net.activities) if own.speed}
-        for condition in (subject for _, subject in self.spans if isinstance(subject, Expr)):
-            self._formula(condition, tallies=self.spans["holds", condition])
+        for (what, subject), span in self.spans.items():
+            if isinstance(subject, Expr):
+                self._formula(subject, tallies=span, is_amount=what == "amount")
 
     def _new_counter(self) -> int:
         self.counters += 1
@@ -98,7 +99,7 @@ class Layout:
         groups: dict[tuple[str, object], dict[Watch, None]] = {}
         for watch in watches:
             groups.setdefault((watch.what, watch.subject), {})[watch] = None
-        self.tallies, self.bins = Table(arrays.Tally), 0
+        self.tallies, self.bins, self._histograms = Table(arrays.Tally), 0, dict[str, int]()
         self.rows = {watch: row for row, watch in enumerate(watch for group in groups.values() for watch in group)}
         self.spans = {key: self.tallies.span(map(self._tally, group)) for key, group in groups.items()}
 
@@ -107,8 +108,9 @@ class Layout:
         if watch.stretch:
             name, index = watch.stretch
             fields |= {"stretch": self.bounds[name] + index, "period": self.period_of(name)}
-        if watch.is_binned:
-            fields["bins"], self.bins = self.bins, self.bins + BINS
+        if watch.histogram:
+            fields["bins"] = self._histograms.setdefault(watch.histogram, self.bins)
+            self.bins = len(self._histograms) * BINS
         return fields
 
     def period_of(self, calendar: str) -> int:
@@ -171,7 +173,12 @@ class Layout:
         unit = np.nan_to_num(np.minimum(unit, np.where(periods > 0, periods, np.inf)), posinf=1)
         tables = {
             "timings": blank(
-                arrays.Timing, servers.shape, servers=np.rint(servers), scale=scale, shift=shift, per_weight=1 / weights
+                arrays.Timing,
+                servers.shape,
+                servers=np.rint(servers),
+                scale=scale,
+                shift=shift,
+                per_weight=1 / np.where(weights > 0, weights, 1),
             ),
             "numbers": numbers,
             "pace": blank(arrays.Pace, len(designs), unit=unit, rounding=_ROUNDING * unit, joint_period=periods),

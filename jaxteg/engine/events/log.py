@@ -111,7 +111,7 @@ def event_log(
     design: Mapping[str, Any] | None = None,
     *,
     events: int = 100,
-    until: float | None = None,
+    until: float | str | None = None,
     expand: bool = False,
     replication: int = 0,
     seed: int = 0,

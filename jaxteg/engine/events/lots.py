@@ -1,14 +1,37 @@
-"""Which of several activities starts or finishes first: by rank, and among equals by lot.
+"""Which of several activities starts or finishes first: by rank, by who came first, and among equals by lot.
 
 A ticket is exponential, with the weight as its rate, and the least wins. The losers keep what is left of theirs, and
 the winner draws anew. Exponentials have no memory, so this chooses by weight, on one draw that belongs to the winner.
 """
 
+import math
+
 from jaxteg.engine.events.arrays import Lane, Net
+from jaxteg.engine.events.tokens import turn_of
 from jaxteg.engine.random.single_draws import variate
-from jaxteg.engine.runtime.loops import inlined
+from jaxteg.engine.runtime.loops import compiled, inlined
 from jaxteg.engine.runtime.primitives import bits_of, each, select
 from jaxteg.engine.runtime.records import NONE, Rows
+
+
+@compiled
+def first_comers(net: Net, lane: Lane, count: int) -> int:
+    """Move to the end of the contenders those of the highest rank that have waited longest, and say how many they are.
+
+    An activity has waited since the last of its `first_come` places had its tokens. In a tie the first place decides.
+    """
+    best, tied = (-NONE, math.inf, math.inf), 0
+    for position in range(count - 1, -1, -1):
+        activity = lane.contenders[position]
+        moves, ready, first = net.activities[activity].first_come, 0.0, 0.0
+        for row in range(moves.last - 1, moves.first - 1, -1):
+            first = turn_of(lane, net.moves[row])
+            ready = max(ready, first)
+        key = -net.activities[activity].start_rank, ready, first
+        if key <= best:
+            best, tied = key, tied + 1 if key == best else 1
+            lane.contenders[position], lane.contenders[count - tied] = lane.contenders[count - tied], activity
+    return tied
 
 
 @inlined

@@ -17,9 +17,12 @@ from jaxteg.model.calendars import covered
 from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.scope import parsed
 from jaxteg.model.expressions.tree import ONE, Expr
-from jaxteg.model.measures import OF_OUTPUT, Measure
+from jaxteg.model.measures import DURATIONS, OF_FORMULA, OF_OUTPUT, OF_PARTS, Measure
 from jaxteg.model.model import Model
+from jaxteg.model.moments import repair_share
 from jaxteg.stats import quantiles
+
+_OF_ACTIVITY = {"utilization": "working", "down": "working", "waited": "waits"} | dict.fromkeys(OF_OUTPUT, "finishes")
 
 
 class Gauge:
@@ -30,25 +33,29 @@ class Gauge:
         self.kind, self.base = measure.overall.kind, measure.base
         self.stretch = (measure.arguments[1], int(measure.arguments[2]) - 1) if measure.kind == "during" else None
         self.argument = model.expression(measure.overall.arguments[1]) if self.kind != self.base.kind else None
-        self.activities = net.named(self.base.subject or net.output)
+        subjects = (
+            self.base.takers(model.transitions) if self.base.kind == "waited" else [self.base.subject or net.output]
+        )
+        self.activities = [a for subject in subjects for a in net.named(subject)]
         self.by_little = self.kind == "wait" and not (is_finite or self.stretch)
         limit = self.argument if self.kind == "within" else None
-        self.watches = [Watch(*own, self.stretch, limit, self.kind == "percentile") for own in self._watched()]
+        histogram = str((self.base, self.stretch)) if self.kind == "percentile" else None
+        self.watches = [Watch(*own, self.stretch, limit, histogram) for own in self._watched()]
         if self.base.kind == "lead_time" and not any(part_flow(own).exits for own in model.structures):
             raise InputError(
                 "no part ever leaves the places in `parts`, so there is no lead time. In a closed loop, leave out "
-                "the place in which empty pallets wait.",
+                "the place in which empty pallets wait, or add the transition at which a lap begins.",
                 model.source,
             )
 
     def _watched(self) -> Iterator[tuple[str, int | Expr | None]]:
         kind, subject = self.base
-        if kind == "utilization" or (kind in OF_OUTPUT and self.stretch):
-            yield from (("working" if kind == "utilization" else "finishes", a) for a in self.activities)
+        if kind in _OF_ACTIVITY and (self.stretch or kind not in OF_OUTPUT):
+            yield from ((_OF_ACTIVITY[kind], a) for a in self.activities)
         elif kind in ("tokens", "wait"):
             yield "tokens" if kind == "tokens" or self.by_little else "stays", self.net.places[subject]
-        elif kind == "share":
-            yield "holds", self.model.scope.formula(parsed(subject), "places")
+        elif kind in OF_FORMULA:
+            yield "holds" if kind == "share" else "amount", self.model.scope.formula(parsed(subject), "places")
         elif kind not in OF_OUTPUT:
             yield "wip" if kind == "wip" else "lead_times", None
 
@@ -66,16 +73,23 @@ class Gauge:
         if self.kind in OF_OUTPUT:
             count = (totals["count"] if self.stretch else progress["finished"][:, self.activities]).sum(1, float)
             return (time, count) if self.kind == "cycle_time" else (count, time)
-        if self.base.kind in ("wait", "lead_time") and not self.by_little:
+        if self.base.kind in DURATIONS and not self.by_little:
             return totals["within" if self.kind == "within" else "sum"].sum(1, float), totals["count"].sum(1, float)
-        area = (totals["sum"] + totals["level"] * (time[:, None] - totals["since"])).sum(1)
+        areas = totals["sum"] + totals["level"] * (time[:, None] - totals["since"])
+        for column, a in enumerate(self.activities if self.kind == "down" else ()):
+            shares = repair_share(self.net.activities[a].delay, driver.designs.columns)
+            areas[:, column] *= np.broadcast_to(shares, len(driver.designs))[driver.rows]
+        area = areas.sum(1)
         if self.by_little:
             takes = [own.takes.get(self.net.places[self.base.subject], 0.0) for own in driver.wiring.numbers]
             taken = np.where(driver.net.activities["races"], progress["finished"], progress["started"])
             return area, taken @ np.array(takes, float)
-        if self.kind == "utilization":
+        if self.kind in ("utilization", "down"):
             own = (self.net.activities[a] for a in self.activities)
-            time = time * columns((a.exists * (a.servers or ONE) for a in own), driver.designs).sum(1)[driver.rows]
+            time = (
+                time
+                * columns((a.exists * (a.servers or ONE) for a in own), driver.designs).sum(1).clip(min=1)[driver.rows]
+            )
         return area, time
 
     def distribution(self, driver: Driver) -> np.ndarray:
@@ -109,7 +123,7 @@ class Gauges:
         for name, gauge in self.gauges.items():
             top, bottom = totals.ratios[name]
             for place in (self.model.places[name] for name in self.model.places_behind(name)):
-                is_sink = bool(place.sources and not place.targets and gauge.base.subject)
+                is_sink = bool(place.sources and not place.targets and gauge.base.kind not in OF_PARTS)
                 rows = np.broadcast_to(totals.growing.get(place.name, False) | is_sink, len(top))
                 if gauge.kind == "percentile":
                     top["level"][rows] = np.nan

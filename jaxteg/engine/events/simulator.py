@@ -65,7 +65,7 @@ class EventSimulator:
         # With parallel servers an event graph still has its circuits, and what they prove.
         self.graph = None if structural_obstacle(model) or model.choices else event_graph(model)
         shapes = (expr for activity in net.activities for expr in activity.delay.standard.expressions())
-        arcs = [*net.amounts, *(activity.priority for activity in net.activities)]
+        arcs = [*net.amounts, *(own for activity in net.activities for own in (activity.priority, activity.exists))]
         self._shapes, self._arcs = ([e for e in dict.fromkeys(own) if not e.is_number] for own in (shapes, arcs))
         self._arcs += [model.selector.combination] if isinstance(model, Aggregate) else []
 

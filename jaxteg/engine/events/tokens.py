@@ -4,13 +4,14 @@ The parts of a firing are its *lot*. Each input gives every part of the lot an e
 keeps the oldest birth among them. Each output shares the lot out among its tokens in the same way.
 """
 
-import math
+import numpy as np
 
-from jaxteg.engine.events.arrays import Lane, Net, Queue
+from jaxteg.engine.events.arrays import Cohort, Lane, Move, Net, Queue
 from jaxteg.engine.events.tallies import note_duration
+from jaxteg.engine.random.single_draws import threefry
 from jaxteg.engine.runtime.loops import compiled, inlined
 from jaxteg.engine.runtime.primitives import each
-from jaxteg.engine.runtime.records import NONE
+from jaxteg.engine.runtime.records import NONE, Span
 
 _MOST_COHORTS = 2048  # in one place. Past that, neighbours are merged into cohorts of at most 1/512 of its tokens.
 
@@ -20,11 +21,11 @@ def take(net: Net, lane: Lane, activity: int, older: int) -> None:
     """Remove a firing's tokens, passing over those of so many older firings, and leave their births in `net.lot`."""
     given = net.activities[activity]
     for part in range(given.lot):
-        net.lot[part] = math.inf
+        net.lot[part] = lane.clock.now
     for row in each(given.takes):
         move = net.moves[row]
         skipped = max(min(older * move.count, lane.queues[move.queue].tokens - move.count), 0)
-        _remove(net, lane, move.queue, skipped, move.count, given.lot * move.is_part, True)
+        _remove(net, lane, move.queue, skipped, move.count, given.lot * move.is_part, move.waits, True)
 
 
 @inlined
@@ -33,7 +34,7 @@ def give(net: Net, lane: Lane, activity: int) -> None:
     given, now = net.activities[activity], lane.clock.now
     for row in each(given.gives):
         move = net.moves[row]
-        lot = given.lot * move.is_part
+        lot = given.lot * move.is_part * (not given.renews)
         pieces = max(min(lot, move.count), 1)
         for piece in range(pieces):
             born = now
@@ -41,7 +42,7 @@ def give(net: Net, lane: Lane, activity: int) -> None:
                 born = min(born, net.lot[part])
             _append(net, lane, move.queue, (piece + 1) * move.count // pieces - piece * move.count // pieces, born)
     for part in range(given.lot * given.is_exit):
-        note_duration(net, lane, net.outline.lead_times, min(net.lot[part], now), 1)
+        note_duration(net, lane, net.outline.lead_times, net.lot[part], 1)
 
 
 @inlined
@@ -66,7 +67,7 @@ def match_counter(net: Net, lane: Lane, row: int) -> None:
     """Tokens that the host has added are new, and of those that it has withdrawn the newest go."""
     held, tokens = lane.queues[row].tokens, max(lane.counters[net.stamped[row].counter].tokens, 0)
     _append(net, lane, row, tokens - held, lane.clock.now)
-    _remove(net, lane, row, tokens, held - tokens, 0, False)
+    _remove(net, lane, row, tokens, held - tokens, 0, net.stamped[row].stays, False)
 
 
 @inlined
@@ -75,6 +76,7 @@ def _new_cohort(net: Net, lane: Lane, count: int, born: float, following: int) -
     cohort = lane.cohorts[row]
     clock.free_cohort, clock.spare_cohorts = cohort.next, clock.spare_cohorts - 1
     cohort.count, cohort.entered, cohort.born, cohort.next = count, clock.now, born, following
+    cohort.turn, cohort.is_merged = clock.iterations, False
     if clock.spare_cohorts < net.outline.cohorts_per_step:
         clock.allowance = 0
     return row
@@ -104,7 +106,7 @@ def _append(net: Net, lane: Lane, row: int, count: int, born: float) -> None:
 
 
 @inlined
-def _remove(net: Net, lane: Lane, row: int, skipped: int, count: int, lot: int, is_tallied: bool) -> None:
+def _remove(net: Net, lane: Lane, row: int, skipped: int, count: int, lot: int, waits: Span, is_tallied: bool) -> None:
     queue, previous, taken = lane.queues[row], NONE, 0
     current = queue.oldest
     while current != NONE and taken < count:
@@ -114,13 +116,35 @@ def _remove(net: Net, lane: Lane, row: int, skipped: int, count: int, lot: int, 
         if leaving > 0:
             if is_tallied:
                 note_duration(net, lane, net.stamped[row].stays, cohort.entered, leaving)
+                note_duration(net, lane, waits, cohort.entered, leaving)
             for part in range(taken * lot // count, (taken + leaving - 1) * lot // count + 1 if lot else 0):
                 net.lot[part] = min(net.lot[part], cohort.born)
             cohort.count, queue.tokens, taken = cohort.count - leaving, queue.tokens - leaving, taken + leaving
         if cohort.count:
+            if cohort.is_merged and leaving > 0:
+                _guess_turn(lane, row, cohort, leaving)
             previous, current = current, cohort.next
         else:
             current = _unlinked(lane, queue, previous, current)
+
+
+@compiled
+def _guess_turn(lane: Lane, row: int, cohort: Cohort, passed: int) -> None:
+    """Draw when the next token of a merged cohort came, so that long queues still interleave at random."""
+    end = lane.clock.iterations if cohort.next == NONE else lane.cohorts[cohort.next].turn
+    for left in range(cohort.count + passed - 1, cohort.count - 1, -1):
+        key = np.uint32(left), np.uint32(row)
+        bits = threefry(key, np.uint32(lane.clock.iterations), np.uint32(lane.clock.replication), np.uint32)[0]
+        cohort.turn += (end - cohort.turn) * (1 - (bits * 2.0**-32) ** (1 / left))
+
+
+@inlined
+def turn_of(lane: Lane, move: Move) -> float:
+    """When the last of the tokens came that this move would take."""
+    row, missing = lane.queues[move.queue].oldest, move.count
+    while missing > lane.cohorts[row].count:
+        row, missing = lane.cohorts[row].next, missing - lane.cohorts[row].count
+    return lane.cohorts[row].turn
 
 
 @inlined
@@ -146,7 +170,7 @@ def _merge(lane: Lane, queue: Queue) -> None:
         if older.count + newer.count > most:
             row = following
         else:
-            older.count += newer.count
+            older.count, older.is_merged = older.count + newer.count, True
             older.entered += (newer.entered - older.entered) * newer.count / older.count
             older.born += (newer.born - older.born) * newer.count / older.count
             _unlinked(lane, queue, row, following)

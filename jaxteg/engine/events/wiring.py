@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -33,7 +33,8 @@ class Wiring:
         self.flow = part_flow(structure)
         self.parts = [self.net.places[name] for name in sorted(self.flow.places)]
         self.aging = set(self.parts if ("lead_times", None) in layout.spans else ())
-        stamped = sorted(self.aging | {c for what, c in layout.spans if what == "stays" and isinstance(c, int)})
+        self.releases = {a for name in structure.releases for a in self.net.named(name)}
+        stamped = sorted(self.aging.union(self._timed_places()))
         self.queues = {counter: row for row, counter in enumerate(stamped)}
         self.needs = [self._needs(a) for a in range(len(self.activities))]
         self.effects = [self._effects(a) for a in range(len(self.activities))]
@@ -46,6 +47,17 @@ class Wiring:
                 self.lowerers[counter].add(a)
         self.racers = {c: [a for a in users if self._can_lose(a, c)] for c, users in self.users.items()}
         self.tables = self._tables(self._ranks(design, [own.ticket for own in draws]), draws, logs)
+
+    def _first_come(self, a: int) -> dict[int, int]:
+        counters, takes = (self.net.places[name] for name in self.activities[a].first_come), self.numbers[a].takes
+        return {counter: takes[counter] for counter in counters if counter in takes}
+
+    def _timed_places(self) -> Iterator[int]:
+        """Those in which it matters when each token came."""
+        yield from (c for what, c in self.layout.spans if what == "stays" and isinstance(c, int))
+        for a, own in enumerate(self.numbers):
+            yield from self._first_come(a)
+            yield from (c for c in own.takes if c in self.parts and ("waits", a) in self.layout.spans)
 
     def with_wip(self, tokens: np.ndarray) -> np.ndarray:
         tokens = tokens.copy()
@@ -61,7 +73,9 @@ class Wiring:
         return {counter: {"activity": a, "counter": counter, **need} for counter, need in needs.items()}
 
     def _lot(self, a: int) -> int:
-        return min((count for counter, count in self.numbers[a].takes.items() if counter in self.parts), default=0)
+        own = self.numbers[a]
+        taken, given = ([n for c, n in arcs.items() if c in self.parts] for arcs in (own.takes, own.gives))
+        return min(taken or (given if a in self.releases else []), default=0)
 
     def _effects(self, a: int) -> list[dict[int, int]]:
         """At its start and at its finish, with the mirrors and the wip."""
@@ -106,17 +120,17 @@ class Wiring:
         starts, finishes, contested, has_racers = [], [], self._contested(), any(self.racers.values())
         for a, activity in enumerate(self.activities):
             priority, races = float(evaluate(activity.priority, design)), activity.races
-            starts.append((not races, priority, -a * races))
+            starts.append((not races, priority, not activity.first_come, -a * races))
             finishes.append((races and activity.delay.is_zero, priority, not races, 0 if races and has_racers else -a))
         start, finish = ({key: rank for rank, key in enumerate(sorted(set(keys)))} for keys in (starts, finishes))
-        equals = Counter([*(starts[a] for a in contested), *finishes])
+        starting, finishing = Counter(starts[a] for a in contested), Counter(finishes)
         return [
             {
                 "is_contested": a in contested,
                 "start_rank": start[starts[a]],
                 "finish_rank": finish[finishes[a]],
-                "start_ticket": ticket if a in contested and equals[starts[a]] > 1 else NONE,
-                "finish_ticket": ticket if equals[finishes[a]] > 1 else NONE,
+                "start_ticket": ticket if a in contested and starting[starts[a]] > 1 else NONE,
+                "finish_ticket": ticket if finishing[finishes[a]] > 1 else NONE,
             }
             for a, ticket in enumerate(tickets)
         ]
@@ -140,9 +154,17 @@ class Wiring:
             return {}
         return {"owner": needs[0]["activity"], "least": needs[0]["least"]}
 
-    def _moves(self, amounts: dict[int, int]) -> list[Fields]:
+    def _moves(self, amounts: dict[int, int], waits: tuple[int, int] = (0, 0)) -> list[Fields]:
         stamped = (counter for counter in amounts if counter in self.queues)
-        return [{"queue": self.queues[c], "count": amounts[c], "is_part": c in self.aging} for c in stamped]
+        return [
+            {
+                "queue": self.queues[c],
+                "count": amounts[c],
+                "is_part": c in self.aging,
+                "waits": waits if c in self.parts else (0, 0),
+            }
+            for c in stamped
+        ]
 
     def _tallies(self, what: str, subject: int | Expr | None) -> tuple[int, int]:
         return self.layout.spans.get((what, subject), (0, 0))
@@ -157,7 +179,7 @@ class Wiring:
 
     def _activity(self, a: int, needs: Table, arcs: Table, moves: Table, logs: bool) -> Fields:
         activity, own, lot = self.activities[a], self.numbers[a], self._lot(a) if self.aging else 0
-        takes, gives = self._moves(own.takes), self._moves(own.gives)
+        takes, gives = self._moves(own.takes, self._tallies("waits", a)), self._moves(own.gives)
         tallies = {what: self._tallies(what, a) for what in ("working", "finishes")}
         is_followed = any(self._is_followed(*arc) for effect in self.effects[a] for arc in effect.items())
         can_lose = any(self._can_lose(a, counter) for counter in self.needs[a])
@@ -176,14 +198,18 @@ class Wiring:
             "at_finish": arcs.span(self._arcs(a, self.effects[a][1])),
             "takes": moves.span(takes),
             "gives": moves.span(gives),
+            "first_come": moves.span(self._moves(self._first_come(a))),
             "lot": lot,
+            "renews": a in self.releases and any(counter in self.parts for counter in own.takes),
             "most_starts": UNLIMITED if activity.delay.firings is None else activity.delay.firings,
             "speed": self.layout.speeds.get(a, NONE),
             "races": activity.races,
             "is_output": activity.name == self.net.output and not activity.is_hold,
             "is_exit": activity.name in self.flow.exits and not activity.is_hold,
             "is_tracked": bool(logs or can_lose or activity.speed or lot or (activity.races and takes)),
-            "is_watched": bool(is_followed or takes or gives or any(span != (0, 0) for span in tallies.values())),
+            "is_watched": bool(
+                is_followed or lot or takes or gives or any(span != (0, 0) for span in tallies.values())
+            ),
         }
 
     def _tables(self, ranks: list[Fields], draws: list[DrawRows], logs: bool) -> Fields:
@@ -221,6 +247,7 @@ class Wiring:
             counters=layout.counters,
             cohorts_per_step=max((np.maximum(lot, 1) * (gives["last"] - gives["first"]) + lot).max(), len(stamped)),
             lead_times=self._tallies("lead_times", None),
+            has_first_come=any(activity.first_come for activity in self.activities),
         )
         flags = tables["activities"][["is_tracked", "is_watched"]].tolist()
         tables["has_extras"] = bool(layout.turning) or any(map(any, flags))

@@ -18,6 +18,7 @@ from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.tree import ONE
 from jaxteg.model.measures import OF_PLACE, Measure
 from jaxteg.model.model import Model
+from jaxteg.model.moments import repair_share
 from jaxteg.model.space.designs import Designs
 
 # Successive blocks of firings from the start: their indices, and their times with shape
@@ -136,7 +137,8 @@ def _ratio(measure: Measure, model: Model, graph: EventGraph, designs: Designs, 
         )
     transition = model.transitions[measure.subject or model.output]
     node = graph.ends[transition.name]
-    if measure.kind == "utilization":
+    if measure.kind in ("utilization", "down"):
         busy = sums.remaining[:, graph.starts[transition.name]] - sums.remaining[:, node]
-        return busy, end * columns([transition.servers or ONE], designs)
+        share = repair_share(transition.delay, designs.columns) if measure.kind == "down" else 1
+        return busy * np.reshape(share, (-1, 1)), end * columns([transition.servers or ONE], designs)
     return (end, sums.fired[:, node]) if measure.kind == "cycle_time" else (sums.fired[:, node], end)

@@ -13,6 +13,7 @@ from jaxteg.analysis.bounds import cycle_time_floors, exact_cycle_times
 from jaxteg.analysis.event_graph import columns, event_graph
 from jaxteg.analysis.growth import bridge_loads, bridges
 from jaxteg.analysis.liveness import describe_deadlock, firing_orders
+from jaxteg.analysis.parts import part_flow
 from jaxteg.engine.interface import Ratio, RunOptions, Setup, Totals
 from jaxteg.engine.maxplus.batch import Batch, Program
 from jaxteg.engine.maxplus.executor import Job, Readings
@@ -24,12 +25,13 @@ from jaxteg.engine.random.streams import seed_key
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.tree import ONE, evaluate
-from jaxteg.model.measures import OF_PLACE, Measure
-from jaxteg.model.moments import moments
+from jaxteg.model.measures import OF_PARTS, OF_PLACE, OF_TRANSITION, Measure
+from jaxteg.model.moments import moments, repair_share
 from jaxteg.model.space.designs import Designs, describe
 from jaxteg.stats.memory import Memory, compare_with_copy
 
 _BLOCK = 255  # firings per call of a finite run; with the one in progress they fill a ring exactly
+_OF_WORK = ("utilization", "down")
 _CONTROLS = 12  # each costs a degree of freedom
 
 
@@ -42,15 +44,20 @@ class MaxPlusSimulator:
         self.is_finite = setup.until is not None or model.runs_out
         self.is_random = model.is_random
         self.measures = [Measure.named(name) for name in setup.measures]
-        places = [m.subject for m in self.measures if m.kind in OF_PLACE]
-        starts = [m.subject for m in self.measures if m.kind == "utilization" and self.is_finite]
+        self.flow = part_flow(model)
+        places = {name for measure in self.measures for name in self.places_behind(measure)}
+        starts = [m.subject for m in self.measures if m.kind in _OF_WORK and self.is_finite]
         self.net = event_graph(model)
         graph = event_graph(model, places, starts).folded()
-        watched = [graph.ends[m.subject] for m in self.measures if m.subject and m.kind not in OF_PLACE]
+        watched = [graph.ends[m.subject] for m in self.measures if m.subject and m.kind in OF_TRANSITION]
         watched += [departure for departure, _ in graph.stays.values()]
         self.program = Program(
             graph, [*watched, *(range(len(graph.nodes)) if bridges(graph) else graph.timed)], one_of_many
         )
+
+    def places_behind(self, measure: Measure) -> list[str]:
+        names = self.setup.model.places_behind(str(measure))
+        return [name for name in names if measure.kind in OF_PLACE or name in self.flow.places]
 
     def screen(self, designs: Designs) -> np.ndarray:
         graph, model = self.net, self.setup.model
@@ -138,7 +145,7 @@ class MaxPlusRun:
             keep,
             shadowed,
             reads_spans=options.spacing,
-            sums_work=options.controls or any(m.kind == "utilization" for m in self.simulator.measures),
+            sums_work=options.controls or any(m.kind in (*_OF_WORK, *OF_PARTS) for m in self.simulator.measures),
             steady=not self.simulator.is_finite,
             report=lambda cycles: setup.meter.add(cycles * transitions),
         )
@@ -155,8 +162,8 @@ class MaxPlusRun:
         totals = Totals({}, growing=self._growing(readings))
         for measure in self.simulator.measures:
             top, bottom = self._ratio(measure, readings, cycles)
-            if measure.kind in OF_PLACE and measure.subject in totals.growing:
-                top = np.where(totals.growing[measure.subject][:, None, None], np.nan, top)
+            for place in totals.growing.keys() & self.simulator.places_behind(measure):
+                top = np.where(totals.growing[place][:, None, None], np.nan, top)
             top, bottom = np.broadcast_arrays(top, bottom, readings.clocks[:, 1:, 0])[:2]
             totals.ratios[str(measure)] = top, bottom
         if shadowed is not None:
@@ -171,6 +178,8 @@ class MaxPlusRun:
     def _ratio(self, measure: Measure, readings: Readings, cycles: np.ndarray) -> Ratio:
         model, batch, graph = self.simulator.setup.model, self.batch, self.batch.program.graph
         unit = batch.unit[:, None, None]
+        if measure.kind in (*OF_PARTS, "waited"):
+            return self._of_parts(measure, readings, cycles)
         if measure.kind in OF_PLACE:
             if measure.subject not in graph.stays:  # nothing ever leaves
                 place = model.places[measure.subject]
@@ -185,15 +194,33 @@ class MaxPlusRun:
         transition = model.transitions[measure.subject or model.output]
         node = graph.ends[transition.name]
         elapsed = self._elapsed(readings, node)
-        if measure.kind != "utilization":
+        if measure.kind not in _OF_WORK:
             return (elapsed * unit, cycles) if measure.kind == "cycle_time" else (cycles, elapsed * unit)
         if transition.delay.is_zero:
             return 0 * cycles, cycles
+        share = repair_share(transition.delay, batch.designs.columns) if measure.kind == "down" else 1
+        busy = self._busy(transition.name, readings, cycles) * np.reshape(share, (-1, 1, 1))
+        return busy, elapsed * columns([transition.servers or ONE], batch.designs)[:, :, None]
+
+    def _busy(self, transition: str, readings: Readings, cycles: np.ndarray) -> np.ndarray:
+        """The sum of its delays."""
+        batch, node = self.batch, self.batch.program.graph.ends[transition]
         busy = batch.shift[:, node, None, None] * cycles
         if node in batch.program.draw_rows:
             work = np.stack([readings.work[shape][:, batch.program.draw_rows[node]] for shape in batch.shapes.tolist()])
             busy = busy + batch.scale[:, node, None, None] * work
-        return busy, elapsed * columns([transition.servers or ONE], batch.designs)[:, :, None]
+        return busy
+
+    def _of_parts(self, measure: Measure, readings: Readings, cycles: np.ndarray) -> Ratio:
+        """In each cycle one part passes every place and transition, so the times that it takes there add up."""
+        simulator, graph, unit = self.simulator, self.batch.program.graph, self.batch.unit[:, None, None]
+        places = set(simulator.places_behind(measure))
+        spent = readings.stays[:, :, [name in places for name in graph.stays]].sum(2)
+        if measure.kind == "waited":
+            return spent * unit, cycles * len(places)
+        timed = (name for name in simulator.flow.carriers if not simulator.setup.model.transitions[name].delay.is_zero)
+        spent = spent + sum(self._busy(name, readings, cycles) for name in timed)
+        return (spent * unit, cycles) if measure.kind == "lead_time" else (spent, self._elapsed(readings, graph.output))
 
     def _growing(self, readings: Readings) -> dict[str, np.ndarray]:
         """By proof, or because the consumer falls behind in every replication, far beyond chance."""

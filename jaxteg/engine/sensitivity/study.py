@@ -9,10 +9,14 @@ import numpy as np
 
 from jaxteg.analysis.event_graph import EventGraph, maxplus_obstacle
 from jaxteg.analysis.path_duals import MOST_FIRINGS, critical_firings
-from jaxteg.engine.interface import ProgressCallback, Setup
+from jaxteg.analysis.stations import Load, bottleneck, loads_to_dict, station_loads
+from jaxteg.engine.differences import Length
+from jaxteg.engine.estimation import Effort
+from jaxteg.engine.interface import ProgressCallback, Setup, Simulator
 from jaxteg.engine.kernels import make_simulator
 from jaxteg.engine.random.draws import first_draws
 from jaxteg.engine.sensitivity.paths import PathEngine, PathSums
+from jaxteg.engine.sensitivity.purchases import Gain, ranked_gains
 from jaxteg.engine.sensitivity.sweeps import Window
 from jaxteg.engine.sensitivity.token_values import token_values as simulated_token_values
 from jaxteg.engine.sensitivity.variables import obstacles, timing_variables
@@ -33,6 +37,9 @@ _FIGURES = {
     "places": ("critical", "gain", "estimate", "idle", "token_value"),
     "variables": ("autodiff",),
 }
+_OF_LINES = ("stations", "resources", "bottleneck", "purchases")
+_KEEPING_UP = 0.99  # of the good parts that the arrivals ask for
+_MOST_LINES = 10  # designs whose purchases are tried
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,6 +52,9 @@ class Sensitivity:
     variables: Figures
     firings: int
     warnings: tuple[str, ...]
+    loads: list[list[Load]]  # for each design of a line: its stations and resources
+    purchases: list[list[Gain]]  # and what could be bought, the best first
+    details: bool  # whether a line's text also shows the figures of its net
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints: the first design's figures, and every design's under `results`."""
@@ -54,7 +64,10 @@ class Sensitivity:
                 result[part] = {
                     n: {k: e[row].to_dict() for k, e in figures.items()} for n, figures in getattr(self, part).items()
                 }
-        return {part: content["results"][0][part] for part in _FIGURES} | content
+            if self.loads[row]:
+                result |= loads_to_dict(self.loads[row]) | {"purchases": [own.to_dict() for own in self.purchases[row]]}
+        first = content["results"][0]
+        return {part: first[part] for part in (*_FIGURES, *_OF_LINES) if part in first} | content
 
     def to_frame(self) -> pandas.DataFrame:
         """A row for each design and figure."""
@@ -69,7 +82,13 @@ class Sensitivity:
             for name, figures in getattr(self, part).items()
             for figure, value in figures.items()
         ]
-        return pandas.concat(frames).sort_index(kind="stable").reset_index(drop=True)
+        frames += [
+            designs.iloc[[row]].assign(kind="purchase", name=gain.text, figure=figure, **vars(change))
+            for row, gains in enumerate(self.purchases)
+            for gain in gains
+            for figure, change in gain.changes.items()
+        ]
+        return pandas.concat(frames or [designs]).sort_index(kind="stable").reset_index(drop=True)
 
 
 def require_paths(model: Model, what: str) -> None:
@@ -91,10 +110,11 @@ def sensitivity(
     cycles: int | None = None,
     warmup: int | None = None,
     replications: int | None = None,
-    rtol: float | None = None,
+    rtol: float | str | None = None,
     token_values: bool = True,
     duals: bool = False,
-    confidence: float = 0.95,
+    details: bool = False,
+    confidence: float | str = 0.95,
     seed: int = 0,
     device: str = "auto",
     progress: ProgressCallback | None = None,
@@ -104,19 +124,68 @@ def sensitivity(
     The arguments are those of `simulate`, whose run sets the length. Without `token_values`, the
     designs with one more token are not simulated. With `duals`, a short run's shares of the critical path are found
     a third way, by linear programming, as the figure `dual`.
+
+    For a line it also gives each station's load, and ranks what could be bought; `token_values` then switches that
+    on and off too. This works on any line. The derivatives are printed only with `details`.
     """
-    model, batch = one_structure(*model_and_designs(model, designs))
-    require_paths(model, "sensitivity")
-    refused, names = obstacles(model), timing_variables(model)
-    for name in (n for n in names if n in refused and model.variables[n].low < model.variables[n].high):
+    whole, batch = model_and_designs(model, designs)
+    model, batch = one_structure(whole, batch)
+    is_line = whole.line is not None and not model.runs_out
+    has_paths = not is_line or maxplus_obstacle(model) is None
+    if has_paths:
+        require_paths(model, "sensitivity")
+    refused, names = (obstacles(model), timing_variables(model)) if has_paths else ({}, [])
+    for name in (n for n in names if n in refused and model.variables[n].low < model.variables[n].high and not is_line):
         raise refused[name]
-    notes = [str(refused[name]) for name in names if name in refused]
-    names = [name for name in names if name not in refused]
+    notes = [str(refused[name]) for name in names if name in refused and (details or not is_line)]
     simulator = make_simulator(model, seed=seed, device=device, progress=progress)
     effort = checked_effort(cycles, warmup, replications, rtol or (0.003 if cycles is None else None), confidence)
     simulation = run_simulation(simulator, batch, effort)
     simulator.setup.meter.expected = None
 
+    found: dict[str, Figures] = {part: {} for part in _FIGURES}
+    if has_paths:
+        found = _path_figures(
+            simulator, simulation, [name for name in names if name not in refused], token_values, duals
+        )
+    loads = [station_loads(model, design) if is_line else [] for design in batch]
+    purchases: list[list[Gain]] = [[] for _ in loads]
+    for row in (row for row in range(len(batch))[:_MOST_LINES] if token_values and loads[row]):
+        if simulation.status[row] != "deadlock":
+            purchases[row] = _purchases(whole, simulator.setup, simulation, row, loads[row], effort)
+    if is_line and token_values and len(batch) > _MOST_LINES:
+        notes.append(f"purchases were tried only for the first {_MOST_LINES} of {len(batch):,} designs.")
+    warnings = (*simulation.warnings, *notes)
+    return Sensitivity(
+        simulation,
+        **found,
+        firings=simulator.setup.meter.firings,
+        warnings=warnings,
+        loads=loads,
+        purchases=purchases,
+        details=details,
+    )
+
+
+def _purchases(model: Model, setup: Setup, run: Simulation, row: int, loads: list[Load], effort: Effort) -> list[Gain]:
+    """Where every arrival gets through, no purchase adds throughput, so they are ranked by the lead time."""
+    assert model.line is not None
+    line, fates = model.line.line, model.line.losses
+    keeps_up = line.arrivals is not None and not line.loses and not fates["abandoned"] and bool(model.part_places)
+    offered = max(own.load * own.capacity for own in loads if own.capacity < np.inf) if bottleneck(loads) else 0
+    keeps_up &= all(own.load < 1 for own in loads) and run["throughput"].mean[row] > _KEEPING_UP * offered
+    # With more room a line forgets its start more slowly.
+    warmup = int(run.warmup[row]) * (2 if effort.warmup is None else 1)
+    length = Length(warmup, int(run.cycles[row]), int(run.replications[row]))
+    aim = "lead_time" if keeps_up else "throughput"
+    return ranked_gains(model, run.designs[row], setup, length, effort.confidence, aim, effort.cycles is None)
+
+
+def _path_figures(
+    simulator: Simulator, simulation: Simulation, names: list[str], token_values: bool, duals: bool
+) -> dict[str, Figures]:
+    """`names` are the variables to differentiate by."""
+    model, batch, confidence = simulation.model, simulation.designs, simulation.confidence
     blank = {"transitions": model.transitions, "places": model.places, "variables": names}
     figures_of = _FIGURES | {"transitions": _FIGURES["transitions"] + ("dual",) * duals}
     found = {
@@ -146,9 +215,7 @@ def sensitivity(
                 for index, figures in enumerate(found[part].values()):
                     for end, values in vars(estimate).items():
                         getattr(figures[figure], end)[row] = values[index]
-    return Sensitivity(
-        simulation, **found, firings=simulator.setup.meter.firings, warnings=(*simulation.warnings, *notes)
-    )
+    return found
 
 
 def arc_figures(graph: EventGraph, sums: PathSums) -> dict[str, Sample]:

@@ -8,6 +8,8 @@ import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxteg.formats.text import decode, read_bytes
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError, shorten
@@ -16,12 +18,17 @@ _UNPACKED_BYTES = 4 * limits.TABLE_FILE_BYTES
 _CELLS = 30_000_000
 _TOO_LARGE = "the workbook unpacks past the size limit. Save only the columns needed as CSV."
 _FORMULA, _STALE = re.compile(rb"<(?:\w+:)?f[ >/]"), re.compile(rb'fullCalcOnLoad="(?:1|true)"')
+_QUOTED = re.compile(r'"[^"]*"|\\.')  # text in a number format
 
 Grids = dict[str, list[list[Any]]]  # the rows of each sheet, by its title
 
 
 class UnsavedFormula(str):
     """In place of the value of a formula that no spreadsheet has worked out, as when a program wrote the file."""
+
+
+class Percentage(float):
+    """A number that a spreadsheet shows in percent: 0.02 for 2%."""
 
 
 class Sheet(NamedTuple):
@@ -85,6 +92,8 @@ def _values(data: bytes, where: str, formulas: bool) -> Grids:
     def value(cell: Any) -> Any:
         if cell.data_type == "f":
             return UnsavedFormula("=")
+        if type(cell.value) in (int, float) and "%" in _QUOTED.sub("", cell.number_format or ""):
+            return Percentage(cell.value)
         return "" if cell.value is None and cell.data_type != "n" else cell.value  # a formula may give empty text
 
     sheets: Grids = {}
@@ -117,3 +126,14 @@ def _mark_unsaved(sheets: Grids, formulas: Grids, is_stale: bool) -> None:
 def _filled_rows(rows: list[list[Any]]) -> list[tuple[int, list[Any]]]:
     cleaned = (["" if cell is None else cell.strip() if type(cell) is str else cell for cell in row] for row in rows)
     return [(line, row) for line, row in enumerate(cleaned, 1) if any(cell != "" for cell in row)]
+
+
+def frame_sheet(frame: Any, where: str) -> Sheet:
+    """A DataFrame. An index that is not the default one is a column too."""
+    if any(frame.index.names) or frame.index.dtype.kind not in "iu":
+        frame = frame.reset_index(names=[name or "name" for name in frame.index.names], allow_duplicates=True)
+    values = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
+    rows = [[str(name) for name in frame.columns], *values]
+    return Sheet(
+        where, _filled_rows([[cell.item() if isinstance(cell, np.generic) else cell for cell in row] for row in rows])
+    )

@@ -1,233 +1,73 @@
-"""Columns of numbers from tables as people save them."""
+"""Columns of times, and tables of designs."""
 
-import math
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, replace
-from itertools import pairwise
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from jaxteg.formats.tables.cells import Sheet, UnsavedFormula, read_sheets
-from jaxteg.formats.tables.numbers import WITH_MARK, digits, is_number
-from jaxteg.formats.tables.rows import holds_data, is_comment, is_error, is_unit, is_units, time_unit
+from jaxteg.formats.tables.cells import read_sheets
+from jaxteg.formats.tables.rows import title_and_unit
+from jaxteg.formats.tables.table import Quantity, find_table, folded, headings
 from jaxteg.model.distributions import Times
-from jaxteg.model.errors import InputError, listing, shorten, suggest
-
-_HEADER_WITHIN = 50  # rows
-_MOVE = "Move any data below the header."
-
-
-def _folded(cell: Any) -> str:
-    return " ".join(str(cell).replace("\u200b", "").split()).casefold()
-
-
-@dataclass(frozen=True)
-class Table:
-    """The rows under a header."""
-
-    sheet: Sheet
-    header: list[str]
-    header_line: int
-    rows: list[tuple[int, list[Any]]]
-    units: list[Any]
-    comments: list[int]  # their lines
-
-    def position(self, name: str) -> int:
-        matches = [i for i, cell in enumerate(self.header) if cell == name] or [
-            i for i, cell in enumerate(self.header) if _folded(cell) == _folded(name)
-        ]
-        if len(matches) > 1:
-            raise self.error(self.header_line, f'there are {len(matches)} columns "{name}". Rename all but one.')
-        return matches[0]
-
-    def error(self, line: int, cause: str) -> InputError:
-        return InputError(cause, f"{self.sheet.name}:{line}")
-
-    def note(self, lines: Sequence[int], what: str, plural: str, advice: str) -> Iterator[str]:
-        if lines:
-            counted = f"1 {what} was" if len(lines) == 1 else f"{len(lines):,} {plural} were"
-            yield f"{self.sheet.name}:{lines[0]}: {counted} skipped{', the first here' * (len(lines) > 1)}. {advice}"
-
-    def skipped_rows(self) -> Iterator[str]:
-        """Warnings for the rows that were not read, and could have been meant as data."""
-        above = [line for line, row in self.sheet.rows if line < self.header_line and _is_like(row, self.rows)]
-        yield from self.note(above, "row of numbers above the header", "rows of numbers above the header", _MOVE)
-        yield from self.note(self.comments, "comment row", "comment rows", "Remove the # from any that hold data.")
-
-    def empty_lines(self, position: int) -> list[int]:
-        """Of a column's empty cells. Where it is the only one, those are the blank rows within it."""
-        empty = [line for line, row in self.rows if position >= len(row) or row[position] == ""]
-        if sum(map(bool, self.header)) == 1:
-            lines = [line for line, _ in self.sheet.rows if line >= self.rows[0][0]]
-            gaps = [range(before + 1, after) for before, after in pairwise(lines)]
-            spaced = len(gaps) > 1 and all(gaps)  # a blank line after every row is a way of saving
-            empty += [] if spaced else [line for gap in gaps for line in gap]
-        return sorted(empty)
-
-    def skipped_cells(self, position: int) -> Iterator[str]:
-        title = f'of column "{shorten(self.header[position])}"'
-        advice = "Write 0 where no time was taken."
-        if position < len(self.units) and self.units[position] != "" and not is_unit(self.units[position]):
-            yield (
-                f'{self.sheet.name}:{self.header_line}: "{shorten(self.units[position])}" at the top {title} was '
-                "skipped as part of a row of units. If that row holds data, write a number there."
-            )
-        yield from self.note(self.empty_lines(position), f"empty cell {title}", f"empty cells {title}", advice)
-
-    def numbers(self, position: int, ragged: bool) -> list[tuple[int, float]]:
-        """One column with its line numbers. A `ragged` column may have empty cells, which are skipped."""
-        title = f'column "{shorten(self.header[position])}"'
-        cells = [(line, row[position] if position < len(row) else "") for line, row in self.rows]
-        cells = [(line, cell) for line, cell in cells if cell != "" or not ragged]
-        if not cells:
-            raise self.error(self.header_line, f"{title} has no values. Add some.")
-        for line, cell in cells:
-            if not is_number(cell):
-                raise self.error(line, f"{title} {_fault(cell)}")
-        texts = [(line, digits(cell) or "") for line, cell in cells if isinstance(cell, str)]
-        mark = self._decimal_mark(texts, title)
-        plain = {line: text.replace("," if mark == "." else ".", "").replace(",", ".") for line, text in texts}
-        values = [(line, float(plain.get(line, cell))) for line, cell in cells]
-        for line, value in values:
-            if not math.isfinite(value):
-                raise self.error(line, f"{title} holds a number that is too large. Correct it.")
-        return values
-
-    def _decimal_mark(self, texts: list[tuple[int, str]], title: str) -> str:
-        misfits = {
-            mark: next(((line, text) for line, text in texts if not pattern.fullmatch(text)), None)
-            for mark, pattern in WITH_MARK.items()
-        }
-        fitting = [mark for mark, misfit in misfits.items() if misfit is None]
-        if not fitting:
-            line, text = max(misfit for misfit in misfits.values() if misfit)
-            raise self.error(line, f'{title} mixes decimal marks at "{text}". Use a point throughout.')
-        marked = next(((line, text) for line, text in texts if "," in text or "." in text), None)
-        if len(fitting) == 1 or marked is None:
-            return fitting[0]
-        if "." in marked[1] and self.sheet.separator != ";":
-            return "."
-        others = {digits(cell) or "" for _, row in self.rows for cell in row if isinstance(cell, str)}
-        fitting = [mark for mark in fitting if all(map(WITH_MARK[mark].fullmatch, others))]
-        if len(fitting) == 1:
-            return fitting[0]
-        raise self.error(
-            marked[0],
-            f'in {title}, "{marked[1]}" could have decimals or thousands. '
-            "Save the file with decimal points, commas between columns and no thousands separators.",
-        )
-
-
-def _fault(cell: Any) -> str:
-    if isinstance(cell, UnsavedFormula):
-        return "holds a formula that was saved without its value. Open the workbook in a spreadsheet, and save it."
-    if is_error(cell):
-        return f'holds the error "{shorten(cell)}". Mend its formula, or remove the row.'
-    found = f'holds "{shorten(cell)}"' if cell != "" else "is empty"
-    return f"{found}. Write a plain number, or remove the row."
-
-
-def _is_like(row: list[Any], data: list[tuple[int, list[Any]]]) -> bool:
-    """Whether a row has numbers in just the columns in which the first row of data has."""
-    columns = [[i for i, cell in enumerate(own) if is_number(cell)] for own in (row, *(own for _, own in data[:1]))]
-    return bool(columns[0]) and columns[1:] == columns[:1]
-
-
-def _find_table(sheets: Sequence[Sheet], names: Collection[str]) -> Table | None:
-    """The table under the row that holds the most of `names`."""
-    wanted = {_folded(name) for name in names}
-    found = []
-    for sheet in sheets:
-        heads = sheet.rows[:_HEADER_WITHIN]
-        matches = [len(wanted & set(map(_folded, row))) for _, row in heads]
-        if any(matches):
-            # A title may repeat a column's name, so prefer the widest such row.
-            index = max(range(len(heads)), key=lambda i: (matches[i], sum(c != "" for c in heads[i][1]), -i))
-            found.append((matches[index], _table(sheet, index)))
-    best = [table for count, table in found if count == max(count for count, _ in found)]
-    if len(best) > 1 and not best[0].sheet.separator:
-        where = listing(table.sheet.name for table in best)
-        raise InputError(f"several sheets have these columns ({where}). Keep them on one.", best[0].sheet.name)
-    return _aligned(best[0]) if best else None
-
-
-def _table(sheet: Sheet, index: int) -> Table:
-    line, header = sheet.rows[index]
-    below = [(n, row) for n, row in sheet.rows[index + 1 :] if row != header]
-    units = below[0][1] if below and is_units(below[0][1]) else []
-    below = [(n, row) for n, row in below if row != units]  # a repeated header repeats its units
-    rows, comments = [(n, row) for n, row in below if not is_comment(row)], [n for n, row in below if is_comment(row)]
-    return Table(sheet, [str(cell) for cell in header], line, rows, units, comments)
-
-
-def _aligned(table: Table) -> Table:
-    """Refuse rows that spill past the header, unless they are one column with decimal commas."""
-    width = len(table.header)
-    spilled = next((line for line, row in table.rows if any(cell != "" for cell in row[width:])), None)
-    if spilled is None or not table.sheet.separator:
-        return table
-    if width == 1 and table.sheet.separator == ",":
-        rows = [(line, [",".join(row).rstrip(",")]) for line, row in table.rows]
-        return replace(table, rows=rows)
-    raise table.error(spilled, "this row has more cells than the header. Check for decimal commas without quotes.")
-
-
-def _is_header(rows: list[list[Any]], index: int) -> bool:
-    """Whether a row is as wide as the data further down, and so no title."""
-    return sum(cell != "" for cell in rows[index]) >= sum(cell != "" for cell in rows[min(index + 2, len(rows) - 1)])
-
-
-def _headings(sheets: Sequence[Sheet]) -> list[str]:
-    """The likeliest column names: the row above the first numbers, in the split that gives the most."""
-    best: list[str] = []
-    for sheet in sheets:
-        rows = [row for _, row in sheet.rows[:_HEADER_WITHIN]]
-        first = next((i for i, row in enumerate(rows) if any(map(holds_data, row))), 1)
-        while first > 1 and (is_units(rows[first - 1]) or is_comment(rows[first - 1])) and _is_header(rows, first - 2):
-            first -= 1
-        names = [str(cell) for cell in rows[first - 1] if cell != ""] if rows and first else []
-        best = max(best, names, key=len)
-    return best
+from jaxteg.model.errors import InputError, listing, located, shorten, suggest
+from jaxteg.model.units import Unit
 
 
 def read_times(path: Path, column: str | None) -> Times:
     """A column of durations. The column need not be named when it is the only one."""
     sheets = read_sheets(path)
-    headings = _headings(sheets)
-    if column is None and len(headings) > 1:
-        raise InputError(f'the table has several columns ({listing(headings)}). Add column="…".', str(path))
-    if column is None and not headings:
+    titles = headings(sheets)
+    if column is None and len(titles) > 1:
+        raise InputError(f'the table has several columns ({listing(titles)}). Add column="…".', str(path))
+    if column is None and not titles:
         sheets = [sheet._replace(rows=[(0, ["times"]), *sheet.rows]) for sheet in sheets[:1]]
-    name = column if column is not None else next(iter(headings), "times")
-    table = _find_table(sheets, [name])
+    name = column if column is not None else next(iter(titles), "times")
+    table = find_table(sheets, [name])
     if table is None:
-        raise InputError(f'there is no column "{shorten(name)}". {suggest(name, headings)}', str(path))
+        raise InputError(f'there is no column "{shorten(name)}". {suggest(name, titles)}', str(path))
     position = table.position(name)
-    values = table.numbers(position, ragged=True)
-    for line, value in values:
+    values, shared = table.numbers(position, ragged=True), table.unit(position)
+    unit = shared or values[0].unit
+    for line, value, own in values:
         if value < 0:
             raise table.error(line, f'column "{shorten(name)}" holds {value:g}, but a time must be zero or more.')
-    unit = time_unit(table.units[position]) if position < len(table.units) else None
+        if getattr(own or shared, "power", None) != getattr(unit, "power", None):
+            raise table.error(line, f'column "{shorten(name)}" mixes kinds of units. Give all cells one, or none.')
     notes = (*table.skipped_rows(), *table.skipped_cells(position))
-    return Times([value for _, value in values], unit, notes, tuple(table.empty_lines(position)))
+    numbers = [value * own.size("s") / unit.size("s") if own and unit else value for _, value, own in values]
+    is_named = column is not None and folded(column) != folded(table.header[position])
+    must_convert = is_named or any(own for *_, own in values)
+    return Times(numbers, unit, notes, tuple(table.empty_lines(position)), must_convert)
+
+
+def _counted(cell: Quantity, shared: Unit | None, time_unit: str | None) -> float:
+    unit = cell.unit or shared
+    return float(f"{cell.value * unit.size(time_unit):.15g}") if unit else cell.value
 
 
 def read_designs(
-    path: Path, names: Collection[str], ignored: Collection[str] = (), choices: Collection[str] = ()
+    path: Path,
+    names: Collection[str],
+    ignored: Collection[str] = (),
+    choices: Collection[str] = (),
+    time_unit: str | None = None,
 ) -> tuple[dict[str, list[Any]], list[str]]:
     """One column per variable, and any warnings.
 
     A heading is refused unless it is in `names` or `ignored`, or is that of a saved estimate with its interval.
     """
     sheets = read_sheets(path)
-    table = _find_table(sheets, names)
+    table = find_table(sheets, names)
     if table is None:
         raise InputError(f"no column is named after a variable. Head the columns with: {listing(names)}.", str(path))
-    by_folded = {_folded(name): name for name in names}
+    by_folded = {folded(name): name for name in names}
     columns: dict[str, list[Any]] = {}
     estimates = {name + end for name in table.header if f"{name}_low" in table.header for end in ("", "_low", "_high")}
     for heading in filter(None, table.header):
-        name = heading if heading in names else by_folded.get(_folded(heading))
+        name = (
+            heading
+            if heading in names
+            else by_folded.get(folded(heading)) or by_folded.get(folded(title_and_unit(heading)[0]))
+        )
         if name is not None:
             if name in columns:
                 raise table.error(table.header_line, f'there are two columns "{name}". Remove one.')
@@ -237,8 +77,11 @@ def read_designs(
                     str(row[position]).removeprefix("'") if position < len(row) else "" for _, row in table.rows
                 ]
             else:
-                columns[name] = [value for _, value in table.numbers(position, ragged=False)]
-        elif heading not in estimates and not _folded(heading).startswith(tuple(ignored)):
+                is_plain = folded(heading) == folded(name)  # a variable may be named like time_s
+                shared = table.unit(position) if not is_plain or (time_unit and table.units) else None
+                with located(f"{table.sheet.name}:{table.header_line}", f'column "{shorten(heading)}"'):
+                    columns[name] = [_counted(own, shared, time_unit) for own in table.numbers(position, ragged=False)]
+        elif heading not in estimates and not folded(heading).startswith(tuple(ignored)):
             raise table.error(
                 table.header_line, f'column "{shorten(heading)}" is not a variable. {suggest(heading, names)}'
             )

@@ -1,20 +1,26 @@
 """The rows under a header that hold no data: units and comments."""
 
+import datetime
 import re
 from typing import Any
 
-from jaxteg.formats.tables.cells import UnsavedFormula
-from jaxteg.formats.tables.numbers import is_number
+from jaxteg.formats.tables.cells import Percentage, UnsavedFormula
+from jaxteg.formats.tables.numbers import is_number, split_unit
+from jaxteg.model.units import PERCENT, Unit, unit_named
 
-_TIME_UNITS = {
-    "ms": "ms msec millisecond milliseconds",
-    "s": "s sec secs sek second seconds",
-    "min": "min mins minute minutes",
-    "h": "h hr hrs std hour hours",
-    "day": "d day days",
-}
 _OTHER_UNITS = ("-", "%", "#", "no", "nr", "pc", "pcs", "pieces", "parts", "count", "unit", "units")
 _BRACKETED = re.compile(r"\[(.*)\]|\((.*)\)")
+_CLOCK = re.compile(r"([0-9]{1,6}):([0-5][0-9]):([0-5][0-9](?:[.,][0-9]+)?)")
+_WITH_UNIT = tuple(
+    re.compile(pattern, re.DOTALL)
+    for pattern in (
+        r"(?P<title>.+?)[\[(](?P<unit>[^\[\]()]*)[\])]",
+        r"(?P<title>.+?)(?: in)? ?(?P<unit>%)",
+        r"(?P<unit>%)(?P<title>.+)",
+        r"(?P<title>.+?)(?P<unit>(?: per |/)\w+)",
+        r"(?P<title>.+?)(?: in)?[\s,_](?P<unit>\w+)\.?",
+    )
+)
 # Such as #N/A, #DIV/0! and #WERT!, the hashes of a column that is too narrow, and LibreOffice's Err:502.
 _ERROR = re.compile(r"#[^\W\d_a-z][^\sa-z]*|#{3,}|Err:[0-9]+")
 
@@ -25,7 +31,7 @@ def is_error(cell: Any) -> bool:
 
 def holds_data(cell: Any) -> bool:
     """Whether a cell is a number, or stands where a spreadsheet would have put one."""
-    return is_number(cell) or is_error(cell) or isinstance(cell, UnsavedFormula)
+    return is_number(cell) or is_number(quantity(cell)[0]) or is_error(cell) or isinstance(cell, UnsavedFormula)
 
 
 def is_comment(row: list[Any]) -> bool:
@@ -39,12 +45,40 @@ def _bare(cell: Any) -> str:
     return (inside[1] or inside[2] or "" if inside else text).strip().removeprefix("in ").rstrip(".")
 
 
-def time_unit(cell: Any) -> str | None:
-    return next((unit for unit, words in _TIME_UNITS.items() if _bare(cell).partition("/")[0] in words.split()), None)
+def unit_in(cell: Any) -> Unit | None:
+    """As in [min], s/part, 1/h, calls per hour or %."""
+    text = _bare(cell).replace(" per ", "/").replace("per ", "/")
+    if text in ("%", "percent", "pct"):
+        return PERCENT
+    top, _, bottom = (part.strip() for part in text.partition("/"))
+    name, power = (unit_named(top), 1) if unit_named(top) else (unit_named(bottom), -1)
+    return Unit(name, power) if name else None
+
+
+def title_and_unit(heading: str) -> tuple[str, Unit | None]:
+    """A heading such as MTBF [h], Scrap %, time in min, time_s or calls/h, apart from its unit."""
+    for pattern in _WITH_UNIT:
+        if (found := pattern.fullmatch(heading.strip())) and (unit := unit_in(found["unit"])):
+            return found["title"].strip(" ,_"), unit
+    return heading, None
+
+
+def quantity(cell: Any) -> tuple[Any, Unit | None]:
+    """A cell such as 50 s, 2% or 48/h, or a spreadsheet's own time or percentage, as its number and its unit."""
+    if isinstance(cell, Percentage):
+        return float(f"{100 * cell:.14g}"), PERCENT
+    if isinstance(cell, datetime.time):
+        cell = datetime.datetime.combine(datetime.date.min, cell) - datetime.datetime.min
+    if isinstance(cell, datetime.timedelta):
+        return cell.total_seconds(), Unit("s")
+    if isinstance(cell, str) and (clock := _CLOCK.fullmatch(cell)):
+        return 3600 * int(clock[1]) + 60 * int(clock[2]) + float(clock[3].replace(",", ".")), Unit("s")
+    figures, rest = split_unit(cell) if isinstance(cell, str) else (cell, "")
+    return (figures, unit) if rest and (unit := unit_in(rest)) else (cell, None)
 
 
 def is_unit(cell: Any) -> bool:
-    return bool(time_unit(cell) or _bare(cell) in _OTHER_UNITS or _BRACKETED.fullmatch(str(cell)))
+    return bool(unit_in(cell) or _bare(cell) in _OTHER_UNITS or _BRACKETED.fullmatch(str(cell)))
 
 
 def is_units(row: list[Any]) -> bool:

@@ -7,14 +7,15 @@ from typing import NoReturn
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError, shorten
 from jaxteg.model.expressions.tree import COMPARISONS, ZERO, Expr, number
-from jaxteg.model.measures import OF_MEASURE, WITH_SUBJECT
+from jaxteg.model.measures import OF_FORMULA, OF_MEASURE, WITH_SUBJECT
+from jaxteg.model.units import unit_named
 
 _TOKEN = re.compile(
     r"""\s*(?:
       (?P<number>(?:[0-9]+(?:_[0-9]{3})*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
     | (?P<name>[^\W\d]\w*)
     | (?P<text>"[^"]*"|'[^']*')
-    | (?P<sign>\*\*|<=|>=|==|!=|[-+*/()\[\],<>=])
+    | (?P<sign>\*\*|<=|>=|==|!=|[-+*/()\[\],<>=%])
     | (?P<end>\Z)
     | (?P<other>\S))""",
     re.VERBOSE,
@@ -26,6 +27,7 @@ _HINTS = {
     "^": "Write powers with **.",
     "=": "Write == to compare.",
     ",": "Write decimals with a point, and large numbers without separators.",
+    ":": "Write a time with its units, as in 1 min 30 s.",
     "&": "Write `and`.",
     "|": "Write `or`.",
     "!": "Write `not`.",
@@ -65,6 +67,8 @@ class _Parser:
         hint = "Use numbers, names, + - * / **, comparisons, min, max, abs, sqrt, exp, log and trunc."
         if self.kind == "end" and self.text.count("(") > self.text.count(")"):
             hint = "Close the bracket. Inside {…} or […], put quotes around text that holds a comma."
+        elif self.kind == "name" and self.text[: self.start].rstrip()[-1:].isdigit():
+            hint = "The units are s, min, h and day, as in 5 min or 48 / h. Write a product with *."
         raise InputError(f'"{shorten(self.text)}" is not arithmetic: {found}. {_HINTS.get(self.token, hint)}')
 
     def expect(self, sign: str) -> None:
@@ -105,8 +109,8 @@ class _Parser:
 
     def product(self) -> Expr:
         tree = self.factor()
-        while self.token in ("*", "/"):
-            tree = Expr(self.advance(), (tree, self.factor()))
+        while self.token in ("*", "/", "per"):
+            tree = Expr(self.advance().replace("per", "/"), (tree, self.factor()))
         return tree
 
     def factor(self) -> Expr:
@@ -119,11 +123,27 @@ class _Parser:
             sign, tree = self.advance(), self.factor()
             tree = tree if sign == "+" else Expr("neg", (tree,))
         else:
-            tree = self.atom()
+            tree = self.quantity()
             if self.token == "**":
                 tree = Expr(self.advance(), (tree, self.factor()))
         self.nesting -= 1
         return tree
+
+    def quantity(self) -> Expr:
+        """An atom with its unit, if it has one. 1 h 30 min is a sum."""
+        tree = self.atom()
+        if self.token == "%":
+            self.advance()
+            return number(tree.value / 100) if tree.is_number else Expr("/", (tree, number(100)))
+        if self.kind != "name" or not (unit := unit_named(self.token)):
+            return tree
+        self.advance()
+        tree = Expr("*", (tree, Expr("unit", value=unit)))
+        if self.kind != "number":
+            return tree
+        if (rest := self.factor()).op not in ("*", "+"):
+            raise InputError(f'"{shorten(self.text)}" has a number without its unit. Write it as in 1 h 30 min.')
+        return Expr("+", (tree, rest))
 
     def atom(self) -> Expr:
         if self.kind == "number":
@@ -142,7 +162,7 @@ class _Parser:
     def named(self, name: str) -> Expr:
         if self.token != "(":
             return Expr("name", value=name)
-        if name in ("share", *OF_MEASURE):
+        if name in (*OF_FORMULA, *OF_MEASURE):
             start = self.position
             self.items(self.either, ")")
             return Expr("measure", value=f"{name}({self.text[start : self.text.rindex(')', 0, self.start)].strip()})")

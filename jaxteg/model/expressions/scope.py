@@ -8,9 +8,23 @@ from typing import Literal
 
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError, shorten, suggest
+from jaxteg.model.expressions.dimensions import UNKNOWN, Dimension, Kind, dimension, require_kind
 from jaxteg.model.expressions.parser import parse
 from jaxteg.model.expressions.tree import FUNCTIONS, Expr, apply, number
-from jaxteg.model.measures import OF_DURATION, OF_MEASURE, OF_OUTPUT, OF_PARTS, OF_PLACE, WITH_SUBJECT, Measure
+from jaxteg.model.measures import (
+    DURATIONS,
+    FATES,
+    OF_DURATION,
+    OF_FORMULA,
+    OF_MEASURE,
+    OF_NET,
+    OF_OUTPUT,
+    OF_PARTS,
+    OF_PLACE,
+    WITH_SUBJECT,
+    Measure,
+)
+from jaxteg.model.units import Unit, no_time_unit, unit_named
 
 _NOT_FINITE = {"nan", "inf", "infinity", "infinite"}
 _USAGE = {
@@ -50,19 +64,45 @@ class Scope:
     plain_measures: tuple[str, ...] = ()
     calendars: Mapping[str, int] = field(default_factory=dict)  # with their numbers of stretches
     has_parts: bool = False
+    time_unit: str | None = None
+    dimensions: dict[str, Dimension] = field(default_factory=dict)  # of the names that were given with units
+    named: Mapping[str, str] = field(default_factory=dict)  # measures that stand for expressions of others
+
+    @property
+    def lone_measures(self) -> tuple[str, ...]:
+        """Those that are written without brackets. A variable or a constant of the same name hides one."""
+        added = (name for name in (*OF_PARTS, *self.named) if name not in self.names and "(" not in name)
+        return (*OF_OUTPUT, *self.plain_measures, *added)
+
+    def dimension(self, tree: Expr) -> Dimension:
+        def of_name(name: str) -> Dimension:
+            return Dimension(1) if self._is_unit(name) else self.dimensions.get(name, UNKNOWN)
+
+        return dimension(tree, of_name)
+
+    def _is_unit(self, name: str) -> bool:
+        is_own = name in self.names or name in self.calendars or name in self.named
+        return bool(self.time_unit and unit_named(name) and not is_own)
+
+    def quantity(self, tree: Expr, kind: Kind) -> Expr:
+        """As `arithmetic`, for a value whose units must be those of this kind."""
+        value = self.arithmetic(tree)
+        require_kind(self.dimension(tree), kind)
+        return value
 
     def arithmetic(self, tree: Expr, measures: bool = False) -> Expr:
         """`tree` with its names resolved and its constant parts folded."""
-        plain = OF_OUTPUT + self.plain_measures + tuple(name for name in OF_PARTS if name not in self.names)
-        if tree.op == "measure" or (tree.op == "name" and tree.value in plain):
+        if tree.op == "measure" or (tree.op == "name" and tree.value in self.lone_measures):
             if not measures:
                 raise InputError(
                     f"{shorten(tree.value)} is a measure, which only constraints and the objective may use."
                 )
             return self.measure(tree.value)
+        if tree.op == "unit" or (tree.op == "name" and self._is_unit(tree.value)):
+            return number(Unit(unit_named(tree.value) or "").size(self.time_unit))
         if tree.op == "name":
             if tree.value not in self.names:
-                raise self._unknown(tree.value, plain if measures else ())
+                raise self._unknown(tree.value, measures)
             return self.names[tree.value]
         if tree.op in ("text", "list", "keyword"):
             raise InputError(f"a {tree.op} is not arithmetic. Use numbers, names and + - * / **.")
@@ -78,13 +118,23 @@ class Scope:
             )
         return tree
 
-    def _unknown(self, name: str, measures: tuple[str, ...]) -> InputError:
-        hint = suggest(name, [*self.names, *measures])
+    def _unknown(self, name: str, measures: bool) -> InputError:
+        hint = suggest(name, [*self.names, *(self._kinds if measures else ())])
+        if unit := unit_named(name):
+            hint = f"If it is a unit: {no_time_unit(unit)}"
+        elif measures and name in WITH_SUBJECT:
+            hint = f"As a measure it needs a name in brackets, as in {name}(mill)."
+        elif measures and name in FATES:
+            hint = "Only a `line` has that measure."
         if name in self.calendars or (name in self.places and not measures):
             hint = "Only a guard, a speed, the rate of an exponential and share(…) can read places and calendars."
         elif name in self.places:
             hint = f"For its mean tokens write tokens({shorten(name)})."
         return InputError(f'"{shorten(name)}" is not a variable or a constant. {hint}')
+
+    @property
+    def _kinds(self) -> list[str]:
+        return [*self.lone_measures, *OF_NET, *(Measure.named(name).kind for name in self.named), *OF_MEASURE]
 
     def formula(self, tree: Expr, prefers: Literal["places", "constants"] | None = None) -> Expr:
         """An expression that may read the state, with the measures `tokens(p)` and `calendar(c)` for what it reads.
@@ -116,34 +166,64 @@ class Scope:
             return f"tokens({name})"
         if not kind and name in self.calendars:
             return f"calendar({name})"
+        if not kind and self._is_unit(name):
+            return None
+        if not kind and unit_named(name):
+            raise self._unknown(name, False)
         what = "a place" if kind else "a place, a calendar, a variable or a constant"
         known = [*self.places, *(() if kind else (*self.calendars, *self.names))]
         raise InputError(f'"{shorten(name)}" is not {what}. {suggest(name, known)}')
 
     def measure(self, name: str) -> Expr:
-        """A measure in its standard spelling, once all that it names is known to exist."""
+        """A measure in its standard spelling, or what a named one stands for, once all that it names is known."""
         kind, subject = measure = Measure.named(name)
+        if str(measure) in self.named:
+            others = {other: text for other, text in self.named.items() if other != str(measure)}
+            return replace(self, named=others).expression(self.named[str(measure)])
         if kind == "during":
             return self._during(measure)
         if kind in OF_DURATION:
-            self._check_duration(measure)
-            return Expr("measure", value=str(measure))
+            return self._of_duration(measure)
         plain = OF_OUTPUT + self.plain_measures + OF_PARTS
-        if kind not in plain + WITH_SUBJECT:
-            raise InputError(f'"{shorten(kind)}" is not a measure. {suggest(kind, plain + WITH_SUBJECT + OF_MEASURE)}')
-        if kind in OF_PARTS and not self.has_parts:
+        if kind not in plain + OF_NET:
+            raise self._not_a_measure(measure)
+        if kind in (*OF_PARTS, "waited") and not self.has_parts:
             raise InputError(f"{kind} needs to know which tokens are parts. List their places, as in `parts: [queue]`.")
-        if kind == "share":
+        if kind in OF_FORMULA:
             self.formula(parse(subject), "places")
-        elif subject and kind not in WITH_SUBJECT:
+        elif subject and kind not in OF_NET:
             raise _no_subject(kind, subject)
+        elif kind == "waited":
+            for taker in measure.takers(self.transitions):
+                self._check_subject(Measure(kind, taker))
         elif subject or kind not in plain:
             self._check_subject(measure)
         return Expr("measure", value=str(measure))
 
+    def _subjects_named(self, kind: str) -> list[str]:
+        return [own.subject for own in map(Measure.named, self.named) if own.kind == kind and own.subject]
+
+    def _not_a_measure(self, measure: Measure) -> InputError:
+        kind, subject = measure
+        if stations := self._subjects_named(kind):
+            if not subject:
+                return InputError(f"{kind} needs a station in brackets, as in {kind}({stations[0]}).")
+            hint = suggest(subject, stations)
+            return InputError(f'{shorten(measure)} names "{shorten(subject)}", which is not a station. {hint}')
+        if kind in self.named:
+            return _no_subject(kind, subject)
+        if kind in (*WITH_SUBJECT, *FATES):
+            return InputError(
+                f"{kind} is a measure of a `line` under the policy `reserve`. For a net write it with throughput(…), "
+                "tokens(…) and utilization(…)."
+            )
+        return InputError(f'"{shorten(kind)}" is not a measure. {suggest(kind, self._kinds)}')
+
     def _check_subject(self, measure: Measure) -> None:
         kind, subject = measure
         noun, known = ("place", self.places) if kind in OF_PLACE else ("transition", self.transitions)
+        if stations := self._subjects_named("queue") * (kind not in ("tokens", "waited")):
+            noun, known = f"station or a {noun}", [*stations, *known]
         if not subject:
             raise InputError(f"{kind} needs a {noun} in brackets, as in {kind}({next(iter(known), 'name')}).")
         if subject not in known:
@@ -151,16 +231,26 @@ class Scope:
                 f'{shorten(measure)} names "{shorten(subject)}", which is not a {noun}. {suggest(subject, known)}'
             )
 
-    def _check_duration(self, measure: Measure) -> None:
+    def _of_duration(self, measure: Measure) -> Expr:
         first, *rest = measure.arguments
-        if len(rest) != 1 or Measure.named(first).kind not in ("wait", "lead_time"):
+        if len(rest) != 1 or Measure.named(first).kind not in DURATIONS:
             raise InputError(f"{shorten(measure)} is not a measure. Write {_USAGE[measure.kind]}.")
-        value = self.arithmetic(parsed(rest[0]))
-        if measure.kind == "percentile" and not (value.is_number and 0 < value.value < 100):
+        value = self.quantity(parsed(rest[0]), "time" if measure.kind == "within" else "number")
+        most = 1 if rest[0].endswith("%") else 100
+        if measure.kind == "percentile" and not (value.is_number and 0 < value.value < most):
             raise InputError(f"in {shorten(measure)}, the level must be a number between 0 and 100, such as 95.")
         if value.is_number and value.value < 0:
             raise InputError(f"in {shorten(measure)}, the time must be zero or more.")
-        self.measure(first)
+        if (inner := self.measure(first)).op != "measure":
+            raise InputError(
+                f"{shorten(measure)} needs a station with one queue. A first station has none without `arrivals`, and "
+                "two if they wait before its full buffer: then leave that out, or set `when_full: lose`."
+            )
+        if measure.kind == "percentile" and rest[0].endswith("%"):
+            rest = [f"{100 * value.value:.12g}"]
+        elif inner.value == str(Measure.named(first)):
+            return Expr("measure", value=str(measure))
+        return Expr("measure", value=f"{measure.kind}({inner.value}, {rest[0]})")
 
     def _during(self, measure: Measure) -> Expr:
         """Of an expression, each measure in it is taken during the stretch."""
@@ -180,12 +270,24 @@ class Scope:
 
     def expression(self, text: str) -> Expr:
         """Of measures. A place or transition may have any name, so a measure of one is tried first."""
-        kind, subject = Measure.named(text)
-        if kind in WITH_SUBJECT and (subject in self.places or subject in self.transitions):
+        if self._is_one_measure(text):
             return self.measure(text)
         tree = parsed(text)
         is_lone_name = tree.op == "name" or (tree.op == "call" and tree.value not in FUNCTIONS)
         return self.measure(text) if is_lone_name else self.arithmetic(tree, measures=True)
+
+    def _is_one_measure(self, text: str) -> bool:
+        kind, subject = measure = Measure.named(text)
+        is_known = subject in self.places or subject in self.transitions or str(measure) in self.named
+        is_known |= kind == "waited" and all(name in self.transitions for name in measure.takers(self.transitions))
+        return kind in WITH_SUBJECT and is_known
+
+    def spoken(self, text: str) -> list[str]:
+        """The measures in an expression as its author names them, and not what they stand for."""
+        if self._is_one_measure(text):
+            return [str(Measure.named(text))]
+        nodes = parsed(text).walk()
+        return [n.value for n in nodes if n.op == "measure" or (n.op == "name" and n.value in self.lone_measures)]
 
 
 def _with_measures(tree: Expr, renamed: Callable[[str], str]) -> Expr:
@@ -205,7 +307,7 @@ def _function(call: Expr, measures: bool) -> str:
     if name in OF_OUTPUT + OF_PARTS:
         raise _no_subject(name, "t")
     if name not in FUNCTIONS:
-        known = FUNCTIONS + (WITH_SUBJECT + OF_MEASURE if measures else ())
+        known = FUNCTIONS + (WITH_SUBJECT + OF_MEASURE + OF_PARTS if measures else ())
         raise InputError(f'"{shorten(name)}" is not a function that can be used here. {suggest(name, known)}')
     several = name in ("min", "max")
     if len(call.args) < 2 if several else len(call.args) != 1:

@@ -24,7 +24,7 @@ ROUNDING = 1e-12
 class Expr:
     """A node: a `number`, `name`, `measure`, operator or function applied to `args`.
 
-    The parser also makes `text`, `list`, `call` and `keyword` nodes, which only delays may hold.
+    The parser also makes `text`, `list`, `call` and `keyword` nodes, which only delays may hold, and `unit` nodes.
     """
 
     op: str

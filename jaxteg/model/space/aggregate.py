@@ -172,7 +172,7 @@ def aggregate(choices: Mapping[str, tuple[str, ...]], alternatives: Sequence[Alt
     selector, models = Selector(choices, alternatives), [alternative.model for alternative in alternatives]
     first = models[0]
     for alternative in alternatives:
-        for what in ("output", "policy", "runs_out"):
+        for what in ("output", "policy", "runs_out", "time_unit"):
             if getattr(alternative.model, what) != getattr(first, what):
                 raise InputError(
                     f"the alternatives {alternatives[0].label} and {alternative.label} differ in "
@@ -207,6 +207,10 @@ def aggregate(choices: Mapping[str, tuple[str, ...]], alternatives: Sequence[Alt
         policy=first.policy,
         calendars=MappingProxyType({name: _merged_calendar(selector, name) for name in merged("calendars")}),
         part_places=tuple(dict.fromkeys(name for model in models for name in model.part_places)),
+        releases=tuple(dict.fromkeys(name for model in models for name in model.releases)),
+        measures=MappingProxyType(merged("measures")),
+        time_unit=first.time_unit,
+        line=first.line if own.get("varied") else None,
         constraints=_merged_constraints(selector, models),
         objective=_merged_objective(selector, models),
         rules=(),
@@ -224,7 +228,7 @@ def _merged_calendar(selector: Selector, name: str) -> Calendar:
         tuple(map(selector.select, zip_longest(*(getattr(calendar, part) for calendar in own), fillvalue=ZERO)))
         for part in ("lengths", "values")
     )
-    return Calendar(lengths, values)
+    return Calendar(lengths, values, power=own[0].power)
 
 
 def _merged_variable(own: list[Variable]) -> Variable:

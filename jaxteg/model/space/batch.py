@@ -30,6 +30,21 @@ def one_structure(model: Model, designs: Designs) -> tuple[Model, Designs]:
     return structure, designs
 
 
+def _with_units(model: Model, name: str, column: Any) -> Any:
+    """Values such as "5 min" as numbers."""
+    if isinstance(column, str):
+        return model.number(f'variable "{name}"', column)
+    may_hold_text = isinstance(column, list | tuple) or getattr(getattr(column, "dtype", None), "kind", "") in (
+        "O",
+        "U",
+    )
+    return (
+        [_with_units(model, name, value) for value in column]
+        if may_hold_text and getattr(column, "ndim", 1) == 1
+        else column
+    )
+
+
 def model_and_designs(model: Model, given: Any) -> tuple[Model, Designs]:
     """The batch that `given` describes, and the model with any constants that it sets."""
     columns = as_columns({} if given is None else given, require_model(model).variables)
@@ -44,4 +59,5 @@ def model_and_designs(model: Model, given: Any) -> tuple[Model, Designs]:
             known = [*model.variables, *model.constants]
             raise InputError(f'"{shorten(name)}" is not a variable or a constant. {suggest(str(name), known)}')
     model = model.with_values(**constants)
+    columns = {name: own if name in model.choices else _with_units(model, name, own) for name, own in columns.items()}
     return model, checked_designs(columns, model.variables, model.space.naming)

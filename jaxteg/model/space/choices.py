@@ -14,6 +14,9 @@ from jaxteg.model.document import Entry
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.model import Alternative, Model, require_model
 from jaxteg.model.space.aggregate import aggregate
+from jaxteg.model.templates.line.plant import Variant, VariedKeys, asks_of_blocking
+
+_QUESTION_KEYS = ("constraints", "minimize", "maximize", "choices", "measures")
 
 
 def build_model(
@@ -21,9 +24,13 @@ def build_model(
 ) -> Model:
     """The model that `root` describes, with `earlier` and then `overrides` applied to its names."""
     overrides, top = {**earlier, **overrides}, top_level(root)
+    asked = (entry.value for key, entry in top.items() if key in _QUESTION_KEYS)
+    if "line" in top and not isinstance(top["line"].value, VariedKeys) and asks_of_blocking(map(repr, asked)):
+        return _varied(root, read_column, overrides, Variant(watchers=True))
     own: dict[str, Any] = {
         "said": (root.value, dict(sorted(overrides.items()))),
         "rebuild": partial(build_model, root, read_column, overrides),
+        "varied": partial(_varied, root, read_column, overrides) if "line" in top else None,
     }
     choices = (
         {
@@ -60,6 +67,13 @@ def build_model(
             raise InputError(f"with {label}: {error.cause}", error.where) from None
         alternatives.append(Alternative(picked, label, model))
     return _checked(aggregate(names, alternatives, **own), values)
+
+
+def _varied(root: Entry, read_column: ColumnReader, overrides: Mapping[str, Any], variant: Variant) -> Model:
+    root.mapping("a model")["line"].mapping("`line`")
+    keys = VariedKeys(root.value["line"])
+    keys.variant = variant
+    return build_model(replace(root, value={**root.value, "line": keys}), read_column, overrides, {})
 
 
 def _allowed(name: str, options: tuple[str, ...], overrides: Mapping[str, Any]) -> list[int]:

@@ -9,8 +9,9 @@ from typing import Any
 from jaxteg.model import limits
 from jaxteg.model.document import Entry
 from jaxteg.model.errors import InputError, listing, shorten, suggest
+from jaxteg.model.expressions.dimensions import KINDS
 from jaxteg.model.expressions.scope import Scope, parsed
-from jaxteg.model.expressions.tree import Expr
+from jaxteg.model.expressions.tree import ROUNDING, Expr, number
 from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.net import Variable
 
@@ -61,6 +62,12 @@ def _read_constants(entries: dict[str, Entry], scope: Scope) -> None:
     for name in order:
         with entries[name].about(f'constant "{name}"'):
             scope.names[name] = scope.arithmetic(trees[name])
+            _note_dimension(name, trees[name], scope)
+
+
+def _note_dimension(name: str, tree: Expr, scope: Scope) -> None:
+    if (found := scope.dimension(tree)).power is not None:
+        scope.dimensions[name] = found
 
 
 def _number(entry: Entry, subject: str, scope: Scope, whole: bool = False) -> float:
@@ -68,6 +75,8 @@ def _number(entry: Entry, subject: str, scope: Scope, whole: bool = False) -> fl
         value = scope.arithmetic(parsed(entry.value))
         if not value.is_number:
             raise InputError("this cannot depend on a variable. Use a constraint to tie variables together.")
+        if whole and abs(value.value - round(value.value)) < ROUNDING * abs(value.value):  # as 3 h is in minutes
+            value = number(round(value.value))
         if whole and not (value.value.is_integer() and abs(value.value) <= _LARGEST_WHOLE):
             raise InputError(
                 f"{value.value:g} is not a whole number of at most {_LARGEST_WHOLE:g}. "
@@ -103,6 +112,8 @@ def _variable(name: str, entry: Entry, scope: Scope) -> Variable:
                 )
             values = [float(f"{low + i * step:.12g}") for i in range(int((high - low) / step + 1e-9) + 1)]
             high = values[-1]
+    for item in (item for key in ("min", "max", "values") if key in fields for item in fields[key].items()):
+        _note_dimension(name, parsed(item.value), scope)
     default = values[0] if values else low
     if "default" in fields:
         default = _number(fields["default"], subject, scope, not (real or values))
@@ -113,4 +124,7 @@ def _variable(name: str, entry: Entry, scope: Scope) -> Variable:
 
 def _fixed(variable: Variable, entry: Entry, scope: Scope) -> Variable:
     value = _number(entry, f'variable "{variable.name}"', scope, variable.is_whole)
+    if (own := scope.dimensions.get(variable.name)) and own.power in KINDS:
+        with entry.about(f'variable "{variable.name}"'):
+            scope.quantity(parsed(entry.value), KINDS[own.power])
     return replace(variable, default=value, low=value, high=value, values=(value,) if variable.values else ())

@@ -2,28 +2,49 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 from jaxteg.model import limits
 from jaxteg.model.document import Entry, Sections
 from jaxteg.model.errors import shorten, suggest
+from jaxteg.model.net_reader import POLICIES
 from jaxteg.model.templates.inventory import inventory_sections
-from jaxteg.model.templates.line import line_sections
+from jaxteg.model.templates.line.checks import check_routes
+from jaxteg.model.templates.line.net import line_sections
+from jaxteg.model.templates.line.plan import Plan
+from jaxteg.model.templates.line.reader import read_line
+from jaxteg.model.templates.line.routes import Routes
 
+MODEL_KEYS = (
+    "format", "name", "constants", "variables", "transitions", "places",
+    "output", "policy", "constraints", "minimize", "maximize", "line", "choices", "inventory", "import",
+    "calendars", "parts", "time_unit", "measures",
+)  # fmt: skip
 SECTIONS = {
     "constants": limits.VARIABLES,
     "variables": limits.VARIABLES,
     "transitions": limits.TRANSITIONS,
     "places": limits.PLACES,
 }
+_SERIAL_KEYS = ("name", "delay", "buffer", "kanbans", "servers", "uptime", "repair", "mtbf", "mttr")
 
 
-def gather_sections(root: Entry, top: dict[str, Entry], options: list[dict[str, Entry]]) -> tuple[Sections, str | None]:
-    """The parts by section and name, and the template's output. The model's own keys override the template's,
-    and each option overrides both. An option that gives a part no value removes it.
+class Gathered(NamedTuple):
+    sections: Sections
+    output: str | None  # the template's
+    line: Plan | None
 
-    The section `counts` holds a template's numbers that must be whole and not negative, and `notes` its warnings.
+
+def gather_sections(root: Entry, top: dict[str, Entry], options: list[dict[str, Entry]]) -> Gathered:
+    """The parts by section and name. The model's own keys override the template's, and each option overrides both.
+
+    An option that gives a part no value removes it. A line also has the sections `parts`, `releases` and `measures`.
     """
-    sections, output = line_sections(top["line"]) if "line" in top else ({}, None)
+    plan = _plan(top) if "line" in top else None
+    sections, output = line_sections(plan) if plan else ({}, None)
+    if plan and "policy" in top and top["policy"].word("`policy`", POLICIES) == "race":
+        _check_plain(plan, top["policy"])
+        sections |= {"measures": {}, "parts": {}, "releases": {}}
     if "inventory" in top:
         for key in top.keys() & {"line", "import", "transitions", "places", "output", "choices", "calendars", "parts"}:
             raise top[key].error(f"an `inventory` is not a net, so the model cannot have `{key}` too. Remove one.")
@@ -57,7 +78,20 @@ def gather_sections(root: Entry, top: dict[str, Entry], options: list[dict[str, 
                 sections[other].pop(name, None)
     if not sections["transitions"]:
         raise root.error("the model has no `transitions`. Run `jaxteg example kanban` for a file to start from.")
-    return sections, output if output in sections["transitions"] else None
+    return Gathered(sections, output if output in sections["transitions"] else None, plan)
+
+
+def _plan(top: dict[str, Entry]) -> Plan:
+    line = read_line(top["line"], MODEL_KEYS, top["calendars"].mapping("`calendars`") if "calendars" in top else ())
+    routes = Routes(line)
+    check_routes(routes)
+    return Plan(line, routes)
+
+
+def _check_plain(plan: Plan, policy: Entry) -> None:
+    """A plain serial line has no conflicts, and so runs alike under both policies. The other keys rest on `reserve`."""
+    for key in (key for station in plan.routes.stations for key in station.keys if key not in _SERIAL_KEYS):
+        raise policy.error(f"a line with `{key}` needs the policy `reserve`. Leave `policy` out.")
 
 
 def _overlaid(section: str, given: Entry | None, own: Entry) -> Entry:

@@ -1,0 +1,150 @@
+"""What each station of a line could do if nothing held it up, from the traffic equations."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.linalg import splu
+
+from jaxteg.analysis.event_net import event_net
+from jaxteg.analysis.speeds import fastest
+from jaxteg.model.expressions.tree import ONE, evaluate, number
+from jaxteg.model.limits import TOKENS_IN_PLACE
+from jaxteg.model.model import Model
+from jaxteg.model.moments import moments
+from jaxteg.model.templates.line.draft import named
+from jaxteg.model.templates.line.plant import Station
+
+
+@dataclass(frozen=True)
+class Load:
+    """Of a station or a resource. `time` is that of one pass of one part, with repairs and changeovers."""
+
+    name: str
+    kind: str
+    servers: int
+    passes: float  # for each good part
+    time: float
+    capacity: float  # in good parts
+    load: float  # the share of its capacity that the arrivals ask for, or without any, the bottleneck
+
+    def to_dict(self) -> dict[str, Any]:
+        figures = {key: own for key, own in asdict(self).items() if key not in ("name", "kind")}
+        return {key: own if math.isfinite(own) else None for key, own in figures.items()}
+
+
+def bottleneck(loads: list[Load]) -> Load | None:
+    """Of equals, the first."""
+    return min(
+        (own for own in loads if own.capacity < math.inf), key=lambda own: float(f"{own.capacity:.9g}"), default=None
+    )
+
+
+def loads_to_dict(loads: list[Load]) -> dict[str, Any]:
+    """The keys that a line adds to JSON."""
+    if not loads:
+        return {}
+    tightest = bottleneck(loads)
+    found = {
+        f"{kind}s": {own.name: own.to_dict() for own in loads if own.kind == kind} for kind in ("station", "resource")
+    }
+    return found | {"bottleneck": tightest and tightest.name}
+
+
+def station_loads(model: Model, design: Mapping[str, float]) -> list[Load]:
+    """For the stations and then the resources. Parts that are turned away or give up count as if they stayed."""
+    line = _Line(model, design) if model.line is not None else None
+    return line.loads() if line and line.is_whole else []
+
+
+class _Line:
+    def __init__(self, model: Model, design: Mapping[str, float]) -> None:
+        assert model.line is not None
+        self.model, self.design, self.plan, self.routes = model, design, model.line, model.line.routes
+        self.is_whole = model.transitions.keys() >= self.plan.draft.steps.keys()
+        shares = {name: self.value(share) for name, share in self.plan.line.products.items()}
+        self.mix = {None: 1.0} | {name: share / sum(shares.values()) for name, share in shares.items()}
+
+    def value(self, text: str) -> float:
+        return float(evaluate(self.model.expression(text), self.design))
+
+    def mean(self, transition: str) -> float:
+        return float(moments(self.model.transitions[transition].delay, self.design).mean)
+
+    def speed(self, transition: str) -> float:
+        """Its mean over a calendar."""
+        return fastest(event_net(self.model), self.model.transitions[transition].speed, self.design)
+
+    def traffic(self) -> tuple[np.ndarray, float]:
+        """The passes through each station, and the parts released at the first, for each good part.
+
+        The unknowns are the passes, and the fresh work of each head and assembly. An assembly's feeders each match it.
+        """
+        routes, positions = self.routes, self.plan.positions
+        starters = [*routes.heads, *(station for station in routes.stations if station.assembles)]
+        fresh = {station: len(positions) + index for index, station in enumerate(starters)}
+        terms = [(positions[own], column, -1.0) for own, column in fresh.items()]
+        matches: dict[tuple[Station, Station | None], int] = {}
+        for station, row in positions.items():
+            terms.append((row, row, 1 - self.value(station.rework) if station.repeats and station.rework else 1.0))
+            for way in (way for way in routes.ways_in[station] if way.kind != "exit"):
+                if (lane := routes.lane_of(way)).feeder and lane not in matches:
+                    matches[lane] = len(positions) + 1 + len(matches)
+                    terms.append((matches[lane], fresh[station], 1.0))
+                terms.append((matches.get(lane, row), positions[way.source], -self.value(way.share)))
+        terms += [(len(positions), positions[way.source], self.value(way.share)) for way in routes.exits]
+        rows, columns, values = zip(*terms, strict=True)
+        size = len(positions) + len(fresh)
+        try:
+            found = splu(coo_array((values, (rows, columns)), (size, size)).tocsc()).solve(
+                np.eye(1, size, len(positions))[0]
+            )
+        except RuntimeError:  # in this design no part ever leaves finished
+            found = np.full(size, np.nan)
+        return found[: len(positions)], float(found[fresh[routes.line.first]])
+
+    def time(self, station: Station) -> float:
+        """With several machines, changeovers are counted as if each machine got the products at random."""
+        time = sum(self.mix[k] * self.mean(named(station.name, k)) for k in self.plan.work_products(station))
+        if station.changeover:
+            first_passes = 1 - self.value(station.rework) if station.repeats and station.rework else 1.0
+            changes = {k: share * (1 - share) for k, share in self.mix.items() if k is not None}
+            time += first_passes * sum(
+                share * self.mean(named("setup", station.name, k)) for k, share in changes.items()
+            )
+        return time / self.value(station.lot)
+
+    def _load(self, name: str, kind: str, servers: float, passes: float, time: float, speed: float) -> Load:
+        capacity = servers * speed / (passes * time) if passes * time else math.inf
+        return Load(name, kind, round(servers), float(passes), float(time), float(capacity), math.nan)
+
+    def _of_station(self, station: Station, passes: float) -> Load:
+        work = named(station.name, self.plan.work_products(station)[0])
+        servers = float(evaluate(self.model.transitions[work].servers or number(TOKENS_IN_PLACE), self.design))
+        return self._load(station.name, "station", servers, passes, self.time(station), self.speed(work))
+
+    def _of_resource(self, name: str, stations: dict[Station, Load]) -> Load:
+        """Users with different calendars may between them keep it at work around the clock."""
+        counts = {own: self.value(own.needs[name]) * stations[own].passes for own in stations if name in own.needs}
+        passes, busy = sum(counts.values()), sum(count * stations[own].time for own, count in counts.items())
+        speeds = {own.calendar: self.speed(named(own.name, self.plan.work_products(own)[0])) for own in counts}
+        speed = min(speeds.values()) if len(speeds) == 1 else 1.0
+        return self._load(
+            name, "resource", self.value(self.plan.line.resources[name]), passes, busy / (passes or 1), speed
+        )
+
+    def loads(self) -> list[Load]:
+        passes, released = self.traffic()
+        stations = {own: self._of_station(own, passes[position]) for own, position in self.plan.positions.items()}
+        loads = [*stations.values(), *(self._of_resource(name, stations) for name in self.plan.line.resources)]
+        with np.errstate(all="ignore"):
+            demand = np.float64(min(own.capacity for own in loads))
+            if self.plan.line.arrivals is not None:
+                sources = evaluate(self.model.transitions["arrive"].servers or ONE, self.design)
+                demand = sources * self.speed("arrive") / np.float64(self.mean("arrive") * released)
+            return [replace(own, load=float(demand / own.capacity)) for own in loads]

@@ -1,0 +1,30 @@
+"""What a line reports without being asked."""
+
+import math
+
+from jaxteg.model.measures import FATES, OF_PARTS, STATES
+from jaxteg.model.model import Model
+
+MOST_DESIGNS = 200  # a larger batch is a search, which these measures would only slow
+
+_FINEST = 0.01  # of the wip and the lead time. The others take the run as it comes.
+
+
+def overview(model: Model, designs: int = 1) -> dict[str, float]:
+    """Each measure, with the finest precision for which it may lengthen a run.
+
+    Places that are added by hand may hold parts that the line knows nothing of, so such a model has none.
+    """
+    plan = model.line
+    if plan is None or not model.measures or designs > MOST_DESIGNS or not all(map(_is_as_written, model.structures)):
+        return {}
+    fates = [fate for fate in FATES if plan.losses.get(fate) or (fate == "lost" and plan.line.loses)]
+    stations = [f"{kind}({name})" for name in plan.line.stations for kind in (*STATES, "queue", "wait")]
+    resources = [f"utilization({name})" for name in plan.line.resources]
+    return dict.fromkeys(OF_PARTS, _FINEST) | dict.fromkeys([*fates, *stations, *resources], math.inf)
+
+
+def _is_as_written(model: Model) -> bool:
+    assert model.line is not None
+    draft = model.line.draft
+    return model.places.keys() == draft.stores.keys() and model.transitions.keys() == draft.steps.keys()

@@ -1,0 +1,59 @@
+"""Tells a time from a rate by the units that an expression is written with.
+
+A number without a unit may be anything, so only what the units themselves contradict is refused.
+"""
+
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+from jaxteg.model.errors import InputError
+from jaxteg.model.expressions.tree import FUNCTIONS, Expr
+
+Kind = Literal["time", "rate", "number"]
+
+KINDS: dict[int, Kind] = {1: "time", -1: "rate", 0: "number"}
+
+
+class Dimension(NamedTuple):
+    power: int | None = None  # of time; None where no unit is written
+    is_certain: bool = True  # False where a name without a unit takes part
+
+
+UNKNOWN = Dimension(None, False)
+
+
+def dimension(tree: Expr, of_name: Callable[[str], Dimension]) -> Dimension:
+    """Of a tree as it was parsed."""
+    if tree.op in ("unit", "number"):
+        return Dimension(1 if tree.op == "unit" else None)
+    if tree.op == "name":
+        return of_name(tree.value)
+    parts = [dimension(arg, of_name) for arg in tree.args]
+    written = [part for part in parts if part.power is not None]
+    if tree.op in ("*", "/"):
+        left, right = (part.power or 0 for part in parts)
+        power = left + right if tree.op == "*" else left - right
+        return Dimension(power if written else None, all(part.is_certain for part in parts))
+    if tree.op == "call" and tree.value not in FUNCTIONS:  # a distribution, whose own reader checks its parameters
+        return Dimension(1) if written else Dimension()
+    if tree.op in ("+", "neg", "list", "keyword") or (tree.op == "call" and tree.value in ("min", "max", "abs")):
+        if {1, -1} <= {part.power for part in written if part.is_certain} and tree.op == "+":
+            raise InputError("it adds a time and a rate. Check its units.")
+        return written[0] if written else Dimension(None, all(part.is_certain for part in parts))
+    return UNKNOWN
+
+
+def require_kind(found: Dimension, kind: Kind, subject: str = "this") -> None:
+    if found.power is None or KINDS.get(found.power) == kind:
+        return
+    if kind == "time" and found.power < 0:
+        raise InputError(
+            f"{subject} is a rate, but a time belongs here. For 48 an hour write 1 h / 48, or "
+            "exponential(rate=48 / h) if they come at random."
+        )
+    if kind == "rate" and found.power > 0:
+        raise InputError(f"{subject} is a time, but a rate belongs here. Write one such as 48 / h, or 1 / (5 min).")
+    if found.is_certain and kind == "number":
+        raise InputError(f"{subject} has a unit of time, but a plain number belongs here. Leave the unit out.")
+    if found.is_certain and found.power:
+        raise InputError(f"{subject} has a unit of time twice, but a {kind} belongs here. Leave one out.")

@@ -1,0 +1,201 @@
+"""Reads the transitions, places and calendars of a model, and collects the rules that their numbers must obey."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from jaxteg.model import rules
+from jaxteg.model.calendars import Calendar, read_calendar
+from jaxteg.model.delays import Delay
+from jaxteg.model.distributions import ColumnReader, DelayReader
+from jaxteg.model.document import Entry
+from jaxteg.model.errors import shorten, suggest
+from jaxteg.model.expressions.dimensions import Kind
+from jaxteg.model.expressions.scope import Scope, parsed
+from jaxteg.model.expressions.tree import ONE, Expr
+from jaxteg.model.net import Arcs, Place, Transition
+from jaxteg.model.rules import Rule
+
+POLICIES = ("reserve", "race")
+
+_TRANSITION_KEYS = ("delay", "servers", "priority", "weight", "guard", "speed", "policy", "first_come")
+
+
+@dataclass
+class NetReader:
+    scope: Scope
+    read_column: ColumnReader
+    rules: list[Rule] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    units: set[str] = field(default_factory=set)  # of the tables read so far
+    own_policies: set[str] = field(default_factory=set)  # the transitions that name one
+
+    def require(self, entry: Entry, subject: str, *required: Rule) -> None:
+        """Check what can be checked now, and keep the rest for when the designs are known."""
+        for rule in required:
+            if rule.holds != ONE:
+                rule = replace(rule, subject=subject, where=entry.where)
+                if rule.holds.is_number:
+                    raise rule.broken(rule.shown.value)
+                self.rules.append(rule)
+
+    def number(
+        self,
+        entry: Entry,
+        subject: str,
+        rule: Callable[..., Rule],
+        name: str,
+        *bounds: int,
+        kind: Kind | None = "number",
+    ) -> Expr:
+        with entry.about(f"{name} of {subject}"):
+            tree = parsed(entry.value)
+            value = self.scope.quantity(tree, kind) if kind else self.scope.arithmetic(tree)
+            required = rule(value, name, *bounds)
+        self.require(entry, subject, required)
+        return value
+
+    def check_rivals(self, transitions: Mapping[str, Transition], places: Mapping[str, Place]) -> None:
+        """A weight of 0 only makes sense beside a rival, and `first_come` only for tokens that a start takes."""
+        rivals = {name for place in places.values() if len(place.targets) > 1 for name, _ in place.targets}
+        for name, transition in transitions.items():
+            at, subject = Entry(None, transition.where, {(): 0}), f'transition "{shorten(name)}"'
+            if name not in rivals and transition.weight != ONE:
+                self.require(at, subject, rules.positive(transition.weight, "weight"))
+            if transition.first_come and transition.races:
+                raise at.error(f"{subject} has `first_come`, which needs the policy `reserve`. Give it that.")
+            for place in transition.first_come:
+                if place not in places or name not in dict(places[place].targets):
+                    hint = suggest(place, (key for key, own in places.items() if name in dict(own.targets)))
+                    raise at.error(f'`first_come` names "{shorten(place)}", which is no input of {subject}. {hint}')
+
+    def calendars(self, section: Entry) -> dict[str, Calendar]:
+        found = {}
+        for name, entry in section.mapping("`calendars`").items():
+            subject = f'calendar "{shorten(name)}"'
+            if not name.isidentifier():
+                raise entry.error(f"{subject} needs a name of letters, digits and underscores. Rename it.")
+            if name in self.scope.names or name in self.scope.places:
+                raise entry.error(f"{subject} has the name of a place, a variable or a constant. Rename one.")
+            found[name] = read_calendar(entry, subject, self.scope, self.read_column)
+            self.require(entry, subject, *found[name].rules())
+            self.notes += found[name].notes
+        return found
+
+    def _read_delay(self, entry: Entry, subject: str) -> tuple[Delay, DelayReader]:
+        delays = DelayReader(self.scope, self.read_column)
+        with entry.about(subject):
+            delay = delays.read(parsed(entry.value))
+        self.require(entry, subject, *delays.rules)
+        return delay, delays
+
+    def delay(self, entry: Entry, subject: str) -> Delay:
+        return self._read_delay(entry, subject)[0]
+
+    def transition(self, name: str, entry: Entry, policy: str) -> Transition:
+        subject = f'transition "{shorten(name)}"'
+        fields = {"delay": entry}
+        if isinstance(entry.value, Mapping):
+            fields = entry.fields(subject, _TRANSITION_KEYS)
+        if "delay" not in fields or fields["delay"].value is None:
+            raise entry.error(f"{subject} has no delay. Give it one; 0 makes it immediate.")
+        delay, delays = self._read_delay(fields["delay"], f"delay of {subject}")
+        transition = Transition(name, delay, where=entry.where)
+        self.take_notes(delays, entry, subject)
+        settings: dict[str, Any] = {}
+        if "servers" in fields:
+            infinite = str(fields["servers"].value).strip().lower() == "infinite"
+            settings["servers"] = (
+                None if infinite else self.number(fields["servers"], subject, rules.whole, "servers", 1)
+            )
+        if "priority" in fields:
+            settings["priority"] = self.number(fields["priority"], subject, rules.whole, "priority", -(10**6), 10**6)
+        if "weight" in fields:
+            settings["weight"] = self.number(fields["weight"], subject, rules.not_negative, "weight", kind=None)
+        if "policy" in fields:
+            policy = fields["policy"].word(f"the policy of {subject}", POLICIES)
+            self.own_policies.add(name)
+        if "first_come" in fields:
+            settings["first_come"] = tuple(
+                item.name("a place in `first_come`") for item in fields["first_come"].items()
+            )
+        if "guard" in fields:
+            guard = self.formula(fields["guard"], f"guard of {subject}")
+            settings["guard"] = None if guard.is_number and guard.value else guard
+        transition = replace(transition, **settings, races=policy == "race", speed=delays.speed)
+        return self.with_speed(transition, fields["speed"], subject) if "speed" in fields else transition
+
+    def formula(self, entry: Entry, subject: str) -> Expr:
+        with entry.about(subject):
+            return self.scope.formula(parsed(entry.value))
+
+    def with_speed(self, transition: Transition, entry: Entry, subject: str) -> Transition:
+        """A speed that never changes only scales the delay."""
+        speed = self.formula(entry, f"speed of {subject}")
+        if transition.delay.is_zero:
+            raise entry.error(f"{subject} is immediate, so it has no work for a speed to slow. Give it a `guard`.")
+        if speed.leaves("measure"):
+            return replace(transition, speed=speed * (transition.speed or ONE))
+        self.require(entry, subject, rules.positive(speed, "its speed"))
+        return replace(transition, delay=transition.delay.times(ONE / speed))
+
+    def take_notes(self, delays: DelayReader, entry: Entry, subject: str) -> None:
+        if delays.uses_exp:
+            self.notes.append(
+                f"{entry.where}: in the delay of {subject}, exp(x) is the constant e to the power x. For an "
+                "exponential delay write exponential(mean=x) or exponential(rate=x)."
+            )
+        for column in delays.columns:
+            self.notes += column.notes
+            if column.unit is None or self.scope.time_unit:
+                continue
+            if self.units - {column.unit.name}:
+                self.notes.append(
+                    f"{entry.where}: the table of {subject} is in {column.unit}, but an earlier one is in "
+                    f"{min(self.units - {column.unit.name})}. To convert them, give the model a `time_unit`."
+                )
+            self.units.add(column.unit.name)
+
+    def place(self, name: str, entry: Entry) -> Place:
+        subject = f'place "{shorten(name)}"'
+        fields = entry.fields(subject, ("from", "to", "tokens", "capacity", "inhibits", "delay"))
+        settings: dict[str, Any] = {}
+        for key, setting, verb in (("from", "sources", "is fed by"), ("to", "targets", "feeds"), ("inhibits",) * 3):
+            if key in fields:
+                settings[setting] = self.arcs(fields[key], subject, verb)
+        for key in ("tokens", "capacity"):
+            if key in fields:
+                settings[key] = self.number(fields[key], subject, rules.whole, key, 0)
+        if "delay" in fields:
+            settings["delay"] = self.number(fields["delay"], subject, rules.not_negative, "holding time", kind="time")
+        place = Place(name, where=entry.where, **settings)
+        if place.capacity is not None:
+            self.require(entry, subject, rules.ordered(place.tokens, place.capacity, "tokens", "its capacity"))
+        return place
+
+    def arcs(self, entry: Entry, subject: str, verb: str) -> Arcs:
+        if isinstance(entry.value, Mapping):
+            return tuple(
+                (
+                    self.transition_name(replace(weight, value=name), f"{subject} {verb}"),
+                    self.number(weight, subject, rules.whole, "an arc weight", self._least_weight(weight, verb)),
+                )
+                for name, weight in entry.mapping(subject).items()
+            )
+        names = [self.transition_name(item, f"{subject} {verb}") for item in entry.items()]
+        if len(set(names)) < len(names):
+            raise entry.error(f"{subject} {verb} one transition twice. For an arc weight write {{name: 2}}.")
+        return tuple((name, ONE) for name in names)
+
+    def _least_weight(self, weight: Entry, verb: str) -> int:
+        """What a firing gives may come to nothing for some values of a name."""
+        with weight.about("an arc weight"):
+            return 0 if verb == "is fed by" and parsed(weight.value).leaves("name") else 1
+
+    def transition_name(self, entry: Entry, lead: str) -> str:
+        name = entry.name("a transition's name")
+        if name not in self.scope.transitions:
+            raise entry.error(
+                f'{lead} "{shorten(name)}", which is not a transition. {suggest(name, self.scope.transitions)}'
+            )
+        return name

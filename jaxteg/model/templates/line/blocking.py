@@ -1,0 +1,77 @@
+"""How many of a station's machines are blocked. Where the net does not show that, a *watcher* is added to it.
+
+A watcher is a few places and a step that follow the line and never hold it up. Unlike a formula of the marking, it
+leaves an event graph an event graph, and so on the max-plus kernel.
+"""
+
+from jaxteg.model.measures import spelled
+from jaxteg.model.templates.line.draft import each
+from jaxteg.model.templates.line.plan import Plan
+from jaxteg.model.templates.line.plant import Station
+
+
+def blocked_machines(plan: Plan, station: Station) -> str | None:
+    """An expression of measures for their mean number, or None if it is never blocked."""
+    if plan.routes.holds_parts(station):
+        places = [*plan.waiting_after[station]]
+        places += dict.fromkeys(plan.cleared(station, k) for k in plan.done_products(station) if station.batch)
+        return _mean(station, places) + (f" / {station.batch}" if station.batch else "")
+    if plan.fills_up(station):
+        return _mean(station, [_watch_shelves(plan, station)])
+    if not plan.rooms_ahead(station):
+        return None
+    if len(plan.inlets(station)) > 1 or station.patience or station.needs or station.calendar:
+        return _without_room(plan, station)
+    return _mean(station, [_watch_claims(plan, station)])
+
+
+def _mean(station: Station, places: list[str]) -> str:
+    """Of their tokens, while the station is open."""
+    tokens = " + ".join(spelled("tokens", place) for place in places)
+    return f"average(({tokens}) * ({station.calendar} > 0))" if station.calendar else f"({tokens})"
+
+
+def _watch_shelves(plan: Plan, station: Station) -> str:
+    """So many finished parts can wait without stopping a machine. Each further lot is counted as holding one."""
+    draft, name, at, lot = plan.draft, station.name, station.entry, station.lot
+    spare = (
+        f"{station.kanbans} - {station.servers} * {lot}"
+        if station.kanbans
+        else f"({station.buffer} + 1 - {lot}) * {lot}"
+    )
+    held, shelves = draft.store(f"held_{name}", at), draft.store(f"shelves_{name}", at, f"max({spare}, 0)")
+    (free,), waiting = plan.free(station), set(plan.waiting_after[station])
+    for step in draft.steps.values():
+        if free in step.gives:
+            step.gives = {held if place == free else place: weight for place, weight in step.gives.items()}
+        if waiting & step.takes.keys() and not waiting & step.gives.keys():
+            step.gives = step.gives | {shelves: "1"}
+    draft.step(f"shelve_{name}", at, {held: "1", shelves: lot}, {free: "1"})
+    return held
+
+
+def _watch_claims(plan: Plan, station: Station) -> str:
+    """An idle machine claims a copy of each part that it could start on, and then waits only for room."""
+    draft, name, at = plan.draft, station.name, station.entry
+    (inlet,), (free,), (taker,) = plan.inlets(station), plan.free(station), plan.takers[station]
+    copies = {queue: draft.store(f"copy_{queue}", at, draft.stores[queue].tokens) for queue in inlet.queues}
+    for step in draft.steps.values():
+        step.gives = step.gives | {copies[place]: weight for place, weight in step.gives.items() if place in copies}
+    claimed, start = draft.store(f"claimed_{name}", at), draft.steps[taker]
+    draft.step(f"claim_{name}", at, each(copies.values(), station.lot) | {free: "1"}, {claimed: "1"})
+    start.takes = {claimed if place == free else place: weight for place, weight in start.takes.items()}
+    if "first_come" in start.keys:
+        start.keys["first_come"] = [claimed]
+    return claimed
+
+
+def _without_room(plan: Plan, station: Station) -> str:
+    def least(places: list[str]) -> str:
+        tokens = ", ".join(spelled("tokens", place) for place in places)
+        return f"min({tokens})" if len(places) > 1 else tokens
+
+    idle, inlets = least(list(plan.free(station))), plan.inlets(station)
+    if all(inlet.queues for inlet in inlets):
+        idle = f"min({idle}, {' + '.join(f'trunc({least(inlet.queues)} / {station.lot})' for inlet in inlets)})"
+    is_open = f" * ({station.calendar} > 0)" if station.calendar else ""
+    return f"average({idle} * ({least(list(plan.rooms_ahead(station)))} < {station.lot}){is_open})"

@@ -1,0 +1,108 @@
+"""A net in the writing, as the keys of a model file."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+
+from jaxteg.model.document import Entry, Sections
+from jaxteg.model.errors import shorten
+
+Arcs = dict[str, str]  # by place: the weight
+
+_SIDES = {"gives": "from", "takes": "to", "unless": "inhibits"}
+
+
+def joined(*arcs: Mapping[str, str]) -> Arcs:
+    total: Arcs = {}
+    for place, weight in (arc for own in arcs for arc in own.items()):
+        total[place] = f"{total[place]} + {weight}" if place in total else weight
+    return total
+
+
+def each(places: Iterable[str], weight: str = "1") -> Arcs:
+    return dict.fromkeys(places, weight)
+
+
+def named(*words: str | None) -> str:
+    return "_".join(filter(None, words))
+
+
+@dataclass
+class Step:
+    """A transition. `position` orders it in the file."""
+
+    name: str
+    at: Entry
+    position: int
+    takes: Arcs
+    gives: Arcs
+    keys: dict[str, object] = field(default_factory=dict)
+    unless: Arcs = field(default_factory=dict)
+
+
+@dataclass
+class Store:
+    """A place."""
+
+    at: Entry
+    position: int
+    tokens: str = "0"
+    holds_parts: bool = False
+
+
+@dataclass
+class Draft:
+    steps: dict[str, Step] = field(default_factory=dict)
+    stores: dict[str, Store] = field(default_factory=dict)
+    releases: list[str] = field(default_factory=list)  # the steps at whose start a part begins
+    position: int = 0  # of what is added next
+
+    def step(self, name: str, at: Entry, takes: Arcs, gives: Arcs, **keys: object) -> Step:
+        """Immediate, unless it is given a `delay`. Keys that are None are left out."""
+        if name in self.steps:
+            raise at.error(f'the line would have two transitions "{shorten(name)}". Rename a station.')
+        given = {key: value for key, value in keys.items() if value is not None}
+        return self.steps.setdefault(name, Step(name, at, self.position, takes, gives, {"delay": 0} | given))
+
+    def choice(self, name: str, at: Entry, takes: Arcs, gives: Arcs, share: str, **keys: object) -> Step:
+        """One of several that are drawn by their shares. With one server it would leave a second part to the others."""
+        return self.step(name, at, takes, gives, weight=share, servers="infinite", **keys)
+
+    def store(self, name: str, at: Entry, tokens: str = "0", holds_parts: bool = False) -> str:
+        if name in self.stores:
+            raise at.error(f'the line would have two places "{shorten(name)}". Rename a station or a resource.')
+        self.stores[name] = Store(at, self.position, tokens, holds_parts)
+        return name
+
+    def parts(self, name: str, at: Entry, tokens: str = "0") -> str:
+        return self.store(name, at, tokens, holds_parts=True)
+
+    def sections(self) -> Sections:
+        steps = sorted(self.steps.values(), key=lambda step: step.position)
+        stores = dict(sorted(self.stores.items(), key=lambda item: item[1].position))
+        arcs: dict[str, dict[str, Arcs]] = {name: {key: {} for key in _SIDES.values()} for name in stores}
+        for step in steps:
+            for side, key in _SIDES.items():
+                for place, weight in getattr(step, side).items():
+                    arcs[place][key][step.name] = weight
+        places = {
+            name: replace(own.at, value=_written(arcs[name]) | ({} if own.tokens == "0" else {"tokens": own.tokens}))
+            for name, own in stores.items()
+        }
+        parts = {name: own.at for name, own in stores.items() if own.holds_parts}
+        return {
+            "transitions": {s.name: replace(s.at, value=s.keys if len(s.keys) > 1 else s.keys["delay"]) for s in steps},
+            "places": places,
+            "parts": parts,
+            "releases": {name: self.steps[name].at for name in self.releases},
+        }
+
+
+def _written(sides: dict[str, Arcs]) -> dict[str, object]:
+    """As a person would: a name, a list, or weights."""
+    return {
+        key: arcs if set(arcs.values()) != {"1"} else list(arcs) if len(arcs) > 1 else next(iter(arcs))
+        for key, arcs in sides.items()
+        if arcs
+    }

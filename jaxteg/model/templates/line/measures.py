@@ -1,0 +1,92 @@
+"""A line's measures, each as an expression of the measures of its net."""
+
+from collections.abc import Iterable
+
+from jaxteg.model.measures import spelled
+from jaxteg.model.templates.line.blocking import blocked_machines
+from jaxteg.model.templates.line.draft import named
+from jaxteg.model.templates.line.plan import Plan
+from jaxteg.model.templates.line.plant import Station
+from jaxteg.model.templates.line.queues import waiting_place
+
+
+def line_measures(plan: Plan) -> dict[str, str]:
+    found = _fates(plan)
+    for station in plan.routes.stations:
+        own = _of_work(plan, station) | _of_queue(plan, station) | _states(plan, station)
+        found |= {f"{kind}({station.name})": text for kind, text in own.items()}
+    for name, size in plan.line.resources.items():
+        if name not in plan.line.stations:
+            found[f"utilization({name})"] = f"1 - {spelled('tokens', name)} / {size}"
+    return found
+
+
+def _total(kind: str, subjects: Iterable[str]) -> str:
+    terms = [spelled(kind, subject) for subject in subjects]
+    return terms[0] if len(terms) == 1 else f"({' + '.join(terms)})"
+
+
+def _nothing(station: Station) -> str:
+    """An expression of measures has to hold one."""
+    return f"0 * {spelled('utilization', station.name)}"
+
+
+def _of_work(plan: Plan, station: Station) -> dict[str, str]:
+    """Those that the transition of the station's name does not already give."""
+    work = [named(station.name, product) for product in plan.work_products(station)]
+    found = {kind: _total(kind, work) for kind in ("throughput", "utilization", "down") if work != [station.name]}
+    return found | ({"throughput": f"{station.batch} * {_total('throughput', work)}"} if station.batch else {})
+
+
+def _of_queue(plan: Plan, station: Station) -> dict[str, str]:
+    line, inlets = plan.line, plan.inlets(station)
+    queues = list(dict.fromkeys(queue for inlet in inlets for queue in inlet.queues))
+    if not queues:
+        return {"queue": _nothing(station), "wait": _nothing(station)}
+    takers = [taker for taker, inlet in zip(plan.takers[station], inlets, strict=True) if inlet.queues]
+    overflows = line.arrivals is not None and station in plan.routes.heads and station.capacity and not line.loses
+    if overflows and not line.conwip and not station.patience:
+        waiting = _total("tokens", [waiting_place(plan, station), *queues])
+        served = spelled("throughput", station.name)
+        served = f"({station.lot} * {_total('throughput', takers)})" if plan.starts_apart(station) else served
+        return {"queue": waiting, "wait": f"{waiting} / {served}"}
+    is_plain = len(queues) == 1 and not station.patience
+    return {
+        "queue": _total("tokens", queues),
+        "wait": spelled("wait", *queues) if is_plain else spelled("waited", *takers),
+    }
+
+
+def _states(plan: Plan, station: Station) -> dict[str, str]:
+    """Shares of its machines' time. What the others leave is starved, or blocked if it is never short of anything."""
+    name, nothing = station.name, _nothing(station)
+    setups = [named("setup", name, product) for product in plan.line.products if station.changeover]
+    found = {
+        "working": f"{spelled('utilization', name)} - {spelled('down', name)}",
+        "setup": _total("utilization", setups) if setups else nothing,
+        "off": f"share({station.calendar} == 0)" if station.calendar else nothing,
+    }
+    rest = " - ".join(["1", spelled("utilization", name), *(found[k] for k in ("setup", "off") if found[k] != nothing)])
+    if plan.routes.never_waits(station) and not station.needs:
+        return found | {"blocked": f"max({rest}, 0)", "starved": nothing}
+    if plan.needs_watcher(station) and not plan.line.variant.watchers:
+        return found
+    if (machines := blocked_machines(plan, station)) is None:
+        return found | {"blocked": nothing, "starved": f"max({rest}, 0)"}
+    blocked = machines if station.servers == "1" else f"{machines} / {station.servers}"
+    return found | {"blocked": blocked, "starved": f"max({rest} - {blocked}, 0)"}
+
+
+def _fates(plan: Plan) -> dict[str, str]:
+    """A piece that is lost in a side branch of an assembly was released too, beside those of the first station."""
+    line, first = plan.line, plan.line.first
+    if line.arrivals is not None or plan.entries:
+        released = [_total("throughput", ["arrive"] if line.arrivals is not None else plan.entries)]
+    elif plan.starts_apart(first):
+        released = [f"{first.lot} * {spelled('throughput', plan.takers[first][0])}"]
+    else:
+        released = [spelled("throughput", first.name)]
+    aside = (step for own in plan.losses.values() for step, whose in own if first not in plan.routes.origins[whose])
+    total = " + ".join([*released, *(spelled("throughput", step) for step in aside)])
+    steps = {"lost": ["lose"] * line.loses} | {fate: [step for step, _ in own] for fate, own in plan.losses.items()}
+    return {fate: f"{_total('throughput', own)} / ({total})" if own else _nothing(first) for fate, own in steps.items()}

@@ -1,0 +1,126 @@
+"""A line as its author describes it. Numbers and delays are kept as the text of expressions."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+from jaxteg.model.document import Entry, Sections
+from jaxteg.model.errors import shorten
+
+Product = str | None  # None for a part whose product does not matter where it is
+
+
+@dataclass(eq=False)
+class Station:
+    """A key that is absent, or is written as its own default, is None or empty here."""
+
+    name: str
+    entry: Entry
+    keys: dict[str, Entry]  # where each was written, for messages
+    delays: dict[Product, str] = field(default_factory=dict)  # with any failures
+    servers: str = "1"
+    buffer: str | None = None
+    kanbans: str | None = None
+    batch: str | None = None
+    scrap: str | None = None
+    rework: str | None = None
+    rework_to: str | None = None  # None: at once
+    next: dict[str | None, str] = field(default_factory=dict)  # shares of its good parts, by station; None is the exit
+    named_shares: tuple[str, ...] = ()  # those that `next` lists
+    assembles: tuple[str, ...] = ()
+    needs: dict[str, str] = field(default_factory=dict)
+    calendar: str | None = None
+    patience: str | None = None
+    changeover: str | None = None
+
+    def __str__(self) -> str:
+        return f'station "{shorten(self.name)}"'
+
+    @property
+    def capacity(self) -> str | None:
+        """The parts that it can hold, waiting and on its machines."""
+        return self.kanbans if self.buffer is None else f"({self.buffer} + {self.servers})"
+
+    @property
+    def lot(self) -> str:
+        return self.batch or "1"
+
+    @property
+    def repeats(self) -> bool:
+        """Whether it does some parts again at once."""
+        return self.rework is not None and self.rework_to is None
+
+    @property
+    def tells_products_apart(self) -> bool:
+        return None not in self.delays or self.changeover is not None
+
+    def at(self, key: str) -> Entry:
+        return self.keys.get(key, self.entry)
+
+
+class Purchase(NamedTuple):
+    """One step that an engineer could pay for. `subject` is a station or a resource, or empty for the whole line."""
+
+    key: str
+    subject: str
+
+
+class Variant(NamedTuple):
+    """What a study adds to the net. With `watchers` it has places that only serve to measure blocking.
+
+    With `purchases` the variable `BOUGHT` picks one of `Line.purchases`, or with -1 none. More machines are apart
+    from the rest, since they may take a line off the max-plus kernel.
+    """
+
+    watchers: bool = False
+    purchases: Literal["machines", "others"] | None = None
+
+
+BOUGHT = "_bought"
+
+
+def asks_of_blocking(texts: Iterable[object]) -> bool:
+    """Whether any of these expressions has a measure that may need watchers."""
+    return any(re.search(r"\b(blocked|starved)\s*\(", str(text)) for text in texts)
+
+
+class VariedKeys(dict[str, object]):
+    """The keys of a `line`, to be written out as this variant."""
+
+    variant: Variant
+
+
+class Number(NamedTuple):
+    """A value to be checked once the model's names are known."""
+
+    entry: Entry
+    owner: str
+    key: str
+    text: str
+    kind: Literal["count", "size", "share", "time", "delay"]  # a size is a count from 1
+
+
+@dataclass(eq=False)
+class Line:
+    entry: Entry
+    keys: dict[str, Entry]
+    variant: Variant
+    stations: dict[str, Station] = field(default_factory=dict)
+    blocks_before: bool = False
+    arrivals: str | None = None
+    loses: bool = False
+    conwip: str | None = None
+    pallets: str | None = None
+    resources: dict[str, str] = field(default_factory=dict)
+    products: dict[str, str] = field(default_factory=dict)
+    names: Sections = field(default_factory=lambda: {"variables": {}, "constants": {}})  # that it declares
+    numbers: list[Number] = field(default_factory=list)
+    purchases: list[Purchase] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def first(self) -> Station:
+        return next(iter(self.stations.values()))

@@ -1,0 +1,112 @@
+"""How parts enter a line and wait in it: arrivals, releases, queues with their room, and patience."""
+
+from collections.abc import Iterator, Mapping
+
+from jaxteg.model.templates.line.draft import Arcs, each, joined, named
+from jaxteg.model.templates.line.plan import Plan
+from jaxteg.model.templates.line.plant import Product, Station
+from jaxteg.model.templates.line.routes import Lane
+
+
+def into_queue(plan: Plan, lane: Lane, product: Product) -> Arcs:
+    """Where a step puts a part that joins this queue."""
+    if product is None and plan.routes.sorts_queue(lane):
+        return {_entrance(plan, lane): "1"}
+    labels = [named("order", lane.station.name, product)] if plan.routes.mixes_batches(lane.station) else []
+    return each([plan.queue(lane, product), *labels])
+
+
+def _entrance(plan: Plan, lane: Lane) -> str:
+    """Here parts get their product, one at a time, so that those that come together stay in a random order."""
+    draft, at, entrance = plan.draft, lane.station.entry, plan.of_lane("entering", lane)
+    if entrance not in draft.stores:
+        draft.parts(entrance, at)
+        turn = {draft.store(plan.of_lane("drawing", lane), at, "1"): "1"}
+        for product, share in plan.line.products.items():
+            takes, gives = {entrance: "1"} | turn, into_queue(plan, lane, product) | turn
+            draft.choice(plan.of_lane("draw", lane, product), at, takes, gives, share)
+    return entrance
+
+
+def waiting_place(plan: Plan, head: Station) -> str:
+    return "waiting" if head is plan.line.first or plan.line.loses else f"waiting_{head.name}"
+
+
+def add_arrivals(plan: Plan) -> None:
+    """An arrival is an order for one part from each branch of an assembly."""
+    line, draft, at = plan.line, plan.draft, plan.line.keys["arrivals"]
+    places = [draft.parts(name, at) for name in dict.fromkeys(waiting_place(plan, head) for head in plan.routes.heads)]
+    arrive = draft.step("arrive", at, {}, each(places), delay=line.arrivals)
+    if isinstance(at.value, Mapping) and not line.arrivals:
+        arrive.keys = {"delay": None, "servers": 1} | dict(at.value)
+    if line.loses:
+        draft.step("lose", line.keys["when_full"], {"waiting": "1"}, {}, priority=-1)
+
+
+def add_entries(plan: Plan) -> None:
+    """The steps that let parts in. An order that could be turned away enters all its branches or none."""
+    line, routes, draft = plan.line, plan.routes, plan.draft
+    for heads in [routes.heads] if line.loses else [[head] for head in routes.heads]:
+        head, is_first = heads[0], heads[0] is line.first
+        if routes.never_waits(head) or (is_first and line.pallets and not plan.pools_pallets):
+            continue
+        draft.position = plan.positions[head]
+        source = [waiting_place(plan, head)] if line.arrivals is not None else []
+        if is_first and line.pallets:
+            source = [draft.store("spare", line.keys["pallets"], line.pallets)]
+        rooms = joined(*(plan.rooms(Lane(own)) for own in heads))
+        cards = each(plan.card(own) for own in heads if line.conwip)
+        gives = joined(*(into_queue(plan, Lane(own), None) for own in heads))
+        entry = draft.step(f"to_{head.name}", head.entry, joined(each(source), rooms, cards), gives)
+        if rooms and any(routes.ways_in[own] for own in heads):  # parts that come back want that room too
+            entry.keys |= {"first_come": source, "servers": "infinite"} if source else {"priority": -1}
+        plan.entries += [entry.name] if is_first else []
+
+
+def first_parts(plan: Plan) -> Iterator[str]:
+    """For each station. Pallets start in the first, and spill into the next ones when it is full."""
+    unplaced = None if plan.pools_pallets else plan.line.pallets
+    for index, station in enumerate(plan.routes.stations):
+        if unplaced is None:
+            yield "0"
+            continue
+        held = f"max({unplaced}, 0)" if index else unplaced
+        yield f"min({held}, {station.capacity})" if station.capacity else held
+        unplaced = f"{unplaced} - {station.capacity}" if station.capacity else "0"
+
+
+def add_queues(plan: Plan, station: Station, held: str) -> None:
+    for lane in plan.lanes(station):
+        for product in plan.queue_products(lane):
+            plan.draft.parts(plan.queue(lane, product), station.entry, held)
+            if station.patience is not None:
+                _add_patience(plan, lane, product)
+
+
+def _add_patience(plan: Plan, lane: Lane, product: Product) -> None:
+    station, whose = lane.station, lane.feeder or lane.station
+    step = plan.draft.step(
+        plan.of_lane("give_up", lane, product),
+        station.at("patience"),
+        {plan.queue(lane, product): "1"},
+        joined(plan.rooms(lane), plan.carriers(whose)),
+        delay=station.patience,
+        servers="infinite",
+        policy="race",
+    )
+    plan.losses["abandoned"].append((step.name, whose))
+
+
+def add_rooms(plan: Plan, station: Station, held: str) -> None:
+    room = station.capacity if held == "0" else f"{station.capacity} - {held}"
+    for place in plan.rooms(Lane(station)):
+        plan.draft.store(place, station.at("kanbans" if station.kanbans else "buffer"), room or "0")
+
+
+def add_pools(plan: Plan) -> None:
+    """CONWIP cards, of which each branch of an assembly has its own, and shared resources."""
+    line = plan.line
+    for head in plan.routes.heads if line.conwip else ():
+        plan.draft.store(plan.card(head), line.keys["conwip"], line.conwip or "0")
+    for name, size in line.resources.items():
+        plan.draft.store(name, line.keys["resources"], size)

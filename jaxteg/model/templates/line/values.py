@@ -1,0 +1,93 @@
+"""Reads the numbers and delays of a line. A range in place of one declares a variable."""
+
+import contextlib
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from jaxteg.model.document import Entry
+from jaxteg.model.errors import InputError, shorten
+from jaxteg.model.expressions.scope import Scope, parsed
+from jaxteg.model.templates.line.plant import BOUGHT, Line, Number, Purchase
+
+SAVING = 0.1  # of a time that is bought shorter
+
+_RANGE_KEYS = {"min", "max", "values", "default", "real", "step"}
+
+
+def is_range(entry: Entry) -> bool:
+    return isinstance(entry.value, Mapping) and bool(entry.value) and entry.value.keys() <= _RANGE_KEYS
+
+
+def literal(text: str) -> float | None:
+    """Its value, if it holds no name. Only the size of a time is meaningless."""
+    with contextlib.suppress(InputError):
+        if not (tree := parsed(text)).leaves("name"):
+            return float(Scope(time_unit="s").arithmetic(tree).value)
+    return None
+
+
+def rest_of(*shares: str) -> str | None:
+    """What these leave of 1, or None if that is always nothing."""
+    if not shares:
+        return "1"
+    total = " + ".join(shares)
+    if (value := literal(total)) is None:
+        return f"(1 - ({total})) * ({total} < 1)"
+    return f"{1 - value:.12g}" if literal(f"{total} < 1") else None
+
+
+def product(*factors: str) -> str:
+    text = " * ".join(
+        factor if factor.replace(".", "").isalnum() else f"({factor})" for factor in factors if factor != "1"
+    )
+    return text or "1" if (value := literal(text or "1")) is None else f"{value:.12g}"
+
+
+@dataclass
+class Values:
+    """Of one station, or of the line itself."""
+
+    line: Line
+    owner: str = "the line"
+    station: str = ""
+
+    def text(
+        self, entry: Entry, key: str, kind: Literal["count", "size", "share", "time", "delay"], *suffixes: str
+    ) -> str:
+        """A variable is named by the key, the station and the `suffixes`."""
+        if isinstance(entry.value, list | tuple):
+            raise entry.error(f"`{key}` is a list. Give it in each station, or write {{values: […]}} for a variable.")
+        if isinstance(entry.value, Mapping):
+            text = self._declared(entry, "_".join(filter(None, (key, self.station, *suffixes))))
+        else:
+            with entry.about(f"{key} of {self.owner}"):
+                parsed(entry.value)
+            is_simple = kind == "delay" or str(entry.value).replace(".", "").isalnum()
+            text = str(entry.value) if is_simple else f"({entry.value})"
+        self.line.numbers.append(Number(entry, self.owner, key, text, kind))
+        return text
+
+    def _declared(self, entry: Entry, name: str) -> str:
+        name, variables = "".join(c if c.isalnum() else "_" for c in name), self.line.names["variables"]
+        if name in variables:
+            raise entry.error(f'the line would have two variables "{shorten(name)}". Rename a station.')
+        variables[name] = entry
+        return name
+
+    def one_more(self, text: str, key: str, subject: str | None = None) -> str:
+        """The count, raised by one where that is bought."""
+        bought = self._bought(key, subject)
+        return f"({text} + {bought})" if bought else text
+
+    def shorter(self, texts: list[str], key: str) -> list[str]:
+        """The delays, cut where that is bought."""
+        bought = self._bought(key, None) if any(literal(text) != 0 for text in texts) else None
+        return [f"({text}) * (1 - {SAVING} * {bought})" if bought else text for text in texts]
+
+    def _bought(self, key: str, subject: str | None) -> str | None:
+        if self.line.variant.purchases != ("machines" if key == "servers" else "others"):
+            return None
+        self.line.purchases.append(Purchase(key, self.station if subject is None else subject))
+        self.line.names["variables"][BOUGHT] = replace(self.line.entry, value={"min": -1})
+        return f"({BOUGHT} == {len(self.line.purchases) - 1})"

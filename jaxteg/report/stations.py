@@ -1,0 +1,102 @@
+"""A line's stations as people read of them: their states, their loads, and what could be bought."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxteg.analysis.stations import Load, bottleneck
+from jaxteg.engine.sensitivity.purchases import Gain
+from jaxteg.model.errors import listing
+from jaxteg.model.measures import STATES
+from jaxteg.model.model import Model
+from jaxteg.report.layout import Block, Table, with_interval
+from jaxteg.report.quantities import Scale, scale_for, scale_of
+from jaxteg.stats.intervals import Estimate
+
+_ALWAYS_SHOWN = ("working", "blocked", "starved")
+_PURCHASES = 15
+
+
+def station_keys(model: Model, measures: Mapping[str, Estimate]) -> set[str]:
+    """The measures that make up the table of stations; none unless all are there."""
+    names = model.line.line.stations if model.line else ()
+    keys = {f"{kind}({name})" for name in names for kind in (*STATES, "queue", "wait")}
+    return keys if keys <= measures.keys() else set()
+
+
+def states_table(model: Model, measures: Mapping[str, Estimate]) -> list[Block]:
+    """For one design. A state that no station is ever in is left out."""
+    if model.line is None or not station_keys(model, measures):
+        return []
+    names = list(model.line.line.stations)
+
+    def column(kind: str) -> list[Estimate]:
+        return [measures[f"{kind}({name})"] for name in names]
+
+    states = [kind for kind in STATES if kind in _ALWAYS_SHOWN or any(own.mean > 0 for own in column(kind))]
+    waits = scale_of(model, 1, np.array([own.mean for own in column("wait")]))
+    cells = [[f"{own.mean:.1%}" if np.isfinite(own.mean) else "-" for own in column(kind)] for kind in states]
+    cells += [[with_interval(own) for own in column("queue")], [with_interval(waits.of(own)) for own in column("wait")]]
+    table = Table(["station", *states, "queue", waits.label("wait")], list(zip(names, *cells, strict=True)), 1)
+    widest = np.nan_to_num([own.high - own.low for kind in states for own in column(kind)], posinf=np.inf).max() / 2
+    return [table, *[f"The shares are known to ±{100 * widest:.1f} points or better."] * bool(5e-4 < widest < 1)]
+
+
+def bottleneck_sentence(model: Model, loads: list[Load]) -> str:
+    if (tightest := bottleneck(loads)) is None:
+        return "No station limits the flow."
+    rate = scale_of(model, -1, tightest.capacity).number(tightest.capacity)
+    others = [own.name for own in loads if own is not tightest and own.capacity <= tightest.capacity * (1 + 1e-9)]
+    level = f", level with {listing(others, 5)}" if others else ""
+    sentence = f"The bottleneck is {tightest.name}{level}: it allows a throughput of at most {rate}."
+    if model.line is None or model.line.line.arrivals is None:
+        return sentence
+    return f"{sentence} The arrivals load it to {tightest.load:.0%}{', so it cannot keep up' * (tightest.load >= 1)}."
+
+
+def loads_table(model: Model, loads: list[Load]) -> list[Block]:
+    times = scale_of(model, 1, np.array([own.time for own in loads]))
+    rates = scale_of(model, -1, min(own.capacity for own in loads))
+    rows = [
+        [
+            own.name + " (resource)" * (own.kind == "resource"),
+            str(own.servers),
+            *(Scale().number(value) for value in (own.passes, own.time / times.size, own.capacity / rates.size)),
+            f"{own.load:.1%}" if np.isfinite(own.load) else "-",
+        ]
+        for own in loads
+    ]
+    header = ["station", "servers", "passes", times.label("time"), rates.label("capacity"), "load"]
+    basis = "the arrivals" if model.line and model.line.line.arrivals is not None else "the bottleneck's capacity"
+    key = (
+        "passes: for each good part. time: of one pass, with repairs and changeovers. capacity: in good parts, if "
+        f"nothing held it up. load: the share of that needed for {basis}."
+    )
+    return [Table(header, rows, text_columns=1), key]
+
+
+def _scales(model: Model, gains: list[Gain], throughput: float) -> dict[str, Scale]:
+    """A gain in throughput has the unit of the throughput itself."""
+    sizes = {name: np.nan_to_num([abs(gain.changes[name].mean) for gain in gains]).max() for name in gains[0].changes}
+    return {name: scale_for(model, name, throughput if name == "throughput" else size) for name, size in sizes.items()}
+
+
+def purchase_sentence(model: Model, gains: list[Gain], throughput: float) -> str:
+    if not gains:
+        return ""
+    best, aim = gains[0], gains[0].aim
+    change = best.changes[aim]
+    if not (change.low > 0 if aim == "throughput" else change.high < 0):
+        return "No single purchase was shown to help."
+    shown = _scales(model, gains, throughput)[aim].interval(change, signed=True)
+    return f"The best single purchase is {best.text}: {shown} in {aim.replace('_', ' ')}."
+
+
+def purchases_table(model: Model, gains: list[Gain], throughput: float) -> list[Block]:
+    if not gains:
+        return []
+    scales = _scales(model, gains, throughput)
+    names = list(scales) if gains[0].aim == "throughput" else [gains[0].aim]
+    rows = [[own.text, *(scales[n].interval(own.changes[n], signed=True) for n in names)] for own in gains[:_PURCHASES]]
+    more = [f"These are the best {_PURCHASES} of {len(gains)}; --json gives all."] * (len(gains) > _PURCHASES)
+    return [Table(["what to buy", *(f"change in {name}" for name in names)], rows, text_columns=1), *more]

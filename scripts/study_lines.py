@@ -1,0 +1,39 @@
+"""Random lines against the SimPy model: python -m scripts.study_lines [against_simpy[=LINES]]"""
+
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+import numpy as np
+
+from scripts.parts import run_parts
+from scripts.yardsticks.random_lines import distances, random_line, steady_result
+
+_DURATION = 20_000
+_SUSPECT = 4.0  # standard errors, past which a line is run again for ten times as long
+
+
+def _compared(seed: int) -> list[float] | None:
+    line = random_line(seed)
+    with warnings.catch_warnings(action="ignore"):
+        result = steady_result(line, cycles=4000, warmup=500, replications=64)
+    if result is None:
+        return None
+    found = distances(line, result, _DURATION)
+    if max(map(abs, found.values())) > _SUSPECT:
+        again = {name: round(own, 1) for name, own in distances(line, result, 10 * _DURATION, 1).items()}
+        if far := {name: own for name, own in again.items() if not abs(own) <= _SUSPECT}:
+            print(f"Line {seed} differs in {far}: {line}", flush=True)
+    return list(found.values())
+
+
+def against_simpy(lines: int = 400) -> None:
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        compared = [own for own in pool.map(_compared, range(lines)) if own is not None]
+    sizes = abs(np.concatenate(compared))
+    print(f"{len(compared)} of {lines} lines have a steady state. Of their {len(sizes):,} measures, ", end="")
+    print(f"{np.mean(sizes < 2):.1%} are within two standard errors, and {np.mean(sizes < _SUSPECT):.2%} within four.")
+
+
+if __name__ == "__main__":
+    run_parts(against_simpy)
