@@ -75,7 +75,7 @@ def hasty_choices(net: Net) -> Iterator[str]:
         needs = {name: net.value(weight) for name, weight in place.targets}
         crowded = [rival.name for rival in rivals if lot > needs[rival.name] * net.value(rival.servers)]
         held_up = {name for other in net.places.values() if other is not place for name, _ in other.targets}
-        if crowded and needs.keys() - held_up:
+        if crowded and not all(rival.first_come for rival in rivals) and needs.keys() - held_up:
             yield (
                 f'{place.where}: tokens reach "{place.name}" {lot:g} at a time, and "{crowded[0]}" is then busy with '
                 "the first while its rivals take the next, whatever their weights and priorities. Give each of them "

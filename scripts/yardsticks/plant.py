@@ -257,7 +257,7 @@ class Plant:
             free = min(machine.since for machine in idle)
             for chosen in list(self.candidates(station)) or [[]] * self.never_waits(station):
                 ready = max((parts[-1].since for _, parts in chosen), default=free)
-                yield (1, max(ready, free), ready), lambda own=(station, chosen, idle): self.start(*own)
+                yield (1, max(ready, free)[0], not chosen, ready), lambda own=(station, chosen, idle): self.start(*own)
 
     def start(self, station: Station, chosen: list[tuple[str | None, list[Part]]], idle: list[Machine]) -> None:
         parts = list(chosen[0][1]) if chosen else [self.new_part() for _ in range(station.keys.get("batch", 1))]

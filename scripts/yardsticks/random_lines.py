@@ -67,6 +67,7 @@ def random_line(seed: int) -> Keys:
         stations[name] = _station(rng, line, names[2 * (assembles and index > 1) : index + 1], has_queue)
     if assembles:
         stations["r"]["assembles"] = ["p", "q"]
+        stations["q"].pop("needs", None)  # which of two pieces that are released together goes first is not defined
     elif shape == "fork" and len(names) > 2:
         stations["p"]["next"] = {"q": 0.5, "r": 0.4}
     return line | {"stations": stations}

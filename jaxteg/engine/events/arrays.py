@@ -74,6 +74,7 @@ class Activity:
     is_exit: bool  # whether parts leave finished through it
     renews: bool  # whether the parts that it gives are new ones
     first_come: Span  # moves
+    gives_way: bool  # whether none of those is of a part
     start_rank: int
     finish_rank: int
     start_ticket: int = NONE  # terms. Lots are drawn for tokens: at the start under `reserve`, the finish under `race`
@@ -261,9 +262,10 @@ class Cohort:
     count: Count
     entered: float
     born: float
-    turn: float  # the iteration in which its first token entered
+    first_entered: float  # in a merged cohort `entered` is a mean, and the others came between this and the next's
+    iteration: Count  # in which they entered
     next: int
-    is_merged: bool  # if so, its others entered between that and the next cohort's
+    is_merged: bool
 
 
 class Queue:

@@ -90,9 +90,9 @@ def _next_to_start(net: Net, lane: Lane) -> int:
     for position in each(clock.contenders):
         lane.contenders[able] = activity = lane.contenders[position]
         able += _can_start(net, lane, activity)
-    clock.contenders = max(able - 1, 0)
-    tied = lots.first_comers(net, lane, able) if net.has_extras and able > 1 and net.outline.has_first_come else able
-    return lots.take_winner(net, lane, lane.contenders + (able - tied), tied, False) if able else NONE
+    tied = lots.first_comers(net, lane, able) if net.has_extras and net.outline.has_first_come else able
+    clock.contenders = able - (tied > 0)
+    return lots.take_winner(net, lane, lane.contenders + (able - tied), tied, False) if tied else NONE
 
 
 @inlined

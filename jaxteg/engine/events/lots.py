@@ -7,7 +7,7 @@ the winner draws anew. Exponentials have no memory, so this chooses by weight, o
 import math
 
 from jaxteg.engine.events.arrays import Lane, Net
-from jaxteg.engine.events.tokens import turn_of
+from jaxteg.engine.events.tokens import last_taken
 from jaxteg.engine.random.single_draws import variate
 from jaxteg.engine.runtime.loops import compiled, inlined
 from jaxteg.engine.runtime.primitives import bits_of, each, select
@@ -18,20 +18,22 @@ from jaxteg.engine.runtime.records import NONE, Rows
 def first_comers(net: Net, lane: Lane, count: int) -> int:
     """Move to the end of the contenders those of the highest rank that have waited longest, and say how many they are.
 
-    An activity has waited since the last of its `first_come` places had its tokens. In a tie the first place decides.
+    An activity has waited since the last of its `first_come` places had its tokens. Of those that have waited equally
+    long, one that takes a part goes first, and then the token of the first place decides. None may start while firings
+    are left to finish at this instant, since those may bring further rivals.
     """
-    best, tied = (-NONE, math.inf, math.inf), 0
+    best, tied = (-NONE, math.inf, False, math.inf, 0), 0
     for position in range(count - 1, -1, -1):
         activity = lane.contenders[position]
-        moves, ready, first = net.activities[activity].first_come, 0.0, 0.0
-        for row in range(moves.last - 1, moves.first - 1, -1):
-            first = turn_of(lane, net.moves[row])
-            ready = max(ready, first)
-        key = -net.activities[activity].start_rank, ready, first
+        given, ready, entered, iteration = net.activities[activity], -1.0, 0.0, 0
+        for row in range(given.first_come.last - 1, given.first_come.first - 1, -1):
+            cohort = last_taken(lane, net.moves[row])
+            ready, entered, iteration = max(ready, cohort.first_entered), cohort.first_entered, cohort.iteration
+        key = -given.start_rank, ready, given.gives_way, entered, iteration
         if key <= best:
             best, tied = key, tied + 1 if key == best else 1
             lane.contenders[position], lane.contenders[count - tied] = lane.contenders[count - tied], activity
-    return tied
+    return 0 if best[1] >= 0 and lane.clock.finishing else tied
 
 
 @inlined

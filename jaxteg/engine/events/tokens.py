@@ -76,7 +76,7 @@ def _new_cohort(net: Net, lane: Lane, count: int, born: float, following: int) -
     cohort = lane.cohorts[row]
     clock.free_cohort, clock.spare_cohorts = cohort.next, clock.spare_cohorts - 1
     cohort.count, cohort.entered, cohort.born, cohort.next = count, clock.now, born, following
-    cohort.turn, cohort.is_merged = clock.iterations, False
+    cohort.first_entered, cohort.iteration, cohort.is_merged = clock.now, clock.iterations, False
     if clock.spare_cohorts < net.outline.cohorts_per_step:
         clock.allowance = 0
     return row
@@ -122,29 +122,29 @@ def _remove(net: Net, lane: Lane, row: int, skipped: int, count: int, lot: int, 
             cohort.count, queue.tokens, taken = cohort.count - leaving, queue.tokens - leaving, taken + leaving
         if cohort.count:
             if cohort.is_merged and leaving > 0:
-                _guess_turn(lane, row, cohort, leaving)
+                _guess_entry(lane, row, cohort, leaving)
             previous, current = current, cohort.next
         else:
             current = _unlinked(lane, queue, previous, current)
 
 
 @compiled
-def _guess_turn(lane: Lane, row: int, cohort: Cohort, passed: int) -> None:
+def _guess_entry(lane: Lane, row: int, cohort: Cohort, passed: int) -> None:
     """Draw when the next token of a merged cohort came, so that long queues still interleave at random."""
-    end = lane.clock.iterations if cohort.next == NONE else lane.cohorts[cohort.next].turn
+    end = lane.clock.now if cohort.next == NONE else lane.cohorts[cohort.next].first_entered
     for left in range(cohort.count + passed - 1, cohort.count - 1, -1):
         key = np.uint32(left), np.uint32(row)
         bits = threefry(key, np.uint32(lane.clock.iterations), np.uint32(lane.clock.replication), np.uint32)[0]
-        cohort.turn += (end - cohort.turn) * (1 - (bits * 2.0**-32) ** (1 / left))
+        cohort.first_entered += (end - cohort.first_entered) * (1 - (bits * 2.0**-32) ** (1 / left))
 
 
 @inlined
-def turn_of(lane: Lane, move: Move) -> float:
-    """When the last of the tokens came that this move would take."""
+def last_taken(lane: Lane, move: Move) -> Cohort:
+    """The cohort of the newest token that this move would take."""
     row, missing = lane.queues[move.queue].oldest, move.count
     while missing > lane.cohorts[row].count:
         row, missing = lane.cohorts[row].next, missing - lane.cohorts[row].count
-    return lane.cohorts[row].turn
+    return lane.cohorts[row]
 
 
 @inlined

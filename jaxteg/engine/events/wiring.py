@@ -101,7 +101,7 @@ class Wiring:
 
     def _contested(self) -> set[int]:
         """The activities whose start can prevent another's, or enable one of those."""
-        contested: set[int] = set()
+        contested = {a for a in range(len(self.activities)) if self._first_come(a)}
         for a, (at_start, _) in enumerate(self.effects):
             for rivals in ({a, *self.users[counter]} for counter in self._lowered(at_start)):
                 contested |= rivals if len(rivals) > 1 else set()
@@ -199,6 +199,7 @@ class Wiring:
             "takes": moves.span(takes),
             "gives": moves.span(gives),
             "first_come": moves.span(self._moves(self._first_come(a))),
+            "gives_way": bool(activity.first_come) and not any(c in self.parts for c in self._first_come(a)),
             "lot": lot,
             "renews": a in self.releases and any(counter in self.parts for counter in own.takes),
             "most_starts": UNLIMITED if activity.delay.firings is None else activity.delay.firings,

@@ -35,8 +35,7 @@ class Departures:
 
     def __init__(self, plan: Plan, station: Station) -> None:
         self.plan, self.station, self.draft, self.routes = plan, station, plan.draft, plan.routes
-        # Steps that run side by side end in the order of their names, so parts with a product move one at a time.
-        self.turn = each([f"turn_{station.name}"] if station in self.routes.labelled else [])
+        self.keeps_order = station in self.routes.labelled  # else steps that end together would sort the products
 
     def add_moves(self) -> None:
         for product in self.plan.done_products(self.station):
@@ -45,8 +44,6 @@ class Departures:
 
     def add_places(self) -> None:
         plan, station, draft = self.plan, self.station, self.draft
-        for place in self.turn:
-            draft.store(place, station.entry, "1")
         if self.routes.mixes_batches(station):
             self._add_sorting()
         for product in plan.done_products(station) if station.batch else ():
@@ -59,9 +56,8 @@ class Departures:
         name, at = self.station.name, self.station.at("batch")
         for product in self.plan.line.products:
             label = self.draft.store(named("order", name, product), at)
-            takes = each([label, f"unsorted_{name}"]) | self.turn
-            gives = {self.draft.parts(named("done", name, product), at): "1"} | self.turn
-            self.draft.step(named("sort", name, product), at, takes, gives, servers="infinite", first_come=[label])
+            takes, gives = each([label, f"unsorted_{name}"]), {self.draft.parts(named("done", name, product), at): "1"}
+            self.draft.step(named("sort", name, product), at, takes, gives, first_come=[label])
 
     def _add_way(self, way: Way, product: Product) -> None:
         plan, station, draft = self.plan, self.station, self.draft
@@ -73,15 +69,17 @@ class Departures:
         waits += [source] if source not in waits else []
         if is_drawn and rooms and way.target:
             goal = named(station.name, "for" if way.kind == "next" else way.kind, way.target.name, product)
-            takes, gives = {source: "1"} | self.turn, {draft.parts(goal, at): "1"} | self.turn
-            draft.choice(f"send_{goal}", at, takes, gives, way.share, first_come=[source] if self.turn else None)
+            in_order = [source] if self.keeps_order else None
+            draft.choice(
+                f"send_{goal}", at, {source: "1"}, {draft.parts(goal, at): "1"}, way.share, first_come=in_order
+            )
             source, is_drawn = goal, False
             waits.append(goal)
-        takes, gives = joined({source: "1"}, rooms, self.turn), joined(self._gives(way, product), self.turn)
+        takes, gives = {source: "1"} | rooms, self._gives(way, product)
         name = self._name(way, product)
         step = draft.choice(name, at, takes, gives, way.share) if is_drawn else draft.step(name, at, takes, gives)
-        if self.turn or (rooms and not self._is_only_way_in(way)):
-            step.keys |= {"first_come": [source], "servers": "infinite"}
+        if self.keeps_order or (rooms and not self._is_only_way_in(way)):
+            step.keys["first_come"] = [source]
         if way.kind == "scrap":
             plan.losses["scrapped"].append((name, station))
         elif way.kind == "exit" and way.target:

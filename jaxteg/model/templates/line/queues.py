@@ -21,10 +21,9 @@ def _entrance(plan: Plan, lane: Lane) -> str:
     draft, at, entrance = plan.draft, lane.station.entry, plan.of_lane("entering", lane)
     if entrance not in draft.stores:
         draft.parts(entrance, at)
-        turn = {draft.store(plan.of_lane("drawing", lane), at, "1"): "1"}
         for product, share in plan.line.products.items():
-            takes, gives = {entrance: "1"} | turn, into_queue(plan, lane, product) | turn
-            draft.choice(plan.of_lane("draw", lane, product), at, takes, gives, share)
+            name, gives = plan.of_lane("draw", lane, product), into_queue(plan, lane, product)
+            draft.choice(name, at, {entrance: "1"}, gives, share, first_come=[entrance])
     return entrance
 
 
@@ -59,7 +58,7 @@ def add_entries(plan: Plan) -> None:
         gives = joined(*(into_queue(plan, Lane(own), None) for own in heads))
         entry = draft.step(f"to_{head.name}", head.entry, joined(each(source), rooms, cards), gives)
         if rooms and any(routes.ways_in[own] for own in heads):  # parts that come back want that room too
-            entry.keys |= {"first_come": source, "servers": "infinite"} if source else {"priority": -1}
+            entry.keys["first_come"] = source or [*rooms, *cards]
         plan.entries += [entry.name] if is_first else []
 
 
