@@ -26,6 +26,7 @@ from jaxteg.engine.runtime.compilation import use_private_cache
 from jaxteg.engine.simulation import run_simulation
 from jaxteg.model.space.batch import model_and_designs
 from scripts.parts import run_parts
+from scripts.yardsticks import lines
 from scripts.yardsticks.families import FAMILIES, Family
 
 RTOLS = 0.05, 0.01, 0.001
@@ -154,6 +155,10 @@ def other_claim(claim: str, seed: int) -> bool:
         "places": {f"p{i}": {"from": names[i - 1], "to": names[i], "tokens": 0 if i else "n"} for i in range(3)},
     }
     model = jaxteg.load(ring)
+    if claim == "purchase":
+        gains = jaxteg.sensitivity(jaxteg.load(lines.PAIR | {"constants": {"x": 1}}), seed=seed).purchases[0]
+        slot = next(gain for gain in gains if gain.purchase.key == "buffer")
+        return covers(slot.changes["throughput"], lines.pair_blocked(1) - lines.pair_blocked(2))
     if claim == "frontier":
         found = optimizers.frontier(model, cost="n", tolerance=0.003, prune=False, rtol=0.2, seed=seed)
         return found.guaranteed and list(found.designs) == [{"n": n, "r": 1.01} for n in range(1, 5)]
@@ -167,7 +172,8 @@ def other_claim(claim: str, seed: int) -> bool:
 
 def others(seeds: int = 100) -> None:
     print("| Claim | Holds |\n|---|---|")
-    for claim, runs in _over_seeds(other_claim, seeds, ["frontier", "one replication", "derivative", "token value"]):
+    claims = "frontier", "one replication", "derivative", "token value", "purchase"
+    for claim, runs in _over_seeds(other_claim, seeds, claims):
         print(f"| {claim} | {sum(runs)} |", flush=True)
         _require(sum(runs) >= LEAST_COVERAGE * seeds, claim)
 

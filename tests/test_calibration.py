@@ -22,6 +22,7 @@ NAMED = {family.name: family for family in FAMILIES}
         "Lead time of two steps",
         "Erlang B, by guards",
         "Rush hours",
+        "Erlang A",
     ],
 )
 def test_intervals_cover(name):

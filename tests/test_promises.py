@@ -17,7 +17,7 @@ from optimizers.auto import METHODS
 RELEASED = Path(__file__).parent / "released"
 CLASSES = {"Estimate", "InputError", "JaxtegWarning", "Model", "NetBuilder"}
 FUNCTIONS = {
-    "analyze": "model design",
+    "analyze": "model design details",
     "ar_estimate": "series max_order confidence",
     "combine": "models choice",
     "cycle_time_function": "model cycles warmup replications max_tokens",
@@ -25,8 +25,9 @@ FUNCTIONS = {
     "example": "name",
     "load": "source net",
     "milp": "model design events expand seed",
-    "save": "model file",
-    "sensitivity": "model designs cycles warmup replications rtol token_values duals confidence seed device progress",
+    "save": "model file flat",
+    "sensitivity": "model designs cycles warmup replications rtol token_values duals details confidence seed device "
+    "progress",
     "simulate": "model designs measures by cycles warmup replications rtol until confidence seed device engine "
     "schedule client progress",
     "frontier": "model cost designs measures confidence tolerance budget checkpoint prune rtol until seed "
@@ -56,11 +57,11 @@ FLAGS = {
     "frontier": "--cost --method --set --designs --measure --net --confidence --tolerance --budget "
     "--checkpoint --prune --no-prune --rtol --until --seed --device --engine --workers "
     "--scheduler --json --output --report",
-    "analyze": "--set --net --json --output --report",
+    "analyze": "--set --net --details --json --output --report",
     "sensitivity": "--set --all --designs --net --confidence --cycles --warmup --replications --rtol --seed "
-    "--device --json --output --report",
+    "--device --details --json --output --report",
     "events": "--set --net --events --expand --until --seed --json --output --report",
-    "convert": "--set --net --events --expand --seed",
+    "convert": "--set --net --flat --events --expand --seed",
     "example": "--force",
 }
 
@@ -92,3 +93,29 @@ def test_a_released_model_and_its_unfinished_search_open(saved, tmp_path):
     result = optimizers.optimize(model, header["question"]["method"], tolerance=0.05, checkpoint=checkpoint, rtol=0.1)
     assert (result.status, result.design) == ("done", {"n": 4})
     assert result.history[: len(header["state"]["history"])] == header["state"]["history"]
+
+
+def test_released_lines_give_the_same_nets():
+    """`lines.json` has random lines with their nets at f0f314c. Their constants are named like units and measures."""
+
+    def tree(expr):
+        return expr and (expr.value if expr.op in ("number", "name", "measure") else [expr.op, *map(tree, expr.args)])
+
+    def arcs(ends):
+        return [[name, tree(weight)] for name, weight in ends]
+
+    def transition(t):
+        delay = [*map(tree, t.delay.expressions())], [variate.family for variate in t.delay.variates()]
+        return [t.name, *delay, *map(tree, (t.servers, t.priority, t.weight))]
+
+    for case in json.loads((Path(__file__).parent / "released" / "lines.json").read_text()):
+        model = jaxteg.load(case["model"])
+        assert case["net"] == {
+            "transitions": [transition(own) for own in model.transitions.values()],
+            "places": [[p.name, arcs(p.sources), arcs(p.targets), tree(p.tokens)] for p in model.places.values()],
+            "variables": [[v.name, v.low, v.high, v.default] for v in model.variables.values()],
+            "output": model.output,
+            "objective": tree(model.objective.formula),
+            "totals": [tree(model.constants[name]) for name in ("total_buffer", "total_kanbans")],
+            "fingerprint": model.fingerprint,
+        }

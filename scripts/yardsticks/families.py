@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import Any
 
 import jaxteg
-from scripts.yardsticks import services
+from scripts.yardsticks import lines, services
 from scripts.yardsticks.exact import flow_line_throughput, inventory_costs, stationary
 
 
@@ -282,6 +282,26 @@ FAMILIES = (
         "Rush hours", "event", services.RUSH_HOURS, (0.8, 0.9, 1, 1.2), 1, "during(wip, demand, 3)",
         lambda x: services.rush_hour_load(x, 3), 1.03 * services.rush_hour_load(1, 3),
         also={"during(throughput(arrive), demand, 2)": 12, "during(lead_time, demand, 1)": 1},
+    ),
+    Family(
+        "Two stations", "maxplus", lines.PAIR, (1, 2, 3, 5), 3, "starved(b)", lines.pair_blocked, 0.18,
+        also={"blocked(a)": lines.pair_blocked(3), "wip": lines.pair_wip(3), "lead_time": 1.2 * lines.pair_wip(3)},
+    ),
+    Family(
+        "Two stations in shifts", "event", lines.PAIR_IN_SHIFTS, (1, 2, 3, 5), 3, "starved(b)",
+        lambda x: 0.75 * lines.pair_blocked(x), 0.135, also={"working(b)": 0.75 * (1 - lines.pair_blocked(3))},
+    ),
+    Family(
+        "A machine that fails", "maxplus", lines.FAILING_DESK, (2, 3, 4), 2, "lead_time", lines.failing_desk_lead_time,
+        tolerance=0.1, also={"down(a)": 0.1},
+    ),
+    Family(
+        "Erlang A", "event", lines.HELP_LINE, (4, 5, 6, 7), 6, "abandoned", lambda x: lines.erlang_a(x)[0], 0.05,
+        also={"wait(agents)": lines.erlang_a(6)[1]},
+    ),
+    Family(
+        "Products, scrap and rework", "event", lines.MIXED_MILL, (1, 1.2, 2), 1, "cycle_time",
+        lines.mixed_mill_cycle_time, tolerance=0.02, also={"scrapped": 0.125, "setup(mill)": 0.48 / 2.73},
     ),
     Family(
         "Inventory", "auto", {"inventory": {"s": "x", "S": 62}}, (10, 26, 39), 26, "cost",

@@ -18,7 +18,7 @@ _WITH_UNIT = tuple(
         r"(?P<title>.+?)(?: in)? ?(?P<unit>%)",
         r"(?P<unit>%)(?P<title>.+)",
         r"(?P<title>.+?)(?P<unit>(?: per |/)\w+)",
-        r"(?P<title>.+?)(?: in)?[\s,_](?P<unit>\w+)\.?",
+        r"(?P<title>.+?)(?: in)?[\s,_](?P<unit>[^\W_]+)\.?",
     )
 )
 # Such as #N/A, #DIV/0! and #WERT!, the hashes of a column that is too narrow, and LibreOffice's Err:502.

@@ -31,6 +31,7 @@ _SUMS = ("total", "totals", "sum", "average", "mean", "summe", "gesamt")
 _RANGE = re.compile(r"([0-9]+) ?(?:\.\.+|…|–|-|to) ?([0-9]+)")
 _MINUTES_OR_HOURS = re.compile(r"[0-9]+:[0-9]{2}")
 _OWN_UNIT = re.compile(r"%|[0-9)/] ?(?:ms|s|sec|min|h|hr|hours?|minutes?|seconds?|days?)\b(?!\()")
+_DIVIDED_BY_UNIT = re.compile(r"[^\[(]*/ ?\w+")  # MTTR/min is in minutes, as physicists write it
 _FOOTNOTE_WORDS = 4
 
 
@@ -113,8 +114,11 @@ def _is_aside(row: list[Any], positions: dict[str, int]) -> bool:
 def _values(table: Table, key: str, position: int, lines: Collection[int]) -> Iterator[tuple[int, Any]]:
     """Each cell that is not blank, as the value of its key."""
     title, shared = f'column "{shorten(table.header[position])}"', table.unit(position)
+    if shared and key in _TIMES and _DIVIDED_BY_UNIT.fullmatch(table.header[position]):
+        shared = Unit(shared.name)
     cells = [(n, cell) for n, cell in table.cells(position) if n in lines and str(cell).casefold() not in _NOTHING]
     numeric = [(line, cell) for line, cell in cells if is_number(quantity(cell)[0]) and key not in _WORDS]
+    numeric = [(line, cell) for line, cell in numeric if not _RANGE.fullmatch(str(cell))]
     numbers = {own.line: own for own in table.quantities(position, numeric)}
     for line, cell in cells:
         if line in numbers:

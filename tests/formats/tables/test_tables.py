@@ -108,7 +108,7 @@ def test_what_is_ambiguous_or_wrong_names_the_cell(tmp_path, content, message):
 
 def test_a_formula_with_its_value_is_a_number(tmp_path):
     content = with_results(workbook([["mill"], [1], ["=A2*2"]]), b"<v>2</v>")
-    assert read_times(saved(tmp_path, content), "mill") == ([1, 2], None, (), ())
+    assert read_times(saved(tmp_path, content), "mill") == ([1, 2], None, (), (), False)
 
 
 @pytest.mark.parametrize(

@@ -80,7 +80,7 @@ def test_designs_come_in_any_form():
         ({"k22": 1}, 'Did you mean "k2"'),
         ({"k2": [1, 2], "k3": [1]}, "differ in length"),
         ({"k2": [1, 2.5]}, "2.5 in design 2"),
-        ({"k2": "many"}, "needs a number"),
+        ({"k2": "many"}, '"k2": "many" is not'),
         ({"target": [1, 2]}, "one value"),
         ([], "empty"),
     ],

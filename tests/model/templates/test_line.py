@@ -54,7 +54,7 @@ def test_a_machine_that_fails_and_a_line_with_arrivals():
     [
         ({"stations": []}, "no `stations`"),
         ({"stations": [1, {"delay": 1, "bufer": 2}]}, 'Did you mean "buffer"'),
-        ({"stations": [1, {"delay": 1, "buffer": -1}]}, "buffer of m2 is -1"),
+        ({"stations": [1, {"delay": 1, "buffer": -1}]}, '"m2": buffer is -1'),
         ({"stations": [{"delay": 1, "buffer": 2}, 1]}, "first station"),
         ({"stations": [1, 1], "uptime": 5}, "both `uptime` and `repair`"),
         ({"stations": [1, 1], "pallets": 2, "conwip": 2}, "closed"),

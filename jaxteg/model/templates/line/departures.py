@@ -78,7 +78,7 @@ class Departures:
         takes, gives = {source: "1"} | rooms, self._gives(way, product)
         name = self._name(way, product)
         step = draft.choice(name, at, takes, gives, way.share) if is_drawn else draft.step(name, at, takes, gives)
-        if self.keeps_order or (rooms and not self._is_only_way_in(way)):
+        if self.keeps_order or (rooms and (self.routes.shares_room(way) or self._meets_entry(way) or product)):
             step.keys["first_come"] = [source]
         if way.kind == "scrap":
             plan.losses["scrapped"].append((name, station))
@@ -92,10 +92,13 @@ class Departures:
     def _position(self, way: Way) -> int:
         return self.plan.positions[way.target if way.target and self._is_only_way_in(way) else way.source]
 
+    def _meets_entry(self, way: Way) -> bool:
+        """Whether it leads to a station that parts also enter from outside."""
+        return way.target in self.routes.heads and (way.kind != "exit" or self.plan.pools_pallets)
+
     def _is_only_way_in(self, way: Way) -> bool:
-        assert way.target is not None
-        is_entered = way.target in self.routes.heads and (way.kind != "exit" or self.plan.pools_pallets)
-        return len(self.routes.ways_in[way.target]) == len(self.plan.done_products(way.source)) == 1 and not is_entered
+        ways = self.routes.ways_in[self.routes.lane_of(way).station]
+        return len(ways) == len(self.plan.done_products(way.source)) == 1 and not self._meets_entry(way)
 
     def _name(self, way: Way, product: Product) -> str:
         source = self.station.name

@@ -84,8 +84,8 @@ class Plan:
     def competes(self, station: Station) -> bool:
         """Whether another station needs something that this one does to start."""
         others = (other for other in self.routes.stations if other is not station) if station.needs else ()
-        targets = (way.target for way in self.routes.ways[station] if way.target and self.rooms_ahead(station))
-        shares_room = any(len(self.routes.ways_in[target]) > 1 for target in targets)
+        ways = self.routes.ways[station] if self.rooms_ahead(station) else ()
+        shares_room = any(self.routes.shares_room(way) for way in ways if way.target)
         return shares_room or any(other.needs.keys() & station.needs.keys() for other in others)
 
     def fills_up(self, station: Station) -> bool:

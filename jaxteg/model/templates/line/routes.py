@@ -106,6 +106,11 @@ class Routes:
         target = way.target
         return bool(target and target.capacity and not self.reserves_ahead(target) and not self.keeps_its_room(way))
 
+    def shares_room(self, way: Way) -> bool:
+        """Whether parts from another station want the same room."""
+        lanes = [self.lane_of(other) for other in self.ways_in[self.lane_of(way).station] if other is not way]
+        return any(None in (lane.feeder, self.lane_of(way).feeder) or lane == self.lane_of(way) for lane in lanes)
+
     def holds_parts(self, station: Station) -> bool:
         """Whether a finished part stays on its machine while it waits."""
         buffered = (way for way in self.ways[station] if way.target and way.target.buffer is not None)

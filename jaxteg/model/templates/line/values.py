@@ -28,13 +28,13 @@ def literal(text: str) -> float | None:
 
 
 def rest_of(*shares: str) -> str | None:
-    """What these leave of 1, or None if that is always nothing."""
+    """What these leave of 1, or None if that is exactly nothing. Shares that pass 1 are refused later."""
     if not shares:
         return "1"
     total = " + ".join(shares)
     if (value := literal(total)) is None:
         return f"(1 - ({total})) * ({total} < 1)"
-    return f"{1 - value:.12g}" if literal(f"{total} < 1") else None
+    return f"{1 - value:.12g}" if literal(f"{total} != 1") else None
 
 
 def product(*factors: str) -> str:

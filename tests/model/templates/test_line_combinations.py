@@ -1,0 +1,53 @@
+"""Random combinations of keys, against SimPy and against the laws that any line obeys."""
+
+import numpy as np
+import pytest
+
+import jaxteg
+from jaxteg.model.measures import FATES, STATES
+from scripts.yardsticks.random_lines import as_model, distances, random_line, steady_result
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxteg.JaxtegWarning")
+
+SETTINGS = {"cycles": 1000, "warmup": 300, "replications": 16}
+
+
+def steady_lines(seeds):
+    found = [(line, result) for line in map(random_line, seeds) if (result := steady_result(line, **SETTINGS))]
+    assert len(found) > len(seeds) / 3
+    return found
+
+
+def test_random_lines_agree_with_simpy_and_obey_the_laws():
+    sizes, keys = [], set()
+    for line, result in steady_lines(range(40, 72)):
+        keys |= {*line, *(key for station in line["stations"].values() for key in station)}
+        sizes += map(abs, distances(line, result, 2500).values())
+        assert max(sizes) < 5.5, line
+        value = {name: own.mean[0] for name, own in result.measures.items()}
+        for name in line["stations"]:
+            assert sum(value[f"{state}({name})"] for state in STATES) == pytest.approx(1, abs=2e-3), line
+        is_whole = not any("assembles" in station for station in line["stations"].values())
+        if is_whole and not any(value.get(fate) for fate in ("abandoned", "scrapped")):
+            assert value["wip"] == pytest.approx(value["throughput"] * value["lead_time"], rel=0.01), line
+    assert np.mean(np.array(sizes) < 2.1) > 0.9
+    assert keys >= {"scrap", "rework", "batch", "next", "assembles", "patience", "needs", "calendar", "changeover"}
+
+
+def test_parts_are_conserved_and_the_flat_net_is_the_same(tmp_path):
+    for line in (line for line in map(random_line, range(100, 140)) if "arrivals" in line):
+        try:
+            model = jaxteg.load(as_model(line))
+        except jaxteg.InputError:
+            continue
+        jaxteg.save(model, tmp_path / "flat.yaml", flat=True)
+        flat = jaxteg.load(tmp_path / "flat.yaml")
+        assert "line:" not in (tmp_path / "flat.yaml").read_text()
+        assert (flat.transitions, flat.places, flat.output) == (model.transitions, model.places, model.output)
+        asked = ["throughput(arrive)", "wip", *FATES]
+        ours, theirs = (jaxteg.simulate(own, measures=asked, until=3000, replications=2) for own in (model, flat))
+        value = {name: ours[name].mean[0] for name in ("throughput", *asked)}
+        assert value == pytest.approx({name: theirs[name].mean[0] for name in value}, rel=0.1, abs=0.01)
+        if value["wip"] < 15:  # what has arrived and not left is still inside
+            left = value["throughput"] + value["throughput(arrive)"] * sum(value[fate] for fate in FATES)
+            assert 0 <= round((value["throughput(arrive)"] - left) * 3000, 6) <= 60, line
