@@ -18,5 +18,5 @@ line:
       mtbf: 5 h
       mttr: 20 min
     deburr: {delay: exponential(mean=1.5 min), needs: operator, rework: 5%}
-constraints: [throughput >= 135 / day]
+constraints: [throughput >= 140 / day]
 minimize: 400 * operator + 10 * total_buffer

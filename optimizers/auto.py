@@ -37,7 +37,8 @@ def choose_method(problem: Problem, aimless: bool) -> tuple[str, str, dict[str, 
         return "single-run", "there are targets, but nothing to minimize or maximize", {}
     space = problem.model.space
     reason = None if problem.listed is not None else space.unlistable()
-    if not problem.model.choices and not_a_marking_problem(problem) is None and (reason or space.count(_MANY) > _MANY):
+    is_marking = not problem.model.choices and not_a_marking_problem(problem) is None
+    if is_marking and (reason or space.count(_MANY) > _MANY or (problem.listed is None and _too_slow_to_list(problem))):
         return "greedy", "there is a target and a price on tokens, and too many designs to list", {"confirm": True}
     if reason is None and problem.listed is None and _too_slow_to_list(problem):
         return "genetic", f"a first look at each of the {len(problem.designs):,} designs would take too long", {}

@@ -16,6 +16,7 @@ from jaxteg.model.model import Model
 from jaxteg.model.net import Constraint, Objective
 from jaxteg.model.space.design_space import TooManyDesignsError
 from jaxteg.model.space.designs import Designs, as_points, describe
+from jaxteg.report.quantities import difference
 from optimizers.evidence.draws import DRAWS_PER_ATTEMPT, FIRST_ROUND
 from optimizers.objective import call_objective, objective_measures
 
@@ -56,6 +57,10 @@ class Problem:
     @property
     def model(self) -> Model:
         return self.simulator.setup.model
+
+    def amount(self, loss: float) -> str:
+        """A small difference in the objective, with its unit."""
+        return difference(self.model, "throughput" if self.price is not None else self.objective.text, loss)
 
     @property
     def seed(self) -> int:

@@ -73,10 +73,14 @@ class AnalysisResult(Saved, Analysis):
         yield bottleneck_sentence(self.model, self.loads)
         if self.deadlock:
             yield f"The line can stop for good: {self.deadlock}."
-        elif low := self.bounds["low"]:
-            rate, high = scale_of(self.model, -1, 1 / low), self.bounds["high"]
-            span = f"from {rate.number(1 / high)} to" if high and high > low else "exactly" if high else "at most"
-            yield f"As it is set up, its throughput is {span} {rate.number(1 / low)}."
+        elif (low := self.bounds["low"]) and low * min(own.capacity for own in self.loads) > 1 + 1e-9:
+            most = scale_of(self.model, -1, 1 / low).number(1 / low)
+            cause = (
+                "arrivals, cards and buffers"
+                if self.model.line and self.model.line.line.arrivals
+                else "cards and buffers"
+            )
+            yield f"With its present {cause}, it cannot pass {most}."
         if self.growing_places:
             yield f"These queues grow without limit: {listing(self.growing_places)}."
 

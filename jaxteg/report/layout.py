@@ -38,6 +38,8 @@ def with_interval(estimate: Estimate) -> str:
         return f"{mean:.6g} ± ?"
     if half <= 1e-10 * abs(mean):
         return f"{mean:.10g}"
+    if mean == low == 0:
+        return f"0 [0, {high:.2g}]"
     places = 1 - math.floor(math.log10(half))
     size = max(abs(mean), half)
     plain = 1e-4 <= size < 1e9 and places < 13

@@ -57,3 +57,11 @@ def scale_for(model: Model, text: str, values: float | np.ndarray) -> Scale:
 
 def measured(model: Model, text: str, estimate: Estimate) -> str:
     return scale_for(model, text, estimate.mean).interval(estimate)
+
+
+def difference(model: Model, text: str, value: float) -> str:
+    """A small change in a measure. One in a rate is given per hour, as the rate itself mostly is."""
+    scale = scale_for(model, text, value)
+    if scale.unit and scale.unit.power < 0:
+        scale = scale_of(model, -1, 0)
+    return scale.number(value, 6) if scale.unit else f"{value:g}"

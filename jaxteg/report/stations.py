@@ -14,7 +14,7 @@ from jaxteg.report.quantities import Scale, scale_for, scale_of
 from jaxteg.stats.intervals import Estimate
 
 _ALWAYS_SHOWN = ("working", "blocked", "starved")
-_PURCHASES = 15
+_PURCHASES = 4  # of each kind
 
 
 def station_keys(model: Model, measures: Mapping[str, Estimate]) -> set[str]:
@@ -97,6 +97,8 @@ def purchases_table(model: Model, gains: list[Gain], throughput: float) -> list[
         return []
     scales = _scales(model, gains, throughput)
     names = list(scales) if gains[0].aim == "throughput" else [gains[0].aim]
-    rows = [[own.text, *(scales[n].interval(own.changes[n], signed=True) for n in names)] for own in gains[:_PURCHASES]]
-    more = [f"These are the best {_PURCHASES} of {len(gains)}; --json gives all."] * (len(gains) > _PURCHASES)
+    kinds = [gain.purchase.key for gain in gains]
+    shown = [gain for row, gain in enumerate(gains) if kinds[:row].count(kinds[row]) < _PURCHASES]
+    rows = [[own.text, *(scales[name].interval(own.changes[name], signed=True) for name in names)] for own in shown]
+    more = [f"These are the best {_PURCHASES} of each kind; --json gives all {len(gains)}."] * (len(shown) < len(gains))
     return [Table(["what to buy", *(f"change in {name}" for name in names)], rows, text_columns=1), *more]

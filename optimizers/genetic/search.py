@@ -199,7 +199,8 @@ class Genetic:
             *ranked[self.finalists * 2 ** np.arange(20)[self.finalists * 2 ** np.arange(20) < len(ranked)]]
         ] * bool(problem.constraints)
         near = ranked[state.miss[ranked] > 0][: self.finalists // 2]
-        finalists = list(dict.fromkeys([*ranked[: self.finalists], *near, *spread]))
+        safest = ranked[state.miss[ranked] == 0][-1:] if problem.constraints else []
+        finalists = list(dict.fromkeys([*ranked[: self.finalists], *near, *spread, *safest]))
         if not finalists:
             state.failure = "Every design that was tried deadlocks. Check them with `jaxteg simulate`."
             return
@@ -224,8 +225,8 @@ class Genetic:
         details: dict[str, Any] = {"simulated_designs": len(state.points)}
         statement = f"It is the best of {len(state.points):,} designs tried in {len(state.history)} generations"
         statement += (
-            f"; with {100 * problem.confidence:g}% confidence it is within {state.tolerance or 0:g} of the "
-            "best finalist."
+            f"; with {100 * problem.confidence:g}% confidence it is within {problem.amount(state.tolerance or 0)} "
+            "of the best finalist."
             if state.done
             else "."
         )

@@ -54,7 +54,8 @@ class Frontier(Sequential):
         outcome.guaranteed &= state.done
         outcome.statement = (
             f"At any one cost, with {100 * problem.confidence:g}% confidence, no design that costs as much or less "
-            f"has a throughput more than {state.tolerance or 0:g} above the last one listed up to that cost."
+            f"has a throughput more than {problem.amount(state.tolerance or 0)} above the last one listed up to "
+            "that cost."
         )
         if not state.done and state.admitted:
             outcome.statement += f" Costs from {state.cost[state.admitted - 1]:g} up are not settled."

@@ -94,7 +94,7 @@ class Sequential:
 
 def _statement(problem: Problem, state: Contest, waiting: np.ndarray) -> str:
     among = "the best design that meets the constraints" if problem.constraints else "the best"
-    claim = f"within {state.tolerance:g} of {among}" if state.tolerance else among
+    claim = f"within {problem.amount(state.tolerance)} of {among}" if state.tolerance else among
     if not len(waiting):
         return f"With {100 * problem.confidence:g}% confidence it is {claim}."
     if state.done:

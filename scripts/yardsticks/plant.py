@@ -1,6 +1,6 @@
 """A line in SimPy, with a part, a machine and a queue as objects. It shares nothing with jaxteg's nets.
 
-It takes the keys of a `line` with plain numbers, and with each delay as ("exponential", mean) or ("uniform", low, high).
+It takes the keys of a `line` with plain numbers, and each delay as ("exponential", mean) or ("uniform", low, high).
 """
 
 import random
@@ -209,7 +209,7 @@ class Plant:
 
     def moves(self) -> Iterator[tuple[Any, Callable[[], None]]]:
         for station in self.stations.values():
-            for lot, part in ((lot, part) for lot in station.lots for part in lot.parts):
+            for lot, part in ((own, part) for own in station.lots for part in own.parts):
                 target = self.target(part.goal)
                 is_free = target is None or target is self.ahead(station) or (target is station and part.goal != "exit")
                 if is_free or target.has_room(self.lane(station, target)):

@@ -42,7 +42,8 @@ class Gain:
 
     @property
     def text(self) -> str:
-        return _WORDS[self.purchase.key].format(self.purchase.subject)
+        key, subject = self.purchase
+        return _WORDS[key].format(f"of the {subject}" if key == "resources" and subject.endswith("s") else subject)
 
     def to_dict(self) -> dict[str, Any]:
         changes = {name: own.to_dict() for name, own in self.changes.items()}

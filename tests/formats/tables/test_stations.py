@@ -39,8 +39,8 @@ def numbers(model):
         "Line 4, as of May\n\n" + CLEAN.replace(",", "\t") + "\t\t\t\n",
         "station,CT,mtbf,mttr,Reject rate,# machines,buffer size\nsaw,50 s,2 h,8 min,0.5 %,1,0\n"
         "mill,57.5s,90 min,12 min,0.02,2,3\nwash,00:00:48,-,n/a,0,1,0\n",
-        "Name,Process time,MTBF,MTTR,Yield,Servers,Buffer\n,s,h,min,%,,pcs\nsaw,50,2,8,99.5,,\nmill,57.5,1.5,12,98,2,3\n"
-        "wash,48,,,100,,0\n",
+        "Name,Process time,MTBF,MTTR,Yield,Servers,Buffer\n,s,h,min,%,,pcs\nsaw,50,2,8,99.5,,\n"
+        "mill,57.5,1.5,12,98,2,3\nwash,48,,,100,,0\n",
         CLEAN.replace(HEADER, "name,cycle_time_s,mtbf in h,MTTR/min,% scrap,No. of machines,buffer_before\n"),
     ],
 )
@@ -78,7 +78,8 @@ def test_cells_may_hold_distributions_ranges_routes_and_lists(tmp_path):
     stations = {
         "frame": "uniform(0.5, 1.5)",
         "motor": 1,
-        "join": {"delay": "exponential(mean=0.75)", "buffer": {"min": 0, "max": 9}, "next": {"test": 0.7, "pack": 0.3}, "assembles": ["frame", "motor"]},
+        "join": {"delay": "exponential(mean=0.75)", "buffer": {"min": 0, "max": 9},
+                 "next": {"test": 0.7, "pack": 0.3}, "assembles": ["frame", "motor"]},
         "test": {"delay": "20 s", "rework": {"share": 0.05, "to": "test"}},
         "pack": {"delay": "10 s", "buffer": {"min": 1, "max": 3}},
     }  # fmt: skip
@@ -91,7 +92,8 @@ def test_cells_may_hold_distributions_ranges_routes_and_lists(tmp_path):
 
 
 def test_what_is_not_used_is_named_and_stays_so_when_values_change(tmp_path):
-    text = "ID,Machine,Cycle time,Vendor,Uptime %\n1,saw,1,Acme,95\n2,mill,2,Acme,90\n,Total,3,,\nTimes are from the May study\n"
+    text = "ID,Machine,Cycle time,Vendor,Uptime %\n1,saw,1,Acme,95\n2,mill,2,Acme,90\n"
+    text += ",Total,3,,\nTimes are from the May study\n"
     model = from_text(tmp_path, text, constants={"x": 1}).with_values(x=2)
     assert list(model.line.line.stations) == ["saw", "mill"]
     assert 'not used: "ID", "Vendor", "Uptime %"' in model.notes[0] and "2 rows that are no stations" in model.notes[1]

@@ -26,7 +26,7 @@ def test_a_number_may_carry_a_unit(text, value):
 def test_a_percentage_needs_no_time_unit_and_a_unit_says_how_to_get_one():
     assert model(time_unit=None, constants={"x": "8%"}).constants["x"].value == 0.08
     for text in ("5 min", "48 / h", "exponential(rate=48 / h)"):
-        with pytest.raises(jaxteg.InputError, match="add `time_unit: (min|h)`"):
+        with pytest.raises(jaxteg.InputError, match=r"add `time_unit: (min|h)`"):
             model(time_unit=None, transitions={"t": text})
 
 

@@ -30,8 +30,18 @@ CASES = [
     ("", ["a: {delay: 1, mtbf: 2 / h, mttr: 1}"], 0, "mtbf of .* is a rate"),
     ("arrivals: 48 / h", ["a: 1"], None, r"arrivals of the line: .* exponential\(rate=48 / h\)"),
     ("", ["a: 1", "b: {delay: 1, buffer: 5 min}"], 1, "a plain number belongs here"),
-    ("buffer: 2", ["a: 1", "b: 1", "c: {delay: 1, rework: {share: 5%, to: b}}"], 2, "loop through b, c can block itself"),
-    ("conwip: 6", ["a: 1", "b: {delay: 1, buffer: 2}", "c: {delay: 1, kanbans: 3, next: {b: 5%}}"], 2, "`conwip` below 6"),
+    (
+        "buffer: 2",
+        ["a: 1", "b: 1", "c: {delay: 1, rework: {share: 5%, to: b}}"],
+        2,
+        "loop through b, c can block itself",
+    ),
+    (
+        "conwip: 6",
+        ["a: 1", "b: {delay: 1, buffer: 2}", "c: {delay: 1, kanbans: 3, next: {b: 5%}}"],
+        2,
+        "`conwip` below 6",
+    ),
     ("", ["a: {delay: 1, mtbf: 5}"], 0, "needs both `mtbf` and `mttr`"),
     ("", ["a: {delay: 1, mtbf: 5, uptime: 4, mttr: 1}"], 0, "both `uptime` and `mtbf`"),
     ("", ["a: {delay: 1, needs: operator}"], 0, "resources: {operator: 1}"),
@@ -41,16 +51,31 @@ CASES = [
     ("", ["a: {delay: 1, changeover: 3}"], 0, "`changeover` needs a mix"),
     (MIX, ["a: {delays: {p: 1}}"], 0, 'no delay for "q"'),
     (MIX, ["a: {delay: 1, changeover: 1, uptime: 9, repair: 1}"], 0, "`products` do not go with .* `uptime`"),
-    (MIX, ["a: {delays: {p: 1, q: 2}}", "b: {delay: 1, batch: 2, servers: 2}", "c: {delay: 1, changeover: 1}"], 1, "mixed `products`.* `servers`"),
-    (MIX, ["a: {delays: {p: 1, q: 2}}", "b: {delay: 1, changeover: 1}", "c: {delay: 1, assembles: [a, b]}"], 2, "`assembles` and `products`"),
-    ("arrivals: 5", ["a: {delay: 1, scrap: 1%}", "b: 1", "c: {delay: 1, assembles: [a, b]}"], 0, "`scrap`.* `arrivals` and `assembles`"),
+    (
+        MIX,
+        ["a: {delays: {p: 1, q: 2}}", "b: {delay: 1, batch: 2, servers: 2}", "c: {delay: 1, changeover: 1}"],
+        1,
+        "mixed `products`.* `servers`",
+    ),
+    (
+        MIX,
+        ["a: {delays: {p: 1, q: 2}}", "b: {delay: 1, changeover: 1}", "c: {delay: 1, assembles: [a, b]}"],
+        2,
+        "`assembles` and `products`",
+    ),
+    (
+        "arrivals: 5",
+        ["a: {delay: 1, scrap: 1%}", "b: 1", "c: {delay: 1, assembles: [a, b]}"],
+        0,
+        "`scrap`.* `arrivals` and `assembles`",
+    ),
     ("", ["a: 1", "b: 1", "c: {delay: 1, assembles: [a, b], rework: {share: 1%, to: a}}"], None, "assembled part"),
     ("", ["a: 1", "b: {delay: 1, assembles: a}"], 1, "Name two or more"),
     ("blocking: before", ["a: {delay: 1, next: [b, c]}", "b: {delay: 1, buffer: 1}", "c: 1"], 0, "`blocking: before`"),
     ("", ["a: {delay: 1, yield: 98%}"], 0, 'Did you mean "scrap"\\? It is 100% less the yield'),
     ("", ["a: {cycle_time: 1}"], 0, 'Did you mean "delay"'),
     ("", ["a: {delay: 1, conwip: 3}"], 0, "It belongs under `line:`"),
-]  # fmt: skip
+]
 
 
 def write(tmp_path, own, stations):
