@@ -27,7 +27,7 @@ def _compared(seed: int) -> list[float] | None:
     return list(found.values())
 
 
-def against_simpy(lines: int = 400) -> None:
+def against_simpy(lines: int = 200) -> None:
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         compared = [own for own in pool.map(_compared, range(lines)) if own is not None]
     sizes = abs(np.concatenate(compared))

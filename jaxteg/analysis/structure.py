@@ -56,6 +56,18 @@ class Analysis:
     loads: list[Load] = field(default_factory=list)  # of a line's stations and resources
     details: bool = False  # whether a line's text also shows its net
 
+    @property
+    def stations(self) -> dict[str, dict[str, float | None]]:
+        return dict(loads_to_dict(self.loads).get("stations", {}))
+
+    @property
+    def resources(self) -> dict[str, dict[str, float | None]]:
+        return dict(loads_to_dict(self.loads).get("resources", {}))
+
+    @property
+    def bottleneck(self) -> str | None:
+        return loads_to_dict(self.loads).get("bottleneck")
+
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
         keys = (part.name for part in fields(self) if part.name not in ("model", "loads", "details"))

@@ -36,7 +36,8 @@ def states_table(model: Model, measures: Mapping[str, Estimate]) -> list[Block]:
     states = [kind for kind in STATES if kind in _ALWAYS_SHOWN or any(own.mean > 0 for own in column(kind))]
     waits = scale_of(model, 1, np.array([own.mean for own in column("wait")]))
     cells = [[f"{own.mean:.1%}" if np.isfinite(own.mean) else "-" for own in column(kind)] for kind in states]
-    cells += [[with_interval(own) for own in column("queue")], [with_interval(waits.of(own)) for own in column("wait")]]
+    for kind, scale in (("queue", Scale()), ("wait", waits)):
+        cells.append([with_interval(scale.of(own)) if own.mean else "0" for own in column(kind)])
     table = Table(["station", *states, "queue", waits.label("wait")], list(zip(names, *cells, strict=True)), 1)
     widest = np.nan_to_num([own.high - own.low for kind in states for own in column(kind)], posinf=np.inf).max() / 2
     return [table, *[f"The shares are known to ±{100 * widest:.1f} points or better."] * bool(5e-4 < widest < 1)]
