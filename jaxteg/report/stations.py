@@ -97,7 +97,8 @@ def purchases_table(model: Model, gains: list[Gain], throughput: float) -> list[
     if not gains:
         return []
     scales = _scales(model, gains, throughput)
-    names = list(scales) if gains[0].aim == "throughput" else [gains[0].aim]
+    known = [name for name in scales if any(np.isfinite(gain.changes[name].mean) for gain in gains)]
+    names = known if gains[0].aim == "throughput" else [gains[0].aim]
     kinds = [gain.purchase.key for gain in gains]
     shown = [gain for row, gain in enumerate(gains) if kinds[:row].count(kinds[row]) < _PURCHASES]
     rows = [[own.text, *(scales[name].interval(own.changes[name], signed=True) for name in names)] for own in shown]
