@@ -7,10 +7,9 @@ from multiprocessing import get_context
 import numpy as np
 
 from scripts.parts import run_parts
-from scripts.yardsticks.random_lines import distances, random_line, steady_result
+from scripts.yardsticks.random_lines import SUSPECT, distances, lasting_differences, random_line, steady_result
 
 _DURATION = 20_000
-_SUSPECT = 4.0  # standard errors, past which a line is run again for ten times as long
 
 
 def _compared(seed: int) -> list[float] | None:
@@ -20,10 +19,8 @@ def _compared(seed: int) -> list[float] | None:
     if result is None:
         return None
     found = distances(line, result, _DURATION)
-    if max(map(abs, found.values())) > _SUSPECT:
-        again = {name: round(own, 1) for name, own in distances(line, result, 10 * _DURATION, 1).items()}
-        if far := {name: own for name, own in again.items() if not abs(own) <= _SUSPECT}:
-            print(f"Line {seed} differs in {far}: {line}", flush=True)
+    if far := lasting_differences(line, result, found, _DURATION):
+        print(f"Line {seed} differs in {far}: {line}", flush=True)
     return list(found.values())
 
 
@@ -32,7 +29,7 @@ def against_simpy(lines: int = 200) -> None:
         compared = [own for own in pool.map(_compared, range(lines)) if own is not None]
     sizes = abs(np.concatenate(compared))
     print(f"{len(compared)} of {lines} lines have a steady state. Of their {len(sizes):,} measures, ", end="")
-    print(f"{np.mean(sizes < 2):.1%} are within two standard errors, and {np.mean(sizes < _SUSPECT):.2%} within four.")
+    print(f"{np.mean(sizes < 2):.1%} are within two standard errors, and {np.mean(sizes < SUSPECT):.2%} within four.")
 
 
 if __name__ == "__main__":

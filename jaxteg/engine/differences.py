@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxteg.engine.estimation import batch_size
+from jaxteg.engine.estimation import batch_count, batch_lengths, batch_size
 from jaxteg.engine.interface import RunOptions, Simulator, samples_of
 from jaxteg.model.space.designs import Designs
 from jaxteg.stats.intervals import Sample
+
+_ROUNDING = 1e-9  # a difference below this share of the value is none
 
 
 class Length(NamedTuple):
@@ -19,13 +21,21 @@ class Length(NamedTuple):
 def differences(simulator: Simulator, designs: Designs, length: Length) -> dict[str, Sample]:
     """For each measure, every later design's value less the first's. It is NaN where either deadlocks."""
     names, count = simulator.setup.measures, length.replications
+    batches = batch_lengths(length.cycles, batch_count(count, length.cycles))
+    observations, lead = count * len(batches), [length.warmup] * (length.warmup > 0)
     means = {name: np.full(len(designs), np.nan) for name in names}
-    errors = {name: np.zeros((len(designs), count)) for name in names}
+    errors = {name: np.zeros((len(designs), observations)) for name in names}
     live, options = np.flatnonzero(~simulator.screen(designs)), RunOptions(count, length.cycles, whole_periods=True)
-    size, lead = batch_size(simulator, designs, count, 2, False), [length.warmup] * (length.warmup > 0)
+    size = batch_size(simulator, designs, count, 1 + len(batches), False)
     for rows in (live[first : first + size] for first in range(0, len(live), size)):
-        totals = simulator.start(designs[rows], options).advance([*lead, length.cycles], keep=False)
+        totals = simulator.start(designs[rows], options).advance([*lead, *batches], keep=False)
         for name, sample in samples_of(totals.window(len(lead))).items():
             means[name][rows], errors[name][rows] = np.where(totals.stuck, np.nan, sample.mean), sample.errors
-    freedom = count - 1 if simulator.is_random else 1
-    return {n: Sample(means[n][1:] - means[n][0], errors[n][1:] - errors[n][0], freedom) for n in names}
+    freedom = observations - 1 if simulator.is_random else 1
+    return {name: _from_the_first(means[name], errors[name], freedom) for name in names}
+
+
+def _from_the_first(means: np.ndarray, errors: np.ndarray, freedom: int) -> Sample:
+    changes, noise = (own[1:] - own[0] for own in (means, errors))
+    floor = _ROUNDING * abs(means[0])
+    return Sample(np.where(abs(changes) < floor, 0, changes), np.where(abs(noise) < floor, 0, noise), freedom)

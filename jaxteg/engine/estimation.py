@@ -86,6 +86,12 @@ def batch_size(simulator: Simulator, designs: Designs, replications: int, segmen
     )
 
 
+def batch_count(replications: int, cycles: int | None) -> int:
+    """Into how many batches each replication is cut."""
+    batches = 1 if replications >= 8 else power_of_two(_OBSERVATIONS / replications)
+    return min(batches, cycles or batches)
+
+
 def batch_lengths(cycles: int, batches: int) -> list[int]:
     return np.diff(np.linspace(0, cycles, batches + 1).round().astype(int)).tolist()
 
@@ -125,8 +131,7 @@ class _Estimator:
         self.simulator, self.designs, self.effort = simulator, designs, effort
         self.found = Estimates.blank((*simulator.setup.measures, *simulator.setup.compounds), len(designs))
         self.replications = (effort.replications or REPLICATIONS) if simulator.is_random else 1
-        self.batches = 1 if self.replications >= 8 else power_of_two(_OBSERVATIONS / self.replications)
-        self.batches = min(self.batches, effort.cycles or self.batches)
+        self.batches = batch_count(self.replications, effort.cycles)
         self.needs_pilot = simulator.is_random and self.replications < _PILOT
         self.needs_pilot &= effort.warmup is None and not simulator.is_finite
 

@@ -9,6 +9,7 @@ import jaxteg
 from scripts.yardsticks.plant import Keys, Plant
 
 SHIFT = [(5.0, 1.0), (2.0, 0.0), (3.0, 0.5), (4.0, 2.0)]
+SUSPECT = 4.0  # standard errors
 
 _BATCHES = 20
 
@@ -106,6 +107,17 @@ def distances(line: Keys, result: Any, duration: float, seed: int = 0) -> dict[s
             own = result[name][0]
             found[name] = (own.mean - mean) / np.hypot(np.hypot(error, (own.high - own.low) / 4), 2 / duration)
     return found
+
+
+def lasting_differences(line: Keys, result: Any, found: dict[str, float], duration: float) -> dict[str, float]:
+    """Of the distances `found` in `duration`, those past `SUSPECT` that are still there in a run ten times as long.
+
+    A short run that has seen few of a rare event understates its own error, so one such distance proves nothing.
+    """
+    if all(abs(own) <= SUSPECT for own in found.values()):
+        return {}
+    again = distances(line, result, 10 * duration, seed=1)
+    return {name: round(own, 1) for name, own in again.items() if not abs(own) <= SUSPECT}
 
 
 def steady_result(line: Keys, **settings: Any) -> Any:

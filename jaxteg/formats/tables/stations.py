@@ -132,7 +132,8 @@ def _values(table: Table, key: str, position: int, lines: Collection[int]) -> It
         elif key in _TIMES and _MINUTES_OR_HOURS.fullmatch(str(cell)):
             raise table.error(line, f'in {title}, "{cell}" could be minutes or hours. Write it as in 1 min 30 s.')
         else:
-            yield line, _from_text(key, str(cell).removesuffix(".0"), shared, f"{table.sheet.name}:{line}, {title}")
+            text = str(cell).removesuffix(".0") if is_number(str(cell)) else str(cell)  # station 10 is read as 10.0
+            yield line, _from_text(key, text, shared, f"{table.sheet.name}:{line}, {title}")
 
 
 def _with_unit(text: str, unit: Unit | None) -> str:

@@ -98,7 +98,8 @@ def test_a_queue_that_grows_keeps_bounded_ages_and_meets_no_service_level():
         found = jaxteg.simulate(model, measures=measures, cycles=2000, warmup=0, replications=8)
     assert found[measures[2]].mean[0] == 0
     assert np.isnan([found[name].mean[0] for name in measures[:2]]).all()
-    driver = make_simulator(model, "lead_time").driver(model.designs(), np.zeros(1, int), np.zeros(1, int))
+    simulator = make_simulator(model, "lead_time", engine="event")
+    driver = simulator.driver(model.designs(), np.zeros(1, int), np.zeros(1, int))
     driver.run(50_000)
     assert driver.state.counters["tokens"].max() > 10**6 and driver.state.cohorts.size <= 4096
 

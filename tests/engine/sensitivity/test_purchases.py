@@ -63,3 +63,11 @@ def test_where_all_arrivals_get_through_purchases_are_ranked_by_lead_time():
     saved = services.erlang_c(2, 1.5) / 0.5 - services.erlang_c(3, 1.5) / 1.5
     assert covers(found["one more machine at a"]["lead_time"], -saved)
     assert "one more machine at a" in result.headline() and "lead time" in result.headline()
+
+
+def test_one_replication_gives_intervals_and_rounding_is_no_gain():
+    stations = {"a": {"delay": "exponential(mean=0.7)", "scrap": "2%"}, "b": {"delay": 0.01, "batch": 3}}
+    _, found = gains(jaxteg.load({"line": {"stations": stations}}), cycles=20_000, replications=1)
+    faster = found["10% less work at a"]["throughput"]
+    assert covers(faster, 1.4 / 0.9 - 1.4) and faster.low > 0.15
+    assert found["one more machine at b"]["throughput"].mean == 0

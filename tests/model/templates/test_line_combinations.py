@@ -5,7 +5,7 @@ import pytest
 
 import jaxteg
 from jaxteg.model.measures import FATES, STATES
-from scripts.yardsticks.random_lines import as_model, distances, random_line, steady_result
+from scripts.yardsticks.random_lines import as_model, distances, lasting_differences, random_line, steady_result
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxteg.JaxtegWarning")
 
@@ -22,8 +22,9 @@ def test_random_lines_agree_with_simpy_and_obey_the_laws():
     sizes, keys = [], set()
     for line, result in steady_lines(range(40, 72)):
         keys |= {*line, *(key for station in line["stations"].values() for key in station)}
-        sizes += map(abs, distances(line, result, 2500).values())
-        assert max(sizes) < 5.5, line
+        found = distances(line, result, 2500)
+        sizes += map(abs, found.values())
+        assert not lasting_differences(line, result, found, 2500), line
         value = {name: own.mean[0] for name, own in result.measures.items()}
         for name in line["stations"]:
             assert sum(value[f"{state}({name})"] for state in STATES) == pytest.approx(1, abs=2e-3), line
