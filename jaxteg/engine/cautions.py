@@ -11,6 +11,8 @@ from jaxteg.engine.interface import Simulator
 from jaxteg.engine.maxplus.schedule import parse_schedule
 from jaxteg.engine.runtime.compilation import tuning_caution
 from jaxteg.model.errors import listing
+from jaxteg.model.expressions.scope import reads
+from jaxteg.model.expressions.tree import ZERO
 from jaxteg.model.measures import OF_PLACE, Measure
 from jaxteg.model.model import Model
 from jaxteg.model.space.designs import Designs, describe
@@ -63,9 +65,22 @@ def cautions(
         yield f"the run ended within its warm-up{among(short)}, so nothing was measured. Set a shorter warmup."
 
 
+def _repairs_at_several_speeds(model: Model, name: str) -> bool:
+    transition = model.transitions.get(name)
+    if transition is None or transition.speed is None or not any(own.parts for own in transition.delay.variates()):
+        return False
+    levels = [set(model.calendars[own].values) - {ZERO} for own in reads(transition.speed, "calendar")]
+    return bool(reads(transition.speed, "tokens")) or any(len(own) > 1 for own in levels)
+
+
 def _misreadings(model: Model, measure: Measure) -> Iterator[str]:
     if measure.kind == "percentile" and (level := model.expression(measure.arguments[1])).is_number and level.value < 1:
         yield f"the level in {measure} is in percent, so it is near the shortest time. For 95% write 95."
+    if measure.kind == "down" and any(_repairs_at_several_speeds(own, measure.subject) for own in model.structures):
+        yield (
+            f'"{measure.subject}" works at several speeds, so its busy time is split into working and down only '
+            "approximately, by the means of work and repair. Their sum and all other measures are not affected."
+        )
     for flow in map(part_flow, model.structures) if measure.base.kind == "lead_time" and model.guesses_output else ():
         if flow.losses and model.output in flow.exits:
             yield (

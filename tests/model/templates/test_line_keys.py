@@ -272,3 +272,22 @@ def test_a_python_objective_can_look_up_a_named_measure():
         rtol=0.05,
     )
     assert result.design == {"kanbans_a": 2}  # it is blocked for 1 / (k + 2) of the time
+
+
+@pytest.mark.parametrize("keys", [{}, {"changeover": 0.5}])
+def test_a_part_sent_back_to_the_first_station_goes_before_a_raw_one(keys):
+    first = {"delay": 1, "rework": {"share": "20%", "to": "a"}} | keys
+    line = {"products": ["p", "q"], "stations": {"a": first, "b": {"delays": {"p": 0.1, "q": 0.2}, "kanbans": 4}}}
+    found = jaxteg.simulate(jaxteg.load({"line": line}), cycles=2000)
+    assert found["queue(a)"].mean[0] == 0
+    assert covers(found["cycle_time"], 1 / 0.8 + keys.get("changeover", 0) / 2)
+
+
+def test_down_time_at_several_speeds_is_called_approximate(recwarn):
+    def simulate(second):
+        station = {"delay": 1, "mtbf": 6, "mttr": 1, "calendar": "shift"}
+        calendars = {"shift": [[5, 1], [2, 0], [3, second]]}
+        return jaxteg.simulate(jaxteg.load({"calendars": calendars, "line": {"stations": [station]}}), cycles=500)
+
+    assert not simulate(1).warnings
+    assert "only approximately" in simulate(0.5).warnings[0]

@@ -46,8 +46,8 @@ class Machines:
             step.keys["guard"] = f"{station.calendar} > 0"
         if plan.competes(station):
             step.keys["first_come"] = [*inlet.queues, *free]
-        elif inlet.queues and len(plan.inlets(station)) > 1:
-            step.keys["first_come"] = inlet.queues
+        elif len(plan.inlets(station)) > 1:  # a raw part waits to see whether the last one comes back
+            step.keys["first_come"] = inlet.queues or [*free]
         if not inlet.queues:  # parts that come back go before raw ones
             step.unless = each((queue for other in plan.inlets(station) for queue in other.queues), station.lot)
 
