@@ -4,7 +4,7 @@ It takes the keys of a `line` with plain numbers, and each delay as ("exponentia
 """
 
 import random
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -46,13 +46,11 @@ class Station:
     queues: dict[str | None, list[Part]]  # by feeder; None has those that come whole
     lots: list[Lot] = field(default_factory=list)
     in_work: int = 0  # lots
-    promised: int = 0  # parts for which room is kept under `blocking: before`
+    promised: Counter[str | None] = field(default_factory=Counter)  # room kept under `blocking: before`, by feeder
 
     def has_room(self, feeder: str | None, count: int = 1) -> bool:
         lanes = [feeder] if feeder else self.keys.get("assembles") or [None]
-        waiting = (
-            max(len(self.queues[lane]) + (len(self.queues[None]) if lane else 0) for lane in lanes) + self.promised
-        )
+        waiting = max(sum(len(self.queues[own]) + self.promised[own] for own in {lane, None}) for lane in lanes)
         if "kanbans" in self.keys:
             inside = self.in_work * self.keys.get("batch", 1) + sum(len(lot.parts) for lot in self.lots)
             return waiting + inside + count <= self.keys["kanbans"]
@@ -222,7 +220,7 @@ class Plant:
             if lot.machine:
                 lot.machine.state, lot.machine.since = "idle", self.stamp()
         if ahead := self.ahead(station):
-            ahead.promised -= 1
+            ahead.promised[self.lane(station, ahead)] -= 1
         if part.goal == "scrap":
             self.lose("scrapped", station)
         elif part.goal == "exit":
@@ -277,7 +275,7 @@ class Plant:
         for name, count in station.keys.get("needs", {}).items():
             self.pool[name] -= count
         if ahead := self.ahead(station):
-            ahead.promised += len(parts)
+            ahead.promised[self.lane(station, ahead)] += len(parts)
         station.in_work += 1
         self.env.process(self.work(station, machine, parts))
 

@@ -52,3 +52,8 @@ def test_parts_are_conserved_and_the_flat_net_is_the_same(tmp_path):
         if value["wip"] < 15:  # what has arrived and not left is still inside
             left = value["throughput"] + value["throughput(arrive)"] * sum(value[fate] for fate in FATES)
             assert 0 <= round((value["throughput(arrive)"] - left) * 3000, 6) <= 60, line
+
+
+def test_a_station_that_is_unblocked_at_an_instant_competes_for_the_crew_at_that_instant():
+    ((line, result),) = steady_lines([197])
+    assert abs(distances(line, result, 40_000)["blocked(p)"]) < 3

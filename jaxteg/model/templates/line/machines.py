@@ -44,8 +44,8 @@ class Machines:
         step.takes = joined(step.takes, lots, free, station.needs)
         if station.calendar:
             step.keys["guard"] = f"{station.calendar} > 0"
-        if plan.competes(station):
-            step.keys["first_come"] = [*inlet.queues, *free]
+        if plan.competes(station):  # parts move on first, since that may unblock a rival
+            step.keys |= {"first_come": [*inlet.queues, *free], "priority": -1}
         elif len(plan.inlets(station)) > 1:  # a raw part waits to see whether the last one comes back
             step.keys["first_come"] = inlet.queues or [*free]
         if not inlet.queues:  # parts that come back go before raw ones
