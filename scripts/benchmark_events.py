@@ -68,7 +68,7 @@ def scaling() -> None:
 def measure_features() -> dict[str, float]:
     def simulation(spec: services.Keys, x: float, *measures: str) -> partial:
         model = jaxteg.load(spec | {"constants": {"x": x}})
-        return partial(jaxteg.simulate, model, measures=measures, cycles=20_000, warmup=0)
+        return partial(jaxteg.simulate, model, measures=measures, cycles=20_000, warmup=0, engine="event")
 
     return _rates(
         {
@@ -94,9 +94,8 @@ def measure_rivals(name: str) -> str:
 
     network = NETWORKS[name]
     duration = _CUSTOMERS / network.arrivals / 128
-    ours = partial(
-        jaxteg.simulate, network.model(), measures="tokens(queue0)", cycles=round(_CUSTOMERS / 128), warmup=0
-    )
+    length = {"cycles": round(_CUSTOMERS / 128), "warmup": 0}
+    ours = partial(jaxteg.simulate, network.model(), measures="tokens(queue0)", engine="event", **length)
     runs = {"jaxteg": lambda: ours()["tokens(queue0)"].mean[0], "Cimba": in_cimba(network, duration, 128)}
     runs["Ciw"] = in_ciw(network, duration)
     for rival, tolerance in (("jaxteg", 0.03), ("Cimba", 0.03), ("Ciw", 0.4)):

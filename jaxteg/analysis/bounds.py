@@ -152,7 +152,7 @@ def mean_excess(delay: Delay, values: Mapping[str, Any], level: Any) -> Any:
         return np.full(np.shape(level), found.mean - found.low)
     (term, *others), gap = delay.terms, level - found.mean
     scale = evaluate(term.scale, values)
-    if others or term.variate.family == "failing" or found.variance == 0:
+    if others or term.variate.family in ("failing", "repeated", "geometric") or found.variance == 0:
         return (np.sqrt(found.variance + gap**2) - gap) / 2  # the most that this variance allows (Scarf)
     z = (level - evaluate(delay.shift, values)) / scale
     shape = [float(evaluate(expr, values)) for expr in term.variate.shape]

@@ -91,7 +91,7 @@ class _Line:
         terms = [(positions[own], column, -1.0) for own, column in fresh.items()]
         matches: dict[tuple[Station, Station | None], int] = {}
         for station, row in positions.items():
-            terms.append((row, row, 1 - self.value(station.rework) if station.repeats and station.rework else 1.0))
+            terms.append((row, row, self.last_passes(station)))
             for way in (way for way in routes.ways_in[station] if way.kind != "exit"):
                 if (lane := routes.lane_of(way)).feeder and lane not in matches:
                     matches[lane] = len(positions) + 1 + len(matches)
@@ -109,15 +109,16 @@ class _Line:
         return found[: len(positions)], float(found[fresh[routes.line.first]])
 
     def time(self, station: Station) -> float:
-        """With several machines, changeovers are counted as if each machine got the products at random."""
+        """Of one pass. With several machines, changeovers are counted as if each machine got the products at random."""
         time = sum(self.mix[k] * self.mean(named(station.name, k)) for k in self.plan.work_products(station))
         if station.changeover:
-            first_passes = 1 - self.value(station.rework) if station.repeats and station.rework else 1.0
             changes = {k: share * (1 - share) for k, share in self.mix.items() if k is not None}
-            time += first_passes * sum(
-                share * self.mean(named("setup", station.name, k)) for k, share in changes.items()
-            )
-        return time / self.value(station.lot)
+            time += sum(share * self.mean(named("setup", station.name, k)) for k, share in changes.items())
+        return time * self.last_passes(station) / self.value(station.lot)
+
+    def last_passes(self, station: Station) -> float:
+        """The share of its passes that are not done again at once."""
+        return 1 - self.value(station.rework) if station.repeats and station.rework else 1.0
 
     def _load(self, name: str, kind: str, servers: float, passes: float, time: float, speed: float) -> Load:
         capacity = servers * speed / (passes * time) if passes * time else math.inf

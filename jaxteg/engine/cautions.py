@@ -67,7 +67,7 @@ def cautions(
 
 def _repairs_at_several_speeds(model: Model, name: str) -> bool:
     transition = model.transitions.get(name)
-    if transition is None or transition.speed is None or not any(own.parts for own in transition.delay.variates()):
+    if transition is None or transition.speed is None or not transition.delay.fails:
         return False
     levels = [set(model.calendars[own].values) - {ZERO} for own in reads(transition.speed, "calendar")]
     return bool(reads(transition.speed, "tokens")) or any(len(own) > 1 for own in levels)

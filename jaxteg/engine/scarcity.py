@@ -53,7 +53,7 @@ def _is_always_zero(model: Model, measure: Measure) -> bool:
         return model.transitions[measure.subject].delay.is_zero
     if measure.kind == "down":
         own = (one.transitions[measure.subject] for one in model.structures if measure.subject in one.transitions)
-        return not any(variate.parts for transition in own for variate in transition.delay.variates())
+        return not any(transition.delay.fails for transition in own)
     if measure.kind not in OF_PLACE:
         return False
     place = model.places[measure.subject]

@@ -29,6 +29,7 @@ class Variate:
     | discrete    | n values, n probabilities    |                                         |
     | empirical   |                              | one of `data`, at random                |
     | trace       |                              | `data`, in order                        |
+    | repeated    | p                            | a geometric number of its one part      |
     | failing     |                              | from `parts`: work, uptime and repair   |
     """
 
@@ -36,6 +37,10 @@ class Variate:
     shape: tuple[Expr, ...] = ()
     data: tuple[float, ...] = ()
     parts: tuple[Delay, ...] = ()
+
+    @property
+    def fails(self) -> bool:
+        return self.family == "failing"
 
     def alone(self) -> Delay:
         return Delay(ZERO, (Term(ONE, self),))
@@ -79,7 +84,7 @@ class Delay:
         return Delay(ZERO, tuple(replace(t, scale=apply("fraction", t.scale, total)) for t in self.terms))
 
     def variates(self) -> Iterator[Variate]:
-        """Every variate, those inside `failing` included."""
+        """Every variate, those inside `failing` and `repeated` included."""
         for term in self.terms:
             yield term.variate
             for part in term.variate.parts:
@@ -99,6 +104,10 @@ class Delay:
         return min((len(v.data) for v in self.variates() if v.family == "trace"), default=None)
 
     @property
+    def fails(self) -> bool:
+        return any(variate.fails for variate in self.variates())
+
+    @property
     def is_exponential(self) -> bool:
         return self.shift == ZERO and [term.variate.family for term in self.terms] == ["exponential"]
 
@@ -110,6 +119,4 @@ class Delay:
     @property
     def is_independent(self) -> bool:
         """Whether successive firings take independent, identically distributed times."""
-        return all(
-            v.family != "trace" and (v.family != "failing" or v.parts[1].is_exponential) for v in self.variates()
-        )
+        return all(v.family != "trace" and (not v.fails or v.parts[1].is_exponential) for v in self.variates())

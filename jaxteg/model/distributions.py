@@ -31,6 +31,7 @@ PARAMETERS: dict[str, tuple[tuple[str, ...], ...]] = {
     "discrete": (("values", "probabilities"),),
     "empirical": (("data", "column"), ("data",)),
     "trace": (("data", "column"), ("data",)),
+    "repeated": (("delay", "again"),),
     "failing": (("delay", "uptime", "repair"),),
 }
 # Textbooks and libraries disagree on the order or the meaning of these families' parameters.
@@ -108,10 +109,12 @@ class DelayReader:
 
     def _distribution(self, call: Expr) -> Delay:
         family, given = call.value, _arguments(call)
-        for name, tree in given.items() if family != "failing" else ():
-            require_kind(self.scope.dimension(tree), _KINDS.get(name, "time"), f"{family}'s {name}")
         if family == "failing":
             return self._failing(**given)
+        if family == "repeated":
+            return self._repeated(**given)
+        for name, tree in given.items():
+            require_kind(self.scope.dimension(tree), _KINDS.get(name, "time"), f"{family}'s {name}")
         if family == "discrete":
             return self._discrete(**given)
         if family in ("empirical", "trace"):
@@ -188,13 +191,42 @@ class DelayReader:
             raise InputError(f"time number {np.argmin(times) + 1} is {min(times):g}, but must be zero or more.")
         return tuple(map(float, times))
 
+    def _repeated(self, delay: Expr, again: Expr) -> Delay:
+        require_kind(self.scope.dimension(again), "number", "repeated's again")
+        work, share = self.read(delay), self.scope.arithmetic(again)
+        if self.speed is not None:
+            raise InputError("a rate in repeated cannot read the marking or a calendar. Use the transition's `speed`.")
+        if any(variate.family == "repeated" for variate in work.variates()):
+            raise InputError("repeated cannot hold another repeated. Give one share for all that is done again.")
+        self.rules.append(rules.between(share, "the share that is done again", 0, limits.REPEATED_SHARE))
+        return work if share == ZERO else _repeated(work, ONE - share)
+
     def _failing(self, delay: Expr, uptime: Expr, repair: Expr) -> Delay:
         work, up, down = parts = tuple(map(self.read, (delay, uptime, repair)))
-        if any(v.family in ("trace", "failing") for v in (*up.variates(), *down.variates())):
-            raise InputError("uptime and repair cannot hold trace or failing. Use empirical for recorded times.")
+        if any(v.family == "trace" or v.parts for v in (*up.variates(), *down.variates())):
+            raise InputError(
+                "uptime and repair cannot hold trace, failing or repeated. Use empirical for recorded times."
+            )
         if all(expr.is_number for part in parts for expr in part.expressions()):
             check_failure_rate(work, up, {})
         return _scaled(ONE, Variate("failing", parts=parts))
+
+
+def _repeated(work: Delay, passing: Expr) -> Delay:
+    """A lone scale is taken outside, so that designs which differ in it share their draws."""
+    if not work.terms:
+        return _scaled(work.shift, Variate("geometric", (passing,)))
+    if work.shift != ZERO or len(work.terms) > 1:
+        if work.fails:
+            raise InputError(
+                "work that is done again cannot be a sum with failing in it. Put the whole sum inside failing(…)."
+            )
+        return Variate("repeated", (passing,), parts=(work,)).alone()
+    (term,) = work.terms
+    if term.variate.fails:  # the machine wears on from one pass to the next
+        inner, *others = term.variate.parts
+        return _scaled(term.scale, Variate("failing", parts=(_repeated(inner, passing), *others)))
+    return _scaled(term.scale, Variate("repeated", (passing,), parts=(term.variate.alone(),)))
 
 
 def check_failure_rate(work: Delay, uptime: Delay, values: dict[str, np.ndarray]) -> None:

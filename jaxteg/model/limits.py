@@ -17,6 +17,7 @@ DELAY_TERMS = 64  # distributions in one delay
 TOKENS_IN_PLACE = 100_000
 TOKENS_IN_NET = 1_000_000
 FAILURES_PER_FIRING = 1_000  # on average
+REPEATED_SHARE = 0.99  # so that no firing has 2**12 passes, for which its draws have room
 STRETCHES = 20_000  # of one calendar
 SPLIT_STRETCHES = 1_000  # by which a result is split
 FIRINGS_AT_ONCE = 2**17  # in one replication, on the event-driven kernel

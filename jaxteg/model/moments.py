@@ -45,12 +45,12 @@ def repair_share(delay: Delay, values: Mapping[str, Any]) -> Any:
     """The share of its mean that is spent on repairs."""
 
     def work(own: Delay) -> Any:
-        means = (work(t.variate.parts[0]) if t.variate.parts else _standard(t.variate, values).mean for t in own.terms)
+        means = (work(t.variate.parts[0]) if t.variate.fails else _standard(t.variate, values).mean for t in own.terms)
         return evaluate(own.shift, values) + sum(
             evaluate(t.scale, values) * m for t, m in zip(own.terms, means, strict=True)
         )
 
-    if not any(term.variate.parts for term in delay.terms):
+    if not delay.fails:
         return 0.0
     mean = moments(delay, values).mean
     return (mean - work(delay)) / np.where(mean > 0, mean, 1)
@@ -87,8 +87,9 @@ def _standard(variate: Variate, values: Mapping[str, Any]) -> Moments:
         case "triangular":
             return Moments((1 + shape[0]) / 3, (1 - shape[0] + shape[0] ** 2) / 18, high=1.0)
         case "geometric":
-            p = shape[0]
-            return Moments(1 / p, (1 - p) / p**2, 1.0, np.where(p < 1, np.inf, 1.0), np.where(p < 1, 1 / (1 - p), 1.0))
+            return _repeated(Moments(1.0, 0.0, 1.0, 1.0), shape[0])
+        case "repeated":
+            return _repeated(moments(variate.parts[0], values), shape[0])
         case "discrete":
             return _discrete(*np.split(np.array(np.broadcast_arrays(*shape)), 2))
         case "failing":
@@ -121,6 +122,13 @@ def _discrete(points: Any, chances: Any) -> Moments:
         np.where(possible, points, 0.0).max(0),
         1 / np.where(possible, chances, 1.0).min(0),
     )
+
+
+def _repeated(work: Moments, p: Any) -> Moments:
+    """Of passes that are each the last with chance `p`."""
+    variance = work.variance / p + work.mean**2 * (1 - p) / p**2
+    rarity = np.maximum(work.rarity, np.where(p < 1, 1 / (1 - p), 1.0))
+    return Moments(work.mean / p, variance, work.low, np.where(p < 1, np.inf, work.high), rarity)
 
 
 def _failing(work: Moments, uptime: Moments, repair: Moments) -> Moments:

@@ -33,7 +33,7 @@ class InventorySimulator:
         self.is_finite, self.is_random = setup.until is not None, setup.model.is_random
         self.delays = [self.model.transitions[name].delay for name in DELAYS]
         if self.delays[-1].terms or not all(
-            d.is_independent and all(not v.parts for v in d.variates()) for d in self.delays
+            d.is_independent and not d.fails for d in self.delays
         ):
             raise InputError(
                 "an inventory needs a constant `review`, and no trace or failing in its delays.", self.model.source

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxteg.engine.random import variates
 from jaxteg.engine.random.gamma_table import gamma_table
-from jaxteg.engine.random.streams import Key, named_key, threefry
+from jaxteg.engine.random.streams import NEXT_PASS, Key, named_key, threefry
 from jaxteg.engine.runtime.deferred import Deferred, jax, jnp, lax, when_jax_starts
 from jaxteg.model.delays import Delay, Variate
 from jaxteg.model.expressions.tree import evaluate
@@ -75,7 +75,7 @@ def _shape(variate: Variate, values: Mapping[str, Any], xp: Any) -> tuple[Any, .
         return points, (xp.cumsum(chances[::-1])[::-1] / chances.sum())[1:]
     if variate.family == "lognormal":
         return (xp.sqrt(xp.log1p(shape[0] ** 2)),)
-    if variate.family == "geometric":
+    if variate.family in ("geometric", "repeated"):
         return (xp.where(shape[0] < 1, -1 / xp.log1p(-xp.where(shape[0] < 1, shape[0], 0.5)), 0.0),)
     if variate.data:
         return _padded(variate), np.uint32(len(variate.data))
@@ -102,6 +102,8 @@ def _variate(term: TermSampler, index: Any, replication: Any) -> Any:
     """Continuous variates are float32 at any width of the kernel."""
     bits, shape = threefry(term.key, index, replication)[0], term.shape
     match term.family:
+        case "repeated":
+            return _passes(term.parts[0], variates.geometric(JAX, bits, jnp.float32(shape[0])), index, replication)
         case "trace":
             return jnp.broadcast_to(variates.trace(JAX, index, _Table(shape[0]), shape[1]), bits.shape)
         case "empirical":
@@ -111,6 +113,18 @@ def _variate(term: TermSampler, index: Any, replication: Any) -> Any:
         case "discrete":
             return variates.discrete(JAX, bits, _Table(shape[0]), _Table(shape[1]), len(shape[1]))
     return getattr(variates, term.family)(JAX, bits, *(jnp.asarray(value, jnp.float32) for value in shape))
+
+
+def _passes(work: Sampler, passes: Any, index: Any, replication: Any) -> Any:
+    """The sum of so many draws of `work`."""
+
+    def one_more(state: tuple[Any, Any]) -> tuple[Any, Any]:
+        done, total = state
+        again = draw(work, (), index, replication + done * NEXT_PASS, total.dtype)[0]
+        return done + 1, total + jnp.where(done < passes, again, 0)
+
+    most = passes.max()
+    return lax.while_loop(lambda state: state[0] < most, one_more, (jnp.uint32(0), jnp.zeros(passes.shape, float)))[1]
 
 
 def new_wear(delay: Sampler, replication: Any, dtype: Any, steady: Any) -> tuple[Any, ...]:

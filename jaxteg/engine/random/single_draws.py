@@ -5,7 +5,7 @@ from functools import partial
 
 from jaxteg.engine.random import scalars as xp
 from jaxteg.engine.random import variates
-from jaxteg.engine.random.streams import threefry
+from jaxteg.engine.random.streams import NEXT_PASS, threefry
 from jaxteg.engine.random.terms import BLOCK, Draws, Family, Term, Wear
 from jaxteg.engine.runtime.loops import compiled, inlined
 from jaxteg.engine.runtime.primitives import each, rarely
@@ -57,7 +57,7 @@ def _fill(block: Rows[float], term: Term, tables: Rows[float], bits: Rows[int], 
     elif family == Family.triangular:
         for i in range(BLOCK):
             block[i] = variates.triangular(xp, bits[i], shape)
-    elif family == Family.geometric:
+    elif family == Family.geometric or family == Family.repeated:
         for i in range(BLOCK):
             block[i] = variates.geometric(xp, bits[i], shape)
     elif family == Family.gamma:
@@ -83,6 +83,8 @@ def summed(draws: Draws, wear: Rows[Wear], delay: int, index: int, replication: 
             value = _with_failures(draws, term, wear[term.wear], _collected(draws, term.work), replication)
         else:
             value = variate(draws, row, index, replication)
+            if term.family == Family.repeated:
+                value = _passes(draws, term.work, int(value), index, replication)
         draws.totals[term.into] += term.scale * value
     return _collected(draws, delay)
 
@@ -98,6 +100,14 @@ def _unfailing(draws: Draws, delay: int, index: int, replication: int) -> float:
     total = draws.sums[delay].shift
     for row in each(draws.sums[delay].terms):
         total += draws.terms[row].scale * variate(draws, row, index, replication)
+    return total
+
+
+@inlined
+def _passes(draws: Draws, work: int, passes: int, index: int, replication: int) -> float:
+    total = 0.0
+    for done in each(passes):
+        total += _unfailing(draws, work, index, replication + done * NEXT_PASS)
     return total
 
 

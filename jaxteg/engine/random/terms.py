@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from enum import IntEnum
 from typing import NamedTuple, cast
 
@@ -14,12 +15,13 @@ from jaxteg.engine.runtime.records import NONE, Count, Rows, Single, Span, Table
 BLOCK = 32  # draws of one term that are made at once, so that the hash runs in vector lanes
 
 Family = IntEnum(
-    "Family", "exponential uniform normal lognormal weibull triangular geometric gamma discrete empirical trace failing"
+    "Family",
+    "exponential uniform normal lognormal weibull triangular geometric gamma discrete empirical trace repeated failing",
 )
 
 
 class Term:
-    """One standard variate. The fields from `work` on are those of `failing`."""
+    """One standard variate. The fields from `work` on are those of `failing`; `repeated` has only `work`."""
 
     family: int
     key_high: Word
@@ -74,20 +76,21 @@ class TermTables:
         return self.terms.add(family=Family.exponential, key_high=key[0], key_low=key[1])
 
     def sum(self, delay: Sampler) -> int:
-        repairs = {id(term): [self.sum(part) for part in term.parts[1:]] for term in _failing_terms(delay)}
-        return self._sum(delay, repairs)
+        apart = {id(part): self.sum(part) for part in _drawn_apart(delay)}
+        return self._sum(delay, apart)
 
-    def _sum(self, delay: Sampler, repairs: dict[int, list[int]]) -> int:
+    def _sum(self, delay: Sampler, apart: dict[int, int]) -> int:
         row, first = self.sums.add(shift=delay.shift), len(self.terms)
         for term in delay.terms:
-            own = self._machine(term, repairs) if term.parts else self._shape(term)
+            own = self._machine(term, apart) if term.family == "failing" else self._shape(term)
+            own |= {"work": apart[id(term.parts[0])]} if term.family == "repeated" else {}
             key = {"key_high": term.key[0], "key_low": term.key[1]}
             self.terms.add(family=Family[term.family], scale=term.scale, into=row, **key, **own)
         self.sums.rows[row]["terms"] = first, len(self.terms)
         return row
 
-    def _machine(self, term: TermSampler, repairs: dict[int, list[int]]) -> dict[str, object]:
-        work, (uptime, repair) = self._sum(term.parts[0], repairs), repairs[id(term)]
+    def _machine(self, term: TermSampler, apart: dict[int, int]) -> dict[str, object]:
+        work, (uptime, repair) = self._sum(term.parts[0], apart), (apart[id(part)] for part in term.parts[1:])
         self.machines += 1
         worn = self.steady and term.has_memory
         return {"work": work, "uptime": uptime, "repair": repair, "wear": self.machines - 1, "starts_worn": worn}
@@ -107,8 +110,13 @@ class TermTables:
         return Draws(self.terms.array(), self.sums.array(), tables, *[none] * 4)
 
 
-def _failing_terms(delay: Sampler) -> list[TermSampler]:
-    return [found for term in delay.terms if term.parts for found in (term, *_failing_terms(term.parts[0]))]
+def _drawn_apart(delay: Sampler) -> Iterator[Sampler]:
+    """The sums inside it that are not drawn once for each firing: uptimes, repairs, and work that is repeated."""
+    for term in delay.terms:
+        if term.family == "failing":
+            yield from (*term.parts[1:], *_drawn_apart(term.parts[0]))
+        else:
+            yield from term.parts
 
 
 def with_own_space(draws: Draws) -> Draws:

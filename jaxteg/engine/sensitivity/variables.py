@@ -15,7 +15,9 @@ def _jumps(delay: Delay) -> Iterator[tuple[Expr, str]]:
     for variate in delay.variates():
         if variate.family == "discrete":
             yield from ((chance, "a probability of discrete") for chance in variate.shape[len(variate.shape) // 2 :])
-        if variate.family == "failing":
+        if variate.family in ("geometric", "repeated"):
+            yield variate.shape[0], "the number of passes"
+        if variate.fails:
             for part in variate.parts[:2]:
                 yield from ((expr, "the number of failures") for expr in part.expressions())
 

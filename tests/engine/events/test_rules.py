@@ -128,7 +128,7 @@ def test_geometric_delays_agree_on_both_kernels():
     [
         "normal(mean=1, sd=2)", "lognormal(mean=1, sd=20)", "weibull(shape=0.3, scale=1)", "triangular(0, 1, 5)",
         "gamma(shape=0.05, scale=1)", "erlang(k=400, mean=1)", "empirical([1, 2, 7])", "geometric(p=0.01)",
-        "discrete([1, 2, 3, 4, 5], [0.1, 0.2, 0.3, 0.39, 0.01])",
+        "discrete([1, 2, 3, 4, 5], [0.1, 0.2, 0.3, 0.39, 0.01])", "repeated(uniform(1, 2), again=40%)",
     ],
 )  # fmt: skip
 def test_both_kernels_draw_the_same_delays(delay):

@@ -26,6 +26,7 @@ CONTINUOUS = {
     "triangular(1, 2, 5)": stats.triang(0.25, 1, 4),
     "triangular(1, 1, 5)": stats.triang(0, 1, 4),
     "exponential(mean=2) + exponential(mean=2)": stats.gamma(2, scale=2),
+    "repeated(exponential(mean=2), again=60%)": stats.expon(scale=5),
     "1 + 3 * uniform(0, 1) / 2": stats.uniform(1, 1.5),
 }
 DISCRETE = {
@@ -34,11 +35,13 @@ DISCRETE = {
         i: (i + 1) / 210 for i in range(20)
     },
     "geometric(p=0.3)": {n: stats.geom.pmf(n, 0.3) for n in range(1, 60)},
+    "repeated(2, again=0.25)": {2 * n: stats.geom.pmf(n, 0.75) for n in range(1, 20)},
     "empirical([2, 5, 5])": {2: 1 / 3, 5: 2 / 3},
     "failing(2, uptime=exponential(mean=4), repair=10)": {2 + 10 * n: stats.poisson.pmf(n, 0.5) for n in range(12)},
 }
 OTHERS = [
     "normal(mean=1, sd=2)",
+    "repeated(failing(uniform(1, 2), uptime=exponential(mean=9), repair=2), again=30%)",
     "failing(gamma(shape=2, scale=1), uptime=uniform(0, 30), repair=exponential(mean=3))",
     "failing(failing(1, uptime=exponential(mean=5), repair=1), uptime=exponential(mean=50), repair=10)",
 ]

@@ -14,7 +14,7 @@ def last_work(plan: Plan) -> str | None:
     """The transition that finishes exactly one good part each time, if there is one."""
     station = plan.routes.exits[0].source
     is_direct = len(plan.routes.exits) == len(plan.routes.ways[station]) == 1 and plan.work_products(station) == [None]
-    return station.name if is_direct and not station.batch and not station.repeats else None
+    return station.name if is_direct and not station.batch else None
 
 
 def _counts_apart(plan: Plan) -> bool:

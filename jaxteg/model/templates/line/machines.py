@@ -1,10 +1,10 @@
-"""What happens on a station's machines: loading, changing over, the work, and doing it again."""
+"""What happens on a station's machines: loading, changing over, and the work."""
 
 from jaxteg.model.templates.line.draft import Arcs, Step, each, joined, named
 from jaxteg.model.templates.line.plan import Inlet, Plan
 from jaxteg.model.templates.line.plant import Product, Station
 from jaxteg.model.templates.line.routes import Lane
-from jaxteg.model.templates.line.values import literal, rest_of
+from jaxteg.model.templates.line.values import literal
 
 
 class Machines:
@@ -87,14 +87,8 @@ class Machines:
     def _work(self, product: Product, takes: Arcs) -> Step:
         station = self.station
         delay = station.delays[product if product in station.delays else None]
-        gives = self._lot("checked", product) if station.repeats else self._finished(product)
-        step = self._timed(self._name(None, product), delay, takes, gives)
-        if station.repeats and station.rework:
-            at = station.at("rework")
-            self.draft.choice(self._name("rework", product), at, gives, takes, station.rework)
-            passing = rest_of(station.rework) or "0"
-            self.draft.choice(self._name("pass", product), at, gives, self._finished(product), passing)
-        return step
+        delay = f"repeated({delay}, again={station.rework})" if station.repeats else delay
+        return self._timed(self._name(None, product), delay, takes, self._finished(product))
 
     def _finished(self, product: Product) -> Arcs:
         plan, station = self.plan, self.station

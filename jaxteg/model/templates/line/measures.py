@@ -35,7 +35,14 @@ def _of_work(plan: Plan, station: Station) -> dict[str, str]:
     """Those that the transition of the station's name does not already give."""
     work = [named(station.name, product) for product in plan.work_products(station)]
     found = {kind: _total(kind, work) for kind in ("throughput", "utilization", "down") if work != [station.name]}
-    return found | ({"throughput": f"{station.batch} * {_total('throughput', work)}"} if station.batch else {})
+    passes = _total("throughput", work) + (f" / (1 - {station.rework})" if station.repeats else "")
+    return found | ({"throughput": f"{station.lot} * {passes}"} if station.batch or station.repeats else {})
+
+
+def _parts_served(station: Station) -> str:
+    """Its throughput without the passes that are done again at once."""
+    passes = spelled("throughput", station.name)
+    return f"({passes} * (1 - {station.rework}))" if station.repeats else passes
 
 
 def _of_queue(plan: Plan, station: Station) -> dict[str, str]:
@@ -47,7 +54,7 @@ def _of_queue(plan: Plan, station: Station) -> dict[str, str]:
     overflows = line.arrivals is not None and station in plan.routes.heads and station.capacity and not line.loses
     if overflows and not line.conwip and not station.patience:
         waiting = _total("tokens", [waiting_place(plan, station), *queues])
-        served = spelled("throughput", station.name)
+        served = _parts_served(station)
         served = f"({station.lot} * {_total('throughput', takers)})" if plan.starts_apart(station) else served
         return {"queue": waiting, "wait": f"{waiting} / {served}"}
     is_plain = len(queues) == 1 and not station.patience
@@ -85,7 +92,7 @@ def _fates(plan: Plan) -> dict[str, str]:
     elif plan.starts_apart(first):
         released = [f"{first.lot} * {spelled('throughput', plan.takers[first][0])}"]
     else:
-        released = [spelled("throughput", first.name)]
+        released = [_parts_served(first)]
     aside = (step for own in plan.losses.values() for step, whose in own if first not in plan.routes.origins[whose])
     total = " + ".join([*released, *(spelled("throughput", step) for step in aside)])
     steps = {"lost": ["lose"] * line.loses} | {fate: [step for step, _ in own] for fate, own in plan.losses.items()}

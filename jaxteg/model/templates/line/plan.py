@@ -79,7 +79,7 @@ class Plan:
         """Whether loading a machine is a step before the work."""
         draws = None not in self.work_products(station) and any(own.product is None for own in self.inlets(station))
         frees_room = station.batch and station.buffer is not None
-        return bool(station.changeover or station.repeats or frees_room or draws or self.routes.has_returns(station))
+        return bool(station.changeover or frees_room or draws or self.routes.has_returns(station))
 
     def competes(self, station: Station) -> bool:
         """Whether another station needs something that this one does to start."""
