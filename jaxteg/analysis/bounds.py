@@ -25,13 +25,10 @@ _KNOTS = np.array([0, *np.geomspace(0.02, 40, 64)])  # standard deviations above
 def cycle_time_floors(graph: EventGraph, designs: Designs) -> np.ndarray:
     """A lower bound on each live design's cycle time, for batches of any size.
 
-    Every circuit's mean delay per token is one (Property 5). This takes the largest over each
-    transition's own loop and over the circuits that are critical in a spread of the designs.
+    Every circuit's mean delay per token is one (Property 5). This takes the largest over the circuits that are
+    critical in a spread of the designs.
     """
-    upstream = graph.upstream(graph.output)
-    circuits: set[tuple[int, ...]] = {
-        (a,) for a, arc in enumerate(graph.arcs) if arc.role == "server" and upstream[arc.source]
-    }
+    circuits: set[tuple[int, ...]] = set()
     spread = np.random.default_rng(0).permutation(len(designs))[:_PROBED_DESIGNS]
     probed = designs[np.unique([0, len(designs) - 1, *spread])]
     for mean, lag in zip(graph.means(probed), graph.lags(probed), strict=True):

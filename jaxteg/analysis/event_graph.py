@@ -3,6 +3,8 @@
 Each node has one value per cycle k: the latest of `value(source, k - lag)` over its arcs, plus its
 delay. Servers, capacities and holding times all become nodes and arcs, so the kernels, the cycle
 ratio and the bounds need to know nothing else about a net.
+
+Arc weights, and places with several sources or targets, are only noted here. `unfolding` and `recursion` resolve them.
 """
 
 from __future__ import annotations
@@ -16,30 +18,39 @@ import numpy as np
 from scipy.sparse import csgraph, csr_array
 
 from jaxteg.model.delays import Delay
-from jaxteg.model.errors import InputError, listing
 from jaxteg.model.expressions.tree import ONE, ZERO, Expr, evaluate_all
 from jaxteg.model.model import Model
 from jaxteg.model.moments import moments
-from jaxteg.model.net import Transition
+from jaxteg.model.net import Place, Transition
 from jaxteg.model.space.designs import Designs
 
 
 class Node(NamedTuple):
-    """`role` is a transition's `end` or `start`, or a place's `hold` or `arrival`; `name` is theirs."""
+    """`role` is a transition's `end` or `start`, or a place's `hold`, `merge`, `arrival` or `departure`; `name` is
+    theirs. The roles that `recursion` adds are explained there.
+    """
 
     name: str
     role: str
     delay: Delay = Delay()
+    strand: int = 0  # see `recursion.forks`
+    initial: Expr = ZERO  # its value before its first firing
 
 
 class Arc(NamedTuple):
-    """`role` is a `place`, the free `room` in a place, a transition's `server` loop, or `inner`."""
+    """`role` is a `place`, the free `room` in a place, a transition's `server` loop, or `inner`.
+
+    A `branch` leads to one of several targets of a place, and a `merged` arc comes from one of several sources.
+    A `cap` is the one input that a node does not wait for: the node's value is at most that.
+    """
 
     source: int
     target: int
-    lag: Expr = ZERO
+    lag: Expr = ZERO  # with weights, the tokens
     role: str = "inner"
     name: str = ""
+    gives: Expr = ONE
+    takes: Expr = ONE
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +61,10 @@ class EventGraph:
     ends: Mapping[str, int]
     starts: Mapping[str, int]  # of the transitions whose start is a node
     stays: Mapping[str, tuple[int, int]] = field(default_factory=dict)  # place: (departure, arrival)
+    copies: tuple[tuple[int, ...], ...] = ()  # of a derived graph: the nodes that stand for each of the original's
+
+    def copies_of(self, original: int) -> tuple[int, ...]:
+        return self.copies[original] if self.copies else (original,)
 
     @cached_property
     def sources(self) -> np.ndarray:
@@ -108,8 +123,9 @@ class EventGraph:
         first = names.index(min(names, key=lambda name: self.ends[name]))
         return names[first:] + names[:first]
 
-    def folded(self) -> EventGraph:
-        """Without the immediate nodes that only pass one value on in the same cycle."""
+    @cached_property
+    def _same_as(self) -> list[int]:
+        """For each immediate node that only passes one value on in the same step: where that value comes from."""
         inputs = np.bincount(self.targets, minlength=len(self.nodes))
         same_as = list(range(len(self.nodes)))
 
@@ -119,11 +135,20 @@ class EventGraph:
             return node
 
         for arc in self.arcs:
-            if inputs[arc.target] == 1 and arc.lag == ZERO and self.nodes[arc.target].delay.is_zero:
+            source, target = self.nodes[arc.source], self.nodes[arc.target]
+            passes_on = target.delay.is_zero and target.role != "gate" and source.strand == target.strand
+            if inputs[arc.target] == 1 and arc.lag == ZERO and passes_on:
                 same_as[arc.target] = kept(arc.source)
-        remaining = [n for n in range(len(self.nodes)) if same_as[n] == n]
+        return [kept(node) for node in range(len(self.nodes))]
+
+    def essential(self) -> list[int]:
+        return [node for node, same in enumerate(self._same_as) if node == same]
+
+    def folded(self) -> EventGraph:
+        """Without the nodes that only pass a value on."""
+        remaining = self.essential()
         position = {old: new for new, old in enumerate(remaining)}
-        renamed = [position[kept(n)] for n in range(len(self.nodes))]
+        renamed = [position[same] for same in self._same_as]
         return replace(
             self,
             nodes=tuple(self.nodes[n] for n in remaining),
@@ -136,6 +161,7 @@ class EventGraph:
             ends={name: renamed[n] for name, n in self.ends.items()},
             starts={name: renamed[n] for name, n in self.starts.items()},
             stays={name: (renamed[a], renamed[b]) for name, (a, b) in self.stays.items()},
+            copies=tuple(tuple(renamed[n] for n in own) for own in self.copies) or tuple((n,) for n in renamed),
         )
 
 
@@ -149,90 +175,80 @@ def columns(expressions: Iterable[Expr], designs: Designs) -> np.ndarray:
     return table
 
 
-def beyond_plain_firing(transition: Transition, policy: str) -> str | None:
-    """What it has that only the event-driven kernel can follow."""
-    if transition.guard is not None:
-        return "a guard"
-    if transition.speed is not None:
-        return "a speed that changes"
-    if transition.first_come:
-        return "`first_come`"
-    return "a policy of its own" if transition.races != (policy == "race") else None
-
-
-def structural_obstacle(model: Model) -> InputError | None:
-    """Why the net is not an event graph, or None if it is one."""
-    if model.inventory:
-        return InputError("an inventory is not a net", model.source)
-    for place in model.places.values():
-        cause = None
-        if len(place.targets) > 1:
-            cause = f"feeds several transitions ({listing(name for name, _ in place.targets)}), which is a conflict"
-        elif len(place.sources) > 1:
-            cause = f"is fed by several transitions ({listing(name for name, _ in place.sources)})"
-        elif any(weight != ONE for _, weight in place.sources + place.targets):
-            cause = "has an arc weight other than 1"
-        elif place.inhibits:
-            cause = "inhibits a transition"
-        elif place.capacity is not None and place.sources and not place.targets:
-            cause = "has a capacity but no way out"
-        if cause:
-            return InputError(f'place "{place.name}" {cause}', place.where)
-    for transition in model.transitions.values():
-        if cause := beyond_plain_firing(transition, model.policy):
-            return InputError(f'transition "{transition.name}" has {cause}', transition.where)
-    if not model.runs_out and len(model.lasting) < len(model.transitions):
-        first = next(transition for name, transition in model.transitions.items() if name not in model.lasting)
-        return InputError(f'transition "{first.name}" comes to an end while the output goes on', first.where)
-    return None
-
-
-def maxplus_obstacle(model: Model) -> InputError | None:
-    """Why the max-plus recursion would not be exact for this net, or None if it is."""
-    for transition in model.transitions.values():
-        if transition.servers != ONE and transition.delay.terms:
-            cause = f'transition "{transition.name}" has parallel servers with a random delay, so parts overtake'
-            return InputError(cause, transition.where)
-    return structural_obstacle(model)
-
-
 def event_graph(model: Model, places: Collection[str] = (), starts: Collection[str] = ()) -> EventGraph:
-    """The graph of an event graph's model, with nodes to time the stay in `places` and these `starts`."""
-    nodes = [Node(name, "end", transition.delay) for name, transition in model.transitions.items()]
-    ends = {node.name: n for n, node in enumerate(nodes)}
-    arcs: list[Arc] = []
+    """The graph of a net, with nodes to time the stay in `places` and these `starts`.
 
-    def added(node: Node) -> int:
-        nodes.append(node)
-        return len(nodes) - 1
-
+    The net must be free of the `maxplus_obstacle`s that concern a single place or transition.
+    """
+    draft = _Draft(model)
     split = set(starts)
     if model.policy == "reserve":
         watched = (p for p in model.places.values() if p.name in places or p.capacity is not None)
         split |= {name for place in watched for name, _ in place.targets}
-    entries = dict(ends)  # the node that waits for a transition's inputs
     for name, transition in model.transitions.items():
-        if not transition.delay.is_zero:
-            if name in split:
-                entries[name] = added(Node(name, "start"))
-                arcs.append(Arc(entries[name], ends[name]))
-            if transition.servers is not None:
-                arcs.append(Arc(ends[name], entries[name], transition.servers, "server", name))
-    takes = entries if model.policy == "reserve" else ends  # when a token leaves its place
-
-    stays = {}
+        draft.add_transition(name, transition, name in split)
     for name, place in model.places.items():
-        source, target = (ends_of[0][0] if ends_of else None for ends_of in (place.sources, place.targets))
-        if source is not None and target is not None:
-            ready = ends[source]
-            if place.delay != ZERO:
-                ready = added(Node(name, "hold", Delay(place.delay)))
-                arcs.append(Arc(ends[source], ready))
-            arcs.append(Arc(ready, entries[target], place.tokens, "place", name))
-            if place.capacity is not None and source != target:
-                arcs.append(Arc(takes[target], entries[source], place.capacity - place.tokens, "room", name))
-        if name in places and target is not None:
-            stays[name] = takes[target], added(Node(name, "arrival"))
-            if source is not None:
-                arcs.append(Arc(ends[source], stays[name][1], place.tokens))
-    return EventGraph(tuple(nodes), tuple(arcs), ends[model.output], ends, {n: entries[n] for n in split}, stays)
+        if place.targets:
+            (draft.add_place if len(place.targets) == 1 else draft.add_fork)(place, name in places)
+    entries = {name: draft.entries[name] for name in split}
+    return EventGraph(tuple(draft.nodes), tuple(draft.arcs), draft.ends[model.output], draft.ends, entries, draft.stays)
+
+
+class _Draft:
+    def __init__(self, model: Model) -> None:
+        self.nodes = [Node(name, "end", transition.delay) for name, transition in model.transitions.items()]
+        self.arcs: list[Arc] = []
+        self.ends = {node.name: n for n, node in enumerate(self.nodes)}
+        self.entries = dict(self.ends)  # the node that waits for a transition's inputs
+        self.takers = self.entries if model.policy == "reserve" else self.ends  # when a token leaves its place
+        self.stays: dict[str, tuple[int, int]] = {}
+        self._merges: dict[frozenset[tuple[str, Expr]], int] = {}
+
+    def added(self, node: Node) -> int:
+        self.nodes.append(node)
+        return len(self.nodes) - 1
+
+    def follower(self, source: int, node: Node, lag: Expr = ZERO, gives: Expr = ONE) -> int:
+        self.arcs.append(Arc(source, self.added(node), lag, gives=gives))
+        return len(self.nodes) - 1
+
+    def add_transition(self, name: str, transition: Transition, splits: bool) -> None:
+        if transition.delay.is_zero:
+            return
+        if splits:
+            self.entries[name] = self.added(Node(name, "start"))
+            self.arcs.append(Arc(self.entries[name], self.ends[name]))
+        if transition.servers is not None:
+            self.arcs.append(Arc(self.ends[name], self.entries[name], transition.servers, "server", name))
+
+    def _feeder(self, place: Place) -> tuple[int, Expr]:
+        """The node that fills it, and with how many tokens. Places with the same sources share their merge."""
+        if len(place.sources) == 1:
+            return self.ends[place.sources[0][0]], place.sources[0][1]
+        if (key := frozenset(place.sources)) not in self._merges:
+            merge = self._merges[key] = self.added(Node(place.name, "merge"))
+            self.arcs += [Arc(self.ends[name], merge, ZERO, "merged", place.name, n) for name, n in place.sources]
+        return self._merges[key], ONE
+
+    def add_place(self, place: Place, is_timed: bool) -> None:
+        name, ((target, takes),) = place.name, place.targets
+        feeder, gives = self._feeder(place) if place.sources else (None, ONE)
+        if feeder is not None:
+            ready = feeder if place.delay == ZERO else self.follower(feeder, Node(name, "hold", Delay(place.delay)))
+            self.arcs.append(Arc(ready, self.entries[target], place.tokens, "place", name, gives, takes))
+            if place.capacity is not None and (source := place.sources[0][0]) != target:
+                room = place.capacity - place.tokens
+                self.arcs.append(Arc(self.takers[target], self.entries[source], room, "room", name, takes, gives))
+        if is_timed:  # these two nodes fire once for each token
+            arrival = Node(name, "arrival")
+            self.stays[name] = (
+                self.follower(self.takers[target], Node(name, "departure"), gives=takes),
+                self.added(arrival) if feeder is None else self.follower(feeder, arrival, place.tokens, gives),
+            )
+
+    def add_fork(self, place: Place, is_timed: bool) -> None:
+        """A token leaves it as soon as it comes."""
+        feeder = self.ends[place.sources[0][0]]
+        self.arcs += [Arc(feeder, self.ends[name], ZERO, "branch", place.name) for name, _ in place.targets]
+        if is_timed:
+            self.stays[place.name] = (self.follower(feeder, Node(place.name, "arrival")),) * 2

@@ -72,8 +72,11 @@ def describe_deadlock(graph: EventGraph, lag: np.ndarray) -> str:
     arcs = [graph.arcs[arc] for arc in circuit]
     fixes = [
         f"{fix} {listing(places)}"
-        for role, fix in (("place", "put a token in one of"), ("room", "raise the capacity of one of"))
-        if (places := [arc.name for arc in arcs if arc.role == role])
+        for role, fix in (
+            ("place", f"put {'more' if graph.copies else 'a token'} in one of"),
+            ("room", "raise the capacity of one of"),
+        )
+        if (places := dict.fromkeys(arc.name for arc in arcs if arc.role == role))
     ]
     route = " -> ".join([*names[:20], *["…"] * (len(names) > 20), names[0]])
-    return f"the circuit {route} holds no token; {' or '.join(fixes)}"
+    return f"the circuit {route} holds {'too few tokens' if graph.copies else 'no token'}; {' or '.join(fixes)}"

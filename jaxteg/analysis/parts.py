@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from typing import NamedTuple
 
+from jaxteg.model.expressions.tree import ZERO, Expr, apply
 from jaxteg.model.model import Model
 
 
@@ -11,7 +12,6 @@ class PartFlow(NamedTuple):
     exits: tuple[str, ...]  # the transitions through which parts leave finished
     losses: tuple[str, ...]  # those through which they leave otherwise
     carriers: tuple[str, ...]  # those that hold a part while they fire
-    is_serial: bool  # whether no transition joins, splits or loses parts, so that Little's law gives the lead time
 
 
 def part_flow(model: Model) -> PartFlow:
@@ -29,14 +29,22 @@ def part_flow(model: Model) -> PartFlow:
     if not finishing:
         finishing = _downstream(model, [place.name for place in inside]).intersection(leaving) or set(leaving)
     losses = tuple(name for name in leaving if name not in finishing)
-    arcs = [[name for place in inside for name, _ in getattr(place, side)] for side in ("sources", "targets")]
     return PartFlow(
         frozenset(place.name for place in inside),
         tuple(name for name in takers if name in finishing),
         losses,
         tuple(name for name in dict.fromkeys([*takers, *model.releases]) if not model.transitions[name].races),
-        len(finishing) == 1 and not losses and all(len(names) == len(set(names)) for names in arcs),
     )
+
+
+def lot_of(model: Model, flow: PartFlow, transition: str) -> Expr:
+    """The parts that one firing of a carrier holds."""
+    inside = [model.places[name] for name in flow.places]
+    taken, given = (
+        [count for place in inside for name, count in getattr(place, side) if name == transition]
+        for side in ("targets", "sources")
+    )
+    return apply("min", *(taken or given or [ZERO]))
 
 
 def _downstream(model: Model, places: Collection[str]) -> set[str]:

@@ -13,10 +13,11 @@ from jaxteg.analysis.aggregation import sizes
 from jaxteg.analysis.bounds import cycle_time_ceilings, slowest_is_reachable
 from jaxteg.analysis.cycle_ratio import critical_circuits, limiting_ratios
 from jaxteg.analysis.deadlock import describe_trap
-from jaxteg.analysis.event_graph import event_graph, maxplus_obstacle, structural_obstacle
+from jaxteg.analysis.event_graph import event_graph
 from jaxteg.analysis.growth import bridge_loads, bridges
 from jaxteg.analysis.invariants import covering_circuits, incidence, semiflows, transposed
 from jaxteg.analysis.liveness import describe_deadlock, firing_orders
+from jaxteg.analysis.obstacles import maxplus_obstacle, structural_obstacle
 from jaxteg.analysis.stations import Load, loads_to_dict, station_loads
 from jaxteg.analysis.theory import Theory
 from jaxteg.model.expressions.tree import ONE, evaluate

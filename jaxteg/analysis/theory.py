@@ -9,11 +9,12 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from jaxteg.analysis.deadlock import reachable_deadlock
-from jaxteg.analysis.event_graph import EventGraph, columns, event_graph, structural_obstacle
+from jaxteg.analysis.event_graph import EventGraph, columns, event_graph
 from jaxteg.analysis.event_net import EventNet, event_net
 from jaxteg.analysis.flow import Flow, Queue
 from jaxteg.analysis.growth import bridge_loads, bridges
 from jaxteg.analysis.horizon import Horizon
+from jaxteg.analysis.obstacles import structural_obstacle
 from jaxteg.analysis.periods import circuit_periods, clock_period, clocks, lot_period
 from jaxteg.analysis.rarity import delay_rarity, route_rarity, slowest_delay, switches_rarely
 from jaxteg.analysis.speeds import design_inputs, thresholds, typical_means

@@ -10,10 +10,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from jaxteg.analysis.recursion.derivation import Refusal
 from jaxteg.analysis.theory import Theory, theory_of
 from jaxteg.engine.runtime.devices import Hardware
 from jaxteg.model.expressions.tree import Expr
-from jaxteg.model.measures import Measure
+from jaxteg.model.measures import OF_PARTS, Measure
 from jaxteg.model.model import Model
 from jaxteg.model.space.designs import Designs
 from jaxteg.stats.intervals import Sample
@@ -97,6 +98,22 @@ class Totals:
         """Which designs deadlocked."""
         return np.isin(np.arange(len(self.ratios["cycle_time"][0])), list(self.deadlocks))
 
+    def blank_growing(self, model: Model) -> None:
+        """A place that grows has no long-run average, and in the long run no stay in it is within any limit."""
+        for name, (top, bottom) in self.ratios.items():
+            measure = Measure.named(name)
+            for place in (model.places[own] for own in model.places_behind(name)):
+                is_sink = bool(place.sources and not place.targets and measure.base.kind not in OF_PARTS)
+                if not (rows := np.broadcast_to(self.growing.get(place.name, False) | is_sink, len(top))).any():
+                    continue
+                top, bottom = self.ratios[name] = top.copy(), bottom.copy()
+                if measure.overall.kind == "percentile":
+                    top["level"][rows] = np.nan
+                elif measure.overall.kind == "within":
+                    top[rows], bottom[rows] = 0, np.maximum(bottom[rows], 1)
+                else:
+                    top[rows] = np.nan
+
     def window(self, first: int) -> dict[str, Ratio]:
         """The ratios from segment `first` on."""
         return {name: (top[:, first:], bottom[:, first:]) for name, (top, bottom) in self.ratios.items()}
@@ -127,7 +144,7 @@ class Run(Protocol):
         """The same run for fewer designs."""
 
     def saved(self) -> Any:
-        """Plain arrays from which `restore` brings a new run of the same designs to this point."""
+        """Plain data from which `restore` brings a new run of the same designs to this point."""
 
     def restore(self, saved: Any) -> None: ...
 
@@ -145,6 +162,9 @@ class Simulator(Protocol):
 
     def deadlock(self, design: Designs) -> str:
         """Why one flagged design deadlocks."""
+
+    def refusals(self, designs: Designs) -> list[Refusal]:
+        """The live designs that the max-plus recursion cannot take, and that the event-driven kernel therefore runs."""
 
     def start(self, designs: Designs, options: RunOptions) -> Run: ...
 

@@ -2,25 +2,26 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
-from jaxteg.analysis.event_graph import maxplus_obstacle
-from jaxteg.analysis.parts import part_flow
+from jaxteg.analysis.obstacles import maxplus_obstacle, plain_obstacle
 from jaxteg.engine.events.simulator import EventSimulator
 from jaxteg.engine.interface import Meter, ProgressCallback, Setup, Simulator
 from jaxteg.engine.inventory.simulator import InventorySimulator
 from jaxteg.engine.maxplus.alternatives import AlternativesSimulator
+from jaxteg.engine.maxplus.gauges import measure_obstacle
 from jaxteg.engine.maxplus.simulator import MaxPlusSimulator
 from jaxteg.engine.runtime.devices import find_hardware
 from jaxteg.engine.settings import real_setting, whole_setting
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.expressions.tree import measures_in
-from jaxteg.model.measures import OF_PARTS, Measure
+from jaxteg.model.measures import OF_DURATION, Measure
 from jaxteg.model.model import Model
-from jaxteg.model.space.designs import Designs
+from jaxteg.model.space.designs import Designs, describe
 
 ENGINES = ("auto", "maxplus", "event")
 
@@ -83,22 +84,60 @@ def simulator_for(setup: Setup, engine: str = "auto") -> Simulator:
             f"the max-plus engine would not be exact: {obstacle.cause}. Use --engine event.", obstacle.where
         )
     if engine == "event" or obstacle is not None:
-        return EventSimulator(setup)
-    return AlternativesSimulator(setup) if setup.model.choices else MaxPlusSimulator(setup)
+        return EventSimulator(setup, reason=obstacle and obstacle.cause)
+    simulator = (AlternativesSimulator if setup.model.choices else MaxPlusSimulator)(setup, EventSimulator)
+    if engine == "auto" and (cause := _refuses_all(simulator)):
+        return EventSimulator(setup, reason=cause)
+    return simulator
 
 
 def _obstacle(model: Model, measures: tuple[str, ...], until: float | None) -> InputError | None:
     """Why the max-plus kernel cannot answer."""
-    if obstacle := next(filter(None, map(maxplus_obstacle, model.structures)), None):
-        return obstacle
-    for measure in map(Measure.named, measures):
-        if measure.needs_events:
-            return InputError(f"{shorten(measure)} needs the marking at every instant")
-        if measure.kind in (*OF_PARTS, "waited") and (until is not None or model.runs_out):
-            return InputError(f"{shorten(measure)} needs each part to be followed in a run that ends")
-        if measure.kind == "lead_time" and not all(part_flow(own).is_serial for own in model.structures):
-            return InputError("lead_time needs each part to be followed where parts are joined, split or lost")
+    is_finite = until is not None or model.runs_out
+    for own in model.structures:
+        if obstacle := maxplus_obstacle(own):
+            return obstacle
+        if is_finite and (obstacle := plain_obstacle(own)):
+            return InputError(f"the run ends, and {obstacle.cause}", obstacle.where)
+        for measure in map(Measure.named, own.own_measures(measures)):
+            if cause := measure_obstacle(own, measure, is_finite):
+                return InputError(cause)
+    for name in (name for name in measures if Measure.named(name).kind in OF_DURATION):
+        if not all(own.own_measures([name]) for own in model.structures):
+            return InputError(f"some alternatives lack what {shorten(name)} measures")
     return None
+
+
+def probes(simulator: Simulator) -> Designs:
+    """Live designs that stand for a model's space: the defaults, and those with every variable at an end."""
+    model = simulator.setup.model
+    points = np.array([[getattr(v, end) for v in model.variables.values()] for end in ("default", "low", "high")])
+    designs = model.space.from_points(np.where(np.isfinite(points), points, points[0]))
+    rows = []
+    for row in range(len(designs)):
+        with suppress(InputError):  # a corner need not be a valid design
+            rows += [row] * (not known_deadlocks(simulator, designs[row : row + 1])[0])
+    return designs[np.array(rows, int)]
+
+
+def _refuses_all(simulator: Simulator) -> str | None:
+    """Why the recursion seems to take no design at all, or None if it takes some."""
+    if not any(map(plain_obstacle, simulator.setup.model.structures)) or not len(designs := probes(simulator)):
+        return None
+    refusals = simulator.refusals(designs)
+    return refusals[0].cause if sum(len(own.rows) for own in refusals) == len(designs) else None
+
+
+def engine_used(simulator: Simulator, designs: Designs) -> tuple[str, str | None]:
+    """For live designs: the engine that runs them, and why any of them leave the max-plus recursion."""
+    refusals = simulator.refusals(designs) if len(designs) else []
+    if not refusals:
+        return simulator.name, None
+    (rows, cause), count = refusals[0], sum(len(own.rows) for own in refusals)
+    if count == len(designs):
+        return EventSimulator.name, cause
+    some = f"{count:,} of {len(designs):,} designs ran on the event-driven kernel"
+    return simulator.name, f"{some}; at {describe(designs[int(rows[0])])}, {cause}"
 
 
 def known_deadlocks(simulator: Simulator, designs: Designs) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxteg.engine.cautions import cautions
 from jaxteg.engine.estimation import Effort, estimate
 from jaxteg.engine.interface import REPLICATIONS, ProgressCallback, Simulator
-from jaxteg.engine.kernels import known_deadlocks, make_simulator
+from jaxteg.engine.kernels import engine_used, known_deadlocks, make_simulator
 from jaxteg.engine.overview import overview
 from jaxteg.engine.runtime.cluster import on_cluster
 from jaxteg.engine.settings import share_setting, whole_setting
@@ -42,6 +42,7 @@ class Simulation:
     replications: np.ndarray
     confidence: float
     engine: str
+    engine_reason: str | None  # why the net, or some of its designs, left the max-plus recursion
     firings: int
     seed: int
     warnings: tuple[str, ...]
@@ -91,7 +92,7 @@ class Simulation:
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
-        keys = ("engine", "firings", "seed", "confidence")
+        keys = ("engine", "engine_reason", "firings", "seed", "confidence")
         return {"results": list(self.rows()), **{k: getattr(self, k) for k in keys}, "warnings": list(self.warnings)}
 
 
@@ -190,6 +191,7 @@ def run_simulation(simulator: Simulator, designs: Designs, effort: Effort) -> Si
         setup.meter.expected = before + (~dead).sum() * lanes * (effort.cycles + effort.warmup) * len(
             setup.model.transitions
         )
+    used = engine_used(simulator, designs[~dead])
     found = estimate(simulator, designs, ~dead, effort)
     dead[list(found.deadlocks)] = True
     live = np.flatnonzero(~dead & (simulator.is_random and not setup.model.runs_out))
@@ -203,7 +205,7 @@ def run_simulation(simulator: Simulator, designs: Designs, effort: Effort) -> Si
         found.warmup,
         found.replications,
         effort.confidence,
-        simulator.name,
+        *used,
         setup.meter.firings - before,
         setup.seed,
         tuple(cautions(simulator, designs, effort, found, latent)),

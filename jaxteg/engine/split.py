@@ -55,7 +55,8 @@ class SplitRun:
         renumbered = np.full(sum(len(own) for own, _ in self.parts), -1)
         renumbered[rows] = np.arange(len(rows))
         kept = [(renumbered[own], np.flatnonzero(renumbered[own] >= 0), run) for own, run in self.parts]
-        return replace(self, parts=[(new[inside], run[inside]) for new, inside, run in kept if len(inside)])
+        ranked = [(new, inside[np.argsort(new[inside])], run) for new, inside, run in kept if len(inside)]
+        return replace(self, parts=[(new[inside], run[inside]) for new, inside, run in ranked])
 
     def saved(self) -> Any:
         return [run.saved() for _, run in self.parts]

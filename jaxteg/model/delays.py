@@ -83,6 +83,14 @@ class Delay:
         total = self.scale
         return Delay(ZERO, tuple(replace(t, scale=apply("fraction", t.scale, total)) for t in self.terms))
 
+    def as_multiple(self) -> tuple[Expr, Delay]:
+        """The whole delay as a factor on one whose shift and scales add up to one."""
+        if self.shift == ZERO or not self.terms:
+            return (self.scale, self.standard) if self.terms else (self.shift, Delay(ONE))
+        total = self.shift + self.scale
+        terms = tuple(replace(term, scale=apply("fraction", term.scale, total)) for term in self.terms)
+        return total, Delay(apply("fraction", self.shift, total), terms)
+
     def variates(self) -> Iterator[Variate]:
         """Every variate, those inside `failing` and `repeated` included."""
         for term in self.terms:

@@ -69,11 +69,6 @@ class Measure(NamedTuple):
         return self.base.kind in (*OF_PLACE, *OF_PARTS, "waited", "average")
 
     @property
-    def needs_events(self) -> bool:
-        """Whether it takes more than the times at which transitions fire."""
-        return self.kind in (*OF_FORMULA, *OF_MEASURE)
-
-    @property
     def power(self) -> int:
         """Of time: 1 for a time, -1 for a rate, and 0 for a count or a share."""
         kind = self.overall.kind

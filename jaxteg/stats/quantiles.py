@@ -10,6 +10,11 @@ import numpy as np
 POINTS = 64
 FINEST = 0.001  # the relative precision past which a longer run gains little
 
+# A kernel first counts durations in bins: 64 to an octave, from 2**-8 of the net's unit of time on, and one for zero.
+# The leading bits of a float32 rise with its logarithm, so they number the bins.
+BINS, BIN_WIDTH = 2048, 2**23 // 64
+FIRST_BIN = int(np.float32(2.0**-8).view(np.int32)) // BIN_WIDTH
+
 _NEAREST = 1e-4  # of the chance on either side of the level: the width of the strata next to it
 _REACHES = (2.0, 4.0)  # standard errors, within which a jump or a long tail widens the interval
 _FEWEST_BEYOND = 10  # durations on the far side of a percentile, before anything is claimed of that side

@@ -10,7 +10,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxteg.analysis.aggregation import net_of
-from jaxteg.analysis.event_graph import event_graph, maxplus_obstacle
+from jaxteg.analysis.event_graph import event_graph
+from jaxteg.analysis.obstacles import maxplus_obstacle
 from jaxteg.analysis.speeds import typical_means
 from jaxteg.engine.interface import Simulator
 from jaxteg.engine.settings import real_setting

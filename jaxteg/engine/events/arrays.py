@@ -16,7 +16,6 @@ UNLIMITED = 2**62
 AWAKE, ITS_OWN = -2, -3  # what an activity waits for, where that is not a shared counter
 
 # A histogram of times. Bin 0 holds the zeros, and the others start so many octaves below the shortest mean delay.
-BINS_PER_OCTAVE, OCTAVES_BELOW, BINS = 64, 8, 2048
 
 # IDLE: nothing will ever happen again. FULL: a pool must be made larger.
 Status = IntEnum("Status", "RUNNING ARRIVED IDLE FULL BAD_SPEED")

@@ -13,15 +13,16 @@ from jaxteg.analysis.event_net import EventNet
 from jaxteg.analysis.periods import joint_period
 from jaxteg.analysis.speeds import typical_means
 from jaxteg.engine.events import arrays
-from jaxteg.engine.events.arrays import BINS, UNLIMITED, Operation
+from jaxteg.engine.events.arrays import UNLIMITED, Operation
 from jaxteg.engine.random.samplers import sampler
-from jaxteg.engine.random.streams import Key, named_key
+from jaxteg.engine.random.streams import Key, ticket_key
 from jaxteg.engine.random.terms import Draws, TermTables
 from jaxteg.engine.runtime.records import NONE, Table, blank
 from jaxteg.model.expressions.scope import reads
 from jaxteg.model.expressions.tree import ZERO, Expr, number
 from jaxteg.model.measures import Measure
 from jaxteg.model.space.designs import Designs
+from jaxteg.stats.quantiles import BINS
 
 _OPERATIONS = {"+": "add", "*": "times", "/": "divide", "**": "power", "and": "both", "or": "either"}
 _OPERATIONS |= {"<=": "le", "<": "lt", ">=": "ge", ">": "gt", "==": "eq", "!=": "ne"}
@@ -146,7 +147,7 @@ class Layout:
         for activity in self.net.activities:
             own = {}
             if self.net.rivals:
-                own["ticket"] = tables.exponential(named_key(key, f"{activity.name}\0ticket{'s' * activity.is_hold}"))
+                own["ticket"] = tables.exponential(ticket_key(key, activity.name, activity.is_hold))
             if terms := activity.delay.terms:
                 row = tables.sum(sampler(activity.delay.standard, design, key, activity.name))
                 own |= {"sum": row} if len(terms) > 1 or terms[0].variate.parts else {"term": len(tables.terms) - 1}

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxteg.analysis.event_graph import beyond_plain_firing
 from jaxteg.analysis.event_net import EventNet
 from jaxteg.analysis.expansion import expanded, without_chance
 from jaxteg.analysis.linear_program import LinearProgram, Solution
+from jaxteg.analysis.obstacles import beyond_plain_firing
 from jaxteg.analysis.path_program import Count, Firing, PathProgram, most_firings, starts_enable, time_unit
 from jaxteg.engine.events.log import EventLog, record_firings
 from jaxteg.engine.events.simulator import EventSimulator

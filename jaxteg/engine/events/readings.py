@@ -9,15 +9,14 @@ import numpy as np
 from jaxteg.analysis.event_graph import columns
 from jaxteg.analysis.event_net import EventNet
 from jaxteg.analysis.parts import part_flow
-from jaxteg.engine.events.arrays import BINS
 from jaxteg.engine.events.driver import Driver
 from jaxteg.engine.events.layout import Layout, Watch
-from jaxteg.engine.interface import Ratio, Totals
+from jaxteg.engine.interface import Ratio
 from jaxteg.model.calendars import covered
 from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.scope import parsed
 from jaxteg.model.expressions.tree import ONE, Expr
-from jaxteg.model.measures import DURATIONS, OF_FORMULA, OF_OUTPUT, OF_PARTS, Measure
+from jaxteg.model.measures import DURATIONS, OF_FORMULA, OF_OUTPUT, Measure
 from jaxteg.model.model import Model
 from jaxteg.model.moments import repair_share
 from jaxteg.stats import quantiles
@@ -96,13 +95,13 @@ class Gauge:
         """Of a percentile: the durations in its histogram."""
         assert self.argument is not None
         first = driver.net.tallies["bins"][driver.wiring.layout.rows[self.watches[0]]]
-        bins, levels = driver.state.bins[:, first : first + BINS], columns([self.argument], driver.designs)
+        bins, levels = driver.state.bins[:, first : first + quantiles.BINS], columns([self.argument], driver.designs)
         return quantiles.condensed(bins["sample"], bins["count"], levels[driver.rows, 0] / 100)
 
 
 class Gauges:
     def __init__(self, model: Model, net: EventNet, measures: tuple[str, ...], is_finite: bool) -> None:
-        self.model, self.gauges = model, {name: Gauge(name, model, net, is_finite) for name in measures}
+        self.gauges = {name: Gauge(name, model, net, is_finite) for name in measures}
         self.layout = Layout(net, [watch for gauge in self.gauges.values() for watch in gauge.watches])
 
     def sums(self, driver: Driver) -> dict[str, Ratio]:
@@ -117,17 +116,3 @@ class Gauges:
             ratios[name], earlier[name] = (gained, bottom - earlier[name][1]), (top, bottom)
         driver.state.bins["count"] = 0
         return ratios
-
-    def blank_growing(self, totals: Totals) -> None:
-        """A place that grows has no long-run average, and in the long run no stay in it is within any limit."""
-        for name, gauge in self.gauges.items():
-            top, bottom = totals.ratios[name]
-            for place in (self.model.places[name] for name in self.model.places_behind(name)):
-                is_sink = bool(place.sources and not place.targets and gauge.base.kind not in OF_PARTS)
-                rows = np.broadcast_to(totals.growing.get(place.name, False) | is_sink, len(top))
-                if gauge.kind == "percentile":
-                    top["level"][rows] = np.nan
-                elif gauge.kind == "within":
-                    top[rows], bottom[rows] = 0, np.maximum(bottom[rows], 1)
-                else:
-                    top[rows] = np.nan

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxteg.analysis.aggregation import net_of
-from jaxteg.analysis.bounds import cycle_time_floors, exact_cycle_times
-from jaxteg.analysis.event_graph import columns, event_graph, structural_obstacle
+from jaxteg.analysis.circuits import Circuits
+from jaxteg.analysis.event_graph import columns
 from jaxteg.analysis.event_net import check_sources
-from jaxteg.analysis.liveness import describe_deadlock, firing_orders
+from jaxteg.analysis.recursion.derivation import Refusal
 from jaxteg.engine.events import lanes
 from jaxteg.engine.events.arrays import UNLIMITED, Bin, Lane, Net
 from jaxteg.engine.events.driver import JUST_AFTER, Driver
@@ -47,12 +47,12 @@ def _prepared(model: Model, measures: tuple[str, ...], is_finite: bool, logs: bo
 
 
 class EventSimulator:
-    """With `logs`, every firing is tracked, so that lanes can be given a log."""
+    """With `logs`, every firing is tracked, so that lanes can be given a log. `reason` is why it is needed."""
 
     name, speed, uses_devices = "event", 2e7, False
 
-    def __init__(self, setup: Setup, logs: bool = False) -> None:
-        self.setup, self.logs, model = setup, logs, setup.model
+    def __init__(self, setup: Setup, logs: bool = False, reason: str | None = None) -> None:
+        self.setup, self.logs, self.reason, model = setup, logs, reason, setup.model
         parse_schedule(setup.schedule)
         self.net = net = net_of(model)
         for structure in model.structures:
@@ -62,21 +62,20 @@ class EventSimulator:
         self.is_random = model.is_random or ties
         self.gauges, self._kept = _prepared(model, setup.measures, self.is_finite, logs)
         self.layout = self.gauges.layout
-        # With parallel servers an event graph still has its circuits, and what they prove.
-        self.graph = None if structural_obstacle(model) or model.choices else event_graph(model)
+        self.circuits = Circuits(model, self.is_finite)
         shapes = (expr for activity in net.activities for expr in activity.delay.standard.expressions())
         arcs = [*net.amounts, *(own for activity in net.activities for own in (activity.priority, activity.exists))]
         self._shapes, self._arcs = ([e for e in dict.fromkeys(own) if not e.is_number] for own in (shapes, arcs))
         self._arcs += [model.selector.combination] if isinstance(model, Aggregate) else []
 
     def screen(self, designs: Designs) -> np.ndarray:
-        if self.graph is None:
-            return np.zeros(len(designs), bool)
-        return ~firing_orders(self.graph, self.graph.lags(designs)).live
+        return self.circuits.dead(designs)
 
     def deadlock(self, design: Designs) -> str:
-        assert self.graph is not None
-        return describe_deadlock(self.graph, self.graph.lags(design)[0])
+        return self.circuits.deadlock(design)
+
+    def refusals(self, designs: Designs) -> list[Refusal]:
+        return [Refusal(np.arange(len(designs)), self.reason)] if self.reason else []
 
     def start(self, designs: Designs, options: RunOptions) -> EventRun:
         return EventRun(self, designs, options)
@@ -85,14 +84,10 @@ class EventSimulator:
         return EventRun(self, designs, options).finish(cycles)
 
     def floors(self, designs: Designs) -> np.ndarray:
-        if self.graph is None or self.is_finite:
-            return np.zeros(len(designs))
-        return cycle_time_floors(self.graph, designs)
+        return self.circuits.floors(designs)
 
     def exact(self, designs: Designs, estimates: np.ndarray) -> np.ndarray:
-        if self.graph is None or self.is_finite:
-            return np.full(len(designs), np.nan)
-        return exact_cycle_times(self.graph, designs, estimates)
+        return self.circuits.exact(designs, estimates)
 
     def numbers_per_design(self, designs: Designs, segments: int, keep: bool) -> int:
         state = 3 * self.layout.counters + 18 * len(self.net.activities) + self.layout.bins // 32 * (segments + 3)
@@ -237,7 +232,7 @@ class EventRun:
         totals, model = self._totals(found, len(segments)), simulator.setup.model
         seen = seen_growing(model, simulator.net, self.designs, found, bounds[-1] - bounds[late], self.position)
         totals.growing = simulator.setup.theory.overloaded(self.designs, seen)
-        simulator.gauges.blank_growing(totals)
+        totals.blank_growing(model)
         if shadowed is not None:
             totals.memory = memory(simulator.net, [found[key] for key in ("before", "after", "copy")], totals, shadowed)
         return totals

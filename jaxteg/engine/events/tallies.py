@@ -2,18 +2,15 @@
 
 import numpy as np
 
-from jaxteg.engine.events.arrays import BINS, BINS_PER_OCTAVE, OCTAVES_BELOW, Lane, Net, Tally, Total
+from jaxteg.engine.events.arrays import Lane, Net, Tally, Total
 from jaxteg.engine.random.single_draws import threefry
 from jaxteg.engine.runtime.loops import compiled, inlined
 from jaxteg.engine.runtime.primitives import each
 from jaxteg.engine.runtime.records import NONE, Span
 from jaxteg.model.calendars import covered
+from jaxteg.stats.quantiles import BIN_WIDTH, BINS, FIRST_BIN
 
 inlined(covered)
-
-# The leading bits of a float32 rise with its logarithm, so they number the bins.
-_BIN_WIDTH = 2**23 // BINS_PER_OCTAVE
-_FIRST_BIN = int(np.float32(2.0**-OCTAVES_BELOW).view(np.int32)) // _BIN_WIDTH
 
 
 @inlined
@@ -57,7 +54,7 @@ def _is_inside(net: Net, tally: Tally, time: float) -> bool:
 @compiled
 def _add_to_bin(net: Net, lane: Lane, first: int, duration: float, count: int, serial: int) -> None:
     """A bin stands for one of its durations, picked at random. So the width of the bins adds noise, but no bias."""
-    position = int(np.float32(duration / net.pace.unit).view(np.int32)) // _BIN_WIDTH - _FIRST_BIN
+    position = int(np.float32(duration / net.pace.unit).view(np.int32)) // BIN_WIDTH - FIRST_BIN
     own = lane.bins[first + (min(max(position, 1), BINS - 1) if duration else 0)]
     own.count += count
     bits = threefry((np.uint32(0), np.uint32(first)), np.uint32(serial), np.uint32(lane.clock.replication), np.uint32)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxteg.analysis.event_graph import columns
+from jaxteg.analysis.recursion.derivation import Refusal
 from jaxteg.engine.interface import Ratio, RunOptions, Setup, Totals
 from jaxteg.engine.inventory.kernel import PER_DESIGN, Stock, stock_kernel
 from jaxteg.engine.random.samplers import sampler
@@ -32,9 +33,7 @@ class InventorySimulator:
         self.setup, self.model = setup, setup.model
         self.is_finite, self.is_random = setup.until is not None, setup.model.is_random
         self.delays = [self.model.transitions[name].delay for name in DELAYS]
-        if self.delays[-1].terms or not all(
-            d.is_independent and not d.fails for d in self.delays
-        ):
+        if self.delays[-1].terms or not all(d.is_independent and not d.fails for d in self.delays):
             raise InputError(
                 "an inventory needs a constant `review`, and no trace or failing in its delays.", self.model.source
             )
@@ -52,6 +51,9 @@ class InventorySimulator:
 
     def deadlock(self, design: Designs) -> str:
         raise AssertionError("an inventory never deadlocks")
+
+    def refusals(self, designs: Designs) -> list[Refusal]:
+        return []
 
     def start(self, designs: Designs, options: RunOptions) -> InventoryRun:
         return InventoryRun(self, designs, options)

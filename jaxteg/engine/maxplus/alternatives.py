@@ -1,11 +1,13 @@
-"""Alternatives that are all event graphs. The table kernel takes a net as data, so one kernel runs them all."""
+"""Alternatives that the recursion can all take. The table kernel takes a net as data, so one kernel runs them all."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from jaxteg.engine.interface import RunOptions, Setup, Totals
+from jaxteg.analysis.obstacles import has_forks
+from jaxteg.analysis.recursion.derivation import Refusal
+from jaxteg.engine.interface import RunOptions, Setup, Simulator, Totals
 from jaxteg.engine.maxplus.simulator import MaxPlusSimulator
 from jaxteg.engine.split import SplitRun, joined_totals
 from jaxteg.model.model import Model
@@ -15,8 +17,9 @@ from jaxteg.model.space.designs import Designs
 class AlternativesSimulator:
     name, speed, uses_devices = MaxPlusSimulator.name, MaxPlusSimulator.speed, True
 
-    def __init__(self, setup: Setup) -> None:
-        self.setup, self.is_random = setup, setup.model.is_random
+    def __init__(self, setup: Setup, fallback: Callable[[Setup], Simulator]) -> None:
+        self.setup, self._fallback = setup, fallback
+        self.is_random = setup.model.is_random or any(map(has_forks, setup.model.structures))
         self.is_finite = setup.until is not None or setup.model.runs_out
         self._simulators: dict[Model, MaxPlusSimulator] = {}
 
@@ -24,7 +27,7 @@ class AlternativesSimulator:
         for model, rows in self.setup.model.parts(designs):
             if model not in self._simulators:
                 setup = replace(self.setup, model=model, measures=model.own_measures(self.setup.measures))
-                self._simulators[model] = MaxPlusSimulator(setup, one_of_many=True)
+                self._simulators[model] = MaxPlusSimulator(setup, self._fallback, one_of_many=True)
             yield self._simulators[model], rows
 
     def _per_design(self, designs: Designs, value: Callable[[MaxPlusSimulator, np.ndarray], np.ndarray]) -> np.ndarray:
@@ -45,6 +48,10 @@ class AlternativesSimulator:
 
     def deadlock(self, design: Designs) -> str:
         return next(self._parts(design))[0].deadlock(design)
+
+    def refusals(self, designs: Designs) -> list[Refusal]:
+        found = ((rows, refusal) for own, rows in self._parts(designs) for refusal in own.refusals(designs[rows]))
+        return [Refusal(rows[refusal.rows], refusal.cause) for rows, refusal in found]
 
     def start(self, designs: Designs, options: RunOptions) -> SplitRun:
         return SplitRun(

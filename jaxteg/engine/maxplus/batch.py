@@ -1,69 +1,33 @@
-"""A net made ready for the kernels, and a batch of its designs as numbers."""
+"""A batch of a program's designs as numbers."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from jaxteg.analysis.event_graph import EventGraph, columns
+from jaxteg.analysis.event_graph import columns
 from jaxteg.analysis.liveness import FiringOrders, firing_orders
-from jaxteg.engine.maxplus.step_plan import StepPlan, plan_step
-from jaxteg.engine.random.draws import DrawPlan
+from jaxteg.analysis.recursion.derivation import Derived
+from jaxteg.engine.maxplus.program import Program
+from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.model.moments import moments
 from jaxteg.model.space.designs import Designs, row_labels
 
 _SCALE_RATIO = 1e3  # between mean delays, above which float32 would blur the short ones
-_LONG_LAG = 2048  # above which old history would lose precision in float32
-
-
-class Program:
-    """What all designs of a net share. The clocks of the `watched` nodes can be read after a run."""
-
-    def __init__(self, graph: EventGraph, watched: Iterable[int], one_of_many: bool = False) -> None:
-        self.graph, self.one_of_many = graph, one_of_many
-        self.watched = tuple(dict.fromkeys((graph.output, *watched)))
-        self.draws = DrawPlan([(graph.nodes[n].name, graph.nodes[n].delay.standard) for n in graph.random])
-        self.draw_rows = {graph.random[index]: row for row, index in enumerate(self.draws.order)}
-        self._plans: dict[bytes, StepPlan | None] = {}
-
-    @cached_property
-    def moves_as_one(self) -> bool:
-        """Whether all clocks stay near the output's, so that one offset keeps them all small."""
-        graph = self.graph
-        together = set(graph.components[list(graph.timed)].tolist())
-        inside = graph.components[graph.sources] == graph.components[graph.targets]
-        on_circuits = set(graph.components[graph.sources[inside]].tolist())
-        return len(together) == 1 and on_circuits == together and len(set(graph.targets.tolist())) == len(graph.nodes)
-
-    @cached_property
-    def waited_for(self) -> list[int]:
-        """The nodes before an arc that may hold several tokens."""
-        return sorted({arc.source for arc in self.graph.arcs if not arc.lag.is_number or arc.lag.value > 1})
-
-    def step_plan(self, lags: np.ndarray) -> StepPlan | None:
-        empty = np.flatnonzero((lags == 0).any(0))
-        if empty.tobytes() not in self._plans:
-            self._plans[empty.tobytes()] = plan_step(self.graph, self.draw_rows, self.watched, empty.tolist())
-        return self._plans[empty.tobytes()]
-
-    def largest_per_source(self, per_arc: np.ndarray) -> np.ndarray:
-        """From shape (designs, arcs) to (designs, nodes); at least 1 for watched nodes."""
-        largest = np.zeros((len(self.graph.nodes), len(per_arc)), np.int32)
-        largest[list(self.watched)] = 1
-        if per_arc.size:
-            by_source = np.argsort(self.graph.sources, kind="stable")
-            nodes, starts = np.unique(self.graph.sources[by_source], return_index=True)
-            largest[nodes] = np.maximum(largest[nodes], np.maximum.reduceat(per_arc.T[by_source], starts))
-        return largest.T
+_LONG_LAG = 2048  # firings, above which old history would lose precision in float32
+_LONG_STRIDE = 32  # firings in a step, above which float32 would have to be rebased too often
+_LEAST_MARGIN = 8
 
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """Live designs. Times are in each design's own `unit`, its largest mean delay."""
+    """Live designs. Times are in each design's own `unit`, its largest mean delay.
+
+    An output that runs behind the other nodes needs some steps before its first cycle. A batch takes as many as its
+    slowest design needs, and in the others the first firings do not happen yet. So all reach each cycle together.
+    """
 
     designs: Designs
     lags: np.ndarray  # (designs, arcs)
@@ -73,39 +37,64 @@ class Batch:
     shapes: np.ndarray  # equal for designs that can share draws
     depth: np.ndarray  # (designs, nodes): the past firings that are still needed
     delicate: np.ndarray  # whether the design needs float64
+    offsets: np.ndarray  # as in `Derived`
+    net_offsets: np.ndarray
+    ahead: np.ndarray  # (designs, nodes): the steps by which a node's draws lie further on in a slab
     program: Program
+    head_start: int = 0  # the steps before the first cycle
+    first_draw: int = 0  # the step whose draws begin the first slab; not above 0
+    margin: int = 0  # the further steps that a slab holds
 
     @classmethod
-    def of(cls, program: Program, designs: Designs, recorded: int = 0) -> Batch:
+    def of(cls, program: Program, derived: Derived, recorded: int = 0) -> Batch:
         """`recorded` firings of every node are kept as history, even if the recursion needs fewer."""
-        graph = program.graph
-        lags, means = graph.lags(designs), graph.means(designs)
+        designs, lags, means = derived.designs, program.graph.lags(derived.designs), program.net.means(derived.designs)
         unit = np.where(means.any(1), means.max(1), 1.0)
-        scale = columns((node.delay.scale for node in graph.nodes), designs) / unit[:, None]
-        shift = columns((node.delay.shift for node in graph.nodes), designs) / unit[:, None]
-        rarest = np.ones(len(designs))
-        for node in graph.random:
-            found = moments(graph.nodes[node].delay, designs.columns)
-            rarest = np.maximum(rarest, found.variance / unit**2)
-        delicate = (
-            (np.where(means > 0, means, np.inf).min(1) * _SCALE_RATIO < unit)
-            | (lags.max(1, initial=0) > _LONG_LAG)
-            | (rarest > _SCALE_RATIO)
-            | (unit > 1e20)
-            | (unit < 1e-20)
-            | ~scale.any(1)
-            | (not program.moves_as_one)
+        scale, shift = (columns(own, designs) / unit[:, None] for own in (program.scales, program.shifts))
+        scale[:, program.gates] = 1
+        batch = cls(
+            designs,
+            lags,
+            scale,
+            shift,
+            unit,
+            row_labels(_what_sets_draws(program, derived), len(designs)),
+            np.maximum(program.largest_per_source(lags), recorded),
+            _is_delicate(program, designs, means, unit) | (lags.max(1, initial=0) * program.stride > _LONG_LAG),
+            derived.offsets,
+            derived.net_offsets,
+            np.zeros(scale.shape, np.int32),
+            program,
         )
-        shapes = row_labels(columns(program.draws.varying, designs).T, len(designs))
-        depth = np.maximum(program.largest_per_source(lags), recorded)
-        return cls(designs, lags, scale, shift, unit, shapes, depth, delicate, program)
+        return batch._staggered() if program.recursion.is_staggered and not program.forks else batch
+
+    def _staggered(self) -> Batch:
+        drawn, behind = list(self.program.draw_rows), self.net_offsets[:, [self.program.recursion.probe]]
+        leads, ahead = behind - self.offsets[:, drawn], self.ahead.copy()
+        ahead[:, drawn] = leads - leads.min()
+        margin = power_of_two(max(ahead.max(), _LEAST_MARGIN)) if ahead.any() else 0
+        head_start = int(behind.max())
+        return replace(
+            self, ahead=ahead, head_start=head_start, first_draw=int(leads.min()) - head_start, margin=margin
+        )
 
     def __len__(self) -> int:
         return len(self.designs)
 
     def __getitem__(self, rows: np.ndarray) -> Batch:
-        parts: list[Any] = [getattr(self, part.name)[rows] for part in fields(self)[:-1]]
-        return Batch(*parts, self.program)  # type: ignore[call-arg]
+        parts = {part.name: getattr(self, part.name) for part in fields(self)}
+        return replace(
+            self, **{name: own[rows] for name, own in parts.items() if isinstance(own, np.ndarray | Designs)}
+        )
+
+    def steps_to(self, cycles: int) -> int:
+        """Those after which a run without forks has made so many cycles."""
+        return cycles and self.head_start - (-cycles // len(self.program.outputs))
+
+    @cached_property
+    def initial(self) -> np.ndarray:
+        """The first values of the program's `begun` nodes, for each design."""
+        return columns((self.program.graph.nodes[node].initial for node in self.program.begun), self.designs)
 
     @cached_property
     def orders(self) -> FiringOrders:
@@ -113,4 +102,34 @@ class Batch:
 
     @cached_property
     def markings(self) -> np.ndarray:
-        return row_labels(self.lags.T, len(self))
+        return row_labels([*self.lags.T, self.staggers], len(self))
+
+    @cached_property
+    def staggers(self) -> np.ndarray:
+        """Equal for designs that read the same rows of a slab in each step."""
+        return row_labels(self.ahead.T if self.margin else (), len(self))
+
+
+def _what_sets_draws(program: Program, derived: Derived) -> list[np.ndarray]:
+    found = list(columns([*program.draws.varying, *program.forks.weights], derived.designs).T)
+    if program.forks:  # their slabs are laid out by step, and not by firing
+        found += list(derived.offsets[:, [own[0] for own in program.drawn]].T)
+        found += list(derived.net_offsets[:, [program.recursion.probe, *(fork.node for fork in program.forks)]].T)
+    return found
+
+
+def _is_delicate(program: Program, designs: Designs, means: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    variances = np.zeros((len(designs), 1))
+    for node in program.net.random:
+        variances = np.maximum(
+            variances, np.reshape(moments(program.net.nodes[node].delay, designs.columns).variance, (-1, 1))
+        )
+    is_fixed = ~columns((program.net.nodes[node].delay.scale for node in program.net.random), designs).any(1)
+    return (
+        (np.where(means > 0, means, np.inf).min(1) * _SCALE_RATIO < unit)
+        | (variances[:, 0] > _SCALE_RATIO * unit**2)
+        | (unit > 1e20)
+        | (unit < 1e-20)
+        | is_fixed
+        | (not program.moves_as_one or program.stride > _LONG_STRIDE or bool(program.recorded))
+    )

@@ -3,36 +3,31 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from jaxteg.analysis.recursion.pools import NEVER
 from jaxteg.engine.maxplus.batch import Batch
+from jaxteg.engine.maxplus.durations import Asked, Tally
 from jaxteg.engine.maxplus.history import History, ragged_range
 from jaxteg.engine.maxplus.kernels import compiled_kernel, steps_to_take
-from jaxteg.engine.maxplus.packing import GROUPS, Chunk, cycles_per_call, pack
-from jaxteg.engine.maxplus.rings import REBASE_EVERY
+from jaxteg.engine.maxplus.packing import Chunk, pack, steps_per_call
+from jaxteg.engine.maxplus.readings import Readings
+from jaxteg.engine.maxplus.rings import Call
 from jaxteg.engine.maxplus.schedule import Schedule
+from jaxteg.engine.maxplus.slabs import Form, Slabs, Stream, add_totals
 from jaxteg.engine.maxplus.tables import chunk_tables
-from jaxteg.engine.random.draws import add_totals, draw_slab, fails, start_wear
 from jaxteg.engine.random.streams import Key
 from jaxteg.engine.runtime.deferred import jax, jnp
 from jaxteg.engine.runtime.devices import Hardware
 
 _WORTH_SPLITTING = 2e4  # cycles x groups, for each worker
-
-
-class Readings(NamedTuple):
-    """What the segments showed, in each design's unit. The last axis is the replication."""
-
-    clocks: np.ndarray  # (designs, segments + 1, watched nodes, …): at the start and after each segment
-    stays: np.ndarray  # (designs, segments, places, …): the time that tokens spent there
-    work: dict[int, np.ndarray]  # by shape, (segments, draw rows, …): the sums of the standard draws
-    shadow_clocks: np.ndarray  # (designs, watched nodes, …), after the shadowed segment
-    spans: np.ndarray  # (3, designs, nodes, …): before that segment, after it and in its copy; see `_Task.spans`
+_RING_PERIOD = 2**30  # steps: a multiple of every ring's size
+_ROUNDING = 1e-12  # of the time, within which two instants are one
 
 
 @dataclass
@@ -55,23 +50,16 @@ class Job:
     reads_spans: bool = False
     sums_work: bool = False
     steady: bool = True
+    asked: Mapping[str, Asked] = field(default_factory=dict)
     report: Callable[[int], None] = lambda cycles: None
     readings: Readings = field(init=False)
     end: History | None = field(init=False)
 
     def run(self, hardware: Hardware) -> None:
-        program, designs, lanes = self.batch.program, len(self.batch), self.replications
-        watched, places, count = len(program.watched), len(program.graph.stays), len(self.segments)
-        shadows = designs * (self.shadowed is not None)
-        shapes = np.unique(self.batch.shapes).tolist() if self.sums_work else []
-        self.readings = Readings(
-            np.zeros((designs, count + 1, watched, lanes)),
-            np.zeros((designs, count, places, lanes)),
-            {shape: np.zeros((count, len(program.draw_rows), lanes)) for shape in shapes},
-            np.zeros((shadows, watched, lanes)),
-            np.zeros((3, shadows, len(program.waited_for) * self.reads_spans, lanes)),
-        )
-        self.end = History.zeros(self.batch.depth, lanes, self.schedule.dtype) if self.keep else None
+        bounds = (self.position + np.cumsum([0, *self.segments])).tolist()
+        shadows, spans = self.shadowed is not None, self.reads_spans
+        self.readings = Readings.blank(self.batch, bounds, self.replications, shadows, spans, self.sums_work)
+        self.end = History.zeros(self.batch.depth, self.replications, self.schedule.dtype) if self.keep else None
         self._samplers: dict[int, Any] = {}
         self._lock = threading.Lock()
         hardware.run(lambda task, device, check: _Task(self, *task, device).run(check), self._tasks(hardware))
@@ -82,6 +70,11 @@ class Job:
         pieces = hardware.workers // np.gcd(hardware.workers, len(blocks))
         for chunk in pack(self.batch, self.schedule, max(1, min(pieces, int(work / _WORTH_SPLITTING)))):
             yield from ((chunk, first) for first in blocks)
+
+    def keep_top(self, name: str, index: Any, top: np.ndarray) -> None:
+        with self._lock:
+            shape = len(self.batch), len(self.segments), self.replications
+            self.readings.tops.setdefault(name, np.zeros(shape, top.dtype))[index] = top
 
     def samplers(self, design: int) -> Any:
         shape = int(self.batch.shapes[design])
@@ -98,78 +91,125 @@ class _Task:
         self.designs = chunk.members[chunk.used]
         self.columns = slice(first_replication, min(first_replication + job.schedule.width, job.replications))
         self.count = self.columns.stop - first_replication
-        self.origin = job.position % REBASE_EVERY  # where the kernel's own count of cycles starts
-        self.shape = int(job.batch.shapes[self.designs[0]])
-        self.replication = self.put(np.arange(job.schedule.width, dtype=np.uint32) + np.uint32(first_replication))
-        self.samplers = self.put(job.samplers(int(self.designs[0])))
-        self.tables = self.put(chunk_tables(job.batch, job.schedule, chunk))
-
-    def put(self, tree: Any) -> Any:
-        return jax.device_put(tree, self.device)
+        batch, first = job.batch, int(self.designs[0])
+        self.shape, self.most = int(batch.shapes[first]), steps_per_call(batch, job.schedule, chunk.capacity)
+        replication = np.arange(job.schedule.width, dtype=np.uint32) + np.uint32(first_replication)
+        form = Form.of(batch, chunk.capacity.slab, job.schedule.dtype)
+        self.slabs = Slabs(batch, first, job.key, job.samplers(first), replication, form, device)
+        self.tables = jax.device_put(chunk_tables(batch, job.schedule, chunk), device)
+        self.stream = self.first_stream()
+        self.done = batch.steps_to(job.position)  # with forks, only where the kernel's own count of steps starts
 
     def run(self, check: Callable[[], None]) -> None:
         job, out = self.job, self.job.readings
         here = (self.designs, ..., self.columns)
-        state, self.wear = self.new_state(job.start), self.first_wear()
-        offset = 0.0 if job.start is None else job.start.offset[here][:, None]
-        done, stayed = self.origin, np.zeros(1)
+        state, stayed = self.new_state(job.start), np.zeros(1)
+        self.offset = 0.0 if job.start is None else job.start.offset[here][:, None]
         if job.start is not None:
-            out.clocks[:, 0][here] = offset + self.read(state, done)[0]
-        for index, cycles in enumerate(job.segments):
+            out.clocks[:, 0][here] = self.offset + self.read(state)[0]
+        self.note_turns(0)
+        for index in range(len(job.segments)):
             states = [state, self.new_state(None)] if index == job.shadowed else [state]
             if index == job.shadowed and job.reads_spans:
-                out.spans[0][here] = self.spans(state, done)
-            state, *shadow = self.advance(states, index, done, check)
-            done += cycles
-            clocks, stays = self.read(state, done)
-            out.clocks[:, index + 1][here], out.stays[:, index][here] = offset + clocks, stays - stayed
+                out.spans[0][here] = self.spans(state)
+            state, *shadow = self.advance(states, index, check)
+            clocks, stays = self.read(state)
+            out.clocks[:, index + 1][here], out.stays[:, index][here] = self.offset + clocks, stays - stayed
             stayed = stays
             if shadow:
-                out.shadow_clocks[here] = self.read(shadow[0], done)[0]
+                out.shadow_clocks[here] = self.read(shadow[0])[0]
             if shadow and job.reads_spans:
-                out.spans[1][here], out.spans[2][here] = self.spans(state, done), self.spans(shadow[0], done)
+                out.spans[1][here], out.spans[2][here] = self.spans(state), self.spans(shadow[0])
         if job.end is not None:
-            job.end.offset[here] = (offset + self.per_design(state[1])[:, :1])[:, 0]
-            for rows, buffer, index in self.addresses(job.end, done):
+            job.end.offset[here] = (self.offset + self.per_design(state[1])[:, :1])[:, 0]
+            for rows, buffer, index in self.addresses(job.end):
                 job.end.values[rows, self.columns] = self.by_slot(np.asarray(state[0][buffer]))[index]
-            self.save_wear(job.end)
+            self.save_stream(job.end)
 
-    def advance(self, states: list[Any], segment: int, done: int, check: Callable[[], None]) -> list[Any]:
-        job, schedule, capacity = self.job, self.schedule, self.chunk.capacity
-        most, end = cycles_per_call(schedule, capacity), done + job.segments[segment]
-        work = jnp.zeros(capacity.slab[1:], np.float64) if job.sums_work else None
-        kernel = None
-        while done < end:
+    def slabs_of(self, segment: int) -> Iterator[tuple[Any, int]]:
+        """Each slab with its steps. There is one even if the segment needs no step."""
+        batch, cycles, goes_on = self.job.batch, self.job.readings.bounds[segment + 1], True
+        while goes_on:
+            remaining = self.most if batch.program.forks else batch.steps_to(cycles) - self.done
+            most = steps_to_take(self.schedule, remaining, self.most)
+            block, self.stream = self.slabs.block(self.stream, self.done, cycles, most)
+            slab, self.stream = self.slabs.drawn(block, self.stream)
+            steps = most if self.schedule.lanes.wide else int(block.steps)  # in spare steps nothing has its turn
+            goes_on = not self.slabs.has_made(self.stream, self.done + steps, cycles)
+            yield slab, steps
+
+    def advance(self, states: list[Any], segment: int, check: Callable[[], None]) -> list[Any]:
+        job, schedule, period = self.job, self.schedule, self.job.batch.program.rebase_every
+        work = jnp.zeros(self.chunk.capacity.slab[1:], np.float64) if job.sums_work else None
+        tallies = {name: Tally(asked, self.designs, self.count) for name, asked in job.asked.items()}
+        kernel, reported = None, 0
+        for turn, (slab, steps) in enumerate(self.slabs_of(segment)):
             check()
-            steps = steps_to_take(schedule, end - done, most)
-            first = np.uint32(job.position - self.origin + done)
-            slab, self.wear = draw_slab(
-                self.samplers, self.wear, self.replication, first, np.int32(steps), capacity.slab, schedule.dtype
-            )
-            if kernel is None or schedule.lanes.wide:
-                kernel = compiled_kernel(schedule, steps, self.device, states[0], self.tables, slab)
-            counts = np.array([done, steps, len(self.chunk.members)], np.int32)
-            states = [kernel(state, self.tables, slab, counts)[0] for state in states]
             if job.sums_work:
                 work = add_totals(work, slab, np.int32(steps))
-            if not schedule.lanes.wide or done % 4096 < steps:
+                self.note_overhang(slab, segment, 0, when=turn == 0)
+            if steps:
+                if kernel is None or schedule.lanes.wide:
+                    kernel = compiled_kernel(schedule, steps, self.device, states[0], self.tables, slab)
+                call = Call(
+                    self.done % _RING_PERIOD, steps, len(self.chunk.members), self.done % period + steps >= period
+                )
+                states = [kernel(state, self.tables, slab, np.array(call, np.int32))[0] for state in states]
+            if not schedule.lanes.wide or self.done % 4096 < steps:
                 states[-1][1].block_until_ready()  # or the queue of slabs would grow without limit
-            done += steps
-            job.report(steps * len(states) * len(self.designs) * self.count)
+            self.done += steps
+            if tallies and steps:
+                self.tally(tallies.values(), states[0], steps)
+            cycles = min(steps * len(job.batch.program.outputs), job.segments[segment] - reported)
+            reported += cycles
+            job.report(cycles * len(states) * len(self.designs) * self.count)
+        job.report((job.segments[segment] - reported) * len(states) * len(self.designs) * self.count)
+        self.note_turns(segment + 1)
         if job.sums_work:
             totals = job.readings.work[self.shape]
             totals[segment, :, self.columns] = np.asarray(work)[: totals.shape[1], : self.count]
+            self.note_overhang(slab, segment + 1, steps)
+        for name, tally in tallies.items():
+            fired = job.readings.stayed(job.asked[name].stays, self.designs, self.columns)[:, segment]
+            job.keep_top(name, (self.designs, segment, self.columns), tally.top(fired, job.batch.unit[self.designs]))
         return states
 
+    def tally(self, tallies: Iterable[Tally], state: Any, steps: int) -> None:
+        pairs = self.job.batch.program.recorded
+        records = self.by_slot(np.asarray(state[2]))[self.group, : steps * pairs, self.slot]
+        rounding = _ROUNDING * (self.offset + self.read(state)[0]).max((1, 2))
+        for tally in tallies:
+            tally.add(
+                records.reshape(-1, steps, pairs, self.count), self.done - steps - self.job.batch.head_start, rounding
+            )
+
+    def note_turns(self, bound: int) -> None:
+        if self.job.batch.program.forks:
+            self.job.readings.turns[self.shape][bound, :, self.columns] = self.stream.counts[:, : self.count]
+
+    def note_overhang(self, slab: Any, bound: int, step: int, when: bool = True) -> None:
+        """The sums of the draws from this `step` of the slab on, for the nodes that are ahead."""
+        if when and (margin := self.job.batch.margin):
+            sums = self.job.readings.overhang[self.shape][bound, 1:]
+            block = np.asarray(slab).reshape(self.chunk.capacity.slab)[step : step + margin]
+            sums[..., self.columns] = block[:, : sums.shape[1], : self.count].cumsum(0, float)
+
     def new_state(self, history: History | None) -> Any:
-        shape, capacity = self.schedule.shape, self.chunk.capacity
-        sums = (1 if self.schedule.lanes.wide else GROUPS, 1 + len(self.job.batch.program.graph.stays), *shape)
-        buffers = [np.zeros((rows, *shape), self.schedule.dtype) for rows in capacity.rows]
+        batch, chunk, shape, dtype = self.job.batch, self.chunk, self.schedule.shape, self.schedule.dtype
+        program, groups = batch.program, chunk.capacity.groups
+        buffers = [np.zeros((rows, *shape), dtype) for rows in chunk.capacity.rows]
+        if self.schedule.plan is None:
+            buffers[0][chunk.base[:, 0] + chunk.size.sum(1) + 2] = NEVER
         if history is not None:
-            for rows, buffer, index in self.addresses(history, self.origin):
+            for rows, buffer, index in self.addresses(history):
                 self.by_slot(buffers[buffer])[index] = history.values[rows, self.columns]
-        # The kernel consumes its state, so the device must own the memory.
-        return jax.device_put((tuple(buffers), np.zeros(sums)), self.device, may_alias=False)
+        else:
+            for node, values in zip(program.begun, batch.initial[self.designs].T, strict=True):
+                rows = self.row_of(self.group, np.array(node), self.done - 1)
+                self.by_slot(buffers[chunk.buffer[node]])[rows, self.slot] = values[:, None]
+        records = np.zeros((groups, self.most * program.recorded, *shape), dtype) if program.recorded else None
+        state = tuple(buffers), np.zeros((groups, 1 + len(program.pairs), *shape)), records
+        return jax.device_put(state, self.device, may_alias=False)  # the kernel consumes it, so must own the memory
 
     def by_slot(self, rows: np.ndarray) -> np.ndarray:
         """A view with the lanes as (slots, replications)."""
@@ -179,11 +219,11 @@ class _Task:
     def per_design(self, sums: Any) -> np.ndarray:
         return self.by_slot(np.asarray(sums))[self.group, :, self.slot]
 
-    def addresses(self, history: History, done: int) -> Iterator[tuple[np.ndarray, int, Any]]:
-        """For each buffer: rows of the history, and the (row, slot) that holds each after `done` cycles."""
+    def addresses(self, history: History) -> Iterator[tuple[np.ndarray, int, Any]]:
+        """For each buffer: rows of the history, and the (row, slot) that holds each now."""
         depth = history.depth[self.designs]
         design, node = np.divmod(np.repeat(np.arange(depth.size), depth.ravel()), depth.shape[1])
-        rows = self.row_of(self.group[design], node, done - 1 - ragged_range(depth.ravel()))
+        rows = self.row_of(self.group[design], node, self.done - 1 - ragged_range(depth.ravel()))
         stored = history.rows_of(self.designs)
         for buffer in range(len(self.chunk.capacity.rows)):
             own = self.chunk.buffer[node] == buffer
@@ -192,19 +232,19 @@ class _Task:
     def row_of(self, group: np.ndarray, node: np.ndarray, firing: Any) -> np.ndarray:
         return self.chunk.base[group, node] + (firing & (self.chunk.size[group, node] - 1))
 
-    def read(self, state: Any, done: int) -> tuple[np.ndarray, np.ndarray]:
+    def read(self, state: Any) -> tuple[np.ndarray, np.ndarray]:
         """The watched clocks and the sums of stays, counted from this task's start."""
         sums, watched = self.per_design(state[1]), np.array(self.job.batch.program.watched)
         clocks = np.empty((len(self.designs), len(watched), self.count))
         for buffer in np.unique(self.chunk.buffer[watched]).tolist():
             own = self.chunk.buffer[watched] == buffer
-            rows, held = self.row_of(self.group[:, None], watched[own], done - 1), state[0][buffer]
+            rows, held = self.row_of(self.group[:, None], watched[own], self.done - 1), state[0][buffer]
             if self.schedule.lanes.wide:  # one group: bring over only its rows
                 held, rows = jnp.take(held, rows[0], 0), np.arange(own.sum())
             clocks[:, own] = self.by_slot(np.asarray(held))[rows, self.slot[:, None]]
         return clocks + sums[:, :1], sums[:, 1:]
 
-    def spans(self, state: Any, done: int) -> np.ndarray:
+    def spans(self, state: Any) -> np.ndarray:
         """For the nodes before several tokens: the time from the oldest firing still waited for to the latest."""
         nodes = self.job.batch.program.waited_for
         spans = np.empty((len(self.designs), len(nodes), self.count))
@@ -212,26 +252,26 @@ class _Task:
             held = self.by_slot(np.asarray(state[0][self.chunk.buffer[node]]))
             depth = np.maximum(self.job.batch.depth[self.designs, node], 1)
             latest, oldest = (
-                held[self.row_of(self.group, np.array(node), done - back), self.slot] for back in (1, depth)
+                held[self.row_of(self.group, np.array(node), self.done - back), self.slot] for back in (1, depth)
             )
             spans[:, column] = np.where(depth[:, None] > 1, latest - oldest, 0)
         return spans
 
-    def first_wear(self) -> Any:
-        if not fails(self.samplers):
-            return ((),) * len(self.samplers)
-        wear = start_wear(self.samplers, self.replication, self.job.steady, self.schedule.dtype)
-        if self.job.start is None:
-            return wear
-        saved = [self.job.start.wear[self.shape, r] for r in range(self.columns.start, self.columns.stop)]
+    def first_stream(self) -> Stream:
+        stream = self.slabs.first(self.job.steady)
+        if self.job.start is None or not jax.tree.leaves(stream):
+            return stream
+        saved = [self.job.start.streams[self.shape, r] for r in range(self.columns.start, self.columns.stop)]
 
         def restored(new: Any, *columns: np.ndarray) -> np.ndarray:
-            return np.hstack([np.stack(columns, 1).astype(new.dtype), np.asarray(new)[:, self.count :]])
+            """Spare lanes repeat the first, so that they need no more steps than it does."""
+            return np.stack([*columns, *[columns[0]] * (new.shape[-1] - self.count)], -1).astype(new.dtype)
 
-        return self.put(jax.tree.map(restored, wear, *saved))
+        return jax.tree.map(restored, stream, *saved)
 
-    def save_wear(self, history: History) -> None:
-        if fails(self.samplers):
-            wear = jax.device_get(self.wear)
+    def save_stream(self, history: History) -> None:
+        if jax.tree.leaves(stream := jax.device_get(self.stream)):
             for column in range(self.count):
-                history.wear[self.shape, self.columns.start + column] = jax.tree.map(itemgetter((..., column)), wear)
+                history.streams[self.shape, self.columns.start + column] = jax.tree.map(
+                    itemgetter((..., column)), stream
+                )

@@ -20,7 +20,7 @@ class History:
     depth: np.ndarray  # (designs, nodes)
     values: np.ndarray
     offset: np.ndarray  # (designs, replications), to be added to the values
-    wear: dict[tuple[int, int], Any] = field(default_factory=dict)  # by shape and replication
+    streams: dict[tuple[int, int], Any] = field(default_factory=dict)  # by shape and replication
 
     @classmethod
     def zeros(cls, depth: np.ndarray, replications: int, dtype: Any) -> History:
@@ -31,7 +31,7 @@ class History:
         return np.repeat((np.cumsum(counts) - counts)[designs], counts[designs]) + ragged_range(counts[designs])
 
     def __getitem__(self, designs: np.ndarray) -> History:
-        return History(self.depth[designs], self.values[self.rows_of(designs)], self.offset[designs], self.wear)
+        return History(self.depth[designs], self.values[self.rows_of(designs)], self.offset[designs], self.streams)
 
     def latest(self, firings: int) -> np.ndarray:
         """The times of every node's last `firings`, oldest first: shape (designs, nodes, firings, replications)."""

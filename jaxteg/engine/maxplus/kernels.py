@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxteg.engine.maxplus import tabled, unrolled
+from jaxteg.engine.maxplus.rings import Call
 from jaxteg.engine.maxplus.schedule import Schedule, slow_plans
 from jaxteg.engine.runtime.compilation import many_kernels, one_kernel
 from jaxteg.engine.runtime.deferred import jax
@@ -31,26 +32,33 @@ def _copies_a_ring(kernel: Any, rings: Any) -> bool:
 
 
 def steps_to_take(schedule: Schedule, remaining: int, most: int) -> int:
-    return next(s for s in _WIDE_STEPS if s <= remaining) if schedule.lanes.wide else min(remaining, most)
+    steps = min(remaining, most)
+    return next(size for size in (*_WIDE_STEPS, 0) if size <= steps) if schedule.lanes.wide else steps
 
 
 def kernel_function(schedule: Schedule, steps: int) -> Any:
-    """The jitted function of (state, tables, draws, [first, steps, groups]); it consumes the state."""
-    advance = tabled.advance if schedule.plan is None else functools.partial(unrolled.advance, schedule.plan)
+    """The jitted function of (state, tables, draws, a `Call` as an array); it consumes the state."""
+    advance = (
+        functools.partial(tabled.advance, schedule.features)
+        if schedule.plan is None
+        else functools.partial(unrolled.advance, schedule.plan)
+    )
 
     def maxplus(state: Any, tables: Any, draws: Any, counts: Any) -> Any:
-        trips = (steps, 1) if schedule.lanes.wide else (counts[1], counts[2])
-        return advance(schedule.lanes, state, tables, draws, counts[0], *trips)
+        call = Call(*counts)
+        call = call._replace(steps=steps, groups=1) if schedule.lanes.wide else call
+        return advance(schedule.lanes, state, tables, draws, call)
 
     return (many_kernels if schedule.lanes.wide else one_kernel)(maxplus, donate_argnums=0)
 
 
 def compiled_kernel(schedule: Schedule, steps: int, device: Any, *args: Any) -> Callable[..., Any]:
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(args))
-    key = schedule.plan, schedule.lanes, steps if schedule.lanes.wide else None, device, shapes
+    form = schedule.plan or schedule.features, jax.tree.structure(args)
+    key = form, schedule.lanes, steps if schedule.lanes.wide else None, device, shapes
     with _lock:  # two threads would otherwise compile the same kernel at once
         if key not in _compiled:
-            kernel = kernel_function(schedule, steps).lower(*args, np.zeros(3, np.int32)).compile()
+            kernel = kernel_function(schedule, steps).lower(*args, np.zeros(len(Call._fields), np.int32)).compile()
             if schedule.plan is not None and not schedule.lanes.wide and _copies_a_ring(kernel, args[0][0][1:]):
                 slow_plans.add(schedule.plan)
                 raise SlowPlanError

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxteg.engine.maxplus.batch import Batch
-from jaxteg.engine.maxplus.rings import REBASE_EVERY
 from jaxteg.engine.maxplus.schedule import LANES, Schedule
 from jaxteg.engine.maxplus.tabled import DEGREE
 from jaxteg.engine.runtime.sizes import power_of_two
@@ -22,6 +21,8 @@ _RING_ROWS = 2048  # per buffer, at LANES lanes
 _TABLE_ROWS = 8192
 _TABLE_ENTRIES = 8192
 _LARGE_TABLE_ROWS = 2**16
+_RECORDING_GROUPS = 8  # per chunk, since each has its records and histograms
+_WIDE_SLAB = 256  # steps
 _SLAB_BYTES = 2**19  # half of a typical L2 cache
 
 
@@ -31,7 +32,7 @@ class Capacity(NamedTuple):
     groups: int
     rows: tuple[int, ...]  # per buffer
     entries: int
-    slab: tuple[int, int, int]  # cycles, rows per cycle, lanes
+    slab: tuple[int, int, int]  # steps with the margin, rows per step, lanes
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +51,7 @@ class Chunk:
 def entries_per_node(batch: Batch) -> np.ndarray:
     """How many entries of the table kernel each node takes."""
     graph = batch.program.graph
-    inputs = np.bincount(graph.targets, minlength=len(graph.nodes))
+    inputs = np.bincount(graph.targets[[arc.role != "cap" for arc in graph.arcs]], minlength=len(graph.nodes))
     return np.maximum(-(-inputs // DEGREE), 1)
 
 
@@ -67,7 +68,7 @@ def pack(batch: Batch, schedule: Schedule, pieces: int) -> Iterator[Chunk]:
         buffer[list(plan.ringed)] = 1 + np.arange(len(plan.ringed))
     rows = np.stack([size[:, buffer == b].sum(1) for b in range(buffer.max() + 1)], 1)
     if plan is None:
-        rows += 2  # a row of scratch and a row of zeros
+        rows += 3  # a row of scratch, one of zeros and one that is never reached
     capacity = _capacity(batch, schedule, rows.max(0))
 
     shapes, totals = batch.shapes[members[:, 0]], np.cumsum(rows, 0)
@@ -88,7 +89,7 @@ def pack(batch: Batch, schedule: Schedule, pieces: int) -> Iterator[Chunk]:
 
 
 def _groups(batch: Batch, schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
-    together = [batch.shapes]
+    together = [batch.shapes, batch.staggers]
     if schedule.layout == "timings":
         together.append(batch.markings)
     elif schedule.plan is None and schedule.slots > 1:
@@ -108,7 +109,8 @@ def _ring_sizes(batch: Batch, schedule: Schedule, members: np.ndarray, order: np
     forward = position[:, program.graph.sources] < position[:, program.graph.targets]
     # A forward arc reads after this cycle's write, which takes one more row.
     needed = program.largest_per_source(batch.lags[members].max(1) + forward)
-    needed = np.maximum(np.maximum(needed, batch.depth[members].max(1)), 1)
+    depth = batch.depth[members].max(1)
+    needed = np.maximum(np.maximum(needed, depth + (depth > 1) * bool(program.forks)), 1)  # see `kept_in_step`
     size = 1 << np.ceil(np.log2(needed)).astype(np.int64)
     if plan is not None:
         nodes = np.arange(size.shape[1])
@@ -117,23 +119,25 @@ def _ring_sizes(batch: Batch, schedule: Schedule, members: np.ndarray, order: np
 
 
 def _capacity(batch: Batch, schedule: Schedule, rows: np.ndarray) -> Capacity:
-    entries, lanes = int(entries_per_node(batch).sum()), schedule.shape[-1]
-    draws = power_of_two(len(batch.program.draw_rows)) if schedule.plan is None else schedule.plan.draws
+    program, entries, lanes = batch.program, int(entries_per_node(batch).sum()), schedule.shape[-1]
+    draws = power_of_two(program.rows) if schedule.plan is None else program.rows
     if schedule.lanes.wide:
-        return Capacity(1, tuple(map(power_of_two, rows)), entries, (REBASE_EVERY, draws, lanes))
-    cycles = max(_SLAB_BYTES // (draws * lanes * schedule.dtype.itemsize), 16)
+        return Capacity(1, tuple(map(power_of_two, rows)), entries, (_WIDE_SLAB + batch.margin, draws, lanes))
+    steps = max(_SLAB_BYTES // (draws * lanes * schedule.dtype.itemsize), 16, 2 * batch.margin)
     if schedule.dtype == np.float32 and schedule.plan is not None:
-        cycles = min(cycles, REBASE_EVERY)
-    slab, narrow = (cycles, draws, lanes), LANES // max(lanes, LANES // 2)
+        steps = min(steps, program.rebase_every)
+    slab, narrow = (steps + batch.margin, draws, lanes), LANES // max(lanes, LANES // 2)
+    groups = _RECORDING_GROUPS if program.recorded else GROUPS
     if schedule.plan is not None:
         largest = int(rows[1:].max(initial=1))
         wanted = min(8 * largest, max(largest, 2**15))
         ring_rows = _RING_ROWS * narrow * power_of_two(-(-wanted // (_RING_ROWS * narrow)), step=2)
-        return Capacity(GROUPS, (GROUPS * max(int(rows[0]), 1), *[ring_rows] * (len(rows) - 1)), 0, slab)
+        return Capacity(groups, (groups * max(int(rows[0]), 1), *[ring_rows] * (len(rows) - 1)), 0, slab)
     largest, room = (int(rows[0]), max(_TABLE_ENTRIES // (1 if schedule.slots == 1 else 4), power_of_two(32 * entries)))
     table_rows = _TABLE_ROWS if 32 * largest <= _TABLE_ROWS else max(_LARGE_TABLE_ROWS * narrow, power_of_two(largest))
-    return Capacity(min(GROUPS, room // entries), (table_rows,), room, slab)
+    return Capacity(min(groups, room // entries), (table_rows,), room, slab)
 
 
-def cycles_per_call(schedule: Schedule, capacity: Capacity) -> int:
-    return capacity.slab[0] if schedule.dtype == np.float64 else min(capacity.slab[0], REBASE_EVERY)
+def steps_per_call(batch: Batch, schedule: Schedule, capacity: Capacity) -> int:
+    steps = capacity.slab[0] - batch.margin
+    return steps if schedule.dtype == np.float64 else min(steps, batch.program.rebase_every)

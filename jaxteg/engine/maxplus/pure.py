@@ -3,74 +3,101 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxteg.analysis.event_graph import EventGraph, event_graph, maxplus_obstacle
-from jaxteg.engine.maxplus.batch import Program
+from jaxteg.analysis.event_graph import EventGraph
+from jaxteg.analysis.obstacles import has_forks, maxplus_obstacle, overtakes
+from jaxteg.analysis.recursion.derivation import Derivation, Refusal
+from jaxteg.analysis.recursion.pools import NEVER
+from jaxteg.engine.maxplus.batch import Batch
+from jaxteg.engine.maxplus.program import Program
 from jaxteg.engine.maxplus.recursion import fire
-from jaxteg.engine.random.draws import draw_block, unworn
+from jaxteg.engine.maxplus.slabs import Block, Form, node_delays, traced_rows
+from jaxteg.engine.maxplus.step_plan import step_plan
+from jaxteg.engine.random.draws import unworn
 from jaxteg.engine.random.streams import threefry
 from jaxteg.engine.runtime.deferred import jax, jnp, lax
 from jaxteg.engine.settings import whole_setting
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError, suggest
 from jaxteg.model.expressions.ranges import value_range
-from jaxteg.model.expressions.tree import evaluate
+from jaxteg.model.expressions.tree import Expr, evaluate
 from jaxteg.model.model import Model, require_model
 
-_BLOCK = 128  # cycles between rebasings; under `grad` only one block's steps are held at a time
+_BLOCK = 128  # steps between rebasings; under `grad` only one block's steps are held at a time
 _UNROLLED_NODES = 64
 
 
 def cycle_time_function(
     model: Model, *, cycles: int = 1000, warmup: int = 100, replications: int = 64, max_tokens: int | None = None
 ) -> Callable[[Mapping[str, Any], Any], Any]:
-    """A pure function `(design, key) -> cycle time` of an event graph.
+    """A pure function `(design, key) -> cycle time` of a net without conflicts.
 
     `design` maps variables to scalars, which may be traced: tokens and timing parameters alike.
     With `jax.random.key(seed)` the draws are those of `simulate(seed=seed)`. The result is infinite for
     a design that deadlocks, and NaN for one with negative tokens or more than `max_tokens` in a place,
-    which defaults to the most that the variables' ranges allow.
+    which defaults to the most that the variables' ranges allow. With parallel servers it is also NaN, and never
+    infinite, where a circuit has too few tokens for them.
     """
     if len(require_model(model).structures) > 1:
         raise InputError("the pure function takes one structure. Fix the choices with model.with_values(…).")
     model = model.structures[0]
-    if (obstacle := maxplus_obstacle(model)) is not None:
-        raise InputError(f"{obstacle.cause}. The pure function is for the max-plus recursion only.", obstacle.where)
-    if model.runs_out:
-        raise InputError("the pure function needs a run that goes on, but this model's run ends. Use simulate.")
+    _check(model)
     cycles, warmup = (
         whole_setting("cycles", cycles, 1, limits.CYCLES // 2),
         whole_setting("warmup", warmup, 0, limits.CYCLES // 2),
     )
     lanes = whole_setting("replications", replications, 1, limits.REPLICATIONS)
-    program = Program(event_graph(model).folded(), ())
+    if max_tokens is not None:
+        max_tokens = whole_setting("max_tokens", max_tokens, 1, limits.TOKENS_IN_PLACE)
+    batch = _roomiest(model, max_tokens)
+    program = batch.program
     ranges = {name: (low, high) for name, low, high in zip(model.variables, *model.space.box, strict=True)}
     lags = np.array([value_range(arc.lag, ranges) for arc in program.graph.arcs], float).reshape(-1, 2)
     if max_tokens is None and not (lags[:, 1] <= limits.TOKENS_IN_PLACE).all():
         raise InputError("the tokens have no upper limit, and arrays need a fixed size. Pass max_tokens.")
     fixed = max((arc.lag.value for arc in program.graph.arcs if arc.lag.is_number), default=1)
-    most = (
-        lags[:, 1].max(initial=1)
-        if max_tokens is None
-        else whole_setting("max_tokens", max_tokens, 1, limits.TOKENS_IN_PLACE)
-    )
-    plan = (
-        program.step_plan(np.where(lags[:, :1].T <= 0, 0, 1)) if len(program.graph.nodes) <= _UNROLLED_NODES else None
-    )
+    most = lags[:, 1].max(initial=1) if max_tokens is None else max_tokens
+    is_small = len(program.graph.nodes) <= _UNROLLED_NODES
+    plan = step_plan(program, np.where(lags[:, :1].T <= 0, 0, 1)) if is_small else None
     order = plan and [firing.node for firing in plan.firings]
 
     def cycle_time(design: Mapping[str, Any], key: Any) -> Any:
         for name in design.keys() - model.variables.keys():
             raise InputError(f'"{name}" is not a variable. {suggest(name, model.variables)}')
         values = {name: design.get(name, variable.default) for name, variable in model.variables.items()}
-        path = _Path(program, values, _words(key), lanes, int(max(most, fixed)), order)
+        path = _Path(batch, batch.designs[0] | values, _words(key), lanes, int(max(most, fixed)), order)
         return path.cycle_time(warmup, cycles)
 
     return cycle_time
+
+
+def _check(model: Model) -> None:
+    if (obstacle := maxplus_obstacle(model)) is not None:
+        raise InputError(f"{obstacle.cause}. The pure function is for the max-plus recursion only.", obstacle.where)
+    if model.runs_out:
+        raise InputError("the pure function needs a run that goes on, but this model's run ends. Use simulate.")
+    if has_forks(model):
+        raise InputError("the pure function takes a fixed number of steps, so no scrap or other lots. Use sensitivity.")
+    sizes = [transition.servers for transition in model.transitions.values() if overtakes(transition)]
+    sizes += [count for place in model.places.values() for _, count in place.sources + place.targets]
+    for name in (name for size in filter(None, sizes) for name in size.leaves("name")):
+        raise InputError(f'variable "{name}" sets the size of arrays in the pure function. Fix it with with_values(…).')
+
+
+def _roomiest(model: Model, max_tokens: int | None) -> Batch:
+    """The design with the most tokens, whose pools serve all others."""
+    derivation, (low, high) = Derivation(model), model.space.box
+    defaults = np.array([variable.default for variable in model.variables.values()])
+    counted = [any(name in arc.lag.leaves("name") for arc in derivation.net.arcs) for name in model.variables]
+    most = np.where(np.isfinite(high), high, np.maximum(low, max_tokens or 0))
+    (derived,) = derivation.derive(model.space.from_points(np.where(counted, most, defaults)))
+    if isinstance(derived, Refusal):
+        raise InputError(f"{derived.cause}. The pure function is for the max-plus recursion only.", model.source)
+    return Batch.of(Program(derived.recursion), derived)
 
 
 def _words(key: Any) -> tuple[Any, Any]:
@@ -79,100 +106,113 @@ def _words(key: Any) -> tuple[Any, Any]:
 
 
 class _Path:
-    """History is an array (nodes, ages, lanes) that shifts by one age each cycle."""
+    """History is an array (nodes, ages, lanes) that shifts by one age each step."""
 
     def __init__(
-        self, program: Program, values: Mapping[str, Any], key: Any, lanes: int, most: int, order: list[int] | None
+        self, batch: Batch, values: Mapping[str, Any], key: Any, lanes: int, most: int, order: list[int] | None
     ) -> None:
-        graph = self.graph = program.graph
-        self.program, self.dtype = program, jnp.result_type(float)
+        self.batch, self.dtype, program, graph = batch, jnp.result_type(float), batch.program, batch.program.graph
 
-        def column(expressions: Any) -> Any:
+        def column(expressions: Iterable[Expr]) -> Any:
             return jnp.array([evaluate(expr, values, jnp) for expr in expressions], self.dtype)
 
-        lag = jnp.round(lax.stop_gradient(column(arc.lag for arc in graph.arcs))).astype(jnp.int32)
-        self.valid, self.lag, self.most = ((lag >= 0) & (lag <= most)).all(), lag.clip(0, most), most
-        self.scale, self.shift = (
-            column(n.delay.scale for n in graph.nodes),
-            column(n.delay.shift for n in graph.nodes),
-        )
+        def counts(arcs: EventGraph) -> Any:
+            return jnp.round(lax.stop_gradient(column(arc.lag for arc in arcs.arcs))).astype(jnp.int32)
+
+        lag = counts(graph)
+        self.valid = ((lag >= 0) & (lag <= most)).all() & (counts(program.net) >= 0).all()
+        self.most, lag = most, lag.clip(0, most)
+        self.scale, self.shift = column(program.scales), column(program.shifts)
         self.samplers = program.draws.samplers(values, key, jnp)
         self.replication = jnp.arange(lanes, dtype=jnp.uint32)
-        levels = _levels(graph, self.lag)
-        self.live, self.order, self.sorted = (levels < len(graph.nodes)).all(), order, jnp.argsort(levels)
+        levels = _levels(graph, lag)
+        self.live, self.order = (levels < len(graph.nodes)).all(), jnp.argsort(levels) if order is None else order
+        self.valid &= self.live | (not program.recursion.is_staggered)
         if order is not None:  # a fixed order holds within the variables' ranges only
             position = np.argsort(order)
-            self.valid &= ~self.live | ((position[graph.sources] < position[graph.targets]) | (self.lag > 0)).all()
+            self.valid &= ~self.live | ((position[graph.sources] < position[graph.targets]) | (lag > 0)).all()
+        self.inputs = _inputs(graph)
+        self.lag = jnp.append(lag, jnp.ones(len(graph.nodes), jnp.int32))
 
     def cycle_time(self, warmup: int, cycles: int) -> Any:
-        history = jnp.zeros((len(self.graph.nodes), self.most, len(self.replication)), self.dtype)
-        state = history, unworn(self.samplers, self.replication, True, self.dtype)
-        state, _ = self.advance(state, 0, warmup)
-        _, elapsed = self.advance(state, warmup, cycles)
+        batch, outputs = self.batch, self.batch.program.outputs
+        history = np.zeros((len(batch.program.graph.nodes), self.most, len(self.replication)), self.dtype)
+        history[batch.program.begun] = batch.initial[0, :, None, None]
+        state = jnp.asarray(history), unworn(self.samplers, self.replication, True, self.dtype)
+        state, _ = self.advance(state, 0, batch.steps_to(warmup), outputs[(warmup - 1) % len(outputs)])
+        span = batch.steps_to(warmup), batch.steps_to(warmup + cycles) - batch.steps_to(warmup)
+        last = outputs[(warmup + cycles - 1) % len(outputs)]
+        state, elapsed = self.advance(state, *span, last)
+        elapsed += state[0][last, 0].mean()  # if it took no step
         return jnp.where(self.valid, jnp.where(self.live, elapsed / cycles, jnp.inf), jnp.nan)
 
-    def advance(self, state: Any, first: int, cycles: int) -> tuple[Any, Any]:
+    def advance(self, state: Any, first: int, steps: int, output: int) -> tuple[Any, Any]:
         """Whole blocks are nested two deep, so that a gradient keeps about the square root of their number."""
-        blocks, elapsed = cycles // _BLOCK, 0.0
+        size = max(_BLOCK // self.batch.program.stride, 1)
+        blocks, elapsed = steps // size, 0.0
         inner = max(math.isqrt(blocks), 1)
-        pieces = (blocks // inner, inner, _BLOCK), (1, blocks % inner, _BLOCK), (1, 1, cycles % _BLOCK)
+        pieces = (blocks // inner, inner, size), (1, blocks % inner, size), (1, 1, steps % size)
         for shape in (shape for shape in pieces if all(shape)):
-            starts = jnp.uint32(first) + shape[2] * jnp.arange(shape[0] * shape[1], dtype=jnp.uint32).reshape(shape[:2])
-            block = jax.checkpoint(lambda state, start, length=shape[2]: self.block(state, start, length))
+            starts = first + shape[2] * jnp.arange(shape[0] * shape[1], dtype=jnp.int32).reshape(shape[:2])
+            block = jax.checkpoint(lambda state, start, length=shape[2]: self.block(state, start, length, output))
             state, times = lax.scan(
                 jax.checkpoint(lambda state, row, block=block: lax.scan(block, state, row)), state, starts
             )
             first, elapsed = first + math.prod(shape), elapsed + times.sum()
         return state, elapsed
 
-    def block(self, state: Any, first: Any, length: int) -> tuple[Any, Any]:
-        draws, wear = draw_block(self.samplers, state[1], self.replication, first, length, length, self.dtype)
-        rows = [self.program.draw_rows.get(node, draws.shape[1]) for node in range(len(self.graph.nodes))]
-        delays = jnp.pad(draws, ((0, 0), (0, 1), (0, 0)))[:, np.array(rows)] * self.scale[:, None] + self.shift[:, None]
-        step = self.cycle_in_fixed_order if self.order is not None else self.cycle_in_own_order
-        history = lax.scan(
-            lambda history, delay: (self.shifted(history, step(history, delay)), None), state[0], delays
-        )[0]
-        offset = history[self.graph.output, 0]
+    def block(self, state: Any, first: Any, length: int, output: int) -> tuple[Any, Any]:
+        batch, program = self.batch, self.batch.program
+        form = Form.of(batch, (length + batch.margin, program.rows, len(self.replication)), self.dtype)
+        slab, wear = traced_rows(
+            form, self.samplers, state[1], self.replication, Block(first + batch.first_draw, length)
+        )
+        rows = np.array([program.draw_rows.get(node, -1) for node in range(len(program.graph.nodes))])
+        history = lax.scan(self.step, state[0], node_delays(form, slab, rows, batch.ahead[0], self.scale, self.shift))[
+            0
+        ]
+        offset = history[output, 0]
         return (history - offset, wear), offset.mean()
 
-    @staticmethod
-    def shifted(history: Any, ends: Any) -> Any:
-        return jnp.concatenate([ends[:, None], history[:, :-1]], 1)
-
-    def cycle_in_fixed_order(self, history: Any, delay: Any) -> Any:
-        ends: dict[int, Any] = {}
-        for node in self.order or ():
-            ready = []
-            for a in np.flatnonzero(self.graph.targets == node):
-                arc = self.graph.arcs[a]
-                if arc.lag.is_number:
-                    ready.append(history[arc.source, round(arc.lag.value) - 1] if arc.lag.value else ends[arc.source])
-                else:
-                    past = history[arc.source, jnp.maximum(self.lag[a] - 1, 0)]
-                    ready.append(jnp.where(self.lag[a] == 0, ends[arc.source], past) if arc.source in ends else past)
-            ends[node] = fire(ready or [history[node, 0]], delay[node])
-        return jnp.stack([ends[node] for node in range(len(ends))])
-
-    def cycle_in_own_order(self, history: Any, delay: Any) -> Any:
-        graph = self.graph
-        feeding = [np.flatnonzero(graph.targets == node) for node in range(len(graph.nodes))]
-        # A node without inputs keeps its own last value, through an extra arc.
-        arcs = np.array(
-            [
-                np.resize(own if len(own) else len(graph.arcs) + n, max(map(len, feeding)))
-                for n, own in enumerate(feeding)
-            ]
-        )
-        source = jnp.asarray(np.append(graph.sources, range(len(feeding)))[arcs])
-        lag = jnp.append(self.lag, jnp.ones(len(feeding), jnp.int32))[arcs]
+    def step(self, history: Any, delay: Any) -> tuple[Any, None]:
+        """In a fixed order the loop over the nodes is written out."""
+        graph, is_fixed = self.batch.program.graph, isinstance(self.order, list)
+        sources, arcs = np.append(graph.sources, range(len(graph.nodes))), self.inputs
+        source, lag, has_cap = sources[arcs], self.lag[arcs], arcs[:, -1] != arcs[:, 0]
         past = history[source, jnp.maximum(lag - 1, 0)]
 
-        def fire_node(ends: Any, node: Any) -> tuple[Any, None]:
-            ready = jnp.where(lag[node, :, None] == 0, ends[source[node]], past[node])
-            return ends.at[node].set(fire(list(ready), delay[node])), None
+        def fired(node: Any, now: Any) -> Any:
+            *ready, cap = jnp.where(lag[node, :, None] == 0, now, past[node])
+            return fire(
+                ready, delay[node], jnp.where(jnp.asarray(has_cap)[node], cap, NEVER) if has_cap.any() else None
+            )
 
-        return lax.scan(fire_node, jnp.zeros_like(delay), self.sorted)[0]
+        if is_fixed:
+            ends = list(history[:, 0])
+            for node in self.order:
+                ends[node] = fired(node, jnp.stack([ends[own] for own in source[node]]))
+            latest = jnp.stack(ends)
+        else:
+            latest = lax.scan(
+                lambda ends, node: (ends.at[node].set(fired(node, ends[jnp.asarray(source)[node]])), None),
+                jnp.zeros_like(delay),
+                self.order,
+            )[0]
+        return jnp.concatenate([latest[:, None], history[:, :-1]], 1), None
+
+
+def _inputs(graph: EventGraph) -> np.ndarray:
+    """For each node: its input arcs, repeated to one length, and then its cap or else its first input again.
+
+    A node without inputs keeps its own last value, through an arc past the graph's.
+    """
+    feeding: list[list[int]] = [[] for _ in graph.nodes]
+    caps = {arc.target: index for index, arc in enumerate(graph.arcs) if arc.role == "cap"}
+    for index, arc in enumerate(graph.arcs):
+        feeding[arc.target] += [index] * (arc.role != "cap")
+    feeding = [own or [len(graph.arcs) + node] for node, own in enumerate(feeding)]
+    width = max(map(len, feeding))
+    return np.array([[*np.resize(own, width), caps.get(node, own[0])] for node, own in enumerate(feeding)])
 
 
 def _levels(graph: EventGraph, lag: Any) -> Any:

@@ -19,12 +19,13 @@ class Lanes(NamedTuple):
     wide: bool = False
 
 
-REBASE_EVERY = 256  # cycles; rounding in float32 then stays near 1e-5 of a cycle
+class Call(NamedTuple):
+    """What one call of a kernel does. It travels as one array."""
 
-
-def rebase_due(first: Any, steps: Any) -> Any:
-    """Whether these cycles pass a point at which a common offset is taken off all float32 times."""
-    return (first & (REBASE_EVERY - 1)) + steps >= REBASE_EVERY
+    first: Any  # the step, as far as the rings need it
+    steps: Any
+    groups: Any
+    rebases: Any  # whether a common offset is then taken off all float32 times
 
 
 def _in_range(rows: Any, index: Any) -> Any:
@@ -57,6 +58,26 @@ def past(lanes: Lanes, buffer: Any, base: Any, mask: Any, k: Any, further: Any) 
         older = (further & (1 << bit)) != 0
         rows = [jnp.where(older, rows[i + 1], rows[i]) for i in range(0, len(rows), 2)]
     return rows[0]
+
+
+def recorded(records: Any, value: Any, group: Any, index: Any) -> Any:
+    corner = group, index, *[jnp.int32(0)] * value.ndim
+    return lax.dynamic_update_slice(records, value[None, None], corner, allow_negative_indices=False)
+
+
+def kept_in_step(buffer: Any, base: Any, mask: Any, depth: Any, k: Any, fired: Any) -> Any:
+    """After row `k` is written: in the lanes that have not `fired`, move the older rows up to it.
+
+    So in every lane row `k - n` holds the n-th latest firing, and no lane needs an index of its own.
+    """
+
+    def move(age: Any, state: Any) -> Any:
+        own, older = (base + ((k - age - back) & mask) for back in (1, 2))
+        # As loop state the value is computed in one pass, before the buffer is written.
+        value = jnp.where(fired != 0, row(state[0], own), row(state[0], older))
+        return with_row(state[0], value, own), value
+
+    return repeat(depth - 1, move, (buffer, jnp.zeros(buffer.shape[1:], buffer.dtype)))[0]
 
 
 def repeat(count: Any, body: Callable[[Any, Any], Any], state: Any, unroll: int = 1) -> Any:

@@ -7,10 +7,12 @@ import numpy as np
 
 from jaxteg.engine.maxplus.batch import Batch
 from jaxteg.engine.maxplus.rings import SELECT_BITS, Lanes
-from jaxteg.engine.maxplus.step_plan import StepPlan
+from jaxteg.engine.maxplus.step_plan import StepPlan, step_plan
+from jaxteg.engine.maxplus.tabled import Features
 from jaxteg.engine.runtime.devices import Hardware
 from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.model.errors import InputError, shorten, suggest
+from jaxteg.model.space.designs import row_labels
 
 KERNELS = ("unrolled", "table")
 LAYOUTS = ("replications", "timings", "markings", "wide")
@@ -31,6 +33,7 @@ class Schedule:
     """A group is `slots` designs side by side, each `width` replications wide."""
 
     plan: StepPlan | None  # None for the table kernel
+    features: Features
     layout: str
     lanes: Lanes
     slots: int
@@ -73,8 +76,9 @@ def choose_schedule(
     emptied = ((batch.lags == 0).any(0) & [not arc.lag.is_number for arc in program.graph.arcs]).sum()
     small &= emptied < 2 or replications <= LANES // 4
     unroll = (small if kernel is None else kernel == "unrolled") and not recorded
-    plan = program.step_plan(batch.lags) if unroll else None
+    plan = step_plan(program, batch.lags) if unroll else None
     plan = None if plan in slow_plans else plan
+    features = Features(any(arc.role == "cap" for arc in program.graph.arcs), bool(program.forks), program.recorded)
     dtype = np.dtype(np.float64 if precise or batch.delicate.any() else np.float32)
 
     if layout == "wide" or (layout is None and not hardware.is_cpu):
@@ -82,21 +86,21 @@ def choose_schedule(
         per_design = 4 * dtype.itemsize * width * int(batch.depth.max(0).sum() + nodes)
         most = power_of_two(max(min(_WIDE_LANES // width, hardware.memory // per_design), 1) + 1) // 2
         slots = min(most, power_of_two(-(-len(batch) // hardware.workers), step=2))
-        return Schedule(plan, "wide", Lanes("gather", wide=True), slots, width, dtype)
+        return Schedule(plan, features, "wide", Lanes("gather", wide=True), slots, width, dtype)
 
     if layout is None and replications == 1 and len(batch) <= 2 and cycles >= 1e5:
-        return Schedule(plan, "replications", Lanes("shared"), 1, 1, np.dtype(np.float64))
+        return Schedule(plan, features, "replications", Lanes("shared"), 1, 1, np.dtype(np.float64))
     if layout == "replications" or (layout is None and replications > LANES // 4):
         crowded = batch.depth.sum(1).mean() * LANES * dtype.itemsize > _CACHED_HISTORY
         width = LANES // 2 if crowded or replications <= LANES // 2 else LANES
-        return Schedule(plan, "replications", Lanes("shared"), 1, width, dtype)
+        return Schedule(plan, features, "replications", Lanes("shared"), 1, width, dtype)
 
     width = min(power_of_two(replications), LANES // 2)
     slots = LANES // width
     near = np.ptp(batch.lags, axis=0).max(initial=0) < 2**SELECT_BITS
     mixed = "select" if near and plan is not None else "gather"
     if layout is None:
-        orders = np.zeros(len(batch), int) if plan is not None else batch.orders.labels
+        orders = batch.staggers if plan is not None else row_labels([batch.staggers, batch.orders.labels], len(batch))
         cost = {
             name: _COST[lags] * np.ceil(np.bincount(labels) / slots).sum()
             for name, lags, labels in (("timings", "shared", batch.markings), ("markings", mixed, orders))
@@ -104,4 +108,4 @@ def choose_schedule(
         # Once a batch fits in a group or two, a cheaper layout would not repay its compiling.
         varied = any(not arc.lag.is_number for arc in program.graph.arcs)
         layout = "timings" if not varied or cost["timings"] + 2 < cost["markings"] else "markings"
-    return Schedule(plan, layout, Lanes("shared" if layout == "timings" else mixed), slots, width, dtype)
+    return Schedule(plan, features, layout, Lanes("shared" if layout == "timings" else mixed), slots, width, dtype)

@@ -6,11 +6,15 @@ against a path of forward arcs, which orders its read before the write. A value 
 need is stored, or XLA would compute it again inside each of them.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
+from functools import lru_cache
 from graphlib import TopologicalSorter
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxteg.analysis.event_graph import EventGraph
+from jaxteg.engine.maxplus.program import Pair, Program
 from jaxteg.model.expressions.tree import ONE, ZERO
 
 
@@ -20,6 +24,7 @@ class Input(NamedTuple):
     kind: str
     source: int
     arc: int
+    caps: bool
 
 
 class Firing(NamedTuple):
@@ -28,21 +33,28 @@ class Firing(NamedTuple):
     draw: int | None  # the row in a block of draws
     shifted: bool
     read_back: bool  # whether later nodes take the value from the node's ring
+    turn: int | None  # with forks, the row that says in which lanes the node fires
 
 
 class StepPlan(NamedTuple):
     firings: tuple[Firing, ...]
     carried: tuple[int, ...]  # nodes whose latest value is loop state
     ringed: tuple[int, ...]  # nodes with a buffer of their own; the other carried nodes share buffer 0
-    stays: tuple[tuple[int, int], ...]
+    pairs: tuple[Pair, ...]
+    recorded: int  # the first pairs, of which every difference is kept
     output: int
-    draws: int  # rows per cycle in a slab
+    draws: int  # rows per step in a slab
 
 
-def plan_step(
-    graph: EventGraph, draw_rows: dict[int, int], watched: Collection[int], empty: Sequence[int]
-) -> StepPlan | None:
+def step_plan(program: Program, lags: np.ndarray) -> StepPlan | None:
+    """For designs with these lags, of shape (designs, arcs)."""
+    return _plan_step(program, tuple(np.flatnonzero((lags == 0).any(0)).tolist()))
+
+
+@lru_cache(maxsize=256)
+def _plan_step(program: Program, empty: Sequence[int]) -> StepPlan | None:
     """A step for designs in which the `empty` arcs may hold no token, or None if no one order serves them."""
+    graph, draw_rows = program.graph, program.draw_rows
     kinds = ["now" if arc.lag == ZERO else "last" if arc.lag == ONE else "ring" for arc in graph.arcs]
     order = _order(graph, empty, [a for a, kind in enumerate(kinds) if kind == "ring"])
     if order is None:
@@ -50,11 +62,12 @@ def plan_step(
     inputs: dict[int, list[Input]] = {node: [] for node in order}
     readers = dict.fromkeys(order, 0)
     for index, (arc, kind) in enumerate(zip(graph.arcs, kinds, strict=True)):
-        inputs[arc.target].append(Input(kind, arc.source, index))
+        inputs[arc.target].append(Input(kind, arc.source, index, arc.role == "cap"))
         readers[arc.source] += kind == "now"
     every = [one for node in order for one in inputs[node]]
     ringed = {one.source for one in every if one.kind == "ring"}
-    carried = {*watched, *graph.timed, *(node for stay in graph.stays.values() for node in stay)}
+    carried = {*program.watched, *graph.timed, *(node for pair in program.pairs for node in pair[:2])}
+    carried |= ringed if program.forks else set()
     carried |= {one.source for one in every if one.kind == "last"}
     carried |= {node for node in order if readers[node] > 1 and node not in ringed}
     copied = set()
@@ -65,20 +78,22 @@ def plan_step(
         rings_read = {one.source for one in fused[node] if one.kind == "ring"}
         if node in rings_read:
             carried.add(node)
-        elif node in carried and rings_read and len(fused[node]) + (node in draw_rows) == 1:
+        elif node in carried and rings_read and not program.forks and len(fused[node]) + (node in draw_rows) == 1:
             copied.add(node)  # XLA would repeat so cheap a read in each reader, unless they read it back
     ringed |= copied
     read_back = (ringed - carried) | copied
+    firings = (
+        Firing(n, tuple(inputs[n]), draw_rows.get(n), program.shifts[n] != ZERO, n in read_back, program.turn_row(n))
+        for n in order
+    )
     return StepPlan(
-        tuple(
-            Firing(n, tuple(inputs[n]), draw_rows.get(n), graph.nodes[n].delay.shift != ZERO, n in read_back)
-            for n in order
-        ),
+        tuple(firings),
         tuple(sorted(carried)),
         tuple(sorted(ringed)),
-        tuple(graph.stays.values()),
+        program.pairs,
+        program.recorded,
         graph.output,
-        max(len(draw_rows), 1),
+        program.rows,
     )
 
 

@@ -3,17 +3,25 @@
 from typing import Any, NamedTuple
 
 from jaxteg.engine.maxplus.recursion import fire
-from jaxteg.engine.maxplus.rings import Lanes, added, past, rebase_due, repeat, row, with_row
+from jaxteg.engine.maxplus.rings import Call, Lanes, added, kept_in_step, past, recorded, repeat, row, with_row
 from jaxteg.engine.runtime.deferred import jnp
 
 DEGREE = 2  # inputs per entry; a node with more takes several entries
 WIDE_UNROLL = 16  # entries per turn of the loop on a GPU
 
-# The columns of an entry: (base, mask, lag) of each input; whether the entry before is an input too;
-# (base, mask) of the node; its row of draws.
-CONTINUES, BASE, MASK, DRAW = range(3 * DEGREE, 3 * DEGREE + 4)
+# The columns of an entry: (base, mask, lag) of each input and of the cap; whether the entry before is an input too;
+# (base, mask) of the node; its row of draws; and with forks, the row of its turns and the firings that it keeps.
+CONTINUES, BASE, MASK, DRAW, TURN, DEPTH = range(3 * (DEGREE + 1), 3 * (DEGREE + 1) + 6)
 # The columns of a group's header.
 FIRST_ROW, ROWS, OUTPUT_BASE, OUTPUT_MASK = range(4)
+
+
+class Features(NamedTuple):
+    """A kernel is compiled without those that its net lacks."""
+
+    caps: bool
+    forks: bool
+    recorded: int  # the first pairs, of which every difference is kept
 
 
 class Tables(NamedTuple):
@@ -24,55 +32,71 @@ class Tables(NamedTuple):
     scale: Any  # per entry, and per lane if lanes differ
     shift: Any
     headers: Any  # per group
-    stays: Any  # per group and place: (base, mask) of the departure, then of the arrival; or None
-    sizes: Any  # entries per group, and rows per cycle in a slab
+    pairs: Any  # per group and pair: (base, mask) of the departure and of the arrival, and the row of turns; or None
+    sizes: Any  # entries per group, and rows per step in a slab
 
 
-def advance(lanes: Lanes, state: Any, tables: Tables, draws: Any, first: Any, steps: Any, groups: Any) -> Any:
-    """Run `steps` cycles of the first `groups` groups. `state` is the one buffer and the float64 sums."""
+def advance(features: Features, lanes: Lanes, state: Any, tables: Tables, draws: Any, call: Call) -> Any:
+    """`state` is the one buffer, the float64 sums and the records."""
     entries = len(tables.entries) if lanes.wide else tables.sizes[0]
-    places = 0 if tables.stays is None else tables.stays.shape[1]
+    pairs = 0 if tables.pairs is None else tables.pairs.shape[1]
+
+    def fire_entry(at: Any, i: Any, buffer: Any, value: Any) -> tuple[Any, Any]:
+        entry, k = row(tables.entries, at), call.first + i
+        further = [None] * (DEGREE + 1) if tables.further is None else row(tables.further, at)
+
+        def ready(j: int) -> Any:
+            return past(lanes, buffer, entry[3 * j], entry[3 * j + 1], k - entry[3 * j + 2], further[j])
+
+        inputs = [ready(j) for j in range(DEGREE)]
+        delay = row(draws, i * tables.sizes[1] + entry[DRAW]) * row(tables.scale, at) + row(tables.shift, at)
+        fires = row(draws, i * tables.sizes[1] + entry[TURN]) if features.forks else None
+        # As loop state the value is computed in one pass, before the buffer is written.
+        value = fire(
+            [*inputs, jnp.where(entry[CONTINUES] != 0, value, inputs[0])],
+            delay,
+            ready(DEGREE) if features.caps else None,
+            fires,
+            row(buffer, entry[BASE] + ((k - 1) & entry[MASK])),
+        )
+        buffer = with_row(buffer, value, entry[BASE] + (k & entry[MASK]))
+        if features.forks:
+            buffer = kept_in_step(buffer, entry[BASE], entry[MASK], entry[DEPTH], k, fires)
+        return buffer, value
 
     def advance_group(group: Any, state: Any) -> Any:
-        (buffer,), sums = state
+        (buffer,), sums, records = state
         header = row(tables.headers, group)
 
-        def cycle(i: Any, state: Any) -> Any:
-            (buffer, stays, value), k = state, first + i
+        def step(i: Any, state: Any) -> Any:
+            (buffer, totals, records, value), k = state, call.first + i
+            buffer, _ = repeat(
+                entries, lambda at, state: fire_entry(group * entries + at, i, *state), (buffer, value), WIDE_UNROLL
+            )
 
-            def fire_entry(position: Any, state: Any) -> Any:
-                (buffer, value), at = state, group * entries + position
-                entry = row(tables.entries, at)
-                further = [None] * DEGREE if tables.further is None else row(tables.further, at)
-                ready = [
-                    past(lanes, buffer, entry[3 * j], entry[3 * j + 1], k - entry[3 * j + 2], further[j])
-                    for j in range(DEGREE)
-                ]
-                delay = row(draws, i * tables.sizes[1] + entry[DRAW]) * row(tables.scale, at) + row(tables.shift, at)
-                # As loop state the value is computed in one pass, before the buffer is written.
-                value = fire([*ready, jnp.where(entry[CONTINUES] != 0, value, ready[0])], delay)
-                return with_row(buffer, value, entry[BASE] + (k & entry[MASK])), value
+            def stay(index: Any) -> Any:
+                pair = row(row(tables.pairs, group), index)
+                left, came = (row(buffer, pair[j] + (k & pair[j + 1])) for j in (0, 2))
+                return (left - came) * (row(draws, i * tables.sizes[1] + pair[4]) if features.forks else 1)
 
-            buffer, _ = repeat(entries, fire_entry, (buffer, value), WIDE_UNROLL)
+            def record(index: Any, records: Any) -> Any:
+                return recorded(records, stay(index), group, i * features.recorded + index)
 
-            def add_stay(place: Any, stays: Any) -> Any:
-                ring = row(row(tables.stays, group), place)
-                left, came = (row(buffer, ring[j] + (k & ring[j + 1])) for j in (0, 2))
-                return added(stays, left - came, place)
-
-            output = row(buffer, header[OUTPUT_BASE] + (k & header[OUTPUT_MASK]))
-            return buffer, repeat(places, add_stay, stays) if places else stays, output
+            totals = repeat(pairs, lambda index, totals: added(totals, stay(index), index), totals) if pairs else totals
+            records = repeat(features.recorded, record, records) if features.recorded else records
+            return buffer, totals, records, row(buffer, header[OUTPUT_BASE] + (k & header[OUTPUT_MASK]))
 
         offset = jnp.zeros(buffer.shape[1:], buffer.dtype)
-        buffer, stays, output = repeat(steps, cycle, (buffer, jnp.zeros((places, *offset.shape), offset.dtype), offset))
+        totals = jnp.zeros((pairs, *offset.shape), offset.dtype)
+        buffer, totals, records, output = repeat(call.steps, step, (buffer, totals, records, offset))
         if buffer.dtype == jnp.float32:  # keep the times small, and so precise
-            offset = jnp.where(rebase_due(first, steps), output, 0)
+            offset = jnp.where(call.rebases, output, 0)
 
             def lower(slot: Any, buffer: Any) -> Any:
                 index = header[FIRST_ROW] + slot
                 return with_row(buffer, row(buffer, index) - offset, index)
 
-            buffer = buffer - offset if lanes.wide else repeat(header[ROWS] * rebase_due(first, steps), lower, buffer)
-        return (buffer,), added(sums, jnp.concatenate([offset[None], stays]), group)
+            buffer = buffer - offset if lanes.wide else repeat(header[ROWS] * call.rebases, lower, buffer)
+        return (buffer,), added(sums, jnp.concatenate([offset[None], totals]), group), records
 
-    return repeat(groups, advance_group, state)
+    return repeat(call.groups, advance_group, state)

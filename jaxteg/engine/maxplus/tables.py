@@ -18,7 +18,9 @@ def chunk_tables(batch: Batch, schedule: Schedule, chunk: Chunk) -> unrolled.Tab
     if schedule.plan is None:
         return _entry_tables(batch, schedule, chunk, least, further, scale, shift)
     base, mask = chunk.base.astype(np.int32), np.maximum(chunk.size - 1, 0).astype(np.int32)
-    parts = (base, base, mask, least, further, scale, shift)
+    ahead = batch.ahead[chunk.members[:, 0]] if batch.margin else None
+    depth = batch.depth[chunk.members].max(1) if batch.program.forks else None
+    parts = (base, base, mask, least, further, scale, shift, ahead, depth)
     return unrolled.Tables(*(_padded(part, chunk.capacity.groups) for part in parts))
 
 
@@ -39,16 +41,18 @@ def _padded(values: np.ndarray | None, length: int) -> np.ndarray | None:
 
 
 def _entries(batch: Batch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each entry: its node, its input arcs, and whether it is the node's last."""
+    """For each entry: its node, its input arcs and then its cap, and whether it is the node's last."""
     graph = batch.program.graph
+    zeros, never = len(graph.arcs), len(graph.arcs) + 1  # stand for the rows that hold these
     feeding: list[list[int]] = [[] for _ in graph.nodes]
+    caps = {arc.target: index for index, arc in enumerate(graph.arcs) if arc.role == "cap"}
     for index, arc in enumerate(graph.arcs):
-        feeding[arc.target].append(index)
+        feeding[arc.target] += [index] * (arc.role != "cap")
     inputs = []
-    for arcs in feeding:
-        waiting = arcs or [len(graph.arcs)]  # stands for the row of zeros
+    for target, arcs in enumerate(feeding):
+        waiting = arcs or [zeros]
         for start in range(0, len(waiting), tabled.DEGREE):
-            inputs.append((waiting[start:] * tabled.DEGREE)[: tabled.DEGREE])
+            inputs.append([*(waiting[start:] * tabled.DEGREE)[: tabled.DEGREE], caps.get(target, never)])
     node = np.repeat(np.arange(len(graph.nodes)), entries_per_node(batch))
     return node, np.array(inputs), np.append(np.diff(node) > 0, True)
 
@@ -69,31 +73,36 @@ def _entry_tables(
     ranked = np.argsort(np.argsort(chunk.order, 1)[:, node], 1, kind="stable")
     node, inputs, final = node[ranked], inputs[ranked], final[ranked]
 
-    # After a group's rings come a scratch row, for entries that are not final, and a row of zeros.
+    # After a group's rings come a scratch row, for entries that are not final, a row of zeros, and one of NEVER.
     end = chunk.base[:, :1] + chunk.size.sum(1, keepdims=True)
-    ring = np.stack([np.hstack([chunk.base, end, end + 1]), np.pad(chunk.size - 1, ((0, 0), (0, 2)))], -1)
-    source = np.append(graph.sources, nodes + 1)[inputs]
-    lag = np.pad(lag, ((0, 0), (0, 1)))[group[..., None], inputs]
-    draw_row = np.array([program.draw_rows.get(n, 0) for n in range(nodes)])
+    ring = np.stack([np.hstack([chunk.base, end, end + 1, end + 2]), np.pad(chunk.size - 1, ((0, 0), (0, 3)))], -1)
+    source = np.append(graph.sources, [nodes + 1, nodes + 2])[inputs]
+    lag = np.pad(lag, ((0, 0), (0, 2)))[group[..., None], inputs]
+    draw_row = [program.draw_rows.get(n, 0) for n in range(nodes)] + batch.ahead[chunk.members[:, 0]] * capacity.slab[1]
+    turn_row = np.array([program.turn_row(n) or 0 for n in range(nodes)])
     entries = np.concatenate(
         [
             np.concatenate([ring[group[..., None], source], lag[..., None]], -1).reshape(*node.shape, -1),
             ~np.roll(final, 1, 1)[..., None],
             ring[group, np.where(final, node, nodes)],
-            draw_row[node][..., None],
+            np.stack(
+                [draw_row[group, node], turn_row[node], batch.depth[chunk.members].max(1)[group, node] * final], -1
+            ),
         ],
         -1,
     )
     if further is not None:
-        further = np.concatenate([further, np.zeros((groups, 1, *further.shape[2:]), further.dtype)], 1)
+        further = np.concatenate([further, np.zeros((groups, 2, *further.shape[2:]), further.dtype)], 1)
         further = further[group[..., None], inputs]
     timed = final.reshape(*final.shape, *[1] * (scale.ndim - 2))
     per_entry = (entries.astype(np.int32), further, scale[group, node] * timed, shift[group, node] * timed)
     headers = np.hstack([chunk.base[:, :1], end - chunk.base[:, :1], ring[:, graph.output]])
-    stays = ring[:, np.array(list(graph.stays.values()), int).reshape(-1, 2)].reshape(groups, len(graph.stays), 4)
+    pairs = np.array([(left, came, turn or 0) for left, came, turn in program.pairs], int).reshape(-1, 3)
+    rings = ring[:, pairs[:, :2]].reshape(groups, len(pairs), 4)
+    pairs = np.concatenate([rings, np.broadcast_to(pairs[:, 2:], (groups, len(pairs), 1))], -1)
     parts: list[Any] = [
         *(_padded(t if t is None else t.reshape(-1, *t.shape[2:]), capacity.entries) for t in per_entry),
-        *(_padded(t.astype(np.int32), 1 if schedule.lanes.wide else GROUPS) for t in (headers, stays)),
+        *(_padded(t.astype(np.int32), 1 if schedule.lanes.wide else GROUPS) for t in (headers, pairs)),
         np.array([node.shape[1], capacity.slab[1]], np.int32),
     ]
     return tabled.Tables(*parts)

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxteg.engine.random.samplers import Sampler, draw, new_wear, sampler
 from jaxteg.engine.random.streams import Key, seed_key
-from jaxteg.engine.runtime.compilation import stored, tuned_jit
+from jaxteg.engine.runtime.compilation import tuned_jit
 from jaxteg.engine.runtime.deferred import jax, jnp, lax
 from jaxteg.model.delays import Delay
 
@@ -18,15 +17,25 @@ Stacks = tuple[Sampler, ...]
 
 
 class DrawPlan:
-    """Delays of one form are stacked and drawn together, so compile time does not grow with the net."""
+    """Delays of one form are stacked and drawn together, so compile time does not grow with the net.
 
-    def __init__(self, delays: Sequence[tuple[str, Delay]]) -> None:
+    Each delay has so many `firings` in a step, or else one.
+    """
+
+    def __init__(self, delays: Sequence[tuple[str, Delay]], firings: Sequence[int] = ()) -> None:
         by_form: dict[Any, list[int]] = {}
         for index, (_, delay) in enumerate(delays):
-            by_form.setdefault(_form(delay), []).append(index)
-        self._stacks = [[delays[index] for index in members] for _, members in sorted(by_form.items())]
-        # The delay in each row of a block.
-        self.order = [index for _, members in sorted(by_form.items()) for index in members]
+            by_form.setdefault((_form(delay), firings[index] if firings else 1), []).append(index)
+        self.members = tuple(tuple(members) for _, members in sorted(by_form.items()))  # of each stack
+        self.repeats = tuple(count for _, count in sorted(by_form))
+        self._stacks = [[delays[index] for index in members] for members in self.members]
+        # The delay in each row of a block, and which of its firings in the step that is.
+        self.rows = [
+            (index, turn)
+            for members, count in zip(self.members, self.repeats, strict=True)
+            for turn in range(count)
+            for index in members
+        ]
         self.varying = list(dict.fromkeys(e for _, d in delays for e in d.expressions() if not e.is_number))
 
     def samplers(self, values: Mapping[str, Any], key: Key, xp: Any = np) -> Stacks:
@@ -43,8 +52,24 @@ def _form(delay: Delay) -> tuple[Any, ...]:
     )
 
 
-def fails(stacks: Stacks) -> bool:
-    return any(term.family == "failing" for stack in stacks for term in stack.terms)
+class Firings(NamedTuple):
+    """The firings of one stack in a block. The arrays broadcast to (firings, delays, replications)."""
+
+    index: Any
+    happens: Any  # None if all do. One that does not takes no time.
+    repeats: int  # in each step
+    kept: Any  # the firings after which the wear is kept
+    needed: Any = None  # if further ones are drawn to look ahead
+
+
+def in_turn(first: Any, steps: Any, length: int, repeats: int = 1, margin: int | None = None) -> Firings:
+    """A block of `length` steps from step `first` on. With a `margin` of further steps, `first` may be below 0."""
+    index = first.astype(jnp.uint32) * repeats + jnp.arange(length * repeats, dtype=jnp.uint32)
+    if margin is None:
+        return Firings(index[:, None, None], None, repeats, steps * repeats)
+    happens = jnp.arange(length * repeats) // repeats >= -first
+    needed = (steps + margin) * repeats if margin else None
+    return Firings(index[:, None, None], happens[:, None, None], repeats, steps * repeats, needed)
 
 
 def unworn(stacks: Stacks, replication: Any, steady: Any, dtype: Any) -> tuple[Any, ...]:
@@ -52,38 +77,53 @@ def unworn(stacks: Stacks, replication: Any, steady: Any, dtype: Any) -> tuple[A
     return tuple(jax.vmap(lambda one: new_wear(one, replication, dtype, steady))(stack) for stack in stacks)
 
 
-def draw_block(
-    stacks: Stacks, wear: tuple[Any, ...], replication: Any, first: Any, steps: Any, length: int, dtype: Any
-) -> tuple[Any, tuple[Any, ...]]:
-    """Draws of shape (length, delays, replications) from firing `first` on, and the wear after `steps`."""
-    pieces, wear = _pieces(stacks, wear, replication, first, steps, length, dtype)
-    return jnp.concatenate([jnp.zeros((length, 0, len(replication)), dtype), *pieces], 1), wear
-
-
-def _pieces(
-    stacks: Stacks, wear: tuple[Any, ...], replication: Any, first: Any, steps: Any, length: int, dtype: Any
+def draw_pieces(
+    stacks: Stacks, wear: tuple[Any, ...], replication: Any, firings: Sequence[Firings], dtype: Any
 ) -> tuple[list[Any], tuple[Any, ...]]:
-    """A block as one array for each stack."""
+    """A block as an array of shape (steps, rows, replications) for each stack, and the wear after it."""
     pieces, worn = [], []
-    for stack, state in zip(stacks, wear, strict=True):
-        at = functools.partial(_draw_stack, stack, replication, dtype)
-        if state:
-
-            def step(k: Any, carried: Any, at: Any = at) -> Any:
-                row, state = at(carried[1], first + k.astype(jnp.uint32), 0)
-                return lax.dynamic_update_index_in_dim(carried[0], row, k, 0), state
-
-            empty = jnp.zeros((length, len(stack.shift), len(replication)), dtype)
-            piece, state = lax.fori_loop(0, steps, step, (empty, state))
-        else:
-            piece, _ = at((), (first + jnp.arange(length, dtype=jnp.uint32))[:, None], 1)
-        pieces.append(piece)
+    for stack, state, own in zip(stacks, wear, firings, strict=True):
+        piece, state = (_in_order if state else _at_once)(stack, state, replication, own, dtype)
+        pieces.append(piece.reshape(len(piece) // own.repeats, -1, len(replication)))
         worn.append(state)
     return pieces, tuple(worn)
 
 
-def _draw_stack(stack: Sampler, replication: Any, dtype: Any, wear: Any, index: Any, axis: int) -> Any:
-    return jax.vmap(lambda one, own: draw(one, own, index, replication, dtype), out_axes=(axis, 0))(stack, wear)
+def _per_delay(stack: Sampler, firings: Firings) -> tuple[Any, Any]:
+    def widened(values: Any) -> Any:
+        return jnp.broadcast_to(values, (len(values), len(stack.shift), values.shape[2]))
+
+    return jax.tree.map(widened, (firings.index, firings.happens))
+
+
+def _at_once(stack: Sampler, wear: Any, replication: Any, firings: Firings, dtype: Any) -> tuple[Any, Any]:
+    def one(delay: Sampler, index: Any, happens: Any) -> Any:
+        return draw(delay, (), index, replication, dtype, happens)[0]
+
+    return jax.vmap(one, (0, 1, 1), 1)(stack, *_per_delay(stack, firings)), wear
+
+
+def _in_order(stack: Sampler, wear: Any, replication: Any, firings: Firings, dtype: Any) -> tuple[Any, Any]:
+    def one(delay: Sampler, wear: Any, index: Any, happens: Any) -> Any:
+        return draw(delay, wear, index, replication, dtype, happens)
+
+    def step(k: Any, carried: Any) -> Any:
+        row, wear = jax.vmap(one)(stack, carried[1], *jax.tree.map(lambda own: own[k], _per_delay(stack, firings)))
+        return lax.dynamic_update_index_in_dim(carried[0], row, k, 0), wear
+
+    empty = jnp.zeros((len(firings.index), len(stack.shift), len(replication)), dtype)
+    piece, wear = lax.fori_loop(0, firings.kept, step, (empty, wear))
+    if firings.needed is not None:
+        piece, _ = lax.fori_loop(firings.kept, firings.needed, step, (piece, wear))
+    return piece, wear
+
+
+def draw_block(
+    stacks: Stacks, wear: tuple[Any, ...], replication: Any, first: Any, steps: Any, length: int, dtype: Any
+) -> tuple[Any, tuple[Any, ...]]:
+    """Draws of shape (length, delays, replications) from firing `first` on, and the wear after `steps`."""
+    pieces, wear = draw_pieces(stacks, wear, replication, [in_turn(first, steps, length)] * len(stacks), dtype)
+    return jnp.concatenate([jnp.zeros((length, 0, len(replication)), dtype), *pieces], 1), wear
 
 
 def first_draws(
@@ -100,35 +140,8 @@ def first_draws(
         stacks, lanes = plan.samplers(values, seed_key(seed)), np.arange(replications, dtype=np.uint32)
         wear = start_wear(stacks, lanes, steady, np.float64)
         block = _draw_block(stacks, wear, lanes, np.uint32(0), np.int32(count), length, np.float64)[0]
-    return np.asarray(block)[:count, np.argsort(plan.order)]
+    return np.asarray(block)[:count, np.argsort([index for index, _ in plan.rows])]
 
 
-def _slab(
-    stacks: Stacks, wear: Any, replication: Any, first: Any, steps: Any, shape: tuple[int, int, int], dtype: Any
-) -> tuple[Any, Any]:
-    length, rows, lanes = shape
-    pieces, wear = _pieces(stacks, wear, replication, first, steps, length, dtype)
-    spare = rows - sum(piece.shape[1] for piece in pieces)
-    if len(pieces) > 1 or spare:  # fused with the joining, the hash would be scalar code
-        pieces = [*map(stored, pieces), jnp.zeros((length, spare, len(replication)), dtype)]
-    block = jnp.tile(jnp.concatenate(pieces, 1), (1, 1, -(-lanes // len(replication))))
-    return block[:, :, :lanes].reshape(-1, lanes), wear
-
-
-def _add_totals(totals: Any, slab: Any, steps: Any) -> Any:
-    block = slab.reshape(-1, *totals.shape)
-
-    def row_by_row() -> Any:
-        return lax.fori_loop(0, steps, lambda k, sums: sums + lax.dynamic_index_in_dim(block, k, 0, False), totals)
-
-    def at_once() -> Any:
-        return totals + jnp.where(jnp.arange(len(block))[:, None, None] < steps, block, 0).sum(0, dtype=totals.dtype)
-
-    return lax.platform_dependent(cpu=row_by_row, default=at_once)
-
-
-# A slab is a block with padded rows and repeated lanes, flattened to (length * rows, lanes).
-draw_slab = tuned_jit(_slab, static_argnums=(5, 6))
-add_totals = tuned_jit(_add_totals, donate_argnums=0)
 _draw_block = tuned_jit(draw_block, static_argnums=(5, 6))
 start_wear = tuned_jit(unworn, static_argnums=(3,))

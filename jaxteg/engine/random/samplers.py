@@ -144,24 +144,31 @@ def new_wear(delay: Sampler, replication: Any, dtype: Any, steady: Any) -> tuple
     return tuple(wear)
 
 
-def draw(delay: Sampler, wear: tuple[Any, ...], index: Any, replication: Any, dtype: Any) -> tuple[Any, tuple]:
-    """The delay of firing `index` (from 0), and the wear after it. A delay that fails is drawn in order."""
+def draw(
+    delay: Sampler, wear: tuple[Any, ...], index: Any, replication: Any, dtype: Any, happens: Any = None
+) -> tuple[Any, tuple]:
+    """The delay of firing `index` (from 0), and the wear after it. A delay that fails is drawn in order.
+
+    Where `happens` is false, the delay is 0 and nothing wears.
+    """
     total = jnp.full(jnp.broadcast_shapes(index.shape, replication.shape), delay.shift, dtype)
     worn: list[Any] = []
     for term in delay.terms:
         if term.family == "failing":
-            value, state = _with_failures(term, wear[len(worn)], index, replication, dtype)
+            value, state = _with_failures(term, wear[len(worn)], index, replication, dtype, happens)
             worn.append(state)
         else:
             value = _variate(term, index, replication)
         total = total + jnp.asarray(term.scale, dtype) * value.astype(dtype)
-    return total, tuple(worn)
+    return total if happens is None else jnp.where(happens, total, 0), tuple(worn)
 
 
-def _with_failures(term: TermSampler, wear: Any, index: Any, replication: Any, dtype: Any) -> tuple[Any, Any]:
+def _with_failures(
+    term: TermSampler, wear: Any, index: Any, replication: Any, dtype: Any, happens: Any
+) -> tuple[Any, Any]:
     """The uptime runs only while the machine works, and the work resumes after each repair."""
     (work, uptime, repair), (left, failures, inner) = term.parts, wear
-    duration, inner = draw(work, inner, index, replication, dtype)
+    duration, inner = draw(work, inner, index, replication, dtype, happens)
 
     def fail(state: Any) -> Any:
         duration, left, failures = state

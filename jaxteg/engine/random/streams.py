@@ -43,3 +43,8 @@ def named_key(key: Key, name: str) -> Key:
         return threefry(key, first, second)
     high, low = threefry((int(key[0]), int(key[1])), int(first), int(second), lambda value: value & 0xFFFFFFFF)
     return np.uint32(high), np.uint32(low)
+
+
+def ticket_key(key: Key, name: str, is_hold: bool = False) -> Key:
+    """Of the tickets with which a transition, or the holding of a place's tokens, draws lots."""
+    return named_key(key, f"{name}\0ticket{'s' * is_hold}")

@@ -29,7 +29,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _ENGINE = Path(__file__).parent.parent
 _BESIDE_BYTECODE = Path(__file__).with_name("__pycache__")
-_SOURCES = "events/*.py", "random/*.py", "runtime/*.py", "../model/calendars.py", "../model/expressions/tree.py"
+_SOURCES = (
+    *("events/*.py", "random/*.py", "runtime/*.py"),
+    *("../model/calendars.py", "../model/expressions/tree.py", "../stats/quantiles.py"),
+)
 _DIGEST_BYTES = 32
 
 

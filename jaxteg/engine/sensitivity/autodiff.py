@@ -1,71 +1,90 @@
-"""The plain recursion, and its derivatives by JAX: in reverse for all delays at once, forward for a few variables.
-
-`counts` has the first cycle of a block and its number of cycles.
-"""
+"""The plain recursion, and its derivatives by JAX: in reverse for all delays at once, forward for a few variables."""
 
 from collections.abc import Callable
 from typing import Any
 
+from jaxteg.engine.maxplus.recursion import fire
 from jaxteg.engine.maxplus.rings import added, repeat, row, with_row
 from jaxteg.engine.runtime.compilation import stored
 from jaxteg.engine.runtime.deferred import jax, jnp
-from jaxteg.engine.sensitivity.tables import DELAY, EARLIER, LATER, RESULT, PathTables, ring_row
+from jaxteg.engine.sensitivity.tables import (
+    CAPPED,
+    DELAY,
+    EARLIER,
+    LATER,
+    LATEST,
+    RESULT,
+    Features,
+    PathTables,
+    Span,
+    Timing,
+    ring_row,
+)
 
 
-def fire(earlier: Any, later: Any, delay: Any) -> Any:
-    return jnp.where(later > earlier, later, earlier) + delay
+def operands(features: Features) -> list[int]:
+    """The values that a step reads, each of which has a tape."""
+    return [EARLIER, LATER, *[CAPPED] * features.caps, *[LATEST] * features.turns]
 
 
-def _over_steps(tables: PathTables, counts: Any, body: Callable[..., Any], state: Any, backward: bool = False) -> Any:
-    """Calls `body(cycle in the block, position in the block, rows, node, state)`."""
-    cycles, steps = counts[1], tables.sizes[1]
+def _fired(features: Features, step: Any, turns: Any, values: Any, delay: Any) -> Any:
+    read = dict(zip(operands(features), values, strict=True))
+    cap = jnp.where(step[DELAY, 1] != 0, read[CAPPED], jnp.inf) if features.caps else None
+    fires = row(turns, step[DELAY, 0]) if features.turns else None
+    return fire([read[EARLIER], read[LATER]], delay, cap, fires, read.get(LATEST))
+
+
+def _over_steps(tables: PathTables, span: Span, body: Callable[..., Any], state: Any, backward: bool = False) -> Any:
+    """Calls `body(cycle in the block, position in the block, step, a function for its rows, state)`."""
 
     def visit(i: Any, s: Any, state: Any) -> Any:
-        i, s = (cycles - 1 - i, steps - 1 - s) if backward else (i, s)
+        i, s = (span.cycles - 1 - i, span.steps - 1 - s) if backward else (i, s)
         step = row(tables.steps, s)
-        rows = {part: ring_row(step[part], counts[0] + i) for part in (EARLIER, LATER, RESULT)}
-        return body(i, i * steps + s, rows, step[DELAY, 0], state)
+        return body(i, i * span.steps + s, step, lambda part: ring_row(step[part], span.first + i), state)
 
-    return repeat(cycles, lambda i, state: repeat(steps, lambda s, state: visit(i, s, state), state), state)
+    return repeat(span.cycles, lambda i, state: repeat(span.steps, lambda s, state: visit(i, s, state), state), state)
 
 
-def plain_block(state: Any, tables: PathTables, delays: Any, counts: Any) -> Any:
-    """`state` has the ends, and the tapes on which both inputs of every step are noted, if there are any."""
+def plain_block(features: Features, state: Any, tables: PathTables, timing: Timing, span: Span) -> Any:
+    """`state` has the ends, and the tapes on which the operands of every step are noted, if there are any."""
 
-    def step(i: Any, position: Any, rows: Any, node: Any, state: Any) -> Any:
+    def forward(i: Any, position: Any, step: Any, at: Callable[[int], Any], state: Any) -> Any:
         ends, tapes = state
-        ready = row(ends, rows[EARLIER]), row(ends, rows[LATER])
+        values = [row(ends, at(part)) for part in operands(features)]
         if tapes:
-            ready = stored(ready[0]), stored(ready[1])
-            tapes = tuple(with_row(tape, value, position) for tape, value in zip(tapes, ready, strict=True))
-        return with_row(ends, fire(*ready, row(row(delays, i), node)), rows[RESULT]), tapes
+            values = list(map(stored, values))
+            tapes = tuple(with_row(tape, value, position) for tape, value in zip(tapes, values, strict=True))
+        delay, turns = row(row(timing.delays, i), step[DELAY, 0]), timing.turns_in(i)
+        return with_row(ends, _fired(features, step, turns, values, delay), at(RESULT)), tapes
 
-    return _over_steps(tables, counts, step, state)
+    return _over_steps(tables, span, forward, state)
 
 
-def reverse_block(state: Any, tables: PathTables, tapes: Any, counts: Any) -> Any:
+def reverse_block(features: Features, state: Any, tables: PathTables, taped: tuple[Any, Timing], span: Span) -> Any:
     """Carry the cotangents of the ends back over a taped block, and add those of each node's delays to its share.
 
     It is `jax.vjp` of each step. That of the whole loop would copy all rings at every firing.
     """
+    tapes, timing = taped
 
-    def step(i: Any, position: Any, rows: Any, node: Any, state: Any) -> Any:
+    def backward(i: Any, position: Any, step: Any, at: Callable[[int], Any], state: Any) -> Any:
         cotangents, shares = state
-        earlier, later = (row(tape, position) for tape in tapes)
-        pulled = jax.vjp(fire, earlier, later, jnp.zeros_like(later))[1](row(cotangents, rows[RESULT]))
-        to_earlier, to_later, to_delay = map(stored, pulled)
+        values = [row(tape, position) for tape in tapes]
+        _, pull = jax.vjp(lambda *given: _fired(features, step, timing.turns_in(i), *given), values, 0 * values[0])
+        to_values, to_delay = jax.tree.map(stored, pull(row(cotangents, at(RESULT))))
         # A zero that depends on what was read, or XLA would copy the rings before it clears the row.
-        cotangents = with_row(cotangents, 0 * (to_earlier + to_later + to_delay), rows[RESULT])
-        cotangents = added(added(cotangents, to_earlier, rows[EARLIER]), to_later, rows[LATER])
-        return cotangents, added(shares, to_delay, node)
+        cotangents = with_row(cotangents, 0 * sum(to_values, to_delay), at(RESULT))
+        for part, pulled in zip(operands(features), to_values, strict=True):
+            cotangents = added(cotangents, pulled, at(part))
+        return cotangents, added(shares, to_delay, step[DELAY, 0])
 
-    return _over_steps(tables, counts, step, state, backward=True)
+    return _over_steps(tables, span, backward, state, backward=True)
 
 
-def variable_block(state: Any, tables: PathTables, delays: Any, counts: Any) -> Any:
-    """`state` and `delays` are pairs of values and derivatives, each with an axis of variables before the lanes."""
+def variable_block(features: Features, state: Any, tables: PathTables, timing: Timing, span: Span) -> Any:
+    """`state` and the delays are pairs of values and derivatives, each with an axis of variables before the lanes."""
 
     def path(ends: Any, delays: Any) -> Any:
-        return plain_block((ends, ()), tables, delays, counts)[0]
+        return plain_block(features, (ends, ()), tables, timing._replace(delays=delays), span)[0]
 
-    return jax.jvp(path, (state[0], delays[0]), (state[1], delays[1]))
+    return jax.jvp(path, (state[0], timing.delays[0]), (state[1], timing.delays[1]))

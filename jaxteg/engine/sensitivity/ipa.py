@@ -2,23 +2,38 @@
 
 from typing import Any
 
+from jaxteg.engine.maxplus.recursion import fire
 from jaxteg.engine.maxplus.rings import added, repeat, row, with_row
 from jaxteg.engine.runtime.deferred import jax, jnp
-from jaxteg.engine.sensitivity.tables import END_INPUT, FIRST_INPUT, NODE, PathTables, ring_row
+from jaxteg.engine.sensitivity.tables import (
+    CAP,
+    END_INPUT,
+    FIRST_INPUT,
+    NODE,
+    OWNER,
+    Features,
+    PathTables,
+    Span,
+    Timing,
+    ring_row,
+)
 
 
-def ipa_block(state: Any, tables: PathTables, delays: Any, counts: Any) -> Any:
+def ipa_block(features: Features, state: Any, tables: PathTables, timing: Timing, span: Span) -> Any:
     """Eq. 24: a firing inherits the derivatives of the input that it waited for, and adds its own.
 
     `state` has the ends (rows, lanes); their derivatives (rows, slopes, lanes), which are counts of firings; and for
     each input three sums: how often it was the latest (eq. 12), by how much (eq. 14), and how long it kept the
-    server idle. `counts` has the first cycle, the number of cycles, and the transition of the first slope.
+    server idle.
     """
 
-    def fire(node: Any, i: Any, state: Any) -> Any:
-        (ends, slopes, (*leads, idle)), k = state, counts[0] + i
+    def fire_node(node: Any, i: Any, state: Any) -> Any:
+        (ends, slopes, (*leads, idle)), k = state, span.first + i
         own, places = ring_row(row(tables.inputs, node[FIRST_INPUT]), k), (node[FIRST_INPUT] + 1, node[END_INPUT])
-        server = row(ends, own)
+        server, fires = row(ends, own), row(timing.turns_in(i), node[NODE]) if features.turns else None
+
+        def counted(value: Any) -> Any:
+            return value if fires is None else jnp.where(fires != 0, value, 0)
 
         def compare(index: Any, found: Any) -> Any:
             (latest, second, trigger, slope, idle), at = found, ring_row(row(tables.inputs, index), k)
@@ -29,24 +44,28 @@ def ipa_block(state: Any, tables: PathTables, delays: Any, counts: Any) -> Any:
                 jnp.where(later, latest, jnp.maximum(second, ready)),
                 jnp.where(later, index, trigger),
                 jnp.where(later, row(slopes, at), slope),
-                added(idle, jnp.maximum(ready - server, 0), index),
+                added(idle, counted(jnp.maximum(ready - server, 0)), index),
             )
 
         start = server, jnp.full_like(server, -jnp.inf), jnp.full(server.shape, node[FIRST_INPUT]), row(slopes, own)
         latest, second, trigger, slope, idle = jax.lax.fori_loop(*places, compare, (*start, idle))
 
         def count(index: Any, leads: Any) -> Any:
-            chosen = trigger == index
+            chosen = counted(trigger == index)
             return added(leads[0], chosen, index), added(leads[1], jnp.where(chosen, latest - second, 0), index)
 
-        is_own = counts[2] + jnp.arange(len(slope), dtype=jnp.int32) == node[NODE]
-        return (
-            with_row(ends, latest + row(row(delays, i), node[NODE]), ring_row(node, k)),
-            with_row(slopes, slope + is_own[:, None], ring_row(node, k)),
-            (*jax.lax.fori_loop(*places, count, tuple(leads)), idle),
-        )
+        cap, before = None, ring_row(node, k - 1)
+        if features.caps:
+            at = ring_row(row(tables.inputs, jnp.maximum(node[CAP], 0)), k)
+            cap = jnp.where(node[CAP] >= 0, row(ends, at), jnp.inf)
+            slope = jnp.where(cap < latest, row(slopes, at), slope)
+        slope += (span.slope + jnp.arange(len(slope), dtype=jnp.int32) == node[OWNER])[:, None]
+        slope = slope if fires is None else jnp.where(fires != 0, slope, row(slopes, before))
+        end = fire([latest], row(row(timing.delays, i), node[NODE]), cap, fires, row(ends, before))
+        sums = *jax.lax.fori_loop(*places, count, tuple(leads)), idle
+        return with_row(ends, end, ring_row(node, k)), with_row(slopes, slope, ring_row(node, k)), sums
 
     def cycle(i: Any, state: Any) -> Any:
-        return repeat(tables.sizes[0], lambda n, state: fire(row(tables.nodes, n), i, state), state)
+        return repeat(span.nodes, lambda n, state: fire_node(row(tables.nodes, n), i, state), state)
 
-    return repeat(counts[1], cycle, state)
+    return repeat(span.cycles, cycle, state)

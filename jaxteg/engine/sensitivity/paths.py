@@ -5,25 +5,28 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxteg.analysis.event_graph import event_graph
+from jaxteg.analysis.recursion.derivation import Derivation, Refusal
 from jaxteg.engine.interface import Setup
-from jaxteg.engine.maxplus.batch import Batch, Program
-from jaxteg.engine.random.draws import draw_block, draw_slab, start_wear
+from jaxteg.engine.maxplus.batch import Batch
+from jaxteg.engine.maxplus.program import Program
+from jaxteg.engine.maxplus.slabs import Block, Form, Slabs, Stream, node_delays, traced_rows
 from jaxteg.engine.random.streams import seed_key
 from jaxteg.engine.runtime.compilation import tuned_jit
 from jaxteg.engine.runtime.deferred import jax, jnp
 from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.engine.sensitivity.sweeps import LANES, Sweeps, Window
-from jaxteg.engine.sensitivity.tables import path_tables, with_own_past_first
+from jaxteg.engine.sensitivity.tables import PathLayout, Timing
+from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.tree import evaluate
-from jaxteg.model.space.designs import Designs
+from jaxteg.model.space.designs import Designs, describe
 from jaxteg.stats.intervals import Sample
 
 _SLOPES = 64  # per forward pass; a larger net takes several
+_KEPT_PROGRAMS = 64
 _TAPED_STEPS = 2**14
 _SHORTEST_BLOCK, _LONGEST_BLOCK = 8, 128
 
@@ -35,25 +38,46 @@ class PathSums:
     cycles: int
     elapsed: np.ndarray
     slopes: dict[str, np.ndarray]  # by pass: (transitions or variables, …)
-    arcs: np.ndarray  # (arcs, 3, …): times it was the latest, its lead then, and idle time
+    arcs: np.ndarray  # (arcs of the net, 3, …): times it was the latest, its lead then, and idle time
 
     def per_cycle(self, sums: np.ndarray) -> Sample:
         return Sample.of_ratio(sums, self.cycles)
 
 
-def _padded(per_node: Any, xp: Any = np) -> Any:
-    """With at least one spare node, which has no delay."""
-    return xp.pad(per_node, (0, 8 - len(per_node) % 8))
+class _Nodes(NamedTuple):
+    """What sets the timing of each node of a layout, and of at least one spare node, which has no delay."""
+
+    rows: Any
+    ahead: Any
+    scale: Any
+    shift: Any
+    strands: Any
+    offsets: Any
+
+    @classmethod
+    def of(cls, batch: Batch, layout: PathLayout, dtype: Any) -> _Nodes:
+        program, like = batch.program, layout.like
+        own = [program.draw_rows.get(n, 0) for n in range(len(program.graph.nodes))], batch.ahead[0]
+        timing = (part[0].astype(dtype) for part in (batch.scale, batch.shift))
+        turns = np.array([program.graph.nodes[n].strand for n in like]), batch.offsets[0, like].astype(np.int64)
+        size = len(like) + 8 - len(like) % 8
+        return cls(*(np.pad(part, (0, size - len(part))) for part in (*own, *timing, *turns)))
 
 
-def _scaled(draws: Any, rows: Any, scale: Any, shift: Any) -> Any:
-    """From standard draws (cycles, rows, lanes) to the nodes' delays (cycles, nodes, lanes)."""
-    return draws[:, rows] * scale[:, None] + shift[:, None]
+def _turns(form: Form, nodes: _Nodes, block: Block, done: Any) -> Any:
+    """Whether each node fires, in each step of a block. `done` is the steps before it."""
+    if block.fates is not None:
+        waits = (nodes.offsets[:, None] - block.first[nodes.strands]).clip(0)
+        return block.fates.turns[:, nodes.strands] * (block.fates.fired[:, nodes.strands] >= waits)
+    if form.margin is None:
+        return None
+    begun = done + np.arange(form.shape[0] - form.margin)[:, None] >= nodes.offsets
+    return jnp.broadcast_to(begun[..., None], (*begun.shape, LANES)).astype(form.dtype)
 
 
-@functools.partial(tuned_jit, static_argnums=4)
-def _from_slab(slab: Any, rows: Any, scale: Any, shift: Any, length: int) -> Any:
-    return _scaled(slab.reshape(length, -1, LANES), rows, scale, shift)
+@functools.partial(tuned_jit, static_argnums=0)
+def _timing(form: Form, slab: Any, nodes: _Nodes, block: Block, done: Any) -> Timing:
+    return Timing(node_delays(form, slab, *nodes[:4]), _turns(form, nodes, block, done))
 
 
 class PathEngine:
@@ -65,14 +89,32 @@ class PathEngine:
         self.setup, self.variables = setup, tuple(variables)
         # With a start node of its own, a transition with infinite servers has a past to compare its inputs with.
         unlimited = [name for name, transition in setup.model.transitions.items() if transition.servers is None]
-        self.graph = with_own_past_first(event_graph(setup.model, starts=unlimited))
-        self.program = Program(self.graph, ())
-        self._draw_rows = _padded(np.array([self.program.draw_rows.get(n, 0) for n in range(len(self.graph.nodes))]))
-        self._varied = tuned_jit(self._varied_delays, static_argnums=(0, 1))
+        self.derivation = Derivation(setup.model, starts=unlimited, for_paths=True)
+        self.graph = self.derivation.net
+        self._program = functools.lru_cache(_KEPT_PROGRAMS)(Program)
+        self._varied = tuned_jit(self._varied_timing, static_argnums=(0, 1))
+
+    def refusals(self, designs: Designs) -> list[Refusal]:
+        """The live designs that have no recursion, and so no paths."""
+        return [own for own in self.derivation.derive(designs) if isinstance(own, Refusal)]
+
+    def _batch(self, design: Designs) -> Batch:
+        (derived,) = self.derivation.derive(design)
+        if isinstance(derived, Refusal):
+            cause = f"at {describe(design[0])} there are no derivatives along a path, since {derived.cause}"
+            raise InputError(
+                f"{cause}. Compare designs with simulate, or use --method greedy.", self.setup.model.source
+            )
+        return Batch.of(self._program(derived.recursion), derived)
 
     def run(self, designs: Designs, windows: Sequence[Window], passes: Sequence[str]) -> list[PathSums]:
-        batch, transitions = Batch.of(self.program, designs), len(self.setup.model.transitions)
-        sizes = {name: len(self.variables) if name == "variables" else transitions for name in passes}
+        batches, transitions = (
+            [self._batch(designs[d : d + 1]) for d in range(len(designs))],
+            self.setup.model.transitions,
+        )
+        owners = {name: index for index, name in enumerate(transitions)}
+        layouts = [PathLayout(batch, owners) for batch in batches]
+        sizes = {name: len(self.variables if name == "variables" else transitions) for name in passes}
         found = [
             PathSums(
                 w.cycles,
@@ -91,69 +133,94 @@ class PathEngine:
         ]
 
         def work(task: tuple[int, int, str, int], device: Any, check: Callable[[], None]) -> None:
-            d = task[0]
-            self._task(batch[np.array([d])], windows[d], found[d], check, *task[1:])
+            d, first, name, slope = task
+            sweeps = self._sweeps(batches[d], layouts[d], windows[d], first, device, check)
+            self._pass(sweeps, found[d], slice(first, min(first + LANES, windows[d].replications)), name, slope)
 
         self.setup.hardware.run(work, tasks)
         return found
 
-    def _task(
-        self, batch: Batch, window: Window, out: PathSums, check: Callable[[], None], first: int, name: str, slope: int
-    ) -> None:
-        """One pass for the replications from `first` on, and for the derivatives from `slope` on."""
-        dtype, unit = np.dtype(np.float64 if batch.delicate[0] else np.float32), float(batch.unit[0])
-        (tables, rows), key = path_tables(batch), seed_key(self.setup.seed, window.fresh)
-        stacks, lanes = jax.device_put(
-            (self.program.draws.samplers(batch.designs[0], key), np.arange(first, first + LANES, dtype=np.uint32))
-        )
-        timing = jax.device_put([_padded(part[0]).astype(dtype) for part in (batch.scale, batch.shift)])
-        length = int(np.clip(_TAPED_STEPS // len(tables.steps), _SHORTEST_BLOCK, _LONGEST_BLOCK))
-        count, slopes = min(LANES, window.replications - first), out.slopes[name]
-        columns, width = slice(first, first + count), min(len(slopes) - slope, _SLOPES)
+    def _sweeps(
+        self, batch: Batch, layout: PathLayout, window: Window, first: int, device: Any, check: Callable[[], None]
+    ) -> Sweeps:
+        """For the replications from `first` on."""
+        program, key = batch.program, seed_key(self.setup.seed, window.fresh)
+        length = int(np.clip(_TAPED_STEPS // len(layout.tables.steps), _SHORTEST_BLOCK, _LONGEST_BLOCK))
+        shape = length + batch.margin, power_of_two(program.rows), LANES
+        form = Form.of(batch, shape, np.float64 if batch.delicate[0] else np.float32)
+        stacks, lanes = program.draws.samplers(batch.designs[0], key), np.arange(first, first + LANES, dtype=np.uint32)
+        firings = min(LANES, window.replications - first) * len(program.outputs) * len(self.setup.model.transitions)
 
-        def report(cycles: int) -> None:
+        def report(steps: int) -> None:
             check()
-            self.setup.meter.add(cycles * count * len(self.setup.model.transitions))
+            self.setup.meter.add(steps * firings)
 
-        def delays(wear: Any, first: Any, cycles: Any) -> tuple[Any, Any]:
-            shape = length, power_of_two(len(self.program.draw_rows)), LANES
-            slab, wear = draw_slab(stacks, wear, lanes, first, cycles, shape, dtype)
-            return _from_slab(slab, self._draw_rows, *timing, length), wear
+        return Sweeps(layout, Slabs(batch, 0, key, stacks, lanes, form, device), window, length, report)
 
-        wear = start_wear(stacks, lanes, True, dtype)
-        sweeps = Sweeps(tables, rows, dtype, window, length, wear, self.setup.hardware.is_cpu, report)
+    def _pass(self, sweeps: Sweeps, out: PathSums, columns: slice, name: str, slope: int) -> None:
+        """For these replications, and for the derivatives from `slope` on."""
+        slabs, layout, batch = sweeps.slabs, sweeps.layout, sweeps.slabs.batch
+        nodes, unit = jax.device_put(_Nodes.of(batch, layout, slabs.form.dtype)), float(batch.unit[0])
+        count, slopes = columns.stop - columns.start, out.slopes[name]
+        width, values = min(len(slopes) - slope, _SLOPES), {n: float(v[0]) for n, v in batch.designs.columns.items()}
+
+        def timings(block: Block, stream: Stream) -> tuple[Timing, Stream]:
+            done = np.int32(0) if block.fates else block.first - np.int32(batch.first_draw)
+            if name != "variables":
+                slab, stream = slabs.drawn(block, stream)
+                return _timing(slabs.form, slab, nodes, block, done), stream
+            design = values, unit, seed_key(self.setup.seed, sweeps.window.fresh), slabs.replication
+            directions = np.eye(len(slopes))[slope : slope + width]
+            timing, wear = self._varied(batch.program, slabs.form, design, directions, nodes, stream.wear, block, done)
+            return timing, stream._replace(wear=wear)
+
         if name == "autodiff":
-            slopes[:, columns] = sweeps.reverse(delays)[: len(slopes), :count]
+            shares, owned = sweeps.reverse(timings), np.flatnonzero(layout.owners >= 0)
+            np.add.at(slopes[:, columns], layout.owners[owned], shares[owned, :count])
             return
         if name == "ipa":
-            elapsed, found, arcs = sweeps.ipa(delays, slope, width)
-            out.arcs[..., columns] = arcs[: len(out.arcs), :, :count] * np.array([1, unit, unit])[:, None]
+            elapsed, found, inputs = sweeps.ipa(timings, slope, width)
+            if not slope:
+                origins = self._origins(batch, layout)
+                own = inputs[np.flatnonzero(origins >= 0), :, :count] * np.array([1, unit, unit])[:, None]
+                np.add.at(out.arcs[..., columns], origins[origins >= 0], own)
         else:
-            values = {name: float(column[0]) for name, column in batch.designs.columns.items()}
-            directions = np.eye(len(slopes))[slope : slope + width]
-            varied = functools.partial(self._varied, length, dtype, (values, unit, key, lanes), directions)
-            elapsed, found = sweeps.variables(varied, width)
+            elapsed, found = sweeps.variables(timings, width)
             found *= unit
         out.elapsed[columns], slopes[slope : slope + width, columns] = elapsed[:count] * unit, found[:, :count]
 
-    def _varied_delays(
-        self, length: int, dtype: Any, design: Any, directions: Any, wear: Any, first: Any, cycles: Any
-    ) -> Any:
-        """The delays and their derivatives, each of shape (cycles, nodes, variables, lanes); and the wear."""
+    def _origins(self, batch: Batch, layout: PathLayout) -> np.ndarray:
+        """For each input in the layout, the place or room of the net that it stands for; -1 for any other."""
+        known = {arc[3:5]: a for a, arc in enumerate(self.graph.arcs) if arc.role in ("place", "room")}
+        return np.array([*(known.get(arc[3:5], -1) for arc in batch.program.graph.arcs), -1])[layout.arcs]
+
+    def _varied_timing(
+        self,
+        program: Program,
+        form: Form,
+        design: Any,
+        directions: Any,
+        nodes: _Nodes,
+        wear: Any,
+        block: Block,
+        done: Any,
+    ) -> tuple[Timing, Any]:
+        """Its delays are values and derivatives, each of shape (cycles, nodes, variables, lanes). Also the wear."""
         values, unit, key, lanes = design
 
         def delays(point: Any) -> Any:
             at = values | dict(zip(self.variables, point, strict=True))
             scale, shift = (
-                _padded(jnp.array([evaluate(getattr(n.delay, part), at, jnp) for n in self.graph.nodes]), jnp)
-                for part in ("scale", "shift")
+                (jnp.array([evaluate(expr, at, jnp) for expr in own]) / unit).astype(form.dtype)
+                for own in (program.scales, program.shifts)
             )
-            stacks = self.program.draws.samplers(at, key, jnp)
-            draws, worn = draw_block(stacks, wear, lanes, first, cycles, length, dtype)
-            draws = draws if stacks else jnp.zeros((length, 1, LANES), dtype)
-            return _scaled(draws, self._draw_rows, (scale / unit).astype(dtype), (shift / unit).astype(dtype)), worn
+            scale, shift = (jnp.pad(own, (0, len(nodes.rows) - len(own))) for own in (scale, shift))
+            slab, worn = traced_rows(form, program.draws.samplers(at, key, jnp), wear, lanes, block)
+            return node_delays(
+                form, slab, nodes.rows, nodes.ahead, scale.at[np.array(program.gates, int)].set(1), shift
+            ), worn
 
         point = jnp.array([values[name] for name in self.variables])
         along = jax.vmap(lambda direction: jax.jvp(delays, (point,), (direction,), has_aux=True), out_axes=(2, 2, 0))
         primal, tangent, worn = along(directions)
-        return (primal, tangent), jax.tree.map(lambda leaf: leaf[0], worn)
+        return Timing((primal, tangent), _turns(form, nodes, block, done)), jax.tree.map(lambda leaf: leaf[0], worn)

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxteg.analysis.event_graph import EventGraph, maxplus_obstacle
+from jaxteg.analysis.event_graph import EventGraph
+from jaxteg.analysis.obstacles import maxplus_obstacle
 from jaxteg.analysis.path_duals import MOST_FIRINGS, critical_firings
 from jaxteg.analysis.stations import Load, bottleneck, loads_to_dict, station_loads
 from jaxteg.engine.differences import Length

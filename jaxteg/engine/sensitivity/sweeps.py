@@ -10,16 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxteg.engine.maxplus.rings import row
+from jaxteg.engine.maxplus.slabs import Block, Slabs, Stream
 from jaxteg.engine.runtime.compilation import many_kernels, one_kernel, tuned_jit
 from jaxteg.engine.runtime.deferred import jax, jnp
-from jaxteg.engine.sensitivity.autodiff import plain_block, reverse_block, variable_block
+from jaxteg.engine.sensitivity.autodiff import operands, plain_block, reverse_block, variable_block
 from jaxteg.engine.sensitivity.ipa import ipa_block
-from jaxteg.engine.sensitivity.tables import PathTables, ring_row
+from jaxteg.engine.sensitivity.tables import Features, PathLayout, PathTables, Span, Timing, ring_row
 
 LANES = 64
 CHECKPOINT_BYTES = 2**25  # at each level of the reverse pass
 
-Delays = Callable[[Any, np.uint32, np.int32], tuple[Any, Any]]  # from wear, first cycle and cycles; with the new wear
+Timings = Callable[[Block, Stream], tuple[Timing, Stream]]
 
 
 class Window(NamedTuple):
@@ -29,9 +30,20 @@ class Window(NamedTuple):
     fresh: int = 0
 
 
+class _Stretch(NamedTuple):
+    """The steps of one block, and the cycles towards which they go."""
+
+    first: int
+    steps: int
+    goal: int
+
+
 @functools.cache
-def _compiled(block: Callable[..., Any], on_cpu: bool) -> Any:
-    return (one_kernel if on_cpu else many_kernels)(block, donate_argnums=0)
+def _compiled(block: Callable[..., Any], features: Features, on_cpu: bool) -> Any:
+    def kernel(state: Any, tables: PathTables, given: Any, span: Any) -> Any:
+        return block(features, state, tables, given, Span(*span))
+
+    return (one_kernel if on_cpu else many_kernels)(kernel, donate_argnums=0)
 
 
 @functools.partial(tuned_jit, donate_argnums=0)
@@ -44,106 +56,116 @@ def _rebased(times: Any, output: Any) -> tuple[Any, Any]:
 class Sweeps:
     """All passes cut the run into the same blocks and round alike, so they meet the same ties."""
 
-    tables: PathTables
-    rows: int
-    dtype: np.dtype
+    layout: PathLayout
+    slabs: Slabs
     window: Window
     length: int  # of a block
-    wear: Any  # at the start
-    on_cpu: bool
-    report: Callable[[int], None]  # takes the cycles just done
+    report: Callable[[int], None]  # takes the steps just done
 
     @functools.cached_property
     def _on_device(self) -> PathTables:
-        return jax.device_put(self.tables)
+        return jax.device_put(self.layout.tables)
 
-    @property
+    @functools.cached_property
+    def _start(self) -> Stream:
+        return self.slabs.first(steady=True)
+
+    @functools.cached_property
+    def _blocks(self) -> list[_Stretch]:
+        """The warm-up ends with a block. With forks their number depends on the lots, so those are drawn first."""
+        found, stream, done = list[_Stretch](), self._start, 0
+        for goal in filter(None, (self.window.warmup, self.window.warmup + self.window.cycles)):
+            while not found or found[-1].goal != goal or not self.slabs.has_made(stream, done, goal):
+                block, stream = self.slabs.block(stream, done, goal, self.length)
+                found.append(_Stretch(done, int(block.steps), goal))
+                done += int(block.steps)
+        return found
+
+    @functools.cached_property
     def _warming(self) -> int:
-        return -(-self.window.warmup // self.length)
-
-    @property
-    def _blocks(self) -> range:
-        return range(self._warming + -(-self.window.cycles // self.length))
-
-    def _span(self, block: int) -> tuple[int, int]:
-        """A block's first cycle, and how many it has. The warm-up ends with a block."""
-        warmup, cycles = self.window[:2]
-        if block < self._warming:
-            return block * self.length, min(self.length, warmup - block * self.length)
-        done = (block - self._warming) * self.length
-        return warmup + done, min(self.length, cycles - done)
+        return sum(block.goal == self.window.warmup for block in self._blocks)
 
     def _output(self, block: int) -> np.int32:
         """The row of the output's last firing in the block."""
-        return np.int32(ring_row(self.tables.sizes[2:], sum(self._span(block)) - 1))
+        (first, steps, goal), outputs = self._blocks[block], self.slabs.batch.program.outputs
+        return np.int32(ring_row(self.layout.rings[outputs[(goal - 1) % len(outputs)]], first + steps - 1))
 
     def _call(self, kernel: Callable[..., Any], state: Any, given: Any, block: int, slope: int = 0) -> Any:
-        counts = np.array([*self._span(block), slope], np.int32)
-        return jax.block_until_ready(_compiled(kernel, self.on_cpu)(state, self._on_device, given, counts)[0])
+        span = np.array(Span(*self._blocks[block][:2], *self.layout.sizes, slope), np.int32)
+        compiled = _compiled(kernel, self.layout.features, self.slabs.on_cpu)
+        return jax.block_until_ready(compiled(state, self._on_device, given, span)[0])
 
-    def _advance(
-        self, kernel: Callable[..., Any], state: Any, wear: Any, delays: Delays, block: int, slope: int = 0
-    ) -> tuple[Any, Any]:
-        first, cycles = self._span(block)
-        drawn, wear = delays(wear, np.uint32(first), np.int32(cycles))
-        self.report(cycles)
-        return self._call(kernel, state, drawn, block, slope), wear
+    def _timing(self, timings: Timings, stream: Stream, block: int) -> tuple[Timing, Stream]:
+        first, steps, goal = self._blocks[block]
+        self.report(steps)
+        return timings(*self.slabs.block(stream, first, goal, self.length))
 
     def _zeros(self, *shape: int, dtype: Any = None) -> Any:
-        return jax.device_put(np.zeros((*shape, LANES), dtype or self.dtype), may_alias=False)
+        return jax.device_put(np.zeros((*shape, LANES), dtype or self.slabs.form.dtype), may_alias=False)
 
-    def ipa(self, delays: Delays, first: int, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _first_ends(self, *variables: int) -> Any:
+        ends, batch = np.zeros((self.layout.rows, *variables, LANES), self.slabs.form.dtype), self.slabs.batch
+        for node, (value,) in zip(batch.program.begun, batch.initial.T, strict=True):
+            ends[ring_row(self.layout.rings[node], -1)] = value
+        return jax.device_put(ends, may_alias=False)
+
+    def ipa(self, timings: Timings, first: int, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Over the window: the time, its derivatives for `count` transitions from `first` on, and the inputs' sums."""
-        narrow = self.window.warmup + self.window.cycles < 2**16  # no count can pass the number of cycles
-        slopes = self._zeros(self.rows, -(-count // 4) * 4, dtype=np.uint16 if narrow else np.uint32)
-        ends, wear, inputs = self._zeros(self.rows), self.wear, len(self.tables.inputs)
+        most = sum(self._blocks[-1][:2]) * np.bincount(self.layout.owners + 1)[1:].max()  # firings of one transition
+        slopes = self._zeros(self.layout.rows, -(-count // 4) * 4, dtype=np.uint16 if most < 2**16 else np.uint32)
+        ends, stream, inputs = self._first_ends(), self._start, len(self.layout.tables.inputs)
         elapsed, arcs, before = np.zeros(LANES), np.zeros((3, inputs, LANES)), np.zeros(1)
-        for block in self._blocks:
+        for block in range(len(self._blocks)):
+            timing, stream = self._timing(timings, stream, block)
             state = ends, slopes, tuple(self._zeros(inputs) for _ in arcs)
-            (ends, slopes, sums), wear = self._advance(ipa_block, state, wear, delays, block, first)
+            ends, slopes, sums = self._call(ipa_block, state, timing, block, first)
             ends, gained = _rebased(ends, self._output(block))
             if block >= self._warming:
                 elapsed += gained
                 arcs += np.array(sums)
             elif block == self._warming - 1:
                 before = np.array(slopes)[self._output(block)] + 0.0
-        return elapsed, (np.asarray(slopes)[self._output(self._blocks[-1])] - before)[:count], arcs.swapaxes(0, 1)
+        return elapsed, (np.asarray(slopes)[self._output(-1)] - before)[:count], arcs.swapaxes(0, 1)
 
-    def variables(self, delays: Delays, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Over the window: the time, and its derivatives in the `count` directions that the `delays` come with."""
-        state, wear = tuple(self._zeros(self.rows, count) for _ in range(2)), self.wear
+    def variables(self, timings: Timings, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Over the window: the time, and its derivatives in the `count` directions that the delays come with."""
+        state, stream = (self._first_ends(count), self._zeros(self.layout.rows, count)), self._start
         totals = np.zeros((2, count, LANES))
-        for block in self._blocks:
-            state, wear = self._advance(variable_block, state, wear, delays, block)
+        for block in range(len(self._blocks)):
+            timing, stream = self._timing(timings, stream, block)
+            state = self._call(variable_block, state, timing, block)
             state, gained = zip(*(_rebased(part, self._output(block)) for part in state), strict=True)
             totals += np.array(gained) * (block >= self._warming)
         return totals[0, 0], totals[1]
 
-    def reverse(self, delays: Delays) -> np.ndarray:
+    def reverse(self, timings: Timings) -> np.ndarray:
         """The derivative of the window's time by a constant added to each node's delay.
 
         The tapes hold only the latest block. The run is first made straight through, saving its state at so many points
         as fit in CHECKPOINT_BYTES, and then each stretch between them is treated alike, the last one first.
         """
-        tapes = tuple(self._zeros(self.length * len(self.tables.steps)) for _ in range(2))
-        adjoint = self._zeros(self.rows), self._zeros(2 * len(self.tables.nodes), dtype=np.float64)
+        layout, last = self.layout, len(self._blocks) - 1
+        tapes = tuple(self._zeros(self.length * len(layout.tables.steps)) for _ in operands(layout.features))
+        adjoint = self._zeros(layout.rows), self._zeros(2 * len(layout.tables.nodes), dtype=np.float64)
         most = max(CHECKPOINT_BYTES // adjoint[0].nbytes, 2)
-        pending = [(self._blocks, self._zeros(self.rows), self.wear)]
+        pending = [(range(last + 1), self._first_ends(), self._start)]
         while pending:
-            blocks, ends, wear = pending.pop()
+            blocks, ends, stream = pending.pop()
             if len(blocks) > 1:
                 stride = -(-len(blocks) // most)
                 for start in range(0, len(blocks), stride):
-                    pending.append((blocks[start : start + stride], jnp.copy(ends), wear))
+                    pending.append((blocks[start : start + stride], jnp.copy(ends), stream))
                     for block in blocks[start : start + stride] if start + stride < len(blocks) else ():
-                        (ends, tapes), wear = self._advance(plain_block, (ends, tapes), wear, delays, block)
+                        timing, stream = self._timing(timings, stream, block)
+                        ends, tapes = self._call(plain_block, (ends, tapes), timing, block)
                         ends = _rebased(ends, self._output(block))[0]
                 continue
             (block,) = blocks
-            tapes = self._advance(plain_block, (ends, tapes), wear, delays, block)[0][1]
-            if seed := {self._blocks[-1]: 1, self._warming - 1: -1}.get(block):
+            timing = self._timing(timings, stream, block)[0]
+            tapes = self._call(plain_block, (ends, tapes), timing, block)[1]
+            if seed := {last: 1, self._warming - 1: -1}.get(block):
                 cotangents = np.array(adjoint[0])
                 cotangents[self._output(block)] += seed
                 adjoint = jax.device_put(cotangents, may_alias=False), adjoint[1]
-            adjoint = self._call(reverse_block, adjoint, tapes, block)
+            adjoint = self._call(reverse_block, adjoint, (tapes, timing._replace(delays=None)), block)
         return np.asarray(adjoint[1])

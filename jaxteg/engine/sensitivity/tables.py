@@ -1,22 +1,21 @@
-"""One design as tables for the differentiating kernels, with the one rule for ties that they share.
+"""One design's recursion as tables for the differentiating kernels.
 
 Of inputs that are ready at the same instant, the first in the table counts as the latest: a
-transition's own server, then its places in the model's order. `jnp.maximum` would split the
-derivative among them instead.
+transition's own server, then its places in the model's order.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxteg.analysis.event_graph import Arc, EventGraph
 from jaxteg.engine.maxplus.batch import Batch
+from jaxteg.engine.maxplus.rings import row
 from jaxteg.engine.runtime.sizes import power_of_two
-from jaxteg.model.expressions.tree import ONE
 
 BASE, MASK, LAG = range(3)  # the columns of a reference to a ring
-NODE, FIRST_INPUT, END_INPUT = range(3, 6)  # the further columns of `nodes`
-EARLIER, LATER, RESULT, DELAY = range(4)  # the rows of one of the `steps`; that of DELAY holds a node
+NODE, FIRST_INPUT, END_INPUT, CAP, OWNER = range(3, 8)  # the further columns of `nodes`; -1 is no cap, or no owner
+# The rows of one of the `steps`. The last has the node whose delay is added, and whether it has a cap.
+EARLIER, LATER, CAPPED, LATEST, RESULT, DELAY = range(6)
 
 
 class PathTables(NamedTuple):
@@ -25,43 +24,102 @@ class PathTables(NamedTuple):
     nodes: Any
     inputs: Any
     steps: Any
-    sizes: Any  # the numbers of nodes and of steps, and a reference to the output
+
+
+class Features(NamedTuple):
+    """A kernel is compiled without those that its net lacks."""
+
+    caps: bool
+    turns: bool  # whether some firings do not happen
+
+
+class Span(NamedTuple):
+    """What one call of a kernel does. It travels as one array."""
+
+    first: Any
+    cycles: Any
+    nodes: Any
+    steps: Any
+    slope: Any  # the transition of IPA's first derivative
+
+
+class Timing(NamedTuple):
+    """For a block: arrays of shape (cycles, nodes, lanes)."""
+
+    delays: Any
+    turns: Any  # whether each firing happens; None if all do
+
+    def turns_in(self, cycle: Any) -> Any:
+        return None if self.turns is None else row(self.turns, cycle)
 
 
 def ring_row(reference: Any, k: Any) -> Any:
-    """Where the value that `reference` means in cycle `k` is kept."""
+    """Where the value that `reference` means in step `k` is kept."""
     return reference[BASE] + ((k - reference[LAG]) & reference[MASK])
 
 
-def with_own_past_first(graph: EventGraph) -> EventGraph:
-    """Arcs in order of target. An immediate node gets a server loop too, which never holds it up."""
-    served = {arc.target for arc in graph.arcs if arc.role == "server"}
-    own = [Arc(n, n, ONE, "server") for n, node in enumerate(graph.nodes) if n not in served and node.delay.is_zero]
-    arcs = sorted([*graph.arcs, *own], key=lambda arc: (arc.target, arc.role != "server"))
-    return EventGraph(graph.nodes, tuple(arcs), graph.output, graph.ends, graph.starts)
+class PathLayout:
+    """For the first design of a batch. `like` gives, for each node here, the node of the graph whose turns it takes.
+
+    With forks a ring would have to be moved for each replication. So there an arc with several tokens becomes a chain
+    of further nodes with one each, which the derivatives pass like any other.
+    """
+
+    def __init__(self, batch: Batch, owners: dict[str, int]) -> None:
+        graph = batch.program.graph
+        self.like, self.order = list(range(len(graph.nodes))), batch.orders.orders[0].tolist()
+        ranks = {"server": 0, "cap": 2}
+        arcs = [
+            (arc.target, ranks.get(arc.role, 1), a, arc.source, batch.lags[0, a]) for a, arc in enumerate(graph.arcs)
+        ]
+        arcs = sorted(self._chained(arcs) if batch.program.forks else arcs)
+        self.targets, self.ranks, self.arcs, self.sources, self.lags = np.array(arcs).T  # `arcs` is -1 for a link
+        self.features = Features(
+            bool((self.ranks == 2).any()), batch.program.recursion.is_staggered or bool(batch.program.forks)
+        )
+        finishes = {node.name for node in graph.nodes if node.role == "finish"}
+        self.owners = np.full(len(self.like), -1)  # the transition whose delay each node adds
+        for index, node in enumerate(graph.nodes):
+            if node.role == ("finish" if node.name in finishes else "end"):
+                self.owners[index] = owners[node.name]
+        position, needed = np.argsort(self.order), np.ones(len(self.like), int)
+        np.maximum.at(needed, self.sources, self.lags + (position[self.sources] < position[self.targets]))
+        size = 1 << np.ceil(np.log2(needed)).astype(int)
+        self.rings = np.column_stack([np.cumsum(size) - size, size - 1, 0 * size])
+        self.scratch, self.rows = (size.sum(), 0, 0), power_of_two(max(size.sum() + 1, 64))
+        self.tables, self.sizes = self._tables()
+
+    def _chained(self, arcs: list[tuple[int, int, int, int, int]]) -> list[tuple[int, int, int, int, int]]:
+        chains, found = dict[int, list[int]](), []
+        for target, rank, arc, source, lag in arcs:
+            chain = chains.setdefault(source, [source])
+            while len(chain) < lag:
+                found.append((len(self.like), 1, -1, chain[-1], 1))
+                chain.append(len(self.like))
+                self.order.append(len(self.like))
+                self.like.append(source)
+            found.append((target, rank, arc, chain[max(lag - 1, 0)], min(lag, 1)))
+        return found
+
+    def _tables(self) -> tuple[PathTables, tuple[int, int]]:
+        """With the numbers of nodes and of steps. The node after the last has no delay, and always fires."""
+        order, rings, spare = np.array(self.order), self.rings, len(self.order)
+        inputs = np.column_stack([rings[self.sources, :LAG], self.lags])
+        first, end = np.searchsorted(self.targets, [order, order + 1])
+        is_capped = self.ranks[end - 1] == 2
+        end -= is_capped
+        nodes = np.column_stack([rings[order], order, first, end, np.where(is_capped, end, -1), self.owners[order]])
+        steps = []
+        for node, start, stop, cap, _ in nodes[:, NODE:]:
+            earlier = inputs[start]
+            for later in inputs[start + 1 : stop - 1]:
+                steps.append((earlier, later, later, later, self.scratch, (spare, 0, 0)))
+                earlier = self.scratch
+            latest = (*rings[node, :LAG], 1)
+            steps.append((earlier, inputs[stop - 1], inputs[cap], latest, rings[node], (node, cap >= 0, 0)))
+        return PathTables(_padded(nodes), _padded(inputs), _padded(steps)), (len(nodes), len(steps))
 
 
-def path_tables(batch: Batch) -> tuple[PathTables, int]:
-    """For the first design; also the rows that its rings need. The node after the last has no delay."""
-    graph, lag, order = batch.program.graph, batch.lags[0], batch.orders.orders[0]
-    position, count = np.argsort(order), len(order)
-    needed = batch.program.largest_per_source((lag + (position[graph.sources] < position[graph.targets]))[None])[0]
-    size = 1 << np.ceil(np.log2(np.maximum(needed, 1))).astype(int)
-    rings = np.column_stack([np.cumsum(size) - size, size - 1, 0 * size])
-    inputs, scratch = np.column_stack([rings[graph.sources, :LAG], lag]), (size.sum(), 0, 0)
-    nodes = np.column_stack([rings[order], order, np.searchsorted(graph.targets, [order, order + 1]).T])
-
-    steps = []
-    for node, first, end in nodes[:, NODE:]:
-        earlier = inputs[first]
-        for later in inputs[first + 1 : end - 1]:
-            steps.append((earlier, later, scratch, (count, 0, 0)))
-            earlier = scratch
-        steps.append((earlier, inputs[end - 1], rings[node], (node, 0, 0)))
-
-    def padded(table: Any) -> np.ndarray:
-        """So that nets of like size share their kernels."""
-        return np.resize(np.array(table, np.int32), (power_of_two(max(len(table), 32)), *np.shape(table)[1:]))
-
-    sizes = np.array([count, len(steps), *rings[graph.output]], np.int32)
-    return PathTables(padded(nodes), padded(inputs), padded(steps), sizes), power_of_two(max(size.sum() + 1, 64))
+def _padded(table: Any) -> np.ndarray:
+    """So that nets of like size share their kernels."""
+    return np.resize(np.array(table, np.int32), (power_of_two(max(len(table), 32)), *np.shape(table)[1:]))

@@ -46,7 +46,7 @@ def _combine(op: str, args: list[Range]) -> Range:
     if op in ("and", "or"):
         truths = [(1.0 * ((a > 0) | (b < 0)), 1.0 * ((a != 0) | (b != 0))) for a, b in args]
         return _at(op, *(t[0] for t in truths)), _at(op, *(t[1] for t in truths))
-    if op in ("+", "min", "max", "exp", "sqrt", "log", "trunc"):
+    if op in ("+", "min", "max", "exp", "sqrt", "log", "trunc", "floor"):
         return _at(op, *(a[0] for a in args)), _at(op, *(a[1] for a in args))
     if op == "neg":
         return -high, -low

@@ -133,6 +133,7 @@ def _operations(xp: Any) -> dict[str, Callable[..., Any]]:
         "and": lambda *terms: 1.0 * functools.reduce(operator.and_, (xp.not_equal(term, 0) for term in terms)),
         "or": lambda *terms: 1.0 * functools.reduce(operator.or_, (xp.not_equal(term, 0) for term in terms)),
         # Used by the model's own rules and formulas; the parser does not know them.
+        "floor": xp.floor,
         "whole": lambda a: 1.0 * (abs(a - xp.round(a)) <= 1e-9),
         "fraction": lambda part, total: part / xp.where(total == 0, 1.0, total),
     }

@@ -99,7 +99,7 @@ def test_the_gpu_schedule_exports_for_cuda(compiled, kernel):
     schedule, steps, shapes = max(compiled.values(), key=lambda asked: asked[1])
     with jax.enable_x64(True):
         exported = jax.export.export(kernels.kernel_function(schedule, steps), platforms=["cuda"])(
-            *shapes, np.zeros(3, np.int32)
+            *shapes, np.zeros(4, np.int32)
         )
     assert exported.platforms == ("cuda",) and steps == 256
     assert "custom_call" not in exported.mlir_module()

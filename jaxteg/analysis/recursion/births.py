@@ -1,0 +1,107 @@
+"""Lead times, where parts keep their order: the n-th part to leave a place is the n-th that came."""
+
+from dataclasses import replace
+
+from jaxteg.analysis.event_graph import Arc, EventGraph, Node
+from jaxteg.analysis.obstacles import has_forks, overtakes
+from jaxteg.analysis.parts import part_flow
+from jaxteg.model.expressions.tree import ONE, ZERO, Expr
+from jaxteg.model.model import Model
+from jaxteg.model.net import Place
+
+LEAD_TIME = "\0lead time"  # among the stays: a name that no place has
+
+
+def _inputs(model: Model) -> dict[str, list[Place]]:
+    """For each transition, the places from which it takes parts."""
+    inputs: dict[str, list[Place]] = {name: [] for name in model.transitions}
+    for place in (model.places[name] for name in model.part_places):
+        for name, _ in place.targets:
+            inputs[name].append(place)
+    return inputs
+
+
+def _way_of_parts(model: Model) -> list[str] | None:
+    """The transitions that the finished parts have passed, each after those before it; None if they pass one twice."""
+    inputs, (last,) = _inputs(model), part_flow(model).exits
+    way: dict[str, None] = {}
+    open_ends: list[tuple[str, bool]] = [(source, False) for p in inputs[last] for source, _ in p.sources]
+    entered = set()
+    while open_ends:
+        name, is_done = open_ends.pop()
+        if is_done:
+            way[name] = None
+        elif name not in entered:
+            entered.add(name)
+            before = [] if name in model.releases else [source for p in inputs[name] for source, _ in p.sources]
+            open_ends += [(name, True), *((source, False) for source in before)]
+        elif name not in way:
+            return None
+    return list(way)
+
+
+def order_obstacle(model: Model) -> str | None:
+    """Why the recursion cannot follow a part from its birth to its exit, or None if it can."""
+    if len(exits := part_flow(model).exits) != 1 or (way := _way_of_parts(model)) is None:
+        return "parts do not leave by one way"
+    inputs = _inputs(model)
+    for name in model.transitions if has_forks(model) else [*way, *exits]:
+        if overtakes(model.transitions[name]):
+            return f'parts overtake each other at "{name}"'
+    for name in [*way, *exits]:
+        lots = {dict(place.targets)[name] for place in inputs[name]}
+        onward = (place for target in (*way, *exits) for place in inputs[target])
+        lots |= {n for place in onward for source, n in place.sources if source == name}
+        if len(lots) > 1 or any(len(place.sources) != 1 for place in inputs[name]):
+            return f'parts are merged or split at "{name}"'
+    return None
+
+
+def keeps_count(model: Model) -> bool:
+    """Whether parts are never joined or split, and leave only by one exit or by lot. Little's law then holds."""
+    flow, inputs = part_flow(model), _inputs(model)
+    onward: dict[str, list[Expr]] = {name: [] for name in model.transitions}
+    for name, count in (arc for place in flow.places for arc in model.places[place].sources):
+        onward[name].append(count)
+    taken = {name: [dict(place.targets)[name] for place in own] for name, own in inputs.items() if own}
+    return (
+        len(flow.exits) == 1
+        and (not flow.losses or has_forks(model))
+        and all(len(model.places[place].sources) == 1 for place in flow.places)
+        and all(len(own) <= 1 for own in onward.values())
+        and all(len(own) == 1 and onward[name] in ([], own) for name, own in taken.items())
+    )
+
+
+def with_births(model: Model, graph: EventGraph) -> EventGraph:
+    """With the stay `LEAD_TIME`. Each transition on the way gets a node for when each of its parts was born.
+
+    The graph must have the starts of the releases.
+    """
+    nodes, arcs, inputs = list(graph.nodes), list(graph.arcs), _inputs(model)
+    births: dict[str, int] = {}
+
+    def follower(name: str, source: int, lag: Expr = ZERO, gives: Expr = ONE) -> int:
+        nodes.append(Node(name, "birth", strand=nodes[graph.ends[name]].strand))
+        role = "inner" if nodes[source].strand == nodes[-1].strand else "branch"
+        arcs.append(Arc(source, len(nodes) - 1, lag, role, gives=gives))
+        return len(nodes) - 1
+
+    def oldest(name: str) -> int:
+        """An assembly is as old as its oldest piece."""
+        found, *others = (follower(name, births[place.sources[0][0]], place.tokens) for place in inputs[name])
+        for other in others:
+            arcs.append(Arc(other, found := follower(name, found), ZERO, "cap"))
+        return found
+
+    way, (last,) = _way_of_parts(model) or [], part_flow(model).exits
+    lots = {name: n for target in (*way, last) for place in inputs[target] for name, n in place.sources}
+    for name in way:
+        if inputs[name] and name not in model.releases:
+            births[name] = oldest(name)
+        else:
+            at_start = name in model.releases and not inputs[name] and model.policy == "reserve"
+            births[name] = follower(name, (graph.starts if at_start else graph.ends)[name], gives=lots[name])
+    leaving = follower(last, graph.ends[last], gives=dict(inputs[last][0].targets)[last])
+    stays = {**graph.stays, LEAD_TIME: (leaving, follower(last, oldest(last)))}
+    return replace(graph, nodes=tuple(nodes), arcs=tuple(arcs), stays=stays)

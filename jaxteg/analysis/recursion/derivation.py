@@ -1,0 +1,279 @@
+"""The one derivation of the recursion. Every kernel runs its result, and knows nothing else of a net.
+
+1. `event_graph` gives a node for each transition, and `births` adds those that time a part.
+2. `pools` put overtaking firings back in order, at parallel servers and after `forks`.
+3. `unfolding` copies each node for each of its firings in a step, which removes the arc weights.
+4. `retiming` lets the nodes behind a pool run some firings late, which removes the negative lags.
+
+In the result each node is the latest of its inputs, at most its cap, plus its delay. Designs for which no such
+recursion exists are refused, with the reason.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxteg.analysis.event_graph import Arc, EventGraph, Node, event_graph
+from jaxteg.analysis.liveness import empty_circuit, firing_orders
+from jaxteg.analysis.obstacles import overtakes, plain_obstacle
+from jaxteg.analysis.recursion.births import LEAD_TIME, with_births
+from jaxteg.analysis.recursion.forks import CROSSING, Fork, Forks, find_forks, merged_by
+from jaxteg.analysis.recursion.pools import Gate, Pools, delayed_sources, looks_past
+from jaxteg.analysis.recursion.retiming import least_offsets, retimed_lags
+from jaxteg.analysis.unfolding import (
+    INDEPENDENT,
+    by_weights,
+    latest_needed,
+    repetitions,
+    unfolded,
+    variable_spans,
+    weighted,
+)
+from jaxteg.model.errors import InputError, listing
+from jaxteg.model.expressions.tree import ONE, Expr, number
+from jaxteg.model.model import Model
+from jaxteg.model.space.designs import Designs, row_labels
+
+# Past these limits the event-driven kernel is about as fast.
+MOST_BUSY = 64  # firings in progress at one transition, or tokens between a fork and its merge
+MOST_BUSY_BEFORE_FORK = 16
+MOST_POOLS = 256
+MOST_SHIFTED = 2048  # tokens in a net with forks, whose history is moved in every step
+LEAST_YIELD = 0.02  # the share of the steps in which the output fires
+_KEPT = 64
+_POOL_SIZES = np.array([0, 1, 2, 3, 5, 7, 11, 15, 23, 31, 47, MOST_BUSY - 1])  # few, so that searches compile seldom
+
+
+@dataclass(frozen=True, eq=False)
+class Recursion:
+    """`graph` is what the kernels run. Its `copies` stand for the nodes of `net`, in which measures are defined."""
+
+    net: EventGraph
+    graph: EventGraph
+    probe: int  # the node of `net` at which the output is read
+    forks: Forks = field(default_factory=Forks)
+    gates: tuple[Gate, ...] = ()
+    is_staggered: bool = False  # whether some nodes run behind others
+
+
+class Derived(NamedTuple):
+    """Some `rows` of a batch, and their recursion. `designs` has further columns that its lags read."""
+
+    rows: np.ndarray
+    recursion: Recursion
+    designs: Designs
+    offsets: np.ndarray  # (designs, nodes of the graph): the firings by which each runs behind its strand
+    net_offsets: np.ndarray  # (designs, nodes of the net): those of each one's last copy
+
+
+class Refusal(NamedTuple):
+    rows: np.ndarray
+    cause: str
+
+
+class Derivation:
+    """For a net without a `maxplus_obstacle`, with nodes for the stay in `places` and for these `starts`.
+
+    `places` may hold `LEAD_TIME`. `for_paths` every node is kept, and an immediate one gets a server loop that never
+    holds it up, so that each has a past of its own to compare its inputs with.
+    """
+
+    def __init__(
+        self, model: Model, places: Collection[str] = (), starts: Collection[str] = (), for_paths: bool = False
+    ) -> None:
+        self.model, self.folds = model, not for_paths
+        releases = model.releases if LEAD_TIME in places else ()
+        net, self.forks = find_forks(model, event_graph(model, places, [*starts, *releases]))
+        net = with_births(model, net) if LEAD_TIME in places else net
+        net = _with_loops(net) if for_paths else net
+        self.probe = len(net.nodes)
+        probe = Node(model.output, "output", strand=net.nodes[net.output].strand)
+        self.net = replace(net, nodes=(*net.nodes, probe), arcs=(*net.arcs, Arc(net.output, self.probe)))
+        self.is_plain = plain_obstacle(model) is None
+        self._known: dict[object, Recursion] = {}
+
+    @cached_property
+    def plain(self) -> Recursion:
+        """Of a net that `is_plain`, for all its designs."""
+        return Recursion(self.net, self.net.folded() if self.folds else self.net, self.probe)
+
+    def recursion(self, graph: EventGraph, gates: Sequence[Gate], is_staggered: bool) -> Recursion:
+        """Equal graphs get the same one, so that what is made from it can be kept."""
+        if len(self._known) > _KEPT:
+            self._known.clear()
+        new = Recursion(self.net, graph, self.probe, self.forks, tuple(gates), is_staggered)
+        return self._known.setdefault((graph.nodes, graph.arcs, graph.copies, is_staggered), new)
+
+    def derive(self, designs: Designs) -> Iterator[Derived | Refusal]:
+        """Each design is in just one of the results. A plain net's must be live."""
+        if self.is_plain:
+            none = (np.zeros((len(designs), len(own.nodes)), np.int8) for own in (self.plain.graph, self.net))
+            yield Derived(np.arange(len(designs)), self.plain, designs, *none)
+            return
+        for rows in by_weights(self.net, designs):
+            try:
+                graph = self.net if self.forks else weighted(self.net, designs[int(rows[0])])
+                found = list(_Sizing(self, graph, designs[rows]).results())
+            except InputError as error:
+                found = [Refusal(np.arange(len(rows)), error.cause)]
+            yield from (own._replace(rows=rows[own.rows]) for own in found if len(own.rows))
+
+
+class _Sizing:
+    """The pools that some designs with the same weights need."""
+
+    def __init__(self, derivation: Derivation, graph: EventGraph, designs: Designs) -> None:
+        self.derivation, self.graph, self.designs, self.forks = derivation, graph, designs, derivation.forks
+        self.lags, self.counts = graph.lags(designs), repetitions(graph)
+        transitions = derivation.model.transitions
+        ends = [graph.ends[name] for name, transition in transitions.items() if overtakes(transition)]
+        self.merges = {
+            merge: fork
+            for merge, node in enumerate(graph.nodes)
+            if node.role == "merge" and (fork := self.forks.on(node.strand))
+        }
+        if len(ends) + len(self.merges) > MOST_POOLS:
+            raise InputError(f"parts can overtake each other at more than {MOST_POOLS} points")
+        self.busy = {end: self._most_between(end, end) for end in ends}
+        self.held = {
+            merge: self._most_between(fork.node, merge) if delayed_sources(graph, merge, fork) else self._ones
+            for merge, fork in self.merges.items()
+        }
+
+    @property
+    def _ones(self) -> np.ndarray:
+        return np.ones(len(self.designs), np.int64)
+
+    @cached_property
+    def _within_strands(self) -> tuple[EventGraph, np.ndarray]:
+        """With its tokens. A merge's n-th token comes after that of its fork."""
+        kept = [index for index, arc in enumerate(self.graph.arcs) if arc.role not in CROSSING]
+        arcs = *(self.graph.arcs[a] for a in kept), *(Arc(fork.node, merge) for merge, fork in self.merges.items())
+        return replace(self.graph, arcs=arcs), np.pad(self.lags[:, kept], ((0, 0), (0, len(self.merges))))
+
+    def _most_between(self, first: int, last: int) -> np.ndarray:
+        """For each design, how many firings of `first` can have started that `last` has not followed yet."""
+        firings = np.arange(self.counts[first])
+        needed = latest_needed(*self._within_strands, first, firings).get(last, INDEPENDENT)
+        return np.maximum((firings - needed).max(-1), self._ones)
+
+    def _limits(self) -> Iterator[tuple[np.ndarray, str]]:
+        """The designs that are past each limit, and the reason."""
+        for end, busy in self.busy.items():
+            most = MOST_BUSY_BEFORE_FORK if any(fork.node == end for fork in self.merges.values()) else MOST_BUSY
+            yield busy > most, f'transition "{self.graph.nodes[end].name}" can have over {most} random firings at once'
+        for merge, held in self.held.items():
+            name, fork = self.graph.nodes[merge].name, self.merges[merge].place
+            yield held > MOST_BUSY, f'over {MOST_BUSY} tokens can overtake each other between "{fork}" and "{name}"'
+        if self.forks:
+            shares, tokens = self.forks.shares(self.designs), self.lags[:, self._places].sum(1)
+            yield tokens > MOST_SHIFTED, f"tokens draw lots, and the net holds over {MOST_SHIFTED:,} of them"
+            rare = shares[:, self.graph.nodes[self.graph.output].strand] < LEAST_YIELD
+            yield rare, f"under {LEAST_YIELD:.0%} of the tokens that draw lots reach the output"
+            for fork in self.forks:
+                ways = shares[:, [branch.strand for branch in fork.branches]].sum(1)
+                yield (ways == 0) & (shares[:, fork.strand] > 0), f'every way out of "{fork.place}" has a weight of 0'
+
+    @property
+    def _places(self) -> list[bool]:
+        return [arc.role in ("place", "room") for arc in self.graph.arcs]
+
+    def _looked_past(self, merge: int, fork: Fork) -> np.ndarray:
+        """The servers before the fork, if the merge looks into their pool."""
+        return self.busy.get(fork.node, self._ones) if looks_past(self.graph, merge, fork) else self._ones
+
+    def results(self) -> Iterator[Derived | Refusal]:
+        left = np.ones(len(self.designs), bool)
+        for beyond, cause in self._limits():
+            yield Refusal(np.flatnonzero(left & beyond), cause)
+            left &= ~beyond
+        labels = row_labels((self._looked_past(*own) for own in self.merges.items()), len(left))
+        for label in np.unique(labels[left]):
+            yield from self._retimed(np.flatnonzero(left & (labels == label)))
+
+    def _pooled(self, rows: np.ndarray) -> tuple[Pools, Designs]:
+        pools, columns = Pools(self.graph), dict(self.designs[rows].columns)
+
+        def sized(name: str, counts: np.ndarray) -> tuple[Expr, int]:
+            columns[name] = counts[rows]
+            return Expr("name", value=name), int(_POOL_SIZES[np.searchsorted(_POOL_SIZES, counts[rows].max() - 1)])
+
+        for end, busy in self.busy.items():
+            pools.add_servers(end, *sized(f"\0busy {end}", busy))
+        for merge, fork in self.merges.items():
+            held = sized(f"\0held {merge}", self.held[merge])
+            pools.add_merge(merge, fork, *held, int(self._looked_past(merge, fork)[rows[0]]))
+        return pools, Designs(columns, len(rows))
+
+    def _retimed(self, rows: np.ndarray) -> Iterator[Derived | Refusal]:
+        derivation, net, (pools, designs) = self.derivation, self.derivation.net, self._pooled(rows)
+        graph = unfolded(pools.graph, variable_spans(derivation.model, designs))
+        lags, probes = graph.lags(designs), [(derivation.probe,), *net.stays.values()]
+        together = [[copy for node in nodes for copy in graph.copies_of(node)] for nodes in probes]
+        offsets, fits = least_offsets(graph, lags, together)
+        lags = retimed_lags(graph, lags, offsets)
+        fits &= self._keeps_step(graph, offsets)
+        if fits.any():
+            fits[fits] = firing_orders(graph, lags[fits]).live
+        if not fits.all():
+            yield Refusal(rows[~fits], self._shortage(graph, lags[~fits][0], designs[~fits][0]))
+        if not fits.any():
+            return
+        last_copies = [graph.copies_of(node)[-1] for node in range(len(net.nodes))]
+        graph, designs = _with_lags(graph, lags[fits], designs[fits], derivation.model)
+        offsets, net_offsets, is_staggered = offsets[fits], offsets[fits][:, last_copies], bool(offsets[fits].any())
+        if derivation.folds:
+            graph, offsets = graph.folded(), offsets[:, graph.essential()]
+        recursion = derivation.recursion(graph, pools.gates, is_staggered)
+        yield Derived(rows[fits], recursion, designs, offsets, net_offsets)
+
+    def _keeps_step(self, graph: EventGraph, offsets: np.ndarray) -> np.ndarray:
+        """Whether each token goes from its fork to its merge within one step."""
+        keeps = np.ones(len(offsets), bool)
+        for merge in self.merges:
+            for source in merged_by(self.graph, merge):
+                above = len(self.forks.leading_to(graph.nodes[merge].strand))
+                between = self.forks.leading_to(graph.nodes[source].strand)[above + 1 :]
+                keeps &= ~offsets[:, [source, *(fork.node for fork in between)]].any(1)
+        for arc in (arc for arc in graph.arcs if arc.role == "branch"):
+            keeps &= (
+                offsets[:, arc.source] == offsets[:, self.forks.leading_to(graph.nodes[arc.target].strand)[-1].node]
+            )
+        return keeps
+
+    def _shortage(self, graph: EventGraph, lag: np.ndarray, design: dict[str, float]) -> str:
+        """Why one design has no recursion."""
+        crowded = [graph.nodes[graph.copies_of(end)[0]].name for end in self.busy if design[f"\0busy {end}"] > 1]
+        if not crowded:
+            circuit = empty_circuit(graph, lag.clip(min=0))
+            return f"the circuit through {listing(graph.transitions_on(circuit))} holds too few tokens"
+        if self.forks:
+            return f"parts overtake each other both where they draw lots and at {listing(crowded)}, on one circuit"
+        return f"a circuit holds too few tokens for the parallel servers on it (among {listing(crowded)})"
+
+
+def _with_lags(graph: EventGraph, lags: np.ndarray, designs: Designs, model: Model) -> tuple[EventGraph, Designs]:
+    """The graph with these retimed lags. One that neither a number nor the variables give becomes a column."""
+    arcs, columns, shifts = [], dict(designs.columns), lags - graph.lags(designs)
+    is_even, is_shifted_evenly = ((own == own[0]).all(0) for own in (lags, shifts))
+    for index, arc in enumerate(graph.arcs):
+        reads_variables = not model.variables.keys().isdisjoint(arc.lag.leaves("name"))
+        if is_even[index] and not reads_variables:
+            lag = number(lags[0, index])
+        elif is_shifted_evenly[index]:
+            lag = arc.lag + number(shifts[0, index])
+        else:
+            columns[f"\0lag {index}"], lag = lags[:, index], Expr("name", value=f"\0lag {index}")
+        arcs.append(arc._replace(lag=lag))
+    return replace(graph, arcs=tuple(arcs)), Designs(columns, len(designs))
+
+
+def _with_loops(net: EventGraph) -> EventGraph:
+    served = {arc.target for arc in net.arcs if arc.role == "server"}
+    loops = (Arc(n, n, ONE, "server") for n, node in enumerate(net.nodes) if n not in served and node.delay.is_zero)
+    return replace(net, arcs=(*net.arcs, *(loop for loop in loops if net.nodes[loop.source].role != "merge")))

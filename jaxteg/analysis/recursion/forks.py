@@ -1,0 +1,139 @@
+"""Tokens that go one of several ways by lot, as a part goes on or to scrap.
+
+A *fork* is a place whose tokens each take one of its *branches*. The nodes that fire equally often form a *strand*:
+the first strand fires in every step, and each branch begins a strand that fires only in the steps whose token comes
+its way. The lots are draws, so they are known beforehand and are the same for all designs.
+
+A *merge* gets one token for each that passes a fork, whichever way it went, as a machine is freed by every part.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csgraph
+
+from jaxteg.analysis.event_graph import EventGraph, columns
+from jaxteg.model.errors import InputError
+from jaxteg.model.expressions.tree import ONE, ZERO, Expr
+from jaxteg.model.model import Model
+from jaxteg.model.space.designs import Designs
+
+CROSSING = ("branch", "merged")  # the roles of the arcs between strands
+
+
+class Branch(NamedTuple):
+    name: str  # of its transition
+    weight: Expr
+    node: int
+    strand: int
+
+
+class Fork(NamedTuple):
+    place: str
+    node: int  # that fills the place
+    strand: int
+    branches: tuple[Branch, ...]
+
+
+@dataclass(frozen=True)
+class Forks:
+    """Each comes after the one whose branch it lies on."""
+
+    forks: tuple[Fork, ...] = ()
+
+    def __bool__(self) -> bool:
+        return bool(self.forks)
+
+    def __iter__(self) -> Iterator[Fork]:
+        return iter(self.forks)
+
+    @property
+    def strands(self) -> int:
+        return 1 + sum(len(fork.branches) for fork in self)
+
+    @property
+    def weights(self) -> list[Expr]:
+        """Of the branch that begins each strand after the first."""
+        return [branch.weight for fork in self for branch in fork.branches]
+
+    def on(self, strand: int) -> Fork | None:
+        return next((fork for fork in self if fork.strand == strand), None)
+
+    def leading_to(self, strand: int) -> list[Fork]:
+        """The forks that a token passes on its way there."""
+        before = next((fork for fork in self if any(own.strand == strand for own in fork.branches)), None)
+        return [] if before is None else [*self.leading_to(before.strand), before]
+
+    def shares(self, designs: Designs) -> np.ndarray:
+        """Of the steps in which each strand fires: shape (designs, strands)."""
+        shares = np.ones((len(designs), self.strands))
+        for fork in self:
+            weights = columns((branch.weight for branch in fork.branches), designs)
+            chances = weights / np.maximum(weights.sum(1, keepdims=True), 1e-300)
+            shares[:, [branch.strand for branch in fork.branches]] = shares[:, [fork.strand]] * chances
+        return shares
+
+
+def find_forks(model: Model, graph: EventGraph) -> tuple[EventGraph, Forks]:
+    """The graph with each node's strand, and its forks. Raises if they do not form a tree that its merges fit."""
+    ways: dict[str, list[int]] = {}
+    for arc in (arc for arc in graph.arcs if arc.role == "branch"):
+        ways.setdefault(arc.name, [arc.source]).append(arc.target)
+    if not ways:
+        return graph, Forks()
+
+    def refusal(place: str, cause: str) -> InputError:
+        return InputError(f'place "{place}" {cause}', model.places[place].where)
+
+    for place in (p for p in model.places.values() if any(n != ONE for _, n in p.sources + p.targets)):
+        raise refusal(place.name, f'has an arc weight, and tokens leave "{next(iter(ways))}" by lot')
+    inside = np.array([arc.role not in CROSSING for arc in graph.arcs])
+    count, labels = csgraph.connected_components(graph.adjacency(inside), connection="weak")
+    branching = {labels[node] for _, *targets in ways.values() for node in targets}
+    strands = {label: 0 for label in range(count) if label not in branching}
+    if len(strands) > 1 or len(branching) < sum(len(own) - 1 for own in ways.values()):
+        raise refusal(next(iter(ways)), "sends tokens by lot on ways that meet again")
+    forks: list[Fork] = []
+    while ways:
+        place = next((name for name, (node, *_) in ways.items() if labels[node] in strands), None)
+        if place is None:
+            raise refusal(next(iter(ways)), "sends tokens by lot on a way that leads back to it")
+        node, *targets = ways.pop(place)
+        if Forks(tuple(forks)).on(strands[labels[node]]):
+            raise refusal(place, "is the second at which the same firings draw lots")
+        branches = []
+        for target in targets:
+            strands[labels[target]], transition = len(strands), model.transitions[graph.nodes[target].name]
+            branches.append(Branch(transition.name, transition.weight, target, strands[labels[target]]))
+        forks.append(Fork(place, node, strands[labels[node]], tuple(branches)))
+    nodes = tuple(node._replace(strand=strands[label]) for node, label in zip(graph.nodes, labels, strict=True))
+    graph, found = replace(graph, nodes=nodes), Forks(tuple(forks))
+    for merge, node in enumerate(nodes):
+        if node.role == "merge" and not _collects_every_token(graph, found, merge):
+            raise refusal(node.name, "is fed by several transitions, and not just once for each token that draws lots")
+    return graph, found
+
+
+def merged_by(graph: EventGraph, merge: int) -> list[int]:
+    return [arc.source for arc in graph.arcs if arc.target == merge and arc.role == "merged"]
+
+
+def _collects_every_token(graph: EventGraph, forks: Forks, merge: int) -> bool:
+    """Whether each token that passes the fork of the merge's strand goes on to just one of the merge's sources."""
+    sources = merged_by(graph, merge)
+    strands = [graph.nodes[source].strand for source in sources]
+
+    def reached(strand: int) -> list[int | None]:
+        if strand in strands or (fork := forks.on(strand)) is None:
+            return [strand if strand in strands else None]
+        return [own for branch in fork.branches for own in reached(branch.strand)]
+
+    fork = forks.on(graph.nodes[merge].strand)
+    if fork is None or set(found := reached(fork.strand)) != set(strands) or len(found) != len(strands):
+        return False
+    empty = graph.adjacency(np.array([arc.lag == ZERO and arc.role != "merged" for arc in graph.arcs]))
+    return set(sources) <= set(csgraph.breadth_first_order(empty.T, fork.node, return_predecessors=False))

@@ -1,0 +1,61 @@
+"""Service levels and percentiles, from the durations that a kernel records.
+
+A firing that does not happen is recorded as 0. So only durations above 0 are counted here, and the others follow from
+the number of firings.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxteg.stats.quantiles import BIN_WIDTH, BINS, FIRST_BIN, condensed
+
+_EMPTY = np.iinfo(np.uint64).max
+_MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2**64 over the golden ratio: its multiples spread evenly
+
+
+class Asked(NamedTuple):
+    """One measure of the durations of some recorded `stays`. Its `argument` has an entry for each design."""
+
+    stays: list[str]
+    pairs: list[int]
+    is_percentile: bool
+    argument: np.ndarray  # a level from 0 to 1, or a limit in the design's unit
+
+
+class Tally:
+    """One measure in one segment, for some designs and replications."""
+
+    def __init__(self, asked: Asked, designs: np.ndarray, lanes: int) -> None:
+        self.asked, self.argument = asked, asked.argument[designs]
+        self.counts = np.zeros((len(designs), lanes, BINS if asked.is_percentile else 1), np.int64)
+        self.samples = np.full(self.counts.shape, _EMPTY)  # a rank by lot, and then the bits of a duration
+
+    def add(self, durations: np.ndarray, first: int, rounding: np.ndarray) -> None:
+        """`durations` has shape (designs, steps, pairs, lanes), and begins with step `first` of the run."""
+        durations = durations if len(self.asked.pairs) == durations.shape[2] else durations[:, :, self.asked.pairs]
+        if not self.asked.is_percentile:
+            self.counts[..., 0] += (durations > (self.argument + rounding)[:, None, None, None]).sum((1, 2))
+            return
+        # A bin stands for one of its durations, picked by lot. So the width of the bins adds noise, but no bias.
+        _, steps, pairs, lanes = durations.shape
+        serials = np.arange(first * pairs, (first + steps) * pairs).astype(np.uint64) * _MIXER
+        ranks = ((serials ^ serials >> 29) * _MIXER >> 32 << 32)[:, None]
+        for own, least, counts, samples in zip(durations, rounding, self.counts, self.samples, strict=True):
+            bits = own.reshape(-1, lanes).astype(np.float32).view(np.uint32)
+            bins = (bits.view(np.int32) // BIN_WIDTH - FIRST_BIN).clip(1, BINS - 1) * (own.reshape(bits.shape) > least)
+            bins = (bins + np.arange(lanes) * BINS).ravel()
+            np.add.at(counts.ravel(), bins, 1)
+            np.minimum.at(samples.ravel(), bins, (ranks | bits).ravel())
+
+    def top(self, fired: np.ndarray, unit: np.ndarray) -> np.ndarray:
+        """The numerator, of shape (designs, lanes), given how many durations there were."""
+        if not self.asked.is_percentile:
+            return (fired - self.counts[..., 0]) * (self.argument[:, None] >= 0)
+        times = (self.samples & 0xFFFFFFFF).astype(np.uint32).view(np.float32)
+        times = np.where(self.counts > 0, times, 0) * unit[:, None, None]
+        times[..., 0], self.counts[..., 0] = 0, fired - self.counts[..., 1:].sum(2)
+        levels = np.repeat(self.argument, fired.shape[1])
+        return condensed(times.reshape(-1, BINS), self.counts.reshape(-1, BINS), levels).reshape(fired.shape)

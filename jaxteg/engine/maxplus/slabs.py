@@ -1,0 +1,170 @@
+"""The slabs that a kernel reads: blocks of a program's rows, flattened to (steps * rows, lanes)."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxteg.engine.maxplus.batch import Batch
+from jaxteg.engine.maxplus.fates import Fates, fate_kernel, fate_plan, first_lots, odds_of
+from jaxteg.engine.maxplus.program import Program
+from jaxteg.engine.random.draws import Firings, Stacks, draw_pieces, in_turn, start_wear
+from jaxteg.engine.random.streams import Key
+from jaxteg.engine.runtime.compilation import stored, tuned_jit
+from jaxteg.engine.runtime.deferred import jax, jnp, lax
+
+
+class Form(NamedTuple):
+    """What the drawing is compiled for."""
+
+    shape: tuple[int, int, int]  # steps, rows per step, lanes
+    dtype: Any
+    repeats: tuple[int, ...]  # of each stack
+    margin: int | None  # None if every firing happens
+    strands: tuple[tuple[int, ...], ...]  # with forks, of each stack's delays
+
+    @classmethod
+    def of(cls, batch: Batch, shape: tuple[int, int, int], dtype: Any) -> Form:
+        program = batch.program
+        strands = tuple(tuple(program.graph.nodes[node].strand for node in own) for own in _stacked_nodes(program))
+        margin = batch.margin if program.recursion.is_staggered else None
+        return cls(shape, np.dtype(dtype), program.draws.repeats, margin, strands)
+
+
+def _stacked_nodes(program: Program) -> list[list[int]]:
+    """With forks, those of each stack's delays."""
+    return [[program.drawn[index][0] for index in members] for members in program.draws.members if program.forks]
+
+
+class Stream(NamedTuple):
+    """Where the draws have got to. The last axis of each array is the replication."""
+
+    wear: Any
+    lots: Any = ()
+    counts: Any = ()  # with forks, the turns of each strand
+
+
+class Block(NamedTuple):
+    """What a slab depends on besides the samplers and the wear."""
+
+    first: Any  # its first step; with forks, each strand's earlier turns
+    steps: Any
+    fates: Fates | None = None
+    offsets: Any = ()  # with forks, of each stack's delays
+
+
+def _firings(form: Form, block: Block) -> list[Firings]:
+    if block.fates is None:
+        return [in_turn(block.first, block.steps, form.shape[0], count, form.margin) for count in form.repeats]
+    found = []
+    for strands, offsets in zip(map(np.array, form.strands), block.offsets, strict=True):
+        earlier, fired = block.first[strands] - offsets[:, None], block.fates.fired[:, strands]
+        happens = (block.fates.turns[:, strands] != 0) & (fired >= (-earlier).clip(0).astype(jnp.int32))
+        found.append(Firings(earlier.astype(jnp.uint32) + fired.astype(jnp.uint32), happens, 1, block.steps))
+    return found
+
+
+def _pieces(form: Form, stacks: Stacks, wear: Any, replication: Any, block: Block) -> tuple[list[Any], Any]:
+    pieces, wear = draw_pieces(stacks, wear, replication, _firings(form, block), form.dtype)
+    return pieces + ([] if block.fates is None else [block.fates.turns, block.fates.gates]), wear
+
+
+def traced_rows(form: Form, stacks: Stacks, wear: Any, replication: Any, block: Block) -> tuple[Any, Any]:
+    """A slab that can be differentiated, of shape (steps, rows and one of zeros, replications); and the wear."""
+    pieces, wear = _pieces(form, stacks, wear, replication, block)
+    return jnp.concatenate([*pieces, jnp.zeros((form.shape[0], 1, len(replication)), form.dtype)], 1), wear
+
+
+def node_delays(form: Form, slab: Any, rows: Any, ahead: Any, scale: Any, shift: Any) -> Any:
+    """Of shape (steps, nodes, replications), for one design whose nodes have these `rows` of draws."""
+    block = slab.reshape(form.shape[0], -1, slab.shape[-1])
+    drawn = block[np.arange(len(block) - form.margin)[:, None] + ahead, rows] if form.margin else block[:, rows]
+    return drawn * scale[:, None] + shift[:, None]
+
+
+def _slab_of(form: Form, stacks: Stacks, wear: Any, replication: Any, block: Block) -> tuple[Any, Any]:
+    """With padded rows and repeated lanes; and the wear after it."""
+    length, rows, lanes = form.shape
+    pieces, wear = _pieces(form, stacks, wear, replication, block)
+    spare = rows - sum(piece.shape[1] for piece in pieces)
+    if len(pieces) > 1 or spare:  # fused with the joining, the hash would be scalar code
+        pieces = [
+            *(stored(piece) for piece in pieces if piece.size),
+            jnp.zeros((length, spare, len(replication)), form.dtype),
+        ]
+    joined = jnp.tile(jnp.concatenate(pieces, 1), (1, 1, -(-lanes // len(replication))))
+    return joined[:, :, :lanes].reshape(-1, lanes), wear
+
+
+_slab = tuned_jit(_slab_of, static_argnums=0)
+
+
+class Slabs:
+    """For the designs that share the draws of one `design`, in some replications on one device."""
+
+    def __init__(
+        self, batch: Batch, design: int, key: Key, stacks: Stacks, replication: Any, form: Form, device: Any
+    ) -> None:
+        program, self.batch, self.form, self.on_cpu = batch.program, batch, form, device.platform == "cpu"
+        self.stacks, self.replication = jax.device_put((stacks, replication), device)
+        if program.forks:
+            offsets = tuple(batch.offsets[design, own].astype(np.int64) for own in _stacked_nodes(program))
+            self.plan, self.behind = fate_plan(batch), int(batch.net_offsets[design, program.recursion.probe])
+            self.odds, self.offsets = jax.device_put((odds_of(batch, design, key), offsets), device)
+
+    def first(self, steady: bool) -> Stream:
+        wears = any(term.family == "failing" for stack in self.stacks for term in stack.terms)
+        wear = start_wear(self.stacks, self.replication, steady, self.form.dtype) if wears else ((),) * len(self.stacks)
+        if not self.batch.program.forks:
+            return Stream(wear)
+        counts = np.zeros((self.batch.program.forks.strands, len(self.replication)), np.int64)
+        return Stream(wear, first_lots(self.plan, self.odds, self.replication), counts)
+
+    def _lacks(self, stream: Stream, cycles: int) -> np.ndarray:
+        """With forks: the turns of the output's strand that each replication still needs."""
+        return (cycles and cycles + self.behind) - stream.counts[self.plan.output]
+
+    def has_made(self, stream: Stream, done: int, cycles: int) -> bool:
+        """Whether the run has got to so many `cycles`, after the steps that are `done`."""
+        return (
+            not self._lacks(stream, cycles).any() if self.batch.program.forks else done >= self.batch.steps_to(cycles)
+        )
+
+    def block(self, stream: Stream, done: int, cycles: int, most: int) -> tuple[Block, Stream]:
+        """The next steps, at `most` so many, towards these `cycles`."""
+        if not self.batch.program.forks:
+            steps = min(self.batch.steps_to(cycles) - done, most)
+            return Block(np.int32(self.batch.first_draw + done), np.int32(steps)), stream
+        sizes = self.form.shape[0], len(stream.counts), len(self.plan.gates), len(self.replication)
+        wanted = self._lacks(stream, cycles).clip(max=most).astype(np.int32)
+        state, kernel = (stream.lots, *_no_fates(*sizes, self.form.dtype)), fate_kernel(self.plan, self.on_cpu)
+        lots, fired, fates, steps = kernel(state, self.odds, self.replication, stream.counts, wanted, np.int32(most))[0]
+        block = Block(stream.counts, np.int32(steps), fates, self.offsets)
+        return block, Stream(stream.wear, lots, stream.counts + np.array(jax.device_get(fired)))
+
+    def drawn(self, block: Block, stream: Stream) -> tuple[Any, Stream]:
+        slab, wear = _slab(self.form, self.stacks, stream.wear, self.replication, block)
+        return slab, stream._replace(wear=wear)
+
+
+@functools.lru_cache(maxsize=16)
+def _no_fates(steps: int, strands: int, gates: int, lanes: int, dtype: Any) -> tuple[Any, ...]:
+    turns, closed = (np.zeros((steps, rows, lanes), dtype) for rows in (strands, gates))
+    return (np.zeros(lanes, np.int32),) * strands, Fates(turns, turns.astype(np.int32), closed), np.int32(0)
+
+
+def _add_totals(totals: Any, slab: Any, steps: Any) -> Any:
+    block = slab.reshape(-1, *totals.shape)
+
+    def row_by_row() -> Any:
+        return lax.fori_loop(0, steps, lambda k, sums: sums + lax.dynamic_index_in_dim(block, k, 0, False), totals)
+
+    def at_once() -> Any:
+        return totals + jnp.where(jnp.arange(len(block))[:, None, None] < steps, block, 0).sum(0, dtype=totals.dtype)
+
+    return lax.platform_dependent(cpu=row_by_row, default=at_once)
+
+
+add_totals = tuned_jit(_add_totals, donate_argnums=0)
