@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxteg.engine.interface import ProgressCallback
-from jaxteg.engine.kernels import make_simulator
+from jaxteg.engine.kernels import engine_used, make_simulator
 from jaxteg.engine.overview import overview
 from jaxteg.engine.runtime.cluster import on_cluster
 from jaxteg.engine.settings import real_setting, share_setting, whole_setting
@@ -33,13 +33,13 @@ from optimizers.auto import METHODS, ONE_STRUCTURE, choose_method
 from optimizers.conclusion import conclude, objective_estimate
 from optimizers.driver import Search
 from optimizers.evidence.feasibility import as_inequalities
-from optimizers.method import Method
+from optimizers.method import Method, Outcome
 from optimizers.objective import looked_up, objective_measures
 from optimizers.problem import Problem, require_defined
 from optimizers.selection.frontier import Frontier
 from optimizers.selection.pruning import RULES
 
-_DEFAULT_BUDGET = {"maxplus": 1e12, "event": 1e10, "inventory": 1e11}
+_CHECKED_DESIGNS = 4096
 
 
 def optimize(
@@ -245,7 +245,7 @@ def _problem(
         listed,
         share_setting("confidence", confidence, 0.5, "0.95"),
         tolerance,
-        _DEFAULT_BUDGET[simulator.name] if budget is None else real_setting("budget", budget, 0, example="1e9 firings"),
+        simulator.budget if budget is None else real_setting("budget", budget, 0, example="1e9 firings"),
         bool(prune),
         engine=running["engine"],
         reported=tuple(spoken),
@@ -267,6 +267,14 @@ def _method(name: str, settings: dict[str, Any]) -> Method:
     return METHODS[name](**settings)
 
 
+def _engine_used(problem: Problem, outcome: Outcome) -> tuple[str, str | None]:
+    """Of a large search, judged by the best designs. One that took each structure in turn lists only its pick whole."""
+    is_whole = outcome.seen and outcome.seen.columns.keys() >= problem.model.variables.keys()
+    best = (outcome.seen if outcome.seen and is_whole else outcome.picks)[:_CHECKED_DESIGNS]
+    is_listed = len(best) and best.columns.keys() >= problem.model.variables.keys()
+    return engine_used(problem.simulator, best[~problem.simulator.screen(best)] if is_listed else best[:0])
+
+
 def _shared(problem: Problem, found: Search, answered: bool) -> dict[str, Any]:
     """The fields that both kinds of result have."""
     outcome, state, setup = found.outcome, found.state, problem.simulator.setup
@@ -284,6 +292,7 @@ def _shared(problem: Problem, found: Search, answered: bool) -> dict[str, Any]:
                 "interrupted": "The search was interrupted before any design could be picked.",
             }[found.status]
         )
+    engine, reason = _engine_used(problem, outcome)
     losses, sign = outcome.losses, problem.sign
     return {
         "model": problem.model,
@@ -302,7 +311,8 @@ def _shared(problem: Problem, found: Search, answered: bool) -> dict[str, Any]:
         and Estimate(sign * losses.mean, *(sign * e for e in (losses.low, losses.high)[::sign])),
         "history": state.history,
         "details": {key: value for key, value in outcome.details.items() if key != "bounded"},
-        "engine": problem.simulator.name,
+        "engine": engine,
+        "engine_reason": reason,
         "firings": found.firings,
         "final_firings": max(setup.meter.firings - found.firings, 0),
         "seed": setup.seed,

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from jaxteg.engine.sensitivity.variables import obstacles
 from optimizers.genetic.search import Genetic
 from optimizers.gradient import Gradient, not_a_gradient_problem
 from optimizers.marking.greedy import Greedy
@@ -31,6 +32,13 @@ def _too_slow_to_list(problem: Problem) -> bool:
     return problem.simulator.name == "event" and not problem.simulator.is_finite and firings > _PATIENCE
 
 
+def _has_derivatives(problem: Problem) -> bool:
+    model = problem.model
+    if problem.simulator.name != "maxplus" or model.choices or not_a_gradient_problem(problem) is not None:
+        return False
+    return not any(model.variables[name].low < model.variables[name].high for name in obstacles(model))
+
+
 def choose_method(problem: Problem, aimless: bool) -> tuple[str, str, dict[str, Any]]:
     """A method's name, why it suits the problem, and its settings."""
     if aimless:
@@ -44,6 +52,6 @@ def choose_method(problem: Problem, aimless: bool) -> tuple[str, str, dict[str, 
         return "genetic", f"a first look at each of the {len(problem.designs):,} designs would take too long", {}
     if reason is None:
         return "sequential", f"the {len(problem.designs):,} designs can be listed, so the pick can be guaranteed", {}
-    if problem.simulator.name == "maxplus" and not problem.model.choices and not_a_gradient_problem(problem) is None:
+    if _has_derivatives(problem):
         return "gradient", "the variables are real, and the recursion gives their derivatives", {}
     return "genetic", "the designs cannot be listed", {}

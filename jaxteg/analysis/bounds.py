@@ -91,7 +91,8 @@ def cycle_time_ceilings(graph: EventGraph, design: Designs, floor: float) -> dic
         ceilings["spread"] = floor + spread
         # Firing in lots of n averages the delays (Property 8 and Corollary 4; Property 10 is a special case).
         loops = np.array([arc.role == "server" for arc in graph.arcs], bool)
-        for lot in np.unique(np.geomspace(2, max(lag[~loops].max(initial=2), 2), 12).astype(int)):
+        lots = np.unique(np.geomspace(2, max(lag[~loops].max(initial=2), 2), 12).astype(int))
+        for lot in () if graph.copies else lots:
             coarse = np.where(loops, np.maximum(lag // lot, 1), lag // lot)
             if firing_orders(graph, coarse[None]).live[0]:
                 bound = deterministic_cycle_time(graph, mean, coarse) + spread / np.sqrt(lot)

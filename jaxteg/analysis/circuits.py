@@ -16,6 +16,7 @@ from jaxteg.analysis.recursion.forks import find_forks
 from jaxteg.analysis.unfolding import by_weights, unfolded, variable_spans, weighted
 from jaxteg.model.errors import InputError
 from jaxteg.model.model import Model
+from jaxteg.model.moments import mean_delays
 from jaxteg.model.space.designs import Designs
 
 
@@ -84,11 +85,15 @@ class Circuits:
             visits *= np.isin(strands, [*on_way, strands[self.net.output]])
             floors = server_paces(self.net, designs, visits).max(1, initial=0)
         for rows, graph, cycles in self._timed(designs):
-            assert self.net is not None
-            visits = np.array([len(graph.copies_of(node)) for node in range(len(self.net.nodes))]) / cycles
-            paces = server_paces(self.net, designs[rows], visits).max(1, initial=0)
+            paces = self.paces(Plain(rows, graph, cycles), designs).max(1, initial=0)
             floors[rows] = np.maximum(cycle_time_floors(graph, designs[rows]) / cycles, paces)
         return floors
+
+    def paces(self, plain: Plain, designs: Designs) -> np.ndarray:
+        """As `server_paces`, for its rows of these designs."""
+        assert self.net is not None
+        visits = np.array([len(plain.graph.copies_of(node)) for node in range(len(self.net.nodes))]) / plain.cycles
+        return server_paces(self.net, designs[plain.rows], visits)
 
     def exact(self, designs: Designs, estimates: np.ndarray) -> np.ndarray:
         """The cycle time of the live designs for which theory gives it, else NaN."""
@@ -104,8 +109,9 @@ def server_loops(graph: EventGraph) -> list[int]:
     return [a for a, arc in enumerate(graph.arcs) if arc.role == "server" and upstream[arc.source]]
 
 
-def server_paces(graph: EventGraph, designs: Designs, visits: np.ndarray) -> np.ndarray:
+def server_paces(graph: EventGraph, designs: Designs, visits: np.ndarray | None = None) -> np.ndarray:
     """The time that each of the `server_loops` needs for a cycle, in which its node has so many `visits`."""
     loops = server_loops(graph)
-    servers = columns((graph.arcs[a].lag for a in loops), designs)
-    return (graph.means(designs) * visits)[:, graph.sources[loops]] / servers
+    servers, nodes = columns((graph.arcs[a].lag for a in loops), designs), graph.sources[loops]
+    means = mean_delays((graph.nodes[node].delay for node in nodes), designs)
+    return means * (1 if visits is None else visits[..., nodes]) / servers

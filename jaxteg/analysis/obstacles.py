@@ -9,6 +9,7 @@ from jaxteg.model.errors import InputError, listing
 from jaxteg.model.expressions.tree import ONE, ZERO
 from jaxteg.model.model import Model
 from jaxteg.model.net import Place, Transition
+from jaxteg.model.templates.line.slow_keys import slow_keys
 
 
 def beyond_plain_firing(transition: Transition, policy: str) -> str | None:
@@ -36,15 +37,22 @@ def plain_obstacle(model: Model) -> InputError | None:
 
 
 @lru_cache(maxsize=1024)
-def maxplus_obstacle(model: Model) -> InputError | None:
+def maxplus_obstacle(model: Model, is_finite: bool = False) -> InputError | None:
     """Why the recursion can take no design of this net. Without one, it may still refuse some: see `derivation`."""
-    if obstacle := _obstacle(model, lambda place: _beyond_recursions(model, place)):
-        return obstacle
-    if has_forks(model):
-        try:
+    obstacle = _obstacle(model, lambda place: _beyond_recursions(model, place)) or _beyond_forks(model)
+    if obstacle and model.line and (keys := next(slow_keys(model.line), None)):
+        return InputError(keys, obstacle.where)
+    if not obstacle and is_finite and (obstacle := plain_obstacle(model)):
+        return InputError(f"the run ends, and {obstacle.cause}", obstacle.where)
+    return obstacle
+
+
+def _beyond_forks(model: Model) -> InputError | None:
+    try:
+        if has_forks(model):
             find_forks(model, event_graph(model))
-        except InputError as error:
-            return error
+    except InputError as error:
+        return error
     return None
 
 

@@ -11,13 +11,15 @@ from scipy.sparse import coo_array, csgraph
 
 from jaxteg.analysis.aggregation import sizes
 from jaxteg.analysis.bounds import cycle_time_ceilings, slowest_is_reachable
-from jaxteg.analysis.cycle_ratio import critical_circuits, limiting_ratios
+from jaxteg.analysis.circuits import Circuits, server_loops, server_paces
+from jaxteg.analysis.cycle_ratio import CycleRatio, critical_circuits, limiting_ratios
 from jaxteg.analysis.deadlock import describe_trap
-from jaxteg.analysis.event_graph import event_graph
+from jaxteg.analysis.event_graph import EventGraph, event_graph
 from jaxteg.analysis.growth import bridge_loads, bridges
 from jaxteg.analysis.invariants import covering_circuits, incidence, semiflows, transposed
 from jaxteg.analysis.liveness import describe_deadlock, firing_orders
-from jaxteg.analysis.obstacles import maxplus_obstacle, structural_obstacle
+from jaxteg.analysis.obstacles import maxplus_obstacle, overtakes, structural_obstacle
+from jaxteg.analysis.recursion.derivation import Derivation, Refusal
 from jaxteg.analysis.stations import Load, loads_to_dict, station_loads
 from jaxteg.analysis.theory import Theory
 from jaxteg.model.expressions.tree import ONE, evaluate
@@ -26,6 +28,7 @@ from jaxteg.model.space.batch import model_and_design
 from jaxteg.model.space.designs import Designs
 
 _MOST_CIRCUITS = 200
+_MOST_COPIES = 500  # nodes of an unfolded graph for which upper bounds are worked out
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -46,6 +49,7 @@ class Analysis:
     live: bool | None = None
     deadlock: str | None = None
     deterministic_cycle_time: float | None = None
+    period: dict[str, Any] | None = None  # with arc weights: the firings that restore the marking, and their time
     bounds: dict[str, float | None] = field(default_factory=lambda: {"low": None, "high": None})
     upper_bounds: dict[str, float] = field(default_factory=dict)
     critical_circuits: list[list[str]] = field(default_factory=list)
@@ -82,7 +86,8 @@ def analyze(model: Model, design: Mapping[str, float] | None = None, *, details:
     """
     whole = require_model(model)
     model, designs = model_and_design(model, design)
-    values, is_event_graph, obstacle = designs[0], structural_obstacle(model) is None, maxplus_obstacle(model)
+    values, is_event_graph, circuits = designs[0], structural_obstacle(model) is None, Circuits(model, model.runs_out)
+    reason = _engine_reason(circuits, designs)
     matrix = incidence(model, values)
     places, transitions = semiflows(matrix), semiflows(transposed(model, matrix))
     complete = places is not None and transitions is not None
@@ -100,8 +105,8 @@ def analyze(model: Model, design: Mapping[str, float] | None = None, *, details:
         design=values,
         net_class="event graph" if is_event_graph else _net_class(model),
         event_graph=is_event_graph,
-        engine="maxplus" if obstacle is None else "event",
-        engine_reason=obstacle.cause if obstacle else None,
+        engine="maxplus" if reason is None else "event",
+        engine_reason=reason,
         components=_components(model),
         place_invariants=[{"weights": w, "tokens": sum(tokens[p] * n for p, n in w.items())} for w in places or ()],
         transition_invariants=transitions or [],
@@ -110,8 +115,16 @@ def analyze(model: Model, design: Mapping[str, float] | None = None, *, details:
         loads=station_loads(model, values),
         details=details,
         warnings=tuple(model.cautions(designs)),
-        **(_timing(model, designs, exact=obstacle is None) if is_event_graph else _long_run(model, designs)),
+        **({} if is_event_graph else _long_run(model, designs)) | _timing(circuits, designs),
     )
+
+
+def _engine_reason(circuits: Circuits, design: Designs) -> str | None:
+    model = circuits.model
+    if obstacle := maxplus_obstacle(model, model.runs_out):
+        return obstacle.cause
+    found = () if circuits.dead(design)[0] else Derivation(model).derive(design)
+    return next((own.cause for own in found if isinstance(own, Refusal)), None)
 
 
 def _long_run(model: Model, design: Designs) -> dict[str, Any]:
@@ -162,44 +175,65 @@ def _components(model: Model) -> list[list[str]]:
     return list(groups.values())
 
 
-def _timing(model: Model, design: Designs, exact: bool) -> dict[str, Any]:
-    """With parallel random servers the recursion is not `exact`, but circuits still bound the cycle time below."""
-    graph = event_graph(model)
+def _timing(circuits: Circuits, design: Designs) -> dict[str, Any]:
+    """What its circuits say. Where random firings overtake each other, they bound the cycle time only from below."""
+    model, plain = circuits.model, next(circuits.plain(design), None)
+    if plain is None:
+        return {}
+    _, graph, cycles = plain
     means, lags = graph.means(design), graph.lags(design)
     if not firing_orders(graph, lags).live[0]:
         return {"live": False, "deadlock": describe_deadlock(graph, lags[0])}
     supplies = [name for name, place in model.places.items() if place.targets and not place.sources]
     if supplies:
         return {"live": False, "deadlock": f'nothing refills place "{supplies[0]}", so every run ends'}
-    ratios = limiting_ratios(graph, means[0], lags[0])
-    floor = max((found.ratio for found in ratios), default=0.0)
-    circuits = critical_circuits(graph, ratios, _MOST_CIRCUITS + 1) if floor else []
-    circuits.sort(key=lambda arcs: [graph.ends[name] for name in graph.transitions_on(arcs)])
-    ceilings = cycle_time_ceilings(graph, design, floor) if floor and exact and not model.runs_out else {}
-    upstream = graph.upstream(graph.output)
-    paces = {
-        arc.name: means[0, arc.source] / lags[0, a]
-        for a, arc in enumerate(graph.arcs)
-        if arc.role == "server" and upstream[arc.source]
+    ratios, keeps_order = limiting_ratios(graph, means[0], lags[0]), not any(map(overtakes, model.transitions.values()))
+    period = max((found.ratio for found in ratios), default=0.0)
+    has_ceilings = (
+        period and keeps_order and not model.runs_out and (not graph.copies or len(graph.nodes) <= _MOST_COPIES)
+    )
+    ceilings = cycle_time_ceilings(graph, design, period) if has_ceilings else {}
+    ceilings = ceilings or ({"longest_delays": period} if period and not graph.random else {})
+    found = {
+        "live": True,
+        "deterministic_cycle_time": period / cycles,
+        "bounds": {"low": period / cycles, "high": max(min(ceilings.values()), period) / cycles if ceilings else None},
+        "upper_bounds": {name: bound / cycles for name, bound in ceilings.items()},
+        **_critical(graph, ratios if period else []),
     }
-    slowest = max(paces.values(), default=0.0)
-    limit = {
+    if not circuits.is_event_graph:
+        assert circuits.net is not None
+        firings = {name: len(graph.copies_of(end)) for name, end in circuits.net.ends.items()}
+        return found | {"period": {"firings": firings, "time": period}}
+    growing = bridge_loads(graph, means, lags).growing[0]
+    places = [graph.arcs[a].name for a, grows in zip(bridges(graph), growing, strict=True) if grows]
+    return found | {"growing_places": places, "limit": _limit(graph, design)}
+
+
+def _critical(graph: EventGraph, ratios: list[CycleRatio]) -> dict[str, Any]:
+    """Copies of one circuit count once."""
+    circuits = critical_circuits(graph, ratios, _MOST_CIRCUITS + 1)
+    circuits.sort(key=lambda arcs: [graph.ends[name] for name in graph.transitions_on(arcs)])
+    named = []
+    for arcs in circuits[:_MOST_CIRCUITS]:
+        places = [graph.arcs[a].name for a in arcs if graph.arcs[a].role in ("place", "room")]
+        named.append((graph.transitions_on(arcs), list(dict.fromkeys(places)) if graph.copies else places))
+    if graph.copies:
+        named = list({(frozenset(names), frozenset(places)): (names, places) for names, places in named}.values())
+    return {
+        "critical_circuits": [names for names, _ in named],
+        "critical_places": [places for _, places in named],
+        "critical_circuits_complete": len(circuits) <= _MOST_CIRCUITS,
+    }
+
+
+def _limit(graph: EventGraph, design: Designs) -> dict[str, Any] | None:
+    """The pace of the slowest transitions, which no marking beats."""
+    paces = dict(zip((graph.arcs[a].name for a in server_loops(graph)), server_paces(graph, design)[0], strict=True))
+    if not (slowest := max(paces.values(), default=0.0)):
+        return None
+    return {
         "cycle_time": float(slowest),
         "transitions": [name for name, pace in paces.items() if pace >= slowest * (1 - 1e-12)],
         "reachable": bool(slowest_is_reachable(graph, design)[0]),
-    }
-    growing = bridge_loads(graph, means, lags).growing[0] if exact else []
-    return {
-        "live": True,
-        "deterministic_cycle_time": floor,
-        "bounds": {"low": floor, "high": max(min(ceilings.values()), floor) if ceilings else None},
-        "upper_bounds": ceilings,
-        "critical_circuits": [graph.transitions_on(arcs) for arcs in circuits[:_MOST_CIRCUITS]],
-        "critical_places": [
-            [graph.arcs[a].name for a in arcs if graph.arcs[a].role in ("place", "room")]
-            for arcs in circuits[:_MOST_CIRCUITS]
-        ],
-        "critical_circuits_complete": len(circuits) <= _MOST_CIRCUITS,
-        "growing_places": [graph.arcs[a].name for a, grows in zip(bridges(graph), growing, strict=False) if grows],
-        "limit": limit if slowest else None,
     }

@@ -156,6 +156,7 @@ class Simulator(Protocol):
     is_random: bool
     uses_devices: bool  # whether it runs in JAX, and so on a GPU where there is one
     speed: float  # nominal firings per second: limits on effort follow from it, so that they are the same anywhere
+    budget: float  # the firings that a search may take by default
 
     def screen(self, designs: Designs) -> np.ndarray:
         """Refuse designs that cannot be simulated, and flag those known to deadlock."""

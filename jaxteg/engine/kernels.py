@@ -80,25 +80,31 @@ def simulator_for(setup: Setup, engine: str = "auto") -> Simulator:
         return InventorySimulator(setup)
     obstacle = _obstacle(setup.model, setup.measures, setup.until)
     if engine == "maxplus" and obstacle is not None:
-        raise InputError(
-            f"the max-plus engine would not be exact: {obstacle.cause}. Use --engine event.", obstacle.where
-        )
+        raise not_exact(obstacle.cause, obstacle.where)
     if engine == "event" or obstacle is not None:
-        return EventSimulator(setup, reason=obstacle and obstacle.cause)
+        return EventSimulator(setup, reason=obstacle.cause if obstacle else None)
     simulator = (AlternativesSimulator if setup.model.choices else MaxPlusSimulator)(setup, EventSimulator)
-    if engine == "auto" and (cause := _refuses_all(simulator)):
-        return EventSimulator(setup, reason=cause)
+    if not any(map(plain_obstacle, setup.model.structures)):
+        return simulator
+    probes = _probes(simulator)
+    used, reason = engine_used(simulator, probes)
+    if engine == "auto" and used == EventSimulator.name:
+        return EventSimulator(setup, reason=reason)
+    if reason is not None:  # so that limits on effort hold for the slow designs too
+        simulator.speed, simulator.budget = EventSimulator.speed, EventSimulator.budget
     return simulator
+
+
+def not_exact(cause: str, where: str) -> InputError:
+    return InputError(f"the max-plus engine would not be exact: {cause}. Use --engine event.", where)
 
 
 def _obstacle(model: Model, measures: tuple[str, ...], until: float | None) -> InputError | None:
     """Why the max-plus kernel cannot answer."""
     is_finite = until is not None or model.runs_out
     for own in model.structures:
-        if obstacle := maxplus_obstacle(own):
+        if obstacle := maxplus_obstacle(own, is_finite):
             return obstacle
-        if is_finite and (obstacle := plain_obstacle(own)):
-            return InputError(f"the run ends, and {obstacle.cause}", obstacle.where)
         for measure in map(Measure.named, own.own_measures(measures)):
             if cause := measure_obstacle(own, measure, is_finite):
                 return InputError(cause)
@@ -108,7 +114,7 @@ def _obstacle(model: Model, measures: tuple[str, ...], until: float | None) -> I
     return None
 
 
-def probes(simulator: Simulator) -> Designs:
+def _probes(simulator: Simulator) -> Designs:
     """Live designs that stand for a model's space: the defaults, and those with every variable at an end."""
     model = simulator.setup.model
     points = np.array([[getattr(v, end) for v in model.variables.values()] for end in ("default", "low", "high")])
@@ -120,24 +126,16 @@ def probes(simulator: Simulator) -> Designs:
     return designs[np.array(rows, int)]
 
 
-def _refuses_all(simulator: Simulator) -> str | None:
-    """Why the recursion seems to take no design at all, or None if it takes some."""
-    if not any(map(plain_obstacle, simulator.setup.model.structures)) or not len(designs := probes(simulator)):
-        return None
-    refusals = simulator.refusals(designs)
-    return refusals[0].cause if sum(len(own.rows) for own in refusals) == len(designs) else None
-
-
 def engine_used(simulator: Simulator, designs: Designs) -> tuple[str, str | None]:
     """For live designs: the engine that runs them, and why any of them leave the max-plus recursion."""
-    refusals = simulator.refusals(designs) if len(designs) else []
+    refusals = simulator.refusals(designs)
     if not refusals:
         return simulator.name, None
     (rows, cause), count = refusals[0], sum(len(own.rows) for own in refusals)
     if count == len(designs):
         return EventSimulator.name, cause
-    some = f"{count:,} of {len(designs):,} designs ran on the event-driven kernel"
-    return simulator.name, f"{some}; at {describe(designs[int(rows[0])])}, {cause}"
+    some = f"{count:,} of {len(designs):,} designs need the event-driven kernel"
+    return simulator.name, f"{some}: at {describe(designs[int(rows[0])])}, {cause}"
 
 
 def known_deadlocks(simulator: Simulator, designs: Designs) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxteg.engine.cautions import cautions
 from jaxteg.engine.estimation import Effort, estimate
 from jaxteg.engine.interface import REPLICATIONS, ProgressCallback, Simulator
-from jaxteg.engine.kernels import engine_used, known_deadlocks, make_simulator
+from jaxteg.engine.kernels import engine_used, known_deadlocks, make_simulator, not_exact
 from jaxteg.engine.overview import overview
 from jaxteg.engine.runtime.cluster import on_cluster
 from jaxteg.engine.settings import share_setting, whole_setting
@@ -160,7 +160,7 @@ def simulate(
         progress=progress,
         riders=overview(model, len(batch)),
     )
-    result = run_simulation(on_cluster(simulator, client, device), batch, effort)
+    result = run_simulation(on_cluster(simulator, client, device), batch, effort, engine)
     return replace(result, model=model, measures=result.shown)
 
 
@@ -178,20 +178,18 @@ def _by_stretch(model: Model, measures: Sequence[str] | str, calendar: str) -> l
     return asked + [f"during({text}, {calendar}, {stretch + 1})" for text in split for stretch in range(count)]
 
 
-def run_simulation(simulator: Simulator, designs: Designs, effort: Effort) -> Simulation:
+def run_simulation(simulator: Simulator, designs: Designs, effort: Effort, engine: str = "auto") -> Simulation:
     setup, dead = simulator.setup, known_deadlocks(simulator, designs)
     before = setup.meter.firings
-    if (
-        effort.cycles is not None
-        and effort.warmup is not None
-        and not simulator.is_finite
-        and simulator.name == "maxplus"
-    ):
+    used, reason = engine_used(simulator, designs[~dead])
+    if reason is not None and engine not in ("auto", used):
+        raise not_exact(reason, setup.model.source)
+    is_counted = used == "maxplus" and reason is None and not simulator.is_finite
+    if effort.cycles is not None and effort.warmup is not None and is_counted:
         lanes = (effort.replications or REPLICATIONS) if simulator.is_random else 1
         setup.meter.expected = before + (~dead).sum() * lanes * (effort.cycles + effort.warmup) * len(
             setup.model.transitions
         )
-    used = engine_used(simulator, designs[~dead])
     found = estimate(simulator, designs, ~dead, effort)
     dead[list(found.deadlocks)] = True
     live = np.flatnonzero(~dead & (simulator.is_random and not setup.model.runs_out))
@@ -205,7 +203,8 @@ def run_simulation(simulator: Simulator, designs: Designs, effort: Effort) -> Si
         found.warmup,
         found.replications,
         effort.confidence,
-        *used,
+        used,
+        reason,
         setup.meter.firings - before,
         setup.seed,
         tuple(cautions(simulator, designs, effort, found, latent)),

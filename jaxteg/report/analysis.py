@@ -132,6 +132,11 @@ class AnalysisResult(Saved, Analysis):
         time = partial(scale_of(self.model, 1, low).number, digits=6)
         span = f"at least {time(low)}" if high is None else f"from {time(low)} to {time(high)}"
         lines = [f"Cycle time with every delay at its mean: {time(low)}.", f"True cycle time: {span}."]
+        if self.period:
+            count, name = self.period["firings"][self.model.output], self.model.output
+            lines.insert(
+                1, f'Period: {time(self.period["time"])}, in which "{name}" fires {count:,} time{"s" * (count > 1)}.'
+            )
         if self.limit:
             reach = (
                 "Enough tokens reach that"

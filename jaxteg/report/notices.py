@@ -10,3 +10,10 @@ def announce(messages: Iterable[str]) -> None:
     """Each warning points at the line that called the public function."""
     for message in messages:
         warnings.warn(message, JaxtegWarning, stacklevel=3)
+
+
+def slow_path(engine: str, reason: str | None) -> list[str]:
+    """A sentence on why designs left the max-plus recursion, if any did."""
+    if reason is None:
+        return []
+    return [f"{reason}." if engine == "maxplus" else f"The faster engine maxplus does not apply: {reason}."]

@@ -17,6 +17,7 @@ from jaxteg.model.space.designs import Designs, describe, spread_rows
 from jaxteg.report import charts
 from jaxteg.report.canvas import NothingToDrawError
 from jaxteg.report.layout import Block, Table, number, with_interval
+from jaxteg.report.notices import slow_path
 from jaxteg.report.page import Saved
 from jaxteg.report.portrait import Portrait
 from jaxteg.report.quantities import Scale, measured, scale_for
@@ -54,6 +55,7 @@ class SearchResult(Saved):
     history: list[dict[str, Any]]
     details: dict[str, Any]
     engine: str
+    engine_reason: str | None
     firings: int
     final_firings: int
     seed: int
@@ -87,7 +89,7 @@ class SearchResult(Saved):
     def _common_keys(self) -> dict[str, Any]:
         keys = (
             "method", "why", "status", "statement", "guaranteed", "confidence", "tolerance", "candidates",
-            "pruned", "history", "engine", "firings", "final_firings", "seed",
+            "pruned", "history", "engine", "engine_reason", "firings", "final_firings", "seed",
         )  # fmt: skip
         contenders = list(self.contenders[:_LISTED]) if self.contenders else []
         return {
@@ -110,7 +112,7 @@ class SearchResult(Saved):
             f"Engine {self.engine}, {self.firings:,} firings and {self.final_firings:,} more for the final estimate, "
             f"seed {self.seed}."
         )
-        return [*blocks, "\n".join(lines)]
+        return [*blocks, "\n".join([*lines, *slow_path(self.engine, self.engine_reason)])]
 
     @property
     def _ending(self) -> str:

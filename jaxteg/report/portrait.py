@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxteg.analysis.obstacles import structural_obstacle
 from jaxteg.engine.events.log import event_log
 from jaxteg.engine.interface import RunOptions
 from jaxteg.engine.kernels import make_simulator
@@ -45,7 +46,8 @@ class Portrait:
         model, design, seed, until = self._subject()
         settings: dict[str, Any] = {"seed": seed, "replications": 64, "cycles": 500}
         fixed = model.with_values(**design)
-        if make_simulator(model).name == "maxplus" and until is None and not model.runs_out:
+        has_paths = structural_obstacle(fixed) is None and make_simulator(fixed).name == "maxplus"
+        if has_paths and until is None and not model.runs_out:
             found = sensitivity(fixed, token_values=False, **settings).transitions
             return net_picture(model, design, {name: own["ipa"].mean[0] for name, own in found.items()}, CRITICAL_SHARE)
         timed = [name for name, t in model.transitions.items() if not t.delay.is_zero]

@@ -11,6 +11,7 @@ from jaxteg.model.price import price_of
 from jaxteg.model.space.designs import describe
 from jaxteg.report import charts
 from jaxteg.report.layout import Block, Table, number, with_interval
+from jaxteg.report.notices import slow_path
 from jaxteg.report.page import Saved
 from jaxteg.report.portrait import Portrait
 from jaxteg.report.quantities import Scale, measured, scale_for, scale_of
@@ -158,7 +159,8 @@ class SimulationResult(Saved, Portrait, Simulation):
         if "finished" in self.status:
             length = f"a run that finished, less its first {span(self.warmup)} cycles"
             length = length if self.warmup.any() else "a run that finished, with no warm-up"
-        return (
+        summary = (
             f"Intervals are {100 * self.confidence:g}%, from {runs} of {length}. "
             f"Engine {self.engine}, {self.firings:,} firings, seed {self.seed}."
         )
+        return "\n".join([summary, *slow_path(self.engine, self.engine_reason)])

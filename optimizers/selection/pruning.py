@@ -9,7 +9,9 @@ from itertools import chain
 import numpy as np
 from scipy.sparse import csgraph
 
-from jaxteg.analysis.event_graph import EventGraph, event_graph
+from jaxteg.analysis.circuits import Circuits
+from jaxteg.analysis.event_graph import EventGraph
+from jaxteg.analysis.obstacles import overtakes
 from jaxteg.engine.kernels import known_deadlocks
 from jaxteg.model.expressions.ranges import Range, trend, value_range
 from jaxteg.model.expressions.tree import Expr, evaluate
@@ -64,7 +66,7 @@ def candidates(problem: Problem) -> Candidates:
             )
             return Candidates(rows, best_case, removed, reason)
         for rule in (_dominated, _equivalent) if _token_rules_apply(problem) else ():
-            gone = rule(problem, event_graph(problem.model), designs[rows])
+            gone = rule(problem, Circuits(problem.model), designs[rows])
             removed[rule.__name__[1:]], rows, best_case = int(gone.sum()), rows[~gone], best_case[~gone]
     return Candidates(rows, best_case, removed)
 
@@ -77,7 +79,7 @@ def measure_ranges(problem: Problem, designs: Designs, floors: np.ndarray) -> di
 
 
 def _token_rules_apply(problem: Problem) -> bool:
-    """They are theorems on the long-run rates of event graphs, and say nothing about single places."""
+    """They are theorems on the long-run rates of nets without conflicts, and say nothing about single places."""
     rates_only = not any(Measure.named(name).is_of_queues for name in problem.judged_measures)
     simulator = problem.simulator
     one_graph = simulator.name == "maxplus" and not problem.model.choices
@@ -98,14 +100,17 @@ def _cost(problem: Problem, designs: Designs) -> np.ndarray:
 def _all_but_tokens(problem: Problem, graph: EventGraph, designs: Designs) -> np.ndarray:
     """Labels that are equal where designs differ in nothing but their markings and their cost."""
     expressions = [expr for node in graph.nodes for expr in node.delay.expressions()]
+    expressions += [count for arc in graph.arcs for count in (arc.gives, arc.takes)]
+    expressions += [transition.weight for transition in problem.model.transitions.values()]
     expressions += [part for expr in _judged(problem) for part in parts_without_measures(expr)]
     varying = dict.fromkeys(expr for expr in expressions if not expr.is_number)
     return row_labels((evaluate(expr, designs.columns) for expr in varying), len(designs))
 
 
-def _dominated(problem: Problem, graph: EventGraph, designs: Designs) -> np.ndarray:
+def _dominated(problem: Problem, circuits: Circuits, designs: Designs) -> np.ndarray:
     """More tokens never slow a net (Property 3). So a design goes if its next larger neighbour costs no more."""
-    gone = np.zeros(len(designs), bool)
+    gone, graph = np.zeros(len(designs), bool), circuits.net
+    assert graph is not None
     ranges = measure_ranges(problem, designs, np.zeros(1))
     for expr in _judged(problem):
         slower = trend(expr, {"cycle_time": 1, "throughput": -1}, ranges)
@@ -124,14 +129,20 @@ def _dominated(problem: Problem, graph: EventGraph, designs: Designs) -> np.ndar
     return gone
 
 
-def _equivalent(problem: Problem, graph: EventGraph, designs: Designs) -> np.ndarray:
-    """Markings with equal tokens on every circuit have equal rates (Property 2). The cheapest stays."""
-    servers = [evaluate(t.servers, designs.columns) for t in problem.model.transitions.values() if t.servers]
-    same = chain([_all_but_tokens(problem, graph, designs)], servers, circuit_counts(graph, designs))
-    kinds = row_labels(same, len(designs))
-    ranked = np.lexsort((_cost(problem, designs), kinds))
-    gone = np.zeros(len(designs), bool)
-    gone[ranked[1:]] = kinds[ranked[1:]] == kinds[ranked[:-1]]
+def _equivalent(problem: Problem, circuits: Circuits, designs: Designs) -> np.ndarray:
+    """Markings with equal tokens on every circuit have equal rates (Property 2). The cheapest stays.
+
+    With arc weights those are the circuits of the unfolded graph, so tokens that never make up a lot count for nothing.
+    """
+    gone, transitions = np.zeros(len(designs), bool), problem.model.transitions.values()
+    if not circuits.is_event_graph and any(map(overtakes, transitions)):  # its copies cannot be retimed apart
+        return gone
+    for rows, graph, _ in circuits.plain(designs):
+        own = designs[rows]
+        servers = [evaluate(transition.servers, own.columns) for transition in transitions if transition.servers]
+        kinds = row_labels(chain([_all_but_tokens(problem, graph, own)], servers, circuit_counts(graph, own)), len(own))
+        ranked = np.lexsort((_cost(problem, own), kinds))
+        gone[rows[ranked[1:]]] = kinds[ranked[1:]] == kinds[ranked[:-1]]
     return gone
 
 

@@ -3,10 +3,11 @@
 import numpy as np
 
 from jaxteg.analysis.bounds import slowest_is_reachable
-from jaxteg.analysis.event_graph import columns, event_graph
+from jaxteg.analysis.circuits import server_loops, server_paces
+from jaxteg.analysis.event_graph import event_graph
+from jaxteg.analysis.obstacles import structural_obstacle
 from jaxteg.model.expressions.ranges import value_range
 from jaxteg.model.measures import OF_OUTPUT
-from jaxteg.model.moments import moments
 from jaxteg.model.space.designs import Designs, row_labels
 from optimizers.problem import Problem
 
@@ -14,20 +15,16 @@ from optimizers.problem import Problem
 def unreachable_target(problem: Problem, designs: Designs) -> str | None:
     """Why no design can meet a constraint however many tokens it has, or None if one might."""
     targets = [c for c in problem.constraints if set(c.measures) <= set(OF_OUTPUT)]
-    if not targets or problem.simulator.name != "maxplus" or problem.simulator.is_finite or problem.model.choices:
+    if not targets or problem.simulator.is_finite or problem.model.choices or structural_obstacle(problem.model):
         return None
     graph = event_graph(problem.model)
-    upstream = graph.upstream(graph.output)
-    loops = [arc for arc in graph.arcs if arc.role == "server" and upstream[arc.source]]
+    loops = [graph.arcs[arc] for arc in server_loops(graph)]
     if not loops:
         return None
     used = [expr for arc in loops for expr in (arc.lag, *graph.nodes[arc.source].delay.expressions())]
     names = {name for expr in (*used, *(c.comparison for c in targets)) for name in expr.leaves("name")}
     designs = designs[np.unique(row_labels((designs[name] for name in names), len(designs)), return_index=True)[1]]
-    means = [moments(graph.nodes[arc.source].delay, designs.columns).mean for arc in loops]
-    paces = np.stack(np.broadcast_arrays(*means, np.zeros(len(designs)))[:-1], 1) / columns(
-        (a.lag for a in loops), designs
-    )
+    paces = server_paces(graph, designs)
     limit = paces.max(1)
     nearest = int(limit.argmin())
     slowest = loops[paces[nearest].argmax()].name

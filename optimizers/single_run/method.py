@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxteg.analysis.aggregation import net_of
 from jaxteg.analysis.event_graph import event_graph
-from jaxteg.analysis.obstacles import maxplus_obstacle
+from jaxteg.analysis.obstacles import structural_obstacle
 from jaxteg.analysis.speeds import typical_means
 from jaxteg.engine.interface import Simulator
 from jaxteg.engine.settings import real_setting
@@ -223,7 +223,7 @@ def _default_interval(simulator: Simulator, start: Designs) -> float:
 
 def _token_effects(model: Model) -> dict[str, dict[str, int]]:
     """In an event graph, a variable that only adds tokens or servers never lengthens the cycle time."""
-    if model.inventory or maxplus_obstacle(model) is not None:
+    if model.inventory or structural_obstacle(model) is not None:
         return {}
     graph = event_graph(model)
     forms = [linear_form(arc.lag) or (dict.fromkeys(arc.lag.leaves("name"), -1.0), 0.0) for arc in graph.arcs]

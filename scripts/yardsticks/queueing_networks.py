@@ -44,25 +44,28 @@ NETWORKS = {
 }
 
 
-class _OneStation(cimba.Model):
-    queue: cimba.Container
-    waiting: cimba.Output[float]
+def _one_station(arrivals: float, servers: int) -> cimba.Model:
+    class OneStation(cimba.Model):
+        queue: cimba.Container
+        waiting: cimba.Output[float]
 
-    @cimba.process
-    def arrive(self):
-        while True:
-            cimba.hold(cimba.random.exponential(1 / 8))
-            self.queue.put(1)
+        @cimba.process
+        def arrive(self):
+            while True:
+                cimba.hold(cimba.random.exponential(1 / arrivals))
+                self.queue.put(1)
 
-    @cimba.process(copies=10)
-    def serve(self):
-        while True:
-            self.queue.get(1)
-            cimba.hold(cimba.random.exponential(1.0))
+        @cimba.process(copies=servers)
+        def serve(self):
+            while True:
+                self.queue.get(1)
+                cimba.hold(cimba.random.exponential(1.0))
 
-    @cimba.on_end
-    def measure(self):
-        self.waiting = self.queue.mean_level()
+        @cimba.on_end
+        def measure(self):
+            self.waiting = self.queue.mean_level()
+
+    return OneStation()
 
 
 class _ThreeStations(cimba.Model):
@@ -110,7 +113,7 @@ class _ThreeStations(cimba.Model):
 
 def in_cimba(network: Network, duration: float, replications: int) -> Callable[[], float]:
     """Cimba compiles a class, so each of `NETWORKS` is written out as one, in its fastest form: counts, not objects."""
-    model = _OneStation() if len(network.servers) == 1 else _ThreeStations()
+    model = _one_station(network.arrivals, *network.servers) if len(network.servers) == 1 else _ThreeStations()
     experiment = cimba.Experiment(model, replications=replications, window=cimba.Window(duration=duration))
     return lambda: float(np.mean(experiment.run(workers=1)[model].waiting.values))
 

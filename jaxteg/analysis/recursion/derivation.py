@@ -115,7 +115,7 @@ class Derivation:
             none = (np.zeros((len(designs), len(own.nodes)), np.int8) for own in (self.plain.graph, self.net))
             yield Derived(np.arange(len(designs)), self.plain, designs, *none)
             return
-        for rows in by_weights(self.net, designs):
+        for rows in by_weights(self.net, designs) if len(designs) else ():
             try:
                 graph = self.net if self.forks else weighted(self.net, designs[int(rows[0])])
                 found = list(_Sizing(self, graph, designs[rows]).results())
@@ -168,8 +168,8 @@ class _Sizing:
             most = MOST_BUSY_BEFORE_FORK if any(fork.node == end for fork in self.merges.values()) else MOST_BUSY
             yield busy > most, f'transition "{self.graph.nodes[end].name}" can have over {most} random firings at once'
         for merge, held in self.held.items():
-            name, fork = self.graph.nodes[merge].name, self.merges[merge].place
-            yield held > MOST_BUSY, f'over {MOST_BUSY} tokens can overtake each other between "{fork}" and "{name}"'
+            name, place = self.graph.nodes[merge].name, self.merges[merge].place
+            yield held > MOST_BUSY, f'over {MOST_BUSY} tokens can overtake each other between "{place}" and "{name}"'
         if self.forks:
             shares, tokens = self.forks.shares(self.designs), self.lags[:, self._places].sum(1)
             yield tokens > MOST_SHIFTED, f"tokens draw lots, and the net holds over {MOST_SHIFTED:,} of them"

@@ -89,8 +89,8 @@ def find_forks(model: Model, graph: EventGraph) -> tuple[EventGraph, Forks]:
     def refusal(place: str, cause: str) -> InputError:
         return InputError(f'place "{place}" {cause}', model.places[place].where)
 
-    for place in (p for p in model.places.values() if any(n != ONE for _, n in p.sources + p.targets)):
-        raise refusal(place.name, f'has an arc weight, and tokens leave "{next(iter(ways))}" by lot')
+    for name in (p.name for p in model.places.values() if any(n != ONE for _, n in p.sources + p.targets)):
+        raise refusal(name, f'has an arc weight, and tokens leave "{next(iter(ways))}" by lot')
     inside = np.array([arc.role not in CROSSING for arc in graph.arcs])
     count, labels = csgraph.connected_components(graph.adjacency(inside), connection="weak")
     branching = {labels[node] for _, *targets in ways.values() for node in targets}

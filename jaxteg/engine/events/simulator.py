@@ -49,7 +49,7 @@ def _prepared(model: Model, measures: tuple[str, ...], is_finite: bool, logs: bo
 class EventSimulator:
     """With `logs`, every firing is tracked, so that lanes can be given a log. `reason` is why it is needed."""
 
-    name, speed, uses_devices = "event", 2e7, False
+    name, speed, budget, uses_devices = "event", 2e7, 1e10, False
 
     def __init__(self, setup: Setup, logs: bool = False, reason: str | None = None) -> None:
         self.setup, self.logs, self.reason, model = setup, logs, reason, setup.model

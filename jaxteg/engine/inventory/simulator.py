@@ -27,7 +27,7 @@ _MOST_ORDERS = 256  # outstanding at once
 
 
 class InventorySimulator:
-    name, speed, uses_devices = "inventory", 5e7, True
+    name, speed, budget, uses_devices = "inventory", 5e7, 1e11, True
 
     def __init__(self, setup: Setup) -> None:
         self.setup, self.model = setup, setup.model

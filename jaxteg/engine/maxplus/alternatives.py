@@ -15,7 +15,7 @@ from jaxteg.model.space.designs import Designs
 
 
 class AlternativesSimulator:
-    name, speed, uses_devices = MaxPlusSimulator.name, MaxPlusSimulator.speed, True
+    name, speed, budget, uses_devices = MaxPlusSimulator.name, MaxPlusSimulator.speed, MaxPlusSimulator.budget, True
 
     def __init__(self, setup: Setup, fallback: Callable[[Setup], Simulator]) -> None:
         self.setup, self._fallback = setup, fallback
@@ -50,7 +50,8 @@ class AlternativesSimulator:
         return next(self._parts(design))[0].deadlock(design)
 
     def refusals(self, designs: Designs) -> list[Refusal]:
-        found = ((rows, refusal) for own, rows in self._parts(designs) for refusal in own.refusals(designs[rows]))
+        parts = self._parts(designs) if len(designs) else ()
+        found = ((rows, refusal) for own, rows in parts for refusal in own.refusals(designs[rows]))
         return [Refusal(rows[refusal.rows], refusal.cause) for rows, refusal in found]
 
     def start(self, designs: Designs, options: RunOptions) -> SplitRun:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -82,10 +83,9 @@ class Batch:
         return len(self.designs)
 
     def __getitem__(self, rows: np.ndarray) -> Batch:
-        parts = {part.name: getattr(self, part.name) for part in fields(self)}
-        return replace(
-            self, **{name: own[rows] for name, own in parts.items() if isinstance(own, np.ndarray | Designs)}
-        )
+        parts: dict[str, Any] = {part.name: getattr(self, part.name) for part in fields(self)}
+        per_design = {name: own[rows] for name, own in parts.items() if isinstance(own, np.ndarray | Designs)}
+        return Batch(**parts | per_design)
 
     def steps_to(self, cycles: int) -> int:
         """Those after which a run without forks has made so many cycles."""

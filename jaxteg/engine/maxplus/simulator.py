@@ -40,7 +40,7 @@ _KEPT_PROGRAMS = 64
 class MaxPlusSimulator:
     """The designs that the recursion refuses go to the simulator that `fallback` makes, within the same batch."""
 
-    name, speed, uses_devices = "maxplus", 3e8, True
+    name, speed, budget, uses_devices = "maxplus", 3e8, 1e12, True
 
     def __init__(self, setup: Setup, fallback: Callable[[Setup], Simulator], one_of_many: bool = False) -> None:
         parse_schedule(setup.schedule)
@@ -240,7 +240,7 @@ class MaxPlusRun:
         random.sort(key=lambda own: -len(own[0]) * moments(program.graph.nodes[own[0][0]].delay, design).mean)
         controls = [np.empty((0, *readings.clocks[0, 1:, 0].shape))]
         for nodes, standard in random[: min(_CONTROLS, self.options.replications // 5)]:
-            counts, work = map(sum, zip(*(readings.drawn(node, first) for node in nodes), strict=True))
-            if spread := np.sqrt(standard.variance * np.sum(counts) / np.shape(counts)[-1]):
+            counts, work = (np.sum(own, 0) for own in zip(*(readings.drawn(n, first) for n in nodes), strict=True))
+            if spread := np.sqrt(standard.variance * counts.mean(2).sum()):
                 controls.append((work - standard.mean * counts) / spread)
         return np.concatenate(controls)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxteg.analysis.event_graph import EventGraph
-from jaxteg.analysis.obstacles import maxplus_obstacle
+from jaxteg.analysis.obstacles import maxplus_obstacle, plain_obstacle, structural_obstacle
 from jaxteg.analysis.path_duals import MOST_FIRINGS, critical_firings
 from jaxteg.analysis.stations import Load, bottleneck, loads_to_dict, station_loads
 from jaxteg.engine.differences import Length
@@ -25,7 +25,7 @@ from jaxteg.engine.simulation import Simulation, checked_effort, run_simulation
 from jaxteg.model.errors import InputError
 from jaxteg.model.model import Model
 from jaxteg.model.space.batch import model_and_designs, one_structure
-from jaxteg.model.space.designs import Designs
+from jaxteg.model.space.designs import Designs, describe
 from jaxteg.stats.intervals import Estimate, Sample
 
 if TYPE_CHECKING:
@@ -96,7 +96,8 @@ def require_paths(model: Model, what: str) -> None:
     """Refuse a model whose sample paths the recursion does not give."""
     if (obstacle := maxplus_obstacle(model)) is not None:
         raise InputError(
-            f"{what} needs an event graph, but {obstacle.cause}. Compare designs with simulate.", obstacle.where
+            f"{what} needs a net without conflicts, but {obstacle.cause}. Compare designs with simulate.",
+            obstacle.where,
         )
     if model.runs_out:
         raise InputError(
@@ -135,6 +136,8 @@ def sensitivity(
     has_paths = not is_line or maxplus_obstacle(model) is None
     if has_paths:
         require_paths(model, "sensitivity")
+    if duals and (obstacle := plain_obstacle(model)):
+        raise InputError(f"duals need a plain event graph, but {obstacle.cause}. Leave them out.", obstacle.where)
     refused, names = (obstacles(model), timing_variables(model)) if has_paths else ({}, [])
     for name in (n for n in names if n in refused and model.variables[n].low < model.variables[n].high and not is_line):
         raise refused[name]
@@ -146,9 +149,16 @@ def sensitivity(
 
     found: dict[str, Figures] = {part: {} for part in _FIGURES}
     if has_paths:
-        found = _path_figures(
-            simulator, simulation, [name for name in names if name not in refused], token_values, duals
-        )
+        engine = PathEngine(simulator.setup, [name for name in names if name not in refused])
+        live = np.flatnonzero(simulation.status != "deadlock")
+        for rows, cause in engine.refusals(batch[live]):
+            note = f"at {describe(batch[int(live[rows[0]])])} there are no derivatives along a path, since {cause}."
+            if not is_line and len(rows) == len(batch):
+                raise InputError(f"{note} Compare designs with simulate.", model.source)
+            notes += [note] * (details or not is_line)
+        # One more token in each of a line's many places would take the event-driven kernel, and nobody could buy it.
+        values_tokens = token_values and (details or not is_line or structural_obstacle(model) is None)
+        found = _path_figures(simulator, simulation, engine, values_tokens, duals)
     loads = [station_loads(model, design) if is_line else [] for design in batch]
     purchases: list[list[Gain]] = [[] for _ in loads]
     for row in (row for row in range(len(batch))[:_MOST_LINES] if token_values and loads[row]):
@@ -183,10 +193,9 @@ def _purchases(model: Model, setup: Setup, run: Simulation, row: int, loads: lis
 
 
 def _path_figures(
-    simulator: Simulator, simulation: Simulation, names: list[str], token_values: bool, duals: bool
+    simulator: Simulator, simulation: Simulation, engine: PathEngine, token_values: bool, duals: bool
 ) -> dict[str, Figures]:
-    """`names` are the variables to differentiate by."""
-    model, batch, confidence = simulation.model, simulation.designs, simulation.confidence
+    model, batch, confidence, names = simulation.model, simulation.designs, simulation.confidence, engine.variables
     blank = {"transitions": model.transitions, "places": model.places, "variables": names}
     figures_of = _FIGURES | {"transitions": _FIGURES["transitions"] + ("dual",) * duals}
     found = {
@@ -196,7 +205,8 @@ def _path_figures(
         }
         for part in _FIGURES
     }
-    engine, live = PathEngine(simulator.setup, names), np.flatnonzero(simulation.status != "deadlock")
+    live = np.flatnonzero(simulation.status != "deadlock")
+    live = np.delete(live, [row for refusal in engine.refusals(batch[live]) for row in refusal.rows])
     for rows in np.split(live, range(64, len(live), 64)) if len(live) else ():
         simulator.setup.meter.share = rows[0] / len(batch)
         windows = [

@@ -10,6 +10,7 @@ from jaxteg.engine.interface import RunOptions, Setup
 from jaxteg.engine.kernels import simulator_for
 from jaxteg.engine.sensitivity.sweeps import Window
 from jaxteg.model.expressions.tree import Expr, apply, evaluate, number
+from jaxteg.model.net import Variable
 from jaxteg.model.space.designs import Designs
 from jaxteg.stats.intervals import Sample
 
@@ -23,9 +24,9 @@ def token_values(setup: Setup, design: Designs, window: Window) -> Sample:
         name: replace(place, tokens=place.tokens + apply("==", Expr("name", value=_WHICH), number(index)))
         for index, (name, place) in enumerate(model.places.items())
     }
-    simulator = simulator_for(
-        replace(setup, model=replace(model, places=MappingProxyType(places)), measures=("cycle_time",))
-    )
+    variables = {**model.variables, _WHICH: Variable(_WHICH, -1, -1, -1)}
+    varied = replace(model, places=MappingProxyType(places), variables=MappingProxyType(variables))
+    simulator = simulator_for(replace(setup, model=varied, measures=("cycle_time",)))
     size = len(places) + 1
     variants = Designs({**design[np.zeros(size, int)].columns, _WHICH: np.arange(-1, size - 1)}, size)
     full = [p.capacity is not None and evaluate(p.capacity - p.tokens, design[0]) < 0.5 for p in model.places.values()]

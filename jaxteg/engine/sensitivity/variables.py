@@ -39,6 +39,11 @@ def obstacles(model: Model) -> dict[str, InputError]:
         for e in (p.tokens, p.capacity)
         if e
     ]
+    for place in model.places.values():
+        own = f'place "{place.name}"', place.where
+        uses += [(count, "an arc weight", *own) for _, count in place.sources + place.targets]
+        if len(place.targets) > 1:
+            uses += [(model.transitions[name].weight, "the lots", *own) for name, _ in place.targets]
     for expr, what, owner, where in uses:
         for name in expr.leaves("name"):
             found[name] = InputError(

@@ -194,11 +194,6 @@ def test_a_deadlock_in_some_replications_is_reported(ticking):
     assert "time" in found.reason(0) and "lost=1" in found.reason(0)
 
 
-def test_forcing_maxplus_on_a_general_net_says_why_not():
-    with pytest.raises(jaxteg.InputError, match="parts overtake"):
-        jaxteg.simulate(jaxteg.load(jaxteg.example("ggm_queue")), engine="maxplus")
-
-
 @pytest.mark.parametrize("method", ["exhaustive", "ordinal", "sequential", "greedy"])
 def test_the_optimisers_work_on_this_kernel(method):
     model = queue(

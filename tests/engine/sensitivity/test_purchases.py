@@ -51,8 +51,9 @@ def test_purchases_on_the_max_plus_kernel_equal_the_markov_chain():
 
 
 def test_purchases_on_the_event_kernel_include_repairs():
-    station = {"delay": 1, "mtbf": 10, "mttr": 5, "scrap": "10%"}
-    result, found = gains(jaxteg.load({"line": {"stations": {"a": station}}}), cycles=2000)
+    station = {"delay": 1, "mtbf": 10, "mttr": 5, "scrap": "10%", "calendar": "always"}
+    spec = {"line": {"stations": {"a": station}}, "calendars": {"always": [[8, 1]]}}
+    result, found = gains(jaxteg.load(spec), cycles=2000)
     assert list(found) == ["one more machine at a", "10% less work at a", "10% less repair time at a"]
     assert covers(found["10% less repair time at a"]["throughput"], 0.9 / 1.45 - 0.9 / 1.5) and not result.transitions
 

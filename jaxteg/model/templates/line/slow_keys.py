@@ -1,0 +1,29 @@
+"""Why a line needs the event-driven kernel, in the words of its file. Whether it does is for its net to show."""
+
+from collections.abc import Iterator
+
+from jaxteg.model.templates.line.plan import Plan
+
+
+def slow_keys(plan: Plan) -> Iterator[str]:
+    """The keys that always bring a conflict come first, and then those that may."""
+    line, stations = plan.line, plan.routes.stations
+    if line.loses:
+        yield "the line has `when_full: lose`"
+    for station in stations:
+        keys = {"patience": station.patience, "calendar": station.calendar, "changeover": station.changeover}
+        yield from (f"{station} has `{key}`" for key, value in keys.items() if value is not None)
+        if station.needs and plan.competes(station):
+            yield f"{station} shares what it `needs` with another"
+        if station.tells_products_apart:
+            yield f"{station} has `delays` by product"
+        if station.rework_to:
+            yield f"{station} sends its `rework` back"
+    for station in stations:
+        if len(station.next) > 1:
+            yield f"{station} has several ways under `next`"
+    for scrapping in (station for station in stations if station.scrap):
+        if line.pallets:
+            yield f"{scrapping} has `scrap`, and the line has `pallets`"
+        for key, given in ((key, own) for own in stations for key in ("batch", "assembles") if getattr(own, key)):
+            yield f"{scrapping} has `scrap`, and {'also' if given is scrapping else f'{given} has'} `{key}`"
