@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.optimize import nnls
 
 from jaxteg.engine.sensitivity.paths import PathEngine
 from jaxteg.engine.sensitivity.study import require_paths
@@ -197,6 +196,8 @@ class _Space:
 
     def projected(self, point: np.ndarray, cuts: Any = ()) -> Any:
         """The nearest point within all constraints, or None: least-distance programming (Lawson and Hanson)."""
+        from scipy.optimize import nnls
+
         matrix = np.vstack([self.matrix, *(normal for normal, _ in cuts)])
         excess, norms = (
             matrix @ point - np.append(self.limit, [limit for _, limit in cuts]),

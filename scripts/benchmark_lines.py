@@ -63,7 +63,10 @@ def lines() -> None:
 def measure_queues() -> str:
     from scripts.yardsticks.queueing_networks import Network, in_cimba
 
-    transitions = {"arrive": f"exponential(rate={_ARRIVALS})", "serve": {"delay": "exponential(mean=1)", "servers": "c"}}
+    transitions = {
+        "arrive": f"exponential(rate={_ARRIVALS})",
+        "serve": {"delay": "exponential(mean=1)", "servers": "c"},
+    }
     spec = {"transitions": transitions, "places": {"queue": {"from": "arrive", "to": "serve"}}}
     model = jaxteg.load(spec | {"variables": {"c": {"min": _SERVERS[0], "max": _SERVERS[-1]}}})
     ours = partial(jaxteg.simulate, model, model.designs(), measures="tokens(queue)", cycles=_CUSTOMERS, warmup=0)
@@ -98,7 +101,9 @@ def commands() -> None:
         for name, warm in seconds.items():
             cold, found = first[name]
             firings = f"{found['firings'] + found['final_firings']:.3g} firings, guaranteed: {found['guaranteed']}"
-            print(f"{file}, {name}: {warm:.2f} s ({warm / seconds['this']:.2f}), cold {cold:.1f} s; {firings}", flush=True)
+            print(
+                f"{file}, {name}: {warm:.2f} s ({warm / seconds['this']:.2f}), cold {cold:.1f} s; {firings}", flush=True
+            )
 
 
 if __name__ == "__main__":

@@ -1,5 +1,7 @@
 """The commands. Each imports what it needs when it runs, so that `--help` answers at once."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -12,6 +14,8 @@ import jaxteg
 from jaxteg.cli import files, runs
 from jaxteg.cli.console import BAD_INPUT, INTERRUPTED, complain
 from jaxteg.model.errors import InputError, JaxtegWarning
+
+_YOUNG_OBJECTS = 200_000  # between two collections of garbage
 
 app = typer.Typer(
     add_completion=False,
@@ -50,7 +54,17 @@ for command in (
     app.command()(command)
 
 
+def _collect_seldom() -> None:
+    """Imports make a million objects and no garbage. Searching them again and again, and once more at the end, would
+    take a fifth of a short command's time.
+    """
+    gc.set_threshold(_YOUNG_OBJECTS)
+    atexit.register(gc.freeze)
+
+
 def main(arguments: list[str] | None = None) -> None:
+    if arguments is None:  # the process is the command's own
+        _collect_seldom()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

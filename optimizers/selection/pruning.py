@@ -65,7 +65,7 @@ def candidates(problem: Problem) -> Candidates:
                 f"is {floors.min():.6g}. Allow more tokens or relax the target."
             )
             return Candidates(rows, best_case, removed, reason)
-        for rule in (_dominated, _equivalent) if _token_rules_apply(problem) else ():
+        for rule in (_dominated, _equivalent) if token_rules_apply(problem) else ():
             gone = rule(problem, Circuits(problem.model), designs[rows])
             removed[rule.__name__[1:]], rows, best_case = int(gone.sum()), rows[~gone], best_case[~gone]
     return Candidates(rows, best_case, removed)
@@ -78,7 +78,7 @@ def measure_ranges(problem: Problem, designs: Designs, floors: np.ndarray) -> di
         return ranges | {"cycle_time": (floors, np.inf), "throughput": (0.0, 1 / floors)}
 
 
-def _token_rules_apply(problem: Problem) -> bool:
+def token_rules_apply(problem: Problem) -> bool:
     """They are theorems on the long-run rates of nets without conflicts, and say nothing about single places."""
     rates_only = not any(Measure.named(name).is_of_queues for name in problem.judged_measures)
     simulator = problem.simulator
@@ -97,25 +97,35 @@ def _cost(problem: Problem, designs: Designs) -> np.ndarray:
     return np.broadcast_to(evaluate(problem.price or problem.cost_and_rest[0], designs.columns), len(designs))
 
 
-def _all_but_tokens(problem: Problem, graph: EventGraph, designs: Designs) -> np.ndarray:
-    """Labels that are equal where designs differ in nothing but their markings and their cost."""
+def besides_tokens(problem: Problem, graph: EventGraph) -> list[Expr]:
+    """All that a design can change, but for its marking and its cost."""
     expressions = [expr for node in graph.nodes for expr in node.delay.expressions()]
     expressions += [count for arc in graph.arcs for count in (arc.gives, arc.takes)]
     expressions += [transition.weight for transition in problem.model.transitions.values()]
     expressions += [part for expr in _judged(problem) for part in parts_without_measures(expr)]
-    varying = dict.fromkeys(expr for expr in expressions if not expr.is_number)
-    return row_labels((evaluate(expr, designs.columns) for expr in varying), len(designs))
+    return list(dict.fromkeys(expr for expr in expressions if not expr.is_number))
+
+
+def _all_but_tokens(problem: Problem, graph: EventGraph, designs: Designs) -> np.ndarray:
+    """Labels that are equal where designs differ in nothing but their markings and their cost."""
+    return row_labels((evaluate(expr, designs.columns) for expr in besides_tokens(problem, graph)), len(designs))
+
+
+def faster_is_better(problem: Problem, designs: Designs) -> bool:
+    """Whether a shorter cycle time provably harms neither the objective nor a constraint."""
+    ranges = measure_ranges(problem, designs, np.zeros(1))
+    return all(
+        set(expr.leaves("measure")) <= set(OF_OUTPUT)
+        and trend(expr, {"cycle_time": 1, "throughput": -1}, ranges) in (0, 1)
+        for expr in _judged(problem)
+    )
 
 
 def _dominated(problem: Problem, circuits: Circuits, designs: Designs) -> np.ndarray:
     """More tokens never slow a net (Property 3). So a design goes if its next larger neighbour costs no more."""
     gone, graph = np.zeros(len(designs), bool), circuits.net
-    assert graph is not None
-    ranges = measure_ranges(problem, designs, np.zeros(1))
-    for expr in _judged(problem):
-        slower = trend(expr, {"cycle_time": 1, "throughput": -1}, ranges)
-        if slower not in (0, 1) or not set(expr.leaves("measure")) <= set(OF_OUTPUT):
-            return gone
+    if graph is None or not faster_is_better(problem, designs):
+        return gone
     varying = list(dict.fromkeys(arc.lag for arc in graph.arcs if not arc.lag.is_number))
     cost, same = _cost(problem, designs), _all_but_tokens(problem, graph, designs)
     for name in dict.fromkeys(name for lag in varying for name in lag.leaves("name")):

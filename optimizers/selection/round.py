@@ -1,13 +1,18 @@
 """One round of sequential selection. `sequential.py` gives the method and its terms."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxteg.analysis.event_graph import columns
+from jaxteg.model.expressions.tree import evaluate
+from jaxteg.model.space.designs import Designs, joined
 from optimizers.evidence.feasibility import (
     Verdicts,
     is_cold,
+    judge,
     judged,
     levels_to_add,
     looseness,
@@ -17,12 +22,15 @@ from optimizers.evidence.feasibility import (
 from optimizers.evidence.observation import Observation, Quantity
 from optimizers.evidence.observe import LONGEST_LEVEL, Length, cost_of, first_length, level_of, observe
 from optimizers.problem import Problem, require_defined
+from optimizers.selection import envelopes
 from optimizers.selection.contest import Contest
 from optimizers.selection.tolerance import default_tolerance
 
 _DUEL_RISK = 0.2  # the share of the risk that goes to duels; the rest goes to looks
 _DUEL_STATEMENTS = 3  # on the challenger's feasibility, its lead and its own loss
 _LARGEST_GROUP = 4096
+_LARGEST_ENVELOPES = 2**15
+_GOOD_LEADER = 128  # the size that groups have reached once the leader is worth holding envelopes against
 _ROUND_CYCLES = 2**32  # over all designs and replications: some seconds, so that checkpoints stay frequent
 _SMALLEST_GROUP = 4  # that a round takes, however long its runs are
 _LARGE_GROUP = 16  # beside which a duel, at the cost of two designs, is cheap enough for any lead
@@ -55,6 +63,9 @@ class Round:
     state: Contest
 
     def play(self, waiting: np.ndarray) -> None:
+        if self.look_at_envelopes(waiting):
+            self.note_progress()
+            return
         group, length = self.choose_group(waiting)
         if not len(group):
             self.state.out_of_budget = True
@@ -66,6 +77,44 @@ class Round:
         if (challenger := self.choose_challenger(look)) is not None:
             self.duel(challenger, look)
         self.note_progress()
+
+    def look_at_envelopes(self, waiting: np.ndarray) -> bool:
+        """If many designs have not been run yet, give them one look through their envelopes. Says whether it has."""
+        problem, state = self.problem, self.state
+        unseen = waiting[(state.level[waiting] == 0) & (state.looks[waiting] < envelopes.LOOKS)]
+        if not state.leaders or state.group < _GOOD_LEADER or len(unseen) < envelopes.FEWEST_DESIGNS:
+            return False
+        unseen = unseen[state.looks[unseen] == (looks := int(state.looks[unseen].min()))]
+        if "no cells" in problem.scratch:
+            return False
+        if (cells := envelopes.cells_of(problem, problem.designs[state.rows[unseen]], looks)) is None:
+            problem.scratch["no cells"] = True
+            return False
+        leader = problem.designs[state.rows[state.leaders]]
+        length = first_length(problem, joined([cells.envelopes, leader]))
+        cost = cost_of(problem, length)
+        count = int(min(_ROUND_CYCLES // cost, _LARGEST_ENVELOPES, len(cells.envelopes)))
+        if not count or (count + 1) * cost > problem.remaining:
+            return False
+        seen = observe(problem, joined([cells.envelopes[:count], leader]), length, problem.first_round + state.rounds)
+        state.rounds += 1
+        self.pass_on_bounds(seen, unseen[cells.labels < count], cells.labels[cells.labels < count])
+        return True
+
+    def pass_on_bounds(self, seen: Observation, members: np.ndarray, cell: np.ndarray) -> None:
+        """Each member costs what it does itself, and is otherwise no better than its envelope. The leader is last."""
+        problem, state, tail = self.problem, self.state, self.look_risks(members[:1])[0]
+        assert problem.cost_and_rest is not None
+        cost, rest = problem.cost_and_rest
+
+        def without_cost(designs: Designs, measures: Mapping[str, np.ndarray]) -> np.ndarray:
+            return np.broadcast_to(evaluate(rest, {**designs.columns, **measures}), len(designs))
+
+        lead = seen.quantity(without_cost, problem.objective_measures).lead_over(-1).high(tail)
+        costs = columns([cost], problem.designs[state.rows[[*members, state.leader]]])[:, 0]
+        state.regret[members] = np.fmin(state.regret[members], lead[cell] + costs[-1] - costs[:-1])
+        state.regret[members[(judge(problem.constraints, seen, tail).missed & ~seen.stuck)[cell]]] = -np.inf
+        state.looks[members] += 1
 
     def choose_group(self, waiting: np.ndarray) -> tuple[np.ndarray, Length]:
         """The open designs with the shortest runs, as many as a round and the budget allow."""
@@ -202,7 +251,7 @@ class Round:
     def duel_level(self, look: Look) -> int:
         """A sharp bound on the leader rules designs out unsimulated, so it is worth more when there are many."""
         state = self.state
-        unseen = ((state.looks == 0) & (state.regret > 0) & np.isfinite(state.best_case))[: state.admitted].sum()
+        unseen = ((state.level == 0) & (state.regret > 0) & np.isfinite(state.best_case))[: state.admitted].sum()
         level = look.length.level + int(np.log2(max(len(look.group) // _DUEL_SHARE, 1)))
         return min(max(level, min(int(np.log2(unseen + 1)), _LONGEST_ANCHOR)), LONGEST_LEVEL)
 

@@ -140,7 +140,7 @@ class _Task:
 
     def advance(self, states: list[Any], segment: int, check: Callable[[], None]) -> list[Any]:
         job, schedule, period = self.job, self.schedule, self.job.batch.program.rebase_every
-        work = jnp.zeros(self.chunk.capacity.slab[1:], np.float64) if job.sums_work else None
+        work = jax.device_put(np.zeros(self.chunk.capacity.slab[1:]), may_alias=False) if job.sums_work else None
         tallies = {name: Tally(asked, self.designs, self.count) for name, asked in job.asked.items()}
         kernel, reported = None, 0
         for turn, (slab, steps) in enumerate(self.slabs_of(segment)):

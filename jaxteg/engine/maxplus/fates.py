@@ -17,7 +17,7 @@ from jaxteg.engine.maxplus.rings import with_row
 from jaxteg.engine.random import variates
 from jaxteg.engine.random.samplers import JAX
 from jaxteg.engine.random.streams import Key, threefry, ticket_key
-from jaxteg.engine.runtime.compilation import many_kernels, one_kernel, tuned_jit
+from jaxteg.engine.runtime.compilation import kept_jit, many_kernels, one_kernel
 from jaxteg.engine.runtime.deferred import jnp, lax
 from jaxteg.model.expressions.tree import evaluate
 
@@ -105,7 +105,7 @@ def _drawn(split: Split, odds: Odds, replication: Any, lots: Lots, draws: Any) -
     )
 
 
-@functools.partial(tuned_jit, static_argnums=0)
+@functools.partial(kept_jit, static=1)
 def first_lots(plan: FatePlan, odds: Odds, replication: Any) -> tuple[Lots, ...]:
     found, none = [], jnp.zeros_like(replication)
     for split in plan.splits:
@@ -125,7 +125,10 @@ def first_lots(plan: FatePlan, odds: Odds, replication: Any) -> tuple[Lots, ...]
 
 
 def _block(plan: FatePlan, state: Any, odds: Odds, replication: Any, counts: Any, wanted: Any, most: Any) -> Any:
-    """`state` has each fork's lots, each strand's turns in this block, the block's `Fates`, and its steps."""
+    """`state` has each fork's lots, each strand's turns in this block, the block's `Fates`, and its steps.
+
+    `counts` has each strand's turns before the block, and `wanted` those that the output's strand still needs.
+    """
     waits = [(odds.offsets[f] - counts[split.strand]).clip(0).astype(jnp.int32) for f, split in enumerate(plan.splits)]
 
     def step(state: Any) -> Any:
@@ -154,9 +157,4 @@ def _with_rows(block: Any, rows: Any, step: Any) -> Any:
     return flat.reshape(block.shape)
 
 
-@functools.cache
-def fate_kernel(plan: FatePlan, on_cpu: bool) -> Any:
-    """A function of the state, the `Odds`, the replications, each strand's turns before the block, the turns of the
-    output's strand that are still wanted, and the most steps.
-    """
-    return (one_kernel if on_cpu else many_kernels)(functools.partial(_block, plan))
+fate_kernels = {on_cpu: kept_jit(_block, 1, one_kernel if on_cpu else many_kernels) for on_cpu in (False, True)}

@@ -13,7 +13,7 @@ from jaxteg.engine.maxplus import tabled, unrolled
 from jaxteg.engine.maxplus.rings import Call
 from jaxteg.engine.maxplus.schedule import Schedule, slow_plans
 from jaxteg.engine.runtime.compilation import many_kernels, one_kernel
-from jaxteg.engine.runtime.deferred import jax
+from jaxteg.engine.runtime.executables import executable, signature
 
 _KEPT = 256
 _WIDE_STEPS = (256, 16, 1)  # a wide kernel is compiled for each number of steps
@@ -36,7 +36,7 @@ def steps_to_take(schedule: Schedule, remaining: int, most: int) -> int:
     return next(size for size in (*_WIDE_STEPS, 0) if size <= steps) if schedule.lanes.wide else steps
 
 
-def kernel_function(schedule: Schedule, steps: int) -> Any:
+def kernel_function(schedule: Schedule, steps: int, name: str | None = None) -> Any:
     """The jitted function of (state, tables, draws, a `Call` as an array); it consumes the state."""
     advance = (
         functools.partial(tabled.advance, schedule.features)
@@ -49,20 +49,23 @@ def kernel_function(schedule: Schedule, steps: int) -> Any:
         call = call._replace(steps=steps, groups=1) if schedule.lanes.wide else call
         return advance(schedule.lanes, state, tables, draws, call)
 
-    return (many_kernels if schedule.lanes.wide else one_kernel)(maxplus, donate_argnums=0)
+    return (many_kernels if schedule.lanes.wide else one_kernel)(maxplus, name=name, donate_argnums=0)
 
 
 def compiled_kernel(schedule: Schedule, steps: int, device: Any, *args: Any) -> Callable[..., Any]:
-    shapes = tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(args))
-    form = schedule.plan or schedule.features, jax.tree.structure(args)
-    key = form, schedule.lanes, steps if schedule.lanes.wide else None, device, shapes
+    form = schedule.plan or schedule.features, schedule.lanes, steps if schedule.lanes.wide else None
+    key = *form, device, signature(args)
+
+    def checked(name: str | None) -> Any:
+        kernel = kernel_function(schedule, steps, name).lower(*args, np.zeros(len(Call._fields), np.int32)).compile()
+        if schedule.plan is not None and not schedule.lanes.wide and _copies_a_ring(kernel, args[0][0][1:]):
+            slow_plans.add(schedule.plan)
+            raise SlowPlanError
+        return kernel
+
     with _lock:  # two threads would otherwise compile the same kernel at once
         if key not in _compiled:
-            kernel = kernel_function(schedule, steps).lower(*args, np.zeros(len(Call._fields), np.int32)).compile()
-            if schedule.plan is not None and not schedule.lanes.wide and _copies_a_ring(kernel, args[0][0][1:]):
-                slow_plans.add(schedule.plan)
-                raise SlowPlanError
-            _compiled[key] = kernel
+            _compiled[key] = executable(key, checked)
             if len(_compiled) > _KEPT:
                 _compiled.popitem(last=False)
         _compiled.move_to_end(key)

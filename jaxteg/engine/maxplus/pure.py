@@ -138,7 +138,7 @@ class _Path:
         batch, outputs = self.batch, self.batch.program.outputs
         history = np.zeros((len(batch.program.graph.nodes), self.most, len(self.replication)), self.dtype)
         history[batch.program.begun] = batch.initial[0, :, None, None]
-        state = jnp.asarray(history), unworn(self.samplers, self.replication, True, self.dtype)
+        state = jnp.asarray(history), unworn(self.dtype, self.samplers, self.replication, True)
         state, _ = self.advance(state, 0, batch.steps_to(warmup), outputs[(warmup - 1) % len(outputs)])
         span = batch.steps_to(warmup), batch.steps_to(warmup + cycles) - batch.steps_to(warmup)
         last = outputs[(warmup + cycles - 1) % len(outputs)]

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxteg.engine.maxplus.batch import Batch
-from jaxteg.engine.maxplus.fates import Fates, fate_kernel, fate_plan, first_lots, odds_of
+from jaxteg.engine.maxplus.fates import Fates, fate_kernels, fate_plan, first_lots, odds_of
 from jaxteg.engine.maxplus.program import Program
 from jaxteg.engine.random.draws import Firings, Stacks, draw_pieces, in_turn, start_wear
 from jaxteg.engine.random.streams import Key
-from jaxteg.engine.runtime.compilation import stored, tuned_jit
+from jaxteg.engine.runtime.compilation import kept_jit, stored
 from jaxteg.engine.runtime.deferred import jax, jnp, lax
 
 
@@ -98,7 +98,7 @@ def _slab_of(form: Form, stacks: Stacks, wear: Any, replication: Any, block: Blo
     return joined[:, :, :lanes].reshape(-1, lanes), wear
 
 
-_slab = tuned_jit(_slab_of, static_argnums=0)
+_slab = kept_jit(_slab_of, static=1)
 
 
 class Slabs:
@@ -116,7 +116,7 @@ class Slabs:
 
     def first(self, steady: bool) -> Stream:
         wears = any(term.family == "failing" for stack in self.stacks for term in stack.terms)
-        wear = start_wear(self.stacks, self.replication, steady, self.form.dtype) if wears else ((),) * len(self.stacks)
+        wear = start_wear(self.form.dtype, self.stacks, self.replication, np.bool_(steady)) if wears else ((),) * len(self.stacks)
         if not self.batch.program.forks:
             return Stream(wear)
         counts = np.zeros((self.batch.program.forks.strands, len(self.replication)), np.int64)
@@ -139,8 +139,8 @@ class Slabs:
             return Block(np.int32(self.batch.first_draw + done), np.int32(steps)), stream
         sizes = self.form.shape[0], len(stream.counts), len(self.plan.gates), len(self.replication)
         wanted = self._lacks(stream, cycles).clip(max=most).astype(np.int32)
-        state, kernel = (stream.lots, *_no_fates(*sizes, self.form.dtype)), fate_kernel(self.plan, self.on_cpu)
-        lots, fired, fates, steps = kernel(state, self.odds, self.replication, stream.counts, wanted, np.int32(most))[0]
+        state, kernel = (stream.lots, *_no_fates(*sizes, self.form.dtype)), fate_kernels[self.on_cpu]
+        lots, fired, fates, steps = kernel(self.plan, state, self.odds, self.replication, stream.counts, wanted, np.int32(most))[0]
         block = Block(stream.counts, np.int32(steps), fates, self.offsets)
         return block, Stream(stream.wear, lots, stream.counts + np.array(jax.device_get(fired)))
 
@@ -167,4 +167,4 @@ def _add_totals(totals: Any, slab: Any, steps: Any) -> Any:
     return lax.platform_dependent(cpu=row_by_row, default=at_once)
 
 
-add_totals = tuned_jit(_add_totals, donate_argnums=0)
+add_totals = kept_jit(_add_totals, donate_argnums=0)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxteg.engine.random.samplers import Sampler, draw, new_wear, sampler
 from jaxteg.engine.random.streams import Key, seed_key
-from jaxteg.engine.runtime.compilation import tuned_jit
+from jaxteg.engine.runtime.compilation import kept_jit, tuned_jit
 from jaxteg.engine.runtime.deferred import jax, jnp, lax
 from jaxteg.model.delays import Delay
 
@@ -72,7 +72,7 @@ def in_turn(first: Any, steps: Any, length: int, repeats: int = 1, margin: int |
     return Firings(index[:, None, None], happens[:, None, None], repeats, steps * repeats, needed)
 
 
-def unworn(stacks: Stacks, replication: Any, steady: Any, dtype: Any) -> tuple[Any, ...]:
+def unworn(dtype: Any, stacks: Stacks, replication: Any, steady: Any) -> tuple[Any, ...]:
     """The wear of new machines. Each leaf has shape (delays in the stack, replications)."""
     return tuple(jax.vmap(lambda one: new_wear(one, replication, dtype, steady))(stack) for stack in stacks)
 
@@ -138,10 +138,10 @@ def first_draws(
     plan, length = DrawPlan(delays), 1 << max(count - 1, 63).bit_length()
     with jax.enable_x64(True):
         stacks, lanes = plan.samplers(values, seed_key(seed)), np.arange(replications, dtype=np.uint32)
-        wear = start_wear(stacks, lanes, steady, np.float64)
+        wear = start_wear(np.float64, stacks, lanes, np.bool_(steady))
         block = _draw_block(stacks, wear, lanes, np.uint32(0), np.int32(count), length, np.float64)[0]
     return np.asarray(block)[:count, np.argsort([index for index, _ in plan.rows])]
 
 
 _draw_block = tuned_jit(draw_block, static_argnums=(5, 6))
-start_wear = tuned_jit(unworn, static_argnums=(3,))
+start_wear = kept_jit(unworn, static=1)

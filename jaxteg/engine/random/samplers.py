@@ -20,10 +20,13 @@ from jaxteg.model.expressions.tree import evaluate
 
 @cache
 def _arithmetic() -> SimpleNamespace:
-    functions = vars(jax.numpy)
+    return SimpleNamespace(**vars(jax.numpy), ndtri=_ndtri)
+
+
+def _ndtri(chance: Any) -> Any:
     from jax.scipy.special import ndtri
 
-    return SimpleNamespace(**functions, ndtri=ndtri)
+    return ndtri(chance)
 
 
 JAX = Deferred(_arithmetic)  # for `variates`

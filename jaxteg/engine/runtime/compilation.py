@@ -8,6 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from jaxteg.engine.runtime import executables
 from jaxteg.engine.runtime.deferred import jax, jnp, when_jax_starts
 
 _CPU_OPTIONS = {
@@ -39,6 +40,10 @@ def _marked(function: Callable[..., Any]) -> Callable[..., Any]:
 @functools.cache
 def tuning_works() -> bool:
     """Whether this JAX takes the options and the mark. Without them the answers are the same, only slower."""
+    return executables.remembered("tuning", _probe_tuning, bool, bool)
+
+
+def _probe_tuning() -> bool:
     try:
         probe = jax.jit(_marked(jnp.negative), compiler_options=_CPU_OPTIONS)
         compiled = probe.lower(jax.device_put(0, jax.devices("cpu")[0])).compile().as_text()
@@ -56,14 +61,48 @@ def tuning_caution() -> str | None:
     )
 
 
+def _jit(function: Callable[..., Any], name: str | None = None, **settings: Any) -> Any:
+    """`jax.jit`, with the program under another `name`."""
+    if name is not None:
+        function = functools.partial(function)
+        function.__name__ = name  # type: ignore[attr-defined]
+    return jax.jit(function, **settings)
+
+
+def _wide_jit(function: Callable[..., Any], **settings: Any) -> Any:
+    return _jit(function, compiler_options=_CPU_OPTIONS if tuning_works() else None, **settings)
+
+
 def tuned_jit(function: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
     """`jax.jit` with wide vectors on CPU. JAX is not started until the first call."""
+    jitted = functools.cache(lambda: _wide_jit(function, **settings))
+    return lambda *args: jitted()(*args)
+
+
+def kept_jit(
+    function: Callable[..., Any], static: int = 0, jit: Callable[..., Any] | None = None, **settings: Any
+) -> Callable[..., Any]:
+    """As `tuned_jit`, or another `jit`, and kept whole between runs of the command.
+
+    `function` must be a module's own and read nothing but its arguments. So many first ones are `static`; their text
+    must tell them apart, and the others must be arrays.
+    """
 
     @functools.cache
-    def jitted() -> Callable[..., Any]:
-        return jax.jit(function, compiler_options=_CPU_OPTIONS if tuning_works() else None, **settings)
+    def jitted(fixed: tuple[object, ...], name: str | None = None) -> Any:
+        return (jit or _wide_jit)(functools.partial(function, *fixed), name=name, **settings)
 
-    return lambda *args: jitted()(*args)
+    found: dict[object, Any] = {}
+
+    def call(*args: Any) -> Any:
+        fixed, arrays = args[:static], args[static:]
+        if not executables.is_keeping():
+            return jitted(fixed)(*arrays)
+        if (key := (function.__module__, function.__name__, fixed, executables.signature(arrays))) not in found:
+            found[key] = executables.executable(key, lambda name: jitted(fixed, name).lower(*arrays).compile())
+        return found[key](*arrays)
+
+    return call
 
 
 def stored(value: Any) -> Any:
@@ -83,12 +122,12 @@ def one_kernel(function: Callable[..., Any], **settings: Any) -> Any:
     """
     if not tuning_works():
         return many_kernels(function, **settings)
-    return jax.jit(_marked(function), compiler_options=_CPU_OPTIONS, **settings)
+    return _jit(_marked(function), compiler_options=_CPU_OPTIONS, **settings)
 
 
 def many_kernels(function: Callable[..., Any], **settings: Any) -> Any:
     """Plain `jax.jit`, with the result in the form that `one_kernel` gives."""
-    return jax.jit(lambda *args: (function(*args), None), **settings)
+    return _jit(lambda *args: (function(*args), None), **settings)
 
 
 def private_folder() -> Path | None:
@@ -110,6 +149,7 @@ def private_folder() -> Path | None:
 def use_private_cache() -> Path | None:
     """Keep JAX's kernels between runs of the command. The library never calls this."""
     if folder := private_folder():
+        executables.folders[:] = [folder]
         when_jax_starts(functools.partial(_cache_in, folder))
     return folder
 

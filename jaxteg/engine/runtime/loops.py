@@ -21,6 +21,7 @@ from numba.core.typing import templates
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from jaxteg.engine.runtime.compilation import private_folder
+from jaxteg.engine.runtime.executables import sealed, unsealed
 from jaxteg.engine.runtime.records import Rows
 from jaxteg.formats.atomic import write_atomically
 from jaxteg.model.errors import InputError
@@ -33,7 +34,6 @@ _SOURCES = (
     *("events/*.py", "random/*.py", "runtime/*.py"),
     *("../model/calendars.py", "../model/expressions/tree.py", "../stats/quantiles.py"),
 )
-_DIGEST_BYTES = 32
 
 
 class _Unfinished(codegen.JITCodeLibrary):
@@ -210,10 +210,8 @@ class _DiskCache(caching.NullCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         for file in self._files(signature, context.codegen()):
-            with contextlib.suppress(OSError):
-                saved = file.read_bytes()
-                if hashlib.sha256(saved[_DIGEST_BYTES:]).digest() == saved[:_DIGEST_BYTES]:
-                    return compiler.CompileResult._rebuild(context, *pickle.loads(saved[_DIGEST_BYTES:]))
+            if (saved := unsealed(file)) is not None:
+                return compiler.CompileResult._rebuild(context, *pickle.loads(saved))
         _announce()
         context.refresh()
         return None
@@ -225,7 +223,7 @@ class _DiskCache(caching.NullCache):
                 file.parent.mkdir(exist_ok=True)
                 for outdated in file.parent.glob(f"{file.name.rpartition('-')[0]}-*.kernel"):
                     outdated.unlink()
-                write_atomically(file, hashlib.sha256(code).digest() + code)
+                write_atomically(file, sealed(code))
                 return
 
 

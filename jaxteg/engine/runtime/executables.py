@@ -1,0 +1,91 @@
+"""Keeps JAX's executables between runs of the command, by what they are made from.
+
+JAX's own cache is keyed by the lowered program, so it must trace and lower a function to find it. For a short command
+that takes longer than all its simulation.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import platform
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+from uuid import uuid4
+
+import numpy as np
+
+from jaxteg.engine.runtime.deferred import jax
+from jaxteg.formats.atomic import write_atomically
+from jaxteg.model.errors import InputError
+
+Kept = TypeVar("Kept")
+
+_ENGINE = Path(__file__).parent.parent
+_SOURCES = "maxplus/*.py", "random/*.py", "runtime/*.py"
+_DIGEST_BYTES = 32
+
+folders: list[Path] = []  # the user's private one, once the command has chosen it
+
+
+def is_keeping() -> bool:
+    """An executable is tied to its device, so several devices leave all to JAX's own cache."""
+    return bool(folders) and [device.platform for device in jax.local_devices()] == ["cpu"]
+
+
+def sealed(content: bytes) -> bytes:
+    return hashlib.sha256(content).digest() + content
+
+
+def unsealed(file: Path) -> bytes | None:
+    """The content of a file that was written `sealed`; None if it is missing or damaged."""
+    with contextlib.suppress(OSError):
+        saved = file.read_bytes()
+        if saved == sealed(saved[_DIGEST_BYTES:]):
+            return saved[_DIGEST_BYTES:]
+    return None
+
+
+@functools.cache
+def _circumstances() -> bytes:
+    """All but the function and its arguments that an executable depends on."""
+    processor = platform.machine(), getattr(np._core._multiarray_umath, "__cpu_features__", None)  # type: ignore[attr-defined]
+    settings = sorted((name, value) for name, value in os.environ.items() if name.startswith(("XLA_", "JAX_")))
+    found = hashlib.sha256(repr((jax.__version__, jax.lib.__version__, sys.version, processor, settings)).encode())
+    for file in sorted(file for pattern in _SOURCES for file in _ENGINE.glob(pattern)):
+        found.update(file.read_bytes())
+    return found.digest()
+
+
+def remembered(key: object, make: Callable[[], Kept], pack: Callable[[Kept], Any], unpack: Callable[[Any], Kept]) -> Kept:
+    """What `make` gives, which may depend on nothing but the text of `key`."""
+    if not is_keeping():
+        return make()
+    file = folders[0] / f"{hashlib.sha256(_circumstances() + repr(key).encode()).hexdigest()[:40]}.executable"
+    if (saved := unsealed(file)) is not None:
+        with contextlib.suppress(RuntimeError, ValueError):  # XLA refuses one that was made for another processor
+            return unpack(pickle.loads(saved))
+    made = make()
+    with contextlib.suppress(OSError, InputError, RuntimeError, ValueError):
+        write_atomically(file, sealed(pickle.dumps(pack(made))))
+    return made
+
+
+def signature(args: Any) -> tuple[Any, ...]:
+    leaves, structure = jax.tree.flatten(args)
+    return structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+
+
+def executable(key: object, compile_as: Callable[[str | None], Any]) -> Any:
+    """`compile_as` compiles the program under a name, or under its own.
+
+    One that came from JAX's cache would be saved without its code. Under a name never used before, none comes from it.
+    """
+    from jax.experimental.serialize_executable import deserialize_and_load, serialize
+
+    if not is_keeping():
+        return compile_as(None)
+    return remembered(key, lambda: compile_as(f"kept_{uuid4().hex}"), serialize, lambda own: deserialize_and_load(*own))

@@ -1,0 +1,58 @@
+"""Rules out many designs with one run.
+
+More tokens never slow a net without conflicts. So no design of a *cell* of neighbours is faster than their *envelope*,
+which has the most that any of them has of each kind. If even that falls short, they all do.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxteg.analysis.event_graph import event_graph
+from jaxteg.model.expressions.ranges import trend
+from jaxteg.model.space.designs import Designs, row_labels
+from optimizers.problem import Problem
+from optimizers.selection.pruning import besides_tokens, faster_is_better, token_rules_apply
+
+LOOKS = 3  # at ever smaller cells, before a design is run itself
+FEWEST_DESIGNS = 1024  # below which cells save too little
+
+_SMALLEST_CELL, _SHRINKING = 4, 8  # designs on average: in the last look, and its factor for each look before
+_FEWEST_CELLS = 64
+
+
+class Cells(NamedTuple):
+    labels: np.ndarray  # for each design, the row of its envelope
+    envelopes: Designs
+
+
+def cells_of(problem: Problem, designs: Designs, looks: int) -> Cells | None:
+    """For designs that have had so many looks; None where envelopes prove nothing, or would save no runs."""
+    if not (names := _token_variables(problem, designs)):
+        return None
+    size = min(_SMALLEST_CELL * _SHRINKING ** (LOOKS - 1 - looks), len(designs) / _FEWEST_CELLS)
+    others = row_labels((column for name, column in designs.columns.items() if name not in names), len(designs))
+    ranks = [np.unique(designs.columns[name], return_inverse=True)[1] for name in names]
+    side, widest = 2, max(own.max() for own in ranks)
+    while (labels := row_labels([others, *(own // side for own in ranks)], len(designs))).max() >= len(designs) / size:
+        if side > widest:
+            return None
+        side += max(side // 2, 1)
+    order = np.argsort(labels, kind="stable")
+    starts = np.flatnonzero(np.diff(labels[order], prepend=-1))
+    columns = {name: np.maximum.reduceat(column[order], starts) for name, column in designs.columns.items()}
+    return Cells(labels, Designs(columns, len(starts), designs.naming))
+
+
+def _token_variables(problem: Problem, designs: Designs) -> list[str]:
+    """Those that only add tokens, room or servers, and that the rest of the problem sees only in the cost."""
+    if not (problem.prune and token_rules_apply(problem) and faster_is_better(problem, designs)):
+        return []
+    graph, ranges = event_graph(problem.model), {name: (own.min(), own.max()) for name, own in designs.columns.items()}
+    lags = [lag for lag in dict.fromkeys(arc.lag for arc in graph.arcs) if not lag.is_number]
+    elsewhere = {name for expr in besides_tokens(problem, graph) for name in expr.leaves("name")}
+    return [
+        name
+        for name in dict.fromkeys(name for lag in lags for name in lag.leaves("name"))
+        if name not in elsewhere and all(trend(lag, {name: 1}, ranges) in (0, 1) for lag in lags)
+    ]
