@@ -30,32 +30,39 @@ class Tally:
 
     def __init__(self, asked: Asked, designs: np.ndarray, lanes: int) -> None:
         self.asked, self.argument = asked, asked.argument[designs]
-        self.counts = np.zeros((len(designs), lanes, BINS if asked.is_percentile else 1), np.int64)
+        self.counts = np.zeros(
+            (len(designs), (BINS if asked.is_percentile else 1) * lanes), np.int64
+        )  # by bin and lane
         self.samples = np.full(self.counts.shape, _EMPTY)  # a rank by lot, and then the bits of a duration
 
     def add(self, durations: np.ndarray, first: int, rounding: np.ndarray) -> None:
         """`durations` has shape (designs, steps, pairs, lanes), and begins with step `first` of the run."""
         durations = durations if len(self.asked.pairs) == durations.shape[2] else durations[:, :, self.asked.pairs]
         if not self.asked.is_percentile:
-            self.counts[..., 0] += (durations > (self.argument + rounding)[:, None, None, None]).sum((1, 2))
+            self.counts += (durations > (self.argument + rounding)[:, None, None, None]).sum((1, 2))
             return
         # A bin stands for one of its durations, picked by lot. So the width of the bins adds noise, but no bias.
         _, steps, pairs, lanes = durations.shape
         serials = np.arange(first * pairs, (first + steps) * pairs).astype(np.uint64) * _MIXER
-        ranks = ((serials ^ serials >> 29) * _MIXER >> 32 << 32)[:, None]
+        ranks = (serials ^ serials >> 29) * _MIXER >> 32 << 32
         for own, least, counts, samples in zip(durations, rounding, self.counts, self.samples, strict=True):
-            bits = own.reshape(-1, lanes).astype(np.float32).view(np.uint32)
-            bins = (bits.view(np.int32) // BIN_WIDTH - FIRST_BIN).clip(1, BINS - 1) * (own.reshape(bits.shape) > least)
-            bins = (bins + np.arange(lanes) * BINS).ravel()
-            np.add.at(counts.ravel(), bins, 1)
-            np.minimum.at(samples.ravel(), bins, (ranks | bits).ravel())
+            above_zero = np.flatnonzero(own > least)
+            rows, bits = above_zero // lanes, own.take(above_zero).astype(np.float32).view(np.int32)
+            bins = (bits // BIN_WIDTH - FIRST_BIN).clip(1, BINS - 1) * lanes + (above_zero - rows * lanes)
+            np.add.at(counts, bins, 1)
+            ranked = ranks.take(rows) | bits.view(np.uint32)
+            ahead = np.flatnonzero(ranked < samples.take(bins))
+            np.minimum.at(samples, bins[ahead], ranked[ahead])
 
     def top(self, fired: np.ndarray, unit: np.ndarray) -> np.ndarray:
         """The numerator, of shape (designs, lanes), given how many durations there were."""
         if not self.asked.is_percentile:
-            return (fired - self.counts[..., 0]) * (self.argument[:, None] >= 0)
-        times = (self.samples & 0xFFFFFFFF).astype(np.uint32).view(np.float32)
-        times = np.where(self.counts > 0, times, 0) * unit[:, None, None]
-        times[..., 0], self.counts[..., 0] = 0, fired - self.counts[..., 1:].sum(2)
-        levels = np.repeat(self.argument, fired.shape[1])
-        return condensed(times.reshape(-1, BINS), self.counts.reshape(-1, BINS), levels).reshape(fired.shape)
+            return (fired - self.counts) * (self.argument[:, None] >= 0)
+        counts, samples = (
+            own.reshape(len(own), BINS, -1).swapaxes(1, 2).reshape(-1, BINS) for own in (self.counts, self.samples)
+        )
+        times = (
+            np.where(counts > 0, samples.astype(np.uint32).view(np.float32), 0) * unit.repeat(fired.shape[1])[:, None]
+        )
+        counts[:, 0] = fired.ravel() - counts[:, 1:].sum(1)
+        return condensed(times, counts, self.argument.repeat(fired.shape[1])).reshape(fired.shape)

@@ -26,6 +26,7 @@ from jaxteg.engine.runtime.deferred import jax, jnp
 from jaxteg.engine.runtime.devices import Hardware
 
 _WORTH_SPLITTING = 2e4  # cycles x groups, for each worker
+_WORTH_DRAWING = 8  # groups, for each worker: each makes the same draws again
 _RING_PERIOD = 2**30  # steps: a multiple of every ring's size
 _ROUNDING = 1e-12  # of the time, within which two instants are one
 
@@ -68,7 +69,8 @@ class Job:
         blocks = range(0, self.replications, self.schedule.width)
         work = sum(self.segments) * len(self.batch) / self.schedule.slots
         pieces = hardware.workers // np.gcd(hardware.workers, len(blocks))
-        for chunk in pack(self.batch, self.schedule, max(1, min(pieces, int(work / _WORTH_SPLITTING)))):
+        worthwhile = min(work / _WORTH_SPLITTING, len(self.batch) / self.schedule.slots / _WORTH_DRAWING)
+        for chunk in pack(self.batch, self.schedule, max(1, min(pieces, int(worthwhile)))):
             yield from ((chunk, first) for first in blocks)
 
     def keep_top(self, name: str, index: Any, top: np.ndarray) -> None:

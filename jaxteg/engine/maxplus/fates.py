@@ -17,10 +17,11 @@ from jaxteg.engine.maxplus.rings import with_row
 from jaxteg.engine.random import variates
 from jaxteg.engine.random.samplers import JAX
 from jaxteg.engine.random.streams import Key, threefry, ticket_key
-from jaxteg.engine.runtime.compilation import kept_jit, many_kernels, one_kernel
+from jaxteg.engine.runtime.compilation import kept_jit, many_kernels, one_kernel, stored
 from jaxteg.engine.runtime.deferred import jnp, lax
 from jaxteg.model.expressions.tree import evaluate
 
+_LEAST_WEIGHT = 1e-200
 _NO_CHANCE = 1e300  # the ticket of a branch of weight 0
 
 
@@ -29,29 +30,29 @@ class Split(NamedTuple):
 
     strand: int
     branches: tuple[int, ...]
-    known: int  # the lots that are drawn before they are needed
 
 
 class FatePlan(NamedTuple):
     splits: tuple[Split, ...]
     gates: tuple[Gate, ...]
     output: int  # its strand
+    known: int  # the lots of each fork that are drawn before they are needed
 
 
 class Odds(NamedTuple):
-    """One design's numbers. All but the offsets have an entry for each strand, which is that of its branch."""
+    """One design's numbers, by fork and branch. A fork with fewer branches than another has spare ones of weight 0."""
 
-    keys: Any
-    per_weight: Any
-    offsets: Any  # of each fork
+    keys: Any  # with the two words first
+    per_weight: Any  # 0 for a weight of 0
+    offsets: Any  # by fork
 
 
 class Lots(NamedTuple):
-    """The state of one fork. Each array has an entry for each replication."""
+    """The state of all forks. The last two axes are the fork and the replication."""
 
-    tickets: tuple[Any, ...]  # by branch
-    wins: tuple[Any, ...]
-    upcoming: tuple[Any, ...]  # the strands to which the next tokens go
+    tickets: Any  # by branch
+    wins: Any
+    upcoming: Any  # the branches that the next tokens take, the farthest first
 
 
 class Fates(NamedTuple):
@@ -64,97 +65,92 @@ class Fates(NamedTuple):
 
 def fate_plan(batch: Batch) -> FatePlan:
     program, gates = batch.program, batch.program.recursion.gates
-    splits = []
-    for fork in program.forks:
-        branches = tuple(branch.strand for branch in fork.branches)
-        ahead = max((gate.ahead for gate in gates if gate.strands[0] in branches), default=0)
-        splits.append(Split(fork.strand, branches, 1 + ahead))
-    return FatePlan(tuple(splits), gates, program.net.nodes[program.net.output].strand)
+    splits = tuple(Split(fork.strand, tuple(branch.strand for branch in fork.branches)) for fork in program.forks)
+    known = 1 + max((gate.ahead for gate in gates), default=0)
+    return FatePlan(splits, gates, program.net.nodes[program.net.output].strand, known)
 
 
 def odds_of(batch: Batch, design: int, key: Key) -> Odds:
-    forks, values = batch.program.forks, batch.designs[design]
-    weights = np.array([1.0, *(evaluate(weight, values) for weight in forks.weights)])
-    keys = [key, *(ticket_key(key, branch.name) for fork in forks for branch in fork.branches)]
-    offsets = batch.net_offsets[design, [fork.node for fork in forks]].astype(np.int64)
-    return Odds(np.array(keys, np.uint32), np.where(weights > 0, 1 / weights.clip(min=1 / _NO_CHANCE), 0), offsets)
+    forks, values = batch.program.forks.forks, batch.designs[design]
+    shape = max(len(fork.branches) for fork in forks), len(forks), 1
+    keys, per_weight = np.zeros((2, *shape), np.uint32), np.zeros(shape)
+    for column, fork in enumerate(forks):
+        for row, branch in enumerate(fork.branches):
+            keys[:, row, column, 0], weight = ticket_key(key, branch.name), evaluate(branch.weight, values)
+            per_weight[row, column] = 1 / max(weight, _LEAST_WEIGHT) if weight else 0
+    return Odds(keys, per_weight, batch.net_offsets[design, [fork.node for fork in forks]].astype(np.int64))
 
 
 def _ticket(key: Key, wins: Any, replication: Any, per_weight: Any) -> Any:
-    return variates.exponential(JAX, threefry(key, wins, replication)[0]).astype(jnp.float64) * per_weight
+    return stored(variates.exponential(JAX, threefry(key, wins, replication)[0])).astype(jnp.float64) * per_weight
 
 
-def _drawn(split: Split, odds: Odds, replication: Any, lots: Lots, draws: Any) -> Lots:
-    """In the lanes where it `draws`: after one more lot, which joins the upcoming ones as the first of them goes."""
-    least = functools.reduce(jnp.minimum, lots.tickets)
-    leads = [ticket == least for ticket in lots.tickets]
+def _drawn(odds: Odds, replication: Any, lots: Lots, draws: Any) -> Lots:
+    """Where a fork `draws`: after one more lot, which joins the upcoming ones as the first of them goes."""
+    least, winner = lots.tickets[0], jnp.zeros(lots.tickets.shape[1:], jnp.int32)
+    for branch, ticket in enumerate(lots.tickets[1:], 1):
+        least, winner = jnp.minimum(least, ticket), jnp.where(ticket < least, branch, winner)
+    winner = stored(winner)
 
-    def winners(values: Any) -> Any:
-        return jnp.select(leads, list(values))
+    def winners(by_branch: Any) -> Any:
+        return functools.reduce(lambda found, b: jnp.where(winner == b, by_branch[b], found), branches, by_branch[0])
 
-    key = tuple(winners(odds.keys[strand, word] for strand in split.branches) for word in range(2))
-    winner = winners(jnp.int32(strand) for strand in split.branches)
-    new = _ticket(key, winners(lots.wins) + 1, replication, winners(odds.per_weight[own] for own in split.branches))
-    won = [draws & (winner == strand) for strand in split.branches]
+    branches = range(len(lots.tickets))
+    key = winners(odds.keys[0]), winners(odds.keys[1])
+    new = _ticket(key, stored(winners(lots.wins) + 1), replication, winners(odds.per_weight))
+    has_won = draws & (winner == np.array(branches, np.int32)[:, None, None])
     return Lots(
-        tuple(
-            jnp.where(own, new, left - jnp.where(draws, least, 0)) for own, left in zip(won, lots.tickets, strict=True)
-        ),
-        tuple(wins + own for own, wins in zip(won, lots.wins, strict=True)),
-        tuple(jnp.where(draws, *pair) for pair in zip((*lots.upcoming[1:], winner), lots.upcoming, strict=True)),
+        jnp.where(has_won, new, lots.tickets - stored(jnp.where(draws, least, 0))),
+        lots.wins + has_won,
+        tuple(jnp.where(draws, *pair) for pair in zip((winner, *lots.upcoming), lots.upcoming, strict=False)),
     )
 
 
 @functools.partial(kept_jit, static=1)
-def first_lots(plan: FatePlan, odds: Odds, replication: Any) -> tuple[Lots, ...]:
-    found, none = [], jnp.zeros_like(replication)
-    for split in plan.splits:
-        tickets = (_ticket(odds.keys[own], none, replication, odds.per_weight[own]) for own in split.branches)
-        lots = Lots(
-            tuple(
-                jnp.where(odds.per_weight[s] > 0, own, _NO_CHANCE)
-                for s, own in zip(split.branches, tickets, strict=True)
-            ),
-            (none,) * len(split.branches),
-            (none.astype(jnp.int32),) * split.known,
-        )
-        found.append(
-            lax.fori_loop(0, split.known, lambda _, lots, own=split: _drawn(own, odds, replication, lots, True), lots)
-        )
-    return tuple(found)
+def first_lots(plan: FatePlan, odds: Odds, replication: Any) -> Lots:
+    wins = jnp.zeros((*odds.per_weight.shape[:2], len(replication)), jnp.uint32)
+    tickets = jnp.where(odds.per_weight > 0, _ticket(odds.keys, wins, replication, odds.per_weight), _NO_CHANCE)
+    lots = Lots(tickets, wins, (wins[0].astype(jnp.int32),) * plan.known)
+    return lax.fori_loop(0, plan.known, lambda _, lots: _drawn(odds, replication, lots, True), lots)
 
 
-def _block(plan: FatePlan, state: Any, odds: Odds, replication: Any, counts: Any, wanted: Any, most: Any) -> Any:
-    """`state` has each fork's lots, each strand's turns in this block, the block's `Fates`, and its steps.
+def _block(
+    plan: FatePlan, shape: Any, lots: Lots, odds: Odds, replication: Any, counts: Any, wanted: Any, most: Any
+) -> Any:
+    """The lots after the block, each strand's turns in it, its `Fates`, and its steps.
 
-    `counts` has each strand's turns before the block, and `wanted` those that the output's strand still needs.
+    `shape` is a block's length and dtype. `counts` has each strand's turns before the block, and `wanted` those
+    that the output's strand still needs.
     """
     waits = [(odds.offsets[f] - counts[split.strand]).clip(0).astype(jnp.int32) for f, split in enumerate(plan.splits)]
 
     def step(state: Any) -> Any:
-        every, fired, fates, i = state
-        turns = {0: fired[plan.output] < wanted}
-        gates, later = [None] * len(plan.gates), []
-        for split, lots, wait in zip(plan.splits, every, waits, strict=True):
-            draws = turns[split.strand] & (fired[split.strand] >= wait)
-            turns |= {strand: draws & (lots.upcoming[0] == strand) for strand in split.branches}
-            for index, gate in enumerate(plan.gates):
-                if gate.strands[0] in split.branches:
-                    comes = functools.reduce(jnp.logical_or, (lots.upcoming[gate.ahead] == own for own in gate.strands))
-                    gates[index] = jnp.where(draws & comes, 0, gate.closed)
-            later.append(_drawn(split, odds, replication, lots, draws))
-        rows = [turns[strand] for strand in range(len(fired))], fired, gates
-        fates = Fates(*(_with_rows(block, own, i) for block, own in zip(fates, rows, strict=True)))
-        return tuple(later), tuple(own + turns[strand] for strand, own in enumerate(fired)), fates, i + 1
+        lots, fired, fates, i = state
+        turns, draws = {0: fired[plan.output] < wanted}, []
+        for fork, (split, wait) in enumerate(zip(plan.splits, waits, strict=True)):
+            draws.append(stored(turns[split.strand] & (fired[split.strand] >= wait)))
+            turns |= {own: draws[fork] & (lots.upcoming[-1][fork] == b) for b, own in enumerate(split.branches)}
+        rows = stored(jnp.stack([turns[strand] for strand in range(len(fired))]))
+        gates = [_gate(plan, gate, lots, draws) for gate in plan.gates]
+        fates = Fates(
+            with_row(fates.turns, rows.astype(fates.turns.dtype), i),
+            with_row(fates.fired, fired, i),
+            with_row(fates.gates, stored(jnp.stack(gates).astype(fates.gates.dtype)), i) if gates else fates.gates,
+        )
+        return _drawn(odds, replication, lots, stored(jnp.stack(draws))), fired + rows, fates, i + 1
 
-    return lax.while_loop(lambda state: (state[3] < most) & (state[1][plan.output] < wanted).any(), step, state)
+    def goes_on(state: Any) -> Any:
+        return (state[3] < most) & (state[1][plan.output] < wanted).any()
 
-
-def _with_rows(block: Any, rows: Any, step: Any) -> Any:
-    flat = block.reshape(-1, block.shape[2])
-    for index, value in enumerate(rows):
-        flat = with_row(flat, value.astype(block.dtype), step * block.shape[1] + index)
-    return flat.reshape(block.shape)
+    (length, dtype), turns = shape, jnp.zeros((shape[0], *counts.shape), jnp.int32)
+    blank = Fates(turns.astype(dtype), turns, jnp.zeros((length, len(plan.gates), len(replication)), dtype))
+    return lax.while_loop(goes_on, step, (lots, jnp.zeros(counts.shape, jnp.int32), blank, jnp.int32(0)))
 
 
-fate_kernels = {on_cpu: kept_jit(_block, 1, one_kernel if on_cpu else many_kernels) for on_cpu in (False, True)}
+def _gate(plan: FatePlan, gate: Gate, lots: Lots, draws: list[Any]) -> Any:
+    ((fork, split),) = (own for own in enumerate(plan.splits) if gate.strands[0] in own[1].branches)
+    comes = (lots.upcoming[-1 - gate.ahead][fork] == split.branches.index(strand) for strand in gate.strands)
+    return jnp.where(draws[fork] & functools.reduce(jnp.logical_or, comes), 0, jnp.float32(gate.closed))
+
+
+fate_kernels = {on_cpu: kept_jit(_block, 2, one_kernel if on_cpu else many_kernels) for on_cpu in (False, True)}

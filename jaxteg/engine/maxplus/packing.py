@@ -21,7 +21,7 @@ _RING_ROWS = 2048  # per buffer, at LANES lanes
 _TABLE_ROWS = 8192
 _TABLE_ENTRIES = 8192
 _LARGE_TABLE_ROWS = 2**16
-_RECORDING_GROUPS = 8  # per chunk, since each has its records and histograms
+_RECORDING_GROUPS = 16  # per chunk, since each has its records and histograms
 _WIDE_SLAB = 256  # steps
 _SLAB_BYTES = 2**19  # half of a typical L2 cache
 

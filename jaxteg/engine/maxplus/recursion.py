@@ -19,7 +19,12 @@ def fire(ready: Sequence[Any], delay: Any = None, cap: Any = None, fires: Any = 
     value = functools.reduce(_first_if_tied(jnp.maximum), ready)
     value = value if cap is None else _first_if_tied(jnp.minimum)(value, cap)
     value = value if delay is None else value + delay
-    return value if fires is None else jnp.where(fires != 0, value, latest)
+    return value if fires is None else blend(fires, value, latest)
+
+
+def blend(choice: Any, if_one: Any, if_zero: Any) -> Any:
+    """Exactly one of two finite values. A `where` would become a masked store, which is slow on AMD's processors."""
+    return if_one * choice + if_zero * (1 - choice)
 
 
 @functools.cache

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from jaxteg.engine.maxplus.recursion import blend
+from jaxteg.engine.runtime.compilation import stored
 from jaxteg.engine.runtime.deferred import jnp, lax
 
 SELECT_BITS = 3  # lanes whose lags differ by less than 2**3 choose their row by a tree of selects
@@ -71,13 +73,12 @@ def kept_in_step(buffer: Any, base: Any, mask: Any, depth: Any, k: Any, fired: A
     So in every lane row `k - n` holds the n-th latest firing, and no lane needs an index of its own.
     """
 
-    def move(age: Any, state: Any) -> Any:
+    def move(age: Any, buffer: Any) -> Any:
         own, older = (base + ((k - age - back) & mask) for back in (1, 2))
-        # As loop state the value is computed in one pass, before the buffer is written.
-        value = jnp.where(fired != 0, row(state[0], own), row(state[0], older))
-        return with_row(state[0], value, own), value
+        # Fused with the write, the reads might overlap it, and would be made one lane at a time.
+        return with_row(buffer, stored(blend(fired, row(buffer, own), row(buffer, older))), own)
 
-    return repeat(depth - 1, move, (buffer, jnp.zeros(buffer.shape[1:], buffer.dtype)))[0]
+    return repeat(depth - 1, move, buffer)
 
 
 def repeat(count: Any, body: Callable[[Any, Any], Any], state: Any, unroll: int = 1) -> Any:

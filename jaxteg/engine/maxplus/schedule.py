@@ -20,6 +20,7 @@ LAYOUTS = ("replications", "timings", "markings", "wide")
 LANES = 128  # enough to hide the loop's overhead, few enough for a group's history to stay in the L1 cache
 _UNROLLED_NODES = 96  # compile time grows with each
 _QUICKLY_COMPILED_NODES = 16
+_CELL_SHARE = 0.25  # of a node's compile time, for a pool's cell
 _WORTH_COMPILING = 3e7  # cycles x replications x designs
 _CACHED_HISTORY = 2**19  # bytes per group that stay in a typical L2 cache beside the draws
 _WIDE_LANES = 2**20
@@ -68,7 +69,8 @@ def choose_schedule(
     kernel, layout = parse_schedule(forced)
     program, work = batch.program, len(batch) * max(replications, 16) * cycles
     nodes = len(program.graph.nodes)
-    small = (nodes <= _QUICKLY_COMPILED_NODES and not program.one_of_many) or (
+    to_compile = sum(_CELL_SHARE if node.role == "cell" else 1 for node in program.graph.nodes)
+    small = (to_compile <= _QUICKLY_COMPILED_NODES and not program.one_of_many) or (
         nodes <= _UNROLLED_NODES and work >= _WORTH_COMPILING
     )
     recorded = (batch.depth > program.largest_per_source(batch.lags)).any()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -116,7 +115,11 @@ class Slabs:
 
     def first(self, steady: bool) -> Stream:
         wears = any(term.family == "failing" for stack in self.stacks for term in stack.terms)
-        wear = start_wear(self.form.dtype, self.stacks, self.replication, np.bool_(steady)) if wears else ((),) * len(self.stacks)
+        wear = (
+            start_wear(self.form.dtype, self.stacks, self.replication, np.bool_(steady))
+            if wears
+            else ((),) * len(self.stacks)
+        )
         if not self.batch.program.forks:
             return Stream(wear)
         counts = np.zeros((self.batch.program.forks.strands, len(self.replication)), np.int64)
@@ -137,22 +140,18 @@ class Slabs:
         if not self.batch.program.forks:
             steps = min(self.batch.steps_to(cycles) - done, most)
             return Block(np.int32(self.batch.first_draw + done), np.int32(steps)), stream
-        sizes = self.form.shape[0], len(stream.counts), len(self.plan.gates), len(self.replication)
-        wanted = self._lacks(stream, cycles).clip(max=most).astype(np.int32)
-        state, kernel = (stream.lots, *_no_fates(*sizes, self.form.dtype)), fate_kernels[self.on_cpu]
-        lots, fired, fates, steps = kernel(self.plan, state, self.odds, self.replication, stream.counts, wanted, np.int32(most))[0]
-        block = Block(stream.counts, np.int32(steps), fates, self.offsets)
-        return block, Stream(stream.wear, lots, stream.counts + np.array(jax.device_get(fired)))
+        wanted, shape = (
+            self._lacks(stream, cycles).clip(max=most).astype(np.int32),
+            (self.form.shape[0], self.form.dtype),
+        )
+        given = stream.lots, self.odds, self.replication, stream.counts, wanted, np.int32(most)
+        lots, fired, fates, steps = fate_kernels[self.on_cpu](self.plan, shape, *given)[0]
+        block = Block(stream.counts, np.asarray(steps), fates, self.offsets)
+        return block, Stream(stream.wear, lots, stream.counts + np.asarray(fired))
 
     def drawn(self, block: Block, stream: Stream) -> tuple[Any, Stream]:
         slab, wear = _slab(self.form, self.stacks, stream.wear, self.replication, block)
         return slab, stream._replace(wear=wear)
-
-
-@functools.lru_cache(maxsize=16)
-def _no_fates(steps: int, strands: int, gates: int, lanes: int, dtype: Any) -> tuple[Any, ...]:
-    turns, closed = (np.zeros((steps, rows, lanes), dtype) for rows in (strands, gates))
-    return (np.zeros(lanes, np.int32),) * strands, Fates(turns, turns.astype(np.int32), closed), np.int32(0)
 
 
 def _add_totals(totals: Any, slab: Any, steps: Any) -> Any:

@@ -15,6 +15,8 @@ from jaxteg.model.delays import Delay
 
 Stacks = tuple[Sampler, ...]
 
+_IN_ORDER = 64  # firings of a delay that fails that are drawn at once: each failure is held against them all
+
 
 class DrawPlan:
     """Delays of one form are stacked and drawn together, so compile time does not grow with the net.
@@ -74,7 +76,7 @@ def in_turn(first: Any, steps: Any, length: int, repeats: int = 1, margin: int |
 
 def unworn(dtype: Any, stacks: Stacks, replication: Any, steady: Any) -> tuple[Any, ...]:
     """The wear of new machines. Each leaf has shape (delays in the stack, replications)."""
-    return tuple(jax.vmap(lambda one: new_wear(one, replication, dtype, steady))(stack) for stack in stacks)
+    return tuple(new_wear(stack, replication, dtype, steady) for stack in stacks)
 
 
 def draw_pieces(
@@ -89,33 +91,33 @@ def draw_pieces(
     return pieces, tuple(worn)
 
 
-def _per_delay(stack: Sampler, firings: Firings) -> tuple[Any, Any]:
-    def widened(values: Any) -> Any:
-        return jnp.broadcast_to(values, (len(values), len(stack.shift), values.shape[2]))
-
-    return jax.tree.map(widened, (firings.index, firings.happens))
-
-
 def _at_once(stack: Sampler, wear: Any, replication: Any, firings: Firings, dtype: Any) -> tuple[Any, Any]:
-    def one(delay: Sampler, index: Any, happens: Any) -> Any:
-        return draw(delay, (), index, replication, dtype, happens)[0]
-
-    return jax.vmap(one, (0, 1, 1), 1)(stack, *_per_delay(stack, firings)), wear
+    return draw(stack, wear, firings.index, replication, dtype, firings.happens)
 
 
 def _in_order(stack: Sampler, wear: Any, replication: Any, firings: Firings, dtype: Any) -> tuple[Any, Any]:
-    def one(delay: Sampler, wear: Any, index: Any, happens: Any) -> Any:
-        return draw(delay, wear, index, replication, dtype, happens)
+    length = len(firings.index)
+    size = -(-length // -(-length // _IN_ORDER))
+    spare = -length % size
+    given = jax.tree.map(lambda own: jnp.pad(own, ((0, spare), (0, 0), (0, 0))), (firings.index, firings.happens))
 
-    def step(k: Any, carried: Any) -> Any:
-        row, wear = jax.vmap(one)(stack, carried[1], *jax.tree.map(lambda own: own[k], _per_delay(stack, firings)))
-        return lax.dynamic_update_index_in_dim(carried[0], row, k, 0), wear
+    def between(first: Any, end: Any, state: Any) -> Any:
+        def add_some(turn: Any, state: Any) -> Any:
+            piece, wear = state
+            index, happens = jax.tree.map(lambda own: lax.dynamic_slice_in_dim(own, turn * size, size), given)
+            rows = turn * size + jnp.arange(size, dtype=jnp.int32)[:, None, None]
+            inside = (first <= rows) & (rows < end)
+            some, wear = draw(stack, wear, index, replication, dtype, inside if happens is None else inside & happens)
+            some += lax.dynamic_slice_in_dim(piece, turn * size, size)
+            return lax.dynamic_update_slice_in_dim(piece, some, turn * size, 0), wear
 
-    empty = jnp.zeros((len(firings.index), len(stack.shift), len(replication)), dtype)
-    piece, wear = lax.fori_loop(0, firings.kept, step, (empty, wear))
+        return lax.fori_loop(jnp.int32(first // size), jnp.int32(-(-end // size)), add_some, state)
+
+    empty = jnp.zeros((length + spare, len(stack.shift), len(replication)), dtype)
+    piece, wear = between(0, firings.kept, (empty, wear))
     if firings.needed is not None:
-        piece, _ = lax.fori_loop(firings.kept, firings.needed, step, (piece, wear))
-    return piece, wear
+        piece, _ = between(firings.kept, firings.needed, (piece, wear))
+    return piece[:length], wear
 
 
 def draw_block(

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxteg.engine.random import variates
 from jaxteg.engine.random.gamma_table import gamma_table
-from jaxteg.engine.random.streams import NEXT_PASS, Key, named_key, threefry
+from jaxteg.engine.random.streams import NEXT_PASS, WEAR_ROUNDING, Key, named_key, threefry
 from jaxteg.engine.runtime.deferred import Deferred, jax, jnp, lax, when_jax_starts
 from jaxteg.model.delays import Delay, Variate
 from jaxteg.model.expressions.tree import evaluate
@@ -28,6 +28,8 @@ def _ndtri(chance: Any) -> Any:
 
     return ndtri(chance)
 
+
+_FAILURES_AT_ONCE = 4
 
 JAX = Deferred(_arithmetic)  # for `variates`
 
@@ -93,29 +95,41 @@ def _padded(variate: Variate) -> np.ndarray:
 
 @dataclass(frozen=True)
 class _Table:
-    """An array that is read without a check of the index."""
+    """An array that is read without a check of the index. In a stack, each delay reads its own."""
 
     values: Any
 
     def __getitem__(self, index: Any) -> Any:
-        return jnp.asarray(self.values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        values = jnp.asarray(self.values)
+        index = index + np.arange(0, values.size, values.shape[-1], np.int32).reshape(*values.shape[:-1], 1)
+        return values.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _in_lanes(number: Any, dtype: Any = None) -> Any:
+    """One for each delay of a stack, to broadcast against the replications."""
+    return jnp.asarray(number, dtype)[..., None]
+
+
+def _bits(term: TermSampler, index: Any, replication: Any) -> Any:
+    return threefry((_in_lanes(term.key[0]), _in_lanes(term.key[1])), index, replication)[0]
 
 
 def _variate(term: TermSampler, index: Any, replication: Any) -> Any:
     """Continuous variates are float32 at any width of the kernel."""
-    bits, shape = threefry(term.key, index, replication)[0], term.shape
+    bits, shape = _bits(term, index, replication), term.shape
     match term.family:
-        case "repeated":
-            return _passes(term.parts[0], variates.geometric(JAX, bits, jnp.float32(shape[0])), index, replication)
         case "trace":
-            return jnp.broadcast_to(variates.trace(JAX, index, _Table(shape[0]), shape[1]), bits.shape)
+            return variates.trace(JAX, index, _Table(shape[0]), _in_lanes(shape[1]))
         case "empirical":
-            return variates.empirical(JAX, bits, _Table(shape[0]), shape[1])
+            return variates.empirical(JAX, bits, _Table(shape[0]), _in_lanes(shape[1]))
         case "gamma":
             return variates.gamma(JAX, bits, _Table(shape[0]))
         case "discrete":
-            return variates.discrete(JAX, bits, _Table(shape[0]), _Table(shape[1]), len(shape[1]))
-    return getattr(variates, term.family)(JAX, bits, *(jnp.asarray(value, jnp.float32) for value in shape))
+            return variates.discrete(JAX, bits, _Table(shape[0]), _Table(shape[1]), shape[1].shape[-1])
+    numbers = [_in_lanes(value, jnp.float32) for value in shape]
+    if term.family == "repeated":
+        return _passes(term.parts[0], variates.geometric(JAX, bits, *numbers), index, replication)
+    return getattr(variates, term.family)(JAX, bits, *numbers)
 
 
 def _passes(work: Sampler, passes: Any, index: Any, replication: Any) -> Any:
@@ -139,10 +153,10 @@ def new_wear(delay: Sampler, replication: Any, dtype: Any, steady: Any) -> tuple
     wear = []
     for term in (term for term in delay.terms if term.family == "failing"):
         work, uptime, _ = term.parts
-        failures = jnp.zeros(replication.shape, jnp.uint32)
+        failures = jnp.zeros((*np.shape(delay.shift), len(replication)), jnp.uint32)
         left = draw(uptime, (), failures, replication, dtype)[0]
         if term.has_memory:
-            left = left * jnp.where(steady, variates.uniform(JAX, threefry(term.key, failures, replication)[0]), 1)
+            left = left * jnp.where(steady, variates.uniform(JAX, _bits(term, failures, replication)), 1)
         wear.append((left, failures, new_wear(work, replication, dtype, steady)))
     return tuple(wear)
 
@@ -150,11 +164,20 @@ def new_wear(delay: Sampler, replication: Any, dtype: Any, steady: Any) -> tuple
 def draw(
     delay: Sampler, wear: tuple[Any, ...], index: Any, replication: Any, dtype: Any, happens: Any = None
 ) -> tuple[Any, tuple]:
-    """The delay of firing `index` (from 0), and the wear after it. A delay that fails is drawn in order.
+    """The delay of firing `index` (from 0), and the wear after it. Where `happens` is false, it is 0.
 
-    Where `happens` is false, the delay is 0 and nothing wears.
+    The last axis is the replication, and of a stack of delays the one before it is the delay. For a delay that fails,
+    the first axis has the next few firings, in order.
     """
-    total = jnp.full(jnp.broadcast_shapes(index.shape, replication.shape), delay.shift, dtype)
+    value, wear = _summed(delay, wear, index, replication, dtype, happens)
+    return jnp.broadcast_to(value, jnp.broadcast_shapes(value.shape, index.shape, replication.shape)), wear
+
+
+def _summed(
+    delay: Sampler, wear: tuple[Any, ...], index: Any, replication: Any, dtype: Any, happens: Any
+) -> tuple[Any, tuple]:
+    """As `draw`, with no more axes than it varies along."""
+    total = _in_lanes(delay.shift, dtype)
     worn: list[Any] = []
     for term in delay.terms:
         if term.family == "failing":
@@ -162,24 +185,33 @@ def draw(
             worn.append(state)
         else:
             value = _variate(term, index, replication)
-        total = total + jnp.asarray(term.scale, dtype) * value.astype(dtype)
+        total = total + _in_lanes(term.scale, dtype) * value.astype(dtype)
     return total if happens is None else jnp.where(happens, total, 0), tuple(worn)
 
 
 def _with_failures(
     term: TermSampler, wear: Any, index: Any, replication: Any, dtype: Any, happens: Any
 ) -> tuple[Any, Any]:
-    """The uptime runs only while the machine works, and the work resumes after each repair."""
+    """The uptime runs only while the machine works, and the work resumes after each repair.
+
+    Failures are far rarer than firings. So the next few are drawn together, and each is added to the firing whose work
+    it interrupts.
+    """
     (work, uptime, repair), (left, failures, inner) = term.parts, wear
-    duration, inner = draw(work, inner, index, replication, dtype, happens)
+    durations, inner = _summed(work, inner, index, replication, dtype, happens)
+    _, (before, after) = lax.scan(lambda done, own: (done + own, (done, done + own)), 0 * durations[0], durations)
+    rounding = WEAR_ROUNDING * after[-1]
 
     def fail(state: Any) -> Any:
-        duration, left, failures = state
-        failed = left < 0
-        duration += jnp.where(failed, draw(repair, (), failures, replication, dtype)[0], 0)
-        failures += failed.astype(jnp.uint32)
-        return (duration, left + jnp.where(failed, draw(uptime, (), failures, replication, dtype)[0], 0), failures)
+        durations, left, failures = state
+        numbers = jnp.stack([failures + np.uint32(later) for later in range(_FAILURES_AT_ONCE)])
+        repairs, uptimes = (draw(own, (), numbers + n, replication, dtype)[0] for n, own in enumerate((repair, uptime)))
+        for repairing, working in zip(repairs, uptimes, strict=True):
+            due = left + rounding
+            durations += jnp.where((before <= due) & (due < after), repairing, 0)
+            left, failures = left + jnp.where(due < after[-1], working, 0), failures + (due < after[-1])
+        return durations, left, failures
 
-    state = duration, left - duration, failures
-    duration, left, failures = lax.while_loop(lambda state: (state[1] < 0).any(), fail, state)
-    return duration, (left, failures, inner)
+    state = jnp.broadcast_to(durations, (len(durations), *left.shape)), left, failures
+    durations, left, failures = lax.while_loop(lambda state: (state[1] + rounding < after[-1]).any(), fail, state)
+    return durations, (jnp.maximum(left - after[-1], 0), failures, inner)

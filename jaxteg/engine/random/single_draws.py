@@ -5,7 +5,7 @@ from functools import partial
 
 from jaxteg.engine.random import scalars as xp
 from jaxteg.engine.random import variates
-from jaxteg.engine.random.streams import NEXT_PASS, threefry
+from jaxteg.engine.random.streams import NEXT_PASS, WEAR_ROUNDING, threefry
 from jaxteg.engine.random.terms import BLOCK, Draws, Family, Term, Wear
 from jaxteg.engine.runtime.loops import compiled, inlined
 from jaxteg.engine.runtime.primitives import each, rarely
@@ -117,9 +117,10 @@ def _with_failures(draws: Draws, term: Term, wear: Wear, work: float, replicatio
     if wear.failures == NONE:
         share = variates.uniform(xp, _bits(term, 0, replication)) if term.starts_worn else 1.0
         wear.failures, wear.work_left = 0, share * _unfailing(draws, term.uptime, 0, replication)
-    wear.work_left -= work
-    while wear.work_left < 0:
+    wear.work_left, rounding = wear.work_left - work, WEAR_ROUNDING * work
+    while wear.work_left < -rounding:
         work += _unfailing(draws, term.repair, wear.failures, replication)
         wear.failures += 1
         wear.work_left += _unfailing(draws, term.uptime, wear.failures, replication)
+    wear.work_left = max(wear.work_left, 0.0)
     return work

@@ -13,6 +13,7 @@ import numpy as np
 Key = tuple[Any, Any]  # two unsigned 32-bit words, or arrays of them
 
 NEXT_PASS = 2**20  # added to the replication, for each further pass of work that is repeated
+WEAR_ROUNDING = 1e-9  # of the work: an uptime that ends so near its end lasts for it
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = 0x1BD11BDA

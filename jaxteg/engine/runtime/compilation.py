@@ -17,6 +17,8 @@ _CPU_OPTIONS = {
     "xla_cpu_enable_fast_min_max": True,
     # At level 3 LLVM unrolls a loop of up to 64 lanes before vectorising it, and leaves it scalar.
     "xla_backend_optimization_level": 2,
+    # Without it, each cell of a pool is copied in every step.
+    "xla_cpu_copy_insertion_use_region_analysis": True,
 }
 _ONE_FUNCTION = "xla_cpu_small_call"
 _TUNED_FOR = "0.10.1"

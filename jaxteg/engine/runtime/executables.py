@@ -60,7 +60,9 @@ def _circumstances() -> bytes:
     return found.digest()
 
 
-def remembered(key: object, make: Callable[[], Kept], pack: Callable[[Kept], Any], unpack: Callable[[Any], Kept]) -> Kept:
+def remembered(
+    key: object, make: Callable[[], Kept], pack: Callable[[Kept], Any], unpack: Callable[[Any], Kept]
+) -> Kept:
     """What `make` gives, which may depend on nothing but the text of `key`."""
     if not is_keeping():
         return make()
