@@ -19,7 +19,7 @@ from jaxteg.engine.maxplus.packing import Chunk, pack, steps_per_call
 from jaxteg.engine.maxplus.readings import Readings
 from jaxteg.engine.maxplus.rings import Call
 from jaxteg.engine.maxplus.schedule import Schedule
-from jaxteg.engine.maxplus.slabs import Form, Slabs, Stream, add_totals
+from jaxteg.engine.maxplus.slabs import Form, Slabs, Stream
 from jaxteg.engine.maxplus.tables import chunk_tables
 from jaxteg.engine.random.streams import Key
 from jaxteg.engine.runtime.deferred import jax, jnp
@@ -148,17 +148,17 @@ class _Task:
         for turn, (slab, steps) in enumerate(self.slabs_of(segment)):
             check()
             if job.sums_work:
-                work = add_totals(work, slab, np.int32(steps))
+                work = self.slabs.added(work, slab, steps)
                 self.note_overhang(slab, segment, 0, when=turn == 0)
+            # The queue of slabs must not grow without limit. But this one was begun while the last kernel still ran.
+            if not schedule.lanes.wide or self.done % 4096 < steps:
+                states[-1][1].block_until_ready()
             if steps:
                 if kernel is None or schedule.lanes.wide:
                     kernel = compiled_kernel(schedule, steps, self.device, states[0], self.tables, slab)
-                call = Call(
-                    self.done % _RING_PERIOD, steps, len(self.chunk.members), self.done % period + steps >= period
-                )
-                states = [kernel(state, self.tables, slab, np.array(call, np.int32))[0] for state in states]
-            if not schedule.lanes.wide or self.done % 4096 < steps:
-                states[-1][1].block_until_ready()  # or the queue of slabs would grow without limit
+                rebases = self.done % period + steps >= period
+                call = np.array(Call(self.done % _RING_PERIOD, steps, len(self.chunk.members), rebases), np.int32)
+                states = [kernel(state, self.tables, slab, call)[0] for state in states]
             self.done += steps
             if tallies and steps:
                 self.tally(tallies.values(), states[0], steps)

@@ -17,7 +17,7 @@ from jaxteg.engine.maxplus.rings import with_row
 from jaxteg.engine.random import variates
 from jaxteg.engine.random.samplers import JAX
 from jaxteg.engine.random.streams import Key, threefry, ticket_key
-from jaxteg.engine.runtime.compilation import kept_jit, many_kernels, one_kernel, stored
+from jaxteg.engine.runtime.compilation import KeptJit, many_kernels, one_kernel, stored
 from jaxteg.engine.runtime.deferred import jnp, lax
 from jaxteg.model.expressions.tree import evaluate
 
@@ -106,7 +106,7 @@ def _drawn(odds: Odds, replication: Any, lots: Lots, draws: Any) -> Lots:
     )
 
 
-@functools.partial(kept_jit, static=1)
+@functools.partial(KeptJit, static=1)
 def first_lots(plan: FatePlan, odds: Odds, replication: Any) -> Lots:
     wins = jnp.zeros((*odds.per_weight.shape[:2], len(replication)), jnp.uint32)
     tickets = jnp.where(odds.per_weight > 0, _ticket(odds.keys, wins, replication, odds.per_weight), _NO_CHANCE)
@@ -153,4 +153,4 @@ def _gate(plan: FatePlan, gate: Gate, lots: Lots, draws: list[Any]) -> Any:
     return jnp.where(draws[fork] & functools.reduce(jnp.logical_or, comes), 0, jnp.float32(gate.closed))
 
 
-fate_kernels = {on_cpu: kept_jit(_block, 2, one_kernel if on_cpu else many_kernels) for on_cpu in (False, True)}
+fate_kernels = {on_cpu: KeptJit(_block, 2, one_kernel if on_cpu else many_kernels) for on_cpu in (False, True)}

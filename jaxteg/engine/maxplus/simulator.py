@@ -226,7 +226,10 @@ class MaxPlusRun:
         states = readings.clocks[:, segment], readings.clocks[:, segment + 1], readings.shadow_clocks
         leads = [(clocks[:, ahead] - clocks[:, behind]) * counted[..., None] for clocks in states]
         return compare_with_copy(
-            *(np.hstack(own) / pace[:, None, None] for own in zip(leads, readings.spans, strict=True))
+            *(
+                (np.hstack(own) / pace[:, None, None]).astype(np.float32)
+                for own in zip(leads, readings.spans, strict=True)
+            )
         )
 
     def _controls(self, readings: Readings) -> np.ndarray:

@@ -9,10 +9,11 @@ import numpy as np
 from jaxteg.engine.maxplus.batch import Batch
 from jaxteg.engine.maxplus.fates import Fates, fate_kernels, fate_plan, first_lots, odds_of
 from jaxteg.engine.maxplus.program import Program
+from jaxteg.engine.maxplus.rings import repeat, row
 from jaxteg.engine.random.draws import Firings, Stacks, draw_pieces, in_turn, start_wear
 from jaxteg.engine.random.streams import Key
-from jaxteg.engine.runtime.compilation import kept_jit, stored
-from jaxteg.engine.runtime.deferred import jax, jnp, lax
+from jaxteg.engine.runtime.compilation import KeptJit, many_kernels, one_kernel, stored
+from jaxteg.engine.runtime.deferred import jax, jnp
 
 
 class Form(NamedTuple):
@@ -97,7 +98,7 @@ def _slab_of(form: Form, stacks: Stacks, wear: Any, replication: Any, block: Blo
     return joined[:, :, :lanes].reshape(-1, lanes), wear
 
 
-_slab = kept_jit(_slab_of, static=1)
+_slab = KeptJit(_slab_of, static=1)
 
 
 class Slabs:
@@ -107,6 +108,8 @@ class Slabs:
         self, batch: Batch, design: int, key: Key, stacks: Stacks, replication: Any, form: Form, device: Any
     ) -> None:
         program, self.batch, self.form, self.on_cpu = batch.program, batch, form, device.platform == "cpu"
+        self._slab, self._fates = _slab.for_shapes(), fate_kernels[self.on_cpu].for_shapes()
+        self._add = (_add_on_cpu if self.on_cpu else _add_elsewhere).for_shapes()
         self.stacks, self.replication = jax.device_put((stacks, replication), device)
         if program.forks:
             offsets = tuple(batch.offsets[design, own].astype(np.int64) for own in _stacked_nodes(program))
@@ -145,25 +148,28 @@ class Slabs:
             (self.form.shape[0], self.form.dtype),
         )
         given = stream.lots, self.odds, self.replication, stream.counts, wanted, np.int32(most)
-        lots, fired, fates, steps = fate_kernels[self.on_cpu](self.plan, shape, *given)[0]
+        lots, fired, fates, steps = self._fates(self.plan, shape, *given)[0]
         block = Block(stream.counts, np.asarray(steps), fates, self.offsets)
         return block, Stream(stream.wear, lots, stream.counts + np.asarray(fired))
 
     def drawn(self, block: Block, stream: Stream) -> tuple[Any, Stream]:
-        slab, wear = _slab(self.form, self.stacks, stream.wear, self.replication, block)
+        slab, wear = self._slab(self.form, self.stacks, stream.wear, self.replication, block)
         return slab, stream._replace(wear=wear)
 
+    def added(self, totals: Any, slab: Any, steps: int) -> Any:
+        """The `totals` of each row, with the slab's first `steps` added."""
+        return self._add(totals, slab, np.int32(steps))[0]
 
-def _add_totals(totals: Any, slab: Any, steps: Any) -> Any:
+
+def _add_steps(totals: Any, slab: Any, steps: Any) -> Any:
     block = slab.reshape(-1, *totals.shape)
-
-    def row_by_row() -> Any:
-        return lax.fori_loop(0, steps, lambda k, sums: sums + lax.dynamic_index_in_dim(block, k, 0, False), totals)
-
-    def at_once() -> Any:
-        return totals + jnp.where(jnp.arange(len(block))[:, None, None] < steps, block, 0).sum(0, dtype=totals.dtype)
-
-    return lax.platform_dependent(cpu=row_by_row, default=at_once)
+    return repeat(steps, lambda k, sums: sums + row(block, k), totals)
 
 
-add_totals = kept_jit(_add_totals, donate_argnums=0)
+def _add_block(totals: Any, slab: Any, steps: Any) -> Any:
+    block = slab.reshape(-1, *totals.shape)
+    return totals + jnp.where(jnp.arange(len(block))[:, None, None] < steps, block, 0).sum(0, dtype=totals.dtype)
+
+
+_add_on_cpu = KeptJit(_add_steps, jit=one_kernel, donate_argnums=0)
+_add_elsewhere = KeptJit(_add_block, jit=many_kernels, donate_argnums=0)

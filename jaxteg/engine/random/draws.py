@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxteg.engine.random.samplers import Sampler, draw, new_wear, sampler
 from jaxteg.engine.random.streams import Key, seed_key
-from jaxteg.engine.runtime.compilation import kept_jit, tuned_jit
+from jaxteg.engine.runtime.compilation import KeptJit, tuned_jit
 from jaxteg.engine.runtime.deferred import jax, jnp, lax
 from jaxteg.model.delays import Delay
 
@@ -146,4 +146,4 @@ def first_draws(
 
 
 _draw_block = tuned_jit(draw_block, static_argnums=(5, 6))
-start_wear = kept_jit(unworn, static=1)
+start_wear = KeptJit(unworn, static=1)

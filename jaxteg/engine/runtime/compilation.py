@@ -81,30 +81,43 @@ def tuned_jit(function: Callable[..., Any], **settings: Any) -> Callable[..., An
     return lambda *args: jitted()(*args)
 
 
-def kept_jit(
-    function: Callable[..., Any], static: int = 0, jit: Callable[..., Any] | None = None, **settings: Any
-) -> Callable[..., Any]:
+class KeptJit:
     """As `tuned_jit`, or another `jit`, and kept whole between runs of the command.
 
     `function` must be a module's own and read nothing but its arguments. So many first ones are `static`; their text
     must tell them apart, and the others must be arrays.
     """
 
-    @functools.cache
-    def jitted(fixed: tuple[object, ...], name: str | None = None) -> Any:
-        return (jit or _wide_jit)(functools.partial(function, *fixed), name=name, **settings)
+    def __init__(
+        self, function: Callable[..., Any], static: int = 0, jit: Callable[..., Any] = _wide_jit, **settings: Any
+    ) -> None:
+        self._name, self._static, self._found = (function.__module__, function.__name__), static, dict[object, Any]()
+        self._jitted = functools.cache(
+            lambda fixed, name: jit(functools.partial(function, *fixed), name=name, **settings)
+        )
 
-    found: dict[object, Any] = {}
+    def __call__(self, *args: Any) -> Any:
+        return self.for_shapes()(*args)
 
-    def call(*args: Any) -> Any:
-        fixed, arrays = args[:static], args[static:]
+    def for_shapes(self) -> Callable[..., Any]:
+        """For many calls with the shapes and the static arguments of the first. It looks its executable up only once."""
+        found: list[Callable[..., Any]] = []
+
+        def call(*args: Any) -> Any:
+            if not found:
+                found.append(self._executable(args[: self._static], args[self._static :]))
+            return found[0](*args[self._static :])
+
+        return call
+
+    def _executable(self, fixed: tuple[object, ...], arrays: tuple[Any, ...]) -> Callable[..., Any]:
         if not executables.is_keeping():
-            return jitted(fixed)(*arrays)
-        if (key := (function.__module__, function.__name__, fixed, executables.signature(arrays))) not in found:
-            found[key] = executables.executable(key, lambda name: jitted(fixed, name).lower(*arrays).compile())
-        return found[key](*arrays)
-
-    return call
+            return self._jitted(fixed, None)
+        if (key := (self._name, fixed, executables.signature(arrays))) not in self._found:
+            self._found[key] = executables.executable(
+                key, lambda name: self._jitted(fixed, name).lower(*arrays).compile()
+            )
+        return self._found[key]
 
 
 def stored(value: Any) -> Any:

@@ -21,7 +21,8 @@ class Deferred:
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__") and name != "__version__":  # a mere look by `inspect` or `copy`
             raise AttributeError(name)
-        return getattr(self._make(), name)
+        setattr(self, name, found := getattr(self._make(), name))
+        return found
 
 
 def when_jax_starts(prepare: Callable[[], object]) -> None:
