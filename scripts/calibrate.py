@@ -2,7 +2,7 @@
 
 The parts are `intervals`, `picks`, `methods` and `others`. Each prints a table for the manual, and the script exits
 with 1 if a count is below what the manual promises. JAXTEG_FAMILIES, a pattern, keeps the first two parts to the
-families whose name or kernel it matches.
+families whose name or kernel it matches, and `others` to such claims.
 """
 
 import multiprocessing
@@ -35,8 +35,10 @@ LEAST_COVERAGE, LEAST_OVERALL, MOST_WRONG = 0.90, 0.93, 0.05
 # seconds. It then shows the interval that it has reached, as it does at `simulate`'s own limit.
 SECONDS = 0.5
 
-CHOSEN = [own for own in FAMILIES if re.search(os.environ.get("JAXTEG_FAMILIES", ""), f"{own.name} {own.engine}")]
+_PATTERN = os.environ.get("JAXTEG_FAMILIES", "")
+CHOSEN = [own for own in FAMILIES if re.search(_PATTERN, f"{own.name} {own.engine}")]
 
+_BUFFER_TOLERANCE = 0.002
 _MORE_SEEDS = 3  # times as many, for an entry that is low
 _failures: list[str] = []
 
@@ -159,6 +161,8 @@ def other_claim(claim: str, seed: int) -> bool:
         gains = jaxteg.sensitivity(jaxteg.load(lines.PAIR | {"constants": {"x": 1}}), seed=seed).purchases[0]
         slot = next(gain for gain in gains if gain.purchase.key == "buffer")
         return covers(slot.changes["throughput"], lines.pair_blocked(1) - lines.pair_blocked(2))
+    if claim == "envelopes":
+        return _picks_among_envelopes(seed)
     if claim == "frontier":
         found = optimizers.frontier(model, cost="n", tolerance=0.003, prune=False, rtol=0.2, seed=seed)
         return found.guaranteed and list(found.designs) == [{"n": n, "r": 1.01} for n in range(1, 5)]
@@ -170,10 +174,18 @@ def other_claim(claim: str, seed: int) -> bool:
     return covers(found.places["p0"]["token_value"][0], 1.5 - 1.4)
 
 
+def _picks_among_envelopes(seed: int) -> bool:
+    """Whether the pick among 2,500 lines is guaranteed and right. Their first looks are at envelopes."""
+    model = jaxteg.load(lines.PRICED_BUFFERS)
+    found = optimizers.optimize(model, "sequential", tolerance=_BUFFER_TOLERANCE, rtol=0.2, seed=seed)
+    regret = lines.priced_buffers(**found.design) - lines.least_priced_buffers()
+    return bool(found.guaranteed and regret <= _BUFFER_TOLERANCE)
+
+
 def others(seeds: int = 100) -> None:
     print("| Claim | Holds |\n|---|---|")
-    claims = "frontier", "one replication", "derivative", "token value", "purchase"
-    for claim, runs in _over_seeds(other_claim, seeds, claims):
+    claims = "frontier", "one replication", "derivative", "token value", "purchase", "envelopes"
+    for claim, runs in _over_seeds(other_claim, seeds, [own for own in claims if re.search(_PATTERN, own)]):
         print(f"| {claim} | {sum(runs)} |", flush=True)
         _require(sum(runs) >= LEAST_COVERAGE * seeds, claim)
 

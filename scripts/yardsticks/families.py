@@ -5,7 +5,7 @@ Each has one variable, `x`. Its default is the design whose intervals are counte
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -187,7 +187,7 @@ _CALLS = {
 _RIVALS = " + ".join(f"(x == {i}) * exponential(mean={1 + 0.0201 * (i not in (2, 5))})" for i in range(8))
 _FAILING = "failing(1.3 - 0.3 * x, uptime=exponential(mean=5000), repair=exponential(mean=500 + 2000 * x))"
 
-FAMILIES = (
+_FAMILIES = (
     _single("M/M/1 at 0.5", (1.9, 2, 2.1), 2, 0.52),
     _single("M/M/1 at 0.9", (1.05, 1.1, 1 / 0.9, 1.2), 1 / 0.9, 8.6),
     _single("M/M/1 at 0.99", (0.99, 1, 1.004, 1.01, 1.05), 1.01, 130),
@@ -304,7 +304,22 @@ FAMILIES = (
         lines.mixed_mill_cycle_time, tolerance=0.02, also={"scrapped": 0.125, "setup(mill)": 0.48 / 2.73},
     ),
     Family(
+        "Two machines that scrap", "maxplus", lines.SCRAPPING_PAIR, (1, 2, 3, 5), 3, "cycle_time",
+        lambda x: lines.scrapping_pair(x)["cycle_time"], 1.01 * lines.scrapping_pair(3)["cycle_time"],
+        also=lines.scrapping_pair(3) | {"scrapped": 2 / 9},
+    ),
+    Family(
+        "An oven for three", "maxplus", lines.OVEN, (0.38, 0.42, 0.45, 0.6), 0.45, "wait(oven)", lines.oven_wait,
+        1.1 * lines.oven_wait(0.45), also={"working(oven)": 1 / 1.35},
+    ),
+    Family(
         "Inventory", "auto", {"inventory": {"s": "x", "S": 62}}, (10, 26, 39), 26, "cost",
         lambda x: inventory_costs()[int(x), 62], tolerance=0.5,
     ),
 )  # fmt: skip
+
+_ON_BOTH_KERNELS = "M/M/4 at 0.9", "Erlang C, service level", "Erlang C, percentiles", "Lead time of two steps"
+FAMILIES = (
+    *_FAMILIES,
+    *(replace(own, name=f"{own.name}, again", engine="maxplus") for own in _FAMILIES if own.name in _ON_BOTH_KERNELS),
+)

@@ -12,8 +12,8 @@ import numpy as np
 from jaxteg.engine.maxplus import tabled, unrolled
 from jaxteg.engine.maxplus.rings import Call
 from jaxteg.engine.maxplus.schedule import Schedule, slow_plans
-from jaxteg.engine.runtime.compilation import many_kernels, one_kernel
-from jaxteg.engine.runtime.executables import executable, signature
+from jaxteg.engine.runtime.compilation import kept, many_kernels, one_kernel
+from jaxteg.engine.runtime.executables import signature
 
 _KEPT = 256
 _WIDE_STEPS = (256, 16, 1)  # a wide kernel is compiled for each number of steps
@@ -65,7 +65,7 @@ def compiled_kernel(schedule: Schedule, steps: int, device: Any, *args: Any) -> 
 
     with _lock:  # two threads would otherwise compile the same kernel at once
         if key not in _compiled:
-            _compiled[key] = executable(key, checked)
+            _compiled[key] = kept(key, checked)
             if len(_compiled) > _KEPT:
                 _compiled.popitem(last=False)
         _compiled.move_to_end(key)

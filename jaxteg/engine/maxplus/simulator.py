@@ -223,14 +223,10 @@ class MaxPlusRun:
         for column, arc in enumerate(crossing, len(watched)):
             counted[:, column] = ~growing[arc.name]
         pace = np.maximum((readings.output_elapsed() / readings.cycles.clip(min=1))[:, segment].mean(1), 1e-150)
-        states = readings.clocks[:, segment], readings.clocks[:, segment + 1], readings.shadow_clocks
-        leads = [(clocks[:, ahead] - clocks[:, behind]) * counted[..., None] for clocks in states]
-        return compare_with_copy(
-            *(
-                (np.hstack(own) / pace[:, None, None]).astype(np.float32)
-                for own in zip(leads, readings.spans, strict=True)
-            )
-        )
+        times = readings.clocks[:, segment], readings.clocks[:, segment + 1], readings.shadow_clocks
+        leads = [(clocks[:, ahead] - clocks[:, behind]) * counted[..., None] for clocks in times]
+        states = (np.hstack(own) / pace[:, None, None] for own in zip(leads, readings.spans, strict=True))
+        return compare_with_copy(*(state.astype(np.float32) for state in states))
 
     def _controls(self, readings: Readings) -> np.ndarray:
         """By how much the first design's longest random delays exceeded their known means."""

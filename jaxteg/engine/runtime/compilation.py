@@ -81,6 +81,11 @@ def tuned_jit(function: Callable[..., Any], **settings: Any) -> Callable[..., An
     return lambda *args: jitted()(*args)
 
 
+def kept(key: object, compile_as: Callable[[str | None], Any]) -> Any:
+    """As `executables.executable`, for a program that is compiled with the options here."""
+    return executables.executable((key, tuning_works()), compile_as)
+
+
 class KeptJit:
     """As `tuned_jit`, or another `jit`, and kept whole between runs of the command.
 
@@ -92,15 +97,18 @@ class KeptJit:
         self, function: Callable[..., Any], static: int = 0, jit: Callable[..., Any] = _wide_jit, **settings: Any
     ) -> None:
         self._name, self._static, self._found = (function.__module__, function.__name__), static, dict[object, Any]()
-        self._jitted = functools.cache(
-            lambda fixed, name: jit(functools.partial(function, *fixed), name=name, **settings)
-        )
+
+        @functools.cache
+        def jitted(fixed: tuple[object, ...], name: str | None) -> Any:
+            return jit(functools.partial(function, *fixed), name=name, **settings)
+
+        self._jitted = jitted
 
     def __call__(self, *args: Any) -> Any:
         return self.for_shapes()(*args)
 
     def for_shapes(self) -> Callable[..., Any]:
-        """For many calls with the shapes and the static arguments of the first. It looks its executable up only once."""
+        """For many calls with the shapes and static arguments of the first, whose executable it looks up once."""
         found: list[Callable[..., Any]] = []
 
         def call(*args: Any) -> Any:
@@ -114,9 +122,7 @@ class KeptJit:
         if not executables.is_keeping():
             return self._jitted(fixed, None)
         if (key := (self._name, fixed, executables.signature(arrays))) not in self._found:
-            self._found[key] = executables.executable(
-                key, lambda name: self._jitted(fixed, name).lower(*arrays).compile()
-            )
+            self._found[key] = kept(key, lambda name: self._jitted(fixed, name).lower(*arrays).compile())
         return self._found[key]
 
 

@@ -7,7 +7,7 @@ import jaxlib
 import pytest
 
 import jaxteg
-from jaxteg.engine.runtime import compilation
+from jaxteg.engine.runtime import compilation, executables
 from tests.nets import ring
 
 
@@ -21,7 +21,7 @@ def test_this_jax_has_all_that_the_tuned_kernels_rest_on():
 def test_an_option_that_is_gone_is_noticed_and_the_user_is_warned(monkeypatch):
     jaxteg.simulate(ring([1]))
     monkeypatch.setitem(compilation._CPU_OPTIONS, "xla_cpu_option_of_the_past", True)
-    monkeypatch.setattr(compilation, "tuning_works", compilation.tuning_works.__wrapped__)
+    monkeypatch.setattr(compilation, "tuning_works", compilation._probe_tuning)
     with pytest.warns(jaxteg.JaxtegWarning, match="3 to 16 times as long"):
         jaxteg.simulate(ring([1]))
 
@@ -38,6 +38,18 @@ def test_a_damaged_entry_of_the_cache_is_replaced(tmp_path):
     size = entry.stat().st_size
     entry.write_bytes(entry.read_bytes()[: size // 2])
     assert subprocess.run(command, **settings).stdout.strip() == b"2" and entry.stat().st_size > 0.9 * size
+
+
+def test_a_command_keeps_its_executables_and_replaces_damaged_ones(tmp_path):
+    command = [sys.executable, "-m", "jaxteg", "simulate", jaxteg.example("kanban"), "--cycles", "50", "--json"]
+    settings = {"env": os.environ | {"JAXTEG_CACHE": str(tmp_path / "cache")}, "capture_output": True, "check": True}
+    first = subprocess.run(command, **settings).stdout
+    damaged, *others = sorted((tmp_path / "cache").glob("*.executable"), key=lambda file: -file.stat().st_size)
+    damaged.write_bytes(damaged.read_bytes()[:-9])
+    written = [file.stat().st_mtime_ns for file in others]
+    # JAX's own cache has the program by now, and an executable from there would be saved without its code.
+    assert [subprocess.run(command, **settings).stdout for _ in range(2)] == [first, first]
+    assert executables.unsealed(damaged) and others and written == [file.stat().st_mtime_ns for file in others]
 
 
 def test_a_cache_that_others_can_write_to_is_not_used(tmp_path, monkeypatch):
