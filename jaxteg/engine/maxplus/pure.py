@@ -12,14 +12,17 @@ from jaxteg.analysis.event_graph import EventGraph
 from jaxteg.analysis.obstacles import has_forks, maxplus_obstacle, overtakes
 from jaxteg.analysis.recursion.derivation import Derivation, Refusal
 from jaxteg.analysis.recursion.pools import NEVER
+from jaxteg.engine.maxplus import unrolled
 from jaxteg.engine.maxplus.batch import Batch
 from jaxteg.engine.maxplus.program import Program
 from jaxteg.engine.maxplus.recursion import fire
+from jaxteg.engine.maxplus.rings import Lanes
 from jaxteg.engine.maxplus.slabs import Block, Form, node_delays, traced_rows
-from jaxteg.engine.maxplus.step_plan import step_plan
+from jaxteg.engine.maxplus.step_plan import StepPlan, step_plan
 from jaxteg.engine.random.draws import unworn
 from jaxteg.engine.random.streams import threefry
 from jaxteg.engine.runtime.deferred import jax, jnp, lax
+from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.engine.settings import whole_setting
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError, suggest
@@ -63,13 +66,12 @@ def cycle_time_function(
     most = lags[:, 1].max(initial=1) if max_tokens is None else max_tokens
     is_small = len(program.graph.nodes) <= _UNROLLED_NODES
     plan = step_plan(program, np.where(lags[:, :1].T <= 0, 0, 1)) if is_small else None
-    order = plan and [firing.node for firing in plan.firings]
 
     def cycle_time(design: Mapping[str, Any], key: Any) -> Any:
         for name in design.keys() - model.variables.keys():
             raise InputError(f'"{name}" is not a variable. {suggest(name, model.variables)}')
         values = {name: design.get(name, variable.default) for name, variable in model.variables.items()}
-        path = _Path(batch, batch.designs[0] | values, _words(key), lanes, int(max(most, fixed)), order)
+        path = _Path(batch, batch.designs[0] | values, _words(key), lanes, int(max(most, fixed)), plan)
         return path.cycle_time(warmup, cycles)
 
     return cycle_time
@@ -106,10 +108,10 @@ def _words(key: Any) -> tuple[Any, Any]:
 
 
 class _Path:
-    """History is an array (nodes, ages, lanes) that shifts by one age each step."""
+    """With a `plan`, a step is the unrolled kernel's. Without, each design fires its nodes in an order of its own."""
 
     def __init__(
-        self, batch: Batch, values: Mapping[str, Any], key: Any, lanes: int, most: int, order: list[int] | None
+        self, batch: Batch, values: Mapping[str, Any], key: Any, lanes: int, most: int, plan: StepPlan | None
     ) -> None:
         self.batch, self.dtype, program, graph = batch, jnp.result_type(float), batch.program, batch.program.graph
 
@@ -121,30 +123,38 @@ class _Path:
 
         lag = counts(graph)
         self.valid = ((lag >= 0) & (lag <= most)).all() & (counts(program.net) >= 0).all()
-        self.most, lag = most, lag.clip(0, most)
+        self.most, self.lag, self.plan = most, lag.clip(0, most), plan
         self.scale, self.shift = column(program.scales), column(program.shifts)
         self.samplers = program.draws.samplers(values, key, jnp)
         self.replication = jnp.arange(lanes, dtype=jnp.uint32)
-        levels = _levels(graph, lag)
-        self.live, self.order = (levels < len(graph.nodes)).all(), jnp.argsort(levels) if order is None else order
+        levels = _levels(graph, self.lag)
+        self.live, self.order = (levels < len(graph.nodes)).all(), jnp.argsort(levels)
         self.valid &= self.live | (not program.recursion.is_staggered)
-        if order is not None:  # a fixed order holds within the variables' ranges only
-            position = np.argsort(order)
+        if plan is not None:  # its order holds within the variables' ranges only
+            position = np.argsort([firing.node for firing in plan.firings])
             self.valid &= ~self.live | ((position[graph.sources] < position[graph.targets]) | (lag > 0)).all()
-        self.inputs = _inputs(graph)
-        self.lag = jnp.append(lag, jnp.ones(len(graph.nodes), jnp.int32))
 
     def cycle_time(self, warmup: int, cycles: int) -> Any:
         batch, outputs = self.batch, self.batch.program.outputs
-        history = np.zeros((len(batch.program.graph.nodes), self.most, len(self.replication)), self.dtype)
-        history[batch.program.begun] = batch.initial[0, :, None, None]
-        state = jnp.asarray(history), unworn(self.dtype, self.samplers, self.replication, True)
-        state, _ = self.advance(state, 0, batch.steps_to(warmup), outputs[(warmup - 1) % len(outputs)])
-        span = batch.steps_to(warmup), batch.steps_to(warmup + cycles) - batch.steps_to(warmup)
-        last = outputs[(warmup + cycles - 1) % len(outputs)]
-        state, elapsed = self.advance(state, *span, last)
-        elapsed += state[0][last, 0].mean()  # if it took no step
+        first, last = (outputs[(count - 1) % len(outputs)] for count in (warmup, warmup + cycles))
+        state = self.first_history(), unworn(self.dtype, self.samplers, self.replication, True)
+        state, _ = self.advance(state, 0, warmed := batch.steps_to(warmup), first)
+        state, elapsed = self.advance(state, warmed, batch.steps_to(warmup + cycles) - warmed, last)
+        elapsed += self.latest(state[0], last).mean()  # if it took no step
         return jnp.where(self.valid, jnp.where(self.live, elapsed / cycles, jnp.inf), jnp.nan)
+
+    def first_history(self) -> Any:
+        """The carried values and the rings; or an array (nodes, ages, lanes) that shifts by one age in each step."""
+        program, lanes = self.batch.program, len(self.replication)
+        latest = np.zeros((len(program.graph.nodes), lanes), self.dtype)
+        latest[program.begun] = self.batch.initial[0, :, None]
+        if self.plan is None:
+            return jnp.asarray(latest[:, None].repeat(self.most, 1))
+        ring = jnp.zeros((power_of_two(self.most + 1), lanes), self.dtype)
+        return {node: jnp.asarray(latest[node]) for node in self.plan.carried}, dict.fromkeys(self.plan.ringed, ring)
+
+    def latest(self, history: Any, node: int) -> Any:
+        return history[node, 0] if self.plan is None else history[0][node]
 
     def advance(self, state: Any, first: int, steps: int, output: int) -> tuple[Any, Any]:
         """Whole blocks are nested two deep, so that a gradient keeps about the square root of their number."""
@@ -167,37 +177,40 @@ class _Path:
         slab, wear = traced_rows(
             form, self.samplers, state[1], self.replication, Block(first + batch.first_draw, length)
         )
-        rows = np.array([program.draw_rows.get(node, -1) for node in range(len(program.graph.nodes))])
-        history = lax.scan(self.step, state[0], node_delays(form, slab, rows, batch.ahead[0], self.scale, self.shift))[
-            0
-        ]
-        offset = history[output, 0]
-        return (history - offset, wear), offset.mean()
+        if self.plan is None:
+            rows = np.array([program.draw_rows.get(node, -1) for node in range(len(program.graph.nodes))])
+            delays = node_delays(form, slab, rows, batch.ahead[0], self.scale, self.shift)
+            history = lax.scan(self.step_in_own_order, state[0], delays)[0]
+        else:
+            history = self.unrolled(self.plan, state[0], slab, first, length)
+        offset = self.latest(history, output)
+        return (jax.tree.map(lambda times: times - offset, history), wear), offset.mean()
 
-    def step(self, history: Any, delay: Any) -> tuple[Any, None]:
-        """In a fixed order the loop over the nodes is written out."""
-        graph, is_fixed = self.batch.program.graph, isinstance(self.order, list)
-        sources, arcs = np.append(graph.sources, range(len(graph.nodes))), self.inputs
-        source, lag, has_cap = sources[arcs], self.lag[arcs], arcs[:, -1] != arcs[:, 0]
+    def unrolled(self, plan: StepPlan, history: Any, slab: Any, first: Any, length: int) -> Any:
+        base = np.zeros(len(self.scale), np.int32)
+        mask = base + np.int32(power_of_two(self.most + 1) - 1)
+        design = unrolled.Tables(base, base, mask, self.lag, None, self.scale, self.shift, self.batch.ahead[0], None)
+
+        def step(history: Any, i: Any) -> tuple[Any, None]:
+            def drawn(index: int, ahead: Any = 0) -> Any:
+                return slab[i + ahead, index]
+
+            return unrolled.step(plan, Lanes("shared"), design, first + i, drawn, history)[:2], None
+
+        return lax.scan(step, history, jnp.arange(length, dtype=jnp.int32))[0]
+
+    def step_in_own_order(self, history: Any, delay: Any) -> tuple[Any, None]:
+        graph, arcs = self.batch.program.graph, _inputs(self.batch.program.graph)
+        source = jnp.asarray(np.append(graph.sources, range(len(graph.nodes)))[arcs])
+        lag, has_cap = jnp.append(self.lag, jnp.ones(len(graph.nodes), jnp.int32))[arcs], arcs[:, -1] != arcs[:, 0]
         past = history[source, jnp.maximum(lag - 1, 0)]
 
-        def fired(node: Any, now: Any) -> Any:
-            *ready, cap = jnp.where(lag[node, :, None] == 0, now, past[node])
-            return fire(
-                ready, delay[node], jnp.where(jnp.asarray(has_cap)[node], cap, NEVER) if has_cap.any() else None
-            )
+        def fire_node(ends: Any, node: Any) -> tuple[Any, None]:
+            *ready, cap = jnp.where(lag[node, :, None] == 0, ends[source[node]], past[node])
+            cap = jnp.where(jnp.asarray(has_cap)[node], cap, NEVER) if has_cap.any() else None
+            return ends.at[node].set(fire(ready, delay[node], cap)), None
 
-        if is_fixed:
-            ends = list(history[:, 0])
-            for node in self.order:
-                ends[node] = fired(node, jnp.stack([ends[own] for own in source[node]]))
-            latest = jnp.stack(ends)
-        else:
-            latest = lax.scan(
-                lambda ends, node: (ends.at[node].set(fired(node, ends[jnp.asarray(source)[node]])), None),
-                jnp.zeros_like(delay),
-                self.order,
-            )[0]
+        latest = lax.scan(fire_node, jnp.zeros_like(delay), self.order)[0]
         return jnp.concatenate([latest[:, None], history[:, :-1]], 1), None
 
 

@@ -37,3 +37,28 @@ def test_gradients_match_finite_differences():
             "cycle_time"
         ].mean
         assert float(slope) == pytest.approx((high - low) / 0.02, rel=0.01)
+
+
+def test_parallel_servers_and_batches_equal_simulate():
+    stations = {
+        "a": {"delay": "exponential(mean=m)", "servers": 3},
+        "b": {"delay": 0.9, "batch": 2},
+        "c": "uniform(0, 1)",
+    }
+    variables = {"m": {"min": 1, "max": 3, "real": True}, "n": {"min": 1, "max": 4}}
+    model = jaxteg.load({"line": {"stations": stations, "buffer": "n"}, "variables": variables})
+    settings = {"cycles": 41, "warmup": 0, "replications": 8}
+    function = jaxteg.cycle_time_function(model, **settings)
+    with_slope = jax.jit(jax.value_and_grad(lambda m: function({"m": m, "n": 2}, jax.random.key(0))))
+    value, slope = with_slope(2.0)
+    times = jaxteg.simulate(model, {"m": [1.9999, 2, 2.0001], "n": 2}, engine="event", **settings)["cycle_time"].mean
+    assert (float(value), float(slope)) == pytest.approx((times[1], (times[2] - times[0]) / 2e-4), rel=0.01)
+    assert float(value) == pytest.approx(times[1], rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("key", "message"), [({"scrap": "5%"}, "no scrap"), ({"servers": {"min": 1, "max": 2}}, "Fix it with")]
+)
+def test_what_would_change_the_shapes_is_refused(key, message):
+    with pytest.raises(jaxteg.InputError, match=message):
+        jaxteg.cycle_time_function(jaxteg.load({"line": {"stations": {"a": {"delay": "uniform(1, 2)"} | key}}}))
