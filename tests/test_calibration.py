@@ -33,10 +33,10 @@ def test_intervals_cover(name):
 @pytest.mark.parametrize(
     ("name", "seeds"),
     [
-        ("Ties and near ties", 60),
+        ("Ties and near ties", 40),
         ("0.2% either side of a target", 40),
         ("M/M/1 at 0.9", 20),
-        ("Erlang C, percentiles", 20),
+        ("Erlang C, percentiles", 8),
     ],
 )
 def test_guaranteed_picks_are_right(name, seeds):

@@ -46,9 +46,9 @@ class Circuits:
             yield Plain(np.arange(len(designs)), self.net, 1)
             return
         for rows in by_weights(self.net, designs):
-            graph = None
+            graph, own = None, designs[rows]
             with suppress(InputError):
-                graph = unfolded(weighted(self.net, designs[int(rows[0])]), variable_spans(self.model, designs[rows]))
+                graph = unfolded(weighted(self.net, own[0]), variable_spans(self.model, own), own)
             if graph is not None:
                 yield Plain(rows, graph, len(graph.copies_of(self.net.output)))
 

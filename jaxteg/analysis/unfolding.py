@@ -16,12 +16,13 @@ import numpy as np
 from jaxteg.analysis.event_graph import Arc, EventGraph, columns
 from jaxteg.model.errors import InputError, listing
 from jaxteg.model.expressions.ranges import Range, value_range
-from jaxteg.model.expressions.tree import ONE, Expr, apply, evaluate, number
+from jaxteg.model.expressions.tree import ONE, ZERO, Expr, apply, evaluate, number
 from jaxteg.model.model import Model
 from jaxteg.model.space.designs import Designs, row_labels
 
 MOST_COPIES = 20_000  # nodes that unfolding may add
-MOST_ARCS = 200_000
+MOST_ARCS = 50_000
+_FEW_COPIES = 8
 INDEPENDENT = -(2**40)  # stands for the firing that is needed of a node that is not waited for
 
 
@@ -42,6 +43,7 @@ def weighted(graph: EventGraph, design: Mapping[str, float]) -> EventGraph:
         arc._replace(gives=_whole(arc.gives, design), takes=_whole(arc.takes, design)) if _has_weights(arc) else arc
         for arc in graph.arcs
     ]
+    arcs = [arc for arc in arcs if arc.role != "merged" or arc.gives != ZERO]
     for arc in (arc for arc in arcs if min(arc.gives.value, arc.takes.value) < 1):
         raise InputError(f'place "{arc.name or graph.nodes[arc.target].name}" has an arc of weight 0')
     merges: dict[int, list[Arc]] = {}
@@ -51,7 +53,7 @@ def weighted(graph: EventGraph, design: Mapping[str, float]) -> EventGraph:
     certain = replace(graph, arcs=tuple(arc for arc in arcs if arc.lag.is_number))
     for own in merges.values():
         total, earlier = number(sum(arc.gives.value for arc in own)), 0.0
-        for arc in _in_turn(certain, own):
+        for arc in _in_turn(certain, own) if len(own) > 1 else own:
             arcs.append(arc._replace(lag=number(earlier), role="inner", gives=total))
             earlier += arc.gives.value
     return replace(graph, arcs=tuple(arcs))
@@ -138,11 +140,12 @@ def variable_spans(model: Model, designs: Designs) -> dict[str, Range]:
     return spans
 
 
-def unfolded(graph: EventGraph, spans: Mapping[str, Range]) -> EventGraph:
+def unfolded(graph: EventGraph, spans: Mapping[str, Range], designs: Designs | None) -> EventGraph:
     """For designs within the `spans`. The last copy of a node takes its place as the output, an end or a start.
 
     Which copy of its source a firing waits for depends on the tokens, so it gets an arc from each that it could be.
-    The others then lead from earlier firings, which hold nothing up.
+    The others then lead from earlier firings, which hold nothing up. Where there would be many, it gets only those that
+    these `designs` need, if they are given.
     """
     counts = repetitions(graph)
     if max(counts) == 1 and not any(map(_has_weights, graph.arcs)):
@@ -152,9 +155,11 @@ def unfolded(graph: EventGraph, spans: Mapping[str, Range]) -> EventGraph:
     for arc in graph.arcs:
         gives, takes, sources = round(arc.gives.value), round(arc.takes.value), counts[arc.source]
         least, most = (round(float(np.clip(end, -(2**31), 2**31))) for end in value_range(arc.lag, spans))
+        markings = np.arange(least, min(most, least + gives * sources) + 1)
+        if designs is not None and sources > _FEW_COPIES and not arc.lag.is_number:
+            markings = np.unique(np.rint(columns([arc.lag], designs))).astype(np.int64)
         for copy in range(counts[arc.target]):
-            latest, earliest = ((takes * (copy + 1) - tokens - 1) // gives for tokens in (least, most))
-            for source in (firing % sources for firing in range(max(earliest, latest - sources + 1), latest + 1)):
+            for source in np.unique((takes * (copy + 1) - markings - 1) // gives % sources).tolist():
                 spare = arc.lag + number(gives * (source + sources) - takes * (copy + 1) + 0.5)
                 lag = apply("floor", spare / number(gives * sources))
                 arcs.append(Arc(firsts[arc.source] + source, firsts[arc.target] + copy, lag, arc.role, arc.name))

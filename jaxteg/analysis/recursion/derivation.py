@@ -109,8 +109,11 @@ class Derivation:
         new = Recursion(self.net, graph, self.probe, self.forks, tuple(gates), is_staggered)
         return self._known.setdefault((graph.nodes, graph.arcs, graph.copies, is_staggered), new)
 
-    def derive(self, designs: Designs) -> Iterator[Derived | Refusal]:
-        """Each design is in just one of the results. A plain net's must be live."""
+    def derive(self, designs: Designs, for_all: bool = False) -> Iterator[Derived | Refusal]:
+        """Each design is in just one of the results. A plain net's must be live.
+
+        `for_all` gives the arcs for any tokens in the variables' ranges, however many that are.
+        """
         if self.is_plain:
             none = (np.zeros((len(designs), len(own.nodes)), np.int8) for own in (self.plain.graph, self.net))
             yield Derived(np.arange(len(designs)), self.plain, designs, *none)
@@ -118,7 +121,7 @@ class Derivation:
         for rows in by_weights(self.net, designs) if len(designs) else ():
             try:
                 graph = self.net if self.forks else weighted(self.net, designs[int(rows[0])])
-                found = list(_Sizing(self, graph, designs[rows]).results())
+                found = list(_Sizing(self, graph, designs[rows], for_all).results())
             except InputError as error:
                 found = [Refusal(np.arange(len(rows)), error.cause)]
             yield from (own._replace(rows=rows[own.rows]) for own in found if len(own.rows))
@@ -127,9 +130,9 @@ class Derivation:
 class _Sizing:
     """The pools that some designs with the same weights need."""
 
-    def __init__(self, derivation: Derivation, graph: EventGraph, designs: Designs) -> None:
+    def __init__(self, derivation: Derivation, graph: EventGraph, designs: Designs, for_all: bool) -> None:
         self.derivation, self.graph, self.designs, self.forks = derivation, graph, designs, derivation.forks
-        self.lags, self.counts = graph.lags(designs), repetitions(graph)
+        self.lags, self.counts, self.for_all = graph.lags(designs), repetitions(graph), for_all
         transitions = derivation.model.transitions
         ends = [graph.ends[name] for name, transition in transitions.items() if overtakes(transition)]
         self.merges = {
@@ -212,7 +215,7 @@ class _Sizing:
 
     def _retimed(self, rows: np.ndarray) -> Iterator[Derived | Refusal]:
         derivation, net, (pools, designs) = self.derivation, self.derivation.net, self._pooled(rows)
-        graph = unfolded(pools.graph, variable_spans(derivation.model, designs))
+        graph = unfolded(pools.graph, variable_spans(derivation.model, designs), None if self.for_all else designs)
         lags, probes = graph.lags(designs), [(derivation.probe,), *net.stays.values()]
         together = [[copy for node in nodes for copy in graph.copies_of(node)] for nodes in probes]
         offsets, fits = least_offsets(graph, lags, together)

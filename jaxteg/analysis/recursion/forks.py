@@ -112,9 +112,9 @@ def find_forks(model: Model, graph: EventGraph) -> tuple[EventGraph, Forks]:
         forks.append(Fork(place, node, strands[labels[node]], tuple(branches)))
     nodes = tuple(node._replace(strand=strands[label]) for node, label in zip(graph.nodes, labels, strict=True))
     graph, found = replace(graph, nodes=nodes), Forks(tuple(forks))
-    for merge, node in enumerate(nodes):
-        if node.role == "merge" and not _collects_every_token(graph, found, merge):
-            raise refusal(node.name, "is fed by several transitions, and not just once for each token that draws lots")
+    for merge, own in enumerate(nodes):
+        if own.role == "merge" and not _collects_every_token(graph, found, merge):
+            raise refusal(own.name, "is fed by several transitions, and not just once for each token that draws lots")
     return graph, found
 
 

@@ -84,8 +84,9 @@ class Batch:
 
     def __getitem__(self, rows: np.ndarray) -> Batch:
         parts: dict[str, Any] = {part.name: getattr(self, part.name) for part in fields(self)}
-        per_design = {name: own[rows] for name, own in parts.items() if isinstance(own, np.ndarray | Designs)}
-        return Batch(**parts | per_design)
+        for name in [name for name, own in parts.items() if isinstance(own, np.ndarray | Designs)]:
+            parts[name] = parts[name][rows]
+        return Batch(**parts)
 
     def steps_to(self, cycles: int) -> int:
         """Those after which a run without forks has made so many cycles."""

@@ -43,7 +43,7 @@ def cycle_time_function(
     With `jax.random.key(seed)` the draws are those of `simulate(seed=seed)`. The result is infinite for
     a design that deadlocks, and NaN for one with negative tokens or more than `max_tokens` in a place,
     which defaults to the most that the variables' ranges allow. With parallel servers it is also NaN, and never
-    infinite, where a circuit has too few tokens for them.
+    infinite, where a circuit has too few tokens for them; and with arc weights, for tokens outside their range.
     """
     if len(require_model(model).structures) > 1:
         raise InputError("the pure function takes one structure. Fix the choices with model.with_values(…).")
@@ -67,12 +67,17 @@ def cycle_time_function(
     is_small = len(program.graph.nodes) <= _UNROLLED_NODES
     plan = step_plan(program, np.where(lags[:, :1].T <= 0, 0, 1)) if is_small else None
 
+    # An unfolded graph has arcs only for the tokens that the variables' ranges allow.
+    is_unfolded = any(len(copies) > 1 for copies in program.graph.copies)
+    lot_tokens = {name for arc in program.net.arcs for name in arc.lag.leaves("name") if is_unfolded}
+
     def cycle_time(design: Mapping[str, Any], key: Any) -> Any:
         for name in design.keys() - model.variables.keys():
             raise InputError(f'"{name}" is not a variable. {suggest(name, model.variables)}')
         values = {name: design.get(name, variable.default) for name, variable in model.variables.items()}
         path = _Path(batch, batch.designs[0] | values, _words(key), lanes, int(max(most, fixed)), plan)
-        return path.cycle_time(warmup, cycles)
+        inside = [(model.variables[n].low <= values[n]) & (values[n] <= model.variables[n].high) for n in lot_tokens]
+        return jnp.where(jnp.array(inside, bool).all(), path.cycle_time(warmup, cycles), jnp.nan)
 
     return cycle_time
 
@@ -96,7 +101,7 @@ def _roomiest(model: Model, max_tokens: int | None) -> Batch:
     defaults = np.array([variable.default for variable in model.variables.values()])
     counted = [any(name in arc.lag.leaves("name") for arc in derivation.net.arcs) for name in model.variables]
     most = np.where(np.isfinite(high), high, np.maximum(low, max_tokens or 0))
-    (derived,) = derivation.derive(model.space.from_points(np.where(counted, most, defaults)))
+    (derived,) = derivation.derive(model.space.from_points(np.where(counted, most, defaults)), for_all=True)
     if isinstance(derived, Refusal):
         raise InputError(f"{derived.cause}. The pure function is for the max-plus recursion only.", model.source)
     return Batch.of(Program(derived.recursion), derived)

@@ -101,7 +101,7 @@ class _Table:
 
     def __getitem__(self, index: Any) -> Any:
         values = jnp.asarray(self.values)
-        index = index + np.arange(0, values.size, values.shape[-1], np.int32).reshape(*values.shape[:-1], 1)
+        index = index + np.arange(0, values.size, values.shape[-1], dtype=np.int32).reshape(*values.shape[:-1], 1)
         return values.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 

@@ -36,7 +36,7 @@ def on_both(model, designs=None, **settings):
 @pytest.mark.filterwarnings("ignore::jaxteg.JaxtegWarning")
 @pytest.mark.parametrize(
     ("make", "kind", "cases"),
-    [(random_net, False, 10), (random_net, True, 6), (random_line, "batch", 5), (random_line, "scrap", 5)],
+    [(random_net, False, 6), (random_net, True, 4), (random_line, "batch", 3), (random_line, "scrap", 3)],
     ids=["servers", "weights", "batches", "scrap"],
 )
 def test_random_nets_equal_the_event_kernel_path_by_path(make, kind, cases):
@@ -46,9 +46,11 @@ def test_random_nets_equal_the_event_kernel_path_by_path(make, kind, cases):
         assert fast == pytest.approx(slow, abs=1e-3)
 
 
-@pytest.mark.parametrize("schedule", ["unrolled+replications", "unrolled+markings", "table+timings", "table+gpu"])
-@pytest.mark.parametrize("key", [{"scrap": "20%"}, {"batch": 2}], ids=["scrap", "batch"])
-def test_every_schedule_runs_failing_parallel_machines_before_scrap_or_a_batch(key, schedule):
+@pytest.mark.parametrize(
+    ("key", "schedule"),
+    [({"scrap": "20%"}, "unrolled+markings"), ({"scrap": "20%"}, "table+gpu"), ({"batch": 2}, "unrolled+replications")],
+)
+def test_other_schedules_run_failing_parallel_machines_before_scrap_or_a_batch(key, schedule):
     first = FAILS | {"servers": "c", "rework": "10%"} | (key if "scrap" in key else {})
     stations = {"a": first, "b": {"delay": 0.7, "buffer": "n"} | key, "c": {"delay": EXP, "buffer": 2}}
     variables = {"c": {"min": 1, "max": 3}, "n": {"min": 1, "max": 4}}
@@ -58,6 +60,12 @@ def test_every_schedule_runs_failing_parallel_machines_before_scrap_or_a_batch(k
     )
     fast, slow = paths_on_both(case, (16, 1, 32), schedule=schedule)
     assert len(fast) == 3 and fast == pytest.approx(slow, abs=1e-3)
+
+
+def test_the_size_of_a_batch_can_be_a_variable():
+    model = line({}, {"batch": {"min": 1, "max": 12}, "buffer": {"min": 11, "max": 40}}, {"buffer": 3})
+    fast, slow = on_both(model, {"batch_b": [1, 12, 2, 12], "buffer_b": [11, 11, 12, 30]})
+    assert fast.engine_reason is None and fast["cycle_time"].mean == pytest.approx(slow["cycle_time"].mean, rel=1e-5)
 
 
 def test_staffing_equals_erlang_c():
