@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from types import MappingProxyType
 from typing import Any
 
@@ -53,12 +54,11 @@ def make_simulator(
         carried = {key: own for key, own in carried.items() if not _obstacle(model, own.leaves("measure"), end)}
     asked |= carried
     names = measures_in(asked.values())
-    needs_cpu = device == "gpu" and not model.inventory and (engine == "event" or bool(_obstacle(model, names, end)))
     setup = Setup(
         model,
         names,
         whole_setting("seed", seed, 0, 2**63 - 1),
-        find_hardware("cpu" if needs_cpu else device),
+        find_hardware("cpu" if device == "gpu" else device),
         schedule,
         end,
         Meter(progress),
@@ -67,7 +67,10 @@ def make_simulator(
         tuple(asked),
         {name: riders.get(name, math.inf) for name in (*carried, *names) if name not in needed},
     )
-    return simulator_for(setup, engine)
+    simulator = simulator_for(setup, engine)
+    if device == "gpu" and simulator.uses_devices:  # only such a kernel needs there to be one
+        return simulator_for(replace(setup, hardware=find_hardware(device)), engine)
+    return simulator
 
 
 def simulator_for(setup: Setup, engine: str = "auto") -> Simulator:

@@ -166,6 +166,11 @@ def test_the_result_says_why_a_net_left_the_recursion(model, settings, reason):
     assert found.engine == "event" and reason in found.engine_reason
 
 
+def test_a_net_that_the_recursion_refuses_runs_on_the_cpu_when_a_gpu_is_asked_for():
+    with pytest.warns(jaxteg.JaxtegWarning, match="ran on the CPU"):
+        assert jaxteg.simulate(staffing({"min": 100, "max": 200}), device="gpu", **SHORT).engine == "event"
+
+
 def dataflow(delays=(1, 2), **keys):
     """`a` gives two tokens and `b` takes three, through a buffer of `n`."""
     places = {"data": place({"a": 2}, {"b": 3}, capacity="n")}
