@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxteg.analysis.event_graph import Arc, EventGraph, Node, event_graph
+from jaxteg.analysis.event_graph import Arc, EventGraph, Node, columns, event_graph
 from jaxteg.analysis.liveness import empty_circuit, firing_orders
 from jaxteg.analysis.obstacles import overtakes, plain_obstacle
 from jaxteg.analysis.recursion.births import LEAD_TIME, with_births
@@ -112,7 +112,7 @@ class Derivation:
     def derive(self, designs: Designs, for_all: bool = False) -> Iterator[Derived | Refusal]:
         """Each design is in just one of the results. A plain net's must be live.
 
-        `for_all` gives the arcs for any tokens in the variables' ranges, however many that are.
+        `for_all` gives a cell for every server, and the arcs for any tokens in the variables' ranges.
         """
         if self.is_plain:
             none = (np.zeros((len(designs), len(own.nodes)), np.int8) for own in (self.plain.graph, self.net))
@@ -142,7 +142,7 @@ class _Sizing:
         }
         if len(ends) + len(self.merges) > MOST_POOLS:
             raise InputError(f"parts can overtake each other at more than {MOST_POOLS} points")
-        self.busy = {end: self._most_between(end, end) for end in ends}
+        self.busy = {end: self._servers(end) if for_all else self._most_between(end, end) for end in ends}
         self.held = {
             merge: self._most_between(fork.node, merge) if delayed_sources(graph, merge, fork) else self._ones
             for merge, fork in self.merges.items()
@@ -164,6 +164,10 @@ class _Sizing:
         firings = np.arange(self.counts[first])
         needed = latest_needed(*self._within_strands, first, firings).get(last, INDEPENDENT)
         return np.maximum((firings - needed).max(-1), self._ones)
+
+    def _servers(self, end: int) -> np.ndarray:
+        servers = self.derivation.model.transitions[self.graph.nodes[end].name].servers
+        return np.rint(columns([servers or number(-INDEPENDENT)], self.designs)[:, 0]).astype(np.int64)
 
     def _limits(self) -> Iterator[tuple[np.ndarray, str]]:
         """The designs that are past each limit, and the reason."""
@@ -200,10 +204,10 @@ class _Sizing:
             yield from self._retimed(np.flatnonzero(left & (labels == label)))
 
     def _pooled(self, rows: np.ndarray) -> tuple[Pools, Designs]:
-        pools, columns = Pools(self.graph), dict(self.designs[rows].columns)
+        pools, values = Pools(self.graph), dict(self.designs[rows].columns)
 
         def sized(name: str, counts: np.ndarray) -> tuple[Expr, int]:
-            columns[name] = counts[rows]
+            values[name] = counts[rows]
             return Expr("name", value=name), int(_POOL_SIZES[np.searchsorted(_POOL_SIZES, counts[rows].max() - 1)])
 
         for end, busy in self.busy.items():
@@ -211,7 +215,7 @@ class _Sizing:
         for merge, fork in self.merges.items():
             held = sized(f"\0held {merge}", self.held[merge])
             pools.add_merge(merge, fork, *held, int(self._looked_past(merge, fork)[rows[0]]))
-        return pools, Designs(columns, len(rows))
+        return pools, Designs(values, len(rows))
 
     def _retimed(self, rows: np.ndarray) -> Iterator[Derived | Refusal]:
         derivation, net, (pools, designs) = self.derivation, self.derivation.net, self._pooled(rows)
@@ -262,7 +266,7 @@ class _Sizing:
 
 def _with_lags(graph: EventGraph, lags: np.ndarray, designs: Designs, model: Model) -> tuple[EventGraph, Designs]:
     """The graph with these retimed lags. One that neither a number nor the variables give becomes a column."""
-    arcs, columns, shifts = [], dict(designs.columns), lags - graph.lags(designs)
+    arcs, values, shifts = [], dict(designs.columns), lags - graph.lags(designs)
     is_even, is_shifted_evenly = ((own == own[0]).all(0) for own in (lags, shifts))
     for index, arc in enumerate(graph.arcs):
         reads_variables = not model.variables.keys().isdisjoint(arc.lag.leaves("name"))
@@ -271,9 +275,9 @@ def _with_lags(graph: EventGraph, lags: np.ndarray, designs: Designs, model: Mod
         elif is_shifted_evenly[index]:
             lag = arc.lag + number(shifts[0, index])
         else:
-            columns[f"\0lag {index}"], lag = lags[:, index], Expr("name", value=f"\0lag {index}")
+            values[f"\0lag {index}"], lag = lags[:, index], Expr("name", value=f"\0lag {index}")
         arcs.append(arc._replace(lag=lag))
-    return replace(graph, arcs=tuple(arcs)), Designs(columns, len(designs))
+    return replace(graph, arcs=tuple(arcs)), Designs(values, len(designs))
 
 
 def _with_loops(net: EventGraph) -> EventGraph:

@@ -96,7 +96,7 @@ def _check(model: Model) -> None:
 
 
 def _roomiest(model: Model, max_tokens: int | None) -> Batch:
-    """The design with the most tokens, whose pools serve all others."""
+    """The design with the most tokens, which is the likeliest to have enough for its parallel servers."""
     derivation, (low, high) = Derivation(model), model.space.box
     defaults = np.array([variable.default for variable in model.variables.values()])
     counted = [any(name in arc.lag.leaves("name") for arc in derivation.net.arcs) for name in model.variables]

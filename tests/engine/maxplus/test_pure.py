@@ -62,3 +62,12 @@ def test_parallel_servers_and_batches_equal_simulate():
 def test_what_would_change_the_shapes_is_refused(key, message):
     with pytest.raises(jaxteg.InputError, match=message):
         jaxteg.cycle_time_function(jaxteg.load({"line": {"stations": {"a": {"delay": "uniform(1, 2)"} | key}}}))
+
+
+def test_parallel_servers_past_the_range_of_tokens():
+    model = ring([{"delay": "exponential(mean=3)", "servers": 4}], variables={"n": {"min": 4, "max": 5}})
+    settings = {"cycles": 40, "warmup": 0, "replications": 8}
+    function = jax.vmap(jaxteg.cycle_time_function(model, max_tokens=9, **settings), (0, None))
+    found = jax.jit(function)({"n": jnp.array([8, 2])}, jax.random.key(0))
+    expected = jaxteg.simulate(model, {"n": 8}, engine="event", **settings)["cycle_time"].mean[0]
+    assert float(found[0]) == pytest.approx(expected, rel=1e-4) and np.isnan(found[1])
