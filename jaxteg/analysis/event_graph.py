@@ -67,6 +67,19 @@ class EventGraph:
         return self.copies[original] if self.copies else (original,)
 
     @cached_property
+    def feeding(self) -> list[list[int]]:
+        """For each node, the arcs that it waits for."""
+        found: list[list[int]] = [[] for _ in self.nodes]
+        for index, arc in enumerate(self.arcs):
+            found[arc.target] += [index] * (arc.role != "cap")
+        return found
+
+    @cached_property
+    def caps(self) -> dict[int, int]:
+        """For the nodes that have one, the arc that caps them."""
+        return {arc.target: index for index, arc in enumerate(self.arcs) if arc.role == "cap"}
+
+    @cached_property
     def sources(self) -> np.ndarray:
         return np.array([arc.source for arc in self.arcs], np.int64)
 

@@ -14,15 +14,14 @@ from jaxteg.analysis.recursion.pools import NEVER
 from jaxteg.engine.maxplus.batch import Batch
 from jaxteg.engine.maxplus.durations import Asked, Tally
 from jaxteg.engine.maxplus.history import History, ragged_range
-from jaxteg.engine.maxplus.kernels import compiled_kernel, steps_to_take
+from jaxteg.engine.maxplus.kernels import kernel_for, steps_to_take
 from jaxteg.engine.maxplus.packing import Chunk, pack, steps_per_call
 from jaxteg.engine.maxplus.readings import Readings
-from jaxteg.engine.maxplus.rings import Call
+from jaxteg.engine.maxplus.rings import Call, State
 from jaxteg.engine.maxplus.schedule import Schedule
 from jaxteg.engine.maxplus.slabs import Form, Slabs, Stream
-from jaxteg.engine.maxplus.tables import chunk_tables
 from jaxteg.engine.random.streams import Key
-from jaxteg.engine.runtime.deferred import jax, jnp
+from jaxteg.engine.runtime.deferred import jax
 from jaxteg.engine.runtime.devices import Hardware
 
 _WORTH_SPLITTING = 2e4  # cycles x groups, for each worker
@@ -98,7 +97,7 @@ class _Task:
         replication = np.arange(job.schedule.width, dtype=np.uint32) + np.uint32(first_replication)
         form = Form.of(batch, chunk.capacity.slab, job.schedule.dtype)
         self.slabs = Slabs(batch, first, job.key, job.samplers(first), replication, form, device)
-        self.tables = jax.device_put(chunk_tables(batch, job.schedule, chunk), device)
+        self.kernel = kernel_for(batch, job.schedule, chunk, self.count, device)
         self.stream = self.first_stream()
         self.done = batch.steps_to(job.position)  # with forks, only where the kernel's own count of steps starts
 
@@ -123,9 +122,9 @@ class _Task:
             if shadow and job.reads_spans:
                 out.spans[1][here], out.spans[2][here] = self.spans(state), self.spans(shadow[0])
         if job.end is not None:
-            job.end.offset[here] = (self.offset + self.per_design(state[1])[:, :1])[:, 0]
+            job.end.offset[here] = (self.offset + self.per_design(state.sums)[:, :1])[:, 0]
             for rows, buffer, index in self.addresses(job.end):
-                job.end.values[rows, self.columns] = self.by_slot(np.asarray(state[0][buffer]))[index]
+                job.end.values[rows, self.columns] = self.held(state, buffer)[index]
             self.save_stream(job.end)
 
     def slabs_of(self, segment: int) -> Iterator[tuple[Any, int]]:
@@ -140,25 +139,21 @@ class _Task:
             goes_on = not self.slabs.has_made(self.stream, self.done + steps, cycles)
             yield slab, steps
 
-    def advance(self, states: list[Any], segment: int, check: Callable[[], None]) -> list[Any]:
-        job, schedule, period = self.job, self.schedule, self.job.batch.program.rebase_every
+    def advance(self, states: list[State], segment: int, check: Callable[[], None]) -> list[State]:
+        job, period = self.job, self.job.batch.program.rebase_every
         work = jax.device_put(np.zeros(self.chunk.capacity.slab[1:]), may_alias=False) if job.sums_work else None
         tallies = {name: Tally(asked, self.designs, self.count) for name, asked in job.asked.items()}
-        kernel, reported = None, 0
+        reported = 0
         for turn, (slab, steps) in enumerate(self.slabs_of(segment)):
             check()
             if job.sums_work:
                 work = self.slabs.added(work, slab, steps)
-                self.note_overhang(slab, segment, 0, when=turn == 0)
-            # The queue of slabs must not grow without limit. But this one was begun while the last kernel still ran.
-            if not schedule.lanes.wide or self.done % 4096 < steps:
-                states[-1][1].block_until_ready()
+                if turn == 0:
+                    self.note_overhang(slab, segment, 0)
             if steps:
-                if kernel is None or schedule.lanes.wide:
-                    kernel = compiled_kernel(schedule, steps, self.device, states[0], self.tables, slab)
                 rebases = self.done % period + steps >= period
-                call = np.array(Call(self.done % _RING_PERIOD, steps, len(self.chunk.members), rebases), np.int32)
-                states = [kernel(state, self.tables, slab, call)[0] for state in states]
+                call = Call(self.done % _RING_PERIOD, steps, len(self.chunk.members), rebases)
+                states = self.kernel.advance(states, slab, call)
             self.done += steps
             if tallies and steps:
                 self.tally(tallies.values(), states[0], steps)
@@ -176,9 +171,9 @@ class _Task:
             job.keep_top(name, (self.designs, segment, self.columns), tally.top(fired, job.batch.unit[self.designs]))
         return states
 
-    def tally(self, tallies: Iterable[Tally], state: Any, steps: int) -> None:
+    def tally(self, tallies: Iterable[Tally], state: State, steps: int) -> None:
         pairs = self.job.batch.program.recorded
-        records = self.by_slot(np.asarray(state[2]))[self.group, : steps * pairs, self.slot]
+        records = self.by_slot(np.asarray(state.records))[self.group, : steps * pairs, self.slot]
         rounding = _ROUNDING * (self.offset + self.read(state)[0]).max((1, 2))
         for tally in tallies:
             tally.add(
@@ -189,29 +184,40 @@ class _Task:
         if self.job.batch.program.forks:
             self.job.readings.turns[self.shape][bound, :, self.columns] = self.stream.counts[:, : self.count]
 
-    def note_overhang(self, slab: Any, bound: int, step: int, when: bool = True) -> None:
+    def note_overhang(self, slab: Any, bound: int, step: int) -> None:
         """The sums of the draws from this `step` of the slab on, for the nodes that are ahead."""
-        if when and (margin := self.job.batch.margin):
+        if margin := self.job.batch.margin:
             sums = self.job.readings.overhang[self.shape][bound, 1:]
             block = np.asarray(slab).reshape(self.chunk.capacity.slab)[step : step + margin]
             sums[..., self.columns] = block[:, : sums.shape[1], : self.count].cumsum(0, float)
 
-    def new_state(self, history: History | None) -> Any:
-        batch, chunk, shape, dtype = self.job.batch, self.chunk, self.schedule.shape, self.schedule.dtype
-        program, groups = batch.program, chunk.capacity.groups
-        buffers = [np.zeros((rows, *shape), dtype) for rows in chunk.capacity.rows]
+    def new_state(self, history: History | None) -> State:
+        program, groups, shape = self.job.batch.program, self.chunk.capacity.groups, self.schedule.shape
+        is_blank = history is None and not program.begun and self.schedule.plan is not None
+        records = (groups, self.most * program.recorded, *shape)
+        return self.kernel.state(
+            None if is_blank else self.first_buffers(history),
+            np.zeros((groups, 1 + len(program.pairs), *shape)),
+            np.zeros(records, self.schedule.dtype) if program.recorded else None,
+        )
+
+    def first_buffers(self, history: History | None) -> list[np.ndarray]:
+        batch, chunk = self.job.batch, self.chunk
+        buffers = [np.zeros((rows, *self.schedule.shape), self.schedule.dtype) for rows in chunk.capacity.rows]
         if self.schedule.plan is None:
             buffers[0][chunk.base[:, 0] + chunk.size.sum(1) + 2] = NEVER
         if history is not None:
             for rows, buffer, index in self.addresses(history):
                 self.by_slot(buffers[buffer])[index] = history.values[rows, self.columns]
         else:
-            for node, values in zip(program.begun, batch.initial[self.designs].T, strict=True):
+            for node, values in zip(batch.program.begun, batch.initial[self.designs].T, strict=True):
                 rows = self.row_of(self.group, np.array(node), self.done - 1)
                 self.by_slot(buffers[chunk.buffer[node]])[rows, self.slot] = values[:, None]
-        records = np.zeros((groups, self.most * program.recorded, *shape), dtype) if program.recorded else None
-        state = tuple(buffers), np.zeros((groups, 1 + len(program.pairs), *shape)), records
-        return jax.device_put(state, self.device, may_alias=False)  # the kernel consumes it, so must own the memory
+        return buffers
+
+    def held(self, state: State, buffer: int) -> np.ndarray:
+        """A whole buffer, by slot."""
+        return self.by_slot(self.kernel.rows(state.buffers[buffer], np.arange(self.chunk.capacity.rows[buffer])))
 
     def by_slot(self, rows: np.ndarray) -> np.ndarray:
         """A view with the lanes as (slots, replications)."""
@@ -234,24 +240,22 @@ class _Task:
     def row_of(self, group: np.ndarray, node: np.ndarray, firing: Any) -> np.ndarray:
         return self.chunk.base[group, node] + (firing & (self.chunk.size[group, node] - 1))
 
-    def read(self, state: Any) -> tuple[np.ndarray, np.ndarray]:
+    def read(self, state: State) -> tuple[np.ndarray, np.ndarray]:
         """The watched clocks and the sums of stays, counted from this task's start."""
-        sums, watched = self.per_design(state[1]), np.array(self.job.batch.program.watched)
+        sums, watched = self.per_design(state.sums), np.array(self.job.batch.program.watched)
         clocks = np.empty((len(self.designs), len(watched), self.count))
         for buffer in np.unique(self.chunk.buffer[watched]).tolist():
             own = self.chunk.buffer[watched] == buffer
-            rows, held = self.row_of(self.group[:, None], watched[own], self.done - 1), state[0][buffer]
-            if self.schedule.lanes.wide:  # one group: bring over only its rows
-                held, rows = jnp.take(held, rows[0], 0), np.arange(own.sum())
-            clocks[:, own] = self.by_slot(np.asarray(held))[rows, self.slot[:, None]]
+            rows = self.row_of(np.arange(len(self.chunk.members))[:, None], watched[own], self.done - 1)
+            clocks[:, own] = self.per_design(self.kernel.rows(state.buffers[buffer], rows))
         return clocks + sums[:, :1], sums[:, 1:]
 
-    def spans(self, state: Any) -> np.ndarray:
+    def spans(self, state: State) -> np.ndarray:
         """For the nodes before several tokens: the time from the oldest firing still waited for to the latest."""
         nodes = self.job.batch.program.waited_for
         spans = np.empty((len(self.designs), len(nodes), self.count))
         for column, node in enumerate(nodes):
-            held = self.by_slot(np.asarray(state[0][self.chunk.buffer[node]]))
+            held = self.held(state, self.chunk.buffer[node])
             depth = np.maximum(self.job.batch.depth[self.designs, node], 1)
             latest, oldest = (
                 held[self.row_of(self.group, np.array(node), self.done - back), self.slot] for back in (1, depth)

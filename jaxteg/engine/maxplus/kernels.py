@@ -1,39 +1,128 @@
-"""Compiles each kernel once for each set of shapes."""
+"""The kernels as a task sees them. Each is compiled once for each form."""
 
 import functools
-import re
 import threading
 from collections import OrderedDict
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 
-from jaxteg.engine.maxplus import tabled, unrolled
-from jaxteg.engine.maxplus.rings import Call
-from jaxteg.engine.maxplus.schedule import Schedule, slow_plans
+from jaxteg.engine.maxplus import native, tabled, unrolled
+from jaxteg.engine.maxplus.batch import Batch
+from jaxteg.engine.maxplus.packing import Chunk
+from jaxteg.engine.maxplus.rings import Call, State
+from jaxteg.engine.maxplus.schedule import Schedule
+from jaxteg.engine.maxplus.step import Tables
+from jaxteg.engine.maxplus.tables import chunk_tables
 from jaxteg.engine.runtime.compilation import kept, many_kernels, one_kernel
+from jaxteg.engine.runtime.deferred import jax, jnp
 from jaxteg.engine.runtime.executables import signature
 
 _KEPT = 256
 _WIDE_STEPS = (256, 16, 1)  # a wide kernel is compiled for each number of steps
+_WIDE_QUEUE = 4096  # steps that a device may fall behind
 
 _compiled: OrderedDict[Any, Any] = OrderedDict()
 _lock = threading.Lock()
 
 
-class SlowPlanError(Exception):
-    """XLA would copy whole rings in this unrolled step, at a thousand times the cost. Use the table kernel."""
+class Kernel(Protocol):
+    """For one chunk."""
+
+    def state(self, buffers: Sequence[np.ndarray] | None, sums: np.ndarray, records: np.ndarray | None) -> State:
+        """From arrays whose last axes are the lanes. No `buffers` stand for zeros."""
+
+    def advance(self, states: Sequence[State], slab: Any, call: Call) -> list[State]:
+        """It consumes the `states`."""
+
+    def rows(self, buffer: Any, index: np.ndarray) -> np.ndarray:
+        """Of one of a state's buffers, with the lanes last."""
 
 
-def _copies_a_ring(kernel: Any, rings: Any) -> bool:
-    shapes = {",".join(map(str, ring.shape)) for ring in rings}
-    return any(re.search(rf"\[{shape}\]\S* copy\(", kernel.as_text() or "") for shape in shapes)
+def kernel_for(batch: Batch, schedule: Schedule, chunk: Chunk, replications: int, device: Any) -> Kernel:
+    tables = chunk_tables(batch, schedule, chunk)
+    if isinstance(tables, Tables) and schedule.is_native:
+        return _Native(batch, schedule, chunk, tables, replications)
+    return _Traced(schedule, chunk, jax.device_put(tables, device), device)
 
 
 def steps_to_take(schedule: Schedule, remaining: int, most: int) -> int:
     steps = min(remaining, most)
     return next(size for size in (*_WIDE_STEPS, 0) if size <= steps) if schedule.lanes.wide else steps
+
+
+def _once(key: object, compile_it: Callable[[], Any]) -> Any:
+    with _lock:  # two threads would otherwise compile the same kernel at once
+        if key not in _compiled:
+            _compiled[key] = compile_it()
+            if len(_compiled) > _KEPT:
+                _compiled.popitem(last=False)
+        _compiled.move_to_end(key)
+        return _compiled[key]
+
+
+class _Native:
+    def __init__(self, batch: Batch, schedule: Schedule, chunk: Chunk, tables: Tables, replications: int) -> None:
+        assert schedule.plan is not None
+        self.capacity, self.margin, (lanes,) = chunk.capacity, batch.margin, schedule.shape
+        self.form = form = native.Form(
+            schedule.plan, schedule.dtype.name, lanes, schedule.width, schedule.lanes.lags, bool(batch.margin)
+        )
+        self.code, self.arcs = _once(form, lambda: native.compile_kernel(form)), batch.lags.shape[1]
+        self.blocks = -(-(replications if schedule.slots == 1 else lanes) // form.block)
+        self.arrays = {name: np.ascontiguousarray(own) for name, own in tables._asdict().items() if own is not None}
+        self.arrays["scratch"] = self._zeros(self.capacity.slab[0], self.capacity.slab[1])
+
+    def _zeros(self, *shape: int) -> np.ndarray:
+        """Of blocks of lanes, each within its lines of the cache."""
+        size = int(np.prod(shape)) * self.form.block * np.dtype(self.form.element).itemsize
+        memory = np.zeros(size + native.CACHE_LINE, np.uint8)
+        return memory[-memory.ctypes.data % native.CACHE_LINE :][:size].view(self.form.element).reshape(*shape, -1)
+
+    def state(self, buffers: Sequence[np.ndarray] | None, sums: np.ndarray, records: np.ndarray | None) -> State:
+        laid_out = tuple(self._zeros(self.form.lanes // self.form.block, rows) for rows in self.capacity.rows)
+        for own, given in zip(laid_out, buffers or (), strict=False):
+            own[:] = given.reshape(len(given), len(own), -1).swapaxes(0, 1)
+        return State(laid_out, sums, records)
+
+    def advance(self, states: Sequence[State], slab: Any, call: Call) -> list[State]:
+        draws, rows = np.ascontiguousarray(slab), (call.steps + self.margin) * self.form.plan.draws
+        assert draws.dtype == self.form.element and draws.shape[1] == self.form.lanes and rows <= len(draws)
+        for buffers, sums, records in states:
+            words = call._asdict() | {"blocks": self.blocks, "slab_rows": rows, "arcs": self.arcs}
+            words |= {name: own.ctypes.data for name, own in (self.arrays | {"slab": draws, "sums": sums}).items()}
+            if records is not None:
+                words |= {"records": records.ctypes.data, "record_rows": records.shape[1]}
+            given = [int(words.get(name, 0)) for name in native.Arguments._fields]
+            self.code([*given, *(word for own in buffers for word in (own.ctypes.data, own.strides[0]))])
+        return list(states)
+
+    def rows(self, buffer: np.ndarray, index: np.ndarray) -> np.ndarray:
+        return np.moveaxis(buffer.take(index, 1), 0, -2).reshape(*index.shape, -1)
+
+
+class _Traced:
+    def __init__(self, schedule: Schedule, chunk: Chunk, tables: Any, device: Any) -> None:
+        self.schedule, self.sizes, self.tables, self.device = schedule, chunk.capacity.rows, tables, device
+        self.code: Callable[..., Any] | None = None
+
+    def state(self, buffers: Sequence[np.ndarray] | None, sums: np.ndarray, records: np.ndarray | None) -> State:
+        buffers = buffers or [np.zeros((rows, *self.schedule.shape), self.schedule.dtype) for rows in self.sizes]
+        # The kernel consumes it, so must own the memory.
+        return State(*jax.device_put((tuple(buffers), sums, records), self.device, may_alias=False))
+
+    def advance(self, states: Sequence[State], slab: Any, call: Call) -> list[State]:
+        is_wide = self.schedule.lanes.wide
+        # The queue of slabs must not grow without limit. But this one was begun while the last kernel still ran.
+        if not is_wide or call.first % _WIDE_QUEUE < call.steps:
+            states[-1].sums.block_until_ready()
+        if self.code is None or is_wide:
+            self.code = traced_kernel(self.schedule, call.steps, self.device, tuple(states[0]), self.tables, slab)
+        return [State(*self.code(tuple(own), self.tables, slab, np.array(call, np.int32))[0]) for own in states]
+
+    def rows(self, buffer: Any, index: np.ndarray) -> np.ndarray:
+        return np.asarray(jnp.take(buffer, index, 0)) if self.schedule.lanes.wide else np.asarray(buffer)[index]
 
 
 def kernel_function(schedule: Schedule, steps: int, name: str | None = None) -> Any:
@@ -52,21 +141,11 @@ def kernel_function(schedule: Schedule, steps: int, name: str | None = None) -> 
     return (many_kernels if schedule.lanes.wide else one_kernel)(maxplus, name=name, donate_argnums=0)
 
 
-def compiled_kernel(schedule: Schedule, steps: int, device: Any, *args: Any) -> Callable[..., Any]:
+def traced_kernel(schedule: Schedule, steps: int, device: Any, *args: Any) -> Callable[..., Any]:
     form = schedule.plan or schedule.features, schedule.lanes, steps if schedule.lanes.wide else None
     key = *form, device, signature(args)
 
-    def checked(name: str | None) -> Any:
-        kernel = kernel_function(schedule, steps, name).lower(*args, np.zeros(len(Call._fields), np.int32)).compile()
-        if schedule.plan is not None and not schedule.lanes.wide and _copies_a_ring(kernel, args[0][0][1:]):
-            slow_plans.add(schedule.plan)
-            raise SlowPlanError
-        return kernel
+    def compile_as(name: str | None) -> Any:
+        return kernel_function(schedule, steps, name).lower(*args, np.zeros(len(Call._fields), np.int32)).compile()
 
-    with _lock:  # two threads would otherwise compile the same kernel at once
-        if key not in _compiled:
-            _compiled[key] = kept(key, checked)
-            if len(_compiled) > _KEPT:
-                _compiled.popitem(last=False)
-        _compiled.move_to_end(key)
-        return _compiled[key]
+    return _once(key, lambda: kept(key, compile_as))

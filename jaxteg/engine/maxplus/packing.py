@@ -17,7 +17,8 @@ from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.model.space.designs import row_labels
 
 GROUPS = 256  # per chunk: enough to make the shared draws a small cost
-_RING_ROWS = 2048  # per buffer, at LANES lanes
+_NATIVE_GROUPS = 1024
+_NATIVE_BYTES = 2**22  # per buffer, unless one group needs more
 _TABLE_ROWS = 8192
 _TABLE_ENTRIES = 8192
 _LARGE_TABLE_ROWS = 2**16
@@ -27,7 +28,7 @@ _SLAB_BYTES = 2**19  # half of a typical L2 cache
 
 
 class Capacity(NamedTuple):
-    """The sizes that a kernel is compiled for."""
+    """The sizes that XLA compiles a kernel for. Native code takes any."""
 
     groups: int
     rows: tuple[int, ...]  # per buffer
@@ -50,8 +51,7 @@ class Chunk:
 
 def entries_per_node(batch: Batch) -> np.ndarray:
     """How many entries of the table kernel each node takes."""
-    graph = batch.program.graph
-    inputs = np.bincount(graph.targets[[arc.role != "cap" for arc in graph.arcs]], minlength=len(graph.nodes))
+    inputs = np.array([len(arcs) for arcs in batch.program.graph.feeding])
     return np.maximum(-(-inputs // DEGREE), 1)
 
 
@@ -84,7 +84,9 @@ def pack(batch: Batch, schedule: Schedule, pieces: int) -> Iterator[Chunk]:
             own = size[start:stop, buffer == b]
             base[:, buffer == b] = (totals - rows)[start:stop, b, None] - before[b] + np.cumsum(own, 1) - own
         part = slice(start, stop)
-        yield Chunk(members[part], used[part], order[part], buffer, base, size[part], capacity)
+        needed = capacity._replace(groups=stop - start, rows=tuple(np.maximum(totals[stop - 1] - before, 1).tolist()))
+        own_capacity = needed if schedule.is_native else capacity
+        yield Chunk(members[part], used[part], order[part], buffer, base, size[part], own_capacity)
         start = stop
 
 
@@ -129,10 +131,8 @@ def _capacity(batch: Batch, schedule: Schedule, rows: np.ndarray) -> Capacity:
     slab, narrow = (steps + batch.margin, draws, lanes), LANES // max(lanes, LANES // 2)
     groups = _RECORDING_GROUPS if program.recorded else GROUPS
     if schedule.plan is not None:
-        largest = int(rows[1:].max(initial=1))
-        wanted = min(8 * largest, max(largest, 2**15))
-        ring_rows = _RING_ROWS * narrow * power_of_two(-(-wanted // (_RING_ROWS * narrow)), step=2)
-        return Capacity(groups, (groups * max(int(rows[0]), 1), *[ring_rows] * (len(rows) - 1)), 0, slab)
+        most = _NATIVE_BYTES // (lanes * schedule.dtype.itemsize)
+        return Capacity(groups if program.recorded else _NATIVE_GROUPS, tuple(np.maximum(rows, most).tolist()), 0, slab)
     largest, room = (int(rows[0]), max(_TABLE_ENTRIES // (1 if schedule.slots == 1 else 4), power_of_two(32 * entries)))
     table_rows = _TABLE_ROWS if 32 * largest <= _TABLE_ROWS else max(_LARGE_TABLE_ROWS * narrow, power_of_two(largest))
     return Capacity(min(groups, room // entries), (table_rows,), room, slab)

@@ -12,13 +12,14 @@ from jaxteg.analysis.event_graph import EventGraph
 from jaxteg.analysis.obstacles import has_forks, maxplus_obstacle, overtakes
 from jaxteg.analysis.recursion.derivation import Derivation, Refusal
 from jaxteg.analysis.recursion.pools import NEVER
-from jaxteg.engine.maxplus import unrolled
 from jaxteg.engine.maxplus.batch import Batch
 from jaxteg.engine.maxplus.program import Program
 from jaxteg.engine.maxplus.recursion import fire
 from jaxteg.engine.maxplus.rings import Lanes
 from jaxteg.engine.maxplus.slabs import Block, Form, node_delays, traced_rows
+from jaxteg.engine.maxplus.step import Tables
 from jaxteg.engine.maxplus.step_plan import StepPlan, step_plan
+from jaxteg.engine.maxplus.unrolled import traced_step
 from jaxteg.engine.random.draws import unworn
 from jaxteg.engine.random.streams import threefry
 from jaxteg.engine.runtime.deferred import jax, jnp, lax
@@ -65,7 +66,7 @@ def cycle_time_function(
     fixed = max((arc.lag.value for arc in program.graph.arcs if arc.lag.is_number), default=1)
     most = lags[:, 1].max(initial=1) if max_tokens is None else max_tokens
     is_small = len(program.graph.nodes) <= _UNROLLED_NODES
-    plan = step_plan(program, np.where(lags[:, :1].T <= 0, 0, 1)) if is_small else None
+    plan = step_plan(program, np.where(lags[:, :1].T <= 0, 0, 1), traced=True) if is_small else None
 
     # An unfolded graph has arcs only for the tokens that the variables' ranges allow.
     is_unfolded = any(len(copies) > 1 for copies in program.graph.copies)
@@ -194,13 +195,13 @@ class _Path:
     def unrolled(self, plan: StepPlan, history: Any, slab: Any, first: Any, length: int) -> Any:
         base = np.zeros(len(self.scale), np.int32)
         mask = base + np.int32(power_of_two(self.most + 1) - 1)
-        design = unrolled.Tables(base, base, mask, self.lag, None, self.scale, self.shift, self.batch.ahead[0], None)
+        design = Tables(base, base, mask, self.lag, None, self.scale, self.shift, self.batch.ahead[0], None)
 
         def step(history: Any, i: Any) -> tuple[Any, None]:
-            def drawn(index: int, ahead: Any = 0) -> Any:
+            def drawn(index: int, ahead: Any) -> Any:
                 return slab[i + ahead, index]
 
-            return unrolled.step(plan, Lanes("shared"), design, first + i, drawn, history)[:2], None
+            return traced_step(plan, Lanes("shared"), design, first + i, drawn, history)[:2], None
 
         return lax.scan(step, history, jnp.arange(length, dtype=jnp.int32))[0]
 
@@ -224,13 +225,9 @@ def _inputs(graph: EventGraph) -> np.ndarray:
 
     A node without inputs keeps its own last value, through an arc past the graph's.
     """
-    feeding: list[list[int]] = [[] for _ in graph.nodes]
-    caps = {arc.target: index for index, arc in enumerate(graph.arcs) if arc.role == "cap"}
-    for index, arc in enumerate(graph.arcs):
-        feeding[arc.target] += [index] * (arc.role != "cap")
-    feeding = [own or [len(graph.arcs) + node] for node, own in enumerate(feeding)]
+    feeding = [own or [len(graph.arcs) + node] for node, own in enumerate(graph.feeding)]
     width = max(map(len, feeding))
-    return np.array([[*np.resize(own, width), caps.get(node, own[0])] for node, own in enumerate(feeding)])
+    return np.array([[*np.resize(own, width), graph.caps.get(node, own[0])] for node, own in enumerate(feeding)])
 
 
 def _levels(graph: EventGraph, lag: Any) -> Any:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jaxteg.engine.maxplus.recursion import blend
+from jaxteg.engine.maxplus.recursion import TRACED
 from jaxteg.engine.runtime.compilation import stored
 from jaxteg.engine.runtime.deferred import jnp, lax
 
@@ -13,7 +13,7 @@ SELECT_BITS = 3  # lanes whose lags differ by less than 2**3 choose their row by
 class Lanes(NamedTuple):
     """What a compiled kernel needs to know about its lanes.
 
-    `lags` is `shared` when all lanes have one marking, else `select` or `gather`. `wide` kernels
+    `lags` is `shared` when all lanes have one marking, else `gather`, or in native code `select`. `wide` kernels
     have fixed trip counts, since a GPU would report to the host at every turn of any other loop.
     """
 
@@ -28,6 +28,14 @@ class Call(NamedTuple):
     steps: Any
     groups: Any
     rebases: Any  # whether a common offset is then taken off all float32 times
+
+
+class State(NamedTuple):
+    """What a kernel advances."""
+
+    buffers: tuple[Any, ...]
+    sums: Any  # in float64, per group: the offsets taken off its times, and then each pair's total
+    records: Any  # per group, step and recorded pair; or None
 
 
 def _in_range(rows: Any, index: Any) -> Any:
@@ -52,14 +60,8 @@ def past(lanes: Lanes, buffer: Any, base: Any, mask: Any, k: Any, further: Any) 
     """The value of firing `k - further`, where `further` has one entry per lane unless they share it."""
     if lanes.lags == "shared":
         return row(buffer, base + (k & mask))
-    if lanes.lags == "gather":
-        index = jnp.broadcast_to(base + ((k - further) & mask), buffer.shape[1:])
-        return jnp.take_along_axis(buffer, index[None], 0, mode="promise_in_bounds")[0]
-    rows = [row(buffer, base + ((k - age) & mask)) for age in range(2**SELECT_BITS)]
-    for bit in range(SELECT_BITS):
-        older = (further & (1 << bit)) != 0
-        rows = [jnp.where(older, rows[i + 1], rows[i]) for i in range(0, len(rows), 2)]
-    return rows[0]
+    index = jnp.broadcast_to(base + ((k - further) & mask), buffer.shape[1:])
+    return jnp.take_along_axis(buffer, index[None], 0, mode="promise_in_bounds")[0]
 
 
 def recorded(records: Any, value: Any, group: Any, index: Any) -> Any:
@@ -76,7 +78,7 @@ def kept_in_step(buffer: Any, base: Any, mask: Any, depth: Any, k: Any, fired: A
     def move(age: Any, buffer: Any) -> Any:
         own, older = (base + ((k - age - back) & mask) for back in (1, 2))
         # Fused with the write, the reads might overlap it, and would be made one lane at a time.
-        return with_row(buffer, stored(blend(fired, row(buffer, own), row(buffer, older))), own)
+        return with_row(buffer, stored(TRACED.blend(fired, row(buffer, own), row(buffer, older))), own)
 
     return repeat(depth - 1, move, buffer)
 

@@ -18,7 +18,6 @@ from jaxteg.engine.maxplus.executor import Job
 from jaxteg.engine.maxplus.finite import Blocks, finite_totals
 from jaxteg.engine.maxplus.gauges import Gauges
 from jaxteg.engine.maxplus.history import History
-from jaxteg.engine.maxplus.kernels import SlowPlanError
 from jaxteg.engine.maxplus.program import Program
 from jaxteg.engine.maxplus.readings import Readings
 from jaxteg.engine.maxplus.schedule import choose_schedule, parse_schedule
@@ -178,10 +177,7 @@ class MaxPlusRun:
             asked=gauges.asked(self.batch),
             report=lambda cycles: setup.meter.add(cycles * transitions),
         )
-        try:
-            job.run(setup.hardware)
-        except SlowPlanError:
-            return self.read(segments, shadowed, keep)
+        job.run(setup.hardware)
         self.position, self.history = self.position + sum(segments), job.end
         return job.readings
 

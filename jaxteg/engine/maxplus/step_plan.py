@@ -1,11 +1,6 @@
-"""Plans the unrolled step so that XLA can update all history in place.
+"""Plans the written-out step: the order of the nodes, and which of their values are kept where."""
 
-XLA copies a whole buffer unless every read of its old contents is known to come before the write.
-So as many arcs as possible run forward and read after the write; each arc that is left runs backward
-against a path of forward arcs, which orders its read before the write. A value that several nodes
-need is stored, or XLA would compute it again inside each of them.
-"""
-
+from collections import Counter
 from collections.abc import Sequence
 from functools import lru_cache
 from graphlib import TopologicalSorter
@@ -32,8 +27,8 @@ class Firing(NamedTuple):
     inputs: tuple[Input, ...]
     draw: int | None  # the row in a block of draws
     shifted: bool
-    read_back: bool  # whether later nodes take the value from the node's ring
     turn: int | None  # with forks, the row that says in which lanes the node fires
+    read_back: bool = False  # whether later nodes take the value from the node's ring
 
 
 class StepPlan(NamedTuple):
@@ -46,9 +41,10 @@ class StepPlan(NamedTuple):
     draws: int  # rows per step in a slab
 
 
-def step_plan(program: Program, lags: np.ndarray) -> StepPlan | None:
-    """For designs with these lags, of shape (designs, arcs)."""
-    return _plan_step(program, tuple(np.flatnonzero((lags == 0).any(0)).tolist()))
+def step_plan(program: Program, lags: np.ndarray, traced: bool) -> StepPlan | None:
+    """For designs with these lags, of shape (designs, arcs). A `traced` step goes to XLA."""
+    plan = _plan_step(program, tuple(np.flatnonzero((lags == 0).any(0)).tolist()))
+    return _in_place(plan) if plan is not None and traced else plan
 
 
 @lru_cache(maxsize=256)
@@ -60,31 +56,15 @@ def _plan_step(program: Program, empty: Sequence[int]) -> StepPlan | None:
     if order is None:
         return None
     inputs: dict[int, list[Input]] = {node: [] for node in order}
-    readers = dict.fromkeys(order, 0)
     for index, (arc, kind) in enumerate(zip(graph.arcs, kinds, strict=True)):
         inputs[arc.target].append(Input(kind, arc.source, index, arc.role == "cap"))
-        readers[arc.source] += kind == "now"
     every = [one for node in order for one in inputs[node]]
     ringed = {one.source for one in every if one.kind == "ring"}
     carried = {*program.watched, *graph.timed, *(node for pair in program.pairs for node in pair[:2])}
     carried |= ringed if program.forks else set()
     carried |= {one.source for one in every if one.kind == "last"}
-    carried |= {node for node in order if readers[node] > 1 and node not in ringed}
-    copied = set()
-    fused: dict[int, set[Input]] = {}  # what each node reads, through the nodes that are computed inside it
-    for node in order:
-        inner = [one for one in inputs[node] if one.kind == "now" and one.source not in carried | ringed]
-        fused[node] = set(inputs[node]).difference(inner).union(*(fused[one.source] for one in inner))
-        rings_read = {one.source for one in fused[node] if one.kind == "ring"}
-        if node in rings_read:
-            carried.add(node)
-        elif node in carried and rings_read and not program.forks and len(fused[node]) + (node in draw_rows) == 1:
-            copied.add(node)  # XLA would repeat so cheap a read in each reader, unless they read it back
-    ringed |= copied
-    read_back = (ringed - carried) | copied
     firings = (
-        Firing(n, tuple(inputs[n]), draw_rows.get(n), program.shifts[n] != ZERO, n in read_back, program.turn_row(n))
-        for n in order
+        Firing(n, tuple(inputs[n]), draw_rows.get(n), program.shifts[n] != ZERO, program.turn_row(n)) for n in order
     )
     return StepPlan(
         tuple(firings),
@@ -95,6 +75,32 @@ def _plan_step(program: Program, empty: Sequence[int]) -> StepPlan | None:
         graph.output,
         program.rows,
     )
+
+
+@lru_cache(maxsize=256)
+def _in_place(plan: StepPlan) -> StepPlan:
+    """So that XLA can update all history in place.
+
+    XLA copies a whole buffer unless every read of its old contents is known to come before the write.
+    So as many arcs as possible run forward and read after the write; each arc that is left runs backward
+    against a path of forward arcs, which orders its read before the write. A value that several nodes
+    need is stored, or XLA would compute it again inside each of them.
+    """
+    readers = Counter(one.source for firing in plan.firings for one in firing.inputs if one.kind == "now")
+    ringed, copied = set(plan.ringed), set()
+    carried = {*plan.carried, *(node for node, count in readers.items() if count > 1 and node not in ringed)}
+    fused: dict[int, set[Input]] = {}  # what each node reads, through the nodes that are computed inside it
+    for node, inputs, draw, _, turn, _ in plan.firings:
+        inner = [one for one in inputs if one.kind == "now" and one.source not in carried | ringed]
+        fused[node] = set(inputs).difference(inner).union(*(fused[one.source] for one in inner))
+        rings_read = {one.source for one in fused[node] if one.kind == "ring"}
+        if node in rings_read:
+            carried.add(node)
+        elif node in carried and rings_read and turn is None and len(fused[node]) + (draw is not None) == 1:
+            copied.add(node)  # XLA would repeat so cheap a read in each reader, unless they read it back
+    read_back = (ringed - carried) | copied
+    firings = tuple(firing._replace(read_back=firing.node in read_back) for firing in plan.firings)
+    return plan._replace(firings=firings, carried=tuple(sorted(carried)), ringed=tuple(sorted(ringed | copied)))
 
 
 def _order(graph: EventGraph, required: Sequence[int], wanted: Sequence[int]) -> list[int] | None:

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxteg.engine.maxplus import tabled, unrolled
+from jaxteg.engine.maxplus import step, tabled
 from jaxteg.engine.maxplus.batch import Batch
 from jaxteg.engine.maxplus.packing import GROUPS, Chunk, entries_per_node
 from jaxteg.engine.maxplus.schedule import Schedule
 
 
-def chunk_tables(batch: Batch, schedule: Schedule, chunk: Chunk) -> unrolled.Tables | tabled.Tables:
+def chunk_tables(batch: Batch, schedule: Schedule, chunk: Chunk) -> step.Tables | tabled.Tables:
     lags = batch.lags[chunk.members]
     least = lags.min(1)
     further = None if schedule.lanes.lags == "shared" else _in_lanes(schedule, lags - least[:, None])
@@ -21,7 +21,7 @@ def chunk_tables(batch: Batch, schedule: Schedule, chunk: Chunk) -> unrolled.Tab
     ahead = batch.ahead[chunk.members[:, 0]] if batch.margin else None
     depth = batch.depth[chunk.members].max(1) if batch.program.forks else None
     parts = (base, base, mask, least, further, scale, shift, ahead, depth)
-    return unrolled.Tables(*(_padded(part, chunk.capacity.groups) for part in parts))
+    return step.Tables(*(_padded(part, chunk.capacity.groups) for part in parts))
 
 
 def _in_lanes(schedule: Schedule, values: np.ndarray) -> np.ndarray:
@@ -44,15 +44,11 @@ def _entries(batch: Batch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each entry: its node, its input arcs and then its cap, and whether it is the node's last."""
     graph = batch.program.graph
     zeros, never = len(graph.arcs), len(graph.arcs) + 1  # stand for the rows that hold these
-    feeding: list[list[int]] = [[] for _ in graph.nodes]
-    caps = {arc.target: index for index, arc in enumerate(graph.arcs) if arc.role == "cap"}
-    for index, arc in enumerate(graph.arcs):
-        feeding[arc.target] += [index] * (arc.role != "cap")
     inputs = []
-    for target, arcs in enumerate(feeding):
+    for target, arcs in enumerate(graph.feeding):
         waiting = arcs or [zeros]
         for start in range(0, len(waiting), tabled.DEGREE):
-            inputs.append([*(waiting[start:] * tabled.DEGREE)[: tabled.DEGREE], caps.get(target, never)])
+            inputs.append([*(waiting[start:] * tabled.DEGREE)[: tabled.DEGREE], graph.caps.get(target, never)])
     node = np.repeat(np.arange(len(graph.nodes)), entries_per_node(batch))
     return node, np.array(inputs), np.append(np.diff(node) > 0, True)
 

@@ -1,3 +1,4 @@
+import functools
 import os
 import re
 import subprocess
@@ -9,7 +10,7 @@ import pytest
 
 import jaxteg
 from jaxteg.engine import estimation
-from jaxteg.engine.maxplus import executor, kernels, packing
+from jaxteg.engine.maxplus import executor, kernels, native, packing
 from jaxteg.engine.runtime import compilation
 from scripts.yardsticks.nets import assembly_net, kanban_line
 from tests.nets import flow_line, kanban
@@ -30,23 +31,50 @@ def expected():
 
 @pytest.fixture
 def compiled(monkeypatch):
-    """The kernels that are asked for, each with the shapes of its arguments."""
-    asked = {}
+    """The kernels that are asked of XLA, each with the shapes of its arguments."""
+    asked, original = {}, kernels.traced_kernel
 
     def spy(schedule, steps, device, *args):
-        kernel = kernels.compiled_kernel(schedule, steps, device, *args)
+        kernel = original(schedule, steps, device, *args)
         asked[kernel] = schedule, steps, jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), args)
         return kernel
 
-    monkeypatch.setattr(executor, "compiled_kernel", spy)
+    monkeypatch.setattr(kernels, "traced_kernel", spy)
     return asked
+
+
+@pytest.fixture
+def used(monkeypatch):
+    """The schedule and the kernel of each task."""
+    found = []
+
+    def spy(batch, schedule, *args):
+        found.append((schedule, kernels.kernel_for(batch, schedule, *args)))
+        return found[-1][1]
+
+    monkeypatch.setattr(executor, "kernel_for", spy)
+    return found
 
 
 @pytest.mark.parametrize("kernel", ["unrolled", "table"])
 @pytest.mark.parametrize("layout", ["replications", "timings", "markings", "wide"])
-def test_every_schedule_gives_the_same_answers(expected, compiled, kernel, layout):
+def test_every_schedule_gives_the_same_answers(expected, used, kernel, layout):
     assert answers(schedule=f"{kernel}+{layout}") == pytest.approx(expected, rel=1e-4, abs=1e-7)
-    assert {str(schedule) for schedule, _, _ in compiled.values()} == {f"{kernel}+{layout}"}
+    assert {str(schedule) for schedule, _ in used} == {f"{kernel}+{layout}"}
+
+
+@pytest.mark.parametrize("register_bytes", [16, 64])
+@pytest.mark.parametrize("replications", [1, 2, 3, 8, 20, 70])
+def test_native_code_equals_the_table_kernel_for_any_width_of_registers(monkeypatch, register_bytes, replications):
+    monkeypatch.setattr(native, "register_bytes", lambda: register_bytes)
+    monkeypatch.setattr(kernels, "_compiled", type(kernels._compiled)())
+    found = answers(schedule="unrolled", replications=replications)
+    assert found[:, 0] == pytest.approx(of_the_table_kernel(replications)[:, 0], rel=1e-4, abs=1e-7)
+
+
+@functools.cache
+def of_the_table_kernel(replications):
+    return answers(schedule="table+replications", replications=replications)
 
 
 @pytest.mark.parametrize("layout", ["timings", "markings", "wide"])
@@ -57,7 +85,7 @@ def test_runs_continue_alike_under_every_layout(layout):
 
 def test_chunk_sizes_and_threads_change_nothing(expected, monkeypatch):
     monkeypatch.setattr(estimation, "_BATCH_DESIGNS", 23)
-    monkeypatch.setattr(packing, "_RING_ROWS", 16)
+    monkeypatch.setattr(packing, "_NATIVE_BYTES", 2**12)
     monkeypatch.setattr(packing, "_SLAB_BYTES", 2**14)
     monkeypatch.setattr(executor, "_WORTH_SPLITTING", 1)
     monkeypatch.setenv("JAXTEG_THREADS", "3")
@@ -68,7 +96,7 @@ def test_without_the_tuning_the_answers_are_the_same(expected, monkeypatch):
     monkeypatch.setattr(compilation, "tuning_works", lambda: False)
     monkeypatch.setattr(kernels, "_compiled", type(kernels._compiled)())
     with pytest.warns(jaxteg.JaxtegWarning, match="compiler option"):
-        assert answers(schedule="replications") == pytest.approx(expected, rel=1e-4, abs=1e-7)
+        assert answers(schedule="table") == pytest.approx(expected, rel=1e-4, abs=1e-7)
 
 
 SEVERAL_DEVICES = """
@@ -78,7 +106,7 @@ from jaxteg.engine.maxplus import executor, kernels
 from tests.engine.maxplus.test_schedules import answers
 executor._WORTH_SPLITTING = 1
 np.save(sys.argv[1], [answers(schedule=name, measures=(), cycles=32, warmup=16) for name in ("replications", "wide")])
-assert len({key[3] for key in kernels._compiled}) > 1
+assert len({key[3] for key in kernels._compiled if isinstance(key[3], jax.Device)}) > 1
 assert not jax.config.jax_enable_x64
 """
 
@@ -107,26 +135,25 @@ def test_the_gpu_schedule_exports_for_cuda(compiled, kernel):
 
 @pytest.mark.parametrize("net", [kanban_line(3), assembly_net(5, seed=0)], ids=["line", "assembly"])
 @pytest.mark.parametrize("measures", [[], ["wait(p1)"]])
-def test_the_cpu_path_is_one_kernel_that_copies_no_ring(compiled, net, measures):
-    for schedule in ("unrolled", "table"):
-        jaxteg.simulate(net.model(), measures=measures, cycles=8, warmup=0, schedule=schedule)
-    assert {schedule.plan is None for schedule, _, _ in compiled.values()} == {True, False}
+def test_the_table_kernel_is_one_function_that_copies_no_ring(compiled, net, measures):
+    jaxteg.simulate(net.model(), measures=measures, cycles=8, warmup=0, schedule="table")
+    assert compiled
     for kernel in compiled:
         text = kernel.as_text()
         assert "xla_cpu_small_call" in text
         assert not re.search(r"= f\d\d\[(2048|8192),128\]\S* copy\(", text)
 
 
-def test_designs_cycles_and_eliminations_do_not_recompile(compiled):
+def test_designs_cycles_and_eliminations_do_not_recompile(used):
     import optimizers
 
     model = kanban()
     for count, cycles, replications in ((36, 1000, 128), (5, 77, 100), (1, 3000, 300)):
         jaxteg.simulate(model, model.designs()[:count], cycles=cycles, warmup=3, replications=replications)
     jaxteg.simulate(model, {"k2": [30, 200]}, cycles=10, warmup=0)
-    assert len(compiled) == 1
+    assert len({kernel.code for _, kernel in used}) == 1
     assert len(optimizers.optimize(model, "ordinal").history) > 1
-    assert len(compiled) == 2
+    assert len({kernel.code for _, kernel in used}) == 2
 
 
 @pytest.mark.skipif(jax.default_backend() == "gpu", reason="there is a GPU")

@@ -79,14 +79,14 @@ def test_an_aggregate_gives_each_alternatives_own_path(policy, run, seed):
 
 
 def test_event_graphs_of_any_structure_share_one_maxplus_kernel(monkeypatch):
-    used = set()
-    monkeypatch.setattr(executor, "compiled_kernel", lambda *args: used.add(k := kernels.compiled_kernel(*args)) or k)
+    used = []
+    monkeypatch.setattr(executor, "kernel_for", lambda *args: used.append(k := kernels.kernel_for(*args)) or k)
     models = {}
     for size in (3, 5, 8):
         spec, (marking,) = random_event_graph(np.random.default_rng(size), size, designs=1)
         models[f"of {size}"] = jaxteg.load(spec | {"output": "t0"}).with_values(**marking)
     together = jaxteg.simulate(jaxteg.combine(models), {"structure": list(models)}, cycles=200, warmup=0)
-    assert together.engine == "maxplus" and len(used) == 1
+    assert together.engine == "maxplus" and len({kernel.code for kernel in used}) == 1
     alone = [
         jaxteg.simulate(model, cycles=200, warmup=0, schedule="table")["cycle_time"].mean[0]
         for model in models.values()
