@@ -37,7 +37,7 @@ from optimizers.method import Method, Outcome
 from optimizers.objective import looked_up, objective_measures
 from optimizers.problem import Problem, require_defined
 from optimizers.selection.frontier import Frontier
-from optimizers.selection.pruning import RULES
+from optimizers.selection.pruning import LATER_RULES, RULES
 
 _CHECKED_DESIGNS = 4096
 
@@ -280,7 +280,7 @@ def _shared(problem: Problem, found: Search, answered: bool) -> dict[str, Any]:
     outcome, state, setup = found.outcome, found.state, problem.simulator.setup
     removed = dict(state.removed)
     if problem.prune and "bounds" in removed:
-        removed["bounds"] += outcome.details.get("bounded", 0)
+        removed |= {rule: removed.get(rule, 0) + count for rule, count in outcome.spared.items() if count}
     statement = outcome.statement
     if not answered:
         statement = (
@@ -304,13 +304,13 @@ def _shared(problem: Problem, found: Search, answered: bool) -> dict[str, Any]:
         "tolerance": outcome.tolerance,
         "candidates": len(problem.designs) if "designs" in vars(problem) or problem.listed else None,
         "pruned": removed,
-        "pruned_text": {rule: RULES[rule] for rule in removed},
+        "pruned_text": {rule: (RULES | LATER_RULES)[rule] for rule in removed},
         "contenders": outcome.contenders,
         "seen": outcome.seen,
         "seen_objective": losses
         and Estimate(sign * losses.mean, *(sign * e for e in (losses.low, losses.high)[::sign])),
         "history": state.history,
-        "details": {key: value for key, value in outcome.details.items() if key != "bounded"},
+        "details": outcome.details,
         "engine": engine,
         "engine_reason": reason,
         "firings": found.firings,

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from jaxteg.analysis.obstacles import has_forks
 from jaxteg.engine.sensitivity.variables import obstacles
 from optimizers.genetic.search import Genetic
 from optimizers.gradient import Gradient, not_a_gradient_problem
@@ -25,25 +24,14 @@ ONE_STRUCTURE = ("greedy", "ipa", "idle", "gradient", "milp")  # with `choices`,
 _MANY = 10**6  # designs; past this, climbing to a target is far quicker than ruling out all that cost less
 _FIRST_LOOK = 2**14  # cycles of one design, over all its replications
 _PATIENCE = 2e9  # firings: some minutes on the event-driven kernel
-_PATIENCE_WITH_SCRAP = 2e10  # firings on the max-plus kernel, where close calls then cost many times as much again
-
-
-def _first_look(problem: Problem) -> float:
-    """The firings that it takes to see every design once."""
-    return len(problem.designs) * _FIRST_LOOK * len(problem.model.transitions)
 
 
 def _too_slow_to_list(problem: Problem) -> bool:
     """On the event-driven kernel, where few designs can be pruned."""
     simulator = problem.simulator
-    return simulator.name == "event" and not simulator.is_finite and _first_look(problem) > _PATIENCE
-
-
-def _is_quicker_to_climb(problem: Problem) -> bool:
-    """Whether a search towards the target beats ruling out every design that costs less."""
-    if problem.listed is not None:
+    if problem.listed is not None or simulator.name != "event" or simulator.is_finite:
         return False
-    return _too_slow_to_list(problem) or (has_forks(problem.model) and _first_look(problem) > _PATIENCE_WITH_SCRAP)
+    return len(problem.designs) * _FIRST_LOOK * len(problem.model.transitions) > _PATIENCE
 
 
 def _has_derivatives(problem: Problem) -> bool:
@@ -60,9 +48,9 @@ def choose_method(problem: Problem, aimless: bool) -> tuple[str, str, dict[str, 
     space = problem.model.space
     reason = None if problem.listed is not None else space.unlistable()
     is_marking = not problem.model.choices and not_a_marking_problem(problem) is None
-    if is_marking and (reason or space.count(_MANY) > _MANY or _is_quicker_to_climb(problem)):
+    if is_marking and (reason or space.count(_MANY) > _MANY or _too_slow_to_list(problem)):
         return "greedy", "there is a target and a price on tokens, and too many designs to list", {"confirm": True}
-    if reason is None and problem.listed is None and _too_slow_to_list(problem):
+    if reason is None and _too_slow_to_list(problem):
         return "genetic", f"a first look at each of the {len(problem.designs):,} designs would take too long", {}
     if reason is None:
         return "sequential", f"the {len(problem.designs):,} designs can be listed, so the pick can be guaranteed", {}

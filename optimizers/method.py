@@ -43,6 +43,7 @@ class Outcome:
     contenders: Designs | None = None
     seen: Designs | None = None
     losses: Estimate | None = None
+    spared: dict[str, int] = field(default_factory=dict)  # by rule: the designs that were ruled out unsimulated
     details: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 

@@ -33,10 +33,10 @@ def test_intervals_cover(name):
 @pytest.mark.parametrize(
     ("name", "seeds"),
     [
-        ("Ties and near ties", 40),
+        ("Ties and near ties", 60),
         ("0.2% either side of a target", 40),
         ("M/M/1 at 0.9", 20),
-        ("Erlang C, percentiles", 8),
+        ("Erlang C, percentiles", 20),
     ],
 )
 def test_guaranteed_picks_are_right(name, seeds):

@@ -65,6 +65,11 @@ def has_forks(model: Model) -> bool:
     return any(len(place.targets) > 1 for place in model.places.values())
 
 
+def has_chance(model: Model) -> bool:
+    """Whether two replications of the recursion can differ."""
+    return model.is_random or any(map(has_forks, model.structures))
+
+
 def _obstacle(model: Model, cause_in: Callable[[Place], str | None]) -> InputError | None:
     if model.inventory:
         return InputError("an inventory is not a net", model.source)

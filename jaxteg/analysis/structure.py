@@ -18,8 +18,8 @@ from jaxteg.analysis.event_graph import EventGraph, event_graph
 from jaxteg.analysis.growth import bridge_loads, bridges
 from jaxteg.analysis.invariants import covering_circuits, incidence, semiflows, transposed
 from jaxteg.analysis.liveness import describe_deadlock, firing_orders
-from jaxteg.analysis.obstacles import maxplus_obstacle, overtakes, structural_obstacle
-from jaxteg.analysis.recursion.derivation import Derivation, Refusal
+from jaxteg.analysis.obstacles import maxplus_obstacle, overtakes
+from jaxteg.analysis.recursion.derivation import Derivation
 from jaxteg.analysis.stations import Load, loads_to_dict, station_loads
 from jaxteg.analysis.theory import Theory
 from jaxteg.model.expressions.tree import ONE, evaluate
@@ -86,8 +86,8 @@ def analyze(model: Model, design: Mapping[str, float] | None = None, *, details:
     """
     whole = require_model(model)
     model, designs = model_and_design(model, design)
-    values, is_event_graph, circuits = designs[0], structural_obstacle(model) is None, Circuits(model, model.runs_out)
-    reason = _engine_reason(circuits, designs)
+    values, circuits = designs[0], Circuits(model, model.runs_out)
+    is_event_graph, reason = circuits.is_event_graph, _engine_reason(circuits, designs)
     matrix = incidence(model, values)
     places, transitions = semiflows(matrix), semiflows(transposed(model, matrix))
     complete = places is not None and transitions is not None
@@ -123,8 +123,8 @@ def _engine_reason(circuits: Circuits, design: Designs) -> str | None:
     model = circuits.model
     if obstacle := maxplus_obstacle(model, model.runs_out):
         return obstacle.cause
-    found = () if circuits.dead(design)[0] else Derivation(model).derive(design)
-    return next((own.cause for own in found if isinstance(own, Refusal)), None)
+    found = [] if circuits.dead(design)[0] else Derivation(model).refusals(design)
+    return found[0].cause if found else None
 
 
 def _long_run(model: Model, design: Designs) -> dict[str, Any]:

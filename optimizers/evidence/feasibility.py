@@ -39,6 +39,7 @@ class Verdicts(NamedTuple):
     missed: np.ndarray
     shortfall: np.ndarray  # the factor by which the noise is too large to decide
     cold: np.ndarray  # whether a longer warm-up is needed to decide
+    clearance: np.ndarray  # the margins of noise by which it seems to meet the closest constraint
 
 
 class Tested(NamedTuple):
@@ -78,6 +79,7 @@ def judge(constraints: Sequence[Constraint], seen: Observation, tail: Tail) -> V
     """
     size = len(seen.designs)
     met, missed, cold, shortfall = ~seen.stuck, seen.stuck.copy(), np.zeros(size, bool), np.zeros(size)
+    clearance = np.full(size, np.inf)
     for constraint in constraints:
         excess = seen.quantity(excess_of(constraint), constraint.measures)
         require_defined(np.where(excess.value == -np.inf, 0, excess.value), seen.designs, constraint)
@@ -91,8 +93,9 @@ def judge(constraints: Sequence[Constraint], seen: Observation, tail: Tail) -> V
         noise = excess.noise(tail) + np.where(excess.settled, np.maximum(excess.above, excess.below), 0)
         with np.errstate(invalid="ignore"):
             shortfall = np.fmax(shortfall, np.where(holds, 0, noise / room))
+            clearance = np.fmin(clearance, -excess.value / np.maximum(noise, _TINY))
         cold |= ~excess.settled & (holds | is_cold(excess, tail, room))
-    return Verdicts(met, missed, shortfall, cold & ~missed)
+    return Verdicts(met, missed, shortfall, cold & ~missed, clearance)
 
 
 def judged(problem: Problem, seen: Observation, tail: Tail) -> Verdicts:

@@ -33,11 +33,19 @@ def cells_of(problem: Problem, designs: Designs, looks: int) -> Cells | None:
     size = min(_SMALLEST_CELL * _SHRINKING ** (LOOKS - 1 - looks), len(designs) / _FEWEST_CELLS)
     others = row_labels((column for name, column in designs.columns.items() if name not in names), len(designs))
     ranks = [np.unique(designs.columns[name], return_inverse=True)[1] for name in names]
-    side, widest = 2, max(own.max() for own in ranks)
-    while (labels := row_labels([others, *(own // side for own in ranks)], len(designs))).max() >= len(designs) / size:
+
+    def labelled(sides: list[int]) -> np.ndarray:
+        return row_labels([others, *(own // side for own, side in zip(ranks, sides, strict=True))], len(designs))
+
+    narrower, side, widest = 1, 2, max(own.max() for own in ranks)
+    while (labels := labelled([side] * len(names))).max() >= len(designs) / size:
         if side > widest:
             return None
-        side += max(side // 2, 1)
+        narrower, side = side, side + max(side // 2, 1)
+    for count in range(1, len(names)):  # with many variables, one step in all of them is a long one
+        if (finer := labelled([narrower] * count + [side] * (len(names) - count))).max() >= len(designs) / size:
+            break
+        labels = finer
     order = np.argsort(labels, kind="stable")
     starts = np.flatnonzero(np.diff(labels[order], prepend=-1))
     columns = {name: np.maximum.reduceat(column[order], starts) for name, column in designs.columns.items()}

@@ -26,6 +26,7 @@ RULES = {
     "dominated": "have fewer tokens than a design that costs no more",
     "equivalent": "have the same tokens on every circuit as a design that costs no more",
 }
+LATER_RULES = {"envelopes": "fall short even with as many tokens as any of their neighbours"}  # applied by `sequential`
 
 
 @dataclass

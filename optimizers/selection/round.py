@@ -31,6 +31,7 @@ _DUEL_STATEMENTS = 3  # on the challenger's feasibility, its lead and its own lo
 _LARGEST_GROUP = 4096
 _LARGEST_ENVELOPES = 2**15
 _GOOD_LEADER = 128  # the size that groups have reached once the leader is worth holding envelopes against
+_REACH = 4  # the factor by which envelopes go further down the list, while there is no leader
 _ROUND_CYCLES = 2**32  # over all designs and replications: some seconds, so that checkpoints stay frequent
 _SMALLEST_GROUP = 4  # that a round takes, however long its runs are
 _LARGE_GROUP = 16  # beside which a duel, at the cost of two designs, is cheap enough for any lead
@@ -38,6 +39,7 @@ _SMALL_LEAD = 0.25  # of the tolerance: in a smaller group, a lead below it is n
 _CLEAR_LEAD = 3  # standard errors, at which even a design that is no longer open gets its duel
 _DUEL_SHARE = 8  # a duel's run is as long as those of an eighth of its round together
 _PROBE_LEVELS = 3  # between a duel and its warm-up, past which the warm-up is first tried on a short run
+_PROOF_LEVELS = 4  # between a look and a duel that has only to show the challenger feasible
 _LONGEST_ANCHOR = 17  # the level up to which a duel is made longer to rule out designs unsimulated
 _PATIENT_LEVEL = 20  # before it no design is set aside, since that costs the guarantee
 _SET_ASIDE = LONGEST_LEVEL + 1
@@ -81,12 +83,13 @@ class Round:
     def look_at_envelopes(self, waiting: np.ndarray) -> bool:
         """If many designs have not been run yet, give them one look through their envelopes. Says whether it has."""
         problem, state = self.problem, self.state
+        if state.group < _GOOD_LEADER or "no cells" in problem.scratch:
+            return False
+        waiting = waiting if state.leaders else self.most_promising(waiting)
         unseen = waiting[(state.level[waiting] == 0) & (state.looks[waiting] < envelopes.LOOKS)]
-        if not state.leaders or state.group < _GOOD_LEADER or len(unseen) < envelopes.FEWEST_DESIGNS:
+        if len(unseen) < envelopes.FEWEST_DESIGNS:
             return False
         unseen = unseen[state.looks[unseen] == (looks := int(state.looks[unseen].min()))]
-        if "no cells" in problem.scratch:
-            return False
         if (cells := envelopes.cells_of(problem, problem.designs[state.rows[unseen]], looks)) is None:
             problem.scratch["no cells"] = True
             return False
@@ -101,6 +104,13 @@ class Round:
         self.pass_on_bounds(seen, unseen[cells.labels < count], cells.labels[cells.labels < count])
         return True
 
+    def most_promising(self, waiting: np.ndarray) -> np.ndarray:
+        """The first leader may rule out all later designs, so envelopes reach only some way past those seen so far."""
+        seen, reach = waiting[self.state.level[waiting].argmin()], envelopes.FEWEST_DESIGNS * _REACH
+        while reach < seen + envelopes.FEWEST_DESIGNS:
+            reach *= _REACH
+        return waiting[waiting < reach]
+
     def pass_on_bounds(self, seen: Observation, members: np.ndarray, cell: np.ndarray) -> None:
         """Each member costs what it does itself, and is otherwise no better than its envelope. The leader is last."""
         problem, state, tail = self.problem, self.state, self.look_risks(members[:1])[0]
@@ -110,9 +120,10 @@ class Round:
         def without_cost(designs: Designs, measures: Mapping[str, np.ndarray]) -> np.ndarray:
             return np.broadcast_to(evaluate(rest, {**designs.columns, **measures}), len(designs))
 
-        lead = seen.quantity(without_cost, problem.objective_measures).lead_over(-1).high(tail)
-        costs = columns([cost], problem.designs[state.rows[[*members, state.leader]]])[:, 0]
-        state.regret[members] = np.fmin(state.regret[members], lead[cell] + costs[-1] - costs[:-1])
+        if state.leaders:
+            lead = seen.quantity(without_cost, problem.objective_measures).lead_over(-1).high(tail)
+            costs = columns([cost], problem.designs[state.rows[[*members, state.leader]]])[:, 0]
+            state.regret[members] = np.fmin(state.regret[members], lead[cell] + costs[-1] - costs[:-1])
         state.regret[members[(judge(problem.constraints, seen, tail).missed & ~seen.stuck)[cell]]] = -np.inf
         state.looks[members] += 1
 
@@ -201,7 +212,10 @@ class Round:
         return shortfall, verdicts.cold | (~look.lead.settled & is_cold(look.lead, look.tail, room))
 
     def choose_challenger(self, look: Look) -> int | None:
-        """The feasible design that is ahead by most, allowing for its start, if that is worth a duel."""
+        """The feasible design that is ahead by most, allowing for its start, if that is worth a duel.
+
+        Of equals it is the most clearly feasible.
+        """
         state, own, tolerance = self.state, slice(len(look.group)), self.state.tolerance or 0.0
         with np.errstate(invalid="ignore"):
             promise = -look.loss.value if look.lead is None else look.lead.value - look.lead.below
@@ -209,7 +223,8 @@ class Round:
         eligible &= state.warm[look.group] <= LONGEST_LEVEL
         if not eligible.any():
             return None
-        best = int(np.where(eligible, promise[own], -np.inf).argmax())
+        ahead = np.where(eligible, promise[own], -np.inf)
+        best = int(np.where(ahead == ahead.max(), look.verdicts.clearance[own], -np.inf).argmax())
         if look.lead is None:
             return int(look.group[best])
         doubt = look.lead.standard_error[best]
@@ -253,6 +268,8 @@ class Round:
         state = self.state
         unseen = ((state.level == 0) & (state.regret > 0) & np.isfinite(state.best_case))[: state.admitted].sum()
         level = look.length.level + int(np.log2(max(len(look.group) // _DUEL_SHARE, 1)))
+        if not self.problem.objective_measures:  # the bound is exact
+            return min(level, look.length.level + _PROOF_LEVELS, LONGEST_LEVEL)
         return min(max(level, min(int(np.log2(unseen + 1)), _LONGEST_ANCHOR)), LONGEST_LEVEL)
 
     def decide_duel(self, challenger: int, look: Look, warm: int) -> None:

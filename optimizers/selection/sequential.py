@@ -69,6 +69,8 @@ class Sequential:
         ranked = np.lexsort((state.loss, np.arange(len(state.rows)) != state.leader, state.regret == -np.inf))
         ranked = ranked[~np.isnan(state.loss[ranked])]
         unsimulated = np.isnan(state.loss) & (state.regret <= state.slack)
+        by_bound = (state.looks == 0) | (led and (state.ceiling or 0) - state.best_case <= state.slack)
+        spared = {"bounds": int((unsimulated & by_bound).sum()), "envelopes": int((unsimulated & ~by_bound).sum())}
         outcome = Outcome(
             problem.designs[state.rows[state.leaders]],
             _statement(problem, state, waiting),
@@ -79,7 +81,7 @@ class Sequential:
             contenders=problem.designs[state.rows[waiting[np.argsort(state.loss[waiting], kind="stable")]]],
             seen=problem.designs[state.rows[ranked]],
             losses=interval(state.loss[ranked], state.margin[ranked]),
-            details={"bounded": int(unsimulated.sum())},
+            spared=spared,
         )
         if not led and not problem.constraints and len(ranked) and state.regret[ranked[0]] > -np.inf:
             statement = "It looked best, but it has not been run until it settled, so there is no guarantee."

@@ -60,6 +60,11 @@ class Recursion:
     gates: tuple[Gate, ...] = ()
     is_staggered: bool = False  # whether some nodes run behind others
 
+    @property
+    def skips_firings(self) -> bool:
+        """Whether a step can pass in which a node does not fire."""
+        return self.is_staggered or bool(self.forks)
+
 
 class Derived(NamedTuple):
     """Some `rows` of a batch, and their recursion. `designs` has further columns that its lags read."""
@@ -109,6 +114,10 @@ class Derivation:
         new = Recursion(self.net, graph, self.probe, self.forks, tuple(gates), is_staggered)
         return self._known.setdefault((graph.nodes, graph.arcs, graph.copies, is_staggered), new)
 
+    def refusals(self, designs: Designs) -> list[Refusal]:
+        """The live designs that have no recursion."""
+        return [] if self.is_plain else [own for own in self.derive(designs) if isinstance(own, Refusal)]
+
     def derive(self, designs: Designs, for_all: bool = False) -> Iterator[Derived | Refusal]:
         """Each design is in just one of the results. A plain net's must be live.
 
@@ -125,6 +134,11 @@ class Derivation:
             except InputError as error:
                 found = [Refusal(np.arange(len(rows)), error.cause)]
             yield from (own._replace(rows=rows[own.rows]) for own in found if len(own.rows))
+
+
+def _busy_column(end: int) -> str:
+    """A name that no variable can have."""
+    return f"\0busy {end}"
 
 
 class _Sizing:
@@ -148,7 +162,7 @@ class _Sizing:
             for merge, fork in self.merges.items()
         }
 
-    @property
+    @cached_property
     def _ones(self) -> np.ndarray:
         return np.ones(len(self.designs), np.int64)
 
@@ -186,7 +200,7 @@ class _Sizing:
                 ways = shares[:, [branch.strand for branch in fork.branches]].sum(1)
                 yield (ways == 0) & (shares[:, fork.strand] > 0), f'every way out of "{fork.place}" has a weight of 0'
 
-    @property
+    @cached_property
     def _places(self) -> list[bool]:
         return [arc.role in ("place", "room") for arc in self.graph.arcs]
 
@@ -211,7 +225,7 @@ class _Sizing:
             return Expr("name", value=name), int(_POOL_SIZES[np.searchsorted(_POOL_SIZES, counts[rows].max() - 1)])
 
         for end, busy in self.busy.items():
-            pools.add_servers(end, *sized(f"\0busy {end}", busy))
+            pools.add_servers(end, *sized(_busy_column(end), busy))
         for merge, fork in self.merges.items():
             held = sized(f"\0held {merge}", self.held[merge])
             pools.add_merge(merge, fork, *held, int(self._looked_past(merge, fork)[rows[0]]))
@@ -255,7 +269,7 @@ class _Sizing:
 
     def _shortage(self, graph: EventGraph, lag: np.ndarray, design: dict[str, float]) -> str:
         """Why one design has no recursion."""
-        crowded = [graph.nodes[graph.copies_of(end)[0]].name for end in self.busy if design[f"\0busy {end}"] > 1]
+        crowded = [graph.nodes[graph.copies_of(end)[0]].name for end in self.busy if design[_busy_column(end)] > 1]
         if not crowded:
             circuit = empty_circuit(graph, lag.clip(min=0))
             return f"the circuit through {listing(graph.transitions_on(circuit))} holds too few tokens"

@@ -15,8 +15,6 @@ from jaxteg.engine.runtime.records import NONE, Count, Record, Rows, Single, Spa
 UNLIMITED = 2**62
 AWAKE, ITS_OWN = -2, -3  # what an activity waits for, where that is not a shared counter
 
-# A histogram of times. Bin 0 holds the zeros, and the others start so many octaves below the shortest mean delay.
-
 # IDLE: nothing will ever happen again. FULL: a pool must be made larger.
 Status = IntEnum("Status", "RUNNING ARRIVED IDLE FULL BAD_SPEED")
 Operation = IntEnum(

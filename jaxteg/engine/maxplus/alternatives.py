@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxteg.analysis.obstacles import has_forks
+from jaxteg.analysis.obstacles import has_chance
 from jaxteg.analysis.recursion.derivation import Refusal
 from jaxteg.engine.interface import RunOptions, Setup, Simulator, Totals
 from jaxteg.engine.maxplus.simulator import MaxPlusSimulator
@@ -19,7 +19,7 @@ class AlternativesSimulator:
 
     def __init__(self, setup: Setup, fallback: Callable[[Setup], Simulator]) -> None:
         self.setup, self._fallback = setup, fallback
-        self.is_random = setup.model.is_random or any(map(has_forks, setup.model.structures))
+        self.is_random = has_chance(setup.model)
         self.is_finite = setup.until is not None or setup.model.runs_out
         self._simulators: dict[Model, MaxPlusSimulator] = {}
 

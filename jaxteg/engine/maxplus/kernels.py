@@ -69,10 +69,12 @@ class _Native:
         self.form = form = native.Form(
             schedule.plan, schedule.dtype.name, lanes, schedule.width, schedule.lanes.lags, bool(batch.margin)
         )
-        self.code, self.arcs = _once(form, lambda: native.compile_kernel(form)), batch.lags.shape[1]
-        self.blocks = -(-(replications if schedule.slots == 1 else lanes) // form.block)
+        self.code = _once(form, lambda: native.compile_kernel(form))
         self.arrays = {name: np.ascontiguousarray(own) for name, own in tables._asdict().items() if own is not None}
         self.arrays["scratch"] = self._zeros(self.capacity.slab[0], self.capacity.slab[1])
+        self.words = {n: self.arrays[n].ctypes.data if n in self.arrays else 0 for n in native.Arguments._fields}
+        used = replications if schedule.slots == 1 else lanes
+        self.words |= {"blocks": -(-used // form.block), "arcs": batch.lags.shape[1]}
 
     def _zeros(self, *shape: int) -> np.ndarray:
         """Of blocks of lanes, each within its lines of the cache."""
@@ -89,13 +91,14 @@ class _Native:
     def advance(self, states: Sequence[State], slab: Any, call: Call) -> list[State]:
         draws, rows = np.ascontiguousarray(slab), (call.steps + self.margin) * self.form.plan.draws
         assert draws.dtype == self.form.element and draws.shape[1] == self.form.lanes and rows <= len(draws)
+        words = self.words | call._asdict() | {"slab": draws.ctypes.data, "slab_rows": rows}
         for buffers, sums, records in states:
-            words = call._asdict() | {"blocks": self.blocks, "slab_rows": rows, "arcs": self.arcs}
-            words |= {name: own.ctypes.data for name, own in (self.arrays | {"slab": draws, "sums": sums}).items()}
+            words["sums"] = sums.ctypes.data
             if records is not None:
                 words |= {"records": records.ctypes.data, "record_rows": records.shape[1]}
-            given = [int(words.get(name, 0)) for name in native.Arguments._fields]
-            self.code([*given, *(word for own in buffers for word in (own.ctypes.data, own.strides[0]))])
+            self.code(
+                [*native.Arguments(**words), *(word for own in buffers for word in (own.ctypes.data, own.strides[0]))]
+            )
         return list(states)
 
     def rows(self, buffer: np.ndarray, index: np.ndarray) -> np.ndarray:

@@ -49,7 +49,7 @@ class Program:
 
     def _plan_draws(self) -> None:
         """Where a firing may not happen, its whole delay comes from the slab, which then has 0 for it."""
-        graph, is_whole = self.graph, self.recursion.is_staggered or bool(self.forks)
+        graph, is_whole = self.graph, self.recursion.skips_firings
         copies: dict[tuple[str, str], list[int]] = {}
         for node in graph.timed if is_whole else graph.random:
             copies.setdefault(graph.nodes[node][:2], []).append(node)

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxteg.analysis.circuits import Circuits
 from jaxteg.analysis.growth import bridges
+from jaxteg.analysis.obstacles import has_chance
 from jaxteg.analysis.recursion.derivation import Derivation, Derived, Recursion, Refusal
 from jaxteg.engine.interface import Run, RunOptions, Setup, Simulator, Totals
 from jaxteg.engine.maxplus.batch import Batch
@@ -48,7 +49,7 @@ class MaxPlusSimulator:
         self.gauges = Gauges(model, setup.measures, self.is_finite)
         self.derivation = Derivation(model, self.gauges.stays, self.gauges.starts)
         self.circuits = Circuits(model, self.is_finite)
-        self.is_random = model.is_random or bool(self.derivation.forks)
+        self.is_random = has_chance(model)
         self._program = lru_cache(_KEPT_PROGRAMS)(self._new_program)
 
     @cached_property
@@ -83,8 +84,7 @@ class MaxPlusSimulator:
         return self.circuits.deadlock(design)
 
     def refusals(self, designs: Designs) -> list[Refusal]:
-        found = () if self.derivation.is_plain else self.derivation.derive(designs)
-        return [own for own in found if isinstance(own, Refusal)]
+        return self.derivation.refusals(designs)
 
     def start(self, designs: Designs, options: RunOptions) -> Run:
         found = list(self.derivation.derive(designs))

@@ -117,7 +117,7 @@ class Slabs:
             self.odds, self.offsets = jax.device_put((odds_of(batch, design, key), offsets), device)
 
     def first(self, steady: bool) -> Stream:
-        wears = any(term.family == "failing" for stack in self.stacks for term in stack.terms)
+        wears = any(delay.fails for delay in self.batch.program.standards)
         wear = (
             start_wear(self.form.dtype, self.stacks, self.replication, np.bool_(steady))
             if wears

@@ -158,7 +158,11 @@ class Function:
         return [self.emit(own.kind, merge) for own, merge in zip(state, merges[1:], strict=True)]
 
     def for_each(self, count: Value, body: Callable[[Value], None]) -> None:
-        self.repeat(count, lambda turn, _: body(turn) or [], [])
+        def stateless(turn: Value, _: list[Value]) -> list[Value]:
+            body(turn)
+            return []
+
+        self.repeat(count, stateless, [])
 
     def _branch(self, test: str, if_so: str, if_not: str, then_write: str) -> None:
         self._lines += [f"br {test}, label %{if_so}, label %{if_not}", f"{then_write}:"]

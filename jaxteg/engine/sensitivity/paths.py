@@ -94,10 +94,6 @@ class PathEngine:
         self._program = functools.lru_cache(_KEPT_PROGRAMS)(Program)
         self._varied = tuned_jit(self._varied_timing, static_argnums=(0, 1))
 
-    def refusals(self, designs: Designs) -> list[Refusal]:
-        """The live designs that have no recursion, and so no paths."""
-        return [own for own in self.derivation.derive(designs) if isinstance(own, Refusal)]
-
     def _batch(self, design: Designs) -> Batch:
         (derived,) = self.derivation.derive(design)
         if isinstance(derived, Refusal):

@@ -151,14 +151,16 @@ def sensitivity(
     if has_paths:
         engine = PathEngine(simulator.setup, [name for name in names if name not in refused])
         live = np.flatnonzero(simulation.status != "deadlock")
-        for rows, cause in engine.refusals(batch[live]):
+        refusals = engine.derivation.refusals(batch[live])
+        for rows, cause in refusals:
             note = f"at {describe(batch[int(live[rows[0]])])} there are no derivatives along a path, since {cause}."
             if not is_line and len(rows) == len(batch):
                 raise InputError(f"{note} Compare designs with simulate.", model.source)
             notes += [note] * (details or not is_line)
         # One more token in each of a line's many places would take the event-driven kernel, and nobody could buy it.
         values_tokens = token_values and (details or not is_line or structural_obstacle(model) is None)
-        found = _path_figures(simulator, simulation, engine, values_tokens, duals)
+        with_paths = np.delete(live, [row for refusal in refusals for row in refusal.rows])
+        found = _path_figures(simulator, simulation, with_paths, engine, values_tokens, duals)
     loads = [station_loads(model, design) if is_line else [] for design in batch]
     purchases: list[list[Gain]] = [[] for _ in loads]
     for row in (row for row in range(len(batch))[:_MOST_LINES] if token_values and loads[row]):
@@ -193,7 +195,7 @@ def _purchases(model: Model, setup: Setup, run: Simulation, row: int, loads: lis
 
 
 def _path_figures(
-    simulator: Simulator, simulation: Simulation, engine: PathEngine, token_values: bool, duals: bool
+    simulator: Simulator, simulation: Simulation, live: np.ndarray, engine: PathEngine, token_values: bool, duals: bool
 ) -> dict[str, Figures]:
     model, batch, confidence, names = simulation.model, simulation.designs, simulation.confidence, engine.variables
     blank = {"transitions": model.transitions, "places": model.places, "variables": names}
@@ -205,8 +207,6 @@ def _path_figures(
         }
         for part in _FIGURES
     }
-    live = np.flatnonzero(simulation.status != "deadlock")
-    live = np.delete(live, [row for refusal in engine.refusals(batch[live]) for row in refusal.rows])
     for rows in np.split(live, range(64, len(live), 64)) if len(live) else ():
         simulator.setup.meter.share = rows[0] / len(batch)
         windows = [

@@ -74,9 +74,7 @@ class PathLayout:
         ]
         arcs = sorted(self._chained(arcs) if batch.program.forks else arcs)
         self.targets, self.ranks, self.arcs, self.sources, self.lags = np.array(arcs).T  # `arcs` is -1 for a link
-        self.features = Features(
-            bool((self.ranks == 2).any()), batch.program.recursion.is_staggered or bool(batch.program.forks)
-        )
+        self.features = Features(bool((self.ranks == 2).any()), batch.program.recursion.skips_firings)
         finishes = {node.name for node in graph.nodes if node.role == "finish"}
         self.owners = np.full(len(self.like), -1)  # the transition whose delay each node adds
         for index, node in enumerate(graph.nodes):

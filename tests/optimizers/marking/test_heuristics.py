@@ -43,13 +43,6 @@ def test_auto_finds_and_confirms_the_true_optimum():
     assert (result.method, result.objective.mean, result.guaranteed) == ("greedy", 12, True)
 
 
-@pytest.mark.parametrize(("most", "method"), [(12, "greedy"), (3, "sequential")])
-def test_auto_climbs_to_the_target_of_a_large_line_that_scraps(most, method):
-    line = {"stations": [{"delay": "exponential(mean=1)", "scrap": "2%"}] * 6, "buffer": {"min": 0, "max": most}}
-    model = jaxteg.load({"line": line, "constraints": ["throughput >= 0.6"], "minimize": "total_buffer"})
-    assert optimizers.optimize(model, budget=1e6, rtol=0.2).method == method
-
-
 def test_greedy_equals_sequential_on_a_closed_line():
     greedy, listed = (
         optimizers.optimize(example("closed_line"), method, rtol=0.1) for method in ("greedy", "sequential")
