@@ -22,7 +22,7 @@ from jaxteg.model.space.designs import Designs
 from jaxteg.stats import quantiles
 from jaxteg.stats.intervals import Estimate, Sample
 
-_BATCH_NUMBERS = 2**22  # held at once for a batch of designs
+_BATCH_NUMBERS = 2**23  # held at once for a batch of designs
 _BATCH_DESIGNS = 4096
 _OBSERVATIONS = 32  # with fewer than 8 replications, each is cut into batches to get this many
 _PILOT = 32  # replications that find the warm-up, where the run itself has too few to tell memory from noise

@@ -18,7 +18,7 @@ KERNELS = ("unrolled", "table")
 LAYOUTS = ("replications", "timings", "markings", "wide")
 
 LANES = 128  # enough to hide the loop's overhead, few enough for a group's history to stay in the L1 cache
-_NATIVE_NODES, _TRACED_NODES = 400, 96  # the most in a written-out step; compile time grows with each
+_NATIVE_NODES, _TRACED_NODES = 160, 96  # the most in a written-out step; compile time grows with each
 _QUICKLY_TRACED_NODES = 16
 _CELL_SHARE = 0.25  # of a node's compile time, for a pool's cell
 _WORTH_COMPILING = 3e7  # cycles x replications x designs
