@@ -37,7 +37,6 @@ _SMALLEST_GROUP = 4  # that a round takes, however long its runs are
 _LARGE_GROUP = 16  # beside which a duel, at the cost of two designs, is cheap enough for any lead
 _SMALL_LEAD = 0.25  # of the tolerance: in a smaller group, a lead below it is not worth a duel
 _CLEAR_LEAD = 3  # standard errors, at which even a design that is no longer open gets its duel
-_DUEL_SHARE = 8  # a duel's run is as long as those of an eighth of its round together
 _PROBE_LEVELS = 3  # between a duel and its warm-up, past which the warm-up is first tried on a short run
 _PROOF_LEVELS = 4  # between a look and a duel that has only to show the challenger feasible
 _LONGEST_ANCHOR = 17  # the level up to which a duel is made longer to rule out designs unsimulated
@@ -264,10 +263,13 @@ class Round:
         return int(level_of(look.seen.next_warmup[rows][cold].max())) if cold.any() else None
 
     def duel_level(self, look: Look) -> int:
-        """A sharp bound on the leader rules designs out unsimulated, so it is worth more when there are many."""
+        """Its error passes to the bounds of the whole group, so its length grows with the group's square root.
+
+        A sharp bound on the leader also rules designs out unsimulated, so it is worth more when there are many.
+        """
         state = self.state
         unseen = ((state.level == 0) & (state.regret > 0) & np.isfinite(state.best_case))[: state.admitted].sum()
-        level = look.length.level + int(np.log2(max(len(look.group) // _DUEL_SHARE, 1)))
+        level = look.length.level + max(int(np.log2(len(look.group)) / 2) - 1, 0)
         if not self.problem.objective_measures:  # the bound is exact
             return min(level, look.length.level + _PROOF_LEVELS, LONGEST_LEVEL)
         return min(max(level, min(int(np.log2(unseen + 1)), _LONGEST_ANCHOR)), LONGEST_LEVEL)

@@ -151,26 +151,32 @@ def evaluate(expr: Expr, values: Mapping[str, Any], xp: Any = np) -> Any:
 
 def evaluate_all(expressions: Iterable[Expr], values: Mapping[str, Any], xp: Any = np) -> list[Any]:
     """As `evaluate`. A node that several share, such as a constant that was written out, is computed once."""
-    operations, known = _operations(xp), dict[int, Any]()
+    with np.errstate(all="ignore"):
+        return list(map(_Evaluation(values, xp).value_of, list(expressions)))
 
-    def value_of(node: Expr) -> Any:
+
+class _Evaluation:
+    """Nested functions would refer to each other, and so keep their arrays until the next collection of garbage."""
+
+    def __init__(self, values: Mapping[str, Any], xp: Any) -> None:
+        self.values, self.xp, self.operations, self.known = values, xp, _operations(xp), dict[int, Any]()
+
+    def value_of(self, node: Expr) -> Any:
         if node.op == "number":
-            return np.float64(node.value) if xp is np else node.value
-        if id(node) not in known:
-            known[id(node)] = computed(node)
-        return known[id(node)]
+            return np.float64(node.value) if self.xp is np else node.value
+        if id(node) not in self.known:
+            self.known[id(node)] = self._computed(node)
+        return self.known[id(node)]
 
-    def computed(node: Expr) -> Any:
+    def _computed(self, node: Expr) -> Any:
+        xp = self.xp
         if node.op in ("name", "measure"):
-            value = values[node.value]
+            value = self.values[node.value]
             return xp.asarray(getattr(value, "code", value)) * 1.0  # an option counts as its position
         if node.op == "select":  # the first argument, through the table in `value`, picks one of the others
-            index, *options = map(value_of, node.args)
+            index, *options = map(self.value_of, node.args)
             which = xp.asarray(node.value)[xp.asarray(index).astype(int)]
             return functools.reduce(
                 lambda found, i: xp.where(which == i, options[i], found), range(1, len(options)), options[0]
             )
-        return operations[node.op](*map(value_of, node.args))
-
-    with np.errstate(all="ignore"):
-        return list(map(value_of, list(expressions)))
+        return self.operations[node.op](*map(self.value_of, node.args))
