@@ -63,6 +63,8 @@ def _once(key: object, compile_it: Callable[[], Any]) -> Any:
 
 
 class _Native:
+    """Machine code checks no index, so each array is made here, in the type and the layout that it expects."""
+
     def __init__(self, batch: Batch, schedule: Schedule, chunk: Chunk, tables: Tables, replications: int) -> None:
         assert schedule.plan is not None
         self.capacity, self.margin, (lanes,) = chunk.capacity, batch.margin, schedule.shape
@@ -70,7 +72,11 @@ class _Native:
             schedule.plan, schedule.dtype.name, lanes, schedule.width, schedule.lanes.lags, bool(batch.margin)
         )
         self.code = _once(form, lambda: native.compile_kernel(form))
-        self.arrays = {name: np.ascontiguousarray(own) for name, own in tables._asdict().items() if own is not None}
+        self.arrays = {
+            name: np.ascontiguousarray(own, schedule.dtype if own.dtype.kind == "f" else np.int32)
+            for name, own in tables._asdict().items()
+            if own is not None
+        }
         self.arrays["scratch"] = self._zeros(self.capacity.slab[0], self.capacity.slab[1])
         self.words = {n: self.arrays[n].ctypes.data if n in self.arrays else 0 for n in native.Arguments._fields}
         used = replications if schedule.slots == 1 else lanes

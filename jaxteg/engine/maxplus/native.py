@@ -8,6 +8,7 @@ block's draws are first copied together, to stay in the cache while every group 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 from jaxteg.engine.maxplus.rings import SELECT_BITS
@@ -196,15 +197,15 @@ class _Group:
         """Take the `offset` off all times, so that they stay small and precise."""
         code = self.arithmetic
 
-        def lower(address: Value) -> None:
+        def lower(ring: _Ring, row: Value) -> None:
+            address = ring.start + row * self.kind.bytes
             code.store(code.load(self.kind, address) - offset, address)
 
         for node, ring in self.rings.items():
             if node in self.form.plan.ringed:
-                rows = self._count(self.given.mask, node) + 1
-                code.for_each(rows, lambda row, ring=ring: lower(ring.start + row * self.kind.bytes))  # type: ignore[misc]
+                code.for_each(self._count(self.given.mask, node) + 1, partial(lower, ring))
             else:
-                lower(ring.start)
+                lower(ring, code.constant(WORD, 0))
         self._add_to_sums([offset], 0)
 
 

@@ -70,10 +70,8 @@ def choose_schedule(
     """`cycles` is the expected length of the whole run, which decides how much compiling is worth."""
     kernel, layout = parse_schedule(forced)
     program, nodes = batch.program, len(batch.program.graph.nodes)
-    is_wide, work = (
-        layout == "wide" or (layout is None and not hardware.is_cpu),
-        len(batch) * max(replications, 16) * cycles,
-    )
+    is_wide = layout == "wide" or (layout is None and not hardware.is_cpu)
+    work = len(batch) * max(replications, 16) * cycles
     unroll = _is_worth_writing_out(batch, work, is_wide) if kernel is None else kernel == "unrolled"
     recorded = (batch.depth > program.largest_per_source(batch.lags)).any()
     plan = step_plan(program, batch.lags, is_wide) if unroll and not recorded else None

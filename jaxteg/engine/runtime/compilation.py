@@ -58,8 +58,8 @@ def tuning_caution() -> str | None:
     if tuning_works():
         return None
     return (
-        f"JAX {jax.__version__} lacks a compiler option that the CPU kernels rest on. The answers are the same, but "
-        f"take 3 to 16 times as long. Upgrade jaxteg, or install jax=={_TUNED_FOR} and jaxlib=={_TUNED_FOR}."
+        f"JAX {jax.__version__} lacks a compiler option that some CPU kernels rest on. The answers are the same, but "
+        f"take up to 16 times as long. Upgrade jaxteg, or install jax=={_TUNED_FOR} and jaxlib=={_TUNED_FOR}."
     )
 
 

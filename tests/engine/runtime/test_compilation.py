@@ -22,7 +22,7 @@ def test_an_option_that_is_gone_is_noticed_and_the_user_is_warned(monkeypatch):
     jaxteg.simulate(ring([1]))
     monkeypatch.setitem(compilation._CPU_OPTIONS, "xla_cpu_option_of_the_past", True)
     monkeypatch.setattr(compilation, "tuning_works", compilation._probe_tuning)
-    with pytest.warns(jaxteg.JaxtegWarning, match="3 to 16 times as long"):
+    with pytest.warns(jaxteg.JaxtegWarning, match="up to 16 times as long"):
         jaxteg.simulate(ring([1]))
 
 
