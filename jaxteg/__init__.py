@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jaxteg.api import analyze, event_log, milp, sensitivity, simulate
+    from jaxteg.api import analyze, compare, event_log, milp, sensitivity, simulate, sweep
     from jaxteg.engine.maxplus.pure import cycle_time_function
     from jaxteg.formats.examples import example
     from jaxteg.formats.export import save
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from jaxteg.model.space.choices import combine
     from jaxteg.stats.autoregressive import ar_estimate
     from jaxteg.stats.intervals import Estimate
+    from optimizers import frontier, optimize, single_run
 
 __version__ = "0.1.0"
 __all__ = [
@@ -26,41 +27,42 @@ __all__ = [
     "analyze",
     "ar_estimate",
     "combine",
+    "compare",
     "cycle_time_function",
     "event_log",
     "example",
+    "frontier",
     "load",
     "milp",
+    "optimize",
     "save",
     "sensitivity",
     "simulate",
+    "single_run",
+    "sweep",
 ]
 
 # Names are imported on first use, so that `jaxteg --help` and reading a model do not wait for JAX.
 _MODULES = {
-    "Estimate": "stats.intervals",
-    "InputError": "model.errors",
-    "JaxtegWarning": "model.errors",
-    "Model": "model.model",
-    "NetBuilder": "formats.net_builder",
-    "analyze": "api",
-    "ar_estimate": "stats.autoregressive",
-    "combine": "model.space.choices",
-    "cycle_time_function": "engine.maxplus.pure",
-    "event_log": "api",
-    "milp": "api",
-    "example": "formats.examples",
-    "load": "formats.model_file",
-    "save": "formats.export",
-    "sensitivity": "api",
-    "simulate": "api",
+    **dict.fromkeys(("analyze", "compare", "event_log", "milp", "sensitivity", "simulate", "sweep"), "jaxteg.api"),
+    **dict.fromkeys(("frontier", "optimize", "single_run"), "optimizers"),
+    **dict.fromkeys(("InputError", "JaxtegWarning"), "jaxteg.model.errors"),
+    "Estimate": "jaxteg.stats.intervals",
+    "Model": "jaxteg.model.model",
+    "NetBuilder": "jaxteg.formats.net_builder",
+    "ar_estimate": "jaxteg.stats.autoregressive",
+    "combine": "jaxteg.model.space.choices",
+    "cycle_time_function": "jaxteg.engine.maxplus.pure",
+    "example": "jaxteg.formats.examples",
+    "load": "jaxteg.formats.model_file",
+    "save": "jaxteg.formats.export",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module 'jaxteg' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"jaxteg.{_MODULES[name]}"), name)
+    return getattr(importlib.import_module(_MODULES[name]), name)
 
 
 def __dir__() -> list[str]:

@@ -6,15 +6,18 @@ from dataclasses import fields
 from typing import Any, ParamSpec, TypeVar
 
 from jaxteg.analysis import structure
-from jaxteg.engine import simulation
+from jaxteg.engine import comparison, simulation
+from jaxteg.engine import sweep as sweeping
 from jaxteg.engine.events import log
 from jaxteg.engine.events import milp as path_milp
 from jaxteg.engine.sensitivity import study
 from jaxteg.report.analysis import AnalysisResult
-from jaxteg.report.event_log import EventLogResult
+from jaxteg.report.comparison import ComparisonResult
+from jaxteg.report.event_log import EventLogResult, MilpResult
 from jaxteg.report.notices import announce
 from jaxteg.report.sensitivity import SensitivityResult
 from jaxteg.report.simulation import SimulationResult
+from jaxteg.report.sweep import SweepResult
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -31,7 +34,9 @@ def _shown(function: Callable[Arguments, Any], result_type: type[Result]) -> Cal
 
 
 simulate = _shown(simulation.simulate, SimulationResult)
+compare = _shown(comparison.compare, ComparisonResult)
+sweep = _shown(sweeping.sweep, SweepResult)
 sensitivity = _shown(study.sensitivity, SensitivityResult)
 event_log = _shown(log.event_log, EventLogResult)
-milp = _shown(path_milp.milp, path_milp.PathMilp)
+milp = _shown(path_milp.milp, MilpResult)
 analyze = _shown(structure.analyze, AnalysisResult)

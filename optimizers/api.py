@@ -24,8 +24,9 @@ from jaxteg.model.model import Model, require_model
 from jaxteg.model.net import Objective, ObjectiveFunction
 from jaxteg.model.price import price_of
 from jaxteg.model.space.batch import model_and_designs
+from jaxteg.report.frontier import FrontierResult
 from jaxteg.report.notices import announce
-from jaxteg.report.optimization import FrontierResult, OptimizationResult
+from jaxteg.report.optimization import OptimizationResult
 from jaxteg.stats.intervals import Estimate
 from optimizers.alternatives import best_alternative
 from optimizers.arguments import unused_arguments
@@ -38,6 +39,7 @@ from optimizers.objective import looked_up, objective_measures
 from optimizers.problem import Problem, require_defined
 from optimizers.selection.frontier import Frontier
 from optimizers.selection.pruning import LATER_RULES, RULES
+from optimizers.standing import Standing, reranked, standing_of
 
 _CHECKED_DESIGNS = 4096
 
@@ -109,14 +111,20 @@ def optimize(
     end = solve(problem, _method(name, preset | settings), None if checkpoint is None else Path(checkpoint), effort)
     found, final = end.search, end.final
     unused = unused_arguments(problem, name, settings, has_objective=minimize is not None or maximize is not None)
+    value = objective_estimate(problem, final) if final else None
+    standing = standing_of(problem, found, final) if final else Standing()
+    found.outcome = reranked(problem, found.outcome, standing.rivals, value)
     result = OptimizationResult(
         design=final.designs[0] if final else None,
-        objective=objective_estimate(problem, final) if final else None,
+        objective=value,
+        baseline=standing.baseline,
+        rivals=standing.rivals,
+        final_warmup=int(final.warmup[0]) if final else 0,
         measures={name: value[0] for name, value in _reported(problem, final).items()} if final else {},
         asked=tuple(model.asked_measures(problem.reported)),
         method=name,
         why=why,
-        warnings=(*unused, *found.outcome.warnings, *end.warnings),
+        warnings=(*unused, *found.outcome.warnings, *end.warnings, *standing.warnings),
         **_shared(problem, found, answered=final is not None),
     )
     if name == "single-run":

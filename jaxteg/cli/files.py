@@ -43,8 +43,8 @@ def convert(
         jaxteg.save(load_model(source, assignments, net), target, flat=flat)
     elif suffix == ".svg":
         from jaxteg.model.space.batch import model_and_design
-        from jaxteg.report.canvas import as_svg
-        from jaxteg.report.net_picture import net_picture
+        from jaxteg.report.pictures.canvas import as_svg
+        from jaxteg.report.pictures.net import net_picture
 
         model, designs = model_and_design(load_model(source, assignments, net), None)
         write_atomically(target, as_svg(net_picture(model, designs[0])).encode())

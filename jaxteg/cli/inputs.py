@@ -13,13 +13,17 @@ from jaxteg.formats.tables.columns import read_designs
 from jaxteg.model.errors import InputError, located, shorten
 from jaxteg.model.measures import FATES, OF_OUTPUT, OF_PARTS, WITH_SUBJECT
 from jaxteg.model.model import Model
-from jaxteg.model.space.batch import model_and_designs
+from jaxteg.model.space.batch import NAME, has_names
+from jaxteg.model.space.cases import cases_of
+from jaxteg.model.space.grid import grid
 from jaxteg.model.templates.inventory import MEASURES as INVENTORY_MEASURES
 
 # Columns that jaxteg writes beside the variables, so that a saved result can be read back as designs.
 _RESULT_COLUMNS = (
     "status",
     "objective",
+    "overloaded",
+    "verdict",
     *INVENTORY_MEASURES,
     *PROVENANCE,
     *OF_OUTPUT,
@@ -51,13 +55,21 @@ def chosen_designs(model: Model, assignments: list[str] | None, table: Path | No
         return model.designs() if everything else None
     if everything:
         raise InputError("--all and --designs each name the designs. Give one of them.")
-    columns, warnings = read_designs(table, model.variables, _RESULT_COLUMNS, model.choices, model.time_unit)
+    titles = [NAME] * has_names(model, [NAME])
+    further, texts = [*model.constants, *titles], [*model.choices, *titles]
+    columns, warnings = read_designs(table, model.variables, _RESULT_COLUMNS, texts, model.time_unit, further)
     for warning in warnings:
         complain("warning", warning)
     with located(str(table)):
         for name in columns.keys() & assigned(assignments).keys():
             raise InputError(f'"{name}" is both a column here and given by --set. Remove one.')
-        return model_and_designs(model, columns)[1]
+        cases_of(model, columns)  # so that a fault names the table
+    return columns
+
+
+def check_sweep(model: Model, over: list[str]) -> None:
+    for name in grid(model, over).keys() & model.said[1].keys():
+        raise InputError(f'"{name}" is both swept and given by --set. Remove one.')
 
 
 def start_engine() -> None:

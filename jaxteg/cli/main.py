@@ -43,6 +43,8 @@ def _jaxteg(
 
 for command in (
     runs.simulate,
+    runs.compare,
+    runs.sweep,
     runs.optimize,
     runs.frontier,
     runs.analyze,

@@ -13,7 +13,10 @@ Assignments = Annotated[
     Option("--set", metavar="NAME=VALUE", help="Give a variable or a constant a value. Repeat it for more."),
 ]
 DesignsFile = Annotated[
-    Path | None, Option("--designs", metavar="FILE", help="A CSV or xlsx table of designs, a column per variable.")
+    Path | None,
+    Option(
+        "--designs", metavar="FILE", help="A CSV or xlsx table of designs, with a column for each name that it sets."
+    ),
 ]
 AllDesigns = Annotated[bool, Option("--all", help="Take every design that the constraints allow.")]
 Measures = Annotated[
@@ -38,6 +41,22 @@ Rtol = Annotated[
         metavar="SHARE",
         help="Run until half-widths are this share of the means (0.001; 0.01 for places).",
         rich_help_panel=_RUN,
+    ),
+]
+DifferenceRtol = Annotated[
+    str | None,
+    Option(
+        metavar="SHARE", help="Run until each difference is known to this share of itself (5%).", rich_help_panel=_RUN
+    ),
+]
+Negligible = Annotated[
+    str | None,
+    Option(metavar="SHARE", help="A change below this share of the baseline is no difference (0.5%; 2% for queues)."),
+]
+Over = Annotated[
+    list[str] | None,
+    Option(
+        metavar="NAME=VALUES", help="Values such as 1,2,4, or 0.1:0.3:5 for five even steps. Give it once or twice."
     ),
 ]
 Until = Annotated[

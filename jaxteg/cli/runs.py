@@ -51,6 +51,78 @@ def simulate(
     _end_simulation(result)
 
 
+def compare(
+    path: flag.ModelFile,
+    assignments: flag.Assignments = None,
+    designs: flag.DesignsFile = None,
+    negligible: flag.Negligible = None,
+    measures: flag.Measures = None,
+    net: flag.Net = None,
+    confidence: flag.Confidence = "95%",
+    cycles: flag.Cycles = None,
+    warmup: flag.Warmup = None,
+    replications: flag.Replications = None,
+    rtol: flag.DifferenceRtol = None,
+    until: flag.Until = None,
+    seed: flag.Seed = 0,
+    device: flag.Device = "auto",
+    engine: flag.Engine = "auto",
+    schedule: flag.Schedule = "auto",
+    workers: flag.Workers = None,
+    scheduler: flag.Scheduler = None,
+    as_json: flag.Json = False,
+    output: flag.Output = None,
+    report: flag.Report = None,
+) -> None:
+    """Say of each scenario whether it is better than the first, and by how much."""
+    model, batch = _inputs(path, assignments, net, output, report, designs)
+    with _running("comparing", workers, scheduler) as running:
+        result = jaxteg.compare(
+            model, batch, measures=measures or (), negligible=negligible, until=until, rtol=rtol, confidence=confidence,
+            seed=seed, device=device, engine=engine, schedule=schedule, **running,
+            **_given(cycles=cycles, warmup=warmup, replications=replications),
+        )  # fmt: skip
+    show(result, as_json, output, report)
+    _end_simulation(result)
+
+
+def sweep(
+    path: flag.ModelFile,
+    over: flag.Over = None,
+    assignments: flag.Assignments = None,
+    measures: flag.Measures = None,
+    net: flag.Net = None,
+    confidence: flag.Confidence = "95%",
+    cycles: flag.Cycles = None,
+    warmup: flag.Warmup = None,
+    replications: flag.Replications = None,
+    rtol: flag.Rtol = None,
+    until: flag.Until = None,
+    seed: flag.Seed = 0,
+    device: flag.Device = "auto",
+    engine: flag.Engine = "auto",
+    schedule: flag.Schedule = "auto",
+    workers: flag.Workers = None,
+    scheduler: flag.Scheduler = None,
+    as_json: flag.Json = False,
+    output: flag.Output = None,
+    report: flag.Report = None,
+) -> None:
+    """Show how the measures change along one or two variables or constants."""
+    from jaxteg.cli.inputs import check_sweep
+
+    model, _ = _inputs(path, assignments, net, output, report)
+    check_sweep(model, over or [])
+    with _running("simulating", workers, scheduler) as running:
+        result = jaxteg.sweep(
+            model, over or [], measures=measures or (), until=until, rtol=rtol, confidence=confidence, seed=seed,
+            device=device, engine=engine, schedule=schedule, **running,
+            **_given(cycles=cycles, warmup=warmup, replications=replications),
+        )  # fmt: skip
+    show(result, as_json, output, report)
+    _end_simulation(result)
+
+
 def optimize(
     path: flag.ModelFile,
     method: Annotated[str, typer.Option(metavar="NAME", help=_METHODS)] = "auto",

@@ -1,6 +1,9 @@
-"""Estimates of expressions of measures, such as the share of callers who hang up."""
+"""Estimates of functions of measures, such as the share of callers who hang up."""
 
-from collections.abc import Mapping
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,34 +12,47 @@ from jaxteg.model.expressions.ranges import value_range
 from jaxteg.model.expressions.tree import Expr, evaluate
 from jaxteg.model.space.designs import Designs
 from jaxteg.stats.intervals import Estimate, Sample
+from jaxteg.stats.quantity import Quantity
 
 _REACH = 2.0  # standard errors over which slopes are taken
 
 
-def compound_estimate(
-    expr: Expr, designs: Designs, samples: Mapping[str, Sample], allowances: Mapping[str, Allowance], confidence: float
-) -> tuple[Estimate, np.ndarray]:
+class Formula(NamedTuple):
+    """A function of the designs and of the means of some `measures`."""
+
+    measures: tuple[str, ...]
+    value: Callable[[Designs, Mapping[str, np.ndarray]], np.ndarray]
+
+    @classmethod
+    def of(cls, expr: Expr) -> Formula:
+        return cls(expr.leaves("measure"), lambda designs, means: evaluate(expr, {**designs.columns, **means}))
+
+
+def compound_quantity(
+    formula: Formula, designs: Designs, samples: Mapping[str, Sample], allowances: Mapping[str, Allowance]
+) -> tuple[Quantity, np.ndarray]:
     """By the delta method, so that errors which the measures share cancel. Also gives the size of its largest term.
 
     The slopes above the estimate and below it differ at a kink such as `max(wait(p) - 2, 0)`, and the worse count.
     """
-    names = expr.leaves("measure")
-    means = {**designs.columns, **{name: samples[name].mean for name in names}}
-    value, first = evaluate(expr, means), samples[names[0]]
+    means, first = {name: own.mean for name, own in samples.items()}, samples[(*formula.measures, "cycle_time")[0]]
+    value = np.broadcast_to(formula.value(designs, means), len(designs))
     errors, spare, size = np.zeros((2, *first.errors.shape)), np.zeros((2, len(value))), abs(value)
-    for name in names:
+    for name in formula.measures:
         mean, (below, above), reach = samples[name].mean, allowances[name], _REACH * samples[name].standard_error
         with np.errstate(all="ignore"):
             steps = np.stack([reach + above, -np.minimum(reach + below, mean)])
-            slopes = np.stack([evaluate(expr, means | {name: mean + step}) - value for step in steps]) / steps
+            slopes = np.stack([formula.value(designs, means | {name: mean + step}) - value for step in steps]) / steps
             slopes = np.nan_to_num(np.where(np.isfinite(slopes), slopes, slopes[::-1]), posinf=0, neginf=0)
             changes = np.where(np.isinf(below + above), [[-np.inf], [np.inf]], slopes * np.stack([above, -below]))
         errors += slopes[..., None] * samples[name].errors
         spare += np.stack([changes.min(0).clip(max=0), changes.max(0).clip(min=0)])
         size = np.fmax(size, abs(slopes).min(0) * mean)
-    sides = [Sample(value, own, first.freedom).estimate(confidence, signed=True) for own in errors]
-    low, high = np.minimum(sides[0].low, sides[1].low) + spare[0], np.maximum(sides[0].high, sides[1].high) + spare[1]
-    least, most = value_range(
-        expr, {n: (own, own) for n, own in designs.columns.items()} | dict.fromkeys(names, (0, np.inf))
-    )
-    return Estimate(value, np.maximum(low, least), np.minimum(high, most)), size
+    return Quantity(value, errors, first.freedom, -spare[0], spare[1], np.ones(len(value), bool)), size
+
+
+def within_range(expr: Expr, designs: Designs, found: Estimate) -> Estimate:
+    """The interval without the values that the expression cannot take."""
+    ranges = {name: (own, own) for name, own in designs.columns.items()}
+    least, most = value_range(expr, ranges | dict.fromkeys(expr.leaves("measure"), (0, np.inf)))
+    return Estimate(found.mean, np.maximum(found.low, least), np.minimum(found.high, most))

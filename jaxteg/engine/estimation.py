@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxteg.analysis.horizon import Horizon
 from jaxteg.engine import warmup
-from jaxteg.engine.compound import compound_estimate
+from jaxteg.engine.compound import Formula, compound_quantity, within_range
 from jaxteg.engine.interface import REPLICATIONS, Ratio, Run, RunOptions, Simulator, Totals, samples_of
 from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.engine.scarcity import Allowance, unseen_allowances
@@ -29,7 +29,7 @@ _PILOT = 32  # replications that find the warm-up, where the run itself has too 
 _SHORTEST_RUN, _LONGEST_FIRST_RUN = 512, 2**22
 _RARE_EVENTS = 128  # seen in all before an interval is believed
 _MOST_CYCLES, _MOST_CYCLES_IF_ASKED = 2**28, 2**34  # over all replications of one design
-_MOST_FINITE_RUNS = 2**15
+MOST_FINITE_RUNS = 2**15
 _ROUNDING = 1e-13
 
 
@@ -98,7 +98,7 @@ def batch_lengths(cycles: int, batches: int) -> list[int]:
 
 def estimate(simulator: Simulator, designs: Designs, live: np.ndarray, effort: Effort) -> Estimates:
     """Estimates for the designs flagged `live`; the others get NaN."""
-    estimator = _Estimator(simulator, designs, effort)
+    estimator = Estimator(simulator, designs, effort)
     rows, meter = np.flatnonzero(live), simulator.setup.meter
     if not len(rows):
         return estimator.found
@@ -113,7 +113,7 @@ def estimate(simulator: Simulator, designs: Designs, live: np.ndarray, effort: E
 
 
 @dataclass
-class _Warm:
+class Warm:
     """Designs that go on together from one warm-up. `rows` are in the whole batch."""
 
     rows: np.ndarray
@@ -122,11 +122,11 @@ class _Warm:
     horizon: Horizon
     drift: np.ndarray
 
-    def __getitem__(self, kept: np.ndarray) -> _Warm:
-        return _Warm(self.rows[kept], self.run[kept], self.warmup, self.horizon[kept], self.drift[kept])
+    def __getitem__(self, kept: np.ndarray) -> Warm:
+        return Warm(self.rows[kept], self.run[kept], self.warmup, self.horizon[kept], self.drift[kept])
 
 
-class _Estimator:
+class Estimator:
     def __init__(self, simulator: Simulator, designs: Designs, effort: Effort) -> None:
         self.simulator, self.designs, self.effort = simulator, designs, effort
         self.found = Estimates.blank((*simulator.setup.measures, *simulator.setup.compounds), len(designs))
@@ -154,7 +154,7 @@ class _Estimator:
                 self.found.replications[part], self.found.warmup[part] = replications, effort.warmup or 0
             rows = rows[np.concatenate(rough) & (effort.rtol is not None)]
             replications *= 4
-            if effort.replications is not None or replications > _MOST_FINITE_RUNS:
+            if effort.replications is not None or replications > MOST_FINITE_RUNS:
                 self.found.imprecise[rows] = True
                 return
 
@@ -167,7 +167,7 @@ class _Estimator:
             else:
                 self.measure(warm, self.effort.cycles)
 
-    def warmed(self, rows: np.ndarray) -> Iterator[_Warm]:
+    def warmed(self, rows: np.ndarray) -> Iterator[Warm]:
         simulator, effort, options = self.simulator, self.effort, self.options(self.replications)
         if effort.warmup is not None and effort.cycles is not None:
             horizon = Horizon.blank(len(rows))  # all is given, so nothing needs working out
@@ -177,7 +177,7 @@ class _Estimator:
             own = np.flatnonzero(horizon.period == period)
             designs = self.designs[rows[own]]
             if effort.warmup is not None:
-                yield _Warm(rows[own], simulator.start(designs, options), effort.warmup, horizon[own], 0.0 * own)
+                yield Warm(rows[own], simulator.start(designs, options), effort.warmup, horizon[own], 0.0 * own)
                 continue
             warming = self.options(_PILOT) if self.needs_pilot else options
             run = simulator.start(designs, replace(warming, spacing=bool(period > 1)))
@@ -186,16 +186,16 @@ class _Estimator:
             ):
                 self.found.unsettled[rows[own[done]]] = unsettled
                 going_on = simulator.start(designs[done], options) if self.needs_pilot else warm_run
-                yield _Warm(rows[own[done]], going_on, warm_run.position, horizon[own[done]], drift)
+                yield Warm(rows[own[done]], going_on, warm_run.position, horizon[own[done]], drift)
 
-    def measure(self, warm: _Warm, cycles: int) -> None:
+    def measure(self, warm: Warm, cycles: int) -> None:
         lead = [warm.warmup - warm.run.position] * (warm.warmup > warm.run.position)
         totals = warm.run.advance(lead + batch_lengths(cycles, self.batches), keep=False)
         rough = self.record(warm.rows, totals, totals.window(len(lead)), self.drift(warm, cycles))
         self.found.imprecise[warm.rows] = rough & bool(self.effort.rtol)
         self.found.cycles[warm.rows] = cycles
 
-    def measure_to_precision(self, warm: _Warm) -> None:
+    def measure_to_precision(self, warm: Warm) -> None:
         """Double the run until every interval is narrow enough, and enough rare events have been seen."""
         lead, period = [warm.warmup - warm.run.position] * (warm.warmup > warm.run.position), warm.horizon.period[0]
         # A batch must be long against the time that it takes to forget, for which the warm-up is the measure.
@@ -205,19 +205,28 @@ class _Estimator:
         ratios = totals.window(len(lead))
         while True:
             rough = self.record(warm.rows, totals, ratios, self.drift(warm, cycles))
-            rarity = warmup.reachable_rarity(self.simulator, warm.horizon)
-            too_short = (cycles * self.replications < _RARE_EVENTS * rarity) & self.simulator.is_random
             self.found.cycles[warm.rows], self.found.imprecise[warm.rows] = cycles, rough
-            going = np.flatnonzero((rough & (cycles < most)) | (too_short & (cycles < limits.CYCLES // 4)))
+            going = np.flatnonzero((rough & (cycles < most)) | self.needs_rare_events(warm, cycles))
             if not len(going):
                 return
-            warm, added = warm[going], max(self.batches // 2, 1)
-            totals = warm.run.advance([cycles // added] * added)
-            ratios = {
-                name: (_merged(top[going], totals.ratios[name][0]), _merged(bottom[going], totals.ratios[name][1]))
-                for name, (top, bottom) in ratios.items()
-            }
+            warm, earlier = warm[going], {name: (top[going], bottom[going]) for name, (top, bottom) in ratios.items()}
+            totals, ratios = self.doubled(warm, earlier, cycles)
             cycles *= 2
+
+    def doubled(self, warm: Warm, earlier: dict[str, Ratio], cycles: int) -> tuple[Totals, dict[str, Ratio]]:
+        """After as many `cycles` again: their totals, and the ratios of the whole run."""
+        added = max(self.batches // 2, 1)
+        totals = warm.run.advance([cycles // added] * added)
+        later = totals.ratios
+        return totals, {
+            n: (_merged(top, later[n][0]), _merged(bottom, later[n][1])) for n, (top, bottom) in earlier.items()
+        }
+
+    def needs_rare_events(self, warm: Warm, cycles: int) -> np.ndarray:
+        """Whether each design has seen too few of its rarest events for an interval to be believed."""
+        rarity = warmup.reachable_rarity(self.simulator, warm.horizon)
+        is_possible = self.simulator.is_random and cycles < limits.CYCLES // 4
+        return (cycles * self.replications < _RARE_EVENTS * rarity) & is_possible
 
     def most_cycles(self, warm: int) -> float:
         """The length from which a run is not doubled."""
@@ -228,7 +237,7 @@ class _Estimator:
         return min(most // max(self.replications, 16), (limits.CYCLES - warm) // 2)
 
     @staticmethod
-    def drift(warm: _Warm, cycles: int) -> np.ndarray:
+    def drift(warm: Warm, cycles: int) -> np.ndarray:
         return warm.drift + warmup.starvation(warm.horizon, warm.warmup, cycles)
 
     def record(self, rows: np.ndarray, totals: Totals, ratios: dict[str, Ratio], drift: np.ndarray) -> np.ndarray:
@@ -255,23 +264,28 @@ class _Estimator:
                 )
         return rough & ~stuck
 
-    def estimates(
-        self, rows: np.ndarray, ratios: dict[str, Ratio], drift: np.ndarray
-    ) -> tuple[dict[str, Estimate], dict[str, np.ndarray]]:
-        """Also the size against which each one's precision counts."""
-        simulator, samples, confidence = self.simulator, samples_of(ratios), self.effort.confidence
+    def evidence(self, ratios: dict[str, Ratio], drift: np.ndarray) -> tuple[dict[str, Sample], dict[str, Allowance]]:
+        simulator, samples = self.simulator, samples_of(ratios)
         allowances = unseen_allowances(simulator, ratios)
         for name, sample in samples.items():
             off = warmup.drift_allowance(name, drift * warmup.is_rate(name), sample.mean, samples["throughput"].mean)
             allowances[name] = Allowance(*(off + unseen for unseen in allowances[name]))
         if simulator.is_finite and not simulator.is_random:
-            samples = {name: Sample(sample.mean, np.zeros((len(rows), 2)), 1) for name, sample in samples.items()}
+            samples = {name: Sample(sample.mean, np.zeros((len(drift), 2)), 1) for name, sample in samples.items()}
+        return samples, allowances
+
+    def estimates(
+        self, rows: np.ndarray, ratios: dict[str, Ratio], drift: np.ndarray
+    ) -> tuple[dict[str, Estimate], dict[str, np.ndarray]]:
+        """Also the size against which each one's precision counts."""
+        (samples, allowances), confidence = self.evidence(ratios, drift), self.effort.confidence
         estimates = {name: _widened(name, own.estimate(confidence), allowances[name]) for name, own in samples.items()}
         estimates |= self.of_output(rows, estimates["cycle_time"])
         # A part of the cost may be next to nothing.
         sizes = {n: (estimates.get("cost", own) if n.endswith("_cost") else own).mean for n, own in estimates.items()}
-        for text, expr in simulator.setup.compounds.items():
-            estimates[text], sizes[text] = compound_estimate(expr, self.designs[rows], samples, allowances, confidence)
+        for text, expr in self.simulator.setup.compounds.items():
+            quantity, sizes[text] = compound_quantity(Formula.of(expr), self.designs[rows], samples, allowances)
+            estimates[text] = within_range(expr, self.designs[rows], quantity.estimate(confidence))
         return estimates, sizes
 
     def of_output(self, rows: np.ndarray, cycle: Estimate) -> dict[str, Estimate]:

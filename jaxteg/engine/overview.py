@@ -24,6 +24,12 @@ def overview(model: Model, designs: int = 1) -> dict[str, float]:
     return dict.fromkeys(OF_PARTS, _FINEST) | dict.fromkeys([*fates, *stations, *resources], math.inf)
 
 
+def summary_measures(model: Model) -> list[str]:
+    """Those that say how the whole system does, the most important first."""
+    riders = overview(model)
+    return ["throughput", *(name for name in ("lead_time", "wip", *FATES) if name in riders)]
+
+
 def _is_as_written(model: Model) -> bool:
     assert model.line is not None
     draft = model.line.draft

@@ -134,7 +134,7 @@ def _yaml(keys: dict[str, Any]) -> str:
         if not isinstance(value, dict):
             return value
         mapping = CommentedMap((key, styled(item, (*path, key))) for key, item in value.items())
-        if len(path) > 1 and path[-2] in _SECTIONS:
+        if len(path) > 1 and path[-2] in (*_SECTIONS, "scenarios"):
             mapping.fa.set_flow_style()
         return mapping
 

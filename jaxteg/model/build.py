@@ -89,6 +89,7 @@ def build_alternative(
         releases=releases,
         measures=MappingProxyType(scope.named),
         time_unit=scope.time_unit,
+        powers={name: own.power for name, own in scope.dimensions.items() if own.power},
         line=plan,
         variables=MappingProxyType(variables),
         constants=MappingProxyType({n: value for n, value in scope.names.items() if n not in variables}),

@@ -13,6 +13,7 @@ TRANSITIONS = 20_000
 PLACES = 50_000
 VARIABLES = 10_000
 ALTERNATIVES = 1_000
+SCENARIOS = 1_000  # in a file, and in one comparison
 DELAY_TERMS = 64  # distributions in one delay
 TOKENS_IN_PLACE = 100_000
 TOKENS_IN_NET = 1_000_000

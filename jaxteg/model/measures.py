@@ -38,15 +38,7 @@ class Measure(NamedTuple):
 
     @property
     def arguments(self) -> list[str]:
-        """The subject, cut at the commas that stand outside brackets and quotes."""
-        found, depth = [""], 0
-        for piece in _PIECE.findall(self.subject):
-            depth += (piece == "(") - (piece == ")")
-            if piece == "," and not depth:
-                found.append("")
-            else:
-                found[-1] += piece
-        return [argument.strip() for argument in found]
+        return split_arguments(self.subject)
 
     def takers(self, transitions: Collection[str]) -> list[str]:
         """Of `waited`, which may name several."""
@@ -66,13 +58,30 @@ class Measure(NamedTuple):
     @property
     def is_of_queues(self) -> bool:
         """Whether it counts tokens or times their stay. Such measures vary far more than rates do."""
-        return self.base.kind in (*OF_PLACE, *OF_PARTS, "waited", "average")
+        return self.base.kind in (*OF_PLACE, *OF_PARTS, "waited", "average", "queue")
+
+    @property
+    def is_share(self) -> bool:
+        """Whether it lies from 0 to 1, or for a transition with several servers, is such a share of each."""
+        return self.overall.kind in ("within", "share", "utilization", *STATES, *FATES)
 
     @property
     def power(self) -> int:
         """Of time: 1 for a time, -1 for a rate, and 0 for a count or a share."""
         kind = self.overall.kind
         return -1 if kind == "throughput" else int(kind in (*DURATIONS, "cycle_time", "percentile"))
+
+
+def split_arguments(text: str) -> list[str]:
+    """The text, cut at the commas that stand outside brackets and quotes."""
+    found, depth = [""], 0
+    for piece in _PIECE.findall(text):
+        depth += (piece == "(") - (piece == ")")
+        if piece == "," and not depth:
+            found.append("")
+        else:
+            found[-1] += piece
+    return [argument.strip() for argument in found]
 
 
 def spelled(kind: str, *subjects: str) -> str:

@@ -21,6 +21,7 @@ from jaxteg.model.expressions.tree import Expr, apply, evaluate, evaluate_all, m
 from jaxteg.model.measures import OF_OUTPUT, OF_PARTS, OF_PLACE, OF_TRANSITION, WITH_SUBJECT, Measure
 from jaxteg.model.net import Constraint, Objective, Place, Transition, Variable
 from jaxteg.model.rules import Rule
+from jaxteg.model.scenarios import Scenario
 from jaxteg.model.space.design_space import DesignSpace
 from jaxteg.model.space.designs import Designs, describe
 from jaxteg.model.supplies import has_supply, lasting_transitions
@@ -62,6 +63,8 @@ class Model:
     releases: tuple[str, ...] = ()  # the transitions at which a part begins
     measures: Mapping[str, str] = field(default_factory=dict)  # named ones, each an expression of others
     time_unit: str | None = None
+    powers: Mapping[str, int] = field(default_factory=dict)  # of time, for the names that were given with units
+    scenarios: Mapping[str, Scenario] = field(default_factory=dict)  # the first is the baseline
     line: Plan | None = None
     varied: Callable[[Variant], Model] | None = None  # of a line: the same model with that variant of its net
 
@@ -132,14 +135,15 @@ class Model:
 
     @cached_property
     def fingerprint(self) -> str:
-        """A hash of what the model says, data included. Layout, comments and its name do not change it.
+        """A hash of what the model says, data included.
 
-        Checkpoints hold it, so it is made from the file's keys and not from any class of this package.
+        Layout, comments, its name and scenarios do not change it. Checkpoints hold it, so it is made from the
+        file's keys and not from any class of this package.
         """
         data = [v.data for m in self.structures for t in m.transitions.values() for v in t.delay.variates() if v.data]
         calendars = [calendar for m in self.structures for calendar in m.calendars.values()]
         data += [tuple(e.value for e in (*c.lengths, *c.values) if e.is_number) for c in calendars]
-        said = [{key: value for key, value in part.items() if key not in ("name", "format")} for part in self.said[:1]]
+        said = [{key: value for key, value in self.said[0].items() if key not in ("name", "format", "scenarios")}]
         return hashlib.sha256(json.dumps([_canonical([*said, *self.said[1:]]), data]).encode()).hexdigest()
 
     @property

@@ -1,5 +1,7 @@
 """What a design costs, for comparing cost with throughput."""
 
+from collections.abc import Iterator
+
 from jaxteg.model.errors import InputError, located
 from jaxteg.model.expressions.tree import ZERO, Expr, apply, summands
 from jaxteg.model.model import Model
@@ -16,11 +18,31 @@ def price_of(model: Model, cost: str | None = None) -> tuple[Expr, str]:
     if model.objective is not None and isinstance(model.objective.formula, Expr):
         price = apply("+", ZERO, *(term for term in summands(model.objective.formula) if not term.leaves("measure")))
         if not price.is_number:
-            return -price if model.objective.maximize else price, "the objective's terms without measures"
-    sizes = (place.tokens if place.capacity is None else place.capacity for place in model.places.values())
-    price = apply("+", ZERO, *(size for size in sizes if not size.is_number))
+            is_whole = not model.objective.spoken and not model.objective.maximize
+            words = model.objective.text if is_whole else "the objective's terms without measures"
+            return -price if model.objective.maximize else price, words
+    counts = [(words, size) for words, size in _counts(model) if not size.is_number]
+    price = apply("+", ZERO, *(size for _, size in counts))
     if price.is_number:
         raise InputError(
             "the model gives designs no cost. Give one, as in --cost '2 * pallets + buffer'.", model.source
         )
-    return price, "the tokens and capacities that vary"
+    return price, f"the {' and '.join(dict.fromkeys(words for words, _ in counts))} that vary"
+
+
+def _counts(model: Model) -> Iterator[tuple[str, Expr]]:
+    """What one pays for. A line's places count other things too, such as the room on a machine."""
+    own_places = model.line.draft.stores if model.line else {}
+    for place in (own for own in model.places.values() if own.name not in own_places):
+        yield ("tokens", place.tokens) if place.capacity is None else ("capacities", place.capacity)
+    if model.line is None:
+        return
+    line = model.line.line
+    texts = [
+        ("cards", line.conwip),
+        ("pallets", line.pallets),
+        *(("resources", own) for own in line.resources.values()),
+    ]
+    for station in line.stations.values():
+        texts += [("slots", station.buffer), ("kanbans", station.kanbans), ("servers", station.servers)]
+    yield from ((words, model.expression(text)) for words, text in texts if text)

@@ -9,8 +9,10 @@ from jaxteg.formats.results import provenance
 from jaxteg.model.errors import listing
 from jaxteg.model.space.designs import describe
 from jaxteg.report.layout import Block, Table
-from jaxteg.report.net_picture import net_picture
-from jaxteg.report.page import Saved
+from jaxteg.report.line_view import LineView
+from jaxteg.report.page import Page, Saved, Section, first_that_applies
+from jaxteg.report.pictures.net import net_picture
+from jaxteg.report.portrait import NET_KEY
 from jaxteg.report.quantities import scale_of
 from jaxteg.report.stations import bottleneck_sentence, loads_table
 
@@ -55,7 +57,27 @@ class AnalysisResult(Saved, Analysis):
 
     def plot_net(self) -> Any:
         critical = {name: 1.0 for circuit in self.critical_circuits for name in circuit}
-        return net_picture(self.model, self.design, critical, "Colour: on a critical circuit" * bool(critical))
+        return net_picture(
+            self.model, self.design, critical, "Colour: on a critical circuit" * bool(critical), has_numbers=False
+        )
+
+    def plot_line(self) -> Any:
+        return LineView(self.model, self.design).plot_line()
+
+    def plot(self) -> Any:
+        """A line's stations, or else the net."""
+        return first_that_applies(self.plot_line, self.plot_net)
+
+    def page(self) -> Page:
+        key = NET_KEY + " Coloured activities lie on a critical circuit, which sets the pace." * bool(
+            self.critical_circuits
+        )
+        net = Section("The Petri net", self.plot_net, lambda: [key], reflows=False)
+        if not self.loads:
+            return Page(self.model.name, self._cycle_time(), [net])
+        loads = Section("The load on each station", blocks=lambda: loads_table(self.model, self.loads))
+        sections = [LineView(self.model, self.design).line_section(), loads]
+        return Page(self.model.name, list(self._flow())[1:], sections, [("Inside the model", [net])])
 
     def blocks(self) -> list[Block]:
         title = self.model.name + (f", at {describe(self.design)}" if self.design else "")

@@ -1,29 +1,76 @@
 """An event log as people read it."""
 
+import math
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
-from jaxteg.engine.events.log import EventLog
+from jaxteg.engine.events.log import EventLog, event_log
+from jaxteg.engine.events.milp import PathMilp
+from jaxteg.engine.events.timeline import Track, timeline
 from jaxteg.formats.results import provenance
 from jaxteg.model.space.designs import describe
-from jaxteg.report import charts
 from jaxteg.report.layout import Block, Table
-from jaxteg.report.page import Saved
+from jaxteg.report.page import Page, Saved, Section
+from jaxteg.report.pictures import gantt as pictures
+from jaxteg.report.quantities import scale_of
 
+_DRAWN_EVENTS = 30_000
 _ROWS = 500
 _COLUMNS = 12  # places that get a column each
+
+
+@dataclass(frozen=True)
+class Gantt:
+    log: EventLog
+    seeks_repair: bool = False
+    until: float = math.inf
+
+    @cached_property
+    def _rows(self) -> dict[str, list[Track]]:
+        return timeline(self.log)
+
+    def plot(self) -> Any:
+        start, end = pictures.window(self._rows, self.seeks_repair)
+        model, end = self.log.model, min(end, self.until)
+        return pictures.gantt(self._rows, start, end, scale_of(model, 1, end / 2), model.line is not None)
+
+
+class MilpResult(PathMilp):
+    def plot(self) -> Any:
+        """The simulated path that the programme stands for."""
+        return Gantt(self.simulated).plot()
 
 
 class EventLogResult(Saved, EventLog):
     """`rows()` and `to_frame()` give every iteration."""
 
     def headline(self) -> str:
-        return f"The first {self.iterations:,} events of one run of {self.model.name}."
+        return f"The first {self.iterations:,} events of one run."
 
     def about(self) -> dict[str, Any]:
         return provenance(self.model, self.seed, {"events": self.iterations, "design": self.design})
 
+    @cached_property
+    def _gantt(self) -> Gantt:
+        """A line may need further places to show blocking. With them the same run has more events."""
+        model, end = self.model.measuring(["blocked("]), self.end
+        if model is self.model and self.iterations <= _DRAWN_EVENTS:
+            return Gantt(self)
+        settings: dict[str, Any] = {"replication": self.replication, "seed": self.seed, "until": self.until}
+        design = {name: self.design[name] for name in model.variables}
+        again = event_log(model, design, events=min(2 * self.iterations, _DRAWN_EVENTS), **settings)
+        return Gantt(again, until=end)
+
     def plot_gantt(self) -> Any:
-        return charts.gantt(self)
+        """Work, repairs, set-ups and blocking, from the start of the run."""
+        return self._gantt.plot()
+
+    def plot(self) -> Any:
+        return self.plot_gantt()
+
+    def page(self) -> Page:
+        return Page(self.model.name, sections=[Section("The start of the run", self.plot_gantt)])
 
     def blocks(self) -> list[Block]:
         rows, places = self.rows(), list(self.model.places)

@@ -13,12 +13,19 @@ from jaxteg.stats.intervals import Estimate
 
 WIDTH = 100
 
+_SORTED_ROWS = 6  # from which a page lets a table be sorted
+
 
 @dataclass(frozen=True)
 class Table:
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     text_columns: int = 0  # how many of the first columns are aligned left
+    is_ordered: bool = False  # whether the order of its rows has a meaning, so that a page does not offer to sort them
+    ends_in_words: bool = False  # whether the last column is aligned left too
+
+    def is_text(self, column: int) -> bool:
+        return column < self.text_columns or (self.ends_in_words and column == len(self.header) - 1)
 
 
 Block = str | Table
@@ -64,7 +71,7 @@ def _table_text(table: Table) -> str:
     widths = [max(map(len, column)) for column in zip(table.header, *table.rows, strict=True)]
     lines = [
         "  ".join(
-            cell.ljust(width) if index < table.text_columns else cell.rjust(width)
+            cell.ljust(width) if table.is_text(index) else cell.rjust(width)
             for index, (cell, width) in enumerate(zip(row, widths, strict=True))
         )
         for row in (table.header, ["-" * width for width in widths], *table.rows)
@@ -72,21 +79,30 @@ def _table_text(table: Table) -> str:
     return "\n".join(line.rstrip() for line in lines)
 
 
-def as_html(blocks: Sequence[Block]) -> str:
+def as_html(blocks: Sequence[Block], sorts: bool = False) -> str:
+    """With `sorts`, a long table gets the buttons that a report's script sorts it by."""
     return "\n".join(
-        "<p>" + html.escape(block).replace("\n", "<br>") + "</p>" if isinstance(block, str) else _table_html(block)
+        "<p>" + html.escape(block).replace("\n", "<br>") + "</p>"
+        if isinstance(block, str)
+        else _table_html(block, sorts)
         for block in blocks
     )
 
 
-def _table_html(table: Table) -> str:
-    def line(cells: Sequence[str], tag: str) -> str:
-        sides = ("left" if index < table.text_columns else "right" for index in range(len(cells)))
-        marked = (f'<{tag} style="text-align:{s}">{html.escape(c)}</{tag}>' for c, s in zip(cells, sides, strict=True))
+def _table_html(table: Table, sorts: bool) -> str:
+    left, right = ' style="text-align:left"', ' class="number" style="text-align:right"'
+    kinds = [left if table.is_text(column) else right for column in range(len(table.header))]
+    has_buttons = sorts and len(table.rows) >= _SORTED_ROWS and not table.is_ordered
+
+    def line(cells: Sequence[str], tag: str, form: str = "{}") -> str:
+        marked = (
+            f"<{tag}{kind}>{form.format(html.escape(own))}</{tag}>" for own, kind in zip(cells, kinds, strict=False)
+        )
         return f"<tr>{''.join(marked)}</tr>"
 
+    head = line(table.header, "th", "<button>{}</button>" if has_buttons else "{}")
     body = "".join(line(row, "td") for row in table.rows)
-    return f"<table><thead>{line(table.header, 'th')}</thead><tbody>{body}</tbody></table>"
+    return f'<div class="table"><table><thead>{head}</thead><tbody>{body}</tbody></table></div>'
 
 
 class Shown:

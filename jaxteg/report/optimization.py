@@ -1,122 +1,45 @@
-"""The results of `optimize` and `frontier`."""
+"""The result of `optimize`."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxteg.engine.simulation import simulate
-from jaxteg.formats.results import provenance
-from jaxteg.model.expressions.tree import evaluate
-from jaxteg.model.measures import OF_OUTPUT
-from jaxteg.model.model import Model
-from jaxteg.model.price import price_of
-from jaxteg.model.space.designs import Designs, describe, spread_rows
-from jaxteg.report import charts
-from jaxteg.report.canvas import NothingToDrawError
-from jaxteg.report.layout import Block, Table, number, with_interval
-from jaxteg.report.notices import slow_path
-from jaxteg.report.page import Saved
-from jaxteg.report.portrait import Portrait
-from jaxteg.report.quantities import Scale, measured, scale_for
+from jaxteg.engine.estimation import Effort
+from jaxteg.engine.kernels import make_simulator
+from jaxteg.engine.overview import summary_measures
+from jaxteg.engine.simulation import run_simulation
+from jaxteg.engine.verdicts import MET, MISSED, UNDECIDED
+from jaxteg.model.aims import OBJECTIVE, question_measures
+from jaxteg.model.measures import OF_OUTPUT, key_of
+from jaxteg.model.space.batch import model_and_designs
+from jaxteg.model.space.designs import Designs, as_points, describe, joined
+from jaxteg.report import batches
+from jaxteg.report.changes import Change, setting_rows
+from jaxteg.report.layout import Block, Table
+from jaxteg.report.page import Page, Section, first_that_applies
+from jaxteg.report.pictures import search as pictures
+from jaxteg.report.pictures.canvas import NothingToDrawError
+from jaxteg.report.pictures.intervals import BAD, CHOSEN, GOOD, OUT, PLAIN, Panel, rows_of_intervals
+from jaxteg.report.portrait import Focus, Portrait
+from jaxteg.report.quantities import measured, readable_scale
+from jaxteg.report.search import SearchResult
+from jaxteg.report.standing import Baseline, Rivals
 from jaxteg.report.stations import states_table, station_keys
+from jaxteg.report.wording import capitalised, design_words, measure_title
 from jaxteg.stats.intervals import Estimate
 
 if TYPE_CHECKING:
     import pandas
 
-_SHOWN = 5
-_LISTED = 1000  # contenders in JSON
-_FRONTIER_ROWS = 200
+_TIES = 5  # in text
 _PLOTTED = (40, 300)  # designs on the event-driven and the max-plus kernel
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class SearchResult(Saved):
-    """`status` is `done`, `budget`, `interrupted` or `infeasible`. `firings` leaves out the final estimate."""
-
-    model: Model
-    goal: str
-    method: str
-    why: str | None
-    status: str
-    statement: str
-    guaranteed: bool
-    confidence: float
-    tolerance: float | None
-    candidates: int | None
-    pruned: dict[str, int]
-    pruned_text: dict[str, str]
-    contenders: Designs | None
-    seen: Designs | None  # what the search simulated, best first
-    seen_objective: Estimate | None
-    history: list[dict[str, Any]]
-    details: dict[str, Any]
-    engine: str
-    engine_reason: str | None
-    firings: int
-    final_firings: int
-    seed: int
-    warnings: tuple[str, ...]
-    settings: dict[str, Any]
-
-    def about(self) -> dict[str, Any]:
-        return provenance(self.model, self.seed, self.settings)
-
-    def _simulated(self) -> tuple[Designs, Estimate]:
-        if not self.seen or self.seen_objective is None:
-            raise NothingToDrawError("this method keeps no list of the designs that it simulated.")
-        return self.seen, self.seen_objective
-
-    def _objective_scale(self, value: Estimate) -> Scale:
-        return scale_for(self.model, self.goal.partition(" ")[2], value.mean)
-
-    def plot_ranking(self) -> Any:
-        """The search's own estimates. A design that was dropped early has a wide interval."""
-        designs, value = self._simulated()
-        scale = self._objective_scale(value)
-        return charts.ranking(designs, scale.of(value), f"{scale.label('objective')}, as the search estimated it")
-
-    def plot_heatmap(self, x: str | None = None, y: str | None = None) -> Any:
-        designs, value = self._simulated()
-        scale = self._objective_scale(value)
-        return charts.heat_map(
-            designs, value.mean / scale.size, scale.label("objective"), self.goal.startswith("maximize"), x, y
-        )
-
-    def _common_keys(self) -> dict[str, Any]:
-        keys = (
-            "method", "why", "status", "statement", "guaranteed", "confidence", "tolerance", "candidates",
-            "pruned", "history", "engine", "engine_reason", "firings", "final_firings", "seed",
-        )  # fmt: skip
-        contenders = list(self.contenders[:_LISTED]) if self.contenders else []
-        return {
-            **{key: getattr(self, key) for key in keys},
-            "contenders": contenders,
-            "contender_count": len(self.contenders or ()),
-            **self.details,
-            "warnings": list(self.warnings),
-        }
-
-    def _closing(self) -> list[Block]:
-        blocks: list[Block] = []
-        if self.contenders:
-            more = f"\n… and {len(self.contenders) - 4 * _SHOWN:,} more" if len(self.contenders) > 4 * _SHOWN else ""
-            blocks.append("Still in the running:\n" + "\n".join(map(describe, self.contenders[: 4 * _SHOWN])) + more)
-        lines = [f"Method: {self.method}" + (f", because {self.why}." if self.why else ".")]
-        if removed := [f"{count:,} that {self.pruned_text[rule]}" for rule, count in self.pruned.items() if count]:
-            lines.append(f"Of {self.candidates or 0:,} designs, removed without simulating: {'; '.join(removed)}.")
-        lines.append(
-            f"Engine {self.engine}, {self.firings:,} firings and {self.final_firings:,} more for the final estimate, "
-            f"seed {self.seed}."
-        )
-        return [*blocks, "\n".join([*lines, *slow_path(self.engine, self.engine_reason)])]
-
-    @property
-    def _ending(self) -> str:
-        return {"budget": "The budget ended first. ", "interrupted": "Interrupted. "}.get(self.status, "")
+_PLOTTED_CYCLES = 2000
+_MARKS = {"recommended": CHOSEN, "near-tie": GOOD, "did better": BAD, "worse": PLAIN, "misses a target": OUT}
+_TARGETS = {MET: "met", MISSED: "missed", UNDECIDED: "too close to call"}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -127,45 +50,145 @@ class OptimizationResult(SearchResult, Portrait):
     objective: Estimate | None
     measures: dict[str, Estimate]
     asked: tuple[str, ...] = ()  # the measures that the user named
+    baseline: Baseline | None = None
+    rivals: Rivals | None = None
+    final_warmup: int = 0
+
+    @property
+    def gain(self) -> dict[str, Estimate]:
+        """The pick's value less the baseline's, for the `objective` and the main measures."""
+        return self.baseline.gain if self.baseline else {}
+
+    @property
+    def near_ties(self) -> list[dict[str, Any]]:
+        """The designs within the tolerance of the pick, each with the `difference` of its objective from the pick's."""
+        return self.rivals.listed(self.rivals.is_tie | self.rivals.is_ahead) if self.rivals else []
+
+    @cached_property
+    def _main_keys(self) -> list[str]:
+        """The measures that the question is about, and then those of the whole system."""
+        plain = self.model.plain_measures[:1] or summary_measures(self.model)
+        named = [key for key in self.asked if key not in (*OF_OUTPUT, *self.model.plain_measures)]
+        texts = [self._objective_text, *question_measures(self.model), *named, *plain]
+        return [key for key in dict.fromkeys(key_of(text, self.measures) for text in texts) if key in self.measures]
+
+    def _changes(self) -> dict[str, Change]:
+        """From the baseline, with the objective last, unless it is one of the measures."""
+        if self.baseline is None or self.objective is None or not self.gain:
+            return {}
+        after = self.measures | {OBJECTIVE: self.objective}
+        keys = [*self._main_keys, *[OBJECTIVE] * (self._objective_text not in self._main_keys)]
+        return {
+            key: Change.of(
+                self.model, key, self.baseline.measures[key].mean, after[key].mean, self.gain[key], self._objective_text
+            )
+            for key in keys
+            if key in self.gain and not (key == OBJECTIVE and self.goal.startswith("meet"))
+        }
 
     def headline(self) -> str:
         if self.design is None or self.objective is None:
             return self.statement
-        cycle = (
-            ""
-            if self.model.inventory
-            else f" and a cycle time of {measured(self.model, 'cycle_time', self.measures['cycle_time'])}"
-        )
-        objective = self._objective_scale(self.objective).interval(self.objective)
-        choice = f"Choose {describe(self.design)}, for an objective of {objective}{cycle}."
-        return f"{choice} {self._ending}{self.statement}"
+        key, baseline, changes = self._main_keys[0], self.baseline, self._changes()
+        value = readable_scale(self.model, key, self.measures[key].mean).number(self.measures[key].mean, 3)
+        choice = f"{self._ending}Choose {design_words(self.model, self.design)}."
+        told = [own for own in map(changes.get, dict.fromkeys((key, OBJECTIVE))) if own and own.is_clear]
+        if baseline is None or baseline.status == "deadlock" or not told or told[0] is not changes[key]:
+            choice += f" The {measure_title(self.model, key)} is then {value}."
+        if baseline is None or (baseline.status != "deadlock" and baseline.status != "pick" and not told):
+            return choice
+        if baseline.status in ("deadlock", "pick"):
+            return f"{choice} {self._baseline_sentence()}"
+        return f"{choice} Against {baseline.title}, {', and '.join(own.words() for own in told)}."
 
-    def focus(self) -> Any:
-        return self.model, self.design, self.seed, self.settings["until"]
+    def _baseline_sentence(self) -> str:
+        assert self.baseline is not None
+        subject = f'The baseline "{self.baseline.name}"' if self.baseline.name else "The default design"
+        words = {"pick": "is that very design", "deadlock": "deadlocks", "overloaded": "is overloaded"}
+        found = words.get(self.baseline.status, "misses a target" if self.baseline.targets == MISSED else "")
+        return f"{subject} {found}." * bool(found)
+
+    def _against_baseline(self, pick: str, with_settings: bool) -> list[Block]:
+        if self.baseline is None or self.design is None:
+            return []
+        sentences: list[Block] = [own for own in [self._baseline_sentence()] if own]
+        if self.baseline.status in ("pick", "deadlock"):
+            return sentences
+        rows = setting_rows(self.model, self.baseline.design, self.baseline.pick) if with_settings else []
+        rows += [own.row() for own in self._changes().values()]
+        return [Table(["", self.baseline.name or "defaults", pick, "change"], rows, 1, is_ordered=True), *sentences]
+
+    def _ties(self, most: int | None = None) -> list[Block]:
+        if self.rivals is None or self.objective is None:
+            return []
+        rivals, scale = self.rivals, self._objective_scale(self.objective)
+        rows = np.flatnonzero(rivals.is_tie | rivals.is_ahead).tolist()
+        cells = [
+            [describe(rivals.designs[row]), scale.interval(rivals.change[row], signed=True)]
+            + ([_TARGETS[rivals.targets[row]]] if rivals.targets else [])
+            for row in rows[:most]
+        ]
+        header = ["near-ties", f"{self._objective_title} against the pick", *["targets"] * bool(rivals.targets)]
+        more = [f"… and {len(rows) - len(cells)} more near-ties."] * (len(rows) > len(cells))
+        ahead = [f"{rivals.is_ahead.sum()} of these did better than the pick in a last run."] * bool(
+            rivals.is_ahead.any()
+        )
+        return [Table(header, cells, 1), *more, *ahead] if rows else []
+
+    def focus(self) -> Focus | None:
+        if self.design is None:
+            return None
+        return Focus(self.model, self.design, self.seed, self.settings["until"], self.final_warmup, self.measures)
+
+    def _starred(self) -> int | None:
+        if self.design is None or not self.seen or self.seen.columns.keys() != self.model.variables.keys():
+            return None
+        is_pick = (as_points(self.seen) == as_points(model_and_designs(self.model, self.design)[1])).all(1)
+        return int(is_pick.argmax()) if is_pick.any() else None
+
+    def plot_ranking(self) -> Any:
+        """The pick and the best others, by their paired differences from it."""
+        if self.rivals is None or self.objective is None:
+            return super().plot_ranking()
+        rivals, scale = self.rivals, self._objective_scale(self.objective)
+        flags = [np.arange(len(rivals.designs)) == 0, rivals.is_tie, rivals.is_ahead, ~rivals.is_out, rivals.is_out]
+        (labels, key), size = batches.design_labels(self.model, rivals.designs), rivals.tolerance / scale.size
+        panel = Panel(
+            scale.label(f"{self._objective_title} against the recommended design"), scale.of(rivals.change),
+            np.select(flags, list(_MARKS), "").tolist(), (-size, size), True, ["no steady state"] * len(labels),
+        )  # fmt: skip
+        return rows_of_intervals(
+            f"The pick and its nearest rivals. {key}", labels, [panel], _MARKS, "tolerance" * bool(size)
+        )
 
     def plot_eliminations(self) -> Any:
-        return charts.eliminations(self.history, self.candidates or 0)
+        return pictures.eliminations(self.history, self.candidates or 0)
 
     def plot_path(self) -> Any:
-        return charts.search_path(self.history)
+        return pictures.search_path(self.history)
+
+    @cached_property
+    def _throughputs(self) -> tuple[Designs, Estimate]:
+        """Of the pick and some others. Theirs are from a short run, counted from the pick's final estimate."""
+        seen, star = self._simulated()[0], self._starred()
+        if star is None or self.model.inventory:
+            raise NothingToDrawError("this picture needs the designs that the search simulated, with its pick.")
+        rows = np.geomspace(1, len(seen), _PLOTTED[self.engine == "maxplus"]).round().astype(int) - 1
+        rows = np.arange(len(seen)) if len(seen) <= _PLOTTED[self.engine == "maxplus"] else np.unique(rows)
+        designs = joined([seen[star : star + 1], seen[rows[rows != star]]])
+        simulator = make_simulator(self.model, seed=self.seed, until=self.settings["until"])
+        effort = Effort(None if simulator.is_finite else _PLOTTED_CYCLES, self.final_warmup, 64)
+        found = run_simulation(simulator, designs, effort)["throughput"]
+        shift = self.measures["throughput"].mean - found.mean[0]
+        return designs, Estimate(found.mean + shift, found.low + shift, found.high + shift)
 
     def plot_frontier(self, cost: str | None = None) -> Any:
         """From short runs of some of the designs that the search simulated. `frontier` finds the true one."""
-        (price, words), seen = price_of(self.model, cost), self._simulated()[0]
-        seen = (
-            seen[np.unique(np.geomspace(1, len(seen), _PLOTTED[self.engine == "maxplus"]).round().astype(int) - 1)]
-            if len(seen) > 64
-            else seen
-        )
-        found = simulate(
-            self.model, seen, cycles=1000, warmup=250, replications=32, seed=self.seed, until=self.settings["until"]
-        )
-        return charts.frontier(
-            np.broadcast_to(evaluate(price, seen.columns), len(seen)),
-            found["throughput"],
-            words,
-            scale_for(self.model, "throughput", found["throughput"].mean),
-        )
+        return batches.plot_frontier(self.model, *self._throughputs, cost, stars_first=True)
+
+    def plot(self) -> Any:
+        """The pick against its rivals; or the path of the search; or what it picked."""
+        return first_that_applies(self.plot_ranking, self.plot_path, self.plot_states, self.plot_net)
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
@@ -173,7 +196,13 @@ class OptimizationResult(SearchResult, Portrait):
         if self.objective is not None:
             measures = {name: value.to_dict() for name, value in self.measures.items()}
             best = {"design": self.design, "objective": self.objective.to_dict(), "measures": measures}
-        return {"best": best, **self._common_keys()}
+        return {
+            "best": best,
+            "baseline": self.baseline and self.baseline.to_dict(),
+            "gain": {key: own.to_dict() for key, own in self.gain.items()},
+            "near_ties": self.near_ties,
+            **self._common_keys(),
+        }
 
     def to_frame(self) -> pandas.DataFrame:
         """The answer with its final estimates, then the other designs simulated with the search's own."""
@@ -210,64 +239,45 @@ class OptimizationResult(SearchResult, Portrait):
             f"Best design{' so far' * bool(self._ending)}: {describe(self.design)}\n{self._ending}{self.statement}",
             Table(["on fresh draws", f"{100 * self.confidence:g}% interval"], rows, text_columns=1),
             *states_table(self.model, self.measures),
+            *self._against_baseline("pick", with_settings=True),
+            *self._ties(_TIES),
             *self._closing(),
         ]
 
+    def _summary(self) -> list[Block]:
+        assert self.design is not None
+        table, *notes = self._against_baseline("recommended", with_settings=True) or [""]
+        if not isinstance(table, Table):
+            rows = [[own[0], own[2]] for own in setting_rows(self.model, {}, self.design)]
+            for key in self._main_keys:
+                scale = readable_scale(self.model, key, self.measures[key].mean)
+                rows.append([capitalised(measure_title(self.model, key)), scale.interval(self.measures[key])])
+            table = Table(["", "recommended"], rows, 1, is_ordered=True)
+        targets = "; ".join(dict.fromkeys(own.text for own in self.model.constraints))
+        aim = f"The aim was to {self.goal}" + f", with {targets}" * bool(targets and not self.goal.startswith("meet"))
+        return [table, *notes, f"{aim}. {self.statement}"]
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class FrontierResult(SearchResult):
-    """One entry for each cost at which more throughput can be had, cheapest first."""
+    def page(self) -> Page:
+        def rivals() -> list[Block]:
+            key = batches.design_labels(self.model, self.rivals.designs)[1] if self.rivals else ""
+            return [*[key] * bool(key), *self._ties()]
 
-    designs: Designs
-    costs: np.ndarray
-    cost_text: str
-    measures: dict[str, Estimate]
-
-    def headline(self) -> str:
-        if not len(self.designs):
-            return self.statement
-        ends = (
-            f"{measured(self.model, 'throughput', self.measures['throughput'][row])} at a cost of {self.costs[row]:g}"
-            for row in (0, -1)
+        has_targets = any(own.measures for own in self.model.constraints)
+        search = [
+            self._closing_section(),
+            Section("The recommended design and its nearest rivals", self.plot_ranking, rivals),
+            Section("The most throughput at each cost, from short runs", self.plot_frontier),
+            *[Section("The designs that were simulated", self.plot_heatmap)] * (not has_targets),
+            Section("Designs still in the running", self.plot_eliminations),
+            Section("The path of the search", self.plot_path),
+        ]
+        if self.design is None:
+            return Page(self.model.name, folded=[("How the search went", search)])
+        plant = self._plant_sections()
+        is_line = self.model.line is not None  # a net has no other pictures to lead with
+        return Page(
+            self.model.name,
+            self._summary(),
+            plant if is_line else [*search[1:3], *plant],
+            [("How the search went", search if is_line else [search[0], *search[3:]]), self._model_sections()],
         )
-        return "Throughput goes from {} to {}.".format(*ends)
-
-    @property
-    def _scales(self) -> dict[str, Scale]:
-        return {name: scale_for(self.model, name, own.mean) for name, own in self.measures.items()}
-
-    def plot_frontier(self) -> Any:
-        if not len(self.designs):
-            raise NothingToDrawError(self.statement)
-        return charts.frontier(self.costs, self.measures["throughput"], self.cost_text, self._scales["throughput"])
-
-    def to_dict(self) -> dict[str, Any]:
-        """What `--json` prints."""
-        points = [
-            {"cost": cost, "design": design, "measures": {name: e[row].to_dict() for name, e in self.measures.items()}}
-            for row, (cost, design) in enumerate(zip(self.costs.tolist(), self.designs, strict=True))
-        ]
-        return {"frontier": points, **self._common_keys()}
-
-    def to_frame(self) -> pandas.DataFrame:
-        frame = self.designs.to_frame()
-        frame.insert(0, "cost", self.costs, allow_duplicates=True)
-        for name, value in self.measures.items():
-            frame = frame.assign(**{name: value.mean, f"{name}_low": value.low, f"{name}_high": value.high})
-        return frame
-
-    def blocks(self) -> list[Block]:
-        head = f"{self.model.name}\nThe best throughput at each cost; the cost is {self.cost_text}."
-        if not len(self.designs):
-            return [head, self.statement, *self._closing()]
-        shown, scales = spread_rows(len(self.designs), _FRONTIER_ROWS).tolist(), self._scales
-        rows = [
-            [
-                *map(number, (self.costs[row].item(), *(self.designs[row].get(n, "-") for n in self.designs.columns))),
-                *(with_interval(scale.of(self.measures[name][row])) for name, scale in scales.items()),
-            ]
-            for row in shown
-        ]
-        some = f"These are {len(shown)} of {len(self.designs):,} points. " * (len(shown) < len(self.designs))
-        table = Table(["cost", *self.designs.columns, *(own.label(name) for name, own in scales.items())], rows)
-        return [head, table, some + self._ending + self.statement, *self._closing()]

@@ -6,33 +6,43 @@ import html
 import json
 import os
 import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from jaxteg.formats.atomic import write_atomically
 from jaxteg.formats.results import check_result_file, write_json, write_table
 from jaxteg.model.errors import InputError
-from jaxteg.report.canvas import as_svg
-from jaxteg.report.layout import Shown, as_html
+from jaxteg.report.layout import Block, Shown, as_html
+from jaxteg.report.pictures.canvas import NARROW, WIDE, NothingToDrawError, as_svg, on_page
+from jaxteg.report.template import document
 
-_PICTURES = ("ranking", "frontier", "heatmap", "eliminations", "path", "net", "warmup", "gantt")
-_HEAD = """<!DOCTYPE html>
-<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'; img-src data:">
-<title>{title}</title><style>
-body {{ font: 16px/1.5 system-ui, sans-serif; color: #1f2933; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }}
-h1 {{ font-size: 1.45rem; line-height: 1.3; }} h2 {{ font-size: 1.1rem; margin-top: 2rem; }}
-table {{ border-collapse: collapse; font-variant-numeric: tabular-nums; margin: 1rem 0;
-  display: block; overflow-x: auto; }}
-th, td {{ padding: .15rem .7rem; border-bottom: 1px solid #e4e7eb; white-space: nowrap; }}
-figure {{ margin: 1.5rem 0; overflow-x: auto; }} figure svg {{ max-width: 100%; height: auto; }}
-figure.wide svg {{ max-width: none; }} footer {{ font-size: .8rem; color: #616e7c; overflow-wrap: anywhere; }}
-</style></head><body>"""
-_WIDE_INCHES = 16  # a wider figure scrolls, since its text would shrink past reading
+_WARNINGS = 3  # that stand on the first screen
+
+
+@dataclass(frozen=True)
+class Section:
+    """It is left out if its picture does not apply. `blocks` is asked for only if it does."""
+
+    title: str
+    draw: Callable[[], Any] | None = None
+    blocks: Callable[[], Sequence[Block]] = tuple
+    reflows: bool = True  # whether the picture is drawn again for a phone
+
+
+@dataclass(frozen=True)
+class Page:
+    """The first screen has the `title`, the result's headline and the `summary`. `folded` sections come last."""
+
+    title: str
+    summary: Sequence[Block] = ()
+    sections: Sequence[Section] = ()
+    folded: Sequence[tuple[str, Sequence[Section]]] = ()
 
 
 class Saved(Shown):
-    """A result that can be saved. Its `plot_…` methods each give a Matplotlib figure."""
+    """A result that can be saved. `plot` and each `plot_…` method give a Matplotlib figure."""
 
     def headline(self) -> str:
         """The answer in a sentence."""
@@ -40,6 +50,9 @@ class Saved(Shown):
 
     def about(self) -> dict[str, Any]:
         """What it takes to repeat the result."""
+        raise NotImplementedError
+
+    def page(self) -> Page:
         raise NotImplementedError
 
     def save(self, file: str | os.PathLike[str]) -> None:
@@ -54,24 +67,56 @@ class Saved(Shown):
             write_table(file, result.to_frame(), self.about())
 
     def report(self, file: str | os.PathLike[str]) -> None:
-        """Write one self-contained HTML page, with every picture that applies."""
-        figures = []
-        for picture in (getattr(self, f"plot_{name}") for name in _PICTURES if hasattr(self, f"plot_{name}")):
-            try:
-                figure = picture()
-            except InputError:  # the picture does not apply
-                continue
-            drawing = re.sub(r' xmlns(:xlink)?="[^"]*"', "", (text := as_svg(figure))[text.index("<svg") :], count=2)
-            figures.append(f"<figure{' class=wide' * bool(figure.get_figwidth() > _WIDE_INCHES)}>{drawing}</figure>")
-        about = "<br>".join(
-            html.escape(f"{key}: {json.dumps(value, default=float)}") for key, value in self.about().items()
-        )
-        headline = html.escape(self.headline())
-        parts = [
-            _HEAD.format(title=headline),
-            f"<h1>{headline}</h1>",
-            *figures,
-            "<h2>Details</h2>",
-            as_html(self.blocks()),
+        """Write one self-contained HTML page: the answer first, then every picture that applies."""
+        page, warnings = self.page(), list(getattr(self, "warnings", ()))
+        origin = [
+            f"{key}: {json.dumps(value, default=float, ensure_ascii=False)}" for key, value in self.about().items()
         ]
-        write_atomically(Path(file), "\n".join([*parts, f"<footer>{about}</footer></body></html>\n"]).encode())
+        folded = [
+            *page.folded,
+            ("Further warnings", [Section("", blocks=lambda: warnings[_WARNINGS:])]),
+            ("All figures", [Section("", blocks=self.blocks)]),
+            ("How to repeat this", [Section("", blocks=lambda: ["\n".join(origin)])]),
+        ]
+        parts = [
+            f'<header><h1>{html.escape(page.title)}</h1>\n<p class="lead">{html.escape(self.headline())}</p>',
+            f'<div class="brief">{as_html(page.summary, sorts=True)}</div>',
+            *(f'<p class="warning">Warning: {html.escape(own)}</p>' for own in warnings[:_WARNINGS]),
+            "</header>",
+            *(f"<section>{own}</section>" for section in page.sections if (own := _section(section, "h2"))),
+            *(
+                f"<details><summary>{html.escape(title)}</summary>{own}</details>"
+                for title, sections in folded
+                if (own := "".join(_section(section, "h3") for section in sections))
+            ),
+        ]
+        write_atomically(Path(file), document(page.title, "\n".join(parts)).encode())
+
+
+def first_that_applies(*pictures: Callable[[], Any]) -> Any:
+    for picture in pictures[:-1]:
+        try:
+            return picture()
+        except NothingToDrawError:
+            continue
+    return pictures[-1]()
+
+
+def _section(section: Section, heading: str) -> str:
+    widths = {"wide": WIDE, "narrow": NARROW} if section.reflows else {"any": WIDE}
+    try:
+        figures = [_figure(section.draw, *own, section.title) for own in widths.items()] if section.draw else []
+    except InputError:  # the picture does not apply
+        return ""
+    blocks = list(section.blocks())
+    before = 1 if blocks and isinstance(blocks[0], str) else 0  # a first sentence introduces the picture
+    title = f"<{heading}>{html.escape(section.title)}</{heading}>" * bool(section.title)
+    head = f'<div class="pictured">{title}{as_html(blocks[:before])}{"".join(figures)}</div>'
+    return head + as_html(blocks[before:], sorts=True) if figures or blocks else ""
+
+
+def _figure(draw: Callable[[], Any], kind: str, width: float, title: str) -> str:
+    with on_page(width):
+        text = as_svg(draw())
+    drawing = re.sub(r' xmlns(:xlink)?="[^"]*"', "", text[text.index("<svg") :], count=2)
+    return f'<figure class="{kind}" role="img" aria-label="{html.escape(title)}">{drawing}</figure>'

@@ -1,82 +1,189 @@
 """Pictures of one design, for which a little more is simulated."""
 
-from collections.abc import Mapping
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from jaxteg.analysis.obstacles import structural_obstacle
+from jaxteg.engine.estimation import Effort
 from jaxteg.engine.events.log import event_log
 from jaxteg.engine.interface import RunOptions
 from jaxteg.engine.kernels import make_simulator
+from jaxteg.engine.sensitivity.purchases import Gain, line_purchases
 from jaxteg.engine.sensitivity.study import sensitivity
-from jaxteg.engine.simulation import simulate
+from jaxteg.engine.simulation import Simulation, run_simulation, simulate
 from jaxteg.model.model import Model
-from jaxteg.model.space.batch import model_and_design
-from jaxteg.report import charts
-from jaxteg.report.canvas import NothingToDrawError
-from jaxteg.report.net_picture import net_picture
+from jaxteg.model.space.batch import model_and_design, model_and_designs
+from jaxteg.report.durations import Durations, durations_of
+from jaxteg.report.event_log import Gantt
+from jaxteg.report.line_view import LineView, plot_purchases, purchases_blocks
+from jaxteg.report.page import Section
+from jaxteg.report.pictures.canvas import NothingToDrawError
+from jaxteg.report.pictures.curves import warm_up
+from jaxteg.report.pictures.net import net_picture
 from jaxteg.report.quantities import scale_of
-from jaxteg.stats.intervals import Sample
+from jaxteg.stats.intervals import Estimate, Sample
 
 CRITICAL_SHARE = "Colour: the share of cycles on the critical path"
+NET_KEY = "A box is an activity, grey if it takes no time. An oval is a place, with its tokens at the start."
+
 _SEGMENTS = 48
-_GANTT_CYCLES = 20
+_GANTT_EVENTS = 40, 2000  # for each transition: without failures, and to find a repair
+_MOST_EVENTS = 30_000
 _LARGEST = 150  # transitions
+_DURATION_CYCLES, _DURATION_REPLICATIONS = 4000, 64
+_PURCHASES = Effort(rtol=0.003, seconds=1)
+
+
+@dataclass(frozen=True)
+class Focus:
+    """One design that runs, with what the result knows of it. Each further run is made once."""
+
+    whole: Model
+    design: Mapping[str, Any]
+    seed: int
+    until: float | None
+    warmup: int
+    measures: Mapping[str, Estimate] = field(default_factory=dict)
+
+    @cached_property
+    def plain(self) -> tuple[Model, dict[str, Any]]:
+        """The design's own structure and variables."""
+        if self.whole.inventory:
+            raise NothingToDrawError("an inventory has no net.")
+        structure, designs = model_and_design(self.whole, self.design)
+        return structure, {name: designs[0][name] for name in structure.variables}
+
+    @property
+    def small(self) -> tuple[Model, dict[str, Any]]:
+        if len(self.plain[0].transitions) > _LARGEST:
+            raise NothingToDrawError(f"this picture needs a net of up to {_LARGEST} transitions.")
+        return self.plain
+
+    @property
+    def is_finite(self) -> bool:
+        return self.until is not None or self.whole.runs_out
+
+    @cached_property
+    def line(self) -> LineView:
+        return LineView(*self.plain, self.measures)
+
+    def _measured(self, measures: Sequence[str]) -> Simulation:
+        model, designs = model_and_designs(*self.small)
+        cycles = None if self.is_finite else max(_DURATION_CYCLES, self.warmup)
+        simulator = make_simulator(model, measures, seed=self.seed, until=self.until)
+        return run_simulation(simulator, designs, Effort(cycles, self.warmup, _DURATION_REPLICATIONS))
+
+    @cached_property
+    def durations(self) -> list[Durations]:
+        return [Durations(*self.plain, measure, self._measured) for measure in durations_of(self.plain[0])]
+
+    @cached_property
+    def purchases(self) -> tuple[Model, list[Gain], float]:
+        """With the throughput that they add to."""
+        whole, designs = model_and_designs(self.whole, self.design)
+        if self.is_finite or not LineView(*self.small).loads or whole.varied is None:
+            raise NothingToDrawError("purchases are tried on a `line` that runs for ever.")
+        simulator = make_simulator(whole, seed=self.seed)
+        run = run_simulation(simulator, designs, _PURCHASES)
+        gains = line_purchases(whole, simulator.setup, run, 0, self.line.loads, _PURCHASES)
+        return whole, gains, float(run["throughput"].mean[0])
+
+    @cached_property
+    def heat(self) -> tuple[dict[str, float], str]:
+        """A share for each transition, and what it means."""
+        model, design = self.small
+        settings: dict[str, Any] = {"seed": self.seed, "replications": 64, "cycles": 500, "warmup": self.warmup}
+        fixed = model.with_values(**design)
+        if structural_obstacle(fixed) is None and make_simulator(fixed).name == "maxplus" and not self.is_finite:
+            found = sensitivity(fixed, token_values=False, **settings).transitions
+            return {name: own["ipa"].mean[0] for name, own in found.items()}, CRITICAL_SHARE
+        keys = {name: f"utilization({name})" for name, own in model.transitions.items() if not own.delay.is_zero}
+        busy = simulate(fixed, measures=list(keys.values()), until=self.until, **settings)
+        counted = (name for name in keys if model.transitions[name].servers is not None)
+        return {name: busy[keys[name]].mean[0] for name in counted}, "Colour: the share of time at work"
+
+    @cached_property
+    def settling(self) -> tuple[np.ndarray, Estimate, int, float, str]:
+        """The arguments of the picture of the warm-up."""
+        model, designs = model_and_designs(*self.small)
+        if self.is_finite:
+            raise NothingToDrawError("a finite run has no warm-up.")
+        length, final = max(2 * self.warmup // _SEGMENTS, 1), float(self.measures["cycle_time"].mean)
+        run = make_simulator(model, seed=self.seed).start(designs, RunOptions(128, 0))
+        totals, scale = run.advance([length] * _SEGMENTS, keep=False), scale_of(model, 1, final)
+        series = scale.of(Sample.of_ratio(*(part[0] for part in totals.ratios["cycle_time"])).estimate(0.95))
+        return length * np.arange(1, _SEGMENTS + 1), series, self.warmup, final / scale.size, scale.label("cycle time")
+
+    @cached_property
+    def gantt(self) -> Gantt:
+        model, design = self.small
+        whole = model_and_designs(self.whole, self.design)[0].measuring(["blocked("])
+        model = model_and_design(whole, {n: own for n, own in self.design.items() if n in whole.variables})[0]
+        each = _GANTT_EVENTS[any(own.delay.fails for own in model.transitions.values())]
+        events = min(each * len(model.transitions), _MOST_EVENTS)
+        return Gantt(event_log(model, design, events=events, seed=self.seed, until=self.until), seeks_repair=True)
 
 
 class Portrait:
     """For a result that has one design in focus."""
 
-    def focus(self) -> tuple[Model, Mapping[str, Any] | None, int, float | None]:
-        """The model, the design, the seed, and the time at which runs end."""
+    def focus(self) -> Focus | None:
+        """None if no design runs."""
         raise NotImplementedError
 
-    def _subject(self) -> tuple[Model, Mapping[str, Any], int, float | None]:
-        model, design, seed, until = self.focus()
-        if design is None or model.inventory or len(model.transitions) > _LARGEST:
-            raise NothingToDrawError(
-                f"this picture needs a net of up to {_LARGEST} transitions, and a design that runs."
-            )
-        structure, designs = model_and_design(model, design)
-        return structure, {name: designs[0][name] for name in structure.variables}, seed, until
+    @cached_property
+    def _focus(self) -> Focus:
+        if (focus := self.focus()) is None:
+            raise NothingToDrawError("this picture needs a design that runs.")
+        return focus
+
+    def plot_line(self) -> Any:
+        """A line's stations and buffers, with the bottleneck marked."""
+        return self._focus.line.plot_line()
+
+    def plot_states(self) -> Any:
+        """How each of a line's stations spends its time."""
+        return self._focus.line.plot_states()
+
+    def plot_lead_time(self) -> Any:
+        """The distribution of the lead time, against its limit if it has one."""
+        for own in (own for own in self._focus.durations if own.measure == "lead_time"):
+            return own.plot()
+        raise NothingToDrawError("a lead time needs a `line`, or `parts`.")
+
+    def plot_purchases(self) -> Any:
+        """What one more slot, machine or card would do for a line."""
+        return plot_purchases(*self._focus.purchases)
 
     def plot_net(self) -> Any:
         """The net, with its bottlenecks coloured."""
-        model, design, seed, until = self._subject()
-        settings: dict[str, Any] = {"seed": seed, "replications": 64, "cycles": 500}
-        fixed = model.with_values(**design)
-        has_paths = structural_obstacle(fixed) is None and make_simulator(fixed).name == "maxplus"
-        if has_paths and until is None and not model.runs_out:
-            found = sensitivity(fixed, token_values=False, **settings).transitions
-            return net_picture(model, design, {name: own["ipa"].mean[0] for name, own in found.items()}, CRITICAL_SHARE)
-        timed = [name for name, t in model.transitions.items() if not t.delay.is_zero]
-        busy = simulate(fixed, measures=[f"utilization({name})" for name in timed], until=until, **settings)
-        heat = {name: min(busy[f"utilization({name})"].mean[0], 1) for name in timed}
-        return net_picture(model, design, heat, "Colour: the share of time at work")
+        return net_picture(*self._focus.plain, *self._focus.heat)
 
     def plot_warmup(self) -> Any:
-        """The cycle time against the cycle, with the warm-up that is detected."""
-        model, design, seed, until = self._subject()
-        if until is not None or model.runs_out:
-            raise NothingToDrawError("a finite run has no warm-up.")
-        found = simulate(model, design, seed=seed, cycles=2000)
-        length = max(2 * int(found.warmup[0]) // _SEGMENTS, 1)
-        if found.status[0] != "ok":
-            raise NothingToDrawError("the design deadlocks.")
-        totals = (
-            make_simulator(model, seed=seed)
-            .start(found.designs, RunOptions(256, 0))
-            .advance([length] * _SEGMENTS, keep=False)
-        )
-        series = Sample.of_ratio(*(part[0] for part in totals.ratios["cycle_time"])).estimate(0.95)
-        final = float(found["cycle_time"].mean[0])
-        ends = length * np.arange(1, _SEGMENTS + 1)
-        return charts.warm_up(ends, series, int(found.warmup[0]), final, scale_of(model, 1, final))
+        """The cycle time against the cycle, with the warm-up that was used."""
+        return warm_up(*self._focus.settling)
 
     def plot_gantt(self) -> Any:
-        """The first cycles of one replication."""
-        model, design, seed, until = self._subject()
-        return charts.gantt(
-            event_log(model, design, events=min(_GANTT_CYCLES * len(model.transitions), 600), seed=seed, until=until)
-        )
+        """A stretch of one replication: its start, or the first repair."""
+        return self._focus.gantt.plot()
+
+    def _plant_sections(self, of: str = "") -> list[Section]:
+        """`of` follows each title."""
+        if (focus := self.focus() and self._focus) is None or focus.whole.inventory:
+            return []
+        purchases = Section(f"What to buy next{of}", self.plot_purchases, lambda: purchases_blocks(*focus.purchases))
+        times = [own.section(of) for own in focus.durations]
+        return [focus.line.line_section(of), focus.line.states_section(of), *times, purchases]
+
+    def _model_sections(self, of: str = "") -> tuple[str, list[Section]]:
+        return f"Inside the simulation{of}", [
+            Section("A stretch of one run", self.plot_gantt),
+            Section("The Petri net", self.plot_net, lambda: [f"{NET_KEY} {self._focus.heat[1]}."], reflows=False),
+            Section("The warm-up: the cycle time as the run goes on", self.plot_warmup),
+        ]

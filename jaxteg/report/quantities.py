@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxteg.model.errors import InputError
+from jaxteg.model.aims import is_lone
 from jaxteg.model.measures import Measure
 from jaxteg.model.model import Model
-from jaxteg.model.units import Unit, readable_unit
+from jaxteg.model.units import PERCENT, Unit, readable_unit
 from jaxteg.report.layout import with_interval
 from jaxteg.stats.intervals import Estimate
 
@@ -24,8 +24,19 @@ class Scale(NamedTuple):
     def label(self, name: str) -> str:
         return f"{name} [{self.unit}]" if self.unit else name
 
+    @property
+    def is_percent(self) -> bool:
+        return self.unit == PERCENT
+
+    def change_label(self, name: str) -> str:
+        return f"{name} [points]" if self.is_percent else self.label(name)
+
+    def amount(self, change: float) -> str:
+        """The size of a change, roughly."""
+        return f"{Scale().number(change / self.size, 2)} points" if self.is_percent else self.number(change, 2)
+
     def _with_unit(self, text: str) -> str:
-        return f"{text} {self.unit}" if self.unit and text != "-" else text
+        return f"{text}{' ' * (not self.is_percent)}{self.unit}" if self.unit and text != "-" else text
 
     def interval(self, estimate: Estimate, signed: bool = False) -> str:
         return self._with_unit("+" * (signed and estimate.mean > 0) + with_interval(self.of(estimate)))
@@ -46,13 +57,13 @@ def scale_of(model: Model, power: int, values: float | np.ndarray) -> Scale:
 
 def scale_for(model: Model, text: str, values: float | np.ndarray) -> Scale:
     """For a measure. An expression of measures may be anything, and is shown as it comes."""
-    if model.time_unit is None:
-        return Scale()
-    try:
-        is_lone = [own.replace(" ", "") for own in model.scope.spoken(text)] == [text.replace(" ", "")]
-    except InputError:  # an objective that is a Python function
-        is_lone = False
-    return scale_of(model, Measure.named(text).power * is_lone, values)
+    return scale_of(model, Measure.named(text).power * is_lone(model, text), values) if model.time_unit else Scale()
+
+
+def readable_scale(model: Model, text: str, values: float | np.ndarray) -> Scale:
+    """As `scale_for`, with a share in percent."""
+    is_share = Measure.named(text).is_share and is_lone(model, text) and not np.any(np.asarray(values) > 1 + 1e-6)
+    return Scale(PERCENT, PERCENT.size(None)) if is_share else scale_for(model, text, values)
 
 
 def measured(model: Model, text: str, estimate: Estimate) -> str:

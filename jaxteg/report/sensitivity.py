@@ -8,9 +8,10 @@ from jaxteg.engine.sensitivity.study import Figures, Sensitivity
 from jaxteg.formats.results import provenance
 from jaxteg.model.space.designs import describe
 from jaxteg.report.layout import Block, Table, with_interval
-from jaxteg.report.net_picture import net_picture
-from jaxteg.report.page import Saved
-from jaxteg.report.portrait import CRITICAL_SHARE
+from jaxteg.report.line_view import LineView, plot_purchases, purchases_blocks
+from jaxteg.report.page import Page, Saved, Section, first_that_applies
+from jaxteg.report.pictures.net import net_picture
+from jaxteg.report.portrait import CRITICAL_SHARE, NET_KEY
 from jaxteg.report.quantities import measured
 from jaxteg.report.stations import bottleneck_sentence, loads_table, purchase_sentence, purchases_table
 
@@ -67,6 +68,31 @@ class SensitivityResult(Saved, Sensitivity):
     def plot_net(self, row: int = 0) -> Any:
         heat = {name: figures["ipa"].mean[row] for name, figures in self.transitions.items()}
         return net_picture(self.simulation.model, self.simulation.designs[row], heat, CRITICAL_SHARE * bool(heat))
+
+    def plot_purchases(self, row: int = 0) -> Any:
+        return plot_purchases(self.simulation.model, self.purchases[row], self.simulation["throughput"].mean[row])
+
+    def plot(self) -> Any:
+        """What a line could buy, or else the net with its bottlenecks."""
+        return first_that_applies(self.plot_purchases, self.plot_net)
+
+    def page(self) -> Page:
+        run = self.simulation
+        key = NET_KEY + f" {CRITICAL_SHARE}." * bool(self.transitions)
+        net, at = Section("The Petri net", self.plot_net, lambda: [key], reflows=False), describe(run.designs[0])
+        summary = [f"This is the first of {len(run):,} designs, with {at}."] * (len(run) > 1)
+        if not self.loads[0]:
+            return Page(run.model.name, summary, [net, Section("The figures", blocks=lambda: self.blocks()[2:])])
+        sections = [
+            LineView(run.model, run.designs[0]).line_section(),
+            Section(
+                "What to buy next",
+                self.plot_purchases,
+                lambda: purchases_blocks(run.model, self.purchases[0], run["throughput"].mean[0]),
+            ),
+            Section("The load on each station", blocks=lambda: loads_table(run.model, self.loads[0])),
+        ]
+        return Page(run.model.name, summary, sections, [("Inside the model", [net])])
 
     def blocks(self) -> list[Block]:
         run = self.simulation

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from jaxteg.model.space.designs import describe
-from jaxteg.report import charts
 from jaxteg.report.layout import Block, Shown, Table
+from jaxteg.report.pictures.search import search_path
 
 _ROWS = 50
 
@@ -20,7 +20,10 @@ class SingleRunResult(Shown):
     paths: list[list[dict[str, Any]]]
 
     def plot_path(self, search: int = 0) -> Any:
-        return charts.search_path(self.paths[search])
+        return search_path(self.paths[search])
+
+    def plot(self) -> Any:
+        return self.plot_path()
 
     def blocks(self) -> list[Block]:
         rows = [

@@ -76,7 +76,7 @@ def loads_table(model: Model, loads: list[Load]) -> list[Block]:
     return [Table(header, rows, text_columns=1), key]
 
 
-def _scales(model: Model, gains: list[Gain], throughput: float) -> dict[str, Scale]:
+def gain_scales(model: Model, gains: list[Gain], throughput: float) -> dict[str, Scale]:
     """A gain in throughput has the unit of the throughput itself."""
     sizes = {name: np.nan_to_num([abs(gain.changes[name].mean) for gain in gains]).max() for name in gains[0].changes}
     return {name: scale_for(model, name, throughput if name == "throughput" else size) for name, size in sizes.items()}
@@ -89,14 +89,14 @@ def purchase_sentence(model: Model, gains: list[Gain], throughput: float) -> str
     change = best.changes[aim]
     if not (change.low > 0 if aim == "throughput" else change.high < 0):
         return "No single purchase was shown to help."
-    shown = _scales(model, gains, throughput)[aim].interval(change, signed=True)
+    shown = gain_scales(model, gains, throughput)[aim].interval(change, signed=True)
     return f"The best single purchase is {best.text}: {shown} in {aim.replace('_', ' ')}."
 
 
 def purchases_table(model: Model, gains: list[Gain], throughput: float) -> list[Block]:
     if not gains:
         return []
-    scales = _scales(model, gains, throughput)
+    scales = gain_scales(model, gains, throughput)
     known = [name for name in scales if any(np.isfinite(gain.changes[name].mean) for gain in gains)]
     names = known if gains[0].aim == "throughput" else [gains[0].aim]
     kinds = [gain.purchase.key for gain in gains]

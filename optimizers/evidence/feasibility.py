@@ -12,7 +12,8 @@ from jaxteg.model.expressions.tree import Expr, apply, number
 from jaxteg.model.measures import OF_OUTPUT, Measure
 from jaxteg.model.net import Constraint
 from jaxteg.model.space.designs import Designs
-from optimizers.evidence.observation import Observation, Quantity, Tail
+from jaxteg.stats.quantity import Quantity, Tail
+from optimizers.evidence.observation import Observation
 from optimizers.evidence.observe import LONGEST_LEVEL, MOST_FINITE_CYCLES, Length, first_length, level_of, observe
 from optimizers.problem import Problem, excess_of, require_defined
 

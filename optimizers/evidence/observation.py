@@ -4,63 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxteg.model.space.designs import Designs
-from jaxteg.stats.intervals import Estimate, Sample, skew_shift, student
+from jaxteg.stats.intervals import Estimate, Sample
+from jaxteg.stats.quantity import Quantity
 
 Function = Callable[[Designs, Mapping[str, np.ndarray]], np.ndarray]
-Tail = np.ndarray | float
 
 _REACH = 3.0  # standard errors over which a function's slopes are taken
 _FAR = (2.0, 16.0, 1e6)  # multiples of a measure that is still rising, at which a function of it is tried
-
-
-@dataclass(frozen=True, eq=False)
-class Quantity:
-    """A function of the measures for each design.
-
-    `errors` has shape (sides, designs, observations): by its slopes above the estimate, and by those
-    below. They differ at a kink such as `max(cycle_time - target, 0)`, and bounds take the worse.
-    """
-
-    value: np.ndarray
-    errors: np.ndarray
-    freedom: int
-    below: np.ndarray  # how far the truth may lie below the value, beside the noise; infinite if there is no saying
-    above: np.ndarray
-    settled: np.ndarray  # whether all of its measures have
-
-    @cached_property
-    def standard_error(self) -> np.ndarray:
-        return np.sqrt(np.einsum("sdn,sdn->sd", self.errors, self.errors).max(0))
-
-    def noise(self, tail: Tail) -> np.ndarray:
-        return student(tail, self.freedom) * self.standard_error
-
-    def high(self, tail: Tail) -> np.ndarray:
-        """The truth lies above this with probability at most `tail`."""
-        return self._bound(1, tail, self.above)
-
-    def low(self, tail: Tail) -> np.ndarray:
-        return self._bound(-1, tail, self.below)
-
-    def _bound(self, side: int, tail: Tail, allowance: np.ndarray) -> np.ndarray:
-        skew = (side * skew_shift(self.errors, student(tail, self.freedom))).max(0).clip(min=0)
-        with np.errstate(invalid="ignore"):
-            bound = self.value + side * (self.noise(tail) + skew + allowance)
-        return np.where(allowance == np.inf, side * np.inf, bound)
-
-    def lead_over(self, other: int) -> Quantity:
-        """By how much each design's value is below that of design `other`, from paired differences."""
-        errors = np.concatenate([self.errors[side, other] - self.errors for side in (0, 1)])
-        with np.errstate(invalid="ignore"):
-            value = np.where(self.value == np.inf, -np.inf, self.value[other] - self.value)
-        below, above = self.below[other] + self.above, self.above[other] + self.below
-        return Quantity(value, errors, self.freedom, below, above, self.settled & self.settled[other])
 
 
 class Evidence(NamedTuple):

@@ -13,8 +13,9 @@ from jaxteg.model.expressions.tree import Expr, number
 from jaxteg.model.net import Constraint
 from jaxteg.model.space.design_space import TooManyDesignsError
 from jaxteg.model.space.designs import as_points
+from jaxteg.stats.quantity import Quantity
 from optimizers.evidence.feasibility import Verdicts, judged
-from optimizers.evidence.observation import Observation, Quantity
+from optimizers.evidence.observation import Observation
 from optimizers.evidence.observe import LONGEST_LEVEL, Length, first_length, glance
 from optimizers.marking.ascent import (
     MOST_TOKENS_ADDED,

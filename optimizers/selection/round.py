@@ -9,6 +9,7 @@ import numpy as np
 from jaxteg.analysis.event_graph import columns
 from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.space.designs import Designs, joined
+from jaxteg.stats.quantity import Quantity
 from optimizers.evidence.feasibility import (
     Verdicts,
     is_cold,
@@ -19,7 +20,7 @@ from optimizers.evidence.feasibility import (
     spend,
     with_spare_warmup,
 )
-from optimizers.evidence.observation import Observation, Quantity
+from optimizers.evidence.observation import Observation
 from optimizers.evidence.observe import LONGEST_LEVEL, Length, cost_of, first_length, level_of, observe
 from optimizers.problem import Problem, require_defined
 from optimizers.selection import envelopes
@@ -150,16 +151,18 @@ class Round:
         state.rounds += 1
         loss = seen.quantity(problem.loss, problem.objective_measures)
         require_defined(loss.value, seen.designs, problem.objective)
-        self.keep_estimates(members, loss)
         lead = loss.lead_over(-1) if state.leaders else None
+        self.keep_estimates(group, loss, lead)
         return Look(group, length, seen, tail, loss, lead, judged(problem, seen, tail))
 
-    def keep_estimates(self, members: np.ndarray, loss: Quantity) -> None:
-        """For the report. The leader also joins short rounds, which must not replace its sharp estimate."""
-        state, allowance = self.state, np.maximum(loss.above, loss.below)
-        margin = loss.noise((1 - self.problem.confidence) / 2) + np.where(allowance == np.inf, np.nan, allowance)
-        kept = (members != state.leader) | (margin <= 2 * state.margin[members])
-        state.loss[members[kept]], state.margin[members[kept]] = loss.value[kept], margin[kept]
+    def keep_estimates(self, group: np.ndarray, loss: Quantity, lead: Quantity | None) -> None:
+        """For the report. They are counted from the leader's, so that the luck of a round's draws cancels."""
+        state, own = self.state, slice(len(group))
+        is_paired = lead is not None and np.isfinite(loss.value[-1] + state.loss[state.leader])
+        sharp, value = (lead, state.loss[state.leader] - lead.value) if lead and is_paired else (loss, loss.value)
+        allowance = np.maximum(sharp.above, sharp.below)
+        margin = sharp.noise((1 - self.problem.confidence) / 2) + np.where(allowance == np.inf, np.nan, allowance)
+        state.loss[group], state.margin[group] = value[own], margin[own]
 
     def fix_tolerance(self, look: Look) -> None:
         """The default follows from the first estimates. Along a frontier it grows with the throughput."""

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from optimizers.evidence.observation import Observation, Quantity
+from jaxteg.stats.quantity import Quantity
+from optimizers.evidence.observation import Observation
 from optimizers.problem import Problem
 
 _SHARE = 1e-3

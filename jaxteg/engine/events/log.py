@@ -45,6 +45,13 @@ class EventLog:
     seed: int
     warnings: tuple[str, ...] = ()
     turns: Mapping[int, float] = field(default_factory=dict)
+    replication: int = 0
+    until: float | None = None
+
+    @property
+    def end(self) -> float:
+        """The time of the last event."""
+        return max([0.0, *self.turns.values(), *(own.due for own in self.firings if own.finished_in is not None)])
 
     def rows(self) -> list[dict[str, Any]]:
         numbers, activities = self.net.numbers(self.design), self.net.activities
@@ -129,4 +136,6 @@ def event_log(
     events = whole_setting("events", events, 1, limits.LOGGED_EVENTS)
     replication = whole_setting("replication", replication, 0, limits.REPLICATIONS)
     firings, done, turns = record_firings(simulator.setup, batch, events, replication)
-    return EventLog(model, batch[0], simulator.net, tuple(firings), done, seed, turns=turns)
+    return EventLog(
+        model, batch[0], simulator.net, tuple(firings), done, seed, (), turns, replication, simulator.setup.until
+    )

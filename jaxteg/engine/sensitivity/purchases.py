@@ -8,9 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxteg.analysis.stations import Load, bottleneck
 from jaxteg.engine.differences import Length, differences
+from jaxteg.engine.estimation import Effort
 from jaxteg.engine.interface import Setup
 from jaxteg.engine.kernels import make_simulator
+from jaxteg.engine.simulation import Simulation
 from jaxteg.model.model import Model
 from jaxteg.model.space.batch import model_and_designs
 from jaxteg.model.templates.line.plant import BOUGHT, Purchase
@@ -28,6 +31,7 @@ _WORDS = {
     "repair": f"{SAVING:.0%} less repair time at {{}}",
     "changeover": f"{SAVING:.0%} less changeover time at {{}}",
 }
+_KEEPING_UP = 0.99  # of the good parts that the arrivals ask for
 _PRECISION = 0.05  # of the largest gain in a batch
 _SECONDS = 2  # at the kernel's nominal speed: runs are not doubled past it
 
@@ -50,7 +54,23 @@ class Gain:
         return {"text": self.text, "key": self.purchase.key, "at": self.purchase.subject or None, "changes": changes}
 
 
-def ranked_gains(
+def line_purchases(
+    model: Model, setup: Setup, run: Simulation, row: int, loads: list[Load], effort: Effort
+) -> list[Gain]:
+    """Where every arrival gets through, no purchase adds throughput, so they are ranked by the lead time."""
+    assert model.line is not None
+    line, fates = model.line.line, model.line.losses
+    keeps_up = line.arrivals is not None and not line.loses and not fates["abandoned"] and bool(model.part_places)
+    offered = max(own.load * own.capacity for own in loads if own.capacity < np.inf) if bottleneck(loads) else 0
+    keeps_up &= all(own.load < 1 for own in loads) and run["throughput"].mean[row] > _KEEPING_UP * offered
+    # With more room a line forgets its start more slowly.
+    warmup = int(run.warmup[row]) * (2 if effort.warmup is None else 1)
+    length = Length(warmup, int(run.cycles[row]), int(run.replications[row]))
+    aim = "lead_time" if keeps_up else "throughput"
+    return _ranked_gains(model, run.designs[row], setup, length, effort.confidence, aim, effort.cycles is None)
+
+
+def _ranked_gains(
     model: Model, design: dict[str, Any], setup: Setup, length: Length, confidence: float, aim: str, may_lengthen: bool
 ) -> list[Gain]:
     """The best first, by the most `throughput` or the least `lead_time`, as `aim` says."""

@@ -10,14 +10,12 @@ import numpy as np
 from jaxteg.analysis.event_graph import EventGraph
 from jaxteg.analysis.obstacles import maxplus_obstacle, plain_obstacle, structural_obstacle
 from jaxteg.analysis.path_duals import MOST_FIRINGS, critical_firings
-from jaxteg.analysis.stations import Load, bottleneck, loads_to_dict, station_loads
-from jaxteg.engine.differences import Length
-from jaxteg.engine.estimation import Effort
+from jaxteg.analysis.stations import Load, loads_to_dict, station_loads
 from jaxteg.engine.interface import ProgressCallback, Setup, Simulator
 from jaxteg.engine.kernels import make_simulator
 from jaxteg.engine.random.draws import first_draws
 from jaxteg.engine.sensitivity.paths import PathEngine, PathSums
-from jaxteg.engine.sensitivity.purchases import Gain, ranked_gains
+from jaxteg.engine.sensitivity.purchases import Gain, line_purchases
 from jaxteg.engine.sensitivity.sweeps import Window
 from jaxteg.engine.sensitivity.token_values import token_values as simulated_token_values
 from jaxteg.engine.sensitivity.variables import obstacles, timing_variables
@@ -39,7 +37,6 @@ _FIGURES = {
     "variables": ("autodiff",),
 }
 _OF_LINES = ("stations", "resources", "bottleneck", "purchases")
-_KEEPING_UP = 0.99  # of the good parts that the arrivals ask for
 _MOST_LINES = 10  # designs whose purchases are tried
 
 
@@ -165,7 +162,7 @@ def sensitivity(
     purchases: list[list[Gain]] = [[] for _ in loads]
     for row in (row for row in range(len(batch))[:_MOST_LINES] if token_values and loads[row]):
         if simulation.status[row] != "deadlock":
-            purchases[row] = _purchases(whole, simulator.setup, simulation, row, loads[row], effort)
+            purchases[row] = line_purchases(whole, simulator.setup, simulation, row, loads[row], effort)
     if is_line and token_values and len(batch) > _MOST_LINES:
         notes.append(f"purchases were tried only for the first {_MOST_LINES} of {len(batch):,} designs.")
     warnings = (*simulation.warnings, *notes)
@@ -178,20 +175,6 @@ def sensitivity(
         purchases=purchases,
         details=details,
     )
-
-
-def _purchases(model: Model, setup: Setup, run: Simulation, row: int, loads: list[Load], effort: Effort) -> list[Gain]:
-    """Where every arrival gets through, no purchase adds throughput, so they are ranked by the lead time."""
-    assert model.line is not None
-    line, fates = model.line.line, model.line.losses
-    keeps_up = line.arrivals is not None and not line.loses and not fates["abandoned"] and bool(model.part_places)
-    offered = max(own.load * own.capacity for own in loads if own.capacity < np.inf) if bottleneck(loads) else 0
-    keeps_up &= all(own.load < 1 for own in loads) and run["throughput"].mean[row] > _KEEPING_UP * offered
-    # With more room a line forgets its start more slowly.
-    warmup = int(run.warmup[row]) * (2 if effort.warmup is None else 1)
-    length = Length(warmup, int(run.cycles[row]), int(run.replications[row]))
-    aim = "lead_time" if keeps_up else "throughput"
-    return ranked_gains(model, run.designs[row], setup, length, effort.confidence, aim, effort.cycles is None)
 
 
 def _path_figures(

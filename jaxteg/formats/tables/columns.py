@@ -50,18 +50,23 @@ def read_designs(
     ignored: Collection[str] = (),
     choices: Collection[str] = (),
     time_unit: str | None = None,
+    further: Collection[str] = (),
 ) -> tuple[dict[str, list[Any]], list[str]]:
-    """One column per variable, and any warnings.
+    """One column per variable, and any warnings. The cells of `choices` are text.
 
-    A heading is refused unless it is in `names` or `ignored`, or is that of a saved estimate with its interval.
+    A heading is refused unless it is in `names`, `further` or `ignored`, or belongs to a saved estimate.
     """
     sheets = read_sheets(path)
-    table = find_table(sheets, names)
+    table = find_table(sheets, [*names, *further])
     if table is None:
-        raise InputError(f"no column is named after a variable. Head the columns with: {listing(names)}.", str(path))
-    by_folded = {folded(name): name for name in names}
+        known = listing([*names, *further])
+        raise InputError(
+            f"no column is named after a variable or a constant. Head the columns with: {known}.", str(path)
+        )
     columns: dict[str, list[Any]] = {}
     estimates = {name + end for name in table.header if f"{name}_low" in table.header for end in ("", "_low", "_high")}
+    names = [*(name for name in further if name not in estimates), *names]
+    by_folded = {folded(name): name for name in names}
     for heading in filter(None, table.header):
         name = (
             heading
@@ -83,6 +88,7 @@ def read_designs(
                     columns[name] = [_counted(own, shared, time_unit) for own in table.numbers(position, ragged=False)]
         elif heading not in estimates and not folded(heading).startswith(tuple(ignored)):
             raise table.error(
-                table.header_line, f'column "{shorten(heading)}" is not a variable. {suggest(heading, names)}'
+                table.header_line,
+                f'column "{shorten(heading)}" is not a variable or a constant. {suggest(heading, names)}',
             )
     return columns, list(table.skipped_rows())

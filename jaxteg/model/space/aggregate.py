@@ -210,6 +210,7 @@ def aggregate(choices: Mapping[str, tuple[str, ...]], alternatives: Sequence[Alt
         releases=tuple(dict.fromkeys(name for model in models for name in model.releases)),
         measures=MappingProxyType(merged("measures")),
         time_unit=first.time_unit,
+        powers=merged("powers"),
         line=first.line if own.get("varied") else None,
         constraints=_merged_constraints(selector, models),
         objective=_merged_objective(selector, models),

@@ -1,5 +1,6 @@
 """Takes designs in whatever form a user has them."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,12 @@ import numpy as np
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.model import Model, require_model
 from jaxteg.model.space.designs import Designs, as_columns, checked_designs
+
+NAME = "name"  # the column that names the designs
+
+
+def has_names(model: Model, columns: Collection[str]) -> bool:
+    return NAME in columns and NAME not in model.variables and NAME not in model.constants
 
 
 def model_and_design(model: Model, given: Any) -> tuple[Model, Designs]:
@@ -30,16 +37,16 @@ def one_structure(model: Model, designs: Designs) -> tuple[Model, Designs]:
     return structure, designs
 
 
-def _with_units(model: Model, name: str, column: Any) -> Any:
+def with_units(model: Model, name: str, column: Any) -> Any:
     """Values such as "5 min" as numbers."""
     if isinstance(column, str):
-        return model.number(f'variable "{name}"', column)
+        return model.number(f'{"constant" if name in model.constants else "variable"} "{name}"', column)
     may_hold_text = isinstance(column, list | tuple) or getattr(getattr(column, "dtype", None), "kind", "") in (
         "O",
         "U",
     )
     return (
-        [_with_units(model, name, value) for value in column]
+        [with_units(model, name, value) for value in column]
         if may_hold_text and getattr(column, "ndim", 1) == 1
         else column
     )
@@ -49,15 +56,20 @@ def model_and_designs(model: Model, given: Any) -> tuple[Model, Designs]:
     """The batch that `given` describes, and the model with any constants that it sets."""
     columns = as_columns({} if given is None else given, require_model(model).variables)
     constants = {}
+    if has_names(model, columns):
+        del columns[NAME]
     for name in list(columns):
         if name in model.constants:
             values = np.ravel(columns.pop(name))
             if len(set(values.tolist())) != 1:
-                raise InputError(f'constant "{name}" takes one value for all designs. Declare it under `variables`.')
+                raise InputError(
+                    f'constant "{name}" differs between the designs, which only simulate, compare and sweep take. '
+                    "Declare it under `variables`."
+                )
             constants[name] = values.tolist()[0]
         elif name not in model.variables:
             known = [*model.variables, *model.constants]
             raise InputError(f'"{shorten(name)}" is not a variable or a constant. {suggest(str(name), known)}')
     model = model.with_values(**constants)
-    columns = {name: own if name in model.choices else _with_units(model, name, own) for name, own in columns.items()}
+    columns = {name: own if name in model.choices else with_units(model, name, own) for name, own in columns.items()}
     return model, checked_designs(columns, model.variables, model.space.naming)

@@ -13,6 +13,7 @@ from jaxteg.model.distributions import ColumnReader
 from jaxteg.model.document import Entry
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.model import Alternative, Model, require_model
+from jaxteg.model.scenarios import read_scenarios
 from jaxteg.model.space.aggregate import aggregate
 from jaxteg.model.templates.line.plant import Variant, VariedKeys, asks_of_blocking
 
@@ -41,7 +42,9 @@ def build_model(
         else {}
     )
     if not choices:
-        return replace(build_alternative(root, top, [], read_column, overrides, strict=True), **own)
+        return _with_scenarios(
+            replace(build_alternative(root, top, [], read_column, overrides, strict=True), **own), top
+        )
     for name, options in choices.items():
         if not options or not name.isidentifier():
             raise top["choices"].error(
@@ -66,7 +69,14 @@ def build_model(
         except InputError as error:
             raise InputError(f"with {label}: {error.cause}", error.where) from None
         alternatives.append(Alternative(picked, label, model))
-    return _checked(aggregate(names, alternatives, **own), values)
+    return _with_scenarios(_checked(aggregate(names, alternatives, **own), values), top)
+
+
+def _with_scenarios(model: Model, top: dict[str, Entry]) -> Model:
+    if "scenarios" not in top:
+        return model
+    names = None if model.choices.keys() & model.said[1].keys() else [*model.variables, *model.constants]
+    return replace(model, scenarios=read_scenarios(top["scenarios"], names, model.choices))
 
 
 def _varied(root: Entry, read_column: ColumnReader, overrides: Mapping[str, Any], variant: Variant) -> Model:

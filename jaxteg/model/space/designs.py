@@ -155,6 +155,17 @@ def as_columns(given: Any, variables: Iterable[str]) -> dict[str, Any]:
     return {name: [row.get(name, ...) for row in rows] for name in names}
 
 
+def common_length(shapes: Mapping[str, tuple[int, ...]]) -> int:
+    """Of columns with these shapes. A single value fits any."""
+    lengths = {name: shape[0] for name, shape in shapes.items() if shape}
+    if len(set(lengths.values())) > 1:
+        sizes = listing(f"{name} has {length}" for name, length in lengths.items())
+        raise InputError(f"the columns of designs differ in length ({sizes}). Give each one value per design.")
+    if (size := next(iter(lengths.values()), 1)) == 0:
+        raise InputError("the list of designs is empty. Give at least one.")
+    return size
+
+
 def checked_designs(columns: Mapping[str, Any], variables: Mapping[str, Variable], naming: Naming) -> Designs:
     """A batch with every variable present. Single values are repeated; missing ones take their default."""
     given = {
@@ -163,13 +174,7 @@ def checked_designs(columns: Mapping[str, Any], variables: Mapping[str, Variable
         if not hasattr(columns.get(name), "dtype") or name in naming.options
     }
     arrays = {name: given[name] if name in given else np.asarray(columns[name]) for name in variables}
-    lengths = {name: len(array) for name, array in arrays.items() if array.ndim}
-    if len(set(lengths.values())) > 1:
-        sizes = listing(f"{name} has {length}" for name, length in lengths.items())
-        raise InputError(f"the columns of designs differ in length ({sizes}). Give each one value per design.")
-    size = next(iter(lengths.values()), 1)
-    if size == 0:
-        raise InputError("the list of designs is empty. Give at least one.")
+    size = common_length({name: array.shape for name, array in arrays.items()})
     checked: dict[str, np.ndarray] = {}
     for name, array in arrays.items():
         variable = variables[name]

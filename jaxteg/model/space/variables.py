@@ -1,8 +1,8 @@
 """Reads a model's `constants` and `variables`, which give every other expression its names."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
@@ -17,6 +17,13 @@ from jaxteg.model.net import Variable
 
 _LARGEST_WHOLE = 1e12
 _MOST_STEPS = 100_000
+
+
+@dataclass(frozen=True)
+class Varied:
+    """In place of a constant's value: it becomes a variable that takes these, which are in order."""
+
+    values: tuple[float, ...]
 
 
 def read_names(
@@ -40,12 +47,15 @@ def read_names(
             known = [*variables, *constants]
             raise entry.error(f'"{shorten(name)}" is not a variable or a constant. {suggest(name, known)}')
     scope.names.update({name: Expr("name", value=name) for name in variables})
-    _read_constants({name: given.get(name, entry) for name, entry in constants.items()}, scope)
+    varied = {name: given.pop(name).value.values for name, value in overrides.items() if isinstance(value, Varied)}
+    _read_constants(constants, given, varied, scope)
     read = {name: _variable(name, entry, scope) for name, entry in variables.items()}
+    read |= {n: Variable(n, own[0], own[0], own[-1], own, where=constants[n].where) for n, own in varied.items()}
     return {name: _fixed(v, given[name], scope) if name in given else v for name, v in read.items()}
 
 
-def _read_constants(entries: dict[str, Entry], scope: Scope) -> None:
+def _read_constants(written: dict[str, Entry], given: dict[str, Entry], varied: Collection[str], scope: Scope) -> None:
+    entries = {name: given.get(name, entry) for name, entry in written.items()}
     trees = {}
     for name, entry in entries.items():
         with entry.about(f'constant "{name}"'):
@@ -61,7 +71,8 @@ def _read_constants(entries: dict[str, Entry], scope: Scope) -> None:
     scope.names.update({name: Expr("name", value=name) for name in order})  # for suggestions
     for name in order:
         with entries[name].about(f'constant "{name}"'):
-            scope.names[name] = scope.arithmetic(trees[name])
+            if name not in varied:
+                scope.names[name] = scope.arithmetic(trees[name])
             _note_dimension(name, trees[name], scope)
 
 

@@ -18,7 +18,7 @@ from jaxteg.model.templates.line.routes import Routes
 MODEL_KEYS = (
     "format", "name", "constants", "variables", "transitions", "places",
     "output", "policy", "constraints", "minimize", "maximize", "line", "choices", "inventory", "import",
-    "calendars", "parts", "time_unit", "measures",
+    "calendars", "parts", "time_unit", "measures", "scenarios",
 )  # fmt: skip
 SECTIONS = {
     "constants": limits.VARIABLES,

@@ -144,7 +144,7 @@ def test_a_workbook_that_unpacks_too_far_is_refused(tmp_path):
 
 def test_designs_refuse_a_column_that_is_no_variable(tmp_path):
     assert read_designs(saved(tmp_path, "K2; k3\n1;2\n\n3;4\n"), ["k2", "k3"])[0] == {"k2": [1, 3], "k3": [2, 4]}
-    with pytest.raises(jaxteg.InputError, match=r'"k33" is not a variable. Did you mean "k3"'):
+    with pytest.raises(jaxteg.InputError, match=r'"k33" is not a variable or a constant. Did you mean "k3"'):
         read_designs(saved(tmp_path, "k2,k33\n1,2\n"), ["k2", "k3"])
 
 

@@ -1,0 +1,85 @@
+"""From a paired difference to a verdict in words."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxteg.model.aims import OBJECTIVE
+from jaxteg.model.measures import Measure
+from jaxteg.stats.intervals import Estimate
+from jaxteg.stats.quantity import Quantity
+
+BASELINE, NO_DIFFERENCE, UNDECIDED, DEADLOCK = "baseline", "no difference", "undecided", "deadlock"
+BETTER, WORSE = "better", "worse"
+MET, MISSED = "met", "missed"
+
+_NEGLIGIBLE, _NEGLIGIBLE_IN_QUEUES = 0.005, 0.02  # of the baseline's value
+_NEGLIGIBLE_SHARE = 0.01  # a share below it counts as so much, or no change in a rare event would ever be negligible
+_LOOKS = 8  # about so many times a run is asked whether a difference near the negligible size lies below it
+_ROUNDING = 1e-6  # of a value, in float32
+_UNSEEN = 3  # replications that might have differed: a count with this mean is zero once in twenty
+
+
+@dataclass(frozen=True, eq=False)
+class Difference:
+    """Of one measure: each design's value less the baseline's."""
+
+    values: np.ndarray
+    baseline: int
+    change: Estimate
+    negligible: np.ndarray
+    is_surely_negligible: np.ndarray  # at a level that allows for stopping as soon as it is so
+
+    def is_known(self, precision: float) -> np.ndarray:
+        """Whether a longer run is not needed, or would not help."""
+        mean, low, high = self.change.mean, self.change.low, self.change.high
+        return np.isnan(mean) | self.is_surely_negligible | ((high - low) / 2 <= precision * abs(mean))
+
+    def verdicts(self, sense: int, dead: np.ndarray, overloaded: np.ndarray) -> list[str]:
+        """`sense` is 1 if more is better, and -1 if less is. A queue without a steady state is longer than any."""
+        low, high, size = self.change.low, self.change.high, self.negligible
+        endless = overloaded & ~np.isfinite(self.values)
+        is_endless, is_finite = endless[self.baseline], np.isfinite(self.values)
+        higher = (low > 0) | (endless & is_finite[self.baseline])
+        lower = (high < 0) | (is_finite & is_endless)
+        words = {1: (BETTER, WORSE), -1: (WORSE, BETTER), 0: ("higher", "lower")}[sense]
+        is_baseline, is_small = np.arange(len(low)) == self.baseline, (low >= -size) & (high <= size)
+        cases = [dead, is_baseline, is_small, higher, lower]
+        return np.select(cases, [DEADLOCK, BASELINE, NO_DIFFERENCE, *words], UNDECIDED).tolist()
+
+
+def difference(
+    quantity: Quantity, baseline: int, tail: float, measures: Sequence[str], share: float | None
+) -> Difference:
+    """`quantity` is a function of these `measures`. `share` of the baseline's value is negligible, if it is given."""
+    kinds, base = [Measure.named(name) for name in measures], abs(quantity.value[baseline])
+    share = share or (_NEGLIGIBLE_IN_QUEUES if any(own.is_of_queues for own in kinds) else _NEGLIGIBLE)
+    is_share = len(kinds) == 1 and kinds[0].is_share
+    size = np.full(len(quantity.value), share * np.fmax(base, _NEGLIGIBLE_SHARE * is_share) * bool(kinds))
+    change, strict = (_with_unseen(quantity, baseline, own) for own in (tail, tail / _LOOKS))
+    # Where nothing was seen in either, there is no size to measure a difference by.
+    is_small = ((strict.low >= -size) & (strict.high <= size)) | ((size == 0) & (change.mean == 0))
+    return Difference(quantity.value, baseline, change, size, is_small)
+
+
+def _with_unseen(quantity: Quantity, baseline: int, tail: float) -> Estimate:
+    """Two designs that ran alike in every replication may still differ, by what a few replications could show."""
+    found, error = quantity.change_from(baseline, tail), quantity.standard_error[baseline]
+    is_alike = (found.high - found.low <= _ROUNDING * abs(quantity.value[baseline])) & (abs(found.mean) < error)
+    is_alike[baseline] = False
+    spare = np.where(is_alike, _UNSEEN * error / np.sqrt(quantity.errors.shape[-1]), 0)
+    return Estimate(found.mean, found.low - spare, found.high + spare)
+
+
+def deciding_measure(verdicts: Mapping[str, Sequence[str]], row: int) -> str:
+    """The first that tells this row from the baseline, or might. An objective has the last word."""
+    telling = (key for key, own in verdicts.items() if own[row] != NO_DIFFERENCE or key == OBJECTIVE)
+    return next(telling, next(iter(verdicts)))
+
+
+def target_verdicts(excesses: Sequence[Quantity], tail: float) -> tuple[str, ...]:
+    """For each design, from by how much it misses each constraint."""
+    met = np.all([own.high(tail) <= 0 for own in excesses], 0)
+    missed = np.any([(own.low(tail) > 0) | np.isnan(own.value) for own in excesses], 0)
+    return tuple(np.select([missed, met], [MISSED, MET], UNDECIDED).tolist())

@@ -1,0 +1,155 @@
+"""Designs that may have names, and may differ in constants too."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxteg.model import limits
+from jaxteg.model.errors import InputError, listing, shorten
+from jaxteg.model.expressions.tree import evaluate
+from jaxteg.model.model import Model, require_model
+from jaxteg.model.space.batch import NAME, has_names, model_and_designs, with_units
+from jaxteg.model.space.designs import Designs, as_columns, common_length, row_labels
+from jaxteg.model.space.variables import Varied
+
+
+class Part(NamedTuple):
+    """Some `rows` of the cases, as one batch of one model."""
+
+    model: Model
+    designs: Designs
+    rows: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Cases:
+    """`designs` also has a column for each constant that differs between them. `model` has the others set."""
+
+    model: Model
+    designs: Designs
+    names: tuple[str, ...] | None
+    parts: tuple[Part, ...]
+
+
+def cases_of(model: Model, given: Any, listed: Collection[str] = ()) -> Cases:
+    """From all that `model_and_designs` takes, or from settings by name. A `listed` constant always gets a column."""
+    if isinstance(given, Mapping) and given and all(isinstance(own, Mapping) for own in given.values()):
+        return named_cases(require_model(model), given)
+    columns = as_columns({} if given is None else given, require_model(model).variables)
+    names = columns.pop(NAME) if has_names(model, columns) else None
+    size = common_length({name: _as_array(own).shape for name, own in (columns | {NAME: names}).items()})
+    return _cases(model, columns, size, None if names is None else _checked_names(names, size), listed)
+
+
+def named_cases(model: Model, settings: Mapping[Any, Mapping[str, Any]]) -> Cases:
+    """A fault is put down to the first scenario that has it."""
+    names, rows = _checked_names(list(settings), len(settings)), list(settings.values())
+    try:
+        return _checked(_cases(model, as_columns(rows, ()), len(rows), names))
+    except InputError:
+        for name, row in zip(names, rows, strict=True):
+            try:
+                _checked(_cases(model, dict(row), 1, None))
+            except InputError as error:
+                where = model.scenarios[name].where if name in model.scenarios else ""
+                raise InputError(f'scenario "{shorten(name)}": {error.cause}', where) from None
+        raise
+
+
+def _checked(cases: Cases) -> Cases:
+    for part in cases.parts:
+        part.model.check(part.designs)
+    return cases
+
+
+def _checked_names(given: Any, size: int) -> tuple[str, ...]:
+    """One that is left out is the row's number."""
+    cells = np.broadcast_to(np.asarray(given, object), size).tolist()
+    blank = (own is ... or own is None or own != own or not str(own).strip() for own in cells)
+    names = [f"row {row + 1}" if is_blank else str(cells[row]).strip() for row, is_blank in enumerate(blank)]
+    seen: set[str] = set()
+    for name in names:
+        if name in seen:
+            raise InputError(f'two designs have the name "{shorten(name)}". Rename one.')
+        seen.add(name)
+    return tuple(names)
+
+
+def _cases(
+    model: Model, columns: dict[str, Any], size: int, names: tuple[str, ...] | None, listed: Collection[str] = ()
+) -> Cases:
+    constants = {name: _numbers(model, name, own, size) for name, own in columns.items() if name in model.constants}
+    varying = {name: own for name, own in constants.items() if name in listed or not (own == own[0]).all()}
+    shared = {name: np.ravel(np.asarray(columns[name], object))[0] for name in constants if name not in varying}
+    model, designs = model_and_designs(model, {n: own for n, own in columns.items() if n not in constants} | shared)
+    designs = designs[np.zeros(size, int)] if len(designs) < size else designs
+    if not varying:
+        return Cases(model, designs, names, (Part(model, designs, np.arange(size)),))
+    variables = {name: np.broadcast_to(_as_array(own), size) for name, own in columns.items() if name not in constants}
+    parts = tuple(_parts(model, variables, varying, size))
+    order = np.argsort(np.concatenate([part.rows for part in parts]))
+    merged = {
+        name: np.concatenate([_column(own, name) for own in parts])[order] for name in [*varying, *model.variables]
+    }
+    return Cases(model, Designs(merged, size, designs.naming), names, parts)
+
+
+def _as_array(column: Any) -> np.ndarray:
+    return np.asarray(column) if hasattr(column, "dtype") else np.asarray(column, object)
+
+
+def _numbers(model: Model, name: str, given: Any, size: int) -> np.ndarray:
+    """A constant's column, with NaN where it is left as it is."""
+    cells = _as_array(with_units(model, name, given))
+    is_left = np.array([own is ... for own in cells.flat] if cells.dtype == object else False).reshape(-1)
+    try:
+        values = np.where(is_left, 0, cells.reshape(-1)).astype(float)
+    except (TypeError, ValueError, OverflowError):
+        values = np.array([np.nan])
+    if cells.ndim > 1 or not np.isfinite(values).all():
+        raise InputError(f'constant "{name}" needs a number or a list of numbers, not {shorten(given)}.')
+    return np.broadcast_to(np.where(is_left, np.nan, values), size)
+
+
+def _parts(
+    model: Model, variables: dict[str, np.ndarray], constants: dict[str, np.ndarray], size: int
+) -> Iterator[Part]:
+    """Constants become variables where the model allows that, so that their designs share a batch and its draws.
+
+    A zero stays a constant, since a transition whose delay is known to be zero settles its conflicts differently.
+    """
+
+    def part(rows: np.ndarray) -> Part:
+        values = {name: np.unique(own[rows]) for name, own in constants.items() if not np.isnan(own[rows[0]])}
+        settings = {name: Varied(tuple(own.tolist())) if len(own) > 1 else own.item() for name, own in values.items()}
+        columns = {name: constants[name][rows] for name, own in values.items() if len(own) > 1}
+        columns |= {name: own[rows] for name, own in variables.items()}
+        changed, designs = model_and_designs(model.rebuild(settings) if settings else model, columns)
+        return Part(changed, designs[np.zeros(len(rows), int)] if len(designs) < len(rows) else designs, rows)
+
+    for rows in _equal_rows([np.isnan(own) + 2 * (own == 0) for own in constants.values()], np.arange(size)):
+        try:
+            yield part(rows)
+        except InputError:
+            groups = _equal_rows([np.nan_to_num(own[rows]) for own in constants.values()], rows)
+            if len(groups) > limits.ALTERNATIVES:
+                raise InputError(
+                    f"the model has to be built again for each value of {listing(constants)}, and {len(groups):,} "
+                    f"times are past the limit of {limits.ALTERNATIVES:,}. Take fewer values."
+                ) from None
+            yield from map(part, groups)
+
+
+def _equal_rows(columns: list[np.ndarray], rows: np.ndarray) -> list[np.ndarray]:
+    labels = row_labels(columns, len(rows))
+    return np.split(rows[np.argsort(labels, kind="stable")], np.cumsum(np.bincount(labels))[:-1])
+
+
+def _column(part: Part, name: str) -> np.ndarray:
+    if name in part.designs.columns:
+        return part.designs.columns[name]
+    return np.broadcast_to(evaluate(part.model.constants[name], part.designs.columns), len(part.rows))

@@ -1,0 +1,80 @@
+"""One design against another: the table, and the change in words."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxteg.model.aims import OBJECTIVE
+from jaxteg.model.model import Model
+from jaxteg.report.layout import with_interval
+from jaxteg.report.quantities import Scale, readable_scale
+from jaxteg.report.wording import capitalised, measure_title, value_text, variable_title
+from jaxteg.stats.intervals import Estimate
+
+_MOST_SETTINGS = 24
+_DIGITS = 3, 6  # of a value: the fewest, and the most that a small change asks for
+_LARGEST_SHARE = 5  # past which a change is not given in percent
+
+
+class Change(NamedTuple):
+    """Of one measure. `scale` suits both values."""
+
+    title: str
+    scale: Scale
+    before: float
+    after: float
+    by: Estimate
+
+    @classmethod
+    def of(cls, model: Model, key: str, before: float, after: float, by: Estimate, objective: str = "") -> "Change":
+        """`objective` is the text of the objective, whose unit it has if that is one measure."""
+        scale = readable_scale(model, objective if key == OBJECTIVE else key, np.array([before, after]))
+        return cls(measure_title(model, key), scale, before, after, by)
+
+    @property
+    def is_clear(self) -> bool:
+        """Whether its sign is known."""
+        return self.by.low * self.by.high > 0 or math.isfinite(self.before) != math.isfinite(self.after)
+
+    @property
+    def digits(self) -> int:
+        """So many that the two values differ by about the change."""
+        if not self.by.low * self.by.high > 0 or not self.before:
+            return _DIGITS[0]
+        return int(np.clip(math.ceil(math.log10(abs(self.before / self.by.mean))) + 2, *_DIGITS))
+
+    @property
+    def share(self) -> str:
+        share = self.by.mean / abs(self.before) if self.before else math.nan
+        is_told = abs(share) <= _LARGEST_SHARE and self.by.low * self.by.high > 0 and not self.scale.is_percent
+        return f" ({share:+.{1 if abs(share) < 0.1 else 0}%})" if is_told else ""
+
+    def row(self) -> list[str]:
+        """The title with the unit, the two values, and the change."""
+        values = (Scale().number(own / self.scale.size, self.digits) for own in (self.before, self.after))
+        by = "+" * (self.by.mean > 0) + with_interval(self.scale.of(self.by))
+        return [capitalised(self.scale.label(self.title)), *values, by + self.share]
+
+    def words(self) -> str:
+        """Such as "the throughput rises from 46.1 to 48.2 per h (+4.6%)"."""
+        before, after = (self.scale.number(own, self.digits) for own in (self.before, self.after))
+        if not math.isfinite(self.before):
+            return f"the {self.title} no longer grows without limit, and is {after}"
+        if not math.isfinite(self.after):
+            return f"the {self.title}, which was {before}, grows without limit"
+        before = before if self.scale.is_percent else Scale().number(self.before / self.scale.size, self.digits)
+        return f"the {self.title} {'rises' if self.by.mean > 0 else 'falls'} from {before} to {after}{self.share}"
+
+
+def setting_rows(model: Model, before: Mapping[str, Any], after: Mapping[str, Any]) -> list[list[str]]:
+    """As those of `Change`, for the names that differ."""
+    names = [name for name in {**after, **before} if before.get(name) != after.get(name)]
+    rows = [
+        [capitalised(title) if (title := variable_title(model, name)) != name else name]
+        + [value_text(model, name, own[name]) if name in own else "-" for own in (before, after)]
+        + [""]
+        for name in names[:_MOST_SETTINGS]
+    ]
+    return rows + [[f"… and {len(names) - len(rows):,} more", "", "", ""]] * (len(names) > len(rows))

@@ -1,0 +1,174 @@
+"""The result of `compare` as people read it."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxteg.engine.comparison import Comparison
+from jaxteg.engine.verdicts import BETTER, DEADLOCK, MET, MISSED, NO_DIFFERENCE, UNDECIDED, WORSE
+from jaxteg.model.aims import OBJECTIVE, sense
+from jaxteg.model.errors import listing
+from jaxteg.report.changes import Change, setting_rows
+from jaxteg.report.layout import Block, Table
+from jaxteg.report.page import Page, Section
+from jaxteg.report.pictures.canvas import NothingToDrawError
+from jaxteg.report.pictures.intervals import BAD, GOOD, NEUTRAL, OUT, PLAIN, Panel, rows_of_intervals
+from jaxteg.report.quantities import readable_scale
+from jaxteg.report.simulation import SimulationResult
+from jaxteg.report.wording import capitalised, joined_with_and, measure_title
+
+_TOLD = 8  # scenarios that get a table each
+_PLOTTED, _PANELS = 30, 6
+_MARKS = {BETTER: GOOD, WORSE: BAD, "higher": PLAIN, "lower": PLAIN, NO_DIFFERENCE: NEUTRAL, UNDECIDED: OUT}
+_TARGETS = {MET: "meets the targets", MISSED: "misses a target", UNDECIDED: "is too close to a target to call"}
+
+
+class ComparisonResult(SimulationResult, Comparison):
+    """As the result of `simulate`, with `names`, `differences`, `verdicts` and the overall `verdict` of each design."""
+
+    @property
+    def _others(self) -> list[int]:
+        return [row for row in range(len(self)) if row != self.baseline]
+
+    @property
+    def _keys(self) -> list[str]:
+        """The measures with a verdict. The cycle time says no more than the throughput, unless it comes first."""
+        keys = list(self.verdicts)
+        return [key for key in keys if key != "cycle_time" or keys.index(key) < keys.index("throughput")]
+
+    def _change(self, key: str, row: int) -> Change:
+        before, after = (float(self.measures[key].mean[own]) for own in (self.baseline, row))
+        objective = self.model.objective.text if self.model.objective else ""
+        return Change.of(self.model, key, before, after, self.differences[key][row], objective)
+
+    def _verdict_words(self, key: str, row: int) -> str:
+        verdict, size = self.verdicts[key][row], self.negligible[key][row]
+        if verdict != NO_DIFFERENCE or not size:
+            return verdict
+        return f"no difference beyond {self._change(key, row).scale.amount(size)}"
+
+    def _sentence(self, row: int) -> str:
+        name, base, key, verdict = self.names[row], self.names[self.baseline], self.deciding[row], self.verdict[row]
+        change = self._change(key, row)
+        if verdict == DEADLOCK:
+            return f"{name} deadlocks: {self.reason(row)}."
+        if verdict == NO_DIFFERENCE:
+            found = f"{name} makes {self._verdict_words(key, row)} to the {change.title} of {base}."
+        elif verdict == UNDECIDED:
+            by = change.scale.interval(change.by, signed=True)
+            known = f"changes by {by}" if np.isfinite(change.by.mean) else "has no steady state"
+            found = f"{name} cannot be told from {base}: the {change.title} {known}."
+        else:
+            how = f"is {verdict} than" if verdict in (BETTER, WORSE) else "differs from"
+            found = f"{name} {how} {base}: {change.words()}."
+        opposite = {BETTER: WORSE, WORSE: BETTER}.get(verdict)
+        against = [measure_title(self.model, own) for own in self._keys if self.verdicts[own][row] == opposite]
+        found += f" It is {opposite} in {joined_with_and(against)}." * bool(against)
+        found += " It is overloaded: a queue grows without limit." * bool(self.overloaded[row])
+        return found + (f" It {_TARGETS[self.targets[row]]}." if self.targets else "")
+
+    @property
+    def _focused(self) -> int:
+        """The best of those that are better than the baseline; or else the first other that runs."""
+        running = [row for row in self._others if self.verdict[row] != DEADLOCK] or [self.baseline]
+        if not (better := [row for row in running if self.verdict[row] == BETTER]):
+            return running[0]
+        key = min((self.deciding[row] for row in better), key=list(self.verdicts).index)
+        objective = self.model.objective
+        sign = (1 if objective.maximize else -1) if key == OBJECTIVE and objective else sense(self.model, key)
+        values = np.nan_to_num(sign * self.measures[key].mean, nan=-np.inf)
+        return max(better, key=lambda row: (not self.targets or self.targets[row] != MISSED, values[row]))
+
+    def headline(self) -> str:
+        if self.status[self.baseline] == "deadlock":
+            return f"No scenario runs: {self.reason(0)}."
+        if len(self) == 2:
+            return self._sentence(self._others[0])
+        count, base = self.verdict.count(BETTER), self.names[self.baseline]
+        if not count:
+            return f"None of the {len(self) - 1} scenarios was shown to be better than {base}."
+        some = f"{count} of the {len(self) - 1} scenarios {'is' if count == 1 else 'are'} better than {base}."
+        return f"{self._sentence(self._focused)} {some}"
+
+    def _table_of(self, row: int) -> Table:
+        rows = [[*own, ""] for own in setting_rows(self.model, self.designs[self.baseline], self.designs[row])]
+        rows += [[*self._change(key, row).row(), self._verdict_words(key, row)] for key in self._keys]
+        return Table(
+            ["", self.names[self.baseline], self.names[row], "change", "verdict"],
+            rows,
+            1,
+            is_ordered=True,
+            ends_in_words=True,
+        )
+
+    def _table_of_all(self) -> Table:
+        key = min(self.deciding, key=list(self.verdicts).index)
+        own = self._change(key, self.baseline)
+        rows = []
+        for row, name in enumerate(self.names):
+            _, _, value, by = self._change(key, row)._replace(scale=own.scale).row()
+            notes = ["overloaded"] * bool(self.overloaded[row])
+            notes += [_TARGETS[MISSED]] * bool(
+                self.targets and self.targets[row] == MISSED and self.verdict[row] != DEADLOCK
+            )
+            verdict = self._verdict_words(self.deciding[row], row)
+            verdict += f" in {measure_title(self.model, self.deciding[row])}" * (self.deciding[row] != key)
+            rows.append([name, value, by * (row != self.baseline), "; ".join([verdict, *notes])])
+        return Table(["scenario", own.scale.label(own.title), "change", "verdict"], rows, 1, ends_in_words=True)
+
+    def _each(self, rows: list[int]) -> list[Block]:
+        blocks: list[Block] = []
+        for row in rows:
+            blocks += [self._sentence(row), *[self._table_of(row)] * (self.verdict[row] != DEADLOCK)]
+        return blocks
+
+    def _confidence_sentence(self) -> str:
+        return f"With {100 * self.confidence:g}% confidence, all the changes lie within their intervals together."
+
+    def blocks(self) -> list[Block]:
+        if self.status[self.baseline] == "deadlock":
+            return [self.model.name, self.headline()]
+        rest = self._others[_TOLD:]
+        more = f"{listing(self.names[row] for row in rest)}: --json and --output give every measure."
+        return [
+            self.model.name,
+            *[self._table_of_all()] * (len(self) > 2),
+            *self._each(self._others[:_TOLD]),
+            *[more] * bool(rest),
+            f"{self._confidence_sentence()}\n{self._footer()}",
+        ]
+
+    def plot(self) -> Any:
+        """Each scenario's change from the baseline, with a panel for each measure."""
+        if self.status[self.baseline] == "deadlock":
+            raise NothingToDrawError("no scenario runs.")
+        rows, panels = np.array(self._others[:_PLOTTED]), []
+        notes = ["deadlocks" if self.status[row] == "deadlock" else "no steady state" for row in rows]
+        for key in self._keys[:_PANELS]:
+            text = self.model.objective.text if key == OBJECTIVE and self.model.objective else key
+            scale = readable_scale(self.model, text, self.measures[key].mean)
+            size, kinds = self.negligible[key][0] / scale.size, [self.verdicts[key][row] for row in rows]
+            label = capitalised(scale.change_label(measure_title(self.model, key)))
+            panels.append(Panel(label, scale.of(self.differences[key][rows]), kinds, (-size, size), True, notes))
+        title = f"The change from {self.names[self.baseline]}"
+        return rows_of_intervals(title, [self.names[row] for row in rows], panels, _MARKS, "negligible")
+
+    def page(self) -> Page:
+        row, base = self._focused, self.baseline
+        if self.status[base] == "deadlock":
+            return Page(self.model.name)
+        is_pair, of = len(self) == 2 and self.verdict[self._others[0]] != DEADLOCK, f": {self.names[row]}"
+        some = f" These are the first {_PLOTTED} scenarios." * (len(self) - 1 > _PLOTTED)
+        plant, before = self._plant_sections(of), self._focus_on(base)
+        if plant and before and row != base:
+            plant.insert(1, before.line.states_section(f": {self.names[base]}"))
+        return Page(
+            self.model.name,
+            [self._table_of(row) if is_pair else self._table_of_all()],
+            [
+                Section(f"The change from {self.names[base]}", self.plot, lambda: [self._confidence_sentence() + some]),
+                *[Section("Each scenario", blocks=lambda: self._each(self._others[:_TOLD]))] * (len(self) > 2),
+                *plant,
+            ],
+            [self._model_sections(of)],
+        )

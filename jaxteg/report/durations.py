@@ -1,0 +1,103 @@
+"""The distribution of a lead time or a wait in one design, against the model's limit on it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxteg.engine.simulation import Simulation
+from jaxteg.model.aims import limits_on, question_measures
+from jaxteg.model.expressions.tree import evaluate
+from jaxteg.model.measures import DURATIONS, OF_DURATION, Measure
+from jaxteg.model.model import Model
+from jaxteg.report.layout import Block
+from jaxteg.report.page import Section
+from jaxteg.report.pictures.canvas import NothingToDrawError
+from jaxteg.report.pictures.curves import distribution
+from jaxteg.report.quantities import scale_of
+from jaxteg.report.wording import capitalised, measure_title
+
+_BINS = 28
+_FARTHEST_LIMIT = 4  # times the longest usual time: a limit beyond it would squeeze the bars
+
+
+def durations_of(model: Model) -> list[str]:
+    """The times that the model's question is about, and the lead time if it has one."""
+    asked = (str(Measure.named(text).base) for text in question_measures(model))
+    found = [text for text in asked if Measure.named(text).kind in DURATIONS]
+    return list(dict.fromkeys([*found, *["lead_time"] * bool(model.part_places)]))
+
+
+class _Spread(NamedTuple):
+    edges: np.ndarray
+    within: np.ndarray
+    mean: float
+    usual: float  # the 95th percentile
+    on_time: float | None  # the share within the limit
+
+
+@dataclass(frozen=True)
+class Durations:
+    """`run` estimates some measures of the design."""
+
+    model: Model
+    design: Mapping[str, Any]
+    measure: str
+    run: Callable[[Sequence[str]], Simulation]
+
+    @cached_property
+    def _limit(self) -> tuple[float, bool] | None:
+        """The time that the question sets, and whether it is a limit on the mean."""
+        found = []
+        for text in question_measures(self.model):
+            own = Measure.named(text)
+            if str(own.base) != self.measure or own.kind not in (*OF_DURATION, *DURATIONS):
+                continue
+            highs = [limit for side, limit in limits_on(self.model, text) if side < 0]
+            times = [self.model.expression(own.arguments[1])] if own.kind == "within" else highs
+            found += [(own.kind in DURATIONS, float(evaluate(time, self.design))) for time in times]
+        return (min(found)[1], min(found)[0]) if found else None
+
+    @cached_property
+    def _spread(self) -> _Spread:
+        texts = [self.measure, *(f"percentile({self.measure}, {level})" for level in (95, 99.5))]
+        first = self.run(texts)
+        mean, usual, longest = (float(first[text].mean[0]) for text in texts)
+        if not 0 < longest < np.inf:
+            raise NothingToDrawError(f"{self.measure} is always zero, or has no steady state.")
+        limit = self._limit[0] if self._limit else 0
+        is_drawn = 0 < limit <= _FARTHEST_LIMIT * longest
+        width = max(longest, 1.1 * limit * is_drawn) / _BINS
+        width = limit / round(limit / width) if is_drawn and limit > width / 2 else width  # the limit is an edge
+        edges = width * np.arange(_BINS + 1)
+        texts = [f"within({self.measure}, {own!r})" for own in (*edges[1:].tolist(), limit)]
+        second = self.run(texts)
+        *within, on_time = (float(second[text].mean[0]) for text in texts)
+        return _Spread(edges, np.array(within), mean, usual, on_time if self._limit else None)
+
+    def plot(self) -> Any:
+        spread, title = self._spread, measure_title(self.model, self.measure)
+        scale = scale_of(self.model, 1, spread.edges[-1] / 2)
+        limit = self._limit[0] / scale.size if self._limit and self._limit[0] <= spread.edges[-1] else None
+        is_of_each = limit is not None and self._limit is not None and not self._limit[1]
+        return distribution(
+            f"The distribution of the {title}", spread.edges / scale.size, spread.within, scale.label(title),
+            spread.mean / scale.size, limit, is_of_each,
+        )  # fmt: skip
+
+    def _blocks(self) -> list[Block]:
+        spread, scale = self._spread, scale_of(self.model, 1, self._spread.edges[-1] / 2)
+        mean, usual = (scale.number(own, 3) for own in (spread.mean, spread.usual))
+        sentence = f"The mean is about {mean}, and 95% take no more than about {usual}."
+        if self._limit and spread.on_time is not None:
+            limit = scale_of(self.model, 1, self._limit[0]).number(self._limit[0])
+            share = f"About {spread.on_time:.1%} are within the limit of {limit}."
+            sentence += f" The limit on the mean is {limit}." if self._limit[1] else f" {share}"
+        return [sentence]
+
+    def section(self, of: str = "") -> Section:
+        return Section(capitalised(measure_title(self.model, self.measure)) + of, self.plot, self._blocks)

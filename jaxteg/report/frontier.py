@@ -1,0 +1,115 @@
+"""The result of `frontier`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxteg.model.space.designs import Designs, spread_rows
+from jaxteg.report.layout import Block, Table, number, with_interval
+from jaxteg.report.page import Page, Section
+from jaxteg.report.pictures import curves
+from jaxteg.report.pictures.canvas import NothingToDrawError
+from jaxteg.report.quantities import Scale, scale_for
+from jaxteg.report.search import SearchResult
+from jaxteg.report.stations import station_keys
+from jaxteg.report.wording import measure_title, variable_title
+from jaxteg.stats.intervals import Estimate
+
+if TYPE_CHECKING:
+    import pandas
+
+_ROWS = 200
+_MOST_OF_THE_GAIN = 0.9
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FrontierResult(SearchResult):
+    """One entry for each cost at which more throughput can be had, cheapest first."""
+
+    designs: Designs
+    costs: np.ndarray
+    cost_text: str
+    measures: dict[str, Estimate]
+
+    def headline(self) -> str:
+        if not len(self.designs):
+            return self.statement
+        rates, scale = self.measures["throughput"].mean, self._scales["throughput"]
+        first, last = (f"{scale.number(rates[row], 3)} at a cost of {self.costs[row]:g}" for row in (0, -1))
+        knee = int(np.argmax(rates >= rates[0] + _MOST_OF_THE_GAIN * (rates[-1] - rates[0])))
+        most = f" A cost of {self.costs[knee]:g} gives {_MOST_OF_THE_GAIN:.0%} of that gain." * (
+            0 < knee < len(rates) - 1
+        )
+        return (
+            f"The best throughput goes from {first} to {last}.{most}"
+            if len(rates) > 1
+            else f"The best throughput is {first}."
+        )
+
+    @property
+    def _scales(self) -> dict[str, Scale]:
+        return {name: scale_for(self.model, name, own.mean) for name, own in self.measures.items()}
+
+    def plot_frontier(self) -> Any:
+        if not len(self.designs):
+            raise NothingToDrawError(self.statement)
+        scale = self._scales["throughput"]
+        labels = f"cost: {self.cost_text}", scale.label("throughput")
+        return curves.frontier(self.costs, scale.of(self.measures["throughput"]), labels)
+
+    def plot(self) -> Any:
+        return self.plot_frontier()
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        points = [
+            {"cost": cost, "design": design, "measures": {name: e[row].to_dict() for name, e in self.measures.items()}}
+            for row, (cost, design) in enumerate(zip(self.costs.tolist(), self.designs, strict=True))
+        ]
+        return {"frontier": points, **self._common_keys()}
+
+    def to_frame(self) -> pandas.DataFrame:
+        frame = self.designs.to_frame()
+        frame.insert(0, "cost", self.costs, allow_duplicates=True)
+        for name, value in self.measures.items():
+            frame = frame.assign(**{name: value.mean, f"{name}_low": value.low, f"{name}_high": value.high})
+        return frame
+
+    def _table(self, scales: dict[str, Scale], in_words: bool = False) -> Table:
+        rows = [
+            [
+                *map(number, (self.costs[row].item(), *(self.designs[row].get(n, "-") for n in self.designs.columns))),
+                *(with_interval(scale.of(self.measures[name][row])) for name, scale in scales.items()),
+            ]
+            for row in spread_rows(len(self.designs), _ROWS).tolist()
+        ]
+        names = [variable_title(self.model, name) if in_words else name for name in self.designs.columns]
+        titles = [own.label(measure_title(self.model, name) if in_words else name) for name, own in scales.items()]
+        return Table(["cost", *names, *titles], rows)
+
+    def blocks(self) -> list[Block]:
+        head = f"{self.model.name}\nThe best throughput at each cost; the cost is {self.cost_text}."
+        if not len(self.designs):
+            return [head, self.statement, *self._closing()]
+        some = f"These are {_ROWS} of {len(self.designs):,} points. " * (len(self.designs) > _ROWS)
+        return [head, self._table(self._scales), some + self._ending + self.statement, *self._closing()]
+
+    def page(self) -> Page:
+        hidden = {"cycle_time", *station_keys(self.model, self.measures)}
+        scales = {name: own for name, own in self._scales.items() if name not in hidden}
+        sections = [
+            Section("The most throughput at each cost", self.plot_frontier),
+            Section(
+                "The best design at each cost",
+                blocks=lambda: [self._ending + self.statement, self._table(scales, True)],
+            ),
+        ]
+        return Page(
+            self.model.name,
+            [],
+            sections * bool(len(self.designs)),
+            [("How the search went", [self._closing_section()])],
+        )

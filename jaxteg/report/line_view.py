@@ -1,0 +1,117 @@
+"""One design of a line as a report shows it: its drawing, its stations' states, and what to buy next."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxteg.analysis.stations import Load, bottleneck, station_loads
+from jaxteg.engine.sensitivity.purchases import Gain
+from jaxteg.model.expressions.tree import evaluate
+from jaxteg.model.measures import STATES
+from jaxteg.model.model import Model
+from jaxteg.model.templates.line.plan import Plan
+from jaxteg.model.templates.line.plant import Station
+from jaxteg.report.layout import Block
+from jaxteg.report.page import Section
+from jaxteg.report.pictures import line as pictures
+from jaxteg.report.pictures.canvas import NothingToDrawError
+from jaxteg.report.pictures.intervals import GOOD, NEUTRAL, Panel, rows_of_intervals
+from jaxteg.report.stations import bottleneck_sentence, gain_scales, purchase_sentence, station_keys
+from jaxteg.report.wording import measure_title
+from jaxteg.stats.intervals import Estimate
+
+_PURCHASES = 10
+_PURCHASE_MARKS = {"helps": GOOD, "not shown to help": NEUTRAL}
+
+
+@dataclass(frozen=True)
+class LineView:
+    """`model` is a plain one. Without `measures`, the stations show their loads."""
+
+    model: Model
+    design: Mapping[str, Any]
+    measures: Mapping[str, Estimate] = field(default_factory=dict)
+
+    @cached_property
+    def loads(self) -> list[Load]:
+        return station_loads(self.model, self.design)
+
+    @property
+    def _plan(self) -> Plan:
+        if self.model.line is None or not self.loads:
+            raise NothingToDrawError("this picture needs a `line`.")
+        return self.model.line
+
+    def _value(self, text: str) -> float:
+        return float(evaluate(self.model.expression(text), self.design))
+
+    def _stop(self, station: Station, load: Load) -> pictures.Stop:
+        name, value, tightest = station.name, self._value, bottleneck(self.loads)
+        is_bottleneck = tightest is not None and (tightest is load or tightest.name in station.needs)
+        notes = [f"{load.servers:,} servers"] * (load.servers != 1)
+        notes += [f"batches of {value(station.batch):g}"] if station.batch else []
+        if f"working({name})" in self.measures:
+            notes.append(f"{self.measures[f'working({name})'].mean:.0%} working")
+        elif np.isfinite(load.load):
+            notes.append(f"{load.load:.0%} load")
+        notes += [f"{100 * value(station.scrap):.2g}% scrap"] if station.scrap else []
+        again = f"back to {station.rework_to}" if station.rework_to else "redone"
+        notes += [f"{100 * value(station.rework):.2g}% {again}"] if station.rework else []
+        notes += [f"needs {own}" for own in station.needs] + ["BOTTLENECK"] * is_bottleneck
+        size = station.kanbans if station.buffer is None else station.buffer
+        has_queue = any(inlet.queues for inlet in self._plan.inlets(station))
+        return pictures.Stop(name, (f"{value(size):g}" if size else "∞") if has_queue else None, notes, is_bottleneck)
+
+    def plot_line(self) -> Any:
+        plan = self._plan
+        stops = [self._stop(station, load) for station, load in zip(plan.routes.stations, self.loads, strict=False)]
+        ways = [
+            (position, plan.positions[plan.line.stations[target]], f"{share:.0%}" * (share != 1))
+            for station, position in plan.positions.items()
+            for target, text in station.next.items()
+            if target is not None and (share := self._value(text))
+        ]
+        return pictures.flow(stops, ways)
+
+    def _line_blocks(self) -> list[Block]:
+        line = self._plan.line
+        kanbans = any(own.kanbans for own in line.stations.values())
+        key = f"A triangle is a queue, with its {'kanbans or slots' if kanbans else 'slots'} above it."
+        limits = [(line.conwip, "CONWIP cards limit the work in progress"), (line.pallets, "pallets go round the line")]
+        cards = [f"{self._value(count):g} {words}." for count, words in limits if count]
+        return [bottleneck_sentence(self.model, self.loads), " ".join([key, *cards])]
+
+    def plot_states(self) -> Any:
+        names = list(self._plan.line.stations)
+        if not station_keys(self.model, self.measures):
+            raise NothingToDrawError("the stations' states were not estimated.")
+        shares = {kind: np.array([self.measures[f"{kind}({name})"].mean for name in names]) for kind in STATES}
+        return pictures.states(names, shares)
+
+    def line_section(self, of: str = "") -> Section:
+        return Section(f"The line{of}", self.plot_line, self._line_blocks)
+
+    def states_section(self, of: str = "") -> Section:
+        key = "A blocked station has no room to pass its work on. A starved one waits for work."
+        return Section(f"How each station spends its time{of}", self.plot_states, lambda: [key])
+
+
+def plot_purchases(model: Model, gains: list[Gain], throughput: float) -> Any:
+    if not (shown := [own for own in gains if np.isfinite(own.changes[own.aim].mean)][:_PURCHASES]):
+        raise NothingToDrawError("no purchase was tried.")
+    aim, scale = shown[0].aim, gain_scales(model, gains, throughput)[shown[0].aim]
+    change = scale.of(Estimate(*np.array([list(vars(own.changes[aim]).values()) for own in shown]).T))
+    kinds = np.where(change.low > 0 if aim == "throughput" else change.high < 0, *_PURCHASE_MARKS).tolist()
+    panel = Panel(scale.label(f"change in {measure_title(model, aim)}"), change, kinds, has_zero=True)
+    return rows_of_intervals("What to buy next", [own.text for own in shown], [panel], _PURCHASE_MARKS)
+
+
+def purchases_blocks(model: Model, gains: list[Gain], throughput: float) -> list[Block]:
+    some = f"These are the best {_PURCHASES} of {len(gains)}. " * (len(gains) > _PURCHASES)
+    return [
+        purchase_sentence(model, gains, throughput),
+        f"{some}Each was tried alone, and their prices are not counted.",
+    ]

@@ -1,0 +1,1 @@
+"""Matplotlib figures from plain data. Each stays small however many designs there are."""

@@ -1,0 +1,181 @@
+"""Figures in one style. Matplotlib is imported only when one is drawn, and pyplot never is."""
+
+import functools
+import io
+import textwrap
+import unicodedata
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+
+from jaxteg.model.errors import InputError
+from jaxteg.stats.intervals import Estimate
+
+INK, GREY, FAINT, PALE = "#1f2933", "#52606d", "#aab4be", "#eef1f4"
+BLUE, ORANGE, GREEN, RED = "#2166ac", "#d95f02", "#1b7837", "#b2182b"
+STATE_COLOURS = {
+    "working": BLUE,
+    "setup": "#b8a1d9",
+    "down": RED,
+    "blocked": "#f5a742",
+    "starved": "#dde3e9",
+    "off": "#7b8794",
+}
+STATE_WORDS = {"setup": "set-up", "down": "under repair", "off": "off shift"}
+
+WIDE, NARROW = 9.0, 3.9  # inches: for a laptop or paper, and for a phone
+MOST_POINTS = 400
+
+_POINTS_PER_INCH = 72
+_STYLE = {
+    "text.parse_math": False,  # users' names stay text
+    "svg.fonttype": "none",
+    "font.size": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlelocation": "left",
+    "axes.titlesize": 10.5,
+    "axes.formatter.useoffset": False,
+    "legend.frameon": False,
+    "legend.fontsize": 9,
+    "hatch.linewidth": 0.6,
+}
+_page_width: ContextVar[float | None] = ContextVar("page_width", default=None)
+
+
+class NothingToDrawError(InputError):
+    """This result has no data for that picture."""
+
+
+@contextmanager
+def on_page(width: float) -> Iterator[None]:
+    """Figures that are drawn inside take this width, and leave their title to the page."""
+    token = _page_width.set(width)
+    try:
+        yield
+    finally:
+        _page_width.reset(token)
+
+
+def page_width() -> float:
+    return _page_width.get() or WIDE
+
+
+def is_narrow() -> bool:
+    return page_width() < WIDE
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    import matplotlib
+
+    # A browser has fonts for the characters that Matplotlib's own lacks.
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings(action="ignore", category=UserWarning):  # type: ignore[arg-type]
+        yield
+
+
+@contextmanager
+def sheet(title: str, height: float, width: float | None = None) -> Iterator[Any]:
+    """A new figure without axes. `height` leaves out the title."""
+    from matplotlib.figure import Figure
+
+    with styled():
+        width, has_title = width or page_width(), _page_width.get() is None
+        heading = wrapped(title, width - 0.3, 12)
+        figure = Figure((width, height + has_title * (0.15 + 0.22 * len(heading.splitlines()))), layout="constrained")
+        figure._repr_svg_ = lambda: as_svg(figure)  # type: ignore[attr-defined]
+        if has_title:
+            figure.suptitle(heading, x=0.01, ha="left", fontsize=12)
+        yield figure
+
+
+@contextmanager
+def canvas(title: str, height: float = 3.6) -> Iterator[Any]:
+    """The axes of a new figure."""
+    with sheet(title, height) as figure:
+        yield figure.subplots()
+
+
+@contextmanager
+def drawing(title: str, width: float, height: float) -> Iterator[Any]:
+    """Axes without a frame, whose units are inches, so that text keeps its size against what is drawn."""
+    margin = 0.08
+    with sheet(title, height + 2 * margin, max(width + 2 * margin, 0 if _page_width.get() else NARROW)) as figure:
+        figure.set_layout_engine("none")
+        whole = figure.get_size_inches()
+        axes = figure.add_axes((0, 0, 1, 1), xlim=(-margin, whole[0] - margin), ylim=(-margin, whole[1] - margin))
+        axes.axis("off")
+        yield axes
+
+
+def legend_below(figure: Any, handles: Sequence[Any] | None = None) -> None:
+    handles = handles or [own for axes in figure.axes[:1] for own in axes.get_legend_handles_labels()[0]]
+    widest = max((text_width(own.get_label(), 9) for own in handles), default=0) + 0.55
+    columns = max(min(len(handles), int(figure.get_figwidth() / widest)), 1)
+    figure.legend(handles=handles, loc="outside lower left", ncols=columns, handlelength=1.4, columnspacing=1.2)
+
+
+@functools.lru_cache(4096)
+def text_width(text: str, size: float) -> float:
+    """In inches, of its longest line. A wide character that the font lacks counts as a whole square."""
+    from matplotlib.font_manager import FontProperties
+    from matplotlib.textpath import text_to_path
+
+    def of_line(line: str) -> float:
+        narrow = "".join(own for own in line if unicodedata.east_asian_width(own) not in "WF")
+        with styled():
+            found = text_to_path.get_text_width_height_descent(narrow, FontProperties(size=size), False)[0]
+        return (found + size * (len(line) - len(narrow))) / _POINTS_PER_INCH
+
+    return float(max(map(of_line, text.split("\n"))))
+
+
+def wrapped(text: str, inches: float, size: float = 10) -> str:
+    """Broken into lines that fit."""
+    fits = text_width(text, size) <= inches
+    letters = len(text) if fits else int(len(text) * inches / text_width(text, size))
+    while letters > 1 and text_width(textwrap.fill(text, letters), size) > inches:
+        letters -= 1
+    return text if fits else textwrap.fill(text, max(letters, 1))
+
+
+def error_bars(value: Estimate) -> np.ndarray:
+    return np.nan_to_num([value.mean - value.low, value.high - value.mean], posinf=0).clip(min=0)
+
+
+def thinned(count: int) -> np.ndarray:
+    return np.unique(np.linspace(0, count - 1, MOST_POINTS).round().astype(int))
+
+
+def label_rows(axes: Any, labels: Sequence[str], share: float = 0.38) -> None:
+    """Names for rows 0, 1, … from the top, within that share of the width."""
+    axes.set_yticks(range(len(labels)), [wrapped(own, share * page_width(), 9) for own in labels], fontsize=9)
+    axes.set_ylim(len(labels) - 0.5, -0.5)
+    axes.tick_params(axis="y", length=0)
+
+
+def rows_height(labels: Sequence[str], share: float = 0.38) -> float:
+    """The inches that `label_rows` needs."""
+    lines = max(len(wrapped(own, share * page_width(), 9).splitlines()) for own in labels)
+    return len(labels) * (0.14 + 0.15 * max(lines, 1))
+
+
+def label_x(axes: Any, text: str, share: float = 0.58) -> None:
+    axes.set_xlabel(wrapped(text, share * page_width()))
+    if (
+        is_narrow()
+        and hasattr(locator := axes.xaxis.get_major_locator(), "set_params")
+        and axes.get_xscale() == "linear"
+    ):
+        locator.set_params(nbins=3)
+
+
+def as_svg(figure: Any) -> str:
+    text = io.StringIO()
+    with styled():
+        figure.savefig(text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+    return text.getvalue()

@@ -1,0 +1,160 @@
+"""Measures against one name, as curves with their bands; against a cost; and the distribution of a time."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxteg.model.errors import shorten
+from jaxteg.report.pictures import canvas as art
+from jaxteg.report.pictures.canvas import BLUE, FAINT, INK, ORANGE, RED, NothingToDrawError
+from jaxteg.stats.intervals import Estimate
+
+_MARKED_POINTS = 40
+
+
+class Curve(NamedTuple):
+    label: str
+    value: Estimate
+    limits: Sequence[np.ndarray] = ()  # of its constraints, at each point
+
+
+def curves(title: str, x: np.ndarray, x_label: str, panels: Sequence[Curve], faults: dict[str, np.ndarray]) -> Any:
+    """`x` holds numbers, or the names of options. `faults` flags the points that are overloaded, or deadlock."""
+    from matplotlib.lines import Line2D
+    from matplotlib.patches import Patch
+
+    is_named = x.dtype.kind in "OU"
+    rows = (np.arange(len(x)) if is_named else np.argsort(x))[art.thinned(len(x))]
+    at = np.arange(len(rows), dtype=float) if is_named else x[rows].astype(float)
+    halves = np.diff(at) / 2 if len(at) > 1 else np.array([0.5])
+    edges = np.concatenate([[at[0] - halves[0]], at[:-1] + halves[: len(at) - 1], [at[-1] + halves[-1]]])
+    columns = 1 if art.is_narrow() else min(len(panels), 2)
+    shades = {name: own for name, own in zip(faults, ("#fbe3d6", "#dfe3e8"), strict=False) if faults[name].any()}
+    with art.sheet(title, 2.7 * -(-len(panels) // columns) + (0.7 if len(panels) == 1 else 0.4)) as figure:
+        grid = figure.subplots(-(-len(panels) // columns), columns, squeeze=False).ravel()
+        for axes, (label, value, limits) in zip(grid, panels, strict=False):
+            mean, low, high = (np.where(np.isfinite(own[rows]), own[rows], np.nan) for own in vars(value).values())
+            for name, colour in shades.items():
+                for first, last in np.flatnonzero(np.diff(faults[name][rows], prepend=False, append=False)).reshape(
+                    -1, 2
+                ):
+                    axes.axvspan(edges[first], edges[last], color=colour, linewidth=0, zorder=0)
+            if is_named:
+                axes.errorbar(at, mean, art.error_bars(value[rows]), fmt="o", color=BLUE, capsize=2)
+                axes.set_xticks(at, [shorten(own, 20) for own in x[rows]], rotation=30, ha="right")
+            else:
+                axes.fill_between(at, low, high, color=BLUE, alpha=0.22, linewidth=0)
+                axes.plot(
+                    at, mean, "o-" if len(at) <= _MARKED_POINTS else "-", color=BLUE, markersize=3.5, linewidth=1.2
+                )
+                axes.xaxis.get_major_locator().set_params(integer=bool((at % 1 == 0).all()))
+            for limit in limits:
+                axes.plot([edges[0], *at, edges[-1]], np.pad(limit[rows], 1, "edge"), "--", color=RED, linewidth=1)
+            axes.set_title(art.wrapped(label, art.page_width() / columns - 0.9, 10.5))
+            axes.set_xlabel(art.wrapped(x_label, art.page_width() / columns - 0.9))
+            axes.set_xlim(edges[0], edges[-1])
+            axes.grid(axis="y", color=art.PALE)
+        for axes in grid[len(panels) :]:
+            axes.remove()
+        handles = [Patch(color=BLUE, alpha=0.22, linewidth=0, label="interval")] * (not is_named)
+        handles += [Line2D([], [], linestyle="--", color=RED, label="limit")] * any(own.limits for own in panels)
+        if handles := handles + [Patch(color=colour, label=name) for name, colour in shades.items()]:
+            art.legend_below(figure, handles)
+        return figure
+
+
+def frontier(
+    costs: np.ndarray,
+    throughput: Estimate,
+    labels: tuple[str, str],
+    pick: tuple[float, float] | None = None,
+    target: float | None = None,
+) -> Any:
+    """The designs that no cheaper one beats are joined by steps; the others are faint."""
+    ranked = np.lexsort((-throughput.mean, costs))
+    ranked = ranked[np.isfinite(throughput.mean[ranked])]
+    if len(np.unique(costs[ranked])) < 2:
+        raise NothingToDrawError("a frontier needs designs of two or more costs.")
+    record = np.maximum.accumulate(throughput.mean[ranked])
+    is_best = np.diff(record, prepend=-np.inf) > 0
+    best, others = ranked[is_best][art.thinned(int(is_best.sum()))], ranked[~is_best]
+    with art.canvas("The most throughput at each cost", 4) as axes:
+        if len(others):
+            others = others[art.thinned(len(others))]
+            axes.plot(costs[others], throughput.mean[others], ".", color=FAINT, label="other designs")
+        axes.step(costs[best], throughput.mean[best], where="post", color=BLUE, linewidth=1)
+        bars = art.error_bars(throughput[best])
+        axes.errorbar(
+            costs[best],
+            throughput.mean[best],
+            bars,
+            fmt="o",
+            markersize=4,
+            color=BLUE,
+            capsize=2,
+            label="best, with its interval",
+        )
+        if target is not None:
+            axes.axhline(target, linestyle="--", color=RED, linewidth=1, label="target")
+        if pick is not None:
+            axes.plot(*pick, "*", color=ORANGE, markersize=14, zorder=4, label="recommended")
+        art.label_x(axes, labels[0], 0.75)
+        axes.xaxis.get_major_locator().set_params(integer=bool((costs % 1 == 0).all()), nbins="auto")
+        axes.set_ylabel(labels[1])
+        art.legend_below(axes.figure)
+        return axes.figure
+
+
+def distribution(
+    title: str, edges: np.ndarray, within: np.ndarray, label: str, mean: float, limit: float | None, is_of_each: bool
+) -> Any:
+    """`within` is the share of the times up to each of the `edges` after the first. The last bar is all beyond.
+
+    The `limit` is on each time, or else on their mean.
+    """
+    shares, width = 100 * np.diff(within, prepend=0, append=1).clip(min=0), edges[1] - edges[0]
+    with art.canvas(title, 3.3) as axes:
+        is_late = edges >= (limit - width / 2 if limit is not None and is_of_each else np.inf)
+        axes.bar(
+            edges,
+            shares,
+            width,
+            align="edge",
+            color=np.where(is_late, "#e8a091", "#7fa9d3"),
+            edgecolor="white",
+            linewidth=0.5,
+        )
+        if shares[-1] >= 0.05:
+            axes.annotate(
+                "longer",
+                (edges[-1] + width / 2, shares[-1]),
+                (0, 4),
+                textcoords="offset points",
+                rotation=90,
+                ha="center",
+                fontsize=8.5,
+            )
+        axes.axvline(mean, color=INK, linewidth=1, label="mean")
+        if limit is not None:
+            axes.axvline(
+                limit, color=RED, linestyle="--", linewidth=1.3, label="limit" if is_of_each else "limit on the mean"
+            )
+        axes.set_ylabel("share of all")
+        axes.yaxis.set_major_formatter("{x:g}%")
+        art.label_x(axes, label, 0.75)
+        axes.xaxis.get_major_locator().set_params(nbins="auto")
+        art.legend_below(axes.figure)
+        return axes.figure
+
+
+def warm_up(ends: np.ndarray, cycle_time: Estimate, warmup: int, final: float, label: str) -> Any:
+    with art.canvas("Warm-up: the cycle time as the run goes on, over all replications", 3.3) as axes:
+        axes.fill_between(ends, cycle_time.low, cycle_time.high, color=BLUE, alpha=0.15, linewidth=0)
+        axes.plot(ends, cycle_time.mean, color=BLUE, linewidth=1.2)
+        axes.axhline(final, color=INK, linewidth=0.8, label="the estimate")
+        axes.axvline(warmup, color=ORANGE, linestyle="--", label=f"end of the warm-up ({warmup:,} cycles)")
+        axes.set_ylabel(label)
+        art.label_x(axes, "cycle")
+        art.legend_below(axes.figure)
+        return axes.figure

@@ -1,0 +1,70 @@
+"""A stretch of one run, machine by machine."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxteg.engine.events.timeline import Span, Track
+from jaxteg.model.errors import shorten
+from jaxteg.report.pictures import canvas as art
+from jaxteg.report.pictures.canvas import STATE_COLOURS, STATE_WORDS, NothingToDrawError
+from jaxteg.report.quantities import Scale
+
+_ROWS, _TRACKS = 40, 12
+_FIRINGS, _MOST_FIRINGS = 25, 100  # on the busiest track: as a rule, and to make room for a repair
+
+
+def window(rows: Mapping[str, Sequence[Track]], seeks_repair: bool) -> tuple[float, float]:
+    """From the start, for as many firings as can be told apart. Or fewer, around the first repair if there is one."""
+    tracks = [track for own in rows.values() for track in own]
+    if not tracks:
+        raise NothingToDrawError("no timed firing has begun.")
+    end = max(track[-1].end for track in tracks)
+    firing = end / max(max(sum(span.state == "working" for span in track) for track in tracks), 1)
+    repairs = (span for track in tracks for span in track if span.state == "down")
+    if not seeks_repair or (first := min(repairs, key=lambda span: span.start, default=None)) is None:
+        return 0.0, min(end, firing * (_FIRINGS if seeks_repair else _MOST_FIRINGS))
+    length = float(np.clip(2.5 * (first.end - first.start), _FIRINGS * firing, _MOST_FIRINGS * firing))
+    start = max(first.start - length / 4, 0)
+    return start, min(start + length, end)
+
+
+def gantt(rows: Mapping[str, Sequence[Track]], start: float, end: float, scale: Scale, is_line: bool) -> Any:
+    """The tracks of a row share its height."""
+    from matplotlib.patches import Patch
+
+    def inside(track: Track) -> list[Span]:
+        return [
+            Span(own.state, max(own.start, start), min(own.end, end))
+            for own in track
+            if own.end > start and own.start < end
+        ]
+
+    shown = {name: [own for own in map(inside, tracks) if own] for name, tracks in list(rows.items())[:_ROWS]}
+    names, seen = [shorten(name, 40) for name in shown], set()
+    if cut := len(rows) > _ROWS or any(len(tracks) > _TRACKS for tracks in shown.values()):
+        shown = {name: tracks[:_TRACKS] for name, tracks in shown.items()}
+    height = art.rows_height(names, 0.3) * (1.1 + 0.12 * (max(map(len, shown.values())) - 1))
+    with art.canvas("A stretch of one run", 1.2 + min(height, 12)) as axes:
+        for row, tracks in enumerate(shown.values()):
+            for index, track in enumerate(tracks):
+                bars = [(own.start / scale.size, (own.end - own.start) / scale.size) for own in track]
+                place = row - 0.4 + 0.8 * index / len(tracks), 0.8 / len(tracks)
+                axes.broken_barh(
+                    bars,
+                    place,
+                    facecolors=[STATE_COLOURS[own.state] for own in track],
+                    edgecolor="white",
+                    linewidth=0.4,
+                )
+                seen |= {own.state for own in track}
+        art.label_rows(axes, names, 0.3)
+        axes.set_xlim(start / scale.size, end / scale.size)
+        art.label_x(axes, scale.label("time") + f"; up to {_ROWS} rows of {_TRACKS} at once" * cut)
+        words = STATE_WORDS if is_line else STATE_WORDS | {"off": "paused"}
+        handles = [
+            Patch(color=own, label=words.get(state, state)) for state, own in STATE_COLOURS.items() if state in seen
+        ]
+        art.legend_below(axes.figure, [*handles, Patch(facecolor="white", edgecolor=art.FAINT, label="idle")])
+        return axes.figure

@@ -1,0 +1,127 @@
+"""Pictures of a line: its stations and buffers, how each station spends its time, and what could be bought."""
+
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxteg.report.pictures import canvas as art
+from jaxteg.report.pictures.canvas import GREY, INK, ORANGE, STATE_COLOURS, STATE_WORDS, NothingToDrawError
+from jaxteg.report.pictures.layers import Box, Layers, Link, draw_curve, layered
+
+_MOST_STATIONS = 60
+_NAME, _NOTE, _LINE = 9.5, 8.5, 0.16  # points, points and inches
+_WIDEST_NAME, _BUFFER, _GAP = 1.15, 0.4, 0.2  # inches
+_LEAST_LABELLED = 0.6  # inches of a bar
+
+
+class Stop(NamedTuple):
+    """A station as it is drawn."""
+
+    name: str
+    buffer: str | None  # the size of its queue, if it has one
+    notes: list[str]
+    is_bottleneck: bool
+
+
+def _size(stop: Stop) -> np.ndarray:
+    name = art.wrapped(stop.name, _WIDEST_NAME, _NAME)
+    width = max(1.15 * art.text_width(name, _NAME), *(art.text_width(note, _NOTE) for note in ["", *stop.notes]))
+    return np.array([width + 0.14, _LINE * (len(name.splitlines()) + len(stop.notes)) + 0.16])
+
+
+def _in_rows(count: int, box: Box) -> Layers:
+    """A serial line reads like text: from the end of one row an arrow leads round to the start of the next."""
+    most = max(int((art.page_width() + _GAP - 0.3) / (box.width + _GAP)), 1)
+    rows = -(-count // most)
+    columns, step = -(-count // rows), np.array([box.width + _GAP, box.height + 0.34])
+    indent = 0.16 * (rows > 1)
+    size = np.array([columns, rows]) * step - (_GAP - 2 * indent, 0.34)
+    cells = np.array([(index % columns, rows - 1 - index // columns) for index in range(count)])
+    centres, half, curves = cells * step + (box.width / 2 + indent, box.height / 2), (box.width / 2, 0), []
+    for first, second in pairwise(centres):
+        start, end, middle = first + half, second - half, (first[1] + second[1]) / 2
+        turns = [(start[0] + indent, start[1]), (start[0] + indent, middle), (0, middle), (0, end[1])]
+        corners = np.array([start, *turns * (first[1] != second[1]).item(), end])
+        curves.append(np.vstack([corners[:1], *(np.linspace(*pair, 4)[1:] for pair in pairwise(corners))]))
+    return Layers(size, centres, curves, [None] * len(curves))
+
+
+def flow(stops: Sequence[Stop], ways: Sequence[tuple[int, int, str]]) -> Any:
+    """`ways` lead from one stop to another, each with a label or an empty one."""
+    from matplotlib.patches import FancyBboxPatch, Polygon
+
+    if len(stops) > _MOST_STATIONS:
+        raise NothingToDrawError(f"only a line of up to {_MOST_STATIONS} stations can be drawn.")
+    width, height = np.max([_size(stop) for stop in stops], 0)
+    box = Box(width + _BUFFER, height)
+    if list(ways) == [(index, index + 1, "") for index in range(len(stops) - 1)]:
+        layers = _in_rows(len(stops), box)
+    else:
+        links = [
+            Link(source, target, Box(art.text_width(label, _NOTE), _LINE) if label else None)
+            for source, target, label in ways
+        ]
+        boxes = [Box(width + _BUFFER * (stop.buffer is not None), height) for stop in stops]
+        layers = layered(boxes, links, across=True, gap=0.3)
+        layers = layers if layers.size[0] <= 1.1 * art.page_width() else layered(boxes, links, across=False, gap=0.3)
+        layers.centres[[stop.buffer is None for stop in stops], 0] -= _BUFFER / 2
+    with art.drawing("The line", *layers.size) as axes:
+        for stop, (x, y) in zip(stops, layers.centres, strict=True):
+            left, name = x - box.width / 2, art.wrapped(stop.name, _WIDEST_NAME, _NAME)
+            face, edge = ("#fdebd9", ORANGE) if stop.is_bottleneck else ("white", INK)
+            corner, line = (left + _BUFFER, y - height / 2), 1 + stop.is_bottleneck
+            axes.add_patch(
+                FancyBboxPatch(corner, width, height, "round,pad=0,rounding_size=0.05", fc=face, ec=edge, lw=line)
+            )
+            middle, top = x + _BUFFER / 2, y + _LINE * (len(name.splitlines()) + len(stop.notes)) / 2
+            axes.text(middle, top, name, ha="center", va="top", fontsize=_NAME, weight="bold", color=INK)
+            below = top - _LINE * len(name.splitlines()) - 0.02
+            axes.text(
+                middle,
+                below,
+                "\n".join(stop.notes),
+                ha="center",
+                va="top",
+                fontsize=_NOTE,
+                color=GREY,
+                linespacing=1.35,
+            )
+            if stop.buffer is not None:
+                corners = [(left + 0.02, y - 0.15), (left + _BUFFER - 0.03, y - 0.15), (left + _BUFFER / 2, y + 0.15)]
+                axes.add_patch(Polygon(corners, facecolor=art.PALE, edgecolor=GREY, linewidth=0.8))
+                axes.text(
+                    left + _BUFFER / 2, y + 0.17, stop.buffer, ha="center", va="bottom", fontsize=_NOTE, weight="bold"
+                )
+        for (*_, label), curve, spot in zip(ways, layers.curves, layers.labels, strict=True):
+            draw_curve(axes, curve, "-|>", GREY)
+            if spot is not None:
+                axes.text(*spot, label, ha="center", va="center", fontsize=_NOTE, color=GREY)
+        return axes.figure
+
+
+def states(names: Sequence[str], shares: Mapping[str, np.ndarray]) -> Any:
+    """A bar for each station, made of its `shares` by state."""
+    if len(names) > _MOST_STATIONS:
+        raise NothingToDrawError(f"only the states of up to {_MOST_STATIONS} stations can be drawn.")
+    with art.canvas("How each station spends its time", 0.95 + art.rows_height(names, 0.3) * 1.1) as axes:
+        left = np.zeros(len(names))
+        for state, colour in STATE_COLOURS.items():
+            if (own := 100 * np.nan_to_num(shares[state]).clip(0, 1)).max() < 0.05:
+                continue
+            bars = axes.barh(range(len(names)), own, 0.74, left, color=colour, label=STATE_WORDS.get(state, state))
+            texts = [f"{value:.0f}%" * (value / 100 * art.page_width() > _LEAST_LABELLED) for value in own.tolist()]
+            axes.bar_label(
+                bars,
+                texts,
+                label_type="center",
+                fontsize=8.5,
+                color="white" if state in ("working", "down", "off") else INK,
+            )
+            left += own
+        art.label_rows(axes, names, 0.3)
+        axes.set_xlim(0, 100)
+        axes.set_xticks([0, 25, 50, 75, 100], ["0", "25%", "50%", "75%", "100%"])
+        art.legend_below(axes.figure)
+        return axes.figure

@@ -1,0 +1,143 @@
+"""What the results of `optimize` and `frontier` share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxteg.formats.results import provenance
+from jaxteg.model.model import Model
+from jaxteg.model.space.designs import Designs, describe
+from jaxteg.report.batches import design_labels, first_rows, heat_sides
+from jaxteg.report.layout import Block
+from jaxteg.report.notices import slow_path
+from jaxteg.report.page import Saved, Section
+from jaxteg.report.pictures.canvas import NothingToDrawError
+from jaxteg.report.pictures.heat import Heat, heat_maps
+from jaxteg.report.pictures.intervals import PLAIN, Panel, rows_of_intervals
+from jaxteg.report.quantities import Scale, scale_for
+from jaxteg.report.wording import capitalised, measure_title
+from jaxteg.stats.intervals import Estimate
+
+_SHOWN = 20  # contenders in text
+_LISTED = 1000  # and in JSON
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SearchResult(Saved):
+    """`status` is `done`, `budget`, `interrupted` or `infeasible`. `firings` leaves out the final estimate."""
+
+    model: Model
+    goal: str
+    method: str
+    why: str | None
+    status: str
+    statement: str
+    guaranteed: bool
+    confidence: float
+    tolerance: float | None
+    candidates: int | None
+    pruned: dict[str, int]
+    pruned_text: dict[str, str]
+    contenders: Designs | None
+    seen: Designs | None  # what the search simulated, best first
+    seen_objective: Estimate | None
+    history: list[dict[str, Any]]
+    details: dict[str, Any]
+    engine: str
+    engine_reason: str | None
+    firings: int
+    final_firings: int
+    seed: int
+    warnings: tuple[str, ...]
+    settings: dict[str, Any]
+
+    def about(self) -> dict[str, Any]:
+        return provenance(self.model, self.seed, self.settings)
+
+    def _simulated(self) -> tuple[Designs, Estimate]:
+        if not self.seen or self.seen_objective is None:
+            raise NothingToDrawError("this method keeps no list of the designs that it simulated.")
+        return self.seen, self.seen_objective
+
+    @property
+    def _objective_text(self) -> str:
+        return self.goal.partition(" ")[2]
+
+    def _objective_scale(self, value: Estimate) -> Scale:
+        return scale_for(self.model, self._objective_text, value.mean)
+
+    @property
+    def _objective_title(self) -> str:
+        """That of the measure, if it is one."""
+        title = measure_title(self.model, self._objective_text)
+        return title if title != self._objective_text or title == "throughput" else "objective"
+
+    def _starred(self) -> int | None:
+        """The row of the answer among the designs seen."""
+        return None
+
+    def plot_ranking(self) -> Any:
+        """The search's own estimates. A design that was dropped early has a wide interval."""
+        designs, value = self._simulated()
+        rows, scale = first_rows(np.isfinite(value.mean)), self._objective_scale(value)
+        labels, key = design_labels(self.model, designs[rows])
+        panel = Panel(
+            f"{scale.label(self._objective_title)}, as the search estimated it", scale.of(value[rows]), [""] * len(rows)
+        )
+        return rows_of_intervals(
+            f"The best {len(rows)} of {len(designs):,} designs simulated. {key}", labels, [panel], {"": PLAIN}
+        )
+
+    def plot_heatmap(self, x: str | None = None, y: str | None = None) -> Any:
+        designs, value = self._simulated()
+        scale, (across, up, others) = self._objective_scale(value), heat_sides(self.model, designs, x, y)
+        label, sense = (
+            capitalised(scale.label(self._objective_title)) + others,
+            1 if self.goal.startswith("maximize") else -1,
+        )
+        return heat_maps(
+            "The designs that were simulated",
+            across,
+            up,
+            [Heat(label, value.mean / scale.size, sense)],
+            {},
+            self._starred(),
+        )
+
+    def _common_keys(self) -> dict[str, Any]:
+        keys = (
+            "method", "why", "status", "statement", "guaranteed", "confidence", "tolerance", "candidates",
+            "pruned", "history", "engine", "engine_reason", "firings", "final_firings", "seed",
+        )  # fmt: skip
+        contenders = list(self.contenders[:_LISTED]) if self.contenders else []
+        return {
+            **{key: getattr(self, key) for key in keys},
+            "contenders": contenders,
+            "contender_count": len(self.contenders or ()),
+            **self.details,
+            "warnings": list(self.warnings),
+        }
+
+    def _closing(self) -> list[Block]:
+        blocks: list[Block] = []
+        if self.contenders:
+            more = f"\n… and {len(self.contenders) - _SHOWN:,} more" if len(self.contenders) > _SHOWN else ""
+            blocks.append("Still in the running:\n" + "\n".join(map(describe, self.contenders[:_SHOWN])) + more)
+        lines = [f"Method: {self.method}" + (f", because {self.why}." if self.why else ".")]
+        if removed := [f"{count:,} that {self.pruned_text[rule]}" for rule, count in self.pruned.items() if count]:
+            lines.append(f"Of {self.candidates or 0:,} designs, removed without simulating: {'; '.join(removed)}.")
+        lines.append(
+            f"Engine {self.engine}, {self.firings:,} firings and {self.final_firings:,} more for the final estimate, "
+            f"seed {self.seed}."
+        )
+        return [*blocks, "\n".join([*lines, *slow_path(self.engine, self.engine_reason)])]
+
+    def _closing_section(self) -> Section:
+        return Section("", blocks=self._closing)
+
+    @property
+    def _ending(self) -> str:
+        return {"budget": "The budget ended first. ", "interrupted": "Interrupted. "}.get(self.status, "")

@@ -1,0 +1,99 @@
+"""How the pick of a search stands against the baseline and against its nearest rivals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxteg.engine.comparison import Comparison
+from jaxteg.engine.verdicts import MISSED
+from jaxteg.model.space.designs import Designs
+from jaxteg.stats.intervals import Estimate
+
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """The first scenario, or the defaults. `gain` has the pick's value less its own, by measure and for `objective`.
+
+    `status` is `ok`, `overloaded`, `deadlock`, or `pick` if it is the pick itself.
+    """
+
+    name: str | None  # None for the defaults
+    design: dict[str, Any]
+    pick: dict[str, Any]  # with its own value of each constant that the baseline sets
+    status: str
+    targets: str | None = None  # whether it has met the constraints, missed them, or that is undecided
+    measures: dict[str, Estimate] = field(default_factory=dict)
+    gain: dict[str, Estimate] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, name: str | None, found: Comparison) -> Baseline:
+        """From a comparison of the pick, which is first, with the baseline."""
+        status = "deadlock" if found.status[1] == "deadlock" else "overloaded" if found.overloaded[1] else "ok"
+        gain = {
+            key: Estimate(0 - own[1].mean, 0 - own[1].high, 0 - own[1].low) for key, own in found.differences.items()
+        }
+        measures = {key: own[1] for key, own in found.measures.items()}
+        targets = found.targets[1] if found.targets else None
+        return cls(name, found.designs[1], found.designs[0], status, targets, measures, gain)
+
+    @property
+    def title(self) -> str:
+        return self.name or "the defaults"
+
+    def to_dict(self) -> dict[str, Any]:
+        measures = {key: own.to_dict() for key, own in self.measures.items()}
+        return {
+            "name": self.name,
+            "design": self.design,
+            "status": self.status,
+            "targets": self.targets,
+            "measures": measures,
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class Rivals:
+    """The pick, and then the best others. `change` is each one's objective less the pick's, from a paired run."""
+
+    designs: Designs
+    change: Estimate
+    targets: tuple[str, ...] | None
+    maximize: bool
+    tolerance: float
+
+    @property
+    def is_out(self) -> np.ndarray:
+        """Which were shown to miss a constraint, or have no objective."""
+        missed = np.array([own == MISSED for own in self.targets or [""] * len(self.designs)])
+        return (missed | ~np.isfinite(self.change.mean)) & (np.arange(len(missed)) > 0)
+
+    @property
+    def _leads(self) -> Estimate:
+        own = self.change
+        return own if self.maximize else Estimate(-own.mean, -own.high, -own.low)
+
+    @property
+    def is_ahead(self) -> np.ndarray:
+        """Which were shown to beat the pick by more than the tolerance."""
+        return ~self.is_out & (self._leads.low > self.tolerance + _ROUNDING)
+
+    @property
+    def is_tie(self) -> np.ndarray:
+        """Which lie within the tolerance of the pick, or cannot be told from it."""
+        is_near = (self._leads.mean >= -self.tolerance - _ROUNDING) | (self._leads.high >= 0)
+        return is_near & ~self.is_out & ~self.is_ahead & (np.arange(len(is_near)) > 0)
+
+    def listed(self, flags: np.ndarray) -> list[dict[str, Any]]:
+        return [
+            {
+                "design": self.designs[row],
+                "difference": self.change[row].to_dict(),
+                "targets": self.targets and self.targets[row],
+            }
+            for row in np.flatnonzero(flags).tolist()
+        ]

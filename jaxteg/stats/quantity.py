@@ -1,0 +1,91 @@
+"""Confidence bounds on a function of the measures, alone or as a difference between two designs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from jaxteg.stats.intervals import Estimate, Sample, skew_shift, student
+
+Tail = np.ndarray | float
+
+_BEYOND_NOISE = 4  # standard errors
+
+
+@dataclass(frozen=True, eq=False)
+class Quantity:
+    """A function of the measures for each design.
+
+    `errors` has shape (sides, designs, observations): by its slopes above the estimate, and by those
+    below. They differ at a kink such as `max(cycle_time - target, 0)`, and bounds take the worse.
+    """
+
+    value: np.ndarray
+    errors: np.ndarray
+    freedom: int
+    below: np.ndarray  # how far the truth may lie below the value, beside the noise; infinite if there is no saying
+    above: np.ndarray
+    settled: np.ndarray  # whether all of its measures have
+
+    @classmethod
+    def joined(cls, parts: Sequence[Quantity]) -> Quantity:
+        """On common draws. A run with other observations, as one without randomness has, counts as independent."""
+        fullest = max(parts, key=lambda own: own.errors.shape[-1])
+        count, freedom = fullest.errors.shape[-1], fullest.freedom
+        aligned = [own if own.errors.shape[-1] == count else own.unpaired(count) for own in parts]
+        value, below, above, settled = (
+            np.concatenate([getattr(own, name) for own in aligned]) for name in ("value", "below", "above", "settled")
+        )
+        return cls(value, np.concatenate([own.errors for own in aligned], 1), freedom, below, above, settled)
+
+    def unpaired(self, observations: int) -> Quantity:
+        """With its noise as an allowance."""
+        errors, noise = np.zeros((2, len(self.value), observations)), _BEYOND_NOISE * self.standard_error
+        return Quantity(self.value, errors, self.freedom, self.below + noise, self.above + noise, self.settled)
+
+    def __getitem__(self, rows: np.ndarray) -> Quantity:
+        below, above = self.below[rows], self.above[rows]
+        return Quantity(self.value[rows], self.errors[:, rows], self.freedom, below, above, self.settled[rows])
+
+    @cached_property
+    def standard_error(self) -> np.ndarray:
+        return np.sqrt(np.einsum("sdn,sdn->sd", self.errors, self.errors).max(0))
+
+    def noise(self, tail: Tail) -> np.ndarray:
+        return student(tail, self.freedom) * self.standard_error
+
+    def high(self, tail: Tail) -> np.ndarray:
+        """The truth lies above this with probability at most `tail`."""
+        return self._bound(1, tail, self.above)
+
+    def low(self, tail: Tail) -> np.ndarray:
+        return self._bound(-1, tail, self.below)
+
+    def _bound(self, side: int, tail: Tail, allowance: np.ndarray) -> np.ndarray:
+        skew = (side * skew_shift(self.errors, student(tail, self.freedom))).max(0).clip(min=0)
+        with np.errstate(invalid="ignore"):
+            bound = self.value + side * (self.noise(tail) + skew + allowance)
+        return np.where(allowance == np.inf, side * np.inf, bound)
+
+    def estimate(self, confidence: float) -> Estimate:
+        sides = [Sample(self.value, own, self.freedom).estimate(confidence, signed=True) for own in self.errors]
+        low, high = np.min([own.low for own in sides], 0), np.max([own.high for own in sides], 0)
+        return Estimate(self.value, low - self.below, high + self.above)
+
+    def lead_over(self, other: int) -> Quantity:
+        """By how much each design's value is below that of design `other`, from paired differences."""
+        errors = np.concatenate([self.errors[side, other] - self.errors for side in (0, 1)])
+        with np.errstate(invalid="ignore"):
+            value = np.where(self.value == np.inf, -np.inf, self.value[other] - self.value)
+        below, above = self.below[other] + self.above, self.above[other] + self.below
+        return Quantity(value, errors, self.freedom, below, above, self.settled & self.settled[other])
+
+    def change_from(self, other: int, tail: float) -> Estimate:
+        """Each design's value less that of design `other`, with this risk on each side. NaN unless both are finite."""
+        lead, is_known = self.lead_over(other), np.isfinite(self.value) & np.isfinite(self.value[other])
+        parts = np.where(is_known, 0.0 - np.stack([lead.value, lead.high(tail), lead.low(tail)]), np.nan)
+        parts[:, other] = 0 if is_known[other] else np.nan
+        return Estimate(*parts)

@@ -1,0 +1,146 @@
+"""How a pick stands against the baseline and against its nearest rivals, by paired runs on fresh draws."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxteg.engine.comparison import PAIRED_REPLICATIONS, Aim, Comparison, Question, compare_cases
+from jaxteg.engine.compound import Formula
+from jaxteg.engine.estimation import Effort
+from jaxteg.engine.overview import summary_measures
+from jaxteg.engine.simulation import Running, Simulation
+from jaxteg.engine.verdicts import MISSED
+from jaxteg.model.aims import OBJECTIVE
+from jaxteg.model.errors import InputError
+from jaxteg.model.expressions.tree import Expr
+from jaxteg.model.model import Model
+from jaxteg.model.space.cases import Cases, Part, named_cases
+from jaxteg.model.space.designs import Designs, as_points, joined
+from jaxteg.report.standing import Baseline, Rivals
+from jaxteg.stats.intervals import Estimate
+from optimizers.driver import Search
+from optimizers.evidence.draws import STANDING_DRAWS
+from optimizers.method import Outcome
+from optimizers.objective import call_objective
+from optimizers.problem import Problem
+
+_RIVALS = 14
+_SECONDS = 0.3  # for each of the two runs, at the kernel's nominal speed
+_PRECISION = 0.01  # of the gain
+_RIVAL_CYCLES = 256, 2**13  # the least and the most
+
+
+@dataclass
+class Standing:
+    baseline: Baseline | None = None
+    rivals: Rivals | None = None
+    warnings: tuple[str, ...] = ()
+
+
+def standing_of(problem: Problem, found: Search, final: Simulation) -> Standing:
+    """Ctrl-C leaves out what is not done yet."""
+    standing = Standing()
+    with suppress(KeyboardInterrupt):
+        if found.status != "interrupted":
+            standing.rivals = _rivals(problem, found.outcome, final)
+            standing.baseline, standing.warnings = _baseline(problem, final)
+    return standing
+
+
+def _compared(problem: Problem, cases: Cases, measures: list[str], effort: Effort) -> Comparison:
+    setup = problem.simulator.setup
+    effort = replace(effort, replications=PAIRED_REPLICATIONS, confidence=problem.confidence, fresh=STANDING_DRAWS)
+    if problem.simulator.is_finite:
+        effort = replace(effort, cycles=None, warmup=problem.finite_warmup or None)
+    question = Question(measures, _aim(problem), _PRECISION, has_riders=False)
+    running = Running(
+        setup.until, setup.seed, setup.device, "event" if problem.engine == "event" else "auto", "auto", None, None
+    )
+    found = compare_cases(cases, question, effort, running)
+    setup.meter.add(found.firings)
+    return found
+
+
+def _aim(problem: Problem) -> Aim:
+    objective = problem.objective
+
+    def formula(model: Model) -> Formula:
+        own = (model.objective or objective).formula if objective is problem.model.objective else objective.formula
+        if not isinstance(own, Expr):
+            return Formula(
+                problem.objective_measures, lambda designs, means: call_objective(own, model, designs, means)
+            )
+        return Formula.of(own if objective is problem.model.objective else model.expression(objective.text))
+
+    spoken = (
+        objective.spoken if isinstance(objective.formula, Expr) else (*problem.objective_measures, *problem.reported)
+    )
+    return Aim(formula, objective.maximize, tuple(dict.fromkeys(spoken)))
+
+
+def _baseline(problem: Problem, final: Simulation) -> tuple[Baseline | None, tuple[str, ...]]:
+    """The first scenario, or else the defaults."""
+    model = problem.model
+    name, scenario = next(iter(model.scenarios.items()), (None, None))
+    settings: dict[str, Any] = {name or "defaults": scenario.settings if scenario else {}, "\0": final.designs[0]}
+    shown = [key for key in (*summary_measures(model), *problem.reported) if key in final.measures]
+    try:
+        cases = named_cases(model, dict(reversed(settings.items())))
+        if np.ptp(as_points(cases.designs), axis=0).max(initial=0) == 0:
+            return Baseline(name, cases.designs[1], cases.designs[0], "pick"), ()
+        found = _compared(problem, cases, shown, Effort(seconds=_SECONDS / 2))
+    except InputError as error:  # the defaults need not make a valid design
+        return None, (f"the pick is not compared with the baseline: {error}",) * (scenario is not None)
+    return (Baseline.of(name, found) if found.baseline == 0 else None), ()
+
+
+def _is_whole(problem: Problem, seen: Designs | None) -> bool:
+    """A search that took each structure in turn lists designs without their choices."""
+    return bool(seen and seen.columns.keys() >= problem.model.variables.keys())
+
+
+def _rivals(problem: Problem, outcome: Outcome, final: Simulation) -> Rivals | None:
+    """The best that the search saw. Being near the pick, they get twice its warm-up, with no check of their own."""
+    if outcome.seen is None or not _is_whole(problem, outcome.seen):
+        return None
+    best, pick = outcome.seen[: _RIVALS + 1], final.designs
+    others = best[(as_points(best) != as_points(pick)).any(1)][:_RIVALS]
+    if not len(others):
+        return None
+    designs, warmup = joined([pick, others]), 2 * int(final.warmup[0])
+    affordable = (
+        _SECONDS * problem.simulator.speed / (len(designs) * PAIRED_REPLICATIONS * len(problem.model.transitions))
+    )
+    cycles = max(int(np.clip(affordable, *_RIVAL_CYCLES)), warmup // 2)
+    rows = np.arange(len(designs))
+    cases = Cases(problem.model, designs, tuple(map(str, rows)), (Part(problem.model, designs, rows),))
+    found = _compared(problem, cases, [], Effort(cycles, warmup, seconds=_SECONDS / len(designs)))
+    if found.baseline != 0 or OBJECTIVE not in found.differences:
+        return None
+    change, is_out = (
+        found.differences[OBJECTIVE],
+        np.array([own == MISSED for own in found.targets or [""] * len(rows)]),
+    )
+    ranked = np.lexsort((problem.sign * change.mean, is_out, rows > 0))
+    targets = found.targets and tuple(found.targets[row] for row in ranked)
+    return Rivals(designs[ranked], change[ranked], targets, problem.objective.maximize, outcome.tolerance or 0.0)
+
+
+def reranked(problem: Problem, outcome: Outcome, rivals: Rivals | None, value: Estimate | None) -> Outcome:
+    """The designs seen, with the pick first, and their losses counted from its final estimate."""
+    if rivals is None or value is None or outcome.seen is None or outcome.losses is None:
+        return outcome
+    seen, first = as_points(outcome.seen[: _RIVALS + 1]), as_points(rivals.designs)
+    is_rest, anchor = np.ones(len(outcome.seen), bool), problem.sign * value.mean
+    is_rest[: len(seen)] = ~(seen[:, None] == first).all(2).any(1)
+    own = outcome.losses.mean[: len(seen)][(seen == first[0]).all(1)]
+    shift = anchor - own[0] if len(own) and problem.objective_measures and np.isfinite(own[0]) else 0
+    ends = np.sort([problem.sign * rivals.change.low, problem.sign * rivals.change.high], 0)
+    ends[:, 0] = np.sort([problem.sign * value.low, problem.sign * value.high]) - anchor
+    parts = zip((problem.sign * rivals.change.mean, *ends), vars(outcome.losses[is_rest]).values(), strict=True)
+    losses = Estimate(*(np.concatenate([anchor + near, rest + shift]) for near, rest in parts))
+    return replace(outcome, seen=joined([rivals.designs, outcome.seen[is_rest]]), losses=losses)
