@@ -1,8 +1,8 @@
 """Counts every confidence that jaxteg states against exact answers: python -m scripts.calibrate [PART[=SEEDS] …]
 
-The parts are `intervals`, `picks`, `methods` and `others`. Each prints a table for the manual, and the script exits
-with 1 if a count is below what the manual promises. JAXTEG_FAMILIES, a pattern, keeps the first two parts to the
-families whose name or kernel it matches, and `others` to such claims.
+The parts are `intervals`, `picks`, `methods`, `differences` and `others`. Each prints a table for the manual, and the
+script exits with 1 if a count is below what the manual promises. JAXTEG_FAMILIES, a pattern, keeps the first two parts
+to the families whose name or kernel it matches, and the last two to such cases and claims.
 """
 
 import multiprocessing
@@ -25,8 +25,10 @@ from jaxteg.engine.kernels import make_simulator
 from jaxteg.engine.runtime.compilation import use_private_cache
 from jaxteg.engine.simulation import run_simulation
 from jaxteg.model.space.batch import model_and_designs
+from scripts.calibrate_differences import counted, firings_saved, standing_holds
 from scripts.parts import run_parts
 from scripts.yardsticks import lines
+from scripts.yardsticks.comparisons import CONTRASTS, ONE_MORE_PALLET
 from scripts.yardsticks.families import FAMILIES, Family
 
 RTOLS = 0.05, 0.01, 0.001
@@ -148,6 +150,18 @@ def methods(seeds: int = 100) -> None:
         _require(met >= (1 - MOST_WRONG) * seeds and covering >= LEAST_COVERAGE * seeds, f"{method} on {family.name}")
 
 
+def differences(seeds: int = 100) -> None:
+    print("| Case | Scenarios | Measures | All intervals cover | No verdict is false |\n|---|---|---|---|---|")
+    for case, runs in _over_seeds(counted, seeds, [own for own in CONTRASTS if re.search(_PATTERN, own.name)]):
+        covering, right = np.sum(runs, 0)
+        measures = ", ".join(re.findall(r"[a-z_]+", name)[0] for name in case.exact)
+        print(f"| {case.name} | {len(case.values)} | {measures} | {covering} | {right} |", flush=True)
+        _require(covering >= LEAST_COVERAGE * seeds and right >= (1 - MOST_WRONG) * seeds, case.name)
+    for _, runs in _over_seeds(firings_saved, seeds, [ONE_MORE_PALLET]):
+        paired, apart = np.mean(runs, 0)
+        print(f"\nOne more pallet: {paired:.3g} firings, {paired / apart:.3f} of two independent runs")
+
+
 def other_claim(claim: str, seed: int) -> bool:
     """On a ring of three equal machines, whose cycle time with n pallets and rate r is (n + 2) / (n r)."""
     names = "abc"
@@ -161,6 +175,8 @@ def other_claim(claim: str, seed: int) -> bool:
         gains = jaxteg.sensitivity(jaxteg.load(lines.PAIR | {"constants": {"x": 1}}), seed=seed).purchases[0]
         slot = next(gain for gain in gains if gain.purchase.key == "buffer")
         return covers(slot.changes["throughput"], lines.pair_blocked(1) - lines.pair_blocked(2))
+    if claim in ("gain", "rivals"):
+        return standing_holds(claim, seed)
     if claim == "envelopes":
         return _picks_among_envelopes(seed)
     if claim == "frontier":
@@ -184,7 +200,7 @@ def _picks_among_envelopes(seed: int) -> bool:
 
 def others(seeds: int = 100) -> None:
     print("| Claim | Holds |\n|---|---|")
-    claims = "frontier", "one replication", "derivative", "token value", "purchase", "envelopes"
+    claims = "frontier", "one replication", "derivative", "token value", "purchase", "envelopes", "gain", "rivals"
     for claim, runs in _over_seeds(other_claim, seeds, [own for own in claims if re.search(_PATTERN, own)]):
         print(f"| {claim} | {sum(runs)} |", flush=True)
         _require(sum(runs) >= LEAST_COVERAGE * seeds, claim)
@@ -221,5 +237,5 @@ def _count_case(count: Callable[[Any, int], Any], index: int, seed: int) -> Any:
 
 if __name__ == "__main__":
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    run_parts(intervals, picks, methods, others)
+    run_parts(intervals, picks, methods, differences, others)
     sys.exit("Below the promise: " + "; ".join(_failures) if _failures else 0)

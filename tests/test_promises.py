@@ -20,6 +20,10 @@ FUNCTIONS = {
     "analyze": "model design details",
     "ar_estimate": "series max_order confidence",
     "combine": "models choice",
+    "compare": "model designs measures cycles warmup replications rtol negligible until confidence seed device engine "
+    "schedule client progress",
+    "sweep": "model over measures cycles warmup replications rtol until confidence seed device engine schedule client "
+    "progress",
     "cycle_time_function": "model cycles warmup replications max_tokens",
     "event_log": "model design events until expand replication seed",
     "example": "name",
@@ -51,6 +55,10 @@ SETTINGS = {
 FLAGS = {
     "simulate": "--set --all --designs --measure --by --net --confidence --cycles --warmup --replications --rtol "
     "--until --seed --device --engine --schedule --workers --scheduler --json --output --report",
+    "compare": "--set --designs --negligible --measure --net --confidence --cycles --warmup --replications --rtol "
+    "--until --seed --device --engine --schedule --workers --scheduler --json --output --report",
+    "sweep": "--over --set --measure --net --confidence --cycles --warmup --replications --rtol --until --seed "
+    "--device --engine --schedule --workers --scheduler --json --output --report",
     "optimize": "--method --set --designs --measure --net --confidence --tolerance --budget --checkpoint "
     "--prune --no-prune --option --cycles --warmup --replications --rtol --until --seed --device "
     "--engine --workers --scheduler --json --output --report",

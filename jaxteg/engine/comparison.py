@@ -214,7 +214,10 @@ class _Study:
             [key for text in texts if (key := key_of(text, setup.shown)) in setup.shown]
             for texts in (question.measures, [*question_measures(self.model), *plain])
         )
-        self.judged = list(dict.fromkeys([*first, *[OBJECTIVE] * bool(self.objective), *later]))
+        aim, price = (
+            [OBJECTIVE] if self.objective and bool(self.objective.spoken) == own else [] for own in (True, False)
+        )
+        self.judged = list(dict.fromkeys([*first, *aim, *later, *price]))
         self.tail = (1 - confidence) / 2 / (len(self.judged) * (runs.size - 1))
 
     def _quantity(self, key: str) -> Quantity:

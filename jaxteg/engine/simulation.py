@@ -21,7 +21,7 @@ from jaxteg.model.measures import key_of
 from jaxteg.model.model import Model
 from jaxteg.model.space.batch import NAME
 from jaxteg.model.space.cases import Cases, cases_of
-from jaxteg.model.space.designs import Designs
+from jaxteg.model.space.designs import Designs, describe
 from jaxteg.stats.intervals import Estimate
 
 if TYPE_CHECKING:
@@ -225,10 +225,20 @@ def gathered(cases: Cases, results: Sequence[Simulation]) -> Simulation:
         engine=slowest.engine,
         engine_reason=slowest.engine_reason,
         firings=sum(own.firings for own in results),
-        warnings=tuple(dict.fromkeys(warning for own in results for warning in own.warnings)),
+        warnings=tuple(dict.fromkeys(_warnings(cases, results))),
         _deadlock=deadlock,
         **arrays,
     )
+
+
+def _warnings(cases: Cases, results: Sequence[Simulation]) -> Iterator[str]:
+    """A part names the design that a warning is about only if it has several."""
+    for part, own in zip(cases.parts, results, strict=True):
+        row = int(part.rows[0])
+        which = f'in "{cases.names[row]}"' if cases.names else f"at {describe(cases.designs[row])}"
+        for warning in own.warnings:
+            is_plain = len(part.rows) > 1 or all(warning in other.warnings for other in results)
+            yield warning if is_plain else f"{which}: {warning}"
 
 
 def _by_stretch(model: Model, measures: Sequence[str] | str, calendar: str) -> list[str]:

@@ -15,6 +15,8 @@ from jaxteg.stats.intervals import Estimate
 
 _MOST_SETTINGS = 24
 _DIGITS = 3, 6  # of a value: the fewest, and the most that a small change asks for
+_MOST_PLACES = 8
+_FINEST = 1e-3  # of a value
 _LARGEST_SHARE = 5  # past which a change is not given in percent
 
 
@@ -51,20 +53,36 @@ class Change(NamedTuple):
         is_told = abs(share) <= _LARGEST_SHARE and self.by.low * self.by.high > 0 and not self.scale.is_percent
         return f" ({share:+.{1 if abs(share) < 0.1 else 0}%})" if is_told else ""
 
+    def values(self, digits: int | None = None) -> list[str]:
+        """Before and after, to the same decimal place unless they are far apart."""
+        values = [own / self.scale.size for own in (self.before, self.after)]
+        least = min((abs(own) for own in values if own and math.isfinite(own)), default=1)
+        places = max((digits or self.digits) - 1 - math.floor(math.log10(least)), 0)
+        if self.by.low == self.by.high or places > _MOST_PLACES:  # such as a price, which needs no padding
+            return [Scale().number(own, _DIGITS[1] if places <= _MOST_PLACES else self.digits) for own in values]
+        return [f"{own:.{places}f}" if math.isfinite(own) else "-" for own in values]
+
+    @property
+    def amount(self) -> str:
+        """With its interval. One that is lost in the values' rounding is given no finer than they are."""
+        by, base = self.scale.of(self.by), abs(self.before / self.scale.size)
+        if 0 < (reach := max(abs(by.low), abs(by.high))) < _FINEST * base and not self.is_clear:
+            return f"0 ± {10.0 ** math.ceil(math.log10(reach)):.12f}".rstrip("0").rstrip(".")
+        return "+" * (by.mean > 0) + with_interval(by) + self.share
+
     def row(self) -> list[str]:
         """The title with the unit, the two values, and the change."""
-        values = (Scale().number(own / self.scale.size, self.digits) for own in (self.before, self.after))
-        by = "+" * (self.by.mean > 0) + with_interval(self.scale.of(self.by))
-        return [capitalised(self.scale.label(self.title)), *values, by + self.share]
+        return [capitalised(self.scale.label(self.title)), *self.values(), self.amount]
 
     def words(self) -> str:
         """Such as "the throughput rises from 46.1 to 48.2 per h (+4.6%)"."""
-        before, after = (self.scale.number(own, self.digits) for own in (self.before, self.after))
+        short, _ = values = self.values()
+        before, after = map(self.scale.with_unit, values)
         if not math.isfinite(self.before):
             return f"the {self.title} no longer grows without limit, and is {after}"
         if not math.isfinite(self.after):
             return f"the {self.title}, which was {before}, grows without limit"
-        before = before if self.scale.is_percent else Scale().number(self.before / self.scale.size, self.digits)
+        before = before if self.scale.is_percent else short
         return f"the {self.title} {'rises' if self.by.mean > 0 else 'falls'} from {before} to {after}{self.share}"
 
 

@@ -47,13 +47,16 @@ class ComparisonResult(SimulationResult, Comparison):
             return verdict
         return f"no difference beyond {self._change(key, row).scale.amount(size)}"
 
+    def _quoted(self, row: int) -> str:
+        return f'"{self.names[row]}"'
+
     def _sentence(self, row: int) -> str:
-        name, base, key, verdict = self.names[row], self.names[self.baseline], self.deciding[row], self.verdict[row]
+        name, base, key, verdict = self._quoted(row), self._quoted(self.baseline), self.deciding[row], self.verdict[row]
         change = self._change(key, row)
         if verdict == DEADLOCK:
             return f"{name} deadlocks: {self.reason(row)}."
         if verdict == NO_DIFFERENCE:
-            found = f"{name} makes {self._verdict_words(key, row)} to the {change.title} of {base}."
+            found = f"Between {name} and {base} there is {self._verdict_words(key, row)} in the {change.title}."
         elif verdict == UNDECIDED:
             by = change.scale.interval(change.by, signed=True)
             known = f"changes by {by}" if np.isfinite(change.by.mean) else "has no steady state"
@@ -62,10 +65,12 @@ class ComparisonResult(SimulationResult, Comparison):
             how = f"is {verdict} than" if verdict in (BETTER, WORSE) else "differs from"
             found = f"{name} {how} {base}: {change.words()}."
         opposite = {BETTER: WORSE, WORSE: BETTER}.get(verdict)
-        against = [measure_title(self.model, own) for own in self._keys if self.verdicts[own][row] == opposite]
-        found += f" It is {opposite} in {joined_with_and(against)}." * bool(against)
-        found += " It is overloaded: a queue grows without limit." * bool(self.overloaded[row])
-        return found + (f" It {_TARGETS[self.targets[row]]}." if self.targets else "")
+        against = [f"the {measure_title(self.model, own)}" for own in self._keys if self.verdicts[own][row] == opposite]
+        if self.overloaded[row]:
+            found += " It is overloaded: a queue grows without limit."
+        elif against and not self.overloaded[self.baseline]:
+            found += f" But {joined_with_and(against)} {'is' if len(against) == 1 else 'are'} {opposite}."
+        return found + (f" {name} {_TARGETS[self.targets[row]]}." if self.targets else "")
 
     @property
     def _focused(self) -> int:
@@ -84,7 +89,7 @@ class ComparisonResult(SimulationResult, Comparison):
             return f"No scenario runs: {self.reason(0)}."
         if len(self) == 2:
             return self._sentence(self._others[0])
-        count, base = self.verdict.count(BETTER), self.names[self.baseline]
+        count, base = self.verdict.count(BETTER), self._quoted(self.baseline)
         if not count:
             return f"None of the {len(self) - 1} scenarios was shown to be better than {base}."
         some = f"{count} of the {len(self) - 1} scenarios {'is' if count == 1 else 'are'} better than {base}."
@@ -103,10 +108,15 @@ class ComparisonResult(SimulationResult, Comparison):
 
     def _table_of_all(self) -> Table:
         key = min(self.deciding, key=list(self.verdicts).index)
-        own = self._change(key, self.baseline)
+        own, changes = self._change(key, self.baseline), [self._change(key, row) for row in range(len(self))]
+        digits, noisy = (
+            max(change.digits for change in changes),
+            next((c.by for c in changes if c.by.low < c.by.high), own.by),
+        )
         rows = []
         for row, name in enumerate(self.names):
-            _, _, value, by = self._change(key, row)._replace(scale=own.scale).row()
+            change = changes[row]._replace(scale=own.scale)
+            value, by = change._replace(by=noisy).values(digits)[1], change.amount
             notes = ["overloaded"] * bool(self.overloaded[row])
             notes += [_TARGETS[MISSED]] * bool(
                 self.targets and self.targets[row] == MISSED and self.verdict[row] != DEADLOCK
@@ -114,7 +124,9 @@ class ComparisonResult(SimulationResult, Comparison):
             verdict = self._verdict_words(self.deciding[row], row)
             verdict += f" in {measure_title(self.model, self.deciding[row])}" * (self.deciding[row] != key)
             rows.append([name, value, by * (row != self.baseline), "; ".join([verdict, *notes])])
-        return Table(["scenario", own.scale.label(own.title), "change", "verdict"], rows, 1, ends_in_words=True)
+        return Table(
+            ["scenario", capitalised(own.scale.label(own.title)), "change", "verdict"], rows, 1, ends_in_words=True
+        )
 
     def _each(self, rows: list[int]) -> list[Block]:
         blocks: list[Block] = []

@@ -12,7 +12,7 @@ import numpy as np
 from jaxteg.engine.simulation import Simulation
 from jaxteg.model.aims import limits_on, question_measures
 from jaxteg.model.expressions.tree import evaluate
-from jaxteg.model.measures import DURATIONS, OF_DURATION, Measure
+from jaxteg.model.measures import DURATIONS, OF_DURATION, Measure, key_of
 from jaxteg.model.model import Model
 from jaxteg.report.layout import Block
 from jaxteg.report.page import Section
@@ -20,6 +20,7 @@ from jaxteg.report.pictures.canvas import NothingToDrawError
 from jaxteg.report.pictures.curves import distribution
 from jaxteg.report.quantities import scale_of
 from jaxteg.report.wording import capitalised, measure_title
+from jaxteg.stats.intervals import Estimate
 
 _BINS = 28
 _FARTHEST_LIMIT = 4  # times the longest usual time: a limit beyond it would squeeze the bars
@@ -42,12 +43,13 @@ class _Spread(NamedTuple):
 
 @dataclass(frozen=True)
 class Durations:
-    """`run` estimates some measures of the design."""
+    """`run` estimates some measures of the design. The text prefers those that are `known`, which are sharper."""
 
     model: Model
     design: Mapping[str, Any]
     measure: str
     run: Callable[[Sequence[str]], Simulation]
+    known: Mapping[str, Estimate]
 
     @cached_property
     def _limit(self) -> tuple[float, bool] | None:
@@ -62,11 +64,20 @@ class Durations:
             found += [(own.kind in DURATIONS, float(evaluate(time, self.design))) for time in times]
         return (min(found)[1], min(found)[0]) if found else None
 
+    def _is_at_limit(self, text: str) -> bool:
+        own = Measure.named(text)
+        time = float(evaluate(self.model.expression(own.arguments[1]), self.design))
+        return str(own.base) == self.measure and self._limit is not None and time == self._limit[0]
+
+    def _mean(self, text: str, run: Simulation) -> float:
+        key = key_of(text, self.known)
+        return float(self.known[key].mean if key in self.known else run[text].mean[0])
+
     @cached_property
     def _spread(self) -> _Spread:
         texts = [self.measure, *(f"percentile({self.measure}, {level})" for level in (95, 99.5))]
         first = self.run(texts)
-        mean, usual, longest = (float(first[text].mean[0]) for text in texts)
+        mean, usual, longest = (self._mean(text, first) for text in texts)
         if not 0 < longest < np.inf:
             raise NothingToDrawError(f"{self.measure} is always zero, or has no steady state.")
         limit = self._limit[0] if self._limit else 0
@@ -77,6 +88,8 @@ class Durations:
         texts = [f"within({self.measure}, {own!r})" for own in (*edges[1:].tolist(), limit)]
         second = self.run(texts)
         *within, on_time = (float(second[text].mean[0]) for text in texts)
+        asked = (text for text in self.known if Measure.named(text).kind == "within" and self._is_at_limit(text))
+        on_time = next((self.known[text].mean for text in asked), on_time)
         return _Spread(edges, np.array(within), mean, usual, on_time if self._limit else None)
 
     def plot(self) -> Any:

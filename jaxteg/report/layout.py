@@ -102,7 +102,8 @@ def _table_html(table: Table, sorts: bool) -> str:
 
     head = line(table.header, "th", "<button>{}</button>" if has_buttons else "{}")
     body = "".join(line(row, "td") for row in table.rows)
-    return f'<div class="table"><table><thead>{head}</thead><tbody>{body}</tbody></table></div>'
+    kind = "table brief" if table.is_ordered else "table"
+    return f'<div class="{kind}"><table><thead>{head}</thead><tbody>{body}</tbody></table></div>'
 
 
 class Shown:

@@ -118,17 +118,24 @@ class OptimizationResult(SearchResult, Portrait):
         rows += [own.row() for own in self._changes().values()]
         return [Table(["", self.baseline.name or "defaults", pick, "change"], rows, 1, is_ordered=True), *sentences]
 
+    def _apart_from_pick(self, design: dict[str, Any]) -> str:
+        return describe({name: value for name, value in design.items() if (self.design or {}).get(name) != value})
+
     def _ties(self, most: int | None = None) -> list[Block]:
         if self.rivals is None or self.objective is None:
             return []
         rivals, scale = self.rivals, self._objective_scale(self.objective)
         rows = np.flatnonzero(rivals.is_tie | rivals.is_ahead).tolist()
         cells = [
-            [describe(rivals.designs[row]), scale.interval(rivals.change[row], signed=True)]
+            [self._apart_from_pick(rivals.designs[row]), scale.interval(rivals.change[row], signed=True)]
             + ([_TARGETS[rivals.targets[row]]] if rivals.targets else [])
             for row in rows[:most]
         ]
-        header = ["near-ties", f"{self._objective_title} against the pick", *["targets"] * bool(rivals.targets)]
+        header = [
+            "near-ties, as they differ from the pick",
+            f"change in {self._objective_title}",
+            *["targets"] * bool(rivals.targets),
+        ]
         more = [f"… and {len(rows) - len(cells)} more near-ties."] * (len(rows) > len(cells))
         ahead = [f"{rivals.is_ahead.sum()} of these did better than the pick in a last run."] * bool(
             rivals.is_ahead.any()

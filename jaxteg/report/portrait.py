@@ -81,7 +81,9 @@ class Focus:
 
     @cached_property
     def durations(self) -> list[Durations]:
-        return [Durations(*self.plain, measure, self._measured) for measure in durations_of(self.plain[0])]
+        return [
+            Durations(*self.plain, measure, self._measured, self.measures) for measure in durations_of(self.plain[0])
+        ]
 
     @cached_property
     def purchases(self) -> tuple[Model, list[Gain], float]:

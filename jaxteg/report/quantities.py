@@ -35,14 +35,14 @@ class Scale(NamedTuple):
         """The size of a change, roughly."""
         return f"{Scale().number(change / self.size, 2)} points" if self.is_percent else self.number(change, 2)
 
-    def _with_unit(self, text: str) -> str:
+    def with_unit(self, text: str) -> str:
         return f"{text}{' ' * (not self.is_percent)}{self.unit}" if self.unit and text != "-" else text
 
     def interval(self, estimate: Estimate, signed: bool = False) -> str:
-        return self._with_unit("+" * (signed and estimate.mean > 0) + with_interval(self.of(estimate)))
+        return self.with_unit("+" * (signed and estimate.mean > 0) + with_interval(self.of(estimate)))
 
     def number(self, value: float, digits: int = 4) -> str:
-        return self._with_unit(f"{float(f'{value / self.size:.{digits}g}'):.12g}" if np.isfinite(value) else "-")
+        return self.with_unit(f"{float(f'{value / self.size:.{digits}g}'):.12g}" if np.isfinite(value) else "-")
 
 
 def scale_of(model: Model, power: int, values: float | np.ndarray) -> Scale:

@@ -22,11 +22,22 @@ from jaxteg.report.pictures.intervals import PLAIN, Panel, rows_of_intervals
 from jaxteg.report.portrait import Focus, Portrait
 from jaxteg.report.quantities import Scale, measured, readable_scale, scale_for, scale_of
 from jaxteg.report.stations import states_table, station_keys
-from jaxteg.report.wording import capitalised, design_words, joined_with_and, measure_title, variable_title
+from jaxteg.report.wording import (
+    capitalised,
+    design_words,
+    joined_with_and,
+    measure_title,
+    variable_scale,
+    variable_title,
+)
 
 _PANELS = 8
 _ROWS = 200
 _REASONS = 5
+
+
+def _setting(value: Any, unit: Scale) -> str:
+    return number(value / unit.size if unit.unit and not isinstance(value, str) else value)
 
 
 class SimulationResult(Saved, Portrait, Simulation):
@@ -222,7 +233,7 @@ class SimulationResult(Saved, Portrait, Simulation):
     def blocks(self) -> list[Block]:
         blocks: list[Block] = [self.model.name]
         dead = np.flatnonzero(self.status == "deadlock")
-        if len(self) == 1:
+        if len(self) == 1 and not self._axes:
             blocks = [self.model.name + (f", at {describe(self.designs[0])}" if self.designs.columns else "")]
             if not len(dead):
                 tables, split = self._by_stretch()
@@ -280,20 +291,31 @@ class SimulationResult(Saved, Portrait, Simulation):
     def _state(self, row: int) -> str:
         return "overloaded" if self.overloaded[row] else self.status[row]
 
+    @property
+    def _columns(self) -> list[str]:
+        """The names that the table of all designs gives."""
+        return list(self.designs.columns)
+
     def _table(self) -> Table:
         hidden = self._only_in_station_rows()
         scales = {name: self._scale(name) for name in self.measures if name not in hidden}
+        listed = self.designs[:_ROWS]
+        units = {name: variable_scale(self.model, name, listed[name]) for name in self._columns}
         rows = [
             [
                 *(self.names or ())[row : row + 1],
-                *(number(self.designs[row].get(name, "-")) for name in self.designs.columns),
+                *(_setting(listed[row].get(name, "-"), unit) for name, unit in units.items()),
                 *(with_interval(scale.of(self.measures[name][row])) for name, scale in scales.items()),
                 *[self._state(row)] * self._has_faults,
             ]
             for row in range(min(len(self), _ROWS))
         ]
         named, titles = ["name"] * bool(self.names), (scale.label(name) for name, scale in scales.items())
-        return Table([*named, *self.designs.columns, *titles, *["status"] * self._has_faults], rows, len(named))
+        return Table(
+            [*named, *(unit.label(name) for name, unit in units.items()), *titles, *["status"] * self._has_faults],
+            rows,
+            len(named),
+        )
 
     def _footer(self) -> str:
         def span(values: np.ndarray) -> str:

@@ -1,7 +1,13 @@
 """The result of `sweep` as people read it."""
 
+from dataclasses import replace
+
 from jaxteg.engine.sweep import Sweep
+from jaxteg.report.batches import varying_names
+from jaxteg.report.layout import Block
+from jaxteg.report.page import Page
 from jaxteg.report.simulation import SimulationResult
+from jaxteg.report.wording import design_words
 
 
 class SweepResult(SimulationResult, Sweep):
@@ -9,4 +15,20 @@ class SweepResult(SimulationResult, Sweep):
 
     @property
     def _axes(self) -> list[str]:
-        return super()._axes or list(self.over[:1])
+        return [name for name in self.over if name in varying_names(self.designs)] or list(self.over[:1])
+
+    @property
+    def _columns(self) -> list[str]:
+        return list(self.over)
+
+    @property
+    def _setting_words(self) -> str:
+        others = {name: value for name, value in self.designs[0].items() if name not in self.over}
+        return design_words(self.model, others) * bool(others)
+
+    def blocks(self) -> list[Block]:
+        title, *rest = super().blocks()
+        return [f"{title}, with {self._setting_words}" if self._setting_words else title, self.headline(), *rest]
+
+    def page(self) -> Page:
+        return replace(super().page(), summary=[f"All are with {self._setting_words}."] * bool(self._setting_words))

@@ -31,6 +31,7 @@ th[aria-sort=ascending] button::after { content: "\\a0↑"; color: inherit; }
 th[aria-sort=descending] button::after { content: "\\a0↓"; color: inherit; }
 figure { margin: .8rem 0; }
 figure svg { display: block; max-width: 100%; height: auto; }
+figure.any svg { margin: auto; }
 figure.narrow { display: none; }
 @media screen and (max-width: 600px) {
   body { font-size: 15px; padding: 1rem .8rem; }

@@ -48,7 +48,8 @@ def measure_title(model: Model, text: str) -> str:
     kind, subject = measure = Measure.named(text)
     if kind == "percentile":
         level = measure.arguments[1].removesuffix("%")
-        return f"{measure_title(model, measure.arguments[0])} that {level}% stay within"
+        ending = {"1": "st", "2": "nd", "3": "rd"}.get(level[-1], "th") if level[-2:-1] != "1" else "th"
+        return f"{level}{ending} percentile of the {measure_title(model, measure.arguments[0])}"
     if kind == "within":
         return f"share with a {measure_title(model, measure.arguments[0])} within {measure.arguments[1]}"
     if subject:

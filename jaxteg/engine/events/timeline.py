@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cached_property
-from itertools import repeat
+from itertools import groupby, repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -123,7 +123,7 @@ class _History:
 
     def _stretches(self, flags: np.ndarray) -> Iterator[tuple[float, float]]:
         """The times from which and until which the `flags` hold, iterations that take no time aside."""
-        lasting = np.flatnonzero(np.diff(self.times) > 0)
+        lasting = np.flatnonzero(np.diff(self.times) > _SAME * self.end)
         edges = np.flatnonzero(np.diff(flags[lasting].astype(int), prepend=0, append=0)).reshape(-1, 2)
         return ((float(self.times[lasting[first]]), float(self.times[lasting[last - 1] + 1])) for first, last in edges)
 
@@ -139,9 +139,10 @@ class _History:
             end = self.end if firing.finished_in is None else firing.due
             if end <= firing.start or (firing.finished_in is None and activity.races):
                 continue
-            done = progress[firing.started_in] + np.cumsum([part.length for part in its_parts[:-1]])
+            runs = [(kind, sum(p.length for p in run)) for kind, run in groupby(its_parts, lambda p: p.is_repair)]
+            done = progress[firing.started_in] + np.cumsum([length for _, length in runs[:-1]])
             cuts = np.interp(done, progress, self.times).clip(firing.start, end).tolist()
-            states = ("down" if part.is_repair else state for part in its_parts)
+            states = ("down" if is_repair else state for is_repair, _ in runs)
             spans = map(Span, states, [firing.start, *cuts], [*cuts, end])
             yield [own for span in spans for own in _with_pauses(span, pauses) if own.end > own.start]
 

@@ -13,6 +13,7 @@ from jaxteg.report.pictures.layers import Box, Layers, Link, draw_curve, layered
 _MOST_STATIONS = 60
 _NAME, _NOTE, _LINE = 9.5, 8.5, 0.16  # points, points and inches
 _WIDEST_NAME, _BUFFER, _GAP = 1.15, 0.4, 0.2  # inches
+_SHRINKING = 1.12  # by so much a drawing may be wider than the page, which then scales it down
 _LEAST_LABELLED = 0.6  # inches of a bar
 
 
@@ -33,7 +34,7 @@ def _size(stop: Stop) -> np.ndarray:
 
 def _in_rows(count: int, box: Box) -> Layers:
     """A serial line reads like text: from the end of one row an arrow leads round to the start of the next."""
-    most = max(int((art.page_width() + _GAP - 0.3) / (box.width + _GAP)), 1)
+    most = max(int((_SHRINKING * art.page_width() + _GAP - 0.3) / (box.width + _GAP)), 1)
     rows = -(-count // most)
     columns, step = -(-count // rows), np.array([box.width + _GAP, box.height + 0.34])
     indent = 0.16 * (rows > 1)
@@ -65,7 +66,9 @@ def flow(stops: Sequence[Stop], ways: Sequence[tuple[int, int, str]]) -> Any:
         ]
         boxes = [Box(width + _BUFFER * (stop.buffer is not None), height) for stop in stops]
         layers = layered(boxes, links, across=True, gap=0.3)
-        layers = layers if layers.size[0] <= 1.1 * art.page_width() else layered(boxes, links, across=False, gap=0.3)
+        layers = (
+            layers if layers.size[0] <= _SHRINKING * art.page_width() else layered(boxes, links, across=False, gap=0.3)
+        )
         layers.centres[[stop.buffer is None for stop in stops], 0] -= _BUFFER / 2
     with art.drawing("The line", *layers.size) as axes:
         for stop, (x, y) in zip(stops, layers.centres, strict=True):
