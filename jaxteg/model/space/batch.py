@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxteg.model.errors import InputError, shorten, suggest
+from jaxteg.model.expressions.dimensions import KINDS
 from jaxteg.model.model import Model, require_model
 from jaxteg.model.space.designs import Designs, as_columns, checked_designs
 
@@ -40,7 +41,8 @@ def one_structure(model: Model, designs: Designs) -> tuple[Model, Designs]:
 def with_units(model: Model, name: str, column: Any) -> Any:
     """Values such as "5 min" as numbers."""
     if isinstance(column, str):
-        return model.number(f'{"constant" if name in model.constants else "variable"} "{name}"', column)
+        subject = f'{"constant" if name in model.constants else "variable"} "{name}"'
+        return model.number(subject, column, KINDS.get(model.powers[name]) if name in model.powers else None)
     may_hold_text = isinstance(column, list | tuple) or getattr(getattr(column, "dtype", None), "kind", "") in (
         "O",
         "U",

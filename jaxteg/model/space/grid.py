@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError, listing, located, shorten, suggest
+from jaxteg.model.expressions.dimensions import KINDS
 from jaxteg.model.measures import split_arguments
 from jaxteg.model.model import Model
 
@@ -73,12 +74,15 @@ def _read(model: Model, name: str, given: Any) -> np.ndarray | _Steps:
     cells = split_arguments(given) if isinstance(given, str) else np.ravel(np.asarray(given, object)).tolist()
     if not cells or "" in cells:
         raise InputError("a value is missing. Write them as in 1,2,4.")
-    return np.array([str(own) for own in cells] if name in model.choices else [_number(model, own) for own in cells])
+    return np.array(
+        [str(own) for own in cells] if name in model.choices else [_number(model, own, name) for own in cells]
+    )
 
 
-def _number(model: Model, given: Any) -> float:
+def _number(model: Model, given: Any, name: str = "") -> float:
+    """Its unit, if it has one, must suit that of the `name`."""
     try:
-        value: Any = model.number("", given)
+        value: Any = model.number("", given, KINDS.get(model.powers[name]) if name in model.powers else None)
         return float(value)
     except (TypeError, OverflowError):
         raise InputError(f"{shorten(given)} is not a number.") from None
@@ -89,7 +93,8 @@ def _steps(model: Model, name: str, text: str) -> _Steps:
     example = f"Write FIRST:LAST:STEPS, as in {name}={shorten(parts[0] or 1)}:{shorten(parts[1] or 2)}:5"
     if len(parts) > 3 or not all(parts[:2]):
         raise InputError(f'"{shorten(text)}" is not a range. {example}.')
-    first, last, count = (_number(model, own or 0) for own in (*parts, "")[:3])
+    first, last = (_number(model, own, name) for own in parts[:2])
+    count = _number(model, parts[2] if parts[2:] and parts[2] else 0)
     if count < 1:
         raise InputError(f'the range "{shorten(text)}" has no steps. {example}, where the last number counts them.')
     if count % 1 or (count == 1 and first != last):
