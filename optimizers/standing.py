@@ -13,7 +13,6 @@ from jaxteg.engine.compound import Formula
 from jaxteg.engine.estimation import Effort
 from jaxteg.engine.overview import summary_measures
 from jaxteg.engine.simulation import Running, Simulation
-from jaxteg.engine.verdicts import MISSED
 from jaxteg.model.aims import OBJECTIVE
 from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.tree import Expr
@@ -29,7 +28,7 @@ from optimizers.objective import call_objective
 from optimizers.problem import Problem
 
 _RIVALS = 14
-_SECONDS = 0.3  # for each of the two runs, at the kernel's nominal speed
+_SECONDS, _CLOSE_SECONDS = 0.3, 1  # at the kernel's nominal speed: for each run, and for a further one of close calls
 _PRECISION = 0.01  # of the gain
 _RIVAL_CYCLES = 256, 2**13  # the least and the most
 
@@ -53,7 +52,7 @@ def standing_of(problem: Problem, found: Search, final: Simulation) -> Standing:
 
 def _compared(problem: Problem, cases: Cases, measures: list[str], effort: Effort) -> Comparison:
     setup = problem.simulator.setup
-    effort = replace(effort, replications=PAIRED_REPLICATIONS, confidence=problem.confidence, fresh=STANDING_DRAWS)
+    effort = replace(effort, replications=PAIRED_REPLICATIONS, fresh=STANDING_DRAWS + effort.fresh)
     if problem.simulator.is_finite:
         effort = replace(effort, cycles=None, warmup=problem.finite_warmup or None)
     question = Question(measures, _aim(problem), _PRECISION, has_riders=False)
@@ -92,7 +91,7 @@ def _baseline(problem: Problem, final: Simulation) -> tuple[Baseline | None, tup
         cases = named_cases(model, dict(reversed(settings.items())))
         if np.ptp(as_points(cases.designs), axis=0).max(initial=0) == 0:
             return Baseline(name, cases.designs[1], cases.designs[0], "pick"), ()
-        found = _compared(problem, cases, shown, Effort(seconds=_SECONDS / 2))
+        found = _compared(problem, cases, shown, Effort(confidence=problem.confidence, seconds=_SECONDS / 2))
     except InputError as error:  # the defaults need not make a valid design
         return None, (f"the pick is not compared with the baseline: {error}",) * (scenario is not None)
     return (Baseline.of(name, found) if found.baseline == 0 else None), ()
@@ -111,23 +110,37 @@ def _rivals(problem: Problem, outcome: Outcome, final: Simulation) -> Rivals | N
     others = best[(as_points(best) != as_points(pick)).any(1)][:_RIVALS]
     if not len(others):
         return None
-    designs, warmup = joined([pick, others]), 2 * int(final.warmup[0])
-    affordable = (
-        _SECONDS * problem.simulator.speed / (len(designs) * PAIRED_REPLICATIONS * len(problem.model.transitions))
-    )
-    cycles = max(int(np.clip(affordable, *_RIVAL_CYCLES)), warmup // 2)
+    designs, tolerance = joined([pick, others]), outcome.tolerance or 0.0
+    warmup = 2 * int(final.warmup[0])
+    cycles = max(int(np.clip(_affordable(problem, len(designs), _SECONDS), *_RIVAL_CYCLES)), warmup // 2)
+    if (rivals := _run_rivals(problem, designs, tolerance, Effort(cycles, warmup))) is None:
+        return None
+    # The search has told these apart more sharply, so a rough run would seem to contradict it.
+    widths = (rivals.change.high - rivals.change.low) / 2
+    rows = np.flatnonzero((rivals.is_tie & (widths > tolerance)) | (np.arange(len(designs)) == 0))
+    if tolerance and len(rows) > 1 and not problem.simulator.is_finite:
+        longer = min(cycles * (widths[rows].max() / tolerance) ** 2, _affordable(problem, len(rows), _CLOSE_SECONDS))
+        if longer >= 2 * cycles:
+            rivals = rivals.sharpened(
+                rows, _run_rivals(problem, designs[rows], tolerance, Effort(int(longer), warmup, fresh=1))
+            )
+    return rivals.ranked()
+
+
+def _affordable(problem: Problem, designs: int, seconds: float) -> float:
+    """The cycles of a replication."""
+    return seconds * problem.simulator.speed / (designs * PAIRED_REPLICATIONS * len(problem.model.transitions))
+
+
+def _run_rivals(problem: Problem, designs: Designs, tolerance: float, effort: Effort) -> Rivals | None:
+    """With half the risk, since there may be two such runs."""
     rows = np.arange(len(designs))
     cases = Cases(problem.model, designs, tuple(map(str, rows)), (Part(problem.model, designs, rows),))
-    found = _compared(problem, cases, [], Effort(cycles, warmup, seconds=_SECONDS / len(designs)))
+    effort = replace(effort, confidence=(1 + problem.confidence) / 2, seconds=_SECONDS / len(designs))
+    found = _compared(problem, cases, [], effort)
     if found.baseline != 0 or OBJECTIVE not in found.differences:
         return None
-    change, is_out = (
-        found.differences[OBJECTIVE],
-        np.array([own == MISSED for own in found.targets or [""] * len(rows)]),
-    )
-    ranked = np.lexsort((problem.sign * change.mean, is_out, rows > 0))
-    targets = found.targets and tuple(found.targets[row] for row in ranked)
-    return Rivals(designs[ranked], change[ranked], targets, problem.objective.maximize, outcome.tolerance or 0.0)
+    return Rivals(designs, found.differences[OBJECTIVE], found.targets, problem.objective.maximize, tolerance)
 
 
 def reranked(problem: Problem, outcome: Outcome, rivals: Rivals | None, value: Estimate | None) -> Outcome:

@@ -28,6 +28,7 @@ class Change(NamedTuple):
     before: float
     after: float
     by: Estimate
+    doubt: float = 0.0  # the half-width of both values, where that is not known to be as small as the change's
 
     @classmethod
     def of(cls, model: Model, key: str, before: float, after: float, by: Estimate, objective: str = "") -> "Change":
@@ -70,9 +71,16 @@ class Change(NamedTuple):
             return f"0 ± {10.0 ** math.ceil(math.log10(reach)):.12f}".rstrip("0").rstrip(".")
         return "+" * (by.mean > 0) + with_interval(by) + self.share
 
+    @property
+    def _is_rough(self) -> bool:
+        """Whether the last digit of the values is in doubt."""
+        return 10.0 ** -len(self.values()[1].partition(".")[2]) < self.doubt / self.scale.size < math.inf
+
     def row(self) -> list[str]:
         """The title with the unit, the two values, and the change."""
-        return [capitalised(self.scale.label(self.title)), *self.values(), self.amount]
+        before, after = self.values()
+        after += f" ± {self.doubt / self.scale.size:.{len(after.partition('.')[2])}f}" * self._is_rough
+        return [capitalised(self.scale.label(self.title)), before, after, self.amount]
 
     def words(self) -> str:
         """Such as "the throughput rises from 46.1 to 48.2 per h (+4.6%)"."""
@@ -83,7 +91,8 @@ class Change(NamedTuple):
         if not math.isfinite(self.after):
             return f"the {self.title}, which was {before}, grows without limit"
         before = before if self.scale.is_percent else short
-        return f"the {self.title} {'rises' if self.by.mean > 0 else 'falls'} from {before} to {after}{self.share}"
+        verb = "rises" if self.by.mean > 0 else "falls"
+        return f"the {self.title} {verb} from {'about ' * self._is_rough}{before} to {after}{self.share}"
 
 
 def setting_rows(model: Model, before: Mapping[str, Any], after: Mapping[str, Any]) -> list[list[str]]:

@@ -103,14 +103,15 @@ class Durations:
         )  # fmt: skip
 
     def _blocks(self) -> list[Block]:
-        spread, scale = self._spread, scale_of(self.model, 1, self._spread.edges[-1] / 2)
-        mean, usual = (scale.number(own, 3) for own in (spread.mean, spread.usual))
-        sentence = f"The mean is about {mean}, and 95% take no more than about {usual}."
-        if self._limit and spread.on_time is not None:
-            limit = scale_of(self.model, 1, self._limit[0]).number(self._limit[0])
-            share = f"About {spread.on_time:.1%} are within the limit of {limit}."
-            sentence += f" The limit on the mean is {limit}." if self._limit[1] else f" {share}"
-        return [sentence]
+        def time(value: float) -> str:
+            return scale_of(self.model, 1, value).number(value, 3)
+
+        spread, limit = self._spread, self._limit
+        mean = f"The mean is about {time(spread.mean)}"
+        if limit and not limit[1]:
+            return [f"{mean}, and {spread.on_time:.1%} are within the limit of {time(limit[0])}."]
+        against = f", against a limit of {time(limit[0])}" if limit else ""
+        return [f"{mean}{against}, and 95% take no more than about {time(spread.usual)}."]
 
     def section(self, of: str = "") -> Section:
         return Section(capitalised(measure_title(self.model, self.measure)) + of, self.plot, self._blocks)

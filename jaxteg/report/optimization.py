@@ -72,51 +72,61 @@ class OptimizationResult(SearchResult, Portrait):
         texts = [self._objective_text, *question_measures(self.model), *named, *plain]
         return [key for key in dict.fromkeys(key_of(text, self.measures) for text in texts) if key in self.measures]
 
+    def _change(self, key: str, after: Estimate) -> Change:
+        """Where the change is the sharper figure, the baseline's value is counted back by it, so that they add up."""
+        assert self.baseline is not None
+        own, by = self.baseline.measures[key], self.gain[key]
+        is_counted = own.high - own.low > by.high - by.low and (after.mean - by.mean) * own.mean > 0
+        before = after.mean - by.mean if is_counted else own.mean
+        found = Change.of(self.model, key, before, after.mean, by, self._objective_text)
+        title = self._objective_title if key == OBJECTIVE else found.title
+        return found._replace(title=title, doubt=(after.high - after.low) / 2)
+
     def _changes(self) -> dict[str, Change]:
         """From the baseline, with the objective last, unless it is one of the measures."""
-        if self.baseline is None or self.objective is None or not self.gain:
+        if self.objective is None:
             return {}
-        after = self.measures | {OBJECTIVE: self.objective}
-        keys = [*self._main_keys, *[OBJECTIVE] * (self._objective_text not in self._main_keys)]
-        return {
-            key: Change.of(
-                self.model, key, self.baseline.measures[key].mean, after[key].mean, self.gain[key], self._objective_text
-            )
-            for key in keys
-            if key in self.gain and not (key == OBJECTIVE and self.goal.startswith("meet"))
-        }
+        after = {key: self.measures[key] for key in self._main_keys}
+        if self._objective_text not in after and not self.goal.startswith("meet"):
+            after[OBJECTIVE] = self.objective
+        return {key: self._change(key, own) for key, own in after.items() if key in self.gain}
 
     def headline(self) -> str:
         if self.design is None or self.objective is None:
             return self.statement
-        key, baseline, changes = self._main_keys[0], self.baseline, self._changes()
-        value = readable_scale(self.model, key, self.measures[key].mean).number(self.measures[key].mean, 3)
-        choice = f"{self._ending}Choose {design_words(self.model, self.design)}."
-        told = [own for own in map(changes.get, dict.fromkeys((key, OBJECTIVE))) if own and own.is_clear]
-        if baseline is None or baseline.status == "deadlock" or not told or told[0] is not changes[key]:
-            choice += f" The {measure_title(self.model, key)} is then {value}."
-        if baseline is None or (baseline.status != "deadlock" and baseline.status != "pick" and not told):
-            return choice
-        if baseline.status in ("deadlock", "pick"):
-            return f"{choice} {self._baseline_sentence()}"
-        return f"{choice} Against {baseline.title}, {', and '.join(own.words() for own in told)}."
+        key, baseline = self._main_keys[0], self.baseline
+        told = {name: own for name, own in self._changes().items() if name in (key, OBJECTIVE) and own.is_clear}
+        sentences = [f"{self._ending}Choose {design_words(self.model, self.design)}."]
+        if key not in told or (baseline and baseline.status == "deadlock"):
+            value = readable_scale(self.model, key, self.measures[key].mean).number(self.measures[key].mean, 3)
+            sentences.append(f"The {measure_title(self.model, key)} is then {value}.")
+        if baseline and baseline.status == "pick":
+            sentences.append(f"That is the same as {baseline.title}.")
+        elif baseline and baseline.status == "deadlock":
+            sentences.append(f"With {baseline.title} it deadlocks.")
+        elif baseline and told:
+            sentences.append(f"Against {baseline.title}, {', and '.join(own.words() for own in told.values())}.")
+        return " ".join([*sentences, *self._baseline_faults()])
 
-    def _baseline_sentence(self) -> str:
-        assert self.baseline is not None
-        subject = f'The baseline "{self.baseline.name}"' if self.baseline.name else "The default design"
-        words = {"pick": "is that very design", "deadlock": "deadlocks", "overloaded": "is overloaded"}
-        found = words.get(self.baseline.status, "misses a target" if self.baseline.targets == MISSED else "")
-        return f"{subject} {found}." * bool(found)
-
-    def _against_baseline(self, pick: str, with_settings: bool) -> list[Block]:
-        if self.baseline is None or self.design is None:
+    def _baseline_faults(self) -> list[str]:
+        if self.baseline is None or self.baseline.status in ("pick", "deadlock"):
             return []
-        sentences: list[Block] = [own for own in [self._baseline_sentence()] if own]
-        if self.baseline.status in ("pick", "deadlock"):
-            return sentences
-        rows = setting_rows(self.model, self.baseline.design, self.baseline.pick) if with_settings else []
+        if self.baseline.status == "overloaded":
+            return [f"With {self.baseline.title} a queue grows without limit."]
+        return [f"With {self.baseline.title} a target is missed."] * (self.baseline.targets == MISSED)
+
+    def _against_baseline(self, pick: str) -> Table | None:
+        if self.baseline is None or self.baseline.status in ("pick", "deadlock"):
+            return None
+        rows = setting_rows(self.model, self.baseline.design, self.baseline.pick)
         rows += [own.row() for own in self._changes().values()]
-        return [Table(["", self.baseline.name or "defaults", pick, "change"], rows, 1, is_ordered=True), *sentences]
+        return Table(["", self.baseline.name or "defaults", pick, "change"], rows, 1, is_ordered=True)
+
+    def _gain_blocks(self) -> list[Block]:
+        if (table := self._against_baseline("pick")) is not None:
+            return [table, *self._baseline_faults()]
+        words = {"pick": "The pick is the same as {}.", "deadlock": "With {} it deadlocks."}
+        return [words[self.baseline.status].format(self.baseline.title)] if self.baseline else []
 
     def _apart_from_pick(self, design: dict[str, Any]) -> str:
         return describe({name: value for name, value in design.items() if (self.design or {}).get(name) != value})
@@ -246,15 +256,14 @@ class OptimizationResult(SearchResult, Portrait):
             f"Best design{' so far' * bool(self._ending)}: {describe(self.design)}\n{self._ending}{self.statement}",
             Table(["on fresh draws", f"{100 * self.confidence:g}% interval"], rows, text_columns=1),
             *states_table(self.model, self.measures),
-            *self._against_baseline("pick", with_settings=True),
+            *self._gain_blocks(),
             *self._ties(_TIES),
             *self._closing(),
         ]
 
     def _summary(self) -> list[Block]:
         assert self.design is not None
-        table, *notes = self._against_baseline("recommended", with_settings=True) or [""]
-        if not isinstance(table, Table):
+        if (table := self._against_baseline("recommended")) is None:
             rows = [[own[0], own[2]] for own in setting_rows(self.model, {}, self.design)]
             for key in self._main_keys:
                 scale = readable_scale(self.model, key, self.measures[key].mean)
@@ -262,29 +271,27 @@ class OptimizationResult(SearchResult, Portrait):
             table = Table(["", "recommended"], rows, 1, is_ordered=True)
         targets = "; ".join(dict.fromkeys(own.text for own in self.model.constraints))
         aim = f"The aim was to {self.goal}" + f", with {targets}" * bool(targets and not self.goal.startswith("meet"))
-        return [table, *notes, f"{aim}. {self.statement}"]
+        return [table, f"{aim}. {self.statement}"]
 
     def page(self) -> Page:
         def rivals() -> list[Block]:
             key = batches.design_labels(self.model, self.rivals.designs)[1] if self.rivals else ""
             return [*[key] * bool(key), *self._ties()]
 
-        has_targets = any(own.measures for own in self.model.constraints)
+        asked = {*question_measures(self.model), self._objective_text}
+        has_targets, is_line = any(own.measures for own in self.model.constraints), self.model.line is not None
+        ranking = Section("The recommended design and its nearest rivals", self.plot_ranking, rivals)
+        frontier = Section("The most throughput at each cost, from short runs", self.plot_frontier)
+        # A net has no pictures of stations to lead with, so it takes those that bear on its question.
+        leading = [] if is_line else [*[ranking] * (not self._is_price), *[frontier] * bool(asked & set(OF_OUTPUT))]
         search = [
             self._closing_section(),
-            Section("The recommended design and its nearest rivals", self.plot_ranking, rivals),
-            Section("The most throughput at each cost, from short runs", self.plot_frontier),
+            *(own for own in (ranking, frontier) if own not in leading or self.design is None),
             *[Section("The designs that were simulated", self.plot_heatmap)] * (not has_targets),
             Section("Designs still in the running", self.plot_eliminations),
             Section("The path of the search", self.plot_path),
         ]
         if self.design is None:
             return Page(self.model.name, folded=[("How the search went", search)])
-        plant = self._plant_sections()
-        is_line = self.model.line is not None  # a net has no other pictures to lead with
-        return Page(
-            self.model.name,
-            self._summary(),
-            plant if is_line else [*search[1:3], *plant],
-            [("How the search went", search if is_line else [search[0], *search[3:]]), self._model_sections()],
-        )
+        folded = [("How the search went", search), self._model_sections()]
+        return Page(self.model.name, self._summary(), [*self._plant_sections(), *leading], folded)

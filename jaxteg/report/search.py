@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxteg.formats.results import provenance
+from jaxteg.model.aims import is_lone
+from jaxteg.model.errors import InputError
 from jaxteg.model.model import Model
 from jaxteg.model.space.designs import Designs, describe
 from jaxteg.report.batches import design_labels, first_rows, heat_sides
@@ -70,10 +72,20 @@ class SearchResult(Saved):
         return scale_for(self.model, self._objective_text, value.mean)
 
     @property
+    def _is_price(self) -> bool:
+        """Whether the objective is to be minimised, and is known without simulating."""
+        try:
+            return self.goal.startswith("minimize") and not self.model.expression(self._objective_text).leaves(
+                "measure"
+            )
+        except InputError:  # the name of a Python function
+            return False
+
+    @property
     def _objective_title(self) -> str:
         """That of the measure, if it is one."""
         title = measure_title(self.model, self._objective_text)
-        return title if title != self._objective_text or title == "throughput" else "objective"
+        return title if is_lone(self.model, self._objective_text) else "cost" if self._is_price else "objective"
 
     def _starred(self) -> int | None:
         """The row of the answer among the designs seen."""

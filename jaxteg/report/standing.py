@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -43,7 +43,7 @@ class Baseline:
 
     @property
     def title(self) -> str:
-        return self.name or "the defaults"
+        return f'"{self.name}"' if self.name else "the defaults"
 
     def to_dict(self) -> dict[str, Any]:
         measures = {key: own.to_dict() for key, own in self.measures.items()}
@@ -87,6 +87,21 @@ class Rivals:
         """Which lie within the tolerance of the pick, or cannot be told from it."""
         is_near = (self._leads.mean >= -self.tolerance - _ROUNDING) | (self._leads.high >= 0)
         return is_near & ~self.is_out & ~self.is_ahead & (np.arange(len(is_near)) > 0)
+
+    def sharpened(self, rows: np.ndarray, again: Rivals | None) -> Rivals:
+        """With these rows from another run."""
+        if again is None:
+            return self
+        change, targets = np.array(list(vars(self.change).values())), np.array(self.targets or (), object)
+        change[:, rows] = list(vars(again.change).values())
+        if again.targets:
+            targets[rows] = again.targets
+        return replace(self, change=Estimate(*change), targets=tuple(targets) or None)
+
+    def ranked(self) -> Rivals:
+        order = np.lexsort((-self._leads.mean, self.is_out, np.arange(len(self.designs)) > 0))
+        targets = self.targets and tuple(self.targets[row] for row in order)
+        return replace(self, designs=self.designs[order], change=self.change[order], targets=targets)
 
     def listed(self, flags: np.ndarray) -> list[dict[str, Any]]:
         return [

@@ -70,7 +70,7 @@ def _counts(model: Model) -> dict[str, Count]:
         return {}
     line = model.line.line
     uses = [(line.conwip, Count("CONWIP card")), (line.pallets, Count("pallet"))]
-    uses += [(size, Count("unit", f"of {name}")) for name, size in line.resources.items()]
+    uses += [(size, Count(name.removesuffix("s"))) for name, size in line.resources.items()]
     for name, own in line.stations.items():
         uses += [(own.buffer, Count("slot", f"before {name}")), (own.kanbans, Count("kanban", f"for {name}"))]
         uses += [(own.servers, Count("server", f"at {name}")), (own.batch, Count("part", f"in a batch at {name}"))]

@@ -5,5 +5,5 @@ FINAL_DRAWS = 1
 FIRST_ROUND = 2
 FIRST_CHECK = 2**40
 WINNER_DRAWS = FIRST_CHECK - 1  # the final estimate of the best of several searches
-STANDING_DRAWS = FIRST_CHECK - 2  # the pick against the baseline and its rivals
+STANDING_DRAWS = FIRST_CHECK - 3  # the pick against the baseline and its rivals; the next, against the closest again
 DRAWS_PER_ATTEMPT = 2**48  # a search that its final estimate overrules starts so much further on

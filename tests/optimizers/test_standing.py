@@ -35,14 +35,14 @@ def test_the_intervals_cover(claim):
 def test_the_gain_is_over_the_first_scenario_with_its_own_constants():
     found = best(scenarios={"today": {"n": 1, "price": 0.5}, "other": {}})
     assert found.gain["objective"].mean == pytest.approx(cost(found.design["n"]) - cost(1, 0.5), rel=0.02)
-    assert found.to_dict()["baseline"]["name"] == "today" and "Against today" in found.headline()
+    assert found.to_dict()["baseline"]["name"] == "today" and 'Against "today"' in found.headline()
 
 
 @pytest.mark.parametrize(("default", "status"), [(0, "deadlock"), (6, "pick"), (1, "ok")])
 def test_the_defaults_may_deadlock_or_be_the_pick(default, status):
     found = best(variables={"n": {"values": [0, 1, 6], "default": default}})
     assert (found.design, found.baseline.status) == ({"n": 6}, status)
-    assert np.isfinite(found.gain["objective"].mean) if status == "ok" else "The default design" in found.headline()
+    assert np.isfinite(found.gain["objective"].mean) if status == "ok" else "the defaults" in found.headline()
 
 
 def test_a_function_as_objective_has_a_gain_too():

@@ -99,7 +99,7 @@ def net_picture(
                 axes.add_patch(Ellipse(centre, *box[:2], facecolor="white", edgecolor=GREY, linewidth=0.9))
             else:
                 face = (
-                    colormaps["Oranges"](0.65 * shares[name]) if name in shares else "white" if name in timed else PALE
+                    colormaps["Oranges"](0.55 * shares[name]) if name in shares else "white" if name in timed else PALE
                 )
                 corner = centre - np.array(box[:2]) / 2
                 axes.add_patch(Rectangle(corner, *box[:2], facecolor=face, edgecolor=INK if name in timed else FAINT))
