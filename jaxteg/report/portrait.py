@@ -117,10 +117,11 @@ class Focus:
         if self.is_finite:
             raise NothingToDrawError("a finite run has no warm-up.")
         length, final = max(2 * self.warmup // _SEGMENTS, 1), float(self.measures["cycle_time"].mean)
-        run = make_simulator(model, seed=self.seed).start(designs, RunOptions(128, 0))
+        run = make_simulator(model, seed=self.seed).start(designs, RunOptions(128, 0, whole_periods=True))
         totals, scale = run.advance([length] * _SEGMENTS, keep=False), scale_of(model, 1, final)
         series = scale.of(Sample.of_ratio(*(part[0] for part in totals.ratios["cycle_time"])).estimate(0.95))
-        return length * np.arange(1, _SEGMENTS + 1), series, self.warmup, final / scale.size, scale.label("cycle time")
+        ends = totals.ratios["cycle_time"][1][0].mean(1).cumsum()
+        return ends, series, self.warmup, final / scale.size, scale.label("cycle time")
 
     @cached_property
     def gantt(self) -> Gantt:

@@ -201,8 +201,8 @@ class SimulationResult(Saved, Portrait, Simulation):
         for name in self._axes:
             label, values = batches.side(self.model, self.designs[:_ROWS], name)
             columns[label] = [number(own) for own in values.tolist()]
+        columns |= {"status": [self._state(row) for row in rows]} if self._has_faults else {}
         columns |= {label: [with_interval(scale.of(self[key][row])) for row in rows] for key, label, scale in shown}
-        columns |= {"": [self._state(row).replace("ok", "") for row in rows]} if self._has_faults else {}
         return Table(list(columns), list(zip(*columns.values(), strict=True)), int(bool(self.names)))
 
     def page(self) -> Page:

@@ -20,7 +20,8 @@ details + details { margin-top: 1rem; }
 summary { cursor: pointer; color: #52606d; }
 .table { overflow-x: auto; margin: .8rem 0; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
-th, td { padding: .2rem .7rem; border-bottom: 1px solid #e4e7eb; overflow-wrap: normal; }
+th, td { padding: .2rem .7rem; border-bottom: 1px solid #e4e7eb; overflow-wrap: break-word; }
+th, td:not(.number) { max-width: 20rem; }
 th { border-bottom-color: #9aa5b1; vertical-align: bottom; }
 th:first-child, td:first-child { padding-left: 0; }
 td.number { white-space: nowrap; }
@@ -40,6 +41,9 @@ figure.narrow { display: none; }
   table { font-size: .85rem; }
   th, td { padding: .2rem .35rem; }
   .brief td.number { white-space: normal; }
+  .brief td:first-child, .brief th { overflow-wrap: anywhere; }
+  .brief td:first-child { min-width: 6.2em; }
+  .brief th { font-size: .72rem; min-width: 5.2em; }
   figure.wide { display: none; }
   figure.narrow { display: block; }
 }
@@ -51,7 +55,7 @@ figure.narrow { display: none; }
   .table { overflow: visible; }
   td.number { white-space: normal; }
   table { font-size: 9pt; }
-  th, td { padding: .1rem .35rem; }
+  th, td { padding: .1rem .35rem; overflow-wrap: anywhere; }
   th button::after, details:not([open]) { display: none; }
 }
 """

@@ -38,7 +38,9 @@ def timeline(log: EventLog) -> dict[str, list[Track]]:
     if line is not None and log.model.transitions.keys() >= line.draft.steps.keys():
         stays = {name: list(history.of_station(station)) for name, station in line.line.stations.items()}
     else:
-        stays = {own.label: list(history.firings(index, "working")) for index, own in enumerate(log.net.activities)}
+        order = [*map(history.indices.get, log.model.transitions), *range(len(log.net.activities))]
+        indices = (index for index in dict.fromkeys(order) if index is not None)
+        stays = {log.net.activities[index].label: list(history.firings(index, "working")) for index in indices}
     return {name: _tracks(own, _SAME * history.end) for name, own in stays.items() if own}
 
 

@@ -11,6 +11,7 @@ from jaxteg.report.pictures.canvas import BLUE, FAINT, INK, ORANGE, RED, Nothing
 from jaxteg.stats.intervals import Estimate
 
 _MARKED_POINTS = 40
+_TOWERING = 5  # times the next highest: a bar that is cut off, so that the others can be seen
 
 
 class Curve(NamedTuple):
@@ -125,6 +126,18 @@ def distribution(
             edgecolor="white",
             linewidth=0.5,
         )
+        if shares[0] > _TOWERING * (rest := shares[1:].max()) > 0:  # most do not wait at all
+            axes.set_ylim(0, 1.5 * rest)
+            words = f"{shares[0]:.0f}% in the first bar"
+            axes.annotate(
+                words,
+                (edges[1], 1.4 * rest),
+                (4, 0),
+                textcoords="offset points",
+                va="top",
+                backgroundcolor="white",
+                zorder=5,
+            )
         if shares[-1] >= 0.05:
             axes.annotate(
                 "longer",

@@ -72,4 +72,6 @@ def draw_curve(axes: Any, curve: np.ndarray, style: str, colour: str) -> None:
     from matplotlib.path import Path
 
     path = Path(curve, [Path.MOVETO, *[Path.CURVE4] * (len(curve) - 1)])
-    axes.add_patch(FancyArrowPatch(path=path, arrowstyle=style, mutation_scale=9, color=colour, linewidth=0.9))
+    axes.add_patch(
+        FancyArrowPatch(path=path, arrowstyle=style, mutation_scale=9, color=colour, linewidth=0.9, zorder=0.5)
+    )
