@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -30,6 +29,7 @@ from optimizers.problem import Problem
 _RIVALS = 14
 _SECONDS, _CLOSE_SECONDS = 0.3, 1  # at the kernel's nominal speed: for each run, and for a further one of close calls
 _PRECISION = 0.01  # of the gain
+_FINITE_RUNS = 256
 _RIVAL_CYCLES = 256, 2**13  # the least and the most
 
 
@@ -54,8 +54,8 @@ def _compared(problem: Problem, cases: Cases, measures: list[str], effort: Effor
     setup = problem.simulator.setup
     effort = replace(effort, replications=PAIRED_REPLICATIONS, fresh=STANDING_DRAWS + effort.fresh)
     if problem.simulator.is_finite:
-        effort = replace(effort, cycles=None, warmup=problem.finite_warmup or None)
-    question = Question(measures, _aim(problem), _PRECISION, has_riders=False)
+        effort = replace(effort, cycles=None, warmup=problem.finite_warmup or None, replications=_FINITE_RUNS)
+    question = Question(measures, _aim(problem), _PRECISION, adds_replications=False, has_riders=False)
     running = Running(
         setup.until, setup.seed, setup.device, "event" if problem.engine == "event" else "auto", "auto", None, None
     )
@@ -85,16 +85,18 @@ def _baseline(problem: Problem, final: Simulation) -> tuple[Baseline | None, tup
     """The first scenario, or else the defaults."""
     model = problem.model
     name, scenario = next(iter(model.scenarios.items()), (None, None))
-    settings: dict[str, Any] = {name or "defaults": scenario.settings if scenario else {}, "\0": final.designs[0]}
+    title = name or "the defaults"
+    settings = {f"the pick against {title}": final.designs[0], title: scenario.settings if scenario else {}}
     shown = [key for key in (*summary_measures(model), *problem.reported) if key in final.measures]
     try:
-        cases = named_cases(model, dict(reversed(settings.items())))
+        cases = named_cases(model, settings)
         if np.ptp(as_points(cases.designs), axis=0).max(initial=0) == 0:
             return Baseline(name, cases.designs[1], cases.designs[0], "pick"), ()
         found = _compared(problem, cases, shown, Effort(confidence=problem.confidence, seconds=_SECONDS / 2))
     except InputError as error:  # the defaults need not make a valid design
         return None, (f"the pick is not compared with the baseline: {error}",) * (scenario is not None)
-    return (Baseline.of(name, found) if found.baseline == 0 else None), ()
+    doubt = "the baseline still depends on its start after the longest warm-up, so the gain over it may be biased."
+    return (Baseline.of(name, found) if found.baseline == 0 else None), (doubt,) * bool(found.unsettled[1])
 
 
 def _is_whole(problem: Problem, seen: Designs | None) -> bool:

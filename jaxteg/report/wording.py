@@ -8,10 +8,11 @@ import numpy as np
 from jaxteg.model.aims import is_lone
 from jaxteg.model.measures import STATES, Measure
 from jaxteg.model.model import Model
+from jaxteg.model.space.designs import describe
 from jaxteg.report.layout import number
 from jaxteg.report.quantities import Scale, scale_of
 
-_MOST_NAMED = 8  # variables in a sentence
+_MOST_NAMED = 12  # variables that are put in words
 
 _TITLES = {
     "cycle_time": "cycle time",
@@ -98,7 +99,7 @@ def value_text(model: Model, name: str, value: Any) -> str:
 def design_words(model: Model, design: Mapping[str, Any]) -> str:
     """Such as "2 slots before mill and 5 before drill", or "k=3"."""
     if not 0 < len(design) <= _MOST_NAMED:
-        return f"the {len(design)} settings in the table" if design else "the only design"
+        return describe(design)
     counts, words, noun = _counts(model), [], None
     for name, value in design.items():
         if (count := counts.get(name)) is None:
