@@ -13,9 +13,10 @@ import numpy as np
 from jaxteg.engine.interface import ProgressCallback
 from jaxteg.engine.kernels import engine_used, make_simulator
 from jaxteg.engine.overview import overview
+from jaxteg.engine.result import Simulation
 from jaxteg.engine.runtime.cluster import on_cluster
 from jaxteg.engine.settings import real_setting, share_setting, whole_setting
-from jaxteg.engine.simulation import Simulation, checked_effort
+from jaxteg.engine.simulation import checked_effort
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError, listing, located, shorten, suggest
 from jaxteg.model.expressions.tree import Expr, evaluate

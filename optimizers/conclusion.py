@@ -12,7 +12,8 @@ import numpy as np
 from jaxteg.engine.estimation import Effort
 from jaxteg.engine.kernels import make_simulator
 from jaxteg.engine.overview import overview
-from jaxteg.engine.simulation import Simulation, run_simulation
+from jaxteg.engine.result import Simulation
+from jaxteg.engine.trials import run_simulation
 from jaxteg.model.space.batch import model_and_designs
 from jaxteg.model.space.designs import Designs, as_points, describe
 from jaxteg.stats.intervals import Estimate

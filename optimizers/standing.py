@@ -11,7 +11,8 @@ from jaxteg.engine.comparison import PAIRED_REPLICATIONS, Aim, Comparison, Quest
 from jaxteg.engine.compound import Formula
 from jaxteg.engine.estimation import Effort
 from jaxteg.engine.overview import summary_measures
-from jaxteg.engine.simulation import Running, Simulation
+from jaxteg.engine.result import Simulation
+from jaxteg.engine.trials import Running
 from jaxteg.model.aims import OBJECTIVE
 from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.tree import Expr
@@ -28,6 +29,7 @@ from optimizers.problem import Problem
 
 _RIVALS = 14
 _SECONDS, _CLOSE_SECONDS = 0.3, 1  # at the kernel's nominal speed: for each run, and for a further one of close calls
+_WARMING_SECONDS = 2  # for all rivals together
 _PRECISION = 0.01  # of the gain
 _FINITE_RUNS = 256
 _RIVAL_CYCLES = 256, 2**13  # the least and the most
@@ -96,7 +98,9 @@ def _baseline(problem: Problem, final: Simulation) -> tuple[Baseline | None, tup
     except InputError as error:  # the defaults need not make a valid design
         return None, (f"the pick is not compared with the baseline: {error}",) * (scenario is not None)
     doubt = "the baseline still depends on its start after the longest warm-up, so the gain over it may be biased."
-    return (Baseline.of(name, found) if found.baseline == 0 else None), (doubt,) * bool(found.unsettled[1])
+    return (Baseline.of(name, found) if found.baseline == 0 else None), (doubt,) * bool(
+        found.unsettled[1] > final.unsettled[0]
+    )
 
 
 def _is_whole(problem: Problem, seen: Designs | None) -> bool:
@@ -108,12 +112,12 @@ def _rivals(problem: Problem, outcome: Outcome, final: Simulation) -> Rivals | N
     """The best that the search saw. Being near the pick, they get twice its warm-up, with no check of their own."""
     if outcome.seen is None or not _is_whole(problem, outcome.seen):
         return None
-    best, pick = outcome.seen[: _RIVALS + 1], final.designs
-    others = best[(as_points(best) != as_points(pick)).any(1)][:_RIVALS]
+    best, pick, warmup = outcome.seen[: _RIVALS + 1], final.designs, 2 * int(final.warmup[0])
+    most = _affordable(problem, 1, _WARMING_SECONDS) // max(warmup, 1) - 1  # fewer, if the net settles slowly
+    others = best[(as_points(best) != as_points(pick)).any(1)][: int(np.clip(most, 0, _RIVALS))]
     if not len(others):
         return None
     designs, tolerance = joined([pick, others]), outcome.tolerance or 0.0
-    warmup = 2 * int(final.warmup[0])
     cycles = max(int(np.clip(_affordable(problem, len(designs), _SECONDS), *_RIVAL_CYCLES)), warmup // 2)
     if (rivals := _run_rivals(problem, designs, tolerance, Effort(cycles, warmup))) is None:
         return None

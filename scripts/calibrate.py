@@ -23,7 +23,7 @@ import optimizers
 from jaxteg.engine.estimation import Effort
 from jaxteg.engine.kernels import make_simulator
 from jaxteg.engine.runtime.compilation import use_private_cache
-from jaxteg.engine.simulation import run_simulation
+from jaxteg.engine.trials import run_simulation
 from jaxteg.model.space.batch import model_and_designs
 from scripts.calibrate_differences import counted, firings_saved, standing_holds
 from scripts.parts import run_parts

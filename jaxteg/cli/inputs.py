@@ -57,7 +57,9 @@ def chosen_designs(model: Model, assignments: list[str] | None, table: Path | No
         raise InputError("--all and --designs each name the designs. Give one of them.")
     titles = [NAME] * has_names(model, [NAME])
     further, texts = [*model.constants, *titles], [*model.choices, *titles]
-    columns, warnings = read_designs(table, model.variables, _RESULT_COLUMNS, texts, model.time_unit, further)
+    columns, warnings = read_designs(
+        table, model.variables, _RESULT_COLUMNS, texts, model.time_unit, further, model.powers
+    )
     for warning in warnings:
         complain("warning", warning)
     with located(str(table)):

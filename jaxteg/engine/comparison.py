@@ -13,8 +13,10 @@ from jaxteg.engine.estimation import Effort
 from jaxteg.engine.interface import ProgressCallback
 from jaxteg.engine.lockstep import Lockstep
 from jaxteg.engine.overview import summary_measures
+from jaxteg.engine.result import Simulation
 from jaxteg.engine.settings import share_setting
-from jaxteg.engine.simulation import Running, Simulation, checked_effort, gathered, trials_of
+from jaxteg.engine.simulation import checked_effort
+from jaxteg.engine.trials import Running, gathered, trials_of
 from jaxteg.engine.verdicts import Difference, deciding_measure, difference, target_verdicts
 from jaxteg.model import limits
 from jaxteg.model.aims import OBJECTIVE, question_measures, sense

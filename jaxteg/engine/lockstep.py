@@ -13,7 +13,7 @@ from jaxteg.engine.estimation import MOST_FINITE_RUNS, Effort, Estimator, Warm, 
 from jaxteg.engine.interface import Ratio, Totals
 from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.engine.scarcity import Allowance
-from jaxteg.engine.simulation import Trial
+from jaxteg.engine.trials import Trial
 from jaxteg.model.errors import InputError
 from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.model import Model

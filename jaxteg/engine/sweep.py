@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from jaxteg.engine.interface import ProgressCallback
-from jaxteg.engine.simulation import Running, Simulation, checked_effort, simulate_cases
+from jaxteg.engine.result import Simulation
+from jaxteg.engine.simulation import checked_effort
+from jaxteg.engine.trials import Running, simulate_cases
 from jaxteg.model.aims import question_measures
 from jaxteg.model.model import Model, require_model
 from jaxteg.model.space.cases import cases_of

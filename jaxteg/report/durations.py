@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxteg.engine.simulation import Simulation
+from jaxteg.engine.result import Simulation
 from jaxteg.model.aims import limits_on, question_measures
 from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.measures import DURATIONS, OF_DURATION, Measure, key_of

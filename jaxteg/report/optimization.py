@@ -11,7 +11,7 @@ import numpy as np
 from jaxteg.engine.estimation import Effort
 from jaxteg.engine.kernels import make_simulator
 from jaxteg.engine.overview import summary_measures
-from jaxteg.engine.simulation import run_simulation
+from jaxteg.engine.trials import run_simulation
 from jaxteg.engine.verdicts import MET, MISSED, UNDECIDED
 from jaxteg.model.aims import OBJECTIVE, question_measures
 from jaxteg.model.measures import OF_OUTPUT, key_of

@@ -14,9 +14,11 @@ from jaxteg.engine.estimation import Effort
 from jaxteg.engine.events.log import event_log
 from jaxteg.engine.interface import RunOptions
 from jaxteg.engine.kernels import make_simulator
+from jaxteg.engine.result import Simulation
 from jaxteg.engine.sensitivity.purchases import Gain, line_purchases
 from jaxteg.engine.sensitivity.study import sensitivity
-from jaxteg.engine.simulation import Simulation, run_simulation, simulate
+from jaxteg.engine.simulation import simulate
+from jaxteg.engine.trials import run_simulation
 from jaxteg.model.model import Model
 from jaxteg.model.space.batch import model_and_design, model_and_designs
 from jaxteg.report.durations import Durations, durations_of

@@ -123,6 +123,22 @@ def test_the_command_takes_a_table_with_names_and_constants_and_reads_its_own_ou
 
 
 @pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ("name,demand\na,20/h\nb,30/h\nTotal,50/h", 'plans.csv:4: the row "Total" seems to sum up'),
+        ("name,demand [min]\na,2\nb,3", 'column "demand [min]": the unit "min" is that of a time, but a rate'),
+        ("name,demand\na,1\na,2", 'plans.csv: two designs have the name "a"'),
+        ("name,demnd\na,1\nb,2", 'Did you mean "demand"'),
+    ],
+)
+def test_a_bad_table_of_scenarios_is_refused(run, table, message):
+    Path("m.json").write_text(json.dumps(QUEUE | {"time_unit": "min", "constants": {"demand": "30 / h"}}))
+    Path("plans.csv").write_text(table)
+    code, _, err = run("compare", "m.json", "--designs", "plans.csv")
+    assert code == 2 and message in err
+
+
+@pytest.mark.parametrize(
     ("scenarios", "message"),
     [
         ("{today: {}, more: {demnd: 1}}", 'scenario "more" sets "demnd", which is not .*Did you mean "demand"'),

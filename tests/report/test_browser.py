@@ -84,10 +84,10 @@ def test_a_long_table_sorts_by_a_click(opened):
     def column(index):
         return table.locator(f"td:nth-child({index})").all_inner_texts()
 
-    table.locator("button").nth(1).click()
-    table.locator("button").nth(1).click()
-    times = [float(text.split()[0]) for text in column(2) if text != "-"]
-    assert times == sorted(times, reverse=True) and len(times) >= 3 and column(2)[-1] == "-"
+    table.locator("button").nth(2).click()
+    table.locator("button").nth(2).click()
+    times = [float(text.split()[0]) for text in column(3) if text != "-"]
+    assert times == sorted(times, reverse=True) and len(times) >= 3 and column(3)[-1] == "-"
     table.locator("button").first.click()
     assert column(1) == ["10", "20", "30", "40", "50", "60", "70"] and faults == []
 

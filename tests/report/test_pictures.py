@@ -69,3 +69,16 @@ def test_results_without_a_report_have_a_picture_too():
     model = jaxteg.load(jaxteg.example("ggm_queue"))
     assert "working" in texts(jaxteg.milp(model, events=8).plot())
     assert "Cost" in texts(jaxteg.simulate(jaxteg.load(jaxteg.example("inventory")), cycles=100).plot())
+
+
+def test_a_single_run_draws_its_path():
+    class Desk:
+        def __init__(self, seed):
+            self.rng = np.random.default_rng(seed)
+
+        def advance(self, design, duration):
+            return {"wait": self.rng.exponential(1 / design["rate"], int(duration))}
+
+    settings = {"variables": {"rate": {"min": 1, "max": 9}}, "targets": ["wait <= 0.3"], "interval": 200}
+    found = jaxteg.single_run(Desk, effects={"rate": {"wait": -1}}, **settings)
+    assert " rate" in texts(found.plot())

@@ -13,7 +13,7 @@ from jaxteg.engine.differences import Length, differences
 from jaxteg.engine.estimation import Effort
 from jaxteg.engine.interface import Setup
 from jaxteg.engine.kernels import make_simulator
-from jaxteg.engine.simulation import Simulation
+from jaxteg.engine.result import Simulation
 from jaxteg.model.model import Model
 from jaxteg.model.space.batch import model_and_designs
 from jaxteg.model.templates.line.plant import BOUGHT, Purchase

@@ -14,12 +14,14 @@ from jaxteg.analysis.stations import Load, loads_to_dict, station_loads
 from jaxteg.engine.interface import ProgressCallback, Setup, Simulator
 from jaxteg.engine.kernels import make_simulator
 from jaxteg.engine.random.draws import first_draws
+from jaxteg.engine.result import Simulation
 from jaxteg.engine.sensitivity.paths import PathEngine, PathSums
 from jaxteg.engine.sensitivity.purchases import Gain, line_purchases
 from jaxteg.engine.sensitivity.sweeps import Window
 from jaxteg.engine.sensitivity.token_values import token_values as simulated_token_values
 from jaxteg.engine.sensitivity.variables import obstacles, timing_variables
-from jaxteg.engine.simulation import Simulation, checked_effort, run_simulation
+from jaxteg.engine.simulation import checked_effort
+from jaxteg.engine.trials import run_simulation
 from jaxteg.model.errors import InputError
 from jaxteg.model.model import Model
 from jaxteg.model.space.batch import model_and_designs, one_structure

@@ -1,14 +1,18 @@
 """Columns of times, and tables of designs."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 from jaxteg.formats.tables.cells import read_sheets
-from jaxteg.formats.tables.rows import title_and_unit
+from jaxteg.formats.tables.rows import SUMS, title_and_unit
 from jaxteg.formats.tables.table import Quantity, find_table, folded, headings
 from jaxteg.model.distributions import Times
 from jaxteg.model.errors import InputError, listing, located, shorten, suggest
+from jaxteg.model.expressions.dimensions import KINDS
+from jaxteg.model.space.batch import NAME
+from jaxteg.model.synonyms import squeezed
 from jaxteg.model.units import Unit
 
 
@@ -39,8 +43,13 @@ def read_times(path: Path, column: str | None) -> Times:
     return Times(numbers, unit, notes, tuple(table.empty_lines(position)), must_convert)
 
 
-def _counted(cell: Quantity, shared: Unit | None, time_unit: str | None) -> float:
+def _counted(cell: Quantity, shared: Unit | None, time_unit: str | None, power: int | None) -> float:
+    """`power` is that of time in the value's own unit, if it is known."""
     unit = cell.unit or shared
+    if unit and unit.power and power and unit.power != power:
+        raise InputError(
+            f'the unit "{unit}" is that of a {KINDS[unit.power]}, but a {KINDS[power]} belongs here. Correct it.'
+        )
     return float(f"{cell.value * unit.size(time_unit):.15g}") if unit else cell.value
 
 
@@ -51,10 +60,12 @@ def read_designs(
     choices: Collection[str] = (),
     time_unit: str | None = None,
     further: Collection[str] = (),
+    powers: Mapping[str, int] = MappingProxyType({}),
 ) -> tuple[dict[str, list[Any]], list[str]]:
     """One column per variable, and any warnings. The cells of `choices` are text.
 
     A heading is refused unless it is in `names`, `further` or `ignored`, or belongs to a saved estimate.
+    `powers` says which names are times (1) and which are rates (-1).
     """
     sheets = read_sheets(path)
     table = find_table(sheets, [*names, *further])
@@ -85,10 +96,18 @@ def read_designs(
                 is_plain = folded(heading) == folded(name)  # a variable may be named like time_s
                 shared = table.unit(position) if not is_plain or (time_unit and table.units) else None
                 with located(f"{table.sheet.name}:{table.header_line}", f'column "{shorten(heading)}"'):
-                    columns[name] = [_counted(own, shared, time_unit) for own in table.numbers(position, ragged=False)]
+                    power = powers[name] if powers.get(name) in KINDS else shared and shared.power
+                    columns[name] = [
+                        _counted(own, shared, time_unit, power) for own in table.numbers(position, ragged=False)
+                    ]
         elif heading not in estimates and not folded(heading).startswith(tuple(ignored)):
             raise table.error(
                 table.header_line,
                 f'column "{shorten(heading)}" is not a variable or a constant. {suggest(heading, names)}',
+            )
+    for last in columns.get(NAME, [])[-1:] if NAME in further else ():
+        if squeezed(last) in SUMS:
+            raise table.error(
+                table.rows[-1][0], f'the row "{last}" seems to sum up the others. Remove it, or rename it.'
             )
     return columns, list(table.skipped_rows())

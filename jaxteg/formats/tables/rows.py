@@ -8,6 +8,8 @@ from jaxteg.formats.tables.cells import Percentage, UnsavedFormula
 from jaxteg.formats.tables.numbers import is_number, split_unit
 from jaxteg.model.units import PERCENT, Unit, unit_named
 
+SUMS = ("total", "totals", "sum", "average", "mean", "summe", "gesamt")  # the names of a row that sums up
+
 _OTHER_UNITS = ("-", "%", "#", "no", "nr", "pc", "pcs", "pieces", "parts", "count", "unit", "units")
 _BRACKETED = re.compile(r"\[(.*)\]|\((.*)\)")
 _CLOCK = re.compile(r"([0-9]{1,6}):([0-5][0-9]):([0-5][0-9](?:[.,][0-9]+)?)")

@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxteg.formats.tables.cells import Sheet, UnsavedFormula
 from jaxteg.formats.tables.numbers import is_number
-from jaxteg.formats.tables.rows import is_error, quantity, title_and_unit
+from jaxteg.formats.tables.rows import SUMS, is_error, quantity, title_and_unit
 from jaxteg.formats.tables.table import Table, best_table, fault, headings
 from jaxteg.formats.yaml_file import parse_yaml
 from jaxteg.model import limits
@@ -27,7 +27,6 @@ _TIMES = ("delay", "delays", "uptime", "repair", "mtbf", "mttr", "patience", "ch
 _SHARES = ("scrap", "rework", "yield")
 _WORDS = ("name", "next", "assembles", "needs", "calendar", "rework_to")
 _NOTHING = ("", "-", "–", "—", "n/a", "na", "n.a.", "nan", "none")
-_SUMS = ("total", "totals", "sum", "average", "mean", "summe", "gesamt")
 _RANGE = re.compile(r"([0-9]+) ?(?:\.\.+|…|–|-|to) ?([0-9]+)")
 _MINUTES_OR_HOURS = re.compile(r"[0-9]+:[0-9]{2}")
 _OWN_UNIT = re.compile(r"%|[0-9)/] ?(?:ms|s|sec|min|h|hr|hours?|minutes?|seconds?|days?)\b(?!\()")
@@ -108,7 +107,7 @@ def _is_aside(row: list[Any], positions: dict[str, int]) -> bool:
     filled = [str(cell) for cell in row if cell != ""]
     label = str(row[positions["name"]]) if positions.get("name", len(row)) < len(row) else ""
     is_sentence = len(filled) == 1 and (len(filled[0].split()) >= _FOOTNOTE_WORDS or filled[0].startswith("*"))
-    return is_sentence or squeezed(label or filled[0]) in _SUMS
+    return is_sentence or squeezed(label or filled[0]) in SUMS
 
 
 def _values(table: Table, key: str, position: int, lines: Collection[int]) -> Iterator[tuple[int, Any]]:

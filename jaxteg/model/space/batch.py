@@ -65,7 +65,7 @@ def model_and_designs(model: Model, given: Any) -> tuple[Model, Designs]:
             values = np.ravel(columns.pop(name))
             if len(set(values.tolist())) != 1:
                 raise InputError(
-                    f'constant "{name}" differs between the designs, which only simulate, compare and sweep take. '
+                    f'constant "{name}" takes one value for all designs, except in simulate, compare and sweep. '
                     "Declare it under `variables`."
                 )
             constants[name] = values.tolist()[0]

@@ -70,9 +70,11 @@ def _checked_names(given: Any, size: int) -> tuple[str, ...]:
     """One that is left out is the row's number."""
     cells = np.broadcast_to(np.asarray(given, object), size).tolist()
     blank = (own is ... or own is None or own != own or not str(own).strip() for own in cells)
-    names = [f"row {row + 1}" if is_blank else str(cells[row]).strip() for row, is_blank in enumerate(blank)]
+    names = [f"row {row + 1}" if is_blank else " ".join(str(cells[row]).split()) for row, is_blank in enumerate(blank)]
     seen: set[str] = set()
     for name in names:
+        if not name.isprintable():
+            raise InputError(f'the name "{shorten(name)}" has a character that cannot be printed. Remove that.')
         if name in seen:
             raise InputError(f'two designs have the name "{shorten(name)}". Rename one.')
         seen.add(name)

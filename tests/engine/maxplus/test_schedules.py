@@ -153,7 +153,7 @@ def test_designs_cycles_and_eliminations_do_not_recompile(used):
     jaxteg.simulate(model, {"k2": [30, 200]}, cycles=10, warmup=0)
     assert len({kernel.code for _, kernel in used}) == 1
     assert len(optimizers.optimize(model, "ordinal").history) > 1
-    assert len({kernel.code for _, kernel in used}) == 2
+    assert len({kernel.code for _, kernel in used}) == 3  # for the search, and for the paired runs after it
 
 
 @pytest.mark.skipif(jax.default_backend() == "gpu", reason="there is a GPU")
