@@ -30,9 +30,9 @@ from optimizers.problem import Problem
 _RIVALS = 14
 _SECONDS, _CLOSE_SECONDS = 0.3, 1  # at the kernel's nominal speed: for each run, and for a further one of close calls
 _WARMING_SECONDS = 2  # for all rivals together
-_PRECISION = 0.01  # of the gain
+_PRECISION = 0.05  # of the gain
 _FINITE_RUNS = 256
-_RIVAL_CYCLES = 256, 2**13  # the least and the most
+_CYCLES = 256, 2**13  # the least and the most of a first run
 
 
 @dataclass
@@ -57,7 +57,10 @@ def _compared(problem: Problem, cases: Cases, measures: list[str], effort: Effor
     effort = replace(effort, replications=PAIRED_REPLICATIONS, fresh=STANDING_DRAWS + effort.fresh)
     if problem.simulator.is_finite:
         effort = replace(effort, cycles=None, warmup=problem.finite_warmup or None, replications=_FINITE_RUNS)
-    question = Question(measures, _aim(problem), _PRECISION, adds_replications=False, has_riders=False)
+    shortest = int(np.clip(_affordable(problem, len(cases.designs), _SECONDS / 4), *_CYCLES))
+    question = Question(
+        measures, _aim(problem), _PRECISION, adds_replications=False, has_riders=False, shortest=shortest
+    )
     running = Running(
         setup.until, setup.seed, setup.device, "event" if problem.engine == "event" else "auto", "auto", None, None
     )
@@ -118,7 +121,7 @@ def _rivals(problem: Problem, outcome: Outcome, final: Simulation) -> Rivals | N
     if not len(others):
         return None
     designs, tolerance = joined([pick, others]), outcome.tolerance or 0.0
-    cycles = max(int(np.clip(_affordable(problem, len(designs), _SECONDS), *_RIVAL_CYCLES)), warmup // 2)
+    cycles = max(int(np.clip(_affordable(problem, len(designs), _SECONDS), *_CYCLES)), warmup // 2)
     if (rivals := _run_rivals(problem, designs, tolerance, Effort(cycles, warmup))) is None:
         return None
     # The search has told these apart more sharply, so a rough run would seem to contradict it.

@@ -158,6 +158,7 @@ class Question(NamedTuple):
     negligible: float | None = None
     adds_replications: bool = True  # to a finite run
     has_riders: bool = True
+    shortest: int = 128  # cycles
 
 
 def compare_cases(cases: Cases, question: Question, effort: Effort, running: Running) -> Comparison:
@@ -165,7 +166,7 @@ def compare_cases(cases: Cases, question: Question, effort: Effort, running: Run
     spoken = question.objective.spoken if question.objective else ()
     texts = [*question.measures, *question_measures(cases.model), *spoken]
     trials = trials_of(cases, texts, effort, running, question.has_riders)
-    runs = Lockstep(trials, [part.rows for part in cases.parts], effort, question.adds_replications)
+    runs = Lockstep(trials, [part.rows for part in cases.parts], effort, question.adds_replications, question.shortest)
     study = _Study(runs, question, effort.confidence)
     while (study.look() and runs.can_grow()) or runs.needs_rare_events():
         runs.grow()

@@ -20,7 +20,7 @@ from jaxteg.model.model import Model
 from jaxteg.stats.intervals import Sample
 from jaxteg.stats.quantity import Quantity
 
-_SHORTEST_RUN, _LONGEST_FIRST_RUN = 128, 2**22
+_LONGEST_FIRST_RUN = 2**22
 _EXACT = 1e-12  # of a value: the width of an interval that theory gave
 
 
@@ -82,8 +82,12 @@ class _Group:
 class Lockstep:
     """The live designs of some trials. `positions` says where each trial's designs stand among all."""
 
-    def __init__(self, trials: Sequence[Trial], positions: Sequence[np.ndarray], effort: Effort, grows: bool) -> None:
-        """With `grows`, a finite run may take more replications than the `effort` has."""
+    def __init__(
+        self, trials: Sequence[Trial], positions: Sequence[np.ndarray], effort: Effort, grows: bool, shortest: int
+    ) -> None:
+        """With `grows`, a finite run may take more replications than the `effort` has. Another begins with the
+        `shortest` number of cycles, unless its warm-up asks for more.
+        """
         self.effort, self.grows, self.size = effort, grows, sum(map(len, positions))
         self.estimators = [Estimator(trial.simulator, trial.designs, effort) for trial in trials]
         self.replications, self.is_finite = effort.replications or 1, trials[0].simulator.is_finite
@@ -101,7 +105,7 @@ class Lockstep:
         longest = max((group.warm.warmup for group in self.groups if group.warm), default=0)
         # A batch must be long against the time that it takes to forget, for which the warm-up is the measure.
         batches = min(estimator.batches for estimator in self.estimators)
-        first = batches * power_of_two(min(max(_SHORTEST_RUN, longest // 2), _LONGEST_FIRST_RUN // batches))
+        first = batches * power_of_two(min(max(shortest, longest // 2), _LONGEST_FIRST_RUN // batches))
         for group in self.groups:
             if self.is_finite:
                 group.finish(self.replications)

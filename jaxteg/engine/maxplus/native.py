@@ -210,6 +210,10 @@ class _Group:
 
 
 def compile_kernel(form: Form) -> Compiled:
+    return Compiled((form, form.block), partial(_written, form))
+
+
+def _written(form: Form) -> Function:
     code, kind = Function(), Kind(form.element, form.block)
     given = Arguments(*map(code.argument, range(len(Arguments._fields))))
 
@@ -222,4 +226,4 @@ def compile_kernel(form: Form) -> Compiled:
         code.for_each(given.groups, lambda group: _Group(form, code, block, group).advance())
 
     code.for_each(given.blocks, advance_block)
-    return code.compiled()
+    return code

@@ -16,6 +16,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxteg.engine.runtime.executables import remembered
+
 _ELEMENTS = {"int32": "i32", "int64": "i64", "float32": "float", "float64": "double"}
 _lock = threading.Lock()
 
@@ -168,8 +170,8 @@ class Function:
         self._lines += [f"br {test}, label %{if_so}, label %{if_not}", f"{then_write}:"]
         self._block = then_write
 
-    def compiled(self) -> Compiled:
-        return Compiled("\n".join(["define void @run(i64 %arguments) nounwind {", *self._lines, "ret void", "}"]))
+    def source(self) -> str:
+        return "\n".join(["define void @run(i64 %arguments) nounwind {", *self._lines, "ret void", "}"])
 
 
 @functools.cache
@@ -195,18 +197,32 @@ def register_bytes() -> int:
     return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
 
 
-class Compiled:
-    """Machine code that lives as long as this object. It runs without Python's lock."""
+def _machine() -> Any:
+    llvm = _llvm()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    return target.create_target_machine(cpu=llvm.get_host_cpu_name(), features=_features(), opt=2, jit=True)
 
-    def __init__(self, source: str) -> None:
+
+def _object_code(function: Function) -> bytes:
+    module = _llvm().parse_assembly(function.source())
+    module.triple = _llvm().get_process_triple()
+    module.verify()
+    return bytes(_machine().emit_object(module))
+
+
+class Compiled:
+    """Machine code that lives as long as this object. It runs without Python's lock.
+
+    What `write` gives may depend on nothing but the text of `key`, by which the command keeps it between runs.
+    """
+
+    def __init__(self, key: object, write: Callable[[], Function]) -> None:
         with _lock:
             llvm = _llvm()
-            machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-                cpu=llvm.get_host_cpu_name(), features=_features(), opt=2, jit=True
-            )
-            module = llvm.parse_assembly(source)
-            module.verify()
-            self._engine = llvm.create_mcjit_compiler(module, machine)
+            whole_key = key, llvm.llvm_version_info, llvm.get_host_cpu_name(), _features()
+            code = remembered(whole_key, lambda: _object_code(write()), bytes, bytes)
+            self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+            self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             self._engine.finalize_object()
             self._run = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self._engine.get_function_address("run"))
 
