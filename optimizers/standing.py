@@ -32,7 +32,7 @@ _SECONDS, _CLOSE_SECONDS = 0.3, 1  # at the kernel's nominal speed: for each run
 _WARMING_SECONDS = 2  # for all rivals together
 _PRECISION = 0.05  # of the gain
 _FINITE_RUNS = 256
-_CYCLES = 256, 2**13  # the least and the most of a first run
+_CYCLES = 256, 2**11  # the least and the most of a first run
 
 
 @dataclass

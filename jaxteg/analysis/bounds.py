@@ -46,7 +46,7 @@ def cycle_time_floors(graph: EventGraph, designs: Designs) -> np.ndarray:
 
 def longest_delays(graph: EventGraph, designs: Designs) -> np.ndarray:
     """The most that each node can take, of shape (designs, nodes); zero where it cannot hold the output up."""
-    longest, upstream = np.zeros((len(designs), len(graph.nodes))), graph.upstream(graph.output)
+    longest, upstream = np.zeros((len(designs), len(graph.nodes))), graph.holds_up_output
     for node in graph.timed:
         if upstream[node]:
             longest[:, node] = moments(graph.nodes[node].delay, designs.columns).high
@@ -62,7 +62,7 @@ def exact_cycle_times(graph: EventGraph, designs: Designs, estimates: np.ndarray
     exact, longest = np.full(len(designs), np.nan), longest_delays(graph, designs)
     bounded = longest[:, list(graph.random)].max(1, initial=0) <= 1.05 * estimates
     free = np.zeros(len(designs), bool)
-    if graph.random and runs_at_its_ratio(graph)[graph.components[graph.upstream(graph.output)]].all():
+    if graph.random and runs_at_its_ratio(graph)[graph.components[graph.holds_up_output]].all():
         free |= (bridge_loads(graph, graph.means(designs), graph.lags(designs)).load > _NEARLY_FULL).any(1)
     rows = np.flatnonzero(free | (bounded & (len(graph.random) < len(graph.timed))))
     means, lags = graph.means(designs[rows]), graph.lags(designs[rows])
@@ -80,7 +80,7 @@ def exact_cycle_times(graph: EventGraph, designs: Designs, estimates: np.ndarray
 def cycle_time_ceilings(graph: EventGraph, design: Designs, floor: float) -> dict[str, float]:
     """Upper bounds on one live design's cycle time, by the name of their method. `floor` is the deterministic one."""
     mean, lag, values = graph.means(design)[0], graph.lags(design)[0], design[0]
-    upstream = graph.upstream(graph.output)
+    upstream = graph.holds_up_output
     random = {n: graph.nodes[n].delay for n in graph.random if upstream[n]}
     ceilings = {"slack": floor + _least_excess(graph, mean, lag, floor, random, values)}
     longest = longest_delays(graph, design)[0]
@@ -120,7 +120,7 @@ def _least_excess(
     allowance = {node: nodes + i for i, node in enumerate(random)}  # columns: starts, allowances, excesses
     rows: list[dict[int, float]] = []
     limits = []
-    for arc in np.flatnonzero(graph.upstream(graph.output)[graph.targets]).tolist():
+    for arc in np.flatnonzero(graph.holds_up_output[graph.targets]).tolist():
         source, target = graph.arcs[arc][:2]
         row = {} if source == target else {source: 1.0, target: -1.0}
         rows.append(row | ({allowance[target]: 1.0} if target in allowance else {}))
@@ -189,7 +189,7 @@ def slowest_is_reachable(graph: EventGraph, designs: Designs) -> np.ndarray:
     By Property 11 they can just when some slowest transition never takes less than any other that
     shares a circuit with it.
     """
-    upstream, size = graph.upstream(graph.output), len(designs)
+    upstream, size = graph.holds_up_output, len(designs)
     loops = [arc for arc in graph.arcs if arc.role == "server" and upstream[arc.source]]
     if not loops or any(arc.lag != ONE for arc in loops):
         return np.ones(size, bool)  # the property is stated for single servers

@@ -41,7 +41,7 @@ def cheapest_marking(
     program, mean = LinearProgram(), graph.means(base)[0] / target
     columns = variable_columns(program, model)
     program.cost = {columns[name]: weight for name, weight in price[0].items()}
-    count, upstream = len(graph.nodes), graph.upstream(graph.output)
+    count, upstream = len(graph.nodes), graph.holds_up_output
     start = [program.column(f"s{n}", *((0, 1) if retimable else (-np.inf, np.inf))) for n in range(count)]
     rank = [program.column(f"r{n}", 0, count) for n in range(count)]
     for index, (arc, form) in enumerate(zip(graph.arcs, forms, strict=True)):

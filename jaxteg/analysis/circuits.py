@@ -55,7 +55,7 @@ class Circuits:
     def _lags(self, graph: EventGraph, designs: Designs) -> np.ndarray:
         """With weights, only a circuit that stops the output counts as a deadlock."""
         lags = graph.lags(designs)
-        return lags if self.is_event_graph else np.where(graph.upstream(graph.output)[graph.targets], lags, 1)
+        return lags if self.is_event_graph else np.where(graph.holds_up_output[graph.targets], lags, 1)
 
     def dead(self, designs: Designs) -> np.ndarray:
         dead = np.zeros(len(designs), bool)
@@ -105,7 +105,7 @@ class Circuits:
 
 def server_loops(graph: EventGraph) -> list[int]:
     """The arcs of the servers that can hold the output up."""
-    upstream = graph.upstream(graph.output)
+    upstream = graph.holds_up_output
     return [a for a, arc in enumerate(graph.arcs) if arc.role == "server" and upstream[arc.source]]
 
 

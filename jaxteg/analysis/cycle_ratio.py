@@ -39,7 +39,7 @@ def component_ratios(graph: EventGraph, mean: np.ndarray, lag: np.ndarray) -> di
 
 def limiting_ratios(graph: EventGraph, mean: np.ndarray, lag: np.ndarray) -> list[CycleRatio]:
     """The components that set the output's deterministic cycle time; several if they tie."""
-    upstream = set(graph.components[graph.upstream(graph.output)].tolist())
+    upstream = set(graph.components[graph.holds_up_output].tolist())
     ratios = [found for label, found in component_ratios(graph, mean, lag).items() if label in upstream]
     largest = max((found.ratio for found in ratios), default=0.0)
     return [found for found in ratios if found.ratio >= largest * (1 - _TIE)]

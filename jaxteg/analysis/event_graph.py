@@ -111,6 +111,12 @@ class EventGraph:
         reached[csgraph.breadth_first_order(self.adjacency(), node, return_predecessors=False)] = True
         return reached
 
+    @cached_property
+    def holds_up_output(self) -> np.ndarray:
+        reached = self.upstream(self.output)
+        reached.flags.writeable = False
+        return reached
+
     def lags(self, designs: Designs) -> np.ndarray:
         """Shape (designs, arcs)."""
         return np.rint(columns((arc.lag for arc in self.arcs), designs)).astype(np.int32)

@@ -15,7 +15,7 @@ from jaxteg.cli import files, runs
 from jaxteg.cli.console import BAD_INPUT, INTERRUPTED, complain
 from jaxteg.model.errors import InputError, JaxtegWarning
 
-_YOUNG_OBJECTS = 200_000  # between two collections of garbage
+_YOUNG_OBJECTS = 500_000  # between two collections of garbage: more than the imports leave
 
 app = typer.Typer(
     add_completion=False,

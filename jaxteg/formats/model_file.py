@@ -7,9 +7,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from jaxteg.formats.nets.greatspn import read_greatspn
-from jaxteg.formats.nets.pnml import read_pnml
-from jaxteg.formats.nets.xml_tree import parse_xml
 from jaxteg.formats.tables.cells import frame_sheet, read_sheets
 from jaxteg.formats.tables.columns import read_times
 from jaxteg.formats.tables.stations import read_stations
@@ -57,6 +54,10 @@ def read_document(path: Path, net: str | None = None) -> Entry:
     data = read_bytes(path, limits.NET_FILE_BYTES)
     text = decode(data, str(path))
     if re.match(r"\s*<(?!<)", text):
+        from jaxteg.formats.nets.greatspn import read_greatspn
+        from jaxteg.formats.nets.pnml import read_pnml
+        from jaxteg.formats.nets.xml_tree import parse_xml
+
         tree = parse_xml(data, str(path))
         return Entry((read_greatspn if tree.tag == "project" else read_pnml)(tree, net, str(path)), str(path), {(): 0})
     if len(data) > limits.MODEL_FILE_BYTES:

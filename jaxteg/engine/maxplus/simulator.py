@@ -78,7 +78,7 @@ class MaxPlusSimulator:
 
     @cached_property
     def _upstream(self) -> np.ndarray:
-        return self.derivation.net.upstream(self.derivation.net.output)
+        return self.derivation.net.holds_up_output
 
     def deadlock(self, design: Designs) -> str:
         return self.circuits.deadlock(design)
