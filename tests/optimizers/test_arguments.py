@@ -126,7 +126,7 @@ def client(trial, monkeypatch):
         def nthreads(self):
             return {"worker": 1}
 
-    monkeypatch.setattr("jaxteg.engine.runtime.cluster.check_workers", lambda client: None)
+    monkeypatch.setattr("jaxteg.engine.runtime.cluster.check_cluster", lambda client: None)
     monkeypatch.setattr(
         ClusterSimulator,
         "start",

@@ -72,8 +72,8 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[Any]:
         yield client
 
 
-def check_workers(client: Any) -> None:
-    def version() -> str:  # sent whole, since the worker may lack jaxteg
+def check_cluster(client: Any) -> None:
+    def version() -> str:  # sent whole, since the other end may lack jaxteg
         try:
             return __import__("jaxteg").__version__
         except ImportError:
@@ -81,6 +81,10 @@ def check_workers(client: Any) -> None:
 
     if not isinstance(client, _distributed().Client):
         raise InputError(f"client must be a dask.distributed.Client, not a {type(client).__name__}.")
+    if client.run_on_scheduler(version) == "none":  # it unpacks each task
+        raise InputError(
+            f"the scheduler at {client.scheduler.address} lacks jaxteg. Install it there, as on the workers."
+        )
     try:
         client.wait_for_workers(1, timeout=2 * _CONNECT_SECONDS)
     except (TimeoutError, OSError):
@@ -233,5 +237,5 @@ def on_cluster(simulator: Simulator, client: Any, device: str) -> Simulator:
     """`simulator` itself if there is no `client`."""
     if client is None:
         return simulator
-    check_workers(client)
+    check_cluster(client)
     return ClusterSimulator(simulator, client, device)

@@ -126,9 +126,15 @@ class KeptJit:
         return self._found[key]
 
 
+def _target_platform() -> str:
+    """Of the device that a kernel is being traced for, which on a machine with a GPU may still be the CPU."""
+    chosen = jax.config.jax_default_device or jax.default_backend()  # a device, or a platform's name
+    return str(getattr(chosen, "platform", chosen))
+
+
 def stored(value: Any) -> Any:
     """Have XLA:CPU compute `value` once. It would otherwise repeat the work inside every loop that reads it."""
-    if not tuning_works() or jax.default_backend() != "cpu":
+    if not tuning_works() or _target_platform() != "cpu":
         return value
     from jax.experimental.xla_metadata import set_xla_metadata
 

@@ -3,6 +3,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import jaxlib
 import pytest
 
@@ -24,6 +25,16 @@ def test_an_option_that_is_gone_is_noticed_and_the_user_is_warned(monkeypatch):
     monkeypatch.setattr(compilation, "tuning_works", compilation._probe_tuning)
     with pytest.warns(jaxteg.JaxtegWarning, match="up to 16 times as long"):
         jaxteg.simulate(ring([1]))
+
+
+def test_a_kernel_for_the_cpu_is_tuned_on_a_machine_with_a_gpu(monkeypatch):
+    def is_marked():
+        return "inlineable" in jax.jit(lambda x: compilation.stored(x + 1)).lower(1.0).as_text()
+
+    monkeypatch.setattr(compilation.jax, "default_backend", lambda: "gpu")
+    assert not is_marked()
+    with jax.default_device(jax.devices("cpu")[0]):
+        assert is_marked()
 
 
 def test_a_damaged_entry_of_the_cache_is_replaced(tmp_path):
