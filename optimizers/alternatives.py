@@ -64,7 +64,7 @@ def _problem_of(problem: Problem, alternative: Alternative) -> Problem:
         replace(whole.setup, model=model, measures=measures, meter=meter, compounds={}, shown=()), problem.engine
     )
     if isinstance(whole, ClusterSimulator):
-        simulator = ClusterSimulator(simulator, whole.client, whole.device)
+        simulator = ClusterSimulator(simulator, whole.client)
     # A list of designs is passed on only for the method to refuse it.
     own = replace(problem, simulator=simulator, objective=objective, constraints=constraints, scratch={}, overruled=[])
     return replace(own, budget=problem.budget / count, searches=count)

@@ -248,7 +248,7 @@ def _problem(
     spoken += [own for text in further for own in (*model.scope.spoken(text), text)]
     simulator = make_simulator(model, [*needed, *spoken], **running)
     return Problem(
-        on_cluster(simulator, client, running["device"]),
+        on_cluster(simulator, client),
         objective,
         constraints,
         listed,

@@ -62,7 +62,13 @@ def _compared(problem: Problem, cases: Cases, measures: list[str], effort: Effor
         measures, _aim(problem), _PRECISION, adds_replications=False, has_riders=False, shortest=shortest
     )
     running = Running(
-        setup.until, setup.seed, setup.device, "event" if problem.engine == "event" else "auto", "auto", None, None
+        setup.until,
+        setup.seed,
+        setup.hardware.kind_for_side_runs,
+        "event" if problem.engine == "event" else "auto",
+        "auto",
+        None,
+        None,
     )
     found = compare_cases(cases, question, effort, running)
     setup.meter.add(found.firings)

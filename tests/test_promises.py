@@ -71,6 +71,7 @@ FLAGS = {
     "events": "--set --net --events --expand --until --seed --json --output --report",
     "convert": "--set --net --flat --events --expand --seed",
     "example": "--force",
+    "doctor": "",
 }
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 NO_DESIGN, BAD_INPUT, INTERRUPTED = 1, 2, 130
+FAILED_CHECK = 1  # of `doctor`
 
 _QUIET_SECONDS = 1.5
 _LOG_SECONDS = 10.0  # between lines when stderr is not a terminal

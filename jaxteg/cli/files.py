@@ -50,7 +50,7 @@ def convert(
         write_atomically(target, as_svg(net_picture(model, designs[0])).encode())
     else:
         model = load_model(source, assignments, net)
-        start_engine()
+        start_engine(needs_gpus=False)
         program = jaxteg.milp(model, events=20 if events is None else events, expand=expand, seed=seed)
         for warning in program.warnings:
             complain("warning", warning)

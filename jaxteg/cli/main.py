@@ -6,14 +6,14 @@ import io
 import os
 import sys
 import warnings
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import jaxteg
-from jaxteg.cli import files, runs
+from jaxteg.cli import doctor, files, runs
 from jaxteg.cli.console import BAD_INPUT, INTERRUPTED, complain
-from jaxteg.model.errors import InputError, JaxtegWarning
+from jaxteg.model.errors import DeviceWarning, InputError, JaxtegWarning
 
 _YOUNG_OBJECTS = 500_000  # between two collections of garbage: more than the imports leave
 
@@ -52,6 +52,7 @@ for command in (
     runs.events,
     files.convert,
     files.example,
+    doctor.doctor,
 ):
     app.command()(command)
 
@@ -64,6 +65,20 @@ def _collect_seldom() -> None:
     atexit.register(gc.freeze)
 
 
+def _show_device_warnings() -> None:
+    """At once, and in the form of the others."""
+    usual = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+        if category is DeviceWarning:
+            complain("warning", message)
+        else:
+            usual(message, category, *where, **more)
+
+    warnings.simplefilter("always", DeviceWarning)
+    warnings.showwarning = show
+
+
 def main(arguments: list[str] | None = None) -> None:
     if arguments is None:  # the process is the command's own
         _collect_seldom()
@@ -72,6 +87,7 @@ def main(arguments: list[str] | None = None) -> None:
             stream.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings(action="ignore", category=JaxtegWarning):  # results carry them
+            _show_device_warnings()
             app(arguments, prog_name="jaxteg")
     except InputError as error:
         complain("error", error)

@@ -63,9 +63,11 @@ Until = Annotated[
     str | None, Option(metavar="T", help="End each run at this time, such as 480 or 8h.", rich_help_panel=_RUN)
 ]
 Seed = Annotated[int, Option(help="The same seed gives the same answer.", rich_help_panel=_RUN)]
-Device = Annotated[str, Option(metavar="auto|cpu|gpu", help="auto takes a GPU if there is one.", rich_help_panel=_RUN)]
+Device = Annotated[
+    str, Option(metavar="auto|cpu|gpu", help="auto takes a GPU for large batches.", rich_help_panel=_RUN)
+]
 Schedule = Annotated[
-    str, Option(metavar="NAME", help="Force a kernel layout, such as gpu or table.", rich_help_panel=_RUN)
+    str, Option(metavar="NAME", help="Force a kernel layout, such as fused or table.", rich_help_panel=_RUN)
 ]
 Confidence = Annotated[str, Option(metavar="SHARE", help="The level of intervals and guarantees.")]
 Tolerance = Annotated[

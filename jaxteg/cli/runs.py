@@ -41,7 +41,7 @@ def simulate(
 ) -> None:
     """Estimate the cycle time, the throughput and other measures of one design or many."""
     model, batch = _inputs(path, assignments, net, output, report, designs, everything)
-    with _running("simulating", workers, scheduler) as running:
+    with _running("simulating", device, workers, scheduler) as running:
         result = jaxteg.simulate(
             model, batch, measures=measures or (), by=by, until=until, rtol=rtol, confidence=confidence, seed=seed,
             device=device, engine=engine, schedule=schedule, **running,
@@ -76,7 +76,7 @@ def compare(
 ) -> None:
     """Say of each scenario whether it is better than the first, and by how much."""
     model, batch = _inputs(path, assignments, net, output, report, designs)
-    with _running("comparing", workers, scheduler) as running:
+    with _running("comparing", device, workers, scheduler) as running:
         result = jaxteg.compare(
             model, batch, measures=measures or (), negligible=negligible, until=until, rtol=rtol, confidence=confidence,
             seed=seed, device=device, engine=engine, schedule=schedule, **running,
@@ -113,7 +113,7 @@ def sweep(
 
     model, _ = _inputs(path, assignments, net, output, report)
     check_sweep(model, over or [])
-    with _running("simulating", workers, scheduler) as running:
+    with _running("simulating", device, workers, scheduler) as running:
         result = jaxteg.sweep(
             model, over or [], measures=measures or (), until=until, rtol=rtol, confidence=confidence, seed=seed,
             device=device, engine=engine, schedule=schedule, **running,
@@ -154,7 +154,7 @@ def optimize(
     from jaxteg.cli.inputs import method_settings
 
     model, batch = _inputs(path, assignments, net, output, report, designs)
-    with _running("searching", workers, scheduler) as running:
+    with _running("searching", device, workers, scheduler) as running:
         import optimizers
 
         keywords = {
@@ -200,7 +200,7 @@ def frontier(
     if method not in ("auto", "sequential"):
         raise InputError("a frontier is always found by sequential. Leave --method out.")
     model, batch = _inputs(path, assignments, net, output, report, designs)
-    with _running("searching", workers, scheduler) as running:
+    with _running("searching", device, workers, scheduler) as running:
         import optimizers
 
         result = optimizers.frontier(
@@ -254,7 +254,7 @@ def sensitivity(
 ) -> None:
     """Find the bottlenecks, and what one more slot, machine or token is worth."""
     model, batch = _inputs(path, assignments, net, output, report, designs, everything)
-    with _running("simulating") as running:
+    with _running("simulating", device) as running:
         result = jaxteg.sensitivity(
             model, batch, rtol=rtol, confidence=confidence, seed=seed, device=device, progress=running["progress"],
             details=details, **_given(cycles=cycles, warmup=warmup, replications=replications),
@@ -278,7 +278,7 @@ def events(
     """Log one run, event by event: the clock, the marking, and what starts and finishes."""
     model, _ = _inputs(path, assignments, net, output, report)
     count = (50 if until is None else 100_000) if events is None else events
-    with _running("simulating"):
+    with _running("simulating", "cpu"):
         show(jaxteg.event_log(model, events=count, until=until, expand=expand, seed=seed), as_json, output, report)
 
 
@@ -294,13 +294,15 @@ def _inputs(
 
 
 @contextmanager
-def _running(title: str, workers: int | None = None, scheduler: str | None = None) -> Iterator[dict[str, Any]]:
+def _running(
+    title: str, device: str, workers: int | None = None, scheduler: str | None = None
+) -> Iterator[dict[str, Any]]:
     from jaxteg.cli.inputs import start_engine
 
-    start_engine()
+    start_engine(needs_gpus=device != "cpu" and workers is None and scheduler is None)
     from jaxteg.engine.runtime.cluster import connect
 
-    with connect(workers, scheduler) as client, progress_bar(title) as progress:
+    with connect(workers, scheduler, device) as client, progress_bar(title) as progress:
         yield {"client": client, "progress": progress}
 
 

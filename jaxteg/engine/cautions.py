@@ -8,8 +8,6 @@ from jaxteg.analysis.deadlock import describe_trap
 from jaxteg.analysis.parts import part_flow
 from jaxteg.engine.estimation import Effort, Estimates
 from jaxteg.engine.interface import Simulator
-from jaxteg.engine.maxplus.schedule import parse_schedule
-from jaxteg.engine.runtime.compilation import tuning_caution
 from jaxteg.model.errors import listing
 from jaxteg.model.expressions.scope import reads
 from jaxteg.model.expressions.tree import ZERO
@@ -29,11 +27,7 @@ def cautions(
         return f" at {describe(designs[int(flags.argmax())])}{others}" if len(designs) > 1 else ""
 
     yield from model.cautions(designs)
-    setup = simulator.setup
-    if simulator.uses_devices and setup.hardware.is_cpu and (slow := tuning_caution()):
-        yield slow
-    if not simulator.uses_devices and (setup.device == "gpu" or parse_schedule(setup.schedule)[1] == "wide"):
-        yield "this net needs the event-driven kernel, which has no GPU form, so it ran on the CPU."
+    yield from simulator.cautions()
     for name, flags in found.growing.items():
         yield (
             f'{model.places[name].where}: place "{name}" grows without limit{among(flags)}, so it has no steady '

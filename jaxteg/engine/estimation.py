@@ -24,6 +24,7 @@ from jaxteg.stats.intervals import Estimate, Sample
 
 _BATCH_NUMBERS = 2**23  # held at once for a batch of designs
 _BATCH_DESIGNS = 4096
+_GPU_BATCH_NUMBERS = 2**29  # 4 GiB
 _OBSERVATIONS = 32  # with fewer than 8 replications, each is cut into batches to get this many
 _PILOT = 32  # replications that find the warm-up, where the run itself has too few to tell memory from noise
 _SHORTEST_RUN, _LONGEST_FIRST_RUN = 512, 2**22
@@ -78,12 +79,14 @@ class Estimates:
 
 
 def batch_size(simulator: Simulator, designs: Designs, replications: int, segments: int, keep: bool) -> int:
-    """How many designs to take at once for memory to stay bounded."""
+    """How many designs to take at once for memory to stay bounded. GPUs get enough to fill them."""
     numbers = simulator.numbers_per_design(designs, segments, keep) * replications
     numbers += 8 * (len(simulator.setup.model.places) + len(simulator.setup.model.transitions))
-    return int(
-        np.clip(_BATCH_NUMBERS * (1 + 3 * keep) // numbers, 1 if numbers > _BATCH_NUMBERS else 16, _BATCH_DESIGNS)
-    )
+    least = 1 if numbers > _BATCH_NUMBERS else 16
+    size = int(np.clip(_BATCH_NUMBERS * (1 + 3 * keep) // numbers, least, _BATCH_DESIGNS))
+    if size >= len(designs):
+        return size
+    return max(size, min(simulator.gpu_lanes() // replications, _GPU_BATCH_NUMBERS // numbers))
 
 
 def batch_count(replications: int, cycles: int | None) -> int:

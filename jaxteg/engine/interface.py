@@ -56,7 +56,6 @@ class Setup:
     until: float | None = None
     meter: Meter = field(default_factory=Meter)
     compounds: Mapping[str, Expr] = field(default_factory=dict)  # expressions of the measures, by their text
-    device: str = "auto"  # as it was asked for
     shown: tuple[str, ...] = ()  # the keys of a result. The other measures only serve those.
     riders: Mapping[str, float] = field(default_factory=dict)  # the finest precision of those that nobody asked for
 
@@ -154,7 +153,6 @@ class Simulator(Protocol):
     setup: Setup
     is_finite: bool
     is_random: bool
-    uses_devices: bool  # whether it runs in JAX, and so on a GPU where there is one
     speed: float  # nominal firings per second: limits on effort follow from it, so that they are the same anywhere
     budget: float  # the firings that a search may take by default
 
@@ -180,3 +178,9 @@ class Simulator(Protocol):
 
     def numbers_per_design(self, designs: Designs, segments: int, keep: bool) -> int:
         """The numbers held for each design and replication, to size batches by."""
+
+    def gpu_lanes(self) -> int:
+        """The designs times replications that keep its GPUs busy; 0 if it has none."""
+
+    def cautions(self) -> list[str]:
+        """Warnings about how it runs, as opposed to what it found."""

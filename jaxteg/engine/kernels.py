@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import replace
 from types import MappingProxyType
 from typing import Any
 
@@ -58,19 +57,15 @@ def make_simulator(
         model,
         names,
         whole_setting("seed", seed, 0, 2**63 - 1),
-        find_hardware("cpu" if device == "gpu" else device),
+        find_hardware(device),
         schedule,
         end,
         Meter(progress),
         {text: expr for text, expr in asked.items() if expr.value != text},
-        device,
         tuple(asked),
         {name: riders.get(name, math.inf) for name in (*carried, *names) if name not in needed},
     )
-    simulator = simulator_for(setup, engine)
-    if device == "gpu" and simulator.uses_devices:  # only such a kernel needs there to be one
-        return simulator_for(replace(setup, hardware=find_hardware(device)), engine)
-    return simulator
+    return simulator_for(setup, engine)
 
 
 def simulator_for(setup: Setup, engine: str = "auto") -> Simulator:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from jaxteg.engine.estimation import Effort
 from jaxteg.engine.interface import ProgressCallback
@@ -14,9 +14,6 @@ from jaxteg.model import limits
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.model import Model
 from jaxteg.model.space.cases import cases_of
-
-if TYPE_CHECKING:
-    pass
 
 
 def checked_effort(

@@ -1,7 +1,6 @@
 """Systems whose design can be changed while they run, one lane for each search."""
 
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -14,6 +13,7 @@ from jaxteg.engine.events.simulator import EventSimulator
 from jaxteg.engine.interface import Ratio, Setup
 from jaxteg.engine.inventory.simulator import InventorySimulator
 from jaxteg.engine.runtime.deferred import jax
+from jaxteg.engine.runtime.devices import on_cpu
 from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.space.designs import Designs, row_labels
@@ -26,12 +26,6 @@ class Systems(Protocol):
         """Run each lane under its design for its duration. Gives each measure's series for each lane, as
         numerators and denominators. A lane with no duration stands still.
         """
-
-
-@contextmanager
-def _on_device(setup: Setup) -> Any:
-    with jax.enable_x64(True), jax.default_device(setup.hardware.devices[0]):
-        yield
 
 
 def _by_lane(parts: list[dict[str, Ratio]], lanes: np.ndarray) -> dict[str, list[Ratio]]:
@@ -65,7 +59,7 @@ class RunningInventory:
         going = np.flatnonzero(periods)  # the last few searches of a batch need not carry the others
         going = np.pad(going, (0, power_of_two(len(going), step=2) - len(going)), mode="edge")
         stock, numbers = jax.tree.map(lambda leaf: leaf[..., going], (self.stock, numbers))
-        with _on_device(simulator.setup):
+        with on_cpu():
             for part in range(1, count + 1):
                 until = ((np.round(began / period) + np.round(periods * part / count)) * period)[going]
                 before, stock = (

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,9 +18,6 @@ from jaxteg.engine.runtime.cluster import on_cluster
 from jaxteg.model.space.cases import Cases
 from jaxteg.model.space.designs import Designs, describe
 from jaxteg.stats.intervals import Estimate
-
-if TYPE_CHECKING:
-    pass
 
 _STATUSES = np.array(["ok", "finished", "deadlock"], object)
 _PER_DESIGN = "status", "cycles", "warmup", "replications", "unsettled", "may_deadlock", "overloaded"
@@ -63,7 +60,7 @@ def trials_of(
         simulator = make_simulator(
             model, measures, riders=overview(model, len(cases.designs)) if riders else {}, **settings
         )
-        trials.append(Trial(on_cluster(simulator, running.client, running.device), designs, effort, running.engine))
+        trials.append(Trial(on_cluster(simulator, running.client), designs, effort, running.engine))
     return trials
 
 

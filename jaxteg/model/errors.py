@@ -24,6 +24,10 @@ class JaxtegWarning(UserWarning):
     """The answer stands, but may not mean what the user expects."""
 
 
+class DeviceWarning(JaxtegWarning):
+    """A GPU is not used as it should be. This is about the process, so no result carries it."""
+
+
 @contextmanager
 def located(where: str, subject: str = "") -> Iterator[None]:
     """Give a place and a subject to any `InputError` raised inside that has no place yet."""

@@ -126,7 +126,7 @@ class Genetic:
                 model = model.restricted(state.searches[search])
                 own = simulator_for(replace(simulator.setup, model=model), simulator.name)
                 simulator = (
-                    ClusterSimulator(own, simulator.client, simulator.device, whole=True)
+                    ClusterSimulator(own, simulator.client, whole=True)
                     if isinstance(simulator, ClusterSimulator)
                     else own
                 )

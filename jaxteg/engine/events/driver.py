@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxteg.engine.events import lanes
 from jaxteg.engine.events.arrays import UNLIMITED, Lane, Net, Status
+from jaxteg.engine.events.seats import SHORTEST_CALL, OnHost, Seat
 from jaxteg.engine.events.wiring import Wiring
 from jaxteg.engine.interface import Setup
 from jaxteg.model import limits
@@ -19,8 +20,6 @@ from jaxteg.model.space.designs import Designs, describe
 
 JUST_AFTER = 1e-6  # of a period, so that rounding cannot move what happens at its end into the next
 
-_CALL = 2**23  # the effort of all lanes between two looks from the host
-_SHORTEST_CALL, _LONGEST_CALL = 2**8, 2**18  # of one lane
 _TIMELESS_FIRINGS = 20_000  # at one instant, beside twenty for each token in the net
 _QUIET_FIRINGS, _SILENT_FIRINGS = 1000, 2_000_000  # without one of the output: to look into it, and to give up
 _MOST_DRAWS = 2**32 - 2**24  # a draw's index has 32 bits
@@ -37,6 +36,7 @@ class Driver:
     tokens: np.ndarray  # their initial counters
     state: Lane
     check: Callable[[], None] = lambda: None
+    seat: Seat = field(default_factory=OnHost)
     stuck: np.ndarray = field(init=False)  # lanes whose output can never fire again
     silent: np.ndarray = field(init=False)  # lanes whose output just does not
 
@@ -71,26 +71,31 @@ class Driver:
         Without `ended`, a lane whose output has stopped is given up.
         """
         clock, watch = self.state.clock, _Watch(self, gives_up=ended is None)
-        clock["target"], clock["until"] = target, until
-        clock["status"] = np.where(self.stuck | self.silent, Status.IDLE, Status.RUNNING)
-        longest = int(np.clip(_CALL // len(self.now), _SHORTEST_CALL, _LONGEST_CALL))
-        effort = longest if ended is None else _SHORTEST_CALL
-        while (clock["status"] == Status.RUNNING).any():
-            self.step(effort)
-            if (running := clock["status"] == Status.RUNNING).any():
-                over = watch.look(running) | (ended() if ended else False)
-                clock["status"][running & over] = Status.ARRIVED
-            effort = min(4 * effort, longest)
+        self.aim_at(target, until)
+        longest = self.seat.effort(len(self.now))
+        effort = longest if ended is None else SHORTEST_CALL
+        try:
+            while (clock["status"] == Status.RUNNING).any():
+                self.step(effort)
+                if (running := clock["status"] == Status.RUNNING).any():
+                    over = watch.look(running) | (ended() if ended else False)
+                    clock["status"][running & over] = Status.ARRIVED
+                effort = min(4 * effort, longest)
+        finally:
+            self.seat.leave(self.state)
         if ended is None:
             self.stuck |= (clock["status"] == Status.IDLE) & ~self.silent
 
+    def aim_at(self, target: object, until: object) -> None:
+        clock = self.state.clock
+        clock["target"], clock["until"] = target, until
+        clock["status"] = np.where(self.stuck | self.silent, Status.IDLE, Status.RUNNING)
+
     def step(self, effort: int) -> None:
         """One call of the kernel."""
-        from jaxteg.engine.events.kernel import advance  # and so Numba, which event graphs never need
-
         self.check()
         status, before = self.state.clock["status"], self.firings
-        advance(self.net, self.state, effort)
+        self.seat.advance(self.net, self.state, effort)
         self.setup.meter.add(self.firings - before)
         if (status == Status.BAD_SPEED).any():
             raise self._bad_speed(int(np.argmax(status == Status.BAD_SPEED)))
@@ -102,6 +107,7 @@ class Driver:
                     f'"{activity.label}". Limit its servers, or what feeds it.',
                     self.where(activity.name),
                 )
+            self.seat.leave(self.state)
             self.state, status[status == Status.FULL] = lanes.with_room(self.net, self.state), Status.RUNNING
 
     def where(self, transition: str) -> str:

@@ -1,5 +1,6 @@
 """The state of some lanes on the host: how it begins, and how its pools grow."""
 
+from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
@@ -51,10 +52,20 @@ def lanes_of(state: Lane, lanes: np.ndarray) -> Lane:
     return Lane._make(np.take(array, lanes, 0) for array in state)
 
 
+def _with_like_pools(states: Sequence[Lane]) -> list[Lane]:
+    sizes = [max(np.shape(getattr(one, pool))[1] for one in states) for pool in ("firings", "cohorts")]
+    return [with_pools(state, *sizes) for state in states]
+
+
+def joined(states: Sequence[Lane]) -> Lane:
+    """The lanes of them all, which stay as they are."""
+    copies = [lanes_of(state, np.arange(len(state.clock))) for state in states]
+    return Lane._make(np.concatenate(own, dtype=own[0].dtype) for own in zip(*_with_like_pools(copies), strict=True))
+
+
 def replaced(state: Lane, chosen: np.ndarray, other: Lane) -> Lane:
     """With the `chosen` lanes taken from another state."""
-    sizes = [max(np.shape(getattr(one, pool))[1] for one in (state, other)) for pool in ("firings", "cohorts")]
-    state, other = with_pools(state, *sizes), with_pools(other, *sizes)
+    state, other = _with_like_pools([state, other])
     for name in Lane._fields:
         getattr(state, name)[chosen] = getattr(other, name)[chosen]
     return state

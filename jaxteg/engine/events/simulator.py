@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
@@ -21,12 +22,15 @@ from jaxteg.engine.events.driver import JUST_AFTER, Driver
 from jaxteg.engine.events.findings import coordinates, deadlocks, halts, marking, memory, seen_growing, swing
 from jaxteg.engine.events.finite import finite_run
 from jaxteg.engine.events.layout import DesignRows
+from jaxteg.engine.events.placement import CHECKED_REPLICATIONS, placement_cautions, ran_on_gpus
 from jaxteg.engine.events.readings import Gauges
+from jaxteg.engine.events.seats import OnCard
 from jaxteg.engine.events.wiring import Wiring
 from jaxteg.engine.interface import Ratio, RunOptions, Setup, Totals
 from jaxteg.engine.maxplus.schedule import parse_schedule
 from jaxteg.engine.random.streams import seed_key
 from jaxteg.engine.random.terms import with_own_space
+from jaxteg.engine.runtime.cuda import Card
 from jaxteg.engine.runtime.devices import cores, in_parallel
 from jaxteg.engine.runtime.records import blank
 from jaxteg.model.model import Model
@@ -34,10 +38,12 @@ from jaxteg.model.space.aggregate import Aggregate
 from jaxteg.model.space.designs import Designs, row_labels
 
 _MOST_LANES, _BLOCK_BINS = 128, 2**21  # of one block
+_CARD_BLOCK_BYTES = 2**30  # of one block on a card, before its pools grow
 _KEPT_KINDS = 256
 _is_loaded = threading.Event()
 
 Arrays = dict[Any, np.ndarray]  # each with a row for each lane
+Work = Callable[[Driver, np.ndarray], tuple[Driver, Arrays]]
 
 
 @lru_cache(maxsize=32)
@@ -49,7 +55,7 @@ def _prepared(model: Model, measures: tuple[str, ...], is_finite: bool, logs: bo
 class EventSimulator:
     """With `logs`, every firing is tracked, so that lanes can be given a log. `reason` is why it is needed."""
 
-    name, speed, budget, uses_devices = "event", 2e7, 1e10, False
+    name, speed, budget = "event", 2e7, 1e10
 
     def __init__(self, setup: Setup, logs: bool = False, reason: str | None = None) -> None:
         self.setup, self.logs, self.reason, model = setup, logs, reason, setup.model
@@ -93,6 +99,12 @@ class EventSimulator:
         state = 3 * self.layout.counters + 18 * len(self.net.activities) + self.layout.bins // 32 * (segments + 3)
         return state + (segments + 3) * (2 + 4 * len(self.setup.measures))
 
+    def gpu_lanes(self) -> int:
+        return self.setup.hardware.gpu_lanes
+
+    def cautions(self) -> list[str]:
+        return placement_cautions(self.setup)
+
     def kinds(self, designs: Designs) -> np.ndarray:
         """Labels that are equal for designs that can share their wiring and their tables of draws."""
         return row_labels(columns([*self._arcs, *self._shapes], designs).T, len(designs))
@@ -124,6 +136,13 @@ class EventSimulator:
         state = state or lanes.first_state(net, machines, tokens[rows], rows, runs)
         state.clock["design"] = rows
         return Driver(self.setup, wiring, net, designs, tokens, state)
+
+    def trial(self, designs: Designs) -> Driver:
+        """A few lanes at time 0, for a card to be checked on: of the first design, and of the last of its kind."""
+        kinds, lanes = self.kinds(designs), np.arange(CHECKED_REPLICATIONS)
+        driver = self.driver(designs[np.flatnonzero(kinds == kinds[0])[[0, -1]]], lanes % 2, lanes)
+        driver.state = driver.state._replace(bins=blank(Bin, (len(lanes), self.layout.bins)))
+        return driver
 
 
 class Block(NamedTuple):
@@ -157,39 +176,67 @@ class EventRun:
     def restore(self, saved: Any) -> None:
         self.position, self.blocks = saved
 
-    def _tasks(self) -> Iterator[tuple[Block, np.ndarray]]:
-        """Each block in shares, so that all workers have work."""
-        simulator, blocks = self.simulator, self.blocks
-        if blocks is None:
-            kinds = np.repeat(simulator.kinds(self.designs), self.options.replications)
+    @cached_property
+    def _kinds(self) -> np.ndarray:
+        return self.simulator.kinds(self.designs)
+
+    def _by_kind(self) -> list[Block]:
+        """One block for each."""
+        kinds = np.repeat(self._kinds, self.options.replications)
+        if self.blocks is None:
             ranked = np.argsort(kinds, kind="stable")
-            blocks = [Block(own) for own in np.split(ranked, np.flatnonzero(np.diff(kinds[ranked])) + 1)]
-        share = len(self.designs) * self.options.replications / cores()
-        size = np.ceil(min(share, _MOST_LANES, _BLOCK_BINS / max(simulator.layout.bins, 1)))
+            return [Block(own) for own in np.split(ranked, np.flatnonzero(np.diff(kinds[ranked])) + 1)]
+        groups: dict[int, list[Block]] = {}
+        for block in self.blocks:
+            groups.setdefault(kinds[block.lanes[0]], []).append(block)
+        return [
+            Block(np.concatenate([b.lanes for b in own]), lanes.joined([b.state for b in own if b.state]))
+            for own in groups.values()
+        ]
+
+    def _tasks(self, cards: Sequence[Card]) -> Iterator[tuple[Block, np.ndarray]]:
+        """Each block in shares, so that all workers have work: the `cards`, or without any the cores."""
+        layout, count = self.simulator.layout, len(self.designs) * self.options.replications
+        if cards:
+            state_bytes = 8 * self.simulator.numbers_per_design(self.designs, 0, True) + 16 * layout.bins
+            blocks, size = self._by_kind(), min(count / len(cards), cards[0].threads, _CARD_BLOCK_BYTES / state_bytes)
+        else:
+            blocks = self.blocks or self._by_kind()
+            size = min(count / cores(), _MOST_LANES, _BLOCK_BINS / max(layout.bins, 1))
         for block in blocks:
-            shares = np.array_split(np.arange(len(block.lanes)), np.ceil(len(block.lanes) / size))
+            shares = np.array_split(np.arange(len(block.lanes)), np.ceil(len(block.lanes) / np.ceil(size)))
             yield from ((block, own) for own in shares)
 
-    def _each_block(self, work: Callable[[Driver, np.ndarray], tuple[Driver, Arrays]], keep: bool) -> Arrays:
+    def _each_block(self, work: Work, cycles: float, keep: bool) -> Arrays:
         """Run `work` on every block, with each lane's design. Its arrays get the shape (designs, replications, …)."""
-        simulator, replications, done = self.simulator, self.options.replications, []
-        every = simulator.layout.design_rows(self.designs)
+        simulator, replications = self.simulator, self.options.replications
+        every, done = simulator.layout.design_rows(self.designs), list[tuple[Block, Arrays]]()
 
-        def task(given: tuple[Block, np.ndarray], _: object, check: Callable[[], None]) -> None:
+        def task(given: tuple[Block, np.ndarray], card: Card | None, check: Callable[[], None]) -> None:
             (numbers, state), share = given
             design, replication = np.divmod(numbers[share], replications)
             own, rows = np.unique(design, return_inverse=True)
             state = state and lanes.lanes_of(state, share)
             driver = simulator.resumed(self.designs[own], every[own], rows, replication, self.options.fresh, state)
-            state, driver.check = driver.state, check
+            state, driver.check, driver.seat = driver.state, check, OnCard(card) if card else driver.seat
             driver.state = state._replace(bins=blank(Bin, (len(share), simulator.layout.bins)))
-            driver, found = work(driver, design)
+            with card.current() if card else nullcontext():
+                driver, found = work(driver, design)
             done.append((Block(numbers[share], driver.state._replace(bins=state.bins) if keep else None), found))
+
+        def run_on(cards: Sequence[Card]) -> None:
+            done.clear()
+            seats: Sequence[Card | None] = cards or [None] * cores()
+            in_parallel(lambda given, worker, check: task(given, seats[worker], check), self._tasks(cards), len(seats))
 
         if not _is_loaded.is_set():  # in this thread, where Ctrl-C can interrupt a first compilation
             simulator.driver(self.designs[:1], np.zeros(1, int), np.zeros(1, int), self.options.fresh).step(0)
             _is_loaded.set()
-        in_parallel(task, self._tasks(), cores())
+        count = len(self.designs) * replications
+        seconds = count * cycles * len(simulator.setup.model.transitions) / simulator.speed
+        width = count // (self._kinds.max() + 1)
+        if not ran_on_gpus(simulator.setup, width, seconds, lambda: simulator.trial(self.designs), run_on):
+            run_on(())
         done.sort(key=lambda result: result[0].lanes[0])
         self.blocks = [block for block, _ in done] if keep else None
         order = np.argsort(np.concatenate([block.lanes for block, _ in done])).reshape(-1, replications)
@@ -228,7 +275,7 @@ class EventRun:
             found["swing"] = swing(driver, self._periods[rows] - periods)
             return driver, found | {"end": marking(driver), "halts": halts(driver)}
 
-        found, self.position = self._each_block(work, keep), int(bounds[-1])
+        found, self.position = self._each_block(work, sum(segments), keep), int(bounds[-1])
         totals, model = self._totals(found, len(segments)), simulator.setup.model
         seen = seen_growing(model, simulator.net, self.designs, found, bounds[-1] - bounds[late], self.position)
         totals.growing = simulator.setup.theory.overloaded(self.designs, seen)
@@ -247,7 +294,7 @@ class EventRun:
             sums, driver = self.simulator.gauges.sums(driver), finite_run(driver, cycles)
             return driver, _by_side(0, self.simulator.gauges.since(driver, sums)) | {"halts": halts(driver)}
 
-        return self._totals(self._each_block(work, keep=False), 1)
+        return self._totals(self._each_block(work, cycles or self.options.expected_cycles, keep=False), 1)
 
 
 def _by_side(segment: int, ratios: dict[str, Ratio]) -> Arrays:

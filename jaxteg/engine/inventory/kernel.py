@@ -10,7 +10,7 @@ import functools
 from typing import Any, NamedTuple
 
 from jaxteg.engine.random.samplers import draw
-from jaxteg.engine.runtime.compilation import many_kernels, one_kernel
+from jaxteg.engine.runtime.compilation import one_kernel
 from jaxteg.engine.runtime.deferred import jnp, lax
 
 _EVENTS = 2048  # per call
@@ -72,5 +72,5 @@ def _advance(stock: Stock, samplers: Any, replication: Any, low: Any, high: Any,
 
 
 @functools.cache
-def stock_kernel(is_cpu: bool) -> Any:
-    return (one_kernel if is_cpu else many_kernels)(_advance)
+def stock_kernel() -> Any:
+    return one_kernel(_advance)

@@ -12,9 +12,12 @@ from jaxteg.analysis.event_graph import columns
 from jaxteg.analysis.recursion.derivation import Refusal
 from jaxteg.engine.interface import Ratio, RunOptions, Setup, Totals
 from jaxteg.engine.inventory.kernel import PER_DESIGN, Stock, stock_kernel
+from jaxteg.engine.maxplus.schedule import asks_for_gpu
 from jaxteg.engine.random.samplers import sampler
 from jaxteg.engine.random.streams import seed_key
+from jaxteg.engine.runtime.compilation import tuning_cautions
 from jaxteg.engine.runtime.deferred import jax
+from jaxteg.engine.runtime.devices import cpus
 from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.model.errors import InputError
 from jaxteg.model.moments import moments
@@ -27,7 +30,7 @@ _MOST_ORDERS = 256  # outstanding at once
 
 
 class InventorySimulator:
-    name, speed, budget, uses_devices = "inventory", 5e7, 1e11, True
+    name, speed, budget = "inventory", 5e7, 1e11
 
     def __init__(self, setup: Setup) -> None:
         self.setup, self.model = setup, setup.model
@@ -54,6 +57,13 @@ class InventorySimulator:
 
     def refusals(self, designs: Designs) -> list[Refusal]:
         return []
+
+    def gpu_lanes(self) -> int:
+        return 0
+
+    def cautions(self) -> list[str]:
+        on_cpu = ["an inventory has no GPU kernel, so it ran on the CPU."] * asks_for_gpu(self.setup)
+        return tuning_cautions() + on_cpu
 
     def start(self, designs: Designs, options: RunOptions) -> InventoryRun:
         return InventoryRun(self, designs, options)
@@ -106,7 +116,7 @@ class InventorySimulator:
     ) -> Stock:
         if replication is None:
             replication = np.arange(len(stock.now))
-        kernel = stock_kernel(self.setup.hardware.is_cpu)
+        kernel = stock_kernel()
         while (np.asarray(stock.now) < until).any():
             check()
             stock = kernel(stock, samplers, replication.astype(np.uint32), low, high, until)[0]
@@ -190,9 +200,7 @@ class InventoryRun:
             for column, row in enumerate(rows.tolist()):
                 stocks[row] = Stock(*stock[:PER_DESIGN], *(part[..., column, :] for part in stock[PER_DESIGN:]))
 
-        simulator.setup.hardware.run(
-            task, (rows[i : i + _DESIGNS] for rows in groups for i in range(0, len(rows), _DESIGNS))
-        )
+        cpus().run(task, (rows[i : i + _DESIGNS] for rows in groups for i in range(0, len(rows), _DESIGNS)))
         self.stocks = [stocks[row] for row in range(len(designs))]
         spans = np.diff(times, axis=1, prepend=self.position * period)[..., None]
         return Totals(

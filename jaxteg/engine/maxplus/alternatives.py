@@ -8,6 +8,7 @@ import numpy as np
 from jaxteg.analysis.obstacles import has_chance
 from jaxteg.analysis.recursion.derivation import Refusal
 from jaxteg.engine.interface import RunOptions, Setup, Simulator, Totals
+from jaxteg.engine.maxplus.placement import placement_cautions
 from jaxteg.engine.maxplus.simulator import MaxPlusSimulator
 from jaxteg.engine.split import SplitRun, joined_totals
 from jaxteg.model.model import Model
@@ -15,7 +16,7 @@ from jaxteg.model.space.designs import Designs
 
 
 class AlternativesSimulator:
-    name, speed, budget, uses_devices = MaxPlusSimulator.name, MaxPlusSimulator.speed, MaxPlusSimulator.budget, True
+    name, speed, budget = MaxPlusSimulator.name, MaxPlusSimulator.speed, MaxPlusSimulator.budget
 
     def __init__(self, setup: Setup, fallback: Callable[[Setup], Simulator]) -> None:
         self.setup, self._fallback = setup, fallback
@@ -72,3 +73,9 @@ class AlternativesSimulator:
 
     def numbers_per_design(self, designs: Designs, segments: int, keep: bool) -> int:
         return max(own.numbers_per_design(designs[rows], segments, keep) for own, rows in self._parts(designs))
+
+    def gpu_lanes(self) -> int:
+        return self.setup.hardware.gpu_lanes
+
+    def cautions(self) -> list[str]:
+        return placement_cautions(self.setup)

@@ -12,8 +12,10 @@ import numpy as np
 
 from jaxteg.stats.quantiles import BIN_WIDTH, BINS, FIRST_BIN, condensed
 
+ROUNDING = 1e-12  # of the time, within which two instants are one
+MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2**64 over the golden ratio: its multiples spread evenly
+
 _EMPTY = np.iinfo(np.uint64).max
-_MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2**64 over the golden ratio: its multiples spread evenly
 
 
 class Asked(NamedTuple):
@@ -29,7 +31,7 @@ class Tally:
     """One measure in one segment, for some designs and replications."""
 
     def __init__(self, asked: Asked, designs: np.ndarray, lanes: int) -> None:
-        self.asked, self.argument = asked, asked.argument[designs]
+        self.asked, self.designs, self.argument = asked, designs, asked.argument[designs]
         self.counts = np.zeros(
             (len(designs), (BINS if asked.is_percentile else 1) * lanes), np.int64
         )  # by bin and lane
@@ -43,8 +45,8 @@ class Tally:
             return
         # A bin stands for one of its durations, picked by lot. So the width of the bins adds noise, but no bias.
         _, steps, pairs, lanes = durations.shape
-        serials = np.arange(first * pairs, (first + steps) * pairs).astype(np.uint64) * _MIXER
-        ranks = (serials ^ serials >> 29) * _MIXER >> 32 << 32
+        serials = np.arange(first * pairs, (first + steps) * pairs).astype(np.uint64) * MIXER
+        ranks = (serials ^ serials >> 29) * MIXER >> 32 << 32
         for own, least, counts, samples in zip(durations, rounding, self.counts, self.samples, strict=True):
             above_zero = np.flatnonzero(own > least)
             rows, bits = above_zero // lanes, own.take(above_zero).astype(np.float32).view(np.int32)

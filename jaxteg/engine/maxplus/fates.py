@@ -15,7 +15,6 @@ from jaxteg.analysis.recursion.pools import Gate
 from jaxteg.engine.maxplus.batch import Batch
 from jaxteg.engine.maxplus.rings import with_row
 from jaxteg.engine.random import variates
-from jaxteg.engine.random.samplers import JAX
 from jaxteg.engine.random.streams import Key, threefry, ticket_key
 from jaxteg.engine.runtime.compilation import KeptJit, many_kernels, one_kernel, stored
 from jaxteg.engine.runtime.deferred import jnp, lax
@@ -82,7 +81,7 @@ def odds_of(batch: Batch, design: int, key: Key) -> Odds:
 
 
 def _ticket(key: Key, wins: Any, replication: Any, per_weight: Any) -> Any:
-    return stored(variates.exponential(JAX, threefry(key, wins, replication)[0])).astype(jnp.float64) * per_weight
+    return stored(variates.exponential(jnp, threefry(key, wins, replication)[0])).astype(jnp.float64) * per_weight
 
 
 def _drawn(odds: Odds, replication: Any, lots: Lots, draws: Any) -> Lots:

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxteg.engine.maxplus.batch import Batch
 from jaxteg.engine.maxplus.schedule import LANES, Schedule
-from jaxteg.engine.maxplus.tabled import DEGREE
+from jaxteg.engine.maxplus.tabled import DEGREE, SPARE_ROWS
 from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.model.space.designs import row_labels
 
@@ -23,7 +23,6 @@ _TABLE_ROWS = 8192
 _TABLE_ENTRIES = 8192
 _LARGE_TABLE_ROWS = 2**16
 _RECORDING_GROUPS = 16  # per chunk, since each has its records and histograms
-_WIDE_SLAB = 256  # steps
 _SLAB_BYTES = 2**19  # half of a typical L2 cache
 
 
@@ -42,7 +41,7 @@ class Chunk:
 
     members: np.ndarray  # (groups, slots): rows of the batch; spare slots repeat the first
     used: np.ndarray  # (groups, slots)
-    order: np.ndarray  # (groups, nodes)
+    order: np.ndarray  # (groups, nodes), for a table kernel
     buffer: np.ndarray  # (nodes,)
     base: np.ndarray  # (groups, nodes)
     size: np.ndarray  # (groups, nodes); 0 for a node that keeps no history
@@ -63,12 +62,13 @@ def pack(batch: Batch, schedule: Schedule, pieces: int) -> Iterator[Chunk]:
         order = batch.orders.orders[batch.orders.labels[members[:, 0]]]
     else:
         order = np.broadcast_to([firing.node for firing in plan.firings], (len(members), len(graph.nodes)))
-    size, buffer = _ring_sizes(batch, schedule, members, order), np.zeros(len(graph.nodes), np.int64)
+    size = ring_sizes(batch, schedule, members, forward_arcs(batch, order))
+    buffer = np.zeros(len(graph.nodes), np.int64)
     if plan is not None:
         buffer[list(plan.ringed)] = 1 + np.arange(len(plan.ringed))
     rows = np.stack([size[:, buffer == b].sum(1) for b in range(buffer.max() + 1)], 1)
     if plan is None:
-        rows += 3  # a row of scratch, one of zeros and one that is never reached
+        rows += SPARE_ROWS
     capacity = _capacity(batch, schedule, rows.max(0))
 
     shapes, totals = batch.shapes[members[:, 0]], np.cumsum(rows, 0)
@@ -105,10 +105,15 @@ def _groups(batch: Batch, schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
     return np.where(members >= 0, members, members[:, :1]), members >= 0
 
 
-def _ring_sizes(batch: Batch, schedule: Schedule, members: np.ndarray, order: np.ndarray) -> np.ndarray:
+def forward_arcs(batch: Batch, orders: np.ndarray) -> np.ndarray:
+    """Of shape (orders, arcs): whether the source fires before the target."""
+    position, graph = np.argsort(orders, 1), batch.program.graph
+    return position[:, graph.sources] < position[:, graph.targets]
+
+
+def ring_sizes(batch: Batch, schedule: Schedule, members: np.ndarray, forward: np.ndarray) -> np.ndarray:
+    """Of shape (groups, nodes)."""
     program, plan = batch.program, schedule.plan
-    position = np.argsort(order, 1)
-    forward = position[:, program.graph.sources] < position[:, program.graph.targets]
     # A forward arc reads after this cycle's write, which takes one more row.
     needed = program.largest_per_source(batch.lags[members].max(1) + forward)
     depth = batch.depth[members].max(1)
@@ -123,8 +128,6 @@ def _ring_sizes(batch: Batch, schedule: Schedule, members: np.ndarray, order: np
 def _capacity(batch: Batch, schedule: Schedule, rows: np.ndarray) -> Capacity:
     program, entries, lanes = batch.program, int(entries_per_node(batch).sum()), schedule.shape[-1]
     draws = power_of_two(program.rows) if schedule.plan is None else program.rows
-    if schedule.lanes.wide:
-        return Capacity(1, tuple(map(power_of_two, rows)), entries, (_WIDE_SLAB + batch.margin, draws, lanes))
     steps = max(_SLAB_BYTES // (draws * lanes * schedule.dtype.itemsize), 16, 2 * batch.margin)
     if schedule.dtype == np.float32 and schedule.plan is not None:
         steps = min(steps, program.rebase_every)

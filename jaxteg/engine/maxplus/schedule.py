@@ -1,30 +1,38 @@
 """Chooses how a batch is laid out in vector lanes, and which kernel runs it."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxteg.engine.interface import Setup
 from jaxteg.engine.maxplus.batch import Batch
 from jaxteg.engine.maxplus.rings import SELECT_BITS, Lanes
 from jaxteg.engine.maxplus.step_plan import StepPlan, step_plan
 from jaxteg.engine.maxplus.tabled import Features
-from jaxteg.engine.runtime.devices import Hardware
 from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.space.designs import row_labels
 
 KERNELS = ("unrolled", "table")
-LAYOUTS = ("replications", "timings", "markings", "wide")
+GPU_LAYOUTS = ("wide", "fused")
+LAYOUTS = ("replications", "timings", "markings", *GPU_LAYOUTS)
 
 LANES = 128  # enough to hide the loop's overhead, few enough for a group's history to stay in the L1 cache
-_NATIVE_NODES, _TRACED_NODES = 160, 96  # the most in a written-out step; compile time grows with each
+_NATIVE_NODES, _GPU_NODES = 160, 96  # the most in a written-out step; compile time grows with each
 _QUICKLY_TRACED_NODES = 16
 _CELL_SHARE = 0.25  # of a node's compile time, for a pool's cell
 _WORTH_COMPILING = 3e7  # cycles x replications x designs
 _CACHED_HISTORY = 2**19  # bytes per group that stay in a typical L2 cache beside the draws
-_WIDE_LANES = 2**20
 _SELECTING_WIDTH = 2  # the most lanes of a design at which selects are quicker than loading each design's own
+
+
+class Wishes(NamedTuple):
+    """What a run asks of its schedules."""
+
+    cycles: float  # its expected length, which decides how much compiling is worth
+    precise: bool  # float64 throughout
+    schedule: str  # as the user names it
 
 
 @dataclass(frozen=True)
@@ -38,6 +46,7 @@ class Schedule:
     slots: int
     width: int
     dtype: Any
+    in_shared_memory: bool = False  # where the fused kernel keeps its rings
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -50,6 +59,15 @@ class Schedule:
     @property
     def is_native(self) -> bool:
         return self.plan is not None and not self.lanes.wide
+
+    @property
+    def is_fused(self) -> bool:
+        return self.layout == "fused"
+
+    @property
+    def has_spare_rows(self) -> bool:
+        """Those of XLA's table kernel."""
+        return self.plan is None and not self.is_fused
 
     def __str__(self) -> str:
         return f"{KERNELS[self.plan is None]}+{self.layout}"
@@ -64,33 +82,32 @@ def parse_schedule(text: str) -> tuple[str | None, str | None]:
     return next((w for w in words if w in KERNELS), None), next((w for w in words if w in LAYOUTS), None)
 
 
-def choose_schedule(
-    batch: Batch, replications: int, cycles: float, precise: bool, hardware: Hardware, forced: str
-) -> Schedule:
-    """`cycles` is the expected length of the whole run, which decides how much compiling is worth."""
-    kernel, layout = parse_schedule(forced)
-    program, nodes = batch.program, len(batch.program.graph.nodes)
-    is_wide = layout == "wide" or (layout is None and not hardware.is_cpu)
-    work = len(batch) * max(replications, 16) * cycles
-    unroll = _is_worth_writing_out(batch, work, is_wide) if kernel is None else kernel == "unrolled"
+def asks_for_gpu(setup: Setup) -> bool:
+    return setup.hardware.kind == "gpu" or parse_schedule(setup.schedule)[1] in GPU_LAYOUTS
+
+
+def unlaid_schedule(batch: Batch, replications: int, wishes: Wishes, layout: str) -> Schedule:
+    """With its kernel and its precision chosen, for a single lane."""
+    program, kernel = batch.program, parse_schedule(wishes.schedule)[0]
+    work = len(batch) * max(replications, 16) * wishes.cycles
+    unroll = _is_worth_writing_out(batch, work, layout) if kernel is None else kernel == "unrolled"
+    unroll &= layout != "fused" or len(program.graph.nodes) <= _NATIVE_NODES  # a launch has 4 KiB for its parameters
     recorded = (batch.depth > program.largest_per_source(batch.lags)).any()
-    plan = step_plan(program, batch.lags, is_wide) if unroll and not recorded else None
+    plan = step_plan(program, batch.lags, traced=layout == "wide") if unroll and not recorded else None
     features = Features(any(arc.role == "cap" for arc in program.graph.arcs), bool(program.forks), program.recorded)
-    dtype = np.dtype(np.float64 if precise or batch.delicate.any() else np.float32)
+    dtype = np.dtype(np.float64 if wishes.precise or batch.delicate.any() else np.float32)
+    return Schedule(plan, features, layout, Lanes("shared"), 1, 1, dtype)
 
-    if is_wide:
-        width = min(power_of_two(replications), 4096)
-        per_design = 4 * dtype.itemsize * width * int(batch.depth.max(0).sum() + nodes)
-        most = power_of_two(max(min(_WIDE_LANES // width, hardware.memory // per_design), 1) + 1) // 2
-        slots = min(most, power_of_two(-(-len(batch) // hardware.workers), step=2))
-        return Schedule(plan, features, "wide", Lanes("gather", wide=True), slots, width, dtype)
 
-    if layout is None and replications == 1 and len(batch) <= 2 and cycles >= 1e5:
-        return Schedule(plan, features, "replications", Lanes("shared"), 1, 1, np.dtype(np.float64))
+def cpu_schedule(batch: Batch, replications: int, wishes: Wishes) -> Schedule:
+    layout = parse_schedule(wishes.schedule)[1]
+    single = unlaid_schedule(batch, replications, wishes, "replications")
+    plan, dtype = single.plan, single.dtype
+    if layout is None and replications == 1 and len(batch) <= 2 and wishes.cycles >= 1e5:
+        return replace(single, dtype=np.dtype(np.float64))
     if layout == "replications" or (layout is None and replications > LANES // 4):
         crowded = plan is None and batch.depth.sum(1).mean() * LANES * dtype.itemsize > _CACHED_HISTORY
-        width = LANES // 2 if crowded or replications <= LANES // 2 else LANES
-        return Schedule(plan, features, "replications", Lanes("shared"), 1, width, dtype)
+        return replace(single, width=LANES // 2 if crowded or replications <= LANES // 2 else LANES)
 
     width = min(power_of_two(replications), LANES // 2)
     slots = LANES // width
@@ -101,15 +118,16 @@ def choose_schedule(
         slower = 4 if plan is None else 1 + 2 / width  # a group whose lanes have lags of their own
         shared, own = (np.ceil(np.bincount(labels) / slots).sum() for labels in (batch.markings, orders))
         # Once a batch fits in a group or two, a cheaper layout would not repay its compiling.
-        varied = any(not arc.lag.is_number for arc in program.graph.arcs)
+        varied = any(not arc.lag.is_number for arc in batch.program.graph.arcs)
         layout = "timings" if not varied or shared + 2 < slower * own else "markings"
-    return Schedule(plan, features, layout, Lanes("shared" if layout == "timings" else mixed), slots, width, dtype)
+    lanes = Lanes("shared" if layout == "timings" else mixed)
+    return replace(single, layout=layout, lanes=lanes, slots=slots, width=width)
 
 
-def _is_worth_writing_out(batch: Batch, work: float, is_traced: bool) -> bool:
-    """The table kernel is compiled once for all nets, and a written-out step once for each."""
+def _is_worth_writing_out(batch: Batch, work: float, layout: str) -> bool:
+    """The table kernel is compiled once for all nets, and a written-out step once for each. XLA is slowest at that."""
     program, nodes = batch.program, batch.program.graph.nodes
-    if work >= _WORTH_COMPILING or not (is_traced or program.one_of_many):
-        return len(nodes) <= (_TRACED_NODES if is_traced else _NATIVE_NODES)
+    if work >= _WORTH_COMPILING or not (layout == "wide" or program.one_of_many):
+        return len(nodes) <= (_GPU_NODES if layout in GPU_LAYOUTS else _NATIVE_NODES)
     to_compile = sum(_CELL_SHARE if node.role == "cell" else 1 for node in nodes)
     return to_compile <= _QUICKLY_TRACED_NODES and not program.one_of_many

@@ -15,13 +15,14 @@ from jaxteg.analysis.obstacles import has_chance
 from jaxteg.analysis.recursion.derivation import Derivation, Derived, Recursion, Refusal
 from jaxteg.engine.interface import Run, RunOptions, Setup, Simulator, Totals
 from jaxteg.engine.maxplus.batch import Batch
-from jaxteg.engine.maxplus.executor import Job
 from jaxteg.engine.maxplus.finite import Blocks, finite_totals
 from jaxteg.engine.maxplus.gauges import Gauges
 from jaxteg.engine.maxplus.history import History
+from jaxteg.engine.maxplus.job import Job
+from jaxteg.engine.maxplus.placement import placement_cautions, run_job
 from jaxteg.engine.maxplus.program import Program
 from jaxteg.engine.maxplus.readings import Readings
-from jaxteg.engine.maxplus.schedule import choose_schedule, parse_schedule
+from jaxteg.engine.maxplus.schedule import Wishes, parse_schedule
 from jaxteg.engine.random.streams import seed_key
 from jaxteg.engine.split import SplitRun
 from jaxteg.model import limits
@@ -40,7 +41,7 @@ _KEPT_PROGRAMS = 64
 class MaxPlusSimulator:
     """The designs that the recursion refuses go to the simulator that `fallback` makes, within the same batch."""
 
-    name, speed, budget, uses_devices = "maxplus", 3e8, 1e12, True
+    name, speed, budget = "maxplus", 3e8, 1e12
 
     def __init__(self, setup: Setup, fallback: Callable[[Setup], Simulator], one_of_many: bool = False) -> None:
         parse_schedule(setup.schedule)
@@ -132,6 +133,12 @@ class MaxPlusSimulator:
             most = max(most, readings + 2 * history * keep + 300 * len(graph.nodes) * self.is_finite)
         return most
 
+    def gpu_lanes(self) -> int:
+        return self.setup.hardware.gpu_lanes
+
+    def cautions(self) -> list[str]:
+        return placement_cautions(self.setup)
+
 
 @dataclass
 class MaxPlusRun:
@@ -156,14 +163,6 @@ class MaxPlusRun:
         transitions = len(setup.model.transitions)
         job = Job(
             self.batch,
-            choose_schedule(
-                self.batch,
-                options.replications,
-                options.expected_cycles,
-                options.precise,
-                setup.hardware,
-                setup.schedule,
-            ),
             seed_key(setup.seed, options.fresh),
             options.replications,
             self.position,
@@ -177,9 +176,9 @@ class MaxPlusRun:
             asked=gauges.asked(self.batch),
             report=lambda cycles: setup.meter.add(cycles * transitions),
         )
-        job.run(setup.hardware)
-        self.position, self.history = self.position + sum(segments), job.end
-        return job.readings
+        outcome = run_job(job, Wishes(options.expected_cycles, options.precise, setup.schedule), setup.hardware)
+        self.position, self.history = self.position + sum(segments), outcome.end
+        return outcome.readings
 
     def advance(self, segments: Sequence[int], shadowed: int | None = None, keep: bool = True) -> Totals:
         readings, gauges = self.read(segments, shadowed, keep), self.simulator.gauges

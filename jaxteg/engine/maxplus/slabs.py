@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxteg.engine.maxplus.batch import Batch
-from jaxteg.engine.maxplus.fates import Fates, fate_kernels, fate_plan, first_lots, odds_of
+from jaxteg.engine.maxplus.fates import Fates, Odds, fate_kernels, fate_plan, first_lots, odds_of
 from jaxteg.engine.maxplus.program import Program
 from jaxteg.engine.maxplus.rings import repeat, row
 from jaxteg.engine.random.draws import Firings, Stacks, draw_pieces, in_turn, start_wear
@@ -28,12 +28,12 @@ class Form(NamedTuple):
     @classmethod
     def of(cls, batch: Batch, shape: tuple[int, int, int], dtype: Any) -> Form:
         program = batch.program
-        strands = tuple(tuple(program.graph.nodes[node].strand for node in own) for own in _stacked_nodes(program))
+        strands = tuple(tuple(program.graph.nodes[node].strand for node in own) for own in stacked_nodes(program))
         margin = batch.margin if program.recursion.is_staggered else None
         return cls(shape, np.dtype(dtype), program.draws.repeats, margin, strands)
 
 
-def _stacked_nodes(program: Program) -> list[list[int]]:
+def stacked_nodes(program: Program) -> list[list[int]]:
     """With forks, those of each stack's delays."""
     return [[program.drawn[index][0] for index in members] for members in program.draws.members if program.forks]
 
@@ -44,6 +44,16 @@ class Stream(NamedTuple):
     wear: Any
     lots: Any = ()
     counts: Any = ()  # with forks, the turns of each strand
+
+
+def first_stream(batch: Batch, stacks: Stacks, odds: Odds | None, replication: Any, dtype: Any, steady: bool) -> Stream:
+    """At the start of a run. A net with forks has `odds`."""
+    wears = any(delay.fails for delay in batch.program.standards)
+    wear = start_wear(dtype, stacks, replication, np.bool_(steady)) if wears else ((),) * len(stacks)
+    if odds is None:
+        return Stream(wear)
+    counts = np.zeros((batch.program.forks.strands, len(replication)), np.int64)
+    return Stream(wear, first_lots(fate_plan(batch), odds, replication), counts)
 
 
 class Block(NamedTuple):
@@ -112,21 +122,13 @@ class Slabs:
         self._add = (_add_on_cpu if self.on_cpu else _add_elsewhere).for_shapes()
         self.stacks, self.replication = jax.device_put((stacks, replication), device)
         if program.forks:
-            offsets = tuple(batch.offsets[design, own].astype(np.int64) for own in _stacked_nodes(program))
+            offsets = tuple(batch.offsets[design, own].astype(np.int64) for own in stacked_nodes(program))
             self.plan, self.behind = fate_plan(batch), int(batch.net_offsets[design, program.recursion.probe])
             self.odds, self.offsets = jax.device_put((odds_of(batch, design, key), offsets), device)
 
     def first(self, steady: bool) -> Stream:
-        wears = any(delay.fails for delay in self.batch.program.standards)
-        wear = (
-            start_wear(self.form.dtype, self.stacks, self.replication, np.bool_(steady))
-            if wears
-            else ((),) * len(self.stacks)
-        )
-        if not self.batch.program.forks:
-            return Stream(wear)
-        counts = np.zeros((self.batch.program.forks.strands, len(self.replication)), np.int64)
-        return Stream(wear, first_lots(self.plan, self.odds, self.replication), counts)
+        odds = self.odds if self.batch.program.forks else None
+        return first_stream(self.batch, self.stacks, odds, self.replication, self.form.dtype, steady)
 
     def _lacks(self, stream: Stream, cycles: int) -> np.ndarray:
         """With forks: the turns of the output's strand that each replication still needs."""

@@ -7,6 +7,7 @@ from jaxteg.engine.maxplus.rings import Call, Lanes, added, kept_in_step, past, 
 from jaxteg.engine.runtime.deferred import jnp
 
 DEGREE = 2  # inputs per entry; a node with more takes several entries
+SPARE_ROWS = 3  # after a group's rings: one for entries that are not final, one of zeros, and one of NEVER
 WIDE_UNROLL = 16  # entries per turn of the loop on a GPU
 
 # The columns of an entry: (base, mask, lag) of each input and of the cap; whether the entry before is an input too;

@@ -40,10 +40,13 @@ def _padded(values: np.ndarray | None, length: int) -> np.ndarray | None:
     return padded
 
 
-def _entries(batch: Batch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each entry: its node, its input arcs and then its cap, and whether it is the node's last."""
+def table_entries(batch: Batch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each entry: its node, its input arcs and then its cap, and whether it is the node's last.
+
+    The two numbers after the arcs' stand for no input and for no cap.
+    """
     graph = batch.program.graph
-    zeros, never = len(graph.arcs), len(graph.arcs) + 1  # stand for the rows that hold these
+    zeros, never = len(graph.arcs), len(graph.arcs) + 1
     inputs = []
     for target, arcs in enumerate(graph.feeding):
         waiting = arcs or [zeros]
@@ -65,12 +68,11 @@ def _entry_tables(
     program, graph, capacity = batch.program, batch.program.graph, chunk.capacity
     groups, nodes = chunk.base.shape
     group = np.arange(groups)[:, None]
-    node, inputs, final = _entries(batch)
+    node, inputs, final = table_entries(batch)
     ranked = np.argsort(np.argsort(chunk.order, 1)[:, node], 1, kind="stable")
     node, inputs, final = node[ranked], inputs[ranked], final[ranked]
 
-    # After a group's rings come a scratch row, for entries that are not final, a row of zeros, and one of NEVER.
-    end = chunk.base[:, :1] + chunk.size.sum(1, keepdims=True)
+    end = chunk.base[:, :1] + chunk.size.sum(1, keepdims=True)  # where the `SPARE_ROWS` begin
     ring = np.stack([np.hstack([chunk.base, end, end + 1, end + 2]), np.pad(chunk.size - 1, ((0, 0), (0, 3)))], -1)
     source = np.append(graph.sources, [nodes + 1, nodes + 2])[inputs]
     lag = np.pad(lag, ((0, 0), (0, 2)))[group[..., None], inputs]

@@ -11,6 +11,7 @@ from jaxteg.engine.random.samplers import Sampler, draw, new_wear, sampler
 from jaxteg.engine.random.streams import Key, seed_key
 from jaxteg.engine.runtime.compilation import KeptJit, tuned_jit
 from jaxteg.engine.runtime.deferred import jax, jnp, lax
+from jaxteg.engine.runtime.devices import on_cpu
 from jaxteg.model.delays import Delay
 
 Stacks = tuple[Sampler, ...]
@@ -29,6 +30,7 @@ class DrawPlan:
         for index, (_, delay) in enumerate(delays):
             by_form.setdefault((_form(delay), firings[index] if firings else 1), []).append(index)
         self.members = tuple(tuple(members) for _, members in sorted(by_form.items()))  # of each stack
+        self.forms = tuple(form for form, _ in sorted(by_form))
         self.repeats = tuple(count for _, count in sorted(by_form))
         self._stacks = [[delays[index] for index in members] for members in self.members]
         # The delay in each row of a block, and which of its firings in the step that is.
@@ -138,7 +140,7 @@ def first_draws(
 ) -> np.ndarray:
     """The named delays of the first `count` firings, on the host: shape (count, delays, replications)."""
     plan, length = DrawPlan(delays), 1 << max(count - 1, 63).bit_length()
-    with jax.enable_x64(True):
+    with on_cpu():
         stacks, lanes = plan.samplers(values, seed_key(seed)), np.arange(replications, dtype=np.uint32)
         wear = start_wear(np.float64, stacks, lanes, np.bool_(steady))
         block = _draw_block(stacks, wear, lanes, np.uint32(0), np.int32(count), length, np.float64)[0]

@@ -10,7 +10,7 @@ import numpy as np
 from jaxteg.engine.random.samplers import Sampler, TermSampler, draw, new_wear
 from jaxteg.engine.random.streams import WEAR_ROUNDING
 from jaxteg.engine.runtime.compilation import tuned_jit
-from jaxteg.engine.runtime.deferred import jax
+from jaxteg.engine.runtime.devices import on_cpu
 
 _BLOCK = 1024  # draws
 
@@ -41,7 +41,7 @@ def _of_term(term: TermSampler, replication: int, steady: bool) -> Iterator[list
         yield from ([Piece(value, False)] for value in _draws(_alone(term), replication))
     work, uptimes, repairs = term.parts[0], _draws(term.parts[1], replication), _draws(term.parts[2], replication)
     next(uptimes)  # a steady run begins within the first
-    with jax.enable_x64(True):
+    with on_cpu():
         left = np.asarray(_first_wear(_alone(term), np.array([replication], np.uint32), np.bool_(steady))[0][0]).item()
     for firing in pieces(work, replication, steady):
         found = []
@@ -56,7 +56,7 @@ def _of_term(term: TermSampler, replication: int, steady: bool) -> Iterator[list
 
 def _draws(delay: Sampler, replication: int) -> Iterator[float]:
     for first in count(0, _BLOCK):
-        with jax.enable_x64(True):
+        with on_cpu():
             index = np.arange(first, first + _BLOCK, dtype=np.uint32)[:, None]
             block = np.asarray(_block(delay, index, np.array([replication], np.uint32)))
         yield from block.ravel().tolist()

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cache
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -13,25 +11,11 @@ import numpy as np
 from jaxteg.engine.random import variates
 from jaxteg.engine.random.gamma_table import gamma_table
 from jaxteg.engine.random.streams import NEXT_PASS, WEAR_ROUNDING, Key, named_key, threefry
-from jaxteg.engine.runtime.deferred import Deferred, jax, jnp, lax, when_jax_starts
+from jaxteg.engine.runtime.deferred import jax, jnp, lax, when_jax_starts
 from jaxteg.model.delays import Delay, Variate
 from jaxteg.model.expressions.tree import evaluate
 
-
-@cache
-def _arithmetic() -> SimpleNamespace:
-    return SimpleNamespace(**vars(jax.numpy), ndtri=_ndtri)
-
-
-def _ndtri(chance: Any) -> Any:
-    from jax.scipy.special import ndtri
-
-    return ndtri(chance)
-
-
 _FAILURES_AT_ONCE = 4
-
-JAX = Deferred(_arithmetic)  # for `variates`
 
 
 @dataclass(frozen=True)
@@ -119,17 +103,17 @@ def _variate(term: TermSampler, index: Any, replication: Any) -> Any:
     bits, shape = _bits(term, index, replication), term.shape
     match term.family:
         case "trace":
-            return variates.trace(JAX, index, _Table(shape[0]), _in_lanes(shape[1]))
+            return variates.trace(jnp, index, _Table(shape[0]), _in_lanes(shape[1]))
         case "empirical":
-            return variates.empirical(JAX, bits, _Table(shape[0]), _in_lanes(shape[1]))
+            return variates.empirical(jnp, bits, _Table(shape[0]), _in_lanes(shape[1]))
         case "gamma":
-            return variates.gamma(JAX, bits, _Table(shape[0]))
+            return variates.gamma(jnp, bits, _Table(shape[0]))
         case "discrete":
-            return variates.discrete(JAX, bits, _Table(shape[0]), _Table(shape[1]), shape[1].shape[-1])
+            return variates.discrete(jnp, bits, _Table(shape[0]), _Table(shape[1]), shape[1].shape[-1])
     numbers = [_in_lanes(value, jnp.float32) for value in shape]
     if term.family == "repeated":
-        return _passes(term.parts[0], variates.geometric(JAX, bits, *numbers), index, replication)
-    return getattr(variates, term.family)(JAX, bits, *numbers)
+        return _passes(term.parts[0], variates.geometric(jnp, bits, *numbers), index, replication)
+    return getattr(variates, term.family)(jnp, bits, *numbers)
 
 
 def _passes(work: Sampler, passes: Any, index: Any, replication: Any) -> Any:
@@ -156,7 +140,7 @@ def new_wear(delay: Sampler, replication: Any, dtype: Any, steady: Any) -> tuple
         failures = jnp.zeros((*np.shape(delay.shift), len(replication)), jnp.uint32)
         left = draw(uptime, (), failures, replication, dtype)[0]
         if term.has_memory:
-            left = left * jnp.where(steady, variates.uniform(JAX, _bits(term, failures, replication)), 1)
+            left = left * jnp.where(steady, variates.uniform(jnp, _bits(term, failures, replication)), 1)
         wear.append((left, failures, new_wear(work, replication, dtype, steady)))
     return tuple(wear)
 

@@ -16,13 +16,6 @@ _LARGEST_EXPONENT = 700.0
 _LOG_SERIES = tuple(2 / power for power in (9, 7, 5, 3, 1))
 _EXP_SERIES = tuple(1 / math.factorial(power) for power in range(7, -1, -1))
 
-# Wichura's PPND7 (Algorithm AS 241, 1988): numerators and denominators, highest power first.
-_CENTRE, _CENTRE_ORIGIN, _TAIL_ORIGIN = 0.425, 0.180625, 1.6
-_CENTRE_TOP = (59.109374720, 159.29113202, 50.434271938, 3.3871327179)
-_CENTRE_BOTTOM = (67.187563600, 78.757757664, 17.895169469, 1.0)
-_TAIL_TOP = (0.17023821103, 1.3067284816, 2.7568153900, 1.4234372777)
-_TAIL_BOTTOM = (0.0, 0.12021132975, 0.73700164250, 1.0)
-
 
 @inlined
 def minimum(a: float, b: float) -> float:
@@ -64,12 +57,3 @@ def exp(x: float | float32) -> np.float64:
 @inlined
 def power(base: float, exponent: float) -> np.float64:
     return exp(log(base) * exponent)
-
-
-@inlined
-def ndtri(tail: float32) -> float32:
-    """The normal quantile, for a chance from 1e-11 to one half."""
-    offset = tail - float32(0.5)
-    near, far = float32(_CENTRE_ORIGIN) - offset * offset, sqrt(-log(tail)) - float32(_TAIL_ORIGIN)
-    central = offset * _polynomial(_CENTRE_TOP, near) / _polynomial(_CENTRE_BOTTOM, near)
-    return where(offset >= -_CENTRE, central, -_polynomial(_TAIL_TOP, far) / _polynomial(_TAIL_BOTTOM, far))

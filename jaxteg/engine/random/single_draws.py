@@ -8,7 +8,7 @@ from jaxteg.engine.random import variates
 from jaxteg.engine.random.streams import NEXT_PASS, WEAR_ROUNDING, threefry
 from jaxteg.engine.random.terms import BLOCK, Draws, Family, Term, Wear
 from jaxteg.engine.runtime.loops import compiled, inlined
-from jaxteg.engine.runtime.primitives import each, rarely
+from jaxteg.engine.runtime.primitives import each, on_gpu, rarely
 from jaxteg.engine.runtime.records import NONE, Rows
 
 inlined(threefry)
@@ -19,12 +19,18 @@ for _, _variate in inspect.getmembers(variates, inspect.isfunction):
 @inlined
 def variate(draws: Draws, term: int, index: int, replication: int) -> float:
     """Draw number `index` of a term that does not fail."""
-    offset = index & (BLOCK - 1)
+    offset, block = index & (_block_size() - 1), draws.blocks + term * _block_size()
     label = replication << 32 | index - offset
     if rarely(draws.held[term] != label):
         draws.held[term] = label
-        _fill(draws.blocks + term * BLOCK, draws.terms[term], draws.tables, draws.bits, index - offset, replication)
-    return draws.blocks[term * BLOCK + offset]
+        _fill(block, draws.terms[term], draws.tables, draws.bits, index - offset, replication)
+    return block[offset]
+
+
+@inlined
+def _block_size() -> int:
+    """On a GPU the other threads of a warp would wait while one fills its block."""
+    return 1 if on_gpu() else BLOCK
 
 
 @inlined
@@ -36,41 +42,42 @@ def _bits(term: Term, index: int, replication: int) -> int:
 def _fill(block: Rows[float], term: Term, tables: Rows[float], bits: Rows[int], first: int, replication: int) -> None:
     key, family, shape, second_shape = (term.key_high, term.key_low), term.family, term.shape, term.second_shape
     table, count = tables + term.table.first, term.table.last - term.table.first
-    for i in range(BLOCK):
+    size = _block_size()
+    for i in range(size):
         bits[i] = threefry(key, xp.uint32(first + i), xp.uint32(replication), xp.uint32)[0]
     # Each family has a loop of its own, which the compiler turns into vector code.
     if family == Family.exponential:
-        for i in range(BLOCK):
+        for i in range(size):
             block[i] = variates.exponential(xp, bits[i])
     elif family == Family.uniform:
-        for i in range(BLOCK):
+        for i in range(size):
             block[i] = variates.uniform(xp, bits[i])
     elif family == Family.normal:
-        for i in range(BLOCK):
+        for i in range(size):
             block[i] = variates.normal(xp, bits[i], shape, second_shape)
     elif family == Family.lognormal:
-        for i in range(BLOCK):
+        for i in range(size):
             block[i] = variates.lognormal(xp, bits[i], shape)
     elif family == Family.weibull:
-        for i in range(BLOCK):
+        for i in range(size):
             block[i] = variates.weibull(xp, bits[i], shape)
     elif family == Family.triangular:
-        for i in range(BLOCK):
+        for i in range(size):
             block[i] = variates.triangular(xp, bits[i], shape)
     elif family == Family.geometric or family == Family.repeated:
-        for i in range(BLOCK):
+        for i in range(size):
             block[i] = variates.geometric(xp, bits[i], shape)
     elif family == Family.gamma:
-        for i in range(BLOCK):
+        for i in range(size):
             block[i] = variates.gamma(xp, bits[i], table)
     elif family == Family.discrete:
-        for i in range(BLOCK):
+        for i in range(size):
             block[i] = variates.discrete(xp, bits[i], table, table + (count + 1) // 2, count // 2)
     elif family == Family.empirical:
-        for i in range(BLOCK):
+        for i in range(size):
             block[i] = variates.empirical(xp, bits[i], table, xp.uint32(count))
     else:
-        for i in range(BLOCK):
+        for i in range(size):
             block[i] = variates.trace(xp, xp.uint32(first + i), table, xp.uint32(count))
 
 

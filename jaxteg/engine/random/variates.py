@@ -1,4 +1,4 @@
-"""The standard distributions, written once for all kernels. `xp` is JAX's arithmetic, or that of `scalars`.
+"""The standard distributions, written once for all kernels. `xp` is the arithmetic: JAX's, `scalars` or `c_code`.
 
 Each inverts 32 random bits and rises with them, so draws stay paired when parameters change.
 """
@@ -6,6 +6,13 @@ Each inverts 32 random bits and rises with them, so draws stay paired when param
 from typing import Any
 
 from jaxteg.engine.random.gamma_table import REACH, STEPS
+
+# Wichura's PPND7 (Algorithm AS 241, 1988): numerators and denominators, highest power first.
+_CENTRE, _CENTRE_ORIGIN, _TAIL_ORIGIN = 0.425, 0.180625, 1.6
+_CENTRE_TOP = (59.109374720, 159.29113202, 50.434271938, 3.3871327179)
+_CENTRE_BOTTOM = (67.187563600, 78.757757664, 17.895169469, 1.0)
+_TAIL_TOP = (0.17023821103, 1.3067284816, 2.7568153900, 1.4234372777)
+_TAIL_BOTTOM = (0.0, 0.12021132975, 0.73700164250, 1.0)
 
 
 def uniform(xp: Any, bits: Any) -> Any:
@@ -21,9 +28,22 @@ def exponential(xp: Any, bits: Any) -> Any:
     return -xp.log(upper_tail(xp, bits))
 
 
+def _cubic(xp: Any, factors: tuple[float, ...], x: Any) -> Any:
+    cubic, square, linear, constant = factors
+    return ((xp.float32(cubic) * x + xp.float32(square)) * x + xp.float32(linear)) * x + xp.float32(constant)
+
+
+def _normal_quantile(xp: Any, tail: Any) -> Any:
+    """For a chance from 1e-11 to one half."""
+    offset = tail - xp.float32(0.5)
+    near, far = xp.float32(_CENTRE_ORIGIN) - offset * offset, xp.sqrt(-xp.log(tail)) - xp.float32(_TAIL_ORIGIN)
+    central = offset * _cubic(xp, _CENTRE_TOP, near) / _cubic(xp, _CENTRE_BOTTOM, near)
+    return xp.where(offset >= -_CENTRE, central, -_cubic(xp, _TAIL_TOP, far) / _cubic(xp, _TAIL_BOTTOM, far))
+
+
 def standard_normal(xp: Any, bits: Any) -> Any:
     below, above = uniform(xp, bits), upper_tail(xp, bits)
-    tail = xp.ndtri(xp.minimum(below, above))
+    tail = _normal_quantile(xp, xp.minimum(below, above))
     return xp.where(below < above, tail, -tail)
 
 

@@ -5,19 +5,24 @@ for.
 from __future__ import annotations
 
 import logging
+import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from hashlib import sha256
 from importlib import metadata
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxteg.engine.interface import RunOptions, Setup, Simulator, Totals
 from jaxteg.engine.kernels import simulator_for
+from jaxteg.engine.maxplus.schedule import asks_for_gpu
+from jaxteg.engine.runtime import first_run
+from jaxteg.engine.runtime.cuda import cards
 from jaxteg.engine.runtime.devices import cores, find_hardware
 from jaxteg.engine.settings import whole_setting
 from jaxteg.engine.split import SplitRun, joined_totals
@@ -25,8 +30,9 @@ from jaxteg.model.errors import InputError, shorten
 from jaxteg.model.space.aggregate import Aggregate
 from jaxteg.model.space.designs import Designs
 
-_CONNECT_SECONDS = 5
+_CONNECT_SECONDS, _START_SECONDS = 5, 300
 _KEPT_SIMULATORS = 64
+_JAX_SHARE = 0.75  # of a card's memory, that JAX takes by default
 
 
 def _distributed() -> Any:
@@ -40,7 +46,7 @@ def _distributed() -> Any:
 
 
 @contextmanager
-def connect(workers: int | None, scheduler: str | None) -> Iterator[Any]:
+def connect(workers: int | None, scheduler: str | None, device: str = "auto") -> Iterator[Any]:
     """A client of new local workers on 127.0.0.1, or of an existing scheduler; None if neither is asked for."""
     if workers is not None and scheduler is not None:
         raise InputError("--workers starts a cluster and --scheduler joins one. Give one of them.")
@@ -63,13 +69,36 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[Any]:
     # Without an explicit host, Dask looks for a route to a public address.
     with (
         distributed.LocalCluster(
-            n_workers=count, threads_per_worker=1, processes=True, host="127.0.0.1", memory_limit=0,
+            n_workers=0, threads_per_worker=1, processes=True, host="127.0.0.1", memory_limit=0,
             dashboard_address=local, worker_dashboard_address=local, scheduler_kwargs={"dashboard": False},
-            silence_logs=logging.CRITICAL, env={"JAXTEG_THREADS": str(max(cores() // count, 1))},
+            silence_logs=logging.CRITICAL,
         ) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):  # fmt: skip
+        for worker, environment in enumerate(worker_environments(count, device)):
+            options = cluster.new_spec["options"] | {"env": environment}
+            cluster.worker_spec[worker] = cluster.new_spec | {"options": options}
+        cluster.scale(count)
+        client.wait_for_workers(count, timeout=_START_SECONDS)
         yield client
+
+
+def worker_environments(count: int, device: str) -> list[dict[str, str]]:
+    """Each local worker has its share of the cores, and its own GPUs. If there are too few, they share one's memory."""
+    threads = {"JAXTEG_THREADS": str(max(cores() // count, 1))}
+    if device == "cpu":
+        return [threads | {"JAX_PLATFORMS": "cpu"}] * count
+    if not (found := len(cards())):
+        return [threads] * count
+    listed = os.environ.get("CUDA_VISIBLE_DEVICES")
+    names = [name.strip() for name in listed.split(",")][:found] if listed else list(map(str, range(found)))
+    environments = []
+    for worker in range(count):
+        own = threads | {"CUDA_VISIBLE_DEVICES": ",".join(names[worker % found :: count])}
+        if (sharers := len(range(worker % found, count, found))) > 1:
+            own["XLA_PYTHON_CLIENT_MEM_FRACTION"] = f"{_JAX_SHARE / sharers:.3f}"
+        environments.append(own)
+    return environments
 
 
 def check_cluster(client: Any) -> None:
@@ -111,11 +140,17 @@ class _Recipe:
     token: str = ""
 
 
+class _Answer(NamedTuple):
+    result: Any
+    firings: int
+    failures: list[first_run.Failure]  # of the worker's GPU, for the user to hear of
+
+
 _simulators: dict[str, Simulator] = {}
 _one_at_a_time = threading.Lock()
 
 
-def _on_worker(recipe: _Recipe, work: Callable[..., Any], *args: Any) -> tuple[Any, int]:
+def _on_worker(recipe: _Recipe, work: Callable[..., Any], *args: Any) -> _Answer:
     if recipe.token not in _simulators:
         if len(_simulators) >= _KEPT_SIMULATORS:
             _simulators.pop(next(iter(_simulators)))
@@ -127,7 +162,9 @@ def _on_worker(recipe: _Recipe, work: Callable[..., Any], *args: Any) -> tuple[A
     simulator = _simulators[recipe.token]
     with _one_at_a_time:  # a task uses all of its worker's cores, and the meter is the simulator's
         before = simulator.setup.meter.firings
-        return work(simulator, *args), simulator.setup.meter.firings - before
+        return _Answer(
+            work(simulator, *args), simulator.setup.meter.firings - before, list(first_run.failures.values())
+        )
 
 
 def _advance(
@@ -146,6 +183,14 @@ def _finish(simulator: Simulator, *args: Any) -> Totals:
     return simulator.finish(*args)
 
 
+def _gpu_lanes(simulator: Simulator) -> int:
+    return simulator.gpu_lanes()
+
+
+def _cautions(simulator: Simulator) -> list[str]:
+    return simulator.cautions()
+
+
 def in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
     """For calls that only wait for a worker."""
     pool = ThreadPoolExecutor(max(len(items), 1))
@@ -158,10 +203,10 @@ def in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any
 class ClusterSimulator:
     """Answers what needs no simulation itself. Tasks hold no state, so Dask can repeat one whose worker has died."""
 
-    def __init__(self, local: Simulator, client: Any, device: str, whole: bool = False) -> None:
-        self.local, self.client, self.device, self.whole, setup = local, client, device, whole, local.setup
+    def __init__(self, local: Simulator, client: Any, whole: bool = False) -> None:
+        self.local, self.client, self.whole, setup = local, client, whole, local.setup
         options = tuple(one.options for one in setup.model.alternatives)
-        device = device if local.uses_devices else "cpu"
+        device = setup.hardware.kind
         recipe = _Recipe(
             setup.model.rebuild, options, setup.measures, setup.seed, device, setup.schedule, setup.until, local.name
         )
@@ -173,13 +218,30 @@ class ClusterSimulator:
 
     def call(self, work: Callable[..., Any], *args: Any) -> Any:
         task = (self.recipe, work, *args)
-        result, firings = self.client.submit(_call_packed, _Packed(task), pure=False).result()
+        result, firings, failures = self.client.submit(_call_packed, _Packed(task), pure=False).result()
         self.local.setup.meter.add(firings)
+        for failure in failures:
+            first_run.announce(failure)
         return result
 
+    @cached_property
+    def _gpu_lanes(self) -> int:
+        """Every worker is taken to be like the one that answers."""
+        return int(self.call(_gpu_lanes) * self._workers)
+
+    def gpu_lanes(self) -> int:
+        return self._gpu_lanes
+
+    @property
+    def _workers(self) -> int:
+        return 1 if self.whole else max(len(self.client.nthreads()), 1)
+
+    def cautions(self) -> list[str]:
+        """Only a worker knows whether it has a GPU."""
+        return self.call(_cautions) if asks_for_gpu(self.local.setup) else self.local.cautions()
+
     def _shares(self, designs: Designs) -> list[np.ndarray]:
-        workers = 1 if self.whole else max(len(self.client.nthreads()), 1)
-        return np.array_split(np.arange(len(designs)), min(workers, len(designs)))
+        return np.array_split(np.arange(len(designs)), min(self._workers, len(designs)))
 
     def start(self, designs: Designs, options: RunOptions) -> SplitRun:
         return SplitRun(
@@ -202,7 +264,7 @@ class _Packed:
         self.task = task
 
 
-def _call_packed(packed: _Packed) -> tuple[Any, int]:
+def _call_packed(packed: _Packed) -> _Answer:
     return _on_worker(*packed.task)
 
 
@@ -233,9 +295,9 @@ class _RemoteRun:
         self.position, self.state = saved
 
 
-def on_cluster(simulator: Simulator, client: Any, device: str) -> Simulator:
+def on_cluster(simulator: Simulator, client: Any) -> Simulator:
     """`simulator` itself if there is no `client`."""
     if client is None:
         return simulator
     check_cluster(client)
-    return ClusterSimulator(simulator, client, device)
+    return ClusterSimulator(simulator, client)

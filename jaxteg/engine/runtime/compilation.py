@@ -54,13 +54,13 @@ def _probe_tuning() -> bool:
     return _ONE_FUNCTION in (compiled or "")  # a mark that is no longer known is dropped with its call
 
 
-def tuning_caution() -> str | None:
+def tuning_cautions() -> list[str]:
     if tuning_works():
-        return None
-    return (
+        return []
+    return [
         f"JAX {jax.__version__} lacks a compiler option that some CPU kernels rest on. The answers are the same, but "
         f"take up to 16 times as long. Upgrade jaxteg, or install jax=={_TUNED_FOR} and jaxlib=={_TUNED_FOR}."
-    )
+    ]
 
 
 def _jit(function: Callable[..., Any], name: str | None = None, **settings: Any) -> Any:
@@ -126,15 +126,9 @@ class KeptJit:
         return self._found[key]
 
 
-def _target_platform() -> str:
-    """Of the device that a kernel is being traced for, which on a machine with a GPU may still be the CPU."""
-    chosen = jax.config.jax_default_device or jax.default_backend()  # a device, or a platform's name
-    return str(getattr(chosen, "platform", chosen))
-
-
 def stored(value: Any) -> Any:
     """Have XLA:CPU compute `value` once. It would otherwise repeat the work inside every loop that reads it."""
-    if not tuning_works() or _target_platform() != "cpu":
+    if not tuning_works() or executables.target_platform() != "cpu":
         return value
     from jax.experimental.xla_metadata import set_xla_metadata
 
@@ -179,6 +173,11 @@ def use_private_cache() -> Path | None:
         executables.folders[:] = [folder]
         when_jax_starts(functools.partial(_cache_in, folder))
     return folder
+
+
+def leave_gpus_alone() -> None:
+    """For the command. JAX would open every GPU when it starts, whichever device is used, and that takes seconds."""
+    when_jax_starts(lambda: jax.config.update("jax_platforms", "cpu"))
 
 
 def _cache_in(folder: Path) -> None:

@@ -3,64 +3,115 @@
 import math
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
+from jaxteg.engine.runtime.cuda import cards
 from jaxteg.engine.runtime.deferred import jax
 from jaxteg.model.errors import InputError, shorten, suggest
 
 Task = TypeVar("Task")
+
+DEVICES = ("auto", "cpu", "gpu")
+
+_WAVES = 2  # of threads in a full batch, so that a card stays busy while the first ones finish
+_MEMORY_SHARE = 0.25  # of a card's memory, for the state of one task
+_MEMORY_WITHOUT_CARD = 2**26  # for a GPU's schedule on the CPU
 
 
 class CancelledError(Exception):
     """Raised inside a task when the caller has been interrupted or another task has failed."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class Hardware:
-    """The devices of one `kind`: cpu, gpu, or auto. JAX is not asked until they are needed."""
+    """Where the work of one question may run. `kind` is one of `DEVICES`."""
 
     kind: str
+    suited_seconds: float = 0  # that the work which suits a GPU has so far taken, or would take, on the CPU
 
-    @cached_property
-    def devices(self) -> tuple[Any, ...]:
-        if self.kind != "cpu":
-            try:
-                return tuple(jax.local_devices(backend="gpu"))
-            except RuntimeError:
-                if self.kind == "gpu":
-                    raise InputError(
-                        "JAX finds no GPU. With an NVIDIA card and its driver, install the CUDA build with `pip "
-                        'install "jax[cuda12]!=0.10.2"` (the extra `cuda`). Or leave the device out to use the CPU.'
-                    ) from None
-        return tuple(jax.local_devices(backend="cpu"))
+    def wants_gpu(self, lanes: int, least_lanes: int, core_seconds: float, start_seconds: float) -> bool:
+        """For some work that would take one core so many seconds.
 
-    @cached_property
-    def workers(self) -> int:
-        return max(cores(), len(self.devices)) if self.is_cpu else len(self.devices)
+        A GPU's thread is slow, so `auto` needs the `least_lanes` for each core that it competes with. A GPU also takes
+        `start_seconds` to set up, compile and check. How much work is to come is not known, so the CPU does it until
+        it has spent as long. That never takes more than twice as long as the better choice.
+        """
+        if self.kind != "auto" or lanes < least_lanes * cores():
+            return self.kind == "gpu"
+        self.suited_seconds += core_seconds / cores()
+        return self.suited_seconds >= start_seconds
 
     @property
-    def is_cpu(self) -> bool:
-        return bool(self.devices[0].platform == "cpu")
+    def gpu_lanes(self) -> int:
+        """The designs times replications that keep all cards busy. It does not start JAX."""
+        return 0 if self.kind == "cpu" else _WAVES * sum(card.threads for card in cards())
+
+    @property
+    def kind_for_side_runs(self) -> str:
+        """These are small, and the GPUs that were asked for may be a cluster's."""
+        return "cpu" if self.kind == "cpu" else "auto"
+
+
+@dataclass(frozen=True)
+class Devices:
+    """Some of JAX's devices, and the threads that feed them."""
+
+    members: tuple[Any, ...]
+    workers: int
 
     @property
     def memory(self) -> int:
-        """The bytes that one task's state may take on a device under the wide schedule."""
-        return int((self.devices[0].memory_stats() or {}).get("bytes_limit", 2**28)) // 4
+        """The bytes that one task's state may take on a device, under a GPU's schedule."""
+        limits = [(device.memory_stats() or {}).get("bytes_limit") for device in self.members]
+        return min(int(_MEMORY_SHARE * limit) if limit else _MEMORY_WITHOUT_CARD for limit in limits)
 
     def run(self, work: Callable[[Task, Any, Callable[[], None]], None], tasks: Iterable[Task]) -> None:
         """Call `work(task, device, check)` for each task, as `in_parallel` does."""
 
-        def on_device(task: Task, worker: int, check: Callable[[], None]) -> None:
-            device = self.devices[worker % len(self.devices)]
-            with jax.enable_x64(True), jax.default_device(device), jax.numpy_rank_promotion("allow"):
+        def serve(task: Task, worker: int, check: Callable[[], None]) -> None:
+            with on_device(device := self.members[worker % len(self.members)]):
                 work(task, device, check)
 
-        in_parallel(on_device, tasks, self.workers)
+        in_parallel(serve, tasks, self.workers)
+
+
+def cpus() -> Devices:
+    members = tuple(jax.local_devices(backend="cpu"))
+    return Devices(members, max(cores(), len(members)))
+
+
+def gpus() -> Devices | None:
+    try:
+        members = tuple(jax.local_devices(backend="gpu"))
+    except RuntimeError:
+        return None
+    return Devices(members, len(members))
+
+
+def missing_gpu() -> InputError:
+    return InputError(
+        "JAX finds no GPU. With an NVIDIA card and its driver, install jaxteg's extra `cuda`, as in `pip install "
+        '".[cuda]"`. Or leave the device out to use the CPU.'
+    )
+
+
+@contextmanager
+def on_device(device: Any) -> Iterator[None]:
+    """JAX's settings for the kernels, whatever those of the caller's program are."""
+    with jax.enable_x64(True), jax.default_device(device), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+@contextmanager
+def on_cpu() -> Iterator[None]:
+    """For small work. On a machine with a GPU, JAX would take that by default."""
+    with on_device(jax.local_devices(backend="cpu")[0]):
+        yield
 
 
 def in_parallel(work: Callable[[Task, int, Callable[[], None]], None], tasks: Iterable[Task], workers: int) -> None:
@@ -112,8 +163,7 @@ def cores() -> int:
 
 
 def find_hardware(device: str = "auto") -> Hardware:
-    if device not in ("auto", "cpu", "gpu"):
-        raise InputError(f'there is no device "{shorten(device)}". {suggest(str(device), ("auto", "cpu", "gpu"))}')
-    hardware = Hardware(device)
-    _ = hardware.workers if device == "gpu" else cores()  # a missing GPU or a bad setting is refused at once
-    return hardware
+    if device not in DEVICES:
+        raise InputError(f'there is no device "{shorten(device)}". {suggest(str(device), DEVICES)}')
+    cores()  # a bad setting is refused at once
+    return Hardware(device)

@@ -31,9 +31,15 @@ _DIGEST_BYTES = 32
 folders: list[Path] = []  # the user's private one, once the command has chosen it
 
 
+def target_platform() -> str:
+    """Of the device that a kernel is being traced for, which on a machine with a GPU may still be the CPU."""
+    chosen = jax.config.jax_default_device or jax.default_backend()  # a device, or a platform's name
+    return str(getattr(chosen, "platform", chosen))
+
+
 def is_keeping() -> bool:
-    """An executable is tied to its device, so several devices leave all to JAX's own cache."""
-    return bool(folders) and [device.platform for device in jax.local_devices()] == ["cpu"]
+    """An executable is tied to its device, so a GPU or several CPU devices leave all to JAX's own cache."""
+    return bool(folders) and target_platform() == "cpu" and len(jax.local_devices(backend="cpu")) == 1
 
 
 def sealed(content: bytes) -> bytes:
@@ -64,7 +70,7 @@ def remembered(
     key: object, make: Callable[[], Kept], pack: Callable[[Kept], Any], unpack: Callable[[Any], Kept]
 ) -> Kept:
     """What `make` gives, which may depend on nothing but the text of `key`."""
-    if not is_keeping():
+    if not folders:
         return make()
     file = folders[0] / f"{hashlib.sha256(_circumstances() + repr(key).encode()).hexdigest()[:40]}.executable"
     if (saved := unsealed(file)) is not None:
@@ -90,4 +96,6 @@ def executable(key: object, compile_as: Callable[[str | None], Any]) -> Any:
 
     if not is_keeping():
         return compile_as(None)
-    return remembered(key, lambda: compile_as(f"kept_{uuid4().hex}"), serialize, lambda own: deserialize_and_load(*own))
+    return remembered(
+        key, lambda: compile_as(f"kept_{uuid4().hex}"), serialize, lambda own: deserialize_and_load(*own, backend="cpu")
+    )

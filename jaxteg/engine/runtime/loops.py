@@ -10,9 +10,9 @@ import hashlib
 import operator
 import pickle
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any, TypeVar, get_origin, get_type_hints
+from typing import Any, TypeVar, cast, get_origin, get_type_hints
 
 import numba
 from llvmlite import ir
@@ -22,14 +22,17 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 from jaxteg.engine.runtime.compilation import private_folder
 from jaxteg.engine.runtime.executables import sealed, unsealed
+from jaxteg.engine.runtime.primitives import is_for_gpu
 from jaxteg.engine.runtime.records import Rows
 from jaxteg.formats.atomic import write_atomically
 from jaxteg.model.errors import InputError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Kept = TypeVar("Kept")
 
 _ENGINE = Path(__file__).parent.parent
 _BESIDE_BYTECODE = Path(__file__).with_name("__pycache__")
+_ANY_CARD = 7, 5  # what a function is lowered for; only its kernel is compiled for a particular one
 _SOURCES = (
     *("events/*.py", "random/*.py", "runtime/*.py"),
     *("../model/calendars.py", "../model/expressions/tree.py", "../stats/quantiles.py"),
@@ -74,7 +77,11 @@ def compiled(function: Function, inline: bool = False, disjoint: bool = False, w
     """
 
     @functools.cache
-    def build(arguments: tuple[types.Type, ...]) -> Any:
+    def build(arguments: tuple[types.Type, ...], for_gpu: bool) -> Any:
+        if for_gpu:
+            from numba.cuda.compiler import compile_cuda
+
+            return compile_cuda(function, None, arguments, forceinline=inline, cc=_ANY_CARD)
         flags, target = compiler.Flags(), registry.cpu_target
         flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
         flags.nrt, flags.error_model, flags.forceinline, flags.noalias = False, "numpy", inline, disjoint
@@ -86,16 +93,19 @@ def compiled(function: Function, inline: bool = False, disjoint: bool = False, w
         key = function
 
         def generic(self, arguments: Any, _: Any) -> Any:
-            plain = map(types.unliteral, arguments)
-            return build(tuple(types.int64 if own in types.signed_domain else own for own in plain)).signature
+            plain = (types.int64 if own in types.signed_domain else own for own in map(types.unliteral, arguments))
+            return build(tuple(plain), is_for_gpu(self.context)).signature
 
     templates.infer_global(function, types.Function(Call))
 
     @lower_builtin(function, types.VarArg(types.Any))
     def call(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        # Numba's own call clears two variables and tests for an exception, on every path through the caller.
-        built, convention = build(signature.args), context.call_conv
+        built = build(signature.args, is_for_gpu(context))
         context.add_linking_libs([built.library])
+        if is_for_gpu(context):
+            return context.call_internal(builder, built.fndesc, signature, args)
+        # Numba's own call clears two variables and tests for an exception, on every path through the caller.
+        convention = context.call_conv
         callee = context.declare_function(builder.module, built.fndesc)
         with builder.goto_entry_block():
             result = builder.alloca(convention.get_return_type(signature.return_type).pointee)
@@ -111,22 +121,22 @@ def inlined(function: Function) -> Function:
     return compiled(function, inline=True)
 
 
-class _Pointer(types.Type):
+class Pointer(types.Type):
     def __init__(self, row: types.Type) -> None:
         self.row = row
         super().__init__(f"Rows[{row}]")
 
 
-register_model(_Pointer)(models.OpaqueModel)
+register_model(Pointer)(models.OpaqueModel)
 
 
-def _address(context: Any, builder: Any, kind: _Pointer, pointer: Any, index: Any, index_kind: Any) -> Any:
+def _address(context: Any, builder: Any, kind: Pointer, pointer: Any, index: Any, index_kind: Any) -> Any:
     rows = builder.bitcast(pointer, context.get_data_type(kind.row).as_pointer())
     return builder.gep(rows, [context.cast(builder, index, index_kind, types.intp)], inbounds=True)
 
 
-def _on_rows(result: Callable[[_Pointer], types.Type]) -> Callable[..., Any]:
-    return lambda rows, index: result(rows) if isinstance(rows, _Pointer) and isinstance(index, types.Integer) else None
+def _on_rows(result: Callable[[Pointer], types.Type]) -> Callable[..., Any]:
+    return lambda rows, index: result(rows) if isinstance(rows, Pointer) and isinstance(index, types.Integer) else None
 
 
 type_callable(operator.getitem)(lambda _: _on_rows(lambda rows: rows.row))
@@ -134,19 +144,19 @@ type_callable(operator.add)(lambda _: _on_rows(lambda rows: rows))
 type_callable(operator.setitem)(lambda _: lambda rows, index, value: _on_rows(lambda _: types.none)(rows, index))
 
 
-@lower_builtin(operator.getitem, _Pointer, types.Integer)
+@lower_builtin(operator.getitem, Pointer, types.Integer)
 def _get(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     kind, index_kind = signature.args
     return context.unpack_value(builder, kind.row, _address(context, builder, kind, args[0], args[1], index_kind))
 
 
-@lower_builtin(operator.add, _Pointer, types.Integer)
+@lower_builtin(operator.add, Pointer, types.Integer)
 def _skip(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     kind, index_kind = signature.args
     return builder.bitcast(_address(context, builder, kind, args[0], args[1], index_kind), args[0].type)
 
 
-@lower_builtin(operator.setitem, _Pointer, types.Integer, types.Any)
+@lower_builtin(operator.setitem, Pointer, types.Integer, types.Any)
 def _set(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     (kind, index_kind, given), (pointer, index, value) = signature.args, args
     address = _address(context, builder, kind, pointer, index, index_kind)
@@ -156,7 +166,7 @@ def _set(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 
 def _viewed(kind: Any, annotation: Any = None) -> Any:
     if isinstance(kind, types.Array):
-        return _Pointer(kind.dtype) if get_origin(annotation) is Rows else kind.dtype
+        return Pointer(kind.dtype) if get_origin(annotation) is Rows else kind.dtype
     if not isinstance(kind, types.BaseNamedTuple):
         return kind
     hints = get_type_hints(kind.instance_class).values()
@@ -174,7 +184,7 @@ def _view(context: Any, builder: Any, kind: Any, viewed: Any, value: Any, index:
         return context.make_tuple(builder, viewed, list(members))
     array = context.make_array(kind)(context, builder, value)
     start = builder.bitcast(array.data, ir.IntType(8).as_pointer())
-    if kind.ndim > isinstance(viewed, _Pointer):
+    if kind.ndim > isinstance(viewed, Pointer):
         start = builder.gep(start, [builder.mul(builder.extract_value(array.strides, 0), index)])
     return builder.bitcast(start, context.get_value_type(viewed))
 
@@ -189,47 +199,61 @@ def view(_: Any, arrays: Any, index: Any) -> Any:
     return viewed(arrays, types.intp), lambda context, builder, _, args: _view(context, builder, arrays, viewed, *args)
 
 
-class _DiskCache(caching.NullCache):
-    """Numba's own cache watches one source file, fails on a damaged entry, and needs a folder that it can write to.
+def _files(name: str, machine: object, signature: object) -> Iterator[Path]:
+    """Where compiled code is kept: beside Python's own bytecode, or in the user's private folder."""
+    tools = hashlib.sha256(repr((machine, numba.__version__, sys.version)).encode())
+    source = hashlib.sha256(str(signature).encode())
+    for file in sorted(file for pattern in _SOURCES for file in _ENGINE.glob(pattern)):
+        source.update(file.read_bytes())
+    name = f"{name}-{tools.hexdigest()[:12]}-{source.hexdigest()[:24]}.kernel"
+    yield _BESIDE_BYTECODE / name
+    if folder := private_folder():
+        yield folder / name
 
-    This one keeps the code beside Python's own bytecode, or in the user's private folder if the install is read-only.
-    """
+
+def _load(files: Iterable[Path]) -> bytes | None:
+    return next((saved for saved in map(unsealed, files) if saved is not None), None)
+
+
+def _save(files: Iterable[Path], code: bytes) -> None:
+    """In the first that can be written, since an install may be read-only."""
+    for file in files:
+        with contextlib.suppress(OSError, InputError):
+            file.parent.mkdir(exist_ok=True)
+            for outdated in file.parent.glob(f"{file.name.rpartition('-')[0]}-*.kernel"):
+                outdated.unlink()
+            write_atomically(file, sealed(code))
+            return
+
+
+def kept_on_disk(name: str, machine: object, make: Callable[[], Kept]) -> Kept:
+    """What `make` compiles from the loops, for a `machine` and its tools."""
+    if (saved := _load(_files(name, machine, None))) is not None:
+        return cast(Kept, pickle.loads(saved))
+    _save(_files(name, machine, None), pickle.dumps(made := make()))
+    return made
+
+
+class _DiskCache(caching.NullCache):
+    """Numba's own cache watches one source file, fails on a damaged entry, and needs a folder that it can write to."""
 
     def __init__(self, name: str) -> None:
         self.name = name
 
-    def _files(self, signature: Any, target: Any) -> Iterator[Path]:
-        machine = hashlib.sha256(repr((target.magic_tuple(), numba.__version__, sys.version)).encode())
-        source = hashlib.sha256(str(signature).encode())
-        for file in sorted(file for pattern in _SOURCES for file in _ENGINE.glob(pattern)):
-            source.update(file.read_bytes())
-        name = f"{self.name}-{machine.hexdigest()[:12]}-{source.hexdigest()[:24]}.kernel"
-        yield _BESIDE_BYTECODE / name
-        if folder := private_folder():
-            yield folder / name
-
     def load_overload(self, signature: Any, context: Any) -> Any:
-        for file in self._files(signature, context.codegen()):
-            if (saved := unsealed(file)) is not None:
-                return compiler.CompileResult._rebuild(context, *pickle.loads(saved))
-        _announce()
+        if (saved := _load(_files(self.name, context.codegen().magic_tuple(), signature))) is not None:
+            return compiler.CompileResult._rebuild(context, *pickle.loads(saved))
+        announce("the event kernel")
         context.refresh()
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
-        code = serialize.dumps(result._reduce())
-        for file in self._files(signature, result.codegen):
-            with contextlib.suppress(OSError, InputError):
-                file.parent.mkdir(exist_ok=True)
-                for outdated in file.parent.glob(f"{file.name.rpartition('-')[0]}-*.kernel"):
-                    outdated.unlink()
-                write_atomically(file, sealed(code))
-                return
+        _save(_files(self.name, result.codegen.magic_tuple(), signature), serialize.dumps(result._reduce()))
 
 
-def _announce() -> None:
+def announce(what: str) -> None:
     if sys.stderr and sys.stderr.isatty():
-        print("jaxteg: compiling the event kernel. This is done once for each installation.", file=sys.stderr)
+        print(f"jaxteg: compiling {what}. This is done once for each installation.", file=sys.stderr)
 
 
 def entry_point(function: Function) -> Function:

@@ -34,6 +34,17 @@ def rarely(_: Any, condition: Any) -> Any:
     return types.boolean(condition), generate
 
 
+def is_for_gpu(context: Any) -> bool:
+    """Of a context of typing or of lowering."""
+    return type(context).__module__.startswith("numba.cuda")
+
+
+@intrinsic
+def on_gpu(_: Any) -> Any:
+    """A constant: whether the loop is being compiled for one."""
+    return types.boolean(), lambda context, *_: _BIT(is_for_gpu(context))
+
+
 @intrinsic
 def bits_of(_: Any, number: Any) -> Any:
     """A float's bits as an integer. Those of floats from zero up sort as the floats do."""
@@ -68,7 +79,6 @@ def each(_: Any, rows: Any) -> Any:
     return _Counting()(rows if is_span else types.int64), generate
 
 
-@lower_builtin("iternext", _Counting)
 @imputils.iternext_impl(imputils.RefType.UNTRACKED)
 def _count_on(context: Any, builder: Any, signature: Any, args: Any, result: Any) -> None:
     counting = context.make_helper(builder, signature.args[0], args[0])
@@ -76,3 +86,9 @@ def _count_on(context: Any, builder: Any, signature: Any, args: Any, result: Any
     builder.store(builder.add(index, _INDEX(1), flags=["nsw"]), counting.next)
     result.set_valid(builder.icmp_signed("<", index, counting.last))
     result.yield_(index)
+
+
+@lower_builtin("iternext", _Counting)
+def _next(*given: Any) -> Any:
+    """numba-cuda takes over only what is defined outside Numba, and `_count_on` is now Numba's wrapper."""
+    return _count_on(*given)

@@ -17,6 +17,7 @@ from jaxteg.engine.maxplus.slabs import Block, Form, Slabs, Stream, node_delays,
 from jaxteg.engine.random.streams import seed_key
 from jaxteg.engine.runtime.compilation import tuned_jit
 from jaxteg.engine.runtime.deferred import jax, jnp
+from jaxteg.engine.runtime.devices import cpus
 from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.engine.sensitivity.sweeps import LANES, Sweeps, Window
 from jaxteg.engine.sensitivity.tables import PathLayout, Timing
@@ -133,7 +134,7 @@ class PathEngine:
             sweeps = self._sweeps(batches[d], layouts[d], windows[d], first, device, check)
             self._pass(sweeps, found[d], slice(first, min(first + LANES, windows[d].replications)), name, slope)
 
-        self.setup.hardware.run(work, tasks)
+        cpus().run(work, tasks)
         return found
 
     def _sweeps(

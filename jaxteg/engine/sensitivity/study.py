@@ -159,6 +159,7 @@ def sensitivity(
         # One more token in each of a line's many places would take the event-driven kernel, and nobody could buy it.
         values_tokens = token_values and (details or not is_line or structural_obstacle(model) is None)
         with_paths = np.delete(live, [row for refusal in refusals for row in refusal.rows])
+        notes += ["derivatives have no GPU kernel, so they ran on the CPU."] * (simulator.setup.hardware.kind == "gpu")
         found = _path_figures(simulator, simulation, with_paths, engine, values_tokens, duals)
     loads = [station_loads(model, design) if is_line else [] for design in batch]
     purchases: list[list[Gain]] = [[] for _ in loads]

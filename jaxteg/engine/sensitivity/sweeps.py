@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxteg.engine.maxplus.rings import row
 from jaxteg.engine.maxplus.slabs import Block, Slabs, Stream
-from jaxteg.engine.runtime.compilation import many_kernels, one_kernel, tuned_jit
+from jaxteg.engine.runtime.compilation import one_kernel, tuned_jit
 from jaxteg.engine.runtime.deferred import jax, jnp
 from jaxteg.engine.sensitivity.autodiff import operands, plain_block, reverse_block, variable_block
 from jaxteg.engine.sensitivity.ipa import ipa_block
@@ -39,11 +39,11 @@ class _Stretch(NamedTuple):
 
 
 @functools.cache
-def _compiled(block: Callable[..., Any], features: Features, on_cpu: bool) -> Any:
+def _compiled(block: Callable[..., Any], features: Features) -> Any:
     def kernel(state: Any, tables: PathTables, given: Any, span: Any) -> Any:
         return block(features, state, tables, given, Span(*span))
 
-    return (one_kernel if on_cpu else many_kernels)(kernel, donate_argnums=0)
+    return one_kernel(kernel, donate_argnums=0)
 
 
 @functools.partial(tuned_jit, donate_argnums=0)
@@ -92,7 +92,7 @@ class Sweeps:
 
     def _call(self, kernel: Callable[..., Any], state: Any, given: Any, block: int, slope: int = 0) -> Any:
         span = np.array(Span(*self._blocks[block][:2], *self.layout.sizes, slope), np.int32)
-        compiled = _compiled(kernel, self.layout.features, self.slabs.on_cpu)
+        compiled = _compiled(kernel, self.layout.features)
         return jax.block_until_ready(compiled(state, self._on_device, given, span)[0])
 
     def _timing(self, timings: Timings, stream: Stream, block: int) -> tuple[Timing, Stream]:

@@ -7,7 +7,6 @@ from scipy import special, stats
 import jaxteg
 from jaxteg.engine.random import variates
 from jaxteg.engine.random.gamma_table import gamma_table
-from jaxteg.engine.random.samplers import JAX
 from jaxteg.engine.random.streams import threefry
 from jaxteg.model.moments import moments
 from tests.nets import draws_of
@@ -106,6 +105,6 @@ def test_the_hash_is_threefry():
 @pytest.mark.parametrize("shape", [0.5, 1, 2.5, 30, 1e4])
 def test_the_gamma_table_keeps_its_stated_error(shape):
     bits = ((np.arange(200_000) + 0.5) / 200_000 * 2**32).astype(np.uint32)
-    found, u = variates.gamma(JAX, bits, jax.numpy.asarray(gamma_table(shape))), (bits + 0.5) / 2**32
+    found, u = variates.gamma(jax.numpy, bits, jax.numpy.asarray(gamma_table(shape))), (bits + 0.5) / 2**32
     error = np.asarray(found, float) / special.gammaincinv(shape, u) - 1
     assert abs(error).max() < 2e-5 / min(shape, 1) and abs(error.mean()) < 1e-6

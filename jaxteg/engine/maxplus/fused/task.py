@@ -1,0 +1,162 @@
+"""A task on the fused kernel. Within a segment the host only queues launches; with forks it also reads the turns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxteg.engine.maxplus.durations import Tally
+from jaxteg.engine.maxplus.fates import odds_of
+from jaxteg.engine.maxplus.fused.processors import Buffer, processor_of
+from jaxteg.engine.maxplus.fused.slabs import FusedSlab, Source
+from jaxteg.engine.maxplus.fused.steps import Form, advance_program, advance_tables, first_bin_rows
+from jaxteg.engine.maxplus.job import Outcome
+from jaxteg.engine.maxplus.packing import Chunk
+from jaxteg.engine.maxplus.rings import State
+from jaxteg.engine.maxplus.schedule import Schedule
+from jaxteg.engine.maxplus.slabs import Stream, first_stream
+from jaxteg.engine.maxplus.task import RING_PERIOD, Task
+from jaxteg.engine.maxplus.wide import fused_block, ring_rows
+from jaxteg.engine.runtime.cuda import BLOCK
+from jaxteg.engine.runtime.devices import on_cpu
+from jaxteg.stats.quantiles import BINS
+
+_QUEUED_BLOCKS = 4  # between two waits, so that progress is true and Ctrl-C is heeded
+_SPARE_SHARE, _SPARE_STEPS = 1.1, 64  # with forks, beyond the mean need: most segments then end in that block
+_LEAST_SHARE = 1e-6  # of the steps, that the output is taken to fire in
+_TALLIED_DESIGNS = 16  # whose bins the host holds at once
+
+
+class FusedTask(Task):
+    """Its designs may have several shapes, each with its own draws."""
+
+    def __init__(self, outcome: Outcome, schedule: Schedule, chunk: Chunk, first_replication: int, device: Any) -> None:
+        super().__init__(outcome, schedule, chunk, first_replication)
+        self.schedule, self.processor = replace(self.schedule, width=self.count), processor_of(device)
+        self.program, self.arguments = advance_program(Form.of(self.job.batch, schedule))
+        shapes, firsts = np.unique(self.job.batch.shapes[self.designs], return_index=True)
+        self.shapes: list[int] = shapes.tolist()
+        self.sources = [self._source(design) for design in self.designs[firsts].tolist()]
+        self.ring_rows = ring_rows(schedule, chunk.size[0])
+
+    def _source(self, design: int) -> Source:
+        job, stacks = self.job, self.outcome.samplers(design)
+        odds = odds_of(job.batch, design, job.key) if job.batch.program.forks else None
+        replication = np.arange(self.columns.start, self.columns.stop, dtype=np.uint32)
+        with on_cpu():
+            first = first_stream(job.batch, stacks, odds, replication, self.schedule.dtype, job.steady)
+        return Source(design, stacks, odds, self.resumed(int(job.batch.shapes[design]), first))
+
+    def run(self, check: Callable[[], None]) -> None:
+        job, processor = self.job, self.processor
+        longest = self._steps_for(max(job.segments) + self._behind().max())
+        self.most = min(fused_block(job.batch, self.schedule, len(self.sources) * self.count), longest)
+        with processor.in_use():
+            self.slab = FusedSlab(processor, job.batch, self.sources, self.columns, self.most, self.schedule.dtype)
+            arrays, self.values = advance_tables(job.batch, self.schedule, self.chunk, list(job.asked.values()))
+            self.tables = {name: processor.put(array) for name, array in arrays.items()}
+            super().run(check)
+
+    def state(self, buffers: list[np.ndarray] | None) -> State:
+        processor, lanes, (rows,) = self.processor, self.schedule.shape, self.chunk.capacity.rows
+        buffer = processor.put(buffers[0]) if buffers else processor.zeros((rows, *lanes), self.schedule.dtype)
+        sums = processor.zeros((1, 1 + len(self.job.batch.program.pairs), *lanes), np.dtype(float))
+        return State((buffer,), sums, None)
+
+    def rows(self, buffer: Buffer, index: np.ndarray) -> np.ndarray:
+        """Each run of neighbours is one copy."""
+        wanted, positions = np.unique(index, return_inverse=True)
+        runs = np.split(wanted, np.flatnonzero(np.diff(wanted) > 1) + 1)
+        return np.concatenate([buffer.rows(int(run[0]), len(run)) for run in runs])[positions.reshape(index.shape)]
+
+    def streams(self) -> dict[int, Stream]:
+        return dict(zip(self.shapes, self.slab.streams_now(), strict=True))
+
+    def advance(self, states: list[State], segment: int, check: Callable[[], None]) -> list[State]:
+        job, zeros, cycles = self.job, self.processor.zeros, self.readings.bounds[segment + 1]
+        work_shape = job.batch.program.first_turn, len(self.sources), self.count
+        work = zeros(work_shape, np.dtype(float)) if job.sums_work else None
+        bins = zeros((len(self.designs), first_bin_rows(list(job.asked.values()))[-1], self.count), np.dtype(np.uint64))
+        for turn, steps in enumerate(self._blocks_to(cycles)):
+            check()
+            self.slab.draw(self.done, steps, cycles, work)
+            for state in states if steps else ():
+                self._launch(state, steps, bins if state is states[0] else None)
+            if job.sums_work and turn == 0:
+                self._note_margin(segment, 0)
+            if (turn + 1) % _QUEUED_BLOCKS == 0:
+                self.processor.wait()
+            self.done += steps
+            self.report(steps, len(states))
+        self.processor.wait()
+        if work is not None:
+            for shape, sums in zip(self.shapes, np.asarray(work).swapaxes(0, 1), strict=True):
+                self.note_work(shape, segment, sums)
+            self._note_margin(segment + 1, steps)
+        self.note_turns(segment + 1)
+        self._note_bins(bins, segment)
+        return states
+
+    def _blocks_to(self, cycles: int) -> Iterator[int]:
+        """The steps of each. There is one even if the segment needs no step."""
+        while True:
+            yield min(self._steps_left(cycles), self.most)
+            if not self._steps_left(cycles):
+                return
+
+    def _steps_left(self, cycles: int) -> int:
+        """With forks it is a guess, but 0 only once every replication has made its cycles."""
+        batch = self.job.batch
+        if not batch.program.forks:
+            return batch.steps_to(cycles) - self.done
+        made = self.slab.counts()[batch.program.net.nodes[batch.program.net.output].strand] - self._behind()[:, None]
+        return self._steps_for(lacking) if cycles and (lacking := cycles - int(made.min())) > 0 else 0
+
+    def _behind(self) -> np.ndarray:
+        """For each source: the turns that pass before the output first fires."""
+        batch = self.job.batch
+        return batch.net_offsets[[source.design for source in self.sources], batch.program.recursion.probe].astype(int)
+
+    def _steps_for(self, cycles: int) -> int:
+        """At least those that so many further cycles take; with forks, on average."""
+        batch, program = self.job.batch, self.job.batch.program
+        if not program.forks:
+            return batch.steps_to(cycles) + 1
+        shares = program.forks.shares(batch.designs[np.array([source.design for source in self.sources])])
+        share = max(shares[:, program.net.nodes[program.net.output].strand].min(), _LEAST_SHARE)
+        return math.ceil(_SPARE_SHARE * cycles / share) + _SPARE_STEPS
+
+    def _launch(self, state: State, steps: int, bins: Buffer | None) -> None:
+        """Durations are counted only into `bins`."""
+        arguments = {
+            **self.values,
+            **{name: buffer.address for name, buffer in self.tables.items()},
+            **{"buffer": state.buffers[0].address, "sums": state.sums.address, "ring_rows": self.ring_rows},
+            **{"slab": self.slab.buffer.address, "slab_rows": self.slab.rows, "width": self.count},
+            **{"first": self.done % RING_PERIOD, "steps": steps, "first_serial": self.done - self.job.batch.head_start},
+            **{"bins": bins.address if bins else 0, "tallies": len(self.job.asked) if bins else 0},
+        }
+        shared_bytes = BLOCK * self.ring_rows * self.schedule.dtype.itemsize * self.schedule.in_shared_memory
+        threads = len(self.designs) * self.count
+        self.processor.launch(self.program, "advance", threads, self.arguments.filled(arguments), shared_bytes)
+
+    def _note_margin(self, bound: int, step: int) -> None:
+        if margin := self.job.batch.margin:
+            for shape, draws in zip(self.shapes, np.moveaxis(self.slab.read(step, margin), 2, 0), strict=True):
+                self.note_overhang(shape, bound, draws)
+
+    def _note_bins(self, bins: Buffer, segment: int) -> None:
+        asked = self.job.asked
+        for first in range(0, len(self.designs) * bool(asked), _TALLIED_DESIGNS):
+            designs = self.designs[first : first + _TALLIED_DESIGNS]
+            by_measure = np.split(bins.rows(first, len(designs)), first_bin_rows(list(asked.values()))[1:-1], 1)
+            for name, rows in zip(asked, by_measure, strict=True):
+                tally = Tally(asked[name], designs, self.count)
+                tally.counts[:] = rows[:, :BINS].reshape(len(designs), -1)
+                if tally.asked.is_percentile:
+                    tally.samples[:] = ~rows[:, BINS:].reshape(len(designs), -1)
+                self.note_durations(name, segment, tally)

@@ -1,0 +1,48 @@
+// The step of a small net, with its nodes' values and its design's numbers in registers.
+//
+// Python declares before this: the lengths of the arrays here, and OUTPUT, the output's place among the carried values.
+// After this it writes `step`, and names the kernel.
+
+struct Registers {
+  // C++ has no empty arrays, so each has an entry to spare.
+  real last[CARRIED + 1], total[PAIRS + 1], scale[DRAWN + 1], shift[SHIFTED + 1];
+  int lag[LAGGED + 1], ahead[STAGGERED + 1];
+};
+
+DEVICE void step(const AdvanceArguments& given, const Lane& lane, Registers& own, int k);
+
+DEVICE real& latest_at_home(const AdvanceArguments& given, const Lane& lane, int carried, int k) {
+  return at_home(lane, given.carried_base[carried] + ((k - 1) & given.carried_mask[carried]));
+}
+
+// The loop is unrolled, or the array that it indexes could not stay in registers.
+#define FOR_EACH(index, count) _Pragma("unroll") for (int index = 0; index < count; index++)
+
+DEVICE void advance_in_thread(const AdvanceArguments& given, i64 thread, real* shared) {
+  if (thread >= i64(given.designs) * given.width) return;
+  Lane lane = begin(given, thread, shared);
+  Registers own;
+  FOR_EACH(i, CARRIED) own.last[i] = latest_at_home(given, lane, i, given.first);
+  FOR_EACH(i, DRAWN) own.scale[i] = of_design(given, lane, given.scale, i);
+  FOR_EACH(i, SHIFTED) own.shift[i] = of_design(given, lane, given.shift, i);
+  FOR_EACH(i, LAGGED) own.lag[i] = of_design(given, lane, given.lag, i);
+  FOR_EACH(i, STAGGERED) own.ahead[i] = of_design(given, lane, given.ahead, i);
+  const int last_step = given.first + given.steps;
+#pragma unroll 1
+  for (int k = given.first; k < last_step;) {
+    FOR_EACH(i, PAIRS) own.total[i] = 0;
+#pragma unroll 1
+    for (const int pause = least(last_step, next_rebase(given, k)); k < pause; k++) {
+      step(given, lane, own, k);
+      lane.draws += ROWS * TILE;
+    }
+    FOR_EACH(i, PAIRS) lane.sums[(1 + i) * lane.lanes] += own.total[i];
+    if (rebases(given, k)) {
+      const real offset = own.last[OUTPUT];
+      FOR_EACH(i, CARRIED) own.last[i] -= offset;
+      rebase(given, lane, offset);
+    }
+  }
+  end(given, lane);
+  FOR_EACH(i, CARRIED) latest_at_home(given, lane, i, last_step) = own.last[i];
+}

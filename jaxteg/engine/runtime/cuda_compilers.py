@@ -1,0 +1,74 @@
+"""From CUDA C++ or PTX to a card's machine code. Neither compiler needs a card or a driver."""
+
+from typing import Any, NamedTuple
+
+from jaxteg.engine.runtime.cuda import CudaError, bindings
+
+_REPORT = "--ptxas-options=-v"  # of registers and spills
+
+
+class Image(NamedTuple):
+    code: bytes
+    log: str
+
+
+def _nvrtc(function: str, *arguments: object) -> Any:
+    status, *results = getattr(bindings("nvrtc"), f"nvrtc{function}")(*arguments)
+    if status:
+        raise CudaError(f"nvrtc{function} gave {status.name}")
+    return results[0] if len(results) == 1 else results
+
+
+def _fetched(what: str, program: object) -> bytes:
+    content = bytes(_nvrtc(f"Get{what}Size", program))
+    _nvrtc(f"Get{what}", program, content)  # fills it in place
+    return content
+
+
+def nvrtc_version() -> str:
+    return ".".join(map(str, _nvrtc("Version")))
+
+
+def known_architecture(architecture: int) -> int:
+    """The latest that the compilers know and that such a card can run."""
+    known = [own for own in _nvrtc("GetSupportedArchs") if own <= architecture]
+    if not known:
+        raise CudaError(f"NVRTC {nvrtc_version()} no longer compiles for sm_{architecture}")
+    return int(max(known))
+
+
+def from_source(source: str, architecture: int) -> Image:
+    """For a card newer than the compiler it gives PTX, which the driver finishes."""
+    known = known_architecture(architecture)
+    target, product = ("sm", "CUBIN") if known == architecture else ("compute", "PTX")
+    options = [f"--gpu-architecture={target}_{known}".encode(), b"--std=c++17", _REPORT.encode()]
+    program = _nvrtc("CreateProgram", source.encode(), b"jaxteg.cu", 0, [], [])
+    try:
+        (status,) = bindings("nvrtc").nvrtcCompileProgram(program, len(options), options)
+        log = _fetched("ProgramLog", program).rstrip(b"\0").decode(errors="replace")
+        if status:
+            raise CudaError(f"NVRTC gave {status.name}: {log}")
+        return Image(_fetched(product, program), log)
+    finally:
+        _nvrtc("DestroyProgram", program)
+
+
+def from_ptx(ptx: str, architecture: int) -> Image:
+    """The driver could finish PTX too, but only if it is no older than the compiler that wrote it."""
+    text = ptx.encode() + b"\0"
+    if known_architecture(architecture) != architecture:
+        return Image(text, "")
+    linker, options = bindings("nvjitlink"), [f"-arch=sm_{architecture}", "-Xptxas=-v", "-verbose"]
+    try:
+        handle = linker.create(len(options), options)
+        try:
+            linker.add_data(handle, linker.InputType.PTX, text, len(text), "jaxteg.ptx")
+            linker.complete(handle)
+            code, log = bytearray(linker.get_linked_cubin_size(handle)), bytearray(linker.get_info_log_size(handle))
+            linker.get_linked_cubin(handle, code)
+            linker.get_info_log(handle, log)
+        finally:
+            linker.destroy(handle)
+    except linker.nvJitLinkError as error:
+        raise CudaError(f"nvJitLink gave {error}") from None
+    return Image(bytes(code), log.rstrip(b"\0").decode(errors="replace"))
