@@ -11,6 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from jaxteg.engine.events.arrays import Lane, Net
+from jaxteg.engine.random.terms import with_own_space
 from jaxteg.engine.runtime import cuda_compilers
 from jaxteg.engine.runtime.cuda import Card, CudaError
 
@@ -66,8 +67,8 @@ class OnCard:
             self.card.write(self._address_of("clock"), state.clock)
         else:
             self._move_in(net, state)
-        counts = (np.array(own, np.int64) for own in (lanes, effort))
-        self.card.launch(kernel_on(self.card), lanes, 0, [self._net_places, self._lane_places, *counts])
+        words = np.r_[self._net_places.ravel(), self._lane_places.ravel(), lanes, effort].astype(np.int64)
+        self.card.launch(kernel_on(self.card), lanes, 0, list(words[:, None]))  # Numba makes each word a parameter
         for name in _WATCHED:
             self.card.read(self._address_of(name), getattr(state, name))
 
@@ -84,7 +85,7 @@ class OnCard:
         return int(self._lane_places[Lane._fields.index(name), 0])
 
     def _move_in(self, net: Net, state: Lane) -> None:
-        *tables, _ = _arrays_of(net, len(state.clock))
+        *tables, _ = _arrays_of(net._replace(draws=with_own_space(net.draws, block=1)), len(state.clock))
         arrays = [*tables, *((own, own.nbytes // len(own), 0) for own in map(np.asarray, state))]
         starts = np.cumsum([0, *(-(-own.nbytes // _ALIGNMENT) * _ALIGNMENT for own, _, _ in arrays)])
         memory = self.card.allocate(int(starts[-1]))
@@ -101,7 +102,6 @@ def _arrays_of(group: Any, lanes: int) -> Iterator[tuple[np.ndarray, int, int]]:
         if isinstance(own, tuple):
             yield from _arrays_of(own, lanes)
         elif name in _WORKING_SPACE:
-            own = own[: np.size(group.terms)] if name == "blocks" else own[:1] if name == "bits" else own
             yield np.tile(own, (lanes, 1)), own.nbytes, 0
         else:
             yield np.asarray(own), 0, own[:1].nbytes if name in _BY_DESIGN else 0

@@ -119,11 +119,12 @@ def _drawn_apart(delay: Sampler) -> Iterator[Sampler]:
             yield from term.parts
 
 
-def with_own_space(draws: Draws) -> Draws:
+def with_own_space(draws: Draws, block: int = BLOCK) -> Draws:
+    """On a GPU the `block` is 1."""
     terms, sums = np.size(draws.terms), np.size(draws.sums)
     return draws._replace(
-        blocks=blank(float, terms * BLOCK),
+        blocks=blank(float, terms * block),
         held=blank(Count, terms) + NONE,
-        bits=blank(Word, BLOCK),
+        bits=blank(Word, block),
         totals=blank(float, sums),
     )

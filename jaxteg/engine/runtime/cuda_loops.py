@@ -40,7 +40,8 @@ def _type_of(annotation: Any) -> types.Type:
         return Pointer(numba.from_dtype(dtype_of(get_args(annotation)[0])))
     if annotation is bool or issubclass(annotation, Record):
         return numba.from_dtype(dtype_of(annotation))
-    return types.BaseTuple.from_types(list(map(_type_of, get_type_hints(annotation).values())), annotation)
+    members = get_type_hints(annotation, include_extras=True).values()  # which say how wide an integer is
+    return types.BaseTuple.from_types(list(map(_type_of, members)), annotation)
 
 
 def leaf_count(annotation: Any) -> int:

@@ -18,7 +18,7 @@ Task = TypeVar("Task")
 
 DEVICES = ("auto", "cpu", "gpu")
 
-_WAVES = 2  # of threads in a full batch, so that a card stays busy while the first ones finish
+_WAVES = 4  # of threads in a full batch, so that a card stays busy while the first ones finish
 _MEMORY_SHARE = 0.25  # of a card's memory, for the state of one task
 _MEMORY_WITHOUT_CARD = 2**26  # for a GPU's schedule on the CPU
 

@@ -9,9 +9,10 @@ typedef unsigned long long u64;
 #ifdef __CUDACC__
 
 #define DEVICE __device__ __forceinline__
-#define KERNEL(name, Arguments)                                                    \
-  extern "C" __global__ void __launch_bounds__(BLOCK) name(const Arguments given) { \
-    extern __shared__ real shared[];                                               \
+// Told that one block on a processor is enough, the compiler never spills a register to make room for more.
+#define KERNEL(name, Arguments)                                                           \
+  extern "C" __global__ void __launch_bounds__(BLOCK, 1) name(const Arguments given) {    \
+    extern __shared__ real shared[];                                                      \
     name##_in_thread(given, blockIdx.x * i64(BLOCK) + threadIdx.x, shared + threadIdx.x); \
   }
 
@@ -24,12 +25,12 @@ DEVICE int bits_of(float number) { return __float_as_int(number); }
 #else
 
 #define DEVICE static inline
-#define KERNEL(name, Arguments)                                                \
-  extern "C" void name(const Arguments* given, i64 blocks, i64 shared_bytes) {  \
-    real* shared = static_cast<real*>(__builtin_malloc(shared_bytes + 1));     \
-    for (i64 thread = 0; thread < blocks * BLOCK; thread++)                    \
+#define KERNEL(name, Arguments)                                                          \
+  extern "C" void name(const Arguments* given, i64 blocks, i64 shared_bytes) {           \
+    real* shared = static_cast<real*>(__builtin_malloc(shared_bytes));                   \
+    for (i64 thread = 0; thread < blocks * BLOCK; thread++)                              \
       name##_in_thread(*given, thread, shared_bytes ? shared + thread % BLOCK : shared); \
-    __builtin_free(shared);                                                    \
+    __builtin_free(shared);                                                              \
   }
 #define logf __builtin_logf
 #define expf __builtin_expf

@@ -1,0 +1,222 @@
+"""Compile the GPU kernels for sm_80 and sm_90, and count what they would do. No card is needed, and none is used.
+
+    python -m scripts.study_gpu [PART ...]      parts: workloads, examples, compiling, events
+
+jaxteg runs through its public API on a stand-in for the driver, which notes each launch. The script exits with 1 if a
+figure is beyond what the manual promises.
+"""
+
+import re
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from functools import partial
+from itertools import pairwise
+from typing import Any, NamedTuple
+from unittest import mock
+
+import jaxteg
+from jaxteg.engine.maxplus import placement
+from jaxteg.engine.maxplus.fused import processors
+from jaxteg.engine.maxplus.fused.task import FusedTask
+from jaxteg.engine.runtime.cuda import BLOCK
+from jaxteg.formats.examples import example_files
+from scripts.benchmark import WORKLOADS, with_jaxteg
+from scripts.parts import best_times, isolated, run_parts, timed
+from scripts.yardsticks.stand_in_card import A100, H100, Call, Model, StandIn, plugged_in
+
+MOST_LAUNCHES = 1  # in 100 cycles
+_MOST_COMPILE_RATIO = 2
+_LARGEST_WITHOUT_SPILLS = 41  # transitions: a kanban line of 20 stages
+_EXAMPLE_RUN = {"cycles": 4000, "warmup": 400}
+_REGISTER_UNIT, _BLOCK_RESERVE = 8, 1024  # registers are given out in eights; bytes of shared memory
+_failures: list[str] = []
+
+Run = Callable[..., Any]  # of `device`, and perhaps `cycles`
+
+
+class Usage(NamedTuple):
+    """Of one kernel, as ptxas reports it."""
+
+    registers: int
+    spilled_bytes: int
+
+    @classmethod
+    def of(cls, call: Call) -> "Usage":
+        name = "advance_in_thread" if call.what == "events" else f"'{call.what}'"
+        report = call.built.image.log.split("Compiling entry function")[1:]
+        (own,) = (text for text in report if name in text.partition("\n")[0])
+        return cls(int(re.search(r"Used (\d+) reg", own)[1]), int(re.search(r"(\d+) bytes spill stores", own)[1]))
+
+
+class Counts(NamedTuple):
+    launches: float  # in 100 cycles, with those that draw and those that clear memory
+    waits_in_blocks: int
+    padding: float
+    registers: int  # of the step
+    spilled_bytes: int  # of all kernels
+    shared_bytes: int  # of a block
+    occupancy: float
+    on_chip: float  # bytes of shared memory read and written, per firing
+    off_chip: float  # of global memory, which may be cached
+    form: str
+
+
+def occupancy(card: Model, registers: int, shared_bytes: int) -> float:
+    """The share of a processor's threads that its registers and its shared memory have room for."""
+    by_registers = card.registers // (BLOCK * -(-registers // _REGISTER_UNIT) * _REGISTER_UNIT)
+    blocks = min(card.blocks, by_registers, card.shared_memory // (shared_bytes + _BLOCK_RESERVE))
+    return min(blocks * BLOCK / card.threads, 1)
+
+
+def _bytes_per_step(task: FusedTask) -> tuple[int, int]:
+    """What one thread reads and writes, in its rings and elsewhere, apart from what all threads read alike."""
+    program, plan, size = task.job.batch.program, task.schedule.plan, task.schedule.dtype.itemsize
+    if plan is None:
+        rings = len(program.graph.arcs) + len(program.graph.nodes) + 2 * len(program.pairs)
+        return size * rings, size * program.rows + 16 * len(program.pairs)
+    reads = sum(one.kind == "ring" for firing in plan.firings for one in firing.inputs)
+    return size * (reads + len(plan.ringed)), size * program.rows
+
+
+def _waits_in_blocks(calls: list[Call]) -> int:
+    """A block begins with its draws, and ends with its step."""
+    return sum(first.what in ("draw_fates", "draw_slab", "add_up") and not then.built for first, then in pairwise(calls))
+
+
+def _unchecked(card: StandIn) -> ExitStack:
+    """The step is launched but not run, so there is nothing to check."""
+    card.runs = lambda call: call.what == "draw_fates"
+    stack = ExitStack()
+    stack.enter_context(mock.patch.object(placement, "check_on"))
+    stack.enter_context(warnings.catch_warnings(action="ignore"))
+    return stack
+
+
+def counted(run: Run, model: Model) -> Counts:
+    """For a run of given length on the fused kernel."""
+    with (
+        plugged_in(model) as card,
+        _unchecked(card),
+        mock.patch.object(processors, "jnp", wraps=processors.jnp) as jnp,
+        mock.patch.object(FusedTask, "run", autospec=True, side_effect=FusedTask.run) as tasks,
+    ):
+        result = run(device="gpu")
+    task, step = tasks.call_args.args[0], [call for call in card.launches if call.what == "advance"][-1]
+    cycles, program = int((result.cycles + result.warmup).max()), task.job.batch.program
+    firings = len(result.model.transitions) * len(program.outputs)  # in a step
+    rings, others = _bytes_per_step(task)
+    moved = 2 * task.chunk.capacity.rows[0] * task.schedule.dtype.itemsize / min(task.most, cycles)  # in each launch
+    return Counts(
+        100 * (len(card.launches) + jnp.zeros.call_count) / cycles,
+        _waits_in_blocks(card.calls),
+        step.threads / (len(task.designs) * task.count) - 1,
+        Usage.of(step).registers,
+        max(Usage.of(call).spilled_bytes for call in card.launches),
+        step.shared_bytes,
+        occupancy(model, Usage.of(step).registers, step.shared_bytes),
+        rings * task.schedule.in_shared_memory / firings,
+        (others + moved + rings * (not task.schedule.in_shared_memory)) / firings,
+        f"{'table' if task.schedule.plan is None else 'written out'}, {task.schedule.dtype.name}",
+    )
+
+
+def _workloads() -> Iterator[tuple[str, Run, int]]:
+    """Each with its number of transitions."""
+    for name, (net, *sizes) in WORKLOADS.items():
+        yield name, with_jaxteg(net, *sizes), len(net.model().transitions)
+
+
+def _examples(engine: str) -> Iterator[tuple[str, Run, int]]:
+    for name, file in example_files().items():
+        model = jaxteg.load(file)
+        run = partial(jaxteg.simulate, model, **_EXAMPLE_RUN)
+        with warnings.catch_warnings(action="ignore"):
+            if run(cycles=1, warmup=0, replications=2, device="cpu").engine == engine:
+                yield name, run, len(model.transitions)
+
+
+def _require(holds: bool, what: str) -> None:
+    if not holds:
+        _failures.append(what)
+
+
+def _both(values: Iterator[str]) -> str:
+    """For sm_80 and sm_90, once if they are equal."""
+    return ", ".join(dict.fromkeys(values))
+
+
+def _table(cases: Iterator[tuple[str, Run, int]]) -> None:
+    columns = "Form", "Launches in 100 cycles", "Registers", "Spilled bytes", "Shared KiB", "Occupancy", "Padding"
+    print(f"\n| | {' | '.join(columns)} | Bytes per firing: shared + global |\n{'|---' * (len(columns) + 2)}|")
+    for name, run, transitions in cases:
+        found = [counted(run, card) for card in (A100, H100)]
+        cells = (
+            (own.form, f"{own.launches:.2g}", own.registers, own.spilled_bytes, f"{own.shared_bytes / 2**10:.3g}")
+            + (f"{own.occupancy:.0%}", f"{own.padding:.0%}", f"{own.on_chip:.2g} + {own.off_chip:.2g}")
+            for own in found
+        )  # fmt: skip
+        print(f"| {name} | {' | '.join(_both(map(str, own)) for own in zip(*cells, strict=True))} |", flush=True)
+        for own in found:
+            _require(own.launches <= MOST_LAUNCHES and not own.waits_in_blocks, f"{name}: launches or waits")
+            _require(not own.spilled_bytes or transitions > _LARGEST_WITHOUT_SPILLS, f"{name}: spills")
+
+
+def workloads() -> None:
+    _table(_workloads())
+
+
+def examples() -> None:
+    _table(_examples("maxplus"))
+
+
+def _times(name: str, card: Model | None) -> tuple[float, float]:
+    """In a new process: by how much a first short run is longer than a second, and the time of a whole one.
+
+    On a `card` that is the host's share alone. A net of another kind has loaded the compilers before.
+    """
+    run = next(own for known, own, _ in _workloads() if known == name) if name in WORKLOADS else None
+    run = run or partial(jaxteg.simulate, jaxteg.load(jaxteg.example(name)), **_EXAMPLE_RUN)
+    with ExitStack() as stack:
+        stack.enter_context(_unchecked(stack.enter_context(plugged_in(card))) if card else warnings.catch_warnings())
+        warnings.simplefilter("ignore")
+        run, other = partial(run, device="gpu" if card else "cpu"), {"transitions": {"t": "weibull(shape=2, scale=1)"}}
+        jaxteg.simulate(jaxteg.load(other), cycles=1, warmup=0, device=run.keywords["device"])
+        compiling = timed(partial(run, cycles=8, warmup=0))[0] - timed(partial(run, cycles=8, warmup=0))[0]
+        return compiling, best_times({"whole": run}, rounds=2)["whole"]
+
+
+def compiling(rounds: int = 3) -> None:
+    """Also what the host still has to do in a run on a card, against the whole run on one core."""
+    print("\n| | Compiling for the CPU, s | For sm_80, sm_90: times that | One core, ms | Host's share, ms |")
+    print("|---" * 5 + "|")
+    for name in (*WORKLOADS, *(own for own, _, _ in _examples("maxplus"))):
+        each = [[isolated(1, _times, name, card) for card in (None, A100, H100)] for _ in range(rounds)]
+        (on_cpu, whole), *on_cards = (tuple(map(min, zip(*own, strict=True))) for own in zip(*each, strict=True))
+        ratios, host = [seconds / on_cpu for seconds, _ in on_cards], min(seconds for _, seconds in on_cards)
+        times = f"{1000 * whole:.0f} | {1000 * host:.0f}" if name in WORKLOADS else " | "
+        print(f"| {name} | {on_cpu:.2f} | {ratios[0]:.1f}, {ratios[1]:.1f} | {times} |", flush=True)
+        _require(max(ratios) <= _MOST_COMPILE_RATIO, f"{name}: compiling")
+
+
+def events() -> None:
+    """The event kernel is one for all nets. Its launches depend on what the lanes do, so here they are run."""
+    for model in (A100, H100):
+        with plugged_in(model) as card, warnings.catch_warnings(action="ignore", category=jaxteg.JaxtegWarning):
+            for name, run, _ in _examples("event"):
+                run = partial(run, replications=8, device="gpu")
+                run(cycles=1, warmup=0)  # with the check
+                card.calls.clear()
+                run()
+                launches = 100 * len(card.launches) / sum(_EXAMPLE_RUN.values())
+                print(f"sm_{model.architecture}, {name}: {launches:.2g} launches in 100 cycles", flush=True)
+                _require(launches <= MOST_LAUNCHES, f"{name}: launches")
+            usage = Usage.of(card.launches[0])
+            share = occupancy(model, usage.registers, 0)
+            print(f"{usage.registers} registers, {usage.spilled_bytes} bytes spilled, occupancy {share:.0%}")
+
+
+if __name__ == "__main__":
+    run_parts(workloads, examples, compiling, events)
+    sys.exit("Beyond the promise: " + "; ".join(_failures) if _failures else 0)
