@@ -1,8 +1,8 @@
 """Counts every confidence that jaxteg states against exact answers: python -m scripts.calibrate [PART[=SEEDS] …]
 
-The parts are `intervals`, `picks`, `methods`, `differences` and `others`. Each prints a table for the manual, and the
-script exits with 1 if a count is below what the manual promises. JAXTEG_FAMILIES, a pattern, keeps the first two parts
-to the families whose name or kernel it matches, and the last two to such cases and claims.
+The parts are `intervals`, `picks`, `gpu`, `methods`, `differences` and `others`. Each prints a table for the manual, and
+the script exits with 1 if a count is below what the manual promises. JAXTEG_FAMILIES, a pattern, keeps the first three
+parts to the families whose name or kernel it matches, and the last two to such cases and claims.
 """
 
 import multiprocessing
@@ -12,6 +12,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -22,7 +23,9 @@ import jaxteg
 import optimizers
 from jaxteg.engine.estimation import Effort
 from jaxteg.engine.kernels import make_simulator
+from jaxteg.engine.runtime import first_run
 from jaxteg.engine.runtime.compilation import use_private_cache
+from jaxteg.engine.runtime.cuda import cards
 from jaxteg.engine.trials import run_simulation
 from jaxteg.model.space.batch import model_and_designs
 from scripts.calibrate_differences import counted, firings_saved, standing_holds
@@ -30,6 +33,7 @@ from scripts.parts import run_parts
 from scripts.yardsticks import lines
 from scripts.yardsticks.comparisons import CONTRASTS, ONE_MORE_PALLET
 from scripts.yardsticks.families import FAMILIES, Family
+from scripts.yardsticks.stand_in_card import plugged_in
 
 RTOLS = 0.05, 0.01, 0.001
 LEAST_COVERAGE, LEAST_OVERALL, MOST_WRONG = 0.90, 0.93, 0.05
@@ -42,7 +46,18 @@ CHOSEN = [own for own in FAMILIES if re.search(_PATTERN, f"{own.name} {own.engin
 
 _BUFFER_TOLERANCE = 0.002
 _MORE_SEEDS = 3  # times as many, for an entry that is low
+_ON_CARD = (
+    *("M/M/1 at 0.5", "M/M/1 at 0.9", "Slowly mixing line", "Rare failures", "Two stations", "A machine that fails"),
+    *(
+        "Two machines that scrap",
+        "An oven for three",
+        "Erlang C, service level, again",
+        "Lead time of two steps, again",
+    ),
+    *("Two desks at 1.02", "Shifts", "A run that ends", "Resumed work", "Two stations in shifts"),
+)
 _failures: list[str] = []
+_stand_ins = ExitStack()
 
 
 class Covered(NamedTuple):
@@ -54,9 +69,10 @@ def covers(estimate: jaxteg.Estimate, truth: float) -> bool:
     return bool(estimate.low <= truth <= estimate.high)
 
 
-def covered(family: Family, seed: int, rtols: Sequence[float] = RTOLS) -> list[Covered]:
+def covered(family: Family, seed: int, rtols: Sequence[float] = RTOLS, device: str = "cpu") -> list[Covered]:
     """For each of `rtols`, from the loosest. An estimate that comes with a warning of bias is a miss."""
-    simulator = make_simulator(family.model, list(family.truths), seed=seed, engine=family.engine, until=family.until)
+    settings = {"seed": seed, "engine": family.engine, "until": family.until, "device": device}
+    simulator = make_simulator(family.model, list(family.truths), **settings)
     found: list[Covered] = []
     for rtol in rtols:
         if found and found[-1].capped:  # a finer precision would give the very same run
@@ -122,6 +138,25 @@ def picks(seeds: int = 100) -> None:
         counts = [verdicts.count(kind) for kind in ("right", "wrong", "declined")]
         print(f"| {family.name} | {' | '.join(map(str, counts))} |", flush=True)
         _require(sum(counts[1:]) <= MOST_WRONG * seeds, f"{family.name}: {sum(counts[1:])} picks are not right")
+
+
+def covered_on_card(family: Family, seed: int) -> list[bool]:
+    """On a real card if there is one. A process keeps its stand-in, and so its compiled kernels."""
+    if not cards():
+        _stand_ins.enter_context(plugged_in())
+    hits = covered(family, seed, RTOLS[:1], "gpu")[0].hits
+    assert not first_run.failures
+    return hits
+
+
+def gpu(seeds: int = 100) -> None:
+    """The stand-in is slow, so this takes the loosest precision, and of the event kernel's families a few."""
+    print(f"| Family | Kernel | `--rtol` {RTOLS[0]} |\n|---|---|---|")
+    families = [own for own in CHOSEN if own.name in _ON_CARD]
+    for family, runs in _over_seeds(covered_on_card, seeds, families):
+        shares, kernel = np.mean(runs, 0), "fused" if family.engine == "maxplus" else "event"
+        print(f"| {family.name} | {kernel} | {', '.join(f'{100 * share:.0f}' for share in shares)} |", flush=True)
+        _require(shares.min() >= LEAST_COVERAGE, f"{family.name} on a card")
 
 
 def method_claim(case: tuple[str, Family], seed: int) -> tuple[bool, bool]:
@@ -237,5 +272,5 @@ def _count_case(count: Callable[[Any, int], Any], index: int, seed: int) -> Any:
 
 if __name__ == "__main__":
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    run_parts(intervals, picks, methods, differences, others)
+    run_parts(intervals, picks, gpu, methods, differences, others)
     sys.exit("Below the promise: " + "; ".join(_failures) if _failures else 0)

@@ -62,6 +62,11 @@ class Counts(NamedTuple):
     off_chip: float  # of global memory, which may be cached
     form: str
 
+    def cells(self) -> list[str]:
+        sizes = f"{self.registers}", f"{self.spilled_bytes}", f"{self.shared_bytes / 2**10:.3g}"
+        shares = f"{self.occupancy:.0%}", f"{self.padding:.0%}"
+        return [self.form, f"{self.launches:.2g}", *sizes, *shares, f"{self.on_chip:.2g} + {self.off_chip:.2g}"]
+
 
 def occupancy(card: Model, registers: int, shared_bytes: int) -> float:
     """The share of a processor's threads that its registers and its shared memory have room for."""
@@ -82,10 +87,12 @@ def _bytes_per_step(task: FusedTask) -> tuple[int, int]:
 
 def _waits_in_blocks(calls: list[Call]) -> int:
     """A block begins with its draws, and ends with its step."""
-    return sum(first.what in ("draw_fates", "draw_slab", "add_up") and not then.built for first, then in pairwise(calls))
+    return sum(
+        first.what in ("draw_fates", "draw_slab", "add_up") and not then.built for first, then in pairwise(calls)
+    )
 
 
-def _unchecked(card: StandIn) -> ExitStack:
+def unchecked(card: StandIn) -> ExitStack:
     """The step is launched but not run, so there is nothing to check."""
     card.runs = lambda call: call.what == "draw_fates"
     stack = ExitStack()
@@ -98,7 +105,7 @@ def counted(run: Run, model: Model) -> Counts:
     """For a run of given length on the fused kernel."""
     with (
         plugged_in(model) as card,
-        _unchecked(card),
+        unchecked(card),
         mock.patch.object(processors, "jnp", wraps=processors.jnp) as jnp,
         mock.patch.object(FusedTask, "run", autospec=True, side_effect=FusedTask.run) as tasks,
     ):
@@ -142,7 +149,7 @@ def _require(holds: bool, what: str) -> None:
         _failures.append(what)
 
 
-def _both(values: Iterator[str]) -> str:
+def _both(values: tuple[str, ...]) -> str:
     """For sm_80 and sm_90, once if they are equal."""
     return ", ".join(dict.fromkeys(values))
 
@@ -152,12 +159,8 @@ def _table(cases: Iterator[tuple[str, Run, int]]) -> None:
     print(f"\n| | {' | '.join(columns)} | Bytes per firing: shared + global |\n{'|---' * (len(columns) + 2)}|")
     for name, run, transitions in cases:
         found = [counted(run, card) for card in (A100, H100)]
-        cells = (
-            (own.form, f"{own.launches:.2g}", own.registers, own.spilled_bytes, f"{own.shared_bytes / 2**10:.3g}")
-            + (f"{own.occupancy:.0%}", f"{own.padding:.0%}", f"{own.on_chip:.2g} + {own.off_chip:.2g}")
-            for own in found
-        )  # fmt: skip
-        print(f"| {name} | {' | '.join(_both(map(str, own)) for own in zip(*cells, strict=True))} |", flush=True)
+        cells = (own.cells() for own in found)
+        print(f"| {name} | {' | '.join(_both(own) for own in zip(*cells, strict=True))} |", flush=True)
         for own in found:
             _require(own.launches <= MOST_LAUNCHES and not own.waits_in_blocks, f"{name}: launches or waits")
             _require(not own.spilled_bytes or transitions > _LARGEST_WITHOUT_SPILLS, f"{name}: spills")
@@ -179,7 +182,7 @@ def _times(name: str, card: Model | None) -> tuple[float, float]:
     run = next(own for known, own, _ in _workloads() if known == name) if name in WORKLOADS else None
     run = run or partial(jaxteg.simulate, jaxteg.load(jaxteg.example(name)), **_EXAMPLE_RUN)
     with ExitStack() as stack:
-        stack.enter_context(_unchecked(stack.enter_context(plugged_in(card))) if card else warnings.catch_warnings())
+        stack.enter_context(unchecked(stack.enter_context(plugged_in(card))) if card else warnings.catch_warnings())
         warnings.simplefilter("ignore")
         run, other = partial(run, device="gpu" if card else "cpu"), {"transitions": {"t": "weibull(shape=2, scale=1)"}}
         jaxteg.simulate(jaxteg.load(other), cycles=1, warmup=0, device=run.keywords["device"])

@@ -1,8 +1,12 @@
 """Hold the max-plus recursion against the event-driven kernel, path by path, on random nets and lines.
 
-python -m scripts.study_recursion [PART[=CASES] ...]      parts: servers, weights, batches, scrap
+python -m scripts.study_recursion [PART[=CASES] ...]      parts: servers, weights, batches, scrap, fused, sanitised
+
+The last two hold the fused kernel, built for the host, against the CPU kernels.
 """
 
+import subprocess
+import sys
 import warnings
 from collections.abc import Callable
 
@@ -10,6 +14,7 @@ import numpy as np
 
 from scripts.parts import run_parts
 from scripts.yardsticks.conflict_free import Case, paths_on_both, random_line, random_net
+from scripts.yardsticks.host_build import compared, sanitising_environment, trial
 
 _SCHEDULES = ("table", "unrolled", "table+replications", "unrolled+replications", "table+timings", "unrolled+gpu")
 _TOLERANCE = 1e-5  # of the time so far: the kernels' logarithms differ in their last bit
@@ -44,5 +49,20 @@ def scrap(cases: int = 100) -> None:
     _study("Lines with scrap", lambda rng: random_line(rng, "scrap"), cases)
 
 
+def fused(cases: int = 200) -> None:
+    designs, differing = 0, 0
+    for seed in range(cases):
+        count, measures = compared(trial(seed))
+        designs, differing = designs + count, differing + bool(measures)
+        if measures:
+            print(f"Case {seed} differs in {measures}: {trial(seed)}", flush=True)
+    print(f"The fused kernel takes {designs:,} designs of {cases} cases, and {differing} cases differ.")
+
+
+def sanitised(cases: int = 64) -> None:
+    command = [sys.executable, "-m", "scripts.study_recursion", f"fused={cases}"]
+    subprocess.run(command, env=sanitising_environment(), check=True)
+
+
 if __name__ == "__main__":
-    run_parts(servers, weights, batches, scrap)
+    run_parts(servers, weights, batches, scrap, fused, sanitised)

@@ -8,7 +8,9 @@ import numpy as np
 import jaxteg
 from jaxteg.engine.interface import RunOptions
 from jaxteg.engine.kernels import known_deadlocks, make_simulator
+from jaxteg.model.model import Model
 from jaxteg.model.space.batch import model_and_designs
+from jaxteg.model.space.designs import Designs
 
 Spec = dict[str, Any]
 Case = tuple[Spec, dict[str, list[int]]]
@@ -84,6 +86,17 @@ def random_line(rng: np.random.Generator, key: str, delays: tuple[str, ...] = AL
     return draft.case({"line": {"stations": stations, **top}})
 
 
+def taken_designs(case: Case) -> tuple[Model, Designs]:
+    """Those of its designs that are live, and that the recursion takes."""
+    model, designs = model_and_designs(jaxteg.load(case[0]), case[1] or None)
+    simulator = make_simulator(model)
+    if simulator.name != "maxplus":
+        return model, designs[:0]
+    designs = designs[~known_deadlocks(simulator, designs)]
+    refused = [row for refusal in simulator.refusals(designs) for row in refusal.rows]
+    return model, designs[np.delete(np.arange(len(designs)), refused)]
+
+
 def paths_on_both(
     case: Case, segments: tuple[int, ...] = (37, 1, 150, 113), replications: int = 8, schedule: str = "table"
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -91,16 +104,11 @@ def paths_on_both(
 
     The run stops after each of the first two segments, and goes on.
     """
-    model, designs = model_and_designs(jaxteg.load(case[0]), case[1] or None)
-    fast = make_simulator(model, schedule=schedule)
-    if fast.name != "maxplus":
-        return np.zeros(0), np.zeros(0)
-    designs = designs[~known_deadlocks(fast, designs)]
-    refused = [row for refusal in fast.refusals(designs) for row in refusal.rows]
-    if not len(designs := designs[np.delete(np.arange(len(designs)), refused)]):
+    model, designs = taken_designs(case)
+    if not len(designs):
         return np.zeros(0), np.zeros(0)
     times = []
-    for simulator in (fast, make_simulator(model, engine="event")):
+    for simulator in (make_simulator(model, schedule=schedule), make_simulator(model, engine="event")):
         run = simulator.start(designs, RunOptions(replications, sum(segments), precise=True))
         parts = (segments[:1], segments[1:2], segments[2:])
         times.append(np.hstack([run.advance(own).ratios["cycle_time"][0] for own in parts]))

@@ -93,7 +93,6 @@ class StandIn:
     launch_status: Callable[[Call], int] = lambda call: SUCCESS
     runs: Callable[[Call], bool] = lambda call: True
     spoil: Callable[[np.ndarray], None] = lambda content: None  # may change the bytes of each read
-    run_events: Callable[[Call], None] | None = None
 
     def __post_init__(self) -> None:
         self.handles: list[Any] = [None]
@@ -118,7 +117,7 @@ class StandIn:
         while self.queues[self.card]:
             call = self.queues[self.card].pop(0)
             if call.what == "events":
-                (self.run_events or _run_nvvm_code)(call)
+                _run_nvvm_code(call)
             elif self.runs(call):
                 kernel = processors.host_kernel(call.built.source, call.what)
                 kernel(call.parameters[0].ctypes.data, call.threads // cuda.BLOCK, call.shared_bytes)
@@ -209,7 +208,8 @@ class StandIn:
 
 def _begins_with(address: int, code: bytes) -> bool:
     """It reads no further than the first difference, since the image's length is not known."""
-    return all(ctypes.string_at(address + i, len(code[i : i + 64])) == code[i : i + 64] for i in range(0, len(code), 64))
+    pieces = ((start, code[start : start + 64]) for start in range(0, len(code), 64))
+    return all(ctypes.string_at(address + start, len(piece)) == piece for start, piece in pieces)
 
 
 def _sizes(kernel: _Kernel) -> Iterator[tuple[int, int]]:
@@ -304,7 +304,8 @@ def _nvvm_code_for_host() -> tuple[object, Callable[..., None], np.ndarray]:
     (name,) = (own.name for own in whole.functions if "advance_in_thread" in own.name)
     kinds = [str(own.type) for own in whole.get_function(name).arguments]
     loads = "".join(f"%v{i} = load {kind}, ptr %p{i}\n" for i, kind in enumerate(kinds))
-    given, passed = (", ".join(f"{kind if by == 'v' else 'ptr'} %{by}{i}" for i, kind in enumerate(kinds)) for by in "pv")
+    given = ", ".join(f"ptr %p{i}" for i in range(len(kinds)))
+    passed = ", ".join(f"{kind} %v{i}" for i, kind in enumerate(kinds))
     entry = f"define void @entry({given}) {{ {loads} call void @{name}({passed})\n ret void }}"
     whole.link_in(llvm.parse_assembly(f"declare void @{name}({', '.join(kinds)})\n{entry}"))
     engine = llvm.create_mcjit_compiler(whole, machine)

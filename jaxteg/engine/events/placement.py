@@ -1,6 +1,6 @@
 """Decides whether the event kernel runs on the GPUs, which have to prove themselves first."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -23,7 +23,15 @@ CHECKED_REPLICATIONS = 48
 _LEAST_LANES = 512
 _START_SECONDS = 5.0
 
+_Parts = dict[str, Callable[[Lane], np.ndarray]]
+
 _CHECKED_CALLS = 6
+_AFTER_EACH_CALL: _Parts = {
+    "times": lambda state: state.clock["now"],
+    "markings": lambda state: state.counters["tokens"],
+    "firings": lambda state: state.progress["finished"],
+}
+_AT_THE_END: _Parts = {"sums": lambda state: state.totals["sum"], "durations": lambda state: state.bins["count"].sum(1)}
 
 
 def ran_on_gpus(
@@ -39,38 +47,36 @@ def ran_on_gpus(
     return first_run.ran_safely(PATH, kernel, lambda: check_cards(trial()), partial(work, cards()))
 
 
-def check_cards(driver: Driver) -> None:
-    """Raise unless each card takes these lanes where the CPU does."""
-    try:
-        expected = _after_some_calls(driver, OnHost())
-    except InputError:  # the run itself will say so
-        return
+def check_cards(trial: Driver) -> None:
+    """Raise unless each card takes these lanes where the CPU does.
+
+    They are compared after each call, since a kernel that is given a wrong state may never return.
+    """
     for card in cards():
+        found, expected = (_copy_on(seat, trial) for seat in (OnCard(card), OnHost()))
         with card.current():
-            found = _after_some_calls(driver, OnCard(card))
-        first_run.require_agreement(
-            (name, ours.T, theirs.T, 0)
-            for name, ours, theirs in (
-                ("times", found.clock["now"], expected.clock["now"]),
-                ("markings", found.counters["tokens"], expected.counters["tokens"]),
-                ("firings", found.progress["finished"], expected.progress["finished"]),
-                ("sums", found.totals["sum"], expected.totals["sum"]),
-                ("durations", found.bins["count"].sum(1), expected.bins["count"].sum(1)),
-            )
-        )
+            try:
+                for _ in range(_CHECKED_CALLS):
+                    try:
+                        expected.step(SHORTEST_CALL)
+                    except InputError:  # the run itself will say so
+                        return
+                    found.step(SHORTEST_CALL)
+                    first_run.require_agreement(_compared(found.state, expected.state, _AFTER_EACH_CALL))
+            finally:
+                found.seat.leave(found.state)
+        first_run.require_agreement(_compared(found.state, expected.state, _AT_THE_END))
 
 
-def _after_some_calls(driver: Driver, seat: Seat) -> Lane:
-    """The calls are counted, so that wrong numbers cannot make it run for ever."""
-    state = lanes.lanes_of(driver.state, np.arange(len(driver.now)))
-    driver = replace(driver, setup=replace(driver.setup, meter=Meter()), state=state, seat=seat)
-    driver.aim_at(UNLIMITED, np.inf)
-    try:
-        for _ in range(_CHECKED_CALLS):
-            driver.step(SHORTEST_CALL)
-    finally:
-        seat.leave(driver.state)
-    return driver.state
+def _copy_on(seat: Seat, trial: Driver) -> Driver:
+    state = lanes.lanes_of(trial.state, np.arange(len(trial.now)))
+    copy = replace(trial, setup=replace(trial.setup, meter=Meter()), state=state, seat=seat)
+    copy.aim_at(UNLIMITED, np.inf)
+    return copy
+
+
+def _compared(found: Lane, expected: Lane, parts: _Parts) -> Iterator[tuple[str, np.ndarray, np.ndarray, float]]:
+    return ((name, part(found).T, part(expected).T, 0) for name, part in parts.items())
 
 
 def placement_cautions(setup: Setup) -> list[str]:

@@ -49,7 +49,8 @@ def ran_safely(path: Path, kernel: Hashable, check: Callable[[], None], work: Ca
         return False
     try:
         if kernel not in _passed:
-            check()
+            with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # NumPy's, on wrong numbers
+                check()
             _passed.add(kernel)
     except Exception as error:  # whatever a driver, a compiler or wrong numbers lead to
         return _give_up(path, error)

@@ -10,7 +10,7 @@ import pytest
 
 import jaxteg
 from jaxteg.engine import estimation
-from jaxteg.engine.maxplus import executor, kernels, native, packing
+from jaxteg.engine.maxplus import executor, kernels, native, packing, slab_task
 from jaxteg.engine.runtime import compilation
 from scripts.yardsticks.nets import assembly_net, kanban_line
 from tests.nets import flow_line, kanban
@@ -52,7 +52,7 @@ def used(monkeypatch):
         found.append((schedule, kernels.kernel_for(batch, schedule, *args)))
         return found[-1][1]
 
-    monkeypatch.setattr(executor, "kernel_for", spy)
+    monkeypatch.setattr(slab_task, "kernel_for", spy)
     return found
 
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import jaxteg
 import optimizers
 from jaxteg.analysis.partition import bell, by_shared_subnets, by_size, stirling
-from jaxteg.engine.maxplus import executor, kernels
+from jaxteg.engine.maxplus import kernels, slab_task
 from jaxteg.engine.runtime.cluster import connect
 from scripts.yardsticks.exact import flow_line_throughput
 from tests.algorithm1 import random_net
@@ -80,7 +80,7 @@ def test_an_aggregate_gives_each_alternatives_own_path(policy, run, seed):
 
 def test_event_graphs_of_any_structure_share_one_maxplus_kernel(monkeypatch):
     used = []
-    monkeypatch.setattr(executor, "kernel_for", lambda *args: used.append(k := kernels.kernel_for(*args)) or k)
+    monkeypatch.setattr(slab_task, "kernel_for", lambda *args: used.append(k := kernels.kernel_for(*args)) or k)
     models = {}
     for size in (3, 5, 8):
         spec, (marking,) = random_event_graph(np.random.default_rng(size), size, designs=1)
