@@ -1,8 +1,8 @@
 """Counts every confidence that jaxteg states against exact answers: python -m scripts.calibrate [PART[=SEEDS] …]
 
-The parts are `intervals`, `picks`, `gpu`, `methods`, `differences` and `others`. Each prints a table for the manual, and
-the script exits with 1 if a count is below what the manual promises. JAXTEG_FAMILIES, a pattern, keeps the first three
-parts to the families whose name or kernel it matches, and the last two to such cases and claims.
+The parts are `intervals`, `picks`, `gpu`, `methods`, `differences` and `others`. Each prints a table for the manual,
+and the script exits with 1 if a count is below what the manual promises. JAXTEG_FAMILIES, a pattern, keeps the first
+three parts to the families whose name or kernel it matches, and the last two to such cases and claims.
 """
 
 import multiprocessing
@@ -33,7 +33,6 @@ from scripts.parts import run_parts
 from scripts.yardsticks import lines
 from scripts.yardsticks.comparisons import CONTRASTS, ONE_MORE_PALLET
 from scripts.yardsticks.families import FAMILIES, Family
-from scripts.yardsticks.stand_in_card import plugged_in
 
 RTOLS = 0.05, 0.01, 0.001
 LEAST_COVERAGE, LEAST_OVERALL, MOST_WRONG = 0.90, 0.93, 0.05
@@ -47,7 +46,7 @@ CHOSEN = [own for own in FAMILIES if re.search(_PATTERN, f"{own.name} {own.engin
 _BUFFER_TOLERANCE = 0.002
 _MORE_SEEDS = 3  # times as many, for an entry that is low
 _ON_CARD = (
-    *("M/M/1 at 0.5", "M/M/1 at 0.9", "Slowly mixing line", "Rare failures", "Two stations", "A machine that fails"),
+    *("M/M/1 at 0.5", "M/M/1 at 0.9", "Tandem of three", "Two stations", "A machine that fails"),
     *(
         "Two machines that scrap",
         "An oven for three",
@@ -142,6 +141,8 @@ def picks(seeds: int = 100) -> None:
 
 def covered_on_card(family: Family, seed: int) -> list[bool]:
     """On a real card if there is one. A process keeps its stand-in, and so its compiled kernels."""
+    from scripts.yardsticks.stand_in_card import plugged_in  # and so JAX, which a process must not fork with
+
     if not cards():
         _stand_ins.enter_context(plugged_in())
     hits = covered(family, seed, RTOLS[:1], "gpu")[0].hits

@@ -7,6 +7,7 @@ figure is beyond what the manual promises.
 """
 
 import re
+import resource
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -23,7 +24,7 @@ from jaxteg.engine.maxplus.fused.task import FusedTask
 from jaxteg.engine.runtime.cuda import BLOCK
 from jaxteg.formats.examples import example_files
 from scripts.benchmark import WORKLOADS, with_jaxteg
-from scripts.parts import best_times, isolated, run_parts, timed
+from scripts.parts import best_times, isolated, run_parts
 from scripts.yardsticks.stand_in_card import A100, H100, Call, Model, StandIn, plugged_in
 
 MOST_LAUNCHES = 1  # in 100 cycles
@@ -174,8 +175,15 @@ def examples() -> None:
     _table(_examples("maxplus"))
 
 
+def _user_seconds(run: Run) -> float:
+    """Without the system's time, much of which goes to the memory that stands in for a card's."""
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_utime
+    run()
+    return resource.getrusage(resource.RUSAGE_SELF).ru_utime - before
+
+
 def _times(name: str, card: Model | None) -> tuple[float, float]:
-    """In a new process: by how much a first short run is longer than a second, and the time of a whole one.
+    """In a new process: by how much a first short run is longer than later ones, and the time of a whole one.
 
     On a `card` that is the host's share alone. A net of another kind has loaded the compilers before.
     """
@@ -186,8 +194,8 @@ def _times(name: str, card: Model | None) -> tuple[float, float]:
         warnings.simplefilter("ignore")
         run, other = partial(run, device="gpu" if card else "cpu"), {"transitions": {"t": "weibull(shape=2, scale=1)"}}
         jaxteg.simulate(jaxteg.load(other), cycles=1, warmup=0, device=run.keywords["device"])
-        compiling = timed(partial(run, cycles=8, warmup=0))[0] - timed(partial(run, cycles=8, warmup=0))[0]
-        return compiling, best_times({"whole": run}, rounds=2)["whole"]
+        first, *later = (_user_seconds(partial(run, cycles=8, warmup=0)) for _ in range(3))
+        return first - min(later), best_times({"whole": run}, rounds=2)["whole"]
 
 
 def compiling(rounds: int = 3) -> None:

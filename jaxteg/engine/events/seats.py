@@ -17,7 +17,7 @@ from jaxteg.engine.runtime.cuda import Card, CudaError
 
 _HOST_CALL = 2**23  # the effort of all lanes between two looks from the host
 SHORTEST_CALL, _LONGEST_CALL = 2**8, 2**18  # of one lane
-_CARD_CALL = 2**13  # of one lane: by estimate a twentieth of a second
+_CARD_CALL = 2**14  # of one lane: by estimate a tenth of a second
 
 _BY_DESIGN = "timings", "numbers", "pace"
 _WORKING_SPACE = "stack", "lot", "blocks", "held", "bits", "totals"  # of `Net`, and of its `draws`

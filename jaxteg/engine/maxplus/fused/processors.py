@@ -26,7 +26,7 @@ from jaxteg.engine.runtime.deferred import jax, jnp
 from jaxteg.engine.runtime.sizes import rounded_up
 from jaxteg.model.errors import InputError, shorten
 
-_FILLED_ON_CARD = 2**20  # bytes, from which zeros are made by a launch and not sent
+_FILLED_ON_CARD = 2**24  # bytes, from which zeros are made by a launch and not sent: XLA compiles one for each size
 _HOST_OPTIONS = "-std=c++17", "-O1", "-shared", "-fPIC", "-fno-math-errno"
 
 _lock = threading.Lock()  # two threads would otherwise build the same program at once

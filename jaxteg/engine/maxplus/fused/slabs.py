@@ -69,15 +69,15 @@ class Source(NamedTuple):
     stream: Stream
 
 
-def draw_program(batch: Batch, source: Source, dtype: np.dtype) -> Program:
-    """The same for all nets whose delays have the same forms."""
+def draw_program(batch: Batch, source: Source, dtype: np.dtype, adds_up: bool) -> Program:
+    """The same for all nets whose delays have the same forms. Few runs need the kernel that `adds_up`."""
     has_forks = bool(batch.program.forks)
-    if (key := (batch.program.draws.forms, has_forks, dtype)) not in _programs:
+    if (key := (batch.program.draws.forms, has_forks, dtype, adds_up)) not in _programs:
         wear = max((len(jax.tree.leaves(own)) for own in source.stream.wear), default=0)
         parts: list[object] = [constants(PIECES=_PIECES, HAS_FORKS=has_forks, WEAR=wear), _DRAWN, _FORK, _GATE, _ODDS]
         parts += [_ARGUMENTS, text_of("draws"), delays.hash_source(), delays.draw_source(source.stacks)]
         parts += [text_of("fates"), delays.ticket_source()] * has_forks
-        kernels = ["draw_slab", "add_up", *["draw_fates"] * has_forks]
+        kernels = ["add_up"] if adds_up else ["draw_slab", *["draw_fates"] * has_forks]
         _programs[key] = program(dtype, parts, dict.fromkeys(kernels, _ARGUMENTS))
     return _programs[key]
 
@@ -89,7 +89,7 @@ class FusedSlab:
         self, processor: Processor, batch: Batch, sources: Sequence[Source], columns: slice, steps: int, dtype: np.dtype
     ) -> None:
         self.processor, self.batch, self.sources, self.width = processor, batch, sources, columns.stop - columns.start
-        self.program, self.streams = draw_program(batch, sources[0], dtype), len(sources) * self.width
+        self.streams = len(sources) * self.width
         self.rows = (steps + batch.margin) * batch.program.rows
         self.buffer = processor.zeros((-(-self.streams // TILE) * self.rows, TILE), dtype)
         progress = np.hstack([_as_rows(source.stream, self.width) for source in sources])
@@ -118,7 +118,8 @@ class FusedSlab:
         }
         for kernel, count in threads.items():
             if count:
-                self.processor.launch(self.program, kernel, count, arguments)
+                code = draw_program(self.batch, self.sources[0], self.buffer.dtype, kernel == "add_up")
+                self.processor.launch(code, kernel, count, arguments)
 
     def read(self, first_step: int, steps: int) -> np.ndarray:
         """Of shape (steps, rows, sources, replications)."""
