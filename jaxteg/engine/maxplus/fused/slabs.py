@@ -11,7 +11,7 @@ from jaxteg.engine.maxplus.batch import Batch
 from jaxteg.engine.maxplus.fates import Odds, fate_plan
 from jaxteg.engine.maxplus.fused import delays
 from jaxteg.engine.maxplus.fused.processors import Buffer, Processor
-from jaxteg.engine.maxplus.fused.programs import TILE, Program, program, text_of
+from jaxteg.engine.maxplus.fused.programs import TILE, Program, Unit, linked, text_of, unit
 from jaxteg.engine.maxplus.fused.steps import Tables
 from jaxteg.engine.maxplus.slabs import Stream
 from jaxteg.engine.random.draws import Stacks
@@ -57,7 +57,7 @@ _ARGUMENTS = Struct(
     },
 )
 
-_programs: dict[object, Program] = {}
+_units: dict[object, Unit] = {}
 
 
 class Source(NamedTuple):
@@ -69,17 +69,17 @@ class Source(NamedTuple):
     stream: Stream
 
 
-def draw_program(batch: Batch, source: Source, dtype: np.dtype, adds_up: bool) -> Program:
+def draw_unit(batch: Batch, source: Source, adds_up: bool = False) -> Unit:
     """The same for all nets whose delays have the same forms. Few runs need the kernel that `adds_up`."""
     has_forks = bool(batch.program.forks)
-    if (key := (batch.program.draws.forms, has_forks, dtype, adds_up)) not in _programs:
+    if (key := (batch.program.draws.forms, has_forks, adds_up)) not in _units:
         wear = max((len(jax.tree.leaves(own)) for own in source.stream.wear), default=0)
         parts: list[object] = [constants(PIECES=_PIECES, HAS_FORKS=has_forks, WEAR=wear), _DRAWN, _FORK, _GATE, _ODDS]
         parts += [_ARGUMENTS, text_of("draws"), delays.hash_source(), delays.draw_source(source.stacks)]
         parts += [text_of("fates"), delays.ticket_source()] * has_forks
         kernels = ["add_up"] if adds_up else ["draw_slab", *["draw_fates"] * has_forks]
-        _programs[key] = program(dtype, parts, dict.fromkeys(kernels, _ARGUMENTS))
-    return _programs[key]
+        _units[key] = unit(parts, dict.fromkeys(kernels, _ARGUMENTS))
+    return _units[key]
 
 
 class FusedSlab:
@@ -106,20 +106,19 @@ class FusedSlab:
             **{"margin": batch.margin, "first_turn": batch.program.first_turn},
         }
 
-    def draw(self, done: int, steps: int, cycles: int, work: Buffer | None) -> None:
+    def draw(self, code: Program, done: int, steps: int, cycles: int, work: Buffer | None) -> None:
         """So many `steps` after those that are `done`, but with forks no turn past the `cycles`. Adds to the `work`."""
-        program = self.batch.program
+        plan = self.batch.program
         now = {"first_draw": self.batch.first_draw + done, "steps": steps, "cycles": cycles}
         arguments = _ARGUMENTS.filled(self.values | now | {"work": work.address if work else 0})
-        threads = {
-            "draw_fates": self.streams * bool(program.forks),
-            "draw_slab": self.streams * len(program.drawn) * (1 if program.forks else _PIECES),
-            "add_up": self.streams * program.first_turn * bool(work),
-        }
-        for kernel, count in threads.items():
-            if count:
-                code = draw_program(self.batch, self.sources[0], self.buffer.dtype, kernel == "add_up")
-                self.processor.launch(code, kernel, count, arguments)
+        if plan.forks:
+            self.processor.launch(code, "draw_fates", self.streams, arguments)
+        if plan.drawn:
+            threads = self.streams * len(plan.drawn) * (1 if plan.forks else _PIECES)
+            self.processor.launch(code, "draw_slab", threads, arguments)
+        if work and plan.first_turn:
+            adding = linked(self.buffer.dtype, draw_unit(self.batch, self.sources[0], adds_up=True))
+            self.processor.launch(adding, "add_up", self.streams * plan.first_turn, arguments)
 
     def read(self, first_step: int, steps: int) -> np.ndarray:
         """Of shape (steps, rows, sources, replications)."""

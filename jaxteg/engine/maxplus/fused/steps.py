@@ -11,7 +11,7 @@ import numpy as np
 from jaxteg.analysis.recursion.pools import NEVER
 from jaxteg.engine.maxplus.batch import Batch
 from jaxteg.engine.maxplus.durations import MIXER, ROUNDING, Asked
-from jaxteg.engine.maxplus.fused.programs import Program, program, text_of
+from jaxteg.engine.maxplus.fused.programs import Unit, text_of, unit
 from jaxteg.engine.maxplus.packing import Chunk
 from jaxteg.engine.maxplus.recursion import fire
 from jaxteg.engine.maxplus.schedule import Schedule
@@ -75,7 +75,6 @@ class Form(NamedTuple):
     """What the kernel is compiled for."""
 
     plan: StepPlan | None
-    dtype: np.dtype
     in_shared_memory: bool
     has_margin: bool
     has_forks: bool
@@ -83,7 +82,7 @@ class Form(NamedTuple):
     @classmethod
     def of(cls, batch: Batch, schedule: Schedule) -> Form:
         has_margin = bool(batch.margin) and schedule.plan is not None
-        return cls(schedule.plan, schedule.dtype, schedule.in_shared_memory, has_margin, bool(batch.program.forks))
+        return cls(schedule.plan, schedule.in_shared_memory, has_margin, bool(batch.program.forks))
 
 
 class _Kept(NamedTuple):
@@ -103,7 +102,7 @@ class _Kept(NamedTuple):
 
 
 @lru_cache(maxsize=256)
-def advance_program(form: Form) -> tuple[Program, Struct]:
+def advance_unit(form: Form) -> tuple[Unit, Struct]:
     """With the struct of its arguments."""
     declared, own_arguments, body = _table(form) if form.plan is None else _written_out(form, form.plan)
     arguments = Struct("AdvanceArguments", _ARGUMENTS | own_arguments)
@@ -111,7 +110,7 @@ def advance_program(form: Form) -> tuple[Program, Struct]:
         IN_SHARED_MEMORY=form.in_shared_memory, ROUNDING=ROUNDING, BINS=BINS, BIN_WIDTH=BIN_WIDTH, FIRST_BIN=FIRST_BIN
     )
     parts = [numbers, f"constexpr u64 MIXER = {MIXER}u;", _ASKED, *declared, arguments, text_of("lane"), *body]
-    return program(form.dtype, parts, {"advance": arguments}), arguments
+    return unit(parts, {"advance": arguments}), arguments
 
 
 def _table(form: Form) -> tuple[list[object], dict[str, str], list[object]]:

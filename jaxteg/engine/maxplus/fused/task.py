@@ -12,8 +12,9 @@ import numpy as np
 from jaxteg.engine.maxplus.durations import Tally
 from jaxteg.engine.maxplus.fates import odds_of
 from jaxteg.engine.maxplus.fused.processors import Buffer, processor_of
-from jaxteg.engine.maxplus.fused.slabs import FusedSlab, Source
-from jaxteg.engine.maxplus.fused.steps import Form, advance_program, advance_tables, first_bin_rows
+from jaxteg.engine.maxplus.fused.programs import linked
+from jaxteg.engine.maxplus.fused.slabs import FusedSlab, Source, draw_unit
+from jaxteg.engine.maxplus.fused.steps import Form, advance_tables, advance_unit, first_bin_rows
 from jaxteg.engine.maxplus.job import Outcome
 from jaxteg.engine.maxplus.packing import Chunk
 from jaxteg.engine.maxplus.rings import State
@@ -37,10 +38,11 @@ class FusedTask(Task):
     def __init__(self, outcome: Outcome, schedule: Schedule, chunk: Chunk, first_replication: int, device: Any) -> None:
         super().__init__(outcome, schedule, chunk, first_replication)
         self.schedule, self.processor = replace(self.schedule, width=self.count), processor_of(device)
-        self.program, self.arguments = advance_program(Form.of(self.job.batch, schedule))
         shapes, firsts = np.unique(self.job.batch.shapes[self.designs], return_index=True)
         self.shapes: list[int] = shapes.tolist()
         self.sources = [self._source(design) for design in self.designs[firsts].tolist()]
+        stepping, self.arguments = advance_unit(Form.of(self.job.batch, schedule))
+        self.program = linked(schedule.dtype, draw_unit(self.job.batch, self.sources[0]), stepping)
         self.ring_rows = ring_rows(schedule, chunk.size[0])
 
     def _source(self, design: int) -> Source:
@@ -83,7 +85,7 @@ class FusedTask(Task):
         bins = zeros((len(self.designs), first_bin_rows(list(job.asked.values()))[-1], self.count), np.dtype(np.uint64))
         for turn, steps in enumerate(self._blocks_to(cycles)):
             check()
-            self.slab.draw(self.done, steps, cycles, work)
+            self.slab.draw(self.program, self.done, steps, cycles, work)
             for state in states if steps else ():
                 self._launch(state, steps, bins if state is states[0] else None)
             if job.sums_work and turn == 0:
@@ -123,11 +125,11 @@ class FusedTask(Task):
 
     def _steps_for(self, cycles: int) -> int:
         """At least those that so many further cycles take; with forks, on average."""
-        batch, program = self.job.batch, self.job.batch.program
-        if not program.forks:
+        batch, forks, net = self.job.batch, self.job.batch.program.forks, self.job.batch.program.net
+        if not forks:
             return batch.steps_to(cycles) + 1
-        shares = program.forks.shares(batch.designs[np.array([source.design for source in self.sources])])
-        share = max(shares[:, program.net.nodes[program.net.output].strand].min(), _LEAST_SHARE)
+        shares = forks.shares(batch.designs[np.array([source.design for source in self.sources])])
+        share = max(shares[:, net.nodes[net.output].strand].min(), _LEAST_SHARE)
         return math.ceil(_SPARE_SHARE * cycles / share) + _SPARE_STEPS
 
     def _launch(self, state: State, steps: int, bins: Buffer | None) -> None:

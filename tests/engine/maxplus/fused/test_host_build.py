@@ -100,7 +100,7 @@ def test_no_text_of_the_model_reaches_the_source(monkeypatch, kernel):
         "line": {"stations": {'zebra"; }': {"delay": 1}, "zebra\\": station}},
     }
     jaxteg.simulate(jaxteg.load(spec), schedule=f"{kernel}+fused", **SHORT)
-    assert len(sources) == 2 and not any("zebra" in source or "2345" in source for source in sources)
+    assert sources and not any("zebra" in source or "2345" in source for source in sources)
 
 
 def test_sizes_are_padded_by_at_most_a_quarter():
