@@ -5,11 +5,11 @@ from collections.abc import Callable
 from dataclasses import fields
 from typing import Any, ParamSpec, TypeVar
 
-from jaxteg.analysis import structure
 from jaxteg.engine import comparison, simulation
 from jaxteg.engine import sweep as sweeping
 from jaxteg.engine.events import log
 from jaxteg.engine.events import milp as path_milp
+from jaxteg.engine.exact import reachability
 from jaxteg.engine.sensitivity import study
 from jaxteg.report.analysis import AnalysisResult
 from jaxteg.report.comparison import ComparisonResult
@@ -39,4 +39,4 @@ sweep = _shown(sweeping.sweep, SweepResult)
 sensitivity = _shown(study.sensitivity, SensitivityResult)
 event_log = _shown(log.event_log, EventLogResult)
 milp = _shown(path_milp.milp, MilpResult)
-analyze = _shown(structure.analyze, AnalysisResult)
+analyze = _shown(reachability.analyze, AnalysisResult)

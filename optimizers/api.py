@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxteg.engine.exact import choice
 from jaxteg.engine.interface import ProgressCallback
 from jaxteg.engine.kernels import engine_used, make_simulator
 from jaxteg.engine.overview import overview
@@ -100,6 +101,8 @@ def optimize(
         model, designs, objective, measures, confidence, tolerance, budget, prune, client, exact_targets,
         until=until, seed=seed, device=device, engine=engine, progress=progress,
     )  # fmt: skip
+    if method in ("auto", "sequential") and not (settings or aimless) and (budget, checkpoint, client) == (None,) * 3:
+        problem = _solved_if_cheaper(problem)
     if "interval" in settings:
         settings["interval"] = model.number("interval", settings["interval"], "time")
     name, why, preset = choose_method(problem, aimless) if method == "auto" else (method, None, {})
@@ -170,6 +173,8 @@ def frontier(
     others = tuple(c for c in problem.constraints if not set(c.measures) <= set(OF_OUTPUT))
     problem = replace(problem, price=price, constraints=others)
     require_defined(evaluate(price, problem.designs.columns), problem.designs, Objective(price, text=price_text))
+    if (budget, checkpoint, client) == (None,) * 3:
+        problem = _solved_if_cheaper(problem)
     effort = checked_effort(None, None, None, rtol, confidence)
     end = conclude(problem, Frontier(), None if checkpoint is None else Path(checkpoint), effort)
     found, final = end.search, end.final
@@ -261,6 +266,17 @@ def _problem(
     )
 
 
+def _solved_if_cheaper(problem: Problem) -> Problem:
+    """With the exact engine, if `auto` is free to take it and that can solve every candidate quickly."""
+    setup, space = problem.simulator.setup, problem.model.space
+    if problem.engine != "auto" or setup.seed or setup.hardware.kind == "gpu":
+        return problem
+    if problem.listed is None and (space.unlistable() or space.count(choice.MOST_DESIGNS) > choice.MOST_DESIGNS):
+        return problem
+    found = choice.exact_if_cheaper([(problem.simulator, problem.designs)], takes_deadlocks=True)
+    return problem if found is None else replace(problem, simulator=found[0], budget=found[0].budget)
+
+
 def _takes(method: str, setting: str) -> bool:
     return method in METHODS and setting in [part.name for part in fields(METHODS[method])]
 
@@ -278,6 +294,8 @@ def _method(name: str, settings: dict[str, Any]) -> Method:
 
 def _engine_used(problem: Problem, outcome: Outcome) -> tuple[str, str | None]:
     """Of a large search, judged by the best designs. One that took each structure in turn lists only its pick whole."""
+    if problem.simulator.is_exact:
+        return problem.simulator.name, choice.WHY if problem.engine == "auto" else None
     is_whole = outcome.seen and outcome.seen.columns.keys() >= problem.model.variables.keys()
     best = (outcome.seen if outcome.seen and is_whole else outcome.picks)[:_CHECKED_DESIGNS]
     is_listed = len(best) and best.columns.keys() >= problem.model.variables.keys()

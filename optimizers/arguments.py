@@ -29,6 +29,9 @@ def unused_arguments(problem: Problem, method: str, settings: Collection[str], h
         yield f"{lead} steers by the long run; `until` only holds for its tests and estimates. Use sequential."
     if simulator.is_finite and "cycles" in settings and method in ("exhaustive", "genetic"):
         yield f"{lead} has no use for `cycles` where the run ends by itself. Set `replications` instead."
+    for name in ("cycles", "warmup", "replications") if simulator.is_exact and method not in _OWN_KERNEL else ():
+        if name in settings:
+            yield f"the exact engine makes no run, so it has no use for {name}. Leave that out."
     for name in ("blocks", "aggregate"):
         if name in settings and not problem.model.choices:
             yield f"{lead} has no use for `{name}` in a model without `choices`. Leave it out."

@@ -101,7 +101,7 @@ def final_estimate(
     if not riders or interrupted or problem.price is not None or problem.searches > 1:
         return run_simulation(problem.simulator, designs, effort)
     running: dict[str, Any] = {"seed": setup.seed, "device": setup.hardware.kind_for_side_runs, "until": setup.until}
-    simulator = make_simulator(setup.model, setup.shown, engine=problem.engine, riders=riders, **running)
+    simulator = make_simulator(setup.model, setup.shown, engine=problem.side_engine, riders=riders, **running)
     final = run_simulation(simulator, designs, effort)
     setup.meter.add(final.firings)
     return final

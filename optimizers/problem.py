@@ -71,6 +71,16 @@ class Problem:
         return -1 if self.objective.maximize else 1
 
     @property
+    def assurance(self) -> str:
+        """How a sentence with a guaranteed claim begins."""
+        return "By exact values" if self.simulator.is_exact else f"With {100 * self.confidence:g}% confidence"
+
+    @property
+    def side_engine(self) -> str:
+        """For further simulators of the same model."""
+        return self.simulator.name if self.simulator.is_exact else self.engine
+
+    @property
     def risk(self) -> float:
         """The chance with which this search's claim may be wrong."""
         return (1 - self.confidence) / self.searches

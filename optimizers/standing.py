@@ -65,10 +65,11 @@ def _compared(problem: Problem, cases: Cases, measures: list[str], effort: Effor
         setup.until,
         setup.seed,
         setup.hardware.kind_for_side_runs,
-        "event" if problem.engine == "event" else "auto",
+        "auto" if problem.engine == "maxplus" else problem.side_engine,
         "auto",
         None,
         None,
+        effort,
     )
     found = compare_cases(cases, question, effort, running)
     setup.meter.add(found.firings)

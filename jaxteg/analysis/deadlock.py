@@ -48,9 +48,13 @@ class _Proposal(NamedTuple):
     lacks: list[_Lack]
 
 
+def is_searchable(net: EventNet) -> bool:
+    return len(net.activities) <= MOST_ACTIVITIES and not net.formulas and len({a.races for a in net.activities}) == 1
+
+
 def reachable_deadlock(net: EventNet, design: Mapping[str, float]) -> dict[str, int] | None:
     """The marked places of such a marking, or None if none was found."""
-    if len(net.activities) > MOST_ACTIVITIES or net.formulas or len({a.races for a in net.activities}) > 1:
+    if not is_searchable(net):
         return None
     rules = _Rules(net, design)
     if _Probe(rules).rules_out_a_trap():

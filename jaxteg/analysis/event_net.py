@@ -131,6 +131,12 @@ class EventNet:
         return [expr for expr in self._every_amount if not expr.is_number]
 
     @cached_property
+    def wiring_inputs(self) -> list[Expr]:
+        """What may depend on the design, of all that decides who can fire and who goes first."""
+        ranks = (expr for activity in self.activities for expr in (activity.priority, activity.exists))
+        return [expr for expr in dict.fromkeys([*self.amounts, *ranks]) if not expr.is_number]
+
+    @cached_property
     def rivals(self) -> list[list[int]]:
         """The sets of activities for which it can matter which goes first."""
         users: dict[int, set[int]] = {}

@@ -1,19 +1,23 @@
 """Weighted sums of tokens that no firing changes, and sets of firings that restore the marking."""
 
 from collections.abc import Mapping
-from math import gcd
+from math import floor, gcd
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csgraph
 
 from jaxteg.analysis.event_graph import EventGraph
+from jaxteg.analysis.event_net import event_net
+from jaxteg.analysis.linear_program import LinearProgram
 from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.model import Model
 
 _MOST_ROWS = 1000  # during elimination; the number of invariants can grow exponentially
 _MOST_NODES = 600
 _MOST_CIRCUITS = 200
+_MOST_BOUNDED = 2000  # places
+_ROUNDING = 1e-6  # of a token
 
 
 def incidence(model: Model, values: Mapping[str, Any]) -> dict[str, dict[str, int]]:
@@ -83,3 +87,30 @@ def covering_circuits(graph: EventGraph) -> list[dict[str, int]]:
         if len(circuits) == _MOST_CIRCUITS:
             break
     return circuits
+
+
+def place_bounds(model: Model, values: Mapping[str, Any]) -> dict[str, int | None]:
+    """For each place, the most tokens that the state equation allows: the first marking plus any sum of firings.
+
+    None where it sets no bound, and in a very large net. A bound need not be reached.
+    """
+    net, program = event_net(model), LinearProgram()
+    if len(net.counters) > _MOST_BOUNDED:
+        return dict.fromkeys(model.places)
+    initial, terms = net.initial(values), [list[tuple[int, int]]() for _ in net.counters]
+    marking = [program.column("") for _ in net.counters]
+    for own in net.numbers(values):
+        firings = program.column("")
+        for counter, gain in own.gains.items():
+            terms[counter].append((firings, -gain))
+    for column, own_terms, tokens in zip(marking, terms, initial, strict=True):
+        program.row("", [(column, 1), *own_terms], tokens, tokens)
+    solver, found = program.highs(), dict[str, int | None]()
+    solver.setOptionValue("presolve", "off")  # so that each programme starts from the last one's solution
+    for name, counter in net.places.items():
+        solver.changeColCost(counter, -1)
+        solver.run()
+        is_bounded = solver.getModelStatus().name == "kOptimal"
+        found[name] = floor(_ROUNDING - solver.getObjectiveValue()) if is_bounded else None
+        solver.changeColCost(counter, 0)
+    return found

@@ -39,7 +39,7 @@ class Analysis:
     design: dict[str, Any]
     net_class: str
     event_graph: bool
-    engine: str
+    engine: str | None  # None for a net without its timing
     engine_reason: str | None
     components: list[list[str]]
     place_invariants: list[dict[str, Any]]
@@ -58,6 +58,13 @@ class Analysis:
     growing_places: list[str] = field(default_factory=list)
     limit: dict[str, Any] | None = None
     aggregate: dict[str, Any] | None = None
+    place_bounds: dict[str, int | None] = field(default_factory=dict)  # reached if the `states` are known
+    states: int | None = None  # those that take time
+    states_unknown: str | None = None  # why they could not be listed
+    states_are_timed: bool = False  # whether the delays are Markovian. If not, each is taken to last any time.
+    dead_transitions: list[str] | None = None
+    deadlock_count: int | None = None
+    deadlocks: list[dict[str, Any]] | None = None  # the nearest first
     loads: list[Load] = field(default_factory=list)  # of a line's stations and resources
     details: bool = False  # whether a line's text also shows its net
 
@@ -100,13 +107,14 @@ def analyze(model: Model, design: Mapping[str, float] | None = None, *, details:
     ):
         transitions = [dict.fromkeys(model.transitions, 1)]
     tokens = {name: round(float(evaluate(place.tokens, values))) for name, place in model.places.items()}
+    found = ({} if is_event_graph else _long_run(model, designs)) | _timing(circuits, designs)
     return Analysis(
         model=model,
         design=values,
         net_class="event graph" if is_event_graph else _net_class(model),
         event_graph=is_event_graph,
-        engine="maxplus" if reason is None else "event",
-        engine_reason=reason,
+        engine=None if model.untimed else "maxplus" if reason is None else "event",
+        engine_reason=None if model.untimed else reason,
         components=_components(model),
         place_invariants=[{"weights": w, "tokens": sum(tokens[p] * n for p, n in w.items())} for w in places or ()],
         transition_invariants=transitions or [],
@@ -115,7 +123,7 @@ def analyze(model: Model, design: Mapping[str, float] | None = None, *, details:
         loads=station_loads(model, values),
         details=details,
         warnings=tuple(model.cautions(designs)),
-        **({} if is_event_graph else _long_run(model, designs)) | _timing(circuits, designs),
+        **{key: value for key, value in found.items() if key in ("live", "deadlock") or not model.untimed},
     )
 
 

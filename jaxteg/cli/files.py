@@ -8,14 +8,16 @@ import typer
 import jaxteg
 from jaxteg.cli import options as flag
 from jaxteg.cli.console import complain
+from jaxteg.formats.nets.imported import Request
 from jaxteg.model.errors import InputError
 
 
 def convert(
-    source: Annotated[Path, typer.Argument(metavar="IN", help="A model, PNML, PIPE or GreatSPN file.")],
+    source: Annotated[Path, typer.Argument(metavar="IN", help="A model, PNML, PIPE, GreatSPN or SDF3 file.")],
     target: Annotated[Path, typer.Argument(metavar="OUT", help=".yaml, .json, .pnml, .svg, .lp or .mps")],
     assignments: flag.Assignments = None,
     net: flag.Net = None,
+    delay: flag.Delay = None,
     flat: Annotated[bool, typer.Option("--flat", help="Write the net that a line stands for.")] = False,
     events: flag.Events = None,
     expand: flag.Expand = False,
@@ -26,7 +28,7 @@ def convert(
     from jaxteg.formats.atomic import check_writable, write_atomically
     from jaxteg.formats.export import SUFFIXES, skeleton, unread_delays
 
-    suffix = target.suffix.lower()
+    suffix, request = target.suffix.lower(), Request(net, delay)
     if suffix not in (*SUFFIXES, ".svg", ".lp", ".mps"):
         raise InputError(f"convert writes {', '.join(SUFFIXES)}, .svg, .lp or .mps. Choose one of these.", str(target))
     check_writable(target)
@@ -34,22 +36,22 @@ def convert(
         raise InputError("the file would overwrite itself, and lose its comments. Choose another name.", str(target))
     if suffix not in (".lp", ".mps") and (events is not None or expand or seed):
         complain("warning", "--events, --expand and --seed are for a MILP, saved as .lp or .mps. Leave them out.")
-    if suffix in (".yaml", ".yml") and (untimed := unread_delays(source, net)):
+    if suffix in (".yaml", ".yml") and (untimed := unread_delays(source, request)):
         if assignments:
             complain("warning", f"--set cannot be applied to a net without its delays. Set the values in {target}.")
         skeleton(untimed[0], target)
         complain("warning", f"{untimed[1].cause.partition(' Add delays')[0]} Fill in the blank delays in {target}.")
     elif suffix in SUFFIXES:
-        jaxteg.save(load_model(source, assignments, net), target, flat=flat)
+        jaxteg.save(load_model(source, assignments, request), target, flat=flat)
     elif suffix == ".svg":
         from jaxteg.model.space.batch import model_and_design
         from jaxteg.report.pictures.canvas import as_svg
         from jaxteg.report.pictures.net import net_picture
 
-        model, designs = model_and_design(load_model(source, assignments, net), None)
+        model, designs = model_and_design(load_model(source, assignments, request), None)
         write_atomically(target, as_svg(net_picture(model, designs[0])).encode())
     else:
-        model = load_model(source, assignments, net)
+        model = load_model(source, assignments, request)
         start_engine(needs_gpus=False)
         program = jaxteg.milp(model, events=20 if events is None else events, expand=expand, seed=seed)
         for warning in program.warnings:

@@ -8,6 +8,7 @@ from typing import Any
 from jaxteg.cli.console import complain
 from jaxteg.formats.atomic import check_writable
 from jaxteg.formats.model_file import load_with_values
+from jaxteg.formats.nets.imported import Request
 from jaxteg.formats.results import PROVENANCE, check_result_file
 from jaxteg.formats.tables.columns import read_designs
 from jaxteg.model.errors import InputError, located, shorten
@@ -45,8 +46,8 @@ def assigned(assignments: list[str] | None, flag: str = "--set") -> dict[str, st
     return values
 
 
-def load_model(path: Path, assignments: list[str] | None, net: str | None) -> Model:
-    return load_with_values(path, net, assigned(assignments))
+def load_model(path: Path, assignments: list[str] | None, request: Request) -> Model:
+    return load_with_values(path, request, assigned(assignments))
 
 
 def chosen_designs(model: Model, assignments: list[str] | None, table: Path | None, everything: bool = False) -> Any:

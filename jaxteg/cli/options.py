@@ -82,7 +82,13 @@ CheckpointFile = Annotated[
 Prune = Annotated[bool, Option(help="Remove designs that provably cannot be best, without simulating them.")]
 Json = Annotated[bool, Option("--json", help="Print JSON in place of tables.", rich_help_panel=_OUT)]
 Net = Annotated[str | None, Option(metavar="NAME", help="The net to take from a file that holds several.")]
-Engine = Annotated[str, Option(metavar="auto|maxplus|event", help="Force a kernel.", rich_help_panel=_RUN)]
+Delay = Annotated[
+    str | None, Option(metavar="DELAY", help="For each transition that another tool's net leaves untimed.")
+]
+Engine = Annotated[
+    str,
+    Option(metavar="auto|maxplus|event|exact", help="Force a kernel, or solve the Markov chain.", rich_help_panel=_RUN),
+]
 Workers = Annotated[
     int | None, Option(metavar="N", help="Start so many Dask workers on this machine.", rich_help_panel=_RUN)
 ]

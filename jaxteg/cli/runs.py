@@ -10,6 +10,7 @@ import typer
 import jaxteg
 from jaxteg.cli import options as flag
 from jaxteg.cli.console import INTERRUPTED, NO_DESIGN, complain, progress_bar, show
+from jaxteg.formats.nets.imported import Request
 from jaxteg.model.errors import InputError
 
 _METHODS = "auto, sequential, exhaustive, ordinal, greedy, ipa, idle, gradient, genetic, single-run or milp."
@@ -23,6 +24,7 @@ def simulate(
     measures: flag.Measures = None,
     by: flag.By = None,
     net: flag.Net = None,
+    delay: flag.Delay = None,
     confidence: flag.Confidence = "95%",
     cycles: flag.Cycles = None,
     warmup: flag.Warmup = None,
@@ -40,7 +42,7 @@ def simulate(
     report: flag.Report = None,
 ) -> None:
     """Estimate the cycle time, the throughput and other measures of one design or many."""
-    model, batch = _inputs(path, assignments, net, output, report, designs, everything)
+    model, batch = _inputs(path, assignments, Request(net, delay), output, report, designs, everything)
     with _running("simulating", device, workers, scheduler) as running:
         result = jaxteg.simulate(
             model, batch, measures=measures or (), by=by, until=until, rtol=rtol, confidence=confidence, seed=seed,
@@ -58,6 +60,7 @@ def compare(
     negligible: flag.Negligible = None,
     measures: flag.Measures = None,
     net: flag.Net = None,
+    delay: flag.Delay = None,
     confidence: flag.Confidence = "95%",
     cycles: flag.Cycles = None,
     warmup: flag.Warmup = None,
@@ -75,7 +78,7 @@ def compare(
     report: flag.Report = None,
 ) -> None:
     """Say of each scenario whether it is better than the first, and by how much."""
-    model, batch = _inputs(path, assignments, net, output, report, designs)
+    model, batch = _inputs(path, assignments, Request(net, delay), output, report, designs)
     with _running("comparing", device, workers, scheduler) as running:
         result = jaxteg.compare(
             model, batch, measures=measures or (), negligible=negligible, until=until, rtol=rtol, confidence=confidence,
@@ -92,6 +95,7 @@ def sweep(
     assignments: flag.Assignments = None,
     measures: flag.Measures = None,
     net: flag.Net = None,
+    delay: flag.Delay = None,
     confidence: flag.Confidence = "95%",
     cycles: flag.Cycles = None,
     warmup: flag.Warmup = None,
@@ -111,7 +115,7 @@ def sweep(
     """Show how the measures change along one or two variables or constants."""
     from jaxteg.cli.inputs import check_sweep
 
-    model, _ = _inputs(path, assignments, net, output, report)
+    model, _ = _inputs(path, assignments, Request(net, delay), output, report)
     check_sweep(model, over or [])
     with _running("simulating", device, workers, scheduler) as running:
         result = jaxteg.sweep(
@@ -130,6 +134,7 @@ def optimize(
     designs: flag.DesignsFile = None,
     measures: flag.Measures = None,
     net: flag.Net = None,
+    delay: flag.Delay = None,
     confidence: flag.Confidence = "95%",
     tolerance: flag.Tolerance = None,
     budget: flag.Budget = None,
@@ -153,7 +158,7 @@ def optimize(
     """Find the best design, and say how sure that is."""
     from jaxteg.cli.inputs import method_settings
 
-    model, batch = _inputs(path, assignments, net, output, report, designs)
+    model, batch = _inputs(path, assignments, Request(net, delay), output, report, designs)
     with _running("searching", device, workers, scheduler) as running:
         import optimizers
 
@@ -180,6 +185,7 @@ def frontier(
     designs: flag.DesignsFile = None,
     measures: flag.Measures = None,
     net: flag.Net = None,
+    delay: flag.Delay = None,
     confidence: flag.Confidence = "95%",
     tolerance: flag.Tolerance = None,
     budget: flag.Budget = None,
@@ -199,7 +205,7 @@ def frontier(
     """Find the best throughput at each cost."""
     if method not in ("auto", "sequential"):
         raise InputError("a frontier is always found by sequential. Leave --method out.")
-    model, batch = _inputs(path, assignments, net, output, report, designs)
+    model, batch = _inputs(path, assignments, Request(net, delay), output, report, designs)
     with _running("searching", device, workers, scheduler) as running:
         import optimizers
 
@@ -216,21 +222,22 @@ def analyze(
     path: flag.ModelFile,
     assignments: flag.Assignments = None,
     net: flag.Net = None,
+    delay: flag.Delay = None,
     details: flag.Details = False,
     as_json: flag.Json = False,
     output: flag.Output = None,
     report: flag.Report = None,
 ) -> None:
-    """Show a line's loads and bottleneck, or a net's liveness, bounds and critical circuits, without simulating."""
+    """Show a line's loads and bottleneck, or a net's states, deadlocks, bounds and circuits, without simulating."""
     from jaxteg.cli.inputs import assigned, check_outputs
     from jaxteg.formats.model_file import load_with_values
 
     check_outputs([path], output, report)
     values = assigned(assignments)
-    model = load_with_values(path, net, dict(values))
+    model = load_with_values(path, Request(net, delay), dict(values))
     options = {name: values.pop(name) for name in model.choices if name in values}
     if options:  # the aggregate keeps them all
-        model = load_with_values(path, net, values)
+        model = load_with_values(path, Request(net, delay), values)
     show(jaxteg.analyze(model, cast(Any, options), details=details), as_json, output, report)
 
 
@@ -240,6 +247,7 @@ def sensitivity(
     everything: flag.AllDesigns = False,
     designs: flag.DesignsFile = None,
     net: flag.Net = None,
+    delay: flag.Delay = None,
     confidence: flag.Confidence = "95%",
     cycles: flag.Cycles = None,
     warmup: flag.Warmup = None,
@@ -253,7 +261,7 @@ def sensitivity(
     report: flag.Report = None,
 ) -> None:
     """Find the bottlenecks, and what one more slot, machine or token is worth."""
-    model, batch = _inputs(path, assignments, net, output, report, designs, everything)
+    model, batch = _inputs(path, assignments, Request(net, delay), output, report, designs, everything)
     with _running("simulating", device) as running:
         result = jaxteg.sensitivity(
             model, batch, rtol=rtol, confidence=confidence, seed=seed, device=device, progress=running["progress"],
@@ -267,6 +275,7 @@ def events(
     path: flag.ModelFile,
     assignments: flag.Assignments = None,
     net: flag.Net = None,
+    delay: flag.Delay = None,
     events: flag.Events = None,
     expand: flag.Expand = False,
     until: flag.Until = None,
@@ -276,20 +285,20 @@ def events(
     report: flag.Report = None,
 ) -> None:
     """Log one run, event by event: the clock, the marking, and what starts and finishes."""
-    model, _ = _inputs(path, assignments, net, output, report)
+    model, _ = _inputs(path, assignments, Request(net, delay), output, report)
     count = (50 if until is None else 100_000) if events is None else events
     with _running("simulating", "cpu"):
         show(jaxteg.event_log(model, events=count, until=until, expand=expand, seed=seed), as_json, output, report)
 
 
 def _inputs(
-    path: Path, assignments: list[str] | None, net: str | None, output: Path | None, report: Path | None,
+    path: Path, assignments: list[str] | None, request: Request, output: Path | None, report: Path | None,
     table: Path | None = None, everything: bool = False,
 ) -> tuple[Any, Any]:  # fmt: skip
     from jaxteg.cli.inputs import check_outputs, chosen_designs, load_model
 
     check_outputs([path, table], output, report)
-    model = load_model(path, assignments, net)
+    model = load_model(path, assignments, request)
     return model, chosen_designs(model, assignments, table, everything)
 
 

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxteg.analysis.deadlock import describe_trap
 from jaxteg.analysis.parts import part_flow
 from jaxteg.engine.estimation import Effort, Estimates
 from jaxteg.engine.interface import Simulator
@@ -17,9 +16,9 @@ from jaxteg.model.space.designs import Designs, describe
 
 
 def cautions(
-    simulator: Simulator, designs: Designs, effort: Effort, found: Estimates, deadlocks: dict[int, dict[str, int]]
+    simulator: Simulator, designs: Designs, effort: Effort, found: Estimates, deadlocks: dict[int, str]
 ) -> Iterator[str]:
-    """`deadlocks` gives, by row, a marking that no replication reached but that would stop the output."""
+    """`deadlocks` gives, by row, how the output can stop though it did in no replication."""
     model = simulator.setup.model
 
     def among(flags: np.ndarray) -> str:
@@ -37,14 +36,22 @@ def cautions(
         place = model.places[measure.base.subject] if measure.base.kind in OF_PLACE else None
         if place and place.sources and not place.targets and not simulator.is_finite:
             yield f'{place.where}: place "{place.name}" has no way out, so {measure} has no steady state.'
-        yield from _misreadings(model, measure.overall)
+        yield from _misreadings(model, measure.overall, simulator.is_exact)
     if deadlocks:
-        flags, marking = np.isin(np.arange(len(designs)), list(deadlocks)), next(iter(deadlocks.values()))
+        flags, how = np.isin(np.arange(len(designs)), list(deadlocks)), next(iter(deadlocks.values()))
         yield (
-            f"the net can deadlock{among(flags)}: {describe_trap(model.output, marking)}. No replication got there, so "
+            f"the net can deadlock{among(flags)}: {how}. No replication got there, so "
             "the estimates hold only until that happens. Add room or tokens where they run out, or have a part take "
             "all that it needs at once."
         )
+    if split := [row for row, own in found.solved.items() if own.classes > 1 and row not in found.deadlocks]:
+        yield (
+            f"chance decides in which of {found.solved[split[0]].classes:,} separate sets of states the net ends up"
+            f"{among(np.isin(np.arange(len(designs)), split))}. The values are means over those, each by its chance, "
+            "so a single run may be far from them."
+        )
+    if left_out := dict.fromkeys(name for own in found.solved.values() for name in own.left_out):
+        yield f"{listing(left_out)} would take too many states, and so has no value. Simulate the net for it."
     if found.unsettled.any():
         yield (
             f"the run still depends on its start after the longest warm-up{among(found.unsettled)}: the system "
@@ -67,10 +74,11 @@ def _repairs_at_several_speeds(model: Model, name: str) -> bool:
     return bool(reads(transition.speed, "tokens")) or any(len(own) > 1 for own in levels)
 
 
-def _misreadings(model: Model, measure: Measure) -> Iterator[str]:
+def _misreadings(model: Model, measure: Measure, is_exact: bool) -> Iterator[str]:
     if measure.kind == "percentile" and (level := model.expression(measure.arguments[1])).is_number and level.value < 1:
         yield f"the level in {measure} is in percent, so it is near the shortest time. For 95% write 95."
-    if measure.kind == "down" and any(_repairs_at_several_speeds(own, measure.subject) for own in model.structures):
+    is_split = measure.kind == "down" and not is_exact
+    if is_split and any(_repairs_at_several_speeds(own, measure.subject) for own in model.structures):
         yield (
             f'"{measure.subject}" works at several speeds, so its busy time is split into working and down only '
             "approximately, by the means of work and repair. Their sum and all other measures are not affected."

@@ -117,7 +117,7 @@ def compare(
     seconds = _SECONDS / len(cases.designs) if rtol is None else None
     effort = replace(asked, replications=asked.replications or PAIRED_REPLICATIONS, rtol=None, seconds=seconds)
     given = [measures] if isinstance(measures, str) else [str(text) for text in measures]
-    running = Running(until, seed, device, engine, schedule, client, progress)
+    running = Running(until, seed, device, engine, schedule, client, progress, asked)
     question = Question(given, own_objective(cases.model), asked.rtol or _PRECISION, share, replications is None)
     result = compare_cases(cases, question, effort, running)
     unknown, precision = listing(result.unknown, 4), f"{100 * question.precision:g}%"

@@ -13,7 +13,7 @@ import numpy as np
 from jaxteg.analysis.horizon import Horizon
 from jaxteg.engine import warmup
 from jaxteg.engine.compound import Formula, compound_quantity, within_range
-from jaxteg.engine.interface import REPLICATIONS, Ratio, Run, RunOptions, Simulator, Totals, samples_of
+from jaxteg.engine.interface import REPLICATIONS, Ratio, Run, RunOptions, Simulator, Solved, Totals, samples_of
 from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.engine.scarcity import Allowance, unseen_allowances
 from jaxteg.model import limits
@@ -32,6 +32,7 @@ _RARE_EVENTS = 128  # seen in all before an interval is believed
 _MOST_CYCLES, _MOST_CYCLES_IF_ASKED = 2**28, 2**34  # over all replications of one design
 MOST_FINITE_RUNS = 2**15
 _ROUNDING = 1e-13
+_SOLVED_TO = 1e-10  # of a value: the half-width of an exact answer, which is ten times the solver's residual
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,7 @@ class Estimates:
     unsettled: np.ndarray
     growing: dict[str, np.ndarray] = field(default_factory=dict)
     deadlocks: dict[int, str] = field(default_factory=dict)
+    solved: dict[int, Solved] = field(default_factory=dict)
 
     @classmethod
     def blank(cls, names: tuple[str, ...], size: int) -> Estimates:
@@ -247,6 +249,7 @@ class Estimator:
         """Store the estimates, and flag the designs that a longer run should make more precise."""
         found, stuck = self.found, totals.stuck
         found.deadlocks |= {int(rows[row]): reason for row, reason in totals.deadlocks.items()}
+        found.solved |= {int(rows[row]): solved for row, solved in totals.solved.items()}
         for place, growing in totals.growing.items():
             if growing.any():
                 found.growing.setdefault(place, np.zeros(len(self.designs), bool))[rows] |= growing
@@ -265,13 +268,14 @@ class Estimator:
                 rough |= (((value.high - value.low) / 2 > allowed) & (sizes[name] > 0)) | np.isinf(
                     value.high - value.mean
                 )
-        return rough & ~stuck
+        return rough & ~stuck & (not self.simulator.is_exact)
 
     def evidence(self, ratios: dict[str, Ratio], drift: np.ndarray) -> tuple[dict[str, Sample], dict[str, Allowance]]:
         simulator, samples = self.simulator, samples_of(ratios)
         allowances = unseen_allowances(simulator, ratios)
         for name, sample in samples.items():
             off = warmup.drift_allowance(name, drift * warmup.is_rate(name), sample.mean, samples["throughput"].mean)
+            off = _SOLVED_TO * np.nan_to_num(sample.mean) if simulator.is_exact else off
             allowances[name] = Allowance(*(off + unseen for unseen in allowances[name]))
         if simulator.is_finite and not simulator.is_random:
             samples = {name: Sample(sample.mean, np.zeros((len(drift), 2)), 1) for name, sample in samples.items()}

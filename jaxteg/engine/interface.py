@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -59,6 +59,9 @@ class Setup:
     shown: tuple[str, ...] = ()  # the keys of a result. The other measures only serve those.
     riders: Mapping[str, float] = field(default_factory=dict)  # the finest precision of those that nobody asked for
 
+    def __post_init__(self) -> None:
+        self.model.require_timing()
+
     @cached_property
     def theory(self) -> Theory:
         return theory_of(self.model)
@@ -73,6 +76,15 @@ class RunOptions:
     controls: bool = False  # also return sums of draws with a known mean
     spacing: bool = False  # whether tokens keep their spacing, which is then part of the state that a copy must match
     whole_periods: bool = False  # in a net with shifts or a timetable, each segment goes on to the end of their period
+
+
+class Solved(NamedTuple):
+    """How the exact engine came to one design's values."""
+
+    states: int  # that take time
+    residual: float
+    classes: int  # the sets of states in which the net can end up
+    left_out: tuple[str, ...]  # measures that nobody asked for, and that would have taken too many states
 
 
 @dataclass
@@ -91,6 +103,7 @@ class Totals:
     growing: dict[str, np.ndarray] = field(default_factory=dict)
     controls: np.ndarray | None = None
     deadlocks: dict[int, str] = field(default_factory=dict)
+    solved: dict[int, Solved] = field(default_factory=dict)  # by row
 
     @property
     def stuck(self) -> np.ndarray:
@@ -153,6 +166,7 @@ class Simulator(Protocol):
     setup: Setup
     is_finite: bool
     is_random: bool
+    is_exact: bool  # whether every stretch of a run has the long-run values, so that there is nothing to wait for
     speed: float  # nominal firings per second: limits on effort follow from it, so that they are the same anywhere
     budget: float  # the firings that a search may take by default
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxteg.analysis.obstacles import maxplus_obstacle, plain_obstacle
 from jaxteg.engine.events.simulator import EventSimulator
+from jaxteg.engine.exact.simulator import ExactSimulator
 from jaxteg.engine.interface import Meter, ProgressCallback, Setup, Simulator
 from jaxteg.engine.inventory.simulator import InventorySimulator
 from jaxteg.engine.maxplus.alternatives import AlternativesSimulator
@@ -23,7 +24,7 @@ from jaxteg.model.measures import OF_DURATION, Measure
 from jaxteg.model.model import Model
 from jaxteg.model.space.designs import Designs, describe
 
-ENGINES = ("auto", "maxplus", "event")
+ENGINES = ("auto", "maxplus", "event", "exact")
 
 _SCREENED_CELLS = 2**21
 
@@ -76,6 +77,8 @@ def simulator_for(setup: Setup, engine: str = "auto") -> Simulator:
                 "an inventory is not a net, and has an engine of its own. Leave the engine out.", setup.model.source
             )
         return InventorySimulator(setup)
+    if engine == "exact":
+        return ExactSimulator(setup)
     obstacle = _obstacle(setup.model, setup.measures, setup.until)
     if engine == "maxplus" and obstacle is not None:
         raise not_exact(obstacle.cause, obstacle.where)

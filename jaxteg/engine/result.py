@@ -32,7 +32,7 @@ class Simulation:
     replications: np.ndarray
     confidence: float
     engine: str
-    engine_reason: str | None  # why the net, or some of its designs, left the max-plus recursion
+    engine_reason: str | None  # why the net or some designs left the max-plus recursion, or why `auto` solved it
     firings: int
     seed: int
     warnings: tuple[str, ...]
@@ -43,6 +43,8 @@ class Simulation:
     riders: frozenset[str]  # those that came along unasked
     overloaded: np.ndarray  # whether some queue grows without limit
     names: tuple[str, ...] | None  # of the designs, if they were given any
+    states: np.ndarray  # of the exact engine's Markov chain; 0 for a design that was simulated
+    residual: np.ndarray  # of its solution
     _deadlock: Callable[[int], str] = field(repr=False)
 
     def __len__(self) -> int:
@@ -79,9 +81,17 @@ class Simulation:
                 **({"reason": self.reason(row)} if self.status[row] == "deadlock" else {}),
                 "measures": {name: value[row].to_dict() for name, value in self.measures.items()},
                 **{key: int(getattr(self, key)[row]) for key in ("cycles", "warmup", "replications")},
+                **self._of_chain(slice(row, row + 1)),
             }
+
+    def _of_chain(self, rows: slice) -> dict[str, float]:
+        """The largest among these designs."""
+        if self.engine != "exact":
+            return {}
+        return {"states": int(self.states[rows].max()), "residual": float(self.residual[rows].max())}
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
         keys = ("engine", "engine_reason", "firings", "seed", "confidence")
-        return {"results": list(self.rows()), **{k: getattr(self, k) for k in keys}, "warnings": list(self.warnings)}
+        about = {key: getattr(self, key) for key in keys} | self._of_chain(slice(None))
+        return {"results": list(self.rows()), **about, "warnings": list(self.warnings)}

@@ -69,7 +69,8 @@ def simulate(
     """
     cases, effort = cases_of(model, designs), checked_effort(cycles, warmup, replications, rtol, confidence)
     measures = measures if by is None else _by_stretch(cases.model.measuring([measures]), measures, by)
-    return simulate_cases(cases, measures, effort, Running(until, seed, device, engine, schedule, client, progress))
+    running = Running(until, seed, device, engine, schedule, client, progress, effort)
+    return simulate_cases(cases, measures, effort, running)
 
 
 def _by_stretch(model: Model, measures: Sequence[str] | str, calendar: str) -> list[str]:

@@ -34,6 +34,7 @@ def joined_totals(parts: Sequence[tuple[np.ndarray, Totals]]) -> Totals:
         {p: gathered(t.growing.get(p, np.zeros(len(rows), bool)) for rows, t in parts) for p in places},
         parts[0][1].controls,
         {int(rows[row]): reason for rows, totals in parts for row, reason in totals.deadlocks.items()},
+        {int(rows[row]): solved for rows, totals in parts for row, solved in totals.solved.items()},
     )
 
 

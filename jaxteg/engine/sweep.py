@@ -55,6 +55,6 @@ def sweep(
         cases_of(model, columns, listed=columns),
         measures or question_measures(model),
         effort if rtol is not None else replace(effort, seconds=_SECONDS),
-        Running(until, seed, device, engine, schedule, client, progress),
+        Running(until, seed, device, engine, schedule, client, progress, effort),
     )
     return Sweep(**vars(found), over=tuple(columns))

@@ -10,17 +10,21 @@ import numpy as np
 
 from jaxteg.engine.cautions import cautions
 from jaxteg.engine.estimation import Effort, Estimates, estimate
-from jaxteg.engine.interface import REPLICATIONS, ProgressCallback, Simulator
+from jaxteg.engine.exact import choice
+from jaxteg.engine.exact.reachability import latent_deadlocks
+from jaxteg.engine.interface import REPLICATIONS, Meter, ProgressCallback, Simulator
 from jaxteg.engine.kernels import engine_used, known_deadlocks, make_simulator, not_exact
 from jaxteg.engine.overview import overview
 from jaxteg.engine.result import Simulation
 from jaxteg.engine.runtime.cluster import on_cluster
+from jaxteg.model.errors import listing
 from jaxteg.model.space.cases import Cases
 from jaxteg.model.space.designs import Designs, describe
 from jaxteg.stats.intervals import Estimate
 
 _STATUSES = np.array(["ok", "finished", "deadlock"], object)
-_PER_DESIGN = "status", "cycles", "warmup", "replications", "unsettled", "may_deadlock", "overloaded"
+_RUN = "cycles", "warmup", "replications"
+_PER_DESIGN = "status", *_RUN, "unsettled", "may_deadlock", "overloaded", "states", "residual"
 
 
 class Running(NamedTuple):
@@ -33,6 +37,14 @@ class Running(NamedTuple):
     schedule: str
     client: Any
     progress: ProgressCallback | None
+    asked: Effort = Effort()  # as the user gave it
+
+    @property
+    def run_settings(self) -> list[str]:
+        """The arguments that ask for a particular run, and so mean nothing to the exact engine."""
+        given = {name: getattr(self.asked, name) is not None for name in _RUN}
+        given |= {"seed": self.seed != 0, "schedule": self.schedule != "auto", "device": self.device == "gpu"}
+        return [name for name, is_given in given.items() if is_given]
 
 
 def simulate_cases(cases: Cases, measures: Sequence[str] | str, effort: Effort, running: Running) -> Simulation:
@@ -46,22 +58,29 @@ def trials_of(
     cases: Cases, measures: Sequence[str] | str, effort: Effort, running: Running, riders: bool = True
 ) -> list[Trial]:
     """One for each part, so that all are checked before any is simulated."""
-    trials: list[Trial] = []
+    meters: list[Meter] = []
 
     def progress(_: int, share: float | None) -> None:
         assert running.progress is not None
-        running.progress(
-            sum(trial.simulator.setup.meter.firings for trial in trials), share if len(trials) == 1 else None
-        )
+        running.progress(sum(meter.firings for meter in meters), share if len(meters) == 1 else None)
 
     settings: dict[str, Any] = running._asdict() | {"progress": running.progress and progress}
-    del settings["client"]
-    for model, designs, _ in cases.parts:
-        simulator = make_simulator(
-            model, measures, riders=overview(model, len(cases.designs)) if riders else {}, **settings
+    del settings["client"], settings["asked"]
+    simulators = [
+        make_simulator(
+            part.model, measures, riders=overview(part.model, len(cases.designs)) if riders else {}, **settings
         )
-        trials.append(Trial(on_cluster(simulator, running.client), designs, effort, running.engine))
-    return trials
+        for part in cases.parts
+    ]
+    meters += [simulator.setup.meter for simulator in simulators]
+    if running.engine == "auto" and running.client is None and not running.run_settings:
+        simulators = (
+            choice.exact_if_cheaper(list(zip(simulators, (p.designs for p in cases.parts), strict=True))) or simulators
+        )
+    return [
+        Trial(on_cluster(simulator, running.client), part.designs, effort, running.engine, running.run_settings)
+        for simulator, part in zip(simulators, cases.parts, strict=True)
+    ]
 
 
 def gathered(cases: Cases, results: Sequence[Simulation]) -> Simulation:
@@ -117,12 +136,18 @@ def run_simulation(simulator: Simulator, designs: Designs, effort: Effort, engin
 class Trial:
     """One batch on one simulator: the checks before it runs, and the result afterwards."""
 
-    def __init__(self, simulator: Simulator, designs: Designs, effort: Effort, engine: str) -> None:
+    def __init__(
+        self, simulator: Simulator, designs: Designs, effort: Effort, engine: str, given: Sequence[str] = ()
+    ) -> None:
+        """`given` are the user's `Running.run_settings`."""
+        self.unused = given if simulator.is_exact else ()
         self.simulator, self.designs, self.effort, setup = simulator, designs, effort, simulator.setup
         self.live, self.before = ~known_deadlocks(simulator, designs), setup.meter.firings
         self.engine, self.reason = engine_used(simulator, designs[self.live])
         if self.reason is not None and engine not in ("auto", self.engine):
             raise not_exact(self.reason, setup.model.source)
+        if simulator.is_exact and engine == "auto":
+            self.reason = choice.WHY
         is_counted = self.engine == "maxplus" and self.reason is None and not simulator.is_finite
         if effort.cycles is not None and effort.warmup is not None and is_counted:
             lanes = self.live.sum() * ((effort.replications or REPLICATIONS) if simulator.is_random else 1)
@@ -133,22 +158,27 @@ class Trial:
         dead = ~self.live
         dead[list(found.deadlocks)] = True
         live = np.flatnonzero(~dead & (simulator.is_random and not setup.model.runs_out))
-        latent = {int(live[row]): marking for row, marking in setup.theory.deadlocks(designs[live]).items()}
-        settings = {key: getattr(effort, key) for key in ("cycles", "warmup", "replications", "rtol")}
+        latent = {int(live[row]): how for row, how in latent_deadlocks(setup.theory, designs[live]).items()}
+        states, residual = np.zeros(len(designs), np.int64), np.zeros(len(designs))
+        for row, solved in found.solved.items():
+            states[row], residual[row] = solved.states, solved.residual
+        lengths = {name: getattr(found, name) * (not simulator.is_exact) for name in _RUN}
+        unused = [f"the exact engine makes no run, so it has no use for {listing(self.unused)}. Leave that out."]
+        settings = {key: getattr(effort, key) for key in (*_RUN, "rtol")}
         return Simulation(
             model=setup.model,
             designs=designs,
             measures=found.measures,
             status=_STATUSES[np.where(dead, 2, simulator.is_finite)],
-            cycles=found.cycles,
-            warmup=found.warmup,
-            replications=found.replications,
+            **lengths,
+            states=states,
+            residual=residual,
             confidence=effort.confidence,
             engine=self.engine,
             engine_reason=self.reason,
             firings=setup.meter.firings - self.before,
             seed=setup.seed,
-            warnings=tuple(cautions(simulator, designs, effort, found, latent)),
+            warnings=(*(unused if self.unused else ()), *cautions(simulator, designs, effort, found, latent)),
             settings=settings | {"until": setup.until},
             unsettled=found.unsettled,
             may_deadlock=np.isin(np.arange(len(designs)), list(latent)),

@@ -72,9 +72,12 @@ def longest(simulator: Simulator) -> int:
     return int(np.clip(2 ** np.floor(np.log2(cycles)), *_LONGEST_RANGE))
 
 
-def horizon_of(simulator: Simulator, designs: Designs) -> Horizon:
+def horizon_of(simulator: Simulator, designs: Designs, periodic: bool = True) -> Horizon:
+    """Without `periodic`, which takes some work, the period may be left at 1."""
+    if simulator.is_exact:
+        return Horizon.blank(len(designs))
     # Without randomness the cycle time is known exactly, so only other measures need whole periods.
-    periodic = simulator.is_random or len(simulator.setup.measures) > len(OF_OUTPUT)
+    periodic &= simulator.is_random or len(simulator.setup.measures) > len(OF_OUTPUT)
     return simulator.setup.theory.horizon(designs, periodic)
 
 

@@ -15,6 +15,7 @@ from ruamel.yaml.comments import CommentedMap
 
 from jaxteg.formats.atomic import write_atomically
 from jaxteg.formats.model_file import read_document
+from jaxteg.formats.nets.imported import Request
 from jaxteg.model.build import FORMAT, top_level
 from jaxteg.model.document import Entry
 from jaxteg.model.errors import InputError
@@ -65,9 +66,9 @@ def save_keys(keys: dict[str, Any], file: Path, model: Model | None = None) -> N
         )
 
 
-def unread_delays(file: Path, net: str | None) -> tuple[dict[str, Any], InputError] | None:
+def unread_delays(file: Path, request: Request) -> tuple[dict[str, Any], InputError] | None:
     """If another tool's file has a delay that cannot be read, and no other fault: its keys, and why."""
-    keys = read_document(file, net).value
+    keys = read_document(file, request).value
     transitions = keys.get("transitions") if isinstance(keys, dict) else None
     delays = (
         [t.get("delay") if isinstance(t, dict) else t for t in transitions.values()]

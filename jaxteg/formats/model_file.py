@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from jaxteg.formats.nets.imported import ImportedNet, Request
 from jaxteg.formats.tables.cells import frame_sheet, read_sheets
 from jaxteg.formats.tables.columns import read_times
 from jaxteg.formats.tables.stations import read_stations
@@ -14,52 +15,56 @@ from jaxteg.formats.text import decode, read_bytes
 from jaxteg.formats.yaml_file import parse_json, parse_yaml
 from jaxteg.model import limits
 from jaxteg.model.distributions import Times
-from jaxteg.model.document import Entry
-from jaxteg.model.errors import InputError, shorten
+from jaxteg.model.document import Entry, Imported
+from jaxteg.model.errors import InputError, located, shorten
+from jaxteg.model.expressions.scope import parsed
 from jaxteg.model.model import Model
 from jaxteg.model.space.choices import build_model
+
+Source = str | os.PathLike[str] | Mapping[str, Any]
 
 _TABLE = re.compile(r"\.[a-z]{3,4}\s*$", re.IGNORECASE)  # a file's suffix, which no delay ends in
 
 
-def load(source: str | os.PathLike[str] | Mapping[str, Any], *, net: str | None = None) -> Model:
-    """Read and check a model: a YAML, JSON, PNML, PIPE or GreatSPN file, or a dict with a model file's keys.
+def load(source: Source, *, net: str | None = None, delay: str | float | None = None) -> Model:
+    """Read and check a model: a YAML, JSON, PNML, PIPE, GreatSPN or SDF3 file, or a dict with a model file's keys.
 
-    `net` picks one of several nets in a file. Other files are found relative to the model file, or to the
-    working folder for a dict. Raises `InputError` with the file, the line, the cause and the fix.
+    `net` picks one of several nets in a file. `delay` goes to each transition that another tool's file leaves
+    untimed; without it such a net can be analysed, but not run. Other files are found relative to the model file, or
+    to the working folder for a dict. Raises `InputError` with the file, the line, the cause and the fix.
     """
-    return load_with_values(source, net, {})
+    return load_with_values(source, Request(net, delay), {})
 
 
-def load_with_values(
-    source: str | os.PathLike[str] | Mapping[str, Any], net: str | None, values: Mapping[str, Any]
-) -> Model:
+def load_with_values(source: Source, request: Request, values: Mapping[str, Any]) -> Model:
     """As `load(…).with_values(…)`, but the values can stand in for ones that the file lacks."""
+    if request.delay is not None:
+        with located("the delay for untimed transitions"):
+            parsed(request.delay)
     if isinstance(source, Mapping):
         root, folder = Entry(_copied(source)), Path.cwd()
     elif isinstance(source, str | os.PathLike):
-        root, folder = read_document(Path(source), net), Path(source).parent
+        root, folder = read_document(Path(source), request), Path(source).parent
     else:
         raise InputError(f"a model is a file's path or a dict, not a {type(source).__name__}.")
-    model = build_model(_with_stations(_with_import(root, folder, net), folder), _ColumnCache(folder), {}, values)
-    if net is not None and root.lines != {(): 0} and "import" not in root.value:
-        note = (
-            f'{root.source}: the net "{shorten(net)}" was asked for, but this model neither holds nor imports several.'
+    model = build_model(_with_stations(_with_import(root, folder, request), folder), _ColumnCache(folder), {}, values)
+    if isinstance(root.value, Imported) or "import" in root.value:
+        return model
+    notes = []
+    if request.net is not None:
+        notes.append(
+            f'the net "{shorten(request.net)}" was asked for, but this model neither holds nor imports several.'
         )
-        return replace(model, notes=(*model.notes, note))
-    return model
+    if request.delay is not None:
+        notes.append("a delay was given for an imported net's untimed transitions, but this model imports none.")
+    return replace(model, notes=(*model.notes, *(f"{root.source}: {note}" for note in notes))) if notes else model
 
 
-def read_document(path: Path, net: str | None = None) -> Entry:
+def read_document(path: Path, request: Request) -> Entry:
     data = read_bytes(path, limits.NET_FILE_BYTES)
     text = decode(data, str(path))
     if re.match(r"\s*<(?!<)", text):
-        from jaxteg.formats.nets.greatspn import read_greatspn
-        from jaxteg.formats.nets.pnml import read_pnml
-        from jaxteg.formats.nets.xml_tree import parse_xml
-
-        tree = parse_xml(data, str(path))
-        return Entry((read_greatspn if tree.tag == "project" else read_pnml)(tree, net, str(path)), str(path), {(): 0})
+        return Entry(_read_net(data, ImportedNet(str(path), request)), str(path), {(): 0})
     if len(data) > limits.MODEL_FILE_BYTES:
         raise InputError(
             f"the file is past the limit of {limits.MODEL_FILE_BYTES // 2**20} MiB. Make it smaller.", str(path)
@@ -67,19 +72,56 @@ def read_document(path: Path, net: str | None = None) -> Entry:
     return (parse_json if path.suffix.lower() == ".json" else parse_yaml)(text, str(path))
 
 
-def _with_import(root: Entry, folder: Path, net: str | None) -> Entry:
+def _read_net(data: bytes, out: ImportedNet) -> Imported:
+    from jaxteg.formats.nets.greatspn import read_greatspn
+    from jaxteg.formats.nets.pnml import read_pnml
+    from jaxteg.formats.nets.sdf3 import read_sdf3
+    from jaxteg.formats.nets.xml_tree import parse_xml
+
+    tree = parse_xml(data, out.where)
+    read = {"project": read_greatspn, "sdf3": read_sdf3}.get(tree.tag, read_pnml)
+    for key, reader, what in (("buffers", read_sdf3, "an SDF3 graph"), ("tool", read_pnml, "PNML")):
+        if getattr(out.request, key) and read is not reader:
+            raise out.refused(f"`{key}`", f"is only for {what}. Leave it out.")
+    read(tree, out)
+    return out.finished()
+
+
+def _with_import(root: Entry, folder: Path, request: Request) -> Entry:
     """The value of `import` becomes the keys of the net that it names."""
     entry = root.mapping("a model").get("import")
     if entry is None or entry.value is None:
         return root
-    fields = entry.fields("`import`", ("file", "net")) if isinstance(entry.value, Mapping) else {"file": entry}
+    fields = (
+        entry.fields("`import`", ("file", *Request._fields)) if isinstance(entry.value, Mapping) else {"file": entry}
+    )
     if "file" not in fields:
         raise entry.error("`import` names no file. Write `import: net.pnml`, or `import: {file: net.pnml, net: NAME}`.")
     path = folder / fields["file"].name("the file to import").replace("\\", "/")
-    imported = read_document(path, fields["net"].name("`net`") if "net" in fields else net)
-    if imported.lines != {(): 0}:
-        raise entry.error("only a PNML, PIPE or GreatSPN file can be imported. Copy a model file's keys in instead.")
+    imported = read_document(path, _requested(fields, request))
+    if not isinstance(imported.value, Imported):
+        raise entry.error("only another tool's net can be imported. Copy a model file's keys in instead.")
     return replace(root, value={**root.value, "import": imported.value})
+
+
+def _requested(fields: dict[str, Entry], flags: Request) -> Request:
+    """A delay from the command line replaces the file's."""
+    from jaxteg.formats.nets.mined_timing import TOOLS
+
+    request = flags._replace(net=fields["net"].name("`net`")) if "net" in fields else flags
+    if "delay" in fields and flags.delay is None:
+        with fields["delay"].about("`delay`"):
+            parsed(fields["delay"].value)
+        request = request._replace(delay=fields["delay"].value)
+    if "tool" in fields:
+        request = request._replace(tool=fields["tool"].word("`tool`", TOOLS))
+    if "buffers" in fields:
+        given, word = fields["buffers"], str(fields["buffers"].value).lower()
+        channels = (
+            () if word in ("true", "false") else tuple(dict.fromkeys(own.name("a channel") for own in given.items()))
+        )
+        request = request._replace(buffers=word == "true" or channels)
+    return request
 
 
 def _with_stations(root: Entry, folder: Path) -> Entry:

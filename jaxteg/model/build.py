@@ -9,7 +9,7 @@ from typing import Any
 
 from jaxteg.model import rules
 from jaxteg.model.distributions import ColumnReader
-from jaxteg.model.document import Entry, Sections
+from jaxteg.model.document import Entry, Imported, Sections
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.expressions.dimensions import KINDS, Dimension, require_kind
 from jaxteg.model.expressions.scope import Scope, parsed, reads
@@ -91,6 +91,7 @@ def build_alternative(
         time_unit=scope.time_unit,
         powers={name: own.power for name, own in scope.dimensions.items() if own.power},
         line=plan,
+        untimed=next(iter(reader.unread), None),
         variables=MappingProxyType(variables),
         constants=MappingProxyType({n: value for n, value in scope.names.items() if n not in variables}),
         output=reader.transition_name(top["output"], "`output` is")
@@ -109,7 +110,12 @@ def build_alternative(
         inventory=MappingProxyType(stock),
         objective=_objective(top, scope),
         rules=tuple(reader.rules),
-        notes=(*(plan.line.notes if plan else ()), *reader.notes, *_hidden_units(top, sections, scope)),
+        notes=(
+            *_import_notes(root),
+            *(plan.line.notes if plan else ()),
+            *reader.notes,
+            *_hidden_units(top, sections, scope),
+        ),
         source=root.source,
         said=(
             {
@@ -126,6 +132,12 @@ def build_alternative(
 
 def _rebuilt(root: Entry, top: Any, options: Any, read_column: ColumnReader, earlier: Any, overrides: Any) -> Model:
     return build_alternative(root, top, options, read_column, {**earlier, **overrides}, strict=True)
+
+
+def _import_notes(root: Entry) -> list[str]:
+    return [
+        note for keys in (root.value, root.value.get("import")) if isinstance(keys, Imported) for note in keys.notes
+    ]
 
 
 def _time_unit(top: dict[str, Entry]) -> str | None:

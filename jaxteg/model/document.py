@@ -27,6 +27,12 @@ class Row(dict[str, Any]):
     notes: tuple[str, ...] = ()
 
 
+class Imported(dict[str, Any]):
+    """The keys that another tool's file gives. `notes` warns of how it was read."""
+
+    notes: tuple[str, ...] = ()
+
+
 @dataclass(frozen=True)
 class Entry:
     """One value of a model file or dict, and the way to it."""

@@ -27,3 +27,6 @@ MILP_BINARIES = 200_000
 DESIGNS = 20_000_000  # listed at once
 CYCLES = 2**31 - 2**20  # per replication: a firing's index is a 32-bit counter
 REPLICATIONS = 2**20
+STATES = 5_000_000  # of the exact engine, those that take no time included
+ARCS_OF_CHAIN = 64_000_000  # between them
+ANALYSED_STATES = 1_000_000  # that `analyze` lists

@@ -65,6 +65,7 @@ class Model:
     time_unit: str | None = None
     powers: Mapping[str, int] = field(default_factory=dict)  # of time, for the names that were given with units
     scenarios: Mapping[str, Scenario] = field(default_factory=dict)  # the first is the baseline
+    untimed: InputError | None = None  # why an imported net cannot be run. Its unread delays are then stand-ins.
     line: Plan | None = None
     varied: Callable[[Variant], Model] | None = None  # of a line: the same model with that variant of its net
 
@@ -75,6 +76,10 @@ class Model:
     def with_values(self, /, **values: float | str) -> Model:
         """This model with some constants changed, or some variables fixed to one value."""
         return self.rebuild(values) if values else self
+
+    def require_timing(self) -> None:
+        for error in filter(None, (structure.untimed for structure in self.structures)):
+            raise InputError(error.cause, error.where)
 
     def designs(self) -> Designs:
         """Every design that the constraints on variables allow."""

@@ -9,7 +9,7 @@ from jaxteg.model.calendars import Calendar, read_calendar
 from jaxteg.model.delays import Delay
 from jaxteg.model.distributions import ColumnReader, DelayReader
 from jaxteg.model.document import Entry
-from jaxteg.model.errors import shorten, suggest
+from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.expressions.dimensions import Kind
 from jaxteg.model.expressions.scope import Scope, parsed
 from jaxteg.model.expressions.tree import ONE, Expr
@@ -19,6 +19,7 @@ from jaxteg.model.rules import Rule
 POLICIES = ("reserve", "race")
 
 _TRANSITION_KEYS = ("delay", "servers", "priority", "weight", "guard", "speed", "policy", "first_come")
+_ANY_TIME = "exponential(mean=1)"
 
 
 @dataclass
@@ -29,6 +30,7 @@ class NetReader:
     notes: list[str] = field(default_factory=list)
     units: set[str] = field(default_factory=set)  # of the tables read so far
     own_policies: set[str] = field(default_factory=set)  # the transitions that name one
+    unread: list[InputError] = field(default_factory=list)  # why an importer could not give some delays
 
     def require(self, entry: Entry, subject: str, *required: Rule) -> None:
         """Check what can be checked now, and keep the rest for when the designs are known."""
@@ -99,6 +101,9 @@ class NetReader:
             fields = entry.fields(subject, _TRANSITION_KEYS)
         if "delay" not in fields or fields["delay"].value is None:
             raise entry.error(f"{subject} has no delay. Give it one; 0 makes it immediate.")
+        if isinstance(fields["delay"].value, InputError):  # so that the net can still be analysed, by its markings
+            self.unread.append(fields["delay"].value)
+            fields, policy = fields | {"delay": replace(fields["delay"], value=_ANY_TIME)}, "race"
         delay, delays = self._read_delay(fields["delay"], f"delay of {subject}")
         transition = Transition(name, delay, where=entry.where)
         self.take_notes(delays, entry, subject)
@@ -166,7 +171,9 @@ class NetReader:
         for key in ("tokens", "capacity"):
             if key in fields:
                 settings[key] = self.number(fields[key], subject, rules.whole, key, 0)
-        if "delay" in fields:
+        if "delay" in fields and isinstance(fields["delay"].value, InputError):
+            self.unread.append(fields["delay"].value)
+        elif "delay" in fields:
             settings["delay"] = self.number(fields["delay"], subject, rules.not_negative, "holding time", kind="time")
         place = Place(name, where=entry.where, **settings)
         if place.capacity is not None:

@@ -1,9 +1,12 @@
 """The result of `analyze` as people read it."""
 
+import math
 from collections.abc import Iterator
 from functools import partial
+from itertools import groupby
 from typing import Any
 
+from jaxteg.analysis.deadlock import describe_marking
 from jaxteg.analysis.structure import Analysis
 from jaxteg.formats.results import provenance
 from jaxteg.model.errors import listing
@@ -16,12 +19,16 @@ from jaxteg.report.portrait import NET_KEY
 from jaxteg.report.quantities import scale_of
 from jaxteg.report.stations import bottleneck_sentence, loads_table
 
-_LISTED = 12
+_LISTED, _LONGEST_LIST = 12, 40
 
 
 def _some(title: str, lines: list[str], complete: bool = True) -> list[Block]:
     more = ["  … and more; --json lists more"] * (len(lines) > _LISTED) or ["  … and more"] * (not complete)
     return ["\n".join([f"{title}:", *(f"  {line}" for line in lines[:_LISTED]), *more])] if lines else []
+
+
+def _in_a_row(names: list[str]) -> Iterator[tuple[str, int]]:
+    return ((name, len(list(same))) for name, same in groupby(names))
 
 
 def _weighted(weights: dict[str, int]) -> str:
@@ -40,7 +47,7 @@ class AnalysisResult(Saved, Analysis):
             return (
                 f"The net is not live: {self.deadlock}."
                 if self.deadlock
-                else f"This is a {self.net_class}; only simulation gives its cycle time."
+                else f"This is a {self.net_class}; its structure alone does not give its cycle time."
             )
         time = partial(scale_of(self.model, 1, low).number, digits=6)
         return f"The cycle time is at least {time(low)}" + ("." if high is None else f" and at most {time(high)}.")
@@ -74,7 +81,7 @@ class AnalysisResult(Saved, Analysis):
         )
         net = Section("The Petri net", self.plot_net, lambda: [key], reflows=False)
         if not self.loads:
-            return Page(self.model.name, self._cycle_time(), [net])
+            return Page(self.model.name, [*self._cycle_time(), "\n".join(self._states()), *self._deadlocks()], [net])
         loads = Section("The load on each station", blocks=lambda: loads_table(self.model, self.loads))
         sections = [LineView(self.model, self.design).line_section(), loads]
         return Page(self.model.name, list(self._flow())[1:], sections, [("Inside the model", [net])])
@@ -111,12 +118,13 @@ class AnalysisResult(Saved, Analysis):
         lines = [
             f"Class: {self.net_class}, {len(model.transitions):,} transitions and {len(model.places):,} places, "
             + ("strongly connected." if parts == 1 else f"in {parts:,} strongly connected components."),
-            f"Engine: {self.engine}" + (f", because {self.engine_reason}." if self.engine_reason else "."),
+            self._engine(),
             {
                 True: "Live: yes.",
-                False: f"Live: no; {self.deadlock}.",
+                False: f"Live: no; {self.deadlock or 'it never stops, but some transitions fire only so often'}.",
                 None: "Live: not known from the structure alone.",
             }[self.live],
+            *self._states(),
         ]
         if self.growing_places:
             lines.append(f"These places grow without limit: {listing(self.growing_places)}.")
@@ -130,11 +138,47 @@ class AnalysisResult(Saved, Analysis):
             "\n".join(lines),
             *self._cycle_time(),
             *self._aggregate(),
+            *self._deadlocks(),
+            *_some("Most tokens in a place" if self.states else "Bounds on the tokens in a place", self._bounds()),
             *_some("Critical circuits", circuits, self.critical_circuits_complete),
             *_some("Place invariants", invariants, self.invariants_complete),
             *_some("Firings that restore the marking", [_weighted(one) for one in self.transition_invariants]),
             *_some("Components", [listing(names) for names in self.components] if parts > 1 else []),
         ]
+
+    def _engine(self) -> str:
+        if self.engine is None:
+            return "Timing: none that can be read. Any enabled transition may fire next."
+        return f"Engine: {self.engine}" + (f", because {self.engine_reason}." if self.engine_reason else ".")
+
+    def _states(self) -> Iterator[str]:
+        if self.states is None:
+            yield f"States: not listed, because {self.states_unknown}."
+        else:
+            is_plain = self.states_are_timed or self.engine is None
+            yield f"States: {self.states:,}{', if each delay can last any time' * (not is_plain)}."
+        if self.dead_transitions:
+            yield f"These transitions can never fire: {listing(self.dead_transitions, _LONGEST_LIST)}."
+
+    def _deadlocks(self) -> list[Block]:
+        lines = []
+        for one in self.deadlocks or ():
+            steps = [f"{name} x {count}" if count > 1 else name for name, count in _in_a_row(one["sequence"])]
+            way = f"{len(one['sequence']):,} firing{'s' * (len(one['sequence']) > 1)}: {listing(steps, _LONGEST_LIST)}"
+            lines.append(f"{describe_marking(one['marking']) or 'no tokens'}")
+            lines[-1] += f"\n    after {way}" if steps else "\n    from the start"
+            lines[-1] += f"\n    only these go on: {listing(one['running'])}" * bool(one["running"])
+            if one["mean_time"] is not None:
+                time = scale_of(self.model, 1, one["mean_time"]).number(one["mean_time"], digits=6)
+                lines[-1] += f"\n    with a chance of {one['probability']:.6g}, and then after a mean time of {time}"
+        return _some(f"Deadlocks ({self.deadlock_count or 0:,})", lines)
+
+    def _bounds(self) -> list[str]:
+        places: dict[float, list[str]] = {}
+        for name, most in self.place_bounds.items():
+            places.setdefault(math.inf if most is None else most, []).append(name)
+        without = "no bound" if self.states else "none found"
+        return [f"{without if most == math.inf else f'{most:,}'}: {listing(places[most])}" for most in sorted(places)]
 
     def _aggregate(self) -> list[Block]:
         if self.aggregate is None:

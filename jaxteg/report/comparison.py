@@ -135,6 +135,8 @@ class ComparisonResult(SimulationResult, Comparison):
         return blocks
 
     def _confidence_sentence(self) -> str:
+        if self.engine == "exact":
+            return "The changes are exact."
         return f"With {100 * self.confidence:g}% confidence, all the changes lie within their intervals together."
 
     def blocks(self) -> list[Block]:

@@ -43,7 +43,7 @@ def with_interval(estimate: Estimate) -> str:
     half = (high - low) / 2
     if not math.isfinite(half):
         return f"{mean:.6g} ± ?"
-    if half <= 1e-10 * abs(mean):
+    if half <= 1e-9 * abs(mean):
         return f"{mean:.10g}"
     if mean == low == 0:
         return f"0 [0, {high:.2g}]"

@@ -13,7 +13,9 @@ def announce(messages: Iterable[str]) -> None:
 
 
 def slow_path(engine: str, reason: str | None) -> list[str]:
-    """A sentence on why designs left the max-plus recursion, if any did."""
+    """A sentence on why designs left the max-plus recursion, if any did, or on why they were solved."""
     if reason is None:
         return []
+    if engine == "exact":
+        return [f"The engine exact was taken because {reason}. --engine event simulates it."]
     return [f"{reason}." if engine == "maxplus" else f"The faster engine maxplus does not apply: {reason}."]

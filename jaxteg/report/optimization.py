@@ -251,10 +251,11 @@ class OptimizationResult(SearchResult, Portrait):
         hidden = set(OF_OUTPUT) if self.model.inventory else station_keys(self.model, self.measures) - set(self.asked)
         rows = [["objective", self._objective_scale(self.objective).interval(self.objective)]]
         rows += [[name, measured(self.model, name, own)] for name, own in self.measures.items() if name not in hidden]
+        fresh = ["on fresh draws", f"{100 * self.confidence:g}% interval"]
         return [
             head,
             f"Best design{' so far' * bool(self._ending)}: {describe(self.design)}\n{self._ending}{self.statement}",
-            Table(["on fresh draws", f"{100 * self.confidence:g}% interval"], rows, text_columns=1),
+            Table(["measure", "value"] if self.engine == "exact" else fresh, rows, text_columns=1),
             *states_table(self.model, self.measures),
             *self._gain_blocks(),
             *self._ties(_TIES),

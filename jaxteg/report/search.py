@@ -141,10 +141,8 @@ class SearchResult(Saved):
         lines = [f"Method: {self.method}" + (f", because {self.why}." if self.why else ".")]
         if removed := [f"{count:,} that {self.pruned_text[rule]}" for rule, count in self.pruned.items() if count]:
             lines.append(f"Of {self.candidates or 0:,} designs, removed without simulating: {'; '.join(removed)}.")
-        lines.append(
-            f"Engine {self.engine}, {self.firings:,} firings and {self.final_firings:,} more for the final estimate, "
-            f"seed {self.seed}."
-        )
+        work = f", {self.firings:,} firings and {self.final_firings:,} more for the final estimate, seed {self.seed}"
+        lines.append(f"Engine {self.engine}{work * (self.engine != 'exact')}.")
         return [*blocks, "\n".join([*lines, *slow_path(self.engine, self.engine_reason)])]
 
     def _closing_section(self) -> Section:

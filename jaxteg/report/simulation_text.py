@@ -48,7 +48,7 @@ class SimulationText(Shown, Simulation):
                 split |= self._only_in_station_rows()
                 rows = [[name, measured(self.model, name, value)] for name, value in own.items() if name not in split]
                 blocks += [
-                    Table(["measure", "estimate"], rows, text_columns=1),
+                    Table(["measure", "value" if self.engine == "exact" else "estimate"], rows, text_columns=1),
                     *states_table(self.model, own),
                     *tables,
                 ]
@@ -129,6 +129,12 @@ class SimulationText(Shown, Simulation):
             ran = values[self.status != "deadlock"]
             return f"{ran.min():,}" + (f" to {ran.max():,}" if ran.max() > ran.min() else "")
 
+        if self.engine == "exact":
+            solved = f"a Markov chain of {span(self.states)} state{'s' * int(self.states.max() > 1)}"
+            summary = (
+                f"The values are exact, from {solved} solved to a residual of {self.residual.max():.0e}. Engine exact."
+            )
+            return "\n".join([summary, *slow_path(self.engine, self.engine_reason)])
         runs = f"{span(self.replications)} replication{'s' if self.replications.max() > 1 else ''}"
         length = f"{span(self.cycles)} cycles after a warm-up of {span(self.warmup)}"
         if "finished" in self.status:

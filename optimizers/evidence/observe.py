@@ -53,7 +53,7 @@ def first_length(problem: Problem, designs: Designs) -> Length:
     simulator = problem.simulator
     if simulator.is_finite:
         return Length(int(level_of(_FINITE_RUN)), int(level_of(warmup.SHORTEST)))
-    least = warmup.floor(simulator, simulator.setup.theory.horizon(designs, periodic=False)).max()
+    least = warmup.floor(simulator, warmup.horizon_of(simulator, designs, periodic=False)).max()
     warm = min(int(level_of(max(least, problem.least_warmup))), LONGEST_LEVEL)
     return Length(warm, warm)
 
@@ -114,7 +114,7 @@ def ranking_warmup(problem: Problem, designs: Designs, cycles: int) -> tuple[int
     if simulator.is_finite or not len(designs):
         return 0, True
     spread = spread_rows(len(designs), _PROBED_DESIGNS)
-    horizon = simulator.setup.theory.horizon(designs[spread], periodic=False)
+    horizon = warmup.horizon_of(simulator, designs[spread], periodic=False)
     needed = int(np.ceil(np.maximum(warmup.floor(simulator, horizon), horizon.relaxation).max().clip(max=2**40)))
     if needed <= max(_NEGLIGIBLE_START * cycles, warmup.SHORTEST):
         return 0, True

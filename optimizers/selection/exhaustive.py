@@ -102,10 +102,15 @@ class Exhaustive:
         picks = ranked[~state.missed[ranked] & np.isfinite(state.loss[ranked])]
         runs = self._replications(problem)
         length = "" if problem.simulator.is_finite else f" of {state.cycles:,} cycles"
+        how = (
+            f"in {'one run' if runs == 1 else f'{runs:,} runs'}{length} each. That carries no guarantee; the method "
+            "sequential gives one"
+        )
+        if problem.simulator.is_exact:
+            how = "by exact values"
         return Outcome(
             problem.designs[state.rows[picks]],
-            f"It was the best of {len(state.loss):,} designs in {'one run' if runs == 1 else f'{runs:,} runs'}{length} "
-            "each. That carries no guarantee; the method sequential gives one.",
+            f"It was the best of {len(state.loss):,} designs {how}.",
             contenders=problem.designs[state.rows[len(state.loss) :]],
             seen=problem.designs[state.rows[ranked]],
             losses=interval(state.loss[ranked], state.margin[ranked]),

@@ -52,10 +52,10 @@ class Frontier(Sequential):
         outcome.details["costs"] = state.cost[state.points].tolist()
         outcome.ceiling = None  # it is the last point's alone
         outcome.guaranteed &= state.done
+        margin = f"more than {problem.amount(state.tolerance)} " if state.tolerance else ""
         outcome.statement = (
-            f"At any one cost, with {100 * problem.confidence:g}% confidence, no design that costs as much or less "
-            f"has a throughput more than {problem.amount(state.tolerance or 0)} above the last one listed up to "
-            "that cost."
+            f"At any one cost, {problem.assurance.lower()}, no design that costs as much or less has a throughput "
+            f"{margin}above the last one listed up to that cost."
         )
         if not state.done and state.admitted:
             outcome.statement += f" Costs from {state.cost[state.admitted - 1]:g} up are not settled."

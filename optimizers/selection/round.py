@@ -25,7 +25,7 @@ from optimizers.evidence.observe import LONGEST_LEVEL, Length, cost_of, first_le
 from optimizers.problem import Problem, require_defined
 from optimizers.selection import envelopes
 from optimizers.selection.contest import Contest
-from optimizers.selection.tolerance import default_tolerance
+from optimizers.selection.tolerance import default_tolerance, needs_tolerance
 
 _DUEL_RISK = 0.2  # the share of the risk that goes to duels; the rest goes to looks
 _DUEL_STATEMENTS = 3  # on the challenger's feasibility, its lead and its own loss
@@ -167,7 +167,7 @@ class Round:
     def fix_tolerance(self, look: Look) -> None:
         """The default follows from the first estimates. Along a frontier it grows with the throughput."""
         problem, state = self.problem, self.state
-        if problem.tolerance is None and problem.objective_measures and (not state.tolerance or problem.price):
+        if problem.tolerance is None and needs_tolerance(problem) and (not state.tolerance or problem.price):
             state.tolerance = max(state.tolerance or 0, default_tolerance(problem, look.seen, look.loss))
 
     def tighten_regrets(self, look: Look) -> None:

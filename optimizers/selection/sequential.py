@@ -21,6 +21,7 @@ from optimizers.problem import OutOfBudgetError, Problem
 from optimizers.selection.contest import NO_LEADER, Contest
 from optimizers.selection.pruning import candidates
 from optimizers.selection.round import Round
+from optimizers.selection.tolerance import needs_tolerance
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Sequential:
             rows=found.rows[ranked], best_case=found.best_case[ranked], regret=np.full(size, np.inf),
             level=np.zeros(size, np.int8), warm=np.zeros(size, np.int8), looks=np.zeros(size, np.int16),
             loss=np.full(size, np.nan), margin=np.zeros(size, np.float32), admitted=size,
-            tolerance=problem.tolerance if problem.objective_measures else problem.tolerance or 0.0,
+            tolerance=problem.tolerance if needs_tolerance(problem) else problem.tolerance or 0.0,
             removed=found.removed, failure=found.failure, done=found.failure is not None,
         )  # fmt: skip
 
@@ -98,11 +99,9 @@ def _statement(problem: Problem, state: Contest, waiting: np.ndarray) -> str:
     among = "the best design that meets the constraints" if problem.constraints else "the best"
     claim = f"within {problem.amount(state.tolerance)} of {among}" if state.tolerance else among
     if not len(waiting):
-        return f"With {100 * problem.confidence:g}% confidence it is {claim}."
+        return f"{problem.assurance} it is {claim}."
     if state.done:
-        return (
-            f"With {100 * problem.confidence:g}% confidence it is {claim}, leaving aside {_set_aside(state, waiting)}."
-        )
+        return f"{problem.assurance} it is {claim}, leaving aside {_set_aside(state, waiting)}."
     return f"There is no guarantee yet: {len(waiting):,} designs are still in the running."
 
 

@@ -11,6 +11,11 @@ _NUDGE = 0.01  # of a measure, to see what it is worth
 _ROUND_STEPS = 1, 2, 5
 
 
+def needs_tolerance(problem: Problem) -> bool:
+    """Only noise can keep two designs from being told apart."""
+    return bool(problem.objective_measures) and not problem.simulator.is_exact
+
+
 def default_tolerance(problem: Problem, seen: Observation, loss: Quantity) -> float:
     """What 0.1% of the objective, or of one of its measures, is worth at the best design so far; as a round number."""
     best = np.array([loss.value.argmin()])

@@ -2,18 +2,14 @@
 
 import math
 
-import numpy as np
-
 from jaxteg.engine.events import agenda, lots, tokens
-from jaxteg.engine.events.arrays import Lane, Need, Net, Operation
+from jaxteg.engine.events.arrays import Lane, Need, Net
+from jaxteg.engine.events.formulas import value_of
 from jaxteg.engine.events.tallies import note_level
 from jaxteg.engine.random.single_draws import variate
 from jaxteg.engine.runtime.loops import compiled, inlined
 from jaxteg.engine.runtime.primitives import each
 from jaxteg.engine.runtime.records import NONE, Span
-from jaxteg.model.expressions.tree import at_most
-
-inlined(at_most)
 
 
 @inlined
@@ -99,7 +95,7 @@ def _refresh(net: Net, lane: Lane, row: int, at_turn: bool) -> None:
     if formula.activity != NONE:
         retime_later(lane, formula.activity)
         return
-    value = _value(net, lane, formula.program)
+    value = value_of(net, lane.counters, formula.program)
     holds = value != 0
     note_level(net, lane, formula.tallies, value if formula.is_amount else 1.0 * holds)
     if formula.counter != NONE and holds != lane.counters[formula.counter].tokens:
@@ -125,7 +121,10 @@ def apply_speeds(net: Net, lane: Lane) -> bool:
         activity, own = clock.retimed, lane.progress[clock.retimed]
         own.is_retimed, clock.retimed = False, own.next_retimed
         if own.busy:
-            before, own.speed = own.speed, _value(net, lane, net.formulas[net.activities[activity].speed].program)
+            before, own.speed = (
+                own.speed,
+                value_of(net, lane.counters, net.formulas[net.activities[activity].speed].program),
+            )
             if not 0 <= own.speed < math.inf:
                 clock.culprit = activity
                 return False
@@ -227,49 +226,3 @@ def _draw_ahead(net: Net, lane: Lane, activity: int) -> None:
     if ticket != NONE and not own.has_ticket:
         lots.draw_ticket(net, lane, activity, ticket, 0)
         own.has_ticket = True
-
-
-@compiled
-def _value(net: Net, lane: Lane, program: Span) -> float:
-    """Of a formula in postfix form. The top of the stack is kept in a variable."""
-    top, depth = 0.0, 0
-    for row in each(program):
-        operation, operand = net.program[row].operation, net.program[row].operand
-        if operation <= Operation.tokens:
-            net.stack[depth], depth = top, depth + 1
-            top = net.numbers[operand] if operation == Operation.number else float(lane.counters[operand].tokens)
-        elif operation == Operation.look_up:
-            top = net.numbers[operand + int(top)]
-        elif operation < Operation.add:
-            top = _unary(operation, top)
-        else:
-            depth -= 1
-            top = _binary(operation, net.stack[depth], top)
-    return top
-
-
-@inlined
-def _unary(operation: int, x: float) -> float:
-    if operation <= Operation.abs:
-        return -x if operation == Operation.neg else abs(x)
-    if operation <= Operation.exp:
-        return np.sqrt(x) if operation == Operation.sqrt else np.exp(x)
-    return np.log(x) if operation == Operation.log else np.trunc(x)
-
-
-@inlined
-def _binary(operation: int, a: float, b: float) -> float:
-    if operation <= Operation.times:
-        return a + b if operation == Operation.add else a * b
-    if operation <= Operation.power:
-        return a / b if operation == Operation.divide else a**b
-    if operation <= Operation.max:
-        return np.minimum(a, b) if operation == Operation.min else np.maximum(a, b)
-    if operation >= Operation.both:
-        return 1.0 * ((a != 0 and b != 0) if operation == Operation.both else (a != 0 or b != 0))
-    below, above = at_most(np, a, b), at_most(np, b, a)
-    if operation <= Operation.lt:
-        return 1.0 * (below and (operation == Operation.le or not above))
-    if operation <= Operation.gt:
-        return 1.0 * (above and (operation == Operation.ge or not below))
-    return 1.0 * ((below and above) == (operation == Operation.eq))

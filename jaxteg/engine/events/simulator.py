@@ -56,6 +56,7 @@ class EventSimulator:
     """With `logs`, every firing is tracked, so that lanes can be given a log. `reason` is why it is needed."""
 
     name, speed, budget = "event", 2e7, 1e10
+    is_exact = False
 
     def __init__(self, setup: Setup, logs: bool = False, reason: str | None = None) -> None:
         self.setup, self.logs, self.reason, model = setup, logs, reason, setup.model
@@ -70,9 +71,8 @@ class EventSimulator:
         self.layout = self.gauges.layout
         self.circuits = Circuits(model, self.is_finite)
         shapes = (expr for activity in net.activities for expr in activity.delay.standard.expressions())
-        arcs = [*net.amounts, *(own for activity in net.activities for own in (activity.priority, activity.exists))]
-        self._shapes, self._arcs = ([e for e in dict.fromkeys(own) if not e.is_number] for own in (shapes, arcs))
-        self._arcs += [model.selector.combination] if isinstance(model, Aggregate) else []
+        self._shapes = [expr for expr in dict.fromkeys(shapes) if not expr.is_number]
+        self._arcs = net.wiring_inputs + ([model.selector.combination] if isinstance(model, Aggregate) else [])
 
     def screen(self, designs: Designs) -> np.ndarray:
         return self.circuits.dead(designs)

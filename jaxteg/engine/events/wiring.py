@@ -72,7 +72,8 @@ class Wiring:
         needs |= {self.layout.guards[a]: {"least": 1}} if a in self.layout.guards else {}
         return {counter: {"activity": a, "counter": counter, **need} for counter, need in needs.items()}
 
-    def _lot(self, a: int) -> int:
+    def lot(self, a: int) -> int:
+        """The parts in one of its firings."""
         own = self.numbers[a]
         taken, given = ([n for c, n in arcs.items() if c in self.parts] for arcs in (own.takes, own.gives))
         return min(taken or (given if a in self.releases else []), default=0)
@@ -80,7 +81,7 @@ class Wiring:
     def _effects(self, a: int) -> list[dict[int, int]]:
         """At its start and at its finish, with the mirrors and the wip."""
         own, mirrors, found = self.numbers[a], self.layout.mirrors, []
-        carried = 0 if self.activities[a].races else self._lot(a)
+        carried = 0 if self.activities[a].races else self.lot(a)
         for effect, in_work in ((own.at_start, carried), (own.at_finish, -carried)):
             found.append(effect | {mirrors[c]: -change for c, change in effect.items() if c in mirrors})
             if ("wip", None) in self.layout.spans and (change := in_work + sum(effect.get(c, 0) for c in self.parts)):
@@ -178,7 +179,7 @@ class Wiring:
         return stops_clocks or counter in self.layout.readers or last - first > (watch in self.layout.rows)
 
     def _activity(self, a: int, needs: Table, arcs: Table, moves: Table, logs: bool) -> Fields:
-        activity, own, lot = self.activities[a], self.numbers[a], self._lot(a) if self.aging else 0
+        activity, own, lot = self.activities[a], self.numbers[a], self.lot(a) if self.aging else 0
         takes, gives = self._moves(own.takes, self._tallies("waits", a)), self._moves(own.gives)
         tallies = {what: self._tallies(what, a) for what in ("working", "finishes")}
         is_followed = any(self._is_followed(*arc) for effect in self.effects[a] for arc in effect.items())

@@ -31,6 +31,7 @@ _MOST_ORDERS = 256  # outstanding at once
 
 class InventorySimulator:
     name, speed, budget = "inventory", 5e7, 1e11
+    is_exact = False
 
     def __init__(self, setup: Setup) -> None:
         self.setup, self.model = setup, setup.model

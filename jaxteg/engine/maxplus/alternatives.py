@@ -17,6 +17,7 @@ from jaxteg.model.space.designs import Designs
 
 class AlternativesSimulator:
     name, speed, budget = MaxPlusSimulator.name, MaxPlusSimulator.speed, MaxPlusSimulator.budget
+    is_exact = False
 
     def __init__(self, setup: Setup, fallback: Callable[[Setup], Simulator]) -> None:
         self.setup, self._fallback = setup, fallback

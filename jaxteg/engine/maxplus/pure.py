@@ -46,7 +46,8 @@ def cycle_time_function(
     which defaults to the most that the variables' ranges allow. With parallel servers it is also NaN, and never
     infinite, where a circuit has too few tokens for them; and with arc weights, for tokens outside their range.
     """
-    if len(require_model(model).structures) > 1:
+    require_model(model).require_timing()
+    if len(model.structures) > 1:
         raise InputError("the pure function takes one structure. Fix the choices with model.with_values(…).")
     model = model.structures[0]
     _check(model)

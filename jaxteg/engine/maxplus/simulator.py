@@ -42,6 +42,7 @@ class MaxPlusSimulator:
     """The designs that the recursion refuses go to the simulator that `fallback` makes, within the same batch."""
 
     name, speed, budget = "maxplus", 3e8, 1e12
+    is_exact = False
 
     def __init__(self, setup: Setup, fallback: Callable[[Setup], Simulator], one_of_many: bool = False) -> None:
         parse_schedule(setup.schedule)

@@ -199,16 +199,16 @@ def view(_: Any, arrays: Any, index: Any) -> Any:
     return viewed(arrays, types.intp), lambda context, builder, _, args: _view(context, builder, arrays, viewed, *args)
 
 
-def _files(name: str, machine: object, signature: object) -> Iterator[Path]:
-    """Where compiled code is kept: beside Python's own bytecode, or in the user's private folder."""
+def _files(name: str, machine: object, signature: object, folder: str = "events") -> Iterator[Path]:
+    """Where code compiled from a `folder` is kept: beside Python's own bytecode, or in the user's private folder."""
     tools = hashlib.sha256(repr((machine, numba.__version__, sys.version)).encode())
     source = hashlib.sha256(str(signature).encode())
-    for file in sorted(file for pattern in _SOURCES for file in _ENGINE.glob(pattern)):
+    for file in sorted({file for pattern in (*_SOURCES, f"{folder}/*.py") for file in _ENGINE.glob(pattern)}):
         source.update(file.read_bytes())
     name = f"{name}-{tools.hexdigest()[:12]}-{source.hexdigest()[:24]}.kernel"
     yield _BESIDE_BYTECODE / name
-    if folder := private_folder():
-        yield folder / name
+    if private := private_folder():
+        yield private / name
 
 
 def _load(files: Iterable[Path]) -> bytes | None:
@@ -237,21 +237,24 @@ def kept_on_disk(name: str, machine: object, make: Callable[[], Kept]) -> Kept:
 class _DiskCache(caching.NullCache):
     """Numba's own cache watches one source file, fails on a damaged entry, and needs a folder that it can write to."""
 
-    def __init__(self, name: str) -> None:
-        self.name = name
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.name, self.folder = function.__name__, "/".join(function.__module__.split(".")[2:-1])
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        if (saved := _load(_files(self.name, context.codegen().magic_tuple(), signature))) is not None:
+        if (saved := _load(_files(self.name, context.codegen().magic_tuple(), signature, self.folder))) is not None:
             return compiler.CompileResult._rebuild(context, *pickle.loads(saved))
-        announce("the event kernel")
+        announce("the event kernel" if self.folder == "events" else "the exact engine")
         context.refresh()
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
-        _save(_files(self.name, result.codegen.magic_tuple(), signature), serialize.dumps(result._reduce()))
+        files = _files(self.name, result.codegen.magic_tuple(), signature, self.folder)
+        _save(files, serialize.dumps(result._reduce()))
 
 
+@functools.cache
 def announce(what: str) -> None:
+    """Once for each."""
     if sys.stderr and sys.stderr.isatty():
         print(f"jaxteg: compiling {what}. This is done once for each installation.", file=sys.stderr)
 
@@ -259,5 +262,5 @@ def announce(what: str) -> None:
 def entry_point(function: Function) -> Function:
     """The function that Python calls. It runs without Python's lock, and is compiled on first use."""
     dispatcher = numba.njit(_nrt=False, error_model="numpy", no_cfunc_wrapper=True, nogil=True)(function)
-    dispatcher._cache = _DiskCache(function.__name__)
+    dispatcher._cache = _DiskCache(function)
     return dispatcher

@@ -1,12 +1,11 @@
 """Reads the nets of a GreatSPN project."""
 
 import re
-from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element
 
 from jaxteg.formats.nets.greatspn_expressions import translated
-from jaxteg.formats.nets.xml_tree import ImportedNet, chosen_net
+from jaxteg.formats.nets.imported import ImportedNet, chosen_net
 from jaxteg.model.errors import InputError, shorten
 
 _GENERAL = re.compile(r"\s*(\w+)\s*\[([^\[\]]*)\]\s*")
@@ -14,17 +13,17 @@ _DISTRIBUTIONS = {("I", 1): "{}", ("Uniform", 2): "uniform({}, {})", ("Erlang", 
 _ARCS = {"INPUT": "to", "OUTPUT": "from", "INHIBITOR": "inhibits"}
 
 
-@dataclass
-class _Project(ImportedNet):
-    integers: set[str] = field(default_factory=set)  # the constants and templates of that type
+class _Project(NamedTuple):
+    out: ImportedNet
+    integers: set[str]  # the constants and templates of that type
 
 
-def read_greatspn(root: Element, wanted: str | None, where: str) -> dict[str, Any]:
-    net = chosen_net(
-        [([net.get("name", str(i + 1))], net) for i, net in enumerate(root.findall("gspn"))], wanted, where
-    )
+def read_greatspn(root: Element, out: ImportedNet) -> None:
+    nets = [([net.get("name", str(i + 1))], net) for i, net in enumerate(root.findall("gspn"))]
+    net = chosen_net(nets, out.request.net, out.where)
     integers = {n.get("name", "") for n in net.findall("nodes/*") if "INTEGER" in (n.get("consttype"), n.get("type"))}
-    out = _Project(where, {"name": net.get("name"), "policy": "race", "constants": {}}, integers=integers)
+    project = _Project(out, integers)
+    out.keys |= {"name": net.get("name"), "policy": "race", "constants": {}}
     fed = {arc.get("head") for arc in net.findall("edges/arc") if _kind(arc) == "INPUT"}
     for node in net.findall("nodes/*"):
         name = node.get("name", "")
@@ -39,15 +38,15 @@ def read_greatspn(root: Element, wanted: str | None, where: str) -> dict[str, An
                 subject,
                 f"has no value. Give it one with --set {name}=…, or under `constants` in a model that imports it.",
             )
-            out.keys["constants"][name] = _expression(out, value, subject) if value else missing
+            out.keys["constants"][name] = _expression(project, value, subject) if value else missing
         elif node.tag == "place":
             out.add(
                 "place",
                 name,
-                {"tokens": _expression(out, node.get("marking", ""), subject)} if node.get("marking") else {},
+                {"tokens": _expression(project, node.get("marking", ""), subject)} if node.get("marking") else {},
             )
         elif node.tag == "transition":
-            out.add("transition", name, _transition(out, node, subject, name in fed))
+            out.add("transition", name, _transition(project, node, subject, name in fed))
     for arc in net.findall("edges/arc"):
         head, tail, key = arc.get("head", ""), arc.get("tail", ""), _ARCS.get(_kind(arc))
         place, transition = (head, tail) if key == "from" else (tail, head)
@@ -57,11 +56,11 @@ def read_greatspn(root: Element, wanted: str | None, where: str) -> dict[str, An
                 subject, "is not an input, output or inhibitor between a place and a transition. Mend it."
             )
         if isinstance(
-            weight := _expression(out, arc.get("mult") or arc.get("multiplicity") or "1", subject), InputError
+            weight := _expression(project, arc.get("mult") or arc.get("multiplicity") or "1", subject), InputError
         ):
             raise weight
         out.arc(place, key, transition, weight)
-    return out.finished()
+    out.untime_if_all_immediate()
 
 
 def _kind(arc: Element) -> str:
@@ -69,29 +68,31 @@ def _kind(arc: Element) -> str:
     return arc.get("kind") or arc.get("type") or ""
 
 
-def _expression(out: _Project, text: str, subject: str) -> Any:
+def _expression(project: _Project, text: str, subject: str) -> Any:
     if "#" in text:
-        return out.refused(
+        return project.out.refused(
             subject,
             f'depends on the marking ("{shorten(text)}"), as only a rate or a guard can. Give it a fixed value.',
         )
-    return translated(text, out.integers)
+    return translated(text, project.integers)
 
 
-def _transition(out: _Project, node: Element, subject: str, has_inputs: bool) -> dict[str, Any]:
-    guard = translated(node.get("guard", ""), out.integers)
-    return _timing(out, node, subject, has_inputs) | ({} if guard in ("", "1") else {"guard": guard})
+def _transition(project: _Project, node: Element, subject: str, has_inputs: bool) -> dict[str, Any]:
+    guard = translated(node.get("guard", ""), project.integers)
+    return _timing(project, node, subject, has_inputs) | ({} if guard in ("", "1") else {"guard": guard})
 
 
-def _timing(out: _Project, node: Element, subject: str, has_inputs: bool) -> dict[str, Any]:
+def _timing(project: _Project, node: Element, subject: str, has_inputs: bool) -> dict[str, Any]:
     kind = node.get("type")
     if kind == "EXP":
-        keys = {"delay": f"exponential(rate={translated(node.get('delay') or '1', out.integers)})"}
+        keys = {"delay": f"exponential(rate={translated(node.get('delay') or '1', project.integers)})"}
         servers = node.get("nservers") or "Infinite"
         if servers.strip().lower() != "infinite":
-            return keys | {"servers": _expression(out, servers, subject)}
+            return keys | {"servers": _expression(project, servers, subject)}
         return keys | ({"servers": "infinite"} if has_inputs else {})
-    keys = {key: _expression(out, node.get(key) or "1", f"the {key} of {subject}") for key in ("priority", "weight")}
+    keys = {
+        key: _expression(project, node.get(key) or "1", f"the {key} of {subject}") for key in ("priority", "weight")
+    }
     if kind == "IMM":
         return {"delay": "0", **keys}
     call = _GENERAL.fullmatch(text := node.get("delay") or "I[1.0]")
@@ -101,8 +102,8 @@ def _timing(out: _Project, node: Element, subject: str, has_inputs: bool) -> dic
             f'has the delay "{shorten(text)}" of type {shorten(kind)}; jaxteg reads I, Uniform and Erlang. '
             "Give it a delay in a model file that imports this one."
         )
-        return {"delay": out.refused(subject, cause), **keys}
+        return {"delay": project.out.refused(subject, cause), **keys}
     return {
-        "delay": _DISTRIBUTIONS[call[1], len(arguments)].format(*(translated(a, out.integers) for a in arguments)),
+        "delay": _DISTRIBUTIONS[call[1], len(arguments)].format(*(translated(a, project.integers) for a in arguments)),
         **keys,
     }

@@ -1,4 +1,4 @@
-"""Reads ISO PNML, with jaxteg's own additions, and PIPE's dialect of it."""
+"""Reads ISO PNML, with the additions of jaxteg, ProM and pm4py, and PIPE's dialect of it."""
 
 import json
 import re
@@ -7,27 +7,18 @@ from collections.abc import Iterator
 from typing import Any
 from xml.etree.ElementTree import Element
 
-from jaxteg.formats.nets.xml_tree import ImportedNet, chosen_net
+from jaxteg.formats.nets import pnml_labels as labels
+from jaxteg.formats.nets.imported import ImportedNet, chosen_net
+from jaxteg.formats.nets.mined_timing import MinedTiming
+from jaxteg.formats.nets.pnml_labels import text_of
 from jaxteg.model.errors import InputError, shorten
 
 _COLOURED = ("hlinitialMarking", "hlinscription", "condition", "type/structure", "type/text")
-_UNTIMED = ("graphics", "name", "toolspecific", "orientation")
+_UNTIMED = ("graphics", "name", "toolspecific", "orientation", "initialMarking", "text", "description", "comment")
+_ARCS = ("arc", "inhibitorArc", "inputArc", "outputArc")
 _OF_PLACE = re.compile(r"(#|\bcap)\(\s*([^(),]*?)\s*(?:,[^()]*)?\)")  # PIPE's tokens, perhaps of a colour, or capacity
+_HARMLESS_IF_FALSE = ("tagged", "timed", "infiniteServer")
 _HARMLESS_TOOLS = ("jaxteg", "WoPeD", "PIPE", "org.pnml.tool", "ProM", "nupn")
-
-
-def _text(element: Element, label: str) -> str | None:
-    found = element.find(label)
-    if found is None:
-        return None
-    return next(
-        (
-            text.strip()
-            for text in (found.findtext("text"), found.findtext("value"), found.text)
-            if text and text.strip()
-        ),
-        None,
-    )
 
 
 def _parts(net: Element) -> Iterator[Element]:
@@ -50,23 +41,21 @@ def _own(element: Element, where: str) -> dict[str, Any]:
     return {}
 
 
-def read_pnml(root: Element, wanted: str | None, where: str) -> dict[str, Any]:
+def read_pnml(root: Element, out: ImportedNet) -> None:
     nets = [*root.findall("net"), *root.findall("module/net")]
-    net = chosen_net(
-        [([n for n in (net.get("id"), _text(net, "name")) if n] or [str(i + 1)], net) for i, net in enumerate(nets)],
-        wanted,
-        where,
-    )
-    return _Reader(net, where).read()
+    names = [[n for n in (net.get("id"), text_of(net, "name")) if n] or [str(i + 1)] for i, net in enumerate(nets)]
+    _Reader(chosen_net(list(zip(names, nets, strict=True)), out.request.net, out.where), out).read()
 
 
 class _Reader:
-    def __init__(self, net: Element, where: str) -> None:
-        self.net, self.out, self.parts = net, ImportedNet(where, _own(net, where)), list(_parts(net))
+    def __init__(self, net: Element, out: ImportedNet) -> None:
+        self.net, self.out, self.parts = net, out, list(_parts(net))
+        out.keys |= _own(net, out.where)
+        out.has_own_weights = bool(out.keys)
         self.is_pipe = any(part.find("rate") is not None and part.find("timed") is not None for part in self.parts)
         self.nodes: dict[str, Element] = {}
 
-    def read(self) -> dict[str, Any]:
+    def read(self) -> None:
         out, subprocesses = self.out, {page.get("id") for page in self.net.iter("page") if page.find("net") is not None}
         for part in (
             part for part in self.parts if part.tag in ("place", "transition", "referencePlace", "referenceTransition")
@@ -82,17 +71,27 @@ class _Reader:
             for key, n in self.nodes.items()
             if n.tag == "place" or (n.tag == "transition" and key not in subprocesses)
         }
-        labels = Counter((node.tag, _text(node, "name")) for node in nodes.values())
+        titles = Counter((node.tag, text_of(node, "name")) for node in nodes.values())
         names = {}
         for key, node in nodes.items():
-            label = _text(node, "name")
+            label = text_of(node, "name")
             names[key] = " ".join(
-                (label if label and labels[node.tag, label] == 1 and label not in nodes.keys() - {key} else key).split()
+                (label if label and titles[node.tag, label] == 1 and label not in nodes.keys() - {key} else key).split()
             )
         self.refuse_colours(names)
         if self.is_pipe:
             out.keys["policy"] = "race"
             definitions = {d.get("id", ""): d.get("expression", "") for d in self.net.iter("definition")}
+        arcs = [
+            (arc, self.resolved(arc, "source"), self.resolved(arc, "target")) for arc in self.parts if arc.tag in _ARCS
+        ]
+        takers = Counter(source for _, source, _ in arcs)
+        rivals = {self.nodes[target] for _, source, target in arcs if takers[source] > 1}
+        self.mined = MinedTiming(self.net, rivals, out)
+        if self.mined.is_used:
+            out.keys |= self.mined.net_keys()
+        elif out.request.tool:
+            out.note("`tool` says whose timing the net has, but it has none from ProM or pm4py. Leave that out.")
         for key, node in nodes.items():
             subject = f'{node.tag} "{shorten(names[key])}"'
             keys = (
@@ -103,13 +102,13 @@ class _Reader:
                 else self.transition(node, subject)
             )
             out.add(node.tag, names[key], keys)
-        for arc in (part for part in self.parts if part.tag == "arc"):
-            ends = [self.resolved(arc, end) for end in ("source", "target")]
+        for arc, *ends in arcs:
             if not subprocesses.intersection(ends):
                 self.arc(arc, [nodes[end].tag for end in ends], [names[end] for end in ends])
-        if title := _text(self.net, "name"):
+        if title := text_of(self.net, "name"):
             out.keys.setdefault("name", " ".join(title.split()))
-        return out.finished()
+        if self.is_pipe:
+            out.untime_if_all_immediate()
 
     def refuse_colours(self, names: dict[str, str]) -> None:
         advice = "which jaxteg cannot represent. Unfold it into a place/transition net."
@@ -134,7 +133,8 @@ class _Reader:
     def colours(part: Element) -> dict[str, str]:
         """PIPE writes `Default,1,Other,0`."""
         pieces = [
-            piece.strip() for piece in (_text(part, "initialMarking") or _text(part, "inscription") or "").split(",")
+            piece.strip()
+            for piece in (text_of(part, "initialMarking") or text_of(part, "inscription") or "").split(",")
         ]
         return {
             colour: count
@@ -151,7 +151,7 @@ class _Reader:
         return text.strip()
 
     def count(self, part: Element, label: str, default: str, subject: str) -> Any:
-        text = _text(part, label) or default
+        text = text_of(part, label) or part.get(label) or default
         if "," in text and not text.partition(",")[0].strip().isdigit():
             text = next(iter(self.colours(part).values()), "0")
         return self.pipe_number(text, subject)
@@ -165,9 +165,11 @@ class _Reader:
         keys = {key: value for key, value in _own(node, self.out.where).items() if key in ("capacity", "delay")}
         if (tokens := self.exact(node, self.count(node, "initialMarking", "0", subject))) != "0":
             keys["tokens"] = tokens
-        if (capacity := _text(node, "capacity")) not in (None, "0"):
+        if capacity := labels.capacity_of(node):
             keys["capacity"] = capacity
-        if (tool := self.foreign(node)) is not None:
+        if (tool := self.foreign(node)) is not None and self.out.request.delay is not None:
+            self.passed_over(node, tool)
+        elif tool is not None:
             keys["delay"] = self.out.refused(
                 subject,
                 f"has {tool}, which jaxteg does not read. Give it a `delay` (0 for none) in a model file that "
@@ -178,30 +180,33 @@ class _Reader:
     @staticmethod
     def foreign(node: Element) -> str | None:
         """Another tool's timing, if the node may have any."""
-        for tool in node.findall("toolspecific"):
+        for tool in (tool for tool in node.findall("toolspecific") if not labels.is_capacity(tool)):
             if tool.get("tool") not in _HARMLESS_TOOLS or (tool.findtext("time") or "0").strip() not in ("0", "0.0"):
                 return f"timing or other data of the tool {shorten(tool.get('tool'))}"
-        known = (*_UNTIMED, "initialMarking", "capacity", "text")
-        return next((f"a <{shorten(child.tag)}> label" for child in node if child.tag not in known), None)
+        unknown = (own for own in node if own.tag not in _UNTIMED and not labels.is_capacity(own))
+        meant = (own for own in unknown if own.tag not in _HARMLESS_IF_FALSE or not labels.is_false(own))
+        return next((f"a <{shorten(own.tag)}> label" for own in meant), None)
+
+    def passed_over(self, node: Element, what: str) -> None:
+        self.out.note(f"a {node.tag} has {what}, which is not read. Only the delay that was given counts.")
 
     def transition(self, node: Element, subject: str) -> dict[str, Any]:
-        file = self.out.where.replace("\\", "/").rpartition("/")[2]
-        advice = (
-            f"Add delays in a model file with `import: {file}` and `transitions: {{NAME: exponential(mean=5), …}}`; "
-            f"`jaxteg convert {file} model.yaml` writes one to fill in."
-        )
-        if (tool := self.foreign(node)) is not None:
-            return {"delay": self.out.refused(subject, f"has {tool}, which jaxteg does not read. {advice}")}
-        return {"delay": self.out.refused(subject, f"has no delay: the net is untimed. {advice}")} | _own(
-            node, self.out.where
-        )
+        if node in self.mined.tagged:
+            return self.mined.transition(node, subject)
+        if "delay" in (own := _own(node, self.out.where)):
+            return own
+        if (tool := self.foreign(node)) is None:
+            return {"delay": self.out.untimed(subject, "has no delay: the net is untimed.")} | own
+        if self.out.request.delay is not None:
+            self.passed_over(node, tool)
+        return {"delay": self.out.untimed(subject, f"has {tool}, which jaxteg does not read.")}
 
     def pipe_rate(self, text: str, names: dict[str, str]) -> str:
         """PIPE names a place by its id. One that it lacks is refused later, with the transition."""
 
         def replaced(found: re.Match[str]) -> str:
             if found[1] == "cap" and found[2] in self.nodes:
-                return _text(self.nodes[found[2]], "capacity") or "0"
+                return labels.capacity_of(self.nodes[found[2]]) or "0"
             name = names.get(found[2], found[2])
             return f"tokens({name if name.isidentifier() else repr(name)})"
 
@@ -210,17 +215,17 @@ class _Reader:
     def pipe_transition(
         self, node: Element, subject: str, definitions: dict[str, str], names: dict[str, str]
     ) -> dict[str, Any]:
-        rate = _text(node, "rate") or "1"
+        rate = text_of(node, "rate") or "1"
         for named in filter(None, (tool.get("rateDefinition", "") for tool in node.findall("toolspecific"))):
             if named not in definitions:
                 undefined = f'uses the rate "{shorten(named)}", which is not defined. Define it.'
                 return {"delay": self.out.refused(subject, undefined)}
             rate = definitions[named]
-        if (_text(node, "timed") or "").lower() != "true":
+        if (text_of(node, "timed") or "").lower() != "true":
             weight = self.pipe_number(rate, f"the weight of {subject}")
-            return {"delay": "0", "weight": weight, "priority": _text(node, "priority") or "1"}
+            return {"delay": "0", "weight": weight, "priority": text_of(node, "priority") or "1"}
         keys = {"delay": f"exponential(rate={self.pipe_rate(rate, names)})"}
-        return keys | ({"servers": "infinite"} if (_text(node, "infiniteServer") or "").lower() == "true" else {})
+        return keys | ({"servers": "infinite"} if (text_of(node, "infiniteServer") or "").lower() == "true" else {})
 
     def resolved(self, arc: Element, end: str) -> str:
         key = arc.get(end, "")
@@ -237,29 +242,20 @@ class _Reader:
 
     def arc(self, arc: Element, kinds: list[str], names: list[str]) -> None:
         subject = f'the arc from "{shorten(names[0])}" to "{shorten(names[1])}"'
-        label = arc.find("type")
-        kind = (
-            (None if label is None else label.get("value"))
-            or _text(arc, "type")
-            or _text(arc, "arctype")
-            or arc.get("type")
-            or "normal"
-        )
-        if (
-            kinds[0] == kinds[1]
-            or kind not in ("normal", "inhibitor", "inhibition")
-            or (kind != "normal" and kinds[0] != "place")
-        ):
+        kind, place = labels.kind_of(arc), kinds.index("place") if "place" in kinds else 0
+        if kinds[0] == kinds[1] or kind not in ("normal", "inhibitor", "read"):
             what = f"joins two {kinds[0]}s" if kinds[0] == kinds[1] else f'is of the kind "{shorten(kind)}"'
             raise self.out.refused(
                 subject, f"{what}, which jaxteg cannot represent. Redraw it with plain or inhibitor arcs."
             )
-        weight = (
-            "1" if self.is_pipe and kind != "normal" else self.exact(arc, self.count(arc, "inscription", "1", subject))
-        )
+        if any(not labels.is_false(own) for own in arc.findall("tagged")):
+            self.out.note("some arcs are tagged. jaxteg follows no tagged token, and takes them as plain arcs.")
+        plain = arc.get("weight") or text_of(arc, "weight") or "1"
+        weight = self.exact(arc, self.count(arc, "inscription", plain, subject))
+        if self.is_pipe and kind == "inhibitor":
+            weight = "1"
         if isinstance(weight, InputError):
             raise weight
-        if kinds[0] == "place":
-            self.out.arc(names[0], "to" if kind == "normal" else "inhibits", names[1], weight)
-        else:
-            self.out.arc(names[1], "from", names[0], weight)
+        keys = {"normal": ["from" if place else "to"], "inhibitor": ["inhibits"], "read": ["to", "from"]}[kind]
+        for key in keys:
+            self.out.arc(names[place], key, names[1 - place], weight)

@@ -1,0 +1,1 @@
+"""Exact long-run answers for nets whose states make a finite Markov chain."""

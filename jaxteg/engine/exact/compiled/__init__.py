@@ -1,0 +1,1 @@
+"""The exact engine's compiled loops. Importing one of them imports Numba."""

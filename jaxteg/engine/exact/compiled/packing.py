@@ -1,0 +1,132 @@
+"""A state as a few bytes, and the table that finds the number of a state from those.
+
+A number takes seven bits to a byte, and the eighth says that more follow. A zero is followed by the count of further
+zeros, since most places of a large net are empty.
+"""
+
+import numpy as np
+
+from jaxteg.engine.exact.compiled.firing import refresh_guard
+from jaxteg.engine.exact.compiled.tables import RUN_NUMBERS, Graph, Status, Walk
+from jaxteg.engine.runtime.loops import compiled, inlined
+from jaxteg.engine.runtime.primitives import each, rarely
+from jaxteg.engine.runtime.records import NONE, Rows
+
+_BYTES_PER_NUMBER = 9  # at most
+_DIGIT_BITS, _MORE, _MOST_ZEROS = 7, 128, 255
+_MIXER = np.uint64(0x2545F4914F6CDD1D)  # odd, and with no pattern in its bits
+_NUMBER_MASK = 2**32 - 1
+
+
+@inlined
+def _listed(walk: Walk) -> int:
+    """Put the numbers of `work` in `walk.numbers`, and say how many they are."""
+    state, numbers, count = walk.work, walk.numbers, walk.rules.sizes.stored
+    for index in each(count):
+        numbers[index] = state.counters[walk.rules.stored[index]].tokens
+    for row in each(state.head.runs):
+        run, own = state.runs[row], numbers + count
+        own[0], own[1], own[2], own[3], own[4] = run.owner, run.count, run.phase, run.instant, run.serial
+        own[5], count = run.colour, count + RUN_NUMBERS
+    return count
+
+
+@inlined
+def _pack(numbers: Rows[int], count: int, packed: Rows[int]) -> int:
+    """Gives the length."""
+    index = length = 0
+    while index < count:
+        value, index = numbers[index], index + 1
+        while rarely(value >= _MORE):
+            packed[length], value, length = value | _MORE, value >> _DIGIT_BITS, length + 1
+        packed[length], length = value, length + 1
+        if value == 0:
+            first = index
+            while index < count and numbers[index] == 0 and index - first < _MOST_ZEROS:
+                index += 1
+            packed[length], length = index - first, length + 1
+    return length
+
+
+@compiled
+def load(walk: Walk, number: int) -> None:
+    """Unpack a state into `base`."""
+    graph, rules, state, numbers = walk.graph, walk.rules, walk.base, walk.numbers
+    at, count = np.int64(graph.offsets[number]), 0
+    while at < graph.offsets[number + 1]:
+        value = shift = 0
+        while graph.packed[at] >= _MORE:
+            value, shift, at = value | np.int64(graph.packed[at]) - _MORE << shift, shift + _DIGIT_BITS, at + 1
+        value, at = value | np.int64(graph.packed[at]) << shift, at + 1
+        for _ in each(1 if value else 1 + np.int64(graph.packed[at])):
+            numbers[count], count = value, count + 1
+        at += value == 0
+    for index in each(rules.sizes.stored):
+        state.counters[rules.stored[index]].tokens = numbers[index]
+    state.head.runs = (count - rules.sizes.stored) // RUN_NUMBERS
+    for row in each(state.head.runs):
+        run, own = state.runs[row], numbers + (rules.sizes.stored + RUN_NUMBERS * row)
+        run.owner, run.count, run.phase, run.instant, run.serial = own[0], own[1], own[2], own[3], own[4]
+        run.colour = own[5]
+    for row in each(rules.sizes.mirrors):
+        state.counters[rules.mirrors[row].counter].tokens = -state.counters[rules.mirrors[row].original].tokens
+    for formula in each(rules.net.outline.formulas):
+        refresh_guard(rules.net, state, formula)
+
+
+@inlined
+def _hash_of(packed: Rows[int], length: int) -> int:
+    """31 bits. The numbers have no sign, since LLVM takes it that those with a sign never overflow."""
+    mixed, half = np.uint64(1), np.uint64(32)
+    for index in each(length):
+        mixed = (mixed + np.uint64(packed[index])) * _MIXER
+    return int(np.int64((mixed ^ (mixed >> half)) * _MIXER >> half) >> 1)
+
+
+@inlined
+def _is_state(graph: Graph, number: int, packed: Rows[int], length: int) -> bool:
+    if graph.offsets[number + 1] - graph.offsets[number] != length:
+        return False
+    known, differences = graph.packed + graph.offsets[number], 0
+    for index in each(length):
+        differences |= np.int64(known[index] ^ packed[index])
+    return differences == 0
+
+
+@compiled
+def number_of(walk: Walk, kind: int) -> int:
+    """That of the state in `work`, which is added if it is new. NONE if there is no room."""
+    graph, position, count = walk.graph, walk.graph.position, _listed(walk)
+    end = graph.offsets[position.states]
+    if rarely(end + _BYTES_PER_NUMBER * count > position.room_for_bytes):
+        position.status = Status.NO_BYTES.value
+        return NONE
+    packed = graph.packed + end
+    length = _pack(walk.numbers, count, packed)
+    own = _hash_of(packed, length)
+    slot = own & position.slot_mask
+    while graph.slots[slot]:
+        number = (graph.slots[slot] & _NUMBER_MASK) - 1
+        if graph.slots[slot] >> 32 == own and _is_state(graph, number, packed, length):
+            return number
+        slot = slot + 1 & position.slot_mask
+    if rarely(position.states == position.room_for_states):
+        position.status = Status.NO_STATES.value
+        return NONE
+    number = position.states
+    graph.slots[slot], graph.kinds[number], graph.offsets[number + 1] = own << 32 | number + 1, kind, end + length
+    position.states = position.indexed = number + 1
+    return number
+
+
+@compiled
+def fill_slots(graph: Graph) -> None:
+    """After the host has put a larger, empty table in place."""
+    position = graph.position
+    for number in range(position.indexed, position.states):
+        own = _hash_of(graph.packed + graph.offsets[number], graph.offsets[number + 1] - graph.offsets[number])
+        slot = own & position.slot_mask
+        while graph.slots[slot]:
+            slot = slot + 1 & position.slot_mask
+        graph.slots[slot] = own << 32 | number + 1
+    position.indexed = position.states

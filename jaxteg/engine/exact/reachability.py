@@ -1,0 +1,121 @@
+"""`analyze`: what one design's structure shows, and what its states do if they can be listed."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from jaxteg.analysis import structure
+from jaxteg.analysis.deadlock import describe_marking, describe_trap, is_searchable
+from jaxteg.analysis.event_net import event_net
+from jaxteg.analysis.invariants import place_bounds
+from jaxteg.analysis.structure import Analysis
+from jaxteg.analysis.theory import Theory
+from jaxteg.engine.exact.chain import Chain
+from jaxteg.engine.exact.deadlocks import Deadlocks
+from jaxteg.engine.exact.refusal import NoExactAnswerError
+from jaxteg.engine.exact.rules import Scope, wired
+from jaxteg.engine.exact.states import explore
+from jaxteg.model import limits
+from jaxteg.model.model import Model
+from jaxteg.model.space.batch import model_and_design
+from jaxteg.model.space.designs import Designs, spread_rows
+
+_QUICK_STATES = 20_000  # for a line's summary, and beside a simulation
+_CHECKED_DESIGNS = 8
+_LISTED_DEADLOCKS = 100
+
+
+def analyze(model: Model, design: Mapping[str, float] | None = None, *, details: bool = False) -> Analysis:
+    """The structure, invariants and bounds of one design, timed or not, and its critical circuits.
+
+    If its states can be listed: their number, the transitions that never fire, and each deadlock with the shortest way
+    to it. For a line it also gives each station's load and capacity, and prints the rest only with `details`.
+    """
+    found = structure.analyze(model, design, details=details)
+    model, designs = model_and_design(model, design)
+    most = _QUICK_STATES if found.loads and not details else limits.ANALYSED_STATES
+    try:
+        chain = _whole_chain(model, designs, most)
+    except NoExactAnswerError as error:
+        return replace(found, states_unknown=error.reason, place_bounds=place_bounds(model, designs[0]))
+    return replace(found, **_of_states(chain, found))
+
+
+def _whole_chain(model: Model, design: Designs, most_states: int) -> Chain:
+    """A place that nothing takes from is part of the states too, unless it fills for ever."""
+    chain = Chain(explore(wired(model, design, Scope(any_delay=True)), most_states))
+    graph, wiring = chain.graph, chain.graph.wired.wiring
+    repeating = np.flatnonzero(graph.by_symbol(np.bincount(graph.arc_labels[chain.on_circuits]).astype(float)))
+    fired = np.flatnonzero(graph.by_symbol(np.bincount(graph.arc_labels).astype(float)))
+    filling, filled = ({c for a in own.tolist() for c in wiring.numbers[a].gives} for own in (repeating, fired))
+    ends = filled - filling - set(graph.wired.rules.stored.tolist())
+    if not ends:
+        return chain
+    read = frozenset(wiring.net.counters[c].name for c in ends)
+    return Chain(explore(wired(model, design, Scope(read_places=read, any_delay=True)), most_states))
+
+
+def _of_states(chain: Chain, found: Analysis) -> dict[str, Any]:
+    """The fields of an `Analysis` that they give."""
+    graph, wired_net, model = chain.graph, chain.graph.wired, found.model
+    net, stored = wired_net.net, set(wired_net.rules.stored.tolist())
+    counts = graph.by_symbol(np.bincount(graph.arc_labels).astype(float))
+    fed = {c for a, own in enumerate(wired_net.wiring.numbers) if counts[a] for c in own.gives}
+    is_timed = wired_net.is_markovian and not model.untimed
+    # The last transition of a net without timing is not meant as an output.
+    deadlocks = Deadlocks(chain, of_output=not (bool(model.untimed) and model.guesses_output))
+    fields = {
+        "states": int(graph.takes_time.sum()),
+        "states_are_timed": is_timed,
+        "place_bounds": {n: None if c in fed - stored else int(graph.highest[c]) for n, c in net.places.items()},
+        "dead_transitions": [name for name in model.transitions if not counts[net.named(name)].any()],
+        "deadlock_count": len(deadlocks.classes),
+        "deadlocks": _listed(deadlocks, is_timed),
+    }
+    transitions = [a for a, activity in enumerate(net.activities) if not activity.is_hold]
+    is_live = bool((chain.fired[:, transitions].sum(1) == len(transitions)).all())
+    if deadlocks and is_timed and chain.time_passes:
+        return fields | {"live": False, "deadlock": found.deadlock if found.event_graph else deadlocks.described()}
+    if deadlocks:
+        marking = describe_marking(fields["deadlocks"][0]["marking"]) or "with no tokens"
+        return fields | {"live": False, "deadlock": found.deadlock or f"it can come to a halt in the marking {marking}"}
+    return fields | {"live": is_live, "deadlock": None}
+
+
+def _listed(deadlocks: Deadlocks, is_timed: bool) -> list[dict[str, Any]]:
+    chain, found = deadlocks.chain, []
+    for closed, state in islice(deadlocks.entrances.items(), _LISTED_DEADLOCKS) if deadlocks else ():
+        running = [chain.graph.wired.net.activities[a].label for a in np.sort(chain.fired[[closed]].indices)]
+        found.append(
+            deadlocks.way_to(state)._asdict()
+            | {"running": running}
+            | {"probability": float(chain.chances[closed]) if is_timed else None}
+            | {"mean_time": float(chain.mean_times[closed]) if is_timed else None}
+        )
+    return found
+
+
+def latent_deadlocks(theory: Theory, designs: Designs) -> dict[int, str]:
+    """By row, in words: how a design can deadlock, though no replication has. A large batch is only sampled.
+
+    The states say so for certain, and how soon, if the net is Markovian and small. They are only listed where the
+    search by structure has found a deadlock, or cannot look for one.
+    """
+    model, marked = theory.model, theory.deadlocks(designs)
+    found = {row: describe_trap(model.output, marking) for row, marking in marked.items()}
+    is_searched = model.inventory or all(is_searchable(event_net(own)) for own in model.structures)
+    unsearched = [] if is_searched else spread_rows(len(designs), _CHECKED_DESIGNS).tolist()
+    for row in [*marked, *unsearched][:_CHECKED_DESIGNS]:
+        try:
+            chain = Chain(explore(wired(model, designs[row : row + 1], Scope()), _QUICK_STATES))
+            found.pop(row, None)
+            if (deadlocks := Deadlocks(chain, of_output=True)) and chain.time_passes:
+                found[row] = deadlocks.described()
+        except NoExactAnswerError:
+            break
+    return dict(sorted(found.items()))

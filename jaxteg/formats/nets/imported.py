@@ -1,0 +1,128 @@
+"""The net that each importer fills, and what the user asks of it."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+from xml.etree.ElementTree import Element
+
+from jaxteg.model.document import Imported
+from jaxteg.model.errors import InputError, listing, shorten, suggest
+
+
+class Request(NamedTuple):
+    """The keys of `import`, beside its `file`."""
+
+    net: str | None = None
+    delay: object = None  # for each transition that has none
+    buffers: bool | tuple[str, ...] = False  # the channels of a dataflow graph whose sizes become variables
+    tool: str | None = None  # whose timing it is, where two write it alike
+
+
+def chosen_net(nets: list[tuple[list[str], Element]], wanted: str | None, where: str) -> Element:
+    """`nets` pairs each net's names with it."""
+    shown = listing(f'"{names[0]}"' for names, _ in nets)
+    if not nets:
+        raise InputError("the file holds no net. jaxteg reads ISO PNML, PIPE, GreatSPN and SDF3 files.", where)
+    if wanted is None and len(nets) > 1:
+        raise InputError(
+            f"the file holds {len(nets)} nets: {shown}. Pick one with --net NAME, or `import: {{file: …, net: NAME}}`.",
+            where,
+        )
+    for names, net in nets:
+        if wanted is None or wanted in names:
+            return net
+    raise InputError(
+        f'there is no net "{shorten(wanted)}". {suggest(str(wanted), [n for names, _ in nets for n in names])}', where
+    )
+
+
+def _is_zero(value: object) -> bool:
+    try:
+        return isinstance(value, str) and float(value) == 0
+    except ValueError:
+        return False
+
+
+@dataclass
+class ImportedNet:
+    """The keys of a model file. A value that cannot be read is the error that says why, so a model file can replace
+    it.
+    """
+
+    where: str
+    request: Request
+    keys: dict[str, Any] = field(default_factory=dict)
+    places: dict[str, dict[str, Any]] = field(default_factory=dict)
+    transitions: dict[str, dict[str, Any]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    has_own_weights: bool = False  # whether jaxteg wrote them, so that 0 means what it does in a model file
+    _has_untimed: bool = False
+
+    @property
+    def file(self) -> str:
+        return self.where.replace("\\", "/").rpartition("/")[2]
+
+    def refused(self, subject: str, cause: str) -> InputError:
+        return InputError(f"{subject} {cause}", self.where)
+
+    def note(self, text: str) -> None:
+        self.notes.append(f"{self.where}: {text}")
+
+    def untimed(self, subject: str, cause: str) -> Any:
+        """The delay of a transition that the file gives none."""
+        self._has_untimed = True
+        advice = (
+            'Add delays: one for all with --delay "exponential(mean=5)", or in a model file with '
+            f"`import: {self.file}` and `transitions: {{NAME: exponential(mean=5), …}}`; "
+            f"`jaxteg convert {self.file} model.yaml` writes one to fill in."
+        )
+        return self.refused(subject, f"{cause} {advice}") if self.request.delay is None else self.request.delay
+
+    def add(self, kind: str, name: str, keys: dict[str, Any]) -> None:
+        if name in (parts := getattr(self, f"{kind}s")):
+            raise self.refused(f'{kind} "{shorten(name)}"', "appears twice. Rename one.")
+        parts[name] = keys
+
+    def arc(self, place: str, key: str, transition: str, weight: Any) -> None:
+        """`key` is `from`, `to` or `inhibits`. Parallel arcs add up; of parallel inhibitors the stricter holds."""
+        arcs = self.places[place].setdefault(key, {})
+        if transition in arcs:
+            weight = f"min({arcs[transition]}, {weight})" if key == "inhibits" else f"{arcs[transition]} + {weight}"
+        arcs[transition] = weight
+
+    def untime_if_all_immediate(self) -> None:
+        """That is how a tool for timed nets saves one without time."""
+        if not all(keys["delay"] == "0" for keys in self.transitions.values()):
+            return
+        if len({str(keys.get("priority")) for keys in self.transitions.values()}) > 1:
+            self.note("every transition is immediate, so the net is taken as untimed, and its priorities are left out.")
+        for name, keys in self.transitions.items():
+            guard = {key: keys[key] for key in keys.keys() & {"guard"}}
+            cause = "is immediate, as all are: the net is untimed."
+            self.transitions[name] = {"delay": self.untimed(f'transition "{shorten(name)}"', cause), **guard}
+
+    def _rank_weightless_last(self) -> None:
+        """One of weight 0 fires only if no other of its priority can, as it would with a weight just above 0."""
+        weighted = [keys for keys in self.transitions.values() if "weight" in keys]
+        if self.has_own_weights or not any(_is_zero(keys["weight"]) for keys in weighted):
+            return
+        for keys in self.transitions.values():
+            if not isinstance(priority := keys.get("priority", "0"), InputError):
+                is_weightless = _is_zero(keys.get("weight"))
+                keys["priority"] = f"2 * ({priority}) - 1" if is_weightless else f"2 * ({priority})"
+                keys |= {"weight": "1"} if is_weightless else {}
+
+    def finished(self) -> Imported:
+        """In the shortest form that a model file allows."""
+        self._rank_weightless_last()
+        if self.request.delay is not None and not self._has_untimed:
+            self.note("a delay was given for untimed transitions, but the net has none. Leave it out.")
+        for place in self.places.values():
+            for key in place.keys() & {"from", "to", "inhibits"}:
+                if all(weight == "1" for weight in place[key].values()):
+                    place[key] = next(iter(place[key])) if len(place[key]) == 1 else list(place[key])
+        transitions = {
+            name: keys["delay"] if list(keys) == ["delay"] else keys for name, keys in self.transitions.items()
+        }
+        found = Imported({**self.keys, "transitions": transitions, "places": self.places})
+        found.notes = tuple(dict.fromkeys(self.notes))
+        return found
