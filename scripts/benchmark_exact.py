@@ -71,7 +71,9 @@ def by_storm(cards: int) -> Measured:
 
 
 def storm(most_cards: int = 5) -> None:
-    print("| Cards | States | Throughput | Seconds | GiB | Storm: difference | Seconds | GiB | jaxteg's time by Storm's |")
+    print(
+        "| Cards | States | Throughput | Seconds | GiB | Storm: difference | Seconds | GiB | jaxteg's time by Storm's |"
+    )
     print("|---" * 9 + "|")
     for cards in range(1, most_cards + 1):
         ours, theirs = isolated(1, by_jaxteg, cards), isolated(1, by_storm, cards)

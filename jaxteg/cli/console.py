@@ -61,11 +61,12 @@ def progress_bar(title: str) -> Iterator[Callable[[int, float | None], None]]:
         nonlocal due
         if time.monotonic() < due:
             return
+        work = f"{firings:.3g} firings" if firings else "working on the states"  # the exact engine fires nothing
         if console.is_terminal:
             bar.start()
-            bar.update(task, description=f"{firings:.3g} firings", completed=share, total=None if share is None else 1)
+            bar.update(task, description=work, completed=share, total=None if share is None else 1)
         else:
-            complain(title, f"{firings:.3g} firings" + ("" if share is None else f", about {share:.0%} done"))
+            complain(title, work + ("" if share is None else f", about {share:.0%} done"))
         due = time.monotonic() + (0.1 if console.is_terminal else _LOG_SECONDS)
 
     try:

@@ -51,7 +51,7 @@ def cautions(
             "so a single run may be far from them."
         )
     if left_out := dict.fromkeys(name for own in found.solved.values() for name in own.left_out):
-        yield f"{listing(left_out)} would take too many states, and so has no value. Simulate the net for it."
+        yield f"{listing(left_out)} would take many more states, and was left out. Ask for it by name, or simulate."
     if found.unsettled.any():
         yield (
             f"the run still depends on its start after the longest warm-up{among(found.unsettled)}: the system "

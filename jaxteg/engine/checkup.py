@@ -52,6 +52,7 @@ def routes() -> list[Route]:
         Route("max-plus, CPU, written out", {"device": "cpu", "schedule": "unrolled"}, 512, 2000),
         Route("max-plus, CPU, table", {"device": "cpu", "schedule": "table"}, 512, 2000),
         Route("events, CPU", {"device": "cpu", "engine": "event"}, 8, 1000),
+        Route("exact, CPU", {"engine": "exact"}, 8, 1),
     ]
     for kernel, name in (("unrolled", "written out"), ("table", "table")):
         settings = {"device": "gpu", "schedule": f"{kernel}+fused"}
@@ -118,4 +119,4 @@ def _tried(model: Model, route: Route) -> Finding:
         return Finding(route.name, "FAILED", f"a throughput of {found.mean[wrong]:.5g}, in place of {truth[wrong]:.5g}")
     is_untuned = route.settings["device"] == "cpu" and result.engine == "maxplus" and not tuning_works()
     remark = "this JAX lacks the options that tune it" if is_untuned else ""
-    return Finding(route.name, "ok", remark, result.firings / seconds[1], max(seconds[0] - seconds[1], 0))
+    return Finding(route.name, "ok", remark, result.firings / seconds[1] or None, max(seconds[0] - seconds[1], 0))

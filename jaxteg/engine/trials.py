@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from jaxteg.engine.cautions import cautions
 from jaxteg.engine.estimation import Effort, Estimates, estimate
 from jaxteg.engine.exact import choice
-from jaxteg.engine.exact.reachability import latent_deadlocks
+from jaxteg.engine.exact.reachability import latent_deadlocks, with_exact_deadlock
 from jaxteg.engine.interface import REPLICATIONS, Meter, ProgressCallback, Simulator
 from jaxteg.engine.kernels import engine_used, known_deadlocks, make_simulator, not_exact
 from jaxteg.engine.overview import overview
@@ -186,5 +187,13 @@ class Trial:
             riders=frozenset(setup.riders),
             overloaded=np.any([np.zeros(len(designs), bool), *found.growing.values()], 0) & ~dead,
             names=None,
-            _deadlock=lambda row: found.deadlocks.get(row) or simulator.deadlock(designs[row : row + 1]),
+            _deadlock=partial(self._deadlock, found.deadlocks),
         )
+
+    def _deadlock(self, seen: dict[int, str], row: int) -> str:
+        simulator, design = self.simulator, self.designs[row : row + 1]
+        if row not in seen:
+            return simulator.deadlock(design)
+        if simulator.is_exact or simulator.is_finite or row != min(seen):
+            return seen[row]
+        return with_exact_deadlock(seen[row], simulator.setup.model, design)

@@ -149,7 +149,7 @@ def warmed(
     while len(rows):
         totals = run.advance(lengths, shadowed=len(lengths) - 1)
         found = settling(simulator, horizon[rows], totals, len(lengths) - 1, run.position, rtol)
-        if trusts_theory and run.position >= _PATIENCE:
+        if trusts_theory and (run.position >= _PATIENCE or not simulator.is_random):
             time, cycles = (part.sum((1, 2)) for part in totals.ratios["cycle_time"])
             known = ~np.isnan(simulator.exact(designs[rows], time / np.maximum(cycles, 1)))
             found.settled.update({name: found.settled[name] | known for name in OF_OUTPUT})

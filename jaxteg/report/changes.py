@@ -17,6 +17,7 @@ _MOST_SETTINGS = 24
 _DIGITS = 3, 6  # of a value: the fewest, and the most that a small change asks for
 _MOST_PLACES = 8
 _FINEST = 1e-3  # of a value
+_EXACT = 1e-8  # likewise: an interval as narrow as the exact engine's
 _LARGEST_SHARE = 5  # past which a change is not given in percent
 
 
@@ -67,6 +68,8 @@ class Change(NamedTuple):
     def amount(self) -> str:
         """With its interval. One that is lost in the values' rounding is given no finer than they are."""
         by, base = self.scale.of(self.by), abs(self.before / self.scale.size)
+        if 0 < by.high - by.low <= _EXACT * base:
+            return f"{by.mean:+.4g}{self.share}" if self.is_clear else "0"
         if 0 < (reach := max(abs(by.low), abs(by.high))) < _FINEST * base and not self.is_clear:
             return f"0 ± {10.0 ** math.ceil(math.log10(reach)):.12f}".rstrip("0").rstrip(".")
         return "+" * (by.mean > 0) + with_interval(by) + self.share

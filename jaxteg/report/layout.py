@@ -11,6 +11,7 @@ from typing import Any
 
 from jaxteg.stats.intervals import Estimate
 
+_ROUNDED_DIGITS, _SOLVED_DIGITS = 10, 7  # of a value that only rounding blurs, and of one from a Markov chain
 WIDTH = 100
 
 _SORTED_ROWS = 6  # from which a page lets a table be sorted
@@ -44,7 +45,7 @@ def with_interval(estimate: Estimate) -> str:
     if not math.isfinite(half):
         return f"{mean:.6g} ± ?"
     if half <= 1e-9 * abs(mean):
-        return f"{mean:.10g}"
+        return f"{mean:.{_ROUNDED_DIGITS if half <= 1e-12 * abs(mean) else _SOLVED_DIGITS}g}"
     if mean == low == 0:
         return f"0 [0, {high:.2g}]"
     places = 1 - math.floor(math.log10(half))

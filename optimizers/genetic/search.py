@@ -225,8 +225,7 @@ class Genetic:
         details: dict[str, Any] = {"simulated_designs": len(state.points)}
         statement = f"It is the best of {len(state.points):,} designs tried in {len(state.history)} generations"
         statement += (
-            f"; with {100 * problem.confidence:g}% confidence it is within {problem.amount(state.tolerance or 0)} "
-            "of the best finalist."
+            f"; {problem.assurance.lower()} it is within {problem.amount(state.tolerance or 0)} of the best finalist."
             if state.done
             else "."
         )

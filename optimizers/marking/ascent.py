@@ -89,7 +89,7 @@ def note_step(problem: Problem, state: AscentState, **notes: Any) -> None:
 
 def ascent_outcome(problem: Problem, state: AscentState, method: str, claim: str, optimal: bool = False) -> Outcome:
     space, bound = Markings.of(problem, method), state.lower_bound
-    statement = f"With {100 * problem.confidence:g}% confidence it meets the constraints. {claim}"
+    statement = f"{problem.assurance} it meets the constraints. {claim}"
     close = np.reshape(state.undecided, (-1, len(space.variables)))
     if len(close) and len(state.best):
         close = close[space.cost(close) < space.cost(state.best)]

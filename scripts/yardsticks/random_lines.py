@@ -129,3 +129,16 @@ def steady_result(line: Keys, **settings: Any) -> Any:
     result = jaxteg.simulate(model, engine="event", **settings)
     is_steady = result.status[0] == "ok" and not result.may_deadlock[0] and result["wip"].mean[0] < 40
     return result if is_steady else None
+
+
+def markovian(line: Keys) -> Keys:
+    """As a model, without shifts, and with an Erlang delay in place of each uniform one."""
+
+    def changed(value: Any) -> Any:
+        if isinstance(value, tuple) and value[0] == "uniform":
+            return f"erlang(k=2, mean={(value[1] + value[2]) / 2})"
+        return (
+            {key: changed(own) for key, own in value.items() if key != "calendar"} if isinstance(value, dict) else value
+        )
+
+    return {"line": as_model(changed(line))["line"]}

@@ -9,7 +9,6 @@ from functools import cached_property
 import networkx
 import numpy as np
 
-from jaxteg.engine.events.layout import Watch
 from jaxteg.engine.events.readings import Gauge
 from jaxteg.engine.exact.chain import Chain
 from jaxteg.engine.exact.states import StateGraph
@@ -42,9 +41,9 @@ def flows_by_symbol(graph: StateGraph, flows: np.ndarray) -> np.ndarray:
 
 
 class LongRun:
-    """`follow` gives the chain in which a part is followed for these watches."""
+    """`follow` gives the chain in which a part is followed for a gauge."""
 
-    def __init__(self, chain: Chain, gauges: Iterable[Gauge], follow: Callable[[tuple[Watch, ...]], Chain]) -> None:
+    def __init__(self, chain: Chain, gauges: Iterable[Gauge], follow: Callable[[Gauge], Chain]) -> None:
         graph, weights = chain.graph, chain.weights()
         self.wired, self.wiring, self.follow = graph.wired, graph.wired.wiring, follow
         self.rates = flows_by_symbol(graph, graph.by_arc(weights) * graph.rates)[:-2]  # of each activity's finishes
@@ -143,7 +142,7 @@ class LongRun:
 
         Each moment of a part's life is sent on along the part's way, and so is counted when the part ends.
         """
-        chain = self.follow(tuple(gauge.watches))
+        chain = self.follow(gauge)
         graph, births = chain.graph, chain.graph.by_arc(chain.weights()) * chain.graph.rates * chain.is_birth
         lives = chain.stays(graph.has_followed, np.bincount(graph.targets, births, graph.size))
         if np.isinf(lives).any():

@@ -157,11 +157,11 @@ def _start_of(chain: _Chain) -> Hashable:
 
 def _chain_of(delay: Delay, design: Mapping[str, float], scale: float = 1) -> _Chain | None:
     """None if it takes no time."""
-    if scale and evaluate(delay.shift, design):
-        raise NoExactAnswerError("a constant part" if delay.terms else "a constant time")
     scales = [scale * float(evaluate(term.scale, design)) for term in delay.terms]
     found = (_variate_chain(term.variate, design, own) for term, own in zip(delay.terms, scales, strict=True) if own)
     terms = tuple(filter(None, found))
+    if scale and evaluate(delay.shift, design):
+        raise NoExactAnswerError("a constant part" if terms else "a constant time")
     return _Sum(terms) if len(terms) > 1 else next(iter(terms), None)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import islice
@@ -21,11 +22,13 @@ from jaxteg.engine.exact.refusal import NoExactAnswerError
 from jaxteg.engine.exact.rules import Scope, wired
 from jaxteg.engine.exact.states import explore
 from jaxteg.model import limits
+from jaxteg.model.errors import InputError
 from jaxteg.model.model import Model
 from jaxteg.model.space.batch import model_and_design
 from jaxteg.model.space.designs import Designs, spread_rows
 
 _QUICK_STATES = 20_000  # for a line's summary, and beside a simulation
+_SMALL_NET = 50  # places and transitions. The states of a larger net take longer, so fewer are listed.
 _CHECKED_DESIGNS = 8
 _LISTED_DEADLOCKS = 100
 
@@ -38,8 +41,12 @@ def analyze(model: Model, design: Mapping[str, float] | None = None, *, details:
     """
     found = structure.analyze(model, design, details=details)
     model, designs = model_and_design(model, design)
-    most = _QUICK_STATES if found.loads and not details else limits.ANALYSED_STATES
+    size = len(model.places) + len(model.transitions)
+    most = limits.ANALYSED_STATES // math.ceil(size / _SMALL_NET)
+    most = min(most, _QUICK_STATES) if found.loads and not details else most
     try:
+        if found.growing_places:
+            raise NoExactAnswerError(f'place "{found.growing_places[0]}" grows without limit')
         chain = _whole_chain(model, designs, most)
     except NoExactAnswerError as error:
         return replace(found, states_unknown=error.reason, place_bounds=place_bounds(model, designs[0]))
@@ -112,10 +119,23 @@ def latent_deadlocks(theory: Theory, designs: Designs) -> dict[int, str]:
     unsearched = [] if is_searched else spread_rows(len(designs), _CHECKED_DESIGNS).tolist()
     for row in [*marked, *unsearched][:_CHECKED_DESIGNS]:
         try:
-            chain = Chain(explore(wired(model, designs[row : row + 1], Scope()), _QUICK_STATES))
-            found.pop(row, None)
-            if (deadlocks := Deadlocks(chain, of_output=True)) and chain.time_passes:
-                found[row] = deadlocks.described()
+            found[row] = _exact_deadlock(model, designs[row : row + 1])
         except NoExactAnswerError:
             break
-    return dict(sorted(found.items()))
+    return {row: how for row, how in sorted(found.items()) if how}
+
+
+def with_exact_deadlock(seen: str, model: Model, design: Designs) -> str:
+    """To what a simulation has `seen`, add how likely the deadlock is and how soon it comes, if the states say so."""
+    try:
+        how = _exact_deadlock(model, design)
+    except InputError:
+        return seen
+    return f"{seen}. By its Markov chain, {how}" if how else seen
+
+
+def _exact_deadlock(model: Model, design: Designs) -> str:
+    """In words, or empty if there is none."""
+    chain = Chain(explore(wired(model, design, Scope()), _QUICK_STATES))
+    deadlocks = Deadlocks(chain, of_output=True)
+    return deadlocks.described() if deadlocks and chain.time_passes else ""

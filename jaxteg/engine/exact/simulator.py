@@ -13,7 +13,6 @@ from jaxteg.analysis.aggregation import net_of
 from jaxteg.analysis.circuits import Circuits
 from jaxteg.analysis.event_net import check_sources
 from jaxteg.analysis.recursion.derivation import Refusal
-from jaxteg.engine.events.layout import Watch
 from jaxteg.engine.events.readings import Gauge
 from jaxteg.engine.exact.chain import Chain
 from jaxteg.engine.exact.deadlocks import Deadlocks
@@ -28,6 +27,7 @@ from jaxteg.model.space.designs import Designs, as_points, describe
 from jaxteg.stats.memory import Memory
 
 _KEPT_ANSWERS = 2**17
+_STATES_UNASKED = 200_000  # for a measure that only rides along
 
 
 class Answer(NamedTuple):
@@ -75,14 +75,14 @@ class ExactSimulator:
             """It simulates no firing, but a progress bar should stay alive."""
             setup.meter.add(0)
 
-        def chain_of(scope: Scope) -> Chain:
-            graph = explore(wired(setup.model, design, scope), most_states, tick)
-            return Chain(graph, tick, residuals)
+        def chain_of(scope: Scope, most: int) -> Chain:
+            return Chain(explore(wired(setup.model, design, scope), most, tick), tick, residuals)
 
-        def follow(watches: tuple[Watch, ...]) -> Chain:
-            return chain_of(Scope(watches))
+        def follow(gauge: Gauge) -> Chain:
+            is_asked = any(own is gauge and name not in setup.riders for name, own in self.gauges.items())
+            return chain_of(Scope(tuple(gauge.watches)), most_states if is_asked else min(most_states, _STATES_UNASKED))
 
-        chain = chain_of(self.scope)
+        chain = chain_of(self.scope, most_states)
         chain.require_time_to_pass()
         values, left_out, deadlock = dict.fromkeys(self.gauges, math.nan), [], None
         if deadlocks := Deadlocks(chain, of_output=True):

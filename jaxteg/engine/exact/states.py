@@ -12,6 +12,7 @@ import numpy as np
 from jaxteg.engine.events.arrays import Counter
 from jaxteg.engine.exact.compiled import tables
 from jaxteg.engine.exact.compiled.tables import (
+    GROUP,
     HAS_FOLLOWED,
     LONGEST_STRETCH,
     MOST_RUNS,
@@ -26,12 +27,14 @@ from jaxteg.model import limits
 from jaxteg.model.errors import InputError, listing
 
 _ARCS_PER_STATE = limits.ARCS_OF_CHAIN / limits.STATES
+_GROUPS_PER_STATE = 100  # on average, packed for all its arcs
 _BYTES_PER_STATE = 100  # on average, packed
 _LACKS = Status.NO_STATES, Status.NO_ARCS, Status.NO_BYTES, Status.NO_LABELS
 _FIRST_ROOM = 4096  # rows of each table
 _CLIMB_FROM = 20_000  # states, at which a net is tried for being unbounded
-_LONGEST_CLIMB = 2_000_000  # states
-_NUMBERS_PER_CALL = 2**22  # states times their counters and activities: some hundredths of a second
+_LONGEST_CLIMB, _CLIMBING_WORK = 2_000_000, 0.25  # states, and the share of the work that those may take
+_GROUPS_PER_CALL = 2**17  # some hundredths of a second
+_NUMBERS_PER_PIECE = 2**18  # so that they stay in the cache
 
 
 class TooManyStatesError(NoExactAnswerError):
@@ -112,17 +115,13 @@ class StateGraph:
         return found
 
     def levels_in_pieces(self, states: np.ndarray) -> Iterator[tuple[np.ndarray, Levels]]:
-        size = _states_per_call(self.wired) // 16 + 1  # so that they stay in the cache
+        size = _NUMBERS_PER_PIECE // (len(self.wired.initial) + len(self.wired.net.activities)) + 1
         return ((own, self.levels(own)) for own in np.split(states, range(size, len(states), size)))
 
     def marking(self, state: int) -> dict[str, int]:
         """The places that hold tokens, of those that tell states apart."""
         tokens, stored = self.levels(np.array([state])).tokens[0], self.wired.rules.stored
         return {name: int(tokens[c]) for name, c in self.wired.net.places.items() if tokens[c] and c in stored}
-
-
-def _states_per_call(wired: WiredNet) -> int:
-    return _NUMBERS_PER_CALL // (len(wired.initial) + len(wired.net.activities))
 
 
 def explore(wired: WiredNet, most_states: int, tick: Callable[[], None] = lambda: None) -> StateGraph:
@@ -144,7 +143,7 @@ def _climb(wired: WiredNet, most_states: int) -> None:
     """Refuse a net in which a path straight up passes the limit on tokens."""
     walker = _Walker(wired, most_states)
     walker.position["climbs"] = True
-    while not walker.is_done and walker.position["states"] < most_states / 2:
+    while not walker.is_done and walker.position["states"] < most_states / 2 and walker.work < _CLIMBING_WORK:
         walker.go_on()
 
 
@@ -164,7 +163,7 @@ class _Walker:
         working_space = (
             4 * len(wired.rules.starters),
             4 * (MOST_RUNS + LONGEST_STRETCH),
-            stored + RUN_NUMBERS * MOST_RUNS,
+            stored + RUN_NUMBERS * MOST_RUNS + GROUP,
         )
         spaces = (np.zeros(size, np.int64) for size in working_space)
         self.walk = tables.Walk(wired.rules, graph, self._first_state(), self._first_state(), *spaces)
@@ -185,11 +184,17 @@ class _Walker:
     def is_done(self) -> bool:
         return bool(self.position["status"] == Status.DONE)
 
+    @property
+    def work(self) -> float:
+        """As a share of the limit."""
+        return int(self.position["groups"]) / (_GROUPS_PER_STATE * self.most_states)
+
     def go_on(self) -> None:
         from jaxteg.engine.exact.compiled.walk import walk_on
 
-        # Small steps at first, since a net with runs that grow gets slower and slower.
-        walk_on(self.walk, min(_states_per_call(self.wired), _FIRST_ROOM + int(self.position["states"])))
+        if self.work > 1:
+            raise self._too_many(f"{GROUP * _GROUPS_PER_STATE * self.most_states:,} token counts along its arcs")
+        walk_on(self.walk, _GROUPS_PER_CALL)
         status, culprit, model = self.position["status"], int(self.position["culprit"]), self.wired.structure
         if status in _LACKS:
             self._make_room([status])
@@ -253,9 +258,8 @@ class _Walker:
 
     def _too_many(self, what: str) -> TooManyStatesError:
         net, tokens = self.wired.net, self.walk.graph.highest[: len(self.wired.net.places)]
-        stored = np.isin(np.arange(len(tokens)), self.wired.rules.stored)
-        fullest = int((tokens * stored).argmax()) if len(tokens) else None
-        hint = (
-            "" if fullest is None else f'; place "{net.counters[fullest].name}" had reached {tokens[fullest]:,} tokens'
-        )
-        return TooManyStatesError(f"the net has over {what}, which is the limit{hint}", self.wired.structure.source)
+        gained = (tokens - self.wired.initial.max()) * np.isin(np.arange(len(tokens)), self.wired.rules.stored)
+        cause = f"the net has over {what}, which is the limit"
+        if gained.max(initial=0) > 0:
+            cause += f'; place "{net.counters[gained.argmax()].name}" had reached {tokens[gained.argmax()]:,} tokens'
+        return TooManyStatesError(cause, self.wired.structure.source)

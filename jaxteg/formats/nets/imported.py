@@ -93,8 +93,8 @@ class ImportedNet:
         """That is how a tool for timed nets saves one without time."""
         if not all(keys["delay"] == "0" for keys in self.transitions.values()):
             return
-        if len({str(keys.get("priority")) for keys in self.transitions.values()}) > 1:
-            self.note("every transition is immediate, so the net is taken as untimed, and its priorities are left out.")
+        if len({str([keys.get("priority"), keys.get("weight")]) for keys in self.transitions.values()}) > 1:
+            self.note("every transition is immediate, so the net is taken as untimed, without priorities or weights.")
         for name, keys in self.transitions.items():
             guard = {key: keys[key] for key in keys.keys() & {"guard"}}
             cause = "is immediate, as all are: the net is untimed."

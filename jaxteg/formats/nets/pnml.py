@@ -184,7 +184,7 @@ class _Reader:
             if tool.get("tool") not in _HARMLESS_TOOLS or (tool.findtext("time") or "0").strip() not in ("0", "0.0"):
                 return f"timing or other data of the tool {shorten(tool.get('tool'))}"
         unknown = (own for own in node if own.tag not in _UNTIMED and not labels.is_capacity(own))
-        meant = (own for own in unknown if own.tag not in _HARMLESS_IF_FALSE or not labels.is_false(own))
+        meant = (own for own in unknown if own.tag not in _HARMLESS_IF_FALSE or not labels.is_unset(own))
         return next((f"a <{shorten(own.tag)}> label" for own in meant), None)
 
     def passed_over(self, node: Element, what: str) -> None:
@@ -248,7 +248,7 @@ class _Reader:
             raise self.out.refused(
                 subject, f"{what}, which jaxteg cannot represent. Redraw it with plain or inhibitor arcs."
             )
-        if any(not labels.is_false(own) for own in arc.findall("tagged")):
+        if any(not labels.is_unset(own) for own in arc.findall("tagged")):
             self.out.note("some arcs are tagged. jaxteg follows no tagged token, and takes them as plain arcs.")
         plain = arc.get("weight") or text_of(arc, "weight") or "1"
         weight = self.exact(arc, self.count(arc, "inscription", plain, subject))

@@ -46,6 +46,11 @@ def is_false(label: Element) -> bool:
     return (label.get("value") or _content(label) or "").lower() in _FALSE
 
 
+def is_unset(label: Element) -> bool:
+    """False, or empty as PIPE leaves some."""
+    return is_false(label) or not (label.get("value") or _content(label))
+
+
 def kind_of(arc: Element) -> str:
     """`normal`, `inhibitor`, `read`, or the file's word for another kind."""
     flags = [own for own in arc.iter() if "inhibit" in own.tag.lower() and (own is arc or not is_false(own))]

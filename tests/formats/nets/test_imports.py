@@ -57,7 +57,7 @@ def throughput(model):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_an_untimed_net_takes_its_delays_from_a_model_file(tmp_path, encoding):
     with pytest.raises(jaxteg.InputError, match=r"Fräse.*untimed.*import:"):
-        loaded(tmp_path, ISO, encoding)
+        jaxteg.simulate(loaded(tmp_path, ISO, encoding))
     (tmp_path / "m.yaml").write_text("import: net.xml\ntransitions: {Fräse: {delay: 5, servers: infinite}}", "utf-8")
     assert throughput(jaxteg.load(tmp_path / "m.yaml")).mean == pytest.approx(2 / 5, rel=0.01)
 
@@ -104,7 +104,10 @@ def test_greatspn_has_rates_and_infinite_servers(tmp_path):
     ("text", "message"),
     [
         (PIPE.replace("<value>2</value></rate>", "<value>#(line)</value></rate>"), '"go".*"line" is not a place'),
-        (GREATSPN.replace('type="EXP" delay="mu"', 'type="IMM" weight="#away"'), '"back".*marking'),
+        (
+            GREATSPN.replace("</nodes>", '<transition name="pick" type="IMM" weight="#away"/></nodes>'),
+            '"pick".*marking',
+        ),
         (GREATSPN.replace('marking="N"', 'marking="N" domain="Parts"'), '"away".*colour'),
         (GREATSPN.replace("</project>", '<gspn name="other"/></project>'), '"loop", "other".*--net'),
         ('<!DOCTYPE pnml [<!ENTITY a "b">]><pnml>&a;</pnml>', "entities"),
@@ -148,23 +151,41 @@ def test_a_round_trip_loses_nothing(tmp_path, name, suffix):
     assert list(map(meaning, again.structures)) == list(map(meaning, model.structures))
 
 
-@pytest.mark.skipif("JAXTEG_SAMPLES" not in os.environ, reason="needs other tools' files")
+needs_samples = pytest.mark.skipif("JAXTEG_SAMPLES" not in os.environ, reason="needs other tools' files")
+
+
+def tokens(**means):
+    return {f"tokens({name.replace('_', '-')})": mean for name, mean in means.items()}
+
+
+@needs_samples
 @pytest.mark.parametrize(
     ("file", "answers"),
     [
         (
             "pipe/m2-inhib-bas.xml",
-            {"tokens(buffer)": 0.44752, "tokens(m1-blocked)": 0.21198, "tokens(m2-busy)": 0.70922},
+            tokens(buffer=0.44752, m1_blocked=0.21198, m1_busy=0.78802, m2_busy=0.70922, m2_starved=0.29078),
         ),
-        ("pipe/marsan69.xml", {"tokens(P1)": 0.16667, "tokens(P2)": 0, "tokens(P3)": 0.33333, "tokens(P9)": 0.16667}),
-        ("pipe/join3.xml", {"tokens(P1)": 0.29412, "tokens(Pjoin)": 0.35294, "tokens(Pstart)": 1.05882}),
+        (
+            "pipe/marsan69.xml",
+            tokens(P1=0.16667, P2=0, P3=0.33333, P4=0.33333, P5=0.16667, P6=0.16667, P7=0, P8=0.16667, P9=0.16667),
+        ),
+        ("pipe/join3.xml", tokens(P1=0.29412, P2=0.29412, P3=0.29412, Pjoin=0.35294, Pstart=1.05882)),
         ("greatspn/flexible-manufacturing.PNPRO", {"share(M3on > 0 and M3go == 0)": 0.09226}),
     ],
 )
 def test_published_answers(file, answers):
     model = jaxteg.load(Path(os.environ["JAXTEG_SAMPLES"], file))
-    result = jaxteg.simulate(
-        model.with_values(N=3) if "N" in model.constants else model, measures=list(answers), rtol=0.01
-    )
+    model = model.with_values(N=3) if "N" in model.constants else model
+    solved = jaxteg.simulate(model, measures=list(answers), engine="exact")
+    simulated = jaxteg.simulate(model, measures=list(answers), rtol=0.01, engine="event")
     for name, truth in answers.items():
-        assert covers(result[name], truth), name
+        # The published buffer is one off in its last digit: the chain has four states, and gives 1539 / 3439.
+        assert solved[name].mean[0] == pytest.approx(truth, abs=7e-6) and covers(simulated[name], truth), name
+
+
+@needs_samples
+@pytest.mark.parametrize(("file", "period"), [("modem", 16), ("samplerate", 960)])
+def test_published_periods_of_dataflow_graphs(file, period):
+    model = jaxteg.load(Path(os.environ["JAXTEG_SAMPLES"], "sdf3", f"{file}.xml"))
+    assert jaxteg.simulate(model)["cycle_time"].mean[0] == pytest.approx(period, rel=1e-12)

@@ -75,7 +75,7 @@ def start(walk: Walk, activity: int) -> None:
         _follow(walk, activity, given.at_start, 0)
 
 
-@compiled
+@inlined
 def finish(walk: Walk, activity: int, older: int, wear: int) -> None:
     """Of the firing that has so many `older` ones."""
     given, server, state = walk.rules.net.activities[activity], walk.rules.servers[activity], walk.work

@@ -1,26 +1,26 @@
 """A state as a few bytes, and the table that finds the number of a state from those.
 
-A number takes seven bits to a byte, and the eighth says that more follow. A zero is followed by the count of further
-zeros, since most places of a large net are empty.
+Most places of a large net are empty. So each eight numbers begin with a byte whose bits say which of them are not zero,
+and only those follow. A number takes seven bits to a byte, and the eighth says that more follow.
 """
 
 import numpy as np
 
 from jaxteg.engine.exact.compiled.firing import refresh_guard
-from jaxteg.engine.exact.compiled.tables import RUN_NUMBERS, Graph, Status, Walk
+from jaxteg.engine.exact.compiled.tables import GROUP, RUN_NUMBERS, Graph, Status, Walk
 from jaxteg.engine.runtime.loops import compiled, inlined
 from jaxteg.engine.runtime.primitives import each, rarely
 from jaxteg.engine.runtime.records import NONE, Rows
 
-_BYTES_PER_NUMBER = 9  # at most
-_DIGIT_BITS, _MORE, _MOST_ZEROS = 7, 128, 255
+_BYTES_PER_NUMBER = 10  # at most
+_DIGIT_BITS, _MORE = 7, 128
 _MIXER = np.uint64(0x2545F4914F6CDD1D)  # odd, and with no pattern in its bits
 _NUMBER_MASK = 2**32 - 1
 
 
 @inlined
 def _listed(walk: Walk) -> int:
-    """Put the numbers of `work` in `walk.numbers`, and say how many they are."""
+    """Put the numbers of `work` in `walk.numbers`, fill up their last group with zeros, and count the groups."""
     state, numbers, count = walk.work, walk.numbers, walk.rules.sizes.stored
     for index in each(count):
         numbers[index] = state.counters[walk.rules.stored[index]].tokens
@@ -28,42 +28,52 @@ def _listed(walk: Walk) -> int:
         run, own = state.runs[row], numbers + count
         own[0], own[1], own[2], own[3], own[4] = run.owner, run.count, run.phase, run.instant, run.serial
         own[5], count = run.colour, count + RUN_NUMBERS
-    return count
+    for index in range(GROUP):
+        numbers[count + index] = 0
+    return (count + GROUP - 1) // GROUP
 
 
 @inlined
-def _pack(numbers: Rows[int], count: int, packed: Rows[int]) -> int:
-    """Gives the length."""
-    index = length = 0
-    while index < count:
-        value, index = numbers[index], index + 1
-        while rarely(value >= _MORE):
-            packed[length], value, length = value | _MORE, value >> _DIGIT_BITS, length + 1
-        packed[length], length = value, length + 1
-        if value == 0:
-            first = index
-            while index < count and numbers[index] == 0 and index - first < _MOST_ZEROS:
-                index += 1
-            packed[length], length = index - first, length + 1
+def _pack(numbers: Rows[int], groups: int, packed: Rows[int]) -> int:
+    """Gives the length. A zero is written too, and then overwritten: a jump would often be guessed wrongly."""
+    length = 0
+    for group in each(groups):
+        head, present, length = length, 0, length + 1
+        for bit in range(GROUP):
+            value = numbers[GROUP * group + bit]
+            present |= (value != 0) << bit
+            while rarely(value >= _MORE):
+                packed[length], value, length = value | _MORE, value >> _DIGIT_BITS, length + 1
+            packed[length], length = value, length + (value != 0)
+        packed[head] = present
     return length
+
+
+@inlined
+def _unpack(packed: Rows[int], length: int, numbers: Rows[int]) -> int:
+    """Gives how many numbers there are, with the zeros that fill up their last group."""
+    at = count = 0
+    while at < length:
+        present, at = np.int64(packed[at]), at + 1
+        for bit in range(GROUP):
+            is_there, value, shift = present >> bit & 1, 0, 0
+            while rarely(np.int64(packed[at]) * is_there >= _MORE):
+                value, shift, at = value | (np.int64(packed[at]) - _MORE) << shift, shift + _DIGIT_BITS, at + 1
+            numbers[count + bit], at = value | np.int64(packed[at]) * is_there << shift, at + is_there
+        count += GROUP
+    return count
 
 
 @compiled
 def load(walk: Walk, number: int) -> None:
     """Unpack a state into `base`."""
     graph, rules, state, numbers = walk.graph, walk.rules, walk.base, walk.numbers
-    at, count = np.int64(graph.offsets[number]), 0
-    while at < graph.offsets[number + 1]:
-        value = shift = 0
-        while graph.packed[at] >= _MORE:
-            value, shift, at = value | np.int64(graph.packed[at]) - _MORE << shift, shift + _DIGIT_BITS, at + 1
-        value, at = value | np.int64(graph.packed[at]) << shift, at + 1
-        for _ in each(1 if value else 1 + np.int64(graph.packed[at])):
-            numbers[count], count = value, count + 1
-        at += value == 0
+    count = _unpack(graph.packed + graph.offsets[number], graph.offsets[number + 1] - graph.offsets[number], numbers)
     for index in each(rules.sizes.stored):
         state.counters[rules.stored[index]].tokens = numbers[index]
-    state.head.runs = (count - rules.sizes.stored) // RUN_NUMBERS
+    while count > rules.sizes.stored and numbers[count - 1] == 0:
+        count -= 1  # No run is all zeros, so only the end of the last one goes with the filling.
+    state.head.runs = (count - rules.sizes.stored + RUN_NUMBERS - 1) // RUN_NUMBERS
     for row in each(state.head.runs):
         run, own = state.runs[row], numbers + (rules.sizes.stored + RUN_NUMBERS * row)
         run.owner, run.count, run.phase, run.instant, run.serial = own[0], own[1], own[2], own[3], own[4]
@@ -93,16 +103,16 @@ def _is_state(graph: Graph, number: int, packed: Rows[int], length: int) -> bool
     return differences == 0
 
 
-@compiled
+@inlined
 def number_of(walk: Walk, kind: int) -> int:
     """That of the state in `work`, which is added if it is new. NONE if there is no room."""
-    graph, position, count = walk.graph, walk.graph.position, _listed(walk)
-    end = graph.offsets[position.states]
-    if rarely(end + _BYTES_PER_NUMBER * count > position.room_for_bytes):
+    graph, position, groups = walk.graph, walk.graph.position, _listed(walk)
+    end, position.groups = graph.offsets[position.states], position.groups + groups
+    if rarely(end + _BYTES_PER_NUMBER * GROUP * groups >= position.room_for_bytes):
         position.status = Status.NO_BYTES.value
         return NONE
     packed = graph.packed + end
-    length = _pack(walk.numbers, count, packed)
+    length = _pack(walk.numbers, groups, packed)
     own = _hash_of(packed, length)
     slot = own & position.slot_mask
     while graph.slots[slot]:

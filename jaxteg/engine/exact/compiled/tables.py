@@ -21,8 +21,9 @@ LARGEST_LOT = 31
 
 TAKES_TIME, HAS_FOLLOWED = 1, 2  # the bits of a state's kind
 
-MOST_RUNS = 4096
+MOST_RUNS = 1024
 RUN_NUMBERS = 6  # the fields of one
+GROUP = 8  # numbers of a state that are packed together
 LONGEST_STRETCH = 64  # steps without a choice in one arc
 
 
@@ -130,6 +131,7 @@ class Position(Record):
     indexed: Count  # the states that `Graph.slots` has
     arcs: Count
     labels: Count
+    groups: Count  # packed so far, for each arc's target: a measure of the work
     room_for_states: Count
     room_for_arcs: Count
     room_for_labels: Count

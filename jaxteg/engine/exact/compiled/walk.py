@@ -21,15 +21,16 @@ _PATIENCE = 1000  # states of a climb that get no higher
 
 @entry_point
 def walk_on(arrays: Walk, effort: int) -> None:
-    """Expand up to so many states. At first `base` has the initial marking."""
+    """Expand states until so many more groups have been packed. At first `base` has the initial marking."""
     walk = view(arrays, 0)
     graph, position = walk.graph, walk.graph.position
     packing.fill_slots(graph)
     if not position.states:
         _begin(walk)
-    while effort and position.status == Status.GOING:
+    enough = position.groups + effort
+    while position.groups < enough and position.status == Status.GOING:
         state, known = position.next, position.states
-        graph.starts[state], effort = position.arcs, effort - 1
+        graph.starts[state] = position.arcs
         _expand(walk, state)
         if position.status != Status.GOING:
             position.arcs = graph.starts[state]  # with more room it is expanded again
@@ -108,7 +109,7 @@ def _add_timed_arcs(walk: Walk, activity: int, count: int, may_follow: bool) -> 
         older += alike
 
 
-@compiled
+@inlined
 def _add_arc(walk: Walk, activity: int, older: int, step: int, rate: float, may_follow: bool) -> None:
     """From `base`. For each part that is born on the way there is a further arc, on which that part is followed."""
     graph, position, birth, births = walk.graph, walk.graph.position, NONE, 0
@@ -141,7 +142,7 @@ def _copy_base(walk: Walk, followed_birth: int) -> None:
     work.head.runs, work.head.births, work.head.followed_birth, work.head.label = base.head.runs, 0, followed_birth, 0
 
 
-@compiled
+@inlined
 def _arrive(walk: Walk, steps: int) -> int:
     """Take up to so many `steps` that leave no choice, and give the number of the state that is reached."""
     chosen, count = walk.choices + 2 * walk.rules.sizes.starters, 0
