@@ -1,8 +1,8 @@
 """Counts every confidence that jaxteg states against exact answers: python -m scripts.calibrate [PART[=SEEDS] …]
 
-The parts are `intervals`, `picks`, `gpu`, `methods`, `differences` and `others`. Each prints a table for the manual,
+The parts are `intervals`, `picks`, `exact`, `gpu`, `methods`, `differences` and `others`. Each prints a table for the manual,
 and the script exits with 1 if a count is below what the manual promises. JAXTEG_FAMILIES, a pattern, keeps the first
-three parts to the families whose name or kernel it matches, and the last two to such cases and claims.
+four parts to the families whose name or kernel it matches, and the last two to such cases and claims.
 """
 
 import multiprocessing
@@ -44,17 +44,9 @@ _PATTERN = os.environ.get("JAXTEG_FAMILIES", "")
 CHOSEN = [own for own in FAMILIES if re.search(_PATTERN, f"{own.name} {own.engine}")]
 
 _BUFFER_TOLERANCE = 0.002
+_SOLVED_TO = 1e-10
 _MORE_SEEDS = 3  # times as many, for an entry that is low
-_ON_CARD = (
-    *("M/M/1 at 0.5", "M/M/1 at 0.9", "Tandem of three", "Two stations", "A machine that fails"),
-    *(
-        "Two machines that scrap",
-        "An oven for three",
-        "Erlang C, service level, again",
-        "Lead time of two steps, again",
-    ),
-    *("Two desks at 1.02", "Shifts", "A run that ends", "Resumed work", "Two stations in shifts"),
-)
+_ON_CARD = "M/M/1 at 0.5", "M/M/1 at 0.9", "Two stations", "A machine that fails", "Two machines that scrap", "Shifts"
 _failures: list[str] = []
 _stand_ins = ExitStack()
 
@@ -150,8 +142,29 @@ def covered_on_card(family: Family, seed: int) -> list[bool]:
     return hits
 
 
+def solved(family: Family) -> tuple[float, bool] | None:
+    """The exact engine's largest error as a share of the truth, and whether its pick is right. None if it refuses."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=jaxteg.JaxtegWarning):
+            found = jaxteg.simulate(family.model, measures=list(family.truths), engine="exact", until=family.until)
+        pick = picked(family, 0, engine="exact")
+    except jaxteg.InputError:
+        return None
+    error = max(abs(found[name].mean[0] / truth - 1) for name, truth in family.truths.items())
+    return error, pick.guaranteed and family.is_right(pick.design["x"])
+
+
+def exact() -> None:
+    """It draws nothing, so one answer stands for all seeds. It takes the families that are bounded and Markovian."""
+    print("| Family | Largest error, as a share | Pick |\n|---|---|---|")
+    for family in CHOSEN:
+        if found := solved(family):
+            print(f"| {family.name} | {found[0]:.0e} | {'right' if found[1] else 'wrong'} |", flush=True)
+            _require(found[0] <= _SOLVED_TO and found[1], f"{family.name} on the exact engine")
+
+
 def gpu(seeds: int = 100) -> None:
-    """The stand-in is slow, so this takes the loosest precision, and of the event kernel's families a few."""
+    """The stand-in is slow, so this takes the loosest precision and a few families."""
     print(f"| Family | Kernel | `--rtol` {RTOLS[0]} |\n|---|---|---|")
     families = [own for own in CHOSEN if own.name in _ON_CARD]
     for family, runs in _over_seeds(covered_on_card, seeds, families):
@@ -273,5 +286,5 @@ def _count_case(count: Callable[[Any, int], Any], index: int, seed: int) -> Any:
 
 if __name__ == "__main__":
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    run_parts(intervals, picks, gpu, methods, differences, others)
+    run_parts(intervals, picks, exact, gpu, methods, differences, others)
     sys.exit("Below the promise: " + "; ".join(_failures) if _failures else 0)

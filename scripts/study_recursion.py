@@ -50,13 +50,21 @@ def scrap(cases: int = 100) -> None:
 
 
 def fused(cases: int = 200) -> None:
-    designs, differing = 0, 0
+    """A case that differs in float32 is run again in float64.
+
+    In float32, a failure within rounding of a firing's end can fall to either firing, and the two paths then part.
+    """
+    designs, rounded, differing = 0, 0, 0
     for seed in range(cases):
-        count, measures = compared(trial(seed))
+        count, measures = compared(own := trial(seed))
+        if measures and not own.precise:
+            measures = compared(own._replace(precise=True))[1]
+            rounded += not measures
         designs, differing = designs + count, differing + bool(measures)
         if measures:
-            print(f"Case {seed} differs in {measures}: {trial(seed)}", flush=True)
-    print(f"The fused kernel takes {designs:,} designs of {cases} cases, and {differing} cases differ.")
+            print(f"Case {seed} differs in {measures}: {own}", flush=True)
+    print(f"The fused kernel takes {designs:,} designs of {cases} cases.", end=" ")
+    print(f"{differing} cases differ, and {rounded} more do so only in float32.")
 
 
 def sanitised(cases: int = 64) -> None:

@@ -85,7 +85,7 @@ class SmallNet:
         )
 
     def instant_moves(self, state: State) -> list[Move]:
-        """Under `race` an immediate transition fires. Under `reserve` all start that can, and then one of those ends."""
+        """Under `race` an immediate transition fires. Under `reserve` all start that can, and then one ends."""
         steps, running = list(enumerate(self.steps)), state.running
         ready = [
             (t, step)

@@ -56,7 +56,7 @@ class LongRun:
         graph, net, means = self._graph, self.wired.net, dict[object, np.ndarray]()
         for states, levels in graph.levels_in_pieces(np.flatnonzero(graph.takes_time & (self._weights > 0))):
             values = self.wired.design[0] | {f"tokens({name})": levels.tokens[:, c] for name, c in net.places.items()}
-            found: dict[object, np.ndarray] = {**levels._asdict()}
+            found = dict[object, np.ndarray](zip(levels._fields, levels, strict=True))
             for kind, formula in self._formulas:
                 level = np.broadcast_to(evaluate(formula, values), len(states))
                 found[kind, formula] = level != 0 if kind == "share" else level.clip(min=0)

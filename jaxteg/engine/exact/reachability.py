@@ -76,20 +76,21 @@ def _of_states(chain: Chain, found: Analysis) -> dict[str, Any]:
     is_timed = wired_net.is_markovian and not model.untimed
     # The last transition of a net without timing is not meant as an output.
     deadlocks = Deadlocks(chain, of_output=not (bool(model.untimed) and model.guesses_output))
+    listed = _listed(deadlocks, is_timed)
     fields = {
         "states": int(graph.takes_time.sum()),
         "states_are_timed": is_timed,
         "place_bounds": {n: None if c in fed - stored else int(graph.highest[c]) for n, c in net.places.items()},
         "dead_transitions": [name for name in model.transitions if not counts[net.named(name)].any()],
         "deadlock_count": len(deadlocks.classes),
-        "deadlocks": _listed(deadlocks, is_timed),
+        "deadlocks": listed,
     }
     transitions = [a for a, activity in enumerate(net.activities) if not activity.is_hold]
     is_live = bool((chain.fired[:, transitions].sum(1) == len(transitions)).all())
     if deadlocks and is_timed and chain.time_passes:
         return fields | {"live": False, "deadlock": found.deadlock if found.event_graph else deadlocks.described()}
     if deadlocks:
-        marking = describe_marking(fields["deadlocks"][0]["marking"]) or "with no tokens"
+        marking = describe_marking(listed[0]["marking"]) or "with no tokens"
         return fields | {"live": False, "deadlock": found.deadlock or f"it can come to a halt in the marking {marking}"}
     return fields | {"live": is_live, "deadlock": None}
 

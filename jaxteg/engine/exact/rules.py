@@ -20,7 +20,7 @@ from jaxteg.engine.exact.compiled.tables import LARGEST_LOT, Rules
 from jaxteg.engine.exact.phases import ANY_TIME, Phases, phases_of
 from jaxteg.engine.exact.refusal import NoExactAnswerError
 from jaxteg.engine.random.terms import TermTables
-from jaxteg.engine.runtime.records import NONE, Table, blank
+from jaxteg.engine.runtime.records import NONE, Table, as_rows, blank
 from jaxteg.model import limits
 from jaxteg.model.expressions.scope import reads
 from jaxteg.model.model import Model
@@ -141,10 +141,18 @@ def _rules(wiring: Wiring, net: Net, phases: Sequence[Phases], read: Collection[
         most_tokens=max(limits.TOKENS_IN_PLACE, tokens.clip(min=0).sum()),
         has_joins=any(_joins(wiring, a) for a in range(len(phases))) and bool(wiring.aging),
     )
-    whole = (np.array(own, np.int32) for own in (starters, entries, stored))
-    lists = dict(zip(("starters", "entries", "stored"), whole, strict=True))
-    arrays = {"servers": servers.array(), "phases": phase_table.array(), "steps": steps.array()}
-    return Rules(net=net, sizes=sizes, lines=_lines(wiring, net), mirrors=mirrors, **arrays, **lists)
+    return Rules(
+        net=net,
+        sizes=sizes,
+        servers=servers.array(),
+        starters=as_rows(np.array(starters, np.int32)),
+        entries=as_rows(np.array(entries, np.int32)),
+        phases=phase_table.array(),
+        steps=steps.array(),
+        lines=as_rows(_lines(wiring, net)),
+        stored=as_rows(np.array(stored, np.int32)),
+        mirrors=mirrors,
+    )
 
 
 def _servers(wiring: Wiring, phases: Sequence[Phases]) -> tuple[Table, int]:

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from jaxteg.engine.events.arrays import Counter
 from jaxteg.engine.exact.compiled import tables
@@ -22,7 +23,7 @@ from jaxteg.engine.exact.compiled.tables import (
 )
 from jaxteg.engine.exact.refusal import NoExactAnswerError
 from jaxteg.engine.exact.rules import WiredNet, where_is
-from jaxteg.engine.runtime.records import blank
+from jaxteg.engine.runtime.records import Rows, as_rows, blank
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError, listing
 
@@ -134,7 +135,7 @@ def explore(wired: WiredNet, most_states: int, tick: Callable[[], None] = lambda
             _climb(wired, min(most_states, _LONGEST_CLIMB))
             has_climbed = True
     graph, (states, arcs, labels) = walker.walk.graph, walker.position[["states", "arcs", "labels"]].tolist()
-    spent = {name: np.zeros(0, getattr(graph, name).dtype) for name in ("slots", "targets", "rates", "arc_labels")}
+    spent = {name: _zeros(0, getattr(graph, name).dtype) for name in ("slots", "targets", "rates", "arc_labels")}
     own = graph.starts[: states + 1], graph.targets[:arcs], graph.rates[:arcs], graph.arc_labels[:arcs]
     return StateGraph(wired, walker.walk._replace(graph=graph._replace(**spent)), states, *own, graph.labels[:labels])
 
@@ -147,7 +148,13 @@ def _climb(wired: WiredNet, most_states: int) -> None:
         walker.go_on()
 
 
+def _zeros(size: int, kind: DTypeLike) -> Rows:
+    return as_rows(np.zeros(size, kind))
+
+
 class _Walker:
+    """Holds the tables of one compiled walk, and grows them as it goes."""
+
     def __init__(self, wired: WiredNet, most_states: int) -> None:
         self.wired, self.most_states, net = wired, most_states, wired.net
         symbols, stored = len(net.activities) + 2, len(wired.rules.stored)
@@ -157,15 +164,15 @@ class _Walker:
         graph = tables.Graph(
             position=self.position,
             labels=blank(tables.Label, 1 + symbols, symbol=np.arange(-1, symbols)),
-            highest=wired.initial.copy(),
-            **{name: np.zeros(0, kind) for name, kind in empty.items()},
+            highest=as_rows(wired.initial.copy()),
+            **{name: _zeros(0, kind) for name, kind in empty.items()},
         )
         working_space = (
             4 * len(wired.rules.starters),
             4 * (MOST_RUNS + LONGEST_STRETCH),
             stored + RUN_NUMBERS * MOST_RUNS + GROUP,
         )
-        spaces = (np.zeros(size, np.int64) for size in working_space)
+        spaces = (_zeros(size, np.int64) for size in working_space)
         self.walk = tables.Walk(wired.rules, graph, self._first_state(), self._first_state(), *spaces)
         self._make_room(_LACKS)
 
@@ -224,7 +231,7 @@ class _Walker:
         if Status.NO_STATES in full:
             room = self._doubled(int(position["room_for_states"]), most, f"{most:,} states")
             self._grow(("offsets", "kinds", "starts"), room + 1)
-            slots = np.zeros(2 << (room - 1).bit_length(), np.int64)
+            slots = _zeros(2 << (room - 1).bit_length(), np.int64)
             self.walk = self.walk._replace(graph=self.walk.graph._replace(slots=slots))
             position["room_for_states"], position["indexed"], position["slot_mask"] = room, 0, len(slots) - 1
         if Status.NO_ARCS in full:
@@ -252,7 +259,7 @@ class _Walker:
     def _grow(self, names: tuple[str, ...], size: int) -> None:
         for name in names:  # one at a time, so that few are held twice
             old = getattr(self.walk.graph, name)
-            larger = np.zeros(size, old.dtype)
+            larger = _zeros(size, old.dtype)
             larger[: len(old)] = old
             self.walk = self.walk._replace(graph=self.walk.graph._replace(**{name: larger}))
 

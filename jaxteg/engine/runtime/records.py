@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Annotated, Any, Generic, TypeVar, get_args, get_type_hints, overload
+from typing import TYPE_CHECKING, Annotated, Any, Generic, TypeVar, cast, get_args, get_type_hints, overload
 
 import numpy as np
 
@@ -33,7 +33,7 @@ class Rows(Generic[Row], _Array):
         @overload
         def __getitem__(self, index: int) -> Row: ...
         @overload
-        def __getitem__(self, index: str | tuple[object, ...] | np.ndarray) -> np.ndarray: ...
+        def __getitem__(self, index: str | slice | tuple[object, ...] | np.ndarray) -> np.ndarray: ...
         def __getitem__(self, index: object) -> Row | np.ndarray: ...
         def __add__(self, skipped: int) -> Rows[Row]: ...
 
@@ -67,6 +67,11 @@ def blank(kind: type, shape: int | tuple[int, ...], **fields: object) -> Any:
             rows[name] = value
     assert not fields, fields
     return rows
+
+
+def as_rows(array: np.ndarray) -> Rows[Row]:
+    """The same array, as the type that a compiled loop gives it."""
+    return cast(Rows[Row], array)
 
 
 class Table:
