@@ -33,7 +33,7 @@ def by_jaxteg(cards: int) -> Measured:
     model = jaxteg.load(_KANBAN)
     jaxteg.simulate(model, {"cards": 2}, engine="exact")
     seconds, result = timed(lambda: jaxteg.simulate(model, {"cards": cards}, engine="exact"))
-    return Measured(seconds, float(result["throughput"].mean), int(result.states[0]), _peak())
+    return Measured(seconds, float(result["throughput"].mean[0]), int(result.states[0]), _peak())
 
 
 def _in_prism(cards: int) -> str:

@@ -1,8 +1,8 @@
 """Counts every confidence that jaxteg states against exact answers: python -m scripts.calibrate [PART[=SEEDS] …]
 
-The parts are `intervals`, `picks`, `exact`, `gpu`, `methods`, `differences` and `others`. Each prints a table for the manual,
-and the script exits with 1 if a count is below what the manual promises. JAXTEG_FAMILIES, a pattern, keeps the first
-four parts to the families whose name or kernel it matches, and the last two to such cases and claims.
+The parts are `intervals`, `picks`, `exact`, `gpu`, `methods`, `differences` and `others`. Each prints a table for the
+manual, and the script exits with 1 if a count is below what the manual promises. JAXTEG_FAMILIES, a pattern, keeps the
+first four parts to the families whose name or kernel it matches, and the last two to such cases and claims.
 """
 
 import multiprocessing

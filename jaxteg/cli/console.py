@@ -61,7 +61,7 @@ def progress_bar(title: str) -> Iterator[Callable[[int, float | None], None]]:
         nonlocal due
         if time.monotonic() < due:
             return
-        work = f"{firings:.3g} firings" if firings else "working on the states"  # the exact engine fires nothing
+        work = f"{firings:.3g} firings" if firings else "at work"  # the exact engine fires nothing
         if console.is_terminal:
             bar.start()
             bar.update(task, description=work, completed=share, total=None if share is None else 1)

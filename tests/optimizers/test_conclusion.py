@@ -86,7 +86,7 @@ def test_a_queue_in_the_objective_is_weighed_once_it_has_settled():
 
 def test_the_final_estimate_costs_what_the_answer_needs():
     def widths(model):
-        result = optimizers.optimize(model, designs={"x": [model.variables["x"].default]})
+        result = optimizers.optimize(model, designs={"x": [model.variables["x"].default]}, seed=1)
         assert result.final_firings < 7e7
         return {name: (own.high - own.low) / 2 / own.mean for name, own in result.measures.items()}
 

@@ -21,11 +21,12 @@ def exact_if_cheaper(
     """For each batch the exact engine, with its designs solved; or None.
 
     It only stands in for the event-driven kernel: the max-plus recursion is as quick. Nor does it where the long run
-    hides what a simulation would show: the time before a deadlock, unless it `takes_deadlocks`, or one of several ends.
+    hides what a simulation would show: one of several ends, or the time before a deadlock. A search `takes_deadlocks`,
+    as long as some design is free of them.
     """
     if sum(len(designs) for _, designs in batches) > MOST_DESIGNS:
         return None
-    found, states = list[Simulator](), 0
+    found, states, some_run = list[Simulator](), 0, False
     for simulator, designs in batches:
         live = designs[~known_deadlocks(simulator, designs)]
         if not len(live) or engine_used(simulator, live)[0] != EventSimulator.name:
@@ -35,8 +36,9 @@ def exact_if_cheaper(
             for row in reversed(range(len(live))):  # the last is often the largest
                 _, solved, deadlock = exact.answer(live[row : row + 1], _MOST_STATES)
                 is_plain = takes_deadlocks if deadlock else solved.classes == 1 and not solved.left_out
-                if not is_plain or (states := states + solved.states) > _MOST_IN_ALL:
+                states, some_run = states + solved.states, some_run or not deadlock
+                if not is_plain or states > _MOST_IN_ALL:
                     return None
         except NoExactAnswerError:
             return None
-    return found
+    return found if some_run else None

@@ -78,7 +78,7 @@ def wired(model: Model, design: Designs, scope: Scope) -> WiredNet:
     wirings = _wirings(model, scope.watches)
     if (kind := (structure, columns(net.wiring_inputs, design).tobytes())) not in wirings.by_kind:
         wirings.by_kind[kind] = Wiring(wirings.layout, structure, values, [DrawRows()] * len(found), logs=False)
-    wiring, own = wirings.by_kind[kind], wirings.layout.design_rows(design)[0]
+    wiring, own = wirings.by_kind[kind], wirings.layout.design_rows(design)[np.array(0)]
     stack, lot = blank(float, len(wirings.layout.program)), blank(float, 0)
     own.tables["pace"] = np.array(own.tables["pace"])
     arrays = Net(**wiring.tables, **own.tables, draws=TermTables(steady=True).draws(), stack=stack, lot=lot)

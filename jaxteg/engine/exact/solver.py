@@ -17,7 +17,7 @@ from scipy.sparse import csr_array
 from jaxteg.engine.exact.compiled import sweeps
 from jaxteg.engine.exact.compiled.sweeps import TINY, Grouping, Inflows
 from jaxteg.engine.exact.refusal import NoExactAnswerError
-from jaxteg.engine.runtime.records import NONE
+from jaxteg.engine.runtime.records import NONE, as_rows
 
 RESIDUAL = 1e-11  # the share by which what enters a state may differ from what leaves it
 FAINT = 1e-40  # of all weight: below it a state's residual counts as a share of this
@@ -73,7 +73,7 @@ class _Level:
 
     def arrays(self, weights: np.ndarray) -> Inflows:
         starts, sources = (own.astype(np.int32, copy=False) for own in (self.matrix.indptr, self.matrix.indices))
-        return Inflows(starts.view(np.uint32), sources.view(np.uint32), self.matrix.data, weights)
+        return Inflows(starts.view(np.uint32), sources.view(np.uint32), self.matrix.data, as_rows(weights))
 
     def solved(self) -> np.ndarray:
         sweeps.eliminate(np.ascontiguousarray(self.matrix.toarray().T), weights := np.empty(self.size))
@@ -166,9 +166,10 @@ class _Ladder:
         groups, arcs = np.full(level.size, NONE, np.int32), level.matrix.nnz
         count = sweeps.form_groups(arrays, groups, np.zeros(level.size, np.int32))
         members = np.argsort(groups, kind="stable").astype(np.int32)
-        found = Grouping(groups, members, *(np.zeros(size, np.int32) for size in (count + 1, arcs, arcs, count)))
+        empty = (np.zeros(size, np.int32) for size in (count + 1, arcs, arcs, count))
+        found = Grouping(*map(as_rows, (groups, members, *empty)))
         sweeps.join_arcs(arrays, found)
-        self.grouping = found._replace(sources=found.sources[: found.starts[-1]].copy())
+        self.grouping = found._replace(sources=as_rows(found.sources[: found.starts[-1]].copy()))
         return self.grouping
 
 

@@ -17,7 +17,7 @@ from distributed.system import MEMORY_LIMIT
 
 import jaxteg
 
-MANUAL = Path(__file__).parents[3] / "docs" / "gpus-and-clusters.md"
+MANUAL = Path(__file__).parents[3] / "docs" / "guides" / "gpus-and-clusters.md"
 LOCAL = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"]
 SHORT = ["--option", "generations=2", "--option", "population=10"]
 

@@ -186,10 +186,13 @@ def test_the_code_for_the_card_takes_the_event_examples_where_the_cpu_does(name)
 def test_the_event_kernel_compiles_to_ptx_and_keeps_its_state_on_the_card():
     with plugged_in() as card:
         answers(device="gpu", engine="event", cycles=1)
-        card.calls.clear()
-        with mock.patch.object(card, "cuMemAlloc", wraps=card.cuMemAlloc) as allocations:
-            answers(designs=None, device="gpu", engine="event", cycles=40_000, warmup=0, replications=2)
-    assert len(card.launches) > 3 * allocations.call_count > 0
+        counts = []
+        for cycles in (10_000, 40_000):
+            card.calls.clear()
+            with mock.patch.object(card, "cuMemAlloc", wraps=card.cuMemAlloc) as allocations:
+                answers(designs=None, device="gpu", engine="event", cycles=cycles, warmup=0, replications=2)
+            counts.append((len(card.launches), allocations.call_count))
+    assert counts[1][0] > 1.5 * counts[0][0] and counts[1][1] == counts[0][1] > 0
     assert ".target sm_80" in card.launches[0].built.source and not study_gpu.Usage.of(card.launches[0]).spilled_bytes
 
 
@@ -225,14 +228,14 @@ def test_doctor_checks_each_path_and_names_the_one_that_fails(run):
         code, out, err = run("doctor")
     assert "Stand-in A100, sm_80, 80 GiB" in out and "for CUDA 12.9" in out
     kernels = out.partition("Kernels")[2].splitlines()[1:]
-    assert [" ok " in line for line in kernels] == [True] * 6 + [False] and "LAUNCH_FAILED" in kernels[-1]
+    assert [" ok " in line for line in kernels] == [True] * 7 + [False] and "LAUNCH_FAILED" in kernels[-1]
     assert code == 1 and "1 of the kernels failed" in err
 
 
 @pytest.mark.usefixtures("quick_routes")
 def test_doctor_without_a_card_says_why_and_names_no_file(run):
     code, out, _ = run("doctor")
-    assert code == 0 and out.count(" ok ") == 4 and out.count("skipped") == 4
+    assert code == 0 and out.count(" ok ") == 5 and out.count("skipped") == 4
     assert "jaxlib" in out and str(Path.home()) not in out and sys.prefix not in out
 
 
@@ -242,7 +245,7 @@ def test_doctor_notices_a_wrong_answer(run, monkeypatch):
     monkeypatch.setattr(checkup, "_loop", lambda: loop)
     monkeypatch.setattr(checkup, "_STATIONS", 5)
     code, out, _ = run("doctor")
-    assert code == 1 and out.count("FAILED   a throughput of") == 4
+    assert code == 1 and out.count("FAILED   a throughput of") == 5
 
 
 @pytest.mark.parametrize(

@@ -19,6 +19,12 @@ _NUMBER_MASK = 2**32 - 1
 
 
 @inlined
+def _wide(byte: int) -> int:
+    """With a sign. Numba would make a float of a sum of numbers with and without one."""
+    return int(np.int64(byte))
+
+
+@inlined
 def _listed(walk: Walk) -> int:
     """Put the numbers of `work` in `walk.numbers`, fill up their last group with zeros, and count the groups."""
     state, numbers, count = walk.work, walk.numbers, walk.rules.sizes.stored
@@ -54,12 +60,12 @@ def _unpack(packed: Rows[int], length: int, numbers: Rows[int]) -> int:
     """Gives how many numbers there are, with the zeros that fill up their last group."""
     at = count = 0
     while at < length:
-        present, at = np.int64(packed[at]), at + 1
+        present, at = _wide(packed[at]), at + 1
         for bit in range(GROUP):
             is_there, value, shift = present >> bit & 1, 0, 0
-            while rarely(np.int64(packed[at]) * is_there >= _MORE):
-                value, shift, at = value | (np.int64(packed[at]) - _MORE) << shift, shift + _DIGIT_BITS, at + 1
-            numbers[count + bit], at = value | np.int64(packed[at]) * is_there << shift, at + is_there
+            while rarely(_wide(packed[at]) * is_there >= _MORE):
+                value, shift, at = value | (_wide(packed[at]) - _MORE) << shift, shift + _DIGIT_BITS, at + 1
+            numbers[count + bit], at = value | _wide(packed[at]) * is_there << shift, at + is_there
         count += GROUP
     return count
 
@@ -99,7 +105,7 @@ def _is_state(graph: Graph, number: int, packed: Rows[int], length: int) -> bool
         return False
     known, differences = graph.packed + graph.offsets[number], 0
     for index in each(length):
-        differences |= np.int64(known[index] ^ packed[index])
+        differences |= _wide(known[index] ^ packed[index])
     return differences == 0
 
 
