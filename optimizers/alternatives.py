@@ -8,9 +8,6 @@ from pathlib import Path
 import numpy as np
 
 from jaxteg.engine.estimation import Effort
-from jaxteg.engine.kernels import simulator_for
-from jaxteg.engine.runtime.cluster import ClusterSimulator
-from jaxteg.model.expressions.tree import Expr
 from jaxteg.model.model import Alternative
 from jaxteg.model.space.batch import model_and_designs
 from optimizers.conclusion import Conclusion, conclude, final_estimate, last_word, objective_estimate, unanswered
@@ -20,8 +17,10 @@ from optimizers.problem import Problem
 
 
 def best_alternative(problem: Problem, method: Method, path: Path | None, effort: Effort) -> Conclusion:
-    """The winner is the one most likely to have been lucky, so each search takes only its share of the risk, and
-    the winner is estimated once more.
+    """Search each alternative alone, and take the best answer.
+
+    The winner is the one most likely to have been lucky. So each search takes only its share of the risk, and the
+    winner is estimated once more.
     """
     alternatives, meter = problem.model.alternatives, problem.simulator.setup.meter
     results: list[tuple[Alternative, Problem, Conclusion]] = []
@@ -55,16 +54,13 @@ def _problem_of(problem: Problem, alternative: Alternative) -> Problem:
     objective = problem.objective
     if objective is problem.model.objective:
         objective = model.objective or objective
-    elif isinstance(objective.formula, Expr):  # its constants may differ between the alternatives
+    elif objective.expression is not None:  # its constants may differ between the alternatives
         objective = replace(objective, formula=model.expression(objective.text))
     constraints = tuple(constraint for constraint in model.constraints if constraint.measures)
     measures = model.own_measures(whole.setup.measures)
     meter = replace(whole.setup.meter, firings=0)
-    simulator = simulator_for(
-        replace(whole.setup, model=model, measures=measures, meter=meter, compounds={}, shown=()), problem.engine
-    )
-    if isinstance(whole, ClusterSimulator):
-        simulator = ClusterSimulator(simulator, whole.client)
+    setup = replace(whole.setup, model=model, measures=measures, meter=meter, compounds={}, shown=())
+    simulator = problem.simulator_for(setup, problem.engine)
     # A list of designs is passed on only for the method to refuse it.
     own = replace(problem, simulator=simulator, objective=objective, constraints=constraints, scratch={}, overruled=[])
     return replace(own, budget=problem.budget / count, searches=count)

@@ -1,59 +1,58 @@
-"""The methods by name, and which of them `auto` takes."""
+"""Which method `auto` takes."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import NamedTuple
 
 from jaxteg.engine.sensitivity.variables import obstacles
 from optimizers.genetic.search import Genetic
 from optimizers.gradient import Gradient, not_a_gradient_problem
 from optimizers.marking.greedy import Greedy
-from optimizers.marking.idle import Idle
-from optimizers.marking.ipa import Ipa
 from optimizers.marking.moves import not_a_marking_problem
-from optimizers.milp import Milp
 from optimizers.problem import Problem
-from optimizers.selection.exhaustive import Exhaustive
-from optimizers.selection.ordinal import Ordinal
 from optimizers.selection.sequential import Sequential
 from optimizers.single_run.method import SingleRun
-
-METHODS: dict[str, Any] = {
-    kind.name: kind for kind in (Sequential, Exhaustive, Ordinal, Greedy, Ipa, Idle, Gradient, Genetic, SingleRun, Milp)
-}
-ONE_STRUCTURE = ("greedy", "ipa", "idle", "gradient", "milp")  # with `choices`, they take each alternative in turn
 
 _MANY = 10**6  # designs; past this, climbing to a target is far quicker than ruling out all that cost less
 _FIRST_LOOK = 2**14  # cycles of one design, over all its replications
 _PATIENCE = 2e9  # firings: some minutes on the event-driven kernel
 
 
+class Choice(NamedTuple):
+    name: str
+    why: str | None = None  # it suits the problem; None if the user chose it
+    settings: Mapping[str, object] = {}
+
+
 def _too_slow_to_list(problem: Problem) -> bool:
-    """On the event-driven kernel, where few designs can be pruned."""
+    """Whether even a first look at each design would take minutes."""
     simulator = problem.simulator
-    if problem.listed is not None or simulator.name != "event" or simulator.is_finite:
+    if problem.listed is not None or not simulator.runs_one_by_one or simulator.is_finite:
         return False
     return len(problem.designs) * _FIRST_LOOK * len(problem.model.transitions) > _PATIENCE
 
 
 def _has_derivatives(problem: Problem) -> bool:
     model = problem.model
-    if problem.simulator.name != "maxplus" or model.choices or not_a_gradient_problem(problem) is not None:
+    if not problem.simulator.is_recursion or not_a_gradient_problem(problem) is not None:
         return False
     return not any(model.variables[name].low < model.variables[name].high for name in obstacles(model))
 
 
-def choose_method(problem: Problem, aimless: bool) -> tuple[str, str, dict[str, Any]]:
-    """A method's name, why it suits the problem, and its settings."""
-    if aimless:
-        return "single-run", "there are targets, but nothing to minimize or maximize", {}
+def choose_method(problem: Problem, has_only_targets: bool) -> Choice:
+    """The method that `auto` takes."""
+    if has_only_targets:
+        return Choice(SingleRun.name, "there are targets, but nothing to minimize or maximize")
     space = problem.model.space
-    reason = None if problem.listed is not None else space.unlistable()
+    can_be_listed = problem.listed is not None or space.unlistable() is None
     is_marking = not problem.model.choices and not_a_marking_problem(problem) is None
-    if is_marking and (reason or space.count(_MANY) > _MANY or _too_slow_to_list(problem)):
-        return "greedy", "there is a target and a price on tokens, and too many designs to list", {"confirm": True}
-    if reason is None and _too_slow_to_list(problem):
-        return "genetic", f"a first look at each of the {len(problem.designs):,} designs would take too long", {}
-    if reason is None:
-        return "sequential", f"the {len(problem.designs):,} designs can be listed, so the pick can be guaranteed", {}
+    if is_marking and (not can_be_listed or space.count(_MANY) > _MANY or _too_slow_to_list(problem)):
+        why = "there is a target and a price on tokens, and too many designs to list"
+        return Choice(Greedy.name, why, {"confirm": True})
+    if can_be_listed:
+        designs = f"the {len(problem.designs):,} designs"
+        if _too_slow_to_list(problem):
+            return Choice(Genetic.name, f"a first look at each of {designs} would take too long")
+        return Choice(Sequential.name, f"{designs} can be listed, so the pick can be guaranteed")
     if _has_derivatives(problem):
-        return "gradient", "the variables are real, and the recursion gives their derivatives", {}
-    return "genetic", "the designs cannot be listed", {}
+        return Choice(Gradient.name, "the variables are real, and the recursion gives their derivatives")
+    return Choice(Genetic.name, "the designs cannot be listed")

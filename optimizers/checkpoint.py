@@ -20,12 +20,16 @@ FORMAT = 3
 _FIRST_SETTLED_FORMAT = 3
 _KIND = "jaxteg checkpoint"
 _LARGEST = 2**32  # bytes, unpacked
+_SIGNS_OF_DAMAGE = (
+    *(OSError, EOFError, zipfile.BadZipFile, zlib.error),
+    *(ValueError, KeyError, TypeError, MemoryError, RuntimeError),
+)
 
 
 class Saved(NamedTuple):
     state: State
     firings: int
-    verdicts_hold: bool
+    verdicts_hold: bool  # false for an old format, whose verdicts are then made again
 
 
 @dataclass(frozen=True)
@@ -68,17 +72,7 @@ class Checkpoint:
             return Saved(state, int(header["firings"]), header["format"] >= _FIRST_SETTLED_FORMAT)
         except InputError:
             raise
-        except (
-            OSError,
-            EOFError,
-            zipfile.BadZipFile,
-            zlib.error,
-            ValueError,
-            KeyError,
-            TypeError,
-            MemoryError,
-            RuntimeError,
-        ):
+        except _SIGNS_OF_DAMAGE:
             raise self._refused("this is not a jaxteg checkpoint, or it is damaged") from None
 
     def _check(self, header: dict[str, Any]) -> None:

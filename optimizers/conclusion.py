@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -22,14 +21,15 @@ from optimizers.evidence.draws import FINAL_DRAWS, FIRST_CHECK
 from optimizers.evidence.feasibility import DRAWS_PER_TEST, MET, judge, sequential_test, spend
 from optimizers.evidence.observation import Observation
 from optimizers.method import Method
-from optimizers.problem import Overruling, Problem
+from optimizers.problem import ROUNDING, Overruling, Problem
 
-_CHECKED_PICKS = 200
+_CHECKED_PICKS = 200  # that are tested in turn, until one meets the constraints
 _MOST_OVERRULINGS = 4
 _BRIEF = Effort(cycles=2048, warmup=512)  # after an interruption
-_SIDE_RTOL = 0.01
-_FINAL_SECONDS = 3
+_SIDE_RTOL = 0.01  # of the measures other than the cycle time and the throughput, unless `rtol` is given
+_FINAL_SECONDS = 3  # at the kernel's nominal speed, likewise
 _BEYOND_DOUBT = 2.0  # times the width of the intervals: a contradiction by so much is not chance
+# An objective's range is taken over a grid across its measures' intervals, or with many measures over random corners.
 _GRID, _GRID_MEASURES, _CORNERS = 5, 5, 4096
 
 
@@ -44,6 +44,8 @@ class Conclusion:
 
 @dataclass
 class _Objection:
+    """How a final estimate contradicts its search."""
+
     reason: str
     overruling: Overruling
     is_infeasible: bool
@@ -62,7 +64,7 @@ def conclude(problem: Problem, method: Method, path: Path | None, effort: Effort
 
 
 def unanswered(problem: Problem, found: Search) -> Conclusion:
-    """With the model's own warnings, since a slip in it may be why nothing was found."""
+    """The conclusion of a search with no pick. It has the model's own warnings, since a slip may be the cause."""
     defaults = model_and_designs(problem.model, None)[1]
     return Conclusion(found, None, tuple(problem.model.cautions(defaults)))
 
@@ -88,7 +90,7 @@ def _beside(problem: Problem, found: Search, final: Simulation, objection: _Obje
 def final_estimate(
     problem: Problem, designs: Designs, effort: Effort, interrupted: bool = False, fresh: int = FINAL_DRAWS
 ) -> Simulation:
-    """On draws that the search never saw, since the winner's own are likely to be lucky."""
+    """Estimate the picks on draws that the search never saw, since the winner's own are likely to be lucky."""
     if interrupted and not problem.simulator.is_finite:
         effort = _BRIEF
     elif effort.rtol is None:
@@ -100,8 +102,15 @@ def final_estimate(
     setup, riders = problem.simulator.setup, overview(problem.model)
     if not riders or interrupted or problem.price is not None or problem.searches > 1:
         return run_simulation(problem.simulator, designs, effort)
-    running: dict[str, Any] = {"seed": setup.seed, "device": setup.hardware.kind_for_side_runs, "until": setup.until}
-    simulator = make_simulator(setup.model, setup.shown, engine=problem.side_engine, riders=riders, **running)
+    simulator = make_simulator(
+        setup.model,
+        setup.shown,
+        seed=setup.seed,
+        device=setup.hardware.kind_for_side_runs,
+        engine=problem.side_engine,
+        until=setup.until,
+        riders=riders,
+    )
     final = run_simulation(simulator, designs, effort)
     setup.meter.add(final.firings)
     return final
@@ -133,6 +142,7 @@ def _checked_picks(problem: Problem, found: Search) -> Designs:
 
 
 def _observed(final: Simulation, widening: float = 1.0) -> Observation:
+    """A final estimate as evidence, with its intervals so many times as wide."""
     estimates = {}
     for name, own in final.measures.items():
         with np.errstate(invalid="ignore"):
@@ -155,17 +165,20 @@ def _objection(problem: Problem, found: Search, final: Simulation) -> _Objection
         return _Objection(f"{describe(final.designs[row]) or 'the design'} {what}", overruling, infeasible)
 
     if (stuck := final.status == "deadlock").any():
-        return objection(stuck, f"deadlocks: {final.reason(int(stuck.argmax()))}", True, True)
+        return objection(stuck, f"deadlocks: {final.reason(int(stuck.argmax()))}", infeasible=True, certain=True)
     for constraint in problem.constraints:
         if (missed := judge([constraint], seen, tail).missed).any():
             certain = judge([constraint], widened, tail).missed[missed.argmax()]
-            return objection(missed, f'misses "{constraint.text}"', True, certain)
+            return objection(missed, f'misses "{constraint.text}"', infeasible=True, certain=certain)
     least = widened.quantity(problem.loss, problem.objective_measures).low(tail)
     if (least == np.inf).any():
-        return objection(least == np.inf, "has no steady state for its objective", True, True)
+        return objection(least == np.inf, "has no steady state for its objective", infeasible=True, certain=True)
     ceiling = found.outcome.ceiling
-    if ceiling is not None and (worse := least > ceiling + (found.outcome.tolerance or 0) + 1e-9 * abs(ceiling)).any():
-        return objection(worse, "does worse than the search had found", False, False)
+    if (
+        ceiling is not None
+        and (worse := least > ceiling + (found.outcome.tolerance or 0) + ROUNDING * abs(ceiling)).any()
+    ):
+        return objection(worse, "does worse than the search had found", infeasible=False, certain=False)
     return None
 
 
@@ -183,14 +196,15 @@ def _with_doubts(problem: Problem, found: Search, final: Simulation) -> Search:
 
 
 def _is_judged_exactly(problem: Problem, final: Simulation) -> bool:
-    return all(np.allclose(final[name].low, final[name].high, rtol=1e-9, atol=0) for name in problem.judged_measures)
+    return all(
+        np.allclose(final[name].low, final[name].high, rtol=ROUNDING, atol=0) for name in problem.judged_measures
+    )
 
 
 def objective_estimate(problem: Problem, final: Simulation) -> Estimate:
     """The objective of the one design in `final`, and its range over the intervals of its measures."""
-    names = list(
-        dict.fromkeys("cycle_time" if n == "throughput" else n for n in ("cycle_time", *problem.objective_measures))
-    )
+    # The throughput is the inverse of the cycle time, so it is not varied by itself.
+    names = [name for name in dict.fromkeys(("cycle_time", *problem.objective_measures)) if name != "throughput"]
     if len(names) <= _GRID_MEASURES:
         positions = np.array(list(itertools.product(np.linspace(-1, 1, _GRID), repeat=len(names))))
     else:

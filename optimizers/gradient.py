@@ -1,7 +1,8 @@
 """Real variables by stochastic gradient descent on the pathwise derivative, within bounds and linear constraints."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Annotated, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -16,13 +17,36 @@ from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.space.designs import Designs, joined
 from optimizers.evidence.draws import FIRST_ROUND
 from optimizers.evidence.observe import REPLICATIONS, first_length
-from optimizers.method import Outcome, State, check_whole
-from optimizers.problem import Problem, excess_of, require_defined
+from optimizers.method import Method, Outcome, State, check_whole
+from optimizers.problem import TINY, DesignFunction, Problem, excess_of, require_defined
 
 _FIRST_STEP, _LAST_STEP = 0.08, 0.001  # as shares of the variables' ranges
 _MOMENTUM = 0.5
 _AVERAGED = 0.3  # the last share of the steps
-_DIFFERENCE = 1e-6
+_DIFFERENCE = 1e-6  # of a range: the step by which a function is differentiated
+_PROBE = 1e-4  # of a range: the step that shows how much of the gradient the constraints allow
+_MEMORY = 0.9  # of the gradient's running length, from one step to the next
+_RETREATS = np.geomspace(5e-4, 0.25, 10)  # shares of the ranges, by which the picks lie inside the constraints
+
+Vector = Annotated[np.ndarray, "free variables"]  # each in units of its range
+
+
+class _Tangent(NamedTuple):
+    """A function near the present point."""
+
+    value: float
+    slope: Vector
+
+
+class _HalfSpace(NamedTuple):
+    """The points with `normal @ point <= limit`."""
+
+    normal: Vector
+    limit: float
+
+
+def _direction(vector: Vector) -> Vector:
+    return vector / (np.linalg.norm(vector) or 1)
 
 
 def not_a_gradient_problem(problem: Problem) -> str | None:
@@ -41,24 +65,32 @@ def not_a_gradient_problem(problem: Problem) -> str | None:
 
 @dataclass(kw_only=True)
 class GradientState(State):
-    point: np.ndarray  # the free variables, each in units of its range
-    velocity: np.ndarray
-    total: np.ndarray  # of the points that are averaged
-    normal: np.ndarray  # the direction in which the constraints on measures are missed more
+    point: Vector
+    velocity: Vector
+    total: Vector  # of the points that are averaged
+    normal: Vector  # the direction in which the constraints on measures are missed more
     size: float = 0.0  # the running length of the gradient
     averaged: int = 0
     steps: int = 0
 
 
 @dataclass(frozen=True)
-class Gradient:
-    """Each of `steps` runs 64 replications of `cycles`."""
+class Gradient(Method[GradientState]):
+    """Shares out work or speed under linear constraints, by the derivatives of the cycle time.
+
+    Attributes:
+        steps: The steps of the descent.
+        cycles: The length of each step's 64 replications.
+    """
 
     steps: int = 150
     cycles: int = 1024
 
     name: ClassVar[str] = "gradient"
     state_type: ClassVar[type[State]] = GradientState
+    own_engine: ClassVar[str] = "maxplus"
+    needs_long_run: ClassVar[bool] = True
+    one_structure: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_whole(self, steps=(4, 10**6), cycles=(1, limits.CYCLES // 2))
@@ -85,69 +117,75 @@ class Gradient:
         return state  # it makes no verdicts: its picks are tested afterwards
 
     def step(self, problem: Problem, state: GradientState) -> None:
-        import optax
-
         space = problem.scratch.get("space") or problem.scratch.setdefault("space", _Space(problem))
         design = space.design(state.point)
-        problem.model.check(design)
-        level, warm = first_length(problem, design)
-        window = Window(2 ** (warm + 1), max(self.cycles, 2**level), REPLICATIONS, FIRST_ROUND + state.steps)
-        problem.afford((window.warmup + window.cycles) * REPLICATIONS)
-        (sums,) = space.engine.run(design, [window], ["variables"])
-        cycle_time, slope = (
-            sums.elapsed.mean() / sums.cycles,
-            sums.slopes["variables"].mean(1) / sums.cycles * space.width,
-        )
-        loss, gradient = space.linearised(problem.loss, state.point, cycle_time, slope)
-        require_defined(np.append(gradient * 0, loss).sum(keepdims=True), design, problem.objective)
-
-        # The constraints on measures enter as half-spaces, from their own derivatives.
-        cuts = [space.linearised(excess_of(c), state.point, cycle_time, slope) for c in problem.constraints]
-        length = np.linalg.norm(gradient) or 1.0
-        probe = space.projected(
-            state.point - 1e-4 * gradient / length,
-            [(normal, normal @ state.point + max(-miss, 0)) for miss, normal in cuts],
-        )
-        feasible_gradient = (state.point - probe) * length / 1e-4 if probe is not None else gradient
-        state.size = max(
-            0.9 * state.size + 0.1 * float(np.linalg.norm(feasible_gradient)),
-            float(np.linalg.norm(feasible_gradient)) / 2,
-            1e-300,
-        )
-        rate = optax.cosine_decay_schedule(_FIRST_STEP, self.steps, _LAST_STEP / _FIRST_STEP)(state.steps)
-        update, trace = optax.trace(_MOMENTUM).update(feasible_gradient / state.size, optax.TraceState(state.velocity))
-        state.velocity = np.asarray(trace.trace, float)
-        moved = state.point - float(rate) * (1 - _MOMENTUM) * np.asarray(update, float)
-        # A miss is mended at most a first step at a time, since the half-spaces hold only nearby.
-        cuts = [(min(miss, _FIRST_STEP * np.linalg.norm(normal)), normal) for miss, normal in cuts]
-        point = space.projected(moved, [(normal, normal @ state.point - miss) for miss, normal in cuts])
-        if point is None:  # no point nearby meets them: go where they are missed least
-            point = space.projected(
-                state.point - float(rate) * sum(n / (np.linalg.norm(n) or 1) for miss, n in cuts if miss > 0)
-            )
-        state.history.append({"design": design[0], "objective": problem.sign * loss, "cycle_time": float(cycle_time)})
-        state.point, state.steps = point, state.steps + 1
+        cycle_time = self._cycle_time(problem, space, design, state.steps)
+        loss = space.linearised(problem.loss, state.point, cycle_time)
+        require_defined(np.append(loss.slope * 0, loss.value).sum(keepdims=True), design, problem.objective)
+        misses = [space.linearised(excess_of(own), state.point, cycle_time) for own in problem.constraints]
+        notes = {"objective": problem.sign * loss.value, "cycle_time": cycle_time.value}
+        state.history.append({"design": design[0], **notes})
+        state.point = self._moved(space, state, _feasible_part(space, state.point, loss.slope, misses), misses)
+        state.steps += 1
         if state.steps > (1 - _AVERAGED) * self.steps:
-            state.total, state.averaged = state.total + point, state.averaged + 1
-            state.normal = state.normal + sum((n / (np.linalg.norm(n) or 1) for _, n in cuts), 0 * point)
+            state.total, state.averaged = state.total + state.point, state.averaged + 1
+            state.normal = state.normal + sum((_direction(miss.slope) for miss in misses), 0 * state.point)
         state.done = state.steps == self.steps
         problem.simulator.setup.meter.share = state.steps / self.steps
+
+    def _cycle_time(self, problem: Problem, space: "_Space", design: Designs, step: int) -> _Tangent:
+        """From one run on this step's own draws."""
+        problem.model.check(design)
+        level, warm = first_length(problem, design)
+        window = Window(2 ** (warm + 1), max(self.cycles, 2**level), REPLICATIONS, FIRST_ROUND + step)
+        problem.afford((window.warmup + window.cycles) * REPLICATIONS)
+        (sums,) = space.engine.run(design, [window], ["variables"])
+        slope = sums.slopes["variables"].mean(1) / sums.cycles * space.width
+        return _Tangent(float(sums.elapsed.mean() / sums.cycles), slope)
+
+    def _moved(self, space: "_Space", state: GradientState, gradient: Vector, misses: list[_Tangent]) -> Vector:
+        """The next point: down the gradient with momentum, and then back within the constraints."""
+        import optax
+
+        length = float(np.linalg.norm(gradient))
+        state.size = max(_MEMORY * state.size + (1 - _MEMORY) * length, length / 2, TINY)
+        rate = float(optax.cosine_decay_schedule(_FIRST_STEP, self.steps, _LAST_STEP / _FIRST_STEP)(state.steps))
+        update, trace = optax.trace(_MOMENTUM).update(gradient / state.size, optax.TraceState(state.velocity))
+        state.velocity = np.asarray(trace.trace, float)
+        moved = state.point - rate * (1 - _MOMENTUM) * np.asarray(update, float)
+        # A miss is mended at most a first step at a time, since its tangent holds only nearby.
+        mended = [min(miss, _FIRST_STEP * float(np.linalg.norm(slope))) for miss, slope in misses]
+        cuts = [_HalfSpace(own.slope, own.slope @ state.point - by) for own, by in zip(misses, mended, strict=True)]
+        if (point := space.projected(moved, cuts)) is not None:
+            return point
+        # No point nearby meets them, so go where they are missed least.
+        return space.within(state.point - rate * sum(_direction(slope) for miss, slope in misses if miss > 0))
 
     def outcome(self, problem: Problem, state: GradientState) -> Outcome:
         space = _Space(problem)
         point = state.total / state.averaged if state.averaged else state.point
         # The optimum lies on a constraint, where no test could confirm it, so offer points further and further inside.
-        retreats = np.geomspace(5e-4, 0.25, 10) if state.normal.any() else np.zeros(1)
-        inward = -state.normal / (np.linalg.norm(state.normal) or 1)
-        picks = joined([space.design(space.projected(point + retreat * inward)) for retreat in retreats])
+        retreats = _RETREATS if state.normal.any() else np.zeros(1)
+        inward = -_direction(state.normal)
+        picks = joined([space.design(space.within(point + retreat * inward)) for retreat in retreats])
         return Outcome(
-            picks[: len(picks) * (state.failure is None)],
+            picks if state.failure is None else picks[:0],
             f"It is where {state.steps:,} steps of gradient descent settled, which is the best design if the objective "
             "is convex. That carries no guarantee.",
         )
 
 
+def _feasible_part(space: "_Space", point: Vector, gradient: Vector, misses: list[_Tangent]) -> Vector:
+    """What is left of the gradient if a step down it may not break a constraint, or miss one by more."""
+    length = np.linalg.norm(gradient) or 1.0
+    cuts = [_HalfSpace(slope, slope @ point + max(-miss, 0)) for miss, slope in misses]
+    probe = space.projected(point - _PROBE * gradient / length, cuts)
+    return gradient if probe is None else (point - probe) * length / _PROBE
+
+
 class _Space:
+    """The free variables, each in units of its range, with their bounds and constraints as `matrix @ x <= limit`."""
+
     def __init__(self, problem: Problem) -> None:
         model = problem.model
         require_paths(model, "the method gradient")
@@ -169,7 +207,7 @@ class _Space:
         self.limit = np.concatenate([limit - matrix[:, ~moving] @ defaults[~moving], -self.low, self.high[bounded]])
         self.engine = PathEngine(problem.simulator.setup, [v.name for v in self.free])
 
-    def design(self, point: Any) -> Designs:
+    def design(self, point: Vector) -> Designs:
         values = dict(zip((v.name for v in self.free), np.clip(point * self.width, self.low, self.high), strict=True))
         return Designs(
             {
@@ -179,30 +217,33 @@ class _Space:
             1,
         )
 
-    def linearised(
-        self, function: Any, point: np.ndarray, cycle_time: float, slope: np.ndarray
-    ) -> tuple[float, np.ndarray]:
-        """A function of the design and the cycle time, and its total derivative. It may be a user's, so by
-        differences.
-        """
+    def linearised(self, function: DesignFunction, point: Vector, cycle_time: _Tangent) -> _Tangent:
+        """A function of the design and the cycle time. It may be a user's, so its slope is taken by differences."""
         steps = np.vstack([0 * point, np.eye(len(point)), -np.eye(len(point))]) * _DIFFERENCE
         steps = np.clip((point + steps) * self.width, self.low, self.high) / self.width - point
-        times = cycle_time + steps @ slope
+        times = cycle_time.value + steps @ cycle_time.slope
         values = function(
             joined([self.design(point + step) for step in steps]), {"cycle_time": times, "throughput": 1 / times}
         )
         (up, down), spans = np.split(values[1:], 2), np.diag(np.subtract(*np.split(steps[1:], 2)))
-        return float(values[0]), (up - down) / spans
+        return _Tangent(float(values[0]), (up - down) / spans)
 
-    def projected(self, point: np.ndarray, cuts: Any = ()) -> Any:
-        """The nearest point within all constraints, or None: least-distance programming (Lawson and Hanson)."""
+    def within(self, point: Vector) -> Vector:
+        """The nearest point that the constraints on variables allow. `start` has shown that there is one."""
+        found = self.projected(point)
+        assert found is not None
+        return found
+
+    def projected(self, point: Vector, cuts: Sequence[_HalfSpace] = ()) -> Vector | None:
+        """The nearest point within those constraints and the `cuts`, or None if there is none.
+
+        This is Lawson and Hanson's least-distance programming. The small numbers in it allow for rounding.
+        """
         from scipy.optimize import nnls
 
         matrix = np.vstack([self.matrix, *(normal for normal, _ in cuts)])
-        excess, norms = (
-            matrix @ point - np.append(self.limit, [limit for _, limit in cuts]),
-            np.linalg.norm(matrix, axis=1),
-        )
+        excess = matrix @ point - np.append(self.limit, [limit for _, limit in cuts])
+        norms = np.linalg.norm(matrix, axis=1)
         if (excess[norms == 0] > 1e-12).any():
             return None
         matrix, excess = matrix[norms > 0] / norms[norms > 0, None], excess[norms > 0] / norms[norms > 0]

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
 from jaxteg.engine.settings import whole_setting
-from jaxteg.model.space.designs import Designs
+from jaxteg.model.space.designs import Designs, PerDesign
 from jaxteg.stats.intervals import Estimate
 from optimizers.problem import Overruling, Problem
 
@@ -21,8 +23,11 @@ class State:
     out_of_budget: bool = False
     failure: str | None = None  # why there is no answer
     removed: dict[str, int] = field(default_factory=dict)  # by each pruning rule
-    history: list[dict[str, Any]] = field(default_factory=list)
-    overruled: list[Overruling] = field(default_factory=list)
+    history: list[dict[str, Any]] = field(default_factory=list)  # an entry for each step, in the method's own keys
+    overruled: list[Overruling] = field(default_factory=list)  # the picks that a final estimate contradicted
+
+
+OwnState = TypeVar("OwnState", bound=State)
 
 
 @dataclass
@@ -40,7 +45,7 @@ class Outcome:
     for_one_sample: bool = False  # whether the claim is about one run only, so that the long run cannot overrule it
     tolerance: float | None = None
     ceiling: float | None = None  # an upper bound on the first pick's loss
-    contenders: Designs | None = None
+    contenders: Designs | None = None  # the designs that are still in the running
     seen: Designs | None = None
     losses: Estimate | None = None
     spared: dict[str, int] = field(default_factory=dict)  # by rule: the designs that were ruled out unsimulated
@@ -48,19 +53,56 @@ class Outcome:
     warnings: list[str] = field(default_factory=list)
 
 
-class Method(Protocol):
+@dataclass(frozen=True)
+class Method(ABC, Generic[OwnState]):
+    """A search method. The fields of a subclass are its settings, which users give by name.
+    `help(optimize)` shows the first paragraph of its docstring, and what its `Attributes:` say of each setting.
+
+    A method never loops by itself. The driver calls `step` until the state is done, and sees to the budget, checkpoints
+    and Ctrl-C in between. The class variables tell the driver what the method can do.
+    """
+
     name: ClassVar[str]
     state_type: ClassVar[type[State]]
+    takes_tolerance: ClassVar[bool] = False
+    # Whether it looks at the objective. If not, any design that meets the targets will do.
+    optimizes: ClassVar[bool] = True
+    # The engine on which it searches whatever is asked for, and then on this machine. None if it takes any.
+    own_engine: ClassVar[str | None] = None
+    # Whether it steers by the long run, even where `until` ends each run.
+    needs_long_run: ClassVar[bool] = False
+    # Whether it takes one structure at a time. A model's alternatives are then searched in turn.
+    one_structure: ClassVar[bool] = False
 
-    def start(self, problem: Problem) -> Any: ...
+    @abstractmethod
+    def start(self, problem: Problem) -> OwnState:
+        """The first state. Raises `InputError` for a problem that the method cannot take."""
 
-    def step(self, problem: Problem, state: Any) -> None:
+    @abstractmethod
+    def step(self, problem: Problem, state: OwnState) -> None:
         """Do a short piece of work on a copy of the state. The same state must always give the same next one."""
 
-    def outcome(self, problem: Problem, state: Any) -> Outcome: ...
+    @abstractmethod
+    def outcome(self, problem: Problem, state: OwnState) -> Outcome:
+        """What the state says so far. It is also asked of a search that has not ended."""
 
-    def reopen(self, problem: Problem, state: Any) -> State:
-        """The state without its verdicts, so that they are all made again. What is not a verdict is kept."""
+    def reopen(self, problem: Problem, state: OwnState) -> State:
+        """The state to go on from once the pick is overruled. By default all is done again, and the history is kept."""
+        return started_again(self.start(problem), state)
+
+    def has_use_for_tolerance(self, problem: Problem) -> bool:
+        return self.takes_tolerance
+
+    def unused_settings(self, problem: Problem, given: Collection[str]) -> Iterator[str]:
+        """For each of the `given` settings that does nothing in this problem, words that go after "has no use for"."""
+        return iter(())
+
+    @classmethod
+    def settings(cls) -> list[str]:
+        return [part.name for part in fields(cls)]
+
+
+UNUSED_CYCLES = "`cycles` where the run ends by itself. Set `replications` instead"
 
 
 def started_again(first: State, state: State) -> State:
@@ -68,7 +110,7 @@ def started_again(first: State, state: State) -> State:
     return replace(first, history=state.history, overruled=state.overruled)
 
 
-def check_whole(method: Any, **ranges: tuple[int, int]) -> None:
+def check_whole(method: Method, **ranges: tuple[int, int]) -> None:
     """Refuse settings outside their ranges, and store those such as 1e4 as integers. None stands for a default."""
     defaults = {part.name: part.default for part in fields(method)}
     for name, (least, most) in ranges.items():
@@ -76,6 +118,7 @@ def check_whole(method: Any, **ranges: tuple[int, int]) -> None:
             object.__setattr__(method, name, whole_setting(name, getattr(method, name), least, most))
 
 
-def interval(value: np.ndarray, margin: np.ndarray) -> Estimate:
+def interval(value: PerDesign, margin: PerDesign) -> Estimate:
+    """`value` ± `margin`."""
     with np.errstate(invalid="ignore"):
         return Estimate(value, value - margin, value + margin)

@@ -1,7 +1,7 @@
 """Tokens and servers as decisions of one MILP over a sample path (Zhang, Alfieri and Matta, section 4.3)."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -21,33 +21,45 @@ from jaxteg.model.expressions.tree import Expr, evaluate
 from jaxteg.model.measures import OF_OUTPUT, OF_PLACE, Measure
 from jaxteg.model.space.batch import model_and_design
 from jaxteg.model.space.designs import Designs
-from optimizers.method import Outcome, State, check_whole
+from optimizers.method import Method, Outcome, State, check_whole
 from optimizers.problem import Problem, excess_of
 
 _TRIES = 30  # designs that the solver may offer and the simulation reject
-_TIE = 1e-6  # of the longest delay
+_TIE = 1e-6  # of the longest delay: the least gap between two events whose order matters
+_ROOMY = 8  # tokens above each minimum, in the design from which the solver starts
+_DIFFERENT = 1e-3  # the least by which a variable must differ from its value in a rejected design
+# The power of time in each measure's unit, where it has one.
 _TIME_POWER = {"cycle_time": 1, "wait": 1, "throughput": -1}
 _MOST_TOKENS = 1000  # for a variable without a `max`
+
+Values = dict[str, float]  # one design
 
 
 @dataclass(kw_only=True)
 class MilpState(State):
-    rejected: list[dict[str, Any]] = field(default_factory=list)
-    design: dict[str, Any] | None = None
-    sample: dict[str, float] = field(default_factory=dict)
+    rejected: list[Values] = field(default_factory=list)  # offered by the solver, but not confirmed by the simulation
+    design: Values | None = None
+    sample: dict[str, float] = field(default_factory=dict)  # the design's measures on the sample path
     gap: float | None = None
     proved: bool = False
 
 
 @dataclass(frozen=True)
-class Milp:
-    """The sample is the model's own finite run, or `cycles` firings of each source. `time_limit` is in seconds."""
+class Milp(Method[MilpState]):
+    """Finds the best marking for one short sample, by mixed-integer linear programming.
+
+    Attributes:
+        cycles: The firings of each source in the sample, unless the model's own run ends.
+        time_limit: The most seconds for the solver.
+    """
 
     cycles: int = 8
     time_limit: float = 60
 
     name: ClassVar[str] = "milp"
     state_type: ClassVar[type[State]] = MilpState
+    own_engine: ClassVar[str] = "event"
+    one_structure: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_whole(self, cycles=(1, 10**6))
@@ -94,8 +106,7 @@ class Milp:
         return Outcome(
             picks,
             f"It meets the constraints on one sample path (seed {problem.seed}), as a simulation of that path "
-            "confirms. "
-            f"{claim} for that sample. It holds for that sample only; sequential answers for the long run.",
+            f"confirms. {claim} for that sample. It holds for that sample only; sequential answers for the long run.",
             verified=True,
             for_one_sample=True,
             details={"gap": state.gap, "sample_measures": state.sample, "holds_for": "this sample"},
@@ -104,6 +115,8 @@ class Milp:
 
 
 class _Formulation:
+    """The MILP of one problem: the sample path's rows, a column for each variable, and a row for each target."""
+
     def __init__(self, problem: Problem, cycles: int) -> None:
         require_reserve(problem.model)
         if problem.listed is not None:
@@ -138,7 +151,12 @@ class _Formulation:
             program, net, numbers, tokens, servers, delays, priority_order(net, self.fixed), max(int(steps), 1), tie
         )
         self.path.run_to_the_end()
-        for index, constraint in enumerate(problem.constraints):
+        self.add_targets(program, unit)
+        self.simulator = EventSimulator(replace(problem.simulator.setup, model=model))
+
+    def add_targets(self, program: LinearProgram, unit: float) -> None:
+        """A measure is a ratio of two linear sums, so a limit on it is linear once it is multiplied out."""
+        for index, constraint in enumerate(self.problem.constraints):
             weights, constant = linear_form(constraint.excess) or ({}, 0)
             if len(weights) != 1 or list(weights) != list(constraint.measures):
                 raise self.refused(f'each target to compare one measure with a number, unlike "{constraint.text}"')
@@ -150,12 +168,12 @@ class _Formulation:
                 f"target_{index}", [*((c, w * weight) for c, w in top), *((c, w * constant) for c, w in bottom)], high=0
             )
         program.row("runs", self.ratio(Measure("throughput"))[0], low=1)
-        self.simulator = EventSimulator(replace(problem.simulator.setup, model=model))
 
     def refused(self, need: str) -> InputError:
         return InputError(f"the method milp needs {need}. Change the model, or use --method auto.", self.model.source)
 
     def count(self, expr: Expr) -> Count:
+        """An expression of the variables, as a linear sum of their columns."""
         if (form := linear_form(expr)) is None:
             raise self.refused("tokens, servers and an objective that are linear in the variables")
         return Count(
@@ -166,7 +184,7 @@ class _Formulation:
         """A measure's numerator and denominator. A firing that never starts lies at the end, and so adds nothing."""
         path, end = self.path, self.path.clock[-1]
 
-        def fired(a: int, weights: Any = 1.0) -> Terms:
+        def fired(a: int, weights: np.ndarray | float = 1.0) -> Terms:
             return list(zip(path.started[a][:, -1], np.broadcast_to(weights, len(path.delays[a])), strict=True))
 
         if measure.kind in OF_PLACE:
@@ -191,11 +209,11 @@ class _Formulation:
             return fired(a, path.delays[a]), [(end, path.servers[a].most if path.servers[a].most < np.inf else 1)]
         return ([(end, 1)], fired(a)) if measure.kind == "cycle_time" else (fired(a), [(end, 1)])
 
-    def without(self, rejected: list[dict[str, Any]]) -> LinearProgram:
+    def without(self, rejected: list[Values]) -> LinearProgram:
         """The programme, with a cut for each design that the simulation rejected."""
         program = replace(self.path.program, **{k: type(v)(v) for k, v in vars(self.path.program).items()})
         for index, design in enumerate(rejected):
-            differs: list[Any] = []
+            differs: list[int] = []
             for name in sorted(self.free):
                 span = self.ranges[name][1] - self.ranges[name][0] + 1
                 for sign in (1, -1):
@@ -203,15 +221,15 @@ class _Formulation:
                     program.row(
                         f"cut_{index}_{len(differs)}",
                         [(self.columns[name], sign), (differs[-1], -span)],
-                        low=sign * design[name] + 1e-3 - span,
+                        low=sign * design[name] + _DIFFERENT - span,
                     )
             program.row(f"cut_{index}", [(column, 1.0) for column in differs], low=1)
         return program
 
-    def design(self, values: dict[str, Any]) -> Designs:
+    def design(self, values: Values) -> Designs:
         return model_and_design(self.model, values)[1]
 
-    def simulated(self, values: dict[str, Any]) -> dict[str, float] | None:
+    def simulated(self, values: Values) -> dict[str, float] | None:
         """The sample's measures under a design, or None if they miss a constraint."""
         design = self.design(values)
         if not self.model.space.allows(design)[0] or self.simulator.screen(design)[0]:
@@ -221,16 +239,14 @@ class _Formulation:
         with np.errstate(all="ignore"):
             measures = {name: sample.mean for name, sample in samples_of(totals.ratios).items()}
         met = all(excess_of(c)(design, measures)[0] <= 0 for c in self.problem.constraints)
-        return (
-            {name: float(v[0]) for name, v in measures.items() if np.isfinite(v[0])}
-            if met and measures["throughput"][0] > 0
-            else None
-        )
+        if not (met and measures["throughput"][0] > 0):
+            return None
+        return {name: float(value[0]) for name, value in measures.items() if np.isfinite(value[0])}
 
-    def first_solution(self, rejected: list[dict[str, Any]]) -> dict[int, float] | None:
+    def first_solution(self, rejected: list[Values]) -> dict[int, float] | None:
         """The simulated path of a roomy design, if that meets the constraints."""
         roomy = self.design(
-            {n: v.values[-1] if v.values else min(v.high, v.low + 8) for n, v in self.model.variables.items()}
+            {n: v.values[-1] if v.values else min(v.high, v.low + _ROOMY) for n, v in self.model.variables.items()}
         )
         if roomy[0] in rejected or self.simulated(roomy[0]) is None:
             return None

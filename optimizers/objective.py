@@ -1,28 +1,29 @@
-"""Objectives that are Python functions: what they look up, and how they are called."""
+"""An objective's measures and values. For a Python function, that takes calling it with care."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from jaxteg.model.errors import InputError, shorten
-from jaxteg.model.expressions.tree import Expr, evaluate
+from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.measures import key_of
 from jaxteg.model.model import Model
 from jaxteg.model.net import Objective, ObjectiveFunction
-from jaxteg.model.space.designs import Designs
+from jaxteg.model.space.designs import Designs, PerDesign
+
+Value = PerDesign | float  # a function is given whole columns, or one design's numbers
 
 
-class _Measures(dict[str, Any]):
+class _Measures(dict[str, Value]):
     """Finds a measure however its name is spaced. While `probing`, it notes the names asked for."""
 
     probing = False
     model: Model
-    design: Mapping[str, Any]
+    design: Mapping[str, Value]
 
-    def __missing__(self, name: str) -> Any:
+    def __missing__(self, name: str) -> Value:
         standard = key_of(name, self)
         if standard not in self and not self.probing:
             expr = self.model.scope.expression(name)
@@ -34,9 +35,19 @@ class _Measures(dict[str, Any]):
 
 def objective_measures(model: Model, objective: Objective) -> tuple[str, ...]:
     """The measures that an objective rests on."""
-    if isinstance(objective.formula, Expr):
-        return objective.formula.leaves("measure")
-    return model.measure_names(looked_up(model, objective.formula))
+    if objective.function:
+        return model.measure_names(looked_up(model, objective.function))
+    assert objective.expression is not None
+    return objective.expression.leaves("measure")
+
+
+def objective_values(
+    objective: Objective, model: Model, designs: Designs, measures: Mapping[str, PerDesign]
+) -> PerDesign:
+    if objective.function:
+        return call_objective(objective.function, model, designs, measures)
+    assert objective.expression is not None
+    return evaluate(objective.expression, {**designs.columns, **measures})
 
 
 def looked_up(model: Model, function: ObjectiveFunction) -> tuple[str, ...]:
@@ -59,12 +70,12 @@ def _with_constants(model: Model, designs: Designs) -> dict[str, np.ndarray]:
 
 
 def call_objective(
-    function: ObjectiveFunction, model: Model, designs: Designs, measures: Mapping[str, Any]
-) -> np.ndarray:
+    function: ObjectiveFunction, model: Model, designs: Designs, measures: Mapping[str, PerDesign]
+) -> PerDesign:
     """On whole columns if the function can take them, else one design at a time."""
     design, size = _with_constants(model, designs), len(designs)
 
-    def given(own: Mapping[str, Any], rows: int | slice) -> _Measures:
+    def given(own: Mapping[str, Value], rows: int | slice) -> _Measures:
         values = _Measures(own)
         values.model, values.design = model, {name: column[rows] for name, column in designs.columns.items()}
         return values
@@ -73,9 +84,9 @@ def call_objective(
         values = given({name: float(column[row]) for name, column in measures.items()}, row)
         try:
             return float(function({name: column[row].item() for name, column in design.items()}, values))
-        except (ArithmeticError, ValueError) as error:
-            if isinstance(error, InputError):
-                raise
+        except InputError:
+            raise
+        except (ArithmeticError, ValueError):
             return np.nan
 
     with np.errstate(all="ignore"):

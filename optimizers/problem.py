@@ -9,16 +9,24 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from jaxteg.engine.interface import Simulator
+from jaxteg.engine.interface import Setup, Simulator
+from jaxteg.engine.kernels import simulator_for
+from jaxteg.engine.runtime.cluster import Client, on_cluster
 from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.tree import ZERO, Expr, apply, evaluate, summands
 from jaxteg.model.model import Model
 from jaxteg.model.net import Constraint, Objective
 from jaxteg.model.space.design_space import TooManyDesignsError
-from jaxteg.model.space.designs import Designs, as_points, describe
+from jaxteg.model.space.designs import Designs, PerDesign, as_points, describe
 from jaxteg.report.quantities import difference
 from optimizers.evidence.draws import DRAWS_PER_ATTEMPT, FIRST_ROUND
-from optimizers.objective import call_objective, objective_measures
+from optimizers.objective import objective_measures, objective_values
+
+Measures = Mapping[str, PerDesign]
+DesignFunction = Callable[[Designs, Measures], PerDesign]  # such as the loss, or a constraint's excess
+
+ROUNDING = 1e-9  # as a share: two numbers that are so close count as equal
+TINY = 1e-300  # keeps a denominator from being zero
 
 
 class OutOfBudgetError(Exception):
@@ -35,7 +43,10 @@ class Overruling(TypedDict):
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Methods minimise the `loss`: the objective, negated if it is to be maximised."""
+    """A model with its objective and targets, the simulator for it, and the limits on a search.
+
+    Methods minimise the `loss`: the objective, negated if it is to be maximised.
+    """
 
     simulator: Simulator
     objective: Objective
@@ -43,16 +54,17 @@ class Problem:
     listed: Designs | None  # the user's own candidates
     confidence: float
     tolerance: float | None
-    budget: float
+    budget: float  # in firings
     prune: bool
     price: Expr | None = None  # for a frontier: the cost along it
     first_round: int = FIRST_ROUND  # the draws with which a sequential selection starts
     finite_warmup: int = 0  # the first cycles of a finite run, which its measures leave out
     engine: str = "auto"  # as it was asked for
+    client: Client | None = None  # of the cluster on which the simulator runs
     reported: tuple[str, ...] = ()  # the measures that the user named, in their words
     searches: int = 1  # that share the risk, of which this is one
     overruled: list[Overruling] = field(default_factory=list)  # the driver keeps it the same as the state's
-    scratch: dict[Any, Any] = field(default_factory=dict)  # what a method can rebuild after a restart
+    scratch: dict[object, Any] = field(default_factory=dict)  # what a method can rebuild after a restart
 
     @property
     def model(self) -> Model:
@@ -77,8 +89,12 @@ class Problem:
 
     @property
     def side_engine(self) -> str:
-        """For further simulators of the same model."""
+        """The engine for the runs after the search: the exact one if that was taken, and else the one asked for."""
         return self.simulator.name if self.simulator.is_exact else self.engine
+
+    def simulator_for(self, setup: Setup, engine: str, whole: bool = False) -> Simulator:
+        """A further simulator, on the same cluster if there is one. With `whole`, a batch goes to a single worker."""
+        return on_cluster(simulator_for(setup, engine), self.client, whole)
 
     @property
     def risk(self) -> float:
@@ -91,10 +107,11 @@ class Problem:
         return max((overruling["warmup"] for overruling in self.overruled), default=0)
 
     def draws(self, fresh: int) -> int:
-        """And it goes on with other draws."""
+        """The number that names these `fresh` draws. After each overruling, a search goes on with other ones."""
         return fresh + DRAWS_PER_ATTEMPT * len(self.overruled)
 
-    def is_refuted(self, designs: Designs) -> np.ndarray:
+    def is_refuted(self, designs: Designs) -> PerDesign:
+        """Which of them a final estimate has ruled out for good."""
         refuted = np.zeros(len(designs), bool)
         for overruling in (overruling for overruling in self.overruled if overruling["refuted"]):
             refuted |= (as_points(designs) == overruling["design"]).all(1)
@@ -106,6 +123,7 @@ class Problem:
         return (self.budget - self.simulator.setup.meter.firings) / len(self.model.transitions)
 
     def afford(self, cycles: float) -> None:
+        """End the search here unless the budget allows so many more cycles."""
         if cycles > self.remaining:
             raise OutOfBudgetError
 
@@ -133,44 +151,41 @@ class Problem:
     @cached_property
     def cost_and_rest(self) -> tuple[Expr, Expr] | None:
         """The loss as the terms without measures plus the others; None for a Python function."""
-        if not isinstance(self.objective.formula, Expr):
+        if (formula := self.objective.expression) is None:
             return None
-        terms = summands(-self.objective.formula if self.objective.maximize else self.objective.formula)
-        cost, rest = ([t for t in terms if bool(t.leaves("measure")) == uses] for uses in (False, True))
+        terms = summands(-formula if self.objective.maximize else formula)
+        cost = [term for term in terms if not term.leaves("measure")]
+        rest = [term for term in terms if term.leaves("measure")]
         return apply("+", ZERO, *cost), apply("+", ZERO, *rest)
 
-    def loss(self, designs: Designs, measures: Mapping[str, np.ndarray]) -> np.ndarray:
-        formula = self.objective.formula
-        if isinstance(formula, Expr):
-            value = evaluate(formula, {**designs.columns, **measures})
-        else:
-            value = call_objective(formula, self.model, designs, measures)
+    def loss(self, designs: Designs, measures: Measures) -> PerDesign:
+        value = objective_values(self.objective, self.model, designs, measures)
         return self.sign * np.broadcast_to(value, len(designs))
 
-    def shortfall(self, designs: Designs, measures: Mapping[str, np.ndarray]) -> np.ndarray:
+    def shortfall(self, designs: Designs, measures: Measures) -> PerDesign:
         """The largest miss of a constraint, as a share of its two sides; negative when all are met."""
         misses = []
         for constraint in self.constraints:
             small, large = (evaluate(side, {**designs.columns, **measures}) for side in constraint.sides)
             with np.errstate(all="ignore"):
-                share = 2 * (small - large) / np.maximum(abs(small) + abs(large), 1e-300)
+                share = 2 * (small - large) / np.maximum(abs(small) + abs(large), TINY)
             misses.append(np.broadcast_to(np.where(np.isnan(share), np.inf, share), len(designs)))
         return np.max(misses, 0)
 
     def check_formulas(self, designs: Designs) -> None:
         """Refuse at once what is undefined whatever the simulation shows."""
-        if isinstance(self.objective.formula, Expr):
-            parts: list[tuple[Expr, Objective | Constraint]] = [(self.objective.formula, self.objective)]
+        if (formula := self.objective.expression) is not None:
+            parts: list[tuple[Expr, Objective | Constraint]] = [(formula, self.objective)]
             for expr, what in parts + [(c.excess, c) for c in self.constraints]:
                 for part in parts_without_measures(expr):
                     require_defined(np.where(np.isnan(evaluate(part, designs.columns)), np.nan, 0), designs, what)
 
 
-def excess_of(constraint: Constraint) -> Callable[[Designs, Mapping[str, np.ndarray]], np.ndarray]:
+def excess_of(constraint: Constraint) -> DesignFunction:
     """By how much a constraint is missed. A miss within rounding is no miss, unless it is strict."""
-    slack = -1e-9 if constraint.comparison.op in ("<", ">") else 1e-9
+    slack = -ROUNDING if constraint.comparison.op in ("<", ">") else ROUNDING
 
-    def function(designs: Designs, measures: Mapping[str, np.ndarray]) -> np.ndarray:
+    def function(designs: Designs, measures: Measures) -> PerDesign:
         small, large = (evaluate(side, {**designs.columns, **measures}) for side in constraint.sides)
         with np.errstate(invalid="ignore"):
             return np.broadcast_to(small - large - slack * np.minimum(abs(small), abs(large)), len(designs))
@@ -194,7 +209,8 @@ def require_defined(values: np.ndarray, designs: Designs, what: Objective | Cons
 def parts_without_measures(expr: Expr) -> Iterator[Expr]:
     """The largest subexpressions that depend on the design alone."""
     if not expr.leaves("measure"):
-        yield from [] if expr.is_number else [expr]
+        if not expr.is_number:
+            yield expr
     else:
         for arg in expr.args:
             yield from parts_without_measures(arg)

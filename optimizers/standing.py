@@ -15,7 +15,6 @@ from jaxteg.engine.result import Simulation
 from jaxteg.engine.trials import Running
 from jaxteg.model.aims import OBJECTIVE
 from jaxteg.model.errors import InputError
-from jaxteg.model.expressions.tree import Expr
 from jaxteg.model.model import Model
 from jaxteg.model.space.cases import Cases, Part, named_cases
 from jaxteg.model.space.designs import Designs, as_points, joined
@@ -27,11 +26,11 @@ from optimizers.method import Outcome
 from optimizers.objective import call_objective
 from optimizers.problem import Problem
 
-_RIVALS = 14
+_RIVALS = 14  # with the pick, they fill a picture
 _SECONDS, _CLOSE_SECONDS = 0.3, 1  # at the kernel's nominal speed: for each run, and for a further one of close calls
 _WARMING_SECONDS = 2  # for all rivals together
 _PRECISION = 0.05  # of the gain
-_FINITE_RUNS = 256
+_FINITE_RUNS = 256  # replications of a run that ends
 _CYCLES = 256, 2**11  # the least and the most of a first run
 
 
@@ -43,7 +42,7 @@ class Standing:
 
 
 def standing_of(problem: Problem, found: Search, final: Simulation) -> Standing:
-    """Ctrl-C leaves out what is not done yet."""
+    """The baseline and the rivals of the pick in `final`. Ctrl-C leaves out what is not done yet."""
     standing = Standing()
     with suppress(KeyboardInterrupt):
         if found.status != "interrupted":
@@ -61,16 +60,9 @@ def _compared(problem: Problem, cases: Cases, measures: list[str], effort: Effor
     question = Question(
         measures, _aim(problem), _PRECISION, adds_replications=False, has_riders=False, shortest=shortest
     )
-    running = Running(
-        setup.until,
-        setup.seed,
-        setup.hardware.kind_for_side_runs,
-        "auto" if problem.engine == "maxplus" else problem.side_engine,
-        "auto",
-        None,
-        None,
-        effort,
-    )
+    # The baseline or a rival may be a design that the max-plus kernel cannot take, so that one is never forced.
+    engine = "auto" if problem.engine == "maxplus" else problem.side_engine
+    running = Running(setup.until, setup.seed, setup.hardware.kind_for_side_runs, engine, asked=effort)
     found = compare_cases(cases, question, effort, running)
     setup.meter.add(found.firings)
     return found
@@ -80,16 +72,15 @@ def _aim(problem: Problem) -> Aim:
     objective = problem.objective
 
     def formula(model: Model) -> Formula:
-        own = (model.objective or objective).formula if objective is problem.model.objective else objective.formula
-        if not isinstance(own, Expr):
+        """A scenario may have other constants, so an expression is read again in its `model`."""
+        if function := objective.function:
             return Formula(
-                problem.objective_measures, lambda designs, means: call_objective(own, model, designs, means)
+                problem.objective_measures, lambda designs, means: call_objective(function, model, designs, means)
             )
-        return Formula.of(own if objective is problem.model.objective else model.expression(objective.text))
+        own = (model.objective or objective).expression if objective is problem.model.objective else None
+        return Formula.of(own or model.expression(objective.text))
 
-    spoken = (
-        objective.spoken if isinstance(objective.formula, Expr) else (*problem.objective_measures, *problem.reported)
-    )
+    spoken = (*problem.objective_measures, *problem.reported) if objective.function else objective.spoken
     return Aim(formula, objective.maximize, tuple(dict.fromkeys(spoken)))
 
 
@@ -106,21 +97,20 @@ def _baseline(problem: Problem, final: Simulation) -> tuple[Baseline | None, tup
             return Baseline(name, cases.designs[1], cases.designs[0], "pick"), ()
         found = _compared(problem, cases, shown, Effort(confidence=problem.confidence, seconds=_SECONDS / 2))
     except InputError as error:  # the defaults need not make a valid design
-        return None, (f"the pick is not compared with the baseline: {error}",) * (scenario is not None)
+        return None, (f"the pick is not compared with the baseline: {error}",) if scenario else ()
     doubt = "the baseline still depends on its start after the longest warm-up, so the gain over it may be biased."
-    return (Baseline.of(name, found) if found.baseline == 0 else None), (doubt,) * bool(
-        found.unsettled[1] > final.unsettled[0]
-    )
+    baseline = Baseline.of(name, found) if found.baseline == 0 else None
+    return baseline, (doubt,) if found.unsettled[1] and not final.unsettled[0] else ()
 
 
-def _is_whole(problem: Problem, seen: Designs | None) -> bool:
-    """A search that took each structure in turn lists designs without their choices."""
+def is_whole(problem: Problem, seen: Designs | None) -> bool:
+    """Whether they have all variables. A search that took each structure in turn leaves the choices out."""
     return bool(seen and seen.columns.keys() >= problem.model.variables.keys())
 
 
 def _rivals(problem: Problem, outcome: Outcome, final: Simulation) -> Rivals | None:
     """The best that the search saw. Being near the pick, they get twice its warm-up, with no check of their own."""
-    if outcome.seen is None or not _is_whole(problem, outcome.seen):
+    if outcome.seen is None or not is_whole(problem, outcome.seen):
         return None
     best, pick, warmup = outcome.seen[: _RIVALS + 1], final.designs, 2 * int(final.warmup[0])
     most = _affordable(problem, 1, _WARMING_SECONDS) // max(warmup, 1) - 1  # fewer, if the net settles slowly
@@ -144,12 +134,12 @@ def _rivals(problem: Problem, outcome: Outcome, final: Simulation) -> Rivals | N
 
 
 def _affordable(problem: Problem, designs: int, seconds: float) -> float:
-    """The cycles of a replication."""
+    """How many cycles each replication of so many designs can make in that time."""
     return seconds * problem.simulator.speed / (designs * PAIRED_REPLICATIONS * len(problem.model.transitions))
 
 
 def _run_rivals(problem: Problem, designs: Designs, tolerance: float, effort: Effort) -> Rivals | None:
-    """With half the risk, since there may be two such runs."""
+    """Each design against the first. It takes half the risk, since there may be two such runs."""
     rows = np.arange(len(designs))
     cases = Cases(problem.model, designs, tuple(map(str, rows)), (Part(problem.model, designs, rows),))
     effort = replace(effort, confidence=(1 + problem.confidence) / 2, seconds=_SECONDS / len(designs))

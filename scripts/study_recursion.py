@@ -52,7 +52,8 @@ def scrap(cases: int = 100) -> None:
 def fused(cases: int = 200) -> None:
     """A case that differs in float32 is run again in float64.
 
-    In float32, a failure within rounding of a firing's end can fall to either firing, and the two paths then part.
+    A failure within rounding of a firing's end can fall to either firing, and the two paths then part. That is rarer in
+    float64, but not ruled out, since uptimes are drawn in float32 at any width.
     """
     designs, rounded, differing = 0, 0, 0
     for seed in range(cases):

@@ -1,13 +1,21 @@
-"""Runs the examples of each page in order, in one folder. A block with a `title` is saved as that file."""
+"""Runs the examples of each page in order, in one folder.
 
+A block with a `title` is saved as that file. A `text` block right after Python code is what that code prints.
+"""
+
+import io
+import json
 import re
 import shlex
+from contextlib import redirect_stdout
+from itertools import zip_longest
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "docs").rglob("*.ipynb"))
 BLOCK = re.compile(r'^```(\w+)(?: title="(.*?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
 NUMBER = r"-?\d[\d,]*(?:\.\d+)?(?:e[-+]?\d+)?"
 ESTIMATE = re.compile(rf"({NUMBER}) ± ({NUMBER})")
@@ -40,20 +48,47 @@ def test_the_comparison_can_fail(printed, same):
     assert is_shown("n=4\ntime 10.00 ± 0.02\n", printed) == same
 
 
+def printed_by(code, name, names):
+    with redirect_stdout(io.StringIO()) as out:
+        exec(compile(code, name, "exec"), names)
+    return out.getvalue()
+
+
+def assert_shown(shown, printed, source):
+    """An ellipsis stands for what the page leaves out."""
+    for part in shown.split("…"):
+        assert is_shown(part, printed), (source, printed)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_examples_run_and_the_links_lead_somewhere(page, run):
     text, names = page.read_text("utf-8"), {"__name__": "manual"}
     for link in re.findall(r"\]\((?!https?:|#)([^)#]+)", text):
         assert (page.parent / link).exists(), link
-    for language, title, body in BLOCK.findall(text):
+    blocks = BLOCK.findall(text)
+    for (language, title, body), following in zip_longest(blocks, blocks[1:], fillvalue=("", "", "")):
         assert title or language != "yaml", "a model needs a title, so that a command can use it"
         if title:
             Path(title).write_text(body, "utf-8")
         elif language == "python":
-            exec(compile(body, page.name, "exec"), names)
+            printed = printed_by(body, page.name, names)
+            assert (following[0] == "text") == bool(printed), ("show what this prints", body, printed)
+            assert_shown(following[2] if printed else "", printed, body)
         elif language == "console":
             for command, shown in re.findall(r"^\$ jaxteg (.*)\n((?:(?!\$ ).*\n)*)", body, re.MULTILINE):
                 code, out, err = run(*shlex.split(command, comments=True))
                 assert code == 0, (command, err)
-                for part in shown.split("…"):
-                    assert is_shown(part, out), (command, out)
+                assert_shown(shown, out, command)
+
+
+@pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda notebook: notebook.name)
+def test_a_notebook_prints_what_it_has_saved(notebook, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "notebook"}
+    for cell in json.loads(notebook.read_text("utf-8"))["cells"]:
+        if cell["cell_type"] == "code":
+            code = "".join(cell["source"])
+            saved = "".join(line for output in cell["outputs"] for line in output.get("text", ()))
+            printed = printed_by(code, notebook.name, names)
+            assert bool(saved) == bool(printed), (code, printed)
+            assert_shown(saved, printed, code)

@@ -12,7 +12,7 @@ import typer
 import jaxteg
 import optimizers
 from jaxteg.cli.main import app
-from optimizers.auto import METHODS
+from optimizers.methods import METHODS
 
 RELEASED = Path(__file__).parent / "released"
 CLASSES = {"Estimate", "InputError", "JaxtegWarning", "Model", "NetBuilder"}
@@ -27,7 +27,7 @@ FUNCTIONS = {
     "cycle_time_function": "model cycles warmup replications max_tokens",
     "event_log": "model design events until expand replication seed",
     "example": "name",
-    "load": "source net",
+    "load": "source net delay",
     "milp": "model design events expand seed",
     "save": "model file flat",
     "sensitivity": "model designs cycles warmup replications rtol token_values duals details confidence seed device "
@@ -53,23 +53,23 @@ SETTINGS = {
     "milp": "cycles time_limit",
 }
 FLAGS = {
-    "simulate": "--set --all --designs --measure --by --net --confidence --cycles --warmup --replications --rtol "
-    "--until --seed --device --engine --schedule --workers --scheduler --json --output --report",
-    "compare": "--set --designs --negligible --measure --net --confidence --cycles --warmup --replications --rtol "
-    "--until --seed --device --engine --schedule --workers --scheduler --json --output --report",
-    "sweep": "--over --set --measure --net --confidence --cycles --warmup --replications --rtol --until --seed "
+    "simulate": "--set --all --designs --measure --by --net --delay --confidence --cycles --warmup --replications "
+    "--rtol --until --seed --device --engine --schedule --workers --scheduler --json --output --report",
+    "compare": "--set --designs --negligible --measure --net --delay --confidence --cycles --warmup --replications "
+    "--rtol --until --seed --device --engine --schedule --workers --scheduler --json --output --report",
+    "sweep": "--over --set --measure --net --delay --confidence --cycles --warmup --replications --rtol --until --seed "
     "--device --engine --schedule --workers --scheduler --json --output --report",
-    "optimize": "--method --set --designs --measure --net --confidence --tolerance --budget --checkpoint "
+    "optimize": "--method --set --designs --measure --net --delay --confidence --tolerance --budget --checkpoint "
     "--prune --no-prune --option --cycles --warmup --replications --rtol --until --seed --device "
     "--engine --workers --scheduler --json --output --report",
-    "frontier": "--cost --method --set --designs --measure --net --confidence --tolerance --budget "
+    "frontier": "--cost --method --set --designs --measure --net --delay --confidence --tolerance --budget "
     "--checkpoint --prune --no-prune --rtol --until --seed --device --engine --workers "
     "--scheduler --json --output --report",
-    "analyze": "--set --net --details --json --output --report",
-    "sensitivity": "--set --all --designs --net --confidence --cycles --warmup --replications --rtol --seed "
+    "analyze": "--set --net --delay --details --json --output --report",
+    "sensitivity": "--set --all --designs --net --delay --confidence --cycles --warmup --replications --rtol --seed "
     "--device --details --json --output --report",
-    "events": "--set --net --events --expand --until --seed --json --output --report",
-    "convert": "--set --net --flat --events --expand --seed",
+    "events": "--set --net --delay --events --expand --until --seed --json --output --report",
+    "convert": "--set --net --delay --flat --events --expand --seed",
     "example": "--force",
     "doctor": "",
 }
@@ -89,7 +89,7 @@ def test_the_commands_and_their_flags():
 
 
 def test_the_manual_names_them_all():
-    manual = "".join(page.read_text("utf-8") for page in (RELEASED.parents[1] / "docs").glob("*.md"))
+    manual = "".join(page.read_text("utf-8") for page in (RELEASED.parents[1] / "docs").rglob("*.md"))
     names = {*CLASSES, *FUNCTIONS, *" ".join([*FLAGS.values(), *SETTINGS.values()]).split()}
     assert [name for name in names if name not in manual] == []
 

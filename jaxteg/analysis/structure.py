@@ -33,13 +33,52 @@ _MOST_COPIES = 500  # nodes of an unfolded graph for which upper bounds are work
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Analysis:
-    """None means that theory does not say, as for the liveness of a net with conflicts."""
+    """What theory says of one design. None means that it does not say, as of the liveness of a large net with
+    conflicts.
+
+    Attributes:
+        model: The model.
+        design: The values of its variables.
+        net_class: The kind of net in words, such as "event graph".
+        event_graph: Whether each place has one transition before it and one after it.
+        engine: The engine that would simulate it. It is None for a net without its timing.
+        engine_reason: Why the max-plus recursion does not apply.
+        components: The strongly connected sets of transitions.
+        place_invariants: The sets of places whose weighted tokens never change, each with its `weights` and
+            `tokens`.
+        transition_invariants: The counts of firings that bring the marking back.
+        invariants_complete: Whether those are all the minimal ones.
+        place_bounds: The most tokens in each place, or None for no known limit. If `states` is known, they are
+            reached.
+        growing_places: The places whose tokens grow without limit.
+        live: Whether every transition can always fire again.
+        deadlock: How it can deadlock, in words.
+        deterministic_cycle_time: The cycle time with every delay at its mean.
+        period: With arc weights: the `firings` that restore the marking, and their `time`.
+        bounds: The `low` and `high` bounds on the mean cycle time.
+        upper_bounds: The upper bounds one by one, by their names.
+        limit: What the cycle time tends to as tokens are added, and the transitions that then set it.
+        critical_circuits: The circuits that set the deterministic cycle time, as lists of transitions.
+        critical_places: The same circuits, as lists of places.
+        critical_circuits_complete: Whether those are all of them.
+        states: The number of reachable states that take time.
+        states_unknown: Why the states could not be listed.
+        states_are_timed: Whether the delays are Markovian. If not, each is taken to last any time.
+        dead_transitions: The transitions that can never fire.
+        deadlock_count: The number of reachable deadlocks.
+        deadlocks: The nearest 100. Each has its `marking`, a shortest firing `sequence`, what keeps `running`, its
+            `probability`, and the `mean_time` to it.
+        aggregate: For a model with choices: the size of the merged net, beside those of its alternatives.
+        loads: A line's stations and resources, as objects.
+        details: Whether a line's printed result also shows its net.
+        warnings: Cautions about the model.
+    """
 
     model: Model
     design: dict[str, Any]
     net_class: str
     event_graph: bool
-    engine: str | None  # None for a net without its timing
+    engine: str | None
     engine_reason: str | None
     components: list[list[str]]
     place_invariants: list[dict[str, Any]]
@@ -49,7 +88,7 @@ class Analysis:
     live: bool | None = None
     deadlock: str | None = None
     deterministic_cycle_time: float | None = None
-    period: dict[str, Any] | None = None  # with arc weights: the firings that restore the marking, and their time
+    period: dict[str, Any] | None = None
     bounds: dict[str, float | None] = field(default_factory=lambda: {"low": None, "high": None})
     upper_bounds: dict[str, float] = field(default_factory=dict)
     critical_circuits: list[list[str]] = field(default_factory=list)
@@ -58,26 +97,29 @@ class Analysis:
     growing_places: list[str] = field(default_factory=list)
     limit: dict[str, Any] | None = None
     aggregate: dict[str, Any] | None = None
-    place_bounds: dict[str, int | None] = field(default_factory=dict)  # reached if the `states` are known
-    states: int | None = None  # those that take time
-    states_unknown: str | None = None  # why they could not be listed
-    states_are_timed: bool = False  # whether the delays are Markovian. If not, each is taken to last any time.
+    place_bounds: dict[str, int | None] = field(default_factory=dict)
+    states: int | None = None
+    states_unknown: str | None = None
+    states_are_timed: bool = False
     dead_transitions: list[str] | None = None
     deadlock_count: int | None = None
-    deadlocks: list[dict[str, Any]] | None = None  # the nearest first
-    loads: list[Load] = field(default_factory=list)  # of a line's stations and resources
-    details: bool = False  # whether a line's text also shows its net
+    deadlocks: list[dict[str, Any]] | None = None
+    loads: list[Load] = field(default_factory=list)
+    details: bool = False
 
     @property
     def stations(self) -> dict[str, dict[str, float | None]]:
+        """For each station of a line: its `servers`, `passes` for each good part, `time`, `capacity` and `load`."""
         return dict(loads_to_dict(self.loads).get("stations", {}))
 
     @property
     def resources(self) -> dict[str, dict[str, float | None]]:
+        """The same figures as in `stations`, for each shared resource of a line."""
         return dict(loads_to_dict(self.loads).get("resources", {}))
 
     @property
     def bottleneck(self) -> str | None:
+        """The station or resource of a line with the least capacity."""
         return loads_to_dict(self.loads).get("bottleneck")
 
     def to_dict(self) -> dict[str, Any]:
@@ -86,11 +128,8 @@ class Analysis:
         return {key: getattr(self, key) for key in keys} | {"warnings": list(self.warnings)} | loads_to_dict(self.loads)
 
 
-def analyze(model: Model, design: Mapping[str, float] | None = None, *, details: bool = False) -> Analysis:
-    """The structure, liveness, invariants, cycle-time bounds and critical circuits of one design.
-
-    For a line it also gives each station's load and capacity, and prints the rest only with `details`.
-    """
+def analyze(model: Model, design: Mapping[str, object] | None = None, *, details: bool = False) -> Analysis:
+    """What the structure of one design shows: its liveness, invariants, bounds, critical circuits and loads."""
     whole = require_model(model)
     model, designs = model_and_design(model, design)
     values, circuits = designs[0], Circuits(model, model.runs_out)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxteg.engine.estimation import Effort
 from jaxteg.engine.events.placement import PATH as EVENT_PATH
 from jaxteg.engine.maxplus.fused.processors import host_compiler
 from jaxteg.engine.maxplus.placement import NAMES
@@ -17,6 +18,7 @@ from jaxteg.engine.runtime.compilation import tuning_works
 from jaxteg.engine.runtime.cuda import cards, why_no_cards
 from jaxteg.engine.runtime.devices import gpus
 from jaxteg.engine.simulation import simulate
+from jaxteg.engine.trials import Running
 from jaxteg.formats.model_file import load
 from jaxteg.model.errors import InputError, JaxtegWarning
 from jaxteg.model.model import Model
@@ -31,7 +33,7 @@ class Route(NamedTuple):
     """One way of simulating, and a batch that should take it a fraction of a second."""
 
     name: str
-    settings: dict[str, str]
+    running: Running
     designs: int
     cycles: int
     path: str = ""  # as `first_run` knows it
@@ -49,21 +51,21 @@ class Finding(NamedTuple):
 def routes() -> list[Route]:
     no_gpu = "" if gpus() else "JAX finds no GPU"
     found = [
-        Route("max-plus, CPU, written out", {"device": "cpu", "schedule": "unrolled"}, 512, 2000),
-        Route("max-plus, CPU, table", {"device": "cpu", "schedule": "table"}, 512, 2000),
-        Route("events, CPU", {"device": "cpu", "engine": "event"}, 8, 1000),
-        Route("exact, CPU", {"engine": "exact"}, 8, 1),
+        Route("max-plus, CPU, written out", Running(device="cpu", schedule="unrolled"), 512, 2000),
+        Route("max-plus, CPU, table", Running(device="cpu", schedule="table"), 512, 2000),
+        Route("events, CPU", Running(device="cpu", engine="event"), 8, 1000),
+        Route("exact, CPU", Running(engine="exact"), 8, 1),
     ]
     for kernel, name in (("unrolled", "written out"), ("table", "table")):
-        settings = {"device": "gpu", "schedule": f"{kernel}+fused"}
-        found.append(Route(f"max-plus, GPU, fused, {name}", settings, 2048, 20_000, NAMES["fused"], no_gpu))
+        running = Running(device="gpu", schedule=f"{kernel}+fused")
+        found.append(Route(f"max-plus, GPU, fused, {name}", running, 2048, 20_000, NAMES["fused"], no_gpu))
     found += [
-        Route("max-plus, GPU, XLA", {"device": "gpu", "schedule": "wide"}, 2048, 1080, NAMES["wide"], no_gpu),
-        Route("events, GPU", {"device": "gpu", "engine": "event"}, 512, 1000, EVENT_PATH.name, why_no_cards()),
+        Route("max-plus, GPU, XLA", Running(device="gpu", schedule="wide"), 2048, 1080, NAMES["wide"], no_gpu),
+        Route("events, GPU", Running(device="gpu", engine="event"), 512, 1000, EVENT_PATH.name, why_no_cards()),
     ]
     if not cards():
-        settings = {"device": "cpu", "schedule": "unrolled+fused"}
-        found.append(Route("max-plus, fused, built for the host", settings, 8, 2000, obstacle=_why_no_compiler()))
+        running = Running(device="cpu", schedule="unrolled+fused")
+        found.append(Route("max-plus, fused, built for the host", running, 8, 2000, obstacle=_why_no_compiler()))
     return found
 
 
@@ -103,11 +105,11 @@ def _loop() -> Model:
 
 def _tried(model: Model, route: Route) -> Finding:
     pallets, seconds = 1 + np.arange(route.designs) % _MOST_PALLETS, []
-    run = {"cycles": route.cycles, "warmup": _WARMUP, "replications": _REPLICATIONS}
+    running = route.running._replace(asked=Effort(route.cycles, _WARMUP, _REPLICATIONS))
     for _ in range(2):
         with warnings.catch_warnings(action="ignore", category=JaxtegWarning):
             began = time.perf_counter()
-            result = simulate(model, {"pallets": pallets}, **run, **route.settings)  # type: ignore[arg-type]
+            result = simulate(model, {"pallets": pallets}, running)
             seconds.append(time.perf_counter() - began)
         if route.path in first_run.failures:
             return Finding(route.name, "FAILED", first_run.failures[route.path].cause)
@@ -117,6 +119,6 @@ def _tried(model: Model, route: Route) -> Finding:
     if not (is_right := abs(found.mean - truth) <= allowed).all():
         wrong = int(is_right.argmin())
         return Finding(route.name, "FAILED", f"a throughput of {found.mean[wrong]:.5g}, in place of {truth[wrong]:.5g}")
-    is_untuned = route.settings["device"] == "cpu" and result.engine == "maxplus" and not tuning_works()
+    is_untuned = route.running.device == "cpu" and result.engine == "maxplus" and not tuning_works()
     remark = "this JAX lacks the options that tune it" if is_untuned else ""
     return Finding(route.name, "ok", remark, result.firings / seconds[1] or None, max(seconds[0] - seconds[1], 0))

@@ -10,12 +10,10 @@ import numpy as np
 
 from jaxteg.engine.compound import Formula
 from jaxteg.engine.estimation import Effort
-from jaxteg.engine.interface import ProgressCallback
 from jaxteg.engine.lockstep import Lockstep
 from jaxteg.engine.overview import summary_measures
 from jaxteg.engine.result import Simulation
 from jaxteg.engine.settings import share_setting
-from jaxteg.engine.simulation import checked_effort
 from jaxteg.engine.trials import Running, gathered, trials_of
 from jaxteg.engine.verdicts import Difference, deciding_measure, difference, target_verdicts
 from jaxteg.model import limits
@@ -23,9 +21,9 @@ from jaxteg.model.aims import OBJECTIVE, question_measures, sense
 from jaxteg.model.errors import InputError, listing, shorten
 from jaxteg.model.expressions.tree import Expr
 from jaxteg.model.measures import key_of
-from jaxteg.model.model import Model, require_model
+from jaxteg.model.model import Model, measure_texts, require_model
 from jaxteg.model.space.cases import Cases, cases_of, named_cases
-from jaxteg.model.space.designs import describe
+from jaxteg.model.space.designs import DesignsLike, describe
 from jaxteg.stats.intervals import Estimate, finite_or_none
 from jaxteg.stats.quantity import Quantity
 
@@ -39,19 +37,30 @@ _SECONDS = 20  # for all designs, at the kernel's nominal speed
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Simulation):
-    """`differences` has each design's value less the baseline's, by measure.
+    """Scenarios beside a baseline.
 
-    The intervals of the measures in `verdicts` hold all together with the stated confidence, and the others each alone.
+    The intervals of the differences in `verdicts` hold all together with the stated confidence. Any other holds
+    alone.
+
+    Attributes:
+        names: The scenarios' names.
+        baseline: The row that the others are compared with: the first one that does not deadlock.
+        differences: For each measure, each scenario's value less the baseline's.
+        verdicts: For each measure, the most important first: each scenario's verdict on it.
+        negligible: For each of those measures, the size of change that "no difference" rules out.
+        deciding: For each scenario, the measure that gives its overall `verdict`.
+        targets: For each scenario, whether the model's constraints are "met", "missed" or "undecided".
+        unknown: The measures whose differences did not reach the precision.
     """
 
     names: tuple[str, ...]
-    baseline: int  # the first row that runs
+    baseline: int
     differences: dict[str, Estimate]
-    verdicts: dict[str, list[str]]  # by measure, the most important first
-    negligible: dict[str, np.ndarray]  # the size that "no difference" rules out
-    deciding: tuple[str, ...]  # for each row, the measure that gives its overall verdict
-    targets: tuple[str, ...] | None  # for each row, whether the constraints are met, missed or undecided
-    unknown: tuple[str, ...]  # the measures whose differences did not reach the precision
+    verdicts: dict[str, list[str]]
+    negligible: dict[str, np.ndarray]
+    deciding: tuple[str, ...]
+    targets: tuple[str, ...] | None
+    unknown: tuple[str, ...]
 
     @property
     def verdict(self) -> list[str]:
@@ -59,6 +68,7 @@ class Comparison(Simulation):
         return [self.verdicts[measure][row] for row, measure in enumerate(self.deciding)]
 
     def rows(self) -> Iterator[dict[str, Any]]:
+        """Each scenario's entry under `results` in `to_dict()`."""
         for row, found in enumerate(super().rows()):
             yield found | {
                 "differences": {name: own[row].to_dict() for name, own in self.differences.items()},
@@ -69,6 +79,7 @@ class Comparison(Simulation):
             }
 
     def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
         return {"baseline": self.names[self.baseline], **super().to_dict()}
 
     def to_frame(self) -> pandas.DataFrame:
@@ -77,57 +88,39 @@ class Comparison(Simulation):
 
         added: dict[str, Any] = {"verdict": self.verdict}
         for name in self.verdicts:
-            own, key = self.differences[name], f"change in {name}"
-            added |= {key: own.mean, f"{key}_low": own.low, f"{key}_high": own.high}
+            added |= self.differences[name].columns(f"change in {name}")
         return pandas.concat([super().to_frame(), pandas.DataFrame(added)], axis=1)
 
 
 def compare(
     model: Model,
-    designs: Any = None,
-    *,
+    designs: DesignsLike,
+    running: Running,
     measures: Sequence[str] | str = (),
-    cycles: int | None = None,
-    warmup: int | None = None,
-    replications: int | None = None,
-    rtol: float | str | None = None,
     negligible: float | str | None = None,
-    until: float | str | None = None,
-    confidence: float | str = 0.95,
-    seed: int = 0,
-    device: str = "auto",
-    engine: str = "auto",
-    schedule: str = "auto",
-    client: Any = None,
-    progress: ProgressCallback | None = None,
 ) -> Comparison:
-    """Say of each scenario whether it is better than the first, and by how much.
-
-    `designs` replaces the model's `scenarios`: a mapping from names to settings, or any form that `simulate` takes.
-    The differences that get a verdict are those of the `measures`, of the model's objective and constraints, of the
-    cycle time and the throughput, and of a line's lead time, wip and losses. Their intervals hold all together.
-
-    Without `cycles`, the run goes on until each of them is known to `rtol` of itself (5%), or is shown to be below the
-    share `negligible` of the baseline's value (0.5%; 2% for queues and their times). The other arguments are those of
-    `simulate`.
-    """
-    cases = _cases(require_model(model), designs)
-    asked = checked_effort(cycles, warmup, replications, rtol, confidence)
+    """The work of `jaxteg.compare`."""
+    cases, asked = _cases(require_model(model), designs), running.asked
     share = None if negligible is None else share_setting("negligible", negligible, 0, "0.01 for 1%")
-    seconds = _SECONDS / len(cases.designs) if rtol is None else None
+    seconds = _SECONDS / len(cases.designs) if asked.rtol is None else None
+    # The precision is asked of the differences, and so not of the designs' own estimates.
     effort = replace(asked, replications=asked.replications or PAIRED_REPLICATIONS, rtol=None, seconds=seconds)
-    given = [measures] if isinstance(measures, str) else [str(text) for text in measures]
-    running = Running(until, seed, device, engine, schedule, client, progress, asked)
-    question = Question(given, own_objective(cases.model), asked.rtol or _PRECISION, share, replications is None)
+    precision = asked.rtol or _PRECISION
+    question = Question(measure_texts(measures), own_objective(cases.model), precision, share, not asked.replications)
     result = compare_cases(cases, question, effort, running)
-    unknown, precision = listing(result.unknown, 4), f"{100 * question.precision:g}%"
-    is_short = unknown and (rtol is not None or (cycles is None and not ("finished" in result.status and replications)))
-    notes = [*_unused_values(cases.model, designs)] + [
-        f"the run ended before the differences in {unknown} were known to {precision} or shown to be negligible. The "
-        "intervals shown hold; set more cycles or replications to narrow them."
-    ] * bool(is_short)
-    settings = result.settings | {"replications": replications, "rtol": asked.rtol, "negligible": share}
+    notes = [*_unused_values(cases.model, designs), *_too_short(result, asked, precision)]
+    settings = result.settings | {"replications": asked.replications, "rtol": asked.rtol, "negligible": share}
     return replace(result, warnings=(*result.warnings, *notes), settings=settings)
+
+
+def _too_short(result: Comparison, asked: Effort, precision: float) -> Iterator[str]:
+    """A warning if the precision was not reached, unless the user set the run's length and no precision."""
+    has_set_length = asked.cycles is not None or ("finished" in result.status and asked.replications)
+    if result.unknown and (asked.rtol is not None or not has_set_length):
+        yield (
+            f"the run ended before the differences in {listing(result.unknown, 4)} were known to {100 * precision:g}% "
+            "or shown to be negligible. The intervals shown hold; set more cycles or replications to narrow them."
+        )
 
 
 class Aim(NamedTuple):
@@ -152,17 +145,19 @@ def own_objective(model: Model) -> Aim | None:
 
 
 class Question(NamedTuple):
+    """What a comparison is to find out."""
+
     measures: Sequence[str]
     objective: Aim | None
-    precision: float
-    negligible: float | None = None
+    precision: float  # as a share of each difference
+    negligible: float | None = None  # as a share of the baseline's value
     adds_replications: bool = True  # to a finite run
-    has_riders: bool = True
+    has_riders: bool = True  # whether a line's overview is estimated too
     shortest: int = 128  # cycles
 
 
 def compare_cases(cases: Cases, question: Question, effort: Effort, running: Running) -> Comparison:
-    """Of cases with names."""
+    """Run named cases side by side, for ever longer, until their differences are known."""
     spoken = question.objective.spoken if question.objective else ()
     texts = [*question.measures, *question_measures(cases.model), *spoken]
     trials = trials_of(cases, texts, effort, running, question.has_riders)
@@ -174,7 +169,7 @@ def compare_cases(cases: Cases, question: Question, effort: Effort, running: Run
     return study.result(gathered(cases, found))
 
 
-def _cases(model: Model, designs: Any) -> Cases:
+def _cases(model: Model, designs: DesignsLike) -> Cases:
     if designs is None and len(model.scenarios) < 2:
         raise InputError(
             "a comparison needs two or more scenarios. Add `scenarios: {today: {}, proposal: {NAME: VALUE}}`, or give "
@@ -199,7 +194,7 @@ def _described(cases: Cases) -> tuple[str, ...]:
     return names if len(set(names)) == len(names) else tuple(f"row {row + 1}" for row in range(len(names)))
 
 
-def _unused_values(model: Model, designs: Any) -> Iterator[str]:
+def _unused_values(model: Model, designs: DesignsLike) -> Iterator[str]:
     for name in model.said[1] if designs is None else ():
         if all(name in own.settings for own in model.scenarios.values()):
             yield f'every scenario sets "{shorten(name)}", so the value that was set beside them has no effect.'
@@ -217,10 +212,10 @@ class _Study:
             [key for text in texts if (key := key_of(text, setup.shown)) in setup.shown]
             for texts in (question.measures, [*question_measures(self.model), *plain])
         )
-        aim, price = (
-            [OBJECTIVE] if self.objective and bool(self.objective.spoken) == own else [] for own in (True, False)
-        )
-        self.judged = list(dict.fromkeys([*first, *aim, *later, *price]))
+        # The most important come first. An objective without measures is a mere price, and so comes last.
+        if self.objective:
+            (first if self.objective.spoken else later).append(OBJECTIVE)
+        self.judged = list(dict.fromkeys([*first, *later]))
         self.tail = (1 - confidence) / 2 / (len(self.judged) * (runs.size - 1))
 
     def _quantity(self, key: str) -> Quantity:

@@ -13,7 +13,7 @@ import numpy as np
 from jaxteg.analysis.horizon import Horizon
 from jaxteg.engine import warmup
 from jaxteg.engine.compound import Formula, compound_quantity, within_range
-from jaxteg.engine.interface import REPLICATIONS, Ratio, Run, RunOptions, Simulator, Solved, Totals, samples_of
+from jaxteg.engine.interface import REPLICATIONS, Ratio, Run, RunOptions, Simulator, Solved, Totals, lead_in, samples_of
 from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.engine.scarcity import Allowance, unseen_allowances
 from jaxteg.model import limits
@@ -127,6 +127,11 @@ class Warm:
     horizon: Horizon
     drift: np.ndarray
 
+    @property
+    def lead(self) -> list[int]:
+        """The segment of warm-up that the run has yet to make, if any."""
+        return lead_in(self.warmup - self.run.position)
+
     def __getitem__(self, kept: np.ndarray) -> Warm:
         return Warm(self.rows[kept], self.run[kept], self.warmup, self.horizon[kept], self.drift[kept])
 
@@ -194,7 +199,7 @@ class Estimator:
                 yield Warm(rows[own[done]], going_on, warm_run.position, horizon[own[done]], drift)
 
     def measure(self, warm: Warm, cycles: int) -> None:
-        lead = [warm.warmup - warm.run.position] * (warm.warmup > warm.run.position)
+        lead = warm.lead
         totals = warm.run.advance(lead + batch_lengths(cycles, self.batches), keep=False)
         rough = self.record(warm.rows, totals, totals.window(len(lead)), self.drift(warm, cycles))
         self.found.imprecise[warm.rows] = rough & bool(self.effort.rtol)
@@ -202,7 +207,7 @@ class Estimator:
 
     def measure_to_precision(self, warm: Warm) -> None:
         """Double the run until every interval is narrow enough, and enough rare events have been seen."""
-        lead, period = [warm.warmup - warm.run.position] * (warm.warmup > warm.run.position), warm.horizon.period[0]
+        lead, period = warm.lead, warm.horizon.period[0]
         # A batch must be long against the time that it takes to forget, for which the warm-up is the measure.
         batch = power_of_two(min(max(_SHORTEST_RUN, warm.warmup // 2), _LONGEST_FIRST_RUN // self.batches) / period)
         cycles, most = int(batch * period * self.batches), self.most_cycles(warm.warmup)
@@ -323,6 +328,17 @@ def finite_totals(
             for name, (top, bottom) in totals.ratios.items()
         }
     return totals
+
+
+def plain_totals(
+    simulator: Simulator, designs: Designs, options: RunOptions, warm: int, segments: list[int]
+) -> tuple[dict[str, Ratio], np.ndarray]:
+    """The ratios of these `segments` after an unchecked warm-up, or of a whole finite run; and who deadlocked."""
+    if simulator.is_finite:
+        totals = finite_totals(simulator, designs, options, None, warm)
+        return totals.ratios, totals.stuck
+    totals = simulator.start(designs, options).advance(lead_in(warm) + segments, keep=False)
+    return totals.window(len(lead_in(warm))), totals.stuck
 
 
 def _merged(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:

@@ -1,4 +1,8 @@
-"""What every kernel offers. Estimation and the optimisers are written against this alone."""
+"""What every kernel offers. Estimation and the search methods are written against this alone.
+
+A `Simulator` starts a `Run` of some designs. The run is advanced by *segments*, each a number of cycles, and gives
+`Totals` for each: a numerator and a denominator of every measure. Estimates are ratios of those sums.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +10,7 @@ import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Annotated, Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -23,8 +27,10 @@ from jaxteg.stats.quantiles import as_ratio
 
 REPLICATIONS = 128  # of an estimate, unless the user sets them
 
-Ratio = tuple[np.ndarray, np.ndarray]
-ProgressCallback = Callable[[int, float | None], None]
+Sums = Annotated[np.ndarray, "designs segments replications"]
+Ratio = tuple[Sums, Sums]  # a measure's numerator and denominator
+ProgressCallback = Callable[[int, float | None], None]  # the firings so far, and the share that is done if known
+Snapshot = Any  # plain data, in a form that only the run that made it knows
 
 
 @dataclass
@@ -34,7 +40,7 @@ class Meter:
     callback: ProgressCallback | None = None
     firings: int = 0
     share: float | None = None
-    expected: float | None = None
+    expected: float | None = None  # the firings in all, if they are known beforehand
     _lock: threading.Lock = field(default_factory=threading.Lock)
 
     def add(self, firings: int) -> None:
@@ -131,11 +137,18 @@ class Totals:
         return {name: (top[:, first:], bottom[:, first:]) for name, (top, bottom) in self.ratios.items()}
 
 
+def lead_in(cycles: int) -> list[int]:
+    """The segments that come before those that are measured: one of so many cycles, or none."""
+    return [cycles] if cycles > 0 else []
+
+
 def samples_of(ratios: dict[str, Ratio]) -> dict[str, Sample]:
+    """Each measure's estimate, with the error of each replication."""
     samples = {name: Sample.of_ratio(*as_ratio(*ratio)) for name, ratio in ratios.items()}
     for sample in (samples[name] for name in samples if Measure.named(name).kind == "within"):
-        nobody = np.isnan(sample.mean)  # was served, which must not pass for a service level that is met
-        sample.mean[nobody], sample.errors[nobody] = 0, 0
+        # If nobody was served, that must not pass for a service level that is met.
+        none_served = np.isnan(sample.mean)
+        sample.mean[none_served], sample.errors[none_served] = 0, 0
     return samples
 
 
@@ -155,20 +168,31 @@ class Run(Protocol):
     def __getitem__(self, rows: np.ndarray) -> Run:
         """The same run for fewer designs."""
 
-    def saved(self) -> Any:
+    def saved(self) -> Snapshot:
         """Plain data from which `restore` brings a new run of the same designs to this point."""
 
-    def restore(self, saved: Any) -> None: ...
+    def restore(self, saved: Snapshot) -> None: ...
 
 
 class Simulator(Protocol):
+    """One engine, set up for one model. Callers ask it what it can do, and never go by its `name`."""
+
     name: str
     setup: Setup
-    is_finite: bool
-    is_random: bool
-    is_exact: bool  # whether every stretch of a run has the long-run values, so that there is nothing to wait for
+    is_finite: bool  # whether each run ends by itself, or at the time `until`
+    is_random: bool  # whether two replications can differ
     speed: float  # nominal firings per second: limits on effort follow from it, so that they are the same anywhere
     budget: float  # the firings that a search may take by default
+
+    # Whether every stretch of a run has the long-run values, so that there is nothing to wait for.
+    is_exact: bool = False
+    # Whether it runs one structure by the max-plus recursion. More tokens then never slow it, and runs have
+    # derivatives.
+    is_recursion: bool = False
+    # Whether each design costs a whole run of its own, so that even a first look at very many is out of reach.
+    runs_one_by_one: bool = False
+    # So many replications cost little more than one.
+    cheap_replications: int = 4
 
     def screen(self, designs: Designs) -> np.ndarray:
         """Refuse designs that cannot be simulated, and flag those known to deadlock."""
@@ -179,7 +203,8 @@ class Simulator(Protocol):
     def refusals(self, designs: Designs) -> list[Refusal]:
         """The live designs that the max-plus recursion cannot take, and that the event-driven kernel therefore runs."""
 
-    def start(self, designs: Designs, options: RunOptions) -> Run: ...
+    def start(self, designs: Designs, options: RunOptions) -> Run:
+        """A run of these designs at time 0."""
 
     def finish(self, designs: Designs, options: RunOptions, cycles: int | None) -> Totals:
         """A whole finite run, as one segment."""

@@ -1,10 +1,9 @@
 """Chooses the kernel for a model."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from types import MappingProxyType
-from typing import Any
 
 import numpy as np
 
@@ -21,17 +20,17 @@ from jaxteg.engine.settings import real_setting, whole_setting
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.expressions.tree import measures_in
 from jaxteg.model.measures import OF_DURATION, Measure
-from jaxteg.model.model import Model
+from jaxteg.model.model import Model, measure_texts
 from jaxteg.model.space.designs import Designs, describe
 
 ENGINES = ("auto", "maxplus", "event", "exact")
 
-_SCREENED_CELLS = 2**21
+_SCREENED_CELLS = 2**21  # designs times the size of the net, that are screened at once
 
 
 def make_simulator(
     model: Model,
-    measures: Any = (),
+    measures: Sequence[str] | str = (),
     *,
     seed: int = 0,
     device: str = "auto",
@@ -41,10 +40,13 @@ def make_simulator(
     progress: ProgressCallback | None = None,
     riders: Mapping[str, float] = MappingProxyType({}),
 ) -> Simulator:
-    """`riders` are further measures, each with the finest precision for which it may lengthen a run."""
+    """Check a user's settings, work out which measures the kernel must give, and choose the kernel.
+
+    `riders` are measures that nobody asked for, each with the finest precision for which it may lengthen a run.
+    """
     if engine not in ENGINES:
         raise InputError(f'there is no engine "{shorten(engine)}". {suggest(str(engine), ENGINES)}')
-    texts = [measures] if isinstance(measures, str) else [str(text) for text in measures]
+    texts = measure_texts(measures)
     model = model.measuring([*texts, *riders])
     end = None if until is None else real_setting("until", model.number("until", until, "time"), 0)
     asked = model.asked_measures([*texts, *(own for text in texts for own in model.scope.spoken(text))])
@@ -55,16 +57,16 @@ def make_simulator(
     asked |= carried
     names = measures_in(asked.values())
     setup = Setup(
-        model,
-        names,
-        whole_setting("seed", seed, 0, 2**63 - 1),
-        find_hardware(device),
-        schedule,
-        end,
-        Meter(progress),
-        {text: expr for text, expr in asked.items() if expr.value != text},
-        tuple(asked),
-        {name: riders.get(name, math.inf) for name in (*carried, *names) if name not in needed},
+        model=model,
+        measures=names,
+        seed=whole_setting("seed", seed, 0, 2**63 - 1),
+        hardware=find_hardware(device),
+        schedule=schedule,
+        until=end,
+        meter=Meter(progress),
+        compounds={text: expr for text, expr in asked.items() if expr.value != text},
+        shown=tuple(asked),
+        riders={name: riders.get(name, math.inf) for name in (*carried, *names) if name not in needed},
     )
     return simulator_for(setup, engine)
 
@@ -123,7 +125,8 @@ def _probes(simulator: Simulator) -> Designs:
     rows = []
     for row in range(len(designs)):
         with suppress(InputError):  # a corner need not be a valid design
-            rows += [row] * (not known_deadlocks(simulator, designs[row : row + 1])[0])
+            if not known_deadlocks(simulator, designs[row : row + 1])[0]:
+                rows.append(row)
     return designs[np.array(rows, int)]
 
 

@@ -21,7 +21,32 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation:
-    """Estimates for a batch of designs. Arrays have one entry per design, in the order given."""
+    """Estimates for a batch of designs. Arrays have one entry for each design, in the order given.
+
+    Attributes:
+        model: The model that was run.
+        designs: The designs. `designs[0]` is the first as a dict, and `designs["k"]` is one variable's column.
+        names: The designs' names, if they were given any.
+        measures: The `Estimate` of each measure, by its text. `result["wip"]` gives one, however it is spaced.
+        status: "ok", "deadlock", or "finished" for a run that ends.
+        overloaded: Whether some queue grows without limit.
+        unsettled: Whether the run still depended on its start after the longest warm-up.
+        may_deadlock: Whether the structure allows a deadlock that no replication met.
+        cycles: The cycles that were measured in each replication.
+        warmup: The cycles that were discarded before those.
+        replications: How many replications there were.
+        states: The states of the exact engine's Markov chain, or 0 for a design that was simulated.
+        residual: How far the exact engine's solution is from meeting the balance equations.
+        confidence: The level of the intervals.
+        engine: "maxplus", "event", "exact" or "inventory".
+        engine_reason: Why the net or some designs left the max-plus recursion, or why the exact engine was taken.
+        firings: The work that was done, in firings of transitions.
+        seed: The seed of the random numbers.
+        settings: The arguments that shaped the run, as they were given.
+        asked: The keys of `measures`, without those that only serve other ones.
+        riders: The keys of `measures` that came along unasked.
+        warnings: Cautions about the model or the estimates.
+    """
 
     model: Model
     designs: Designs
@@ -32,19 +57,19 @@ class Simulation:
     replications: np.ndarray
     confidence: float
     engine: str
-    engine_reason: str | None  # why the net or some designs left the max-plus recursion, or why `auto` solved it
+    engine_reason: str | None
     firings: int
     seed: int
     warnings: tuple[str, ...]
     settings: dict[str, Any]
-    unsettled: np.ndarray  # whether the run still depended on its start
-    may_deadlock: np.ndarray  # whether the structure allows a deadlock that no replication met
-    asked: tuple[str, ...]  # the measures, without those that only serve them
-    riders: frozenset[str]  # those that came along unasked
-    overloaded: np.ndarray  # whether some queue grows without limit
-    names: tuple[str, ...] | None  # of the designs, if they were given any
-    states: np.ndarray  # of the exact engine's Markov chain; 0 for a design that was simulated
-    residual: np.ndarray  # of its solution
+    unsettled: np.ndarray
+    may_deadlock: np.ndarray
+    asked: tuple[str, ...]
+    riders: frozenset[str]
+    overloaded: np.ndarray
+    names: tuple[str, ...] | None
+    states: np.ndarray
+    residual: np.ndarray
     _deadlock: Callable[[int], str] = field(repr=False)
 
     def __len__(self) -> int:
@@ -68,10 +93,11 @@ class Simulation:
         table = {**({NAME: self.names} if self.names else {}), **self.designs.named_columns(), status: self.status}
         table |= {"overloaded": self.overloaded} if self.overloaded.any() and "overloaded" not in table else {}
         for name, value in self.measures.items():
-            table |= {name: value.mean, f"{name}_low": value.low, f"{name}_high": value.high}
+            table |= value.columns(name)
         return pandas.DataFrame(table)
 
     def rows(self) -> Iterator[dict[str, Any]]:
+        """Each design's entry under `results` in `to_dict()`."""
         for row, design in enumerate(self.designs):
             yield {
                 **({NAME: self.names[row]} if self.names else {}),
@@ -85,7 +111,7 @@ class Simulation:
             }
 
     def _of_chain(self, rows: slice) -> dict[str, float]:
-        """The largest among these designs."""
+        """The states and the residual of the largest Markov chain among these designs, if they were solved."""
         if self.engine != "exact":
             return {}
         return {"states": int(self.states[rows].max()), "residual": float(self.residual[rows].max())}

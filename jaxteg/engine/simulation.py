@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 from jaxteg.engine.estimation import Effort
-from jaxteg.engine.interface import ProgressCallback
 from jaxteg.engine.result import Simulation
 from jaxteg.engine.settings import share_setting, whole_setting
 from jaxteg.engine.trials import Running, simulate_cases
@@ -14,6 +12,7 @@ from jaxteg.model import limits
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.model import Model
 from jaxteg.model.space.cases import cases_of
+from jaxteg.model.space.designs import DesignsLike
 
 
 def checked_effort(
@@ -34,46 +33,17 @@ def checked_effort(
 
 
 def simulate(
-    model: Model,
-    designs: Any = None,
-    *,
-    measures: Sequence[str] | str = (),
-    by: str | None = None,
-    cycles: int | None = None,
-    warmup: int | None = None,
-    replications: int | None = None,
-    rtol: float | str | None = None,
-    until: float | str | None = None,
-    confidence: float | str = 0.95,
-    seed: int = 0,
-    device: str = "auto",
-    engine: str = "auto",
-    schedule: str = "auto",
-    client: Any = None,
-    progress: ProgressCallback | None = None,
+    model: Model, designs: DesignsLike, running: Running, measures: Sequence[str] | str = (), by: str | None = None
 ) -> Simulation:
-    """Estimate `cycle_time`, `throughput` and any other `measures` of each design, on common random numbers.
-
-    A measure may be any expression of measures. With the name of a calendar, `by` also gives the throughput and each
-    of the `measures` during each of its stretches.
-
-    `designs` may be columns, one design, a list of them, a DataFrame or `model.designs()`; variables
-    left out take their defaults. Columns may also set constants, and one called `name` names the designs.
-    `cycles` counts output firings per replication after the `warmup`.
-    Without `cycles` each design runs until its intervals are within `rtol` of their means, and without
-    `warmup` it is detected. `until` ends the run at that time instead, and may have a unit, as in "8 h". A Dask
-    `client` spreads the designs over its workers. `progress` is called with the firings so far and the share of the
-    work done, or None where that is not known.
-
-    For up to 200 designs, a line also gives its `wip`, its `lead_time`, and each station's states and queue.
-    """
-    cases, effort = cases_of(model, designs), checked_effort(cycles, warmup, replications, rtol, confidence)
-    measures = measures if by is None else _by_stretch(cases.model.measuring([measures]), measures, by)
-    running = Running(until, seed, device, engine, schedule, client, progress, effort)
-    return simulate_cases(cases, measures, effort, running)
+    """The work of `jaxteg.simulate`."""
+    cases = cases_of(model, designs)
+    if by is not None:
+        measures = _by_stretch(cases.model.measuring([measures]), measures, by)
+    return simulate_cases(cases, measures, running.asked, running)
 
 
 def _by_stretch(model: Model, measures: Sequence[str] | str, calendar: str) -> list[str]:
+    """The measures, and each of them during each stretch of the calendar."""
     if calendar not in model.calendars:
         hint = suggest(str(calendar), model.calendars) if model.calendars else "Add it under `calendars`."
         raise InputError(f'results are split by "{shorten(calendar)}", which is not a calendar. {hint}')

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from jaxteg.engine.interface import Run, Totals
+from jaxteg.engine.interface import Run, Snapshot, Totals
 from jaxteg.stats.memory import Memory
 
-Map = Callable[[Callable[[Any], Totals], Sequence[Any]], Iterable[Totals]]
+Part = tuple[np.ndarray, Run]  # the rows of some designs in the whole batch, and their run
+Map = Callable[[Callable[[Part], Totals], Sequence[Part]], Iterable[Totals]]
 
 
 def joined_totals(parts: Sequence[tuple[np.ndarray, Totals]]) -> Totals:
@@ -25,22 +25,25 @@ def joined_totals(parts: Sequence[tuple[np.ndarray, Totals]]) -> Totals:
         time = totals.ratios["cycle_time"][0]
         return totals.ratios.get(name, (0 * time, time * (not name.startswith("wait"))))
 
-    memories: list[Any] = [totals.memory for _, totals in parts]
+    memories = [totals.memory for _, totals in parts if totals.memory is not None]
     places = dict.fromkeys(place for _, totals in parts for place in totals.growing)
     names = dict.fromkeys(name for _, totals in parts for name in totals.ratios)
+    ratios = {name: [ratio(name, totals) for _, totals in parts] for name in names}
     return Totals(
-        {n: (gathered(ratio(n, t)[0] for _, t in parts), gathered(ratio(n, t)[1] for _, t in parts)) for n in names},
-        None if memories[0] is None else Memory(*map(gathered, zip(*memories, strict=True))),
-        {p: gathered(t.growing.get(p, np.zeros(len(rows), bool)) for rows, t in parts) for p in places},
-        parts[0][1].controls,
-        {int(rows[row]): reason for rows, totals in parts for row, reason in totals.deadlocks.items()},
-        {int(rows[row]): solved for rows, totals in parts for row, solved in totals.solved.items()},
+        ratios={name: (gathered(r[0] for r in own), gathered(r[1] for r in own)) for name, own in ratios.items()},
+        memory=Memory(*map(gathered, zip(*memories, strict=True))) if memories else None,
+        growing={p: gathered(t.growing.get(p, np.zeros(len(rows), bool)) for rows, t in parts) for p in places},
+        controls=parts[0][1].controls,
+        deadlocks={int(rows[row]): reason for rows, totals in parts for row, reason in totals.deadlocks.items()},
+        solved={int(rows[row]): solved for rows, totals in parts for row, solved in totals.solved.items()},
     )
 
 
 @dataclass
 class SplitRun:
-    parts: list[tuple[np.ndarray, Run]]
+    """`complete` may add to the joined totals, and `apply` may advance the parts side by side."""
+
+    parts: list[Part]
     complete: Callable[[Totals], Totals] = lambda totals: totals
     apply: Map = map
 
@@ -59,9 +62,9 @@ class SplitRun:
         ranked = [(new, inside[np.argsort(new[inside])], run) for new, inside, run in kept if len(inside)]
         return replace(self, parts=[(new[inside], run[inside]) for new, inside, run in ranked])
 
-    def saved(self) -> Any:
+    def saved(self) -> Snapshot:
         return [run.saved() for _, run in self.parts]
 
-    def restore(self, saved: Any) -> None:
+    def restore(self, saved: Snapshot) -> None:
         for (_, run), own in zip(self.parts, saved, strict=True):
             run.restore(own)

@@ -5,8 +5,11 @@ from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from jaxteg.analysis.aggregation import net_of
 from jaxteg.analysis.event_graph import columns
+from jaxteg.analysis.speeds import typical_means
 from jaxteg.engine.events.arrays import UNLIMITED
 from jaxteg.engine.events.lanes import replaced
 from jaxteg.engine.events.simulator import EventSimulator
@@ -16,9 +19,13 @@ from jaxteg.engine.runtime.deferred import jax
 from jaxteg.engine.runtime.devices import on_cpu
 from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.model.errors import InputError, shorten, suggest
+from jaxteg.model.model import Model
+from jaxteg.model.moments import moments
 from jaxteg.model.space.designs import Designs, row_labels
 
 PARTS = 20  # observations in an interval
+
+_REVIEWS_IN_INTERVAL, _DELAYS_IN_INTERVAL = 50, 500  # by default; of a net, its longest mean delay
 
 
 class Systems(Protocol):
@@ -40,7 +47,21 @@ def _require_shared(kinds: np.ndarray, what: str) -> None:
         )
 
 
+class OwnSystem(Protocol):
+    """A simulator of a user's own."""
+
+    def advance(self, design: dict[str, Any], duration: float) -> Mapping[str, ArrayLike]:
+        """Run on under the design for so long, and give the observations of each measure."""
+
+
 class RunningInventory:
+    """Copies of an inventory, each under a policy that can change as it runs."""
+
+    @staticmethod
+    def usual_interval(model: Model, design: Designs) -> float:
+        review = float(np.max(moments(model.transitions["review"].delay, design.columns).mean))
+        return _REVIEWS_IN_INTERVAL * (review or 1.0)
+
     def __init__(self, setup: Setup, designs: Designs, fresh: int) -> None:
         self.simulator, self.first = InventorySimulator(setup), designs[:1]
         self.samplers = self.simulator.samplers(designs[0], fresh)
@@ -62,10 +83,8 @@ class RunningInventory:
         with on_cpu():
             for part in range(1, count + 1):
                 until = ((np.round(began / period) + np.round(periods * part / count)) * period)[going]
-                before, stock = (
-                    stock,
-                    simulator.run(stock, self.samplers, numbers["s"], numbers["S"], until, lambda: None, going),
-                )
+                before = stock
+                stock = simulator.run(stock, self.samplers, numbers["s"], numbers["S"], until, lambda: None, going)
                 parts.append(simulator.ratios(stock.sums - before.sums, stock.now - before.now, numbers, period))
         self.stock = jax.tree.map(np.copy, self.stock)
         for whole, moved in zip(self.stock, stock, strict=True):
@@ -82,6 +101,12 @@ class RunningNet:
     paid by the next one to arrive, so no firing is cut short. An event graph then has exactly the new
     design's tokens on every circuit. If a general net still deadlocks, that lane starts again.
     """
+
+    @staticmethod
+    def usual_interval(model: Model, design: Designs) -> float:
+        net = net_of(model)
+        longest = float(typical_means(net, design)[:, [not activity.is_hold for activity in net.activities]].max())
+        return _DELAYS_IN_INTERVAL * (longest or 1.0)
 
     def __init__(self, setup: Setup, designs: Designs, fresh: int) -> None:
         self.simulator, self.first = EventSimulator(replace(setup, until=None)), designs[:1]
@@ -112,11 +137,9 @@ class RunningNet:
 
 
 class OwnSystems:
-    """A user's simulator: `factory(seed)` gives an object whose `advance(design, duration)` maps measures to
-    observations.
-    """
+    """Copies of a user's simulator, one for each seed."""
 
-    def __init__(self, factory: Callable[[int], Any], seeds: Iterable[int], measures: tuple[str, ...]) -> None:
+    def __init__(self, factory: Callable[[int], OwnSystem], seeds: Iterable[int], measures: tuple[str, ...]) -> None:
         self.systems, self.measures = [factory(seed) for seed in seeds], measures
 
     def advance(self, designs: Designs, durations: np.ndarray) -> dict[str, list[Ratio]]:
@@ -139,5 +162,6 @@ class OwnSystems:
         return found
 
 
-def running(setup: Setup, designs: Designs, fresh: int) -> Systems:
-    return (RunningInventory if setup.model.inventory else RunningNet)(setup, designs, fresh)
+def running_kind(model: Model) -> type[RunningInventory] | type[RunningNet]:
+    """The `Systems` that keep copies of this model running."""
+    return RunningInventory if model.inventory else RunningNet

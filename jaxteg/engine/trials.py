@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,8 +18,9 @@ from jaxteg.engine.interface import REPLICATIONS, Meter, ProgressCallback, Simul
 from jaxteg.engine.kernels import engine_used, known_deadlocks, make_simulator, not_exact
 from jaxteg.engine.overview import overview
 from jaxteg.engine.result import Simulation
-from jaxteg.engine.runtime.cluster import on_cluster
+from jaxteg.engine.runtime.cluster import Client, on_cluster
 from jaxteg.model.errors import listing
+from jaxteg.model.model import Model
 from jaxteg.model.space.cases import Cases
 from jaxteg.model.space.designs import Designs, describe
 from jaxteg.stats.intervals import Estimate
@@ -31,13 +33,13 @@ _PER_DESIGN = "status", *_RUN, "unsettled", "may_deadlock", "overloaded", "state
 class Running(NamedTuple):
     """The arguments of `simulate` that say how to run."""
 
-    until: float | str | None
-    seed: int
-    device: str
-    engine: str
-    schedule: str
-    client: Any
-    progress: ProgressCallback | None
+    until: float | str | None = None
+    seed: int = 0
+    device: str = "auto"
+    engine: str = "auto"
+    schedule: str = "auto"
+    client: Client | None = None
+    progress: ProgressCallback | None = None
     asked: Effort = Effort()  # as the user gave it
 
     @property
@@ -46,6 +48,22 @@ class Running(NamedTuple):
         given = {name: getattr(self.asked, name) is not None for name in _RUN}
         given |= {"seed": self.seed != 0, "schedule": self.schedule != "auto", "device": self.device == "gpu"}
         return [name for name, is_given in given.items() if is_given]
+
+    def simulator(
+        self, model: Model, measures: Sequence[str] | str = (), riders: Mapping[str, float] = MappingProxyType({})
+    ) -> Simulator:
+        """One that runs on this machine. See `make_simulator` for `riders`."""
+        return make_simulator(
+            model,
+            measures,
+            seed=self.seed,
+            device=self.device,
+            schedule=self.schedule,
+            engine=self.engine,
+            until=self.until,
+            progress=self.progress,
+            riders=riders,
+        )
 
 
 def simulate_cases(cases: Cases, measures: Sequence[str] | str, effort: Effort, running: Running) -> Simulation:
@@ -58,26 +76,22 @@ def simulate_cases(cases: Cases, measures: Sequence[str] | str, effort: Effort, 
 def trials_of(
     cases: Cases, measures: Sequence[str] | str, effort: Effort, running: Running, riders: bool = True
 ) -> list[Trial]:
-    """One for each part, so that all are checked before any is simulated."""
+    """A trial for each part of the cases, so that all are checked before any is simulated."""
     meters: list[Meter] = []
 
     def progress(_: int, share: float | None) -> None:
         assert running.progress is not None
         running.progress(sum(meter.firings for meter in meters), share if len(meters) == 1 else None)
 
-    settings: dict[str, Any] = running._asdict() | {"progress": running.progress and progress}
-    del settings["client"], settings["asked"]
+    own = running._replace(progress=progress) if running.progress else running
     simulators = [
-        make_simulator(
-            part.model, measures, riders=overview(part.model, len(cases.designs)) if riders else {}, **settings
-        )
+        own.simulator(part.model, measures, overview(part.model, len(cases.designs)) if riders else {})
         for part in cases.parts
     ]
     meters += [simulator.setup.meter for simulator in simulators]
     if running.engine == "auto" and running.client is None and not running.run_settings:
-        simulators = (
-            choice.exact_if_cheaper(list(zip(simulators, (p.designs for p in cases.parts), strict=True))) or simulators
-        )
+        batches = [(simulator, part.designs) for simulator, part in zip(simulators, cases.parts, strict=True)]
+        simulators = choice.exact_if_cheaper(batches) or simulators
     return [
         Trial(on_cluster(simulator, running.client), part.designs, effort, running.engine, running.run_settings)
         for simulator, part in zip(simulators, cases.parts, strict=True)
@@ -85,7 +99,7 @@ def trials_of(
 
 
 def gathered(cases: Cases, results: Sequence[Simulation]) -> Simulation:
-    """From the result of each part."""
+    """One result from those of the parts, with the designs in the order that the user gave."""
     first, order = results[0], np.argsort(np.concatenate([part.rows for part in cases.parts]))
 
     def joined(arrays: Iterable[np.ndarray]) -> np.ndarray:
@@ -163,7 +177,9 @@ class Trial:
         states, residual = np.zeros(len(designs), np.int64), np.zeros(len(designs))
         for row, solved in found.solved.items():
             states[row], residual[row] = solved.states, solved.residual
-        lengths = {name: getattr(found, name) * (not simulator.is_exact) for name in _RUN}
+        lengths = {name: getattr(found, name) for name in _RUN}
+        if simulator.is_exact:  # it makes no run
+            lengths = {name: np.zeros_like(own) for name, own in lengths.items()}
         unused = [f"the exact engine makes no run, so it has no use for {listing(self.unused)}. Leave that out."]
         settings = {key: getattr(effort, key) for key in (*_RUN, "rtol")}
         return Simulation(
@@ -191,6 +207,7 @@ class Trial:
         )
 
     def _deadlock(self, seen: dict[int, str], row: int) -> str:
+        """Why a design deadlocks. The first that was `seen` to do so as it ran also gets the exact mean time."""
         simulator, design = self.simulator, self.designs[row : row + 1]
         if row not in seen:
             return simulator.deadlock(design)

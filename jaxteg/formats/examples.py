@@ -13,7 +13,18 @@ def example_files() -> dict[str, Path]:
 
 
 def example(name: str) -> Path:
-    """The path of a shipped model, for `jaxteg.load`."""
+    """Find a model that ships with jaxteg.
+
+    Args:
+        name: Its name, such as "kanban". The command `jaxteg example` lists them.
+
+    Returns:
+        The path of its file, for `load`.
+
+    Examples:
+        >>> jaxteg.example("kanban").name
+        'kanban.yaml'
+    """
     files, stem = example_files(), name.removesuffix(".yaml")
     if stem not in files:
         raise InputError(f'there is no example "{shorten(name)}". {suggest(stem, files)}')

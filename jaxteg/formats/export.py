@@ -30,9 +30,20 @@ _SECTIONS = ("constants", "variables", "transitions", "places")
 
 
 def save(model: Model, file: str | os.PathLike[str], *, flat: bool = False) -> None:
-    """Write a model in the format that the file's suffix names. With `flat`, a line is written as its net.
+    """Write a model to a file.
 
     Tables of times stay where they are, and are referred to. A table of stations becomes their list.
+
+    Args:
+        model: What `load` returns.
+        file: Its suffix names the format: `.yaml`, `.json` or `.pnml`.
+        flat: Whether a line is written as the net that it stands for.
+
+    Examples:
+        >>> model = jaxteg.load(jaxteg.example("kanban"))
+        >>> jaxteg.save(model.with_values(k2=3), "three_cards.yaml")
+        >>> jaxteg.load("three_cards.yaml").variables["k2"].high
+        3.0
     """
     file, keys = Path(file), dict(require_model(model).said[0])
     if not keys.keys() & {"transitions", "line", "inventory", "import", "choices"}:

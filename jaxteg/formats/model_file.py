@@ -27,11 +27,26 @@ _TABLE = re.compile(r"\.[a-z]{3,4}\s*$", re.IGNORECASE)  # a file's suffix, whic
 
 
 def load(source: Source, *, net: str | None = None, delay: str | float | None = None) -> Model:
-    """Read and check a model: a YAML, JSON, PNML, PIPE, GreatSPN or SDF3 file, or a dict with a model file's keys.
+    """Read a model and check it.
 
-    `net` picks one of several nets in a file. `delay` goes to each transition that another tool's file leaves
-    untimed; without it such a net can be analysed, but not run. Other files are found relative to the model file, or
-    to the working folder for a dict. Raises `InputError` with the file, the line, the cause and the fix.
+    Other files that it names are found relative to the model file, or to the working folder for a dict.
+
+    Args:
+        source: The path of a YAML, JSON, PNML, PIPE, GreatSPN or SDF3 file, or a dict with a model file's keys.
+        net: Picks one of several nets in a file.
+        delay: Goes to each transition that another tool's file leaves untimed, as in "exponential(mean=1)". Without
+            it, such a net can be analysed, but not run.
+
+    Returns:
+        The model.
+
+    Raises:
+        InputError: For any fault, with the file, the line, the cause and the fix.
+
+    Examples:
+        >>> model = jaxteg.load({"line": {"stations": {"saw": 2, "mill": 4}, "buffer": 1}})
+        >>> model.output
+        'mill'
     """
     return load_with_values(source, Request(net, delay), {})
 

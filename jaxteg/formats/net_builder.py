@@ -2,43 +2,66 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jaxteg.formats.model_file import load
 from jaxteg.model.errors import InputError
 from jaxteg.model.model import Model
 
+Ends = str | Sequence[str] | Mapping[str, int | str] | None  # the transitions on one side of a place
+
 
 class NetBuilder:
-    """Collects the keys of a model file, one part at a time. Each method returns the builder."""
+    """Builds a model in code, one part at a time. Each method but `build` returns the builder.
 
-    def __init__(self, name: str = "model", **keys: Any) -> None:
+    Args:
+        name: The model's name.
+        **keys: object top-level keys of a model file, such as `time_unit`.
+
+    Examples:
+        >>> net = jaxteg.NetBuilder("loop").transition("load", 1).transition("mill", 3)
+        >>> net = net.place("loaded", "load", "mill").place("pallets", "mill", "load", tokens=1)
+        >>> print(jaxteg.simulate(net.build())["cycle_time"].mean)
+        [4.]
+    """
+
+    def __init__(self, name: str = "model", **keys: object) -> None:
         self._keys: dict[str, Any] = {"name": name, **keys}
 
     def constant(self, name: str, value: float | str) -> NetBuilder:
+        """Add a constant with this `name`. Its `value` is a number or an expression."""
         return self._add("constants", name, value)
 
-    def variable(self, name: str, **keys: Any) -> NetBuilder:
-        """`keys` are `min`, `max`, `values`, `real` and `default`."""
+    def variable(self, name: str, **keys: object) -> NetBuilder:
+        """Add a variable with this `name`. The `keys` are `min`, `max`, `values`, `real` and `default`."""
         return self._add("variables", name, keys)
 
-    def transition(self, name: str, delay: float | str = 0, **keys: Any) -> NetBuilder:
-        """`keys` are `servers`, `priority`, `weight`, `guard`, `speed`, `policy` and `first_come`."""
+    def transition(self, name: str, delay: float | str = 0, **keys: object) -> NetBuilder:
+        """Add a transition with this `name` and `delay`, such as 3 or "exponential(mean=3)".
+
+        The `keys` are `servers`, `priority`, `weight`, `guard`, `speed`, `policy` and `first_come`.
+        """
         return self._add("transitions", name, {"delay": delay, **keys})
 
-    def place(self, name: str, source: Any = None, target: Any = None, **keys: Any) -> NetBuilder:
-        """`source` and `target` are the file's `from` and `to`; `keys` are its other keys, such as `tokens`."""
+    def place(self, name: str, source: Ends = None, target: Ends = None, **keys: object) -> NetBuilder:
+        """Add a place with this `name`, from the transition `source` to the transition `target`.
+
+        Either may also be a list of transitions, or a dict of their arc weights. The `keys` are a place's other keys
+        in a model file, such as `tokens` and `capacity`.
+        """
         return self._add("places", name, {"from": source, "to": target, **keys})
 
     def constraint(self, text: str) -> NetBuilder:
+        """Add a constraint, whose `text` is such as "throughput >= 0.2"."""
         self._keys["constraints"] = [*self._keys.get("constraints", ()), text]
         return self
 
-    def build(self, **keys: Any) -> Model:
-        """Check the model. `keys` are further top-level keys, such as `output` and `minimize`."""
+    def build(self, **keys: object) -> Model:
+        """Check the model, and return it. The `keys` are further top-level keys, such as `output` and `minimize`."""
         return load(self._keys | keys)
 
-    def _add(self, section: str, name: str, value: Any) -> NetBuilder:
+    def _add(self, section: str, name: str, value: object) -> NetBuilder:
         entries = self._keys.setdefault(section, {})
         if name in entries:
             raise InputError(f'"{name}" is already among the {section}. Choose another name.')

@@ -12,7 +12,19 @@ _SHORTEST_PREFIX = 3
 
 
 class InputError(ValueError):
-    """Bad input. The message names the place, the cause and the fix."""
+    """Bad input. The message names the place, the cause and the fix.
+
+    Attributes:
+        cause: What is wrong, and how to mend it.
+        where: The file and the line, or the argument. It may be empty.
+
+    Examples:
+        >>> try:
+        ...     jaxteg.example("kanbam")
+        ... except jaxteg.InputError as error:
+        ...     print(error)
+        there is no example "kanbam". Did you mean "kanban"?
+    """
 
     def __init__(self, cause: str, where: str = "") -> None:
         super().__init__(f"{where}: {cause}" if where else cause)
@@ -21,7 +33,12 @@ class InputError(ValueError):
 
 
 class JaxtegWarning(UserWarning):
-    """The answer stands, but may not mean what the user expects."""
+    """The answer stands, but may not mean what you expect. A result also keeps these messages in its `warnings`.
+
+    Examples:
+        >>> import warnings
+        >>> warnings.simplefilter("error", jaxteg.JaxtegWarning)  # stop at the first one
+    """
 
 
 class DeviceWarning(JaxtegWarning):

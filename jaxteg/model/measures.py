@@ -17,6 +17,24 @@ FATES = ("lost", "abandoned", "scrapped")  # of a line's parts
 OF_NET = (*OF_TRANSITION, *OF_PLACE, *OF_FORMULA, "waited")  # those with a subject that a kernel measures
 WITH_SUBJECT = tuple(dict.fromkeys((*OF_NET, "queue", *STATES)))
 
+# For `help()`. There s is a station of a line, t a transition and p a place.
+MEANINGS = {
+    "throughput, cycle_time": "The output per unit of time, and its inverse. They are always given.",
+    "wip, lead_time": "The mean number of parts in the system, and the mean time that one spends there.",
+    "queue(s), wait(s)": "The mean number of parts before a line's station, and their mean wait.",
+    "working(s), blocked(s), starved(s), down(s), setup(s), off(s)": "The shares of a station's time.",
+    "lost, abandoned, scrapped": "The shares of a line's parts that are turned away, give up, or are scrapped.",
+    "throughput(t), utilization(t), down(t)": "Of a transition or a station: its firings per unit of time, the share "
+    "of time in which it is busy, and the part of that which goes to repairs.",
+    "tokens(p), wait(p)": "The mean number of tokens in a place, and their mean stay.",
+    "waited(t)": "The mean wait of the parts that a transition takes.",
+    "share(p > 0), average(min(p, q))": "The share of time in which a condition on the marking holds, and the mean "
+    "over time of a formula.",
+    "within(lead_time, 2 h), percentile(wait(p), 90)": "The share that takes no longer than this, and the time that so "
+    "many percent do not exceed.",
+    "during(wip, shift, 2)": "A measure in one stretch of a calendar.",
+}
+
 _PIECE = re.compile(r""" "[^"]*" | (?<!\w)'[^']*' | . """, re.VERBOSE | re.DOTALL)
 
 

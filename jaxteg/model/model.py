@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -39,7 +39,47 @@ class Alternative(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
-    """An immutable timed Petri net with its variables, constraints and objective. Made by `jaxteg.load`."""
+    """A timed Petri net with its variables, constraints and objective. `jaxteg.load` makes one, and it never changes.
+
+    A program may rely on `name`, `variables`, `constants`, `time_unit`, `with_values`, `designs`, `count_designs`
+    and `sample_designs`. The rest serves jaxteg itself.
+
+    Attributes:
+        name: What the file calls it.
+        transitions: The transitions by name. A line is held as the net that it stands for.
+        places: The places by name.
+        variables: The variables by name. Each has a `low`, a `high` and a `default`.
+        constants: The expression of each constant.
+        output: The transition whose firings are the throughput.
+        policy: "reserve" or "race": whether a firing takes its tokens at its start or at its end.
+        constraints: The constraints on variables, and the targets on measures.
+        objective: What is to be minimised or maximised, if anything.
+        rules: What a design must satisfy for its delays and tokens to make sense.
+        source: The file's path, for messages.
+        said: The keys as they were given, and the values that were set since.
+        rebuild: Gives the model again with further values set.
+        choices: The options of each choice of structure.
+        inventory: The numbers of an inventory. It is empty for any other model.
+        alternatives: A plain model for each combination of the choices' options.
+        notes: Warnings from reading its files.
+        calendars: The calendars by name.
+        part_places: The places whose tokens are parts.
+        releases: The transitions at which a part begins.
+        measures: The named measures, each an expression of others.
+        time_unit: The unit of all times and rates in results, if the model has one.
+        powers: For each name that was given with a unit, 1 if it is a time and -1 if it is a rate.
+        scenarios: The scenarios by name. The first is the baseline.
+        untimed: Why an imported net cannot be run. Its unread delays are then stand-ins.
+        line: For a line, its stations and how they map to the net.
+        varied: For a line, gives the same model with another variant of its net.
+
+    Examples:
+        >>> model = jaxteg.load(jaxteg.example("kanban"))
+        >>> list(model.variables), model.count_designs()
+        (['k2', 'k3'], 36)
+        >>> model.with_values(k2=3).count_designs()
+        6
+    """
 
     name: str
     transitions: Mapping[str, Transition]
@@ -52,32 +92,33 @@ class Model:
     objective: Objective | None
     rules: tuple[Rule, ...]
     source: str
-    said: tuple[Mapping[str, Any], Mapping[str, Any]]  # the keys as given, and the values set since
+    said: tuple[Mapping[str, Any], Mapping[str, Any]]
     rebuild: Callable[[Mapping[str, Any]], Model]
     choices: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
-    inventory: Mapping[str, Expr] = field(default_factory=dict)  # the numbers of that template
+    inventory: Mapping[str, Expr] = field(default_factory=dict)
     alternatives: tuple[Alternative, ...] = ()
-    notes: tuple[str, ...] = ()  # warnings from reading its files
+    notes: tuple[str, ...] = ()
     calendars: Mapping[str, Calendar] = field(default_factory=dict)
     part_places: tuple[str, ...] = ()
-    releases: tuple[str, ...] = ()  # the transitions at which a part begins
-    measures: Mapping[str, str] = field(default_factory=dict)  # named ones, each an expression of others
+    releases: tuple[str, ...] = ()
+    measures: Mapping[str, str] = field(default_factory=dict)
     time_unit: str | None = None
-    powers: Mapping[str, int] = field(default_factory=dict)  # of time, for the names that were given with units
-    scenarios: Mapping[str, Scenario] = field(default_factory=dict)  # the first is the baseline
-    untimed: InputError | None = None  # why an imported net cannot be run. Its unread delays are then stand-ins.
+    powers: Mapping[str, int] = field(default_factory=dict)
+    scenarios: Mapping[str, Scenario] = field(default_factory=dict)
+    untimed: InputError | None = None
     line: Plan | None = None
-    varied: Callable[[Variant], Model] | None = None  # of a line: the same model with that variant of its net
+    varied: Callable[[Variant], Model] | None = None
 
     def __repr__(self) -> str:
         sizes = f"{len(self.transitions)} transitions, {len(self.places)} places"
         return f"<Model {self.name!r}: {sizes}, variables {list(self.variables)}>"
 
     def with_values(self, /, **values: float | str) -> Model:
-        """This model with some constants changed, or some variables fixed to one value."""
+        """This model with other `values`: each keyword changes a constant, or fixes a variable or a choice."""
         return self.rebuild(values) if values else self
 
     def require_timing(self) -> None:
+        """Refuse an imported net whose delays are not known."""
         for error in filter(None, (structure.untimed for structure in self.structures)):
             raise InputError(error.cause, error.where)
 
@@ -90,11 +131,12 @@ class Model:
         return self.space.count()
 
     def sample_designs(self, count: int, seed: int = 0) -> Designs:
-        """`count` allowed designs at random, with replacement."""
+        """`count` allowed designs at random, with replacement. The same `seed` gives the same ones."""
         return self.space.sample(count, np.random.default_rng(seed))
 
     @cached_property
     def space(self) -> DesignSpace:
+        """The designs that the constraints on variables allow."""
         limiting = tuple(c for c in self.constraints if not c.measures)
         return DesignSpace(tuple(self.variables.values()), limiting, self.source)
 
@@ -106,6 +148,14 @@ class Model:
     def parts(self, designs: Designs) -> Iterator[tuple[Model, np.ndarray]]:
         """Each structure that occurs among the designs, with its rows."""
         yield self, np.arange(len(designs))
+
+    def restricted(self, positions: Sequence[int]) -> Model:
+        """The same variables and question, for only these of the `alternatives`."""
+        return replace(self, alternatives=tuple(self.alternatives[p] for p in positions)) if self.alternatives else self
+
+    def widened(self, structure: Model, designs: Designs) -> Designs:
+        """Designs of one of the `structures`, as designs of this model."""
+        return designs
 
     def is_valid(self, designs: Designs) -> np.ndarray:
         """Which designs `check` would pass, for methods that make their own."""
@@ -153,11 +203,12 @@ class Model:
 
     @property
     def plain_measures(self) -> tuple[str, ...]:
-        """Those that a template adds."""
+        """The measures that a template adds."""
         return INVENTORY_MEASURES if self.inventory else ()
 
     @cached_property
     def scope(self) -> Scope:
+        """The names that an expression about this model may use."""
         names = {**self.constants, **{name: Expr("name", value=name) for name in self.variables}}
         stretches = {name: len(calendar.lengths) for name, calendar in self.calendars.items()}
         transitions = () if self.inventory else self.transitions
@@ -188,7 +239,7 @@ class Model:
     def asked_measures(self, texts: str | Iterable[str] = ()) -> dict[str, Expr]:
         """`cycle_time`, `throughput` and the given expressions of measures, by their keys in a result."""
         found = {}
-        for text in (*OF_OUTPUT, *self.plain_measures, *([texts] if isinstance(texts, str) else map(str, texts))):
+        for text in (*OF_OUTPUT, *self.plain_measures, *measure_texts(texts)):
             expr = self.scope.expression(text)
             if not expr.leaves("measure"):
                 raise InputError(f'"{shorten(text)}" holds no measure. Give one, such as throughput or wait(PLACE).')
@@ -203,7 +254,7 @@ class Model:
         return measures_in(self.asked_measures(texts).values())
 
     def places_behind(self, name: str) -> tuple[str, ...]:
-        """Those whose growth leaves this measure without a steady state."""
+        """The places whose growth leaves this measure without a steady state."""
         kind, subject = base = Measure.named(name).base
         if kind == "waited":
             takers = set(base.takers(self.transitions))
@@ -279,6 +330,11 @@ def _canonical(value: Any) -> Any:
         return float(value)
     except (TypeError, ValueError):
         return "function" if callable(value) else "".join(str(value).split())
+
+
+def measure_texts(measures: Iterable[object] | str) -> list[str]:
+    """Users may give one measure in place of a list."""
+    return [measures] if isinstance(measures, str) else [str(text) for text in measures]
 
 
 def require_model(model: object) -> Model:

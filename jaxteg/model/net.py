@@ -9,6 +9,7 @@ from jaxteg.model.delays import Delay
 from jaxteg.model.expressions.tree import ONE, ZERO, Expr
 
 Arcs = tuple[tuple[str, Expr], ...]  # (transition, arc weight)
+# A user's function of the design and the measures. It is given numbers, or whole columns of them.
 ObjectiveFunction = Callable[[Mapping[str, Any], Mapping[str, Any]], Any]
 
 
@@ -87,3 +88,13 @@ class Objective:
     text: str = field(default="", compare=False, repr=False)
     where: str = field(default="", compare=False, repr=False)
     spoken: tuple[str, ...] = field(default=(), compare=False, repr=False)  # its measures, as its author names them
+
+    @property
+    def expression(self) -> Expr | None:
+        """The formula, unless it is a Python function."""
+        return self.formula if isinstance(self.formula, Expr) else None
+
+    @property
+    def function(self) -> ObjectiveFunction | None:
+        """The formula, if it is a Python function."""
+        return None if isinstance(self.formula, Expr) else self.formula

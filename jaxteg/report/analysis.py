@@ -1,16 +1,19 @@
 """The result of `analyze` as people read it."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator
 from functools import partial
 from itertools import groupby
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxteg.analysis.deadlock import describe_marking
 from jaxteg.analysis.structure import Analysis
 from jaxteg.formats.results import provenance
 from jaxteg.model.errors import listing
 from jaxteg.model.space.designs import describe
+from jaxteg.report.help_text import with_inherited_attributes
 from jaxteg.report.layout import Block, Table
 from jaxteg.report.line_view import LineView
 from jaxteg.report.page import Page, Saved, Section, first_that_applies
@@ -18,6 +21,10 @@ from jaxteg.report.pictures.net import net_picture
 from jaxteg.report.portrait import NET_KEY
 from jaxteg.report.quantities import scale_of
 from jaxteg.report.stations import bottleneck_sentence, loads_table
+
+if TYPE_CHECKING:
+    import pandas
+    from matplotlib.figure import Figure
 
 _LISTED, _LONGEST_LIST = 12, 40
 
@@ -36,8 +43,15 @@ def _weighted(weights: dict[str, int]) -> str:
     return " + ".join(terms[:20] + ["…"] * (len(terms) > 20))
 
 
+@with_inherited_attributes
 class AnalysisResult(Saved, Analysis):
-    """The attributes are the keys of `to_dict()`."""
+    """The answer of `analyze`. None means that theory does not say.
+
+    Examples:
+        >>> model = jaxteg.load({"line": {"stations": {"saw": 2, "mill": 4}, "buffer": 1}})
+        >>> jaxteg.analyze(model).stations["saw"]["load"]
+        0.5
+    """
 
     def headline(self) -> str:
         if self.loads and not self.deadlock:
@@ -55,23 +69,26 @@ class AnalysisResult(Saved, Analysis):
     def about(self) -> dict[str, Any]:
         return provenance(self.model, None, {"design": self.design})
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> pandas.DataFrame:
+        """A row for each key of `to_dict()`."""
         import pandas
 
         return pandas.DataFrame(
             [(key, str(value)) for key, value in self.to_dict().items()], columns=["property", "value"]
         )
 
-    def plot_net(self) -> Any:
+    def plot_net(self) -> Figure:
+        """The net, with its critical circuits coloured."""
         critical = {name: 1.0 for circuit in self.critical_circuits for name in circuit}
         return net_picture(
             self.model, self.design, critical, "Colour: on a critical circuit" * bool(critical), has_numbers=False
         )
 
-    def plot_line(self) -> Any:
+    def plot_line(self) -> Figure:
+        """A line's stations and buffers, with the bottleneck marked."""
         return LineView(self.model, self.design).plot_line()
 
-    def plot(self) -> Any:
+    def plot(self) -> Figure:
         """A line's stations, or else the net."""
         return first_that_applies(self.plot_line, self.plot_net)
 

@@ -1,7 +1,9 @@
 """Pictures and sentences for measures over a batch of designs."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,6 +19,9 @@ from jaxteg.report.pictures.heat import Side
 from jaxteg.report.quantities import scale_for
 from jaxteg.report.wording import value_text, variable_scale, variable_title
 from jaxteg.stats.intervals import Estimate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 RANKED = 15
 
@@ -71,7 +76,7 @@ def limit_values(model: Model, designs: Designs, key: str) -> list[np.ndarray]:
 
 def plot_frontier(
     model: Model, designs: Designs, throughput: Estimate, cost: str | None, stars_first: bool = False
-) -> Any:
+) -> Figure:
     (price, words), scale = price_of(model, cost), scale_for(model, "throughput", throughput.mean)
     costs, shown = np.broadcast_to(evaluate(price, designs.columns), len(designs)), scale.of(throughput)
     least = [own.value for sign, own in limits_on(model, "throughput") if sign > 0 and own.is_number]

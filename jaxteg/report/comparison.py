@@ -1,6 +1,8 @@
 """The result of `compare` as people read it."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from jaxteg.engine.verdicts import BETTER, DEADLOCK, MET, MISSED, NO_DIFFERENCE,
 from jaxteg.model.aims import OBJECTIVE, sense
 from jaxteg.model.errors import listing
 from jaxteg.report.changes import Change, setting_rows
+from jaxteg.report.help_text import with_inherited_attributes
 from jaxteg.report.layout import Block, Table
 from jaxteg.report.page import Page, Section
 from jaxteg.report.pictures.canvas import NothingToDrawError
@@ -17,14 +20,28 @@ from jaxteg.report.quantities import readable_scale
 from jaxteg.report.simulation import SimulationResult
 from jaxteg.report.wording import capitalised, joined_with_and, measure_title
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _TOLD = 8  # scenarios that get a table each
 _PLOTTED, _PANELS = 30, 6
 _MARKS = {BETTER: GOOD, WORSE: BAD, "higher": PLAIN, "lower": PLAIN, NO_DIFFERENCE: NEUTRAL, UNDECIDED: OUT}
 _TARGETS = {MET: "meets the targets", MISSED: "misses a target", UNDECIDED: "is too close to a target to call"}
 
 
+@with_inherited_attributes
 class ComparisonResult(SimulationResult, Comparison):
-    """As the result of `simulate`, with `names`, `differences`, `verdicts` and the overall `verdict` of each design."""
+    """The answer of `compare`. Arrays have one entry for each scenario.
+
+    The intervals of the differences in `verdicts` hold all together with the stated confidence. Any other holds
+    alone.
+
+    Examples:
+        >>> model = jaxteg.load(jaxteg.example("kanban"))
+        >>> result = jaxteg.compare(model, {"today": {"k2": 1}, "more cards": {"k2": 3}})
+        >>> bool(result.differences["throughput"].low[1] > 0)
+        True
+    """
 
     @property
     def _others(self) -> list[int]:
@@ -152,7 +169,7 @@ class ComparisonResult(SimulationResult, Comparison):
             f"{self._confidence_sentence()}\n{self._footer()}",
         ]
 
-    def plot(self) -> Any:
+    def plot(self) -> Figure:
         """Each scenario's change from the baseline, with a panel for each measure."""
         if self.status[self.baseline] == "deadlock":
             raise NothingToDrawError("no scenario runs.")

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,9 @@ from jaxteg.report.pictures.curves import distribution
 from jaxteg.report.quantities import scale_of
 from jaxteg.report.wording import capitalised, measure_title
 from jaxteg.stats.intervals import Estimate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _BINS = 28
 _FARTHEST_LIMIT = 4  # times the longest usual time: a limit beyond it would squeeze the bars
@@ -92,7 +95,7 @@ class Durations:
         on_time = next((self.known[text].mean for text in asked), on_time)
         return _Spread(edges, np.array(within), mean, usual, on_time if self._limit else None)
 
-    def plot(self) -> Any:
+    def plot(self) -> Figure:
         spread, title = self._spread, measure_title(self.model, self.measure)
         scale = scale_of(self.model, 1, spread.edges[-1] / 2)
         limit = self._limit[0] / scale.size if self._limit and self._limit[0] <= spread.edges[-1] else None

@@ -1,19 +1,25 @@
 """An event log as people read it."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxteg.engine.events.log import EventLog, event_log
 from jaxteg.engine.events.milp import PathMilp
 from jaxteg.engine.events.timeline import Track, timeline
 from jaxteg.formats.results import provenance
 from jaxteg.model.space.designs import describe
+from jaxteg.report.help_text import with_inherited_attributes
 from jaxteg.report.layout import Block, Table
 from jaxteg.report.page import Page, Saved, Section
 from jaxteg.report.pictures import gantt as pictures
 from jaxteg.report.quantities import scale_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _DRAWN_EVENTS = 30_000
 _ROWS = 500
@@ -30,20 +36,35 @@ class Gantt:
     def _rows(self) -> dict[str, list[Track]]:
         return timeline(self.log)
 
-    def plot(self) -> Any:
+    def plot(self) -> Figure:
         start, end = pictures.window(self._rows, self.seeks_repair)
         model, end = self.log.model, min(end, self.until)
         return pictures.gantt(self._rows, start, end, scale_of(model, 1, end / 2), model.line is not None)
 
 
+@with_inherited_attributes
 class MilpResult(PathMilp):
-    def plot(self) -> Any:
+    """The answer of `milp`: one sample path as a programme, whose objective is the sum of the clock values.
+
+    Examples:
+        >>> jaxteg.milp(jaxteg.load(jaxteg.example("ggm_queue")), events=6).solve().log.iterations
+        6
+    """
+
+    def plot(self) -> Figure:
         """The simulated path that the programme stands for."""
         return Gantt(self.simulated).plot()
 
 
+@with_inherited_attributes
 class EventLogResult(Saved, EventLog):
-    """`rows()` and `to_frame()` give every iteration."""
+    """The answer of `event_log`. In each iteration, all that can start does so, and then one firing ends.
+
+    Examples:
+        >>> model = jaxteg.load({"line": {"stations": {"saw": 2, "mill": 4}, "buffer": 1}})
+        >>> jaxteg.event_log(model, events=10).to_frame()["clock"].is_monotonic_increasing
+        True
+    """
 
     def headline(self) -> str:
         return f"The first {self.iterations:,} events of one run."
@@ -62,11 +83,12 @@ class EventLogResult(Saved, EventLog):
         again = event_log(model, design, events=min(2 * self.iterations, _DRAWN_EVENTS), **settings)
         return Gantt(again, until=end)
 
-    def plot_gantt(self) -> Any:
+    def plot_gantt(self) -> Figure:
         """Work, repairs, set-ups and blocking, from the start of the run."""
         return self._gantt.plot()
 
-    def plot(self) -> Any:
+    def plot(self) -> Figure:
+        """The Gantt chart."""
         return self.plot_gantt()
 
     def page(self) -> Page:

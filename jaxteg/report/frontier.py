@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxteg.model.space.designs import Designs, spread_rows
+from jaxteg.report.help_text import with_inherited_attributes
 from jaxteg.report.layout import Block, Table, number, with_interval
 from jaxteg.report.page import Page, Section
 from jaxteg.report.pictures import curves
@@ -20,14 +21,28 @@ from jaxteg.stats.intervals import Estimate
 
 if TYPE_CHECKING:
     import pandas
+    from matplotlib.figure import Figure
 
 _ROWS = 200
 _MOST_OF_THE_GAIN = 0.9
 
 
+@with_inherited_attributes
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class FrontierResult(SearchResult):
-    """One entry for each cost at which more throughput can be had, cheapest first."""
+    """The answer of `frontier`: one entry for each cost at which more throughput can be had, cheapest first.
+
+    Attributes:
+        designs: The best design at each cost.
+        costs: The costs.
+        cost_text: The expression that they come from.
+        measures: The `Estimate` of each measure, from fresh random numbers.
+
+    Examples:
+        >>> model = jaxteg.load(jaxteg.example("kanban"))
+        >>> list(jaxteg.frontier(model, cost="k2 + k3", rtol=0.01).to_frame().columns[:4])
+        ['cost', 'k2', 'k3', 'cycle_time']
+    """
 
     designs: Designs
     costs: np.ndarray
@@ -53,14 +68,16 @@ class FrontierResult(SearchResult):
     def _scales(self) -> dict[str, Scale]:
         return {name: scale_for(self.model, name, own.mean) for name, own in self.measures.items()}
 
-    def plot_frontier(self) -> Any:
+    def plot_frontier(self) -> Figure:
+        """The best throughput against the cost."""
         if not len(self.designs):
             raise NothingToDrawError(self.statement)
         scale = self._scales["throughput"]
         labels = f"cost: {self.cost_text}", scale.label("throughput")
         return curves.frontier(self.costs, scale.of(self.measures["throughput"]), labels)
 
-    def plot(self) -> Any:
+    def plot(self) -> Figure:
+        """The frontier."""
         return self.plot_frontier()
 
     def to_dict(self) -> dict[str, Any]:
@@ -72,10 +89,11 @@ class FrontierResult(SearchResult):
         return {"frontier": points, **self._common_keys()}
 
     def to_frame(self) -> pandas.DataFrame:
+        """A row for each cost: the design, and each measure with `_low` and `_high`."""
         frame = self.designs.to_frame()
         frame.insert(0, "cost", self.costs, allow_duplicates=True)
         for name, value in self.measures.items():
-            frame = frame.assign(**{name: value.mean, f"{name}_low": value.low, f"{name}_high": value.high})
+            frame = frame.assign(**value.columns(name))
         return frame
 
     def _table(self, scales: dict[str, Scale], in_words: bool = False) -> Table:

@@ -111,6 +111,7 @@ class Shown:
     """A result that prints as text, and shows as HTML in a notebook."""
 
     def blocks(self) -> list[Block]:
+        """The sentences and tables that are printed."""
         raise NotImplementedError
 
     def __repr__(self) -> str:

@@ -1,9 +1,11 @@
 """One design of a line as a report shows it: its drawing, its stations' states, and what to buy next."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -22,6 +24,9 @@ from jaxteg.report.pictures.intervals import GOOD, NEUTRAL, Panel, rows_of_inter
 from jaxteg.report.stations import bottleneck_sentence, gain_scales, purchase_sentence, station_keys
 from jaxteg.report.wording import measure_title
 from jaxteg.stats.intervals import Estimate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _PURCHASES = 10
 _PURCHASE_MARKS = {"helps": GOOD, "not shown to help": NEUTRAL}
@@ -65,7 +70,7 @@ class LineView:
         has_queue = any(inlet.queues for inlet in self._plan.inlets(station))
         return pictures.Stop(name, (f"{value(size):g}" if size else "∞") if has_queue else None, notes, is_bottleneck)
 
-    def plot_line(self) -> Any:
+    def plot_line(self) -> Figure:
         plan = self._plan
         stops = [self._stop(station, load) for station, load in zip(plan.routes.stations, self.loads, strict=False)]
         ways = [
@@ -84,7 +89,7 @@ class LineView:
         cards = [f"{self._value(count):g} {words}." for count, words in limits if count]
         return [bottleneck_sentence(self.model, self.loads), " ".join([key, *cards])]
 
-    def plot_states(self) -> Any:
+    def plot_states(self) -> Figure:
         names = list(self._plan.line.stations)
         if not station_keys(self.model, self.measures):
             raise NothingToDrawError("the stations' states were not estimated.")
@@ -99,7 +104,7 @@ class LineView:
         return Section(f"How each station spends its time{of}", self.plot_states, lambda: [key])
 
 
-def plot_purchases(model: Model, gains: list[Gain], throughput: float) -> Any:
+def plot_purchases(model: Model, gains: list[Gain], throughput: float) -> Figure:
     if not (shown := [own for own in gains if np.isfinite(own.changes[own.aim].mean)][:_PURCHASES]):
         raise NothingToDrawError("no purchase was tried.")
     aim, scale = shown[0].aim, gain_scales(model, gains, throughput)[shown[0].aim]

@@ -6,10 +6,10 @@ from collections.abc import Iterable
 from jaxteg.model.errors import JaxtegWarning
 
 
-def announce(messages: Iterable[str]) -> None:
-    """Each warning points at the line that called the public function."""
+def announce(messages: Iterable[str], depth: int = 1) -> None:
+    """Each warning points at the line that called the public function, which is `depth` calls up from here."""
     for message in messages:
-        warnings.warn(message, JaxtegWarning, stacklevel=3)
+        warnings.warn(message, JaxtegWarning, stacklevel=depth + 2)
 
 
 def slow_path(engine: str, reason: str | None) -> list[str]:

@@ -19,6 +19,7 @@ from jaxteg.model.space.batch import model_and_designs
 from jaxteg.model.space.designs import Designs, as_points, describe, joined
 from jaxteg.report import batches
 from jaxteg.report.changes import Change, setting_rows
+from jaxteg.report.help_text import with_inherited_attributes
 from jaxteg.report.layout import Block, Table
 from jaxteg.report.page import Page, Section, first_that_applies
 from jaxteg.report.pictures import search as pictures
@@ -34,6 +35,7 @@ from jaxteg.stats.intervals import Estimate
 
 if TYPE_CHECKING:
     import pandas
+    from matplotlib.figure import Figure
 
 _TIES = 5  # in text
 _PLOTTED = (40, 300)  # designs on the event-driven and the max-plus kernel
@@ -42,14 +44,31 @@ _MARKS = {"recommended": CHOSEN, "near-tie": GOOD, "did better": BAD, "worse": P
 _TARGETS = {MET: "met", MISSED: "missed", UNDECIDED: "too close to call"}
 
 
+@with_inherited_attributes
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class OptimizationResult(SearchResult, Portrait):
-    """The best `design`, or None; its `objective` and `measures` are estimated on fresh random numbers."""
+    """The answer of `optimize`. Its estimates come from fresh random numbers, so the search has not flattered them.
+
+    Attributes:
+        design: The pick as a dict, or None if there is none.
+        objective: The `Estimate` of its objective.
+        measures: The `Estimate` of each of its measures.
+        asked: The keys of `measures` that the question named.
+        baseline: The first scenario or else the defaults, run beside the pick. `gain` has the differences.
+        rivals: The next best designs, run beside the pick. `near_ties` has the close ones.
+        final_warmup: The cycles that the final estimate discarded.
+
+    Examples:
+        >>> model = jaxteg.load(jaxteg.example("kanban"))
+        >>> result = jaxteg.optimize(model, rtol=0.01)
+        >>> result.status, result.design
+        ('done', {'k2': 6, 'k3': 3})
+    """
 
     design: dict[str, Any] | None
     objective: Estimate | None
     measures: dict[str, Estimate]
-    asked: tuple[str, ...] = ()  # the measures that the user named
+    asked: tuple[str, ...] = ()
     baseline: Baseline | None = None
     rivals: Rivals | None = None
     final_warmup: int = 0
@@ -163,7 +182,7 @@ class OptimizationResult(SearchResult, Portrait):
         is_pick = (as_points(self.seen) == as_points(model_and_designs(self.model, self.design)[1])).all(1)
         return int(is_pick.argmax()) if is_pick.any() else None
 
-    def plot_ranking(self) -> Any:
+    def plot_ranking(self) -> Figure:
         """The pick and the best others, by their paired differences from it."""
         if self.rivals is None or self.objective is None:
             return super().plot_ranking()
@@ -178,10 +197,12 @@ class OptimizationResult(SearchResult, Portrait):
             f"The pick and its nearest rivals. {key}", labels, [panel], _MARKS, "tolerance" * bool(size)
         )
 
-    def plot_eliminations(self) -> Any:
+    def plot_eliminations(self) -> Figure:
+        """How many designs were still in the running after each round."""
         return pictures.eliminations(self.history, self.candidates or 0)
 
-    def plot_path(self) -> Any:
+    def plot_path(self) -> Figure:
+        """The course of a search that goes step by step."""
         return pictures.search_path(self.history)
 
     @cached_property
@@ -199,11 +220,11 @@ class OptimizationResult(SearchResult, Portrait):
         shift = self.measures["throughput"].mean - found.mean[0]
         return designs, Estimate(found.mean + shift, found.low + shift, found.high + shift)
 
-    def plot_frontier(self, cost: str | None = None) -> Any:
+    def plot_frontier(self, cost: str | None = None) -> Figure:
         """From short runs of some of the designs that the search simulated. `frontier` finds the true one."""
         return batches.plot_frontier(self.model, *self._throughputs, cost, stars_first=True)
 
-    def plot(self) -> Any:
+    def plot(self) -> Figure:
         """The pick against its rivals; or the path of the search; or what it picked."""
         return first_that_applies(self.plot_ranking, self.plot_path, self.plot_states, self.plot_net)
 
@@ -225,19 +246,16 @@ class OptimizationResult(SearchResult, Portrait):
         """The answer with its final estimates, then the other designs simulated with the search's own."""
         import pandas
 
-        def columns(name: str, value: Estimate) -> dict[str, Any]:
-            return {name: value.mean, f"{name}_low": value.low, f"{name}_high": value.high}
-
         frames = [pandas.DataFrame(columns=[*self.model.variables, "objective"])]
         if self.design is not None and self.objective is not None:
             figures = {
                 key: v
                 for name, e in {"objective": self.objective, **self.measures}.items()
-                for key, v in columns(name, e).items()
+                for key, v in e.columns(name).items()
             }
             frames = [pandas.DataFrame([{**self.design, **figures}])]
         if self.seen and self.seen_objective:
-            others = self.seen.to_frame().assign(**columns("objective", self.seen_objective))
+            others = self.seen.to_frame().assign(**self.seen_objective.columns("objective"))
             is_answer = np.all([self.seen[name] == value for name, value in (self.design or {}).items()], 0) & (
                 self.design is not None
             )

@@ -9,7 +9,7 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxteg.formats.atomic import write_atomically
 from jaxteg.formats.results import check_result_file, write_json, write_table
@@ -17,6 +17,9 @@ from jaxteg.model.errors import InputError
 from jaxteg.report.layout import Block, Shown, as_html
 from jaxteg.report.pictures.canvas import NARROW, WIDE, NothingToDrawError, as_svg, on_page
 from jaxteg.report.template import document
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _WARNINGS = 3  # that stand on the first screen
 
@@ -26,7 +29,7 @@ class Section:
     """It is left out if its picture does not apply. `blocks` is asked for only if it does."""
 
     title: str
-    draw: Callable[[], Any] | None = None
+    draw: Callable[[], Figure] | None = None
     blocks: Callable[[], Sequence[Block]] = tuple
     reflows: bool = True  # whether the picture is drawn again for a phone
 
@@ -49,16 +52,15 @@ class Saved(Shown):
         raise NotImplementedError
 
     def about(self) -> dict[str, Any]:
-        """What it takes to repeat the result."""
+        """What it takes to repeat the result: the model's hash, the seed, the settings and the versions."""
         raise NotImplementedError
 
     def page(self) -> Page:
+        """The parts of the page that `report` writes."""
         raise NotImplementedError
 
     def save(self, file: str | os.PathLike[str]) -> None:
-        """Write CSV, xlsx or JSON, as the suffix says, with the model's hash, the seed, the settings and the
-        versions.
-        """
+        """Write the result to `file` as CSV, TSV, xlsx or JSON, as its suffix says, along with `about()`."""
         result: Any = self
         check_result_file(file := Path(file))
         if file.suffix.lower() == ".json":
@@ -67,7 +69,7 @@ class Saved(Shown):
             write_table(file, result.to_frame(), self.about())
 
     def report(self, file: str | os.PathLike[str]) -> None:
-        """Write one self-contained HTML page: the answer first, then every picture that applies."""
+        """Write one self-contained HTML page to `file`: the answer first, then every picture that applies."""
         page, warnings = self.page(), list(getattr(self, "warnings", ()))
         origin = [
             f"{key}: {json.dumps(value, default=float, ensure_ascii=False)}" for key, value in self.about().items()
@@ -93,7 +95,7 @@ class Saved(Shown):
         write_atomically(Path(file), document(page.title, "\n".join(parts)).encode())
 
 
-def first_that_applies(*pictures: Callable[[], Any]) -> Any:
+def first_that_applies(*pictures: Callable[[], Figure]) -> Figure:
     for picture in pictures[:-1]:
         try:
             return picture()
@@ -115,7 +117,7 @@ def _section(section: Section, heading: str) -> str:
     return head + as_html(blocks[before:], sorts=True) if figures or blocks else ""
 
 
-def _figure(draw: Callable[[], Any], kind: str, width: float, title: str) -> str:
+def _figure(draw: Callable[[], Figure], kind: str, width: float, title: str) -> str:
     with on_page(width):
         text = as_svg(draw())
     drawing = re.sub(r' xmlns(:xlink)?="[^"]*"', "", text[text.index("<svg") :], count=2)

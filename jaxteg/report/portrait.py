@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,9 +16,9 @@ from jaxteg.engine.interface import RunOptions
 from jaxteg.engine.kernels import make_simulator
 from jaxteg.engine.result import Simulation
 from jaxteg.engine.sensitivity.purchases import Gain, line_purchases
-from jaxteg.engine.sensitivity.study import sensitivity
+from jaxteg.engine.sensitivity.study import Wanted, sensitivity
 from jaxteg.engine.simulation import simulate
-from jaxteg.engine.trials import run_simulation
+from jaxteg.engine.trials import Running, run_simulation
 from jaxteg.model.model import Model
 from jaxteg.model.space.batch import model_and_design, model_and_designs
 from jaxteg.report.durations import Durations, durations_of
@@ -31,10 +31,14 @@ from jaxteg.report.pictures.net import net_picture
 from jaxteg.report.quantities import scale_of
 from jaxteg.stats.intervals import Estimate, Sample
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 CRITICAL_SHARE = "Colour: the share of cycles on the critical path"
 NET_KEY = "A box is an activity, grey if it takes no time. An oval is a place, with its tokens at the start."
 
 _SEGMENTS = 48
+_HEAT_CYCLES, _HEAT_REPLICATIONS = 500, 64  # of the run that colours a net
 _GANTT_EVENTS = 40, 2000  # for each transition: without failures, and to find a repair
 _MOST_EVENTS = 30_000
 _LARGEST = 150  # transitions
@@ -102,13 +106,13 @@ class Focus:
     def heat(self) -> tuple[dict[str, float], str]:
         """A share for each transition, and what it means."""
         model, design = self.small
-        settings: dict[str, Any] = {"seed": self.seed, "replications": 64, "cycles": 500, "warmup": self.warmup}
+        running = Running(self.until, self.seed, asked=Effort(_HEAT_CYCLES, self.warmup, _HEAT_REPLICATIONS))
         fixed = model.with_values(**design)
-        if structural_obstacle(fixed) is None and make_simulator(fixed).name == "maxplus" and not self.is_finite:
-            found = sensitivity(fixed, token_values=False, **settings).transitions
+        if structural_obstacle(fixed) is None and make_simulator(fixed).is_recursion and not self.is_finite:
+            found = sensitivity(fixed, None, running, Wanted(token_values=False)).transitions
             return {name: own["ipa"].mean[0] for name, own in found.items()}, CRITICAL_SHARE
         keys = {name: f"utilization({name})" for name, own in model.transitions.items() if not own.delay.is_zero}
-        busy = simulate(fixed, measures=list(keys.values()), until=self.until, **settings)
+        busy = simulate(fixed, None, running, list(keys.values()))
         counted = (name for name in keys if model.transitions[name].servers is not None)
         return {name: busy[keys[name]].mean[0] for name in counted}, "Colour: the share of time at work"
 
@@ -148,33 +152,33 @@ class Portrait:
             raise NothingToDrawError("this picture needs a design that runs.")
         return focus
 
-    def plot_line(self) -> Any:
+    def plot_line(self) -> Figure:
         """A line's stations and buffers, with the bottleneck marked."""
         return self._focus.line.plot_line()
 
-    def plot_states(self) -> Any:
+    def plot_states(self) -> Figure:
         """How each of a line's stations spends its time."""
         return self._focus.line.plot_states()
 
-    def plot_lead_time(self) -> Any:
+    def plot_lead_time(self) -> Figure:
         """The distribution of the lead time, against its limit if it has one."""
         for own in (own for own in self._focus.durations if own.measure == "lead_time"):
             return own.plot()
         raise NothingToDrawError("a lead time needs a `line`, or `parts`.")
 
-    def plot_purchases(self) -> Any:
+    def plot_purchases(self) -> Figure:
         """What one more slot, machine or card would do for a line."""
         return plot_purchases(*self._focus.purchases)
 
-    def plot_net(self) -> Any:
+    def plot_net(self) -> Figure:
         """The net, with its bottlenecks coloured."""
         return net_picture(*self._focus.plain, *self._focus.heat)
 
-    def plot_warmup(self) -> Any:
+    def plot_warmup(self) -> Figure:
         """The cycle time against the cycle, with the warm-up that was used."""
         return warm_up(*self._focus.settling)
 
-    def plot_gantt(self) -> Any:
+    def plot_gantt(self) -> Figure:
         """A stretch of one replication: its start, or the first repair."""
         return self._focus.gantt.plot()
 

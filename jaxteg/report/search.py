@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -23,13 +23,44 @@ from jaxteg.report.quantities import Scale, scale_for
 from jaxteg.report.wording import capitalised, measure_title
 from jaxteg.stats.intervals import Estimate
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _SHOWN = 20  # contenders in text
 _LISTED = 1000  # and in JSON
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SearchResult(Saved):
-    """`status` is `done`, `budget`, `interrupted` or `infeasible`. `firings` leaves out the final estimate."""
+    """What a search did, and how sure it is.
+
+    Attributes:
+        model: The model that was searched.
+        goal: What was asked for, such as "minimize cost".
+        status: "done", "budget" if that ended first, "interrupted", or "infeasible" if no design meets the
+            constraints.
+        statement: What can be claimed of the answer, in a sentence.
+        guaranteed: Whether that claim holds with the stated confidence.
+        confidence: The level of the claim and of the intervals.
+        tolerance: The loss that the claim allows, in the objective's units.
+        method: The method that was used.
+        why: Why "auto" took that method.
+        candidates: How many designs there were, if they were listed.
+        pruned: How many designs each rule removed without simulating them.
+        pruned_text: What each of those rules says.
+        contenders: The designs that are still in the running, or too close to call.
+        seen: The designs that the search simulated, the best first.
+        seen_objective: The search's own estimates of their objective.
+        history: An entry for each step, with the method's own keys.
+        details: Further findings of the method.
+        engine: The engine that ran the designs.
+        engine_reason: Why they left the max-plus recursion, or why the exact engine was taken.
+        firings: The work of the search, in firings of transitions.
+        final_firings: The further work of the estimates after it.
+        seed: The seed of the random numbers.
+        settings: The arguments that shaped the search.
+        warnings: Cautions about the model or the answer.
+    """
 
     model: Model
     goal: str
@@ -44,7 +75,7 @@ class SearchResult(Saved):
     pruned: dict[str, int]
     pruned_text: dict[str, str]
     contenders: Designs | None
-    seen: Designs | None  # what the search simulated, best first
+    seen: Designs | None
     seen_objective: Estimate | None
     history: list[dict[str, Any]]
     details: dict[str, Any]
@@ -91,7 +122,7 @@ class SearchResult(Saved):
         """The row of the answer among the designs seen."""
         return None
 
-    def plot_ranking(self) -> Any:
+    def plot_ranking(self) -> Figure:
         """The search's own estimates. A design that was dropped early has a wide interval."""
         designs, value = self._simulated()
         rows, scale = first_rows(np.isfinite(value.mean)), self._objective_scale(value)
@@ -103,7 +134,11 @@ class SearchResult(Saved):
             f"The best {len(rows)} of {len(designs):,} designs simulated. {key}", labels, [panel], {"": PLAIN}
         )
 
-    def plot_heatmap(self, x: str | None = None, y: str | None = None) -> Any:
+    def plot_heatmap(self, x: str | None = None, y: str | None = None) -> Figure:
+        """The objective of the designs that were simulated, over the variables `x` and `y`.
+
+        By default two are chosen.
+        """
         designs, value = self._simulated()
         scale, (across, up, others) = self._objective_scale(value), heat_sides(self.model, designs, x, y)
         label, sense = (

@@ -1,12 +1,15 @@
 """The result of `sensitivity` as people read it."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxteg.engine.sensitivity.study import Figures, Sensitivity
 from jaxteg.formats.results import provenance
 from jaxteg.model.space.designs import describe
+from jaxteg.report.help_text import with_inherited_attributes
 from jaxteg.report.layout import Block, Table, with_interval
 from jaxteg.report.line_view import LineView, plot_purchases, purchases_blocks
 from jaxteg.report.page import Page, Saved, Section, first_that_applies
@@ -14,6 +17,9 @@ from jaxteg.report.pictures.net import net_picture
 from jaxteg.report.portrait import CRITICAL_SHARE, NET_KEY
 from jaxteg.report.quantities import measured
 from jaxteg.report.stations import bottleneck_sentence, loads_table, purchase_sentence, purchases_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _DESIGNS = 10
 _KEY = (
@@ -30,8 +36,15 @@ def _table(title: str, figures: Figures, columns: tuple[str, ...], row: int) -> 
     return [Table([title, *columns], rows, text_columns=1)] if rows else []
 
 
+@with_inherited_attributes
 class SensitivityResult(Saved, Sensitivity):
-    """`transitions`, `places` and `variables` map each name to its figures, with one entry per design."""
+    """The answer of `sensitivity`. Each figure is an `Estimate` with one entry for each design.
+
+    Examples:
+        >>> model = jaxteg.load({"line": {"stations": {"saw": 2, "mill": 4}, "buffer": 1}})
+        >>> [(own.name, own.load) for own in jaxteg.sensitivity(model).loads[0]]
+        [('saw', 0.5), ('mill', 1.0)]
+    """
 
     def headline(self, row: int = 0) -> str:
         run = self.simulation
@@ -65,14 +78,16 @@ class SensitivityResult(Saved, Sensitivity):
     def about(self) -> dict[str, Any]:
         return provenance(self.simulation.model, self.simulation.seed, self.simulation.settings)
 
-    def plot_net(self, row: int = 0) -> Any:
+    def plot_net(self, row: int = 0) -> Figure:
+        """The net of the design in this `row`, coloured by each transition's share of the critical path."""
         heat = {name: figures["ipa"].mean[row] for name, figures in self.transitions.items()}
         return net_picture(self.simulation.model, self.simulation.designs[row], heat, CRITICAL_SHARE * bool(heat))
 
-    def plot_purchases(self, row: int = 0) -> Any:
+    def plot_purchases(self, row: int = 0) -> Figure:
+        """What each purchase would do for the line in this `row`."""
         return plot_purchases(self.simulation.model, self.purchases[row], self.simulation["throughput"].mean[row])
 
-    def plot(self) -> Any:
+    def plot(self) -> Figure:
         """What a line could buy, or else the net with its bottlenecks."""
         return first_that_applies(self.plot_purchases, self.plot_net)
 

@@ -1,6 +1,8 @@
 """The result of `simulate`, with its headline, its pictures and its page."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from jaxteg.formats.results import provenance
 from jaxteg.model.aims import sense
 from jaxteg.model.measures import OF_OUTPUT, key_of
 from jaxteg.report import batches
+from jaxteg.report.help_text import with_inherited_attributes
 from jaxteg.report.layout import Block, Table, number, with_interval
 from jaxteg.report.page import Page, Saved, Section, first_that_applies
 from jaxteg.report.pictures.canvas import NothingToDrawError
@@ -26,11 +29,22 @@ from jaxteg.report.wording import (
     variable_title,
 )
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _PANELS = 8
 
 
+@with_inherited_attributes
 class SimulationResult(SimulationText, Saved, Portrait):
-    """Estimates for a batch of designs: `result["cycle_time"].mean` has one entry per design."""
+    """The answer of `simulate`. Arrays have one entry for each design, in the order given.
+
+    Examples:
+        >>> model = jaxteg.load({"line": {"stations": {"saw": 2, "mill": 4}, "buffer": 1}})
+        >>> result = jaxteg.simulate(model)
+        >>> print(result["throughput"].mean, result.status)
+        [0.25] ['ok']
+    """
 
     @property
     def _asked_keys(self) -> list[str]:
@@ -115,8 +129,8 @@ class SimulationResult(SimulationText, Saved, Portrait):
             for key, own in zip(keys, scales, strict=True)
         ]
 
-    def plot_curves(self, measure: str | None = None) -> Any:
-        """Against the one name that varies, each with the band of its intervals."""
+    def plot_curves(self, measure: str | None = None) -> Figure:
+        """The main measures, or this `measure`, against the one name that varies, with the bands of their intervals."""
         if len(self._axes) != 1:
             raise NothingToDrawError("a curve needs just one variable that varies.")
         label, values = batches.side(self.model, self.designs, self._axes[0])
@@ -130,8 +144,8 @@ class SimulationResult(SimulationText, Saved, Portrait):
         ]
         return curves(f"Against {label}", values, label, panels, self._faults)
 
-    def plot_ranking(self, measure: str | None = None) -> Any:
-        """The designs that are best in a measure."""
+    def plot_ranking(self, measure: str | None = None) -> Figure:
+        """The designs that are best in the main measure, or in this `measure`."""
         key, label, scale = self._labelled(measure)[0]
         ranked = self._best_first(key)
         rows = ranked[batches.first_rows(np.isfinite(self[key].mean[ranked]))]
@@ -146,7 +160,8 @@ class SimulationResult(SimulationText, Saved, Portrait):
             f"The best {len(rows)} of {len(self):,} designs. {order}", labels, [panel], {"": PLAIN}
         )
 
-    def plot_heatmap(self, x: str | None = None, y: str | None = None, measure: str | None = None) -> Any:
+    def plot_heatmap(self, x: str | None = None, y: str | None = None, measure: str | None = None) -> Figure:
+        """The main measures, or this `measure`, over the names `x` and `y`. By default two are chosen."""
         first, second = self._axes if len(self._axes) == 2 and x is y is None else (x, y)
         across, up, others = batches.heat_sides(self.model, self.designs, first, second)
         panels = [
@@ -155,17 +170,18 @@ class SimulationResult(SimulationText, Saved, Portrait):
         ]
         return heat_maps(f"Against {across.label} and {up.label}", across, up, panels, self._faults)
 
-    def plot_frontier(self, cost: str | None = None) -> Any:
+    def plot_frontier(self, cost: str | None = None) -> Figure:
+        """Each design's throughput against its `cost`, which is an expression of the variables, as in `frontier`."""
         if self.model.inventory or not self.designs.columns.keys() <= self.model.variables.keys():
             raise NothingToDrawError("a frontier needs designs of a net that differ in their variables alone.")
         return batches.plot_frontier(self.model, self.designs, self["throughput"], cost)
 
-    def _plot_measures(self) -> Any:
+    def _plot_measures(self) -> Figure:
         shown = self._labelled(None)
         panels = [Panel(label, scale.of(self[key]), [""], notes=["no steady state"]) for key, label, scale in shown]
         return rows_of_intervals(self.model.name, [""], panels, {"": PLAIN})
 
-    def plot(self) -> Any:
+    def plot(self) -> Figure:
         """Curves if one name varies, heat maps if two do, or else a ranking. Of one design, its stations or net."""
         if len(self) == 1 and not self._axes:
             return first_that_applies(self.plot_states, self.plot_net, self._plot_measures)

@@ -4,14 +4,23 @@ from dataclasses import replace
 
 from jaxteg.engine.sweep import Sweep
 from jaxteg.report.batches import varying_names
+from jaxteg.report.help_text import with_inherited_attributes
 from jaxteg.report.layout import Block
 from jaxteg.report.page import Page
 from jaxteg.report.simulation import SimulationResult
 from jaxteg.report.wording import design_words
 
 
+@with_inherited_attributes
 class SweepResult(SimulationResult, Sweep):
-    """As the result of `simulate`, with the swept names in `over`."""
+    """The answer of `sweep`. Arrays have one entry for each combination of the values.
+
+    Examples:
+        >>> model = jaxteg.load(jaxteg.example("kanban"))
+        >>> result = jaxteg.sweep(model, {"k2": [1, 2], "k3": [1, 2]}, cycles=500)
+        >>> print(result.over, result.designs["k3"])
+        ('k2', 'k3') [1 2 1 2]
+    """
 
     @property
     def _axes(self) -> list[str]:

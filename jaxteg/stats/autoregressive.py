@@ -1,9 +1,9 @@
 """A steady-state mean from a short, correlated series (Lee, Park and Kim 1999, Algorithms 3.4 and 3.5)."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxteg.model.errors import InputError
 from jaxteg.stats.intervals import Estimate, student
@@ -16,21 +16,44 @@ _LEAST_PULL = 3.0  # over the length: 1 - sum(phi) is taken as at least this, or
 
 @dataclass(frozen=True, eq=False)
 class ArEstimate(Estimate):
-    """`coefficients` has the intercept and then φ1, φ2, …, padded with zeros past `order`.
+    """The answer of `ar_estimate`, with one entry for each series.
 
-    `corrected` says whether the mean is eq. 6's; otherwise it is the sample mean.
+    Attributes:
+        mean: The long-run mean.
+        low: The lower end of its interval.
+        high: The upper end of its interval.
+        order: The order of the autoregressive model that was fitted.
+        coefficients: Its intercept and then φ1, φ2, …, padded with zeros past the order.
+        corrected: Whether the mean was corrected for a transient (eq. 6). If not, it is the sample mean.
+
+    Examples:
+        >>> bool(jaxteg.ar_estimate([4.0, 6.0, 5.0]).corrected)
+        False
     """
 
-    order: Any
-    coefficients: Any
-    corrected: Any
+    order: np.ndarray
+    coefficients: np.ndarray
+    corrected: np.ndarray
 
 
-def ar_estimate(series: Any, *, max_order: int = 20, confidence: float = 0.95) -> ArEstimate:
-    """The long-run mean of each series along the last axis, with its interval.
+def ar_estimate(series: ArrayLike, *, max_order: int = 20, confidence: float = 0.95) -> ArEstimate:
+    """Estimate the long-run mean of a short, correlated series of your own.
 
-    The correction for a transient helps only if there is one, and the series is long against its
-    memory. It is applied only then. Under 10 values no model is fitted.
+    The mean is corrected for a transient only if there is one, and if the series is long against its memory. With
+    under 10 values no model is fitted.
+
+    Args:
+        series: The values in order of time. An array holds several series, each along its last axis.
+        max_order: The highest order of autoregressive model to try.
+        confidence: The level of the interval.
+
+    Returns:
+        The mean with its interval, and the fitted model.
+
+    Examples:
+        >>> found = jaxteg.ar_estimate([4.0, 6.0, 5.0, 7.0, 3.0])
+        >>> print(f"{found.mean:.1f} [{found.low:.1f}, {found.high:.1f}]")
+        5.0 [3.0, 7.0]
     """
     try:
         values = np.asarray(series, float)

@@ -16,7 +16,21 @@ _HIDDEN_SKEW = 3
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """A mean and its confidence interval: numbers for one design, or arrays with one entry per design."""
+    """A mean and its confidence interval: numbers for one design, or arrays with one entry for each design.
+
+    `estimate[2]` is the third design's, and `float(estimate)` is the mean of a single one.
+
+    Attributes:
+        mean: The best guess. It is NaN where there is no value, as in a deadlock.
+        low: The lower end of the interval.
+        high: The upper end of the interval.
+
+    Examples:
+        >>> model = jaxteg.load({"line": {"stations": {"saw": 2, "mill": 4}, "buffer": 1}})
+        >>> first = jaxteg.simulate(model)["cycle_time"][0]
+        >>> first.mean, first.low <= first.mean <= first.high
+        (4.0, True)
+    """
 
     mean: Any
     low: Any
@@ -28,6 +42,10 @@ class Estimate:
 
     def __float__(self) -> float:
         return float(np.asarray(self.mean).item())
+
+    def columns(self, name: str) -> dict[str, Any]:
+        """For a table: the mean under this name, and the ends under `name_low` and `name_high`."""
+        return {name: self.mean, f"{name}_low": self.low, f"{name}_high": self.high}
 
     def to_dict(self) -> dict[str, float | None]:
         """Strict JSON for one design: what is undefined or infinite is None."""

@@ -1,4 +1,10 @@
-"""The one test of a constraint on measures, and the longer and longer runs that apply it."""
+"""The one test of a constraint on measures, and the longer and longer runs that apply it.
+
+A constraint's *excess* is by how much it is missed, so it is met where that is not above zero. A *look* is one run of a
+design, with a verdict from it. Each look may be wrong, so it spends a part of the risk: its *tail*. A run's length is
+given as a *level*: it has 2**level cycles. A design is *cold* while its start, and not the noise, is what prevents a
+verdict.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,40 +17,42 @@ from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.tree import Expr, apply, number
 from jaxteg.model.measures import OF_OUTPUT, Measure
 from jaxteg.model.net import Constraint
-from jaxteg.model.space.designs import Designs
+from jaxteg.model.space.designs import Designs, PerDesign
 from jaxteg.stats.quantity import Quantity, Tail
 from optimizers.evidence.observation import Observation
 from optimizers.evidence.observe import LONGEST_LEVEL, MOST_FINITE_CYCLES, Length, first_length, level_of, observe
 from optimizers.problem import Problem, excess_of, require_defined
 
 MET, MISSED, TOO_CLOSE, OPEN = range(4)
-DRAWS_PER_TEST = 32
+DRAWS_PER_TEST = 32  # sets of draws, and so the most looks in one test
 CLEAR_MISS = 0.001  # the tail at which a method that only ranks designs spares one its test
+LIKELY_MISS = 0.01  # and that at which a heuristic moves on from a design without testing it
 LEVELS = range(10, LONGEST_LEVEL + 1)  # of a test; a shorter run would take about as much time
 
 _EVEN_LOOKS, _EVEN_SHARE = 6, 0.14  # the first looks share most of a risk equally
-_FINEST = 0.1  # of the precision that `simulate` aims at; a run of 100 times _CHEAP_FIRINGS is content with that itself
-_CHEAP_FIRINGS = 1e8
+# A test gives up at this share of the precision that `simulate` aims at. Past the cheap firings the share grows, to 1.
+_FINEST, _CHEAP_FIRINGS = 0.1, 1e8
 _SHARE_OF_IDLE = 0.03  # of what randomness adds to the cycle time, if that is finer
 _START_SHARE = 0.25  # of a margin, past which the start and not the noise is what stands in the way
 _NEVER_SEEN = 2**22  # cycles without an event, which is as near as a run can come to showing a limit of zero
 _TWO_LEVELS, _THREE_LEVELS = 1.3, 6  # shortfalls from which a run is made four and eight times as long
 _LONG_RUNS = 3, 6  # levels above its warm-up, at each of which a run can afford to double it
+_LEVELS_PER_HALVING, _SPARE = 1.5, 1.1  # by which a run is lengthened to reach the finest margin that is worth it
 _TINY = 1e-150
 
 
 class Verdicts(NamedTuple):
-    """For each design."""
+    """What one look says of the constraints. A design that is neither `met` nor `missed` is still open."""
 
-    met: np.ndarray
-    missed: np.ndarray
-    shortfall: np.ndarray  # the factor by which the noise is too large to decide
-    cold: np.ndarray  # whether a longer warm-up is needed to decide
-    clearance: np.ndarray  # the margins of noise by which it seems to meet the closest constraint
+    met: PerDesign
+    missed: PerDesign
+    shortfall: PerDesign  # the factor by which the noise is too large to decide
+    cold: PerDesign  # whether a longer warm-up is needed to decide
+    clearance: PerDesign  # by how many times its noise it seems to meet the closest constraint
 
 
 class Tested(NamedTuple):
-    verdicts: np.ndarray  # MET, MISSED or TOO_CLOSE; or OPEN, where another was met first or the levels ran out
+    verdicts: PerDesign  # MET, MISSED or TOO_CLOSE; or OPEN, where another was met first or the levels ran out
     time: float  # simulated
 
 
@@ -130,7 +138,8 @@ def looseness(problem: Problem, seen: Observation, tail: Tail) -> np.ndarray:
     return found
 
 
-def _resolution(problem: Problem, seen: Observation, constraint: Constraint) -> np.ndarray:
+def _resolution(problem: Problem, seen: Observation, constraint: Constraint) -> PerDesign:
+    """The least excess that is worth telling from zero: what a small share of each of its measures would change."""
     firings = seen.cycles * len(problem.model.transitions)
     fineness = np.clip(_FINEST * np.sqrt(firings / _CHEAP_FIRINGS), _FINEST, 1)
     means, excess, total = seen.means, excess_of(constraint), np.zeros(len(seen.designs))
@@ -145,7 +154,10 @@ def _resolution(problem: Problem, seen: Observation, constraint: Constraint) -> 
 
 
 def levels_to_add(shortfall: np.ndarray) -> np.ndarray:
-    """Halving a margin takes four times the cycles. The shortfall is itself noisy, so go at most eightfold."""
+    """How much longer the next run should be.
+
+    Halving a margin takes four times the cycles. The shortfall is itself noisy, so go at most eightfold.
+    """
     return np.select([shortfall > _THREE_LEVELS, shortfall > _TWO_LEVELS], [3, 2], 1)
 
 
@@ -176,7 +188,7 @@ def sequential_test(problem: Problem, designs: Designs, risk: float, fresh: int,
         if (cold := verdicts.cold & going).any():
             warm = int(level_of(seen.next_warmup[cold].min()))
         if (noisy := ~verdicts.cold & going).any():
-            enough = np.ceil(1.5 * np.log2(1.1 * loose[noisy]))  # to reach a looseness of 1, with some to spare
+            enough = np.ceil(_LEVELS_PER_HALVING * np.log2(_SPARE * loose[noisy]))
             level += int(np.minimum(levels_to_add(verdicts.shortfall[noisy]), enough).min())
         if max(level, warm) > LONGEST_LEVEL:
             break

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxteg.model.space.designs import Designs
+from jaxteg.model.space.designs import Designs, PerDesign
 from jaxteg.stats.intervals import Estimate, Sample
 from jaxteg.stats.quantity import Quantity
-
-Function = Callable[[Designs, Mapping[str, np.ndarray]], np.ndarray]
+from optimizers.problem import DesignFunction
 
 _REACH = 3.0  # standard errors over which a function's slopes are taken
 _FAR = (2.0, 16.0, 1e6)  # multiples of a measure that is still rising, at which a function of it is tried
@@ -22,13 +21,15 @@ class Evidence(NamedTuple):
     """What a run says of one measure, for each design."""
 
     sample: Sample
-    below: np.ndarray  # as in `Quantity`
-    above: np.ndarray
-    settled: np.ndarray
+    below: (
+        PerDesign  # how far the truth may lie below the estimate, noise apart: because of the start, or unseen events
+    )
+    above: PerDesign  # and how far above it
+    settled: PerDesign  # whether the run has forgotten its start
 
     @classmethod
     def of(cls, sample: Sample) -> Evidence:
-        """With no allowance."""
+        """A sample that is taken at face value, with no allowance for the start."""
         size = len(sample.mean)
         return cls(cleaned(sample), np.zeros(size), np.zeros(size), np.ones(size, bool))
 
@@ -45,20 +46,20 @@ class Observation:
 
     designs: Designs
     measures: dict[str, Evidence]
-    stuck: np.ndarray  # which designs deadlocked as they ran
-    next_warmup: np.ndarray  # the one to try where a measure has not settled; infinite if none would do
+    stuck: PerDesign  # which designs deadlocked as they ran
+    next_warmup: PerDesign  # the one to try where a measure has not settled; infinite if none would do
     cycles: float = 0  # over all replications of one design
     time: float = 0  # simulated for all the designs, warm-up included
 
     @classmethod
-    def of_samples(cls, designs: Designs, samples: Mapping[str, Sample], stuck: np.ndarray) -> Observation:
+    def of_samples(cls, designs: Designs, samples: Mapping[str, Sample], stuck: PerDesign) -> Observation:
         """Taken at face value, for methods that only rank designs, on runs whose length the user sets."""
         measures = {name: Evidence.of(sample) for name, sample in samples.items()}
         return cls(designs, measures, stuck, np.zeros(len(designs)))
 
     @classmethod
     def of_intervals(cls, designs: Designs, estimates: Mapping[str, Estimate], settled: np.ndarray) -> Observation:
-        """Bounds then hold wherever all the intervals do, whatever tail is asked for."""
+        """From finished intervals. Its bounds hold wherever all of those do, whatever tail is asked for."""
         measures = {}
         for name, own in estimates.items():
             with np.errstate(invalid="ignore"):
@@ -87,8 +88,11 @@ class Observation:
     def means(self) -> dict[str, np.ndarray]:
         return {name: evidence.sample.mean for name, evidence in self.measures.items()}
 
-    def quantity(self, function: Function, measures: Collection[str]) -> Quantity:
-        """`function`, which uses these `measures`. It is infinite for a design that deadlocked."""
+    def quantity(self, function: DesignFunction, measures: Collection[str]) -> Quantity:
+        """The value of a `function` of these `measures`, with its error.
+
+        It is infinite for a design that deadlocked.
+        """
         any_sample = next(iter(self.measures.values())).sample
         value = np.where(self.stuck, np.inf, function(self.designs, self.means))
         errors, (below, above) = np.zeros((2, *any_sample.errors.shape)), np.zeros((2, len(value)))
@@ -106,12 +110,12 @@ class Observation:
             settled &= own.settled
         return Quantity(value, errors, any_sample.freedom, below, above, settled)
 
-    def _changed(self, function: Function, name: str, measure: np.ndarray) -> np.ndarray:
+    def _changed(self, function: DesignFunction, name: str, measure: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
             return function(self.designs, {**self.means, name: measure})
 
-    def _slopes(self, function: Function, name: str, value: np.ndarray) -> np.ndarray:
-        """Above the estimate and below it, over the range in which the measure may lie."""
+    def _slopes(self, function: DesignFunction, name: str, value: np.ndarray) -> np.ndarray:
+        """The slope by one measure, above its estimate and below it, over the range in which it may lie."""
         own = self.measures[name]
         mean, reach = own.sample.mean, _REACH * own.sample.standard_error
         with np.errstate(all="ignore"):
@@ -121,7 +125,8 @@ class Observation:
         # Where the function is undefined on one side, the other has to do.
         return np.nan_to_num(np.where(np.isfinite(slopes), slopes, slopes[::-1]), posinf=0, neginf=0)
 
-    def _can_fall(self, function: Function, name: str, value: np.ndarray) -> np.ndarray:
+    def _can_fall(self, function: DesignFunction, name: str, value: np.ndarray) -> np.ndarray:
+        """Whether the function may come out lower if a measure that is still rising ends up far higher."""
         mean = self.measures[name].sample.mean
         return np.any([~(self._changed(function, name, mean * factor) >= value) for factor in _FAR], 0)
 

@@ -1,4 +1,8 @@
-"""The one way in which methods simulate a design that they will make a claim about."""
+"""The one way in which methods simulate a design that they will make a claim about.
+
+Lengths are given as *levels*: a run or a warm-up of level n has 2**n cycles. `fresh` names a set of random numbers that
+is independent of every other such set; `draws.py` shares those names out.
+"""
 
 from __future__ import annotations
 
@@ -25,12 +29,13 @@ LONGEST_LEVEL = 24  # what a run of this level leaves open is too close to call
 TOO_SHORT = "the runs were too short for some designs to settle, so their ranking may be wrong. Set more cycles."
 
 _EXPECTED_CYCLES = 6.4e6  # over all replications: a method asks again and again, so compiling is worth more
+# A long run is cut into up to 16 pieces, each of at least so many cycles, and at least so many times its warm-up.
 _SHORTEST_PIECE, _PIECE_WARMUPS, _MOST_PIECES = 2**13, 16, 16
 _FINITE_RUN = 1024  # the cycles that one finite run counts as, when a method asks for a length
 _MOST_FINITE_RUNS = 2**16
 MOST_FINITE_CYCLES = _FINITE_RUN * _MOST_FINITE_RUNS
-_PROBED_DESIGNS = 64
-_NEGLIGIBLE_START, _LONGEST_START = 1 / 64, 4  # of a run that ranks designs
+_PROBED_DESIGNS = 64  # of a batch, from which theory gives the warm-up of all
+_NEGLIGIBLE_START, _LONGEST_START = 1 / 64, 4  # warm-ups, as multiples of a run that ranks designs
 _BATCHES = 16  # of the one run of a net without randomness
 
 
@@ -47,8 +52,9 @@ def level_of(cycles: np.ndarray | float) -> np.ndarray:
 
 
 def first_length(problem: Problem, designs: Designs) -> Length:
-    """The shortest run from which these designs can be judged. It is as long as its warm-up, so it sees the rare
-    events that the warm-up has waited for.
+    """The shortest run from which these designs can be judged.
+
+    It is as long as its warm-up, so it sees the rare events that the warm-up has waited for.
     """
     simulator = problem.simulator
     if simulator.is_finite:
@@ -133,6 +139,7 @@ def _finite_replications(simulator: Simulator, length: Length) -> int:
 
 
 def _afforded_options(problem: Problem, designs: Designs, length: Length, fresh: int) -> RunOptions:
+    """The options for such a run, if the budget allows it."""
     problem.afford(len(designs) * cost_of(problem, length))
     simulator, pieces = problem.simulator, _pieces(problem.simulator, length)
     replications = REPLICATIONS * pieces if simulator.is_random else 1
@@ -145,6 +152,7 @@ def _afforded_options(problem: Problem, designs: Designs, length: Length, fresh:
 
 
 def _window(simulator: Simulator, length: Length, period: int) -> list[int]:
+    """The segments that are measured, in whole periods. A net without randomness has one run, cut into batches."""
     batches = 1 if simulator.is_random else _BATCHES
     cycles = warmup.whole_periods(2**length.level // _pieces(simulator, length), batches * period)
     return batch_lengths(cycles, batches)
@@ -186,7 +194,9 @@ def _with_allowances(
     horizon: Horizon,
     drift: np.ndarray,
 ) -> dict[str, Evidence]:
-    """A rate is within its drift. Of any other measure that has not settled nothing is known, except that a queue
+    """Each measure's sample, with how far its start and any unseen events may still move it.
+
+    A rate is within its drift. Of any other measure that has not settled nothing is known, except that a queue
     which began empty has only further to rise.
     """
     unseen = unseen_allowances(simulator, ratios)
@@ -208,6 +218,7 @@ def _with_allowances(
 
 
 def _use_exact(simulator: Simulator, designs: Designs, measures: dict[str, Evidence]) -> None:
+    """Put in the cycle time and the throughput of the designs for which theory gives them."""
     exact = simulator.exact(designs, measures["cycle_time"].sample.mean)
     known = ~np.isnan(exact)
     for name, value in (("cycle_time", exact), ("throughput", 1 / exact)):

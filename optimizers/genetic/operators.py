@@ -1,86 +1,97 @@
 """Genetic operators over whole, real and choice variables that keep to the model's constraints."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from jaxteg.model.model import Model
 from jaxteg.model.net import Variable
-from jaxteg.model.space.aggregate import Aggregate
 from jaxteg.model.space.design_space import DesignSpace
-from jaxteg.model.space.designs import Designs, as_points, new_rows
+from jaxteg.model.space.designs import Designs, Points, as_points, new_rows
 
 _OPEN_RANGE = 16  # how far above its minimum a variable without a `max` first goes
 _ROUNDS = 12  # of breeding, to find enough children that are new
+_ROUNDS_TO_DOUBLE = 3  # after so many of those, mutations are twice as frequent
+_TOURNAMENT = 3  # a parent is the fittest of so many
+_OVERSHOOT = 0.25  # of the distance between two parents' real values, by which a child may lie beyond either
+_COLD_SPREAD, _HOT_SPREAD = (
+    0.01,
+    0.15,
+)  # of a real variable's range: a mutation's deviation at the end, and more at first
+_HOT_STEP = 0.1  # of a whole variable's range: by how much its mean step is longer than 1 at first
+_SWEEPS, _SHARED_SWEEPS = (
+    6,
+    2,
+)  # over the linear constraints, to mend a child; in the first few, variables share the mending
+_MET, _WHOLE = 1e-12, 1e-9  # rounding, in an excess and in a whole step
 
 
 class Breeder:
-    """Designs are rows of numbers, with a column per variable."""
+    """Makes new designs of one model from the fittest so far."""
 
     def __init__(self, model: Model) -> None:
         self.model, self.variables = model, list(model.variables.values())
         self.is_choice = np.array([v.name in model.choices for v in self.variables], bool)
         self.whole = np.array([v.is_whole for v in self.variables], bool)
 
-    def designs(self, points: np.ndarray) -> Designs:
+    def designs(self, points: Points) -> Designs:
         return self.model.space.from_points(points)
 
-    def first_generation(self, count: int, rng: np.random.Generator) -> np.ndarray:
+    def first_generation(self, count: int, rng: np.random.Generator) -> Points:
         """Random designs, with an equal share for each alternative."""
-        structures = [one.model for one in self.model.alternatives if one.model.space.count(stop_past=0) > 0] or [
-            self.model
-        ]
-        points = []
+        structures = [one.model for one in self.model.alternatives if one.model.space.count(stop_past=0) > 0]
+        structures = structures or [self.model]
+        each, points = math.ceil(count / len(structures)), []
         for structure in structures:
-            drawn = _capped(structure.space).sample(-(-count // len(structures)), rng)
-            if isinstance(self.model, Aggregate):
-                drawn = self.model.space.widened(
-                    next(one for one in self.model.alternatives if one.model is structure), drawn
-                )
-            points.append(as_points(drawn))
-        return self.new(np.stack(points, 1).reshape(-1, len(self.variables)), np.zeros((0, len(self.variables))))[
-            :count
-        ]
+            drawn = _capped(structure.space).sample(each, rng)
+            points.append(as_points(self.model.widened(structure, drawn)))
+        in_turn = np.stack(points, 1).reshape(-1, len(self.variables))
+        return self.new(in_turn, known=in_turn[:0])[:count]
 
-    def new(self, points: np.ndarray, known: np.ndarray) -> np.ndarray:
+    def new(self, points: Points, known: Points) -> Points:
         """The points that are not known, each once, in their order."""
         return points[new_rows(np.vstack([known, points]).T, len(known) + len(points), len(known)) - len(known)]
 
-    def children(
-        self, parents: np.ndarray, known: np.ndarray, count: int, heat: float, rng: np.random.Generator
-    ) -> np.ndarray:
-        """`parents` are in order of fitness. `heat` falls from 1 to 0 as the search goes on, and narrows the
-        mutations.
+    def children(self, parents: Points, known: Points, count: int, heat: float, rng: np.random.Generator) -> Points:
+        """Up to `count` designs that are not `known`, by crossing and mutating the `parents`, fittest first.
+
+        `heat` falls from 1 to 0 as the search goes on, and narrows the mutations.
         """
         found = parents[:0]
         for attempt in range(_ROUNDS):
-            mother, father = (parents[rng.integers(len(parents), size=(3, 2 * count)).min(0)] for _ in range(2))
-            blend = np.where(
-                self.whole | self.is_choice, rng.random(mother.shape) < 0.5, rng.uniform(-0.25, 1.25, mother.shape)
+            mother, father = (
+                parents[rng.integers(len(parents), size=(_TOURNAMENT, 2 * count)).min(0)] for _ in range(2)
             )
-            points = self.mutated(mother + blend * (father - mother), parents, heat, 1 + attempt / 3, rng)
+            blend = np.where(
+                self.whole | self.is_choice,
+                rng.random(mother.shape) < 0.5,
+                rng.uniform(-_OVERSHOOT, 1 + _OVERSHOOT, mother.shape),
+            )
+            points = self.mutated(
+                mother + blend * (father - mother), parents, heat, 1 + attempt / _ROUNDS_TO_DOUBLE, rng
+            )
             found = self.new(np.vstack([found, self.repaired(points, rng)]), known)
             if len(found) >= count:
                 break
         return found[:count]
 
     def mutated(
-        self, points: np.ndarray, parents: np.ndarray, heat: float, boldness: float, rng: np.random.Generator
-    ) -> np.ndarray:
+        self, points: Points, parents: Points, heat: float, boldness: float, rng: np.random.Generator
+    ) -> Points:
+        """Each design has about `boldness` of its variables changed."""
         free = [column for column, v in enumerate(self.variables) if v.low < v.high]
         for column in free:
-            variable, rows = (
-                self.variables[column],
-                np.flatnonzero(rng.random(len(points)) < boldness / max(len(free), 2)),
-            )
+            variable = self.variables[column]
+            rows = np.flatnonzero(rng.random(len(points)) < boldness / max(len(free), 2))
             span = min(variable.high - variable.low, max(_OPEN_RANGE, parents[:, column].max() - variable.low))
             if self.is_choice[column]:
                 points[rows, column] = rng.choice(variable.values, len(rows))
             elif variable.real:
-                points[rows, column] += rng.normal(0, span * (0.01 + 0.15 * heat**2), len(rows))
+                points[rows, column] += rng.normal(0, span * (_COLD_SPREAD + _HOT_SPREAD * heat**2), len(rows))
             else:
                 span = len(variable.values) or span
-                steps = rng.choice([-1, 1], len(rows)) * rng.geometric(1 / (1 + 0.1 * heat * span), len(rows))
+                steps = rng.choice([-1, 1], len(rows)) * rng.geometric(1 / (1 + _HOT_STEP * heat * span), len(rows))
                 if variable.values:
                     position = np.searchsorted(variable.values, _nearest(variable, points[rows, column]))
                     points[rows, column] = np.take(variable.values, position + steps, mode="clip")
@@ -88,7 +99,7 @@ class Breeder:
                     points[rows, column] += steps
         return points
 
-    def repaired(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def repaired(self, points: Points, rng: np.random.Generator) -> Points:
         """Those that can be brought within the constraints, each to a nearby design that is."""
         mended = []
         for structure, rows in self.model.parts(self.designs(points)):
@@ -101,6 +112,7 @@ class Breeder:
 
 
 def _capped(space: DesignSpace) -> DesignSpace:
+    """With an upper end for each variable that has none."""
     variables = zip(space.variables, *space.box, strict=True)
     return replace(
         space,
@@ -116,21 +128,25 @@ def _nearest(variable: Variable, column: np.ndarray) -> np.ndarray:
     return np.clip(column if variable.real else np.round(column), variable.low, variable.high)
 
 
-def _within(space: DesignSpace, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _within(space: DesignSpace, points: Points, rng: np.random.Generator) -> Points:
     """Take the variables in a random order, and let each close what it can of a linear constraint's excess.
 
     After a mutation of one term of a fixed sum, that moves the difference to the others.
     """
     for column, variable in enumerate(space.variables):
         points[:, column] = _nearest(variable, points[:, column])
-    for sweep in range(6):
+    for sweep in range(_SWEEPS):
         for row, limit in zip(*space.linear, strict=True):
             columns = rng.permutation(np.flatnonzero(row))
             for count, column in enumerate(columns):
                 excess = np.maximum(points @ row - limit, 0)
                 # At first each takes only a share, so that no single variable absorbs it all.
-                share = np.where(rng.random(len(points)) < 2 / (len(columns) - count), 1, 0) if sweep < 2 else 1
-                step = np.where(excess > 1e-12, share * excess / abs(row[column]), 0)
-                step = step if space.variables[column].real else np.ceil(step - 1e-9)
+                share = (
+                    np.where(rng.random(len(points)) < 2 / (len(columns) - count), 1, 0)
+                    if sweep < _SHARED_SWEEPS
+                    else 1
+                )
+                step = np.where(excess > _MET, share * excess / abs(row[column]), 0)
+                step = step if space.variables[column].real else np.ceil(step - _WHOLE)
                 points[:, column] = _nearest(space.variables[column], points[:, column] - np.sign(row[column]) * step)
     return points

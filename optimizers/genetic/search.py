@@ -1,30 +1,41 @@
 """A genetic search over blocks of alternatives (Latorre and Jiménez 2013, Algorithms 4 and 4b)."""
 
 import time
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from jaxteg.analysis.partition import bell, by_shared_subnets, by_size, stirling
-from jaxteg.engine.estimation import finite_totals
+from jaxteg.engine.estimation import plain_totals
 from jaxteg.engine.interface import RunOptions, Simulator, samples_of
-from jaxteg.engine.kernels import known_deadlocks, simulator_for
-from jaxteg.engine.runtime.cluster import ClusterSimulator, in_threads
+from jaxteg.engine.kernels import known_deadlocks
+from jaxteg.engine.runtime.cluster import in_threads
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError
-from jaxteg.model.space.aggregate import Aggregate
-from jaxteg.model.space.designs import as_points
+from jaxteg.model.model import Model
+from jaxteg.model.space.designs import PerDesign, Points, RowNumbers, as_points
 from optimizers.evidence.draws import FIRST_ROUND
 from optimizers.evidence.observation import Observation
 from optimizers.evidence.observe import ranking_warmup
 from optimizers.genetic.operators import Breeder
-from optimizers.method import Outcome, State, check_whole, interval
+from optimizers.method import UNUSED_CYCLES, Method, Outcome, State, check_whole, interval
 from optimizers.problem import Problem, require_defined
 from optimizers.selection.sequential import Sequential
 
 _SEARCH_SHARE = 0.7  # of a budget; the rest is for the final selection
 _FINAL_TOLERANCE = 3e-3  # of the best fitness, when none is given
+_LEAST_WARMUP = 4  # a warm-up is at least the cycles divided by this
+_NAMED_STRUCTURES = 12  # in a warning
+
+
+class _Fitness(NamedTuple):
+    """Of one brood: the new designs of one search in one generation."""
+
+    loss: PerDesign
+    miss: PerDesign
+    seconds: float
 
 
 @dataclass(kw_only=True)
@@ -33,10 +44,10 @@ class GeneticState(State):
 
     searches: list[list[int]]  # the alternatives of each search
     blocks: list[int]  # the block of each search
-    points: np.ndarray
-    search: np.ndarray
-    loss: np.ndarray
-    miss: np.ndarray  # of the constraints; 0 if they are met, infinite for a deadlock
+    points: Points
+    search: PerDesign  # the one that made it
+    loss: PerDesign
+    miss: PerDesign  # of the constraints; 0 if they are met, infinite for a deadlock
     seconds: list[float]  # spent on each search
     generation: int = 0
     picks: list[list[float]] = field(default_factory=list)
@@ -44,11 +55,20 @@ class GeneticState(State):
 
 
 @dataclass(frozen=True)
-class Genetic:
-    """With `aggregate`, each of `blocks` is one search over its aggregated net; without, each alternative is one.
+class Genetic(Method[GeneticState]):
+    """Searches structures, mixed variables and huge spaces by evolution, with no guarantee.
 
-    Every design runs once, on the same draws: `replications` (32, or 4 on the event-driven kernel) of
-    `cycles` after `warmup`. Sequential selection then chooses among the `finalists`.
+    Every design runs once, and all on the same draws.
+
+    Attributes:
+        population: The designs in each generation.
+        generations: How many generations there are.
+        blocks: The separate searches among which the alternative structures are shared out.
+        aggregate: Whether the alternatives of a block are merged into one net. If not, each has its own search.
+        finalists: The best designs, among which a sequential selection makes the pick.
+        cycles: The length of each design's run.
+        warmup: The cycles that are discarded first. By default they are chosen.
+        replications: The runs of each design: 32, or 4 on the event-driven kernel.
     """
 
     population: int = 50
@@ -62,6 +82,7 @@ class Genetic:
 
     name: ClassVar[str] = "genetic"
     state_type: ClassVar[type[State]] = GeneticState
+    takes_tolerance: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         least = {"population": 2, "warmup": 0}
@@ -73,81 +94,81 @@ class Genetic:
             raise InputError("the method genetic makes its own designs. For a list of them use sequential.")
         models = [one.model for one in problem.model.alternatives]
         partition = (by_shared_subnets if self.aggregate else by_size)(models, self.blocks) if models else [[]]
-        searches = [
-            (b, own)
-            for b, block in enumerate(partition)
-            for own in ([sorted(block)] if self.aggregate or not block else [[a] for a in block])
-        ]
-        nothing = np.zeros(0)
+        searches, blocks = [], []
+        for number, block in enumerate(partition):
+            own = [sorted(block)] if self.aggregate or not block else [[alternative] for alternative in block]
+            searches += own
+            blocks += [number] * len(own)
         return GeneticState(
-            searches=[own for _, own in searches], blocks=[b for b, _ in searches], seconds=[0.0] * len(searches),
-            points=np.zeros((0, len(problem.model.variables))), search=nothing.astype(int), loss=nothing, miss=nothing,
-        )  # fmt: skip
+            searches=searches,
+            blocks=blocks,
+            seconds=[0.0] * len(searches),
+            points=np.zeros((0, len(problem.model.variables))),
+            search=np.zeros(0, int),
+            loss=np.zeros(0),
+            miss=np.zeros(0),
+        )
+
+    def unused_settings(self, problem: Problem, given: Collection[str]) -> Iterator[str]:
+        if problem.simulator.is_finite and "cycles" in given:
+            yield UNUSED_CYCLES
+        for name in ("blocks", "aggregate"):
+            if name in given and not problem.model.choices:
+                yield f"`{name}` in a model without `choices`. Leave it out"
 
     def reopen(self, problem: Problem, state: GeneticState) -> State:
         return replace(state, picks=[], done=False, failure=None)
 
     def step(self, problem: Problem, state: GeneticState) -> None:
+        """One generation of every search; or, after the last, the selection."""
         if state.generation >= self.generations:
             self._select(problem, state)
             return
-        broods = [self._brood(problem, state, search) for search in range(len(state.searches))]
-        if self._cost(problem, broods) > problem.remaining - (1 - _SEARCH_SHARE) * problem.budget / len(
-            problem.model.transitions
-        ):
+        searches = range(len(state.searches))
+        broods = [self._brood(problem, state, search) for search in searches]
+        kept_back = (1 - _SEARCH_SHARE) * problem.budget / len(problem.model.transitions)
+        if self._cost(problem, broods) > problem.remaining - kept_back:
             state.generation, state.out_of_budget = self.generations, not len(state.points)
             return
-        apply: Any = in_threads if isinstance(problem.simulator, ClusterSimulator) else map
-        for search, (loss, miss, seconds) in enumerate(
-            apply(lambda s: self._fitness(problem, state, s, broods[s]), range(len(broods)))
-        ):
-            state.points, state.search = (
-                np.vstack([state.points, broods[search]]),
-                np.append(state.search, [search] * len(loss)).astype(int),
-            )
+
+        def fitness(search: int) -> _Fitness:
+            return self._fitness(problem, state, search, broods[search])
+
+        found = map(fitness, searches) if problem.client is None else in_threads(fitness, searches)
+        for search, (loss, miss, seconds) in enumerate(found):
+            state.points = np.vstack([state.points, broods[search]])
+            state.search = np.append(state.search, np.full(len(loss), search))
             state.loss, state.miss = np.append(state.loss, loss), np.append(state.miss, miss)
             state.seconds[search] += seconds
         state.generation += 1
         best = _ranked(state)[0]
         if np.isfinite(state.loss[best]):
-            state.history.append(
-                {
-                    "design": problem.model.space.from_points(state.points[best])[0],
-                    "objective": problem.sign * state.loss[best],
-                }
-            )
+            design = problem.model.space.from_points(state.points[best])[0]
+            state.history.append({"design": design, "objective": problem.sign * state.loss[best]})
         problem.simulator.setup.meter.share = state.generation / (self.generations + 1)
 
     def _part(self, problem: Problem, state: GeneticState, search: int) -> tuple[Breeder, Simulator]:
-        """Each search has its own aggregate, and so its own kernel."""
+        """Each of several searches has its own aggregate, and so its own kernel."""
         if ("search", search) not in problem.scratch:
             model, simulator = problem.model, problem.simulator
-            if isinstance(model, Aggregate) and len(state.searches) > 1:
+            if len(state.searches) > 1:
                 model = model.restricted(state.searches[search])
-                own = simulator_for(replace(simulator.setup, model=model), simulator.name)
-                simulator = (
-                    ClusterSimulator(own, simulator.client, whole=True)
-                    if isinstance(simulator, ClusterSimulator)
-                    else own
-                )
+                simulator = problem.simulator_for(replace(simulator.setup, model=model), simulator.name, whole=True)
             problem.scratch["search", search] = Breeder(model), simulator
         return problem.scratch["search", search]
 
-    def _brood(self, problem: Problem, state: GeneticState, search: int) -> np.ndarray:
-        breeder, rng = (
-            self._part(problem, state, search)[0],
-            np.random.default_rng([problem.seed, search, state.generation]),
-        )
-        ranked = _ranked(state)
+    def _brood(self, problem: Problem, state: GeneticState, search: int) -> Points:
+        """The new designs of one search."""
+        breeder, _ = self._part(problem, state, search)
+        rng, ranked = np.random.default_rng([problem.seed, search, state.generation]), _ranked(state)
         known = state.points[ranked[state.search[ranked] == search]]
         if not len(known):
             return breeder.first_generation(self.population, rng)
-        return breeder.children(
-            known[: self.population], known, self.population, 1 - state.generation / self.generations, rng
-        )
+        heat = 1 - state.generation / self.generations
+        return breeder.children(known[: self.population], known, self.population, heat, rng)
 
     def _replications(self, problem: Problem) -> int:
-        return self.replications or (32 if problem.simulator.name == "maxplus" else 4)
+        return self.replications or problem.simulator.cheap_replications
 
     def _warmup(self, problem: Problem) -> int:
         """One warm-up serves all generations, so that their designs share their draws."""
@@ -158,113 +179,72 @@ class Genetic:
             designs = breeder.designs(breeder.first_generation(self.population, np.random.default_rng(0)))
             live = designs[~known_deadlocks(problem.simulator, designs)] if len(designs) else designs
             problem.scratch["warmup"] = ranking_warmup(problem, live, self.cycles)[0]
-        return max(problem.scratch["warmup"], self.cycles // 4)
+        return max(problem.scratch["warmup"], self.cycles // _LEAST_WARMUP)
 
     def _cost(self, problem: Problem, broods: list[np.ndarray]) -> float:
         return sum(map(len, broods)) * self._replications(problem) * (self.cycles + self._warmup(problem))
 
-    def _fitness(
-        self, problem: Problem, state: GeneticState, search: int, points: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, float]:
-        """One batch for the whole brood."""
+    def _fitness(self, problem: Problem, state: GeneticState, search: int, points: Points) -> _Fitness:
+        """The whole brood runs as one batch. A design that deadlocks has an infinite loss and miss."""
         (breeder, simulator), began = self._part(problem, state, search), time.perf_counter()
         loss, miss = np.full((2, len(points)), np.inf)
         rows = np.flatnonzero(~known_deadlocks(simulator, breeder.designs(points))) if len(points) else np.arange(0)
         if len(rows):
-            designs, options = (
-                breeder.designs(points[rows]),
-                RunOptions(self._replications(problem), self.cycles * self.generations),
-            )
-            warmup = self._warmup(problem)
-            lead = [warmup] * (warmup > 0 and not simulator.is_finite)
-            totals = (
-                finite_totals(simulator, designs, options, None, warmup)
-                if simulator.is_finite
-                else simulator.start(designs, options).advance([*lead, self.cycles], keep=False)
-            )
-            seen = Observation.of_samples(designs, samples_of(totals.window(len(lead))), totals.stuck)
-            loss[rows] = np.where(seen.stuck, np.inf, problem.loss(designs, seen.means))
+            designs = breeder.designs(points[rows])
+            options = RunOptions(self._replications(problem), self.cycles * self.generations)
+            ratios, stuck = plain_totals(simulator, designs, options, self._warmup(problem), [self.cycles])
+            means = Observation.of_samples(designs, samples_of(ratios), stuck).means
+            loss[rows] = np.where(stuck, np.inf, problem.loss(designs, means))
             require_defined(loss[rows], designs, problem.objective)
-            miss[rows] = np.where(
-                seen.stuck, np.inf, np.maximum(problem.shortfall(designs, seen.means), 0) if problem.constraints else 0
-            )
-        return loss, miss, time.perf_counter() - began
+            shortfall = np.maximum(problem.shortfall(designs, means), 0) if problem.constraints else 0
+            miss[rows] = np.where(stuck, np.inf, shortfall)
+        return _Fitness(loss, miss, time.perf_counter() - began)
+
+    def _finalists(self, problem: Problem, state: GeneticState, ranked: RowNumbers) -> list[int]:
+        """Under a constraint the fittest may only look feasible, so near misses and safer designs take part too."""
+        found = [*ranked[: self.finalists], *ranked[state.miss[ranked] > 0][: self.finalists // 2]]
+        if problem.constraints:
+            place = self.finalists
+            while place < len(ranked):
+                found.append(ranked[place])
+                place *= 2
+            found += ranked[state.miss[ranked] == 0][-1:].tolist()
+        return list(dict.fromkeys(found))
 
     def _select(self, problem: Problem, state: GeneticState) -> None:
         """The search's own estimates are its luckiest draws, so the best are compared again on fresh ones."""
-        ranked = _ranked(state)
-        ranked, state.done = ranked[np.isfinite(state.loss[ranked])], True
-        # Under a constraint the fittest may only look feasible, so safer designs and near misses take part too.
-        spread = [
-            *ranked[self.finalists * 2 ** np.arange(20)[self.finalists * 2 ** np.arange(20) < len(ranked)]]
-        ] * bool(problem.constraints)
-        near = ranked[state.miss[ranked] > 0][: self.finalists // 2]
-        safest = ranked[state.miss[ranked] == 0][-1:] if problem.constraints else []
-        finalists = list(dict.fromkeys([*ranked[: self.finalists], *near, *spread, *safest]))
-        if not finalists:
+        ranked, state.done = _usable(state), True
+        if not len(ranked):
             state.failure = "Every design that was tried deadlocks. Check them with `jaxteg simulate`."
             return
-        tolerance = problem.tolerance or (
-            float(f"{_FINAL_TOLERANCE * abs(state.loss[ranked[0]]):.1g}") or None
-            if problem.objective_measures
-            else None
-        )
-        inner = replace(
-            problem,
-            listed=problem.model.space.from_points(state.points[finalists]),
-            tolerance=tolerance,
-            first_round=FIRST_ROUND,
-        )
+        tolerance = problem.tolerance
+        if not tolerance and problem.objective_measures:
+            tolerance = float(f"{_FINAL_TOLERANCE * abs(state.loss[ranked[0]]):.1g}") or None
+        finalists = problem.model.space.from_points(state.points[self._finalists(problem, state, ranked)])
+        inner = replace(problem, listed=finalists, tolerance=tolerance, first_round=FIRST_ROUND)
         outcome = Sequential().run_to_end(inner)
         state.picks, state.tolerance = as_points(outcome.picks).tolist(), outcome.tolerance
 
     def outcome(self, problem: Problem, state: GeneticState) -> Outcome:
-        model, ranked = problem.model, _ranked(state)
-        usable = ranked[np.isfinite(state.loss[ranked])]
+        model, usable = problem.model, _usable(state)
         points = np.array(state.picks) if state.done else state.points[usable[state.miss[usable] == 0][:1]]
         details: dict[str, Any] = {"simulated_designs": len(state.points)}
         statement = f"It is the best of {len(state.points):,} designs tried in {len(state.history)} generations"
-        statement += (
-            f"; {problem.assurance.lower()} it is within {problem.amount(state.tolerance or 0)} of the best finalist."
-            if state.done
-            else "."
-        )
+        if state.done:
+            within = problem.amount(state.tolerance or 0)
+            statement += f"; {problem.assurance.lower()} it is within {within} of the best finalist"
+        if model.alternatives:
+            details |= _of_structures(model, state, points)
+        if "structure" in details:
+            block = f"block {details['block']} of {len(details['blocks'])}"
+            statement = f"Its structure is {details['structure']}, from {block}. {statement}"
         warnings = []
-        if isinstance(model, Aggregate):
-            labels = np.empty(len(state.points), object)
-            for alternative, rows in model.selector.rows(model.space.from_points(state.points)):
-                labels[rows] = alternative.label
-            dead = sorted(set(labels) - set(labels[usable]))
-            warnings = [
-                f"every design tried with these options deadlocks, so they were skipped: {'; '.join(dead[:12])}."
-            ] * bool(dead)
-            blocks, count = sorted(set(state.blocks)), len(model.alternatives)
-            details |= {
-                "blocks": [
-                    [
-                        model.alternatives[a].label
-                        for own, at in zip(state.searches, state.blocks, strict=True)
-                        if at == b
-                        for a in own
-                    ]
-                    for b in blocks
-                ],
-                "block_seconds": np.bincount(state.blocks, state.seconds).round(3).tolist(),
-                "possible_partitions": {
-                    "into_these_blocks": str(stirling(count, len(blocks))),
-                    "in_all": str(bell(count)),
-                },
-                "deadlocked_structures": dead,
-            }
-            if len(points):
-                row = int((state.points == points[0]).all(1).argmax())
-                details |= {"structure": labels[row], "block": state.blocks[state.search[row]] + 1}
-                statement = (
-                    f"Its structure is {labels[row]}, from block {details['block']} of {len(blocks)}. {statement}"
-                )
+        if dead := details.get("deadlocked_structures"):
+            named = "; ".join(dead[:_NAMED_STRUCTURES])
+            warnings.append(f"every design tried with these options deadlocks, so they were skipped: {named}.")
         return Outcome(
             model.space.from_points(points),
-            statement + " A better design may exist.",
+            f"{statement}. A better design may exist.",
             verified=state.done,
             tolerance=state.tolerance,
             seen=model.space.from_points(state.points[usable]),
@@ -274,6 +254,34 @@ class Genetic:
         )
 
 
-def _ranked(state: GeneticState) -> np.ndarray:
+def _of_structures(model: Model, state: GeneticState, picks: Points) -> dict[str, Any]:
+    """The details of a search over alternatives: its blocks, the structures that deadlock, and that of the pick."""
+    label_of = {one.model: one.label for one in model.alternatives}
+    labels = np.empty(len(state.points), object)
+    for structure, rows in model.parts(model.space.from_points(state.points)):
+        labels[rows] = label_of[structure]
+    blocks: dict[int, list[str]] = {block: [] for block in sorted(state.blocks)}
+    for block, alternatives in zip(state.blocks, state.searches, strict=True):
+        blocks[block] += [model.alternatives[position].label for position in alternatives]
+    count = len(model.alternatives)
+    details: dict[str, Any] = {
+        "blocks": list(blocks.values()),
+        "block_seconds": np.bincount(state.blocks, state.seconds).round(3).tolist(),
+        "possible_partitions": {"into_these_blocks": str(stirling(count, len(blocks))), "in_all": str(bell(count))},
+        "deadlocked_structures": sorted(set(labels) - set(labels[_usable(state)])),
+    }
+    if len(picks):
+        row = int((state.points == picks[0]).all(1).argmax())
+        details |= {"structure": labels[row], "block": state.blocks[state.search[row]] + 1}
+    return details
+
+
+def _ranked(state: GeneticState) -> RowNumbers:
     """Feasible designs by their loss, then the others by their miss."""
     return np.lexsort((state.loss, state.miss))
+
+
+def _usable(state: GeneticState) -> RowNumbers:
+    """In that order, without those that deadlock."""
+    ranked = _ranked(state)
+    return ranked[np.isfinite(state.loss[ranked])]

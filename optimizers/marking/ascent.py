@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxteg.model.space.designs import Point, Points
 from optimizers.evidence.draws import FIRST_ROUND
 from optimizers.evidence.feasibility import DRAWS_PER_TEST, LEVELS, MET, MISSED, TOO_CLOSE, sequential_test, spend
 from optimizers.marking.moves import Markings
@@ -13,15 +14,16 @@ from optimizers.problem import Problem
 from optimizers.selection.unreachable import unreachable_target
 
 MOST_TOKENS_ADDED = 5000
-_DRAWS_PER_STEP = 2**16
+_DRAWS_PER_STEP = 2**16  # sets of draws: the first half for a step's own runs, and the second for its tests
+_TESTS_PER_STEP = 1000  # at most, so that they fit in that half
 TESTS_RISK = 0.5  # the share of the risk that goes to tests of single designs; the rest is for confirming the last
 
 
 @dataclass(kw_only=True)
 class AscentState(State):
-    point: np.ndarray
-    best: np.ndarray  # the cheapest design shown to meet the target; empty until there is one
-    lower_bound: float | None
+    point: Point  # the design that the search is at
+    best: Point  # the cheapest design shown to meet the target; empty until there is one
+    lower_bound: float | None  # on the cost, from the deterministic optimum
     steps: int = 0
     tests: int = 0
     missing: list[list[float]] = field(default_factory=list)  # the designs shown to miss the target
@@ -34,10 +36,12 @@ class AscentState(State):
 
 
 def first_state(problem: Problem, method: str) -> dict[str, Any]:
+    """The fields of an `AscentState` at the deterministic optimum, or of one that has failed because there is none."""
     space = Markings.of(problem, method)
     counts = [t.servers for t in problem.model.transitions.values() if t.servers]
     counts += [expr for t in problem.model.transitions.values() for expr in t.delay.expressions()]
     counts += [constraint.comparison for constraint in problem.constraints]
+    # The variables that can change a transition's own pace. Without any, a target beyond that pace is out of reach.
     paced = {name for expr in counts for name in expr.leaves("name")} & {space.variables[c].name for c in space.free}
     failure = None if paced else unreachable_target(problem, space.designs(space.low))
     point, bound = (None, None) if failure else space.first_point()
@@ -56,14 +60,12 @@ def first_state(problem: Problem, method: str) -> dict[str, Any]:
     }
 
 
-def untested(space: Markings, state: AscentState, points: np.ndarray) -> np.ndarray:
+def untested(space: Markings, state: AscentState, points: Points) -> Points:
     """One of each, without the designs that have failed a test."""
     return space.distinct(points, known=np.reshape(state.missing + state.undecided, (-1, points.shape[1])))
 
 
-def first_feasible(
-    problem: Problem, state: AscentState, points: np.ndarray, longest: int = LEVELS[-1]
-) -> np.ndarray | None:
+def first_feasible(problem: Problem, state: AscentState, points: Points, longest: int = LEVELS[-1]) -> Point | None:
     """Of these designs, the first among those that a sequential test passes soonest.
 
     The test's risk shrinks with each use, so that all of them together keep the confidence.
@@ -72,7 +74,7 @@ def first_feasible(
     if not len(points := untested(space, state, np.atleast_2d(points))):
         return None
     state.tests += 1
-    fresh = state.fresh + _DRAWS_PER_STEP // 2 + DRAWS_PER_TEST * (state.tests % 1000)
+    fresh = state.fresh + _DRAWS_PER_STEP // 2 + DRAWS_PER_TEST * (state.tests % _TESTS_PER_STEP)
     found = sequential_test(
         problem, space.designs(points), float(risk), fresh, range(LEVELS.start, longest + 1)
     ).verdicts
@@ -81,7 +83,7 @@ def first_feasible(
     return next(iter(points[found == MET]), None)
 
 
-def note_step(problem: Problem, state: AscentState, **notes: Any) -> None:
+def note_step(problem: Problem, state: AscentState, **notes: object) -> None:
     space = Markings.of(problem, "")
     cost = problem.sign * float(space.cost(state.point)[0])
     state.history.append({"design": space.designs(state.point)[0], "objective": cost, **notes})

@@ -1,7 +1,15 @@
 """The cheapest marking by exact one-token differences: climb to the target, then give tokens back.
 
 While climbing, all designs with one more token run in one batch. Once the target is met, the search
-holds the cost below the best so far, and trades tokens to get back to the target.
+holds the cost below the best so far, and trades tokens to get back to the target. It goes through these phases:
+
+- `climb` adds the tokens that help most for their price, until a design passes the test.
+- `trade` races the cheaper neighbours of the *beam*: the few cheaper designs that come closest to the target.
+- `settle` gives the close calls of those races one long test. If one passes, trading begins again.
+- `tidy` takes out tokens that are too cheap to have been traded.
+- `confirm` goes through all cheaper designs by sequential selection, if that is asked for.
+
+A design's *miss* is by how much it misses its worst target, as a share. The *gap* is the miss of the present design.
 """
 
 from dataclasses import dataclass, field, replace
@@ -12,9 +20,9 @@ import numpy as np
 from jaxteg.model.expressions.tree import Expr, number
 from jaxteg.model.net import Constraint
 from jaxteg.model.space.design_space import TooManyDesignsError
-from jaxteg.model.space.designs import as_points
+from jaxteg.model.space.designs import PerDesign, Point, Points, as_points
 from jaxteg.stats.quantity import Quantity
-from optimizers.evidence.feasibility import Verdicts, judged
+from optimizers.evidence.feasibility import LIKELY_MISS, Verdicts, judged
 from optimizers.evidence.observation import Observation
 from optimizers.evidence.observe import LONGEST_LEVEL, Length, first_length, glance
 from optimizers.marking.ascent import (
@@ -28,50 +36,77 @@ from optimizers.marking.ascent import (
     untested,
 )
 from optimizers.marking.moves import Markings
-from optimizers.method import Outcome, State, started_again
-from optimizers.problem import Problem
+from optimizers.method import Method, Outcome, State
+from optimizers.problem import ROUNDING, Problem
 from optimizers.selection.sequential import Sequential
 
-_LONGEST_COMPARISON = 17  # levels: a run of 2**level cycles
+# Levels: a run of level n has 2**n cycles.
+_SCREENING_LEVEL = 9  # for the rough worth of single tokens
+_QUICK_TEST = 14  # the longest test while another token, or a later long test, can settle the matter
+_LONGEST_COMPARISON = 17  # of the designs with one more token
+_FAR_COMPARISON, _NEAR_COMPARISON = 12, 14  # to which those are lengthened to find a gain, far from the target and near
+_LEVEL_STEP = 2  # four times the cycles, which halves the noise
+_WARMUP_BELOW = 3  # a warm-up is at least an eighth of its run
+_TEST_BEYOND_RACE = 4
+
+# Climbing. Gains are falls in the miss.
+_NEAR = 0.01  # a gap below which the target is near
+_CLEAR_GAIN = 3  # standard errors
+_NOISE_SHARE = 1 / 4  # of the gap, above which the noise calls for longer runs
+_NO_HELP = 1e-3  # of the gap: a gain that is as good as none
+_GOOD_MERIT = 1 / 2  # of the best gain for the price, from which a token is added along with the best
+_CHOSEN_SHARE, _REPEATED_SHARE = 1 / 2, 1 / 4  # of the gap, that one step may close with different and repeated tokens
+_MOST_GROWTH = 1 / 4  # of the tokens added so far, by which a step may repeat itself
+_TOKENS_PER_VARIABLE = 50  # that may be added beyond the usual limit
+_HUGE, _SMALL = 1e30, 1e-12  # in place of an infinite gain, and of a zero price or gain
+
+# Trading.
+_BEAM = 3  # designs
+_TESTED = 4  # designs at once
+_PATIENCE = 2  # trades in a row that bring the target no closer
+_CLOSER = 0.02  # the share by which the miss must fall to count as closer
+_CLOSE_BEHIND = 2.5  # standard errors behind the best, within which a design stays in a race
+_SURVIVING_SHARE = 4  # one in so many may always go on to the next heat
 _RACE_CYCLES = 2**16  # per replication, over all the designs in one heat
+_SWAPPED_TRANSITIONS = 20_000  # in one race: designs x their transitions
 _FEW_VARIABLES = 30  # up to which every saving is pursued
 _DEFAULT_SHARE = 2e-3  # of what the added tokens cost, as the tolerance beyond that
-_BEAM = 3
-_QUICK_TEST = 14
-_TESTED = 4  # at once
-_PATIENCE = 2  # trades in a row that bring the target no closer
-_SWAPPED_TRANSITIONS = 20_000  # in one race: designs x their transitions
-_SCREENING_LEVEL = 9
-_LISTED_CHEAPER, _SIMULATED_CHEAPER = 2_000_000, 30_000
+
+# Confirming.
+_LISTED_CHEAPER, _SIMULATED_CHEAPER = 2_000_000, 30_000  # the most cheaper designs that are listed, and then run
+_CHEAPER_BY, _LEAST_COST = 1e-7, 1e-3  # the share by which they must be cheaper, of a cost that is at least this
 
 
 @dataclass(kw_only=True)
 class GreedyState(AscentState):
-    beam: np.ndarray  # cheaper designs that come closest to the target
-    visited: np.ndarray
+    beam: Points
+    visited: Points  # the designs that have been in the beam since the last one was accepted
     marginal: list[list[float]] = field(default_factory=list)  # cheaper designs that a quick test left open
-    phase: str = "climb"  # then "trade" and "settle" in turn, "tidy" and "confirm"
-    level: int = 0
-    closest: float | None = None
-    stalled: int = 0
-    optimal: bool = False
+    phase: str = "climb"
+    level: int = 0  # of the climb's runs
+    closest: float | None = None  # the least miss of a cheaper design so far
+    stalled: int = 0  # the trades since that last fell
+    optimal: bool = False  # whether no cheaper design meets the target
 
 
 @dataclass(frozen=True)
-class Greedy:
-    """With `confirm`, sequential selection then goes through all cheaper designs, if they are few enough."""
+class Greedy(Method[GreedyState]):
+    """Finds a cheap marking that meets a target, by adding and trading tokens. It needs no list of the designs.
+
+    Attributes:
+        confirm: Whether sequential selection then goes through all cheaper designs, if they are few enough.
+    """
 
     confirm: bool = False
 
     name: ClassVar[str] = "greedy"
     state_type: ClassVar[type[State]] = GreedyState
+    takes_tolerance: ClassVar[bool] = True
+    one_structure: ClassVar[bool] = True
 
     def start(self, problem: Problem) -> GreedyState:
         nothing = np.zeros((0, len(problem.model.variables)))
         return GreedyState(**first_state(problem, self.name), beam=nothing, visited=nothing)
-
-    def reopen(self, problem: Problem, state: GreedyState) -> State:
-        return started_again(self.start(problem), state)
 
     def step(self, problem: Problem, state: GreedyState) -> None:
         search = _Search(problem, Markings.of(problem, self.name), state)
@@ -93,88 +128,100 @@ class Greedy:
 
 @dataclass
 class _Search:
+    """One step of the search. `runs` counts its runs, so that each gets draws of its own."""
+
     problem: Problem
     space: Markings
     state: GreedyState
     runs: int = 0
 
-    def observe(self, points: np.ndarray, level: int) -> tuple[Observation, Quantity]:
-        """Also how far each design is from its targets: the largest miss, as a share of its limit."""
+    def observe(self, points: Points, level: int) -> tuple[Observation, Quantity]:
+        """Run the designs, and give what was seen with their misses."""
         problem, designs = self.problem, self.space.designs(points)
         least, warm = first_length(problem, designs)
         level = max(level, least)
-        seen = glance(problem, designs, Length(level, max(warm, level - 3)), self.state.fresh + self.runs)
+        seen = glance(problem, designs, Length(level, max(warm, level - _WARMUP_BELOW)), self.state.fresh + self.runs)
         self.runs += 1
         return seen, seen.quantity(problem.shortfall, {name for c in problem.constraints for name in c.measures})
 
-    def accept(self, point: np.ndarray) -> None:
+    def accept(self, point: Point) -> None:
+        """Take a design that has passed the test as the best so far, and trade on from it."""
         state = self.state
         state.best = state.point = point
         note_step(self.problem, state, feasible=True, phase=state.phase)
         state.beam = state.visited = point[None]
         state.closest, state.stalled, state.phase = None, 0, "trade"
-        if state.lower_bound is not None and self.space.cost(point)[0] <= state.lower_bound + 1e-9:
+        if state.lower_bound is not None and self.space.cost(point)[0] <= state.lower_bound + ROUNDING:
             state.done = state.optimal = True
 
     def climb(self) -> None:
+        """Run the design beside all those with one more token. Accept it, run them for longer, or add tokens."""
         problem, space, state = self.problem, self.space, self.state
         larger, rows = space.usable(space.shifted(state.point, space.free, 1))
         seen, miss = self.observe(np.vstack([larger, state.point]), state.level)
-        if not judged(problem, seen, 0.01).missed[-1]:
-            # One more token is a quicker way past the target than a long test.
-            can_wait = len(larger) and state.level < _LONGEST_COMPARISON
-            longest = max(_QUICK_TEST, state.level + 2) if can_wait else LONGEST_LEVEL
-            if first_feasible(problem, state, state.point, longest) is not None:
-                self.accept(state.point)
-                return
-        if not len(larger) or (state.point - space.low).sum() > MOST_TOKENS_ADDED + 50 * len(space.free):
+        if not judged(problem, seen, LIKELY_MISS).missed[-1] and self.passes_test(can_add=len(larger) > 0):
+            self.accept(state.point)
+            return
+        most_added = MOST_TOKENS_ADDED + _TOKENS_PER_VARIABLE * len(space.free)
+        if not len(larger) or (state.point - space.low).sum() > most_added:
             state.done = True
             state.failure = (
                 "The target is not met with as many tokens as can be added. Widen the ranges or relax the target."
             )
             return
         lead, gap = miss.lead_over(-1), miss.value[-1]
-        gain, error = np.nan_to_num(lead.value[:-1], posinf=1e30, neginf=-1e30), lead.standard_error[:-1]
-        merit = gain / np.maximum(space.cost(larger) - space.cost(state.point), 1e-12)
-        ranked = np.argsort(-merit, kind="stable")
-        level = max(state.level, first_length(problem, seen.designs).level)
-        if (
-            gain[ranked[0]] <= 3 * error[ranked[0]]
-            and error.any()
-            and level < min(_LONGEST_COMPARISON, 12 + 2 * (gap < 0.01))
-        ):
-            state.level = level + 2
+        gain, error = np.nan_to_num(lead.value[:-1], posinf=_HUGE, neginf=-_HUGE), lead.standard_error[:-1]
+        merit = gain / np.maximum(space.cost(larger) - space.cost(state.point), _SMALL)
+        best, level = int(merit.argmax()), max(state.level, first_length(problem, seen.designs).level)
+        is_lost_in_noise = gain[best] <= _CLEAR_GAIN * error[best] and error.any()
+        if is_lost_in_noise and level < (_NEAR_COMPARISON if gap < _NEAR else _FAR_COMPARISON):
+            state.level = level + _LEVEL_STEP
             return
         note_step(problem, state, cycle_time=float(seen.means["cycle_time"][-1]))
         # The runs grow as the target comes near, to keep their noise well below the distance that is left.
-        state.level = min(level + int(miss.standard_error[-1] > abs(gap) / 4), _LONGEST_COMPARISON)
-        if gain.max() <= max(1e-9, 1e-3 * gap if np.isfinite(gap) else 0):
+        is_noisy = miss.standard_error[-1] > _NOISE_SHARE * abs(gap)
+        state.level = min(level + int(is_noisy), _LONGEST_COMPARISON)
+        self.add_tokens(space.free[rows], gain, merit, gap)
+
+    def passes_test(self, can_add: bool) -> bool:
+        """Of the present design. If it `can_add` a token, that is a quicker way past the target than a long test."""
+        state, longest = self.state, LONGEST_LEVEL
+        if can_add and state.level < _LONGEST_COMPARISON:
+            longest = max(_QUICK_TEST, state.level + _LEVEL_STEP)
+        return first_feasible(self.problem, state, state.point, longest) is not None
+
+    def add_tokens(self, columns: np.ndarray, gain: PerDesign, merit: PerDesign, gap: float) -> None:
+        """To the best of these variables. Far from the target it adds many at once, but never enough to overshoot."""
+        space, state, ranked = self.space, self.state, np.argsort(-merit, kind="stable")
+        if gain.max() <= max(ROUNDING, _NO_HELP * gap if np.isfinite(gap) else 0):
             # Several circuits bind at once, and no single token helps. Trading takes back what is not needed.
             chosen = ranked
         else:
-            good = ranked[merit[ranked] >= merit[ranked[0]] / 2]
-            chosen = good[: max(int((np.cumsum(gain[good]) <= gap / 2).sum()), 1)]
-        repeats = int(np.clip(gap / 4 / max(gain[chosen].sum(), 1e-12), 1, 1 + (state.point - space.low).mean() / 4))
-        for column in np.tile(space.free[rows[chosen]], repeats):
+            good = ranked[merit[ranked] >= _GOOD_MERIT * merit[ranked[0]]]
+            chosen = good[: max(int((np.cumsum(gain[good]) <= _CHOSEN_SHARE * gap).sum()), 1)]
+        wanted = _REPEATED_SHARE * gap / max(gain[chosen].sum(), _SMALL)
+        repeats = int(np.clip(wanted, 1, 1 + _MOST_GROWTH * (state.point - space.low).mean()))
+        for column in np.tile(columns[chosen], repeats):
             moved = space.usable(space.shifted(state.point, np.array([column]), 1))[0]
             state.point = moved[0] if len(moved) else state.point
 
     def trade(self) -> None:
         """Race the cheaper neighbours of the beam. Take one that meets the target, or make the closest the beam."""
         state = self.state
-        for swaps in (False, True) if state.closest is None else (True,):
+        is_first = state.closest is None  # then plain removals are tried before swaps
+        for swaps in (False, True) if is_first else (True,):
             if (finalists := self.contest(self.neighbours(swaps, self.tolerance))) is None:
                 return
             points, miss = finalists
         if len(points):
-            closer = state.closest is None or miss.min() < state.closest - 0.02 * abs(state.closest)
+            closer = state.closest is None or miss.min() < state.closest - _CLOSER * abs(state.closest)
             state.closest, state.stalled = (float(miss.min()), 0) if closer else (state.closest, state.stalled + 1)
             state.beam = points[np.argsort(miss, kind="stable")[:_BEAM]]
             state.visited = np.vstack([state.visited, state.beam])
         if not len(points) or state.stalled >= _PATIENCE or not np.isfinite(state.closest or 0):
             state.phase, state.closest = "settle", None
 
-    def contest(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    def contest(self, points: Points) -> tuple[np.ndarray, np.ndarray] | None:
         """The finalists of a race and their misses; or None, if one has been accepted."""
         if not len(points):
             return points, np.zeros(0)
@@ -182,7 +229,10 @@ class _Search:
         hopeful = verdicts.met if verdicts.met.any() else ~verdicts.missed
         ranked = points[hopeful][np.lexsort((miss[hopeful], self.space.cost(points)[hopeful]))][:_TESTED]
         self.state.marginal += ranked.tolist()
-        if verdicts.met.any() and (passed := first_feasible(self.problem, self.state, ranked, level + 4)) is not None:
+        if (
+            verdicts.met.any()
+            and (passed := first_feasible(self.problem, self.state, ranked, level + _TEST_BEYOND_RACE)) is not None
+        ):
             self.accept(passed)
             return None
         return points, miss
@@ -209,9 +259,10 @@ class _Search:
         small = self.space.distinct(self.neighbours(False, 0), known=self.neighbours(False, self.tolerance))
         state.phase = "tidy" if self.contest(small) is None else "confirm"
 
-    def cheaper(self, points: np.ndarray, by: float) -> np.ndarray:
+    def cheaper(self, points: Points, by: float) -> Points:
+        """Those that save more than that on the best design so far."""
         limit = self.space.cost(self.state.best)[0]
-        return points[self.space.cost(points) < limit - by - 1e-9 * abs(limit)]
+        return points[self.space.cost(points) < limit - by - ROUNDING * abs(limit)]
 
     @property
     def tolerance(self) -> float:
@@ -225,7 +276,8 @@ class _Search:
     def neighbours(self, swaps: bool, saving: float) -> np.ndarray:
         """Designs that save more than that, with one token fewer than the beam's; or one more or one moved as well."""
         space, state, free = self.space, self.state, self.space.free
-        found = [space.shifted(point, free, step) for point in state.beam for step in (-1, 1)[: 1 + swaps]]
+        steps = (-1, 1) if swaps else (-1,)
+        found = [space.shifted(point, free, step) for point in state.beam for step in steps]
         if swaps:
             found.append(self.swaps())
         points = np.vstack(found)
@@ -242,7 +294,7 @@ class _Search:
         taken, given = taken[taken != given], given[taken != given]
         room = max(_SWAPPED_TRANSITIONS // len(self.problem.model.transitions), 2 * len(free)) // len(state.beam)
 
-        def moved(point: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+        def moved(point: Point, pairs: np.ndarray) -> np.ndarray:
             return space.shifted(space.shifted(point, taken[pairs], -1), given[pairs], 1)
 
         pairs = np.arange(len(taken))
@@ -255,7 +307,7 @@ class _Search:
             pairs = np.concatenate([near, pairs[~np.isin(pairs, near)][: room - len(near)]])
         return np.vstack([moved(point, pairs) for point in state.beam])
 
-    def one_token_effects(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def one_token_effects(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
         """The miss, and the change of cost, with a token fewer and with one more: each of shape (2, variables)."""
         space, free = self.space, self.space.free
         misses, costs = np.full((2, 2, len(point)), np.inf)
@@ -268,26 +320,25 @@ class _Search:
             misses[side[rows], column[rows]] = self.observe(points, _SCREENING_LEVEL)[1].value
         return misses, np.where(np.isnan(costs), np.inf, costs)
 
-    def race(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, Verdicts, int]:
+    def race(self, points: Points) -> tuple[np.ndarray, np.ndarray, Verdicts, int]:
         """Heats of growing length. Gives the finalists, their misses, the verdicts on them, and the last level."""
         space = self.space
         if space.target is not None:
             floors = self.problem.simulator.floors(space.designs(points))
-            points = points[
-                np.argsort(floors, kind="stable")[: max((floors <= space.target * (1 + 1e-9)).sum(), _BEAM)]
-            ]
+            possible = (floors <= space.target * (1 + ROUNDING)).sum()
+            points = points[np.argsort(floors, kind="stable")[: max(possible, _BEAM)]]
         level = first_length(self.problem, space.designs(points)).level
         while True:
             seen, miss = self.observe(points, level)
-            verdicts, best = judged(self.problem, seen, 0.01), int(miss.value.argmin())
+            verdicts, best = judged(self.problem, seen, LIKELY_MISS), int(miss.value.argmin())
             lead = miss.lead_over(best)
-            close = lead.value + 2.5 * lead.standard_error > 0
+            close = lead.value + _CLOSE_BEHIND * lead.standard_error > 0
             hopeless = verdicts.missed.all() and (close.sum() <= _BEAM or len(points) <= 2 * _BEAM)
             if verdicts.met.any() or hopeless or level >= _QUICK_TEST:
                 return points, miss.value, verdicts, level
-            level += 2
+            level += _LEVEL_STEP
             room = max(int((close | ~verdicts.missed).sum()), _BEAM)
-            room = min(room, max(len(points) // 4, _RACE_CYCLES >> level, _TESTED))
+            room = min(room, max(len(points) // _SURVIVING_SHARE, _RACE_CYCLES >> level, _TESTED))
             points = points[np.argsort(miss.value, kind="stable")[:room]]
 
     def confirm(self) -> None:
@@ -296,7 +347,9 @@ class _Search:
         state.done = True
         assert problem.cost_and_rest is not None
         limit = space.cost(state.best)[0]
-        below = Constraint(Expr("<=", (problem.cost_and_rest[0], number(limit - 1e-7 * max(abs(limit), 1e-3)))))
+        below = Constraint(
+            Expr("<=", (problem.cost_and_rest[0], number(limit - _CHEAPER_BY * max(abs(limit), _LEAST_COST))))
+        )
         cheaper = replace(problem.model.space, constraints=(*problem.model.space.constraints, below))
         try:
             if cheaper.count(stop_past=_LISTED_CHEAPER) > _LISTED_CHEAPER:
@@ -307,7 +360,7 @@ class _Search:
         points = np.vstack([state.beam[:0], *(space.distinct(space.usable(batch)[0]) for batch in batches)])
         points = untested(space, state, points)
         if space.target is not None and len(points):
-            points = points[problem.simulator.floors(space.designs(points)) <= space.target * (1 + 1e-9)]
+            points = points[problem.simulator.floors(space.designs(points)) <= space.target * (1 + ROUNDING)]
         if len(points) > _SIMULATED_CHEAPER:
             return
         state.optimal = True

@@ -5,12 +5,15 @@ from typing import ClassVar
 
 from optimizers.marking.ipa import Ipa
 
-_PAPER_STEPS = 30
+_PAPER_STEPS = 30  # after which the paper gives up
 
 
 @dataclass(frozen=True)
 class Idle(Ipa):
-    """Algorithm 2, the paper's naive rival: add a token where a place is most often empty before an idle transition."""
+    """Adds tokens until a target is met, each time where a place is most often empty before an idle transition.
+
+    This is Algorithm 2 of the paper on marking heuristics, which it gives as a naive rival.
+    """
 
     name: ClassVar[str] = "idle"
     figure: ClassVar[str] = "idle"

@@ -9,7 +9,7 @@ from jaxteg.engine.sensitivity.paths import PathEngine
 from jaxteg.engine.sensitivity.study import arc_figures, require_paths
 from jaxteg.engine.sensitivity.sweeps import Window
 from jaxteg.model import limits
-from optimizers.evidence.feasibility import judged
+from optimizers.evidence.feasibility import LIKELY_MISS, judged
 from optimizers.evidence.observe import REPLICATIONS, Length, first_length, glance
 from optimizers.marking.ascent import (
     MOST_TOKENS_ADDED,
@@ -20,32 +20,42 @@ from optimizers.marking.ascent import (
     note_step,
 )
 from optimizers.marking.moves import Markings
-from optimizers.method import Outcome, State, check_whole, started_again
-from optimizers.problem import Problem
+from optimizers.method import Method, Outcome, State, check_whole
+from optimizers.problem import TINY, Problem
+
+_QUICK_LOOK = Length(4, 2)  # levels above the shortest run and warm-up
+_DAMPING, _MOST_DAMPINGS = 4.0, 99  # the factor by which a place counts for less; more of them would overflow
 
 
 def _may_be_feasible(problem: Problem, space: Markings, state: AscentState) -> bool:
     """A quick look, which saves the tests' risk for the designs that have a chance."""
     design = space.designs(state.point)
     level, warm = first_length(problem, design)
-    seen = glance(problem, design, Length(level + 4, warm + 2), state.fresh + 1)
-    return not judged(problem, seen, 0.01).missed[0]
+    seen = glance(problem, design, Length(level + _QUICK_LOOK.level, warm + _QUICK_LOOK.warm), state.fresh + 1)
+    return not judged(problem, seen, LIKELY_MISS).missed[0]
 
 
 @dataclass(frozen=True)
-class Ipa:
-    """Algorithm 1: add the token with the most estimated worth (eq. 17) for its price.
+class Ipa(Method[AscentState]):
+    """Adds tokens until a target is met, each time the one with the most estimated worth for its price.
 
-    `cycles` is the length of each of 64 replications; `steps` is the most tokens to add.
+    This is Algorithm 1 of the paper on marking heuristics, and the worth is its eq. 17.
+
+    Attributes:
+        cycles: The length of each step's 64 replications.
+        steps: The most tokens to add.
     """
 
     cycles: int = 2000
     steps: int = MOST_TOKENS_ADDED
 
     name: ClassVar[str] = "ipa"
-    figure: ClassVar[str] = "estimate"
-    undamped: ClassVar[int] = MOST_TOKENS_ADDED
     state_type: ClassVar[type[State]] = AscentState
+    own_engine: ClassVar[str] = "maxplus"
+    needs_long_run: ClassVar[bool] = True
+    one_structure: ClassVar[bool] = True
+    figure: ClassVar[str] = "estimate"  # of `arc_figures`: the one that gives a token's worth
+    undamped: ClassVar[int] = MOST_TOKENS_ADDED  # the steps after which a place counts for less each time it is tried
 
     def __post_init__(self) -> None:
         check_whole(self, cycles=(1, limits.CYCLES // 2), steps=(0, limits.TOKENS_IN_PLACE))
@@ -53,9 +63,6 @@ class Ipa:
     def start(self, problem: Problem) -> AscentState:
         require_paths(problem.model, f"the method {self.name}")
         return AscentState(**first_state(problem, self.name))
-
-    def reopen(self, problem: Problem, state: AscentState) -> State:
-        return started_again(self.start(problem), state)
 
     def step(self, problem: Problem, state: AscentState) -> None:
         space = Markings.of(problem, self.name)
@@ -78,13 +85,12 @@ class Ipa:
         (sums,) = engine.run(design, [window], ["ipa"])
         worth = arc_figures(engine.graph, sums)[self.figure].mean
         added = engine.graph.lags(space.designs(larger)) - engine.graph.lags(design)
-        price = np.maximum(space.cost(larger) - space.cost(state.point), 1e-300)
+        price = np.maximum(space.cost(larger) - space.cost(state.point), TINY)
         names = [space.variables[column].name for column in space.free[rows]]
         late = [entry.get("added") for entry in state.history[len(state.history) - state.steps + self.undamped :]]
         # Where the paper gives up, damping each place that is tried from then on gives the others their turn.
-        choice = int(
-            (added.clip(min=0) @ worth / price / [4.0 ** min(late.count(name), 99) for name in names]).argmax()
-        )
+        damping = [_DAMPING ** min(late.count(name), _MOST_DAMPINGS) for name in names]
+        choice = int((added.clip(min=0) @ worth / price / damping).argmax())
         note_step(problem, state, cycle_time=sums.elapsed.mean() / sums.cycles, added=names[choice])
         state.point, state.steps = larger[choice], state.steps + 1
 

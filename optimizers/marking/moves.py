@@ -14,9 +14,12 @@ from jaxteg.model.errors import InputError, listing
 from jaxteg.model.expressions.ranges import linear_form
 from jaxteg.model.expressions.tree import Expr
 from jaxteg.model.measures import OF_OUTPUT
-from jaxteg.model.space.designs import Designs, as_points, new_rows
-from optimizers.problem import Problem
+from jaxteg.model.space.designs import Designs, Points, as_points, new_rows
+from optimizers.problem import ROUNDING, Problem
 from optimizers.selection.pruning import circuit_counts
+
+_RAISED_STEPS = 16  # by which all variables are raised together, in search of a design that is live
+_SAMPLED_DESIGNS, _SAMPLED_RANGE = 512, 64  # if none of those is: how many are drawn, and how far above their minima
 
 
 def not_a_marking_problem(problem: Problem) -> str | None:
@@ -34,7 +37,7 @@ def not_a_marking_problem(problem: Problem) -> str | None:
 
 
 class Markings:
-    """Designs as rows of numbers, with a column per variable."""
+    """The designs of such a problem as `Points`, with the moves between them. `free` are the columns that can vary."""
 
     def __init__(self, problem: Problem, method: str) -> None:
         if (missing := not_a_marking_problem(problem)) is not None:
@@ -52,10 +55,10 @@ class Markings:
             problem.scratch["markings"] = cls(problem, method)
         return problem.scratch["markings"]
 
-    def designs(self, points: np.ndarray) -> Designs:
+    def designs(self, points: Points) -> Designs:
         return self.model.space.from_points(points)
 
-    def cost(self, points: np.ndarray) -> np.ndarray:
+    def cost(self, points: Points) -> np.ndarray:
         return self.problem.loss(self.designs(points), {})
 
     @cached_property
@@ -100,7 +103,8 @@ class Markings:
             ]
             if form and all(place in self.own_places for place, _ in around):
                 prices = [sign * form[0].get(self.model.places[place].tokens.value, 0) for place, sign in around]
-                found += [name] * (abs(sum(prices)) > 1e-9 * sum(map(abs, prices)))
+                if abs(sum(prices)) > ROUNDING * sum(map(abs, prices)):
+                    found.append(name)
         return found
 
     def cautions(self) -> list[str]:
@@ -108,11 +112,9 @@ class Markings:
             return []
         return [
             f"{self.problem.objective.where}: the prices are not a place invariant: firing "
-            f"{listing(self.unbalanced)} changes "
-            "the cost. Markings that lead to each other then have one cycle time but different costs, so the "
-            "answer parks "
-            "tokens where they are cheap, and does not price what circulates. Give each place the sum of the prices of "
-            "the resources that a token in it holds."
+            f"{listing(self.unbalanced)} changes the cost. Markings that lead to each other then have one cycle time "
+            "but different costs, so the answer parks tokens where they are cheap, and does not price what circulates. "
+            "Give each place the sum of the prices of the resources that a token in it holds."
         ]
 
     @cached_property
@@ -121,7 +123,7 @@ class Markings:
         assert self.problem.cost_and_rest is not None
         return (
             self.graph is not None
-            and self.problem.simulator.name == "maxplus"
+            and self.problem.simulator.is_recursion
             and len(self.own_places) == len(self.model.places) == len(self.variables)
             and all(v.low == 0 and v.high == np.inf for v in self.variables)
             and all(p.capacity is None and p.sources and p.targets for p in self.model.places.values())
@@ -131,12 +133,10 @@ class Markings:
             and not self.unbalanced
         )
 
-    def shifted(self, points: np.ndarray, columns: np.ndarray, steps: np.ndarray | int) -> np.ndarray:
+    def shifted(self, points: Points, columns: np.ndarray, steps: np.ndarray | int) -> np.ndarray:
         """Each row with one of its variables moved to its next value up or down. It may leave its range."""
-        moved, steps = (
-            np.array(np.broadcast_to(points, (len(columns), len(self.variables)))),
-            np.broadcast_to(steps, len(columns)),
-        )
+        moved = np.array(np.broadcast_to(points, (len(columns), len(self.variables))))
+        steps = np.broadcast_to(steps, len(columns))
         rows = np.arange(len(columns))
         for column in np.unique(columns):
             own, values = rows[columns == column], self.variables[column].values
@@ -147,7 +147,7 @@ class Markings:
                 moved[own, column] += steps[own]
         return moved
 
-    def usable(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def usable(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
         """The points that are live designs, as the same or an equivalent marking, and their rows."""
         points = self._without_debts(points) if self.retimable else points
         rows = np.flatnonzero(((points >= self.low) & (points <= self.high)).all(1))
@@ -159,7 +159,7 @@ class Markings:
             rows = rows[keep(self.designs(points[rows]))] if len(rows) else rows
         return points[rows], rows
 
-    def _without_debts(self, points: np.ndarray) -> np.ndarray:
+    def _without_debts(self, points: Points) -> np.ndarray:
         """A place can give up a token that it lacks, if firings upstream can bring one. Fire until none owes any."""
         places = [(self.model.places[name], column) for name, column in self.own_places.items()]
         index = {name: t for t, name in enumerate(self.model.transitions)}
@@ -176,7 +176,7 @@ class Markings:
             points += fired[:, source] - fired[:, target]
         return points
 
-    def distinct(self, points: np.ndarray, known: np.ndarray | None = None) -> np.ndarray:
+    def distinct(self, points: Points, known: np.ndarray | None = None) -> np.ndarray:
         """One of each that is not `known`. Markings that lead to each other count as one where they cost the same."""
         skipped = 0 if known is None else len(known)
         points = points if known is None else np.vstack([known, points])
@@ -200,9 +200,7 @@ class Markings:
         return min(limits, default=None)
 
     def first_point(self) -> tuple[np.ndarray | None, float | None]:
-        """The deterministic optimum and its cost as a lower bound; or, where that does not apply, the least live
-        design.
-        """
+        """Where to start: the deterministic optimum, with its cost as a lower bound, or else the least live design."""
         assert self.problem.cost_and_rest is not None
         timing = {n for t in self.model.transitions.values() for e in t.delay.expressions() for n in e.leaves("name")}
         timing |= {name for place in self.model.places.values() for name in place.delay.leaves("name")}
@@ -220,14 +218,14 @@ class Markings:
 
     def _least_live(self) -> np.ndarray | None:
         rising = [self.low]
-        for _ in range(16):
+        for _ in range(_RAISED_STEPS):
             point = rising[-1]
             for column in self.free:
                 point = np.minimum(self.shifted(point, np.array([column]), 1)[0], self.high)
             rising.append(point)
         points = self.usable(np.array([*rising, [v.default for v in self.variables]]))[0]
         if not len(points):  # the constraints tie the variables together
-            capped = tuple(replace(v, high=min(v.high, v.low + 64)) for v in self.variables)
-            sampled = replace(self.model.space, variables=capped).sample(512, np.random.default_rng(0))
+            capped = tuple(replace(v, high=min(v.high, v.low + _SAMPLED_RANGE)) for v in self.variables)
+            sampled = replace(self.model.space, variables=capped).sample(_SAMPLED_DESIGNS, np.random.default_rng(0))
             points = self.usable(as_points(sampled))[0]
         return points[self.cost(points).argmin()] if len(points) else None

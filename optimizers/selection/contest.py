@@ -4,9 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxteg.model.space.designs import PerDesign
 from optimizers.method import State
 
 NO_LEADER = -1
+PER_CANDIDATE = "rows", "best_case", "regret", "level", "warm", "looks", "loss", "margin"  # the arrays of a `Contest`
+
 _FIRST_GROUP = 32
 _ROUNDING = 1e-12  # of the leader's loss
 
@@ -15,14 +18,14 @@ _ROUNDING = 1e-12  # of the leader's loss
 class Contest(State):
     """Arrays have one entry per candidate, the most promising first. Designs are named by their position in them."""
 
-    rows: np.ndarray  # in the problem's designs
-    best_case: np.ndarray  # a lower bound on the loss, from theory
-    regret: np.ndarray  # minus infinity for a design that is shown to be infeasible
-    level: np.ndarray  # of the next run; past the longest for a design that is set aside
-    warm: np.ndarray  # the level of the next warm-up; likewise for one that would not settle
-    looks: np.ndarray
-    loss: np.ndarray  # the latest estimate
-    margin: np.ndarray  # its half-width
+    rows: PerDesign  # in the problem's designs
+    best_case: PerDesign  # a lower bound on the loss, from theory
+    regret: PerDesign  # the most by which it may beat the leader; minus infinity if it is shown to be infeasible
+    level: PerDesign  # of the next run; past the longest for a design that is set aside
+    warm: PerDesign  # the level of the next warm-up; likewise for one that would not settle
+    looks: PerDesign  # how many it has had
+    loss: PerDesign  # the latest estimate
+    margin: PerDesign  # its half-width
     admitted: int  # how many of the candidates take part so far
     tolerance: float | None
     leader: int = NO_LEADER

@@ -1,43 +1,47 @@
 """Xie's algorithm A2: every design, for the same number of cycles, on the same draws."""
 
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
-from jaxteg.engine.estimation import batch_lengths, batch_size, finite_totals
+from jaxteg.engine.estimation import batch_lengths, batch_size, plain_totals
 from jaxteg.engine.interface import RunOptions, samples_of
 from jaxteg.model import limits
+from jaxteg.model.space.designs import PerDesign, RowNumbers
 from optimizers.evidence.feasibility import CLEAR_MISS, judged
 from optimizers.evidence.observation import Observation
-from optimizers.evidence.observe import (
-    REPLICATIONS,
-    TOO_SHORT,
-    ranking_warmup,
-)
-from optimizers.method import Outcome, State, check_whole, interval
+from optimizers.evidence.observe import REPLICATIONS, TOO_SHORT, ranking_warmup
+from optimizers.method import UNUSED_CYCLES, Method, Outcome, State, check_whole, interval
 from optimizers.problem import Problem, require_defined
 from optimizers.selection.pruning import candidates
 
-_BATCHES = 20  # per run, for intervals, when there are few replications
+_BATCHES, _FEW_REPLICATIONS = 20, 8  # with fewer than these, each run is cut into batches to give its interval
+_FINITE_RUNS = 16 * REPLICATIONS  # by default, where the run ends by itself
 
 
 @dataclass(kw_only=True)
 class ExhaustiveState(State):
-    rows: np.ndarray
+    rows: RowNumbers  # the candidates, among the problem's designs
     cycles: int
-    loss: np.ndarray  # of the designs simulated so far
-    margin: np.ndarray
-    missed: np.ndarray
+    loss: PerDesign  # of those that have been simulated so far
+    margin: PerDesign  # its half-width
+    missed: PerDesign  # whether it clearly misses a constraint
     warmup: int = 0  # from theory, for when none is set
-    settles: bool = True
+    settles: bool = True  # whether theory finds the warm-up long enough
 
 
 @dataclass(frozen=True)
-class Exhaustive:
-    """The defaults are the paper's: one run of 20,000 cycles. A budget shortens the runs equally.
+class Exhaustive(Method[ExhaustiveState]):
+    """Runs every design once, for equally long.
 
-    There is no warm-up unless one is set, or theory says that the start would matter.
+    The defaults are the paper's: one run of 20,000 cycles. A budget shortens all runs equally.
+
+    Attributes:
+        cycles: The length of each run.
+        warmup: The cycles that are discarded first. There are none unless theory says that the start would matter.
+        replications: The runs of each design. There is one, unless the run ends by itself.
     """
 
     cycles: int = 20_000
@@ -52,20 +56,32 @@ class Exhaustive:
         check_whole(self, cycles=(2, longest), warmup=(0, longest), replications=(1, limits.REPLICATIONS))
 
     def _replications(self, problem: Problem) -> int:
-        return max(self.replications or 16 * REPLICATIONS, 2) if problem.simulator.is_finite else self.replications or 1
+        return max(self.replications or _FINITE_RUNS, 2) if problem.simulator.is_finite else self.replications or 1
+
+    def unused_settings(self, problem: Problem, given: Collection[str]) -> Iterator[str]:
+        if problem.simulator.is_finite and "cycles" in given:
+            yield UNUSED_CYCLES
 
     def start(self, problem: Problem) -> ExhaustiveState:
         found = candidates(problem)
+        # The cycles that the budget allows for each run. At most half of them go to a warm-up.
         share = problem.remaining / (max(len(found.rows), 1) * self._replications(problem))
         warmup, settles = ranking_warmup(problem, problem.designs[found.rows], int(np.clip(share / 2, 2, self.cycles)))
         warmup = int(min(warmup, share / 2)) if self.warmup is None else self.warmup
         cycles = int(np.clip(share - warmup, 2, self.cycles))
         empty = np.zeros(0)
         return ExhaustiveState(
-            rows=found.rows, cycles=cycles, loss=empty, margin=empty, missed=empty > 0,
-            warmup=warmup, settles=settles or self.warmup is not None,
-            removed=found.removed, failure=found.failure, done=found.failure is not None,
-        )  # fmt: skip
+            rows=found.rows,
+            cycles=cycles,
+            loss=empty,
+            margin=empty,
+            missed=empty > 0,
+            warmup=warmup,
+            settles=settles or self.warmup is not None,
+            removed=found.removed,
+            failure=found.failure,
+            done=found.failure is not None,
+        )
 
     def reopen(self, problem: Problem, state: ExhaustiveState) -> State:
         return replace(state, missed=np.zeros_like(state.missed))
@@ -73,22 +89,16 @@ class Exhaustive:
     def step(self, problem: Problem, state: ExhaustiveState) -> None:
         simulator, replications, first = problem.simulator, self._replications(problem), len(state.loss)
         warmup = self.warmup or state.warmup
-        batches = min(_BATCHES, state.cycles) if replications < 8 else 1
+        batches = min(_BATCHES, state.cycles) if replications < _FEW_REPLICATIONS else 1
         size = batch_size(simulator, problem.designs, replications, batches + 1, False)
-        size = int(
-            min(size, problem.remaining // (replications * (1 if simulator.is_finite else state.cycles + warmup)))
-        )
+        cycles_per_design = replications * (1 if simulator.is_finite else state.cycles + warmup)
+        size = int(min(size, problem.remaining // cycles_per_design))
         if size < 1:
             state.out_of_budget = True
             return
         designs, options = (problem.designs[state.rows[first : first + size]], RunOptions(replications, state.cycles))
-        if simulator.is_finite:
-            totals, lead = finite_totals(simulator, designs, options, None, warmup), []
-        else:
-            lengths = batch_lengths(state.cycles, batches)
-            lead = [warmup] * (warmup > 0)
-            totals = simulator.start(designs, options).advance(lead + lengths, keep=False)
-        seen = Observation.of_samples(designs, samples_of(totals.window(len(lead))), totals.stuck)
+        ratios, stuck = plain_totals(simulator, designs, options, warmup, batch_lengths(state.cycles, batches))
+        seen = Observation.of_samples(designs, samples_of(ratios), stuck)
         loss = seen.quantity(problem.loss, problem.objective_measures)
         require_defined(loss.value, designs, problem.objective)
         state.loss = np.append(state.loss, loss.value)

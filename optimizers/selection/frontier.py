@@ -8,7 +8,7 @@ import numpy as np
 from jaxteg.model.expressions.tree import evaluate
 from optimizers.method import Outcome, State
 from optimizers.problem import Problem
-from optimizers.selection.contest import Contest
+from optimizers.selection.contest import PER_CANDIDATE, Contest
 from optimizers.selection.sequential import Sequential
 
 
@@ -29,11 +29,12 @@ class Frontier(Sequential):
         assert problem.price is not None
         first = super().start(problem)
         cost = np.broadcast_to(evaluate(problem.price, problem.designs[first.rows].columns), len(first.rows))
-        cost = np.array([float(f"{value:.12g}") for value in np.unique(cost)])[np.unique(cost, return_inverse=True)[1]]
+        costs, which = np.unique(cost, return_inverse=True)
+        cost = np.array([float(f"{value:.12g}") for value in costs])[which]  # so that 0.1 + 0.2 costs what 0.3 does
         ranked = np.argsort(cost, kind="stable")
-        parts: dict[str, Any] = vars(first) | {"admitted": 0, "cost": cost, "points": []}
-        parts |= {name: value[ranked] for name, value in parts.items() if isinstance(value, np.ndarray)}
-        return FrontierState(**parts)
+        parts: dict[str, Any] = vars(first) | {name: getattr(first, name)[ranked] for name in PER_CANDIDATE}
+        parts["admitted"] = 0
+        return FrontierState(**parts, cost=cost[ranked], points=[])
 
     def step(self, problem: Problem, state: FrontierState) -> None:  # type: ignore[override]
         super().step(problem, state)

@@ -1,25 +1,23 @@
 """Xie's algorithm A3: one run of all designs, dropping those whose posterior chance of being best is small."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
-from jaxteg.engine.interface import Run, RunOptions
+from jaxteg.engine.interface import Run, RunOptions, lead_in
 from jaxteg.engine.settings import real_setting
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError
-from jaxteg.model.space.designs import Designs
+from jaxteg.model.space.designs import Designs, PerDesign, RowNumbers
 from jaxteg.stats.intervals import Sample
 from jaxteg.stats.quantiles import as_ratio
 from optimizers.evidence.feasibility import CLEAR_MISS, judged
 from optimizers.evidence.observation import Observation
-from optimizers.evidence.observe import (
-    TOO_SHORT,
-    ranking_warmup,
-)
-from optimizers.method import Outcome, State, check_whole, interval
-from optimizers.problem import Problem, excess_of, require_defined
+from optimizers.evidence.observe import TOO_SHORT, ranking_warmup
+from optimizers.method import Method, Outcome, State, check_whole, interval
+from optimizers.problem import TINY, Problem, excess_of, require_defined
 from optimizers.selection.pruning import candidates
 
 _CELLS = 2**20  # posterior draws held at once
@@ -29,23 +27,34 @@ _BATCHES_PER_STEP = 100  # once nothing more is dropped
 
 @dataclass(kw_only=True)
 class OrdinalState(State):
-    rows: np.ndarray
-    alive: np.ndarray  # positions in `rows`
-    batches: int
+    rows: RowNumbers  # the candidates, among the problem's designs
+    alive: RowNumbers  # those that are still in, as positions in `rows`
+    batches: int  # run so far
     sums: np.ndarray  # (measures, 5, alive): of each batch's numerator x and denominator y: x, y, xx, xy, yy
-    loss: np.ndarray  # when each design was last simulated
-    margin: np.ndarray
-    missed: np.ndarray
-    p_star: float
+    loss: PerDesign  # when each design was last simulated
+    margin: PerDesign  # its half-width
+    missed: PerDesign  # whether it clearly misses a constraint
+    p_star: float  # the posterior chance that the best design is still in
     warmup: int = 0  # from theory, for when none is set
     settles: bool = True
 
 
 @dataclass(frozen=True)
-class Ordinal:
-    """The defaults are the paper's, where they are called K, L, r, J0, L1 and P0.
+class Ordinal(Method[OrdinalState]):
+    """Screens the designs quickly, with no guarantee, by dropping those that are unlikely to be best.
 
-    There is no warm-up unless one is set, or theory says that the start would matter.
+    All designs run in batches, on common random numbers. The defaults are the paper's, whose names are in brackets.
+
+    Attributes:
+        cycles: The most cycles for a design (K).
+        batch: The cycles in one batch (L).
+        keep: No more are dropped once so few designs are left (r).
+        first_batches: The batches before any design is dropped (J0).
+        every: The batches between two rounds of dropping (L1).
+        probability: The chance with which the designs that stay should hold the best one (P0).
+        posterior_draws: The draws from which that chance is worked out.
+        replications: The runs of each design.
+        warmup: The cycles that are discarded first. There are none unless theory says that the start would matter.
     """
 
     cycles: int = 20_000
@@ -77,24 +86,31 @@ class Ordinal:
         size = len(found.rows)
         warmup, settles = ranking_warmup(problem, problem.designs[found.rows], self.cycles)
         return OrdinalState(
-            warmup=warmup if self.warmup is None else self.warmup, settles=settles or self.warmup is not None,
-            rows=found.rows, alive=np.arange(size), batches=0, p_star=1.0,
+            warmup=warmup if self.warmup is None else self.warmup,
+            settles=settles or self.warmup is not None,
+            rows=found.rows,
+            alive=np.arange(size),
+            batches=0,
+            p_star=1.0,
             sums=np.zeros((len(problem.simulator.setup.measures), 5, size)),
-            loss=np.full(size, np.nan), margin=np.zeros(size), missed=np.zeros(size, bool),
-            removed=found.removed, failure=found.failure, done=found.failure is not None,
-        )  # fmt: skip
+            loss=np.full(size, np.nan),
+            margin=np.zeros(size),
+            missed=np.zeros(size, bool),
+            removed=found.removed,
+            failure=found.failure,
+            done=found.failure is not None,
+        )
 
     def reopen(self, problem: Problem, state: OrdinalState) -> State:
         return replace(state, missed=np.zeros_like(state.missed))
 
     def _lead(self, state: OrdinalState, batches: int) -> list[int]:
-        """The segment that comes before the next batches, after so many."""
-        warmup = self.warmup or state.warmup
-        return [warmup] * (warmup > 0 and batches == 0)
+        """The warm-up, if no `batches` have been run yet."""
+        return [] if batches else lead_in(self.warmup or state.warmup)
 
     def step(self, problem: Problem, state: OrdinalState) -> None:
         total, designs = self.cycles // self.batch, problem.designs[state.rows[state.alive]]
-        next_look = -(-max(state.batches + 1, self.first_batches) // self.every) * self.every
+        next_look = math.ceil(max(state.batches + 1, self.first_batches) / self.every) * self.every
         count = min(next_look - state.batches if len(designs) > self.keep else _BATCHES_PER_STEP, total - state.batches)
         lead = self._lead(state, state.batches)
         affordable = (problem.remaining / (len(designs) * self.replications) - sum(lead)) // self.batch
@@ -124,7 +140,7 @@ class Ordinal:
         problem.simulator.setup.meter.share = state.batches / total
 
     def _run(self, problem: Problem, state: OrdinalState, designs: Designs) -> Run:
-        """After a restart the survivors run again up to where they were; that is not counted twice."""
+        """The run so far. After a restart the survivors run again up to where they were; that is not counted twice."""
         if "run" not in problem.scratch:
             meter = problem.simulator.setup.meter
             counted, run = (meter.firings, problem.simulator.start(designs, RunOptions(self.replications, self.cycles)))
@@ -177,10 +193,11 @@ class Ordinal:
         draws = self.posterior_draws
         best, winner = np.full(draws, np.inf), np.full(draws, -1)
         rows = np.flatnonzero(running)
-        for part in np.split(rows, range(max(_CELLS // draws, 1), len(rows), max(_CELLS // draws, 1))):
+        at_once = max(_CELLS // draws, 1)
+        for part in np.split(rows, range(at_once, len(rows), at_once)):
             repeated = np.repeat(part, draws)
             drawn = {
-                name: np.maximum(s.mean[repeated] + s.errors[repeated, 0] * rng.standard_normal(len(repeated)), 1e-300)
+                name: np.maximum(s.mean[repeated] + s.errors[repeated, 0] * rng.standard_normal(len(repeated)), TINY)
                 for name, s in posterior.items()
                 if name != "throughput"
             }

@@ -16,7 +16,7 @@ from jaxteg.engine.kernels import known_deadlocks
 from jaxteg.model.expressions.ranges import Range, trend, value_range
 from jaxteg.model.expressions.tree import Expr, evaluate
 from jaxteg.model.measures import OF_OUTPUT, Measure
-from jaxteg.model.space.designs import Designs, describe, row_labels
+from jaxteg.model.space.designs import Designs, PerDesign, RowNumbers, describe, row_labels
 from optimizers.problem import Problem, parts_without_measures
 from optimizers.selection.unreachable import unreachable_target
 
@@ -33,13 +33,14 @@ LATER_RULES = {"envelopes": "fall short even with as many tokens as any of their
 class Candidates:
     """The rows of `problem.designs` that are left, and the least loss that each could have."""
 
-    rows: np.ndarray
-    best_case: np.ndarray
-    removed: dict[str, int]
+    rows: RowNumbers
+    best_case: PerDesign
+    removed: dict[str, int]  # by rule
     failure: str | None = None  # why nothing is left
 
 
 def candidates(problem: Problem) -> Candidates:
+    """The designs that are worth simulating."""
     designs, simulator = problem.designs, problem.simulator
     problem.check_formulas(designs)
     dead = known_deadlocks(simulator, designs)
@@ -66,13 +67,15 @@ def candidates(problem: Problem) -> Candidates:
                 f"is {floors.min():.6g}. Allow more tokens or relax the target."
             )
             return Candidates(rows, best_case, removed, reason)
-        for rule in (_dominated, _equivalent) if token_rules_apply(problem) else ():
+        by_tokens = {"dominated": _dominated, "equivalent": _equivalent} if token_rules_apply(problem) else {}
+        for name, rule in by_tokens.items():
             gone = rule(problem, Circuits(problem.model), designs[rows])
-            removed[rule.__name__[1:]], rows, best_case = int(gone.sum()), rows[~gone], best_case[~gone]
+            removed[name], rows, best_case = int(gone.sum()), rows[~gone], best_case[~gone]
     return Candidates(rows, best_case, removed)
 
 
 def measure_ranges(problem: Problem, designs: Designs, floors: np.ndarray) -> dict[str, Range]:
+    """What each variable and measure can be, if the cycle time is at least the `floors`."""
     ranges: dict[str, Range] = {name: (column, column) for name, column in designs.columns.items()}
     ranges |= dict.fromkeys(problem.simulator.setup.measures, (0.0, np.inf))
     with np.errstate(divide="ignore"):
@@ -80,11 +83,10 @@ def measure_ranges(problem: Problem, designs: Designs, floors: np.ndarray) -> di
 
 
 def token_rules_apply(problem: Problem) -> bool:
-    """They are theorems on the long-run rates of nets without conflicts, and say nothing about single places."""
+    """Whether designs can be compared by their tokens. That holds for the long-run rates of nets without conflicts."""
     rates_only = not any(Measure.named(name).is_of_queues for name in problem.judged_measures)
     simulator = problem.simulator
-    one_graph = simulator.name == "maxplus" and not problem.model.choices
-    return one_graph and not simulator.is_finite and rates_only and problem.cost_and_rest is not None
+    return simulator.is_recursion and not simulator.is_finite and rates_only and problem.cost_and_rest is not None
 
 
 def _judged(problem: Problem) -> list[Expr]:

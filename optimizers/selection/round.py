@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxteg.analysis.event_graph import columns
 from jaxteg.model.expressions.tree import evaluate
-from jaxteg.model.space.designs import Designs, joined
+from jaxteg.model.space.designs import Designs, RowNumbers, joined
 from jaxteg.stats.quantity import Quantity
 from optimizers.evidence.feasibility import (
     Verdicts,
@@ -29,8 +29,7 @@ from optimizers.selection.tolerance import default_tolerance, needs_tolerance
 
 _DUEL_RISK = 0.2  # the share of the risk that goes to duels; the rest goes to looks
 _DUEL_STATEMENTS = 3  # on the challenger's feasibility, its lead and its own loss
-_LARGEST_GROUP = 4096
-_LARGEST_ENVELOPES = 2**15
+_LARGEST_GROUP, _LARGEST_ENVELOPES = 4096, 2**15  # designs in one round
 _GOOD_LEADER = 128  # the size that groups have reached once the leader is worth holding envelopes against
 _REACH = 4  # the factor by which envelopes go further down the list, while there is no leader
 _ROUND_CYCLES = 2**32  # over all designs and replications: some seconds, so that checkpoints stay frequent
@@ -42,7 +41,7 @@ _PROBE_LEVELS = 3  # between a duel and its warm-up, past which the warm-up is f
 _PROOF_LEVELS = 4  # between a look and a duel that has only to show the challenger feasible
 _LONGEST_ANCHOR = 17  # the level up to which a duel is made longer to rule out designs unsimulated
 _PATIENT_LEVEL = 20  # before it no design is set aside, since that costs the guarantee
-_SET_ASIDE = LONGEST_LEVEL + 1
+_SET_ASIDE = LONGEST_LEVEL + 1  # as a design's level: it is too close to call, and is not run again
 _UNGUIDED_SHORTFALL = 2.0  # without a leader or a constraint, nothing says how much longer a run must be
 _TINY = 1e-150
 
@@ -50,7 +49,7 @@ _TINY = 1e-150
 class Look(NamedTuple):
     """What one run showed. Arrays have an entry for each of the `group`, and then one for the leader if any."""
 
-    group: np.ndarray
+    group: RowNumbers
     length: Length
     seen: Observation
     tail: np.ndarray  # the risk of each statement
@@ -61,10 +60,13 @@ class Look(NamedTuple):
 
 @dataclass
 class Round:
+    """`waiting`, `group` and `members` are positions among the state's candidates."""
+
     problem: Problem
     state: Contest
 
-    def play(self, waiting: np.ndarray) -> None:
+    def play(self, waiting: RowNumbers) -> None:
+        """Run some open designs beside the leader, tighten their bounds, and let the best of them challenge it."""
         if self.look_at_envelopes(waiting):
             self.note_progress()
             return
@@ -80,7 +82,7 @@ class Round:
             self.duel(challenger, look)
         self.note_progress()
 
-    def look_at_envelopes(self, waiting: np.ndarray) -> bool:
+    def look_at_envelopes(self, waiting: RowNumbers) -> bool:
         """If many designs have not been run yet, give them one look through their envelopes. Says whether it has."""
         problem, state = self.problem, self.state
         if state.group < _GOOD_LEADER or "no cells" in problem.scratch:
@@ -104,15 +106,18 @@ class Round:
         self.pass_on_bounds(seen, unseen[cells.labels < count], cells.labels[cells.labels < count])
         return True
 
-    def most_promising(self, waiting: np.ndarray) -> np.ndarray:
+    def most_promising(self, waiting: RowNumbers) -> np.ndarray:
         """The first leader may rule out all later designs, so envelopes reach only some way past those seen so far."""
         seen, reach = waiting[self.state.level[waiting].argmin()], envelopes.FEWEST_DESIGNS * _REACH
         while reach < seen + envelopes.FEWEST_DESIGNS:
             reach *= _REACH
         return waiting[waiting < reach]
 
-    def pass_on_bounds(self, seen: Observation, members: np.ndarray, cell: np.ndarray) -> None:
-        """Each member costs what it does itself, and is otherwise no better than its envelope. The leader is last."""
+    def pass_on_bounds(self, seen: Observation, members: RowNumbers, cell: np.ndarray) -> None:
+        """From the envelopes to their members. A member has its own cost, and is otherwise no better than its envelope.
+
+        `seen` has the envelopes, and then the leader.
+        """
         problem, state, tail = self.problem, self.state, self.look_risks(members[:1])[0]
         assert problem.cost_and_rest is not None
         cost, rest = problem.cost_and_rest
@@ -127,7 +132,7 @@ class Round:
         state.regret[members[(judge(problem.constraints, seen, tail).missed & ~seen.stuck)[cell]]] = -np.inf
         state.looks[members] += 1
 
-    def choose_group(self, waiting: np.ndarray) -> tuple[np.ndarray, Length]:
+    def choose_group(self, waiting: RowNumbers) -> tuple[np.ndarray, Length]:
         """The open designs with the shortest runs, as many as a round and the budget allow."""
         problem, state = self.problem, self.state
         group = waiting[state.level[waiting] == state.level[waiting].min()][: state.group]
@@ -138,12 +143,15 @@ class Round:
         affordable = min(problem.remaining // cost - len(state.leaders), max(_ROUND_CYCLES // cost, _SMALLEST_GROUP))
         return group[: max(int(affordable), 0)], length
 
-    def look_risks(self, group: np.ndarray) -> np.ndarray:
-        """A look makes a statement on the design's lead, and one on each constraint."""
+    def look_risks(self, group: RowNumbers) -> np.ndarray:
+        """The risk of each statement in the next look.
+
+        It makes one on the design's lead, and one on each constraint.
+        """
         risk = self.problem.risk * (1 - _DUEL_RISK) / (1 + len(self.problem.constraints))
         return spend(risk, self.state.looks[[*group, *self.state.leaders]])
 
-    def look_at(self, group: np.ndarray, length: Length, tail: np.ndarray) -> Look:
+    def look_at(self, group: RowNumbers, length: Length, tail: np.ndarray) -> Look:
         """Run the group and the leader on fresh common draws."""
         problem, state = self.problem, self.state
         members = np.array([*group, *state.leaders])
@@ -155,11 +163,13 @@ class Round:
         self.keep_estimates(group, loss, lead)
         return Look(group, length, seen, tail, loss, lead, judged(problem, seen, tail))
 
-    def keep_estimates(self, group: np.ndarray, loss: Quantity, lead: Quantity | None) -> None:
-        """For the report. They are counted from the leader's, so that the luck of a round's draws cancels."""
+    def keep_estimates(self, group: RowNumbers, loss: Quantity, lead: Quantity | None) -> None:
+        """Keep the losses for the report, counted from the leader's so that the luck of a round's draws cancels."""
         state, own = self.state, slice(len(group))
         is_paired = lead is not None and np.isfinite(loss.value[-1] + state.loss[state.leader])
-        sharp, value = (lead, state.loss[state.leader] - lead.value) if lead and is_paired else (loss, loss.value)
+        sharp, value = loss, loss.value
+        if lead is not None and is_paired:
+            sharp, value = lead, state.loss[state.leader] - lead.value
         allowance = np.maximum(sharp.above, sharp.below)
         margin = sharp.noise((1 - self.problem.confidence) / 2) + np.where(allowance == np.inf, np.nan, allowance)
         state.loss[group], state.margin[group] = value[own], margin[own]
@@ -195,6 +205,7 @@ class Round:
         state.group = min(2 * state.group, _LARGEST_GROUP)
 
     def longer_warmups(self, look: Look) -> np.ndarray:
+        """The level of the next warm-up, for the designs that turn out to need one."""
         # The lead's allowance may be the leader's own, and then it is the leader's warm-up that is too short.
         is_own = ~look.loss.settled | look.verdicts.cold
         warm = level_of(np.where(is_own, look.seen.next_warmup, look.seen.next_warmup[-1]))
@@ -266,7 +277,7 @@ class Round:
         return int(level_of(look.seen.next_warmup[rows][cold].max())) if cold.any() else None
 
     def duel_level(self, look: Look) -> int:
-        """Its error passes to the bounds of the whole group, so its length grows with the group's square root.
+        """How long a duel is. Its error passes to the bounds of the whole group, so it grows with the group's root.
 
         A sharp bound on the leader also rules designs out unsimulated, so it is worth more when there are many.
         """

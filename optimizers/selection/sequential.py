@@ -16,7 +16,7 @@ from typing import ClassVar
 import numpy as np
 
 from optimizers.evidence.observe import LONGEST_LEVEL
-from optimizers.method import Outcome, State, interval, started_again
+from optimizers.method import Method, Outcome, State, interval
 from optimizers.problem import OutOfBudgetError, Problem
 from optimizers.selection.contest import NO_LEADER, Contest
 from optimizers.selection.pruning import candidates
@@ -25,11 +25,14 @@ from optimizers.selection.tolerance import needs_tolerance
 
 
 @dataclass(frozen=True)
-class Sequential:
-    """With the problem's confidence, the pick is feasible and within the tolerance of the best feasible design."""
+class Sequential(Method[Contest]):
+    """Gives an answer that you can defend: with the stated confidence, the pick meets the constraints and is within the
+    tolerance of the best design that does.
+    """
 
     name: ClassVar[str] = "sequential"
     state_type: ClassVar[type[State]] = Contest
+    takes_tolerance: ClassVar[bool] = True
 
     def start(self, problem: Problem) -> Contest:
         found = candidates(problem)
@@ -38,15 +41,20 @@ class Sequential:
         shuffled = np.random.default_rng(0).permutation(size)
         ranked = shuffled[np.argsort(found.best_case[shuffled], kind="stable")]
         return Contest(
-            rows=found.rows[ranked], best_case=found.best_case[ranked], regret=np.full(size, np.inf),
-            level=np.zeros(size, np.int8), warm=np.zeros(size, np.int8), looks=np.zeros(size, np.int16),
-            loss=np.full(size, np.nan), margin=np.zeros(size, np.float32), admitted=size,
+            rows=found.rows[ranked],
+            best_case=found.best_case[ranked],
+            regret=np.full(size, np.inf),
+            level=np.zeros(size, np.int8),
+            warm=np.zeros(size, np.int8),
+            looks=np.zeros(size, np.int16),
+            loss=np.full(size, np.nan),
+            margin=np.zeros(size, np.float32),
+            admitted=size,
             tolerance=problem.tolerance if needs_tolerance(problem) else problem.tolerance or 0.0,
-            removed=found.removed, failure=found.failure, done=found.failure is not None,
-        )  # fmt: skip
-
-    def reopen(self, problem: Problem, state: Contest) -> State:
-        return started_again(self.start(problem), state)
+            removed=found.removed,
+            failure=found.failure,
+            done=found.failure is not None,
+        )
 
     def step(self, problem: Problem, state: Contest) -> None:
         waiting = state.open_designs()
@@ -67,6 +75,7 @@ class Sequential:
 
     def outcome(self, problem: Problem, state: Contest) -> Outcome:
         waiting, led = state.open_designs(), state.leader != NO_LEADER
+        # Feasible designs first, the leader before the others, and then by their loss.
         ranked = np.lexsort((state.loss, np.arange(len(state.rows)) != state.leader, state.regret == -np.inf))
         ranked = ranked[~np.isnan(state.loss[ranked])]
         unsimulated = np.isnan(state.loss) & (state.regret <= state.slack)

@@ -4,11 +4,11 @@ import numpy as np
 
 from jaxteg.stats.quantity import Quantity
 from optimizers.evidence.observation import Observation
-from optimizers.problem import Problem
+from optimizers.problem import ROUNDING, Problem
 
-_SHARE = 1e-3
+_SHARE = 1e-3  # of the objective
 _NUDGE = 0.01  # of a measure, to see what it is worth
-_ROUND_STEPS = 1, 2, 5
+_ROUND_STEPS = 1, 2, 5  # times a power of ten
 
 
 def needs_tolerance(problem: Problem) -> bool:
@@ -29,4 +29,4 @@ def default_tolerance(problem: Problem, seen: Observation, loss: Quantity) -> fl
     scale = max((own for own in worth if np.isfinite(own)), default=0.0)
     wanted = _SHARE * (scale or abs(loss.value[np.isfinite(loss.value)]).max(initial=0) or 1.0)
     power = 10.0 ** np.floor(np.log10(wanted))
-    return float(f"{max(step * power for step in _ROUND_STEPS if step * power <= wanted * (1 + 1e-9)):.1g}")
+    return float(f"{max(step * power for step in _ROUND_STEPS if step * power <= wanted * (1 + ROUNDING)):.1g}")

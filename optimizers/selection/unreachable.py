@@ -9,7 +9,7 @@ from jaxteg.analysis.obstacles import structural_obstacle
 from jaxteg.model.expressions.ranges import value_range
 from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.space.designs import Designs, row_labels
-from optimizers.problem import Problem
+from optimizers.problem import ROUNDING, Problem
 
 
 def unreachable_target(problem: Problem, designs: Designs) -> str | None:
@@ -32,7 +32,9 @@ def unreachable_target(problem: Problem, designs: Designs) -> str | None:
     ranges = {name: (column, column) for name, column in designs.columns.items()}
     for target in targets:
         lead = f'{target.where}: no design can meet "{target.text}": {pace}'
-        for floor, reason in ((limit, ""), (limit * (1 + 1e-9), ", and randomness in the delays always adds to that")):
+        # A target that lies just on that pace is out of reach too, unless the delays are such that it can be held.
+        just_above = limit * (1 + ROUNDING), ", and randomness in the delays always adds to that"
+        for floor, reason in ((limit, ""), just_above):
             with np.errstate(divide="ignore"):
                 possible = value_range(
                     target.comparison, ranges | {"cycle_time": (floor, np.inf), "throughput": (0, 1 / floor)}

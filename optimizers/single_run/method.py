@@ -3,33 +3,30 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxteg.analysis.aggregation import net_of
 from jaxteg.analysis.event_graph import event_graph
 from jaxteg.analysis.obstacles import structural_obstacle
-from jaxteg.analysis.speeds import typical_means
 from jaxteg.engine.interface import Simulator
 from jaxteg.engine.settings import real_setting
-from jaxteg.engine.systems import running
+from jaxteg.engine.systems import Systems, running_kind
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.expressions.ranges import linear_form
 from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.model import Model
-from jaxteg.model.moments import moments
 from jaxteg.model.net import Constraint
 from jaxteg.model.space.design_space import DesignSpace
 from jaxteg.model.space.designs import Designs, checked_designs, describe
-from optimizers.method import Outcome, State, check_whole, started_again
+from optimizers.method import Method, Outcome, State, check_whole, started_again
 from optimizers.problem import OutOfBudgetError, Problem
 from optimizers.single_run.search import Rules, Searches
 from optimizers.single_run.verification import ModelVerifier, Verifier
 
-_INTERVAL_CYCLES = {"inventory": 50, "maxplus": 500, "event": 500}
+_LONG_VISIT = 1 / 4  # of the longest time spent at any design, from which a design can count as the nearest
 
 
 @dataclass(kw_only=True)
@@ -43,8 +40,22 @@ class SingleRunState(State):
 
 
 @dataclass(frozen=True)
-class SingleRun:
-    """`interval` is Δt in the model's time, `window` is K, `spread` is η, and `intervals` the most to run."""
+class SingleRun(Method[SingleRunState]):
+    """Finds any design that meets the targets, by adjusting it while the system keeps running.
+
+    The names in brackets are those of Lee, Park and Kim (1999).
+
+    Attributes:
+        interval: The time for which the system runs between two moves (Δt). By default it is chosen.
+        window: The search stops when so many designs in a row lie close together (K).
+        spread: How many steps apart those may be (η).
+        intervals: The most intervals.
+        start_at: The first design. By default it is the variables' defaults.
+        effects: For each variable and measure, 1 if more of the variable raises the measure, and -1 if it lowers it.
+            By default they are learned.
+        verify: Whether the design that it stops at is tested on a fresh run.
+        autoregressive: Whether an interval's mean is corrected for the transient.
+    """
 
     interval: float | None = None
     window: int = 10
@@ -57,23 +68,30 @@ class SingleRun:
 
     name: ClassVar[str] = "single-run"
     state_type: ClassVar[type[State]] = SingleRunState
+    optimizes: ClassVar[bool] = False
+    own_engine: ClassVar[str] = "event"
 
     def __post_init__(self) -> None:
         check_whole(self, window=(1, 10**7), spread=(0, 10**7), intervals=(1, 10**7))
         if self.interval is not None:
             real_setting("interval", self.interval, 0)
 
+    def has_use_for_tolerance(self, problem: Problem) -> bool:
+        """It is how closely a target with == must be met."""
+        return any(own.measures and own.comparison.op == "==" for own in problem.model.constraints)
+
     def searches(
         self,
         space: DesignSpace,
         targets: tuple[Constraint, ...],
-        systems: Any,
+        systems: Callable[[Designs, int], Systems],
         count: int,
         seed: int,
         risk: float,
         verifier: Verifier,
         simulator: Simulator | None,
     ) -> Searches:
+        """Check the settings, and start `count` searches. `simulator` is None for a system of the user's own."""
         if not targets:
             raise InputError("single-run needs a target on a measure, as in `constraints: [cycle_time <= 12]`.")
         variables, model = {v.name: v for v in space.variables}, simulator and simulator.setup.model
@@ -107,17 +125,17 @@ class SingleRun:
             interval = _default_interval(simulator, start)
         effects = (_token_effects(model) if model else {}) | dict(self.effects or {})
         rules = Rules(
-            space,
-            targets,
-            effects,
-            usable,
-            interval or 1.0,
-            self.window,
-            self.spread,
-            self.verify,
-            self.autoregressive,
-            risk,
-            verifier,
+            space=space,
+            targets=targets,
+            effects=effects,
+            usable=usable,
+            interval=interval or 1.0,
+            window=self.window,
+            spread=self.spread,
+            verify=self.verify,
+            autoregressive=self.autoregressive,
+            risk=risk,
+            verifier=verifier,
         )
         return Searches(rules, np.array(list(start[0].values()), float), count, systems, seed)
 
@@ -132,7 +150,7 @@ class SingleRun:
         return self.searches(
             setup.model.space,
             problem.constraints,
-            lambda designs, fresh: running(setup, designs, problem.draws(fresh)),
+            lambda designs, fresh: running_kind(setup.model)(setup, designs, problem.draws(fresh)),
             count,
             setup.seed,
             problem.risk,
@@ -188,7 +206,7 @@ class SingleRun:
 
 
 def nearest_design(path: list[dict[str, Any]], targets: Sequence[Constraint]) -> dict[str, Any] | None:
-    """By its measures over all its visits; among the designs with most time, since a short visit may be luck."""
+    """The design that came nearest to the targets, by its measures over all its visits. A short visit may be luck."""
     visits: dict[str, list[dict[str, Any]]] = {}
     for entry in (entry for entry in path if None not in entry["measures"].values()):
         visits.setdefault(str(entry["design"]), []).append(entry)
@@ -201,7 +219,7 @@ def nearest_design(path: list[dict[str, Any]], targets: Sequence[Constraint]) ->
             },
         }
         for key, own in visits.items()
-        if times[key] >= max(times.values()) / 4
+        if times[key] >= _LONG_VISIT * max(times.values())
     ]
     return min(
         pooled, key=lambda one: max(evaluate(t.excess, one["design"] | one["measures"]) for t in targets), default=None
@@ -209,26 +227,20 @@ def nearest_design(path: list[dict[str, Any]], targets: Sequence[Constraint]) ->
 
 
 def _default_interval(simulator: Simulator, start: Designs) -> float:
-    """So many of the longest mean delay, and in a net with calendars a whole number of their periods."""
+    """Long against the model's delays, and in a net with calendars a whole number of their periods."""
     model = simulator.setup.model
-    if model.inventory:
-        pace = float(np.max(moments(model.transitions["review"].delay, start.columns).mean))
-    else:
-        net = net_of(model)
-        pace = float(typical_means(net, start)[:, [not activity.is_hold for activity in net.activities]].max())
-    interval = _INTERVAL_CYCLES[simulator.name] * (pace or 1.0)
+    interval = running_kind(model).usual_interval(model, start)
     period = float(simulator.setup.theory.clock_periods(start).max()) if model.calendars else 0.0
     return math.ceil(interval / period) * period if period else interval
 
 
 def _token_effects(model: Model) -> dict[str, dict[str, int]]:
     """In an event graph, a variable that only adds tokens or servers never lengthens the cycle time."""
-    if model.inventory or structural_obstacle(model) is not None:
+    if structural_obstacle(model) is not None:
         return {}
     graph = event_graph(model)
     forms = [linear_form(arc.lag) or (dict.fromkeys(arc.lag.leaves("name"), -1.0), 0.0) for arc in graph.arcs]
     timing = {name for node in graph.nodes for expr in node.delay.expressions() for name in expr.leaves("name")}
-    adding = {name for weights, _ in forms for name in weights} - {
-        n for weights, _ in forms for n, w in weights.items() if w < 0
-    }
-    return {name: {"cycle_time": -1, "throughput": 1} for name in adding - timing}
+    used = {name for weights, _ in forms for name in weights}
+    removing = {name for weights, _ in forms for name, weight in weights.items() if weight < 0}
+    return {name: {"cycle_time": -1, "throughput": 1} for name in used - removing - timing}

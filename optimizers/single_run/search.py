@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
 from jaxteg.engine.systems import Systems
 from jaxteg.model.expressions.tree import evaluate
-from jaxteg.model.net import Constraint
+from jaxteg.model.net import Constraint, Variable
 from jaxteg.model.space.design_space import DesignSpace
-from jaxteg.model.space.designs import Designs
+from jaxteg.model.space.designs import Designs, Point
 from jaxteg.stats.intervals import Estimate
 from optimizers.evidence.feasibility import spend
 from optimizers.evidence.observation import Observation
@@ -24,6 +24,12 @@ _SHORTEST_TRAIL, _TRAIL = 4, 30  # intervals to which slopes are fitted
 _TAIL = 0.025  # of each interval's estimates
 _AIM = 1 / 6  # of their margin, which is a third of a standard error
 _REAL_STEPS = 40  # across the range of a real variable
+_WANDERING = 10  # windows without settling, after which the intervals are made longer
+_COMPANY = 3  # settled searches wait until they are one in so many of those that still run
+_NUDGE, _LEAST_NUDGE = 1.0001, 1e-12  # of a measure, to see which way it moves a target's excess
+_RIDGE = 0.1  # keeps the fit of slopes defined for a variable that has not moved
+
+PerTarget = Annotated[np.ndarray, "targets"]
 
 
 @dataclass(frozen=True)
@@ -34,7 +40,7 @@ class Rules:
     targets: tuple[Constraint, ...]
     effects: Mapping[str, Mapping[str, int]]
     usable: Callable[[Designs], np.ndarray]
-    interval: float
+    interval: float  # these five are the method's settings
     window: int
     spread: int
     verify: bool
@@ -47,16 +53,16 @@ class Rules:
 class Walk:
     """One search. `status` is `searching`, `verified`, `unverified` (without verification) or `not found`."""
 
-    point: np.ndarray
-    interval: float
-    spread: int
+    point: Point
+    interval: float  # its present length
+    spread: int  # the steps within which it must stay to count as settled
     status: str = "searching"
     path: list[dict[str, Any]] = field(default_factory=list)
     recent: list[np.ndarray] = field(default_factory=list)  # positions since the last verification
     trail: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)  # positions, with their excess
-    last_excess: np.ndarray | None = None
-    last_move: Any = 0
-    attempts: int = 0
+    last_excess: PerTarget | None = None
+    last_move: Point | int = 0  # the sign of each variable's
+    attempts: int = 0  # at verifying
     simulated: float = 0.0  # time, verification included
 
 
@@ -74,7 +80,8 @@ class Searches:
     def designs(self, walks: list[Walk]) -> Designs:
         return self.rules.space.from_points([walk.point for walk in walks])
 
-    def excess(self, design: Mapping[str, Any], measures: Mapping[str, Any]) -> np.ndarray:
+    def excess(self, design: Mapping[str, float], measures: Mapping[str, float]) -> PerTarget:
+        """By how much each target is missed."""
         found = np.array([evaluate(target.excess, {**design, **measures}) for target in self.rules.targets], float)
         return np.where(np.isnan(found), np.inf, found)
 
@@ -95,51 +102,59 @@ class Searches:
             for name, ratios in series.items()
         }
         for row, lane in enumerate(going):
-            walk, design = self.walks[lane], designs[lane]
             found = {name: estimate[row : row + 1] for name, estimate in estimates.items()}
-            means = {name: float(estimate) for name, estimate in found.items()}
-            excess = self.excess(design, means)
-            walk.simulated += walk.interval
-            walk.path.append(
-                {
-                    "design": design,
-                    "interval": walk.interval,
-                    "measures": {n: v if np.isfinite(v) else None for n, v in means.items()},
-                }
-            )
-            walk.recent.append(self.positions(walk.point))
-            walk.trail = [*walk.trail, (walk.recent[-1], excess)][-max(_TRAIL, rules.window) :]
-            if self.has_settled(walk):
-                lately = np.mean([own for _, own in walk.trail[-rules.window :]], 0) if rules.verify else excess
-                if (lately <= 0).all():
-                    if rules.verify:
-                        self.candidates[walk] = None
-                    else:
-                        walk.status = "unverified"
-                    continue
-                if not walk.spread and not rules.verify:
-                    walk.status = "not found"
-                    continue
-                walk.spread -= 1
-                if walk.spread < 0:  # one noisy interval shows nothing, so look more closely
-                    self.lengthen(walk)
-            elif rules.verify and len(walk.recent) >= 10 * rules.window:
-                self.lengthen(walk)
-            # A design that only just meets a target would take very long to verify, so aim a little inside.
-            margin = _AIM * self.margins(designs[lane : lane + 1], found) if rules.verify else 0
-            aimed = excess + np.where(np.isfinite(margin), margin, 0)
-            self.move(walk, self.votes(walk, design, means, excess, aimed > 0, self.rngs[lane]))
+            self.take_interval(self.walks[lane], designs[lane : lane + 1], found, self.rngs[lane])
         # A verification takes as long for one search as for many, so settled ones wait for company.
-        if self.candidates and (3 * len(self.candidates) >= len(live) or any(len(w.path) >= most for w in live)):
+        if self.candidates and (_COMPANY * len(self.candidates) >= len(live) or any(len(w.path) >= most for w in live)):
             settled, self.candidates = list(self.candidates), {}
             self.verify(settled)
 
+    def take_interval(self, walk: Walk, designs: Designs, found: dict[str, Estimate], rng: np.random.Generator) -> None:
+        """Note what one search `found` in its last interval, and move it unless it has come to rest."""
+        rules, design = self.rules, designs[0]
+        means = {name: float(estimate) for name, estimate in found.items()}
+        excess = self.excess(design, means)
+        walk.simulated += walk.interval
+        shown = {name: value if np.isfinite(value) else None for name, value in means.items()}
+        walk.path.append({"design": design, "interval": walk.interval, "measures": shown})
+        walk.recent.append(self.positions(walk.point))
+        walk.trail = [*walk.trail, (walk.recent[-1], excess)][-max(_TRAIL, rules.window) :]
+        if self.has_settled(walk):
+            if self.comes_to_rest(walk, excess):
+                return
+        elif rules.verify and len(walk.recent) >= _WANDERING * rules.window:
+            self.lengthen(walk)
+        # A design that only just meets a target would take very long to verify, so aim a little inside.
+        margin = _AIM * self.margins(designs, found) if rules.verify else 0
+        aimed = excess + np.where(np.isfinite(margin), margin, 0)
+        self.move(walk, self.votes(walk, design, means, excess, aimed > 0, rng))
+
+    def comes_to_rest(self, walk: Walk, excess: PerTarget) -> bool:
+        """A settled search ends, or waits to be verified, if it meets the targets.
+
+        If not, it must settle more tightly.
+        """
+        rules = self.rules
+        lately = np.mean([own for _, own in walk.trail[-rules.window :]], 0) if rules.verify else excess
+        is_met = (lately <= 0).all()
+        if is_met and rules.verify:
+            self.candidates[walk] = None
+            return True
+        if not rules.verify and (is_met or not walk.spread):
+            walk.status = "unverified" if is_met else "not found"
+            return True
+        walk.spread -= 1
+        if walk.spread < 0:  # one noisy interval shows nothing, so look more closely
+            self.lengthen(walk)
+        return False
+
     def lengthen(self, walk: Walk) -> None:
+        """Double its interval, and let it settle afresh."""
         walk.interval, walk.recent = min(2 * walk.interval, _LONGEST * self.rules.interval), []
         walk.spread = self.rules.spread
 
-    def positions(self, point: np.ndarray) -> np.ndarray:
-        """In steps."""
+    def positions(self, point: Point) -> Point:
+        """The design with each variable counted in its own steps, so that neighbouring values differ by 1."""
         variables = zip(self.rules.space.variables, point, strict=True)
         return np.array([v.values.index(x) if v.values else round(x / _step(v)) for v, x in variables])
 
@@ -156,18 +171,22 @@ class Searches:
     def votes(
         self,
         walk: Walk,
-        design: Mapping[str, Any],
+        design: Mapping[str, float],
         means: dict[str, float],
-        excess: np.ndarray,
-        missed: np.ndarray,
+        excess: PerTarget,
+        missed: PerTarget,
         rng: np.random.Generator,
     ) -> np.ndarray:
-        """Algorithm 3.2: each variable's move, as the targets vote."""
+        """Algorithm 3.2: each variable's move of -1, 0 or 1, as the targets vote. Lots settle a tie.
+
+        A target that is met votes to stay. A missed one goes by the known effect, else by the fitted slope, else by
+        whether the last move helped, and else at random.
+        """
         variables = self.rules.space.variables
         counts, last_move = np.zeros((len(variables), 3)), np.broadcast_to(walk.last_move, len(variables))
         for index, target in enumerate(self.rules.targets):
             slopes = {
-                m: np.sign(self.excess(design, means | {m: means[m] * 1.0001 + 1e-12})[index] - excess[index])
+                m: np.sign(self.excess(design, means | {m: means[m] * _NUDGE + _LEAST_NUDGE})[index] - excess[index])
                 if np.isfinite(excess[index])
                 else 1
                 for m in target.measures
@@ -224,7 +243,9 @@ class Searches:
                 self.move(walk, self.votes(walk, walk.path[-1]["design"], means, excess, excess > 0, rng))
 
 
-def _sampled_slopes(trail: list[tuple[np.ndarray, np.ndarray]], target: int, rng: Any) -> np.ndarray | None:
+def _sampled_slopes(
+    trail: list[tuple[np.ndarray, np.ndarray]], target: int, rng: np.random.Generator
+) -> np.ndarray | None:
     """The excess per step of each variable, drawn from the uncertainty of a linear fit to the last intervals.
 
     One step often changes less than one interval's noise, so comparing only the last two would wander at random.
@@ -233,16 +254,15 @@ def _sampled_slopes(trail: list[tuple[np.ndarray, np.ndarray]], target: int, rng
     if len(known) < _SHORTEST_TRAIL:
         return None
     x, y = (part - part.mean(0) for part in (np.array(own, float) for own in zip(*known, strict=True)))
-    covariance = np.linalg.inv(x.T @ x + 0.1 * np.eye(x.shape[1]))
+    covariance = np.linalg.inv(x.T @ x + _RIDGE * np.eye(x.shape[1]))
     slopes = covariance @ x.T @ y
     noise = np.sqrt(((y - x @ slopes) ** 2).sum() / max(len(y) - x.shape[1] - 1, 1)) + 1e-12
     return slopes + noise * np.linalg.cholesky(covariance) @ rng.normal(size=len(slopes))
 
 
-def _step(variable: Any) -> float:
+def _step(variable: Variable) -> float:
+    """By how much one move changes it."""
     if not variable.real:
         return 1.0
-    return (
-        float(((variable.high - variable.low) if np.isfinite(variable.high) else abs(variable.default)) or 1.0)
-        / _REAL_STEPS
-    )
+    span = variable.high - variable.low if np.isfinite(variable.high) else abs(variable.default)
+    return (span or 1.0) / _REAL_STEPS

@@ -12,7 +12,7 @@ import numpy as np
 from jaxteg.engine.interface import Ratio
 from jaxteg.engine.systems import Systems
 from jaxteg.model.net import Constraint
-from jaxteg.model.space.designs import Designs
+from jaxteg.model.space.designs import Designs, PerDesign
 from jaxteg.stats.autoregressive import ar_estimate
 from jaxteg.stats.intervals import Estimate
 from optimizers.evidence.draws import FIRST_CHECK
@@ -20,30 +20,34 @@ from optimizers.evidence.feasibility import DRAWS_PER_TEST, MET, judge, sequenti
 from optimizers.evidence.observation import Observation
 from optimizers.problem import Problem
 
-_MOST_ORDER = 20
+_MOST_ORDER = 20  # of an autoregressive model
 _LONGEST_LEVEL = 10  # of a first test. Moving on is quicker than a long one, but each attempt may go a level further.
-_WARMUP, _FIRST_RUN = 2, 16  # intervals
+# A user's own simulator is verified on one run. It has a warm-up and a first look of so many intervals, and then
+# further looks, each so many times as long.
+_WARMUP, _FIRST_RUN = 2, 16
 _LOOKS, _GROWTH = 4, 4
-_BATCHES = 32
+_BATCHES = 32  # into which that run is cut, to see whether it has settled
+_CONSTANT = 1e-18  # of the squared means: batches that vary by less are all the same
 _FORGETS = 0.5  # the correlation between successive batches, below which a run is long against its memory
 
 
 class Attempt(NamedTuple):
-    """For each design."""
+    """One try at verifying some designs."""
 
-    risk: np.ndarray
-    earlier: np.ndarray  # the attempts that its search has made before
-    interval: np.ndarray
+    risk: PerDesign
+    earlier: PerDesign  # the attempts that its search has made before
+    interval: PerDesign  # the length that its search's intervals have reached
 
 
 class Verifier(Protocol):
-    def __call__(self, designs: Designs, attempt: Attempt) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(self, designs: Designs, attempt: Attempt) -> tuple[PerDesign, PerDesign]:
         """Which designs are shown to meet the targets, and the time simulated for each."""
 
 
 def series_estimates(ratios: Sequence[Ratio], autoregressive: bool, tail: float) -> Estimate:
     """The long-run value of each series. A ratio is linearised, so that its one series can be fitted."""
-    found, by_length = np.empty((3, len(ratios))), {}  # type: ignore[var-annotated]
+    found = np.empty((3, len(ratios)))  # means, lower ends and upper ends
+    by_length: dict[int, dict[int, np.ndarray]] = {}  # series of one length are fitted together
     for row, (top, bottom) in enumerate(ratios):
         with np.errstate(all="ignore"):
             mean = float(top.sum() / bottom.sum())
@@ -51,7 +55,7 @@ def series_estimates(ratios: Sequence[Ratio], autoregressive: bool, tail: float)
         if len(top) >= 2 and np.isfinite(mean):
             by_length.setdefault(len(top), {})[row] = mean + (top - mean * bottom) / bottom.mean()
     for rows in by_length.values():
-        fit = ar_estimate(list(rows.values()), max_order=_MOST_ORDER * autoregressive, confidence=1 - 2 * tail)
+        fit = ar_estimate(list(rows.values()), max_order=_MOST_ORDER if autoregressive else 0, confidence=1 - 2 * tail)
         found[:, list(rows)] = fit.mean, fit.low, fit.high
     return Estimate(*found)
 
@@ -62,7 +66,7 @@ class ModelVerifier:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.draws = replace(problem, budget=np.inf), itertools.count(FIRST_CHECK, DRAWS_PER_TEST)
 
-    def __call__(self, designs: Designs, attempt: Attempt) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(self, designs: Designs, attempt: Attempt) -> tuple[PerDesign, PerDesign]:
         met, time = np.zeros(len(designs), bool), np.zeros(len(designs))
         for row, (risk, earlier) in enumerate(zip(attempt.risk, attempt.earlier, strict=True)):
             levels = range(_LONGEST_LEVEL + earlier + 1)
@@ -77,7 +81,7 @@ class OwnVerifier:
     def __init__(self, targets: Sequence[Constraint], systems: Callable[[Designs, int], Systems]) -> None:
         self.targets, self.make, self.draws = targets, systems, itertools.count(2)
 
-    def __call__(self, designs: Designs, attempt: Attempt) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(self, designs: Designs, attempt: Attempt) -> tuple[PerDesign, PerDesign]:
         systems, time = self.make(designs, next(self.draws)), _WARMUP * attempt.interval
         systems.advance(designs, time)
         met, going = np.zeros(len(designs), bool), np.ones(len(designs), bool)
@@ -105,4 +109,4 @@ def _has_forgotten(series: np.ndarray) -> bool:
         return False
     means = np.array([batch.mean() for batch in np.array_split(series, min(_BATCHES, len(series)))])
     apart = means - means.mean()
-    return bool(apart[1:] @ apart[:-1] <= _FORGETS * apart @ apart + 1e-18 * means @ means)
+    return bool(apart[1:] @ apart[:-1] <= _FORGETS * apart @ apart + _CONSTANT * means @ means)

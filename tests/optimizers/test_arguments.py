@@ -9,8 +9,8 @@ import pytest
 import jaxteg
 import optimizers
 from jaxteg.engine.runtime.cluster import ClusterSimulator
-from optimizers.auto import METHODS, ONE_STRUCTURE
 from optimizers.evidence.draws import FINAL_DRAWS, WINNER_DRAWS
+from optimizers.methods import METHODS
 from tests.optimizers.test_contract import problem
 
 QUICK = {
@@ -155,7 +155,10 @@ def test_every_argument_has_a_check():
 
 
 @pytest.mark.parametrize("check", CHECKS)
-@pytest.mark.parametrize(("method", "choices"), [(m, False) for m in METHODS] + [(m, True) for m in ONE_STRUCTURE])
+@pytest.mark.parametrize(
+    ("method", "choices"),
+    [(m, False) for m in METHODS] + [(m, True) for m, kind in METHODS.items() if kind.one_structure],
+)
 def test_no_argument_is_ignored_in_silence(method, choices, check, request):
     fixtures = list(inspect.signature(check).parameters)[1:]
     assert check(Trial(method, choices), *map(request.getfixturevalue, fixtures))

@@ -8,7 +8,7 @@ import pytest
 import jaxteg
 import optimizers
 from optimizers import driver
-from optimizers.auto import METHODS
+from optimizers.methods import METHODS
 from tests.nets import covers, ring
 
 

@@ -32,9 +32,19 @@ _TURN = "(calendar)"
 
 @dataclass(frozen=True, eq=False, repr=False)
 class EventLog:
-    """Row k has the clock and the marking when iteration k begins, what then starts, and the firing that ends it.
+    """One replication, as iterations. In each, all that can start does so, and then one firing ends.
 
-    `turns` has, by iteration, the times at which a calendar moved on to its next stretch instead.
+    Attributes:
+        model: The model that was run.
+        design: The values of its variables.
+        net: The net as the event-driven kernel runs it. A firing's `activity` is a position in `net.activities`.
+        firings: Every firing, in order of start.
+        iterations: How many iterations there were.
+        turns: By iteration, the times at which a calendar moved on to its next stretch, in place of a firing's end.
+        replication: Which replication it is.
+        until: The time at which the run was to end, if any.
+        seed: The seed of the random numbers.
+        warnings: Cautions about the model.
     """
 
     model: Model
@@ -54,6 +64,7 @@ class EventLog:
         return max([0.0, *self.turns.values(), *(own.due for own in self.firings if own.finished_in is not None)])
 
     def rows(self) -> list[dict[str, Any]]:
+        """For each iteration: the `clock` and the `marking` as it begins, what then `starts`, and what `finishes`."""
         numbers, activities = self.net.numbers(self.design), self.net.activities
         marking = self.net.initial(self.design)
         starts: list[list[Firing]] = [[] for _ in range(self.iterations + 1)]
@@ -82,6 +93,7 @@ class EventLog:
         return rows
 
     def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
         return {"design": self.design, "events": self.rows(), "seed": self.seed}
 
     def to_frame(self) -> pandas.DataFrame:
@@ -123,11 +135,7 @@ def event_log(
     replication: int = 0,
     seed: int = 0,
 ) -> EventLog:
-    """The first `events` iterations of one replication, on the draws that `simulate` uses.
-
-    With `expand`, each timed transition with several servers is first split into an immediate start and the
-    work itself, as Zhang, Alfieri and Matta do.
-    """
+    """The work of `jaxteg.event_log`."""
     model, batch = model_and_design(model, design)
     model = expanded(model) if expand else model
     model.check(batch)

@@ -64,9 +64,15 @@ def tie_margin(firings: list[Firing], longest: float) -> float:
 
 @dataclass(frozen=True, eq=False)
 class MilpSolution:
-    """`status` is `optimal`, `time_limit`, or `error` if the solver failed.
+    """What the solver found.
 
-    `verified` says that `log` equals a simulation of the same sample.
+    Attributes:
+        log: The path, as an event log. It is None if none was found.
+        status: "optimal", "time_limit", or "error" if the solver failed.
+        objective: The sum of the clock values.
+        gap: How far that may be from the optimum, as a share.
+        seconds: How long the solver ran.
+        verified: Whether `log` equals a simulation of the same sample.
     """
 
     log: EventLog | None
@@ -79,7 +85,13 @@ class MilpSolution:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PathMilp:
-    """One sample path as a MILP. Its objective is the sum of the clock values, though any gives the same path."""
+    """One sample path as a MILP. Its objective is the sum of the clock values, though any gives the same path.
+
+    Attributes:
+        path: The programme's variables and constraints.
+        simulated: The same path, as the event-driven kernel gives it.
+        warnings: What had to be changed in the model to state it.
+    """
 
     path: PathProgram
     simulated: EventLog
@@ -92,7 +104,7 @@ class PathMilp:
         )
 
     def write(self, file: str | os.PathLike[str]) -> None:
-        """Save as `.lp` or `.mps`."""
+        """Save the programme in `file`, whose suffix is `.lp` or `.mps`."""
         file = Path(file)
         if file.suffix.lower() not in (".lp", ".mps"):
             raise InputError("a MILP is saved as .lp or .mps.", str(file))
@@ -101,7 +113,13 @@ class PathMilp:
             write_atomically(file, scratch.read_bytes())
 
     def solve(self, *, maximize: bool = False, start: bool = True, time_limit: float = 60) -> MilpSolution:
-        """With `start`, HiGHS begins from the simulated path."""
+        """Solve the programme with HiGHS, and check the path against the simulated one.
+
+        Args:
+            maximize: Whether to maximise the objective, which must give the same path.
+            start: Whether the solver begins from the simulated path.
+            time_limit: The most seconds for the solver.
+        """
         path, sign, unit = self.path, -1 if maximize else 1, time_unit(self.path.delays)
         scaled = replace(path, program=LinearProgram(), delays=[d / unit for d in path.delays], tie=path.tie / unit)
         program = replace(scaled.program, cost=dict.fromkeys(scaled.clock, sign))
@@ -124,7 +142,7 @@ class PathMilp:
 def milp(
     model: Model, design: Mapping[str, Any] | None = None, *, events: int = 20, expand: bool = False, seed: int = 0
 ) -> PathMilp:
-    """The first `events` iterations of `event_log` as a mixed-integer linear programme."""
+    """The work of `jaxteg.milp`."""
     model, batch = model_and_design(model, design)
     require_reserve(model)
     model, warnings = without_chance(expanded(model) if expand else model)

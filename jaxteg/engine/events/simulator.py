@@ -26,7 +26,7 @@ from jaxteg.engine.events.placement import CHECKED_REPLICATIONS, placement_cauti
 from jaxteg.engine.events.readings import Gauges
 from jaxteg.engine.events.seats import OnCard
 from jaxteg.engine.events.wiring import Wiring
-from jaxteg.engine.interface import Ratio, RunOptions, Setup, Totals
+from jaxteg.engine.interface import Ratio, RunOptions, Setup, Simulator, Totals
 from jaxteg.engine.maxplus.schedule import parse_schedule
 from jaxteg.engine.random.streams import seed_key
 from jaxteg.engine.random.terms import with_own_space
@@ -52,11 +52,11 @@ def _prepared(model: Model, measures: tuple[str, ...], is_finite: bool, logs: bo
     return Gauges(model, net_of(model), measures, is_finite), {}
 
 
-class EventSimulator:
+class EventSimulator(Simulator):
     """With `logs`, every firing is tracked, so that lanes can be given a log. `reason` is why it is needed."""
 
     name, speed, budget = "event", 2e7, 1e10
-    is_exact = False
+    runs_one_by_one = True
 
     def __init__(self, setup: Setup, logs: bool = False, reason: str | None = None) -> None:
         self.setup, self.logs, self.reason, model = setup, logs, reason, setup.model

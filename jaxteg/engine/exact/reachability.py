@@ -33,12 +33,8 @@ _CHECKED_DESIGNS = 8
 _LISTED_DEADLOCKS = 100
 
 
-def analyze(model: Model, design: Mapping[str, float] | None = None, *, details: bool = False) -> Analysis:
-    """The structure, invariants and bounds of one design, timed or not, and its critical circuits.
-
-    If its states can be listed: their number, the transitions that never fire, and each deadlock with the shortest way
-    to it. For a line it also gives each station's load and capacity, and prints the rest only with `details`.
-    """
+def analyze(model: Model, design: Mapping[str, object] | None = None, *, details: bool = False) -> Analysis:
+    """The work of `jaxteg.analyze`: the findings from the structure, and those from the states if they are few."""
     found = structure.analyze(model, design, details=details)
     model, designs = model_and_design(model, design)
     size = len(model.places) + len(model.transitions)

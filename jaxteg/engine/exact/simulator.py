@@ -20,7 +20,7 @@ from jaxteg.engine.exact.measures import LongRun, formula_of, measure_obstacle
 from jaxteg.engine.exact.refusal import NoExactAnswerError
 from jaxteg.engine.exact.rules import Scope, wired
 from jaxteg.engine.exact.states import TooManyStatesError, explore
-from jaxteg.engine.interface import RunOptions, Setup, Solved, Totals
+from jaxteg.engine.interface import RunOptions, Setup, Simulator, Solved, Totals
 from jaxteg.model import limits
 from jaxteg.model.expressions.scope import reads
 from jaxteg.model.space.designs import Designs, as_points, describe
@@ -36,7 +36,7 @@ class Answer(NamedTuple):
     deadlock: str | None = None
 
 
-class ExactSimulator:
+class ExactSimulator(Simulator):
     name, is_finite, is_random, is_exact = "exact", False, False, True
     speed, budget = 1e12, 1e18  # a longer run costs nothing
 

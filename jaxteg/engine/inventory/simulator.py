@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxteg.analysis.event_graph import columns
 from jaxteg.analysis.recursion.derivation import Refusal
-from jaxteg.engine.interface import Ratio, RunOptions, Setup, Totals
+from jaxteg.engine.interface import Ratio, RunOptions, Setup, Simulator, Totals
 from jaxteg.engine.inventory.kernel import PER_DESIGN, Stock, stock_kernel
 from jaxteg.engine.maxplus.schedule import asks_for_gpu
 from jaxteg.engine.random.samplers import sampler
@@ -29,9 +29,8 @@ _DESIGNS = 64  # per task
 _MOST_ORDERS = 256  # outstanding at once
 
 
-class InventorySimulator:
+class InventorySimulator(Simulator):
     name, speed, budget = "inventory", 5e7, 1e11
-    is_exact = False
 
     def __init__(self, setup: Setup) -> None:
         self.setup, self.model = setup, setup.model

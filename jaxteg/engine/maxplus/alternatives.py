@@ -15,9 +15,9 @@ from jaxteg.model.model import Model
 from jaxteg.model.space.designs import Designs
 
 
-class AlternativesSimulator:
+class AlternativesSimulator(Simulator):
     name, speed, budget = MaxPlusSimulator.name, MaxPlusSimulator.speed, MaxPlusSimulator.budget
-    is_exact = False
+    cheap_replications = MaxPlusSimulator.cheap_replications
 
     def __init__(self, setup: Setup, fallback: Callable[[Setup], Simulator]) -> None:
         self.setup, self._fallback = setup, fallback

@@ -38,13 +38,31 @@ _UNROLLED_NODES = 64
 def cycle_time_function(
     model: Model, *, cycles: int = 1000, warmup: int = 100, replications: int = 64, max_tokens: int | None = None
 ) -> Callable[[Mapping[str, Any], Any], Any]:
-    """A pure function `(design, key) -> cycle time` of a net without conflicts.
+    """Make the cycle time of a net without conflicts a pure JAX function, for your own `jit`, `vmap` and `grad`.
 
-    `design` maps variables to scalars, which may be traced: tokens and timing parameters alike.
-    With `jax.random.key(seed)` the draws are those of `simulate(seed=seed)`. The result is infinite for
-    a design that deadlocks, and NaN for one with negative tokens or more than `max_tokens` in a place,
-    which defaults to the most that the variables' ranges allow. With parallel servers it is also NaN, and never
-    infinite, where a circuit has too few tokens for them; and with arc weights, for tokens outside their range.
+    Args:
+        model: What `load` returns.
+        cycles: The firings of the output in each replication, after the warm-up.
+        warmup: The cycles that are discarded first.
+        replications: The independent runs that are averaged.
+        max_tokens: The most tokens in any place, which sets the size of the arrays. By default it is the most that
+            the variables' ranges allow.
+
+    Returns:
+        A function of `(design, key)`. The design maps variables to scalars, and tokens and timing parameters alike
+        may be traced. With `jax.random.key(seed)` the draws are those of `simulate(seed=seed)`.
+
+        Its value is infinite for a design that deadlocks. It is NaN for negative tokens, or more than `max_tokens`.
+        With parallel servers it is also NaN where a circuit has too few tokens for them, and with arc weights,
+        for tokens outside their range.
+
+    Examples:
+        >>> import jax
+        >>> mill = {"variables": {"speed": {"min": 1, "max": 4, "real": True}}, "transitions": {"mill": "8 / speed"}}
+        >>> cycle_time = jaxteg.cycle_time_function(jaxteg.load(mill), cycles=10, warmup=0)
+        >>> slopes = jax.grad(cycle_time)({"speed": 2.0}, jax.random.key(0))
+        >>> round(float(slopes["speed"]), 3)
+        -2.0
     """
     require_model(model).require_timing()
     if len(model.structures) > 1:

@@ -38,11 +38,11 @@ _SIZED_DESIGNS = 64
 _KEPT_PROGRAMS = 64
 
 
-class MaxPlusSimulator:
+class MaxPlusSimulator(Simulator):
     """The designs that the recursion refuses go to the simulator that `fallback` makes, within the same batch."""
 
     name, speed, budget = "maxplus", 3e8, 1e12
-    is_exact = False
+    is_recursion, cheap_replications = True, 32
 
     def __init__(self, setup: Setup, fallback: Callable[[Setup], Simulator], one_of_many: bool = False) -> None:
         parse_schedule(setup.schedule)

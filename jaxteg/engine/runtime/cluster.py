@@ -1,5 +1,6 @@
-"""Spreads the designs of each run over the workers of a Dask cluster. Dask is imported only here, and only when asked
-for.
+"""Spreads the designs of each run over the workers of a Dask cluster.
+
+Dask is imported only here, and only when a cluster is asked for.
 """
 
 from __future__ import annotations
@@ -14,11 +15,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from hashlib import sha256
 from importlib import metadata
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, NewType, TypeVar
 
 import numpy as np
 
-from jaxteg.engine.interface import RunOptions, Setup, Simulator, Totals
+from jaxteg.engine.interface import RunOptions, Setup, Simulator, Snapshot, Totals
 from jaxteg.engine.kernels import simulator_for
 from jaxteg.engine.maxplus.schedule import asks_for_gpu
 from jaxteg.engine.runtime import first_run
@@ -27,15 +29,23 @@ from jaxteg.engine.runtime.devices import cores, find_hardware
 from jaxteg.engine.settings import whole_setting
 from jaxteg.engine.split import SplitRun, joined_totals
 from jaxteg.model.errors import InputError, shorten
-from jaxteg.model.space.aggregate import Aggregate
+from jaxteg.model.model import Model
 from jaxteg.model.space.designs import Designs
+
+if TYPE_CHECKING:
+    from distributed import Client
+else:
+    Client = NewType("Client", object)  # so that signatures can name it where Dask is not installed
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 _CONNECT_SECONDS, _START_SECONDS = 5, 300
 _KEPT_SIMULATORS = 64
 _JAX_SHARE = 0.75  # of a card's memory, that JAX takes by default
 
 
-def _distributed() -> Any:
+def _distributed() -> ModuleType:
     try:
         import distributed
     except ImportError:
@@ -46,7 +56,7 @@ def _distributed() -> Any:
 
 
 @contextmanager
-def connect(workers: int | None, scheduler: str | None, device: str = "auto") -> Iterator[Any]:
+def connect(workers: int | None, scheduler: str | None, device: str = "auto") -> Iterator[Client | None]:
     """A client of new local workers on 127.0.0.1, or of an existing scheduler; None if neither is asked for."""
     if workers is not None and scheduler is not None:
         raise InputError("--workers starts a cluster and --scheduler joins one. Give one of them.")
@@ -101,7 +111,9 @@ def worker_environments(count: int, device: str) -> list[dict[str, str]]:
     return environments
 
 
-def check_cluster(client: Any) -> None:
+def check_cluster(client: Client) -> None:
+    """Refuse a cluster that has no workers, or that lacks this version of jaxteg."""
+
     def version() -> str:  # sent whole, since the other end may lack jaxteg
         try:
             return __import__("jaxteg").__version__
@@ -129,7 +141,7 @@ def check_cluster(client: Any) -> None:
 class _Recipe:
     """All that a worker needs to make the simulator. The model's builder carries the data of its files."""
 
-    build: Callable[[dict[str, Any]], Any]
+    build: Callable[[dict[str, object]], Model]
     options: tuple[tuple[int, ...], ...]  # of the alternatives in this block
     measures: tuple[str, ...]
     seed: int
@@ -140,8 +152,8 @@ class _Recipe:
     token: str = ""
 
 
-class _Answer(NamedTuple):
-    result: Any
+class _Answer(NamedTuple, Generic[Result]):
+    result: Result
     firings: int
     failures: list[first_run.Failure]  # of the worker's GPU, for the user to hear of
 
@@ -150,13 +162,13 @@ _simulators: dict[str, Simulator] = {}
 _one_at_a_time = threading.Lock()
 
 
-def _on_worker(recipe: _Recipe, work: Callable[..., Any], *args: Any) -> _Answer:
+def _on_worker(recipe: _Recipe, work: Callable[..., Result], *args: object) -> _Answer[Result]:
+    """Do the `work` with the recipe's simulator, which the worker keeps for later tasks."""
     if recipe.token not in _simulators:
         if len(_simulators) >= _KEPT_SIMULATORS:
             _simulators.pop(next(iter(_simulators)))
         model = recipe.build({})
-        if isinstance(model, Aggregate):
-            model = model.restricted([i for i, one in enumerate(model.alternatives) if one.options in recipe.options])
+        model = model.restricted([i for i, one in enumerate(model.alternatives) if one.options in recipe.options])
         setup = Setup(model, recipe.measures, recipe.seed, find_hardware(recipe.device), recipe.schedule, recipe.until)
         _simulators[recipe.token] = simulator_for(setup, recipe.engine)
     simulator = _simulators[recipe.token]
@@ -168,19 +180,23 @@ def _on_worker(recipe: _Recipe, work: Callable[..., Any], *args: Any) -> _Answer
 
 
 def _advance(
-    simulator: Simulator, part: tuple[Designs, RunOptions, Any, list[np.ndarray]], *args: Any
-) -> tuple[Totals, Any]:
+    simulator: Simulator,
+    part: tuple[Designs, RunOptions, Snapshot, list[np.ndarray]],
+    segments: Sequence[int],
+    shadowed: int | None,
+    keep: bool,
+) -> tuple[Totals, Snapshot]:
     designs, options, saved, subsets = part
     run = simulator.start(designs, options)
     if saved is not None:
         run.restore(saved)
     for rows in subsets:
         run = run[rows]
-    return run.advance(*args), run.saved()
+    return run.advance(segments, shadowed, keep), run.saved()
 
 
-def _finish(simulator: Simulator, *args: Any) -> Totals:
-    return simulator.finish(*args)
+def _finish(simulator: Simulator, designs: Designs, options: RunOptions, cycles: int | None) -> Totals:
+    return simulator.finish(designs, options, cycles)
 
 
 def _gpu_lanes(simulator: Simulator) -> int:
@@ -191,8 +207,8 @@ def _cautions(simulator: Simulator) -> list[str]:
     return simulator.cautions()
 
 
-def in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-    """For calls that only wait for a worker."""
+def in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """Like `map`, with all calls under way at once. It is for calls that only wait for a worker."""
     pool = ThreadPoolExecutor(max(len(items), 1))
     try:
         return list(pool.map(function, items))
@@ -201,9 +217,12 @@ def in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any
 
 
 class ClusterSimulator:
-    """Answers what needs no simulation itself. Tasks hold no state, so Dask can repeat one whose worker has died."""
+    """A `Simulator` whose runs are made on the workers. What needs no simulation, the `local` one answers.
 
-    def __init__(self, local: Simulator, client: Any, whole: bool = False) -> None:
+    Tasks hold no state, so Dask can repeat one whose worker has died. With `whole`, a batch goes to a single worker.
+    """
+
+    def __init__(self, local: Simulator, client: Client, whole: bool = False) -> None:
         self.local, self.client, self.whole, setup = local, client, whole, local.setup
         options = tuple(one.options for one in setup.model.alternatives)
         device = setup.hardware.kind
@@ -216,7 +235,7 @@ class ClusterSimulator:
     def __getattr__(self, name: str) -> Any:
         return getattr(self.local, name)
 
-    def call(self, work: Callable[..., Any], *args: Any) -> Any:
+    def call(self, work: Callable[..., Result], *args: object) -> Result:
         task = (self.recipe, work, *args)
         result, firings, failures = self.client.submit(_call_packed, _Packed(task), pure=False).result()
         self.local.setup.meter.add(firings)
@@ -250,11 +269,8 @@ class ClusterSimulator:
 
     def finish(self, designs: Designs, options: RunOptions, cycles: int | None) -> Totals:
         shares = self._shares(designs)
-        return joined_totals(
-            list(
-                zip(shares, in_threads(lambda r: self.call(_finish, designs[r], options, cycles), shares), strict=True)
-            )
-        )
+        totals = in_threads(lambda rows: self.call(_finish, designs[rows], options, cycles), shares)
+        return joined_totals(list(zip(shares, totals, strict=True)))
 
 
 class _Packed:
@@ -273,7 +289,7 @@ class _RemoteRun:
     simulator: ClusterSimulator
     designs: Designs
     options: RunOptions
-    state: Any = None
+    state: Snapshot = None
     subsets: tuple[np.ndarray, ...] = ()  # taken since the state was saved
     position: int = 0
 
@@ -283,21 +299,21 @@ class _RemoteRun:
         for rows in self.subsets:
             self.designs = self.designs[rows]
         self.subsets, self.position = (), self.position + sum(segments)
-        return totals  # type: ignore[no-any-return]
+        return totals
 
     def __getitem__(self, rows: np.ndarray) -> _RemoteRun:
         return replace(self, subsets=(*self.subsets, rows))
 
-    def saved(self) -> Any:
+    def saved(self) -> Snapshot:
         return self.position, self.state
 
-    def restore(self, saved: Any) -> None:
+    def restore(self, saved: Snapshot) -> None:
         self.position, self.state = saved
 
 
-def on_cluster(simulator: Simulator, client: Any) -> Simulator:
+def on_cluster(simulator: Simulator, client: Client | None, whole: bool = False) -> Simulator:
     """`simulator` itself if there is no `client`."""
     if client is None:
         return simulator
     check_cluster(client)
-    return ClusterSimulator(simulator, client)
+    return ClusterSimulator(simulator, client, whole)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -11,8 +11,7 @@ from jaxteg.analysis.event_graph import EventGraph
 from jaxteg.analysis.obstacles import maxplus_obstacle, plain_obstacle, structural_obstacle
 from jaxteg.analysis.path_duals import MOST_FIRINGS, critical_firings
 from jaxteg.analysis.stations import Load, loads_to_dict, station_loads
-from jaxteg.engine.interface import ProgressCallback, Setup, Simulator
-from jaxteg.engine.kernels import make_simulator
+from jaxteg.engine.interface import Setup, Simulator
 from jaxteg.engine.random.draws import first_draws
 from jaxteg.engine.result import Simulation
 from jaxteg.engine.sensitivity.paths import PathEngine, PathSums
@@ -20,12 +19,11 @@ from jaxteg.engine.sensitivity.purchases import Gain, line_purchases
 from jaxteg.engine.sensitivity.sweeps import Window
 from jaxteg.engine.sensitivity.token_values import token_values as simulated_token_values
 from jaxteg.engine.sensitivity.variables import obstacles, timing_variables
-from jaxteg.engine.simulation import checked_effort
-from jaxteg.engine.trials import run_simulation
+from jaxteg.engine.trials import Running, run_simulation
 from jaxteg.model.errors import InputError
 from jaxteg.model.model import Model
 from jaxteg.model.space.batch import model_and_designs, one_structure
-from jaxteg.model.space.designs import Designs, describe
+from jaxteg.model.space.designs import Designs, DesignsLike, describe
 from jaxteg.stats.intervals import Estimate, Sample
 
 if TYPE_CHECKING:
@@ -39,12 +37,32 @@ _FIGURES = {
     "variables": ("autodiff",),
 }
 _OF_LINES = ("stations", "resources", "bottleneck", "purchases")
+_RTOL = 0.003  # of the cycle time, whose run sets the length of all others
+_AT_ONCE = 64  # designs whose paths are followed together
 _MOST_LINES = 10  # designs whose purchases are tried
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sensitivity:
-    """`transitions["mill"]["ipa"].mean` has one entry per design; `simulation` has their cycle times."""
+    """What each design's cycle time depends on. Each figure is an `Estimate` with one entry for each design.
+
+    Attributes:
+        simulation: The designs, with their cycle times and throughputs.
+        transitions: By name and figure. `ipa` is how far the cycle time falls for each unit taken off the delay,
+            which is also the transition's share of the critical path. `autodiff` is the same, found in another way,
+            and `difference` is the gap between the two.
+        places: By name and figure. `critical` is the share of firings that had to wait for the place, and `gain` how
+            long they then waited. `token_value` is how far the cycle time falls with one more token, and `estimate`
+            is a guess at that. `idle` is the share of time in which the place keeps its transition idle.
+        variables: By name, for those in delays. `autodiff` is the derivative of the cycle time.
+        loads: For each design of a line, its stations and resources. Each has a `name`, `servers`, the `passes` for
+            each good part, the `time` of a pass, a `capacity` and a `load`.
+        purchases: For each design of a line, what could be bought, the best first. Each has a `text`, and its
+            `changes` by measure.
+        details: Whether a line's printed result also shows the figures of its net.
+        firings: The work that was done, in firings of transitions.
+        warnings: Cautions about the model or the estimates.
+    """
 
     simulation: Simulation
     transitions: Figures
@@ -52,9 +70,9 @@ class Sensitivity:
     variables: Figures
     firings: int
     warnings: tuple[str, ...]
-    loads: list[list[Load]]  # for each design of a line: its stations and resources
-    purchases: list[list[Gain]]  # and what could be bought, the best first
-    details: bool  # whether a line's text also shows the figures of its net
+    loads: list[list[Load]]
+    purchases: list[list[Gain]]
+    details: bool
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints: the first design's figures, and every design's under `results`."""
@@ -104,30 +122,19 @@ def require_paths(model: Model, what: str) -> None:
         )
 
 
-def sensitivity(
-    model: Model,
-    designs: Any = None,
-    *,
-    cycles: int | None = None,
-    warmup: int | None = None,
-    replications: int | None = None,
-    rtol: float | str | None = None,
-    token_values: bool = True,
-    duals: bool = False,
-    details: bool = False,
-    confidence: float | str = 0.95,
-    seed: int = 0,
-    device: str = "auto",
-    progress: ProgressCallback | None = None,
-) -> Sensitivity:
-    """The bottlenecks of each design, the derivatives of its cycle time, and the worth of one more token.
+class Wanted(NamedTuple):
+    """The optional parts of a study. `jaxteg.sensitivity` explains them."""
 
-    The arguments are those of `simulate`, whose run sets the length. Without `token_values`, the
-    designs with one more token are not simulated. With `duals`, a short run's shares of the critical path are found
-    a third way, by linear programming, as the figure `dual`.
+    token_values: bool = True
+    duals: bool = False
+    details: bool = False
 
-    For a line it also gives each station's load, and ranks what could be bought; `token_values` then switches that
-    on and off too. This works on any line. The derivatives are printed only with `details`.
+
+def sensitivity(model: Model, designs: DesignsLike, running: Running, wanted: Wanted) -> Sensitivity:
+    """The work of `jaxteg.sensitivity`.
+
+    A net must have derivatives along its sample paths. A line has its loads and purchases to show in any case, so what
+    stands in the way of its derivatives is no error, and is only mentioned with `details`.
     """
     whole, batch = model_and_designs(model, designs)
     model, batch = one_structure(whole, batch)
@@ -135,49 +142,70 @@ def sensitivity(
     has_paths = not is_line or maxplus_obstacle(model) is None
     if has_paths:
         require_paths(model, "sensitivity")
-    if duals and (obstacle := plain_obstacle(model)):
+    if wanted.duals and (obstacle := plain_obstacle(model)):
         raise InputError(f"duals need a plain event graph, but {obstacle.cause}. Leave them out.", obstacle.where)
-    refused, names = (obstacles(model), timing_variables(model)) if has_paths else ({}, [])
-    for name in (n for n in names if n in refused and model.variables[n].low < model.variables[n].high and not is_line):
-        raise refused[name]
-    notes = [str(refused[name]) for name in names if name in refused and (details or not is_line)]
-    simulator = make_simulator(model, seed=seed, device=device, progress=progress)
-    effort = checked_effort(cycles, warmup, replications, rtol or (0.003 if cycles is None else None), confidence)
+    variables, left_out = _smooth_variables(model, is_line) if has_paths else ([], [])
+
+    effort = running.asked
+    if effort.rtol is None and effort.cycles is None:
+        effort = replace(effort, rtol=_RTOL)
+    simulator = running.simulator(model)
     simulation = run_simulation(simulator, batch, effort)
     simulator.setup.meter.expected = None
 
+    shows_net, notes = wanted.details or not is_line, []
     found: dict[str, Figures] = {part: {} for part in _FIGURES}
     if has_paths:
-        engine = PathEngine(simulator.setup, [name for name in names if name not in refused])
-        live = np.flatnonzero(simulation.status != "deadlock")
-        refusals = engine.derivation.refusals(batch[live])
-        for rows, cause in refusals:
-            note = f"at {describe(batch[int(live[rows[0]])])} there are no derivatives along a path, since {cause}."
-            if not is_line and len(rows) == len(batch):
-                raise InputError(f"{note} Compare designs with simulate.", model.source)
-            notes += [note] * (details or not is_line)
+        engine = PathEngine(simulator.setup, variables)
+        rows, without = _rows_with_paths(engine, simulation, is_line)
+        if shows_net:
+            notes += left_out + without
+        if simulator.setup.hardware.kind == "gpu":
+            notes.append("derivatives have no GPU kernel, so they ran on the CPU.")
         # One more token in each of a line's many places would take the event-driven kernel, and nobody could buy it.
-        values_tokens = token_values and (details or not is_line or structural_obstacle(model) is None)
-        with_paths = np.delete(live, [row for refusal in refusals for row in refusal.rows])
-        notes += ["derivatives have no GPU kernel, so they ran on the CPU."] * (simulator.setup.hardware.kind == "gpu")
-        found = _path_figures(simulator, simulation, with_paths, engine, values_tokens, duals)
+        values_tokens = wanted.token_values and (shows_net or structural_obstacle(model) is None)
+        found = _path_figures(simulator, simulation, rows, engine, values_tokens, wanted.duals)
+
     loads = [station_loads(model, design) if is_line else [] for design in batch]
     purchases: list[list[Gain]] = [[] for _ in loads]
-    for row in (row for row in range(len(batch))[:_MOST_LINES] if token_values and loads[row]):
-        if simulation.status[row] != "deadlock":
-            purchases[row] = line_purchases(whole, simulator.setup, simulation, row, loads[row], effort)
-    if is_line and token_values and len(batch) > _MOST_LINES:
-        notes.append(f"purchases were tried only for the first {_MOST_LINES} of {len(batch):,} designs.")
-    warnings = (*simulation.warnings, *notes)
+    if is_line and wanted.token_values:
+        for row in range(min(len(batch), _MOST_LINES)):
+            if loads[row] and simulation.status[row] != "deadlock":
+                purchases[row] = line_purchases(whole, simulator.setup, simulation, row, loads[row], effort)
+        if len(batch) > _MOST_LINES:
+            notes.append(f"purchases were tried only for the first {_MOST_LINES} of {len(batch):,} designs.")
     return Sensitivity(
         simulation,
         **found,
         firings=simulator.setup.meter.firings,
-        warnings=warnings,
+        warnings=(*simulation.warnings, *notes),
         loads=loads,
         purchases=purchases,
-        details=details,
+        details=wanted.details,
     )
+
+
+def _smooth_variables(model: Model, is_line: bool) -> tuple[list[str], list[str]]:
+    """The variables in delays that have a derivative, and a note on each that has none.
+
+    In a net those must be fixed.
+    """
+    refused, names = obstacles(model), timing_variables(model)
+    for name in names:
+        if name in refused and not is_line and model.variables[name].low < model.variables[name].high:
+            raise refused[name]
+    return [name for name in names if name not in refused], [str(refused[name]) for name in names if name in refused]
+
+
+def _rows_with_paths(engine: PathEngine, simulation: Simulation, is_line: bool) -> tuple[np.ndarray, list[str]]:
+    """The live designs that the recursion can follow, and notes on the others."""
+    batch, live = simulation.designs, np.flatnonzero(simulation.status != "deadlock")
+    refusals, notes = engine.derivation.refusals(batch[live]), []
+    for rows, cause in refusals:
+        notes.append(f"at {describe(batch[int(live[rows[0]])])} there are no derivatives along a path, since {cause}.")
+        if not is_line and len(rows) == len(batch):
+            raise InputError(f"{notes[-1]} Compare designs with simulate.", simulation.model.source)
+    return np.delete(live, [row for refusal in refusals for row in refusal.rows]), notes
 
 
 def _path_figures(
@@ -185,7 +213,7 @@ def _path_figures(
 ) -> dict[str, Figures]:
     model, batch, confidence, names = simulation.model, simulation.designs, simulation.confidence, engine.variables
     blank = {"transitions": model.transitions, "places": model.places, "variables": names}
-    figures_of = _FIGURES | {"transitions": _FIGURES["transitions"] + ("dual",) * duals}
+    figures_of = _FIGURES | {"transitions": (*_FIGURES["transitions"], "dual")} if duals else _FIGURES
     found = {
         part: {
             name: {figure: Estimate(*np.full((3, len(batch)), np.nan)) for figure in figures_of[part]}
@@ -193,12 +221,12 @@ def _path_figures(
         }
         for part in _FIGURES
     }
-    for rows in np.split(live, range(64, len(live), 64)) if len(live) else ():
+    for rows in np.split(live, range(_AT_ONCE, len(live), _AT_ONCE)) if len(live) else ():
         simulator.setup.meter.share = rows[0] / len(batch)
         windows = [
             Window(int(simulation.warmup[r]), int(simulation.cycles[r]), int(simulation.replications[r])) for r in rows
         ]
-        sums = engine.run(batch[rows], windows, ["ipa", "autodiff"] + ["variables"] * bool(names))
+        sums = engine.run(batch[rows], windows, ["ipa", "autodiff", "variables"] if names else ["ipa", "autodiff"])
         for row, window, own in zip(rows, windows, sums, strict=True):
             samples = _samples(simulator.setup, engine.graph, own)
             if token_values and model.places:

@@ -141,9 +141,8 @@ class Aggregate(Model):
     def parts(self, designs: Designs) -> Iterator[tuple[Model, np.ndarray]]:
         return ((alternative.model, rows) for alternative, rows in self.selector.rows(designs))
 
-    def restricted(self, positions: Sequence[int]) -> Aggregate:
-        """The same variables and question, for a block of the alternatives."""
-        return replace(self, alternatives=tuple(self.alternatives[position] for position in positions))
+    def widened(self, structure: Model, designs: Designs) -> Designs:
+        return self.space.widened(next(one for one in self.alternatives if one.model is structure), designs)
 
     @cached_property
     def runs_out(self) -> bool:

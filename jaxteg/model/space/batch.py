@@ -8,7 +8,7 @@ import numpy as np
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.expressions.dimensions import KINDS
 from jaxteg.model.model import Model, require_model
-from jaxteg.model.space.designs import Designs, as_columns, checked_designs
+from jaxteg.model.space.designs import Designs, DesignsLike, as_columns, checked_designs
 
 NAME = "name"  # the column that names the designs
 
@@ -17,7 +17,7 @@ def has_names(model: Model, columns: Collection[str]) -> bool:
     return NAME in columns and NAME not in model.variables and NAME not in model.constants
 
 
-def model_and_design(model: Model, given: Any) -> tuple[Model, Designs]:
+def model_and_design(model: Model, given: DesignsLike) -> tuple[Model, Designs]:
     """As `model_and_designs`, where only one design makes sense."""
     model, designs = model_and_designs(model, given)
     if len(designs) != 1:
@@ -54,7 +54,7 @@ def with_units(model: Model, name: str, column: Any) -> Any:
     )
 
 
-def model_and_designs(model: Model, given: Any) -> tuple[Model, Designs]:
+def model_and_designs(model: Model, given: DesignsLike) -> tuple[Model, Designs]:
     """The batch that `given` describes, and the model with any constants that it sets."""
     columns = as_columns({} if given is None else given, require_model(model).variables)
     constants = {}

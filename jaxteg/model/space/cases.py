@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from jaxteg.model.errors import InputError, listing, shorten
 from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.model import Model, require_model
 from jaxteg.model.space.batch import NAME, has_names, model_and_designs, with_units
-from jaxteg.model.space.designs import Designs, as_columns, common_length, row_labels
+from jaxteg.model.space.designs import Designs, DesignsLike, as_columns, common_length, row_labels
 from jaxteg.model.space.variables import Varied
 
 
@@ -35,10 +35,10 @@ class Cases:
     parts: tuple[Part, ...]
 
 
-def cases_of(model: Model, given: Any, listed: Collection[str] = ()) -> Cases:
+def cases_of(model: Model, given: DesignsLike, listed: Collection[str] = ()) -> Cases:
     """From all that `model_and_designs` takes, or from settings by name. A `listed` constant always gets a column."""
     if isinstance(given, Mapping) and given and all(isinstance(own, Mapping) for own in given.values()):
-        return named_cases(require_model(model), given)
+        return named_cases(require_model(model), cast(Mapping[str, Mapping[str, object]], given))
     columns = as_columns({} if given is None else given, require_model(model).variables)
     names = columns.pop(NAME) if has_names(model, columns) else None
     size = common_length({name: _as_array(own).shape for name, own in (columns | {NAME: names}).items()})
@@ -66,7 +66,7 @@ def _checked(cases: Cases) -> Cases:
     return cases
 
 
-def _checked_names(given: Any, size: int) -> tuple[str, ...]:
+def _checked_names(given: DesignsLike, size: int) -> tuple[str, ...]:
     """One that is left out is the row's number."""
     cells = np.broadcast_to(np.asarray(given, object), size).tolist()
     blank = (own is ... or own is None or own != own or not str(own).strip() for own in cells)
@@ -104,7 +104,7 @@ def _as_array(column: Any) -> np.ndarray:
     return np.asarray(column) if hasattr(column, "dtype") else np.asarray(column, object)
 
 
-def _numbers(model: Model, name: str, given: Any, size: int) -> np.ndarray:
+def _numbers(model: Model, name: str, given: DesignsLike, size: int) -> np.ndarray:
     """A constant's column, with NaN where it is left as it is."""
     cells = _as_array(with_units(model, name, given))
     is_left = np.array([own is ... for own in cells.flat] if cells.dtype == object else False).reshape(-1)

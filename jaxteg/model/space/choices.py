@@ -102,7 +102,22 @@ def _checked(model: Model, values: Mapping[str, Any]) -> Model:
 
 
 def combine(models: Mapping[str, Model], choice: str = "structure") -> Model:
-    """One model whose `choice` picks among separately built ones. They must agree in output and policy."""
+    """Make one model that chooses among several, so that a search can pick the layout too.
+
+    Args:
+        models: The models by name. They must agree in their output and their policy, and have no choices of their
+            own.
+        choice: The name of the variable that picks one.
+
+    Returns:
+        A model with that choice, and with the variables of all.
+
+    Examples:
+        >>> old, new = (jaxteg.load({"line": {"stations": {"mill": minutes}}}) for minutes in (4, 2))
+        >>> model = jaxteg.combine({"old": old, "new": new})
+        >>> print(jaxteg.simulate(model, model.designs())["throughput"].mean)
+        [0.25 0.5 ]
+    """
     if not isinstance(models, Mapping):
         named = [require_model(model).name for model in models]
         distinct = len(set(named)) == len(named)

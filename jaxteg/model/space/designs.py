@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple, overload
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, Protocol, overload
 
 import numpy as np
 
@@ -14,6 +14,17 @@ from jaxteg.model.net import Variable
 
 if TYPE_CHECKING:
     import pandas
+
+PerDesign = Annotated[np.ndarray, "designs"]
+RowNumbers = Annotated[np.ndarray, "chosen designs"]  # positions in a batch
+Point = Annotated[np.ndarray, "variables"]  # one design as plain numbers, in the order of the model's variables
+Points = Annotated[np.ndarray, "designs variables"]
+
+
+class DataFrame(Protocol):
+    """A pandas DataFrame. Importing pandas takes time, so it is known by its columns."""
+
+    columns: Iterable[object]
 
 
 class Option(str):
@@ -95,6 +106,10 @@ class Designs:
         import pandas
 
         return pandas.DataFrame(self.named_columns(), index=range(self.size))
+
+
+# The forms in which a user may give designs. None stands for the defaults.
+DesignsLike = Designs | Mapping[str, object] | Sequence[Mapping[str, object]] | DataFrame | None
 
 
 def describe(design: Mapping[str, Any]) -> str:

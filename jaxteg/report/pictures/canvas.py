@@ -1,5 +1,7 @@
 """Figures in one style. Matplotlib is imported only when one is drawn, and pyplot never is."""
 
+from __future__ import annotations
+
 import functools
 import io
 import textwrap
@@ -8,12 +10,17 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxteg.model.errors import InputError
 from jaxteg.stats.intervals import Estimate
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 INK, GREY, FAINT, PALE = "#1f2933", "#52606d", "#aab4be", "#eef1f4"
 BLUE, ORANGE, GREEN, RED = "#2166ac", "#d95f02", "#1b7837", "#b2182b"
@@ -79,7 +86,7 @@ def styled() -> Iterator[None]:
 
 
 @contextmanager
-def sheet(title: str, height: float, width: float | None = None) -> Iterator[Any]:
+def sheet(title: str, height: float, width: float | None = None) -> Iterator[Figure]:
     """A new figure without axes. `height` leaves out the title."""
     from matplotlib.figure import Figure
 
@@ -94,14 +101,14 @@ def sheet(title: str, height: float, width: float | None = None) -> Iterator[Any
 
 
 @contextmanager
-def canvas(title: str, height: float = 3.6) -> Iterator[Any]:
+def canvas(title: str, height: float = 3.6) -> Iterator[Axes]:
     """The axes of a new figure."""
     with sheet(title, height) as figure:
         yield figure.subplots()
 
 
 @contextmanager
-def drawing(title: str, width: float, height: float) -> Iterator[Any]:
+def drawing(title: str, width: float, height: float) -> Iterator[Axes]:
     """Axes without a frame, whose units are inches, so that text keeps its size against what is drawn."""
     margin = 0.08
     with sheet(title, height + 2 * margin, max(width + 2 * margin, 0 if _page_width.get() else NARROW)) as figure:
@@ -112,7 +119,7 @@ def drawing(title: str, width: float, height: float) -> Iterator[Any]:
         yield axes
 
 
-def legend_below(figure: Any, handles: Sequence[Any] | None = None) -> None:
+def legend_below(figure: Figure, handles: Sequence[Artist] | None = None) -> None:
     handles = handles or [own for axes in figure.axes[:1] for own in axes.get_legend_handles_labels()[0]]
     widest = max((text_width(own.get_label(), 9) for own in handles), default=0) + 0.55
     columns = max(min(len(handles), int(figure.get_figwidth() / widest)), 1)
@@ -151,7 +158,7 @@ def thinned(count: int) -> np.ndarray:
     return np.unique(np.linspace(0, count - 1, MOST_POINTS).round().astype(int))
 
 
-def label_rows(axes: Any, labels: Sequence[str], share: float = 0.38) -> None:
+def label_rows(axes: Axes, labels: Sequence[str], share: float = 0.38) -> None:
     """Names for rows 0, 1, … from the top, within that share of the width."""
     axes.set_yticks(range(len(labels)), [wrapped(own, share * page_width(), 9) for own in labels], fontsize=9)
     axes.set_ylim(len(labels) - 0.5, -0.5)
@@ -164,7 +171,7 @@ def rows_height(labels: Sequence[str], share: float = 0.38) -> float:
     return len(labels) * (0.14 + 0.15 * max(lines, 1))
 
 
-def label_x(axes: Any, text: str, share: float = 0.58) -> None:
+def label_x(axes: Axes, text: str, share: float = 0.58) -> None:
     axes.set_xlabel(wrapped(text, share * page_width()))
     if (
         is_narrow()
@@ -174,7 +181,7 @@ def label_x(axes: Any, text: str, share: float = 0.58) -> None:
         locator.set_params(nbins=3)
 
 
-def as_svg(figure: Any) -> str:
+def as_svg(figure: Figure) -> str:
     text = io.StringIO()
     with styled():
         figure.savefig(text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))

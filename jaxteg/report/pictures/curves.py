@@ -1,7 +1,9 @@
 """Measures against one name, as curves with their bands; against a cost; and the distribution of a time."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -9,6 +11,9 @@ from jaxteg.model.errors import shorten
 from jaxteg.report.pictures import canvas as art
 from jaxteg.report.pictures.canvas import BLUE, FAINT, INK, ORANGE, RED, NothingToDrawError
 from jaxteg.stats.intervals import Estimate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MARKED_POINTS = 40
 _TOWERING = 5  # times the next highest: a bar that is cut off, so that the others can be seen
@@ -20,7 +25,7 @@ class Curve(NamedTuple):
     limits: Sequence[np.ndarray] = ()  # of its constraints, at each point
 
 
-def curves(title: str, x: np.ndarray, x_label: str, panels: Sequence[Curve], faults: dict[str, np.ndarray]) -> Any:
+def curves(title: str, x: np.ndarray, x_label: str, panels: Sequence[Curve], faults: dict[str, np.ndarray]) -> Figure:
     """`x` holds numbers, or the names of options. `faults` flags the points that are overloaded, or deadlock."""
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
@@ -71,7 +76,7 @@ def frontier(
     labels: tuple[str, str],
     pick: tuple[float, float] | None = None,
     target: float | None = None,
-) -> Any:
+) -> Figure:
     """The designs that no cheaper one beats are joined by steps; the others are faint."""
     ranked = np.lexsort((-throughput.mean, costs))
     ranked = ranked[np.isfinite(throughput.mean[ranked])]
@@ -109,7 +114,7 @@ def frontier(
 
 def distribution(
     title: str, edges: np.ndarray, within: np.ndarray, label: str, mean: float, limit: float | None, is_of_each: bool
-) -> Any:
+) -> Figure:
     """`within` is the share of the times up to each of the `edges` after the first. The last bar is all beyond.
 
     The `limit` is on each time, or else on their mean.
@@ -161,7 +166,7 @@ def distribution(
         return axes.figure
 
 
-def warm_up(ends: np.ndarray, cycle_time: Estimate, warmup: int, final: float, label: str) -> Any:
+def warm_up(ends: np.ndarray, cycle_time: Estimate, warmup: int, final: float, label: str) -> Figure:
     with art.canvas("Warm-up: the cycle time as the run goes on, over all replications", 3.3) as axes:
         axes.fill_between(ends, cycle_time.low, cycle_time.high, color=BLUE, alpha=0.15, linewidth=0)
         axes.plot(ends, cycle_time.mean, color=BLUE, linewidth=1.2)

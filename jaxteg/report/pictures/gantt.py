@@ -1,7 +1,9 @@
 """A stretch of one run, machine by machine."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,6 +12,9 @@ from jaxteg.model.errors import shorten
 from jaxteg.report.pictures import canvas as art
 from jaxteg.report.pictures.canvas import STATE_COLOURS, STATE_WORDS, NothingToDrawError
 from jaxteg.report.quantities import Scale
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _ROWS, _TRACKS = 40, 12
 _FIRINGS, _MOST_FIRINGS = 25, 100  # on the busiest track: as a rule, and to make room for a repair
@@ -30,7 +35,7 @@ def window(rows: Mapping[str, Sequence[Track]], seeks_repair: bool) -> tuple[flo
     return start, min(start + length, end)
 
 
-def gantt(rows: Mapping[str, Sequence[Track]], start: float, end: float, scale: Scale, is_line: bool) -> Any:
+def gantt(rows: Mapping[str, Sequence[Track]], start: float, end: float, scale: Scale, is_line: bool) -> Figure:
     """The tracks of a row share its height."""
     from matplotlib.patches import Patch
 

@@ -1,12 +1,17 @@
 """A measure against two names, as coloured cells."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from jaxteg.model.errors import shorten
 from jaxteg.report.pictures import canvas as art
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _CELLS = 48
 _CELL_INCHES = 0.48  # from which a cell has room for its number
@@ -38,7 +43,7 @@ def _cells(side: Side) -> tuple[np.ndarray, list[str]]:
 
 def heat_maps(
     title: str, x: Side, y: Side, panels: Sequence[Heat], faults: Mapping[str, np.ndarray], pick: int | None = None
-) -> Any:
+) -> Figure:
     """A cell with several designs has the best value. It is hatched if all have one of the `faults`."""
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch, Rectangle

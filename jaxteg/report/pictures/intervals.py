@@ -1,13 +1,19 @@
 """Estimates one under another, each with its interval."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxteg.report.pictures import canvas as art
 from jaxteg.report.pictures.canvas import BLUE, GREEN, GREY, ORANGE, RED
 from jaxteg.stats.intervals import Estimate
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class Mark(NamedTuple):
@@ -33,7 +39,7 @@ class Panel(NamedTuple):
 
 def rows_of_intervals(
     title: str, labels: Sequence[str], panels: Sequence[Panel], marks: Mapping[str, Mark], band: str = ""
-) -> Any:
+) -> Figure:
     """The legend names the `marks` that are used, unless their key is empty, and the shaded `band`."""
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
@@ -69,7 +75,7 @@ def _style(mark: Mark) -> dict[str, Any]:
     return {"color": mark.colour, "marker": mark.symbol, "markersize": size, "markerfacecolor": face}
 
 
-def _draw_panel(axes: Any, panel: Panel, marks: Mapping[str, Mark]) -> None:
+def _draw_panel(axes: Axes, panel: Panel, marks: Mapping[str, Mark]) -> None:
     if panel.band is not None and np.isfinite(panel.band).all():
         axes.axvspan(*panel.band, color="#dfe6ee", linewidth=0, zorder=0)
     if panel.has_zero:

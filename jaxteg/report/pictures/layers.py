@@ -1,9 +1,14 @@
 """Lays a directed graph out in layers, with Graphviz's `dot`. It is given sizes alone, and never a user's text."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _POINTS_PER_INCH = 72
 _LARGE = 150  # nodes, from which the search for fewer crossings is cut short
@@ -66,7 +71,7 @@ def _points(text: str) -> np.ndarray:
     return np.array(text.replace("\\\n", "").replace(",", " ").split(), float).reshape(-1, 2) / _POINTS_PER_INCH
 
 
-def draw_curve(axes: Any, curve: np.ndarray, style: str, colour: str) -> None:
+def draw_curve(axes: Axes, curve: np.ndarray, style: str, colour: str) -> None:
     """With one of Matplotlib's arrow styles."""
     from matplotlib.patches import FancyArrowPatch
     from matplotlib.path import Path

@@ -1,14 +1,19 @@
 """Pictures of a line: its stations and buffers, how each station spends its time, and what could be bought."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from jaxteg.report.pictures import canvas as art
 from jaxteg.report.pictures.canvas import GREY, INK, ORANGE, STATE_COLOURS, STATE_WORDS, NothingToDrawError
 from jaxteg.report.pictures.layers import Box, Layers, Link, draw_curve, layered
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_STATIONS = 60
 _NAME, _NOTE, _LINE = 9.5, 8.5, 0.16  # points, points and inches
@@ -49,7 +54,7 @@ def _in_rows(count: int, box: Box) -> Layers:
     return Layers(size, centres, curves, [None] * len(curves))
 
 
-def flow(stops: Sequence[Stop], ways: Sequence[tuple[int, int, str]]) -> Any:
+def flow(stops: Sequence[Stop], ways: Sequence[tuple[int, int, str]]) -> Figure:
     """`ways` lead from one stop to another, each with a label or an empty one."""
     from matplotlib.patches import FancyBboxPatch, Polygon
 
@@ -104,7 +109,7 @@ def flow(stops: Sequence[Stop], ways: Sequence[tuple[int, int, str]]) -> Any:
         return axes.figure
 
 
-def states(names: Sequence[str], shares: Mapping[str, np.ndarray]) -> Any:
+def states(names: Sequence[str], shares: Mapping[str, np.ndarray]) -> Figure:
     """A bar for each station, made of its `shares` by state."""
     if len(names) > _MOST_STATIONS:
         raise NothingToDrawError(f"only the states of up to {_MOST_STATIONS} stations can be drawn.")

@@ -1,7 +1,9 @@
 """Draws a net in layers along its empty places, with marked places closing the loops."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +12,9 @@ from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.model import Model
 from jaxteg.report.pictures.canvas import FAINT, GREY, INK, PALE, RED, WIDE, NothingToDrawError, drawing, text_width
 from jaxteg.report.pictures.layers import Box, Layers, Link, draw_curve, layered
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_NODES = 400
 _LONGEST_NAME = 40
@@ -68,7 +73,7 @@ def net_picture(
     heat: Mapping[str, float] | None = None,
     meaning: str = "",
     has_numbers: bool = True,
-) -> Any:
+) -> Figure:
     """`heat` colours transitions by a share, and `meaning` says what that is."""
     from matplotlib import colormaps
     from matplotlib.patches import Ellipse, Rectangle

@@ -1,7 +1,9 @@
 """How a search went."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -9,10 +11,13 @@ from jaxteg.model.errors import shorten
 from jaxteg.report.pictures import canvas as art
 from jaxteg.report.pictures.canvas import BLUE, NothingToDrawError
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _SERIES = 10
 
 
-def eliminations(history: Sequence[dict[str, Any]], candidates: int) -> Any:
+def eliminations(history: Sequence[dict[str, Any]], candidates: int) -> Figure:
     entries = [entry for entry in history if "remaining" in entry]
     if not entries:
         raise NothingToDrawError("this method does not eliminate designs.")
@@ -32,7 +37,7 @@ def eliminations(history: Sequence[dict[str, Any]], candidates: int) -> Any:
         return axes.figure
 
 
-def search_path(history: Sequence[dict[str, Any]]) -> Any:
+def search_path(history: Sequence[dict[str, Any]]) -> Figure:
     """The objective or the measures above, and the variables below, step by step."""
     entries = [entry for entry in history if "design" in entry]
     if len(entries) < 2:

@@ -4,7 +4,7 @@ import pytest
 import jaxteg
 import optimizers
 from jaxteg.engine.kernels import make_simulator
-from jaxteg.engine.systems import running
+from jaxteg.engine.systems import running_kind
 from jaxteg.model.space.batch import model_and_designs
 from scripts.yardsticks.exact import inventory_costs, kanban_cycle_times
 from tests.nets import covers, queue, ring
@@ -67,7 +67,7 @@ def test_it_finds_kanban_counts_and_a_server_count():
 def test_tokens_come_and_go_while_the_net_runs():
     model = ring([1, 1, 1, 1])
     designs = [model_and_designs(model, {"n": n})[1] for n in (1, 4, 2, 1, 3)]
-    system = running(make_simulator(model).setup, designs[0], 0)
+    system = running_kind(model)(make_simulator(model).setup, designs[0], 0)
     for design in designs:
         ((count, time),) = system.advance(design, np.array([400.0]))["throughput"]
         assert count[2:].sum() / time[2:].sum() == pytest.approx(design["n"][0] / 4, abs=0.005)

@@ -1,0 +1,118 @@
+"""Completes the public docstrings, so that what several of them share is written once.
+
+Docstrings are in Google's style. A function lists under `Args:` only the arguments that are its own.
+"""
+
+import inspect
+import re
+import textwrap
+from collections.abc import Callable, Mapping
+from typing import TypeVar
+
+from jaxteg.model.measures import MEANINGS
+
+Function = TypeVar("Function", bound=Callable[..., object])
+Class = TypeVar("Class", bound=type)
+
+_WIDTH = 110
+_INDENT = "    "
+
+_SHARED_ARGUMENTS = {
+    "model": "What `load` returns.",
+    "designs": "The values of the variables: one dict, a dict of columns, a list of dicts, a DataFrame, or "
+    "`model.designs()` for all. Variables that are left out take their defaults. Columns may also set constants, and "
+    "one called `name` names the designs.",
+    "design": "The values of the variables, as a dict. Those that are left out take their defaults.",
+    "measures": "Further measures to estimate, or expressions of them. They are listed below.",
+    "cycles": "The firings of the output in each replication, after the warm-up. By default the run goes on until "
+    "`rtol` is reached.",
+    "warmup": "The cycles that are discarded first. By default they are detected.",
+    "replications": "The independent runs of each design, by default 128. With one, the interval comes from batch "
+    "means.",
+    "rtol": 'The half-width to reach, as a share of the mean: 0.01 or "1%". The default is 0.1% for rates, and 1% for '
+    "queues and their times.",
+    "until": 'Ends each run at this time, such as 480 or "8 h". By default the long run is estimated.',
+    "confidence": 'The level of the intervals and of any guarantee: 0.95 or "95%".',
+    "seed": "Chooses the random numbers. The same seed gives the same result.",
+    "device": '"cpu", "gpu", or "auto", which takes a GPU for large work if there is one.',
+    "engine": '"maxplus" for the fast recursion, "event" for the event-driven kernel, "exact" for the Markov chain, or '
+    '"auto" for the quickest one that is right for the model.',
+    "schedule": 'The layout of the max-plus kernel: "auto", "unrolled", "table", "fused" or "wide", among others. '
+    "It changes the speed alone.",
+    "client": "A `dask.distributed.Client`, over whose workers the designs are spread.",
+    "progress": "Is called now and then with the firings so far and the share of the work that is done. The share is "
+    "None where it is not known.",
+    "budget": "The most firings for the search. The default is 1e12, or 1e10 on the event-driven kernel.",
+    "checkpoint": "A file in which the search is saved as it goes. If the file exists, the search goes on from it.",
+    "prune": "Whether to remove, without simulating them, the designs that provably cannot be best.",
+    "expand": "Whether each timed transition with several servers is first split into an immediate start and the work "
+    "itself, as Zhang, Alfieri and Matta do.",
+}
+
+
+def documented(
+    arguments: Mapping[str, str] | None = None, **lists: Mapping[str, str]
+) -> Callable[[Function], Function]:
+    """Describe every argument in the function's docstring, and add the list of measures if it takes `measures`.
+
+    `arguments` are further descriptions. Each keyword is a section to add at the end, by its title.
+    """
+
+    def complete(function: Function) -> Function:
+        if function.__doc__ is not None:  # python -OO strips docstrings
+            text, names = inspect.cleandoc(function.__doc__), inspect.signature(function).parameters
+            known = {**_SHARED_ARGUMENTS, **(arguments or {}), **entries(text, "Args")}
+            starred = {name: f"**{name}" if own.kind is own.VAR_KEYWORD else name for name, own in names.items()}
+            text = _with_section(text, "Args", {shown: known[shown] for shown in starred.values()})
+            sections = {**lists, "Measures": MEANINGS} if "measures" in names else lists
+            function.__doc__ = "\n\n".join([text, *(_list(title, own) for title, own in sections.items())])
+        return function
+
+    return complete
+
+
+def with_inherited_attributes(result: Class) -> Class:
+    """Put the `Attributes:` of the base classes into this one's docstring, after its own."""
+    if result.__doc__ is not None:
+        found: dict[str, str] = {}
+        for own in result.__mro__:
+            for name, meaning in entries(inspect.cleandoc(own.__doc__ or ""), "Attributes").items():
+                found.setdefault(name, meaning)
+        result.__doc__ = _with_section(inspect.cleandoc(result.__doc__), "Attributes", found)
+    return result
+
+
+def entries(text: str, title: str) -> dict[str, str]:
+    """The `name: meaning` lines in one section of a docstring."""
+    if (section := _section(text, title)) is None:
+        return {}
+    pairs = re.findall(rf"^{_INDENT}(\S+): (.*(?:\n{_INDENT * 2}.*)*)", section.group(), re.MULTILINE)
+    return {name: " ".join(meaning.split()) for name, meaning in pairs}
+
+
+def _section(text: str, title: str) -> re.Match[str] | None:
+    return re.search(rf"^{title}:(\n{_INDENT}.*)*", text, re.MULTILINE)
+
+
+def _with_section(text: str, title: str, meanings: Mapping[str, str]) -> str:
+    """With this section replaced. One that is not there yet goes before the first other section."""
+    written = "\n".join([f"{title}:", *(_wrapped(f"{name}: {meaning}") for name, meaning in meanings.items())])
+    if section := _section(text, title):
+        return text[: section.start()] + written + text[section.end() :]
+    if first := _section(text, r"[A-Z]\w+"):
+        return f"{text[: first.start()]}{written}\n\n{text[first.start() :]}"
+    return f"{text}\n\n{written}"
+
+
+def _list(title: str, meanings: Mapping[str, str]) -> str:
+    """Each further line of a meaning becomes an item of its own under it."""
+    lines = [f"{title.replace('_', ' ')}:"]
+    for name, meaning in meanings.items():
+        first, *items = meaning.split("\n")
+        lines += [_wrapped(f"- `{name}`: {first}"), *(_wrapped(f"- {item}", depth=2) for item in items)]
+    return "\n".join(lines)
+
+
+def _wrapped(text: str, depth: int = 1) -> str:
+    first, later = _INDENT * depth, _INDENT * (depth + 1)
+    return textwrap.fill(text, _WIDTH, initial_indent=first, subsequent_indent=later, break_on_hyphens=False)

@@ -1,0 +1,110 @@
+"""Turns a finished search into the result that a user gets."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from jaxteg.engine.exact import choice as exact_choice
+from jaxteg.engine.kernels import engine_used
+from jaxteg.engine.overview import overview
+from jaxteg.engine.result import Simulation
+from jaxteg.report.optimization import OptimizationResult
+from jaxteg.stats.intervals import Estimate
+from optimizers.auto import Choice
+from optimizers.conclusion import Conclusion, objective_estimate
+from optimizers.driver import Search
+from optimizers.method import Outcome
+from optimizers.problem import Problem
+from optimizers.selection.pruning import LATER_RULES, RULES
+from optimizers.single_run.method import SingleRun
+from optimizers.standing import Standing, is_whole, reranked, standing_of
+
+_CHECKED_DESIGNS = 4096  # of a large search, the best so many say which engine ran it
+_WHY_NO_PICK = {
+    "done": "No design could be shown to run and meet the constraints. Relax them, or widen the variables' ranges.",
+    "budget": "The budget ended before any design could be picked. Give a larger one.",
+    "interrupted": "The search was interrupted before any design could be picked.",
+}
+
+
+def optimization_result(problem: Problem, choice: Choice, end: Conclusion, notes: Sequence[str]) -> OptimizationResult:
+    """This also runs the pick against its rivals and the baseline. `notes` are the first warnings."""
+    found, final = end.search, end.final
+    value = objective_estimate(problem, final) if final else None
+    standing = standing_of(problem, found, final) if final else Standing()
+    found.outcome = reranked(problem, found.outcome, standing.rivals, value)
+    result = OptimizationResult(
+        design=final.designs[0] if final else None,
+        objective=value,
+        baseline=standing.baseline,
+        rivals=standing.rivals,
+        final_warmup=int(final.warmup[0]) if final else 0,
+        measures={name: own[0] for name, own in reported_measures(problem, final).items()} if final else {},
+        asked=tuple(problem.model.asked_measures(problem.reported)),
+        method=choice.name,
+        why=choice.why,
+        warnings=(*notes, *found.outcome.warnings, *end.warnings, *standing.warnings),
+        **shared_fields(problem, end),
+    )
+    if choice.name == SingleRun.name:
+        return replace(result, goal="meet " + "; ".join(constraint.text for constraint in problem.constraints))
+    return result
+
+
+def reported_measures(problem: Problem, final: Simulation) -> dict[str, Estimate]:
+    """Those that the user named and a line's overview, without the ones that only serve them."""
+    keys = (*problem.model.asked_measures(problem.reported), *overview(problem.model))
+    return {key: final.measures[key] for key in keys if key in final.measures}
+
+
+def shared_fields(problem: Problem, end: Conclusion) -> dict[str, Any]:
+    """The fields of a `SearchResult`, but for the method and the warnings."""
+    found, has_pick, setup = end.search, end.final is not None, problem.simulator.setup
+    outcome, removed = found.outcome, _removed(problem, found)
+    engine, reason = _engine_used(problem, outcome)
+    was_listed = "designs" in vars(problem) or problem.listed  # `problem.designs` is only worked out on request
+    return {
+        "model": problem.model,
+        "goal": f"{'maximize' if problem.objective.maximize else 'minimize'} {problem.objective.text}",
+        "status": "infeasible" if not has_pick and found.status == "done" else found.status,
+        "statement": outcome.statement if has_pick else found.state.failure or _WHY_NO_PICK[found.status],
+        "guaranteed": has_pick and outcome.guaranteed,
+        "confidence": problem.confidence,
+        "tolerance": outcome.tolerance,
+        "candidates": len(problem.designs) if was_listed else None,
+        "pruned": removed,
+        "pruned_text": {rule: (RULES | LATER_RULES)[rule] for rule in removed},
+        "contenders": outcome.contenders,
+        "seen": outcome.seen,
+        "seen_objective": outcome.losses and _as_objective(problem, outcome.losses),
+        "history": found.state.history,
+        "details": outcome.details,
+        "engine": engine,
+        "engine_reason": reason,
+        "firings": found.firings,
+        "final_firings": max(setup.meter.firings - found.firings, 0),
+        "seed": setup.seed,
+        "settings": found.settings,
+    }
+
+
+def _as_objective(problem: Problem, loss: Estimate) -> Estimate:
+    return Estimate(-loss.mean, -loss.high, -loss.low) if problem.objective.maximize else loss
+
+
+def _removed(problem: Problem, found: Search) -> dict[str, int]:
+    """By pruning rule: the designs that were never simulated, whether it removed them at the start or later."""
+    removed = dict(found.state.removed)
+    if problem.prune and "bounds" in removed:
+        removed |= {rule: removed.get(rule, 0) + count for rule, count in found.outcome.spared.items() if count}
+    return removed
+
+
+def _engine_used(problem: Problem, outcome: Outcome) -> tuple[str, str | None]:
+    """The engine that ran the best designs, and why, if it is not the max-plus one."""
+    simulator = problem.simulator
+    if simulator.is_exact:
+        return simulator.name, exact_choice.WHY if problem.engine == "auto" else None
+    best = outcome.seen if outcome.seen and is_whole(problem, outcome.seen) else outcome.picks
+    best = best[:_CHECKED_DESIGNS]
+    return engine_used(simulator, best[~simulator.screen(best)] if is_whole(problem, best) else best[:0])
