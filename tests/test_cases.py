@@ -60,7 +60,7 @@ def test_the_estimate_is_right(answer, file, flags, throughput):
         ("hidden_queue.yaml", "when_full: lose"),
         ("hang_ups_reserve.yaml", "policy: race"),
         ("taken_inhibitor.yaml", "policy: race"),
-        ("late_deadlock.yaml", "can deadlock: chance can lead to the marking queue=12, blocked=1"),
+        ("late_deadlock.yaml", "after a mean time of 200,206, to the marking queue=12, blocked=1"),
     ],
 )
 def test_a_trap_gets_one_warning_that_names_the_fix(answer, file, fix):

@@ -4,15 +4,15 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy import special
 from scipy.sparse import coo_array
 
 from jaxteg.analysis.cycle_ratio import deterministic_cycle_time, limiting_ratios
 from jaxteg.analysis.event_graph import EventGraph
 from jaxteg.analysis.growth import bridge_loads, runs_at_its_ratio
 from jaxteg.analysis.liveness import firing_orders
-from jaxteg.model.delays import Delay
+from jaxteg.model.delays import Delay, Variate
 from jaxteg.model.expressions.tree import ONE, evaluate
+from jaxteg.model.families import FAMILIES, Levels
 from jaxteg.model.moments import moments
 from jaxteg.model.space.designs import Designs, row_labels
 
@@ -87,7 +87,7 @@ def cycle_time_ceilings(graph: EventGraph, design: Designs, floor: float) -> dic
     if np.isfinite(longest).all():
         ceilings["longest_delays"] = deterministic_cycle_time(graph, longest, lag)
     if all(delay.is_independent for delay in random.values()):
-        spread = sum(np.sqrt(moments(delay, values).variance) for delay in random.values())
+        spread = float(sum(np.sqrt(moments(delay, values).variance) for delay in random.values()))
         ceilings["spread"] = floor + spread
         # Firing in lots of n averages the delays (Property 8 and Corollary 4; Property 10 is a special case).
         loops = np.array([arc.role == "server" for arc in graph.arcs], bool)
@@ -143,44 +143,29 @@ def _least_excess(
     return float(sum(mean_excess(d, values, mean[n] + z) for (n, d), z in zip(random.items(), allowed, strict=True)))
 
 
-def mean_excess(delay: Delay, values: Mapping[str, Any], level: Any) -> Any:
+def mean_excess(delay: Delay, values: Mapping[str, Any], level: Levels) -> Levels:
     """E max(X - level, 0) for levels from the mean up: exact for one distribution, else an upper bound."""
     found = moments(delay, values)
     if not delay.is_independent:
         return np.full(np.shape(level), found.mean - found.low)
-    (term, *others), gap = delay.terms, level - found.mean
-    scale = evaluate(term.scale, values)
-    if others or term.variate.family in ("failing", "repeated", "geometric") or found.variance == 0:
-        return (np.sqrt(found.variance + gap**2) - gap) / 2  # the most that this variance allows (Scarf)
-    z = (level - evaluate(delay.shift, values)) / scale
-    shape = [float(evaluate(expr, values)) for expr in term.variate.shape]
-    return scale * np.maximum(_standard_excess(term.variate.family, shape, term.variate.data, z), 0)
+    if len(delay.terms) == 1 and found.variance != 0:
+        scale, variate = evaluate(delay.terms[0].scale, values), delay.terms[0].variate
+        excess = _standard_excess(variate, values, (level - evaluate(delay.shift, values)) / scale)
+        if excess is not None:
+            return scale * np.maximum(excess, 0)
+    gap = level - found.mean
+    return (np.sqrt(found.variance + gap**2) - gap) / 2  # the most that this variance allows (Scarf)
 
 
-def _standard_excess(family: str, shape: list[float], data: tuple[float, ...], z: Any) -> Any:
-    match family:
-        case "exponential":
-            return np.exp(-z)
-        case "uniform":
-            return np.maximum(1 - z, 0) ** 2 / 2
-        case "gamma":
-            return shape[0] * special.gammaincc(shape[0] + 1, z) - z * special.gammaincc(shape[0], z)
-        case "weibull":
-            return special.gamma(1 + 1 / shape[0]) * special.gammaincc(
-                1 / shape[0], np.exp(np.minimum(shape[0] * np.log(z), 50))
-            )
-        case "normal":
-            d = (shape[0] - z) / shape[1]
-            return shape[1] * (d * special.ndtr(d) + np.exp(-(d**2) / 2) / np.sqrt(2 * np.pi))
-        case "lognormal":
-            sigma = np.sqrt(np.log1p(shape[0] ** 2))
-            return special.ndtr(sigma / 2 - np.log(z) / sigma) - z * special.ndtr(-sigma / 2 - np.log(z) / sigma)
-        case "triangular":
-            mode = shape[0]
-            below = (1 + mode) / 3 - z + z**3 / (3 * max(mode, 1e-300))
-            return np.where(z < mode, below, np.maximum(1 - z, 0) ** 3 / (3 * max(1 - mode, 1e-300)))
-    points, chances = np.split(np.array(shape), 2) if family == "discrete" else (np.array(data), None)
-    return np.vectorize(lambda level: np.average(np.maximum(points - level, 0), weights=chances))(z)
+def _standard_excess(variate: Variate, values: Mapping[str, Any], level: Levels) -> Levels | None:
+    """None where it has no closed form."""
+    shape = [float(evaluate(expr, values)) for expr in variate.shape]
+    if variate.family in FAMILIES:
+        return FAMILIES[variate.family].excess(shape, level)
+    if variate.parts:
+        return None
+    points, chances = (np.array(variate.data), None) if variate.data else np.split(np.array(shape), 2)
+    return np.vectorize(lambda own: np.average(np.maximum(points - own, 0), weights=chances))(level)
 
 
 def slowest_is_reachable(graph: EventGraph, designs: Designs) -> np.ndarray:

@@ -12,7 +12,7 @@ from jaxteg.formats.nets.imported import Request
 from jaxteg.formats.results import PROVENANCE, check_result_file
 from jaxteg.formats.tables.columns import read_designs
 from jaxteg.model.errors import InputError, located, shorten
-from jaxteg.model.measures import FATES, OF_OUTPUT, OF_PARTS, WITH_SUBJECT
+from jaxteg.model.measures import WITH_SUBJECT, WITHOUT_SUBJECT
 from jaxteg.model.model import Model
 from jaxteg.model.space.batch import NAME, has_names
 from jaxteg.model.space.cases import cases_of
@@ -27,9 +27,7 @@ _RESULT_COLUMNS = (
     "verdict",
     *INVENTORY_MEASURES,
     *PROVENANCE,
-    *OF_OUTPUT,
-    *OF_PARTS,
-    *FATES,
+    *WITHOUT_SUBJECT,
     *(f"{kind}(" for kind in WITH_SUBJECT),
 )
 

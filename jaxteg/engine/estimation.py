@@ -21,30 +21,37 @@ from jaxteg.model.measures import OF_OUTPUT, Measure
 from jaxteg.model.space.designs import Designs
 from jaxteg.stats import quantiles
 from jaxteg.stats.intervals import Estimate, Sample
+import math
 
 _BATCH_NUMBERS = 2**23  # held at once for a batch of designs
-_BATCH_DESIGNS = 4096
+_KEPT_BATCH = 4  # times as many, for a run that is kept to go on with
+_LEAST_BATCH, _BATCH_DESIGNS = 16, 4096
+_NUMBERS_PER_PART = 8  # that a design holds for each place and transition, whatever its replications
 _GPU_BATCH_NUMBERS = 2**29  # 4 GiB
-_OBSERVATIONS = 32  # with fewer than 8 replications, each is cut into batches to get this many
+_ENOUGH_REPLICATIONS = 8
+_OBSERVATIONS = 32  # with fewer replications than that, each is cut into batches to get this many
 _PILOT = 32  # replications that find the warm-up, where the run itself has too few to tell memory from noise
 _SHORTEST_RUN, _LONGEST_FIRST_RUN = 512, 2**22
 _RARE_EVENTS = 128  # seen in all before an interval is believed
 _MOST_CYCLES, _MOST_CYCLES_IF_ASKED = 2**28, 2**34  # over all replications of one design
 MOST_FINITE_RUNS = 2**15
-_ROUNDING = 1e-13
+_LEAST_SHARING = 16  # fewer replications than this may not run longer for it
+_USUAL_CYCLES = 10_000  # a guess at a run's length, by which the kernel decides how much compiling is worth
+_SINGLE_RTOL, _SINGLE_CYCLES = 5e-5, 2**30  # past either, the rounding of float32 would show
+_ROUNDING = 1e-13  # of a cycle time that theory knows exactly
 _SOLVED_TO = 1e-10  # of a value: the half-width of an exact answer, which is ten times the solver's residual
 
 
 @dataclass(frozen=True)
 class Effort:
-    """None leaves a setting to be chosen for each design."""
+    """How long to run. None leaves a setting to be chosen for each design."""
 
     cycles: int | None = None
     warmup: int | None = None
     replications: int | None = None
     rtol: float | None = None
     confidence: float = 0.95
-    fresh: int = 0
+    fresh: int = 0  # above zero, it picks other random numbers for the same seed
     side_rtol: float | None = None  # without `rtol`, for every measure but the cycle time and throughput
     seconds: float | None = None  # at the kernel's nominal speed: a design's run is not doubled past it
 
@@ -83,9 +90,9 @@ class Estimates:
 def batch_size(simulator: Simulator, designs: Designs, replications: int, segments: int, keep: bool) -> int:
     """How many designs to take at once for memory to stay bounded. GPUs get enough to fill them."""
     numbers = simulator.numbers_per_design(designs, segments, keep) * replications
-    numbers += 8 * (len(simulator.setup.model.places) + len(simulator.setup.model.transitions))
-    least = 1 if numbers > _BATCH_NUMBERS else 16
-    size = int(np.clip(_BATCH_NUMBERS * (1 + 3 * keep) // numbers, least, _BATCH_DESIGNS))
+    numbers += _NUMBERS_PER_PART * (len(simulator.setup.model.places) + len(simulator.setup.model.transitions))
+    least = 1 if numbers > _BATCH_NUMBERS else _LEAST_BATCH
+    size = int(np.clip(_BATCH_NUMBERS * (_KEPT_BATCH if keep else 1) // numbers, least, _BATCH_DESIGNS))
     if size >= len(designs):
         return size
     return max(size, min(simulator.gpu_lanes() // replications, _GPU_BATCH_NUMBERS // numbers))
@@ -93,7 +100,7 @@ def batch_size(simulator: Simulator, designs: Designs, replications: int, segmen
 
 def batch_count(replications: int, cycles: int | None) -> int:
     """Into how many batches each replication is cut."""
-    batches = 1 if replications >= 8 else power_of_two(_OBSERVATIONS / replications)
+    batches = 1 if replications >= _ENOUGH_REPLICATIONS else power_of_two(_OBSERVATIONS / replications)
     return min(batches, cycles or batches)
 
 
@@ -108,9 +115,9 @@ def estimate(simulator: Simulator, designs: Designs, live: np.ndarray, effort: E
     if not len(rows):
         return estimator.found
     keeps = not simulator.is_finite and None in (effort.cycles, effort.warmup)
-    lanes = max(estimator.replications, _PILOT * estimator.needs_pilot)
+    lanes = max(estimator.replications, _PILOT if estimator.needs_pilot else 0)
     size = batch_size(simulator, designs, lanes, estimator.batches + 1, keeps)
-    size = -(-len(rows) // -(-len(rows) // size))  # so that no last batch is tiny
+    size = math.ceil(len(rows) / math.ceil(len(rows) / size))  # so that no last batch is tiny
     for start in range(0, len(rows), size):
         meter.share = start / len(rows) if size < len(rows) else None
         (estimator.finite if simulator.is_finite else estimator.steady)(rows[start : start + size])
@@ -125,7 +132,7 @@ class Warm:
     run: Run
     warmup: int
     horizon: Horizon
-    drift: np.ndarray
+    drift: np.ndarray  # by which share the start may still bias each design's rates
 
     @property
     def lead(self) -> list[int]:
@@ -137,7 +144,11 @@ class Warm:
 
 
 class Estimator:
+    """Runs designs as an `Effort` asks, and collects their estimates in `found`."""
+
     def __init__(self, simulator: Simulator, designs: Designs, effort: Effort) -> None:
+        if simulator.is_exact:  # it makes no run, whose length could matter
+            effort = replace(effort, cycles=None)
         self.simulator, self.designs, self.effort = simulator, designs, effort
         self.found = Estimates.blank((*simulator.setup.measures, *simulator.setup.compounds), len(designs))
         self.replications = (effort.replications or REPLICATIONS) if simulator.is_random else 1
@@ -147,8 +158,8 @@ class Estimator:
 
     def options(self, replications: int) -> RunOptions:
         effort = self.effort
-        cycles = (effort.cycles or 10_000) + (effort.warmup or 0)
-        precise = (effort.rtol or 1) < 5e-5 or cycles * replications > 2**30
+        cycles = (effort.cycles or _USUAL_CYCLES) + (effort.warmup or 0)
+        precise = (effort.rtol or 1) < _SINGLE_RTOL or cycles * replications > _SINGLE_CYCLES
         return RunOptions(replications, cycles, effort.fresh, precise, whole_periods=effort.warmup is None)
 
     def finite(self, rows: np.ndarray) -> None:
@@ -169,6 +180,7 @@ class Estimator:
                 return
 
     def steady(self, rows: np.ndarray) -> None:
+        """Estimate the long run of these designs."""
         self.found.replications[rows] = self.replications
         for warm in self.warmed(rows):
             self.found.warmup[warm.rows] = warm.warmup
@@ -178,6 +190,7 @@ class Estimator:
                 self.measure(warm, self.effort.cycles)
 
     def warmed(self, rows: np.ndarray) -> Iterator[Warm]:
+        """These designs after their warm-up, in groups that have the same one."""
         simulator, effort, options = self.simulator, self.effort, self.options(self.replications)
         if effort.warmup is not None and effort.cycles is not None:
             horizon = Horizon.blank(len(rows))  # all is given, so nothing needs working out
@@ -244,7 +257,7 @@ class Estimator:
         if self.effort.seconds is not None:
             firings = self.effort.seconds * self.simulator.speed
             most = min(most, firings / len(self.simulator.setup.model.transitions) / 2)
-        return min(most // max(self.replications, 16), (limits.CYCLES - warm) // 2)
+        return min(most // max(self.replications, _LEAST_SHARING), (limits.CYCLES - warm) // 2)
 
     @staticmethod
     def drift(warm: Warm, cycles: int) -> np.ndarray:
@@ -270,12 +283,12 @@ class Estimator:
                 if wanted == np.inf:
                     continue
                 allowed = (wanted + 2 * drift * found.unsettled[rows]) * sizes[name]
-                rough |= (((value.high - value.low) / 2 > allowed) & (sizes[name] > 0)) | np.isinf(
-                    value.high - value.mean
-                )
+                is_wide = ((value.high - value.low) / 2 > allowed) & (sizes[name] > 0)
+                rough |= is_wide | np.isinf(value.high - value.mean)
         return rough & ~stuck & (not self.simulator.is_exact)
 
     def evidence(self, ratios: dict[str, Ratio], drift: np.ndarray) -> tuple[dict[str, Sample], dict[str, Allowance]]:
+        """Each measure's sample, and how far the truth may lie beyond its noise: by drift, or by events not yet seen."""
         simulator, samples = self.simulator, samples_of(ratios)
         allowances = unseen_allowances(simulator, ratios)
         for name, sample in samples.items():
@@ -289,7 +302,7 @@ class Estimator:
     def estimates(
         self, rows: np.ndarray, ratios: dict[str, Ratio], drift: np.ndarray
     ) -> tuple[dict[str, Estimate], dict[str, np.ndarray]]:
-        """Also the size against which each one's precision counts."""
+        """The intervals, and the size against which each one's precision counts."""
         (samples, allowances), confidence = self.evidence(ratios, drift), self.effort.confidence
         estimates = {name: _widened(name, own.estimate(confidence), allowances[name]) for name, own in samples.items()}
         estimates |= self.of_output(rows, estimates["cycle_time"])
@@ -301,6 +314,7 @@ class Estimator:
         return estimates, sizes
 
     def of_output(self, rows: np.ndarray, cycle: Estimate) -> dict[str, Estimate]:
+        """The cycle time and the throughput as each other's inverse, and exact where theory knows them."""
         simulator = self.simulator
         if self.effort.cycles is None and not simulator.is_finite:
             exact = simulator.exact(self.designs[rows], cycle.mean)

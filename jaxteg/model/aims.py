@@ -3,12 +3,10 @@
 from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.ranges import trend
 from jaxteg.model.expressions.tree import Expr
-from jaxteg.model.measures import DURATIONS, FATES, Measure
+from jaxteg.model.measures import Measure
 from jaxteg.model.model import Model
 
 OBJECTIVE = "objective"  # its key beside the measures
-
-_BETTER_LOW = (*DURATIONS, *FATES, "cycle_time", "percentile", "wip", "queue", "blocked", "starved", "down", "setup")
 
 
 def question_measures(model: Model) -> list[str]:
@@ -19,19 +17,20 @@ def question_measures(model: Model) -> list[str]:
 
 def sense(model: Model, text: str) -> int:
     """1 if more of this measure is better, -1 if less is, and 0 if that is not known. The model's question decides."""
-    expr, (kind, subject) = model.scope.expression(text), Measure.named(text).overall
+    expr, measure = model.scope.expression(text), Measure.named(text).overall
     if senses := {own for own, _ in limits_on(model, text)} | _in_objective(model, expr):
         return senses.pop() if len(senses) == 1 else 0
     if not is_lone(model, text):
         return 0
-    if kind == "within" or (kind == "throughput" and not subject):
+    if measure == Measure("throughput") or measure.about.better == "higher":
         return 1
-    return -1 if kind in (*_BETTER_LOW, *model.plain_measures) else 0
+    return -1 if measure.about.better == "lower" or measure.kind in model.plain_measures else 0
 
 
 def _in_objective(model: Model, expr: Expr) -> set[int]:
+    """The sense that the objective gives to this expression, if it gives one."""
     objective = model.objective
-    if objective is None or not isinstance(formula := objective.formula, Expr):
+    if objective is None or (formula := objective.expression) is None:
         return set()
     found = 1 if formula == expr else None
     if found is None and expr.op == "measure":

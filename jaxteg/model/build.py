@@ -14,7 +14,7 @@ from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.expressions.dimensions import KINDS, Dimension, require_kind
 from jaxteg.model.expressions.scope import Scope, parsed, reads
 from jaxteg.model.expressions.tree import COMPARISONS, ONE, ZERO, Expr
-from jaxteg.model.measures import FATES, OF_OUTPUT, OF_PARTS, WITH_SUBJECT, Measure
+from jaxteg.model.measures import OF_OUTPUT, OF_PARTS, WITH_SUBJECT, WITHOUT_SUBJECT, Measure
 from jaxteg.model.model import Model
 from jaxteg.model.net import Constraint, Objective, Place, Transition
 from jaxteg.model.net_reader import POLICIES, NetReader
@@ -254,9 +254,7 @@ def read_constraints(section: Entry, scope: Scope) -> tuple[Constraint, ...]:
 def _check_units(comparison: Expr, scope: Scope) -> None:
     """Of a limit on one measure."""
     for side, limit in (comparison.args, comparison.args[::-1]):
-        is_known = side.op == "measure" or (
-            side.value in (*OF_OUTPUT, *OF_PARTS, *FATES) and side.value not in scope.names
-        )
+        is_known = side.op == "measure" or (side.value in WITHOUT_SUBJECT and side.value not in scope.names)
         if is_known and not scope.arithmetic(limit, measures=True).leaves("measure"):
             require_kind(scope.dimension(limit), KINDS[Measure.named(side.value).power], f"the limit on {side.value}")
 

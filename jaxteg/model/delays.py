@@ -14,23 +14,12 @@ from jaxteg.model.expressions.tree import ONE, ZERO, Expr, apply
 
 @dataclass(frozen=True)
 class Variate:
-    """A standard random variable of one family.
+    """A standard random variable. Its `family` is one of those in `families.py`, or else one of these:
 
-    | family      | shape                        | value                                   |
-    |-------------|------------------------------|-----------------------------------------|
-    | exponential |                              | mean 1                                  |
-    | uniform     |                              | on (0, 1)                               |
-    | gamma       | shape                        | scale 1                                 |
-    | normal      | mean, sd                     | cut at zero                             |
-    | lognormal   | sd                           | mean 1                                  |
-    | weibull     | shape                        | scale 1                                 |
-    | triangular  | mode                         | on (0, 1)                               |
-    | geometric   | p                            | whole numbers from 1                    |
-    | discrete    | n values, n probabilities    |                                         |
-    | empirical   |                              | one of `data`, at random                |
-    | trace       |                              | `data`, in order                        |
-    | repeated    | p                            | a geometric number of its one part      |
-    | failing     |                              | from `parts`: work, uptime and repair   |
+    - `discrete`, whose `shape` has n values and then their n probabilities;
+    - `empirical`, which is one of the `data` at random, and `trace`, which is the `data` in order;
+    - `repeated`, a geometric number of draws of its one part, whose `shape` is the chance that a draw is the last;
+    - `failing`, whose `parts` are the work, the uptime and the repair.
     """
 
     family: str
@@ -43,7 +32,12 @@ class Variate:
         return self.family == "failing"
 
     def alone(self) -> Delay:
-        return Delay(ZERO, (Term(ONE, self),))
+        return self.scaled(ONE)
+
+    def scaled(self, scale: Expr) -> Delay:
+        if scale == ZERO or (self.family == "empirical" and not any(self.data)):
+            return Delay()
+        return Delay(ZERO, (Term(scale, self),))
 
 
 @dataclass(frozen=True)

@@ -1,42 +1,32 @@
-"""The distributions that a delay may name, with their parameters and what makes them valid."""
+"""Reads a delay: sums and multiples of the families of `families.py`, of data, and of work that fails or repeats."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxteg.model import limits, rules
-from jaxteg.model.delays import Delay, Term, Variate
+from jaxteg.model.delays import Delay, Variate
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.expressions.dimensions import Kind, require_kind
 from jaxteg.model.expressions.scope import Scope
 from jaxteg.model.expressions.tree import FUNCTIONS, ONE, ZERO, Expr, apply, number, summands
+from jaxteg.model.families import FAMILIES, Family
 from jaxteg.model.moments import moments
 from jaxteg.model.rules import Rule
 from jaxteg.model.units import Unit
 
-# The first set of names may also be given by position, unless the family is in _BY_NAME_ONLY.
+# The sets of names that each distribution takes, as in `Family.forms`.
 PARAMETERS: dict[str, tuple[tuple[str, ...], ...]] = {
-    "exponential": (("mean",), ("rate",)),
-    "uniform": (("low", "high"),),
-    "erlang": (("k", "mean"),),
-    "gamma": (("shape", "scale"),),
-    "normal": (("mean", "sd"),),
-    "lognormal": (("mean", "sd"),),
-    "weibull": (("shape", "scale"),),
-    "triangular": (("low", "mode", "high"),),
-    "geometric": (("p",),),
+    **{name: family.forms for name, family in FAMILIES.items()},
     "discrete": (("values", "probabilities"),),
     "empirical": (("data", "column"), ("data",)),
     "trace": (("data", "column"), ("data",)),
     "repeated": (("delay", "again"),),
     "failing": (("delay", "uptime", "repair"),),
 }
-# Textbooks and libraries disagree on the order or the meaning of these families' parameters.
-_BY_NAME_ONLY = ("exponential", "erlang", "gamma", "lognormal", "weibull")
-_KINDS: dict[str, Kind] = {"rate": "rate", "k": "number", "shape": "number", "p": "number", "probabilities": "number"}
+_SUM_ROUNDING = 1e-6  # by which probabilities may miss 1
 
 
 class Times(NamedTuple):
@@ -113,50 +103,26 @@ class DelayReader:
             return self._failing(**given)
         if family == "repeated":
             return self._repeated(**given)
+        kinds: Mapping[str, Kind] = FAMILIES[family].kinds if family in FAMILIES else {"probabilities": "number"}
         for name, tree in given.items():
-            require_kind(self.scope.dimension(tree), _KINDS.get(name, "time"), f"{family}'s {name}")
+            require_kind(self.scope.dimension(tree), kinds.get(name, "time"), f"{family}'s {name}")
         if family == "discrete":
             return self._discrete(**given)
         if family in ("empirical", "trace"):
-            return _scaled(ONE, Variate(family, data=self._data(**given)))
+            return Variate(family, data=self._data(**given)).alone()
         if family == "exponential":
             ((name, tree),) = given.items()
             if (formula := self.scope.formula(tree, "constants")).leaves("measure"):
                 self.speed = formula if name == "rate" else ONE / formula
                 return Variate(family).alone()
-        values = {name: self.scope.arithmetic(tree) for name, tree in given.items()}
-        for name, value in values.items():
-            may_be_zero = name in ("low", "mode", "high", "sd") or family == "normal"
-            self.rules.append((rules.not_negative if may_be_zero else rules.positive)(value, f"{family}'s {name}"))
-        return self._continuous(family, values)
+        return self._of_family(FAMILIES[family], {name: self.scope.arithmetic(tree) for name, tree in given.items()})
 
-    def _continuous(self, family: str, p: dict[str, Expr]) -> Delay:
-        if family == "exponential":
-            return _scaled(p["mean"] if "mean" in p else ONE / p["rate"], Variate(family))
-        if family == "geometric":
-            self.rules.append(rules.between(p["p"], "geometric's p", 1e-6, 1))  # float32 counts to 1.6e7
-            return Delay(ONE) if p["p"] == ONE else Variate(family, (p["p"],)).alone()
-        if family == "erlang":
-            self.rules.append(rules.whole(p["k"], "erlang's k", 1, 10**6))
-            return _scaled(p["mean"] / p["k"], Variate("gamma", (p["k"],)))
-        if family in ("gamma", "weibull"):
-            least = 0.01 if family == "gamma" else 0.2  # below, the 32-bit uniforms cut off real mass
-            self.rules.append(rules.between(p["shape"], f"{family}'s shape", least, 1e6))
-            return _scaled(p["scale"], Variate(family, (p["shape"],)))
-        if family in ("normal", "lognormal") and p["sd"] == ZERO:
-            return Delay(p["mean"])
-        if family == "normal":
-            total = p["mean"] + p["sd"]
-            return _scaled(total, Variate(family, tuple(apply("fraction", p[n], total) for n in ("mean", "sd"))))
-        if family == "lognormal":
-            self.rules.append(rules.between(p["sd"] / p["mean"], "lognormal's sd / mean", 0, 100))
-            return _scaled(p["mean"], Variate(family, (p["sd"] / p["mean"],)))
-        names = PARAMETERS[family][0]
-        for small, large in pairwise(names):
-            self.rules.append(rules.ordered(p[small], p[large], f"{family}'s {small}", f"its {large}"))
-        width = p["high"] - p["low"]
-        shape = (apply("fraction", p["mode"] - p["low"], width),) if family == "triangular" else ()
-        return Delay(p["low"]) + _scaled(width, Variate(family, shape))
+    def _of_family(self, family: Family, values: dict[str, Expr]) -> Delay:
+        for name, value in values.items():
+            has_sign = rules.not_negative if name in family.may_be_zero else rules.positive
+            self.rules.append(has_sign(value, f"{family.name}'s {name}"))
+        self.rules += family.rules(values)
+        return family.delay(values)
 
     def _discrete(self, values: Expr, probabilities: Expr) -> Delay:
         if values.op != "list" or probabilities.op != "list" or len(values.args) != len(probabilities.args):
@@ -165,12 +131,12 @@ class DelayReader:
         self.rules += [rules.not_negative(point, "a value of discrete") for point in points]
         self.rules += [rules.not_negative(chance, "a probability of discrete") for chance in chances]
         total = apply("+", ZERO, *chances)
-        adds_up = apply("<=", apply("abs", total - ONE), number(1e-6))
+        adds_up = apply("<=", apply("abs", total - ONE), number(_SUM_ROUNDING))
         message = "discrete's probabilities add up to {}, but must add up to 1. Fractions such as 1/3 are allowed."
         self.rules.append(rules.Rule(adds_up, total, message))
         if len(set(points)) == 1:
             return Delay(points[0])
-        return _scaled(ONE, Variate("discrete", (*points, *chances)))
+        return Variate("discrete", (*points, *chances)).alone()
 
     def _data(self, data: Expr, column: Expr | None = None) -> tuple[float, ...]:
         if data.op == "text" and (column is None or column.op in ("text", "name")):
@@ -209,13 +175,16 @@ class DelayReader:
             )
         if all(expr.is_number for part in parts for expr in part.expressions()):
             check_failure_rate(work, up, {})
-        return _scaled(ONE, Variate("failing", parts=parts))
+        return Variate("failing", parts=parts).alone()
 
 
 def _repeated(work: Delay, passing: Expr) -> Delay:
-    """A lone scale is taken outside, so that designs which differ in it share their draws."""
+    """Work that is done until it passes.
+
+    A lone scale is taken outside, so that designs which differ in it share their draws.
+    """
     if not work.terms:
-        return _scaled(work.shift, Variate("geometric", (passing,)))
+        return Variate("geometric", (passing,)).scaled(work.shift)
     if work.shift != ZERO or len(work.terms) > 1:
         if work.fails:
             raise InputError(
@@ -225,8 +194,8 @@ def _repeated(work: Delay, passing: Expr) -> Delay:
     (term,) = work.terms
     if term.variate.fails:  # the machine wears on from one pass to the next
         inner, *others = term.variate.parts
-        return _scaled(term.scale, Variate("failing", parts=(_repeated(inner, passing), *others)))
-    return _scaled(term.scale, Variate("repeated", (passing,), parts=(term.variate.alone(),)))
+        return Variate("failing", parts=(_repeated(inner, passing), *others)).scaled(term.scale)
+    return Variate("repeated", (passing,), parts=(term.variate.alone(),)).scaled(term.scale)
 
 
 def check_failure_rate(work: Delay, uptime: Delay, values: dict[str, np.ndarray]) -> None:
@@ -236,12 +205,6 @@ def check_failure_rate(work: Delay, uptime: Delay, values: dict[str, np.ndarray]
             f"the uptime is so short that a firing would fail more than {limits.FAILURES_PER_FIRING:,} "
             "times, which is the limit. Check that the delay and the uptime have the same unit."
         )
-
-
-def _scaled(scale: Expr, variate: Variate) -> Delay:
-    if scale == ZERO or (variate.family == "empirical" and not any(variate.data)):
-        return Delay()
-    return Delay(ZERO, (Term(scale, variate),))
 
 
 def _is_random(tree: Expr) -> bool:
@@ -260,7 +223,7 @@ def _arguments(call: Expr) -> dict[str, Expr]:
         raise InputError(" ".join([f'"{shorten(family)}" is not a distribution.', hint, *usages]))
     forms = PARAMETERS[family]
     positional = [arg for arg in call.args if arg.op != "keyword"]
-    if positional and family in _BY_NAME_ONLY:
+    if positional and family in FAMILIES and FAMILIES[family].by_name_only:
         raise InputError(f"{family} with unnamed parameters is ambiguous. Write {_usage(family)}.")
     given = dict(zip(forms[0], positional, strict=False))
     known = [name for form in forms for name in form]
@@ -277,6 +240,9 @@ def _arguments(call: Expr) -> dict[str, Expr]:
 
 
 def _uses_exp(tree: Expr) -> bool:
-    """As a term of the delay, or of a plain number anywhere in it. A curve such as 5 * exp(-n / 9) is meant."""
+    """Whether the function exp may be a slip for an exponential delay.
+
+    That is so where it is a term of the delay, or has a plain number in it. A curve such as 5 * exp(-n / 9) is meant.
+    """
     calls = [node for node in tree.walk() if (node.op, node.value) == ("call", "exp")]
     return any(call in summands(tree) or all(arg.is_number for arg in call.args) for call in calls)

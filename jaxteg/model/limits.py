@@ -1,4 +1,4 @@
-"""Stated limits on input. Each is far above real use, and is listed in docs/model-file.md."""
+"""Stated limits on input. Each is far above real use, and is listed in docs/reference/model-file.md."""
 
 MODEL_FILE_BYTES = 4 * 2**20
 NET_FILE_BYTES = 32 * 2**20  # of PNML, PIPE and GreatSPN

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 OF_OUTPUT = ("cycle_time", "throughput")
 OF_TRANSITION = ("throughput", "utilization", "down")
@@ -15,25 +15,56 @@ DURATIONS = ("wait", "waited", "lead_time")
 STATES = ("working", "blocked", "starved", "down", "setup", "off")  # of a station
 FATES = ("lost", "abandoned", "scrapped")  # of a line's parts
 OF_NET = (*OF_TRANSITION, *OF_PLACE, *OF_FORMULA, "waited")  # those with a subject that a kernel measures
-WITH_SUBJECT = tuple(dict.fromkeys((*OF_NET, "queue", *STATES)))
 
-# For `help()`. There s is a station of a line, t a transition and p a place.
-MEANINGS = {
-    "throughput, cycle_time": "The output per unit of time, and its inverse. They are always given.",
-    "wip, lead_time": "The mean number of parts in the system, and the mean time that one spends there.",
-    "queue(s), wait(s)": "The mean number of parts before a line's station, and their mean wait.",
-    "working(s), blocked(s), starved(s), down(s), setup(s), off(s)": "The shares of a station's time.",
-    "lost, abandoned, scrapped": "The shares of a line's parts that are turned away, give up, or are scrapped.",
-    "throughput(t), utilization(t), down(t)": "Of a transition or a station: its firings per unit of time, the share "
-    "of time in which it is busy, and the part of that which goes to repairs.",
-    "tokens(p), wait(p)": "The mean number of tokens in a place, and their mean stay.",
-    "waited(t)": "The mean wait of the parts that a transition takes.",
-    "share(p > 0), average(min(p, q))": "The share of time in which a condition on the marking holds, and the mean "
-    "over time of a formula.",
-    "within(lead_time, 2 h), percentile(wait(p), 90)": "The share that takes no longer than this, and the time that so "
-    "many percent do not exceed.",
-    "during(wip, shift, 2)": "A measure in one stretch of a calendar.",
-}
+
+class Kind(NamedTuple):
+    """What all of jaxteg needs to know of a kind of measure, apart from how it is measured."""
+
+    usage: str  # there s is a station of a line, t a transition and p a place
+    meaning: str  # for `help()`
+    quantity: Literal["time", "rate", "count", "share"]
+    title: str = ""  # in a report, with {} for its subject. Without one, the measure stands as it was written.
+    better: Literal["lower", "higher"] | None = None  # where the model's own question does not say
+
+
+def _state(name: str, meaning: str, better: Literal["lower"] | None = None, words: str = "") -> Kind:
+    title = f"share of time that {{}} is {words or name}"
+    return Kind(f"{name}(s)", f"The share of time in which a station {meaning}.", "share", title, better)
+
+
+_KINDS = (
+    Kind("throughput(t)", "Firings of a transition, or passes through a station, per unit of time. Without brackets "
+         "it is the output's, which is always given.", "rate", "throughput of {}"),
+    Kind("cycle_time", "The time per firing of the output. It is always given.", "time", "cycle time", "lower"),
+    Kind("wip", "The mean number of parts in the system.", "count", "work in progress", "lower"),
+    Kind("lead_time", "The mean time that a part spends in the system.", "time", "lead time", "lower"),
+    Kind("utilization(t)", "The share of time in which its servers are busy.", "share", "utilization of {}"),
+    Kind("tokens(p)", "The mean number of tokens in a place.", "count", "mean number in {}"),
+    Kind("wait(p)", "The mean stay of a token in a place, or of a part before a station.", "time", "wait at {}",
+         "lower"),
+    Kind("waited(t)", "The mean wait of the parts that a transition takes.", "time", "wait for {}", "lower"),
+    Kind("queue(s)", "The mean number of parts before a station.", "count", "queue at {}", "lower"),
+    _state("working", "works"),
+    _state("blocked", "cannot pass a part on", "lower"),
+    _state("starved", "waits for a part or a resource", "lower"),
+    _state("down", "or a transition is under repair", "lower"),
+    _state("setup", "changes over", "lower", words="being set up"),
+    _state("off", "is off shift"),
+    Kind("lost", "The share of a line's arrivals that are turned away.", "share", "share turned away", "lower"),
+    Kind("abandoned", "The share of a line's parts that give up waiting.", "share", "share who give up", "lower"),
+    Kind("scrapped", "The share of a line's parts that are scrapped.", "share", "share scrapped", "lower"),
+    Kind("share(p > 0)", "The share of time in which a condition on the marking holds.", "share"),
+    Kind("average(min(p, q))", "The mean over time of a formula of the marking.", "count"),
+    Kind("within(lead_time, 2 h)", "The share that takes no longer than this.", "share", better="higher"),
+    Kind("percentile(wait(p), 90)", "The time that so many percent do not exceed.", "time", better="lower"),
+    Kind("during(wip, shift, 2)", "Any measure in one stretch of a calendar, counted from 1.", "count"),
+)  # fmt: skip
+KINDS = {kind.usage.partition("(")[0]: kind for kind in _KINDS}
+_UNKNOWN = Kind("", "", "count")  # such as a measure of a user's own simulator
+
+WITH_SUBJECT = tuple(name for name, kind in KINDS.items() if kind.usage != name and name not in OF_MEASURE)
+WITHOUT_SUBJECT = ("throughput", *(name for name, kind in KINDS.items() if kind.usage == name))
+OF_WHOLE_LINE = tuple(name for name in WITHOUT_SUBJECT if name not in (*OF_OUTPUT, *OF_PARTS))
 
 _PIECE = re.compile(r""" "[^"]*" | (?<!\w)'[^']*' | . """, re.VERBOSE | re.DOTALL)
 
@@ -59,7 +90,7 @@ class Measure(NamedTuple):
         return split_arguments(self.subject)
 
     def takers(self, transitions: Collection[str]) -> list[str]:
-        """Of `waited`, which may name several."""
+        """The transitions that a `waited` names."""
         names = [self.subject] if self.subject in transitions else self.arguments
         return [Measure.named(f"waited({name})").subject for name in names]
 
@@ -74,20 +105,25 @@ class Measure(NamedTuple):
         return Measure.named(self.arguments[0]).base if self.kind in OF_MEASURE else self
 
     @property
+    def about(self) -> Kind:
+        return KINDS.get(self.overall.kind, _UNKNOWN)
+
+    @property
     def is_of_queues(self) -> bool:
         """Whether it counts tokens or times their stay. Such measures vary far more than rates do."""
-        return self.base.kind in (*OF_PLACE, *OF_PARTS, "waited", "average", "queue")
+        return (
+            self.base.kind in KINDS and self.base.kind != "cycle_time" and self.base.about.quantity in ("time", "count")
+        )
 
     @property
     def is_share(self) -> bool:
         """Whether it lies from 0 to 1, or for a transition with several servers, is such a share of each."""
-        return self.overall.kind in ("within", "share", "utilization", *STATES, *FATES)
+        return self.about.quantity == "share"
 
     @property
     def power(self) -> int:
         """Of time: 1 for a time, -1 for a rate, and 0 for a count or a share."""
-        kind = self.overall.kind
-        return -1 if kind == "throughput" else int(kind in (*DURATIONS, "cycle_time", "percentile"))
+        return {"time": 1, "rate": -1}.get(self.about.quantity, 0)
 
 
 def split_arguments(text: str) -> list[str]:
@@ -104,12 +140,17 @@ def split_arguments(text: str) -> list[str]:
 
 def spelled(kind: str, *subjects: str) -> str:
     """A measure of these places or transitions, in a form that an expression can hold whatever their names."""
-    marks = ("" if subject.isidentifier() else "'" if '"' in subject else '"' for subject in subjects)
-    return f"{kind}({', '.join(mark + subject + mark for mark, subject in zip(marks, subjects, strict=True))})"
+    return f"{kind}({', '.join(map(_quoted, subjects))})"
+
+
+def _quoted(name: str) -> str:
+    if name.isidentifier():
+        return name
+    return f"'{name}'" if '"' in name else f'"{name}"'
 
 
 def key_of(text: str, keys: Collection[str]) -> str:
     """The key that spells this measure, however it is spaced; or its standard spelling if there is none."""
     standard = str(Measure.named(text))
     alike = (key for key in keys if "".join(key.split()) == "".join(text.split()))
-    return text if text in keys else standard if standard in keys else next(alike, standard)
+    return next((own for own in (text, standard) if own in keys), None) or next(alike, standard)

@@ -9,7 +9,7 @@ import textwrap
 from collections.abc import Callable, Mapping
 from typing import TypeVar
 
-from jaxteg.model.measures import MEANINGS
+from jaxteg.model.measures import KINDS
 
 Function = TypeVar("Function", bound=Callable[..., object])
 Class = TypeVar("Class", bound=type)
@@ -17,6 +17,7 @@ Class = TypeVar("Class", bound=type)
 _WIDTH = 110
 _INDENT = "    "
 
+_MEASURES = {kind.usage: kind.meaning for kind in KINDS.values()}
 _SHARED_ARGUMENTS = {
     "model": "What `load` returns.",
     "designs": "The values of the variables: one dict, a dict of columns, a list of dicts, a DataFrame, or "
@@ -64,7 +65,7 @@ def documented(
             known = {**_SHARED_ARGUMENTS, **(arguments or {}), **entries(text, "Args")}
             starred = {name: f"**{name}" if own.kind is own.VAR_KEYWORD else name for name, own in names.items()}
             text = _with_section(text, "Args", {shown: known[shown] for shown in starred.values()})
-            sections = {**lists, "Measures": MEANINGS} if "measures" in names else lists
+            sections = {**lists, "Measures": _MEASURES} if "measures" in names else lists
             function.__doc__ = "\n\n".join([text, *(_list(title, own) for title, own in sections.items())])
         return function
 

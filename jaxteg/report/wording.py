@@ -6,32 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxteg.model.aims import is_lone
-from jaxteg.model.measures import STATES, Measure
+from jaxteg.model.measures import Measure
 from jaxteg.model.model import Model
 from jaxteg.model.space.designs import describe
 from jaxteg.report.layout import number
 from jaxteg.report.quantities import Scale, scale_of
 
 _MOST_NAMED = 12  # variables that are put in words
-
-_TITLES = {
-    "cycle_time": "cycle time",
-    "lead_time": "lead time",
-    "wip": "work in progress",
-    "lost": "share turned away",
-    "abandoned": "share who give up",
-    "scrapped": "share scrapped",
-}
-_WITH_SUBJECT = {
-    "throughput": "throughput of {}",
-    "utilization": "utilization of {}",
-    "wait": "wait at {}",
-    "waited": "wait for {}",
-    "queue": "queue at {}",
-    "tokens": "mean number in {}",
-    **{state: f"share of time that {{}} is {state}" for state in STATES},
-    "setup": "share of time that {} is being set up",
-}
 
 
 def capitalised(text: str) -> str:
@@ -54,8 +35,8 @@ def measure_title(model: Model, text: str) -> str:
     if kind == "within":
         return f"share with a {measure_title(model, measure.arguments[0])} within {measure.arguments[1]}"
     if subject:
-        return _WITH_SUBJECT[kind].format(subject) if kind in _WITH_SUBJECT else text
-    return _TITLES.get(kind, kind.replace("_", " "))
+        return measure.about.title.format(subject) if kind != "during" and measure.about.title else text
+    return measure.about.title.removesuffix(" of {}") or kind.replace("_", " ")
 
 
 class Count(NamedTuple):

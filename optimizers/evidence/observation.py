@@ -21,9 +21,8 @@ class Evidence(NamedTuple):
     """What a run says of one measure, for each design."""
 
     sample: Sample
-    below: (
-        PerDesign  # how far the truth may lie below the estimate, noise apart: because of the start, or unseen events
-    )
+    # How far the truth may lie below the estimate, noise apart: because of the start, or of unseen events.
+    below: PerDesign
     above: PerDesign  # and how far above it
     settled: PerDesign  # whether the run has forgotten its start
 

@@ -109,5 +109,5 @@ def test_deadlock_growth_and_invariants_are_named():
 def test_a_general_net_gets_its_class_and_weighted_invariants():
     places = {"idle": place(["a", "b"], ["a", "b"], 1), "parts": place("a", {"b": 2}), "free": place({"b": 2}, "a", 4)}
     found = jaxteg.analyze(jaxteg.load({"transitions": {"a": 1, "b": 2}, "places": places}))
-    assert (found.event_graph, found.live, found.net_class) == (False, None, "net with arc weights")
+    assert (found.event_graph, found.live, found.net_class) == (False, True, "net with arc weights")
     assert found.transition_invariants == [{"a": 2, "b": 1}]

@@ -19,7 +19,7 @@ from jaxteg.model.errors import InputError
 PATH = first_run.Path("the event kernel", "the CPU")
 CHECKED_REPLICATIONS = 48
 
-# For `auto`. They are estimates, which docs/performance.md explains.
+# For `auto`. They are estimates, which docs/background/performance.md explains.
 _LEAST_LANES = 512
 _START_SECONDS = 5.0
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -26,7 +26,7 @@ from jaxteg.engine.events.placement import CHECKED_REPLICATIONS, placement_cauti
 from jaxteg.engine.events.readings import Gauges
 from jaxteg.engine.events.seats import OnCard
 from jaxteg.engine.events.wiring import Wiring
-from jaxteg.engine.interface import Ratio, RunOptions, Setup, Simulator, Totals
+from jaxteg.engine.interface import Ratio, RunOptions, Setup, Simulator, Snapshot, Totals
 from jaxteg.engine.maxplus.schedule import parse_schedule
 from jaxteg.engine.random.streams import seed_key
 from jaxteg.engine.random.terms import with_own_space
@@ -42,6 +42,7 @@ _CARD_BLOCK_BYTES = 2**30  # of one block on a card, before its pools grow
 _KEPT_KINDS = 256
 _is_loaded = threading.Event()
 
+Made = TypeVar("Made")
 Arrays = dict[Any, np.ndarray]  # each with a row for each lane
 Work = Callable[[Driver, np.ndarray], tuple[Driver, Arrays]]
 
@@ -109,7 +110,7 @@ class EventSimulator(Simulator):
         """Labels that are equal for designs that can share their wiring and their tables of draws."""
         return row_labels(columns([*self._arcs, *self._shapes], designs).T, len(designs))
 
-    def _made_once(self, key: object, make: Callable[[], Any]) -> Any:
+    def _made_once(self, key: object, make: Callable[[], Made]) -> Made:
         if len(self._kept) > _KEPT_KINDS:
             self._kept.clear()
         return self._kept.get(key) or self._kept.setdefault(key, make())
@@ -170,10 +171,10 @@ class EventRun:
                 blocks.append(Block(numbers, block.state and lanes.lanes_of(block.state, kept)))
         return replace(self, designs=self.designs[rows], blocks=blocks or None)
 
-    def saved(self) -> Any:
+    def saved(self) -> Snapshot:
         return self.position, self.blocks
 
-    def restore(self, saved: Any) -> None:
+    def restore(self, saved: Snapshot) -> None:
         self.position, self.blocks = saved
 
     @cached_property

@@ -8,7 +8,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from jaxteg.engine.events.arrays import Counter
 from jaxteg.engine.exact.compiled import tables
@@ -24,6 +23,7 @@ from jaxteg.engine.exact.compiled.tables import (
 from jaxteg.engine.exact.refusal import NoExactAnswerError
 from jaxteg.engine.exact.rules import WiredNet, where_is
 from jaxteg.engine.runtime.records import Rows, as_rows, blank
+from jaxteg.engine.runtime.shapes import DType
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError, listing
 
@@ -148,7 +148,7 @@ def _climb(wired: WiredNet, most_states: int) -> None:
         walker.go_on()
 
 
-def _zeros(size: int, kind: DTypeLike) -> Rows:
+def _zeros(size: int, kind: DType) -> Rows:
     return as_rows(np.zeros(size, kind))
 
 

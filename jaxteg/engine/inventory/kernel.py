@@ -7,41 +7,49 @@ So each replication's events are drawn once, and applied to a whole column of de
 from __future__ import annotations
 
 import functools
-from typing import Any, NamedTuple
+from typing import Annotated, NamedTuple
 
-from jaxteg.engine.random.samplers import draw
-from jaxteg.engine.runtime.compilation import one_kernel
+from jaxteg.engine.random.samplers import Sampler, draw
+from jaxteg.engine.runtime.compilation import Jitted, one_kernel
 from jaxteg.engine.runtime.deferred import jnp, lax
+from jaxteg.engine.runtime.shapes import Array, Operand, Replications
 
 _EVENTS = 2048  # per call
 
 
 class Stock(NamedTuple):
-    """The first arrays have one entry per replication; from `level` on, one per design and replication."""
+    """The state of the system. Up to `overflow`, it is the same for all designs."""
 
-    now: Any
-    demands: Any
-    next_demand: Any
-    reviews: Any
-    due: Any  # (slots, …): review n's order arrives in slot n modulo their number
-    overflow: Any
-    level: Any
-    position: Any  # the level with what is on order
-    orders: Any  # (slots, …)
-    sums: Any  # (4, …): orders placed, items ordered, and the areas under stock and backlog
+    now: Annotated[Operand, "replications"]
+    demands: Annotated[Operand, "replications"]
+    next_demand: Annotated[Operand, "replications"]
+    reviews: Annotated[Operand, "replications"]
+    due: Annotated[Operand, "slots replications"]  # review n's order arrives in slot n modulo their number
+    overflow: Annotated[Operand, "replications"]
+    level: Annotated[Operand, "designs replications"]
+    position: Annotated[Operand, "designs replications"]  # the level with what is on order
+    orders: Annotated[Operand, "slots designs replications"]
+    sums: Annotated[Operand, "4 designs replications"]  # orders, items, and the areas under stock and backlog
 
 
 PER_DESIGN = Stock._fields.index("level")
 
 
-def _advance(stock: Stock, samplers: Any, replication: Any, low: Any, high: Any, until: Any) -> Stock:
+def _advance(
+    stock: Stock,
+    samplers: tuple[Sampler, ...],
+    replication: Replications,
+    low: Annotated[Array, "designs 1"],
+    high: Annotated[Array, "designs 1"],
+    until: Annotated[Operand, "replications"],
+) -> Stock:
     """Up to `until`, or for a fixed number of events. A review at that very time is left to the next call."""
     interval, size, lead, period = samplers
 
-    def drawn(one: Any, index: Any) -> Any:
+    def drawn(one: Sampler, index: Annotated[Operand, "replications"]) -> Annotated[Array, "replications"]:
         return draw(one, (), index.astype(jnp.uint32), replication, jnp.float64)[0]
 
-    def event(carried: tuple[Any, Stock]) -> tuple[Any, Stock]:
+    def event(carried: tuple[int, Stock]) -> tuple[int, Stock]:
         count, s = carried
         review_at, delivery_at = s.reviews * period.shift, s.due.min(0)
         next_demand = jnp.where(s.next_demand < 0, drawn(interval, s.demands) + s.now, s.next_demand)
@@ -72,5 +80,5 @@ def _advance(stock: Stock, samplers: Any, replication: Any, low: Any, high: Any,
 
 
 @functools.cache
-def stock_kernel() -> Any:
+def stock_kernel() -> Jitted:
     return one_kernel(_advance)

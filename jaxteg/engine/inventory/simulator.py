@@ -10,14 +10,15 @@ import numpy as np
 
 from jaxteg.analysis.event_graph import columns
 from jaxteg.analysis.recursion.derivation import Refusal
-from jaxteg.engine.interface import Ratio, RunOptions, Setup, Simulator, Totals
+from jaxteg.engine.interface import Ratio, RunOptions, Setup, Simulator, Snapshot, Totals
 from jaxteg.engine.inventory.kernel import PER_DESIGN, Stock, stock_kernel
 from jaxteg.engine.maxplus.schedule import asks_for_gpu
-from jaxteg.engine.random.samplers import sampler
+from jaxteg.engine.random.samplers import Sampler, sampler
 from jaxteg.engine.random.streams import seed_key
 from jaxteg.engine.runtime.compilation import tuning_cautions
 from jaxteg.engine.runtime.deferred import jax
 from jaxteg.engine.runtime.devices import cpus
+from jaxteg.engine.runtime.shapes import Device
 from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.model.errors import InputError
 from jaxteg.model.moments import moments
@@ -25,6 +26,7 @@ from jaxteg.model.space.designs import Designs, row_labels
 from jaxteg.model.templates.inventory import DELAYS, NUMBERS
 from jaxteg.stats.memory import Memory
 
+_FARTHEST = 30  # standard deviations: no lead time is taken to be longer than that
 _DESIGNS = 64  # per task
 _MOST_ORDERS = 256  # outstanding at once
 
@@ -81,14 +83,14 @@ class InventorySimulator(Simulator):
     def numbers_per_design(self, designs: Designs, segments: int, keep: bool) -> int:
         return 32 + 12 * segments
 
-    def samplers(self, design: dict[str, Any], fresh: int) -> Any:
+    def samplers(self, design: dict[str, Any], fresh: int) -> tuple[Sampler, ...]:
         key = seed_key(self.setup.seed, fresh)
         return tuple(sampler(delay, design, key, name) for name, delay in zip(DELAYS, self.delays, strict=True))
 
     def first_stock(self, designs: Designs, initial: np.ndarray) -> Stock:
         """`initial` has shape (designs, replications)."""
         lead, period = moments(self.delays[2], designs.columns), moments(self.delays[3], designs.columns).mean
-        longest = np.max(np.minimum(lead.high, lead.mean + 30 * np.sqrt(lead.variance)) / period)
+        longest = np.max(np.minimum(lead.high, lead.mean + _FARTHEST * np.sqrt(lead.variance)) / period)
         slots, lanes = int(np.clip(np.ceil(longest), 1, _MOST_ORDERS)), np.zeros(initial.shape[1], np.int64)
         per_slot = np.zeros((slots, *initial.shape))
         return Stock(
@@ -107,7 +109,7 @@ class InventorySimulator(Simulator):
     def run(
         self,
         stock: Stock,
-        samplers: Any,
+        samplers: tuple[Sampler, ...],
         low: np.ndarray,
         high: np.ndarray,
         until: np.ndarray,
@@ -129,7 +131,7 @@ class InventorySimulator(Simulator):
         return jax.device_get(stock)
 
     def ratios(
-        self, sums: np.ndarray, time: np.ndarray, prices: dict[str, np.ndarray], period: Any
+        self, sums: np.ndarray, time: np.ndarray, prices: dict[str, np.ndarray], period: np.ndarray | float
     ) -> dict[str, Ratio]:
         orders, items, stock, backlog = sums
         costs = {
@@ -154,10 +156,10 @@ class InventoryRun:
     def __getitem__(self, rows: np.ndarray) -> InventoryRun:
         return replace(self, designs=self.designs[rows], stocks=self.stocks and [self.stocks[row] for row in rows])
 
-    def saved(self) -> Any:
+    def saved(self) -> Snapshot:
         return self.position, self.stocks
 
-    def restore(self, saved: Any) -> None:
+    def restore(self, saved: Snapshot) -> None:
         self.position, self.stocks = saved
 
     def advance(self, segments: Sequence[int], shadowed: int | None = None, keep: bool = True) -> Totals:
@@ -178,7 +180,7 @@ class InventoryRun:
         )
         groups = [np.flatnonzero(kinds == kind) for kind in range(kinds.max() + 1)]
 
-        def task(rows: np.ndarray, device: Any, check: Callable[[], None]) -> None:
+        def task(rows: np.ndarray, device: Device, check: Callable[[], None]) -> None:
             filled = np.pad(rows, (0, power_of_two(len(rows), step=3) - len(rows)), mode="edge")
             stock = simulator.first_stock(designs[filled], numbers["initial"][filled] + np.zeros(lanes))
             if self.stocks:

@@ -1,7 +1,6 @@
 """Runs a job on one schedule: a task for each chunk of designs and block of replications."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from jaxteg.engine.maxplus.slab_task import SlabTask
 from jaxteg.engine.maxplus.task import Task
 from jaxteg.engine.maxplus.wide import pack_wide
 from jaxteg.engine.runtime.devices import Devices
+from jaxteg.engine.runtime.shapes import Device
 
 _WORTH_SPLITTING = 2e4  # cycles x groups, for each worker
 _WORTH_DRAWING = 8  # groups, for each worker: each makes the same draws again
@@ -24,7 +24,7 @@ def execute(outcome: Outcome, schedule: Schedule, devices: Devices) -> None:
 
         kind = FusedTask
 
-    def work(task: tuple[Chunk, int], device: Any, check: Callable[[], None]) -> None:
+    def work(task: tuple[Chunk, int], device: Device, check: Callable[[], None]) -> None:
         kind(outcome, schedule, *task, device).run(check)
 
     devices.run(work, _tasks(outcome.job, schedule, devices.workers))

@@ -7,7 +7,7 @@ keep what is left of theirs, and the winner draws anew. A replication that has m
 from __future__ import annotations
 
 import functools
-from typing import Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from jaxteg.engine.random import variates
 from jaxteg.engine.random.streams import Key, threefry, ticket_key
 from jaxteg.engine.runtime.compilation import KeptJit, many_kernels, one_kernel, stored
 from jaxteg.engine.runtime.deferred import jnp, lax
+from jaxteg.engine.runtime.shapes import Array, Index, Operand, Replications
 from jaxteg.model.expressions.tree import evaluate
 
 _LEAST_WEIGHT = 1e-200
@@ -41,25 +42,31 @@ class FatePlan(NamedTuple):
 class Odds(NamedTuple):
     """One design's numbers, by fork and branch. A fork with fewer branches than another has spare ones of weight 0."""
 
-    keys: Any  # with the two words first
-    per_weight: Any  # 0 for a weight of 0
-    offsets: Any  # by fork
+    keys: Annotated[Operand, "2 branches forks 1"]
+    per_weight: Annotated[Operand, "branches forks 1"]  # 0 for a weight of 0
+    offsets: Annotated[Operand, "forks"]
 
 
 class Lots(NamedTuple):
-    """The state of all forks. The last two axes are the fork and the replication."""
+    """The state of all forks."""
 
-    tickets: Any  # by branch
-    wins: Any
-    upcoming: Any  # the branches that the next tokens take, the farthest first
+    tickets: Annotated[Array, "branches forks replications"]
+    wins: Annotated[Array, "branches forks replications"]
+    upcoming: tuple[
+        Annotated[Array, "forks replications"], ...
+    ]  # the branches that the next tokens take, the farthest first
 
 
 class Fates(NamedTuple):
-    """For a block. The arrays have shape (steps, strands or gates, replications)."""
+    """What the lots decide for a block."""
 
-    turns: Any  # 1 where the strand fires
-    fired: Any  # the block's earlier turns
-    gates: Any
+    turns: Annotated[Array, "steps strands replications"]  # 1 where the strand fires
+    fired: Annotated[Array, "steps strands replications"]  # the block's earlier turns
+    gates: Annotated[Array, "steps gates replications"]
+
+
+# The lots, each strand's turns so far in the block, its fates, and its steps so far.
+_Progress = tuple[Lots, Annotated[Array, "strands replications"], Fates, Array]
 
 
 def fate_plan(batch: Batch) -> FatePlan:
@@ -80,18 +87,20 @@ def odds_of(batch: Batch, design: int, key: Key) -> Odds:
     return Odds(keys, per_weight, batch.net_offsets[design, [fork.node for fork in forks]].astype(np.int64))
 
 
-def _ticket(key: Key, wins: Any, replication: Any, per_weight: Any) -> Any:
+def _ticket(key: Key, wins: Array, replication: Replications, per_weight: Operand) -> Array:
     return stored(variates.exponential(jnp, threefry(key, wins, replication)[0])).astype(jnp.float64) * per_weight
 
 
-def _drawn(odds: Odds, replication: Any, lots: Lots, draws: Any) -> Lots:
+def _drawn(
+    odds: Odds, replication: Replications, lots: Lots, draws: Annotated[Array, "forks replications"] | bool
+) -> Lots:
     """Where a fork `draws`: after one more lot, which joins the upcoming ones as the first of them goes."""
     least, winner = lots.tickets[0], jnp.zeros(lots.tickets.shape[1:], jnp.int32)
     for branch, ticket in enumerate(lots.tickets[1:], 1):
         least, winner = jnp.minimum(least, ticket), jnp.where(ticket < least, branch, winner)
     winner = stored(winner)
 
-    def winners(by_branch: Any) -> Any:
+    def winners(by_branch: Operand) -> Array:
         return functools.reduce(lambda found, b: jnp.where(winner == b, by_branch[b], found), branches, by_branch[0])
 
     branches = range(len(lots.tickets))
@@ -106,16 +115,25 @@ def _drawn(odds: Odds, replication: Any, lots: Lots, draws: Any) -> Lots:
 
 
 @functools.partial(KeptJit, static=1)
-def first_lots(plan: FatePlan, odds: Odds, replication: Any) -> Lots:
+def first_lots(plan: FatePlan, odds: Odds, replication: Replications) -> Lots:
     wins = jnp.zeros((*odds.per_weight.shape[:2], len(replication)), jnp.uint32)
-    tickets = jnp.where(odds.per_weight > 0, _ticket(odds.keys, wins, replication, odds.per_weight), _NO_CHANCE)
+    tickets = jnp.where(
+        odds.per_weight > 0, _ticket((odds.keys[0], odds.keys[1]), wins, replication, odds.per_weight), _NO_CHANCE
+    )
     lots = Lots(tickets, wins, (wins[0].astype(jnp.int32),) * plan.known)
     return lax.fori_loop(0, plan.known, lambda _, lots: _drawn(odds, replication, lots, True), lots)
 
 
 def _block(
-    plan: FatePlan, shape: Any, lots: Lots, odds: Odds, replication: Any, counts: Any, wanted: Any, most: Any
-) -> Any:
+    plan: FatePlan,
+    shape: tuple[int, np.dtype],
+    lots: Lots,
+    odds: Odds,
+    replication: Replications,
+    counts: Annotated[Array, "strands replications"],
+    wanted: Annotated[Array, "replications"],
+    most: Index,
+) -> _Progress:
     """The lots after the block, each strand's turns in it, its `Fates`, and its steps.
 
     `shape` is a block's length and dtype. `counts` has each strand's turns before the block, and `wanted` those
@@ -123,7 +141,7 @@ def _block(
     """
     waits = [(odds.offsets[f] - counts[split.strand]).clip(0).astype(jnp.int32) for f, split in enumerate(plan.splits)]
 
-    def step(state: Any) -> Any:
+    def step(state: _Progress) -> _Progress:
         lots, fired, fates, i = state
         turns, draws = {0: fired[plan.output] < wanted}, []
         for fork, (split, wait) in enumerate(zip(plan.splits, waits, strict=True)):
@@ -138,7 +156,7 @@ def _block(
         )
         return _drawn(odds, replication, lots, stored(jnp.stack(draws))), fired + rows, fates, i + 1
 
-    def goes_on(state: Any) -> Any:
+    def goes_on(state: _Progress) -> Array:
         return (state[3] < most) & (state[1][plan.output] < wanted).any()
 
     (length, dtype), turns = shape, jnp.zeros((shape[0], *counts.shape), jnp.int32)
@@ -146,7 +164,7 @@ def _block(
     return lax.while_loop(goes_on, step, (lots, jnp.zeros(counts.shape, jnp.int32), blank, jnp.int32(0)))
 
 
-def _gate(plan: FatePlan, gate: Gate, lots: Lots, draws: list[Any]) -> Any:
+def _gate(plan: FatePlan, gate: Gate, lots: Lots, draws: list[Array]) -> Array:
     ((fork, split),) = (own for own in enumerate(plan.splits) if gate.strands[0] in own[1].branches)
     comes = (lots.upcoming[-1 - gate.ahead][fork] == split.branches.index(strand) for strand in gate.strands)
     return jnp.where(draws[fork] & functools.reduce(jnp.logical_or, comes), 0, jnp.float32(gate.closed))

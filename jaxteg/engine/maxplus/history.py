@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Annotated
 
 import numpy as np
+
+from jaxteg.engine.maxplus.slabs import Stream
+from jaxteg.engine.runtime.shapes import DType
 
 
 def ragged_range(counts: np.ndarray) -> np.ndarray:
@@ -17,13 +20,13 @@ def ragged_range(counts: np.ndarray) -> np.ndarray:
 class History:
     """`values` has a row for each design, node and past firing (the latest first), and a column per replication."""
 
-    depth: np.ndarray  # (designs, nodes)
-    values: np.ndarray
-    offset: np.ndarray  # (designs, replications), to be added to the values
-    streams: dict[tuple[int, int], Any] = field(default_factory=dict)  # by shape and replication
+    depth: Annotated[np.ndarray, "designs nodes"]
+    values: Annotated[np.ndarray, "rows replications"]
+    offset: Annotated[np.ndarray, "designs replications"]  # to be added to the values
+    streams: dict[tuple[int, int], Stream] = field(default_factory=dict)  # by shape and replication
 
     @classmethod
-    def zeros(cls, depth: np.ndarray, replications: int, dtype: Any) -> History:
+    def zeros(cls, depth: np.ndarray, replications: int, dtype: DType) -> History:
         return cls(depth, np.zeros((depth.sum(), replications), dtype), np.zeros((len(depth), replications)))
 
     def rows_of(self, designs: np.ndarray) -> np.ndarray:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -55,7 +54,7 @@ class Outcome:
         self._samplers: dict[int, Stacks] = {}
         self._lock = threading.Lock()
 
-    def keep_top(self, name: str, index: Any, top: np.ndarray) -> None:
+    def keep_top(self, name: str, index: tuple[np.ndarray, int, slice], top: np.ndarray) -> None:
         with self._lock:
             shape = len(self.job.batch), len(self.job.segments), self.job.replications
             self.readings.tops.setdefault(name, np.zeros(shape, top.dtype))[index] = top

@@ -1,46 +1,54 @@
 """The kernels as a task sees them. Each is compiled once for each form."""
 
 import functools
+import math
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from typing import Annotated, Protocol, TypeVar, cast
 
 import numpy as np
 
 from jaxteg.engine.maxplus import native, tabled, unrolled
 from jaxteg.engine.maxplus.batch import Batch
 from jaxteg.engine.maxplus.packing import Chunk
-from jaxteg.engine.maxplus.rings import Call, State
+from jaxteg.engine.maxplus.rings import Call, Memory, State, TracedState
 from jaxteg.engine.maxplus.schedule import Schedule
 from jaxteg.engine.maxplus.step import Tables
 from jaxteg.engine.maxplus.tables import chunk_tables
-from jaxteg.engine.runtime.compilation import kept, many_kernels, one_kernel
+from jaxteg.engine.runtime.compilation import Jitted, kept, many_kernels, one_kernel
 from jaxteg.engine.runtime.deferred import jax, jnp
 from jaxteg.engine.runtime.executables import signature
+from jaxteg.engine.runtime.shapes import Array, Device, Slab
 
-_KEPT = 256
+Code = TypeVar("Code")
+
+_KEPT = 256  # compiled kernels
 _WIDE_STEPS = (256, 16, 1)  # a wide kernel is compiled for each number of steps
 _WIDE_QUEUE = 4096  # steps that a device may fall behind
 
-_compiled: OrderedDict[Any, Any] = OrderedDict()
+_compiled: OrderedDict[object, object] = OrderedDict()
 _lock = threading.Lock()
 
 
-class Kernel(Protocol):
+class Kernel(Protocol[Memory]):
     """For one chunk."""
 
-    def state(self, buffers: Sequence[np.ndarray] | None, sums: np.ndarray, records: np.ndarray | None) -> State:
+    def state(
+        self, buffers: Sequence[np.ndarray] | None, sums: np.ndarray, records: np.ndarray | None
+    ) -> State[Memory]:
         """From arrays whose last axes are the lanes. No `buffers` stand for zeros."""
 
-    def advance(self, states: Sequence[State], slab: Any, call: Call) -> list[State]:
+    def advance(self, states: Sequence[State[Memory]], slab: Slab, call: Call) -> list[State[Memory]]:
         """It consumes the `states`."""
 
-    def rows(self, buffer: Any, index: np.ndarray) -> np.ndarray:
+    def rows(self, buffer: Memory, index: np.ndarray) -> np.ndarray:
         """Of one of a state's buffers, with the lanes last."""
 
 
-def kernel_for(batch: Batch, schedule: Schedule, chunk: Chunk, replications: int, device: Any) -> Kernel:
+def kernel_for(
+    batch: Batch, schedule: Schedule, chunk: Chunk, replications: int, device: Device
+) -> Kernel[np.ndarray] | Kernel[Array]:
     tables = chunk_tables(batch, schedule, chunk)
     if isinstance(tables, Tables) and schedule.is_native:
         return _Native(batch, schedule, chunk, tables, replications)
@@ -52,14 +60,15 @@ def steps_to_take(schedule: Schedule, remaining: int, most: int) -> int:
     return next(size for size in (*_WIDE_STEPS, 0) if size <= steps) if schedule.lanes.wide else steps
 
 
-def _once(key: object, compile_it: Callable[[], Any]) -> Any:
+def _once(key: object, compile_it: Callable[[], Code]) -> Code:
+    """What was compiled under this key before, if it is still kept."""
     with _lock:  # two threads would otherwise compile the same kernel at once
         if key not in _compiled:
             _compiled[key] = compile_it()
             if len(_compiled) > _KEPT:
                 _compiled.popitem(last=False)
         _compiled.move_to_end(key)
-        return _compiled[key]
+        return cast(Code, _compiled[key])
 
 
 class _Native:
@@ -80,7 +89,7 @@ class _Native:
         self.arrays["scratch"] = self._zeros(self.capacity.slab[0], self.capacity.slab[1])
         self.words = {n: self.arrays[n].ctypes.data if n in self.arrays else 0 for n in native.Arguments._fields}
         used = replications if schedule.slots == 1 else lanes
-        self.words |= {"blocks": -(-used // form.block), "arcs": batch.lags.shape[1]}
+        self.words |= {"blocks": math.ceil(used / form.block), "arcs": batch.lags.shape[1]}
 
     def _zeros(self, *shape: int) -> np.ndarray:
         """Of blocks of lanes, each within its lines of the cache."""
@@ -88,22 +97,28 @@ class _Native:
         memory = np.zeros(size + native.CACHE_LINE, np.uint8)
         return memory[-memory.ctypes.data % native.CACHE_LINE :][:size].view(self.form.element).reshape(*shape, -1)
 
-    def state(self, buffers: Sequence[np.ndarray] | None, sums: np.ndarray, records: np.ndarray | None) -> State:
+    def state(
+        self, buffers: Sequence[np.ndarray] | None, sums: np.ndarray, records: np.ndarray | None
+    ) -> State[np.ndarray]:
         laid_out = tuple(self._zeros(self.form.lanes // self.form.block, rows) for rows in self.capacity.rows)
         for own, given in zip(laid_out, buffers or (), strict=False):
             own[:] = given.reshape(len(given), len(own), -1).swapaxes(0, 1)
         return State(laid_out, sums, records)
 
-    def advance(self, states: Sequence[State], slab: Any, call: Call) -> list[State]:
+    def advance(self, states: Sequence[State[np.ndarray]], slab: Slab, call: Call) -> list[State[np.ndarray]]:
         draws, rows = np.ascontiguousarray(slab), (call.steps + self.margin) * self.form.plan.draws
         assert draws.dtype == self.form.element and draws.shape[1] == self.form.lanes and rows <= len(draws)
-        words = self.words | call._asdict() | {"slab": draws.ctypes.data, "slab_rows": rows}
+        words = self.words | {name: int(own) for name, own in call._asdict().items()}
+        words |= {"slab": draws.ctypes.data, "slab_rows": int(rows)}
         for buffers, sums, records in states:
             words["sums"] = sums.ctypes.data
             if records is not None:
                 words |= {"records": records.ctypes.data, "record_rows": records.shape[1]}
             self.code(
-                [*native.Arguments(**words), *(word for own in buffers for word in (own.ctypes.data, own.strides[0]))]
+                [
+                    *(words[name] for name in native.Arguments._fields),
+                    *(word for own in buffers for word in (own.ctypes.data, own.strides[0])),
+                ]
             )
         return list(states)
 
@@ -112,29 +127,29 @@ class _Native:
 
 
 class _Traced:
-    def __init__(self, schedule: Schedule, chunk: Chunk, tables: Any, device: Any) -> None:
+    def __init__(self, schedule: Schedule, chunk: Chunk, tables: Tables | tabled.Tables, device: Device) -> None:
         self.schedule, self.sizes, self.tables, self.device = schedule, chunk.capacity.rows, tables, device
-        self.code: Callable[..., Any] | None = None
+        self.code: Callable[..., tuple[TracedState, object]] | None = None
 
-    def state(self, buffers: Sequence[np.ndarray] | None, sums: np.ndarray, records: np.ndarray | None) -> State:
+    def state(self, buffers: Sequence[np.ndarray] | None, sums: np.ndarray, records: np.ndarray | None) -> State[Array]:
         buffers = buffers or [np.zeros((rows, *self.schedule.shape), self.schedule.dtype) for rows in self.sizes]
         # The kernel consumes it, so must own the memory.
         return State(*jax.device_put((tuple(buffers), sums, records), self.device, may_alias=False))
 
-    def advance(self, states: Sequence[State], slab: Any, call: Call) -> list[State]:
+    def advance(self, states: Sequence[State[Array]], slab: Slab, call: Call) -> list[State[Array]]:
         is_wide = self.schedule.lanes.wide
         # The queue of slabs must not grow without limit. But this one was begun while the last kernel still ran.
         if not is_wide or call.first % _WIDE_QUEUE < call.steps:
             states[-1].sums.block_until_ready()
         if self.code is None or is_wide:
-            self.code = traced_kernel(self.schedule, call.steps, self.device, tuple(states[0]), self.tables, slab)
-        return [State(*self.code(tuple(own), self.tables, slab, np.array(call, np.int32))[0]) for own in states]
+            self.code = traced_kernel(self.schedule, int(call.steps), self.device, tuple(states[0]), self.tables, slab)
+        return [State[Array](*self.code(tuple(own), self.tables, slab, np.array(call, np.int32))[0]) for own in states]
 
-    def rows(self, buffer: Any, index: np.ndarray) -> np.ndarray:
+    def rows(self, buffer: Array, index: np.ndarray) -> np.ndarray:
         return np.asarray(jnp.take(buffer, index, 0)) if self.schedule.lanes.wide else np.asarray(buffer)[index]
 
 
-def kernel_function(schedule: Schedule, steps: int, name: str | None = None) -> Any:
+def kernel_function(schedule: Schedule, steps: int, name: str | None = None) -> Jitted:
     """The jitted function of (state, tables, draws, a `Call` as an array); it consumes the state."""
     advance = (
         functools.partial(tabled.advance, schedule.features)
@@ -142,7 +157,9 @@ def kernel_function(schedule: Schedule, steps: int, name: str | None = None) -> 
         else functools.partial(unrolled.advance, schedule.plan)
     )
 
-    def maxplus(state: Any, tables: Any, draws: Any, counts: Any) -> Any:
+    def maxplus(
+        state: TracedState, tables: Tables | tabled.Tables, draws: Slab, counts: Annotated[Array, "4"]
+    ) -> TracedState:
         call = Call(*counts)
         call = call._replace(steps=steps, groups=1) if schedule.lanes.wide else call
         return advance(schedule.lanes, state, tables, draws, call)
@@ -150,11 +167,13 @@ def kernel_function(schedule: Schedule, steps: int, name: str | None = None) -> 
     return (many_kernels if schedule.lanes.wide else one_kernel)(maxplus, name=name, donate_argnums=0)
 
 
-def traced_kernel(schedule: Schedule, steps: int, device: Any, *args: Any) -> Callable[..., Any]:
+def traced_kernel(
+    schedule: Schedule, steps: int, device: Device, *args: object
+) -> Callable[..., tuple[TracedState, object]]:
     form = schedule.plan or schedule.features, schedule.lanes, steps if schedule.lanes.wide else None
     key = *form, device, signature(args)
 
-    def compile_as(name: str | None) -> Any:
+    def compile_as(name: str | None) -> jax.stages.Compiled:
         return kernel_function(schedule, steps, name).lower(*args, np.zeros(len(Call._fields), np.int32)).compile()
 
     return _once(key, lambda: kept(key, compile_as))

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxteg.engine.maxplus.rings import SELECT_BITS
 from jaxteg.engine.maxplus.step import step
@@ -36,28 +36,31 @@ class Form(NamedTuple):
 
 
 class Arguments(NamedTuple):
-    """Counts, and the addresses of arrays. Each buffer's address and bytes per block follow them."""
+    """Counts, and the addresses of arrays. Each buffer's address and bytes per block follow them.
 
-    first: Any
-    steps: Any
-    groups: Any
-    rebases: Any
-    blocks: Any
-    slab_rows: Any
-    arcs: Any
-    record_rows: Any
-    slab: Any
-    scratch: Any
-    sums: Any
-    records: Any
-    base: Any
-    mask: Any
-    lag: Any
-    further: Any
-    scale: Any
-    shift: Any
-    ahead: Any
-    depth: Any
+    Here they are the words that the code reads. The caller gives numbers in the same order.
+    """
+
+    first: Value
+    steps: Value
+    groups: Value
+    rebases: Value
+    blocks: Value
+    slab_rows: Value
+    arcs: Value
+    record_rows: Value
+    slab: Value
+    scratch: Value
+    sums: Value
+    records: Value
+    base: Value
+    mask: Value
+    lag: Value
+    further: Value
+    scale: Value
+    shift: Value
+    ahead: Value
+    depth: Value
 
 
 class _Ring(NamedTuple):

@@ -19,7 +19,7 @@ from jaxteg.stats.quantiles import POINTS, is_distribution
 
 NAMES = {"fused": "the fused kernel", "wide": "XLA's wide kernel"}
 
-# For `auto`. They are estimates, which docs/performance.md explains.
+# For `auto`. They are estimates, which docs/background/performance.md explains.
 _LEAST_LANES, _LEAST_CYCLES = 1024, 256
 _CORE_SPEED = 1e10  # updates of a node per second
 _START_SECONDS = 2.0

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -14,15 +14,16 @@ from jaxteg.analysis.recursion.derivation import Derivation, Refusal
 from jaxteg.analysis.recursion.pools import NEVER
 from jaxteg.engine.maxplus.batch import Batch
 from jaxteg.engine.maxplus.program import Program
-from jaxteg.engine.maxplus.recursion import fire
+from jaxteg.engine.maxplus.recursion import TRACED, fire
 from jaxteg.engine.maxplus.rings import Lanes
 from jaxteg.engine.maxplus.slabs import Block, Form, node_delays, traced_rows
 from jaxteg.engine.maxplus.step import Tables
 from jaxteg.engine.maxplus.step_plan import StepPlan, step_plan
-from jaxteg.engine.maxplus.unrolled import traced_step
-from jaxteg.engine.random.draws import unworn
-from jaxteg.engine.random.streams import threefry
+from jaxteg.engine.maxplus.unrolled import Latest, Rings, traced_step
+from jaxteg.engine.random.draws import Wears, unworn
+from jaxteg.engine.random.streams import Key, threefry
 from jaxteg.engine.runtime.deferred import jax, jnp, lax
+from jaxteg.engine.runtime.shapes import Array, Index, Row, Slab
 from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.engine.settings import whole_setting
 from jaxteg.model import limits
@@ -34,10 +35,15 @@ from jaxteg.model.model import Model, require_model
 _BLOCK = 128  # steps between rebasings; under `grad` only one block's steps are held at a time
 _UNROLLED_NODES = 64
 
+Design = Mapping[str, Array | float]
+# With a plan, the carried values and the rings. Without, all nodes' past firings, which shift by one age in each step.
+_History = tuple[Latest, Rings] | Annotated[Array, "nodes ages lanes"]
+_State = tuple[_History, Wears]
+
 
 def cycle_time_function(
     model: Model, *, cycles: int = 1000, warmup: int = 100, replications: int = 64, max_tokens: int | None = None
-) -> Callable[[Mapping[str, Any], Any], Any]:
+) -> Callable[[Design, Array], Array]:
     """Make the cycle time of a net without conflicts a pure JAX function, for your own `jit`, `vmap` and `grad`.
 
     Args:
@@ -91,7 +97,7 @@ def cycle_time_function(
     is_unfolded = any(len(copies) > 1 for copies in program.graph.copies)
     lot_tokens = {name for arc in program.net.arcs for name in arc.lag.leaves("name") if is_unfolded}
 
-    def cycle_time(design: Mapping[str, Any], key: Any) -> Any:
+    def cycle_time(design: Design, key: Array) -> Array:
         for name in design.keys() - model.variables.keys():
             raise InputError(f'"{name}" is not a variable. {suggest(name, model.variables)}')
         values = {name: design.get(name, variable.default) for name, variable in model.variables.items()}
@@ -127,7 +133,7 @@ def _roomiest(model: Model, max_tokens: int | None) -> Batch:
     return Batch.of(Program(derived.recursion), derived)
 
 
-def _words(key: Any) -> tuple[Any, Any]:
+def _words(key: Array) -> Key:
     words = jax.random.key_data(key)
     return (words[0], words[1]) if len(words) == 2 else threefry((words[0], words[1]), words[2], words[3])
 
@@ -136,14 +142,14 @@ class _Path:
     """With a `plan`, a step is the unrolled kernel's. Without, each design fires its nodes in an order of its own."""
 
     def __init__(
-        self, batch: Batch, values: Mapping[str, Any], key: Any, lanes: int, most: int, plan: StepPlan | None
+        self, batch: Batch, values: Mapping[str, Any], key: Key, lanes: int, most: int, plan: StepPlan | None
     ) -> None:
         self.batch, self.dtype, program, graph = batch, jnp.result_type(float), batch.program, batch.program.graph
 
-        def column(expressions: Iterable[Expr]) -> Any:
+        def column(expressions: Iterable[Expr]) -> Array:
             return jnp.array([evaluate(expr, values, jnp) for expr in expressions], self.dtype)
 
-        def counts(arcs: EventGraph) -> Any:
+        def counts(arcs: EventGraph) -> Array:
             return jnp.round(lax.stop_gradient(column(arc.lag for arc in arcs.arcs))).astype(jnp.int32)
 
         lag = counts(graph)
@@ -159,7 +165,7 @@ class _Path:
             position = np.argsort([firing.node for firing in plan.firings])
             self.valid &= ~self.live | ((position[graph.sources] < position[graph.targets]) | (lag > 0)).all()
 
-    def cycle_time(self, warmup: int, cycles: int) -> Any:
+    def cycle_time(self, warmup: int, cycles: int) -> Array:
         batch, outputs = self.batch, self.batch.program.outputs
         first, last = (outputs[(count - 1) % len(outputs)] for count in (warmup, warmup + cycles))
         state = self.first_history(), unworn(self.dtype, self.samplers, self.replication, True)
@@ -168,8 +174,7 @@ class _Path:
         elapsed += self.latest(state[0], last).mean()  # if it took no step
         return jnp.where(self.valid, jnp.where(self.live, elapsed / cycles, jnp.inf), jnp.nan)
 
-    def first_history(self) -> Any:
-        """The carried values and the rings; or an array (nodes, ages, lanes) that shifts by one age in each step."""
+    def first_history(self) -> _History:
         program, lanes = self.batch.program, len(self.replication)
         latest = np.zeros((len(program.graph.nodes), lanes), self.dtype)
         latest[program.begun] = self.batch.initial[0, :, None]
@@ -178,13 +183,13 @@ class _Path:
         ring = jnp.zeros((power_of_two(self.most + 1), lanes), self.dtype)
         return {node: jnp.asarray(latest[node]) for node in self.plan.carried}, dict.fromkeys(self.plan.ringed, ring)
 
-    def latest(self, history: Any, node: int) -> Any:
-        return history[node, 0] if self.plan is None else history[0][node]
+    def latest(self, history: _History, node: int) -> Row:
+        return history[0][node] if isinstance(history, tuple) else history[node, 0]
 
-    def advance(self, state: Any, first: int, steps: int, output: int) -> tuple[Any, Any]:
+    def advance(self, state: _State, first: int, steps: int, output: int) -> tuple[_State, Array]:
         """Whole blocks are nested two deep, so that a gradient keeps about the square root of their number."""
         size = max(_BLOCK // self.batch.program.stride, 1)
-        blocks, elapsed = steps // size, 0.0
+        blocks, elapsed = steps // size, jnp.zeros((), self.dtype)
         inner = max(math.isqrt(blocks), 1)
         pieces = (blocks // inner, inner, size), (1, blocks % inner, size), (1, 1, steps % size)
         for shape in (shape for shape in pieces if all(shape)):
@@ -196,44 +201,49 @@ class _Path:
             first, elapsed = first + math.prod(shape), elapsed + times.sum()
         return state, elapsed
 
-    def block(self, state: Any, first: Any, length: int, output: int) -> tuple[Any, Any]:
+    def block(self, state: _State, first: Array, length: int, output: int) -> tuple[_State, Array]:
         batch, program = self.batch, self.batch.program
         form = Form.of(batch, (length + batch.margin, program.rows, len(self.replication)), self.dtype)
         slab, wear = traced_rows(
             form, self.samplers, state[1], self.replication, Block(first + batch.first_draw, length)
         )
-        if self.plan is None:
+        history = state[0]
+        if isinstance(history, tuple):
+            history = self.unrolled(history, slab, first, length)
+        else:
             rows = np.array([program.draw_rows.get(node, -1) for node in range(len(program.graph.nodes))])
             delays = node_delays(form, slab, rows, batch.ahead[0], self.scale, self.shift)
-            history = lax.scan(self.step_in_own_order, state[0], delays)[0]
-        else:
-            history = self.unrolled(self.plan, state[0], slab, first, length)
+            history = lax.scan(self.step_in_own_order, history, delays)[0]
         offset = self.latest(history, output)
         return (jax.tree.map(lambda times: times - offset, history), wear), offset.mean()
 
-    def unrolled(self, plan: StepPlan, history: Any, slab: Any, first: Any, length: int) -> Any:
+    def unrolled(self, history: tuple[Latest, Rings], slab: Slab, first: Array, length: int) -> tuple[Latest, Rings]:
+        plan = self.plan
+        assert plan is not None
         base = np.zeros(len(self.scale), np.int32)
         mask = base + np.int32(power_of_two(self.most + 1) - 1)
         design = Tables(base, base, mask, self.lag, None, self.scale, self.shift, self.batch.ahead[0], None)
 
-        def step(history: Any, i: Any) -> tuple[Any, None]:
-            def drawn(index: int, ahead: Any) -> Any:
+        def step(history: tuple[Latest, Rings], i: Index) -> tuple[tuple[Latest, Rings], None]:
+            def drawn(index: int, ahead: Index) -> Row:
                 return slab[i + ahead, index]
 
             return traced_step(plan, Lanes("shared"), design, first + i, drawn, history)[:2], None
 
         return lax.scan(step, history, jnp.arange(length, dtype=jnp.int32))[0]
 
-    def step_in_own_order(self, history: Any, delay: Any) -> tuple[Any, None]:
+    def step_in_own_order(
+        self, history: Annotated[Array, "nodes ages lanes"], delay: Annotated[Array, "nodes lanes"]
+    ) -> tuple[Array, None]:
         graph, arcs = self.batch.program.graph, _inputs(self.batch.program.graph)
         source = jnp.asarray(np.append(graph.sources, range(len(graph.nodes)))[arcs])
         lag, has_cap = jnp.append(self.lag, jnp.ones(len(graph.nodes), jnp.int32))[arcs], arcs[:, -1] != arcs[:, 0]
         past = history[source, jnp.maximum(lag - 1, 0)]
 
-        def fire_node(ends: Any, node: Any) -> tuple[Any, None]:
+        def fire_node(ends: Annotated[Array, "nodes lanes"], node: Array) -> tuple[Array, None]:
             *ready, cap = jnp.where(lag[node, :, None] == 0, ends[source[node]], past[node])
             cap = jnp.where(jnp.asarray(has_cap)[node], cap, NEVER) if has_cap.any() else None
-            return ends.at[node].set(fire(ready, delay[node], cap)), None
+            return ends.at[node].set(fire(TRACED, ready, delay[node], cap)), None
 
         latest = lax.scan(fire_node, jnp.zeros_like(delay), self.order)[0]
         return jnp.concatenate([latest[:, None], history[:, :-1]], 1), None
@@ -249,10 +259,10 @@ def _inputs(graph: EventGraph) -> np.ndarray:
     return np.array([[*np.resize(own, width), graph.caps.get(node, own[0])] for node, own in enumerate(feeding)])
 
 
-def _levels(graph: EventGraph, lag: Any) -> Any:
+def _levels(graph: EventGraph, lag: Annotated[Array, "arcs"]) -> Array:
     """The longest chain of empty arcs into each node. On an empty circuit it reaches the number of nodes."""
 
-    def relax(_: Any, level: Any) -> Any:
+    def relax(_: Index, level: Annotated[Array, "nodes"]) -> Array:
         return level.at[graph.targets].max(jnp.where(lag == 0, level[graph.sources] + 1, 0))
 
     return lax.fori_loop(0, len(graph.nodes), relax, jnp.zeros(len(graph.nodes), jnp.int32))

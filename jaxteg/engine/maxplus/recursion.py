@@ -2,47 +2,59 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from typing import Literal, Protocol, Self, TypeVar
 
 from jaxteg.engine.runtime.deferred import jax, jnp
+from jaxteg.engine.runtime.shapes import Row
 
 
-class Arithmetic(Protocol):
-    """Lane by lane, on values that also have `+`, `-` and `*`."""
+class Lanewise(Protocol):
+    """A number for each lane: one of JAX's arrays, a vector of LLVM, or a variable of C++."""
 
-    def maximum(self, first: Any, second: Any) -> Any: ...
+    def __add__(self, other: Self, /) -> Self: ...
+    def __sub__(self, other: Self, /) -> Self: ...
+    def __mul__(self, other: Self, /) -> Self: ...
 
-    def minimum(self, first: Any, second: Any) -> Any: ...
 
-    def blend(self, choice: Any, if_one: Any, if_zero: Any) -> Any:
+Times = TypeVar("Times", bound=Lanewise)
+
+
+class Arithmetic(Protocol[Times]):
+    """The further operations that the recursion needs, lane by lane."""
+
+    def maximum(self, first: Times, second: Times) -> Times: ...
+
+    def minimum(self, first: Times, second: Times) -> Times: ...
+
+    def blend(self, choice: Times, if_one: Times, if_zero: Times) -> Times:
         """Exactly one of two finite values."""
 
 
 class _Traced:
     """On JAX's arrays."""
 
-    def maximum(self, first: Any, second: Any) -> Any:
-        return _first_if_tied(jnp.maximum)(first, second)
+    def maximum(self, first: Row, second: Row) -> Row:
+        return _first_if_tied("maximum")(first, second)
 
-    def minimum(self, first: Any, second: Any) -> Any:
-        return _first_if_tied(jnp.minimum)(first, second)
+    def minimum(self, first: Row, second: Row) -> Row:
+        return _first_if_tied("minimum")(first, second)
 
-    def blend(self, choice: Any, if_one: Any, if_zero: Any) -> Any:
+    def blend(self, choice: Row, if_one: Row, if_zero: Row) -> Row:
         """A `where` would become a masked store, which is slow on AMD's processors."""
         return if_one * choice + if_zero * (1 - choice)
 
 
-TRACED: Arithmetic = _Traced()
+TRACED: Arithmetic[Row] = _Traced()
 
 
 def fire(
-    ready: Sequence[Any],
-    delay: Any = None,
-    cap: Any = None,
-    fires: Any = None,
-    latest: Any = None,
-    arithmetic: Arithmetic = TRACED,
-) -> Any:
+    arithmetic: Arithmetic[Times],
+    ready: Sequence[Times],
+    delay: Times | None = None,
+    cap: Times | None = None,
+    fires: Times | None = None,
+    latest: Times | None = None,
+) -> Times:
     """When firing k of a transition ends (Xie 1994, eq. 1), and so the value of any node.
 
     `ready` has, for each input place p with M(p) tokens, the end of firing k - M(p) of its source.
@@ -54,14 +66,15 @@ def fire(
     value = functools.reduce(arithmetic.maximum, ready)
     value = value if cap is None else arithmetic.minimum(value, cap)
     value = value if delay is None else value + delay
-    return value if fires is None else arithmetic.blend(fires, value, latest)
+    return value if fires is None or latest is None else arithmetic.blend(fires, value, latest)
 
 
 @functools.cache
-def _first_if_tied(extreme: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+def _first_if_tied(name: Literal["maximum", "minimum"]) -> Callable[[Row, Row], Row]:
     """The maximum or the minimum. At a tie it has its first argument's derivative, and not half of each."""
+    extreme = getattr(jnp, name)
 
-    def derivative(values: tuple[Any, Any], slopes: tuple[Any, Any]) -> tuple[Any, Any]:
+    def derivative(values: tuple[Row, Row], slopes: tuple[Row, Row]) -> tuple[Row, Row]:
         return (found := extreme(*values)), jnp.where(found == values[0], *slopes)
 
     chosen = jax.custom_jvp(extreme)

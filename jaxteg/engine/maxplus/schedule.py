@@ -1,7 +1,7 @@
 """Chooses how a batch is laid out in vector lanes, and which kernel runs it."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -45,7 +45,7 @@ class Schedule:
     lanes: Lanes
     slots: int
     width: int
-    dtype: Any
+    dtype: np.dtype
     in_shared_memory: bool = False  # where the fused kernel keeps its rings
 
     @property

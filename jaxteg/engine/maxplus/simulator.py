@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from jaxteg.analysis.circuits import Circuits
 from jaxteg.analysis.growth import bridges
 from jaxteg.analysis.obstacles import has_chance
 from jaxteg.analysis.recursion.derivation import Derivation, Derived, Recursion, Refusal
-from jaxteg.engine.interface import Run, RunOptions, Setup, Simulator, Totals
+from jaxteg.engine.interface import Run, RunOptions, Setup, Simulator, Snapshot, Totals
 from jaxteg.engine.maxplus.batch import Batch
 from jaxteg.engine.maxplus.finite import Blocks, finite_totals
 from jaxteg.engine.maxplus.gauges import Gauges
@@ -152,11 +151,11 @@ class MaxPlusRun:
     def __getitem__(self, rows: np.ndarray) -> MaxPlusRun:
         return replace(self, batch=self.batch[rows], history=self.history and self.history[rows])
 
-    def saved(self) -> Any:
+    def saved(self) -> Snapshot:
         """With the batch, since fewer designs may get a smaller recursion."""
         return self.position, self.history, self.batch
 
-    def restore(self, saved: Any) -> None:
+    def restore(self, saved: Snapshot) -> None:
         self.position, self.history, self.batch = saved
 
     def read(self, segments: Sequence[int], shadowed: int | None = None, keep: bool = True) -> Readings:

@@ -3,35 +3,37 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
 
 import numpy as np
 
 from jaxteg.engine.maxplus.durations import ROUNDING, Tally
 from jaxteg.engine.maxplus.job import Outcome
-from jaxteg.engine.maxplus.kernels import kernel_for, steps_to_take
+from jaxteg.engine.maxplus.kernels import Kernel, kernel_for, steps_to_take
 from jaxteg.engine.maxplus.packing import Chunk, steps_per_call
 from jaxteg.engine.maxplus.rings import Call, State
 from jaxteg.engine.maxplus.schedule import Schedule
 from jaxteg.engine.maxplus.slabs import Form, Slabs, Stream
 from jaxteg.engine.maxplus.task import RING_PERIOD, Task
 from jaxteg.engine.runtime.deferred import jax
+from jaxteg.engine.runtime.shapes import Device, Operand, Slab
 
 
-class SlabTask(Task):
+class SlabTask(Task[Operand]):
     """All its designs have one shape, and so share their draws."""
 
-    def __init__(self, outcome: Outcome, schedule: Schedule, chunk: Chunk, first_replication: int, device: Any) -> None:
+    def __init__(
+        self, outcome: Outcome, schedule: Schedule, chunk: Chunk, first_replication: int, device: Device
+    ) -> None:
         super().__init__(outcome, schedule, chunk, first_replication)
         batch, first = self.job.batch, int(self.designs[0])
         self.shape, self.most = int(batch.shapes[first]), steps_per_call(batch, schedule, chunk.capacity)
         replication = np.arange(schedule.width, dtype=np.uint32) + np.uint32(first_replication)
         form = Form.of(batch, chunk.capacity.slab, schedule.dtype)
         self.slabs = Slabs(batch, first, self.job.key, outcome.samplers(first), replication, form, device)
-        self.kernel = kernel_for(batch, self.schedule, chunk, self.count, device)
+        self.kernel: Kernel = kernel_for(batch, self.schedule, chunk, self.count, device)
         self.stream = self.resumed(self.shape, self.slabs.first(self.job.steady))
 
-    def state(self, buffers: list[np.ndarray] | None) -> State:
+    def state(self, buffers: list[np.ndarray] | None) -> State[Operand]:
         program, groups, shape = self.job.batch.program, self.chunk.capacity.groups, self.schedule.shape
         records = (groups, self.most * program.recorded, *shape)
         return self.kernel.state(
@@ -40,19 +42,19 @@ class SlabTask(Task):
             np.zeros(records, self.schedule.dtype) if program.recorded else None,
         )
 
-    def rows(self, buffer: Any, index: np.ndarray) -> np.ndarray:
+    def rows(self, buffer: Operand, index: np.ndarray) -> np.ndarray:
         return self.kernel.rows(buffer, index)
 
     def streams(self) -> dict[int, Stream]:
         return {self.shape: self.stream}
 
-    def advance(self, states: list[State], segment: int, check: Callable[[], None]) -> list[State]:
+    def advance(self, states: list[State[Operand]], segment: int, check: Callable[[], None]) -> list[State[Operand]]:
         job, period = self.job, self.job.batch.program.rebase_every
         work = jax.device_put(np.zeros(self.chunk.capacity.slab[1:]), may_alias=False) if job.sums_work else None
         tallies = {name: Tally(asked, self.designs, self.count) for name, asked in job.asked.items()}
         for turn, (slab, steps) in enumerate(self._slabs_of(segment)):
             check()
-            if job.sums_work:
+            if work is not None:
                 work = self.slabs.added(work, slab, steps)
                 if turn == 0:
                     self._note_margin(slab, segment, 0)
@@ -72,7 +74,7 @@ class SlabTask(Task):
             self.note_durations(name, segment, tally)
         return states
 
-    def _slabs_of(self, segment: int) -> Iterator[tuple[Any, int]]:
+    def _slabs_of(self, segment: int) -> Iterator[tuple[Slab, int]]:
         """Each slab with its steps. There is one even if the segment needs no step."""
         batch, cycles, goes_on = self.job.batch, self.readings.bounds[segment + 1], True
         while goes_on:
@@ -84,7 +86,7 @@ class SlabTask(Task):
             goes_on = not self.slabs.has_made(self.stream, self.done + steps, cycles)
             yield slab, steps
 
-    def _tally(self, tallies: Iterable[Tally], state: State, steps: int) -> None:
+    def _tally(self, tallies: Iterable[Tally], state: State[Operand], steps: int) -> None:
         pairs = self.job.batch.program.recorded
         records = self.by_slot(np.asarray(state.records))[self.group, : steps * pairs, self.slot]
         rounding = ROUNDING * (self.offset + self.read(state)[0]).max((1, 2))
@@ -93,7 +95,7 @@ class SlabTask(Task):
                 records.reshape(-1, steps, pairs, self.count), self.done - steps - self.job.batch.head_start, rounding
             )
 
-    def _note_margin(self, slab: Any, bound: int, step: int) -> None:
+    def _note_margin(self, slab: Slab, bound: int, step: int) -> None:
         if margin := self.job.batch.margin:
             draws = np.asarray(slab).reshape(self.chunk.capacity.slab)[step : step + margin]
             self.note_overhang(self.shape, bound, draws)

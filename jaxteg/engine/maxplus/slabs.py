@@ -2,31 +2,32 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from jaxteg.engine.maxplus.batch import Batch
-from jaxteg.engine.maxplus.fates import Fates, Odds, fate_kernels, fate_plan, first_lots, odds_of
+from jaxteg.engine.maxplus.fates import Fates, Lots, Odds, fate_kernels, fate_plan, first_lots, odds_of
 from jaxteg.engine.maxplus.program import Program
 from jaxteg.engine.maxplus.rings import repeat, row
-from jaxteg.engine.random.draws import Firings, Stacks, draw_pieces, in_turn, start_wear
+from jaxteg.engine.random.draws import Firings, Stacks, Wears, draw_pieces, in_turn, start_wear
 from jaxteg.engine.random.streams import Key
 from jaxteg.engine.runtime.compilation import KeptJit, many_kernels, one_kernel, stored
 from jaxteg.engine.runtime.deferred import jax, jnp
+from jaxteg.engine.runtime.shapes import Array, Buffer, Device, DType, Index, Operand, Replications, Slab
 
 
 class Form(NamedTuple):
     """What the drawing is compiled for."""
 
     shape: tuple[int, int, int]  # steps, rows per step, lanes
-    dtype: Any
+    dtype: np.dtype
     repeats: tuple[int, ...]  # of each stack
     margin: int | None  # None if every firing happens
     strands: tuple[tuple[int, ...], ...]  # with forks, of each stack's delays
 
     @classmethod
-    def of(cls, batch: Batch, shape: tuple[int, int, int], dtype: Any) -> Form:
+    def of(cls, batch: Batch, shape: tuple[int, int, int], dtype: DType) -> Form:
         program = batch.program
         strands = tuple(tuple(program.graph.nodes[node].strand for node in own) for own in stacked_nodes(program))
         margin = batch.margin if program.recursion.is_staggered else None
@@ -41,12 +42,14 @@ def stacked_nodes(program: Program) -> list[list[int]]:
 class Stream(NamedTuple):
     """Where the draws have got to. The last axis of each array is the replication."""
 
-    wear: Any
-    lots: Any = ()
-    counts: Any = ()  # with forks, the turns of each strand
+    wear: Wears
+    lots: Lots | None = None
+    counts: Annotated[np.ndarray, "strands replications"] | None = None  # with forks, the turns of each strand
 
 
-def first_stream(batch: Batch, stacks: Stacks, odds: Odds | None, replication: Any, dtype: Any, steady: bool) -> Stream:
+def first_stream(
+    batch: Batch, stacks: Stacks, odds: Odds | None, replication: Replications, dtype: DType, steady: bool
+) -> Stream:
     """At the start of a run. A net with forks has `odds`."""
     wears = any(delay.fails for delay in batch.program.standards)
     wear = start_wear(dtype, stacks, replication, np.bool_(steady)) if wears else ((),) * len(stacks)
@@ -59,42 +62,56 @@ def first_stream(batch: Batch, stacks: Stacks, odds: Odds | None, replication: A
 class Block(NamedTuple):
     """What a slab depends on besides the samplers and the wear."""
 
-    first: Any  # its first step; with forks, each strand's earlier turns
-    steps: Any
+    first: Index  # its first step, in a net without forks
+    steps: Index
     fates: Fates | None = None
-    offsets: Any = ()  # with forks, of each stack's delays
+    offsets: tuple[Annotated[Operand, "delays"], ...] = ()  # with forks, of each stack's delays
+    earlier: Annotated[Operand, "strands replications"] | None = None  # with forks, the turns before it
 
 
 def _firings(form: Form, block: Block) -> list[Firings]:
-    if block.fates is None:
-        return [in_turn(block.first, block.steps, form.shape[0], count, form.margin) for count in form.repeats]
+    if block.fates is None or block.earlier is None:
+        return [
+            in_turn(jnp.asarray(block.first), block.steps, form.shape[0], count, form.margin) for count in form.repeats
+        ]
     found = []
     for strands, offsets in zip(map(np.array, form.strands), block.offsets, strict=True):
-        earlier, fired = block.first[strands] - offsets[:, None], block.fates.fired[:, strands]
+        earlier, fired = block.earlier[strands] - offsets[:, None], block.fates.fired[:, strands]
         happens = (block.fates.turns[:, strands] != 0) & (fired >= (-earlier).clip(0).astype(jnp.int32))
         found.append(Firings(earlier.astype(jnp.uint32) + fired.astype(jnp.uint32), happens, 1, block.steps))
     return found
 
 
-def _pieces(form: Form, stacks: Stacks, wear: Any, replication: Any, block: Block) -> tuple[list[Any], Any]:
+def _pieces(
+    form: Form, stacks: Stacks, wear: Wears, replication: Replications, block: Block
+) -> tuple[list[Array], Wears]:
     pieces, wear = draw_pieces(stacks, wear, replication, _firings(form, block), form.dtype)
     return pieces + ([] if block.fates is None else [block.fates.turns, block.fates.gates]), wear
 
 
-def traced_rows(form: Form, stacks: Stacks, wear: Any, replication: Any, block: Block) -> tuple[Any, Any]:
+def traced_rows(
+    form: Form, stacks: Stacks, wear: Wears, replication: Replications, block: Block
+) -> tuple[Annotated[Array, "steps rows replications"], Wears]:
     """A slab that can be differentiated, of shape (steps, rows and one of zeros, replications); and the wear."""
     pieces, wear = _pieces(form, stacks, wear, replication, block)
     return jnp.concatenate([*pieces, jnp.zeros((form.shape[0], 1, len(replication)), form.dtype)], 1), wear
 
 
-def node_delays(form: Form, slab: Any, rows: Any, ahead: Any, scale: Any, shift: Any) -> Any:
+def node_delays(
+    form: Form,
+    slab: Slab,
+    rows: Annotated[Operand, "nodes"],
+    ahead: Annotated[Operand, "nodes"],
+    scale: Annotated[Operand, "nodes"],
+    shift: Annotated[Operand, "nodes"],
+) -> Annotated[Array, "steps nodes replications"]:
     """Of shape (steps, nodes, replications), for one design whose nodes have these `rows` of draws."""
     block = slab.reshape(form.shape[0], -1, slab.shape[-1])
     drawn = block[np.arange(len(block) - form.margin)[:, None] + ahead, rows] if form.margin else block[:, rows]
     return drawn * scale[:, None] + shift[:, None]
 
 
-def _slab_of(form: Form, stacks: Stacks, wear: Any, replication: Any, block: Block) -> tuple[Any, Any]:
+def _slab_of(form: Form, stacks: Stacks, wear: Wears, replication: Replications, block: Block) -> tuple[Slab, Wears]:
     """With padded rows and repeated lanes; and the wear after it."""
     length, rows, lanes = form.shape
     pieces, wear = _pieces(form, stacks, wear, replication, block)
@@ -115,7 +132,7 @@ class Slabs:
     """For the designs that share the draws of one `design`, in some replications on one device."""
 
     def __init__(
-        self, batch: Batch, design: int, key: Key, stacks: Stacks, replication: Any, form: Form, device: Any
+        self, batch: Batch, design: int, key: Key, stacks: Stacks, replication: Replications, form: Form, device: Device
     ) -> None:
         program, self.batch, self.form, self.on_cpu = batch.program, batch, form, device.platform == "cpu"
         self._slab, self._fates = _slab.for_shapes(), fate_kernels[self.on_cpu].for_shapes()
@@ -132,6 +149,7 @@ class Slabs:
 
     def _lacks(self, stream: Stream, cycles: int) -> np.ndarray:
         """With forks: the turns of the output's strand that each replication still needs."""
+        assert stream.counts is not None
         return (cycles and cycles + self.behind) - stream.counts[self.plan.output]
 
     def has_made(self, stream: Stream, done: int, cycles: int) -> bool:
@@ -151,24 +169,24 @@ class Slabs:
         )
         given = stream.lots, self.odds, self.replication, stream.counts, wanted, np.int32(most)
         lots, fired, fates, steps = self._fates(self.plan, shape, *given)[0]
-        block = Block(stream.counts, np.asarray(steps), fates, self.offsets)
+        block = Block(np.int32(0), np.int32(steps), fates, self.offsets, stream.counts)
         return block, Stream(stream.wear, lots, stream.counts + np.asarray(fired))
 
-    def drawn(self, block: Block, stream: Stream) -> tuple[Any, Stream]:
+    def drawn(self, block: Block, stream: Stream) -> tuple[Slab, Stream]:
         slab, wear = self._slab(self.form, self.stacks, stream.wear, self.replication, block)
         return slab, stream._replace(wear=wear)
 
-    def added(self, totals: Any, slab: Any, steps: int) -> Any:
+    def added(self, totals: Buffer, slab: Slab, steps: int) -> Buffer:
         """The `totals` of each row, with the slab's first `steps` added."""
         return self._add(totals, slab, np.int32(steps))[0]
 
 
-def _add_steps(totals: Any, slab: Any, steps: Any) -> Any:
+def _add_steps(totals: Buffer, slab: Slab, steps: Index) -> Buffer:
     block = slab.reshape(-1, *totals.shape)
     return repeat(steps, lambda k, sums: sums + row(block, k), totals)
 
 
-def _add_block(totals: Any, slab: Any, steps: Any) -> Any:
+def _add_block(totals: Buffer, slab: Slab, steps: Index) -> Buffer:
     block = slab.reshape(-1, *totals.shape)
     return totals + jnp.where(jnp.arange(len(block))[:, None, None] < steps, block, 0).sum(0, dtype=totals.dtype)
 

@@ -1,10 +1,22 @@
 """The kernel for large nets and mixed firing orders: the net is data, and one loop serves any net."""
 
-from typing import Any, NamedTuple
+from typing import Annotated, NamedTuple
 
-from jaxteg.engine.maxplus.recursion import fire
-from jaxteg.engine.maxplus.rings import Call, Lanes, added, kept_in_step, past, recorded, repeat, row, with_row
+from jaxteg.engine.maxplus.recursion import TRACED, fire
+from jaxteg.engine.maxplus.rings import (
+    Call,
+    Lanes,
+    TracedState,
+    added,
+    kept_in_step,
+    past,
+    recorded,
+    repeat,
+    row,
+    with_row,
+)
 from jaxteg.engine.runtime.deferred import jnp
+from jaxteg.engine.runtime.shapes import Array, Buffer, Index, Operand, Row, Slab
 
 DEGREE = 2  # inputs per entry; a node with more takes several entries
 SPARE_ROWS = 3  # after a group's rings: one for entries that are not final, one of zeros, and one of NEVER
@@ -15,6 +27,9 @@ WIDE_UNROLL = 16  # entries per turn of the loop on a GPU
 CONTINUES, BASE, MASK, DRAW, TURN, DEPTH = range(3 * (DEGREE + 1), 3 * (DEGREE + 1) + 6)
 # The columns of a group's header.
 FIRST_ROW, ROWS, OUTPUT_BASE, OUTPUT_MASK = range(4)
+
+
+_Summing = tuple[Buffer, Array, Array | None, Row]  # the buffer, each pair's total, the records and the latest value
 
 
 class Features(NamedTuple):
@@ -28,25 +43,28 @@ class Features(NamedTuple):
 class Tables(NamedTuple):
     """The designs of one task: each group's entries in firing order, one group after the other."""
 
-    entries: Any
-    further: Any  # per entry, input and lane: the lag beyond the group's least, if lanes differ
-    scale: Any  # per entry, and per lane if lanes differ
-    shift: Any
-    headers: Any  # per group
-    pairs: Any  # per group and pair: (base, mask) of the departure and of the arrival, and the row of turns; or None
-    sizes: Any  # entries per group, and rows per step in a slab
+    entries: Annotated[Operand, "entries columns"]
+    further: Annotated[Operand, "entries inputs lanes"] | None  # the lag beyond the group's least, if lanes differ
+    scale: Annotated[Operand, "entries ..."]  # with the lanes last, if they differ
+    shift: Annotated[Operand, "entries ..."]
+    headers: Annotated[Operand, "groups columns"]
+    # For each: (base, mask) of the departure and of the arrival, and the row of turns.
+    pairs: Annotated[Operand, "groups pairs 5"] | None
+    sizes: Annotated[Operand, "2"]  # entries per group, and rows per step in a slab
 
 
-def advance(features: Features, lanes: Lanes, state: Any, tables: Tables, draws: Any, call: Call) -> Any:
+def advance(
+    features: Features, lanes: Lanes, state: TracedState, tables: Tables, draws: Slab, call: Call
+) -> TracedState:
     """`state` is the one buffer, the float64 sums and the records."""
     entries = len(tables.entries) if lanes.wide else tables.sizes[0]
     pairs = 0 if tables.pairs is None else tables.pairs.shape[1]
 
-    def fire_entry(at: Any, i: Any, buffer: Any, value: Any) -> tuple[Any, Any]:
+    def fire_entry(at: Index, i: Index, buffer: Buffer, value: Row) -> tuple[Buffer, Row]:
         entry, k = row(tables.entries, at), call.first + i
         further = [None] * (DEGREE + 1) if tables.further is None else row(tables.further, at)
 
-        def ready(j: int) -> Any:
+        def ready(j: int) -> Row:
             return past(lanes, buffer, entry[3 * j], entry[3 * j + 1], k - entry[3 * j + 2], further[j])
 
         inputs = [ready(j) for j in range(DEGREE)]
@@ -54,6 +72,7 @@ def advance(features: Features, lanes: Lanes, state: Any, tables: Tables, draws:
         fires = row(draws, i * tables.sizes[1] + entry[TURN]) if features.forks else None
         # As loop state the value is computed in one pass, before the buffer is written.
         value = fire(
+            TRACED,
             [*inputs, jnp.where(entry[CONTINUES] != 0, value, inputs[0])],
             delay,
             ready(DEGREE) if features.caps else None,
@@ -61,30 +80,32 @@ def advance(features: Features, lanes: Lanes, state: Any, tables: Tables, draws:
             row(buffer, entry[BASE] + ((k - 1) & entry[MASK])),
         )
         buffer = with_row(buffer, value, entry[BASE] + (k & entry[MASK]))
-        if features.forks:
+        if fires is not None:
             buffer = kept_in_step(buffer, entry[BASE], entry[MASK], entry[DEPTH], k, fires)
         return buffer, value
 
-    def advance_group(group: Any, state: Any) -> Any:
+    def advance_group(group: Array, state: TracedState) -> TracedState:
         (buffer,), sums, records = state
         header = row(tables.headers, group)
 
-        def step(i: Any, state: Any) -> Any:
+        def step(i: Index, state: _Summing) -> _Summing:
             (buffer, totals, records, value), k = state, call.first + i
             buffer, _ = repeat(
                 entries, lambda at, state: fire_entry(group * entries + at, i, *state), (buffer, value), WIDE_UNROLL
             )
 
-            def stay(index: Any) -> Any:
+            def stay(index: Array) -> Row:
+                assert tables.pairs is not None
                 pair = row(row(tables.pairs, group), index)
                 left, came = (row(buffer, pair[j] + (k & pair[j + 1])) for j in (0, 2))
                 return (left - came) * (row(draws, i * tables.sizes[1] + pair[4]) if features.forks else 1)
 
-            def record(index: Any, records: Any) -> Any:
+            def record(index: Array, records: Array) -> Array:
                 return recorded(records, stay(index), group, i * features.recorded + index)
 
             totals = repeat(pairs, lambda index, totals: added(totals, stay(index), index), totals) if pairs else totals
-            records = repeat(features.recorded, record, records) if features.recorded else records
+            if features.recorded and records is not None:
+                records = repeat(features.recorded, record, records)
             return buffer, totals, records, row(buffer, header[OUTPUT_BASE] + (k & header[OUTPUT_MASK]))
 
         offset = jnp.zeros(buffer.shape[1:], buffer.dtype)
@@ -93,7 +114,7 @@ def advance(features: Features, lanes: Lanes, state: Any, tables: Tables, draws:
         if buffer.dtype == jnp.float32:  # keep the times small, and so precise
             offset = jnp.where(call.rebases, output, 0)
 
-            def lower(slot: Any, buffer: Any) -> Any:
+            def lower(slot: Array, buffer: Buffer) -> Buffer:
                 index = header[FIRST_ROW] + slot
                 return with_row(buffer, row(buffer, index) - offset, index)
 

@@ -1,7 +1,5 @@
 """Fills the kernels' tables for one chunk."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxteg.engine.maxplus import step, tabled
@@ -21,7 +19,7 @@ def chunk_tables(batch: Batch, schedule: Schedule, chunk: Chunk) -> step.Tables 
     ahead = batch.ahead[chunk.members[:, 0]] if batch.margin else None
     depth = batch.depth[chunk.members].max(1) if batch.program.forks else None
     parts = (base, base, mask, least, further, scale, shift, ahead, depth)
-    return step.Tables(*(_padded(part, chunk.capacity.groups) for part in parts))
+    return step.Tables._make(_padded(part, chunk.capacity.groups) for part in parts)
 
 
 def _in_lanes(schedule: Schedule, values: np.ndarray) -> np.ndarray:
@@ -98,9 +96,9 @@ def _entry_tables(
     pairs = np.array([(left, came, turn or 0) for left, came, turn in program.pairs], int).reshape(-1, 3)
     rings = ring[:, pairs[:, :2]].reshape(groups, len(pairs), 4)
     pairs = np.concatenate([rings, np.broadcast_to(pairs[:, 2:], (groups, len(pairs), 1))], -1)
-    parts: list[Any] = [
+    parts = [
         *(_padded(t if t is None else t.reshape(-1, *t.shape[2:]), capacity.entries) for t in per_entry),
         *(_padded(t.astype(np.int32), 1 if schedule.lanes.wide else GROUPS) for t in (headers, pairs)),
         np.array([node.shape[1], capacity.slab[1]], np.int32),
     ]
-    return tabled.Tables(*parts)
+    return tabled.Tables._make(parts)

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from operator import itemgetter
-from typing import Any
+from typing import Generic
 
 import numpy as np
 
@@ -15,15 +15,16 @@ from jaxteg.engine.maxplus.durations import Tally
 from jaxteg.engine.maxplus.history import History, ragged_range
 from jaxteg.engine.maxplus.job import Outcome
 from jaxteg.engine.maxplus.packing import Chunk
-from jaxteg.engine.maxplus.rings import State
+from jaxteg.engine.maxplus.rings import Memory, State
 from jaxteg.engine.maxplus.schedule import Schedule
 from jaxteg.engine.maxplus.slabs import Stream
 from jaxteg.engine.runtime.deferred import jax
+from jaxteg.engine.runtime.shapes import Operand
 
 RING_PERIOD = 2**30  # steps: a multiple of every ring's size
 
 
-class Task(ABC):
+class Task(ABC, Generic[Memory]):
     """One chunk in one block of replications. `done` counts the steps so far."""
 
     def __init__(self, outcome: Outcome, schedule: Schedule, chunk: Chunk, first_replication: int) -> None:
@@ -37,15 +38,15 @@ class Task(ABC):
         self.done = self.job.batch.steps_to(self.job.position)
 
     @abstractmethod
-    def state(self, buffers: list[np.ndarray] | None) -> State:
+    def state(self, buffers: list[np.ndarray] | None) -> State[Memory]:
         """With sums of zero, and rings from arrays whose last axes are the lanes. No `buffers` stand for zeros."""
 
     @abstractmethod
-    def rows(self, buffer: Any, index: np.ndarray) -> np.ndarray:
+    def rows(self, buffer: Memory, index: np.ndarray) -> np.ndarray:
         """Of one of a state's buffers, with the lanes last."""
 
     @abstractmethod
-    def advance(self, states: list[State], segment: int, check: Callable[[], None]) -> list[State]:
+    def advance(self, states: list[State[Memory]], segment: int, check: Callable[[], None]) -> list[State[Memory]]:
         """Take the `states` through one segment, and note its turns, its sums of draws and its durations."""
 
     @abstractmethod
@@ -76,8 +77,8 @@ class Task(ABC):
                 out.spans[1][here], out.spans[2][here] = self.spans(state), self.spans(shadow[0])
         if end is not None:
             end.offset[here] = (self.offset + self.per_design(state.sums)[:, :1])[:, 0]
-            for rows, buffer, index in self.addresses(end):
-                end.values[rows, self.columns] = self.held(state, buffer)[index]
+            for rows, buffer, at in self.addresses(end):
+                end.values[rows, self.columns] = self.held(state, buffer)[at]
             self.save_streams(end)
 
     def report(self, steps: int, copies: int) -> None:
@@ -87,8 +88,8 @@ class Task(ABC):
         self.job.report(cycles * copies * len(self.designs) * self.count)
 
     def note_turns(self, bound: int) -> None:
-        if self.job.batch.program.forks:
-            for shape, stream in self.streams().items():
+        for shape, stream in self.streams().items() if self.job.batch.program.forks else ():
+            if stream.counts is not None:
                 self.readings.turns[shape][bound, :, self.columns] = stream.counts[:, : self.count]
 
     def note_work(self, shape: int, segment: int, sums: np.ndarray) -> None:
@@ -106,7 +107,7 @@ class Task(ABC):
         fired = self.readings.stayed(tally.asked.stays, designs, self.columns)[:, segment]
         self.outcome.keep_top(name, (designs, segment, self.columns), tally.top(fired, self.job.batch.unit[designs]))
 
-    def new_state(self, history: History | None) -> State:
+    def new_state(self, history: History | None) -> State[Memory]:
         is_blank = history is None and not self.job.batch.program.begun and not self.schedule.has_spare_rows
         return self.state(None if is_blank else self.first_buffers(history))
 
@@ -124,7 +125,7 @@ class Task(ABC):
                 self.by_slot(buffers[chunk.buffer[node]])[rows, self.slot] = values[:, None]
         return buffers
 
-    def held(self, state: State, buffer: int) -> np.ndarray:
+    def held(self, state: State[Memory], buffer: int) -> np.ndarray:
         """A whole buffer, by slot."""
         return self.by_slot(self.rows(state.buffers[buffer], np.arange(self.chunk.capacity.rows[buffer])))
 
@@ -133,10 +134,10 @@ class Task(ABC):
         leading = rows.shape[: rows.ndim - len(self.schedule.shape)]
         return rows.reshape(*leading, self.schedule.slots, -1)[..., : self.count]
 
-    def per_design(self, sums: Any) -> np.ndarray:
+    def per_design(self, sums: Memory | np.ndarray) -> np.ndarray:
         return self.by_slot(np.asarray(sums))[self.group, :, self.slot]
 
-    def addresses(self, history: History) -> Iterator[tuple[np.ndarray, int, Any]]:
+    def addresses(self, history: History) -> Iterator[tuple[np.ndarray, int, tuple[np.ndarray, np.ndarray]]]:
         """For each buffer: rows of the history, and the (row, slot) that holds each now."""
         depth = history.depth[self.designs]
         design, node = np.divmod(np.repeat(np.arange(depth.size), depth.ravel()), depth.shape[1])
@@ -146,10 +147,10 @@ class Task(ABC):
             own = self.chunk.buffer[node] == buffer
             yield stored[own], buffer, (rows[own], self.slot[design[own]])
 
-    def row_of(self, group: np.ndarray, node: np.ndarray, firing: Any) -> np.ndarray:
+    def row_of(self, group: np.ndarray, node: np.ndarray, firing: np.ndarray | int) -> np.ndarray:
         return self.chunk.base[group, node] + (firing & (self.chunk.size[group, node] - 1))
 
-    def read(self, state: State) -> tuple[np.ndarray, np.ndarray]:
+    def read(self, state: State[Memory]) -> tuple[np.ndarray, np.ndarray]:
         """The watched clocks and the sums of stays, counted from this task's start."""
         sums, watched = self.per_design(state.sums), np.array(self.job.batch.program.watched)
         clocks = np.empty((len(self.designs), len(watched), self.count))
@@ -159,7 +160,7 @@ class Task(ABC):
             clocks[:, own] = self.per_design(self.rows(state.buffers[buffer], rows))
         return clocks + sums[:, :1], sums[:, 1:]
 
-    def spans(self, state: State) -> np.ndarray:
+    def spans(self, state: State[Memory]) -> np.ndarray:
         """For the nodes before several tokens: the time from the oldest firing still waited for to the latest."""
         nodes = self.job.batch.program.waited_for
         spans = np.empty((len(self.designs), len(nodes), self.count))
@@ -178,7 +179,7 @@ class Task(ABC):
             return first
         saved = [self.job.start.streams[shape, r] for r in range(self.columns.start, self.columns.stop)]
 
-        def restored(new: Any, *columns: np.ndarray) -> np.ndarray:
+        def restored(new: Operand, *columns: np.ndarray) -> np.ndarray:
             """Spare lanes repeat the first, so that they need no more steps than it does."""
             return np.stack([*columns, *[columns[0]] * (new.shape[-1] - self.count)], -1).astype(new.dtype)
 

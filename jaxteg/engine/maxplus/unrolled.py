@@ -2,56 +2,78 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 from jaxteg.engine.maxplus.recursion import TRACED, Arithmetic
-from jaxteg.engine.maxplus.rings import Call, Lanes, added, kept_in_step, past, recorded, repeat, row, with_row
+from jaxteg.engine.maxplus.rings import (
+    Call,
+    Lanes,
+    TracedState,
+    added,
+    kept_in_step,
+    past,
+    recorded,
+    repeat,
+    row,
+    with_row,
+)
 from jaxteg.engine.maxplus.step import Tables, step
 from jaxteg.engine.maxplus.step_plan import Firing, Input, StepPlan
 from jaxteg.engine.runtime.deferred import jax, jnp
+from jaxteg.engine.runtime.shapes import Array, Buffer, Index, Row, Slab
 
 _UNROLL = 8  # steps per turn of the loop
+
+Latest = dict[int, Row]  # by node: the values that are carried from one step to the next
+Rings = dict[int, Buffer]  # by node
+_Summing = tuple[Latest, Rings, tuple[Row, ...], Array | None]  # with each pair's total, and the records
 
 
 @dataclass
 class _Operands:
     lanes: Lanes
     design: Tables
-    k: Any
-    slab_row: Callable[[int, Any], Any]
-    rings: dict[int, Any]
-    any_row: Any
-    arithmetic: Arithmetic = TRACED
+    k: Index
+    slab_row: Callable[[int, Index], Row]
+    rings: Rings
+    any_row: Row
+    arithmetic: Arithmetic[Row] = TRACED
 
-    def zero(self) -> Any:
+    def zero(self) -> Row:
         return jnp.zeros_like(self.any_row)
 
-    def past(self, one: Input) -> Any:
+    def past(self, one: Input) -> Row:
         design = self.design
         further = None if design.further is None else design.further[one.arc]
         place = design.base[one.source], design.mask[one.source]
         return past(self.lanes, self.rings[one.source], *place, self.k - design.lag[one.arc], further)
 
-    def drawn(self, row: int, node: int | None = None) -> Any:
+    def drawn(self, row: int, node: int | None = None) -> Row:
         return self.slab_row(row, 0 if node is None or self.design.ahead is None else self.design.ahead[node])
 
-    def scale(self, node: int) -> Any:
+    def scale(self, node: int) -> Row:
         return self.design.scale[node]
 
-    def shift(self, node: int) -> Any:
+    def shift(self, node: int) -> Row:
         return self.design.shift[node]
 
-    def keep(self, firing: Firing, value: Any, fires: Any) -> Any:
+    def keep(self, firing: Firing, value: Row, fires: Row | None) -> Row:
         design, node, k = self.design, firing.node, self.k
         base, mask = design.base[node], design.mask[node]
         ring = with_row(self.rings[node], value, base + (k & mask))
-        self.rings[node] = ring if fires is None else kept_in_step(ring, base, mask, design.depth[node], k, fires)
+        if fires is not None and design.depth is not None:
+            ring = kept_in_step(ring, base, mask, design.depth[node], k, fires)
+        self.rings[node] = ring
         return row(self.rings[node], design.base_again[node] + (k & mask)) if firing.read_back else value
 
 
 def traced_step(
-    plan: StepPlan, lanes: Lanes, design: Tables, k: Any, slab_row: Callable[[int, Any], Any], state: Any
-) -> Any:
+    plan: StepPlan,
+    lanes: Lanes,
+    design: Tables,
+    k: Index,
+    slab_row: Callable[[int, Index], Row],
+    state: tuple[Latest, Rings],
+) -> tuple[Latest, Rings, list[Row]]:
     """`state` has the carried values and the rings; the result also each pair's difference.
 
     `slab_row` gives a row of the slab so many steps ahead.
@@ -62,7 +84,7 @@ def traced_step(
     return last, operands.rings, stays
 
 
-def advance(plan: StepPlan, lanes: Lanes, state: Any, tables: Tables, draws: Any, call: Call) -> Any:
+def advance(plan: StepPlan, lanes: Lanes, state: TracedState, tables: Tables, draws: Slab, call: Call) -> TracedState:
     """Of the one group. `state` is the buffers, the float64 sums and the records."""
     (shared, *buffers), sums, records = state
     by_step, group = draws.reshape(-1, plan.draws, draws.shape[-1]), jnp.int32(0)
@@ -73,15 +95,16 @@ def advance(plan: StepPlan, lanes: Lanes, state: Any, tables: Tables, draws: Any
         for node in plan.carried
     }
 
-    def summed_step(i: Any, state: Any) -> Any:
-        def slab_row(index: int, ahead: Any) -> Any:
+    def summed_step(i: Index, state: _Summing) -> _Summing:
+        def slab_row(index: int, ahead: Index) -> Row:
             return row(by_step, i + ahead)[index]
 
-        *carried, totals, records = state
-        *carried, stays = traced_step(plan, lanes, design, call.first + i, slab_row, carried)
+        last, rings, totals, records = state
+        last, rings, stays = traced_step(plan, lanes, design, call.first + i, slab_row, (last, rings))
         for index, stay in enumerate(stays[: plan.recorded]):
+            assert records is not None
             records = recorded(records, stay, group, i * plan.recorded + index)
-        return *carried, tuple(total + stay for total, stay in zip(totals, stays, strict=True)), records
+        return last, rings, tuple(total + stay for total, stay in zip(totals, stays, strict=True)), records
 
     offset = jnp.zeros_like(last[plan.output])
     totals = (offset,) * len(plan.pairs)

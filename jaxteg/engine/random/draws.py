@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from jaxteg.engine.random.samplers import Sampler, draw, new_wear, sampler
+from jaxteg.engine.random.samplers import Sampler, Wear, draw, new_wear, sampler, table_size
 from jaxteg.engine.random.streams import Key, seed_key
 from jaxteg.engine.runtime.compilation import KeptJit, tuned_jit
 from jaxteg.engine.runtime.deferred import jax, jnp, lax
 from jaxteg.engine.runtime.devices import on_cpu
+from jaxteg.engine.runtime.shapes import Array, DType, Index, Replications
 from jaxteg.model.delays import Delay
 
 Stacks = tuple[Sampler, ...]
+Wears = tuple[Wear, ...]  # of each stack. Each array has the shape (delays in the stack, replications).
+Piece = Annotated[Array, "steps rows replications"]
+_Form = tuple[tuple[str, int, int, tuple["_Form", ...]], ...]
 
 _IN_ORDER = 64  # firings of a delay that fails that are drawn at once: each failure is held against them all
 
@@ -26,7 +32,7 @@ class DrawPlan:
     """
 
     def __init__(self, delays: Sequence[tuple[str, Delay]], firings: Sequence[int] = ()) -> None:
-        by_form: dict[Any, list[int]] = {}
+        by_form: dict[tuple[_Form, int], list[int]] = {}
         for index, (_, delay) in enumerate(delays):
             by_form.setdefault((_form(delay), firings[index] if firings else 1), []).append(index)
         self.members = tuple(tuple(members) for _, members in sorted(by_form.items()))  # of each stack
@@ -42,31 +48,30 @@ class DrawPlan:
         ]
         self.varying = list(dict.fromkeys(e for _, d in delays for e in d.expressions() if not e.is_number))
 
-    def samplers(self, values: Mapping[str, Any], key: Key, xp: Any = np) -> Stacks:
+    def samplers(self, values: Mapping[str, Any], key: Key, xp: ModuleType = np) -> Stacks:
         return tuple(
             jax.tree.map(lambda *leaves: xp.stack(leaves), *(sampler(d, values, key, name, xp) for name, d in stack))
             for stack in self._stacks
         )
 
 
-def _form(delay: Delay) -> tuple[Any, ...]:
+def _form(delay: Delay) -> _Form:
+    """All that the code which draws a delay depends on."""
     variates = (term.variate for term in delay.terms)
-    return tuple(
-        (v.family, len(v.shape), max(len(v.data) - 1, 63).bit_length(), tuple(map(_form, v.parts))) for v in variates
-    )
+    return tuple((v.family, len(v.shape), table_size(len(v.data)), tuple(map(_form, v.parts))) for v in variates)
 
 
 class Firings(NamedTuple):
     """The firings of one stack in a block. The arrays broadcast to (firings, delays, replications)."""
 
-    index: Any
-    happens: Any  # None if all do. One that does not takes no time.
+    number: Annotated[Array, "firings delays replications"]
+    happens: Annotated[Array, "firings delays replications"] | None  # None if all do. One that does not takes no time.
     repeats: int  # in each step
-    kept: Any  # the firings after which the wear is kept
-    needed: Any = None  # if further ones are drawn to look ahead
+    kept: Index  # the firings after which the wear is kept
+    needed: Index | None = None  # if further ones are drawn to look ahead
 
 
-def in_turn(first: Any, steps: Any, length: int, repeats: int = 1, margin: int | None = None) -> Firings:
+def in_turn(first: Array, steps: Index, length: int, repeats: int = 1, margin: int | None = None) -> Firings:
     """A block of `length` steps from step `first` on. With a `margin` of further steps, `first` may be below 0."""
     index = first.astype(jnp.uint32) * repeats + jnp.arange(length * repeats, dtype=jnp.uint32)
     if margin is None:
@@ -76,14 +81,14 @@ def in_turn(first: Any, steps: Any, length: int, repeats: int = 1, margin: int |
     return Firings(index[:, None, None], happens[:, None, None], repeats, steps * repeats, needed)
 
 
-def unworn(dtype: Any, stacks: Stacks, replication: Any, steady: Any) -> tuple[Any, ...]:
-    """The wear of new machines. Each leaf has shape (delays in the stack, replications)."""
+def unworn(dtype: DType, stacks: Stacks, replication: Replications, steady: Array | np.bool_ | bool) -> Wears:
+    """The wear of new machines."""
     return tuple(new_wear(stack, replication, dtype, steady) for stack in stacks)
 
 
 def draw_pieces(
-    stacks: Stacks, wear: tuple[Any, ...], replication: Any, firings: Sequence[Firings], dtype: Any
-) -> tuple[list[Any], tuple[Any, ...]]:
+    stacks: Stacks, wear: Wears, replication: Replications, firings: Sequence[Firings], dtype: DType
+) -> tuple[list[Piece], Wears]:
     """A block as an array of shape (steps, rows, replications) for each stack, and the wear after it."""
     pieces, worn = [], []
     for stack, state, own in zip(stacks, wear, firings, strict=True):
@@ -93,18 +98,23 @@ def draw_pieces(
     return pieces, tuple(worn)
 
 
-def _at_once(stack: Sampler, wear: Any, replication: Any, firings: Firings, dtype: Any) -> tuple[Any, Any]:
-    return draw(stack, wear, firings.index, replication, dtype, firings.happens)
+def _at_once(
+    stack: Sampler, wear: Wear, replication: Replications, firings: Firings, dtype: DType
+) -> tuple[Piece, Wear]:
+    return draw(stack, wear, firings.number, replication, dtype, firings.happens)
 
 
-def _in_order(stack: Sampler, wear: Any, replication: Any, firings: Firings, dtype: Any) -> tuple[Any, Any]:
-    length = len(firings.index)
-    size = -(-length // -(-length // _IN_ORDER))
+def _in_order(
+    stack: Sampler, wear: Wear, replication: Replications, firings: Firings, dtype: DType
+) -> tuple[Piece, Wear]:
+    """For delays that fail, whose firings depend on the earlier ones. It goes through the block in equal parts."""
+    length = len(firings.number)
+    size = math.ceil(length / math.ceil(length / _IN_ORDER))
     spare = -length % size
-    given = jax.tree.map(lambda own: jnp.pad(own, ((0, spare), (0, 0), (0, 0))), (firings.index, firings.happens))
+    given = jax.tree.map(lambda own: jnp.pad(own, ((0, spare), (0, 0), (0, 0))), (firings.number, firings.happens))
 
-    def between(first: Any, end: Any, state: Any) -> Any:
-        def add_some(turn: Any, state: Any) -> Any:
+    def between(first: Index, end: Index, state: tuple[Piece, Wear]) -> tuple[Piece, Wear]:
+        def add_some(turn: Index, state: tuple[Piece, Wear]) -> tuple[Piece, Wear]:
             piece, wear = state
             index, happens = jax.tree.map(lambda own: lax.dynamic_slice_in_dim(own, turn * size, size), given)
             rows = turn * size + jnp.arange(size, dtype=jnp.int32)[:, None, None]
@@ -123,8 +133,8 @@ def _in_order(stack: Sampler, wear: Any, replication: Any, firings: Firings, dty
 
 
 def draw_block(
-    stacks: Stacks, wear: tuple[Any, ...], replication: Any, first: Any, steps: Any, length: int, dtype: Any
-) -> tuple[Any, tuple[Any, ...]]:
+    stacks: Stacks, wear: Wears, replication: Replications, first: Array, steps: Index, length: int, dtype: DType
+) -> tuple[Piece, Wears]:
     """Draws of shape (length, delays, replications) from firing `first` on, and the wear after `steps`."""
     pieces, wear = draw_pieces(stacks, wear, replication, [in_turn(first, steps, length)] * len(stacks), dtype)
     return jnp.concatenate([jnp.zeros((length, 0, len(replication)), dtype), *pieces], 1), wear
@@ -139,7 +149,7 @@ def first_draws(
     steady: bool,
 ) -> np.ndarray:
     """The named delays of the first `count` firings, on the host: shape (count, delays, replications)."""
-    plan, length = DrawPlan(delays), 1 << max(count - 1, 63).bit_length()
+    plan, length = DrawPlan(delays), table_size(count)
     with on_cpu():
         stacks, lanes = plan.samplers(values, seed_key(seed)), np.arange(replications, dtype=np.uint32)
         wear = start_wear(np.float64, stacks, lanes, np.bool_(steady))

@@ -5,12 +5,14 @@ The relative error of a draw is below 2e-5 / min(shape, 1), and below 1e-6 on av
 """
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Annotated
 
 import numpy as np
 from scipy import special
 
 from jaxteg.engine.runtime.deferred import jax, jnp
+from jaxteg.engine.runtime.shapes import Array, Operand
 
 STEPS = 2048
 REACH = 23.0  # 32-bit uniforms have logits within ±22.9
@@ -27,26 +29,26 @@ def _log_quantiles(shape: float) -> np.ndarray:
     return table
 
 
-def _on_host(shape: Any, slope: bool) -> np.ndarray:
+def _on_host(shape: Operand | float, slope: bool) -> np.ndarray:
     value = float(shape)
     if slope:
         return ((_log_quantiles(value * 1.0001) - _log_quantiles(value * 0.9999)) / (2e-4 * value)).astype(np.float32)
     return _log_quantiles(value).astype(np.float32)
 
 
-def _called_back(shape: Any, slope: bool) -> Any:
+def _called_back(shape: Array, slope: bool) -> Annotated[Array, "steps+1"]:
     result = jax.ShapeDtypeStruct((STEPS + 1,), jnp.float32)
     return jax.pure_callback(functools.partial(_on_host, slope=slope), result, shape, vmap_method="sequential")
 
 
 @functools.cache
-def _traced() -> Any:
+def _traced() -> Callable[..., Array]:
     table = jax.custom_jvp(lambda shape: _called_back(shape, slope=False))
     table.defjvps(lambda step, _, shape: (_called_back(shape, slope=True) * step).astype(jnp.float32))
     return table
 
 
-def gamma_table(shape: Any) -> Any:
+def gamma_table(shape: Operand | float) -> Annotated[Operand, "steps+1"]:
     """The table for one shape, which may be traced and differentiated."""
     is_traced = not isinstance(shape, float | np.ndarray | np.generic) and isinstance(shape, jax.core.Tracer)
     return _traced()(shape) if is_traced else _on_host(shape, slope=False)

@@ -3,14 +3,15 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import count
-from typing import Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from jaxteg.engine.random.samplers import Sampler, TermSampler, draw, new_wear
+from jaxteg.engine.random.samplers import Sampler, TermSampler, Wear, draw, new_wear
 from jaxteg.engine.random.streams import WEAR_ROUNDING
 from jaxteg.engine.runtime.compilation import tuned_jit
 from jaxteg.engine.runtime.devices import on_cpu
+from jaxteg.engine.runtime.shapes import Array, Replications
 
 _BLOCK = 1024  # draws
 
@@ -33,7 +34,7 @@ def pieces(delay: Sampler, replication: int, steady: bool) -> Iterator[list[Piec
 
 
 def _alone(term: TermSampler) -> Sampler:
-    return Sampler(np.float64(0), (replace(term, scale=np.float64(1)),))
+    return Sampler(np.zeros(()), (replace(term, scale=np.ones(())),))
 
 
 def _of_term(term: TermSampler, replication: int, steady: bool) -> Iterator[list[Piece]]:
@@ -63,10 +64,12 @@ def _draws(delay: Sampler, replication: int) -> Iterator[float]:
 
 
 @tuned_jit
-def _block(delay: Sampler, index: Any, replication: Any) -> Any:
+def _block(
+    delay: Sampler, index: Annotated[Array, "draws 1"], replication: Replications
+) -> Annotated[Array, "draws 1"]:
     return draw(delay, (), index, replication, np.float64)[0]
 
 
 @tuned_jit
-def _first_wear(delay: Sampler, replication: Any, steady: Any) -> Any:
+def _first_wear(delay: Sampler, replication: Replications, steady: Array) -> Wear:
     return new_wear(delay, replication, np.float64, steady)

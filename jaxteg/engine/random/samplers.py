@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from types import ModuleType
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
@@ -12,18 +13,36 @@ from jaxteg.engine.random import variates
 from jaxteg.engine.random.gamma_table import gamma_table
 from jaxteg.engine.random.streams import NEXT_PASS, WEAR_ROUNDING, Key, named_key, threefry
 from jaxteg.engine.runtime.deferred import jax, jnp, lax, when_jax_starts
+from jaxteg.engine.runtime.shapes import Array, DType, Operand, Replications
+from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.model.delays import Delay, Variate
 from jaxteg.model.expressions.tree import evaluate
 
 _FAILURES_AT_ONCE = 4
+_SHORTEST_TABLE = 64  # of recorded times
+
+PerDelay = Annotated[Operand, "..."]  # one number, or in a stack of delays one for each
+Counts = Annotated[Operand, "... replications"]  # which firing, failure or pass is drawn
+Draws = Annotated[Array, "... replications"]
+
+
+class MachineWear(NamedTuple):
+    """The state of one `failing` term."""
+
+    left: Draws  # the work until it fails
+    failures: Draws  # so far
+    inner: Wear  # that of its work, which may fail too
+
+
+Wear = tuple[MachineWear, ...]  # for each term of a delay that fails
 
 
 @dataclass(frozen=True)
 class TermSampler:
     family: str = field(metadata={"static": True})
     key: Key
-    scale: Any
-    shape: tuple[Any, ...]
+    scale: PerDelay
+    shape: tuple[Operand, ...]
     parts: tuple[Sampler, ...]
 
     @property
@@ -36,14 +55,14 @@ class TermSampler:
 class Sampler:
     """A delay with numbers for its expressions and a key for each variate."""
 
-    shift: Any
+    shift: PerDelay
     terms: tuple[TermSampler, ...]
 
 
 when_jax_starts(lambda: [jax.tree_util.register_dataclass(kind) for kind in (TermSampler, Sampler)])
 
 
-def sampler(delay: Delay, values: Mapping[str, Any], key: Key, name: str, xp: Any = np) -> Sampler:
+def sampler(delay: Delay, values: Mapping[str, Any], key: Key, name: str, xp: ModuleType = np) -> Sampler:
     """The sampler of the transition `name`, for one design."""
     terms = []
     for index, term in enumerate(delay.terms):
@@ -54,7 +73,8 @@ def sampler(delay: Delay, values: Mapping[str, Any], key: Key, name: str, xp: An
     return Sampler(xp.asarray(evaluate(delay.shift, values, xp), float), tuple(terms))
 
 
-def _shape(variate: Variate, values: Mapping[str, Any], xp: Any) -> tuple[Any, ...]:
+def _shape(variate: Variate, values: Mapping[str, Any], xp: ModuleType) -> tuple[Operand, ...]:
+    """What the draw in `variates` takes. It is worked out here where that would be slow for each draw."""
     shape = tuple(xp.asarray(evaluate(e, values, np if e.is_number else xp)) for e in variate.shape)
     if variate.family == "gamma":
         return (gamma_table(variate.shape[0].value if variate.shape[0].is_number else shape[0]),)
@@ -67,38 +87,42 @@ def _shape(variate: Variate, values: Mapping[str, Any], xp: Any) -> tuple[Any, .
     if variate.family in ("geometric", "repeated"):
         return (xp.where(shape[0] < 1, -1 / xp.log1p(-xp.where(shape[0] < 1, shape[0], 0.5)), 0.0),)
     if variate.data:
-        return _padded(variate), np.uint32(len(variate.data))
+        return _padded(variate), np.array(len(variate.data), np.uint32)
     return shape
 
 
+def table_size(entries: int) -> int:
+    """Tables of like length get one size, and so share compiled code."""
+    return power_of_two(max(entries, _SHORTEST_TABLE))
+
+
 def _padded(variate: Variate) -> np.ndarray:
-    """Tables of like length get one shape, and so share compiled code."""
     size = len(variate.data)
-    return np.pad(variate.data, (0, (1 << max(size - 1, 63).bit_length()) - size), mode="edge")
+    return np.pad(variate.data, (0, table_size(size) - size), mode="edge")
 
 
 @dataclass(frozen=True)
 class _Table:
     """An array that is read without a check of the index. In a stack, each delay reads its own."""
 
-    values: Any
+    values: Annotated[Operand, "... entries"]
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: Counts) -> Draws:
         values = jnp.asarray(self.values)
         index = index + np.arange(0, values.size, values.shape[-1], dtype=np.int32).reshape(*values.shape[:-1], 1)
         return values.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _in_lanes(number: Any, dtype: Any = None) -> Any:
+def _in_lanes(number: PerDelay, dtype: DType | None = None) -> Annotated[Array, "... 1"]:
     """One for each delay of a stack, to broadcast against the replications."""
     return jnp.asarray(number, dtype)[..., None]
 
 
-def _bits(term: TermSampler, index: Any, replication: Any) -> Any:
+def _bits(term: TermSampler, index: Counts, replication: Replications) -> Draws:
     return threefry((_in_lanes(term.key[0]), _in_lanes(term.key[1])), index, replication)[0]
 
 
-def _variate(term: TermSampler, index: Any, replication: Any) -> Any:
+def _variate(term: TermSampler, index: Counts, replication: Replications) -> Draws:
     """Continuous variates are float32 at any width of the kernel."""
     bits, shape = _bits(term, index, replication), term.shape
     match term.family:
@@ -113,13 +137,13 @@ def _variate(term: TermSampler, index: Any, replication: Any) -> Any:
     numbers = [_in_lanes(value, jnp.float32) for value in shape]
     if term.family == "repeated":
         return _passes(term.parts[0], variates.geometric(jnp, bits, *numbers), index, replication)
-    return getattr(variates, term.family)(jnp, bits, *numbers)
+    return variates.CLOSED_FORMS[term.family](jnp, bits, *numbers)
 
 
-def _passes(work: Sampler, passes: Any, index: Any, replication: Any) -> Any:
+def _passes(work: Sampler, passes: Draws, index: Counts, replication: Replications) -> Draws:
     """The sum of so many draws of `work`."""
 
-    def one_more(state: tuple[Any, Any]) -> tuple[Any, Any]:
+    def one_more(state: tuple[Array, Draws]) -> tuple[Array, Draws]:
         done, total = state
         again = draw(work, (), index, replication + done * NEXT_PASS, total.dtype)[0]
         return done + 1, total + jnp.where(done < passes, again, 0)
@@ -128,8 +152,8 @@ def _passes(work: Sampler, passes: Any, index: Any, replication: Any) -> Any:
     return lax.while_loop(lambda state: state[0] < most, one_more, (jnp.uint32(0), jnp.zeros(passes.shape, float)))[1]
 
 
-def new_wear(delay: Sampler, replication: Any, dtype: Any, steady: Any) -> tuple[Any, ...]:
-    """For each `failing` term: the work left until it fails, its failures so far, and its parts' own wear.
+def new_wear(delay: Sampler, replication: Replications, dtype: DType, steady: Array | np.bool_ | bool) -> Wear:
+    """The wear before a delay's first firing.
 
     In a `steady` run a machine starts at a random point of its first uptime, so that replications
     with regular uptimes do not all fail together.
@@ -141,13 +165,13 @@ def new_wear(delay: Sampler, replication: Any, dtype: Any, steady: Any) -> tuple
         left = draw(uptime, (), failures, replication, dtype)[0]
         if term.has_memory:
             left = left * jnp.where(steady, variates.uniform(jnp, _bits(term, failures, replication)), 1)
-        wear.append((left, failures, new_wear(work, replication, dtype, steady)))
+        wear.append(MachineWear(left, failures, new_wear(work, replication, dtype, steady)))
     return tuple(wear)
 
 
 def draw(
-    delay: Sampler, wear: tuple[Any, ...], index: Any, replication: Any, dtype: Any, happens: Any = None
-) -> tuple[Any, tuple]:
+    delay: Sampler, wear: Wear, index: Counts, replication: Replications, dtype: DType, happens: Counts | None = None
+) -> tuple[Draws, Wear]:
     """The delay of firing `index` (from 0), and the wear after it. Where `happens` is false, it is 0.
 
     The last axis is the replication, and of a stack of delays the one before it is the delay. For a delay that fails,
@@ -158,11 +182,11 @@ def draw(
 
 
 def _summed(
-    delay: Sampler, wear: tuple[Any, ...], index: Any, replication: Any, dtype: Any, happens: Any
-) -> tuple[Any, tuple]:
+    delay: Sampler, wear: Wear, index: Counts, replication: Replications, dtype: DType, happens: Counts | None
+) -> tuple[Draws, Wear]:
     """As `draw`, with no more axes than it varies along."""
     total = _in_lanes(delay.shift, dtype)
-    worn: list[Any] = []
+    worn: list[MachineWear] = []
     for term in delay.terms:
         if term.family == "failing":
             value, state = _with_failures(term, wear[len(worn)], index, replication, dtype, happens)
@@ -174,8 +198,13 @@ def _summed(
 
 
 def _with_failures(
-    term: TermSampler, wear: Any, index: Any, replication: Any, dtype: Any, happens: Any
-) -> tuple[Any, Any]:
+    term: TermSampler,
+    wear: MachineWear,
+    index: Counts,
+    replication: Replications,
+    dtype: DType,
+    happens: Counts | None,
+) -> tuple[Draws, MachineWear]:
     """The uptime runs only while the machine works, and the work resumes after each repair.
 
     Failures are far rarer than firings. So the next few are drawn together, and each is added to the firing whose work
@@ -186,7 +215,7 @@ def _with_failures(
     _, (before, after) = lax.scan(lambda done, own: (done + own, (done, done + own)), 0 * durations[0], durations)
     rounding = WEAR_ROUNDING * after[-1]
 
-    def fail(state: Any) -> Any:
+    def fail(state: tuple[Draws, Draws, Draws]) -> tuple[Draws, Draws, Draws]:
         durations, left, failures = state
         numbers = jnp.stack([failures + np.uint32(later) for later in range(_FAILURES_AT_ONCE)])
         repairs, uptimes = (draw(own, (), numbers + n, replication, dtype)[0] for n, own in enumerate((repair, uptime)))
@@ -198,4 +227,4 @@ def _with_failures(
 
     state = jnp.broadcast_to(durations, (len(durations), *left.shape)), left, failures
     durations, left, failures = lax.while_loop(lambda state: (state[1] + rounding < after[-1]).any(), fail, state)
-    return durations, (jnp.maximum(left - after[-1], 0), failures, inner)
+    return durations, MachineWear(jnp.maximum(left - after[-1], 0), failures, inner)

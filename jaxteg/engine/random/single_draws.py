@@ -1,19 +1,21 @@
 """One delay at a time, for compiled loops, from the same streams as the blocks of `draws`."""
 
 import inspect
+from collections.abc import Callable
 from functools import partial
 
 from jaxteg.engine.random import scalars as xp
 from jaxteg.engine.random import variates
 from jaxteg.engine.random.streams import NEXT_PASS, WEAR_ROUNDING, threefry
-from jaxteg.engine.random.terms import BLOCK, Draws, Family, Term, Wear
+from jaxteg.engine.random.terms import BLOCK, FAMILY_NUMBERS, Draws, Family, Term, Wear
 from jaxteg.engine.runtime.loops import compiled, inlined
 from jaxteg.engine.runtime.primitives import each, on_gpu, rarely
 from jaxteg.engine.runtime.records import NONE, Rows
 
 inlined(threefry)
 for _, _variate in inspect.getmembers(variates, inspect.isfunction):
-    inlined(_variate)
+    if _variate is not variates.closed_form:
+        inlined(_variate)
 
 
 @inlined
@@ -38,6 +40,37 @@ def _bits(term: Term, index: int, replication: int) -> int:
     return threefry((term.key_high, term.key_low), xp.uint32(index), xp.uint32(replication), xp.uint32)[0]
 
 
+def _with_two_numbers(draw: Callable[..., float]) -> Callable[[int, float, float], float]:
+    """A closed form that is called with two numbers for its shape, however many it takes."""
+    ways = (
+        lambda bits, shape, second_shape: draw(xp, bits),
+        lambda bits, shape, second_shape: draw(xp, bits, shape),
+        lambda bits, shape, second_shape: draw(xp, bits, shape, second_shape),
+    )
+    return inlined(ways[len(inspect.signature(draw).parameters) - 2])
+
+
+def _closed_forms_filler(names: list[str]) -> Callable[[Rows[float], Rows[int], int, float, float], None]:
+    """An if-elif chain with a loop for each of these families. Numba cannot look a function up as it runs."""
+    if not names:
+        return inlined(lambda block, bits, family, shape, second_shape: None)
+    own, draw = FAMILY_NUMBERS[names[0]], _with_two_numbers(variates.CLOSED_FORMS[names[0]])
+    otherwise = _closed_forms_filler(names[1:])
+
+    def fill(block: Rows[float], bits: Rows[int], family: int, shape: float, second_shape: float) -> None:
+        if family == own:
+            for i in range(_block_size()):
+                block[i] = draw(bits[i], shape, second_shape)
+        else:
+            otherwise(block, bits, family, shape, second_shape)
+
+    return compiled(fill, inline=True, width=BLOCK)
+
+
+_GEOMETRIC = FAMILY_NUMBERS["geometric"]  # the number of passes of repeated work
+_fill_closed_form = _closed_forms_filler(list(variates.CLOSED_FORMS))
+
+
 @partial(compiled, width=BLOCK)
 def _fill(block: Rows[float], term: Term, tables: Rows[float], bits: Rows[int], first: int, replication: int) -> None:
     key, family, shape, second_shape = (term.key_high, term.key_low), term.family, term.shape, term.second_shape
@@ -46,27 +79,8 @@ def _fill(block: Rows[float], term: Term, tables: Rows[float], bits: Rows[int], 
     for i in range(size):
         bits[i] = threefry(key, xp.uint32(first + i), xp.uint32(replication), xp.uint32)[0]
     # Each family has a loop of its own, which the compiler turns into vector code.
-    if family == Family.exponential:
-        for i in range(size):
-            block[i] = variates.exponential(xp, bits[i])
-    elif family == Family.uniform:
-        for i in range(size):
-            block[i] = variates.uniform(xp, bits[i])
-    elif family == Family.normal:
-        for i in range(size):
-            block[i] = variates.normal(xp, bits[i], shape, second_shape)
-    elif family == Family.lognormal:
-        for i in range(size):
-            block[i] = variates.lognormal(xp, bits[i], shape)
-    elif family == Family.weibull:
-        for i in range(size):
-            block[i] = variates.weibull(xp, bits[i], shape)
-    elif family == Family.triangular:
-        for i in range(size):
-            block[i] = variates.triangular(xp, bits[i], shape)
-    elif family == Family.geometric or family == Family.repeated:
-        for i in range(size):
-            block[i] = variates.geometric(xp, bits[i], shape)
+    if family > Family.failing or family == Family.repeated:
+        _fill_closed_form(block, bits, _GEOMETRIC if family == Family.repeated else family, shape, second_shape)
     elif family == Family.gamma:
         for i in range(size):
             block[i] = variates.gamma(xp, bits[i], table)

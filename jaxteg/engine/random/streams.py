@@ -6,11 +6,12 @@ written out here as plain integer operations, which a compiler turns into one ve
 
 import hashlib
 from collections.abc import Callable
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
-Key = tuple[Any, Any]  # two unsigned 32-bit words, or arrays of them
+Word = Annotated[Any, "..."]  # 32 unsigned bits, in whichever arithmetic a kernel has
+Key = tuple[Word, Word]
 
 NEXT_PASS = 2**20  # added to the replication, for each further pass of work that is repeated
 WEAR_ROUNDING = 1e-9  # of the work: an uptime that ends so near its end lasts for it
@@ -19,7 +20,7 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = 0x1BD11BDA
 
 
-def threefry(key: Key, first: Any, second: Any, word: Callable[[Any], Any] = lambda value: value) -> Key:
+def threefry(key: Key, first: Word, second: Word, word: Callable[[Word], Word] = lambda value: value) -> Key:
     """Works on NumPy and JAX arrays of uint32 alike. Where integers widen, `word` must cut them back to 32 bits."""
     words = (key[0], key[1], word(key[0] ^ key[1] ^ _PARITY))
     x, y = word(first + words[0]), word(second + words[1])

@@ -10,14 +10,25 @@ import numpy as np
 
 from jaxteg.engine.random.samplers import Sampler, TermSampler
 from jaxteg.engine.random.streams import Key
+from jaxteg.engine.random.variates import CLOSED_FORMS
 from jaxteg.engine.runtime.records import NONE, Count, Rows, Single, Span, Table, Word, blank
 
 BLOCK = 32  # draws of one term that are made at once, so that the hash runs in vector lanes
 
-Family = IntEnum(
-    "Family",
-    "exponential uniform normal lognormal weibull triangular geometric gamma discrete empirical trace repeated failing",
-)
+
+class Family(IntEnum):
+    """Those that are drawn from a table or from other delays."""
+
+    gamma = 0
+    discrete = 1
+    empirical = 2
+    trace = 3
+    repeated = 4
+    failing = 5
+
+
+# The number of each family in `Term.family`. Those of `Family` come first.
+FAMILY_NUMBERS = {name: number for number, name in enumerate([*Family.__members__, *CLOSED_FORMS])}
 
 
 class Term:
@@ -73,7 +84,7 @@ class TermTables:
         self.tables: list[np.ndarray] = [np.zeros(0)]
 
     def exponential(self, key: Key) -> int:
-        return self.terms.add(family=Family.exponential, key_high=key[0], key_low=key[1])
+        return self.terms.add(family=FAMILY_NUMBERS["exponential"], key_high=key[0], key_low=key[1])
 
     def sum(self, delay: Sampler) -> int:
         apart = {id(part): self.sum(part) for part in _drawn_apart(delay)}
@@ -85,7 +96,7 @@ class TermTables:
             own = self._machine(term, apart) if term.family == "failing" else self._shape(term)
             own |= {"work": apart[id(term.parts[0])]} if term.family == "repeated" else {}
             key = {"key_high": term.key[0], "key_low": term.key[1]}
-            self.terms.add(family=Family[term.family], scale=term.scale, into=row, **key, **own)
+            self.terms.add(family=FAMILY_NUMBERS[term.family], scale=term.scale, into=row, **key, **own)
         self.sums.rows[row]["terms"] = first, len(self.terms)
         return row
 
@@ -101,7 +112,7 @@ class TermTables:
         is_data = term.family in ("empirical", "trace")
         table = term.shape[0][: term.shape[1]] if is_data else np.concatenate(term.shape)
         first = sum(map(len, self.tables))
-        self.tables.append(table)
+        self.tables.append(np.asarray(table))
         return {"table": (first, first + len(table))}
 
     def draws(self) -> Draws:

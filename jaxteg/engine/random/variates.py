@@ -3,9 +3,19 @@
 Each inverts 32 random bits and rises with them, so draws stay paired when parameters change.
 """
 
-from typing import Any
+from collections.abc import Callable
+from types import ModuleType
+from typing import Annotated, Any, TypeVar
 
 from jaxteg.engine.random.gamma_table import REACH, STEPS
+from jaxteg.engine.runtime.c_code import Code
+
+Arithmetic = ModuleType | Code
+# The same code runs on JAX's arrays, on Numba's scalars and on the stand-ins that write C++. No one type covers those.
+Number = Annotated[Any, "..."]
+Bits = Annotated[Any, "..."]  # 32 random ones
+Table = Annotated[Any, "entries"]
+Function = TypeVar("Function", bound=Callable[..., Number])
 
 # Wichura's PPND7 (Algorithm AS 241, 1988): numerators and denominators, highest power first.
 _CENTRE, _CENTRE_ORIGIN, _TAIL_ORIGIN = 0.425, 0.180625, 1.6
@@ -14,26 +24,36 @@ _CENTRE_BOTTOM = (67.187563600, 78.757757664, 17.895169469, 1.0)
 _TAIL_TOP = (0.17023821103, 1.3067284816, 2.7568153900, 1.4234372777)
 _TAIL_BOTTOM = (0.0, 0.12021132975, 0.73700164250, 1.0)
 
+CLOSED_FORMS: dict[str, Callable[..., Number]] = {}
 
-def uniform(xp: Any, bits: Any) -> Any:
+
+def closed_form(draw: Function) -> Function:
+    """Give all kernels the standard variate of the family of this name. It takes up to two numbers as its shape."""
+    CLOSED_FORMS[draw.__name__] = draw
+    return draw
+
+
+@closed_form
+def uniform(xp: Arithmetic, bits: Bits) -> Number:
     return (xp.float32(bits) + xp.float32(0.5)) * xp.float32(2.0**-32)
 
 
-def upper_tail(xp: Any, bits: Any) -> Any:
+def upper_tail(xp: Arithmetic, bits: Bits) -> Number:
     """One less the uniform, and precise where that is near one."""
     return uniform(xp, xp.uint32(~bits))
 
 
-def exponential(xp: Any, bits: Any) -> Any:
+@closed_form
+def exponential(xp: Arithmetic, bits: Bits) -> Number:
     return -xp.log(upper_tail(xp, bits))
 
 
-def _cubic(xp: Any, factors: tuple[float, ...], x: Any) -> Any:
+def _cubic(xp: Arithmetic, factors: tuple[float, ...], x: Number) -> Number:
     cubic, square, linear, constant = factors
     return ((xp.float32(cubic) * x + xp.float32(square)) * x + xp.float32(linear)) * x + xp.float32(constant)
 
 
-def _normal_quantile(xp: Any, tail: Any) -> Any:
+def _normal_quantile(xp: Arithmetic, tail: Number) -> Number:
     """For a chance from 1e-11 to one half."""
     offset = tail - xp.float32(0.5)
     near, far = xp.float32(_CENTRE_ORIGIN) - offset * offset, xp.sqrt(-xp.log(tail)) - xp.float32(_TAIL_ORIGIN)
@@ -41,36 +61,41 @@ def _normal_quantile(xp: Any, tail: Any) -> Any:
     return xp.where(offset >= -_CENTRE, central, -_cubic(xp, _TAIL_TOP, far) / _cubic(xp, _TAIL_BOTTOM, far))
 
 
-def standard_normal(xp: Any, bits: Any) -> Any:
+def standard_normal(xp: Arithmetic, bits: Bits) -> Number:
     below, above = uniform(xp, bits), upper_tail(xp, bits)
     tail = _normal_quantile(xp, xp.minimum(below, above))
     return xp.where(below < above, tail, -tail)
 
 
-def normal(xp: Any, bits: Any, mean: Any, sd: Any) -> Any:
+@closed_form
+def normal(xp: Arithmetic, bits: Bits, mean: Number, sd: Number) -> Number:
     return xp.maximum(mean + sd * standard_normal(xp, bits), xp.float32(0))
 
 
-def lognormal(xp: Any, bits: Any, sd_of_log: Any) -> Any:
+@closed_form
+def lognormal(xp: Arithmetic, bits: Bits, sd_of_log: Number) -> Number:
     return xp.exp(sd_of_log * (standard_normal(xp, bits) - sd_of_log / xp.float32(2)))
 
 
-def weibull(xp: Any, bits: Any, shape: Any) -> Any:
+@closed_form
+def weibull(xp: Arithmetic, bits: Bits, shape: Number) -> Number:
     return xp.power(xp.maximum(exponential(xp, bits), xp.float32(1e-10)), xp.float32(1) / shape)
 
 
-def triangular(xp: Any, bits: Any, mode: Any) -> Any:
+@closed_form
+def triangular(xp: Arithmetic, bits: Bits, mode: Number) -> Number:
     below, one = uniform(xp, bits), xp.float32(1)
     root = xp.sqrt(xp.where(below < mode, below * mode, upper_tail(xp, bits) * (one - mode)))
     return xp.where(below < mode, root, one - root)
 
 
-def geometric(xp: Any, bits: Any, trials_per_unit: Any) -> Any:
+@closed_form
+def geometric(xp: Arithmetic, bits: Bits, trials_per_unit: Number) -> Number:
     """An exponential time in whole trials, of which -1 / log(1 - p) make one unit."""
     return xp.floor(exponential(xp, bits) * trials_per_unit) + xp.float32(1)
 
 
-def gamma(xp: Any, bits: Any, table: Any) -> Any:
+def gamma(xp: Arithmetic, bits: Bits, table: Table) -> Number:
     """`table` is from `gamma_table`."""
     logit = xp.log(uniform(xp, bits) / upper_tail(xp, bits))
     position = (logit + xp.float32(REACH)) * xp.float32(STEPS / (2 * REACH))
@@ -79,7 +104,7 @@ def gamma(xp: Any, bits: Any, table: Any) -> Any:
     return xp.exp(left + (right - left) * (position - xp.float32(cell)))
 
 
-def discrete(xp: Any, bits: Any, points: Any, later: Any, count: int) -> Any:
+def discrete(xp: Arithmetic, bits: Bits, points: Table, later: Table, count: int) -> Number:
     """Bisects `later`, which has the falling chances of a later point for the first `count` points."""
     above, index, step = upper_tail(xp, bits), xp.int32(0), 1
     while 2 * step <= count:
@@ -91,9 +116,9 @@ def discrete(xp: Any, bits: Any, points: Any, later: Any, count: int) -> Any:
     return points[index]
 
 
-def empirical(xp: Any, bits: Any, times: Any, count: Any) -> Any:
+def empirical(xp: Arithmetic, bits: Bits, times: Table, count: Number) -> Number:
     return times[xp.int32(bits % count)]
 
 
-def trace(xp: Any, index: Any, times: Any, count: Any) -> Any:
+def trace(xp: Arithmetic, index: Number, times: Table, count: Number) -> Number:
     return times[xp.int32(xp.minimum(index, count - xp.uint32(1)))]

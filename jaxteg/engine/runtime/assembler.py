@@ -12,11 +12,15 @@ import struct
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxteg.engine.runtime.executables import remembered
+
+if TYPE_CHECKING:
+    from llvmlite.binding import TargetMachine
 
 _ELEMENTS = {"int32": "i32", "int64": "i64", "float32": "float", "float64": "double"}
 _lock = threading.Lock()
@@ -175,7 +179,7 @@ class Function:
 
 
 @functools.cache
-def _llvm() -> Any:
+def _llvm() -> ModuleType:
     from llvmlite import binding
 
     binding.initialize_native_target()
@@ -197,7 +201,7 @@ def register_bytes() -> int:
     return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
 
 
-def _machine() -> Any:
+def _machine() -> TargetMachine:
     llvm = _llvm()
     target = llvm.Target.from_triple(llvm.get_process_triple())
     return target.create_target_machine(cpu=llvm.get_host_cpu_name(), features=_features(), opt=2, jit=True)

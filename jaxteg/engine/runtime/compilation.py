@@ -1,15 +1,26 @@
 """Everything that rests on XLA's own options and attributes, each with a fallback."""
 
+from __future__ import annotations
+
 import contextlib
 import functools
 import os
 import stat
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from jaxteg.engine.runtime import executables
 from jaxteg.engine.runtime.deferred import jax, jnp, when_jax_starts
+from jaxteg.engine.runtime.shapes import Array
+
+Result = TypeVar("Result")
+Traceable = Callable[..., object]  # of arrays, and of tuples and dicts of them
+if TYPE_CHECKING:
+    from jax.stages import Compiled
+    from jax.stages import Wrapped as Jitted
+else:
+    Jitted = Callable
 
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
@@ -24,15 +35,15 @@ _ONE_FUNCTION = "xla_cpu_small_call"
 _TUNED_FOR = "0.10.1"
 
 
-def _marked(function: Callable[..., Any]) -> Callable[..., Any]:
+def _marked(function: Traceable) -> Traceable:
     from jax.experimental.xla_metadata import set_xla_metadata
 
-    def reading_everything(*args: Any) -> Any:
+    def reading_everything(*args: object) -> tuple[object, object]:
         # XLA aborts the whole process if a marked call has an argument that nothing reads.
         firsts = [leaf[(0,) * leaf.ndim].astype(jnp.float32) for leaf in jax.tree.leaves(args[1:])]
         return function(*args), sum(firsts)
 
-    def marked(*args: Any) -> Any:
+    def marked(*args: object) -> object:
         result = jax.jit(reading_everything)(*args)
         return set_xla_metadata(result, **{_ONE_FUNCTION: "true"}, inlineable="false")
 
@@ -63,7 +74,7 @@ def tuning_cautions() -> list[str]:
     ]
 
 
-def _jit(function: Callable[..., Any], name: str | None = None, **settings: Any) -> Any:
+def _jit(function: Traceable, name: str | None = None, **settings: Any) -> Jitted:
     """`jax.jit`, with the program under another `name`."""
     if name is not None:
         function = functools.partial(function)
@@ -71,17 +82,17 @@ def _jit(function: Callable[..., Any], name: str | None = None, **settings: Any)
     return jax.jit(function, **settings)
 
 
-def _wide_jit(function: Callable[..., Any], **settings: Any) -> Any:
+def _wide_jit(function: Traceable, **settings: Any) -> Jitted:
     return _jit(function, compiler_options=_CPU_OPTIONS if tuning_works() else None, **settings)
 
 
-def tuned_jit(function: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
+def tuned_jit(function: Callable[..., Result], **settings: Any) -> Callable[..., Result]:
     """`jax.jit` with wide vectors on CPU. JAX is not started until the first call."""
     jitted = functools.cache(lambda: _wide_jit(function, **settings))
     return lambda *args: jitted()(*args)
 
 
-def kept(key: object, compile_as: Callable[[str | None], Any]) -> Any:
+def kept(key: object, compile_as: Callable[[str | None], Compiled]) -> Compiled:
     """As `executables.executable`, for a program that is compiled with the options here."""
     return executables.executable((key, tuning_works()), compile_as)
 
@@ -94,31 +105,35 @@ class KeptJit:
     """
 
     def __init__(
-        self, function: Callable[..., Any], static: int = 0, jit: Callable[..., Any] = _wide_jit, **settings: Any
+        self, function: Traceable, static: int = 0, jit: Callable[..., Jitted] = _wide_jit, **settings: Any
     ) -> None:
-        self._name, self._static, self._found = (function.__module__, function.__name__), static, dict[object, Any]()
+        self._name, self._static, self._found = (
+            (function.__module__, function.__name__),
+            static,
+            dict[object, Callable[..., Any]](),
+        )
 
         @functools.cache
-        def jitted(fixed: tuple[object, ...], name: str | None) -> Any:
+        def jitted(fixed: tuple[object, ...], name: str | None) -> Jitted:
             return jit(functools.partial(function, *fixed), name=name, **settings)
 
         self._jitted = jitted
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: object) -> Any:
         return self.for_shapes()(*args)
 
     def for_shapes(self) -> Callable[..., Any]:
         """For many calls with the shapes and static arguments of the first, whose executable it looks up once."""
         found: list[Callable[..., Any]] = []
 
-        def call(*args: Any) -> Any:
+        def call(*args: object) -> Jitted:
             if not found:
                 found.append(self._executable(args[: self._static], args[self._static :]))
             return found[0](*args[self._static :])
 
         return call
 
-    def _executable(self, fixed: tuple[object, ...], arrays: tuple[Any, ...]) -> Callable[..., Any]:
+    def _executable(self, fixed: tuple[object, ...], arrays: tuple[object, ...]) -> Callable[..., Any]:
         if not executables.is_keeping():
             return self._jitted(fixed, None)
         if (key := (self._name, fixed, executables.signature(arrays))) not in self._found:
@@ -126,7 +141,7 @@ class KeptJit:
         return self._found[key]
 
 
-def stored(value: Any) -> Any:
+def stored(value: Array) -> Array:
     """Have XLA:CPU compute `value` once. It would otherwise repeat the work inside every loop that reads it."""
     if not tuning_works() or executables.target_platform() != "cpu":
         return value
@@ -135,7 +150,7 @@ def stored(value: Any) -> Any:
     return set_xla_metadata(jax.jit(jnp.copy)(value), inlineable="false")
 
 
-def one_kernel(function: Callable[..., Any], **settings: Any) -> Any:
+def one_kernel(function: Traceable, **settings: Any) -> Jitted:
     """Have XLA:CPU compile a whole loop nest as one function, instead of dispatching each operation.
 
     `function` maps a state and other arguments, none empty, to a new state. The result is that
@@ -146,7 +161,7 @@ def one_kernel(function: Callable[..., Any], **settings: Any) -> Any:
     return _jit(_marked(function), compiler_options=_CPU_OPTIONS, **settings)
 
 
-def many_kernels(function: Callable[..., Any], **settings: Any) -> Any:
+def many_kernels(function: Traceable, **settings: Any) -> Jitted:
     """Plain `jax.jit`, with the result in the form that `one_kernel` gives."""
     return _jit(lambda *args: (function(*args), None), **settings)
 
@@ -197,12 +212,12 @@ def _replace_damaged_entries() -> None:
     except (ImportError, AttributeError):
         return
 
-    def read_or_remove(key: str, *args: Any) -> Any:
+    def read_or_remove(key: str, *args: Any) -> tuple[object, object]:
         try:
             return read(key, *args)
         except Exception:  # whatever its decompressor or XLA raises
             with contextlib.suppress(OSError):
-                Path(jax.config.jax_compilation_cache_dir, f"{key}-cache").unlink()
+                Path(jax.config.jax_compilation_cache_dir, f"{key}-cache").unlink()  # type: ignore[attr-defined]
             return None, None
 
-    compilation_cache.get_executable_and_time = read_or_remove
+    compilation_cache.get_executable_and_time = read_or_remove  # type: ignore[assignment]

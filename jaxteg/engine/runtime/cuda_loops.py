@@ -1,7 +1,7 @@
 """Compiles the loops of `loops` for a GPU, with numba-cuda. Importing this module imports it."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from types import SimpleNamespace
 from typing import Any, get_args, get_origin, get_type_hints
 from unittest import mock
@@ -11,18 +11,21 @@ import numpy as np
 from llvmlite import ir
 from numba import cuda
 from numba.core import cgutils, types
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
 from numba.cuda.ufuncs import ufunc_db
 from numba.extending import intrinsic
 
 from jaxteg.engine.runtime.cuda import BLOCK
 from jaxteg.engine.runtime.loops import Pointer
+from jaxteg.engine.runtime.primitives import Intrinsic
 from jaxteg.engine.runtime.records import Record, Rows, dtype_of
 
 PLACE_WORDS = 3  # for each array: its address, and the bytes from one lane's part to the next, and one design's
 
 
-def _from_libdevice(name: str) -> Callable[..., Any]:
-    def call(_: Any, builder: Any, __: Any, args: Any) -> Any:
+def _from_libdevice(name: str) -> Callable[..., ir.Value]:
+    def call(_: BaseContext, builder: ir.IRBuilder, __: Signature, args: Sequence[ir.Value]) -> ir.Value:
         kind = ir.FunctionType(args[0].type, [args[0].type])
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"__nv_{name}"), args)
 
@@ -44,21 +47,23 @@ def _type_of(annotation: Any) -> types.Type:
     return types.BaseTuple.from_types(list(map(_type_of, members)), annotation)
 
 
-def leaf_count(annotation: Any) -> int:
+def leaf_count(annotation: type) -> int:
     """The arrays and the flags in a named tuple and in those within it."""
     is_tuple = isinstance(annotation, type) and issubclass(annotation, tuple)
     return sum(map(leaf_count, get_type_hints(annotation).values())) if is_tuple else 1
 
 
 @intrinsic
-def placed(_: Any, kind: Any, places: Any, lane: Any, design: Any) -> Any:
+def placed(_: Context, kind: types.Type, places: types.Type, lane: types.Type, design: types.Type) -> Intrinsic:
     """A named tuple of this `kind` as one thread sees it. A flag stands in the place of an address."""
     viewed = _type_of(kind.instance_class)
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         words = (builder.extract_value(args[1], index) for index in range(len(places)))
 
-        def member(own: types.Type) -> Any:
+        def member(own: types.Type) -> ir.Value:
             if isinstance(own, types.BaseTuple):
                 return context.make_tuple(builder, own, list(map(member, own)))
             address = next(words)

@@ -8,10 +8,11 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from jaxteg.engine.runtime.cuda import cards
 from jaxteg.engine.runtime.deferred import jax
+from jaxteg.engine.runtime.shapes import Device
 from jaxteg.model.errors import InputError, shorten, suggest
 
 Task = TypeVar("Task")
@@ -61,7 +62,7 @@ class Hardware:
 class Devices:
     """Some of JAX's devices, and the threads that feed them."""
 
-    members: tuple[Any, ...]
+    members: tuple[Device, ...]
     workers: int
 
     @property
@@ -70,7 +71,7 @@ class Devices:
         limits = [(device.memory_stats() or {}).get("bytes_limit") for device in self.members]
         return min(int(_MEMORY_SHARE * limit) if limit else _MEMORY_WITHOUT_CARD for limit in limits)
 
-    def run(self, work: Callable[[Task, Any, Callable[[], None]], None], tasks: Iterable[Task]) -> None:
+    def run(self, work: Callable[[Task, Device, Callable[[], None]], None], tasks: Iterable[Task]) -> None:
         """Call `work(task, device, check)` for each task, as `in_parallel` does."""
 
         def serve(task: Task, worker: int, check: Callable[[], None]) -> None:
@@ -101,7 +102,7 @@ def missing_gpu() -> InputError:
 
 
 @contextmanager
-def on_device(device: Any) -> Iterator[None]:
+def on_device(device: Device) -> Iterator[None]:
     """JAX's settings for the kernels, whatever those of the caller's program are."""
     with jax.enable_x64(True), jax.default_device(device), jax.numpy_rank_promotion("allow"):
         yield

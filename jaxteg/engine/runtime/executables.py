@@ -4,6 +4,8 @@ JAX's own cache is keyed by the lowered program, so it must trace and lower a fu
 that takes longer than all its simulation.
 """
 
+from __future__ import annotations
+
 import contextlib
 import functools
 import hashlib
@@ -13,7 +15,7 @@ import platform
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 from uuid import uuid4
 
 import numpy as np
@@ -21,6 +23,9 @@ import numpy as np
 from jaxteg.engine.runtime.deferred import jax
 from jaxteg.formats.atomic import write_atomically
 from jaxteg.model.errors import InputError
+
+if TYPE_CHECKING:
+    from jax.stages import Compiled
 
 Kept = TypeVar("Kept")
 
@@ -33,7 +38,8 @@ folders: list[Path] = []  # the user's private one, once the command has chosen 
 
 def target_platform() -> str:
     """Of the device that a kernel is being traced for, which on a machine with a GPU may still be the CPU."""
-    chosen = jax.config.jax_default_device or jax.default_backend()  # a device, or a platform's name
+    # It is a device, or a platform's name.
+    chosen = jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
     return str(getattr(chosen, "platform", chosen))
 
 
@@ -67,7 +73,7 @@ def _circumstances() -> bytes:
 
 
 def remembered(
-    key: object, make: Callable[[], Kept], pack: Callable[[Kept], Any], unpack: Callable[[Any], Kept]
+    key: object, make: Callable[[], Kept], pack: Callable[[Kept], object], unpack: Callable[[Any], Kept]
 ) -> Kept:
     """What `make` gives, which may depend on nothing but the text of `key`."""
     if not folders:
@@ -82,12 +88,12 @@ def remembered(
     return made
 
 
-def signature(args: Any) -> tuple[Any, ...]:
+def signature(args: object) -> tuple[object, ...]:
     leaves, structure = jax.tree.flatten(args)
     return structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
 
 
-def executable(key: object, compile_as: Callable[[str | None], Any]) -> Any:
+def executable(key: object, compile_as: Callable[[str | None], Compiled]) -> Compiled:
     """`compile_as` compiles the program under a name, or under its own.
 
     One that came from JAX's cache would be saved without its code. Under a name never used before, none comes from it.
@@ -97,5 +103,8 @@ def executable(key: object, compile_as: Callable[[str | None], Any]) -> Any:
     if not is_keeping():
         return compile_as(None)
     return remembered(
-        key, lambda: compile_as(f"kept_{uuid4().hex}"), serialize, lambda own: deserialize_and_load(*own, backend="cpu")
+        key,
+        lambda: compile_as(f"kept_{uuid4().hex}"),
+        serialize,
+        lambda own: deserialize_and_load(own[0], own[1], own[2], backend="cpu"),
     )

@@ -10,24 +10,26 @@ import hashlib
 import operator
 import pickle
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, TypeVar, cast, get_origin, get_type_hints
+from typing import TypeVar, cast, get_origin, get_type_hints
 
 import numba
 from llvmlite import ir
+from llvmlite.binding import ModuleRef
 from numba.core import caching, codegen, compiler, registry, serialize, types
-from numba.core.typing import templates
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature, templates
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from jaxteg.engine.runtime.compilation import private_folder
 from jaxteg.engine.runtime.executables import sealed, unsealed
-from jaxteg.engine.runtime.primitives import is_for_gpu
+from jaxteg.engine.runtime.primitives import Intrinsic, is_for_gpu
 from jaxteg.engine.runtime.records import Rows
 from jaxteg.formats.atomic import write_atomically
 from jaxteg.model.errors import InputError
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Function = TypeVar("Function", bound=Callable[..., object])
 Kept = TypeVar("Kept")
 
 _ENGINE = Path(__file__).parent.parent
@@ -59,7 +61,7 @@ class _Unfinished(codegen.JITCodeLibrary):
                     block.terminator.set_metadata("llvm.loop", loop)
         super().add_ir_module(module)
 
-    def _optimize_functions(self, module: Any) -> None:
+    def _optimize_functions(self, module: ModuleRef) -> None:
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
@@ -77,7 +79,7 @@ def compiled(function: Function, inline: bool = False, disjoint: bool = False, w
     """
 
     @functools.cache
-    def build(arguments: tuple[types.Type, ...], for_gpu: bool) -> Any:
+    def build(arguments: tuple[types.Type, ...], for_gpu: bool) -> compiler.CompileResult:
         if for_gpu:
             from numba.cuda.compiler import compile_cuda
 
@@ -92,14 +94,14 @@ def compiled(function: Function, inline: bool = False, disjoint: bool = False, w
     class Call(templates.AbstractTemplate):
         key = function
 
-        def generic(self, arguments: Any, _: Any) -> Any:
+        def generic(self, arguments: tuple[types.Type, ...], _: object) -> Signature:
             plain = (types.int64 if own in types.signed_domain else own for own in map(types.unliteral, arguments))
             return build(tuple(plain), is_for_gpu(self.context)).signature
 
     templates.infer_global(function, types.Function(Call))
 
     @lower_builtin(function, types.VarArg(types.Any))
-    def call(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def call(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
         built = build(signature.args, is_for_gpu(context))
         context.add_linking_libs([built.library])
         if is_for_gpu(context):
@@ -130,12 +132,19 @@ class Pointer(types.Type):
 register_model(Pointer)(models.OpaqueModel)
 
 
-def _address(context: Any, builder: Any, kind: Pointer, pointer: Any, index: Any, index_kind: Any) -> Any:
+def _address(
+    context: BaseContext,
+    builder: ir.IRBuilder,
+    kind: Pointer,
+    pointer: ir.Value,
+    index: ir.Value,
+    index_kind: types.Type,
+) -> ir.Value:
     rows = builder.bitcast(pointer, context.get_data_type(kind.row).as_pointer())
     return builder.gep(rows, [context.cast(builder, index, index_kind, types.intp)], inbounds=True)
 
 
-def _on_rows(result: Callable[[Pointer], types.Type]) -> Callable[..., Any]:
+def _on_rows(result: Callable[[Pointer], types.Type]) -> Callable[[types.Type, types.Type], types.Type | None]:
     return lambda rows, index: result(rows) if isinstance(rows, Pointer) and isinstance(index, types.Integer) else None
 
 
@@ -145,26 +154,26 @@ type_callable(operator.setitem)(lambda _: lambda rows, index, value: _on_rows(la
 
 
 @lower_builtin(operator.getitem, Pointer, types.Integer)
-def _get(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _get(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
     kind, index_kind = signature.args
     return context.unpack_value(builder, kind.row, _address(context, builder, kind, args[0], args[1], index_kind))
 
 
 @lower_builtin(operator.add, Pointer, types.Integer)
-def _skip(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _skip(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
     kind, index_kind = signature.args
     return builder.bitcast(_address(context, builder, kind, args[0], args[1], index_kind), args[0].type)
 
 
 @lower_builtin(operator.setitem, Pointer, types.Integer, types.Any)
-def _set(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _set(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
     (kind, index_kind, given), (pointer, index, value) = signature.args, args
     address = _address(context, builder, kind, pointer, index, index_kind)
     context.pack_value(builder, kind.row, context.cast(builder, value, given, kind.row), address)
     return context.get_dummy_value()
 
 
-def _viewed(kind: Any, annotation: Any = None) -> Any:
+def _viewed(kind: types.Type, annotation: object = None) -> types.Type:
     if isinstance(kind, types.Array):
         return Pointer(kind.dtype) if get_origin(annotation) is Rows else kind.dtype
     if not isinstance(kind, types.BaseNamedTuple):
@@ -173,7 +182,9 @@ def _viewed(kind: Any, annotation: Any = None) -> Any:
     return types.BaseTuple.from_types(list(map(_viewed, kind, hints)), kind.instance_class)
 
 
-def _view(context: Any, builder: Any, kind: Any, viewed: Any, value: Any, index: Any) -> Any:
+def _view(
+    context: BaseContext, builder: ir.IRBuilder, kind: types.Type, viewed: types.Type, value: ir.Value, index: ir.Value
+) -> ir.Value:
     if kind == viewed:
         return value
     if not isinstance(kind, types.Array):
@@ -190,7 +201,7 @@ def _view(context: Any, builder: Any, kind: Any, viewed: Any, value: Any, index:
 
 
 @intrinsic
-def view(_: Any, arrays: Any, index: Any) -> Any:
+def view(_: Context, arrays: types.Type, index: types.Type) -> Intrinsic:
     """A named tuple of contiguous arrays as its annotations describe it: `Rows`, single records, and such tuples.
 
     An array with one axis more than that is taken at `index` along its first.
@@ -237,17 +248,17 @@ def kept_on_disk(name: str, machine: object, make: Callable[[], Kept]) -> Kept:
 class _DiskCache(caching.NullCache):
     """Numba's own cache watches one source file, fails on a damaged entry, and needs a folder that it can write to."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., object]) -> None:
         self.name, self.folder = function.__name__, "/".join(function.__module__.split(".")[2:-1])
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
+    def load_overload(self, signature: Signature, context: BaseContext) -> compiler.CompileResult | None:
         if (saved := _load(_files(self.name, context.codegen().magic_tuple(), signature, self.folder))) is not None:
             return compiler.CompileResult._rebuild(context, *pickle.loads(saved))
         announce("the event kernel" if self.folder == "events" else "the exact engine")
         context.refresh()
         return None
 
-    def save_overload(self, signature: Any, result: Any) -> None:
+    def save_overload(self, signature: Signature, result: compiler.CompileResult) -> None:
         files = _files(self.name, result.codegen.magic_tuple(), signature, self.folder)
         _save(files, serialize.dumps(result._reduce()))
 

@@ -1,20 +1,26 @@
 """Operations of compiled loops for which Numba makes slow code. Each is a few lines of LLVM."""
 
-from typing import Any
+from collections.abc import Callable, Sequence
 
 from llvmlite import ir
 from numba.core import cgutils, imputils, types
+from numba.core.base import BaseContext
+from numba.core.datamodel import DataModelManager
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, lower_builtin, models, register_model
+
+# What an intrinsic gives for its arguments' types: its signature, and the function that writes its code.
+Intrinsic = tuple[Signature, Callable[..., ir.Value]]
 
 _INDEX, _BIT = ir.IntType(64), ir.IntType(1)
 
 
 @intrinsic
-def select(context: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
+def select(context: Context, condition: types.Type, chosen: types.Type, otherwise: types.Type) -> Intrinsic:
     """`chosen if condition else otherwise`, without a jump that the processor would have to guess."""
     kind = context.unify_types(chosen, otherwise)
 
-    def generate(_: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(_: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
         result = builder.select(*args)
         result.set_metadata("unpredictable", builder.module.add_metadata([]))
         return result
@@ -23,10 +29,12 @@ def select(context: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
 
 
 @intrinsic
-def rarely(_: Any, condition: Any) -> Any:
+def rarely(_: Context, condition: types.Type) -> Intrinsic:
     """The condition. What depends on it is laid aside, so that the usual path runs straight and keeps its registers."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         truth = context.is_true(builder, signature.args[0], args[0])
         expect = cgutils.get_or_insert_function(builder.module, ir.FunctionType(_BIT, [_BIT, _BIT]), "llvm.expect.i1")
         return builder.call(expect, [truth, _BIT(0)])
@@ -34,19 +42,19 @@ def rarely(_: Any, condition: Any) -> Any:
     return types.boolean(condition), generate
 
 
-def is_for_gpu(context: Any) -> bool:
+def is_for_gpu(context: Context | BaseContext) -> bool:
     """Of a context of typing or of lowering."""
     return type(context).__module__.startswith("numba.cuda")
 
 
 @intrinsic
-def on_gpu(_: Any) -> Any:
+def on_gpu(_: Context) -> Intrinsic:
     """A constant: whether the loop is being compiled for one."""
     return types.boolean(), lambda context, *_: _BIT(is_for_gpu(context))
 
 
 @intrinsic
-def bits_of(_: Any, number: Any) -> Any:
+def bits_of(_: Context, number: types.Type) -> Intrinsic:
     """A float's bits as an integer. Those of floats from zero up sort as the floats do."""
     return types.int64(types.float64), lambda _, builder, __, args: builder.bitcast(args[0], _INDEX)
 
@@ -58,16 +66,18 @@ class _Counting(types.SimpleIteratorType):
 
 @register_model(_Counting)
 class _CountingModel(models.StructModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
+    def __init__(self, manager: DataModelManager, kind: types.Type) -> None:
         super().__init__(manager, kind, [("next", types.EphemeralPointer(types.int64)), ("last", types.int64)])
 
 
 @intrinsic
-def each(_: Any, rows: Any) -> Any:
+def each(_: Context, rows: types.Type) -> Intrinsic:
     """The numbers in a `Span`, or below a count. In a loop with jumps, a step of `range` takes ten instructions."""
     is_span = isinstance(rows, types.Record)
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         first, last = _INDEX(0), args[0]
         if is_span:
             ends = builder.bitcast(args[0], ir.IntType(32).as_pointer())
@@ -80,7 +90,13 @@ def each(_: Any, rows: Any) -> Any:
 
 
 @imputils.iternext_impl(imputils.RefType.UNTRACKED)
-def _count_on(context: Any, builder: Any, signature: Any, args: Any, result: Any) -> None:
+def _count_on(
+    context: BaseContext,
+    builder: ir.IRBuilder,
+    signature: Signature,
+    args: Sequence[ir.Value],
+    result: imputils._IternextResult,
+) -> None:
     counting = context.make_helper(builder, signature.args[0], args[0])
     index = builder.load(counting.next)
     builder.store(builder.add(index, _INDEX(1), flags=["nsw"]), counting.next)
@@ -89,6 +105,6 @@ def _count_on(context: Any, builder: Any, signature: Any, args: Any, result: Any
 
 
 @lower_builtin("iternext", _Counting)
-def _next(*given: Any) -> Any:
+def _next(*given: object) -> None:
     """numba-cuda takes over only what is defined outside Numba, and `_count_on` is now Numba's wrapper."""
     return _count_on(*given)

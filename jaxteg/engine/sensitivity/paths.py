@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -14,10 +14,12 @@ from jaxteg.engine.interface import Setup
 from jaxteg.engine.maxplus.batch import Batch
 from jaxteg.engine.maxplus.program import Program
 from jaxteg.engine.maxplus.slabs import Block, Form, Slabs, Stream, node_delays, traced_rows
-from jaxteg.engine.random.streams import seed_key
+from jaxteg.engine.random.draws import Wears
+from jaxteg.engine.random.streams import Key, seed_key
 from jaxteg.engine.runtime.compilation import tuned_jit
 from jaxteg.engine.runtime.deferred import jax, jnp
 from jaxteg.engine.runtime.devices import cpus
+from jaxteg.engine.runtime.shapes import Array, Device, DType, Index, Operand, Replications, Slab
 from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.engine.sensitivity.sweeps import LANES, Sweeps, Window
 from jaxteg.engine.sensitivity.tables import PathLayout, Timing
@@ -27,6 +29,7 @@ from jaxteg.model.space.designs import Designs, describe
 from jaxteg.stats.intervals import Sample
 
 _SLOPES = 64  # per forward pass; a larger net takes several
+_NODE_STEP = 8  # the number of nodes is padded to a multiple of it, so that nets of like size share their kernels
 _KEPT_PROGRAMS = 64
 _TAPED_STEPS = 2**14
 _SHORTEST_BLOCK, _LONGEST_BLOCK = 8, 128
@@ -48,27 +51,27 @@ class PathSums:
 class _Nodes(NamedTuple):
     """What sets the timing of each node of a layout, and of at least one spare node, which has no delay."""
 
-    rows: Any
-    ahead: Any
-    scale: Any
-    shift: Any
-    strands: Any
-    offsets: Any
+    rows: Annotated[Operand, "nodes"]
+    ahead: Annotated[Operand, "nodes"]
+    scale: Annotated[Operand, "nodes"]
+    shift: Annotated[Operand, "nodes"]
+    strands: Annotated[Operand, "nodes"]
+    offsets: Annotated[Operand, "nodes"]
 
     @classmethod
-    def of(cls, batch: Batch, layout: PathLayout, dtype: Any) -> _Nodes:
+    def of(cls, batch: Batch, layout: PathLayout, dtype: DType) -> _Nodes:
         program, like = batch.program, layout.like
         own = [program.draw_rows.get(n, 0) for n in range(len(program.graph.nodes))], batch.ahead[0]
         timing = (part[0].astype(dtype) for part in (batch.scale, batch.shift))
         turns = np.array([program.graph.nodes[n].strand for n in like]), batch.offsets[0, like].astype(np.int64)
-        size = len(like) + 8 - len(like) % 8
+        size = (len(like) // _NODE_STEP + 1) * _NODE_STEP
         return cls(*(np.pad(part, (0, size - len(part))) for part in (*own, *timing, *turns)))
 
 
-def _turns(form: Form, nodes: _Nodes, block: Block, done: Any) -> Any:
+def _turns(form: Form, nodes: _Nodes, block: Block, done: Index) -> Annotated[Array, "steps nodes lanes"] | None:
     """Whether each node fires, in each step of a block. `done` is the steps before it."""
-    if block.fates is not None:
-        waits = (nodes.offsets[:, None] - block.first[nodes.strands]).clip(0)
+    if block.fates is not None and block.earlier is not None:
+        waits = (nodes.offsets[:, None] - block.earlier[nodes.strands]).clip(0)
         return block.fates.turns[:, nodes.strands] * (block.fates.fired[:, nodes.strands] >= waits)
     if form.margin is None:
         return None
@@ -77,13 +80,14 @@ def _turns(form: Form, nodes: _Nodes, block: Block, done: Any) -> Any:
 
 
 @functools.partial(tuned_jit, static_argnums=0)
-def _timing(form: Form, slab: Any, nodes: _Nodes, block: Block, done: Any) -> Timing:
+def _timing(form: Form, slab: Slab, nodes: _Nodes, block: Block, done: Index) -> Timing:
     return Timing(node_delays(form, slab, *nodes[:4]), _turns(form, nodes, block, done))
 
 
 class PathEngine:
-    """Passes: `ipa` and `autodiff` give a derivative for each transition, and `variables` one for each of those
-    named.
+    """Makes passes over sample paths.
+
+    The passes `ipa` and `autodiff` give a derivative for each transition, and `variables` one for each of those named.
     """
 
     def __init__(self, setup: Setup, variables: Sequence[str] = ()) -> None:
@@ -129,7 +133,7 @@ class PathEngine:
             for slope in range(0, size, size if name == "autodiff" else _SLOPES)
         ]
 
-        def work(task: tuple[int, int, str, int], device: Any, check: Callable[[], None]) -> None:
+        def work(task: tuple[int, int, str, int], device: Device, check: Callable[[], None]) -> None:
             d, first, name, slope = task
             sweeps = self._sweeps(batches[d], layouts[d], windows[d], first, device, check)
             self._pass(sweeps, found[d], slice(first, min(first + LANES, windows[d].replications)), name, slope)
@@ -138,7 +142,7 @@ class PathEngine:
         return found
 
     def _sweeps(
-        self, batch: Batch, layout: PathLayout, window: Window, first: int, device: Any, check: Callable[[], None]
+        self, batch: Batch, layout: PathLayout, window: Window, first: int, device: Device, check: Callable[[], None]
     ) -> Sweeps:
         """For the replications from `first` on."""
         program, key = batch.program, seed_key(self.setup.seed, window.fresh)
@@ -195,17 +199,17 @@ class PathEngine:
         self,
         program: Program,
         form: Form,
-        design: Any,
-        directions: Any,
+        design: tuple[dict[str, float], float, Key, Replications],
+        directions: Annotated[Array, "directions variables"],
         nodes: _Nodes,
-        wear: Any,
+        wear: Wears,
         block: Block,
-        done: Any,
-    ) -> tuple[Timing, Any]:
-        """Its delays are values and derivatives, each of shape (cycles, nodes, variables, lanes). Also the wear."""
+        done: Index,
+    ) -> tuple[Timing, Wears]:
+        """The timing with its derivatives in these `directions`, and the wear after it."""
         values, unit, key, lanes = design
 
-        def delays(point: Any) -> Any:
+        def delays(point: Annotated[Array, "variables"]) -> tuple[Array, Wears]:
             at = values | dict(zip(self.variables, point, strict=True))
             scale, shift = (
                 (jnp.array([evaluate(expr, at, jnp) for expr in own]) / unit).astype(form.dtype)
@@ -220,4 +224,4 @@ class PathEngine:
         point = jnp.array([values[name] for name in self.variables])
         along = jax.vmap(lambda direction: jax.jvp(delays, (point,), (direction,), has_aux=True), out_axes=(2, 2, 0))
         primal, tangent, worn = along(directions)
-        return Timing((primal, tangent), _turns(form, nodes, block, done)), jax.tree.map(lambda leaf: leaf[0], worn)
+        return Timing(primal, _turns(form, nodes, block, done), tangent), jax.tree.map(lambda leaf: leaf[0], worn)

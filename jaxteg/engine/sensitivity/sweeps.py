@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Annotated, NamedTuple, TypeVar
 
 import numpy as np
 
 from jaxteg.engine.maxplus.rings import row
 from jaxteg.engine.maxplus.slabs import Block, Slabs, Stream
-from jaxteg.engine.runtime.compilation import one_kernel, tuned_jit
+from jaxteg.engine.runtime.compilation import Jitted, one_kernel, tuned_jit
 from jaxteg.engine.runtime.deferred import jax, jnp
+from jaxteg.engine.runtime.shapes import Array, Buffer, DType, Index, Row
 from jaxteg.engine.sensitivity.autodiff import operands, plain_block, reverse_block, variable_block
 from jaxteg.engine.sensitivity.ipa import ipa_block
 from jaxteg.engine.sensitivity.tables import Features, PathLayout, PathTables, Span, Timing, ring_row
 
+Carried = TypeVar("Carried")
+
 LANES = 64
+_SLOPE_STEP = 4  # the derivatives are padded to a multiple of it, so that few kernels are compiled
 CHECKPOINT_BYTES = 2**25  # at each level of the reverse pass
 
 Timings = Callable[[Block, Stream], tuple[Timing, Stream]]
@@ -39,15 +44,15 @@ class _Stretch(NamedTuple):
 
 
 @functools.cache
-def _compiled(block: Callable[..., Any], features: Features) -> Any:
-    def kernel(state: Any, tables: PathTables, given: Any, span: Any) -> Any:
+def _compiled(block: Callable[..., Carried], features: Features) -> Jitted:
+    def kernel(state: Carried, tables: PathTables, given: object, span: Annotated[Array, "5"]) -> Carried:
         return block(features, state, tables, given, Span(*span))
 
     return one_kernel(kernel, donate_argnums=0)
 
 
 @functools.partial(tuned_jit, donate_argnums=0)
-def _rebased(times: Any, output: Any) -> tuple[Any, Any]:
+def _rebased(times: Buffer, output: Index) -> tuple[Buffer, Row]:
     """The times less the output's, which keeps them precise, and the output's."""
     return times - row(times, output), row(times, output)
 
@@ -90,7 +95,9 @@ class Sweeps:
         (first, steps, goal), outputs = self._blocks[block], self.slabs.batch.program.outputs
         return np.int32(ring_row(self.layout.rings[outputs[(goal - 1) % len(outputs)]], first + steps - 1))
 
-    def _call(self, kernel: Callable[..., Any], state: Any, given: Any, block: int, slope: int = 0) -> Any:
+    def _call(
+        self, kernel: Callable[..., Carried], state: Carried, given: object, block: int, slope: int = 0
+    ) -> Carried:
         span = np.array(Span(*self._blocks[block][:2], *self.layout.sizes, slope), np.int32)
         compiled = _compiled(kernel, self.layout.features)
         return jax.block_until_ready(compiled(state, self._on_device, given, span)[0])
@@ -100,10 +107,10 @@ class Sweeps:
         self.report(steps)
         return timings(*self.slabs.block(stream, first, goal, self.length))
 
-    def _zeros(self, *shape: int, dtype: Any = None) -> Any:
+    def _zeros(self, *shape: int, dtype: DType | None = None) -> Array:
         return jax.device_put(np.zeros((*shape, LANES), dtype or self.slabs.form.dtype), may_alias=False)
 
-    def _first_ends(self, *variables: int) -> Any:
+    def _first_ends(self, *variables: int) -> Array:
         ends, batch = np.zeros((self.layout.rows, *variables, LANES), self.slabs.form.dtype), self.slabs.batch
         for node, (value,) in zip(batch.program.begun, batch.initial.T, strict=True):
             ends[ring_row(self.layout.rings[node], -1)] = value
@@ -112,7 +119,11 @@ class Sweeps:
     def ipa(self, timings: Timings, first: int, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Over the window: the time, its derivatives for `count` transitions from `first` on, and the inputs' sums."""
         most = sum(self._blocks[-1][:2]) * np.bincount(self.layout.owners + 1)[1:].max()  # firings of one transition
-        slopes = self._zeros(self.layout.rows, -(-count // 4) * 4, dtype=np.uint16 if most < 2**16 else np.uint32)
+        slopes = self._zeros(
+            self.layout.rows,
+            math.ceil(count / _SLOPE_STEP) * _SLOPE_STEP,
+            dtype=np.uint16 if most < 2**16 else np.uint32,
+        )
         ends, stream, inputs = self._first_ends(), self._start, len(self.layout.tables.inputs)
         elapsed, arcs, before = np.zeros(LANES), np.zeros((3, inputs, LANES)), np.zeros(1)
         for block in range(len(self._blocks)):
@@ -152,7 +163,7 @@ class Sweeps:
         while pending:
             blocks, ends, stream = pending.pop()
             if len(blocks) > 1:
-                stride = -(-len(blocks) // most)
+                stride = math.ceil(len(blocks) / most)
                 for start in range(0, len(blocks), stride):
                     pending.append((blocks[start : start + stride], jnp.copy(ends), stream))
                     for block in blocks[start : start + stride] if start + stride < len(blocks) else ():
@@ -167,5 +178,5 @@ class Sweeps:
                 cotangents = np.array(adjoint[0])
                 cotangents[self._output(block)] += seed
                 adjoint = jax.device_put(cotangents, may_alias=False), adjoint[1]
-            adjoint = self._call(reverse_block, adjoint, (tapes, timing._replace(delays=None)), block)
+            adjoint = self._call(reverse_block, adjoint, (tapes, timing.turns), block)
         return np.asarray(adjoint[1])

@@ -4,13 +4,17 @@ Of inputs that are ready at the same instant, the first in the table counts as t
 transition's own server, then its places in the model's order.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from jaxteg.engine.maxplus.batch import Batch
 from jaxteg.engine.maxplus.rings import row
+from jaxteg.engine.runtime.shapes import Array, Index, Operand
 from jaxteg.engine.runtime.sizes import power_of_two
+
+_LEAST_ROWS = 32  # of a table
 
 BASE, MASK, LAG = range(3)  # the columns of a reference to a ring
 NODE, FIRST_INPUT, END_INPUT, CAP, OWNER = range(3, 8)  # the further columns of `nodes`; -1 is no cap, or no owner
@@ -21,9 +25,9 @@ EARLIER, LATER, CAPPED, LATEST, RESULT, DELAY = range(6)
 class PathTables(NamedTuple):
     """`nodes` is in firing order. `steps` is the same cycle as maxima of two values, each with a delay added."""
 
-    nodes: Any
-    inputs: Any
-    steps: Any
+    nodes: Annotated[Operand, "nodes columns"]
+    inputs: Annotated[Operand, "inputs 3"]
+    steps: Annotated[Operand, "steps 6 3"]
 
 
 class Features(NamedTuple):
@@ -36,24 +40,29 @@ class Features(NamedTuple):
 class Span(NamedTuple):
     """What one call of a kernel does. It travels as one array."""
 
-    first: Any
-    cycles: Any
-    nodes: Any
-    steps: Any
-    slope: Any  # the transition of IPA's first derivative
+    first: Index
+    cycles: Index
+    nodes: Index
+    steps: Index
+    slope: Index  # the transition of IPA's first derivative
+
+
+Turns = Annotated[Array, "cycles nodes lanes"] | None  # whether each firing happens; None if all do
 
 
 class Timing(NamedTuple):
-    """For a block: arrays of shape (cycles, nodes, lanes)."""
+    """For a block."""
 
-    delays: Any
-    turns: Any  # whether each firing happens; None if all do
-
-    def turns_in(self, cycle: Any) -> Any:
-        return None if self.turns is None else row(self.turns, cycle)
+    delays: Annotated[Array, "cycles nodes ... lanes"]
+    turns: Turns
+    slopes: Annotated[Array, "cycles nodes variables lanes"] | None = None  # the derivatives of the delays
 
 
-def ring_row(reference: Any, k: Any) -> Any:
+def turns_in(turns: Turns, cycle: Index) -> Annotated[Array, "nodes lanes"] | None:
+    return None if turns is None else row(turns, cycle)
+
+
+def ring_row(reference: Annotated[Operand, "3"], k: Index) -> Index:
     """Where the value that `reference` means in step `k` is kept."""
     return reference[BASE] + ((k - reference[LAG]) & reference[MASK])
 
@@ -84,7 +93,7 @@ class PathLayout:
         np.maximum.at(needed, self.sources, self.lags + (position[self.sources] < position[self.targets]))
         size = 1 << np.ceil(np.log2(needed)).astype(int)
         self.rings = np.column_stack([np.cumsum(size) - size, size - 1, 0 * size])
-        self.scratch, self.rows = (size.sum(), 0, 0), power_of_two(max(size.sum() + 1, 64))
+        self.scratch, self.rows = (size.sum(), 0, 0), power_of_two(max(size.sum() + 1, 2 * _LEAST_ROWS))
         self.tables, self.sizes = self._tables()
 
     def _chained(self, arcs: list[tuple[int, int, int, int, int]]) -> list[tuple[int, int, int, int, int]]:
@@ -118,6 +127,7 @@ class PathLayout:
         return PathTables(_padded(nodes), _padded(inputs), _padded(steps)), (len(nodes), len(steps))
 
 
-def _padded(table: Any) -> np.ndarray:
+def _padded(table: np.ndarray | Sequence[object]) -> np.ndarray:
     """So that nets of like size share their kernels."""
-    return np.resize(np.array(table, np.int32), (power_of_two(max(len(table), 32)), *np.shape(table)[1:]))
+    rows = np.array(table, np.int32)
+    return np.resize(rows, (power_of_two(max(len(rows), _LEAST_ROWS)), *rows.shape[1:]))

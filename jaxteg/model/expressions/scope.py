@@ -13,7 +13,6 @@ from jaxteg.model.expressions.parser import parse
 from jaxteg.model.expressions.tree import FUNCTIONS, Expr, apply, number
 from jaxteg.model.measures import (
     DURATIONS,
-    FATES,
     OF_DURATION,
     OF_FORMULA,
     OF_MEASURE,
@@ -21,6 +20,7 @@ from jaxteg.model.measures import (
     OF_OUTPUT,
     OF_PARTS,
     OF_PLACE,
+    OF_WHOLE_LINE,
     WITH_SUBJECT,
     Measure,
 )
@@ -124,7 +124,7 @@ class Scope:
             hint = f"If it is a unit: {no_time_unit(unit)}"
         elif measures and name in WITH_SUBJECT:
             hint = f"As a measure it needs a name in brackets, as in {name}(mill)."
-        elif measures and name in FATES:
+        elif measures and name in OF_WHOLE_LINE:
             hint = "Only a `line` has that measure."
         if name in self.calendars or (name in self.places and not measures):
             hint = "Only a guard, a speed, the rate of an exponential and share(…) can read places and calendars."
@@ -212,7 +212,7 @@ class Scope:
             return InputError(f'{shorten(measure)} names "{shorten(subject)}", which is not a station. {hint}')
         if kind in self.named:
             return _no_subject(kind, subject)
-        if kind in (*WITH_SUBJECT, *FATES):
+        if kind in (*WITH_SUBJECT, *OF_WHOLE_LINE):
             return InputError(
                 f"{kind} is a measure of a `line` under the policy `reserve`. For a net write it with throughput(…), "
                 "tokens(…) and utilization(…)."

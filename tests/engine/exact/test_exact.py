@@ -200,3 +200,11 @@ def test_states_of_any_width_and_height_come_back_as_they_were_packed(size):
     found = solved(model, measures="tokens(p0)")
     assert found.states[0] == math.comb(tokens + size - 1, tokens)
     assert found["tokens(p0)"].mean[0] == pytest.approx(tokens / size, rel=1e-9)
+
+
+@pytest.mark.parametrize("ask", [jaxteg.simulate, jaxteg.compare])
+def test_the_length_of_a_run_changes_nothing(ask):
+    model = jaxteg.load(jaxteg.example("ciardo_kanban"))
+    with pytest.warns(jaxteg.JaxtegWarning, match="no use for cycles"):
+        found = ask(model, {"cards": [1, 2]}, engine="exact", cycles=1)["throughput"]
+    assert found.low == pytest.approx([0.0925846, 0.1738717], rel=1e-6)

@@ -45,6 +45,12 @@ def _stand_in(code: Code, stack: Sampler) -> Sampler:
     return jax.tree.unflatten(structure, [_Numbers(code, *own) for own in zip(firsts, sizes, kinds, strict=True)])
 
 
+def _first(leaf: object) -> Value:
+    """The one number of a leaf of a `_stand_in`."""
+    assert isinstance(leaf, _Numbers)
+    return leaf[0]
+
+
 def hash_source() -> Code:
     code = Code()
     with code.block("DEVICE unsigned threefry(unsigned high, unsigned low, unsigned index, unsigned replication)"):
@@ -82,10 +88,10 @@ class _Writer:
     wear: Iterator[str]
 
     def summed(self, delay: Sampler, index: Value, replication: Value) -> Value:
-        total: Value = delay.shift[0]
+        total = _first(delay.shift)
         for term in delay.terms:
             draw = self._with_failures if term.family == "failing" else self._variate
-            total = total + term.scale[0] * draw(term, index, replication)
+            total = total + _first(term.scale) * draw(term, index, replication)
         return total
 
     def _variate(self, term: TermSampler, index: Value, replication: Value) -> Value:
@@ -93,7 +99,7 @@ class _Writer:
         shape: Sequence[Any] = term.shape
         if term.family == "trace":
             return variates.trace(code, index, shape[0], shape[1][0])
-        bits = code.let("threefry({}, {}, {}, {})", term.key[0][0], term.key[1][0], index, replication)
+        bits = code.let("threefry({}, {}, {}, {})", *map(_first, term.key), index, replication)
         match term.family:
             case "empirical":
                 return variates.empirical(code, bits, shape[0], shape[1][0])
@@ -104,7 +110,7 @@ class _Writer:
         numbers = [code.float32(own[0]) for own in shape]
         if term.family == "repeated":
             return self._passes(term.parts[0], variates.geometric(code, bits, *numbers), index, replication)
-        return getattr(variates, term.family)(code, bits, *numbers)
+        return variates.CLOSED_FORMS[term.family](code, bits, *numbers)
 
     def _passes(self, work: Sampler, passes: Value, index: Value, replication: Value) -> Value:
         code = self.code

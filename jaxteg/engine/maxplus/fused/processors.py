@@ -15,7 +15,6 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -23,6 +22,7 @@ from jaxteg.engine.maxplus.fused.programs import Program
 from jaxteg.engine.runtime import cuda_compilers, executables
 from jaxteg.engine.runtime.cuda import BLOCK, Card, CudaError, cards, why_no_cards
 from jaxteg.engine.runtime.deferred import jax, jnp
+from jaxteg.engine.runtime.shapes import Array, Device
 from jaxteg.engine.runtime.sizes import rounded_up
 from jaxteg.model.errors import InputError, shorten
 
@@ -76,7 +76,7 @@ class Processor(ABC):
     def wait(self) -> None: ...
 
 
-def processor_of(device: Any) -> Processor:
+def processor_of(device: Device) -> Processor:
     """For one of JAX's devices."""
     if device.platform == "cpu":
         return Host()
@@ -88,7 +88,7 @@ def processor_of(device: Any) -> Processor:
 class OnCard(Processor):
     """The memory is JAX's, which holds most of a card. JAX takes its arrays to be constant, so it never reads these."""
 
-    def __init__(self, card: Card, device: Any) -> None:
+    def __init__(self, card: Card, device: Device) -> None:
         self.card, self.device = card, device
 
     def in_use(self) -> AbstractContextManager[None]:
@@ -103,7 +103,7 @@ class OnCard(Processor):
             return self.put(np.zeros(shape, dtype))
         return self._buffer(jnp.zeros(rounded_up(size), np.uint8, device=self.device), shape, dtype)
 
-    def _buffer(self, owner: Any, shape: tuple[int, ...], dtype: np.dtype) -> Buffer:
+    def _buffer(self, owner: Array, shape: tuple[int, ...], dtype: np.dtype) -> Buffer:
         """JAX fills it on a stream of its own, which the launches here would not wait for."""
         return Buffer(self, owner, owner.block_until_ready().unsafe_buffer_pointer() if owner.size else 0, shape, dtype)
 

@@ -179,7 +179,7 @@ def _fork_tables(batch: Batch, sources: Sequence[Source], stream_rows: int) -> T
         gates += [(row, gate.ahead, gate.closed) for row, gate in own]
         opens += [np.isin(strands, gate.strands) for _, gate in own]
     by_branch = {
-        "key": [np.moveaxis(own.keys[..., 0], 0, -1) for own in odds],
+        "key": [own.keys[..., 0].transpose(1, 2, 0) for own in odds],
         "per_weight": [own.per_weight[..., 0] for own in odds],
     }
     behind = batch.net_offsets[[source.design for source in sources], program.recursion.probe]

@@ -119,7 +119,7 @@ def _table(form: Form) -> tuple[list[object], dict[str, str], list[object]]:
     with code.block("DEVICE real fire(const real* ready, real delay, real cap, real fires, real latest)"):
         ready = [code.named(f"ready[{position}]") for position in range(DEGREE + 1)]
         delay, cap, fires, latest = map(code.named, ("delay", "cap", "fires", "latest"))
-        code.line(f"return {fire(ready, delay, cap, fires, latest, code)};")
+        code.line(f"return {fire(code, ready, delay, cap, fires, latest)};")
     declared = [constants(DEGREE=DEGREE, HAS_FORKS=form.has_forks, NEVER=NEVER), _ENTRY, _STAY]
     return declared, _TABLE_ARGUMENTS, [text_of("table"), code]
 

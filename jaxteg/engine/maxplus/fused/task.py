@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -24,6 +23,7 @@ from jaxteg.engine.maxplus.task import RING_PERIOD, Task
 from jaxteg.engine.maxplus.wide import fused_block, ring_rows
 from jaxteg.engine.runtime.cuda import BLOCK
 from jaxteg.engine.runtime.devices import on_cpu
+from jaxteg.engine.runtime.shapes import Device
 from jaxteg.stats.quantiles import BINS
 
 _QUEUED_BLOCKS = 4  # between two waits, so that progress is true and Ctrl-C is heeded
@@ -32,10 +32,12 @@ _LEAST_SHARE = 1e-6  # of the steps, that the output is taken to fire in
 _TALLIED_DESIGNS = 16  # whose bins the host holds at once
 
 
-class FusedTask(Task):
+class FusedTask(Task[Buffer]):
     """Its designs may have several shapes, each with its own draws."""
 
-    def __init__(self, outcome: Outcome, schedule: Schedule, chunk: Chunk, first_replication: int, device: Any) -> None:
+    def __init__(
+        self, outcome: Outcome, schedule: Schedule, chunk: Chunk, first_replication: int, device: Device
+    ) -> None:
         super().__init__(outcome, schedule, chunk, first_replication)
         self.schedule, self.processor = replace(self.schedule, width=self.count), processor_of(device)
         shapes, firsts = np.unique(self.job.batch.shapes[self.designs], return_index=True)
@@ -63,7 +65,7 @@ class FusedTask(Task):
             self.tables = {name: processor.put(array) for name, array in arrays.items()}
             super().run(check)
 
-    def state(self, buffers: list[np.ndarray] | None) -> State:
+    def state(self, buffers: list[np.ndarray] | None) -> State[Buffer]:
         processor, lanes, (rows,) = self.processor, self.schedule.shape, self.chunk.capacity.rows
         buffer = processor.put(buffers[0]) if buffers else processor.zeros((rows, *lanes), self.schedule.dtype)
         sums = processor.zeros((1, 1 + len(self.job.batch.program.pairs), *lanes), np.dtype(float))
@@ -78,7 +80,7 @@ class FusedTask(Task):
     def streams(self) -> dict[int, Stream]:
         return dict(zip(self.shapes, self.slab.streams_now(), strict=True))
 
-    def advance(self, states: list[State], segment: int, check: Callable[[], None]) -> list[State]:
+    def advance(self, states: list[State[Buffer]], segment: int, check: Callable[[], None]) -> list[State[Buffer]]:
         job, zeros, cycles = self.job, self.processor.zeros, self.readings.bounds[segment + 1]
         work_shape = job.batch.program.first_turn, len(self.sources), self.count
         work = zeros(work_shape, np.dtype(float)) if job.sums_work else None
@@ -132,7 +134,7 @@ class FusedTask(Task):
         share = max(shares[:, net.nodes[net.output].strand].min(), _LEAST_SHARE)
         return math.ceil(_SPARE_SHARE * cycles / share) + _SPARE_STEPS
 
-    def _launch(self, state: State, steps: int, bins: Buffer | None) -> None:
+    def _launch(self, state: State[Buffer], steps: int, bins: Buffer | None) -> None:
         """Durations are counted only into `bins`."""
         arguments = {
             **self.values,

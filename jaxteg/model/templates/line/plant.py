@@ -4,13 +4,24 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Literal, NamedTuple
 
 from jaxteg.model.document import Entry, Sections
 from jaxteg.model.errors import shorten
 
 Product = str | None  # None for a part whose product does not matter where it is
+
+
+ValueKind = Literal["count", "size", "share", "time", "delay"]  # a size is a count from 1
+
+
+def plain_key(kind: ValueKind, neutral: float | None = None) -> str | None:
+    """Declare a station's key that holds one value. A key that is written with the `neutral` value counts as absent.
+
+    It can then be given for one station or for all, as a range, and as a column of a table.
+    """
+    return field(default=None, metadata={"kind": kind, "neutral": neutral})
 
 
 @dataclass(eq=False)
@@ -24,8 +35,8 @@ class Station:
     servers: str = "1"
     buffer: str | None = None
     kanbans: str | None = None
-    batch: str | None = None
-    scrap: str | None = None
+    batch: str | None = plain_key("size", neutral=1)
+    scrap: str | None = plain_key("share", neutral=0)
     rework: str | None = None
     rework_to: str | None = None  # None: at once
     next: dict[str | None, str] = field(default_factory=dict)  # shares of its good parts, by station; None is the exit
@@ -33,7 +44,7 @@ class Station:
     assembles: tuple[str, ...] = ()
     needs: dict[str, str] = field(default_factory=dict)
     calendar: str | None = None
-    patience: str | None = None
+    patience: str | None = plain_key("delay")
     changeover: str | None = None
 
     def __str__(self) -> str:
@@ -59,6 +70,9 @@ class Station:
 
     def at(self, key: str) -> Entry:
         return self.keys.get(key, self.entry)
+
+
+PLAIN_KEYS = {own.name: own.metadata for own in fields(Station) if own.metadata}
 
 
 class Purchase(NamedTuple):
@@ -100,7 +114,7 @@ class Number(NamedTuple):
     owner: str
     key: str
     text: str
-    kind: Literal["count", "size", "share", "time", "delay"]  # a size is a count from 1
+    kind: ValueKind
 
 
 @dataclass(eq=False)

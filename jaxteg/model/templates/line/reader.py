@@ -5,13 +5,13 @@ from dataclasses import replace
 
 from jaxteg.model.document import Entry, Row
 from jaxteg.model.errors import shorten, suggest
-from jaxteg.model.templates.line.plant import Line, Product, Station, Variant, VariedKeys
+from jaxteg.model.templates.line.plant import PLAIN_KEYS, Line, Product, Station, Variant, VariedKeys
 from jaxteg.model.templates.line.values import Values, is_range, literal, rest_of
 
 # These may be given once for all stations.
 SHARED_KEYS = (
-    "buffer", "kanbans", "servers", "uptime", "repair", "mtbf", "mttr", "scrap", "rework", "batch", "needs",
-    "calendar", "patience", "changeover",
+    "buffer", "kanbans", "servers", "uptime", "repair", "mtbf", "mttr", *PLAIN_KEYS, "rework", "needs", "calendar",
+    "changeover",
 )  # fmt: skip
 _OWN_KEYS = ("name", "delay", "delays", "next", "assembles")
 _LINE_ONLY = ("stations", "blocking", "conwip", "pallets", "arrivals", "when_full", "resources", "products")
@@ -160,6 +160,7 @@ class _StationReader:
                 raise station.entry.error("{} has both `{}` and `{}`. Keep one.".format(station, *pair))
         self._read_times()
         self._read_sizes()
+        self._read_plain_keys()
         self._read_fates(route)
         self._read_needs()
         station.assembles = _feeders(self.keys, self.given)
@@ -211,7 +212,6 @@ class _StationReader:
             station.delays = {
                 name: f"failing({delay}, uptime={uptime}, repair={repair})" for name, delay in station.delays.items()
             }
-        station.patience = self._delay("patience")
         if (changeover := self._delay("changeover")) is not None and literal(changeover) != 0:
             self._require_products("changeover")
             (station.changeover,) = self.values.shorter([changeover], "changeover")
@@ -229,8 +229,12 @@ class _StationReader:
         for key in ("buffer", "kanbans"):
             if key in keys and not self._is_unlimited(key):
                 setattr(station, key, values.one_more(values.text(keys[key], key, "count"), key))
-        if "batch" in keys and literal(batch := values.text(keys["batch"], "batch", "size")) != 1:
-            station.batch = batch
+
+    def _read_plain_keys(self) -> None:
+        for key in (key for key in PLAIN_KEYS if key in self.keys):
+            text, neutral = self.values.text(self.keys[key], key, PLAIN_KEYS[key]["kind"]), PLAIN_KEYS[key]["neutral"]
+            if neutral is None or literal(text) != neutral:
+                setattr(self.station, key, text)
 
     def _share(self, entry: Entry, key: str, *suffixes: str) -> str | None:
         text = self.values.text(entry, key, "share", *suffixes)
@@ -238,7 +242,6 @@ class _StationReader:
 
     def _read_fates(self, route: dict[str | None, Entry]) -> None:
         station, keys = self.station, self.keys
-        station.scrap = self._share(keys["scrap"], "scrap") if "scrap" in keys else None
         if "rework" in keys:
             is_plain = is_range(keys["rework"]) or not isinstance(keys["rework"].value, Mapping)
             own = {"share": keys["rework"]} if is_plain else keys["rework"].fields("`rework`", ("share", "to"))

@@ -3,12 +3,11 @@
 import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Literal
 
 from jaxteg.model.document import Entry
 from jaxteg.model.errors import InputError, shorten
 from jaxteg.model.expressions.scope import Scope, parsed
-from jaxteg.model.templates.line.plant import BOUGHT, Line, Number, Purchase
+from jaxteg.model.templates.line.plant import BOUGHT, Line, Number, Purchase, ValueKind
 
 SAVING = 0.1  # of a time that is bought shorter
 
@@ -52,9 +51,7 @@ class Values:
     owner: str = "the line"
     station: str = ""
 
-    def text(
-        self, entry: Entry, key: str, kind: Literal["count", "size", "share", "time", "delay"], *suffixes: str
-    ) -> str:
+    def text(self, entry: Entry, key: str, kind: ValueKind, *suffixes: str) -> str:
         """A variable is named by the key, the station and the `suffixes`."""
         if isinstance(entry.value, list | tuple):
             raise entry.error(f"`{key}` is a list. Give it in each station, or write {{values: […]}} for a variable.")

@@ -1,0 +1,25 @@
+"""The types of the engine's arrays. Each says its axes in order, as in `Annotated[Array, "rows lanes"]`.
+
+A *lane* is one replication of one design, and the kernels work on many side by side. In a shape, `a*b` is two axes
+that are flattened into one, and `...` stands for any number of axes. mypy checks the types, and not the shapes.
+"""
+
+from typing import TYPE_CHECKING, Annotated, NewType
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from jax import Array, Device
+else:  # importing JAX takes a second, so a mere annotation must not do that
+    Array, Device = NewType("Array", object), NewType("Device", object)
+
+__all__ = ["Array", "Buffer", "DType", "Device", "Index", "Operand", "Replications", "Row", "Slab"]
+
+Operand = Array | np.ndarray  # on the host as it is made, and JAX's once a kernel has it
+DType = np.dtype | type
+Index = Array | np.integer | int  # one whole number, which may be traced
+
+Row = Annotated[Array, "lanes"]  # a number for each lane
+Buffer = Annotated[Array, "rows lanes"]  # the rings that hold the past firings, one after the other
+Slab = Annotated[Array, "steps*rows lanes"]  # a block of draws
+Replications = Annotated[Operand, "replications"]  # their numbers, as uint32
