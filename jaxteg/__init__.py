@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from jaxteg.stats.intervals import Estimate
     from optimizers import frontier, optimize, single_run
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Estimate",
     "InputError",

@@ -17,9 +17,19 @@ from optimizers.selection.ordinal import Ordinal
 from optimizers.selection.sequential import Sequential
 from optimizers.single_run.method import SingleRun
 
-METHODS: dict[str, type[Method]] = {
-    kind.name: kind for kind in (Sequential, Exhaustive, Ordinal, Greedy, Ipa, Idle, Gradient, Genetic, SingleRun, Milp)
-}
+_KINDS: tuple[type[Method], ...] = (
+    Sequential,
+    Exhaustive,
+    Ordinal,
+    Greedy,
+    Ipa,
+    Idle,
+    Gradient,
+    Genetic,
+    SingleRun,
+    Milp,
+)
+METHODS = {kind.name: kind for kind in _KINDS}
 
 
 def takes_setting(method: str, setting: str) -> bool:

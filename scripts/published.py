@@ -46,7 +46,7 @@ def rows() -> Iterator[tuple[str, str, str]]:
     yield (
         "Ciardo and Tilgner's kanban net: throughput",
         "0.0925846",
-        shown(jaxteg.simulate(example("ciardo_kanban"))["throughput"][0], 5),
+        f"{jaxteg.simulate(example('ciardo_kanban'), engine='exact')['throughput'].mean[0]:.7f}, by the exact engine",
     )
     cost = jaxteg.simulate(example("inventory"), {"s": 26, "S": 62})["cost"][0]
     yield "Law and Kelton's inventory: cost of (26, 62)", "119.000, by a renewal calculation", shown(cost, 2)

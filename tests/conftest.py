@@ -12,6 +12,20 @@ settings.load_profile("seeded")
 # A shell starts a background job with Ctrl-C ignored, and then the tests of Ctrl-C would never end.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
+# The quick part: something of every layer and every kernel, in about a minute on two cores.
+QUICK = (
+    "analysis/test_theory", "cli/", "engine/events/test_events", "engine/exact/test_reachability",
+    "engine/exact/test_solver", "engine/maxplus/test_maxplus", "engine/test_sweep", "formats/nets/test_dialects",
+    "formats/tables/", "formats/test_", "model/expressions/", "model/space/", "model/templates/test_line.py",
+    "model/templates/test_line_errors", "model/test_", "optimizers/selection/", "report/test_saving", "stats/",
+    "test_cases", "test_help", "test_promises",
+)  # fmt: skip
+
+
+def pytest_itemcollected(item):
+    if item.nodeid.removeprefix("tests/").startswith(QUICK):
+        item.add_marker(pytest.mark.quick)
+
 
 @pytest.fixture(scope="session", autouse=True)
 def shared_compilation_cache(tmp_path_factory):

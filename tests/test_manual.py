@@ -13,26 +13,10 @@ from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+from tests.manual import BLOCK, COMMAND, EXTENDING, ROOT, assert_shown, is_shown
+
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(set((ROOT / "docs").rglob("*.md")) - {EXTENDING})]
 NOTEBOOKS = sorted((ROOT / "docs").rglob("*.ipynb"))
-BLOCK = re.compile(r'^```(\w+)(?: title="(.*?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
-NUMBER = r"-?\d[\d,]*(?:\.\d+)?(?:e[-+]?\d+)?"
-ESTIMATE = re.compile(rf"({NUMBER}) ± ({NUMBER})")
-
-
-def is_shown(shown, printed):
-    """Text and plain numbers must be equal. An estimate's last digits depend on the processor's rounding, which can
-    change a run's length, so its interval must overlap the one shown and be of about the same width.
-    """
-    parts = ESTIMATE.split(re.sub(r"-{2,}", "", shown))
-    texts = (r"\s*".join(map(re.escape, text.split())) for text in parts[::3])
-    found = re.search(rf"\s*({NUMBER}) ± ({NUMBER})\s*".join(texts) + r"(?![.,]?\d)", re.sub(r"-{2,}", "", printed))
-    if found is None:
-        return False
-    ours = [[float(text.replace(",", "")) for text in side] for side in (parts[1::3], parts[2::3])]
-    theirs = [[float(text.replace(",", "")) for text in found.groups()[side::2]] for side in (0, 1)]
-    return all(abs(a - b) <= x + y and x / 2 <= y <= 2 * x for a, x, b, y in zip(*ours, *theirs, strict=True))
 
 
 @pytest.mark.parametrize(
@@ -54,12 +38,6 @@ def printed_by(code, name, names):
     return out.getvalue()
 
 
-def assert_shown(shown, printed, source):
-    """An ellipsis stands for what the page leaves out."""
-    for part in shown.split("…"):
-        assert is_shown(part, printed), (source, printed)
-
-
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_examples_run_and_the_links_lead_somewhere(page, run):
     text, names = page.read_text("utf-8"), {"__name__": "manual"}
@@ -75,7 +53,7 @@ def test_the_examples_run_and_the_links_lead_somewhere(page, run):
             assert (following[0] == "text") == bool(printed), ("show what this prints", body, printed)
             assert_shown(following[2] if printed else "", printed, body)
         elif language == "console":
-            for command, shown in re.findall(r"^\$ jaxteg (.*)\n((?:(?!\$ ).*\n)*)", body, re.MULTILINE):
+            for command, shown in COMMAND.findall(body):
                 code, out, err = run(*shlex.split(command, comments=True))
                 assert code == 0, (command, err)
                 assert_shown(shown, out, command)

@@ -71,7 +71,8 @@ class EventGraph:
         """For each node, the arcs that it waits for."""
         found: list[list[int]] = [[] for _ in self.nodes]
         for index, arc in enumerate(self.arcs):
-            found[arc.target] += [index] * (arc.role != "cap")
+            if arc.role != "cap":
+                found[arc.target].append(index)
         return found
 
     @cached_property

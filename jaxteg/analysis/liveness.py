@@ -78,5 +78,5 @@ def describe_deadlock(graph: EventGraph, lag: np.ndarray) -> str:
         )
         if (places := dict.fromkeys(arc.name for arc in arcs if arc.role == role))
     ]
-    route = " -> ".join([*names[:20], *["…"] * (len(names) > 20), names[0]])
+    route = " -> ".join([*names[:20], *(["…"] if len(names) > 20 else []), names[0]])
     return f"the circuit {route} holds {'too few tokens' if graph.copies else 'no token'}; {' or '.join(fixes)}"

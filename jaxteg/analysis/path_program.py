@@ -142,7 +142,7 @@ class PathProgram:
                 at, big = f"{name}_{i + 1}_{k}", lp.high[clock[k + 1]] + self.tie
                 x = started[i, k] = lp.column(f"started_{at}", 0, int(k >= first), whole=True)
                 w = finished[i, k] = lp.column(f"finished_{at}", 0, int(k >= first + self.serial), whole=True)
-                was_started, was_finished = ([(part[i, k - 1], big)] * (k > 0) for part in (started, finished))
+                was_started, was_finished = (([(part[i, k - 1], big)] if k > 0 else []) for part in (started, finished))
                 lp.row(f"B1_{at}", [(s, 1), (clock[k], -1), *was_started], low=0)
                 lp.row(f"B2_{at}", [(s, 1), (clock[k], -1), (x, self.horizon)], high=self.horizon)
                 lp.row(f"A1_{at}", [(s, 1), (clock[k + 1], -1), (x, -big), *was_finished], low=-delay - big)

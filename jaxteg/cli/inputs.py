@@ -54,7 +54,7 @@ def chosen_designs(model: Model, assignments: list[str] | None, table: Path | No
         return model.designs() if everything else None
     if everything:
         raise InputError("--all and --designs each name the designs. Give one of them.")
-    titles = [NAME] * has_names(model, [NAME])
+    titles = [NAME] if has_names(model, [NAME]) else []
     further, texts = [*model.constants, *titles], [*model.choices, *titles]
     columns, warnings = read_designs(
         table, model.variables, _RESULT_COLUMNS, texts, model.time_unit, further, model.powers

@@ -256,7 +256,7 @@ class _Study:
         telling = {key: own for key, own in verdicts.items() if not (is_price and key == OBJECTIVE)}
         moved = f'"{run.names[0]}" deadlocks, so the others are compared with "{run.names[self.baseline]}".'
         return Comparison(
-            **vars(replace(run, measures=measures, warnings=(*run.warnings, *[moved] * (self.baseline > 0)))),
+            **vars(replace(run, measures=measures, warnings=(*run.warnings, *([moved] if self.baseline > 0 else [])))),
             baseline=self.baseline,
             differences={key: (found.get(key) or self._difference(key, alone)).change for key in measures},
             verdicts=verdicts,

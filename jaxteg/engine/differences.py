@@ -22,7 +22,7 @@ def differences(simulator: Simulator, designs: Designs, length: Length) -> dict[
     """For each measure, every later design's value less the first's. It is NaN where either deadlocks."""
     names, count = simulator.setup.measures, length.replications
     batches = batch_lengths(length.cycles, batch_count(count, length.cycles))
-    observations, lead = count * len(batches), [length.warmup] * (length.warmup > 0)
+    observations, lead = count * len(batches), [length.warmup] if length.warmup > 0 else []
     means = {name: np.full(len(designs), np.nan) for name in names}
     errors = {name: np.zeros((len(designs), observations)) for name in names}
     live, options = np.flatnonzero(~simulator.screen(designs)), RunOptions(count, length.cycles, whole_periods=True)

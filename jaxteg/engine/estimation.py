@@ -5,6 +5,7 @@ Every decision is made design by design, so a design's result does not depend on
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
@@ -21,7 +22,6 @@ from jaxteg.model.measures import OF_OUTPUT, Measure
 from jaxteg.model.space.designs import Designs
 from jaxteg.stats import quantiles
 from jaxteg.stats.intervals import Estimate, Sample
-import math
 
 _BATCH_NUMBERS = 2**23  # held at once for a batch of designs
 _KEPT_BATCH = 4  # times as many, for a run that is kept to go on with
@@ -288,7 +288,7 @@ class Estimator:
         return rough & ~stuck & (not self.simulator.is_exact)
 
     def evidence(self, ratios: dict[str, Ratio], drift: np.ndarray) -> tuple[dict[str, Sample], dict[str, Allowance]]:
-        """Each measure's sample, and how far the truth may lie beyond its noise: by drift, or by events not yet seen."""
+        """Each measure's sample, and how far the truth may lie beyond its noise: by drift, or by unseen events."""
         simulator, samples = self.simulator, samples_of(ratios)
         allowances = unseen_allowances(simulator, ratios)
         for name, sample in samples.items():

@@ -52,7 +52,7 @@ class _Group:
         warm.warmup = warm_up if warm_up == warm.warmup else warmup.whole_periods(warm_up, period)
         self.estimator.found.warmup[self.rows] = warm.warmup
         self.cycles = cycles if is_fixed else warmup.whole_periods(cycles, period * batches)
-        lead = [warm.warmup - warm.run.position] * (warm.warmup > warm.run.position)
+        lead = [warm.warmup - warm.run.position] if warm.warmup > warm.run.position else []
         totals = warm.run.advance(lead + batch_lengths(self.cycles, batches), keep=not is_fixed)
         self.record(totals, totals.window(len(lead)))
 

@@ -30,7 +30,9 @@ _LISTED, _LONGEST_LIST = 12, 40
 
 
 def _some(title: str, lines: list[str], complete: bool = True) -> list[Block]:
-    more = ["  … and more; --json lists more"] * (len(lines) > _LISTED) or ["  … and more"] * (not complete)
+    more = (["  … and more; --json lists more"] if len(lines) > _LISTED else []) or (
+        ["  … and more"] if not complete else []
+    )
     return ["\n".join([f"{title}:", *(f"  {line}" for line in lines[:_LISTED]), *more])] if lines else []
 
 
@@ -40,7 +42,7 @@ def _in_a_row(names: list[str]) -> Iterator[tuple[str, int]]:
 
 def _weighted(weights: dict[str, int]) -> str:
     terms = [name if weight == 1 else f"{weight} {name}" for name, weight in weights.items()]
-    return " + ".join(terms[:20] + ["…"] * (len(terms) > 20))
+    return " + ".join(terms[:20] + (["…"] if len(terms) > 20 else []))
 
 
 @with_inherited_attributes
@@ -81,7 +83,7 @@ class AnalysisResult(Saved, Analysis):
         """The net, with its critical circuits coloured."""
         critical = {name: 1.0 for circuit in self.critical_circuits for name in circuit}
         return net_picture(
-            self.model, self.design, critical, "Colour: on a critical circuit" * bool(critical), has_numbers=False
+            self.model, self.design, critical, "Colour: on a critical circuit" if critical else "", has_numbers=False
         )
 
     def plot_line(self) -> Figure:
@@ -93,8 +95,8 @@ class AnalysisResult(Saved, Analysis):
         return first_that_applies(self.plot_line, self.plot_net)
 
     def page(self) -> Page:
-        key = NET_KEY + " Coloured activities lie on a critical circuit, which sets the pace." * bool(
-            self.critical_circuits
+        key = NET_KEY + (
+            " Coloured activities lie on a critical circuit, which sets the pace." if self.critical_circuits else ""
         )
         net = Section("The Petri net", self.plot_net, lambda: [key], reflows=False)
         if not self.loads:
@@ -146,7 +148,7 @@ class AnalysisResult(Saved, Analysis):
         if self.growing_places:
             lines.append(f"These places grow without limit: {listing(self.growing_places)}.")
         circuits = [
-            " -> ".join([*names[:20], *["…"] * (len(names) > 20), names[0]])
+            " -> ".join([*names[:20], *(["…"] if len(names) > 20 else []), names[0]])
             + (f"  (through {listing(places)})" if places else "  (its own server)")
             for names, places in zip(self.critical_circuits, self.critical_places, strict=True)
         ]
@@ -184,7 +186,8 @@ class AnalysisResult(Saved, Analysis):
             way = f"{len(one['sequence']):,} firing{'s' * (len(one['sequence']) > 1)}: {listing(steps, _LONGEST_LIST)}"
             lines.append(f"{describe_marking(one['marking']) or 'no tokens'}")
             lines[-1] += f"\n    after {way}" if steps else "\n    from the start"
-            lines[-1] += f"\n    only these go on: {listing(one['running'])}" * bool(one["running"])
+            if one["running"]:
+                lines[-1] += f"\n    only these go on: {listing(one['running'])}"
             if one["mean_time"] is not None:
                 time = scale_of(self.model, 1, one["mean_time"]).number(one["mean_time"], digits=6)
                 lines[-1] += f"\n    with a chance of {one['probability']:.6g}, and then after a mean time of {time}"

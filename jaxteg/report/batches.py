@@ -50,7 +50,7 @@ def heat_sides(model: Model, designs: Designs, x: str | None, y: str | None) -> 
     return (
         side(model, designs, names[0]),
         side(model, designs, names[1]),
-        ", best over the other variables" * (len(varying) > 2),
+        ", best over the other variables" if len(varying) > 2 else "",
     )
 
 

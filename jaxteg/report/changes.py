@@ -72,7 +72,7 @@ class Change(NamedTuple):
             return f"{by.mean:+.4g}{self.share}" if self.is_clear else "0"
         if 0 < (reach := max(abs(by.low), abs(by.high))) < _FINEST * base and not self.is_clear:
             return f"0 ± {10.0 ** math.ceil(math.log10(reach)):.12f}".rstrip("0").rstrip(".")
-        return "+" * (by.mean > 0) + with_interval(by) + self.share
+        return ("+" if by.mean > 0 else "") + with_interval(by) + self.share
 
     @property
     def _is_rough(self) -> bool:
@@ -82,7 +82,8 @@ class Change(NamedTuple):
     def row(self) -> list[str]:
         """The title with the unit, the two values, and the change."""
         before, after = self.values()
-        after += f" ± {self.doubt / self.scale.size:.{len(after.partition('.')[2])}f}" * self._is_rough
+        if self._is_rough:
+            after += f" ± {self.doubt / self.scale.size:.{len(after.partition('.')[2])}f}"
         return [capitalised(self.scale.label(self.title)), before, after, self.amount]
 
     def words(self) -> str:
@@ -107,4 +108,4 @@ def setting_rows(model: Model, before: Mapping[str, Any], after: Mapping[str, An
         + [""]
         for name in names[:_MOST_SETTINGS]
     ]
-    return rows + [[f"… and {len(names) - len(rows):,} more", "", "", ""]] * (len(names) > len(rows))
+    return rows + ([[f"… and {len(names) - len(rows):,} more", "", "", ""]] if len(names) > len(rows) else [])

@@ -134,12 +134,12 @@ class ComparisonResult(SimulationResult, Comparison):
         for row, name in enumerate(self.names):
             change = changes[row]._replace(scale=own.scale)
             value, by = change._replace(by=noisy).values(digits)[1], change.amount
-            notes = ["overloaded"] * bool(self.overloaded[row])
-            notes += [_TARGETS[MISSED]] * bool(
-                self.targets and self.targets[row] == MISSED and self.verdict[row] != DEADLOCK
-            )
+            notes = ["overloaded"] if self.overloaded[row] else []
+            if self.targets and self.targets[row] == MISSED and (self.verdict[row] != DEADLOCK):
+                notes.append(_TARGETS[MISSED])
             verdict = self._verdict_words(self.deciding[row], row)
-            verdict += f" in {measure_title(self.model, self.deciding[row])}" * (self.deciding[row] != key)
+            if self.deciding[row] != key:
+                verdict += f" in {measure_title(self.model, self.deciding[row])}"
             rows.append([name, value, by * (row != self.baseline), "; ".join([verdict, *notes])])
         return Table(
             ["scenario", capitalised(own.scale.label(own.title)), "change", "verdict"], rows, 1, ends_in_words=True
@@ -148,7 +148,7 @@ class ComparisonResult(SimulationResult, Comparison):
     def _each(self, rows: list[int]) -> list[Block]:
         blocks: list[Block] = []
         for row in rows:
-            blocks += [self._sentence(row), *[self._table_of(row)] * (self.verdict[row] != DEADLOCK)]
+            blocks += [self._sentence(row), *([self._table_of(row)] if self.verdict[row] != DEADLOCK else [])]
         return blocks
 
     def _confidence_sentence(self) -> str:
@@ -163,9 +163,9 @@ class ComparisonResult(SimulationResult, Comparison):
         more = f"{listing(self.names[row] for row in rest)}: --json and --output give every measure."
         return [
             self.model.name,
-            *[self._table_of_all()] * (len(self) > 2),
+            *([self._table_of_all()] if len(self) > 2 else []),
             *self._each(self._others[:_TOLD]),
-            *[more] * bool(rest),
+            *([more] if rest else []),
             f"{self._confidence_sentence()}\n{self._footer()}",
         ]
 
@@ -189,7 +189,7 @@ class ComparisonResult(SimulationResult, Comparison):
         if self.status[base] == "deadlock":
             return Page(self.model.name)
         is_pair, of = len(self) == 2 and self.verdict[self._others[0]] != DEADLOCK, f": {self.names[row]}"
-        some = f" These are the first {_PLOTTED} scenarios." * (len(self) - 1 > _PLOTTED)
+        some = f" These are the first {_PLOTTED} scenarios." if len(self) - 1 > _PLOTTED else ""
         plant, before = self._plant_sections(of), self._focus_on(base)
         if plant and before and row != base:
             plant.insert(1, before.line.states_section(f": {self.names[base]}"))
@@ -198,7 +198,7 @@ class ComparisonResult(SimulationResult, Comparison):
             [self._table_of(row) if is_pair else self._table_of_all()],
             [
                 Section(f"The change from {self.names[base]}", self.plot, lambda: [self._confidence_sentence() + some]),
-                *[Section("Each scenario", blocks=lambda: self._each(self._others[:_TOLD]))] * (len(self) > 2),
+                *([Section("Each scenario", blocks=lambda: self._each(self._others[:_TOLD]))] if len(self) > 2 else []),
                 *plant,
             ],
             [self._model_sections(of)],

@@ -33,7 +33,7 @@ def durations_of(model: Model) -> list[str]:
     """The times that the model's question is about, and the lead time if it has one."""
     asked = (str(Measure.named(text).base) for text in question_measures(model))
     found = [text for text in asked if Measure.named(text).kind in DURATIONS]
-    return list(dict.fromkeys([*found, *["lead_time"] * bool(model.part_places)]))
+    return list(dict.fromkeys([*found, *(["lead_time"] if model.part_places else [])]))
 
 
 class _Spread(NamedTuple):

@@ -122,5 +122,9 @@ class EventLogResult(Saved, EventLog):
                 ],
                 cells,
             ),
-            *[f"These are the first {_ROWS} of {len(rows):,} iterations; --output gives all."] * (len(rows) > _ROWS),
+            *(
+                [f"These are the first {_ROWS} of {len(rows):,} iterations; --output gives all."]
+                if len(rows) > _ROWS
+                else []
+            ),
         ]

@@ -55,8 +55,10 @@ class FrontierResult(SearchResult):
         rates, scale = self.measures["throughput"].mean, self._scales["throughput"]
         first, last = (f"{scale.number(rates[row], 3)} at a cost of {self.costs[row]:g}" for row in (0, -1))
         knee = int(np.argmax(rates >= rates[0] + _MOST_OF_THE_GAIN * (rates[-1] - rates[0])))
-        most = f" A cost of {self.costs[knee]:g} gives {_MOST_OF_THE_GAIN:.0%} of that gain." * (
-            0 < knee < len(rates) - 1
+        most = (
+            f" A cost of {self.costs[knee]:g} gives {_MOST_OF_THE_GAIN:.0%} of that gain."
+            if 0 < knee < len(rates) - 1
+            else ""
         )
         return (
             f"The best throughput goes from {first} to {last}.{most}"
@@ -112,7 +114,7 @@ class FrontierResult(SearchResult):
         head = f"{self.model.name}\nThe best throughput at each cost; the cost is {self.cost_text}."
         if not len(self.designs):
             return [head, self.statement, *self._closing()]
-        some = f"These are {_ROWS} of {len(self.designs):,} points. " * (len(self.designs) > _ROWS)
+        some = f"These are {_ROWS} of {len(self.designs):,} points. " if len(self.designs) > _ROWS else ""
         return [head, self._table(self._scales), some + self._ending + self.statement, *self._closing()]
 
     def page(self) -> Page:

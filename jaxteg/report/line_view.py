@@ -56,7 +56,7 @@ class LineView:
     def _stop(self, station: Station, load: Load) -> pictures.Stop:
         name, value, tightest = station.name, self._value, bottleneck(self.loads)
         is_bottleneck = tightest is not None and (tightest is load or tightest.name in station.needs)
-        notes = [f"{load.servers:,} servers"] * (load.servers != 1)
+        notes = [f"{load.servers:,} servers"] if load.servers != 1 else []
         notes += [f"batches of {value(station.batch):g}"] if station.batch else []
         if f"working({name})" in self.measures:
             notes.append(f"{self.measures[f'working({name})'].mean:.0%} working")
@@ -65,7 +65,7 @@ class LineView:
         notes += [f"{100 * value(station.scrap):.2g}% scrap"] if station.scrap else []
         again = f"back to {station.rework_to}" if station.rework_to else "redone"
         notes += [f"{100 * value(station.rework):.2g}% {again}"] if station.rework else []
-        notes += [f"needs {own}" for own in station.needs] + ["BOTTLENECK"] * is_bottleneck
+        notes += [f"needs {own}" for own in station.needs] + (["BOTTLENECK"] if is_bottleneck else [])
         size = station.kanbans if station.buffer is None else station.buffer
         has_queue = any(inlet.queues for inlet in self._plan.inlets(station))
         return pictures.Stop(name, (f"{value(size):g}" if size else "∞") if has_queue else None, notes, is_bottleneck)
@@ -74,7 +74,7 @@ class LineView:
         plan = self._plan
         stops = [self._stop(station, load) for station, load in zip(plan.routes.stations, self.loads, strict=False)]
         ways = [
-            (position, plan.positions[plan.line.stations[target]], f"{share:.0%}" * (share != 1))
+            (position, plan.positions[plan.line.stations[target]], f"{share:.0%}" if share != 1 else "")
             for station, position in plan.positions.items()
             for target, text in station.next.items()
             if target is not None and (share := self._value(text))
@@ -115,7 +115,7 @@ def plot_purchases(model: Model, gains: list[Gain], throughput: float) -> Figure
 
 
 def purchases_blocks(model: Model, gains: list[Gain], throughput: float) -> list[Block]:
-    some = f"These are the best {_PURCHASES} of {len(gains)}. " * (len(gains) > _PURCHASES)
+    some = f"These are the best {_PURCHASES} of {len(gains)}. " if len(gains) > _PURCHASES else ""
     return [
         purchase_sentence(model, gains, throughput),
         f"{some}Each was tried alone, and their prices are not counted.",

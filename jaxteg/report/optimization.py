@@ -132,7 +132,7 @@ class OptimizationResult(SearchResult, Portrait):
             return []
         if self.baseline.status == "overloaded":
             return [f"With {self.baseline.title} a queue grows without limit."]
-        return [f"With {self.baseline.title} a target is missed."] * (self.baseline.targets == MISSED)
+        return [f"With {self.baseline.title} a target is missed."] if self.baseline.targets == MISSED else []
 
     def _against_baseline(self, pick: str) -> Table | None:
         if self.baseline is None or self.baseline.status in ("pick", "deadlock"):
@@ -163,11 +163,13 @@ class OptimizationResult(SearchResult, Portrait):
         header = [
             "near-ties, as they differ from the pick",
             f"change in {self._objective_title}",
-            *["targets"] * bool(rivals.targets),
+            *(["targets"] if rivals.targets else []),
         ]
-        more = [f"… and {len(rows) - len(cells)} more near-ties."] * (len(rows) > len(cells))
-        ahead = [f"{rivals.is_ahead.sum()} of these did better than the pick in a last run."] * bool(
-            rivals.is_ahead.any()
+        more = [f"… and {len(rows) - len(cells)} more near-ties."] if len(rows) > len(cells) else []
+        ahead = (
+            [f"{rivals.is_ahead.sum()} of these did better than the pick in a last run."]
+            if rivals.is_ahead.any()
+            else []
         )
         return [Table(header, cells, 1), *more, *ahead] if rows else []
 
@@ -194,7 +196,7 @@ class OptimizationResult(SearchResult, Portrait):
             np.select(flags, list(_MARKS), "").tolist(), (-size, size), True, ["no steady state"] * len(labels),
         )  # fmt: skip
         return rows_of_intervals(
-            f"The pick and its nearest rivals. {key}", labels, [panel], _MARKS, "tolerance" * bool(size)
+            f"The pick and its nearest rivals. {key}", labels, [panel], _MARKS, "tolerance" if size else ""
         )
 
     def plot_eliminations(self) -> Figure:
@@ -289,24 +291,30 @@ class OptimizationResult(SearchResult, Portrait):
                 rows.append([capitalised(measure_title(self.model, key)), scale.interval(self.measures[key])])
             table = Table(["", "recommended"], rows, 1, is_ordered=True)
         targets = "; ".join(dict.fromkeys(own.text for own in self.model.constraints))
-        aim = f"The aim was to {self.goal}" + f", with {targets}" * bool(targets and not self.goal.startswith("meet"))
+        aim = f"The aim was to {self.goal}" + (
+            f", with {targets}" if targets and (not self.goal.startswith("meet")) else ""
+        )
         return [table, f"{aim}. {self.statement}"]
 
     def page(self) -> Page:
         def rivals() -> list[Block]:
             key = batches.design_labels(self.model, self.rivals.designs)[1] if self.rivals else ""
-            return [*[key] * bool(key), *self._ties()]
+            return [*([key] if key else []), *self._ties()]
 
         asked = {*question_measures(self.model), self._objective_text}
         has_targets, is_line = any(own.measures for own in self.model.constraints), self.model.line is not None
         ranking = Section("The recommended design and its nearest rivals", self.plot_ranking, rivals)
         frontier = Section("The most throughput at each cost, from short runs", self.plot_frontier)
         # A net has no pictures of stations to lead with, so it takes those that bear on its question.
-        leading = [] if is_line else [*[ranking] * (not self._is_price), *[frontier] * bool(asked & set(OF_OUTPUT))]
+        leading = (
+            []
+            if is_line
+            else [*([ranking] if not self._is_price else []), *([frontier] if asked & set(OF_OUTPUT) else [])]
+        )
         search = [
             self._closing_section(),
             *(own for own in (ranking, frontier) if own not in leading or self.design is None),
-            *[Section("The designs that were simulated", self.plot_heatmap)] * (not has_targets),
+            *([Section("The designs that were simulated", self.plot_heatmap)] if not has_targets else []),
             Section("Designs still in the running", self.plot_eliminations),
             Section("The path of the search", self.plot_path),
         ]

@@ -112,7 +112,7 @@ def _section(section: Section, heading: str) -> str:
         return ""
     blocks = list(section.blocks())
     before = 1 if blocks and isinstance(blocks[0], str) else 0  # a first sentence introduces the picture
-    title = f"<{heading}>{html.escape(section.title)}</{heading}>" * bool(section.title)
+    title = f"<{heading}>{html.escape(section.title)}</{heading}>" if section.title else ""
     head = f'<div class="pictured">{title}{as_html(blocks[:before])}{"".join(figures)}</div>'
     return head + as_html(blocks[before:], sorts=True) if figures or blocks else ""
 

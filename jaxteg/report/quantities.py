@@ -39,7 +39,7 @@ class Scale(NamedTuple):
         return f"{text}{' ' * (not self.is_percent)}{self.unit}" if self.unit and text != "-" else text
 
     def interval(self, estimate: Estimate, signed: bool = False) -> str:
-        return self.with_unit("+" * (signed and estimate.mean > 0) + with_interval(self.of(estimate)))
+        return self.with_unit(("+" if signed and estimate.mean > 0 else "") + with_interval(self.of(estimate)))
 
     def number(self, value: float, digits: int = 4) -> str:
         return self.with_unit(f"{float(f'{value / self.size:.{digits}g}'):.12g}" if np.isfinite(value) else "-")

@@ -93,9 +93,9 @@ class SensitivityResult(Saved, Sensitivity):
 
     def page(self) -> Page:
         run = self.simulation
-        key = NET_KEY + f" {CRITICAL_SHARE}." * bool(self.transitions)
+        key = NET_KEY + (f" {CRITICAL_SHARE}." if self.transitions else "")
         net, at = Section("The Petri net", self.plot_net, lambda: [key], reflows=False), describe(run.designs[0])
-        summary = [f"This is the first of {len(run):,} designs, with {at}."] * (len(run) > 1)
+        summary = [f"This is the first of {len(run):,} designs, with {at}."] if len(run) > 1 else []
         if not self.loads[0]:
             return Page(run.model.name, summary, [net, Section("The figures", blocks=lambda: self.blocks()[2:])])
         sections = [
@@ -125,5 +125,5 @@ class SensitivityResult(Saved, Sensitivity):
                 blocks += _table("variable", self.variables, ("autodiff",), row)
         if len(run) > _DESIGNS:
             blocks.append(f"These are the first {_DESIGNS} of {len(run):,} designs; --json and --output give all.")
-        key = f"{_KEY} " * shows_net
+        key = f"{_KEY} " if shows_net else ""
         return [*blocks, f"{key}Intervals are {100 * run.confidence:g}%; {self.firings:,} firings, seed {run.seed}."]

@@ -97,15 +97,15 @@ class SimulationResult(SimulationText, Saved, Portrait):
         keys = self._main_keys
         if len(self) == 1:
             said = [self._range_sentence(key)[1:-1] for key in keys[:2]]
-            return f"T{', and t'.join(said)}." + " A queue grows without limit." * bool(self.overloaded[0])
+            return f"T{', and t'.join(said)}." + (" A queue grows without limit." if self.overloaded[0] else "")
         counts = [
             f"{own.sum():,} {'is' if own.sum() == 1 else 'are'} overloaded" for own in [self.overloaded] if own.any()
         ]
         counts += [
             f"{own.sum():,} deadlock{'s' * int(own.sum() == 1)}" for own in [self.status == "deadlock"] if own.any()
         ]
-        return self._range_sentence(keys[0]) + f" Of the {len(self):,} designs, {joined_with_and(counts)}." * bool(
-            counts
+        return self._range_sentence(keys[0]) + (
+            f" Of the {len(self):,} designs, {joined_with_and(counts)}." if counts else ""
         )
 
     def about(self) -> dict[str, Any]:
@@ -154,7 +154,9 @@ class SimulationResult(SimulationText, Saved, Portrait):
             if self.names
             else batches.design_labels(self.model, self.designs[rows])
         )
-        labels = [own + " (overloaded)" * bool(self.overloaded[row]) for own, row in zip(labels, rows, strict=True)]
+        labels = [
+            own + (" (overloaded)" if self.overloaded[row] else "") for own, row in zip(labels, rows, strict=True)
+        ]
         panel = Panel(label, scale.of(self[key][rows]), [""] * len(rows))
         return rows_of_intervals(
             f"The best {len(rows)} of {len(self):,} designs. {order}", labels, [panel], {"": PLAIN}
@@ -202,7 +204,7 @@ class SimulationResult(SimulationText, Saved, Portrait):
     def page(self) -> Page:
         if len(self) == 1 and not self._axes:
             rows = [[label, with_interval(scale.of(self[key][0]))] for key, label, scale in self._labelled(None)]
-            at = [f"This is with {design_words(self.model, self.designs[0])}."] * bool(self.designs.columns)
+            at = [f"This is with {design_words(self.model, self.designs[0])}."] if self.designs.columns else []
             summary: list[Block] = [Table(["", "estimate"], rows, 1, is_ordered=True), *at]
             stretches = Section("Through the calendar", blocks=lambda: self._by_stretch()[0])
             return Page(
@@ -214,12 +216,12 @@ class SimulationResult(SimulationText, Saved, Portrait):
         names = joined_with_and([variable_title(self.model, name) for name in self._axes])
         ranked = self.designs[self._best_first(self._main_keys[0])[: batches.RANKED]]
         key = [own for own in [batches.design_labels(self.model, ranked)[1]] if own and not self.names]
-        some = [f"These are the first {LISTED} of {len(self):,} designs."] * (len(self) > LISTED)
+        some = [f"These are the first {LISTED} of {len(self):,} designs."] if len(self) > LISTED else []
         sections = [
             Section(f"Against {names}", self.plot)
             if len(self._axes) in (1, 2)
             else Section("The best designs", self.plot_ranking, lambda: key),
-            *[Section("The most throughput at each cost", self.plot_frontier)] * (len(self._axes) > 1),
+            *([Section("The most throughput at each cost", self.plot_frontier)] if len(self._axes) > 1 else []),
             Section("Each design", blocks=lambda: [*some, self._short_table()]),
         ]
         return Page(self.model.name, [], sections, [self._model_sections(f", with {self._place(self._focused)}")])

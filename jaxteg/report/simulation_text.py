@@ -60,7 +60,7 @@ class SimulationText(Shown, Simulation):
             reasons = [
                 f"Deadlock at {describe(self.designs[row])}: {self.reason(row)}." for row in dead[:_REASONS].tolist()
             ]
-            more = [f"{len(dead) - _REASONS:,} more designs deadlock."] * (len(dead) > _REASONS)
+            more = [f"{len(dead) - _REASONS:,} more designs deadlock."] if len(dead) > _REASONS else []
             blocks.append("\n".join(reasons + more))
         return [*blocks, self._footer()] if len(dead) < len(self) else blocks
 
@@ -113,13 +113,18 @@ class SimulationText(Shown, Simulation):
                 *(self.names or ())[row : row + 1],
                 *(_setting(listed[row].get(name, "-"), unit) for name, unit in units.items()),
                 *(with_interval(scale.of(self.measures[name][row])) for name, scale in scales.items()),
-                *[self._state(row)] * self._has_faults,
+                *([self._state(row)] if self._has_faults else []),
             ]
             for row in range(min(len(self), LISTED))
         ]
-        named, titles = ["name"] * bool(self.names), (scale.label(name) for name, scale in scales.items())
+        named, titles = ["name"] if self.names else [], (scale.label(name) for name, scale in scales.items())
         return Table(
-            [*named, *(unit.label(name) for name, unit in units.items()), *titles, *["status"] * self._has_faults],
+            [
+                *named,
+                *(unit.label(name) for name, unit in units.items()),
+                *titles,
+                *(["status"] if self._has_faults else []),
+            ],
             rows,
             len(named),
         )

@@ -52,5 +52,5 @@ class SingleRunResult(Shown):
                 self.designs[:_ROWS], self.status, self.paths, self.simulated_time, strict=False
             )
         ]
-        more = [f"These are the first {_ROWS} of {len(self.designs):,} searches."] * (len(self.designs) > _ROWS)
+        more = [f"These are the first {_ROWS} of {len(self.designs):,} searches."] if len(self.designs) > _ROWS else []
         return [Table(["design", "status", "intervals", "time simulated"], rows, text_columns=2), *more]

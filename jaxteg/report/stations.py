@@ -40,7 +40,7 @@ def states_table(model: Model, measures: Mapping[str, Estimate]) -> list[Block]:
         cells.append([with_interval(scale.of(own)) if own.mean else "0" for own in column(kind)])
     table = Table(["station", *states, "queue", waits.label("wait")], list(zip(names, *cells, strict=True)), 1)
     widest = np.nan_to_num([own.high - own.low for kind in states for own in column(kind)], posinf=np.inf).max() / 2
-    return [table, *[f"The shares are known to ±{100 * widest:.1f} points or better."] * bool(5e-4 < widest < 1)]
+    return [table, *([f"The shares are known to ±{100 * widest:.1f} points or better."] if 0.0005 < widest < 1 else [])]
 
 
 def bottleneck_sentence(model: Model, loads: list[Load]) -> str:
@@ -60,7 +60,7 @@ def loads_table(model: Model, loads: list[Load]) -> list[Block]:
     rates = scale_of(model, -1, min(own.capacity for own in loads))
     rows = [
         [
-            own.name + " (resource)" * (own.kind == "resource"),
+            own.name + (" (resource)" if own.kind == "resource" else ""),
             str(own.servers),
             *(Scale().number(value) for value in (own.passes, own.time / times.size, own.capacity / rates.size)),
             f"{own.load:.1%}" if np.isfinite(own.load) else "-",
@@ -102,5 +102,9 @@ def purchases_table(model: Model, gains: list[Gain], throughput: float) -> list[
     kinds = [gain.purchase.key for gain in gains]
     shown = [gain for row, gain in enumerate(gains) if kinds[:row].count(kinds[row]) < _PURCHASES]
     rows = [[own.text, *(scales[name].interval(own.changes[name], signed=True) for name in names)] for own in shown]
-    more = [f"These are the best {_PURCHASES} of each kind; --json gives all {len(gains)}."] * (len(shown) < len(gains))
+    more = (
+        [f"These are the best {_PURCHASES} of each kind; --json gives all {len(gains)}."]
+        if len(shown) < len(gains)
+        else []
+    )
     return [Table(["what to buy", *(f"change in {name}" for name in names)], rows, text_columns=1), *more]

@@ -40,4 +40,4 @@ class SweepResult(SimulationResult, Sweep):
         return [f"{title}, with {self._setting_words}" if self._setting_words else title, self.headline(), *rest]
 
     def page(self) -> Page:
-        return replace(super().page(), summary=[f"All are with {self._setting_words}."] * bool(self._setting_words))
+        return replace(super().page(), summary=[f"All are with {self._setting_words}."] if self._setting_words else [])

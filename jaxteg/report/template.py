@@ -77,7 +77,7 @@ for (const button of document.querySelectorAll("th button")) button.addEventList
 def document(title: str, body: str) -> str:
     digest = base64.b64encode(hashlib.sha256(_SCRIPT.encode()).digest()).decode()
     policy = f"default-src 'none'; style-src 'unsafe-inline'; img-src data:; script-src 'sha256-{digest}'"
-    script = f"<script>{_SCRIPT}</script>" * ("<button" in body)
+    script = f"<script>{_SCRIPT}</script>" if "<button" in body else ""
     return (
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'

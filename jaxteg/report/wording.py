@@ -86,7 +86,7 @@ def design_words(model: Model, design: Mapping[str, Any]) -> str:
         if (count := counts.get(name)) is None:
             words.append(f"{name}={value_text(model, name, value)}")
         else:
-            said = "" if count.noun == noun else count.noun + "s" * (value != 1)
+            said = "" if count.noun == noun else count.noun + ("s" if value != 1 else "")
             words.append(" ".join(filter(None, (number(value), said, count.place))))
         noun = count and count.noun
     return joined_with_and(words) if counts.keys() & design.keys() else ", ".join(words)

@@ -94,7 +94,7 @@ class Pools:
         spare = (apply(">=", number(cell + 1), held) for cell in range(count))
         ranked = [self._added(new, "rank"), *(self._added(new, "cell", initial=own * number(NEVER)) for own in spare)]
         for rank, node in enumerate(ranked):
-            self._arcs += [Arc(new, node), *[Arc(node, node, ONE)] * (rank > 0)]
+            self._arcs += [Arc(new, node), *([Arc(node, node, ONE)] if rank > 0 else [])]
             self._arcs += [Arc(above, node, ONE, "cap") for above in ranked[rank + 1 : rank + 2]]
         return ranked
 

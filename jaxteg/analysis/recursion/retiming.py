@@ -19,7 +19,8 @@ def least_offsets(
     offsets, lags = np.zeros((len(graph.nodes), len(lags)), np.int32), np.ascontiguousarray(lags.T)
     most, leaving = -lags.clip(max=0).sum(0), [list[int]() for _ in graph.nodes]
     for index, arc in enumerate(graph.arcs):
-        leaving[arc.source] += [index] * (arc.role not in CROSSING)
+        if arc.role not in CROSSING:
+            leaving[arc.source].append(index)
     waiting = dict.fromkeys(graph.sources[(lags < 0).any(1)].tolist())
     while waiting:
         del waiting[source := next(iter(waiting))]

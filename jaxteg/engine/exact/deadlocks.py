@@ -67,6 +67,6 @@ class Deadlocks:
         marking = describe_marking(chain.graph.marking(state)) or "with no tokens"
         output, others = chain.graph.wired.net.output, len(self.classes) - 1
         what = f'"{output}" never fires again' if chain.fired[[nearest]].nnz else "nothing can fire"
-        more = f", or to {others:,} more such" * bool(others)
+        more = f", or to {others:,} more such" if others else ""
         how = "for certain" if chances.sum() > _CERTAIN else f"with a chance of {chances.sum():.6g}"
         return f"it comes {how}, after a mean time of {time:,.6g}, to the marking {marking}, from which {what}{more}"

@@ -167,7 +167,7 @@ def _servers(wiring: Wiring, phases: Sequence[Phases]) -> tuple[Table, int]:
         takes_runs = given["takes"]["first"] < given["takes"]["last"]
         row = {"is_immediate": is_immediate, "is_listed": is_listed, "keeps_order": races or is_immediate}
         row["has_choice"] = races and (is_listed or ousts or takes_runs)
-        needed = ["busy"] * (is_listed or is_immediate or not races) + ["wear"] * (len(own.entries) > 1)
+        needed = ["busy"] * (is_listed or is_immediate or not races) + (["wear"] if len(own.entries) > 1 else [])
         servers.add(**row, **{name: counters + offset for offset, name in enumerate(needed)})
         counters += len(needed)
     return servers, counters

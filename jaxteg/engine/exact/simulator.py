@@ -64,7 +64,7 @@ class ExactSimulator(Simulator):
             try:
                 self._answers[key] = self._solved(design, most_states)
             except NoExactAnswerError as error:
-                at = f"at {describe(design[0])}, " * bool(design.columns)
+                at = f"at {describe(design[0])}, " if design.columns else ""
                 raise type(error)(at + error.reason, error.where or self.setup.model.source) from None
         return self._answers[key]
 

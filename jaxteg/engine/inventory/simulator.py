@@ -64,7 +64,7 @@ class InventorySimulator(Simulator):
         return 0
 
     def cautions(self) -> list[str]:
-        on_cpu = ["an inventory has no GPU kernel, so it ran on the CPU."] * asks_for_gpu(self.setup)
+        on_cpu = ["an inventory has no GPU kernel, so it ran on the CPU."] if asks_for_gpu(self.setup) else []
         return tuning_cautions() + on_cpu
 
     def start(self, designs: Designs, options: RunOptions) -> InventoryRun:

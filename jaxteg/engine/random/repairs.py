@@ -30,7 +30,7 @@ def pieces(delay: Sampler, replication: int, steady: bool) -> Iterator[list[Piec
             for t, each in zip(delay.terms, terms, strict=True)
             for p in next(each)
         ]
-        yield own + [Piece(float(delay.shift), False)] * bool(delay.shift)
+        yield own + ([Piece(float(delay.shift), False)] if delay.shift else [])
 
 
 def _alone(term: TermSampler) -> Sampler:

@@ -89,7 +89,7 @@ def _gains(
     assert model.line is not None
     if not (purchases := model.line.line.purchases):
         return
-    names = ["throughput", *["lead_time"] * (model.line.line.arrivals is not None and bool(model.part_places))]
+    names = ["throughput", *(["lead_time"] if model.line.line.arrivals is not None and bool(model.part_places) else [])]
     simulator = make_simulator(model, names, seed=setup.seed, device=setup.hardware.kind)
     designs = model_and_designs(model, design | {BOUGHT: np.arange(-1, len(purchases))})[1]
     while True:

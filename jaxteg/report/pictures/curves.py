@@ -63,8 +63,9 @@ def curves(title: str, x: np.ndarray, x_label: str, panels: Sequence[Curve], fau
             axes.grid(axis="y", color=art.PALE)
         for axes in grid[len(panels) :]:
             axes.remove()
-        handles = [Patch(color=BLUE, alpha=0.22, linewidth=0, label="interval")] * (not is_named)
-        handles += [Line2D([], [], linestyle="--", color=RED, label="limit")] * any(own.limits for own in panels)
+        handles = [Patch(color=BLUE, alpha=0.22, linewidth=0, label="interval")] if not is_named else []
+        if any(own.limits for own in panels):
+            handles.append(Line2D([], [], linestyle="--", color=RED, label="limit"))
         if handles := handles + [Patch(color=colour, label=name) for name, colour in shades.items()]:
             art.legend_below(figure, handles)
         return figure

@@ -66,7 +66,7 @@ def gantt(rows: Mapping[str, Sequence[Track]], start: float, end: float, scale: 
                 seen |= {own.state for own in track}
         art.label_rows(axes, names, 0.3)
         axes.set_xlim(start / scale.size, end / scale.size)
-        art.label_x(axes, scale.label("time") + f"; up to {_ROWS} rows of {_TRACKS} at once" * cut)
+        art.label_x(axes, scale.label("time") + (f"; up to {_ROWS} rows of {_TRACKS} at once" if cut else ""))
         words = STATE_WORDS if is_line else STATE_WORDS | {"off": "paused"}
         handles = [
             Patch(color=own, label=words.get(state, state)) for state, own in STATE_COLOURS.items() if state in seen

@@ -95,7 +95,7 @@ def heat_maps(
                     markeredgecolor=art.INK,
                     markersize=13,
                 )
-            axes.set_title(art.wrapped(label + "; yellow is better" * bool(sense), width - 1.3, 10.5))
+            axes.set_title(art.wrapped(label + ("; yellow is better" if sense else ""), width - 1.3, 10.5))
             for axis, side, ticks, room in (
                 (axes.xaxis, x, x_ticks, width - 1.6),
                 (axes.yaxis, y, y_ticks, height - 1),
@@ -121,6 +121,6 @@ def heat_maps(
             markersize=12,
             label="recommended",
         )
-        if handles := handles + [star] * (pick is not None):
+        if handles := handles + ([star] if pick is not None else []):
             art.legend_below(figure, handles)
         return figure

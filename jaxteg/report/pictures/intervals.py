@@ -63,8 +63,8 @@ def rows_of_intervals(
             Line2D([], [], linestyle="", label=art.wrapped(kind, art.page_width() - 0.7, 9), **_style(marks[kind]))
             for kind in used
         ]
-        if handles := handles + [Patch(color="#dfe6ee", label=art.wrapped(band, art.page_width() - 0.7, 9))] * bool(
-            band
+        if handles := handles + (
+            [Patch(color="#dfe6ee", label=art.wrapped(band, art.page_width() - 0.7, 9))] if band else []
         ):
             art.legend_below(figure, handles)
         return figure

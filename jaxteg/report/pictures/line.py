@@ -119,7 +119,9 @@ def states(names: Sequence[str], shares: Mapping[str, np.ndarray]) -> Figure:
             if (own := 100 * np.nan_to_num(shares[state]).clip(0, 1)).max() < 0.05:
                 continue
             bars = axes.barh(range(len(names)), own, 0.74, left, color=colour, label=STATE_WORDS.get(state, state))
-            texts = [f"{value:.0f}%" * (value / 100 * art.page_width() > _LEAST_LABELLED) for value in own.tolist()]
+            texts = [
+                (f"{value:.0f}%" if value / 100 * art.page_width() > _LEAST_LABELLED else "") for value in own.tolist()
+            ]
             axes.bar_label(
                 bars,
                 texts,

@@ -87,7 +87,7 @@ def net_picture(
         shorten(name, _LONGEST_NAME) + (f"\n{shares[name]:.0%}" if name in shares and has_numbers else "")
         for name in model.transitions
     ]
-    labels += [shorten(name, _LONGEST_NAME) + f"\n● {count:,}" * bool(count) for name, count in tokens.items()]
+    labels += [shorten(name, _LONGEST_NAME) + (f"\n● {count:,}" if count else "") for name, count in tokens.items()]
     boxes = []
     for index, label in enumerate(labels):
         is_place, size = (

@@ -68,7 +68,10 @@ def test_erlangs_formulas():
 
 
 def test_the_kanban_net_of_ciardo_and_tilgner():
-    assert covers(jaxteg.simulate(jaxteg.load(jaxteg.example("ciardo_kanban")), rtol=0.003, engine="event")["throughput"], 0.0925846)
+    assert covers(
+        jaxteg.simulate(jaxteg.load(jaxteg.example("ciardo_kanban")), rtol=0.003, engine="event")["throughput"],
+        0.0925846,
+    )
 
 
 @pytest.mark.parametrize("seed", [1, 4, 5])

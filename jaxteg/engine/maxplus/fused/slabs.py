@@ -76,8 +76,9 @@ def draw_unit(batch: Batch, source: Source, adds_up: bool = False) -> Unit:
         wear = max((len(jax.tree.leaves(own)) for own in source.stream.wear), default=0)
         parts: list[object] = [constants(PIECES=_PIECES, HAS_FORKS=has_forks, WEAR=wear), _DRAWN, _FORK, _GATE, _ODDS]
         parts += [_ARGUMENTS, text_of("draws"), delays.hash_source(), delays.draw_source(source.stacks)]
-        parts += [text_of("fates"), delays.ticket_source()] * has_forks
-        kernels = ["add_up"] if adds_up else ["draw_slab", *["draw_fates"] * has_forks]
+        if has_forks:
+            parts += [text_of("fates"), delays.ticket_source()]
+        kernels = ["add_up"] if adds_up else ["draw_slab", *(["draw_fates"] if has_forks else [])]
         _units[key] = unit(parts, dict.fromkeys(kernels, _ARGUMENTS))
     return _units[key]
 

@@ -147,7 +147,9 @@ def _written_out(form: Form, plan: StepPlan) -> tuple[list[object], dict[str, st
         ROWS=plan.draws,
     )
     arguments = dict.fromkeys(("carried_base", "carried_mask"), f"int[{len(plan.carried)}]")
-    arguments |= dict.fromkeys(("ring_base", "ring_mask", "ring_depth") * bool(plan.ringed), f"int[{len(plan.ringed)}]")
+    arguments |= dict.fromkeys(
+        ("ring_base", "ring_mask", "ring_depth") if plan.ringed else (), f"int[{len(plan.ringed)}]"
+    )
     return [sizes], arguments, [text_of("written_out"), code]
 
 

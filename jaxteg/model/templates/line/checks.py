@@ -82,7 +82,7 @@ def _clashes(routes: Routes, station: Station) -> Iterator[tuple[str, str]]:
     if line.arrivals is not None:
         is_piece = routes.origins[station] != routes.heads
         losses = [way.kind.replace("exit", "next") for way in ways if way.kind in ("scrap", "exit") and is_piece]
-        for key in losses + ["patience"] * bool(station.patience and (is_piece or station.assembles)):
+        for key in losses + (["patience"] if station.patience and (is_piece or station.assembles) else []):
             yield key, (
                 f"loses single pieces by its `{key}`, which does not go with `arrivals` and `assembles`: the other "
                 "pieces of that order would wait for ever. Release parts by `conwip` instead, or use `rework`."

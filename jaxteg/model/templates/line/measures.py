@@ -95,5 +95,7 @@ def _fates(plan: Plan) -> dict[str, str]:
         released = [_parts_served(first)]
     aside = (step for own in plan.losses.values() for step, whose in own if first not in plan.routes.origins[whose])
     total = " + ".join([*released, *(spelled("throughput", step) for step in aside)])
-    steps = {"lost": ["lose"] * line.loses} | {fate: [step for step, _ in own] for fate, own in plan.losses.items()}
+    steps = {"lost": ["lose"] if line.loses else []} | {
+        fate: [step for step, _ in own] for fate, own in plan.losses.items()
+    }
     return {fate: f"{_total('throughput', own)} / ({total})" if own else _nothing(first) for fate, own in steps.items()}
