@@ -85,7 +85,8 @@ def test_the_public_functions_and_their_arguments():
 def test_the_commands_and_their_flags():
     commands = typer.main.get_command(app).commands
     flags = {name: [flag for p in own.params for flag in p.opts + p.secondary_opts] for name, own in commands.items()}
-    assert {name: " ".join(flag for flag in own if flag.startswith("-")) for name, own in flags.items()} == FLAGS
+    found = {name: {flag for flag in own if flag.startswith("-")} for name, own in flags.items()}
+    assert found == {name: set(own.split()) for name, own in FLAGS.items()}
 
 
 def test_the_manual_names_them_all():

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from jaxteg.analysis.event_graph import EventGraph
-from jaxteg.model.errors import listing
+from jaxteg.model.errors import first_few, listing
 from jaxteg.model.space.designs import row_labels
 
 
@@ -78,5 +78,5 @@ def describe_deadlock(graph: EventGraph, lag: np.ndarray) -> str:
         )
         if (places := dict.fromkeys(arc.name for arc in arcs if arc.role == role))
     ]
-    route = " -> ".join([*names[:20], *(["…"] if len(names) > 20 else []), names[0]])
+    route = " -> ".join([*first_few(names), names[0]])
     return f"the circuit {route} holds {'too few tokens' if graph.copies else 'no token'}; {' or '.join(fixes)}"

@@ -11,7 +11,8 @@ from typing import Any
 NO_DESIGN, BAD_INPUT, INTERRUPTED = 1, 2, 130
 FAILED_CHECK = 1  # of `doctor`
 
-_QUIET_SECONDS = 1.5
+_INDENTED_RESULTS = 1000  # more than these are printed as JSON on one line
+_QUIET_SECONDS, _BAR_SECONDS = 1.5, 0.1  # before the bar first shows, and between its updates
 _LOG_SECONDS = 10.0  # between lines when stderr is not a terminal
 
 
@@ -26,7 +27,11 @@ def show(result: Any, as_json: bool, output: Path | None = None, report: Path | 
     try:
         if as_json:
             content = result.to_dict() | result.about()
-            print(json.dumps(content, indent=2 if len(content.get("results", ())) <= 1000 else None, allow_nan=False))
+            print(
+                json.dumps(
+                    content, indent=2 if len(content.get("results", ())) <= _INDENTED_RESULTS else None, allow_nan=False
+                )
+            )
         else:
             print(result)
         sys.stdout.flush()
@@ -52,10 +57,8 @@ def progress_bar(title: str) -> Iterator[Callable[[int, float | None], None]]:
         TimeElapsedColumn(),
     )
     bar = Progress(*columns, console=console, transient=True, redirect_stdout=False)
-    task, due = (
-        bar.add_task("", total=None),
-        time.monotonic() + (_QUIET_SECONDS if console.is_terminal else _LOG_SECONDS),
-    )
+    task = bar.add_task("", total=None)
+    due = time.monotonic() + (_QUIET_SECONDS if console.is_terminal else _LOG_SECONDS)
 
     def update(firings: int, share: float | None) -> None:
         nonlocal due
@@ -67,7 +70,7 @@ def progress_bar(title: str) -> Iterator[Callable[[int, float | None], None]]:
             bar.update(task, description=work, completed=share, total=None if share is None else 1)
         else:
             complain(title, work + ("" if share is None else f", about {share:.0%} done"))
-        due = time.monotonic() + (0.1 if console.is_terminal else _LOG_SECONDS)
+        due = time.monotonic() + (_BAR_SECONDS if console.is_terminal else _LOG_SECONDS)
 
     try:
         yield update

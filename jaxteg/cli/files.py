@@ -8,6 +8,7 @@ import typer
 import jaxteg
 from jaxteg.cli import options as flag
 from jaxteg.cli.console import complain
+from jaxteg.cli.groups import Keywords
 from jaxteg.formats.nets.imported import Request
 from jaxteg.model.errors import InputError
 
@@ -53,7 +54,8 @@ def convert(
     else:
         model = load_model(source, assignments, request)
         start_engine(needs_gpus=False)
-        program = jaxteg.milp(model, events=20 if events is None else events, expand=expand, seed=seed)
+        length: Keywords = {} if events is None else {"events": events}
+        program = jaxteg.milp(model, expand=expand, seed=seed, **length)
         for warning in program.warnings:
             complain("warning", warning)
         program.write(target)

@@ -16,6 +16,7 @@ from jaxteg.model.measures import WITH_SUBJECT, WITHOUT_SUBJECT
 from jaxteg.model.model import Model
 from jaxteg.model.space.batch import NAME, has_names
 from jaxteg.model.space.cases import cases_of
+from jaxteg.model.space.designs import DesignsLike
 from jaxteg.model.space.grid import grid
 from jaxteg.model.templates.inventory import MEASURES as INVENTORY_MEASURES
 
@@ -48,7 +49,9 @@ def load_model(path: Path, assignments: list[str] | None, request: Request) -> M
     return load_with_values(path, request, assigned(assignments))
 
 
-def chosen_designs(model: Model, assignments: list[str] | None, table: Path | None, everything: bool = False) -> Any:
+def chosen_designs(
+    model: Model, assignments: list[str] | None, table: Path | None, everything: bool = False
+) -> DesignsLike:
     """None stands for the command's own default."""
     if table is None:
         return model.designs() if everything else None

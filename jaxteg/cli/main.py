@@ -13,6 +13,7 @@ import typer
 import jaxteg
 from jaxteg.cli import doctor, files, runs
 from jaxteg.cli.console import BAD_INPUT, INTERRUPTED, complain
+from jaxteg.cli.groups import with_groups
 from jaxteg.model.errors import DeviceWarning, InputError, JaxtegWarning
 
 _YOUNG_OBJECTS = 500_000  # between two collections of garbage: more than the imports leave
@@ -54,7 +55,7 @@ for command in (
     files.example,
     doctor.doctor,
 ):
-    app.command()(command)
+    app.command()(with_groups(command))
 
 
 def _collect_seldom() -> None:

@@ -1,332 +1,207 @@
 """The commands that answer a question. Each imports what it needs when it runs, so that `--help` answers at once."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any, cast
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import jaxteg
 from jaxteg.cli import options as flag
-from jaxteg.cli.console import INTERRUPTED, NO_DESIGN, complain, progress_bar, show
-from jaxteg.formats.nets.imported import Request
+from jaxteg.cli.console import INTERRUPTED, NO_DESIGN, complain
+from jaxteg.cli.groups import Length, Output, Run, Search, Source
 from jaxteg.model.errors import InputError
 
-_METHODS = "auto, sequential, exhaustive, ordinal, greedy, ipa, idle, gradient, genetic, single-run or milp."
+if TYPE_CHECKING:
+    from jaxteg.engine.result import Simulation
+    from jaxteg.model.model import Model
+    from jaxteg.model.space.designs import DesignsLike
+    from jaxteg.report.search import SearchResult
+
+_LOGGED_EVENTS, _LOGGED_UNTIL = 50, 100_000  # by default: without --until, and with it
+_METHOD_HELP = "Such as sequential, greedy, gradient or genetic. auto takes the one that suits the problem."
+
+Method = Annotated[str, typer.Option(metavar="NAME", help=_METHOD_HELP)]
+Cost = Annotated[
+    str | None, typer.Option(metavar="EXPRESSION", help="What a design costs. Default: from the objective.")
+]
 
 
 def simulate(
-    path: flag.ModelFile,
-    assignments: flag.Assignments = None,
+    *,
+    source: Source,
     everything: flag.AllDesigns = False,
     designs: flag.DesignsFile = None,
-    measures: flag.Measures = None,
     by: flag.By = None,
-    net: flag.Net = None,
-    delay: flag.Delay = None,
-    confidence: flag.Confidence = "95%",
-    cycles: flag.Cycles = None,
-    warmup: flag.Warmup = None,
-    replications: flag.Replications = None,
+    length: Length,
     rtol: flag.Rtol = None,
-    until: flag.Until = None,
-    seed: flag.Seed = 0,
-    device: flag.Device = "auto",
-    engine: flag.Engine = "auto",
+    run: Run,
     schedule: flag.Schedule = "auto",
-    workers: flag.Workers = None,
-    scheduler: flag.Scheduler = None,
-    as_json: flag.Json = False,
-    output: flag.Output = None,
-    report: flag.Report = None,
+    out: Output,
 ) -> None:
     """Estimate the cycle time, the throughput and other measures of one design or many."""
-    model, batch = _inputs(path, assignments, Request(net, delay), output, report, designs, everything)
-    with _running("simulating", device, workers, scheduler) as running:
-        result = jaxteg.simulate(
-            model, batch, measures=measures or (), by=by, until=until, rtol=rtol, confidence=confidence, seed=seed,
-            device=device, engine=engine, schedule=schedule, **running,
-            **_given(cycles=cycles, warmup=warmup, replications=replications),
-        )  # fmt: skip
-    show(result, as_json, output, report)
+    model, batch = _inputs(source, out, designs, everything)
+    with run.started("simulating") as running:
+        result = jaxteg.simulate(model, batch, by=by, rtol=rtol, schedule=schedule, **length.keywords(), **running)
+    out.show(result)
     _end_simulation(result)
 
 
 def compare(
-    path: flag.ModelFile,
-    assignments: flag.Assignments = None,
+    *,
+    source: Source,
     designs: flag.DesignsFile = None,
     negligible: flag.Negligible = None,
-    measures: flag.Measures = None,
-    net: flag.Net = None,
-    delay: flag.Delay = None,
-    confidence: flag.Confidence = "95%",
-    cycles: flag.Cycles = None,
-    warmup: flag.Warmup = None,
-    replications: flag.Replications = None,
+    length: Length,
     rtol: flag.DifferenceRtol = None,
-    until: flag.Until = None,
-    seed: flag.Seed = 0,
-    device: flag.Device = "auto",
-    engine: flag.Engine = "auto",
+    run: Run,
     schedule: flag.Schedule = "auto",
-    workers: flag.Workers = None,
-    scheduler: flag.Scheduler = None,
-    as_json: flag.Json = False,
-    output: flag.Output = None,
-    report: flag.Report = None,
+    out: Output,
 ) -> None:
     """Say of each scenario whether it is better than the first, and by how much."""
-    model, batch = _inputs(path, assignments, Request(net, delay), output, report, designs)
-    with _running("comparing", device, workers, scheduler) as running:
-        result = jaxteg.compare(
-            model, batch, measures=measures or (), negligible=negligible, until=until, rtol=rtol, confidence=confidence,
-            seed=seed, device=device, engine=engine, schedule=schedule, **running,
-            **_given(cycles=cycles, warmup=warmup, replications=replications),
-        )  # fmt: skip
-    show(result, as_json, output, report)
+    model, batch = _inputs(source, out, designs)
+    with run.started("comparing") as running:
+        running |= length.keywords()
+        result = jaxteg.compare(model, batch, negligible=negligible, rtol=rtol, schedule=schedule, **running)
+    out.show(result)
     _end_simulation(result)
 
 
 def sweep(
-    path: flag.ModelFile,
+    *,
+    source: Source,
     over: flag.Over = None,
-    assignments: flag.Assignments = None,
-    measures: flag.Measures = None,
-    net: flag.Net = None,
-    delay: flag.Delay = None,
-    confidence: flag.Confidence = "95%",
-    cycles: flag.Cycles = None,
-    warmup: flag.Warmup = None,
-    replications: flag.Replications = None,
+    length: Length,
     rtol: flag.Rtol = None,
-    until: flag.Until = None,
-    seed: flag.Seed = 0,
-    device: flag.Device = "auto",
-    engine: flag.Engine = "auto",
+    run: Run,
     schedule: flag.Schedule = "auto",
-    workers: flag.Workers = None,
-    scheduler: flag.Scheduler = None,
-    as_json: flag.Json = False,
-    output: flag.Output = None,
-    report: flag.Report = None,
+    out: Output,
 ) -> None:
     """Show how the measures change along one or two variables or constants."""
     from jaxteg.cli.inputs import check_sweep
 
-    model, _ = _inputs(path, assignments, Request(net, delay), output, report)
+    model, _ = _inputs(source, out)
     check_sweep(model, over or [])
-    with _running("simulating", device, workers, scheduler) as running:
-        result = jaxteg.sweep(
-            model, over or [], measures=measures or (), until=until, rtol=rtol, confidence=confidence, seed=seed,
-            device=device, engine=engine, schedule=schedule, **running,
-            **_given(cycles=cycles, warmup=warmup, replications=replications),
-        )  # fmt: skip
-    show(result, as_json, output, report)
+    with run.started("simulating") as running:
+        result = jaxteg.sweep(model, over or [], rtol=rtol, schedule=schedule, **length.keywords(), **running)
+    out.show(result)
     _end_simulation(result)
 
 
 def optimize(
-    path: flag.ModelFile,
-    method: Annotated[str, typer.Option(metavar="NAME", help=_METHODS)] = "auto",
-    assignments: flag.Assignments = None,
-    designs: flag.DesignsFile = None,
-    measures: flag.Measures = None,
-    net: flag.Net = None,
-    delay: flag.Delay = None,
-    confidence: flag.Confidence = "95%",
-    tolerance: flag.Tolerance = None,
-    budget: flag.Budget = None,
-    checkpoint: flag.CheckpointFile = None,
-    prune: flag.Prune = True,
+    *,
+    source: Source,
+    method: Method = "auto",
     settings: flag.Settings = None,
-    cycles: flag.Cycles = None,
-    warmup: flag.Warmup = None,
-    replications: flag.Replications = None,
-    rtol: flag.Rtol = None,
-    until: flag.Until = None,
-    seed: flag.Seed = 0,
-    device: flag.Device = "auto",
-    engine: flag.Engine = "auto",
-    workers: flag.Workers = None,
-    scheduler: flag.Scheduler = None,
-    as_json: flag.Json = False,
-    output: flag.Output = None,
-    report: flag.Report = None,
+    designs: flag.DesignsFile = None,
+    length: Length,
+    search: Search,
+    run: Run,
+    out: Output,
 ) -> None:
     """Find the best design, and say how sure that is."""
     from jaxteg.cli.inputs import method_settings
 
-    model, batch = _inputs(path, assignments, Request(net, delay), output, report, designs)
-    with _running("searching", device, workers, scheduler) as running:
-        import optimizers
-
-        keywords = {
-            "designs": batch, "measures": measures or (), "confidence": confidence, "tolerance": tolerance,
-            "budget": budget, "checkpoint": checkpoint, "prune": prune, "rtol": rtol, "until": until, "seed": seed,
-            "device": device, "engine": engine, **running,
-        }  # fmt: skip
-        own = _given(cycles=cycles, warmup=warmup, replications=replications) | method_settings(settings)
+    model, batch = _inputs(source, out, designs)
+    with run.started("searching") as running:
+        keywords = {"designs": batch, **vars(search), **running}
+        own = length.keywords() | method_settings(settings)
         for name in own.keys() & {*keywords, "model", "method"}:
             raise InputError(f'"{name}" is not a setting of a method. See `jaxteg optimize --help` for its flag.')
-        result = optimizers.optimize(model, method, **keywords | own)
-    show(result, as_json, output, report)
+        result = jaxteg.optimize(model, method, **keywords, **own)
+    out.show(result)
     _end_search(result, answered=result.design is not None)
 
 
 def frontier(
-    path: flag.ModelFile,
-    cost: Annotated[
-        str | None, typer.Option(metavar="EXPRESSION", help="What a design costs. Default: from the objective.")
-    ] = None,
+    *,
+    source: Source,
+    cost: Cost = None,
     method: Annotated[str, typer.Option(hidden=True)] = "auto",
-    assignments: flag.Assignments = None,
     designs: flag.DesignsFile = None,
-    measures: flag.Measures = None,
-    net: flag.Net = None,
-    delay: flag.Delay = None,
-    confidence: flag.Confidence = "95%",
-    tolerance: flag.Tolerance = None,
-    budget: flag.Budget = None,
-    checkpoint: flag.CheckpointFile = None,
-    prune: flag.Prune = True,
-    rtol: flag.Rtol = None,
-    until: flag.Until = None,
-    seed: flag.Seed = 0,
-    device: flag.Device = "auto",
-    engine: flag.Engine = "auto",
-    workers: flag.Workers = None,
-    scheduler: flag.Scheduler = None,
-    as_json: flag.Json = False,
-    output: flag.Output = None,
-    report: flag.Report = None,
+    search: Search,
+    run: Run,
+    out: Output,
 ) -> None:
     """Find the best throughput at each cost."""
     if method not in ("auto", "sequential"):
         raise InputError("a frontier is always found by sequential. Leave --method out.")
-    model, batch = _inputs(path, assignments, Request(net, delay), output, report, designs)
-    with _running("searching", device, workers, scheduler) as running:
-        import optimizers
-
-        result = optimizers.frontier(
-            model, cost=cost, designs=batch, measures=measures or (), confidence=confidence, tolerance=tolerance,
-            budget=budget, checkpoint=checkpoint, prune=prune, rtol=rtol, until=until, seed=seed, device=device,
-            engine=engine, **running,
-        )  # fmt: skip
-    show(result, as_json, output, report)
+    model, batch = _inputs(source, out, designs)
+    with run.started("searching") as running:
+        result = jaxteg.frontier(model, cost=cost, designs=batch, **vars(search), **running)
+    out.show(result)
     _end_search(result, answered=len(result.designs) > 0)
 
 
-def analyze(
-    path: flag.ModelFile,
-    assignments: flag.Assignments = None,
-    net: flag.Net = None,
-    delay: flag.Delay = None,
-    details: flag.Details = False,
-    as_json: flag.Json = False,
-    output: flag.Output = None,
-    report: flag.Report = None,
-) -> None:
+def analyze(*, source: Source, details: flag.Details = False, out: Output) -> None:
     """Show a line's loads and bottleneck, or a net's states, deadlocks, bounds and circuits, without simulating."""
-    from jaxteg.cli.inputs import assigned, check_outputs
+    from jaxteg.cli.inputs import assigned
     from jaxteg.formats.model_file import load_with_values
 
-    check_outputs([path], output, report)
-    values = assigned(assignments)
-    model = load_with_values(path, Request(net, delay), dict(values))
+    model, _ = _inputs(source, out)
+    values = assigned(source.assignments)
     options = {name: values.pop(name) for name in model.choices if name in values}
-    if options:  # the aggregate keeps them all
-        model = load_with_values(path, Request(net, delay), values)
-    show(jaxteg.analyze(model, cast(Any, options), details=details), as_json, output, report)
+    if options:  # they pick the design to analyse, and the model keeps all its alternatives, to show their sizes
+        model = load_with_values(source.path, source.request, values)
+    out.show(jaxteg.analyze(model, options, details=details))
 
 
 def sensitivity(
-    path: flag.ModelFile,
-    assignments: flag.Assignments = None,
+    *,
+    source: Source,
     everything: flag.AllDesigns = False,
     designs: flag.DesignsFile = None,
-    net: flag.Net = None,
-    delay: flag.Delay = None,
     confidence: flag.Confidence = "95%",
-    cycles: flag.Cycles = None,
-    warmup: flag.Warmup = None,
-    replications: flag.Replications = None,
+    length: Length,
     rtol: flag.Rtol = None,
     seed: flag.Seed = 0,
     device: flag.Device = "auto",
     details: flag.Details = False,
-    as_json: flag.Json = False,
-    output: flag.Output = None,
-    report: flag.Report = None,
+    out: Output,
 ) -> None:
     """Find the bottlenecks, and what one more slot, machine or token is worth."""
-    model, batch = _inputs(path, assignments, Request(net, delay), output, report, designs, everything)
-    with _running("simulating", device) as running:
-        result = jaxteg.sensitivity(
-            model, batch, rtol=rtol, confidence=confidence, seed=seed, device=device, progress=running["progress"],
-            details=details, **_given(cycles=cycles, warmup=warmup, replications=replications),
-        )  # fmt: skip
-    show(result, as_json, output, report)
+    model, batch = _inputs(source, out, designs, everything)
+    with Run(confidence=confidence, seed=seed, device=device).started("simulating") as running:
+        taken = {name: running[name] for name in ("confidence", "seed", "device", "progress")}
+        result = jaxteg.sensitivity(model, batch, rtol=rtol, details=details, **length.keywords(), **taken)
+    out.show(result)
     _end_simulation(result.simulation)
 
 
 def events(
-    path: flag.ModelFile,
-    assignments: flag.Assignments = None,
-    net: flag.Net = None,
-    delay: flag.Delay = None,
+    *,
+    source: Source,
     events: flag.Events = None,
     expand: flag.Expand = False,
     until: flag.Until = None,
     seed: flag.Seed = 0,
-    as_json: flag.Json = False,
-    output: flag.Output = None,
-    report: flag.Report = None,
+    out: Output,
 ) -> None:
     """Log one run, event by event: the clock, the marking, and what starts and finishes."""
-    model, _ = _inputs(path, assignments, Request(net, delay), output, report)
-    count = (50 if until is None else 100_000) if events is None else events
-    with _running("simulating", "cpu"):
-        show(jaxteg.event_log(model, events=count, until=until, expand=expand, seed=seed), as_json, output, report)
+    model, _ = _inputs(source, out)
+    if events is None:
+        events = _LOGGED_EVENTS if until is None else _LOGGED_UNTIL
+    with Run(device="cpu").started("simulating"):
+        out.show(jaxteg.event_log(model, events=events, until=until, expand=expand, seed=seed))
 
 
 def _inputs(
-    path: Path, assignments: list[str] | None, request: Request, output: Path | None, report: Path | None,
-    table: Path | None = None, everything: bool = False,
-) -> tuple[Any, Any]:  # fmt: skip
-    from jaxteg.cli.inputs import check_outputs, chosen_designs, load_model
+    source: Source, out: Output, table: Path | None = None, everything: bool = False
+) -> tuple["Model", "DesignsLike"]:
+    """Read the model and the designs. The outputs are checked first, so that no work is lost to a bad name."""
+    from jaxteg.cli.inputs import chosen_designs
 
-    check_outputs([path, table], output, report)
-    model = load_model(path, assignments, request)
-    return model, chosen_designs(model, assignments, table, everything)
-
-
-@contextmanager
-def _running(
-    title: str, device: str, workers: int | None = None, scheduler: str | None = None
-) -> Iterator[dict[str, Any]]:
-    from jaxteg.cli.inputs import start_engine
-
-    start_engine(needs_gpus=device != "cpu" and workers is None and scheduler is None)
-    from jaxteg.engine.runtime.cluster import connect
-
-    with connect(workers, scheduler, device) as client, progress_bar(title) as progress:
-        yield {"client": client, "progress": progress}
+    out.check(source.path, table)
+    model = source.load()
+    return model, chosen_designs(model, source.assignments, table, everything)
 
 
-def _given(**counts: float | None) -> dict[str, Any]:
-    """Counts are read as floats, so that 1e6 can be typed."""
-    return {name: int(value) if value % 1 == 0 else value for name, value in counts.items() if value is not None}
-
-
-def _end_simulation(result: Any) -> None:
+def _end_simulation(result: "Simulation") -> None:
     if (result.status == "deadlock").all():
         complain("error", f"no design runs: {result.reason(0)}.")
         raise typer.Exit(NO_DESIGN)
 
 
-def _end_search(result: Any, answered: bool) -> None:
+def _end_search(result: "SearchResult", answered: bool) -> None:
     if result.status == "interrupted":
         raise typer.Exit(INTERRUPTED)
     if not answered:

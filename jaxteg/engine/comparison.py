@@ -23,7 +23,7 @@ from jaxteg.model.expressions.tree import Expr
 from jaxteg.model.measures import key_of
 from jaxteg.model.model import Model, measure_texts, require_model
 from jaxteg.model.space.cases import Cases, cases_of, named_cases
-from jaxteg.model.space.designs import DesignsLike, describe
+from jaxteg.model.space.designs import DesignsLike, describe, varying_names
 from jaxteg.stats.intervals import Estimate, finite_or_none
 from jaxteg.stats.quantity import Quantity
 
@@ -188,8 +188,8 @@ def _cases(model: Model, designs: DesignsLike) -> Cases:
 
 
 def _described(cases: Cases) -> tuple[str, ...]:
-    """By what differs between them, or else by their rows."""
-    varying = {name for name, column in cases.designs.columns.items() if np.ptp(column) > 0}
+    """Names for the cases: what differs between them, or else their rows."""
+    varying = varying_names(cases.designs)
     names = tuple(describe({n: value for n, value in design.items() if n in varying}) for design in cases.designs)
     return names if len(set(names)) == len(names) else tuple(f"row {row + 1}" for row in range(len(names)))
 
@@ -254,9 +254,11 @@ class _Study:
         measures, is_price = run.measures | added, self.objective is not None and not self.objective.spoken
         verdicts = {key: own.verdicts(self._sense(key), dead, run.overloaded) for key, own in found.items()}
         telling = {key: own for key, own in verdicts.items() if not (is_price and key == OBJECTIVE)}
-        moved = f'"{run.names[0]}" deadlocks, so the others are compared with "{run.names[self.baseline]}".'
+        warnings = run.warnings
+        if self.baseline > 0:
+            warnings += (f'"{run.names[0]}" deadlocks, so the others are compared with "{run.names[self.baseline]}".',)
         return Comparison(
-            **vars(replace(run, measures=measures, warnings=(*run.warnings, *([moved] if self.baseline > 0 else [])))),
+            **vars(replace(run, measures=measures, warnings=warnings)),
             baseline=self.baseline,
             differences={key: (found.get(key) or self._difference(key, alone)).change for key in measures},
             verdicts=verdicts,

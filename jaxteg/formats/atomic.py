@@ -6,6 +6,8 @@ from pathlib import Path
 
 from jaxteg.model.errors import InputError
 
+_KEPT_LETTERS = 100  # of a name in that of its scratch file, which must stay within the system's limit
+
 
 def check_writable(path: Path) -> None:
     """Refuse a path before long work is spent on what should go there."""
@@ -17,7 +19,7 @@ def check_writable(path: Path) -> None:
 
 def write_atomically(path: Path, data: bytes) -> None:
     target = path.resolve()
-    scratch = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
+    scratch = target.with_name(f".{target.name[:_KEPT_LETTERS]}.{secrets.token_hex(4)}.part")
     try:
         with scratch.open("xb") as file:
             file.write(data)

@@ -4,10 +4,10 @@ import io
 import json
 import os
 import re
+import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 from ruamel.yaml import YAML
@@ -16,16 +16,16 @@ from ruamel.yaml.comments import CommentedMap
 from jaxteg.formats.atomic import write_atomically
 from jaxteg.formats.model_file import read_document
 from jaxteg.formats.nets.imported import Request
+from jaxteg.formats.nets.pnml_writer import as_pnml
 from jaxteg.model.build import FORMAT, top_level
 from jaxteg.model.document import Entry
 from jaxteg.model.errors import InputError
-from jaxteg.model.expressions.scope import parsed
-from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.model import Model, require_model
 from jaxteg.model.templates.sections import gather_sections
 
 SUFFIXES = (".yaml", ".yml", ".json", ".pnml")
 _DATA_FILE = re.compile(r"""((?:empirical|trace)\(\s*(?:data\s*=\s*)?)(["'])(.*?)\2""")
+_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d*[1-9])?")  # one that a float holds just as it is written
 _SECTIONS = ("constants", "variables", "transitions", "places")
 
 
@@ -70,32 +70,37 @@ def save_keys(keys: dict[str, Any], file: Path, model: Model | None = None) -> N
     if suffix not in SUFFIXES or (suffix == ".pnml" and model is None):
         raise InputError(f"a model is saved as {', '.join(SUFFIXES)}.", str(file))
     if model is not None and suffix == ".pnml":
-        write_atomically(file, _pnml(keys, model))
+        write_atomically(file, as_pnml(keys, model))
     else:
-        write_atomically(
-            file, (json.dumps(keys, indent=2, ensure_ascii=False) + "\n" if suffix == ".json" else _yaml(keys)).encode()
-        )
+        text = json.dumps(keys, indent=2, ensure_ascii=False) + "\n" if suffix == ".json" else _yaml(keys)
+        write_atomically(file, text.encode())
 
 
 def unread_delays(file: Path, request: Request) -> tuple[dict[str, Any], InputError] | None:
     """If another tool's file has a delay that cannot be read, and no other fault: its keys, and why."""
     keys = read_document(file, request).value
     transitions = keys.get("transitions") if isinstance(keys, dict) else None
-    delays = (
-        [t.get("delay") if isinstance(t, dict) else t for t in transitions.values()]
-        if isinstance(transitions, dict)
-        else []
-    )
+    if not isinstance(transitions, dict):
+        return None
+    delays = [own.get("delay") if isinstance(own, dict) else own for own in transitions.values()]
     unread = [delay for delay in delays if isinstance(delay, InputError)]
-    return (keys, unread[0]) if unread and repr(keys).count("InputError(") == len(unread) else None
+    return (keys, unread[0]) if unread and _faults(keys) == len(unread) else None
+
+
+def _faults(value: object) -> int:
+    """How many values an importer could not read."""
+    if isinstance(value, dict):
+        return sum(map(_faults, value.values()))
+    return int(isinstance(value, InputError))
 
 
 def skeleton(imported: Mapping[str, Any], file: Path) -> None:
-    """An imported net whose delays are left blank where they could not be read."""
+    """Save an imported net, with its delays left blank where they could not be read."""
     save_keys({"format": FORMAT, **_plain(imported, file.parent, file.parent)}, file)
 
 
 def _written_out(keys: dict[str, Any]) -> dict[str, Any]:
+    """The keys, with a line or an import replaced by the net that it stands for."""
     root = Entry(keys)
     top = top_level(root)
     sections, output, _ = gather_sections(root, top, [])
@@ -109,6 +114,7 @@ def _written_out(keys: dict[str, Any]) -> dict[str, Any]:
 
 
 def _plain(value: Any, origin: Path, folder: Path) -> Any:
+    """As JSON's own types. The names of data files, which were relative to `origin`, become relative to `folder`."""
     if isinstance(value, Mapping):
         return {str(key): _plain(item, origin, folder) for key, item in value.items()}
     if isinstance(value, list | tuple | range | np.ndarray):
@@ -116,10 +122,12 @@ def _plain(value: Any, origin: Path, folder: Path) -> Any:
     if callable(value):
         raise InputError("an objective that is a Python function cannot be saved. Write it as an expression.")
     if isinstance(value, str):
-        if re.fullmatch(r"-?(0|[1-9]\d{0,14})(\.\d*[1-9])?", value) and str(number := json.loads(value)) == value:
+        if _NUMBER.fullmatch(value) and str(number := json.loads(value)) == value:
             return number
         return _DATA_FILE.sub(lambda m: f"{m[1]}{m[2]}{_moved(m[3], origin, folder)}{m[2]}", value)
-    return None if isinstance(value, InputError) else value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, InputError):  # what an importer could not read is left blank
+        return None
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def _moved(path: str, origin: Path, folder: Path) -> str:
@@ -151,73 +159,7 @@ def _yaml(keys: dict[str, Any]) -> str:
         return mapping
 
     writer, text = YAML(), io.StringIO()
-    writer.width, writer.representer.ignore_aliases = 2**20, lambda _: True
+    writer.width = sys.maxsize  # no line is folded
+    writer.representer.ignore_aliases = lambda _: True
     writer.dump(styled(keys, ()), text)
     return text.getvalue()
-
-
-def _pnml(keys: dict[str, Any], model: Model) -> bytes:
-    """A standard place/transition net at the default design. The rest is in `toolspecific`, which other tools pass
-    over.
-    """
-    root = ElementTree.Element("pnml", xmlns="http://www.pnml.org/version-2009/grammar/pnml")
-    net = ElementTree.SubElement(root, "net", id="net", type="http://www.pnml.org/version-2009/grammar/ptnet")
-    structure = model.structures[0]
-    defaults = {name: variable.default for name, variable in structure.variables.items()}
-
-    def label(element: ElementTree.Element, tag: str, text: object) -> None:
-        ElementTree.SubElement(ElementTree.SubElement(element, tag), "text").text = str(text)
-
-    def own(element: ElementTree.Element, values: dict[str, Any]) -> None:
-        if values:
-            tool = ElementTree.SubElement(element, "toolspecific", tool="jaxteg", version=str(FORMAT))
-            ElementTree.SubElement(tool, "keys").text = json.dumps(values, ensure_ascii=False)
-
-    def counted(element: ElementTree.Element, tag: str, value: Any, others: dict[str, Any]) -> None:
-        shown = (
-            round(float(evaluate(structure.expression(str(value)), defaults)))
-            if not parsed(value).is_number
-            else round(parsed(value).value)
-        )
-        label(element, tag, shown)
-        own(element, others | ({} if value == shown else {"shown": shown, "exact": value}))
-
-    label(net, "name", keys.get("name", "model"))
-    own(net, {key: value for key, value in keys.items() if key not in ("transitions", "places")})
-    page, ids = (
-        ElementTree.SubElement(net, "page", id="page"),
-        {name: f"_t{i}" for i, name in enumerate(keys["transitions"])},
-    )
-    for name, value in keys["transitions"].items():
-        label(node := ElementTree.SubElement(page, "transition", id=ids[name]), "name", name)
-        own(node, value if isinstance(value, dict) else {"delay": value})
-    for index, (name, place) in enumerate((keys.get("places") or {}).items()):
-        place = {key: value for key, value in (place or {}).items() if value is not None}
-        label(node := ElementTree.SubElement(page, "place", id=f"_p{index}"), "name", name)
-        counted(
-            node,
-            "initialMarking",
-            place.get("tokens", 0),
-            {key: place[key] for key in ("capacity", "delay") if key in place},
-        )
-        for key in ("from", "to", "inhibits"):
-            arcs = place.get(key, {})
-            for end, weight in (
-                arcs if isinstance(arcs, dict) else dict.fromkeys(arcs if isinstance(arcs, list) else [arcs], 1)
-            ).items():
-                if str(end) not in ids:
-                    raise InputError(
-                        f'place "{name}" has an arc to a transition that only an option adds, which PNML '
-                        "cannot hold. Save as YAML."
-                    )
-                source, target = (ids[str(end)], f"_p{index}") if key == "from" else (f"_p{index}", ids[str(end)])
-                counted(
-                    arc := ElementTree.SubElement(page, "arc", id=f"_a{len(page)}", source=source, target=target),
-                    "inscription",
-                    weight,
-                    {},
-                )
-                if key == "inhibits":
-                    ElementTree.SubElement(arc, "type", value="inhibitor")
-    ElementTree.indent(root)
-    return bytes(ElementTree.tostring(root, "utf-8", xml_declaration=True)) + b"\n"

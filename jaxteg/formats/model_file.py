@@ -23,6 +23,7 @@ from jaxteg.model.space.choices import build_model
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
 
+_DEEPEST_KEY = 9  # levels in a model
 _TABLE = re.compile(r"\.[a-z]{3,4}\s*$", re.IGNORECASE)  # a file's suffix, which no delay ends in
 
 
@@ -79,7 +80,7 @@ def read_document(path: Path, request: Request) -> Entry:
     data = read_bytes(path, limits.NET_FILE_BYTES)
     text = decode(data, str(path))
     if re.match(r"\s*<(?!<)", text):
-        return Entry(_read_net(data, ImportedNet(str(path), request)), str(path), {(): 0})
+        return Entry.at(str(path), _read_net(data, ImportedNet(str(path), request)))
     if len(data) > limits.MODEL_FILE_BYTES:
         raise InputError(
             f"the file is past the limit of {limits.MODEL_FILE_BYTES // 2**20} MiB. Make it smaller.", str(path)
@@ -170,7 +171,7 @@ class _ColumnCache:
 
 def _copied(value: Any, depth: int = 0) -> Any:
     """A copy of the containers, so that later changes to the user's dict leave the model alone."""
-    if isinstance(value, Mapping | list | tuple) and depth > 9:
+    if isinstance(value, Mapping | list | tuple) and depth > _DEEPEST_KEY:
         return value  # no key lies this deep, so it will be refused where it is read
     if isinstance(value, Mapping):
         return {key: _copied(item, depth + 1) for key, item in value.items()}

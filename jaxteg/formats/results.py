@@ -24,12 +24,11 @@ _REPEATED_ROWS = 10_000  # past this, only the first row of a CSV carries the pr
 
 
 def provenance(model: Model, seed: int | None, settings: dict[str, Any]) -> dict[str, Any]:
-    versions = {name: metadata.version(name) for name in ("jaxteg", "jax", "jaxlib", "numpy")} | {
-        "python": platform.python_version()
-    }
-    return dict(
-        zip(PROVENANCE, (model.fingerprint, seed, {**settings, "set": dict(model.said[1])}, versions), strict=True)
-    )
+    """What it takes to repeat a result."""
+    versions = {name: metadata.version(name) for name in ("jaxteg", "jax", "jaxlib", "numpy")}
+    versions["python"] = platform.python_version()
+    values = model.fingerprint, seed, {**settings, "set": dict(model.said[1])}, versions
+    return dict(zip(PROVENANCE, values, strict=True))
 
 
 def check_result_file(path: Path) -> None:

@@ -7,6 +7,8 @@ from pathlib import Path
 
 from jaxteg.model.errors import InputError, suggest
 
+_SAMPLED_BYTES = 2000  # from which an encoding is guessed
+_SUGGESTED_FILES = 1000  # among which a misspelled name is looked for
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -25,7 +27,11 @@ def read_bytes(path: Path, most: int) -> bytes:
     except IsADirectoryError:
         raise InputError("this is a folder. Give a file.", str(path)) from None
     except FileNotFoundError:
-        near = [p.name for p in path.parent.glob(f"*{path.suffix}")][:1000] if path.suffix[1:].isalnum() else []
+        near = (
+            [p.name for p in path.parent.glob(f"*{path.suffix}")][:_SUGGESTED_FILES]
+            if path.suffix[1:].isalnum()
+            else []
+        )
         hint = suggest(path.name, near) if near else "Check the path."
         raise InputError(f"there is no such file. {hint}", str(path)) from None
     except (OSError, ValueError) as error:
@@ -39,8 +45,8 @@ def read_bytes(path: Path, most: int) -> bytes:
 def decode(data: bytes, where: str) -> str:
     """Text with `\\n` line ends and composed accents. What is not Unicode is read as Windows-1252."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    head = data[:2000]
-    if encoding is None and head.count(0) > len(head) // 4:
+    head = data[:_SAMPLED_BYTES]
+    if encoding is None and head.count(0) > len(head) // 4:  # UTF-16 without its mark
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     for attempt in [encoding] if encoding else ["utf-8", "cp1252"]:
         try:

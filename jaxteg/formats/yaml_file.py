@@ -17,6 +17,8 @@ from jaxteg.model import limits
 from jaxteg.model.document import Entry, Path
 from jaxteg.model.errors import InputError, shorten
 
+Event = Any  # of ruamel.yaml's parser, whose attributes differ from one kind to the next
+
 _TOO_DEEP = f"the file is nested past the limit of {limits.NESTING} levels. Flatten it."
 _NOTHING = ("", "~", "null", "Null", "NULL")
 
@@ -71,14 +73,14 @@ def _check_brackets(text: str, source: str) -> None:
 
 @dataclass
 class _Builder:
-    stream: Iterator[Any]
+    stream: Iterator[Event]
     source: str
     lines: dict[Path, int] = field(default_factory=dict)
     anchors: dict[str, tuple[Any, int]] = field(default_factory=dict)
     size: int = 0  # values so far, with aliases written out
     repeated: int = 0
 
-    def error(self, event: Any, cause: str) -> InputError:
+    def error(self, event: Event, cause: str) -> InputError:
         return InputError(cause, f"{self.source}:{event.start_mark.line + 1}")
 
     def document(self) -> Any:
@@ -91,7 +93,7 @@ class _Builder:
                 root = root if value is None else value
         return root
 
-    def value(self, event: Any, path: Path, inside_brackets: bool = False) -> Any:
+    def value(self, event: Event, path: Path, inside_brackets: bool = False) -> Any:
         if len(path) > limits.NESTING:
             raise self.error(event, _TOO_DEEP)
         self.lines.setdefault(path, event.start_mark.line + 1)
@@ -113,7 +115,8 @@ class _Builder:
             self.anchors[event.anchor] = value, self.size - before
         return value
 
-    def scalar(self, event: Any, inside_brackets: bool) -> Any:
+    def scalar(self, event: Event, inside_brackets: bool) -> Any:
+        # JSON writes a character beyond the basic plane as two surrogates, which this joins.
         text = event.value.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
         if event.style is None and inside_brackets and text.count("(") > text.count(")"):
             raise self.error(
@@ -123,7 +126,7 @@ class _Builder:
             )
         return None if event.style is None and text in _NOTHING else text
 
-    def alias(self, event: Any) -> Any:
+    def alias(self, event: Event) -> Any:
         if event.anchor not in self.anchors:
             raise self.error(event, f"the alias *{shorten(event.anchor)} has no finished anchor before it. Add one.")
         value, size = self.anchors[event.anchor]

@@ -36,7 +36,7 @@ def _in_objective(model: Model, expr: Expr) -> set[int]:
     if found is None and expr.op == "measure":
         ranges = {name: (own.low, own.high) for name, own in model.variables.items()}
         found = trend(formula, {expr.value: 1}, ranges | dict.fromkeys(formula.leaves("measure"), (0.0, float("inf"))))
-    return {found if objective.maximize else -found} if found else set()
+    return {found * objective.sense} if found else set()
 
 
 def limits_on(model: Model, text: str) -> list[tuple[int, Expr]]:

@@ -25,11 +25,13 @@ from jaxteg.model.templates.line.reader import LINE_KEYS
 from jaxteg.model.templates.sections import MODEL_KEYS, SECTIONS, gather_sections
 from jaxteg.model.units import TIME_UNITS, unit_named
 
-FORMAT = 1
+FORMAT = 1  # of model files
+_SHOWN_LETTERS = 120  # of a constraint or an objective
 OPTION_KEYS = ("constants", "variables", "transitions", "places", "constraints", "parts")
 
 
 def top_level(root: Entry) -> dict[str, Entry]:
+    """The model's own keys, checked."""
     _check_format(root)
     top = root.fields("the model", MODEL_KEYS, line=LINE_KEYS)
     if "import" in top:  # the imported file's name, policy and question hold unless this one has its own
@@ -58,13 +60,7 @@ def build_alternative(
     scope.time_unit = _time_unit(top)
     variables = read_names(sections["constants"], sections["variables"], overrides, scope)
     reader = NetReader(scope, read_column)
-    stock = {
-        name: reader.number(e, "the inventory", rules.finite, name, kind=None)
-        for name, e in sections.get("inventory", {}).items()
-    }
-    ordering = [Constraint(Expr("<=", (stock["s"], stock["S"])), "s <= S", top["inventory"].where)] if stock else []
-    if stock:
-        reader.require(top["inventory"], "the inventory", rules.ordered(stock["s"], stock["S"], "s", "S"))
+    stock, ordering = _inventory(top, sections, reader)
     calendars = reader.calendars(top["calendars"]) if "calendars" in top else {}
     scope.calendars = {name: len(calendar.lengths) for name, calendar in calendars.items()}
     scope.dimensions |= {name: Dimension(own.power) for name, own in calendars.items() if own.power and scope.time_unit}
@@ -80,6 +76,15 @@ def build_alternative(
     read_transitions = {name: reader.transition(name, entry, policy) for name, entry in transitions.items()}
     read_places = {name: reader.place(name, entry) for name, entry in places.items()}
     reader.check_rivals(read_transitions, read_places)
+    output = output or list(transitions)[-1]
+    if "output" in top:
+        output = reader.transition_name(top["output"], "`output` is")
+    constraints = [
+        own for keys in (top, *options) if "constraints" in keys for own in read_constraints(keys["constraints"], scope)
+    ]
+    said = dict(root.value)
+    if options:  # only those of this alternative
+        said["choices"] = [{key: entry.value for key, entry in keys.items()} for keys in options]
     model = Model(
         name=top["name"].name("`name`") if "name" in top else root.source,
         transitions=MappingProxyType(_with_fair_rivals(read_transitions, read_places, reader.own_policies)),
@@ -94,19 +99,9 @@ def build_alternative(
         untimed=next(iter(reader.unread), None),
         variables=MappingProxyType(variables),
         constants=MappingProxyType({n: value for n, value in scope.names.items() if n not in variables}),
-        output=reader.transition_name(top["output"], "`output` is")
-        if "output" in top
-        else output or list(transitions)[-1],
+        output=output,
         policy=policy,
-        constraints=(
-            *(
-                c
-                for keys in (top, *options)
-                if "constraints" in keys
-                for c in read_constraints(keys["constraints"], scope)
-            ),
-            *ordering,
-        ),
+        constraints=(*constraints, *ordering),
         inventory=MappingProxyType(stock),
         objective=_objective(top, scope),
         rules=tuple(reader.rules),
@@ -117,20 +112,35 @@ def build_alternative(
             *_hidden_units(top, sections, scope),
         ),
         source=root.source,
-        said=(
-            {
-                **root.value,
-                **({"choices": [{k: e.value for k, e in keys.items()} for keys in options]} if options else {}),
-            },
-            overrides,
-        ),
+        said=(said, overrides),
         rebuild=partial(_rebuilt, root, top, options, read_column, overrides),
     )
     _check_time_passes(model, top.get("transitions", root))
     return model
 
 
-def _rebuilt(root: Entry, top: Any, options: Any, read_column: ColumnReader, earlier: Any, overrides: Any) -> Model:
+def _inventory(
+    top: dict[str, Entry], sections: Sections, reader: NetReader
+) -> tuple[dict[str, Expr], list[Constraint]]:
+    """The numbers of that template, and the constraint that they bring. Any other model has neither."""
+    if "inventory" not in sections:
+        return {}, []
+    stock = {
+        name: reader.number(entry, "the inventory", rules.finite, name, kind=None)
+        for name, entry in sections["inventory"].items()
+    }
+    reader.require(top["inventory"], "the inventory", rules.ordered(stock["s"], stock["S"], "s", "S"))
+    return stock, [Constraint(Expr("<=", (stock["s"], stock["S"])), "s <= S", top["inventory"].where)]
+
+
+def _rebuilt(
+    root: Entry,
+    top: dict[str, Entry],
+    options: list[dict[str, Entry]],
+    read_column: ColumnReader,
+    earlier: Mapping[str, Any],
+    overrides: Mapping[str, Any],
+) -> Model:
     return build_alternative(root, top, options, read_column, {**earlier, **overrides}, strict=True)
 
 
@@ -148,7 +158,7 @@ def _time_unit(top: dict[str, Entry]) -> str | None:
 
 
 def _hidden_units(top: dict[str, Entry], sections: Sections, scope: Scope) -> list[str]:
-    """A name of the model's own wins, and `48 / h` is then no rate."""
+    """Warnings where a name of the model's own hides a unit, so that `48 / h` is no rate."""
     own = {**sections["constants"], **sections["variables"]} if scope.time_unit else {}
     return [
         f'{entry.where}: "{name}" is a name of the model, so in a rate such as 48 / {name} it is not the unit. '
@@ -180,9 +190,10 @@ def _parts(
 
 
 def _named_measures(top: dict[str, Entry], sections: Sections, scope: Scope) -> dict[str, str]:
-    """A template's, unless the name is that of a place's wait, and the model's own."""
+    """The template's measures and the model's own. Where a station has the name of a place, `wait` means the place."""
     found = {name: entry.value for name, entry in sections.get("measures", {}).items()}
-    found = {name: text for name, text in found.items() if name[5:-1] not in scope.places or name[:5] != "wait("}
+    for place in scope.places:
+        found.pop(f"wait({place})", None)
     for name, entry in top["measures"].mapping("`measures`").items() if "measures" in top else ():
         kind, subject = measure = Measure.named(name)
         if (kind not in WITH_SUBJECT if subject else not name.isidentifier()) or name in (*OF_OUTPUT, *OF_PARTS):
@@ -244,7 +255,7 @@ def read_constraints(section: Entry, scope: Scope) -> tuple[Constraint, ...]:
                 sides = tuple(scope.arithmetic(side, measures=True) for side in link.args)
                 _check_units(link, scope)
                 spoken = tuple(scope.spoken(str(entry.value)))
-                constraint = Constraint(Expr(link.op, sides), shorten(entry.value, 120), entry.where, spoken)
+                constraint = Constraint(Expr(link.op, sides), shorten(entry.value, _SHOWN_LETTERS), entry.where, spoken)
                 if constraint.measures and (link.op == "!=" or sides[0].op == "or"):
                     raise InputError("an estimate can never show != or `or`. Give a range with <= and >=.")
                 constraints.append(constraint)
@@ -252,7 +263,7 @@ def read_constraints(section: Entry, scope: Scope) -> tuple[Constraint, ...]:
 
 
 def _check_units(comparison: Expr, scope: Scope) -> None:
-    """Of a limit on one measure."""
+    """Refuse a limit on one measure whose unit does not suit it."""
     for side, limit in (comparison.args, comparison.args[::-1]):
         is_known = side.op == "measure" or (side.value in WITHOUT_SUBJECT and side.value not in scope.names)
         if is_known and not scope.arithmetic(limit, measures=True).leaves("measure"):
@@ -275,5 +286,9 @@ def _objective(top: dict[str, Entry], scope: Scope) -> Objective | None:
     with entry.about(f"`{key}`"):
         formula = scope.arithmetic(parsed(entry.value), measures=True)
     return Objective(
-        formula, key == "maximize", shorten(entry.value, 120), entry.where, tuple(scope.spoken(str(entry.value)))
+        formula,
+        key == "maximize",
+        shorten(entry.value, _SHOWN_LETTERS),
+        entry.where,
+        tuple(scope.spoken(str(entry.value))),
     )

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from jaxteg.model.errors import InputError, shorten
 from jaxteg.model.expressions.scope import Scope, parsed
 from jaxteg.model.expressions.tree import ZERO, Expr, apply, number
 from jaxteg.model.rules import Rule
+
+Time = TypeVar("Time", float, np.ndarray)
 
 _FORM = "Write a list of [length, value] pairs, as in [[8, 1], [16, 0]], or name a table."
 
@@ -36,7 +38,7 @@ class Calendar:
         yield Rule(apply(">", self.period, ZERO), self.period, message)
 
 
-def covered(time: Any, begin: Any, end: Any, period: Any) -> Any:
+def covered(time: Time, begin: Time, end: Time, period: Time) -> Time:
     """How much of the time from 0 to `time` lies from `begin` to `end` of a period."""
     rounds = np.floor(time / period)
     return rounds * (end - begin) + np.minimum(np.maximum(time - rounds * period, begin), end) - begin

@@ -50,9 +50,14 @@ class Entry:
                 return f"{self.source}:{line}" if line else self.source
         return self.source + "".join(f"[{shorten(repr(key))}]" for key in self.path)
 
+    @classmethod
+    def at(cls, where: str, value: object = None) -> Entry:
+        """One whose place is known in words, and not by a path through a file."""
+        return cls(value, where, {(): 0})
+
     def child(self, key: str | int, value: Any) -> Entry:
         if isinstance(value, Row) or isinstance(self.value, Row):
-            return Entry(value, value.where if isinstance(value, Row) else self.value.cells[key], {(): 0})
+            return Entry.at(value.where if isinstance(value, Row) else self.value.cells[key], value)
         return Entry(value, self.source, self.lines, (*self.path, key))
 
     def error(self, cause: str) -> InputError:

@@ -62,6 +62,16 @@ def shorten(text: object, width: int = 60) -> str:
     return line if len(line) <= width else line[: width - 1] + "…"
 
 
+def counted(count: int, noun: str) -> str:
+    """Such as "1 firing" or "1,200 firings"."""
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def first_few(texts: list[str], most: int = 20) -> list[str]:
+    """With an ellipsis in place of the rest."""
+    return [*texts[:most], "…"] if len(texts) > most else texts
+
+
 def listing(names: Iterable[object], most: int = 12) -> str:
     shown = [shorten(name) for name in islice(names, most + 1)]
     return ", ".join(shown[:most]) + (", …" if len(shown) > most else "")
@@ -76,6 +86,7 @@ def suggest(name: str, known: Iterable[str]) -> str:
 
 
 def _meant(word: str, known: list[str]) -> str | None:
+    """The one that is spelled alike, or means the same, or is nearest, or begins with the word."""
     spelled = {squeezed(option): option for option in known}
     if word in spelled:
         return spelled[word]
@@ -84,5 +95,7 @@ def _meant(word: str, known: list[str]) -> str | None:
     near = get_close_matches(word, spelled, n=2, cutoff=_LEAST_LIKENESS)
     if len(near) == 2 and len({SequenceMatcher(None, other, word).ratio() for other in near}) == 1:
         return None
+    if near:
+        return spelled[near[0]]
     longer = [other for other in spelled if len(word) >= _SHORTEST_PREFIX and other.startswith(word)]
-    return spelled[near[0]] if near else spelled[longer[0]] if len(longer) == 1 else None
+    return spelled[longer[0]] if len(longer) == 1 else None

@@ -261,7 +261,9 @@ class Model:
             return tuple(place for place in self.part_places if takers & dict(self.places[place].targets).keys())
         if kind == "average":
             return tuple(reads(self.scope.formula(parsed(subject), "places"), "tokens"))
-        return (subject,) if kind in OF_PLACE else self.part_places if kind in OF_PARTS else ()
+        if kind in OF_PLACE:
+            return (subject,)
+        return self.part_places if kind in OF_PARTS else ()
 
     def own_measures(self, names: Iterable[str]) -> tuple[str, ...]:
         """For one of several alternatives: those of the measures whose place or transition it has."""

@@ -90,6 +90,11 @@ class Objective:
     spoken: tuple[str, ...] = field(default=(), compare=False, repr=False)  # its measures, as its author names them
 
     @property
+    def sense(self) -> int:
+        """1 if more is better, and -1 if less is."""
+        return 1 if self.maximize else -1
+
+    @property
     def expression(self) -> Expr | None:
         """The formula, unless it is a Python function."""
         return self.formula if isinstance(self.formula, Expr) else None

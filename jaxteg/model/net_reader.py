@@ -19,7 +19,10 @@ from jaxteg.model.rules import Rule
 POLICIES = ("reserve", "race")
 
 _TRANSITION_KEYS = ("delay", "servers", "priority", "weight", "guard", "speed", "policy", "first_come")
-_ANY_TIME = "exponential(mean=1)"
+_PRIORITIES = 10**6  # either side of 0
+_ANY_TIME = "exponential(mean=1)"  # stands in for a delay that an importer could not read
+# For each key of a place: the field of `Place`, and the words for a message.
+_ARCS = {"from": ("sources", "is fed by"), "to": ("targets", "feeds"), "inhibits": ("inhibits", "inhibits")}
 
 
 @dataclass
@@ -61,7 +64,7 @@ class NetReader:
         """A weight of 0 only makes sense beside a rival, and `first_come` only for tokens that a start takes."""
         rivals = {name for place in places.values() if len(place.targets) > 1 for name, _ in place.targets}
         for name, transition in transitions.items():
-            at, subject = Entry(None, transition.where, {(): 0}), f'transition "{shorten(name)}"'
+            at, subject = Entry.at(transition.where), f'transition "{shorten(name)}"'
             if name not in rivals and transition.weight != ONE:
                 self.require(at, subject, rules.positive(transition.weight, "weight"))
             if transition.first_come and transition.races:
@@ -114,7 +117,9 @@ class NetReader:
                 None if infinite else self.number(fields["servers"], subject, rules.whole, "servers", 1)
             )
         if "priority" in fields:
-            settings["priority"] = self.number(fields["priority"], subject, rules.whole, "priority", -(10**6), 10**6)
+            settings["priority"] = self.number(
+                fields["priority"], subject, rules.whole, "priority", -_PRIORITIES, _PRIORITIES
+            )
         if "weight" in fields:
             settings["weight"] = self.number(fields["weight"], subject, rules.not_negative, "weight", kind=None)
         if "policy" in fields:
@@ -165,7 +170,7 @@ class NetReader:
         subject = f'place "{shorten(name)}"'
         fields = entry.fields(subject, ("from", "to", "tokens", "capacity", "inhibits", "delay"))
         settings: dict[str, Any] = {}
-        for key, setting, verb in (("from", "sources", "is fed by"), ("to", "targets", "feeds"), ("inhibits",) * 3):
+        for key, (setting, verb) in _ARCS.items():
             if key in fields:
                 settings[setting] = self.arcs(fields[key], subject, verb)
         for key in ("tokens", "capacity"):

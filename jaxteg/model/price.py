@@ -15,13 +15,13 @@ def price_of(model: Model, cost: str | None = None) -> tuple[Expr, str]:
             if price.leaves("measure"):
                 raise InputError("a cost must be known without simulating. Use variables and constants only.")
         return price, cost
-    if model.objective is not None and isinstance(model.objective.formula, Expr):
-        price = apply("+", ZERO, *(term for term in summands(model.objective.formula) if not term.leaves("measure")))
+    if model.objective is not None and (formula := model.objective.expression) is not None:
+        price = apply("+", ZERO, *(term for term in summands(formula) if not term.leaves("measure")))
         if not price.is_number:
             is_whole = not model.objective.spoken and not model.objective.maximize
             words = model.objective.text if is_whole else "the objective's terms without measures"
             return -price if model.objective.maximize else price, words
-    counts = [(words, size) for words, size in _counts(model) if not size.is_number]
+    counts = [(words, size) for words, size in _priced(model) if not size.is_number]
     price = apply("+", ZERO, *(size for _, size in counts))
     if price.is_number:
         raise InputError(
@@ -30,7 +30,7 @@ def price_of(model: Model, cost: str | None = None) -> tuple[Expr, str]:
     return price, f"the {' and '.join(dict.fromkeys(words for words, _ in counts))} that vary"
 
 
-def _counts(model: Model) -> Iterator[tuple[str, Expr]]:
+def _priced(model: Model) -> Iterator[tuple[str, Expr]]:
     """What one pays for. A line's places count other things too, such as the room on a machine."""
     own_places = model.line.draft.stores if model.line else {}
     for place in (own for own in model.places.values() if own.name not in own_places):

@@ -11,8 +11,12 @@ from jaxteg.model.moments import moments
 from jaxteg.model.net import Place, Transition
 from jaxteg.model.space.designs import Designs
 
+_NOTICEABLE = 0.001  # of a mean
+
 
 class Net(NamedTuple):
+    """A net at one design."""
+
     transitions: Mapping[str, Transition]
     places: Mapping[str, Place]
     design: Mapping[str, float]
@@ -22,16 +26,17 @@ class Net(NamedTuple):
 
 
 def cut_normals(transitions: Mapping[str, Transition], designs: Designs) -> Iterator[str]:
-    """Normal delays whose cut at zero moves the mean by more than 0.1%."""
+    """Warnings for the normal delays whose cut at zero moves their mean."""
     for transition in transitions.values():
         for variate in (v for v in transition.delay.variates() if v.family == "normal"):
             mean = evaluate(variate.shape[0], designs.columns)
             cut = moments(variate.alone(), designs.columns).mean
-            if np.any(cut > 1.001 * mean):
+            if np.any(cut > (1 + _NOTICEABLE) * mean):
                 lift = np.max(cut / np.maximum(mean, 1e-300)) - 1
+                by = f" by {lift:.1%}" if lift < 100 else ""  # from a mean near zero, a share says nothing
                 yield (
                     f'{transition.where}: transition "{transition.name}": cutting the normal delay at zero '
-                    f"raises its mean{f' by {lift:.1%}' if lift < 100 else ''}. "
+                    f"raises its mean{by}. "
                     "Use lognormal or gamma for a time that varies this much."
                 )
 
@@ -103,7 +108,7 @@ def _is_short_staffed(rival: Transition, taker: Transition) -> bool:
 
 
 def _is_timeout(net: Net, place: Place, taker: Transition, rival: Transition, outputs: dict[str, list[Place]]) -> bool:
-    """As against a route chosen by weight, or an overflow of lower priority that leads somewhere."""
+    """Whether it looks like a time-out, and not like a route by weight or an overflow that leads somewhere."""
     if taker.weight != rival.weight:
         return False
     onward = [name for after in outputs[taker.name] for name, _ in after.targets]

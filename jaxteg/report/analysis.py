@@ -11,8 +11,7 @@ from typing import TYPE_CHECKING, Any
 from jaxteg.analysis.deadlock import describe_marking
 from jaxteg.analysis.structure import Analysis
 from jaxteg.formats.results import provenance
-from jaxteg.model.errors import listing
-from jaxteg.model.space.designs import describe
+from jaxteg.model.errors import counted, first_few, listing
 from jaxteg.report.help_text import with_inherited_attributes
 from jaxteg.report.layout import Block, Table
 from jaxteg.report.line_view import LineView
@@ -21,19 +20,24 @@ from jaxteg.report.pictures.net import net_picture
 from jaxteg.report.portrait import NET_KEY
 from jaxteg.report.quantities import scale_of
 from jaxteg.report.stations import bottleneck_sentence, loads_table
+from jaxteg.report.wording import titled
 
 if TYPE_CHECKING:
     import pandas
     from matplotlib.figure import Figure
 
-_LISTED, _LONGEST_LIST = 12, 40
+_LISTED, _LONGEST_LIST = 12, 40  # lines under a title, and names in a line
+_ALTERNATIVES = 48  # in their table
 
 
 def _some(title: str, lines: list[str], complete: bool = True) -> list[Block]:
-    more = (["  … and more; --json lists more"] if len(lines) > _LISTED else []) or (
-        ["  … and more"] if not complete else []
-    )
-    return ["\n".join([f"{title}:", *(f"  {line}" for line in lines[:_LISTED]), *more])] if lines else []
+    """The first of the lines under their title, or nothing if there are none."""
+    shown = lines[:_LISTED]
+    if len(lines) > _LISTED:
+        shown.append("… and more; --json lists more")
+    elif not complete:
+        shown.append("… and more")
+    return ["\n  ".join([f"{title}:", *shown])] if lines else []
 
 
 def _in_a_row(names: list[str]) -> Iterator[tuple[str, int]]:
@@ -42,7 +46,7 @@ def _in_a_row(names: list[str]) -> Iterator[tuple[str, int]]:
 
 def _weighted(weights: dict[str, int]) -> str:
     terms = [name if weight == 1 else f"{weight} {name}" for name, weight in weights.items()]
-    return " + ".join(terms[:20] + (["…"] if len(terms) > 20 else []))
+    return " + ".join(first_few(terms))
 
 
 @with_inherited_attributes
@@ -59,12 +63,10 @@ class AnalysisResult(Saved, Analysis):
         if self.loads and not self.deadlock:
             return bottleneck_sentence(self.model, self.loads)
         low, high = self.bounds["low"], self.bounds["high"]
+        if low is None and self.deadlock:
+            return f"The net is not live: {self.deadlock}."
         if low is None:
-            return (
-                f"The net is not live: {self.deadlock}."
-                if self.deadlock
-                else f"This is a {self.net_class}; its structure alone does not give its cycle time."
-            )
+            return f"This is a {self.net_class}; its structure alone does not give its cycle time."
         time = partial(scale_of(self.model, 1, low).number, digits=6)
         return f"The cycle time is at least {time(low)}" + ("." if high is None else f" and at most {time(high)}.")
 
@@ -95,9 +97,9 @@ class AnalysisResult(Saved, Analysis):
         return first_that_applies(self.plot_line, self.plot_net)
 
     def page(self) -> Page:
-        key = NET_KEY + (
-            " Coloured activities lie on a critical circuit, which sets the pace." if self.critical_circuits else ""
-        )
+        key = NET_KEY
+        if self.critical_circuits:
+            key += " Coloured activities lie on a critical circuit, which sets the pace."
         net = Section("The Petri net", self.plot_net, lambda: [key], reflows=False)
         if not self.loads:
             return Page(self.model.name, [*self._cycle_time(), "\n".join(self._states()), *self._deadlocks()], [net])
@@ -106,28 +108,22 @@ class AnalysisResult(Saved, Analysis):
         return Page(self.model.name, list(self._flow())[1:], sections, [("Inside the model", [net])])
 
     def blocks(self) -> list[Block]:
-        title = self.model.name + (f", at {describe(self.design)}" if self.design else "")
+        title = titled(self.model, self.design)
         if not self.loads:
             return [title, *self._net()]
-        rest = (
-            self._net()
-            if self.details
-            else ["--details shows the net's circuits and invariants, and `sensitivity` ranks what could be bought."]
-        )
+        hint = "--details shows the net's circuits and invariants, and `sensitivity` ranks what could be bought."
+        rest = self._net() if self.details else [hint]
         return [title, "\n".join(self._flow()), *loads_table(self.model, self.loads), *rest]
 
     def _flow(self) -> Iterator[str]:
-        """Of a line."""
+        """Sentences on what limits a line's throughput."""
         yield bottleneck_sentence(self.model, self.loads)
         if self.deadlock:
             yield f"The line can stop for good: {self.deadlock}."
         elif (low := self.bounds["low"]) and low * min(own.capacity for own in self.loads) > 1 + 1e-9:
             most = scale_of(self.model, -1, 1 / low).number(1 / low)
-            cause = (
-                "arrivals, cards and buffers"
-                if self.model.line and self.model.line.line.arrivals
-                else "cards and buffers"
-            )
+            has_arrivals = self.model.line and self.model.line.line.arrivals
+            cause = "arrivals, cards and buffers" if has_arrivals else "cards and buffers"
             yield f"With its present {cause}, it cannot pass {most}."
         if self.growing_places:
             yield f"These queues grow without limit: {listing(self.growing_places)}."
@@ -148,7 +144,7 @@ class AnalysisResult(Saved, Analysis):
         if self.growing_places:
             lines.append(f"These places grow without limit: {listing(self.growing_places)}.")
         circuits = [
-            " -> ".join([*names[:20], *(["…"] if len(names) > 20 else []), names[0]])
+            " -> ".join([*first_few(names), names[0]])
             + (f"  (through {listing(places)})" if places else "  (its own server)")
             for names, places in zip(self.critical_circuits, self.critical_places, strict=True)
         ]
@@ -173,9 +169,10 @@ class AnalysisResult(Saved, Analysis):
     def _states(self) -> Iterator[str]:
         if self.states is None:
             yield f"States: not listed, because {self.states_unknown}."
+        elif self.states_are_timed or self.engine is None:
+            yield f"States: {self.states:,}."
         else:
-            is_plain = self.states_are_timed or self.engine is None
-            yield f"States: {self.states:,}{', if each delay can last any time' * (not is_plain)}."
+            yield f"States: {self.states:,}, if each delay can last any time."
         if self.dead_transitions:
             yield f"These transitions can never fire: {listing(self.dead_transitions, _LONGEST_LIST)}."
 
@@ -183,7 +180,7 @@ class AnalysisResult(Saved, Analysis):
         lines = []
         for one in self.deadlocks or ():
             steps = [f"{name} x {count}" if count > 1 else name for name, count in _in_a_row(one["sequence"])]
-            way = f"{len(one['sequence']):,} firing{'s' * (len(one['sequence']) > 1)}: {listing(steps, _LONGEST_LIST)}"
+            way = f"{counted(len(one['sequence']), 'firing')}: {listing(steps, _LONGEST_LIST)}"
             lines.append(f"{describe_marking(one['marking']) or 'no tokens'}")
             lines[-1] += f"\n    after {way}" if steps else "\n    from the start"
             if one["running"]:
@@ -204,7 +201,7 @@ class AnalysisResult(Saved, Analysis):
         if self.aggregate is None:
             return []
         each = self.aggregate["alternatives"]
-        rows = [[one["options"], str(one["places"]), str(one["transitions"])] for one in each[:48]]
+        rows = [[one["options"], str(one["places"]), str(one["transitions"])] for one in each[:_ALTERNATIVES]]
         rows.append(
             [f"all {len(each)} apart", *(str(sum(one[key] for one in each)) for key in ("places", "transitions"))]
         )
@@ -220,9 +217,7 @@ class AnalysisResult(Saved, Analysis):
         lines = [f"Cycle time with every delay at its mean: {time(low)}.", f"True cycle time: {span}."]
         if self.period:
             count, name = self.period["firings"][self.model.output], self.model.output
-            lines.insert(
-                1, f'Period: {time(self.period["time"])}, in which "{name}" fires {count:,} time{"s" * (count > 1)}.'
-            )
+            lines.insert(1, f'Period: {time(self.period["time"])}, in which "{name}" fires {counted(count, "time")}.')
         if self.limit:
             reach = (
                 "Enough tokens reach that"

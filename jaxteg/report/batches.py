@@ -12,7 +12,7 @@ from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.model import Model
 from jaxteg.model.price import price_of
 from jaxteg.model.space.cases import cases_of
-from jaxteg.model.space.designs import Designs
+from jaxteg.model.space.designs import Designs, varying_names
 from jaxteg.report.pictures import curves
 from jaxteg.report.pictures.canvas import NothingToDrawError
 from jaxteg.report.pictures.heat import Side
@@ -27,10 +27,6 @@ RANKED = 15
 
 _NAMED_IN_LABEL = 3
 _SAMPLED = 10_000  # designs whose values are counted
-
-
-def varying_names(designs: Designs) -> list[str]:
-    return [name for name, column in designs.columns.items() if len(column) and np.ptp(column) > 0]
 
 
 def side(model: Model, designs: Designs, name: str) -> Side:
@@ -55,7 +51,10 @@ def heat_sides(model: Model, designs: Designs, x: str | None, y: str | None) -> 
 
 
 def design_labels(model: Model, designs: Designs) -> tuple[list[str], str]:
-    """By what varies. With many such names a label has the values alone, and a key gives their order."""
+    """A label for each design, by what varies, and a key.
+
+    With many such names a label has the values alone, and a key gives their order.
+    """
     names = varying_names(designs)
     values = [{name: value_text(model, name, own[name]) if name in own else "-" for name in names} for own in designs]
     if len(names) <= _NAMED_IN_LABEL:
@@ -88,7 +87,7 @@ def plot_frontier(
 
 
 def first_rows(flags: Sequence[bool] | np.ndarray) -> np.ndarray:
-    """Of the designs that a ranking shows."""
+    """The first of the flagged rows, as many as a ranking shows."""
     if len(rows := np.flatnonzero(flags)[:RANKED]) < 2:
         raise NothingToDrawError("a ranking needs two or more designs.")
     return rows

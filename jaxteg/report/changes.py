@@ -22,7 +22,7 @@ _LARGEST_SHARE = 5  # past which a change is not given in percent
 
 
 class Change(NamedTuple):
-    """Of one measure. `scale` suits both values."""
+    """How one measure changes. `scale` suits both values."""
 
     title: str
     scale: Scale
@@ -51,9 +51,11 @@ class Change(NamedTuple):
 
     @property
     def share(self) -> str:
+        """The change in percent, in brackets, where that says something."""
         share = self.by.mean / abs(self.before) if self.before else math.nan
         is_told = abs(share) <= _LARGEST_SHARE and self.by.low * self.by.high > 0 and not self.scale.is_percent
-        return f" ({share:+.{1 if abs(share) < 0.1 else 0}%})" if is_told else ""
+        places = 1 if abs(share) < 0.1 else 0
+        return f" ({share:+.{places}%})" if is_told else ""
 
     def values(self, digits: int | None = None) -> list[str]:
         """Before and after, to the same decimal place unless they are far apart."""
@@ -66,7 +68,7 @@ class Change(NamedTuple):
 
     @property
     def amount(self) -> str:
-        """With its interval. One that is lost in the values' rounding is given no finer than they are."""
+        """The change with its interval. One that is lost in the values' rounding is given no finer than they are."""
         by, base = self.scale.of(self.by), abs(self.before / self.scale.size)
         if 0 < by.high - by.low <= _EXACT * base:
             return f"{by.mean:+.4g}{self.share}" if self.is_clear else "0"
@@ -96,16 +98,18 @@ class Change(NamedTuple):
             return f"the {self.title}, which was {before}, grows without limit"
         before = before if self.scale.is_percent else short
         verb = "rises" if self.by.mean > 0 else "falls"
-        return f"the {self.title} {verb} from {'about ' * self._is_rough}{before} to {after}{self.share}"
+        about = "about " if self._is_rough else ""
+        return f"the {self.title} {verb} from {about}{before} to {after}{self.share}"
 
 
 def setting_rows(model: Model, before: Mapping[str, Any], after: Mapping[str, Any]) -> list[list[str]]:
-    """As those of `Change`, for the names that differ."""
+    """Rows like those of `Change.row`, for the variables and constants that differ."""
     names = [name for name in {**after, **before} if before.get(name) != after.get(name)]
-    rows = [
-        [capitalised(title) if (title := variable_title(model, name)) != name else name]
-        + [value_text(model, name, own[name]) if name in own else "-" for own in (before, after)]
-        + [""]
-        for name in names[:_MOST_SETTINGS]
-    ]
-    return rows + ([[f"… and {len(names) - len(rows):,} more", "", "", ""]] if len(names) > len(rows) else [])
+    rows = []
+    for name in names[:_MOST_SETTINGS]:
+        title = variable_title(model, name)
+        values = [value_text(model, name, own[name]) if name in own else "-" for own in (before, after)]
+        rows.append([name if title == name else capitalised(title), *values, ""])
+    if len(names) > len(rows):
+        rows.append([f"… and {len(names) - len(rows):,} more", "", "", ""])
+    return rows

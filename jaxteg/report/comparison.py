@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _TOLD = 8  # scenarios that get a table each
-_PLOTTED, _PANELS = 30, 6
+_PLOTTED, _PANELS = 30, 6  # the most scenarios and measures in the picture
 _MARKS = {BETTER: GOOD, WORSE: BAD, "higher": PLAIN, "lower": PLAIN, NO_DIFFERENCE: NEUTRAL, UNDECIDED: OUT}
 _TARGETS = {MET: "meets the targets", MISSED: "misses a target", UNDECIDED: "is too close to a target to call"}
 
@@ -97,7 +97,7 @@ class ComparisonResult(SimulationResult, Comparison):
             return running[0]
         key = min((self.deciding[row] for row in better), key=list(self.verdicts).index)
         objective = self.model.objective
-        sign = (1 if objective.maximize else -1) if key == OBJECTIVE and objective else sense(self.model, key)
+        sign = objective.sense if key == OBJECTIVE and objective else sense(self.model, key)
         values = np.nan_to_num(sign * self.measures[key].mean, nan=-np.inf)
         return max(better, key=lambda row: (not self.targets or self.targets[row] != MISSED, values[row]))
 
@@ -126,21 +126,20 @@ class ComparisonResult(SimulationResult, Comparison):
     def _table_of_all(self) -> Table:
         key = min(self.deciding, key=list(self.verdicts).index)
         own, changes = self._change(key, self.baseline), [self._change(key, row) for row in range(len(self))]
-        digits, noisy = (
-            max(change.digits for change in changes),
-            next((c.by for c in changes if c.by.low < c.by.high), own.by),
-        )
+        digits = max(change.digits for change in changes)
+        # All values are padded alike, as those of a change that has an interval are.
+        noisy = next((change.by for change in changes if change.by.low < change.by.high), own.by)
         rows = []
         for row, name in enumerate(self.names):
             change = changes[row]._replace(scale=own.scale)
             value, by = change._replace(by=noisy).values(digits)[1], change.amount
             notes = ["overloaded"] if self.overloaded[row] else []
-            if self.targets and self.targets[row] == MISSED and (self.verdict[row] != DEADLOCK):
+            if self.targets and self.targets[row] == MISSED and self.verdict[row] != DEADLOCK:
                 notes.append(_TARGETS[MISSED])
             verdict = self._verdict_words(self.deciding[row], row)
             if self.deciding[row] != key:
                 verdict += f" in {measure_title(self.model, self.deciding[row])}"
-            rows.append([name, value, by * (row != self.baseline), "; ".join([verdict, *notes])])
+            rows.append([name, value, "" if row == self.baseline else by, "; ".join([verdict, *notes])])
         return Table(
             ["scenario", capitalised(own.scale.label(own.title)), "change", "verdict"], rows, 1, ends_in_words=True
         )
@@ -148,7 +147,9 @@ class ComparisonResult(SimulationResult, Comparison):
     def _each(self, rows: list[int]) -> list[Block]:
         blocks: list[Block] = []
         for row in rows:
-            blocks += [self._sentence(row), *([self._table_of(row)] if self.verdict[row] != DEADLOCK else [])]
+            blocks.append(self._sentence(row))
+            if self.verdict[row] != DEADLOCK:
+                blocks.append(self._table_of(row))
         return blocks
 
     def _confidence_sentence(self) -> str:
@@ -159,15 +160,13 @@ class ComparisonResult(SimulationResult, Comparison):
     def blocks(self) -> list[Block]:
         if self.status[self.baseline] == "deadlock":
             return [self.model.name, self.headline()]
-        rest = self._others[_TOLD:]
-        more = f"{listing(self.names[row] for row in rest)}: --json and --output give every measure."
-        return [
-            self.model.name,
-            *([self._table_of_all()] if len(self) > 2 else []),
-            *self._each(self._others[:_TOLD]),
-            *([more] if rest else []),
-            f"{self._confidence_sentence()}\n{self._footer()}",
-        ]
+        blocks: list[Block] = [self.model.name]
+        if len(self) > 2:
+            blocks.append(self._table_of_all())
+        blocks += self._each(self._others[:_TOLD])
+        if rest := self._others[_TOLD:]:
+            blocks.append(f"{listing(self.names[row] for row in rest)}: --json and --output give every measure.")
+        return [*blocks, f"{self._confidence_sentence()}\n{self._footer()}"]
 
     def plot(self) -> Figure:
         """Each scenario's change from the baseline, with a panel for each measure."""
@@ -193,13 +192,10 @@ class ComparisonResult(SimulationResult, Comparison):
         plant, before = self._plant_sections(of), self._focus_on(base)
         if plant and before and row != base:
             plant.insert(1, before.line.states_section(f": {self.names[base]}"))
-        return Page(
-            self.model.name,
-            [self._table_of(row) if is_pair else self._table_of_all()],
-            [
-                Section(f"The change from {self.names[base]}", self.plot, lambda: [self._confidence_sentence() + some]),
-                *([Section("Each scenario", blocks=lambda: self._each(self._others[:_TOLD]))] if len(self) > 2 else []),
-                *plant,
-            ],
-            [self._model_sections(of)],
-        )
+        sections = [
+            Section(f"The change from {self.names[base]}", self.plot, lambda: [self._confidence_sentence() + some])
+        ]
+        if len(self) > 2:
+            sections.append(Section("Each scenario", blocks=lambda: self._each(self._others[:_TOLD])))
+        summary = self._table_of(row) if is_pair else self._table_of_all()
+        return Page(self.model.name, [summary], [*sections, *plant], [self._model_sections(of)])

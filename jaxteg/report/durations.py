@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _BINS = 28
+_USUAL, _LONGEST = 95, 99.5  # the percentiles that the text gives, and at which the bars end
+_ROOM = 1.1  # times the limit: how far the bars reach at least
 _FARTHEST_LIMIT = 4  # times the longest usual time: a limit beyond it would squeeze the bars
 
 
@@ -33,14 +35,21 @@ def durations_of(model: Model) -> list[str]:
     """The times that the model's question is about, and the lead time if it has one."""
     asked = (str(Measure.named(text).base) for text in question_measures(model))
     found = [text for text in asked if Measure.named(text).kind in DURATIONS]
-    return list(dict.fromkeys([*found, *(["lead_time"] if model.part_places else [])]))
+    if model.part_places:
+        found.append("lead_time")
+    return list(dict.fromkeys(found))
+
+
+class _Limit(NamedTuple):
+    is_on_mean: bool  # or else on each time. That kind sorts first, and so is preferred.
+    time: float
 
 
 class _Spread(NamedTuple):
     edges: np.ndarray
     within: np.ndarray
     mean: float
-    usual: float  # the 95th percentile
+    usual: float
     on_time: float | None  # the share within the limit
 
 
@@ -55,8 +64,8 @@ class Durations:
     known: Mapping[str, Estimate]
 
     @cached_property
-    def _limit(self) -> tuple[float, bool] | None:
-        """The time that the question sets, and whether it is a limit on the mean."""
+    def _limit(self) -> _Limit | None:
+        """The time that the question sets."""
         found = []
         for text in question_measures(self.model):
             own = Measure.named(text)
@@ -64,13 +73,13 @@ class Durations:
                 continue
             highs = [limit for side, limit in limits_on(self.model, text) if side < 0]
             times = [self.model.expression(own.arguments[1])] if own.kind == "within" else highs
-            found += [(own.kind in DURATIONS, float(evaluate(time, self.design))) for time in times]
-        return (min(found)[1], min(found)[0]) if found else None
+            found += [_Limit(own.kind in DURATIONS, float(evaluate(time, self.design))) for time in times]
+        return min(found, default=None)
 
     def _is_at_limit(self, text: str) -> bool:
         own = Measure.named(text)
         time = float(evaluate(self.model.expression(own.arguments[1]), self.design))
-        return str(own.base) == self.measure and self._limit is not None and time == self._limit[0]
+        return str(own.base) == self.measure and self._limit is not None and time == self._limit.time
 
     def _mean(self, text: str, run: Simulation) -> float:
         key = key_of(text, self.known)
@@ -78,14 +87,14 @@ class Durations:
 
     @cached_property
     def _spread(self) -> _Spread:
-        texts = [self.measure, *(f"percentile({self.measure}, {level})" for level in (95, 99.5))]
+        texts = [self.measure, *(f"percentile({self.measure}, {level})" for level in (_USUAL, _LONGEST))]
         first = self.run(texts)
         mean, usual, longest = (self._mean(text, first) for text in texts)
         if not 0 < longest < np.inf:
             raise NothingToDrawError(f"{self.measure} is always zero, or has no steady state.")
-        limit = self._limit[0] if self._limit else 0
+        limit = self._limit.time if self._limit else 0
         is_drawn = 0 < limit <= _FARTHEST_LIMIT * longest
-        width = max(longest, 1.1 * limit * is_drawn) / _BINS
+        width = max(longest, _ROOM * limit if is_drawn else 0) / _BINS
         width = limit / round(limit / width) if is_drawn and limit > width / 2 else width  # the limit is an edge
         edges = width * np.arange(_BINS + 1)
         texts = [f"within({self.measure}, {own!r})" for own in (*edges[1:].tolist(), limit)]
@@ -98,8 +107,8 @@ class Durations:
     def plot(self) -> Figure:
         spread, title = self._spread, measure_title(self.model, self.measure)
         scale = scale_of(self.model, 1, spread.edges[-1] / 2)
-        limit = self._limit[0] / scale.size if self._limit and self._limit[0] <= spread.edges[-1] else None
-        is_of_each = limit is not None and self._limit is not None and not self._limit[1]
+        limit = self._limit.time / scale.size if self._limit and self._limit.time <= spread.edges[-1] else None
+        is_of_each = limit is not None and self._limit is not None and not self._limit.is_on_mean
         return distribution(
             f"The distribution of the {title}", spread.edges / scale.size, spread.within, scale.label(title),
             spread.mean / scale.size, limit, is_of_each,
@@ -111,10 +120,10 @@ class Durations:
 
         spread, limit = self._spread, self._limit
         mean = f"The mean is about {time(spread.mean)}"
-        if limit and not limit[1]:
-            return [f"{mean}, and {spread.on_time:.1%} are within the limit of {time(limit[0])}."]
-        against = f", against a limit of {time(limit[0])}" if limit else ""
-        return [f"{mean}{against}, and 95% take no more than about {time(spread.usual)}."]
+        if limit and not limit.is_on_mean:
+            return [f"{mean}, and {spread.on_time:.1%} are within the limit of {time(limit.time)}."]
+        against = f", against a limit of {time(limit.time)}" if limit else ""
+        return [f"{mean}{against}, and {_USUAL}% take no more than about {time(spread.usual)}."]
 
     def section(self, of: str = "") -> Section:
         return Section(capitalised(measure_title(self.model, self.measure)) + of, self.plot, self._blocks)

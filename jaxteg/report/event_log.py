@@ -11,17 +11,17 @@ from jaxteg.engine.events.log import EventLog, event_log
 from jaxteg.engine.events.milp import PathMilp
 from jaxteg.engine.events.timeline import Track, timeline
 from jaxteg.formats.results import provenance
-from jaxteg.model.space.designs import describe
 from jaxteg.report.help_text import with_inherited_attributes
 from jaxteg.report.layout import Block, Table
 from jaxteg.report.page import Page, Saved, Section
 from jaxteg.report.pictures import gantt as pictures
 from jaxteg.report.quantities import scale_of
+from jaxteg.report.wording import cut_short, titled
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_DRAWN_EVENTS = 30_000
+DRAWN_EVENTS = 30_000  # the most in a Gantt chart
 _ROWS = 500
 _COLUMNS = 12  # places that get a column each
 
@@ -76,11 +76,11 @@ class EventLogResult(Saved, EventLog):
     def _gantt(self) -> Gantt:
         """A line may need further places to show blocking. With them the same run has more events."""
         model, end = self.model.measuring(["blocked("]), self.end
-        if model is self.model and self.iterations <= _DRAWN_EVENTS:
+        if model is self.model and self.iterations <= DRAWN_EVENTS:
             return Gantt(self)
         settings: dict[str, Any] = {"replication": self.replication, "seed": self.seed, "until": self.until}
         design = {name: self.design[name] for name in model.variables}
-        again = event_log(model, design, events=min(2 * self.iterations, _DRAWN_EVENTS), **settings)
+        again = event_log(model, design, events=min(2 * self.iterations, DRAWN_EVENTS), **settings)
         return Gantt(again, until=end)
 
     def plot_gantt(self) -> Figure:
@@ -99,32 +99,19 @@ class EventLogResult(Saved, EventLog):
         wide = len(places) > _COLUMNS
 
         def marking(tokens: dict[str, int]) -> list[str]:
-            return (
-                [", ".join(f"{name}={n}" for name, n in tokens.items() if n)]
-                if wide
-                else list(map(str, tokens.values()))
-            )
+            if wide:
+                return [", ".join(f"{name}={n}" for name, n in tokens.items() if n)]
+            return list(map(str, tokens.values()))
 
         cells = [
             [str(row["iteration"]), f"{row['clock']:.6g}", *marking(row["marking"]), ", ".join(row["starts"]),
              f"{row['finishes']} at {row['finish_time']:.6g}" if row["finishes"] else ""]
             for row in rows[:_ROWS]
         ]  # fmt: skip
+        clock = f"clock [{self.model.time_unit}]" if self.model.time_unit else "clock"
+        header = ["k", clock, *(["marking"] if wide else places), "starts", "finishes"]
         return [
-            self.model.name + (f", at {describe(self.design)}" if self.design else "") + f", seed {self.seed}",
-            Table(
-                [
-                    "k",
-                    f"clock [{self.model.time_unit}]" if self.model.time_unit else "clock",
-                    *(["marking"] if wide else places),
-                    "starts",
-                    "finishes",
-                ],
-                cells,
-            ),
-            *(
-                [f"These are the first {_ROWS} of {len(rows):,} iterations; --output gives all."]
-                if len(rows) > _ROWS
-                else []
-            ),
+            f"{titled(self.model, self.design)}, seed {self.seed}",
+            Table(header, cells),
+            *cut_short(_ROWS, len(rows), "iterations; --output gives all"),
         ]

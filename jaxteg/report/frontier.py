@@ -55,16 +55,12 @@ class FrontierResult(SearchResult):
         rates, scale = self.measures["throughput"].mean, self._scales["throughput"]
         first, last = (f"{scale.number(rates[row], 3)} at a cost of {self.costs[row]:g}" for row in (0, -1))
         knee = int(np.argmax(rates >= rates[0] + _MOST_OF_THE_GAIN * (rates[-1] - rates[0])))
-        most = (
-            f" A cost of {self.costs[knee]:g} gives {_MOST_OF_THE_GAIN:.0%} of that gain."
-            if 0 < knee < len(rates) - 1
-            else ""
-        )
-        return (
-            f"The best throughput goes from {first} to {last}.{most}"
-            if len(rates) > 1
-            else f"The best throughput is {first}."
-        )
+        if len(rates) == 1:
+            return f"The best throughput is {first}."
+        sentence = f"The best throughput goes from {first} to {last}."
+        if 0 < knee < len(rates) - 1:
+            sentence += f" A cost of {self.costs[knee]:g} gives {_MOST_OF_THE_GAIN:.0%} of that gain."
+        return sentence
 
     @property
     def _scales(self) -> dict[str, Scale]:
@@ -130,6 +126,6 @@ class FrontierResult(SearchResult):
         return Page(
             self.model.name,
             [],
-            sections * bool(len(self.designs)),
+            sections if len(self.designs) else [],
             [("How the search went", [self._closing_section()])],
         )

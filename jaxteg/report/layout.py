@@ -7,12 +7,14 @@ import math
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from jaxteg.stats.intervals import Estimate
 
 _ROUNDED_DIGITS, _SOLVED_DIGITS = 10, 7  # of a value that only rounding blurs, and of one from a Markov chain
-WIDTH = 100
+_ROUNDED, _SOLVED = 1e-12, 1e-9  # the half-widths of those, as a share of the value
+_LOPSIDED = 0.2  # of the half-width: how far the mean may be off the middle of an interval that is given with ±
+_PLAIN_SIZES, _PLAIN_PLACES = (1e-4, 1e9), 12  # of a number that is written without an exponent
+WIDTH = 100  # of the terminal's lines
 
 _SORTED_ROWS = 6  # from which a page lets a table be sorted
 
@@ -32,8 +34,8 @@ class Table:
 Block = str | Table
 
 
-def number(value: Any) -> str:
-    return value if isinstance(value, str) else f"{value:.8g}" if isinstance(value, float) else str(value)
+def number(value: object) -> str:
+    return f"{value:.8g}" if isinstance(value, float) else str(value)
 
 
 def with_interval(estimate: Estimate) -> str:
@@ -44,15 +46,15 @@ def with_interval(estimate: Estimate) -> str:
     half = (high - low) / 2
     if not math.isfinite(half):
         return f"{mean:.6g} ± ?"
-    if half <= 1e-9 * abs(mean):
-        return f"{mean:.{_ROUNDED_DIGITS if half <= 1e-12 * abs(mean) else _SOLVED_DIGITS}g}"
+    if half <= _SOLVED * abs(mean):
+        return f"{mean:.{_ROUNDED_DIGITS if half <= _ROUNDED * abs(mean) else _SOLVED_DIGITS}g}"
     if mean == low == 0:
         return f"0 [0, {high:.2g}]"
     places = 1 - math.floor(math.log10(half))
     size = max(abs(mean), half)
-    plain = 1e-4 <= size < 1e9 and places < 13
+    plain = _PLAIN_SIZES[0] <= size < _PLAIN_SIZES[1] and places <= _PLAIN_PLACES
     form = f".{max(places, 0)}f" if plain else f".{max(places + math.floor(math.log10(size)), 1)}e"
-    if abs((high + low) / 2 - mean) > 0.2 * half:
+    if abs((high + low) / 2 - mean) > _LOPSIDED * half:
         return f"{mean:{form}} [{low:{form}}, {high:{form}}]"
     return f"{mean:{form}} ± {half:{form if plain else '.1e'}}"
 

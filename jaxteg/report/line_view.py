@@ -65,10 +65,12 @@ class LineView:
         notes += [f"{100 * value(station.scrap):.2g}% scrap"] if station.scrap else []
         again = f"back to {station.rework_to}" if station.rework_to else "redone"
         notes += [f"{100 * value(station.rework):.2g}% {again}"] if station.rework else []
-        notes += [f"needs {own}" for own in station.needs] + (["BOTTLENECK"] if is_bottleneck else [])
+        notes += [f"needs {own}" for own in station.needs]
+        notes += ["BOTTLENECK"] if is_bottleneck else []
         size = station.kanbans if station.buffer is None else station.buffer
         has_queue = any(inlet.queues for inlet in self._plan.inlets(station))
-        return pictures.Stop(name, (f"{value(size):g}" if size else "∞") if has_queue else None, notes, is_bottleneck)
+        room = f"{value(size):g}" if size else "∞"
+        return pictures.Stop(name, room if has_queue else None, notes, is_bottleneck)
 
     def plot_line(self) -> Figure:
         plan = self._plan

@@ -38,8 +38,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _TIES = 5  # in text
-_PLOTTED = (40, 300)  # designs on the event-driven and the max-plus kernel
-_PLOTTED_CYCLES = 2000
+_PLOTTED, _PLOTTED_IF_SLOW = 300, 40  # designs in the frontier: on the max-plus kernel, and on any other
+_PLOTTED_CYCLES, _PLOTTED_REPLICATIONS = 2000, 64
 _MARKS = {"recommended": CHOSEN, "near-tie": GOOD, "did better": BAD, "worse": PLAIN, "misses a target": OUT}
 _TARGETS = {MET: "met", MISSED: "missed", UNDECIDED: "too close to call"}
 
@@ -102,11 +102,11 @@ class OptimizationResult(SearchResult, Portrait):
         return found._replace(title=title, doubt=(after.high - after.low) / 2)
 
     def _changes(self) -> dict[str, Change]:
-        """From the baseline, with the objective last, unless it is one of the measures."""
+        """The changes from the baseline, with the objective last, unless it is one of the measures."""
         if self.objective is None:
             return {}
         after = {key: self.measures[key] for key in self._main_keys}
-        if self._objective_text not in after and not self.goal.startswith("meet"):
+        if self._objective_text not in after and self._verb != "meet":
             after[OBJECTIVE] = self.objective
         return {key: self._change(key, own) for key, own in after.items() if key in self.gain}
 
@@ -155,23 +155,21 @@ class OptimizationResult(SearchResult, Portrait):
             return []
         rivals, scale = self.rivals, self._objective_scale(self.objective)
         rows = np.flatnonzero(rivals.is_tie | rivals.is_ahead).tolist()
-        cells = [
-            [self._apart_from_pick(rivals.designs[row]), scale.interval(rivals.change[row], signed=True)]
-            + ([_TARGETS[rivals.targets[row]]] if rivals.targets else [])
-            for row in rows[:most]
-        ]
-        header = [
-            "near-ties, as they differ from the pick",
-            f"change in {self._objective_title}",
-            *(["targets"] if rivals.targets else []),
-        ]
-        more = [f"… and {len(rows) - len(cells)} more near-ties."] if len(rows) > len(cells) else []
-        ahead = (
-            [f"{rivals.is_ahead.sum()} of these did better than the pick in a last run."]
-            if rivals.is_ahead.any()
-            else []
-        )
-        return [Table(header, cells, 1), *more, *ahead] if rows else []
+        if not rows:
+            return []
+        shown = rows[:most]
+        columns = {
+            "near-ties, as they differ from the pick": [self._apart_from_pick(rivals.designs[row]) for row in shown],
+            f"change in {self._objective_title}": [scale.interval(rivals.change[row], signed=True) for row in shown],
+        }
+        if rivals.targets:
+            columns["targets"] = [_TARGETS[rivals.targets[row]] for row in shown]
+        blocks: list[Block] = [Table(list(columns), list(zip(*columns.values(), strict=True)), 1)]
+        if len(rows) > len(shown):
+            blocks.append(f"… and {len(rows) - len(shown)} more near-ties.")
+        if rivals.is_ahead.any():
+            blocks.append(f"{rivals.is_ahead.sum()} of these did better than the pick in a last run.")
+        return blocks
 
     def focus(self) -> Focus | None:
         if self.design is None:
@@ -209,15 +207,16 @@ class OptimizationResult(SearchResult, Portrait):
 
     @cached_property
     def _throughputs(self) -> tuple[Designs, Estimate]:
-        """Of the pick and some others. Theirs are from a short run, counted from the pick's final estimate."""
+        """The pick and some others, with their throughputs from a short run, counted from the pick's final one."""
         seen, star = self._simulated()[0], self._starred()
         if star is None or self.model.inventory:
             raise NothingToDrawError("this picture needs the designs that the search simulated, with its pick.")
-        rows = np.geomspace(1, len(seen), _PLOTTED[self.engine == "maxplus"]).round().astype(int) - 1
-        rows = np.arange(len(seen)) if len(seen) <= _PLOTTED[self.engine == "maxplus"] else np.unique(rows)
+        most, rows = _PLOTTED if self.engine == "maxplus" else _PLOTTED_IF_SLOW, np.arange(len(seen))
+        if len(seen) > most:  # all of the best, and ever fewer of the rest
+            rows = np.unique(np.geomspace(1, len(seen), most).round().astype(int) - 1)
         designs = joined([seen[star : star + 1], seen[rows[rows != star]]])
         simulator = make_simulator(self.model, seed=self.seed, until=self.settings["until"])
-        effort = Effort(None if simulator.is_finite else _PLOTTED_CYCLES, self.final_warmup, 64)
+        effort = Effort(None if simulator.is_finite else _PLOTTED_CYCLES, self.final_warmup, _PLOTTED_REPLICATIONS)
         found = run_simulation(simulator, designs, effort)["throughput"]
         shift = self.measures["throughput"].mean - found.mean[0]
         return designs, Estimate(found.mean + shift, found.low + shift, found.high + shift)
@@ -250,18 +249,16 @@ class OptimizationResult(SearchResult, Portrait):
 
         frames = [pandas.DataFrame(columns=[*self.model.variables, "objective"])]
         if self.design is not None and self.objective is not None:
-            figures = {
-                key: v
-                for name, e in {"objective": self.objective, **self.measures}.items()
-                for key, v in e.columns(name).items()
-            }
-            frames = [pandas.DataFrame([{**self.design, **figures}])]
+            row = self.design | self.objective.columns("objective")
+            for name, value in self.measures.items():
+                row |= value.columns(name)
+            frames = [pandas.DataFrame([row])]
         if self.seen and self.seen_objective:
             others = self.seen.to_frame().assign(**self.seen_objective.columns("objective"))
-            is_answer = np.all([self.seen[name] == value for name, value in (self.design or {}).items()], 0) & (
-                self.design is not None
-            )
-            frames.append(others[~np.broadcast_to(is_answer, len(others))])
+            is_pick = np.full(len(others), self.design is not None)
+            for name, value in (self.design or {}).items():
+                is_pick &= self.seen[name] == value
+            frames.append(others[~is_pick])
         return pandas.concat([frame for frame in frames if len(frame)] or frames, ignore_index=True)
 
     def blocks(self) -> list[Block]:
@@ -271,10 +268,11 @@ class OptimizationResult(SearchResult, Portrait):
         hidden = set(OF_OUTPUT) if self.model.inventory else station_keys(self.model, self.measures) - set(self.asked)
         rows = [["objective", self._objective_scale(self.objective).interval(self.objective)]]
         rows += [[name, measured(self.model, name, own)] for name, own in self.measures.items() if name not in hidden]
+        best = "Best design so far" if self._ending else "Best design"
         fresh = ["on fresh draws", f"{100 * self.confidence:g}% interval"]
         return [
             head,
-            f"Best design{' so far' * bool(self._ending)}: {describe(self.design)}\n{self._ending}{self.statement}",
+            f"{best}: {describe(self.design)}\n{self._ending}{self.statement}",
             Table(["measure", "value"] if self.engine == "exact" else fresh, rows, text_columns=1),
             *states_table(self.model, self.measures),
             *self._gain_blocks(),
@@ -291,33 +289,32 @@ class OptimizationResult(SearchResult, Portrait):
                 rows.append([capitalised(measure_title(self.model, key)), scale.interval(self.measures[key])])
             table = Table(["", "recommended"], rows, 1, is_ordered=True)
         targets = "; ".join(dict.fromkeys(own.text for own in self.model.constraints))
-        aim = f"The aim was to {self.goal}" + (
-            f", with {targets}" if targets and (not self.goal.startswith("meet")) else ""
-        )
+        aim = f"The aim was to {self.goal}"
+        if targets and self._verb != "meet":
+            aim += f", with {targets}"
         return [table, f"{aim}. {self.statement}"]
 
     def page(self) -> Page:
         def rivals() -> list[Block]:
             key = batches.design_labels(self.model, self.rivals.designs)[1] if self.rivals else ""
-            return [*([key] if key else []), *self._ties()]
+            return [key, *self._ties()] if key else self._ties()
 
         asked = {*question_measures(self.model), self._objective_text}
         has_targets, is_line = any(own.measures for own in self.model.constraints), self.model.line is not None
         ranking = Section("The recommended design and its nearest rivals", self.plot_ranking, rivals)
         frontier = Section("The most throughput at each cost, from short runs", self.plot_frontier)
         # A net has no pictures of stations to lead with, so it takes those that bear on its question.
-        leading = (
-            []
-            if is_line
-            else [*([ranking] if not self._is_price else []), *([frontier] if asked & set(OF_OUTPUT) else [])]
-        )
-        search = [
-            self._closing_section(),
-            *(own for own in (ranking, frontier) if own not in leading or self.design is None),
-            *([Section("The designs that were simulated", self.plot_heatmap)] if not has_targets else []),
-            Section("Designs still in the running", self.plot_eliminations),
-            Section("The path of the search", self.plot_path),
-        ]
+        leading = []
+        if not is_line and not self._is_price:
+            leading.append(ranking)
+        if not is_line and asked & set(OF_OUTPUT):
+            leading.append(frontier)
+        search = [self._closing_section()]
+        search += [own for own in (ranking, frontier) if own not in leading or self.design is None]
+        if not has_targets:
+            search.append(Section("The designs that were simulated", self.plot_heatmap))
+        search.append(Section("Designs still in the running", self.plot_eliminations))
+        search.append(Section("The path of the search", self.plot_path))
         if self.design is None:
             return Page(self.model.name, folded=[("How the search went", search)])
         folded = [("How the search went", search), self._model_sections()]

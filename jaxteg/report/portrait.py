@@ -12,7 +12,7 @@ import numpy as np
 from jaxteg.analysis.obstacles import structural_obstacle
 from jaxteg.engine.estimation import Effort
 from jaxteg.engine.events.log import event_log
-from jaxteg.engine.interface import RunOptions
+from jaxteg.engine.interface import REPLICATIONS, RunOptions
 from jaxteg.engine.kernels import make_simulator
 from jaxteg.engine.result import Simulation
 from jaxteg.engine.sensitivity.purchases import Gain, line_purchases
@@ -22,7 +22,7 @@ from jaxteg.engine.trials import Running, run_simulation
 from jaxteg.model.model import Model
 from jaxteg.model.space.batch import model_and_design, model_and_designs
 from jaxteg.report.durations import Durations, durations_of
-from jaxteg.report.event_log import Gantt
+from jaxteg.report.event_log import DRAWN_EVENTS, Gantt
 from jaxteg.report.line_view import LineView, plot_purchases, purchases_blocks
 from jaxteg.report.page import Section
 from jaxteg.report.pictures.canvas import NothingToDrawError
@@ -37,10 +37,9 @@ if TYPE_CHECKING:
 CRITICAL_SHARE = "Colour: the share of cycles on the critical path"
 NET_KEY = "A box is an activity, grey if it takes no time. An oval is a place, with its tokens at the start."
 
-_SEGMENTS = 48
+_SEGMENTS = 48  # in the picture of the warm-up
 _HEAT_CYCLES, _HEAT_REPLICATIONS = 500, 64  # of the run that colours a net
-_GANTT_EVENTS = 40, 2000  # for each transition: without failures, and to find a repair
-_MOST_EVENTS = 30_000
+_GANTT_EVENTS, _EVENTS_TO_REPAIR = 40, 2000  # for each transition: without failures, and to find a repair
 _LARGEST = 150  # transitions
 _DURATION_CYCLES, _DURATION_REPLICATIONS = 4000, 64
 _PURCHASES = Effort(rtol=0.003, seconds=1)
@@ -67,6 +66,7 @@ class Focus:
 
     @property
     def small(self) -> tuple[Model, dict[str, Any]]:
+        """As `plain`, for the pictures whose runs would take too long on a large net."""
         if len(self.plain[0].transitions) > _LARGEST:
             raise NothingToDrawError(f"this picture needs a net of up to {_LARGEST} transitions.")
         return self.plain
@@ -93,7 +93,7 @@ class Focus:
 
     @cached_property
     def purchases(self) -> tuple[Model, list[Gain], float]:
-        """With the throughput that they add to."""
+        """The model, what could be bought for it, and the throughput that this adds to."""
         whole, designs = model_and_designs(self.whole, self.design)
         if self.is_finite or not LineView(*self.small).loads or whole.varied is None:
             raise NothingToDrawError("purchases are tried on a `line` that runs for ever.")
@@ -123,7 +123,7 @@ class Focus:
         if self.is_finite:
             raise NothingToDrawError("a finite run has no warm-up.")
         length, final = max(2 * self.warmup // _SEGMENTS, 1), float(self.measures["cycle_time"].mean)
-        run = make_simulator(model, seed=self.seed).start(designs, RunOptions(128, 0, whole_periods=True))
+        run = make_simulator(model, seed=self.seed).start(designs, RunOptions(REPLICATIONS, 0, whole_periods=True))
         totals, scale = run.advance([length] * _SEGMENTS, keep=False), scale_of(model, 1, final)
         series = scale.of(Sample.of_ratio(*(part[0] for part in totals.ratios["cycle_time"])).estimate(0.95))
         ends = totals.ratios["cycle_time"][1][0].mean(1).cumsum()
@@ -131,11 +131,11 @@ class Focus:
 
     @cached_property
     def gantt(self) -> Gantt:
-        model, design = self.small
+        _, design = self.small
         whole = model_and_designs(self.whole, self.design)[0].measuring(["blocked("])
         model = model_and_design(whole, {n: own for n, own in self.design.items() if n in whole.variables})[0]
-        each = _GANTT_EVENTS[any(own.delay.fails for own in model.transitions.values())]
-        events = min(each * len(model.transitions), _MOST_EVENTS)
+        each = _EVENTS_TO_REPAIR if any(own.delay.fails for own in model.transitions.values()) else _GANTT_EVENTS
+        events = min(each * len(model.transitions), DRAWN_EVENTS)
         return Gantt(event_log(model, design, events=events, seed=self.seed, until=self.until), seeks_repair=True)
 
 
@@ -143,7 +143,7 @@ class Portrait:
     """For a result that has one design in focus."""
 
     def focus(self) -> Focus | None:
-        """None if no design runs."""
+        """The design that the pictures of one design show. It is None if no design runs."""
         raise NotImplementedError
 
     @cached_property

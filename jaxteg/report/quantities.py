@@ -36,7 +36,9 @@ class Scale(NamedTuple):
         return f"{Scale().number(change / self.size, 2)} points" if self.is_percent else self.number(change, 2)
 
     def with_unit(self, text: str) -> str:
-        return f"{text}{' ' * (not self.is_percent)}{self.unit}" if self.unit and text != "-" else text
+        if not self.unit or text == "-":
+            return text
+        return f"{text}{self.unit}" if self.is_percent else f"{text} {self.unit}"
 
     def interval(self, estimate: Estimate, signed: bool = False) -> str:
         return self.with_unit(("+" if signed and estimate.mean > 0 else "") + with_interval(self.of(estimate)))
@@ -46,7 +48,7 @@ class Scale(NamedTuple):
 
 
 def scale_of(model: Model, power: int, values: float | np.ndarray) -> Scale:
-    """One that suits the middle of the values that are not zero."""
+    """A unit for times (`power` 1) or rates (-1), which suits the middle of the values that are not zero."""
     if model.time_unit is None or not power:
         return Scale()
     sizes = abs(np.ravel(values))
@@ -56,8 +58,8 @@ def scale_of(model: Model, power: int, values: float | np.ndarray) -> Scale:
 
 
 def scale_for(model: Model, text: str, values: float | np.ndarray) -> Scale:
-    """For a measure. An expression of measures may be anything, and is shown as it comes."""
-    return scale_of(model, Measure.named(text).power * is_lone(model, text), values) if model.time_unit else Scale()
+    """The scale of a measure. An expression of measures may be anything, and is shown as it comes."""
+    return scale_of(model, Measure.named(text).power, values) if model.time_unit and is_lone(model, text) else Scale()
 
 
 def readable_scale(model: Model, text: str, values: float | np.ndarray) -> Scale:

@@ -96,6 +96,11 @@ class SearchResult(Saved):
         return self.seen, self.seen_objective
 
     @property
+    def _verb(self) -> str:
+        """minimize, maximize, or meet, for a search that only looks at the targets."""
+        return self.goal.partition(" ")[0]
+
+    @property
     def _objective_text(self) -> str:
         return self.goal.partition(" ")[2]
 
@@ -106,17 +111,17 @@ class SearchResult(Saved):
     def _is_price(self) -> bool:
         """Whether the objective is to be minimised, and is known without simulating."""
         try:
-            return self.goal.startswith("minimize") and not self.model.expression(self._objective_text).leaves(
-                "measure"
-            )
+            measures = self.model.expression(self._objective_text).leaves("measure")
         except InputError:  # the name of a Python function
             return False
+        return self._verb == "minimize" and not measures
 
     @property
     def _objective_title(self) -> str:
         """That of the measure, if it is one."""
-        title = measure_title(self.model, self._objective_text)
-        return title if is_lone(self.model, self._objective_text) else "cost" if self._is_price else "objective"
+        if is_lone(self.model, self._objective_text):
+            return measure_title(self.model, self._objective_text)
+        return "cost" if self._is_price else "objective"
 
     def _starred(self) -> int | None:
         """The row of the answer among the designs seen."""
@@ -143,7 +148,7 @@ class SearchResult(Saved):
         scale, (across, up, others) = self._objective_scale(value), heat_sides(self.model, designs, x, y)
         label, sense = (
             capitalised(scale.label(self._objective_title)) + others,
-            1 if self.goal.startswith("maximize") else -1,
+            1 if self._verb == "maximize" else -1,
         )
         return heat_maps(
             "The designs that were simulated",
@@ -177,7 +182,7 @@ class SearchResult(Saved):
         if removed := [f"{count:,} that {self.pruned_text[rule]}" for rule, count in self.pruned.items() if count]:
             lines.append(f"Of {self.candidates or 0:,} designs, removed without simulating: {'; '.join(removed)}.")
         work = f", {self.firings:,} firings and {self.final_firings:,} more for the final estimate, seed {self.seed}"
-        lines.append(f"Engine {self.engine}{work * (self.engine != 'exact')}.")
+        lines.append("Engine exact." if self.engine == "exact" else f"Engine {self.engine}{work}.")
         return [*blocks, "\n".join([*lines, *slow_path(self.engine, self.engine_reason)])]
 
     def _closing_section(self) -> Section:

@@ -17,17 +17,16 @@ from jaxteg.report.pictures.net import net_picture
 from jaxteg.report.portrait import CRITICAL_SHARE, NET_KEY
 from jaxteg.report.quantities import measured
 from jaxteg.report.stations import bottleneck_sentence, loads_table, purchase_sentence, purchases_table
+from jaxteg.report.wording import cut_short, titled
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _DESIGNS = 10
 _KEY = (
-    "ipa and autodiff: how far the cycle time falls per unit taken off the delay, which is the share of "
-    "cycles in which "
-    "the transition is on the critical path. critical: the share of firings that wait for the place. gain: "
-    "by how long, "
-    "when they do. estimate: IPA's guess at token_value, the fall in cycle time from one more token."
+    "ipa and autodiff: how far the cycle time falls per unit taken off the delay, which is the share of cycles in "
+    "which the transition is on the critical path. critical: the share of firings that wait for the place. gain: by "
+    "how long, when they do. estimate: IPA's guess at token_value, the fall in cycle time from one more token."
 )
 
 
@@ -81,7 +80,7 @@ class SensitivityResult(Saved, Sensitivity):
     def plot_net(self, row: int = 0) -> Figure:
         """The net of the design in this `row`, coloured by each transition's share of the critical path."""
         heat = {name: figures["ipa"].mean[row] for name, figures in self.transitions.items()}
-        return net_picture(self.simulation.model, self.simulation.designs[row], heat, CRITICAL_SHARE * bool(heat))
+        return net_picture(self.simulation.model, self.simulation.designs[row], heat, CRITICAL_SHARE if heat else "")
 
     def plot_purchases(self, row: int = 0) -> Figure:
         """What each purchase would do for the line in this `row`."""
@@ -114,7 +113,7 @@ class SensitivityResult(Saved, Sensitivity):
         blocks: list[Block] = []
         shows_net = bool(self.transitions) and (self.details or not self.loads[0])
         for row in range(min(len(run), _DESIGNS)):
-            blocks.append(run.model.name + (f", at {describe(run.designs[row])}" if run.designs.columns else ""))
+            blocks.append(titled(run.model, run.designs[row]))
             blocks.append(self.headline(row))
             if self.loads[row]:
                 blocks += loads_table(run.model, self.loads[row])
@@ -123,7 +122,6 @@ class SensitivityResult(Saved, Sensitivity):
                 blocks += _table("transition", self.transitions, ("ipa", "autodiff", "difference"), row)
                 blocks += _table("place", self.places, ("critical", "gain", "estimate", "token_value"), row)
                 blocks += _table("variable", self.variables, ("autodiff",), row)
-        if len(run) > _DESIGNS:
-            blocks.append(f"These are the first {_DESIGNS} of {len(run):,} designs; --json and --output give all.")
+        blocks += cut_short(_DESIGNS, len(run), "designs; --json and --output give all")
         key = f"{_KEY} " if shows_net else ""
         return [*blocks, f"{key}Intervals are {100 * run.confidence:g}%; {self.firings:,} firings, seed {run.seed}."]

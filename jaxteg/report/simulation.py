@@ -23,6 +23,7 @@ from jaxteg.report.quantities import Scale, readable_scale
 from jaxteg.report.simulation_text import LISTED, SimulationText
 from jaxteg.report.wording import (
     capitalised,
+    cut_short,
     design_words,
     joined_with_and,
     measure_title,
@@ -68,45 +69,40 @@ class SimulationResult(SimulationText, Saved, Portrait):
         return int(self._best_first(self._main_keys[0])[0])
 
     def _place(self, row: int) -> str:
+        """The design in words, by its name or by what varies."""
+        if self.names:
+            return self.names[row]
         design = self.designs[row]
-        return (
-            self.names[row]
-            if self.names
-            else design_words(self.model, {n: design[n] for n in self._axes if n in design})
-        )
+        return design_words(self.model, {name: design[name] for name in self._axes if name in design})
 
-    def _range_sentence(self, key: str) -> str:
-        """Of the designs that have a steady state, if any has."""
+    def _range_words(self, key: str) -> str:
+        """How far a measure ranges over the designs that have a steady state, if any has."""
         value, title = self[key], measure_title(self.model, key)
         is_finite = np.isfinite(value.mean)
         rows = np.flatnonzero(is_finite & ~self.overloaded if (is_finite & ~self.overloaded).any() else is_finite)
         if not len(rows):
-            return f"The {title} has no steady state."
-        scale, ends = (
-            readable_scale(self.model, key, value.mean),
-            rows[[value.mean[rows].argmin(), value.mean[rows].argmax()]],
-        )
+            return f"the {title} has no steady state"
+        scale = readable_scale(self.model, key, value.mean)
+        ends = rows[[value.mean[rows].argmin(), value.mean[rows].argmax()]]
         least, most = (scale.number(value.mean[row], 3) for row in ends)
         if least == most or value.low[rows].max() <= value.high[rows].min():
-            return f"The {title} is {'about ' * (len(rows) > 1)}{scale.number(value.mean[rows].mean(), 3)}."
-        return f"The {title} goes from {least} with {self._place(ends[0])} to {most} with {self._place(ends[1])}."
+            about = "about " if len(rows) > 1 else ""
+            return f"the {title} is {about}{scale.number(value.mean[rows].mean(), 3)}"
+        return f"the {title} goes from {least} with {self._place(ends[0])} to {most} with {self._place(ends[1])}"
 
     def headline(self) -> str:
         if (self.status == "deadlock").all():
             return f"No design runs: {self.reason(0)}."
         keys = self._main_keys
         if len(self) == 1:
-            said = [self._range_sentence(key)[1:-1] for key in keys[:2]]
-            return f"T{', and t'.join(said)}." + (" A queue grows without limit." if self.overloaded[0] else "")
-        counts = [
-            f"{own.sum():,} {'is' if own.sum() == 1 else 'are'} overloaded" for own in [self.overloaded] if own.any()
-        ]
-        counts += [
-            f"{own.sum():,} deadlock{'s' * int(own.sum() == 1)}" for own in [self.status == "deadlock"] if own.any()
-        ]
-        return self._range_sentence(keys[0]) + (
-            f" Of the {len(self):,} designs, {joined_with_and(counts)}." if counts else ""
-        )
+            sentence = capitalised(", and ".join(map(self._range_words, keys[:2])))
+            return f"{sentence}. A queue grows without limit." if self.overloaded[0] else f"{sentence}."
+        sentence, faults = capitalised(self._range_words(keys[0])), []
+        if overloaded := self.overloaded.sum():
+            faults.append("1 is overloaded" if overloaded == 1 else f"{overloaded:,} are overloaded")
+        if dead := (self.status == "deadlock").sum():
+            faults.append("1 deadlocks" if dead == 1 else f"{dead:,} deadlock")
+        return f"{sentence}. Of the {len(self):,} designs, {joined_with_and(faults)}." if faults else f"{sentence}."
 
     def about(self) -> dict[str, Any]:
         return provenance(self.model, self.seed, self.settings | {"confidence": self.confidence, "engine": self.engine})
@@ -149,11 +145,10 @@ class SimulationResult(SimulationText, Saved, Portrait):
         key, label, scale = self._labelled(measure)[0]
         ranked = self._best_first(key)
         rows = ranked[batches.first_rows(np.isfinite(self[key].mean[ranked]))]
-        labels, order = (
-            ([self.names[row] for row in rows], "")
-            if self.names
-            else batches.design_labels(self.model, self.designs[rows])
-        )
+        if self.names:
+            labels, order = [self.names[row] for row in rows], ""
+        else:
+            labels, order = batches.design_labels(self.model, self.designs[rows])
         labels = [
             own + (" (overloaded)" if self.overloaded[row] else "") for own, row in zip(labels, rows, strict=True)
         ]
@@ -209,19 +204,19 @@ class SimulationResult(SimulationText, Saved, Portrait):
             stretches = Section("Through the calendar", blocks=lambda: self._by_stretch()[0])
             return Page(
                 self.model.name,
-                summary * bool(self.focus()),
+                summary if self.focus() else [],
                 [stretches, *self._plant_sections()],
                 [self._model_sections()],
             )
         names = joined_with_and([variable_title(self.model, name) for name in self._axes])
         ranked = self.designs[self._best_first(self._main_keys[0])[: batches.RANKED]]
-        key = [own for own in [batches.design_labels(self.model, ranked)[1]] if own and not self.names]
-        some = [f"These are the first {LISTED} of {len(self):,} designs."] if len(self) > LISTED else []
-        sections = [
-            Section(f"Against {names}", self.plot)
-            if len(self._axes) in (1, 2)
-            else Section("The best designs", self.plot_ranking, lambda: key),
-            *([Section("The most throughput at each cost", self.plot_frontier)] if len(self._axes) > 1 else []),
-            Section("Each design", blocks=lambda: [*some, self._short_table()]),
-        ]
+        key = "" if self.names else batches.design_labels(self.model, ranked)[1]
+        if len(self._axes) in (1, 2):
+            sections = [Section(f"Against {names}", self.plot)]
+        else:
+            sections = [Section("The best designs", self.plot_ranking, lambda: [key] if key else [])]
+        if len(self._axes) > 1:
+            sections.append(Section("The most throughput at each cost", self.plot_frontier))
+        some = cut_short(LISTED, len(self), "designs")
+        sections.append(Section("Each design", blocks=lambda: [*some, self._short_table()]))
         return Page(self.model.name, [], sections, [self._model_sections(f", with {self._place(self._focused)}")])

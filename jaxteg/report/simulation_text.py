@@ -1,18 +1,17 @@
 """The result of `simulate` as tables for the terminal."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxteg.engine.result import Simulation
 from jaxteg.model.expressions.tree import evaluate
-from jaxteg.model.space.designs import describe
-from jaxteg.report import batches
+from jaxteg.model.space.designs import describe, varying_names
 from jaxteg.report.layout import Block, Shown, Table, number, with_interval
 from jaxteg.report.notices import slow_path
 from jaxteg.report.quantities import Scale, measured, scale_for, scale_of
 from jaxteg.report.stations import states_table, station_keys
 from jaxteg.report.wording import (
+    cut_short,
+    titled,
     variable_scale,
 )
 
@@ -21,14 +20,15 @@ LISTED = 200  # designs in a table
 _REASONS = 5
 
 
-def _setting(value: Any, unit: Scale) -> str:
+def _setting(value: float | str, unit: Scale) -> str:
     return number(value / unit.size if unit.unit and not isinstance(value, str) else value)
 
 
 class SimulationText(Shown, Simulation):
     @property
     def _axes(self) -> list[str]:
-        return batches.varying_names(self.designs)
+        """The names along which the designs differ."""
+        return varying_names(self.designs)
 
     @property
     def _faults(self) -> dict[str, np.ndarray]:
@@ -41,7 +41,7 @@ class SimulationText(Shown, Simulation):
         blocks: list[Block] = [self.model.name]
         dead = np.flatnonzero(self.status == "deadlock")
         if len(self) == 1 and not self._axes:
-            blocks = [self.model.name + (f", at {describe(self.designs[0])}" if self.designs.columns else "")]
+            blocks = [titled(self.model, self.designs[0])]
             if not len(dead):
                 tables, split = self._by_stretch()
                 own = {name: value[0] for name, value in self.measures.items()}
@@ -54,8 +54,7 @@ class SimulationText(Shown, Simulation):
                 ]
         else:
             blocks.append(self._table())
-            if len(self) > LISTED:
-                blocks.append(f"These are the first {LISTED} of {len(self):,} designs; --json and --output give all.")
+            blocks += cut_short(LISTED, len(self), "designs; --json and --output give all")
         if len(dead):
             reasons = [
                 f"Deadlock at {describe(self.designs[row])}: {self.reason(row)}." for row in dead[:_REASONS].tolist()
@@ -75,10 +74,8 @@ class SimulationText(Shown, Simulation):
             keys = {text: [f"during({text}, {name}, {k})" for k in stretches] for text in self.measures}
             if keys := {text: own for text, own in keys.items() if self.measures.keys() >= set(own)}:
                 ends = np.cumsum([0, *(evaluate(length, self.designs[0]) for length in calendar.lengths)])
-                time, values = (
-                    scale_of(self.model, 1, ends[-1]),
-                    [float(evaluate(v, self.designs[0])) for v in calendar.values],
-                )
+                time = scale_of(self.model, 1, ends[-1])
+                values = [float(evaluate(value, self.designs[0])) for value in calendar.values]
                 level = scale_of(self.model, calendar.power, np.array(values))
                 scales = {text: scale_for(self.model, text, self.measures[text].mean) for text in keys}
                 rows = [
@@ -135,7 +132,7 @@ class SimulationText(Shown, Simulation):
             return f"{ran.min():,}" + (f" to {ran.max():,}" if ran.max() > ran.min() else "")
 
         if self.engine == "exact":
-            solved = f"a Markov chain of {span(self.states)} state{'s' * int(self.states.max() > 1)}"
+            solved = f"a Markov chain of {span(self.states)} {'states' if self.states.max() > 1 else 'state'}"
             summary = (
                 f"The values are exact, from {solved} solved to a residual of {self.residual.max():.0e}. Engine exact."
             )

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from jaxteg.model.space.designs import describe
 from jaxteg.report.layout import Block, Shown, Table
 from jaxteg.report.pictures.search import search_path
+from jaxteg.report.wording import cut_short
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -52,5 +53,7 @@ class SingleRunResult(Shown):
                 self.designs[:_ROWS], self.status, self.paths, self.simulated_time, strict=False
             )
         ]
-        more = [f"These are the first {_ROWS} of {len(self.designs):,} searches."] if len(self.designs) > _ROWS else []
-        return [Table(["design", "status", "intervals", "time simulated"], rows, text_columns=2), *more]
+        return [
+            Table(["design", "status", "intervals", "time simulated"], rows, text_columns=2),
+            *cut_short(_ROWS, len(self.designs), "searches"),
+        ]

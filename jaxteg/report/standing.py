@@ -33,7 +33,10 @@ class Baseline:
     @classmethod
     def of(cls, name: str | None, found: Comparison) -> Baseline:
         """From a comparison of the pick, which is first, with the baseline."""
-        status = "deadlock" if found.status[1] == "deadlock" else "overloaded" if found.overloaded[1] else "ok"
+        status = "overloaded" if found.overloaded[1] else "ok"
+        if found.status[1] == "deadlock":
+            status = "deadlock"
+        # Subtracting from 0 gives no negative zero, as a minus sign would.
         gain = {
             key: Estimate(0 - own[1].mean, 0 - own[1].high, 0 - own[1].low) for key, own in found.differences.items()
         }
@@ -74,6 +77,7 @@ class Rivals:
 
     @property
     def _leads(self) -> Estimate:
+        """By how much each is better than the pick."""
         own = self.change
         return own if self.maximize else Estimate(-own.mean, -own.high, -own.low)
 

@@ -14,6 +14,7 @@ from jaxteg.report.quantities import Scale, scale_for, scale_of
 from jaxteg.stats.intervals import Estimate
 
 _ALWAYS_SHOWN = ("working", "blocked", "starved")
+_HALF_DIGIT = 0.0005  # of a share, which is shown to a tenth of a percent
 _PURCHASES = 4  # of each kind
 
 
@@ -40,7 +41,8 @@ def states_table(model: Model, measures: Mapping[str, Estimate]) -> list[Block]:
         cells.append([with_interval(scale.of(own)) if own.mean else "0" for own in column(kind)])
     table = Table(["station", *states, "queue", waits.label("wait")], list(zip(names, *cells, strict=True)), 1)
     widest = np.nan_to_num([own.high - own.low for kind in states for own in column(kind)], posinf=np.inf).max() / 2
-    return [table, *([f"The shares are known to ±{100 * widest:.1f} points or better."] if 0.0005 < widest < 1 else [])]
+    doubt = f"The shares are known to ±{100 * widest:.1f} points or better."
+    return [table, doubt] if _HALF_DIGIT < widest < 1 else [table]
 
 
 def bottleneck_sentence(model: Model, loads: list[Load]) -> str:
@@ -52,7 +54,8 @@ def bottleneck_sentence(model: Model, loads: list[Load]) -> str:
     sentence = f"The bottleneck is {tightest.name}{level}: it allows a throughput of at most {rate}."
     if model.line is None or model.line.line.arrivals is None:
         return sentence
-    return f"{sentence} The arrivals load it to {tightest.load:.0%}{', so it cannot keep up' * (tightest.load >= 1)}."
+    ending = ", so it cannot keep up" if tightest.load >= 1 else ""
+    return f"{sentence} The arrivals load it to {tightest.load:.0%}{ending}."
 
 
 def loads_table(model: Model, loads: list[Load]) -> list[Block]:
@@ -102,9 +105,6 @@ def purchases_table(model: Model, gains: list[Gain], throughput: float) -> list[
     kinds = [gain.purchase.key for gain in gains]
     shown = [gain for row, gain in enumerate(gains) if kinds[:row].count(kinds[row]) < _PURCHASES]
     rows = [[own.text, *(scales[name].interval(own.changes[name], signed=True) for name in names)] for own in shown]
-    more = (
-        [f"These are the best {_PURCHASES} of each kind; --json gives all {len(gains)}."]
-        if len(shown) < len(gains)
-        else []
-    )
-    return [Table(["what to buy", *(f"change in {name}" for name in names)], rows, text_columns=1), *more]
+    table = Table(["what to buy", *(f"change in {name}" for name in names)], rows, text_columns=1)
+    more = f"These are the best {_PURCHASES} of each kind; --json gives all {len(gains)}."
+    return [table, more] if len(shown) < len(gains) else [table]

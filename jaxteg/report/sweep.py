@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from jaxteg.engine.sweep import Sweep
-from jaxteg.report.batches import varying_names
+from jaxteg.model.space.designs import varying_names
 from jaxteg.report.help_text import with_inherited_attributes
 from jaxteg.report.layout import Block
 from jaxteg.report.page import Page
@@ -33,7 +33,7 @@ class SweepResult(SimulationResult, Sweep):
     @property
     def _setting_words(self) -> str:
         others = {name: value for name, value in self.designs[0].items() if name not in self.over}
-        return design_words(self.model, others) * bool(others)
+        return design_words(self.model, others) if others else ""
 
     def blocks(self) -> list[Block]:
         title, *rest = super().blocks()

@@ -23,6 +23,16 @@ def joined_with_and(texts: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(texts[:-1]), *texts[-1:]]))
 
 
+def titled(model: Model, design: Mapping[str, Any]) -> str:
+    """The first line of a result for one design."""
+    return f"{model.name}, at {describe(design)}" if design else model.name
+
+
+def cut_short(shown: int, total: int, things: str) -> list[str]:
+    """A sentence that says so, if a table has fewer rows than there are."""
+    return [f"These are the first {shown} of {total:,} {things}."] if total > shown else []
+
+
 def measure_title(model: Model, text: str) -> str:
     """An expression of measures stays as it was written."""
     if not is_lone(model, text):
@@ -65,13 +75,13 @@ def variable_title(model: Model, name: str) -> str:
     return f"{count.noun}s {count.place}".strip() if count else name
 
 
-def variable_scale(model: Model, name: str, values: Any) -> Scale:
+def variable_scale(model: Model, name: str, values: np.ndarray | float) -> Scale:
     return (
         scale_of(model, model.powers[name], np.asarray(values, float)) if model.powers.get(name) in (1, -1) else Scale()
     )
 
 
-def value_text(model: Model, name: str, value: Any) -> str:
+def value_text(model: Model, name: str, value: float | str) -> str:
     if isinstance(value, str) or not (scale := variable_scale(model, name, value)).unit:
         return number(float(f"{value:.4g}") if isinstance(value, float) and abs(value) < 1e4 else value)
     return scale.number(value)
@@ -86,7 +96,7 @@ def design_words(model: Model, design: Mapping[str, Any]) -> str:
         if (count := counts.get(name)) is None:
             words.append(f"{name}={value_text(model, name, value)}")
         else:
-            said = "" if count.noun == noun else count.noun + ("s" if value != 1 else "")
-            words.append(" ".join(filter(None, (number(value), said, count.place))))
+            said = count.noun if value == 1 else f"{count.noun}s"
+            words.append(" ".join(filter(None, (number(value), "" if count.noun == noun else said, count.place))))
         noun = count and count.noun
     return joined_with_and(words) if counts.keys() & design.keys() else ", ".join(words)

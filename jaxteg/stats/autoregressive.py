@@ -8,8 +8,11 @@ from numpy.typing import ArrayLike
 from jaxteg.model.errors import InputError
 from jaxteg.stats.intervals import Estimate, student
 
-_SHORTEST_FIT = 10
-_POINTS_PER_TERM = 6
+_SHORTEST_FIT = 10  # values, below which no model is fitted
+_POINTS_PER_TERM = 6  # values for each coefficient
+_LEAST_FREEDOM = 3  # degrees, for a very persistent series
+_ROUNDING = 1e-13  # a series that varies by less than this share is constant
+_TINY = 1e-300  # keeps a logarithm finite
 _TRANSIENT = 2.5  # stationary standard deviations between the first value and the rest
 _LEAST_PULL = 3.0  # over the length: 1 - sum(phi) is taken as at least this, or eq. 6 explodes
 
@@ -68,7 +71,7 @@ def ar_estimate(series: ArrayLike, *, max_order: int = 20, confidence: float = 0
         raise InputError("confidence must be between 0 and 1, and max_order zero or more.")
     rows, count = values.reshape(-1, values.shape[-1]), values.shape[-1]
     level, scale = rows.mean(1), rows.std(1)
-    varies = np.ptp(rows, axis=1) > 1e-13 * abs(level)
+    varies = np.ptp(rows, axis=1) > _ROUNDING * abs(level)
     scale = np.where(varies, scale, 1.0)
     standard = np.where(varies[:, None], (rows - level[:, None]) / scale[:, None], 0.0)
     most = min(int(max_order), count // _POINTS_PER_TERM) if count >= _SHORTEST_FIT else 0
@@ -92,7 +95,9 @@ def ar_estimate(series: ArrayLike, *, max_order: int = 20, confidence: float = 0
     mean = level + scale * np.where(corrected, shift, 0)
     error = noise / np.sqrt(count - order) / np.maximum(1 - unbiased, 1 / count)
     freedom = np.where(
-        order > 0, np.clip(count * (1 - unbiased) / (1 + unbiased.clip(min=0)), 3, count - 2 * order - 1), count - 1
+        order > 0,
+        np.clip(count * (1 - unbiased) / (1 + unbiased.clip(min=0)), _LEAST_FREEDOM, count - 2 * order - 1),
+        count - 1,
     )
     half_width = np.where(varies, scale * error * student((1 - confidence) / 2, freedom), 0)
     coefficients[:, 0] = scale * coefficients[:, 0] + level * (1 - persistence)
@@ -104,15 +109,13 @@ def select_order(centred: np.ndarray, most: int) -> np.ndarray:
     """The order with the least FIC = ln S²(p) + 2 Σ v, where S² comes from the Yule-Walker reflection coefficients."""
     count = centred.shape[1]
     covariance = np.stack([(centred[:, lag:] * centred[:, : count - lag]).sum(1) / count for lag in range(most + 1)], 1)
-    variance, phi = np.maximum(covariance[:, 0], 1e-300), np.zeros((len(centred), 0))
+    variance, phi = np.maximum(covariance[:, 0], _TINY), np.zeros((len(centred), 0))
     scores, penalty = [np.log(variance)], 0.0
     for p in range(1, most + 1):
         reflection = (covariance[:, p] - (phi * covariance[:, p - 1 : 0 : -1]).sum(1)) / variance
         phi = np.column_stack([phi - reflection[:, None] * phi[:, ::-1], reflection])
-        variance, penalty = (
-            np.maximum(variance * (1 - reflection**2), 1e-300),
-            penalty + 2 * (count - p) / (count * (count + 2)),
-        )
+        variance = np.maximum(variance * (1 - reflection**2), _TINY)
+        penalty += 2 * (count - p) / (count * (count + 2))
         scores.append(np.log(variance) + penalty)
     return np.argmin(scores, 0)
 

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 from scipy import special
+
+# A float for one design, or an array with an entry for each. Which it is, the function that returns it says.
+Values = Annotated[Any, "designs"]
 
 _CLEAR_SKEW = 2.5  # standard errors
 # The samples that miss are those that lack the tail, and so show least of its skew. With Johnson's correction alone,
 # 95% intervals of the wait behind a lognormal service with a cv of 3 cover in 92%.
 _HIDDEN_SKEW = 3
+_LEAST_SPREAD, _NO_SPREAD = 1e-6, 1e-9  # of a control that is still of use: against the widest, and by itself
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,11 +36,11 @@ class Estimate:
         (4.0, True)
     """
 
-    mean: Any
-    low: Any
-    high: Any
+    mean: Values
+    low: Values
+    high: Values
 
-    def __getitem__(self, design: Any) -> Estimate:
+    def __getitem__(self, design: int | slice | np.ndarray | tuple[object, ...]) -> Estimate:
         parts = (self.mean[design], self.low[design], self.high[design])
         return Estimate(*(part if np.ndim(part) else float(part) for part in parts))
 
@@ -52,16 +56,16 @@ class Estimate:
         return {key: finite_or_none(getattr(self, key)) for key in ("mean", "low", "high")}
 
 
-def finite_or_none(value: Any) -> float | None:
+def finite_or_none(value: float | None) -> float | None:
     return float(value) if value is not None and np.isfinite(value) else None
 
 
-def student(tail: Any, freedom: Any) -> Any:
+def student(tail: Values, freedom: Values) -> Values:
     """The value that Student's t exceeds with probability `tail`; NaN without degrees of freedom."""
     return -special.stdtrit(np.where(freedom > 0, freedom, np.nan), tail)
 
 
-def skew_shift(errors: np.ndarray, quantile: Any) -> np.ndarray:
+def skew_shift(errors: np.ndarray, quantile: Values) -> np.ndarray:
     """How much further the truth may lie on the side of a long tail: Johnson's correction of Student's t.
 
     It has the sign of the tail, and is 0 unless the skewness of `errors`, along their last axis, is beyond noise.
@@ -105,7 +109,7 @@ class Sample:
         count = self.errors.shape[1]
         centre = controls.mean(1)
         basis, spread, rotation = np.linalg.svd((controls - centre[:, None]).T, full_matrices=False)
-        useful = spread > 1e-6 * spread.max(initial=0) + 1e-9
+        useful = spread > _LEAST_SPREAD * spread.max(initial=0) + _NO_SPREAD
         if not useful.any():
             return self
         basis, offset = basis[:, useful], rotation[useful] @ centre / spread[useful]

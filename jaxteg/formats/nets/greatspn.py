@@ -30,7 +30,7 @@ def read_greatspn(root: Element, out: ImportedNet) -> None:
         subject = f'{node.tag} "{shorten(name)}"'
         if node.tag.startswith("color") or node.get("domain"):
             raise out.refused(subject, "has colours, which jaxteg cannot represent. Unfold the net in GreatSPN.")
-        if node.get("type") == "CONT" or node.get("type") == "CONTINUOUS":
+        if node.get("type") in ("CONT", "CONTINUOUS"):
             raise out.refused(subject, "is continuous, which jaxteg cannot represent.")
         if node.tag == "constant" or (node.tag == "template" and node.get("type") in ("INTEGER", "REAL")):
             value = node.get("value") or node.get("last-binding")
@@ -55,9 +55,8 @@ def read_greatspn(root: Element, out: ImportedNet) -> None:
             raise out.refused(
                 subject, "is not an input, output or inhibitor between a place and a transition. Mend it."
             )
-        if isinstance(
-            weight := _expression(project, arc.get("mult") or arc.get("multiplicity") or "1", subject), InputError
-        ):
+        weight = _expression(project, arc.get("mult") or arc.get("multiplicity") or "1", subject)
+        if isinstance(weight, InputError):
             raise weight
         out.arc(place, key, transition, weight)
     out.untime_if_all_immediate()
@@ -68,7 +67,7 @@ def _kind(arc: Element) -> str:
     return arc.get("kind") or arc.get("type") or ""
 
 
-def _expression(project: _Project, text: str, subject: str) -> Any:
+def _expression(project: _Project, text: str, subject: str) -> str | InputError:
     if "#" in text:
         return project.out.refused(
             subject,
@@ -85,7 +84,7 @@ def _transition(project: _Project, node: Element, subject: str, has_inputs: bool
 def _timing(project: _Project, node: Element, subject: str, has_inputs: bool) -> dict[str, Any]:
     kind = node.get("type")
     if kind == "EXP":
-        keys = {"delay": f"exponential(rate={translated(node.get('delay') or '1', project.integers)})"}
+        keys: dict[str, Any] = {"delay": f"exponential(rate={translated(node.get('delay') or '1', project.integers)})"}
         servers = node.get("nservers") or "Infinite"
         if servers.strip().lower() != "infinite":
             return keys | {"servers": _expression(project, servers, subject)}

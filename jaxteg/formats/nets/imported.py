@@ -44,8 +44,9 @@ def _is_zero(value: object) -> bool:
 
 @dataclass
 class ImportedNet:
-    """The keys of a model file. A value that cannot be read is the error that says why, so a model file can replace
-    it.
+    """The keys of a model file, as an importer collects them.
+
+    In place of a value that cannot be read stands the error that says why. A model file can still replace it.
     """
 
     where: str

@@ -56,7 +56,7 @@ def _is_number(text: str) -> bool:
 
 
 class MinedTiming:
-    """Of one net. `rivals` are the transitions that share an input place with another."""
+    """The timing of one net. `rivals` are the transitions that share an input place with another."""
 
     def __init__(self, net: Element, rivals: Collection[Element], out: ImportedNet) -> None:
         self.net, self.out = net, out
@@ -65,9 +65,8 @@ class MinedTiming:
         self.is_used = bool(self.tagged)
         self.tool = out.request.tool or self._told_apart()
         timed = {node: _distribution(own)[0] for node, own in self.tagged.items() if not self._is_immediate(node)}
-        if self.tool is None and not any(
-            kind in ("EXPONENTIAL", "UNIFORM") or n in rivals for n, kind in timed.items()
-        ):
+        would_differ = any(kind in ("EXPONENTIAL", "UNIFORM") or node in rivals for node, kind in timed.items())
+        if self.tool is None and not would_differ:
             self.tool = "prom"  # both read it alike
         policy = self.of_net.get("executionPolicy", "race (enabling memory)").lower()
         self.races = self.tool != "pm4py" and "preselection" not in policy
@@ -78,7 +77,7 @@ class MinedTiming:
         return _distribution(self.tagged[node])[0] == "IMMEDIATE"
 
     def _told_apart(self) -> str | None:
-        """By what only one of them writes."""
+        """The tool that wrote the file, by what only one of them writes. It is None if nothing shows that."""
         forms = {(kind, len(numbers)) for kind, numbers in map(_distribution, self.tagged.values())}
         by_form = [
             tool for tool, other in (TOOLS, TOOLS[::-1]) if forms & (_DELAYS[tool].keys() - _DELAYS[other].keys())
@@ -87,12 +86,8 @@ class MinedTiming:
             return by_form[0] if len(by_form) == 1 else None
         versions = {tag.get("version") for node in self.tagged for tag in node.findall(TAG)}
         has_data = any("trainingData" in own for own in self.tagged.values())
-        if (
-            self.of_net
-            or has_data
-            or "0.1" in versions
-            or self.net.find(".//place/toolspecific[@localNodeID]") is not None
-        ):
+        has_own_ids = self.net.find(".//place/toolspecific[@localNodeID]") is not None
+        if self.of_net or has_data or has_own_ids or "0.1" in versions:
             return "prom"
         in_order = all(
             list(own) in (_PM4PY_ORDER, [_PM4PY_ORDER[0], *_PM4PY_ORDER[2:]]) for own in self.tagged.values()

@@ -15,6 +15,7 @@ from jaxteg.model.errors import InputError, shorten
 
 _COLOURED = ("hlinitialMarking", "hlinscription", "condition", "type/structure", "type/text")
 _UNTIMED = ("graphics", "name", "toolspecific", "orientation", "initialMarking", "text", "description", "comment")
+_NODES = ("place", "transition", "referencePlace", "referenceTransition")
 _ARCS = ("arc", "inhibitorArc", "inputArc", "outputArc")
 _OF_PLACE = re.compile(r"(#|\bcap)\(\s*([^(),]*?)\s*(?:,[^()]*)?\)")  # PIPE's tokens, perhaps of a colour, or capacity
 _HARMLESS_IF_FALSE = ("tagged", "timed", "infiniteServer")
@@ -47,60 +48,51 @@ def read_pnml(root: Element, out: ImportedNet) -> None:
     _Reader(chosen_net(list(zip(names, nets, strict=True)), out.request.net, out.where), out).read()
 
 
+def _names(nodes: dict[str, Element]) -> dict[str, str]:
+    """By id: a node's label, if no other of its kind has that and it is no other's id; or else its id."""
+    titles, names = Counter((node.tag, text_of(node, "name")) for node in nodes.values()), {}
+    for key, node in nodes.items():
+        label = text_of(node, "name") or key
+        is_unique = titles[node.tag, label] == 1 and (label == key or label not in nodes)
+        names[key] = " ".join((label if is_unique else key).split())
+    return names
+
+
 class _Reader:
     def __init__(self, net: Element, out: ImportedNet) -> None:
         self.net, self.out, self.parts = net, out, list(_parts(net))
         out.keys |= _own(net, out.where)
         out.has_own_weights = bool(out.keys)
         self.is_pipe = any(part.find("rate") is not None and part.find("timed") is not None for part in self.parts)
+        self.rates = {own.get("id", ""): own.get("expression", "") for own in net.iter("definition")}  # of PIPE
         self.nodes: dict[str, Element] = {}
 
     def read(self) -> None:
-        out, subprocesses = self.out, {page.get("id") for page in self.net.iter("page") if page.find("net") is not None}
-        for part in (
-            part for part in self.parts if part.tag in ("place", "transition", "referencePlace", "referenceTransition")
-        ):
-            first = self.nodes.setdefault(part.get("id", ""), part)
-            if first is not part and not (
-                subprocesses and part.tag == first.tag == "place"
-            ):  # WoPeD repeats a boundary
-                raise out.refused(f'the id "{shorten(part.get("id"))}"', "is used twice. Give each node its own.")
-        # A subprocess stands for the net on its page, so it is left out with its arcs.
+        out = self.out
+        # A subprocess of WoPeD stands for the net on its page, so it is left out with its arcs.
+        subprocesses = {page.get("id") for page in self.net.iter("page") if page.find("net") is not None}
+        self.collect_nodes(repeats_places=bool(subprocesses))
         nodes = {
-            key: n
-            for key, n in self.nodes.items()
-            if n.tag == "place" or (n.tag == "transition" and key not in subprocesses)
+            key: node
+            for key, node in self.nodes.items()
+            if node.tag == "place" or (node.tag == "transition" and key not in subprocesses)
         }
-        titles = Counter((node.tag, text_of(node, "name")) for node in nodes.values())
-        names = {}
-        for key, node in nodes.items():
-            label = text_of(node, "name")
-            names[key] = " ".join(
-                (label if label and titles[node.tag, label] == 1 and label not in nodes.keys() - {key} else key).split()
-            )
+        names = _names(nodes)
         self.refuse_colours(names)
         if self.is_pipe:
             out.keys["policy"] = "race"
-            definitions = {d.get("id", ""): d.get("expression", "") for d in self.net.iter("definition")}
         arcs = [
             (arc, self.resolved(arc, "source"), self.resolved(arc, "target")) for arc in self.parts if arc.tag in _ARCS
         ]
-        takers = Counter(source for _, source, _ in arcs)
-        rivals = {self.nodes[target] for _, source, target in arcs if takers[source] > 1}
-        self.mined = MinedTiming(self.net, rivals, out)
-        if self.mined.is_used:
-            out.keys |= self.mined.net_keys()
-        elif out.request.tool:
-            out.note("`tool` says whose timing the net has, but it has none from ProM or pm4py. Leave that out.")
+        self.mined = self.mined_timing([ends for _, *ends in arcs])
         for key, node in nodes.items():
             subject = f'{node.tag} "{shorten(names[key])}"'
-            keys = (
-                self.place(node, subject)
-                if node.tag == "place"
-                else self.pipe_transition(node, subject, definitions, names)
-                if self.is_pipe
-                else self.transition(node, subject)
-            )
+            if node.tag == "place":
+                keys = self.place(node, subject)
+            elif self.is_pipe:
+                keys = self.pipe_transition(node, subject, names)
+            else:
+                keys = self.transition(node, subject)
             out.add(node.tag, names[key], keys)
         for arc, *ends in arcs:
             if not subprocesses.intersection(ends):
@@ -109,6 +101,24 @@ class _Reader:
             out.keys.setdefault("name", " ".join(title.split()))
         if self.is_pipe:
             out.untime_if_all_immediate()
+
+    def collect_nodes(self, repeats_places: bool) -> None:
+        """By their ids. WoPeD repeats the places on the boundary of a subprocess."""
+        for part in (part for part in self.parts if part.tag in _NODES):
+            first = self.nodes.setdefault(part.get("id", ""), part)
+            if first is not part and not (repeats_places and part.tag == first.tag == "place"):
+                raise self.out.refused(f'the id "{shorten(part.get("id"))}"', "is used twice. Give each node its own.")
+
+    def mined_timing(self, arcs: list[list[str]]) -> MinedTiming:
+        """That of ProM or pm4py, which need not be there. Each arc is the ids of its ends."""
+        takers = Counter(source for source, _ in arcs)
+        rivals = {self.nodes[target] for source, target in arcs if takers[source] > 1}
+        mined = MinedTiming(self.net, rivals, self.out)
+        if mined.is_used:
+            self.out.keys |= mined.net_keys()
+        elif self.out.request.tool:
+            self.out.note("`tool` says whose timing the net has, but it has none from ProM or pm4py. Leave that out.")
+        return mined
 
     def refuse_colours(self, names: dict[str, str]) -> None:
         advice = "which jaxteg cannot represent. Unfold it into a place/transition net."
@@ -131,7 +141,7 @@ class _Reader:
 
     @staticmethod
     def colours(part: Element) -> dict[str, str]:
-        """PIPE writes `Default,1,Other,0`."""
+        """The count of each colour that a place or an arc has. PIPE writes `Default,1,Other,0`."""
         pieces = [
             piece.strip()
             for piece in (text_of(part, "initialMarking") or text_of(part, "inscription") or "").split(",")
@@ -142,7 +152,7 @@ class _Reader:
             if count != "0" and not colour.isdigit()
         }
 
-    def pipe_number(self, text: str, subject: str) -> Any:
+    def pipe_number(self, text: str, subject: str) -> str | InputError:
         if "#" in text or "cap(" in text:
             return self.out.refused(
                 subject,
@@ -150,7 +160,7 @@ class _Reader:
             )
         return text.strip()
 
-    def count(self, part: Element, label: str, default: str, subject: str) -> Any:
+    def count(self, part: Element, label: str, default: str, subject: str) -> str | InputError:
         text = text_of(part, label) or part.get(label) or default
         if "," in text and not text.partition(",")[0].strip().isdigit():
             text = next(iter(self.colours(part).values()), "0")
@@ -212,15 +222,13 @@ class _Reader:
 
         return _OF_PLACE.sub(replaced, text).strip()
 
-    def pipe_transition(
-        self, node: Element, subject: str, definitions: dict[str, str], names: dict[str, str]
-    ) -> dict[str, Any]:
+    def pipe_transition(self, node: Element, subject: str, names: dict[str, str]) -> dict[str, Any]:
         rate = text_of(node, "rate") or "1"
         for named in filter(None, (tool.get("rateDefinition", "") for tool in node.findall("toolspecific"))):
-            if named not in definitions:
+            if named not in self.rates:
                 undefined = f'uses the rate "{shorten(named)}", which is not defined. Define it.'
                 return {"delay": self.out.refused(subject, undefined)}
-            rate = definitions[named]
+            rate = self.rates[named]
         if (text_of(node, "timed") or "").lower() != "true":
             weight = self.pipe_number(rate, f"the weight of {subject}")
             return {"delay": "0", "weight": weight, "priority": text_of(node, "priority") or "1"}
@@ -228,6 +236,7 @@ class _Reader:
         return keys | ({"servers": "infinite"} if (text_of(node, "infiniteServer") or "").lower() == "true" else {})
 
     def resolved(self, arc: Element, end: str) -> str:
+        """The id of the node at this end of an arc, through any references. They may go round in a circle."""
         key = arc.get(end, "")
         for _ in self.nodes:
             if key in self.nodes and not self.nodes[key].tag.startswith("reference"):

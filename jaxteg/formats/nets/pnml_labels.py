@@ -30,9 +30,9 @@ def _labelled(element: Element, names: tuple[str, ...]) -> Iterator[str]:
 
 
 def is_capacity(label: Element) -> bool:
-    """Whether it says that, and nothing else. A tool's own part may."""
+    """Whether a label, or a tool's own part, gives a capacity and nothing else."""
     if label.tag == "toolspecific":
-        return all(map(is_capacity, label)) and any(_labelled(label, _CAPACITIES)) | any(map(is_capacity, label))
+        return all(map(is_capacity, label)) and (len(label) > 0 or any(_labelled(label, _CAPACITIES)))
     return label.tag.lower() in _CAPACITIES
 
 

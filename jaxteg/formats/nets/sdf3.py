@@ -71,7 +71,7 @@ def _channel(out: ImportedNet, element: Element, actors: dict[str, Element]) -> 
 
 
 def _time(out: ImportedNet, actor: str, properties: Element | None) -> str | InputError:
-    """That of its default processor."""
+    """An actor's execution time on its default processor."""
     subject, processors = f'actor "{shorten(actor)}"', [] if properties is None else properties.findall("processor")
     defaults = [own for own in processors if own.get("default", "").lower() in ("true", "1")] or processors
     times = [own.get("time", "").strip() for processor in defaults for own in processor.findall("executionTime")]
@@ -91,7 +91,7 @@ def _add_place(out: ImportedNet, name: str, source: str, gives: int, target: str
 
 
 def _iteration(out: ImportedNet, actors: Collection[str], channels: list[Channel]) -> dict[str, int]:
-    """How often each actor fires in one."""
+    """How often each actor fires in one iteration."""
     graph, firings = networkx.Graph(), dict[str, int]()
     graph.add_nodes_from(actors)
     graph.add_edges_from((own.source, own.target, {"channel": own}) for own in channels)
@@ -148,7 +148,7 @@ def _limit_sources(out: ImportedNet) -> None:
 
 
 def _count_iterations(out: ImportedNet, firings: dict[str, int]) -> None:
-    """Make the output fire once in each: an actor that waits for all others if there is one, or else a new one."""
+    """Choose an output that fires once in each iteration: an actor that waits for all others, or else a new one."""
     graph = networkx.DiGraph([(*place["from"], *place["to"]) for place in out.places.values()])
     graph.add_nodes_from(firings)
     parts = networkx.condensation(graph)

@@ -15,12 +15,15 @@ from jaxteg.model import limits
 from jaxteg.model.errors import InputError, shorten
 
 _UNPACKED_BYTES = 4 * limits.TABLE_FILE_BYTES
+_ZIP_MARK, _OLD_OFFICE_MARK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"  # the first bytes of such files
+_SAMPLED_LETTERS = 100_000  # in which a separator is looked for
 _CELLS = 30_000_000
 _TOO_LARGE = "the workbook unpacks past the size limit. Save only the columns needed as CSV."
 _FORMULA, _STALE = re.compile(rb"<(?:\w+:)?f[ >/]"), re.compile(rb'fullCalcOnLoad="(?:1|true)"')
 _QUOTED = re.compile(r'"[^"]*"|\\.')  # text in a number format
 
-Grids = dict[str, list[list[Any]]]  # the rows of each sheet, by its title
+Cell = Any  # text, or a spreadsheet's or a DataFrame's own value: a number, a time, a date or anything else
+Grids = dict[str, list[list[Cell]]]  # the rows of each sheet, by its title
 
 
 class UnsavedFormula(str):
@@ -32,25 +35,25 @@ class Percentage(float):
 
 
 class Sheet(NamedTuple):
-    """Rows that are not blank, each with its line number. A cell is text, or a spreadsheet's own value."""
+    """Rows that are not blank, each with its line number."""
 
     name: str
-    rows: list[tuple[int, list[Any]]]
+    rows: list[tuple[int, list[Cell]]]
     separator: str = ""
 
 
 def read_sheets(path: Path) -> list[Sheet]:
     """The ways to read a file: a workbook's sheets, or text split at each separator that it may have."""
     data = read_bytes(path, limits.TABLE_FILE_BYTES)
-    if data.startswith(b"PK\x03\x04"):
+    if data.startswith(_ZIP_MARK):
         return _workbook(data, str(path))
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
+    if data.startswith(_OLD_OFFICE_MARK):
         raise InputError("this is an old or protected Excel file. Save it as .xlsx or CSV.", str(path))
     text = decode(data, str(path))
     first = text.partition("\n")[0].strip('"')
-    if first.lower().startswith("sep=") and len(first) == 5:
-        return [_split("\n" + text.partition("\n")[2], first[4], str(path))]
-    present = [separator for separator in "\t;,|" if separator in text[:100_000]]
+    if first.lower().startswith("sep=") and len(first) == len("sep=;"):  # Excel's own line
+        return [_split("\n" + text.partition("\n")[2], first[-1], str(path))]
+    present = [separator for separator in "\t;,|" if separator in text[:_SAMPLED_LETTERS]]
     return [_split(text, separator, str(path)) for separator in present or ","]
 
 
@@ -89,7 +92,7 @@ def _values(data: bytes, where: str, formulas: bool) -> Grids:
     """With `formulas`, a formula's cell holds an `UnsavedFormula`; without, its value, or None if it has none."""
     import openpyxl
 
-    def value(cell: Any) -> Any:
+    def value(cell: Cell) -> Any:
         if cell.data_type == "f":
             return UnsavedFormula("=")
         if type(cell.value) in (int, float) and "%" in _QUOTED.sub("", cell.number_format or ""):
@@ -123,8 +126,13 @@ def _mark_unsaved(sheets: Grids, formulas: Grids, is_stale: bool) -> None:
             row[column] = formula
 
 
-def _filled_rows(rows: list[list[Any]]) -> list[tuple[int, list[Any]]]:
-    cleaned = (["" if cell is None else cell.strip() if type(cell) is str else cell for cell in row] for row in rows)
+def _filled_rows(rows: list[list[Cell]]) -> list[tuple[int, list[Cell]]]:
+    """The rows that are not blank, with their line numbers. A cell is empty text where it had no value."""
+
+    def clean(cell: Cell) -> Cell:
+        return cell.strip() if type(cell) is str else cell  # a subclass, such as a formula, stays what it is
+
+    cleaned = (["" if cell is None else clean(cell) for cell in row] for row in rows)
     return [(line, row) for line, row in enumerate(cleaned, 1) if any(cell != "" for cell in row)]
 
 

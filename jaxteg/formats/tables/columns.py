@@ -79,11 +79,8 @@ def read_designs(
     names = [*(name for name in further if name not in estimates), *names]
     by_folded = {folded(name): name for name in names}
     for heading in filter(None, table.header):
-        name = (
-            heading
-            if heading in names
-            else by_folded.get(folded(heading)) or by_folded.get(folded(title_and_unit(heading)[0]))
-        )
+        alike = by_folded.get(folded(heading)) or by_folded.get(folded(title_and_unit(heading)[0]))
+        name = heading if heading in names else alike
         if name is not None:
             if name in columns:
                 raise table.error(table.header_line, f'there are two columns "{name}". Remove one.')

@@ -1,7 +1,6 @@
 """What a number looks like in a cell, with either decimal mark and with thousands set apart."""
 
 import re
-from typing import Any
 
 _DIGITS = re.compile(r"[-+]?(?:[0-9][0-9.,]*|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?")
 _GROUPED = r"[-+]?[1-9][0-9]{0,2}(?:%s[0-9]{3})+"
@@ -21,12 +20,10 @@ def digits(cell: str) -> str | None:
     return text if _DIGITS.fullmatch(text) else None
 
 
-def is_number(cell: Any) -> bool:
-    return (
-        digits(cell) is not None
-        if isinstance(cell, str)
-        else isinstance(cell, int | float) and not isinstance(cell, bool)
-    )
+def is_number(cell: object) -> bool:
+    if isinstance(cell, str):
+        return digits(cell) is not None
+    return isinstance(cell, int | float) and not isinstance(cell, bool)
 
 
 def split_unit(cell: str) -> tuple[str, str]:

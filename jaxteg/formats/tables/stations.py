@@ -4,9 +4,9 @@ import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
-from jaxteg.formats.tables.cells import Sheet, UnsavedFormula
+from jaxteg.formats.tables.cells import Cell, Sheet, UnsavedFormula
 from jaxteg.formats.tables.numbers import is_number
-from jaxteg.formats.tables.rows import SUMS, is_error, quantity, title_and_unit
+from jaxteg.formats.tables.rows import LONGEST_HEADING, SUMS, is_error, quantity, title_and_unit
 from jaxteg.formats.tables.table import Table, best_table, fault, headings
 from jaxteg.formats.yaml_file import parse_yaml
 from jaxteg.model import limits
@@ -22,20 +22,23 @@ _NAMES = (
     "operation", "process", "step", "stage", "op", "id",
 )  # fmt: skip
 _OWN_WORDS = {"yield": "yield", "reworkto": "rework_to", "reworkat": "rework_to"}
+# These headings could mean several things, so they are not used.
 _DOUBTFUL = ("availability", "failures", "breakdowns", "downtime", "count", "qty", "quantity", "to", "lot", "operators")
 _TIMES = ("delay", "delays", "uptime", "repair", "mtbf", "mttr", "patience", "changeover")
 _SHARES = ("scrap", "rework", "yield")
+# The keys whose cells hold names, and no numbers.
 _WORDS = ("name", "next", "assembles", "needs", "calendar", "rework_to")
 _NOTHING = ("", "-", "–", "—", "n/a", "na", "n.a.", "nan", "none")
 _RANGE = re.compile(r"([0-9]+) ?(?:\.\.+|…|–|-|to) ?([0-9]+)")
 _MINUTES_OR_HOURS = re.compile(r"[0-9]+:[0-9]{2}")
 _OWN_UNIT = re.compile(r"%|[0-9)/] ?(?:ms|s|sec|min|h|hr|hours?|minutes?|seconds?|days?)\b(?!\()")
 _DIVIDED_BY_UNIT = re.compile(r"[^\[(]*/ ?\w+")  # MTTR/min is in minutes, as physicists write it
-_FOOTNOTE_WORDS = 4
+_FOOTNOTE_WORDS = 4  # from which a lone cell is a sentence
 
 
-def _key_of(heading: Any) -> str | None:
-    title, unit = title_and_unit(str(heading)[:200])
+def _key_of(heading: Cell) -> str | None:
+    """The station key that a heading stands for, if any."""
+    title, unit = title_and_unit(str(heading)[:LONGEST_HEADING])
     word = squeezed(title.replace("#", "number of "))
     if word in _DOUBTFUL or (word == "uptime" and unit == PERCENT):
         return None
@@ -45,7 +48,7 @@ def _key_of(heading: Any) -> str | None:
 
 
 def read_stations(sheets: Sequence[Sheet], where: str) -> list[Row]:
-    def count(row: list[Any]) -> int:
+    def count(row: list[Cell]) -> int:
         keys = {_key_of(cell) for cell in row} - {None}
         return len(keys) if keys & {"delay", "delays"} else 0
 
@@ -74,6 +77,7 @@ def read_stations(sheets: Sequence[Sheet], where: str) -> list[Row]:
 
 
 def _positions(table: Table) -> dict[str, int]:
+    """The column of each key."""
     columns: dict[str, list[int]] = {}
     for position, heading in enumerate(table.header):
         if key := _key_of(heading):
@@ -102,7 +106,7 @@ def _unused(table: Table, positions: dict[str, int]) -> Iterator[str]:
         )
 
 
-def _is_aside(row: list[Any], positions: dict[str, int]) -> bool:
+def _is_aside(row: list[Cell], positions: dict[str, int]) -> bool:
     """A sum, or a sentence in a row of its own."""
     filled = [str(cell) for cell in row if cell != ""]
     label = str(row[positions["name"]]) if positions.get("name", len(row)) < len(row) else ""
@@ -136,11 +140,14 @@ def _values(table: Table, key: str, position: int, lines: Collection[int]) -> It
 
 
 def _with_unit(text: str, unit: Unit | None) -> str:
-    is_plain = is_number(text)
-    return text if unit is None else f"{text if is_plain else f'({text})'}{'' if unit == PERCENT else ' '}{unit}"
+    if unit is None:
+        return text
+    value = text if is_number(text) else f"({text})"
+    return f"{value}{unit}" if unit == PERCENT else f"{value} {unit}"
 
 
 def _from_text(key: str, text: str, unit: Unit | None, where: str) -> Any:
+    """A cell that is no plain number: a name, a range such as 0..9, pairs such as `a: 70%; b: 30%`, or a delay."""
     if key in ("name", "calendar", "rework_to"):
         return " ".join(text.split())
     if key not in _WORDS and (span := _RANGE.fullmatch(text)):
@@ -166,6 +173,7 @@ def _in_unit(key: str, value: Any, unit: Unit | None) -> Any:
 
 
 def _as_keys(row: Row, has_names: bool) -> Row:
+    """With the columns that are no keys of a station turned into those."""
     if has_names and "name" not in row:
         raise InputError("this row has values, but no station's name. Give it one, or remove the row.", row.where)
     if "yield" in row:

@@ -4,11 +4,12 @@ import math
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from jaxteg.formats.tables.cells import Sheet, UnsavedFormula
+from jaxteg.formats.tables.cells import Cell, Sheet, UnsavedFormula
 from jaxteg.formats.tables.numbers import WITH_MARK, digits, is_number
 from jaxteg.formats.tables.rows import (
+    LONGEST_HEADING,
     holds_data,
     is_comment,
     is_error,
@@ -25,7 +26,8 @@ _HEADER_WITHIN = 50  # rows
 _MOVE = "Move any data below the header."
 
 
-def folded(cell: Any) -> str:
+def folded(cell: Cell) -> str:
+    """For comparing headings, whatever their case and spacing."""
     return " ".join(str(cell).replace("\u200b", "").split()).casefold()
 
 
@@ -42,8 +44,8 @@ class Table:
     sheet: Sheet
     header: list[str]
     header_line: int
-    rows: list[tuple[int, list[Any]]]
-    units: list[Any]
+    rows: list[tuple[int, list[Cell]]]
+    units: list[Cell]
     comments: list[int]  # their lines
 
     def position(self, name: str) -> int:
@@ -60,9 +62,11 @@ class Table:
         return InputError(cause, f"{self.sheet.name}:{line}")
 
     def note(self, lines: Sequence[int], what: str, plural: str, advice: str) -> Iterator[str]:
-        if lines:
-            counted = f"1 {what} was" if len(lines) == 1 else f"{len(lines):,} {plural} were"
-            yield f"{self.sheet.name}:{lines[0]}: {counted} skipped{', the first here' * (len(lines) > 1)}. {advice}"
+        """A warning that these lines were skipped, if there are any."""
+        if len(lines) == 1:
+            yield f"{self.sheet.name}:{lines[0]}: 1 {what} was skipped. {advice}"
+        elif lines:
+            yield f"{self.sheet.name}:{lines[0]}: {len(lines):,} {plural} were skipped, the first here. {advice}"
 
     def skipped_rows(self) -> Iterator[str]:
         """Warnings for the rows that were not read, and could have been meant as data."""
@@ -71,7 +75,7 @@ class Table:
         yield from self.note(self.comments, "comment row", "comment rows", "Remove the # from any that hold data.")
 
     def empty_lines(self, position: int) -> list[int]:
-        """Of a column's empty cells. Where it is the only one, those are the blank rows within it."""
+        """The lines of a column's empty cells. Where it is the only one, those are the blank rows within it."""
         empty = [line for line, row in self.rows if position >= len(row) or row[position] == ""]
         if sum(map(bool, self.header)) == 1:
             lines = [line for line, _ in self.sheet.rows if line >= self.rows[0][0]]
@@ -91,14 +95,14 @@ class Table:
         yield from self.note(self.empty_lines(position), f"empty cell {title}", f"empty cells {title}", advice)
 
     def unit(self, position: int) -> Unit | None:
-        """Of a whole column, from its heading or the row of units."""
+        """The unit of a whole column, from its heading or the row of units."""
         below = unit_in(self.units[position]) if position < len(self.units) else None
         return below or title_and_unit(self.header[position])[1]
 
-    def cells(self, position: int) -> list[tuple[int, Any]]:
+    def cells(self, position: int) -> list[tuple[int, Cell]]:
         return [(line, row[position] if position < len(row) else "") for line, row in self.rows]
 
-    def quantities(self, position: int, cells: list[tuple[int, Any]]) -> list[Quantity]:
+    def quantities(self, position: int, cells: list[tuple[int, Cell]]) -> list[Quantity]:
         """These cells of one column, each with the unit that it has itself."""
         title = f'column "{shorten(self.header[position])}"'
         split = [(line, *quantity(cell)) for line, cell in cells]
@@ -108,7 +112,7 @@ class Table:
         texts = [(line, digits(cell) or "") for line, cell, _ in split if isinstance(cell, str)]
         mark = self._decimal_mark(texts, title)
         plain = {line: text.replace("," if mark == "." else ".", "").replace(",", ".") for line, text in texts}
-        found = [Quantity(line, float(plain.get(line, cell)), unit) for line, cell, unit in split]
+        found = [Quantity(line, float(plain.get(line) or str(cell)), unit) for line, cell, unit in split]
         for line, value, _ in found:
             if not math.isfinite(value):
                 raise self.error(line, f"{title} holds a number that is too large. Correct it.")
@@ -122,6 +126,7 @@ class Table:
         return self.quantities(position, cells)
 
     def _decimal_mark(self, texts: list[tuple[int, str]], title: str) -> str:
+        """The one that fits all of a column's numbers. Where both do, as in 1,250, the other columns decide."""
         misfits = {
             mark: next(((line, text) for line, text in texts if not pattern.fullmatch(text)), None)
             for mark, pattern in WITH_MARK.items()
@@ -151,7 +156,8 @@ class Table:
         )
 
 
-def fault(cell: Any) -> str:
+def fault(cell: Cell) -> str:
+    """Why a cell is no number, as the rest of a sentence about its column."""
     if isinstance(cell, UnsavedFormula):
         return "holds a formula that was saved without its value. Open the workbook in a spreadsheet, and save it."
     if is_error(cell):
@@ -160,7 +166,7 @@ def fault(cell: Any) -> str:
     return f"{found}. Write a plain number, or remove the row."
 
 
-def _is_like(row: list[Any], data: list[tuple[int, list[Any]]]) -> bool:
+def _is_like(row: list[Cell], data: list[tuple[int, list[Cell]]]) -> bool:
     """Whether a row has numbers in just the columns in which the first row of data has."""
     columns = [[i for i, cell in enumerate(own) if is_number(cell)] for own in (row, *(own for _, own in data[:1]))]
     return bool(columns[0]) and columns[1:] == columns[:1]
@@ -170,13 +176,15 @@ def find_table(sheets: Sequence[Sheet], names: Collection[str]) -> Table | None:
     """The table under the row that holds the most of `names`, with or without their units."""
     wanted = {folded(name) for name in names}
 
-    def count(row: list[Any]) -> int:
-        return len(wanted & {folded(own) for cell in row for own in (cell, title_and_unit(str(cell)[:200])[0])})
+    def count(row: list[Cell]) -> int:
+        return len(
+            wanted & {folded(own) for cell in row for own in (cell, title_and_unit(str(cell)[:LONGEST_HEADING])[0])}
+        )
 
     return best_table(sheets, count)
 
 
-def best_table(sheets: Sequence[Sheet], count: Callable[[list[Any]], int]) -> Table | None:
+def best_table(sheets: Sequence[Sheet], count: Callable[[list[Cell]], int]) -> Table | None:
     """The table under the row with the highest `count`, unless that is 0."""
     found = []
     for sheet in sheets:
@@ -214,7 +222,7 @@ def _aligned(table: Table) -> Table:
     raise table.error(spilled, "this row has more cells than the header. Check for decimal commas without quotes.")
 
 
-def _is_header(rows: list[list[Any]], index: int) -> bool:
+def _is_header(rows: list[list[Cell]], index: int) -> bool:
     """Whether a row is as wide as the data further down, and so no title."""
     return sum(cell != "" for cell in rows[index]) >= sum(cell != "" for cell in rows[min(index + 2, len(rows) - 1)])
 

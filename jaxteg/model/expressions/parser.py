@@ -98,7 +98,9 @@ class _Parser:
             sign, right = self.advance(), self.sum()
             links.append(Expr(sign, (left, right)))
             left = right
-        return Expr("and", tuple(links)) if len(links) > 1 else links[0] if links else left
+        if len(links) > 1:  # a chain, such as 1 <= n <= 8
+            return Expr("and", tuple(links))
+        return links[0] if links else left
 
     def sum(self) -> Expr:
         terms = [self.product()]

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxteg.model.expressions.tree import COMPARISONS, Expr, evaluate
 
-Range = tuple[Any, Any]
+Range = tuple[Any, Any]  # the least and the most: numbers, or arrays with one entry for each design
 
 
 def value_range(expr: Expr, ranges: Mapping[str, Range]) -> Range:
@@ -33,15 +33,18 @@ def value_range(expr: Expr, ranges: Mapping[str, Range]) -> Range:
 
 
 def _at(op: str, *values: Any) -> Any:
+    """One operator at these values."""
     names = {str(i): value for i, value in enumerate(values)}
     return evaluate(Expr(op, tuple(Expr("name", value=name) for name in names)), names)
 
 
 def _hull(corners: list[Any]) -> Range:
+    """The least and the most of them."""
     return functools.reduce(np.minimum, corners), functools.reduce(np.maximum, corners)
 
 
 def _combine(op: str, args: list[Range]) -> Range:
+    """The range of one operator, from those of its arguments."""
     low, high = args[0]
     if op in ("and", "or"):
         truths = [(1.0 * ((a > 0) | (b < 0)), 1.0 * ((a != 0) | (b != 0))) for a, b in args]
@@ -72,6 +75,7 @@ def _combine(op: str, args: list[Range]) -> Range:
 
 
 def _compare(op: str, left: Range, right: Range) -> Range:
+    """Whether a comparison surely holds, and whether it may, each as 0 or 1."""
     if op in ("==", "!="):
         (sure_le, may_le), (sure_ge, may_ge) = _compare("<=", left, right), _compare(">=", left, right)
         sure, may = sure_le * sure_ge, may_le * may_ge
@@ -95,9 +99,13 @@ def trend(expr: Expr, rising: Mapping[str, int], ranges: Mapping[str, Range]) ->
 
 
 def _partial_signs(expr: Expr, ranges: Mapping[str, Range]) -> list[int | None]:
+    """For each argument, whether the node rises (1) or falls (-1) with it. None means that this is not known."""
+
     def sign(arg: Expr, turned: int = 1) -> int | None:
         low, high = value_range(arg, ranges)
-        return turned if np.all(low >= 0) else -turned if np.all(high <= 0) else None
+        if np.all(low >= 0):
+            return turned
+        return -turned if np.all(high <= 0) else None
 
     first, last = expr.args[0], expr.args[-1]
     match expr.op:

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import sys
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Literal
@@ -43,8 +44,10 @@ def parsed(raw: object) -> Expr:
             raise InputError(f"{raw} is not a finite number. Give a number or an expression.")
         return parse(raw)
     if isinstance(raw, numbers.Real) and not isinstance(raw, bool):
-        return number(math.inf if isinstance(raw, int) and raw.bit_length() > 1000 else float(raw))
-    found = "nothing" if raw is None else f"a {type(raw).__name__}" if isinstance(raw, Collection) else raw
+        return number(math.inf if isinstance(raw, int) and abs(raw) > sys.float_info.max else float(raw))
+    found = "nothing" if raw is None else raw
+    if isinstance(raw, Collection):
+        found = f"a {type(raw).__name__}"
     raise InputError(f"expected a number or an expression, but found {shorten(found)}.")
 
 
@@ -222,7 +225,7 @@ class Scope:
     def _check_subject(self, measure: Measure) -> None:
         kind, subject = measure
         noun, known = ("place", self.places) if kind in OF_PLACE else ("transition", self.transitions)
-        if stations := self._subjects_named("queue") * (kind not in ("tokens", "waited")):
+        if kind not in ("tokens", "waited") and (stations := self._subjects_named("queue")):
             noun, known = f"station or a {noun}", [*stations, *known]
         if not subject:
             raise InputError(f"{kind} needs a {noun} in brackets, as in {kind}({next(iter(known), 'name')}).")

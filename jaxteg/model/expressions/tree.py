@@ -6,6 +6,7 @@ import functools
 import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ COMPARISONS = ("<=", ">=", "==", "!=", "<", ">")
 
 # Comparisons forgive rounding, so that 0.1 + 0.2 <= 0.3 holds as it does on paper.
 ROUNDING = 1e-12
+_WHOLE = 1e-9  # how far a count may be from a whole number
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,7 @@ def apply(op: str, *args: Expr) -> Expr:
 
 
 def measures_in(expressions: Iterable[Expr]) -> tuple[str, ...]:
-    """In order, and without repeats."""
+    """The measures that they use, in order and without repeats."""
     return tuple(dict.fromkeys(name for expr in expressions for name in expr.leaves("measure")))
 
 
@@ -104,12 +106,12 @@ def summands(expr: Expr) -> list[Expr]:
     return [expr]
 
 
-def at_most(xp: Any, left: Any, right: Any) -> Any:
+def at_most(xp: ModuleType, left: Any, right: Any) -> Any:
     return (left <= right) | (left - right <= ROUNDING * xp.minimum(abs(left), abs(right)))
 
 
 @functools.cache
-def _operations(xp: Any) -> dict[str, Callable[..., Any]]:
+def _operations(xp: ModuleType) -> dict[str, Callable[..., Any]]:
     below = functools.partial(at_most, xp)
     return {
         "+": lambda *terms: functools.reduce(operator.add, terms),
@@ -134,12 +136,12 @@ def _operations(xp: Any) -> dict[str, Callable[..., Any]]:
         "or": lambda *terms: 1.0 * functools.reduce(operator.or_, (xp.not_equal(term, 0) for term in terms)),
         # Used by the model's own rules and formulas; the parser does not know them.
         "floor": xp.floor,
-        "whole": lambda a: 1.0 * (abs(a - xp.round(a)) <= 1e-9),
+        "whole": lambda a: 1.0 * (abs(a - xp.round(a)) <= _WHOLE),
         "fraction": lambda part, total: part / xp.where(total == 0, 1.0, total),
     }
 
 
-def evaluate(expr: Expr, values: Mapping[str, Any], xp: Any = np) -> Any:
+def evaluate(expr: Expr, values: Mapping[str, Any], xp: ModuleType = np) -> Any:
     """The value of `expr` in floating point; `values` maps names and measures to arrays.
 
     `xp` is `numpy` or `jax.numpy`. True is 1 and false is 0. Undefined results are NaN.
@@ -149,16 +151,19 @@ def evaluate(expr: Expr, values: Mapping[str, Any], xp: Any = np) -> Any:
     return evaluate_all([expr], values, xp)[0]
 
 
-def evaluate_all(expressions: Iterable[Expr], values: Mapping[str, Any], xp: Any = np) -> list[Any]:
+def evaluate_all(expressions: Iterable[Expr], values: Mapping[str, Any], xp: ModuleType = np) -> list[Any]:
     """As `evaluate`. A node that several share, such as a constant that was written out, is computed once."""
     with np.errstate(all="ignore"):
         return list(map(_Evaluation(values, xp).value_of, list(expressions)))
 
 
 class _Evaluation:
-    """Nested functions would refer to each other, and so keep their arrays until the next collection of garbage."""
+    """The values of the nodes that have been computed so far.
 
-    def __init__(self, values: Mapping[str, Any], xp: Any) -> None:
+    Nested functions would refer to each other, and so keep their arrays until the next collection of garbage.
+    """
+
+    def __init__(self, values: Mapping[str, Any], xp: ModuleType) -> None:
         self.values, self.xp, self.operations, self.known = values, xp, _operations(xp), dict[int, Any]()
 
     def value_of(self, node: Expr) -> Any:

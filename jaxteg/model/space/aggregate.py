@@ -24,6 +24,13 @@ from jaxteg.model.net import Constraint, Objective, Variable
 from jaxteg.model.space.design_space import DesignSpace
 from jaxteg.model.space.designs import Designs, Naming, joined
 
+_MUST_AGREE = {
+    "output": "their `output`. Make them agree; for lines, give the last stations one name.",
+    "policy": "their `policy`. Make them agree.",
+    "runs_out": "whether the run ends. Make them agree.",
+    "time_unit": "their `time_unit`. Make them agree.",
+}
+
 
 @dataclass(frozen=True)
 class Selector:
@@ -171,11 +178,10 @@ def aggregate(choices: Mapping[str, tuple[str, ...]], alternatives: Sequence[Alt
     selector, models = Selector(choices, alternatives), [alternative.model for alternative in alternatives]
     first = models[0]
     for alternative in alternatives:
-        for what in ("output", "policy", "runs_out", "time_unit"):
+        for what, words in _MUST_AGREE.items():
             if getattr(alternative.model, what) != getattr(first, what):
                 raise InputError(
-                    f"the alternatives {alternatives[0].label} and {alternative.label} differ in "
-                    f"{'whether the run ends' if what == 'runs_out' else f'their `{what}`'}. Make them agree.",
+                    f"the alternatives {alternatives[0].label} and {alternative.label} differ in {words}",
                     first.source,
                 )
 
@@ -238,7 +244,7 @@ def _merged_variable(own: list[Variable]) -> Variable:
 
 
 def _merged_constraints(selector: Selector, models: list[Model]) -> tuple[Constraint, ...]:
-    """Those on measures. In an alternative that lacks one, it reads 0 <= 1."""
+    """The constraints on measures. In an alternative that lacks one, it reads 0 <= 1."""
     merged = []
     for key in dict.fromkeys(
         (c.text, c.comparison.op, c.measures) for m in models for c in m.constraints if c.measures
@@ -257,10 +263,8 @@ def _merged_objective(selector: Selector, models: list[Model]) -> Objective | No
     objectives = [model.objective for model in models if model.objective is not None]
     if not objectives:
         return None
-    if (
-        len(objectives) < len(models)
-        or len({(one.maximize, callable(one.formula) and one.formula) for one in objectives}) > 1
-    ):
+    kinds = {(one.maximize, one.function) for one in objectives}
+    if len(objectives) < len(models) or len(kinds) > 1:
         raise InputError(
             "the alternatives need objectives of one kind: all `minimize`, or all `maximize`.", models[0].source
         )

@@ -36,7 +36,7 @@ class Cases:
 
 
 def cases_of(model: Model, given: DesignsLike, listed: Collection[str] = ()) -> Cases:
-    """From all that `model_and_designs` takes, or from settings by name. A `listed` constant always gets a column."""
+    """Cases from any form of designs, or from settings by name. A `listed` constant always gets a column."""
     if isinstance(given, Mapping) and given and all(isinstance(own, Mapping) for own in given.values()):
         return named_cases(require_model(model), cast(Mapping[str, Mapping[str, object]], given))
     columns = as_columns({} if given is None else given, require_model(model).variables)
@@ -66,8 +66,8 @@ def _checked(cases: Cases) -> Cases:
     return cases
 
 
-def _checked_names(given: DesignsLike, size: int) -> tuple[str, ...]:
-    """One that is left out is the row's number."""
+def _checked_names(given: object, size: int) -> tuple[str, ...]:
+    """The names of the designs. One that is left out is the row's number."""
     cells = np.broadcast_to(np.asarray(given, object), size).tolist()
     blank = (own is ... or own is None or own != own or not str(own).strip() for own in cells)
     names = [f"row {row + 1}" if is_blank else " ".join(str(cells[row]).split()) for row, is_blank in enumerate(blank)]
@@ -104,7 +104,7 @@ def _as_array(column: Any) -> np.ndarray:
     return np.asarray(column) if hasattr(column, "dtype") else np.asarray(column, object)
 
 
-def _numbers(model: Model, name: str, given: DesignsLike, size: int) -> np.ndarray:
+def _numbers(model: Model, name: str, given: object, size: int) -> np.ndarray:
     """A constant's column, with NaN where it is left as it is."""
     cells = _as_array(with_units(model, name, given))
     is_left = np.array([own is ... for own in cells.flat] if cells.dtype == object else False).reshape(-1)
@@ -133,7 +133,8 @@ def _parts(
         changed, designs = model_and_designs(model.rebuild(settings) if settings else model, columns)
         return Part(changed, designs[np.zeros(len(rows), int)] if len(designs) < len(rows) else designs, rows)
 
-    for rows in _equal_rows([np.isnan(own) + 2 * (own == 0) for own in constants.values()], np.arange(size)):
+    is_left_or_zero = [flags for own in constants.values() for flags in (own == 0, np.isnan(own))]
+    for rows in _equal_rows(is_left_or_zero, np.arange(size)):
         try:
             yield part(rows)
         except InputError:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -33,14 +33,8 @@ def build_model(
         "rebuild": partial(build_model, root, read_column, overrides),
         "varied": partial(_varied, root, read_column, overrides) if "line" in top else None,
     }
-    choices = (
-        {
-            name: entry.mapping(f'choice "{shorten(name)}"')
-            for name, entry in top["choices"].mapping("`choices`").items()
-        }
-        if "choices" in top
-        else {}
-    )
+    listed = top["choices"].mapping("`choices`") if "choices" in top else {}
+    choices = {name: entry.mapping(f'choice "{shorten(name)}"') for name, entry in listed.items()}
     if not choices:
         return _with_scenarios(
             replace(build_alternative(root, top, [], read_column, overrides, strict=True), **own), top
@@ -80,7 +74,8 @@ def _with_scenarios(model: Model, top: dict[str, Entry]) -> Model:
 
 
 def _varied(root: Entry, read_column: ColumnReader, overrides: Mapping[str, Any], variant: Variant) -> Model:
-    root.mapping("a model")["line"].mapping("`line`")
+    """The model again, with this variant of its line's net."""
+    root.mapping("a model")["line"].mapping("`line`")  # it refuses any other shape
     keys = VariedKeys(root.value["line"])
     keys.variant = variant
     return build_model(replace(root, value={**root.value, "line": keys}), read_column, overrides, {})
@@ -129,7 +124,12 @@ def combine(models: Mapping[str, Model], choice: str = "structure") -> Model:
     return _combined({str(name): model.rebuild for name, model in models.items()}, choice, {}, {})
 
 
-def _combined(builders: dict[str, Any], choice: str, earlier: Mapping[str, Any], overrides: Mapping[str, Any]) -> Model:
+def _combined(
+    builders: dict[str, Callable[[Mapping[str, Any]], Model]],
+    choice: str,
+    earlier: Mapping[str, Any],
+    overrides: Mapping[str, Any],
+) -> Model:
     overrides, options, alternatives = {**earlier, **overrides}, tuple(builders), []
     values = {name: value for name, value in overrides.items() if name != choice}
     for index in _allowed(choice, options, overrides):

@@ -10,9 +10,9 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError
@@ -23,7 +23,11 @@ from jaxteg.model.space.designs import Designs, Naming, joined, row_labels
 
 _CELLS = 2**21  # values held per level of the walk
 _DEAD_ENDS = 3 * 10**7  # partial designs that may be tried in a row without finding a design
-_SLACK = 1e-9
+_SLACK = 1e-9  # by which rounding may miss a constraint
+_LARGEST_SLACK = 1e-3  # it grows with the numbers, but must stay well under one step
+_NARROWINGS = 8  # rounds in which the constraints narrow the variables' ranges
+_WALKERS_EACH, _LEAST_WALKERS = 4, 4096  # random walks: for each design of a sample, and in all
+_LEAST_BATCH, _LEAST_WIDTH = 1024, 8  # designs in a batch, and the variables that it is sized for
 _NOTHING_CHOSEN = Designs({}, 1)
 
 
@@ -41,13 +45,10 @@ class DesignSpace:
     def naming(self) -> Naming:
         return Naming()
 
-    def from_points(self, points: Any) -> Designs:
+    def from_points(self, points: ArrayLike) -> Designs:
         """Designs from rows of numbers, with a column per variable."""
-        rows = (
-            np.reshape(points, (-1, len(self.variables)))
-            if self.variables
-            else np.zeros((len(np.atleast_2d(points)), 0))
-        )
+        shape = (-1, len(self.variables)) if self.variables else (len(np.atleast_2d(points)), 0)
+        rows = np.reshape(points, shape)
         columns = {
             v.name: c.astype(np.int64 if v.is_whole else float) for v, c in zip(self.variables, rows.T, strict=True)
         }
@@ -118,11 +119,12 @@ class DesignSpace:
         for variable, high in zip(self.variables, self.box[1], strict=True):
             if math.isinf(high):
                 raise InputError(f'variable "{variable.name}" needs a `max` to be sampled.', variable.where)
-        walkers = max(4 * count, 4096)
+        walkers = max(_WALKERS_EACH * count, _LEAST_WALKERS)
         partial = Designs({}, walkers)
         for variable in self.variables:
             first, options = self._options(partial)
             if variable.real:
+                # A range of no width still has its one value, and so keeps a weight above zero.
                 weight = np.where(options > 0, options, (options > -_SLACK) * 1e-300)
             else:
                 weight = options.astype(float)
@@ -158,7 +160,7 @@ class DesignSpace:
     def box(self) -> tuple[np.ndarray, np.ndarray]:
         """The variables' ranges, narrowed by the linear constraints."""
         low, high = (np.array([getattr(v, end) for v in self.variables], float) for end in ("low", "high"))
-        for _ in range(8):
+        for _ in range(_NARROWINGS):
             for row, limit in zip(*self.linear, strict=True):
                 least = _least_terms(row, low, high)
                 endless = np.isinf(least)
@@ -171,7 +173,7 @@ class DesignSpace:
 
     @property
     def _batch_size(self) -> int:
-        return max(1024, _CELLS // max(len(self.variables), 8))
+        return max(_LEAST_BATCH, _CELLS // max(len(self.variables), _LEAST_WIDTH))
 
     def _options(self, partial: Designs) -> tuple[np.ndarray, np.ndarray]:
         """Where each partial design's next variable starts, and how many values (or how wide a range) it has."""
@@ -187,7 +189,7 @@ class DesignSpace:
                     bottom = np.maximum(bottom, room / row[level])
         if variable.real:
             return bottom, top - bottom
-        bottom, top = (bottom - _SLACK * (1 + abs(bottom)).clip(max=1e6), top + _SLACK * (1 + abs(top)).clip(max=1e6))
+        bottom, top = bottom - _slack(bottom), top + _slack(top)
         if variable.values:
             first, end = (np.searchsorted(variable.values, bottom), np.searchsorted(variable.values, top, "right"))
         else:
@@ -213,6 +215,7 @@ class DesignSpace:
             yield self._with_next(partial[parents], position), parents
 
     def _viable(self, partial: Designs) -> Designs:
+        """Without the partial designs that can no longer meet the constraints."""
         if len(partial.columns) == len(self.variables):
             return partial[self.allows(partial)]
         ranges = {v.name: ends for v, *ends in zip(self.variables, *self.box, strict=True)}
@@ -268,7 +271,12 @@ class DesignSpace:
         return InputError("no design is allowed. Widen the variables' ranges.", self.source)
 
 
+def _slack(values: np.ndarray) -> np.ndarray:
+    return np.minimum(_SLACK * (1 + abs(values)), _LARGEST_SLACK)
+
+
 def _least_terms(row: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """The least that each variable can add to a linear constraint."""
     return row * np.where(row > 0, low, np.where(row < 0, high, 0.0))
 
 

@@ -15,6 +15,10 @@ from jaxteg.model.net import Variable
 if TYPE_CHECKING:
     import pandas
 
+_DESCRIBED = 24  # variables
+_LARGEST_LABEL = 2**62
+_LARGEST_WHOLE = 2**53  # that a float holds exactly
+
 PerDesign = Annotated[np.ndarray, "designs"]
 RowNumbers = Annotated[np.ndarray, "chosen designs"]  # positions in a batch
 Point = Annotated[np.ndarray, "variables"]  # one design as plain numbers, in the order of the model's variables
@@ -84,13 +88,8 @@ class Designs:
             values |= {
                 name: Option(options[values[name]], values[name]) for name, options in self.naming.options.items()
             }
-            design = Design(
-                {
-                    n: v
-                    for n, v in values.items()
-                    if n not in self.naming.exists or evaluate(self.naming.exists[n], values)
-                }
-            )
+            exists = self.naming.exists
+            design = Design({n: own for n, own in values.items() if n not in exists or evaluate(exists[n], values)})
             design.hidden = values
             return design
         size = len(np.empty((self.size, 0))[key])
@@ -113,13 +112,9 @@ DesignsLike = Designs | Mapping[str, object] | Sequence[Mapping[str, object]] | 
 
 
 def describe(design: Mapping[str, Any]) -> str:
-    return (
-        listing(
-            (f"{name}={value if isinstance(value, str) else format(value, '.10g')}" for name, value in design.items()),
-            24,
-        )
-        or "the only design"
-    )
+    """Such as "k2=6, k3=3"."""
+    texts = (f"{name}={own}" if isinstance(own, str) else f"{name}={own:.10g}" for name, own in design.items())
+    return listing(texts, _DESCRIBED) or "the only design"
 
 
 def joined(batches: Sequence[Designs]) -> Designs:
@@ -130,6 +125,10 @@ def joined(batches: Sequence[Designs]) -> Designs:
 def as_points(designs: Designs) -> np.ndarray:
     """A row of numbers for each design."""
     return np.column_stack([np.empty((len(designs), 0)), *designs.columns.values()])
+
+
+def varying_names(designs: Designs) -> list[str]:
+    return [name for name, column in designs.columns.items() if len(column) and np.ptp(column) > 0]
 
 
 def spread_rows(size: int, most: int) -> np.ndarray:
@@ -149,7 +148,7 @@ def row_labels(columns: Iterable[np.ndarray], size: int) -> np.ndarray:
     for column in columns:
         if np.ndim(column) and size and column.min() != column.max():
             values, codes = np.unique(column, return_inverse=True)
-            if span * len(values) >= 2**62:
+            if span * len(values) >= _LARGEST_LABEL:
                 labels, span = np.unique(labels, return_inverse=True)[1], size
             labels, span = labels * len(values) + codes, span * len(values)
     return np.unique(labels, return_inverse=True)[1] if span > 1 else labels
@@ -220,7 +219,7 @@ def _column(variable: Variable, given: Any) -> np.ndarray:
         raise InputError(f'variable "{variable.name}" needs a number or a list of numbers, not {shorten(given)}.')
     wrong = ~np.isfinite(column)
     if variable.is_whole:
-        wrong |= (column != np.round(column)) | (abs(column) > 2**53)
+        wrong |= (column != np.round(column)) | (abs(column) > _LARGEST_WHOLE)
     if wrong.any():
         row = int(np.argmax(wrong))
         raise InputError(

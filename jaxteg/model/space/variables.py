@@ -17,6 +17,7 @@ from jaxteg.model.net import Variable
 
 _LARGEST_WHOLE = 1e12
 _MOST_STEPS = 100_000
+_STEP_ROUNDING = 1e-9  # of a step, so that 0.1 to 0.3 by 0.1 reaches its end
 
 
 @dataclass(frozen=True)
@@ -121,7 +122,7 @@ def _variable(name: str, entry: Entry, scope: Scope) -> Variable:
                 raise fields["step"].error(
                     f"the `step` of {subject} must be above zero, with a `max` under {_MOST_STEPS:,} steps away."
                 )
-            values = [float(f"{low + i * step:.12g}") for i in range(int((high - low) / step + 1e-9) + 1)]
+            values = [float(f"{low + i * step:.12g}") for i in range(int((high - low) / step + _STEP_ROUNDING) + 1)]
             high = values[-1]
     for item in (item for key in ("min", "max", "values") if key in fields for item in fields[key].items()):
         _note_dimension(name, parsed(item.value), scope)

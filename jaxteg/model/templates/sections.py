@@ -98,10 +98,13 @@ def _overlaid(section: str, given: Entry | None, own: Entry) -> Entry:
     """A transition or place of the model's own changes only the keys that it gives."""
     if given is None or section not in ("transitions", "places"):
         return own
-    under, over = (
-        e.value if isinstance(e.value, Mapping) else {"delay": e.value} if section == "transitions" else None
-        for e in (given, own)
-    )
+
+    def keys(entry: Entry) -> Mapping[str, object] | None:
+        if isinstance(entry.value, Mapping):
+            return entry.value
+        return {"delay": entry.value} if section == "transitions" else None
+
+    under, over = keys(given), keys(own)
     return own if over is None else replace(own, value={**(under or {}), **over})
 
 

@@ -1,9 +1,13 @@
-"""Figures in one style. Matplotlib is imported only when one is drawn, and pyplot never is."""
+"""Figures in one style. Matplotlib is imported only when one is drawn, and pyplot never is.
+
+The bare numbers in the pictures are sizes: of paper in inches, and of text and lines in points.
+"""
 
 from __future__ import annotations
 
 import functools
 import io
+import math
 import textwrap
 import unicodedata
 import warnings
@@ -15,6 +19,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxteg.model.errors import InputError
+from jaxteg.model.space.designs import spread_rows
 from jaxteg.stats.intervals import Estimate
 
 if TYPE_CHECKING:
@@ -37,7 +42,7 @@ STATE_WORDS = {"setup": "set-up", "down": "under repair", "off": "off shift"}
 WIDE, NARROW = 9.0, 3.9  # inches: for a laptop or paper, and for a phone
 MOST_POINTS = 400
 
-_POINTS_PER_INCH = 72
+POINTS_PER_INCH = 72
 _STYLE = {
     "text.parse_math": False,  # users' names stay text
     "svg.fonttype": "none",
@@ -93,7 +98,8 @@ def sheet(title: str, height: float, width: float | None = None) -> Iterator[Fig
     with styled():
         width, has_title = width or page_width(), _page_width.get() is None
         heading = wrapped(title, width - 0.3, 12)
-        figure = Figure((width, height + has_title * (0.15 + 0.22 * len(heading.splitlines()))), layout="constrained")
+        title_height = 0.15 + 0.22 * len(heading.splitlines()) if has_title else 0
+        figure = Figure((width, height + title_height), layout="constrained")
         figure._repr_svg_ = lambda: as_svg(figure)  # type: ignore[attr-defined]
         if has_title:
             figure.suptitle(heading, x=0.01, ha="left", fontsize=12)
@@ -119,6 +125,14 @@ def drawing(title: str, width: float, height: float) -> Iterator[Axes]:
         yield axes
 
 
+def panel_grid(figure: Figure, count: int, columns: int) -> list[Axes]:
+    """Axes for so many panels, row by row."""
+    grid = list(figure.subplots(math.ceil(count / columns), columns, squeeze=False).ravel())
+    for spare in grid[count:]:
+        spare.remove()
+    return grid[:count]
+
+
 def legend_below(figure: Figure, handles: Sequence[Artist] | None = None) -> None:
     handles = handles or [own for axes in figure.axes[:1] for own in axes.get_legend_handles_labels()[0]]
     widest = max((text_width(own.get_label(), 9) for own in handles), default=0) + 0.55
@@ -136,7 +150,7 @@ def text_width(text: str, size: float) -> float:
         narrow = "".join(own for own in line if unicodedata.east_asian_width(own) not in "WF")
         with styled():
             found = text_to_path.get_text_width_height_descent(narrow, FontProperties(size=size), False)[0]
-        return (found + size * (len(line) - len(narrow))) / _POINTS_PER_INCH
+        return (found + size * (len(line) - len(narrow))) / POINTS_PER_INCH
 
     return float(max(map(of_line, text.split("\n"))))
 
@@ -155,7 +169,8 @@ def error_bars(value: Estimate) -> np.ndarray:
 
 
 def thinned(count: int) -> np.ndarray:
-    return np.unique(np.linspace(0, count - 1, MOST_POINTS).round().astype(int))
+    """The positions of as many points as a picture takes, evenly spread."""
+    return spread_rows(count, MOST_POINTS)
 
 
 def label_rows(axes: Axes, labels: Sequence[str], share: float = 0.38) -> None:

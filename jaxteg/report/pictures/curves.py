@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -15,6 +16,7 @@ from jaxteg.stats.intervals import Estimate
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_VISIBLE = 0.05  # percent: the least last bar that gets a label
 _MARKED_POINTS = 40
 _TOWERING = 5  # times the next highest: a bar that is cut off, so that the others can be seen
 
@@ -37,14 +39,13 @@ def curves(title: str, x: np.ndarray, x_label: str, panels: Sequence[Curve], fau
     edges = np.concatenate([[at[0] - halves[0]], at[:-1] + halves[: len(at) - 1], [at[-1] + halves[-1]]])
     columns = 1 if art.is_narrow() else min(len(panels), 2)
     shades = {name: own for name, own in zip(faults, ("#fbe3d6", "#dfe3e8"), strict=False) if faults[name].any()}
-    with art.sheet(title, 2.7 * -(-len(panels) // columns) + (0.7 if len(panels) == 1 else 0.4)) as figure:
-        grid = figure.subplots(-(-len(panels) // columns), columns, squeeze=False).ravel()
+    with art.sheet(title, 2.7 * math.ceil(len(panels) / columns) + (0.7 if len(panels) == 1 else 0.4)) as figure:
+        grid = art.panel_grid(figure, len(panels), columns)
         for axes, (label, value, limits) in zip(grid, panels, strict=False):
             mean, low, high = (np.where(np.isfinite(own[rows]), own[rows], np.nan) for own in vars(value).values())
             for name, colour in shades.items():
-                for first, last in np.flatnonzero(np.diff(faults[name][rows], prepend=False, append=False)).reshape(
-                    -1, 2
-                ):
+                flips = np.flatnonzero(np.diff(faults[name][rows], prepend=False, append=False))
+                for first, last in flips.reshape(-1, 2):
                     axes.axvspan(edges[first], edges[last], color=colour, linewidth=0, zorder=0)
             if is_named:
                 axes.errorbar(at, mean, art.error_bars(value[rows]), fmt="o", color=BLUE, capsize=2)
@@ -61,8 +62,6 @@ def curves(title: str, x: np.ndarray, x_label: str, panels: Sequence[Curve], fau
             axes.set_xlabel(art.wrapped(x_label, art.page_width() / columns - 0.9))
             axes.set_xlim(edges[0], edges[-1])
             axes.grid(axis="y", color=art.PALE)
-        for axes in grid[len(panels) :]:
-            axes.remove()
         handles = [Patch(color=BLUE, alpha=0.22, linewidth=0, label="interval")] if not is_named else []
         if any(own.limits for own in panels):
             handles.append(Line2D([], [], linestyle="--", color=RED, label="limit"))
@@ -144,7 +143,7 @@ def distribution(
                 backgroundcolor="white",
                 zorder=5,
             )
-        if shares[-1] >= 0.05:
+        if shares[-1] >= _VISIBLE:
             axes.annotate(
                 "longer",
                 (edges[-1] + width / 2, shares[-1]),

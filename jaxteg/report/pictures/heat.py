@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -11,11 +12,16 @@ from jaxteg.model.errors import shorten
 from jaxteg.report.pictures import canvas as art
 
 if TYPE_CHECKING:
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
+    from matplotlib.image import AxesImage
 
-_CELLS = 48
-_CELL_INCHES = 0.48  # from which a cell has room for its number
+_CELLS = 48  # along one side
+_LIGHT = 1.35  # red, green and blue together, from which black is easier to read on a cell
+_CELL_INCHES = 0.48, 0.2  # the width and height from which a cell has room for its number
 _HATCHES = "////", "xxxx"
+_HATCHED = {"fill": False, "edgecolor": art.ORANGE}
+_STAR = {"linestyle": "", "marker": "*", "color": art.ORANGE, "markeredgecolor": art.INK}
 
 
 class Side(NamedTuple):
@@ -35,7 +41,7 @@ def _cells(side: Side) -> tuple[np.ndarray, list[str]]:
     """Each design's cell, and the cells' first values."""
     levels, index = np.unique(side.values, return_inverse=True)
     count = min(len(levels), _CELLS)
-    firsts = levels[-(-np.arange(count) * len(levels) // count)].tolist()
+    firsts = levels[np.ceil(np.arange(count) * len(levels) / count).astype(int)].tolist()
     return index * count // len(levels), [
         shorten(f"{own:.4g}" if isinstance(own, float) else own, 14) for own in firsts
     ]
@@ -56,71 +62,42 @@ def heat_maps(
         for (name, own), hatch in zip(faults.items(), _HATCHES, strict=False)
     }
     width, height = art.page_width() / across, float(np.clip(1.4 + 0.3 * shape[0], 2.6, 4.2))
-    with art.sheet(title, height * -(-len(panels) // across) + 0.3) as figure:
-        grid = figure.subplots(-(-len(panels) // across), across, squeeze=False).ravel()
-        for axes, (label, values, sense) in zip(grid, panels, strict=False):
+    room = width - 1.6, height - 1  # for the cells, beside the labels and the colour bar
+    has_numbers = room[0] / shape[1] >= _CELL_INCHES[0] and room[1] / shape[0] >= _CELL_INCHES[1]
+    with art.sheet(title, height * math.ceil(len(panels) / across) + 0.3) as figure:
+        for axes, (label, values, sense) in zip(art.panel_grid(figure, len(panels), across), panels, strict=True):
             sign, best = -1 if sense > 0 else 1, np.full(shape, np.inf)
             np.fmin.at(best, (rows, columns), np.where(np.isfinite(values), sign * values, np.inf))
-            shown = np.ma.masked_invalid(sign * best)
-            image = axes.imshow(
-                shown, origin="lower", aspect="auto", interpolation="none", cmap="viridis_r" if sense < 0 else "viridis"
-            )
+            colours, shown = "viridis_r" if sense < 0 else "viridis", np.ma.masked_invalid(sign * best)
+            image = axes.imshow(shown, origin="lower", aspect="auto", interpolation="none", cmap=colours)
             figure.colorbar(image, ax=axes)
-            has_room = (width - 1.6) / shape[1] >= _CELL_INCHES and (height - 1) / shape[0] >= 0.2
-            for row, column in zip(*np.nonzero(~np.ma.getmaskarray(shown)), strict=True) if has_room else ():
-                is_light = sum(image.to_rgba(shown[row, column])[:3]) > 1.35
-                text, shift = f"{float(f'{shown[row, column]:.3g}'):g}", 0.22 * (pick is not None)
-                axes.text(
-                    column,
-                    row - shift,
-                    text,
-                    ha="center",
-                    va="center",
-                    fontsize=8,
-                    color="black" if is_light else "white",
-                )
+            if has_numbers:  # beside a star, they move down and it moves up
+                _write_numbers(image, shown, lower_by=0 if pick is None else 0.22)
             for hatch, cells in hatched.values():
                 for row, column in zip(*np.divmod(cells, shape[1]), strict=True):
-                    axes.add_patch(
-                        Rectangle(
-                            (column - 0.5, row - 0.5), 1, 1, fill=False, hatch=hatch, edgecolor=art.ORANGE, linewidth=0
-                        )
-                    )
+                    axes.add_patch(Rectangle((column - 0.5, row - 0.5), 1, 1, hatch=hatch, linewidth=0, **_HATCHED))
             if pick is not None:
-                axes.plot(
-                    columns[pick],
-                    rows[pick] + 0.18 * has_room,
-                    "*",
-                    color=art.ORANGE,
-                    markeredgecolor=art.INK,
-                    markersize=13,
-                )
-            axes.set_title(art.wrapped(label + ("; yellow is better" if sense else ""), width - 1.3, 10.5))
-            for axis, side, ticks, room in (
-                (axes.xaxis, x, x_ticks, width - 1.6),
-                (axes.yaxis, y, y_ticks, height - 1),
-            ):
-                each = max(art.text_width(own, 10) for own in ticks) + 0.12 if axis is axes.xaxis else 0.22
-                step = int(np.ceil(len(ticks) * each / room))
-                axis.set_ticks(range(0, len(ticks), step), ticks[::step])
-                axis.set_label_text(art.wrapped(side.label, room))
-        for axes in grid[len(panels) :]:
-            axes.remove()
-        handles = [
-            Patch(fill=False, hatch=own, edgecolor=art.ORANGE, label=name)
-            for name, (own, cells) in hatched.items()
-            if len(cells)
-        ]
-        star = Line2D(
-            [],
-            [],
-            linestyle="",
-            marker="*",
-            color=art.ORANGE,
-            markeredgecolor=art.INK,
-            markersize=12,
-            label="recommended",
-        )
-        if handles := handles + ([star] if pick is not None else []):
+                axes.plot(columns[pick], rows[pick] + (0.18 if has_numbers else 0), markersize=13, **_STAR)
+            axes.set_title(art.wrapped(f"{label}; yellow is better" if sense else label, width - 1.3, 10.5))
+            _label(axes.xaxis, x.label, x_ticks, max(art.text_width(own, 10) for own in x_ticks) + 0.12, room[0])
+            _label(axes.yaxis, y.label, y_ticks, 0.22, room[1])
+        handles = [Patch(hatch=own, label=name, **_HATCHED) for name, (own, cells) in hatched.items() if len(cells)]
+        if pick is not None:
+            handles.append(Line2D([], [], markersize=12, label="recommended", **_STAR))
+        if handles:
             art.legend_below(figure, handles)
         return figure
+
+
+def _write_numbers(image: AxesImage, values: np.ma.MaskedArray, lower_by: float) -> None:
+    for row, column in zip(*np.nonzero(~np.ma.getmaskarray(values)), strict=True):
+        colour = "black" if sum(image.to_rgba(values[row, column])[:3]) > _LIGHT else "white"
+        text = f"{float(f'{values[row, column]:.3g}'):g}"
+        image.axes.text(column, row - lower_by, text, ha="center", va="center", fontsize=8, color=colour)
+
+
+def _label(axis: Axis, text: str, ticks: list[str], inches_each: float, room: float) -> None:
+    """With as many of the ticks as fit."""
+    step = math.ceil(len(ticks) * inches_each / room)
+    axis.set_ticks(range(0, len(ticks), step), ticks[::step])
+    axis.set_label_text(art.wrapped(text, room))

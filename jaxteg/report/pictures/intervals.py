@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -14,6 +15,9 @@ from jaxteg.stats.intervals import Estimate
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+
+_BAND = "#dfe6ee"
 
 
 class Mark(NamedTuple):
@@ -44,28 +48,27 @@ def rows_of_intervals(
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 
-    columns = 1 if art.is_narrow() else min(len(panels), 3 if len(panels) != 4 else 2)
-    rows, share = -(-len(panels) // columns), 0.38 if columns == 1 else 0.22
+    widest = 2 if len(panels) == 4 else 3  # four panels make a square
+    columns = 1 if art.is_narrow() else min(len(panels), widest)
+    rows, share = math.ceil(len(panels) / columns), 0.38 if columns == 1 else 0.22
     used = [kind for kind in marks if kind and any(kind in panel.kinds for panel in panels)]
     entries = len(used) + bool(band)
     height = rows * (art.rows_height(labels, share) + (0.95 if art.is_narrow() else 0.8))
     with art.sheet(title, height + 0.22 * (entries if art.is_narrow() else min(entries, 1))) as figure:
-        grid = figure.subplots(rows, columns, squeeze=False).ravel()
+        grid = art.panel_grid(figure, len(panels), columns)
         for index, (axes, panel) in enumerate(zip(grid, panels, strict=False)):
             _draw_panel(axes, panel, marks)
             art.label_rows(axes, labels if index % columns == 0 else [""] * len(labels), share)
             art.label_x(axes, panel.label, (0.96 - share) / columns - 0.02)
             if columns > 1:
                 axes.xaxis.get_major_locator().set_params(nbins=4)
-        for axes in grid[len(panels) :]:
-            axes.remove()
         handles = [
             Line2D([], [], linestyle="", label=art.wrapped(kind, art.page_width() - 0.7, 9), **_style(marks[kind]))
             for kind in used
         ]
-        if handles := handles + (
-            [Patch(color="#dfe6ee", label=art.wrapped(band, art.page_width() - 0.7, 9))] if band else []
-        ):
+        if band:
+            handles.append(Patch(color=_BAND, label=art.wrapped(band, art.page_width() - 0.7, 9)))
+        if handles:
             art.legend_below(figure, handles)
         return figure
 
@@ -77,7 +80,7 @@ def _style(mark: Mark) -> dict[str, Any]:
 
 def _draw_panel(axes: Axes, panel: Panel, marks: Mapping[str, Mark]) -> None:
     if panel.band is not None and np.isfinite(panel.band).all():
-        axes.axvspan(*panel.band, color="#dfe6ee", linewidth=0, zorder=0)
+        axes.axvspan(*panel.band, color=_BAND, linewidth=0, zorder=0)
     if panel.has_zero:
         axes.axvline(0, color=art.INK, linewidth=0.8)
     for kind, mark in marks.items():

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from jaxteg.report.pictures.canvas import POINTS_PER_INCH
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_POINTS_PER_INCH = 72
 _LARGE = 150  # nodes, from which the search for fewer crossings is cut short
 
 
@@ -63,12 +64,12 @@ def layered(boxes: Sequence[Box], links: Sequence[Link], across: bool, gap: floa
 
 def _blank(box: Box) -> str:
     """An empty table of this size, for which no font is needed."""
-    width, height = (round(own * _POINTS_PER_INCH) for own in box[:2])
+    width, height = (round(own * POINTS_PER_INCH) for own in box[:2])
     return f'<<table border="0"><tr><td fixedsize="true" width="{width}" height="{height}"></td></tr></table>>'
 
 
 def _points(text: str) -> np.ndarray:
-    return np.array(text.replace("\\\n", "").replace(",", " ").split(), float).reshape(-1, 2) / _POINTS_PER_INCH
+    return np.array(text.replace("\\\n", "").replace(",", " ").split(), float).reshape(-1, 2) / POINTS_PER_INCH
 
 
 def draw_curve(axes: Axes, curve: np.ndarray, style: str, colour: str) -> None:

@@ -1,7 +1,8 @@
-"""Pictures of a line: its stations and buffers, how each station spends its time, and what could be bought."""
+"""Pictures of a line: its stations and buffers, and how each station spends its time."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import TYPE_CHECKING, NamedTuple
@@ -40,16 +41,16 @@ def _size(stop: Stop) -> np.ndarray:
 def _in_rows(count: int, box: Box) -> Layers:
     """A serial line reads like text: from the end of one row an arrow leads round to the start of the next."""
     most = max(int((_SHRINKING * art.page_width() + _GAP - 0.3) / (box.width + _GAP)), 1)
-    rows = -(-count // most)
-    columns, step = -(-count // rows), np.array([box.width + _GAP, box.height + 0.34])
-    indent = 0.16 * (rows > 1)
+    rows = math.ceil(count / most)
+    columns, step = math.ceil(count / rows), np.array([box.width + _GAP, box.height + 0.34])
+    indent = 0.16 if rows > 1 else 0
     size = np.array([columns, rows]) * step - (_GAP - 2 * indent, 0.34)
     cells = np.array([(index % columns, rows - 1 - index // columns) for index in range(count)])
     centres, half, curves = cells * step + (box.width / 2 + indent, box.height / 2), (box.width / 2, 0), []
     for first, second in pairwise(centres):
         start, end, middle = first + half, second - half, (first[1] + second[1]) / 2
         turns = [(start[0] + indent, start[1]), (start[0] + indent, middle), (0, middle), (0, end[1])]
-        corners = np.array([start, *turns * (first[1] != second[1]).item(), end])
+        corners = np.array([start, end] if first[1] == second[1] else [start, *turns, end])
         curves.append(np.vstack([corners[:1], *(np.linspace(*pair, 4)[1:] for pair in pairwise(corners))]))
     return Layers(size, centres, curves, [None] * len(curves))
 
@@ -69,17 +70,16 @@ def flow(stops: Sequence[Stop], ways: Sequence[tuple[int, int, str]]) -> Figure:
             Link(source, target, Box(art.text_width(label, _NOTE), _LINE) if label else None)
             for source, target, label in ways
         ]
-        boxes = [Box(width + _BUFFER * (stop.buffer is not None), height) for stop in stops]
+        boxes = [Box(width if stop.buffer is None else width + _BUFFER, height) for stop in stops]
         layers = layered(boxes, links, across=True, gap=0.3)
-        layers = (
-            layers if layers.size[0] <= _SHRINKING * art.page_width() else layered(boxes, links, across=False, gap=0.3)
-        )
+        if layers.size[0] > _SHRINKING * art.page_width():
+            layers = layered(boxes, links, across=False, gap=0.3)
         layers.centres[[stop.buffer is None for stop in stops], 0] -= _BUFFER / 2
     with art.drawing("The line", *layers.size) as axes:
         for stop, (x, y) in zip(stops, layers.centres, strict=True):
             left, name = x - box.width / 2, art.wrapped(stop.name, _WIDEST_NAME, _NAME)
             face, edge = ("#fdebd9", ORANGE) if stop.is_bottleneck else ("white", INK)
-            corner, line = (left + _BUFFER, y - height / 2), 1 + stop.is_bottleneck
+            corner, line = (left + _BUFFER, y - height / 2), 2 if stop.is_bottleneck else 1
             axes.add_patch(
                 FancyBboxPatch(corner, width, height, "round,pad=0,rounding_size=0.05", fc=face, ec=edge, lw=line)
             )

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_NODES = 400
+_DARKEST = 0.55  # of the colour map, so that black text can still be read
 _LONGEST_NAME = 40
 _FONT, _LINE = 8.5, 0.15  # points, and inches
 
@@ -82,7 +83,9 @@ def net_picture(
         raise NothingToDrawError(f"only a net of up to {_MOST_NODES} places and transitions can be drawn.")
     tokens = {name: round(float(evaluate(place.tokens, design))) for name, place in model.places.items()}
     timed = {name for name, own in model.transitions.items() if not own.delay.is_zero}
-    shares = {name: float(np.clip(own, 0, 1)) for name, own in (heat or {}).items() if name in timed and own == own}
+    shares = {
+        name: float(np.clip(own, 0, 1)) for name, own in (heat or {}).items() if name in timed and not np.isnan(own)
+    }
     labels = [
         shorten(name, _LONGEST_NAME) + (f"\n{shares[name]:.0%}" if name in shares and has_numbers else "")
         for name in model.transitions
@@ -90,10 +93,8 @@ def net_picture(
     labels += [shorten(name, _LONGEST_NAME) + (f"\n● {count:,}" if count else "") for name, count in tokens.items()]
     boxes = []
     for index, label in enumerate(labels):
-        is_place, size = (
-            index >= len(model.transitions),
-            np.array([text_width(label, _FONT), _LINE * len(label.splitlines())]),
-        )
+        is_place = index >= len(model.transitions)
+        size = np.array([text_width(label, _FONT), _LINE * len(label.splitlines())])
         width, height = size * (1.3 if is_place else 1) + (0.16, 0.1)
         boxes.append(Box(width, height, is_place))
     arcs = _arcs(model, design, tokens)
@@ -103,9 +104,8 @@ def net_picture(
             if box.is_round:
                 axes.add_patch(Ellipse(centre, *box[:2], facecolor="white", edgecolor=GREY, linewidth=0.9))
             else:
-                face = (
-                    colormaps["Oranges"](0.55 * shares[name]) if name in shares else "white" if name in timed else PALE
-                )
+                plain = "white" if name in timed else PALE
+                face = colormaps["Oranges"](_DARKEST * shares[name]) if name in shares else plain
                 corner = centre - np.array(box[:2]) / 2
                 axes.add_patch(Rectangle(corner, *box[:2], facecolor=face, edgecolor=INK if name in timed else FAINT))
             axes.text(*centre, label, ha="center", va="center", fontsize=_FONT, color=GREY if box.is_round else INK)

@@ -82,7 +82,9 @@ def _clashes(routes: Routes, station: Station) -> Iterator[tuple[str, str]]:
     if line.arrivals is not None:
         is_piece = routes.origins[station] != routes.heads
         losses = [way.kind.replace("exit", "next") for way in ways if way.kind in ("scrap", "exit") and is_piece]
-        for key in losses + (["patience"] if station.patience and (is_piece or station.assembles) else []):
+        if station.patience and (is_piece or station.assembles):
+            losses.append("patience")
+        for key in losses:
             yield key, (
                 f"loses single pieces by its `{key}`, which does not go with `arrivals` and `assembles`: the other "
                 "pieces of that order would wait for ever. Release parts by `conwip` instead, or use `rework`."
@@ -135,7 +137,7 @@ class NumberCheck:
 
     def _each_number(self) -> None:
         for given, owner, key, text, kind in self.line.numbers:
-            entry = Entry(text, given.where, {(): 0})
+            entry = Entry.at(given.where, text)
             if kind == "delay":
                 self.reader.delay(entry, f"{key} of {owner}")
             elif kind == "time":

@@ -60,8 +60,12 @@ class Departures:
             self.draft.step(named("sort", name, product), at, takes, gives, first_come=[label])
 
     def _add_way(self, way: Way, product: Product) -> None:
+        """The step by which a part takes this way.
+
+        If it may have to wait for room, a step before that draws the way.
+        """
         plan, station, draft = self.plan, self.station, self.draft
-        at = station.at("next" if way.kind == "exit" else way.kind) if way.share != "1" else self._owner(way)
+        at = self._owner(way) if way.share == "1" else station.at(way.kind.replace("exit", "next"))
         draft.position = len(plan.positions) if way.kind == "exit" and way.target is None else self._position(way)
         source, is_drawn = named("done", station.name, product), len(self.routes.ways[station]) > 1
         rooms = plan.rooms(self.routes.lane_of(way)) if self.routes.waits_for_room(way) else {}
@@ -87,9 +91,11 @@ class Departures:
             plan.entries.append(name)
 
     def _owner(self, way: Way) -> Entry:
+        """Where a message about a way points, if no key of its station gives it a share."""
         return way.target.entry if way.target else self.plan.line.entry
 
     def _position(self, way: Way) -> int:
+        """Where a way's step stands in the net's file: with its target if it is the only way there."""
         return self.plan.positions[way.target if way.target and self._is_only_way_in(way) else way.source]
 
     def _meets_entry(self, way: Way) -> bool:

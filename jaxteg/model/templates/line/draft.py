@@ -100,9 +100,11 @@ class Draft:
 
 
 def _written(sides: dict[str, Arcs]) -> dict[str, object]:
-    """As a person would: a name, a list, or weights."""
-    return {
-        key: arcs if set(arcs.values()) != {"1"} else list(arcs) if len(arcs) > 1 else next(iter(arcs))
-        for key, arcs in sides.items()
-        if arcs
-    }
+    """A place's arcs as a person would write them: a name, a list of names, or weights."""
+
+    def shortest(arcs: Arcs) -> object:
+        if set(arcs.values()) != {"1"}:
+            return arcs
+        return list(arcs) if len(arcs) > 1 else next(iter(arcs))
+
+    return {key: shortest(arcs) for key, arcs in sides.items() if arcs}

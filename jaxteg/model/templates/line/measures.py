@@ -27,12 +27,12 @@ def _total(kind: str, subjects: Iterable[str]) -> str:
 
 
 def _nothing(station: Station) -> str:
-    """An expression of measures has to hold one."""
+    """Zero, as an expression of measures, which has to hold one."""
     return f"0 * {spelled('utilization', station.name)}"
 
 
 def _of_work(plan: Plan, station: Station) -> dict[str, str]:
-    """Those that the transition of the station's name does not already give."""
+    """The measures of its work that a transition of the station's own name does not already give."""
     work = [named(station.name, product) for product in plan.work_products(station)]
     found = {kind: _total(kind, work) for kind in ("throughput", "utilization", "down") if work != [station.name]}
     passes = _total("throughput", work) + (f" / (1 - {station.rework})" if station.repeats else "")
@@ -85,7 +85,10 @@ def _states(plan: Plan, station: Station) -> dict[str, str]:
 
 
 def _fates(plan: Plan) -> dict[str, str]:
-    """A piece that is lost in a side branch of an assembly was released too, beside those of the first station."""
+    """The shares of all released parts that are lost in each way.
+
+    A piece that is lost in a side branch of an assembly was released too, beside those of the first station.
+    """
     line, first = plan.line, plan.line.first
     if line.arrivals is not None or plan.entries:
         released = [_total("throughput", ["arrive"] if line.arrivals is not None else plan.entries)]
@@ -95,7 +98,6 @@ def _fates(plan: Plan) -> dict[str, str]:
         released = [_parts_served(first)]
     aside = (step for own in plan.losses.values() for step, whose in own if first not in plan.routes.origins[whose])
     total = " + ".join([*released, *(spelled("throughput", step) for step in aside)])
-    steps = {"lost": ["lose"] if line.loses else []} | {
-        fate: [step for step, _ in own] for fate, own in plan.losses.items()
-    }
+    steps = {"lost": ["lose"] if line.loses else []}
+    steps |= {fate: [step for step, _ in own] for fate, own in plan.losses.items()}
     return {fate: f"{_total('throughput', own)} / ({total})" if own else _nothing(first) for fate, own in steps.items()}

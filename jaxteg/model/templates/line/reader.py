@@ -89,7 +89,8 @@ def _listed_stations(line: Line) -> Given:
         own = {"delay": entry} if entry.value is not None else {}
         if isinstance(entry.value, Mapping):
             own = entry.fields("a station", STATION_KEYS, line=_LINE_ONLY)
-        name = own["name"].name("a station's name") if "name" in own else key if isinstance(key, str) else f"m{key}"
+        unnamed = key if isinstance(key, str) else f"m{key}"
+        name = own["name"].name("a station's name") if "name" in own else unnamed
         if name in given:
             raise entry.error(f'the line would have two transitions "{shorten(name)}". Rename a station.')
         given[name] = entry, own

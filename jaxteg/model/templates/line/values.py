@@ -19,7 +19,7 @@ def is_range(entry: Entry) -> bool:
 
 
 def literal(text: str) -> float | None:
-    """Its value, if it holds no name. Only the size of a time is meaningless."""
+    """The value of a text that holds no name. A time comes in seconds, so only its being zero means anything."""
     with contextlib.suppress(InputError):
         if not (tree := parsed(text)).leaves("name"):
             return float(Scope(time_unit="s").arithmetic(tree).value)
@@ -45,14 +45,17 @@ def product(*factors: str) -> str:
 
 @dataclass
 class Values:
-    """Of one station, or of the line itself."""
+    """Reads the values of one station, or of the line itself."""
 
     line: Line
     owner: str = "the line"
     station: str = ""
 
     def text(self, entry: Entry, key: str, kind: ValueKind, *suffixes: str) -> str:
-        """A variable is named by the key, the station and the `suffixes`."""
+        """The value as the text of an expression.
+
+        A range becomes a variable, named by the key, the station and `suffixes`.
+        """
         if isinstance(entry.value, list | tuple):
             raise entry.error(f"`{key}` is a list. Give it in each station, or write {{values: […]}} for a variable.")
         if isinstance(entry.value, Mapping):

@@ -1,0 +1,125 @@
+"""Flags that go together. A command takes a whole group as one parameter, and passes it on as one."""
+
+import functools
+import inspect
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, fields, is_dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxteg.cli import options as flag
+from jaxteg.cli.console import progress_bar, show
+from jaxteg.formats.nets.imported import Request
+
+if TYPE_CHECKING:
+    from jaxteg.model.model import Model
+    from jaxteg.report.page import Saved
+
+Keywords = dict[str, Any]  # for one of the public functions
+
+
+@dataclass(frozen=True)
+class Source:
+    """The model."""
+
+    path: flag.ModelFile
+    assignments: flag.Assignments = None
+    net: flag.Net = None
+    delay: flag.Delay = None
+
+    @property
+    def request(self) -> Request:
+        return Request(self.net, self.delay)
+
+    def load(self) -> "Model":
+        from jaxteg.cli.inputs import load_model
+
+        return load_model(self.path, self.assignments, self.request)
+
+
+@dataclass(frozen=True)
+class Length:
+    """How long to run. The counts are read as floats, so that 1e6 can be typed."""
+
+    cycles: flag.Cycles = None
+    warmup: flag.Warmup = None
+    replications: flag.Replications = None
+
+    def keywords(self) -> Keywords:
+        """Those that were given."""
+        given = {name: value for name, value in vars(self).items() if value is not None}
+        return {name: int(value) if value % 1 == 0 else value for name, value in given.items()}
+
+
+@dataclass(frozen=True)
+class Run:
+    """What every question that simulates takes."""
+
+    measures: flag.Measures = None
+    confidence: flag.Confidence = "95%"
+    until: flag.Until = None
+    seed: flag.Seed = 0
+    device: flag.Device = "auto"
+    engine: flag.Engine = "auto"
+    workers: flag.Workers = None
+    scheduler: flag.Scheduler = None
+
+    @contextmanager
+    def started(self, title: str) -> Iterator[Keywords]:
+        """Start the engine, any cluster and the progress bar."""
+        from jaxteg.cli.inputs import start_engine
+
+        start_engine(needs_gpus=self.device != "cpu" and self.workers is None and self.scheduler is None)
+        from jaxteg.engine.runtime.cluster import connect
+
+        plain = {name: value for name, value in vars(self).items() if name not in ("workers", "scheduler")}
+        with connect(self.workers, self.scheduler, self.device) as client, progress_bar(title) as progress:
+            yield plain | {"measures": self.measures or (), "client": client, "progress": progress}
+
+
+@dataclass(frozen=True)
+class Search:
+    """What `optimize` and `frontier` both take. Each field is a keyword of theirs."""
+
+    tolerance: flag.Tolerance = None
+    budget: flag.Budget = None
+    checkpoint: flag.CheckpointFile = None
+    prune: flag.Prune = True
+    rtol: flag.Rtol = None
+
+
+@dataclass(frozen=True)
+class Output:
+    as_json: flag.Json = False
+    output: flag.Output = None
+    report: flag.Report = None
+
+    def check(self, *inputs: Path | None) -> None:
+        from jaxteg.cli.inputs import check_outputs
+
+        check_outputs(list(inputs), self.output, self.report)
+
+    def show(self, result: "Saved") -> None:
+        show(result, self.as_json, self.output, self.report)
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """The command as Typer needs it: with a parameter for each flag of its groups."""
+    own = inspect.signature(command).parameters
+    groups: dict[str, Any] = {name: one.annotation for name, one in own.items() if is_dataclass(one.annotation)}
+    flags = [
+        each.replace(kind=each.KEYWORD_ONLY)
+        for name, one in own.items()
+        for each in (inspect.signature(groups[name]).parameters.values() if name in groups else [one])
+    ]
+
+    @functools.wraps(command)
+    def flat(**given: object) -> None:
+        for name, group in groups.items():
+            given[name] = group(**{part.name: given.pop(part.name) for part in fields(group)})
+        command(**given)
+
+    flat.__signature__ = inspect.Signature(flags)  # type: ignore[attr-defined]
+    flat.__annotations__ = {each.name: each.annotation for each in flags}
+    return flat
