@@ -14,6 +14,7 @@ from jaxteg.model import limits
 from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.ranges import linear_form
 from jaxteg.model.measures import OF_OUTPUT
+from jaxteg.model.rounding import CLOSE, VERY_CLOSE
 from jaxteg.model.space.designs import Designs, joined
 from optimizers.evidence.draws import FIRST_ROUND
 from optimizers.evidence.observe import REPLICATIONS, first_length
@@ -244,11 +245,11 @@ class _Space:
         matrix = np.vstack([self.matrix, *(normal for normal, _ in cuts)])
         excess = matrix @ point - np.append(self.limit, [limit for _, limit in cuts])
         norms = np.linalg.norm(matrix, axis=1)
-        if (excess[norms == 0] > 1e-12).any():
+        if (excess[norms == 0] > VERY_CLOSE).any():
             return None
         matrix, excess = matrix[norms > 0] / norms[norms > 0, None], excess[norms > 0] / norms[norms > 0]
         if (scale := excess.max()) <= 1e-15:
             return point
         system, wanted = np.vstack([-matrix.T, (excess - 1e-14) / scale]), np.eye(1, len(point) + 1, len(point))[0]
         residual = system @ nnls(system, wanted, maxiter=100 * len(excess))[0] - wanted
-        return None if abs(residual[-1]) < 1e-9 else point - scale * residual[:-1] / residual[-1]
+        return None if abs(residual[-1]) < CLOSE else point - scale * residual[:-1] / residual[-1]

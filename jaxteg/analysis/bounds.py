@@ -14,11 +14,16 @@ from jaxteg.model.delays import Delay, Variate
 from jaxteg.model.expressions.tree import ONE, evaluate
 from jaxteg.model.families import FAMILIES, Levels
 from jaxteg.model.moments import moments
+from jaxteg.model.rounding import CLOSE, VERY_CLOSE
 from jaxteg.model.space.designs import Designs, row_labels
 
 _PROBED_DESIGNS = 32
 _NEARLY_FULL = 0.995  # a load from which a queue takes millions of cycles to settle
-_CELLS = 2**21
+_CELLS = 2**21  # designs times arcs that are worked on at once
+_ESTIMATE_MARGIN = 1.05  # a delay that can outlast the estimated cycle time by more surely raises it
+_LOT_SIZES = 12  # that are tried for a bound
+_FINELY_CUT = 100  # random delays; with a multiple of it, each gets that many times fewer chords
+_SECONDS = 5
 _KNOTS = np.array([0, *np.geomspace(0.02, 40, 64)])  # standard deviations above the mean
 
 
@@ -60,7 +65,7 @@ def exact_cycle_times(graph: EventGraph, designs: Designs, estimates: np.ndarray
     place that grows without limit, or nearly does.
     """
     exact, longest = np.full(len(designs), np.nan), longest_delays(graph, designs)
-    bounded = longest[:, list(graph.random)].max(1, initial=0) <= 1.05 * estimates
+    bounded = longest[:, list(graph.random)].max(1, initial=0) <= _ESTIMATE_MARGIN * estimates
     free = np.zeros(len(designs), bool)
     if graph.random and runs_at_its_ratio(graph)[graph.components[graph.holds_up_output]].all():
         free |= (bridge_loads(graph, graph.means(designs), graph.lags(designs)).load > _NEARLY_FULL).any(1)
@@ -71,7 +76,7 @@ def exact_cycle_times(graph: EventGraph, designs: Designs, estimates: np.ndarray
     for kind, i in enumerate(np.unique(kinds, return_index=True)[1]):
         low = deterministic_cycle_time(graph, means[i], lags[i])
         certain = free[rows[i]] or not graph.random
-        if certain or deterministic_cycle_time(graph, longest[rows[i]], lags[i]) <= low * (1 + 1e-12):
+        if certain or deterministic_cycle_time(graph, longest[rows[i]], lags[i]) <= low * (1 + VERY_CLOSE):
             values[kind] = low
     exact[rows] = values[kinds]
     return exact
@@ -91,7 +96,7 @@ def cycle_time_ceilings(graph: EventGraph, design: Designs, floor: float) -> dic
         ceilings["spread"] = floor + spread
         # Firing in lots of n averages the delays (Property 8 and Corollary 4; Property 10 is a special case).
         loops = np.array([arc.role == "server" for arc in graph.arcs], bool)
-        lots = np.unique(np.geomspace(2, max(lag[~loops].max(initial=2), 2), 12).astype(int))
+        lots = np.unique(np.geomspace(2, max(lag[~loops].max(initial=2), 2), _LOT_SIZES).astype(int))
         for lot in () if graph.copies else lots:
             coarse = np.where(loops, np.maximum(lag // lot, 1), lag // lot)
             if firing_orders(graph, coarse[None]).live[0]:
@@ -124,11 +129,11 @@ def _least_excess(
         source, target = graph.arcs[arc][:2]
         row = {} if source == target else {source: 1.0, target: -1.0}
         rows.append(row | ({allowance[target]: 1.0} if target in allowance else {}))
-        limits.append(lag[arc] * (1 + 1e-9) - mean[target] / floor)
+        limits.append(lag[arc] * (1 + CLOSE) - mean[target] / floor)
     bounds = [(None, None)] * nodes + [(0.0, 0.0)] * count + [(0.0, None)] * count
     for node, delay in random.items():
-        above = _KNOTS * max(np.sqrt(moments(delay, values).variance), 1e-9 * floor)
-        above = above[: np.searchsorted(above, floor) + 1][:: max(count // 100, 1)]
+        above = _KNOTS * max(np.sqrt(moments(delay, values).variance), CLOSE * floor)
+        above = above[: np.searchsorted(above, floor) + 1][:: max(count // _FINELY_CUT, 1)]
         above, excess = above / floor, mean_excess(delay, values, mean[node] + above) / floor
         bounds[allowance[node]] = (0.0, above[-1])
         slopes = np.diff(excess) / np.diff(above) if len(above) > 1 else np.zeros(1)
@@ -138,7 +143,8 @@ def _least_excess(
     entries = [(r, column, value) for r, row in enumerate(rows) for column, value in row.items()]
     r, column, value = zip(*entries, strict=True)
     matrix = coo_array((value, (r, column)), (len(rows), nodes + 2 * count))
-    solved = linprog([0] * (nodes + count) + [1] * count, matrix, limits, bounds=bounds, options={"time_limit": 5})
+    total_excess = [0] * (nodes + count) + [1] * count
+    solved = linprog(total_excess, matrix, limits, bounds=bounds, options={"time_limit": _SECONDS})
     allowed = solved.x[nodes : nodes + count] * floor if solved.success else np.zeros(count)
     return float(sum(mean_excess(d, values, mean[n] + z) for (n, d), z in zip(random.items(), allowed, strict=True)))
 
@@ -158,7 +164,7 @@ def mean_excess(delay: Delay, values: Mapping[str, Any], level: Levels) -> Level
 
 
 def _standard_excess(variate: Variate, values: Mapping[str, Any], level: Levels) -> Levels | None:
-    """None where it has no closed form."""
+    """The mean excess of an unscaled variate over a level, or None where that has no closed form."""
     shape = [float(evaluate(expr, values)) for expr in variate.shape]
     if variate.family in FAMILIES:
         return FAMILIES[variate.family].excess(shape, level)
@@ -188,5 +194,5 @@ def slowest_is_reachable(graph: EventGraph, designs: Designs) -> np.ndarray:
         own = labels == label
         highs = np.sort(np.vstack([np.zeros(size), high[own]]), 0)
         others = np.where(high[own] == highs[-1], highs[-2], highs[-1])
-        reachable &= (mean[own].max(0) < mean.max(0) * (1 - 1e-12)) | (low[own] >= others).any(0)
+        reachable &= (mean[own].max(0) < mean.max(0) * (1 - VERY_CLOSE)) | (low[own] >= others).any(0)
     return reachable

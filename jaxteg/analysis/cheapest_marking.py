@@ -18,6 +18,7 @@ from jaxteg.model.space.designs import Designs
 
 _NODES = 5000  # of branch and bound; unlike a time limit, this gives the same answer on any machine
 _SECONDS = 120
+_TIMELESS = 1e-4  # of the cycle time: a delay so short may be lost in the solver's tolerances
 
 
 class CheapestMarking(NamedTuple):
@@ -30,7 +31,7 @@ class CheapestMarking(NamedTuple):
 def cheapest_marking(
     model: Model, graph: EventGraph, base: Designs, cost: Expr, target: float, retimable: bool = False
 ) -> CheapestMarking | None:
-    """None unless the cost and the tokens are linear in the variables. `base` gives the timing.
+    """Solve the programme, with the delays of `base`. None unless the cost and the tokens are linear.
 
     If every firing can be undone in the variables at no cost (`retimable`), all start times may be
     taken within one cycle, which removes the endless copies of each solution.
@@ -53,7 +54,7 @@ def cheapest_marking(
             terms = [(start[arc.target], 1.0), (start[arc.source], -1.0), *tokens]
             program.row(f"pace{index}", terms, low=mean[arc.target] - form[1])
         # The rows above put a token on every circuit that takes time. These do it for the others.
-        if not upstream[arc.target] or max(mean[arc.source], mean[arc.target]) < 1e-4:
+        if not upstream[arc.target] or max(mean[arc.source], mean[arc.target]) < _TIMELESS:
             terms = [(rank[arc.target], 1.0), (rank[arc.source], -1.0), *((c, w * (count + 1)) for c, w in tokens)]
             program.row(f"live{index}", terms, low=1 - form[1] * (count + 1))
     solution = program.solve(_SECONDS, mip_max_nodes=_NODES)

@@ -17,6 +17,7 @@ from jaxteg.analysis.unfolding import by_weights, unfolded, variable_spans, weig
 from jaxteg.model.errors import InputError
 from jaxteg.model.model import Model
 from jaxteg.model.moments import mean_delays
+from jaxteg.model.rounding import TINY
 from jaxteg.model.space.designs import Designs
 
 
@@ -29,7 +30,10 @@ class Plain(NamedTuple):
 
 
 class Circuits:
-    """Of any model; it proves nothing of one with conflicts. Parallel servers only add to what circuits prove."""
+    """What the circuits of a model prove. It takes any model, but proves nothing of one with conflicts.
+
+    Parallel servers can only be slower than the circuits say, so the floors hold for them too.
+    """
 
     def __init__(self, model: Model, is_finite: bool = False) -> None:
         self.model, self.is_finite = model, is_finite
@@ -39,7 +43,10 @@ class Circuits:
             self.net, self.forks = find_forks(model, event_graph(model))
 
     def plain(self, designs: Designs) -> Iterator[Plain]:
-        """For the designs whose weights balance, in a net without forks."""
+        """The graphs without weights that stand for these designs.
+
+        There are none for a net with forks, or for a design whose weights do not balance.
+        """
         if self.net is None or self.forks or not len(designs):
             return
         if self.is_event_graph:
@@ -53,22 +60,24 @@ class Circuits:
                 yield Plain(rows, graph, len(graph.copies_of(self.net.output)))
 
     def _lags(self, graph: EventGraph, designs: Designs) -> np.ndarray:
-        """With weights, only a circuit that stops the output counts as a deadlock."""
+        """The tokens on each arc. With weights, only a circuit that stops the output counts as a deadlock."""
         lags = graph.lags(designs)
         return lags if self.is_event_graph else np.where(graph.holds_up_output[graph.targets], lags, 1)
 
     def dead(self, designs: Designs) -> np.ndarray:
+        """Which designs provably deadlock."""
         dead = np.zeros(len(designs), bool)
         for rows, graph, _ in self.plain(designs):
             dead[rows] = ~firing_orders(graph, self._lags(graph, designs[rows])).live
         return dead
 
     def deadlock(self, design: Designs) -> str:
-        """Why one dead design is so."""
+        """The deadlock of one design, in words."""
         ((_, graph, _),) = self.plain(design)
         return describe_deadlock(graph, self._lags(graph, design)[0])
 
     def _timed(self, designs: Designs) -> Iterator[Plain]:
+        """The `plain` graphs of the designs that go on for ever, and so have a cycle time."""
         for rows, graph, cycles in () if self.is_finite else self.plain(designs):
             live = self.is_event_graph or firing_orders(graph, graph.lags(designs[rows])).live
             if len(rows := rows[np.broadcast_to(live, len(rows))]):
@@ -79,7 +88,7 @@ class Circuits:
         floors = np.zeros(len(designs))
         if self.net is not None and self.forks and not self.is_finite:
             shares, strands = self.forks.shares(designs), [node.strand for node in self.net.nodes]
-            visits = shares[:, strands] / np.maximum(shares[:, [strands[self.net.output]]], 1e-150)
+            visits = shares[:, strands] / np.maximum(shares[:, [strands[self.net.output]]], TINY)
             # An open queue may let a node fall behind, but the output can only get what has passed those on its way.
             on_way = [fork.strand for fork in self.forks.leading_to(strands[self.net.output])]
             visits *= np.isin(strands, [*on_way, strands[self.net.output]])
@@ -90,7 +99,7 @@ class Circuits:
         return floors
 
     def paces(self, plain: Plain, designs: Designs) -> np.ndarray:
-        """As `server_paces`, for its rows of these designs."""
+        """The `server_paces` of the designs that a plain graph stands for."""
         assert self.net is not None
         visits = np.array([len(plain.graph.copies_of(node)) for node in range(len(self.net.nodes))]) / plain.cycles
         return server_paces(self.net, designs[plain.rows], visits)

@@ -7,7 +7,10 @@ import numpy as np
 
 from jaxteg.analysis.event_graph import EventGraph
 
-_TIE = 1e-11
+_TIE = 1e-11  # as a share of the longest delay: a smaller gain is rounding
+_TIE_IN_SUMS = 1e-14  # the same, as a share of the largest potential
+_TIGHT = 10  # ties: an arc with no more slack is critical
+_EMPTY = 0.5  # the tokens that an empty arc counts as in the first guess, which makes it the likeliest to be waited for
 
 
 class CycleRatio(NamedTuple):
@@ -67,25 +70,29 @@ def critical_circuits(graph: EventGraph, ratios: list[CycleRatio], most: int) ->
 def _howard(
     sources: np.ndarray, targets: np.ndarray, weight: np.ndarray, lag: np.ndarray
 ) -> tuple[float, list[int], np.ndarray]:
-    """On a strongly connected graph. The policy names the arc that each node waits for."""
+    """The largest ratio of a strongly connected graph, a circuit that has it, and the tight arcs.
+
+    The policy names the arc that each node waits for.
+    """
     size = int(targets.max()) + 1
     leaving: list[list[int]] = [[] for _ in range(size)]
     source_of, target_of = sources.tolist(), targets.tolist()
     for arc, source in enumerate(source_of):
         leaving[source].append(arc)
-    policy = _best_arcs(targets, weight / np.maximum(lag, 0.5), size).tolist()
+    policy = _best_arcs(targets, weight / np.maximum(lag, _EMPTY), size).tolist()
     while True:
         circuit = max(_policy_circuits(policy, source_of), key=lambda arcs: weight[arcs].sum() / lag[arcs].sum())
         ratio = weight[circuit].sum() / lag[circuit].sum()
         gain = weight - ratio * lag
         order, potential = _hang_from(source_of[circuit[0]], policy, leaving, target_of, gain.tolist())
-        tolerance = _TIE * max(weight.max(), 1e-3 * abs(np.array(potential)).max())
+        tolerance = max(_TIE * weight.max(), _TIE_IN_SUMS * abs(np.array(potential)).max())
         if not _improve(order, policy, leaving, target_of, gain.tolist(), potential, tolerance):
             slack = np.array(potential)[targets] - np.array(potential)[sources] - gain
-            return float(ratio), circuit, np.flatnonzero(slack <= 10 * tolerance)
+            return float(ratio), circuit, np.flatnonzero(slack <= _TIGHT * tolerance)
 
 
 def _best_arcs(targets: np.ndarray, score: np.ndarray, size: int) -> np.ndarray:
+    """For each node, the arc into it with the highest score."""
     ranked = np.lexsort((-score, targets))
     return ranked[np.searchsorted(targets[ranked], np.arange(size))]
 
@@ -114,7 +121,7 @@ def _hang_from(
             for arc in leaving[node]:
                 target = target_of[arc]
                 if not reached[target] and (any_arc or policy[target] == arc):
-                    reached[target], policy[target], potential[target] = (True, arc, potential[node] + gain[arc])
+                    reached[target], policy[target], potential[target] = True, arc, potential[node] + gain[arc]
                     order.append(target)
         if len(order) == len(policy):
             break

@@ -22,10 +22,10 @@ from jaxteg.model.expressions.tree import evaluate
 
 MOST_ACTIVITIES = 400
 _SECONDS, _NODES = 10, 200
-_SPARE_TOKENS = 1000  # that a place may hold beyond ten times those of the whole net
+_GROWTH, _SPARE_TOKENS = 10, 1000  # a place may hold so many times the tokens of the whole net, and so many more
 _CHECKS, _CHECKS_PER_FIRING = 50_000, 20  # of an activity in a state; and more states for each firing proposed
 _PROBES = 400  # sets of reasons that the quick proof tries
-_LAST_MOVES = 100
+_LAST_MOVES = 100  # that the rest of the net is given to come to a halt
 _LISTED_PLACES = 30
 
 Counts = tuple[int, ...]
@@ -161,7 +161,7 @@ class _Probe:
         return False
 
     def _is_ever_possible(self, lack: _Lack) -> bool:
-        """One that is not is struck from every activity's reasons."""
+        """Whether a reason can hold for good. One that cannot is struck from every activity's reasons."""
         if lack not in self.known:
             self.known[lack] = self._is_possible(self._follow(self._menders(lack), frozenset([lack]))[1])
             if not self.known[lack]:
@@ -172,7 +172,7 @@ class _Probe:
         return self.menders.get((lack.counter, lack.inhibits), [])
 
     def _follow(self, stopped: list[int], lacks: frozenset[_Lack]) -> tuple[list[int], frozenset[_Lack]]:
-        """With all that follows from activities that have only one reason to stop."""
+        """The stopped activities and the reasons, with all that follows from activities that have only one reason."""
         reached, found = list(dict.fromkeys(stopped)), set(lacks)
         for a in reached:  # grows as it is read
             if self.rules.servers[a] and len(self.reasons[a]) == 1 and self.reasons[a][0] not in found:
@@ -199,9 +199,8 @@ class _Probe:
 def _propose(rules: _Rules) -> _Proposal | None:
     """The fewest firings after which the output is in a set whose members each lack what only members could give."""
     program, count = LinearProgram(), len(rules.numbers)
-    most = (
-        10 * sum(rules.initial) + _SPARE_TOKENS + max((lack.tokens for own in rules.lacks for lack in own), default=0)
-    )
+    heaviest = max((lack.tokens for own in rules.lacks for lack in own), default=0)
+    most = _GROWTH * sum(rules.initial) + _SPARE_TOKENS + heaviest
     fired = [program.column("", whole=True) for _ in range(count)]
     stopped = [program.column("", high=1, whole=True) for _ in range(count)]
     marking = [program.column("", high=most) for _ in rules.initial]
@@ -234,7 +233,9 @@ def _propose(rules: _Rules) -> _Proposal | None:
 
 
 def _search(rules: _Rules, proposal: _Proposal) -> Counts | None:
-    """Best first, by how far the firings so far are from those proposed."""
+    """Follow the firing rules to the proposed marking, trying first the states whose firings are nearest to those
+    proposed.
+    """
     idle, order = (0,) * len(rules.numbers), itertools.count()
     waiting, reached = [(0, 0, rules.initial, idle, proposal.firings)], {(rules.initial, idle)}
     for _ in range(_CHECKS // len(idle) + _CHECKS_PER_FIRING * sum(proposal.firings)):
@@ -254,7 +255,7 @@ def _search(rules: _Rules, proposal: _Proposal) -> Counts | None:
 
 
 def _at_rest(rules: _Rules, marking: Counts, busy: Counts) -> Counts:
-    """Where the rest of the net also comes to a halt soon after, that marking is the one that people recognise."""
+    """The marking in which the rest of the net also comes to a halt, if it soon does. People recognise that one."""
     state = marking, busy
     for _ in range(_LAST_MOVES):
         if (move := next(rules.moves(*state), None)) is None:

@@ -26,8 +26,10 @@ from jaxteg.model.space.designs import Designs
 
 
 class Node(NamedTuple):
-    """`role` is a transition's `end` or `start`, or a place's `hold`, `merge`, `arrival` or `departure`; `name` is
-    theirs. The roles that `recursion` adds are explained there.
+    """One value for each cycle: the time at which something happens.
+
+    `role` is a transition's `end` or `start`, or a place's `hold`, `merge`, `arrival` or `departure`, and `name` is
+    that transition's or place's. The roles that `recursion` adds are explained there.
     """
 
     name: str
@@ -119,7 +121,7 @@ class EventGraph:
         return reached
 
     def lags(self, designs: Designs) -> np.ndarray:
-        """Shape (designs, arcs)."""
+        """The tokens on each arc, of shape (designs, arcs)."""
         return np.rint(columns((arc.lag for arc in self.arcs), designs)).astype(np.int32)
 
     def means(self, designs: Designs) -> np.ndarray:
@@ -130,7 +132,7 @@ class EventGraph:
         return means
 
     def variances(self, designs: Designs) -> np.ndarray:
-        """Of the delays, shape (designs, nodes)."""
+        """The variances of the delays, of shape (designs, nodes)."""
         variances = np.zeros((len(designs), len(self.nodes)))
         for n in self.random:
             variances[:, n] = moments(self.nodes[n].delay, designs.columns).variance
@@ -162,10 +164,11 @@ class EventGraph:
         return [kept(node) for node in range(len(self.nodes))]
 
     def essential(self) -> list[int]:
+        """The nodes that do more than pass a value on."""
         return [node for node, same in enumerate(self._same_as) if node == same]
 
     def folded(self) -> EventGraph:
-        """Without the nodes that only pass a value on."""
+        """The graph without the nodes that only pass a value on."""
         remaining = self.essential()
         position = {old: new for new, old in enumerate(remaining)}
         renamed = [position[same] for same in self._same_as]
@@ -186,7 +189,7 @@ class EventGraph:
 
 
 def columns(expressions: Iterable[Expr], designs: Designs) -> np.ndarray:
-    """Shape (designs, expressions)."""
+    """The values of the expressions, of shape (designs, expressions)."""
     expressions = list(expressions)
     table = np.tile([expr.value if expr.is_number else 0.0 for expr in expressions], (len(designs), 1))
     varying = [index for index, expr in enumerate(expressions) if not expr.is_number]
@@ -267,7 +270,7 @@ class _Draft:
             )
 
     def add_fork(self, place: Place, is_timed: bool) -> None:
-        """A token leaves it as soon as it comes."""
+        """Add a place with several ways out. A token leaves it as soon as it comes."""
         feeder = self.ends[place.sources[0][0]]
         self.arcs += [Arc(feeder, self.ends[name], ZERO, "branch", place.name) for name, _ in place.targets]
         if is_timed:

@@ -100,10 +100,11 @@ class EventNet:
         return [formula for a in self.activities for formula in (a.guard, a.speed) if formula is not None]
 
     def read_by(self, formula: Expr | None) -> list[int]:
+        """The counters that a guard or a speed reads."""
         return [self.places[name] for name in reads(formula, "tokens")]
 
     def named(self, transition: str) -> list[int]:
-        """In an aggregate of alternatives, several activities may stand for one transition."""
+        """The activities of a transition. In an aggregate of alternatives there may be several."""
         return [a for a, activity in enumerate(self.activities) if activity.name == transition and not activity.is_hold]
 
     def initial(self, values: Mapping[str, Any]) -> list[int]:
@@ -234,11 +235,8 @@ def event_net(model: Model) -> EventNet:
         for key, weight in place.inhibits:
             activities[key].below[index] = weight
         if place.capacity is not None:
-            room, given, taken = (
-                added(name, "room", place.capacity - place.tokens),
-                dict(place.sources),
-                dict(place.targets),
-            )
+            room = added(name, "room", place.capacity - place.tokens)
+            given, taken = dict(place.sources), dict(place.targets)
             for key in given | taken:
                 gain = given.get(key, ZERO) - taken.get(key, ZERO)
                 if key in given:

@@ -68,10 +68,8 @@ def without_chance(model: Model) -> tuple[Model, tuple[str, ...]]:
     ]
     if not tied:
         return model, ()
-    names, size = (
-        sorted(model.transitions, key=lambda key: model.transitions[key].name),
-        number(len(model.transitions) + 1),
-    )
+    names = sorted(model.transitions, key=lambda key: model.transitions[key].name)
+    size = number(len(model.transitions) + 1)
     transitions = {
         key: replace(t, priority=t.priority * size - number(names.index(key) + 1))
         for key, t in model.transitions.items()

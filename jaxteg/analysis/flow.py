@@ -20,8 +20,11 @@ from jaxteg.analysis.linear_program import LinearProgram
 from jaxteg.analysis.speeds import fastest, is_known_exactly
 from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.moments import moments
+from jaxteg.model.rounding import TINY
 
 _SECONDS = 10
+_STANDSTILL = 1e-100  # in place of a speed of 0; a variance over its square is still finite
+_BELOW_THE_CAP = 0.99  # of the most that the programme allows: a share from here on has only met that cap
 _LIGHT_LOAD = 0.01  # below it a queue is of no interest, which keeps the programme bounded
 
 
@@ -53,7 +56,7 @@ class Flow:
         activities = net.activities
         found = [moments(activity.delay, design) for activity in activities]
         # With each at its fastest, a load that is worked out here is never too high.
-        speeds = np.array([fastest(net, activity.speed, design) for activity in activities]).clip(min=1e-100)
+        speeds = np.array([fastest(net, activity.speed, design) for activity in activities]).clip(min=_STANDSTILL)
         self.means = np.array([own.mean for own in found], float) / speeds
         self.variances = np.array([own.variance for own in found], float) / speeds**2
         self.servers = np.array([activity.servers_at(design) for activity in activities], float)
@@ -89,7 +92,7 @@ class Flow:
         return _largest_support(program, self.gains)
 
     def queues(self) -> list[Queue]:
-        """One for each station that a source feeds at its own pace."""
+        """The open queues: one for each station that a source feeds at its own pace."""
         sources = [a for a, own in enumerate(self.numbers) if not own.needs and not own.below and self._is_steady(a)]
         if not sources or any(activity.delay.firings is not None for activity in self.net.activities):
             return []
@@ -99,7 +102,7 @@ class Flow:
         for station in self._stations():
             inputs = {c for a in station for c in self.numbers[a].needs if self.unbounded[c]}
             share, rates = self._most_flow(sources, station) if inputs else (np.inf, self.means)
-            if share < 0.99 / _LIGHT_LOAD:
+            if share < _BELOW_THE_CAP / _LIGHT_LOAD:
                 found.append(self._queue(sources, station, inputs, share, rates))
         return found
 
@@ -113,7 +116,7 @@ class Flow:
     ) -> Queue:
         timed = [a for a in station if self.means[a] > 0]
         # An activity that is seldom busy adds little to the variance of the flow.
-        spread = self.variances * np.minimum(rates, 1 / np.maximum(self.means, 1e-300)) ** 2
+        spread = self.variances * np.minimum(rates, 1 / np.maximum(self.means, TINY)) ** 2
         arriving = spread[sources].max() / min(share, 1) ** 2 if share > 0 else 0.0
         feeding = [a for c in inputs for a, gain in self.gains[c].items() if gain > 0]
         taking = [a for c in inputs for a, gain in self.gains[c].items() if gain < 0]
@@ -161,9 +164,9 @@ class Flow:
         working = [a for a in working if self.net.activities[a].speed is None]
         # The mean marking follows from the initial one by some mean number of firings, and holds what is in use.
         fired, initial = [program.column("", -np.inf) for _ in range(count)], self.net.initial(self.design)
-        for c in {c for a in working for c in self.numbers[a].needs if not self.unbounded[c]} | {
-            c for a in station for c in self.numbers[a].gains if not self.unbounded[c]
-        }:
+        counters = {c for a in working for c in self.numbers[a].needs}
+        counters |= {c for a in station for c in self.numbers[a].gains}
+        for c in (c for c in counters if not self.unbounded[c]):
             marking = [(fired[a], float(gain)) for a, gain in self.gains[c].items()]
             in_use = [(a, self.numbers[a].at_start.get(c, 0) * means[a]) for a in working]
             program.row("", marking + in_use, low=-initial[c])
@@ -186,6 +189,7 @@ class Flow:
         return program
 
     def _balanced(self, certain: bool) -> LinearProgram:
+        """A programme of rates under which no place fills or drains, with the shares, or only the `certain` ones."""
         program = self._rates()
         for gains in self.gains:
             if min(gains.values(), default=0) < 0:
@@ -196,32 +200,36 @@ class Flow:
 
     @cached_property
     def _shares(self) -> list[_Share]:
-        activities, shares = self.net.activities, []
-        for a, b in {pair for group in self.net.rivals for pair in itertools.permutations(group, 2)}:
-            first, second = self.numbers[a], self.numbers[b]
-            weights, priorities = (
-                [float(evaluate(getattr(activities[own], part), self.design)) for own in (a, b)]
-                for part in ("weight", "priority")
-            )
-            covered = all(first.needs.get(c, 0) >= count for c, count in second.needs.items())
-            covered &= all(first.below.get(c, np.inf) <= count for c, count in second.below.items())
-            covered &= any(first.takes.get(c) and count for c, count in second.takes.items())
-            races = activities[a].races
-            covered &= activities[b].races == races and activities[b].guard in (None, activities[a].guard)
-            covered &= activities[b].first_come == activities[a].first_come
-            one_by_one = all(gain <= 1 for counter in second.takes for gain in self.gains[counter].values())
-            at_once = activities[b].delay.is_zero and (races or one_by_one)
-            at_once |= not races and self.servers[b] == np.inf
-            likely = not races and weights[0] != weights[1]
-            if (
-                covered
-                and priorities[0] == priorities[1]
-                and min(weights) > 0
-                and self.servers[b]
-                and (at_once or likely)
-            ):
-                shares.append(_Share(a, b, weights[0] / weights[1], bool(at_once)))
-        return shares
+        pairs = {pair for group in self.net.rivals for pair in itertools.permutations(group, 2)}
+        return [share for a, b in pairs if self._always_competes(a, b) and (share := self._share(a, b))]
+
+    def _always_competes(self, a: int, b: int) -> bool:
+        """Whether `b` is enabled whenever `a` is, for the same tokens and at the same rank."""
+        own, rival = self.net.activities[a], self.net.activities[b]
+        first, second = self.numbers[a], self.numbers[b]
+        return bool(
+            all(first.needs.get(c, 0) >= count for c, count in second.needs.items())
+            and all(first.below.get(c, np.inf) <= count for c, count in second.below.items())
+            and first.takes.keys() & second.takes.keys()
+            and (rival.races, rival.first_come) == (own.races, own.first_come)
+            and rival.guard in (None, own.guard)
+            and evaluate(rival.priority, self.design) == evaluate(own.priority, self.design)
+            and self.servers[b]
+        )
+
+    def _share(self, a: int, b: int) -> _Share | None:
+        """What the weights say of two that compete, if it is by weight that they are likely to share."""
+        own, rival = self.net.activities[a], self.net.activities[b]
+        weights = [float(evaluate(activity.weight, self.design)) for activity in (own, rival)]
+        one_by_one = all(gain <= 1 for counter in self.numbers[b].takes for gain in self.gains[counter].values())
+        if own.races:
+            is_certain, is_likely = rival.delay.is_zero, False
+        else:
+            is_certain = bool((rival.delay.is_zero and one_by_one) or self.servers[b] == np.inf)
+            is_likely = weights[0] != weights[1]
+        if min(weights) > 0 and (is_certain or is_likely):
+            return _Share(a, b, weights[0] / weights[1], is_certain)
+        return None
 
 
 def _largest_support(program: LinearProgram, sums: list[dict[int, int]]) -> np.ndarray:

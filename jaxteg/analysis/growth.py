@@ -7,11 +7,12 @@ import numpy as np
 
 from jaxteg.analysis.cycle_ratio import component_ratios
 from jaxteg.analysis.event_graph import EventGraph
+from jaxteg.model.rounding import CLOSE, TINY
 from jaxteg.model.space.designs import row_labels
 
 
 class Loads(NamedTuple):
-    """Each of shape (designs, bridges), with every delay at its mean."""
+    """The loads of the open queues with every delay at its mean. Each array has shape (designs, bridges)."""
 
     pace: np.ndarray  # the time between arrivals
     load: np.ndarray  # the time between departures from a full queue, over that
@@ -25,14 +26,14 @@ def bridges(graph: EventGraph) -> list[int]:
 
 
 def runs_at_its_ratio(graph: EventGraph) -> np.ndarray:
-    """By component: with constant delays or one timed node it runs exactly at its cycle ratio; else no faster."""
+    """Which components run exactly at their cycle ratio: those with constant delays or one timed node."""
     labels = graph.components
     random, timed = (np.bincount(labels[list(n)], minlength=labels.max() + 1) for n in (graph.random, graph.timed))
     return (random == 0) | (timed == 1)
 
 
 def bridge_loads(graph: EventGraph, means: np.ndarray, lags: np.ndarray) -> Loads:
-    """For live designs. At a load of 1 a queue grows too, like a random walk, unless nothing is random."""
+    """The loads of live designs. At a load of 1 a queue grows too, like a random walk, unless nothing is random."""
     crossing, labels = bridges(graph), graph.components
     if not crossing:
         return Loads(*np.zeros((3, len(lags), 0), bool))
@@ -58,10 +59,10 @@ def bridge_loads(graph: EventGraph, means: np.ndarray, lags: np.ndarray) -> Load
         beyond = upstream[labels[arc.target]] & ~before
         supply = ratios[:, before].max(1, keepdims=True)
         pace[:, column] = supply[:, 0]
-        load[:, column] = ratios[:, beyond].max(1) / np.maximum(supply[:, 0], 1e-150)
+        load[:, column] = ratios[:, beyond].max(1) / np.maximum(supply[:, 0], TINY)
         if exact[before].all():
-            wanders = (random[before] & (ratios[:, before] >= supply * (1 - 1e-9))).any(1, keepdims=True)
-            level = (ratios[:, beyond] >= supply * (1 - 1e-9)) & (wanders | random[beyond])
-            growing[:, column] = ((ratios[:, beyond] > supply * (1 + 1e-9)) | level).any(1)
-    load[abs(load - 1) < 1e-9] = 1
+            wanders = (random[before] & (ratios[:, before] >= supply * (1 - CLOSE))).any(1, keepdims=True)
+            level = (ratios[:, beyond] >= supply * (1 - CLOSE)) & (wanders | random[beyond])
+            growing[:, column] = ((ratios[:, beyond] > supply * (1 + CLOSE)) | level).any(1)
+    load[abs(load - 1) < CLOSE] = 1
     return Loads(pace[kinds], load[kinds], growing[kinds])

@@ -26,8 +26,8 @@ class Horizon:
 
     @classmethod
     def blank(cls, size: int) -> Horizon:
-        zeros = np.zeros((6, size))
-        return cls(zeros[0], zeros[1], zeros[2], zeros[3], np.ones(size, np.int64), zeros[4], zeros[5])
+        stock, rarity, slowest, relaxation, overflow, wander = np.zeros((6, size))
+        return cls(stock, rarity, slowest, relaxation, np.ones(size, np.int64), overflow, wander)
 
     def __getitem__(self, rows: np.ndarray) -> Horizon:
         spans = {part.name: getattr(self, part.name)[rows] for part in fields(self) if part.name != "rising"}
@@ -42,7 +42,10 @@ class Horizon:
     def add_queue(
         self, rows: np.ndarray | slice, load: np.ndarray, variability: np.ndarray, tokens: np.ndarray
     ) -> None:
-        """`variability` is ca² + cs², times the cycles for each arrival. `tokens` are those that it starts with."""
+        """Allow for one more open queue.
+
+        `variability` is ca² + cs², times the cycles for each arrival. `tokens` are those that it starts with.
+        """
         with np.errstate(all="ignore"):
             relaxation = np.where(variability > 0, _RELAXATION * variability / (1 - load) ** 2, 0)
             draining = np.where(load < 1, tokens / (1 - load), 0)

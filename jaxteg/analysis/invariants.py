@@ -19,6 +19,8 @@ _MOST_CIRCUITS = 200
 _MOST_BOUNDED = 2000  # places
 _ROUNDING = 1e-6  # of a token
 
+_Row = tuple[dict[str, int], dict[str, int]]  # its entries by column, and the weights of the first rows that it sums
+
 
 def incidence(model: Model, values: Mapping[str, Any]) -> dict[str, dict[str, int]]:
     """For each place, the tokens that each transition's firing adds to it."""
@@ -60,7 +62,8 @@ def semiflows(matrix: dict[str, dict[str, int]]) -> list[dict[str, int]] | None:
                 rows.append(new)
 
 
-def _cancelled(a: Any, b: Any, column: str) -> tuple[dict[str, int], dict[str, int]]:
+def _cancelled(a: _Row, b: _Row, column: str) -> _Row:
+    """The least sum of multiples of two rows that is 0 in this column."""
     x, y = -b[0][column], a[0][column]
     row, weights = ({key: x * p.get(key, 0) + y * q.get(key, 0) for key in p | q} for p, q in zip(a, b, strict=True))
     divisor = gcd(*weights.values())

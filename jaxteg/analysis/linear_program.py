@@ -4,19 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.sparse import csr_array
+
+from jaxteg.model.rounding import CLOSE, VERY_CLOSE
+
+if TYPE_CHECKING:
+    from highspy import Highs
 
 Terms = Iterable[tuple[int, float]]
 
 
 @dataclass(frozen=True)
 class Solution:
-    """`status` is `optimal`, `infeasible`, `unbounded`, `time_limit` or `error`.
+    """What the solver found. `values` is None if it found nothing.
 
-    `values` is None if none was found.
+    `status` is `optimal`, `infeasible`, `unbounded`, `time_limit` or `error`.
     """
 
     status: str
@@ -30,7 +35,7 @@ class Solution:
     def gap(self) -> float | None:
         if self.objective is None or not np.isfinite(self.bound):
             return None
-        return abs(self.objective - self.bound) / max(abs(self.objective), 1e-12)
+        return abs(self.objective - self.bound) / max(abs(self.objective), VERY_CLOSE)
 
 
 @dataclass
@@ -64,7 +69,8 @@ class LinearProgram:
         self.row_high.append(high)
         return len(self.rows) - 1
 
-    def highs(self) -> Any:
+    def highs(self) -> Highs:
+        """A solver that holds this programme."""
         import highspy
 
         starts = np.cumsum([0, *map(len, self.rows)])
@@ -88,14 +94,15 @@ class LinearProgram:
         solver.passModel(lp)
         return solver
 
-    def solve(self, seconds: float, start: Mapping[int, float] | None = None, **options: Any) -> Solution:
-        """`options` are HiGHS's own. A limit on nodes counts as `time_limit`, but gives the same result on any
-        machine.
+    def solve(self, seconds: float, start: Mapping[int, float] | None = None, **options: float | str) -> Solution:
+        """Solve it, from the values in `start` if there are any. `options` are HiGHS's own.
+
+        A limit on nodes counts as `time_limit`, but gives the same result on any machine.
         """
         import highspy
 
         solver, kinds = self.highs(), highspy.HighsModelStatus
-        for name, value in {"time_limit": float(seconds), "mip_rel_gap": 1e-9, **options}.items():
+        for name, value in {"time_limit": float(seconds), "mip_rel_gap": CLOSE, **options}.items():
             solver.setOptionValue(name, value)
         if start:
             solver.setSolution(len(start), np.array(list(start), np.int32), np.array(list(start.values()), float))
@@ -108,11 +115,13 @@ class LinearProgram:
         info, solution = solver.getInfo(), solver.getSolution()
         found = info.primal_solution_status == int(highspy.SolutionStatus.kSolutionStatusFeasible)
         objective = info.objective_function_value if found else None
+        proved = (objective or 0.0) if status == "optimal" else -np.inf
+        bound = info.mip_dual_bound if any(self.whole) else proved
         return Solution(
             status,
             np.array(solution.col_value) if found else None,
             objective,
-            info.mip_dual_bound if any(self.whole) else objective or 0.0 if status == "optimal" else -np.inf,
+            bound,
             np.array(solution.row_dual) if solution.dual_valid else None,
             solver.getRunTime(),
         )

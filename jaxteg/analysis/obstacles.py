@@ -125,10 +125,11 @@ def _is_left_by_lot(model: Model, place: Place) -> bool:
     return (
         all(way.delay.is_zero and (way.servers is None or comes_singly) for way in ways.values())
         and len({way.priority for way in ways.values()}) == 1
-        and not any(
-            name in ways
-            for other in model.places.values()
-            for name, _ in other.targets + other.sources * (other.capacity is not None)
-            if other is not place
-        )
+        and not any(name in ways for other in model.places.values() if other is not place for name in _held_up(other))
     )
+
+
+def _held_up(place: Place) -> list[str]:
+    """The transitions that may have to wait for its tokens or its room."""
+    arcs = place.targets if place.capacity is None else place.targets + place.sources
+    return [name for name, _ in arcs]

@@ -10,9 +10,8 @@ from jaxteg.model.model import Model
 
 def stirling(count: int, blocks: int) -> int:
     """The ways to split `count` alternatives into so many blocks."""
-    return sum((-1) ** j * math.comb(blocks, j) * (blocks - j) ** count for j in range(blocks + 1)) // math.factorial(
-        blocks
-    )
+    onto = sum((-1) ** j * math.comb(blocks, j) * (blocks - j) ** count for j in range(blocks + 1))
+    return onto // math.factorial(blocks)
 
 
 def bell(count: int) -> int:
@@ -26,7 +25,7 @@ def bell(count: int) -> int:
 
 
 def _block_sizes(count: int, blocks: int) -> list[int]:
-    """As even as they can be, the smaller first."""
+    """Sizes that are as even as they can be, the smaller first."""
     blocks = min(blocks, count)
     return [count // blocks + (block >= blocks - count % blocks) for block in range(blocks)]
 

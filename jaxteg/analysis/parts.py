@@ -15,9 +15,10 @@ class PartFlow(NamedTuple):
 
 
 def part_flow(model: Model) -> PartFlow:
-    """A listed place with no way out holds finished parts. Without one, a finished part has passed the output.
+    """Where parts are, and how they leave.
 
-    A part that comes to a release has finished too, as at the end of a lap.
+    A listed place with no way out holds finished parts. Without one, a finished part has passed the output. A part
+    that comes to a release has finished too, as at the end of a lap.
     """
     listed = [model.places[name] for name in model.part_places]
     inside = [place for place in listed if place.targets]

@@ -20,6 +20,8 @@ from jaxteg.model import limits
 from jaxteg.model.errors import InputError, listing
 
 Terms = list[tuple[int, float]]
+_LONGEST_NAME = 60  # leaves room for prefixes and indices in the readers with the shortest names
+_SPARE_PASSES = 8  # each pass can only tighten the bounds, and around a circuit they may do so for long
 
 
 class Count(NamedTuple):
@@ -31,7 +33,7 @@ class Count(NamedTuple):
 
 
 class Firing(NamedTuple):
-    """Iterations count from 0. `finished_in` is None for a firing that was cancelled or is still in progress."""
+    """One firing of a run. Iterations count from 0, and `finished_in` is None if it was cancelled or is in progress."""
 
     activity: int
     start: float
@@ -42,7 +44,7 @@ class Firing(NamedTuple):
 
 def plain_names(names: Sequence[str]) -> list[str]:
     """Names that every LP reader takes, still readable and still distinct."""
-    cleaned = [re.sub(r"[^A-Za-z0-9_]", "_", name)[:60] for name in names]
+    cleaned = [re.sub(r"[^A-Za-z0-9_]", "_", name)[:_LONGEST_NAME] for name in names]
     return [name if cleaned.count(name) == 1 else f"{name}.{index}" for index, name in enumerate(cleaned)]
 
 
@@ -61,7 +63,7 @@ def most_firings(
     """A bound on how often each activity can start within so many `finishes`."""
     traces = [np.inf if a.delay.firings is None else a.delay.firings for a in net.activities]
     most = np.minimum(traces, [finishes - 1 + count.most if count.most else 0 for count in servers])
-    for _ in range(len(numbers) + 8):
+    for _ in range(len(numbers) + _SPARE_PASSES):
         for a, own in enumerate(numbers):
             for c in own.needs:
                 given = [
@@ -77,9 +79,10 @@ def most_firings(
 
 @dataclass
 class PathProgram:
-    """`order` lists the activities from the highest priority down; it settles both conflicts and ties.
+    """The rows and columns of one sample path, added to `program`.
 
-    `tie` is a time below the gap between any two events that are not at one instant, or 0 to leave ties open.
+    `order` lists the activities from the highest priority down; it settles both conflicts and ties. `tie` is a time
+    below the gap between any two events that are not at one instant, or 0 to leave ties open.
     """
 
     program: LinearProgram
@@ -142,7 +145,7 @@ class PathProgram:
                 at, big = f"{name}_{i + 1}_{k}", lp.high[clock[k + 1]] + self.tie
                 x = started[i, k] = lp.column(f"started_{at}", 0, int(k >= first), whole=True)
                 w = finished[i, k] = lp.column(f"finished_{at}", 0, int(k >= first + self.serial), whole=True)
-                was_started, was_finished = (([(part[i, k - 1], big)] if k > 0 else []) for part in (started, finished))
+                was_started, was_finished = self._total(started[i], k - 1, big), self._total(finished[i], k - 1, big)
                 lp.row(f"B1_{at}", [(s, 1), (clock[k], -1), *was_started], low=0)
                 lp.row(f"B2_{at}", [(s, 1), (clock[k], -1), (x, self.horizon)], high=self.horizon)
                 lp.row(f"A1_{at}", [(s, 1), (clock[k + 1], -1), (x, -big), *was_finished], low=-delay - big)
@@ -161,12 +164,15 @@ class PathProgram:
         self.start.append(starts)
 
     def _total(self, columns: np.ndarray, k: int, weight: float = 1) -> Terms:
+        """How many of these firings have started, or finished, by iteration k."""
         return [(column, weight) for column in columns[..., k].ravel()] if k >= 0 else []
 
     def _new(self, columns: np.ndarray, k: int, weight: float = 1) -> Terms:
+        """How many of them do so in iteration k."""
         return self._total(columns, k, weight) + self._total(columns, k - 1, -weight)
 
     def _counted(self, name: str, terms: Terms, low: float = 0, high: float = np.inf, constant: float = 0) -> int:
+        """A new column that equals these terms plus the constant."""
         column = self.program.column(name, low, high)
         self.program.row(f"D_{name}", [(column, -1), *terms], -constant, -constant)
         return column
@@ -175,9 +181,8 @@ class PathProgram:
         """One firing finishes if any is in progress: the earliest, and of those that tie, the first in order."""
         lp = self.program
         starts = [term for own in self.started for term in self._new(own, k)] if self.serial else []
-        acted = self._counted(
-            f"acted_{k}", starts + [term for own in self.finished for term in self._new(own, k)], 0, 1
-        )
+        finishes = [term for own in self.finished for term in self._new(own, k)]
+        acted = self._counted(f"acted_{k}", starts + finishes, 0, 1)
         lp.row(f"A6_{k}", [(self.clock[k + 1], 1), (self.clock[k], -1)], low=0)
         moved = [(acted, -self.longest), *((column, weight * self.longest) for column, weight in starts)]
         lp.row(f"A8_{k}", [(self.clock[k + 1], 1), (self.clock[k], -1), *moved], high=0)
@@ -218,10 +223,8 @@ class PathProgram:
                 *((c, n, True) for c, n in own.below.items()),
             ]:
                 label = f"{self.counters[c]}_{'against' if inhibits else 'for'}_{at}"
-                tokens, blocks = (
-                    self._marking(c, k, before, f"tokens_{label}"),
-                    lp.column(f"blocks_{label}", 0, 1, whole=True),
-                )
+                tokens = self._marking(c, k, before, f"tokens_{label}")
+                blocks = lp.column(f"blocks_{label}", 0, 1, whole=True)
                 most = max(lp.high[tokens], count)
                 if inhibits:
                     lp.row(f"B4_{label}", [(tokens, 1), (blocks, -count)], low=0)

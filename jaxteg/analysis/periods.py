@@ -13,22 +13,25 @@ from jaxteg.analysis.event_net import EventNet
 from jaxteg.analysis.flow import Flow
 from jaxteg.model.expressions.tree import ONE, evaluate
 from jaxteg.model.moments import moments
+from jaxteg.model.rounding import VERY_CLOSE
 from jaxteg.model.space.designs import Designs, row_labels
 
 LONGEST_PERIOD = 4096  # cycles; past it a window is not made to fit, and the warm-up has to outlast the phase
 _STEADY = 0.1  # the squared coefficient of variation below which a delay can keep time
+_LONG_ENOUGH = 0.25  # of the longest mean delay: a shorter one sets no beat
+_IS_FRACTION = 1e-7  # as a share: how near a solver's rate must be to a fraction
 _FADES_WITHIN = 64  # cycles: a phase that is lost this soon does not outlast the shortest warm-up
 _MOST_ROUNDS = 64  # of the longest clock, in a period that all clocks share
 
 
 def circuit_periods(graph: EventGraph, designs: Designs) -> np.ndarray:
-    """In cycles, for each live design of an event graph.
+    """The period, in cycles, of each live design of an event graph.
 
     The tokens on a critical circuit keep their spacing for as long as its delays vary little, so the output
     repeats after that many firings.
     """
     means, variances = graph.means(designs), graph.variances(designs)
-    keeps_time = (variances < _STEADY * means**2) & (4 * means >= means.max(1, keepdims=True))
+    keeps_time = (variances < _STEADY * means**2) & (means >= _LONG_ENOUGH * means.max(1, keepdims=True))
     rows, periods = np.flatnonzero(keeps_time.any(1)), np.ones(len(designs), np.int64)
     lags = graph.lags(designs[rows])
     kinds = row_labels((*means[rows].T, *variances[rows].T, *lags.T), len(rows))
@@ -45,12 +48,12 @@ def circuit_periods(graph: EventGraph, designs: Designs) -> np.ndarray:
 
 
 def lot_period(flow: Flow, visits: np.ndarray) -> int:
-    """In cycles, for a general net: the fewest after which every lot is whole and every turn is taken."""
+    """The fewest cycles of a general net after which every lot is whole and every turn is taken."""
     if flow.splits:
         sizes = {abs(gain) for gains in flow.gains for gain in gains.values()}
     else:
         fractions = ((Fraction(visit).limit_denominator(LONGEST_PERIOD), visit) for visit in visits.tolist())
-        sizes = {near.denominator for near, visit in fractions if math.isclose(near, visit, rel_tol=1e-7)}
+        sizes = {near.denominator for near, visit in fractions if math.isclose(near, visit, rel_tol=_IS_FRACTION)}
     period = math.lcm(*sizes)
     return period if period <= LONGEST_PERIOD else 1
 
@@ -80,7 +83,7 @@ def clocks(net: EventNet) -> list[list[int]]:
 
 
 def clock_period(net: EventNet, circuits: list[list[int]], design: Mapping[str, float]) -> float:
-    """In the model's time: after how long the clocks and calendars are back where they began; 0 without any."""
+    """The time after which the clocks and calendars are back where they began; 0 without any."""
     initial = net.initial(design)
     rounds = [float(evaluate(calendar.period, design)) for calendar in net.calendars.values()]
     for members in circuits:
@@ -100,6 +103,6 @@ def joint_period(rounds: list[float], most: int) -> float:
     count = 1
     for other in filter(None, rounds):
         near = Fraction(longest / other).limit_denominator(most)
-        if math.isclose(near, longest / other, rel_tol=1e-12) and math.lcm(count, near.denominator) <= most:
+        if math.isclose(near, longest / other, rel_tol=VERY_CLOSE) and math.lcm(count, near.denominator) <= most:
             count = math.lcm(count, near.denominator)
     return count * longest

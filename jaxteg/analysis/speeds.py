@@ -17,7 +17,7 @@ from jaxteg.model.space.designs import Designs
 
 
 def _stretches(net: EventNet, name: str, design: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
-    """Each one's share of the time, and its value."""
+    """The share of the time that each stretch of a calendar takes, and its value."""
     calendar = net.calendars[name]
     lengths, values = (
         np.array([evaluate(e, design) for e in own], float) for own in (calendar.lengths, calendar.values)
@@ -34,8 +34,10 @@ def fastest(net: EventNet, speed: Expr | None, design: Mapping[str, Any]) -> flo
     shares = np.ones(1)
     for index, name in enumerate(reads(speed, "calendar")):
         own, values = _stretches(net, name, design)
-        shares = shares if index else own
-        ranges[f"calendar({name})"] = (values.min(), values.max()) if index else (values, values)
+        if index == 0:  # the first calendar is taken stretch by stretch, and the others at their best
+            shares, ranges[f"calendar({name})"] = own, (values, values)
+        else:
+            ranges[f"calendar({name})"] = values.min(), values.max()
     return float(np.sum(shares * value_range(speed, ranges)[1]))
 
 

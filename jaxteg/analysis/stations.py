@@ -23,7 +23,7 @@ from jaxteg.model.templates.line.plant import Station
 
 @dataclass(frozen=True)
 class Load:
-    """Of a station or a resource. `time` is that of one pass of one part, with repairs and changeovers."""
+    """How busy a station or a resource is. `time` is that of one pass of one part, with repairs and changeovers."""
 
     name: str
     kind: str
@@ -39,7 +39,7 @@ class Load:
 
 
 def bottleneck(loads: list[Load]) -> Load | None:
-    """Of equals, the first."""
+    """The one with the least capacity. Of those that agree to nine figures it is the first."""
     return min(
         (own for own in loads if own.capacity < math.inf), key=lambda own: float(f"{own.capacity:.9g}"), default=None
     )
@@ -57,7 +57,10 @@ def loads_to_dict(loads: list[Load]) -> dict[str, Any]:
 
 
 def station_loads(model: Model, design: Mapping[str, float]) -> list[Load]:
-    """For the stations and then the resources. Parts that are turned away or give up count as if they stayed."""
+    """The loads of the stations and then the resources.
+
+    Parts that are turned away or give up count as if they stayed.
+    """
     line = _Line(model, design) if model.line is not None else None
     return line.loads() if line and line.is_whole else []
 
@@ -77,7 +80,7 @@ class _Line:
         return float(moments(self.model.transitions[transition].delay, self.design).mean)
 
     def speed(self, transition: str) -> float:
-        """Its mean over a calendar."""
+        """The mean speed of a transition over its calendar."""
         return fastest(event_net(self.model), self.model.transitions[transition].speed, self.design)
 
     def traffic(self) -> tuple[np.ndarray, float]:
@@ -100,16 +103,18 @@ class _Line:
         terms += [(len(positions), positions[way.source], self.value(way.share)) for way in routes.exits]
         rows, columns, values = zip(*terms, strict=True)
         size = len(positions) + len(fresh)
+        equations, one_good_part = (
+            coo_array((values, (rows, columns)), (size, size)),
+            np.eye(1, size, len(positions))[0],
+        )
         try:
-            found = splu(coo_array((values, (rows, columns)), (size, size)).tocsc()).solve(
-                np.eye(1, size, len(positions))[0]
-            )
+            found = splu(equations.tocsc()).solve(one_good_part)
         except RuntimeError:  # in this design no part ever leaves finished
             found = np.full(size, np.nan)
         return found[: len(positions)], float(found[fresh[routes.line.first]])
 
     def time(self, station: Station) -> float:
-        """Of one pass. With several machines, changeovers are counted as if each machine got the products at random."""
+        """The mean time of one pass. Changeovers are counted as if each machine got the products at random."""
         time = sum(self.mix[k] * self.mean(named(station.name, k)) for k in self.plan.work_products(station))
         if station.changeover:
             changes = {k: share * (1 - share) for k, share in self.mix.items() if k is not None}
@@ -130,7 +135,7 @@ class _Line:
         return self._load(station.name, "station", servers, passes, self.time(station), self.speed(work))
 
     def _of_resource(self, name: str, stations: dict[Station, Load]) -> Load:
-        """Users with different calendars may between them keep it at work around the clock."""
+        """The load of a resource. Users with different calendars may between them keep it at work around the clock."""
         counts = {own: self.value(own.needs[name]) * stations[own].passes for own in stations if name in own.needs}
         passes, busy = sum(counts.values()), sum(count * stations[own].time for own, count in counts.items())
         speeds = {own.calendar: self.speed(named(own.name, self.plan.work_products(own)[0])) for own in counts}

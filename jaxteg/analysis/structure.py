@@ -24,6 +24,7 @@ from jaxteg.analysis.stations import Load, loads_to_dict, station_loads
 from jaxteg.analysis.theory import Theory
 from jaxteg.model.expressions.tree import ONE, evaluate
 from jaxteg.model.model import Model, require_model
+from jaxteg.model.rounding import VERY_CLOSE
 from jaxteg.model.space.batch import model_and_design
 from jaxteg.model.space.designs import Designs
 
@@ -33,8 +34,9 @@ _MOST_COPIES = 500  # nodes of an unfolded graph for which upper bounds are work
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Analysis:
-    """What theory says of one design. None means that it does not say, as of the liveness of a large net with
-    conflicts.
+    """What theory says of one design.
+
+    None means that it does not say, as of the liveness of a large net with conflicts.
 
     Attributes:
         model: The model.
@@ -134,16 +136,14 @@ def analyze(model: Model, design: Mapping[str, object] | None = None, *, details
     model, designs = model_and_design(model, design)
     values, circuits = designs[0], Circuits(model, model.runs_out)
     is_event_graph, reason = circuits.is_event_graph, _engine_reason(circuits, designs)
+    engine = "maxplus" if reason is None else "event"
     matrix = incidence(model, values)
     places, transitions = semiflows(matrix), semiflows(transposed(model, matrix))
     complete = places is not None and transitions is not None
     if is_event_graph and places is None:
         places = covering_circuits(event_graph(model))
-    if (
-        is_event_graph
-        and transitions is None
-        and all(bool(p.sources) == bool(p.targets) for p in model.places.values())
-    ):
+    has_no_open_end = all(bool(place.sources) == bool(place.targets) for place in model.places.values())
+    if is_event_graph and transitions is None and has_no_open_end:
         transitions = [dict.fromkeys(model.transitions, 1)]
     tokens = {name: round(float(evaluate(place.tokens, values))) for name, place in model.places.items()}
     found = ({} if is_event_graph else _long_run(model, designs)) | _timing(circuits, designs)
@@ -152,7 +152,7 @@ def analyze(model: Model, design: Mapping[str, object] | None = None, *, details
         design=values,
         net_class="event graph" if is_event_graph else _net_class(model),
         event_graph=is_event_graph,
-        engine=None if model.untimed else "maxplus" if reason is None else "event",
+        engine=None if model.untimed else engine,
         engine_reason=None if model.untimed else reason,
         components=_components(model),
         place_invariants=[{"weights": w, "tokens": sum(tokens[p] * n for p, n in w.items())} for w in places or ()],
@@ -236,9 +236,8 @@ def _timing(circuits: Circuits, design: Designs) -> dict[str, Any]:
         return {"live": False, "deadlock": f'nothing refills place "{supplies[0]}", so every run ends'}
     ratios, keeps_order = limiting_ratios(graph, means[0], lags[0]), not any(map(overtakes, model.transitions.values()))
     period = max((found.ratio for found in ratios), default=0.0)
-    has_ceilings = (
-        period and keeps_order and not model.runs_out and (not graph.copies or len(graph.nodes) <= _MOST_COPIES)
-    )
+    is_small = not graph.copies or len(graph.nodes) <= _MOST_COPIES
+    has_ceilings = period and keeps_order and is_small and not model.runs_out
     ceilings = cycle_time_ceilings(graph, design, period) if has_ceilings else {}
     ceilings = ceilings or ({"longest_delays": period} if period and not graph.random else {})
     found = {
@@ -258,7 +257,7 @@ def _timing(circuits: Circuits, design: Designs) -> dict[str, Any]:
 
 
 def _critical(graph: EventGraph, ratios: list[CycleRatio]) -> dict[str, Any]:
-    """Copies of one circuit count once."""
+    """The critical circuits by name. Copies of one circuit count once."""
     circuits = critical_circuits(graph, ratios, _MOST_CIRCUITS + 1)
     circuits.sort(key=lambda arcs: [graph.ends[name] for name in graph.transitions_on(arcs)])
     named = []
@@ -281,6 +280,6 @@ def _limit(graph: EventGraph, design: Designs) -> dict[str, Any] | None:
         return None
     return {
         "cycle_time": float(slowest),
-        "transitions": [name for name, pace in paces.items() if pace >= slowest * (1 - 1e-12)],
+        "transitions": [name for name, pace in paces.items() if pace >= slowest * (1 - VERY_CLOSE)],
         "reachable": bool(slowest_is_reachable(graph, design)[0]),
     }

@@ -22,15 +22,17 @@ from jaxteg.model import limits
 from jaxteg.model.expressions.tree import ONE, Expr
 from jaxteg.model.model import Model
 from jaxteg.model.moments import mean_delays
+from jaxteg.model.rounding import CLOSE, TINY
 from jaxteg.model.space.designs import Designs, row_labels, spread_rows
 
 _ORDER_CYCLES = 4  # an inventory starts afresh with each order, so so many of them count as its stock
+_LARGEST_STOCK = 2**19  # reviews: a run does not wait longer for an inventory that hardly ever orders
 _KEPT_DESIGNS = 2**16
 _CHECKED_DESIGNS = 32
 
 
 class Theory:
-    """Answers are kept, since methods ask again and again."""
+    """What the structure of a model says. Answers are kept, since methods ask again and again."""
 
     def __init__(self, model: Model) -> None:
         self.model = model
@@ -39,19 +41,18 @@ class Theory:
     def _parts(self, designs: Designs) -> Iterator[tuple[_Structure, np.ndarray]]:
         for model, rows in self.model.parts(designs):
             if model not in self._structures:
-                kind = _Inventory if model.inventory else _Net if structural_obstacle(model) else _Graph
-                self._structures[model] = kind(model)
+                self._structures[model] = _structure_of(model)
             yield self._structures[model], rows
 
     def horizon(self, designs: Designs, periodic: bool = True) -> Horizon:
-        """For live designs. Without `periodic`, which takes some work, the period may be left at 1."""
+        """The horizon of live designs. Without `periodic`, which takes some work, the period may be left at 1."""
         found = Horizon.blank(len(designs))
         for structure, rows in self._parts(designs):
             found.put(rows, structure.horizon(designs[rows], periodic))
         return found
 
     def overloaded(self, designs: Designs, growing: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """`growing`, which flags by place the designs in which it was seen to grow, with those in which it must."""
+        """By place, the designs in which it must grow without limit, or was seen to: `growing` flags those."""
         found = {place: flags.copy() for place, flags in growing.items()}
         for structure, rows in self._parts(designs):
             seen = {place: flags[rows] for place, flags in growing.items()}
@@ -81,6 +82,8 @@ def theory_of(model: Model) -> Theory:
 
 
 class _Structure:
+    """The questions of `Theory`, for one kind of model without choices."""
+
     def __init__(self, model: Model) -> None:
         self.model = model
 
@@ -94,7 +97,7 @@ class _Structure:
         return iter(())
 
     def clock_periods(self, designs: Designs) -> np.ndarray:
-        """Only a measure can read these calendars, but then it must see all their stretches."""
+        """The period of the calendars. Only a measure can read them here, but then it must see all their stretches."""
         if not self.model.calendars:
             return np.zeros(len(designs))
         return np.array([clock_period(event_net(self.model), [], design) for design in designs])
@@ -106,8 +109,8 @@ class _Inventory(_Structure):
         delays = [transition.delay for transition in model.transitions.values()]
         interval, size, lead, review = mean_delays(delays, designs).T
         low, high, initial = columns((model.inventory[name] for name in ("s", "S", "initial")), designs).T
-        order_cycle = (high - low + abs(initial - high)) * interval / np.maximum(size, 1e-300) + lead
-        found.stock = (_ORDER_CYCLES * order_cycle / review).clip(max=2**19)
+        order_cycle = (high - low + abs(initial - high)) * interval / np.maximum(size, TINY) + lead
+        found.stock = (_ORDER_CYCLES * order_cycle / review).clip(max=_LARGEST_STOCK)
         found.rarity = delay_rarity(delays, designs, np.ones(len(delays)))
         return found
 
@@ -128,7 +131,7 @@ class _Graph(_Structure):
         if crossing := bridges(graph):
             loads, variances = bridge_loads(graph, means, lags), graph.variances(designs)
             for column, a in enumerate(crossing):
-                arc, pace = graph.arcs[a], np.maximum(loads.pace[:, column], 1e-150)
+                arc, pace = graph.arcs[a], np.maximum(loads.pace[:, column], TINY)
                 sides = graph.upstream(arc.source), graph.components == graph.components[arc.target]
                 # Parallel servers vary no more than one as fast as all of them.
                 spread = variances / np.maximum(means, pace[:, None]) ** 2
@@ -212,14 +215,14 @@ class _Net(_Structure):
 
     def overloaded(self, designs: Designs, seen: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """A load counts on all arrivals getting through, so it proves nothing behind another queue that grows."""
-        heavy = [(rows, queue) for rows, queue in self._each_queue(designs) if queue.load > 1 - 1e-9]
+        heavy = [(rows, queue) for rows, queue in self._each_queue(designs) if queue.load > 1 - CLOSE]
         throttled = {place: flags.copy() for place, flags in seen.items()}
         for rows, queue in heavy:
             for place in queue.places:
                 throttled.setdefault(place, np.zeros(len(designs), bool))[rows] = True
         found: dict[str, np.ndarray] = {}
         for rows, queue in heavy:
-            if len(queue.places) == 1 and (queue.load > 1 + 1e-9 or queue.is_random):
+            if len(queue.places) == 1 and (queue.load > 1 + CLOSE or queue.is_random):
                 behind = np.any([throttled[place][rows] for place in queue.fed_by & throttled.keys()], 0)
                 found.setdefault(queue.places[0], np.zeros(len(designs), bool))[rows] |= ~behind
         return found
@@ -241,6 +244,12 @@ class _Net(_Structure):
         for _, rows in _kinds(self.timing_inputs, designs) if self.keeps_time else ():
             found[rows] = clock_period(self.net, self.clocks, designs[int(rows[0])])
         return found
+
+
+def _structure_of(model: Model) -> _Structure:
+    if model.inventory:
+        return _Inventory(model)
+    return _Net(model) if structural_obstacle(model) else _Graph(model)
 
 
 def _kinds(expressions: Iterable[Expr], designs: Designs) -> Iterator[tuple[bytes, np.ndarray]]:

@@ -22,7 +22,8 @@ from jaxteg.model.space.designs import Designs, row_labels
 
 MOST_COPIES = 20_000  # nodes that unfolding may add
 MOST_ARCS = 50_000
-_FEW_COPIES = 8
+_FEW_COPIES = 8  # of a source: up to so many, a firing gets an arc from each that it could ever wait for
+_MOST_TOKENS = 2**31  # stands in for a range without an end
 INDEPENDENT = -(2**40)  # stands for the firing that is needed of a node that is not waited for
 
 
@@ -34,7 +35,7 @@ def by_weights(graph: EventGraph, designs: Designs) -> Iterator[np.ndarray]:
 
 
 def weighted(graph: EventGraph, design: Mapping[str, float]) -> EventGraph:
-    """With this design's numbers for the weights, and with each merge as plain arcs. For a graph without forks.
+    """A graph without forks, with this design's numbers for the weights and with each merge as plain arcs.
 
     A merge is plain if its sources fire strictly in turn, as a machine is loaded and unloaded. Each of its tokens then
     waits for the latest turn of each source. Raises if they need not.
@@ -141,7 +142,9 @@ def variable_spans(model: Model, designs: Designs) -> dict[str, Range]:
 
 
 def unfolded(graph: EventGraph, spans: Mapping[str, Range], designs: Designs | None) -> EventGraph:
-    """For designs within the `spans`. The last copy of a node takes its place as the output, an end or a start.
+    """The graph without weights, for designs within the `spans`.
+
+    The last copy of a node takes its place as the output, an end or a start.
 
     Which copy of its source a firing waits for depends on the tokens, so it gets an arc from each that it could be.
     The others then lead from earlier firings, which hold nothing up. Where there would be many, it gets only those that
@@ -154,7 +157,7 @@ def unfolded(graph: EventGraph, spans: Mapping[str, Range], designs: Designs | N
     arcs: list[Arc] = []
     for arc in graph.arcs:
         gives, takes, sources = round(arc.gives.value), round(arc.takes.value), counts[arc.source]
-        least, most = (round(float(np.clip(end, -(2**31), 2**31))) for end in value_range(arc.lag, spans))
+        least, most = (round(float(np.clip(end, -_MOST_TOKENS, _MOST_TOKENS))) for end in value_range(arc.lag, spans))
         markings = np.arange(least, min(most, least + gives * sources) + 1)
         if designs is not None and sources > _FEW_COPIES and not arc.lag.is_number:
             markings = np.unique(np.rint(columns([arc.lag], designs))).astype(np.int64)

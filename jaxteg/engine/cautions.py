@@ -18,10 +18,11 @@ from jaxteg.model.space.designs import Designs, describe
 def cautions(
     simulator: Simulator, designs: Designs, effort: Effort, found: Estimates, deadlocks: dict[int, str]
 ) -> Iterator[str]:
-    """`deadlocks` gives, by row, how the output can stop though it did in no replication."""
+    """All the warnings. `deadlocks` gives, by row, how the output can stop though it did in no replication."""
     model = simulator.setup.model
 
     def among(flags: np.ndarray) -> str:
+        """Names the flagged designs, if there is more than one design to tell apart."""
         others = f" and {flags.sum() - 1:,} other designs" if flags.sum() > 1 else ""
         return f" at {describe(designs[int(flags.argmax())])}{others}" if len(designs) > 1 else ""
 
@@ -75,6 +76,7 @@ def _repairs_at_several_speeds(model: Model, name: str) -> bool:
 
 
 def _misreadings(model: Model, measure: Measure, is_exact: bool) -> Iterator[str]:
+    """Warnings that a measure may not be what the user had in mind."""
     if measure.kind == "percentile" and (level := model.expression(measure.arguments[1])).is_number and level.value < 1:
         yield f"the level in {measure} is in percent, so it is near the shortest time. For 95% write 95."
     is_split = measure.kind == "down" and not is_exact

@@ -31,8 +31,9 @@ class Formula(NamedTuple):
 def compound_quantity(
     formula: Formula, designs: Designs, samples: Mapping[str, Sample], allowances: Mapping[str, Allowance]
 ) -> tuple[Quantity, np.ndarray]:
-    """By the delta method, so that errors which the measures share cancel. Also gives the size of its largest term.
+    """The formula's value with its errors, and the size of its largest term.
 
+    The delta method lets errors that the measures share cancel.
     The slopes above the estimate and below it differ at a kink such as `max(wait(p) - 2, 0)`, and the worse count.
     """
     means, first = {name: own.mean for name, own in samples.items()}, samples[(*formula.measures, "cycle_time")[0]]

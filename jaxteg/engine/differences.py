@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxteg.engine.estimation import batch_count, batch_lengths, batch_size
-from jaxteg.engine.interface import RunOptions, Simulator, samples_of
+from jaxteg.engine.interface import RunOptions, Simulator, lead_in, samples_of
 from jaxteg.model.space.designs import Designs
 from jaxteg.stats.intervals import Sample
 
@@ -22,7 +22,7 @@ def differences(simulator: Simulator, designs: Designs, length: Length) -> dict[
     """For each measure, every later design's value less the first's. It is NaN where either deadlocks."""
     names, count = simulator.setup.measures, length.replications
     batches = batch_lengths(length.cycles, batch_count(count, length.cycles))
-    observations, lead = count * len(batches), [length.warmup] if length.warmup > 0 else []
+    observations, lead = count * len(batches), lead_in(length.warmup)
     means = {name: np.full(len(designs), np.nan) for name in names}
     errors = {name: np.zeros((len(designs), observations)) for name in names}
     live, options = np.flatnonzero(~simulator.screen(designs)), RunOptions(count, length.cycles, whole_periods=True)

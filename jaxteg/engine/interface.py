@@ -44,6 +44,7 @@ class Meter:
     _lock: threading.Lock = field(default_factory=threading.Lock)
 
     def add(self, firings: int) -> None:
+        """Count so many more, and report the progress."""
         with self._lock:
             self.firings += firings
             if self.callback is not None:
@@ -117,7 +118,10 @@ class Totals:
         return np.isin(np.arange(len(self.ratios["cycle_time"][0])), list(self.deadlocks))
 
     def blank_growing(self, model: Model) -> None:
-        """A place that grows has no long-run average, and in the long run no stay in it is within any limit."""
+        """Take the value from measures of places that grow.
+
+        Such a place has no long-run average, and in the long run no stay in it is within any limit.
+        """
         for name, (top, bottom) in self.ratios.items():
             measure = Measure.named(name)
             for place in (model.places[own] for own in model.places_behind(name)):
@@ -135,6 +139,12 @@ class Totals:
     def window(self, first: int) -> dict[str, Ratio]:
         """The ratios from segment `first` on."""
         return {name: (top[:, first:], bottom[:, first:]) for name, (top, bottom) in self.ratios.items()}
+
+
+def absent_ratio(measure: str, time: Sums) -> Ratio:
+    """A measure of something that a structure lacks: it is 0, but a wait that nobody has is without a value."""
+    none = 0 * time
+    return none, none if measure.startswith("wait") else time
 
 
 def lead_in(cycles: int) -> list[int]:
@@ -171,7 +181,8 @@ class Run(Protocol):
     def saved(self) -> Snapshot:
         """Plain data from which `restore` brings a new run of the same designs to this point."""
 
-    def restore(self, saved: Snapshot) -> None: ...
+    def restore(self, saved: Snapshot) -> None:
+        """Go to the point at which a run of the same designs was `saved`."""
 
 
 class Simulator(Protocol):

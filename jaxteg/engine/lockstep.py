@@ -10,7 +10,7 @@ import numpy as np
 from jaxteg.engine import warmup
 from jaxteg.engine.compound import Formula, compound_quantity
 from jaxteg.engine.estimation import MOST_FINITE_RUNS, Effort, Estimator, Warm, batch_lengths, finite_totals
-from jaxteg.engine.interface import Ratio, Totals
+from jaxteg.engine.interface import Ratio, Totals, lead_in
 from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.engine.scarcity import Allowance
 from jaxteg.engine.trials import Trial
@@ -21,6 +21,7 @@ from jaxteg.stats.intervals import Sample
 from jaxteg.stats.quantity import Quantity
 
 _LONGEST_FIRST_RUN = 2**22
+_GROWTH = 4  # of the replications of a finite run, at each step
 _EXACT = 1e-12  # of a value: the width of an interval that theory gave
 
 
@@ -35,6 +36,7 @@ class _Group:
     cycles: int = 0
 
     def record(self, totals: Totals, ratios: dict[str, Ratio]) -> None:
+        """Keep the estimates and the errors that these totals give."""
         estimator, found = self.estimator, self.estimator.found
         drift = estimator.drift(self.warm, self.cycles) if self.warm else np.zeros(len(self.rows))
         estimator.record(self.rows, totals, ratios, drift)
@@ -47,12 +49,13 @@ class _Group:
             self.allowances[name] = Allowance(*(np.where(is_exact, 0, side) for side in self.allowances[name]))
 
     def start(self, warm_up: int, cycles: int, is_fixed: bool) -> None:
+        """Go on to the warm-up that all groups share, and measure so many cycles."""
         assert self.warm is not None
         warm, batches, period = self.warm, self.estimator.batches, int(self.warm.horizon.period[0])
         warm.warmup = warm_up if warm_up == warm.warmup else warmup.whole_periods(warm_up, period)
         self.estimator.found.warmup[self.rows] = warm.warmup
         self.cycles = cycles if is_fixed else warmup.whole_periods(cycles, period * batches)
-        lead = [warm.warmup - warm.run.position] if warm.warmup > warm.run.position else []
+        lead = lead_in(warm.warmup - warm.run.position)
         totals = warm.run.advance(lead + batch_lengths(self.cycles, batches), keep=not is_fixed)
         self.record(totals, totals.window(len(lead)))
 
@@ -63,6 +66,7 @@ class _Group:
         self.record(totals, ratios)
 
     def finish(self, replications: int) -> None:
+        """Make so many finite runs, from the start."""
         estimator, effort = self.estimator, self.estimator.effort
         count = replications if estimator.simulator.is_random else 1
         options, designs = estimator.options(count), estimator.designs[self.rows]
@@ -85,8 +89,10 @@ class Lockstep:
     def __init__(
         self, trials: Sequence[Trial], positions: Sequence[np.ndarray], effort: Effort, grows: bool, shortest: int
     ) -> None:
-        """With `grows`, a finite run may take more replications than the `effort` has. Another begins with the
-        `shortest` number of cycles, unless its warm-up asks for more.
+        """Make the first run.
+
+        With `grows`, a finite run may later take more replications than the `effort` has. A run without an end
+        begins with the `shortest` number of cycles, unless its warm-up asks for more.
         """
         self.effort, self.grows, self.size = effort, grows, sum(map(len, positions))
         self.estimators = [Estimator(trial.simulator, trial.designs, effort) for trial in trials]
@@ -118,22 +124,26 @@ class Lockstep:
 
     def can_grow(self) -> bool:
         if self.is_finite:
-            return self.grows and 4 * self.replications <= MOST_FINITE_RUNS and not self._has_spent_its_time()
+            return self.grows and _GROWTH * self.replications <= MOST_FINITE_RUNS and not self._has_spent_its_time()
         within = (own.warm and own.cycles < own.estimator.most_cycles(own.warm.warmup) for own in self.groups)
         return self.effort.cycles is None and all(within)
 
     def _has_spent_its_time(self) -> bool:
         seconds = sum(own.simulator.setup.meter.firings / own.simulator.speed for own in self.estimators)
-        return self.effort.seconds is not None and 4 * seconds > self.effort.seconds * self.size
+        return self.effort.seconds is not None and _GROWTH * seconds > self.effort.seconds * self.size
 
     def grow(self) -> None:
-        """Twice the cycles, or for a finite run four times the replications."""
-        self.replications *= 4 if self.is_finite else 1
+        """Run twice the cycles, or for a finite run four times the replications."""
+        if self.is_finite:
+            self.replications *= _GROWTH
         for group in self.groups:
-            group.finish(self.replications) if self.is_finite else group.double()
+            if self.is_finite:
+                group.finish(self.replications)
+            else:
+                group.double()
 
     def quantity(self, formula: Callable[[Model], Formula]) -> Quantity:
-        """For all designs, of the formula for each one's model. NaN for one that deadlocks."""
+        """The value for every design of the formula for its model. It is NaN for one that deadlocks."""
         parts = [group.quantity(formula(group.estimator.simulator.setup.model)) for group in self.groups]
         dead = Quantity(np.array([np.nan]), np.zeros((2, 1, 1)), 1, np.zeros(1), np.zeros(1), np.ones(1, bool))
         rows = np.full(self.size, -1)

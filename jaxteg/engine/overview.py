@@ -25,7 +25,7 @@ def overview(model: Model, designs: int = 1) -> dict[str, float]:
 
 
 def summary_measures(model: Model) -> list[str]:
-    """Those that say how the whole system does, the most important first."""
+    """The measures that say how the whole system does, the most important first."""
     riders = overview(model)
     return ["throughput", *(name for name in ("lead_time", "wip", *FATES) if name in riders)]
 

@@ -29,9 +29,8 @@ def unseen_allowances(simulator: Simulator, ratios: dict[str, Ratio]) -> dict[st
         measure = Measure.named(name)
         if is_distribution(top):
             too_few_below, too_few_above = unseen_tails(top, bottom)
-            found[name] = Allowance(
-                *(np.where(few, np.inf, 0) for few in (too_few_below | too_few_above, too_few_above))
-            )
+            below, above = too_few_below | too_few_above, too_few_above
+            found[name] = Allowance(np.where(below, np.inf, 0), np.where(above, np.inf, 0))
         elif measure.overall.kind == "within":
             found[name] = Allowance(_for_few(bottom - top, bottom, 1.0), _for_few(top, bottom, 1.0))
         elif measure.base.subject and not _is_always_zero(simulator.setup.model, measure.base):
@@ -42,6 +41,7 @@ def unseen_allowances(simulator: Simulator, ratios: dict[str, Ratio]) -> dict[st
 
 
 def _for_few(top: np.ndarray, bottom: np.ndarray, least: np.ndarray | float) -> np.ndarray:
+    """What a few more events of at least this size would add to a ratio; 0 where many were seen."""
     seen = (top > 0).sum((1, 2))
     with np.errstate(all="ignore"):
         allowance = _UNSEEN * np.fmax(top.sum((1, 2)) / seen, least) / bottom.sum((1, 2))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxteg.engine.interface import Run, Snapshot, Totals
+from jaxteg.engine.interface import Run, Snapshot, Totals, absent_ratio
 from jaxteg.stats.memory import Memory
 
 Part = tuple[np.ndarray, Run]  # the rows of some designs in the whole batch, and their run
@@ -15,7 +15,7 @@ Map = Callable[[Callable[[Part], Totals], Sequence[Part]], Iterable[Totals]]
 
 
 def joined_totals(parts: Sequence[tuple[np.ndarray, Totals]]) -> Totals:
-    """`parts` pairs rows with their totals. A measure of something that a part lacks is zero there, or has no value."""
+    """The totals of the whole batch, from the rows of each part and its totals."""
     order = np.argsort(np.concatenate([rows for rows, _ in parts]))
 
     def gathered(arrays: Iterable[np.ndarray]) -> np.ndarray:
@@ -23,7 +23,7 @@ def joined_totals(parts: Sequence[tuple[np.ndarray, Totals]]) -> Totals:
 
     def ratio(name: str, totals: Totals) -> tuple[np.ndarray, np.ndarray]:
         time = totals.ratios["cycle_time"][0]
-        return totals.ratios.get(name, (0 * time, time * (not name.startswith("wait"))))
+        return totals.ratios.get(name) or absent_ratio(name, time)
 
     memories = [totals.memory for _, totals in parts if totals.memory is not None]
     places = dict.fromkeys(place for _, totals in parts for place in totals.growing)
@@ -41,7 +41,10 @@ def joined_totals(parts: Sequence[tuple[np.ndarray, Totals]]) -> Totals:
 
 @dataclass
 class SplitRun:
-    """`complete` may add to the joined totals, and `apply` may advance the parts side by side."""
+    """A `Run` made of parts.
+
+    `complete` may add to the joined totals, and `apply` may advance the parts side by side.
+    """
 
     parts: list[Part]
     complete: Callable[[Totals], Totals] = lambda totals: totals

@@ -21,6 +21,7 @@ from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.model import Model
 from jaxteg.model.moments import moments
+from jaxteg.model.rounding import CLOSE
 from jaxteg.model.space.designs import Designs, row_labels
 
 PARTS = 20  # observations in an interval
@@ -30,8 +31,9 @@ _REVIEWS_IN_INTERVAL, _DELAYS_IN_INTERVAL = 50, 500  # by default; of a net, its
 
 class Systems(Protocol):
     def advance(self, designs: Designs, durations: np.ndarray) -> dict[str, list[Ratio]]:
-        """Run each lane under its design for its duration. Gives each measure's series for each lane, as
-        numerators and denominators. A lane with no duration stands still.
+        """Run each lane under its design for its duration. A lane with no duration stands still.
+
+        Gives each measure's series for each lane, as numerators and denominators.
         """
 
 
@@ -75,7 +77,7 @@ class RunningInventory:
         _require_shared(row_labels(timing.T, len(timing)), "an inventory's delays")
         numbers, period = {k: v.T for k, v in simulator.numbers(designs).items()}, float(self.samplers[-1].shift)
         # Each observation covers whole review periods, or the cost of ordering would fall in some and not others.
-        periods, began, parts = np.ceil(durations / period - 1e-9), self.stock.now, []
+        periods, began, parts = np.ceil(durations / period - CLOSE), self.stock.now, []
         count = int(min(PARTS, periods[periods > 0].min(initial=PARTS)))
         going = np.flatnonzero(periods)  # the last few searches of a batch need not carry the others
         going = np.pad(going, (0, power_of_two(len(going), step=2) - len(going)), mode="edge")

@@ -25,7 +25,6 @@ from jaxteg.model.space.cases import Cases
 from jaxteg.model.space.designs import Designs, describe
 from jaxteg.stats.intervals import Estimate
 
-_STATUSES = np.array(["ok", "finished", "deadlock"], object)
 _RUN = "cycles", "warmup", "replications"
 _PER_DESIGN = "status", *_RUN, "unsettled", "may_deadlock", "overloaded", "states", "residual"
 
@@ -52,7 +51,7 @@ class Running(NamedTuple):
     def simulator(
         self, model: Model, measures: Sequence[str] | str = (), riders: Mapping[str, float] = MappingProxyType({})
     ) -> Simulator:
-        """One that runs on this machine. See `make_simulator` for `riders`."""
+        """A simulator that runs on this machine. See `make_simulator` for `riders`."""
         return make_simulator(
             model,
             measures,
@@ -134,7 +133,7 @@ def gathered(cases: Cases, results: Sequence[Simulation]) -> Simulation:
 
 
 def _warnings(cases: Cases, results: Sequence[Simulation]) -> Iterator[str]:
-    """A part names the design that a warning is about only if it has several."""
+    """The parts' warnings, each with the design that it is about. A part of one design does not name it itself."""
     for part, own in zip(cases.parts, results, strict=True):
         row = int(part.rows[0])
         which = f'in "{cases.names[row]}"' if cases.names else f"at {describe(cases.designs[row])}"
@@ -186,7 +185,7 @@ class Trial:
             model=setup.model,
             designs=designs,
             measures=found.measures,
-            status=_STATUSES[np.where(dead, 2, simulator.is_finite)],
+            status=np.where(dead, "deadlock", "finished" if simulator.is_finite else "ok").astype(object),
             **lengths,
             states=states,
             residual=residual,

@@ -23,7 +23,7 @@ _UNSEEN = 3  # replications that might have differed: a count with this mean is 
 
 @dataclass(frozen=True, eq=False)
 class Difference:
-    """Of one measure: each design's value less the baseline's."""
+    """Each design's value of one measure, less the baseline's."""
 
     values: np.ndarray
     baseline: int
@@ -37,7 +37,10 @@ class Difference:
         return np.isnan(mean) | self.is_surely_negligible | ((high - low) / 2 <= precision * abs(mean))
 
     def verdicts(self, sense: int, dead: np.ndarray, overloaded: np.ndarray) -> list[str]:
-        """`sense` is 1 if more is better, and -1 if less is. A queue without a steady state is longer than any."""
+        """A word for each design. `sense` is 1 if more is better, -1 if less is, and 0 if neither.
+
+        A queue without a steady state is longer than any.
+        """
         low, high, size = self.change.low, self.change.high, self.negligible
         endless = overloaded & ~np.isfinite(self.values)
         is_endless, is_finite = endless[self.baseline], np.isfinite(self.values)
@@ -52,11 +55,16 @@ class Difference:
 def difference(
     quantity: Quantity, baseline: int, tail: float, measures: Sequence[str], share: float | None
 ) -> Difference:
-    """`quantity` is a function of these `measures`. `share` of the baseline's value is negligible, if it is given."""
+    """The differences in a `quantity`, which is a function of these `measures`.
+
+    `share` of the baseline's value is negligible, if it is given.
+    """
     kinds, base = [Measure.named(name) for name in measures], abs(quantity.value[baseline])
     share = share or (_NEGLIGIBLE_IN_QUEUES if any(own.is_of_queues for own in kinds) else _NEGLIGIBLE)
-    is_share = len(kinds) == 1 and kinds[0].is_share
-    size = np.full(len(quantity.value), share * np.fmax(base, _NEGLIGIBLE_SHARE * is_share) * bool(kinds))
+    if len(kinds) == 1 and kinds[0].is_share:
+        base = np.fmax(base, _NEGLIGIBLE_SHARE)
+    # What depends on no measure is known exactly, so no difference in it is too small to tell.
+    size = np.full(len(quantity.value), share * np.nan_to_num(base, posinf=np.inf) if kinds else 0.0)
     change, strict = (_with_unseen(quantity, baseline, own) for own in (tail, tail / _LOOKS))
     # Where nothing was seen in either, there is no size to measure a difference by.
     is_small = ((strict.low >= -size) & (strict.high <= size)) | ((size == 0) & (change.mean == 0))
@@ -64,7 +72,10 @@ def difference(
 
 
 def _with_unseen(quantity: Quantity, baseline: int, tail: float) -> Estimate:
-    """Two designs that ran alike in every replication may still differ, by what a few replications could show."""
+    """The changes from the baseline.
+
+    Two designs that ran alike in every replication may still differ, by what a few replications could show.
+    """
     found, error = quantity.change_from(baseline, tail), quantity.standard_error[baseline]
     is_alike = (found.high - found.low <= _ROUNDING * abs(quantity.value[baseline])) & (abs(found.mean) < error)
     is_alike[baseline] = False
@@ -73,13 +84,13 @@ def _with_unseen(quantity: Quantity, baseline: int, tail: float) -> Estimate:
 
 
 def deciding_measure(verdicts: Mapping[str, Sequence[str]], row: int) -> str:
-    """The first that tells this row from the baseline, or might. An objective has the last word."""
+    """The first measure that tells this row from the baseline, or might. An objective has the last word."""
     telling = (key for key, own in verdicts.items() if own[row] != NO_DIFFERENCE or key == OBJECTIVE)
     return next(telling, next(iter(verdicts)))
 
 
 def target_verdicts(excesses: Sequence[Quantity], tail: float) -> tuple[str, ...]:
-    """For each design, from by how much it misses each constraint."""
+    """Whether each design meets the constraints, from by how much it misses each."""
     met = np.all([own.high(tail) <= 0 for own in excesses], 0)
     missed = np.any([(own.low(tail) > 0) | np.isnan(own.value) for own in excesses], 0)
     return tuple(np.select([missed, met], [MISSED, MET], UNDECIDED).tolist())

@@ -16,8 +16,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxteg.analysis.horizon import Horizon
-from jaxteg.engine.interface import REPLICATIONS, Run, Simulator, Totals
+from jaxteg.engine.interface import REPLICATIONS, Ratio, Run, Simulator, Totals
 from jaxteg.model.measures import OF_OUTPUT, OF_TRANSITION, Measure
+from jaxteg.model.rounding import TINY
 from jaxteg.model.space.designs import Designs
 from jaxteg.stats.memory import is_steady
 from jaxteg.stats.quantiles import as_ratio
@@ -73,7 +74,7 @@ def longest(simulator: Simulator) -> int:
 
 
 def horizon_of(simulator: Simulator, designs: Designs, periodic: bool = True) -> Horizon:
-    """Without `periodic`, which takes some work, the period may be left at 1."""
+    """What theory says of these designs' runs. Without `periodic`, which takes work, the period may be left at 1."""
     if simulator.is_exact:
         return Horizon.blank(len(designs))
     # Without randomness the cycle time is known exactly, so only other measures need whole periods.
@@ -107,7 +108,7 @@ def settling(
     """The verdict on a `warmup` whose last quarter is the `shadowed` segment of these `totals`."""
     assert totals.memory is not None
     time, cycles = (part[:, shadowed - 1 : shadowed + 1].sum((1, 2)) for part in totals.ratios["cycle_time"])
-    slow = _ROUNDS_OF_SLOWEST * horizon.slowest * cycles / np.maximum(time, 1e-300)
+    slow = _ROUNDS_OF_SLOWEST * horizon.slowest * cycles / np.maximum(time, TINY)
     rare, most = np.maximum(_ROUNDS_OF_RARITY * horizon.rarity, slow), longest(simulator)
     least = np.maximum(floor(simulator, horizon), rare)
     past_floor = warmup >= least
@@ -116,25 +117,26 @@ def settling(
     overflow = np.minimum(horizon.overflow, _PATIENCE)
     rates_settled = past_floor & (warmup >= overflow) & (drift <= _DRIFT_SHARE * min(rtol, RTOL))
 
-    settled = {}
-    for name, ratio in totals.ratios.items():
-        own = rates_settled
-        if not is_rate(name):
-            top, bottom = as_ratio(*(part[:, shadowed - 1 : shadowed + 1] for part in ratio))
-            with np.errstate(all="ignore"):
-                earlier, later = (top[:, s] / bottom[:, s].mean(1, keepdims=True) for s in (0, 1))
-                steady = rates_settled & (warmup >= horizon.relaxation) & is_steady(earlier, later, PLACE_RTOL)
-            behind = simulator.setup.model.places_behind(name)
-            grows = np.any([totals.growing[place] for place in behind if place in totals.growing], 0)
-            own = (forgotten & rates_settled) | steady | (past_floor & grows)
-        settled[name] = own | totals.stuck
-
+    settled = dict.fromkeys(totals.ratios, rates_settled | totals.stuck)
+    for name in (name for name in totals.ratios if not is_rate(name)):
+        steady = (warmup >= horizon.relaxation) & _is_level(totals.ratios[name], shadowed)
+        behind = simulator.setup.model.places_behind(name)
+        grows = np.any([totals.growing[place] for place in behind if place in totals.growing], 0)
+        settled[name] = (rates_settled & (forgotten | steady)) | (past_floor & grows) | totals.stuck
     expected = np.maximum(least, np.minimum(np.maximum(horizon.relaxation, overflow), most))
     wanted = np.clip(expected, 2 * warmup, _LARGEST_STEP * warmup)
     # A run that has not reached its floor may have a false cycle time, so it is not given up at once.
     out_of_reach = np.where(slow < rare, rare > _REACH * most, (rare > _REACH * most) & (warmup >= _PATIENCE))
     hopeless = out_of_reach | (warmup >= np.maximum(most, 2 * least))
     return Settling(settled, drift, past_floor, np.where(hopeless, np.inf, wanted))
+
+
+def _is_level(ratio: Ratio, segment: int) -> np.ndarray:
+    """Whether a measure is the same in this segment as in the one before."""
+    top, bottom = as_ratio(*(part[:, segment - 1 : segment + 1] for part in ratio))
+    with np.errstate(all="ignore"):
+        earlier, later = (top[:, s] / bottom[:, s].mean(1, keepdims=True) for s in (0, 1))
+        return is_steady(earlier, later, PLACE_RTOL)
 
 
 def warmed(

@@ -9,6 +9,7 @@ import numpy as np
 from jaxteg.model.expressions.tree import ONE, Expr, evaluate
 from jaxteg.model.moments import moments
 from jaxteg.model.net import Place, Transition
+from jaxteg.model.rounding import TINY
 from jaxteg.model.space.designs import Designs
 
 _NOTICEABLE = 0.001  # of a mean
@@ -32,7 +33,7 @@ def cut_normals(transitions: Mapping[str, Transition], designs: Designs) -> Iter
             mean = evaluate(variate.shape[0], designs.columns)
             cut = moments(variate.alone(), designs.columns).mean
             if np.any(cut > (1 + _NOTICEABLE) * mean):
-                lift = np.max(cut / np.maximum(mean, 1e-300)) - 1
+                lift = np.max(cut / np.maximum(mean, TINY)) - 1
                 by = f" by {lift:.1%}" if lift < 100 else ""  # from a mean near zero, a share says nothing
                 yield (
                     f'{transition.where}: transition "{transition.name}": cutting the normal delay at zero '

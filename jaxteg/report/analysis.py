@@ -12,6 +12,7 @@ from jaxteg.analysis.deadlock import describe_marking
 from jaxteg.analysis.structure import Analysis
 from jaxteg.formats.results import provenance
 from jaxteg.model.errors import counted, first_few, listing
+from jaxteg.model.rounding import CLOSE
 from jaxteg.report.help_text import with_inherited_attributes
 from jaxteg.report.layout import Block, Table
 from jaxteg.report.line_view import LineView
@@ -120,7 +121,7 @@ class AnalysisResult(Saved, Analysis):
         yield bottleneck_sentence(self.model, self.loads)
         if self.deadlock:
             yield f"The line can stop for good: {self.deadlock}."
-        elif (low := self.bounds["low"]) and low * min(own.capacity for own in self.loads) > 1 + 1e-9:
+        elif (low := self.bounds["low"]) and low * min(own.capacity for own in self.loads) > 1 + CLOSE:
             most = scale_of(self.model, -1, 1 / low).number(1 / low)
             has_arrivals = self.model.line and self.model.line.line.arrivals
             cause = "arrivals, cards and buffers" if has_arrivals else "cards and buffers"

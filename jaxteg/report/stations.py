@@ -9,6 +9,7 @@ from jaxteg.engine.sensitivity.purchases import Gain
 from jaxteg.model.errors import listing
 from jaxteg.model.measures import STATES
 from jaxteg.model.model import Model
+from jaxteg.model.rounding import CLOSE
 from jaxteg.report.layout import Block, Table, with_interval
 from jaxteg.report.quantities import Scale, scale_for, scale_of
 from jaxteg.stats.intervals import Estimate
@@ -49,7 +50,7 @@ def bottleneck_sentence(model: Model, loads: list[Load]) -> str:
     if (tightest := bottleneck(loads)) is None:
         return "No station limits the flow."
     rate = scale_of(model, -1, tightest.capacity).number(tightest.capacity)
-    others = [own.name for own in loads if own is not tightest and own.capacity <= tightest.capacity * (1 + 1e-9)]
+    others = [own.name for own in loads if own is not tightest and own.capacity <= tightest.capacity * (1 + CLOSE)]
     level = f", level with {listing(others, 5)}" if others else ""
     sentence = f"The bottleneck is {tightest.name}{level}: it allows a throughput of at most {rate}."
     if model.line is None or model.line.line.arrivals is None:

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from jaxteg.model.rounding import CLOSE
+
 _TRACE = 0.1  # of a difference, or of a standard deviation, that may be left
 _FALSE_ALARM = 0.02  # the chance that noise alone is taken for memory, in each design
 _SAME = 1e-3  # cycles or tokens: states this close differ by rounding alone
@@ -37,7 +39,7 @@ def compare_with_copy(before: np.ndarray, after: np.ndarray, copy: np.ndarray) -
 def is_steady(earlier: np.ndarray, later: np.ndarray, precision: float) -> np.ndarray:
     """Whether a measure, of shape (designs, replications) in two spans, has no trend and no memory between them."""
     change, scale = later - earlier, np.maximum(later.std(1), precision * abs(later.mean(1)))
-    varies, noise = later.std(1) > 1e-9 * abs(later.mean(1)), _noise_level(np.array(2))
+    varies, noise = later.std(1) > CLOSE * abs(later.mean(1)), _noise_level(np.array(2))
     return ~(_is_shifted(change, scale, noise) | (varies & _follows(later, earlier, noise)))
 
 

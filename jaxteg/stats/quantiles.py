@@ -7,6 +7,8 @@ That share is a ratio of counts like any other measure, and Woodruff (1952) turn
 
 import numpy as np
 
+from jaxteg.model.rounding import VERY_CLOSE
+
 POINTS = 64
 FINEST = 0.001  # the relative precision past which a longer run gains little
 
@@ -50,10 +52,8 @@ def combined(first: np.ndarray, second: np.ndarray, sign: int = 1) -> np.ndarray
     if not is_distribution(first):
         return first + sign * second
     found = np.zeros(first.shape, _kind(first["times"].shape[-1] + second["times"].shape[-1]))
-    found["level"], found["times"] = (
-        first["level"] + 0 * second["level"],
-        np.append(first["times"], second["times"], -1),
-    )
+    found["level"] = first["level"] + 0 * second["level"]  # NaN if either is
+    found["times"] = np.append(first["times"], second["times"], -1)
     found["weights"] = np.append(first["weights"], sign * second["weights"], -1)
     if sign < 0:
         return found
@@ -80,7 +80,7 @@ def _linearised(top: np.ndarray, counts: np.ndarray) -> np.ndarray:
     times, shares = times[is_last].astype(float), np.maximum.accumulate(shares[is_last])
 
     def quantile(share: np.ndarray) -> np.ndarray:
-        return times[np.searchsorted(shares, np.clip(share, 1e-12, 1) - 1e-13).clip(max=len(times) - 1)]
+        return times[np.searchsorted(shares, np.clip(share, VERY_CLOSE, 1) - VERY_CLOSE / 10).clip(max=len(times) - 1)]
 
     value = quantile(level)
     # Durations equal to the percentile count on the side that varies more, so that an atom does not hide the spread.

@@ -17,6 +17,7 @@ from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.tree import Expr, apply, number
 from jaxteg.model.measures import OF_OUTPUT, Measure
 from jaxteg.model.net import Constraint
+from jaxteg.model.rounding import TINY
 from jaxteg.model.space.designs import Designs, PerDesign
 from jaxteg.stats.quantity import Quantity, Tail
 from optimizers.evidence.observation import Observation
@@ -38,7 +39,6 @@ _NEVER_SEEN = 2**22  # cycles without an event, which is as near as a run can co
 _TWO_LEVELS, _THREE_LEVELS = 1.3, 6  # shortfalls from which a run is made four and eight times as long
 _LONG_RUNS = 3, 6  # levels above its warm-up, at each of which a run can afford to double it
 _LEVELS_PER_HALVING, _SPARE = 1.5, 1.1  # by which a run is lengthened to reach the finest margin that is worth it
-_TINY = 1e-150
 
 
 class Verdicts(NamedTuple):
@@ -97,12 +97,12 @@ def judge(constraints: Sequence[Constraint], seen: Observation, tail: Tail) -> V
         holds = (excess.high(tail) <= 0) | never_seen
         met &= holds & excess.settled
         missed |= excess.low(tail) > 0
-        room = np.maximum(abs(excess.value), _TINY)
+        room = np.maximum(abs(excess.value), TINY)
         # A settled design's allowance is for events that it has not seen, so it counts as noise.
         noise = excess.noise(tail) + np.where(excess.settled, np.maximum(excess.above, excess.below), 0)
         with np.errstate(invalid="ignore"):
             shortfall = np.fmax(shortfall, np.where(holds, 0, noise / room))
-            clearance = np.fmin(clearance, -excess.value / np.maximum(noise, _TINY))
+            clearance = np.fmin(clearance, -excess.value / np.maximum(noise, TINY))
         cold |= ~excess.settled & (holds | is_cold(excess, tail, room))
     return Verdicts(met, missed, shortfall, cold & ~missed, clearance)
 
@@ -133,7 +133,7 @@ def looseness(problem: Problem, seen: Observation, tail: Tail) -> np.ndarray:
         finest, high = _resolution(problem, seen, constraint), excess.high(tail)
         enough = np.where(excess.value < -finest / 2, finest / 2, finest + np.clip(excess.value, 0, finest))
         with np.errstate(invalid="ignore", over="ignore"):
-            ratio = np.where(high > 0, (high - excess.value) / np.maximum(enough, _TINY), 0)
+            ratio = np.where(high > 0, (high - excess.value) / np.maximum(enough, TINY), 0)
         found = np.fmax(found, np.where(excess.settled, ratio, np.inf))
     return found
 

@@ -93,7 +93,8 @@ class Genetic(Method[GeneticState]):
         if problem.listed is not None:
             raise InputError("the method genetic makes its own designs. For a list of them use sequential.")
         models = [one.model for one in problem.model.alternatives]
-        partition = (by_shared_subnets if self.aggregate else by_size)(models, self.blocks) if models else [[]]
+        share_out = by_shared_subnets if self.aggregate else by_size
+        partition = share_out(models, self.blocks) if models else [[]]
         searches, blocks = [], []
         for number, block in enumerate(partition):
             own = [sorted(block)] if self.aggregate or not block else [[alternative] for alternative in block]

@@ -10,6 +10,7 @@ from jaxteg.engine.interface import Run, RunOptions, lead_in
 from jaxteg.engine.settings import real_setting
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError
+from jaxteg.model.rounding import VERY_CLOSE
 from jaxteg.model.space.designs import Designs, PerDesign, RowNumbers
 from jaxteg.stats.intervals import Sample
 from jaxteg.stats.quantiles import as_ratio
@@ -167,7 +168,7 @@ class Ordinal(Method[OrdinalState]):
         if not wins.any():  # nothing looks feasible yet
             return np.flatnonzero(running)
         ranked, chance = np.argsort(-wins, kind="stable"), wins / wins.sum()
-        count = int(np.searchsorted(np.cumsum(chance[ranked]), self.probability - 1e-12)) + 1
+        count = int(np.searchsorted(np.cumsum(chance[ranked]), self.probability - VERY_CLOSE)) + 1
         if count < len(designs):
             state.p_star *= min(float(chance[ranked[:count]].sum()), 1.0)
             state.history.append(

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxteg.analysis.event_graph import columns
 from jaxteg.model.expressions.tree import evaluate
+from jaxteg.model.rounding import TINY
 from jaxteg.model.space.designs import Designs, RowNumbers, joined
 from jaxteg.stats.quantity import Quantity
 from optimizers.evidence.feasibility import (
@@ -43,7 +44,6 @@ _LONGEST_ANCHOR = 17  # the level up to which a duel is made longer to rule out 
 _PATIENT_LEVEL = 20  # before it no design is set aside, since that costs the guarantee
 _SET_ASIDE = LONGEST_LEVEL + 1  # as a design's level: it is too close to call, and is not run again
 _UNGUIDED_SHORTFALL = 2.0  # without a leader or a constraint, nothing says how much longer a run must be
-_TINY = 1e-150
 
 
 class Look(NamedTuple):
@@ -219,7 +219,7 @@ class Round:
             shortfall = verdicts.shortfall if self.problem.constraints else np.full(len(look.tail), _UNGUIDED_SHORTFALL)
             return shortfall, verdicts.cold | (~look.loss.settled & is_cold(look.loss, look.tail, tolerance))
         # A design that seems to be ahead will get its duel, so it needs no more than half the tolerance.
-        room = np.maximum(tolerance - np.minimum(look.lead.value, tolerance / 2), _TINY)
+        room = np.maximum(tolerance - np.minimum(look.lead.value, tolerance / 2), TINY)
         with np.errstate(invalid="ignore"):
             shortfall = np.fmax(verdicts.shortfall, look.lead.noise(look.tail) / room)
         return shortfall, verdicts.cold | (~look.lead.settled & is_cold(look.lead, look.tail, room))

@@ -11,6 +11,7 @@ import numpy as np
 from jaxteg.engine.systems import Systems
 from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.net import Constraint, Variable
+from jaxteg.model.rounding import VERY_CLOSE
 from jaxteg.model.space.design_space import DesignSpace
 from jaxteg.model.space.designs import Designs, Point
 from jaxteg.stats.intervals import Estimate
@@ -256,7 +257,7 @@ def _sampled_slopes(
     x, y = (part - part.mean(0) for part in (np.array(own, float) for own in zip(*known, strict=True)))
     covariance = np.linalg.inv(x.T @ x + _RIDGE * np.eye(x.shape[1]))
     slopes = covariance @ x.T @ y
-    noise = np.sqrt(((y - x @ slopes) ** 2).sum() / max(len(y) - x.shape[1] - 1, 1)) + 1e-12
+    noise = np.sqrt(((y - x @ slopes) ** 2).sum() / max(len(y) - x.shape[1] - 1, 1)) + VERY_CLOSE
     return slopes + noise * np.linalg.cholesky(covariance) @ rng.normal(size=len(slopes))
 
 

@@ -74,9 +74,9 @@ def keeps_count(model: Model) -> bool:
 
 
 def with_births(model: Model, graph: EventGraph) -> EventGraph:
-    """With the stay `LEAD_TIME`. Each transition on the way gets a node for when each of its parts was born.
+    """The graph with the stay `LEAD_TIME`. It must already have the starts of the releases.
 
-    The graph must have the starts of the releases.
+    Each transition on the way gets a node for when each of its parts was born.
     """
     nodes, arcs, inputs = list(graph.nodes), list(graph.arcs), _inputs(model)
     births: dict[str, int] = {}

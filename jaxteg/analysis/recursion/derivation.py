@@ -82,10 +82,11 @@ class Refusal(NamedTuple):
 
 
 class Derivation:
-    """For a net without a `maxplus_obstacle`, with nodes for the stay in `places` and for these `starts`.
+    """Derives the recursions of a net that has no `maxplus_obstacle`.
 
-    `places` may hold `LEAD_TIME`. `for_paths` every node is kept, and an immediate one gets a server loop that never
-    holds it up, so that each has a past of its own to compare its inputs with.
+    They get nodes for the stay in `places`, which may hold `LEAD_TIME`, and for these `starts`. With `for_paths`
+    every node is kept, and an immediate one gets a server loop that never holds it up, so that each has a past of
+    its own to compare its inputs with.
     """
 
     def __init__(
@@ -104,11 +105,11 @@ class Derivation:
 
     @cached_property
     def plain(self) -> Recursion:
-        """Of a net that `is_plain`, for all its designs."""
+        """The one recursion that serves all designs of a net that `is_plain`."""
         return Recursion(self.net, self.net.folded() if self.folds else self.net, self.probe)
 
     def recursion(self, graph: EventGraph, gates: Sequence[Gate], is_staggered: bool) -> Recursion:
-        """Equal graphs get the same one, so that what is made from it can be kept."""
+        """The recursion of a graph. Equal graphs get the same object, so that what is made from it can be kept."""
         if len(self._known) > _KEPT:
             self._known.clear()
         new = Recursion(self.net, graph, self.probe, self.forks, tuple(gates), is_staggered)
@@ -119,7 +120,7 @@ class Derivation:
         return [] if self.is_plain else [own for own in self.derive(designs) if isinstance(own, Refusal)]
 
     def derive(self, designs: Designs, for_all: bool = False) -> Iterator[Derived | Refusal]:
-        """Each design is in just one of the results. A plain net's must be live.
+        """The recursions and the refusals. Each design is in just one of them, and those of a plain net must be live.
 
         `for_all` gives a cell for every server, and the arcs for any tokens in the variables' ranges.
         """
@@ -168,7 +169,9 @@ class _Sizing:
 
     @cached_property
     def _within_strands(self) -> tuple[EventGraph, np.ndarray]:
-        """With its tokens. A merge's n-th token comes after that of its fork."""
+        """The graph without the arcs between strands, and its tokens. A merge's n-th token comes after that of its
+        fork.
+        """
         kept = [index for index, arc in enumerate(self.graph.arcs) if arc.role not in CROSSING]
         arcs = *(self.graph.arcs[a] for a in kept), *(Arc(fork.node, merge) for merge, fork in self.merges.items())
         return replace(self.graph, arcs=arcs), np.pad(self.lags[:, kept], ((0, 0), (0, len(self.merges))))

@@ -20,6 +20,7 @@ from jaxteg.analysis.event_graph import EventGraph, columns
 from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.tree import ONE, ZERO, Expr
 from jaxteg.model.model import Model
+from jaxteg.model.rounding import TINY
 from jaxteg.model.space.designs import Designs
 
 CROSSING = ("branch", "merged")  # the roles of the arcs between strands
@@ -41,7 +42,7 @@ class Fork(NamedTuple):
 
 @dataclass(frozen=True)
 class Forks:
-    """Each comes after the one whose branch it lies on."""
+    """The forks of a net. Each comes after the one whose branch it lies on."""
 
     forks: tuple[Fork, ...] = ()
 
@@ -57,7 +58,7 @@ class Forks:
 
     @property
     def weights(self) -> list[Expr]:
-        """Of the branch that begins each strand after the first."""
+        """The weight of the branch that begins each strand after the first."""
         return [branch.weight for fork in self for branch in fork.branches]
 
     def on(self, strand: int) -> Fork | None:
@@ -69,11 +70,11 @@ class Forks:
         return [] if before is None else [*self.leading_to(before.strand), before]
 
     def shares(self, designs: Designs) -> np.ndarray:
-        """Of the steps in which each strand fires: shape (designs, strands)."""
+        """The share of the steps in which each strand fires, of shape (designs, strands)."""
         shares = np.ones((len(designs), self.strands))
         for fork in self:
             weights = columns((branch.weight for branch in fork.branches), designs)
-            chances = weights / np.maximum(weights.sum(1, keepdims=True), 1e-300)
+            chances = weights / np.maximum(weights.sum(1, keepdims=True), TINY)
             shares[:, [branch.strand for branch in fork.branches]] = shares[:, [fork.strand]] * chances
         return shares
 

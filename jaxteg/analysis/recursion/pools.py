@@ -44,7 +44,7 @@ class Pools:
         return replace(self._graph, nodes=tuple(self._nodes), arcs=tuple(self._arcs))
 
     def add_servers(self, end: int, busy: Expr, cells: int) -> None:
-        """`busy` is the most firings in progress at once, and at most one more than the `cells`."""
+        """Put the ends of a transition in order. Up to `busy` are in progress, at most one more than the `cells`."""
         node = self._nodes[end]
         self._arcs = [arc for arc in self._arcs if (arc.source, arc.role) != (end, "server")]
         self._arcs.append(Arc(end, self._graph.starts.get(node.name, end), busy, "server", node.name))
@@ -56,7 +56,9 @@ class Pools:
             self._arcs.append(Arc(least, end, ONE - busy))
 
     def add_merge(self, merge: int, fork: Fork, held: Expr, cells: int, busy: int) -> None:
-        """At most `held` tokens are between the start before the fork and the merge. `busy` is from `looks_past`.
+        """Put the tokens that come to a merge in order.
+
+        At most `held` are between the start before the fork and the merge. `busy` is from `looks_past`.
 
         A part that is scrapped frees its place before an earlier one that is blocked, so a merge needs a pool too.
         """
@@ -94,7 +96,9 @@ class Pools:
         spare = (apply(">=", number(cell + 1), held) for cell in range(count))
         ranked = [self._added(new, "rank"), *(self._added(new, "cell", initial=own * number(NEVER)) for own in spare)]
         for rank, node in enumerate(ranked):
-            self._arcs += [Arc(new, node), *([Arc(node, node, ONE)] if rank > 0 else [])]
+            self._arcs.append(Arc(new, node))
+            if rank > 0:  # a cell never falls
+                self._arcs.append(Arc(node, node, ONE))
             self._arcs += [Arc(above, node, ONE, "cap") for above in ranked[rank + 1 : rank + 2]]
         return ranked
 

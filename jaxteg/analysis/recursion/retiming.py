@@ -34,6 +34,6 @@ def least_offsets(
 
 
 def retimed_lags(graph: EventGraph, lags: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """Counted from each source's latest firing. A token passes from strand to strand within its step."""
+    """The lags, counted from each source's latest firing. A token passes from strand to strand within its step."""
     inside = np.array([arc.role not in CROSSING for arc in graph.arcs], bool)
     return lags + (offsets[:, graph.targets] - offsets[:, graph.sources]) * inside

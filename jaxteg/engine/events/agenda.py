@@ -44,7 +44,7 @@ def _first_slot(lane: Lane) -> int:
 
 @inlined
 def earliest(lane: Lane) -> float:
-    """But for the last few bits, in which another firing may be earlier."""
+    """The due time of the first firing, but for the last few bits, in which another may be earlier."""
     return lane.firings[_first_slot(lane)].due
 
 
@@ -107,6 +107,7 @@ def _end_slot(net: Net, lane: Lane, slot: int) -> None:
 
 @inlined
 def claim(lane: Lane, activity: int) -> int:
+    """A free slot for a firing of this activity."""
     slot = lane.clock.free_slot
     lane.clock.free_slot, lane.firings[slot].activity = lane.firings[slot].next, activity
     if rarely(lane.clock.free_slot == NONE):
@@ -167,7 +168,7 @@ def release(lane: Lane, slot: int, has_finished: bool) -> None:
 
 @inlined
 def end(lane: Lane, activity: int, slot: int) -> None:
-    """A firing has had its time. One that is not tracked has no slot any more."""
+    """Note that a firing has had its time. One that is not tracked has no slot any more."""
     own, clock = lane.progress[activity], lane.clock
     lane.finishing[clock.finishing] = activity
     clock.finishing += own.ended == 0
@@ -187,7 +188,7 @@ def count_off(lane: Lane, activity: int, position: int) -> None:
 
 @inlined
 def oldest_ended(lane: Lane, activity: int) -> int:
-    """The firing that has just been counted off."""
+    """The slot of the firing that has just been counted off."""
     own = lane.progress[activity]
     slot = own.last_ended if own.ended == 0 and own.last_ended != NONE else own.oldest
     while not lane.firings[slot].has_ended:
@@ -217,6 +218,7 @@ def free_server(net: Net, lane: Lane, activity: int) -> None:
 
 @inlined
 def change_lack(net: Net, lane: Lane, activity: int, change: int) -> None:
+    """The activity lacks so many more things of its own. It wakes if that leaves none."""
     own = lane.progress[activity]
     own.lacking += change
     if own.lacking == 0 and own.waits_for == ITS_OWN:

@@ -140,7 +140,7 @@ class Outline(Record):
 
 
 class Timing:
-    """A delay is `shift + scale * draw`."""
+    """One design's numbers for an activity. Its delay is `shift + scale * draw`."""
 
     servers: Count
     scale: float
@@ -160,7 +160,10 @@ class Bin:
 
 
 class Net(NamedTuple):
-    """`timings`, `numbers` and `pace` have a row for each design. `stack` and `lot` are working space."""
+    """The tables that lanes share. `timings`, `numbers` and `pace` have a row for each design.
+
+    `stack` and `lot` are working space.
+    """
 
     outline: Outline
     activities: Rows[Activity]
@@ -298,7 +301,7 @@ class Entry:
 
 
 class Lane(NamedTuple):
-    """On the host each array has a row for each lane."""
+    """The state of one lane. On the host each array has a row for each lane."""
 
     clock: Clock
     counters: Rows[Counter]

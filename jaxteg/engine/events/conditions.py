@@ -14,7 +14,7 @@ from jaxteg.engine.runtime.records import NONE, Span
 
 @inlined
 def follow(net: Net, lane: Lane, activity: int, arcs: Span, older: int) -> None:
-    """These arcs have changed their counters, for a firing with so many `older` ones whose tokens it has left."""
+    """Follow up these arcs, which have changed their counters. The firing has so many `older` ones."""
     lane.clock.steps += 1
     for row in each(arcs):
         arc = net.arcs[row]
@@ -107,7 +107,7 @@ def _refresh(net: Net, lane: Lane, row: int, at_turn: bool) -> None:
 
 @inlined
 def retime_later(lane: Lane, activity: int) -> None:
-    """Speeds count only when time passes, so the markings between immediate firings never set one."""
+    """Have an activity's speed applied before time passes. The markings between immediate firings never set one."""
     own = lane.progress[activity]
     if not own.is_retimed:
         own.is_retimed, own.next_retimed, lane.clock.retimed = True, lane.clock.retimed, activity
@@ -115,16 +115,14 @@ def retime_later(lane: Lane, activity: int) -> None:
 
 @compiled
 def apply_speeds(net: Net, lane: Lane) -> bool:
-    """False if a speed is negative or not finite."""
+    """Give the firings of the retimed activities their new due times. False if a speed is negative or not finite."""
     clock = lane.clock
     while clock.retimed != NONE:
         activity, own = clock.retimed, lane.progress[clock.retimed]
         own.is_retimed, clock.retimed = False, own.next_retimed
         if own.busy:
-            before, own.speed = (
-                own.speed,
-                value_of(net, lane.counters, net.formulas[net.activities[activity].speed].program),
-            )
+            before, formula = own.speed, net.formulas[net.activities[activity].speed]
+            own.speed = value_of(net, lane.counters, formula.program)
             if not 0 <= own.speed < math.inf:
                 clock.culprit = activity
                 return False
@@ -135,7 +133,7 @@ def apply_speeds(net: Net, lane: Lane) -> bool:
 
 @inlined
 def _reschedule(lane: Lane, slot: int, before: float, speed: float) -> None:
-    """From the newest firing back. One that is new, or has stood still, has no due time."""
+    """Move due times to a new speed, from the newest firing back. One that is new, or has stood still, has none."""
     clock = lane.clock
     while slot != NONE:
         firing, due = lane.firings[slot], lane.firings[slot].due
@@ -153,7 +151,7 @@ def _reschedule(lane: Lane, slot: int, before: float, speed: float) -> None:
 
 @compiled
 def turn_calendars(net: Net, lane: Lane) -> None:
-    """An iteration of its own, before the firings that end at the same instant."""
+    """Move the calendars on, in an iteration of its own before the firings that end at the same instant."""
     clock = lane.clock
     if agenda.earliest(lane) < math.inf or clock.finishing or clock.iterations > clock.iterations_at_turn:
         clock.last_active = clock.now

@@ -8,7 +8,7 @@ from jaxteg.engine.runtime.cuda_loops import PLACE_WORDS, kernel_ptx, leaf_count
 
 
 def advance_in_thread(net_places: tuple[int, ...], lane_places: tuple[int, ...], lanes: int, effort: int) -> None:
-    """As `kernel.advance`."""
+    """What `kernel.advance` does, for this thread's lane."""
     index = cuda.grid(1)
     if index < lanes:
         lane = placed(Lane, lane_places, index, 0)
@@ -17,6 +17,6 @@ def advance_in_thread(net_places: tuple[int, ...], lane_places: tuple[int, ...],
 
 
 def ptx_for(architecture: int) -> tuple[str, str]:
-    """With the kernel's name in it."""
+    """The kernel's PTX, and its name there."""
     words = PLACE_WORDS * leaf_count(Net), PLACE_WORDS * leaf_count(Lane), None, None
     return kernel_ptx(advance_in_thread, words, architecture)

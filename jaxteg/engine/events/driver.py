@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxteg.engine.events import lanes
 from jaxteg.engine.events.arrays import UNLIMITED, Lane, Net, Status
+from jaxteg.engine.events.faults import bad_speed, timeless_loop
 from jaxteg.engine.events.seats import SHORTEST_CALL, OnHost, Seat
 from jaxteg.engine.events.wiring import Wiring
 from jaxteg.engine.interface import Setup
@@ -20,7 +21,8 @@ from jaxteg.model.space.designs import Designs, describe
 
 JUST_AFTER = 1e-6  # of a period, so that rounding cannot move what happens at its end into the next
 
-_TIMELESS_FIRINGS = 20_000  # at one instant, beside twenty for each token in the net
+_TIMELESS_FIRINGS, _TIMELESS_PER_TOKEN = 20_000, 20  # at one instant, and more for each token in the net
+_EFFORT_GROWTH = 4  # from one call to the next, in a run that may end early
 _QUIET_FIRINGS, _SILENT_FIRINGS = 1000, 2_000_000  # without one of the output: to look into it, and to give up
 _MOST_DRAWS = 2**32 - 2**24  # a draw's index has 32 bits
 
@@ -66,7 +68,7 @@ class Driver:
             self.state, self.stuck = lanes.replaced(self.state, taken, copy.state), self.stuck | taken
 
     def run(self, target: object, until: object = np.inf, ended: Callable[[], np.ndarray] | None = None) -> None:
-        """Until every lane has reached `target` firings of the output or the time `until`, or `ended` says so.
+        """Run until each lane has `target` firings of the output or the time `until`, or `ended` says so.
 
         Without `ended`, a lane whose output has stopped is given up.
         """
@@ -80,7 +82,7 @@ class Driver:
                 if (running := clock["status"] == Status.RUNNING).any():
                     over = watch.look(running) | (ended() if ended else False)
                     clock["status"][running & over] = Status.ARRIVED
-                effort = min(4 * effort, longest)
+                effort = min(_EFFORT_GROWTH * effort, longest)
         finally:
             self.seat.leave(self.state)
         if ended is None:
@@ -115,7 +117,7 @@ class Driver:
         return model.transitions[transition].where if transition in model.transitions else model.source
 
     def _state_of(self, formula: Expr) -> dict[str, np.ndarray]:
-        """What it reads in each lane."""
+        """The tokens and calendar values that a formula reads, in each lane."""
         layout, tokens = self.wiring.layout, self.state.counters["tokens"]
         found = {f"tokens({name})": tokens[:, layout.net.places[name]] for name in reads(formula, "tokens")}
         for name in reads(formula, "calendar"):
@@ -128,15 +130,12 @@ class Driver:
         activity = self.wiring.activities[culprit]
         assert activity.speed is not None
         read = (f"{key.partition('(')[2][:-1]}={own[lane]:g}" for key, own in self._state_of(activity.speed).items())
-        return InputError(
-            f'the speed or rate of transition "{activity.name}" is {self.state.progress["speed"][lane, culprit]:g} at '
-            f"time {self.now[lane]:g}, with {listing(read)}{f' and {describe(design)}' * bool(design)}, but must be a "
-            "finite number, zero or more. Bound it, as in max(0, …).",
-            self.where(activity.name),
-        )
+        state = f"{listing(read)} and {describe(design)}" if design else listing(read)
+        found = f"{self.state.progress['speed'][lane, culprit]:g} at time {self.now[lane]:g}, with {state}"
+        return bad_speed(activity.name, found, self.where(activity.name))
 
     def stopped(self) -> np.ndarray:
-        """Shape (activities, lanes): those that can never fire again."""
+        """Which activities can never fire again, of shape (activities, lanes)."""
         progress, zeros = self.state.progress, {}
         for a, part in ((a, part) for a in range(len(self.wiring.activities)) for part in ("guard", "speed")):
             if (formula := getattr(self.wiring.activities[a], part)) and not reads(formula, "calendar"):
@@ -173,7 +172,7 @@ class _Watch:
         self.timeless, self.quiet, self.backlog = np.zeros((3, len(driver.now)), np.int64)
         self.last_output = driver.now.copy()
         tokens = abs(state.counters["tokens"] + state.counters["pending"]).sum(1)
-        self.allowed = _TIMELESS_FIRINGS + 20 * (tokens + driver.net.arcs["change"].max(initial=0))
+        self.allowed = _TIMELESS_FIRINGS + _TIMELESS_PER_TOKEN * (tokens + driver.net.arcs["change"].max(initial=0))
 
     def look(self, running: np.ndarray) -> np.ndarray:
         """The lanes to give up."""
@@ -184,15 +183,11 @@ class _Watch:
         self.last_output[has_fired] = clock["now"][has_fired]
         self.clock, self.ends = np.copy(clock), self.ends + new
         # What has piled up in the meantime may all be let through at one instant.
-        looping = running & (self.timeless > self.allowed + 20 * self.backlog)
+        looping = running & (self.timeless > self.allowed + _TIMELESS_PER_TOKEN * self.backlog)
         self.backlog = np.where(self.timeless, self.backlog, abs(driver.state.counters["tokens"]).sum(1))
         if looping.any():
             names = [a.name for a, count in zip(driver.wiring.activities, new[looping.argmax()], strict=True) if count]
-            raise InputError(
-                f"the transitions {listing(dict.fromkeys(names))} fire in a loop that takes no time, so time never "
-                "passes. Give one of them a delay, or a lower priority than the way out of the loop.",
-                driver.where(names[0]),
-            )
+            raise timeless_loop(names, driver.where(names[0]))
         if progress["started"].max() > _MOST_DRAWS:
             raise InputError(f"a transition has fired {_MOST_DRAWS:,} times, which is the limit. Add replications.")
         if self.gives_up and (quiet := running & (self.quiet > _QUIET_FIRINGS)).any():

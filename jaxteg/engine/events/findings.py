@@ -10,10 +10,14 @@ from jaxteg.analysis.event_net import EventNet
 from jaxteg.engine.events.driver import Driver
 from jaxteg.engine.interface import Totals
 from jaxteg.model.model import Model
+from jaxteg.model.rounding import TINY
 from jaxteg.model.space.designs import Designs
 from jaxteg.stats.memory import Memory, compare_with_copy
 
 _SHORTEST_GROWTH, _LEAST_GROWTH = 1024, 64  # cycles and tokens, before a place is seen to grow
+_DEVIATIONS, _ENOUGH_REPLICATIONS = 3, 8  # a gain must be so far beyond chance; with fewer, the next bound is used
+_WALK_DEVIATIONS = 8  # of a random walk with one step in each cycle
+_EVEN_PACE = 0.75  # of the gain that an even growth since the start would give
 
 
 def marking(driver: Driver) -> np.ndarray:
@@ -34,11 +38,14 @@ def coordinates(driver: Driver) -> np.ndarray:
 
 
 def memory(net: EventNet, states: list[np.ndarray], totals: Totals, shadowed: int) -> Memory:
-    """From `coordinates` before and after, and of the copy. Tokens count if something waits for them or reads them."""
+    """How a run differs from its fresh copy, from `coordinates` before and after, and of the copy.
+
+    Tokens count only if something waits for them or reads them.
+    """
     time, cycles = (part[:, shadowed].sum(1) for part in totals.ratios["cycle_time"])
     counted, counters = np.ones((len(time), 1, states[0].shape[2])), len(net.counters)
     counted[..., :counters] = 0
-    counted[..., counters + len(net.activities) :] = (cycles / np.maximum(time, 1e-150))[:, None, None]
+    counted[..., counters + len(net.activities) :] = (cycles / np.maximum(time, TINY))[:, None, None]
     read = (c for formula in net.formulas for c in net.read_by(formula) if any(c in a.takes for a in net.activities))
     for c in {*read, *(c for activity in net.activities for c in activity.needs)}:
         counted[:, 0, c] = np.logical_not(totals.growing.get(net.counters[c].name, False))
@@ -58,10 +65,10 @@ def seen_growing(
     if position < _SHORTEST_GROWTH:
         return {}
     gain, held = found["end"] - found["late"], found["end"].mean(1)
-    noise = 3 * gain.std(1) if gain.shape[1] >= 8 else 8 * np.sqrt(cycles)
+    noise = _DEVIATIONS * gain.std(1) if gain.shape[1] >= _ENOUGH_REPLICATIONS else _WALK_DEVIATIONS * np.sqrt(cycles)
     tokens = columns((counter.tokens for counter in net.counters), designs).sum(1)
     least = np.maximum(np.maximum(tokens, found["swing"].max(1)), _LEAST_GROWTH)[:, None]
-    grows = gain.mean(1) > np.maximum(np.maximum(noise, 0.75 * held * cycles / position), least)
+    grows = gain.mean(1) > np.maximum(np.maximum(noise, _EVEN_PACE * held * cycles / position), least)
     places = (p for p in model.places.values() if p.sources and p.targets and p.capacity is None)
     return {place.name: grows[:, net.places[place.name]] for place in places}
 
@@ -87,7 +94,7 @@ def halts(driver: Driver) -> np.ndarray:
 
 
 def deadlocks(model: Model, found: np.ndarray) -> dict[int, str]:
-    """By design, from `halts` of shape (designs, replications)."""
+    """Each design's deadlock in words, from `halts` of shape (designs, replications)."""
     reasons, replications = {}, found.shape[1]
     for design in np.flatnonzero(found.astype(bool).any(1)).tolist():
         own = list(filter(None, found[design]))

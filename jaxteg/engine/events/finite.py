@@ -9,7 +9,7 @@ from jaxteg.engine.events.driver import Driver
 from jaxteg.engine.events.lanes import lanes_of
 
 SAME_INSTANT = 1 + 1e-11
-_GRACE = 10_000  # firings in which parts may still leave a loop, beside ten times those before
+_GRACE, _GRACE_FACTOR = 10_000, 10  # parts may still leave a loop for so many firings, and so many times those before
 _HELD_UP = 2_000_000  # firings of the others, after which what a guard or a speed holds up is taken to have stopped
 
 
@@ -40,7 +40,7 @@ def finite_run(driver: Driver, cycles: int | None) -> Driver:
 
 
 class _RunsOut:
-    """A lane has ended when all that must stop has, and the output has too or goes on regardless."""
+    """Tells which lanes have ended: all that must stop has, and the output has too or goes on regardless."""
 
     def __init__(self, driver: Driver) -> None:
         self.driver, wiring = driver, driver.wiring
@@ -51,7 +51,7 @@ class _RunsOut:
     def __call__(self) -> np.ndarray:
         driver, firings = self.driver, self.driver.state.clock["iterations"]
         drained = (driver.stopped() | ~self.limited).all(0)
-        self.deadline = np.where(drained, np.minimum(self.deadline, 11 * firings + _GRACE), np.inf)
+        self.deadline = np.where(drained, np.minimum(self.deadline, firings + _GRACE_FACTOR * firings + _GRACE), np.inf)
         used = driver.state.progress["finished"] @ self.limited[:, 0]
         self.last_change, self.used = np.where(used > self.used, firings, self.last_change), used
         is_held_up = (firings > self.last_change + _HELD_UP) & bool(driver.wiring.net.formulas)

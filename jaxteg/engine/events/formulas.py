@@ -13,7 +13,7 @@ inlined(at_most)
 
 @compiled
 def value_of(net: Net, counters: Rows[Counter], program: Span) -> float:
-    """Of a formula in postfix form. The top of the stack is kept in a variable."""
+    """The value of a formula in postfix form. The top of the stack is kept in a variable."""
     top, depth = 0.0, 0
     for row in each(program):
         operation, operand = net.program[row].operation, net.program[row].operand
@@ -47,11 +47,16 @@ def _binary(operation: int, a: float, b: float) -> float:
         return a / b if operation == Operation.divide else a**b
     if operation <= Operation.max:
         return np.minimum(a, b) if operation == Operation.min else np.maximum(a, b)
+    return 1.0 if _holds(operation, a, b) else 0.0
+
+
+@inlined
+def _holds(operation: int, a: float, b: float) -> bool:
     if operation >= Operation.both:
-        return 1.0 * ((a != 0 and b != 0) if operation == Operation.both else (a != 0 or b != 0))
+        return (a != 0 and b != 0) if operation == Operation.both else (a != 0 or b != 0)
     below, above = at_most(np, a, b), at_most(np, b, a)
     if operation <= Operation.lt:
-        return 1.0 * (below and (operation == Operation.le or not above))
+        return bool(below and (operation == Operation.le or not above))
     if operation <= Operation.gt:
-        return 1.0 * (above and (operation == Operation.ge or not below))
-    return 1.0 * ((below and above) == (operation == Operation.eq))
+        return bool(above and (operation == Operation.ge or not below))
+    return bool((below and above) == (operation == Operation.eq))

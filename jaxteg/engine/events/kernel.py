@@ -39,7 +39,10 @@ def _run_plain(net: Net, lane: Lane, effort: int) -> Status:
 
 @inlined
 def run(net: Net, lane: Lane, effort: int) -> Status:
-    """A firing that ends while nothing else waits goes straight to its finish. The others queue in `lane.finishing`."""
+    """Take one lane on until it arrives, or has spent so much effort.
+
+    A firing that ends while nothing else waits goes straight to its finish. The others queue in `lane.finishing`.
+    """
     clock = lane.clock
     if _is_full(net, lane):
         return Status.FULL
@@ -97,7 +100,7 @@ def _next_to_start(net: Net, lane: Lane) -> int:
 
 @inlined
 def _can_start(net: Net, lane: Lane, activity: int) -> bool:
-    """If not, the activity falls asleep on the first thing that it lacks."""
+    """Whether an activity can start. If not, it falls asleep on the first thing that it lacks."""
     own, needs = lane.progress[activity], net.activities[activity].shared_needs
     if rarely(own.lacking):
         own.waits_for = ITS_OWN
@@ -147,7 +150,7 @@ def _start(net: Net, lane: Lane, activity: int) -> bool:
 
 @inlined
 def _take(net: Net, lane: Lane, activity: int) -> None:
-    """The activity falls asleep, and wakes at once if it still lacks nothing."""
+    """Take a firing's tokens. The activity falls asleep, and wakes at once if it still lacks nothing."""
     given, own = net.activities[activity], lane.progress[activity]
     lacking = (own.busy == net.timings[activity].servers) + (own.started == given.most_starts)
     for row in each(given.taken):
@@ -200,7 +203,7 @@ def _finish(net: Net, lane: Lane, activity: int) -> None:
 
 @inlined
 def _change_counters(net: Net, lane: Lane, arcs: Span, arc: Arc) -> None:
-    """`arc` is the first of them."""
+    """Apply some arcs, and wake what they enable. `arc` is the first of them."""
     for row in each(arcs):
         after = _changed(lane, arc)
         if arc.owner != NONE:

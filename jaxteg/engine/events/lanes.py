@@ -14,7 +14,7 @@ _FIRST_SLOTS, _GROWTH = 4, 2
 
 
 def first_state(net: Net, machines: int, tokens: np.ndarray, design: np.ndarray, replication: np.ndarray) -> Lane:
-    """At time 0. `tokens` has shape (lanes, counters)."""
+    """The lanes at time 0. `tokens` has shape (lanes, counters)."""
     outline, count = net.outline, len(tokens)
     sizes = {
         "progress": (arrays.Progress, outline["activities"]),
@@ -58,13 +58,13 @@ def _with_like_pools(states: Sequence[Lane]) -> list[Lane]:
 
 
 def joined(states: Sequence[Lane]) -> Lane:
-    """The lanes of them all, which stay as they are."""
+    """A copy of the lanes of all these states."""
     copies = [lanes_of(state, np.arange(len(state.clock))) for state in states]
     return Lane._make(np.concatenate(own, dtype=own[0].dtype) for own in zip(*_with_like_pools(copies), strict=True))
 
 
 def replaced(state: Lane, chosen: np.ndarray, other: Lane) -> Lane:
-    """With the `chosen` lanes taken from another state."""
+    """The state with the `chosen` lanes taken from another."""
     state, other = _with_like_pools([state, other])
     for name in Lane._fields:
         getattr(state, name)[chosen] = getattr(other, name)[chosen]
@@ -72,11 +72,9 @@ def replaced(state: Lane, chosen: np.ndarray, other: Lane) -> Lane:
 
 
 def with_room(net: Net, state: Lane) -> Lane:
-    """With each pool made larger that some lane has used up."""
-    clock, slots, cohorts, rows = (
-        state.clock,
-        *(pool.shape[1] for pool in (state.firings, state.cohorts, state.log)),
-    )
+    """The state with each pool made larger that some lane has used up."""
+    clock = state.clock
+    slots, cohorts, rows = (pool.shape[1] for pool in (state.firings, state.cohorts, state.log))
     if rows and (clock["logged"] == rows).any():
         state = with_log(state, _GROWTH * rows)
     slots *= _GROWTH if (clock["free_slot"] == NONE).any() else 1
@@ -108,7 +106,7 @@ def _tree(due: np.ndarray) -> Rows[int]:
 
 
 def _extended(kind: type[Row], pool: Rows[Row], size: int, first_free: np.ndarray | None = None) -> Rows[Row]:
-    """The new rows go to the front of the chain of free ones."""
+    """A pool of this size. The new rows go to the front of the chain of free ones."""
     lanes, held = pool.shape
     larger = blank(kind, (lanes, size))
     larger[:, :held] = pool

@@ -31,8 +31,10 @@ _MOST_ROUNDS = 4096  # of the longest calendar, that an idle net waits for all c
 
 
 class Watch(NamedTuple):
-    """What one tally sums: the `tokens` or the `stays` of a counter; an activity's `working` servers, its `finishes`,
-    or the `waits` of the parts that it takes; whether a formula `holds`, or its `amount`; the `wip` or `lead_times`.
+    """What one tally sums.
+
+    That is the `tokens` or the `stays` of a counter; an activity's `working` servers, its `finishes`, or the `waits`
+    of the parts that it takes; whether a formula `holds`, or its `amount`; the `wip`; or the `lead_times`.
     """
 
     what: str
@@ -62,7 +64,10 @@ class DesignRows:
 
 
 class Layout:
-    """After the net's own counters come the `mirrors` of inhibiting places, the `wip`, calendars and `guards`."""
+    """Numbers the counters, tallies and formulas of a net.
+
+    After the net's own counters come the `mirrors` of inhibiting places, the `wip`, calendars and `guards`.
+    """
 
     def __init__(self, net: EventNet, watches: Sequence[Watch]) -> None:
         self.net, self.counters = net, len(net.counters)
@@ -73,10 +78,8 @@ class Layout:
         self.values = {name: self._numbers(*calendar.values) for name, calendar in net.calendars.items()}
         self._add_tallies(watches)
         servers = (a.exists * (a.servers or number(UNLIMITED)) for a in net.activities)
-        self._timing = (
-            list(servers),
-            *zip(*((a.delay.scale, a.delay.shift, a.weight) for a in net.activities), strict=True),
-        )
+        others = zip(*((a.delay.scale, a.delay.shift, a.weight) for a in net.activities), strict=True)
+        self._timing = list(servers), *others
         self.turning: dict[str, int] = {}  # the counter of each calendar that a formula reads
         self.formulas, self.program = Table(arrays.Formula), Table(arrays.Instruction)
         self.readers: dict[int, list[int]] = {}  # by counter
@@ -115,7 +118,7 @@ class Layout:
         return fields
 
     def period_of(self, calendar: str) -> int:
-        """The number that is its period."""
+        """The row of `Net.numbers` that has a calendar's period."""
         return self.bounds[calendar] + len(self.net.calendars[calendar].lengths)
 
     def _formula(self, formula: Expr | None, **fields: object) -> int:
@@ -155,7 +158,7 @@ class Layout:
         return tables.draws(), tables.machines, rows
 
     def _tokens(self, designs: Designs) -> np.ndarray:
-        """The wip is left to the wiring, and the counters of guards and calendars to the kernel."""
+        """The initial counters. The wip is left to the wiring, and those of guards and calendars to the kernel."""
         own = np.rint(columns((counter.tokens for counter in self.net.counters), designs)).astype(np.int64)
         tokens = np.pad(own, ((0, 0), (0, self.counters - own.shape[1])))
         tokens[:, list(self.mirrors.values())] = -own[:, list(self.mirrors)]

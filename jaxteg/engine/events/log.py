@@ -71,22 +71,24 @@ class EventLog:
         for firing in self.firings:
             starts[firing.started_in].append(firing)
         ends, rows, clock = {f.finished_in: f for f in self.firings}, [], 0.0
-        for k in range(self.iterations + (self.iterations not in ends and bool(starts[-1] or not self.iterations))):
-            end = ends.get(k)
-            time = end.due if end else self.turns.get(k)
+        is_cut_off = self.iterations not in ends and (starts[-1] or not self.iterations)  # after its last starts
+        for k in range(self.iterations + 1 if is_cut_off else self.iterations):
+            effects = [numbers[firing.activity].at_start for firing in starts[k]]
+            finishes, time = _TURN if k in self.turns else None, self.turns.get(k)
+            if end := ends.get(k):
+                finishes, time = activities[end.activity].label, end.due
+                effects.append(numbers[end.activity].at_finish)
             rows.append(
                 {
                     "iteration": k,
                     "clock": clock,
                     "marking": dict(zip(self.model.places, marking, strict=False)),
                     "starts": sorted(activities[f.activity].label for f in starts[k]),
-                    "finishes": activities[end.activity].label if end else _TURN if k in self.turns else None,
+                    "finishes": finishes,
                     "finish_time": time,
                 }
             )
-            for effect in [numbers[f.activity].at_start for f in starts[k]] + (
-                [numbers[end.activity].at_finish] if end else []
-            ):
+            for effect in effects:
                 for counter, change in effect.items():
                     marking[counter] += change
             clock = max(time or 0.0, clock)

@@ -26,10 +26,13 @@ from jaxteg.model import limits
 from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.model import Model
+from jaxteg.model.rounding import CLOSE
 from jaxteg.model.space.batch import model_and_design
 
 # With looser tolerances, a binary that is almost 1 can hide a tie under a large M.
 TOLERANCES = {"mip_feasibility_tolerance": 1e-9, "primal_feasibility_tolerance": 1e-9}
+_WIDEST_GAP = 0.02  # of the longest delay: no margin for ties is taken from a wider gap
+_SAME_TIME = 1e-6  # as a share
 
 
 def require_reserve(model: Model) -> None:
@@ -58,8 +61,9 @@ def sampled_delays(
 
 
 def tie_margin(firings: list[Firing], longest: float) -> float:
+    """A time below the gap between any two events that are not at one instant."""
     gaps = np.diff(np.unique([0, *(firing.due for firing in firings)]))
-    return float(gaps[gaps > 1e-9 * longest].min(initial=0.02 * longest) / 2)
+    return float(gaps[gaps > CLOSE * longest].min(initial=_WIDEST_GAP * longest) / 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,8 +136,9 @@ class PathMilp:
         ours, theirs = (
             sorted(one.firings, key=lambda f: (f.activity, f.started_in, f.due)) for one in (log, self.simulated)
         )
-        same = [(f[0], *f[3:]) for f in ours] == [(f[0], *f[3:]) for f in theirs]
-        same = same and np.allclose([f[1:3] for f in ours], [f[1:3] for f in theirs], rtol=1e-6, atol=0)
+        orders = [[(f.activity, f.started_in, f.finished_in) for f in own] for own in (ours, theirs)]
+        times = [[(f.start, f.due) for f in own] for own in (ours, theirs)]
+        same = orders[0] == orders[1] and np.allclose(times[0], times[1], rtol=_SAME_TIME, atol=0)
         return MilpSolution(
             log, solution.status, sign * unit * solution.objective, solution.gap, solution.seconds, bool(same)
         )
@@ -152,11 +157,12 @@ def milp(
     net, values, events = simulator.net, batch[0], whole_setting("events", events, 1, limits.LOGGED_EVENTS)
     numbers = net.numbers(values)
     tokens = [Count([], count, count) for count in net.initial(values)]
-    servers = [float(evaluate(a.servers, values)) if a.servers else np.inf for a in net.activities]
-    counts = most_firings(net, numbers, tokens, [Count([], n, n) for n in servers], events)
+    staff = [float(evaluate(a.servers, values)) if a.servers else np.inf for a in net.activities]
+    servers = [Count([], count, count) for count in staff]
+    counts = most_firings(net, numbers, tokens, servers, events)
     PathProgram.check_size(net, counts, min(events, counts.sum()))
     firings, done, _ = record_firings(simulator.setup, batch, events)
-    steps = max(done + len(firings) * starts_enable(numbers), 1)
+    steps = max(done + len(firings) if starts_enable(numbers) else done, 1)
     PathProgram.check_size(net, counts, steps)
     delays = sampled_delays(net, values, counts, seed, not simulator.is_finite)
     tie = tie_margin(firings, time_unit(delays))
@@ -165,7 +171,7 @@ def milp(
         net,
         numbers,
         tokens,
-        [Count([], n, n) for n in servers],
+        servers,
         delays,
         priority_order(net, values),
         steps,

@@ -85,14 +85,12 @@ class Gauge:
             return area, taken @ np.array(takes, float)
         if self.kind in ("utilization", "down"):
             own = (self.net.activities[a] for a in self.activities)
-            time = (
-                time
-                * columns((a.exists * (a.servers or ONE) for a in own), driver.designs).sum(1).clip(min=1)[driver.rows]
-            )
+            servers = columns((a.exists * (a.servers or ONE) for a in own), driver.designs).sum(1)
+            time = time * servers.clip(min=1)[driver.rows]
         return area, time
 
     def distribution(self, driver: Driver) -> np.ndarray:
-        """Of a percentile: the durations in its histogram."""
+        """The durations in the histogram of a percentile."""
         assert self.argument is not None
         first = driver.net.tallies["bins"][driver.wiring.layout.rows[self.watches[0]]]
         bins, levels = driver.state.bins[:, first : first + quantiles.BINS], columns([self.argument], driver.designs)

@@ -14,6 +14,7 @@ from jaxteg.engine.events.arrays import Lane, Net
 from jaxteg.engine.random.terms import with_own_space
 from jaxteg.engine.runtime import cuda_compilers
 from jaxteg.engine.runtime.cuda import Card, CudaError
+from jaxteg.model.rounding import ceil_div
 
 _HOST_CALL = 2**23  # the effort of all lanes between two looks from the host
 SHORTEST_CALL, _LONGEST_CALL = 2**8, 2**18  # of one lane
@@ -29,13 +30,13 @@ _lock = threading.Lock()
 
 class Seat(Protocol):
     def effort(self, lanes: int) -> int:
-        """Of each lane in a full call."""
+        """The effort of each lane in a full call."""
 
     def advance(self, net: Net, state: Lane, effort: int) -> None:
-        """Afterwards the state's clock, counters and progress are current. The host may change the clock alone."""
+        """Call the kernel. The clock, counters and progress are then current, and the host may change the clock."""
 
     def leave(self, state: Lane) -> None:
-        """Afterwards all of the state is current, and the host may change any of it."""
+        """Make all of the state current, so that the host may change any of it."""
 
 
 class OnHost:
@@ -52,7 +53,7 @@ class OnHost:
 
 
 class OnCard:
-    """It works within `card.current()`. One allocation holds the net and the state from the first call to `leave`."""
+    """A seat for use within `card.current()`. One allocation holds net and state from the first call to `leave`."""
 
     def __init__(self, card: Card) -> None:
         self.card, self._memory = card, 0
@@ -87,7 +88,7 @@ class OnCard:
     def _move_in(self, net: Net, state: Lane) -> None:
         *tables, _ = _arrays_of(net._replace(draws=with_own_space(net.draws, block=1)), len(state.clock))
         arrays = [*tables, *((own, own.nbytes // len(own), 0) for own in map(np.asarray, state))]
-        starts = np.cumsum([0, *(-(-own.nbytes // _ALIGNMENT) * _ALIGNMENT for own, _, _ in arrays)])
+        starts = np.cumsum([0, *(ceil_div(own.nbytes, _ALIGNMENT) * _ALIGNMENT for own, _, _ in arrays)])
         memory = self.card.allocate(int(starts[-1]))
         places = np.c_[memory + starts[:-1], [strides for _, *strides in arrays]].astype(np.int64)
         self._net_places = np.vstack([places[: len(tables)], [net.has_extras, 0, 0]])
@@ -97,7 +98,7 @@ class OnCard:
 
 
 def _arrays_of(group: Any, lanes: int) -> Iterator[tuple[np.ndarray, int, int]]:
-    """Those of a net in their order, each with the bytes from one lane's part to the next, and from one design's."""
+    """A net's arrays in order, each with the bytes from one lane's part to the next, and from one design's."""
     for name, own in group._asdict().items():
         if isinstance(own, tuple):
             yield from _arrays_of(own, lanes)
@@ -108,7 +109,7 @@ def _arrays_of(group: Any, lanes: int) -> Iterator[tuple[np.ndarray, int, int]]:
 
 
 def kernel_on(card: Card) -> object:
-    """It is compiled once for each installation and kind of card."""
+    """The kernel, loaded on a card. It is compiled once for each installation and kind of card."""
     with _lock:
         return _loaded(card)
 

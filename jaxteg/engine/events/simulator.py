@@ -40,6 +40,9 @@ from jaxteg.model.space.designs import Designs, row_labels
 _MOST_LANES, _BLOCK_BINS = 128, 2**21  # of one block
 _CARD_BLOCK_BYTES = 2**30  # of one block on a card, before its pools grow
 _KEPT_KINDS = 256
+# For sizing batches: roughly the 8-byte numbers that a lane holds for each counter, activity and bin.
+_PER_COUNTER, _PER_ACTIVITY, _PER_BIN = 3, 18, 2
+_BINS_PER_POINT = 32  # a segment keeps its histograms only in a condensed form
 _is_loaded = threading.Event()
 
 Made = TypeVar("Made")
@@ -54,7 +57,10 @@ def _prepared(model: Model, measures: tuple[str, ...], is_finite: bool, logs: bo
 
 
 class EventSimulator(Simulator):
-    """With `logs`, every firing is tracked, so that lanes can be given a log. `reason` is why it is needed."""
+    """The event-driven kernel as a `Simulator`. `reason` is why it is needed.
+
+    With `logs`, every firing is tracked, so that lanes can be given a log.
+    """
 
     name, speed, budget = "event", 2e7, 1e10
     runs_one_by_one = True
@@ -97,8 +103,9 @@ class EventSimulator(Simulator):
         return self.circuits.exact(designs, estimates)
 
     def numbers_per_design(self, designs: Designs, segments: int, keep: bool) -> int:
-        state = 3 * self.layout.counters + 18 * len(self.net.activities) + self.layout.bins // 32 * (segments + 3)
-        return state + (segments + 3) * (2 + 4 * len(self.setup.measures))
+        state = _PER_COUNTER * self.layout.counters + _PER_ACTIVITY * len(self.net.activities)
+        per_segment = 2 + 4 * len(self.setup.measures) + self.layout.bins // _BINS_PER_POINT
+        return state + (segments + 3) * per_segment  # with the three states of a shadowed segment
 
     def gpu_lanes(self) -> int:
         return self.setup.hardware.gpu_lanes
@@ -116,7 +123,7 @@ class EventSimulator(Simulator):
         return self._kept.get(key) or self._kept.setdefault(key, make())
 
     def driver(self, designs: Designs, rows: np.ndarray, replications: np.ndarray, fresh: int = 0) -> Driver:
-        """At time 0, for lanes with these rows of `designs`, which are of one kind."""
+        """A driver at time 0, for lanes with these rows of `designs`, which are of one kind."""
         return self.resumed(designs, self.layout.design_rows(designs), rows, replications, fresh, None)
 
     def resumed(
@@ -155,6 +162,8 @@ class Block(NamedTuple):
 
 @dataclass
 class EventRun:
+    """A `Run` of the event kernel, with its lanes in `blocks`."""
+
     simulator: EventSimulator
     designs: Designs
     options: RunOptions
@@ -182,7 +191,7 @@ class EventRun:
         return self.simulator.kinds(self.designs)
 
     def _by_kind(self) -> list[Block]:
-        """One block for each."""
+        """The lanes as one block for each kind of design."""
         kinds = np.repeat(self._kinds, self.options.replications)
         if self.blocks is None:
             ranked = np.argsort(kinds, kind="stable")
@@ -199,7 +208,7 @@ class EventRun:
         """Each block in shares, so that all workers have work: the `cards`, or without any the cores."""
         layout, count = self.simulator.layout, len(self.designs) * self.options.replications
         if cards:
-            state_bytes = 8 * self.simulator.numbers_per_design(self.designs, 0, True) + 16 * layout.bins
+            state_bytes = 8 * (self.simulator.numbers_per_design(self.designs, 0, True) + _PER_BIN * layout.bins)
             blocks, size = self._by_kind(), min(count / len(cards), cards[0].threads, _CARD_BLOCK_BYTES / state_bytes)
         else:
             blocks = self.blocks or self._by_kind()
@@ -257,7 +266,8 @@ class EventRun:
 
         def work(driver: Driver, rows: np.ndarray) -> tuple[Driver, Arrays]:
             found: Arrays = {}
-            sums, periods = simulator.gauges.sums(driver), self._periods[rows] * self.options.whole_periods
+            sums = simulator.gauges.sums(driver)
+            periods = self._periods[rows] if self.options.whole_periods else np.zeros(len(rows))
             for index, cycles in enumerate(segments):
                 if index == late:
                     found["late"] = marking(driver)

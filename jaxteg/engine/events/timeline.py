@@ -33,7 +33,7 @@ Track = list[Span]  # of one machine
 
 
 def timeline(log: EventLog) -> dict[str, list[Track]]:
-    """For each station of a line, or else each timed transition. Overlapping firings get a track each."""
+    """The tracks of each station of a line, or else of each timed transition. Overlapping firings get one each."""
     history, line = _History(log), log.model.line
     if line is not None and log.model.transitions.keys() >= line.draft.steps.keys():
         stays = {name: list(history.of_station(station)) for name, station in line.line.stations.items()}
@@ -57,7 +57,7 @@ def _tracks(stays: list[Stay], rounding: float) -> list[Track]:
 
 
 class _History:
-    """Arrays have an entry for each iteration: what holds from its starts until the next one begins."""
+    """A log replayed. Arrays have an entry for each iteration: what holds from its starts until the next begins."""
 
     def __init__(self, log: EventLog) -> None:
         self.log, self.model, self.design = log, log.model, log.design
@@ -70,7 +70,7 @@ class _History:
         self.indices = {own.name: index for index, own in enumerate(log.net.activities) if not own.is_hold}
 
     def _running_total(self, at_start: np.ndarray, at_finish: np.ndarray) -> np.ndarray:
-        """Of what each activity adds when it starts and when it finishes."""
+        """The sum so far of what each activity adds when it starts and when it finishes."""
         changes = np.zeros(self.log.iterations + 2)
         activities, started, finished = self._columns
         np.add.at(changes, started, at_start[activities])
@@ -109,11 +109,8 @@ class _History:
         if kind == "utilization":
             index = self.indices[subject]
             own, activity = np.arange(len(self.log.net.activities)) == index, self.log.net.activities[index]
-            return (
-                self._running_total(1.0 * own, -1.0 * own)
-                * (self._speed(index) > 0)
-                / self._now(activity.servers or ONE)
-            )
+            busy = self._running_total(1.0 * own, -1.0 * own)
+            return np.where(self._speed(index) > 0, busy, 0) / self._now(activity.servers or ONE)
         place, numbers = list(self.model.places).index(subject), self.log.net.numbers(self.design)
         effects = (
             np.array([getattr(own, when).get(place, 0) for own in numbers]) for when in ("at_start", "at_finish")
@@ -130,7 +127,7 @@ class _History:
         return ((float(self.times[lasting[first]]), float(self.times[lasting[last - 1] + 1])) for first, last in edges)
 
     def firings(self, index: int, state: str) -> Iterator[Stay]:
-        """Of one activity. A firing that lost a race has done nothing, and is left out."""
+        """The stays of one activity. A firing that lost a race has done nothing, and is left out."""
         activity, speed, log = self.log.net.activities[index], self._speed(index), self.log
         progress = np.append(0, np.cumsum(speed * np.diff(self.times)))
         pauses, drawn = list(self._stretches(speed == 0)), repeat([Piece(np.inf, False)])

@@ -25,7 +25,7 @@ def take(net: Net, lane: Lane, activity: int, older: int) -> None:
     for row in each(given.takes):
         move = net.moves[row]
         skipped = max(min(older * move.count, lane.queues[move.queue].tokens - move.count), 0)
-        _remove(net, lane, move.queue, skipped, move.count, given.lot * move.is_part, move.waits, True)
+        _remove(net, lane, move.queue, skipped, move.count, given.lot if move.is_part else 0, move.waits, True)
 
 
 @inlined
@@ -34,14 +34,14 @@ def give(net: Net, lane: Lane, activity: int) -> None:
     given, now = net.activities[activity], lane.clock.now
     for row in each(given.gives):
         move = net.moves[row]
-        lot = given.lot * move.is_part * (not given.renews)
+        lot = given.lot if move.is_part and not given.renews else 0
         pieces = max(min(lot, move.count), 1)
         for piece in range(pieces):
             born = now
             for part in range(piece * lot // pieces, (piece + 1) * lot // pieces):
                 born = min(born, net.lot[part])
             _append(net, lane, move.queue, (piece + 1) * move.count // pieces - piece * move.count // pieces, born)
-    for part in range(given.lot * given.is_exit):
+    for part in range(given.lot if given.is_exit else 0):
         note_duration(net, lane, net.outline.lead_times, net.lot[part], 1)
 
 
@@ -84,7 +84,7 @@ def _new_cohort(net: Net, lane: Lane, count: int, born: float, following: int) -
 
 @inlined
 def _freed(lane: Lane, row: int) -> int:
-    """Gives the cohort that came after it."""
+    """Free a cohort, and give the one that came after it."""
     clock, following = lane.clock, lane.cohorts[row].next
     lane.cohorts[row].next, clock.free_cohort, clock.spare_cohorts = clock.free_cohort, row, clock.spare_cohorts + 1
     return following

@@ -21,7 +21,7 @@ Fields = dict[str, Any]  # of one row
 
 
 class Wiring:
-    """Lists have an entry for each activity. One that the structure lacks has no arcs."""
+    """Builds the `tables`. Its lists have an entry for each activity, and one that the structure lacks has no arcs."""
 
     def __init__(
         self, layout: Layout, structure: Model, design: Mapping[str, float], draws: list[DrawRows], logs: bool
@@ -53,7 +53,7 @@ class Wiring:
         return {counter: takes[counter] for counter in counters if counter in takes}
 
     def _timed_places(self) -> Iterator[int]:
-        """Those in which it matters when each token came."""
+        """The places in which it matters when each token came."""
         yield from (c for what, c in self.layout.spans if what == "stays" and isinstance(c, int))
         for a, own in enumerate(self.numbers):
             yield from self._first_come(a)
@@ -67,7 +67,9 @@ class Wiring:
     def _needs(self, a: int) -> dict[int, Fields]:
         activity, own = self.activities[a], self.numbers[a]
         has_memory = activity.delay.has_memory
-        needs = {c: {"least": n, "each": n * activity.races, "has_memory": has_memory} for c, n in own.needs.items()}
+        needs = {
+            c: {"least": n, "each": n if activity.races else 0, "has_memory": has_memory} for c, n in own.needs.items()
+        }
         needs |= {self.layout.mirrors[c]: {"least": 1 - n} for c, n in own.below.items()}
         needs |= {self.layout.guards[a]: {"least": 1}} if a in self.layout.guards else {}
         return {counter: {"activity": a, "counter": counter, **need} for counter, need in needs.items()}
@@ -79,7 +81,7 @@ class Wiring:
         return min(taken or (given if a in self.releases else []), default=0)
 
     def _effects(self, a: int) -> list[dict[int, int]]:
-        """At its start and at its finish, with the mirrors and the wip."""
+        """The changes to the counters at an activity's start and at its finish, with the mirrors and the wip."""
         own, mirrors, found = self.numbers[a], self.layout.mirrors, []
         carried = 0 if self.activities[a].races else self.lot(a)
         for effect, in_work in ((own.at_start, carried), (own.at_finish, -carried)):
@@ -121,7 +123,7 @@ class Wiring:
         starts, finishes, contested, has_racers = [], [], self._contested(), any(self.racers.values())
         for a, activity in enumerate(self.activities):
             priority, races = float(evaluate(activity.priority, design)), activity.races
-            starts.append((not races, priority, not activity.first_come, -a * races))
+            starts.append((not races, priority, not activity.first_come, -a if races else 0))
             finishes.append((races and activity.delay.is_zero, priority, not races, 0 if races and has_racers else -a))
         start, finish = ({key: rank for rank, key in enumerate(sorted(set(keys)))} for keys in (starts, finishes))
         starting, finishing = Counter(starts[a] for a in contested), Counter(finishes)
@@ -174,6 +176,7 @@ class Wiring:
         return Watch("wip") if counter == self.layout.wip else Watch("tokens", counter)
 
     def _is_followed(self, counter: int, change: int) -> bool:
+        """Whether such a change of a counter has to be followed up, beyond waking what it enables."""
         stops_clocks, watch = change < 0 and bool(self.racers.get(counter)), self._level_watch(counter)
         first, last = self._tallies(watch.what, watch.subject)
         return stops_clocks or counter in self.layout.readers or last - first > (watch in self.layout.rows)
@@ -183,6 +186,7 @@ class Wiring:
         takes, gives = self._moves(own.takes, self._tallies("waits", a)), self._moves(own.gives)
         tallies = {what: self._tallies(what, a) for what in ("working", "finishes")}
         is_followed = any(self._is_followed(*arc) for effect in self.effects[a] for arc in effect.items())
+        is_tallied = any(span != (0, 0) for span in tallies.values())
         can_lose = any(self._can_lose(a, counter) for counter in self.needs[a])
         # It sleeps on the first counter that it lacks, so those that few others wait for come first.
         in_order = sorted(self.needs[a].values(), key=lambda need: len(self.users[need["counter"]]))
@@ -209,9 +213,7 @@ class Wiring:
             "is_output": activity.name == self.net.output and not activity.is_hold,
             "is_exit": activity.name in self.flow.exits and not activity.is_hold,
             "is_tracked": bool(logs or can_lose or activity.speed or lot or (activity.races and takes)),
-            "is_watched": bool(
-                is_followed or lot or takes or gives or any(span != (0, 0) for span in tallies.values())
-            ),
+            "is_watched": bool(is_followed or lot or takes or gives or is_tallied),
         }
 
     def _tables(self, ranks: list[Fields], draws: list[DrawRows], logs: bool) -> Fields:

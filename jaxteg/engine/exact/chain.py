@@ -8,12 +8,16 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import block_array, csgraph, csr_array
 
+from jaxteg.engine.events.faults import timeless_loop
+from jaxteg.engine.exact.compiled.tables import BIRTH
 from jaxteg.engine.exact.states import StateGraph
-from jaxteg.model.errors import InputError, listing
 
 
 class Chain:
-    """The states in which no part is followed. A *closed class* of them is never left, and holds no smaller one."""
+    """The long run of a graph of states, leaving out those in which a part is followed.
+
+    A *closed class* is a set of states that is never left, and holds no smaller one.
+    """
 
     def __init__(
         self, graph: StateGraph, tick: Callable[[], None] = lambda: None, residuals: list[float] | None = None
@@ -22,7 +26,7 @@ class Chain:
         self.graph, self.tick, self.residuals = graph, tick, [] if residuals is None else residuals
         self.is_birth = np.zeros(len(graph.targets), bool)  # by arc: whether a part is followed from it on
         if graph.wired.scope.watches:
-            self.is_birth = graph.by_label(np.arange(self._symbols) == self._symbols - 2)[graph.arc_labels] > 0
+            self.is_birth = graph.by_label(np.arange(graph.symbols) == graph.activities + BIRTH)[graph.arc_labels] > 0
         self.inflows = inflows_of(graph, ~self.is_birth)
         count, components = csgraph.connected_components(self.inflows, connection="strong")
         is_closed, self._components = np.ones(count, bool), components
@@ -33,10 +37,6 @@ class Chain:
         numbers = np.where(is_closed, np.cumsum(is_closed) - 1, -1)
         self.classes, self.count = numbers[components], int(is_closed.sum())  # -1 for a state that is left
 
-    @property
-    def _symbols(self) -> int:
-        return len(self.graph.wired.net.activities) + 2
-
     @cached_property
     def fired(self) -> csr_array:
         """Which activities finish in each closed class."""
@@ -44,11 +44,13 @@ class Chain:
         classes = graph.by_arc(self.classes) if self.count > 1 else None
         if classes is None:
             used = np.bincount(graph.arc_labels[graph.by_arc(self.classes == 0)], minlength=labels)
-            return csr_array(graph.by_symbol(used.astype(float))[None, :-2] > 0)
+            return csr_array(graph.by_symbol(used.astype(float))[None, : graph.activities] > 0)
         pairs = np.unique(classes[classes >= 0] * np.int64(labels) + graph.arc_labels[classes >= 0])
         found = {(pair // labels, a) for pair in pairs.tolist() for a in graph.finishes(pair % labels)}
         rows, columns = np.array(sorted(found), int).reshape(-1, 2).T
-        return csr_array((np.ones(len(rows), bool), (rows, columns)), (self.count, self._symbols))[:, :-2]
+        return csr_array((np.ones(len(rows), bool), (rows, columns)), (self.count, graph.symbols))[
+            :, : graph.activities
+        ]
 
     @property
     def on_circuits(self) -> np.ndarray:
@@ -57,7 +59,7 @@ class Chain:
 
     @cached_property
     def _timed_states(self) -> np.ndarray:
-        """In each closed class."""
+        """How many states of each closed class take time."""
         return np.bincount(self.classes[self.graph.takes_time] + 1, minlength=self.count + 1)[1:]
 
     @property
@@ -68,11 +70,7 @@ class Chain:
         graph, timed = self.graph, self._timed_states
         if not self.time_passes:
             names = [graph.wired.net.activities[a].name for a in self.fired[[int(timed.argmin())]].indices]
-            raise InputError(
-                f"the transitions {listing(dict.fromkeys(names))} fire in a loop that takes no time, so time never "
-                "passes. Give one of them a delay, or a lower priority than the way out of the loop.",
-                graph.wired.structure.transitions[names[0]].where,
-            )
+            raise timeless_loop(names, graph.wired.structure.transitions[names[0]].where)
 
     def _stationary(self, inflows: csr_array, takes_time: np.ndarray) -> np.ndarray:
         from jaxteg.engine.exact.solver import stationary
@@ -104,7 +102,7 @@ class Chain:
         return found
 
     def _arrivals(self, stays: np.ndarray) -> np.ndarray:
-        """In each closed class."""
+        """What flows into each closed class from states with these `stays`."""
         return np.bincount(self.classes + 1, self.inflows @ stays, self.count + 1)[1:]
 
     @cached_property
@@ -117,12 +115,12 @@ class Chain:
 
     @cached_property
     def chances(self) -> np.ndarray:
-        """Of ending up in each closed class."""
+        """The chance of ending up in each closed class."""
         return np.ones(1) if self.count == 1 else self._arrivals(self._first_stays)
 
     @cached_property
     def mean_times(self) -> np.ndarray:
-        """Until each closed class is entered, of the runs that do. Each moment on the way is sent on to its end."""
+        """The mean time until each closed class is entered, of the runs that do. Each moment is sent on to its end."""
         moments = self._first_stays * self.graph.takes_time
         if self.count == 1:
             return np.array([moments.sum()])

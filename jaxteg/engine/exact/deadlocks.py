@@ -21,7 +21,7 @@ class Way(NamedTuple):
 
 
 class Deadlocks:
-    """`classes` are those in which nothing fires, or with `of_output`, those in which the output does not."""
+    """The closed `classes` in which nothing fires, or with `of_output`, those in which the output does not."""
 
     def __init__(self, chain: Chain, of_output: bool) -> None:
         net, self.chain = chain.graph.wired.net, chain
@@ -35,7 +35,7 @@ class Deadlocks:
     def _shortest(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each arc's finishes, and for each state the fewest that lead to it, and the state before on that way."""
         graph = self.chain.graph
-        lengths = graph.by_label(np.ones(len(graph.wired.net.activities) + 2))[graph.arc_labels] + _STEP
+        lengths = graph.by_label(np.ones(graph.symbols))[graph.arc_labels] + _STEP
         arcs = csr_array((lengths, graph.targets, graph.starts), (graph.size, graph.size))
         return lengths, *csgraph.dijkstra(arcs, indices=0, return_predecessors=True)
 
@@ -60,7 +60,7 @@ class Deadlocks:
         return Way(marking, [activity.name for activity in activities if not activity.is_hold])
 
     def described(self) -> str:
-        """All of them together, in a clause. The net must be Markovian."""
+        """All the deadlocks together, in a clause. The net must be Markovian."""
         chain, (nearest, state) = self.chain, next(iter(self.entrances.items()))
         chances = chain.chances[self.classes]
         time = chances @ chain.mean_times[self.classes] / chances.sum()

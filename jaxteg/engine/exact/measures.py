@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxteg.engine.events.readings import Gauge
 from jaxteg.engine.exact.chain import Chain
+from jaxteg.engine.exact.compiled.tables import END
 from jaxteg.engine.exact.states import StateGraph
 from jaxteg.model.expressions.scope import reads
 from jaxteg.model.expressions.tree import Expr, evaluate
@@ -20,7 +21,7 @@ _SAME_FLOW = 1e-6
 
 
 def formula_of(gauge: Gauge) -> Expr | None:
-    """That of a `share` or an `average`."""
+    """The formula of a `share` or an `average`; None for any other measure."""
     subject = gauge.watches[0].subject if gauge.base.kind in OF_FORMULA else None
     return subject if isinstance(subject, Expr) else None
 
@@ -36,23 +37,23 @@ def _ratio(top: float, bottom: float) -> float:
 
 
 def flows_by_symbol(graph: StateGraph, flows: np.ndarray) -> np.ndarray:
-    """From the `flows` along each arc."""
+    """How often each symbol occurs, from the `flows` along each arc."""
     return graph.by_symbol(np.bincount(graph.arc_labels, flows, len(graph.labels)))
 
 
 class LongRun:
-    """`follow` gives the chain in which a part is followed for a gauge."""
+    """The measures of a solved chain. `follow` gives the chain in which a part is followed for a gauge."""
 
     def __init__(self, chain: Chain, gauges: Iterable[Gauge], follow: Callable[[Gauge], Chain]) -> None:
         graph, weights = chain.graph, chain.weights()
         self.wired, self.wiring, self.follow = graph.wired, graph.wired.wiring, follow
-        self.rates = flows_by_symbol(graph, graph.by_arc(weights) * graph.rates)[:-2]  # of each activity's finishes
+        self.rates = flows_by_symbol(graph, graph.by_arc(weights) * graph.rates)[: graph.activities]  # of finishes
         self._graph, self._weights = graph, weights
         self._formulas = {(gauge.kind, own) for gauge in gauges if (own := formula_of(gauge))}
 
     @cached_property
     def _means(self) -> dict[object, np.ndarray]:
-        """Over time, of each field of `Levels`, and of each formula with its kind."""
+        """The mean over time of each field of `Levels`, and of each formula with its kind."""
         graph, net, means = self._graph, self.wired.net, dict[object, np.ndarray]()
         for states, levels in graph.levels_in_pieces(np.flatnonzero(graph.takes_time & (self._weights > 0))):
             values = self.wired.design[0] | {f"tokens({name})": levels.tokens[:, c] for name, c in net.places.items()}
@@ -82,20 +83,20 @@ class LongRun:
         return self._wip() if kind == "wip" else self._lead_time(gauge)
 
     def _taken(self, place: int, activities: Iterable[int]) -> float:
-        """The rate at which these take its tokens."""
+        """The rate at which these activities take a place's tokens."""
         return sum(self.rates[a] * self.wiring.numbers[a].takes.get(place, 0) for a in activities)
 
     def _stay(self, places: list[int]) -> float:
-        """By Little's law."""
+        """The mean stay in these places, by Little's law."""
         return _ratio(self._means["tokens"][places].sum(), sum(self._taken(p, self._firing) for p in places))
 
     @cached_property
     def _firing(self) -> list[int]:
-        """The activities that do so in the long run."""
+        """The activities that fire in the long run."""
         return np.flatnonzero(self.rates).tolist()
 
     def _waited(self, gauge: Gauge) -> float:
-        """Where others take from the same places, as with those who give up, the parts have to be followed."""
+        """The mean wait of those served. Where others take from the same places, the parts have to be followed."""
         places = [place for place in self.wiring.parts if self._taken(place, gauge.activities)]
         others = set(self._firing) - set(gauge.activities)
         if not any(self._taken(place, others) and self._means["tokens"][place] for place in places):
@@ -114,15 +115,18 @@ class LongRun:
         return _ratio(self._wip(), rate) if not rate or self._all_finish(exits) else self._followed(gauge, rate)
 
     def _all_finish(self, exits: list[int]) -> bool:
-        """Whether each part that spends any time inside goes on as one part until it finishes, so that Little's law
-        holds. One that is turned away at the moment of its birth spends none.
+        """Whether Little's law gives the lead time.
+
+        It does if each part that spends any time inside goes on as one part until it finishes. One that is turned
+        away at the moment of its birth spends none.
         """
         wiring, tokens, ways = self.wiring, self._means["tokens"], networkx.DiGraph()
         ways.add_nodes_from([*wiring.parts, "out"])
         newborn = {place for place in wiring.parts if not tokens[place]}  # those that hold only parts of age 0
         losers = []
         for a in self._firing:
-            taken, given = ({c: n for c, n in arcs.items() if c in wiring.parts} for arcs in wiring.numbers[a][-2:])
+            own = wiring.numbers[a]
+            taken, given = ({c: n for c, n in arcs.items() if c in wiring.parts} for arcs in (own.takes, own.gives))
             newborn -= given.keys() if taken or a in wiring.releases else set()
             onward = {} if a in wiring.releases else given
             is_passed_on = list(onward.values()) == list(taken.values())
@@ -148,6 +152,6 @@ class LongRun:
         if np.isinf(lives).any():
             return math.nan
         ages = chain.stays(graph.has_followed, lives * graph.takes_time)
-        ends = flows_by_symbol(graph, births + graph.by_arc(lives) * graph.rates)[-1]
-        total = flows_by_symbol(graph, graph.by_arc(ages) * graph.rates)[-1]
+        ends = flows_by_symbol(graph, births + graph.by_arc(lives) * graph.rates)[graph.activities + END]
+        total = flows_by_symbol(graph, graph.by_arc(ages) * graph.rates)[graph.activities + END]
         return total / ends if math.isclose(ends, rate, rel_tol=_SAME_FLOW) else math.nan

@@ -156,7 +156,7 @@ def _start_of(chain: _Chain) -> Hashable:
 
 
 def _chain_of(delay: Delay, design: Mapping[str, float], scale: float = 1) -> _Chain | None:
-    """None if it takes no time."""
+    """The chain of a delay, or None if it takes no time."""
     scales = [scale * float(evaluate(term.scale, design)) for term in delay.terms]
     found = (_variate_chain(term.variate, design, own) for term, own in zip(delay.terms, scales, strict=True) if own)
     terms = tuple(filter(None, found))
@@ -188,7 +188,7 @@ class Step(NamedTuple):
 
 
 class Phases(NamedTuple):
-    """Phases and wears are numbered from 0. An immediate delay has none."""
+    """A delay's chain as tables. Phases and wears are numbered from 0, and an immediate delay has none."""
 
     entries: list[int]  # by wear: the phase in which a firing begins
     steps: list[list[Step]]  # by phase
@@ -200,7 +200,7 @@ ANY_TIME = Phases([0], [[Step(1.0, None)]], [False])  # an exponential delay can
 
 
 def phases_of(delay: Delay, design: Mapping[str, float]) -> Phases:
-    """For a delay that is not Markovian, the error's `reason` says what it has, as in "a uniform time"."""
+    """The phases of a delay. If it is not Markovian, the error's `reason` says what it has, as in "a uniform time"."""
     if (chain := _chain_of(delay, design)) is None:
         return IMMEDIATE
     found, phases, numbers, wears = Phases([], [], []), list[Hashable](), dict[Hashable, int](), dict[Hashable, int]()

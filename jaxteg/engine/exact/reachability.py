@@ -50,7 +50,7 @@ def analyze(model: Model, design: Mapping[str, object] | None = None, *, details
 
 
 def _whole_chain(model: Model, design: Designs, most_states: int) -> Chain:
-    """A place that nothing takes from is part of the states too, unless it fills for ever."""
+    """The chain of all states. A place that nothing takes from is part of them too, unless it fills for ever."""
     chain = Chain(explore(wired(model, design, Scope(any_delay=True)), most_states))
     graph, wiring = chain.graph, chain.graph.wired.wiring
     repeating = np.flatnonzero(graph.by_symbol(np.bincount(graph.arc_labels[chain.on_circuits]).astype(float)))
@@ -64,7 +64,7 @@ def _whole_chain(model: Model, design: Designs, most_states: int) -> Chain:
 
 
 def _of_states(chain: Chain, found: Analysis) -> dict[str, Any]:
-    """The fields of an `Analysis` that they give."""
+    """The fields of an `Analysis` that the states give."""
     graph, wired_net, model = chain.graph, chain.graph.wired, found.model
     net, stored = wired_net.net, set(wired_net.rules.stored.tolist())
     counts = graph.by_symbol(np.bincount(graph.arc_labels).astype(float))
@@ -132,7 +132,7 @@ def with_exact_deadlock(seen: str, model: Model, design: Designs) -> str:
 
 
 def _exact_deadlock(model: Model, design: Designs) -> str:
-    """In words, or empty if there is none."""
+    """How one design deadlocks, in words; empty if it cannot."""
     chain = Chain(explore(wired(model, design, Scope()), _QUICK_STATES))
     deadlocks = Deadlocks(chain, of_output=True)
     return deadlocks.described() if deadlocks and chain.time_passes else ""

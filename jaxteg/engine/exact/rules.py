@@ -68,7 +68,7 @@ def where_is(model: Model, activity: Activity) -> str:
 
 
 def wired(model: Model, design: Designs, scope: Scope) -> WiredNet:
-    """For a batch of one design."""
+    """The tables for a batch of one design."""
     net, values, (structure, _) = net_of(model), design[0], next(model.parts(design))
     for activity in (own for own in net.activities if own.servers_at(values)):
         if calendars := [*reads(activity.guard, "calendar"), *reads(activity.speed, "calendar")]:
@@ -98,7 +98,7 @@ def _wirings(model: Model, watches: tuple[Watch, ...]) -> _Wirings:
 
 
 def _phases(model: Model, activity: Activity, design: Designs, any_delay: bool) -> Phases | None:
-    """None for a delay that is not Markovian, if `any_delay` will do."""
+    """An activity's phases. None for a delay that is not Markovian, if `any_delay` will do."""
     if not (servers := activity.servers_at(design[0])):
         return ANY_TIME
     try:
@@ -156,7 +156,7 @@ def _rules(wiring: Wiring, net: Net, phases: Sequence[Phases], read: Collection[
 
 
 def _servers(wiring: Wiring, phases: Sequence[Phases]) -> tuple[Table, int]:
-    """With the number of counters, those of the servers included."""
+    """The table of servers, and the number of counters with theirs included."""
     activities, arcs = wiring.tables["activities"], wiring.tables["arcs"]
     has_ordered_clocks = any(len(own.steps) > 1 and a.races for own, a in zip(phases, wiring.activities, strict=True))
     servers, counters = Table(tables.Server), wiring.layout.counters
@@ -167,7 +167,8 @@ def _servers(wiring: Wiring, phases: Sequence[Phases]) -> tuple[Table, int]:
         takes_runs = given["takes"]["first"] < given["takes"]["last"]
         row = {"is_immediate": is_immediate, "is_listed": is_listed, "keeps_order": races or is_immediate}
         row["has_choice"] = races and (is_listed or ousts or takes_runs)
-        needed = ["busy"] * (is_listed or is_immediate or not races) + (["wear"] if len(own.entries) > 1 else [])
+        needs = {"busy": is_listed or is_immediate or not races, "wear": len(own.entries) > 1}
+        needed = [name for name, is_needed in needs.items() if is_needed]
         servers.add(**row, **{name: counters + offset for offset, name in enumerate(needed)})
         counters += len(needed)
     return servers, counters

@@ -37,6 +37,8 @@ class Answer(NamedTuple):
 
 
 class ExactSimulator(Simulator):
+    """Solves each design's Markov chain the first time that a run needs it."""
+
     name, is_finite, is_random, is_exact = "exact", False, False, True
     speed, budget = 1e12, 1e18  # a longer run costs nothing
 
@@ -57,7 +59,7 @@ class ExactSimulator(Simulator):
         self._answers: dict[bytes, Answer] = {}
 
     def answer(self, design: Designs, most_states: int = limits.STATES) -> Answer:
-        """For a batch of one design."""
+        """The solution for a batch of one design. It is kept."""
         if (key := as_points(design).tobytes()) not in self._answers:
             if len(self._answers) > _KEPT_ANSWERS:
                 self._answers.clear()

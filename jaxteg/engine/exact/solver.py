@@ -15,9 +15,10 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from jaxteg.engine.exact.compiled import sweeps
-from jaxteg.engine.exact.compiled.sweeps import TINY, Grouping, Inflows
+from jaxteg.engine.exact.compiled.sweeps import Grouping, Inflows
 from jaxteg.engine.exact.refusal import NoExactAnswerError
 from jaxteg.engine.runtime.records import NONE, as_rows
+from jaxteg.model.rounding import TINY
 
 RESIDUAL = 1e-11  # the share by which what enters a state may differ from what leaves it
 FAINT = 1e-40  # of all weight: below it a state's residual counts as a share of this
@@ -30,7 +31,8 @@ _FIRST_SWEEPS = 3
 _WORK_SHRINKS = 1.25  # from one level of groups to the next, at least
 _REMEMBERED = 5  # cycles, for the acceleration
 _NEAR = 0.5  # a change in the logarithm of the weights, below which the acceleration begins
-_PATIENCE = 25  # cycles, after which the groups are formed again unless the change has shrunk a hundredfold
+_PATIENCE, _PROGRESS = 25, 100  # the groups are formed again unless so many cycles shrink the change so many times
+_DEPENDENT = 1e-10  # of the largest singular value: below it, the remembered steps count as dependent
 
 
 class Solution(NamedTuple):
@@ -39,8 +41,9 @@ class Solution(NamedTuple):
 
 
 def stationary(inflows: csr_array, takes_time: np.ndarray, tick: Callable[[], None] = lambda: None) -> Solution:
-    """`inflows[j, i]` is the rate from state i to state j, and the diagonal is empty. It is overwritten.
+    """The weights of the states.
 
+    `inflows[j, i]` is the rate from state i to state j, and the diagonal is empty. It is overwritten.
     A state's weight times its rates gives the flows from it. `tick` is called now and then.
     """
     if len(takes_time) == 1:
@@ -123,7 +126,7 @@ def _take_out(chain: _Level, takes_time: np.ndarray) -> tuple[_Level, _Round] | 
 
 
 def without_diagonal(matrix: csr_array) -> csr_array:
-    """The same matrix, changed."""
+    """The same matrix, with its diagonal emptied in place."""
     rows = np.repeat(np.arange(matrix.shape[0], dtype=matrix.indices.dtype), np.diff(matrix.indptr))
     matrix.data[rows == matrix.indices] = 0
     matrix.eliminate_zeros()
@@ -174,7 +177,7 @@ class _Ladder:
 
 
 def _iterated(chain: _Level, tick: Callable[[], None]) -> np.ndarray:
-    """Until the residual is small, and a cycle changes nothing: rare passages between two regions show only there."""
+    """Iterate until the residual is small and a cycle changes nothing: rare passages show only in the change."""
     weights = np.full(chain.size, 1 / chain.size)
     for turn in range(2 * _FIRST_SWEEPS):
         chain.sweep(weights, forwards=turn % 2 == 0)
@@ -187,7 +190,7 @@ def _iterated(chain: _Level, tick: Callable[[], None]) -> np.ndarray:
         if change <= RESIDUAL and chain.residual(better) <= RESIDUAL / 2:
             return better
         if cycle % _PATIENCE == 0:
-            if change > earlier / 100:
+            if change > earlier / _PROGRESS:
                 ladder, history = _Ladder(chain), _History(chain.size)
             earlier = change
         weights = _normalised(better * np.exp(history.correction(step, counted))) if change < _NEAR else better
@@ -221,7 +224,9 @@ class _History:
             self.products[row, :known] = self.products[:known, row] = self.steps[:known] @ self.steps[row]
             products = self.products[:known, :known]
             norms = np.sqrt(products.diagonal()) + TINY
-            mix = np.linalg.lstsq(products / np.outer(norms, norms), self.steps[:known] @ counted / norms, 1e-10)[0]
+            mix = np.linalg.lstsq(products / np.outer(norms, norms), self.steps[:known] @ counted / norms, _DEPENDENT)[
+                0
+            ]
             found = np.clip(-(mix / norms) @ self.results[:known], -1, 1)
         self.count, self.last_step, self.last_correction = self.count + 1, counted, found
         return found

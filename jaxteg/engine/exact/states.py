@@ -10,12 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxteg.engine.events.arrays import Counter
+from jaxteg.engine.events.faults import bad_speed
 from jaxteg.engine.exact.compiled import tables
 from jaxteg.engine.exact.compiled.tables import (
     GROUP,
     HAS_FOLLOWED,
     LONGEST_STRETCH,
     MOST_RUNS,
+    PART_SYMBOLS,
     RUN_NUMBERS,
     TAKES_TIME,
     Status,
@@ -63,6 +65,15 @@ class StateGraph:
     arc_labels: np.ndarray
     labels: np.ndarray  # as `tables.Label`
 
+    @property
+    def activities(self) -> int:
+        return len(self.wired.net.activities)
+
+    @property
+    def symbols(self) -> int:
+        """How many things can happen along an arc: see `tables.Label`."""
+        return self.activities + len(PART_SYMBOLS)
+
     @cached_property
     def takes_time(self) -> np.ndarray:
         return self.walk.graph.kinds[: self.size] & TAKES_TIME > 0
@@ -97,11 +108,11 @@ class StateGraph:
 
     def by_symbol(self, by_label: np.ndarray) -> np.ndarray:
         """For each symbol, the sum over the labels that have it, each as often as it does."""
-        symbols, totals = len(self.wired.net.activities) + 2, np.zeros(len(self.wired.net.activities) + 2)
+        totals = np.zeros(self.symbols)
         labels = np.flatnonzero(by_label[1:]) + 1
         amounts = by_label[labels]
         while len(labels):
-            totals += np.bincount(self.labels["symbol"][labels], amounts, symbols)
+            totals += np.bincount(self.labels["symbol"][labels], amounts, self.symbols)
             labels = self.labels["parent"][labels]
             labels, amounts = labels[labels > 0], amounts[labels > 0]
         return totals
@@ -126,7 +137,10 @@ class StateGraph:
 
 
 def explore(wired: WiredNet, most_states: int, tick: Callable[[], None] = lambda: None) -> StateGraph:
-    """`most_states` counts those that take no time too. `tick` is called now and then."""
+    """The graph of all reachable states.
+
+    `most_states` counts those that take no time too. `tick` is called now and then.
+    """
     walker, has_climbed = _Walker(wired, most_states), most_states < 4 * _CLIMB_FROM
     while not walker.is_done:
         walker.go_on()
@@ -157,7 +171,7 @@ class _Walker:
 
     def __init__(self, wired: WiredNet, most_states: int) -> None:
         self.wired, self.most_states, net = wired, most_states, wired.net
-        symbols, stored = len(net.activities) + 2, len(wired.rules.stored)
+        symbols, stored = len(net.activities) + len(PART_SYMBOLS), len(wired.rules.stored)
         self.position = blank(tables.Position, (), status=Status.GOING, labels=1 + symbols)
         empty = {"packed": np.uint8, "offsets": np.int64, "kinds": np.uint8, "slots": np.int64, "rates": float}
         empty |= dict.fromkeys(("starts", "targets", "arc_labels"), np.int32)
@@ -167,12 +181,9 @@ class _Walker:
             highest=as_rows(wired.initial.copy()),
             **{name: _zeros(0, kind) for name, kind in empty.items()},
         )
-        working_space = (
-            4 * len(wired.rules.starters),
-            4 * (MOST_RUNS + LONGEST_STRETCH),
-            stored + RUN_NUMBERS * MOST_RUNS + GROUP,
-        )
-        spaces = (_zeros(size, np.int64) for size in working_space)
+        choices = 4 * len(wired.rules.starters)  # finishers and contenders, of `base` and of `work`
+        ranks, numbers = 4 * (MOST_RUNS + LONGEST_STRETCH), stored + RUN_NUMBERS * MOST_RUNS + GROUP
+        spaces = (_zeros(size, np.int64) for size in (choices, ranks, numbers))
         self.walk = tables.Walk(wired.rules, graph, self._first_state(), self._first_state(), *spaces)
         self._make_room(_LACKS)
 
@@ -180,7 +191,7 @@ class _Walker:
         return bool(len(self.wired.rules.lines) or self.wired.rules.servers["is_listed"].any())
 
     def _first_state(self) -> tables.State:
-        wired, runs = self.wired, blank(tables.Run, (MOST_RUNS + 2) * self._has_runs())
+        wired, runs = self.wired, blank(tables.Run, MOST_RUNS + 2 if self._has_runs() else 0)
         counts = wired.initial[list(wired.wiring.queues)]
         lines = np.flatnonzero(counts)[:MOST_RUNS]
         runs["owner"][: len(lines)], runs["count"][: len(lines)] = len(wired.net.activities) + lines, counts[lines]
@@ -193,7 +204,7 @@ class _Walker:
 
     @property
     def work(self) -> float:
-        """As a share of the limit."""
+        """The work so far, as a share of the limit."""
         return int(self.position["groups"]) / (_GROUPS_PER_STATE * self.most_states)
 
     def go_on(self) -> None:
@@ -219,11 +230,7 @@ class _Walker:
         net, tokens = self.wired.net, self.walk.base.counters["tokens"]
         activity = net.activities[culprit]
         read = listing(f"{net.counters[c].name}={tokens[c]}" for c in net.read_by(activity.speed))
-        return InputError(
-            f'the speed or rate of transition "{activity.name}" is negative or not finite with {read}, but must be a '
-            "finite number, zero or more. Bound it, as in max(0, …).",
-            where_is(self.wired.structure, activity),
-        )
+        return bad_speed(activity.name, f"negative or not finite with {read}", where_is(self.wired.structure, activity))
 
     def _make_room(self, full: Collection[int]) -> None:
         """Double the tables that these statuses name."""

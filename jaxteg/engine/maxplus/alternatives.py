@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxteg.analysis.obstacles import has_chance
 from jaxteg.analysis.recursion.derivation import Refusal
-from jaxteg.engine.interface import RunOptions, Setup, Simulator, Totals
+from jaxteg.engine.interface import RunOptions, Setup, Simulator, Totals, absent_ratio
 from jaxteg.engine.maxplus.placement import placement_cautions
 from jaxteg.engine.maxplus.simulator import MaxPlusSimulator
 from jaxteg.engine.split import SplitRun, joined_totals
@@ -16,6 +16,8 @@ from jaxteg.model.space.designs import Designs
 
 
 class AlternativesSimulator(Simulator):
+    """Gives each design to a `MaxPlusSimulator` of its own structure."""
+
     name, speed, budget = MaxPlusSimulator.name, MaxPlusSimulator.speed, MaxPlusSimulator.budget
     cheap_replications = MaxPlusSimulator.cheap_replications
 
@@ -39,10 +41,9 @@ class AlternativesSimulator(Simulator):
         return found
 
     def _complete(self, totals: Totals) -> Totals:
+        """Add the measures that none of these designs' structures has."""
         time = totals.ratios["cycle_time"][0]
-        totals.ratios = {
-            n: totals.ratios.get(n, (0 * time, time * (not n.startswith("wait")))) for n in self.setup.measures
-        }
+        totals.ratios = {name: totals.ratios.get(name) or absent_ratio(name, time) for name in self.setup.measures}
         return totals
 
     def screen(self, designs: Designs) -> np.ndarray:

@@ -13,18 +13,19 @@ from jaxteg.analysis.liveness import FiringOrders, firing_orders
 from jaxteg.analysis.recursion.derivation import Derived
 from jaxteg.engine.maxplus.program import Program
 from jaxteg.engine.runtime.sizes import power_of_two
-from jaxteg.model.moments import moments
+from jaxteg.model.rounding import ceil_div
 from jaxteg.model.space.designs import Designs, row_labels
 
 _SCALE_RATIO = 1e3  # between mean delays, above which float32 would blur the short ones
 _LONG_LAG = 2048  # firings, above which old history would lose precision in float32
 _LONG_STRIDE = 32  # firings in a step, above which float32 would have to be rebased too often
-_LEAST_MARGIN = 8
+_UNIT_RANGE = 1e-20, 1e20  # of the longest mean delay, outside which float32 would overflow
+_LEAST_MARGIN = 8  # steps; margins are rounded up, so that few kernels are compiled
 
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """Live designs. Times are in each design's own `unit`, its largest mean delay.
+    """Live designs of one program, as numbers. Times are in each design's own `unit`, its largest mean delay.
 
     An output that runs behind the other nodes needs some steps before its first cycle. A batch takes as many as its
     slowest design needs, and in the others the first firings do not happen yet. So all reach each cycle together.
@@ -48,7 +49,7 @@ class Batch:
 
     @classmethod
     def of(cls, program: Program, derived: Derived, recorded: int = 0) -> Batch:
-        """`recorded` firings of every node are kept as history, even if the recursion needs fewer."""
+        """The batch of these designs. `recorded` firings of each node are kept, even if the recursion needs fewer."""
         designs, lags, means = derived.designs, program.graph.lags(derived.designs), program.net.means(derived.designs)
         unit = np.where(means.any(1), means.max(1), 1.0)
         scale, shift = (columns(own, designs) / unit[:, None] for own in (program.scales, program.shifts))
@@ -89,8 +90,8 @@ class Batch:
         return Batch(**parts)
 
     def steps_to(self, cycles: int) -> int:
-        """Those after which a run without forks has made so many cycles."""
-        return cycles and self.head_start - (-cycles // len(self.program.outputs))
+        """The steps after which a run without forks has made so many cycles."""
+        return self.head_start + ceil_div(cycles, len(self.program.outputs)) if cycles else 0
 
     @cached_property
     def initial(self) -> np.ndarray:
@@ -103,15 +104,17 @@ class Batch:
 
     @cached_property
     def markings(self) -> np.ndarray:
+        """A label for each design, equal for those with the same lags and `staggers`."""
         return row_labels([*self.lags.T, self.staggers], len(self))
 
     @cached_property
     def staggers(self) -> np.ndarray:
-        """Equal for designs that read the same rows of a slab in each step."""
+        """A label for each design, equal for those that read the same rows of a slab in each step."""
         return row_labels(self.ahead.T if self.margin else (), len(self))
 
 
 def _what_sets_draws(program: Program, derived: Derived) -> list[np.ndarray]:
+    """The columns on which designs must agree to share their draws."""
     found = list(columns([*program.draws.varying, *program.forks.weights], derived.designs).T)
     if program.forks:  # their slabs are laid out by step, and not by firing
         found += list(derived.offsets[:, [own[0] for own in program.drawn]].T)
@@ -120,17 +123,13 @@ def _what_sets_draws(program: Program, derived: Derived) -> list[np.ndarray]:
 
 
 def _is_delicate(program: Program, designs: Designs, means: np.ndarray, unit: np.ndarray) -> np.ndarray:
-    variances = np.zeros((len(designs), 1))
-    for node in program.net.random:
-        variances = np.maximum(
-            variances, np.reshape(moments(program.net.nodes[node].delay, designs.columns).variance, (-1, 1))
-        )
+    """Which designs need float64."""
     is_fixed = ~columns((program.net.nodes[node].delay.scale for node in program.net.random), designs).any(1)
     return (
         (np.where(means > 0, means, np.inf).min(1) * _SCALE_RATIO < unit)
-        | (variances[:, 0] > _SCALE_RATIO * unit**2)
-        | (unit > 1e20)
-        | (unit < 1e-20)
+        | (program.net.variances(designs).max(1) > _SCALE_RATIO * unit**2)
+        | (unit > _UNIT_RANGE[1])
+        | (unit < _UNIT_RANGE[0])
         | is_fixed
         | (not program.moves_as_one or program.stride > _LONG_STRIDE or bool(program.recorded))
     )

@@ -32,13 +32,12 @@ class Tally:
 
     def __init__(self, asked: Asked, designs: np.ndarray, lanes: int) -> None:
         self.asked, self.designs, self.argument = asked, designs, asked.argument[designs]
-        self.counts = np.zeros(
-            (len(designs), (BINS if asked.is_percentile else 1) * lanes), np.int64
-        )  # by bin and lane
+        bins = BINS if asked.is_percentile else 1
+        self.counts = np.zeros((len(designs), bins * lanes), np.int64)  # by bin and lane
         self.samples = np.full(self.counts.shape, _EMPTY)  # a rank by lot, and then the bits of a duration
 
     def add(self, durations: np.ndarray, first: int, rounding: np.ndarray) -> None:
-        """`durations` has shape (designs, steps, pairs, lanes), and begins with step `first` of the run."""
+        """Count `durations` of shape (designs, steps, pairs, lanes), which begin with step `first` of the run."""
         durations = durations if len(self.asked.pairs) == durations.shape[2] else durations[:, :, self.asked.pairs]
         if not self.asked.is_percentile:
             self.counts += (durations > (self.argument + rounding)[:, None, None, None]).sum((1, 2))
@@ -46,7 +45,7 @@ class Tally:
         # A bin stands for one of its durations, picked by lot. So the width of the bins adds noise, but no bias.
         _, steps, pairs, lanes = durations.shape
         serials = np.arange(first * pairs, (first + steps) * pairs).astype(np.uint64) * MIXER
-        ranks = (serials ^ serials >> 29) * MIXER >> 32 << 32
+        ranks = ((serials ^ (serials >> 29)) * MIXER >> 32) << 32  # a hash, in the upper half of a word
         for own, least, counts, samples in zip(durations, rounding, self.counts, self.samples, strict=True):
             above_zero = np.flatnonzero(own > least)
             rows, bits = above_zero // lanes, own.take(above_zero).astype(np.float32).view(np.int32)
@@ -59,7 +58,7 @@ class Tally:
     def top(self, fired: np.ndarray, unit: np.ndarray) -> np.ndarray:
         """The numerator, of shape (designs, lanes), given how many durations there were."""
         if not self.asked.is_percentile:
-            return (fired - self.counts) * (self.argument[:, None] >= 0)
+            return np.where(self.argument[:, None] >= 0, fired - self.counts, 0)
         counts, samples = (
             own.reshape(len(own), BINS, -1).swapaxes(1, 2).reshape(-1, BINS) for own in (self.counts, self.samples)
         )

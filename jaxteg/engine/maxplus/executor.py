@@ -18,6 +18,7 @@ _WORTH_DRAWING = 8  # groups, for each worker: each makes the same draws again
 
 
 def execute(outcome: Outcome, schedule: Schedule, devices: Devices) -> None:
+    """Fill in the outcome of its job."""
     kind: Callable[..., Task] = SlabTask
     if schedule.is_fused:
         from jaxteg.engine.maxplus.fused.task import FusedTask

@@ -52,9 +52,8 @@ class Lots(NamedTuple):
 
     tickets: Annotated[Array, "branches forks replications"]
     wins: Annotated[Array, "branches forks replications"]
-    upcoming: tuple[
-        Annotated[Array, "forks replications"], ...
-    ]  # the branches that the next tokens take, the farthest first
+    # The branches that the next tokens take, the farthest first.
+    upcoming: tuple[Annotated[Array, "forks replications"], ...]
 
 
 class Fates(NamedTuple):
@@ -88,13 +87,14 @@ def odds_of(batch: Batch, design: int, key: Key) -> Odds:
 
 
 def _ticket(key: Key, wins: Array, replication: Replications, per_weight: Operand) -> Array:
+    """A branch's ticket after so many wins: an exponential draw over its weight."""
     return stored(variates.exponential(jnp, threefry(key, wins, replication)[0])).astype(jnp.float64) * per_weight
 
 
 def _drawn(
     odds: Odds, replication: Replications, lots: Lots, draws: Annotated[Array, "forks replications"] | bool
 ) -> Lots:
-    """Where a fork `draws`: after one more lot, which joins the upcoming ones as the first of them goes."""
+    """The lots after one more, at each fork that `draws`. It joins the upcoming ones as the first of them goes."""
     least, winner = lots.tickets[0], jnp.zeros(lots.tickets.shape[1:], jnp.int32)
     for branch, ticket in enumerate(lots.tickets[1:], 1):
         least, winner = jnp.minimum(least, ticket), jnp.where(ticket < least, branch, winner)
@@ -157,7 +157,8 @@ def _block(
         return _drawn(odds, replication, lots, stored(jnp.stack(draws))), fired + rows, fates, i + 1
 
     def goes_on(state: _Progress) -> Array:
-        return (state[3] < most) & (state[1][plan.output] < wanted).any()
+        _, fired, _, steps = state
+        return (steps < most) & (fired[plan.output] < wanted).any()
 
     (length, dtype), turns = shape, jnp.zeros((shape[0], *counts.shape), jnp.int32)
     blank = Fates(turns.astype(dtype), turns, jnp.zeros((length, len(plan.gates), len(replication)), dtype))
@@ -165,6 +166,7 @@ def _block(
 
 
 def _gate(plan: FatePlan, gate: Gate, lots: Lots, draws: list[Array]) -> Array:
+    """What a gate adds to its input in this step: 0 where its token comes."""
     ((fork, split),) = (own for own in enumerate(plan.splits) if gate.strands[0] in own[1].branches)
     comes = (lots.upcoming[-1 - gate.ahead][fork] == split.branches.index(strand) for strand in gate.strands)
     return jnp.where(draws[fork] & functools.reduce(jnp.logical_or, comes), 0, jnp.float32(gate.closed))

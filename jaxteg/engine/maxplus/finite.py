@@ -29,7 +29,7 @@ _SAME_INSTANT = 1 + 1e-11  # so that rounding cannot push an event at the end pa
 
 
 class _Sums(NamedTuple):
-    """Over the firings up to the end. Shapes are (designs, nodes or places, replications)."""
+    """Sums over the firings up to the end. Shapes are (designs, nodes or places, replications)."""
 
     fired: np.ndarray
     remaining: np.ndarray  # time from each firing to the end
@@ -100,6 +100,7 @@ def finite_totals(
     replications: int,
     cycles: int | None,
 ) -> Totals:
+    """The totals of whole runs. Each call of `recording` makes the same runs again, from the start."""
     limit, means = firing_limits(setup.model, graph, designs), graph.means(designs)
     ends = sorted(set(graph.ends.values()))
     end = np.full((len(designs), replications), np.inf if setup.until is None else setup.until)
@@ -132,9 +133,9 @@ def _ratio(measure: Measure, model: Model, graph: EventGraph, designs: Designs, 
     if measure.kind in OF_PLACE:  # nothing ever leaves
         place = model.places[measure.subject]
         arrived = sum(sums.remaining[:, graph.ends[name]] for name, _ in place.sources)
-        return (
-            (columns([place.tokens], designs) * end + arrived, end) if measure.kind == "tokens" else (0 * end, 0 * end)
-        )
+        if measure.kind == "tokens":
+            return columns([place.tokens], designs) * end + arrived, end
+        return 0 * end, 0 * end
     transition = model.transitions[measure.subject or model.output]
     node = graph.ends[transition.name]
     if measure.kind in ("utilization", "down"):

@@ -19,6 +19,7 @@ from jaxteg.model.expressions.tree import ONE
 from jaxteg.model.measures import OF_DURATION, OF_FORMULA, OF_PARTS, OF_PLACE, OF_TRANSITION, Measure
 from jaxteg.model.model import Model
 from jaxteg.model.moments import repair_share
+from jaxteg.model.rounding import TINY
 
 _OF_WORK = ("utilization", "down")
 
@@ -47,7 +48,7 @@ def measure_obstacle(model: Model, measure: Measure, is_finite: bool) -> str | N
 
 
 class Gauges:
-    """For the measures of one structure."""
+    """What the kernels must record for the measures of one structure, and how to read those from it."""
 
     def __init__(self, model: Model, names: tuple[str, ...], is_finite: bool) -> None:
         self.model, self.flow, self.measures = model, part_flow(model), [Measure.named(name) for name in names]
@@ -71,6 +72,7 @@ class Gauges:
         return [*(_timer(forks, end) for end in ends), *(departure for departure, _ in net.stays.values()), *others]
 
     def asked(self, batch: Batch) -> dict[str, Asked]:
+        """The measures of durations, as a kernel needs them."""
         found = {}
         for measure in (own for own in self.measures if own.kind in OF_DURATION):
             stays, is_percentile = self._stays_of(measure), measure.kind == "percentile"
@@ -80,6 +82,7 @@ class Gauges:
         return found
 
     def ratio(self, measure: Measure, readings: Readings) -> Ratio:
+        """The numerator and the denominator of a measure."""
         unit, stays = readings.batch.unit[:, None, None], self._stays_of(measure)
         if measure.kind in OF_DURATION:
             return readings.tops[str(measure)], readings.stayed(stays)
@@ -93,13 +96,13 @@ class Gauges:
         return self._of_parts(measure, readings) if measure.kind in OF_PARTS else self._of_transition(measure, readings)
 
     def _of_still_place(self, measure: Measure, readings: Readings) -> Ratio:
-        """Nothing ever leaves it."""
+        """A measure of a place that nothing ever leaves."""
         place = self.model.places[measure.subject]
         tokens = columns([place.tokens], readings.batch.designs)[..., None]
         return (tokens if measure.kind == "tokens" and not place.sources else np.nan) * readings.cycles, readings.cycles
 
     def _time_of(self, node: int, readings: Readings) -> np.ndarray:
-        """In which its firings took place. Behind a queue that grows, that is not the output's time."""
+        """The time in which a node's firings took place. Behind a queue that grows, that is not the output's time."""
         batch, program = readings.batch, readings.batch.program
         elapsed = readings.elapsed(_timer(program.forks, node))
         if not (strand := program.net.nodes[node].strand):
@@ -123,7 +126,7 @@ class Gauges:
         return readings.busy(name) * np.reshape(share, (-1, 1, 1)), self._time_of(node, readings) * servers
 
     def _of_parts(self, measure: Measure, readings: Readings) -> Ratio:
-        """By Little's law, from the time that parts spend in each place and transition."""
+        """The wip or the lead time by Little's law, from the time that parts spend in each place and transition."""
         model, batch, net = self.model, readings.batch, readings.batch.program.net
         times = [(net.stays[name][0], readings.spent(name)) for name in self._stays_of(measure)]
         for name in (name for name in self.flow.carriers if not model.transitions[name].delay.is_zero):
@@ -144,7 +147,10 @@ def _timer(forks: Forks, node: int) -> int:
 
 
 def _chances_to_reach(batch: Batch, goal: int) -> np.ndarray:
-    """From each strand. A part's lots do not depend on its past, so the finished ones have this share of its time."""
+    """The chance that a token gets from each strand to this one.
+
+    A part's lots do not depend on its past, so the finished ones have this share of its time.
+    """
     forks = batch.program.forks
     shares, way = forks.shares(batch.designs), [goal, *(fork.strand for fork in forks.leading_to(goal))]
-    return np.isin(np.arange(forks.strands), way) * shares[:, [goal]] / np.maximum(shares, 1e-300)
+    return np.isin(np.arange(forks.strands), way) * shares[:, [goal]] / np.maximum(shares, TINY)

@@ -18,7 +18,10 @@ def ragged_range(counts: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """`values` has a row for each design, node and past firing (the latest first), and a column per replication."""
+    """The past firings that are still needed.
+
+    `values` has a row for each design, node and past firing (the latest first), and a column per replication.
+    """
 
     depth: Annotated[np.ndarray, "designs nodes"]
     values: Annotated[np.ndarray, "rows replications"]

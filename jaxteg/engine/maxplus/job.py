@@ -55,6 +55,7 @@ class Outcome:
         self._lock = threading.Lock()
 
     def keep_top(self, name: str, index: tuple[np.ndarray, int, slice], top: np.ndarray) -> None:
+        """Store some designs' numerators of a measure of durations."""
         with self._lock:
             shape = len(self.job.batch), len(self.job.segments), self.job.replications
             self.readings.tops.setdefault(name, np.zeros(shape, top.dtype))[index] = top

@@ -32,18 +32,18 @@ _lock = threading.Lock()
 
 
 class Kernel(Protocol[Memory]):
-    """For one chunk."""
+    """A compiled kernel with the tables of one chunk."""
 
     def state(
         self, buffers: Sequence[np.ndarray] | None, sums: np.ndarray, records: np.ndarray | None
     ) -> State[Memory]:
-        """From arrays whose last axes are the lanes. No `buffers` stand for zeros."""
+        """A state from arrays whose last axes are the lanes. No `buffers` stand for zeros."""
 
     def advance(self, states: Sequence[State[Memory]], slab: Slab, call: Call) -> list[State[Memory]]:
-        """It consumes the `states`."""
+        """The states after the steps of one call. Those that are given may not be used again."""
 
     def rows(self, buffer: Memory, index: np.ndarray) -> np.ndarray:
-        """Of one of a state's buffers, with the lanes last."""
+        """Some rows of one of a state's buffers, with the lanes last."""
 
 
 def kernel_for(
@@ -72,7 +72,7 @@ def _once(key: object, compile_it: Callable[[], Code]) -> Code:
 
 
 class _Native:
-    """Machine code checks no index, so each array is made here, in the type and the layout that it expects."""
+    """A `Kernel` of machine code. That checks no index, so each array is made here, just as it expects it."""
 
     def __init__(self, batch: Batch, schedule: Schedule, chunk: Chunk, tables: Tables, replications: int) -> None:
         assert schedule.plan is not None
@@ -92,7 +92,7 @@ class _Native:
         self.words |= {"blocks": math.ceil(used / form.block), "arcs": batch.lags.shape[1]}
 
     def _zeros(self, *shape: int) -> np.ndarray:
-        """Of blocks of lanes, each within its lines of the cache."""
+        """An array of blocks of lanes, each within its lines of the cache."""
         size = int(np.prod(shape)) * self.form.block * np.dtype(self.form.element).itemsize
         memory = np.zeros(size + native.CACHE_LINE, np.uint8)
         return memory[-memory.ctypes.data % native.CACHE_LINE :][:size].view(self.form.element).reshape(*shape, -1)
@@ -127,6 +127,8 @@ class _Native:
 
 
 class _Traced:
+    """A `Kernel` that XLA compiles."""
+
     def __init__(self, schedule: Schedule, chunk: Chunk, tables: Tables | tabled.Tables, device: Device) -> None:
         self.schedule, self.sizes, self.tables, self.device = schedule, chunk.capacity.rows, tables, device
         self.code: Callable[..., tuple[TracedState, object]] | None = None

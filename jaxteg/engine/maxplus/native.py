@@ -17,7 +17,7 @@ from jaxteg.engine.maxplus.step_plan import Firing, Input, StepPlan
 from jaxteg.engine.runtime.assembler import WORD, Compiled, Function, Kind, Value, register_bytes
 
 CACHE_LINE = 64  # bytes, and the least of a block
-_INT = Kind("int32")
+_INT, _SIGN_BIT = Kind("int32"), 31
 
 
 class Form(NamedTuple):
@@ -64,7 +64,7 @@ class Arguments(NamedTuple):
 
 
 class _Ring(NamedTuple):
-    """In bytes. A node without history has a ring of one row."""
+    """Where a node's history lies, in bytes. A node without history has a ring of one row."""
 
     start: Value
     mask: Value
@@ -118,7 +118,7 @@ class _Group:
         return code.repeated(code.load(one := Kind(form.element, 1), table + row * one.bytes), form.block)
 
     def _lags(self, arc: int) -> list[Value]:
-        """In bytes, for each design of the block; or the least, and then each lane's rest in steps."""
+        """An arc's lag in bytes, for each design of the block; or the least, and then each lane's rest in steps."""
         form, given, row = self.form, self.given, self.group * self.given.arcs + arc
         least = self._whole(given.lag, row)
         if form.lags == "shared":
@@ -142,7 +142,7 @@ class _Group:
         newest, further = self.k - lags[0], lags[1]
         rows = [code.load(self.kind, ring.at(newest - age * self.kind.bytes)) for age in range(2**SELECT_BITS)]
         for bit in range(SELECT_BITS):
-            as_sign = further << (31 - bit)
+            as_sign = further << (_SIGN_BIT - bit)
             rows = [code.if_less(as_sign, 0, rows[i + 1], rows[i]) for i in range(0, len(rows), 2)]
         return rows[0]
 

@@ -14,6 +14,7 @@ from jaxteg.engine.maxplus.batch import Batch
 from jaxteg.engine.maxplus.schedule import LANES, Schedule
 from jaxteg.engine.maxplus.tabled import DEGREE, SPARE_ROWS
 from jaxteg.engine.runtime.sizes import power_of_two
+from jaxteg.model.rounding import ceil_div
 from jaxteg.model.space.designs import row_labels
 
 GROUPS = 256  # per chunk: enough to make the shared draws a small cost
@@ -24,6 +25,9 @@ _TABLE_ENTRIES = 8192
 _LARGE_TABLE_ROWS = 2**16
 _RECORDING_GROUPS = 16  # per chunk, since each has its records and histograms
 _SLAB_BYTES = 2**19  # half of a typical L2 cache
+_LEAST_STEPS = 16  # in a slab
+_LEAST_GROUPS = 32  # for which the table kernel's buffers have room, if its entries and rows can be that large
+_LANEWISE_COST = 4  # times fewer entries where they hold numbers for each lane
 
 
 class Capacity(NamedTuple):
@@ -51,11 +55,11 @@ class Chunk:
 def entries_per_node(batch: Batch) -> np.ndarray:
     """How many entries of the table kernel each node takes."""
     inputs = np.array([len(arcs) for arcs in batch.program.graph.feeding])
-    return np.maximum(-(-inputs // DEGREE), 1)
+    return np.maximum(ceil_div(inputs, DEGREE), 1)
 
 
 def pack(batch: Batch, schedule: Schedule, pieces: int) -> Iterator[Chunk]:
-    """At least `pieces` chunks, if there are that many groups."""
+    """The chunks of a batch for the CPU: at least `pieces` of them, if there are that many groups."""
     members, used = _groups(batch, schedule)
     graph, plan = batch.program.graph, schedule.plan
     if plan is None:
@@ -72,8 +76,8 @@ def pack(batch: Batch, schedule: Schedule, pieces: int) -> Iterator[Chunk]:
     capacity = _capacity(batch, schedule, rows.max(0))
 
     shapes, totals = batch.shapes[members[:, 0]], np.cumsum(rows, 0)
-    chunks = -(-len(members) // capacity.groups)
-    most = -(-len(members) // (-(-chunks // pieces) * pieces))  # so that the workers finish together
+    chunks = ceil_div(len(members), capacity.groups)
+    most = ceil_div(len(members), ceil_div(chunks, pieces) * pieces)  # so that the workers finish together
     start = 0
     while start < len(members):
         before = totals[start] - rows[start]
@@ -91,6 +95,7 @@ def pack(batch: Batch, schedule: Schedule, pieces: int) -> Iterator[Chunk]:
 
 
 def _groups(batch: Batch, schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
+    """The designs in each slot of each group, and which slots are used."""
     together = [batch.shapes, batch.staggers]
     if schedule.layout == "timings":
         together.append(batch.markings)
@@ -98,7 +103,7 @@ def _groups(batch: Batch, schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
         together.append(batch.orders.labels)
     kinds = row_labels(together, len(batch))
     ranked, counts = np.argsort(kinds, kind="stable"), np.bincount(kinds)
-    padded = -(-counts // schedule.slots) * schedule.slots
+    padded = ceil_div(counts, schedule.slots) * schedule.slots
     members: np.ndarray = np.full(padded.sum(), -1)
     members[np.arange(len(batch)) + np.repeat(np.cumsum(padded - counts) - (padded - counts), counts)] = ranked
     members = members.reshape(-1, schedule.slots)
@@ -106,18 +111,20 @@ def _groups(batch: Batch, schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
 
 
 def forward_arcs(batch: Batch, orders: np.ndarray) -> np.ndarray:
-    """Of shape (orders, arcs): whether the source fires before the target."""
+    """Whether each arc's source fires before its target, of shape (orders, arcs)."""
     position, graph = np.argsort(orders, 1), batch.program.graph
     return position[:, graph.sources] < position[:, graph.targets]
 
 
 def ring_sizes(batch: Batch, schedule: Schedule, members: np.ndarray, forward: np.ndarray) -> np.ndarray:
-    """Of shape (groups, nodes)."""
+    """The rows of each node's ring, of shape (groups, nodes)."""
     program, plan = batch.program, schedule.plan
     # A forward arc reads after this cycle's write, which takes one more row.
     needed = program.largest_per_source(batch.lags[members].max(1) + forward)
     depth = batch.depth[members].max(1)
-    needed = np.maximum(np.maximum(needed, depth + (depth > 1) * bool(program.forks)), 1)  # see `kept_in_step`
+    if program.forks:  # `kept_in_step` moves the older rows, which takes one more
+        depth = np.where(depth > 1, depth + 1, depth)
+    needed = np.maximum(np.maximum(needed, depth), 1)
     size = 1 << np.ceil(np.log2(needed)).astype(np.int64)
     if plan is not None:
         nodes = np.arange(size.shape[1])
@@ -126,18 +133,21 @@ def ring_sizes(batch: Batch, schedule: Schedule, members: np.ndarray, forward: n
 
 
 def _capacity(batch: Batch, schedule: Schedule, rows: np.ndarray) -> Capacity:
+    """The sizes of a chunk's arrays, given the most `rows` that one group needs in each buffer."""
     program, entries, lanes = batch.program, int(entries_per_node(batch).sum()), schedule.shape[-1]
     draws = power_of_two(program.rows) if schedule.plan is None else program.rows
-    steps = max(_SLAB_BYTES // (draws * lanes * schedule.dtype.itemsize), 16, 2 * batch.margin)
+    steps = max(_SLAB_BYTES // (draws * lanes * schedule.dtype.itemsize), _LEAST_STEPS, 2 * batch.margin)
     if schedule.dtype == np.float32 and schedule.plan is not None:
         steps = min(steps, program.rebase_every)
-    slab, narrow = (steps + batch.margin, draws, lanes), LANES // max(lanes, LANES // 2)
+    slab = steps + batch.margin, draws, lanes
     groups = _RECORDING_GROUPS if program.recorded else GROUPS
     if schedule.plan is not None:
         most = _NATIVE_BYTES // (lanes * schedule.dtype.itemsize)
         return Capacity(groups if program.recorded else _NATIVE_GROUPS, tuple(np.maximum(rows, most).tolist()), 0, slab)
-    largest, room = (int(rows[0]), max(_TABLE_ENTRIES // (1 if schedule.slots == 1 else 4), power_of_two(32 * entries)))
-    table_rows = _TABLE_ROWS if 32 * largest <= _TABLE_ROWS else max(_LARGE_TABLE_ROWS * narrow, power_of_two(largest))
+    usual_room = _TABLE_ENTRIES if schedule.slots == 1 else _TABLE_ENTRIES // _LANEWISE_COST
+    room, largest, table_rows = max(usual_room, power_of_two(_LEAST_GROUPS * entries)), int(rows[0]), _TABLE_ROWS
+    if _LEAST_GROUPS * largest > _TABLE_ROWS:  # with half the lanes, twice the rows take the same memory
+        table_rows = max(_LARGE_TABLE_ROWS * (LANES // max(lanes, LANES // 2)), power_of_two(largest))
     return Capacity(min(groups, room // entries), (table_rows,), room, slab)
 
 

@@ -38,8 +38,7 @@ def run_job(job: Job, wishes: Wishes, hardware: Hardware) -> Outcome:
         if hardware.kind == "gpu":
             raise missing_gpu()
         return run_on_cpu(job, wishes)
-    # By estimate XLA's kernel is no faster than a few cores, so `auto` does not fall back to it.
-    layouts = ["wide"] if layout == "wide" else ["fused", "wide"] if hardware.kind == "gpu" else ["fused"]
+    layouts = _layouts_to_try(layout, hardware)
     for own, following in zip(layouts, [*layouts[1:], None], strict=True):
         path = first_run.Path(NAMES[own], NAMES[following] if following else "the CPU")
         if path.name not in first_run.failures:
@@ -49,6 +48,13 @@ def run_job(job: Job, wishes: Wishes, hardware: Hardware) -> Outcome:
             if first_run.ran_safely(path, kernel, check, work):
                 return outcome
     return run_on_cpu(job, wishes._replace(schedule="auto"))
+
+
+def _layouts_to_try(forced: str | None, hardware: Hardware) -> list[str]:
+    """By estimate XLA's kernel is no faster than a few cores, so `auto` does not fall back to it."""
+    if forced == "wide":
+        return ["wide"]
+    return ["fused", "wide"] if hardware.kind == "gpu" else ["fused"]
 
 
 def _wants_gpu(job: Job, layout: str | None, hardware: Hardware) -> bool:
@@ -61,7 +67,7 @@ def _wants_gpu(job: Job, layout: str | None, hardware: Hardware) -> bool:
 
 
 def run_on_cpu(job: Job, wishes: Wishes) -> Outcome:
-    """A GPU's layout runs there too, if it is forced."""
+    """Run a job on the CPU. A GPU's layout runs there too, if it is forced."""
     layout, devices = parse_schedule(wishes.schedule)[1], cpus()
     if layout in GPU_LAYOUTS:
         schedule = wide_schedule(job, wishes, layout, Room(devices.workers, devices.memory, _HOST_SHARED_MEMORY))
@@ -76,7 +82,7 @@ def room_on(devices: Devices) -> Room:
 
 
 def _kernel_of(job: Job, schedule: Schedule) -> Hashable:
-    """Equal for jobs that run the same code."""
+    """A key that is equal for jobs that run the same code."""
     program = job.batch.program
     code = schedule.layout, schedule.plan or schedule.features, schedule.dtype, schedule.in_shared_memory
     return code, program.draws.forms, job.batch.margin > 0, job.sums_work, tuple(job.asked)
@@ -96,7 +102,7 @@ def check_on(job: Job, schedule: Schedule, devices: Devices) -> None:
 
 
 def _compared(found: Outcome, expected: Outcome) -> Iterator[tuple[str, np.ndarray, np.ndarray, float]]:
-    """Times are in units of the longest mean delay."""
+    """What must agree: its name, both values, and their scale. Times are in units of the longest mean delay."""
     ours, theirs = found.readings, expected.readings
     yield "clocks", ours.clocks, theirs.clocks, 1
     yield "waits", ours.stays, theirs.stays, sum(_CHECKED_SEGMENTS)

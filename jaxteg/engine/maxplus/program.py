@@ -26,9 +26,10 @@ class Pair(NamedTuple):
 
 
 class Program:
-    """The clocks of the `watched` nodes of the net can be read after a run, and of `recorded` stays every duration.
+    """A recursion, with the rows of its draws and the differences that it sums.
 
-    A step's rows in a slab are the draws, then with forks whose turn it is in each strand, and then the gates.
+    The clocks of the `watched` nodes of the net can be read after a run, and of `recorded` stays every duration. A
+    step's rows in a slab are the draws, then with forks whose turn it is in each strand, and then the gates.
     """
 
     def __init__(
@@ -48,7 +49,7 @@ class Program:
         self.pairs, self.recorded = tuple(pairs), max((self.stays[name].stop for name in recorded), default=0)
 
     def _plan_draws(self) -> None:
-        """Where a firing may not happen, its whole delay comes from the slab, which then has 0 for it."""
+        """Give each delay its rows. Where a firing may not happen, its whole delay is in the slab, which then has 0."""
         graph, is_whole = self.graph, self.recursion.skips_firings
         copies: dict[tuple[str, str], list[int]] = {}
         for node in graph.timed if is_whole else graph.random:
@@ -66,7 +67,7 @@ class Program:
         self.draws = DrawPlan(list(zip(names, self.standards, strict=True)), [len(own) for own in self.drawn])
         self.draw_rows = {self.drawn[index][turn]: row for row, (index, turn) in enumerate(self.draws.rows)}
         self.first_turn = len(self.draw_rows)
-        first_gate = self.first_turn + self.forks.strands * bool(self.forks)
+        first_gate = self.first_turn + (self.forks.strands if self.forks else 0)
         self.gates = [index for index, node in enumerate(graph.nodes) if node.role == "gate"]
         for row, gate in enumerate(self.gates, first_gate):
             self.draw_rows[gate], self.scales[gate] = row, ONE
@@ -109,7 +110,7 @@ class Program:
         return [index for index, node in enumerate(self.graph.nodes) if node.initial != ZERO]
 
     def largest_per_source(self, per_arc: np.ndarray) -> np.ndarray:
-        """From shape (designs, arcs) to (designs, nodes); at least 1 for watched nodes."""
+        """The largest value over the arcs out of each node, for each design; at least 1 for watched nodes."""
         largest = np.zeros((len(self.graph.nodes), len(per_arc)), np.int32)
         largest[list(self.watched)] = 1
         if per_arc.size:

@@ -75,10 +75,8 @@ def cycle_time_function(
         raise InputError("the pure function takes one structure. Fix the choices with model.with_values(…).")
     model = model.structures[0]
     _check(model)
-    cycles, warmup = (
-        whole_setting("cycles", cycles, 1, limits.CYCLES // 2),
-        whole_setting("warmup", warmup, 0, limits.CYCLES // 2),
-    )
+    cycles = whole_setting("cycles", cycles, 1, limits.CYCLES // 2)
+    warmup = whole_setting("warmup", warmup, 0, limits.CYCLES // 2)
     lanes = whole_setting("replications", replications, 1, limits.REPLICATIONS)
     if max_tokens is not None:
         max_tokens = whole_setting("max_tokens", max_tokens, 1, limits.TOKENS_IN_PLACE)
@@ -139,7 +137,10 @@ def _words(key: Array) -> Key:
 
 
 class _Path:
-    """With a `plan`, a step is the unrolled kernel's. Without, each design fires its nodes in an order of its own."""
+    """The sample path of one traced design.
+
+    With a `plan`, a step is the unrolled kernel's. Without, each design fires its nodes in an order of its own.
+    """
 
     def __init__(
         self, batch: Batch, values: Mapping[str, Any], key: Key, lanes: int, most: int, plan: StepPlan | None
@@ -187,7 +188,10 @@ class _Path:
         return history[0][node] if isinstance(history, tuple) else history[node, 0]
 
     def advance(self, state: _State, first: int, steps: int, output: int) -> tuple[_State, Array]:
-        """Whole blocks are nested two deep, so that a gradient keeps about the square root of their number."""
+        """The state after so many steps, and the time that they took.
+
+        Whole blocks are nested two deep, so that a gradient keeps about the square root of their number.
+        """
         size = max(_BLOCK // self.batch.program.stride, 1)
         blocks, elapsed = steps // size, jnp.zeros((), self.dtype)
         inner = max(math.isqrt(blocks), 1)

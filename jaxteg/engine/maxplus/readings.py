@@ -15,7 +15,7 @@ _ALL = slice(None)
 
 @dataclass
 class Readings:
-    """Times are in each design's unit. The last axis is the replication.
+    """The clocks and sums of a job. Times are in each design's unit, and the last axis is the replication.
 
     The methods give arrays that broadcast to (designs, segments, replications).
     """
@@ -25,7 +25,7 @@ class Readings:
     clocks: np.ndarray  # (designs, bounds, watched nodes, …)
     stays: np.ndarray  # (designs, segments, pairs, …): the time that tokens spent there
     shadow_clocks: np.ndarray  # (designs, watched nodes, …), after the shadowed segment
-    spans: np.ndarray  # (3, designs, nodes, …): before that segment, after it and in its copy; see `_Task.spans`
+    spans: np.ndarray  # (3, designs, nodes, …): before that segment, after it and in its copy; see `Task.spans`
     # These are by shape:
     work: dict[int, np.ndarray]  # (segments, draw rows, …): the sums of the standard draws
     overhang: dict[int, np.ndarray]  # (bounds, steps, draw rows, …): those of so many steps past each bound
@@ -36,6 +36,8 @@ class Readings:
     def blank(cls, batch: Batch, bounds: list[int], lanes: int, shadows: bool, spans: bool, work: bool) -> Readings:
         program, designs, count = batch.program, len(batch), len(bounds)
 
+        shadowed, spanned = designs if shadows else 0, len(program.waited_for) if spans else 0
+
         def by_shape(is_needed: object, *size: int) -> dict[int, np.ndarray]:
             return {shape: np.zeros((*size, lanes)) for shape in np.unique(batch.shapes).tolist() if is_needed}
 
@@ -44,8 +46,8 @@ class Readings:
             bounds,
             np.zeros((designs, count, len(program.watched), lanes)),
             np.zeros((designs, count - 1, len(program.pairs), lanes)),
-            np.zeros((designs * shadows, len(program.watched), lanes)),
-            np.zeros((3, designs * shadows, len(program.waited_for) * spans, lanes)),
+            np.zeros((shadowed, len(program.watched), lanes)),
+            np.zeros((3, shadowed, spanned, lanes)),
             by_shape(work, count - 1, program.first_turn),
             by_shape(work and batch.margin, count, batch.margin + 1, program.first_turn),
             by_shape(program.forks, count, program.forks.strands),
@@ -60,10 +62,11 @@ class Readings:
         return self.batch.program.watched.index(self.batch.program.clock(original))
 
     def elapsed(self, original: int) -> np.ndarray:
+        """The time that each segment took at one of the net's nodes."""
         return np.diff(self.clocks[:, :, self.column(original)], axis=1)
 
     def output_elapsed(self) -> np.ndarray:
-        """A segment may end with any of the output's firings in a step."""
+        """The time that each segment took at the output. It may end with any of the output's firings in a step."""
         program = self.batch.program
         columns = [
             program.watched.index(program.outputs[(cycles - 1) % len(program.outputs)]) for cycles in self.bounds
@@ -71,7 +74,7 @@ class Readings:
         return np.diff(self.clocks[:, np.arange(len(columns)), columns], axis=1)
 
     def _steps(self, strand: int, offsets: np.ndarray, rows: Rows, lanes: slice) -> np.ndarray:
-        """In which a node that is so far behind this strand has fired."""
+        """The steps of each segment in which a node fired that is so far behind this strand."""
         batch = self.batch
         if batch.program.forks:
             turns = np.stack([self.turns[shape][:, strand, lanes] for shape in batch.shapes[rows].tolist()])
@@ -92,6 +95,7 @@ class Readings:
         return found + np.zeros(self.clocks[rows, 1:, 0, lanes].shape)
 
     def spent(self, stay: str) -> np.ndarray:
+        """The total time of these stays."""
         return self.stays[:, :, self.batch.program.stays[stay]].sum(2)
 
     def drawn(self, node: int, rows: Rows = _ALL) -> tuple[np.ndarray, np.ndarray]:
@@ -111,7 +115,7 @@ class Readings:
         return count, work
 
     def busy(self, transition: str) -> np.ndarray:
-        """The sum of its delays."""
+        """The sum of a transition's delays."""
         batch, graph, busy = self.batch, self.batch.program.graph, np.zeros(1)
         for node in (n for n in graph.timed if graph.nodes[n].name == transition and graph.nodes[n].role != "hold"):
             count, work = self.drawn(node)

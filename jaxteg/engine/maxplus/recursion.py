@@ -31,7 +31,7 @@ class Arithmetic(Protocol[Times]):
 
 
 class _Traced:
-    """On JAX's arrays."""
+    """The `Arithmetic` of JAX's arrays."""
 
     def maximum(self, first: Row, second: Row) -> Row:
         return _first_if_tied("maximum")(first, second)
@@ -60,8 +60,8 @@ def fire(
     `ready` has, for each input place p with M(p) tokens, the end of firing k - M(p) of its source.
     The transition's own server is one such place. Firings before the first end at time 0.
 
-    A `cap` is the latest that the value can be, which is how a pool sorts. In the lanes in which the node `fires` not,
-    it keeps its `latest` value. `analysis.recursion` derives all of these.
+    A `cap` is the latest that the value can be, which is how a pool sorts. In the lanes in which `fires` is 0,
+    the node keeps its `latest` value. `analysis.recursion` derives all of these.
     """
     value = functools.reduce(arithmetic.maximum, ready)
     value = value if cap is None else arithmetic.minimum(value, cap)

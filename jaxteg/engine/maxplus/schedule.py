@@ -23,6 +23,10 @@ _NATIVE_NODES, _GPU_NODES = 160, 96  # the most in a written-out step; compile t
 _QUICKLY_TRACED_NODES = 16
 _CELL_SHARE = 0.25  # of a node's compile time, for a pool's cell
 _WORTH_COMPILING = 3e7  # cycles x replications x designs
+_LEAST_WIDTH = 16  # replications: fewer take about as long
+_LONG_SINGLE_RUN = 1e5  # cycles, from which one or two lone replications get a kernel of one lane
+_TABLE_SLOWDOWN = 4  # of the table kernel, where the lanes of a group have lags of their own
+_FEW_GROUPS = 2  # a layout that saves no more would not repay its compiling
 _CACHED_HISTORY = 2**19  # bytes per group that stay in a typical L2 cache beside the draws
 _SELECTING_WIDTH = 2  # the most lanes of a design at which selects are quicker than loading each design's own
 
@@ -37,7 +41,7 @@ class Wishes(NamedTuple):
 
 @dataclass(frozen=True)
 class Schedule:
-    """A group is `slots` designs side by side, each `width` replications wide."""
+    """A kernel, a layout and a precision. A group is `slots` designs side by side, each `width` replications wide."""
 
     plan: StepPlan | None  # None for the table kernel
     features: Features
@@ -54,7 +58,7 @@ class Schedule:
         if self.lanes.wide:
             return self.slots, self.width
         used = self.slots * self.width
-        return (1 if used == 1 else LANES // 2 if used <= LANES // 2 else LANES,)
+        return (next(lanes for lanes in (1, LANES // 2, LANES) if used <= lanes),)
 
     @property
     def is_native(self) -> bool:
@@ -66,11 +70,11 @@ class Schedule:
 
     @property
     def has_spare_rows(self) -> bool:
-        """Those of XLA's table kernel."""
+        """Whether its buffer has the `SPARE_ROWS` of XLA's table kernel."""
         return self.plan is None and not self.is_fused
 
     def __str__(self) -> str:
-        return f"{KERNELS[self.plan is None]}+{self.layout}"
+        return f"{'table' if self.plan is None else 'unrolled'}+{self.layout}"
 
 
 def parse_schedule(text: str) -> tuple[str | None, str | None]:
@@ -87,9 +91,9 @@ def asks_for_gpu(setup: Setup) -> bool:
 
 
 def unlaid_schedule(batch: Batch, replications: int, wishes: Wishes, layout: str) -> Schedule:
-    """With its kernel and its precision chosen, for a single lane."""
+    """A schedule for a single lane, with its kernel and its precision chosen."""
     program, kernel = batch.program, parse_schedule(wishes.schedule)[0]
-    work = len(batch) * max(replications, 16) * wishes.cycles
+    work = len(batch) * max(replications, _LEAST_WIDTH) * wishes.cycles
     unroll = _is_worth_writing_out(batch, work, layout) if kernel is None else kernel == "unrolled"
     unroll &= layout != "fused" or len(program.graph.nodes) <= _NATIVE_NODES  # a launch has 4 KiB for its parameters
     recorded = (batch.depth > program.largest_per_source(batch.lags)).any()
@@ -100,10 +104,11 @@ def unlaid_schedule(batch: Batch, replications: int, wishes: Wishes, layout: str
 
 
 def cpu_schedule(batch: Batch, replications: int, wishes: Wishes) -> Schedule:
+    """The schedule that should be fastest on the CPU, within what the `wishes` force."""
     layout = parse_schedule(wishes.schedule)[1]
     single = unlaid_schedule(batch, replications, wishes, "replications")
     plan, dtype = single.plan, single.dtype
-    if layout is None and replications == 1 and len(batch) <= 2 and wishes.cycles >= 1e5:
+    if layout is None and replications == 1 and len(batch) <= 2 and wishes.cycles >= _LONG_SINGLE_RUN:
         return replace(single, dtype=np.dtype(np.float64))
     if layout == "replications" or (layout is None and replications > LANES // 4):
         crowded = plan is None and batch.depth.sum(1).mean() * LANES * dtype.itemsize > _CACHED_HISTORY
@@ -113,15 +118,21 @@ def cpu_schedule(batch: Batch, replications: int, wishes: Wishes) -> Schedule:
     slots = LANES // width
     near = np.ptp(batch.lags, axis=0).max(initial=0) < 2**SELECT_BITS
     mixed = "select" if near and plan is not None and width <= _SELECTING_WIDTH else "gather"
-    if layout is None:
-        orders = batch.staggers if plan is not None else row_labels([batch.staggers, batch.orders.labels], len(batch))
-        slower = 4 if plan is None else 1 + 2 / width  # a group whose lanes have lags of their own
-        shared, own = (np.ceil(np.bincount(labels) / slots).sum() for labels in (batch.markings, orders))
-        # Once a batch fits in a group or two, a cheaper layout would not repay its compiling.
-        varied = any(not arc.lag.is_number for arc in batch.program.graph.arcs)
-        layout = "timings" if not varied or shared + 2 < slower * own else "markings"
+    layout = layout or _cheaper_layout(batch, plan, width)
     lanes = Lanes("shared" if layout == "timings" else mixed)
     return replace(single, layout=layout, lanes=lanes, slots=slots, width=width)
+
+
+def _cheaper_layout(batch: Batch, plan: StepPlan | None, width: int) -> str:
+    """`timings` puts only designs of one marking in a group. `markings` fills its groups, but runs them slower."""
+    if all(arc.lag.is_number for arc in batch.program.graph.arcs):
+        return "timings"
+    if plan is None:
+        alike, slowdown = row_labels([batch.staggers, batch.orders.labels], len(batch)), float(_TABLE_SLOWDOWN)
+    else:
+        alike, slowdown = batch.staggers, 1 + 2 / width  # as measured
+    shared, mixed = (np.ceil(np.bincount(labels) / (LANES // width)).sum() for labels in (batch.markings, alike))
+    return "timings" if shared + _FEW_GROUPS < slowdown * mixed else "markings"
 
 
 def _is_worth_writing_out(batch: Batch, work: float, layout: str) -> bool:

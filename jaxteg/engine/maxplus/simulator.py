@@ -27,12 +27,19 @@ from jaxteg.engine.split import SplitRun
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError
 from jaxteg.model.moments import moments
+from jaxteg.model.rounding import TINY
 from jaxteg.model.space.designs import Designs, describe, spread_rows
 from jaxteg.stats.memory import Memory, compare_with_copy
 from jaxteg.stats.quantiles import POINTS
 
 _BLOCK = 255  # firings per call of a finite run; with the one in progress they fill a ring exactly
 _CONTROLS = 12  # each costs a degree of freedom
+_REPLICATIONS_PER_CONTROL = 5
+_RECORDED_NUMBERS = 300  # that a finite run holds for each node: a block of its firings, and their sums
+# A queue is seen to grow if its consumer falls behind by so many standard deviations, and by more than two rounds of
+# all tokens and some spare delays; in a run with at least so many replications and cycles.
+_GROWTH_DEVIATIONS, _SPARE_DELAYS = 3, 10
+_GROWTH_REPLICATIONS, _GROWTH_CYCLES = 8, 1024
 _SIZED_DESIGNS = 64
 _KEPT_PROGRAMS = 64
 
@@ -98,7 +105,7 @@ class MaxPlusSimulator(Simulator):
         return parts[0][1] if self.derivation.is_plain else SplitRun(parts)
 
     def finish(self, designs: Designs, options: RunOptions, cycles: int | None) -> Totals:
-        """Only of a plain net."""
+        """A whole finite run. Only a plain net has one on this kernel."""
         (derived,) = self.derivation.derive(designs)
         assert isinstance(derived, Derived)
 
@@ -126,11 +133,10 @@ class MaxPlusSimulator(Simulator):
                 continue
             program = self._program(own.recursion)
             graph, tops = program.graph, 2 * POINTS * sum(m.kind == "percentile" for m in self.gauges.measures)
-            readings = (segments + 2) * (
-                len(program.watched) + len(program.pairs) + 2 * len(self.setup.measures) + tops
-            )
-            history = int(graph.lags(own.designs).max(0).sum()) + len(graph.nodes)
-            most = max(most, readings + 2 * history * keep + 300 * len(graph.nodes) * self.is_finite)
+            per_segment = len(program.watched) + len(program.pairs) + 2 * len(self.setup.measures) + tops
+            history = int(graph.lags(own.designs).max(0).sum()) + len(graph.nodes) if keep else 0
+            recorded = _RECORDED_NUMBERS * len(graph.nodes) if self.is_finite else 0
+            most = max(most, (segments + 2) * per_segment + 2 * history + recorded)
         return most
 
     def gpu_lanes(self) -> int:
@@ -142,6 +148,8 @@ class MaxPlusSimulator(Simulator):
 
 @dataclass
 class MaxPlusRun:
+    """A `Run` of designs that share one recursion."""
+
     simulator: MaxPlusSimulator
     batch: Batch
     options: RunOptions
@@ -152,13 +160,14 @@ class MaxPlusRun:
         return replace(self, batch=self.batch[rows], history=self.history and self.history[rows])
 
     def saved(self) -> Snapshot:
-        """With the batch, since fewer designs may get a smaller recursion."""
+        """The point of the run, with the batch, since fewer designs may get a smaller recursion."""
         return self.position, self.history, self.batch
 
     def restore(self, saved: Snapshot) -> None:
         self.position, self.history, self.batch = saved
 
     def read(self, segments: Sequence[int], shadowed: int | None = None, keep: bool = True) -> Readings:
+        """Go on as `advance` does, but give the kernel's own sums."""
         setup, options, gauges = self.simulator.setup, self.options, self.simulator.gauges
         transitions = len(setup.model.transitions)
         job = Job(
@@ -194,22 +203,23 @@ class MaxPlusRun:
         return totals
 
     def _growing(self, readings: Readings) -> dict[str, np.ndarray]:
-        """By proof, or because the consumer falls behind in every replication, far beyond chance."""
+        """Where each place grows: by proof, or because its consumer falls behind far beyond chance."""
         batch, net = self.batch, self.batch.program.net
         arcs = [net.arcs[a] for a in bridges(net)]
         if not arcs:
             return {}
         seen = {arc.name: np.zeros(len(batch), bool) for arc in arcs}
-        if self.options.replications >= 8 and self.simulator.is_random and self.position >= 1024:
+        is_long = self.options.replications >= _GROWTH_REPLICATIONS and self.position >= _GROWTH_CYCLES
+        if is_long and self.simulator.is_random:
             elapsed = readings.clocks[:, -1] - readings.clocks[:, 0]
-            least = (2 * batch.lags.sum(1) + 10) * batch.program.stride
+            least = (2 * batch.lags.sum(1) + _SPARE_DELAYS) * batch.program.stride
             for arc in arcs:
                 behind = elapsed[:, readings.column(arc.target)] - elapsed[:, readings.column(arc.source)]
-                seen[arc.name] = behind.mean(1) > 3 * behind.std(1) + least
+                seen[arc.name] = behind.mean(1) > _GROWTH_DEVIATIONS * behind.std(1) + least
         return self.simulator.setup.theory.overloaded(batch.designs, seen)
 
     def _memory(self, readings: Readings, growing: dict[str, np.ndarray], segment: int) -> Memory:
-        """The state is how far each watched clock is ahead of another that it is tied to, in cycles."""
+        """How the run differs from its fresh copy, in how far each watched clock is ahead of one that it is tied to."""
         graph, net, watched = self.batch.program.graph, self.batch.program.net, self.batch.program.watched
         labels, crossing = graph.components[list(watched)].tolist(), [net.arcs[a] for a in bridges(net)]
         ahead = [*range(len(watched)), *(readings.column(arc.target) for arc in crossing)]
@@ -217,7 +227,7 @@ class MaxPlusRun:
         counted = np.ones((len(self.batch), len(ahead)))
         for column, arc in enumerate(crossing, len(watched)):
             counted[:, column] = ~growing[arc.name]
-        pace = np.maximum((readings.output_elapsed() / readings.cycles.clip(min=1))[:, segment].mean(1), 1e-150)
+        pace = np.maximum((readings.output_elapsed() / readings.cycles.clip(min=1))[:, segment].mean(1), TINY)
         times = readings.clocks[:, segment], readings.clocks[:, segment + 1], readings.shadow_clocks
         leads = [(clocks[:, ahead] - clocks[:, behind]) * counted[..., None] for clocks in times]
         states = (np.hstack(own) / pace[:, None, None] for own in zip(leads, readings.spans, strict=True))
@@ -233,7 +243,7 @@ class MaxPlusRun:
         ]
         random.sort(key=lambda own: -len(own[0]) * moments(program.graph.nodes[own[0][0]].delay, design).mean)
         controls = [np.empty((0, *readings.clocks[0, 1:, 0].shape))]
-        for nodes, standard in random[: min(_CONTROLS, self.options.replications // 5)]:
+        for nodes, standard in random[: min(_CONTROLS, self.options.replications // _REPLICATIONS_PER_CONTROL)]:
             counts, work = (np.sum(own, 0) for own in zip(*(readings.drawn(n, first) for n in nodes), strict=True))
             if spread := np.sqrt(standard.variance * counts.mean(2).sum()):
                 controls.append((work - standard.mean * counts) / spread)

@@ -19,7 +19,7 @@ from jaxteg.engine.runtime.shapes import Device, Operand, Slab
 
 
 class SlabTask(Task[Operand]):
-    """All its designs have one shape, and so share their draws."""
+    """A task whose designs all have one shape, and so share their draws."""
 
     def __init__(
         self, outcome: Outcome, schedule: Schedule, chunk: Chunk, first_replication: int, device: Device

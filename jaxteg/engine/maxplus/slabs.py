@@ -15,6 +15,7 @@ from jaxteg.engine.random.streams import Key
 from jaxteg.engine.runtime.compilation import KeptJit, many_kernels, one_kernel, stored
 from jaxteg.engine.runtime.deferred import jax, jnp
 from jaxteg.engine.runtime.shapes import Array, Buffer, Device, DType, Index, Operand, Replications, Slab
+from jaxteg.model.rounding import ceil_div
 
 
 class Form(NamedTuple):
@@ -35,7 +36,7 @@ class Form(NamedTuple):
 
 
 def stacked_nodes(program: Program) -> list[list[int]]:
-    """With forks, those of each stack's delays."""
+    """The nodes of each stack's delays, in a net with forks."""
     return [[program.drawn[index][0] for index in members] for members in program.draws.members if program.forks]
 
 
@@ -50,7 +51,7 @@ class Stream(NamedTuple):
 def first_stream(
     batch: Batch, stacks: Stacks, odds: Odds | None, replication: Replications, dtype: DType, steady: bool
 ) -> Stream:
-    """At the start of a run. A net with forks has `odds`."""
+    """The stream at the start of a run. A net with forks has `odds`."""
     wears = any(delay.fails for delay in batch.program.standards)
     wear = start_wear(dtype, stacks, replication, np.bool_(steady)) if wears else ((),) * len(stacks)
     if odds is None:
@@ -105,14 +106,14 @@ def node_delays(
     scale: Annotated[Operand, "nodes"],
     shift: Annotated[Operand, "nodes"],
 ) -> Annotated[Array, "steps nodes replications"]:
-    """Of shape (steps, nodes, replications), for one design whose nodes have these `rows` of draws."""
+    """The delay of each node in each step, for one design whose nodes have these `rows` of draws."""
     block = slab.reshape(form.shape[0], -1, slab.shape[-1])
     drawn = block[np.arange(len(block) - form.margin)[:, None] + ahead, rows] if form.margin else block[:, rows]
     return drawn * scale[:, None] + shift[:, None]
 
 
 def _slab_of(form: Form, stacks: Stacks, wear: Wears, replication: Replications, block: Block) -> tuple[Slab, Wears]:
-    """With padded rows and repeated lanes; and the wear after it."""
+    """A slab with padded rows and repeated lanes, and the wear after it."""
     length, rows, lanes = form.shape
     pieces, wear = _pieces(form, stacks, wear, replication, block)
     spare = rows - sum(piece.shape[1] for piece in pieces)
@@ -121,7 +122,7 @@ def _slab_of(form: Form, stacks: Stacks, wear: Wears, replication: Replications,
             *(stored(piece) for piece in pieces if piece.size),
             jnp.zeros((length, spare, len(replication)), form.dtype),
         ]
-    joined = jnp.tile(jnp.concatenate(pieces, 1), (1, 1, -(-lanes // len(replication))))
+    joined = jnp.tile(jnp.concatenate(pieces, 1), (1, 1, ceil_div(lanes, len(replication))))
     return joined[:, :, :lanes].reshape(-1, lanes), wear
 
 
@@ -129,7 +130,7 @@ _slab = KeptJit(_slab_of, static=1)
 
 
 class Slabs:
-    """For the designs that share the draws of one `design`, in some replications on one device."""
+    """Draws the slabs of the designs that share the draws of one `design`, in some replications on one device."""
 
     def __init__(
         self, batch: Batch, design: int, key: Key, stacks: Stacks, replication: Replications, form: Form, device: Device
@@ -150,23 +151,21 @@ class Slabs:
     def _lacks(self, stream: Stream, cycles: int) -> np.ndarray:
         """With forks: the turns of the output's strand that each replication still needs."""
         assert stream.counts is not None
-        return (cycles and cycles + self.behind) - stream.counts[self.plan.output]
+        return (cycles + self.behind if cycles else 0) - stream.counts[self.plan.output]
 
     def has_made(self, stream: Stream, done: int, cycles: int) -> bool:
         """Whether the run has got to so many `cycles`, after the steps that are `done`."""
-        return (
-            not self._lacks(stream, cycles).any() if self.batch.program.forks else done >= self.batch.steps_to(cycles)
-        )
+        if self.batch.program.forks:
+            return not self._lacks(stream, cycles).any()
+        return done >= self.batch.steps_to(cycles)
 
     def block(self, stream: Stream, done: int, cycles: int, most: int) -> tuple[Block, Stream]:
         """The next steps, at `most` so many, towards these `cycles`."""
         if not self.batch.program.forks:
             steps = min(self.batch.steps_to(cycles) - done, most)
             return Block(np.int32(self.batch.first_draw + done), np.int32(steps)), stream
-        wanted, shape = (
-            self._lacks(stream, cycles).clip(max=most).astype(np.int32),
-            (self.form.shape[0], self.form.dtype),
-        )
+        wanted = self._lacks(stream, cycles).clip(max=most).astype(np.int32)
+        shape = self.form.shape[0], self.form.dtype
         given = stream.lots, self.odds, self.replication, stream.counts, wanted, np.int32(most)
         lots, fired, fates, steps = self._fates(self.plan, shape, *given)[0]
         block = Block(np.int32(0), np.int32(steps), fates, self.offsets, stream.counts)

@@ -33,7 +33,7 @@ class Operands(Protocol[Times]):
     def zero(self) -> Times: ...
 
     def past(self, one: Input) -> Times:
-        """From the ring of its source."""
+        """The value of an input, from the ring of its source."""
 
     def drawn(self, row: int, node: int | None = None) -> Times:
         """A row of the slab: in this step, or as far ahead as the draws of the `node` lie."""
@@ -51,7 +51,9 @@ def step(plan: StepPlan, operands: Operands[Times], last: Mapping[int, Times]) -
     now: dict[int, Times] = {}
 
     def ready(one: Input) -> Times:
-        return operands.past(one) if one.kind == "ring" else (now if one.kind == "now" else last)[one.source]
+        if one.kind == "ring":
+            return operands.past(one)
+        return now[one.source] if one.kind == "now" else last[one.source]
 
     def delay(firing: Firing) -> Times | None:
         shift = operands.shift(firing.node) if firing.shifted else None

@@ -14,7 +14,7 @@ from jaxteg.model.expressions.tree import ONE, ZERO
 
 
 class Input(NamedTuple):
-    """`kind` is `now` for this cycle's value, `last` for the one before, or `ring`."""
+    """What a node reads. `kind` is `now` for this cycle's value, `last` for the one before, or `ring`."""
 
     kind: str
     source: int
@@ -42,7 +42,7 @@ class StepPlan(NamedTuple):
 
 
 def step_plan(program: Program, lags: np.ndarray, traced: bool) -> StepPlan | None:
-    """For designs with these lags, of shape (designs, arcs). A `traced` step goes to XLA."""
+    """The plan for designs with these lags, of shape (designs, arcs). A `traced` step goes to XLA."""
     plan = _plan_step(program, tuple(np.flatnonzero((lags == 0).any(0)).tolist()))
     return _in_place(plan) if plan is not None and traced else plan
 
@@ -51,7 +51,7 @@ def step_plan(program: Program, lags: np.ndarray, traced: bool) -> StepPlan | No
 def _plan_step(program: Program, empty: Sequence[int]) -> StepPlan | None:
     """A step for designs in which the `empty` arcs may hold no token, or None if no one order serves them."""
     graph, draw_rows = program.graph, program.draw_rows
-    kinds = ["now" if arc.lag == ZERO else "last" if arc.lag == ONE else "ring" for arc in graph.arcs]
+    kinds = [{ZERO: "now", ONE: "last"}.get(arc.lag, "ring") for arc in graph.arcs]
     order = _order(graph, empty, [a for a, kind in enumerate(kinds) if kind == "ring"])
     if order is None:
         return None
@@ -79,7 +79,7 @@ def _plan_step(program: Program, empty: Sequence[int]) -> StepPlan | None:
 
 @lru_cache(maxsize=256)
 def _in_place(plan: StepPlan) -> StepPlan:
-    """So that XLA can update all history in place.
+    """The plan, changed so that XLA can update all history in place.
 
     XLA copies a whole buffer unless every read of its old contents is known to come before the write.
     So as many arcs as possible run forward and read after the write; each arc that is left runs backward
@@ -104,6 +104,7 @@ def _in_place(plan: StepPlan) -> StepPlan:
 
 
 def _order(graph: EventGraph, required: Sequence[int], wanted: Sequence[int]) -> list[int] | None:
+    """An order of the nodes in which the `required` arcs run forward, and as many `wanted` ones as then can."""
     before: dict[int, set[int]] = {node: set() for node in range(len(graph.nodes))}  # transitively
     for count, arc in enumerate(graph.arcs[a] for a in (*required, *wanted)):
         if arc.target == arc.source or arc.target in before[arc.source]:

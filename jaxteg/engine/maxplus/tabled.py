@@ -33,7 +33,7 @@ _Summing = tuple[Buffer, Array, Array | None, Row]  # the buffer, each pair's to
 
 
 class Features(NamedTuple):
-    """A kernel is compiled without those that its net lacks."""
+    """What a net needs of the kernel, which is compiled without the rest."""
 
     caps: bool
     forks: bool
@@ -56,7 +56,7 @@ class Tables(NamedTuple):
 def advance(
     features: Features, lanes: Lanes, state: TracedState, tables: Tables, draws: Slab, call: Call
 ) -> TracedState:
-    """`state` is the one buffer, the float64 sums and the records."""
+    """Take every group through the steps of a call. `state` is the one buffer, the float64 sums and the records."""
     entries = len(tables.entries) if lanes.wide else tables.sizes[0]
     pairs = 0 if tables.pairs is None else tables.pairs.shape[1]
 

@@ -63,6 +63,7 @@ def _entry_tables(
     scale: np.ndarray,
     shift: np.ndarray,
 ) -> tabled.Tables:
+    """The table kernel's tables. `tabled` names their columns."""
     program, graph, capacity = batch.program, batch.program.graph, chunk.capacity
     groups, nodes = chunk.base.shape
     group = np.arange(groups)[:, None]

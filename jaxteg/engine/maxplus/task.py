@@ -39,11 +39,11 @@ class Task(ABC, Generic[Memory]):
 
     @abstractmethod
     def state(self, buffers: list[np.ndarray] | None) -> State[Memory]:
-        """With sums of zero, and rings from arrays whose last axes are the lanes. No `buffers` stand for zeros."""
+        """A state with sums of zero, and rings from arrays whose last axes are the lanes; zeros without `buffers`."""
 
     @abstractmethod
     def rows(self, buffer: Memory, index: np.ndarray) -> np.ndarray:
-        """Of one of a state's buffers, with the lanes last."""
+        """Some rows of one of a state's buffers, with the lanes last."""
 
     @abstractmethod
     def advance(self, states: list[State[Memory]], segment: int, check: Callable[[], None]) -> list[State[Memory]]:
@@ -54,6 +54,7 @@ class Task(ABC, Generic[Memory]):
         """Where the draws have got to, by shape."""
 
     def run(self, check: Callable[[], None]) -> None:
+        """Take the chunk through the job, and write its part of the outcome. `check` raises if it should stop."""
         job, out, end = self.job, self.readings, self.outcome.end
         here = (self.designs, ..., self.columns)
         state, stayed = self.new_state(job.start), np.zeros(1)
@@ -82,7 +83,7 @@ class Task(ABC, Generic[Memory]):
             self.save_streams(end)
 
     def report(self, steps: int, copies: int) -> None:
-        """Progress, by at most what is left of the segment."""
+        """Report progress, by at most what is left of the segment."""
         cycles = min(steps * len(self.job.batch.program.outputs), self.unreported)
         self.unreported -= cycles
         self.job.report(cycles * copies * len(self.designs) * self.count)
@@ -93,12 +94,12 @@ class Task(ABC, Generic[Memory]):
                 self.readings.turns[shape][bound, :, self.columns] = stream.counts[:, : self.count]
 
     def note_work(self, shape: int, segment: int, sums: np.ndarray) -> None:
-        """`sums` has those of each row of a step's draws."""
+        """Keep the `sums` of each row of a step's draws over a segment."""
         totals = self.readings.work[shape]
         totals[segment, :, self.columns] = sums[: totals.shape[1], : self.count]
 
     def note_overhang(self, shape: int, bound: int, draws: np.ndarray) -> None:
-        """For the nodes that are ahead. `draws` are those of the margin's steps past this bound."""
+        """Keep the sums of the `draws` of the margin's steps past this bound, for the nodes that are ahead."""
         sums = self.readings.overhang[shape][bound, 1:]
         sums[..., self.columns] = draws[:, : sums.shape[1], : self.count].cumsum(0, float)
 

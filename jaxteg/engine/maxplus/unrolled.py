@@ -30,6 +30,8 @@ _Summing = tuple[Latest, Rings, tuple[Row, ...], Array | None]  # with each pair
 
 @dataclass
 class _Operands:
+    """The `Operands` of a step, as JAX's arrays."""
+
     lanes: Lanes
     design: Tables
     k: Index
@@ -74,7 +76,7 @@ def traced_step(
     slab_row: Callable[[int, Index], Row],
     state: tuple[Latest, Rings],
 ) -> tuple[Latest, Rings, list[Row]]:
-    """`state` has the carried values and the rings; the result also each pair's difference.
+    """One step: from the carried values and the rings to their next values, with each pair's difference.
 
     `slab_row` gives a row of the slab so many steps ahead.
     """
@@ -85,7 +87,7 @@ def traced_step(
 
 
 def advance(plan: StepPlan, lanes: Lanes, state: TracedState, tables: Tables, draws: Slab, call: Call) -> TracedState:
-    """Of the one group. `state` is the buffers, the float64 sums and the records."""
+    """Take the one group through the steps of a call. `state` is the buffers, the float64 sums and the records."""
     (shared, *buffers), sums, records = state
     by_step, group = draws.reshape(-1, plan.draws, draws.shape[-1]), jnp.int32(0)
     design = jax.tree.map(lambda table: table[0], tables)

@@ -14,11 +14,13 @@ from jaxteg.engine.maxplus.schedule import Schedule, Wishes, unlaid_schedule
 from jaxteg.engine.maxplus.tabled import SPARE_ROWS
 from jaxteg.engine.runtime.cuda import BLOCK
 from jaxteg.engine.runtime.sizes import power_of_two, rounded_up
+from jaxteg.model.rounding import ceil_div
 from jaxteg.model.space.designs import row_labels
 from jaxteg.stats.quantiles import BINS
 
 _USUAL_BLOCKS = 1024, 8192  # steps of the fused kernel in one launch
 _CACHED_SLAB, _LARGEST_SLAB = 2**24, 2**30  # bytes: a part of a card's L2 cache, and the most for many shapes
+_SUM_BYTES, _BIN_BYTES = 8, 16  # a float64; a count and a sample
 _XLA_BLOCK = 256  # steps
 _MOST_BYTES = 2**31  # of a task's state, which also passes through the host
 _MOST_UPDATES = 2**37  # of nodes in one launch: at most a second or so, as a card that drives a screen demands
@@ -34,20 +36,20 @@ class Room(NamedTuple):
 
 
 def wide_schedule(job: Job, wishes: Wishes, layout: str, room: Room) -> Schedule:
-    """Its `slots` are the most designs in a chunk. `layout` is `fused`, or `wide` for XLA."""
+    """A schedule whose `slots` are the most designs in a chunk. `layout` is `fused`, or `wide` for XLA."""
     batch, program = job.batch, job.batch.program
     schedule = replace(unlaid_schedule(batch, job.replications, wishes, layout), lanes=Lanes("gather", wide=True))
     size, itemsize = _ring_sizes(batch, schedule), schedule.dtype.itemsize
-    per_lane = 2 * (itemsize * int(size.sum()) + 8 * (1 + len(program.pairs)))  # with a shadow
-    per_lane += 16 * BINS * sum(asked.is_percentile for asked in job.asked.values())
+    per_lane = 2 * (itemsize * int(size.sum()) + _SUM_BYTES * (1 + len(program.pairs)))  # with a shadow
+    per_lane += _BIN_BYTES * BINS * sum(asked.is_percentile for asked in job.asked.values())
     if schedule.is_fused:
         per_lane += itemsize * program.rows * _USUAL_BLOCKS[0] * len(np.unique(batch.shapes)) // len(batch)
     else:
         per_lane = 2 * per_lane + itemsize * program.recorded * _XLA_BLOCK  # its buffers are padded
     lanes = max(min(min(room.memory, _MOST_BYTES) // per_lane, _MOST_UPDATES // (len(size) * _USUAL_BLOCKS[0])), 1)
     # With fewer designs than devices, the replications are shared out.
-    blocks = max(-(-job.replications // lanes), min(room.devices // len(batch), job.replications // BLOCK))
-    width = -(-job.replications // blocks)
+    blocks = max(ceil_div(job.replications, lanes), min(room.devices // len(batch), job.replications // BLOCK))
+    width = ceil_div(job.replications, blocks)
     fits = _LEAST_RESIDENT * BLOCK * itemsize * ring_rows(schedule, size) <= room.shared_memory
     return replace(schedule, slots=lanes // width, width=width, in_shared_memory=schedule.is_fused and fits)
 
@@ -83,8 +85,8 @@ def pack_wide(batch: Batch, schedule: Schedule, pieces: int) -> Iterator[Chunk]:
     kinds = row_labels(together, len(batch))
     ranked = np.lexsort((batch.shapes, kinds))
     for rows in np.split(ranked, np.flatnonzero(np.diff(kinds[ranked])) + 1):
-        shares = -(-pieces * len(rows) // len(batch))
-        for own in np.array_split(rows, min(-(-len(rows) // (schedule.slots * shares)) * shares, len(rows))):
+        shares = ceil_div(pieces * len(rows), len(batch))
+        for own in np.array_split(rows, min(ceil_div(len(rows), schedule.slots * shares) * shares, len(rows))):
             # XLA compiles for each size, so sizes are rounded.
             used = np.arange(len(own) if schedule.is_fused else rounded_up(len(own))) < len(own)
             members = np.pad(own, (0, len(used) - len(own)), constant_values=own[0])
@@ -105,7 +107,7 @@ def _xla_rings(batch: Batch, schedule: Schedule, size: np.ndarray) -> tuple[np.n
     if plan is not None:
         buffer[list(plan.ringed)] = 1 + np.arange(len(plan.ringed))
     base[buffer == 0] = np.cumsum(size[buffer == 0]) - size[buffer == 0]
-    rows = np.bincount(buffer, size) + SPARE_ROWS * schedule.has_spare_rows
+    rows = np.bincount(buffer, size) + (SPARE_ROWS if schedule.has_spare_rows else 0)
     draws = power_of_two(batch.program.rows) if plan is None else batch.program.rows
     slab = _XLA_BLOCK + batch.margin, draws, schedule.width
     return buffer, base, Capacity(1, tuple(map(power_of_two, rows)), int(entries_per_node(batch).sum()), slab)

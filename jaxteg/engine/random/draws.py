@@ -123,7 +123,7 @@ def _in_order(
             some += lax.dynamic_slice_in_dim(piece, turn * size, size)
             return lax.dynamic_update_slice_in_dim(piece, some, turn * size, 0), wear
 
-        return lax.fori_loop(jnp.int32(first // size), jnp.int32(-(-end // size)), add_some, state)
+        return lax.fori_loop(jnp.int32(first // size), jnp.int32((end + size - 1) // size), add_some, state)
 
     empty = jnp.zeros((length + spare, len(stack.shift), len(replication)), dtype)
     piece, wear = between(0, firings.kept, (empty, wear))

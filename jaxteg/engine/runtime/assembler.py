@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from llvmlite.binding import TargetMachine
 
 _ELEMENTS = {"int32": "i32", "int64": "i64", "float32": "float", "float64": "double"}
+_USUAL_REGISTER, _REGISTERS = 16, {"+avx": 32, "+avx512f": 64}  # bytes, and with these features of a processor
 _lock = threading.Lock()
 
 
@@ -107,11 +108,11 @@ class Function:
         self._lines.append(f"store {value}, {self._pointer(address)}")
 
     def widened(self, value: Value) -> Value:
-        """To 64 bits."""
+        """The value with elements of 64 bits."""
         kind = Kind("float64" if value.kind.is_real else "int64", value.kind.lanes)
-        return (
-            value if kind == value.kind else self.emit(kind, f"{'fpext' if kind.is_real else 'sext'} {value} to {kind}")
-        )
+        if kind == value.kind:
+            return value
+        return self.emit(kind, f"{'fpext' if kind.is_real else 'sext'} {value} to {kind}")
 
     def _shuffled(self, first: Value, second: Value, lanes: Sequence[int]) -> Value:
         mask = f"<{len(lanes)} x i32> <{', '.join(f'i32 {lane}' for lane in lanes)}>"
@@ -133,7 +134,7 @@ class Function:
         return f"{first.kind.around('i1')} {test.name}"
 
     def if_less(self, first: Value, second: Value | int, then: Value, otherwise: Value) -> Value:
-        """Lane by lane."""
+        """A choice between two values, lane by lane."""
         second = second if isinstance(second, Value) else self.constant(first.kind, second)
         return self.emit(then.kind, f"select {self._less(first, second)}, {then}, {otherwise}")
 
@@ -196,9 +197,9 @@ def _features() -> str:
 
 
 def register_bytes() -> int:
-    """Those of the processor's widest vector register."""
+    """The bytes of the processor's widest vector register."""
     features = _features().split(",")
-    return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
+    return max([_USUAL_REGISTER, *(size for feature, size in _REGISTERS.items() if feature in features)])
 
 
 def _machine() -> TargetMachine:

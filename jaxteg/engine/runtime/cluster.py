@@ -25,7 +25,7 @@ from jaxteg.engine.kernels import simulator_for
 from jaxteg.engine.maxplus.schedule import asks_for_gpu
 from jaxteg.engine.runtime import first_run
 from jaxteg.engine.runtime.cuda import cards
-from jaxteg.engine.runtime.devices import cores, find_hardware
+from jaxteg.engine.runtime.devices import cores, find_hardware, result_of
 from jaxteg.engine.settings import whole_setting
 from jaxteg.engine.split import SplitRun, joined_totals
 from jaxteg.model.errors import InputError, shorten
@@ -41,6 +41,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _CONNECT_SECONDS, _START_SECONDS = 5, 300
+_MOST_WORKERS = 256
 _KEPT_SIMULATORS = 64
 _JAX_SHARE = 0.75  # of a card's memory, that JAX takes by default
 
@@ -75,7 +76,7 @@ def connect(workers: int | None, scheduler: str | None, device: str = "auto") ->
         with client:
             yield client
         return
-    count, local = whole_setting("workers", workers, 1, 256), "127.0.0.1:0"
+    count, local = whole_setting("workers", workers, 1, _MOST_WORKERS), "127.0.0.1:0"
     # Without an explicit host, Dask looks for a route to a public address.
     with (
         distributed.LocalCluster(
@@ -211,7 +212,7 @@ def in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> lis
     """Like `map`, with all calls under way at once. It is for calls that only wait for a worker."""
     pool = ThreadPoolExecutor(max(len(items), 1))
     try:
-        return list(pool.map(function, items))
+        return list(map(result_of, [pool.submit(function, item) for item in items]))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 
@@ -312,7 +313,7 @@ class _RemoteRun:
 
 
 def on_cluster(simulator: Simulator, client: Client | None, whole: bool = False) -> Simulator:
-    """`simulator` itself if there is no `client`."""
+    """A simulator that runs on the cluster, or `simulator` itself if there is no `client`."""
     if client is None:
         return simulator
     check_cluster(client)

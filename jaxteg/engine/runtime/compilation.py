@@ -107,11 +107,8 @@ class KeptJit:
     def __init__(
         self, function: Traceable, static: int = 0, jit: Callable[..., Jitted] = _wide_jit, **settings: Any
     ) -> None:
-        self._name, self._static, self._found = (
-            (function.__module__, function.__name__),
-            static,
-            dict[object, Callable[..., Any]](),
-        )
+        self._name, self._static = (function.__module__, function.__name__), static
+        self._found: dict[object, Callable[..., Any]] = {}
 
         @functools.cache
         def jitted(fixed: tuple[object, ...], name: str | None) -> Jitted:

@@ -17,6 +17,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxteg.model.rounding import ceil_div
+
 BLOCK = 64  # threads. Small blocks waste little of a processor's shared memory, and 32 of them still fill it.
 
 _DRIVER_LIBRARY = "nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"
@@ -65,7 +67,7 @@ class Card:
 
     @contextmanager
     def current(self) -> Iterator[None]:
-        """For this thread. At the end no launch is left running, so its memory can be given back."""
+        """Make it this thread's card. At the end no launch is left running, so its memory can be given back."""
         _call("cuCtxPushCurrent", self._context)
         try:
             yield
@@ -85,9 +87,9 @@ class Card:
         return kernels
 
     def launch(self, kernel: object, threads: int, shared_bytes: int, parameters: Sequence[np.ndarray]) -> None:
-        """At least so many `threads`, with `shared_bytes` for each block. Each parameter is passed by value."""
+        """Start at least so many `threads`, with `shared_bytes` for each block. Each parameter is passed by value."""
         addresses = np.array([own.ctypes.data for own in parameters], np.uint64)
-        grid, block = (-(-threads // BLOCK), 1, 1), (BLOCK, 1, 1)
+        grid, block = (ceil_div(threads, BLOCK), 1, 1), (BLOCK, 1, 1)
         _call("cuLaunchKernel", kernel, *grid, *block, shared_bytes, _DEFAULT_STREAM, addresses.ctypes.data, 0)
 
     def wait(self) -> None:
@@ -110,7 +112,7 @@ class Card:
 
 
 def has_driver() -> bool:
-    """Quick on a machine that has none."""
+    """Whether NVIDIA's driver is installed. It is quick on a machine that has none."""
     try:
         ctypes.CDLL(_DRIVER_LIBRARY)
     except OSError:
@@ -130,7 +132,7 @@ def _found() -> tuple[Card, ...] | CudaError:
 
 
 def cards() -> tuple[Card, ...]:
-    """Those that this process may use."""
+    """The cards that this process may use."""
     return () if isinstance(found := _found(), CudaError) else found
 
 
@@ -139,6 +141,6 @@ def why_no_cards() -> str:
 
 
 def driver_version() -> str:
-    """The latest CUDA that it serves."""
+    """The latest CUDA that the driver serves."""
     major, rest = divmod(_call("cuDriverGetVersion"), 1000)
     return f"{major}.{rest // 10}"

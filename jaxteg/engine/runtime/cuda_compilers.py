@@ -30,7 +30,7 @@ def nvrtc_version() -> str:
 
 
 def known_architecture(architecture: int) -> int:
-    """The latest that the compilers know and that such a card can run."""
+    """The latest architecture that the compilers know and that such a card can run."""
     known = [own for own in _nvrtc("GetSupportedArchs") if own <= architecture]
     if not known:
         raise CudaError(f"NVRTC {nvrtc_version()} no longer compiles for sm_{architecture}")
@@ -38,7 +38,7 @@ def known_architecture(architecture: int) -> int:
 
 
 def from_source(source: str, architecture: int) -> Image:
-    """For a card newer than the compiler it gives PTX, which the driver finishes."""
+    """Compile CUDA C++. For a card newer than the compiler it gives PTX, which the driver finishes."""
     known = known_architecture(architecture)
     target, product = ("sm", "CUBIN") if known == architecture else ("compute", "PTX")
     options = [f"--gpu-architecture={target}_{known}".encode(), b"--std=c++17", _REPORT.encode()]
@@ -54,7 +54,7 @@ def from_source(source: str, architecture: int) -> Image:
 
 
 def from_ptx(ptx: str, architecture: int) -> Image:
-    """The driver could finish PTX too, but only if it is no older than the compiler that wrote it."""
+    """Finish PTX. The driver could do so too, but only if it is no older than the compiler that wrote it."""
     text = ptx.encode() + b"\0"
     if known_architecture(architecture) != architecture:
         return Image(text, "")

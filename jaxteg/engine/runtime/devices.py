@@ -4,7 +4,7 @@ import math
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,9 +16,11 @@ from jaxteg.engine.runtime.shapes import Device
 from jaxteg.model.errors import InputError, shorten, suggest
 
 Task = TypeVar("Task")
+Result = TypeVar("Result")
 
 DEVICES = ("auto", "cpu", "gpu")
 
+_WAKE_SECONDS = 0.1
 _WAVES = 4  # of threads in a full batch, so that a card stays busy while the first ones finish
 _MEMORY_SHARE = 0.25  # of a card's memory, for the state of one task
 _MEMORY_WITHOUT_CARD = 2**26  # for a GPU's schedule on the CPU
@@ -36,7 +38,7 @@ class Hardware:
     suited_seconds: float = 0  # that the work which suits a GPU has so far taken, or would take, on the CPU
 
     def wants_gpu(self, lanes: int, least_lanes: int, core_seconds: float, start_seconds: float) -> bool:
-        """For some work that would take one core so many seconds.
+        """Whether to use the GPU for some work that would take one core so many seconds.
 
         A GPU's thread is slow, so `auto` needs the `least_lanes` for each core that it competes with. A GPU also takes
         `start_seconds` to set up, compile and check. How much work is to come is not known, so the CPU does it until
@@ -54,7 +56,7 @@ class Hardware:
 
     @property
     def kind_for_side_runs(self) -> str:
-        """These are small, and the GPUs that were asked for may be a cluster's."""
+        """The device for small runs beside the main one. The GPUs that were asked for may be a cluster's."""
         return "cpu" if self.kind == "cpu" else "auto"
 
 
@@ -110,9 +112,16 @@ def on_device(device: Device) -> Iterator[None]:
 
 @contextmanager
 def on_cpu() -> Iterator[None]:
-    """For small work. On a machine with a GPU, JAX would take that by default."""
+    """Keep small work on the CPU. On a machine with a GPU, JAX would take that by default."""
     with on_device(jax.local_devices(backend="cpu")[0]):
         yield
+
+
+def result_of(future: Future[Result]) -> Result:
+    """Wait for it in a way that Ctrl-C can end. A plain wait is deaf to that on Windows, and once NVRTC has run."""
+    while not future.done():
+        wait([future], _WAKE_SECONDS)
+    return future.result()
 
 
 def in_parallel(work: Callable[[Task, int, Callable[[], None]], None], tasks: Iterable[Task], workers: int) -> None:
@@ -144,7 +153,7 @@ def in_parallel(work: Callable[[Task, int, Callable[[], None]], None], tasks: It
     with ThreadPoolExecutor(workers, "jaxteg") as pool:
         try:
             for future in [pool.submit(serve, worker) for worker in range(workers)]:
-                future.result()
+                result_of(future)
         finally:
             stopped.set()
 

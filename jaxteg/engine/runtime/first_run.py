@@ -62,7 +62,7 @@ def ran_safely(path: Path, kernel: Hashable, check: Callable[[], None], work: Ca
 
 
 def cause_of(error: Exception) -> str:
-    """In one line."""
+    """What an error says, in one line."""
     return (" ".join(str(error).split()) or type(error).__name__)[:_LONGEST_CAUSE].rstrip(".")
 
 
@@ -80,8 +80,9 @@ def announce(failure: Failure) -> None:
 
 
 def require_agreement(compared: Iterable[tuple[str, np.ndarray, np.ndarray, np.ndarray | float]]) -> None:
-    """Each item is a name, the GPU's array, the CPU's, and a size of which small shares are rounding.
+    """Raise if a GPU's numbers differ from the CPU's in more than a few lanes.
 
+    Each item is a name, the GPU's array, the CPU's, and a size of which small shares are rounding.
     The last axis of each array is the lane.
     """
     for name, found, expected, size in compared:

@@ -37,7 +37,7 @@ _BESIDE_BYTECODE = Path(__file__).with_name("__pycache__")
 _ANY_CARD = 7, 5  # what a function is lowered for; only its kernel is compiled for a particular one
 _SOURCES = (
     *("events/*.py", "random/*.py", "runtime/*.py"),
-    *("../model/calendars.py", "../model/expressions/tree.py", "../stats/quantiles.py"),
+    *("../model/calendars.py", "../model/expressions/tree.py", "../model/rounding.py", "../stats/quantiles.py"),
 )
 
 

@@ -33,7 +33,8 @@ _WORDS = {
 }
 _KEEPING_UP = 0.99  # of the good parts that the arrivals ask for
 _PRECISION = 0.05  # of the largest gain in a batch
-_SECONDS = 2  # at the kernel's nominal speed: runs are not doubled past it
+_SECONDS = 2  # at the kernel's nominal speed: runs are not lengthened past it
+_GROWTH = 4  # of a run that is not yet precise enough
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,10 @@ class Gain:
 def line_purchases(
     model: Model, setup: Setup, run: Simulation, row: int, loads: list[Load], effort: Effort
 ) -> list[Gain]:
-    """Where every arrival gets through, no purchase adds throughput, so they are ranked by the lead time."""
+    """The gains for one row of a run, the best first.
+
+    Where every arrival gets through, no purchase adds throughput, so they are ranked by the lead time.
+    """
     assert model.line is not None
     line, fates = model.line.line, model.line.losses
     keeps_up = line.arrivals is not None and not line.loses and not fates["abandoned"] and bool(model.part_places)
@@ -89,7 +93,8 @@ def _gains(
     assert model.line is not None
     if not (purchases := model.line.line.purchases):
         return
-    names = ["throughput", *(["lead_time"] if model.line.line.arrivals is not None and bool(model.part_places) else [])]
+    has_lead_time = model.line.line.arrivals is not None and model.part_places
+    names = ["throughput", "lead_time"] if has_lead_time else ["throughput"]
     simulator = make_simulator(model, names, seed=setup.seed, device=setup.hardware.kind)
     designs = model_and_designs(model, design | {BOUGHT: np.arange(-1, len(purchases))})[1]
     while True:
@@ -98,11 +103,10 @@ def _gains(
             name: own.estimate(confidence, signed=True) for name, own in differences(simulator, designs, length).items()
         }
         setup.meter.add(spent := simulator.setup.meter.firings - before)
-        widest, largest = (
-            np.nan_to_num(own).max() for own in (found[aim].high - found[aim].mean, abs(found[aim].mean))
-        )
-        if not may_lengthen or widest <= _PRECISION * largest or 4 * spent > _SECONDS * simulator.speed:
+        widest = np.nan_to_num(found[aim].high - found[aim].mean).max()
+        largest = np.nan_to_num(abs(found[aim].mean)).max()
+        if not may_lengthen or widest <= _PRECISION * largest or _GROWTH * spent > _SECONDS * simulator.speed:
             break
-        length = length._replace(cycles=4 * length.cycles)
+        length = length._replace(cycles=_GROWTH * length.cycles)
     for row, purchase in enumerate(purchases):
         yield Gain(purchase, {name: found[name][row] for name in names}, aim)

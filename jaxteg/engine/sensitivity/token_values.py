@@ -6,7 +6,7 @@ from types import MappingProxyType
 import numpy as np
 
 from jaxteg.engine.estimation import batch_size
-from jaxteg.engine.interface import RunOptions, Setup
+from jaxteg.engine.interface import RunOptions, Setup, lead_in
 from jaxteg.engine.kernels import simulator_for
 from jaxteg.engine.sensitivity.sweeps import Window
 from jaxteg.model.expressions.tree import Expr, apply, evaluate, number
@@ -36,7 +36,7 @@ def token_values(setup: Setup, design: Designs, window: Window) -> Sample:
     step = batch_size(simulator, variants[rows], window.replications, 2, False)
     for part in (rows[first : first + step] for first in range(0, len(rows), step)):
         run = simulator.start(variants[part], RunOptions(window.replications, window.cycles, window.fresh))
-        totals = run.advance(([window.warmup] if window.warmup > 0 else []) + [window.cycles], keep=False)
+        totals = run.advance([*lead_in(window.warmup), window.cycles], keep=False)
         cycle_times[part] = totals.ratios["cycle_time"][0][:, -1] / window.cycles
         cycle_times[part[list(totals.deadlocks)]] = np.nan
     return Sample.of_ratio(cycle_times[0] - cycle_times[1:], 1.0)

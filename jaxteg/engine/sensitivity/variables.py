@@ -22,29 +22,25 @@ def _jumps(delay: Delay) -> Iterator[tuple[Expr, str]]:
                 yield from ((expr, "the number of failures") for expr in part.expressions())
 
 
+def _uses_that_jump(model: Model) -> Iterator[tuple[Expr, str, str, str]]:
+    """Each expression that changes a path by jumps, with what it sets, of whom, and where in the file."""
+    for name, transition in model.transitions.items():
+        owner = f'transition "{name}"', transition.where
+        yield from ((expr, what, *owner) for expr, what in _jumps(transition.delay))
+        if transition.servers is not None:
+            yield transition.servers, "the servers", *owner
+    for name, place in model.places.items():
+        owner = f'place "{name}"', place.where
+        yield from ((expr, "the tokens", *owner) for expr in (place.tokens, place.capacity) if expr is not None)
+        yield from ((count, "an arc weight", *owner) for _, count in place.sources + place.targets)
+        if len(place.targets) > 1:
+            yield from ((model.transitions[target].weight, "the lots", *owner) for target, _ in place.targets)
+
+
 def obstacles(model: Model) -> dict[str, InputError]:
     """For each variable that has no derivative along a path, the error that says why."""
     found = {}
-    uses = [
-        (expr, what, f'transition "{t.name}"', t.where)
-        for t in model.transitions.values()
-        for expr, what in _jumps(t.delay)
-    ]
-    uses += [
-        (t.servers, "the servers", f'transition "{t.name}"', t.where) for t in model.transitions.values() if t.servers
-    ]
-    uses += [
-        (e, "the tokens", f'place "{p.name}"', p.where)
-        for p in model.places.values()
-        for e in (p.tokens, p.capacity)
-        if e
-    ]
-    for place in model.places.values():
-        own = f'place "{place.name}"', place.where
-        uses += [(count, "an arc weight", *own) for _, count in place.sources + place.targets]
-        if len(place.targets) > 1:
-            uses += [(model.transitions[name].weight, "the lots", *own) for name, _ in place.targets]
-    for expr, what, owner, where in uses:
+    for expr, what, owner, where in _uses_that_jump(model):
         for name in expr.leaves("name"):
             found[name] = InputError(
                 f'variable "{name}" sets {what} of {owner}, which changes a sample path by jumps, so the path has no '

@@ -19,6 +19,7 @@ from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.ranges import linear_form, value_range
 from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.net import Constraint, Variable
+from jaxteg.model.rounding import TINY
 from jaxteg.model.space.designs import Designs, Naming, joined, row_labels
 
 _CELLS = 2**21  # values held per level of the walk
@@ -125,7 +126,7 @@ class DesignSpace:
             first, options = self._options(partial)
             if variable.real:
                 # A range of no width still has its one value, and so keeps a weight above zero.
-                weight = np.where(options > 0, options, (options > -_SLACK) * 1e-300)
+                weight = np.where(options > 0, options, (options > -_SLACK) * TINY)
             else:
                 weight = options.astype(float)
             if not weight.any():

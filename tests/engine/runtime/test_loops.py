@@ -70,7 +70,10 @@ def test_event_graphs_do_not_import_numba():
     assert subprocess.run([sys.executable, "-c", program], capture_output=True, check=True).stdout.strip() == b"False"
 
 
-def test_ctrl_c_ends_a_run_of_hours():
+@pytest.mark.parametrize("ends_waits", [False, True])
+def test_ctrl_c_ends_a_run_of_hours(ends_waits):
+    """NVRTC leaves the handler so that the signal no longer ends a wait."""
+    signal.siginterrupt(signal.SIGINT, ends_waits)
     model, main = queue("exponential(rate=1)", {"delay": "exponential(rate=1)", "servers": 2}), threading.get_ident()
     sent = threading.Event()
 

@@ -77,7 +77,7 @@ def start(walk: Walk, activity: int) -> None:
 
 @inlined
 def finish(walk: Walk, activity: int, older: int, wear: int) -> None:
-    """Of the firing that has so many `older` ones."""
+    """Finish the firing of this activity that has so many `older` ones."""
     given, server, state = walk.rules.net.activities[activity], walk.rules.servers[activity], walk.work
     parts.note(walk, activity)
     if server.is_listed:
@@ -117,7 +117,8 @@ def _follow(walk: Walk, activity: int, arcs: Span, older: int) -> None:
                 is_rival = arc.ousts and need.activity != activity and walk.rules.servers[need.activity].is_listed
                 if is_rival and not _has_ousted(net, arcs.first, row, need.activity):
                     first = older * -arc.change
-                    _drop(walk, need.activity, first // need.each, -((arc.change - first) // need.each))
+                    last = first - arc.change
+                    _drop(walk, need.activity, first // need.each, (last + need.each - 1) // need.each)
                 _trim(walk, need)
         for reader in each(dependants.readers):
             guard = refresh_guard(net, walk.work, net.readers[reader])
@@ -128,7 +129,7 @@ def _follow(walk: Walk, activity: int, arcs: Span, older: int) -> None:
 
 @inlined
 def _has_ousted(net: Net, first: int, last: int, victim: int) -> bool:
-    """Whether one of these arcs has. Of several shared places, the first decides."""
+    """Whether one of these arcs has ousted the victim. Of several shared places, the first decides."""
     found = False
     for row in range(first, last):
         for racer in each(net.dependants[net.arcs[row].counter].racers):
@@ -138,7 +139,7 @@ def _has_ousted(net: Net, first: int, last: int, victim: int) -> bool:
 
 @inlined
 def refresh_guard(net: Net, state: State, formula: int) -> int:
-    """Its counter, or NONE if the formula is no guard."""
+    """Work a guard out again, and give its counter; NONE if the formula is no guard."""
     counter = net.formulas[formula].counter
     if counter != NONE:
         state.counters[counter].tokens = value_of(net, state.counters, net.formulas[formula].program) != 0
@@ -210,7 +211,7 @@ def next_steps(walk: Walk, state: State, chosen: Rows[int]) -> tuple[int, bool]:
 
 @inlined
 def _claim(net: Net, state: State, activity: int) -> tuple[int, int, bool, int, int]:
-    """As in `lots.first_comers`: the least starts first."""
+    """An activity's claim to start next, as in `lots.first_comers`. The least wins."""
     given, waited, instant, serial = net.activities[activity], UNLIMITED, 0, 0
     for move in range(given.first_come.last - 1, given.first_come.first - 1, -1):
         row = runs.first_run(state, net.outline.activities + net.moves[move].queue)

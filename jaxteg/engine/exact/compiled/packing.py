@@ -20,7 +20,7 @@ _NUMBER_MASK = 2**32 - 1
 
 @inlined
 def _wide(byte: int) -> int:
-    """With a sign. Numba would make a float of a sum of numbers with and without one."""
+    """A byte as a signed number. Numba would make a float of a sum of numbers with and without a sign."""
     return int(np.int64(byte))
 
 
@@ -41,7 +41,7 @@ def _listed(walk: Walk) -> int:
 
 @inlined
 def _pack(numbers: Rows[int], groups: int, packed: Rows[int]) -> int:
-    """Gives the length. A zero is written too, and then overwritten: a jump would often be guessed wrongly."""
+    """Pack the numbers, and give the length. A zero is written and overwritten, which saves a jump."""
     length = 0
     for group in each(groups):
         head, present, length = length, 0, length + 1
@@ -57,7 +57,7 @@ def _pack(numbers: Rows[int], groups: int, packed: Rows[int]) -> int:
 
 @inlined
 def _unpack(packed: Rows[int], length: int, numbers: Rows[int]) -> int:
-    """Gives how many numbers there are, with the zeros that fill up their last group."""
+    """Unpack the numbers, and count them with the zeros that fill up their last group."""
     at = count = 0
     while at < length:
         present, at = _wide(packed[at]), at + 1
@@ -92,7 +92,7 @@ def load(walk: Walk, number: int) -> None:
 
 @inlined
 def _hash_of(packed: Rows[int], length: int) -> int:
-    """31 bits. The numbers have no sign, since LLVM takes it that those with a sign never overflow."""
+    """A hash of 31 bits. The numbers have no sign, since LLVM takes it that those with a sign never overflow."""
     mixed, half = np.uint64(1), np.uint64(32)
     for index in each(length):
         mixed = (mixed + np.uint64(packed[index])) * _MIXER
@@ -111,7 +111,7 @@ def _is_state(graph: Graph, number: int, packed: Rows[int], length: int) -> bool
 
 @inlined
 def number_of(walk: Walk, kind: int) -> int:
-    """That of the state in `work`, which is added if it is new. NONE if there is no room."""
+    """The number of the state in `work`, which is added if it is new. NONE if there is no room."""
     graph, position, groups = walk.graph, walk.graph.position, _listed(walk)
     end, position.groups = graph.offsets[position.states], position.groups + groups
     if rarely(end + _BYTES_PER_NUMBER * GROUP * groups >= position.room_for_bytes):
@@ -137,7 +137,7 @@ def number_of(walk: Walk, kind: int) -> int:
 
 @compiled
 def fill_slots(graph: Graph) -> None:
-    """After the host has put a larger, empty table in place."""
+    """Enter the known states, after the host has put a larger, empty table in place."""
     position = graph.position
     for number in range(position.indexed, position.states):
         own = _hash_of(graph.packed + graph.offsets[number], graph.offsets[number + 1] - graph.offsets[number])

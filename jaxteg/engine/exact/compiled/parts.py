@@ -6,12 +6,10 @@ joined part is still the followed one unless an older one went into it. A wait i
 
 from jaxteg.engine.events.arrays import Move
 from jaxteg.engine.exact.compiled import runs
-from jaxteg.engine.exact.compiled.tables import COLOUR_BITS, FOLLOWED, OLDER, YOUNGER, Status, Walk
+from jaxteg.engine.exact.compiled.tables import BIRTH, COLOUR_BITS, END, FOLLOWED, OLDER, YOUNGER, Status, Walk
 from jaxteg.engine.runtime.loops import compiled, inlined
 from jaxteg.engine.runtime.primitives import each
 from jaxteg.engine.runtime.records import NONE
-
-BIRTH, END = 0, 1  # symbols, after those of the activities
 
 _COLOUR_MASK = 2**COLOUR_BITS - 1
 
@@ -57,7 +55,7 @@ def _all_older(parts: int) -> int:
 
 @compiled
 def _newborn(walk: Walk, activity: int) -> int:
-    """Its colour. If it is the one to be followed, all parts so far become older ones."""
+    """The colour of a new part. If it is the one to be followed, all parts so far become older ones."""
     state, net = walk.work, walk.rules.net
     state.head.births += 1
     if state.head.births - 1 != state.head.followed_birth:
@@ -78,7 +76,7 @@ def take(walk: Walk, activity: int, older: int) -> None:
     given, takes_parts = net.activities[activity], False
     head.lot = 0
     for row in each(given.takes):
-        _remove(walk, net.moves[row], older, given.lot * net.moves[row].is_part)
+        _remove(walk, net.moves[row], older, given.lot if net.moves[row].is_part else 0)
         takes_parts |= net.moves[row].is_part
     for part in each(0 if takes_parts else given.lot):
         colour = _newborn(walk, activity)
@@ -112,7 +110,7 @@ def give(walk: Walk, activity: int) -> None:
         state.runs[row].serial += runs.is_ordered(walk, state.runs[row])
     for row in each(given.gives):
         _add(walk, activity, net.moves[row])
-    for part in each(given.lot * given.is_exit):
+    for part in each(given.lot if given.is_exit else 0):
         if _colour_of(state.head.lot, part) == FOLLOWED:
             note(walk, net.outline.activities + END)
 
@@ -120,7 +118,7 @@ def give(walk: Walk, activity: int) -> None:
 @inlined
 def _add(walk: Walk, activity: int, move: Move) -> None:
     given, owner = walk.rules.net.activities[activity], walk.rules.net.outline.activities + move.queue
-    lot = given.lot * move.is_part * (not given.renews)
+    lot = given.lot if move.is_part and not given.renews else 0
     if lot:
         pieces = min(lot, move.count)
         for piece in each(pieces):

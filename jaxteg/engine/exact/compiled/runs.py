@@ -15,7 +15,7 @@ def copy_run(run: Run, original: Run) -> None:
 
 @compiled
 def first_run(state: State, owner: int) -> int:
-    """Or the row that it would have."""
+    """The row of an owner's first run, or the row that it would have."""
     row = 0
     while row < state.head.runs and state.runs[row].owner < owner:
         row += 1
@@ -82,7 +82,7 @@ def is_ordered(walk: Walk, run: Run) -> bool:
 
 @compiled
 def tidy(walk: Walk, takes_time: bool) -> bool:
-    """Says whether a part is still followed. If not, colours are dropped."""
+    """Bring the runs into their one form, and say whether a part is still followed. If none is, colours go."""
     state, colours = walk.work, 0
     for row in each(state.head.runs):
         colours |= state.runs[row].colour
@@ -105,7 +105,7 @@ def tidy(walk: Walk, takes_time: bool) -> bool:
 
 @inlined
 def _sort_firings(walk: Walk) -> None:
-    """Of the activities whose order does not matter."""
+    """Sort the firings of the activities whose order does not matter."""
     runs, spare = walk.work.runs, walk.work.runs[MOST_RUNS + 1]
     for last in range(1, walk.work.head.runs):
         owner, row = runs[last].owner, last

@@ -6,15 +6,14 @@ import numpy as np
 
 from jaxteg.engine.runtime.loops import entry_point, inlined, view
 from jaxteg.engine.runtime.records import NONE, Rows
-
-TINY = 1e-150  # the least that a chance is taken to be. A product of two such can still be held.
+from jaxteg.model.rounding import TINY
 
 _STRONG = 0.25  # of a state's largest inflow
 _LARGEST_GROUP = 6
 
 
 class Inflows(NamedTuple):
-    """Row j has the states that lead to state j, with the chances that they do."""
+    """A sparse matrix whose row j has the states that lead to state j, with the chances that they do."""
 
     starts: Rows[int]
     sources: Rows[int]
@@ -100,7 +99,7 @@ def join_arcs(arrays: Inflows, grouping: Grouping) -> None:
 
 @entry_point
 def add_flows(arrays: Inflows, grouping: Grouping, flows: np.ndarray) -> None:
-    """To the `flows` at their `places`."""
+    """Add the flow along each arc to the `flows` between groups."""
     chain, coarse = view(arrays, 0), view(grouping, 0)
     for arc in range(len(grouping.places)):
         flows[np.uint32(coarse.places[arc])] += chain.rates[arc] * chain.weights[chain.sources[arc]]

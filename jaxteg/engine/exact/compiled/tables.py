@@ -21,6 +21,7 @@ LARGEST_LOT = 31
 
 TAKES_TIME, HAS_FOLLOWED = 1, 2  # the bits of a state's kind
 
+BIRTH, END = PART_SYMBOLS = 0, 1  # of the followed part: the symbols of a `Label` after those of the activities
 MOST_RUNS = 1024
 RUN_NUMBERS = 6  # the fields of one
 GROUP = 8  # numbers of a state that are packed together
@@ -86,7 +87,7 @@ class Rules(NamedTuple):
 
 
 class Run:
-    """The `owner` is an activity, or the number of activities plus a line. Runs are in the order of their owners."""
+    """Equal neighbours. The `owner` is an activity, or the number of activities plus a line; runs are in its order."""
 
     owner: int
     count: int

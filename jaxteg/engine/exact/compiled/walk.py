@@ -111,7 +111,7 @@ def _add_timed_arcs(walk: Walk, activity: int, count: int, may_follow: bool) -> 
 
 @inlined
 def _add_arc(walk: Walk, activity: int, older: int, step: int, rate: float, may_follow: bool) -> None:
-    """From `base`. For each part that is born on the way there is a further arc, on which that part is followed."""
+    """Add an arc from `base`, and a further one for each part that is born on the way, on which it is followed."""
     graph, position, birth, births = walk.graph, walk.graph.position, NONE, 0
     while birth < births and position.status == Status.GOING:
         _copy_base(walk, birth)
@@ -129,7 +129,7 @@ def _add_arc(walk: Walk, activity: int, older: int, step: int, rate: float, may_
             return
         arc, position.arcs = position.arcs, position.arcs + 1
         graph.targets[arc], graph.rates[arc], graph.arc_labels[arc] = target, rate, walk.work.head.label
-        birth, births = birth + 1, walk.work.head.births * may_follow
+        birth, births = birth + 1, walk.work.head.births if may_follow else 0
 
 
 @inlined
@@ -161,7 +161,7 @@ def _arrive(walk: Walk, steps: int) -> int:
     if rarely(walk.graph.position.status != Status.GOING):
         return NONE
     has_followed = walk.work.head.runs > 0 and runs.tidy(walk, count == 0)
-    return packing.number_of(walk, TAKES_TIME * (count == 0) | HAS_FOLLOWED * has_followed)
+    return packing.number_of(walk, (TAKES_TIME if count == 0 else 0) | (HAS_FOLLOWED if has_followed else 0))
 
 
 @entry_point

@@ -67,7 +67,7 @@ def ticket_source() -> Code:
 
 
 def draw_source(stacks: Stacks) -> Code:
-    """`form` is the number of the stack."""
+    """The function that draws a delay of any of these stacks. Its `form` is the number of the stack."""
     code = Code()
     head = "DEVICE double draw(int form, const double* numbers, double* wear, unsigned index, unsigned replication)"
     with code.block(head):

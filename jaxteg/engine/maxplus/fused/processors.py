@@ -25,6 +25,7 @@ from jaxteg.engine.runtime.deferred import jax, jnp
 from jaxteg.engine.runtime.shapes import Array, Device
 from jaxteg.engine.runtime.sizes import rounded_up
 from jaxteg.model.errors import InputError, shorten
+from jaxteg.model.rounding import ceil_div
 
 _FILLED_ON_CARD = 2**24  # bytes, from which zeros are made by a launch and not sent: XLA compiles one for each size
 _HOST_OPTIONS = "-std=c++17", "-O1", "-shared", "-fPIC", "-fno-math-errno"
@@ -54,7 +55,7 @@ class Buffer:
 
 
 class Processor(ABC):
-    """Its methods work within `in_use()`."""
+    """Memory and launches on one device. Its methods work within `in_use()`."""
 
     @abstractmethod
     def in_use(self) -> AbstractContextManager[None]: ...
@@ -70,14 +71,14 @@ class Processor(ABC):
 
     @abstractmethod
     def launch(self, program: Program, kernel: str, threads: int, arguments: np.ndarray, shared_bytes: int = 0) -> None:
-        """It may return before the kernel has run."""
+        """Start a kernel. This may return before it has run."""
 
     @abstractmethod
     def wait(self) -> None: ...
 
 
 def processor_of(device: Device) -> Processor:
-    """For one of JAX's devices."""
+    """The processor behind one of JAX's devices."""
     if device.platform == "cpu":
         return Host()
     if device.local_hardware_id not in range(len(cards())):
@@ -147,7 +148,7 @@ class Host(Processor):
         ctypes.memmove(into.ctypes.data, address, into.nbytes)
 
     def launch(self, program: Program, kernel: str, threads: int, arguments: np.ndarray, shared_bytes: int = 0) -> None:
-        host_kernel(program.source, kernel)(arguments.ctypes.data, -(-threads // BLOCK), shared_bytes)
+        host_kernel(program.source, kernel)(arguments.ctypes.data, ceil_div(threads, BLOCK), shared_bytes)
 
     def wait(self) -> None:
         """A launch has ended when it returns."""
@@ -165,7 +166,7 @@ def host_compiler() -> tuple[str, ...]:
 
 
 def host_kernel(source: str, name: str) -> Callable[[int, int, int], None]:
-    """It takes the address of its arguments, the blocks, and each one's bytes of shared memory."""
+    """A kernel built for the host. It takes the address of its arguments, the blocks, and each one's shared bytes."""
     with _lock:
         library = _host_library(source, os.environ.get("CXX"))
     return ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)((name, library))

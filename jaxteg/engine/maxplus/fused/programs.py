@@ -31,7 +31,7 @@ def text_of(name: str) -> str:
 
 
 def unit(parts: list[object], kernels: Mapping[str, Struct]) -> Unit:
-    """Each of the `kernels` takes one struct, and calls NAME_in_thread."""
+    """A unit of these parts. Each of the `kernels` takes one struct, and calls NAME_in_thread."""
     entries = (f"KERNEL({name}, {arguments.name})" for name, arguments in kernels.items())
     return Unit("\n".join(map(str, [*parts, *entries])), tuple(kernels))
 

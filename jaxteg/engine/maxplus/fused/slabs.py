@@ -17,6 +17,7 @@ from jaxteg.engine.maxplus.slabs import Stream
 from jaxteg.engine.random.draws import Stacks
 from jaxteg.engine.runtime.c_code import Struct, constants
 from jaxteg.engine.runtime.deferred import jax
+from jaxteg.model.rounding import ceil_div
 
 _PIECES = 32  # threads for the steps of one delay in one stream
 
@@ -70,7 +71,7 @@ class Source(NamedTuple):
 
 
 def draw_unit(batch: Batch, source: Source, adds_up: bool = False) -> Unit:
-    """The same for all nets whose delays have the same forms. Few runs need the kernel that `adds_up`."""
+    """The kernels that draw, which serve all nets whose delays have the same forms; or the one that `adds_up`."""
     has_forks = bool(batch.program.forks)
     if (key := (batch.program.draws.forms, has_forks, adds_up)) not in _units:
         wear = max((len(jax.tree.leaves(own)) for own in source.stream.wear), default=0)
@@ -78,7 +79,8 @@ def draw_unit(batch: Batch, source: Source, adds_up: bool = False) -> Unit:
         parts += [_ARGUMENTS, text_of("draws"), delays.hash_source(), delays.draw_source(source.stacks)]
         if has_forks:
             parts += [text_of("fates"), delays.ticket_source()]
-        kernels = ["add_up"] if adds_up else ["draw_slab", *(["draw_fates"] if has_forks else [])]
+        drawing = ["draw_slab", "draw_fates"] if has_forks else ["draw_slab"]
+        kernels = ["add_up"] if adds_up else drawing
         _units[key] = unit(parts, dict.fromkeys(kernels, _ARGUMENTS))
     return _units[key]
 
@@ -92,7 +94,7 @@ class FusedSlab:
         self.processor, self.batch, self.sources, self.width = processor, batch, sources, columns.stop - columns.start
         self.streams = len(sources) * self.width
         self.rows = (steps + batch.margin) * batch.program.rows
-        self.buffer = processor.zeros((-(-self.streams // TILE) * self.rows, TILE), dtype)
+        self.buffer = processor.zeros((ceil_div(self.streams, TILE) * self.rows, TILE), dtype)
         progress = np.hstack([_as_rows(source.stream, self.width) for source in sources])
         tables = [_delay_tables(batch, sources), _fork_tables(batch, sources, len(progress))]
         earlier = np.zeros((batch.program.forks.strands, self.streams))
@@ -108,7 +110,10 @@ class FusedSlab:
         }
 
     def draw(self, code: Program, done: int, steps: int, cycles: int, work: Buffer | None) -> None:
-        """So many `steps` after those that are `done`, but with forks no turn past the `cycles`. Adds to the `work`."""
+        """Draw so many `steps` after those that are `done`, and add them to the `work`.
+
+        With forks nothing has a turn past the `cycles`.
+        """
         plan = self.batch.program
         now = {"first_draw": self.batch.first_draw + done, "steps": steps, "cycles": cycles}
         arguments = _ARGUMENTS.filled(self.values | now | {"work": work.address if work else 0})
@@ -122,7 +127,7 @@ class FusedSlab:
             self.processor.launch(adding, "add_up", self.streams * plan.first_turn, arguments)
 
     def read(self, first_step: int, steps: int) -> np.ndarray:
-        """Of shape (steps, rows, sources, replications)."""
+        """A copy of some steps' draws, of shape (steps, rows, sources, replications)."""
         rows = self.batch.program.rows
         starts = range(first_step * rows, self.buffer.shape[0], self.rows)
         found = np.hstack([self.buffer.rows(start, steps * rows) for start in starts])

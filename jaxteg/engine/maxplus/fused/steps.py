@@ -103,7 +103,7 @@ class _Kept(NamedTuple):
 
 @lru_cache(maxsize=256)
 def advance_unit(form: Form) -> tuple[Unit, Struct]:
-    """With the struct of its arguments."""
+    """The kernel `advance` for one form, and the struct of its arguments."""
     declared, own_arguments, body = _table(form) if form.plan is None else _written_out(form, form.plan)
     arguments = Struct("AdvanceArguments", _ARGUMENTS | own_arguments)
     numbers = constants(
@@ -114,7 +114,7 @@ def advance_unit(form: Form) -> tuple[Unit, Struct]:
 
 
 def _table(form: Form) -> tuple[list[object], dict[str, str], list[object]]:
-    """Its declarations, its further arguments, and its code."""
+    """The declarations, the further arguments and the code of the table-driven form."""
     code = Code()
     with code.block("DEVICE real fire(const real* ready, real delay, real cap, real fires, real latest)"):
         ready = [code.named(f"ready[{position}]") for position in range(DEGREE + 1)]
@@ -125,7 +125,7 @@ def _table(form: Form) -> tuple[list[object], dict[str, str], list[object]]:
 
 
 def _written_out(form: Form, plan: StepPlan) -> tuple[list[object], dict[str, str], list[object]]:
-    """As `_table`. The rings' places are arguments, which take no registers."""
+    """The same for a written-out step. The rings' places are arguments, which take no registers."""
     code, kept = Code(), _Kept.of(plan)
     with code.block("DEVICE void step(const AdvanceArguments& given, const Lane& lane, Registers& own, int k)"):
         last = {node: code.let(f"own.last[{index}]") for index, node in enumerate(plan.carried)}
@@ -142,7 +142,7 @@ def _written_out(form: Form, plan: StepPlan) -> tuple[list[object], dict[str, st
         DRAWN=len(kept.drawn),
         SHIFTED=len(kept.shifted),
         LAGGED=len(kept.lagged),
-        STAGGERED=len(kept.drawn) * form.has_margin,
+        STAGGERED=len(kept.drawn) if form.has_margin else 0,
         OUTPUT=plan.carried.index(plan.output),
         ROWS=plan.draws,
     )
@@ -154,7 +154,7 @@ def _written_out(form: Form, plan: StepPlan) -> tuple[list[object], dict[str, st
 
 
 class _Operands:
-    """Those of `step`, as C++."""
+    """The `Operands` of a step, as C++."""
 
     def __init__(self, code: Code, plan: StepPlan, kept: _Kept, has_margin: bool) -> None:
         self.arithmetic, self.plan, self.kept, self.has_margin = code, plan, kept, has_margin
@@ -216,7 +216,7 @@ def advance_tables(batch: Batch, schedule: Schedule, chunk: Chunk, asked: Sequen
 
 
 class _Rings(NamedTuple):
-    """By node."""
+    """Where each node's ring lies, and how many firings it keeps."""
 
     base: np.ndarray
     mask: np.ndarray
@@ -258,7 +258,10 @@ def _entry_tables(batch: Batch, designs: np.ndarray, rings: _Rings) -> Tables:
 
 
 def first_bin_rows(asked: Sequence[Asked]) -> list[int]:
-    """Of each measure, and then their end. A percentile has counts and samples, and a service level one count."""
+    """The first row of each measure's bins, and then their end.
+
+    A percentile has counts and samples, and a service level one count.
+    """
     return np.cumsum([0, *(2 * BINS if own.is_percentile else 1 for own in asked)]).tolist()
 
 

@@ -33,7 +33,7 @@ _TALLIED_DESIGNS = 16  # whose bins the host holds at once
 
 
 class FusedTask(Task[Buffer]):
-    """Its designs may have several shapes, each with its own draws."""
+    """A task whose designs may have several shapes, each with its own draws."""
 
     def __init__(
         self, outcome: Outcome, schedule: Schedule, chunk: Chunk, first_replication: int, device: Device
@@ -72,7 +72,7 @@ class FusedTask(Task[Buffer]):
         return State((buffer,), sums, None)
 
     def rows(self, buffer: Buffer, index: np.ndarray) -> np.ndarray:
-        """Each run of neighbours is one copy."""
+        """Some rows of a buffer. Each run of neighbours is read in one copy."""
         wanted, positions = np.unique(index, return_inverse=True)
         runs = np.split(wanted, np.flatnonzero(np.diff(wanted) > 1) + 1)
         return np.concatenate([buffer.rows(int(run[0]), len(run)) for run in runs])[positions.reshape(index.shape)]
@@ -106,14 +106,14 @@ class FusedTask(Task[Buffer]):
         return states
 
     def _blocks_to(self, cycles: int) -> Iterator[int]:
-        """The steps of each. There is one even if the segment needs no step."""
+        """The steps of each launch up to these cycles. There is one even if the segment needs no step."""
         while True:
             yield min(self._steps_left(cycles), self.most)
             if not self._steps_left(cycles):
                 return
 
     def _steps_left(self, cycles: int) -> int:
-        """With forks it is a guess, but 0 only once every replication has made its cycles."""
+        """The steps up to these cycles. With forks it is a guess, but 0 only once every replication is there."""
         batch = self.job.batch
         if not batch.program.forks:
             return batch.steps_to(cycles) - self.done
@@ -126,7 +126,7 @@ class FusedTask(Task[Buffer]):
         return batch.net_offsets[[source.design for source in self.sources], batch.program.recursion.probe].astype(int)
 
     def _steps_for(self, cycles: int) -> int:
-        """At least those that so many further cycles take; with forks, on average."""
+        """At least the steps that so many further cycles take; with forks, on average."""
         batch, forks, net = self.job.batch, self.job.batch.program.forks, self.job.batch.program.net
         if not forks:
             return batch.steps_to(cycles) + 1
@@ -135,7 +135,7 @@ class FusedTask(Task[Buffer]):
         return math.ceil(_SPARE_SHARE * cycles / share) + _SPARE_STEPS
 
     def _launch(self, state: State[Buffer], steps: int, bins: Buffer | None) -> None:
-        """Durations are counted only into `bins`."""
+        """Take a state through so many steps. Its durations are counted only if there are `bins`."""
         arguments = {
             **self.values,
             **{name: buffer.address for name, buffer in self.tables.items()},
@@ -144,7 +144,7 @@ class FusedTask(Task[Buffer]):
             **{"first": self.done % RING_PERIOD, "steps": steps, "first_serial": self.done - self.job.batch.head_start},
             **{"bins": bins.address if bins else 0, "tallies": len(self.job.asked) if bins else 0},
         }
-        shared_bytes = BLOCK * self.ring_rows * self.schedule.dtype.itemsize * self.schedule.in_shared_memory
+        shared_bytes = BLOCK * self.ring_rows * self.schedule.dtype.itemsize if self.schedule.in_shared_memory else 0
         threads = len(self.designs) * self.count
         self.processor.launch(self.program, "advance", threads, self.arguments.filled(arguments), shared_bytes)
 
@@ -155,7 +155,7 @@ class FusedTask(Task[Buffer]):
 
     def _note_bins(self, bins: Buffer, segment: int) -> None:
         asked = self.job.asked
-        for first in range(0, len(self.designs) * bool(asked), _TALLIED_DESIGNS):
+        for first in range(0, len(self.designs) if asked else 0, _TALLIED_DESIGNS):
             designs = self.designs[first : first + _TALLIED_DESIGNS]
             by_measure = np.split(bins.rows(first, len(designs)), first_bin_rows(list(asked.values()))[1:-1], 1)
             for name, rows in zip(asked, by_measure, strict=True):
