@@ -30,6 +30,8 @@ DESIGNS = {"k2": [1, 2, 4, 6], "k3": [1, 5, 2, 3]}
 
 @pytest.fixture(autouse=True)
 def no_real_driver():
+    if sys.version_info >= (3, 15):
+        pytest.skip("numba-cuda, which brings NVIDIA's compilers, has no build for this Python")
     if not stand_in_card.can_stand_in():
         pytest.skip("this machine has a real driver; `jaxteg doctor` checks its cards")
 

@@ -223,7 +223,10 @@ class _StationReader:
     def _read_sizes(self) -> None:
         station, keys, values = self.station, self.keys, self.values
         if self._is_unlimited("servers"):
-            raise keys["servers"].error("a station of a line needs a number of servers. Give a large one.")
+            raise keys["servers"].error(
+                "a station of a line needs a number of servers. Give the most parts that can be in it at once, or in "
+                "a loop write `servers: pallets`."
+            )
         servers = values.text(keys["servers"], "servers", "size") if "servers" in keys else "1"
         may_mix_batches = "batch" in keys and self.line.products  # which takes a single machine
         station.servers = servers if may_mix_batches else values.one_more(servers, "servers")
