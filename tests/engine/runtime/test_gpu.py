@@ -230,14 +230,14 @@ def test_doctor_checks_each_path_and_names_the_one_that_fails(run):
         code, out, err = run("doctor")
     assert "Stand-in A100, sm_80, 80 GiB" in out and "for CUDA 12.9" in out
     kernels = out.partition("Kernels")[2].splitlines()[1:]
-    assert [" ok " in line for line in kernels] == [True] * 7 + [False] and "LAUNCH_FAILED" in kernels[-1]
+    assert ["ok" in line.split() for line in kernels] == [True] * 7 + [False] and "LAUNCH_FAILED" in kernels[-1]
     assert code == 1 and "1 of the kernels failed" in err
 
 
 @pytest.mark.usefixtures("quick_routes")
 def test_doctor_without_a_card_says_why_and_names_no_file(run):
     code, out, _ = run("doctor")
-    assert code == 0 and out.count(" ok ") == 5 and out.count("skipped") == 4
+    assert code == 0 and out.split().count("ok") == 5 and out.count("skipped") == 4
     assert "jaxlib" in out and str(Path.home()) not in out and sys.prefix not in out
 
 
