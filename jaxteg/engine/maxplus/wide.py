@@ -23,7 +23,9 @@ _CACHED_SLAB, _LARGEST_SLAB = 2**24, 2**30  # bytes: a part of a card's L2 cache
 _SUM_BYTES, _BIN_BYTES = 8, 16  # a float64; a count and a sample
 _XLA_BLOCK = 256  # steps
 _MOST_BYTES = 2**31  # of a task's state, which also passes through the host
-_MOST_UPDATES = 2**37  # of nodes in one launch: at most a second or so, as a card that drives a screen demands
+# Of nodes in one launch: at most a second or so, as a card that drives a screen demands. It also keeps a task's lanes
+# times its nodes, arcs or draws within 2**27, and so the fused kernel's threads and table entries within 32 bits.
+_MOST_UPDATES = 2**37
 _LEAST_RESIDENT = 2  # blocks on a processor. With fewer, rings in global memory should be quicker.
 
 
@@ -46,7 +48,8 @@ def wide_schedule(job: Job, wishes: Wishes, layout: str, room: Room) -> Schedule
         per_lane += itemsize * program.rows * _USUAL_BLOCKS[0] * len(np.unique(batch.shapes)) // len(batch)
     else:
         per_lane = 2 * per_lane + itemsize * program.recorded * _XLA_BLOCK  # its buffers are padded
-    lanes = max(min(min(room.memory, _MOST_BYTES) // per_lane, _MOST_UPDATES // (len(size) * _USUAL_BLOCKS[0])), 1)
+    updates = max(len(size), len(program.graph.arcs), program.rows) * _USUAL_BLOCKS[0]  # of a lane in one launch
+    lanes = max(min(min(room.memory, _MOST_BYTES) // per_lane, _MOST_UPDATES // updates), 1)
     # With fewer designs than devices, the replications are shared out.
     blocks = max(ceil_div(job.replications, lanes), min(room.devices // len(batch), job.replications // BLOCK))
     width = ceil_div(job.replications, blocks)

@@ -7,11 +7,11 @@
 DEVICE double draw(int form, const double* numbers, double* wear, unsigned index, unsigned replication);
 
 // One row of the table that says where each stream has got to. Doubles hold its whole numbers exactly.
-DEVICE double& progress(const DrawArguments& given, i64 stream, int row) {
+DEVICE double& progress(const DrawArguments& given, unsigned stream, int row) {
   return given.progress[row * i64(given.streams) + stream];
 }
 
-DEVICE void move_wear(const DrawArguments& given, i64 stream, const Drawn& delay, double* wear, bool is_saved) {
+DEVICE void move_wear(const DrawArguments& given, unsigned stream, const Drawn& delay, double* wear, bool is_saved) {
 #pragma unroll
   for (int i = 0; i < WEAR; i++) {
     if (i >= delay.wear_count) continue;
@@ -22,15 +22,15 @@ DEVICE void move_wear(const DrawArguments& given, i64 stream, const Drawn& delay
 
 // A thread has one delay in one stream. Where a draw depends on those before it, it makes all the steps in order.
 // Otherwise PIECES threads share them.
-DEVICE void draw_slab_in_thread(const DrawArguments& given, i64 thread, real*) {
-  const i64 stream = thread % given.streams, rest = thread / given.streams;
+DEVICE void draw_slab_in_thread(const DrawArguments& given, unsigned thread, real*) {
+  const unsigned stream = thread % given.streams, rest = thread / given.streams;
   const int which = int(rest % given.delay_count), piece = int(rest / given.delay_count);
   const Drawn delay = given.delays[which];
   const int pieces = HAS_FORKS || delay.wear_count ? 1 : PIECES;
   if (piece >= pieces) return;
 
-  const i64 shape = stream / given.width;
-  const unsigned replication = unsigned(given.first_replication + stream % given.width);
+  const unsigned shape = stream / given.width;
+  const unsigned replication = given.first_replication + stream % given.width;
   const double* numbers = given.numbers + shape * given.number_count + delay.numbers;
   real* slab = first_row_of(given.slab, given.slab_rows, stream);
   double wear[WEAR + 1] = {};
@@ -55,7 +55,7 @@ DEVICE void draw_slab_in_thread(const DrawArguments& given, i64 thread, real*) {
 }
 
 // A thread has one row of draws in one stream.
-DEVICE void add_up_in_thread(const DrawArguments& given, i64 thread, real*) {
+DEVICE void add_up_in_thread(const DrawArguments& given, unsigned thread, real*) {
   if (thread >= i64(given.streams) * given.first_turn) return;
   const real* row = first_row_of(given.slab, given.slab_rows, thread % given.streams) + thread / given.streams * TILE;
   double sum = 0;

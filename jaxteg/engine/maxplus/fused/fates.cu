@@ -5,12 +5,12 @@
 DEVICE double ticket(unsigned key_high, unsigned key_low, unsigned wins, unsigned replication);
 
 // The branch that a token at this fork takes: this step's token, or the one so many `ahead` of it.
-DEVICE double& upcoming(const DrawArguments& given, i64 stream, int fork, int ahead) {
+DEVICE double& upcoming(const DrawArguments& given, unsigned stream, int fork, int ahead) {
   return progress(given, stream, given.upcoming_row + (given.known - 1 - ahead) * given.fork_count + fork);
 }
 
 // The least ticket wins, the losers keep what is left of theirs, and the winner draws anew.
-DEVICE void draw_lot(const DrawArguments& given, i64 stream, int fork) {
+DEVICE void draw_lot(const DrawArguments& given, unsigned stream, int fork) {
   const int tickets = given.ticket_row + fork, stride = given.fork_count;
   int winner = 0;
   double lowest = progress(given, stream, tickets);
@@ -22,7 +22,7 @@ DEVICE void draw_lot(const DrawArguments& given, i64 stream, int fork) {
 
   const BranchOdds odds = given.odds[(stream / given.width * given.branches + winner) * stride + fork];
   const unsigned wins = unsigned(progress(given, stream, given.win_row + winner * stride + fork) += 1);
-  const unsigned replication = unsigned(given.first_replication + stream % given.width);
+  const unsigned replication = given.first_replication + stream % given.width;
   const double drawn = ticket(unsigned(odds.key[0]), unsigned(odds.key[1]), wins, replication);
   progress(given, stream, tickets + winner * stride) = drawn * odds.per_weight;
   for (int ahead = 0; ahead + 1 < given.known; ahead++)
@@ -31,7 +31,7 @@ DEVICE void draw_lot(const DrawArguments& given, i64 stream, int fork) {
 }
 
 // A thread has one stream. Once that has made its cycles, nothing has its turn.
-DEVICE void draw_fates_in_thread(const DrawArguments& given, i64 stream, real*) {
+DEVICE void draw_fates_in_thread(const DrawArguments& given, unsigned stream, real*) {
   if (stream >= given.streams) return;
   const i64* offsets = given.offsets + stream / given.width * (given.fork_count + 1);  // of the forks and the output
   const i64 goal = given.cycles ? given.cycles + offsets[given.fork_count] : 0;

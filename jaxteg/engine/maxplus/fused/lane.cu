@@ -25,10 +25,10 @@ DEVICE real drawn(const Lane& lane, int row) { return fetch(lane.draws + row * T
 
 // An entry of a table of shape (items, designs).
 template <class T> DEVICE T of_design(const AdvanceArguments& given, const Lane& lane, const T* table, int item) {
-  return fetch(table + i64(item) * given.designs + lane.design);
+  return fetch(table + (item * given.designs + lane.design));
 }
 
-DEVICE Lane begin(const AdvanceArguments& given, i64 thread, real* shared) {
+DEVICE Lane begin(const AdvanceArguments& given, unsigned thread, real* shared) {
   Lane lane;
   lane.design = int(thread / given.width);
   lane.replication = int(thread % given.width);
@@ -36,7 +36,7 @@ DEVICE Lane begin(const AdvanceArguments& given, i64 thread, real* shared) {
   lane.home = given.buffer + thread;
   lane.rings = shared;
   lane.sums = given.sums + thread;
-  const i64 stream = i64(of_design(given, lane, given.shape, 0)) * given.width + lane.replication;
+  const unsigned stream = of_design(given, lane, given.shape, 0) * given.width + lane.replication;
   lane.draws = first_row_of(given.slab, given.slab_rows, stream);
   if (IN_SHARED_MEMORY) {
 #pragma unroll 1

@@ -1,6 +1,8 @@
 // What lets one source compile for a card and for the host. No thread reads what another writes in the same launch,
 // so the host can run them one after the other.
 //
+// A thread's number has 32 bits, since a card has no instruction to divide 64. `wide.py` keeps a task within that.
+//
 // Python declares before this: BLOCK, the threads in a block, and `real`, the type of a time.
 
 typedef long long i64;
@@ -10,10 +12,10 @@ typedef unsigned long long u64;
 
 #define DEVICE __device__ __forceinline__
 // Told that one block on a processor is enough, the compiler never spills a register to make room for more.
-#define KERNEL(name, Arguments)                                                           \
-  extern "C" __global__ void __launch_bounds__(BLOCK, 1) name(const Arguments given) {    \
-    extern __shared__ real shared[];                                                      \
-    name##_in_thread(given, blockIdx.x * i64(BLOCK) + threadIdx.x, shared + threadIdx.x); \
+#define KERNEL(name, Arguments)                                                        \
+  extern "C" __global__ void __launch_bounds__(BLOCK, 1) name(const Arguments given) { \
+    extern __shared__ real shared[];                                                   \
+    name##_in_thread(given, blockIdx.x * BLOCK + threadIdx.x, shared + threadIdx.x);   \
   }
 
 // For data that no thread of this launch writes, so that the read may be moved ahead of any write.
@@ -52,6 +54,6 @@ template <class T> DEVICE T least(T a, T b) { return a < b ? a : b; }
 
 // A stream is one replication of the draws that designs of one shape share. A slab holds the rows of TILE streams side
 // by side, so a warp reads a row in one access, at an offset that is known when the kernel is compiled.
-template <class T> DEVICE T* first_row_of(T* slab, i64 slab_rows, i64 stream) {
+template <class T> DEVICE T* first_row_of(T* slab, i64 slab_rows, unsigned stream) {
   return slab + stream / TILE * slab_rows * TILE + stream % TILE;
 }

@@ -112,6 +112,7 @@ class OnCard(Processor):
         self.card.read(address, into)
 
     def launch(self, program: Program, kernel: str, threads: int, arguments: np.ndarray, shared_bytes: int = 0) -> None:
+        assert threads <= 2**32
         with _lock:
             kernels = _loaded(self.card, program)
         self.card.launch(kernels[kernel], threads, shared_bytes, [arguments])

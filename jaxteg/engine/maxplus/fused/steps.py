@@ -146,7 +146,7 @@ def _written_out(form: Form, plan: StepPlan) -> tuple[list[object], dict[str, st
         OUTPUT=plan.carried.index(plan.output),
         ROWS=plan.draws,
     )
-    arguments = dict.fromkeys(("carried_base", "carried_mask"), f"int[{len(plan.carried)}]")
+    arguments = dict.fromkeys(("carried_before", "carried_after"), f"int[{len(plan.carried)}]")
     arguments |= dict.fromkeys(
         ("ring_base", "ring_mask", "ring_depth") if plan.ringed else (), f"int[{len(plan.ringed)}]"
     )
@@ -224,9 +224,17 @@ class _Rings(NamedTuple):
 
 
 def _ring_arguments(plan: StepPlan, rings: _Rings) -> Tables:
-    carried = {"carried_base": rings.base[list(plan.carried)], "carried_mask": rings.mask[list(plan.carried)]}
-    ringed = {f"ring_{name}": own[list(plan.ringed)] for name, own in rings._asdict().items() if plan.ringed}
-    return Tables({}, {**carried, **ringed})
+    return Tables({}, {f"ring_{name}": own[list(plan.ringed)] for name, own in rings._asdict().items() if plan.ringed})
+
+
+def carried_places(plan: StepPlan, chunk: Chunk, lanes: int, first: int, steps: int) -> dict[str, np.ndarray]:
+    """Where the first lane's carried values lie in the buffer, before and after so many `steps` from the `first`.
+
+    The kernel could work them out, but would take a tenth longer to compile.
+    """
+    base, size = chunk.base[0, list(plan.carried)], chunk.size[0, list(plan.carried)]
+    before, after = ((base + (k - 1) % size) * lanes for k in (first, first + steps))
+    return {"carried_before": before, "carried_after": after}
 
 
 def _entry_tables(batch: Batch, designs: np.ndarray, rings: _Rings) -> Tables:

@@ -31,7 +31,7 @@ DEVICE real fire_entry(const AdvanceArguments& given, const Lane& lane, const En
   return value;
 }
 
-DEVICE void advance_in_thread(const AdvanceArguments& given, i64 thread, real* shared) {
+DEVICE void advance_in_thread(const AdvanceArguments& given, unsigned thread, real* shared) {
   if (thread >= i64(given.designs) * given.width) return;
   Lane lane = begin(given, thread, shared);
   const int* order = given.orders + i64(of_design(given, lane, given.order, 0)) * given.entry_count;

@@ -13,7 +13,7 @@ from jaxteg.engine.maxplus.fates import odds_of
 from jaxteg.engine.maxplus.fused.processors import Buffer, processor_of
 from jaxteg.engine.maxplus.fused.programs import linked
 from jaxteg.engine.maxplus.fused.slabs import FusedSlab, Source, draw_unit
-from jaxteg.engine.maxplus.fused.steps import Form, advance_tables, advance_unit, first_bin_rows
+from jaxteg.engine.maxplus.fused.steps import Form, advance_tables, advance_unit, carried_places, first_bin_rows
 from jaxteg.engine.maxplus.job import Outcome
 from jaxteg.engine.maxplus.packing import Chunk
 from jaxteg.engine.maxplus.rings import State
@@ -136,16 +136,17 @@ class FusedTask(Task[Buffer]):
 
     def _launch(self, state: State[Buffer], steps: int, bins: Buffer | None) -> None:
         """Take a state through so many steps. Its durations are counted only if there are `bins`."""
+        first, threads, plan = self.done % RING_PERIOD, len(self.designs) * self.count, self.schedule.plan
         arguments = {
             **self.values,
+            **({} if plan is None else carried_places(plan, self.chunk, threads, first, steps)),
             **{name: buffer.address for name, buffer in self.tables.items()},
             **{"buffer": state.buffers[0].address, "sums": state.sums.address, "ring_rows": self.ring_rows},
             **{"slab": self.slab.buffer.address, "slab_rows": self.slab.rows, "width": self.count},
-            **{"first": self.done % RING_PERIOD, "steps": steps, "first_serial": self.done - self.job.batch.head_start},
+            **{"first": first, "steps": steps, "first_serial": self.done - self.job.batch.head_start},
             **{"bins": bins.address if bins else 0, "tallies": len(self.job.asked) if bins else 0},
         }
         shared_bytes = BLOCK * self.ring_rows * self.schedule.dtype.itemsize if self.schedule.in_shared_memory else 0
-        threads = len(self.designs) * self.count
         self.processor.launch(self.program, "advance", threads, self.arguments.filled(arguments), shared_bytes)
 
     def _note_margin(self, bound: int, step: int) -> None:

@@ -11,18 +11,14 @@ struct Registers {
 
 DEVICE void step(const AdvanceArguments& given, const Lane& lane, Registers& own, int k);
 
-DEVICE real& latest_at_home(const AdvanceArguments& given, const Lane& lane, int carried, int k) {
-  return at_home(lane, given.carried_base[carried] + ((k - 1) & given.carried_mask[carried]));
-}
-
 // The loop is unrolled, or the array that it indexes could not stay in registers.
 #define FOR_EACH(index, count) _Pragma("unroll") for (int index = 0; index < count; index++)
 
-DEVICE void advance_in_thread(const AdvanceArguments& given, i64 thread, real* shared) {
+DEVICE void advance_in_thread(const AdvanceArguments& given, unsigned thread, real* shared) {
   if (thread >= i64(given.designs) * given.width) return;
   Lane lane = begin(given, thread, shared);
   Registers own;
-  FOR_EACH(i, CARRIED) own.last[i] = latest_at_home(given, lane, i, given.first);
+  FOR_EACH(i, CARRIED) own.last[i] = lane.home[given.carried_before[i]];
   FOR_EACH(i, DRAWN) own.scale[i] = of_design(given, lane, given.scale, i);
   FOR_EACH(i, SHIFTED) own.shift[i] = of_design(given, lane, given.shift, i);
   FOR_EACH(i, LAGGED) own.lag[i] = of_design(given, lane, given.lag, i);
@@ -44,5 +40,5 @@ DEVICE void advance_in_thread(const AdvanceArguments& given, i64 thread, real* s
     }
   }
   end(given, lane);
-  FOR_EACH(i, CARRIED) latest_at_home(given, lane, i, last_step) = own.last[i];
+  FOR_EACH(i, CARRIED) lane.home[given.carried_after[i]] = own.last[i];
 }
