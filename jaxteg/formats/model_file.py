@@ -79,6 +79,10 @@ def load_with_values(source: Source, request: Request, values: Mapping[str, Any]
 def read_document(path: Path, request: Request) -> Entry:
     data = read_bytes(path, limits.NET_FILE_BYTES)
     text = decode(data, str(path))
+    if not text.strip():
+        raise InputError(
+            "the file is empty. Save it again, or run `jaxteg example kanban` for a file to start from.", str(path)
+        )
     if re.match(r"\s*<(?!<)", text):
         return Entry.at(str(path), _read_net(data, ImportedNet(str(path), request)))
     if len(data) > limits.MODEL_FILE_BYTES:

@@ -122,6 +122,13 @@ def test_bad_input_names_the_line_the_cause_and_the_fix(tmp_path, old, new, line
         load_text(tmp_path, GOOD.replace(old, new))
 
 
+@pytest.mark.parametrize("name", ["model.yaml", "net.pnml", "model.json"])
+def test_an_empty_file_is_called_that(tmp_path, name):
+    (tmp_path / name).write_text("\n")
+    with pytest.raises(jaxteg.InputError, match=f"{name}: the file is empty"):
+        jaxteg.load(tmp_path / name)
+
+
 def test_json_errors_have_lines(tmp_path):
     with pytest.raises(jaxteg.InputError, match=r'm\.json:3: duplicate key "a"'):
         load_text(tmp_path, '{"transitions":\n {"a": 1,\n "a": 2}}', "m.json")

@@ -35,6 +35,7 @@ _BYTES_PER_STATE = 100  # on average, packed
 _LACKS = Status.NO_STATES, Status.NO_ARCS, Status.NO_BYTES, Status.NO_LABELS
 _FIRST_ROOM = 4096  # rows of each table
 _CLIMB_FROM = 20_000  # states, at which a net is tried for being unbounded
+_WORTH_CLIMBING = 4 * _CLIMB_FROM  # a lower limit on states is soon reached anyway
 _LONGEST_CLIMB, _CLIMBING_WORK = 2_000_000, 0.25  # states, and the share of the work that those may take
 _GROUPS_PER_CALL = 2**17  # some hundredths of a second
 _NUMBERS_PER_PIECE = 2**18  # so that they stay in the cache
@@ -141,7 +142,7 @@ def explore(wired: WiredNet, most_states: int, tick: Callable[[], None] = lambda
 
     `most_states` counts those that take no time too. `tick` is called now and then.
     """
-    walker, has_climbed = _Walker(wired, most_states), most_states < 4 * _CLIMB_FROM
+    walker, has_climbed = _Walker(wired, most_states), most_states < _WORTH_CLIMBING
     while not walker.is_done:
         walker.go_on()
         tick()
@@ -182,7 +183,8 @@ class _Walker:
             **{name: _zeros(0, kind) for name, kind in empty.items()},
         )
         choices = 4 * len(wired.rules.starters)  # finishers and contenders, of `base` and of `work`
-        ranks, numbers = 4 * (MOST_RUNS + LONGEST_STRETCH), stored + RUN_NUMBERS * MOST_RUNS + GROUP
+        ranks = 4 * (MOST_RUNS + LONGEST_STRETCH)  # twice what `runs.tidy` needs for its instants and its serials
+        numbers = stored + RUN_NUMBERS * MOST_RUNS + GROUP
         spaces = (_zeros(size, np.int64) for size in (choices, ranks, numbers))
         self.walk = tables.Walk(wired.rules, graph, self._first_state(), self._first_state(), *spaces)
         self._make_room(_LACKS)
@@ -248,7 +250,7 @@ class _Walker:
             )
             self._grow(("targets", "rates", "arc_labels"), int(position["room_for_arcs"]))
         if Status.NO_BYTES in full:
-            what = f"{_BYTES_PER_STATE * most / 1e6:g} MB of states"
+            what = f"{_BYTES_PER_STATE * most / 1e6:.3g} MB of states"
             position["room_for_bytes"] = self._doubled(int(position["room_for_bytes"]), _BYTES_PER_STATE * most, what)
             self._grow(("packed",), int(position["room_for_bytes"]))
         if Status.NO_LABELS in full:
