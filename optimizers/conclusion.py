@@ -13,6 +13,7 @@ from jaxteg.engine.kernels import make_simulator
 from jaxteg.engine.overview import overview
 from jaxteg.engine.result import Simulation
 from jaxteg.engine.trials import run_simulation
+from jaxteg.model.rounding import CLOSE
 from jaxteg.model.space.batch import model_and_designs
 from jaxteg.model.space.designs import Designs, as_points, describe
 from jaxteg.stats.intervals import Estimate
@@ -21,7 +22,7 @@ from optimizers.evidence.draws import FINAL_DRAWS, FIRST_CHECK
 from optimizers.evidence.feasibility import DRAWS_PER_TEST, MET, judge, sequential_test, spend
 from optimizers.evidence.observation import Observation
 from optimizers.method import Method
-from optimizers.problem import ROUNDING, Overruling, Problem
+from optimizers.problem import Overruling, Problem
 
 _CHECKED_PICKS = 200  # that are tested in turn, until one meets the constraints
 _MOST_OVERRULINGS = 4
@@ -174,10 +175,7 @@ def _objection(problem: Problem, found: Search, final: Simulation) -> _Objection
     if (least == np.inf).any():
         return objection(least == np.inf, "has no steady state for its objective", infeasible=True, certain=True)
     ceiling = found.outcome.ceiling
-    if (
-        ceiling is not None
-        and (worse := least > ceiling + (found.outcome.tolerance or 0) + ROUNDING * abs(ceiling)).any()
-    ):
+    if ceiling is not None and (worse := least > ceiling + (found.outcome.tolerance or 0) + CLOSE * abs(ceiling)).any():
         return objection(worse, "does worse than the search had found", infeasible=False, certain=False)
     return None
 
@@ -196,9 +194,7 @@ def _with_doubts(problem: Problem, found: Search, final: Simulation) -> Search:
 
 
 def _is_judged_exactly(problem: Problem, final: Simulation) -> bool:
-    return all(
-        np.allclose(final[name].low, final[name].high, rtol=ROUNDING, atol=0) for name in problem.judged_measures
-    )
+    return all(np.allclose(final[name].low, final[name].high, rtol=CLOSE, atol=0) for name in problem.judged_measures)
 
 
 def objective_estimate(problem: Problem, final: Simulation) -> Estimate:

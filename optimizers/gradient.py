@@ -14,12 +14,12 @@ from jaxteg.model import limits
 from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.ranges import linear_form
 from jaxteg.model.measures import OF_OUTPUT
-from jaxteg.model.rounding import CLOSE, VERY_CLOSE
+from jaxteg.model.rounding import CLOSE, TINY, VERY_CLOSE
 from jaxteg.model.space.designs import Designs, joined
 from optimizers.evidence.draws import FIRST_ROUND
 from optimizers.evidence.observe import REPLICATIONS, first_length
 from optimizers.method import Method, Outcome, State, check_whole
-from optimizers.problem import TINY, DesignFunction, Problem, excess_of, require_defined
+from optimizers.problem import DesignFunction, Problem, excess_of, require_defined
 
 _FIRST_STEP, _LAST_STEP = 0.08, 0.001  # as shares of the variables' ranges
 _MOMENTUM = 0.5

@@ -16,6 +16,7 @@ from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.tree import ZERO, Expr, apply, evaluate, summands
 from jaxteg.model.model import Model
 from jaxteg.model.net import Constraint, Objective
+from jaxteg.model.rounding import CLOSE, TINY
 from jaxteg.model.space.design_space import TooManyDesignsError
 from jaxteg.model.space.designs import Designs, PerDesign, as_points, describe
 from jaxteg.report.quantities import difference
@@ -24,9 +25,6 @@ from optimizers.objective import objective_measures, objective_values
 
 Measures = Mapping[str, PerDesign]
 DesignFunction = Callable[[Designs, Measures], PerDesign]  # such as the loss, or a constraint's excess
-
-ROUNDING = 1e-9  # as a share: two numbers that are so close count as equal
-TINY = 1e-300  # keeps a denominator from being zero
 
 
 class OutOfBudgetError(Exception):
@@ -183,7 +181,7 @@ class Problem:
 
 def excess_of(constraint: Constraint) -> DesignFunction:
     """By how much a constraint is missed. A miss within rounding is no miss, unless it is strict."""
-    slack = -ROUNDING if constraint.comparison.op in ("<", ">") else ROUNDING
+    slack = -CLOSE if constraint.comparison.op in ("<", ">") else CLOSE
 
     def function(designs: Designs, measures: Measures) -> PerDesign:
         small, large = (evaluate(side, {**designs.columns, **measures}) for side in constraint.sides)

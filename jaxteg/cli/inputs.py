@@ -72,7 +72,7 @@ def chosen_designs(
 
 
 def check_sweep(model: Model, over: list[str]) -> None:
-    for name in grid(model, over).keys() & model.said[1].keys():
+    for name in grid(model, over).keys() & model.said.overrides.keys():
         raise InputError(f'"{name}" is both swept and given by --set. Remove one.')
 
 

@@ -195,7 +195,7 @@ def _described(cases: Cases) -> tuple[str, ...]:
 
 
 def _unused_values(model: Model, designs: DesignsLike) -> Iterator[str]:
-    for name in model.said[1] if designs is None else ():
+    for name in model.said.overrides if designs is None else ():
         if all(name in own.settings for own in model.scenarios.values()):
             yield f'every scenario sets "{shorten(name)}", so the value that was set beside them has no effect.'
 

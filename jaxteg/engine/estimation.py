@@ -31,10 +31,11 @@ _GPU_BATCH_NUMBERS = 2**29  # 4 GiB
 _ENOUGH_REPLICATIONS = 8
 _OBSERVATIONS = 32  # with fewer replications than that, each is cut into batches to get this many
 _PILOT = 32  # replications that find the warm-up, where the run itself has too few to tell memory from noise
-_SHORTEST_RUN, _LONGEST_FIRST_RUN = 512, 2**22
+_SHORTEST_RUN, LONGEST_FIRST_RUN = 512, 2**22  # cycles
 _RARE_EVENTS = 128  # seen in all before an interval is believed
 _MOST_CYCLES, _MOST_CYCLES_IF_ASKED = 2**28, 2**34  # over all replications of one design
 MOST_FINITE_RUNS = 2**15
+FINITE_GROWTH = 4  # of the replications of a finite run, at each step: it halves the interval
 _LEAST_SHARING = 16  # fewer replications than this may not run longer for it
 _USUAL_CYCLES = 10_000  # a guess at a run's length, by which the kernel decides how much compiling is worth
 _SINGLE_RTOL, _SINGLE_CYCLES = 5e-5, 2**30  # past either, the rounding of float32 would show
@@ -174,7 +175,7 @@ class Estimator:
                 self.found.cycles[part] = np.rint(np.nan_to_num(totals.ratios["cycle_time"][1].mean((1, 2))))
                 self.found.replications[part], self.found.warmup[part] = replications, effort.warmup or 0
             rows = rows[np.concatenate(rough) & (effort.rtol is not None)]
-            replications *= 4
+            replications *= FINITE_GROWTH
             if effort.replications is not None or replications > MOST_FINITE_RUNS:
                 self.found.imprecise[rows] = True
                 return
@@ -222,7 +223,7 @@ class Estimator:
         """Double the run until every interval is narrow enough, and enough rare events have been seen."""
         lead, period = warm.lead, warm.horizon.period[0]
         # A batch must be long against the time that it takes to forget, for which the warm-up is the measure.
-        batch = power_of_two(min(max(_SHORTEST_RUN, warm.warmup // 2), _LONGEST_FIRST_RUN // self.batches) / period)
+        batch = power_of_two(min(max(_SHORTEST_RUN, warm.warmup // 2), LONGEST_FIRST_RUN // self.batches) / period)
         cycles, most = int(batch * period * self.batches), self.most_cycles(warm.warmup)
         totals = warm.run.advance(lead + [cycles // self.batches] * self.batches)
         ratios = totals.window(len(lead))

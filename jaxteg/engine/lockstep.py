@@ -9,7 +9,16 @@ import numpy as np
 
 from jaxteg.engine import warmup
 from jaxteg.engine.compound import Formula, compound_quantity
-from jaxteg.engine.estimation import MOST_FINITE_RUNS, Effort, Estimator, Warm, batch_lengths, finite_totals
+from jaxteg.engine.estimation import (
+    FINITE_GROWTH,
+    LONGEST_FIRST_RUN,
+    MOST_FINITE_RUNS,
+    Effort,
+    Estimator,
+    Warm,
+    batch_lengths,
+    finite_totals,
+)
 from jaxteg.engine.interface import Ratio, Totals, lead_in
 from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.engine.scarcity import Allowance
@@ -20,8 +29,6 @@ from jaxteg.model.model import Model
 from jaxteg.stats.intervals import Sample
 from jaxteg.stats.quantity import Quantity
 
-_LONGEST_FIRST_RUN = 2**22
-_GROWTH = 4  # of the replications of a finite run, at each step
 _EXACT = 1e-12  # of a value: the width of an interval that theory gave
 
 
@@ -111,7 +118,7 @@ class Lockstep:
         longest = max((group.warm.warmup for group in self.groups if group.warm), default=0)
         # A batch must be long against the time that it takes to forget, for which the warm-up is the measure.
         batches = min(estimator.batches for estimator in self.estimators)
-        first = batches * power_of_two(min(max(shortest, longest // 2), _LONGEST_FIRST_RUN // batches))
+        first = batches * power_of_two(min(max(shortest, longest // 2), LONGEST_FIRST_RUN // batches))
         for group in self.groups:
             if self.is_finite:
                 group.finish(self.replications)
@@ -124,18 +131,20 @@ class Lockstep:
 
     def can_grow(self) -> bool:
         if self.is_finite:
-            return self.grows and _GROWTH * self.replications <= MOST_FINITE_RUNS and not self._has_spent_its_time()
+            return (
+                self.grows and FINITE_GROWTH * self.replications <= MOST_FINITE_RUNS and not self._has_spent_its_time()
+            )
         within = (own.warm and own.cycles < own.estimator.most_cycles(own.warm.warmup) for own in self.groups)
         return self.effort.cycles is None and all(within)
 
     def _has_spent_its_time(self) -> bool:
         seconds = sum(own.simulator.setup.meter.firings / own.simulator.speed for own in self.estimators)
-        return self.effort.seconds is not None and _GROWTH * seconds > self.effort.seconds * self.size
+        return self.effort.seconds is not None and FINITE_GROWTH * seconds > self.effort.seconds * self.size
 
     def grow(self) -> None:
         """Run twice the cycles, or for a finite run four times the replications."""
         if self.is_finite:
-            self.replications *= _GROWTH
+            self.replications *= FINITE_GROWTH
         for group in self.groups:
             if self.is_finite:
                 group.finish(self.replications)

@@ -24,6 +24,7 @@ from jaxteg.stats.memory import is_steady
 from jaxteg.stats.quantiles import as_ratio
 
 SHORTEST = 64  # cycles
+QUARTERS = 4  # a warm-up is a multiple of it, so that its last two quarters can be compared
 SHADOWED = 2  # of the three `segments`, the one in which the copy runs
 RTOL = 0.001  # the precision wanted of a rate, unless a finer one is asked for
 PLACE_RTOL = 0.01  # queues vary far more than rates do
@@ -94,8 +95,8 @@ def floor(simulator: Simulator, horizon: Horizon) -> np.ndarray:
 
 
 def segments(warmup: int) -> list[int]:
-    """A warm-up, which must be a multiple of 4, as the segments that `settling` needs."""
-    return [warmup // 2, warmup // 4, warmup // 4]
+    """A warm-up, which must be a multiple of `QUARTERS`, as the segments that `settling` needs."""
+    return [warmup // 2, warmup // QUARTERS, warmup // QUARTERS]
 
 
 def whole_periods(cycles: float, period: int) -> int:
@@ -113,7 +114,7 @@ def settling(
     least = np.maximum(floor(simulator, horizon), rare)
     past_floor = warmup >= least
     forgotten = past_floor & (warmup >= horizon.relaxation) & ~totals.memory.remains
-    drift = np.where(forgotten, 0, totals.memory.gap / (warmup - warmup // 4))
+    drift = np.where(forgotten, 0, totals.memory.gap / (warmup - warmup // QUARTERS))
     overflow = np.minimum(horizon.overflow, _PATIENCE)
     rates_settled = past_floor & (warmup >= overflow) & (drift <= _DRIFT_SHARE * min(rtol, RTOL))
 
@@ -147,7 +148,7 @@ def warmed(
     Gives groups as they finish: their rows, their run, whether each is unsettled, and its drift. With
     `trusts_theory`, a cycle time that is known exactly does not have to settle.
     """
-    rows, lengths = np.arange(len(designs)), segments(whole_periods(SHORTEST, 4 * int(horizon.period[0])))
+    rows, lengths = np.arange(len(designs)), segments(whole_periods(SHORTEST, QUARTERS * int(horizon.period[0])))
     while len(rows):
         totals = run.advance(lengths, shadowed=len(lengths) - 1)
         found = settling(simulator, horizon[rows], totals, len(lengths) - 1, run.position, rtol)

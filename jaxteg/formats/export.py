@@ -45,7 +45,7 @@ def save(model: Model, file: str | os.PathLike[str], *, flat: bool = False) -> N
         >>> jaxteg.load("three_cards.yaml").variables["k2"].high
         3.0
     """
-    file, keys = Path(file), dict(require_model(model).said[0])
+    file, keys = Path(file), dict(require_model(model).said.given)
     if not keys.keys() & {"transitions", "line", "inventory", "import", "choices"}:
         raise InputError("a combined model has no file of its own. Save each of its models.")
     is_pnml = file.suffix.lower() == ".pnml"
@@ -53,7 +53,7 @@ def save(model: Model, file: str | os.PathLike[str], *, flat: bool = False) -> N
         raise InputError("an inventory is not a net, so it has no flat form. Leave that out.", model.source)
     if "import" in keys or ((flat or is_pnml) and "line" in keys):
         keys = _written_out(keys)
-    keys = _with_values(_plain(keys, Path(model.source).parent, file.parent), model.said[1])
+    keys = _with_values(_plain(keys, Path(model.source).parent, file.parent), model.said.overrides)
     for name, table in (keys.get("calendars") or {}).items():
         if isinstance(table, str | dict):
             own = table if isinstance(table, dict) else {"file": table}

@@ -17,7 +17,7 @@ class NetBuilder:
 
     Args:
         name: The model's name.
-        **keys: object top-level keys of a model file, such as `time_unit`.
+        **keys: Further top-level keys of a model file, such as `time_unit`.
 
     Examples:
         >>> net = jaxteg.NetBuilder("loop").transition("load", 1).transition("mill", 3)

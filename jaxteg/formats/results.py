@@ -27,7 +27,7 @@ def provenance(model: Model, seed: int | None, settings: dict[str, Any]) -> dict
     """What it takes to repeat a result."""
     versions = {name: metadata.version(name) for name in ("jaxteg", "jax", "jaxlib", "numpy")}
     versions["python"] = platform.python_version()
-    values = model.fingerprint, seed, {**settings, "set": dict(model.said[1])}, versions
+    values = model.fingerprint, seed, {**settings, "set": dict(model.said.overrides)}, versions
     return dict(zip(PROVENANCE, values, strict=True))
 
 

@@ -15,7 +15,7 @@ from jaxteg.model.expressions.dimensions import KINDS, Dimension, require_kind
 from jaxteg.model.expressions.scope import Scope, parsed, reads
 from jaxteg.model.expressions.tree import COMPARISONS, ONE, ZERO, Expr
 from jaxteg.model.measures import OF_OUTPUT, OF_PARTS, WITH_SUBJECT, WITHOUT_SUBJECT, Measure
-from jaxteg.model.model import Model
+from jaxteg.model.model import Model, Said
 from jaxteg.model.net import Constraint, Objective, Place, Transition
 from jaxteg.model.net_reader import POLICIES, NetReader
 from jaxteg.model.space.variables import read_names
@@ -112,7 +112,7 @@ def build_alternative(
             *_hidden_units(top, sections, scope),
         ),
         source=root.source,
-        said=(said, overrides),
+        said=Said(said, overrides),
         rebuild=partial(_rebuilt, root, top, options, read_column, overrides),
     )
     _check_time_passes(model, top.get("transitions", root))

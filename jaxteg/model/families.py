@@ -18,6 +18,7 @@ from jaxteg.model import rules
 from jaxteg.model.delays import Delay, Variate
 from jaxteg.model.expressions.dimensions import Kind
 from jaxteg.model.expressions.tree import ONE, ZERO, Expr, apply
+from jaxteg.model.rounding import TINY
 from jaxteg.model.rules import Rule
 
 Numbers = float | Annotated[np.ndarray, "designs"]  # one for all designs, or one for each
@@ -26,7 +27,6 @@ Parameters = Mapping[str, Expr]
 
 _LONGEST_TAIL = 2**15  # firings. The far end of a smooth tail matters ever less, so it is followed only so far.
 _LARGEST_SHAPE = 10**6
-_TINY = 1e-300  # keeps a denominator from being zero
 
 
 class Moments(NamedTuple):
@@ -253,8 +253,8 @@ class Triangular(Family):
 
     def excess(self, shape: list[float], level: Levels) -> Levels:
         (mode,) = shape
-        below = (1 + mode) / 3 - level + level**3 / (3 * max(mode, _TINY))
-        return np.where(level < mode, below, np.maximum(1 - level, 0) ** 3 / (3 * max(1 - mode, _TINY)))
+        below = (1 + mode) / 3 - level + level**3 / (3 * max(mode, TINY))
+        return np.where(level < mode, below, np.maximum(1 - level, 0) ** 3 / (3 * max(1 - mode, TINY)))
 
 
 class Geometric(Family):

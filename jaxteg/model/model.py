@@ -37,6 +37,13 @@ class Alternative(NamedTuple):
     model: Model
 
 
+class Said(NamedTuple):
+    """What the user said of a model."""
+
+    given: Mapping[str, Any]  # the keys, as they were written
+    overrides: Mapping[str, Any]  # the values that were set since, by name
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
     """A timed Petri net with its variables, constraints and objective. `jaxteg.load` makes one, and it never changes.
@@ -92,7 +99,7 @@ class Model:
     objective: Objective | None
     rules: tuple[Rule, ...]
     source: str
-    said: tuple[Mapping[str, Any], Mapping[str, Any]]
+    said: Said
     rebuild: Callable[[Mapping[str, Any]], Model]
     choices: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     inventory: Mapping[str, Expr] = field(default_factory=dict)
@@ -180,7 +187,7 @@ class Model:
     @property
     def guesses_output(self) -> bool:
         """Whether the output is the default, and not one that the user or a template chose."""
-        return not {"output", "line", "inventory"} & self.said[0].keys()
+        return not {"output", "line", "inventory"} & self.said.given.keys()
 
     @cached_property
     def is_random(self) -> bool:
@@ -198,8 +205,8 @@ class Model:
         data = [v.data for m in self.structures for t in m.transitions.values() for v in t.delay.variates() if v.data]
         calendars = [calendar for m in self.structures for calendar in m.calendars.values()]
         data += [tuple(e.value for e in (*c.lengths, *c.values) if e.is_number) for c in calendars]
-        said = [{key: value for key, value in self.said[0].items() if key not in ("name", "format", "scenarios")}]
-        return hashlib.sha256(json.dumps([_canonical([*said, *self.said[1:]]), data]).encode()).hexdigest()
+        given = {key: value for key, value in self.said.given.items() if key not in ("name", "format", "scenarios")}
+        return hashlib.sha256(json.dumps([_canonical([given, self.said.overrides]), data]).encode()).hexdigest()
 
     @property
     def plain_measures(self) -> tuple[str, ...]:

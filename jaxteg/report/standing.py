@@ -9,10 +9,9 @@ import numpy as np
 
 from jaxteg.engine.comparison import Comparison
 from jaxteg.engine.verdicts import MISSED
+from jaxteg.model.rounding import CLOSE
 from jaxteg.model.space.designs import Designs
 from jaxteg.stats.intervals import Estimate
-
-_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -84,12 +83,12 @@ class Rivals:
     @property
     def is_ahead(self) -> np.ndarray:
         """Which were shown to beat the pick by more than the tolerance."""
-        return ~self.is_out & (self._leads.low > self.tolerance + _ROUNDING)
+        return ~self.is_out & (self._leads.low > self.tolerance + CLOSE)
 
     @property
     def is_tie(self) -> np.ndarray:
         """Which lie within the tolerance of the pick, or cannot be told from it."""
-        is_near = (self._leads.mean >= -self.tolerance - _ROUNDING) | (self._leads.high >= 0)
+        is_near = (self._leads.mean >= -self.tolerance - CLOSE) | (self._leads.high >= 0)
         return is_near & ~self.is_out & ~self.is_ahead & (np.arange(len(is_near)) > 0)
 
     def sharpened(self, rows: np.ndarray, again: Rivals | None) -> Rivals:

@@ -80,7 +80,7 @@ def observe(problem: Problem, designs: Designs, length: Length, fresh: int) -> O
         return _observe_finite(problem, designs, options)
     horizon, parts = warmup.horizon_of(simulator, designs), []
     for period in np.unique(horizon.period).tolist():
-        warm = warmup.whole_periods(2**length.warm, 4 * period)
+        warm = warmup.whole_periods(2**length.warm, warmup.QUARTERS * period)
         window, options = _window(simulator, length, period), replace(options, spacing=period > 1)
         for rows, totals, samples in _runs(
             simulator, designs, horizon.period == period, options, warmup.segments(warm), window

@@ -15,15 +15,11 @@ _ROUNDS = 12  # of breeding, to find enough children that are new
 _ROUNDS_TO_DOUBLE = 3  # after so many of those, mutations are twice as frequent
 _TOURNAMENT = 3  # a parent is the fittest of so many
 _OVERSHOOT = 0.25  # of the distance between two parents' real values, by which a child may lie beyond either
-_COLD_SPREAD, _HOT_SPREAD = (
-    0.01,
-    0.15,
-)  # of a real variable's range: a mutation's deviation at the end, and more at first
+_COLD_SPREAD = 0.01  # of a real variable's range: a mutation's standard deviation at the end of the search
+_HOT_SPREAD = 0.15  # and by how much it is larger at first
 _HOT_STEP = 0.1  # of a whole variable's range: by how much its mean step is longer than 1 at first
-_SWEEPS, _SHARED_SWEEPS = (
-    6,
-    2,
-)  # over the linear constraints, to mend a child; in the first few, variables share the mending
+_SWEEPS = 6  # over the linear constraints, to mend a child
+_SHARED_SWEEPS = 2  # the first of those, in which several variables share the mending
 _MET, _WHOLE = 1e-12, 1e-9  # rounding, in an excess and in a whole step
 
 

@@ -19,6 +19,7 @@ import numpy as np
 
 from jaxteg.model.expressions.tree import Expr, number
 from jaxteg.model.net import Constraint
+from jaxteg.model.rounding import CLOSE
 from jaxteg.model.space.design_space import TooManyDesignsError
 from jaxteg.model.space.designs import PerDesign, Point, Points, as_points
 from jaxteg.stats.quantity import Quantity
@@ -37,7 +38,7 @@ from optimizers.marking.ascent import (
 )
 from optimizers.marking.moves import Markings
 from optimizers.method import Method, Outcome, State
-from optimizers.problem import ROUNDING, Problem
+from optimizers.problem import Problem
 from optimizers.selection.sequential import Sequential
 
 # Levels: a run of level n has 2**n cycles.
@@ -151,7 +152,7 @@ class _Search:
         note_step(self.problem, state, feasible=True, phase=state.phase)
         state.beam = state.visited = point[None]
         state.closest, state.stalled, state.phase = None, 0, "trade"
-        if state.lower_bound is not None and self.space.cost(point)[0] <= state.lower_bound + ROUNDING:
+        if state.lower_bound is not None and self.space.cost(point)[0] <= state.lower_bound + CLOSE:
             state.done = state.optimal = True
 
     def climb(self) -> None:
@@ -193,7 +194,7 @@ class _Search:
     def add_tokens(self, columns: np.ndarray, gain: PerDesign, merit: PerDesign, gap: float) -> None:
         """To the best of these variables. Far from the target it adds many at once, but never enough to overshoot."""
         space, state, ranked = self.space, self.state, np.argsort(-merit, kind="stable")
-        if gain.max() <= max(ROUNDING, _NO_HELP * gap if np.isfinite(gap) else 0):
+        if gain.max() <= max(CLOSE, _NO_HELP * gap if np.isfinite(gap) else 0):
             # Several circuits bind at once, and no single token helps. Trading takes back what is not needed.
             chosen = ranked
         else:
@@ -262,7 +263,7 @@ class _Search:
     def cheaper(self, points: Points, by: float) -> Points:
         """Those that save more than that on the best design so far."""
         limit = self.space.cost(self.state.best)[0]
-        return points[self.space.cost(points) < limit - by - ROUNDING * abs(limit)]
+        return points[self.space.cost(points) < limit - by - CLOSE * abs(limit)]
 
     @property
     def tolerance(self) -> float:
@@ -325,7 +326,7 @@ class _Search:
         space = self.space
         if space.target is not None:
             floors = self.problem.simulator.floors(space.designs(points))
-            possible = (floors <= space.target * (1 + ROUNDING)).sum()
+            possible = (floors <= space.target * (1 + CLOSE)).sum()
             points = points[np.argsort(floors, kind="stable")[: max(possible, _BEAM)]]
         level = first_length(self.problem, space.designs(points)).level
         while True:
@@ -360,7 +361,7 @@ class _Search:
         points = np.vstack([state.beam[:0], *(space.distinct(space.usable(batch)[0]) for batch in batches)])
         points = untested(space, state, points)
         if space.target is not None and len(points):
-            points = points[problem.simulator.floors(space.designs(points)) <= space.target * (1 + ROUNDING)]
+            points = points[problem.simulator.floors(space.designs(points)) <= space.target * (1 + CLOSE)]
         if len(points) > _SIMULATED_CHEAPER:
             return
         state.optimal = True

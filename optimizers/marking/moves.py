@@ -14,8 +14,9 @@ from jaxteg.model.errors import InputError, listing
 from jaxteg.model.expressions.ranges import linear_form
 from jaxteg.model.expressions.tree import Expr
 from jaxteg.model.measures import OF_OUTPUT
+from jaxteg.model.rounding import CLOSE
 from jaxteg.model.space.designs import Designs, Points, as_points, new_rows
-from optimizers.problem import ROUNDING, Problem
+from optimizers.problem import Problem
 from optimizers.selection.pruning import circuit_counts
 
 _RAISED_STEPS = 16  # by which all variables are raised together, in search of a design that is live
@@ -103,7 +104,7 @@ class Markings:
             ]
             if form and all(place in self.own_places for place, _ in around):
                 prices = [sign * form[0].get(self.model.places[place].tokens.value, 0) for place, sign in around]
-                if abs(sum(prices)) > ROUNDING * sum(map(abs, prices)):
+                if abs(sum(prices)) > CLOSE * sum(map(abs, prices)):
                     found.append(name)
         return found
 

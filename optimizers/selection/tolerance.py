@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from jaxteg.model.rounding import CLOSE
 from jaxteg.stats.quantity import Quantity
 from optimizers.evidence.observation import Observation
-from optimizers.problem import ROUNDING, Problem
+from optimizers.problem import Problem
 
 _SHARE = 1e-3  # of the objective
 _NUDGE = 0.01  # of a measure, to see what it is worth
@@ -29,4 +30,4 @@ def default_tolerance(problem: Problem, seen: Observation, loss: Quantity) -> fl
     scale = max((own for own in worth if np.isfinite(own)), default=0.0)
     wanted = _SHARE * (scale or abs(loss.value[np.isfinite(loss.value)]).max(initial=0) or 1.0)
     power = 10.0 ** np.floor(np.log10(wanted))
-    return float(f"{max(step * power for step in _ROUND_STEPS if step * power <= wanted * (1 + ROUNDING)):.1g}")
+    return float(f"{max(step * power for step in _ROUND_STEPS if step * power <= wanted * (1 + CLOSE)):.1g}")

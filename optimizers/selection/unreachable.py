@@ -8,8 +8,9 @@ from jaxteg.analysis.event_graph import event_graph
 from jaxteg.analysis.obstacles import structural_obstacle
 from jaxteg.model.expressions.ranges import value_range
 from jaxteg.model.measures import OF_OUTPUT
+from jaxteg.model.rounding import CLOSE
 from jaxteg.model.space.designs import Designs, row_labels
-from optimizers.problem import ROUNDING, Problem
+from optimizers.problem import Problem
 
 
 def unreachable_target(problem: Problem, designs: Designs) -> str | None:
@@ -33,7 +34,7 @@ def unreachable_target(problem: Problem, designs: Designs) -> str | None:
     for target in targets:
         lead = f'{target.where}: no design can meet "{target.text}": {pace}'
         # A target that lies just on that pace is out of reach too, unless the delays are such that it can be held.
-        just_above = limit * (1 + ROUNDING), ", and randomness in the delays always adds to that"
+        just_above = limit * (1 + CLOSE), ", and randomness in the delays always adds to that"
         for floor, reason in ((limit, ""), just_above):
             with np.errstate(divide="ignore"):
                 possible = value_range(

@@ -62,7 +62,7 @@ def test_a_pick_for_one_sample_stands_with_a_warning():
 
 def test_a_pick_that_can_deadlock_is_not_guaranteed():
     model = jaxteg.load(TESTS / "cases" / "late_deadlock.yaml")
-    spec = dict(model.said[0], variables={"n": {"values": [20, 30]}}, minimize="n", constraints=["cycle_time <= 3"])
+    spec = dict(model.said.given, variables={"n": {"values": [20, 30]}}, minimize="n", constraints=["cycle_time <= 3"])
     spec["places"] = dict(spec["places"], room=place("start", ["arrive", "back"], "n"))
     with pytest.warns(jaxteg.JaxtegWarning, match="can deadlock"):
         result = optimizers.optimize(jaxteg.load(spec), rtol=0.05)

@@ -163,6 +163,7 @@ def _unlinked(lane: Lane, queue: Queue, previous: int, row: int) -> int:
 @compiled
 def _merge(lane: Lane, queue: Queue) -> None:
     """At least halves the cohorts, and keeps their mean ages. So a queue of any length takes bounded memory."""
+    # Afterwards any two neighbours together hold over `most`, so at most half of `_MOST_COHORTS` are left.
     most, row = 4 * queue.tokens / _MOST_COHORTS, queue.oldest
     while lane.cohorts[row].next != NONE:
         following = lane.cohorts[row].next

@@ -28,6 +28,7 @@ from jaxteg.stats.memory import Memory
 
 _FARTHEST = 30  # standard deviations: no lead time is taken to be longer than that
 _DESIGNS = 64  # per task
+_PER_STOCK, _PER_SEGMENT = 32, 12  # for sizing batches: roughly the numbers in one lane's state, and in its sums
 _MOST_ORDERS = 256  # outstanding at once
 
 
@@ -81,7 +82,7 @@ class InventorySimulator(Simulator):
         return np.full(len(designs), np.nan)
 
     def numbers_per_design(self, designs: Designs, segments: int, keep: bool) -> int:
-        return 32 + 12 * segments
+        return _PER_STOCK + _PER_SEGMENT * segments
 
     def samplers(self, design: dict[str, Any], fresh: int) -> tuple[Sampler, ...]:
         key = seed_key(self.setup.seed, fresh)

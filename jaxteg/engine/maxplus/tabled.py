@@ -24,9 +24,12 @@ WIDE_UNROLL = 16  # entries per turn of the loop on a GPU
 
 # The columns of an entry: (base, mask, lag) of each input and of the cap; whether the entry before is an input too;
 # (base, mask) of the node; its row of draws; and with forks, the row of its turns and the firings that it keeps.
-CONTINUES, BASE, MASK, DRAW, TURN, DEPTH = range(3 * (DEGREE + 1), 3 * (DEGREE + 1) + 6)
+_PER_INPUT = 3
+CONTINUES, BASE, MASK, DRAW, TURN, DEPTH = (_PER_INPUT * (DEGREE + 1) + column for column in range(6))
 # The columns of a group's header.
 FIRST_ROW, ROWS, OUTPUT_BASE, OUTPUT_MASK = range(4)
+# The columns of a pair: the base of the departure's ring and of the arrival's, each before its mask; the row of turns.
+_LEFT, _CAME, _PAIR_TURN = 0, 2, 4
 
 
 _Summing = tuple[Buffer, Array, Array | None, Row]  # the buffer, each pair's total, the records and the latest value
@@ -48,8 +51,7 @@ class Tables(NamedTuple):
     scale: Annotated[Operand, "entries ..."]  # with the lanes last, if they differ
     shift: Annotated[Operand, "entries ..."]
     headers: Annotated[Operand, "groups columns"]
-    # For each: (base, mask) of the departure and of the arrival, and the row of turns.
-    pairs: Annotated[Operand, "groups pairs 5"] | None
+    pairs: Annotated[Operand, "groups pairs columns"] | None
     sizes: Annotated[Operand, "2"]  # entries per group, and rows per step in a slab
 
 
@@ -65,7 +67,8 @@ def advance(
         further = [None] * (DEGREE + 1) if tables.further is None else row(tables.further, at)
 
         def ready(j: int) -> Row:
-            return past(lanes, buffer, entry[3 * j], entry[3 * j + 1], k - entry[3 * j + 2], further[j])
+            base, mask, lag = (entry[_PER_INPUT * j + column] for column in range(_PER_INPUT))
+            return past(lanes, buffer, base, mask, k - lag, further[j])
 
         inputs = [ready(j) for j in range(DEGREE)]
         delay = row(draws, i * tables.sizes[1] + entry[DRAW]) * row(tables.scale, at) + row(tables.shift, at)
@@ -97,8 +100,8 @@ def advance(
             def stay(index: Array) -> Row:
                 assert tables.pairs is not None
                 pair = row(row(tables.pairs, group), index)
-                left, came = (row(buffer, pair[j] + (k & pair[j + 1])) for j in (0, 2))
-                return (left - came) * (row(draws, i * tables.sizes[1] + pair[4]) if features.forks else 1)
+                left, came = (row(buffer, pair[j] + (k & pair[j + 1])) for j in (_LEFT, _CAME))
+                return (left - came) * (row(draws, i * tables.sizes[1] + pair[_PAIR_TURN]) if features.forks else 1)
 
             def record(index: Array, records: Array) -> Array:
                 return recorded(records, stay(index), group, i * features.recorded + index)

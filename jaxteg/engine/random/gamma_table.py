@@ -17,6 +17,9 @@ from jaxteg.engine.runtime.shapes import Array, Operand
 STEPS = 2048
 REACH = 23.0  # 32-bit uniforms have logits within ±22.9
 
+_LEAST_QUANTILE = 1e-200  # below it, SciPy's quantile is about to underflow
+_NUDGE = 1e-4  # of the shape, to either side, for the derivative
+
 
 @functools.lru_cache(maxsize=1024)
 def _log_quantiles(shape: float) -> np.ndarray:
@@ -24,7 +27,7 @@ def _log_quantiles(shape: float) -> np.ndarray:
     tail, lower = special.expit(-abs(logit)), logit < 0
     quantile = np.concatenate([special.gammaincinv(shape, tail[lower]), special.gammainccinv(shape, tail[~lower])])
     tiny = (np.log(tail) + special.gammaln(shape + 1)) / shape  # the limit as the quantile goes to zero
-    table = np.where(quantile > 1e-200, np.log(np.maximum(quantile, 1e-200)), tiny)
+    table = np.where(quantile > _LEAST_QUANTILE, np.log(np.maximum(quantile, _LEAST_QUANTILE)), tiny)
     table[1:-1] -= np.diff(table, 2) / 12  # so that interpolation errs equally on both sides
     return table
 
@@ -32,7 +35,8 @@ def _log_quantiles(shape: float) -> np.ndarray:
 def _on_host(shape: Operand | float, slope: bool) -> np.ndarray:
     value = float(shape)
     if slope:
-        return ((_log_quantiles(value * 1.0001) - _log_quantiles(value * 0.9999)) / (2e-4 * value)).astype(np.float32)
+        above, below = _log_quantiles(value * (1 + _NUDGE)), _log_quantiles(value * (1 - _NUDGE))
+        return ((above - below) / (2 * _NUDGE * value)).astype(np.float32)
     return _log_quantiles(value).astype(np.float32)
 
 

@@ -123,7 +123,7 @@ class KeptJit:
         """For many calls with the shapes and static arguments of the first, whose executable it looks up once."""
         found: list[Callable[..., Any]] = []
 
-        def call(*args: object) -> Jitted:
+        def call(*args: object) -> object:
             if not found:
                 found.append(self._executable(args[: self._static], args[self._static :]))
             return found[0](*args[self._static :])

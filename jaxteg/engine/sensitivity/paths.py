@@ -81,7 +81,8 @@ def _turns(form: Form, nodes: _Nodes, block: Block, done: Index) -> Annotated[Ar
 
 @functools.partial(tuned_jit, static_argnums=0)
 def _timing(form: Form, slab: Slab, nodes: _Nodes, block: Block, done: Index) -> Timing:
-    return Timing(node_delays(form, slab, *nodes[:4]), _turns(form, nodes, block, done))
+    delays = node_delays(form, slab, nodes.rows, nodes.ahead, nodes.scale, nodes.shift)
+    return Timing(delays, _turns(form, nodes, block, done))
 
 
 class PathEngine:
@@ -192,8 +193,9 @@ class PathEngine:
 
     def _origins(self, batch: Batch, layout: PathLayout) -> np.ndarray:
         """For each input in the layout, the place or room of the net that it stands for; -1 for any other."""
-        known = {arc[3:5]: a for a, arc in enumerate(self.graph.arcs) if arc.role in ("place", "room")}
-        return np.array([*(known.get(arc[3:5], -1) for arc in batch.program.graph.arcs), -1])[layout.arcs]
+        known = {(arc.role, arc.name): a for a, arc in enumerate(self.graph.arcs) if arc.role in ("place", "room")}
+        origins = [known.get((arc.role, arc.name), -1) for arc in batch.program.graph.arcs]
+        return np.array([*origins, -1])[layout.arcs]
 
     def _varied_timing(
         self,

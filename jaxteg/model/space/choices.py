@@ -12,7 +12,7 @@ from jaxteg.model.build import OPTION_KEYS, build_alternative, top_level
 from jaxteg.model.distributions import ColumnReader
 from jaxteg.model.document import Entry
 from jaxteg.model.errors import InputError, shorten, suggest
-from jaxteg.model.model import Alternative, Model, require_model
+from jaxteg.model.model import Alternative, Model, Said, require_model
 from jaxteg.model.scenarios import read_scenarios
 from jaxteg.model.space.aggregate import aggregate
 from jaxteg.model.templates.line.plant import Variant, VariedKeys, asks_of_blocking
@@ -29,7 +29,7 @@ def build_model(
     if "line" in top and not isinstance(top["line"].value, VariedKeys) and asks_of_blocking(map(repr, asked)):
         return _varied(root, read_column, overrides, Variant(watchers=True))
     own: dict[str, Any] = {
-        "said": (root.value, dict(sorted(overrides.items()))),
+        "said": Said(root.value, dict(sorted(overrides.items()))),
         "rebuild": partial(build_model, root, read_column, overrides),
         "varied": partial(_varied, root, read_column, overrides) if "line" in top else None,
     }
@@ -69,7 +69,7 @@ def build_model(
 def _with_scenarios(model: Model, top: dict[str, Entry]) -> Model:
     if "scenarios" not in top:
         return model
-    names = None if model.choices.keys() & model.said[1].keys() else [*model.variables, *model.constants]
+    names = None if model.choices.keys() & model.said.overrides.keys() else [*model.variables, *model.constants]
     return replace(model, scenarios=read_scenarios(top["scenarios"], names, model.choices))
 
 
@@ -138,7 +138,7 @@ def _combined(
             **{name: value for name, value in values.items() if name in {*model.variables, *model.constants}}
         )
         alternatives.append(Alternative((index,), f"{choice}={options[index]}", model))
-    said: Any = {one.label: one.model.fingerprint for one in alternatives}, {}
+    said = Said({one.label: one.model.fingerprint for one in alternatives}, {})
     rebuild = partial(_combined, builders, choice, overrides)
     return _checked(
         aggregate({choice: options}, alternatives, name=f"Choice of {choice}", said=said, rebuild=rebuild), values
