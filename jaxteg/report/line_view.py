@@ -75,12 +75,13 @@ class LineView:
     def plot_line(self) -> Figure:
         plan = self._plan
         stops = [self._stop(station, load) for station, load in zip(plan.routes.stations, self.loads, strict=False)]
-        ways = [
-            (position, plan.positions[plan.line.stations[target]], f"{share:.0%}" if share != 1 else "")
-            for station, position in plan.positions.items()
-            for target, text in station.next.items()
-            if target is not None and (share := self._value(text))
-        ]
+        ways = []
+        for station, source in plan.positions.items():
+            for name, text in station.next.items():
+                if name is not None and (share := self._value(text)):
+                    target = plan.positions[plan.line.stations[name]]
+                    # Without a label of its own, a way back would be drawn on top of the way there.
+                    ways.append((source, target, f"{share:.0%}" if share != 1 or target < source else ""))
         return pictures.flow(stops, ways)
 
     def _line_blocks(self) -> list[Block]:

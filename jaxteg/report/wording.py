@@ -65,7 +65,9 @@ def _counts(model: Model) -> dict[str, Count]:
     uses += [(size, Count(name.removesuffix("s"))) for name, size in line.resources.items()]
     for name, own in line.stations.items():
         uses += [(own.buffer, Count("slot", f"before {name}")), (own.kanbans, Count("kanban", f"for {name}"))]
-        uses += [(own.servers, Count("server", f"at {name}")), (own.batch, Count("part", f"in a batch at {name}"))]
+        if own.servers != line.pallets:  # a conveyor with `servers: pallets` only says that no pallet waits for it
+            uses.append((own.servers, Count("server", f"at {name}")))
+        uses.append((own.batch, Count("part", f"in a batch at {name}")))
     texts = [text and text.strip("()") for text, _ in uses]
     return {text: count for text, (_, count) in zip(texts, uses, strict=True) if text and texts.count(text) == 1}
 

@@ -29,6 +29,19 @@ def test_no_label_of_a_net_overlaps_another_or_is_cut_off(name, capfd):
     assert not any(first.overlaps(second) for first, second in itertools.combinations(boxes, 2))
 
 
+def test_a_way_back_is_drawn_apart_from_the_way_there():
+    stations = {"doctor": {"delay": 1, "next": {"scan": "25%"}}, "scan": {"delay": 1, "next": "doctor"}}
+    figure = jaxteg.analyze(jaxteg.load({"line": {"arrivals": 5, "stations": stations}})).plot_line()
+    there, back = (own.get_path().vertices[0, 1] for own in figure.axes[0].patches[-2:])
+    assert {"25%", "100%"} <= set(texts(figure)) and abs(there - back) > 0.05  # inches
+
+
+def test_pallets_are_called_so_where_a_conveyor_has_a_server_for_each():
+    line = {"pallets": {"min": 1, "max": 5}, "stations": {"mill": 2, "conveyor": {"delay": 4, "servers": "pallets"}}}
+    model = jaxteg.load({"line": line, "constraints": ["throughput >= 0.45"], "minimize": "pallets"})
+    assert jaxteg.optimize(model).headline().startswith("Choose 3 pallets.")
+
+
 def test_the_cost_of_a_line_is_its_slots():
     line = {"stations": ["exponential(mean=1)"] * 3, "buffer": {"min": 0, "max": 1}}
     found = jaxteg.frontier(jaxteg.load({"line": line}), tolerance=0.01, rtol=0.05)
