@@ -245,8 +245,8 @@ class _Path:
         past = history[source, jnp.maximum(lag - 1, 0)]
 
         def fire_node(ends: Annotated[Array, "nodes lanes"], node: Array) -> tuple[Array, None]:
-            *ready, cap = jnp.where(lag[node, :, None] == 0, ends[source[node]], past[node])
-            cap = jnp.where(jnp.asarray(has_cap)[node], cap, NEVER) if has_cap.any() else None
+            *ready, last = jnp.where(lag[node, :, None] == 0, ends[source[node]], past[node])
+            cap = jnp.where(jnp.asarray(has_cap)[node], last, NEVER) if has_cap.any() else None
             return ends.at[node].set(fire(TRACED, ready, delay[node], cap)), None
 
         latest = lax.scan(fire_node, jnp.zeros_like(delay), self.order)[0]
