@@ -7,6 +7,7 @@ that takes longer than all its simulation.
 from __future__ import annotations
 
 import contextlib
+import copyreg
 import functools
 import hashlib
 import os
@@ -93,18 +94,28 @@ def signature(args: object) -> tuple[object, ...]:
     return structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
 
 
+def _serialized(compiled: Compiled) -> object:
+    from jax.experimental.layout import Layout
+    from jax.experimental.serialize_executable import serialize
+
+    # JAX 0.12 knows this layout by identity, and yet pickles it as a copy. What the loaded executable gives would then
+    # differ in type from all other arrays, and no loop could carry it.
+    copyreg.pickle(type(Layout.AUTO), lambda _: (getattr, (Layout, "AUTO")))
+    return serialize(compiled)
+
+
 def executable(key: object, compile_as: Callable[[str | None], Compiled]) -> Compiled:
     """`compile_as` compiles the program under a name, or under its own.
 
     One that came from JAX's cache would be saved without its code. Under a name never used before, none comes from it.
     """
-    from jax.experimental.serialize_executable import deserialize_and_load, serialize
+    from jax.experimental.serialize_executable import deserialize_and_load
 
     if not is_keeping():
         return compile_as(None)
     return remembered(
         key,
         lambda: compile_as(f"kept_{uuid4().hex}"),
-        serialize,
+        _serialized,
         lambda own: deserialize_and_load(own[0], own[1], own[2], backend="cpu"),
     )

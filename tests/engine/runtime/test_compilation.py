@@ -63,6 +63,14 @@ def test_a_command_keeps_its_executables_and_replaces_damaged_ones(tmp_path):
     assert executables.unsealed(damaged) and others and written == [file.stat().st_mtime_ns for file in others]
 
 
+def test_what_a_kept_executable_gives_can_be_carried_through_a_new_loop(tmp_path, monkeypatch):
+    monkeypatch.setattr(executables, "folders", [tmp_path])
+    ones = jax.numpy.ones(3)
+    fresh, loaded = (compilation.KeptJit(jax.numpy.negative)(ones) for _ in range(2))
+    assert any(tmp_path.iterdir()) and jax.typeof(loaded) == jax.typeof(fresh)
+    assert jax.lax.fori_loop(0, 2, lambda _, carried: carried + ones, loaded).tolist() == [1, 1, 1]
+
+
 def test_a_cache_that_others_can_write_to_is_not_used(tmp_path, monkeypatch):
     tmp_path.chmod(0o777)
     monkeypatch.setenv("JAXTEG_CACHE", str(tmp_path))
