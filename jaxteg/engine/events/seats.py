@@ -24,6 +24,7 @@ _BY_DESIGN = "timings", "numbers", "pace"
 _WORKING_SPACE = "stack", "lot", "blocks", "held", "bits", "totals"  # of `Net`, and of its `draws`
 _WATCHED = "clock", "counters", "progress"  # what the host reads between two calls
 _ALIGNMENT = 256  # bytes
+_TOO_NEW_NUMPY = "2.5.0"  # for numba-cuda; pyproject.toml says why
 
 _lock = threading.Lock()
 
@@ -128,6 +129,8 @@ def _image(architecture: int) -> tuple[bytes, str]:
         versions = metadata.version("numba-cuda"), cuda_compilers.nvrtc_version()
     except metadata.PackageNotFoundError:
         raise CudaError("the package numba-cuda is missing. Install jaxteg's extra `cuda`") from None
+    if np.lib.NumpyVersion(np.__version__) >= _TOO_NEW_NUMPY:
+        raise CudaError(f"numba-cuda needs a NumPy before {_TOO_NEW_NUMPY}. Install jaxteg's extra `cuda`")
 
     def compiled() -> tuple[bytes, str]:
         from jaxteg.engine.events.cuda_kernel import ptx_for

@@ -169,6 +169,13 @@ def test_when_xlas_kernel_is_faulty_too_the_cpu_does_the_work(monkeypatch, fault
     assert found == as_on_the_cpu()
 
 
+def test_a_numpy_that_numba_cuda_cannot_use_is_named(monkeypatch):
+    expected = as_on_the_cpu(engine="event")
+    monkeypatch.setattr(np, "__version__", "2.5.1")
+    with plugged_in(), pytest.warns(jaxteg.JaxtegWarning, match="needs a NumPy before 2.5.*extra `cuda`"):
+        assert answers(device="gpu", engine="event") == expected
+
+
 def test_the_command_warns_in_one_line_and_its_json_stays_whole(run):
     with plugged_in() as card:
         card.spoil = spoil
