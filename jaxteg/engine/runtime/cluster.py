@@ -24,6 +24,7 @@ from jaxteg.engine.interface import RunOptions, Setup, Simulator, Snapshot, Tota
 from jaxteg.engine.kernels import simulator_for
 from jaxteg.engine.maxplus.schedule import asks_for_gpu
 from jaxteg.engine.runtime import first_run
+from jaxteg.engine.runtime.compilation import hush_missing_driver
 from jaxteg.engine.runtime.cuda import cards
 from jaxteg.engine.runtime.devices import cores, find_hardware, result_of
 from jaxteg.engine.settings import whole_setting
@@ -91,6 +92,7 @@ def connect(workers: int | None, scheduler: str | None, device: str = "auto") ->
             cluster.worker_spec[worker] = cluster.new_spec | {"options": options}
         cluster.scale(count)
         client.wait_for_workers(count, timeout=_START_SECONDS)
+        client.run(hush_missing_driver)
         yield client
 
 

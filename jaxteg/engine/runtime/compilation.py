@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import logging
 import os
 import stat
 from collections.abc import Callable
@@ -11,6 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from jaxteg.engine.runtime import executables
+from jaxteg.engine.runtime.cuda import has_driver
 from jaxteg.engine.runtime.deferred import jax, jnp, when_jax_starts
 from jaxteg.engine.runtime.shapes import Array
 
@@ -190,6 +192,15 @@ def use_private_cache() -> Path | None:
 def leave_gpus_alone() -> None:
     """For the command. JAX would open every GPU when it starts, whichever device is used, and that takes seconds."""
     when_jax_starts(lambda: jax.config.update("jax_platforms", "cpu"))
+
+
+def hush_missing_driver() -> None:
+    """For the command and its workers. JAX logs a traceback where it has its CUDA plug-in and no driver."""
+    logging.getLogger("jax._src.xla_bridge").addFilter(_is_news)
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    return "jax_plugins.xla_cuda" not in record.getMessage() or has_driver()
 
 
 def _cache_in(folder: Path) -> None:

@@ -71,6 +71,19 @@ def test_what_a_kept_executable_gives_can_be_carried_through_a_new_loop(tmp_path
     assert jax.lax.fori_loop(0, 2, lambda _, carried: carried + ones, loaded).tolist() == [1, 1, 1]
 
 
+@pytest.mark.parametrize("has_driver", [False, True])
+def test_a_cuda_plugin_that_fails_is_shown_only_where_there_is_a_driver(tmp_path, has_driver):
+    (tmp_path / "jax_plugins").mkdir()
+    (tmp_path / "jax_plugins" / "xla_cuda99.py").write_text("def initialize(): raise RuntimeError('no cuInit')")
+    program = (
+        f"from jaxteg.engine.runtime import compilation; compilation.has_driver = lambda: {has_driver}; "
+        "from jaxteg.cli.main import main; main()"
+    )
+    command = [sys.executable, "-c", program, "simulate", jaxteg.example("kanban"), "--cycles", "50"]
+    done = subprocess.run(command, env=os.environ | {"PYTHONPATH": str(tmp_path)}, capture_output=True, check=True)
+    assert (b"no cuInit" in done.stderr) == has_driver
+
+
 def test_a_cache_that_others_can_write_to_is_not_used(tmp_path, monkeypatch):
     tmp_path.chmod(0o777)
     monkeypatch.setenv("JAXTEG_CACHE", str(tmp_path))
