@@ -6,10 +6,9 @@ import numpy as np
 
 from jaxteg.engine.estimation import batch_count, batch_lengths, batch_size
 from jaxteg.engine.interface import RunOptions, Simulator, lead_in, samples_of
+from jaxteg.model.rounding import CLOSE
 from jaxteg.model.space.designs import Designs
 from jaxteg.stats.intervals import Sample
-
-_ROUNDING = 1e-9  # a difference below this share of the value is none
 
 
 class Length(NamedTuple):
@@ -37,5 +36,5 @@ def differences(simulator: Simulator, designs: Designs, length: Length) -> dict[
 
 def _from_the_first(means: np.ndarray, errors: np.ndarray, freedom: int) -> Sample:
     changes, noise = (own[1:] - own[0] for own in (means, errors))
-    floor = _ROUNDING * abs(means[0])
+    floor = CLOSE * abs(means[0])
     return Sample(np.where(abs(changes) < floor, 0, changes), np.where(abs(noise) < floor, 0, noise), freedom)

@@ -31,7 +31,7 @@ _GPU_BATCH_NUMBERS = 2**29  # 4 GiB
 _ENOUGH_REPLICATIONS = 8
 _OBSERVATIONS = 32  # with fewer replications than that, each is cut into batches to get this many
 _PILOT = 32  # replications that find the warm-up, where the run itself has too few to tell memory from noise
-_SHORTEST_RUN, LONGEST_FIRST_RUN = 512, 2**22  # cycles
+_SHORTEST_RUN, _LONGEST_FIRST_RUN = 512, 2**22  # cycles
 _RARE_EVENTS = 128  # seen in all before an interval is believed
 _MOST_CYCLES, _MOST_CYCLES_IF_ASKED = 2**28, 2**34  # over all replications of one design
 MOST_FINITE_RUNS = 2**15
@@ -107,6 +107,15 @@ def batch_count(replications: int, cycles: int | None) -> int:
 
 def batch_lengths(cycles: int, batches: int) -> list[int]:
     return np.diff(np.linspace(0, cycles, batches + 1).round().astype(int)).tolist()
+
+
+def first_cycles(shortest: int, warmup: int, batches: int, period: int = 1) -> int:
+    """The length of a run before it is first doubled.
+
+    A batch must be long against the time that it takes to forget, for which the warm-up is the measure.
+    """
+    periods = power_of_two(min(max(shortest, warmup // 2), _LONGEST_FIRST_RUN // batches) / period)
+    return int(periods * period * batches)
 
 
 def estimate(simulator: Simulator, designs: Designs, live: np.ndarray, effort: Effort) -> Estimates:
@@ -222,9 +231,7 @@ class Estimator:
     def measure_to_precision(self, warm: Warm) -> None:
         """Double the run until every interval is narrow enough, and enough rare events have been seen."""
         lead, period = warm.lead, warm.horizon.period[0]
-        # A batch must be long against the time that it takes to forget, for which the warm-up is the measure.
-        batch = power_of_two(min(max(_SHORTEST_RUN, warm.warmup // 2), LONGEST_FIRST_RUN // self.batches) / period)
-        cycles, most = int(batch * period * self.batches), self.most_cycles(warm.warmup)
+        cycles, most = first_cycles(_SHORTEST_RUN, warm.warmup, self.batches, period), self.most_cycles(warm.warmup)
         totals = warm.run.advance(lead + [cycles // self.batches] * self.batches)
         ratios = totals.window(len(lead))
         while True:

@@ -11,16 +11,15 @@ from jaxteg.engine import warmup
 from jaxteg.engine.compound import Formula, compound_quantity
 from jaxteg.engine.estimation import (
     FINITE_GROWTH,
-    LONGEST_FIRST_RUN,
     MOST_FINITE_RUNS,
     Effort,
     Estimator,
     Warm,
     batch_lengths,
     finite_totals,
+    first_cycles,
 )
 from jaxteg.engine.interface import Ratio, Totals, lead_in
-from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.engine.scarcity import Allowance
 from jaxteg.engine.trials import Trial
 from jaxteg.model.errors import InputError
@@ -116,9 +115,7 @@ class Lockstep:
                 estimator.found.replications[rows] = estimator.replications
                 self.groups += [_Group(estimator, own.rows, places[own.rows], own) for own in estimator.warmed(rows)]
         longest = max((group.warm.warmup for group in self.groups if group.warm), default=0)
-        # A batch must be long against the time that it takes to forget, for which the warm-up is the measure.
-        batches = min(estimator.batches for estimator in self.estimators)
-        first = batches * power_of_two(min(max(shortest, longest // 2), LONGEST_FIRST_RUN // batches))
+        first = first_cycles(shortest, longest, min(estimator.batches for estimator in self.estimators))
         for group in self.groups:
             if self.is_finite:
                 group.finish(self.replications)

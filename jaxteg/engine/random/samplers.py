@@ -134,7 +134,7 @@ def _variate(term: TermSampler, index: Counts, replication: Replications) -> Dra
             return variates.gamma(jnp, bits, _Table(shape[0]))
         case "discrete":
             return variates.discrete(jnp, bits, _Table(shape[0]), _Table(shape[1]), shape[1].shape[-1])
-    numbers = [_in_lanes(value, np.float32) for value in shape]
+    numbers = [_in_lanes(value, jnp.float32) for value in shape]
     if term.family == "repeated":
         return _passes(term.parts[0], variates.geometric(jnp, bits, *numbers), index, replication)
     return variates.CLOSED_FORMS[term.family](jnp, bits, *numbers)

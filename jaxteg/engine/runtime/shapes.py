@@ -10,13 +10,14 @@ import numpy as np
 
 if TYPE_CHECKING:
     from jax import Array, Device
+    from jax.typing import DTypeLike as DType
 else:  # importing JAX takes a second, so a mere annotation must not do that
     Array, Device = NewType("Array", object), NewType("Device", object)
+    DType = np.dtype | type
 
 __all__ = ["Array", "Buffer", "DType", "Device", "Index", "Operand", "Replications", "Row", "Slab"]
 
 Operand = Array | np.ndarray  # on the host as it is made, and JAX's once a kernel has it
-DType = np.dtype | type
 Index = Array | np.integer | int  # one whole number, which may be traced
 
 Row = Annotated[Array, "lanes"]  # a number for each lane
