@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 from typing import Annotated, NamedTuple
 
-from jaxteg.engine.random.samplers import Sampler, draw
+from jaxteg.engine.random.samplers import Firings, Sampler, draw
 from jaxteg.engine.runtime.compilation import Jitted, one_kernel
 from jaxteg.engine.runtime.deferred import jnp, lax
 from jaxteg.engine.runtime.shapes import Array, Operand, Replications
@@ -47,7 +47,7 @@ def _advance(
     interval, size, lead, period = samplers
 
     def drawn(one: Sampler, index: Annotated[Operand, "replications"]) -> Annotated[Array, "replications"]:
-        return draw(one, (), index.astype(jnp.uint32), replication, jnp.float64)[0]
+        return draw(one, (), Firings(index.astype(jnp.uint32)), replication, jnp.float64)[0]
 
     def event(carried: tuple[int, Stock]) -> tuple[int, Stock]:
         count, s = carried

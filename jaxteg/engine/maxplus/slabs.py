@@ -10,7 +10,8 @@ from jaxteg.engine.maxplus.batch import Batch
 from jaxteg.engine.maxplus.fates import Fates, Lots, Odds, fate_kernels, fate_plan, first_lots, odds_of
 from jaxteg.engine.maxplus.program import Program
 from jaxteg.engine.maxplus.rings import repeat, row
-from jaxteg.engine.random.draws import Firings, Stacks, Wears, draw_pieces, in_turn, start_wear
+from jaxteg.engine.random.draws import Stacks, Wears, draw_pieces, in_turn, start_wear
+from jaxteg.engine.random.samplers import Firings
 from jaxteg.engine.random.streams import Key
 from jaxteg.engine.runtime.compilation import KeptJit, many_kernels, one_kernel, stored
 from jaxteg.engine.runtime.deferred import jax, jnp
@@ -79,14 +80,15 @@ def _firings(form: Form, block: Block) -> list[Firings]:
     for strands, offsets in zip(map(np.array, form.strands), block.offsets, strict=True):
         earlier, fired = block.earlier[strands] - offsets[:, None], block.fates.fired[:, strands]
         happens = (block.fates.turns[:, strands] != 0) & (fired >= (-earlier).clip(0).astype(jnp.int32))
-        found.append(Firings(earlier.astype(jnp.uint32) + fired.astype(jnp.uint32), happens, 1, block.steps))
+        number = earlier.astype(jnp.uint32) + fired.astype(jnp.uint32)
+        found.append(Firings(number, happens, block.steps, block.steps))
     return found
 
 
 def _pieces(
     form: Form, stacks: Stacks, wear: Wears, replication: Replications, block: Block
 ) -> tuple[list[Array], Wears]:
-    pieces, wear = draw_pieces(stacks, wear, replication, _firings(form, block), form.dtype)
+    pieces, wear = draw_pieces(stacks, wear, replication, _firings(form, block), form.shape[0], form.dtype)
     return pieces + ([] if block.fates is None else [block.fates.turns, block.fates.gates]), wear
 
 

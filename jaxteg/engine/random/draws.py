@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from types import ModuleType
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any
 
 import numpy as np
 
-from jaxteg.engine.random.samplers import Sampler, Wear, draw, new_wear, sampler, table_size
+from jaxteg.engine.random.samplers import Firings, Sampler, Wear, draw, new_wear, sampler, table_size
 from jaxteg.engine.random.streams import Key, seed_key
 from jaxteg.engine.runtime.compilation import KeptJit, tuned_jit
-from jaxteg.engine.runtime.deferred import jax, jnp, lax
+from jaxteg.engine.runtime.deferred import jax, jnp
 from jaxteg.engine.runtime.devices import on_cpu
 from jaxteg.engine.runtime.shapes import Array, DType, Index, Replications
 from jaxteg.model.delays import Delay
@@ -21,8 +20,6 @@ Stacks = tuple[Sampler, ...]
 Wears = tuple[Wear, ...]  # of each stack. Each array has the shape (delays in the stack, replications).
 Piece = Annotated[Array, "steps rows replications"]
 _Form = tuple[tuple[str, int, int, tuple["_Form", ...]], ...]
-
-_IN_ORDER = 64  # firings of a delay that fails that are drawn at once: each failure is held against them all
 
 
 class DrawPlan:
@@ -61,24 +58,11 @@ def _form(delay: Delay) -> _Form:
     return tuple((v.family, len(v.shape), table_size(len(v.data)), tuple(map(_form, v.parts))) for v in variates)
 
 
-class Firings(NamedTuple):
-    """The firings of one stack in a block. The arrays broadcast to (firings, delays, replications)."""
-
-    number: Annotated[Array, "firings delays replications"]
-    happens: Annotated[Array, "firings delays replications"] | None  # None if all do. One that does not takes no time.
-    repeats: int  # in each step
-    kept: Index  # the firings after which the wear is kept
-    needed: Index | None = None  # if further ones are drawn to look ahead
-
-
 def in_turn(first: Array, steps: Index, length: int, repeats: int = 1, margin: int | None = None) -> Firings:
     """A block of `length` steps from step `first` on. With a `margin` of further steps, `first` may be below 0."""
     index = first.astype(jnp.uint32) * repeats + jnp.arange(length * repeats, dtype=jnp.uint32)
-    if margin is None:
-        return Firings(index[:, None, None], None, repeats, steps * repeats)
-    happens = jnp.arange(length * repeats) // repeats >= -first
-    needed = (steps + margin) * repeats if margin else None
-    return Firings(index[:, None, None], happens[:, None, None], repeats, steps * repeats, needed)
+    happens = None if margin is None else (jnp.arange(length * repeats) // repeats >= -first)[:, None, None]
+    return Firings(index[:, None, None], happens, steps * repeats, (steps + (margin or 0)) * repeats)
 
 
 def unworn(dtype: DType, stacks: Stacks, replication: Replications, steady: Array | np.bool_ | bool) -> Wears:
@@ -87,56 +71,18 @@ def unworn(dtype: DType, stacks: Stacks, replication: Replications, steady: Arra
 
 
 def draw_pieces(
-    stacks: Stacks, wear: Wears, replication: Replications, firings: Sequence[Firings], dtype: DType
+    stacks: Stacks, wear: Wears, replication: Replications, firings: Sequence[Firings], length: int, dtype: DType
 ) -> tuple[list[Piece], Wears]:
-    """A block as an array of shape (steps, rows, replications) for each stack, and the wear after it."""
-    pieces, worn = [], []
-    for stack, state, own in zip(stacks, wear, firings, strict=True):
-        piece, state = (_in_order if state else _at_once)(stack, state, replication, own, dtype)
-        pieces.append(piece.reshape(len(piece) // own.repeats, -1, len(replication)))
-        worn.append(state)
-    return pieces, tuple(worn)
-
-
-def _at_once(
-    stack: Sampler, wear: Wear, replication: Replications, firings: Firings, dtype: DType
-) -> tuple[Piece, Wear]:
-    return draw(stack, wear, firings.number, replication, dtype, firings.happens)
-
-
-def _in_order(
-    stack: Sampler, wear: Wear, replication: Replications, firings: Firings, dtype: DType
-) -> tuple[Piece, Wear]:
-    """For delays that fail, whose firings depend on the earlier ones. It goes through the block in equal parts."""
-    length = len(firings.number)
-    size = math.ceil(length / math.ceil(length / _IN_ORDER))
-    spare = -length % size
-    given = jax.tree.map(lambda own: jnp.pad(own, ((0, spare), (0, 0), (0, 0))), (firings.number, firings.happens))
-
-    def between(first: Index, end: Index, state: tuple[Piece, Wear]) -> tuple[Piece, Wear]:
-        def add_some(turn: Index, state: tuple[Piece, Wear]) -> tuple[Piece, Wear]:
-            piece, wear = state
-            index, happens = jax.tree.map(lambda own: lax.dynamic_slice_in_dim(own, turn * size, size), given)
-            rows = turn * size + jnp.arange(size, dtype=jnp.int32)[:, None, None]
-            inside = (first <= rows) & (rows < end)
-            some, wear = draw(stack, wear, index, replication, dtype, inside if happens is None else inside & happens)
-            some += lax.dynamic_slice_in_dim(piece, turn * size, size)
-            return lax.dynamic_update_slice_in_dim(piece, some, turn * size, 0), wear
-
-        return lax.fori_loop(jnp.int32(first // size), jnp.int32((end + size - 1) // size), add_some, state)
-
-    empty = jnp.zeros((length + spare, len(stack.shift), len(replication)), dtype)
-    piece, wear = between(0, firings.kept, (empty, wear))
-    if firings.needed is not None:
-        piece, _ = between(firings.kept, firings.needed, (piece, wear))
-    return piece[:length], wear
+    """A block of `length` steps as an array for each stack, and the wear after it."""
+    drawn = [draw(*given, replication, dtype) for given in zip(stacks, wear, firings, strict=True)]
+    return [piece.reshape(length, -1, len(replication)) for piece, _ in drawn], tuple(worn for _, worn in drawn)
 
 
 def draw_block(
     stacks: Stacks, wear: Wears, replication: Replications, first: Array, steps: Index, length: int, dtype: DType
 ) -> tuple[Piece, Wears]:
     """Draws of shape (length, delays, replications) from firing `first` on, and the wear after `steps`."""
-    pieces, wear = draw_pieces(stacks, wear, replication, [in_turn(first, steps, length)] * len(stacks), dtype)
+    pieces, wear = draw_pieces(stacks, wear, replication, [in_turn(first, steps, length)] * len(stacks), length, dtype)
     return jnp.concatenate([jnp.zeros((length, 0, len(replication)), dtype), *pieces], 1), wear
 
 

@@ -7,7 +7,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from jaxteg.engine.random.samplers import Sampler, TermSampler, Wear, draw, new_wear
+from jaxteg.engine.random.samplers import Firings, Sampler, TermSampler, Wear, draw, new_wear
 from jaxteg.engine.random.streams import WEAR_ROUNDING
 from jaxteg.engine.runtime.compilation import tuned_jit
 from jaxteg.engine.runtime.devices import on_cpu
@@ -67,7 +67,7 @@ def _draws(delay: Sampler, replication: int) -> Iterator[float]:
 def _block(
     delay: Sampler, index: Annotated[Array, "draws 1"], replication: Replications
 ) -> Annotated[Array, "draws 1"]:
-    return draw(delay, (), index, replication, np.float64)[0]
+    return draw(delay, (), Firings(index), replication, np.float64)[0]
 
 
 @tuned_jit

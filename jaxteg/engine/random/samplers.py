@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from types import ModuleType
@@ -12,18 +13,21 @@ import numpy as np
 from jaxteg.engine.random import variates
 from jaxteg.engine.random.gamma_table import gamma_table
 from jaxteg.engine.random.streams import NEXT_PASS, WEAR_ROUNDING, Key, named_key, threefry
+from jaxteg.engine.runtime.compilation import stored
 from jaxteg.engine.runtime.deferred import jax, jnp, lax, when_jax_starts
-from jaxteg.engine.runtime.shapes import Array, DType, Operand, Replications
+from jaxteg.engine.runtime.shapes import Array, DType, Index, Operand, Replications
 from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.model.delays import Delay, Variate
 from jaxteg.model.expressions.tree import evaluate
 
 _FAILURES_AT_ONCE = 4
 _SHORTEST_TABLE = 64  # of recorded times
+_UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}  # of an index
 
 PerDelay = Annotated[Operand, "..."]  # one number, or in a stack of delays one for each
 Counts = Annotated[Operand, "... replications"]  # which firing, failure or pass is drawn
 Draws = Annotated[Array, "... replications"]
+_Failure = tuple[Draws, Draws]  # the work after which it comes, and its number
 
 
 class MachineWear(NamedTuple):
@@ -110,7 +114,7 @@ class _Table:
     def __getitem__(self, index: Counts) -> Draws:
         values = jnp.asarray(self.values)
         index = index + np.arange(0, values.size, values.shape[-1], dtype=np.int32).reshape(*values.shape[:-1], 1)
-        return values.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return values.ravel().at[index].get(**_UNCHECKED)
 
 
 def _in_lanes(number: PerDelay, dtype: DType | None = None) -> Annotated[Array, "... 1"]:
@@ -145,7 +149,7 @@ def _passes(work: Sampler, passes: Draws, index: Counts, replication: Replicatio
 
     def one_more(state: tuple[Array, Draws]) -> tuple[Array, Draws]:
         done, total = state
-        again = draw(work, (), index, replication + done * NEXT_PASS, total.dtype)[0]
+        again = draw(work, (), Firings(index), replication + done * NEXT_PASS, total.dtype)[0]
         return done + 1, total + jnp.where(done < passes, again, 0)
 
     most = passes.max()
@@ -162,69 +166,110 @@ def new_wear(delay: Sampler, replication: Replications, dtype: DType, steady: Ar
     for term in (term for term in delay.terms if term.family == "failing"):
         work, uptime, _ = term.parts
         failures = jnp.zeros((*np.shape(delay.shift), len(replication)), jnp.uint32)
-        left = draw(uptime, (), failures, replication, dtype)[0]
+        left = draw(uptime, (), Firings(failures), replication, dtype)[0]
         if term.has_memory:
             left = left * jnp.where(steady, variates.uniform(jnp, _bits(term, failures, replication)), 1)
         wear.append(MachineWear(left, failures, new_wear(work, replication, dtype, steady)))
     return tuple(wear)
 
 
-def draw(
-    delay: Sampler, wear: Wear, index: Counts, replication: Replications, dtype: DType, happens: Counts | None = None
-) -> tuple[Draws, Wear]:
-    """The delay of firing `index` (from 0), and the wear after it. Where `happens` is false, it is 0.
+class Firings(NamedTuple):
+    """The firings that are drawn together. The arrays broadcast to (firings, delays, replications)."""
 
-    The last axis is the replication, and of a stack of delays the one before it is the delay. For a delay that fails,
-    the first axis has the next few firings, in order.
+    number: Counts  # from 0
+    happens: Counts | None = None  # None if all do. One that does not takes no time.
+    # A delay that fails has its firings in order, and needs these two counts of them.
+    kept: Index = 0  # after so many the wear is kept
+    needed: Index = 0  # so many get their repairs, which may be more in order to look ahead
+
+
+def draw(delay: Sampler, wear: Wear, firings: Firings, replication: Replications, dtype: DType) -> tuple[Draws, Wear]:
+    """The delay of each firing, and the wear afterwards.
+
+    The last axis is the replication, and of a stack of delays the one before it is the delay.
     """
-    value, wear = _summed(delay, wear, index, replication, dtype, happens)
-    return jnp.broadcast_to(value, jnp.broadcast_shapes(value.shape, index.shape, replication.shape)), wear
+    value, wear = _summed(delay, wear, firings, replication, dtype)
+    return jnp.broadcast_to(value, jnp.broadcast_shapes(value.shape, firings.number.shape, replication.shape)), wear
 
 
 def _summed(
-    delay: Sampler, wear: Wear, index: Counts, replication: Replications, dtype: DType, happens: Counts | None
+    delay: Sampler, wear: Wear, firings: Firings, replication: Replications, dtype: DType
 ) -> tuple[Draws, Wear]:
     """As `draw`, with no more axes than it varies along."""
     total = _in_lanes(delay.shift, dtype)
     worn: list[MachineWear] = []
     for term in delay.terms:
         if term.family == "failing":
-            value, state = _with_failures(term, wear[len(worn)], index, replication, dtype, happens)
+            value, state = _with_failures(term, wear[len(worn)], firings, replication, dtype)
             worn.append(state)
         else:
-            value = _variate(term, index, replication)
+            value = _variate(term, firings.number, replication)
         total = total + _in_lanes(term.scale, dtype) * value.astype(dtype)
-    return total if happens is None else jnp.where(happens, total, 0), tuple(worn)
+    return total if firings.happens is None else jnp.where(firings.happens, total, 0), tuple(worn)
+
+
+class _Workload:
+    """The work that some machines have in a block of firings, summed from the block's start."""
+
+    def __init__(self, durations: Draws, shape: tuple[int, int, int]) -> None:
+        self.durations, self.length = durations, shape[0]
+        self.machines = np.arange(math.prod(shape[1:]), dtype=np.int32).reshape(shape[1:])
+        self.is_constant = durations.ndim < len(shape)
+        if not self.is_constant:
+            rows = jnp.broadcast_to(durations, shape)
+            self.sums = lax.scan(lambda done, row: (done + row, done + row), 0 * rows[0], rows)[1]
+
+    def after(self, firings: Index) -> Draws:
+        if self.is_constant:
+            return jnp.asarray(firings, self.durations.dtype) * self.durations
+        return jnp.where(firings > 0, self.sums[firings - 1], 0)
+
+    def cell_at(self, work: Draws) -> Counts:
+        """The firing that is in progress when so much work is done, as an index into the flattened block."""
+        if self.is_constant:
+            firing = jnp.clip((work / self.durations).astype(jnp.int32), 0, self.length - 1)
+            return firing * self.machines.size + self.machines
+        firing = jnp.zeros(work.shape, jnp.int32)
+        for bit in reversed(range((self.length - 1).bit_length())):
+            trial = jnp.minimum(firing + 2**bit, self.length - 1)
+            before = self.sums.ravel().at[(trial - 1) * self.machines.size + self.machines].get(**_UNCHECKED)
+            firing = stored(jnp.where(before <= work, trial, firing))
+        return firing * self.machines.size + self.machines
 
 
 def _with_failures(
-    term: TermSampler,
-    wear: MachineWear,
-    index: Counts,
-    replication: Replications,
-    dtype: DType,
-    happens: Counts | None,
+    term: TermSampler, wear: MachineWear, firings: Firings, replication: Replications, dtype: DType
 ) -> tuple[Draws, MachineWear]:
     """The uptime runs only while the machine works, and the work resumes after each repair.
 
-    Failures are far rarer than firings. So the next few are drawn together, and each is added to the firing whose work
-    it interrupts.
+    Failures are far rarer than firings. So the next few are drawn together, and each repair is added to the one firing
+    that it interrupts.
     """
-    (work, uptime, repair), (left, failures, inner) = term.parts, wear
-    durations, inner = _summed(work, inner, index, replication, dtype, happens)
-    _, (before, after) = lax.scan(lambda done, own: (done + own, (done, done + own)), 0 * durations[0], durations)
-    rounding = WEAR_ROUNDING * after[-1]
+    (work, uptime, repair), shape = term.parts, (len(firings.number), *wear.left.shape)
+    durations, inner = _summed(work, wear.inner, firings, replication, dtype)
+    workload = _Workload(durations, shape)
+    kept, needed = workload.after(firings.kept), workload.after(firings.needed)
+    rounding = WEAR_ROUNDING * needed / math.sqrt(workload.length)  # the error of a sum grows with its root
 
-    def fail(state: tuple[Draws, Draws, Draws]) -> tuple[Draws, Draws, Draws]:
-        durations, left, failures = state
-        numbers = jnp.stack([failures + np.uint32(later) for later in range(_FAILURES_AT_ONCE)])
-        repairs, uptimes = (draw(own, (), numbers + n, replication, dtype)[0] for n, own in enumerate((repair, uptime)))
-        for repairing, working in zip(repairs, uptimes, strict=True):
-            due = left + rounding
-            durations += jnp.where((before <= due) & (due < after), repairing, 0)
-            left, failures = left + jnp.where(due < after[-1], working, 0), failures + (due < after[-1])
-        return durations, left, failures
+    def past(limit: Draws, next_failure: _Failure, uptime: Draws) -> _Failure:
+        """The failure after the next one, if that comes within this much work."""
+        at, number = next_failure
+        happens = at + rounding < limit
+        return at + jnp.where(happens, uptime, 0), number + happens
 
-    state = jnp.broadcast_to(durations, (len(durations), *left.shape)), left, failures
-    durations, left, failures = lax.while_loop(lambda state: (state[1] + rounding < after[-1]).any(), fail, state)
-    return durations, MachineWear(jnp.maximum(left - after[-1], 0), failures, inner)
+    def fail(state: tuple[Draws, _Failure, _Failure]) -> tuple[Draws, _Failure, _Failure]:
+        cells, upcoming, after_kept = state
+        numbers = jnp.stack([upcoming[1] + np.uint32(later) for later in range(_FAILURES_AT_ONCE)])
+        repairs = stored(draw(repair, (), Firings(numbers), replication, dtype)[0])
+        instants = []
+        for working in stored(draw(uptime, (), Firings(numbers + 1), replication, dtype)[0]):
+            instants.append(upcoming[0] + rounding)
+            upcoming, after_kept = past(needed, upcoming, working), past(kept, after_kept, working)
+        due = stored(jnp.stack(instants))
+        repairs = jnp.where(due < needed, repairs, 0)
+        return cells.at[workload.cell_at(due)].add(repairs, **_UNCHECKED), upcoming, after_kept
+
+    first = wear.left, wear.failures
+    state = jnp.broadcast_to(durations, shape).ravel(), first, first
+    cells, _, (at, failures) = lax.while_loop(lambda state: (state[1][0] + rounding < needed).any(), fail, state)
+    return cells.reshape(shape), MachineWear(jnp.maximum(at - kept, 0), failures, inner)
