@@ -17,7 +17,8 @@ class Horizon:
 
     stock: np.ndarray  # until the initial tokens have all been used
     rarity: np.ndarray  # between the rarest events that matter
-    slowest: np.ndarray  # the longest mean delay, clock period or trace, in the model's time
+    slowest: np.ndarray  # the longest mean delay or trace, in the model's time
+    clock_period: np.ndarray  # after which its shifts or timetable repeat, in the model's time; 0 without any
     relaxation: np.ndarray  # until the busiest stable queue has forgotten that it began empty
     period: np.ndarray  # after which the net repeats itself; 1 if it does not
     overflow: np.ndarray  # until every overloaded queue has stopped running empty; never, at a load of 1
@@ -26,8 +27,8 @@ class Horizon:
 
     @classmethod
     def blank(cls, size: int) -> Horizon:
-        stock, rarity, slowest, relaxation, overflow, wander = np.zeros((6, size))
-        return cls(stock, rarity, slowest, relaxation, np.ones(size, np.int64), overflow, wander)
+        stock, rarity, slowest, clock_period, relaxation, overflow, wander = np.zeros((7, size))
+        return cls(stock, rarity, slowest, clock_period, relaxation, np.ones(size, np.int64), overflow, wander)
 
     def __getitem__(self, rows: np.ndarray) -> Horizon:
         spans = {part.name: getattr(self, part.name)[rows] for part in fields(self) if part.name != "rising"}

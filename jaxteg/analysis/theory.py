@@ -125,7 +125,7 @@ class _Graph(_Structure):
         lags, means = graph.lags(designs), graph.means(designs)
         found.stock = lags[:, [arc.role != "server" or arc.lag != ONE for arc in graph.arcs]].sum(1, dtype=float)
         found.rarity = delay_rarity([node.delay for node in graph.nodes], designs, np.ones(len(graph.nodes)))
-        found.slowest = np.maximum(slowest_delay(means), self.clock_periods(designs))
+        found.slowest, found.clock_period = slowest_delay(means), self.clock_periods(designs)
         if periodic:
             found.period = circuit_periods(graph, designs)
         if crossing := bridges(graph):
@@ -186,7 +186,7 @@ class _Net(_Structure):
         means, tokens = typical_means(net, designs), columns((counter.tokens for counter in net.counters), designs)
         found.stock = tokens.sum(1) + abs(columns(thresholds(net), designs)).clip(max=limits.TOKENS_IN_PLACE).sum(1)
         traces = (means * [delay.firings or 0 for delay in delays]).max(1)
-        found.slowest = np.max([slowest_delay(means), self.clock_periods(designs), traces], 0)
+        found.slowest, found.clock_period = np.maximum(slowest_delay(means), traces), self.clock_periods(designs)
         for key, rows in _kinds(self.routing_inputs, designs):
             if key not in self._routings:
                 self._routings[key] = _Routing.of(Flow(net, designs[int(rows[0])]))

@@ -14,7 +14,18 @@ import numpy as np
 from jaxteg.analysis.horizon import Horizon
 from jaxteg.engine import warmup
 from jaxteg.engine.compound import Formula, compound_quantity, within_range
-from jaxteg.engine.interface import REPLICATIONS, Ratio, Run, RunOptions, Simulator, Solved, Totals, lead_in, samples_of
+from jaxteg.engine.interface import (
+    REPLICATIONS,
+    Ratio,
+    Run,
+    RunOptions,
+    Setup,
+    Simulator,
+    Solved,
+    Totals,
+    lead_in,
+    samples_of,
+)
 from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.engine.scarcity import Allowance, unseen_allowances
 from jaxteg.model import limits
@@ -30,7 +41,6 @@ _NUMBERS_PER_PART = 8  # that a design holds for each place and transition, what
 _GPU_BATCH_NUMBERS = 2**29  # 4 GiB
 _ENOUGH_REPLICATIONS = 8
 _OBSERVATIONS = 32  # with fewer replications than that, each is cut into batches to get this many
-_PILOT = 32  # replications that find the warm-up, where the run itself has too few to tell memory from noise
 _SHORTEST_RUN, _LONGEST_FIRST_RUN = 512, 2**22  # cycles
 _RARE_EVENTS = 128  # seen in all before an interval is believed
 _MOST_CYCLES, _MOST_CYCLES_IF_ASKED = 2**28, 2**34  # over all replications of one design
@@ -82,8 +92,8 @@ class Estimates:
     solved: dict[int, Solved] = field(default_factory=dict)
 
     @classmethod
-    def blank(cls, names: tuple[str, ...], size: int) -> Estimates:
-        measures = {name: Estimate(*np.full((3, size), np.nan)) for name in names}
+    def blank(cls, setup: Setup, size: int) -> Estimates:
+        measures = {name: Estimate(*np.full((3, size), np.nan)) for name in (*setup.measures, *setup.compounds)}
         counts = [np.zeros(size, np.int32) for _ in range(3)]
         return cls(measures, counts[0], counts[1], counts[2], np.zeros(size, bool), np.zeros(size, bool))
 
@@ -120,18 +130,20 @@ def first_cycles(shortest: int, warmup: int, batches: int, period: int = 1) -> i
 
 def estimate(simulator: Simulator, designs: Designs, live: np.ndarray, effort: Effort) -> Estimates:
     """Estimates for the designs flagged `live`; the others get NaN."""
-    estimator = Estimator(simulator, designs, effort)
-    rows, meter = np.flatnonzero(live), simulator.setup.meter
-    if not len(rows):
-        return estimator.found
-    keeps = not simulator.is_finite and None in (effort.cycles, effort.warmup)
-    lanes = max(estimator.replications, _PILOT if estimator.needs_pilot else 0)
-    size = batch_size(simulator, designs, lanes, estimator.batches + 1, keeps)
-    size = math.ceil(len(rows) / math.ceil(len(rows) / size))  # so that no last batch is tiny
-    for start in range(0, len(rows), size):
-        meter.share = start / len(rows) if size < len(rows) else None
-        (estimator.finite if simulator.is_finite else estimator.steady)(rows[start : start + size])
-    return estimator.found
+    found, rows, meter = Estimates.blank(simulator.setup, len(designs)), np.flatnonzero(live), simulator.setup.meter
+    counts = np.full(len(rows), effort.replications or REPLICATIONS)
+    if (effort.replications, effort.cycles, effort.warmup) == (None, None, None) and not simulator.is_finite:
+        counts = warmup.usual_replications(simulator, designs[rows])
+    for replications in np.unique(counts).tolist():
+        estimator, group = Estimator(simulator, designs, effort, replications, found), rows[counts == replications]
+        keeps = not simulator.is_finite and None in (effort.cycles, effort.warmup)
+        lanes = max(estimator.replications, warmup.FEW_REPLICATIONS if estimator.needs_pilot else 0)
+        size = batch_size(simulator, designs, lanes, estimator.batches + 1, keeps)
+        size = math.ceil(len(group) / math.ceil(len(group) / size))  # so that no last batch is tiny
+        for start in range(0, len(group), size):
+            meter.share = start / len(group) if size < len(group) else None
+            (estimator.finite if simulator.is_finite else estimator.steady)(group[start : start + size])
+    return found
 
 
 @dataclass
@@ -156,14 +168,17 @@ class Warm:
 class Estimator:
     """Runs designs as an `Effort` asks, and collects their estimates in `found`."""
 
-    def __init__(self, simulator: Simulator, designs: Designs, effort: Effort) -> None:
+    def __init__(
+        self, simulator: Simulator, designs: Designs, effort: Effort, replications: int, found: Estimates | None = None
+    ) -> None:
         if simulator.is_exact:  # it makes no run, whose length could matter
             effort = replace(effort, cycles=None)
         self.simulator, self.designs, self.effort = simulator, designs, effort
-        self.found = Estimates.blank((*simulator.setup.measures, *simulator.setup.compounds), len(designs))
-        self.replications = (effort.replications or REPLICATIONS) if simulator.is_random else 1
+        self.found = found or Estimates.blank(simulator.setup, len(designs))
+        self.replications = replications if simulator.is_random else 1
         self.batches = batch_count(self.replications, effort.cycles)
-        self.needs_pilot = simulator.is_random and self.replications < _PILOT
+        # Too few replications cannot tell memory from noise, so then a pilot run finds the warm-up.
+        self.needs_pilot = simulator.is_random and self.replications < warmup.FEW_REPLICATIONS
         self.needs_pilot &= effort.warmup is None and not simulator.is_finite
 
     def options(self, replications: int) -> RunOptions:
@@ -181,7 +196,6 @@ class Estimator:
                 options = self.options(replications)
                 totals = finite_totals(self.simulator, self.designs[part], options, effort.cycles, effort.warmup)
                 rough.append(self.record(part, totals, totals.ratios, np.zeros(len(part))))
-                self.found.cycles[part] = np.rint(np.nan_to_num(totals.ratios["cycle_time"][1].mean((1, 2))))
                 self.found.replications[part], self.found.warmup[part] = replications, effort.warmup or 0
             rows = rows[np.concatenate(rough) & (effort.rtol is not None)]
             replications *= FINITE_GROWTH
@@ -193,7 +207,6 @@ class Estimator:
         """Estimate the long run of these designs."""
         self.found.replications[rows] = self.replications
         for warm in self.warmed(rows):
-            self.found.warmup[warm.rows] = warm.warmup
             if self.effort.cycles is None:
                 self.measure_to_precision(warm)
             else:
@@ -210,14 +223,15 @@ class Estimator:
             own = np.flatnonzero(horizon.period == period)
             designs = self.designs[rows[own]]
             if effort.warmup is not None:
+                self.found.warmup[rows[own]] = effort.warmup
                 yield Warm(rows[own], simulator.start(designs, options), effort.warmup, horizon[own], 0.0 * own)
                 continue
-            warming = self.options(_PILOT) if self.needs_pilot else options
+            warming = self.options(warmup.FEW_REPLICATIONS) if self.needs_pilot else options
             run = simulator.start(designs, replace(warming, spacing=bool(period > 1)))
-            for done, warm_run, unsettled, drift in warmup.warmed(
+            for done, warm_run, cycles, unsettled, drift in warmup.warmed(
                 simulator, designs, horizon[own], run, effort.rtol or warmup.RTOL, effort.cycles is None
             ):
-                self.found.unsettled[rows[own[done]]] = unsettled
+                self.found.warmup[rows[own[done]]], self.found.unsettled[rows[own[done]]] = cycles, unsettled
                 going_on = simulator.start(designs[done], options) if self.needs_pilot else warm_run
                 yield Warm(rows[own[done]], going_on, warm_run.position, horizon[own[done]], drift)
 
@@ -226,7 +240,6 @@ class Estimator:
         totals = warm.run.advance(lead + batch_lengths(cycles, self.batches), keep=False)
         rough = self.record(warm.rows, totals, totals.window(len(lead)), self.drift(warm, cycles))
         self.found.imprecise[warm.rows] = rough & bool(self.effort.rtol)
-        self.found.cycles[warm.rows] = cycles
 
     def measure_to_precision(self, warm: Warm) -> None:
         """Double the run until every interval is narrow enough, and enough rare events have been seen."""
@@ -236,7 +249,7 @@ class Estimator:
         ratios = totals.window(len(lead))
         while True:
             rough = self.record(warm.rows, totals, ratios, self.drift(warm, cycles))
-            self.found.cycles[warm.rows], self.found.imprecise[warm.rows] = cycles, rough
+            self.found.imprecise[warm.rows] = rough
             going = np.flatnonzero((rough & (cycles < most)) | self.needs_rare_events(warm, cycles))
             if not len(going):
                 return
@@ -274,6 +287,7 @@ class Estimator:
     def record(self, rows: np.ndarray, totals: Totals, ratios: dict[str, Ratio], drift: np.ndarray) -> np.ndarray:
         """Store the estimates, and flag the designs that a longer run should make more precise."""
         found, stuck = self.found, totals.stuck
+        found.cycles[rows] = warmup.cycles_made(ratios)
         found.deadlocks |= {int(rows[row]): reason for row, reason in totals.deadlocks.items()}
         found.solved |= {int(rows[row]): solved for row, solved in totals.solved.items()}
         for place, growing in totals.growing.items():

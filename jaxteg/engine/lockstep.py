@@ -46,7 +46,7 @@ class _Group:
         estimator, found = self.estimator, self.estimator.found
         drift = estimator.drift(self.warm, self.cycles) if self.warm else np.zeros(len(self.rows))
         estimator.record(self.rows, totals, ratios, drift)
-        found.cycles[self.rows], self.ratios, self.stuck = self.cycles, ratios, totals.stuck
+        self.ratios, self.stuck = ratios, totals.stuck
         self.samples, self.allowances = estimator.evidence(ratios, drift)
         for name in OF_OUTPUT:
             own, sample = found.measures[name][self.rows], self.samples[name]
@@ -59,7 +59,7 @@ class _Group:
         assert self.warm is not None
         warm, batches, period = self.warm, self.estimator.batches, int(self.warm.horizon.period[0])
         warm.warmup = warm_up if warm_up == warm.warmup else warmup.whole_periods(warm_up, period)
-        self.estimator.found.warmup[self.rows] = warm.warmup
+        self.estimator.found.warmup[self.rows] = self.estimator.found.warmup[self.rows].clip(min=warm.warmup)
         self.cycles = cycles if is_fixed else warmup.whole_periods(cycles, period * batches)
         lead = lead_in(warm.warmup - warm.run.position)
         totals = warm.run.advance(lead + batch_lengths(self.cycles, batches), keep=not is_fixed)
@@ -78,7 +78,6 @@ class _Group:
         options, designs = estimator.options(count), estimator.designs[self.rows]
         totals = finite_totals(estimator.simulator, designs, options, effort.cycles, effort.warmup)
         self.record(totals, totals.ratios)
-        estimator.found.cycles[self.rows] = np.rint(np.nan_to_num(totals.ratios["cycle_time"][1].mean((1, 2))))
         estimator.found.replications[self.rows], estimator.found.warmup[self.rows] = count, effort.warmup or 0
 
     def quantity(self, formula: Formula) -> Quantity:
@@ -101,8 +100,8 @@ class Lockstep:
         begins with the `shortest` number of cycles, unless its warm-up asks for more.
         """
         self.effort, self.grows, self.size = effort, grows, sum(map(len, positions))
-        self.estimators = [Estimator(trial.simulator, trial.designs, effort) for trial in trials]
         self.replications, self.is_finite = effort.replications or 1, trials[0].simulator.is_finite
+        self.estimators = [Estimator(trial.simulator, trial.designs, effort, self.replications) for trial in trials]
         if any(trial.simulator.is_finite != self.is_finite for trial in trials):
             raise InputError(
                 "some of the designs come to an end, and others run for ever. Set `until` to compare them."

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,13 +29,16 @@ QUARTERS = 4  # a warm-up is a multiple of it, so that its last two quarters can
 SHADOWED = 2  # of the three `segments`, the one in which the copy runs
 RTOL = 0.001  # the precision wanted of a rate, unless a finer one is asked for
 PLACE_RTOL = 0.01  # queues vary far more than rates do
+FEW_REPLICATIONS = 32  # the least that can tell memory from noise
 
 _DRIFT_SHARE = 0.1  # of the precision, that the start may still take
 _ROUNDS_OF_STOCK, _ROUNDS_OF_RARITY, _ROUNDS_OF_SLOWEST = 2, 2, 4
+_ROUNDS_OF_CLOCK = 1.5  # more than one, so that the run has been through all its shifts before the copy starts
 _LONGEST_SECONDS = 15  # at the kernel's nominal speed, for the replications that `simulate` runs
 _LONGEST_RANGE = 2**17, 2**23
 _REACH = 4  # times the longest warm-up that a rare event is waited for
 _PATIENCE = 2**15  # cycles after which theory takes over: an exact cycle time, or a bound on starvation
+_LARGE_NET, _LONG_CLOCK = 50, 4096  # transitions; and the slowest delays that fit in a period of the calendars
 _LARGEST_STEP = 8  # towards a long relaxation time, so that a hopeless design shows it on the way
 
 
@@ -52,6 +56,16 @@ class Settling:
         return np.all(list(self.settled.values()), 0)
 
 
+class Warmed(NamedTuple):
+    """Some designs at the end of their warm-up."""
+
+    rows: np.ndarray
+    run: Run
+    cycles: np.ndarray
+    unsettled: np.ndarray
+    drift: np.ndarray
+
+
 def is_rate(measure: str) -> bool:
     return Measure.named(measure).kind in (*OF_OUTPUT, *OF_TRANSITION)
 
@@ -66,6 +80,16 @@ def drift_allowance(measure: str, drift: np.ndarray, value: np.ndarray, throughp
 def starvation(horizon: Horizon, warmup: int, cycles: int) -> np.ndarray:
     """The share of a run for which an overloaded station may still starve, as a random walk lingers at zero."""
     return np.where(warmup < horizon.overflow, np.sqrt(2 / np.pi * horizon.wander / (warmup + cycles)), 0)
+
+
+def usual_replications(simulator: Simulator, designs: Designs) -> np.ndarray:
+    """For each live design. Each replication has to warm up, so where that takes long there are fewer of them."""
+    model = simulator.setup.model
+    is_slow = np.full(len(designs), len(model.transitions) > _LARGE_NET)
+    if model.calendars:
+        horizon = horizon_of(simulator, designs, periodic=False)
+        is_slow |= horizon.clock_period > _LONG_CLOCK * horizon.slowest
+    return np.where(is_slow, FEW_REPLICATIONS, REPLICATIONS)
 
 
 def longest(simulator: Simulator) -> int:
@@ -103,24 +127,33 @@ def whole_periods(cycles: float, period: int) -> int:
     return int(np.ceil(cycles / period)) * period
 
 
+def cycles_made(ratios: dict[str, Ratio], segments: int | None = None) -> np.ndarray:
+    """The mean cycles of a replication in these `segments`. They are more than were asked for where each segment goes
+    on to the end of a shift cycle.
+    """
+    return np.rint(np.nan_to_num(ratios["cycle_time"][1][:, :segments].sum(1).mean(1)))
+
+
 def settling(
     simulator: Simulator, horizon: Horizon, totals: Totals, shadowed: int, warmup: int, rtol: float = RTOL
 ) -> Settling:
     """The verdict on a `warmup` whose last quarter is the `shadowed` segment of these `totals`."""
     assert totals.memory is not None
     time, cycles = (part[:, shadowed - 1 : shadowed + 1].sum((1, 2)) for part in totals.ratios["cycle_time"])
-    slow = _ROUNDS_OF_SLOWEST * horizon.slowest * cycles / np.maximum(time, TINY)
+    slow_time = np.maximum(_ROUNDS_OF_SLOWEST * horizon.slowest, _ROUNDS_OF_CLOCK * horizon.clock_period)
+    slow = slow_time * cycles / np.maximum(time, TINY)
     rare, most = np.maximum(_ROUNDS_OF_RARITY * horizon.rarity, slow), longest(simulator)
     least = np.maximum(floor(simulator, horizon), rare)
-    past_floor = warmup >= least
-    forgotten = past_floor & (warmup >= horizon.relaxation) & ~totals.memory.remains
+    made = np.maximum(warmup, cycles_made(totals.ratios, shadowed + 1))
+    past_floor, relaxed = made >= least, made >= horizon.relaxation
+    forgotten = past_floor & relaxed & ~totals.memory.remains
     drift = np.where(forgotten, 0, totals.memory.gap / (warmup - warmup // QUARTERS))
     overflow = np.minimum(horizon.overflow, _PATIENCE)
-    rates_settled = past_floor & (warmup >= overflow) & (drift <= _DRIFT_SHARE * min(rtol, RTOL))
+    rates_settled = past_floor & (made >= overflow) & (drift <= _DRIFT_SHARE * min(rtol, RTOL))
 
     settled = dict.fromkeys(totals.ratios, rates_settled | totals.stuck)
     for name in (name for name in totals.ratios if not is_rate(name)):
-        steady = (warmup >= horizon.relaxation) & _is_level(totals.ratios[name], shadowed)
+        steady = relaxed & _is_level(totals.ratios[name], shadowed)
         behind = simulator.setup.model.places_behind(name)
         grows = np.any([totals.growing[place] for place in behind if place in totals.growing], 0)
         settled[name] = (rates_settled & (forgotten | steady)) | (past_floor & grows) | totals.stuck
@@ -142,15 +175,16 @@ def _is_level(ratio: Ratio, segment: int) -> np.ndarray:
 
 def warmed(
     simulator: Simulator, designs: Designs, horizon: Horizon, run: Run, rtol: float, trusts_theory: bool
-) -> Iterator[tuple[np.ndarray, Run, np.ndarray, np.ndarray]]:
+) -> Iterator[Warmed]:
     """Double the warm-up of designs with one period until each has settled, or is given up.
 
-    Gives groups as they finish: their rows, their run, whether each is unsettled, and its drift. With
-    `trusts_theory`, a cycle time that is known exactly does not have to settle.
+    Gives groups as they finish. With `trusts_theory`, a cycle time that is known exactly does not have to settle.
     """
     rows, lengths = np.arange(len(designs)), segments(whole_periods(SHORTEST, QUARTERS * int(horizon.period[0])))
+    made = np.zeros(len(designs))
     while len(rows):
         totals = run.advance(lengths, shadowed=len(lengths) - 1)
+        made[rows] += cycles_made(totals.ratios)
         found = settling(simulator, horizon[rows], totals, len(lengths) - 1, run.position, rtol)
         if trusts_theory and (run.position >= _PATIENCE or not simulator.is_random):
             time, cycles = (part.sum((1, 2)) for part in totals.ratios["cycle_time"])
@@ -158,5 +192,6 @@ def warmed(
             found.settled.update({name: found.settled[name] | known for name in OF_OUTPUT})
         done = found.all_settled | ((found.next_warmup == np.inf) & (run.position >= floor(simulator, horizon[rows])))
         if done.any():
-            yield rows[done], run[np.flatnonzero(done)], ~found.all_settled[done], found.drift[done]
+            ready = run[np.flatnonzero(done)]
+            yield Warmed(rows[done], ready, made[rows[done]], ~found.all_settled[done], found.drift[done])
         rows, run, lengths = rows[~done], run[np.flatnonzero(~done)], [run.position // 2] * 2

@@ -9,13 +9,14 @@ from typing import Annotated, Protocol, TypeVar, cast
 
 import numpy as np
 
-from jaxteg.engine.maxplus import native, tabled, unrolled
+from jaxteg.engine.maxplus import native, native_table, tabled, unrolled
 from jaxteg.engine.maxplus.batch import Batch
 from jaxteg.engine.maxplus.packing import Chunk
 from jaxteg.engine.maxplus.rings import Call, Memory, State, TracedState
 from jaxteg.engine.maxplus.schedule import Schedule
 from jaxteg.engine.maxplus.step import Tables
 from jaxteg.engine.maxplus.tables import chunk_tables
+from jaxteg.engine.runtime.assembler import Compiled, aligned_zeros
 from jaxteg.engine.runtime.compilation import Jitted, kept, many_kernels, one_kernel
 from jaxteg.engine.runtime.deferred import jax, jnp
 from jaxteg.engine.runtime.executables import signature
@@ -52,6 +53,8 @@ def kernel_for(
     tables = chunk_tables(batch, schedule, chunk)
     if isinstance(tables, Tables) and schedule.is_native:
         return _Native(batch, schedule, chunk, tables, replications)
+    if isinstance(tables, tabled.Tables) and schedule.slots == 1 and not schedule.lanes.wide:
+        return _NativeTable(schedule, chunk, tables)
     return _Traced(schedule, chunk, jax.device_put(tables, device), device)
 
 
@@ -92,10 +95,8 @@ class _Native:
         self.words |= {"blocks": math.ceil(used / form.block), "arcs": batch.lags.shape[1]}
 
     def _zeros(self, *shape: int) -> np.ndarray:
-        """An array of blocks of lanes, each within its lines of the cache."""
-        size = int(np.prod(shape)) * self.form.block * np.dtype(self.form.element).itemsize
-        memory = np.zeros(size + native.CACHE_LINE, np.uint8)
-        return memory[-memory.ctypes.data % native.CACHE_LINE :][:size].view(self.form.element).reshape(*shape, -1)
+        """An array of blocks of lanes."""
+        return aligned_zeros((*shape, self.form.block), self.form.element)
 
     def state(
         self, buffers: Sequence[np.ndarray] | None, sums: np.ndarray, records: np.ndarray | None
@@ -124,6 +125,49 @@ class _Native:
 
     def rows(self, buffer: np.ndarray, index: np.ndarray) -> np.ndarray:
         return np.moveaxis(buffer.take(index, 1), 0, -2).reshape(*index.shape, -1)
+
+
+class _NativeTable:
+    """A `Kernel` of machine code that reads its net from the tables. It checks no index either."""
+
+    def __init__(self, schedule: Schedule, chunk: Chunk, tables: tabled.Tables) -> None:
+        (lanes,), (self.ring_rows,) = schedule.shape, chunk.capacity.rows
+        self.form = form = native_table.Form(schedule.features, schedule.dtype.name, lanes)
+        self.code = table_loop(native_table.Forward, form)
+        pair_count = 0 if tables.pairs is None else tables.pairs.shape[1]
+        self.given = {name: own for name, own in tables._asdict().items() if own is not None}
+        self.given |= {"entry_count": tables.sizes[0], "slab_rows": tables.sizes[1], "pair_count": pair_count}
+        self.given["totals"] = aligned_zeros((pair_count, lanes), form.element)
+
+    def state(
+        self, buffers: Sequence[np.ndarray] | None, sums: np.ndarray, records: np.ndarray | None
+    ) -> State[np.ndarray]:
+        buffer = aligned_zeros((self.ring_rows, self.form.lanes), self.form.element)
+        buffer[:] = buffers[0] if buffers else 0
+        return State((buffer,), sums, records)
+
+    def advance(self, states: Sequence[State[np.ndarray]], slab: Slab, call: Call) -> list[State[np.ndarray]]:
+        draws = np.ascontiguousarray(slab)
+        assert draws.dtype == self.form.element and draws.shape[1] == self.form.lanes
+        for (buffer,), sums, records in states:
+            recording = {} if records is None else {"records": records, "record_rows": records.shape[1]}
+            self.code(**self.given, **call._asdict(), **recording, slab=draws, buffer=buffer, sums=sums)
+        return list(states)
+
+    def rows(self, buffer: np.ndarray, index: np.ndarray) -> np.ndarray:
+        return buffer[index]
+
+
+def table_loop(writer: type[native_table.TableCode], form: native_table.Form) -> Callable[..., None]:
+    """The compiled loop. It takes its `Arguments` by name, as whole numbers and contiguous arrays."""
+    key = writer.__name__, form
+    code = _once(key, lambda: Compiled(key, lambda: writer(form).written()))
+
+    def call(**given: np.ndarray | int) -> None:
+        arguments = (given.get(name, 0) for name in native_table.Arguments._fields)
+        code([own.ctypes.data if isinstance(own, np.ndarray) else int(own) for own in arguments])
+
+    return call
 
 
 class _Traced:

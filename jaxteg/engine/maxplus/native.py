@@ -14,9 +14,8 @@ from typing import NamedTuple
 from jaxteg.engine.maxplus.rings import SELECT_BITS
 from jaxteg.engine.maxplus.step import step
 from jaxteg.engine.maxplus.step_plan import Firing, Input, StepPlan
-from jaxteg.engine.runtime.assembler import WORD, Compiled, Function, Kind, Value, register_bytes
+from jaxteg.engine.runtime.assembler import CACHE_LINE, WORD, Compiled, Function, Kind, Value, register_bytes
 
-CACHE_LINE = 64  # bytes, and the least of a block
 _INT, _SIGN_BIT = Kind("int32"), 31
 
 

@@ -26,6 +26,7 @@ _LARGE_TABLE_ROWS = 2**16
 _RECORDING_GROUPS = 16  # per chunk, since each has its records and histograms
 _SLAB_BYTES = 2**19  # half of a typical L2 cache
 _LEAST_STEPS = 16  # in a slab
+_NARROW_STEPS, _NARROW_SLAB_BYTES = 256, 2**23
 _LEAST_GROUPS = 32  # for which the table kernel's buffers have room, if its entries and rows can be that large
 _LANEWISE_COST = 4  # times fewer entries where they hold numbers for each lane
 
@@ -137,6 +138,8 @@ def _capacity(batch: Batch, schedule: Schedule, rows: np.ndarray) -> Capacity:
     program, entries, lanes = batch.program, int(entries_per_node(batch).sum()), schedule.shape[-1]
     draws = power_of_two(program.rows) if schedule.plan is None else program.rows
     steps = max(_SLAB_BYTES // (draws * lanes * schedule.dtype.itemsize), _LEAST_STEPS, 2 * batch.margin)
+    if lanes < LANES // 2:  # few designs read such a slab, so what counts is to draw many steps at once
+        steps = max(steps, min(_NARROW_STEPS, _NARROW_SLAB_BYTES // (draws * lanes * schedule.dtype.itemsize)))
     if schedule.dtype == np.float32 and schedule.plan is not None:
         steps = min(steps, program.rebase_every)
     slab = steps + batch.margin, draws, lanes

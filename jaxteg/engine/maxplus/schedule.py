@@ -25,6 +25,7 @@ _CELL_SHARE = 0.25  # of a node's compile time, for a pool's cell
 _WORTH_COMPILING = 3e7  # cycles x replications x designs
 _LEAST_WIDTH = 16  # replications: fewer take about as long
 _LONG_SINGLE_RUN = 1e5  # cycles, from which one or two lone replications get a kernel of one lane
+_FEW_DESIGNS, _MANY_DRAWS = 8, 12  # the latter in each step
 _TABLE_SLOWDOWN = 4  # of the table kernel, where the lanes of a group have lags of their own
 _FEW_GROUPS = 2  # a layout that saves no more would not repay its compiling
 _CACHED_HISTORY = 2**19  # bytes per group that stay in a typical L2 cache beside the draws
@@ -58,7 +59,7 @@ class Schedule:
         if self.lanes.wide:
             return self.slots, self.width
         used = self.slots * self.width
-        return (next(lanes for lanes in (1, LANES // 2, LANES) if used <= lanes),)
+        return (next(lanes for lanes in (1, _LEAST_WIDTH, LANES // 2, LANES) if used <= lanes),)
 
     @property
     def is_native(self) -> bool:
@@ -110,6 +111,8 @@ def cpu_schedule(batch: Batch, replications: int, wishes: Wishes) -> Schedule:
     plan, dtype = single.plan, single.dtype
     if layout is None and replications == 1 and len(batch) <= 2 and wishes.cycles >= _LONG_SINGLE_RUN:
         return replace(single, dtype=np.dtype(np.float64))
+    if layout is None and _is_bound_by_draws(batch, replications):
+        return replace(single, width=_LEAST_WIDTH)
     if layout == "replications" or (layout is None and replications > LANES // 4):
         crowded = plan is None and batch.depth.sum(1).mean() * LANES * dtype.itemsize > _CACHED_HISTORY
         return replace(single, width=LANES // 2 if crowded or replications <= LANES // 2 else LANES)
@@ -121,6 +124,11 @@ def cpu_schedule(batch: Batch, replications: int, wishes: Wishes) -> Schedule:
     layout = layout or _cheaper_layout(batch, plan, width)
     lanes = Lanes("shared" if layout == "timings" else mixed)
     return replace(single, layout=layout, lanes=lanes, slots=slots, width=width)
+
+
+def _is_bound_by_draws(batch: Batch, replications: int) -> bool:
+    """Whether a few designs of a large net run alone. Narrow blocks of replications then keep all cores at work."""
+    return len(batch) <= _FEW_DESIGNS and batch.program.rows >= _MANY_DRAWS and replications >= _LEAST_WIDTH
 
 
 def _cheaper_layout(batch: Batch, plan: StepPlan | None, width: int) -> str:

@@ -24,12 +24,13 @@ WIDE_UNROLL = 16  # entries per turn of the loop on a GPU
 
 # The columns of an entry: (base, mask, lag) of each input and of the cap; whether the entry before is an input too;
 # (base, mask) of the node; its row of draws; and with forks, the row of its turns and the firings that it keeps.
-_PER_INPUT = 3
-CONTINUES, BASE, MASK, DRAW, TURN, DEPTH = (_PER_INPUT * (DEGREE + 1) + column for column in range(6))
+PER_INPUT = 3
+CONTINUES, BASE, MASK, DRAW, TURN, DEPTH = (PER_INPUT * (DEGREE + 1) + column for column in range(6))
 # The columns of a group's header.
 FIRST_ROW, ROWS, OUTPUT_BASE, OUTPUT_MASK = range(4)
 # The columns of a pair: the base of the departure's ring and of the arrival's, each before its mask; the row of turns.
-_LEFT, _CAME, _PAIR_TURN = 0, 2, 4
+LEFT, CAME, PAIR_TURN = 0, 2, 4
+ENTRY_COLUMNS, HEADER_COLUMNS, PAIR_COLUMNS = DEPTH + 1, OUTPUT_MASK + 1, PAIR_TURN + 1
 
 
 _Summing = tuple[Buffer, Array, Array | None, Row]  # the buffer, each pair's total, the records and the latest value
@@ -67,7 +68,7 @@ def advance(
         further = [None] * (DEGREE + 1) if tables.further is None else row(tables.further, at)
 
         def ready(j: int) -> Row:
-            base, mask, lag = (entry[_PER_INPUT * j + column] for column in range(_PER_INPUT))
+            base, mask, lag = (entry[PER_INPUT * j + column] for column in range(PER_INPUT))
             return past(lanes, buffer, base, mask, k - lag, further[j])
 
         inputs = [ready(j) for j in range(DEGREE)]
@@ -100,8 +101,8 @@ def advance(
             def stay(index: Array) -> Row:
                 assert tables.pairs is not None
                 pair = row(row(tables.pairs, group), index)
-                left, came = (row(buffer, pair[j] + (k & pair[j + 1])) for j in (_LEFT, _CAME))
-                return (left - came) * (row(draws, i * tables.sizes[1] + pair[_PAIR_TURN]) if features.forks else 1)
+                left, came = (row(buffer, pair[j] + (k & pair[j + 1])) for j in (LEFT, CAME))
+                return (left - came) * (row(draws, i * tables.sizes[1] + pair[PAIR_TURN]) if features.forks else 1)
 
             def record(index: Array, records: Array) -> Array:
                 return recorded(records, stay(index), group, i * features.recorded + index)

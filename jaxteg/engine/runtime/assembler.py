@@ -8,6 +8,7 @@ from __future__ import annotations
 import ctypes
 import functools
 import itertools
+import math
 import struct
 import threading
 from collections.abc import Callable, Sequence
@@ -21,6 +22,8 @@ from jaxteg.engine.runtime.executables import remembered
 
 if TYPE_CHECKING:
     from llvmlite.binding import TargetMachine
+
+CACHE_LINE = 64  # bytes
 
 _ELEMENTS = {"int32": "i32", "int64": "i64", "float32": "float", "float64": "double"}
 _USUAL_REGISTER, _REGISTERS = 16, {"+avx": 32, "+avx512f": 64}  # bytes, and with these features of a processor
@@ -200,6 +203,13 @@ def register_bytes() -> int:
     """The bytes of the processor's widest vector register."""
     features = _features().split(",")
     return max([_USUAL_REGISTER, *(size for feature, size in _REGISTERS.items() if feature in features)])
+
+
+def aligned_zeros(shape: tuple[int, ...], element: str) -> np.ndarray:
+    """An array that begins with a line of the cache, so that no vector in it lies across two."""
+    size = math.prod(shape) * np.dtype(element).itemsize
+    memory = np.zeros(size + CACHE_LINE, np.uint8)
+    return memory[-memory.ctypes.data % CACHE_LINE :][:size].view(element).reshape(shape)
 
 
 def _machine() -> TargetMachine:

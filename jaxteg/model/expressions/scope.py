@@ -70,12 +70,15 @@ class Scope:
     time_unit: str | None = None
     dimensions: dict[str, Dimension] = field(default_factory=dict)  # of the names that were given with units
     named: Mapping[str, str] = field(default_factory=dict)  # measures that stand for expressions of others
+    expanding: tuple[str, ...] = ()  # of those, the ones being written out: within itself, a name is the net's measure
 
-    @property
-    def lone_measures(self) -> tuple[str, ...]:
-        """Those that are written without brackets. A variable or a constant of the same name hides one."""
-        added = (name for name in (*OF_PARTS, *self.named) if name not in self.names and "(" not in name)
-        return (*OF_OUTPUT, *self.plain_measures, *added)
+    def _is_named(self, measure: str) -> bool:
+        return measure in self.named and measure not in self.expanding
+
+    def _is_lone_measure(self, name: str) -> bool:
+        """Whether it is a measure without brackets. A variable or a constant of the same name hides an added one."""
+        is_added = (name in OF_PARTS or self._is_named(name)) and "(" not in name
+        return name in (*OF_OUTPUT, *self.plain_measures) or (is_added and name not in self.names)
 
     def dimension(self, tree: Expr) -> Dimension:
         def of_name(name: str) -> Dimension:
@@ -84,7 +87,7 @@ class Scope:
         return dimension(tree, of_name)
 
     def _is_unit(self, name: str) -> bool:
-        is_own = name in self.names or name in self.calendars or name in self.named
+        is_own = name in self.names or name in self.calendars or self._is_named(name)
         return bool(self.time_unit and unit_named(name) and not is_own)
 
     def quantity(self, tree: Expr, kind: Kind) -> Expr:
@@ -95,7 +98,7 @@ class Scope:
 
     def arithmetic(self, tree: Expr, measures: bool = False) -> Expr:
         """`tree` with its names resolved and its constant parts folded."""
-        if tree.op == "measure" or (tree.op == "name" and tree.value in self.lone_measures):
+        if tree.op == "measure" or (tree.op == "name" and self._is_lone_measure(tree.value)):
             if not measures:
                 raise InputError(
                     f"{shorten(tree.value)} is a measure, which only constraints and the objective may use."
@@ -137,7 +140,8 @@ class Scope:
 
     @property
     def _kinds(self) -> list[str]:
-        return [*self.lone_measures, *OF_NET, *(Measure.named(name).kind for name in self.named), *OF_MEASURE]
+        lone = filter(self._is_lone_measure, (*OF_OUTPUT, *self.plain_measures, *OF_PARTS, *self.named))
+        return [*lone, *OF_NET, *(Measure.named(name).kind for name in self.named), *OF_MEASURE]
 
     def formula(self, tree: Expr, prefers: Literal["places", "constants"] | None = None) -> Expr:
         """An expression that may read the state, with the measures `tokens(p)` and `calendar(c)` for what it reads.
@@ -180,9 +184,8 @@ class Scope:
     def measure(self, name: str) -> Expr:
         """A measure in its standard spelling, or what a named one stands for, once all that it names is known."""
         kind, subject = measure = Measure.named(name)
-        if str(measure) in self.named:
-            others = {other: text for other, text in self.named.items() if other != str(measure)}
-            return replace(self, named=others).expression(self.named[str(measure)])
+        if self._is_named(key := str(measure)):
+            return replace(self, expanding=(*self.expanding, key)).expression(self.named[key])
         if kind == "during":
             return self._during(measure)
         if kind in OF_DURATION:
@@ -213,7 +216,7 @@ class Scope:
                 return InputError(f"{kind} needs a station in brackets, as in {kind}({stations[0]}).")
             hint = suggest(subject, stations)
             return InputError(f'{shorten(measure)} names "{shorten(subject)}", which is not a station. {hint}')
-        if kind in self.named:
+        if self._is_named(kind):
             return _no_subject(kind, subject)
         if kind in (*WITH_SUBJECT, *OF_WHOLE_LINE):
             return InputError(
@@ -225,6 +228,8 @@ class Scope:
     def _check_subject(self, measure: Measure) -> None:
         kind, subject = measure
         noun, known = ("place", self.places) if kind in OF_PLACE else ("transition", self.transitions)
+        if subject in known:
+            return
         if kind not in ("tokens", "waited") and (stations := self._subjects_named("queue")):
             noun, known = f"station or a {noun}", [*stations, *known]
         if not subject:
@@ -281,7 +286,7 @@ class Scope:
 
     def _is_one_measure(self, text: str) -> bool:
         kind, subject = measure = Measure.named(text)
-        is_known = subject in self.places or subject in self.transitions or str(measure) in self.named
+        is_known = subject in self.places or subject in self.transitions or self._is_named(str(measure))
         is_known |= kind == "waited" and all(name in self.transitions for name in measure.takers(self.transitions))
         return kind in WITH_SUBJECT and is_known
 
@@ -290,7 +295,7 @@ class Scope:
         if self._is_one_measure(text):
             return [str(Measure.named(text))]
         nodes = parsed(text).walk()
-        return [n.value for n in nodes if n.op == "measure" or (n.op == "name" and n.value in self.lone_measures)]
+        return [n.value for n in nodes if n.op == "measure" or (n.op == "name" and self._is_lone_measure(n.value))]
 
 
 def _with_measures(tree: Expr, renamed: Callable[[str], str]) -> Expr:
