@@ -8,6 +8,7 @@ from typing import TypeVar
 
 from jaxteg.engine import comparison, simulation
 from jaxteg.engine import sweep as sweeping
+from jaxteg.engine.deadline import current_deadline, time_limited
 from jaxteg.engine.events import log
 from jaxteg.engine.events import milp as path_milp
 from jaxteg.engine.exact import reachability
@@ -29,6 +30,8 @@ from jaxteg.report.sweep import SweepResult
 
 Result = TypeVar("Result")
 
+_CUT_SHORT = "the time limit came before the work was done. This is what had been reached by then."
+
 
 @documented()
 def simulate(
@@ -49,6 +52,7 @@ def simulate(
     schedule: str = "auto",
     client: Client | None = None,
     progress: ProgressCallback | None = None,
+    time_limit: float | str | None = None,
 ) -> SimulationResult:
     """Estimate the throughput, the cycle time and any further measures of each design.
 
@@ -69,7 +73,8 @@ def simulate(
     """
     effort = checked_effort(cycles, warmup, replications, rtol, confidence)
     running = Running(until, seed, device, engine, schedule, client, progress, effort)
-    return _shown(simulation.simulate(model, designs, running, measures, by), SimulationResult)
+    with time_limited(time_limit):
+        return _shown(simulation.simulate(model, designs, running, measures, by), SimulationResult)
 
 
 @documented()
@@ -91,6 +96,7 @@ def compare(
     schedule: str = "auto",
     client: Client | None = None,
     progress: ProgressCallback | None = None,
+    time_limit: float | str | None = None,
 ) -> ComparisonResult:
     """Say of each scenario whether it is better than the first, and by how much.
 
@@ -115,7 +121,8 @@ def compare(
     """
     effort = checked_effort(cycles, warmup, replications, rtol, confidence)
     running = Running(until, seed, device, engine, schedule, client, progress, effort)
-    return _shown(comparison.compare(model, designs, running, measures, negligible), ComparisonResult)
+    with time_limited(time_limit):
+        return _shown(comparison.compare(model, designs, running, measures, negligible), ComparisonResult)
 
 
 @documented()
@@ -136,6 +143,7 @@ def sweep(
     schedule: str = "auto",
     client: Client | None = None,
     progress: ProgressCallback | None = None,
+    time_limit: float | str | None = None,
 ) -> SweepResult:
     """Simulate every combination of the values of one or two variables, constants or choices.
 
@@ -159,7 +167,8 @@ def sweep(
     """
     effort = checked_effort(cycles, warmup, replications, rtol, confidence)
     running = Running(until, seed, device, engine, schedule, client, progress, effort)
-    return _shown(sweeping.sweep(model, over, running, measures), SweepResult)
+    with time_limited(time_limit):
+        return _shown(sweeping.sweep(model, over, running, measures), SweepResult)
 
 
 @documented()
@@ -178,6 +187,7 @@ def sensitivity(
     seed: int = 0,
     device: str = "auto",
     progress: ProgressCallback | None = None,
+    time_limit: float | str | None = None,
 ) -> SensitivityResult:
     """Find each design's bottlenecks, the derivatives of its cycle time, and the worth of one more token.
 
@@ -202,11 +212,18 @@ def sensitivity(
     effort = checked_effort(cycles, warmup, replications, rtol, confidence)
     running = Running(seed=seed, device=device, progress=progress, asked=effort)
     wanted = study.Wanted(token_values, duals, details)
-    return _shown(study.sensitivity(model, designs, running, wanted), SensitivityResult)
+    with time_limited(time_limit):
+        return _shown(study.sensitivity(model, designs, running, wanted), SensitivityResult)
 
 
 @documented()
-def analyze(model: Model, design: Mapping[str, object] | None = None, *, details: bool = False) -> AnalysisResult:
+def analyze(
+    model: Model,
+    design: Mapping[str, object] | None = None,
+    *,
+    details: bool = False,
+    time_limit: float | str | None = None,
+) -> AnalysisResult:
     """Work out what one design's structure shows, without simulating. The net may be untimed.
 
     That is its invariants, its bounds and its critical circuits, and for a line each station's load. If its states can
@@ -224,7 +241,8 @@ def analyze(model: Model, design: Mapping[str, object] | None = None, *, details
         >>> result.bottleneck, result.deterministic_cycle_time
         ('mill', 3.0)
     """
-    return _shown(reachability.analyze(model, design, details=details), AnalysisResult)
+    with time_limited(time_limit):
+        return _shown(reachability.analyze(model, design, details=details), AnalysisResult)
 
 
 @documented()
@@ -237,6 +255,7 @@ def event_log(
     expand: bool = False,
     replication: int = 0,
     seed: int = 0,
+    time_limit: float | str | None = None,
 ) -> EventLogResult:
     """Follow one replication event by event, on the random numbers that `simulate` uses.
 
@@ -254,8 +273,11 @@ def event_log(
         >>> first["finishes"], first["finish_time"]
         ('saw', 2.0)
     """
-    found = log.event_log(model, design, events=events, until=until, expand=expand, replication=replication, seed=seed)
-    return _shown(found, EventLogResult)
+    with time_limited(time_limit):
+        found = log.event_log(
+            model, design, events=events, until=until, expand=expand, replication=replication, seed=seed
+        )
+        return _shown(found, EventLogResult)
 
 
 @documented()
@@ -282,5 +304,7 @@ def milp(
 def _shown(plain: object, result_type: type[Result]) -> Result:
     """The engine's dataclass as its subclass in `jaxteg.report`. Its warnings go to the caller."""
     contents = {part.name: getattr(plain, part.name) for part in fields(plain)}  # type: ignore[arg-type]
+    if current_deadline().was_reached:
+        contents |= {"timed_out": True, "warnings": (_CUT_SHORT, *contents["warnings"])}
     announce(contents["warnings"], depth=2)
     return result_type(**contents)

@@ -26,7 +26,8 @@ def best_alternative(problem: Problem, method: Method, path: Path | None, effort
     results: list[tuple[Alternative, Problem, Conclusion]] = []
     for index, alternative in enumerate(alternatives):
         own, saved = _problem_of(problem, alternative), path and path.with_name(f"{path.name}.{index + 1}")
-        results.append((alternative, own, conclude(own, method, saved, effort)))
+        with meter.deadline.share(1 / (len(alternatives) + 1 - index)):  # the last share is for the winner
+            results.append((alternative, own, conclude(own, method, saved, effort)))
         meter.firings += own.simulator.setup.meter.firings
         if results[-1][2].search.status == "interrupted":
             break
@@ -34,7 +35,8 @@ def best_alternative(problem: Problem, method: Method, path: Path | None, effort
     statuses = [conclusion.search.status for _, _, conclusion in results]
     found = replace(
         best.search,
-        status=next((status for status in ("interrupted", "budget") if status in statuses), "done"),
+        status=next((status for status in ("interrupted", "time_limit", "budget") if status in statuses), "done"),
+        is_hurried="interrupted" in statuses,
         firings=sum(conclusion.search.firings for _, _, conclusion in results),
         settings=best.search.settings | {"budget": problem.budget},
     )
@@ -45,7 +47,7 @@ def best_alternative(problem: Problem, method: Method, path: Path | None, effort
     options = zip(problem.model.choices.items(), alternative.options, strict=True)
     chosen = {name: names[option] for (name, names), option in options}
     pick = model_and_designs(problem.model, chosen | best.final.designs[0])[1]
-    final = final_estimate(problem, pick, effort, found.status == "interrupted", WINNER_DRAWS)
+    final = final_estimate(problem, found, pick, effort, WINNER_DRAWS)
     return last_word(problem, found, final)
 
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxteg.engine.deadline import seconds_of, time_limited
 from jaxteg.engine.interface import ProgressCallback
 from jaxteg.engine.runtime.cluster import Client
 from jaxteg.engine.settings import whole_setting
@@ -26,8 +27,10 @@ from jaxteg.report.notices import announce
 from jaxteg.report.optimization import OptimizationResult
 from optimizers.alternatives import best_alternative
 from optimizers.arguments import unused_arguments
-from optimizers.auto import Choice, choose_method
+from optimizers.auto import Choice, choose_for_frontier, choose_method
 from optimizers.conclusion import conclude
+from optimizers.gradient.frontier import GradientFrontier
+from optimizers.method import Method
 from optimizers.methods import make_method, method_help, takes_setting
 from optimizers.problem import Problem, require_defined
 from optimizers.question import Question, objective_of, solved_if_cheaper, with_measures
@@ -38,6 +41,8 @@ from optimizers.single_run.method import SingleRun
 
 _SEARCH_ARGUMENTS = {
     "designs": "The only candidates, in any form that `simulate` takes. By default all allowed designs are.",
+    "margin": 'A design that beats a target by less than this share, such as "0.5%", may be passed over. By default '
+    "one is chosen and reported where the search would otherwise be long. With 0, none is.",
     "measures": "Further measures to estimate for the answer. They are listed below.",
     "rtol": "The half-width of the final estimate, as a share of the mean. Without it, that estimate stops after some "
     "seconds' work.",
@@ -55,7 +60,9 @@ def optimize(
     measures: Sequence[str] | str = (),
     confidence: float | str = 0.95,
     tolerance: float | str | None = None,
+    margin: float | str | None = None,
     budget: float | None = None,
+    time_limit: float | str | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     prune: bool = True,
     rtol: float | str | None = None,
@@ -69,7 +76,7 @@ def optimize(
 ) -> OptimizationResult:
     """Find the best design that meets the model's constraints, and estimate it again on fresh random numbers.
 
-    Ctrl-C returns the best design so far, with the status "interrupted".
+    Ctrl-C, the `time_limit` and the `budget` each return the best design so far, and the status says which it was.
 
     Args:
         method: One of the search methods below. "auto" takes the one that suits the problem, and says why.
@@ -87,11 +94,27 @@ def optimize(
         >>> result.design, result.guaranteed
         ({'k2': 6, 'k3': 3}, True)
     """
-    model = with_measures(model, measures, minimize, maximize)
-    effort = checked_effort(None, None, None, rtol, confidence)
-    running = Running(until, seed, device, engine, client=client, progress=progress, asked=effort)
-    question = Question(designs, measure_texts(measures), confidence, tolerance, budget, checkpoint, prune, running)
+    if takes_setting(method, "time_limit") and time_limit is not None:  # it then limits that method's solver alone
+        settings["time_limit"], time_limit = seconds_of(time_limit), None
+    with time_limited(time_limit):
+        model = with_measures(model, measures, minimize, maximize)
+        effort = checked_effort(None, None, None, rtol, confidence)
+        running = Running(until, seed, device, engine, client=client, progress=progress, asked=effort)
+        texts = measure_texts(measures)
+        question = Question(designs, texts, confidence, tolerance, margin, budget, checkpoint, prune, running)
+        result = _optimized(model, question, method, settings, minimize, maximize)
+    announce(result.warnings)
+    return result
 
+
+def _optimized(
+    model: Model,
+    question: Question,
+    method: str,
+    settings: dict[str, object],
+    minimize: str | ObjectiveFunction | None,
+    maximize: str | ObjectiveFunction | None,
+) -> OptimizationResult:
     gives_objective = minimize is not None or maximize is not None
     targets = [name for constraint in model.constraints for name in constraint.measures]
     has_only_targets = bool(targets) and model.objective is None and not gives_objective
@@ -102,14 +125,14 @@ def optimize(
     if method in ("auto", Sequential.name) and not settings and not only_meets_targets:
         problem = solved_if_cheaper(problem, question)
 
-    choice = choose_method(problem, only_meets_targets) if method == "auto" else Choice(method)
+    choice = Choice(method)
+    if method == "auto":
+        choice = choose_method(problem, only_meets_targets, question.checkpoint_path)
     problem, settings = _settled(problem, choice.name, settings)
     chosen = make_method(choice.name, {**choice.settings, **settings})
     solve = best_alternative if model.alternatives and chosen.one_structure else conclude
-    end = solve(problem, chosen, question.checkpoint_path, effort)
-    result = optimization_result(problem, choice, end, [*unused_arguments(problem, chosen, settings, gives_objective)])
-    announce(result.warnings)
-    return result
+    end = solve(problem, chosen, question.checkpoint_path, question.running.asked)
+    return optimization_result(problem, choice, end, [*unused_arguments(problem, chosen, settings, gives_objective)])
 
 
 @documented(_SEARCH_ARGUMENTS)
@@ -121,7 +144,9 @@ def frontier(
     measures: Sequence[str] | str = (),
     confidence: float | str = 0.95,
     tolerance: float | str | None = None,
+    margin: float | str | None = None,
     budget: float | None = None,
+    time_limit: float | str | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     prune: bool = True,
     rtol: float | str | None = None,
@@ -134,7 +159,8 @@ def frontier(
 ) -> FrontierResult:
     """Find the design with the most throughput at each cost.
 
-    The model's targets on the cycle time or the throughput are left out. Its other constraints hold.
+    The model's targets on the cycle time or the throughput are left out. Its other constraints hold. Where the
+    designs are too many to list, it takes the method gradient for each of 11 budgets.
 
     Args:
         cost: An expression of the variables. By default it is the terms of the model's objective that use no measure,
@@ -149,34 +175,42 @@ def frontier(
         >>> print(result.costs[:3], result.designs[2])
         [2. 3. 4.] {'k2': 2, 'k3': 2}
     """
-    model = with_measures(model, measures)
-    effort = checked_effort(None, None, None, rtol, confidence)
-    running = Running(until, seed, device, engine, client=client, progress=progress, asked=effort)
-    question = Question(designs, measure_texts(measures), confidence, tolerance, budget, checkpoint, prune, running)
+    with time_limited(time_limit):
+        model = with_measures(model, measures)
+        effort = checked_effort(None, None, None, rtol, confidence)
+        running = Running(until, seed, device, engine, client=client, progress=progress, asked=effort)
+        texts = measure_texts(measures)
+        question = Question(designs, texts, confidence, tolerance, margin, budget, checkpoint, prune, running)
+        result = _frontier(model, question, cost)
+    announce(result.warnings)
+    return result
 
+
+def _frontier(model: Model, question: Question, cost: str | None) -> FrontierResult:
     throughput = Expr("measure", value="throughput")
     problem = question.problem(model, Objective(throughput, True, f"throughput at each {cost or 'cost'}", model.source))
     price, price_text = price_of(problem.model, cost)
     others = tuple(c for c in problem.constraints if not set(c.measures) <= set(OF_OUTPUT))
     problem = replace(problem, price=price, constraints=others)
-    require_defined(evaluate(price, problem.designs.columns), problem.designs, Objective(price, text=price_text))
-    problem = solved_if_cheaper(problem, question)
+    choice = choose_for_frontier(problem, question.checkpoint_path)
+    method: Method = GradientFrontier()
+    if choice.name == Sequential.name:
+        require_defined(evaluate(price, problem.designs.columns), problem.designs, Objective(price, text=price_text))
+        problem, method = solved_if_cheaper(problem, question), Frontier()
 
-    end = conclude(problem, Frontier(), question.checkpoint_path, effort)
+    end = conclude(problem, method, question.checkpoint_path, question.running.asked)
     found, final = end.search, end.final
     costs = found.outcome.details.pop("costs")
-    result = FrontierResult(
+    return FrontierResult(
         designs=final.designs if final else found.outcome.picks[:0],
         costs=np.array(costs if final else []),
         cost_text=price_text,
         measures=reported_measures(problem, final) if final else {},
-        method=Sequential.name,
-        why=None,
+        method=choice.name,
+        why=choice.why,
         warnings=end.warnings,
         **shared_fields(problem, end),
     )
-    announce(result.warnings)
-    return result
 
 
 def _settled(problem: Problem, method: str, given: dict[str, object]) -> tuple[Problem, dict[str, object]]:

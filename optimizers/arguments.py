@@ -15,6 +15,10 @@ def unused_arguments(
     simulator, subject = problem.simulator, f"the method {method.name}"
     if problem.tolerance is not None and not method.has_use_for_tolerance(problem):
         yield f"{subject} has no use for a tolerance. Leave it out, or use sequential."
+    if problem.margin is not None and not problem.constraints:
+        yield "there is no target on a measure, so there is no use for a margin. Leave it out."
+    elif problem.margin is not None and not method.takes_margin:
+        yield f"{subject} has no use for a margin. Leave it out, or use sequential."
     if gives_objective and not method.optimizes:
         yield f"{subject} only looks for a design that meets the targets. To minimize or maximize, use sequential."
     if method.own_engine and problem.client is not None:

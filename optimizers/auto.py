@@ -1,20 +1,25 @@
 """Which method `auto` takes."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import NamedTuple
 
-from jaxteg.engine.sensitivity.variables import obstacles
+from jaxteg.model.expressions.ranges import linear_form
+from optimizers.checkpoint import earlier_search
 from optimizers.genetic.search import Genetic
-from optimizers.gradient import Gradient, not_a_gradient_problem
+from optimizers.gradient.method import Gradient
+from optimizers.gradient.space import has_slopes
 from optimizers.marking.greedy import Greedy
-from optimizers.marking.moves import not_a_marking_problem
+from optimizers.marking.moves import Markings, not_a_marking_problem
 from optimizers.problem import Problem
+from optimizers.selection.frontier import Frontier
 from optimizers.selection.sequential import Sequential
 from optimizers.single_run.method import SingleRun
 
-_MANY = 10**6  # designs; past this, climbing to a target is far quicker than ruling out all that cost less
-_FIRST_LOOK = 2**14  # cycles of one design, over all its replications
-_PATIENCE = 2e9  # firings: some minutes on the event-driven kernel
+_MANY = 10**6  # designs; past this, descending or climbing is far quicker than ruling out all the others
+_FIRST_LOOK = 2**12  # cycles of one design, over all its replications
+_HAS_SLOPES = "the designs are too many to list, and the recursion gives their slopes"
+_PATIENCE = 5e8  # firings on the event-driven kernel, past which even a first look at each design takes long
 
 
 class Choice(NamedTuple):
@@ -23,36 +28,48 @@ class Choice(NamedTuple):
     settings: Mapping[str, object] = {}
 
 
-def _too_slow_to_list(problem: Problem) -> bool:
-    """Whether even a first look at each design would take minutes."""
+def _first_looks(problem: Problem) -> float:
+    """The firings that a first look at each design takes, where designs run one by one."""
     simulator = problem.simulator
-    if problem.listed is not None or not simulator.runs_one_by_one or simulator.is_finite:
-        return False
-    return len(problem.designs) * _FIRST_LOOK * len(problem.model.transitions) > _PATIENCE
+    if not simulator.runs_one_by_one or simulator.is_finite:
+        return 0
+    return len(problem.designs) * _FIRST_LOOK * len(problem.model.transitions)
 
 
-def _has_derivatives(problem: Problem) -> bool:
-    model = problem.model
-    if not problem.simulator.is_recursion or not_a_gradient_problem(problem) is not None:
-        return False
-    return not any(model.variables[name].low < model.variables[name].high for name in obstacles(model))
+def choose_for_frontier(problem: Problem, checkpoint: Path | None) -> Choice:
+    assert problem.price is not None
+    are_many = problem.listed is None and problem.model.space.count(_MANY) > _MANY
+    if are_many and earlier_search(checkpoint) is None and linear_form(problem.price) and has_slopes(problem):
+        return Choice(Gradient.name, _HAS_SLOPES)
+    return Choice(Sequential.name)
 
 
-def choose_method(problem: Problem, has_only_targets: bool) -> Choice:
-    """The method that `auto` takes."""
+def choose_method(problem: Problem, has_only_targets: bool, checkpoint: Path | None) -> Choice:
+    """The method that `auto` takes. A search that an earlier release saved goes on with the one that it took."""
+    choice, saved = _suited_to(problem, has_only_targets), earlier_search(checkpoint)
+    if saved is None or saved["method"] in (choice.name, Frontier.name):
+        return choice
+    settings = {"confirm": True} if saved.get("confirm") else {}
+    return Choice(str(saved["method"]), "the checkpoint was saved with it", settings)
+
+
+def _suited_to(problem: Problem, has_only_targets: bool) -> Choice:
     if has_only_targets:
         return Choice(SingleRun.name, "there are targets, but nothing to minimize or maximize")
-    space = problem.model.space
-    can_be_listed = problem.listed is not None or space.unlistable() is None
-    is_marking = not problem.model.choices and not_a_marking_problem(problem) is None
-    if is_marking and (not can_be_listed or space.count(_MANY) > _MANY or _too_slow_to_list(problem)):
-        why = "there is a target and a price on tokens, and too many designs to list"
-        return Choice(Greedy.name, why, {"confirm": True})
-    if can_be_listed:
-        designs = f"the {len(problem.designs):,} designs"
-        if _too_slow_to_list(problem):
-            return Choice(Genetic.name, f"a first look at each of {designs} would take too long")
-        return Choice(Sequential.name, f"{designs} can be listed, so the pick can be guaranteed")
-    if _has_derivatives(problem):
-        return Choice(Gradient.name, "the variables are real, and the recursion gives their derivatives")
-    return Choice(Genetic.name, "the designs cannot be listed")
+    space, has_choices = problem.model.space, bool(problem.model.choices)
+    count = len(problem.listed) if problem.listed is not None else space.count(_MANY)
+    if problem.listed is None and (count > _MANY or _first_looks(problem) > _PATIENCE):
+        is_marking = not has_choices and not_a_marking_problem(problem) is None
+        # Where each place holds a token or two, and many markings are alike, fractions of a token say little.
+        if has_slopes(problem) and not (is_marking and Markings.of(problem, Greedy.name).retimable):
+            return Choice(Gradient.name, _HAS_SLOPES, {"confirm": True})
+        if is_marking:
+            why = "there is a target and a price on tokens, and too many designs to list"
+            return Choice(Greedy.name, why, {"confirm": True})
+        if space.unlistable() is not None:
+            return Choice(Genetic.name, "the designs cannot be listed")
+        if _first_looks(problem) > (_PATIENCE if has_choices else problem.simulator.budget):
+            return Choice(
+                Genetic.name, f"a first look at each of the {len(problem.designs):,} designs would take too long"
+            )
+    return Choice(Sequential.name, f"the {len(problem.designs):,} designs can be listed, so the pick can be guaranteed")

@@ -4,6 +4,7 @@ import io
 import json
 import zipfile
 import zlib
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,10 +15,11 @@ from jaxteg.formats.atomic import write_atomically
 from jaxteg.model.errors import InputError
 from optimizers.method import State
 
-# Formats 1 and 2 lack some fields, which then take their defaults, and their verdicts did not wait for a design to
-# settle. In them a `warmup` of 0 was the default.
-FORMAT = 3
+# Earlier formats lack some fields, which then take their defaults. In formats 1 and 2 a verdict did not wait for a
+# design to settle.
+FORMAT = 4
 _FIRST_SETTLED_FORMAT = 3
+_OLD_DEFAULTS = {("warmup", 0): 2, ("steps", 150): 3, ("cycles", 1024): 3}  # that are now None, with their last format
 _KIND = "jaxteg checkpoint"
 _LARGEST = 2**32  # bytes, unpacked
 _SIGNS_OF_DAMAGE = (
@@ -30,6 +32,22 @@ class Saved(NamedTuple):
     state: State
     firings: int
     verdicts_hold: bool  # false for an old format, whose verdicts are then made again
+
+
+def earlier_search(path: Path | None) -> dict[str, Any] | None:
+    """The question of a checkpoint in an earlier format. None for any other file: loading it says what is wrong."""
+    if path is not None:
+        with suppress(*_SIGNS_OF_DAMAGE), zipfile.ZipFile(path) as archive:
+            header = _header(archive)
+            if header["format"] < FORMAT and "method" in header["question"]:
+                return dict(header["question"])
+    return None
+
+
+def _header(archive: zipfile.ZipFile) -> dict[str, Any]:
+    if sum(member.file_size for member in archive.infolist()) > _LARGEST:
+        raise ValueError
+    return dict(json.loads(archive.read("header.json")))
 
 
 @dataclass(frozen=True)
@@ -57,9 +75,7 @@ class Checkpoint:
             return None
         try:
             with zipfile.ZipFile(self.path) as archive:
-                if sum(member.file_size for member in archive.infolist()) > _LARGEST:
-                    raise ValueError
-                header = json.loads(archive.read("header.json"))
+                header = _header(archive)
                 self._check(header)
                 arrays = {
                     name.removesuffix(".npy"): np.lib.format.read_array(
@@ -68,8 +84,8 @@ class Checkpoint:
                     for name in archive.namelist()
                     if name != "header.json"
                 }
-            state = state_type(**header["state"] | arrays | {"out_of_budget": False})
-            return Saved(state, int(header["firings"]), header["format"] >= _FIRST_SETTLED_FORMAT)
+            state, is_reopened = state_type.from_saved(header["state"] | arrays | {"out_of_budget": False})
+            return Saved(state, int(header["firings"]), header["format"] >= _FIRST_SETTLED_FORMAT and not is_reopened)
         except InputError:
             raise
         except _SIGNS_OF_DAMAGE:
@@ -86,7 +102,9 @@ class Checkpoint:
             )
         for key, saved in header["question"].items():
             now = json.loads(json.dumps(self.question.get(key)))
-            if (key, saved, now) == ("warmup", 0, None) and header["format"] < _FIRST_SETTLED_FORMAT:
+            if now is None and any(
+                (key, saved) == old and header["format"] <= last for old, last in _OLD_DEFAULTS.items()
+            ):
                 continue
             if now != saved and key in ("model", "designs", "objective"):
                 raise self._refused(

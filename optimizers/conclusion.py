@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import itertools
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
+from jaxteg.engine.deadline import OutOfTimeError
 from jaxteg.engine.estimation import Effort
+from jaxteg.engine.interface import OutOfBudgetError
 from jaxteg.engine.kernels import make_simulator
 from jaxteg.engine.overview import overview
 from jaxteg.engine.result import Simulation
 from jaxteg.engine.trials import run_simulation
+from jaxteg.engine.warmup import FEW_REPLICATIONS
 from jaxteg.model.rounding import CLOSE
 from jaxteg.model.space.batch import model_and_designs
 from jaxteg.model.space.designs import Designs, as_points, describe
@@ -25,10 +29,18 @@ from optimizers.method import Method
 from optimizers.problem import Overruling, Problem
 
 _CHECKED_PICKS = 200  # that are tested in turn, until one meets the constraints
+_UNCHECKED = "It has not been shown to meet the constraints."
+_AFTER_BUDGET = 0.25  # of a budget that has ended: for that test, and again for the final estimate
+_CHECKING_SHARE, _ESTIMATING_SHARE = (
+    0.5,
+    0.8,
+)  # of the time that is left: for that test, and then for the final estimate
 _MOST_OVERRULINGS = 4
-_BRIEF = Effort(cycles=2048, warmup=512)  # after an interruption
 _SIDE_RTOL = 0.01  # of the measures other than the cycle time and the throughput, unless `rtol` is given
-_FINAL_SECONDS = 3  # at the kernel's nominal speed, likewise
+_BRIEF = Effort(replications=FEW_REPLICATIONS, seconds=0.1)
+_BRIEF_SECONDS, _NEEDED, _NEEDED_IF_LARGE = 1.5, 2, 5  # on the clock: for a brief estimate, and to begin a full one
+_HURRIED = "the time limit left only enough for a brief estimate of the answer."
+_FINAL_SECONDS, _FINAL_SECONDS_IF_LARGE = 3, 0.7  # at the kernel's nominal speed, likewise
 _BEYOND_DOUBT = 2.0  # times the width of the intervals: a contradiction by so much is not chance
 # An objective's range is taken over a grid across its measures' intervals, or with many measures over random corners.
 _GRID, _GRID_MEASURES, _CORNERS = 5, 5, 4096
@@ -89,19 +101,38 @@ def _beside(problem: Problem, found: Search, final: Simulation, objection: _Obje
 
 
 def final_estimate(
-    problem: Problem, designs: Designs, effort: Effort, interrupted: bool = False, fresh: int = FINAL_DRAWS
+    problem: Problem, found: Search, designs: Designs, effort: Effort, fresh: int = FINAL_DRAWS
 ) -> Simulation:
-    """Estimate the picks on draws that the search never saw, since the winner's own are likely to be lucky."""
-    if interrupted and not problem.simulator.is_finite:
-        effort = _BRIEF
-    elif effort.rtol is None:
-        effort = replace(effort, side_rtol=_SIDE_RTOL, seconds=_FINAL_SECONDS)
+    """Estimate the picks on draws that the search never saw, since the winner's own are likely to be lucky.
+
+    After Ctrl-C, or where the time limit leaves no estimate, a brief one is made so that the picks are not lost.
+    """
+    deadline = problem.simulator.setup.meter.deadline
+    needed = _NEEDED_IF_LARGE if problem.is_large else _NEEDED * (found.status == "time_limit")
+    try:
+        if not found.is_hurried and deadline.seconds_left > needed:
+            with suppress(OutOfTimeError), deadline.share(_ESTIMATING_SHARE):
+                return _estimated(problem, designs, effort, fresh, has_riders=True)
+    except KeyboardInterrupt:
+        found.status = "interrupted"
+    found.is_hurried, seconds = True, _BRIEF_SECONDS
+    while True:
+        with suppress(OutOfTimeError), deadline.moved_to(np.inf), deadline.within(seconds):
+            final = _estimated(problem, designs, _BRIEF, fresh, has_riders=False)
+            return replace(final, warnings=(*final.warnings, *[_HURRIED] * (found.status == "done")))
+        seconds *= 4
+
+
+def _estimated(problem: Problem, designs: Designs, effort: Effort, fresh: int, has_riders: bool) -> Simulation:
+    if effort.rtol is None:
+        seconds = min(effort.seconds or np.inf, _FINAL_SECONDS_IF_LARGE if problem.is_large else _FINAL_SECONDS)
+        effort = replace(effort, side_rtol=_SIDE_RTOL, seconds=seconds)
     if problem.simulator.is_finite:
         effort = replace(effort, warmup=problem.finite_warmup or None)
     problem.simulator.setup.meter.share = None
     effort = replace(effort, confidence=problem.confidence, fresh=problem.draws(fresh))
     setup, riders = problem.simulator.setup, overview(problem.model)
-    if not riders or interrupted or problem.price is not None or problem.searches > 1:
+    if not (riders and has_riders) or problem.price is not None or problem.searches > 1:
         return run_simulation(problem.simulator, designs, effort)
     simulator = make_simulator(
         setup.model,
@@ -118,28 +149,42 @@ def final_estimate(
 
 
 def _estimated_picks(problem: Problem, found: Search, effort: Effort) -> Simulation | None:
-    picks = found.outcome.picks[:0]
+    if found.status == "budget" and effort.rtol is None:
+        effort = replace(effort, seconds=_AFTER_BUDGET * problem.budget / problem.simulator.speed)
     try:
         picks = _checked_picks(problem, found)
-        return final_estimate(problem, picks, effort, found.status == "interrupted") if len(picks) else None
     except KeyboardInterrupt:
-        found.status = "interrupted"
-        return final_estimate(problem, picks, effort, interrupted=True) if len(picks) else None
+        found.status, found.is_hurried = "interrupted", True
+        picks = _checked_picks(problem, found)
+    return final_estimate(problem, found, picks, effort) if len(picks) else None
 
 
 def _checked_picks(problem: Problem, found: Search) -> Designs:
-    """The most preferred pick that meets the constraints with the stated confidence; for a frontier, all."""
-    picks, problem = found.outcome.picks, replace(problem, budget=np.inf)
+    """The most preferred pick that meets the constraints with the stated confidence; for a frontier, all.
+
+    A search that has to stop soon takes the first that has not failed its test, and says so.
+    """
+    picks, meter = found.outcome.picks, problem.simulator.setup.meter
     if problem.price is not None:
         return picks
-    picks = picks[~problem.is_refuted(picks)]
-    if found.outcome.verified or not problem.constraints or found.status == "interrupted":
+    picks, row = picks[~problem.is_refuted(picks)], 0
+    if found.outcome.verified or not problem.constraints:
         return picks[:1]
-    for row in range(min(len(picks), _CHECKED_PICKS)):
-        risk, draws = float(spend(problem.risk, row)), FIRST_CHECK + DRAWS_PER_TEST * row
-        if MET in sequential_test(problem, picks[row : row + 1], risk, draws).verdicts:
-            return picks[row : row + 1]
-    return picks[:0]
+    allowance = _AFTER_BUDGET * problem.budget if found.status == "budget" else np.inf
+    unlimited = replace(problem, budget=np.inf)
+    try:
+        with suppress(OutOfBudgetError), meter.deadline.share(_CHECKING_SHARE), meter.within(meter.firings + allowance):
+            while not found.is_hurried:
+                if row == min(len(picks), _CHECKED_PICKS):
+                    return picks[:0]
+                risk, draws = float(spend(problem.risk, row)), FIRST_CHECK + DRAWS_PER_TEST * row
+                if MET in sequential_test(unlimited, picks[row : row + 1], risk, draws).verdicts:
+                    return picks[row : row + 1]
+                row += 1
+    except OutOfTimeError:
+        found.status = "time_limit"
+    found.outcome = replace(found.outcome, statement=f"{found.outcome.statement} {_UNCHECKED}")
+    return picks[row : row + 1]
 
 
 def _observed(final: Simulation, widening: float = 1.0) -> Observation:
@@ -153,7 +198,7 @@ def _observed(final: Simulation, widening: float = 1.0) -> Observation:
 
 
 def _objection(problem: Problem, found: Search, final: Simulation) -> _Objection | None:
-    if found.status == "interrupted":  # the estimate was too brief to overrule anything
+    if found.is_hurried:
         return None
     tail, seen, widened = 1 - problem.confidence, _observed(final), _observed(final, _BEYOND_DOUBT)
 

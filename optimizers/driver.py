@@ -1,23 +1,31 @@
-"""The one loop that runs every method: budget, checkpoints and interruption."""
+"""The one loop that runs every method: budget, time limit, checkpoints, progress and interruption."""
 
 from __future__ import annotations
 
 import copy
 import hashlib
 import time
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVarTuple
 
 import numpy as np
 
+from jaxteg.engine.deadline import OutOfTimeError
+from jaxteg.engine.interface import OutOfBudgetError, ShowsBest
 from jaxteg.formats.atomic import check_writable
+from jaxteg.model.space.designs import describe
 from optimizers.checkpoint import Checkpoint
 from optimizers.method import Method, Outcome, State
-from optimizers.problem import OutOfBudgetError, Overruling, Problem
+from optimizers.problem import Overruling, Problem
 
-_SAVE_EVERY = 1.0  # seconds
-_SAVING_SHARE = 0.05  # of the time, at most
+Given = TypeVarTuple("Given")
+
+_CHORES_EVERY = 1.0  # seconds
+_CHORE_SHARE = 0.05  # of the time, at most
+_SHOWN_VARIABLES = 6
+_SEARCHING_SHARE = 0.7  # of a time limit; the rest is for checking and estimating the pick
 _PROBES = 0.1, 3.0, 1e3  # values of the measures, by which a checkpoint recognises a Python objective
 
 
@@ -29,14 +37,27 @@ class _Progress(NamedTuple):
 
 
 @dataclass
+class _Chore:
+    """Work between the steps, which is done now and then but never takes much of the time."""
+
+    due: float = 0.0
+
+    def do_if_due(self, work: Callable[[*Given], None], *given: *Given) -> None:
+        if (began := time.monotonic()) >= self.due:
+            work(*given)
+            self.due = time.monotonic() + max(_CHORES_EVERY, (time.monotonic() - began) / _CHORE_SHARE)
+
+
+@dataclass
 class Search:
-    """How a search ended. `status` is `done`, `budget` or `interrupted`."""
+    """How a search ended. `status` is `done`, `budget`, `time_limit` or `interrupted`."""
 
     state: State
     outcome: Outcome
     status: str
     firings: int
     settings: dict[str, Any]
+    is_hurried: bool = False  # whether its pick gets only a brief estimate, which can overrule nothing
 
 
 def search(
@@ -48,17 +69,22 @@ def search(
         check_writable(path)
         checkpoint = Checkpoint(path, _question(problem, method))
     current = _first_progress(problem, method, checkpoint, reopened)
-    meter.firings, status, save_at = current.firings, "done", 0.0
+    meter.firings, status, saving, showing = current.firings, "done", _Chore(), _Chore()
     try:
-        while not (current.state.done or current.state.out_of_budget):
-            if checkpoint is not None and (began := time.monotonic()) >= save_at:
-                checkpoint.save(*current)
-                save_at = time.monotonic() + max(_SAVE_EVERY, (time.monotonic() - began) / _SAVING_SHARE)
-            state = _copied(current.state)
-            method.step(problem, state)
-            current = _Progress(state, meter.firings)
+        with meter.deadline.share(_SEARCHING_SHARE), meter.within(problem.budget):
+            while not (current.state.done or current.state.out_of_budget):
+                if checkpoint is not None:
+                    saving.do_if_due(checkpoint.save, *current)
+                if isinstance(meter.callback, ShowsBest) and current.state.history:
+                    showing.do_if_due(_show_best, problem, method, current.state, meter.callback)
+                meter.deadline.check()
+                state = _copied(current.state)
+                method.step(problem, state)
+                current = _Progress(state, meter.firings)
     except KeyboardInterrupt:
         status = "interrupted"
+    except OutOfTimeError:
+        status = "time_limit"
     except OutOfBudgetError:
         current = current._replace(state=replace(current.state, out_of_budget=True))
     if checkpoint is not None:
@@ -66,7 +92,7 @@ def search(
     state, firings = current
     status = "budget" if state.out_of_budget and not state.done else status
     settings = _settings(problem, method) | {"budget": problem.budget}
-    return Search(state, method.outcome(problem, state), status, firings, settings)
+    return Search(state, method.outcome(problem, state), status, firings, settings, status == "interrupted")
 
 
 def _first_progress(
@@ -81,6 +107,11 @@ def _first_progress(
         problem.overruled[:] = saved.state.overruled
         return _Progress(saved.state if saved.verdicts_hold else method.reopen(problem, saved.state), saved.firings)
     return _Progress(method.start(problem), meter.firings)
+
+
+def _show_best(problem: Problem, method: Method, state: State, display: ShowsBest) -> None:
+    if len(picks := method.outcome(problem, copy.copy(state)).picks):
+        display.show_best(describe(picks[-1 if problem.price else 0], _SHOWN_VARIABLES))
 
 
 def _copied(state: State) -> State:
@@ -109,6 +140,6 @@ def _question(problem: Problem, method: Method) -> dict[str, Any]:
 
 
 def _settings(problem: Problem, method: Method) -> dict[str, Any]:
-    shared = {name: getattr(problem, name) for name in ("seed", "confidence", "tolerance", "prune")}
+    shared = {name: getattr(problem, name) for name in ("seed", "confidence", "tolerance", "margin", "prune")}
     shared |= {"warmup": problem.finite_warmup} if problem.finite_warmup else {}
     return {"method": method.name, **asdict(method), **shared, "until": problem.simulator.setup.until}

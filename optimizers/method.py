@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -26,8 +26,20 @@ class State:
     history: list[dict[str, Any]] = field(default_factory=list)  # an entry for each step, in the method's own keys
     overruled: list[Overruling] = field(default_factory=list)  # the picks that a final estimate contradicted
 
+    @classmethod
+    def from_saved(cls, saved: dict[str, Any]) -> tuple[State, bool]:
+        """The state from the fields in a checkpoint, and whether it has to be reopened before it can go on."""
+        return cls(**saved), False
+
 
 OwnState = TypeVar("OwnState", bound=State)
+
+
+class Proved(NamedTuple):
+    """A loss that no design can get below."""
+
+    loss: float
+    why: str
 
 
 @dataclass
@@ -44,7 +56,9 @@ class Outcome:
     guaranteed: bool = False
     for_one_sample: bool = False  # whether the claim is about one run only, so that the long run cannot overrule it
     tolerance: float | None = None
+    margin: float = 0.0  # the largest within which a design was passed over
     ceiling: float | None = None  # an upper bound on the first pick's loss
+    proved: Proved | None = None  # the statement gets the pick's gap to it, once that is estimated
     contenders: Designs | None = None  # the designs that are still in the running
     seen: Designs | None = None
     losses: Estimate | None = None
@@ -65,6 +79,7 @@ class Method(ABC, Generic[OwnState]):
     name: ClassVar[str]
     state_type: ClassVar[type[State]]
     takes_tolerance: ClassVar[bool] = False
+    takes_margin: ClassVar[bool] = False
     # Whether it looks at the objective. If not, any design that meets the targets will do.
     optimizes: ClassVar[bool] = True
     # The engine on which it searches whatever is asked for, and then on this machine. None if it takes any.

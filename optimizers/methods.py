@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from jaxteg.model.errors import InputError, listing, shorten, suggest
 from jaxteg.report.help_text import entries
 from optimizers.genetic.search import Genetic
-from optimizers.gradient import Gradient
+from optimizers.gradient.method import Gradient
 from optimizers.marking.greedy import Greedy
 from optimizers.marking.idle import Idle
 from optimizers.marking.ipa import Ipa

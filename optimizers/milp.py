@@ -130,7 +130,7 @@ class _Formulation:
             raise self.refused("variables that set only tokens, capacities and servers; fix the others with --set")
         self.columns = variable_columns(
             program,
-            model,
+            model.space,
             dict(zip(model.variables, (f"x_{n}" for n in plain_names(list(model.variables))), strict=True)),
         )
         for column in self.columns.values():

@@ -9,10 +9,11 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from jaxteg.engine.interface import Setup, Simulator
+from jaxteg.engine.interface import OutOfBudgetError, Setup, Simulator
 from jaxteg.engine.kernels import simulator_for
 from jaxteg.engine.runtime.cluster import Client, on_cluster
 from jaxteg.model.errors import InputError
+from jaxteg.model.expressions.ranges import linear_form
 from jaxteg.model.expressions.tree import ZERO, Expr, apply, evaluate, summands
 from jaxteg.model.model import Model
 from jaxteg.model.net import Constraint, Objective
@@ -23,12 +24,10 @@ from jaxteg.report.quantities import difference
 from optimizers.evidence.draws import DRAWS_PER_ATTEMPT, FIRST_ROUND
 from optimizers.objective import objective_measures, objective_values
 
+_LARGE_NET = 30  # transitions
+
 Measures = Mapping[str, PerDesign]
 DesignFunction = Callable[[Designs, Measures], PerDesign]  # such as the loss, or a constraint's excess
-
-
-class OutOfBudgetError(Exception):
-    """The next piece of work would overspend. The driver ends the search at the last whole step."""
 
 
 class Overruling(TypedDict):
@@ -54,7 +53,9 @@ class Problem:
     tolerance: float | None
     budget: float  # in firings
     prune: bool
+    margin: float | None = None  # of the targets, as a share; None leaves it to `evidence/margin.py`
     price: Expr | None = None  # for a frontier: the cost along it
+    likely: Designs | None = None  # among those, the pick of an earlier search
     first_round: int = FIRST_ROUND  # the draws with which a sequential selection starts
     finite_warmup: int = 0  # the first cycles of a finite run, which its measures leave out
     engine: str = "auto"  # as it was asked for
@@ -71,6 +72,11 @@ class Problem:
     def amount(self, loss: float) -> str:
         """A small difference in the objective, with its unit."""
         return difference(self.model, "throughput" if self.price is not None else self.objective.text, loss)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether the recursion runs a net so long that one design takes it seconds to warm up and measure."""
+        return self.simulator.is_recursion and len(self.model.transitions) > _LARGE_NET
 
     @property
     def seed(self) -> int:
@@ -133,7 +139,7 @@ class Problem:
         except TooManyDesignsError as error:
             fit = (
                 "Or use a method that needs no list: greedy for the cheapest tokens that meet a target, "
-                "gradient for real variables, or genetic for any problem."
+                "gradient for tokens and times in a net without conflicts, or genetic for any problem."
             )
             raise InputError(f"{error.cause} {fit}", error.where) from None
 
@@ -155,6 +161,18 @@ class Problem:
         cost = [term for term in terms if not term.leaves("measure")]
         rest = [term for term in terms if term.leaves("measure")]
         return apply("+", ZERO, *cost), apply("+", ZERO, *rest)
+
+    @cached_property
+    def longest_cycle_time(self) -> float | None:
+        """That the constraints on the output allow, if they give one."""
+        limits = []
+        for constraint in self.constraints:
+            weights, constant = linear_form(constraint.excess) or ({}, 0.0)
+            if list(weights) == ["cycle_time"] and weights["cycle_time"] > 0 > constant:
+                limits.append(-constant / weights["cycle_time"])
+            if list(weights) == ["throughput"] and weights["throughput"] < 0 < constant:
+                limits.append(-weights["throughput"] / constant)
+        return min(limits, default=None)
 
     def loss(self, designs: Designs, measures: Measures) -> PerDesign:
         value = objective_values(self.objective, self.model, designs, measures)

@@ -27,6 +27,7 @@ class Question:
     measures: list[str]
     confidence: float | str
     tolerance: float | str | None
+    margin: float | str | None
     budget: float | None
     checkpoint: str | os.PathLike[str] | None
     prune: bool
@@ -56,6 +57,7 @@ class Question:
             tolerance,
             budget,
             bool(self.prune),
+            margin=self._margin(),
             engine=self.running.engine,
             client=self.running.client,
             reported=tuple(named),
@@ -76,6 +78,12 @@ class Question:
         if self.tolerance is None:
             return None
         return real_setting("tolerance", model.number("tolerance", self.tolerance), 0)
+
+    def _margin(self) -> float | None:
+        if self.margin is None:
+            return None
+        is_zero = self.margin is not False and self.margin in (0, "0", "0%")
+        return 0.0 if is_zero else share_setting("margin", self.margin, 0, "0.2%, or 0 for none")
 
     def _named_measures(self, model: Model, objective: Objective) -> list[str]:
         """Those of the objective, of the constraints and of `measures`, in the user's words."""

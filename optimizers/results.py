@@ -9,11 +9,12 @@ from jaxteg.engine.kernels import engine_used
 from jaxteg.engine.overview import overview
 from jaxteg.engine.result import Simulation
 from jaxteg.report.optimization import OptimizationResult
+from jaxteg.report.quantities import scale_for
 from jaxteg.stats.intervals import Estimate
 from optimizers.auto import Choice
 from optimizers.conclusion import Conclusion, objective_estimate
 from optimizers.driver import Search
-from optimizers.method import Outcome
+from optimizers.method import Outcome, Proved
 from optimizers.problem import Problem
 from optimizers.selection.pruning import LATER_RULES, RULES
 from optimizers.single_run.method import SingleRun
@@ -23,6 +24,7 @@ _CHECKED_DESIGNS = 4096  # of a large search, the best so many say which engine 
 _WHY_NO_PICK = {
     "done": "No design could be shown to run and meet the constraints. Relax them, or widen the variables' ranges.",
     "budget": "The budget ended before any design could be picked. Give a larger one.",
+    "time_limit": "The time limit ended before any design could be picked. Give a longer one.",
     "interrupted": "The search was interrupted before any design could be picked.",
 }
 
@@ -32,6 +34,8 @@ def optimization_result(problem: Problem, choice: Choice, end: Conclusion, notes
     found, final = end.search, end.final
     value = objective_estimate(problem, final) if final else None
     standing = standing_of(problem, found, final) if final else Standing()
+    if value is not None and found.outcome.proved is not None:
+        found.outcome = _with_gap(problem, found.outcome, found.outcome.proved, value.mean)
     found.outcome = reranked(problem, found.outcome, standing.rivals, value)
     result = OptimizationResult(
         design=final.designs[0] if final else None,
@@ -49,6 +53,16 @@ def optimization_result(problem: Problem, choice: Choice, end: Conclusion, notes
     if choice.name == SingleRun.name:
         return replace(result, goal="meet " + "; ".join(constraint.text for constraint in problem.constraints))
     return result
+
+
+def _with_gap(problem: Problem, outcome: Outcome, proved: Proved, objective: float) -> Outcome:
+    """Say how far the pick's objective is from what no design can beat."""
+    bound = problem.sign * proved.loss
+    gap = max(problem.sign * objective - proved.loss, 0) / abs(bound)
+    amount = scale_for(problem.model, problem.objective.text, bound).number(bound, 6)
+    words = f"None can do better than {amount}, {proved.why}. This one is {100 * gap:.2g}% from that."
+    details = outcome.details | {"bound": bound, "gap": gap}
+    return replace(outcome, statement=f"{outcome.statement} {words}", details=details)
 
 
 def reported_measures(problem: Problem, final: Simulation) -> dict[str, Estimate]:
@@ -71,6 +85,7 @@ def shared_fields(problem: Problem, end: Conclusion) -> dict[str, Any]:
         "guaranteed": has_pick and outcome.guaranteed,
         "confidence": problem.confidence,
         "tolerance": outcome.tolerance,
+        "margin": (problem.margin or outcome.margin) if problem.constraints else None,
         "candidates": len(problem.designs) if was_listed else None,
         "pruned": removed,
         "pruned_text": {rule: (RULES | LATER_RULES)[rule] for rule in removed},

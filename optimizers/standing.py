@@ -7,12 +7,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jaxteg.analysis.theory import theory_of
 from jaxteg.engine.comparison import PAIRED_REPLICATIONS, Aim, Comparison, Question, compare_cases
 from jaxteg.engine.compound import Formula
+from jaxteg.engine.deadline import OutOfTimeError
 from jaxteg.engine.estimation import Effort
 from jaxteg.engine.overview import summary_measures
 from jaxteg.engine.result import Simulation
 from jaxteg.engine.trials import Running
+from jaxteg.engine.warmup import FEW_REPLICATIONS
 from jaxteg.model.aims import OBJECTIVE
 from jaxteg.model.errors import InputError
 from jaxteg.model.model import Model
@@ -42,18 +45,20 @@ class Standing:
 
 
 def standing_of(problem: Problem, found: Search, final: Simulation) -> Standing:
-    """The baseline and the rivals of the pick in `final`. Ctrl-C leaves out what is not done yet."""
+    """The baseline and the rivals of the pick in `final`. Ctrl-C or the time limit leaves out what is not done."""
     standing = Standing()
-    with suppress(KeyboardInterrupt):
-        if found.status != "interrupted":
-            standing.rivals = _rivals(problem, found.outcome, final)
+    with suppress(KeyboardInterrupt, OutOfTimeError):
+        if not found.is_hurried:
             standing.baseline, standing.warnings = _baseline(problem, final)
+            standing.rivals = _rivals(problem, found.outcome, final)
     return standing
 
 
 def _compared(problem: Problem, cases: Cases, measures: list[str], effort: Effort) -> Comparison:
     setup = problem.simulator.setup
-    effort = replace(effort, replications=PAIRED_REPLICATIONS, fresh=STANDING_DRAWS + effort.fresh)
+    effort = replace(
+        effort, replications=effort.replications or PAIRED_REPLICATIONS, fresh=STANDING_DRAWS + effort.fresh
+    )
     if problem.simulator.is_finite:
         effort = replace(effort, cycles=None, warmup=problem.finite_warmup or None, replications=_FINITE_RUNS)
     shortest = int(np.clip(_affordable(problem, len(cases.designs), _SECONDS / 4), *_CYCLES))
@@ -95,12 +100,28 @@ def _baseline(problem: Problem, final: Simulation) -> tuple[Baseline | None, tup
         cases = named_cases(model, settings)
         if np.ptp(as_points(cases.designs), axis=0).max(initial=0) == 0:
             return Baseline(name, cases.designs[1], cases.designs[0], "pick"), ()
-        found = _compared(problem, cases, shown, Effort(confidence=problem.confidence, seconds=_SECONDS / 2))
+        effort, longest = (
+            Effort(confidence=problem.confidence, seconds=_SECONDS / 2),
+            _affordable(problem, 2, _WARMING_SECONDS),
+        )
+        is_too_slow = not problem.simulator.is_finite and _relaxation(problem, cases) > max(longest, final.warmup[0])
+        if is_too_slow:  # as today's plant may well be, close to its limit
+            effort = replace(effort, warmup=int(max(longest, final.warmup[0])))
+        elif problem.is_large:  # the pick's own check has shown that it forgets its start in a quarter of its warm-up
+            effort = replace(effort, warmup=int(final.warmup[0]) // 2, replications=FEW_REPLICATIONS)
+        found = _compared(problem, cases, shown, effort)
     except InputError as error:  # the defaults need not make a valid design
         return None, (f"the pick is not compared with the baseline: {error}",) if scenario else ()
     doubt = "the baseline still depends on its start after the longest warm-up, so the gain over it may be biased."
     baseline = Baseline.of(name, found) if found.baseline == 0 else None
-    return baseline, (doubt,) if found.unsettled[1] and not final.unsettled[0] else ()
+    return baseline, (doubt,) if (found.unsettled[1] or is_too_slow) and not final.unsettled[0] else ()
+
+
+def _relaxation(problem: Problem, cases: Cases) -> float:
+    """The cycles that theory says the slowest of their queues needs, to forget that it began empty."""
+    if problem.simulator.is_exact or not problem.simulator.runs_one_by_one:
+        return 0
+    return max(theory_of(part.model).horizon(part.designs, periodic=False).relaxation.max() for part in cases.parts)
 
 
 def is_whole(problem: Problem, seen: Designs | None) -> bool:

@@ -35,7 +35,6 @@ _SERVERS, _ARRIVALS, _CUSTOMERS = range(8, 17), 7.0, 20_000
 _ROOT = Path(__file__).parent.parent
 _COMMANDS = {  # with the number of runs, of which the first fills the cache
     "configs/kanban.yaml": 8,
-    "tests/cases/six_machines.yaml": 3,
     "tests/cases/six_machines_with_scrap.yaml": 2,
 }
 

@@ -1,8 +1,9 @@
 """Counts every confidence that jaxteg states against exact answers: python -m scripts.calibrate [PART[=SEEDS] …]
 
-The parts are `intervals`, `picks`, `exact`, `gpu`, `methods`, `differences` and `others`. Each prints a table for the
-manual, and the script exits with 1 if a count is below what the manual promises. JAXTEG_FAMILIES, a pattern, keeps the
-first four parts to the families whose name or kernel it matches, and the last two to such cases and claims.
+The parts are `intervals`, `picks`, `exact`, `gpu`, `methods`, `descents`, `margins`, `differences` and `others`. Each
+prints a table for the manual, and the script exits with 1 if a count is below what the manual promises.
+JAXTEG_FAMILIES, a pattern, keeps the first four parts to the families whose name or kernel it matches, and the last
+four to such cases and claims.
 """
 
 import multiprocessing
@@ -29,10 +30,12 @@ from jaxteg.engine.runtime.cuda import cards
 from jaxteg.engine.trials import run_simulation
 from jaxteg.model.space.batch import model_and_designs
 from scripts.calibrate_differences import counted, firings_saved, standing_holds
+from scripts.calibrate_searches import MARGINS, descended, margin_holds, slope_bounds_a_slot
 from scripts.parts import run_parts
 from scripts.yardsticks import lines
 from scripts.yardsticks.comparisons import CONTRASTS, ONE_MORE_PALLET
 from scripts.yardsticks.families import FAMILIES, Family
+from scripts.yardsticks.small_lines import QUESTIONS
 
 RTOLS = 0.05, 0.01, 0.001
 LEAST_COVERAGE, LEAST_OVERALL, MOST_WRONG = 0.90, 0.93, 0.05
@@ -199,6 +202,21 @@ def methods(seeds: int = 100) -> None:
         _require(met >= (1 - MOST_WRONG) * seeds and covering >= LEAST_COVERAGE * seeds, f"{method} on {family.name}")
 
 
+def descents(seeds: int = 100) -> None:
+    print("| Question | Pick meets the constraints | And is within the tolerance |\n|---|---|---|")
+    for question, runs in _over_seeds(descended, seeds, [own for own in QUESTIONS if re.search(_PATTERN, own)]):
+        met, near = np.sum(runs, 0)
+        print(f"| {question.capitalize()} | {met} | {near} |", flush=True)
+        _require(near >= (1 - MOST_WRONG) * seeds, f"gradient on {question}")
+
+
+def margins(seeds: int = 100) -> None:
+    print("| Target and margin | The claim holds |\n|---|---|")
+    for case, runs in _over_seeds(margin_holds, seeds, [own for own in MARGINS if re.search(_PATTERN, own.name)]):
+        print(f"| {case.name} | {sum(runs)} |", flush=True)
+        _require(sum(runs) >= (1 - MOST_WRONG) * seeds, f"the margin on {case.name}")
+
+
 def differences(seeds: int = 100) -> None:
     print("| Case | Scenarios | Measures | All intervals cover | No verdict is false |\n|---|---|---|---|---|")
     for case, runs in _over_seeds(counted, seeds, [own for own in CONTRASTS if re.search(_PATTERN, own.name)]):
@@ -224,6 +242,8 @@ def other_claim(claim: str, seed: int) -> bool:
         gains = jaxteg.sensitivity(jaxteg.load(lines.PAIR | {"constants": {"x": 1}}), seed=seed).purchases[0]
         slot = next(gain for gain in gains if gain.purchase.key == "buffer")
         return covers(slot.changes["throughput"], lines.pair_blocked(1) - lines.pair_blocked(2))
+    if claim == "slope":
+        return slope_bounds_a_slot(seed)
     if claim in ("gain", "rivals"):
         return standing_holds(claim, seed)
     if claim == "envelopes":
@@ -249,7 +269,16 @@ def _picks_among_envelopes(seed: int) -> bool:
 
 def others(seeds: int = 100) -> None:
     print("| Claim | Holds |\n|---|---|")
-    claims = "frontier", "one replication", "derivative", "token value", "purchase", "envelopes", "gain", "rivals"
+    claims: tuple[str, ...] = (
+        "frontier",
+        "one replication",
+        "derivative",
+        "token value",
+        "purchase",
+        "slope",
+        "envelopes",
+    )
+    claims += "gain", "rivals"
     for claim, runs in _over_seeds(other_claim, seeds, [own for own in claims if re.search(_PATTERN, own)]):
         print(f"| {claim} | {sum(runs)} |", flush=True)
         _require(sum(runs) >= LEAST_COVERAGE * seeds, claim)
@@ -286,5 +315,5 @@ def _count_case(count: Callable[[Any, int], Any], index: int, seed: int) -> Any:
 
 if __name__ == "__main__":
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    run_parts(intervals, picks, exact, gpu, methods, differences, others)
+    run_parts(intervals, picks, exact, gpu, methods, descents, margins, differences, others)
     sys.exit("Below the promise: " + "; ".join(_failures) if _failures else 0)

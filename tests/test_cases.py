@@ -81,3 +81,9 @@ def test_a_list_of_designs_is_kept_to_or_refused(run, answer):
     assert code == 2 and "not a list" in err
     best = answer("optimize", "listed_designs.yaml", "--designs", table)["best"]["design"]
     assert str(best["n"]) in table.read_text()
+
+
+def test_a_job_shop_is_sized_without_running_its_dearer_designs(answer):
+    found = answer("optimize", "job_shop.yaml", "--rtol", 0.05)
+    assert found["method"] == "sequential" and found["guaranteed"]
+    assert found["best"]["measures"]["lead_time"]["mean"] < 5 and found["pruned"]["bounds"] > found["candidates"] / 3

@@ -17,27 +17,27 @@ from optimizers.methods import METHODS
 RELEASED = Path(__file__).parent / "released"
 CLASSES = {"Estimate", "InputError", "JaxtegWarning", "Model", "NetBuilder"}
 FUNCTIONS = {
-    "analyze": "model design details",
+    "analyze": "model design details time_limit",
     "ar_estimate": "series max_order confidence",
     "combine": "models choice",
     "compare": "model designs measures cycles warmup replications rtol negligible until confidence seed device engine "
-    "schedule client progress",
+    "schedule client progress time_limit",
     "sweep": "model over measures cycles warmup replications rtol until confidence seed device engine schedule client "
-    "progress",
+    "progress time_limit",
     "cycle_time_function": "model cycles warmup replications max_tokens",
-    "event_log": "model design events until expand replication seed",
+    "event_log": "model design events until expand replication seed time_limit",
     "example": "name",
     "load": "source net delay",
     "milp": "model design events expand seed",
     "save": "model file flat",
     "sensitivity": "model designs cycles warmup replications rtol token_values duals details confidence seed device "
-    "progress",
+    "progress time_limit",
     "simulate": "model designs measures by cycles warmup replications rtol until confidence seed device engine "
-    "schedule client progress",
-    "frontier": "model cost designs measures confidence tolerance budget checkpoint prune rtol until seed "
-    "device engine client progress",
-    "optimize": "model method designs minimize maximize measures confidence tolerance budget checkpoint prune "
-    "rtol until seed device engine client progress settings",
+    "schedule client progress time_limit",
+    "frontier": "model cost designs measures confidence tolerance margin budget time_limit checkpoint prune rtol "
+    "until seed device engine client progress",
+    "optimize": "model method designs minimize maximize measures confidence tolerance margin budget time_limit "
+    "checkpoint prune rtol until seed device engine client progress settings",
     "single_run": "system variables targets searches tolerance confidence seed settings",
 }
 SETTINGS = {
@@ -47,28 +47,30 @@ SETTINGS = {
     "greedy": "confirm",
     "ipa": "cycles steps",
     "idle": "cycles steps",
-    "gradient": "steps cycles",
+    "gradient": "steps cycles confirm",
     "genetic": "population generations blocks aggregate finalists cycles warmup replications",
     "single-run": "interval window spread intervals start_at effects verify autoregressive",
     "milp": "cycles time_limit",
 }
 FLAGS = {
     "simulate": "--set --all --designs --measure --by --net --delay --confidence --cycles --warmup --replications "
-    "--rtol --until --seed --device --engine --schedule --workers --scheduler --json --output --report",
+    "--rtol --until --seed --device --engine --schedule --workers --scheduler --json --output --report "
+    "--time-limit",
     "compare": "--set --designs --negligible --measure --net --delay --confidence --cycles --warmup --replications "
-    "--rtol --until --seed --device --engine --schedule --workers --scheduler --json --output --report",
+    "--rtol --until --seed --device --engine --schedule --workers --scheduler --json --output --report "
+    "--time-limit",
     "sweep": "--over --set --measure --net --delay --confidence --cycles --warmup --replications --rtol --until --seed "
-    "--device --engine --schedule --workers --scheduler --json --output --report",
-    "optimize": "--method --set --designs --measure --net --delay --confidence --tolerance --budget --checkpoint "
-    "--prune --no-prune --option --cycles --warmup --replications --rtol --until --seed --device "
-    "--engine --workers --scheduler --json --output --report",
-    "frontier": "--cost --method --set --designs --measure --net --delay --confidence --tolerance --budget "
+    "--device --engine --schedule --workers --scheduler --json --output --report --time-limit",
+    "optimize": "--method --set --designs --measure --net --delay --confidence --tolerance --margin --budget "
+    "--checkpoint --prune --no-prune --option --cycles --warmup --replications --rtol --until --seed --device "
+    "--engine --workers --scheduler --json --output --report --time-limit",
+    "frontier": "--cost --method --set --designs --measure --net --delay --confidence --tolerance --margin --budget "
     "--checkpoint --prune --no-prune --rtol --until --seed --device --engine --workers "
-    "--scheduler --json --output --report",
-    "analyze": "--set --net --delay --details --json --output --report",
+    "--scheduler --json --output --report --time-limit",
+    "analyze": "--set --net --delay --details --json --output --report --time-limit",
     "sensitivity": "--set --all --designs --net --delay --confidence --cycles --warmup --replications --rtol --seed "
-    "--device --details --json --output --report",
-    "events": "--set --net --delay --events --expand --until --seed --json --output --report",
+    "--device --details --json --output --report --time-limit",
+    "events": "--set --net --delay --events --expand --until --seed --json --output --report --time-limit",
     "convert": "--set --net --delay --flat --events --expand --seed",
     "example": "--force",
     "doctor": "",
@@ -103,6 +105,23 @@ def test_a_released_model_and_its_unfinished_search_open(saved, tmp_path):
     result = optimizers.optimize(model, header["question"]["method"], tolerance=0.05, checkpoint=checkpoint, rtol=0.1)
     assert (result.status, result.design) == ("done", {"n": 4})
     assert result.history[: len(header["state"]["history"])] == header["state"]["history"]
+
+
+def test_auto_goes_on_with_the_method_that_it_took_in_an_earlier_release(tmp_path):
+    saved = RELEASED / "format_3_genetic.ckpt"
+    model, checkpoint = jaxteg.load(saved.with_suffix(".yaml")), shutil.copy(saved, tmp_path)
+    result = optimizers.optimize(model, tolerance=0.05, checkpoint=checkpoint, rtol=0.1)
+    assert (result.method, result.status, result.design["n"]) == ("genetic", "done", 4)
+
+
+def test_a_descent_of_format_3_goes_on_from_where_it_was(tmp_path):
+    saved = RELEASED / "descent" / "format_3.ckpt"
+    model, checkpoint = jaxteg.load(saved.with_suffix(".yaml")), shutil.copy(saved, tmp_path)
+    with zipfile.ZipFile(saved) as archive:
+        history = json.loads(archive.read("header.json"))["state"]["history"]
+    result = optimizers.optimize(model, checkpoint=checkpoint, rtol=0.1)
+    assert result.history[: len(history)] == history and result.design["r"] == pytest.approx(1.5 / 1.45, abs=0.01)
+    assert result.history[len(history)]["design"]["r"] == pytest.approx(history[-1]["design"]["r"], abs=0.1)
 
 
 def test_released_lines_give_the_same_nets():

@@ -14,6 +14,7 @@ from jaxteg.analysis.linear_program import LinearProgram
 from jaxteg.model.expressions.ranges import linear_form
 from jaxteg.model.expressions.tree import Expr
 from jaxteg.model.model import Model
+from jaxteg.model.space.design_space import DesignSpace
 from jaxteg.model.space.designs import Designs
 
 _NODES = 5000  # of branch and bound; unlike a time limit, this gives the same answer on any machine
@@ -40,7 +41,7 @@ def cheapest_marking(
     if price is None or any(form is None for form in forms):
         return None
     program, mean = LinearProgram(), graph.means(base)[0] / target
-    columns = variable_columns(program, model)
+    columns = variable_columns(program, model.space)
     program.cost = {columns[name]: weight for name, weight in price[0].items()}
     count, upstream = len(graph.nodes), graph.holds_up_output
     start = [program.column(f"s{n}", *((0, 1) if retimable else (-np.inf, np.inf))) for n in range(count)]
@@ -63,17 +64,18 @@ def cheapest_marking(
     return CheapestMarking(design_from(solution.values, columns, model), round(solution.bound + price[1], 9))
 
 
-def variable_columns(program: LinearProgram, model: Model, names: dict[str, str] | None = None) -> dict[str, int]:
-    """A column for each variable, under its range or values and the model's linear constraints."""
+def variable_columns(program: LinearProgram, space: DesignSpace, names: dict[str, str] | None = None) -> dict[str, int]:
+    """A column for each variable, under its range or values and the linear constraints."""
     columns = {}
-    for index, (name, variable) in enumerate(model.variables.items()):
+    for index, variable in enumerate(space.variables):
+        name = variable.name
         label = (names or {}).get(name, f"v{index}")
         columns[name] = program.column(label, variable.low, variable.high, variable.is_whole)
         if len(variable.values) > 1:
             chosen = [program.column(f"{label}_is_{i}", 0, 1, whole=True) for i in range(len(variable.values))]
             program.row(f"{label}_one", [(column, 1.0) for column in chosen], 1, 1)
             program.row(f"{label}_value", [(columns[name], -1.0), *zip(chosen, variable.values, strict=True)], 0, 0)
-    for index, (row, limit) in enumerate(zip(*model.space.linear, strict=True)):
+    for index, (row, limit) in enumerate(zip(*space.linear, strict=True)):
         program.row(f"constraint{index}", zip(columns.values(), row, strict=True), high=limit)
     return columns
 

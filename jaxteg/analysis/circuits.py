@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,13 +13,13 @@ from jaxteg.analysis.bounds import cycle_time_floors, exact_cycle_times
 from jaxteg.analysis.event_graph import EventGraph, columns, event_graph
 from jaxteg.analysis.liveness import describe_deadlock, firing_orders
 from jaxteg.analysis.obstacles import maxplus_obstacle, structural_obstacle
-from jaxteg.analysis.recursion.forks import find_forks
-from jaxteg.analysis.unfolding import by_weights, unfolded, variable_spans, weighted
+from jaxteg.analysis.recursion.forks import find_forks, past_branches
+from jaxteg.analysis.unfolding import by_weights, has_weights, repetitions, unfolded, variable_spans, weighted
 from jaxteg.model.errors import InputError
 from jaxteg.model.model import Model
 from jaxteg.model.moments import mean_delays
 from jaxteg.model.rounding import TINY
-from jaxteg.model.space.designs import Designs
+from jaxteg.model.space.designs import Designs, row_labels
 
 
 class Plain(NamedTuple):
@@ -59,6 +60,17 @@ class Circuits:
             if graph is not None:
                 yield Plain(rows, graph, len(graph.copies_of(self.net.output)))
 
+    def _within_strands(self, designs: Designs) -> Iterator[Plain]:
+        """In a net with forks and batches, the circuits that lie within one strand, such as a batch and its buffer."""
+        assert self.net is not None and self.forks is not None
+        net, shortcuts = self.net, past_branches(self.net, self.forks)
+        for rows in by_weights(net, designs) if any(map(has_weights, net.arcs)) and len(designs) else ():
+            with suppress(InputError):
+                graph = weighted(net, (own := designs[rows])[0], shortcuts)
+                # An arc to a branch closes no circuit, but shows that the strand before it holds the output up.
+                arcs = (*(arc for arc in graph.arcs if arc.role != "merged"), *shortcuts)
+                yield Plain(rows, unfolded(replace(graph, arcs=arcs), variable_spans(self.model, own), own), 1)
+
     def _lags(self, graph: EventGraph, designs: Designs) -> np.ndarray:
         """The tokens on each arc. With weights, only a circuit that stops the output counts as a deadlock."""
         lags = graph.lags(designs)
@@ -67,13 +79,13 @@ class Circuits:
     def dead(self, designs: Designs) -> np.ndarray:
         """Which designs provably deadlock."""
         dead = np.zeros(len(designs), bool)
-        for rows, graph, _ in self.plain(designs):
+        for rows, graph, _ in self._within_strands(designs) if self.forks else self.plain(designs):
             dead[rows] = ~firing_orders(graph, self._lags(graph, designs[rows])).live
         return dead
 
     def deadlock(self, design: Designs) -> str:
         """The deadlock of one design, in words."""
-        ((_, graph, _),) = self.plain(design)
+        ((_, graph, _),) = self._within_strands(design) if self.forks else self.plain(design)
         return describe_deadlock(graph, self._lags(graph, design)[0])
 
     def _timed(self, designs: Designs) -> Iterator[Plain]:
@@ -86,17 +98,31 @@ class Circuits:
     def floors(self, designs: Designs) -> np.ndarray:
         """A lower bound on each live design's cycle time; zero where none is known."""
         floors = np.zeros(len(designs))
-        if self.net is not None and self.forks and not self.is_finite:
-            shares, strands = self.forks.shares(designs), [node.strand for node in self.net.nodes]
-            visits = shares[:, strands] / np.maximum(shares[:, [strands[self.net.output]]], TINY)
-            # An open queue may let a node fall behind, but the output can only get what has passed those on its way.
-            on_way = [fork.strand for fork in self.forks.leading_to(strands[self.net.output])]
-            visits *= np.isin(strands, [*on_way, strands[self.net.output]])
-            floors = server_paces(self.net, designs, visits).max(1, initial=0)
+        if self.forks and not self.is_finite:
+            floors = self.station_paces(designs).max(1, initial=0)
         for rows, graph, cycles in self._timed(designs):
             paces = self.paces(Plain(rows, graph, cycles), designs).max(1, initial=0)
             floors[rows] = np.maximum(cycle_time_floors(graph, designs[rows]) / cycles, paces)
         return floors
+
+    def station_paces(self, designs: Designs) -> np.ndarray:
+        """The `server_paces` in any net that the recursion can take; 0 for a design whose weights do not balance."""
+        assert self.net is not None and self.forks is not None
+        net, strands = self.net, [node.strand for node in self.net.nodes]
+        # Tokens change no pace, and a search has many designs that differ in nothing else.
+        used = [e for t in self.model.transitions.values() for e in (*t.delay.expressions(), t.servers, t.weight) if e]
+        used += [count for arc in net.arcs for count in (arc.gives, arc.takes)]
+        kinds = row_labels(columns({expr for expr in used if not expr.is_number}, designs).T, len(designs))
+        designs = designs[np.unique(kinds, return_index=True)[1]]
+        counts = np.zeros((len(designs), len(net.nodes)))
+        for rows in by_weights(net, designs):
+            with suppress(InputError):
+                counts[rows] = repetitions(weighted(net, designs[int(rows[0])], past_branches(net, self.forks)))
+        firings = self.forks.shares(designs)[:, strands] * counts
+        # An open queue may let a node fall behind, but the output can only get what has passed those on its way.
+        on_way = [fork.strand for fork in self.forks.leading_to(strands[net.output])]
+        firings *= np.isin(strands, [*on_way, strands[net.output]])
+        return server_paces(net, designs, firings / np.maximum(firings[:, [net.output]], TINY))[kinds]
 
     def paces(self, plain: Plain, designs: Designs) -> np.ndarray:
         """The `server_paces` of the designs that a plain graph stands for."""

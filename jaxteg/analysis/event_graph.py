@@ -37,6 +37,7 @@ class Node(NamedTuple):
     delay: Delay = Delay()
     strand: int = 0  # see `recursion.forks`
     initial: Expr = ZERO  # its value before its first firing
+    period: int = 1  # see `recursion.periodic`
 
 
 class Arc(NamedTuple):
@@ -271,7 +272,9 @@ class _Draft:
 
     def add_fork(self, place: Place, is_timed: bool) -> None:
         """Add a place with several ways out. A token leaves it as soon as it comes."""
-        feeder = self.ends[place.sources[0][0]]
+        feeder, gives = self._feeder(place)
+        if gives != ONE:
+            feeder = self.follower(feeder, Node(place.name, "arrival"), gives=gives)
         self.arcs += [Arc(feeder, self.ends[name], ZERO, "branch", place.name) for name, _ in place.targets]
         if is_timed:
             self.stays[place.name] = (self.follower(feeder, Node(place.name, "arrival")),) * 2

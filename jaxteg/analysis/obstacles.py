@@ -121,7 +121,7 @@ def _is_left_by_lot(model: Model, place: Place) -> bool:
         return False
     source, ways = model.transitions[place.sources[0][0]], {name: model.transitions[name] for name, _ in place.targets}
     # A way with one server could still be taken when a second token comes at the same instant.
-    comes_singly = source.servers == ONE and not source.delay.is_zero
+    comes_singly = source.servers == place.sources[0][1] == ONE and not source.delay.is_zero
     return (
         all(way.delay.is_zero and (way.servers is None or comes_singly) for way in ways.values())
         and len({way.priority for way in ways.values()}) == 1

@@ -38,14 +38,14 @@ def part_flow(model: Model) -> PartFlow:
     )
 
 
-def lot_of(model: Model, flow: PartFlow, transition: str) -> Expr:
-    """The parts that one firing of a carrier holds."""
-    inside = [model.places[name] for name in flow.places]
-    taken, given = (
-        [count for place in inside for name, count in getattr(place, side) if name == transition]
-        for side in ("targets", "sources")
-    )
-    return apply("min", *(taken or given or [ZERO]))
+def parts_carried(model: Model, flow: PartFlow) -> dict[str, Expr]:
+    """For each transition, the parts that one of its firings holds if it is a carrier."""
+    taken, given = (dict[str, list[Expr]]() for _ in range(2))
+    for place in (model.places[name] for name in flow.places):
+        for counts, arcs in ((taken, place.targets), (given, place.sources)):
+            for name, count in arcs:
+                counts.setdefault(name, []).append(count)
+    return {name: apply("min", *(taken.get(name) or given.get(name) or [ZERO])) for name in model.transitions}
 
 
 def _downstream(model: Model, places: Collection[str]) -> set[str]:

@@ -22,6 +22,7 @@ from jaxteg.analysis.obstacles import maxplus_obstacle, overtakes
 from jaxteg.analysis.recursion.derivation import Derivation
 from jaxteg.analysis.stations import Load, loads_to_dict, station_loads
 from jaxteg.analysis.theory import Theory
+from jaxteg.formats.results import status_of
 from jaxteg.model.expressions.tree import ONE, evaluate
 from jaxteg.model.model import Model, require_model
 from jaxteg.model.rounding import VERY_CLOSE
@@ -65,6 +66,7 @@ class Analysis:
         critical_circuits_complete: Whether those are all of them.
         states: The number of reachable states that take time.
         states_unknown: Why the states could not be listed.
+        timed_out: Whether that was because of the time limit.
         states_are_timed: Whether the delays are Markovian. If not, each is taken to last any time.
         dead_transitions: The transitions that can never fire.
         deadlock_count: The number of reachable deadlocks.
@@ -102,6 +104,7 @@ class Analysis:
     place_bounds: dict[str, int | None] = field(default_factory=dict)
     states: int | None = None
     states_unknown: str | None = None
+    timed_out: bool = False
     states_are_timed: bool = False
     dead_transitions: list[str] | None = None
     deadlock_count: int | None = None
@@ -126,8 +129,9 @@ class Analysis:
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
-        keys = (part.name for part in fields(self) if part.name not in ("model", "loads", "details"))
-        return {key: getattr(self, key) for key in keys} | {"warnings": list(self.warnings)} | loads_to_dict(self.loads)
+        keys = (part.name for part in fields(self) if part.name not in ("model", "loads", "details", "timed_out"))
+        closing = {"status": status_of(self.timed_out), "warnings": list(self.warnings)}
+        return {key: getattr(self, key) for key in keys} | closing | loads_to_dict(self.loads)
 
 
 def analyze(model: Model, design: Mapping[str, object] | None = None, *, details: bool = False) -> Analysis:

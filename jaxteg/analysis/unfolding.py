@@ -7,7 +7,7 @@ With a copy of each node for each of its firings in a step, it needs no weights.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from fractions import Fraction
 
@@ -34,24 +34,27 @@ def by_weights(graph: EventGraph, designs: Designs) -> Iterator[np.ndarray]:
     return (np.flatnonzero(labels == label) for label in range(labels.max(initial=-1) + 1))
 
 
-def weighted(graph: EventGraph, design: Mapping[str, float]) -> EventGraph:
-    """A graph without forks, with this design's numbers for the weights and with each merge as plain arcs.
+def weighted(graph: EventGraph, design: Mapping[str, float], past_branches: Sequence[Arc] = ()) -> EventGraph:
+    """The graph with this design's numbers for the weights, and with each merge as plain arcs.
 
     A merge is plain if its sources fire strictly in turn, as a machine is loaded and unloaded. Each of its tokens then
-    waits for the latest turn of each source. Raises if they need not.
+    waits for the latest turn of each source. Raises if they need not. Those that follow a fork stay as they are:
+    `past_branches` has an arc from the fork to each.
     """
     arcs = [
-        arc._replace(gives=_whole(arc.gives, design), takes=_whole(arc.takes, design)) if _has_weights(arc) else arc
+        arc._replace(gives=_whole(arc.gives, design), takes=_whole(arc.takes, design)) if has_weights(arc) else arc
         for arc in graph.arcs
     ]
     arcs = [arc for arc in arcs if arc.role != "merged" or arc.gives != ZERO]
     for arc in (arc for arc in arcs if min(arc.gives.value, arc.takes.value) < 1):
         raise InputError(f'place "{arc.name or graph.nodes[arc.target].name}" has an arc of weight 0')
     merges: dict[int, list[Arc]] = {}
-    for arc in (arc for arc in arcs if arc.role == "merged"):
+    after_forks = {arc.target for arc in past_branches}
+    for arc in (arc for arc in arcs if arc.role == "merged" and arc.target not in after_forks):
         merges.setdefault(arc.target, []).append(arc)
-    arcs = [arc for arc in arcs if arc.role != "merged"]
-    certain = replace(graph, arcs=tuple(arc for arc in arcs if arc.lag.is_number))
+    arcs = [arc for arc in arcs if arc.target not in merges]
+    fixed = [arc for arc in arcs if arc.lag.is_number and arc.role != "merged"]
+    certain = replace(graph, arcs=(*fixed, *past_branches, *_at_once(graph, fixed)))
     for own in merges.values():
         total, earlier = number(sum(arc.gives.value for arc in own)), 0.0
         for arc in _in_turn(certain, own) if len(own) > 1 else own:
@@ -60,7 +63,15 @@ def weighted(graph: EventGraph, design: Mapping[str, float]) -> EventGraph:
     return replace(graph, arcs=tuple(arcs))
 
 
-def _has_weights(arc: Arc) -> bool:
+def _at_once(graph: EventGraph, arcs: Sequence[Arc]) -> Iterator[Arc]:
+    """An immediate node with one input fires at the same instant as its source, so that arc also holds backwards."""
+    for arc in arcs:
+        is_only_input = arc.role != "branch" and len(graph.feeding[arc.target]) == 1
+        if is_only_input and arc.lag == ZERO and graph.nodes[arc.target].delay.is_zero:
+            yield Arc(arc.target, arc.source, arc.takes - ONE, gives=arc.takes, takes=arc.gives)
+
+
+def has_weights(arc: Arc) -> bool:
     return arc.gives != ONE or arc.takes != ONE
 
 
@@ -76,6 +87,7 @@ def _in_turn(graph: EventGraph, arcs: list[Arc]) -> list[Arc]:
         firings = np.arange(counts[arc.source])
         needed = latest_needed(graph, lags, arc.source, firings)
         ahead[row] = [np.min(needed.get(other.source, INDEPENDENT) - firings) for other in arcs]
+    np.fill_diagonal(ahead, -1)
     order = np.argsort((ahead >= 0).sum(1))
     is_even = len({counts[arc.source] for arc in arcs}) == 1
     if not is_even or (ahead[order[1:], order[:-1]] < 0).any() or ahead[order[0], order[-1]] < -1:
@@ -87,7 +99,7 @@ def _in_turn(graph: EventGraph, arcs: list[Arc]) -> list[Arc]:
 def repetitions(graph: EventGraph) -> list[int]:
     """How often each node fires in a step. The weights must be numbers. Raises if no step restores the marking."""
     counts = [1] * len(graph.nodes)
-    if not any(map(_has_weights, graph.arcs)):
+    if not any(map(has_weights, graph.arcs)):
         return counts
     links: list[list[tuple[int, Fraction, Arc]]] = [[] for _ in graph.nodes]
     for arc in graph.arcs:
@@ -151,7 +163,7 @@ def unfolded(graph: EventGraph, spans: Mapping[str, Range], designs: Designs | N
     these `designs` need, if they are given.
     """
     counts = repetitions(graph)
-    if max(counts) == 1 and not any(map(_has_weights, graph.arcs)):
+    if max(counts) == 1 and not any(map(has_weights, graph.arcs)):
         return graph
     firsts = np.cumsum([0, *counts]).tolist()
     arcs: list[Arc] = []

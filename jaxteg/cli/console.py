@@ -1,6 +1,7 @@
 """What goes to the terminal: results to stdout; progress, warnings and errors to stderr."""
 
 import json
+import math
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -14,6 +15,8 @@ FAILED_CHECK = 1  # of `doctor`
 _INDENTED_RESULTS = 1000  # more than these are printed as JSON on one line
 _QUIET_SECONDS, _BAR_SECONDS = 1.5, 0.1  # before the bar first shows, and between its updates
 _LOG_SECONDS = 10.0  # between lines when stderr is not a terminal
+_LEAST_SHARE = 0.001  # of the work, from which the time left is worth a guess
+_UNITS = {"h": 3600, "min": 60, "s": 1}
 
 
 def complain(kind: str, message: object) -> None:
@@ -42,38 +45,53 @@ def show(result: Any, as_json: bool, output: Path | None = None, report: Path | 
             result.report(report)
 
 
-@contextmanager
-def progress_bar(title: str) -> Iterator[Callable[[int, float | None], None]]:
-    """A callback for the library. Nothing is drawn for short work, and the bar is removed at the end."""
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+class _Display:
+    """A callback for the library. Nothing is drawn for short work."""
 
-    console = Console(stderr=True)
-    columns = (
-        TextColumn(title),
-        BarColumn(),
-        TaskProgressColumn(),
-        TextColumn("{task.description}"),
-        TimeElapsedColumn(),
-    )
-    bar = Progress(*columns, console=console, transient=True, redirect_stdout=False)
-    task = bar.add_task("", total=None)
-    due = time.monotonic() + (_QUIET_SECONDS if console.is_terminal else _LOG_SECONDS)
+    def __init__(self, title: str, end: float) -> None:
+        from rich.console import Console
+        from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-    def update(firings: int, share: float | None) -> None:
-        nonlocal due
-        if time.monotonic() < due:
+        console, words = Console(stderr=True), TextColumn("{task.description}", markup=False)
+        columns = TextColumn(title), BarColumn(bar_width=20), TimeElapsedColumn(), words
+        self.bar = Progress(*columns, console=console, transient=True, redirect_stdout=False)
+        self.title, self.end, self.task, self.best = title, end, self.bar.add_task("", total=None), ""
+        self.began = time.monotonic()
+        self.due = self.began + (_QUIET_SECONDS if console.is_terminal else _LOG_SECONDS)
+
+    def show_best(self, words: str) -> None:
+        self.best = f"best so far {words}"
+
+    def __call__(self, firings: int, share: float | None) -> None:
+        if (now := time.monotonic()) < self.due:
             return
         work = f"{firings:.3g} firings" if firings else "at work"  # the exact engine fires nothing
-        if console.is_terminal:
-            bar.start()
-            bar.update(task, description=work, completed=share, total=None if share is None else 1)
+        words = "; ".join(filter(None, [work, self._time_left(now, share), self.best]))
+        if self.bar.console.is_terminal:
+            self.bar.start()
+            self.bar.update(self.task, description=words, completed=share, total=None if share is None else 1)
         else:
-            complain(title, work + ("" if share is None else f", about {share:.0%} done"))
-        due = time.monotonic() + (_BAR_SECONDS if console.is_terminal else _LOG_SECONDS)
+            complain(self.title, words)
+        self.due = time.monotonic() + (_BAR_SECONDS if self.bar.console.is_terminal else _LOG_SECONDS)
 
+    def _time_left(self, now: float, share: float | None) -> str:
+        guess = (now - self.began) * (1 - share) / share if share and _LEAST_SHARE <= share < 1 else math.inf
+        if self.end - now < guess:
+            return f"at most {_roughly(self.end - now)} left"
+        return f"about {_roughly(guess)} left" if guess < math.inf else ""
+
+
+def _roughly(seconds: float) -> str:
+    amount, unit = next((seconds / size, unit) for unit, size in _UNITS.items() if seconds >= 2 * size or size == 1)
+    return f"{max(float(f'{amount:.2g}'), 1):.0f} {unit}"
+
+
+@contextmanager
+def progress_bar(title: str, end: float = math.inf) -> Iterator[Callable[[int, float | None], None]]:
+    """The work stops by the `end`, on the clock of `time.monotonic`. The bar is removed afterwards."""
+    display = _Display(title, end)
     try:
-        yield update
+        yield display
     finally:
-        if bar.live.is_started:
-            bar.stop()
+        if display.bar.live.is_started:
+            display.bar.stop()

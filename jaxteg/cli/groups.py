@@ -2,6 +2,8 @@
 
 import functools
 import inspect
+import math
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, fields, is_dataclass
@@ -52,18 +54,22 @@ class Length:
         return {name: int(value) if value % 1 == 0 else value for name, value in given.items()}
 
 
-@dataclass(frozen=True)
+@dataclass
 class Run:
     """What every question that simulates takes."""
 
     measures: flag.Measures = None
     confidence: flag.Confidence = "95%"
     until: flag.Until = None
+    time_limit: flag.TimeLimit = None
     seed: flag.Seed = 0
     device: flag.Device = "auto"
     engine: flag.Engine = "auto"
     workers: flag.Workers = None
     scheduler: flag.Scheduler = None
+
+    def __post_init__(self) -> None:
+        self.began = time.monotonic()  # the flags are read before the model is
 
     @contextmanager
     def started(self, title: str) -> Iterator[Keywords]:
@@ -71,10 +77,16 @@ class Run:
         from jaxteg.cli.inputs import start_engine
 
         start_engine(needs_gpus=self.device != "cpu" and self.workers is None and self.scheduler is None)
+        from jaxteg.engine.deadline import counting_from, seconds_of
         from jaxteg.engine.runtime.cluster import connect
 
-        plain = {name: value for name, value in vars(self).items() if name not in ("workers", "scheduler")}
-        with connect(self.workers, self.scheduler, self.device) as client, progress_bar(title) as progress:
+        end = self.began + (math.inf if self.time_limit is None else seconds_of(self.time_limit))
+        plain = {name: value for name, value in vars(self).items() if name not in ("workers", "scheduler", "began")}
+        with (
+            counting_from(self.began),
+            connect(self.workers, self.scheduler, self.device) as client,
+            progress_bar(title, end) as progress,
+        ):
             yield plain | {"measures": self.measures or (), "client": client, "progress": progress}
 
 
@@ -83,6 +95,7 @@ class Search:
     """What `optimize` and `frontier` both take. Each field is a keyword of theirs."""
 
     tolerance: flag.Tolerance = None
+    margin: flag.Margin = None
     budget: flag.Budget = None
     checkpoint: flag.CheckpointFile = None
     prune: flag.Prune = True

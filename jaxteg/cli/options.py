@@ -62,6 +62,10 @@ Over = Annotated[
 Until = Annotated[
     str | None, Option(metavar="T", help="End each run at this time, such as 480 or 8h.", rich_help_panel=_RUN)
 ]
+TimeLimit = Annotated[
+    str | None,
+    Option(metavar="TIME", help="Stop by then with what has been reached, as in 60s or 5min.", rich_help_panel=_RUN),
+]
 Seed = Annotated[int, Option(help="The same seed gives the same answer.", rich_help_panel=_RUN)]
 Device = Annotated[
     str, Option(metavar="auto|cpu|gpu", help="auto takes a GPU for large batches.", rich_help_panel=_RUN)
@@ -72,6 +76,10 @@ Schedule = Annotated[
 Confidence = Annotated[str, Option(metavar="SHARE", help="The level of intervals and guarantees.")]
 Tolerance = Annotated[
     str | None, Option(metavar="LOSS", help="A loss that you would not mind, in the objective's units.")
+]
+Margin = Annotated[
+    str | None,
+    Option(metavar="SHARE", help="A cheaper design that beats a target by less than this may be passed over."),
 ]
 Budget = Annotated[
     float | None, Option(metavar="FIRINGS", help="The most firings to spend on the search, such as 1e9.")

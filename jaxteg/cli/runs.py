@@ -105,6 +105,8 @@ def optimize(
     with run.started("searching") as running:
         keywords = {"designs": batch, **vars(search), **running}
         own = length.keywords() | method_settings(settings)
+        if method == "milp" and run.time_limit is None:  # `--option time_limit=…` does the same there
+            keywords["time_limit"] = own.pop("time_limit", None)
         for name in own.keys() & {*keywords, "model", "method"}:
             raise InputError(f'"{name}" is not a setting of a method. See `jaxteg optimize --help` for its flag.')
         result = jaxteg.optimize(model, method, **keywords, **own)
@@ -132,7 +134,7 @@ def frontier(
     _end_search(result, answered=len(result.designs) > 0)
 
 
-def analyze(*, source: Source, details: flag.Details = False, out: Output) -> None:
+def analyze(*, source: Source, details: flag.Details = False, time_limit: flag.TimeLimit = None, out: Output) -> None:
     """Show a line's loads and bottleneck, or a net's states, deadlocks, bounds and circuits, without simulating."""
     from jaxteg.cli.inputs import assigned
     from jaxteg.formats.model_file import load_with_values
@@ -142,7 +144,7 @@ def analyze(*, source: Source, details: flag.Details = False, out: Output) -> No
     options = {name: values.pop(name) for name in model.choices if name in values}
     if options:  # they pick the design to analyse, and the model keeps all its alternatives, to show their sizes
         model = load_with_values(source.path, source.request, values)
-    out.show(jaxteg.analyze(model, options, details=details))
+    out.show(jaxteg.analyze(model, options, details=details, time_limit=time_limit))
 
 
 def sensitivity(
@@ -156,12 +158,14 @@ def sensitivity(
     seed: flag.Seed = 0,
     device: flag.Device = "auto",
     details: flag.Details = False,
+    time_limit: flag.TimeLimit = None,
     out: Output,
 ) -> None:
     """Find the bottlenecks, and what one more slot, machine or token is worth."""
+    run = Run(confidence=confidence, seed=seed, device=device, time_limit=time_limit)
     model, batch = _inputs(source, out, designs, everything)
-    with Run(confidence=confidence, seed=seed, device=device).started("simulating") as running:
-        taken = {name: running[name] for name in ("confidence", "seed", "device", "progress")}
+    with run.started("simulating") as running:
+        taken = {name: running[name] for name in ("confidence", "seed", "device", "progress", "time_limit")}
         result = jaxteg.sensitivity(model, batch, rtol=rtol, details=details, **length.keywords(), **taken)
     out.show(result)
     _end_simulation(result.simulation)
@@ -174,6 +178,7 @@ def events(
     expand: flag.Expand = False,
     until: flag.Until = None,
     seed: flag.Seed = 0,
+    time_limit: flag.TimeLimit = None,
     out: Output,
 ) -> None:
     """Log one run, event by event: the clock, the marking, and what starts and finishes."""
@@ -181,7 +186,7 @@ def events(
     if events is None:
         events = _LOGGED_EVENTS if until is None else _LOGGED_UNTIL
     with Run(device="cpu").started("simulating"):
-        out.show(jaxteg.event_log(model, events=events, until=until, expand=expand, seed=seed))
+        out.show(jaxteg.event_log(model, events=events, until=until, expand=expand, seed=seed, time_limit=time_limit))
 
 
 def _inputs(
@@ -207,5 +212,5 @@ def _end_search(result: "SearchResult", answered: bool) -> None:
     if not answered:
         complain("error", result.statement)
         raise typer.Exit(NO_DESIGN)
-    if result.status == "budget":
-        complain("warning", "the budget ended before the search did.")
+    if result.status in ("budget", "time_limit"):
+        complain("warning", f"the {result.status.replace('_', ' ')} ended before the search did.")

@@ -53,12 +53,18 @@ def cautions(
         )
     if left_out := dict.fromkeys(name for own in found.solved.values() for name in own.left_out):
         yield f"{listing(left_out)} would take many more states, and was left out. Ask for it by name, or simulate."
-    if found.unsettled.any():
+    is_cut_short = simulator.setup.meter.deadline.was_reached
+    if found.unsettled.any() and is_cut_short:
+        yield (
+            f"the time limit ended the warm-up while the run still depended on its start{among(found.unsettled)}. "
+            "The estimates may be biased. Give it more time."
+        )
+    elif found.unsettled.any():
         yield (
             f"the run still depends on its start after the longest warm-up{among(found.unsettled)}: the system "
             "settles very slowly, or an event in it is very rare. The estimates may be biased. Set a longer warmup."
         )
-    if found.imprecise.any() and (effort.seconds is None or effort.rtol is not None):
+    if found.imprecise.any() and not is_cut_short and (effort.seconds is None or effort.rtol is not None):
         yield (
             f"the run ended before every interval was as narrow as asked{among(found.imprecise)}. "
             "The intervals shown hold; set more cycles or replications to narrow them."

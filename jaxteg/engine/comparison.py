@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxteg.engine.compound import Formula
+from jaxteg.engine.deadline import OutOfTimeError
 from jaxteg.engine.estimation import Effort
 from jaxteg.engine.lockstep import Lockstep
 from jaxteg.engine.overview import summary_measures
@@ -163,8 +165,9 @@ def compare_cases(cases: Cases, question: Question, effort: Effort, running: Run
     trials = trials_of(cases, texts, effort, running, question.has_riders)
     runs = Lockstep(trials, [part.rows for part in cases.parts], effort, question.adds_replications, question.shortest)
     study = _Study(runs, question, effort.confidence)
-    while (study.look() and runs.can_grow()) or runs.needs_rare_events():
-        runs.grow()
+    with suppress(OutOfTimeError):
+        while (study.look() and runs.can_grow()) or runs.needs_rare_events():
+            runs.grow()
     found = [trial.result(own.found) for trial, own in zip(trials, runs.estimators, strict=True)]
     return study.result(gathered(cases, found))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import ChainMap
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 from jaxteg.engine.scarcity import Allowance
 from jaxteg.model.expressions.ranges import value_range
 from jaxteg.model.expressions.tree import Expr, evaluate
+from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.space.designs import Designs
 from jaxteg.stats.intervals import Estimate, Sample
 from jaxteg.stats.quantity import Quantity
@@ -25,7 +27,9 @@ class Formula(NamedTuple):
 
     @classmethod
     def of(cls, expr: Expr) -> Formula:
-        return cls(expr.leaves("measure"), lambda designs, means: evaluate(expr, {**designs.columns, **means}))
+        return cls(
+            expr.leaves("measure"), lambda designs, means: evaluate(expr, ChainMap(dict(means), designs.columns))
+        )
 
 
 def compound_quantity(
@@ -36,7 +40,8 @@ def compound_quantity(
     The delta method lets errors that the measures share cancel.
     The slopes above the estimate and below it differ at a kink such as `max(wait(p) - 2, 0)`, and the worse count.
     """
-    means, first = {name: own.mean for name, own in samples.items()}, samples[(*formula.measures, "cycle_time")[0]]
+    names = dict.fromkeys((*formula.measures, *OF_OUTPUT))
+    means, first = {name: samples[name].mean for name in names}, samples[next(iter(names))]
     value = np.broadcast_to(formula.value(designs, means), len(designs))
     errors, spare, size = np.zeros((2, *first.errors.shape)), np.zeros((2, len(value))), abs(value)
     for name in formula.measures:
@@ -54,6 +59,6 @@ def compound_quantity(
 
 def within_range(expr: Expr, designs: Designs, found: Estimate) -> Estimate:
     """The interval without the values that the expression cannot take."""
-    ranges = {name: (own, own) for name, own in designs.columns.items()}
+    ranges = {name: (designs.columns[name],) * 2 for name in expr.leaves("name")}
     least, most = value_range(expr, ranges | dict.fromkeys(expr.leaves("measure"), (0, np.inf)))
     return Estimate(found.mean, np.maximum(found.low, least), np.minimum(found.high, most))

@@ -6,14 +6,18 @@ Every decision is made design by design, so a design's result does not depend on
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Collection, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
 from jaxteg.analysis.horizon import Horizon
 from jaxteg.engine import warmup
 from jaxteg.engine.compound import Formula, compound_quantity, within_range
+from jaxteg.engine.deadline import OutOfTimeError
 from jaxteg.engine.interface import (
     REPLICATIONS,
     Ratio,
@@ -128,22 +132,33 @@ def first_cycles(shortest: int, warmup: int, batches: int, period: int = 1) -> i
     return int(periods * period * batches)
 
 
-def estimate(simulator: Simulator, designs: Designs, live: np.ndarray, effort: Effort) -> Estimates:
-    """Estimates for the designs flagged `live`; the others get NaN."""
-    found, rows, meter = Estimates.blank(simulator.setup, len(designs)), np.flatnonzero(live), simulator.setup.meter
+def estimate(simulator: Simulator, designs: Designs, live: np.ndarray, effort: Effort, sharing: int = 1) -> Estimates:
+    """Estimates for the designs flagged `live`; the others get NaN, as do any that a time limit leaves no time for.
+
+    `sharing` is the number of such calls, this one among them, that are still to be made within that limit.
+    """
+    found, meter = Estimates.blank(simulator.setup, len(designs)), simulator.setup.meter
+    batches = list(_batches(simulator, designs, np.flatnonzero(live), effort, found))
+    with suppress(OutOfTimeError):
+        for index, (estimator, rows) in enumerate(batches):
+            meter.share = index / len(batches) if len(batches) > 1 else None
+            (estimator.finite if simulator.is_finite else estimator.steady)(rows, 1 / (sharing * len(batches) - index))
+    return found
+
+
+def _batches(
+    simulator: Simulator, designs: Designs, rows: np.ndarray, effort: Effort, found: Estimates
+) -> Iterator[tuple[Estimator, np.ndarray]]:
+    """These rows in batches that fit the memory, each with the estimator for its number of replications."""
     counts = np.full(len(rows), effort.replications or REPLICATIONS)
     if (effort.replications, effort.cycles, effort.warmup) == (None, None, None) and not simulator.is_finite:
         counts = warmup.usual_replications(simulator, designs[rows])
+    goes_on = None in (effort.cycles, effort.warmup) or simulator.setup.meter.deadline.is_set
     for replications in np.unique(counts).tolist():
         estimator, group = Estimator(simulator, designs, effort, replications, found), rows[counts == replications]
-        keeps = not simulator.is_finite and None in (effort.cycles, effort.warmup)
         lanes = max(estimator.replications, warmup.FEW_REPLICATIONS if estimator.needs_pilot else 0)
-        size = batch_size(simulator, designs, lanes, estimator.batches + 1, keeps)
-        size = math.ceil(len(group) / math.ceil(len(group) / size))  # so that no last batch is tiny
-        for start in range(0, len(group), size):
-            meter.share = start / len(group) if size < len(group) else None
-            (estimator.finite if simulator.is_finite else estimator.steady)(group[start : start + size])
-    return found
+        size = batch_size(simulator, designs, lanes, estimator.batches + 1, goes_on and not simulator.is_finite)
+        yield from ((estimator, batch) for batch in np.array_split(group, math.ceil(len(group) / size)))
 
 
 @dataclass
@@ -174,6 +189,7 @@ class Estimator:
         if simulator.is_exact:  # it makes no run, whose length could matter
             effort = replace(effort, cycles=None)
         self.simulator, self.designs, self.effort = simulator, designs, effort
+        self.deadline = simulator.setup.meter.deadline
         self.found = found or Estimates.blank(simulator.setup, len(designs))
         self.replications = replications if simulator.is_random else 1
         self.batches = batch_count(self.replications, effort.cycles)
@@ -187,32 +203,40 @@ class Estimator:
         precise = (effort.rtol or 1) < _SINGLE_RTOL or cycles * replications > _SINGLE_CYCLES
         return RunOptions(replications, cycles, effort.fresh, precise, whole_periods=effort.warmup is None)
 
-    def finite(self, rows: np.ndarray) -> None:
-        """A finite run cannot be made longer, so precision that is asked for comes from more replications."""
+    def finite(self, rows: np.ndarray, time_share: float) -> None:
+        """A finite run cannot be made longer, so precision that is asked for comes from more replications.
+
+        Once each design has an estimate, more are made only within this share of the time that is left.
+        """
         replications, effort = self.replications, self.effort
-        while len(rows):
-            size, rough = batch_size(self.simulator, self.designs[rows], replications, 1, False), []
-            for part in np.split(rows, range(size, len(rows), size)):
-                options = self.options(replications)
-                totals = finite_totals(self.simulator, self.designs[part], options, effort.cycles, effort.warmup)
-                rough.append(self.record(part, totals, totals.ratios, np.zeros(len(part))))
-                self.found.replications[part], self.found.warmup[part] = replications, effort.warmup or 0
-            rows = rows[np.concatenate(rough) & (effort.rtol is not None)]
-            replications *= FINITE_GROWTH
-            if effort.replications is not None or replications > MOST_FINITE_RUNS:
-                self.found.imprecise[rows] = True
-                return
+        rows = self._finish(rows, replications)
+        with suppress(OutOfTimeError), self.deadline.share(time_share):
+            while len(rows) and effort.replications is None and FINITE_GROWTH * replications <= MOST_FINITE_RUNS:
+                replications *= FINITE_GROWTH
+                rows = self._finish(rows, replications)
 
-    def steady(self, rows: np.ndarray) -> None:
-        """Estimate the long run of these designs."""
-        self.found.replications[rows] = self.replications
-        for warm in self.warmed(rows):
+    def _finish(self, rows: np.ndarray, replications: int) -> np.ndarray:
+        """Make so many whole runs, and give the rows that are not yet as precise as was asked."""
+        effort, size = self.effort, batch_size(self.simulator, self.designs[rows], replications, 1, False)
+        for part in np.split(rows, range(size, len(rows), size)):
+            options = self.options(replications)
+            totals = finite_totals(self.simulator, self.designs[part], options, effort.cycles, effort.warmup)
+            rough = self.record(part, totals, totals.ratios, np.zeros(len(part)))
+            self.found.imprecise[part], self.found.warmup[part] = rough & (effort.rtol is not None), effort.warmup or 0
+        return rows[self.found.imprecise[rows]]
+
+    def steady(self, rows: np.ndarray, time_share: float) -> None:
+        """Estimate the long run of these designs, in about this share of the time that is left."""
+        waiting, end = len(rows), time.monotonic() + time_share * self.deadline.seconds_left
+        for warm in self.warmed(rows, time_share):
+            waiting -= len(warm.rows)
+            left = max(end - time.monotonic(), 0) / (2 if waiting else 1)
             if self.effort.cycles is None:
-                self.measure_to_precision(warm)
+                self.measure_to_precision(warm, left)
             else:
-                self.measure(warm, self.effort.cycles)
+                self.measure(warm, self.effort.cycles, left)
 
-    def warmed(self, rows: np.ndarray) -> Iterator[Warm]:
+    def warmed(self, rows: np.ndarray, time_share: float = 1) -> Iterator[Warm]:
         """These designs after their warm-up, in groups that have the same one."""
         simulator, effort, options = self.simulator, self.effort, self.options(self.replications)
         if effort.warmup is not None and effort.cycles is not None:
@@ -229,42 +253,65 @@ class Estimator:
             warming = self.options(warmup.FEW_REPLICATIONS) if self.needs_pilot else options
             run = simulator.start(designs, replace(warming, spacing=bool(period > 1)))
             for done, warm_run, cycles, unsettled, drift in warmup.warmed(
-                simulator, designs, horizon[own], run, effort.rtol or warmup.RTOL, effort.cycles is None
+                simulator, designs, horizon[own], run, effort.rtol or warmup.RTOL, effort.cycles is None, time_share
             ):
                 self.found.warmup[rows[own[done]]], self.found.unsettled[rows[own[done]]] = cycles, unsettled
                 going_on = simulator.start(designs[done], options) if self.needs_pilot else warm_run
                 yield Warm(rows[own[done]], going_on, warm_run.position, horizon[own[done]], drift)
 
-    def measure(self, warm: Warm, cycles: int) -> None:
-        lead = warm.lead
-        totals = warm.run.advance(lead + batch_lengths(cycles, self.batches), keep=False)
-        rough = self.record(warm.rows, totals, totals.window(len(lead)), self.drift(warm, cycles))
+    def measure(self, warm: Warm, cycles: int, seconds: float) -> None:
+        """Run so many `cycles`. Under a time limit they are made in growing pieces, for at most so many `seconds`."""
+        halvings = (cycles // (_SHORTEST_RUN * self.batches)).bit_length() if self.deadline.is_set else 0
+        first, *ends = (cycles >> halving for halving in range(halvings, -1, -1))
+        lead, made = warm.lead, first
+        totals = warm.run.advance(lead + batch_lengths(first, self.batches), keep=bool(ends))
+        ratios = totals.window(len(lead))
+        with suppress(OutOfTimeError), self.deadline.within(seconds):
+            for end in ends:
+                totals = warm.run.advance(batch_lengths(end - made, self.batches))
+                ratios, made = _joined(ratios, totals.ratios, quantiles.combined), end
+        rough = self.record(warm.rows, totals, ratios, self.drift(warm, made))
         self.found.imprecise[warm.rows] = rough & bool(self.effort.rtol)
 
-    def measure_to_precision(self, warm: Warm) -> None:
-        """Double the run until every interval is narrow enough, and enough rare events have been seen."""
+    def measure_to_precision(self, warm: Warm, seconds: float) -> None:
+        """Double the run until every interval is narrow enough and enough rare events have been seen, or for so many
+        `seconds`.
+        """
         lead, period = warm.lead, warm.horizon.period[0]
         cycles, most = first_cycles(_SHORTEST_RUN, warm.warmup, self.batches, period), self.most_cycles(warm.warmup)
         totals = warm.run.advance(lead + [cycles // self.batches] * self.batches)
         ratios = totals.window(len(lead))
-        while True:
-            rough = self.record(warm.rows, totals, ratios, self.drift(warm, cycles))
-            self.found.imprecise[warm.rows] = rough
-            going = np.flatnonzero((rough & (cycles < most)) | self.needs_rare_events(warm, cycles))
-            if not len(going):
-                return
-            warm, earlier = warm[going], {name: (top[going], bottom[going]) for name, (top, bottom) in ratios.items()}
-            totals, ratios = self.doubled(warm, earlier, cycles)
-            cycles *= 2
+        with self.deadline.within(seconds):
+            while True:
+                drift, reached = self.drift(warm, cycles), (warm.rows, totals, ratios)
+                rough = self.found.imprecise[warm.rows] = self.record(*reached, drift, self.pacing)
+                going = np.flatnonzero((rough & (cycles < most)) | self.needs_rare_events(warm, cycles))
+                if len(going) < len(warm.rows):
+                    self.record(*reached, drift)
+                if not len(going):
+                    return
+                warm, earlier = warm[going], {n: (top[going], bottom[going]) for n, (top, bottom) in ratios.items()}
+                try:
+                    totals, ratios = self.doubled(warm, earlier, cycles)
+                except OutOfTimeError:
+                    self.record(*reached, drift)
+                    return
+                cycles *= 2
+
+    @cached_property
+    def pacing(self) -> set[str]:
+        """The measures whose precision may lengthen a run, and those that they rest on. A long line has thousands of
+        others, which are worked out only at the end.
+        """
+        setup = self.simulator.setup
+        names = {name for name in self.found.measures if setup.riders.get(name, 0) < np.inf}
+        return names.union(*(setup.compounds[name].leaves("measure") for name in names & setup.compounds.keys()))
 
     def doubled(self, warm: Warm, earlier: dict[str, Ratio], cycles: int) -> tuple[Totals, dict[str, Ratio]]:
         """After as many `cycles` again: their totals, and the ratios of the whole run."""
         added = max(self.batches // 2, 1)
         totals = warm.run.advance([cycles // added] * added)
-        later = totals.ratios
-        return totals, {
-            n: (_merged(top, later[n][0]), _merged(bottom, later[n][1])) for n, (top, bottom) in earlier.items()
-        }
+        return totals, _joined(earlier, totals.ratios, _merged)
 
     def needs_rare_events(self, warm: Warm, cycles: int) -> np.ndarray:
         """Whether each design has seen too few of its rarest events for an interval to be believed."""
@@ -284,16 +331,24 @@ class Estimator:
     def drift(warm: Warm, cycles: int) -> np.ndarray:
         return warm.drift + warmup.starvation(warm.horizon, warm.warmup, cycles)
 
-    def record(self, rows: np.ndarray, totals: Totals, ratios: dict[str, Ratio], drift: np.ndarray) -> np.ndarray:
-        """Store the estimates, and flag the designs that a longer run should make more precise."""
+    def record(
+        self,
+        rows: np.ndarray,
+        totals: Totals,
+        ratios: dict[str, Ratio],
+        drift: np.ndarray,
+        only: Collection[str] | None = None,
+    ) -> np.ndarray:
+        """Store all estimates or `only` some, and flag the designs that a longer run should make more precise."""
         found, stuck = self.found, totals.stuck
-        found.cycles[rows] = warmup.cycles_made(ratios)
+        found.cycles[rows], found.replications[rows] = warmup.cycles_made(ratios), ratios["cycle_time"][0].shape[2]
+        names = found.measures.keys() if only is None else only
         found.deadlocks |= {int(rows[row]): reason for row, reason in totals.deadlocks.items()}
         found.solved |= {int(rows[row]): solved for row, solved in totals.solved.items()}
         for place, growing in totals.growing.items():
             if growing.any():
                 found.growing.setdefault(place, np.zeros(len(self.designs), bool))[rows] |= growing
-        (estimates, sizes), rough = self.estimates(rows, ratios, drift), np.zeros(len(rows), bool)
+        (estimates, sizes), rough = self.estimates(rows, ratios, drift, names), np.zeros(len(rows), bool)
         for name, value in estimates.items():
             for part in ("mean", "low", "high"):
                 getattr(found.measures[name], part)[rows] = np.where(stuck, np.nan, getattr(value, part))
@@ -322,15 +377,16 @@ class Estimator:
         return samples, allowances
 
     def estimates(
-        self, rows: np.ndarray, ratios: dict[str, Ratio], drift: np.ndarray
+        self, rows: np.ndarray, ratios: dict[str, Ratio], drift: np.ndarray, names: Collection[str]
     ) -> tuple[dict[str, Estimate], dict[str, np.ndarray]]:
         """The intervals, and the size against which each one's precision counts."""
+        ratios = {name: ratio for name, ratio in ratios.items() if name in names}
         (samples, allowances), confidence = self.evidence(ratios, drift), self.effort.confidence
         estimates = {name: _widened(name, own.estimate(confidence), allowances[name]) for name, own in samples.items()}
         estimates |= self.of_output(rows, estimates["cycle_time"])
         # A part of the cost may be next to nothing.
         sizes = {n: (estimates.get("cost", own) if n.endswith("_cost") else own).mean for n, own in estimates.items()}
-        for text, expr in self.simulator.setup.compounds.items():
+        for text, expr in (pair for pair in self.simulator.setup.compounds.items() if pair[0] in names):
             quantity, sizes[text] = compound_quantity(Formula.of(expr), self.designs[rows], samples, allowances)
             estimates[text] = within_range(expr, self.designs[rows], quantity.estimate(confidence))
         return estimates, sizes
@@ -375,6 +431,12 @@ def plain_totals(
         return totals.ratios, totals.stuck
     totals = simulator.start(designs, options).advance(lead_in(warm) + segments, keep=False)
     return totals.window(len(lead_in(warm))), totals.stuck
+
+
+def _joined(
+    earlier: dict[str, Ratio], later: dict[str, Ratio], join: Callable[[np.ndarray, np.ndarray], np.ndarray]
+) -> dict[str, Ratio]:
+    return {name: (join(top, later[name][0]), join(bottom, later[name][1])) for name, (top, bottom) in earlier.items()}
 
 
 def _merged(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:

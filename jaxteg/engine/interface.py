@@ -6,16 +6,19 @@ A `Simulator` starts a `Run` of some designs. The run is advanced by *segments*,
 
 from __future__ import annotations
 
+import math
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Annotated, Any, NamedTuple, Protocol
+from typing import Annotated, Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
 from jaxteg.analysis.recursion.derivation import Refusal
 from jaxteg.analysis.theory import Theory, theory_of
+from jaxteg.engine.deadline import Deadline, current_deadline
 from jaxteg.engine.runtime.devices import Hardware
 from jaxteg.model.expressions.tree import Expr
 from jaxteg.model.measures import OF_PARTS, Measure
@@ -33,14 +36,30 @@ ProgressCallback = Callable[[int, float | None], None]  # the firings so far, an
 Snapshot = Any  # plain data, in a form that only the run that made it knows
 
 
+class OutOfBudgetError(Exception):
+    """The work in progress, or the next piece, would overspend. A search ends at its last whole step."""
+
+
+@runtime_checkable
+class ShowsBest(Protocol):
+    """A `ProgressCallback` that also wants to hear of a search's best design so far."""
+
+    def show_best(self, words: str) -> None: ...
+
+
 @dataclass
 class Meter:
-    """Counts firings, and passes them on with the share of the work that is done, if that is known."""
+    """Counts firings, and passes them on with the share of the work that is done, if that is known.
+
+    Kernels report to it several times a second, so it is also where work is stopped.
+    """
 
     callback: ProgressCallback | None = None
     firings: int = 0
     share: float | None = None
     expected: float | None = None  # the firings in all, if they are known beforehand
+    budget: float = math.inf  # in firings
+    deadline: Deadline = field(default_factory=current_deadline)
     _lock: threading.Lock = field(default_factory=threading.Lock)
 
     def add(self, firings: int) -> None:
@@ -49,6 +68,18 @@ class Meter:
             self.firings += firings
             if self.callback is not None:
                 self.callback(self.firings, min(self.firings / self.expected, 1) if self.expected else self.share)
+        self.deadline.check()
+        if self.firings > self.budget:
+            raise OutOfBudgetError
+
+    @contextmanager
+    def within(self, budget: float) -> Iterator[None]:
+        """Within this block, work stops once there have been so many firings in all."""
+        whole, self.budget = self.budget, min(budget, self.budget)
+        try:
+            yield
+        finally:
+            self.budget = whole
 
 
 @dataclass(frozen=True)

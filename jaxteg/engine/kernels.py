@@ -25,6 +25,7 @@ from jaxteg.model.space.designs import Designs, describe
 
 ENGINES = ("auto", "maxplus", "event", "exact")
 
+_SOME_MORE = 8  # tokens
 _SCREENED_CELLS = 2**21  # designs times the size of the net, that are screened at once
 
 
@@ -118,9 +119,11 @@ def _obstacle(model: Model, measures: tuple[str, ...], until: float | None) -> I
 
 
 def _probes(simulator: Simulator) -> Designs:
-    """Live designs that stand for a model's space: the defaults, and those with every variable at an end."""
+    """Live designs that stand for a model's space: the defaults, some more of all, and all at an end."""
     model = simulator.setup.model
     points = np.array([[getattr(v, end) for v in model.variables.values()] for end in ("default", "low", "high")])
+    is_count = np.array([not (v.real or v.values) for v in model.variables.values()])
+    points = np.vstack([points, np.minimum(points[0] + _SOME_MORE * is_count, points[2])])
     designs = model.space.from_points(np.where(np.isfinite(points), points, points[0]))
     rows = []
     for row in range(len(designs)):
@@ -147,4 +150,9 @@ def known_deadlocks(simulator: Simulator, designs: Designs) -> np.ndarray:
     model = simulator.setup.model
     model.check(designs)
     size = max(_SCREENED_CELLS // (len(model.places) + 2 * len(model.transitions)), 1)
-    return np.concatenate([simulator.screen(designs[start : start + size]) for start in range(0, len(designs), size)])
+    flags = []
+    for start in range(0, len(designs), size):
+        if start:
+            simulator.setup.meter.deadline.check()
+        flags.append(simulator.screen(designs[start : start + size]))
+    return np.concatenate(flags)

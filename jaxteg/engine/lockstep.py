@@ -78,7 +78,7 @@ class _Group:
         options, designs = estimator.options(count), estimator.designs[self.rows]
         totals = finite_totals(estimator.simulator, designs, options, effort.cycles, effort.warmup)
         self.record(totals, totals.ratios)
-        estimator.found.replications[self.rows], estimator.found.warmup[self.rows] = count, effort.warmup or 0
+        estimator.found.warmup[self.rows] = effort.warmup or 0
 
     def quantity(self, formula: Formula) -> Quantity:
         own = compound_quantity(formula, self.estimator.designs[self.rows], self.samples, self.allowances)[0]
@@ -111,7 +111,6 @@ class Lockstep:
             if len(rows := np.flatnonzero(trial.live)) and self.is_finite:
                 self.groups.append(_Group(estimator, rows, places[rows]))
             elif len(rows):
-                estimator.found.replications[rows] = estimator.replications
                 self.groups += [_Group(estimator, own.rows, places[own.rows], own) for own in estimator.warmed(rows)]
         longest = max((group.warm.warmup for group in self.groups if group.warm), default=0)
         first = first_cycles(shortest, longest, min(estimator.batches for estimator in self.estimators))

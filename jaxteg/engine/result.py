@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxteg.formats.results import status_of
 from jaxteg.model.errors import suggest
 from jaxteg.model.measures import key_of
 from jaxteg.model.model import Model
@@ -17,6 +18,8 @@ from jaxteg.stats.intervals import Estimate
 
 if TYPE_CHECKING:
     import pandas
+
+NOT_RUN = "not run"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,7 +31,7 @@ class Simulation:
         designs: The designs. `designs[0]` is the first as a dict, and `designs["k"]` is one variable's column.
         names: The designs' names, if they were given any.
         measures: The `Estimate` of each measure, by its text. `result["wip"]` gives one, however it is spaced.
-        status: "ok", "deadlock", or "finished" for a run that ends.
+        status: "ok", "deadlock", "finished" for a run that ends, or "not run" if the time limit came first.
         overloaded: Whether some queue grows without limit.
         unsettled: Whether the run still depended on its start after the longest warm-up.
         may_deadlock: Whether the structure allows a deadlock that no replication met.
@@ -46,6 +49,7 @@ class Simulation:
         asked: The keys of `measures`, without those that only serve other ones.
         riders: The keys of `measures` that came along unasked.
         warnings: Cautions about the model or the estimates.
+        timed_out: Whether the time limit cut the work short.
     """
 
     model: Model
@@ -71,6 +75,7 @@ class Simulation:
     states: np.ndarray
     residual: np.ndarray
     _deadlock: Callable[[int], str] = field(repr=False)
+    timed_out: bool = field(default=False, kw_only=True)
 
     def __len__(self) -> int:
         return len(self.designs)
@@ -120,4 +125,9 @@ class Simulation:
         """What `--json` prints."""
         keys = ("engine", "engine_reason", "firings", "seed", "confidence")
         about = {key: getattr(self, key) for key in keys} | self._of_chain(slice(None))
-        return {"results": list(self.rows()), **about, "warnings": list(self.warnings)}
+        return {
+            "results": list(self.rows()),
+            "status": status_of(self.timed_out),
+            **about,
+            "warnings": list(self.warnings),
+        }

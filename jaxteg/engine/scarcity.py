@@ -33,10 +33,13 @@ def unseen_allowances(simulator: Simulator, ratios: dict[str, Ratio]) -> dict[st
             found[name] = Allowance(np.where(below, np.inf, 0), np.where(above, np.inf, 0))
         elif measure.overall.kind == "within":
             found[name] = Allowance(_for_few(bottom - top, bottom, 1.0), _for_few(top, bottom, 1.0))
-        elif measure.base.subject and not _is_always_zero(simulator.setup.model, measure.base):
+        elif measure.base.subject:
             # An event is at least one firing, or one token for one cycle.
             least = 1.0 if measure.base.kind == "throughput" else time / np.maximum(cycles, 1)
-            found[name] = Allowance(none, _for_few(top, bottom, least))
+            if (above := _for_few(top, bottom, least)).any() and not _is_always_zero(
+                simulator.setup.model, measure.base
+            ):
+                found[name] = Allowance(none, above)
     return found
 
 

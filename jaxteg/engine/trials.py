@@ -11,13 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxteg.engine.cautions import cautions
+from jaxteg.engine.deadline import OutOfTimeError
 from jaxteg.engine.estimation import Effort, Estimates, estimate
 from jaxteg.engine.exact import choice
 from jaxteg.engine.exact.reachability import latent_deadlocks, with_exact_deadlock
 from jaxteg.engine.interface import REPLICATIONS, Meter, ProgressCallback, Simulator
 from jaxteg.engine.kernels import engine_used, known_deadlocks, make_simulator, not_exact
 from jaxteg.engine.overview import overview
-from jaxteg.engine.result import Simulation
+from jaxteg.engine.result import NOT_RUN, Simulation
 from jaxteg.engine.runtime.cluster import Client, on_cluster
 from jaxteg.model.errors import listing
 from jaxteg.model.model import Model
@@ -67,9 +68,10 @@ class Running(NamedTuple):
 
 def simulate_cases(cases: Cases, measures: Sequence[str] | str, effort: Effort, running: Running) -> Simulation:
     trials = trials_of(cases, measures, effort, running)
-    return gathered(
-        cases, [trial.result(estimate(trial.simulator, trial.designs, trial.live, effort)) for trial in trials]
-    )
+    results = []
+    for index, trial in enumerate(trials):
+        results.append(trial.result(estimate(trial.simulator, trial.designs, trial.live, effort, len(trials) - index)))
+    return _answered(gathered(cases, results))
 
 
 def trials_of(
@@ -144,7 +146,14 @@ def _warnings(cases: Cases, results: Sequence[Simulation]) -> Iterator[str]:
 
 def run_simulation(simulator: Simulator, designs: Designs, effort: Effort, engine: str = "auto") -> Simulation:
     trial = Trial(simulator, designs, effort, engine)
-    return trial.result(estimate(simulator, designs, trial.live, effort))
+    return _answered(trial.result(estimate(simulator, designs, trial.live, effort)))
+
+
+def _answered(result: Simulation) -> Simulation:
+    """Raises if the time limit has left no estimate at all."""
+    if NOT_RUN in result.status and not result.replications.any():
+        raise OutOfTimeError
+    return result
 
 
 class Trial:
@@ -171,7 +180,8 @@ class Trial:
         simulator, designs, effort, setup = self.simulator, self.designs, self.effort, self.simulator.setup
         dead = ~self.live
         dead[list(found.deadlocks)] = True
-        live = np.flatnonzero(~dead & (simulator.is_random and not setup.model.runs_out))
+        has_recursion = self.engine == "maxplus" and self.reason is None  # which no draws can stop
+        live = np.flatnonzero(~dead & (simulator.is_random and not setup.model.runs_out and not has_recursion))
         latent = {int(live[row]): how for row, how in latent_deadlocks(setup.theory, designs[live]).items()}
         states, residual = np.zeros(len(designs), np.int64), np.zeros(len(designs))
         for row, solved in found.solved.items():
@@ -180,12 +190,13 @@ class Trial:
         if simulator.is_exact:  # it makes no run
             lengths = {name: np.zeros_like(own) for name, own in lengths.items()}
         unused = [f"the exact engine makes no run, so it has no use for {listing(self.unused)}. Leave that out."]
+        ran = "finished" if simulator.is_finite else "ok"
         settings = {key: getattr(effort, key) for key in (*_RUN, "rtol")}
         return Simulation(
             model=setup.model,
             designs=designs,
             measures=found.measures,
-            status=np.where(dead, "deadlock", "finished" if simulator.is_finite else "ok").astype(object),
+            status=np.select([dead, found.replications == 0], ["deadlock", NOT_RUN], ran).astype(object),
             **lengths,
             states=states,
             residual=residual,

@@ -10,6 +10,7 @@ which run and copy have drawn apart, so it has also settled once that *drift* is
 
 from __future__ import annotations
 
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -18,6 +19,7 @@ import numpy as np
 
 from jaxteg.analysis.horizon import Horizon
 from jaxteg.engine.interface import REPLICATIONS, Ratio, Run, Simulator, Totals
+from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.model.measures import OF_OUTPUT, OF_TRANSITION, Measure
 from jaxteg.model.rounding import TINY
 from jaxteg.model.space.designs import Designs
@@ -39,6 +41,7 @@ _LONGEST_RANGE = 2**17, 2**23
 _REACH = 4  # times the longest warm-up that a rare event is waited for
 _PATIENCE = 2**15  # cycles after which theory takes over: an exact cycle time, or a bound on starvation
 _LARGE_NET, _LONG_CLOCK = 50, 4096  # transitions; and the slowest delays that fit in a period of the calendars
+_WARMING_SHARE = 0.25  # of a time limit. The last doubling may take as long again.
 _LARGEST_STEP = 8  # towards a long relaxation time, so that a hopeless design shows it on the way
 
 
@@ -139,9 +142,9 @@ def settling(
 ) -> Settling:
     """The verdict on a `warmup` whose last quarter is the `shadowed` segment of these `totals`."""
     assert totals.memory is not None
-    time, cycles = (part[:, shadowed - 1 : shadowed + 1].sum((1, 2)) for part in totals.ratios["cycle_time"])
+    elapsed, cycles = (part[:, shadowed - 1 : shadowed + 1].sum((1, 2)) for part in totals.ratios["cycle_time"])
     slow_time = np.maximum(_ROUNDS_OF_SLOWEST * horizon.slowest, _ROUNDS_OF_CLOCK * horizon.clock_period)
-    slow = slow_time * cycles / np.maximum(time, TINY)
+    slow = slow_time * cycles / np.maximum(elapsed, TINY)
     rare, most = np.maximum(_ROUNDS_OF_RARITY * horizon.rarity, slow), longest(simulator)
     least = np.maximum(floor(simulator, horizon), rare)
     made = np.maximum(warmup, cycles_made(totals.ratios, shadowed + 1))
@@ -174,23 +177,37 @@ def _is_level(ratio: Ratio, segment: int) -> np.ndarray:
 
 
 def warmed(
-    simulator: Simulator, designs: Designs, horizon: Horizon, run: Run, rtol: float, trusts_theory: bool
+    simulator: Simulator,
+    designs: Designs,
+    horizon: Horizon,
+    run: Run,
+    rtol: float,
+    trusts_theory: bool,
+    time_share: float,
 ) -> Iterator[Warmed]:
     """Double the warm-up of designs with one period until each has settled, or is given up.
 
     Gives groups as they finish. With `trusts_theory`, a cycle time that is known exactly does not have to settle.
+    Under a time limit the designs have a `time_share` of what is left, most of which is kept for measuring them.
     """
-    rows, lengths = np.arange(len(designs)), segments(whole_periods(SHORTEST, QUARTERS * int(horizon.period[0])))
-    made = np.zeros(len(designs))
+    first = whole_periods(SHORTEST, QUARTERS * int(horizon.period[0]))
+    if simulator.is_random and not horizon.clock_period.any():  # then no shorter warm-up could settle anything
+        first *= power_of_two(floor(simulator, horizon).min() / first)
+    rows, lengths = np.arange(len(designs)), segments(first)
+    made, deadline, give_up_at = np.zeros(len(designs)), simulator.setup.meter.deadline, None
     while len(rows):
         totals = run.advance(lengths, shadowed=len(lengths) - 1)
         made[rows] += cycles_made(totals.ratios)
         found = settling(simulator, horizon[rows], totals, len(lengths) - 1, run.position, rtol)
         if trusts_theory and (run.position >= _PATIENCE or not simulator.is_random):
-            time, cycles = (part.sum((1, 2)) for part in totals.ratios["cycle_time"])
-            known = ~np.isnan(simulator.exact(designs[rows], time / np.maximum(cycles, 1)))
+            elapsed, cycles = (part.sum((1, 2)) for part in totals.ratios["cycle_time"])
+            known = ~np.isnan(simulator.exact(designs[rows], elapsed / np.maximum(cycles, 1)))
             found.settled.update({name: found.settled[name] | known for name in OF_OUTPUT})
         done = found.all_settled | ((found.next_warmup == np.inf) & (run.position >= floor(simulator, horizon[rows])))
+        # The time counts from the end of the first run, which may have waited for a compiler.
+        give_up_at = give_up_at or time.monotonic() + _WARMING_SHARE * time_share * deadline.seconds_left
+        if time.monotonic() > give_up_at and not done.all():
+            done[:] = deadline.was_reached = True
         if done.any():
             ready = run[np.flatnonzero(done)]
             yield Warmed(rows[done], ready, made[rows[done]], ~found.all_settled[done], found.drift[done])

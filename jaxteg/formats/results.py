@@ -23,6 +23,11 @@ _SHEET_ROWS, _SHEET_COLUMNS = 1_048_575, 16_384
 _REPEATED_ROWS = 10_000  # past this, only the first row of a CSV carries the provenance
 
 
+def status_of(timed_out: bool) -> str:
+    """The `status` in the JSON of a question that is not a search."""
+    return "time_limit" if timed_out else "done"
+
+
 def provenance(model: Model, seed: int | None, settings: dict[str, Any]) -> dict[str, Any]:
     """What it takes to repeat a result."""
     versions = {name: metadata.version(name) for name in ("jaxteg", "jax", "jaxlib", "numpy")}

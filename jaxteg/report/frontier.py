@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     import pandas
     from matplotlib.figure import Figure
 
-_ROWS = 200
+_ROWS, _COLUMNS = 200, 12
 _MOST_OF_THE_GAIN = 0.9
 
 
@@ -94,24 +94,34 @@ class FrontierResult(SearchResult):
             frame = frame.assign(**value.columns(name))
         return frame
 
-    def _table(self, scales: dict[str, Scale], in_words: bool = False) -> Table:
-        rows = [
+    def _tables(self, scales: dict[str, Scale], in_words: bool = False) -> list[Table]:
+        """A row for each cost. Variables that outnumber the costs get a table of their own, with a row for each."""
+        rows = spread_rows(len(self.designs), _ROWS).tolist()
+        costs = [number(self.costs[row].item()) for row in rows]
+        variables = [
             [
-                *map(number, (self.costs[row].item(), *(self.designs[row].get(n, "-") for n in self.designs.columns))),
-                *(with_interval(scale.of(self.measures[name][row])) for name, scale in scales.items()),
+                variable_title(self.model, name) if in_words else name,
+                *(number(self.designs[row].get(name, "-")) for row in rows),
             ]
-            for row in spread_rows(len(self.designs), _ROWS).tolist()
+            for name in self.designs.columns
         ]
-        names = [variable_title(self.model, name) if in_words else name for name in self.designs.columns]
-        titles = [own.label(measure_title(self.model, name) if in_words else name) for name, own in scales.items()]
-        return Table(["cost", *names, *titles], rows)
+        measures = [
+            [
+                scale.label(measure_title(self.model, name) if in_words else name),
+                *(with_interval(scale.of(self.measures[name][row])) for row in rows),
+            ]
+            for name, scale in scales.items()
+        ]
+        are_many = len(variables) > max(len(rows), _COLUMNS)
+        head, *body = map(list, zip(["cost", *costs], *([] if are_many else variables), *measures, strict=True))
+        return [Table(head, body), *[Table(["at a cost of", *costs], variables)] * are_many]
 
     def blocks(self) -> list[Block]:
         head = f"{self.model.name}\nThe best throughput at each cost; the cost is {self.cost_text}."
         if not len(self.designs):
             return [head, self.statement, *self._closing()]
         some = f"These are {_ROWS} of {len(self.designs):,} points. " if len(self.designs) > _ROWS else ""
-        return [head, self._table(self._scales), some + self._ending + self.statement, *self._closing()]
+        return [head, *self._tables(self._scales), some + self._ending + self.statement, *self._closing()]
 
     def page(self) -> Page:
         hidden = {"cycle_time", *station_keys(self.model, self.measures)}
@@ -120,7 +130,7 @@ class FrontierResult(SearchResult):
             Section("The most throughput at each cost", self.plot_frontier),
             Section(
                 "The best design at each cost",
-                blocks=lambda: [self._ending + self.statement, self._table(scales, True)],
+                blocks=lambda: [self._ending + self.statement, *self._tables(scales, True)],
             ),
         ]
         return Page(

@@ -43,6 +43,8 @@ _SHARED_ARGUMENTS = {
     "client": "A `dask.distributed.Client`, over whose workers the designs are spread.",
     "progress": "Is called now and then with the firings so far and the share of the work that is done. The share is "
     "None where it is not known.",
+    "time_limit": 'The most time to take, in seconds or as in "5 min". The result then has what was reached, and says '
+    "that it was cut short.",
     "budget": "The most firings for the search. The default is 1e12, or 1e10 on the event-driven kernel.",
     "checkpoint": "A file in which the search is saved as it goes. If the file exists, the search goes on from it.",
     "prune": "Whether to remove, without simulating them, the designs that provably cannot be best.",

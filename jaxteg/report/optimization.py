@@ -268,11 +268,12 @@ class OptimizationResult(SearchResult, Portrait):
         hidden = set(OF_OUTPUT) if self.model.inventory else station_keys(self.model, self.measures) - set(self.asked)
         rows = [["objective", self._objective_scale(self.objective).interval(self.objective)]]
         rows += [[name, measured(self.model, name, own)] for name, own in self.measures.items() if name not in hidden]
-        best = "Best design so far" if self._ending else "Best design"
+        best = "Design found" if self.method == "gradient" and not self.guaranteed else "Best design"
+        best += " so far" if self._ending else ""
         fresh = ["on fresh draws", f"{100 * self.confidence:g}% interval"]
         return [
             head,
-            f"{best}: {describe(self.design)}\n{self._ending}{self.statement}",
+            f"{best}: {describe(self.design, len(self.design))}\n{self._ending}{self.statement}",
             Table(["measure", "value"] if self.engine == "exact" else fresh, rows, text_columns=1),
             *states_table(self.model, self.measures),
             *self._gain_blocks(),

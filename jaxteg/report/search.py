@@ -37,12 +37,13 @@ class SearchResult(Saved):
     Attributes:
         model: The model that was searched.
         goal: What was asked for, such as "minimize cost".
-        status: "done", "budget" if that ended first, "interrupted", or "infeasible" if no design meets the
-            constraints.
+        status: "done", "budget" or "time_limit" if that ended first, "interrupted", or "infeasible" if no design
+            meets the constraints.
         statement: What can be claimed of the answer, in a sentence.
         guaranteed: Whether that claim holds with the stated confidence.
         confidence: The level of the claim and of the intervals.
         tolerance: The loss that the claim allows, in the objective's units.
+        margin: The share by which a design that was passed over may beat a target; None without targets.
         method: The method that was used.
         why: Why "auto" took that method.
         candidates: How many designs there were, if they were listed.
@@ -71,6 +72,7 @@ class SearchResult(Saved):
     guaranteed: bool
     confidence: float
     tolerance: float | None
+    margin: float | None = None
     candidates: int | None
     pruned: dict[str, int]
     pruned_text: dict[str, str]
@@ -161,8 +163,8 @@ class SearchResult(Saved):
 
     def _common_keys(self) -> dict[str, Any]:
         keys = (
-            "method", "why", "status", "statement", "guaranteed", "confidence", "tolerance", "candidates",
-            "pruned", "history", "engine", "engine_reason", "firings", "final_firings", "seed",
+            "method", "why", "status", "statement", "guaranteed", "confidence", "tolerance", "margin",
+            "candidates", "pruned", "history", "engine", "engine_reason", "firings", "final_firings", "seed",
         )  # fmt: skip
         contenders = list(self.contenders[:_LISTED]) if self.contenders else []
         return {
@@ -190,4 +192,6 @@ class SearchResult(Saved):
 
     @property
     def _ending(self) -> str:
-        return {"budget": "The budget ended first. ", "interrupted": "Interrupted. "}.get(self.status, "")
+        if self.status in ("budget", "time_limit"):
+            return f"The {self.status.replace('_', ' ')} ended first. "
+        return "Interrupted. " if self.status == "interrupted" else ""

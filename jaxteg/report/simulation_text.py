@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxteg.engine.result import Simulation
+from jaxteg.engine.result import NOT_RUN, Simulation
 from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.space.designs import describe, varying_names
 from jaxteg.report.layout import Block, Shown, Table, number, with_interval
@@ -32,7 +32,7 @@ class SimulationText(Shown, Simulation):
 
     @property
     def _faults(self) -> dict[str, np.ndarray]:
-        return {"overloaded": self.overloaded, "deadlocks": self.status == "deadlock"}
+        return {"overloaded": self.overloaded, "deadlocks": self.status == "deadlock", NOT_RUN: self.status == NOT_RUN}
 
     def _scale(self, measure: str) -> Scale:
         return scale_for(self.model, measure, self[measure].mean)
@@ -128,7 +128,7 @@ class SimulationText(Shown, Simulation):
 
     def _footer(self) -> str:
         def span(values: np.ndarray) -> str:
-            ran = values[self.status != "deadlock"]
+            ran = values[~np.isin(self.status, ("deadlock", NOT_RUN))]
             return f"{ran.min():,}" + (f" to {ran.max():,}" if ran.max() > ran.min() else "")
 
         if self.engine == "exact":

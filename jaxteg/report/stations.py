@@ -107,5 +107,10 @@ def purchases_table(model: Model, gains: list[Gain], throughput: float) -> list[
     shown = [gain for row, gain in enumerate(gains) if kinds[:row].count(kinds[row]) < _PURCHASES]
     rows = [[own.text, *(scales[name].interval(own.changes[name], signed=True) for name in names)] for own in shown]
     table = Table(["what to buy", *(f"change in {name}" for name in names)], rows, text_columns=1)
-    more = f"These are the best {_PURCHASES} of each kind; --json gives all {len(gains)}."
-    return [table, more] if len(shown) < len(gains) else [table]
+    notes = [f"These are the best {_PURCHASES} of each kind; --json gives all {len(gains)}."] * (
+        len(shown) < len(gains)
+    )
+    if unrun := sum(not gain.was_run for gain in gains):
+        which = "Only the most promising were run, and the others'" if unrun < len(gains) else "None was run, so the"
+        notes.append(f"{which} gains come from their slopes.")
+    return [table, " ".join(notes)] if notes else [table]

@@ -8,6 +8,7 @@ verdict.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -15,13 +16,23 @@ import numpy as np
 from jaxteg.engine.warmup import PLACE_RTOL, RTOL
 from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.tree import Expr, apply, number
-from jaxteg.model.measures import OF_OUTPUT, Measure
+from jaxteg.model.measures import Measure
 from jaxteg.model.net import Constraint
 from jaxteg.model.rounding import TINY
 from jaxteg.model.space.designs import Designs, PerDesign
 from jaxteg.stats.quantity import Quantity, Tail
+from optimizers.evidence.margin import Margin, finer_near_capacity, is_worth_staying_sharp, margin_of, worth_of
 from optimizers.evidence.observation import Observation
-from optimizers.evidence.observe import LONGEST_LEVEL, MOST_FINITE_CYCLES, Length, first_length, level_of, observe
+from optimizers.evidence.observe import (
+    LONGEST_LEVEL,
+    MOST_FINITE_CYCLES,
+    Length,
+    cost_of,
+    first_length,
+    level_made,
+    level_of,
+    observe,
+)
 from optimizers.problem import Problem, excess_of, require_defined
 
 MET, MISSED, TOO_CLOSE, OPEN = range(4)
@@ -33,7 +44,6 @@ LEVELS = range(10, LONGEST_LEVEL + 1)  # of a test; a shorter run would take abo
 _EVEN_LOOKS, _EVEN_SHARE = 6, 0.14  # the first looks share most of a risk equally
 # A test gives up at this share of the precision that `simulate` aims at. Past the cheap firings the share grows, to 1.
 _FINEST, _CHEAP_FIRINGS = 0.1, 1e8
-_SHARE_OF_IDLE = 0.03  # of what randomness adds to the cycle time, if that is finer
 _START_SHARE = 0.25  # of a margin, past which the start and not the noise is what stands in the way
 _NEVER_SEEN = 2**22  # cycles without an event, which is as near as a run can come to showing a limit of zero
 _TWO_LEVELS, _THREE_LEVELS = 1.3, 6  # shortfalls from which a run is made four and eight times as long
@@ -49,11 +59,13 @@ class Verdicts(NamedTuple):
     shortfall: PerDesign  # the factor by which the noise is too large to decide
     cold: PerDesign  # whether a longer warm-up is needed to decide
     clearance: PerDesign  # by how many times its noise it seems to meet the closest constraint
+    within_margin: PerDesign  # a margin by which an open design is shown not to beat some target; else 0
 
 
 class Tested(NamedTuple):
     verdicts: PerDesign  # MET, MISSED or TOO_CLOSE; or OPEN, where another was met first or the levels ran out
     time: float  # simulated
+    margin: float = 0.0  # the largest within which a design counts as MISSED
 
 
 def as_inequalities(constraints: Sequence[Constraint], tolerance: float | None) -> tuple[Constraint, ...]:
@@ -80,36 +92,54 @@ def spend(risk: float, look: np.ndarray | int) -> np.ndarray:
     return risk * np.where(look < _EVEN_LOOKS, _EVEN_SHARE, (1 - _EVEN_LOOKS * _EVEN_SHARE) / (late * (late + 1)))
 
 
-def judge(constraints: Sequence[Constraint], seen: Observation, tail: Tail) -> Verdicts:
+def judge(constraints: Sequence[Constraint], seen: Observation, tail: Tail, margins: Sequence[Margin] = ()) -> Verdicts:
     """Each verdict is wrong with probability at most `tail`, for each constraint.
 
     A constraint is met only once its measures have settled. It can be missed sooner, if nothing that the start may
-    still do could mend it.
+    still do could mend it. A design has to meet them all, but to miss only one, so its next run is planned for
+    whichever of the two is nearer.
     """
     size = len(seen.designs)
-    met, missed, cold, shortfall = ~seen.stuck, seen.stuck.copy(), np.zeros(size, bool), np.zeros(size)
-    clearance = np.full(size, np.inf)
-    for constraint in constraints:
+    met, missed, within_margin = ~seen.stuck, seen.stuck.copy(), np.full(size, np.inf)
+    to_meet, to_miss, clearance = np.zeros(size), np.full(size, np.inf), np.full(size, np.inf)
+    cold_to_meet, cold_to_miss = np.zeros((2, size), bool)
+    for constraint, margin in zip(constraints, margins or repeat(Margin(np.zeros(1), np.zeros(1))), strict=False):
         excess = seen.quantity(excess_of(constraint), constraint.measures)
         require_defined(np.where(excess.value == -np.inf, 0, excess.value), seen.designs, constraint)
         never_seen = (excess.value == 0) & (excess.standard_error == 0)
         never_seen &= (seen.cycles >= _NEVER_SEEN) & (constraint.comparison.op not in ("<", ">"))
-        holds = (excess.high(tail) <= 0) | never_seen
+        holds, least = (excess.high(tail) <= 0) | never_seen, excess.low(tail)
         met &= holds & excess.settled
-        missed |= excess.low(tail) > 0
-        room = np.maximum(abs(excess.value), TINY)
+        missed |= least > 0
+        within_margin = np.where(least + margin.excess > 0, np.minimum(within_margin, margin.share), within_margin)
         # A settled design's allowance is for events that it has not seen, so it counts as noise.
         noise = excess.noise(tail) + np.where(excess.settled, np.maximum(excess.above, excess.below), 0)
+        below, above = np.maximum(-excess.value, TINY), np.maximum(excess.value + margin.excess, TINY)
         with np.errstate(invalid="ignore"):
-            shortfall = np.fmax(shortfall, np.where(holds, 0, noise / room))
+            to_meet = np.fmax(to_meet, np.where(holds, 0, np.where(excess.value > 0, np.inf, noise / below)))
             clearance = np.fmin(clearance, -excess.value / np.maximum(noise, TINY))
-        cold |= ~excess.settled & (holds | is_cold(excess, tail, room))
-    return Verdicts(met, missed, shortfall, cold & ~missed, clearance)
+            is_nearest = (excess.value + margin.excess > 0) & ~(noise / above >= to_miss)
+            to_miss = np.where(is_nearest, noise / above, to_miss)
+        cold_to_meet |= ~excess.settled & (holds | is_cold(excess, tail, below))
+        cold_to_miss = np.where(is_nearest, ~excess.settled & is_cold(excess, tail, above), cold_to_miss)
+    cold = np.where(to_meet < to_miss, cold_to_meet, cold_to_miss)
+    within_margin[met | missed | (within_margin == np.inf)] = 0
+    return Verdicts(met, missed, np.fmin(to_meet, to_miss), cold & ~missed, clearance, within_margin)
 
 
-def judged(problem: Problem, seen: Observation, tail: Tail) -> Verdicts:
-    """`judge` on the problem's constraints. A design whose final estimate has missed them stays out."""
+def judged(problem: Problem, seen: Observation, tail: Tail, next_cycles: float | None = None) -> Verdicts:
+    """`judge` on the problem's constraints. A design whose final estimate has missed them stays out.
+
+    A caller with a design to fall back on gives the `next_cycles` of another look. Margins apply if those are too many.
+    """
     verdicts, refuted = judge(problem.constraints, seen, tail), problem.is_refuted(seen.designs)
+    if next_cycles is not None and not is_worth_staying_sharp(problem, next_cycles):
+        margins = [margin_of(problem, seen, constraint) for constraint in problem.constraints]
+        with np.errstate(over="ignore"):
+            to_meet = seen.cycles / np.maximum(verdicts.clearance, TINY) ** 2
+        stays_sharp = is_worth_staying_sharp(problem, np.maximum(to_meet, seen.cycles), seems_met=True)
+        with_margins = judge(problem.constraints, seen, tail, margins)
+        verdicts = Verdicts(*(np.where(stays_sharp, *both) for both in zip(verdicts, with_margins, strict=True)))
     return verdicts._replace(met=verdicts.met & ~refuted, missed=verdicts.missed | refuted)
 
 
@@ -142,14 +172,10 @@ def _resolution(problem: Problem, seen: Observation, constraint: Constraint) -> 
     """The least excess that is worth telling from zero: what a small share of each of its measures would change."""
     firings = seen.cycles * len(problem.model.transitions)
     fineness = np.clip(_FINEST * np.sqrt(firings / _CHEAP_FIRINGS), _FINEST, 1)
-    means, excess, total = seen.means, excess_of(constraint), np.zeros(len(seen.designs))
+    total = np.zeros(len(seen.designs))
     for name in constraint.measures:
         share = fineness * (PLACE_RTOL if Measure.named(name).is_of_queues else RTOL)
-        with np.errstate(all="ignore"):
-            if name in OF_OUTPUT:
-                idle = 1 - problem.simulator.floors(seen.designs) / means["cycle_time"]
-                share = np.clip(_SHARE_OF_IDLE * idle, 0, share)
-            total += abs(excess(seen.designs, {**means, name: means[name] * (1 + share)}) - excess(seen.designs, means))
+        total += worth_of(seen, constraint, name, finer_near_capacity(problem, seen, name, share))
     return np.nan_to_num(total, posinf=0)
 
 
@@ -163,28 +189,35 @@ def levels_to_add(shortfall: np.ndarray) -> np.ndarray:
 
 def with_spare_warmup(length: Length) -> Length:
     """A long run that turned out not to have settled would be a great waste, so it takes more warm-up than it must."""
-    level = max(length)
-    return Length(level, length.warm + sum(level - length.warm >= levels for levels in _LONG_RUNS))
+    level = max(length.level, length.warm)
+    return length._replace(level=level, warm=length.warm + sum(level - length.warm >= own for own in _LONG_RUNS))
 
 
-def sequential_test(problem: Problem, designs: Designs, risk: float, fresh: int, levels: range = LEVELS) -> Tested:
+def sequential_test(
+    problem: Problem, designs: Designs, risk: float, fresh: int, levels: range = LEVELS, with_margins: bool = False
+) -> Tested:
     """Longer and longer runs of some designs together, until one is shown to meet the constraints or none is left.
 
     It keeps to the given `levels`, unless the warm-up needs more, and uses `DRAWS_PER_TEST` draws from `fresh` on.
+    `with_margins` is for a caller that has another design to fall back on.
     """
-    (level, warm), found = first_length(problem, designs), np.full(len(designs), OPEN)
+    (level, warm, _), found = first_length(problem, designs), np.full(len(designs), OPEN)
     level, looks, time = max(level, levels.start), np.zeros(len(designs), int), 0.0
+    margin = 0.0
     for draws in range(fresh, fresh + DRAWS_PER_TEST):
         rows = np.flatnonzero(found == OPEN)
         seen = observe(problem, designs[rows], with_spare_warmup(Length(level, warm)), draws)
         tail, time = spend(risk / len(designs), looks[rows]), time + seen.time
-        verdicts, loose = judged(problem, seen, tail), looseness(problem, seen, tail)
+        next_cycles = len(rows) * cost_of(problem, Length(max(level, warm) + 1, warm))
+        verdicts = judged(problem, seen, tail, next_cycles if with_margins else None)
+        loose, margin = looseness(problem, seen, tail), max(margin, float(verdicts.within_margin.max()))
         too_close = (loose <= 1) | (verdicts.cold & (seen.next_warmup == np.inf))
-        found[rows] = np.select([verdicts.met, verdicts.missed, too_close], [MET, MISSED, TOO_CLOSE], OPEN)
+        is_out = verdicts.missed | (verdicts.within_margin > 0)
+        found[rows] = np.select([verdicts.met, is_out, too_close], [MET, MISSED, TOO_CLOSE], OPEN)
         if MET in found or not (going := found[rows] == OPEN).any():
-            return Tested(found, time)
+            return Tested(found, time, margin)
         looks[rows] += ~verdicts.cold  # a run that could not have passed has spent no risk
-        level = max(level, warm)
+        level = max(level, warm, level_made(problem, seen))
         if (cold := verdicts.cold & going).any():
             warm = int(level_of(seen.next_warmup[cold].min()))
         if (noisy := ~verdicts.cold & going).any():
@@ -193,5 +226,5 @@ def sequential_test(problem: Problem, designs: Designs, risk: float, fresh: int,
         if max(level, warm) > LONGEST_LEVEL:
             break
         if level >= levels.stop and noisy.any():
-            return Tested(found, time)
-    return Tested(np.where(found == OPEN, TOO_CLOSE, found), time)
+            return Tested(found, time, margin)
+    return Tested(np.where(found == OPEN, TOO_CLOSE, found), time, margin)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +31,11 @@ class Evidence(NamedTuple):
         """A sample that is taken at face value, with no allowance for the start."""
         size = len(sample.mean)
         return cls(cleaned(sample), np.zeros(size), np.zeros(size), np.ones(size, bool))
+
+    def widened(self, share: float) -> Evidence:
+        """With a further allowance of this share of the measure, on each side."""
+        allowance = share * _finite(abs(self.sample.mean))
+        return self._replace(below=self.below + allowance, above=self.above + allowance)
 
 
 def cleaned(sample: Sample) -> Sample:
@@ -82,6 +87,23 @@ class Observation:
             measures[name] = Evidence(Sample(means, errors, min(s.freedom for s in samples)), *map(gathered, others))
         stuck, wanted = gathered([own.stuck for own in seen]), gathered([own.next_warmup for own in seen])
         return cls(designs, measures, stuck, wanted, seen[0].cycles, sum(own.time for own in seen))
+
+    def counted_from(self, row: int, known: Mapping[str, Sequence[float]]) -> Observation:
+        """With these measures as paired differences from one design, for which each is `known`: low, mean and high.
+
+        In a short run the noise is nearly all common to the designs, so this is far sharper.
+        """
+        measures = dict(self.measures)
+        for name, (low, mean, high) in known.items():
+            sample, below, above, settled = measures[name]
+            if np.isfinite(sample.mean[row] + below[row] + above[row]):
+                paired = Sample(
+                    sample.mean - sample.mean[row] + mean, sample.errors - sample.errors[row], sample.freedom
+                )
+                measures[name] = Evidence(
+                    paired, below + above[row] + mean - low, above + below[row] + high - mean, settled
+                )
+        return replace(self, measures=measures)
 
     @property
     def means(self) -> dict[str, np.ndarray]:

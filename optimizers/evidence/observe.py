@@ -18,13 +18,13 @@ from jaxteg.engine.estimation import batch_lengths, batch_size, finite_totals
 from jaxteg.engine.interface import Ratio, RunOptions, Simulator, Totals, samples_of
 from jaxteg.engine.scarcity import unseen_allowances
 from jaxteg.model.expressions.tree import ZERO
-from jaxteg.model.measures import OF_PLACE, Measure
+from jaxteg.model.measures import OF_PARTS, OF_PLACE, Measure
 from jaxteg.model.space.designs import Designs, spread_rows
 from jaxteg.stats.intervals import Sample
 from optimizers.evidence.observation import Evidence, Observation, cleaned
 from optimizers.problem import Problem
 
-REPLICATIONS = 64
+REPLICATIONS, FEWEST_REPLICATIONS = 64, 16
 LONGEST_LEVEL = 24  # what a run of this level leaves open is too close to call
 TOO_SHORT = "the runs were too short for some designs to settle, so their ranking may be wrong. Set more cycles."
 
@@ -36,6 +36,8 @@ _MOST_FINITE_RUNS = 2**16
 MOST_FINITE_CYCLES = _FINITE_RUN * _MOST_FINITE_RUNS
 _PROBED_DESIGNS = 64  # of a batch, from which theory gives the warm-up of all
 _NEGLIGIBLE_START, _LONGEST_START = 1 / 64, 4  # warm-ups, as multiples of a run that ranks designs
+# The fewest replications may miss a small trace of their start, so each measure may also be off by this share.
+_DOUBT_OF_FEWEST = 0.05
 _BATCHES = 16  # of the one run of a net without randomness
 
 
@@ -44,11 +46,18 @@ class Length(NamedTuple):
 
     level: int
     warm: int
+    replications: int = REPLICATIONS
 
 
 def level_of(cycles: np.ndarray | float) -> np.ndarray:
     """The level of a run that is at least so long; past the longest for an endless one."""
     return np.ceil(np.log2(np.clip(cycles, 1, 2 ** (LONGEST_LEVEL + 1)))).astype(np.int64)
+
+
+def level_made(problem: Problem, seen: Observation, replications: int = REPLICATIONS) -> int:
+    """That of the run which was seen. With calendars a run makes whole periods, however short it was to be."""
+    is_longer = problem.model.calendars and problem.simulator.is_random and not problem.simulator.is_finite
+    return min(int(np.log2(max(seen.cycles / replications, 1))), LONGEST_LEVEL) if is_longer else 0
 
 
 def first_length(problem: Problem, designs: Designs) -> Length:
@@ -70,7 +79,9 @@ def cost_of(problem: Problem, length: Length) -> float:
     if simulator.is_finite:
         return _FINITE_RUN * _finite_replications(simulator, length)
     with_copy = 2**length.warm + warmup.segments(2**length.warm)[warmup.SHADOWED]
-    return (2**length.level + with_copy * _pieces(simulator, length)) * (REPLICATIONS if simulator.is_random else 1)
+    return (2**length.level + with_copy * _pieces(simulator, length)) * (
+        length.replications if simulator.is_random else 1
+    )
 
 
 def observe(problem: Problem, designs: Designs, length: Length, fresh: int) -> Observation:
@@ -89,8 +100,11 @@ def observe(problem: Problem, designs: Designs, length: Length, fresh: int) -> O
             ratios = totals.window(warmup.SHADOWED + 1)
             drift = settling.drift + warmup.starvation(horizon[rows], warm, sum(window))
             measures = _with_allowances(simulator, samples, ratios, settling, horizon[rows], drift)
+            if length.replications < warmup.FEW_REPLICATIONS:
+                measures = {name: own.widened(_DOUBT_OF_FEWEST) for name, own in measures.items()}
             _use_exact(simulator, designs[rows], measures)
-            cycles, time = sum(window) * options.replications, float(totals.ratios["cycle_time"][0].sum())
+            cycles = max(sum(window), warmup.cycles_made(ratios).min()) * options.replications
+            time = float(totals.ratios["cycle_time"][0].sum())
             # A warm-up that was rounded up to whole periods must not skip a level.
             wanted = np.maximum(settling.next_warmup * 2**length.warm / warm, 2 ** (length.warm + 1))
             parts.append((rows, Observation(designs[rows], measures, totals.stuck, wanted, cycles, time)))
@@ -128,9 +142,12 @@ def ranking_warmup(problem: Problem, designs: Designs, cycles: int) -> tuple[int
 
 
 def _pieces(simulator: Simulator, length: Length) -> int:
-    """A long run is made as so many times more replications, each shorter, which other cores can then share."""
+    """A long run is made as so many times more replications, each shorter, which other cores can then share.
+
+    With calendars each would have to warm up through several periods.
+    """
     pieces = 2**length.level // max(_SHORTEST_PIECE, _PIECE_WARMUPS * 2**length.warm)
-    return int(np.clip(pieces, 1, _MOST_PIECES)) if simulator.is_random else 1
+    return int(np.clip(pieces, 1, _MOST_PIECES)) if simulator.is_random and not simulator.setup.model.calendars else 1
 
 
 def _finite_replications(simulator: Simulator, length: Length) -> int:
@@ -142,7 +159,7 @@ def _afforded_options(problem: Problem, designs: Designs, length: Length, fresh:
     """The options for such a run, if the budget allows it."""
     problem.afford(len(designs) * cost_of(problem, length))
     simulator, pieces = problem.simulator, _pieces(problem.simulator, length)
-    replications = REPLICATIONS * pieces if simulator.is_random else 1
+    replications = length.replications * pieces if simulator.is_random else 1
     if simulator.is_finite:
         replications = _finite_replications(simulator, length)
     # A constraint can lie within float32 rounding of a constant delay.
@@ -208,13 +225,23 @@ def _with_allowances(
             below = above = np.where(settling.past_floor | settled, np.nan_to_num(allowance, posinf=0), np.inf)
             settled = settled | (settling.past_floor & (settling.next_warmup == np.inf))
         else:
-            rises = measure.base.kind in OF_PLACE and measure.overall.kind != "within"
-            rising = settling.past_floor & horizon.rising.get(measure.base.subject, False) & rises
+            rising = settling.past_floor & _begins_empty(simulator, horizon, measure.base)
             below, above = np.where(settled | rising, 0, np.inf), np.where(settled, 0, np.inf)
+            if measure.overall.kind == "within":  # it falls as the times rise, and is at least 0
+                below, above = np.where(settled, 0, np.nan_to_num(sample.mean)), below
         measures[name] = Evidence(
             cleaned(sample), below + unseen[name].below, above + unseen[name].above, settled.copy()
         )
     return measures
+
+
+def _begins_empty(simulator: Simulator, horizon: Horizon, measure: Measure) -> np.ndarray | bool:
+    """Whether the queue of this measure has no bound and begins empty; for a measure of parts, the whole plant."""
+    if measure.kind in OF_PLACE:
+        return horizon.rising.get(measure.subject, False)
+    model = simulator.setup.model
+    is_empty = all(model.places[name].tokens == ZERO for name in model.part_places)
+    return measure.kind in OF_PARTS and is_empty and bool(horizon.rising) and np.all(list(horizon.rising.values()), 0)
 
 
 def _use_exact(simulator: Simulator, designs: Designs, measures: dict[str, Evidence]) -> None:

@@ -223,7 +223,7 @@ class Genetic(Method[GeneticState]):
             tolerance = float(f"{_FINAL_TOLERANCE * abs(state.loss[ranked[0]]):.1g}") or None
         finalists = problem.model.space.from_points(state.points[self._finalists(problem, state, ranked)])
         inner = replace(problem, listed=finalists, tolerance=tolerance, first_round=FIRST_ROUND)
-        outcome = Sequential().run_to_end(inner)
+        outcome = Sequential().run_to_end(inner, Sequential().start(inner))
         state.picks, state.tolerance = as_points(outcome.picks).tolist(), outcome.tolerance
 
     def outcome(self, problem: Problem, state: GeneticState) -> Outcome:

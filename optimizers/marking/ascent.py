@@ -8,6 +8,7 @@ import numpy as np
 from jaxteg.model.space.designs import Point, Points
 from optimizers.evidence.draws import FIRST_ROUND
 from optimizers.evidence.feasibility import DRAWS_PER_TEST, LEVELS, MET, MISSED, TOO_CLOSE, sequential_test, spend
+from optimizers.evidence.margin import passed_over_words
 from optimizers.marking.moves import Markings
 from optimizers.method import Outcome, State
 from optimizers.problem import Problem
@@ -28,6 +29,7 @@ class AscentState(State):
     tests: int = 0
     missing: list[list[float]] = field(default_factory=list)  # the designs shown to miss the target
     undecided: list[list[float]] = field(default_factory=list)  # and those too close to it to call
+    passed_over: float = 0.0  # the largest margin within which a design counts as missing
 
     @property
     def fresh(self) -> int:
@@ -38,12 +40,7 @@ class AscentState(State):
 def first_state(problem: Problem, method: str) -> dict[str, Any]:
     """The fields of an `AscentState` at the deterministic optimum, or of one that has failed because there is none."""
     space = Markings.of(problem, method)
-    counts = [t.servers for t in problem.model.transitions.values() if t.servers]
-    counts += [expr for t in problem.model.transitions.values() for expr in t.delay.expressions()]
-    counts += [constraint.comparison for constraint in problem.constraints]
-    # The variables that can change a transition's own pace. Without any, a target beyond that pace is out of reach.
-    paced = {name for expr in counts for name in expr.leaves("name")} & {space.variables[c].name for c in space.free}
-    failure = None if paced else unreachable_target(problem, space.designs(space.low))
+    failure = unreachable_target(problem)
     point, bound = (None, None) if failure else space.first_point()
     if point is None and failure is None:
         failure = (
@@ -75,9 +72,11 @@ def first_feasible(problem: Problem, state: AscentState, points: Points, longest
         return None
     state.tests += 1
     fresh = state.fresh + _DRAWS_PER_STEP // 2 + DRAWS_PER_TEST * (state.tests % _TESTS_PER_STEP)
-    found = sequential_test(
-        problem, space.designs(points), float(risk), fresh, range(LEVELS.start, longest + 1)
-    ).verdicts
+    levels = range(LEVELS.start, longest + 1)
+    tested = sequential_test(
+        problem, space.designs(points), float(risk), fresh, levels, with_margins=len(state.best) > 0
+    )
+    found, state.passed_over = tested.verdicts, max(state.passed_over, tested.margin)
     state.missing += points[found == MISSED].tolist()
     state.undecided += points[found == TOO_CLOSE].tolist()
     return next(iter(points[found == MET]), None)
@@ -98,12 +97,15 @@ def ascent_outcome(problem: Problem, state: AscentState, method: str, claim: str
     if len(close):
         designs = f"{len(close):,} cheaper designs" if len(close) > 1 else "one cheaper design"
         statement += f" That leaves aside {designs}, too close to the target to call."
+    if state.passed_over:
+        statement += f" {passed_over_words(state.passed_over)}"
     if bound is not None:
         statement += f" With every delay at its mean the best is {problem.sign * bound:.6g}, which no design can beat."
     return Outcome(
         space.designs(state.best),
         statement,
         verified=True,
+        margin=state.passed_over,
         guaranteed=optimal and not len(close),
         contenders=space.designs(close) if len(close) else None,
         details={"lower_bound": None if bound is None else problem.sign * bound},

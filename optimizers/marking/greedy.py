@@ -17,10 +17,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from jaxteg.model.expressions.tree import Expr, number
-from jaxteg.model.net import Constraint
 from jaxteg.model.rounding import CLOSE
-from jaxteg.model.space.design_space import TooManyDesignsError
 from jaxteg.model.space.designs import PerDesign, Point, Points, as_points
 from jaxteg.stats.quantity import Quantity
 from optimizers.evidence.feasibility import LIKELY_MISS, Verdicts, judged
@@ -39,10 +36,9 @@ from optimizers.marking.ascent import (
 from optimizers.marking.moves import Markings
 from optimizers.method import Method, Outcome, State
 from optimizers.problem import Problem
-from optimizers.selection.sequential import Sequential
+from optimizers.selection.cheaper import among_cheaper
 
 # Levels: a run of level n has 2**n cycles.
-_SCREENING_LEVEL = 9  # for the rough worth of single tokens
 _QUICK_TEST = 14  # the longest test while another token, or a later long test, can settle the matter
 _LONGEST_COMPARISON = 17  # of the designs with one more token
 _FAR_COMPARISON, _NEAR_COMPARISON = 12, 14  # to which those are lengthened to find a gain, far from the target and near
@@ -69,13 +65,7 @@ _CLOSER = 0.02  # the share by which the miss must fall to count as closer
 _CLOSE_BEHIND = 2.5  # standard errors behind the best, within which a design stays in a race
 _SURVIVING_SHARE = 4  # one in so many may always go on to the next heat
 _RACE_CYCLES = 2**16  # per replication, over all the designs in one heat
-_SWAPPED_TRANSITIONS = 20_000  # in one race: designs x their transitions
-_FEW_VARIABLES = 30  # up to which every saving is pursued
-_DEFAULT_SHARE = 2e-3  # of what the added tokens cost, as the tolerance beyond that
-
-# Confirming.
-_LISTED_CHEAPER, _SIMULATED_CHEAPER = 2_000_000, 30_000  # the most cheaper designs that are listed, and then run
-_CHEAPER_BY, _LEAST_COST = 1e-7, 1e-3  # the share by which they must be cheaper, of a cost that is at least this
+_SWAPPED_TRANSITIONS = 40_000  # in one race: designs x their transitions
 
 
 @dataclass(kw_only=True)
@@ -103,6 +93,7 @@ class Greedy(Method[GreedyState]):
     name: ClassVar[str] = "greedy"
     state_type: ClassVar[type[State]] = GreedyState
     takes_tolerance: ClassVar[bool] = True
+    takes_margin: ClassVar[bool] = True
     one_structure: ClassVar[bool] = True
 
     def start(self, problem: Problem) -> GreedyState:
@@ -121,8 +112,7 @@ class Greedy(Method[GreedyState]):
     def outcome(self, problem: Problem, state: GreedyState) -> Outcome:
         claim = "No cheaper design does." if state.optimal else "A cheaper design may exist."
         if state.done and not state.optimal and len(state.best):
-            tolerance = _Search(problem, Markings.of(problem, self.name), state).tolerance
-            saving = f"saves more than {tolerance:g}" if tolerance else "is cheaper"
+            saving = f"saves more than {problem.tolerance:g}" if problem.tolerance else "is cheaper"
             claim = f"The search found no design one or two tokens away that does and {saving}."
         return ascent_outcome(problem, state, self.name, claim, state.optimal)
 
@@ -139,7 +129,7 @@ class _Search:
     def observe(self, points: Points, level: int) -> tuple[Observation, Quantity]:
         """Run the designs, and give what was seen with their misses."""
         problem, designs = self.problem, self.space.designs(points)
-        least, warm = first_length(problem, designs)
+        least, warm, _ = first_length(problem, designs)
         level = max(level, least)
         seen = glance(problem, designs, Length(level, max(warm, level - _WARMUP_BELOW)), self.state.fresh + self.runs)
         self.runs += 1
@@ -268,11 +258,7 @@ class _Search:
     @property
     def tolerance(self) -> float:
         """A saving as small as this is not worth a swap or a long test."""
-        space = self.space
-        if self.problem.tolerance is not None or len(space.free) <= _FEW_VARIABLES:
-            return self.problem.tolerance or 0.0
-        added = np.nan_to_num(space.cost(self.state.best)[0] - space.cost(space.low)[0], posinf=0, neginf=0)
-        return float(f"{_DEFAULT_SHARE * abs(added):.1g}")
+        return self.problem.tolerance or 0.0
 
     def neighbours(self, swaps: bool, saving: float) -> np.ndarray:
         """Designs that save more than that, with one token fewer than the beam's; or one more or one moved as well."""
@@ -286,47 +272,21 @@ class _Search:
         return untested(space, state, space.distinct(points, known=state.visited))
 
     def swaps(self) -> np.ndarray:
-        """The beam with one token moved. Of too many, those that promise most by the worth of single tokens.
-
-        That worth does not add up for places that meet, so half the room is kept for them.
-        """
+        """The beam with one token moved. Where those are many, it moves only between places that meet."""
         space, state, free = self.space, self.state, self.space.free
         taken, given = (part.ravel() for part in np.meshgrid(free, free))
-        taken, given = taken[taken != given], given[taken != given]
-        room = max(_SWAPPED_TRANSITIONS // len(self.problem.model.transitions), 2 * len(free)) // len(state.beam)
-
-        def moved(point: Point, pairs: np.ndarray) -> np.ndarray:
-            return space.shifted(space.shifted(point, taken[pairs], -1), given[pairs], 1)
-
-        pairs = np.arange(len(taken))
-        if len(pairs) > 2 * room:  # about half of them are cheaper
-            misses, costs = self.one_token_effects(state.beam[0])
-            saving = space.cost(state.best)[0] - space.cost(state.beam[0])[0] - costs[0, taken] - costs[1, given]
-            pairs = np.flatnonzero(saving > self.tolerance)
-            pairs = pairs[np.argsort(misses[0, taken[pairs]] + misses[1, given[pairs]], kind="stable")]
-            near = pairs[space.meeting[taken[pairs], given[pairs]]][: room // 2]
-            pairs = np.concatenate([near, pairs[~np.isin(pairs, near)][: room - len(near)]])
-        return np.vstack([moved(point, pairs) for point in state.beam])
-
-    def one_token_effects(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
-        """The miss, and the change of cost, with a token fewer and with one more: each of shape (2, variables)."""
-        space, free = self.space, self.space.free
-        misses, costs = np.full((2, 2, len(point)), np.inf)
-        side, column = np.repeat([0, 1], len(free)), np.tile(free, 2)
-        shifted = space.shifted(point, column, 2 * side - 1)
-        inside = np.isfinite(shifted).all(1)
-        costs[side[inside], column[inside]] = space.cost(shifted[inside]) - space.cost(point)
-        points, rows = space.usable(shifted)
-        if len(points):
-            misses[side[rows], column[rows]] = self.observe(points, _SCREENING_LEVEL)[1].value
-        return misses, np.where(np.isnan(costs), np.inf, costs)
+        is_few = len(taken) * len(state.beam) * len(self.problem.model.transitions) <= _SWAPPED_TRANSITIONS
+        pairs = (taken != given) & (is_few | space.meeting[taken, given])
+        return np.vstack(
+            [space.shifted(space.shifted(point, taken[pairs], -1), given[pairs], 1) for point in state.beam]
+        )
 
     def race(self, points: Points) -> tuple[np.ndarray, np.ndarray, Verdicts, int]:
         """Heats of growing length. Gives the finalists, their misses, the verdicts on them, and the last level."""
         space = self.space
-        if space.target is not None:
+        if self.problem.longest_cycle_time is not None:
             floors = self.problem.simulator.floors(space.designs(points))
-            possible = (floors <= space.target * (1 + CLOSE)).sum()
+            possible = (floors <= self.problem.longest_cycle_time * (1 + CLOSE)).sum()
             points = points[np.argsort(floors, kind="stable")[: max(possible, _BEAM)]]
         level = first_length(self.problem, space.designs(points)).level
         while True:
@@ -345,32 +305,10 @@ class _Search:
     def confirm(self) -> None:
         """If any cheaper design meets the target, sequential selection finds the cheapest."""
         problem, space, state = self.problem, self.space, self.state
-        state.done = True
-        assert problem.cost_and_rest is not None
-        limit = space.cost(state.best)[0]
-        below = Constraint(
-            Expr("<=", (problem.cost_and_rest[0], number(limit - _CHEAPER_BY * max(abs(limit), _LEAST_COST))))
-        )
-        cheaper = replace(problem.model.space, constraints=(*problem.model.space.constraints, below))
-        try:
-            if cheaper.count(stop_past=_LISTED_CHEAPER) > _LISTED_CHEAPER:
-                return
-            batches = [as_points(batch) for batch in cheaper.batches()]
-        except TooManyDesignsError:
-            return
-        points = np.vstack([state.beam[:0], *(space.distinct(space.usable(batch)[0]) for batch in batches)])
-        points = untested(space, state, points)
-        if space.target is not None and len(points):
-            points = points[problem.simulator.floors(space.designs(points)) <= space.target * (1 + CLOSE)]
-        if len(points) > _SIMULATED_CHEAPER:
-            return
-        state.optimal = True
-        if len(points):
-            inner = replace(problem, listed=space.designs(points), first_round=state.fresh, tolerance=None)
-            outcome = Sequential().run_to_end(
-                replace(inner, confidence=1 - (1 - problem.confidence) * (1 - TESTS_RISK))
-            )
-            assert outcome.contenders is not None
-            state.undecided += as_points(outcome.contenders).tolist()
-            if len(outcome.picks):
+        inner = replace(problem, confidence=1 - (1 - problem.confidence) * (1 - TESTS_RISK))
+        if (outcome := among_cheaper(inner, space.designs(state.best), state.fresh)) is not None:
+            state.optimal, state.passed_over = True, outcome.margin
+            state.undecided = as_points(outcome.contenders).tolist() if outcome.contenders else []
+            if len(outcome.picks) and space.cost(as_points(outcome.picks))[0] < space.cost(state.best)[0]:
                 self.accept(as_points(outcome.picks)[0])
+        state.done = True

@@ -31,7 +31,7 @@ _DAMPING, _MOST_DAMPINGS = 4.0, 99  # the factor by which a place counts for les
 def _may_be_feasible(problem: Problem, space: Markings, state: AscentState) -> bool:
     """A quick look, which saves the tests' risk for the designs that have a chance."""
     design = space.designs(state.point)
-    level, warm = first_length(problem, design)
+    level, warm, _ = first_length(problem, design)
     seen = glance(problem, design, Length(level + _QUICK_LOOK.level, warm + _QUICK_LOOK.warm), state.fresh + 1)
     return not judged(problem, seen, LIKELY_MISS).missed[0]
 

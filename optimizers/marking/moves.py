@@ -188,27 +188,21 @@ class Markings:
             )
         return points[new_rows(keys, len(points), skipped)]
 
-    @cached_property
-    def target(self) -> float | None:
-        """The longest cycle time that the constraints on it allow, if they give one."""
-        limits = []
-        for constraint in self.problem.constraints:
-            weights, constant = linear_form(constraint.excess) or ({}, 0.0)
-            if list(weights) == ["cycle_time"] and weights["cycle_time"] > 0 > constant:
-                limits.append(-constant / weights["cycle_time"])
-            if list(weights) == ["throughput"] and weights["throughput"] < 0 < constant:
-                limits.append(-weights["throughput"] / constant)
-        return min(limits, default=None)
-
     def first_point(self) -> tuple[np.ndarray | None, float | None]:
         """Where to start: the deterministic optimum, with its cost as a lower bound, or else the least live design."""
         assert self.problem.cost_and_rest is not None
         timing = {n for t in self.model.transitions.values() for e in t.delay.expressions() for n in e.leaves("name")}
         timing |= {name for place in self.model.places.values() for name in place.delay.leaves("name")}
         bound = None
-        if self.graph is not None and self.target and not timing & {self.variables[c].name for c in self.free}:
+        if (
+            self.graph is not None
+            and self.problem.longest_cycle_time
+            and not timing & {self.variables[c].name for c in self.free}
+        ):
             cost: Expr = self.problem.cost_and_rest[0]
-            found = cheapest_marking(self.model, self.graph, self.designs(self.low), cost, self.target, self.retimable)
+            found = cheapest_marking(
+                self.model, self.graph, self.designs(self.low), cost, self.problem.longest_cycle_time, self.retimable
+            )
             if found is not None and found.bound == np.inf:
                 return None, None
             if found is not None and found.design is not None:

@@ -8,6 +8,7 @@ from jaxteg.model.space.designs import PerDesign
 from optimizers.method import State
 
 NO_LEADER = -1
+LIKELY_LEVEL = 15  # past it, the likely designs wait their turn with the others
 PER_CANDIDATE = "rows", "best_case", "regret", "level", "warm", "looks", "loss", "margin"  # the arrays of a `Contest`
 
 _FIRST_GROUP = 32
@@ -33,6 +34,10 @@ class Contest(State):
     rounds: int = 0  # the runs so far, which names the draws of the next
     duels: int = 0
     group: int = _FIRST_GROUP  # the most designs in the next round
+    # For targets on the output: the leader's own values from a long run, each as low, mean and high.
+    anchor: dict[str, list[float]] | None = None
+    likely: list[int] | None = None  # the designs that go first, for a good leader early; None until they are chosen
+    passed_over: float = 0.0  # the largest margin within which a design was
 
     @property
     def leaders(self) -> list[int]:

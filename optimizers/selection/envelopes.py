@@ -4,6 +4,7 @@ More tokens never slow a net without conflicts. So no design of a *cell* of neig
 which has the most that any of them has of each kind. If even that falls short, they all do.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ FEWEST_DESIGNS = 1024  # below which cells save too little
 
 _SMALLEST_CELL, _SHRINKING = 4, 8  # designs on average: in the last look, and its factor for each look before
 _FEWEST_CELLS = 64
+_WORTH_TOPS = 2  # designs for each
 
 
 class Cells(NamedTuple):
@@ -33,6 +35,10 @@ def cells_of(problem: Problem, designs: Designs, looks: int) -> Cells | None:
     size = min(_SMALLEST_CELL * _SHRINKING ** (LOOKS - 1 - looks), len(designs) / _FEWEST_CELLS)
     others = row_labels((column for name, column in designs.columns.items() if name not in names), len(designs))
     ranks = [np.unique(designs.columns[name], return_inverse=True)[1] for name in names]
+    if looks == LOOKS - 1 and not problem.objective_measures and (tops := _tops([others, *ranks])) is not None:
+        rows, labels = np.unique(tops, return_inverse=True)
+        if len(rows) * _WORTH_TOPS <= len(designs):
+            return Cells(labels, designs[rows])
 
     def labelled(sides: list[int]) -> np.ndarray:
         return row_labels([others, *(own // side for own, side in zip(ranks, sides, strict=True))], len(designs))
@@ -50,6 +56,25 @@ def cells_of(problem: Problem, designs: Designs, looks: int) -> Cells | None:
     starts = np.flatnonzero(np.diff(labels[order], prepend=-1))
     columns = {name: np.maximum.reduceat(column[order], starts) for name, column in designs.columns.items()}
     return Cells(labels, Designs(columns, len(starts), designs.naming))
+
+
+def _tops(columns: list[np.ndarray]) -> np.ndarray | None:
+    """For each design, the last that it reaches by adding tokens without leaving these designs.
+
+    Under a limit on the cost those are the dearest, and no envelope could be tighter. The first column stays the same.
+    """
+    sizes = [int(column.max()) + 2 for column in columns]
+    if math.prod(sizes) > np.iinfo(np.int64).max:
+        return None
+    codes = np.ravel_multi_index(columns, sizes)
+    order, above = np.argsort(codes), np.arange(len(codes))
+    for axis in range(1, len(sizes)):
+        wanted = codes + math.prod(sizes[axis + 1 :])
+        found = order[np.searchsorted(codes, wanted, sorter=order).clip(max=len(codes) - 1)]
+        above = np.where(codes[found] == wanted, found, above)
+    while (above[above] != above).any():
+        above = above[above]
+    return above
 
 
 def _token_variables(problem: Problem, designs: Designs) -> list[str]:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxteg.model.expressions.tree import evaluate
+from optimizers.evidence.margin import passed_over_words
 from optimizers.method import Outcome, State
 from optimizers.problem import Problem
 from optimizers.selection.contest import PER_CANDIDATE, Contest
@@ -58,6 +59,8 @@ class Frontier(Sequential):
             f"At any one cost, {problem.assurance.lower()}, no design that costs as much or less has a throughput "
             f"{margin}above the last one listed up to that cost."
         )
+        if state.passed_over:
+            outcome.statement += f" {passed_over_words(state.passed_over)}"
         if not state.done and state.admitted:
             outcome.statement += f" Costs from {state.cost[state.admitted - 1]:g} up are not settled."
         return outcome

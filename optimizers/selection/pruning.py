@@ -13,7 +13,7 @@ from jaxteg.analysis.circuits import Circuits
 from jaxteg.analysis.event_graph import EventGraph
 from jaxteg.analysis.obstacles import overtakes
 from jaxteg.engine.kernels import known_deadlocks
-from jaxteg.model.expressions.ranges import Range, trend, value_range
+from jaxteg.model.expressions.ranges import Range, linear_form, trend, value_range
 from jaxteg.model.expressions.tree import Expr, evaluate
 from jaxteg.model.measures import OF_OUTPUT, Measure
 from jaxteg.model.space.designs import Designs, PerDesign, RowNumbers, describe, row_labels
@@ -131,7 +131,9 @@ def _dominated(problem: Problem, circuits: Circuits, designs: Designs) -> np.nda
         return gone
     varying = list(dict.fromkeys(arc.lag for arc in graph.arcs if not arc.lag.is_number))
     cost, same = _cost(problem, designs), _all_but_tokens(problem, graph, designs)
-    for name in dict.fromkeys(name for lag in varying for name in lag.leaves("name")):
+    assert problem.cost_and_rest is not None
+    prices = (linear_form(problem.price or problem.cost_and_rest[0]) or ({}, 0))[0]
+    for name in dict.fromkeys(name for lag in varying for name in lag.leaves("name") if prices.get(name, 0) <= 0):
         line = row_labels((column for other, column in designs.columns.items() if other != name), len(designs))
         ranked = np.lexsort((designs[name], line))
         small, large = ranked[:-1], ranked[1:]

@@ -7,14 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxteg.analysis.event_graph import columns
+from jaxteg.engine.warmup import FEW_REPLICATIONS
 from jaxteg.model.expressions.tree import evaluate
+from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.rounding import TINY
 from jaxteg.model.space.designs import Designs, RowNumbers, joined
 from jaxteg.stats.quantity import Quantity
 from optimizers.evidence.feasibility import (
     Verdicts,
     is_cold,
-    judge,
     judged,
     levels_to_add,
     looseness,
@@ -22,11 +23,21 @@ from optimizers.evidence.feasibility import (
     with_spare_warmup,
 )
 from optimizers.evidence.observation import Observation
-from optimizers.evidence.observe import LONGEST_LEVEL, Length, cost_of, first_length, level_of, observe
+from optimizers.evidence.observe import (
+    FEWEST_REPLICATIONS,
+    LONGEST_LEVEL,
+    REPLICATIONS,
+    Length,
+    cost_of,
+    first_length,
+    level_made,
+    level_of,
+    observe,
+)
 from optimizers.problem import Problem, require_defined
 from optimizers.selection import envelopes
-from optimizers.selection.contest import Contest
-from optimizers.selection.tolerance import default_tolerance, needs_tolerance
+from optimizers.selection.contest import LIKELY_LEVEL, Contest
+from optimizers.selection.tolerance import needs_tolerance, rounded_down, small_loss
 
 _DUEL_RISK = 0.2  # the share of the risk that goes to duels; the rest goes to looks
 _DUEL_STATEMENTS = 3  # on the challenger's feasibility, its lead and its own loss
@@ -42,6 +53,8 @@ _PROBE_LEVELS = 3  # between a duel and its warm-up, past which the warm-up is f
 _PROOF_LEVELS = 4  # between a look and a duel that has only to show the challenger feasible
 _LONGEST_ANCHOR = 17  # the level up to which a duel is made longer to rule out designs unsimulated
 _PATIENT_LEVEL = 20  # before it no design is set aside, since that costs the guarantee
+_NEXT_LOOK = 4  # times as long as the last, as a rule
+_ANCHOR_LEVEL, _ANCHOR_LEAD = 15, 2  # the level of that run, and the levels by which a look must be shorter to use it
 _SET_ASIDE = LONGEST_LEVEL + 1  # as a design's level: it is too close to call, and is not run again
 _UNGUIDED_SHORTFALL = 2.0  # without a leader or a constraint, nothing says how much longer a run must be
 
@@ -67,7 +80,7 @@ class Round:
 
     def play(self, waiting: RowNumbers) -> None:
         """Run some open designs beside the leader, tighten their bounds, and let the best of them challenge it."""
-        if self.look_at_envelopes(waiting):
+        if self.measure_anchor(waiting) or self.look_at_envelopes(waiting):
             self.note_progress()
             return
         group, length = self.choose_group(waiting)
@@ -82,13 +95,43 @@ class Round:
             self.duel(challenger, look)
         self.note_progress()
 
+    def measure_anchor(self, waiting: RowNumbers) -> bool:
+        """Before many designs are held against a target on the output, run the leader at length. Says whether it has.
+
+        They can then be judged by their differences from it.
+        """
+        problem, state = self.problem, self.state
+        has_target = any(name in OF_OUTPUT for own in problem.constraints for name in own.measures)
+        if not (has_target and state.leaders and state.anchor is None and len(waiting) >= envelopes.FEWEST_DESIGNS):
+            return False
+        warm = max(int(state.warm[state.leader]), self.least_length(state.leaders).warm)
+        length = with_spare_warmup(Length(max(_ANCHOR_LEVEL, warm), warm))
+        if cost_of(problem, length) > problem.remaining:
+            return False
+        seen = observe(problem, problem.designs[state.rows[state.leaders]], length, problem.first_round + state.rounds)
+        tail, state.anchor = self.duel_risk(), {}
+        state.rounds, state.duels = state.rounds + 1, state.duels + 1
+        for name in OF_OUTPUT:
+            own = seen.quantity(lambda _, measures, name=name: measures[name], [name])  # type: ignore[misc]
+            if np.isfinite(bounds := np.ravel([own.low(tail), own.value, own.high(tail)])).all():
+                state.anchor[name] = bounds.tolist()
+        return True
+
+    def verdicts(self, seen: Observation, length: Length, tail: np.ndarray, next_cycles: float) -> Verdicts:
+        """On a run whose last design is the leader, if there is one."""
+        problem, state = self.problem, self.state
+        if state.anchor and length.level <= _ANCHOR_LEVEL - _ANCHOR_LEAD:
+            seen = seen.counted_from(-1, state.anchor)
+        # There must be a leader to take instead of a design that is passed over.
+        return judged(problem, seen, tail, next_cycles if state.leaders else None)
+
     def look_at_envelopes(self, waiting: RowNumbers) -> bool:
         """If many designs have not been run yet, give them one look through their envelopes. Says whether it has."""
         problem, state = self.problem, self.state
         if state.group < _GOOD_LEADER or "no cells" in problem.scratch:
             return False
         waiting = waiting if state.leaders else self.most_promising(waiting)
-        unseen = waiting[(state.level[waiting] == 0) & (state.looks[waiting] < envelopes.LOOKS)]
+        unseen = self.unseen(waiting)
         if len(unseen) < envelopes.FEWEST_DESIGNS:
             return False
         unseen = unseen[state.looks[unseen] == (looks := int(state.looks[unseen].min()))]
@@ -96,15 +139,19 @@ class Round:
             problem.scratch["no cells"] = True
             return False
         leader = problem.designs[state.rows[state.leaders]]
-        length = first_length(problem, joined([cells.envelopes, leader]))
+        length = first_length(problem, joined([cells.envelopes, leader]))._replace(replications=FEW_REPLICATIONS)
         cost = cost_of(problem, length)
         count = int(min(_ROUND_CYCLES // cost, _LARGEST_ENVELOPES, len(cells.envelopes)))
         if not count or (count + 1) * cost > problem.remaining:
             return False
         seen = observe(problem, joined([cells.envelopes[:count], leader]), length, problem.first_round + state.rounds)
         state.rounds += 1
-        self.pass_on_bounds(seen, unseen[cells.labels < count], cells.labels[cells.labels < count])
+        self.pass_on_bounds(seen, length, unseen[cells.labels < count], cells.labels[cells.labels < count])
         return True
+
+    def unseen(self, waiting: RowNumbers) -> RowNumbers:
+        """Those that have not been run, and can have another look through an envelope."""
+        return waiting[(self.state.level[waiting] == 0) & (self.state.looks[waiting] < envelopes.LOOKS)]
 
     def most_promising(self, waiting: RowNumbers) -> np.ndarray:
         """The first leader may rule out all later designs, so envelopes reach only some way past those seen so far."""
@@ -113,7 +160,7 @@ class Round:
             reach *= _REACH
         return waiting[waiting < reach]
 
-    def pass_on_bounds(self, seen: Observation, members: RowNumbers, cell: np.ndarray) -> None:
+    def pass_on_bounds(self, seen: Observation, length: Length, members: RowNumbers, cell: np.ndarray) -> None:
         """From the envelopes to their members. A member has its own cost, and is otherwise no better than its envelope.
 
         `seen` has the envelopes, and then the leader.
@@ -129,8 +176,18 @@ class Round:
             lead = seen.quantity(without_cost, problem.objective_measures).lead_over(-1).high(tail)
             costs = columns([cost], problem.designs[state.rows[[*members, state.leader]]])[:, 0]
             state.regret[members] = np.fmin(state.regret[members], lead[cell] + costs[-1] - costs[:-1])
-        state.regret[members[(judge(problem.constraints, seen, tail).missed & ~seen.stuck)[cell]]] = -np.inf
+        verdicts = self.verdicts(seen, length, tail, seen.cycles * len(members))
+        # An envelope is no design, so its own deadlock or refutation says nothing of its members.
+        is_telling = ~seen.stuck & ~problem.is_refuted(seen.designs)
+        state.regret[members[(verdicts.missed & is_telling)[cell]]] = -np.inf
+        self.pass_over(members, (verdicts.within_margin * is_telling)[cell])
         state.looks[members] += 1
+
+    def pass_over(self, members: RowNumbers, within_margin: np.ndarray) -> None:
+        state = self.state
+        is_passed = (within_margin > 0) & (state.regret[members] > state.slack)
+        state.regret[members[is_passed]] = -np.inf
+        state.passed_over = max(state.passed_over, float(within_margin[is_passed].max(initial=0)))
 
     def choose_group(self, waiting: RowNumbers) -> tuple[np.ndarray, Length]:
         """The open designs with the shortest runs, as many as a round and the budget allow."""
@@ -138,17 +195,32 @@ class Round:
         group = waiting[state.level[waiting] == state.level[waiting].min()][: state.group]
         least = self.least_length([*group, *state.leaders])
         length = Length(max(least.level, int(state.level[group[0]])), max(least.warm, int(state.warm[group].max())))
+        length = length._replace(replications=self.replications(group))
         length = with_spare_warmup(length)
         cost = cost_of(problem, length)
         affordable = min(problem.remaining // cost - len(state.leaders), max(_ROUND_CYCLES // cost, _SMALLEST_GROUP))
         return group[: max(int(affordable), 0)], length
 
+    def replications(self, group: RowNumbers) -> int:
+        """Of a look. Each has to warm up, so there are fewer where that would be most of the work."""
+        simulator, state = self.problem.simulator, self.state
+        if not simulator.is_random or simulator.is_finite:
+            return REPLICATIONS
+        # Until a design has settled once, very few may be enough to show that it is hopeless.
+        if simulator.runs_one_by_one and (state.level[group] <= state.warm[group]).all():
+            return FEWEST_REPLICATIONS
+        is_first_of_many = len(group) >= envelopes.FEWEST_DESIGNS and not state.level[group[0]]
+        return FEW_REPLICATIONS if is_first_of_many or self.problem.model.calendars else REPLICATIONS
+
     def look_risks(self, group: RowNumbers) -> np.ndarray:
         """The risk of each statement in the next look.
 
-        It makes one on the design's lead, and one on each constraint.
+        It makes one on each constraint, and one on the design's lead unless that is known.
         """
-        risk = self.problem.risk * (1 - _DUEL_RISK) / (1 + len(self.problem.constraints))
+        problem = self.problem
+        claims = 2 if problem.constraints and problem.margin is None else 1
+        statements = max(len(problem.constraints) + bool(problem.objective_measures), 1)
+        risk = problem.risk * (1 - _DUEL_RISK) / (claims * statements)
         return spend(risk, self.state.looks[[*group, *self.state.leaders]])
 
     def look_at(self, group: RowNumbers, length: Length, tail: np.ndarray) -> Look:
@@ -161,7 +233,8 @@ class Round:
         require_defined(loss.value, seen.designs, problem.objective)
         lead = loss.lead_over(-1) if state.leaders else None
         self.keep_estimates(group, loss, lead)
-        return Look(group, length, seen, tail, loss, lead, judged(problem, seen, tail))
+        verdicts = self.verdicts(seen, length, tail, _NEXT_LOOK * seen.cycles * len(group))
+        return Look(group, length, seen, tail, loss, lead, verdicts)
 
     def keep_estimates(self, group: RowNumbers, loss: Quantity, lead: Quantity | None) -> None:
         """Keep the losses for the report, counted from the leader's so that the luck of a round's draws cancels."""
@@ -178,7 +251,8 @@ class Round:
         """The default follows from the first estimates. Along a frontier it grows with the throughput."""
         problem, state = self.problem, self.state
         if problem.tolerance is None and needs_tolerance(problem) and (not state.tolerance or problem.price):
-            state.tolerance = max(state.tolerance or 0, default_tolerance(problem, look.seen, look.loss))
+            small = small_loss(look.seen, look.loss, problem.loss, problem.objective_measures)
+            state.tolerance = max(state.tolerance or 0, rounded_down(small))
 
     def tighten_regrets(self, look: Look) -> None:
         state, group, own = self.state, look.group, slice(len(look.group))
@@ -190,6 +264,7 @@ class Round:
             state.regret[group] = np.fmin(state.regret[group], regret[own])
         hopeless = look.verdicts.missed | (look.loss.low(look.tail) == np.inf)
         state.regret[group[hopeless[own]]] = -np.inf
+        self.pass_over(group, look.verdicts.within_margin[own])
 
     def plan_next_looks(self, look: Look) -> None:
         """A longer warm-up where the start stands in the way, and a longer run where the noise does."""
@@ -197,7 +272,11 @@ class Round:
         shortfall, cold = self.obstacles(look)
         warm = np.where(cold, self.longer_warmups(look), state.warm[group].max())
         noisy = ~cold | ((shortfall > 1) & (look.loss.above < np.inf))
-        level = np.maximum(look.length.level + np.where(noisy, levels_to_add(shortfall), 0), warm)
+        made = max(look.length.level, level_made(problem, look.seen, look.length.replications))
+        level = np.maximum(made + np.where(noisy, levels_to_add(shortfall), 0), warm)
+        if look.length.replications == FEWEST_REPLICATIONS:
+            # Four times the replications do as much as two levels. With calendars, the warm-up takes four periods.
+            level = np.where(cold, warm, np.maximum(made + 2 if problem.model.calendars else level - 2, warm + 1))
         if look.length.level >= _PATIENT_LEVEL:
             level[~look.verdicts.met & (looseness(problem, look.seen, look.tail) <= 1)] = _SET_ASIDE
         state.level[group], state.warm[group] = level[own].clip(max=_SET_ASIDE), warm[own]
@@ -240,16 +319,23 @@ class Round:
         best = int(np.where(ahead == ahead.max(), look.verdicts.clearance[own], -np.inf).argmax())
         if look.lead is None:
             return int(look.group[best])
+        is_undecided = ~look.verdicts.met[own] & (state.regret[look.group] > state.slack)
+        goes_on = np.isin(look.group, state.likely or ()) & (state.level[look.group] <= LIKELY_LEVEL)
+        if goes_on[best] and (goes_on & is_undecided & (promise[own] > promise[best] + tolerance)).any():
+            return None  # one that is better still may soon be shown to be feasible, and would need its own duel
         doubt = look.lead.standard_error[best]
         small_lead = 0 if len(look.group) >= _LARGE_GROUP else max(_SMALL_LEAD * tolerance, doubt)
         may_be_best = state.regret[look.group[best]] > tolerance and promise[best] > small_lead
         is_ahead = promise[best] > _CLEAR_LEAD * doubt + state.slack - tolerance
         return int(look.group[best]) if may_be_best or is_ahead else None
 
+    def duel_risk(self) -> float:
+        return float(spend(self.problem.risk * _DUEL_RISK / _DUEL_STATEMENTS, self.state.duels))
+
     def duel(self, challenger: int, look: Look) -> None:
         """Run a challenger against the leader on draws of their own. It counts only if both have settled."""
         state, members = self.state, [challenger, *self.state.leaders]
-        tail = np.full(len(members), spend(self.problem.risk * _DUEL_RISK / _DUEL_STATEMENTS, state.duels))
+        tail = np.full(len(members), self.duel_risk())
         level, warm = self.duel_level(look), look.length.warm
         while True:
             wanted_warm = self.warmup_wanted(challenger, look)
@@ -289,8 +375,13 @@ class Round:
         return min(max(level, min(int(np.log2(unseen + 1)), _LONGEST_ANCHOR)), LONGEST_LEVEL)
 
     def decide_duel(self, challenger: int, look: Look, warm: int) -> None:
-        self.state.duels += 1
-        is_ahead = look.lead is None or look.lead.value[0] > look.lead.below[0]
+        state = self.state
+        state.duels += 1
+        # A new leader's doubt reopens designs that were settled, so among many a tie does not take the lead.
+        least = (state.tolerance or 0) / 2 if len(state.rows) >= envelopes.FEWEST_DESIGNS else 0
+        is_ahead = look.lead is None or look.lead.value[0] > look.lead.below[0] + min(
+            least, look.lead.noise(look.tail)[0]
+        )
         if look.verdicts.met[0] and look.loss.value[0] < np.inf and is_ahead:
             self.take_lead(challenger, look)
             self.state.warm[challenger] = warm
@@ -303,7 +394,7 @@ class Round:
             state.regret += behind
             ceiling = ceiling if state.ceiling is None else min(ceiling, state.ceiling + behind)
         state.regret = np.minimum(state.regret, ceiling - state.best_case)
-        state.leader, state.ceiling, state.regret[challenger] = challenger, ceiling, 0.0
+        state.leader, state.ceiling, state.regret[challenger], state.anchor = challenger, ceiling, 0.0, None
 
     def least_length(self, members: list[int]) -> Length:
         return first_length(self.problem, self.problem.designs[self.state.rows[members]])
@@ -318,7 +409,18 @@ class Round:
         return length
 
     def note_progress(self) -> None:
-        state, meter = self.state, self.problem.simulator.setup.meter
-        remaining = len(state.open_designs())
-        state.history.append({"firings": meter.firings, "remaining": remaining + len(state.leaders)})
-        meter.share = 1 - np.log1p(remaining) / np.log1p(len(state.rows))
+        state, meter, waiting = self.state, self.problem.simulator.setup.meter, self.state.open_designs()
+        state.history.append({"firings": meter.firings, "remaining": len(waiting) + len(state.leaders)})
+        # Until there is a leader and the envelopes have had their looks, there is no saying how many will need a run.
+        awaits_envelopes = (
+            "no cells" not in self.problem.scratch and len(self.unseen(waiting)) >= envelopes.FEWEST_DESIGNS
+        )
+        is_known = state.leaders and not awaits_envelopes
+        meter.share = meter.firings / (meter.firings + self.firings_left(waiting) + 1) if is_known else None
+
+    def firings_left(self, waiting: RowNumbers) -> float:
+        """A guess: the next look of each open design, and as much again for the later ones."""
+        problem, state, least = self.problem, self.state, self.least_length(self.state.leaders)
+        levels, counts = np.unique(state.level[waiting][state.level[waiting] <= LONGEST_LEVEL], return_counts=True)
+        cycles = [cost_of(problem, Length(max(int(level), least.level), least.warm)) for level in levels]
+        return _NEXT_LOOK / 2 * float(counts @ np.array(cycles)) * len(problem.model.transitions)

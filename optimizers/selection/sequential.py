@@ -8,6 +8,9 @@ Only the bound of the truly best design has to hold. The leader and the run's le
 the draws are seen, so each round puts that bound at risk once, however many designs there are.
 The risk is spread over each design's *looks*, the rounds that it takes part in, and over the *duels*
 that change the leader.
+
+With a margin, the bound that has to hold is that of the best design that beats the targets by so much. Which of the two
+claims is made is only known at the end, so they share the risk.
 """
 
 from dataclasses import dataclass, replace
@@ -15,13 +18,17 @@ from typing import ClassVar
 
 import numpy as np
 
+from jaxteg.engine.interface import OutOfBudgetError
 from optimizers.evidence.observe import LONGEST_LEVEL
 from optimizers.method import Method, Outcome, State, interval
-from optimizers.problem import OutOfBudgetError, Problem
-from optimizers.selection.contest import NO_LEADER, Contest
+from optimizers.problem import Problem
+from optimizers.selection.contest import LIKELY_LEVEL, NO_LEADER, Contest
+from optimizers.selection.likely import likely_leaders
 from optimizers.selection.pruning import candidates
 from optimizers.selection.round import Round
 from optimizers.selection.tolerance import needs_tolerance
+
+_CHEAPEST = 12  # designs
 
 
 @dataclass(frozen=True)
@@ -33,6 +40,7 @@ class Sequential(Method[Contest]):
     name: ClassVar[str] = "sequential"
     state_type: ClassVar[type[State]] = Contest
     takes_tolerance: ClassVar[bool] = True
+    takes_margin: ClassVar[bool] = True
 
     def start(self, problem: Problem) -> Contest:
         found = candidates(problem)
@@ -59,14 +67,20 @@ class Sequential(Method[Contest]):
     def step(self, problem: Problem, state: Contest) -> None:
         waiting = state.open_designs()
         waiting = waiting[state.level[waiting] <= LONGEST_LEVEL]
-        if len(waiting):
-            Round(problem, state).play(waiting)
-        else:
+        if not len(waiting):
             state.done = True
+            return
+        if state.likely is None:
+            state.likely = likely_leaders(problem, state)
+        likely = waiting[np.isin(waiting, state.likely)]
+        likely = likely[state.level[likely] <= LIKELY_LEVEL] if state.leaders else likely
+        if problem.simulator.runs_one_by_one and not problem.objective_measures and problem.price is None:
+            # The first of the cheapest that meets the targets rules out all the dearer ones, which then need no run.
+            waiting = waiting[state.best_case[waiting] <= state.best_case[waiting[:_CHEAPEST]].max()]
+        Round(problem, state).play(likely if len(likely) else waiting)
 
-    def run_to_end(self, problem: Problem) -> Outcome:
+    def run_to_end(self, problem: Problem, state: Contest) -> Outcome:
         """A whole selection, as one step of another method."""
-        state = self.start(problem)
         while not state.done:
             self.step(problem, state)
             if state.out_of_budget:
@@ -87,15 +101,27 @@ class Sequential(Method[Contest]):
             verified=True,
             guaranteed=led and not len(waiting),
             tolerance=state.tolerance,
+            margin=state.passed_over,
             ceiling=state.ceiling,
             contenders=problem.designs[state.rows[waiting[np.argsort(state.loss[waiting], kind="stable")]]],
             seen=problem.designs[state.rows[ranked]],
             losses=interval(state.loss[ranked], state.margin[ranked]),
             spared=spared,
         )
-        if not led and not problem.constraints and len(ranked) and state.regret[ranked[0]] > -np.inf:
+        if (
+            not led
+            and len(hopeful := ranked[state.regret[ranked] > -np.inf])
+            and not (problem.constraints and state.done)
+        ):
             statement = "It looked best, but it has not been run until it settled, so there is no guarantee."
-            return replace(outcome, picks=problem.designs[state.rows[ranked[:1]]], statement=statement)
+            if problem.constraints:  # the dearest are the likeliest to meet them
+                statement, hopeful = "It had not been ruled out, and there is no guarantee.", hopeful[::-1]
+            return replace(outcome, picks=problem.designs[state.rows[hopeful]], statement=statement, verified=False)
+        if not led and not state.done and problem.simulator.setup.meter.firings and not state.out_of_budget:
+            untried = waiting[np.isin(waiting, state.likely)] if state.likely else waiting
+            guess = untried[-1:] if problem.constraints else untried[:1]
+            statement = "It is a first guess, and there is no guarantee."
+            return replace(outcome, picks=problem.designs[state.rows[guess]], statement=statement, verified=False)
         if not led and state.done and len(waiting):
             state.failure = (
                 f"No design was shown to meet the constraints, leaving aside {_set_aside(state, waiting)}. "
@@ -107,10 +133,16 @@ class Sequential(Method[Contest]):
 def _statement(problem: Problem, state: Contest, waiting: np.ndarray) -> str:
     among = "the best design that meets the constraints" if problem.constraints else "the best"
     claim = f"within {problem.amount(state.tolerance)} of {among}" if state.tolerance else among
+    if state.passed_over:
+        better = f"better by more than {problem.amount(state.tolerance)}" if state.tolerance else "better"
+        margin = f"{100 * state.passed_over:g}%"
+        claim = f"meets the constraints, and no design that beats them by a margin of {margin} is {better}"
+    else:
+        claim = f"is {claim}"
     if not len(waiting):
-        return f"{problem.assurance} it is {claim}."
+        return f"{problem.assurance} it {claim}."
     if state.done:
-        return f"{problem.assurance} it is {claim}, leaving aside {_set_aside(state, waiting)}."
+        return f"{problem.assurance} it {claim}, leaving aside {_set_aside(state, waiting)}."
     return f"There is no guarantee yet: {len(waiting):,} designs are still in the running."
 
 

@@ -1,11 +1,13 @@
 """The tolerance of a selection for which the user gives none."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from jaxteg.model.rounding import CLOSE
 from jaxteg.stats.quantity import Quantity
 from optimizers.evidence.observation import Observation
-from optimizers.problem import Problem
+from optimizers.problem import DesignFunction, Problem
 
 _SHARE = 1e-3  # of the objective
 _NUDGE = 0.01  # of a measure, to see what it is worth
@@ -17,17 +19,21 @@ def needs_tolerance(problem: Problem) -> bool:
     return bool(problem.objective_measures) and not problem.simulator.is_exact
 
 
-def default_tolerance(problem: Problem, seen: Observation, loss: Quantity) -> float:
-    """What 0.1% of the objective, or of one of its measures, is worth at the best design so far; as a round number."""
+def small_loss(seen: Observation, loss: Quantity, function: DesignFunction, measures: Collection[str]) -> float:
+    """What 0.1% of the `loss`, or of one of its `measures`, is worth at the best design so far."""
     best = np.array([loss.value.argmin()])
     design, means = seen.designs[best], {name: mean[best] for name, mean in seen.means.items()}
     worth = [abs(loss.value[best][0])]
-    for name in problem.objective_measures:
+    for name in measures:
         for factor in (1 - _NUDGE, 1 + _NUDGE):
             with np.errstate(invalid="ignore"):
-                nudged = problem.loss(design, {**means, name: means[name] * factor})
+                nudged = function(design, {**means, name: means[name] * factor})
                 worth.append(abs(nudged - loss.value[best])[0] / _NUDGE)
     scale = max((own for own in worth if np.isfinite(own)), default=0.0)
-    wanted = _SHARE * (scale or abs(loss.value[np.isfinite(loss.value)]).max(initial=0) or 1.0)
+    return float(_SHARE * (scale or abs(loss.value[np.isfinite(loss.value)]).max(initial=0) or 1.0))
+
+
+def rounded_down(wanted: float) -> float:
+    """The default tolerance is a `small_loss`, as a round number."""
     power = 10.0 ** np.floor(np.log10(wanted))
     return float(f"{max(step * power for step in _ROUND_STEPS if step * power <= wanted * (1 + CLOSE)):.1g}")

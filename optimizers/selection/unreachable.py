@@ -1,45 +1,116 @@
-"""Targets on the cycle time that no marking can reach (Proth et al., Properties 9 and 11)."""
+"""The bottleneck's capacity, and targets that no number of tokens can reach (Proth et al., Properties 9 and 11)."""
+
+import itertools
+import math
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxteg.analysis.bounds import slowest_is_reachable
-from jaxteg.analysis.circuits import server_loops, server_paces
-from jaxteg.analysis.event_graph import event_graph
-from jaxteg.analysis.obstacles import structural_obstacle
+from jaxteg.analysis.circuits import Circuits, server_loops
+from jaxteg.analysis.stations import bottleneck, station_loads
 from jaxteg.model.expressions.ranges import value_range
 from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.rounding import CLOSE
-from jaxteg.model.space.designs import Designs, row_labels
+from jaxteg.model.space.designs import Designs, PerDesign, row_labels
+from jaxteg.report.quantities import scale_for
 from optimizers.problem import Problem
 
+_MOST_DESIGNS = 4096  # that differ in their capacity
+_MOST_LINES = 64  # likewise, where that takes the traffic equations
 
-def unreachable_target(problem: Problem, designs: Designs) -> str | None:
-    """Why no design can meet a constraint however many tokens it has, or None if one might."""
+
+class Bottlenecks(NamedTuple):
+    """Of some designs. No number of tokens makes a cycle shorter than the `pace` of the one that is named."""
+
+    designs: Designs
+    pace: PerDesign
+    names: list[str]
+
+    def words(self, problem: Problem) -> str:
+        """On the fastest of the designs."""
+        row, model = int(self.pace.argmin()), problem.model
+        capacity = scale_for(model, "throughput", 1 / self.pace[row]).number(1 / self.pace[row], 6)
+        if model.line is not None:
+            return f'the bottleneck "{self.names[row]}" has a capacity of {capacity}'
+        needs = f"needs {scale_for(model, 'cycle_time', self.pace[row]).number(self.pace[row], 6)}"
+        return f'transition "{self.names[row]}" alone {needs} per firing of the output, a capacity of {capacity}'
+
+
+def bottlenecks(problem: Problem, designs: Designs | None = None) -> Bottlenecks | None:
+    """Of these designs, or of enough others to stand for all. None where theory says nothing."""
+    model = problem.model
+    if problem.simulator.is_finite or model.choices or model.inventory:
+        return None
+    names = _names_that_matter(problem)
+    if designs is not None:
+        designs = designs[np.unique(row_labels((designs[name] for name in names), len(designs)), return_index=True)[1]]
+    elif (designs := _fastest_designs(problem, names)) is None:
+        return None
+    if (circuits := Circuits(model)).net is not None:
+        loops, paces = (
+            [circuits.net.arcs[arc].name for arc in server_loops(circuits.net)],
+            circuits.station_paces(designs),
+        )
+        found = Bottlenecks(designs, paces.max(1), [loops[own] for own in paces.argmax(1)]) if loops else None
+        return found if found and found.pace.all() else None
+    # A line's changeovers may be fewer than its loads reckon with.
+    if model.line is None or any(own.changeover for own in model.line.routes.stations) or len(designs) > _MOST_LINES:
+        return None
+    loads = [own for design in designs if (own := bottleneck(station_loads(model, design))) and own.capacity]
+    pace = np.array([1 / own.capacity for own in loads])
+    return Bottlenecks(designs, pace, [own.name for own in loads]) if len(loads) == len(designs) else None
+
+
+def _names_that_matter(problem: Problem) -> list[str]:
+    """The variables on which a capacity or a target on the output may depend."""
+    model = problem.model
+    used = [e for t in model.transitions.values() for e in (*t.delay.expressions(), t.servers, t.weight) if e]
+    used += [count for place in model.places.values() for _, count in place.sources + place.targets]
+    used += [own.comparison for own in problem.constraints if set(own.measures) <= set(OF_OUTPUT)]
+    if model.line is not None:
+        used += [model.expression(size) for size in model.line.line.resources.values()]
+    names = {name for expr in used for name in expr.leaves("name")}
+    return [name for name in model.variables if name in names or model.calendars]
+
+
+def _fastest_designs(problem: Problem, names: list[str]) -> Designs | None:
+    """Every mix of these variables' values, with the most servers; None if those are too many."""
+    model, options = problem.model, list[range | tuple[float, ...]]()
+    others = [e for t in model.transitions.values() for e in (*t.delay.expressions(), t.weight)]
+    others += [own.comparison for own in problem.constraints]
+    servers = {t.servers.value for t in model.transitions.values() if t.servers and t.servers.op == "name"}
+    servers -= {name for expr in others for name in expr.leaves("name")}
+    for own in model.variables.values():
+        if own.name not in names or own.low == own.high:
+            options.append((own.default,))
+        elif own.real or math.isinf(own.high):
+            return None
+        else:
+            options.append((own.high,) if own.name in servers else own.values or range(int(own.low), int(own.high) + 1))
+    if math.prod(map(len, options)) > _MOST_DESIGNS:
+        return None
+    return model.space.from_points(list(itertools.product(*options)))
+
+
+def unreachable_target(problem: Problem, designs: Designs | None = None) -> str | None:
+    """Why none of these designs, or of all, can meet a constraint however many tokens it has; None if one might."""
     targets = [c for c in problem.constraints if set(c.measures) <= set(OF_OUTPUT)]
-    if not targets or problem.simulator.is_finite or problem.model.choices or structural_obstacle(problem.model):
+    if not targets or (found := bottlenecks(problem, designs)) is None:
         return None
-    graph = event_graph(problem.model)
-    loops = [graph.arcs[arc] for arc in server_loops(graph)]
-    if not loops:
-        return None
-    used = [expr for arc in loops for expr in (arc.lag, *graph.nodes[arc.source].delay.expressions())]
-    names = {name for expr in (*used, *(c.comparison for c in targets)) for name in expr.leaves("name")}
-    designs = designs[np.unique(row_labels((designs[name] for name in names), len(designs)), return_index=True)[1]]
-    paces = server_paces(graph, designs)
-    limit = paces.max(1)
-    nearest = int(limit.argmin())
-    slowest = loops[paces[nearest].argmax()].name
-    pace = f'transition "{slowest}" alone needs {limit[nearest]:.6g} per firing on average'
-    ranges = {name: (column, column) for name, column in designs.columns.items()}
+    ranges = {name: (column, column) for name, column in found.designs.columns.items()}
+    circuits = Circuits(problem.model)
+
+    def is_possible(floor: PerDesign) -> bool:
+        limits = {"cycle_time": (floor, np.inf), "throughput": (0, 1 / floor)}
+        return bool(value_range(target.comparison, ranges | limits)[1].any())
+
     for target in targets:
-        lead = f'{target.where}: no design can meet "{target.text}": {pace}'
+        lead, fix = f'{target.where}: no design can meet "{target.text}"', "Relax the target, or make it faster."
+        if not is_possible(found.pace * (1 - CLOSE)):
+            return f"{lead}: {found.words(problem)}. {fix}"
         # A target that lies just on that pace is out of reach too, unless the delays are such that it can be held.
-        just_above = limit * (1 + CLOSE), ", and randomness in the delays always adds to that"
-        for floor, reason in ((limit, ""), just_above):
-            with np.errstate(divide="ignore"):
-                possible = value_range(
-                    target.comparison, ranges | {"cycle_time": (floor, np.inf), "throughput": (0, 1 / floor)}
-                )[1]
-            if not possible.any() and not (reason and slowest_is_reachable(graph, designs).any()):
-                return f"{lead}{reason}. Relax the target, or make that transition faster."
+        is_on_pace = circuits.is_event_graph and not is_possible(found.pace * (1 + CLOSE))
+        if circuits.net and is_on_pace and not slowest_is_reachable(circuits.net, found.designs).any():
+            return f"{lead}: {found.words(problem)}, and randomness in the delays always takes from that. {fix}"
     return None

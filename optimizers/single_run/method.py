@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxteg.analysis.event_graph import event_graph
 from jaxteg.analysis.obstacles import structural_obstacle
-from jaxteg.engine.interface import Simulator
+from jaxteg.engine.interface import OutOfBudgetError, Simulator
 from jaxteg.engine.settings import real_setting
 from jaxteg.engine.systems import Systems, running_kind
 from jaxteg.model.errors import InputError, shorten, suggest
@@ -22,7 +22,7 @@ from jaxteg.model.net import Constraint
 from jaxteg.model.space.design_space import DesignSpace
 from jaxteg.model.space.designs import Designs, checked_designs, describe
 from optimizers.method import Method, Outcome, State, check_whole, started_again
-from optimizers.problem import OutOfBudgetError, Problem
+from optimizers.problem import Problem
 from optimizers.single_run.search import Rules, Searches
 from optimizers.single_run.verification import ModelVerifier, Verifier
 

@@ -70,15 +70,16 @@ def random_net(rng: np.random.Generator, weights: bool, delays: tuple[str, ...] 
 
 
 def random_line(rng: np.random.Generator, key: str, delays: tuple[str, ...] = ALL_DELAYS) -> Case:
-    """With `scrap` or a `batch` at some stations, and parallel machines at some."""
+    """With `scrap`, a `batch` or `both` at some stations, and parallel machines at some."""
     draft, stations = _Draft(rng, delays), {}
     control = str(rng.choice(["buffer", "kanbans", "conwip", "arrivals"], p=[0.5, 0.25, 0.1, 0.15]))
     for index in range(rng.integers(2, 6)):
-        has_key, is_parallel = not index or rng.random() < 0.6, rng.random() < 0.35
+        keys = [own for own in ("scrap", "batch") if key in (own, "both") and (not index or rng.random() < 0.6)]
+        is_parallel = rng.random() < 0.35 and not (key == "both" and "batch" in keys)
         own: Spec = {"delay": draft.delay(1 + is_parallel)}
         own |= {"servers": draft.count(1, 3)} if is_parallel else {}
-        if has_key:
-            own[key] = round(rng.uniform(0.02, 0.3), 2) if key == "scrap" else int(rng.integers(2, 4))
+        for name in keys:
+            own[name] = round(rng.uniform(0.02, 0.3), 2) if name == "scrap" else int(rng.integers(2, 4))
         if control == "kanbans" or (control == "buffer" and index):
             own[control] = draft.count(0, 4) if (control, key) == ("buffer", "scrap") else draft.count(3, 6)
         stations[f"s{index}"] = own

@@ -29,12 +29,12 @@ def same_draws(model: jaxteg.Model, cycles: int, lanes: int) -> np.ndarray:
 
 
 @functools.cache
-def _library() -> ctypes.CDLL:
+def c_library(file: str) -> ctypes.CDLL:
     wide = ["-mprefer-vector-width=512"] if platform.machine() == "x86_64" else []
     with tempfile.TemporaryDirectory() as folder:
-        source, built = Path(__file__).with_name("baselines.c"), Path(folder, "baselines.so")
+        source, built = Path(__file__).with_name(file), Path(folder, "library.so")
         flags = ["-O3", "-march=native", "-ffinite-math-only", "-fno-signed-zeros", *wide]
-        subprocess.run(["cc", *flags, "-shared", "-fPIC", source, "-o", built], check=True)
+        subprocess.run(["cc", *flags, "-shared", "-fPIC", source, "-lm", "-o", built], check=True)
         return ctypes.CDLL(str(built))
 
 
@@ -42,7 +42,7 @@ def in_c(name: str, net: Net, tokens: np.ndarray, delays: np.ndarray) -> Runner:
     """`name` is `scalar`, `vector` or `ceiling`; the last two need lanes in multiples of 64."""
     cycles, transitions, lanes = delays.shape
     first = np.searchsorted([place[1] for place in net.places], np.arange(transitions + 1)).astype(np.int32)
-    source, function = np.array([place[0] for place in net.places], np.int32), getattr(_library(), name)
+    source, function = np.array([place[0] for place in net.places], np.int32), getattr(c_library("baselines.c"), name)
     if name == "ceiling":
         delays = delays[:, 1::2].reshape(cycles, -1, lanes // 64, 64).transpose(2, 0, 1, 3)
     tokens, delays = np.ascontiguousarray(tokens), np.ascontiguousarray(delays)

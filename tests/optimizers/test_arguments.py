@@ -78,8 +78,19 @@ def tolerance(trial):
     return result is None or "2.5" in result.statement
 
 
+def margin(trial):
+    result = trial("margin", margin="3%")
+    return result is None or result.margin == 0.03
+
+
 def budget(trial):
     return trial(budget=50).status == "budget"
+
+
+def time_limit(trial):
+    """For `milp` it is the solver's alone."""
+    result = trial(time_limit=1e-6)
+    return result.settings["time_limit"] == 1e-6 if trial.method == "milp" else result.status == "time_limit"
 
 
 def checkpoint(trial, tmp_path):
@@ -144,8 +155,8 @@ def settings(trial):
     return trial("no_such_setting", no_such_setting=1) is None
 
 
-CHECKS = [designs, minimize, maximize, measures, confidence, tolerance, budget, checkpoint, prune, rtol, until, seed,
-          device, engine, client, progress, settings]  # fmt: skip
+CHECKS = [designs, minimize, maximize, measures, confidence, tolerance, margin, budget, time_limit, checkpoint, prune,
+          rtol, until, seed, device, engine, client, progress, settings]  # fmt: skip
 
 
 def test_every_argument_has_a_check():

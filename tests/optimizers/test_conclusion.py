@@ -98,7 +98,9 @@ def test_the_final_estimate_costs_what_the_answer_needs():
 
 def test_structures_searched_apart_share_the_risk(monkeypatch):
     risks, test = [], feasibility.sequential_test
-    monkeypatch.setattr("optimizers.marking.ascent.sequential_test", lambda *args: risks.append(args[2]) or test(*args))
+    monkeypatch.setattr(
+        "optimizers.marking.ascent.sequential_test", lambda *args, **keys: risks.append(args[2]) or test(*args, **keys)
+    )
     alone = ring(EXPONENTIAL, constraints=["cycle_time <= 1.45"], minimize="n")
     optimizers.optimize(alone, "greedy", rtol=0.1)
     most, risks[:] = max(risks), []

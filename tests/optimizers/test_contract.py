@@ -92,8 +92,8 @@ def test_every_saved_step_leads_to_the_same_end(tmp_path, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(driver.Checkpoint, "save", save_and_copy)
-        patch.setattr(driver, "_SAVE_EVERY", 0)
-        patch.setattr(driver, "_SAVING_SHARE", 1e9)
+        patch.setattr(driver, "_CHORES_EVERY", 0)
+        patch.setattr(driver, "_CHORE_SHARE", 1e9)
         whole = optimizers.optimize(model, tolerance=0.05, rtol=0.1, checkpoint=tmp_path / "whole")
     assert len(copies) > 3
     for content in copies:

@@ -2,7 +2,8 @@
 
 1. `event_graph` gives a node for each transition, and `births` adds those that time a part.
 2. `pools` put overtaking firings back in order, at parallel servers and after `forks`.
-3. `unfolding` copies each node for each of its firings in a step, which removes the arc weights.
+3. `unfolding` copies each node for each of its firings in a step, which removes the arc weights. With forks, and for
+   fractional tokens, `periodic` does that instead.
 4. `retiming` lets the nodes behind a pool run some firings late, which removes the negative lags.
 
 In the result each node is the latest of its inputs, at most its cap, plus its delay. Designs for which no such
@@ -14,7 +15,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -22,12 +23,14 @@ from jaxteg.analysis.event_graph import Arc, EventGraph, Node, columns, event_gr
 from jaxteg.analysis.liveness import empty_circuit, firing_orders
 from jaxteg.analysis.obstacles import overtakes, plain_obstacle
 from jaxteg.analysis.recursion.births import LEAD_TIME, with_births
-from jaxteg.analysis.recursion.forks import CROSSING, Fork, Forks, find_forks, merged_by
+from jaxteg.analysis.recursion.forks import CROSSING, Fork, Forks, find_forks, merged_by, past_branches
+from jaxteg.analysis.recursion.periodic import periodic
 from jaxteg.analysis.recursion.pools import Gate, Pools, delayed_sources, looks_past
 from jaxteg.analysis.recursion.retiming import least_offsets, retimed_lags
 from jaxteg.analysis.unfolding import (
     INDEPENDENT,
     by_weights,
+    has_weights,
     latest_needed,
     repetitions,
     unfolded,
@@ -35,15 +38,18 @@ from jaxteg.analysis.unfolding import (
     weighted,
 )
 from jaxteg.model.errors import InputError, listing
-from jaxteg.model.expressions.tree import ONE, Expr, number
+from jaxteg.model.expressions.tree import ONE, ZERO, Expr, number
 from jaxteg.model.model import Model
 from jaxteg.model.space.designs import Designs, row_labels
+
+Purpose = Literal["runs", "paths", "fractions"]
 
 # Past these limits the event-driven kernel is about as fast.
 MOST_BUSY = 64  # firings in progress at one transition, or tokens between a fork and its merge
 MOST_BUSY_BEFORE_FORK = 16
 MOST_POOLS = 256
 MOST_SHIFTED = 2048  # tokens in a net with forks, whose history is moved in every step
+MOST_SHIFTED_EACH = 64  # or so many for each transition, if that is more
 LEAST_YIELD = 0.02  # the share of the steps in which the output fires
 _KEPT = 64
 _POOL_SIZES = np.array([0, 1, 2, 3, 5, 7, 11, 15, 23, 31, 47, MOST_BUSY - 1])  # few, so that searches compile seldom
@@ -59,11 +65,12 @@ class Recursion:
     forks: Forks = field(default_factory=Forks)
     gates: tuple[Gate, ...] = ()
     is_staggered: bool = False  # whether some nodes run behind others
+    periods: tuple[int, ...] = ()  # of the nodes of `net`, if any is above 1
 
     @property
     def skips_firings(self) -> bool:
         """Whether a step can pass in which a node does not fire."""
-        return self.is_staggered or bool(self.forks)
+        return self.is_staggered or bool(self.forks) or bool(self.periods)
 
 
 class Derived(NamedTuple):
@@ -84,19 +91,22 @@ class Refusal(NamedTuple):
 class Derivation:
     """Derives the recursions of a net that has no `maxplus_obstacle`.
 
-    They get nodes for the stay in `places`, which may hold `LEAD_TIME`, and for these `starts`. With `for_paths`
-    every node is kept, and an immediate one gets a server loop that never holds it up, so that each has a past of
-    its own to compare its inputs with.
+    They get nodes for the stay in `places`, which may hold `LEAD_TIME`, and for these `starts`. The `purpose` is:
+
+    - `runs` of the kernels.
+    - `paths`, along which each input is compared with the others. Every node is kept, and an immediate one gets a
+      server loop that never holds it up, so that each has a past of its own.
+    - `fractions` of tokens near a design. Lags grow evenly with the tokens, and no server is left out as idle.
     """
 
     def __init__(
-        self, model: Model, places: Collection[str] = (), starts: Collection[str] = (), for_paths: bool = False
+        self, model: Model, places: Collection[str] = (), starts: Collection[str] = (), purpose: Purpose = "runs"
     ) -> None:
-        self.model, self.folds = model, not for_paths
+        self.model, self.purpose, self.folds = model, purpose, purpose != "paths"
         releases = model.releases if LEAD_TIME in places else ()
         net, self.forks = find_forks(model, event_graph(model, places, [*starts, *releases]))
         net = with_births(model, net) if LEAD_TIME in places else net
-        net = _with_loops(net) if for_paths else net
+        net = _with_loops(net) if purpose == "paths" else net
         self.probe = len(net.nodes)
         probe = Node(model.output, "output", strand=net.nodes[net.output].strand)
         self.net = replace(net, nodes=(*net.nodes, probe), arcs=(*net.arcs, Arc(net.output, self.probe)))
@@ -108,11 +118,14 @@ class Derivation:
         """The one recursion that serves all designs of a net that `is_plain`."""
         return Recursion(self.net, self.net.folded() if self.folds else self.net, self.probe)
 
-    def recursion(self, graph: EventGraph, gates: Sequence[Gate], is_staggered: bool) -> Recursion:
+    def recursion(
+        self, graph: EventGraph, gates: Sequence[Gate], is_staggered: bool, periods: Sequence[int]
+    ) -> Recursion:
         """The recursion of a graph. Equal graphs get the same object, so that what is made from it can be kept."""
         if len(self._known) > _KEPT:
             self._known.clear()
-        new = Recursion(self.net, graph, self.probe, self.forks, tuple(gates), is_staggered)
+        slow = tuple(periods) if max(periods) > 1 else ()
+        new = Recursion(self.net, graph, self.probe, self.forks, tuple(gates), is_staggered, slow)
         return self._known.setdefault((graph.nodes, graph.arcs, graph.copies, is_staggered), new)
 
     def refusals(self, designs: Designs) -> list[Refusal]:
@@ -130,7 +143,9 @@ class Derivation:
             return
         for rows in by_weights(self.net, designs) if len(designs) else ():
             try:
-                graph = self.net if self.forks else weighted(self.net, designs[int(rows[0])])
+                graph = weighted(self.net, designs[int(rows[0])], past_branches(self.net, self.forks))
+                if self.purpose == "paths" and self.forks and any(map(has_weights, graph.arcs)):
+                    raise InputError("the net has arc weights, and tokens draw lots")
                 found = list(_Sizing(self, graph, designs[rows], for_all).results())
             except InputError as error:
                 found = [Refusal(np.arange(len(rows)), error.cause)]
@@ -150,11 +165,8 @@ class _Sizing:
         self.lags, self.counts, self.for_all = graph.lags(designs), repetitions(graph), for_all
         transitions = derivation.model.transitions
         ends = [graph.ends[name] for name, transition in transitions.items() if overtakes(transition)]
-        self.merges = {
-            merge: fork
-            for merge, node in enumerate(graph.nodes)
-            if node.role == "merge" and (fork := self.forks.on(node.strand))
-        }
+        self.shortcuts, by_node = past_branches(graph, self.forks), {fork.node: fork for fork in self.forks}
+        self.merges = {arc.target: by_node[arc.source] for arc in self.shortcuts}
         if len(ends) + len(self.merges) > MOST_POOLS:
             raise InputError(f"parts can overtake each other at more than {MOST_POOLS} points")
         self.busy = {end: self._servers(end) if for_all else self._most_between(end, end) for end in ends}
@@ -169,16 +181,17 @@ class _Sizing:
 
     @cached_property
     def _within_strands(self) -> tuple[EventGraph, np.ndarray]:
-        """The graph without the arcs between strands, and its tokens. A merge's n-th token comes after that of its
-        fork.
-        """
+        """The graph with the `shortcuts` in place of the arcs between strands, and its tokens."""
         kept = [index for index, arc in enumerate(self.graph.arcs) if arc.role not in CROSSING]
-        arcs = *(self.graph.arcs[a] for a in kept), *(Arc(fork.node, merge) for merge, fork in self.merges.items())
+        arcs = *(self.graph.arcs[a] for a in kept), *self.shortcuts
         return replace(self.graph, arcs=arcs), np.pad(self.lags[:, kept], ((0, 0), (0, len(self.merges))))
 
-    def _most_between(self, first: int, last: int) -> np.ndarray:
-        """For each design, how many firings of `first` can have started that `last` has not followed yet."""
-        firings = np.arange(self.counts[first])
+    def _most_between(self, first: int, last: int, every: int = 1) -> np.ndarray:
+        """For each design, how many firings of `first` can have started that `last` has not followed yet.
+
+        They are counted at `every` so many firings.
+        """
+        firings = np.arange(0, self.counts[first], every)
         needed = latest_needed(*self._within_strands, first, firings).get(last, INDEPENDENT)
         return np.maximum((firings - needed).max(-1), self._ones)
 
@@ -196,7 +209,8 @@ class _Sizing:
             yield held > MOST_BUSY, f'over {MOST_BUSY} tokens can overtake each other between "{place}" and "{name}"'
         if self.forks:
             shares, tokens = self.forks.shares(self.designs), self.lags[:, self._places].sum(1)
-            yield tokens > MOST_SHIFTED, f"tokens draw lots, and the net holds over {MOST_SHIFTED:,} of them"
+            most = max(MOST_SHIFTED, MOST_SHIFTED_EACH * len(self.derivation.model.transitions))
+            yield tokens > most, f"tokens draw lots, and the net holds over {most:,} of them"
             rare = shares[:, self.graph.nodes[self.graph.output].strand] < LEAST_YIELD
             yield rare, f"under {LEAST_YIELD:.0%} of the tokens that draw lots reach the output"
             for fork in self.forks:
@@ -210,6 +224,13 @@ class _Sizing:
     def _looked_past(self, merge: int, fork: Fork) -> np.ndarray:
         """The servers before the fork, if the merge looks into their pool."""
         return self.busy.get(fork.node, self._ones) if looks_past(self.graph, merge, fork) else self._ones
+
+    def _clearing(self, merge: int, fork: Fork, rows: np.ndarray) -> list[Arc]:
+        """The arcs that take a whole batch from the merge, which no token of the next batch can have reached yet."""
+        batches = (arc for arc in self.graph.arcs if arc.source == merge and arc.takes != ONE and arc.lag == ZERO)
+        return [
+            arc for arc in batches if (self._most_between(fork.node, merge, round(arc.takes.value))[rows] == 1).all()
+        ]
 
     def results(self) -> Iterator[Derived | Refusal]:
         left = np.ones(len(self.designs), bool)
@@ -228,15 +249,22 @@ class _Sizing:
             return Expr("name", value=name), int(_POOL_SIZES[np.searchsorted(_POOL_SIZES, counts[rows].max() - 1)])
 
         for end, busy in self.busy.items():
-            pools.add_servers(end, *sized(_busy_column(end), busy))
+            most, cells = sized(_busy_column(end), busy)
+            if self.derivation.purpose != "fractions":
+                pools.limit_servers(end, most)
+            pools.add_servers(end, most, cells)
         for merge, fork in self.merges.items():
             held = sized(f"\0held {merge}", self.held[merge])
-            pools.add_merge(merge, fork, *held, int(self._looked_past(merge, fork)[rows[0]]))
+            looked_past = int(self._looked_past(merge, fork)[rows[0]])
+            pools.add_merge(merge, fork, *held, looked_past, self._clearing(merge, fork, rows))
         return pools, Designs(values, len(rows))
 
     def _retimed(self, rows: np.ndarray) -> Iterator[Derived | Refusal]:
         derivation, net, (pools, designs) = self.derivation, self.derivation.net, self._pooled(rows)
-        graph = unfolded(pools.graph, variable_spans(derivation.model, designs), None if self.for_all else designs)
+        if self.forks or derivation.purpose == "fractions":
+            graph = periodic(pools.graph)
+        else:
+            graph = unfolded(pools.graph, variable_spans(derivation.model, designs), None if self.for_all else designs)
         lags, probes = graph.lags(designs), [(derivation.probe,), *net.stays.values()]
         together = [[copy for node in nodes for copy in graph.copies_of(node)] for nodes in probes]
         offsets, fits = least_offsets(graph, lags, together)
@@ -251,9 +279,10 @@ class _Sizing:
         last_copies = [graph.copies_of(node)[-1] for node in range(len(net.nodes))]
         graph, designs = _with_lags(graph, lags[fits], designs[fits], derivation.model)
         offsets, net_offsets, is_staggered = offsets[fits], offsets[fits][:, last_copies], bool(offsets[fits].any())
+        periods = [node.period for node in graph.nodes[: len(net.nodes)]]
         if derivation.folds:
             graph, offsets = graph.folded(), offsets[:, graph.essential()]
-        recursion = derivation.recursion(graph, pools.gates, is_staggered)
+        recursion = derivation.recursion(graph, pools.gates, is_staggered, periods)
         yield Derived(rows[fits], recursion, designs, offsets, net_offsets)
 
     def _keeps_step(self, graph: EventGraph, offsets: np.ndarray) -> np.ndarray:

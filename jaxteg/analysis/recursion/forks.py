@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csgraph
 
-from jaxteg.analysis.event_graph import EventGraph, columns
+from jaxteg.analysis.event_graph import Arc, EventGraph, columns
 from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.tree import ONE, ZERO, Expr
 from jaxteg.model.model import Model
@@ -90,11 +90,15 @@ def find_forks(model: Model, graph: EventGraph) -> tuple[EventGraph, Forks]:
     def refusal(place: str, cause: str) -> InputError:
         return InputError(f'place "{place}" {cause}', model.places[place].where)
 
-    for name in (p.name for p in model.places.values() if any(n != ONE for _, n in p.sources + p.targets)):
-        raise refusal(name, f'has an arc weight, and tokens leave "{next(iter(ways))}" by lot')
+    for name in (name for name in ways if any(takes != ONE for _, takes in model.places[name].targets)):
+        raise refusal(name, "sends several tokens at once by lot")
     inside = np.array([arc.role not in CROSSING for arc in graph.arcs])
+    first_of_branch = [node for _, *targets in ways.values() for node in targets]
+    labels = csgraph.connected_components(graph.adjacency(inside), connection="weak")[1]
+    # A source that lies on no branch belongs to the strand of its merge.
+    inside |= [arc.role == "merged" for arc in graph.arcs] & ~np.isin(labels[graph.sources], labels[first_of_branch])
     count, labels = csgraph.connected_components(graph.adjacency(inside), connection="weak")
-    branching = {labels[node] for _, *targets in ways.values() for node in targets}
+    branching = set(labels[first_of_branch])
     strands = {label: 0 for label in range(count) if label not in branching}
     if len(strands) > 1 or len(branching) < sum(len(own) - 1 for own in ways.values()):
         raise refusal(next(iter(ways)), "sends tokens by lot on ways that meet again")
@@ -113,10 +117,22 @@ def find_forks(model: Model, graph: EventGraph) -> tuple[EventGraph, Forks]:
         forks.append(Fork(place, node, strands[labels[node]], tuple(branches)))
     nodes = tuple(node._replace(strand=strands[label]) for node, label in zip(graph.nodes, labels, strict=True))
     graph, found = replace(graph, nodes=nodes), Forks(tuple(forks))
-    for merge, own in enumerate(nodes):
-        if own.role == "merge" and not _collects_every_token(graph, found, merge):
-            raise refusal(own.name, "is fed by several transitions, and not just once for each token that draws lots")
+    for merge in (merge for merge in merges_of_strands(graph) if not _collects_every_token(graph, found, merge)):
+        cause = "is fed by several transitions, and not just once for each token that draws lots"
+        raise refusal(nodes[merge].name, cause)
     return graph, found
+
+
+def merges_of_strands(graph: EventGraph) -> list[int]:
+    """The merges that follow a fork. The sources of any other one lie in its own strand, and have to take turns."""
+    crossing = (arc for arc in graph.arcs if graph.nodes[arc.source].strand != graph.nodes[arc.target].strand)
+    return sorted({arc.target for arc in crossing if arc.role == "merged"})
+
+
+def past_branches(graph: EventGraph, forks: Forks) -> list[Arc]:
+    """What holds within a strand, whichever way its tokens go: a merge's n-th token comes after that of its fork."""
+    found = ((forks.on(graph.nodes[merge].strand), merge) for merge in merges_of_strands(graph))
+    return [Arc(fork.node, merge) for fork, merge in found if fork]
 
 
 def merged_by(graph: EventGraph, merge: int) -> list[int]:
@@ -133,6 +149,8 @@ def _collects_every_token(graph: EventGraph, forks: Forks, merge: int) -> bool:
             return [strand if strand in strands else None]
         return [own for branch in fork.branches for own in reached(branch.strand)]
 
+    if any(arc.gives != ONE for arc in graph.arcs if arc.target == merge):
+        return False
     fork = forks.on(graph.nodes[merge].strand)
     if fork is None or set(found := reached(fork.strand)) != set(strands) or len(found) != len(strands):
         return False

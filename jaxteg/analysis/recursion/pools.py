@@ -9,6 +9,7 @@ Designs with fewer servers share the same cells. Their spare ones hold `NEVER`, 
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -43,24 +44,29 @@ class Pools:
     def graph(self) -> EventGraph:
         return replace(self._graph, nodes=tuple(self._nodes), arcs=tuple(self._arcs))
 
+    def limit_servers(self, end: int, busy: Expr) -> None:
+        """Give a transition no more servers than can be `busy`, which keeps its history short."""
+        name = self._nodes[end].name
+        self._arcs = [arc for arc in self._arcs if (arc.source, arc.role) != (end, "server")]
+        self._arcs.append(Arc(end, self._graph.starts.get(name, end), busy, "server", name))
+
     def add_servers(self, end: int, busy: Expr, cells: int) -> None:
         """Put the ends of a transition in order. Up to `busy` are in progress, at most one more than the `cells`."""
-        node = self._nodes[end]
-        self._arcs = [arc for arc in self._arcs if (arc.source, arc.role) != (end, "server")]
-        self._arcs.append(Arc(end, self._graph.starts.get(node.name, end), busy, "server", node.name))
         if cells:
+            node = self._nodes[end]
             finish = self._added(end, "finish", delay=node.delay)
             self._nodes[end] = node._replace(delay=Delay())
             self._arcs = [arc._replace(target=finish) if arc.target == end else arc for arc in self._arcs]
             least, *self._cells[end] = self._sorted(finish, busy, cells)
             self._arcs.append(Arc(least, end, ONE - busy))
 
-    def add_merge(self, merge: int, fork: Fork, held: Expr, cells: int, busy: int) -> None:
+    def add_merge(self, merge: int, fork: Fork, held: Expr, cells: int, busy: int, clearing: Collection[Arc]) -> None:
         """Put the tokens that come to a merge in order.
 
         At most `held` are between the start before the fork and the merge. `busy` is from `looks_past`.
 
         A part that is scrapped frees its place before an earlier one that is blocked, so a merge needs a pool too.
+        The `clearing` arcs take all that are held at once, as a batch frees its machine, and need only the last.
         """
         sources = merged_by(self._graph, merge)
         self._arcs = [arc for arc in self._arcs if arc.target != merge]
@@ -69,6 +75,10 @@ class Pools:
         for source in delayed_sources(self._graph, merge, fork):
             gate = self._gated(merge, Gate((self._nodes[source].strand,), 0, -NEVER))
             self._arcs += [Arc(source, gate, ZERO, "merged"), Arc(gate, latest, ZERO, "merged")]
+        if clearing:
+            last = self._added(merge, "latest")
+            self._arcs = [arc._replace(source=last) if arc in clearing else arc for arc in self._arcs]
+            self._arcs += [Arc(latest, last), Arc(last, last, ONE)]
         ranked = self._sorted(latest, held, cells)[:busy]
         at_once = tuple(branch.strand for branch in fork.branches if branch.node in sources)
         for ahead in range(1, busy):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from jaxteg.analysis.event_net import EventNet
 from jaxteg.analysis.expansion import expanded
 from jaxteg.analysis.path_program import Firing
+from jaxteg.engine.deadline import OutOfTimeError
 from jaxteg.engine.events.arrays import UNLIMITED, Status
 from jaxteg.engine.events.finite import SAME_INSTANT
 from jaxteg.engine.events.lanes import with_log
@@ -19,6 +21,7 @@ from jaxteg.engine.interface import Setup
 from jaxteg.engine.kernels import make_simulator
 from jaxteg.engine.runtime.records import NONE
 from jaxteg.engine.settings import whole_setting
+from jaxteg.formats.results import status_of
 from jaxteg.model import limits
 from jaxteg.model.model import Model
 from jaxteg.model.space.batch import model_and_design
@@ -45,6 +48,7 @@ class EventLog:
         until: The time at which the run was to end, if any.
         seed: The seed of the random numbers.
         warnings: Cautions about the model.
+        timed_out: Whether the time limit ended the log early.
     """
 
     model: Model
@@ -57,6 +61,7 @@ class EventLog:
     turns: Mapping[int, float] = field(default_factory=dict)
     replication: int = 0
     until: float | None = None
+    timed_out: bool = False
 
     @property
     def end(self) -> float:
@@ -96,7 +101,7 @@ class EventLog:
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
-        return {"design": self.design, "events": self.rows(), "seed": self.seed}
+        return {"design": self.design, "events": self.rows(), "status": status_of(self.timed_out), "seed": self.seed}
 
     def to_frame(self) -> pandas.DataFrame:
         """A row per iteration, with a column `tokens(p)` for each place."""
@@ -120,8 +125,9 @@ def record_firings(
     driver = EventSimulator(setup, logs=True).driver(design, np.zeros(1, int), np.array([replication]))
     driver.state, clock = with_log(driver.state, events), driver.state.clock
     clock["target"], clock["until"], clock["status"] = UNLIMITED, (setup.until or np.inf) * SAME_INSTANT, Status.RUNNING
-    while clock["status"][0] == Status.RUNNING and (left := events - int(clock["iterations"][0])):
-        driver.step(left)  # an iteration takes at least one unit of effort
+    with suppress(OutOfTimeError):
+        while clock["status"][0] == Status.RUNNING and (left := events - int(clock["iterations"][0])):
+            driver.step(left)  # an iteration takes at least one unit of effort
     entries = [Firing(*row) for row in driver.state.log[0, : clock["logged"][0]].tolist()]
     firings = [f._replace(finished_in=None) if f.finished_in == NONE else f for f in entries if f.activity != NONE]
     return firings, int(clock["iterations"][0]), {f.started_in: f.due for f in entries if f.activity == NONE}

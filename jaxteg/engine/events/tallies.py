@@ -20,7 +20,7 @@ def note_level(net: Net, lane: Lane, tallies: Span, level: float) -> None:
         tally, total, time, rise = net.tallies[row], lane.totals[row], lane.clock.now, level - lane.totals[row].level
         if tally.stretch != NONE:
             time = covered(time, net.numbers[tally.stretch], net.numbers[tally.stretch + 1], net.numbers[tally.period])
-            total.count += int(max(rise, 0)) * _is_inside(net, tally, lane.clock.instant)
+            total.count += int(max(rise, 0)) * _is_inside(net, tally, _phase(net, tally, lane.clock.instant))
         set_level(total, level, time)
 
 
@@ -34,9 +34,12 @@ def set_level(total: Total, level: float, time: float) -> None:
 def note_duration(net: Net, lane: Lane, tallies: Span, began: float, count: int) -> None:
     """So many waits or lead times end now. They belong to the stretch in which they began."""
     duration, rounding = lane.clock.now - began, lane.clock.instant - lane.clock.now
+    period, phase = NONE, 0.0  # there may be a tally for each of a calendar's many stretches
     for row in each(tallies):
         tally, total = net.tallies[row], lane.totals[row]
-        if tally.stretch == NONE or _is_inside(net, tally, began + rounding):
+        if tally.period != period and tally.period != NONE:
+            period, phase = tally.period, _phase(net, tally, began + rounding)
+        if tally.stretch == NONE or _is_inside(net, tally, phase):
             total.sum += count * duration
             total.count += count
             if tally.limit != NONE:
@@ -46,9 +49,15 @@ def note_duration(net: Net, lane: Lane, tallies: Span, began: float, count: int)
 
 
 @inlined
-def _is_inside(net: Net, tally: Tally, time: float) -> bool:
+def _phase(net: Net, tally: Tally, time: float) -> float:
+    """How far this time lies into a period of the tally's calendar."""
     period = net.numbers[tally.period]
-    return net.numbers[tally.stretch] <= time - np.floor(time / period) * period < net.numbers[tally.stretch + 1]
+    return time - np.floor(time / period) * period
+
+
+@inlined
+def _is_inside(net: Net, tally: Tally, phase: float) -> bool:
+    return (net.numbers[tally.stretch] <= phase) & (phase < net.numbers[tally.stretch + 1])
 
 
 @compiled

@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable, Iterable
 from functools import cached_property
 
-import networkx
 import numpy as np
 
 from jaxteg.engine.events.readings import Gauge
@@ -120,6 +119,8 @@ class LongRun:
         It does if each part that spends any time inside goes on as one part until it finishes. One that is turned
         away at the moment of its birth spends none.
         """
+        import networkx
+
         wiring, tokens, ways = self.wiring, self._means["tokens"], networkx.DiGraph()
         ways.add_nodes_from([*wiring.parts, "out"])
         newborn = {place for place in wiring.parts if not tokens[place]}  # those that hold only parts of age 0

@@ -16,6 +16,7 @@ from jaxteg.analysis.event_net import event_net
 from jaxteg.analysis.invariants import place_bounds
 from jaxteg.analysis.structure import Analysis
 from jaxteg.analysis.theory import Theory
+from jaxteg.engine.deadline import OutOfTimeError, current_deadline
 from jaxteg.engine.exact.chain import Chain
 from jaxteg.engine.exact.deadlocks import Deadlocks
 from jaxteg.engine.exact.refusal import NoExactAnswerError
@@ -45,13 +46,18 @@ def analyze(model: Model, design: Mapping[str, object] | None = None, *, details
             raise NoExactAnswerError(f'place "{found.growing_places[0]}" grows without limit')
         chain = _whole_chain(model, designs, most)
     except NoExactAnswerError as error:
-        return replace(found, states_unknown=error.reason, place_bounds=place_bounds(model, designs[0]))
-    return replace(found, **_of_states(chain, found))
+        unknown = error.reason
+    except OutOfTimeError:
+        unknown = "the time limit came first"
+    else:
+        return replace(found, **_of_states(chain, found))
+    return replace(found, states_unknown=unknown, place_bounds=place_bounds(model, designs[0]))
 
 
 def _whole_chain(model: Model, design: Designs, most_states: int) -> Chain:
     """The chain of all states. A place that nothing takes from is part of them too, unless it fills for ever."""
-    chain = Chain(explore(wired(model, design, Scope(any_delay=True)), most_states))
+    tick = current_deadline().check
+    chain = Chain(explore(wired(model, design, Scope(any_delay=True)), most_states, tick))
     graph, wiring = chain.graph, chain.graph.wired.wiring
     repeating = np.flatnonzero(graph.by_symbol(np.bincount(graph.arc_labels[chain.on_circuits]).astype(float)))
     fired = np.flatnonzero(graph.by_symbol(np.bincount(graph.arc_labels).astype(float)))
@@ -60,7 +66,7 @@ def _whole_chain(model: Model, design: Designs, most_states: int) -> Chain:
     if not ends:
         return chain
     read = frozenset(wiring.net.counters[c].name for c in ends)
-    return Chain(explore(wired(model, design, Scope(read_places=read, any_delay=True)), most_states))
+    return Chain(explore(wired(model, design, Scope(read_places=read, any_delay=True)), most_states, tick))
 
 
 def _of_states(chain: Chain, found: Analysis) -> dict[str, Any]:

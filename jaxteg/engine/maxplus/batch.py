@@ -11,6 +11,7 @@ import numpy as np
 from jaxteg.analysis.event_graph import columns
 from jaxteg.analysis.liveness import FiringOrders, firing_orders
 from jaxteg.analysis.recursion.derivation import Derived
+from jaxteg.analysis.recursion.pools import NEVER
 from jaxteg.engine.maxplus.program import Program
 from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.model.rounding import ceil_div
@@ -52,8 +53,7 @@ class Batch:
         """The batch of these designs. `recorded` firings of each node are kept, even if the recursion needs fewer."""
         designs, lags, means = derived.designs, program.graph.lags(derived.designs), program.net.means(derived.designs)
         unit = np.where(means.any(1), means.max(1), 1.0)
-        scale, shift = (columns(own, designs) / unit[:, None] for own in (program.scales, program.shifts))
-        scale[:, program.gates] = 1
+        scale, shift = scales_and_shifts(program, designs, unit)
         batch = cls(
             designs,
             lags,
@@ -111,6 +111,14 @@ class Batch:
     def staggers(self) -> np.ndarray:
         """A label for each design, equal for those that read the same rows of a slab in each step."""
         return row_labels(self.ahead.T if self.margin else (), len(self))
+
+
+def scales_and_shifts(program: Program, designs: Designs, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of each design's nodes, in its `unit`. What a gate adds has no unit."""
+    scale, shift = (columns(own, designs) / unit[:, None] for own in (program.scales, program.shifts))
+    scale[:, program.gates] = 1
+    scale[:, program.periodic_gates], shift[:, program.periodic_gates] = NEVER, -NEVER
+    return scale, shift
 
 
 def _what_sets_draws(program: Program, derived: Derived) -> list[np.ndarray]:

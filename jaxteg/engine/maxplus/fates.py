@@ -7,65 +7,45 @@ keep what is left of theirs, and the winner draws anew. A replication that has m
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from jaxteg.analysis.recursion.pools import Gate
 from jaxteg.engine.maxplus.batch import Batch
-from jaxteg.engine.maxplus.rings import with_row
-from jaxteg.engine.random import variates
-from jaxteg.engine.random.streams import Key, threefry, ticket_key
-from jaxteg.engine.runtime.compilation import KeptJit, many_kernels, one_kernel, stored
-from jaxteg.engine.runtime.deferred import jnp, lax
-from jaxteg.engine.runtime.shapes import Array, Index, Operand, Replications
+from jaxteg.engine.maxplus.fate_loop import NO_CHANCE, Arguments, FateLoop, FatePlan, Split
+from jaxteg.engine.random.streams import Key, ticket_key
+from jaxteg.engine.runtime.assembler import Compiled, aligned_zeros
+from jaxteg.engine.runtime.shapes import Replications
 from jaxteg.model.expressions.tree import evaluate
 
 _LEAST_WEIGHT = 1e-200
-_NO_CHANCE = 1e300  # the ticket of a branch of weight 0
-
-
-class Split(NamedTuple):
-    """A fork, by its strands."""
-
-    strand: int
-    branches: tuple[int, ...]
-
-
-class FatePlan(NamedTuple):
-    splits: tuple[Split, ...]
-    gates: tuple[Gate, ...]
-    output: int  # its strand
-    known: int  # the lots of each fork that are drawn before they are needed
+_KEPT_LOOPS = 256
 
 
 class Odds(NamedTuple):
     """One design's numbers, by fork and branch. A fork with fewer branches than another has spare ones of weight 0."""
 
-    keys: Annotated[Operand, "2 branches forks 1"]
-    per_weight: Annotated[Operand, "branches forks 1"]  # 0 for a weight of 0
-    offsets: Annotated[Operand, "forks"]
+    keys: Annotated[np.ndarray, "2 branches forks 1"]
+    per_weight: Annotated[np.ndarray, "branches forks 1"]  # 0 for a weight of 0
+    offsets: Annotated[np.ndarray, "forks"]
 
 
 class Lots(NamedTuple):
     """The state of all forks."""
 
-    tickets: Annotated[Array, "branches forks replications"]
-    wins: Annotated[Array, "branches forks replications"]
+    tickets: Annotated[np.ndarray, "branches forks replications"]
+    wins: Annotated[np.ndarray, "branches forks replications"]
     # The branches that the next tokens take, the farthest first.
-    upcoming: tuple[Annotated[Array, "forks replications"], ...]
+    upcoming: Annotated[np.ndarray, "known forks replications"]
 
 
 class Fates(NamedTuple):
     """What the lots decide for a block."""
 
-    turns: Annotated[Array, "steps strands replications"]  # 1 where the strand fires
-    fired: Annotated[Array, "steps strands replications"]  # the block's earlier turns
-    gates: Annotated[Array, "steps gates replications"]
-
-
-# The lots, each strand's turns so far in the block, its fates, and its steps so far.
-_Progress = tuple[Lots, Annotated[Array, "strands replications"], Fates, Array]
+    turns: Annotated[np.ndarray, "steps strands replications"]  # 1 where the strand fires
+    fired: Annotated[np.ndarray, "steps strands replications"]  # the block's earlier turns
+    gates: Annotated[np.ndarray, "steps gates replications"]
 
 
 def fate_plan(batch: Batch) -> FatePlan:
@@ -86,90 +66,44 @@ def odds_of(batch: Batch, design: int, key: Key) -> Odds:
     return Odds(keys, per_weight, batch.net_offsets[design, [fork.node for fork in forks]].astype(np.int64))
 
 
-def _ticket(key: Key, wins: Array, replication: Replications, per_weight: Operand) -> Array:
-    """A branch's ticket after so many wins: an exponential draw over its weight."""
-    return stored(variates.exponential(jnp, threefry(key, wins, replication)[0])).astype(jnp.float64) * per_weight
-
-
-def _drawn(
-    odds: Odds, replication: Replications, lots: Lots, draws: Annotated[Array, "forks replications"] | bool
-) -> Lots:
-    """The lots after one more, at each fork that `draws`. It joins the upcoming ones as the first of them goes."""
-    least, winner = lots.tickets[0], jnp.zeros(lots.tickets.shape[1:], jnp.int32)
-    for branch, ticket in enumerate(lots.tickets[1:], 1):
-        least, winner = jnp.minimum(least, ticket), jnp.where(ticket < least, branch, winner)
-    winner = stored(winner)
-
-    def winners(by_branch: Operand) -> Array:
-        return functools.reduce(lambda found, b: jnp.where(winner == b, by_branch[b], found), branches, by_branch[0])
-
-    branches = range(len(lots.tickets))
-    key = winners(odds.keys[0]), winners(odds.keys[1])
-    new = _ticket(key, stored(winners(lots.wins) + 1), replication, winners(odds.per_weight))
-    has_won = draws & (winner == np.array(branches, np.int32)[:, None, None])
-    return Lots(
-        jnp.where(has_won, new, lots.tickets - stored(jnp.where(draws, least, 0))),
-        lots.wins + has_won,
-        tuple(jnp.where(draws, *pair) for pair in zip((winner, *lots.upcoming), lots.upcoming, strict=False)),
-    )
-
-
-@functools.partial(KeptJit, static=1)
 def first_lots(plan: FatePlan, odds: Odds, replication: Replications) -> Lots:
-    wins = jnp.zeros((*odds.per_weight.shape[:2], len(replication)), jnp.uint32)
-    tickets = jnp.where(
-        odds.per_weight > 0, _ticket((odds.keys[0], odds.keys[1]), wins, replication, odds.per_weight), _NO_CHANCE
-    )
-    lots = Lots(tickets, wins, (wins[0].astype(jnp.int32),) * plan.known)
-    return lax.fori_loop(0, plan.known, lambda _, lots: _drawn(odds, replication, lots, True), lots)
+    shape = *odds.per_weight.shape[:2], len(replication)
+    lots = Lots(np.full(shape, NO_CHANCE), np.zeros(shape, np.uint32), np.zeros((plan.known, *shape[1:]), np.int32))
+    _loop(plan, len(replication), "float32")(begins=1, **odds._asdict(), **lots._asdict(), replication=replication)
+    return lots
 
 
-def _block(
+def next_fates(
     plan: FatePlan,
     shape: tuple[int, np.dtype],
     lots: Lots,
     odds: Odds,
     replication: Replications,
-    counts: Annotated[Array, "strands replications"],
-    wanted: Annotated[Array, "replications"],
-    most: Index,
-) -> _Progress:
-    """The lots after the block, each strand's turns in it, its `Fates`, and its steps.
+    counts: Annotated[np.ndarray, "strands replications"],
+    wanted: Annotated[np.ndarray, "replications"],
+    most: int,
+) -> tuple[Lots, Annotated[np.ndarray, "strands replications"], Fates]:
+    """The lots after a block of at `most` so many steps, each strand's turns in it, and its `Fates`.
 
     `shape` is a block's length and dtype. `counts` has each strand's turns before the block, and `wanted` those
     that the output's strand still needs.
     """
-    waits = [(odds.offsets[f] - counts[split.strand]).clip(0).astype(jnp.int32) for f, split in enumerate(plan.splits)]
-
-    def step(state: _Progress) -> _Progress:
-        lots, fired, fates, i = state
-        turns, draws = {0: fired[plan.output] < wanted}, []
-        for fork, (split, wait) in enumerate(zip(plan.splits, waits, strict=True)):
-            draws.append(stored(turns[split.strand] & (fired[split.strand] >= wait)))
-            turns |= {own: draws[fork] & (lots.upcoming[-1][fork] == b) for b, own in enumerate(split.branches)}
-        rows = stored(jnp.stack([turns[strand] for strand in range(len(fired))]))
-        gates = [_gate(plan, gate, lots, draws) for gate in plan.gates]
-        fates = Fates(
-            with_row(fates.turns, rows.astype(fates.turns.dtype), i),
-            with_row(fates.fired, fired, i),
-            with_row(fates.gates, stored(jnp.stack(gates).astype(fates.gates.dtype)), i) if gates else fates.gates,
-        )
-        return _drawn(odds, replication, lots, stored(jnp.stack(draws))), fired + rows, fates, i + 1
-
-    def goes_on(state: _Progress) -> Array:
-        _, fired, _, steps = state
-        return (steps < most) & (fired[plan.output] < wanted).any()
-
-    (length, dtype), turns = shape, jnp.zeros((shape[0], *counts.shape), jnp.int32)
-    blank = Fates(turns.astype(dtype), turns, jnp.zeros((length, len(plan.gates), len(replication)), dtype))
-    return lax.while_loop(goes_on, step, (lots, jnp.zeros(counts.shape, jnp.int32), blank, jnp.int32(0)))
+    (length, dtype), lots = shape, Lots(*(np.array(own, order="C") for own in lots))
+    fates = Fates(
+        aligned_zeros((length, *counts.shape), dtype.name),
+        aligned_zeros((length, *counts.shape), "int32"),
+        aligned_zeros((length, len(plan.gates), len(replication)), dtype.name),
+    )
+    waits = (odds.offsets[:, None] - counts[[split.strand for split in plan.splits]]).clip(0).astype(np.int32)
+    made = np.zeros(counts.shape, np.int32)
+    arrays = {"replication": replication, "waits": waits, "wanted": wanted.astype(np.int32), "counts": made}
+    _loop(plan, len(replication), dtype.name)(
+        steps=most, **odds._asdict(), **lots._asdict(), **fates._asdict(), **arrays
+    )
+    return lots, made, fates
 
 
-def _gate(plan: FatePlan, gate: Gate, lots: Lots, draws: list[Array]) -> Array:
-    """What a gate adds to its input in this step: 0 where its token comes."""
-    ((fork, split),) = (own for own in enumerate(plan.splits) if gate.strands[0] in own[1].branches)
-    comes = (lots.upcoming[-1 - gate.ahead][fork] == split.branches.index(strand) for strand in gate.strands)
-    return jnp.where(draws[fork] & functools.reduce(jnp.logical_or, comes), 0, jnp.float32(gate.closed))
-
-
-fate_kernels = {on_cpu: KeptJit(_block, 2, one_kernel if on_cpu else many_kernels) for on_cpu in (False, True)}
+@functools.lru_cache(_KEPT_LOOPS)
+def _loop(plan: FatePlan, replications: int, element: str) -> Callable[..., None]:
+    key = "fates", plan, replications, element
+    return Compiled(key, lambda: FateLoop(plan, replications, element).written()).by_name(Arguments._fields)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxteg.analysis.event_graph import EventGraph, columns
 from jaxteg.analysis.growth import bridges
 from jaxteg.analysis.obstacles import overtakes
-from jaxteg.analysis.parts import lot_of, part_flow
+from jaxteg.analysis.parts import part_flow, parts_carried
 from jaxteg.analysis.recursion.births import LEAD_TIME, keeps_count, order_obstacle
 from jaxteg.analysis.recursion.forks import Forks
 from jaxteg.engine.interface import Ratio
@@ -52,6 +52,7 @@ class Gauges:
 
     def __init__(self, model: Model, names: tuple[str, ...], is_finite: bool) -> None:
         self.model, self.flow, self.measures = model, part_flow(model), [Measure.named(name) for name in names]
+        self.carried = parts_carried(model, self.flow)
         self.follows_parts = any(own.base.kind == "lead_time" for own in self.measures) and not order_obstacle(model)
         self.stays = {name for measure in self.measures for name in self._stays_of(measure)}
         self.recorded = [name for own in self.measures if own.kind in OF_DURATION for name in self._stays_of(own)]
@@ -130,14 +131,14 @@ class Gauges:
         model, batch, net = self.model, readings.batch, readings.batch.program.net
         times = [(net.stays[name][0], readings.spent(name)) for name in self._stays_of(measure)]
         for name in (name for name in self.flow.carriers if not model.transitions[name].delay.is_zero):
-            lot = columns([lot_of(model, self.flow, name)], batch.designs)[..., None]
+            lot = columns([self.carried[name]], batch.designs)[..., None]
             times.append((net.ends[name], lot * readings.busy(name)))
         if measure.kind == "wip":
             return sum(time for _, time in times) + 0 * readings.cycles, readings.elapsed(net.output)
         (last,) = self.flow.exits
         chances = _chances_to_reach(batch, net.nodes[net.ends[last]].strand)
         spent = sum(time * chances[:, net.nodes[node].strand, None, None] for node, time in times)
-        lot = columns([lot_of(model, self.flow, last)], batch.designs)[..., None]
+        lot = columns([self.carried[last]], batch.designs)[..., None]
         return spent * batch.unit[:, None, None], lot * readings.fired(net.ends[last])
 
 

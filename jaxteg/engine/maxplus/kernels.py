@@ -53,7 +53,7 @@ def kernel_for(
     tables = chunk_tables(batch, schedule, chunk)
     if isinstance(tables, Tables) and schedule.is_native:
         return _Native(batch, schedule, chunk, tables, replications)
-    if isinstance(tables, tabled.Tables) and schedule.slots == 1 and not schedule.lanes.wide:
+    if isinstance(tables, tabled.Tables) and schedule.is_native_table:
         return _NativeTable(schedule, chunk, tables)
     return _Traced(schedule, chunk, jax.device_put(tables, device), device)
 
@@ -159,15 +159,9 @@ class _NativeTable:
 
 
 def table_loop(writer: type[native_table.TableCode], form: native_table.Form) -> Callable[..., None]:
-    """The compiled loop. It takes its `Arguments` by name, as whole numbers and contiguous arrays."""
+    """The compiled loop. It takes its `Arguments` by name."""
     key = writer.__name__, form
-    code = _once(key, lambda: Compiled(key, lambda: writer(form).written()))
-
-    def call(**given: np.ndarray | int) -> None:
-        arguments = (given.get(name, 0) for name in native_table.Arguments._fields)
-        code([own.ctypes.data if isinstance(own, np.ndarray) else int(own) for own in arguments])
-
-    return call
+    return _once(key, lambda: Compiled(key, lambda: writer(form).written()).by_name(native_table.Arguments._fields))
 
 
 class _Traced:

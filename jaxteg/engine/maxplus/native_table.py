@@ -45,10 +45,13 @@ class Arguments(NamedTuple):
     headers: Value
     pairs: Value
     # Only for the loops of `adjoint/`:
-    fraction: Value
+    fractions: Value
+    older_lags: Value
     tape: Value
     seeds: Value
     worth: Value
+    shares: Value
+    share_rows: Value
 
 
 class TableCode(ABC):

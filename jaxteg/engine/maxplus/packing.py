@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxteg.engine.maxplus.batch import Batch
-from jaxteg.engine.maxplus.schedule import LANES, Schedule
+from jaxteg.engine.maxplus.schedule import LANES, Schedule, few_share_draws
 from jaxteg.engine.maxplus.tabled import DEGREE, SPARE_ROWS
 from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.model.rounding import ceil_div
@@ -21,14 +21,13 @@ GROUPS = 256  # per chunk: enough to make the shared draws a small cost
 _NATIVE_GROUPS = 1024
 _NATIVE_BYTES = 2**22  # per buffer, unless one group needs more
 _TABLE_ROWS = 8192
-_TABLE_ENTRIES = 8192
+_TABLE_ENTRIES = 2048
 _LARGE_TABLE_ROWS = 2**16
 _RECORDING_GROUPS = 16  # per chunk, since each has its records and histograms
 _SLAB_BYTES = 2**19  # half of a typical L2 cache
 _LEAST_STEPS = 16  # in a slab
 _NARROW_STEPS, _NARROW_SLAB_BYTES = 256, 2**23
 _LEAST_GROUPS = 32  # for which the table kernel's buffers have room, if its entries and rows can be that large
-_LANEWISE_COST = 4  # times fewer entries where they hold numbers for each lane
 
 
 class Capacity(NamedTuple):
@@ -90,7 +89,8 @@ def pack(batch: Batch, schedule: Schedule, pieces: int) -> Iterator[Chunk]:
             base[:, buffer == b] = (totals - rows)[start:stop, b, None] - before[b] + np.cumsum(own, 1) - own
         part = slice(start, stop)
         needed = capacity._replace(groups=stop - start, rows=tuple(np.maximum(totals[stop - 1] - before, 1).tolist()))
-        own_capacity = needed if schedule.is_native else capacity
+        needed = needed._replace(entries=capacity.entries // capacity.groups * needed.groups)
+        own_capacity = needed if schedule.is_native or schedule.is_native_table else capacity
         yield Chunk(members[part], used[part], order[part], buffer, base, size[part], own_capacity)
         start = stop
 
@@ -136,9 +136,11 @@ def ring_sizes(batch: Batch, schedule: Schedule, members: np.ndarray, forward: n
 def _capacity(batch: Batch, schedule: Schedule, rows: np.ndarray) -> Capacity:
     """The sizes of a chunk's arrays, given the most `rows` that one group needs in each buffer."""
     program, entries, lanes = batch.program, int(entries_per_node(batch).sum()), schedule.shape[-1]
-    draws = power_of_two(program.rows) if schedule.plan is None else program.rows
+    is_compiled_by_xla = schedule.plan is None and not schedule.is_native_table
+    draws = power_of_two(program.rows) if is_compiled_by_xla else program.rows
     steps = max(_SLAB_BYTES // (draws * lanes * schedule.dtype.itemsize), _LEAST_STEPS, 2 * batch.margin)
-    if lanes < LANES // 2:  # few designs read such a slab, so what counts is to draw many steps at once
+    if few_share_draws(batch) and lanes < LANES and not is_compiled_by_xla and not schedule.lanes.wide:
+        # What counts then is to draw many steps at once.
         steps = max(steps, min(_NARROW_STEPS, _NARROW_SLAB_BYTES // (draws * lanes * schedule.dtype.itemsize)))
     if schedule.dtype == np.float32 and schedule.plan is not None:
         steps = min(steps, program.rebase_every)
@@ -147,8 +149,10 @@ def _capacity(batch: Batch, schedule: Schedule, rows: np.ndarray) -> Capacity:
     if schedule.plan is not None:
         most = _NATIVE_BYTES // (lanes * schedule.dtype.itemsize)
         return Capacity(groups if program.recorded else _NATIVE_GROUPS, tuple(np.maximum(rows, most).tolist()), 0, slab)
-    usual_room = _TABLE_ENTRIES if schedule.slots == 1 else _TABLE_ENTRIES // _LANEWISE_COST
-    room, largest, table_rows = max(usual_room, power_of_two(_LEAST_GROUPS * entries)), int(rows[0]), _TABLE_ROWS
+    if schedule.is_native_table:
+        most = max(_NATIVE_BYTES // (lanes * schedule.dtype.itemsize), int(rows[0]))
+        return Capacity(groups, (most,), groups * entries, slab)
+    room, largest, table_rows = max(_TABLE_ENTRIES, power_of_two(_LEAST_GROUPS * entries)), int(rows[0]), _TABLE_ROWS
     if _LEAST_GROUPS * largest > _TABLE_ROWS:  # with half the lanes, twice the rows take the same memory
         table_rows = max(_LARGE_TABLE_ROWS * (LANES // max(lanes, LANES // 2)), power_of_two(largest))
     return Capacity(min(groups, room // entries), (table_rows,), room, slab)

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from fractions import Fraction
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxteg.analysis.recursion.derivation import Recursion
+from jaxteg.analysis.recursion.pools import NEVER
 from jaxteg.engine.random.draws import DrawPlan
 from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.model.delays import Delay
-from jaxteg.model.expressions.tree import ONE, ZERO
+from jaxteg.model.expressions.tree import ONE, ZERO, number
 
 _REBASE_EVERY = 256  # firings of a transition; rounding in float32 then stays near 1e-5 of its delay
 
@@ -52,33 +54,60 @@ class Program:
         """Give each delay its rows. Where a firing may not happen, its whole delay is in the slab, which then has 0."""
         graph, is_whole = self.graph, self.recursion.skips_firings
         copies: dict[tuple[str, str], list[int]] = {}
+        # A gate with a period is drawn as a delay of 1, which it has only in its firings.
+        gates = [index for index, node in enumerate(graph.nodes) if node.role == "gate"]
+        self.periodic_gates = [gate for gate in gates if graph.nodes[gate].period > 1]
+        self.gates = [gate for gate in gates if graph.nodes[gate].period == 1]
         for node in graph.timed if is_whole else graph.random:
             copies.setdefault(graph.nodes[node][:2], []).append(node)
-        self.drawn = list(copies.values())  # the copies of each delay in `draws`
+        # The copies of each delay in `draws`.
+        self.drawn = [*copies.values(), *([gate] for gate in self.periodic_gates)]
         self.scales, self.shifts = [ZERO] * len(graph.nodes), [node.delay.shift for node in graph.nodes]
         self.standards: list[Delay] = []
         for own in self.drawn:
-            delay = graph.nodes[own[0]].delay
+            delay = Delay(ONE) if own[0] in self.periodic_gates else graph.nodes[own[0]].delay
             scale, standard = delay.as_multiple() if is_whole else (delay.scale, delay.standard)
             self.standards.append(standard)
             for node in own:
                 self.scales[node], self.shifts[node] = scale, ZERO if is_whole else delay.shift
-        names = [name for name, _ in copies]
-        self.draws = DrawPlan(list(zip(names, self.standards, strict=True)), [len(own) for own in self.drawn])
+        names = [graph.nodes[own[0]].name for own in self.drawn]
+        firings = [Fraction(len(own), graph.nodes[own[0]].period) for own in self.drawn]
+        self.draws = DrawPlan(list(zip(names, self.standards, strict=True)), firings)
         self.draw_rows = {self.drawn[index][turn]: row for row, (index, turn) in enumerate(self.draws.rows)}
         self.first_turn = len(self.draw_rows)
         first_gate = self.first_turn + (self.forks.strands if self.forks else 0)
-        self.gates = [index for index, node in enumerate(graph.nodes) if node.role == "gate"]
         for row, gate in enumerate(self.gates, first_gate):
             self.draw_rows[gate], self.scales[gate] = row, ONE
+        for gate in self.periodic_gates:
+            self.shifts[gate] = number(-NEVER)
         self.rows = max(first_gate + len(self.gates), 1)
 
     def clock(self, original: int) -> int:
         """The node that has the latest time of one of the net's."""
         return self.graph.copies_of(original)[-1]
 
+    def period(self, original: int) -> int:
+        """The turns of its strand in which one of the net's nodes fires once."""
+        return self.recursion.periods[original] if self.recursion.periods else 1
+
+    @property
+    def output_period(self) -> int:
+        return self.period(self.recursion.probe)
+
     def turn_row(self, node: int) -> int | None:
         return self.first_turn + self.graph.nodes[node].strand if self.forks else None
+
+    @cached_property
+    def watched_columns(self) -> dict[int, int]:
+        return {node: column for column, node in enumerate(self.watched)}
+
+    @cached_property
+    def working(self) -> dict[str, list[int]]:
+        """For each timed transition, the nodes that add its delay."""
+        found: dict[str, list[int]] = {}
+        for node in (node for node in self.graph.timed if self.graph.nodes[node].role != "hold"):
+            found.setdefault(self.graph.nodes[node].name, []).append(node)
+        return found
 
     @cached_property
     def stride(self) -> int:
@@ -96,6 +125,7 @@ class Program:
         graph = self.graph
         together = set(graph.components[list(graph.timed)].tolist())
         inside = graph.components[graph.sources] == graph.components[graph.targets]
+        inside &= (graph.sources != graph.targets) | np.isin(graph.sources, graph.timed)  # others only keep a maximum
         on_circuits = set(graph.components[graph.sources[inside]].tolist())
         return len(together) == 1 and on_circuits == together and len(set(graph.targets.tolist())) == len(graph.nodes)
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxteg.engine.maxplus.batch import Batch
+from jaxteg.model.rounding import ceil_div
 
 Rows = np.ndarray | slice
 _ALL = slice(None)
@@ -59,7 +60,7 @@ class Readings:
 
     def column(self, original: int) -> int:
         """Among the watched clocks, that of one of the net's nodes."""
-        return self.batch.program.watched.index(self.batch.program.clock(original))
+        return self.batch.program.watched_columns[self.batch.program.clock(original)]
 
     def elapsed(self, original: int) -> np.ndarray:
         """The time that each segment took at one of the net's nodes."""
@@ -73,20 +74,20 @@ class Readings:
         ]
         return np.diff(self.clocks[:, np.arange(len(columns)), columns], axis=1)
 
-    def _steps(self, strand: int, offsets: np.ndarray, rows: Rows, lanes: slice) -> np.ndarray:
-        """The steps of each segment in which a node fired that is so far behind this strand."""
+    def _steps(self, strand: int, period: int, offsets: np.ndarray, rows: Rows, lanes: slice) -> np.ndarray:
+        """The steps of each segment in which a node of this period fired, that is so far behind this strand."""
         batch = self.batch
         if batch.program.forks:
             turns = np.stack([self.turns[shape][:, strand, lanes] for shape in batch.shapes[rows].tolist()])
         else:
             spare = batch.head_start - batch.net_offsets[rows, batch.program.recursion.probe].astype(int)
             turns = (np.array([batch.steps_to(cycles) for cycles in self.bounds]) - spare[:, None])[..., None]
-        return np.diff((turns - offsets[rows, None, None]).clip(min=0), axis=1)
+        return np.diff(ceil_div((turns - offsets[rows, None, None]).clip(min=0), period), axis=1)
 
     def fired(self, original: int, rows: Rows = _ALL, lanes: slice = _ALL) -> np.ndarray:
         """The firings of one of the net's nodes."""
-        program = self.batch.program
-        steps = self._steps(program.net.nodes[original].strand, self.batch.net_offsets[:, original], rows, lanes)
+        program, offsets = self.batch.program, self.batch.net_offsets[:, original]
+        steps = self._steps(program.net.nodes[original].strand, program.period(original), offsets, rows, lanes)
         return steps * float(len(program.graph.copies_of(original)))
 
     def stayed(self, stays: Iterable[str], rows: Rows = _ALL, lanes: slice = _ALL) -> np.ndarray:
@@ -101,7 +102,8 @@ class Readings:
     def drawn(self, node: int, rows: Rows = _ALL) -> tuple[np.ndarray, np.ndarray]:
         """The number of firings of one of the graph's nodes, and the sum of their standard draws."""
         batch, row = self.batch, self.batch.program.draw_rows.get(node)
-        count = self._steps(batch.program.graph.nodes[node].strand, batch.offsets[:, node], rows, _ALL)
+        strand, period = batch.program.graph.nodes[node].strand, batch.program.graph.nodes[node].period
+        count = self._steps(strand, period, batch.offsets[:, node], rows, _ALL)
         if row is None:
             return count, np.zeros(1)
         shapes = batch.shapes[rows].tolist()
@@ -116,8 +118,8 @@ class Readings:
 
     def busy(self, transition: str) -> np.ndarray:
         """The sum of a transition's delays."""
-        batch, graph, busy = self.batch, self.batch.program.graph, np.zeros(1)
-        for node in (n for n in graph.timed if graph.nodes[n].name == transition and graph.nodes[n].role != "hold"):
+        batch, busy = self.batch, np.zeros(1)
+        for node in batch.program.working.get(transition, ()):
             count, work = self.drawn(node)
             busy = busy + batch.shift[:, node, None, None] * count + batch.scale[:, node, None, None] * work
         return busy

@@ -66,6 +66,10 @@ class Schedule:
         return self.plan is not None and not self.lanes.wide
 
     @property
+    def is_native_table(self) -> bool:
+        return self.plan is None and self.slots == 1 and not self.lanes.wide
+
+    @property
     def is_fused(self) -> bool:
         return self.layout == "fused"
 
@@ -111,8 +115,8 @@ def cpu_schedule(batch: Batch, replications: int, wishes: Wishes) -> Schedule:
     plan, dtype = single.plan, single.dtype
     if layout is None and replications == 1 and len(batch) <= 2 and wishes.cycles >= _LONG_SINGLE_RUN:
         return replace(single, dtype=np.dtype(np.float64))
-    if layout is None and _is_bound_by_draws(batch, replications):
-        return replace(single, width=_LEAST_WIDTH)
+    if layout is None and (_LEAST_WIDTH <= replications <= LANES // 4 or _is_bound_by_draws(batch, replications)):
+        return replace(single, width=_LEAST_WIDTH if replications < LANES else LANES // 2)
     if layout == "replications" or (layout is None and replications > LANES // 4):
         crowded = plan is None and batch.depth.sum(1).mean() * LANES * dtype.itemsize > _CACHED_HISTORY
         return replace(single, width=LANES // 2 if crowded or replications <= LANES // 2 else LANES)
@@ -126,9 +130,13 @@ def cpu_schedule(batch: Batch, replications: int, wishes: Wishes) -> Schedule:
     return replace(single, layout=layout, lanes=lanes, slots=slots, width=width)
 
 
+def few_share_draws(batch: Batch) -> bool:
+    return len(batch) <= _FEW_DESIGNS * len(np.unique(batch.shapes))
+
+
 def _is_bound_by_draws(batch: Batch, replications: int) -> bool:
-    """Whether a few designs of a large net run alone. Narrow blocks of replications then keep all cores at work."""
-    return len(batch) <= _FEW_DESIGNS and batch.program.rows >= _MANY_DRAWS and replications >= _LEAST_WIDTH
+    """Whether few designs of a large net share their draws. Narrow blocks of replications keep all cores at work."""
+    return few_share_draws(batch) and batch.program.rows >= _MANY_DRAWS and replications >= _LEAST_WIDTH
 
 
 def _cheaper_layout(batch: Batch, plan: StepPlan | None, width: int) -> str:

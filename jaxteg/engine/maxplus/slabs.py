@@ -7,10 +7,10 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from jaxteg.engine.maxplus.batch import Batch
-from jaxteg.engine.maxplus.fates import Fates, Lots, Odds, fate_kernels, fate_plan, first_lots, odds_of
+from jaxteg.engine.maxplus.fates import Fates, Lots, Odds, fate_plan, first_lots, next_fates, odds_of
 from jaxteg.engine.maxplus.program import Program
 from jaxteg.engine.maxplus.rings import repeat, row
-from jaxteg.engine.random.draws import Stacks, Wears, draw_pieces, in_turn, start_wear
+from jaxteg.engine.random.draws import Stacks, Wears, draw_pieces, in_every, in_turn, start_wear
 from jaxteg.engine.random.samplers import Firings
 from jaxteg.engine.random.streams import Key
 from jaxteg.engine.runtime.compilation import KeptJit, many_kernels, one_kernel, stored
@@ -25,6 +25,7 @@ class Form(NamedTuple):
     shape: tuple[int, int, int]  # steps, rows per step, lanes
     dtype: np.dtype
     repeats: tuple[int, ...]  # of each stack
+    periods: tuple[int, ...]
     margin: int | None  # None if every firing happens
     strands: tuple[tuple[int, ...], ...]  # with forks, of each stack's delays
 
@@ -33,7 +34,7 @@ class Form(NamedTuple):
         program = batch.program
         strands = tuple(tuple(program.graph.nodes[node].strand for node in own) for own in stacked_nodes(program))
         margin = batch.margin if program.recursion.is_staggered else None
-        return cls(shape, np.dtype(dtype), program.draws.repeats, margin, strands)
+        return cls(shape, np.dtype(dtype), program.draws.repeats, program.draws.periods, margin, strands)
 
 
 def stacked_nodes(program: Program) -> list[list[int]]:
@@ -71,7 +72,7 @@ class Block(NamedTuple):
     earlier: Annotated[Operand, "strands replications"] | None = None  # with forks, the turns before it
 
 
-def _firings(form: Form, block: Block) -> list[Firings]:
+def _turns(form: Form, block: Block) -> list[Firings]:
     if block.fates is None or block.earlier is None:
         return [
             in_turn(jnp.asarray(block.first), block.steps, form.shape[0], count, form.margin) for count in form.repeats
@@ -88,8 +89,10 @@ def _firings(form: Form, block: Block) -> list[Firings]:
 def _pieces(
     form: Form, stacks: Stacks, wear: Wears, replication: Replications, block: Block
 ) -> tuple[list[Array], Wears]:
-    pieces, wear = draw_pieces(stacks, wear, replication, _firings(form, block), form.shape[0], form.dtype)
-    return pieces + ([] if block.fates is None else [block.fates.turns, block.fates.gates]), wear
+    firings = list(map(in_every, form.periods, _turns(form, block)))
+    pieces, wear = draw_pieces(stacks, wear, replication, firings, form.shape[0], form.dtype)
+    fates = () if block.fates is None else (block.fates.turns, block.fates.gates)
+    return [*pieces, *map(jnp.asarray, fates)], wear
 
 
 def traced_rows(
@@ -128,7 +131,22 @@ def _slab_of(form: Form, stacks: Stacks, wear: Wears, replication: Replications,
     return joined[:, :, :lanes].reshape(-1, lanes), wear
 
 
-_slab = KeptJit(_slab_of, static=1)
+def _tangent_of(
+    form: Form, stacks: Stacks, tangent: Stacks, wear: Wears, replication: Replications, block: Block
+) -> Slab:
+    """The derivative of a slab, as the samplers' numbers move along the `tangent`."""
+
+    def slab_at(distance: Array) -> Slab:
+        def moved(number: Array, change: Array) -> Array:
+            is_real = jnp.issubdtype(number.dtype, jnp.floating)
+            return number + (distance * change).astype(number.dtype) if is_real else number
+
+        return _slab_of(form, jax.tree.map(moved, stacks, tangent), wear, replication, block)[0]
+
+    return jax.jvp(slab_at, (jnp.zeros(()),), (jnp.ones(()),))[1]
+
+
+_slab, _tangent = KeptJit(_slab_of, static=1), KeptJit(_tangent_of, static=1)
 
 
 class Slabs:
@@ -138,22 +156,24 @@ class Slabs:
         self, batch: Batch, design: int, key: Key, stacks: Stacks, replication: Replications, form: Form, device: Device
     ) -> None:
         program, self.batch, self.form, self.on_cpu = batch.program, batch, form, device.platform == "cpu"
-        self._slab, self._fates = _slab.for_shapes(), fate_kernels[self.on_cpu].for_shapes()
+        self._slab, self.numbers = _slab.for_shapes(), np.ascontiguousarray(replication)
         self._add = (_add_on_cpu if self.on_cpu else _add_elsewhere).for_shapes()
         self.stacks, self.replication = jax.device_put((stacks, replication), device)
         if program.forks:
             offsets = tuple(batch.offsets[design, own].astype(np.int64) for own in stacked_nodes(program))
             self.plan, self.behind = fate_plan(batch), int(batch.net_offsets[design, program.recursion.probe])
-            self.odds, self.offsets = jax.device_put((odds_of(batch, design, key), offsets), device)
+            self.odds, self.offsets = odds_of(batch, design, key), jax.device_put(offsets, device)
 
     def first(self, steady: bool) -> Stream:
         odds = self.odds if self.batch.program.forks else None
-        return first_stream(self.batch, self.stacks, odds, self.replication, self.form.dtype, steady)
+        return first_stream(self.batch, self.stacks, odds, self.numbers, self.form.dtype, steady)
 
     def _lacks(self, stream: Stream, cycles: int) -> np.ndarray:
         """With forks: the turns of the output's strand that each replication still needs."""
         assert stream.counts is not None
-        return (cycles + self.behind if cycles else 0) - stream.counts[self.plan.output]
+        return (cycles * self.batch.program.output_period + self.behind if cycles else 0) - stream.counts[
+            self.plan.output
+        ]
 
     def has_made(self, stream: Stream, done: int, cycles: int) -> bool:
         """Whether the run has got to so many `cycles`, after the steps that are `done`."""
@@ -166,16 +186,20 @@ class Slabs:
         if not self.batch.program.forks:
             steps = min(self.batch.steps_to(cycles) - done, most)
             return Block(np.int32(self.batch.first_draw + done), np.int32(steps)), stream
-        wanted = self._lacks(stream, cycles).clip(max=most).astype(np.int32)
-        shape = self.form.shape[0], self.form.dtype
-        given = stream.lots, self.odds, self.replication, stream.counts, wanted, np.int32(most)
-        lots, fired, fates, steps = self._fates(self.plan, shape, *given)[0]
-        block = Block(np.int32(0), np.int32(steps), fates, self.offsets, stream.counts)
-        return block, Stream(stream.wear, lots, stream.counts + np.asarray(fired))
+        wanted, shape = self._lacks(stream, cycles).clip(max=most), (self.form.shape[0], self.form.dtype)
+        assert stream.lots is not None and stream.counts is not None
+        lots, turns, fates = next_fates(
+            self.plan, shape, stream.lots, self.odds, self.numbers, stream.counts, wanted, most
+        )
+        block = Block(np.int32(0), turns[0].max(), fates, self.offsets, stream.counts)
+        return block, Stream(stream.wear, lots, stream.counts + turns)
 
     def drawn(self, block: Block, stream: Stream) -> tuple[Slab, Stream]:
         slab, wear = self._slab(self.form, self.stacks, stream.wear, self.replication, block)
         return slab, stream._replace(wear=wear)
+
+    def tangent(self, block: Block, stream: Stream, tangent: Stacks) -> Slab:
+        return _tangent(self.form, self.stacks, tangent, stream.wear, self.replication, block)
 
     def added(self, totals: Buffer, slab: Slab, steps: int) -> Buffer:
         """The `totals` of each row, with the slab's first `steps` added."""

@@ -122,8 +122,9 @@ class Task(ABC, Generic[Memory]):
                 self.by_slot(buffers[buffer])[index] = history.values[rows, self.columns]
         else:
             for node, values in zip(batch.program.begun, batch.initial[self.designs].T, strict=True):
-                rows = self.row_of(self.group, np.array(node), self.done - 1)
-                self.by_slot(buffers[chunk.buffer[node]])[rows, self.slot] = values[:, None]
+                for back in range(1, batch.program.graph.nodes[node].period + 1):
+                    rows = self.row_of(self.group, np.array(node), self.done - back)
+                    self.by_slot(buffers[chunk.buffer[node]])[rows, self.slot] = values[:, None]
         return buffers
 
     def held(self, state: State[Memory], buffer: int) -> np.ndarray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from fractions import Fraction
 from types import ModuleType
 from typing import Annotated, Any
 
@@ -25,16 +26,18 @@ _Form = tuple[tuple[str, int, int, tuple["_Form", ...]], ...]
 class DrawPlan:
     """Delays of one form are stacked and drawn together, so compile time does not grow with the net.
 
-    Each delay has so many `firings` in a step, or else one.
+    Each delay has so many `firings` in a step, or else one. It may be one in every few steps.
     """
 
-    def __init__(self, delays: Sequence[tuple[str, Delay]], firings: Sequence[int] = ()) -> None:
-        by_form: dict[tuple[_Form, int], list[int]] = {}
+    def __init__(self, delays: Sequence[tuple[str, Delay]], firings: Sequence[Fraction] = ()) -> None:
+        self._names, self._firings = [name for name, _ in delays], firings
+        by_form: dict[tuple[_Form, Fraction], list[int]] = {}
         for index, (_, delay) in enumerate(delays):
-            by_form.setdefault((_form(delay), firings[index] if firings else 1), []).append(index)
+            by_form.setdefault((_form(delay), firings[index] if firings else Fraction(1)), []).append(index)
         self.members = tuple(tuple(members) for _, members in sorted(by_form.items()))  # of each stack
         self.forms = tuple(form for form, _ in sorted(by_form))
-        self.repeats = tuple(count for _, count in sorted(by_form))
+        self.repeats = tuple(rate.numerator for _, rate in sorted(by_form))
+        self.periods = tuple(rate.denominator for _, rate in sorted(by_form))
         self._stacks = [[delays[index] for index in members] for members in self.members]
         # The delay in each row of a block, and which of its firings in the step that is.
         self.rows = [
@@ -44,6 +47,10 @@ class DrawPlan:
             for index in members
         ]
         self.varying = list(dict.fromkeys(e for _, d in delays for e in d.expressions() if not e.is_number))
+
+    def with_delays(self, delays: Sequence[Delay]) -> DrawPlan:
+        """The plan of other delays of the same forms."""
+        return DrawPlan(list(zip(self._names, delays, strict=True)), self._firings)
 
     def samplers(self, values: Mapping[str, Any], key: Key, xp: ModuleType = np) -> Stacks:
         return tuple(
@@ -63,6 +70,15 @@ def in_turn(first: Array, steps: Index, length: int, repeats: int = 1, margin: i
     index = first.astype(jnp.uint32) * repeats + jnp.arange(length * repeats, dtype=jnp.uint32)
     happens = None if margin is None else (jnp.arange(length * repeats) // repeats >= -first)[:, None, None]
     return Firings(index[:, None, None], happens, steps * repeats, (steps + (margin or 0)) * repeats)
+
+
+def in_every(period: int, turns: Firings) -> Firings:
+    """The firings of a delay that has one in the first of every so many turns."""
+    if period == 1:
+        return turns
+    number = turns.number // period
+    is_first = number * period == turns.number
+    return turns._replace(number=number, happens=is_first if turns.happens is None else is_first & turns.happens)
 
 
 def unworn(dtype: DType, stacks: Stacks, replication: Replications, steady: Array | np.bool_ | bool) -> Wears:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -21,6 +22,7 @@ from jaxteg.model.delays import Delay, Variate
 from jaxteg.model.expressions.tree import evaluate
 
 _FAILURES_AT_ONCE = 4
+_SUMMED_AT_ONCE = 8  # rows
 _SHORTEST_TABLE = 64  # of recorded times
 _UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}  # of an index
 
@@ -208,6 +210,18 @@ def _summed(
     return total if firings.happens is None else jnp.where(firings.happens, total, 0), tuple(worn)
 
 
+def _running_sums(rows: Draws) -> Draws:
+    """Along the first axis, some rows at a time. XLA's own are scalar code, and a loop pays for every turn."""
+    groups = -(-len(rows) // _SUMMED_AT_ONCE)
+    padded = jnp.pad(rows, ((0, groups * _SUMMED_AT_ONCE - len(rows)), *[(0, 0)] * (rows.ndim - 1)))
+    grouped = stored(padded).reshape(groups, _SUMMED_AT_ONCE, *rows.shape[1:])
+    within = stored(jnp.stack(list(itertools.accumulate(grouped[:, row] for row in range(_SUMMED_AT_ONCE))), 1))
+    if groups > 1:
+        before = _running_sums(within[:-1, -1])
+        within += stored(jnp.concatenate([0 * before[:1], before]))[:, None]
+    return within.reshape(padded.shape)[: len(rows)]
+
+
 class _Workload:
     """The work that some machines have in a block of firings, summed from the block's start."""
 
@@ -216,8 +230,7 @@ class _Workload:
         self.machines = np.arange(math.prod(shape[1:]), dtype=np.int32).reshape(shape[1:])
         self.is_constant = durations.ndim < len(shape)
         if not self.is_constant:
-            rows = jnp.broadcast_to(durations, shape)
-            self.sums = lax.scan(lambda done, row: (done + row, done + row), 0 * rows[0], rows)[1]
+            self.sums = stored(_running_sums(jnp.broadcast_to(durations, shape)))
 
     def after(self, firings: Index) -> Draws:
         if self.is_constant:
@@ -245,8 +258,9 @@ def _with_failures(
     Failures are far rarer than firings. So the next few are drawn together, and each repair is added to the one firing
     that it interrupts.
     """
-    (work, uptime, repair), shape = term.parts, (len(firings.number), *wear.left.shape)
+    (work, uptime, repair), shape = term.parts, (len(firings.number), wear.left.shape[0], wear.left.shape[1])
     durations, inner = _summed(work, wear.inner, firings, replication, dtype)
+    durations = stored(durations) if durations.ndim == len(shape) else durations
     workload = _Workload(durations, shape)
     kept, needed = workload.after(firings.kept), workload.after(firings.needed)
     rounding = WEAR_ROUNDING * needed / math.sqrt(workload.length)  # the error of a sum grows with its root

@@ -5,15 +5,14 @@ import math
 import numpy as np
 from numpy import float32, floor, int32, sqrt, uint32
 
+from jaxteg.engine.random.variates import LOG_SERIES, MANTISSA_BITS, ROOT_OF_HALF
 from jaxteg.engine.runtime.loops import inlined
 from jaxteg.engine.runtime.primitives import select as where
 
 __all__ = ["float32", "floor", "int32", "sqrt", "uint32", "where"]
 
-_MANTISSA_BITS, _DOUBLE_MANTISSA_BITS, _DOUBLE_BIAS = 23, 52, 1023
-_ROOT_OF_HALF = int(np.float32(math.sqrt(0.5)).view(np.int32))
+_DOUBLE_MANTISSA_BITS, _DOUBLE_BIAS = 52, 1023
 _LARGEST_EXPONENT = 700.0
-_LOG_SERIES = tuple(2 / power for power in (9, 7, 5, 3, 1))
 _EXP_SERIES = tuple(1 / math.factorial(power) for power in range(7, -1, -1))
 
 
@@ -39,10 +38,10 @@ def _polynomial(coefficients: tuple[float, ...], x: float32) -> float32:
 def log(x: float | float32) -> float32:
     """Splits off a power of two, and sums the series of 2 artanh((m - 1) / (m + 1)) for the rest m."""
     bits = float32(x).view(int32)
-    octaves = int32(bits - _ROOT_OF_HALF) >> _MANTISSA_BITS
-    rest = int32(bits - (octaves << _MANTISSA_BITS)).view(float32)
+    octaves = int32(bits - ROOT_OF_HALF) >> MANTISSA_BITS
+    rest = int32(bits - (octaves << MANTISSA_BITS)).view(float32)
     ratio = (rest - float32(1)) / (rest + float32(1))
-    return ratio * _polynomial(_LOG_SERIES, ratio * ratio) + float32(int32(octaves)) * float32(math.log(2))
+    return ratio * _polynomial(LOG_SERIES, ratio * ratio) + float32(int32(octaves)) * float32(math.log(2))
 
 
 @inlined

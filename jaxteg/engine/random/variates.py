@@ -24,6 +24,10 @@ _CENTRE_BOTTOM = (67.187563600, 78.757757664, 17.895169469, 1.0)
 _TAIL_TOP = (0.17023821103, 1.3067284816, 2.7568153900, 1.4234372777)
 _TAIL_BOTTOM = (0.0, 0.12021132975, 0.73700164250, 1.0)
 
+# For the logarithm of the loops that are compiled here.
+MANTISSA_BITS, ROOT_OF_HALF = 23, 0x3F3504F3  # of a float32; the latter is its bits
+LOG_SERIES = tuple(2 / power for power in (9, 7, 5, 3, 1))
+
 CLOSED_FORMS: dict[str, Callable[..., Number]] = {}
 
 

@@ -85,6 +85,19 @@ class Value:
     def __lshift__(self, other: int) -> Value:
         return self._with(other, "shl")
 
+    def __rshift__(self, other: int) -> Value:
+        """Of a number without a sign."""
+        return self._with(other, "lshr")
+
+    def __or__(self, other: Value) -> Value:
+        return self._with(other, "or")
+
+    def __xor__(self, other: Value | int) -> Value:
+        return self._with(other, "xor")
+
+    def __truediv__(self, other: Value) -> Value:
+        return self._with(other, "sdiv", "fdiv")
+
 
 class Function:
     def __init__(self) -> None:
@@ -95,7 +108,7 @@ class Function:
         return Value(self, kind, name)
 
     def constant(self, kind: Kind, number: float) -> Value:
-        text = f"0x{struct.pack('>d', number).hex()}" if kind.is_real else str(number)
+        text = f"0x{struct.pack('>d', np.array(number, kind.element)).hex()}" if kind.is_real else str(number)
         return Value(self, kind, text if kind.lanes is None else f"splat ({Kind(kind.element)} {text})")
 
     def argument(self, index: int) -> Value:
@@ -116,6 +129,12 @@ class Function:
         if kind == value.kind:
             return value
         return self.emit(kind, f"{'fpext' if kind.is_real else 'sext'} {value} to {kind}")
+
+    def converted(self, value: Value, kind: Kind, instruction: str) -> Value:
+        return self.emit(kind, f"{instruction} {value} to {kind}")
+
+    def viewed(self, value: Value, kind: Kind) -> Value:
+        return self.converted(value, kind, "bitcast")
 
     def _shuffled(self, first: Value, second: Value, lanes: Sequence[int]) -> Value:
         mask = f"<{len(lanes)} x i32> <{', '.join(f'i32 {lane}' for lane in lanes)}>"
@@ -243,3 +262,12 @@ class Compiled:
 
     def __call__(self, words: Sequence[int]) -> None:
         self._run((ctypes.c_int64 * len(words))(*words))
+
+    def by_name(self, names: Sequence[str]) -> Callable[..., None]:
+        """A function that takes the arguments by these names, as whole numbers and contiguous arrays; or else 0."""
+
+        def call(**given: np.ndarray | int) -> None:
+            arguments = (given.get(name, 0) for name in names)
+            self([own.ctypes.data if isinstance(own, np.ndarray) else int(own) for own in arguments])
+
+        return call

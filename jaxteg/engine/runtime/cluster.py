@@ -8,6 +8,7 @@ from __future__ import annotations
 import logging
 import os
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -20,6 +21,7 @@ from typing import TYPE_CHECKING, Any, Generic, NamedTuple, NewType, TypeVar
 
 import numpy as np
 
+from jaxteg.engine.deadline import Deadline, OutOfTimeError
 from jaxteg.engine.interface import RunOptions, Setup, Simulator, Snapshot, Totals
 from jaxteg.engine.kernels import simulator_for
 from jaxteg.engine.maxplus.schedule import asks_for_gpu
@@ -165,8 +167,8 @@ _simulators: dict[str, Simulator] = {}
 _one_at_a_time = threading.Lock()
 
 
-def _on_worker(recipe: _Recipe, work: Callable[..., Result], *args: object) -> _Answer[Result]:
-    """Do the `work` with the recipe's simulator, which the worker keeps for later tasks."""
+def _on_worker(recipe: _Recipe, seconds: float, work: Callable[..., Result], *args: object) -> _Answer[Result]:
+    """Do the `work` with the recipe's simulator, which the worker keeps for later tasks, within so many `seconds`."""
     if recipe.token not in _simulators:
         if len(_simulators) >= _KEPT_SIMULATORS:
             _simulators.pop(next(iter(_simulators)))
@@ -176,7 +178,7 @@ def _on_worker(recipe: _Recipe, work: Callable[..., Result], *args: object) -> _
         _simulators[recipe.token] = simulator_for(setup, recipe.engine)
     simulator = _simulators[recipe.token]
     with _one_at_a_time:  # a task uses all of its worker's cores, and the meter is the simulator's
-        before = simulator.setup.meter.firings
+        before, simulator.setup.meter.deadline = simulator.setup.meter.firings, Deadline(time.monotonic() + seconds)
         return _Answer(
             work(simulator, *args), simulator.setup.meter.firings - before, list(first_run.failures.values())
         )
@@ -239,8 +241,13 @@ class ClusterSimulator:
         return getattr(self.local, name)
 
     def call(self, work: Callable[..., Result], *args: object) -> Result:
-        task = (self.recipe, work, *args)
-        result, firings, failures = self.client.submit(_call_packed, _Packed(task), pure=False).result()
+        deadline = self.local.setup.meter.deadline
+        task = _Packed((self.recipe, deadline.seconds_left, work, *args))
+        try:
+            result, firings, failures = self.client.submit(_call_packed, task, pure=False).result()
+        except OutOfTimeError:
+            deadline.was_reached = True
+            raise
         self.local.setup.meter.add(firings)
         for failure in failures:
             first_run.announce(failure)

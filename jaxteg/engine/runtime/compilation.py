@@ -109,7 +109,7 @@ class KeptJit:
     def __init__(
         self, function: Traceable, static: int = 0, jit: Callable[..., Jitted] = _wide_jit, **settings: Any
     ) -> None:
-        self._name, self._static = (function.__module__, function.__name__), static
+        self._name, self._static = (function.__module__, function.__name__, function.__code__.co_code), static
         self._found: dict[object, Callable[..., Any]] = {}
 
         @functools.cache

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 Kept = TypeVar("Kept")
 
 _ENGINE = Path(__file__).parent.parent
-_SOURCES = "maxplus/*.py", "random/*.py", "runtime/*.py"
+_SOURCES = "maxplus/*.py", "maxplus/adjoint/*.py", "random/*.py", "runtime/*.py"
 _DIGEST_BYTES = 32
 
 folders: list[Path] = []  # the user's private one, once the command has chosen it

@@ -25,6 +25,7 @@ from jaxteg.engine.sensitivity.sweeps import LANES, Sweeps, Window
 from jaxteg.engine.sensitivity.tables import PathLayout, Timing
 from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.tree import evaluate
+from jaxteg.model.rounding import ceil_div
 from jaxteg.model.space.designs import Designs, describe
 from jaxteg.stats.intervals import Sample
 
@@ -33,6 +34,10 @@ _NODE_STEP = 8  # the number of nodes is padded to a multiple of it, so that net
 _KEPT_PROGRAMS = 64
 _TAPED_STEPS = 2**14
 _SHORTEST_BLOCK, _LONGEST_BLOCK = 8, 128
+_FIRINGS_A_SECOND = 5e7  # nominally, in each pass
+_SECONDS, _SECONDS_UNSETTLED = 5, 1  # for all passes over one design
+_SHARE_OF_TIME_LEFT = 0.3
+_FEWEST_CYCLES = 32
 
 
 @dataclass
@@ -95,7 +100,7 @@ class PathEngine:
         self.setup, self.variables = setup, tuple(variables)
         # With a start node of its own, a transition with infinite servers has a past to compare its inputs with.
         unlimited = [name for name, transition in setup.model.transitions.items() if transition.servers is None]
-        self.derivation = Derivation(setup.model, starts=unlimited, for_paths=True)
+        self.derivation = Derivation(setup.model, starts=unlimited, purpose="paths")
         self.graph = self.derivation.net
         self._program = functools.lru_cache(_KEPT_PROGRAMS)(Program)
         self._varied = tuned_jit(self._varied_timing, static_argnums=(0, 1))
@@ -108,6 +113,19 @@ class PathEngine:
                 f"{cause}. Compare designs with simulate, or use --method greedy.", self.setup.model.source
             )
         return Batch.of(self._program(derived.recursion), derived)
+
+    def affordable(self, window: Window) -> Window:
+        """With fewer replications and cycles if the passes would take long, and only then with a shorter warm-up."""
+        transitions, time_left = len(self.setup.model.transitions), self.setup.meter.deadline.seconds_left
+        passes = 1 + ceil_div(transitions, _SLOPES) + ceil_div(len(self.variables), _SLOPES)
+        a_second = _FIRINGS_A_SECOND / (LANES * transitions * passes)  # cycles of one block of replications
+        most = a_second * min(_SECONDS, _SHARE_OF_TIME_LEFT * time_left)
+        if ceil_div(window.replications, LANES) * (window.warmup + window.cycles) <= most:
+            return window
+        if most >= 2 * window.warmup + _FEWEST_CYCLES:
+            return Window(window.warmup, min(window.cycles, int(most) - window.warmup), LANES)
+        half = max(int(min(most, a_second * _SECONDS_UNSETTLED)) // 2, _FEWEST_CYCLES)
+        return Window(min(half, window.warmup), half, LANES)
 
     def run(self, designs: Designs, windows: Sequence[Window], passes: Sequence[str]) -> list[PathSums]:
         batches, transitions = (

@@ -1,22 +1,21 @@
-"""What one more slot, machine or card would do for a line, by paired runs with and without it."""
+"""What one more slot, machine or card would do for a line."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from jaxteg.analysis.stations import Load, bottleneck
-from jaxteg.engine.differences import Length, differences
+from jaxteg.engine.deadline import OutOfTimeError
 from jaxteg.engine.estimation import Effort
 from jaxteg.engine.interface import Setup
-from jaxteg.engine.kernels import make_simulator
 from jaxteg.engine.result import Simulation
+from jaxteg.engine.sensitivity.increments import Around, Changes, Increments
 from jaxteg.model.model import Model
-from jaxteg.model.space.batch import model_and_designs
-from jaxteg.model.templates.line.plant import BOUGHT, Purchase
+from jaxteg.model.templates.line.plant import Purchase
 from jaxteg.model.templates.line.values import SAVING
 from jaxteg.stats.intervals import Estimate
 
@@ -32,9 +31,8 @@ _WORDS = {
     "changeover": f"{SAVING:.0%} less changeover time at {{}}",
 }
 _KEEPING_UP = 0.99  # of the good parts that the arrivals ask for
-_PRECISION = 0.05  # of the largest gain in a batch
-_SECONDS = 2  # at the kernel's nominal speed: runs are not lengthened past it
-_GROWTH = 4  # of a run that is not yet precise enough
+_LONG_WARMUP = 2**14  # cycles, after which what is left of the start is the same with a purchase as without
+_RUN_OF_EACH_KIND = 5  # in a line too long to run them all
 
 
 @dataclass(frozen=True)
@@ -44,6 +42,7 @@ class Gain:
     purchase: Purchase
     changes: dict[str, Estimate]
     aim: str  # the measure that it is ranked by
+    was_run: bool = True  # otherwise its changes come from slopes
 
     @property
     def text(self) -> str:
@@ -52,7 +51,8 @@ class Gain:
 
     def to_dict(self) -> dict[str, Any]:
         changes = {name: own.to_dict() for name, own in self.changes.items()}
-        return {"text": self.text, "key": self.purchase.key, "at": self.purchase.subject or None, "changes": changes}
+        where = {"key": self.purchase.key, "at": self.purchase.subject or None}
+        return {"text": self.text, **where, "changes": changes, "was_run": self.was_run}
 
 
 def line_purchases(
@@ -67,46 +67,44 @@ def line_purchases(
     keeps_up = line.arrivals is not None and not line.loses and not fates["abandoned"] and bool(model.part_places)
     offered = max(own.load * own.capacity for own in loads if own.capacity < np.inf) if bottleneck(loads) else 0
     keeps_up &= all(own.load < 1 for own in loads) and run["throughput"].mean[row] > _KEEPING_UP * offered
-    # With more room a line forgets its start more slowly.
-    warmup = int(run.warmup[row]) * (2 if effort.warmup is None else 1)
-    length = Length(warmup, int(run.cycles[row]), int(run.replications[row]))
-    aim = "lead_time" if keeps_up else "throughput"
-    return _ranked_gains(model, run.designs[row], setup, length, effort.confidence, aim, effort.cycles is None)
-
-
-def _ranked_gains(
-    model: Model, design: dict[str, Any], setup: Setup, length: Length, confidence: float, aim: str, may_lengthen: bool
-) -> list[Gain]:
-    """The best first, by the most `throughput` or the least `lead_time`, as `aim` says."""
-    assert model.varied is not None and model.line is not None
+    aim, around = "lead_time" if keeps_up else "throughput", Around.of(setup, run, row, effort)
+    if effort.warmup is None and around.length.warmup < _LONG_WARMUP:  # with more room a line settles more slowly
+        around = around._replace(length=around.length._replace(warmup=2 * around.length.warmup))
+    others, machines = _Offers(model, "others", around), _Offers(model, "machines", around)
     gains: list[Gain] = []
-    for kind in ("others", "machines"):
-        varied = model.varied(model.line.line.variant._replace(purchases=kind))
-        gains += _gains(varied, design, setup, length, confidence, aim, may_lengthen)
+    with suppress(OutOfTimeError):
+        slopes = others.increments.slopes() if others.increments.are_many else None
+        gains += others.gains(slopes, aim)
+        gains += machines.gains(slopes and _slopes_of_machines(slopes, others.purchases, machines.purchases), aim)
     sign = -1 if aim == "throughput" else 1
-    return sorted(gains, key=lambda gain: np.nan_to_num(sign * gain.changes[aim].mean, nan=np.inf))
+    return sorted(gains, key=lambda own: (not own.was_run, np.nan_to_num(sign * own.changes[aim].mean, nan=np.inf)))
 
 
-def _gains(
-    model: Model, design: dict[str, Any], setup: Setup, length: Length, confidence: float, aim: str, may_lengthen: bool
-) -> Iterator[Gain]:
-    assert model.line is not None
-    if not (purchases := model.line.line.purchases):
-        return
-    has_lead_time = model.line.line.arrivals is not None and model.part_places
-    names = ["throughput", "lead_time"] if has_lead_time else ["throughput"]
-    simulator = make_simulator(model, names, seed=setup.seed, device=setup.hardware.kind)
-    designs = model_and_designs(model, design | {BOUGHT: np.arange(-1, len(purchases))})[1]
-    while True:
-        before = simulator.setup.meter.firings
-        found = {
-            name: own.estimate(confidence, signed=True) for name, own in differences(simulator, designs, length).items()
-        }
-        setup.meter.add(spent := simulator.setup.meter.firings - before)
-        widest = np.nan_to_num(found[aim].high - found[aim].mean).max()
-        largest = np.nan_to_num(abs(found[aim].mean)).max()
-        if not may_lengthen or widest <= _PRECISION * largest or _GROWTH * spent > _SECONDS * simulator.speed:
-            break
-        length = length._replace(cycles=_GROWTH * length.cycles)
-    for row, purchase in enumerate(purchases):
-        yield Gain(purchase, {name: found[name][row] for name in names}, aim)
+class _Offers:
+    """The purchases of one variant of a line."""
+
+    def __init__(self, model: Model, variant: Literal["machines", "others"], around: Around) -> None:
+        assert model.varied is not None and model.line is not None
+        varied = model.varied(model.line.line.variant._replace(purchases=variant))
+        assert varied.line is not None
+        line = varied.line.line
+        self.measures = ["throughput", "lead_time"] if line.arrivals and varied.part_places else ["throughput"]
+        self.purchases = list(line.purchases.values())
+        self.increments = Increments(varied, list(line.purchases), around, self.measures[1:])
+
+    def gains(self, slopes: Changes | None, aim: str) -> list[Gain]:
+        if not self.purchases:
+            return []
+        found, was_run = self.increments.changes(slopes, [own.key for own in self.purchases], _RUN_OF_EACH_KIND, aim)
+        return [
+            Gain(purchase, {name: found[name][row] for name in self.measures}, aim, bool(was_run[row]))
+            for row, purchase in enumerate(self.purchases)
+        ]
+
+
+def _slopes_of_machines(slopes: Changes, others: list[Purchase], machines: list[Purchase]) -> Changes:
+    """Another machine does no more than if its station took no time at all, and had one more slot."""
+    worth = {"delay": 1 / SAVING, "buffer": 1, "kanbans": 1}
+    weights = np.array([[worth.get(key, 0) * (at == own.subject) for key, at in others] for own in machines])
+    weights = weights.reshape(len(machines), len(others))
+    return {name: Estimate(*np.nan_to_num(list(vars(own).values())) @ weights.T) for name, own in slopes.items()}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -11,15 +12,19 @@ from jaxteg.analysis.event_graph import EventGraph
 from jaxteg.analysis.obstacles import maxplus_obstacle, plain_obstacle, structural_obstacle
 from jaxteg.analysis.path_duals import MOST_FIRINGS, critical_firings
 from jaxteg.analysis.stations import Load, loads_to_dict, station_loads
+from jaxteg.engine.deadline import OutOfTimeError
+from jaxteg.engine.estimation import Effort
 from jaxteg.engine.interface import Setup, Simulator
 from jaxteg.engine.random.draws import first_draws
 from jaxteg.engine.result import Simulation
+from jaxteg.engine.sensitivity.increments import Around
+from jaxteg.engine.sensitivity.net_changes import critical_shares, token_values
 from jaxteg.engine.sensitivity.paths import PathEngine, PathSums
 from jaxteg.engine.sensitivity.purchases import Gain, line_purchases
 from jaxteg.engine.sensitivity.sweeps import Window
-from jaxteg.engine.sensitivity.token_values import token_values as simulated_token_values
 from jaxteg.engine.sensitivity.variables import obstacles, timing_variables
 from jaxteg.engine.trials import Running, run_simulation
+from jaxteg.formats.results import status_of
 from jaxteg.model.errors import InputError
 from jaxteg.model.model import Model
 from jaxteg.model.space.batch import model_and_designs, one_structure
@@ -38,6 +43,8 @@ _FIGURES = {
 }
 _OF_LINES = ("stations", "resources", "bottleneck", "purchases")
 _RTOL = 0.003  # of the cycle time, whose run sets the length of all others
+_SECONDS = 3  # at the kernel's nominal speed, past which that run is not lengthened
+_SIMULATING_SHARE, _BUYING_SHARE = 0.4, 0.7  # of the time that is left
 _AT_ONCE = 64  # designs whose paths are followed together
 _MOST_LINES = 10  # designs whose purchases are tried
 
@@ -62,6 +69,7 @@ class Sensitivity:
         details: Whether a line's printed result also shows the figures of its net.
         firings: The work that was done, in firings of transitions.
         warnings: Cautions about the model or the estimates.
+        timed_out: Whether the time limit cut the work short.
     """
 
     simulation: Simulation
@@ -73,10 +81,12 @@ class Sensitivity:
     loads: list[list[Load]]
     purchases: list[list[Gain]]
     details: bool
+    timed_out: bool = False
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints: the first design's figures, and every design's under `results`."""
-        content: dict[str, Any] = self.simulation.to_dict() | {"firings": self.firings, "warnings": list(self.warnings)}
+        content: dict[str, Any] = self.simulation.to_dict()
+        content |= {"status": status_of(self.timed_out), "firings": self.firings, "warnings": list(self.warnings)}
         for row, result in enumerate(content["results"]):
             for part in _FIGURES:
                 result[part] = {
@@ -148,35 +158,41 @@ def sensitivity(model: Model, designs: DesignsLike, running: Running, wanted: Wa
 
     effort = running.asked
     if effort.rtol is None and effort.cycles is None:
-        effort = replace(effort, rtol=_RTOL)
+        effort = replace(effort, rtol=_RTOL, seconds=_SECONDS)
     simulator = running.simulator(model)
-    simulation = run_simulation(simulator, batch, effort)
-    simulator.setup.meter.expected = None
+    meter = simulator.setup.meter
+    with meter.deadline.share(_SIMULATING_SHARE):
+        simulation = run_simulation(simulator, batch, effort)
+    meter.expected = None
 
     shows_net, notes = wanted.details or not is_line, []
+    loads = [station_loads(model, design) if is_line else [] for design in batch]
+    purchases: list[list[Gain]] = [[] for _ in loads]
+    if is_line and wanted.token_values:
+        with meter.deadline.share(_BUYING_SHARE):
+            for row in range(min(len(batch), _MOST_LINES)):
+                if loads[row] and simulation.status[row] != "deadlock":
+                    purchases[row] = line_purchases(whole, simulator.setup, simulation, row, loads[row], effort)
+        if len(batch) > _MOST_LINES:
+            notes.append(f"purchases were tried only for the first {_MOST_LINES} of {len(batch):,} designs.")
+
     found: dict[str, Figures] = {part: {} for part in _FIGURES}
     if has_paths:
         engine = PathEngine(simulator.setup, variables)
         rows, without = _rows_with_paths(engine, simulation, is_line)
-        if shows_net:
-            notes += left_out + without
-        if simulator.setup.hardware.kind == "gpu":
-            notes.append("derivatives have no GPU kernel, so they ran on the CPU.")
         # One more token in each of a line's many places would take the event-driven kernel, and nobody could buy it.
         values_tokens = wanted.token_values and (shows_net or structural_obstacle(model) is None)
-        found = _path_figures(simulator, simulation, rows, engine, values_tokens, wanted.duals)
-
-    loads = [station_loads(model, design) if is_line else [] for design in batch]
-    purchases: list[list[Gain]] = [[] for _ in loads]
-    if is_line and wanted.token_values:
-        for row in range(min(len(batch), _MOST_LINES)):
-            if loads[row] and simulation.status[row] != "deadlock":
-                purchases[row] = line_purchases(whole, simulator.setup, simulation, row, loads[row], effort)
-        if len(batch) > _MOST_LINES:
-            notes.append(f"purchases were tried only for the first {_MOST_LINES} of {len(batch):,} designs.")
+        net = _NetFigures(simulator, simulation, engine, effort, Wanted(values_tokens, wanted.duals, shows_net))
+        with suppress(OutOfTimeError):
+            net.fill(rows)
+        found, notes = net.found, notes + (left_out + without + net.notes if shows_net else [])
+        if simulator.setup.hardware.kind == "gpu":
+            notes.append("derivatives have no GPU kernel, so they ran on the CPU.")
     return Sensitivity(
         simulation,
-        **found,
+        transitions=found["transitions"],
+        places=found["places"],
+        variables=found["variables"],
         firings=simulator.setup.meter.firings,
         warnings=(*simulation.warnings, *notes),
         loads=loads,
@@ -208,39 +224,65 @@ def _rows_with_paths(engine: PathEngine, simulation: Simulation, is_line: bool) 
     return np.delete(live, [row for refusal in refusals for row in refusal.rows]), notes
 
 
-def _path_figures(
-    simulator: Simulator, simulation: Simulation, live: np.ndarray, engine: PathEngine, token_values: bool, duals: bool
-) -> dict[str, Figures]:
-    model, batch, confidence, names = simulation.model, simulation.designs, simulation.confidence, engine.variables
-    blank = {"transitions": model.transitions, "places": model.places, "variables": names}
-    figures_of = _FIGURES | {"transitions": (*_FIGURES["transitions"], "dual")} if duals else _FIGURES
-    found = {
-        part: {
-            name: {figure: Estimate(*np.full((3, len(batch)), np.nan)) for figure in figures_of[part]}
-            for name in blank[part]
+class _NetFigures:
+    """Those of the transitions, places and variables. What has not been found is NaN."""
+
+    def __init__(
+        self, simulator: Simulator, run: Simulation, engine: PathEngine, effort: Effort, wanted: Wanted
+    ) -> None:
+        self.simulator, self.run, self.engine, self.effort, self.wanted = simulator, run, engine, effort, wanted
+        names = {"transitions": run.model.transitions, "places": run.model.places, "variables": engine.variables}
+        figures = _FIGURES | {"transitions": (*_FIGURES["transitions"], "dual")} if wanted.duals else _FIGURES
+        self.found: dict[str, Figures] = {
+            part: {
+                name: {own: Estimate(*np.full((3, len(run)), np.nan)) for own in figures[part]} for name in names[part]
+            }
+            for part in _FIGURES
         }
-        for part in _FIGURES
-    }
-    for rows in np.split(live, range(_AT_ONCE, len(live), _AT_ONCE)) if len(live) else ():
-        simulator.setup.meter.share = rows[0] / len(batch)
-        windows = [
-            Window(int(simulation.warmup[r]), int(simulation.cycles[r]), int(simulation.replications[r])) for r in rows
-        ]
-        sums = engine.run(batch[rows], windows, ["ipa", "autodiff", "variables"] if names else ["ipa", "autodiff"])
-        for row, window, own in zip(rows, windows, sums, strict=True):
-            samples = _samples(simulator.setup, engine.graph, own)
-            if token_values and model.places:
-                samples["places", "token_value"] = simulated_token_values(simulator.setup, batch[row : row + 1], window)
-            if duals:
-                samples["transitions", "dual"] = _duals(simulator.setup, engine.graph, batch[row : row + 1], window)
-            for (part, figure), sample in samples.items():
-                estimate = (sample if simulator.is_random else replace(sample, freedom=1)).estimate(
-                    confidence, signed=True
-                )
-                for index, figures in enumerate(found[part].values()):
-                    for end, values in vars(estimate).items():
-                        getattr(figures[figure], end)[row] = values[index]
-    return found
+        self.notes: list[str] = []
+
+    def fill(self, live: np.ndarray) -> None:
+        engine, setup, run = self.engine, self.simulator.setup, self.run
+        passes = ["ipa", "autodiff", "variables"] if engine.variables else ["ipa", "autodiff"]
+        for rows in np.split(live, range(_AT_ONCE, len(live), _AT_ONCE)) if len(live) else ():
+            setup.meter.share = rows[0] / len(run)
+            arounds = [Around.of(setup, run, row, self.effort) for row in rows]
+            windows = [Window(*own.length) for own in arounds]
+            windows = windows if self.effort.cycles else [engine.affordable(own) for own in windows]
+            for row, around, window, sums in zip(
+                rows, arounds, windows, engine.run(run.designs[rows], windows, passes), strict=True
+            ):
+                self._fill_row(row, around, window, sums)
+
+    def _fill_row(self, row: int, around: Around, window: Window, sums: PathSums) -> None:
+        samples, has_settled = _samples(around.setup, self.engine.graph, sums), window.warmup == around.length.warmup
+        if self.wanted.duals:
+            design = self.run.designs[row : row + 1]
+            samples["transitions", "dual"] = _duals(around.setup, self.engine.graph, design, window)
+        for (part, figure), sample in samples.items():
+            sample = sample if self.simulator.is_random else replace(sample, freedom=1)
+            estimate = sample.estimate(self.run.confidence, signed=True)
+            self._put(
+                row,
+                part,
+                figure,
+                estimate if has_settled else Estimate(sample.mean, *np.full((2, len(sample.mean)), np.nan)),
+            )
+        if not has_settled:
+            self.notes[:] = [
+                "the net is so large that only ipa and token_value come from a run that has settled. Its other figures "
+                "have no intervals. Give --cycles and --warmup for a longer run."
+            ]
+            if (shares := critical_shares(around)) is not None:
+                self._put(row, "transitions", "ipa", shares)
+        if self.wanted.token_values:
+            self._put(row, "places", "token_value", token_values(around, self.wanted.details))
+
+    def _put(self, row: int, part: str, figure: str, estimate: Estimate) -> None:
+        """The `estimate` has an entry for each name of that part."""
+        for index, figures in enumerate(self.found[part].values()):
+            for end, values in vars(estimate).items():
+                getattr(figures[figure], end)[row] = values[index]
 
 
 def arc_figures(graph: EventGraph, sums: PathSums) -> dict[str, Sample]:

@@ -8,7 +8,7 @@ from jaxteg.model.expressions.tree import Expr
 from jaxteg.model.model import Model
 
 
-def _jumps(delay: Delay) -> Iterator[tuple[Expr, str]]:
+def _jumps(delay: Delay, takes_failures: bool) -> Iterator[tuple[Expr, str]]:
     """The parameters under which a draw jumps, so that a path's derivative would be a false zero."""
     for node in (node for expr in delay.expressions() for node in expr.walk() if node.op == "trunc"):
         yield node, "a value cut by trunc"
@@ -17,16 +17,16 @@ def _jumps(delay: Delay) -> Iterator[tuple[Expr, str]]:
             yield from ((chance, "a probability of discrete") for chance in variate.shape[len(variate.shape) // 2 :])
         if variate.family in ("geometric", "repeated"):
             yield variate.shape[0], "the number of passes"
-        if variate.fails:
+        if variate.fails and not takes_failures:
             for part in variate.parts[:2]:
                 yield from ((expr, "the number of failures") for expr in part.expressions())
 
 
-def _uses_that_jump(model: Model) -> Iterator[tuple[Expr, str, str, str]]:
+def _uses_that_jump(model: Model, takes_failures: bool) -> Iterator[tuple[Expr, str, str, str]]:
     """Each expression that changes a path by jumps, with what it sets, of whom, and where in the file."""
     for name, transition in model.transitions.items():
         owner = f'transition "{name}"', transition.where
-        yield from ((expr, what, *owner) for expr, what in _jumps(transition.delay))
+        yield from ((expr, what, *owner) for expr, what in _jumps(transition.delay, takes_failures))
         if transition.servers is not None:
             yield transition.servers, "the servers", *owner
     for name, place in model.places.items():
@@ -37,10 +37,13 @@ def _uses_that_jump(model: Model) -> Iterator[tuple[Expr, str, str, str]]:
             yield from ((model.transitions[target].weight, "the lots", *owner) for target, _ in place.targets)
 
 
-def obstacles(model: Model) -> dict[str, InputError]:
-    """For each variable that has no derivative along a path, the error that says why."""
+def obstacles(model: Model, takes_failures: bool = False) -> dict[str, InputError]:
+    """For each variable that has no derivative along a path, the error that says why.
+
+    The backward sweep `takes_failures`, since it has a term of its own for their number.
+    """
     found = {}
-    for expr, what, owner, where in _uses_that_jump(model):
+    for expr, what, owner, where in _uses_that_jump(model, takes_failures):
         for name in expr.leaves("name"):
             found[name] = InputError(
                 f'variable "{name}" sets {what} of {owner}, which changes a sample path by jumps, so the path has no '

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any
@@ -90,6 +90,14 @@ def apply(op: str, *args: Expr) -> Expr:
     if op == "neg" and args[0].is_number:
         return number(-args[0].value)
     return number(evaluate(Expr(op, args), {})) if all(arg.is_number for arg in args) else Expr(op, args)
+
+
+def with_zeros(expr: Expr, names: Collection[str]) -> Expr:
+    """The expression with 0 in place of these names, and folded."""
+    if not expr.args:
+        return ZERO if expr.op == "name" and expr.value in names else expr
+    args = tuple(with_zeros(arg, names) for arg in expr.args)
+    return expr if args == expr.args else apply(expr.op, *args)
 
 
 def measures_in(expressions: Iterable[Expr]) -> tuple[str, ...]:

@@ -107,8 +107,8 @@ class DesignSpace:
         """The number of designs; or some lower bound above `stop_past`."""
         if any((v.real and lo < hi) or math.isinf(hi) for v, lo, hi in zip(self.variables, *self.box, strict=True)):
             return math.inf
-        if (merged := self._count_by_merging()) is not None:
-            return merged
+        if (merged := self._count_by_merging(stop_past)) is not None:
+            return merged if merged > stop_past or stop_past == math.inf else self._count_by_merging() or 0
         total = 0
         for batch in self.batches():
             if (total := total + len(batch)) > stop_past:
@@ -228,8 +228,11 @@ class DesignSpace:
                 viable &= value_range(constraint.comparison, {n: tuple(r) for n, r in ranges.items()})[1] > 0
         return partial[viable]
 
-    def _count_by_merging(self) -> float | None:
-        """Count with partial designs merged where they leave the same room. None if that does not apply."""
+    def _count_by_merging(self, enough: float = math.inf) -> float | None:
+        """Count with partial designs merged where they leave the same room. None if that does not apply.
+
+        Once some room is left by `enough` of them, only that is followed, which gives a lower bound.
+        """
         forms = [(c.comparison.op, linear_form(c.excess)) for c in self.constraints]
         if any(form is None or op not in ("<=", ">=", "==") for op, form in forms):
             return None
@@ -254,6 +257,8 @@ class DesignSpace:
             partial, parents = joined([p[0] for p in pieces]), np.concatenate([p[1] for p in pieces])
             labels = row_labels((_partial_sum(row, partial) for row in open_rows), len(partial))
             partial, weight = (partial[np.unique(labels, return_index=True)[1]], np.bincount(labels, weight[parents]))
+            if weight.max() > enough:
+                partial, weight = partial[np.array([weight.argmax()])], np.array([weight.max()])
         total = weight.sum() * len(partial)
         return int(total) if math.isfinite(total) else math.inf
 

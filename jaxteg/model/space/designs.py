@@ -111,10 +111,10 @@ class Designs:
 DesignsLike = Designs | Mapping[str, object] | Sequence[Mapping[str, object]] | DataFrame | None
 
 
-def describe(design: Mapping[str, Any]) -> str:
-    """Such as "k2=6, k3=3"."""
+def describe(design: Mapping[str, Any], most: int = _DESCRIBED) -> str:
+    """Such as "k2=6, k3=3", with at `most` so many variables."""
     texts = (f"{name}={own}" if isinstance(own, str) else f"{name}={own:.10g}" for name, own in design.items())
-    return listing(texts, _DESCRIBED) or "the only design"
+    return listing(texts, most) or "the only design"
 
 
 def joined(batches: Sequence[Designs]) -> Designs:

@@ -36,8 +36,14 @@ def on_both(model, designs=None, **settings):
 @pytest.mark.filterwarnings("ignore::jaxteg.JaxtegWarning")
 @pytest.mark.parametrize(
     ("make", "kind", "cases"),
-    [(random_net, False, 6), (random_net, True, 4), (random_line, "batch", 3), (random_line, "scrap", 3)],
-    ids=["servers", "weights", "batches", "scrap"],
+    [
+        (random_net, False, 6),
+        (random_net, True, 4),
+        (random_line, "batch", 3),
+        (random_line, "scrap", 3),
+        (random_line, "both", 5),
+    ],
+    ids=["servers", "weights", "batches", "scrap", "batches and scrap"],
 )
 def test_random_nets_equal_the_event_kernel_path_by_path(make, kind, cases):
     paths = [paths_on_both(make(np.random.default_rng(seed), kind, PLAIN_DELAYS)) for seed in range(cases)]
@@ -60,6 +66,19 @@ def test_other_schedules_run_failing_parallel_machines_before_scrap_or_a_batch(k
     )
     fast, slow = paths_on_both(case, (16, 1, 32), schedule=schedule)
     assert len(fast) == 3 and fast == pytest.approx(slow, abs=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:this net needs the event-driven kernel")
+@pytest.mark.parametrize("schedule", ["unrolled", "table+gpu", "table+fused"])
+def test_a_line_with_scrap_and_batches_has_every_measure_of_the_event_kernel(schedule):
+    oven = FAILS | {"batch": 3, "scrap": "10%"}
+    model = line({"scrap": "20%"}, oven, {"servers": 2}, {"batch": 2}, buffer={"min": 3, "max": 9})
+    designs = {"buffer_b": [3, 7], "buffer_c": [4, 3], "buffer_d": [3, 5]}
+    fast, slow = on_both(model, designs, cycles=4000, schedule=schedule)
+    assert fast["cycle_time"].mean == pytest.approx(slow["cycle_time"].mean, rel=1e-5)
+    assert {"wip", "lead_time", "blocked(b)", "wait(d)"} <= fast.measures.keys()
+    for name, estimate in slow.measures.items():  # the kernels cut a run's ends differently
+        assert fast[name].mean == pytest.approx(estimate.mean, rel=0.01, abs=0.003), name
 
 
 def test_the_size_of_a_batch_can_be_a_variable():
@@ -155,7 +174,7 @@ def test_designs_without_a_recursion_run_by_events_in_the_same_batch():
         (staffing({"min": 100, "max": 200}), {}, 'transition "serve" can have over 64 random firings at once'),
         (staffing(), {"until": 9, "cycles": None, "warmup": 0}, "the run ends"),
         (line({"patience": 2}, arrivals=2), {}, 'station "a" has `patience`'),
-        (line({"scrap": "5%"}, {"batch": 2}, buffer=3), {}, 'station "a" has `scrap`, and station "b" has `batch`'),
+        (line({"scrap": "5%"}, {}, buffer=3, pallets=4), {}, 'station "a" has `scrap`, and the line has `pallets`'),
         (line({"scrap": "99%"}, {"buffer": 1}), {"cycles": 5}, "under 2% of the tokens"),
         (line({"servers": 2}, conwip=4), {"measures": "percentile(lead_time, 90)"}, 'overtake each other at "a"'),
         (line({}, {"batch": 2, "servers": 2}, {}, buffer=3), {}, "need not take turns"),

@@ -136,7 +136,8 @@ def test_the_gpu_schedule_exports_for_cuda(compiled, kernel):
 @pytest.mark.parametrize("net", [kanban_line(3), assembly_net(5, seed=0)], ids=["line", "assembly"])
 @pytest.mark.parametrize("measures", [[], ["wait(p1)"]])
 def test_the_table_kernel_is_one_function_that_copies_no_ring(compiled, net, measures):
-    jaxteg.simulate(net.model(), measures=measures, cycles=8, warmup=0, schedule="table")
+    designs = net.columns(net.tokens(128))  # XLA compiles it where the designs share a vector
+    jaxteg.simulate(net.model(), designs, measures=measures, cycles=8, warmup=0, replications=1, schedule="table")
     assert compiled
     for kernel in compiled:
         text = kernel.as_text()

@@ -117,15 +117,15 @@ def test_genetic_keeps_fixed_sums_and_simulates_no_design_twice():
     assert flow_line().space.allows(result.seen).all() and len(set(map(str, result.seen))) == len(result.seen) > 300
 
 
-def test_auto_takes_genetic_for_whole_and_real_variables_together():
+@pytest.mark.parametrize("method", ["genetic", "auto"])
+def test_whole_and_real_variables_are_searched_together(method):
     variables = {"n": {"min": 1}, "r": {"min": 0.5, "max": 4, "real": True}}
     result = optimizers.optimize(
-        ring(["exponential(rate=r)"] * 2, variables=variables, maximize="throughput - 0.1 * n - 0.2 * r ** 2")
+        ring(["exponential(rate=r)"] * 2, variables=variables, maximize="throughput - 0.1 * n - 0.2 * r ** 2"), method
     )
     n, r = result.design.values()
-    assert (
-        result.method == "genetic" and r * n / (n + 1) - 0.1 * n - 0.2 * r**2 > 0.397
-    )  # the best is 0.403, at 3 and 1.875
+    assert result.method == method.replace("auto", "gradient")
+    assert r * n / (n + 1) - 0.1 * n - 0.2 * r**2 > 0.397  # the best is 0.403, at 3 and 1.875
 
 
 @pytest.mark.parametrize(

@@ -79,7 +79,7 @@ def test_prices_that_are_no_invariant_get_a_warning():
     spec = {"transitions": {"a": 1, "b": 1}, "places": places, "variables": {"x": {"min": 0}, "y": {"min": 0}}}
     with pytest.warns(jaxteg.JaxtegWarning, match="not a place invariant"):
         assert optimizers.optimize(
-            jaxteg.load(spec | {"constraints": ["cycle_time <= 1.5"], "minimize": "x + 3 * y"})
+            jaxteg.load(spec | {"constraints": ["cycle_time <= 1.5"], "minimize": "x + 3 * y"}), "greedy"
         ).design == {"x": 2, "y": 0}
 
 

@@ -24,8 +24,8 @@ def looks(monkeypatch):
     """For each look at envelopes: the designs, their envelopes, and the bounds that they were left with."""
     seen, original = [], Round.pass_on_bounds
 
-    def spy(self, observation, members, cell):
-        original(self, observation, members, cell)
+    def spy(self, observation, length, members, cell):
+        original(self, observation, length, members, cell)
         designs = self.problem.designs[self.state.rows]
         leader = designs[self.state.leader] if self.state.leaders else None
         seen.append((designs[members], observation.designs[cell], self.state.regret[members], leader))
@@ -47,13 +47,13 @@ def test_each_design_gets_a_true_bound_from_an_envelope_that_holds_it(looks):
         assert (slack >= 0).mean() > 0.95 and np.median(slack) < 0.05
 
 
-def test_envelopes_rule_out_cheap_designs_before_any_is_known_to_meet_the_target(looks):
+def test_envelopes_rule_out_cheap_designs_that_miss_the_target(looks):
     model = two_rings(minimize="1000 * n + m", constraints=["cycle_time <= 1.054"], output="n_0")
     found = optimizers.optimize(model, "sequential", rtol=0.1)
     assert found.design == {"n": 19, "m": 1}
     assert found.pruned["envelopes"] > 0 and "neighbours" in str(found)
-    for designs, _, regrets, leader in looks:
-        assert leader is None and (designs["n"][regrets == -np.inf] < 19).all()
+    for designs, _, regrets, _ in looks:
+        assert (designs["n"][regrets == -np.inf] < 19).all()
 
 
 @pytest.mark.parametrize(

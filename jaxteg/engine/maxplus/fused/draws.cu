@@ -42,11 +42,12 @@ DEVICE void draw_slab_in_thread(const DrawArguments& given, unsigned thread, rea
     real* rows = slab + i64(step) * given.rows * TILE;
     const bool has_turn = !HAS_FORKS || rows[(given.first_turn + delay.strand) * TILE] != 0;
     const i64 first = HAS_FORKS ? next : given.first_draw + step;
+    const bool fires = has_turn && first >= 0 && unsigned(first) % delay.period == 0;
     next += has_turn;
 #pragma unroll 1
     for (int turn = 0; turn < delay.repeats; turn++) {
-      const unsigned index = unsigned(first * delay.repeats + turn);
-      const double value = has_turn && first >= 0 ? draw(delay.form, numbers, wear, index, replication) : 0;
+      const unsigned index = unsigned(first * delay.repeats + turn) / delay.period;
+      const double value = fires ? draw(delay.form, numbers, wear, index, replication) : 0;
       rows[(delay.row + turn * delay.stride) * TILE] = real(value);
     }
     // The steps of the margin only look ahead. The next slab draws them again.

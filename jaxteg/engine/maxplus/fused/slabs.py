@@ -23,7 +23,8 @@ _PIECES = 32  # threads for the steps of one delay in one stream
 
 # One delay. Its stack has `stride` delays, and so many rows lie between its turns in a step, and between its wear's.
 _DRAWN = Struct(
-    "Drawn", dict.fromkeys(("form", "numbers", "row", "stride", "repeats", "strand", "wear_row", "wear_count"), "int")
+    "Drawn",
+    dict.fromkeys(("form", "numbers", "row", "stride", "repeats", "period", "strand", "wear_row", "wear_count"), "int"),
 )
 _FORK = Struct("Fork", dict.fromkeys(("strand", "branches", "first_gate", "last_gate"), "int"))
 _GATE = Struct("Gate", {"row": "int", "ahead": "int", "closed": "double"})
@@ -51,7 +52,7 @@ _ARGUMENTS = Struct(
         "numbers": "const double*",  # for each shape and delay: its offset from its strand, and its sampler's numbers
         "number_count": "i64",
         "first_draw": "i64",  # the step, without forks
-        "cycles": "i64",  # to be made, with forks
+        "cycles": "i64",  # with forks, the turns that the output is to make
         **dict.fromkeys(("streams", "width", "first_replication", "delay_count"), "int"),
         **dict.fromkeys(("steps", "margin", "rows", "first_turn"), "int"),
         **_FORK_ARGUMENTS,
@@ -115,7 +116,7 @@ class FusedSlab:
         With forks nothing has a turn past the `cycles`.
         """
         plan = self.batch.program
-        now = {"first_draw": self.batch.first_draw + done, "steps": steps, "cycles": cycles}
+        now = {"first_draw": self.batch.first_draw + done, "steps": steps, "cycles": cycles * plan.output_period}
         arguments = _ARGUMENTS.filled(self.values | now | {"work": work.address if work else 0})
         if plan.forks:
             self.processor.launch(code, "draw_fates", self.streams, arguments)
@@ -158,14 +159,14 @@ def _from_rows(rows: np.ndarray, like: Stream) -> Stream:
 def _delay_tables(batch: Batch, sources: Sequence[Source]) -> Tables:
     program, plan = batch.program, batch.program.draws
     rows, numbers, first_row, first_number, first_wear = [], [np.zeros((len(sources), 0))], 0, 0, 0
-    for form, (members, repeats) in enumerate(zip(plan.members, plan.repeats, strict=True)):
+    for form, (members, *firings) in enumerate(zip(plan.members, plan.repeats, plan.periods, strict=True)):
         nodes, wear = [program.drawn[index][0] for index in members], len(jax.tree.leaves(sources[0].stream.wear[form]))
         own = np.stack([np.c_[batch.offsets[s.design, nodes], delays.numbers_of(s.stacks[form])] for s in sources])
         for position, node in enumerate(nodes):
             at, strand = first_number + position * own.shape[2] + 1, program.graph.nodes[node].strand
-            rows.append((form, at, first_row + position, len(nodes), repeats, strand, first_wear + position, wear))
+            rows.append((form, at, first_row + position, len(nodes), *firings, strand, first_wear + position, wear))
         numbers.append(own.reshape(len(sources), -1))
-        first_row, first_wear = first_row + repeats * len(nodes), first_wear + wear * len(nodes)
+        first_row, first_wear = first_row + plan.repeats[form] * len(nodes), first_wear + wear * len(nodes)
         first_number += own[0].size
     arrays = {"delays": np.array(rows, _DRAWN.dtype), "numbers": np.hstack(numbers)}
     return Tables(arrays, {"delay_count": len(rows), "number_count": first_number})

@@ -85,15 +85,12 @@ class Purchase(NamedTuple):
 class Variant(NamedTuple):
     """What a study adds to the net. With `watchers` it has places that only serve to measure blocking.
 
-    With `purchases` the variable `BOUGHT` picks one of `Line.purchases`, or with -1 none. More machines are apart
-    from the rest, since they may take a line off the max-plus kernel.
+    With `purchases` it has a variable for each of `Line.purchases`, which is 1 where that is bought. More machines
+    are apart from the rest, since they may take a line off the max-plus kernel.
     """
 
     watchers: bool = False
     purchases: Literal["machines", "others"] | None = None
-
-
-BOUGHT = "_bought"
 
 
 def asks_of_blocking(texts: Iterable[object]) -> bool:
@@ -132,7 +129,7 @@ class Line:
     products: dict[str, str] = field(default_factory=dict)
     names: Sections = field(default_factory=lambda: {"variables": {}, "constants": {}})  # that it declares
     numbers: list[Number] = field(default_factory=list)
-    purchases: list[Purchase] = field(default_factory=list)
+    purchases: dict[str, Purchase] = field(default_factory=dict)  # by variable
     notes: list[str] = field(default_factory=list)
 
     @property

@@ -25,5 +25,5 @@ def slow_keys(plan: Plan) -> Iterator[str]:
     for scrapping in (station for station in stations if station.scrap):
         if line.pallets:
             yield f"{scrapping} has `scrap`, and the line has `pallets`"
-        for key, given in ((key, own) for own in stations for key in ("batch", "assembles") if getattr(own, key)):
-            yield f"{scrapping} has `scrap`, and {'also' if given is scrapping else f'{given} has'} `{key}`"
+        for station in (station for station in stations if station.assembles):
+            yield f"{scrapping} has `scrap`, and {'also' if station is scrapping else f'{station} has'} `assembles`"

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from jaxteg.model.document import Entry
 from jaxteg.model.errors import InputError, shorten
 from jaxteg.model.expressions.scope import Scope, parsed
-from jaxteg.model.templates.line.plant import BOUGHT, Line, Number, Purchase, ValueKind
+from jaxteg.model.templates.line.plant import Line, Number, Purchase, ValueKind
 
 SAVING = 0.1  # of a time that is bought shorter
 
@@ -82,12 +82,14 @@ class Values:
 
     def shorter(self, texts: list[str], key: str) -> list[str]:
         """The delays, cut where that is bought."""
-        bought = self._bought(key, None) if any(literal(text) != 0 for text in texts) else None
+        bought = self._bought(key, None, is_time=True) if any(literal(text) != 0 for text in texts) else None
         return [f"({text}) * (1 - {SAVING} * {bought})" if bought else text for text in texts]
 
-    def _bought(self, key: str, subject: str | None) -> str | None:
+    def _bought(self, key: str, subject: str | None, is_time: bool = False) -> str | None:
+        """The variable that buys it."""
         if self.line.variant.purchases != ("machines" if key == "servers" else "others"):
             return None
-        self.line.purchases.append(Purchase(key, self.station if subject is None else subject))
-        self.line.names["variables"][BOUGHT] = replace(self.line.entry, value={"min": -1})
-        return f"({BOUGHT} == {len(self.line.purchases) - 1})"
+        name, span = f"_bought_{len(self.line.purchases)}", {"min": 0, "max": 1, "default": 0, "real": is_time}
+        self.line.purchases[name] = Purchase(key, self.station if subject is None else subject)
+        self.line.names["variables"][name] = replace(self.line.entry, value=span)
+        return name

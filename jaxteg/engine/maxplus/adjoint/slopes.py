@@ -1,0 +1,137 @@
+"""What the rest of jaxteg asks of the sweep: measures and their slopes, at designs with fractional tokens."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from jaxteg.analysis.recursion.derivation import Derivation, Derived
+from jaxteg.engine.interface import Setup
+from jaxteg.engine.maxplus.adjoint.entries import Entries
+from jaxteg.engine.maxplus.adjoint.lags import LinearLags
+from jaxteg.engine.maxplus.adjoint.measures import LongRunMeasures
+from jaxteg.engine.maxplus.adjoint.sweep import LANES, Sweep, SweptRun
+from jaxteg.engine.maxplus.adjoint.timing import Timing
+from jaxteg.engine.maxplus.batch import Batch
+from jaxteg.engine.maxplus.gauges import Gauges
+from jaxteg.engine.maxplus.program import Program
+from jaxteg.engine.maxplus.slabs import Form, Slabs
+from jaxteg.engine.random.streams import Key, seed_key
+from jaxteg.engine.runtime.shapes import Device
+from jaxteg.engine.runtime.sizes import power_of_two
+from jaxteg.model.measures import OF_OUTPUT
+from jaxteg.model.model import Model
+from jaxteg.model.rounding import ceil_div
+from jaxteg.model.space.designs import Designs
+
+_BLOCK_ENTRIES = 2**15  # over all its steps: enough to hide Python's share of a block
+_BLOCK_STEPS = 128, 1024  # more would leave float32 too coarse
+
+
+class Lengths(NamedTuple):
+    """In cycles, which are rounded up to whole blocks. `sweep.py` explains the tail."""
+
+    warmup: int
+    cycles: int
+    tail: int = 0
+
+
+class Slopes(NamedTuple):
+    """By measure. The variables are the counts, and then the reals."""
+
+    values: dict[str, float]
+    slopes: dict[str, Annotated[np.ndarray, "variables lanes"]]
+
+
+def token_variables(model: Model) -> list[str]:
+    """Those with a range of whole numbers, that set nothing in the net but tokens and capacities."""
+    others = [e for t in model.transitions.values() for e in (*t.delay.expressions(), t.servers, t.weight, t.priority)]
+    others += [e for p in model.places.values() for e in (p.delay, *(count for _, count in p.sources + p.targets))]
+    used = {name for expr in others if expr is not None for name in expr.leaves("name")}
+    return [name for name, own in model.variables.items() if not (own.real or own.values or name in used)]
+
+
+class Relaxation:
+    """A net whose tokens may be fractional. The `measures` may be any of the recursion's but those of distributions."""
+
+    def __init__(self, setup: Setup, measures: Iterable[str] = ()) -> None:
+        self.setup, self.gauges = setup, Gauges(setup.model, tuple(dict.fromkeys((*OF_OUTPUT, *measures))), False)
+        self.derivation = Derivation(setup.model, self.gauges.stays, purpose="fractions")
+
+    def in_lots(self, design: Designs) -> list[str]:
+        """The variables whose tokens count only by whole lots, and so have no slope. The design needs a recursion."""
+        lags = (arc.lag for arc in self._derived(design).recursion.graph.arcs)
+        return [name for lag in lags for part in lag.walk() if part.op == "floor" for name in part.leaves("name")]
+
+    def near(self, design: Designs, counts: Sequence[str], reals: Sequence[str] = ()) -> Sweeper:
+        """For the designs that differ from this one in these variables. It must have a recursion."""
+        return Sweeper(self, self._derived(design), counts, reals)
+
+    def _derived(self, design: Designs) -> Derived:
+        (derived,) = self.derivation.derive(design)
+        assert isinstance(derived, Derived)
+        return derived
+
+
+class Sweeper:
+    """The recursion of one design, for sweeps at others near it. Several threads may share it."""
+
+    def __init__(self, relaxation: Relaxation, derived: Derived, counts: Sequence[str], reals: Sequence[str]) -> None:
+        self.setup, self.reals, program = relaxation.setup, reals, Program(derived.recursion)
+        self.batch = batch = Batch.of(program, derived)
+        self.entries = Entries(batch, LinearLags(batch, counts))
+        self.measures = LongRunMeasures(relaxation.gauges, batch)
+        self.block_steps = int(np.clip(power_of_two(_BLOCK_ENTRIES // len(self.entries.nodes)), *_BLOCK_STEPS))
+        shape = self.block_steps + batch.margin, program.rows, LANES
+        self.form = Form.of(batch, shape, np.float64 if batch.delicate[0] else np.float32)
+        output = program.net.nodes[program.recursion.probe]
+        self.cycles_per_step = float(program.forks.shares(batch.designs)[0, output.strand]) / program.output_period
+        self._timings: dict[Key, Timing] = {}
+
+    def timing(self, key: Key) -> Timing:
+        """At the design that it was derived for."""
+        if key not in self._timings:
+            self._timings[key] = Timing(self.batch, (), self.batch.designs, key)
+        return self._timings[key]
+
+    def blocks(self, cycles: int) -> int:
+        return ceil_div(round(cycles / self.cycles_per_step), self.block_steps)
+
+
+class SlopeRun:
+    """`LANES` replications from `first` on, with the draws named `fresh`. `check` raises if the work should stop."""
+
+    def __init__(self, sweeper: Sweeper, fresh: int, first: int, device: Device, check: Callable[[], None]) -> None:
+        self.sweeper, self.key, batch = sweeper, seed_key(sweeper.setup.seed, fresh), sweeper.batch
+        self.timing = sweeper.timing(self.key)
+        replications = np.arange(first, first + LANES, dtype=np.uint32)
+        slabs = Slabs(batch, 0, self.key, self.timing.stacks, replications, sweeper.form, device)
+        firings = sweeper.cycles_per_step * LANES * len(sweeper.setup.model.transitions)
+
+        def report(steps: int) -> None:
+            check()
+            sweeper.setup.meter.add(round(steps * firings))
+
+        self.run = SweptRun(sweeper.entries, slabs, sweeper.measures.weights, report)
+
+    @property
+    def has_begun(self) -> bool:
+        return self.run.table is not None
+
+    def sweep(self, counts: np.ndarray, reals: np.ndarray, lengths: Lengths) -> Slopes | None:
+        """Go on at these values. None if the counts are too few for the sweeper's recursion."""
+        sweeper, run, lags = self.sweeper, self.run, self.sweeper.entries.lags
+        if (marking := lags.at(counts, run.table and run.table.marking)) is None:
+            return None
+        design = Designs(sweeper.batch.designs.columns | dict(zip(sweeper.reals, reals[:, None], strict=True)), 1)
+        if sweeper.reals:
+            sweeper.setup.model.check(design)
+            self.timing = Timing(sweeper.batch, sweeper.reals, design, self.key)
+            run.slabs.stacks = self.timing.stacks
+        scale, shift = (own.astype(run.element) for own in (self.timing.scale, self.timing.shift))
+        sweep = Sweep(run, sweeper.entries.table(marking, scale, shift), self.timing)
+        sums = sweep.sums(*map(sweeper.blocks, lengths))
+        slopes = np.concatenate([[lags.per_token @ own for own in sums.by_lag], sums.by_real], 1)
+        return Slopes(*sweeper.measures.with_slopes(design, sweeper.reals, sums.results.mean(1), slopes))

@@ -1,0 +1,46 @@
+"""What theory proves that no design can beat, for a method that cannot promise the best."""
+
+import numpy as np
+
+from jaxteg.analysis.cheapest_marking import cheapest_marking
+from jaxteg.analysis.circuits import Circuits
+from jaxteg.model.expressions.ranges import Range, value_range
+from optimizers.gradient.space import Space
+from optimizers.method import Proved
+from optimizers.problem import Problem
+from optimizers.selection.unreachable import bottlenecks
+
+_LARGEST_PROGRAMME = 100  # nodes
+
+
+def ceiling_of(problem: Problem, space: Space) -> Proved | None:
+    if problem.cost_and_rest is None:
+        return None
+    if problem.objective_measures:
+        return _at_capacity(problem, space)
+    circuits, longest = Circuits(problem.model), problem.longest_cycle_time
+    is_of_tokens = len(space.moving) == len(space.counts) and not len(space.stepped) and not problem.simulator.is_finite
+    if not (circuits.net and circuits.is_event_graph and longest and is_of_tokens):
+        return None
+    if len(circuits.net.nodes) > _LARGEST_PROGRAMME:
+        return None
+    found = cheapest_marking(
+        problem.model, circuits.net, space.designs(space.defaults), problem.cost_and_rest[0], longest
+    )
+    is_news = found is not None and problem.loss(space.designs(space.low), {})[0] < found.bound < np.inf
+    return Proved(found.bound, "even with every delay at its mean") if found and is_news else None
+
+
+def _at_capacity(problem: Problem, space: Space) -> Proved | None:
+    """The objective with the throughput at the bottleneck's capacity, and all else as good as it could be."""
+    if (found := bottlenecks(problem)) is None:
+        return None
+    assert problem.cost_and_rest is not None
+    pace = found.pace.min()
+    ranges: dict[str, Range] = {
+        name: (low, high) for name, low, high in zip(space.names, *space.model.space.box, strict=True)
+    }
+    ranges |= dict.fromkeys(problem.objective_measures, (0.0, np.inf))
+    ranges |= {"cycle_time": (pace, np.inf), "throughput": (0.0, 1 / pace)}
+    least = float(sum(value_range(part, ranges)[0] for part in problem.cost_and_rest))
+    return Proved(least, f"since {found.words(problem)}") if np.isfinite(least) and least else None

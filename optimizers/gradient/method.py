@@ -1,0 +1,142 @@
+"""The method `gradient`: a descent, a pick among the whole designs near its end, and what can be said of that."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jaxteg.model import limits
+from jaxteg.model.space.designs import Points, as_points
+from optimizers.evidence.draws import FIRST_ROUND
+from optimizers.evidence.margin import passed_over_words
+from optimizers.gradient.ceiling import ceiling_of
+from optimizers.gradient.polish import PolishState, polish
+from optimizers.gradient.search import STARTS, Effort, Search, first_state
+from optimizers.gradient.space import Space
+from optimizers.method import Method, Outcome, State, check_whole, interval
+from optimizers.problem import Problem
+from optimizers.selection.cheaper import among_cheaper
+
+_SAFE_RUNGS = 5  # of the ladder: the designs that a search which was stopped offers, since they are quick to test
+
+
+@dataclass(kw_only=True)
+class GradientState(PolishState):
+    guarantee: str | None = None  # the statement of a selection among all cheaper designs
+    guess: list[float] | None = None  # from a checkpoint before format 4: the reals, in units of their ranges
+
+    @classmethod
+    def from_saved(cls, saved: dict[str, Any]) -> tuple[State, bool]:
+        if "point" not in saved:
+            return cls(**saved), False
+        point = saved["total"] / saved["averaged"] if saved["averaged"] else saved["point"]
+        return cls(history=saved["history"], overruled=saved.get("overruled", []), guess=point.tolist()), True
+
+
+@dataclass(frozen=True)
+class Gradient(Method[GradientState]):
+    """Shares out slots, cards, speeds and times in a net of any size, by the slopes from one backward sweep.
+
+    Attributes:
+        steps: The steps of the descent. By default it goes on until its starts agree.
+        cycles: The length of each step's 64 replications. By default it grows as the descent goes on.
+        confirm: Whether sequential selection then goes through all cheaper designs, if they are few enough.
+    """
+
+    steps: int | None = None
+    cycles: int | None = None
+    confirm: bool = False
+
+    name: ClassVar[str] = "gradient"
+    state_type: ClassVar[type[State]] = GradientState
+    takes_tolerance: ClassVar[bool] = True
+    takes_margin: ClassVar[bool] = True
+    own_engine: ClassVar[str] = "maxplus"
+    needs_long_run: ClassVar[bool] = True
+    one_structure: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        check_whole(self, steps=(4, 10**6), cycles=(1, limits.CYCLES // 2))
+
+    def start(self, problem: Problem) -> GradientState:
+        return first_state(GradientState, Space.of(problem))
+
+    def reopen(self, problem: Problem, state: GradientState) -> State:
+        """The descent makes no verdicts, so only the polish is done again."""
+        if state.guess is None:
+            state = replace(state, picks=np.zeros(0), losses=[], length=None, looks=0, guarantee=None)
+            return replace(state, phase="polish", done=False)
+        space = Space.of(problem)
+        guess = space.defaults.copy()
+        guess[space.reals] = state.guess * space.width[space.reals]
+        return replace(first_state(GradientState, space, guess), history=state.history, overruled=state.overruled)
+
+    def step(self, problem: Problem, state: GradientState) -> None:
+        search = Search(Space.of(problem), state, Effort(self.steps, self.cycles))
+        if state.phase == "confirm":
+            _confirm(search.space, state)
+        elif state.phase == "polish":
+            polish(search, state)
+            has_price = problem.cost_and_rest and not problem.objective_measures and not len(search.space.reals)
+            if state.done and state.failure is None and self.confirm and has_price:
+                state.phase, state.done = "confirm", False
+        else:
+            search.advance()
+
+    def outcome(self, problem: Problem, state: GradientState) -> Outcome:
+        space = Space.of(problem)
+        if state.failure is not None:
+            return Outcome(space.designs(np.zeros((0, len(space.low)))), state.failure)
+        if not len(state.picks):
+            statement = "It is where the descent had got to, and a better design is likely to exist."
+            return Outcome(space.designs(_so_far(Search(space, state, Effort()))), statement)
+        outcome = Outcome(
+            space.designs(state.picks[:1]),
+            state.guarantee or _statement(problem, space, state),
+            verified=True,
+            guaranteed=state.guarantee is not None,
+            tolerance=state.tolerance if problem.objective_measures else problem.tolerance,
+            margin=state.passed_over,
+            proved=ceiling_of(problem, space) if state.done and state.guarantee is None else None,
+            details={"starts": STARTS, "starts_apart": state.apart},
+        )
+        if not state.losses:
+            return outcome
+        return replace(outcome, seen=space.designs(state.picks), losses=interval(*np.array(state.losses).T))
+
+
+def _confirm(space: Space, state: GradientState) -> None:
+    found = among_cheaper(space.problem, space.designs(state.picks[:1]), FIRST_ROUND)
+    if found is not None and len(found.picks):
+        if (as_points(found.picks[:1]) != state.picks[0]).any():
+            state.picks, state.losses = as_points(found.picks[:1]), []
+        if found.guaranteed:
+            state.guarantee, state.passed_over = found.statement, found.margin
+    state.done = True
+
+
+def _so_far(search: Search) -> Points:
+    """In the order in which they are to be tested."""
+    state, space = search.state, search.space
+    if not state.stages and len(space.moving):
+        if space.reached is None:
+            return search.rounded(state.best[None])[: bool(space.problem.simulator.setup.meter.firings)]
+        return search.rounded(space.reached[None])
+    points = search.candidates()
+    return search.safest_first(points)[:_SAFE_RUNGS][::-1] if space.problem.constraints else points[:1]
+
+
+def _statement(problem: Problem, space: Space, state: GradientState) -> str:
+    sentences = [f"{problem.assurance} it meets the constraints."] if problem.constraints else []
+    if state.apart is not None:
+        apart = problem.amount(float(f"{state.apart:.2g}"))
+        tokens = np.ptp(np.rint(state.ends[:, space.counts]), axis=0).max(initial=0)
+        in_counts = f" in the objective, and within {tokens:g} in every count" if len(space.counts) else ""
+        sentences.append(f"Descents from {STARTS} starts ended within {apart} of each other{in_counts}.")
+    if problem.tolerance:
+        sentences.append(f"It was refined to a tolerance of {problem.amount(problem.tolerance)}.")
+    if state.passed_over:
+        sentences.append(passed_over_words(state.passed_over))
+    return " ".join([*sentences, "A better design may exist."])

@@ -1,0 +1,104 @@
+"""The pick among the whole designs near the end of a descent, by longer and longer runs on common draws.
+
+Only one claim rests on it: that the pick meets the constraints. Each run tests the designs in an order that is fixed
+before it, from the safest on, and stops at the first that does not pass. So testing many costs no more risk than one.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from jaxteg.model.rounding import TINY, VERY_CLOSE
+from jaxteg.model.space.designs import Points
+from optimizers.evidence.feasibility import judged, levels_to_add, looseness, spend
+from optimizers.evidence.observe import LONGEST_LEVEL, Length, cost_of, first_length, glance, level_of, observe
+from optimizers.gradient.search import DescentState, Search
+from optimizers.problem import require_defined
+
+_FIRST_LEVEL = 11
+_CLEAR_GAP = 2.5  # standard errors
+_FINE = 1 / 3  # of the tolerance: a design that cannot be ahead by more is dropped
+_SECONDS = 3  # at the kernel's nominal speed, after which designs are no longer told apart by their loss
+_KEPT = 15  # designs, with the pick
+
+
+@dataclass(kw_only=True)
+class PolishState(DescentState):
+    open: Points = field(default_factory=lambda: np.zeros(0))  # the safest first
+    picks: Points = field(default_factory=lambda: np.zeros(0))  # the pick so far, and its nearest rivals
+    losses: list[list[float]] = field(default_factory=list)  # for each of those: the estimate, and its half-width
+    length: list[int] | None = None  # of the next run; None before the first
+    looks: int = 0
+    polished: float = 0  # firings
+    passed_over: float = 0  # the largest margin within which a design was
+
+
+def polish(search: Search, state: PolishState) -> None:
+    """One run of the open designs and the pick."""
+    space, problem, meter = search.space, search.space.problem, search.space.problem.simulator.setup.meter
+    if state.length is None:
+        _begin(search, state)
+        return
+    has_pick, length, before = len(state.picks) > 0, Length(*state.length), meter.firings
+    points = np.vstack([state.picks[:1], state.open]) if has_pick else state.open
+    seen = (observe if problem.constraints else glance)(problem, space.designs(points), length, search.fresh())
+    state.polished += meter.firings - before
+
+    tail = float(spend(problem.risk, state.looks))
+    next_cycles = len(points) * cost_of(problem, length._replace(level=length.level + 1))
+    verdicts, loss = judged(problem, seen, tail, next_cycles), seen.quantity(problem.loss, problem.objective_measures)
+    require_defined(loss.value, seen.designs, problem.objective)
+    passes = (
+        np.r_[
+            [True] * has_pick, np.cumprod(verdicts.met[has_pick:]) if problem.constraints else verdicts.met[has_pick:]
+        ]
+        > 0
+    )
+    is_open, shortfall = ~verdicts.missed & (loss.value < np.inf), verdicts.shortfall
+    if (passes := passes & (loss.value < np.inf)).any():
+        pick = int(np.where(passes, loss.value, np.inf).argmin())
+        lead, fine = loss.lead_over(pick), _FINE * (state.tolerance or 0) if problem.objective_measures else 0
+        doubt = _CLEAR_GAP * lead.standard_error * (state.polished < _SECONDS * problem.simulator.speed)
+        is_open &= lead.value + doubt > max(fine, VERY_CLOSE * abs(loss.value[pick]))
+        state.passed_over = max(state.passed_over, float(verdicts.within_margin[is_open].max(initial=0)))
+        is_open &= verdicts.within_margin == 0
+        shortfall = np.maximum(shortfall, doubt / np.maximum(fine - np.minimum(lead.value, 0), TINY))
+        ranked = np.lexsort((loss.value, ~verdicts.met, np.arange(len(points)) != pick))[:_KEPT]
+        if len(ranked) > len(state.picks) / 2 or pick:
+            state.picks, state.losses = points[ranked], np.c_[loss.value, lead.noise(tail)][ranked].tolist()
+    if problem.constraints:
+        is_open &= verdicts.met | (looseness(problem, seen, tail) > 1) | (length.level < 16)
+        is_open &= ~verdicts.cold | (seen.next_warmup < np.inf)
+    order = np.argsort(-verdicts.clearance, kind="stable")
+    state.open, state.looks = points[order[is_open[order]]], state.looks + (not verdicts.cold.all())
+    cold, noisy = is_open & verdicts.cold, is_open & ~verdicts.cold
+    warm = int(level_of(seen.next_warmup[cold].min())) if cold.any() else length.warm
+    level = length.level + (int(levels_to_add(np.median(shortfall[noisy]))) if noisy.any() else 0)
+    state.length = [max(level, warm), warm]
+    if not len(state.open) or max(state.length) > LONGEST_LEVEL:
+        _end(state)
+
+
+def _begin(search: Search, state: PolishState) -> None:
+    space, problem = search.space, search.space.problem
+    points = search.candidates()
+    if not len(points):
+        raise space.model.space.empty_error()
+    points = points[~problem.is_refuted(space.designs(points)) & ~problem.simulator.screen(space.designs(points))]
+    if len(points) <= (not problem.constraints):
+        state.picks = points
+        _end(state)
+        return
+    warm = first_length(problem, space.designs(points)).warm + 2
+    state.open, state.length = search.safest_first(points), [max(_FIRST_LEVEL, warm), warm]
+
+
+def _end(state: PolishState) -> None:
+    state.done = True
+    if not len(state.picks):
+        state.failure = (
+            "No design near the end of the descent could be shown to run and meet the constraints. Relax them, or "
+            "widen the variables' ranges."
+        )

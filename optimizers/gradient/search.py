@@ -1,0 +1,316 @@
+"""From the first guess to some whole designs near the optimum: stages of descent, and paired runs between them.
+
+The starts end apart by as much as their slopes were noisy. So the loss of their mean is a known share of what each
+loses against it, which a paired run shows. Stages go on until that is well within the tolerance.
+
+Designs are compared by their *merit*: the loss, plus what it would cost to mend the targets that they miss.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Annotated, NamedTuple, TypeVar
+
+import numpy as np
+
+from jaxteg.engine import warmup
+from jaxteg.engine.maxplus.adjoint.slopes import Lengths
+from jaxteg.engine.maxplus.adjoint.sweep import LANES
+from jaxteg.engine.runtime.sizes import power_of_two
+from jaxteg.model.rounding import TINY, ceil_div
+from jaxteg.model.space.designs import Designs, PerDesign, Point, Points, new_rows
+from jaxteg.stats.quantity import Quantity
+from optimizers.evidence.draws import FIRST_DESCENT
+from optimizers.evidence.observation import Observation
+from optimizers.evidence.observe import Length, glance, level_of
+from optimizers.gradient.descent import Means, Stage, descend
+from optimizers.gradient.rounding import Bowl
+from optimizers.gradient.space import Space, Vector
+from optimizers.gradient.stepped import first_point, stepped_neighbours
+from optimizers.method import State
+from optimizers.problem import Problem, excess_of
+from optimizers.selection.tolerance import rounded_down, small_loss
+
+STARTS, STEPS = 4, 30  # the steps are those of one stage
+
+_SPREAD = 0.6  # of a variable's scale: how far the further starts lie from the first
+_FIRST_CYCLES, _LONGEST_CYCLES = 1024, 2**16  # of a step
+_GROWTH = 1, 4  # the least and the most by which the steps of a stage are longer than those of the last
+_MOST_STAGES, _MOST_FIRINGS = 8, 2e10  # after which no further stage begins
+_NOISE_GOAL = 1 / 3  # of the tolerance
+_AGREEMENT = 0.3  # tokens: where the mean of the starts is this sure, the rest is for rounding to settle
+_COMPARED_SHARE, _COMPARED_REPLICATIONS = 1 / 8, 32  # of a stage's cycles, for each design in a paired run
+_WITH_COMPARING = 2  # firings for each of the descent's own
+_CLEAR_LEAD = 2.5  # standard errors
+_MOVES_TRIED = 3  # in a row without success
+_MOVED_FIRST_STEP = 5  # the rate with which the descent follows a move
+# Steps along the ladder. One is a token, or a quarter of the tolerance if that is more.
+_RUNGS = -20, -14, -10, *range(-7, 8), 10, 14, 20, 40, 100
+_NEIGHBOURS, _NEIGHBOUR_WORK = 96, 20_000  # the most, and the most times the square of the transitions
+
+
+class Effort(NamedTuple):
+    """As the user has set it."""
+
+    steps: int | None = None
+    cycles: int | None = None
+
+
+def _nothing() -> np.ndarray:
+    return np.zeros(0)
+
+
+@dataclass(kw_only=True)
+class DescentState(State):
+    """`phase` is `descend`, `move` (of a stepped variable) or `polish`, and then any that a method adds."""
+
+    ends: Points = field(default_factory=_nothing)  # where each start has got to
+    multipliers: np.ndarray = field(default_factory=_nothing)  # these three as in `Means`
+    worth: Vector = field(default_factory=_nothing)
+    target_slopes: Annotated[np.ndarray, "targets moving"] = field(default_factory=_nothing)
+    best: Point = field(default_factory=_nothing)  # the mean of the ends, or one of them that did clearly better
+    phase: str = "descend"
+    stages: int = 0
+    steps: int = 0
+    runs: int = 0  # which names the draws of the next
+    cycles: int = 0  # of the next stage's steps
+    weight: float = 0  # the cycles behind each end
+    tolerance: float | None = None
+    apart: float | None = None  # the range of the ends' merits
+    to_mend: float = 0  # the merit of the best design, less its loss
+    moves: list[list[float]] | None = None  # that are still to be tried; None until they are chosen
+    visited: list[list[float]] = field(default_factory=list)  # values of the stepped variables
+
+
+Kind = TypeVar("Kind", bound=DescentState)
+
+
+def first_state(kind: type[Kind], space: Space, guess: Point | None = None) -> Kind:
+    """With the first start at the `guess`, or else near the defaults."""
+    if isinstance(point := space.failure or first_point(space, guess), str):
+        return kind(failure=point, done=True)
+    if not len(space.moving):  # the constraints leave one design
+        return kind(best=point, phase="polish")
+    rng, ends = np.random.default_rng([space.problem.seed, 1]), [point]
+    for shares in rng.uniform(-_SPREAD, _SPREAD, (STARTS - 1, len(space.moving))):
+        other = space.nearest(point, shares * space.scale(point))
+        ends.append(other if other is not None and space.takes(other[None])[0] else point)
+    multipliers = np.zeros(len(space.limit) + len(space.problem.constraints))
+    return kind(ends=np.array(ends), best=point, multipliers=multipliers, worth=1 / space.scale(point))
+
+
+def likely_designs(problem: Problem) -> Designs:
+    """A short descent, as one step of another method: the designs that it would then polish, the likeliest first."""
+    space = Space.of(problem)
+    search = Search(space, first_state(DescentState, space), Effort(STEPS))
+    while not search.state.done and search.state.phase != "polish":
+        search.advance()
+    return space.designs(search.candidates() if search.state.failure is None else np.zeros((0, len(space.low))))
+
+
+@dataclass
+class Search:
+    space: Space
+    state: DescentState
+    effort: Effort
+
+    def advance(self) -> None:
+        if self.state.phase == "move":
+            self._move()
+            return
+        meter = self.space.problem.simulator.setup.meter
+        meter.expected = self._expected_firings() if self.space.problem.price is None else None
+        try:
+            self._descend()
+        finally:
+            meter.expected = None
+
+    def _expected_firings(self) -> float:
+        """In all, if the next stage is the last. The first never is, and a longer one follows it."""
+        state, effort, simulator = self.state, self.effort, self.space.problem.simulator
+        steps = STEPS * (1 if state.stages else 3) if effort.steps is None else effort.steps - state.steps
+        cycles = STARTS * LANES * steps * (effort.cycles or state.cycles or _FIRST_CYCLES)
+        return simulator.setup.meter.firings + _WITH_COMPARING * cycles * len(self.space.model.transitions)
+
+    def bowl(self, point: Point) -> Bowl:
+        space, state = self.space, self.state
+        return Bowl(space, point, state.worth, -state.multipliers[: len(space.limit)] @ space.matrix[:, space.moving])
+
+    def rounded(self, points: Points) -> Points:
+        """A point that no whole design is near enough to stays as it is, and is then rounded without care."""
+        found = (self.bowl(point).rounded() for point in points)
+        return np.array([point if own is None else own for point, own in zip(points, found, strict=True)])
+
+    def fresh(self) -> int:
+        self.state.runs += 1
+        return FIRST_DESCENT + self.state.runs
+
+    def _warmup(self, point: Point) -> int:
+        simulator = self.space.problem.simulator
+        if simulator.is_finite:  # the descent steers by the long run all the same
+            return _FIRST_CYCLES
+        return int(warmup.floor(simulator, warmup.horizon_of(simulator, self.space.designs(point), periodic=False))[0])
+
+    def _stage(self, starts: Points, first_step: int, steps: int, averaged: int) -> tuple[Points, Means]:
+        """The ends, and their means."""
+        space, state, warm = self.space, self.state, self._warmup(starts.max(0))
+        state.cycles = self.effort.cycles or state.cycles or _FIRST_CYCLES
+        space.problem.afford(STARTS * LANES * (warm + steps * state.cycles))
+        stage = Stage(first_step, steps, averaged, Lengths(warm, state.cycles), space.problem.draws(self.fresh()))
+        each, history = descend(space, starts, state.multipliers, stage)
+        state.history += history
+        return np.array([own.point for own in each]), Means(*(np.mean(own, 0) for own in zip(*each, strict=True)))
+
+    def _take(self, ends: Points, means: Means, share: float = 1) -> None:
+        """Give the state's own values this share of the new ones."""
+        state, is_first = self.state, share == 1
+        state.ends = ends if is_first else state.ends + share * (ends - state.ends)
+        state.best = state.ends.mean(0)
+        state.best[self.space.stepped] = ends[0, self.space.stepped]
+        for name in ("multipliers", "worth", "target_slopes"):
+            old, new = getattr(state, name), getattr(means, name)
+            setattr(state, name, new if is_first else old + share * (new - old))
+
+    def _descend(self) -> None:
+        """The first stage only gets near. Each later one is averaged whole, and with those before it."""
+        space, state, most, before = self.space, self.state, self.effort.steps, self.state.best
+        steps = STEPS if most is None else ceil_div(most - state.steps, ceil_div(most - state.steps, STEPS))
+        averaged = steps if state.stages else ceil_div(steps, 2)
+        ends, means = self._stage(state.ends, state.steps, steps, averaged)
+        state.weight = state.weight / 2 + averaged * state.cycles  # earlier stages were further off
+        self._take(ends, means, averaged * state.cycles / state.weight)
+        state.stages, state.steps = state.stages + 1, state.steps + steps
+        if state.stages == 1 and most != state.steps:
+            state.phase, state.cycles = "move" if len(space.stepped) else "descend", 2 * state.cycles
+            return
+        need = self._further_need(before) if most in (None, state.steps) else 1
+        spent = space.problem.simulator.setup.meter.firings
+        has_ended = need <= 0 or state.stages >= _MOST_STAGES or spent > _MOST_FIRINGS
+        if state.steps == most or (most is None and has_ended):
+            state.phase = "move" if state.stages == 1 and len(space.stepped) else "polish"
+        growth = np.clip(need * state.weight / (steps * state.cycles), *_GROWTH)
+        state.cycles = min(power_of_two(state.cycles * growth / np.sqrt(2)), _LONGEST_CYCLES)
+
+    def _further_need(self, before: Point) -> float:
+        """By what share the cycles behind the ends should grow: above 0 while they are noisy, or still on their way."""
+        space, state = self.space, self.state
+        seen, merit = self.compared(self.rounded(np.vstack([state.best, before, state.ends])), state.multipliers)
+        small = space.problem.tolerance or small_loss(seen, merit, self._merit_of, space.problem.judged_measures)
+        state.tolerance = space.problem.tolerance or rounded_down(small)
+        lead, is_known = merit.lead_over(0), np.isfinite(merit.value[2:])
+        state.apart = float(np.ptp(merit.value[2:][is_known])) if is_known.any() else None
+        clear = lead.value[2:] - _CLEAR_LEAD * lead.standard_error[2:] - state.tolerance
+        chosen = 2 + int(np.nan_to_num(clear, nan=-np.inf).argmax()) if (clear > 0).any() else 0
+        is_rough = np.ptp(state.ends[:, space.moving] / space.scale(state.best), axis=0).max() > 1
+        chosen *= bool(is_rough)  # otherwise it was luckier in its rounding, and not at another optimum
+        state.best = state.ends[chosen - 2].copy() if chosen else state.best
+        loss = seen.quantity(space.problem.loss, space.problem.objective_measures)
+        state.to_mend = float(np.nan_to_num(merit.value[chosen] - loss.value[chosen], posinf=0, neginf=0))
+
+        noise_loss = float(np.nan_to_num(-lead.value[2:].mean(), posinf=0)) / (STARTS - 1)
+        gain = -lead.value[1] - _CLEAR_LEAD * lead.standard_error[1]
+        errors = state.ends.std(0, ddof=1)[space.counts] / np.sqrt(STARTS)
+        is_sure = not len(space.reals) and errors.max() < _AGREEMENT
+        has_moved = not is_sure or abs(state.best - before)[space.counts].max() > 1
+        need = 0 if is_sure else noise_loss / (_NOISE_GOAL * small) - 1
+        return max(need, 1) if has_moved and gain > 2 * small else need
+
+    def _merit_of(self, designs: Designs, measures: Mapping[str, PerDesign]) -> PerDesign:
+        return _merit(self.space.problem, self.state.multipliers, designs, measures)
+
+    def compared(self, points: Points, multipliers: np.ndarray) -> tuple[Observation, Quantity]:
+        """A paired run of whole designs, and their merits."""
+        problem, cycles = self.space.problem, _COMPARED_SHARE * STARTS * LANES * STEPS * self.state.cycles
+        warm = int(level_of(self._warmup(points[0])))
+        length = Length(int(np.log2(cycles / _COMPARED_REPLICATIONS).round()), warm, _COMPARED_REPLICATIONS)
+        is_live = self.space.takes(points)
+        seen = glance(
+            problem, self.space.designs(np.where(is_live[:, None], points, points[is_live][:1])), length, self.fresh()
+        )
+        seen.stuck[~is_live] = True
+        return seen, seen.quantity(lambda *given: _merit(problem, multipliers, *given), problem.judged_measures)
+
+    def _move(self) -> None:
+        """Step one of the stepped variables, let the descent follow, and keep that if it does better."""
+        space, state = self.space, self.state
+        if state.moves is None:
+            state.visited.append(state.best[space.stepped].tolist())
+            state.moves = self._promising_moves()
+        if not state.moves:
+            state.phase = "polish" if state.steps == self.effort.steps else "descend"
+            return
+        point = np.array(state.moves.pop(0))
+        state.visited.append(point[space.stepped].tolist())
+        ends, means = self._stage(np.tile(point, (STARTS, 1)), _MOVED_FIRST_STEP, STEPS, STEPS // 2)
+        means.point[space.stepped] = point[space.stepped]
+        # A design that cannot reach its target has a large multiplier, which must count against it alone.
+        seen = self.compared(self.rounded(np.vstack([state.best, means.point])), state.multipliers)[0]
+        old, new = (
+            _merit(space.problem, own, seen.designs, seen.means) for own in (state.multipliers, means.multipliers)
+        )
+        if not seen.stuck[1] and (seen.stuck[0] or new[1] < old[0]):
+            self._take(ends, means)
+            state.moves = None
+
+    def _promising_moves(self) -> list[list[float]]:
+        space, state = self.space, self.state
+        points = stepped_neighbours(space, state.best)
+        points = points[[own not in state.visited for own in points[:, space.stepped].tolist()]]
+        if len(points) > _MOVES_TRIED:
+            points = points[np.argsort(self.compared(self.rounded(points), state.multipliers)[1].value, kind="stable")]
+        return points[:_MOVES_TRIED].tolist()
+
+    def candidates(self) -> Points:
+        """Whole designs, the likeliest first. With targets they range from short of those to well past them."""
+        space, state = self.space, self.state
+        if not len(space.moving):
+            return state.best[None]
+        centres = self._ladder() if space.problem.constraints else state.best[None]
+        found = [(bowl, point) for bowl in map(self.bowl, centres) if (point := bowl.rounded()) is not None]
+        most = min(_NEIGHBOURS, _NEIGHBOUR_WORK // len(space.model.transitions) ** 2)
+        # In a long line, a token that is moved gains far less than it takes to see that.
+        gains = (state.worth / np.sqrt(space.scale(state.best)))[: len(space.counts)]
+        if not len(gains) or (space.problem.is_large and gains.max() < (state.tolerance or 0)):
+            most = 0
+        near = [bowl.neighbours(point, most // len(found[:3])) for bowl, point in found[:3] if most]
+        points = np.vstack([np.zeros((0, len(state.best))), *(point for _, point in found), *near])
+        points = points[new_rows(points.T, len(points), 0)]
+        return points[space.model.is_valid(space.designs(points))]
+
+    def safest_first(self, points: Points) -> Points:
+        """By how well the slopes say that they meet the targets. Without targets, the likeliest come last."""
+        if not self.space.problem.constraints or len(points) <= 1:
+            return points[::-1]
+        return points[np.argsort(points[:, self.space.moving] @ self._slope_of_targets(), kind="stable")]
+
+    def _slope_of_targets(self) -> Vector:
+        """Their part in the merit. If none has a multiplier, each counts alike."""
+        state, multipliers = self.state, self.state.multipliers[len(self.space.limit) :]
+        sizes = np.maximum(abs(state.target_slopes) @ self.space.scale(state.best), TINY)
+        return (multipliers if multipliers.any() else (state.tolerance or 1) * 1000 / sizes) @ state.target_slopes
+
+    def _ladder(self) -> Points:
+        """Points on the way along which the targets are met at the least cost, outwards from where they just are."""
+        space, state = self.space, self.state
+        slope, scale = self._slope_of_targets(), space.scale(state.best)
+        probe = space.nearest(state.best, -np.sign(slope) * scale / 100)
+        direction = 0 * scale if probe is None else (probe - state.best)[space.moving]
+        if (mended := -slope @ direction) <= 0:  # the bounds leave no way on, so the ladder only leads back
+            direction = -np.sign(slope) * scale / 100
+            mended = max(-slope @ direction, TINY)
+        tokens = abs(direction[: len(space.counts)]).sum()
+        rung = max(1 / tokens if tokens and not len(space.reals) else 0, (state.tolerance or 0) / 4 / mended)
+        distances = state.to_mend / mended + rung * np.array(sorted(_RUNGS, key=abs))
+        points = (space.nearest(state.best, distance * direction) for distance in distances)
+        return np.array([point for point in points if point is not None])
+
+
+def _merit(problem: Problem, multipliers: np.ndarray, designs: Designs, measures: Mapping[str, PerDesign]) -> PerDesign:
+    of_targets = multipliers[len(multipliers) - len(problem.constraints) :]
+    misses = (
+        weight * excess_of(own)(designs, measures)
+        for weight, own in zip(of_targets, problem.constraints, strict=True)
+        if weight
+    )
+    return problem.loss(designs, measures) + sum(misses)

@@ -1,0 +1,227 @@
+"""Where a descent may go: its three kinds of variable, their bounds, and the linear constraints.
+
+*Counts* are tokens, which the descent lets be fractional. *Reals* are speeds and times. The others, such as servers,
+have no slope, and are *stepped* from one value to the next.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from jaxteg.analysis.obstacles import maxplus_obstacle
+from jaxteg.engine.maxplus.adjoint.slopes import Relaxation, token_variables
+from jaxteg.engine.sensitivity.study import require_paths
+from jaxteg.engine.sensitivity.variables import obstacles
+from jaxteg.model.errors import InputError
+from jaxteg.model.expressions.ranges import linear_form
+from jaxteg.model.expressions.tree import ZERO
+from jaxteg.model.measures import OF_DURATION, Measure
+from jaxteg.model.net import Constraint
+from jaxteg.model.rounding import CLOSE, VERY_CLOSE
+from jaxteg.model.space.designs import Designs, PerDesign, Point, Points
+from optimizers.problem import Problem
+
+Vector = Annotated[np.ndarray, "moving variables"]  # the counts, and then the reals
+
+_MOST_TOKENS = 10_000  # above its least value, for a count without a maximum
+_ROOMY = 8, 2, 32, 128, 1024  # tokens above each count's least value, which are tried for a design that runs
+_REAL_SHARE, _LEAST_REAL_SHARE = 1 / 3, 0.02  # of its range: the scale of a real, and that at zero
+
+
+class HalfSpace(NamedTuple):
+    """The moves with `normal @ move <= limit`."""
+
+    normal: Vector
+    limit: float
+
+
+class Projected(NamedTuple):
+    point: Point
+    multipliers: np.ndarray  # of the linear constraints, and then of the further half-spaces
+
+
+def not_a_gradient_problem(problem: Problem) -> str | None:
+    """What the gradient method would need in a net without conflicts, or None if it applies."""
+    model, counts = problem.model, token_variables(problem.model)
+    if problem.listed is not None:
+        return "the freedom to choose designs, not a list of them"
+    if not any(v.low < v.high and (v.real or v.name in counts) for v in model.variables.values()):
+        return "a variable with a range, of tokens or with `real: true`"
+    if any(Measure.named(name).kind in OF_DURATION for name in problem.judged_measures):
+        return "an objective and constraints on means, not on percentiles or service levels"
+    if any(linear_form(c.excess) is None or c.comparison.op == "!=" for c in model.space.constraints):
+        return "constraints on variables that are linear"
+    return None
+
+
+def has_slopes(problem: Problem) -> bool:
+    """Whether the gradient method can take this problem."""
+    model = problem.model
+    if model.choices or problem.simulator.is_finite or maxplus_obstacle(model) or not_a_gradient_problem(problem):
+        return False
+    try:
+        return Space.of(problem).failure is None
+    except InputError:
+        return False
+
+
+class Space:
+    """Arrays have an entry for each of the model's variables. `counts`, `reals` and `stepped` are positions in them."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.model = problem, problem.model
+        self.reached: Point | None = None  # by the start that is furthest on, for a search that is stopped in a stage
+        self._require_slopes()
+        self.variables, self.names = list(self.model.variables.values()), np.array(list(self.model.variables), object)
+        self.is_whole = np.array([variable.is_whole for variable in self.variables])
+        low, high = self.model.space.box
+        self.low = np.where(self.is_whole, np.ceil(low - CLOSE), low)
+        self.high = np.where(self.is_whole, np.floor(high + CLOSE), high)
+        if (self.low > self.high + CLOSE).any():
+            raise self.model.space.empty_error()
+        self.region = self.model.space
+        self.matrix, self.limit = self.region.linear
+        self.defaults = np.clip([variable.default for variable in self.variables], self.low, self.high)
+        self.width = np.where(np.isfinite(self.high), self.high - self.low, np.maximum(2 * abs(self.defaults), 1.0))
+        formulas = [problem.objective.expression or ZERO, *(constraint.excess for constraint in problem.constraints)]
+        named = [name for formula in formulas for name in formula.leaves("name")]
+        self.is_named = np.isin(self.names, named) | bool(problem.objective.function)  # by the objective or a target
+        self.relaxation = Relaxation(problem.simulator.setup, sorted(problem.judged_measures))
+
+        is_free, is_real = self.low < self.high, np.array([variable.real for variable in self.variables])
+        is_count = is_free & np.isin(self.names, token_variables(self.model))
+        self.high[is_count] = np.minimum(self.high, self.low + _MOST_TOKENS)[is_count]
+        roomy = np.array([np.where(is_count, np.minimum(self.low + more, self.high), self.defaults) for more in _ROOMY])
+        running = next((point for point in roomy if self.takes(point[None])[0]), None)
+        self.failure = self._why_none_runs(roomy[0]) if running is None else None
+        if running is not None:
+            is_count &= ~np.isin(self.names, self.relaxation.in_lots(self.designs(running)))
+        self.counts, self.reals = np.flatnonzero(is_count), np.flatnonzero(is_free & is_real)
+        self.stepped, self.moving = np.flatnonzero(is_free & ~is_count & ~is_real), np.r_[self.counts, self.reals]
+        if len(self.stepped) and not len(self.moving):
+            cause = "the method gradient has no slopes here, since the variables that are free change only in steps"
+            raise InputError(f"{cause}. Use --method auto.", self.model.source)
+        if running is not None:
+            self.low[self.counts] = self._least_running(running)
+        self.defaults = np.maximum(self.defaults, self.low)
+
+    @classmethod
+    def of(cls, problem: Problem) -> Space:
+        if "space" not in problem.scratch:
+            problem.scratch["space"] = cls(problem)
+        return problem.scratch["space"]
+
+    def within(self, constraint: Constraint) -> Space:
+        """The part that keeps to one more linear constraint on the variables."""
+        part = copy.copy(self)
+        part.region = replace(self.region, constraints=(*self.region.constraints, constraint))
+        part.matrix, part.limit = part.region.linear
+        return part
+
+    def _require_slopes(self) -> None:
+        require_paths(self.model, "the method gradient")
+        if (missing := not_a_gradient_problem(self.problem)) is not None:
+            fix = "Change the model, or use --method auto."
+            raise InputError(f"the method gradient needs {missing}. {fix}", self.model.source)
+        for name, error in obstacles(self.model, takes_failures=True).items():
+            if self.model.variables[name].real and self.model.variables[name].low < self.model.variables[name].high:
+                raise error
+
+    def _why_none_runs(self, point: Point) -> str:
+        design, simulator = self.designs(point), self.problem.simulator
+        self.model.check(design)
+        if simulator.screen(design)[0]:
+            return f"Every design deadlocks: {simulator.deadlock(design)}."
+        cause = self.relaxation.derivation.refusals(design)[0].cause
+        raise InputError(
+            f"the method gradient has no slopes here, since {cause}. Use --method auto.", self.model.source
+        )
+
+    def _least_running(self, roomy: Point) -> np.ndarray:
+        """For each count, the least with which the net runs while the others have room: a batch must fit its buffer."""
+        least, enough = self.low[self.counts], roomy[self.counts]
+        tried = least.copy()
+        while len(rows := np.flatnonzero(least < enough)):
+            points = np.tile(roomy, (len(rows), 1))
+            points[np.arange(len(rows)), self.counts[rows]] = tried[rows]
+            runs = self.takes(points)
+            enough[rows[runs]], least[rows[~runs]] = tried[rows[runs]], tried[rows[~runs]] + 1
+            tried = (least + enough) // 2
+        return least
+
+    def designs(self, points: Points) -> Designs:
+        return self.model.space.from_points(np.where(self.is_whole, np.rint(points), points))
+
+    def takes(self, points: Points) -> PerDesign:
+        """Which of these designs are valid and live, and have a recursion with slopes."""
+        rows = np.flatnonzero(self.model.is_valid(self.designs(points)))
+        rows = rows[~self.problem.simulator.screen(self.designs(points[rows]))] if len(rows) else rows
+        refusals = self.relaxation.derivation.refusals(self.designs(points[rows]))
+        return np.isin(np.arange(len(points)), np.delete(rows, [row for own in refusals for row in own.rows]))
+
+    def allows(self, points: Points) -> PerDesign:
+        is_inside = ((self.low - CLOSE <= points) & (points <= self.high + CLOSE)).all(1)
+        return is_inside & self.region.allows(self.designs(points))
+
+    def scale(self, point: Point) -> Vector:
+        """How far each variable must move to make much difference. A token matters less where there are many."""
+        width = self.width[self.reals]
+        of_reals = np.minimum(_REAL_SHARE * width, abs(point[self.reals]) + _LEAST_REAL_SHARE * width)
+        return np.r_[(point - self.low)[self.counts] + 1, of_reals]
+
+    def projected(
+        self, point: Point, move: Vector, metric: Vector, cuts: Sequence[HalfSpace] = (), reach: Vector | float = np.inf
+    ) -> Projected | None:
+        """The nearest to this `move` that the constraints and the `cuts` allow, within `reach`; None if none is.
+
+        A variable gives way in proportion to its `metric`. Bounds are added only as they are found to bind.
+        """
+        here, root = point[self.moving], np.sqrt(metric)
+        least, most = np.maximum(self.low[self.moving] - here, -reach), np.minimum(self.high[self.moving] - here, reach)
+        normals = np.vstack([self.matrix[:, self.moving], *(cut.normal for cut in cuts)])
+        limits = np.r_[self.limit - self.matrix @ point, [cut.limit for cut in cuts]]
+        shared, units = len(limits), np.arange(len(here))
+        while (found := _least_distance(normals * root, normals @ move - limits)) is not None:
+            moved = move + root * found[0]
+            below, above = least - moved > CLOSE * root, moved - most > CLOSE * root
+            if not (below | above).any() or len(limits) > shared + 2 * len(here):
+                new = point.copy()
+                new[self.moving] = here + moved
+                return Projected(new.clip(self.low, self.high), found[1][:shared])
+            normals = np.vstack([normals, -1.0 * (units[below, None] == units), units[above, None] == units])
+            limits = np.r_[limits, -least[below], most[above]]
+        return None
+
+    def nearest(self, point: Point, move: Vector | None = None) -> Point | None:
+        """The nearest that the constraints allow, as the scale of each variable measures that."""
+        found = self.projected(point, np.zeros(len(self.moving)) if move is None else move, self.scale(point))
+        return found and found.point
+
+
+def _least_distance(normals: np.ndarray, excess: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """The shortest step with `normals @ step <= -excess`, and its multipliers; None if there is none.
+
+    This is Lawson and Hanson's least-distance programming. The small numbers in it allow for rounding.
+    """
+    from scipy.optimize import nnls
+
+    norms, multipliers = np.linalg.norm(normals, axis=1), np.zeros(len(excess))
+    if (excess[norms == 0] > VERY_CLOSE).any():
+        return None
+    rows = np.flatnonzero(norms)
+    normals, excess = normals[rows] / norms[rows, None], excess[rows] / norms[rows]
+    if (scale := excess.max(initial=0)) <= 1e-15:
+        return np.zeros(normals.shape[1]), multipliers
+    system = np.vstack([-normals.T, excess / scale - 1e-13])
+    wanted = np.eye(1, len(system), len(system) - 1)[0]
+    weights = nnls(system, wanted, maxiter=100 * len(excess))[0]
+    residual = system @ weights - wanted
+    if abs(residual[-1]) < CLOSE:
+        return None
+    multipliers[rows] = -scale * weights / residual[-1] / norms[rows]
+    return -scale * residual[:-1] / residual[-1], multipliers

@@ -1,0 +1,114 @@
+"""Where a descent begins, and the moves of the variables that have no slope, such as servers."""
+
+import numpy as np
+
+from jaxteg.analysis.cheapest_marking import variable_columns
+from jaxteg.analysis.circuits import Circuits
+from jaxteg.analysis.linear_program import LinearProgram
+from jaxteg.model.errors import InputError
+from jaxteg.model.space.designs import Point, Points
+from optimizers.gradient.space import Space
+from optimizers.selection.unreachable import unreachable_target
+
+_SECONDS, _NODES = 30, 500
+_SPARE_CAPACITY = 0.02  # of the target, that each station is given at first
+_MOST_SWAPS = 48
+_FIRST_TOKENS = 2, 8, 32  # above a count's least value, which are tried in turn for a start that runs
+
+
+def first_point(space: Space, guess: Point | None) -> Point | str:
+    """A point within the constraints, with enough servers for the target; or why there is no answer."""
+    if reason := unreachable_target(space.problem):
+        return reason
+    point = _with_capacity(space, space.defaults if guess is None else guess.clip(space.low, space.high))
+    if space.nearest(point) is None:
+        point = _within_constraints(space, point)
+    for more in _FIRST_TOKENS:
+        point[space.counts] = np.maximum(point, np.minimum(space.low + more, space.high))[space.counts]
+        if (found := space.nearest(point)) is not None and space.takes(found[None])[0]:
+            return found
+    return "No design was found that keeps to the constraints and runs. Allow more tokens."
+
+
+def _with_capacity(space: Space, point: Point) -> Point:
+    """Step up whatever most relieves the stations that flow balance shows to be too slow for the target."""
+    circuits, longest = Circuits(space.model), space.problem.longest_cycle_time
+    while longest is not None and len(points := _single_steps(space, point)):
+        paces = circuits.station_paces(space.designs(np.vstack([points, point])))
+        overload = (paces - (1 - _SPARE_CAPACITY) * longest).clip(min=0).sum(1)
+        if overload[:-1].min() >= overload[-1]:
+            break
+        point = points[overload[:-1].argmin()]
+    return point.copy()
+
+
+def least_point(space: Space, weights: np.ndarray, high: np.ndarray) -> Point:
+    """The allowed design up to `high` with the least weighted sum."""
+    program, columns = _allowed_designs(space, high)
+    program.cost |= dict(zip(columns, weights.tolist(), strict=True))
+    return _solved(space, program)[columns]
+
+
+def _within_constraints(space: Space, point: Point) -> Point:
+    """The stepped variables as near to this point as the constraints allow."""
+    program, columns = _allowed_designs(space, space.high)
+    for at in space.stepped:
+        program.cost[distance := program.column("")] = 1.0
+        for side in (1, -1):
+            program.row("", [(distance, 1.0), (columns[at], side)], low=side * point[at])
+    values = _solved(space, program)
+    point[space.stepped] = [_nearest_value(space, at, values[columns[at]]) for at in space.stepped.tolist()]
+    return point
+
+
+def _allowed_designs(space: Space, high: np.ndarray) -> tuple[LinearProgram, list[int]]:
+    """As a programme, and the column of each variable in it."""
+    program = LinearProgram()
+    columns = list(variable_columns(program, space.region).values())
+    for column, least, most in zip(columns, space.low, high, strict=True):
+        program.low[column], program.high[column] = least, most
+    return program, columns
+
+
+def _solved(space: Space, program: LinearProgram) -> np.ndarray:
+    if (values := program.solve(_SECONDS, mip_max_nodes=_NODES).values) is None:
+        raise _nothing_allowed(space)
+    return values
+
+
+def _nothing_allowed(space: Space) -> InputError:
+    needing = [
+        f"{space.names[at]} >= {space.low[at]:g}" for at in space.counts if space.low[at] > space.variables[at].low
+    ]
+    if not needing or not space.model.space.count(stop_past=0):
+        return space.model.space.empty_error()
+    cause = f"the constraints leave too few tokens for the net to run, which takes {', '.join(needing)}"
+    return InputError(f"{cause}. Allow more.", space.model.source)
+
+
+def _nearest_value(space: Space, at: int, value: float) -> float:
+    return min(space.variables[at].values or (round(value),), key=lambda own: abs(own - value))
+
+
+def _single_steps(space: Space, point: Point) -> Points:
+    """The point with one stepped variable at its next value, up or down."""
+    found = []
+    for at in space.stepped:
+        values = np.array(space.variables[at].values or point[at] + np.array([-1, 1]))
+        for value in (*values[values < point[at]][-1:], *values[values > point[at]][:1]):
+            found.append(np.where(np.arange(len(point)) == at, value, point))
+    points = np.reshape(found, (-1, len(point)))
+    return points[((space.low <= points) & (points <= space.high))[:, space.stepped].all(1)]
+
+
+def stepped_neighbours(space: Space, point: Point) -> Points:
+    """With one step, or one up and another down. The other variables give way to the constraints."""
+    steps = _single_steps(space, point) - point
+    ups, downs = steps[steps.sum(1) > 0], steps[steps.sum(1) < 0]
+    swaps = point + np.reshape([up + down for up in ups for down in downs if not up @ down], (-1, len(point)))
+    if len(swaps) > _MOST_SWAPS:  # those that leave the most capacity
+        paces = np.sort(Circuits(space.model).station_paces(space.designs(swaps)), 1)
+        swaps = swaps[np.lexsort(paces.T)[:_MOST_SWAPS]] if paces.size else swaps[:_MOST_SWAPS]
+    fitted = [found for own in (*(point + steps), *swaps) if (found := space.nearest(own)) is not None]
+    points = np.reshape(fitted, (-1, len(point)))
+    return points[space.takes(points)] if len(points) else points

@@ -1,0 +1,91 @@
+"""`gradient` on lines that are small enough for a Markov chain to rank every design."""
+
+import numpy as np
+import pytest
+
+import jaxteg
+import optimizers
+from scripts.calibrate_searches import descended
+from scripts.yardsticks import long_lines
+from scripts.yardsticks.small_lines import OVEN, QUESTIONS, UNEVEN, line
+
+
+@pytest.mark.parametrize("case", QUESTIONS)
+def test_its_pick_is_within_the_tolerance_of_the_exact_best(case):
+    assert descended(case, seed=0) == (True, True)
+
+
+def test_it_claims_no_more_than_it_has_shown():
+    found = optimizers.optimize(jaxteg.load(QUESTIONS["a target"]), "gradient", rtol=0.05)
+    assert not found.guaranteed and "best" not in str(found).lower()
+    assert "it meets the constraints" in found.statement and "4 starts" in found.statement
+
+
+def test_slots_and_work_are_shared_out_together():
+    """Of two exponential machines with 2 units of work between them, equal ones are best. Their rate is then known."""
+    stations = {"a": "exponential(mean=work)", "b": "exponential(mean=2 - work)"}
+    spec = line(stations, buffer={"min": 0, "max": 30}) | {"maximize": "100 * throughput - total_buffer"}
+    model = jaxteg.load(spec | {"variables": {"work": {"min": 0.4, "max": 1.6, "real": True, "default": 0.6}}})
+    found = optimizers.optimize(model, rtol=0.05)
+    slots = np.arange(31)
+    profits = 100 * (slots + 2) / (slots + 3) - slots
+    assert found.method == "gradient" and found.design["work"] == pytest.approx(1, abs=0.02)
+    assert profits[found.design["buffer_b"]] >= profits.max() - 0.15
+
+
+def test_on_twenty_machines_it_does_as_well_as_scalar_sweeps_and_gives_the_gap_to_the_capacity():
+    model = jaxteg.load(long_lines.sharing("line20", 200))
+    found, theirs = optimizers.optimize(model, rtol=0.01), long_lines.by_scalar_sweeps("line20", 200, steps=150)
+    designs = {name: [other, found.design[name]] for name, other in zip(model.variables, theirs, strict=True)}
+    rates = jaxteg.simulate(model, designs, cycles=2**15, warmup=2**12, seed=7)["throughput"].mean
+    assert found.method == "gradient" and sum(found.design.values()) == 200 and rates[1] > 0.999 * rates[0]
+    cycle, mtbf, mttr = long_lines.machines("line20")
+    assert found.details["bound"] == pytest.approx(3600 / (cycle * (1 + mttr / mtbf)).max())
+    assert found.details["gap"] == pytest.approx(1 - found.objective.mean / found.details["bound"])
+
+
+@pytest.mark.parametrize("targets", [[], ["throughput >= 0.5"]])
+def test_constraints_that_leave_one_design_give_that_one(targets):
+    model = jaxteg.load(line() | {"constraints": ["total_buffer == 14", *targets], "maximize": "throughput"})
+    assert optimizers.optimize(model, "gradient", rtol=0.05).design == {"buffer_b": 7, "buffer_c": 7}
+
+
+def test_where_the_cheaper_designs_are_few_the_guarantee_follows():
+    model = jaxteg.load(QUESTIONS["a target"])
+    found = optimizers.optimize(model, "gradient", confirm=True, rtol=0.05)
+    assert found.guaranteed and found.objective.mean == optimizers.optimize(model, engine="exact").objective.mean
+
+
+def test_a_target_above_the_capacity_is_refused_with_that_capacity_and_no_run():
+    spec = long_lines.plant("line50", constraints=["throughput >= 70"], minimize="total_buffer")
+    found, (cycle, mtbf, mttr) = optimizers.optimize(jaxteg.load(spec)), long_lines.machines("line50")
+    assert (found.status, found.firings) == ("infeasible", 0)
+    assert f"{3600 / (cycle * (1 + mttr / mtbf)).max():.2f}"[:4] in found.statement
+
+
+@pytest.mark.parametrize(
+    ("spec", "words"),
+    [
+        (long_lines.sharing("line20", 2000), "total_buffer == 2000"),
+        (line(OVEN | {"c": OVEN["b"]}) | {"constraints": ["total_buffer <= 3"], "maximize": "throughput"}, "_b >= 2"),
+    ],
+)
+def test_a_budget_that_the_bounds_cannot_meet_is_named(spec, words):
+    with pytest.raises(jaxteg.InputError, match=words):
+        optimizers.optimize(jaxteg.load(spec), "gradient")
+
+
+def test_a_frontier_of_too_many_designs_is_near_the_exact_one():
+    """The first and the last station take no time, so their 900 slots change nothing but the number of designs."""
+    stations = {"feed": 0, "a": {"delay": UNEVEN["a"]}} | UNEVEN | {"ship": 0}
+    model = jaxteg.load(line(stations, buffer={"min": 0, "max": 900}) | {"constraints": ["total_buffer <= 100"]})
+    found = optimizers.frontier(model, rtol=0.02)
+    assert (found.method, found.guaranteed, found.costs[:4].tolist()) == ("gradient", False, [0, 1, 4, 9])
+    small = jaxteg.load(line(buffer={"min": 0, "max": 36}))
+    for cost, design in zip(found.costs[:7].astype(int), found.designs, strict=False):
+        designs = {
+            "buffer_b": [design["buffer_b"], *range(cost + 1)],
+            "buffer_c": [design["buffer_c"], *range(cost, -1, -1)],
+        }
+        rates = jaxteg.simulate(small, designs, engine="exact")["throughput"].mean
+        assert rates[0] >= 0.998 * rates.max(), design
