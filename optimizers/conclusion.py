@@ -40,7 +40,7 @@ _SIDE_RTOL = 0.01  # of the measures other than the cycle time and the throughpu
 _BRIEF = Effort(replications=FEW_REPLICATIONS, seconds=0.1)
 _BRIEF_SECONDS, _NEEDED, _NEEDED_IF_LARGE = 1.5, 2, 5  # on the clock: for a brief estimate, and to begin a full one
 _HURRIED = "the time limit left only enough for a brief estimate of the answer."
-_FINAL_SECONDS, _FINAL_SECONDS_IF_LARGE = 3, 0.7  # at the kernel's nominal speed, likewise
+_FINAL_SECONDS, _FINAL_SECONDS_IF_LARGE = 3, 0.7  # at the kernel's nominal speed, unless `rtol` is given
 _BEYOND_DOUBT = 2.0  # times the width of the intervals: a contradiction by so much is not chance
 # An objective's range is taken over a grid across its measures' intervals, or with many measures over random corners.
 _GRID, _GRID_MEASURES, _CORNERS = 5, 5, 4096
@@ -108,7 +108,7 @@ def final_estimate(
     After Ctrl-C, or where the time limit leaves no estimate, a brief one is made so that the picks are not lost.
     """
     deadline = problem.simulator.setup.meter.deadline
-    needed = _NEEDED_IF_LARGE if problem.is_large else _NEEDED * (found.status == "time_limit")
+    needed = _NEEDED_IF_LARGE if problem.is_large else _NEEDED if found.status == "time_limit" else 0
     try:
         if not found.is_hurried and deadline.seconds_left > needed:
             with suppress(OutOfTimeError), deadline.share(_ESTIMATING_SHARE):
@@ -119,7 +119,7 @@ def final_estimate(
     while True:
         with suppress(OutOfTimeError), deadline.moved_to(np.inf), deadline.within(seconds):
             final = _estimated(problem, designs, _BRIEF, fresh, has_riders=False)
-            return replace(final, warnings=(*final.warnings, *[_HURRIED] * (found.status == "done")))
+            return replace(final, warnings=(*final.warnings, _HURRIED)) if found.status == "done" else final
         seconds *= 4
 
 
@@ -129,7 +129,8 @@ def _estimated(problem: Problem, designs: Designs, effort: Effort, fresh: int, h
         effort = replace(effort, side_rtol=_SIDE_RTOL, seconds=seconds)
     if problem.simulator.is_finite:
         effort = replace(effort, warmup=problem.finite_warmup or None)
-    problem.simulator.setup.meter.share = None
+    meter = problem.simulator.setup.meter
+    meter.share, meter.deadline.was_reached = None, False  # its warnings speak of this estimate alone
     effort = replace(effort, confidence=problem.confidence, fresh=problem.draws(fresh))
     setup, riders = problem.simulator.setup, overview(problem.model)
     if not (riders and has_riders) or problem.price is not None or problem.searches > 1:
@@ -151,11 +152,7 @@ def _estimated(problem: Problem, designs: Designs, effort: Effort, fresh: int, h
 def _estimated_picks(problem: Problem, found: Search, effort: Effort) -> Simulation | None:
     if found.status == "budget" and effort.rtol is None:
         effort = replace(effort, seconds=_AFTER_BUDGET * problem.budget / problem.simulator.speed)
-    try:
-        picks = _checked_picks(problem, found)
-    except KeyboardInterrupt:
-        found.status, found.is_hurried = "interrupted", True
-        picks = _checked_picks(problem, found)
+    picks = _checked_picks(problem, found)
     return final_estimate(problem, found, picks, effort) if len(picks) else None
 
 
@@ -183,6 +180,8 @@ def _checked_picks(problem: Problem, found: Search) -> Designs:
                 row += 1
     except OutOfTimeError:
         found.status = "time_limit"
+    except KeyboardInterrupt:
+        found.status, found.is_hurried = "interrupted", True
     found.outcome = replace(found.outcome, statement=f"{found.outcome.statement} {_UNCHECKED}")
     return picks[row : row + 1]
 
@@ -198,7 +197,7 @@ def _observed(final: Simulation, widening: float = 1.0) -> Observation:
 
 
 def _objection(problem: Problem, found: Search, final: Simulation) -> _Objection | None:
-    if found.is_hurried:
+    if found.is_hurried and final.unsettled.any():  # there was no time for it to forget its start
         return None
     tail, seen, widened = 1 - problem.confidence, _observed(final), _observed(final, _BEYOND_DOUBT)
 

@@ -57,7 +57,7 @@ class Search:
     status: str
     firings: int
     settings: dict[str, Any]
-    is_hurried: bool = False  # whether its pick gets only a brief estimate, which can overrule nothing
+    is_hurried: bool = False  # whether its pick gets only a brief estimate
 
 
 def search(

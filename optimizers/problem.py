@@ -55,7 +55,7 @@ class Problem:
     prune: bool
     margin: float | None = None  # of the targets, as a share; None leaves it to `evidence/margin.py`
     price: Expr | None = None  # for a frontier: the cost along it
-    likely: Designs | None = None  # among those, the pick of an earlier search
+    likely: Designs | None = None  # the pick of an earlier search, if that is among the listed designs
     first_round: int = FIRST_ROUND  # the draws with which a sequential selection starts
     finite_warmup: int = 0  # the first cycles of a finite run, which its measures leave out
     engine: str = "auto"  # as it was asked for

@@ -56,11 +56,20 @@ class FrontierResult(SearchResult):
         first, last = (f"{scale.number(rates[row], 3)} at a cost of {self.costs[row]:g}" for row in (0, -1))
         knee = int(np.argmax(rates >= rates[0] + _MOST_OF_THE_GAIN * (rates[-1] - rates[0])))
         if len(rates) == 1:
-            return f"The best throughput is {first}."
-        sentence = f"The best throughput goes from {first} to {last}."
+            return f"The {self._throughput} is {first}."
+        sentence = f"The {self._throughput} goes from {first} to {last}."
         if 0 < knee < len(rates) - 1:
             sentence += f" A cost of {self.costs[knee]:g} gives {_MOST_OF_THE_GAIN:.0%} of that gain."
         return sentence
+
+    @property
+    def _is_of_every_cost(self) -> bool:
+        """Otherwise it has some points of the curve, and does not claim that they are the best."""
+        return self.method != "gradient"
+
+    @property
+    def _throughput(self) -> str:
+        return "best throughput" if self._is_of_every_cost else "throughput found"
 
     @property
     def _scales(self) -> dict[str, Scale]:
@@ -72,7 +81,9 @@ class FrontierResult(SearchResult):
             raise NothingToDrawError(self.statement)
         scale = self._scales["throughput"]
         labels = f"cost: {self.cost_text}", scale.label("throughput")
-        return curves.frontier(self.costs, scale.of(self.measures["throughput"]), labels)
+        return curves.frontier(
+            self.costs, scale.of(self.measures["throughput"]), labels, is_complete=self._is_of_every_cost
+        )
 
     def plot(self) -> Figure:
         """The frontier."""
@@ -117,7 +128,7 @@ class FrontierResult(SearchResult):
         return [Table(head, body), *[Table(["at a cost of", *costs], variables)] * are_many]
 
     def blocks(self) -> list[Block]:
-        head = f"{self.model.name}\nThe best throughput at each cost; the cost is {self.cost_text}."
+        head = f"{self.model.name}\nThe {self._throughput} at each cost; the cost is {self.cost_text}."
         if not len(self.designs):
             return [head, self.statement, *self._closing()]
         some = f"These are {_ROWS} of {len(self.designs):,} points. " if len(self.designs) > _ROWS else ""
@@ -127,9 +138,9 @@ class FrontierResult(SearchResult):
         hidden = {"cycle_time", *station_keys(self.model, self.measures)}
         scales = {name: own for name, own in self._scales.items() if name not in hidden}
         sections = [
-            Section("The most throughput at each cost", self.plot_frontier),
+            Section(f"The {self._throughput} at each cost", self.plot_frontier),
             Section(
-                "The best design at each cost",
+                "The design at each cost",
                 blocks=lambda: [self._ending + self.statement, *self._tables(scales, True)],
             ),
         ]

@@ -21,7 +21,7 @@ from jaxteg.model.net import Constraint
 from jaxteg.model.rounding import TINY
 from jaxteg.model.space.designs import Designs, PerDesign
 from jaxteg.stats.quantity import Quantity, Tail
-from optimizers.evidence.margin import Margin, finer_near_capacity, is_worth_staying_sharp, margin_of, worth_of
+from optimizers.evidence.margin import Margin, can_afford_no_margin, finer_near_capacity, margin_of, worth_of
 from optimizers.evidence.observation import Observation
 from optimizers.evidence.observe import (
     LONGEST_LEVEL,
@@ -44,11 +44,11 @@ LEVELS = range(10, LONGEST_LEVEL + 1)  # of a test; a shorter run would take abo
 _EVEN_LOOKS, _EVEN_SHARE = 6, 0.14  # the first looks share most of a risk equally
 # A test gives up at this share of the precision that `simulate` aims at. Past the cheap firings the share grows, to 1.
 _FINEST, _CHEAP_FIRINGS = 0.1, 1e8
-_START_SHARE = 0.25  # of a margin, past which the start and not the noise is what stands in the way
+_START_SHARE = 0.25  # of a half-width, past which the start and not the noise is what stands in the way
 _NEVER_SEEN = 2**22  # cycles without an event, which is as near as a run can come to showing a limit of zero
 _TWO_LEVELS, _THREE_LEVELS = 1.3, 6  # shortfalls from which a run is made four and eight times as long
 _LONG_RUNS = 3, 6  # levels above its warm-up, at each of which a run can afford to double it
-_LEVELS_PER_HALVING, _SPARE = 1.5, 1.1  # by which a run is lengthened to reach the finest margin that is worth it
+_LEVELS_PER_HALVING, _SPARE = 1.5, 1.1  # by which a run is lengthened to reach the finest precision that is worth it
 
 
 class Verdicts(NamedTuple):
@@ -133,24 +133,24 @@ def judged(problem: Problem, seen: Observation, tail: Tail, next_cycles: float |
     A caller with a design to fall back on gives the `next_cycles` of another look. Margins apply if those are too many.
     """
     verdicts, refuted = judge(problem.constraints, seen, tail), problem.is_refuted(seen.designs)
-    if next_cycles is not None and not is_worth_staying_sharp(problem, next_cycles):
+    if next_cycles is not None and not can_afford_no_margin(problem, next_cycles):
         margins = [margin_of(problem, seen, constraint) for constraint in problem.constraints]
         with np.errstate(over="ignore"):
             to_meet = seen.cycles / np.maximum(verdicts.clearance, TINY) ** 2
-        stays_sharp = is_worth_staying_sharp(problem, np.maximum(to_meet, seen.cycles), seems_met=True)
+        stays_sharp = can_afford_no_margin(problem, np.maximum(to_meet, seen.cycles), seems_met=True)
         with_margins = judge(problem.constraints, seen, tail, margins)
         verdicts = Verdicts(*(np.where(stays_sharp, *both) for both in zip(verdicts, with_margins, strict=True)))
     return verdicts._replace(met=verdicts.met & ~refuted, missed=verdicts.missed | refuted)
 
 
 def is_cold(quantity: Quantity, tail: Tail, room: np.ndarray | float) -> np.ndarray:
-    """Whether the allowance for the start is a real part of a margin that has to fit in `room`."""
+    """Whether the allowance for the start is a real part of a half-width that has to fit in `room`."""
     allowance = np.maximum(quantity.above, quantity.below)
     return (allowance == np.inf) | (allowance > _START_SHARE * np.maximum(quantity.noise(tail), room))
 
 
 def looseness(problem: Problem, seen: Observation, tail: Tail) -> np.ndarray:
-    """The factor by which each design's margins are wider than the finest that is worth reaching.
+    """The factor by which each design's intervals are wider than the finest that is worth reaching.
 
     A test of a design that lies on its target would never end. So one that is undecided at a looseness
     of 1 is set aside as too close to call. One that seems to miss is given up sooner, one that seems to pass later.
@@ -182,7 +182,7 @@ def _resolution(problem: Problem, seen: Observation, constraint: Constraint) -> 
 def levels_to_add(shortfall: np.ndarray) -> np.ndarray:
     """How much longer the next run should be.
 
-    Halving a margin takes four times the cycles. The shortfall is itself noisy, so go at most eightfold.
+    Halving a half-width takes four times the cycles. The shortfall is itself noisy, so go at most eightfold.
     """
     return np.select([shortfall > _THREE_LEVELS, shortfall > _TWO_LEVELS], [3, 2], 1)
 

@@ -28,7 +28,7 @@ class Margin(NamedTuple):
     excess: PerDesign  # what that share is worth in the constraint's own units
 
 
-def is_worth_staying_sharp(problem: Problem, cycles: PerDesign | float, seems_met: bool = False) -> PerDesign | bool:
+def can_afford_no_margin(problem: Problem, cycles: PerDesign | float, seems_met: bool = False) -> PerDesign | bool:
     """Whether a search can afford so many further cycles, to tell designs from their targets with no margin."""
     simulator, seconds = problem.simulator, _SHARP_SECONDS_IF_MET if seems_met else _SHARP_SECONDS
     if problem.margin is not None or simulator.is_exact:

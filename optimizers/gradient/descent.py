@@ -77,7 +77,7 @@ def _sweeper_below(space: Space, point: Point, tokens: int) -> Sweeper | None:
     for fewer in (tokens, 0):
         anchor = point.copy()
         anchor[space.counts] = np.maximum(np.floor(point) - fewer, space.low)[space.counts]
-        if space.takes(anchor[None])[0]:
+        if space.can_sweep(anchor[None])[0]:
             names = space.names[space.counts].tolist(), space.names[space.reals].tolist()
             return space.relaxation.near(space.designs(anchor), *names)
     return None
@@ -136,7 +136,7 @@ class _Walk:
             self.path.append(Means(last_running, self.multipliers, 0 * self.mean_square, flat))
 
     def means(self) -> Means:
-        """A variable that has not turned back yet is still on its way, so its last value is its best."""
+        """A variable that has turned back at most once is still on its way, so its last value is its best."""
         space, means = self.space, Means(*(np.mean(own, 0) for own in zip(*self.path, strict=True)))
         ahead = np.where(self.ages <= self.stage.first_step + _ON_ITS_WAY, (self.point - means.point)[space.moving], 0)
         point = space.nearest(means.point, ahead) if ahead.any() else None
@@ -156,23 +156,25 @@ class _Walk:
             self.history.append({"design": space.designs(self.point)[0], **notes})
         total, is_first = direct + measured, not self.target_slopes.size
         # The targets' noise belongs in the step. In the projection it would bias their multipliers.
-        steady = total[1:] if is_first else self.target_slopes
-        self.target_slopes = steady + _FORGETTING * (total[1:] - steady)
+        smoothed = total[1:] if is_first else self.target_slopes
+        self.target_slopes = smoothed + _FORGETTING * (total[1:] - smoothed)
         weights = np.r_[1, self.multipliers[rows:]]
-        remaining = weights @ total + self.multipliers[:rows] @ space.matrix[:, space.moving]
+        lagrangian_slope = weights @ total + self.multipliers[:rows] @ space.matrix[:, space.moving]
         rates, scale = self._rates(), space.scale(self.point)
         size, self.mean_square = map(
-            np.asarray, self.root_mean_square(self.decay, remaining, self.mean_square, np.int32(step))
+            np.asarray, self.root_mean_square(self.decay, lagrangian_slope, self.mean_square, np.int32(step))
         )
-        metric = rates * scale / np.hypot(size, _LEAST_SIZE * (size * scale).mean() / scale + TINY)
-        move = -metric * (weights @ total - weights[1:] @ steady)
+        step_sizes = rates * scale / np.hypot(size, _LEAST_SIZE * (size * scale).mean() / scale + TINY)
+        move = -step_sizes * (weights @ total - weights[1:] @ smoothed)
 
-        excess = values[1:] + steady @ (self.point - tried)[space.moving]
-        mending = np.minimum(rates.max() * excess, abs(steady) @ (rates * scale) / 2)  # a tangent holds only nearby
+        excess = values[1:] + smoothed @ (self.point - tried)[space.moving]
+        correction = np.minimum(
+            rates.max() * excess, abs(smoothed) @ (rates * scale) / 2
+        )  # a tangent holds only nearby
         for share in (1, 1 / 4, 0):  # the bounds may allow less
-            limits = -np.minimum(mending, share * mending)
-            cuts = [HalfSpace(steady[row], float(limit)) for row, limit in enumerate(limits)]
-            if (found := space.projected(self.point, move, metric, cuts, scale)) is not None:
+            limits = -np.minimum(correction, share * correction)
+            cuts = [HalfSpace(smoothed[row], float(limit)) for row, limit in enumerate(limits)]
+            if (found := space.projected(self.point, move, step_sizes, cuts, scale)) is not None:
                 forgetting = max(_FORGETTING, 1 / (self.stage.first_step + step + 1))
                 moved = (found.point - self.point)[space.moving]
                 self.ages += 2 * (moved * self.last_move <= 0)

@@ -14,14 +14,14 @@ from jaxteg.model.rounding import CLOSE, TINY
 from jaxteg.model.space.designs import Point
 from optimizers.evidence.margin import passed_over_words
 from optimizers.gradient.polish import PolishState, polish
-from optimizers.gradient.search import STEPS, Effort, Search, first_state
+from optimizers.gradient.search import STEPS, Descent, DescentSettings, first_state
 from optimizers.gradient.space import Space
 from optimizers.gradient.stepped import least_point
 from optimizers.method import Method, Outcome, State
 from optimizers.problem import Problem
 
 _BUDGETS = 11  # from the least cost to the most. They are closer at the cheap end, where the curve bends.
-_MOST_TOKENS = 64  # above its least value, that the dearest budget buys for a count without a maximum
+_DEAREST_TOKENS = 64  # above its least value, that the dearest budget buys for a count without a maximum
 
 
 @dataclass(kw_only=True)
@@ -50,14 +50,14 @@ class GradientFrontier(Method[FrontierDescents]):
 
     def step(self, problem: Problem, state: FrontierDescents) -> None:
         space = Space.of(problem)
-        search = Search(_within_budget(space, state), state, Effort(STEPS))
+        descent = Descent(_within_budget(space, state), state, DescentSettings(STEPS))
         problem.simulator.setup.meter.share = state.finished / len(state.budgets)
         if state.phase == "polish":
-            polish(search, state)
+            polish(descent, state)
         else:
-            search.advance()
+            descent.advance()
         if state.done:
-            _keep_if_better(search, state)
+            _keep_if_better(descent, state)
             state.finished += 1
             _begin(space, state)
 
@@ -66,11 +66,12 @@ class GradientFrontier(Method[FrontierDescents]):
         picks = Space.of(problem).designs(np.reshape(state.points, (-1, len(problem.model.variables))))
         picks = picks[~problem.is_refuted(picks)]
         costs = np.broadcast_to(evaluate(problem.price, picks.columns), len(picks))
-        sentences = [
-            f"Each design is where a descent for one of {len(state.budgets)} budgets ended, so a better one may exist.",
-            *[f"Each, {problem.assurance.lower()}, meets the constraints."] * bool(problem.constraints),
-            *[passed_over_words(state.passed_over)] * bool(state.passed_over),
-        ]
+        sentences = [f"Each design is where a descent for one of {len(state.budgets)} budgets ended."]
+        if problem.constraints:
+            sentences.append(f"Each, {problem.assurance.lower()}, meets the constraints.")
+        if state.passed_over:
+            sentences.append(passed_over_words(state.passed_over))
+        sentences.append("A better one may exist.")
         if not state.done:
             sentences.append(f"Costs from {state.budgets[state.finished]:g} up were not reached.")
         details = {"costs": [float(f"{cost:.12g}") for cost in costs]}
@@ -90,7 +91,7 @@ def _prices(space: Space) -> tuple[np.ndarray, float]:
 def _budgets(space: Space) -> list[float]:
     prices, fixed = _prices(space)
     is_endless = np.isinf(space.model.space.box[1])
-    high = np.where(is_endless, np.maximum(space.low + _MOST_TOKENS, space.defaults), space.high)
+    high = np.where(is_endless, np.maximum(space.low + _DEAREST_TOKENS, space.defaults), space.high)
     least, most = (prices @ least_point(space, sign * prices, high) + fixed for sign in (1, -1))
     budgets = least + (most - least) * np.linspace(0, 1, _BUDGETS) ** 2
     if space.is_whole[prices != 0].all() and (prices == np.rint(prices)).all():
@@ -127,13 +128,13 @@ def _spending(space: Space, point: Point, state: FrontierDescents) -> Point:
     return spent
 
 
-def _keep_if_better(search: Search, state: FrontierDescents) -> None:
-    """Than the last point, in a paired run. One that costs no less than the new one then goes."""
+def _keep_if_better(descent: Descent, state: FrontierDescents) -> None:
+    """Keep the pick if it beats the last point in a paired run. A point that costs no less than it then goes."""
     if not len(state.picks):
         return
-    pick, prices = state.picks[0], _prices(search.space)[0]
-    if state.points and len(search.space.moving):
-        merit = search.compared(np.array([state.points[-1], pick]), np.zeros(len(state.multipliers)))[1]
-        if merit.lead_over(0).value[1] <= (search.space.problem.tolerance or 0):
+    pick, prices = state.picks[0], _prices(descent.space)[0]
+    if state.points and len(descent.space.moving):
+        merit = descent.compared(np.array([state.points[-1], pick]), np.zeros(len(state.multipliers)))[1]
+        if merit.lead_over(0).value[1] <= (descent.space.problem.tolerance or 0):
             return
     state.points = [point for point in state.points if prices @ point < prices @ pick - CLOSE] + [pick.tolist()]

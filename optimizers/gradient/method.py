@@ -8,18 +8,19 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxteg.model import limits
+from jaxteg.model.errors import listing
 from jaxteg.model.space.designs import Points, as_points
 from optimizers.evidence.draws import FIRST_ROUND
 from optimizers.evidence.margin import passed_over_words
-from optimizers.gradient.ceiling import ceiling_of
+from optimizers.gradient.lower_bound import lower_bound
 from optimizers.gradient.polish import PolishState, polish
-from optimizers.gradient.search import STARTS, Effort, Search, first_state
+from optimizers.gradient.search import STARTS, Descent, DescentSettings, first_state
 from optimizers.gradient.space import Space
 from optimizers.method import Method, Outcome, State, check_whole, interval
 from optimizers.problem import Problem
 from optimizers.selection.cheaper import among_cheaper
 
-_SAFE_RUNGS = 5  # of the ladder: the designs that a search which was stopped offers, since they are quick to test
+_SAFEST = 5  # candidates that a search which was stopped offers, since they are quick to test
 
 
 @dataclass(kw_only=True)
@@ -74,16 +75,16 @@ class Gradient(Method[GradientState]):
         return replace(first_state(GradientState, space, guess), history=state.history, overruled=state.overruled)
 
     def step(self, problem: Problem, state: GradientState) -> None:
-        search = Search(Space.of(problem), state, Effort(self.steps, self.cycles))
+        descent = Descent(Space.of(problem), state, DescentSettings(self.steps, self.cycles))
         if state.phase == "confirm":
-            _confirm(search.space, state)
+            _confirm(descent.space, state)
         elif state.phase == "polish":
-            polish(search, state)
-            has_price = problem.cost_and_rest and not problem.objective_measures and not len(search.space.reals)
+            polish(descent, state)
+            has_price = problem.cost_and_rest and not problem.objective_measures and not len(descent.space.reals)
             if state.done and state.failure is None and self.confirm and has_price:
                 state.phase, state.done = "confirm", False
         else:
-            search.advance()
+            descent.advance()
 
     def outcome(self, problem: Problem, state: GradientState) -> Outcome:
         space = Space.of(problem)
@@ -91,7 +92,7 @@ class Gradient(Method[GradientState]):
             return Outcome(space.designs(np.zeros((0, len(space.low)))), state.failure)
         if not len(state.picks):
             statement = "It is where the descent had got to, and a better design is likely to exist."
-            return Outcome(space.designs(_so_far(Search(space, state, Effort()))), statement)
+            return Outcome(space.designs(_so_far(Descent(space, state, DescentSettings()))), statement)
         outcome = Outcome(
             space.designs(state.picks[:1]),
             state.guarantee or _statement(problem, space, state),
@@ -99,7 +100,7 @@ class Gradient(Method[GradientState]):
             guaranteed=state.guarantee is not None,
             tolerance=state.tolerance if problem.objective_measures else problem.tolerance,
             margin=state.passed_over,
-            proved=ceiling_of(problem, space) if state.done and state.guarantee is None else None,
+            proved=lower_bound(problem, space) if state.done and state.guarantee is None else None,
             details={"starts": STARTS, "starts_apart": state.apart},
         )
         if not state.losses:
@@ -109,7 +110,9 @@ class Gradient(Method[GradientState]):
 
 def _confirm(space: Space, state: GradientState) -> None:
     found = among_cheaper(space.problem, space.designs(state.picks[:1]), FIRST_ROUND)
-    if found is not None and len(found.picks):
+    if found is not None and not len(found.picks) and not found.contenders:
+        state.failure = "Longer runs showed that the pick misses the constraints after all. Try another seed."
+    elif found is not None and len(found.picks):
         if (as_points(found.picks[:1]) != state.picks[0]).any():
             state.picks, state.losses = as_points(found.picks[:1]), []
         if found.guaranteed:
@@ -117,15 +120,15 @@ def _confirm(space: Space, state: GradientState) -> None:
     state.done = True
 
 
-def _so_far(search: Search) -> Points:
+def _so_far(descent: Descent) -> Points:
     """In the order in which they are to be tested."""
-    state, space = search.state, search.space
+    state, space = descent.state, descent.space
     if not state.stages and len(space.moving):
-        if space.reached is None:
-            return search.rounded(state.best[None])[: bool(space.problem.simulator.setup.meter.firings)]
-        return search.rounded(space.reached[None])
-    points = search.candidates()
-    return search.safest_first(points)[:_SAFE_RUNGS][::-1] if space.problem.constraints else points[:1]
+        if not space.problem.simulator.setup.meter.firings:
+            return np.zeros((0, len(state.best)))
+        return descent.rounded(np.array([state.best if space.reached is None else space.reached]))
+    points = descent.candidates()
+    return descent.safest_first(points)[:_SAFEST][::-1] if space.problem.constraints else points[:1]
 
 
 def _statement(problem: Problem, space: Space, state: GradientState) -> str:
@@ -133,10 +136,14 @@ def _statement(problem: Problem, space: Space, state: GradientState) -> str:
     if state.apart is not None:
         apart = problem.amount(float(f"{state.apart:.2g}"))
         tokens = np.ptp(np.rint(state.ends[:, space.counts]), axis=0).max(initial=0)
-        in_counts = f" in the objective, and within {tokens:g} in every count" if len(space.counts) else ""
-        sentences.append(f"Descents from {STARTS} starts ended within {apart} of each other{in_counts}.")
+        descents = f"Descents from {STARTS} starts"
+        if len(space.stepped):  # after a move they all go on from one point
+            descents = f"With the same {listing(space.names[space.stepped].tolist())}, {STARTS} descents"
+        in_objective = "the objective, allowing for the targets" if problem.constraints else "the objective"
+        in_counts = f", and within {tokens:g} in every count" if len(space.counts) else ""
+        sentences.append(f"{descents} ended within {apart} of each other in {in_objective}{in_counts}.")
     if problem.tolerance:
-        sentences.append(f"It was refined to a tolerance of {problem.amount(problem.tolerance)}.")
+        sentences.append(f"It aimed at a tolerance of {problem.amount(problem.tolerance)}.")
     if state.passed_over:
         sentences.append(passed_over_words(state.passed_over))
     return " ".join([*sentences, "A better design may exist."])

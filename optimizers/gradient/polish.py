@@ -14,12 +14,11 @@ from jaxteg.model.rounding import TINY, VERY_CLOSE
 from jaxteg.model.space.designs import Points
 from optimizers.evidence.feasibility import judged, levels_to_add, looseness, spend
 from optimizers.evidence.observe import LONGEST_LEVEL, Length, cost_of, first_length, glance, level_of, observe
-from optimizers.gradient.search import DescentState, Search
+from optimizers.gradient.search import CLEAR_LEAD, NOISE_GOAL, Descent, DescentState
 from optimizers.problem import require_defined
 
 _FIRST_LEVEL = 11
-_CLEAR_GAP = 2.5  # standard errors
-_FINE = 1 / 3  # of the tolerance: a design that cannot be ahead by more is dropped
+_PATIENT_LEVEL = 16  # before it no design is set aside as too close to its target
 _SECONDS = 3  # at the kernel's nominal speed, after which designs are no longer told apart by their loss
 _KEPT = 15  # designs, with the pick
 
@@ -32,44 +31,43 @@ class PolishState(DescentState):
     length: list[int] | None = None  # of the next run; None before the first
     looks: int = 0
     polished: float = 0  # firings
-    passed_over: float = 0  # the largest margin within which a design was
+    passed_over: float = 0  # the largest margin by which a design was passed over
 
 
-def polish(search: Search, state: PolishState) -> None:
+def polish(descent: Descent, state: PolishState) -> None:
     """One run of the open designs and the pick."""
-    space, problem, meter = search.space, search.space.problem, search.space.problem.simulator.setup.meter
+    space, problem, meter = descent.space, descent.space.problem, descent.space.problem.simulator.setup.meter
     if state.length is None:
-        _begin(search, state)
+        _begin(descent, state)
         return
     has_pick, length, before = len(state.picks) > 0, Length(*state.length), meter.firings
     points = np.vstack([state.picks[:1], state.open]) if has_pick else state.open
-    seen = (observe if problem.constraints else glance)(problem, space.designs(points), length, search.fresh())
+    seen = (observe if problem.constraints else glance)(problem, space.designs(points), length, descent.fresh())
     state.polished += meter.firings - before
 
     tail = float(spend(problem.risk, state.looks))
     next_cycles = len(points) * cost_of(problem, length._replace(level=length.level + 1))
     verdicts, loss = judged(problem, seen, tail, next_cycles), seen.quantity(problem.loss, problem.objective_measures)
     require_defined(loss.value, seen.designs, problem.objective)
-    passes = (
-        np.r_[
-            [True] * has_pick, np.cumprod(verdicts.met[has_pick:]) if problem.constraints else verdicts.met[has_pick:]
-        ]
-        > 0
-    )
+    if has_pick and verdicts.missed[0]:  # a longer run has refuted it, so all candidates are looked at again
+        state.picks, state.losses, state.length, state.looks = points[:0], [], None, state.looks + 1
+        return
+    passes = _passed_in_order(verdicts.met, has_pick) if problem.constraints else verdicts.met
     is_open, shortfall = ~verdicts.missed & (loss.value < np.inf), verdicts.shortfall
     if (passes := passes & (loss.value < np.inf)).any():
         pick = int(np.where(passes, loss.value, np.inf).argmin())
-        lead, fine = loss.lead_over(pick), _FINE * (state.tolerance or 0) if problem.objective_measures else 0
-        doubt = _CLEAR_GAP * lead.standard_error * (state.polished < _SECONDS * problem.simulator.speed)
+        lead, fine = loss.lead_over(pick), NOISE_GOAL * (state.tolerance or 0) if problem.objective_measures else 0
+        has_time = state.polished < _SECONDS * problem.simulator.speed
+        doubt = (CLEAR_LEAD if has_time else 0) * lead.standard_error
         is_open &= lead.value + doubt > max(fine, VERY_CLOSE * abs(loss.value[pick]))
         state.passed_over = max(state.passed_over, float(verdicts.within_margin[is_open].max(initial=0)))
         is_open &= verdicts.within_margin == 0
         shortfall = np.maximum(shortfall, doubt / np.maximum(fine - np.minimum(lead.value, 0), TINY))
         ranked = np.lexsort((loss.value, ~verdicts.met, np.arange(len(points)) != pick))[:_KEPT]
-        if len(ranked) > len(state.picks) / 2 or pick:
+        if pick or len(ranked) > len(state.picks) / 2:  # otherwise the earlier run has more rivals to report
             state.picks, state.losses = points[ranked], np.c_[loss.value, lead.noise(tail)][ranked].tolist()
     if problem.constraints:
-        is_open &= verdicts.met | (looseness(problem, seen, tail) > 1) | (length.level < 16)
+        is_open &= verdicts.met | (looseness(problem, seen, tail) > 1) | (length.level < _PATIENT_LEVEL)
         is_open &= ~verdicts.cold | (seen.next_warmup < np.inf)
     order = np.argsort(-verdicts.clearance, kind="stable")
     state.open, state.looks = points[order[is_open[order]]], state.looks + (not verdicts.cold.all())
@@ -81,18 +79,23 @@ def polish(search: Search, state: PolishState) -> None:
         _end(state)
 
 
-def _begin(search: Search, state: PolishState) -> None:
-    space, problem = search.space, search.space.problem
-    points = search.candidates()
-    if not len(points):
+def _passed_in_order(met: np.ndarray, has_pick: bool) -> np.ndarray:
+    """Fixed-sequence testing: a design passes only if all before it have. A pick comes first, and has passed before."""
+    return np.logical_and.accumulate(np.r_[True, met[1:]] if has_pick else met)
+
+
+def _begin(descent: Descent, state: PolishState) -> None:
+    space, problem = descent.space, descent.space.problem
+    points = descent.candidates()
+    if not len(points) and not space.model.space.count(stop_past=0):
         raise space.model.space.empty_error()
     points = points[~problem.is_refuted(space.designs(points)) & ~problem.simulator.screen(space.designs(points))]
-    if len(points) <= (not problem.constraints):
+    if not len(points) or (len(points) == 1 and not problem.constraints):
         state.picks = points
         _end(state)
         return
     warm = first_length(problem, space.designs(points)).warm + 2
-    state.open, state.length = search.safest_first(points), [max(_FIRST_LEVEL, warm), warm]
+    state.open, state.length = descent.safest_first(points), [max(_FIRST_LEVEL, warm), warm]
 
 
 def _end(state: PolishState) -> None:

@@ -1,4 +1,4 @@
-"""From a point with fractional counts to whole designs: the nearest, its neighbours, and a ladder through it.
+"""From a point with fractional counts to whole designs: the nearest, and its neighbours.
 
 Near an optimum the loss rises with the square of the distance from it, most steeply where there are few tokens.
 """
@@ -14,13 +14,12 @@ from jaxteg.model.rounding import CLOSE, TINY
 from jaxteg.model.space.designs import Point, Points, new_rows
 from optimizers.gradient.space import Space, Vector
 
-_SECONDS, _NODES = 30, 500  # unlike the time, the nodes of branch and bound are the same on any machine
 _PIECES = 3  # of a count's parabola, on each side; the last goes on for ever
 _MOVED = 12  # counts that may give a token, and as many that may take one
 _EXPANDED = 6  # neighbours whose own neighbours count too
 
 
-class Bowl(NamedTuple):
+class QuadraticLoss(NamedTuple):
     """The loss near a point, for whole designs that keep to the constraints."""
 
     space: Space
@@ -33,7 +32,7 @@ class Bowl(NamedTuple):
         scale = self.space.scale(self.point)
         return (self.worth + (self.worth * scale).mean() / scale / 10 + TINY) / scale
 
-    def rise(self, points: Points) -> np.ndarray:
+    def increase(self, points: Points) -> np.ndarray:
         apart = (points - self.point)[:, self.space.moving]
         return apart**2 @ self.curvature / 2 + apart @ self.slope
 
@@ -65,7 +64,7 @@ class Bowl(NamedTuple):
         others = np.delete(space.matrix, space.moving, 1) @ np.delete(near, space.moving)
         for row, limit in zip(space.matrix[:, space.moving], space.limit - others, strict=True):
             program.row("", zip(columns.tolist(), row, strict=True), high=limit)
-        values = program.solve(_SECONDS, mip_max_nodes=_NODES, mip_rel_gap=1e-3).values
+        values = space.solved(program, mip_rel_gap=1e-3)
         if values is None:
             return None
         point = near.copy()
@@ -85,16 +84,18 @@ class Bowl(NamedTuple):
         found = self._one_move_from(centre)
         found = np.vstack([centre, found, *map(self._one_move_from, found[:_EXPANDED])])
         found = found[new_rows(found.T, len(found), 1)]
-        return found[np.argsort(self.rise(found), kind="stable")[:most]]
+        return found[np.argsort(self.increase(found), kind="stable")[:most]]
 
     def _one_move_from(self, centre: Point) -> Points:
         space, units = self.space, np.eye(len(centre))[self.space.counts]
         sides = []
         for steps in (units, -units):
             steps = steps[((space.low <= centre + steps) & (centre + steps <= space.high)).all(1)]
-            sides.append(np.vstack([0 * centre, steps[np.argsort(self.rise(centre + steps), kind="stable")[:_MOVED]]]))
+            sides.append(
+                np.vstack([0 * centre, steps[np.argsort(self.increase(centre + steps), kind="stable")[:_MOVED]]])
+            )
         moves = (sides[0][:, None] + sides[1]).reshape(-1, len(centre))
         fitted = (self._with_reals_fitted(point) for point in centre + moves[moves.any(1)])
         points = np.reshape([point for point in fitted if point is not None], (-1, len(centre)))
         points = points[space.allows(points)]
-        return points[np.argsort(self.rise(points), kind="stable")]
+        return points[np.argsort(self.increase(points), kind="stable")]

@@ -1,9 +1,10 @@
 """From the first guess to some whole designs near the optimum: stages of descent, and paired runs between them.
 
-The starts end apart by as much as their slopes were noisy. So the loss of their mean is a known share of what each
-loses against it, which a paired run shows. Stages go on until that is well within the tolerance.
+The starts end apart by as much as their slopes were noisy. With a quadratic loss and n independent ends, their mean
+loses 1 / (n - 1) as much against the optimum as each end loses against the mean. A paired run shows the latter. Stages
+go on until the former is well within the tolerance.
 
-Designs are compared by their *merit*: the loss, plus what it would cost to mend the targets that they miss.
+Designs are compared by their *merit*: the loss, plus a *penalty*: each target's excess times its multiplier.
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ from jaxteg.engine import warmup
 from jaxteg.engine.maxplus.adjoint.slopes import Lengths
 from jaxteg.engine.maxplus.adjoint.sweep import LANES
 from jaxteg.engine.runtime.sizes import power_of_two
+from jaxteg.model.errors import InputError
 from jaxteg.model.rounding import TINY, ceil_div
 from jaxteg.model.space.designs import Designs, PerDesign, Point, Points, new_rows
 from jaxteg.stats.quantity import Quantity
@@ -25,7 +27,7 @@ from optimizers.evidence.draws import FIRST_DESCENT
 from optimizers.evidence.observation import Observation
 from optimizers.evidence.observe import Length, glance, level_of
 from optimizers.gradient.descent import Means, Stage, descend
-from optimizers.gradient.rounding import Bowl
+from optimizers.gradient.rounding import QuadraticLoss
 from optimizers.gradient.space import Space, Vector
 from optimizers.gradient.stepped import first_point, stepped_neighbours
 from optimizers.method import State
@@ -38,19 +40,19 @@ _SPREAD = 0.6  # of a variable's scale: how far the further starts lie from the 
 _FIRST_CYCLES, _LONGEST_CYCLES = 1024, 2**16  # of a step
 _GROWTH = 1, 4  # the least and the most by which the steps of a stage are longer than those of the last
 _MOST_STAGES, _MOST_FIRINGS = 8, 2e10  # after which no further stage begins
-_NOISE_GOAL = 1 / 3  # of the tolerance
+NOISE_GOAL = 1 / 3  # of the tolerance
 _AGREEMENT = 0.3  # tokens: where the mean of the starts is this sure, the rest is for rounding to settle
 _COMPARED_SHARE, _COMPARED_REPLICATIONS = 1 / 8, 32  # of a stage's cycles, for each design in a paired run
 _WITH_COMPARING = 2  # firings for each of the descent's own
-_CLEAR_LEAD = 2.5  # standard errors
+CLEAR_LEAD = 2.5  # standard errors
 _MOVES_TRIED = 3  # in a row without success
 _MOVED_FIRST_STEP = 5  # the rate with which the descent follows a move
-# Steps along the ladder. One is a token, or a quarter of the tolerance if that is more.
-_RUNGS = -20, -14, -10, *range(-7, 8), 10, 14, 20, 40, 100
+# Where candidates lie along the way to the targets. A unit is a token, or a quarter of the tolerance if that is more.
+_OFFSETS = -20, -14, -10, *range(-7, 8), 10, 14, 20, 40, 100
 _NEIGHBOURS, _NEIGHBOUR_WORK = 96, 20_000  # the most, and the most times the square of the transitions
 
 
-class Effort(NamedTuple):
+class DescentSettings(NamedTuple):
     """As the user has set it."""
 
     steps: int | None = None
@@ -73,12 +75,12 @@ class DescentState(State):
     phase: str = "descend"
     stages: int = 0
     steps: int = 0
-    runs: int = 0  # which names the draws of the next
+    runs: int = 0  # so far, which selects the random numbers of the next
     cycles: int = 0  # of the next stage's steps
     weight: float = 0  # the cycles behind each end
     tolerance: float | None = None
     apart: float | None = None  # the range of the ends' merits
-    to_mend: float = 0  # the merit of the best design, less its loss
+    penalty: float = 0  # the merit of the best design, less its loss
     moves: list[list[float]] | None = None  # that are still to be tried; None until they are chosen
     visited: list[list[float]] = field(default_factory=list)  # values of the stepped variables
 
@@ -95,7 +97,7 @@ def first_state(kind: type[Kind], space: Space, guess: Point | None = None) -> K
     rng, ends = np.random.default_rng([space.problem.seed, 1]), [point]
     for shares in rng.uniform(-_SPREAD, _SPREAD, (STARTS - 1, len(space.moving))):
         other = space.nearest(point, shares * space.scale(point))
-        ends.append(other if other is not None and space.takes(other[None])[0] else point)
+        ends.append(other if other is not None and space.can_sweep(other[None])[0] else point)
     multipliers = np.zeros(len(space.limit) + len(space.problem.constraints))
     return kind(ends=np.array(ends), best=point, multipliers=multipliers, worth=1 / space.scale(point))
 
@@ -103,17 +105,17 @@ def first_state(kind: type[Kind], space: Space, guess: Point | None = None) -> K
 def likely_designs(problem: Problem) -> Designs:
     """A short descent, as one step of another method: the designs that it would then polish, the likeliest first."""
     space = Space.of(problem)
-    search = Search(space, first_state(DescentState, space), Effort(STEPS))
+    search = Descent(space, first_state(DescentState, space), DescentSettings(STEPS))
     while not search.state.done and search.state.phase != "polish":
         search.advance()
     return space.designs(search.candidates() if search.state.failure is None else np.zeros((0, len(space.low))))
 
 
 @dataclass
-class Search:
+class Descent:
     space: Space
     state: DescentState
-    effort: Effort
+    settings: DescentSettings
 
     def advance(self) -> None:
         if self.state.phase == "move":
@@ -127,19 +129,21 @@ class Search:
             meter.expected = None
 
     def _expected_firings(self) -> float:
-        """In all, if the next stage is the last. The first never is, and a longer one follows it."""
-        state, effort, simulator = self.state, self.effort, self.space.problem.simulator
-        steps = STEPS * (1 if state.stages else 3) if effort.steps is None else effort.steps - state.steps
-        cycles = STARTS * LANES * steps * (effort.cycles or state.cycles or _FIRST_CYCLES)
+        """The whole search's firings, if the next stage is its last. After the first, a longer one always follows."""
+        state, settings, simulator = self.state, self.settings, self.space.problem.simulator
+        steps = STEPS * (1 if state.stages else 3) if settings.steps is None else settings.steps - state.steps
+        cycles = STARTS * LANES * steps * (settings.cycles or state.cycles or _FIRST_CYCLES)
         return simulator.setup.meter.firings + _WITH_COMPARING * cycles * len(self.space.model.transitions)
 
-    def bowl(self, point: Point) -> Bowl:
+    def quadratic(self, point: Point) -> QuadraticLoss:
         space, state = self.space, self.state
-        return Bowl(space, point, state.worth, -state.multipliers[: len(space.limit)] @ space.matrix[:, space.moving])
+        return QuadraticLoss(
+            space, point, state.worth, -state.multipliers[: len(space.limit)] @ space.matrix[:, space.moving]
+        )
 
     def rounded(self, points: Points) -> Points:
         """A point that no whole design is near enough to stays as it is, and is then rounded without care."""
-        found = (self.bowl(point).rounded() for point in points)
+        found = (self.quadratic(point).rounded() for point in points)
         return np.array([point if own is None else own for point, own in zip(points, found, strict=True)])
 
     def fresh(self) -> int:
@@ -155,7 +159,7 @@ class Search:
     def _stage(self, starts: Points, first_step: int, steps: int, averaged: int) -> tuple[Points, Means]:
         """The ends, and their means."""
         space, state, warm = self.space, self.state, self._warmup(starts.max(0))
-        state.cycles = self.effort.cycles or state.cycles or _FIRST_CYCLES
+        state.cycles = self.settings.cycles or state.cycles or _FIRST_CYCLES
         space.problem.afford(STARTS * LANES * (warm + steps * state.cycles))
         stage = Stage(first_step, steps, averaged, Lengths(warm, state.cycles), space.problem.draws(self.fresh()))
         each, history = descend(space, starts, state.multipliers, stage)
@@ -174,7 +178,7 @@ class Search:
 
     def _descend(self) -> None:
         """The first stage only gets near. Each later one is averaged whole, and with those before it."""
-        space, state, most, before = self.space, self.state, self.effort.steps, self.state.best
+        space, state, most, before = self.space, self.state, self.settings.steps, self.state.best
         steps = STEPS if most is None else ceil_div(most - state.steps, ceil_div(most - state.steps, STEPS))
         averaged = steps if state.stages else ceil_div(steps, 2)
         ends, means = self._stage(state.ends, state.steps, steps, averaged)
@@ -184,7 +188,7 @@ class Search:
         if state.stages == 1 and most != state.steps:
             state.phase, state.cycles = "move" if len(space.stepped) else "descend", 2 * state.cycles
             return
-        need = self._further_need(before) if most in (None, state.steps) else 1
+        need = self._compare_ends(before) if most in (None, state.steps) else 1
         spent = space.problem.simulator.setup.meter.firings
         has_ended = need <= 0 or state.stages >= _MOST_STAGES or spent > _MOST_FIRINGS
         if state.steps == most or (most is None and has_ended):
@@ -192,28 +196,32 @@ class Search:
         growth = np.clip(need * state.weight / (steps * state.cycles), *_GROWTH)
         state.cycles = min(power_of_two(state.cycles * growth / np.sqrt(2)), _LONGEST_CYCLES)
 
-    def _further_need(self, before: Point) -> float:
-        """By what share the cycles behind the ends should grow: above 0 while they are noisy, or still on their way."""
+    def _compare_ends(self, before: Point) -> float:
+        """Run the ends against their mean and against the best design `before` this stage, and note what that shows.
+
+        Gives the share by which the cycles behind the ends should grow: above 0 while they are noisy or still moving.
+        """
         space, state = self.space, self.state
+        mean_row, before_row, end_rows = 0, 1, np.arange(2, 2 + STARTS)
         seen, merit = self.compared(self.rounded(np.vstack([state.best, before, state.ends])), state.multipliers)
         small = space.problem.tolerance or small_loss(seen, merit, self._merit_of, space.problem.judged_measures)
         state.tolerance = space.problem.tolerance or rounded_down(small)
-        lead, is_known = merit.lead_over(0), np.isfinite(merit.value[2:])
-        state.apart = float(np.ptp(merit.value[2:][is_known])) if is_known.any() else None
-        clear = lead.value[2:] - _CLEAR_LEAD * lead.standard_error[2:] - state.tolerance
-        chosen = 2 + int(np.nan_to_num(clear, nan=-np.inf).argmax()) if (clear > 0).any() else 0
-        is_rough = np.ptp(state.ends[:, space.moving] / space.scale(state.best), axis=0).max() > 1
-        chosen *= bool(is_rough)  # otherwise it was luckier in its rounding, and not at another optimum
-        state.best = state.ends[chosen - 2].copy() if chosen else state.best
+        state.apart = float(np.ptp(merit.value[end_rows])) if np.isfinite(merit.value[end_rows]).all() else None
+        lead, best_row = merit.lead_over(mean_row), mean_row
+        clear_lead = np.nan_to_num(lead.value - CLEAR_LEAD * lead.standard_error, nan=-np.inf)[end_rows]
+        # An end that is close to the others has only been luckier in its rounding, and is not at another optimum.
+        are_far_apart = np.ptp(state.ends[:, space.moving] / space.scale(state.best), axis=0).max() > 1
+        if are_far_apart and clear_lead.max() > state.tolerance:
+            best_row, state.best = end_rows[clear_lead.argmax()], state.ends[clear_lead.argmax()].copy()
         loss = seen.quantity(space.problem.loss, space.problem.objective_measures)
-        state.to_mend = float(np.nan_to_num(merit.value[chosen] - loss.value[chosen], posinf=0, neginf=0))
+        state.penalty = float(np.nan_to_num(merit.value[best_row] - loss.value[best_row], posinf=0, neginf=0))
 
-        noise_loss = float(np.nan_to_num(-lead.value[2:].mean(), posinf=0)) / (STARTS - 1)
-        gain = -lead.value[1] - _CLEAR_LEAD * lead.standard_error[1]
+        noise_loss = float(np.nan_to_num(-lead.value[end_rows].mean(), posinf=0)) / (STARTS - 1)
+        gain = -lead.value[before_row] - CLEAR_LEAD * lead.standard_error[before_row]
         errors = state.ends.std(0, ddof=1)[space.counts] / np.sqrt(STARTS)
         is_sure = not len(space.reals) and errors.max() < _AGREEMENT
         has_moved = not is_sure or abs(state.best - before)[space.counts].max() > 1
-        need = 0 if is_sure else noise_loss / (_NOISE_GOAL * small) - 1
+        need = 0 if is_sure else noise_loss / (NOISE_GOAL * small) - 1
         return max(need, 1) if has_moved and gain > 2 * small else need
 
     def _merit_of(self, designs: Designs, measures: Mapping[str, PerDesign]) -> PerDesign:
@@ -224,7 +232,9 @@ class Search:
         problem, cycles = self.space.problem, _COMPARED_SHARE * STARTS * LANES * STEPS * self.state.cycles
         warm = int(level_of(self._warmup(points[0])))
         length = Length(int(np.log2(cycles / _COMPARED_REPLICATIONS).round()), warm, _COMPARED_REPLICATIONS)
-        is_live = self.space.takes(points)
+        if not (is_live := self.space.can_sweep(points)).any():
+            cause = "the method gradient ended where whole numbers of tokens deadlock"
+            raise InputError(f"{cause}. Allow more tokens, or use --method genetic.", self.space.model.source)
         seen = glance(
             problem, self.space.designs(np.where(is_live[:, None], points, points[is_live][:1])), length, self.fresh()
         )
@@ -238,7 +248,7 @@ class Search:
             state.visited.append(state.best[space.stepped].tolist())
             state.moves = self._promising_moves()
         if not state.moves:
-            state.phase = "polish" if state.steps == self.effort.steps else "descend"
+            state.phase = "polish" if state.steps == self.settings.steps else "descend"
             return
         point = np.array(state.moves.pop(0))
         state.visited.append(point[space.stepped].tolist())
@@ -251,7 +261,7 @@ class Search:
         )
         if not seen.stuck[1] and (seen.stuck[0] or new[1] < old[0]):
             self._take(ends, means)
-            state.moves = None
+            state.moves = state.apart = None
 
     def _promising_moves(self) -> list[list[float]]:
         space, state = self.space, self.state
@@ -266,14 +276,18 @@ class Search:
         space, state = self.space, self.state
         if not len(space.moving):
             return state.best[None]
-        centres = self._ladder() if space.problem.constraints else state.best[None]
-        found = [(bowl, point) for bowl in map(self.bowl, centres) if (point := bowl.rounded()) is not None]
+        centres = self._towards_targets() if space.problem.constraints else state.best[None]
+        found = [
+            (quadratic, point)
+            for quadratic in map(self.quadratic, centres)
+            if (point := quadratic.rounded()) is not None
+        ]
         most = min(_NEIGHBOURS, _NEIGHBOUR_WORK // len(space.model.transitions) ** 2)
         # In a long line, a token that is moved gains far less than it takes to see that.
         gains = (state.worth / np.sqrt(space.scale(state.best)))[: len(space.counts)]
         if not len(gains) or (space.problem.is_large and gains.max() < (state.tolerance or 0)):
             most = 0
-        near = [bowl.neighbours(point, most // len(found[:3])) for bowl, point in found[:3] if most]
+        near = [quadratic.neighbours(point, most // len(found[:3])) for quadratic, point in found[:3] if most]
         points = np.vstack([np.zeros((0, len(state.best))), *(point for _, point in found), *near])
         points = points[new_rows(points.T, len(points), 0)]
         return points[space.model.is_valid(space.designs(points))]
@@ -290,18 +304,18 @@ class Search:
         sizes = np.maximum(abs(state.target_slopes) @ self.space.scale(state.best), TINY)
         return (multipliers if multipliers.any() else (state.tolerance or 1) * 1000 / sizes) @ state.target_slopes
 
-    def _ladder(self) -> Points:
+    def _towards_targets(self) -> Points:
         """Points on the way along which the targets are met at the least cost, outwards from where they just are."""
         space, state = self.space, self.state
         slope, scale = self._slope_of_targets(), space.scale(state.best)
         probe = space.nearest(state.best, -np.sign(slope) * scale / 100)
         direction = 0 * scale if probe is None else (probe - state.best)[space.moving]
-        if (mended := -slope @ direction) <= 0:  # the bounds leave no way on, so the ladder only leads back
+        if (relief := -slope @ direction) <= 0:  # the bounds leave no way on, so they only lead back
             direction = -np.sign(slope) * scale / 100
-            mended = max(-slope @ direction, TINY)
+            relief = max(-slope @ direction, TINY)
         tokens = abs(direction[: len(space.counts)]).sum()
-        rung = max(1 / tokens if tokens and not len(space.reals) else 0, (state.tolerance or 0) / 4 / mended)
-        distances = state.to_mend / mended + rung * np.array(sorted(_RUNGS, key=abs))
+        unit = max(1 / tokens if tokens and not len(space.reals) else 0, (state.tolerance or 0) / 4 / relief)
+        distances = state.penalty / relief + unit * np.array(sorted(_OFFSETS, key=abs))
         points = (space.nearest(state.best, distance * direction) for distance in distances)
         return np.array([point for point in points if point is not None])
 

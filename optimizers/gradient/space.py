@@ -13,6 +13,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from jaxteg.analysis.linear_program import LinearProgram
 from jaxteg.analysis.obstacles import maxplus_obstacle
 from jaxteg.engine.maxplus.adjoint.slopes import Relaxation, token_variables
 from jaxteg.engine.sensitivity.study import require_paths
@@ -29,6 +30,7 @@ from optimizers.problem import Problem
 Vector = Annotated[np.ndarray, "moving variables"]  # the counts, and then the reals
 
 _MOST_TOKENS = 10_000  # above its least value, for a count without a maximum
+_SOLVER_SECONDS, _SOLVER_NODES = (0.1, 30), 500  # unlike its time, a solver's nodes are the same on any machine
 _ROOMY = 8, 2, 32, 128, 1024  # tokens above each count's least value, which are tried for a design that runs
 _REAL_SHARE, _LEAST_REAL_SHARE = 1 / 3, 0.02  # of its range: the scale of a real, and that at zero
 
@@ -95,19 +97,19 @@ class Space:
 
         is_free, is_real = self.low < self.high, np.array([variable.real for variable in self.variables])
         is_count = is_free & np.isin(self.names, token_variables(self.model))
-        self.high[is_count] = np.minimum(self.high, self.low + _MOST_TOKENS)[is_count]
-        roomy = np.array([np.where(is_count, np.minimum(self.low + more, self.high), self.defaults) for more in _ROOMY])
-        running = next((point for point in roomy if self.takes(point[None])[0]), None)
-        self.failure = self._why_none_runs(roomy[0]) if running is None else None
-        if running is not None:
-            is_count &= ~np.isin(self.names, self.relaxation.in_lots(self.designs(running)))
+        self.high = np.where(is_count & np.isinf(self.high), self.low + _MOST_TOKENS, self.high)
+        running = self._running_designs(is_count, is_free & ~is_count & ~is_real)
+        self.failure = None if running else self._why_none_runs(self._with_room(self.defaults, is_count, max(_ROOMY)))
+        if running:
+            is_count &= ~np.isin(self.names, self.relaxation.in_lots(self.designs(running[0])))
         self.counts, self.reals = np.flatnonzero(is_count), np.flatnonzero(is_free & is_real)
         self.stepped, self.moving = np.flatnonzero(is_free & ~is_count & ~is_real), np.r_[self.counts, self.reals]
         if len(self.stepped) and not len(self.moving):
             cause = "the method gradient has no slopes here, since the variables that are free change only in steps"
             raise InputError(f"{cause}. Use --method auto.", self.model.source)
-        if running is not None:
-            self.low[self.counts] = self._least_running(running)
+        if running:
+            self.low[self.counts] = np.min([self._least_running(point) for point in running], 0)
+            self.defaults[self.stepped] = running[0][self.stepped]
         self.defaults = np.maximum(self.defaults, self.low)
 
     @classmethod
@@ -132,11 +134,29 @@ class Space:
             if self.model.variables[name].real and self.model.variables[name].low < self.model.variables[name].high:
                 raise error
 
+    def _with_room(self, point: Point, is_count: np.ndarray, tokens: int) -> Point:
+        return np.where(is_count, np.minimum(self.low + tokens, self.high), point)
+
+    def _running_designs(self, is_count: np.ndarray, is_stepped: np.ndarray) -> list[Point]:
+        """One with room in its counts for each of the defaults, the least and the most of the stepped variables."""
+        most = np.where(np.isinf(self.high), self.defaults + _ROOMY[0], self.high)
+        found = []
+        for values in (self.defaults, self.low, most) if is_stepped.any() else (self.defaults,):
+            roomy = (self._with_room(np.where(is_stepped, values, self.defaults), is_count, more) for more in _ROOMY)
+            if (running := next((point for point in roomy if self.can_sweep(point[None])[0]), None)) is not None:
+                found.append(running)
+        return found
+
+    def solved(self, program: LinearProgram, **options: float) -> np.ndarray | None:
+        """The values of a programme's columns, if it has a solution."""
+        seconds = np.clip(self.problem.simulator.setup.meter.deadline.seconds_left, *_SOLVER_SECONDS)
+        return program.solve(seconds, None, mip_max_nodes=_SOLVER_NODES, **options).values
+
     def _why_none_runs(self, point: Point) -> str:
         design, simulator = self.designs(point), self.problem.simulator
         self.model.check(design)
         if simulator.screen(design)[0]:
-            return f"Every design deadlocks: {simulator.deadlock(design)}."
+            return f"Every design that was tried deadlocks, even with its most tokens: {simulator.deadlock(design)}."
         cause = self.relaxation.derivation.refusals(design)[0].cause
         raise InputError(
             f"the method gradient has no slopes here, since {cause}. Use --method auto.", self.model.source
@@ -149,7 +169,7 @@ class Space:
         while len(rows := np.flatnonzero(least < enough)):
             points = np.tile(roomy, (len(rows), 1))
             points[np.arange(len(rows)), self.counts[rows]] = tried[rows]
-            runs = self.takes(points)
+            runs = self.can_sweep(points)
             enough[rows[runs]], least[rows[~runs]] = tried[rows[runs]], tried[rows[~runs]] + 1
             tried = (least + enough) // 2
         return least
@@ -157,7 +177,7 @@ class Space:
     def designs(self, points: Points) -> Designs:
         return self.model.space.from_points(np.where(self.is_whole, np.rint(points), points))
 
-    def takes(self, points: Points) -> PerDesign:
+    def can_sweep(self, points: Points) -> PerDesign:
         """Which of these designs are valid and live, and have a recursion with slopes."""
         rows = np.flatnonzero(self.model.is_valid(self.designs(points)))
         rows = rows[~self.problem.simulator.screen(self.designs(points[rows]))] if len(rows) else rows
@@ -175,13 +195,18 @@ class Space:
         return np.r_[(point - self.low)[self.counts] + 1, of_reals]
 
     def projected(
-        self, point: Point, move: Vector, metric: Vector, cuts: Sequence[HalfSpace] = (), reach: Vector | float = np.inf
+        self,
+        point: Point,
+        move: Vector,
+        step_sizes: Vector,
+        cuts: Sequence[HalfSpace] = (),
+        reach: Vector | float = np.inf,
     ) -> Projected | None:
         """The nearest to this `move` that the constraints and the `cuts` allow, within `reach`; None if none is.
 
-        A variable gives way in proportion to its `metric`. Bounds are added only as they are found to bind.
+        A variable gives way in proportion to its `step_sizes`. Bounds are added only as they are found to bind.
         """
-        here, root = point[self.moving], np.sqrt(metric)
+        here, root = point[self.moving], np.sqrt(step_sizes)
         least, most = np.maximum(self.low[self.moving] - here, -reach), np.minimum(self.high[self.moving] - here, reach)
         normals = np.vstack([self.matrix[:, self.moving], *(cut.normal for cut in cuts)])
         limits = np.r_[self.limit - self.matrix @ point, [cut.limit for cut in cuts]]

@@ -10,7 +10,6 @@ from jaxteg.model.space.designs import Point, Points
 from optimizers.gradient.space import Space
 from optimizers.selection.unreachable import unreachable_target
 
-_SECONDS, _NODES = 30, 500
 _SPARE_CAPACITY = 0.02  # of the target, that each station is given at first
 _MOST_SWAPS = 48
 _FIRST_TOKENS = 2, 8, 32  # above a count's least value, which are tried in turn for a start that runs
@@ -25,7 +24,7 @@ def first_point(space: Space, guess: Point | None) -> Point | str:
         point = _within_constraints(space, point)
     for more in _FIRST_TOKENS:
         point[space.counts] = np.maximum(point, np.minimum(space.low + more, space.high))[space.counts]
-        if (found := space.nearest(point)) is not None and space.takes(found[None])[0]:
+        if (found := space.nearest(point)) is not None and space.can_sweep(found[None])[0]:
             return found
     return "No design was found that keeps to the constraints and runs. Allow more tokens."
 
@@ -71,7 +70,7 @@ def _allowed_designs(space: Space, high: np.ndarray) -> tuple[LinearProgram, lis
 
 
 def _solved(space: Space, program: LinearProgram) -> np.ndarray:
-    if (values := program.solve(_SECONDS, mip_max_nodes=_NODES).values) is None:
+    if (values := space.solved(program)) is None:
         raise _nothing_allowed(space)
     return values
 
@@ -111,4 +110,4 @@ def stepped_neighbours(space: Space, point: Point) -> Points:
         swaps = swaps[np.lexsort(paces.T)[:_MOST_SWAPS]] if paces.size else swaps[:_MOST_SWAPS]
     fitted = [found for own in (*(point + steps), *swaps) if (found := space.nearest(own)) is not None]
     points = np.reshape(fitted, (-1, len(point)))
-    return points[space.takes(points)] if len(points) else points
+    return points[space.can_sweep(points)] if len(points) else points

@@ -37,7 +37,7 @@ class Contest(State):
     # For targets on the output: the leader's own values from a long run, each as low, mean and high.
     anchor: dict[str, list[float]] | None = None
     likely: list[int] | None = None  # the designs that go first, for a good leader early; None until they are chosen
-    passed_over: float = 0.0  # the largest margin within which a design was
+    passed_over: float = 0.0  # the largest margin by which a design was passed over
 
     @property
     def leaders(self) -> list[int]:

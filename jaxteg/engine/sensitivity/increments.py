@@ -1,8 +1,8 @@
 """What raising each of many variables by 1 would do to a design's measures.
 
 Paired runs show that, at the cost of one run for each variable. Where that is too much, one backward sweep gives every
-variable's slope, and only the most promising are run. Returns diminish, so the others' changes lie between nothing and
-their slopes.
+variable's slope, and only the most promising are run. Where returns diminish, as for a plain line's throughput, the
+others' changes lie between nothing and their slopes. That range is reported for every measure.
 """
 
 from __future__ import annotations
@@ -174,7 +174,7 @@ class Increments:
         """Of all the variables, and which were run. With `slopes` those are the `most` of each kind, by their `aim`."""
         rows = np.arange(len(self.names))
         if slopes is None:
-            return self._paired(rows.tolist(), aim if lengthens else None), rows >= 0
+            return self._paired(rows.tolist(), aim if lengthens else None), np.ones(len(rows), bool)
         promise = np.nan_to_num(abs(slopes[aim].mean), nan=np.inf)
         ranked = np.argsort(-promise, kind="stable")
         groups = [ranked[np.array(kinds)[ranked] == kind] for kind in dict.fromkeys(kinds)]
@@ -182,14 +182,14 @@ class Increments:
         try:
             paired = self._paired(rows[is_run].tolist(), aim if lengthens else None) if is_run.any() else {}
         except OutOfTimeError:
-            paired, is_run = {}, rows < 0
+            paired, is_run = {}, np.zeros(len(rows), bool)
         changes = {}
         for measure, slope in slopes.items():
             ends = np.array(
                 [slope.mean, np.fmin(slope.low, slope.mean).clip(max=0), np.fmax(slope.high, slope.mean).clip(min=0)]
             )
             if paired:
-                ends[:, is_run] = list(vars(paired[measure]).values())
+                ends[:, is_run] = paired[measure].mean, paired[measure].low, paired[measure].high
             for group in groups:
                 ends[0, group[~is_run[group]]] *= _share_gained(ends[0], slope.mean, group[is_run[group]])
             changes[measure] = Estimate(*ends)

@@ -76,8 +76,9 @@ def frontier(
     labels: tuple[str, str],
     pick: tuple[float, float] | None = None,
     target: float | None = None,
+    is_complete: bool = True,
 ) -> Figure:
-    """The designs that no cheaper one beats are joined by steps; the others are faint."""
+    """The designs that no cheaper one beats are joined, by steps if no cost between them was left out."""
     ranked = np.lexsort((-throughput.mean, costs))
     ranked = ranked[np.isfinite(throughput.mean[ranked])]
     if len(np.unique(costs[ranked])) < 2:
@@ -85,11 +86,12 @@ def frontier(
     record = np.maximum.accumulate(throughput.mean[ranked])
     is_best = np.diff(record, prepend=-np.inf) > 0
     best, others = ranked[is_best][art.thinned(int(is_best.sum()))], ranked[~is_best]
-    with art.canvas("The most throughput at each cost", 4) as axes:
+    with art.canvas("The most throughput at each cost" if is_complete else "The throughput at some costs", 4) as axes:
         if len(others):
             others = others[art.thinned(len(others))]
             axes.plot(costs[others], throughput.mean[others], ".", color=FAINT, label="other designs")
-        axes.step(costs[best], throughput.mean[best], where="post", color=BLUE, linewidth=1)
+        style = "steps-post" if is_complete else "default"
+        axes.plot(costs[best], throughput.mean[best], drawstyle=style, color=BLUE, linewidth=1)
         bars = art.error_bars(throughput[best])
         axes.errorbar(
             costs[best],
@@ -99,7 +101,7 @@ def frontier(
             markersize=4,
             color=BLUE,
             capsize=2,
-            label="best, with its interval",
+            label="best, with its interval" if is_complete else "found, with its interval",
         )
         if target is not None:
             axes.axhline(target, linestyle="--", color=RED, linewidth=1, label="target")

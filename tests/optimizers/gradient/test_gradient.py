@@ -50,6 +50,12 @@ def test_constraints_that_leave_one_design_give_that_one(targets):
     assert optimizers.optimize(model, "gradient", rtol=0.05).design == {"buffer_b": 7, "buffer_c": 7}
 
 
+def test_a_default_that_deadlocks_does_not_end_the_search():
+    stations = OVEN | {"b": OVEN["b"] | {"buffer": {"values": [1, 2, 4]}}}
+    model = jaxteg.load(line(stations) | {"maximize": "throughput"})
+    assert optimizers.optimize(model, "gradient", rtol=0.05).design == {"buffer_b": 4, "buffer_c": 7}
+
+
 def test_where_the_cheaper_designs_are_few_the_guarantee_follows():
     model = jaxteg.load(QUESTIONS["a target"])
     found = optimizers.optimize(model, "gradient", confirm=True, rtol=0.05)

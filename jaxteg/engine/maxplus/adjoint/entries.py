@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxteg.analysis.event_graph import EventGraph
 from jaxteg.engine.maxplus import tabled
-from jaxteg.engine.maxplus.adjoint.lags import LinearLags, Marking
+from jaxteg.engine.maxplus.adjoint.lags import LinearLags, RetimedLags
 from jaxteg.engine.maxplus.batch import Batch
 
 PerEntry = Annotated[np.ndarray, "entries"]
@@ -35,7 +35,7 @@ class Rings(NamedTuple):
 class Table(NamedTuple):
     """For one marking. The entries are in the order of firing."""
 
-    marking: Marking
+    marking: RetimedLags
     rings: Rings
     nodes: PerEntry
     is_last: PerEntry  # of its node, so that it adds the delay
@@ -85,7 +85,7 @@ class Entries:
         loops = (arc for arc in graph.feeding[node] if graph.sources[arc] == node)
         return arcs + [loop for loop in loops if self.varies[loop] or lags[loop] < soonest]
 
-    def table(self, marking: Marking, scale: np.ndarray, shift: np.ndarray) -> Table:
+    def table(self, marking: RetimedLags, scale: np.ndarray, shift: np.ndarray) -> Table:
         """`scale` and `shift` are those of the program's nodes, in the type that the loops compute with."""
         graph, program = self.lags.graph, self.batch.program
         whole = np.floor(marking.lags).astype(int)

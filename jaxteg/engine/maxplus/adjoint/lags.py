@@ -19,7 +19,7 @@ from jaxteg.model.space.designs import Designs
 Counts = Annotated[np.ndarray, "variables"]  # of tokens, which may be fractional
 
 
-class Marking(NamedTuple):
+class RetimedLags(NamedTuple):
     """The lags for some counts."""
 
     lags: Annotated[np.ndarray, "arcs"]  # in firings of the source, with their fractions
@@ -55,7 +55,7 @@ class LinearLags:
     def _read_together(self) -> list[tuple[int, int]]:
         return [(pair.left, pair.came) for pair in self.pairs]
 
-    def at(self, counts: Counts, earlier: Marking | None) -> Marking | None:
+    def at(self, counts: Counts, earlier: RetimedLags | None) -> RetimedLags | None:
         """As close to the `earlier` marking as can be; None if this recursion has too few tokens on some circuit."""
         graph, offsets = self.graph, np.zeros(len(self.graph.nodes), int) if earlier is None else earlier.offsets
         moves = np.stack([counts, np.floor(counts)]) - self.anchor
@@ -67,7 +67,7 @@ class LinearLags:
             if is_fitting and (order := self._order(least, earlier)) is not None:
                 position = np.argsort(order)
                 runs_backward = position[graph.sources] >= position[graph.targets]
-                return Marking(np.maximum(own / self.periods, runs_backward), offsets + further, order)
+                return RetimedLags(np.maximum(own / self.periods, runs_backward), offsets + further, order)
         return None
 
     def _retimed(self, lags: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -77,7 +77,7 @@ class LinearLags:
         offsets, fits = least_offsets(self.graph, lags[None], self._read_together)
         return offsets[0], bool(fits[0])
 
-    def _order(self, lags: np.ndarray, earlier: Marking | None) -> np.ndarray | None:
+    def _order(self, lags: np.ndarray, earlier: RetimedLags | None) -> np.ndarray | None:
         if earlier is not None:
             position = np.argsort(earlier.order)
             if (position[self.graph.sources] < position[self.graph.targets])[lags == 0].all():

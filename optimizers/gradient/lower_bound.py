@@ -13,7 +13,8 @@ from optimizers.selection.unreachable import bottlenecks
 _LARGEST_PROGRAMME = 100  # nodes
 
 
-def ceiling_of(problem: Problem, space: Space) -> Proved | None:
+def lower_bound(problem: Problem, space: Space) -> Proved | None:
+    """On the loss of any design."""
     if problem.cost_and_rest is None:
         return None
     if problem.objective_measures:
