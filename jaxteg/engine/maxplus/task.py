@@ -122,7 +122,8 @@ class Task(ABC, Generic[Memory]):
                 self.by_slot(buffers[buffer])[index] = history.values[rows, self.columns]
         else:
             for node, values in zip(batch.program.begun, batch.initial[self.designs].T, strict=True):
-                for back in range(1, batch.program.graph.nodes[node].period + 1):
+                has_past = chunk.size[:, node].all()  # a node that is only read in the same step has no rows
+                for back in range(1, batch.program.graph.nodes[node].period + 1) if has_past else ():
                     rows = self.row_of(self.group, np.array(node), self.done - back)
                     self.by_slot(buffers[chunk.buffer[node]])[rows, self.slot] = values[:, None]
         return buffers

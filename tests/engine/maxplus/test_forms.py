@@ -256,3 +256,20 @@ def test_a_share_of_scrap_has_no_derivative():
     model = line({"scrap": {"min": 0.01, "max": 0.2, "real": True}}, {"buffer": 1})
     with pytest.raises(jaxteg.InputError, match="by jumps"):
         optimizers.optimize(model, "gradient", maximize="throughput")
+
+
+def test_a_pool_cell_that_keeps_no_past_gets_no_first_value():
+    """With batches each pool is copied, and some cells of the copies are read only within their own step.
+
+    The warm-up's second copy of the run begins far from step 0, where a row for such a cell would lie out of bounds.
+    """
+    stations = {
+        "turn": {"delay": "exponential(mean=2)", "servers": 2},
+        "grind": {"delay": "exponential(mean=3)", "servers": 3},
+        "wash": {"delay": "exponential(mean=3)", "batch": 4, "buffer": 4},
+        "pack": "exponential(mean=1)",
+    }
+    model = jaxteg.load({"line": {"stations": {"saw": "exponential(mean=1)"} | stations, "buffer": 3}})
+    found = jaxteg.simulate(model, schedule="unrolled+replications", cycles=400, replications=64)
+    same_run = jaxteg.simulate(model, engine="event", cycles=400, warmup=int(found.warmup[0]), replications=64)
+    assert found["cycle_time"].mean == pytest.approx(same_run["cycle_time"].mean, rel=1e-5)
