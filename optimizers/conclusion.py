@@ -94,7 +94,8 @@ def _beside(problem: Problem, found: Search, final: Simulation, objection: _Obje
         return Conclusion(found, final, (*final.warnings, f"in the long run {objection.reason}."))
     reason = f"The final estimate contradicts the search: {objection.reason}."
     if objection.is_infeasible:
-        found.state.failure = f"{reason} No other design was shown to meet the constraints."
+        if found.status in ("done", "budget"):  # otherwise the pick was no more than a guess
+            found.state.failure = f"{reason} No other design was shown to meet the constraints."
         return unanswered(problem, found)
     found.outcome = replace(found.outcome, guaranteed=False, statement=f"{reason} So there is no guarantee.")
     return Conclusion(found, final, final.warnings)

@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
 
 from jaxteg.engine.settings import real_setting
-from jaxteg.model.errors import InputError, located
+from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.scope import Scope, parsed
 
 _WORKING_SHARE = 0.95  # of a time limit; the rest is for writing the answer
@@ -78,7 +78,7 @@ def seconds_of(time_limit: float | str) -> float:
     """A number of seconds, or a text such as "90 s" or "5 min"."""
     seconds: object = time_limit
     if isinstance(time_limit, str):
-        with located("time_limit"):
+        with suppress(InputError):  # the text is then refused as it stands
             seconds = Scope(time_unit="s").quantity(parsed(time_limit), "time").value
     return real_setting("time_limit", seconds, 0, example="60 s or 5 min")
 
@@ -91,6 +91,7 @@ def time_limited(time_limit: float | str | None) -> Iterator[Deadline]:
     try:
         yield deadline
     except OutOfTimeError:
-        raise InputError(f"the time limit of {seconds:g} s is too short for any answer. Give a longer one.") from None
+        cause = f"the time limit of {seconds:g} s is too short for any answer"
+        raise InputError(f"{cause}. Give a longer one, above all for a model's first run, which compiles.") from None
     finally:
         _current.reset(token)

@@ -167,8 +167,11 @@ class OptimizationResult(SearchResult, Portrait):
         blocks: list[Block] = [Table(list(columns), list(zip(*columns.values(), strict=True)), 1)]
         if len(rows) > len(shown):
             blocks.append(f"… and {len(rows) - len(shown)} more near-ties.")
-        if rivals.is_ahead.any():
-            blocks.append(f"{rivals.is_ahead.sum()} of these did better than the pick in a last run.")
+        if ahead := rivals.is_ahead.sum():
+            if rivals.targets and "met" not in np.array(rivals.targets)[rivals.is_ahead]:
+                blocks.append(f"{ahead} of these have a better objective, but were not shown to meet the targets.")
+            else:
+                blocks.append(f"{ahead} of these did better than the pick in a last run.")
         return blocks
 
     def focus(self) -> Focus | None:

@@ -10,8 +10,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from jaxteg.model.errors import listing
+from jaxteg.model.model import Model
 from jaxteg.model.rounding import TINY, VERY_CLOSE
 from jaxteg.model.space.designs import Points
+from jaxteg.report.quantities import scale_for
 from optimizers.evidence.feasibility import judged, levels_to_add, looseness, spend
 from optimizers.evidence.observe import LONGEST_LEVEL, Length, cost_of, first_length, glance, level_of, observe
 from optimizers.gradient.search import CLEAR_LEAD, NOISE_GOAL, Descent, DescentState
@@ -30,6 +33,7 @@ class PolishState(DescentState):
     losses: list[list[float]] = field(default_factory=list)  # for each of those: the estimate, and its half-width
     length: list[int] | None = None  # of the next run; None before the first
     looks: int = 0
+    safest: str = ""  # the measures of the candidate that is likeliest to meet the targets, in words
     polished: float = 0  # firings
     passed_over: float = 0  # the largest margin by which a design was passed over
 
@@ -44,6 +48,10 @@ def polish(descent: Descent, state: PolishState) -> None:
     points = np.vstack([state.picks[:1], state.open]) if has_pick else state.open
     seen = (observe if problem.constraints else glance)(problem, space.designs(points), length, descent.fresh())
     state.polished += meter.firings - before
+
+    if not state.looks and not has_pick:
+        names = dict.fromkeys(name for target in problem.constraints for name in target.measures)
+        state.safest = listing([f"{name} {_amount(problem.model, name, seen.means[name][0])}" for name in names])
 
     tail = float(spend(problem.risk, state.looks))
     next_cycles = len(points) * cost_of(problem, length._replace(level=length.level + 1))
@@ -79,6 +87,10 @@ def polish(descent: Descent, state: PolishState) -> None:
         _end(state)
 
 
+def _amount(model: Model, measure: str, value: float) -> str:
+    return scale_for(model, measure, value).number(value, 3)
+
+
 def _passed_in_order(met: np.ndarray, has_pick: bool) -> np.ndarray:
     """Fixed-sequence testing: a design passes only if all before it have. A pick comes first, and has passed before."""
     return np.logical_and.accumulate(np.r_[True, met[1:]] if has_pick else met)
@@ -101,7 +113,8 @@ def _begin(descent: Descent, state: PolishState) -> None:
 def _end(state: PolishState) -> None:
     state.done = True
     if not len(state.picks):
+        closest = f" The closest had about {state.safest}." if state.safest else ""
         state.failure = (
-            "No design near the end of the descent could be shown to run and meet the constraints. Relax them, or "
+            f"No design that was tried could be shown to run and meet the constraints.{closest} Relax them, or "
             "widen the variables' ranges."
         )

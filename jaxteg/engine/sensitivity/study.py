@@ -173,6 +173,8 @@ def sensitivity(model: Model, designs: DesignsLike, running: Running, wanted: Wa
             for row in range(min(len(batch), _MOST_LINES)):
                 if loads[row] and simulation.status[row] != "deadlock":
                     purchases[row] = line_purchases(whole, simulator.setup, simulation, row, loads[row], effort)
+        if meter.deadline.was_reached and not all(purchases[:_MOST_LINES]):
+            notes.append("the time limit left no time to rank what to buy.")
         if len(batch) > _MOST_LINES:
             notes.append(f"purchases were tried only for the first {_MOST_LINES} of {len(batch):,} designs.")
 
