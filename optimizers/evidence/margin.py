@@ -33,7 +33,7 @@ def can_afford_no_margin(problem: Problem, cycles: PerDesign | float, seems_met:
     simulator, seconds = problem.simulator, _SHARP_SECONDS_IF_MET if seems_met else _SHARP_SECONDS
     if problem.margin is not None or simulator.is_exact:
         return not problem.margin or simulator.is_exact
-    return simulator.setup.meter.firings + cycles * len(problem.model.transitions) <= seconds * simulator.speed
+    return cycles <= (seconds * simulator.speed - simulator.setup.meter.firings) / len(problem.model.transitions)
 
 
 def passed_over_words(share: float) -> str:
