@@ -57,8 +57,7 @@ def _suited_to(problem: Problem, has_only_targets: bool) -> Choice:
     if has_only_targets:
         return Choice(SingleRun.name, "there are targets, but nothing to minimize or maximize")
     space, has_choices = problem.model.space, bool(problem.model.choices)
-    count = len(problem.listed) if problem.listed is not None else space.count(_MANY)
-    if problem.listed is None and (count > _MANY or _first_looks(problem) > _PATIENCE):
+    if problem.listed is None and (space.count(_MANY) > _MANY or _first_looks(problem) > _PATIENCE):
         is_marking = not has_choices and not_a_marking_problem(problem) is None
         # Where each place holds a token or two, and many markings are alike, fractions of a token say little.
         if has_slopes(problem) and not (is_marking and Markings.of(problem, Greedy.name).retimable):

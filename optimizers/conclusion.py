@@ -31,10 +31,8 @@ from optimizers.problem import Overruling, Problem
 _CHECKED_PICKS = 200  # that are tested in turn, until one meets the constraints
 _UNCHECKED = "It has not been shown to meet the constraints."
 _AFTER_BUDGET = 0.25  # of a budget that has ended: for that test, and again for the final estimate
-_CHECKING_SHARE, _ESTIMATING_SHARE = (
-    0.5,
-    0.8,
-)  # of the time that is left: for that test, and then for the final estimate
+_CHECKING_SHARE = 0.5  # of the time that is left, for that test
+_ESTIMATING_SHARE = 0.8  # of what is left then, for the final estimate
 _MOST_OVERRULINGS = 4
 _SIDE_RTOL = 0.01  # of the measures other than the cycle time and the throughput, unless `rtol` is given
 _BRIEF = Effort(replications=FEW_REPLICATIONS, seconds=0.1)

@@ -8,8 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from jaxteg.model.expressions.ranges import linear_form
-from jaxteg.model.expressions.tree import Expr, evaluate, number
-from jaxteg.model.net import Constraint
+from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.rounding import CLOSE, TINY
 from jaxteg.model.space.designs import Point
 from optimizers.evidence.margin import passed_over_words
@@ -101,8 +100,7 @@ def _budgets(space: Space) -> list[float]:
 
 def _within_budget(space: Space, state: FrontierDescents) -> Space:
     assert space.problem.price is not None
-    budget = state.budgets[state.finished]
-    return space.within(Constraint(Expr("<=", (space.problem.price, number(budget)))))
+    return space.costing_at_most(space.problem.price, state.budgets[state.finished])
 
 
 def _begin(space: Space, state: FrontierDescents) -> None:

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -20,9 +19,8 @@ from jaxteg.engine.sensitivity.study import require_paths
 from jaxteg.engine.sensitivity.variables import obstacles
 from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.ranges import linear_form
-from jaxteg.model.expressions.tree import ZERO
+from jaxteg.model.expressions.tree import ZERO, Expr
 from jaxteg.model.measures import OF_DURATION, Measure
-from jaxteg.model.net import Constraint
 from jaxteg.model.rounding import CLOSE, VERY_CLOSE
 from jaxteg.model.space.designs import Designs, PerDesign, Point, Points
 from optimizers.problem import Problem
@@ -118,10 +116,10 @@ class Space:
             problem.scratch["space"] = cls(problem)
         return problem.scratch["space"]
 
-    def within(self, constraint: Constraint) -> Space:
-        """The part that keeps to one more linear constraint on the variables."""
+    def costing_at_most(self, cost: Expr, limit: float) -> Space:
+        """For a linear `cost`."""
         part = copy.copy(self)
-        part.region = replace(self.region, constraints=(*self.region.constraints, constraint))
+        part.region = self.region.costing_at_most(cost, limit)
         part.matrix, part.limit = part.region.linear
         return part
 

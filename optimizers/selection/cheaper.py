@@ -4,8 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxteg.model.expressions.tree import Expr, number
-from jaxteg.model.net import Constraint
 from jaxteg.model.space.design_space import TooManyDesignsError
 from jaxteg.model.space.designs import Designs, joined
 from optimizers.method import Outcome
@@ -21,10 +19,7 @@ def among_cheaper(problem: Problem, pick: Designs, fresh: int) -> Outcome | None
     """For an objective that is a cost. None if there are too many such designs to finish soon."""
     assert problem.cost_and_rest is not None
     cost, space, simulator = problem.loss(pick, {})[0], problem.model.space, problem.simulator
-    limit = number(cost - _CHEAPER_BY * max(abs(cost), _LEAST_COST))
-    cheaper = replace(
-        space, constraints=(*space.constraints, Constraint(Expr("<=", (problem.cost_and_rest[0], limit))))
-    )
+    cheaper = space.costing_at_most(problem.cost_and_rest[0], cost - _CHEAPER_BY * max(abs(cost), _LEAST_COST))
     try:
         if cheaper.count(stop_past=_LISTED) > _LISTED:
             return None

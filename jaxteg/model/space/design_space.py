@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.ranges import linear_form, value_range
-from jaxteg.model.expressions.tree import evaluate
+from jaxteg.model.expressions.tree import Expr, evaluate, number
 from jaxteg.model.net import Constraint, Variable
 from jaxteg.model.rounding import TINY
 from jaxteg.model.space.designs import Designs, Naming, joined, row_labels
@@ -54,6 +54,9 @@ class DesignSpace:
             v.name: c.astype(np.int64 if v.is_whole else float) for v, c in zip(self.variables, rows.T, strict=True)
         }
         return Designs(columns, len(rows), self.naming)
+
+    def costing_at_most(self, cost: Expr, limit: float) -> DesignSpace:
+        return replace(self, constraints=(*self.constraints, Constraint(Expr("<=", (cost, number(limit))))))
 
     def all(self) -> Designs:
         if (reason := self.unlistable()) is not None:
