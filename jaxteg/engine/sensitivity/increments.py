@@ -28,7 +28,7 @@ from jaxteg.engine.runtime.shapes import Device
 from jaxteg.model.expressions.tree import with_zeros
 from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.model import Model
-from jaxteg.model.space.designs import Designs
+from jaxteg.model.space.designs import with_each_raised
 from jaxteg.stats.intervals import Estimate, Sample
 
 Changes = dict[str, Estimate]  # by measure, with an entry for each variable
@@ -150,9 +150,8 @@ class Increments:
 
     def _paired(self, rows: Sequence[int], aim: str | None) -> Changes:
         """Of the variables in these `rows`. With an `aim`, runs grow until the changes in that measure are precise."""
-        size = len(rows) + 1
-        raised = {self.names[row]: (np.arange(size) == at) + 0 for at, row in enumerate(rows, 1)}
-        designs = Designs({**self.design[np.zeros(size, int)].columns, **raised}, size)
+        raised, size = {self.names[row]: 1 for row in rows}, len(rows) + 1
+        designs = with_each_raised(self.design, raised)
         simulator = self._simulator_for(raised)
         length = self._shortened(self._affordable(_SECONDS_FOR_SOME) / size) if self.are_many else self.length
 

@@ -122,6 +122,14 @@ def joined(batches: Sequence[Designs]) -> Designs:
     return Designs(columns, sum(map(len, batches)), batches[0].naming)
 
 
+def with_each_raised(design: Designs, steps: Mapping[str, float]) -> Designs:
+    """The one design, and then for each variable in `steps` the same design with so much more of that variable."""
+    rows, raised = np.arange(len(steps) + 1), design[np.zeros(len(steps) + 1, int)]
+    for row, (name, step) in enumerate(steps.items(), 1):
+        raised.columns[name] = raised.columns[name] + step * (rows == row)
+    return raised
+
+
 def as_points(designs: Designs) -> np.ndarray:
     """A row of numbers for each design."""
     return np.column_stack([np.empty((len(designs), 0)), *designs.columns.values()])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Annotated, NamedTuple
 
@@ -14,7 +14,7 @@ from jaxteg.analysis.liveness import firing_orders
 from jaxteg.analysis.recursion.retiming import least_offsets, retimed_lags
 from jaxteg.engine.maxplus.batch import Batch
 from jaxteg.engine.maxplus.program import Pair
-from jaxteg.model.space.designs import Designs
+from jaxteg.model.space.designs import with_each_raised
 
 Counts = Annotated[np.ndarray, "variables"]  # of tokens, which may be fractional
 
@@ -37,7 +37,7 @@ class LinearLags:
     def __init__(self, batch: Batch, names: Sequence[str]) -> None:
         self.graph, self.pairs = batch.program.graph, batch.program.pairs
         self.anchor = np.array([batch.designs.columns[name][0] for name in names], float)
-        lags = self.graph.lags(_with_one_more(batch.designs.columns, names))
+        lags = self.graph.lags(with_each_raised(batch.designs, dict.fromkeys(names, 1)))
         self.retimes = bool((lags < lags[0]).any()) and not batch.program.forks
         if self.retimes:
             self.graph, self.pairs = _with_own_nodes(self.graph, self.pairs)
@@ -84,12 +84,6 @@ class LinearLags:
                 return earlier.order
         found = firing_orders(self.graph, lags[None])
         return found.orders[0] if found.live[0] else None
-
-
-def _with_one_more(design: Mapping[str, np.ndarray], names: Sequence[str]) -> Designs:
-    """The design, and then for each name the same with one more of that."""
-    size, steps = len(names) + 1, dict(zip(names, np.eye(len(names), len(names) + 1, 1, int), strict=True))
-    return Designs({name: np.repeat(column, size) + steps.get(name, 0) for name, column in design.items()}, size)
 
 
 def _with_own_nodes(graph: EventGraph, pairs: Sequence[Pair]) -> tuple[EventGraph, tuple[Pair, ...]]:

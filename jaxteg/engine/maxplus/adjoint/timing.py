@@ -23,20 +23,15 @@ from jaxteg.engine.runtime.deferred import jax
 from jaxteg.model.delays import Delay, Variate
 from jaxteg.model.expressions.tree import Expr
 from jaxteg.model.moments import moments
-from jaxteg.model.space.designs import Designs
+from jaxteg.model.space.designs import Designs, with_each_raised
 
 NUDGE = 1e-6  # of its argument: the step by which a formula is differentiated
 
 
 def nudged(design: Designs, names: Sequence[str]) -> tuple[Designs, np.ndarray]:
     """The design, and then for each name the same with a little more of that; and by how much."""
-    if not names:
-        return design, np.zeros(0)
-    steps, size = NUDGE * np.array([abs(design.columns[name][0]) or 1.0 for name in names]), len(names) + 1
-    added = dict(zip(names, np.eye(len(names), size, 1) * steps[:, None], strict=True))
-    return Designs(
-        {name: np.repeat(own, size) + added.get(name, 0) for name, own in design.columns.items()}, size
-    ), steps
+    steps = {name: NUDGE * (abs(design.columns[name][0]) or 1.0) for name in names}
+    return with_each_raised(design, steps), np.array(list(steps.values()))
 
 
 class Timing:
