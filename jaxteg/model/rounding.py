@@ -11,6 +11,11 @@ VERY_CLOSE = 1e-12  # the same, for the results of a few operations
 _Whole = TypeVar("_Whole", int, np.ndarray)
 
 
+def without_rounding_error(value: float) -> float:
+    """To the digits that a few operations keep, so that 0.1 + 0.2 equals 0.3."""
+    return float(f"{value:.12g}")
+
+
 def ceil_div(total: _Whole, size: int) -> _Whole:
     """How many pieces of this size it takes to hold the total."""
     return -(-total // size)

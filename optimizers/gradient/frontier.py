@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxteg.model.expressions.ranges import linear_form
 from jaxteg.model.expressions.tree import evaluate
-from jaxteg.model.rounding import CLOSE, TINY
+from jaxteg.model.rounding import CLOSE, TINY, without_rounding_error
 from jaxteg.model.space.designs import Point
 from optimizers.evidence.margin import passed_over_words
 from optimizers.gradient.polish import PolishState, polish
@@ -73,7 +73,7 @@ class GradientFrontier(Method[FrontierDescents]):
         sentences.append("A better one may exist.")
         if not state.done:
             sentences.append(f"Costs from {state.budgets[state.finished]:g} up were not reached.")
-        details = {"costs": [float(f"{cost:.12g}") for cost in costs]}
+        details = {"costs": list(map(without_rounding_error, costs))}
         return Outcome(
             picks, " ".join(sentences), True, tolerance=state.tolerance, margin=state.passed_over, details=details
         )

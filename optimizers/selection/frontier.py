@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxteg.model.expressions.tree import evaluate
+from jaxteg.model.rounding import without_rounding_error
 from optimizers.evidence.margin import passed_over_words
 from optimizers.method import Outcome, State
 from optimizers.problem import Problem
@@ -31,7 +32,7 @@ class Frontier(Sequential):
         first = super().start(problem)
         cost = np.broadcast_to(evaluate(problem.price, problem.designs[first.rows].columns), len(first.rows))
         costs, which = np.unique(cost, return_inverse=True)
-        cost = np.array([float(f"{value:.12g}") for value in costs])[which]  # so that 0.1 + 0.2 costs what 0.3 does
+        cost = np.array(list(map(without_rounding_error, costs)))[which]
         ranked = np.argsort(cost, kind="stable")
         parts: dict[str, Any] = vars(first) | {name: getattr(first, name)[ranked] for name in PER_CANDIDATE}
         parts["admitted"] = 0

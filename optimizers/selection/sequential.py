@@ -108,26 +108,28 @@ class Sequential(Method[Contest]):
             losses=interval(state.loss[ranked], state.margin[ranked]),
             spared=spared,
         )
-        if (
-            not led
-            and len(hopeful := ranked[state.regret[ranked] > -np.inf])
-            and not (problem.constraints and state.done)
-        ):
-            statement = "It looked best, but it has not been run until it settled, so there is no guarantee."
-            if problem.constraints:  # the dearest are the likeliest to meet them
-                statement, hopeful = "It had not been ruled out, and there is no guarantee.", hopeful[::-1]
-            return replace(outcome, picks=problem.designs[state.rows[hopeful]], statement=statement, verified=False)
-        if not led and not state.done and problem.simulator.setup.meter.firings and not state.out_of_budget:
-            untried = waiting[np.isin(waiting, state.likely)] if state.likely else waiting
-            guess = untried[-1:] if problem.constraints else untried[:1]
-            statement = "It is a first guess, and there is no guarantee."
-            return replace(outcome, picks=problem.designs[state.rows[guess]], statement=statement, verified=False)
+        if not led and (guess := _guess(problem, state, ranked, waiting)) is not None:
+            picks, statement = guess
+            return replace(outcome, picks=problem.designs[state.rows[picks]], statement=statement, verified=False)
         if not led and state.done and len(waiting):
             state.failure = (
                 f"No design was shown to meet the constraints, leaving aside {_set_aside(state, waiting)}. "
                 "Relax the constraints, or widen the variables' ranges."
             )
         return outcome
+
+
+def _guess(problem: Problem, state: Contest, ranked: np.ndarray, waiting: np.ndarray) -> tuple[np.ndarray, str] | None:
+    """What a search with no leader can offer, and what to say of it. The dearest are the likeliest to meet targets."""
+    hopeful = ranked[state.regret[ranked] > -np.inf]
+    if len(hopeful) and not problem.constraints:
+        return hopeful, "It looked best, but it has not been run until it settled, so there is no guarantee."
+    if len(hopeful) and not state.done:
+        return hopeful[::-1], "It had not been ruled out, and there is no guarantee."
+    if state.done or state.out_of_budget or not problem.simulator.setup.meter.firings:
+        return None
+    untried = waiting[np.isin(waiting, state.likely)] if state.likely else waiting
+    return untried[-1:] if problem.constraints else untried[:1], "It is a first guess, and there is no guarantee."
 
 
 def _statement(problem: Problem, state: Contest, waiting: np.ndarray) -> str:

@@ -14,6 +14,7 @@ from jaxteg.model.expressions.scope import Scope, parsed
 from jaxteg.model.expressions.tree import ROUNDING, Expr, number
 from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.net import Variable
+from jaxteg.model.rounding import without_rounding_error
 
 _LARGEST_WHOLE = 1e12
 _MOST_STEPS = 100_000
@@ -122,7 +123,9 @@ def _variable(name: str, entry: Entry, scope: Scope) -> Variable:
                 raise fields["step"].error(
                     f"the `step` of {subject} must be above zero, with a `max` under {_MOST_STEPS:,} steps away."
                 )
-            values = [float(f"{low + i * step:.12g}") for i in range(int((high - low) / step + _STEP_ROUNDING) + 1)]
+            values = [
+                without_rounding_error(low + i * step) for i in range(int((high - low) / step + _STEP_ROUNDING) + 1)
+            ]
             high = values[-1]
     for item in (item for key in ("min", "max", "values") if key in fields for item in fields[key].items()):
         _note_dimension(name, parsed(item.value), scope)
