@@ -274,10 +274,18 @@ class DesignSpace:
                 others = " and the constraints before it" if count > 1 else ""
                 return InputError(
                     f'no design meets the constraint "{constraint.text}" within the variables\' ranges{others}. '
-                    "Relax it or widen the ranges.",
+                    f"{self._shortfall(constraint)}Relax it or widen the ranges.",
                     constraint.where,
                 )
         return InputError("no design is allowed. Widen the variables' ranges.", self.source)
+
+    def _shortfall(self, constraint: Constraint) -> str:
+        """A sentence on how far apart the sides of the constraint stay, if the ranges alone keep them apart."""
+        ranges = {variable.name: (variable.low, variable.high) for variable in self.variables}
+        smaller, larger = (value_range(side, ranges) for side in constraint.sides)
+        if smaller[0] <= larger[1]:
+            return ""
+        return f"What must be at most {larger[1]:,.10g} is at least {smaller[0]:,.10g}. "
 
 
 def _slack(values: np.ndarray) -> np.ndarray:

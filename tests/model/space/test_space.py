@@ -42,6 +42,12 @@ def test_listing_and_counting_equal_a_filtered_grid(texts):
             model.designs()
 
 
+def test_a_budget_below_the_bounds_gives_the_least_cost():
+    model = space({"a": {"min": 2, "max": 5}, "b": {"min": 1, "max": 3}}, "1000 >= 400 * a + 250 * b")
+    with pytest.raises(jaxteg.InputError, match="What must be at most 1,000 is at least 1,050"):
+        model.designs()
+
+
 @pytest.mark.parametrize(("size", "count"), [(20, 3249), (50, 57_624), (128, 1_016_127)])
 def test_the_flow_line_has_its_published_sizes(size, count):
     model = flow_line(R=size, B=size)
