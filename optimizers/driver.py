@@ -89,7 +89,8 @@ def search(
         current = current._replace(state=replace(current.state, out_of_budget=True))
     if checkpoint is not None:
         checkpoint.save(*current)
-    state, firings = current
+    state = current.state
+    firings = current.firings if status == "done" else meter.firings  # with those of a step that was given up
     status = "budget" if state.out_of_budget and not state.done else status
     settings = _settings(problem, method) | {"budget": problem.budget}
     return Search(state, method.outcome(problem, state), status, firings, settings, status == "interrupted")

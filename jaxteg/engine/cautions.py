@@ -56,7 +56,7 @@ def cautions(
     is_cut_short = simulator.setup.meter.deadline.was_reached
     if found.unsettled.any() and is_cut_short:
         yield (
-            f"the time limit ended the warm-up while the run still depended on its start{among(found.unsettled)}. "
+            f"time ran out in the warm-up, while the run still depended on its start{among(found.unsettled)}. "
             "The estimates may be biased. Give it more time."
         )
     elif found.unsettled.any():

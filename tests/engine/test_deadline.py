@@ -9,6 +9,8 @@ import jaxteg
 import optimizers
 from jaxteg.engine import deadline
 from jaxteg.engine.interface import Meter
+from jaxteg.engine.sensitivity import study
+from jaxteg.engine.trials import run_simulation
 from scripts.yardsticks import long_lines
 from tests.nets import covers, ring
 from tests.test_cases import CASES
@@ -67,6 +69,22 @@ def test_a_descent_that_is_cut_short_gives_a_design_within_the_budget_that_beats
     designs = {name: [10, slots] for name, slots in found.design.items()}
     even, picked = jaxteg.simulate(model, designs, cycles=20_000, warmup=2000)["throughput"].mean
     assert picked > even
+
+
+def test_a_search_that_is_stopped_in_its_first_step_counts_that_work(clock):
+    clock.firings_per_second = 5e7
+    found = optimizers.optimize(jaxteg.load(long_lines.sharing("line20", 190)), time_limit=1)
+    assert found.status == "time_limit" and found.firings > 0.5 * clock.firings_per_second
+
+
+def test_sensitivity_spends_a_short_limit_on_its_estimate_and_loads(clock, monkeypatch):
+    def slow_to_compile(*given):
+        clock.now = max(clock.now, 5)
+        return run_simulation(*given)
+
+    monkeypatch.setattr(study, "run_simulation", slow_to_compile)
+    found = jaxteg.sensitivity(jaxteg.load({"line": {"stations": ["exponential(mean=1)", 2]}}), time_limit=10)
+    assert found.simulation["throughput"].mean[0] > 0 and found.loads[0]
 
 
 def test_a_selection_that_is_cut_short_gives_a_design_that_meets_the_target(clock):

@@ -161,7 +161,10 @@ def sensitivity(model: Model, designs: DesignsLike, running: Running, wanted: Wa
         effort = replace(effort, rtol=_RTOL, seconds=_SECONDS)
     simulator = running.simulator(model)
     meter = simulator.setup.meter
-    with meter.deadline.share(_SIMULATING_SHARE):
+    try:
+        with meter.deadline.share(_SIMULATING_SHARE):
+            simulation = run_simulation(simulator, batch, effort)
+    except OutOfTimeError:  # an estimate and the loads are worth more than the later parts
         simulation = run_simulation(simulator, batch, effort)
     meter.expected = None
 
