@@ -8,7 +8,7 @@ from jaxteg.model.expressions.ranges import linear_form
 from optimizers.checkpoint import earlier_search
 from optimizers.genetic.search import Genetic
 from optimizers.gradient.method import Gradient
-from optimizers.gradient.space import has_slopes
+from optimizers.gradient.space import suits_a_descent
 from optimizers.marking.greedy import Greedy
 from optimizers.marking.moves import Markings, not_a_marking_problem
 from optimizers.problem import Problem
@@ -39,7 +39,7 @@ def _first_looks(problem: Problem) -> float:
 def choose_for_frontier(problem: Problem, checkpoint: Path | None) -> Choice:
     assert problem.price is not None
     are_many = problem.listed is None and problem.model.space.count(_MANY) > _MANY
-    if are_many and earlier_search(checkpoint) is None and linear_form(problem.price) and has_slopes(problem):
+    if are_many and earlier_search(checkpoint) is None and linear_form(problem.price) and suits_a_descent(problem):
         return Choice(Gradient.name, _HAS_SLOPES)
     return Choice(Sequential.name)
 
@@ -60,7 +60,7 @@ def _suited_to(problem: Problem, has_only_targets: bool) -> Choice:
     if problem.listed is None and (space.count(_MANY) > _MANY or _first_looks(problem) > _PATIENCE):
         is_marking = not has_choices and not_a_marking_problem(problem) is None
         # Where each place holds a token or two, and many markings are alike, fractions of a token say little.
-        if has_slopes(problem) and not (is_marking and Markings.of(problem, Greedy.name).retimable):
+        if suits_a_descent(problem) and not (is_marking and Markings.of(problem, Greedy.name).retimable):
             return Choice(Gradient.name, _HAS_SLOPES, {"confirm": True})
         if is_marking:
             why = "there is a target and a price on tokens, and too many designs to list"

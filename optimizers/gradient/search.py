@@ -29,7 +29,7 @@ from optimizers.evidence.observe import Length, glance, level_of
 from optimizers.gradient.descent import Means, Stage, descend
 from optimizers.gradient.rounding import QuadraticLoss
 from optimizers.gradient.space import Space, Vector
-from optimizers.gradient.stepped import first_point, stepped_neighbours
+from optimizers.gradient.stepped import first_point, longer_moves, stepped_neighbours
 from optimizers.method import State
 from optimizers.problem import Problem, excess_of
 from optimizers.selection.tolerance import rounded_down, small_loss
@@ -264,12 +264,20 @@ class Descent:
             state.moves = state.apart = None
 
     def _promising_moves(self) -> list[list[float]]:
-        space, state = self.space, self.state
-        points = stepped_neighbours(space, state.best)
-        points = points[[own not in state.visited for own in points[:, space.stepped].tolist()]]
-        if len(points) > _MOVES_TRIED:
-            points = points[np.argsort(self.compared(self.rounded(points), state.multipliers)[1].value, kind="stable")]
-        return points[:_MOVES_TRIED].tolist()
+        """The best single steps. Before them comes a longer move in the best one's direction, if that gains more."""
+        space, point = self.space, self.state.best
+        steps = self._best_untried(stepped_neighbours(space, point), _MOVES_TRIED)
+        longer = [move for step in steps[:1] for move in longer_moves(space, point, step)]
+        best = self._best_untried(np.array([steps[0], *longer]), 1) if longer else steps[:0]
+        moves = np.vstack([best, steps])
+        return moves[new_rows(moves.T, len(moves), 0)].tolist()
+
+    def _best_untried(self, points: Points, most: int) -> Points:
+        points = points[[own not in self.state.visited for own in points[:, self.space.stepped].tolist()]]
+        if len(points) > most:
+            merits = self.compared(self.rounded(points), self.state.multipliers)[1].value
+            points = points[np.argsort(merits, kind="stable")]
+        return points[:most]
 
     def candidates(self) -> Points:
         """Whole designs, the likeliest first. With targets they range from short of those to well past them."""

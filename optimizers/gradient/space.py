@@ -7,6 +7,7 @@ have no slope, and are *stepped* from one value to the next.
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Sequence
 from typing import Annotated, NamedTuple
 
@@ -59,15 +60,21 @@ def not_a_gradient_problem(problem: Problem) -> str | None:
     return None
 
 
-def has_slopes(problem: Problem) -> bool:
-    """Whether the gradient method can take this problem."""
+def suits_a_descent(problem: Problem) -> bool:
+    """Whether the gradient method can take this problem, and is worth it.
+
+    It is not for designs that can be listed and differ mostly in stepped variables. Those set the stations' capacities,
+    so bounds rule most designs out.
+    """
     model = problem.model
     if model.choices or problem.simulator.is_finite or maxplus_obstacle(model) or not_a_gradient_problem(problem):
         return False
     try:
-        return Space.of(problem).failure is None
+        space = Space.of(problem)
     except InputError:
         return False
+    stepped = math.prod(len(space.variables[at].values) or space.high[at] - space.low[at] + 1 for at in space.stepped)
+    return space.failure is None and (model.space.unlistable() is not None or stepped**2 < model.space.count())
 
 
 class Space:

@@ -12,6 +12,7 @@ from optimizers.selection.unreachable import unreachable_target
 
 _SPARE_CAPACITY = 0.02  # of the target, that each station is given at first
 _MOST_SWAPS = 48
+_STRIDES = 2 ** np.arange(2, 9)  # in single steps
 _FIRST_TOKENS = 2, 8, 32  # above a count's least value, which are tried in turn for a start that runs
 
 
@@ -97,7 +98,7 @@ def _single_steps(space: Space, point: Point) -> Points:
         for value in (*values[values < point[at]][-1:], *values[values > point[at]][:1]):
             found.append(np.where(np.arange(len(point)) == at, value, point))
     points = np.reshape(found, (-1, len(point)))
-    return points[((space.low <= points) & (points <= space.high))[:, space.stepped].all(1)]
+    return points[_is_in_range(space, points)]
 
 
 def stepped_neighbours(space: Space, point: Point) -> Points:
@@ -108,6 +109,25 @@ def stepped_neighbours(space: Space, point: Point) -> Points:
     if len(swaps) > _MOST_SWAPS:  # those that leave the most capacity
         paces = np.sort(Circuits(space.model).station_paces(space.designs(swaps)), 1)
         swaps = swaps[np.lexsort(paces.T)[:_MOST_SWAPS]] if paces.size else swaps[:_MOST_SWAPS]
-    fitted = [found for own in (*(point + steps), *swaps) if (found := space.nearest(own)) is not None]
-    points = np.reshape(fitted, (-1, len(point)))
+    return _fitted(space, np.vstack([point + steps, swaps]))
+
+
+def longer_moves(space: Space, point: Point, neighbour: Point) -> Points:
+    """Ever further in the direction of this neighbour, so that a wide range is crossed in a few moves."""
+    points = np.tile(neighbour, (len(_STRIDES), 1))
+    points[:, space.stepped] = point[space.stepped] + np.outer(_STRIDES, (neighbour - point)[space.stepped])
+    points = points[_is_in_range(space, points)]
+    for at in space.stepped.tolist():
+        points[:, at] = [_nearest_value(space, at, value) for value in points[:, at]]
+    return _fitted(space, points)
+
+
+def _is_in_range(space: Space, points: Points) -> np.ndarray:
+    return ((space.low <= points) & (points <= space.high))[:, space.stepped].all(1)
+
+
+def _fitted(space: Space, points: Points) -> Points:
+    """Those that keep to the constraints and run, once the variables with slopes have given way."""
+    fitted = [found for point in points if (found := space.nearest(point)) is not None]
+    points = np.reshape(fitted, (-1, points.shape[1]))
     return points[space.can_sweep(points)] if len(points) else points

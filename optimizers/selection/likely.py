@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxteg.model.space.designs import RowNumbers, as_points, spread_rows
 from optimizers.gradient.search import likely_designs
-from optimizers.gradient.space import has_slopes
+from optimizers.gradient.space import suits_a_descent
 from optimizers.problem import Problem
 from optimizers.selection.contest import Contest
 
@@ -19,7 +19,8 @@ def likely_leaders(problem: Problem, state: Contest) -> list[int]:
         return _positions(problem, state, as_points(problem.likely)).tolist()
     if problem.listed is not None or problem.price is not None or state.rounds or len(state.rows) <= _FEW:
         return []
-    if len(state.rows) >= (_WORTH_IT_WITH_TARGETS if problem.constraints else _WORTH_A_DESCENT) and has_slopes(problem):
+    are_many = len(state.rows) >= (_WORTH_IT_WITH_TARGETS if problem.constraints else _WORTH_A_DESCENT)
+    if are_many and suits_a_descent(problem):
         return _positions(problem, state, as_points(likely_designs(problem)[:_FEW])).tolist()
     return _by_flow_balance(problem, state).tolist() if problem.constraints and not problem.objective_measures else []
 

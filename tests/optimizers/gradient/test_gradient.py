@@ -5,8 +5,10 @@ import pytest
 
 import jaxteg
 import optimizers
+from optimizers.gradient.search import STEPS
 from scripts.calibrate_searches import descended
 from scripts.yardsticks import long_lines
+from scripts.yardsticks.exact import flow_line_throughput
 from scripts.yardsticks.small_lines import OVEN, QUESTIONS, UNEVEN, line
 
 
@@ -95,3 +97,17 @@ def test_a_frontier_of_too_many_designs_is_near_the_exact_one():
         }
         rates = jaxteg.simulate(small, designs, engine="exact")["throughput"].mean
         assert rates[0] >= 0.998 * rates.max(), design
+
+
+def test_a_wide_range_without_a_slope_is_crossed_in_a_few_moves():
+    model = jaxteg.load(jaxteg.example("flow_line")).with_values(R=120, B=12)
+    found = optimizers.optimize(model, "gradient", tolerance=0.05, rtol=0.05)
+    best = max(flow_line_throughput(r, 120 - 2 * r, r, 6, 6) for r in range(36, 42))
+    assert flow_line_throughput(**found.design) > best - 0.1
+    assert len(found.history) < 25 * STEPS  # single steps from a corner would take 80 stages
+
+
+def test_a_million_designs_that_differ_mostly_in_their_speeds_keep_the_guarantee():
+    model = jaxteg.load(jaxteg.example("flow_line")).with_values(R=128, B=128)
+    found = optimizers.optimize(model, tolerance=0.3, rtol=0.05)
+    assert found.guaranteed and flow_line_throughput(**found.design) > flow_line_throughput(43, 43, 42, 54, 74) - 0.3
