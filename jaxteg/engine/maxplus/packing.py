@@ -20,6 +20,7 @@ from jaxteg.model.space.designs import row_labels
 GROUPS = 256  # per chunk: enough to make the shared draws a small cost
 _NATIVE_GROUPS = 1024
 _NATIVE_BYTES = 2**22  # per buffer, unless one group needs more
+_NATIVE_TABLE_BYTES = 2**25  # so that even a net of thousands of nodes has dozens of designs to share each draw
 _TABLE_ROWS = 8192
 _TABLE_ENTRIES = 2048
 _LARGE_TABLE_ROWS = 2**16
@@ -150,7 +151,7 @@ def _capacity(batch: Batch, schedule: Schedule, rows: np.ndarray) -> Capacity:
         most = _NATIVE_BYTES // (lanes * schedule.dtype.itemsize)
         return Capacity(groups if program.recorded else _NATIVE_GROUPS, tuple(np.maximum(rows, most).tolist()), 0, slab)
     if schedule.is_native_table:
-        most = max(_NATIVE_BYTES // (lanes * schedule.dtype.itemsize), int(rows[0]))
+        most = max(_NATIVE_TABLE_BYTES // (lanes * schedule.dtype.itemsize), int(rows[0]))
         return Capacity(groups, (most,), groups * entries, slab)
     room, largest, table_rows = max(_TABLE_ENTRIES, power_of_two(_LEAST_GROUPS * entries)), int(rows[0]), _TABLE_ROWS
     if _LEAST_GROUPS * largest > _TABLE_ROWS:  # with half the lanes, twice the rows take the same memory
