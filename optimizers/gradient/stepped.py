@@ -6,7 +6,7 @@ from jaxteg.analysis.cheapest_marking import variable_columns
 from jaxteg.analysis.circuits import Circuits
 from jaxteg.analysis.linear_program import LinearProgram
 from jaxteg.model.errors import InputError
-from jaxteg.model.space.designs import Point, Points
+from jaxteg.model.space.designs import PerDesign, Point, Points
 from optimizers.gradient.space import Space
 from optimizers.selection.unreachable import unreachable_target
 
@@ -122,8 +122,8 @@ def longer_moves(space: Space, point: Point, neighbour: Point) -> Points:
     return _fitted(space, points)
 
 
-def _is_in_range(space: Space, points: Points) -> np.ndarray:
-    return ((space.low <= points) & (points <= space.high))[:, space.stepped].all(1)
+def _is_in_range(space: Space, points: Points) -> PerDesign:
+    return np.all(((space.low <= points) & (points <= space.high))[:, space.stepped], axis=1)
 
 
 def _fitted(space: Space, points: Points) -> Points:
