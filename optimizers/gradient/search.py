@@ -267,10 +267,10 @@ class Descent:
         """The best single steps. Before them comes a longer move in the best one's direction, if that gains more."""
         space, point = self.space, self.state.best
         steps = self._best_untried(stepped_neighbours(space, point), _MOVES_TRIED)
-        longer = [move for step in steps[:1] for move in longer_moves(space, point, step)]
-        best = self._best_untried(np.array([steps[0], *longer]), 1) if longer else steps[:0]
-        moves = np.vstack([best, steps])
-        return moves[new_rows(moves.T, len(moves), 0)].tolist()
+        if not len(steps):
+            return []
+        (first,) = self._best_untried(np.vstack([steps[0], longer_moves(space, point, steps[0])]), 1).tolist()
+        return [first, *(step for step in steps.tolist() if step != first)]
 
     def _best_untried(self, points: Points, most: int) -> Points:
         points = points[[own not in self.state.visited for own in points[:, self.space.stepped].tolist()]]

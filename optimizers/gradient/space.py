@@ -18,6 +18,7 @@ from jaxteg.analysis.obstacles import maxplus_obstacle
 from jaxteg.engine.maxplus.adjoint.slopes import Relaxation, token_variables
 from jaxteg.engine.sensitivity.study import require_paths
 from jaxteg.engine.sensitivity.variables import obstacles
+from jaxteg.model import limits
 from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.ranges import linear_form
 from jaxteg.model.expressions.tree import ZERO, Expr
@@ -74,7 +75,8 @@ def suits_a_descent(problem: Problem) -> bool:
     except InputError:
         return False
     stepped = math.prod(len(space.variables[at].values) or space.high[at] - space.low[at] + 1 for at in space.stepped)
-    return space.failure is None and (model.space.unlistable() is not None or stepped**2 < model.space.count())
+    enough = min(stepped**2, limits.DESIGNS)
+    return space.failure is None and model.space.count(stop_past=enough) > enough
 
 
 class Space:
@@ -189,9 +191,12 @@ class Space:
         refusals = self.relaxation.derivation.refusals(self.designs(points[rows]))
         return np.isin(np.arange(len(points)), np.delete(rows, [row for own in refusals for row in own.rows]))
 
+    def in_range(self, points: Points) -> Points:
+        """For each variable of each point, whether it lies within its bounds."""
+        return (self.low - CLOSE <= points) & (points <= self.high + CLOSE)
+
     def allows(self, points: Points) -> PerDesign:
-        is_inside = ((self.low - CLOSE <= points) & (points <= self.high + CLOSE)).all(1)
-        return is_inside & self.region.allows(self.designs(points))
+        return self.in_range(points).all(1) & self.region.allows(self.designs(points))
 
     def scale(self, point: Point) -> Vector:
         """How far each variable must move to make much difference. A token matters less where there are many."""

@@ -6,7 +6,7 @@ from jaxteg.analysis.cheapest_marking import variable_columns
 from jaxteg.analysis.circuits import Circuits
 from jaxteg.analysis.linear_program import LinearProgram
 from jaxteg.model.errors import InputError
-from jaxteg.model.space.designs import PerDesign, Point, Points
+from jaxteg.model.space.designs import Point, Points
 from optimizers.gradient.space import Space
 from optimizers.selection.unreachable import unreachable_target
 
@@ -98,7 +98,7 @@ def _single_steps(space: Space, point: Point) -> Points:
         for value in (*values[values < point[at]][-1:], *values[values > point[at]][:1]):
             found.append(np.where(np.arange(len(point)) == at, value, point))
     points = np.reshape(found, (-1, len(point)))
-    return points[_is_in_range(space, points)]
+    return points[space.in_range(points)[:, space.stepped].all(1)]
 
 
 def stepped_neighbours(space: Space, point: Point) -> Points:
@@ -116,14 +116,10 @@ def longer_moves(space: Space, point: Point, neighbour: Point) -> Points:
     """Ever further in the direction of this neighbour, so that a wide range is crossed in a few moves."""
     points = np.tile(neighbour, (len(_STRIDES), 1))
     points[:, space.stepped] = point[space.stepped] + np.outer(_STRIDES, (neighbour - point)[space.stepped])
-    points = points[_is_in_range(space, points)]
+    points = points[space.in_range(points)[:, space.stepped].all(1)]
     for at in space.stepped.tolist():
         points[:, at] = [_nearest_value(space, at, value) for value in points[:, at]]
     return _fitted(space, points)
-
-
-def _is_in_range(space: Space, points: Points) -> PerDesign:
-    return np.all(((space.low <= points) & (points <= space.high))[:, space.stepped], axis=1)
 
 
 def _fitted(space: Space, points: Points) -> Points:

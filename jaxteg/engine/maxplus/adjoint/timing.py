@@ -30,6 +30,8 @@ NUDGE = 1e-6  # of its argument: the step by which a formula is differentiated
 
 def nudged(design: Designs, names: Sequence[str]) -> tuple[Designs, np.ndarray]:
     """The design, and then for each name the same with a little more of that; and by how much."""
+    if not names:
+        return design, np.zeros(0)
     steps = {name: NUDGE * (abs(design.columns[name][0]) or 1.0) for name in names}
     return with_each_raised(design, steps), np.array(list(steps.values()))
 
