@@ -60,7 +60,7 @@ def _with_gap(problem: Problem, outcome: Outcome, proved: Proved, objective: flo
     bound = problem.sign * proved.loss
     gap = max(problem.sign * objective - proved.loss, 0) / abs(bound)
     amount = scale_for(problem.model, problem.objective.text, bound).number(bound, 6)
-    words = f"None can do better than {amount}, {proved.why}. This one is {100 * gap:.2g}% from that."
+    words = f"None can do better than {amount}, {proved.why}. This one is {float(f'{100 * gap:.2g}'):g}% from that."
     details = outcome.details | {"bound": bound, "gap": gap}
     return replace(outcome, statement=f"{outcome.statement} {words}", details=details)
 

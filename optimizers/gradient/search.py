@@ -45,7 +45,7 @@ _AGREEMENT = 0.3  # tokens: where the mean of the starts is this sure, the rest 
 _COMPARED_SHARE, _COMPARED_REPLICATIONS = 1 / 8, 32  # of a stage's cycles, for each design in a paired run
 _WITH_COMPARING = 2  # firings for each of the descent's own
 CLEAR_LEAD = 2.5  # standard errors
-_MOVES_TRIED = 3  # in a row without success
+_MOVES_TRIED = 3  # in a row without success, beside a longer one
 _MOVED_FIRST_STEP = 5  # the rate with which the descent follows a move
 # Where candidates lie along the way to the targets. A unit is a token, or a quarter of the tolerance if that is more.
 _OFFSETS = -20, -14, -10, *range(-7, 8), 10, 14, 20, 40, 100
@@ -264,7 +264,7 @@ class Descent:
             state.moves = state.apart = None
 
     def _promising_moves(self) -> list[list[float]]:
-        """The best single steps. Before them comes a longer move in the best one's direction, if that gains more."""
+        """The best neighbours. Before them comes a longer move in the best one's direction, if that gains more."""
         space, point = self.space, self.state.best
         steps = self._best_untried(stepped_neighbours(space, point), _MOVES_TRIED)
         if not len(steps):
@@ -274,7 +274,7 @@ class Descent:
 
     def _best_untried(self, points: Points, most: int) -> Points:
         points = points[[own not in self.state.visited for own in points[:, self.space.stepped].tolist()]]
-        if len(points) > most:
+        if len(points) > 1:
             merits = self.compared(self.rounded(points), self.state.multipliers)[1].value
             points = points[np.argsort(merits, kind="stable")]
         return points[:most]

@@ -22,7 +22,7 @@ from jaxteg.model import limits
 from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.ranges import linear_form
 from jaxteg.model.expressions.tree import ZERO, Expr
-from jaxteg.model.measures import OF_DURATION, Measure
+from jaxteg.model.measures import OF_DURATION, OF_OUTPUT, Measure
 from jaxteg.model.rounding import CLOSE, VERY_CLOSE
 from jaxteg.model.space.designs import Designs, PerDesign, Point, Points
 from optimizers.problem import Problem
@@ -62,11 +62,7 @@ def not_a_gradient_problem(problem: Problem) -> str | None:
 
 
 def suits_a_descent(problem: Problem) -> bool:
-    """Whether the gradient method can take this problem, and is worth it.
-
-    It is not for designs that can be listed and differ mostly in stepped variables. Those set the stations' capacities,
-    so bounds rule most designs out.
-    """
+    """Whether the gradient method can take this problem, and is worth it."""
     model = problem.model
     if model.choices or problem.simulator.is_finite or maxplus_obstacle(model) or not_a_gradient_problem(problem):
         return False
@@ -74,9 +70,21 @@ def suits_a_descent(problem: Problem) -> bool:
         space = Space.of(problem)
     except InputError:
         return False
-    stepped = math.prod(len(space.variables[at].values) or space.high[at] - space.low[at] + 1 for at in space.stepped)
-    enough = min(stepped**2, limits.DESIGNS)
-    return space.failure is None and model.space.count(stop_past=enough) > enough
+    return space.failure is None and not _is_left_to_bounds(space)
+
+
+def _is_left_to_bounds(space: Space) -> bool:
+    """Whether the designs can be listed, and bounds on the throughput will rule most of them out.
+
+    That is so if the throughput is all that is judged, and the stepped variables, which set the stations' capacities,
+    have more combinations than the others. A frontier has a best design at every cost, so it rules out far fewer.
+    """
+    if space.problem.price is not None or not set(space.problem.judged_measures) <= set(OF_OUTPUT):
+        return False
+    variables = (space.variables[at] for at in space.stepped)
+    combinations = math.prod(len(variable.values) or variable.high - variable.low + 1 for variable in variables)
+    most = min(combinations**2, limits.DESIGNS)
+    return space.model.space.count(stop_past=most) <= most
 
 
 class Space:

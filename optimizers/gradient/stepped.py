@@ -6,13 +6,14 @@ from jaxteg.analysis.cheapest_marking import variable_columns
 from jaxteg.analysis.circuits import Circuits
 from jaxteg.analysis.linear_program import LinearProgram
 from jaxteg.model.errors import InputError
-from jaxteg.model.space.designs import Point, Points
+from jaxteg.model.space.designs import Point, Points, new_rows
 from optimizers.gradient.space import Space
 from optimizers.selection.unreachable import unreachable_target
 
 _SPARE_CAPACITY = 0.02  # of the target, that each station is given at first
 _MOST_SWAPS = 48
 _STRIDES = 2 ** np.arange(2, 9)  # in single steps
+_PACES = 2 ** np.linspace(1, -2, 10)  # times the bottleneck's time per cycle
 _FIRST_TOKENS = 2, 8, 32  # above a count's least value, which are tried in turn for a start that runs
 
 
@@ -20,7 +21,9 @@ def first_point(space: Space, guess: Point | None) -> Point | str:
     """A point within the constraints, with enough servers for the target; or why there is no answer."""
     if reason := unreachable_target(space.problem):
         return reason
-    point = _with_capacity(space, space.defaults if guess is None else guess.clip(space.low, space.high))
+    point = (space.defaults if guess is None else guess.clip(space.low, space.high)).copy()
+    if (longest := space.problem.longest_cycle_time) is not None:
+        point = _with_pace(space, point, (1 - _SPARE_CAPACITY) * longest, sheds=False)
     if space.nearest(point) is None:
         point = _within_constraints(space, point)
     for more in _FIRST_TOKENS:
@@ -30,16 +33,19 @@ def first_point(space: Space, guess: Point | None) -> Point | str:
     return "No design was found that keeps to the constraints and runs. Allow more tokens."
 
 
-def _with_capacity(space: Space, point: Point) -> Point:
-    """Step up whatever most relieves the stations that flow balance shows to be too slow for the target."""
-    circuits, longest = Circuits(space.model), space.problem.longest_cycle_time
-    while longest is not None and len(points := _single_steps(space, point)):
-        paces = circuits.station_paces(space.designs(np.vstack([points, point])))
-        overload = (paces - (1 - _SPARE_CAPACITY) * longest).clip(min=0).sum(1)
-        if overload[:-1].min() >= overload[-1]:
+def _with_pace(space: Space, point: Point, pace: float, sheds: bool) -> Point:
+    """Step up whatever most relieves the stations that flow balance shows to be too slow for this time per cycle.
+
+    With `sheds`, then step down those that have capacity to spare.
+    """
+    circuits = Circuits(space.model)
+    while len(steps := _single_steps(space, point)):
+        paces = circuits.station_paces(space.designs(np.vstack([point, steps])))
+        overload, spare = (paces - pace).clip(min=0).sum(1), (pace - paces).clip(min=0).sum(1)
+        if not (best := np.lexsort((spare * sheds, overload))[0]):
             break
-        point = points[overload[:-1].argmin()]
-    return point.copy()
+        point = steps[best - 1]
+    return point
 
 
 def least_point(space: Space, weights: np.ndarray, high: np.ndarray) -> Point:
@@ -102,14 +108,23 @@ def _single_steps(space: Space, point: Point) -> Points:
 
 
 def stepped_neighbours(space: Space, point: Point) -> Points:
-    """With one step, or one up and another down. The other variables give way to the constraints."""
+    """With one step, with one up and another down, or rescaled. The other variables give way to the constraints."""
     steps = _single_steps(space, point) - point
     ups, downs = steps[steps.sum(1) > 0], steps[steps.sum(1) < 0]
     swaps = point + np.reshape([up + down for up in ups for down in downs if not up @ down], (-1, len(point)))
     if len(swaps) > _MOST_SWAPS:  # those that leave the most capacity
         paces = np.sort(Circuits(space.model).station_paces(space.designs(swaps)), 1)
         swaps = swaps[np.lexsort(paces.T)[:_MOST_SWAPS]] if paces.size else swaps[:_MOST_SWAPS]
-    return _fitted(space, np.vstack([point + steps, swaps]))
+    return _fitted(space, np.vstack([point + steps, swaps, _rescaled(space, point)]))
+
+
+def _rescaled(space: Space, point: Point) -> Points:
+    """With all stations sized for a faster or a slower pace. In a balanced line no single step gains anything."""
+    bottleneck, found = Circuits(space.model).station_paces(space.designs(point)).max(initial=0), [point]
+    is_free = len(space.stepped) > 1 and space.problem.longest_cycle_time is None  # a target sets the pace
+    for factor in _PACES if is_free and bottleneck > 0 else ():
+        found.append(_with_pace(space, found[-1], factor * bottleneck, sheds=True))
+    return np.array(found)[new_rows(np.transpose(found), len(found), 0)][1:]
 
 
 def longer_moves(space: Space, point: Point, neighbour: Point) -> Points:

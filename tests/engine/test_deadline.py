@@ -84,7 +84,7 @@ def test_sensitivity_spends_a_short_limit_on_its_estimate_and_loads(clock, monke
 
     monkeypatch.setattr(study, "run_simulation", slow_to_compile)
     found = jaxteg.sensitivity(jaxteg.load({"line": {"stations": ["exponential(mean=1)", 2]}}), time_limit=10)
-    assert found.simulation["throughput"].mean[0] > 0 and found.loads[0]
+    assert found.simulation["throughput"].mean[0] > 0 and found.loads[0] and not found.timed_out
 
 
 def test_a_selection_that_is_cut_short_gives_a_design_that_meets_the_target(clock):

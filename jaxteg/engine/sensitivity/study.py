@@ -165,6 +165,7 @@ def sensitivity(model: Model, designs: DesignsLike, running: Running, wanted: Wa
         with meter.deadline.share(_SIMULATING_SHARE):
             simulation = run_simulation(simulator, batch, effort)
     except OutOfTimeError:  # an estimate and the loads are worth more than the later parts
+        meter.deadline.was_reached = False
         simulation = run_simulation(simulator, batch, effort)
     meter.expected = None
 

@@ -282,10 +282,12 @@ class DesignSpace:
     def _shortfall(self, constraint: Constraint) -> str:
         """A sentence on how far apart the sides of the constraint stay, if the ranges alone keep them apart."""
         ranges = {variable.name: (variable.low, variable.high) for variable in self.variables}
-        smaller, larger = (value_range(side, ranges) for side in constraint.sides)
-        if smaller[0] <= larger[1]:
-            return ""
-        return f"What must be at most {larger[1]:,.10g} is at least {smaller[0]:,.10g}. "
+        left, right = (value_range(side, ranges) for side in constraint.comparison.args)
+        if left[0] > right[1]:
+            return f"Its left side is at least {left[0]:,.10g}, and its right side at most {right[1]:,.10g}. "
+        if left[1] < right[0]:
+            return f"Its left side is at most {left[1]:,.10g}, and its right side at least {right[0]:,.10g}. "
+        return ""
 
 
 def _slack(values: np.ndarray) -> np.ndarray:

@@ -44,7 +44,7 @@ def test_listing_and_counting_equal_a_filtered_grid(texts):
 
 def test_a_budget_below_the_bounds_gives_the_least_cost():
     model = space({"a": {"min": 2, "max": 5}, "b": {"min": 1, "max": 3}}, "1000 >= 400 * a + 250 * b")
-    with pytest.raises(jaxteg.InputError, match="What must be at most 1,000 is at least 1,050"):
+    with pytest.raises(jaxteg.InputError, match="left side is at most 1,000, and its right side at least 1,050"):
         model.designs()
 
 

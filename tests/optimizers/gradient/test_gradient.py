@@ -107,6 +107,18 @@ def test_a_wide_range_without_a_slope_is_crossed_in_a_few_moves():
     assert len(found.history) < 25 * STEPS  # single steps from a corner would take 80 stages
 
 
+@pytest.mark.parametrize("start", [1, 6])
+def test_the_servers_of_a_balanced_line_move_together(start):
+    station = {"delay": "exponential(mean=2)", "servers": {"min": 1, "max": 6, "default": start}}
+    line = {"stations": dict.fromkeys("abcd", station), "buffer": {"min": 0, "max": 2}}
+    price = 9 if start == 6 else 1  # at which the best design lies far from the start
+    profit = f"20 * throughput - total_buffer / 4 - {price} * (servers_a + servers_b + servers_c + servers_d)"
+    model = jaxteg.load({"line": line, "maximize": profit})
+    descended, best = (optimizers.optimize(model, method, tolerance=0.2) for method in ("gradient", "sequential"))
+    assert abs(best.design["servers_a"] - start) >= 3
+    assert descended.objective.mean > best.objective.mean - 0.4
+
+
 def test_a_million_designs_that_differ_mostly_in_their_speeds_keep_the_guarantee():
     model = jaxteg.load(jaxteg.example("flow_line")).with_values(R=128, B=128)
     found = optimizers.optimize(model, tolerance=0.3, rtol=0.05)
