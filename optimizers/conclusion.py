@@ -17,6 +17,7 @@ from jaxteg.engine.overview import overview
 from jaxteg.engine.result import Simulation
 from jaxteg.engine.trials import run_simulation
 from jaxteg.engine.warmup import FEW_REPLICATIONS
+from jaxteg.model.errors import listing
 from jaxteg.model.rounding import CLOSE
 from jaxteg.model.space.batch import model_and_designs
 from jaxteg.model.space.designs import Designs, as_points, describe
@@ -230,9 +231,16 @@ def _with_doubts(problem: Problem, found: Search, final: Simulation) -> Search:
         doubt = "That holds only until it deadlocks, which its structure allows, so there is no guarantee."
     elif final.unsettled.any() and found.outcome.guaranteed and not _is_judged_exactly(problem, final):
         doubt = "But its final estimate had not settled, so there is no guarantee."
+    guaranteed = found.outcome.guaranteed and doubt is None
+    is_of_long_run = guaranteed and not problem.simulator.is_finite
+    if is_of_long_run and (places := problem.simulator.setup.theory.doubtful_queues(final.designs)):
+        doubt = (
+            f"That assumes that {listing(places)} never gets much longer than in the runs: the net's rules may "
+            "overload it from there, and theory cannot tell."
+        )
     # The best of several searches comes here twice: with its own estimate, and then with that of the winner.
     if doubt is not None and doubt not in found.outcome.statement:
-        found.outcome = replace(found.outcome, guaranteed=False, statement=f"{found.outcome.statement} {doubt}")
+        found.outcome = replace(found.outcome, guaranteed=guaranteed, statement=f"{found.outcome.statement} {doubt}")
     return found
 
 

@@ -186,10 +186,15 @@ class Run:
         self.clock = time
         return "(calendar)" if turn <= time + 1e-9 else "firing"
 
+    def is_time_out(self, name):
+        rivals = {t for place in self.places.values() if name in place["to"] for t in place["to"]} - {name}
+        return self.races(name) and not all(map(self.races, rivals))
+
     def finish_one(self):
         def rank(firing):
             own = self.transitions[firing.name]
-            return self.races(firing.name) and own["delay"] == 0, own["priority"]
+            is_work = own["priority"] > 0 or not self.is_time_out(firing.name)
+            return is_work, self.races(firing.name) and own["delay"] == 0, own["priority"]
 
         firing, guards = max((f for f in self.firings if f.has_ended), key=rank), self.guards()
         name, parts, older = firing.name, self.spec.get("parts", ()), self.busy(firing.name).index(firing)

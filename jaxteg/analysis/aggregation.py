@@ -30,6 +30,7 @@ def _identity(activity: Activity) -> tuple[Hashable, ...]:
         activity.guard,
         activity.speed,
         activity.first_come,
+        activity.in_turn,
     )
     return activity.name, activity.is_hold, delay.is_zero, delay.standard, *rules
 

@@ -46,6 +46,7 @@ class Activity:
     speed: Expr | None = None
     exists: Expr = ONE  # 0 where its weight is 0, and in the alternatives of an aggregate that lack it
     first_come: tuple[str, ...] = ()
+    in_turn: tuple[str, ...] = ()
     is_hold: bool = False
     needs: Amounts = field(default_factory=dict)  # at least so many
     below: Amounts = field(default_factory=dict)  # fewer than so many
@@ -197,7 +198,8 @@ class EventNet:
 
 def _activity(t: Transition) -> Activity:
     exists = apply(">", t.weight, ZERO)
-    return Activity(t.name, t.delay, t.servers, t.priority, t.weight, t.races, t.guard, t.speed, exists, t.first_come)
+    rules = t.priority, t.weight, t.races, t.guard, t.speed
+    return Activity(t.name, t.delay, t.servers, *rules, exists, t.first_come, t.in_turn)
 
 
 @lru_cache(maxsize=64)

@@ -42,8 +42,9 @@ def expanded(model: Model) -> Model:
             transition.weight,
             guard=transition.guard,
             first_come=transition.first_come,
+            in_turn=transition.in_turn,
         )
-        transitions[name] = replace(transition, servers=None, guard=None, first_come=())
+        transitions[name] = replace(transition, servers=None, guard=None, first_come=(), in_turn=())
     return replace(model, transitions=MappingProxyType(transitions), places=MappingProxyType(places))
 
 

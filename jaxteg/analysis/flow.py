@@ -99,7 +99,7 @@ class Flow:
         if self._most_flow(sources, [])[0] < 1:  # as where two streams of different rates are assembled
             return []
         found = []
-        for station in self._stations():
+        for station in self.stations:
             inputs = {c for a in station for c in self.numbers[a].needs if self.unbounded[c]}
             share, rates = self._most_flow(sources, station) if inputs else (np.inf, self.means)
             if share < _BELOW_THE_CAP / _LIGHT_LOAD:
@@ -140,7 +140,8 @@ class Flow:
                 waiting += new
         return (self.net.counters[c].name for c in reached if self.unbounded[c])
 
-    def _stations(self) -> list[list[int]]:
+    @cached_property
+    def stations(self) -> list[list[int]]:
         """The activities that share an input, or that a bounded place ties together."""
         count = len(self.numbers)
         links = [(a, count + c) for a, own in enumerate(self.numbers) for c in own.needs]

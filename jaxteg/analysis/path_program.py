@@ -77,12 +77,18 @@ def most_firings(
     return most
 
 
+class Order(NamedTuple):
+    """The activities in the order in which they start, and in which they finish at one instant."""
+
+    starts: Sequence[int]
+    finishes: Sequence[int]
+
+
 @dataclass
 class PathProgram:
     """The rows and columns of one sample path, added to `program`.
 
-    `order` lists the activities from the highest priority down; it settles both conflicts and ties. `tie` is a time
-    below the gap between any two events that are not at one instant, or 0 to leave ties open.
+    `tie` is a time below the gap between any two events that are not at one instant, or 0 to leave ties open.
     """
 
     program: LinearProgram
@@ -91,7 +97,7 @@ class PathProgram:
     tokens: Sequence[Count]
     servers: Sequence[Count]
     delays: Sequence[np.ndarray]
-    order: Sequence[int]
+    order: Order
     steps: int
     tie: float
     clock: list[int] = field(init=False)
@@ -187,7 +193,7 @@ class PathProgram:
         moved = [(acted, -self.longest), *((column, weight * self.longest) for column, weight in starts)]
         lp.row(f"A8_{k}", [(self.clock[k + 1], 1), (self.clock[k], -1), *moved], high=0)
         later: Terms = []  # whether a firing that comes later in the order finishes now
-        for a in reversed(self.order):
+        for a in reversed(self.order.finishes):
             for i in reversed(range(len(self.delays[a]))):
                 at, x, w = f"{self.names[a]}_{i + 1}_{k}", self.started[a][i, k], self.finished[a][i, k]
                 if lp.high[x]:
@@ -215,8 +221,9 @@ class PathProgram:
     def _add_starts(self, k: int) -> None:
         """B3 to B6 with priorities: after its own starts and those of higher priority, each activity is disabled."""
         lp = self.program
-        for position, a in enumerate(self.order):
-            at, own, before = f"{self.names[a]}_{k}", self.numbers[a], () if self.serial else self.order[: position + 1]
+        for position, a in enumerate(self.order.starts):
+            so_far = self.order.starts[: position + 1]
+            at, own, before = f"{self.names[a]}_{k}", self.numbers[a], () if self.serial else so_far
             reasons: Terms = []
             for c, count, inhibits in [
                 *((c, n, False) for c, n in own.needs.items()),
@@ -242,7 +249,7 @@ class PathProgram:
             if self.net.activities[a].delay.firings == len(self.delays[a]):
                 reasons.append((self.started[a][-1, k], 1))
             if self.serial:
-                reasons += [term for b in self.order[: position + 1] for term in self._new(self.started[b], k)]
+                reasons += [term for b in so_far for term in self._new(self.started[b], k)]
             lp.row(f"B5_{at}", reasons, low=1)
 
     def run_to_the_end(self) -> None:

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Mapping
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -25,20 +26,30 @@ def _stretches(net: EventNet, name: str, design: Mapping[str, Any]) -> tuple[np.
     return lengths[lengths > 0] / lengths.sum(), values[lengths > 0]
 
 
-def fastest(net: EventNet, speed: Expr | None, design: Mapping[str, Any]) -> float:
-    """The mean over time of a speed that reads only one calendar. For any other, a bound on that mean."""
-    if speed is None:
-        return 1.0
-    ranges: dict[str, Any] = {name: (evaluate(Expr("name", value=name), design),) * 2 for name in speed.leaves("name")}
-    ranges |= {f"tokens({name})": (0.0, np.inf) for name in reads(speed, "tokens")}
+def mean_range(
+    net: EventNet, formula: Expr, design: Mapping[str, Any], tokens: Mapping[str, float] = MappingProxyType({})
+) -> tuple[float, float]:
+    """Bounds on a formula's mean over time, whatever the places hold whose `tokens` are not given.
+
+    They are equal if it reads no other place, and at most one calendar.
+    """
+    ranges: dict[str, Any] = {n: (evaluate(Expr("name", value=n), design),) * 2 for n in formula.leaves("name")}
+    for name in reads(formula, "tokens"):
+        ranges[f"tokens({name})"] = tokens.get(name, 0.0), tokens.get(name, np.inf)
     shares = np.ones(1)
-    for index, name in enumerate(reads(speed, "calendar")):
+    for index, name in enumerate(reads(formula, "calendar")):
         own, values = _stretches(net, name, design)
-        if index == 0:  # the first calendar is taken stretch by stretch, and the others at their best
+        if index == 0:  # the first calendar is taken stretch by stretch, and the others at their extremes
             shares, ranges[f"calendar({name})"] = own, (values, values)
         else:
             ranges[f"calendar({name})"] = values.min(), values.max()
-    return float(np.sum(shares * value_range(speed, ranges)[1]))
+    least, most = (float(np.sum(shares * bound)) for bound in value_range(formula, ranges))
+    return least, most
+
+
+def fastest(net: EventNet, speed: Expr | None, design: Mapping[str, Any]) -> float:
+    """The mean over time of a speed that reads only one calendar. For any other, a bound on that mean."""
+    return 1.0 if speed is None else mean_range(net, speed, design)[1]
 
 
 def is_known_exactly(speed: Expr | None) -> bool:

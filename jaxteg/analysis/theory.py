@@ -14,6 +14,7 @@ from jaxteg.analysis.event_net import EventNet, event_net
 from jaxteg.analysis.flow import Flow, Queue
 from jaxteg.analysis.growth import bridge_loads, bridges
 from jaxteg.analysis.horizon import Horizon
+from jaxteg.analysis.long_queues import collapsing, doubtful
 from jaxteg.analysis.obstacles import structural_obstacle
 from jaxteg.analysis.periods import circuit_periods, clock_period, clocks, lot_period
 from jaxteg.analysis.rarity import delay_rarity, route_rarity, slowest_delay, switches_rarely
@@ -21,12 +22,13 @@ from jaxteg.analysis.speeds import design_inputs, thresholds, typical_means
 from jaxteg.model import limits
 from jaxteg.model.expressions.tree import ONE, Expr
 from jaxteg.model.model import Model
-from jaxteg.model.moments import mean_delays
+from jaxteg.model.moments import mean_delays, moments
 from jaxteg.model.rounding import CLOSE, TINY
 from jaxteg.model.space.designs import Designs, row_labels, spread_rows
 
 _ORDER_CYCLES = 4  # an inventory starts afresh with each order, so so many of them count as its stock
 _LARGEST_STOCK = 2**19  # reviews: a run does not wait longer for an inventory that hardly ever orders
+_STEADY = 0.3  # the coefficient of variation from which a delay soon puts its servers out of step
 _KEPT_DESIGNS = 2**16
 _CHECKED_DESIGNS = 32
 
@@ -60,6 +62,14 @@ class Theory:
                 found.setdefault(place, np.zeros(len(designs), bool))[rows] |= flags
         return found
 
+    def doubtful_queues(self, designs: Designs) -> list[str]:
+        """The places that a rule might overload once they are long, in any of these designs, for all that is known."""
+        found: list[str] = []
+        for model, rows in self.model.parts(designs):
+            if (net := event_net(model)).formulas:
+                found += (place for design in designs[rows] for place in doubtful(Flow(net, design)))
+        return list(dict.fromkeys(found))
+
     def deadlocks(self, designs: Designs) -> dict[int, dict[str, int]]:
         """By row, a marking that chance can lead to and that stops the output. A large batch is only sampled."""
         found: dict[int, dict[str, int]] = {}
@@ -67,6 +77,16 @@ class Theory:
         for structure, rows in self._parts(designs[checked]):
             found |= {int(checked[rows[row]]): marking for row, marking in structure.deadlocks(designs[checked[rows]])}
         return dict(sorted(found.items()))
+
+    def longest_jobs(self, designs: Designs) -> np.ndarray:
+        """The longest mean delay of those that vary so little that their servers can stay in step; 0 without any."""
+        found = np.zeros(len(designs))
+        for model, rows in self.model.parts(designs):
+            steady = [t.delay for t in model.transitions.values() if not (t.races and t.servers is None)]
+            for delay in dict.fromkeys(delay for delay in steady if not delay.is_zero and not delay.is_exponential):
+                job = moments(delay, designs[rows].columns)
+                found[rows] = np.maximum(found[rows], job.mean * (job.variance < (_STEADY * job.mean) ** 2))
+        return found
 
     def clock_periods(self, designs: Designs) -> np.ndarray:
         """The time after which each design's shifts or timetable repeat; 0 if it has none."""
@@ -210,7 +230,8 @@ class _Net(_Structure):
             if len(self._queues) > _KEPT_DESIGNS:
                 self._queues.clear()
             if key not in self._queues:
-                self._queues[key] = Flow(self.net, designs[int(rows[0])]).queues()
+                flow = Flow(self.net, designs[int(rows[0])])
+                self._queues[key] = [*flow.queues(), *collapsing(flow)]
             yield from ((rows, queue) for queue in self._queues[key])
 
     def overloaded(self, designs: Designs, seen: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

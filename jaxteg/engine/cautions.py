@@ -29,9 +29,12 @@ def cautions(
     yield from model.cautions(designs)
     yield from simulator.cautions()
     for name, flags in found.growing.items():
+        rules = (rule for own in model.structures for t in own.transitions.values() for rule in (t.guard, t.speed))
+        late = " Rules read it, so the rates shown may hold only until it is long."
         yield (
             f'{model.places[name].where}: place "{name}" grows without limit{among(flags)}, so it has no steady '
             "state: it is filled at least as fast as it is emptied. Give it a capacity, or slow what feeds it."
+            f"{late if any(name in reads(rule, 'tokens') for rule in rules) else ''}"
         )
     for measure in map(Measure.named, simulator.setup.measures):
         place = model.places[measure.base.subject] if measure.base.kind in OF_PLACE else None

@@ -7,10 +7,11 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from types import MappingProxyType
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from jaxteg.analysis.horizon import Horizon
 from jaxteg.engine import warmup
 from jaxteg.engine.compound import Formula, compound_quantity, within_range
 from jaxteg.engine.deadline import OutOfTimeError
+from jaxteg.engine.edges import edge_allowances
 from jaxteg.engine.interface import (
     REPLICATIONS,
     Ratio,
@@ -37,6 +39,7 @@ from jaxteg.model.measures import OF_OUTPUT, Measure
 from jaxteg.model.space.designs import Designs
 from jaxteg.stats import quantiles
 from jaxteg.stats.intervals import Estimate, Sample
+from jaxteg.stats.memory import is_frozen
 
 _BATCH_NUMBERS = 2**23  # held at once for a batch of designs
 _KEPT_BATCH = 4  # times as many, for a run that is kept to go on with
@@ -280,12 +283,14 @@ class Estimator:
         lead, period = warm.lead, warm.horizon.period[0]
         cycles, most = first_cycles(_SHORTEST_RUN, warm.warmup, self.batches, period), self.most_cycles(warm.warmup)
         totals = warm.run.advance(lead + [cycles // self.batches] * self.batches)
-        ratios = totals.window(len(lead))
+        ratios, frozen = totals.window(len(lead)), dict[str, np.ndarray]()
         with self.deadline.within(seconds):
             while True:
                 drift, reached = self.drift(warm, cycles), (warm.rows, totals, ratios)
-                rough = self.found.imprecise[warm.rows] = self.record(*reached, drift, self.pacing)
+                rough = self.found.imprecise[warm.rows] = self.record(*reached, drift, self.pacing, frozen)
                 going = np.flatnonzero((rough & (cycles < most)) | self.needs_rare_events(warm, cycles))
+                if self.effort.rtol and any(map(np.any, frozen.values())):  # the user is told what was not reached
+                    self.found.imprecise[warm.rows] = self.record(*reached, drift, self.pacing)
                 if len(going) < len(warm.rows):
                     self.record(*reached, drift)
                 if not len(going):
@@ -296,7 +301,7 @@ class Estimator:
                 except OutOfTimeError:
                     self.record(*reached, drift)
                     return
-                cycles *= 2
+                cycles, frozen = 2 * cycles, _frozen(earlier, totals.ratios, self.pacing) if self.batches == 1 else {}
 
     @cached_property
     def pacing(self) -> set[str]:
@@ -338,8 +343,12 @@ class Estimator:
         ratios: dict[str, Ratio],
         drift: np.ndarray,
         only: Collection[str] | None = None,
+        frozen: Mapping[str, np.ndarray] = MappingProxyType({}),
     ) -> np.ndarray:
-        """Store all estimates or `only` some, and flag the designs that a longer run should make more precise."""
+        """Store all estimates or `only` some, and flag the designs that a longer run should make more precise.
+
+        It would not help the measures that are `frozen`.
+        """
         found, stuck = self.found, totals.stuck
         found.cycles[rows], found.replications[rows] = warmup.cycles_made(ratios), ratios["cycle_time"][0].shape[2]
         names = found.measures.keys() if only is None else only
@@ -355,22 +364,27 @@ class Estimator:
             compound = self.simulator.setup.compounds.get(name)
             with np.errstate(invalid="ignore"):
                 # No run narrows the drift of a design that was given up, or an interval around zero, enough.
-                wanted = max(map(self.effort.rtol_of, compound.leaves("measure") if compound else [name]))
+                parts = compound.leaves("measure") if compound else [name]
+                wanted = max(map(self.effort.rtol_of, parts))
                 wanted = max(wanted, self.simulator.setup.riders.get(name, 0))
                 if wanted == np.inf:
                     continue
                 allowed = (wanted + 2 * drift * found.unsettled[rows]) * sizes[name]
                 is_wide = ((value.high - value.low) / 2 > allowed) & (sizes[name] > 0)
+                is_wide &= ~np.any([frozen[part] for part in parts if part in frozen], 0)
                 rough |= is_wide | np.isinf(value.high - value.mean)
         return rough & ~stuck & (not self.simulator.is_exact)
 
-    def evidence(self, ratios: dict[str, Ratio], drift: np.ndarray) -> tuple[dict[str, Sample], dict[str, Allowance]]:
-        """Each measure's sample, and how far the truth may lie beyond its noise: by drift, or by unseen events."""
+    def evidence(
+        self, rows: np.ndarray, ratios: dict[str, Ratio], drift: np.ndarray
+    ) -> tuple[dict[str, Sample], dict[str, Allowance]]:
+        """Each measure's sample, and how far the truth may lie beyond its noise: by drift, edges or unseen events."""
         simulator, samples = self.simulator, samples_of(ratios)
         allowances = unseen_allowances(simulator, ratios)
+        edges = edge_allowances(simulator, self.designs[rows], ratios, samples)
         for name, sample in samples.items():
             off = warmup.drift_allowance(name, drift * warmup.is_rate(name), sample.mean, samples["throughput"].mean)
-            off = _SOLVED_TO * np.nan_to_num(sample.mean) if simulator.is_exact else off
+            off = _SOLVED_TO * np.nan_to_num(sample.mean) if simulator.is_exact else off + edges[name]
             allowances[name] = Allowance(*(off + unseen for unseen in allowances[name]))
         if simulator.is_finite and not simulator.is_random:
             samples = {name: Sample(sample.mean, np.zeros((len(drift), 2)), 1) for name, sample in samples.items()}
@@ -381,7 +395,7 @@ class Estimator:
     ) -> tuple[dict[str, Estimate], dict[str, np.ndarray]]:
         """The intervals, and the size against which each one's precision counts."""
         ratios = {name: ratio for name, ratio in ratios.items() if name in names}
-        (samples, allowances), confidence = self.evidence(ratios, drift), self.effort.confidence
+        (samples, allowances), confidence = self.evidence(rows, ratios, drift), self.effort.confidence
         estimates = {name: _widened(name, own.estimate(confidence), allowances[name]) for name, own in samples.items()}
         estimates |= self.of_output(rows, estimates["cycle_time"])
         # A part of the cost may be next to nothing.
@@ -431,6 +445,12 @@ def plain_totals(
         return totals.ratios, totals.stuck
     totals = simulator.start(designs, options).advance(lead_in(warm) + segments, keep=False)
     return totals.window(len(lead_in(warm))), totals.stuck
+
+
+def _frozen(earlier: dict[str, Ratio], later: dict[str, Ratio], names: Collection[str]) -> dict[str, np.ndarray]:
+    """Of these measures: the designs in which each replication keeps its own level, however long it runs."""
+    before, after = (samples_of({name: half[name] for name in names if name in half}) for half in (earlier, later))
+    return {name: is_frozen(before[name].errors, after[name].errors) for name in before}
 
 
 def _joined(

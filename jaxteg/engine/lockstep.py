@@ -47,7 +47,7 @@ class _Group:
         drift = estimator.drift(self.warm, self.cycles) if self.warm else np.zeros(len(self.rows))
         estimator.record(self.rows, totals, ratios, drift)
         self.ratios, self.stuck = ratios, totals.stuck
-        self.samples, self.allowances = estimator.evidence(ratios, drift)
+        self.samples, self.allowances = estimator.evidence(self.rows, ratios, drift)
         for name in OF_OUTPUT:
             own, sample = found.measures[name][self.rows], self.samples[name]
             is_exact = own.high - own.low <= _EXACT * own.mean

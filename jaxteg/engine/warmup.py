@@ -18,11 +18,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxteg.analysis.horizon import Horizon
+from jaxteg.engine.edges import spread_in_cycles
 from jaxteg.engine.interface import REPLICATIONS, Ratio, Run, Simulator, Totals
 from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.model.measures import OF_OUTPUT, OF_TRANSITION, Measure
 from jaxteg.model.rounding import TINY
 from jaxteg.model.space.designs import Designs
+from jaxteg.stats.intervals import Sample
 from jaxteg.stats.memory import is_steady
 from jaxteg.stats.quantiles import as_ratio
 
@@ -42,6 +44,7 @@ _REACH = 4  # times the longest warm-up that a rare event is waited for
 _PATIENCE = 2**15  # cycles after which theory takes over: an exact cycle time, or a bound on starvation
 _LARGE_NET, _LONG_CLOCK = 50, 4096  # transitions; and the slowest delays that fit in a period of the calendars
 _WARMING_SHARE = 0.25  # of a time limit. The last doubling may take as long again.
+_CLOCKWORK = 0.01  # the variance of the output's count over its mean, below which the net runs like a clock
 _LARGEST_STEP = 8  # towards a long relaxation time, so that a hopeless design shows it on the way
 
 
@@ -155,8 +158,11 @@ def settling(
     rates_settled = past_floor & (made >= overflow) & (drift <= _DRIFT_SHARE * min(rtol, RTOL))
 
     settled = dict.fromkeys(totals.ratios, rates_settled | totals.stuck)
+    # Servers that never idle and take a constant time keep their first offsets, and those shape the queues around them.
+    last = [part[:, shadowed : shadowed + 1] for part in totals.ratios["cycle_time"]]
+    is_clockwork = spread_in_cycles(Sample.of_ratio(*last), last[1]) ** 2 < _CLOCKWORK * last[1].mean((1, 2))
     for name in (name for name in totals.ratios if not is_rate(name)):
-        steady = relaxed & _is_level(totals.ratios[name], shadowed)
+        steady = relaxed & _is_level(totals.ratios[name], shadowed, is_clockwork)
         behind = simulator.setup.model.places_behind(name)
         grows = np.any([totals.growing[place] for place in behind if place in totals.growing], 0)
         settled[name] = (rates_settled & (forgotten | steady)) | (past_floor & grows) | totals.stuck
@@ -168,12 +174,12 @@ def settling(
     return Settling(settled, drift, past_floor, np.where(hopeless, np.inf, wanted))
 
 
-def _is_level(ratio: Ratio, segment: int) -> np.ndarray:
+def _is_level(ratio: Ratio, segment: int, may_freeze: np.ndarray) -> np.ndarray:
     """Whether a measure is the same in this segment as in the one before."""
     top, bottom = as_ratio(*(part[:, segment - 1 : segment + 1] for part in ratio))
     with np.errstate(all="ignore"):
         earlier, later = (top[:, s] / bottom[:, s].mean(1, keepdims=True) for s in (0, 1))
-        return is_steady(earlier, later, PLACE_RTOL)
+        return is_steady(earlier, later, PLACE_RTOL, may_freeze)
 
 
 def warmed(

@@ -20,6 +20,7 @@ TOKENS_IN_NET = 1_000_000
 FAILURES_PER_FIRING = 1_000  # on average
 REPEATED_SHARE = 0.99  # so that no firing has 2**12 passes, for which its draws have room
 STRETCHES = 20_000  # of one calendar
+TURNS_IN_FIRING = 1_000_000  # of the calendars, while no firing ends
 SPLIT_STRETCHES = 1_000  # by which a result is split
 FIRINGS_AT_ONCE = 2**17  # in one replication, on the event-driven kernel
 LOGGED_EVENTS = 1_000_000

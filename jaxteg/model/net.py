@@ -24,6 +24,7 @@ class Transition:
     guard: Expr | None = None  # these two are formulas, from `Scope.formula`
     speed: Expr | None = None
     first_come: tuple[str, ...] = ()  # the input places whose tokens' arrival decides between it and its rivals
+    in_turn: tuple[str, ...] = ()  # the input places at which it neither overtakes a rival nor is overtaken
     where: str = field(default="", compare=False, repr=False)
 
 

@@ -18,7 +18,8 @@ from jaxteg.model.rules import Rule
 
 POLICIES = ("reserve", "race")
 
-_TRANSITION_KEYS = ("delay", "servers", "priority", "weight", "guard", "speed", "policy", "first_come")
+_ORDER_KEYS = ("first_come", "in_turn")  # each names input places
+_TRANSITION_KEYS = ("delay", "servers", "priority", "weight", "guard", "speed", "policy", *_ORDER_KEYS)
 _PRIORITIES = 10**6  # either side of 0
 _ANY_TIME = "exponential(mean=1)"  # stands in for a delay that an importer could not read
 # For each key of a place: the field of `Place`, and the words for a message.
@@ -69,10 +70,12 @@ class NetReader:
                 self.require(at, subject, rules.positive(transition.weight, "weight"))
             if transition.first_come and transition.races:
                 raise at.error(f"{subject} has `first_come`, which needs the policy `reserve`. Give it that.")
-            for place in transition.first_come:
+            if transition.in_turn and (not transition.first_come or {*transition.in_turn} & {*transition.first_come}):
+                raise at.error(f"{subject} has `in_turn`, so `first_come` must name the other places where it waits.")
+            for key, place in [(k, place) for k in _ORDER_KEYS for place in getattr(transition, k)]:
                 if place not in places or name not in dict(places[place].targets):
                     hint = suggest(place, (key for key, own in places.items() if name in dict(own.targets)))
-                    raise at.error(f'`first_come` names "{shorten(place)}", which is no input of {subject}. {hint}')
+                    raise at.error(f'`{key}` names "{shorten(place)}", which is no input of {subject}. {hint}')
 
     def calendars(self, section: Entry) -> dict[str, Calendar]:
         found = {}
@@ -125,10 +128,8 @@ class NetReader:
         if "policy" in fields:
             policy = fields["policy"].word(f"the policy of {subject}", POLICIES)
             self.own_policies.add(name)
-        if "first_come" in fields:
-            settings["first_come"] = tuple(
-                item.name("a place in `first_come`") for item in fields["first_come"].items()
-            )
+        for key in (key for key in _ORDER_KEYS if key in fields):
+            settings[key] = tuple(item.name(f"a place in `{key}`") for item in fields[key].items())
         if "guard" in fields:
             guard = self.formula(fields["guard"], f"guard of {subject}")
             settings["guard"] = None if guard.is_number and guard.value else guard

@@ -9,6 +9,7 @@ from jaxteg.model.rounding import CLOSE
 
 _TRACE = 0.1  # of a difference, or of a standard deviation, that may be left
 _FALSE_ALARM = 0.02  # the chance that noise alone is taken for memory, in each design
+_FROZEN, _LEAST_TO_CORRELATE = 0.7, 32  # a correlation that chance does not give among so many replications
 _SAME = 1e-3  # cycles or tokens: states this close differ by rounding alone
 
 
@@ -36,11 +37,23 @@ def compare_with_copy(before: np.ndarray, after: np.ndarray, copy: np.ndarray) -
     return Memory((apart & remains).any(1), abs(gaps).max(1).mean(1))
 
 
-def is_steady(earlier: np.ndarray, later: np.ndarray, precision: float) -> np.ndarray:
-    """Whether a measure, of shape (designs, replications) in two spans, has no trend and no memory between them."""
+def is_steady(earlier: np.ndarray, later: np.ndarray, precision: float, may_freeze: np.ndarray) -> np.ndarray:
+    """Whether a measure, of shape (designs, replications) in two spans, has no trend and no memory between them.
+
+    In designs that `may_freeze`, a replication can keep its lead for ever. Then they must only not be drawing apart.
+    """
     change, scale = later - earlier, np.maximum(later.std(1), precision * abs(later.mean(1)))
     varies, noise = later.std(1) > CLOSE * abs(later.mean(1)), _noise_level(np.array(2))
-    return ~(_is_shifted(change, scale, noise) | (varies & _follows(later, earlier, noise)))
+    before, after = ((span - span.mean(1, keepdims=True)) ** 2 for span in (earlier, later))
+    is_spreading = _is_shifted(after - before, scale**2, noise)
+    remembers = np.where(may_freeze, is_spreading, varies & _follows(later, earlier, noise))
+    return ~(_is_shifted(change, scale, noise) | remembers)
+
+
+def is_frozen(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
+    """Whether the replications' errors, in two spans, are so alike that a longer run would hardly shrink them."""
+    sizes = np.linalg.norm(earlier, axis=1) * np.linalg.norm(later, axis=1)
+    return ((earlier * later).sum(1) > _FROZEN * sizes) & (earlier.shape[1] >= _LEAST_TO_CORRELATE)
 
 
 def _noise_level(tests: np.ndarray) -> np.ndarray:

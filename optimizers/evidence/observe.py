@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxteg.analysis.horizon import Horizon
 from jaxteg.engine import warmup
+from jaxteg.engine.edges import edge_allowances
 from jaxteg.engine.estimation import batch_lengths, batch_size, finite_totals
 from jaxteg.engine.interface import Ratio, RunOptions, Simulator, Totals, samples_of
 from jaxteg.engine.scarcity import unseen_allowances
@@ -99,7 +100,7 @@ def observe(problem: Problem, designs: Designs, length: Length, fresh: int) -> O
             settling = warmup.settling(simulator, horizon[rows], totals, warmup.SHADOWED, warm)
             ratios = totals.window(warmup.SHADOWED + 1)
             drift = settling.drift + warmup.starvation(horizon[rows], warm, sum(window))
-            measures = _with_allowances(simulator, samples, ratios, settling, horizon[rows], drift)
+            measures = _with_allowances(simulator, designs[rows], samples, ratios, settling, horizon[rows], drift)
             if length.replications < warmup.FEW_REPLICATIONS:
                 measures = {name: own.widened(_DOUBT_OF_FEWEST) for name, own in measures.items()}
             _use_exact(simulator, designs[rows], measures)
@@ -205,18 +206,19 @@ def _observe_finite(problem: Problem, designs: Designs, options: RunOptions) -> 
 
 def _with_allowances(
     simulator: Simulator,
+    designs: Designs,
     samples: dict[str, Sample],
     ratios: dict[str, Ratio],
     settling: warmup.Settling,
     horizon: Horizon,
     drift: np.ndarray,
 ) -> dict[str, Evidence]:
-    """Each measure's sample, with how far its start and any unseen events may still move it.
+    """Each measure's sample, with how far its start, the run's edges and any unseen events may still move it.
 
     A rate is within its drift. Of any other measure that has not settled nothing is known, except that a queue
     which began empty has only further to rise.
     """
-    unseen = unseen_allowances(simulator, ratios)
+    unseen, edges = unseen_allowances(simulator, ratios), edge_allowances(simulator, designs, ratios, samples)
     measures = {}
     for name, sample in samples.items():
         measure, settled = Measure.named(name), settling.settled[name]
@@ -229,9 +231,8 @@ def _with_allowances(
             below, above = np.where(settled | rising, 0, np.inf), np.where(settled, 0, np.inf)
             if measure.overall.kind == "within":  # it falls as the times rise, and is at least 0
                 below, above = np.where(settled, 0, np.nan_to_num(sample.mean)), below
-        measures[name] = Evidence(
-            cleaned(sample), below + unseen[name].below, above + unseen[name].above, settled.copy()
-        )
+        below, above = below + edges[name] + unseen[name].below, above + edges[name] + unseen[name].above
+        measures[name] = Evidence(cleaned(sample), below, above, settled.copy())
     return measures
 
 

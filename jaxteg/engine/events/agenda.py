@@ -4,35 +4,39 @@ The earliest firing is found by a tournament tree. Slot s is leaf `slots + s`, a
 and 2n + 1. A node is the bits of a time, which sort as the time does, with the slot's number in place of the last few.
 """
 
-import math
-
-from jaxteg.engine.events.arrays import AWAKE, ITS_OWN, Lane, Net
+from jaxteg.engine.events.arrays import AWAKE, ITS_OWN, NEVER, Lane, Moment, Net
+from jaxteg.engine.events.moments import between, earlier
 from jaxteg.engine.runtime.loops import inlined
 from jaxteg.engine.runtime.primitives import bits_of, rarely, select
 from jaxteg.engine.runtime.records import NONE
-
-_SAME_TIME = 1 + 4e-15  # the ratio of two times that differ by rounding alone
-
-
-@inlined
-def set_time(net: Net, lane: Lane, time: float) -> None:
-    lane.clock.now, lane.clock.instant = time, time * _SAME_TIME + net.pace.rounding
+from jaxteg.model.instants import end_of_instant
 
 
 @inlined
-def set_due(lane: Lane, slot: int, due: float) -> None:
+def set_time(net: Net, lane: Lane, time: Moment) -> None:
+    lane.clock.now, lane.clock.instant_end = time, end_of_instant(time.real, net.pace.resolution)
+
+
+@inlined
+def has_come(net: Net, lane: Lane, time: Moment) -> bool:
+    """Whether this time is at the present instant, or before it."""
+    return between(lane.clock.now, time) <= net.pace.resolution
+
+
+@inlined
+def set_due(lane: Lane, slot: int, due: Moment) -> None:
     lane.firings[slot].due, node = due, lane.clock.slots + slot
-    lane.tree[node] = key = bits_of(due) & -lane.clock.slots | slot
+    lane.tree[node] = key = bits_of(due.real) & -lane.clock.slots | slot
     while node > 1:
         key, node = select(lane.tree[node ^ 1] < key, lane.tree[node ^ 1], key), node >> 1
         lane.tree[node] = key
 
 
 @inlined
-def add(lane: Lane, slot: int, due: float) -> None:
+def add(lane: Lane, slot: int, due: Moment) -> None:
     """As `set_due`, for a slot that had no due time. No node waits for another, so the next event is known sooner."""
     lane.firings[slot].due, node = due, lane.clock.slots + slot
-    key = bits_of(due) & -lane.clock.slots | slot
+    key = bits_of(due.real) & -lane.clock.slots | slot
     while node:
         lane.tree[node], node = select(lane.tree[node] < key, lane.tree[node], key), node >> 1
 
@@ -43,33 +47,34 @@ def _first_slot(lane: Lane) -> int:
 
 
 @inlined
-def earliest(lane: Lane) -> float:
+def earliest(lane: Lane) -> Moment:
     """The due time of the first firing, but for the last few bits, in which another may be earlier."""
     return lane.firings[_first_slot(lane)].due
 
 
 @inlined
 def _may_be_due(lane: Lane) -> bool:
-    return lane.tree[1] <= bits_of(lane.clock.instant) | lane.clock.slots - 1
+    return lane.tree[1] <= bits_of(lane.clock.instant_end) | lane.clock.slots - 1
 
 
 @inlined
-def move_on(net: Net, lane: Lane, time: float) -> int:
+def move_on(net: Net, lane: Lane, time: Moment) -> int:
     """Move the clock to this time, which nothing precedes but by a few bits, and end every firing that is due.
 
     If that is a single one that no list needs to hold, it is put on none, and its activity is returned.
     """
     set_time(net, lane, time)
-    if net.has_extras and not _may_be_due(lane):
-        return NONE
-    slot, due = _first_slot(lane), earliest(lane)
-    set_due(lane, slot, math.inf)
-    activity = lane.firings[slot].activity
-    if rarely((due > time) | _may_be_due(lane)):
-        set_due(lane, slot, due)
+    if net.has_extras and lane.clock.next_turn.real <= lane.clock.instant_end:
         _end_close_ones(net, lane)
-    elif net.has_extras and (net.activities[activity].is_tracked or lane.clock.next_turn <= lane.clock.instant):
-        _end_slot(net, lane, slot)
+        return NONE
+    slot = _first_slot(lane)
+    set_due(lane, slot, NEVER)
+    activity = lane.firings[slot].activity
+    if rarely(_may_be_due(lane)):
+        set_due(lane, slot, time)
+        _end_close_ones(net, lane)
+    elif net.has_extras and net.activities[activity].is_tracked:
+        end(lane, activity, slot)
     else:
         _free(lane, slot)
         return activity
@@ -78,17 +83,21 @@ def move_on(net: Net, lane: Lane, time: float) -> int:
 
 @inlined
 def _end_close_ones(net: Net, lane: Lane) -> None:
-    """Take all that the tree cannot tell apart out of it, and go by their exact times."""
+    """Take all that the tree cannot tell apart out of it, and go by their exact times.
+
+    An instant at which a calendar turns takes the calendar's time, so that work keeps in step with its shifts.
+    """
     close, time = NONE, lane.clock.now
     while _may_be_due(lane):
         slot, due = _first_slot(lane), earliest(lane)
-        set_due(lane, slot, math.inf)
-        lane.firings[slot].due, lane.firings[slot].next_close, close, time = due, close, slot, min(time, due)
-    set_time(net, lane, time)
+        set_due(lane, slot, NEVER)
+        lane.firings[slot].due, lane.firings[slot].next_close, close, time = due, close, slot, earlier(time, due)
+    is_turn = net.has_extras and between(time, lane.clock.next_turn) <= net.pace.resolution
+    set_time(net, lane, lane.clock.next_turn if is_turn else time)
     while close != NONE:
         firing = lane.firings[close]
-        if firing.due <= lane.clock.instant:
-            firing.due = math.inf
+        if has_come(net, lane, firing.due):
+            firing.due = NEVER
             _end_slot(net, lane, close)
         else:
             set_due(lane, close, firing.due)
@@ -132,14 +141,14 @@ def track(lane: Lane, activity: int, work: float) -> int:
         lane.firings[own.newest].next = slot
     own.newest = slot
     if clock.log_rows:
-        firing.row = add_to_log(lane, activity, clock.now + work)
+        firing.row = add_to_log(lane, activity, clock.now.real + work)
     return slot
 
 
 @inlined
 def add_to_log(lane: Lane, activity: int, due: float) -> int:
     clock, entry = lane.clock, lane.log[lane.clock.logged]
-    entry.activity, entry.start, entry.due, entry.started_in = activity, clock.now, due, clock.iterations
+    entry.activity, entry.start, entry.due, entry.started_in = activity, clock.now.real, due, clock.iterations
     clock.logged += 1
     if clock.logged == clock.log_rows:
         clock.allowance = 0
@@ -162,7 +171,7 @@ def release(lane: Lane, slot: int, has_finished: bool) -> None:
     own.last_ended = NONE
     if lane.clock.log_rows:
         entry = lane.log[firing.row]
-        entry.due, entry.finished_in = lane.clock.now, lane.clock.iterations - 1 if has_finished else NONE
+        entry.due, entry.finished_in = lane.clock.now.real, lane.clock.iterations - 1 if has_finished else NONE
     _free(lane, slot)
 
 

@@ -12,6 +12,10 @@ from typing import NamedTuple
 from jaxteg.engine.random.terms import Draws, Wear
 from jaxteg.engine.runtime.records import NONE, Count, Record, Rows, Single, Span
 
+# A time as two floats: the real part is the rounded time, and the imaginary part is what the rounding took off.
+Moment = complex
+
+NEVER = Moment(math.inf)
 UNLIMITED = 2**62
 AWAKE, ITS_OWN = -2, -3  # what an activity waits for, where that is not a shared counter
 
@@ -31,6 +35,7 @@ class Need:
     least: int
     each: int  # above 0 under `race`, where a firing leaves its tokens in their places
     has_memory: bool  # whether it matters which of its clocks is dropped
+    in_turn: bool  # whether it keeps its place in line while it lacks this
 
 
 class Arc:
@@ -72,6 +77,8 @@ class Activity:
     renews: bool  # whether the parts that it gives are new ones
     first_come: Span  # moves
     gives_way: bool  # whether none of those is of a part
+    turn_rivals: Span  # needs of the activities that it may not overtake
+    finishes_late: bool  # whether it is a time-out or an arrival, which wait for all else at their instant
     start_rank: int
     finish_rank: int
     start_ticket: int = NONE  # terms. Lots are drawn for tokens: at the start under `reserve`, the finish under `race`
@@ -150,7 +157,7 @@ class Timing:
 
 class Pace(Record):
     unit: float  # the shortest mean delay
-    rounding: float  # a difference in time that is none
+    resolution: float  # times that differ by no more are one instant
     joint_period: float  # of the calendars
 
 
@@ -182,13 +189,13 @@ class Net(NamedTuple):
     pace: Pace
     draws: Draws
     stack: Rows[float]
-    lot: Rows[float]  # when each part of the firing at hand was born
+    lot: Rows[Moment]  # when each part of the firing at hand was born
     has_extras: bool  # whether anything is tracked, watched or on a calendar
 
 
 class Clock(Record):
-    now: float
-    instant: float  # times up to this tie with `now`, so that 0.1 + 0.2 ties with 0.3
+    now: Moment
+    instant_end: float  # a rounded time past this cannot be at the same instant as `now`
     cycles: Count
     iterations: Count
     steps: Count  # starts and finishes that were followed up
@@ -210,7 +217,7 @@ class Clock(Record):
     spare_cohorts: int
     logged: int
     log_rows: int  # 0 without a log
-    next_turn: float  # of any calendar
+    next_turn: Moment  # of any calendar
     last_active: float  # the last turn before which anything was under way
     iterations_at_turn: Count
 
@@ -250,7 +257,7 @@ class Firing:
     previous: int
     next_close: int  # of those that are due at nearly the same time
     has_ended: bool
-    due: float = math.inf
+    due: Moment = NEVER
     work_left: float  # while it stands still
     parts: int  # the first of a chain of cohorts
     row: int  # in the log
@@ -260,8 +267,8 @@ class Cohort:
     """Tokens that entered a place together."""
 
     count: Count
-    entered: float
-    born: float
+    entered: Moment
+    born: Moment
     first_entered: float  # in a merged cohort `entered` is a mean, and the others came between this and the next's
     iteration: Count  # in which they entered
     next: int
@@ -287,7 +294,7 @@ class Total:
 
 class Turn:
     stretches: Count = NONE  # passed so far
-    due: float
+    due: Moment
 
 
 class Entry:

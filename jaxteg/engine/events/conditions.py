@@ -3,8 +3,9 @@
 import math
 
 from jaxteg.engine.events import agenda, lots, tokens
-from jaxteg.engine.events.arrays import Lane, Need, Net
+from jaxteg.engine.events.arrays import NEVER, Lane, Need, Net
 from jaxteg.engine.events.formulas import value_of
+from jaxteg.engine.events.moments import after, between, earlier
 from jaxteg.engine.events.tallies import note_level
 from jaxteg.engine.random.single_draws import variate
 from jaxteg.engine.runtime.loops import compiled, inlined
@@ -76,7 +77,7 @@ def _drop(net: Net, lane: Lane, slot: int) -> None:
             position += 1
         agenda.count_off(lane, activity, position)
     else:
-        agenda.set_due(lane, slot, math.inf)
+        agenda.set_due(lane, slot, NEVER)
     agenda.release(lane, slot, False)
     agenda.free_server(net, lane, activity)
     note_work(net, lane, activity)
@@ -137,14 +138,14 @@ def _reschedule(lane: Lane, slot: int, before: float, speed: float) -> None:
     clock = lane.clock
     while slot != NONE:
         firing, due = lane.firings[slot], lane.firings[slot].due
-        if speed == before and (due < math.inf or speed == 0):
+        if speed == before and (due != NEVER or speed == 0):
             return
-        if due < math.inf:
-            firing.work_left = (due - clock.now) * before
-        due = clock.now + firing.work_left / speed if speed > 0 else math.inf
+        if due != NEVER:
+            firing.work_left = between(clock.now, due) * before
+        due = after(clock.now, firing.work_left / speed) if speed > 0 else NEVER
         agenda.set_due(lane, slot, due)
         if clock.log_rows:
-            lane.log[firing.row].due = due
+            lane.log[firing.row].due = due.real
         clock.allowance -= 1
         slot = firing.previous
 
@@ -153,10 +154,10 @@ def _reschedule(lane: Lane, slot: int, before: float, speed: float) -> None:
 def turn_calendars(net: Net, lane: Lane) -> None:
     """Move the calendars on, in an iteration of its own before the firings that end at the same instant."""
     clock = lane.clock
-    if agenda.earliest(lane) < math.inf or clock.finishing or clock.iterations > clock.iterations_at_turn:
-        clock.last_active = clock.now
+    if agenda.earliest(lane) != NEVER or clock.finishing or clock.iterations > clock.iterations_at_turn:
+        clock.last_active = clock.now.real
     if clock.log_rows:
-        lane.log[agenda.add_to_log(lane, NONE, clock.now)].finished_in = clock.iterations
+        lane.log[agenda.add_to_log(lane, NONE, clock.now.real)].finished_in = clock.iterations
     clock.iterations += 1
     clock.iterations_at_turn = clock.iterations
     _set_stretches(net, lane)
@@ -168,24 +169,25 @@ def turn_calendars(net: Net, lane: Lane) -> None:
 @inlined
 def _set_stretches(net: Net, lane: Lane) -> None:
     clock = lane.clock
-    clock.next_turn = math.inf
+    clock.next_turn = NEVER
     for row in range(net.outline.calendars):
         turn, bounds = lane.turns[row], net.calendars[row].bounds
         count = bounds.last - bounds.first
-        while turn.due <= clock.instant:
+        while agenda.has_come(net, lane, turn.due):
             turn.stretches += 1
-            rounds, stretch = divmod(turn.stretches, count)
-            turn.due = rounds * net.numbers[bounds.last] + net.numbers[bounds.first + stretch + 1]
+            stretch = bounds.first + turn.stretches % count
+            turn.due = after(turn.due, net.numbers[stretch + 1] - net.numbers[stretch])
         lane.counters[net.calendars[row].counter].tokens = turn.stretches % count
-        clock.next_turn = min(clock.next_turn, turn.due)
+        clock.next_turn = earlier(clock.next_turn, turn.due)
 
 
 @inlined
 def is_idle(net: Net, lane: Lane) -> bool:
     """With nothing due: whether the calendars have also been through all their stretches in vain."""
     clock = lane.clock
-    in_vain = clock.iterations == clock.iterations_at_turn and clock.now - clock.last_active > net.pace.joint_period
-    return clock.next_turn == math.inf or (in_vain and clock.until == math.inf)
+    waited = clock.now.real - clock.last_active
+    in_vain = clock.iterations == clock.iterations_at_turn and waited > net.pace.joint_period
+    return clock.next_turn == NEVER or (in_vain and clock.until == math.inf)
 
 
 @compiled
@@ -212,7 +214,7 @@ def reconsider(net: Net, lane: Lane) -> None:
             lacking += lane.counters[net.needs[row].counter].tokens < net.needs[row].least
         agenda.change_lack(net, lane, activity, lacking - own.lacking)
         note_work(net, lane, activity)
-    lane.clock.is_disturbed, lane.clock.last_active = False, lane.clock.now
+    lane.clock.is_disturbed, lane.clock.last_active = False, lane.clock.now.real
 
 
 @inlined

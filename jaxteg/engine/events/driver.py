@@ -17,6 +17,7 @@ from jaxteg.model import limits
 from jaxteg.model.errors import InputError, listing
 from jaxteg.model.expressions.scope import reads
 from jaxteg.model.expressions.tree import Expr, evaluate
+from jaxteg.model.instants import end_of_instant
 from jaxteg.model.space.designs import Designs, describe
 
 JUST_AFTER = 1e-6  # of a period, so that rounding cannot move what happens at its end into the next
@@ -47,7 +48,11 @@ class Driver:
 
     @property
     def now(self) -> np.ndarray:
-        return self.state.clock["now"]
+        return self.state.clock["now"].real
+
+    def end_of_instant(self, time: np.ndarray) -> np.ndarray:
+        """For each lane, the latest time that is still at the instant of `time`."""
+        return end_of_instant(time, self.net.pace["resolution"][self.rows])
 
     @property
     def rows(self) -> np.ndarray:
@@ -169,7 +174,7 @@ class _Watch:
     def __init__(self, driver: Driver, gives_up: bool) -> None:
         self.driver, self.gives_up, state = driver, gives_up, driver.state
         self.clock, self.ends = np.copy(state.clock), state.progress["finished"] + state.progress["ended"]
-        self.timeless, self.quiet, self.backlog = np.zeros((3, len(driver.now)), np.int64)
+        self.timeless, self.quiet, self.turns, self.backlog = np.zeros((4, len(driver.now)), np.int64)
         self.last_output = driver.now.copy()
         tokens = abs(state.counters["tokens"] + state.counters["pending"]).sum(1)
         self.allowed = _TIMELESS_FIRINGS + _TIMELESS_PER_TOKEN * (tokens + driver.net.arcs["change"].max(initial=0))
@@ -178,9 +183,11 @@ class _Watch:
         """The lanes to give up."""
         driver, clock, progress = self.driver, self.driver.state.clock, self.driver.state.progress
         new, has_fired = progress["finished"] + progress["ended"] - self.ends, clock["cycles"] > self.clock["cycles"]
-        self.timeless = np.where(clock["now"] > self.clock["now"], 0, self.timeless + new.sum(1))
-        self.quiet = np.where(has_fired, 0, self.quiet + clock["iterations"] - self.clock["iterations"])
-        self.last_output[has_fired] = clock["now"][has_fired]
+        self.timeless = np.where(clock["now"] != self.clock["now"], 0, self.timeless + new.sum(1))
+        self.quiet = np.where(has_fired, 0, self.quiet + new.sum(1))
+        is_waiting = ~new.any(1) & progress["busy"].any(1)  # then each iteration is a turn of the calendars
+        self.turns = np.where(is_waiting, self.turns + clock["iterations"] - self.clock["iterations"], 0)
+        self.last_output[has_fired] = driver.now[has_fired]
         self.clock, self.ends = np.copy(clock), self.ends + new
         # What has piled up in the meantime may all be let through at one instant.
         looping = running & (self.timeless > self.allowed + _TIMELESS_PER_TOKEN * self.backlog)
@@ -188,10 +195,17 @@ class _Watch:
         if looping.any():
             names = [a.name for a, count in zip(driver.wiring.activities, new[looping.argmax()], strict=True) if count]
             raise timeless_loop(names, driver.where(names[0]))
+        if self.turns.max() > limits.TURNS_IN_FIRING:
+            name = driver.wiring.activities[progress["busy"][self.turns.argmax()].argmax()].name
+            raise InputError(
+                f'the calendars turn more than the limit of {limits.TURNS_IN_FIRING:,} times while "{name}" fires '
+                "once. Check the units of their lengths, or give it their mean as a constant speed.",
+                driver.where(name),
+            )
         if progress["started"].max() > _MOST_DRAWS:
             raise InputError(f"a transition has fired {_MOST_DRAWS:,} times, which is the limit. Add replications.")
         if self.gives_up and (quiet := running & (self.quiet > _QUIET_FIRINGS)).any():
-            is_overdue = clock["now"] - self.last_output >= driver.net.pace["joint_period"][driver.rows]
+            is_overdue = driver.now - self.last_output >= driver.net.pace["joint_period"][driver.rows]
             driver.stuck |= quiet & driver.output_has_stopped()
             driver.silent |= quiet & (self.quiet > _SILENT_FIRINGS) & is_overdue & ~driver.stuck
         return driver.stuck | driver.silent

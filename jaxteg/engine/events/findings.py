@@ -29,7 +29,7 @@ def marking(driver: Driver) -> np.ndarray:
 def coordinates(driver: Driver) -> np.ndarray:
     """The tokens gained, the firings in progress, and the time left of those whose delays have a memory."""
     state, activities, tokens = driver.state, driver.wiring.activities, marking(driver)
-    due, left = state.firings["due"], np.full(state.progress.shape, np.inf)
+    due, left = state.firings["due"].real, np.full(state.progress.shape, np.inf)
     lanes, slots = np.nonzero(due < np.inf)
     np.minimum.at(left, (lanes, state.firings["activity"][lanes, slots]), due[lanes, slots] - driver.now[lanes])
     left = left[:, [own.delay.has_memory for own in activities]]

@@ -8,7 +8,6 @@ from jaxteg.engine.events.arrays import UNLIMITED, Status
 from jaxteg.engine.events.driver import Driver
 from jaxteg.engine.events.lanes import lanes_of
 
-SAME_INSTANT = 1 + 1e-11
 _GRACE, _GRACE_FACTOR = 10_000, 10  # parts may still leave a loop for so many firings, and so many times those before
 _HELD_UP = 2_000_000  # firings of the others, after which what a guard or a speed holds up is taken to have stopped
 
@@ -20,7 +19,7 @@ def finite_run(driver: Driver, cycles: int | None) -> Driver:
     first, clock = lanes_of(driver.state, np.arange(len(end))), driver.state.clock
     none = stuck = np.zeros(len(end), bool)
     if setup.model.runs_out:
-        driver.run(target, end * SAME_INSTANT, runs_out := _RunsOut(driver))
+        driver.run(target, driver.end_of_instant(end), runs_out := _RunsOut(driver))
         stopped, is_idle = driver.stopped(), clock["status"] == Status.IDLE
         is_cut_off = (end < np.inf) & ~runs_out.ended
         is_over = (stopped | ~runs_out.limited).all(0) & (driver.output_has_stopped() | ~is_cut_off)
@@ -29,12 +28,12 @@ def finite_run(driver: Driver, cycles: int | None) -> Driver:
         last = np.where(is_idle & ~is_over, finishes.max(0), last)
         end = np.where(is_over | is_idle | runs_out.ended, np.minimum(end, last), end)
     else:
-        driver.run(target, end * SAME_INSTANT, lambda: none)
+        driver.run(target, driver.end_of_instant(end), lambda: none)
         stuck = driver.output_has_stopped()
     end = np.where(clock["cycles"] >= target, np.minimum(end, driver.now), end)
-    if (driver.now > end * SAME_INSTANT).any():
+    if (driver.now > driver.end_of_instant(end)).any():
         driver = replace(driver, state=first)
-        driver.run(target, end * SAME_INSTANT, lambda: none)
+        driver.run(target, driver.end_of_instant(end), lambda: none)
     driver.now[:], driver.stuck = end, stuck
     return driver
 

@@ -9,6 +9,7 @@ from functools import partial
 
 from jaxteg.engine.events import agenda, conditions, lots, tokens
 from jaxteg.engine.events.arrays import ITS_OWN, Arc, Lane, Net, Status
+from jaxteg.engine.events.moments import after
 from jaxteg.engine.events.tallies import note_level, set_level
 from jaxteg.engine.random.single_draws import summed, variate
 from jaxteg.engine.runtime.loops import compiled, entry_point, inlined, view
@@ -65,7 +66,7 @@ def run(net: Net, lane: Lane, effort: int) -> Status:
             status, activity = _pass_time(net, lane)
             if rarely(status != Status.RUNNING):
                 return status
-            if net.has_extras and clock.next_turn <= clock.instant:
+            if net.has_extras and agenda.has_come(net, lane, clock.next_turn):
                 conditions.turn_calendars(net, lane)
                 continue
         _finish(net, lane, _next_to_finish(net, lane) if activity == NONE else activity)
@@ -135,13 +136,13 @@ def _start(net: Net, lane: Lane, activity: int) -> bool:
         lots.draw_ticket(net, lane, activity, given.start_ticket, own.started)
     is_tracked = net.has_extras and given.is_tracked
     slot = agenda.track(lane, activity, work) if is_tracked else NONE
-    is_over = clock.now + work <= clock.instant
+    is_over = work <= net.pace.resolution
     if is_tracked and given.speed != NONE:
         conditions.retime_later(lane, activity)
     elif is_tracked and is_over:
         agenda.end(lane, activity, slot)
     elif not is_over:
-        agenda.add(lane, slot if is_tracked else agenda.claim(lane, activity), clock.now + work)
+        agenda.add(lane, slot if is_tracked else agenda.claim(lane, activity), after(clock.now, work))
     _take(net, lane, activity)
     if net.has_extras and given.is_watched:
         _after_start(net, lane, activity, slot)
@@ -168,10 +169,11 @@ def _pass_time(net: Net, lane: Lane) -> tuple[Status, int]:
     if net.has_extras and clock.retimed != NONE and not conditions.apply_speeds(net, lane):
         return Status.BAD_SPEED, NONE
     earliest = agenda.earliest(lane)
-    if rarely(earliest == math.inf) and conditions.is_idle(net, lane):
+    if rarely(earliest.real == math.inf) and conditions.is_idle(net, lane):
         return Status.IDLE, NONE
-    earliest = min(earliest, clock.next_turn) if net.has_extras else earliest
-    if rarely(earliest > clock.until):
+    if net.has_extras and clock.next_turn.real < earliest.real:
+        earliest = clock.next_turn
+    if rarely(earliest.real > clock.until):
         return Status.ARRIVED, NONE
     return Status.RUNNING, agenda.move_on(net, lane, earliest)
 
@@ -191,7 +193,7 @@ def _finish(net: Net, lane: Lane, activity: int) -> None:
     own.finished += 1
     if rarely(given.finish_ticket != NONE):
         lots.draw_ticket(net, lane, activity, given.finish_ticket, own.finished)
-    own.last_finish = clock.now
+    own.last_finish = clock.now.real
     clock.cycles += given.is_output
     clock.iterations += 1
     _change_counters(net, lane, given.at_finish, given.first_at_finish)
@@ -205,9 +207,9 @@ def _finish(net: Net, lane: Lane, activity: int) -> None:
 def _change_counters(net: Net, lane: Lane, arcs: Span, arc: Arc) -> None:
     """Apply some arcs, and wake what they enable. `arc` is the first of them."""
     for row in each(arcs):
-        after = _changed(lane, arc)
+        held = _changed(lane, arc)
         if arc.owner != NONE:
-            agenda.change_lack(net, lane, arc.owner, (after < arc.least) - (after - arc.change < arc.least))
+            agenda.change_lack(net, lane, arc.owner, (held < arc.least) - (held - arc.change < arc.least))
         elif arc.change > 0:
             agenda.wake_sleepers(net, lane, arc.counter)
         arc = net.arcs[row + 1]
@@ -216,10 +218,10 @@ def _change_counters(net: Net, lane: Lane, arcs: Span, arc: Arc) -> None:
 @inlined
 def _changed(lane: Lane, arc: Arc) -> int:
     counter = lane.counters[arc.counter]
-    counter.tokens = after = counter.tokens + arc.change
+    counter.tokens = held = counter.tokens + arc.change
     if arc.tally != NONE:
-        set_level(lane.totals[arc.tally], after, lane.clock.now)
-    return after
+        set_level(lane.totals[arc.tally], held, lane.clock.now.real)
+    return held
 
 
 @inlined

@@ -94,7 +94,7 @@ def with_pools(state: Lane, slots: int, cohorts: int) -> Lane:
         clock["spare_cohorts"] += cohorts - held
     if slots > state.firings.shape[1]:
         firings, clock["slots"] = _extended(arrays.Firing, state.firings, slots, clock["free_slot"]), slots
-        state = state._replace(firings=firings, tree=_tree(firings["due"]))
+        state = state._replace(firings=firings, tree=_tree(firings["due"].real))
     return state
 
 

@@ -20,13 +20,13 @@ from jaxteg.engine.random.terms import Draws, TermTables
 from jaxteg.engine.runtime.records import NONE, Table, blank
 from jaxteg.model.expressions.scope import reads
 from jaxteg.model.expressions.tree import ZERO, Expr, number
+from jaxteg.model.instants import resolution_of, shortest_of
 from jaxteg.model.measures import Measure
 from jaxteg.model.space.designs import Designs
 from jaxteg.stats.quantiles import BINS
 
 _OPERATIONS = {"+": "add", "*": "times", "/": "divide", "**": "power", "and": "both", "or": "either"}
 _OPERATIONS |= {"<=": "le", "<": "lt", ">=": "ge", ">": "gt", "==": "eq", "!=": "ne"}
-_ROUNDING = 1e-10  # of the shortest mean delay
 _MOST_ROUNDS = 4096  # of the longest calendar, that an idle net waits for all calendars to line up
 
 
@@ -169,12 +169,11 @@ class Layout:
         numbers, periods = columns(self.expressions, designs), np.zeros(len(designs))
         for name, first in self.bounds.items():
             numbers[:, first : self.period_of(name) + 1] = numbers[:, first : self.period_of(name) + 1].cumsum(1)
+        rounds = numbers[:, [self.period_of(name) for name in self.turning]]
         if self.turning:
-            rounds = numbers[:, [self.period_of(name) for name in self.turning]]
             periods[:] = [joint_period(own, _MOST_ROUNDS) for own in rounds.tolist()]
-        means = typical_means(self.net, designs)
-        unit = np.where((means > 0) & (servers > 0), means, np.inf).min(1)
-        unit = np.nan_to_num(np.minimum(unit, np.where(periods > 0, periods, np.inf)), posinf=1)
+        times = np.column_stack([np.where(servers > 0, typical_means(self.net, designs), 0), rounds])
+        pace = {"unit": shortest_of(times), "resolution": resolution_of(times), "joint_period": periods}
         tables = {
             "timings": blank(
                 arrays.Timing,
@@ -185,6 +184,6 @@ class Layout:
                 per_weight=1 / np.where(weights > 0, weights, 1),
             ),
             "numbers": numbers,
-            "pace": blank(arrays.Pace, len(designs), unit=unit, rounding=_ROUNDING * unit, joint_period=periods),
+            "pace": blank(arrays.Pace, len(designs), **pace),
         }
         return DesignRows(self._tokens(designs), tables)

@@ -14,7 +14,6 @@ from jaxteg.analysis.expansion import expanded
 from jaxteg.analysis.path_program import Firing
 from jaxteg.engine.deadline import OutOfTimeError
 from jaxteg.engine.events.arrays import UNLIMITED, Status
-from jaxteg.engine.events.finite import SAME_INSTANT
 from jaxteg.engine.events.lanes import with_log
 from jaxteg.engine.events.simulator import EventSimulator
 from jaxteg.engine.interface import Setup
@@ -124,7 +123,7 @@ def record_firings(
     """The firings of the first `events` iterations in order of start, how many there were, and the calendars' turns."""
     driver = EventSimulator(setup, logs=True).driver(design, np.zeros(1, int), np.array([replication]))
     driver.state, clock = with_log(driver.state, events), driver.state.clock
-    clock["target"], clock["until"], clock["status"] = UNLIMITED, (setup.until or np.inf) * SAME_INSTANT, Status.RUNNING
+    driver.aim_at(UNLIMITED, driver.end_of_instant(np.array([setup.until or np.inf])))
     with suppress(OutOfTimeError):
         while clock["status"][0] == Status.RUNNING and (left := events - int(clock["iterations"][0])):
             driver.step(left)  # an iteration takes at least one unit of effort

@@ -13,27 +13,54 @@ from jaxteg.engine.runtime.loops import compiled, inlined
 from jaxteg.engine.runtime.primitives import bits_of, each, select
 from jaxteg.engine.runtime.records import NONE, Rows
 
+Claim = tuple[int, float, bool, float, int]
+
 
 @compiled
 def first_comers(net: Net, lane: Lane, count: int) -> int:
-    """Move to the end of the contenders those of the highest rank that have waited longest, and say how many they are.
+    """Move to the end of the contenders those with the best claim to start, and say how many they are.
 
-    An activity has waited since the last of its `first_come` places had its tokens. Of those that have waited equally
-    long, one that takes a part goes first, and then the token of the first place decides. None may start while firings
-    are left to finish at this instant, since those may bring further rivals.
+    One with `first_come` places may not start while work is left to finish at this instant, since that may bring
+    further rivals.
     """
     best, tied = (-NONE, math.inf, False, math.inf, 0), 0
     for position in range(count - 1, -1, -1):
         activity = lane.contenders[position]
-        given, ready, entered, iteration = net.activities[activity], -1.0, 0.0, 0
-        for row in range(given.first_come.last - 1, given.first_come.first - 1, -1):
-            cohort = last_taken(lane, net.moves[row])
-            ready, entered, iteration = max(ready, cohort.first_entered), cohort.first_entered, cohort.iteration
-        key = -given.start_rank, ready, given.gives_way, entered, iteration
-        if key <= best:
-            best, tied = key, tied + 1 if key == best else 1
+        claim = _claim(net, lane, activity)
+        if claim <= best and not _would_overtake(net, lane, activity, claim):
+            best, tied = claim, tied + 1 if claim == best else 1
             lane.contenders[position], lane.contenders[count - tied] = lane.contenders[count - tied], activity
-    return 0 if best[1] >= 0 and lane.clock.finishing else tied
+    for position in each(lane.clock.finishing if best[1] >= 0 else 0):
+        if not net.activities[lane.finishing[position]].finishes_late:
+            return 0
+    return tied
+
+
+@inlined
+def _claim(net: Net, lane: Lane, activity: int) -> Claim:
+    """The least goes first: the highest rank, and then the longest wait since all `first_come` places had their tokens.
+
+    Of those that have waited equally long, one that takes a part goes first, and then the first place's token decides.
+    """
+    given, ready, entered, iteration = net.activities[activity], -1.0, 0.0, 0
+    for row in range(given.first_come.last - 1, given.first_come.first - 1, -1):
+        cohort = last_taken(lane, net.moves[row])
+        ready, entered, iteration = max(ready, cohort.first_entered), cohort.first_entered, cohort.iteration
+    return -given.start_rank, ready, given.gives_way, entered, iteration
+
+
+@inlined
+def _would_overtake(net: Net, lane: Lane, activity: int, claim: Claim) -> bool:
+    """Whether a rival with a better claim lacks nothing but what they take in turn."""
+    for row in each(net.activities[activity].turn_rivals):
+        rival = net.needs[row].activity
+        is_in_line = lane.progress[rival].lacking == 0
+        for other in each(net.activities[rival].shared_needs):
+            need = net.needs[other]
+            is_in_line &= need.in_turn or lane.counters[need.counter].tokens >= need.least
+        if is_in_line and _claim(net, lane, rival) < claim:
+            return True
+    return False
 
 
 @inlined

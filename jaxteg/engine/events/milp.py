@@ -15,7 +15,8 @@ from jaxteg.analysis.event_net import EventNet
 from jaxteg.analysis.expansion import expanded, without_chance
 from jaxteg.analysis.linear_program import LinearProgram, Solution
 from jaxteg.analysis.obstacles import beyond_plain_firing
-from jaxteg.analysis.path_program import Count, Firing, PathProgram, most_firings, starts_enable, time_unit
+from jaxteg.analysis.path_program import Count, Firing, Order, PathProgram, most_firings, starts_enable, time_unit
+from jaxteg.analysis.simultaneous import finishing_stages
 from jaxteg.engine.events.log import EventLog, record_firings
 from jaxteg.engine.events.simulator import EventSimulator
 from jaxteg.engine.kernels import make_simulator
@@ -46,8 +47,11 @@ def require_reserve(model: Model) -> None:
             )
 
 
-def priority_order(net: EventNet, design: Mapping[str, Any]) -> list[int]:
-    return sorted(range(len(net.activities)), key=lambda a: -evaluate(net.activities[a].priority, design))
+def priority_order(net: EventNet, design: Mapping[str, Any]) -> Order:
+    priorities = [float(evaluate(activity.priority, design)) for activity in net.activities]
+    stages = finishing_stages(net, net.numbers(design), priorities)
+    starts = sorted(range(len(priorities)), key=lambda a: -priorities[a])
+    return Order(starts, sorted(starts, key=lambda a: -stages[a]))
 
 
 def sampled_delays(

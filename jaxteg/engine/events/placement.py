@@ -27,7 +27,7 @@ _Parts = dict[str, Callable[[Lane], np.ndarray]]
 
 _CHECKED_CALLS = 6
 _AFTER_EACH_CALL: _Parts = {
-    "times": lambda state: state.clock["now"],
+    "times": lambda state: state.clock["now"].real,
     "markings": lambda state: state.counters["tokens"],
     "firings": lambda state: state.progress["finished"],
 }

@@ -17,7 +17,7 @@ from jaxteg.analysis.event_graph import columns
 from jaxteg.analysis.event_net import check_sources
 from jaxteg.analysis.recursion.derivation import Refusal
 from jaxteg.engine.events import lanes
-from jaxteg.engine.events.arrays import UNLIMITED, Bin, Lane, Net
+from jaxteg.engine.events.arrays import UNLIMITED, Bin, Lane, Moment, Net
 from jaxteg.engine.events.driver import JUST_AFTER, Driver
 from jaxteg.engine.events.findings import coordinates, deadlocks, halts, marking, memory, seen_growing, swing
 from jaxteg.engine.events.finite import finite_run
@@ -138,7 +138,7 @@ class EventSimulator(Simulator):
             columns(self._arcs, first).tobytes(),
             lambda: Wiring(layout, next(self.setup.model.parts(first))[0], first[0], terms, self.logs),
         )
-        stack, lot = blank(float, len(layout.program)), blank(float, wiring.tables["activities"]["lot"].max())
+        stack, lot = blank(float, len(layout.program)), blank(Moment, wiring.tables["activities"]["lot"].max())
         net = Net(**wiring.tables, **own.tables, draws=with_own_space(draws), stack=stack, lot=lot)
         tokens = wiring.with_wip(own.tokens)
         state = state or lanes.first_state(net, machines, tokens[rows], rows, runs)

@@ -2,12 +2,14 @@
 
 import numpy as np
 
-from jaxteg.engine.events.arrays import Lane, Net, Tally, Total
+from jaxteg.engine.events.arrays import Lane, Moment, Net, Tally, Total
+from jaxteg.engine.events.moments import between
 from jaxteg.engine.random.single_draws import threefry
 from jaxteg.engine.runtime.loops import compiled, inlined
 from jaxteg.engine.runtime.primitives import each
 from jaxteg.engine.runtime.records import NONE, Span
 from jaxteg.model.calendars import covered
+from jaxteg.model.instants import end_of_instant
 from jaxteg.stats.quantiles import BIN_WIDTH, BINS, FIRST_BIN
 
 inlined(covered)
@@ -17,10 +19,11 @@ inlined(covered)
 def note_level(net: Net, lane: Lane, tallies: Span, level: float) -> None:
     """What these tallies watch is at this level from now on. A debt counts as none."""
     for row in each(tallies):
-        tally, total, time, rise = net.tallies[row], lane.totals[row], lane.clock.now, level - lane.totals[row].level
+        tally, total, time = net.tallies[row], lane.totals[row], lane.clock.now.real
         if tally.stretch != NONE:
             time = covered(time, net.numbers[tally.stretch], net.numbers[tally.stretch + 1], net.numbers[tally.period])
-            total.count += int(max(rise, 0)) * _is_inside(net, tally, _phase(net, tally, lane.clock.instant))
+            is_inside = _is_inside(net, tally, _phase(net, tally, lane.clock.instant_end))
+            total.count += int(max(level - total.level, 0)) * is_inside
         set_level(total, level, time)
 
 
@@ -31,21 +34,21 @@ def set_level(total: Total, level: float, time: float) -> None:
 
 
 @inlined
-def note_duration(net: Net, lane: Lane, tallies: Span, began: float, count: int) -> None:
+def note_duration(net: Net, lane: Lane, tallies: Span, began: Moment, count: int) -> None:
     """So many waits or lead times end now. They belong to the stretch in which they began."""
-    duration, rounding = lane.clock.now - began, lane.clock.instant - lane.clock.now
+    duration, resolution = between(began, lane.clock.now), net.pace.resolution
     period, phase = NONE, 0.0  # there may be a tally for each of a calendar's many stretches
     for row in each(tallies):
         tally, total = net.tallies[row], lane.totals[row]
         if tally.period != period and tally.period != NONE:
-            period, phase = tally.period, _phase(net, tally, began + rounding)
+            period, phase = tally.period, _phase(net, tally, end_of_instant(began.real, resolution))
         if tally.stretch == NONE or _is_inside(net, tally, phase):
             total.sum += count * duration
             total.count += count
             if tally.limit != NONE:
-                total.within += count * (duration <= net.numbers[tally.limit] + rounding)
+                total.within += count * (duration <= net.numbers[tally.limit] + resolution)
             if tally.bins != NONE:
-                _add_to_bin(net, lane, tally.bins, duration if duration > rounding else 0.0, count, total.count)
+                _add_to_bin(net, lane, tally.bins, duration if duration > resolution else 0.0, count, total.count)
 
 
 @inlined

@@ -6,7 +6,8 @@ keeps the oldest birth among them. Each output shares the lot out among its toke
 
 import numpy as np
 
-from jaxteg.engine.events.arrays import Cohort, Lane, Move, Net, Queue
+from jaxteg.engine.events.arrays import Cohort, Lane, Moment, Move, Net, Queue
+from jaxteg.engine.events.moments import earlier
 from jaxteg.engine.events.tallies import note_duration
 from jaxteg.engine.random.single_draws import threefry
 from jaxteg.engine.runtime.loops import compiled, inlined
@@ -39,7 +40,7 @@ def give(net: Net, lane: Lane, activity: int) -> None:
         for piece in range(pieces):
             born = now
             for part in range(piece * lot // pieces, (piece + 1) * lot // pieces):
-                born = min(born, net.lot[part])
+                born = earlier(born, net.lot[part])
             _append(net, lane, move.queue, (piece + 1) * move.count // pieces - piece * move.count // pieces, born)
     for part in range(given.lot if given.is_exit else 0):
         note_duration(net, lane, net.outline.lead_times, net.lot[part], 1)
@@ -71,12 +72,12 @@ def match_counter(net: Net, lane: Lane, row: int) -> None:
 
 
 @inlined
-def _new_cohort(net: Net, lane: Lane, count: int, born: float, following: int) -> int:
+def _new_cohort(net: Net, lane: Lane, count: int, born: Moment, following: int) -> int:
     clock, row = lane.clock, lane.clock.free_cohort
     cohort = lane.cohorts[row]
     clock.free_cohort, clock.spare_cohorts = cohort.next, clock.spare_cohorts - 1
     cohort.count, cohort.entered, cohort.born, cohort.next = count, clock.now, born, following
-    cohort.first_entered, cohort.iteration, cohort.is_merged = clock.now, clock.iterations, False
+    cohort.first_entered, cohort.iteration, cohort.is_merged = clock.now.real, clock.iterations, False
     if clock.spare_cohorts < net.outline.cohorts_per_step:
         clock.allowance = 0
     return row
@@ -91,7 +92,7 @@ def _freed(lane: Lane, row: int) -> int:
 
 
 @inlined
-def _append(net: Net, lane: Lane, row: int, count: int, born: float) -> None:
+def _append(net: Net, lane: Lane, row: int, count: int, born: Moment) -> None:
     queue = lane.queues[row]
     count = min(count, lane.counters[net.stamped[row].counter].tokens - queue.tokens)  # the others pay off a debt
     if count > 0:
@@ -118,7 +119,7 @@ def _remove(net: Net, lane: Lane, row: int, skipped: int, count: int, lot: int, 
                 note_duration(net, lane, net.stamped[row].stays, cohort.entered, leaving)
                 note_duration(net, lane, waits, cohort.entered, leaving)
             for part in range(taken * lot // count, (taken + leaving - 1) * lot // count + 1 if lot else 0):
-                net.lot[part] = min(net.lot[part], cohort.born)
+                net.lot[part] = earlier(net.lot[part], cohort.born)
             cohort.count, queue.tokens, taken = cohort.count - leaving, queue.tokens - leaving, taken + leaving
         if cohort.count:
             if cohort.is_merged and leaving > 0:
@@ -131,7 +132,7 @@ def _remove(net: Net, lane: Lane, row: int, skipped: int, count: int, lot: int, 
 @compiled
 def _guess_entry(lane: Lane, row: int, cohort: Cohort, passed: int) -> None:
     """Draw when the next token of a merged cohort came, so that long queues still interleave at random."""
-    end = lane.clock.now if cohort.next == NONE else lane.cohorts[cohort.next].first_entered
+    end = lane.clock.now.real if cohort.next == NONE else lane.cohorts[cohort.next].first_entered
     for left in range(cohort.count + passed - 1, cohort.count - 1, -1):
         key = np.uint32(left), np.uint32(row)
         bits = threefry(key, np.uint32(lane.clock.iterations), np.uint32(lane.clock.replication), np.uint32)[0]
@@ -172,6 +173,6 @@ def _merge(lane: Lane, queue: Queue) -> None:
             row = following
         else:
             older.count, older.is_merged = older.count + newer.count, True
-            older.entered += (newer.entered - older.entered) * newer.count / older.count
-            older.born += (newer.born - older.born) * newer.count / older.count
+            older.entered += (newer.entered - older.entered) * (newer.count / older.count)
+            older.born += (newer.born - older.born) * (newer.count / older.count)
             _unlinked(lane, queue, row, following)

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxteg.analysis.event_net import Numbers
 from jaxteg.analysis.parts import part_flow
+from jaxteg.analysis.simultaneous import Stage, finishing_stages
 from jaxteg.engine.events import arrays
 from jaxteg.engine.events.arrays import UNLIMITED
 from jaxteg.engine.events.layout import DrawRows, Layout, Watch
@@ -52,6 +53,14 @@ class Wiring:
         counters, takes = (self.net.places[name] for name in self.activities[a].first_come), self.numbers[a].takes
         return {counter: takes[counter] for counter in counters if counter in takes}
 
+    def _in_turn(self, a: int) -> list[int]:
+        return [c for name in self.activities[a].in_turn if (c := self.net.places[name]) in self.numbers[a].needs]
+
+    def _turn_rivals(self, a: int) -> list[Fields]:
+        """One need of each other activity that takes its turn at one of the same places."""
+        needs = (self.needs[b][counter] for counter in self._in_turn(a) for b in self.users[counter] if b != a)
+        return list({need["activity"]: need for need in needs if need.get("in_turn")}.values())
+
     def _timed_places(self) -> Iterator[int]:
         """The places in which it matters when each token came."""
         yield from (c for what, c in self.layout.spans if what == "stays" and isinstance(c, int))
@@ -70,6 +79,8 @@ class Wiring:
         needs = {
             c: {"least": n, "each": n if activity.races else 0, "has_memory": has_memory} for c, n in own.needs.items()
         }
+        for counter in self._in_turn(a):
+            needs[counter]["in_turn"] = True
         needs |= {self.layout.mirrors[c]: {"least": 1 - n} for c, n in own.below.items()}
         needs |= {self.layout.guards[a]: {"least": 1}} if a in self.layout.guards else {}
         return {counter: {"activity": a, "counter": counter, **need} for counter, need in needs.items()}
@@ -121,10 +132,12 @@ class Wiring:
         Under `race` a start takes nothing, so it comes last, and immediate transitions finish before timed ones.
         """
         starts, finishes, contested, has_racers = [], [], self._contested(), any(self.racers.values())
-        for a, activity in enumerate(self.activities):
-            priority, races = float(evaluate(activity.priority, design)), activity.races
+        priorities = [float(evaluate(activity.priority, design)) for activity in self.activities]
+        stages = finishing_stages(self.net, self.numbers, priorities)
+        for a, (activity, priority) in enumerate(zip(self.activities, priorities, strict=True)):
+            races, by_name = activity.races, 0 if activity.races and has_racers else -a
             starts.append((not races, priority, not activity.first_come, -a if races else 0))
-            finishes.append((races and activity.delay.is_zero, priority, not races, 0 if races and has_racers else -a))
+            finishes.append((stages[a], races and activity.delay.is_zero, priority, not races, by_name))
         start, finish = ({key: rank for rank, key in enumerate(sorted(set(keys)))} for keys in (starts, finishes))
         starting, finishing = Counter(starts[a] for a in contested), Counter(finishes)
         return [
@@ -132,6 +145,7 @@ class Wiring:
                 "is_contested": a in contested,
                 "start_rank": start[starts[a]],
                 "finish_rank": finish[finishes[a]],
+                "finishes_late": stages[a] != Stage.WORK,
                 "start_ticket": ticket if a in contested and starting[starts[a]] > 1 else NONE,
                 "finish_ticket": ticket if finishing[finishes[a]] > 1 else NONE,
             }
@@ -153,7 +167,9 @@ class Wiring:
     def _owner(self, counter: int) -> Fields:
         """The only activity that needs the counter, if arcs alone decide whether it has enough."""
         needs = [self.needs[a][counter] for a in self.users.get(counter, ())[:2]]
-        if len(needs) != 1 or needs[0].get("each") or counter == self.layout.guards.get(needs[0]["activity"]):
+        if len(needs) != 1 or needs[0].get("each") or needs[0].get("in_turn"):
+            return {}
+        if counter == self.layout.guards.get(needs[0]["activity"]):
             return {}
         return {"owner": needs[0]["activity"], "least": needs[0]["least"]}
 
@@ -204,6 +220,7 @@ class Wiring:
             "takes": moves.span(takes),
             "gives": moves.span(gives),
             "first_come": moves.span(self._moves(self._first_come(a))),
+            "turn_rivals": needs.span(self._turn_rivals(a)),
             "gives_way": bool(activity.first_come) and not any(c in self.parts for c in self._first_come(a)),
             "lot": lot,
             "renews": a in self.releases and any(counter in self.parts for counter in own.takes),

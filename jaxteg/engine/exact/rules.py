@@ -74,6 +74,9 @@ def wired(model: Model, design: Designs, scope: Scope) -> WiredNet:
         if calendars := [*reads(activity.guard, "calendar"), *reads(activity.speed, "calendar")]:
             cause = f'transition "{activity.name}" follows the calendar "{calendars[0]}"'
             raise NoExactAnswerError(cause, where_is(structure, activity))
+        if activity.in_turn:
+            cause = f'transition "{activity.name}" takes "{activity.in_turn[0]}" in strict order'
+            raise NoExactAnswerError(cause, where_is(structure, activity))
     found = [_phases(structure, activity, design, scope.any_delay) for activity in net.activities]
     wirings = _wirings(model, scope.watches)
     if (kind := (structure, columns(net.wiring_inputs, design).tobytes())) not in wirings.by_kind:

@@ -14,6 +14,7 @@ from jaxteg.analysis.recursion.derivation import Derived
 from jaxteg.analysis.recursion.pools import NEVER
 from jaxteg.engine.maxplus.program import Program
 from jaxteg.engine.runtime.sizes import power_of_two
+from jaxteg.model.instants import resolution_of, shortest_of
 from jaxteg.model.rounding import ceil_div
 from jaxteg.model.space.designs import Designs, row_labels
 
@@ -26,7 +27,9 @@ _LEAST_MARGIN = 8  # steps; margins are rounded up, so that few kernels are comp
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """Live designs of one program, as numbers. Times are in each design's own `unit`, its largest mean delay.
+    """Live designs of one program, as numbers. Times are in each design's own `unit`.
+
+    That is its longest mean delay, or its shortest if durations are recorded, since their bins are counted from it.
 
     An output that runs behind the other nodes needs some steps before its first cycle. A batch takes as many as its
     slowest design needs, and in the others the first firings do not happen yet. So all reach each cycle together.
@@ -37,6 +40,7 @@ class Batch:
     scale: np.ndarray  # (designs, nodes): the factor on a node's standard draw
     shift: np.ndarray
     unit: np.ndarray
+    resolution: np.ndarray  # in the model's unit: times that differ by no more are one instant
     shapes: np.ndarray  # equal for designs that can share draws
     depth: np.ndarray  # (designs, nodes): the past firings that are still needed
     delicate: np.ndarray  # whether the design needs float64
@@ -52,7 +56,7 @@ class Batch:
     def of(cls, program: Program, derived: Derived, recorded: int = 0) -> Batch:
         """The batch of these designs. `recorded` firings of each node are kept, even if the recursion needs fewer."""
         designs, lags, means = derived.designs, program.graph.lags(derived.designs), program.net.means(derived.designs)
-        unit = np.where(means.any(1), means.max(1), 1.0)
+        unit = shortest_of(means) if program.recorded else np.where(means.any(1), means.max(1), 1.0)
         scale, shift = scales_and_shifts(program, designs, unit)
         batch = cls(
             designs,
@@ -60,6 +64,7 @@ class Batch:
             scale,
             shift,
             unit,
+            resolution_of(means),
             row_labels(_what_sets_draws(program, derived), len(designs)),
             np.maximum(program.largest_per_source(lags), recorded),
             _is_delicate(program, designs, means, unit) | (lags.max(1, initial=0) * program.stride > _LONG_LAG),
@@ -92,6 +97,11 @@ class Batch:
     def steps_to(self, cycles: int) -> int:
         """The steps after which a run without forks has made so many cycles."""
         return self.head_start + ceil_div(cycles, len(self.program.outputs)) if cycles else 0
+
+    @cached_property
+    def rebases(self) -> bool:
+        """Whether times are kept small by taking an offset off them. With a long history that costs too much."""
+        return self.program.can_rebase and int(self.lags.max(initial=0)) * self.program.stride <= _LONG_LAG
 
     @cached_property
     def initial(self) -> np.ndarray:

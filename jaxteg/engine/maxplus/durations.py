@@ -12,41 +12,44 @@ import numpy as np
 
 from jaxteg.stats.quantiles import BIN_WIDTH, BINS, FIRST_BIN, condensed
 
-ROUNDING = 1e-12  # of the time, within which two instants are one
 MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2**64 over the golden ratio: its multiples spread evenly
 
 _EMPTY = np.iinfo(np.uint64).max
 
 
 class Asked(NamedTuple):
-    """One measure of the durations of some recorded `stays`. Its `argument` has an entry for each design."""
+    """One measure of the durations of some recorded `stays`. Its arrays have an entry for each design."""
 
     stays: list[str]
     pairs: list[int]
     is_percentile: bool
-    argument: np.ndarray  # a level from 0 to 1, or a limit in the design's unit
+    level: np.ndarray  # of a percentile, from 0 to 1
+    limit: np.ndarray  # in the design's unit: only durations above it are counted
+
+    def of(self, designs: np.ndarray) -> Asked:
+        return self._replace(level=self.level[designs], limit=self.limit[designs])
 
 
 class Tally:
     """One measure in one segment, for some designs and replications."""
 
     def __init__(self, asked: Asked, designs: np.ndarray, lanes: int) -> None:
-        self.asked, self.designs, self.argument = asked, designs, asked.argument[designs]
+        self.asked, self.designs = asked.of(designs), designs
         bins = BINS if asked.is_percentile else 1
         self.counts = np.zeros((len(designs), bins * lanes), np.int64)  # by bin and lane
         self.samples = np.full(self.counts.shape, _EMPTY)  # a rank by lot, and then the bits of a duration
 
-    def add(self, durations: np.ndarray, first: int, rounding: np.ndarray) -> None:
+    def add(self, durations: np.ndarray, first: int) -> None:
         """Count `durations` of shape (designs, steps, pairs, lanes), which begin with step `first` of the run."""
         durations = durations if len(self.asked.pairs) == durations.shape[2] else durations[:, :, self.asked.pairs]
         if not self.asked.is_percentile:
-            self.counts += (durations > (self.argument + rounding)[:, None, None, None]).sum((1, 2))
+            self.counts += (durations > self.asked.limit[:, None, None, None]).sum((1, 2))
             return
         # A bin stands for one of its durations, picked by lot. So the width of the bins adds noise, but no bias.
         _, steps, pairs, lanes = durations.shape
         serials = np.arange(first * pairs, (first + steps) * pairs).astype(np.uint64) * MIXER
         ranks = ((serials ^ (serials >> 29)) * MIXER >> 32) << 32  # a hash, in the upper half of a word
-        for own, least, counts, samples in zip(durations, rounding, self.counts, self.samples, strict=True):
+        for own, least, counts, samples in zip(durations, self.asked.limit, self.counts, self.samples, strict=True):
             above_zero = np.flatnonzero(own > least)
             rows, bits = above_zero // lanes, own.take(above_zero).astype(np.float32).view(np.int32)
             bins = (bits // BIN_WIDTH - FIRST_BIN).clip(1, BINS - 1) * lanes + (above_zero - rows * lanes)
@@ -58,7 +61,7 @@ class Tally:
     def top(self, fired: np.ndarray, unit: np.ndarray) -> np.ndarray:
         """The numerator, of shape (designs, lanes), given how many durations there were."""
         if not self.asked.is_percentile:
-            return np.where(self.argument[:, None] >= 0, fired - self.counts, 0)
+            return np.where(self.asked.limit[:, None] >= 0, fired - self.counts, 0)
         counts, samples = (
             own.reshape(len(own), BINS, -1).swapaxes(1, 2).reshape(-1, BINS) for own in (self.counts, self.samples)
         )
@@ -66,4 +69,4 @@ class Tally:
             np.where(counts > 0, samples.astype(np.uint32).view(np.float32), 0) * unit.repeat(fired.shape[1])[:, None]
         )
         counts[:, 0] = fired.ravel() - counts[:, 1:].sum(1)
-        return condensed(times, counts, self.argument.repeat(fired.shape[1])).reshape(fired.shape)
+        return condensed(times, counts, self.asked.level.repeat(fired.shape[1])).reshape(fired.shape)

@@ -16,6 +16,7 @@ from jaxteg.engine.interface import Ratio, Setup, Totals
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.tree import ONE
+from jaxteg.model.instants import end_of_instant, resolution_of
 from jaxteg.model.measures import OF_PLACE, Measure
 from jaxteg.model.model import Model
 from jaxteg.model.moments import repair_share
@@ -24,8 +25,6 @@ from jaxteg.model.space.designs import Designs
 # Successive blocks of firings from the start: their indices, and their times with shape
 # (designs, nodes, firings, replications).
 Blocks = Iterator[tuple[np.ndarray, np.ndarray]]
-
-_SAME_INSTANT = 1 + 1e-11  # so that rounding cannot push an event at the end past it
 
 
 class _Sums(NamedTuple):
@@ -76,12 +75,14 @@ def _end_time(blocks: Blocks, last: np.ndarray, until: float, shape: tuple[int, 
     return np.minimum(end, until)
 
 
-def _sums(blocks: Blocks, graph: EventGraph, limit: np.ndarray, end: np.ndarray, timeless: np.ndarray) -> _Sums:
+def _sums(
+    blocks: Blocks, graph: EventGraph, limit: np.ndarray, end: np.ndarray, timeless: np.ndarray, resolution: np.ndarray
+) -> _Sums:
     departures, arrivals = np.array(list(graph.stays.values()), int).reshape(-1, 2).T
-    sums = [0, 0, 0]
+    sums, latest = [0, 0, 0], end_of_instant(end, resolution[:, None])
     for index, times in blocks:
         left = end[:, None, None] - times
-        counted = (index < limit[..., None, None]) & (times <= end[:, None, None] * _SAME_INSTANT)
+        counted = (index < limit[..., None, None]) & (times <= latest[:, None, None])
         waits = np.where(counted[:, departures], times[:, departures] - times[:, arrivals], 0)
         block = counted.sum(2), np.where(counted, left, 0).sum(2), waits.sum(2)
         sums = [total + part for total, part in zip(sums, block, strict=True)]
@@ -119,7 +120,7 @@ def finite_totals(
     with np.errstate(divide="ignore", invalid="ignore"):
         if (np.where(pace.T > 0, end.max(1)[:, None] / pace.T, 0) > limits.CYCLES).any():
             raise InputError(f"the run would take more than the limit of {limits.CYCLES:,} cycles. End it earlier.")
-    sums = _sums(recording(), graph, limit, end, timeless=pace.T == 0)
+    sums = _sums(recording(), graph, limit, end, pace.T == 0, resolution_of(means))
     ratios = {name: _ratio(Measure.named(name), setup.model, graph, designs, sums, end) for name in setup.measures}
     return Totals({name: (top[:, None], bottom[:, None]) for name, (top, bottom) in ratios.items()})
 

@@ -79,7 +79,8 @@ class Gauges:
             stays, is_percentile = self._stays_of(measure), measure.kind == "percentile"
             pairs = [pair for name in stays for pair in range(batch.program.recorded)[batch.program.stays[name]]]
             argument = columns([self.model.expression(measure.arguments[1])], batch.designs)[:, 0]
-            found[str(measure)] = Asked(stays, pairs, is_percentile, argument / (100 if is_percentile else batch.unit))
+            limit = (batch.resolution + (0 if is_percentile else argument)) / batch.unit
+            found[str(measure)] = Asked(stays, pairs, is_percentile, argument / 100, limit)
         return found
 
     def ratio(self, measure: Measure, readings: Readings) -> Ratio:

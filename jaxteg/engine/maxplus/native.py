@@ -177,8 +177,7 @@ class _Group:
         for node in set(plan.carried).difference(plan.ringed):
             code.store(latest[node], self.rings[node].start)
         self._add_to_sums(totals, 1)
-        if self.form.element == "float32":
-            code.for_each(given.rebases, lambda _: self._rebase(latest[plan.output]))
+        code.for_each(given.rebases, lambda _: self._rebase(latest[plan.output]))
 
     def _step(self, i: Value, state: list[Value]) -> list[Value]:
         given, plan, size = self.given, self.form.plan, self.kind.bytes

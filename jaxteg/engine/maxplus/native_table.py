@@ -191,5 +191,4 @@ class Forward(TableCode):
 
         code.for_each(given.steps, lambda step: self._step(group, step))
         code.for_each(given.pair_count, flush_total)
-        if self.form.element == "float32":
-            code.for_each(given.rebases, rebase)
+        code.for_each(given.rebases, rebase)

@@ -91,7 +91,7 @@ def _kernel_of(job: Job, schedule: Schedule) -> Hashable:
 def check_on(job: Job, schedule: Schedule, devices: Devices) -> None:
     """Raise unless each device agrees with the CPU on a few of the designs, among them the one with most history."""
     rows = np.unique([0, job.batch.depth.sum(1).argmax(), len(job.batch) - 1])
-    asked = {name: own._replace(argument=own.argument[rows]) for name, own in job.asked.items()}
+    asked = {name: own.of(rows) for name, own in job.asked.items()}
     replications, segments = _CHECKED_REPLICATIONS, _CHECKED_SEGMENTS
     small = Job(job.batch[rows], job.key, replications, 0, segments, None, False, sums_work=job.sums_work, asked=asked)
     expected = run_on_cpu(small, Wishes(sum(segments), schedule.dtype == np.float64, "table"))
@@ -102,7 +102,7 @@ def check_on(job: Job, schedule: Schedule, devices: Devices) -> None:
 
 
 def _compared(found: Outcome, expected: Outcome) -> Iterator[tuple[str, np.ndarray, np.ndarray, float]]:
-    """What must agree: its name, both values, and their scale. Times are in units of the longest mean delay."""
+    """What must agree: its name, both values, and their scale. Times are in each design's unit."""
     ours, theirs = found.readings, expected.readings
     yield "clocks", ours.clocks, theirs.clocks, 1
     yield "waits", ours.stays, theirs.stays, sum(_CHECKED_SEGMENTS)

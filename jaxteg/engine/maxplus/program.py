@@ -116,8 +116,13 @@ class Program:
 
     @cached_property
     def rebase_every(self) -> int:
-        """The steps after which a common offset is taken off all float32 times."""
+        """The steps after which a common offset is taken off all times."""
         return max(_REBASE_EVERY // power_of_two(self.stride), 1)
+
+    @cached_property
+    def can_rebase(self) -> bool:
+        """Whether every time follows from earlier ones. A node without inputs fires at 0, which no offset may move."""
+        return len(set(self.graph.targets.tolist())) == len(self.graph.nodes)
 
     @cached_property
     def moves_as_one(self) -> bool:
@@ -127,7 +132,7 @@ class Program:
         inside = graph.components[graph.sources] == graph.components[graph.targets]
         inside &= (graph.sources != graph.targets) | np.isin(graph.sources, graph.timed)  # others only keep a maximum
         on_circuits = set(graph.components[graph.sources[inside]].tolist())
-        return len(together) == 1 and on_circuits == together and len(set(graph.targets.tolist())) == len(graph.nodes)
+        return len(together) == 1 and on_circuits == together and self.can_rebase
 
     @cached_property
     def waited_for(self) -> list[int]:

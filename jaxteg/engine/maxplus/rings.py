@@ -31,7 +31,7 @@ class Call(NamedTuple):
     first: Index  # the step, as far as the rings need it
     steps: Index
     groups: Index
-    rebases: Index | bool  # whether a common offset is then taken off all float32 times
+    rebases: Index | bool  # whether a common offset is then taken off all times
 
 
 class State(NamedTuple, Generic[Memory]):

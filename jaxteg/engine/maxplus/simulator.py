@@ -212,7 +212,8 @@ class MaxPlusRun:
         is_long = self.options.replications >= _GROWTH_REPLICATIONS and self.position >= _GROWTH_CYCLES
         if is_long and self.simulator.is_random:
             elapsed = readings.clocks[:, -1] - readings.clocks[:, 0]
-            least = (2 * batch.lags.sum(1) + _SPARE_DELAYS) * batch.program.stride
+            longest = net.means(batch.designs).max(1) / batch.unit
+            least = (2 * batch.lags.sum(1) + _SPARE_DELAYS) * batch.program.stride * longest
             for arc in arcs:
                 behind = elapsed[:, readings.column(arc.target)] - elapsed[:, readings.column(arc.source)]
                 seen[arc.name] = behind.mean(1) > _GROWTH_DEVIATIONS * behind.std(1) + least

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from jaxteg.engine.maxplus.durations import ROUNDING, Tally
+from jaxteg.engine.maxplus.durations import Tally
 from jaxteg.engine.maxplus.job import Outcome
 from jaxteg.engine.maxplus.kernels import Kernel, kernel_for, steps_to_take
 from jaxteg.engine.maxplus.packing import Chunk, steps_per_call
@@ -59,7 +59,7 @@ class SlabTask(Task[Operand]):
                 if turn == 0:
                     self._note_margin(slab, segment, 0)
             if steps:
-                rebases = self.done % period + steps >= period
+                rebases = job.batch.rebases and self.done % period + steps >= period
                 call = Call(self.done % RING_PERIOD, steps, len(self.chunk.members), rebases)
                 states = self.kernel.advance(states, slab, call)
             self.done += steps
@@ -89,11 +89,8 @@ class SlabTask(Task[Operand]):
     def _tally(self, tallies: Iterable[Tally], state: State[Operand], steps: int) -> None:
         pairs = self.job.batch.program.recorded
         records = self.by_slot(np.asarray(state.records))[self.group, : steps * pairs, self.slot]
-        rounding = ROUNDING * (self.offset + self.read(state)[0]).max((1, 2))
         for tally in tallies:
-            tally.add(
-                records.reshape(-1, steps, pairs, self.count), self.done - steps - self.job.batch.head_start, rounding
-            )
+            tally.add(records.reshape(-1, steps, pairs, self.count), self.done - steps - self.job.batch.head_start)
 
     def _note_margin(self, slab: Slab, bound: int, step: int) -> None:
         if margin := self.job.batch.margin:

@@ -112,17 +112,16 @@ def advance(
                 records = repeat(features.recorded, record, records)
             return buffer, totals, records, row(buffer, header[OUTPUT_BASE] + (k & header[OUTPUT_MASK]))
 
-        offset = jnp.zeros(buffer.shape[1:], buffer.dtype)
-        totals = jnp.zeros((pairs, *offset.shape), offset.dtype)
-        buffer, totals, records, output = repeat(call.steps, step, (buffer, totals, records, offset))
-        if buffer.dtype == jnp.float32:  # keep the times small, and so precise
-            offset = jnp.where(call.rebases, output, 0)
+        output = jnp.zeros(buffer.shape[1:], buffer.dtype)
+        totals = jnp.zeros((pairs, *output.shape), output.dtype)
+        buffer, totals, records, output = repeat(call.steps, step, (buffer, totals, records, output))
+        offset = jnp.where(call.rebases, output, 0)  # it keeps the times small, and so precise
 
-            def lower(slot: Array, buffer: Buffer) -> Buffer:
-                index = header[FIRST_ROW] + slot
-                return with_row(buffer, row(buffer, index) - offset, index)
+        def lower(slot: Array, buffer: Buffer) -> Buffer:
+            index = header[FIRST_ROW] + slot
+            return with_row(buffer, row(buffer, index) - offset, index)
 
-            buffer = buffer - offset if lanes.wide else repeat(header[ROWS] * call.rebases, lower, buffer)
+        buffer = buffer - offset if lanes.wide else repeat(header[ROWS] * call.rebases, lower, buffer)
         return (buffer,), added(sums, jnp.concatenate([offset[None], totals]), group), records
 
     return repeat(call.groups, advance_group, state)

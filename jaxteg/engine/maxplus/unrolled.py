@@ -108,12 +108,10 @@ def advance(plan: StepPlan, lanes: Lanes, state: TracedState, tables: Tables, dr
             records = recorded(records, stay, group, i * plan.recorded + index)
         return last, rings, tuple(total + stay for total, stay in zip(totals, stays, strict=True)), records
 
-    offset = jnp.zeros_like(last[plan.output])
-    totals = (offset,) * len(plan.pairs)
+    totals = (jnp.zeros_like(last[plan.output]),) * len(plan.pairs)
     last, rings, totals, records = repeat(call.steps, summed_step, (last, rings, totals, records), _UNROLL)
-    if shared.dtype == jnp.float32:  # keep the times small, and so precise
-        offset = jnp.where(call.rebases, last[plan.output], 0)
-        rings = {node: ring - offset for node, ring in rings.items()}
+    offset = jnp.where(call.rebases, last[plan.output], 0)  # it keeps the times small, and so precise
+    rings = {node: ring - offset for node, ring in rings.items()}
     for node in plan.carried:
         if node not in rings:
             shared = with_row(shared, last[node] - offset, design.base[node])

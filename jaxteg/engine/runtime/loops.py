@@ -38,6 +38,7 @@ _ANY_CARD = 7, 5  # what a function is lowered for; only its kernel is compiled 
 _SOURCES = (
     *("events/*.py", "random/*.py", "runtime/*.py"),
     *("../model/calendars.py", "../model/expressions/tree.py", "../model/rounding.py", "../stats/quantiles.py"),
+    "../model/instants.py",
 )
 
 

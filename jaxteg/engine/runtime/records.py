@@ -16,7 +16,7 @@ Single = Annotated[float, np.float32]
 
 NONE = -1  # in place of a row's number
 
-_PLAIN = {int: np.int32, float: np.float64, bool: np.bool_}
+_PLAIN = {int: np.int32, float: np.float64, complex: np.complex128, bool: np.bool_}
 
 
 if TYPE_CHECKING:

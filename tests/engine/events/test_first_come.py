@@ -1,10 +1,15 @@
 """`first_come`, releases, weights of 0 and named measures, in nets written by hand."""
 
+import random
+
 import pytest
+import simpy
+import yaml
 
 import jaxteg
 from scripts.yardsticks.services import erlang_c
 from tests.nets import covers, place
+from tests.test_cases import CASES
 
 
 def two_queues(**keys):
@@ -57,3 +62,38 @@ def test_a_weight_of_0_never_wins_but_needs_a_rival():
     assert result["throughput(left)"].mean[0] == 0 and covers(result["throughput(left)"][1], 0.5)
     with pytest.raises(jaxteg.InputError, match="weight is 0"):
         jaxteg.load({"transitions": {"t": {"delay": 1, "weight": 0}}})
+
+
+def waits_in_strict_order(parts):
+    """Of small and big requests for a crew of six, from SimPy's container, which lets none overtake."""
+    env, rng, waits = simpy.Environment(), random.Random(1), {1: [], 5: []}
+    crew = simpy.Container(env, 6, init=6)
+
+    def part(size):
+        came = env.now
+        yield crew.get(size)
+        waits[size].append(env.now - came)
+        yield env.timeout(rng.expovariate(1 / 1.5))
+        crew.put(size)
+
+    def source():
+        for _ in range(parts):
+            yield env.timeout(rng.expovariate(1))
+            env.process(part(5 if rng.random() < 0.2 else 1))
+
+    env.process(source())
+    env.run()
+    return [sum(own) / len(own) for own in waits.values()]
+
+
+def test_small_requests_overtake_unless_the_order_is_strict():
+    keys = yaml.safe_load((CASES / "big_and_small.yaml").read_text().replace("mean=2", "mean=1.5"))
+    found = {}
+    for order in ("first_fit", "strict"):
+        keys["line"]["resource_order"] = order
+        result = jaxteg.simulate(jaxteg.load(keys), measures=["wait(small)", "wait(big)"], rtol=0.02)
+        found[order] = [result[name].mean[0] for name in ("wait(small)", "wait(big)")]
+    assert found["strict"] == pytest.approx(waits_in_strict_order(100_000), rel=0.08)
+    assert found["first_fit"][0] < 0.6 * found["strict"][0]
+    with pytest.raises(jaxteg.InputError, match="in strict order"):
+        jaxteg.simulate(jaxteg.load(keys), engine="exact")

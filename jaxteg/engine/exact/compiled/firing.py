@@ -202,7 +202,8 @@ def next_steps(walk: Walk, state: State, chosen: Rows[int]) -> tuple[int, bool]:
     if not tied:
         return ended, False
     first_come = rules.net.activities[contenders[0]].first_come
-    if ended and first_come.first < first_come.last:  # a finish may bring further rivals
+    has_work_left = ended > 0 and not rules.net.activities[chosen[0]].finishes_late
+    if has_work_left and first_come.first < first_come.last:  # its finish may bring further rivals
         return ended, False
     for index in each(tied):
         chosen[index] = contenders[index]
@@ -211,7 +212,7 @@ def next_steps(walk: Walk, state: State, chosen: Rows[int]) -> tuple[int, bool]:
 
 @inlined
 def _claim(net: Net, state: State, activity: int) -> tuple[int, int, bool, int, int]:
-    """An activity's claim to start next, as in `lots.first_comers`. The least wins."""
+    """An activity's claim to start next, as in `lots._claim`. The least wins."""
     given, waited, instant, serial = net.activities[activity], UNLIMITED, 0, 0
     for move in range(given.first_come.last - 1, given.first_come.first - 1, -1):
         row = runs.first_run(state, net.outline.activities + net.moves[move].queue)

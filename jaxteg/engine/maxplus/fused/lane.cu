@@ -58,10 +58,10 @@ DEVICE void keep_in_step(const Lane& lane, int base, int mask, int depth, int k)
   for (int age = 1; age < depth; age++) firing(lane, base, mask, k - age) = firing(lane, base, mask, k - age - 1);
 }
 
-// Times in float32 are kept small, and so precise: when k is a multiple of the period, an offset is taken off them all.
+// Times are kept small, and so precise: when k is a multiple of the period, an offset is taken off them all.
 DEVICE int next_rebase(const AdvanceArguments& given, int k) { return (k / given.period + 1) * given.period; }
 
-DEVICE bool rebases(const AdvanceArguments& given, int k) { return sizeof(real) == 4 && k % given.period == 0; }
+DEVICE bool rebases(const AdvanceArguments& given, int k) { return given.rebases && k % given.period == 0; }
 
 DEVICE void rebase(const AdvanceArguments& given, const Lane& lane, real offset) {
 #pragma unroll 1
@@ -70,16 +70,16 @@ DEVICE void rebase(const AdvanceArguments& given, const Lane& lane, real offset)
 }
 
 // Count one duration of a recorded pair in step k, for each measure that asks for it: as `durations.Tally.add`.
-DEVICE void tally(const AdvanceArguments& given, const Lane& lane, int pair, int k, real duration, real now) {
-  const double rounding = ROUNDING * (now + given.steps);
+DEVICE void tally(const AdvanceArguments& given, const Lane& lane, int pair, int k, real duration) {
 #pragma unroll 1
   for (int index = 0; index < given.tallies; index++) {
     const Asked asked = given.asked[index * given.recorded + pair];
     if (asked.position < 0) continue;
     u64* counts = given.bins + (i64(lane.design) * given.bin_rows + asked.first_row) * given.width + lane.replication;
+    const bool is_above = duration > of_design(given, lane, given.limits, index);
     if (!asked.is_percentile) {
-      *counts += duration > of_design(given, lane, given.limits, index) + rounding;
-    } else if (duration > rounding) {
+      *counts += is_above;
+    } else if (is_above) {
       const int bits = bits_of(float(duration)), bin = least(greatest(bits / BIN_WIDTH - FIRST_BIN, 1), BINS - 1);
       const u64 serial = u64((given.first_serial + (k - given.first)) * asked.pairs + asked.position) * MIXER;
       const u64 ranked = (serial ^ serial >> 29) * MIXER >> 32 << 32 | unsigned(bits);

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxteg.analysis.recursion.pools import NEVER
 from jaxteg.engine.maxplus.batch import Batch
-from jaxteg.engine.maxplus.durations import MIXER, ROUNDING, Asked
+from jaxteg.engine.maxplus.durations import MIXER, Asked
 from jaxteg.engine.maxplus.fused.programs import Unit, text_of, unit
 from jaxteg.engine.maxplus.packing import Chunk
 from jaxteg.engine.maxplus.recursion import fire
@@ -43,6 +43,7 @@ _ARGUMENTS = {
     "first": "int",  # the step, as far as the rings need it
     "steps": "int",
     "period": "int",  # the steps between two rebasings
+    "rebases": "int",  # whether there are any
     # Tables of shape (items, designs):
     "shape": "const int*",
     "scale": "const real*",
@@ -106,9 +107,7 @@ def advance_unit(form: Form) -> tuple[Unit, Struct]:
     """The kernel `advance` for one form, and the struct of its arguments."""
     declared, own_arguments, body = _table(form) if form.plan is None else _written_out(form, form.plan)
     arguments = Struct("AdvanceArguments", _ARGUMENTS | own_arguments)
-    numbers = constants(
-        IN_SHARED_MEMORY=form.in_shared_memory, ROUNDING=ROUNDING, BINS=BINS, BIN_WIDTH=BIN_WIDTH, FIRST_BIN=FIRST_BIN
-    )
+    numbers = constants(IN_SHARED_MEMORY=form.in_shared_memory, BINS=BINS, BIN_WIDTH=BIN_WIDTH, FIRST_BIN=FIRST_BIN)
     parts = [numbers, f"constexpr u64 MIXER = {MIXER}u;", _ASKED, *declared, arguments, text_of("lane"), *body]
     return unit(parts, {"advance": arguments}), arguments
 
@@ -135,7 +134,7 @@ def _written_out(form: Form, plan: StepPlan) -> tuple[list[object], dict[str, st
         for index, stay in enumerate(stays):
             code.line(f"own.total[{index}] += {stay};")
         for index, stay in enumerate(stays[: plan.recorded]):
-            code.line(f"tally(given, lane, {index}, k, {stay}, {last[plan.output]});")
+            code.line(f"tally(given, lane, {index}, k, {stay});")
     sizes = constants(
         CARRIED=len(plan.carried),
         PAIRS=len(plan.pairs),
@@ -207,10 +206,11 @@ def advance_tables(batch: Batch, schedule: Schedule, chunk: Chunk, asked: Sequen
         "shift": batch.shift[designs].T[kept.shifted].astype(schedule.dtype),
         "lag": batch.lags[designs].T[kept.lagged].astype(np.int32),
         "ahead": (batch.ahead[designs].T[kept.drawn] * program.rows).astype(np.int32),
-        "limits": np.array([own.argument[designs] for own in asked], float),
+        "limits": np.array([own.limit[designs] for own in asked], float),
         "asked": _asked_table(asked, program.recorded),
     }
-    values = {"designs": len(designs), "period": program.rebase_every, "recorded": program.recorded}
+    values = {"designs": len(designs), "recorded": program.recorded}
+    values |= {"period": program.rebase_every, "rebases": int(batch.rebases)}
     own = _entry_tables(batch, designs, rings) if plan is None else _ring_arguments(plan, rings)
     return Tables(arrays | own.arrays, values | own.values | {"bin_rows": first_bin_rows(asked)[-1]})
 

@@ -49,7 +49,7 @@ DEVICE void advance_in_thread(const AdvanceArguments& given, unsigned thread, re
       real duration = firing(lane, stay.base[0], stay.mask[0], k) - firing(lane, stay.base[1], stay.mask[1], k);
       if (HAS_FORKS) duration *= drawn(lane, stay.turn);
       lane.sums[(1 + pair) * lane.lanes] += duration;
-      if (pair < given.recorded) tally(given, lane, pair, k, duration, now);
+      if (pair < given.recorded) tally(given, lane, pair, k, duration);
     }
     if (rebases(given, k + 1)) rebase(given, lane, now);
     lane.draws += given.rows * TILE;

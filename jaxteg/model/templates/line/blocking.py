@@ -20,7 +20,7 @@ def blocked_machines(plan: Plan, station: Station) -> str | None:
         return _mean(station, [_watch_shelves(plan, station)])
     if not plan.rooms_ahead(station):
         return None
-    if len(plan.inlets(station)) > 1 or station.patience or station.needs or station.calendar:
+    if len(plan.inlets(station)) > 1 or station.patience or station.needs or station.calendar or station.runs_out:
         return _without_room(plan, station)
     return _mean(station, [_watch_claims(plan, station)])
 

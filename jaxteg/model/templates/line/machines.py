@@ -46,6 +46,8 @@ class Machines:
             step.keys["guard"] = f"{station.calendar} > 0"
         if plan.competes(station):  # parts move on first, since that may unblock a rival
             step.keys |= {"first_come": [*inlet.queues, *free], "priority": -1}
+            if plan.line.has_strict_order and station.needs:  # a part's place in line dates from joining its queue
+                step.keys |= {"first_come": inlet.queues or [*free], "in_turn": [*station.needs]}
         elif len(plan.inlets(station)) > 1:  # a raw part waits to see whether the last one comes back
             step.keys["first_come"] = inlet.queues or [*free]
         if not inlet.queues:  # parts that come back go before raw ones

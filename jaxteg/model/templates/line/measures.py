@@ -74,7 +74,7 @@ def _states(plan: Plan, station: Station) -> dict[str, str]:
         "off": f"share({station.calendar} == 0)" if station.calendar else nothing,
     }
     rest = " - ".join(["1", spelled("utilization", name), *(found[k] for k in ("setup", "off") if found[k] != nothing)])
-    if plan.routes.never_waits(station) and not station.needs:
+    if plan.routes.never_waits(station) and not station.needs and not station.runs_out:
         return found | {"blocked": f"max({rest}, 0)", "starved": nothing}
     if plan.needs_watcher(station) and not plan.line.variant.watchers:
         return found

@@ -65,6 +65,11 @@ class Station:
         return self.rework is not None and self.rework_to is None
 
     @property
+    def runs_out(self) -> bool:
+        """Whether its times come from a trace, at whose end it has no more work."""
+        return any(re.search(r"\btrace\s*\(", delay) for delay in self.delays.values())
+
+    @property
     def tells_products_apart(self) -> bool:
         return None not in self.delays or self.changeover is not None
 
@@ -126,6 +131,7 @@ class Line:
     conwip: str | None = None
     pallets: str | None = None
     resources: dict[str, str] = field(default_factory=dict)
+    has_strict_order: bool = False  # whether a call for resources holds up all later ones
     products: dict[str, str] = field(default_factory=dict)
     names: Sections = field(default_factory=lambda: {"variables": {}, "constants": {}})  # that it declares
     numbers: list[Number] = field(default_factory=list)

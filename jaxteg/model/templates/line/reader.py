@@ -14,7 +14,9 @@ SHARED_KEYS = (
     "changeover",
 )  # fmt: skip
 _OWN_KEYS = ("name", "delay", "delays", "next", "assembles")
-_LINE_ONLY = ("stations", "blocking", "conwip", "pallets", "arrivals", "when_full", "resources", "products")
+_LINE_ONLY = (
+    "stations", "blocking", "conwip", "pallets", "arrivals", "when_full", "resources", "resource_order", "products",
+)  # fmt: skip
 STATION_KEYS, LINE_KEYS = (*_OWN_KEYS, *SHARED_KEYS), (*_LINE_ONLY, *SHARED_KEYS)
 
 # A station that gives one key of a pair takes neither from the line.
@@ -32,6 +34,10 @@ def read_line(entry: Entry, model_keys: Collection[str], calendars: Collection[s
         line.blocks_before = keys["blocking"].word("`blocking`", ("after", "before")) == "before"
     for name, size in keys["resources"].mapping("`resources`").items() if "resources" in keys else ():
         line.resources[name] = values.one_more(values.text(size, name, "size"), "resources", name)
+    if "resource_order" in keys:
+        if not line.resources:
+            raise keys["resource_order"].error("`resource_order` says who gets the `resources`, but the line has none.")
+        line.has_strict_order = keys["resource_order"].word("`resource_order`", ("first_fit", "strict")) == "strict"
     for name, share in _shares(keys["products"], "`products`").items() if "products" in keys else ():
         line.products[name] = values.text(share, "share", "share", name)
     given = _listed_stations(line)
