@@ -8,23 +8,42 @@ from pathlib import Path
 from typing import Any
 
 from jaxteg.formats.nets.imported import ImportedNet, Request
-from jaxteg.formats.tables.cells import frame_sheet, read_sheets
-from jaxteg.formats.tables.columns import read_times
+from jaxteg.formats.tables.columns import read_column
+from jaxteg.formats.tables.files import frame_sheet, read_sheets
 from jaxteg.formats.tables.stations import read_stations
 from jaxteg.formats.text import decode, read_bytes
 from jaxteg.formats.yaml_file import parse_json, parse_yaml
 from jaxteg.model import limits
-from jaxteg.model.distributions import Times
 from jaxteg.model.document import Entry, Imported
 from jaxteg.model.errors import InputError, located, shorten
 from jaxteg.model.expressions.scope import parsed
 from jaxteg.model.model import Model
 from jaxteg.model.space.choices import build_model
+from jaxteg.model.table_file import ColumnRequest, Times, read_table_file
+from jaxteg.model.units import unit_named
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
 
 _DEEPEST_KEY = 9  # levels in a model
 _TABLE = re.compile(r"\.[a-z]{3,4}\s*$", re.IGNORECASE)  # a file's suffix, which no delay ends in
+
+
+class _Files:
+    """The files of one model. Each column is read once, so that the model keeps its data when it is rebuilt."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.paths = folder, set[Path]()
+        self.columns: dict[ColumnRequest, Times] = {}
+
+    def path_of(self, name: str) -> Path:
+        path = self.folder / name.replace("\\", "/")
+        self.paths.add(path.absolute())
+        return path
+
+    def __call__(self, request: ColumnRequest) -> Times:
+        if request not in self.columns:
+            self.columns[request] = read_column(self.path_of(request.file.name), request)
+        return self.columns[request]
 
 
 def load(source: Source, *, net: str | None = None, delay: str | float | None = None) -> Model:
@@ -58,12 +77,13 @@ def load_with_values(source: Source, request: Request, values: Mapping[str, Any]
         with located("the delay for untimed transitions"):
             parsed(request.delay)
     if isinstance(source, Mapping):
-        root, folder = Entry(_copied(source)), Path.cwd()
+        root, files = Entry(_copied(source)), _Files(Path.cwd())
     elif isinstance(source, str | os.PathLike):
-        root, folder = read_document(Path(source), request), Path(source).parent
+        files = _Files(Path(source).parent)
+        root = read_document(files.path_of(Path(source).name), request)
     else:
         raise InputError(f"a model is a file's path or a dict, not a {type(source).__name__}.")
-    model = build_model(_with_stations(_with_import(root, folder, request), folder), _ColumnCache(folder), {}, values)
+    model = build_model(_with_stations(_with_import(root, files, request), files), files, {}, values)
     if isinstance(root.value, Imported) or "import" in root.value:
         return model
     notes = []
@@ -107,7 +127,7 @@ def _read_net(data: bytes, out: ImportedNet) -> Imported:
     return out.finished()
 
 
-def _with_import(root: Entry, folder: Path, request: Request) -> Entry:
+def _with_import(root: Entry, files: _Files, request: Request) -> Entry:
     """The value of `import` becomes the keys of the net that it names."""
     entry = root.mapping("a model").get("import")
     if entry is None or entry.value is None:
@@ -117,7 +137,7 @@ def _with_import(root: Entry, folder: Path, request: Request) -> Entry:
     )
     if "file" not in fields:
         raise entry.error("`import` names no file. Write `import: net.pnml`, or `import: {file: net.pnml, net: NAME}`.")
-    path = folder / fields["file"].name("the file to import").replace("\\", "/")
+    path = files.path_of(fields["file"].name("the file to import"))
     imported = read_document(path, _requested(fields, request))
     if not isinstance(imported.value, Imported):
         raise entry.error("only another tool's net can be imported. Copy a model file's keys in instead.")
@@ -144,33 +164,27 @@ def _requested(fields: dict[str, Entry], flags: Request) -> Request:
     return request
 
 
-def _with_stations(root: Entry, folder: Path) -> Entry:
+def _with_stations(root: Entry, files: _Files) -> Entry:
     """A table in place of a line's `stations` becomes their list."""
     line = root.mapping("a model").get("line")
     entry = line.mapping("`line`").get("stations") if line else None
     if line is None or entry is None:
         return root
-    if hasattr(entry.value, "columns"):
-        stations = read_stations([frame_sheet(entry.value, "stations")], entry.where)
-    elif isinstance(entry.value, os.PathLike) or (isinstance(entry.value, str) and _TABLE.search(entry.value)):
-        path = folder / os.fspath(entry.value).replace("\\", "/")
-        stations = read_stations(read_sheets(path), str(path))
+    source = entry.value.get("file") if isinstance(entry.value, Mapping) else entry.value  # a station may be "file"
+    if hasattr(source, "columns"):
+        keys = {**entry.value, "file": "FRAME"} if isinstance(entry.value, Mapping) else "FRAME"
+        file, sheets, where = (
+            read_table_file(replace(entry, value=keys), "`stations`")[0],
+            [frame_sheet(source, "stations")],
+            entry.where,
+        )
+    elif isinstance(source, os.PathLike) or (isinstance(source, str) and _TABLE.search(source)):
+        file = read_table_file(entry, "`stations`")[0]
+        sheets, where = read_sheets(path := files.path_of(file.name)), str(path)
     else:
         return root
+    stations = read_stations(sheets, file, where, line.value, unit_named(str(root.value.get("time_unit"))))
     return replace(root, value={**root.value, "line": {**line.value, "stations": stations}})
-
-
-class _ColumnCache:
-    """Reads each column once, so that a model rebuilt with other constants keeps its data."""
-
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
-        self.columns: dict[tuple[str, str | None], Times] = {}
-
-    def __call__(self, name: str, column: str | None) -> Times:
-        if (name, column) not in self.columns:
-            self.columns[name, column] = read_times(self.folder / name.replace("\\", "/"), column)
-        return self.columns[name, column]
 
 
 def _copied(value: Any, depth: int = 0) -> Any:

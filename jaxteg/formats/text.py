@@ -1,21 +1,17 @@
 """Bytes to text, the way editors and spreadsheets save it."""
 
-import codecs
+import math
+import re
 import stat
 import unicodedata
 from pathlib import Path
 
+import charset_normalizer
+
 from jaxteg.model.errors import InputError, suggest
 
-_SAMPLED_BYTES = 2000  # from which an encoding is guessed
+_NARROW, _WIDE = ["utf_8", "cp1252"], ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 _SUGGESTED_FILES = 1000  # among which a misspelled name is looked for
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 def read_bytes(path: Path, most: int) -> bytes:
@@ -43,17 +39,11 @@ def read_bytes(path: Path, most: int) -> bytes:
 
 
 def decode(data: bytes, where: str) -> str:
-    """Text with `\\n` line ends and composed accents. What is not Unicode is read as Windows-1252."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    head = data[:_SAMPLED_BYTES]
-    if encoding is None and head.count(0) > len(head) // 4:  # UTF-16 without its mark
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    for attempt in [encoding] if encoding else ["utf-8", "cp1252"]:
-        try:
-            text = data.decode(attempt)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-            return unicodedata.normalize("NFC", text.replace("\ufeff", "").rstrip("\x1a"))
-    raise InputError("the file is not text in a known encoding. Save it as UTF-8.", where)
+    """Text with `\\n` line ends and composed accents, from Unicode or Windows-1252."""
+    encodings = _WIDE if b"\0" in data else _NARROW
+    matches = charset_normalizer.from_bytes(data, cp_isolation=encodings, threshold=math.inf)
+    # The library ranks by likeness to prose, by which a few words of UTF-8 among numbers can lose.
+    match = min(matches, key=lambda match: match.encoding != "utf_8", default=None)
+    if match is None or "\0" in (text := str(match)):
+        raise InputError("the file is not text in a known encoding. Save it as UTF-8.", where)
+    return unicodedata.normalize("NFC", re.sub(r"\r\r\n|\r\n?", "\n", text).replace("\ufeff", "").rstrip("\x1a"))

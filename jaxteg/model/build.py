@@ -8,7 +8,6 @@ from types import MappingProxyType
 from typing import Any
 
 from jaxteg.model import rules
-from jaxteg.model.distributions import ColumnReader
 from jaxteg.model.document import Entry, Imported, Sections
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.expressions.dimensions import KINDS, Dimension, require_kind
@@ -19,6 +18,7 @@ from jaxteg.model.model import Model, Said
 from jaxteg.model.net import Constraint, Objective, Place, Transition
 from jaxteg.model.net_reader import POLICIES, NetReader
 from jaxteg.model.space.variables import read_names
+from jaxteg.model.table_file import ColumnReader
 from jaxteg.model.templates.inventory import MEASURES as INVENTORY_MEASURES
 from jaxteg.model.templates.line.checks import NumberCheck
 from jaxteg.model.templates.line.reader import LINE_KEYS

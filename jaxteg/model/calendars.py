@@ -7,12 +7,12 @@ from typing import TypeVar
 import numpy as np
 
 from jaxteg.model import limits, rules
-from jaxteg.model.distributions import ColumnReader
 from jaxteg.model.document import Entry
 from jaxteg.model.errors import InputError, shorten
 from jaxteg.model.expressions.scope import Scope, parsed
 from jaxteg.model.expressions.tree import ZERO, Expr, apply, number
 from jaxteg.model.rules import Rule
+from jaxteg.model.table_file import ColumnReader, ColumnRequest, read_table_file
 
 Time = TypeVar("Time", float, np.ndarray)
 
@@ -48,15 +48,19 @@ def read_calendar(entry: Entry, subject: str, scope: Scope, read_column: ColumnR
     if isinstance(entry.value, str | Mapping):
         calendar = _from_table(entry, subject, scope, read_column)
     else:
+        _check_count(entry, subject, len(entry.items()))
         stretches = [_stretch(item, subject, scope) for item in entry.items()] if entry.value is not None else []
         powers = (scope.dimension(parsed(item.items()[1].value)).power for item in entry.items()[: len(stretches)])
         lengths, values = (tuple(stretch[side] for stretch in stretches) for side in (0, 1))
         calendar = Calendar(lengths, values, power=next(filter(None, powers), 0))
     if not calendar.lengths:
         raise entry.error(f"{subject} has no stretches, so its length is zero. {_FORM}")
-    if len(calendar.lengths) > limits.STRETCHES:
-        raise entry.error(f"{subject} is past the limit of {limits.STRETCHES:,} stretches. Join some.")
     return calendar
+
+
+def _check_count(entry: Entry, subject: str, stretches: int) -> None:
+    if stretches > limits.STRETCHES:
+        raise entry.error(f"{subject} is past the limit of {limits.STRETCHES:,} stretches. Join some.")
 
 
 def _stretch(entry: Entry, subject: str, scope: Scope) -> tuple[Expr, Expr]:
@@ -68,10 +72,8 @@ def _stretch(entry: Entry, subject: str, scope: Scope) -> tuple[Expr, Expr]:
 
 def _from_table(entry: Entry, subject: str, scope: Scope, read_column: ColumnReader) -> Calendar:
     """`length` is a number for all stretches if it reads as one, and else the name of a column."""
-    keys = entry.fields(subject, ("file", "column", "length")) if isinstance(entry.value, Mapping) else {"file": entry}
-    if "file" not in keys:
-        raise entry.error(f"{subject} names no `file`. {_FORM}")
-    file, length = keys["file"].name(f"the table of {subject}"), keys["length"].value if "length" in keys else "length"
+    file, keys = read_table_file(entry, subject, further=("column", "length"))
+    length = keys["length"].value if "length" in keys else "length"
     column = keys["column"].name("`column`") if "column" in keys else None
     try:
         each = scope.arithmetic(parsed(length))
@@ -81,14 +83,16 @@ def _from_table(entry: Entry, subject: str, scope: Scope, read_column: ColumnRea
         each = None
     with entry.about(subject):
         if each is not None:
-            values = read_column(file, column)
+            values = read_column(ColumnRequest(file, column, "values", scope.time_unit))
             lengths, notes = (each,) * len(values.values), values.notes
             if values.gaps:
-                raise InputError(f"line {values.gaps[0]} of {shorten(file)} has no value. Write 0 for none.")
+                raise InputError(f"line {values.gaps[0]} of {shorten(file.name)} has no value. Write 0 for none.")
         else:
-            times, values = read_column(file, str(length)), read_column(file, column or "value")
+            times = read_column(ColumnRequest(file, str(length), "lengths", scope.time_unit))
+            values = read_column(ColumnRequest(file, column or "value", "values", scope.time_unit))
             lengths, notes = tuple(map(number, times.counted_in(scope.time_unit))), (*times.notes, *values.notes)
             if uneven := set(times.gaps) ^ set(values.gaps):
-                raise InputError(f"line {min(uneven)} of {shorten(file)} needs both a length and a value.")
+                raise InputError(f"line {min(uneven)} of {shorten(file.name)} needs both a length and a value.")
+        _check_count(entry, subject, len(values.values))
         levels = tuple(map(number, values.counted_in(scope.time_unit)))
-    return Calendar(lengths, levels, notes, values.unit.power if values.unit else 0)
+    return Calendar(lengths, levels, tuple(dict.fromkeys(notes)), values.unit.power if values.unit else 0)

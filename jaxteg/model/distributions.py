@@ -1,8 +1,7 @@
 """Reads a delay: sums and multiples of the families of `families.py`, of data, and of work that fails or repeats."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from jaxteg.model.expressions.tree import FUNCTIONS, ONE, ZERO, Expr, apply, num
 from jaxteg.model.families import FAMILIES, Family
 from jaxteg.model.moments import moments
 from jaxteg.model.rules import Rule
-from jaxteg.model.units import Unit
+from jaxteg.model.table_file import ColumnReader, ColumnRequest, TableFile, Times
 
 # The sets of names that each distribution takes, as in `Family.forms`.
 PARAMETERS: dict[str, tuple[tuple[str, ...], ...]] = {
@@ -26,26 +25,8 @@ PARAMETERS: dict[str, tuple[tuple[str, ...], ...]] = {
     "repeated": (("delay", "again"),),
     "failing": (("delay", "uptime", "repair"),),
 }
+_TABLE_OPTIONS = ("sheet", "unit", "skip")  # that `empirical` and `trace` may take beside a file
 _SUM_ROUNDING = 1e-6  # by which probabilities may miss 1
-
-
-class Times(NamedTuple):
-    """A column of a table."""
-
-    values: list[float]
-    unit: Unit | None  # where its header, a row of units or its cells give one
-    notes: tuple[str, ...]  # warnings about what was skipped
-    gaps: tuple[int, ...] = ()  # the lines of its empty cells
-    must_convert: bool = False  # False for a unit in a row of its own, which a model without `time_unit` passes over
-
-    def counted_in(self, time_unit: str | None) -> list[float]:
-        if self.unit is None or (time_unit is None and not self.must_convert):
-            return self.values
-        size = self.unit.size(time_unit)
-        return [value * size for value in self.values]
-
-
-ColumnReader = Callable[[str, str | None], Times]
 
 
 @dataclass
@@ -104,12 +85,13 @@ class DelayReader:
         if family == "repeated":
             return self._repeated(**given)
         kinds: Mapping[str, Kind] = FAMILIES[family].kinds if family in FAMILIES else {"probabilities": "number"}
+        if family in ("empirical", "trace"):
+            require_kind(self.scope.dimension(given["data"]), "time", f"{family}'s data")
+            return Variate(family, data=self._data(given.pop("data"), given)).alone()
         for name, tree in given.items():
             require_kind(self.scope.dimension(tree), kinds.get(name, "time"), f"{family}'s {name}")
         if family == "discrete":
             return self._discrete(**given)
-        if family in ("empirical", "trace"):
-            return Variate(family, data=self._data(**given)).alone()
         if family == "exponential":
             ((name, tree),) = given.items()
             if (formula := self.scope.formula(tree, "constants")).leaves("measure"):
@@ -138,13 +120,18 @@ class DelayReader:
             return Delay(points[0])
         return Variate("discrete", (*points, *chances)).alone()
 
-    def _data(self, data: Expr, column: Expr | None = None) -> tuple[float, ...]:
-        if data.op == "text" and (column is None or column.op in ("text", "name")):
-            self.columns.append(self.read_column(data.value, column.value if column else None))
-            if (unit := self.columns[-1].unit) and unit.power != 1:
-                raise InputError(f"its column is {unit if unit.power else 'in percent'}, but must hold times.")
+    def _data(self, data: Expr, options: dict[str, Expr]) -> tuple[float, ...]:
+        skip = options.pop("skip", None)
+        if skip and (skip.op != "list" or not all(line.is_number and line.value % 1 == 0 for line in skip.args)):
+            raise InputError("skip takes the numbers of lines, as in skip=[7, 8].")
+        if data.op == "text" and all(option.op in ("text", "name") for option in options.values()):
+            column, sheet, unit = (
+                options[key].value if key in options else None for key in ("column", "sheet", "unit")
+            )
+            file = TableFile(data.value, sheet, (), skip and tuple(int(line.value) for line in skip.args), True)
+            self.columns.append(self.read_column(ColumnRequest(file, column, "times", self.scope.time_unit, unit)))
             times = self.columns[-1].counted_in(self.scope.time_unit)
-        elif data.op == "list" and column is None:
+        elif data.op == "list" and not options and skip is None:
             entries = [self.scope.arithmetic(arg) for arg in data.args]
             if not all(entry.is_number for entry in entries):
                 raise InputError("listed times cannot use variables. Multiply the whole delay by one instead.")
@@ -226,7 +213,8 @@ def _arguments(call: Expr) -> dict[str, Expr]:
     if positional and family in FAMILIES and FAMILIES[family].by_name_only:
         raise InputError(f"{family} with unnamed parameters is ambiguous. Write {_usage(family)}.")
     given = dict(zip(forms[0], positional, strict=False))
-    known = [name for form in forms for name in form]
+    options = _TABLE_OPTIONS if "data" in forms[0] else ()
+    known = [*(name for form in forms for name in form), *options]
     for keyword in (arg for arg in call.args if arg.op == "keyword"):
         if keyword.value not in known:
             raise InputError(
@@ -234,7 +222,7 @@ def _arguments(call: Expr) -> dict[str, Expr]:
                 f"{suggest(keyword.value, known)} Write {_usage(family)}."
             )
         given[keyword.value] = keyword.args[0]
-    if len(given) != len(call.args) or set(given) not in map(set, forms):
+    if len(given) != len(call.args) or given.keys() - options not in map(set, forms):
         raise InputError(f"{family} has too few or too many parameters. Write {_usage(family)}.")
     return given
 

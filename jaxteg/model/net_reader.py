@@ -7,7 +7,7 @@ from typing import Any
 from jaxteg.model import rules
 from jaxteg.model.calendars import Calendar, read_calendar
 from jaxteg.model.delays import Delay
-from jaxteg.model.distributions import ColumnReader, DelayReader
+from jaxteg.model.distributions import DelayReader
 from jaxteg.model.document import Entry
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.expressions.dimensions import Kind
@@ -15,6 +15,7 @@ from jaxteg.model.expressions.scope import Scope, parsed
 from jaxteg.model.expressions.tree import ONE, Expr
 from jaxteg.model.net import Arcs, Place, Transition
 from jaxteg.model.rules import Rule
+from jaxteg.model.table_file import ColumnReader
 
 POLICIES = ("reserve", "race")
 

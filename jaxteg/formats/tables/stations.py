@@ -1,18 +1,19 @@
 """A line's stations from a table with a row for each, under headings as people write them."""
 
 import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
 
-from jaxteg.formats.tables.cells import Cell, Sheet, UnsavedFormula
-from jaxteg.formats.tables.numbers import is_number
-from jaxteg.formats.tables.rows import LONGEST_HEADING, SUMS, is_error, quantity, title_and_unit
-from jaxteg.formats.tables.table import Table, best_table, fault, headings
-from jaxteg.formats.yaml_file import parse_yaml
+from jaxteg.formats.tables.finding import IGNORE, find_table, likely_headings, sheets_to_read
+from jaxteg.formats.tables.headings import Column
+from jaxteg.formats.tables.quantities import PART_WORDS, Scale, figure_in, scale_in
+from jaxteg.formats.tables.sheet import Sheet
+from jaxteg.formats.tables.station_cells import COUNTS, SHARES, TIMES, column_values, is_blank, with_unit
+from jaxteg.formats.tables.table import Table
 from jaxteg.model import limits
 from jaxteg.model.document import Row
-from jaxteg.model.errors import InputError, listing, shorten
+from jaxteg.model.errors import InputError, listing, shorten, suggest
 from jaxteg.model.synonyms import MEANINGS, squeezed
+from jaxteg.model.table_file import TableFile
 from jaxteg.model.templates.line.reader import STATION_KEYS
 from jaxteg.model.units import PERCENT, Unit
 
@@ -21,165 +22,252 @@ _NAMES = (
     "name", "stationname", "machinename", "station", "machine", "workstation", "workcentre", "workcenter", "equipment",
     "operation", "process", "step", "stage", "op", "id",
 )  # fmt: skip
-_OWN_WORDS = {"yield": "yield", "reworkto": "rework_to", "reworkat": "rework_to"}
+# Columns that are no keys of a station, and are turned into those.
+_DERIVED = {"yield": "yield", "availability": "availability", "reworkto": "rework_to", "reworkat": "rework_to"}
+_DERIVED |= dict.fromkeys(("rate", "productionrate", "outputrate", "runrate", "jph", "uph", "pph"), "rate")
+_RATES_BY_UNIT = ("", "output", "throughput", "speed", "capacity", "production", *PART_WORDS)
+_COLUMNS = (*STATION_KEYS, *dict.fromkeys(_DERIVED.values()))
 # These headings could mean several things, so they are not used.
-_DOUBTFUL = ("availability", "failures", "breakdowns", "downtime", "count", "qty", "quantity", "to", "lot", "operators")
-_TIMES = ("delay", "delays", "uptime", "repair", "mtbf", "mttr", "patience", "changeover")
-_SHARES = ("scrap", "rework", "yield")
-# The keys whose cells hold names, and no numbers.
-_WORDS = ("name", "next", "assembles", "needs", "calendar", "rework_to")
-_NOTHING = ("", "-", "–", "—", "n/a", "na", "n.a.", "nan", "none")
-_RANGE = re.compile(r"([0-9]+) ?(?:\.\.+|…|–|-|to) ?([0-9]+)")
-_MINUTES_OR_HOURS = re.compile(r"[0-9]+:[0-9]{2}")
-_OWN_UNIT = re.compile(r"%|[0-9)/] ?(?:ms|s|sec|min|h|hr|hours?|minutes?|seconds?|days?)\b(?!\()")
+_DOUBTFUL = ("failures", "breakdowns", "downtime", "count", "qty", "quantity", "to", "lot", "operators")
+_PASS_WORDS = (
+    "",
+    "cycle",
+    "cycles",
+    "pass",
+    "batch",
+    "batches",
+    "lot",
+    "lots",
+)  # that a time may be for, beside a part
+_REPAIRS, _UPTIMES = ("mttr", "repair"), ("mtbf", "uptime")
+_NEVER = 1e9  # an mtbf
 _DIVIDED_BY_UNIT = re.compile(r"[^\[(]*/ ?\w+")  # MTTR/min is in minutes, as physicists write it
-_FOOTNOTE_WORDS = 4  # from which a lone cell is a sentence
 
 
-def _key_of(heading: Cell) -> str | None:
-    """The station key that a heading stands for, if any."""
-    title, unit = title_and_unit(str(heading)[:LONGEST_HEADING])
-    word = squeezed(title.replace("#", "number of "))
-    if word in _DOUBTFUL or (word == "uptime" and unit == PERCENT):
-        return None
-    if word in _NAMES or word in _OWN_WORDS:
-        return _OWN_WORDS.get(word, "name")
-    return next((key for key in (word, *MEANINGS.get(word, ())) if key in STATION_KEYS), None)
-
-
-def read_stations(sheets: Sequence[Sheet], where: str) -> list[Row]:
-    def count(row: list[Cell]) -> int:
-        keys = {_key_of(cell) for cell in row} - {None}
-        return len(keys) if keys & {"delay", "delays"} else 0
-
-    table = best_table(sheets, count)
-    if table is None:
-        found = f"Its columns are: {listing(headings(sheets))}. " if headings(sheets) else ""
-        raise InputError(f'the table of stations has no column of times. {found}Head one "Cycle time".', where)
-    if len(table.rows) > limits.TRANSITIONS:
-        raise table.error(table.header_line, f"the table is past the limit of {limits.TRANSITIONS:,} stations.")
-    positions = _positions(table)
-    notes = [*table.skipped_rows(), *_unused(table, positions)]
-    asides = [line for line, row in table.rows if _is_aside(row, positions)]
-    notes += table.note(asides, "row that is no station", "rows that are no stations", "Remove sums and footnotes.")
-    rows = {line: Row() for line, _ in table.rows if line not in asides}
-    for line, row in rows.items():
-        row.where, row.cells = f"{table.sheet.name}:{line}", {}
-    for key, position in positions.items():
-        for line, value in _values(table, key, position, rows.keys()):
-            rows[line][key] = value
-            rows[line].cells[key] = f'{rows[line].where}, column "{shorten(table.header[position])}"'
-    if not rows:
-        raise table.error(table.header_line, "the table has no stations. Add a row for each.")
-    stations = [_as_keys(row, "name" in positions) for row in rows.values()]
-    stations[0].notes = tuple(notes)
+def read_stations(
+    sheets: Sequence[Sheet], file: TableFile, where: str, line: Mapping[str, object], time_unit: str | None
+) -> list[Row]:
+    """`line` has the keys that are given for all stations."""
+    table = _find(sheets, file, where)
+    columns = _used_columns(table, line)
+    rows = {number: Row() for number, _ in table.rows}
+    for number, row in rows.items():
+        row.where, row.cells = f"{table.sheet.name}:{number}", {}
+    scales = {key: _scale(table, column, key, time_unit) for key, column in columns.items()}
+    for key, column in columns.items():
+        for number, value in column_values(table, column, key, scales[key]):
+            rows[number][key], rows[number].cells[key] = value, f'{rows[number].where}, column "{shorten(column.text)}"'
+    for number, row in rows.items():
+        if "name" in columns and "name" not in row:
+            fix = f"Give it one, or leave the row out with {file.spelling('skip', [number])}."
+            raise InputError(f"this row has values, but no station's name. {fix}", row.where)
+        for key in (key for key in ("delay", "rate") if key in row):
+            _check_batch(table, columns[key], scales[key], row, key, line)
+        _turn_into_keys(row, line)
+    stations = list(rows.values())
+    stations[0].notes = tuple(dict.fromkeys([*_unused(table, columns), *table.notes]))
     return stations
 
 
-def _positions(table: Table) -> dict[str, int]:
-    """The column of each key."""
-    columns: dict[str, list[int]] = {}
-    for position, heading in enumerate(table.header):
-        if key := _key_of(heading):
-            columns.setdefault(key, []).append(position)
-    for key, positions in columns.items():
-        if key == "name":
-            positions.sort(key=lambda own: _NAMES.index(squeezed(title_and_unit(table.header[own])[0])))
-        elif len(positions) > 1:
-            titles = " and ".join(f'"{shorten(table.header[position])}"' for position in positions[:2])
-            raise table.error(table.header_line, f"the columns {titles} could both be `{key}`. Rename or remove one.")
-    if "yield" in columns and "scrap" in columns:
-        raise table.error(table.header_line, "the table has both a yield and a scrap column. Remove one.")
-    return {key: positions[0] for key, positions in columns.items()}
+def _find(sheets: Sequence[Sheet], file: TableFile, where: str) -> Table:
+    def score(columns: list[Column]) -> int:
+        keys = set(map(_key_of, columns)) - {None}
+        return len(keys) if keys & {"delay", "delays", "rate"} else 0
+
+    for heading, meaning in file.columns:
+        title = re.sub(r"[\[(].*", "", meaning).strip()
+        if title != IGNORE and _key_of(Column(0, heading, title)) is None:
+            hint = suggest(title, [*_COLUMNS, IGNORE])
+            raise InputError(
+                f'`columns` reads "{shorten(heading)}" as "{shorten(title)}", which is no key. {hint}', where
+            )
+    if min((len(sheet.rows) for sheet in sheets), default=0) > 2 * limits.TRANSITIONS:
+        raise InputError(f"the table is past the limit of {limits.TRANSITIONS:,} stations. Split the line.", where)
+    if (table := find_table(sheets, file, where, score, "station")) is None:
+        headings = likely_headings(sheets_to_read(sheets, file, where))
+        found = f"Its columns are: {listing(headings)}. " if headings else ""
+        fix = file.spelling(
+            "columns", dict(zip(headings or ["HEADING"], ["name", "delay"][-len(headings) :], strict=False))
+        )
+        raise InputError(
+            f'the table of stations has no column of times. {found}Head one "Cycle time", or say what the headings '
+            f"mean, as in {fix}.",
+            where,
+        )
+    if not table.rows:
+        raise table.error(table.header_line, "the table has no stations. Add a row for each.")
+    return table
 
 
-def _unused(table: Table, positions: dict[str, int]) -> Iterator[str]:
-    width = max(len(row) for _, row in [(0, table.header), *table.rows])
-    filled = (own for own in range(width) if any(cell != "" for _, cell in table.cells(own)))
-    titles = [*table.header, *[""] * width]
-    if unused := [
-        f'"{titles[own]}"' if titles[own] else f"number {own + 1}" for own in filled if own not in positions.values()
-    ]:
+def _key_of(column: Column) -> str | None:
+    """What a column holds by its heading, if that is known."""
+    word, powers = squeezed(column.title.replace("#", "number of ")), [scale.power for scale in column.scales]
+    if word in _RATES_BY_UNIT:
+        return "rate" if -1 in powers else None
+    if word in _NAMES or word in _DERIVED:
+        return _DERIVED.get(word, "name")
+    if word == "uptime" and 0 in powers:
+        return "availability"
+    known = (word, *MEANINGS.get(word, ())) if word not in _DOUBTFUL else ()
+    return next((key for key in known if key in STATION_KEYS), None)
+
+
+def _used_columns(table: Table, line: Mapping[str, object]) -> dict[str, Column]:
+    """By key."""
+    candidates: dict[str, list[Column]] = {}
+    for ways in table.columns:
+        if known := sorted((way for way in ways if _key_of(way)), key=lambda way: bool(way.unknown)):
+            key = _key_of(known[0]) or ""
+            candidates.setdefault(_uptime_or_share(table, known[0]) if key == "uptime" else key, []).append(known[0])
+    used = {key: _one_of(table, key, columns) for key, columns in candidates.items()}
+    if "yield" in used and "scrap" in used:
+        fix = table.spelling(used["yield"], "", IGNORE)
+        raise table.error(
+            table.header_line, f"the table has both a yield and a scrap column. Pass one over, as in {fix}."
+        )
+    if "rate" in used and used.keys() & {"delay", "delays"}:
+        used.pop("delay" if used["rate"].is_given and "delay" in used else "rate")
+    given = {key for key in line if line[key] is not None} | used.keys()
+    if "availability" in used and bool(given & set(_REPAIRS)) == bool(given & set(_UPTIMES)):
+        del used["availability"]  # it takes just one of the two times to give the other
+    return used
+
+
+def _uptime_or_share(table: Table, column: Column) -> str:
+    """An uptime is the time between failures here, but in most plants it is the availability."""
+    figures = [figure_in(cell) for _, cell in table.cells(column.position) if not is_blank(cell)]
+    if any(figure and figure.scale and figure.scale.unit == PERCENT for figure in figures):
+        return "availability"
+    is_bare = all(figure and not figure.scale for figure in figures) and not (column.scales or column.group.scales)
+    has_mttr = any(_key_of(way) == "mttr" for ways in table.columns for way in ways)
+    if figures and is_bare and has_mttr and not column.is_given:
+        values = [quantity.value for quantity in table.quantities(column, None, _filled(table, column))]
+        if all(0.5 <= value <= 1 for value in values) or all(50 <= value <= 100 for value in values):
+            share, time = table.spelling(column, "", "availability"), table.spelling(column, "min", "uptime")
+            cause = f'column "{shorten(column.text)}" could hold shares or times'
+            raise table.error(table.header_line, f"{cause}. Write {share}, or {time}.")
+    return "uptime"
+
+
+def _filled(table: Table, column: Column) -> list[tuple[int, object]]:
+    return [(line, cell) for line, cell in table.cells(column.position) if figure_in(cell)]
+
+
+def _one_of(table: Table, key: str, columns: list[Column]) -> Column:
+    """One that `columns` names goes first, and then one whose whole heading is understood."""
+    best = min((not column.is_given, bool(column.unknown)) for column in columns)
+    columns = [column for column in columns if (not column.is_given, bool(column.unknown)) == best]
+    if key == "name":
+        return min(columns, key=lambda column: _NAMES.index(squeezed(column.title)))
+    if len(columns) > 1:
+        titles = " and ".join(f'"{shorten(column.text)}"' for column in columns[:2])
+        heading = columns[1].text if columns[0].text != columns[1].text else f"column {columns[1].position + 1}"
+        fix = table.file.spelling("columns", {heading: IGNORE})
+        raise table.error(table.header_line, f"the columns {titles} could both be `{key}`. Pass one over, as in {fix}.")
+    return columns[0]
+
+
+def _unused(table: Table, columns: dict[str, Column]) -> Iterator[str]:
+    used = {column.position for column in columns.values()} | {
+        ways[0].position for ways in table.columns if ways[0].is_given and ways[0].title == IGNORE
+    }
+    width = max(len(row) for _, row in table.rows)
+    texts = [ways[-1].text for ways in table.columns] + [""] * width
+    filled = (at for at in range(width) if at not in used and any(cell != "" for _, cell in table.cells(at)))
+    if unused := [texts[at] or f"column {at + 1}" for at in filled]:
+        titles, fix = (f'"{text}"' for text in unused), table.file.spelling("columns", {unused[0]: IGNORE})
         yield (
-            f"{table.sheet.name}:{table.header_line}: these columns are not used: {listing(unused, 30)}. To use one, "
-            f"head it with one of: {listing(STATION_KEYS, 30)}."
+            f"{table.sheet.name}:{table.header_line}: these columns are not used: {listing(titles, 30)}. To end this "
+            f"warning write {fix}. To use one, put in place of `{IGNORE}` one of: {listing(_COLUMNS, 30)}."
         )
 
 
-def _is_aside(row: list[Cell], positions: dict[str, int]) -> bool:
-    """A sum, or a sentence in a row of its own."""
-    filled = [str(cell) for cell in row if cell != ""]
-    label = str(row[positions["name"]]) if positions.get("name", len(row)) < len(row) else ""
-    is_sentence = len(filled) == 1 and (len(filled[0].split()) >= _FOOTNOTE_WORDS or filled[0].startswith("*"))
-    return is_sentence or squeezed(label or filled[0]) in SUMS
+def _scale(table: Table, column: Column, key: str, time_unit: str | None) -> Scale | None:
+    """The column's unit, which must be of the kind that its key takes."""
+    if key not in (*TIMES, *SHARES, *COUNTS, "rate", "next"):
+        return None
+    power = 1 if key in TIMES else -1 if key == "rate" else 0
+    if key in COUNTS:  # a group's unit is for the times or the shares under it
+        column = column._replace(group=column.group._replace(scales=()))
+    scale = table.scale(column._replace(title=key), power, time_unit) or (scale_in(column.title) if power < 0 else None)
+    if scale and scale.unit and key in TIMES and _DIVIDED_BY_UNIT.fullmatch(column.text):
+        scale = scale._replace(unit=Unit(scale.unit.name))
+    title = f'column "{shorten(column.text)}"'
+    fix = table.advice_on_unit(column._replace(title=key), power)
+    if scale and scale.power == power != 0 and scale.counted not in (*PART_WORDS, *_PASS_WORDS):
+        raise table.error(
+            table.header_line, f'{title} counts "{shorten(scale.counted)}", but a line counts parts. {fix}'
+        )
+    if key in ("yield", "availability"):
+        values = [q.value for q in table.quantities(column, None, _filled(table, column)) if not q.has_own_unit]
+        if values and scale and scale.unit == PERCENT and max(values) <= 1:
+            fix = f"If 1 stands for 100%, write {table.spelling(column, '-', key)}."
+            raise table.error(table.header_line, f"{title} is in percent, but no value in it is above 1. {fix}")
+        scale = Scale(PERCENT) if values and not scale and min(values) > 1 else scale
+    return scale
 
 
-def _values(table: Table, key: str, position: int, lines: Collection[int]) -> Iterator[tuple[int, Any]]:
-    """Each cell that is not blank, as the value of its key."""
-    title, shared = f'column "{shorten(table.header[position])}"', table.unit(position)
-    if shared and key in _TIMES and _DIVIDED_BY_UNIT.fullmatch(table.header[position]):
-        shared = Unit(shared.name)
-    cells = [(n, cell) for n, cell in table.cells(position) if n in lines and str(cell).casefold() not in _NOTHING]
-    numeric = [(line, cell) for line, cell in cells if is_number(quantity(cell)[0]) and key not in _WORDS]
-    numeric = [(line, cell) for line, cell in numeric if not _RANGE.fullmatch(str(cell))]
-    numbers = {own.line: own for own in table.quantities(position, numeric)}
-    for line, cell in cells:
-        if line in numbers:
-            yield line, _with_unit(f"{numbers[line].value:.15g}", numbers[line].unit or shared)
-        elif isinstance(cell, UnsavedFormula) or is_error(cell):
-            raise table.error(line, f"{title} {fault(cell)}")
-        elif isinstance(cell, Mapping | list):  # a DataFrame may hold any value
-            yield line, cell
-        elif not isinstance(cell, str | int | float):
-            raise table.error(line, f"{title} holds the date {shorten(cell)}. Type it again as text, as in 0..9.")
-        elif key in _TIMES and _MINUTES_OR_HOURS.fullmatch(str(cell)):
-            raise table.error(line, f'in {title}, "{cell}" could be minutes or hours. Write it as in 1 min 30 s.')
-        else:
-            text = str(cell).removesuffix(".0") if is_number(str(cell)) else str(cell)  # station 10 is read as 10.0
-            yield line, _from_text(key, text, shared, f"{table.sheet.name}:{line}, {title}")
+def _check_batch(
+    table: Table, column: Column, scale: Scale | None, row: Row, key: str, line: Mapping[str, object]
+) -> None:
+    """A delay is the time of one pass of one machine."""
+    counted = scale.counted if scale else ""
+    is_by_part = counted in PART_WORDS or (key == "rate" and not counted)
+    if is_by_part and str(row.get("batch", line.get("batch") or 1)) != "1":
+        fix = table.spelling(column, "s/batch" if key == "delay" else "batches/h", key)
+        cause = "this is given by the part, but the station works on batches"
+        raise InputError(f"{cause}. Give that of a whole batch, and write {fix}.", row.cells[key])
+    if key == "rate" and not column.is_given and str(row.get("servers", line.get("servers") or 1)) != "1":
+        fix = table.spelling(column, "", "rate")
+        table.warn(
+            table.header_line,
+            f'column "{shorten(column.text)}" is read as the rate of each machine. If it is, write {fix}.',
+        )
 
 
-def _with_unit(text: str, unit: Unit | None) -> str:
-    if unit is None:
-        return text
-    value = text if is_number(text) else f"({text})"
-    return f"{value}{unit}" if unit == PERCENT else f"{value} {unit}"
-
-
-def _from_text(key: str, text: str, unit: Unit | None, where: str) -> Any:
-    """A cell that is no plain number: a name, a range such as 0..9, pairs such as `a: 70%; b: 30%`, or a delay."""
-    if key in ("name", "calendar", "rework_to"):
-        return " ".join(text.split())
-    if key not in _WORDS and (span := _RANGE.fullmatch(text)):
-        return {"min": _with_unit(span[1], unit), "max": _with_unit(span[2], unit)}
-    if ":" in text:
-        try:
-            keys = parse_yaml(text if text.startswith("{") else "{" + text.replace(";", ",") + "}", where).value
-        except InputError as error:
-            raise InputError(error.cause, where) from None
-        return {name: _in_unit(key, own, unit) if name != "real" else own for name, own in keys.items()}
-    if key in _WORDS:
-        names = [name.strip() for name in re.split("[,;+&]", text)]
-        return names if len(names) > 1 else text
-    return _in_unit(key, text, unit)
-
-
-def _in_unit(key: str, value: Any, unit: Unit | None) -> Any:
-    """The column's unit holds for what has none of its own, a whole distribution included."""
-    if isinstance(value, list):
-        return [_in_unit(key, item, unit) for item in value]
-    is_bare = isinstance(value, str) and not _OWN_UNIT.search(value)
-    return _with_unit(value, unit) if is_bare and key in (*_TIMES, *_SHARES, "next") else value
-
-
-def _as_keys(row: Row, has_names: bool) -> Row:
-    """With the columns that are no keys of a station turned into those."""
-    if has_names and "name" not in row:
-        raise InputError("this row has values, but no station's name. Give it one, or remove the row.", row.where)
+def _turn_into_keys(row: Row, line: Mapping[str, object]) -> None:
+    """Replace the columns that are no keys of a station."""
     if "yield" in row:
-        row["scrap"], row.cells["scrap"] = f"1 - {row.pop('yield')}", row.cells["yield"]
+        row["scrap"], row.cells["scrap"] = f"1 - {_single(row, 'yield')}", row.cells["yield"]
     if "rework_to" in row:
         if "rework" not in row:
             raise InputError("this row says where rework goes, but not how much. Give a share.", row.cells["rework_to"])
         row["rework"] = {"share": row["rework"], "to": row.pop("rework_to")}
-    return row
+    if "rate" in row:
+        rate = figure_in(_single(row, "rate"))
+        if not (rate and rate.scale and rate.scale.unit and rate.scale.power == -1 and float(rate.number) > 0):
+            raise InputError("a rate must be a number above 0 with its unit, as in 72 per h.", row.cells["rate"])
+        row["delay"] = f"{1 / (float(rate.number) * rate.scale.unit.size('s')):.15g} s"
+        row.cells["delay"] = row.cells["rate"]
+    if "availability" in row:
+        _turn_availability(row, line)
+
+
+def _single(row: Row, key: str) -> str:
+    """Take out a value that a key is worked out from."""
+    if not isinstance(value := row.pop(key), str):
+        raise InputError(f"a {key} cannot be a range or a list. Give one value.", row.cells[key])
+    return value
+
+
+def _turn_availability(row: Row, line: Mapping[str, object]) -> None:
+    """It is mtbf / (mtbf + mttr), so with one of those it gives the other."""
+    where, figure = row.cells["availability"], figure_in(_single(row, "availability"))
+    share = float(figure.number) * (0.01 if figure.scale else 1) if figure else 0
+    if not 0 < share <= 1 or (figure and figure.scale and figure.scale.unit != PERCENT):
+        raise InputError("an availability must be a share above 0, and at most 100%.", where)
+    given = {**line, **row}
+    known = next((key for key in (*_REPAIRS, *_UPTIMES) if given.get(key) is not None), None)
+    if share == 1:  # it never fails. A time that the line gives for all must still be overridden.
+        row.pop(known or "", None)
+        if known in line:
+            row |= {"mtbf": _NEVER, "mttr": 0}
+            row.cells |= dict.fromkeys(("mtbf", "mttr"), where)
+        return
+    if known is None or (time := figure_in(given[known])) is None:
+        raise InputError("an availability needs the mean time of a repair as a number. Give it under MTTR.", where)
+    other, ratio = ("mtbf", share / (1 - share)) if known in _REPAIRS else ("mttr", (1 - share) / share)
+    row[other], row.cells[other] = (
+        with_unit(f"{float(time.number) * ratio:.12g}", time.scale and time.scale.unit),
+        where,
+    )

@@ -9,12 +9,12 @@ from typing import Any
 
 from jaxteg.model import limits
 from jaxteg.model.build import OPTION_KEYS, build_alternative, top_level
-from jaxteg.model.distributions import ColumnReader
 from jaxteg.model.document import Entry
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.model import Alternative, Model, Said, require_model
 from jaxteg.model.scenarios import read_scenarios
 from jaxteg.model.space.aggregate import aggregate
+from jaxteg.model.table_file import ColumnReader
 from jaxteg.model.templates.line.plant import Variant, VariedKeys, asks_of_blocking
 
 _QUESTION_KEYS = ("constraints", "minimize", "maximize", "choices", "measures")

@@ -1,6 +1,7 @@
 """Reads the numbers and delays of a line. A range in place of one declares a variable."""
 
 import contextlib
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -11,6 +12,7 @@ from jaxteg.model.templates.line.plant import Line, Number, Purchase, ValueKind
 
 SAVING = 0.1  # of a time that is bought shorter
 
+_PERCENTAGE = re.compile(r"\s*[0-9.]+\s*%\s*")
 _RANGE_KEYS = {"min", "max", "values", "default", "real", "step"}
 
 
@@ -58,6 +60,9 @@ class Values:
         """
         if isinstance(entry.value, list | tuple):
             raise entry.error(f"`{key}` is a list. Give it in each station, or write {{values: […]}} for a variable.")
+        if kind in ("time", "delay") and _PERCENTAGE.fullmatch(str(entry.value)):
+            hint = "For an availability of 95%, write `mtbf` as 19 times `mttr`." if key == "uptime" else "Give a time."
+            raise entry.error(f"the {key} of {self.owner} is {entry.shown}, but a percentage is no time. {hint}")
         if isinstance(entry.value, Mapping):
             text = self._declared(entry, "_".join(filter(None, (key, self.station, *suffixes))))
         else:

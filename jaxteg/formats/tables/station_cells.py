@@ -1,0 +1,121 @@
+"""One cell of a table of stations as the value of its key.
+
+A cell is a quantity, a distribution, a range, a list, or an expression of the model's names. It is never taken for
+arithmetic where it could be a span, two values or a spread.
+"""
+
+import re
+from collections.abc import Iterator, Mapping
+
+from jaxteg.formats.tables.headings import Column
+from jaxteg.formats.tables.quantities import Scale, digits, figure_in, is_error
+from jaxteg.formats.tables.sheet import Cell, Suffixed, UnsavedFormula
+from jaxteg.formats.tables.table import Table
+from jaxteg.formats.yaml_file import parse_yaml
+from jaxteg.model.errors import InputError, located, shorten
+from jaxteg.model.units import PERCENT, Unit, unit_named
+
+TIMES = ("delay", "delays", "uptime", "repair", "mtbf", "mttr", "patience", "changeover")
+SHARES = ("scrap", "rework", "yield", "availability")
+COUNTS = ("servers", "buffer", "kanbans", "batch")
+_NAMES, _LISTS = ("name", "calendar", "rework_to"), ("next", "assembles", "needs")
+_NOTHING = ("", "-", "–", "—", "n/a", "na", "n.a.", "nan", "none")
+
+_NUMBER = r"[0-9]+(?:\.[0-9]+)?"
+_RANGE = re.compile(rf"({_NUMBER}) ?(?:\.\.+|…) ?({_NUMBER}) ?(%|[^\W\d]+)?")
+_RANGE_OF_COUNTS = re.compile(r"([0-9]+) ?(?:–|-|to) ?([0-9]+)()")
+_JOINED = re.compile(r"([0-9][0-9.,]*) ?(?:%|[^\W\d_e]\w*?)? ?(\+/?-|±|[-−–—/~]|to\b) ?([0-9][0-9.,]*)")
+_WORD_AFTER_NUMBER = re.compile(r"(?:[0-9)/]|per) ?([^\W\d]+)\b(?!\()")
+
+
+def is_blank(cell: Cell) -> bool:
+    return str(cell).casefold() in _NOTHING
+
+
+def column_values(table: Table, column: Column, key: str, scale: Scale | None) -> Iterator[tuple[int, object]]:
+    """Each line whose cell is not blank, with the value of the key as a model file would have it."""
+    cells = [(line, cell) for line, cell in table.cells(column.position) if not is_blank(cell)]
+    numeric = [(line, cell) for line, cell in cells if figure_in(cell) and not _RANGE.fullmatch(str(cell))]
+    quantities = table.quantities(column, scale, [] if key in (*_NAMES, *_LISTS) else numeric)
+    by_line = {quantity.line: quantity for quantity in quantities}
+    for line, cell in cells:
+        if line in by_line:
+            yield line, with_unit(f"{by_line[line].value:.15g}", by_line[line].unit)
+        elif isinstance(cell, UnsavedFormula) or is_error(cell) or (isinstance(cell, Suffixed) and key not in _NAMES):
+            raise table.fault(line, column, cell)
+        elif isinstance(cell, Mapping | list):  # a DataFrame may hold any value
+            yield line, cell
+        else:
+            with located(f'{table.sheet.name}:{line}, column "{shorten(column.text)}"'):
+                yield line, _from_text(key, _as_text(cell), scale or Scale(None))
+
+
+def with_unit(text: str, unit: Unit | None) -> str:
+    if unit is None:
+        return text
+    value = text if digits(text) else f"({text})"
+    return f"{value}{unit}" if unit == PERCENT else f"{value} {unit}"
+
+
+def _as_text(cell: Cell) -> str:
+    if not isinstance(cell, str | int | float | Suffixed):
+        raise InputError(f"the cell holds the date {shorten(cell)}. Type it again as text, as in 0..9.")
+    return str(cell).removesuffix(".0") if digits(str(cell)) else str(cell)  # station 10 is read as 10.0
+
+
+def _from_text(key: str, text: str, scale: Scale) -> object:
+    """A cell that is no plain quantity: a name, a list, a range, pairs such as `a: 70%; b: 30%`, or an expression."""
+    if key in _NAMES:
+        return " ".join(text.split())
+    if ":" in text:
+        try:
+            pairs = parse_yaml(text if text.startswith("{") else "{" + text.replace(";", ",") + "}", "").value
+        except InputError as error:
+            raise InputError(error.cause) from None
+        return {name: value if name == "real" else _in_scale(key, value, scale) for name, value in pairs.items()}
+    if key in _LISTS:
+        names = [name.strip() for name in re.split("[,;+&]", text)]
+        return names if len(names) > 1 else text
+    if span := _RANGE.fullmatch(text) or (key in COUNTS and _RANGE_OF_COUNTS.fullmatch(text)):
+        ends = {"min": f"{span[1]} {span[3] or ''}".strip(), "max": f"{span[2]} {span[3] or ''}".strip()}
+        is_real = key in SHARES or "." in span[1] + span[2]
+        return {name: _in_scale(key, end, scale) for name, end in ends.items()} | ({"real": True} if is_real else {})
+    return _in_scale(key, text, scale)
+
+
+def _in_scale(key: str, value: object, scale: Scale) -> object:
+    """The column's unit holds for what has none of its own, a whole distribution included."""
+    if isinstance(value, list):
+        return [_in_scale(key, item, scale) for item in value]
+    if not isinstance(value, str):
+        return value
+    if key not in _LISTS:
+        _refuse_joined_numbers(key, value)
+    has_unit = any(map(unit_named, _WORD_AFTER_NUMBER.findall(value))) if key in TIMES else "%" in value
+    if scale.clock and not has_unit:
+        raise InputError(f'"{shorten(value)}" stands among clock times. Give its unit, as in uniform(40 s, 1 min).')
+    if scale.factor != 1 and (scale.counted or not has_unit):
+        value = f"({value}) * {scale.factor:.15g}"
+    return value if has_unit or key not in (*TIMES, *SHARES, "next") else with_unit(value, scale.unit)
+
+
+def _refuse_joined_numbers(key: str, text: str) -> None:
+    words = re.findall(r"(?<![0-9])[^\W\d]+|(?<=[0-9])[^\W\de]\w*", text)
+    if not (joined := _JOINED.search(text)) or not all(unit_named(word) or word == "to" for word in words):
+        return
+    unit = (
+        "%" if text.endswith("%") and key not in TIMES else "".join(f" {word}" for word in words[-1:] if word != "to")
+    )
+    sign, first, second = joined[2], joined[1] + unit, joined[3] + unit
+    span = f"{joined[1]}..{second} for a range to search"
+    if key not in TIMES:
+        meant = f"one number, or {span}"
+    elif "+" in sign or sign == "±":
+        meant = f"normal(mean={first}, sd={second}), or uniform(LEAST, MOST)"
+    elif sign == "/":
+        meant = (
+            f"one number, discrete([{first}, {second}], [0.5, 0.5]), or a column `delays` with a: {first}; b: {second}"
+        )
+    else:
+        meant = f"uniform({first}, {second}) for a time that varies, or {span}"
+    raise InputError(f'"{shorten(text)}" could mean several things. Write {meant}.')

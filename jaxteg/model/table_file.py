@@ -1,0 +1,78 @@
+"""How a model names a table and settles what is in doubt in it, and what it gets from a column."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Literal, NamedTuple, Protocol
+
+from jaxteg.model.document import Entry
+from jaxteg.model.units import Unit
+
+_KEYS = ("file", "sheet", "columns", "skip")
+
+
+class TableFile(NamedTuple):
+    name: str
+    sheet: str | None = None
+    columns: tuple[tuple[str, str], ...] = ()  # headings, each with what it is to be read as
+    skip: tuple[int, ...] | None = None  # the lines that hold no data; None leaves those to be recognised
+    is_in_call: bool = False  # whether it is named in `empirical(…)` or `trace(…)`, and not by a mapping
+
+    def spelling(self, key: str, value: object) -> str:
+        """How the user would give this key, for a message."""
+        text = json.dumps(value, ensure_ascii=False)
+        return f"{key}={text}" if self.is_in_call else f"{{file: {Path(self.name).name}, {key}: {text}}}"
+
+
+def read_table_file(entry: Entry, subject: str, further: Collection[str] = ()) -> tuple[TableFile, dict[str, Entry]]:
+    """From a file's name or a mapping. The mapping's entries come with it, since it may have `further` keys."""
+    keys = entry.fields(subject, (*_KEYS, *further)) if isinstance(entry.value, Mapping) else {"file": entry}
+    if "file" not in keys:
+        raise entry.error(f"{subject} names no `file`. Add one.")
+    file = keys["file"].value
+    meanings = keys["columns"].mapping("`columns`") if "columns" in keys else {}
+    lines = [item.value for item in keys["skip"].items()] if "skip" in keys else None
+    if lines and not all(type(line) is int and line > 0 for line in lines):
+        raise keys["skip"].error("`skip` takes the numbers of lines, as in [7, 8].")
+    table = TableFile(
+        os.fspath(file) if isinstance(file, os.PathLike) else keys["file"].name(f"the table of {subject}"),
+        keys["sheet"].name("`sheet`") if "sheet" in keys else None,
+        tuple((heading, meaning.name("what a column means")) for heading, meaning in meanings.items()),
+        None if lines is None else tuple(lines),
+    )
+    return table, keys
+
+
+class ColumnRequest(NamedTuple):
+    """A column of measured times, or of a calendar's lengths or values. It needs no heading if it is the only one."""
+
+    file: TableFile
+    heading: str | None
+    holds: Literal["times", "lengths", "values"] = "times"
+    time_unit: str | None = None  # the model's
+    unit: str | None = None  # the column's, where the user gives it
+
+
+class Times(NamedTuple):
+    """The numbers in a column."""
+
+    values: list[float]
+    unit: Unit | None  # where its header, a row of units or its cells give one
+    notes: tuple[str, ...]  # warnings about what was skipped
+    gaps: tuple[int, ...] = ()  # the lines of its empty cells
+    must_convert: bool = False  # False for a unit in a row of its own, which a model without `time_unit` passes over
+
+    def counted_in(self, time_unit: str | None) -> list[float]:
+        if self.unit is None or (time_unit is None and not self.must_convert):
+            return self.values
+        size = self.unit.size(time_unit)
+        return [value * size for value in self.values]
+
+
+class ColumnReader(Protocol):
+    paths: set[Path]  # of all the files that the model has read
+
+    def __call__(self, request: ColumnRequest) -> Times: ...
