@@ -15,7 +15,7 @@ from jaxteg.engine.exact import reachability
 from jaxteg.engine.interface import ProgressCallback
 from jaxteg.engine.runtime.cluster import Client
 from jaxteg.engine.sensitivity import study
-from jaxteg.engine.simulation import checked_effort
+from jaxteg.engine.simulation import checked_effort, with_warmup
 from jaxteg.engine.trials import Running
 from jaxteg.model.model import Model
 from jaxteg.model.space.designs import DesignsLike
@@ -41,7 +41,7 @@ def simulate(
     measures: Sequence[str] | str = (),
     by: str | None = None,
     cycles: int | None = None,
-    warmup: int | None = None,
+    warmup: int | str | None = None,
     replications: int | None = None,
     rtol: float | str | None = None,
     until: float | str | None = None,
@@ -71,9 +71,10 @@ def simulate(
         >>> print(result["cycle_time"].mean.round(1))
         [13.9 12.5 11.6]
     """
-    effort = checked_effort(cycles, warmup, replications, rtol, confidence)
+    effort = checked_effort(cycles, replications, rtol, confidence)
     running = Running(until, seed, device, engine, schedule, client, progress, effort)
     with time_limited(time_limit):
+        running = with_warmup(running, warmup, model, designs)
         return _shown(simulation.simulate(model, designs, running, measures, by), SimulationResult)
 
 
@@ -84,7 +85,7 @@ def compare(
     *,
     measures: Sequence[str] | str = (),
     cycles: int | None = None,
-    warmup: int | None = None,
+    warmup: int | str | None = None,
     replications: int | None = None,
     rtol: float | str | None = None,
     negligible: float | str | None = None,
@@ -119,9 +120,10 @@ def compare(
         >>> result.verdict
         ['baseline', 'better']
     """
-    effort = checked_effort(cycles, warmup, replications, rtol, confidence)
+    effort = checked_effort(cycles, replications, rtol, confidence)
     running = Running(until, seed, device, engine, schedule, client, progress, effort)
     with time_limited(time_limit):
+        running = with_warmup(running, warmup, model, designs)
         return _shown(comparison.compare(model, designs, running, measures, negligible), ComparisonResult)
 
 
@@ -132,7 +134,7 @@ def sweep(
     *,
     measures: Sequence[str] | str = (),
     cycles: int | None = None,
-    warmup: int | None = None,
+    warmup: int | str | None = None,
     replications: int | None = None,
     rtol: float | str | None = None,
     until: float | str | None = None,
@@ -165,9 +167,10 @@ def sweep(
         >>> print(result["cycle_time"].mean.round(1))
         [15.  13.4]
     """
-    effort = checked_effort(cycles, warmup, replications, rtol, confidence)
+    effort = checked_effort(cycles, replications, rtol, confidence)
     running = Running(until, seed, device, engine, schedule, client, progress, effort)
     with time_limited(time_limit):
+        running = with_warmup(running, warmup, model)
         return _shown(sweeping.sweep(model, over, running, measures), SweepResult)
 
 
@@ -177,7 +180,7 @@ def sensitivity(
     designs: DesignsLike = None,
     *,
     cycles: int | None = None,
-    warmup: int | None = None,
+    warmup: int | str | None = None,
     replications: int | None = None,
     rtol: float | str | None = None,
     token_values: bool = True,
@@ -209,10 +212,11 @@ def sensitivity(
         >>> print(jaxteg.sensitivity(model).transitions["mill"]["ipa"].mean)
         [1.]
     """
-    effort = checked_effort(cycles, warmup, replications, rtol, confidence)
+    effort = checked_effort(cycles, replications, rtol, confidence)
     running = Running(seed=seed, device=device, progress=progress, asked=effort)
     wanted = study.Wanted(token_values, duals, details)
     with time_limited(time_limit):
+        running = with_warmup(running, warmup, model, designs)
         return _shown(study.sensitivity(model, designs, running, wanted), SensitivityResult)
 
 

@@ -12,7 +12,7 @@ from jaxteg.engine.deadline import seconds_of, time_limited
 from jaxteg.engine.interface import ProgressCallback
 from jaxteg.engine.runtime.cluster import Client
 from jaxteg.engine.settings import whole_setting
-from jaxteg.engine.simulation import checked_effort
+from jaxteg.engine.simulation import checked_effort, with_warmup
 from jaxteg.engine.trials import Running
 from jaxteg.model import limits
 from jaxteg.model.expressions.tree import Expr, evaluate
@@ -98,9 +98,15 @@ def optimize(
         settings["time_limit"], time_limit = seconds_of(time_limit), None
     with time_limited(time_limit):
         model = with_measures(model, measures, minimize, maximize)
-        effort = checked_effort(None, None, None, rtol, confidence)
+        effort = checked_effort(None, None, rtol, confidence)
         running = Running(until, seed, device, engine, client=client, progress=progress, asked=effort)
         texts = measure_texts(measures)
+        if isinstance(warmup := settings.get("warmup"), str):
+            timed = with_warmup(running, warmup, model, designs).asked
+            running, settings["warmup"] = (
+                running._replace(asked=replace(effort, warmup_time=timed.warmup_time)),
+                timed.warmup,
+            )
         question = Question(designs, texts, confidence, tolerance, margin, budget, checkpoint, prune, running)
         result = _optimized(model, question, method, settings, minimize, maximize)
     announce(result.warnings)
@@ -177,7 +183,7 @@ def frontier(
     """
     with time_limited(time_limit):
         model = with_measures(model, measures)
-        effort = checked_effort(None, None, None, rtol, confidence)
+        effort = checked_effort(None, None, rtol, confidence)
         running = Running(until, seed, device, engine, client=client, progress=progress, asked=effort)
         texts = measure_texts(measures)
         question = Question(designs, texts, confidence, tolerance, margin, budget, checkpoint, prune, running)

@@ -143,4 +143,5 @@ def _question(problem: Problem, method: Method) -> dict[str, Any]:
 def _settings(problem: Problem, method: Method) -> dict[str, Any]:
     shared = {name: getattr(problem, name) for name in ("seed", "confidence", "tolerance", "margin", "prune")}
     shared |= {"warmup": problem.finite_warmup} if problem.finite_warmup else {}
+    shared |= {"warmup_time": time} if (time := problem.simulator.setup.warmup_time) else {}
     return {"method": method.name, **asdict(method), **shared, "until": problem.simulator.setup.until}

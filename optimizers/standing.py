@@ -61,6 +61,7 @@ def _compared(problem: Problem, cases: Cases, measures: list[str], effort: Effor
     )
     if problem.simulator.is_finite:
         effort = replace(effort, cycles=None, warmup=problem.finite_warmup or None, replications=_FINITE_RUNS)
+        effort = replace(effort, warmup_time=setup.warmup_time)
     shortest = int(np.clip(_affordable(problem, len(cases.designs), _SECONDS / 4), *_CYCLES))
     question = Question(
         measures, _aim(problem), _PRECISION, adds_replications=False, has_riders=False, shortest=shortest

@@ -68,7 +68,7 @@ def net_of(model: Model) -> EventNet:
             copies.setdefault(_identity(activity), {})[index] = replace(activity, **moved)
     activities = [_merged(own, len(nets), select) for own in copies.values()]
     activities.sort(key=lambda activity: (not activity.is_hold, activity.name))
-    return EventNet(counters, tuple(activities), model.output, model.calendars)
+    return EventNet(counters, tuple(activities), model.output, dict(model.calendars))
 
 
 def _merged(copies: dict[int, Activity], alternatives: int, select: Callable[[Sequence[Expr]], Expr]) -> Activity:

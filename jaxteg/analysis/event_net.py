@@ -245,7 +245,7 @@ def event_net(model: Model) -> EventNet:
                     activities[key].needs[room] = apply("max", gain, ZERO)
                 take(activities[key], room, gain, needed=False)
     ordered = sorted([*holds, *activities.values()], key=lambda activity: (not activity.is_hold, activity.name))
-    return EventNet(tuple(counters), tuple(ordered), model.output, model.calendars)
+    return EventNet(tuple(counters), tuple(ordered), model.output, dict(model.calendars))
 
 
 def check_sources(model: Model, net: EventNet) -> None:

@@ -9,12 +9,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.sparse import csr_array
 
+from jaxteg.model.errors import InputError
 from jaxteg.model.rounding import CLOSE, VERY_CLOSE
 
 if TYPE_CHECKING:
     from highspy import Highs
 
 Terms = Iterable[tuple[int, float]]
+
+
+class RefusedProgramError(InputError):
+    """HiGHS did not take a programme. Left alone, it would solve an empty one in its place."""
 
 
 @dataclass(frozen=True)
@@ -70,7 +75,7 @@ class LinearProgram:
         return len(self.rows) - 1
 
     def highs(self) -> Highs:
-        """A solver that holds this programme."""
+        """A solver that holds this programme. Raises if HiGHS refuses it, as it does a weight of 1e15 or more."""
         import highspy
 
         starts = np.cumsum([0, *map(len, self.rows)])
@@ -91,7 +96,11 @@ class LinearProgram:
             ]
         solver = highspy.Highs()
         solver.setOptionValue("output_flag", False)
-        solver.passModel(lp)
+        if solver.passModel(lp) == highspy.HighsStatus.kError:
+            raise RefusedProgramError(
+                "the solver refuses the linear programme, since its numbers are too large or too far apart. Bring "
+                "the weights, costs and times closer to 1."
+            )
         return solver
 
     def solve(self, seconds: float, start: Mapping[int, float] | None = None, **options: float | str) -> Solution:
@@ -101,7 +110,10 @@ class LinearProgram:
         """
         import highspy
 
-        solver, kinds = self.highs(), highspy.HighsModelStatus
+        try:
+            solver, kinds = self.highs(), highspy.HighsModelStatus
+        except RefusedProgramError:
+            return Solution("error", None, None, -np.inf, None, 0.0)
         for name, value in {"time_limit": float(seconds), "mip_rel_gap": CLOSE, **options}.items():
             solver.setOptionValue(name, value)
         if start:

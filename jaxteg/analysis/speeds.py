@@ -13,6 +13,7 @@ from jaxteg.analysis.event_net import EventNet
 from jaxteg.model.expressions.ranges import value_range
 from jaxteg.model.expressions.scope import reads
 from jaxteg.model.expressions.tree import COMPARISONS, Expr, evaluate
+from jaxteg.model.measures import measure_key
 from jaxteg.model.moments import mean_delays
 from jaxteg.model.space.designs import Designs
 
@@ -35,7 +36,7 @@ def mean_range(
     """
     ranges: dict[str, Any] = {n: (evaluate(Expr("name", value=n), design),) * 2 for n in formula.leaves("name")}
     for name in reads(formula, "tokens"):
-        ranges[f"tokens({name})"] = tokens.get(name, 0.0), tokens.get(name, np.inf)
+        ranges[measure_key("tokens", name)] = tokens.get(name, 0.0), tokens.get(name, np.inf)
     shares = np.ones(1)
     for index, name in enumerate(reads(formula, "calendar")):
         own, values = _stretches(net, name, design)
@@ -70,7 +71,7 @@ def typical_means(net: EventNet, designs: Designs) -> np.ndarray:
         lengths = columns(calendar.lengths, designs)
         values[f"calendar({name})"] = (lengths * columns(calendar.values, designs)).sum(1) / lengths.sum(1)
     for name, counter in net.places.items():
-        values[f"tokens({name})"] = np.maximum(evaluate(net.counters[counter].tokens, designs.columns), 1)
+        values[measure_key("tokens", name)] = np.maximum(evaluate(net.counters[counter].tokens, designs.columns), 1)
     for a, activity in enumerate(net.activities):
         if activity.speed is not None:
             speed = evaluate(activity.speed, values)

@@ -26,7 +26,7 @@ def convert(
 ) -> None:
     """Save a model in another format, draw it (.svg), or write a sample path's MILP (.lp, .mps)."""
     from jaxteg.cli.inputs import load_model, start_engine
-    from jaxteg.formats.atomic import check_writable, write_atomically
+    from jaxteg.formats.atomic import check_not_input, check_writable, write_atomically
     from jaxteg.formats.export import SUFFIXES, skeleton, unread_delays
 
     suffix, request = target.suffix.lower(), Request(net, delay)
@@ -41,18 +41,25 @@ def convert(
         if assignments:
             complain("warning", f"--set cannot be applied to a net without its delays. Set the values in {target}.")
         skeleton(untimed[0], target)
+        for note in untimed[0].notes:
+            complain("warning", note)
         complain("warning", f"{untimed[1].cause.partition(' Add delays')[0]} Fill in the blank delays in {target}.")
-    elif suffix in SUFFIXES:
-        jaxteg.save(load_model(source, assignments, request), target, flat=flat)
+        print(f"Wrote {target}.")
+        return
+    model = load_model(source, assignments, request)
+    check_not_input(target, model.said.files)
+    if suffix in SUFFIXES:
+        jaxteg.save(model, target, flat=flat)
+        for note in model.notes:
+            complain("warning", note)
     elif suffix == ".svg":
         from jaxteg.model.space.batch import model_and_design
         from jaxteg.report.pictures.canvas import as_svg
         from jaxteg.report.pictures.net import net_picture
 
-        model, designs = model_and_design(load_model(source, assignments, request), None)
+        model, designs = model_and_design(model, None)
         write_atomically(target, as_svg(net_picture(model, designs[0])).encode())
     else:
-        model = load_model(source, assignments, request)
         start_engine(needs_gpus=False)
         length: Keywords = {} if events is None else {"events": events}
         program = jaxteg.milp(model, expand=expand, seed=seed, **length)

@@ -5,7 +5,7 @@ import inspect
 import math
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, fields, is_dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -51,7 +51,12 @@ class Length:
     def keywords(self) -> Keywords:
         """Those that were given."""
         given = {name: value for name, value in vars(self).items() if value is not None}
-        return {name: int(value) if value % 1 == 0 else value for name, value in given.items()}
+        if self.warmup is not None:
+            with suppress(ValueError):  # with a unit it is a time
+                given["warmup"] = float(self.warmup)
+        return {
+            name: int(value) if isinstance(value, float) and value % 1 == 0 else value for name, value in given.items()
+        }
 
 
 @dataclass
@@ -108,10 +113,10 @@ class Output:
     output: flag.Output = None
     report: flag.Report = None
 
-    def check(self, *inputs: Path | None) -> None:
+    def check(self, *inputs: Path) -> None:
         from jaxteg.cli.inputs import check_outputs
 
-        check_outputs(list(inputs), self.output, self.report)
+        check_outputs(inputs, self.output, self.report)
 
     def show(self, result: "Saved") -> None:
         show(result, self.as_json, self.output, self.report)

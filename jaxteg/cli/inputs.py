@@ -2,15 +2,18 @@
 
 import json
 import os
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 from jaxteg.cli.console import complain
-from jaxteg.formats.atomic import check_writable
+from jaxteg.formats.atomic import check_not_input, check_writable
 from jaxteg.formats.model_file import load_with_values
 from jaxteg.formats.nets.imported import Request
 from jaxteg.formats.results import PROVENANCE, check_result_file
 from jaxteg.formats.tables.columns import read_designs
+from jaxteg.formats.yaml_file import parse_yaml
+from jaxteg.model.document import Entry
 from jaxteg.model.errors import InputError, located, shorten
 from jaxteg.model.measures import WITH_SUBJECT, WITHOUT_SUBJECT
 from jaxteg.model.model import Model
@@ -18,6 +21,7 @@ from jaxteg.model.space.batch import NAME, has_names
 from jaxteg.model.space.cases import cases_of
 from jaxteg.model.space.designs import DesignsLike
 from jaxteg.model.space.grid import grid
+from jaxteg.model.table_file import TableFile, read_table_file
 from jaxteg.model.templates.inventory import MEASURES as INVENTORY_MEASURES
 
 # Columns that jaxteg writes beside the variables, so that a saved result can be read back as designs.
@@ -49,8 +53,15 @@ def load_model(path: Path, assignments: list[str] | None, request: Request) -> M
     return load_with_values(path, request, assigned(assignments))
 
 
+def designs_file(given: Path) -> TableFile:
+    """What `--designs` names: a file, or a mapping as a model file would have it."""
+    if str(given).startswith("{") and not given.exists():
+        return read_table_file(Entry.at("--designs", parse_yaml(str(given), "--designs").value), "the table")[0]
+    return TableFile(str(given))
+
+
 def chosen_designs(
-    model: Model, assignments: list[str] | None, table: Path | None, everything: bool = False
+    model: Model, assignments: list[str] | None, table: TableFile | None, everything: bool = False
 ) -> DesignsLike:
     """None stands for the command's own default."""
     if table is None:
@@ -60,11 +71,11 @@ def chosen_designs(
     titles = [NAME] if has_names(model, [NAME]) else []
     further, texts = [*model.constants, *titles], [*model.choices, *titles]
     columns, warnings = read_designs(
-        table, model.variables, _RESULT_COLUMNS, texts, model.time_unit, further, model.powers
+        Path(table.name), model.variables, _RESULT_COLUMNS, texts, model.time_unit, further, model.powers, table
     )
     for warning in warnings:
         complain("warning", warning)
-    with located(str(table)):
+    with located(table.name):
         for name in columns.keys() & assigned(assignments).keys():
             raise InputError(f'"{name}" is both a column here and given by --set. Remove one.')
         cases_of(model, columns)  # so that a fault names the table
@@ -99,7 +110,7 @@ def method_settings(options: list[str] | None) -> dict[str, Any]:
     return settings
 
 
-def check_outputs(inputs: list[Path | None], output: Path | None, report: Path | None) -> None:
+def check_outputs(inputs: Collection[Path], output: Path | None, report: Path | None) -> None:
     """Before the work, so that none is lost."""
     if output is not None:
         check_result_file(output)
@@ -108,7 +119,4 @@ def check_outputs(inputs: list[Path | None], output: Path | None, report: Path |
             raise InputError("a report is saved as .html.", str(report))
         check_writable(report)
     for written in filter(None, (output, report)):
-        if written.exists() and any(read.exists() and written.samefile(read) for read in filter(None, inputs)):
-            raise InputError(
-                "this file is one of the inputs, and would be overwritten. Choose another name.", str(written)
-            )
+        check_not_input(written, inputs)

@@ -1,11 +1,13 @@
 """The commands. Each imports what it needs when it runs, so that `--help` answers at once."""
 
 import atexit
+import errno
 import gc
 import io
 import os
 import sys
 import warnings
+from contextlib import suppress
 from typing import Annotated, Any
 
 import typer
@@ -100,3 +102,10 @@ def main(arguments: list[str] | None = None) -> None:
         sys.exit(INTERRUPTED)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:  # a full disk, under the output or a scratch file
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        with suppress(OSError):  # or Python would try again as it ends
+            sys.stdout.close()
+        complain("error", f"{error.filename or 'the output'} cannot be written ({error.strerror}). Free some space.")
+        sys.exit(BAD_INPUT)

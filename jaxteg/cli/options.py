@@ -31,7 +31,9 @@ By = Annotated[str | None, Option(metavar="CALENDAR", help="Also give each measu
 Cycles = Annotated[
     float | None, Option(metavar="N", help="Output firings per replication, after the warm-up.", rich_help_panel=_RUN)
 ]
-Warmup = Annotated[float | None, Option(metavar="N", help="Cycles to discard first.", rich_help_panel=_RUN)]
+Warmup = Annotated[
+    str | None, Option(metavar="N|TIME", help="Cycles to discard first, or a time such as 2h.", rich_help_panel=_RUN)
+]
 Replications = Annotated[
     float | None, Option(metavar="N", help="Independent runs of each design.", rich_help_panel=_RUN)
 ]

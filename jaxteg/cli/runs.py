@@ -192,12 +192,13 @@ def events(
 def _inputs(
     source: Source, out: Output, table: Path | None = None, everything: bool = False
 ) -> tuple["Model", "DesignsLike"]:
-    """Read the model and the designs. The outputs are checked first, so that no work is lost to a bad name."""
-    from jaxteg.cli.inputs import chosen_designs
+    """Read the model and the designs. The outputs are checked at once, so that no work is lost to a bad name."""
+    from jaxteg.cli.inputs import chosen_designs, designs_file
 
-    out.check(source.path, table)
-    model = source.load()
-    return model, chosen_designs(model, source.assignments, table, everything)
+    out.check(source.path)
+    model, file = source.load(), designs_file(table) if table else None
+    out.check(*model.said.files, *([Path(file.name)] if file else []))
+    return model, chosen_designs(model, source.assignments, file, everything)
 
 
 def _end_simulation(result: "Simulation") -> None:

@@ -72,6 +72,7 @@ class Effort:
     fresh: int = 0  # above zero, it picks other random numbers for the same seed
     side_rtol: float | None = None  # without `rtol`, for every measure but the cycle time and throughput
     seconds: float | None = None  # at the kernel's nominal speed: a design's run is not doubled past it
+    warmup_time: float | None = None  # if the warm-up was given as a time; `warmup` is then about as long
 
     def rtol_of(self, name: str) -> float:
         measure = Measure.named(name)
@@ -425,10 +426,11 @@ def _widened(name: str, own: Estimate, allowance: Allowance) -> Estimate:
 def finite_totals(
     simulator: Simulator, designs: Designs, options: RunOptions, cycles: int | None, warm: int | None
 ) -> Totals:
-    """A whole finite run, or `cycles` of it, less its first `warm` cycles."""
+    """A whole finite run, or `cycles` of it, less its first `warm` cycles or the time that those stand for."""
     totals = simulator.finish(designs, options, cycles and cycles + (warm or 0))
     if warm:
-        first = simulator.finish(designs, options, warm).ratios
+        time = simulator.setup.warmup_time
+        first = simulator.finish(designs, replace(options, until=time), None if time else warm).ratios
         totals.ratios = {
             name: (quantiles.combined(top, first[name][0], -1), bottom - first[name][1])
             for name, (top, bottom) in totals.ratios.items()

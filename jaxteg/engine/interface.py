@@ -96,6 +96,7 @@ class Setup:
     compounds: Mapping[str, Expr] = field(default_factory=dict)  # expressions of the measures, by their text
     shown: tuple[str, ...] = ()  # the keys of a result. The other measures only serve those.
     riders: Mapping[str, float] = field(default_factory=dict)  # the finest precision of those that nobody asked for
+    warmup_time: float | None = None  # that a run which ends leaves out
 
     def __post_init__(self) -> None:
         self.model.require_timing()
@@ -114,6 +115,7 @@ class RunOptions:
     controls: bool = False  # also return sums of draws with a known mean
     spacing: bool = False  # whether tokens keep their spacing, which is then part of the state that a copy must match
     whole_periods: bool = False  # in a net with shifts or a timetable, each segment goes on to the end of their period
+    until: float | None = None  # ends a finite run before the setup's own end
 
 
 class Solved(NamedTuple):

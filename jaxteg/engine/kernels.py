@@ -40,6 +40,7 @@ def make_simulator(
     until: float | str | None = None,
     progress: ProgressCallback | None = None,
     riders: Mapping[str, float] = MappingProxyType({}),
+    warmup_time: float | None = None,
 ) -> Simulator:
     """Check a user's settings, work out which measures the kernel must give, and choose the kernel.
 
@@ -68,6 +69,7 @@ def make_simulator(
         compounds={text: expr for text, expr in asked.items() if expr.value != text},
         shown=tuple(asked),
         riders={name: riders.get(name, math.inf) for name in (*carried, *names) if name not in needed},
+        warmup_time=warmup_time,
     )
     return simulator_for(setup, engine)
 

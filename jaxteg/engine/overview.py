@@ -2,7 +2,7 @@
 
 import math
 
-from jaxteg.model.measures import FATES, OF_PARTS, STATES
+from jaxteg.model.measures import FATES, OF_PARTS, STATES, measure_key
 from jaxteg.model.model import Model
 
 MOST_DESIGNS = 200  # a larger batch is a search, which these measures would only slow
@@ -19,8 +19,8 @@ def overview(model: Model, designs: int = 1) -> dict[str, float]:
     if plan is None or not model.measures or designs > MOST_DESIGNS or not all(map(_is_as_written, model.structures)):
         return {}
     fates = [fate for fate in FATES if plan.losses.get(fate) or (fate == "lost" and plan.line.loses)]
-    stations = [f"{kind}({name})" for name in plan.line.stations for kind in (*STATES, "queue", "wait")]
-    resources = [f"utilization({name})" for name in plan.line.resources]
+    stations = [measure_key(kind, name) for name in plan.line.stations for kind in (*STATES, "queue", "wait")]
+    resources = [measure_key("utilization", name) for name in plan.line.resources]
     return dict.fromkeys(OF_PARTS, _FINEST) | dict.fromkeys([*fates, *stations, *resources], math.inf)
 
 

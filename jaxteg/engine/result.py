@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -76,6 +76,11 @@ class Simulation:
     residual: np.ndarray
     _deadlock: Callable[[int], str] = field(repr=False)
     timed_out: bool = field(default=False, kw_only=True)
+
+    def __getstate__(self) -> dict[str, object]:
+        """For pickle. The reasons for deadlocks are worked out now, since that takes a simulator."""
+        reasons = {row: self._deadlock(row) for row in np.flatnonzero(self.status == "deadlock").tolist()}
+        return {part.name: getattr(self, part.name) for part in fields(self)} | {"_deadlock": reasons.__getitem__}
 
     def __len__(self) -> int:
         return len(self.designs)

@@ -3,33 +3,66 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from jaxteg.engine.estimation import Effort
 from jaxteg.engine.result import Simulation
-from jaxteg.engine.settings import share_setting, whole_setting
-from jaxteg.engine.trials import Running, simulate_cases
+from jaxteg.engine.settings import real_setting, share_setting, whole_setting
+from jaxteg.engine.trials import Running, run_simulation, simulate_cases
 from jaxteg.model import limits
-from jaxteg.model.errors import InputError, shorten, suggest
+from jaxteg.model.errors import InputError, located, shorten, suggest
+from jaxteg.model.expressions.scope import parsed
 from jaxteg.model.model import Model
-from jaxteg.model.space.cases import cases_of
-from jaxteg.model.space.designs import DesignsLike
+from jaxteg.model.space.cases import Cases, cases_of
+from jaxteg.model.space.designs import DesignsLike, spread_rows
+
+_TRIED_DESIGNS, _TRIAL_REPLICATIONS = 32, 8  # in which a warm-up's time is turned into cycles
 
 
 def checked_effort(
-    cycles: int | None, warmup: int | None, replications: int | None, rtol: float | str | None, confidence: float | str
+    cycles: int | None, replications: int | None, rtol: float | str | None, confidence: float | str
 ) -> Effort:
-    effort = Effort(
+    return Effort(
         None if cycles is None else whole_setting("cycles", cycles, 1, limits.CYCLES),
-        None if warmup is None else whole_setting("warmup", warmup, 0, limits.CYCLES // 2),
+        None,
         None if replications is None else whole_setting("replications", replications, 1, limits.REPLICATIONS),
         None if rtol is None else share_setting("rtol", rtol, 0, "0.01 for 1%"),
         share_setting("confidence", confidence, 0, "0.95"),
     )
+
+
+def with_warmup(running: Running, warmup: int | str | None, model: Model, designs: DesignsLike = None) -> Running:
+    """With the user's warm-up, which is a time if it is text with a unit.
+
+    A run that ends is cut at just that time. One without an end discards whole cycles: as many as the fastest of the
+    designs makes in that time, in a short trial.
+    """
+    if warmup is None:
+        return running
+    time = None
+    if isinstance(warmup, str):
+        with located("warmup"):
+            if model.scope.dimension(parsed(warmup)).power != 1:
+                raise InputError(f'"{shorten(warmup)}" is no time. Write a number of cycles, or a time such as "2 h".')
+        time = real_setting("warmup", model.number("warmup", warmup, "time"), 0)
+        if running.until is not None and time >= real_setting("until", model.number("until", running.until, "time"), 0):
+            raise InputError("the warm-up takes up the whole run. Give a later `until`, which counts from time 0.")
+        warmup = _cycles_by(time, cases_of(model, designs), running)
+    effort = replace(running.asked, warmup=whole_setting("warmup", warmup, 0, limits.CYCLES // 2), warmup_time=time)
     if (effort.cycles or 0) + (effort.warmup or 0) > limits.CYCLES:
         raise InputError(
             f"cycles and warmup together are past the limit of {limits.CYCLES:,}. Add replications instead."
         )
-    return effort
+    return running._replace(asked=effort)
+
+
+def _cycles_by(time: float, cases: Cases, running: Running) -> int:
+    trial, most = Running(time, running.seed, "cpu", "auto" if cases.model.inventory else "event"), 1
+    for part in cases.parts:
+        designs = part.designs[spread_rows(len(part.designs), _TRIED_DESIGNS)]
+        made = run_simulation(trial.simulator(part.model), designs, Effort(replications=_TRIAL_REPLICATIONS)).cycles
+        most = max(most, int(made.max()))
+    return most
 
 
 def simulate(

@@ -63,6 +63,7 @@ class Running(NamedTuple):
             until=self.until,
             progress=self.progress,
             riders=riders,
+            warmup_time=self.asked.warmup_time,
         )
 
 
@@ -206,7 +207,7 @@ class Trial:
             firings=setup.meter.firings - self.before,
             seed=setup.seed,
             warnings=(*(unused if self.unused else ()), *cautions(simulator, designs, effort, found, latent)),
-            settings=settings | {"until": setup.until},
+            settings=settings | {"until": setup.until} | ({"warmup_time": time} if (time := setup.warmup_time) else {}),
             unsettled=found.unsettled,
             may_deadlock=np.isin(np.arange(len(designs)), list(latent)),
             asked=setup.shown or tuple(found.measures),

@@ -2,6 +2,7 @@
 
 import os
 import secrets
+from collections.abc import Iterable
 from pathlib import Path
 
 from jaxteg.model.errors import InputError
@@ -15,6 +16,11 @@ def check_writable(path: Path) -> None:
         raise InputError("this is a folder. Give a file's name.", str(path))
     if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
         raise InputError("its folder does not exist or cannot be written to. Choose another.", str(path))
+
+
+def check_not_input(path: Path, inputs: Iterable[Path]) -> None:
+    if path.exists() and any(read.exists() and path.samefile(read) for read in inputs):
+        raise InputError("this file is one of the inputs, and would be overwritten. Choose another name.", str(path))
 
 
 def write_atomically(path: Path, data: bytes) -> None:

@@ -13,12 +13,12 @@ import numpy as np
 from ruamel.yaml import YAML
 from ruamel.yaml.comments import CommentedMap
 
-from jaxteg.formats.atomic import write_atomically
+from jaxteg.formats.atomic import check_not_input, write_atomically
 from jaxteg.formats.model_file import read_document
 from jaxteg.formats.nets.imported import Request
 from jaxteg.formats.nets.pnml_writer import as_pnml
 from jaxteg.model.build import FORMAT, top_level
-from jaxteg.model.document import Entry
+from jaxteg.model.document import Entry, Imported
 from jaxteg.model.errors import InputError
 from jaxteg.model.model import Model, require_model
 from jaxteg.model.templates.sections import gather_sections
@@ -48,6 +48,7 @@ def save(model: Model, file: str | os.PathLike[str], *, flat: bool = False) -> N
     file, keys = Path(file), dict(require_model(model).said.given)
     if not keys.keys() & {"transitions", "line", "inventory", "import", "choices"}:
         raise InputError("a combined model has no file of its own. Save each of its models.")
+    check_not_input(file, model.said.files - {Path(model.source).absolute()})  # a model may be saved over itself
     is_pnml = file.suffix.lower() == ".pnml"
     if flat and model.inventory:
         raise InputError("an inventory is not a net, so it has no flat form. Leave that out.", model.source)
@@ -76,10 +77,10 @@ def save_keys(keys: dict[str, Any], file: Path, model: Model | None = None) -> N
         write_atomically(file, text.encode())
 
 
-def unread_delays(file: Path, request: Request) -> tuple[dict[str, Any], InputError] | None:
+def unread_delays(file: Path, request: Request) -> tuple[Imported, InputError] | None:
     """If another tool's file has a delay that cannot be read, and no other fault: its keys, and why."""
     keys = read_document(file, request).value
-    transitions = keys.get("transitions") if isinstance(keys, dict) else None
+    transitions = keys.get("transitions") if isinstance(keys, Imported) else None
     if not isinstance(transitions, dict):
         return None
     delays = [own.get("delay") if isinstance(own, dict) else own for own in transitions.values()]

@@ -13,7 +13,7 @@ from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.expressions.dimensions import KINDS, Dimension, require_kind
 from jaxteg.model.expressions.scope import Scope, parsed, reads
 from jaxteg.model.expressions.tree import COMPARISONS, ONE, ZERO, Expr
-from jaxteg.model.measures import OF_OUTPUT, OF_PARTS, WITH_SUBJECT, WITHOUT_SUBJECT, Measure
+from jaxteg.model.measures import OF_OUTPUT, OF_PARTS, WITH_SUBJECT, WITHOUT_SUBJECT, Measure, measure_key
 from jaxteg.model.model import Model, Said
 from jaxteg.model.net import Constraint, Objective, Place, Transition
 from jaxteg.model.net_reader import POLICIES, NetReader
@@ -112,7 +112,7 @@ def build_alternative(
             *_hidden_units(top, sections, scope),
         ),
         source=root.source,
-        said=Said(said, overrides),
+        said=Said(said, overrides, read_column.paths),
         rebuild=partial(_rebuilt, root, top, options, read_column, overrides),
     )
     _check_time_passes(model, top.get("transitions", root))
@@ -193,7 +193,7 @@ def _named_measures(top: dict[str, Entry], sections: Sections, scope: Scope) -> 
     """The template's measures and the model's own. Where a station has the name of a place, `wait` means the place."""
     found = {name: entry.value for name, entry in sections.get("measures", {}).items()}
     for place in scope.places:
-        found.pop(f"wait({place})", None)
+        found.pop(measure_key("wait", place), None)
     for name, entry in top["measures"].mapping("`measures`").items() if "measures" in top else ():
         kind, subject = measure = Measure.named(name)
         if (kind not in WITH_SUBJECT if subject else not name.isidentifier()) or name in (*OF_OUTPUT, *OF_PARTS):

@@ -128,7 +128,8 @@ class DelayReader:
             column, sheet, unit = (
                 options[key].value if key in options else None for key in ("column", "sheet", "unit")
             )
-            file = TableFile(data.value, sheet, (), skip and tuple(int(line.value) for line in skip.args), True)
+            lines = None if skip is None else tuple(int(line.value) for line in skip.args)
+            file = TableFile(data.value, sheet, skip=lines, is_in_call=True)
             self.columns.append(self.read_column(ColumnRequest(file, column, "times", self.scope.time_unit, unit)))
             times = self.columns[-1].counted_in(self.scope.time_unit)
         elif data.op == "list" and not options and skip is None:

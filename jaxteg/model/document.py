@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+import unicodedata
 from collections.abc import Collection, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
@@ -12,6 +13,7 @@ from jaxteg.model.errors import InputError, located, shorten, suggest
 
 Path = tuple[str | int, ...]
 
+_UNPRINTABLE = ("Cc", "Cs", "Zl", "Zp")  # control characters, halves of surrogate pairs, and line breaks
 _OWNERS = {
     "model": "at the top of the file, not indented",
     "line": "under `line:`",
@@ -103,7 +105,7 @@ class Entry:
     def name(self, subject: str) -> str:
         if isinstance(self.value, str | numbers.Integral) and not isinstance(self.value, bool):
             name = str(self.value).strip()
-            if name and name.replace("\xa0", " ").isprintable():
+            if name and not any(unicodedata.category(letter) in _UNPRINTABLE for letter in name):
                 return name
         raise self.error(f"{subject} must be one line of text, but is {self.shown}.")
 

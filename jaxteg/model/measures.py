@@ -66,7 +66,8 @@ WITH_SUBJECT = tuple(name for name, kind in KINDS.items() if kind.usage != name 
 WITHOUT_SUBJECT = ("throughput", *(name for name, kind in KINDS.items() if kind.usage == name))
 OF_WHOLE_LINE = tuple(name for name in WITHOUT_SUBJECT if name not in (*OF_OUTPUT, *OF_PARTS))
 
-_PIECE = re.compile(r""" "[^"]*" | (?<!\w)'[^']*' | . """, re.VERBOSE | re.DOTALL)
+QUOTED = r"""(?:"[^"]*")+|(?:'[^']*')+"""  # a name in quotes, within which that quote is written twice
+_PIECE = re.compile(rf"(?<!\w)(?:{QUOTED})|.", re.DOTALL)
 
 
 class Measure(NamedTuple):
@@ -79,11 +80,20 @@ class Measure(NamedTuple):
     def named(cls, name: str) -> "Measure":
         kind, _, rest = name.strip().partition("(")
         subject = rest.removesuffix(")").strip()
-        quoted = len(subject) > 1 and subject[0] == subject[-1] and subject[0] in "'\"" and kind not in OF_FORMULA
-        return cls(kind.strip(), subject[1:-1] if quoted and subject.count(subject[0]) == 2 else subject)
+        if kind not in OF_FORMULA and re.fullmatch(QUOTED, subject):
+            subject = subject[1:-1].replace(2 * subject[0], subject[0])
+        return cls(kind.strip(), subject)
 
     def __str__(self) -> str:
+        if self.kind not in OF_FORMULA and re.fullmatch(QUOTED, self.subject):  # the quotes are a part of the name
+            return spelled(self.kind, self.subject)
         return f"{self.kind}({self.subject})" if self.subject else self.kind
+
+    @property
+    def as_argument(self) -> str:
+        """Within another measure, where a name's stray bracket or quote would run on into the next argument."""
+        is_misread = split_arguments(f"{self}, '\"") != [str(self), "'\""]
+        return spelled(self.kind, self.subject) if is_misread and self.kind in WITH_SUBJECT else str(self)
 
     @property
     def arguments(self) -> list[str]:
@@ -91,8 +101,9 @@ class Measure(NamedTuple):
 
     def takers(self, transitions: Collection[str]) -> list[str]:
         """The transitions that a `waited` names."""
-        names = [self.subject] if self.subject in transitions else self.arguments
-        return [Measure.named(f"waited({name})").subject for name in names]
+        if self.subject in transitions:
+            return [self.subject]
+        return [Measure.named(f"waited({name})").subject for name in self.arguments]
 
     @property
     def overall(self) -> "Measure":
@@ -138,15 +149,20 @@ def split_arguments(text: str) -> list[str]:
     return [argument.strip() for argument in found]
 
 
+def measure_key(kind: str, subject: str) -> str:
+    """The standard spelling, under which a result has this measure."""
+    return str(Measure(kind, subject))
+
+
 def spelled(kind: str, *subjects: str) -> str:
     """A measure of these places or transitions, in a form that an expression can hold whatever their names."""
-    return f"{kind}({', '.join(map(_quoted, subjects))})"
+    return f"{kind}({', '.join(map(quoted, subjects))})"
 
 
-def _quoted(name: str) -> str:
-    if name.isidentifier():
-        return name
-    return f"'{name}'" if '"' in name else f'"{name}"'
+def quoted(name: str) -> str:
+    """As an expression takes it."""
+    quote = "'" if '"' in name and "'" not in name else '"'
+    return name if name.isidentifier() else quote + name.replace(quote, 2 * quote) + quote
 
 
 def key_of(text: str, keys: Collection[str]) -> str:

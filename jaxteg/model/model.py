@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Set
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from pathlib import Path
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,6 +44,7 @@ class Said(NamedTuple):
 
     given: Mapping[str, Any]  # the keys, as they were written
     overrides: Mapping[str, Any]  # the values that were set since, by name
+    files: Set[Path] = frozenset()  # that were read for it, and that no output may replace
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -119,6 +122,14 @@ class Model:
     def __repr__(self) -> str:
         sizes = f"{len(self.transitions)} transitions, {len(self.places)} places"
         return f"<Model {self.name!r}: {sizes}, variables {list(self.variables)}>"
+
+    def __getstate__(self) -> dict[str, object]:
+        """For pickle, which takes no read-only view of a dict. What is only cached is left out."""
+        values = {part.name: getattr(self, part.name) for part in fields(self)}
+        return {name: dict(value) if isinstance(value, MappingProxyType) else value for name, value in values.items()}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({name: MappingProxyType(own) if type(own) is dict else own for name, own in state.items()})
 
     def with_values(self, /, **values: float | str) -> Model:
         """This model with other `values`: each keyword changes a constant, or fixes a variable or a choice."""

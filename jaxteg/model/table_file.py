@@ -34,14 +34,14 @@ def read_table_file(entry: Entry, subject: str, further: Collection[str] = ()) -
         raise entry.error(f"{subject} names no `file`. Add one.")
     file = keys["file"].value
     meanings = keys["columns"].mapping("`columns`") if "columns" in keys else {}
-    lines = [item.value for item in keys["skip"].items()] if "skip" in keys else None
-    if lines and not all(type(line) is int and line > 0 for line in lines):
+    lines = [str(item.value) for item in keys["skip"].items()] if "skip" in keys else None
+    if lines and not all(line.isascii() and line.isdigit() for line in lines):
         raise keys["skip"].error("`skip` takes the numbers of lines, as in [7, 8].")
     table = TableFile(
         os.fspath(file) if isinstance(file, os.PathLike) else keys["file"].name(f"the table of {subject}"),
         keys["sheet"].name("`sheet`") if "sheet" in keys else None,
         tuple((heading, meaning.name("what a column means")) for heading, meaning in meanings.items()),
-        None if lines is None else tuple(lines),
+        None if lines is None else tuple(int(line[:12]) for line in lines),
     )
     return table, keys
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxteg.model.expressions.tree import ONE, Expr, evaluate
+from jaxteg.model.measures import measure_key
 from jaxteg.model.moments import moments
 from jaxteg.model.net import Place, Transition
 from jaxteg.model.rounding import TINY
@@ -93,7 +94,7 @@ def stalling_speeds(net: Net) -> Iterator[str]:
     """Under `reserve` a firing's own tokens have left their place, so a rate of `2 * queue` stops with the last."""
     for place in net.places.values():
         for taker in (net.transitions[name] for name, _ in place.targets):
-            leaf = f"tokens({place.name})"
+            leaf = measure_key("tokens", place.name)
             if taker.speed and not taker.races and taker.speed.leaves("measure") == (leaf,):
                 empty, with_one = (evaluate(taker.speed, {**net.design, leaf: tokens}) for tokens in (0, 1))
                 if empty == 0 < with_one:

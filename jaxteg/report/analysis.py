@@ -20,7 +20,7 @@ from jaxteg.report.page import Page, Saved, Section, first_that_applies
 from jaxteg.report.pictures.net import net_picture
 from jaxteg.report.portrait import NET_KEY
 from jaxteg.report.quantities import scale_of
-from jaxteg.report.stations import bottleneck_sentence, loads_table
+from jaxteg.report.stations import as_read_table, bottleneck_sentence, loads_table
 from jaxteg.report.wording import titled
 
 if TYPE_CHECKING:
@@ -114,7 +114,7 @@ class AnalysisResult(Saved, Analysis):
             return [title, *self._net()]
         hint = "--details shows the net's circuits and invariants, and `sensitivity` ranks what could be bought."
         rest = self._net() if self.details else [hint]
-        return [title, "\n".join(self._flow()), *loads_table(self.model, self.loads), *rest]
+        return [title, "\n".join(self._flow()), *loads_table(self.model, self.loads), *as_read_table(self.model), *rest]
 
     def _flow(self) -> Iterator[str]:
         """Sentences on what limits a line's throughput."""

@@ -27,7 +27,7 @@ _SHARED_ARGUMENTS = {
     "measures": "Further measures to estimate, or expressions of them. They are listed below.",
     "cycles": "The firings of the output in each replication, after the warm-up. By default the run goes on until "
     "`rtol` is reached.",
-    "warmup": "The cycles that are discarded first. By default they are detected.",
+    "warmup": 'The cycles that are discarded first, or a time such as `"2 h"`. By default they are detected.',
     "replications": "The independent runs of each design, by default 128. With one, the interval comes from batch "
     "means.",
     "rtol": 'The half-width to reach, as a share of the mean: 0.01 or "1%". The default is 0.1% for rates, and 1% for '

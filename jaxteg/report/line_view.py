@@ -12,7 +12,7 @@ import numpy as np
 from jaxteg.analysis.stations import Load, bottleneck, station_loads
 from jaxteg.engine.sensitivity.purchases import Gain
 from jaxteg.model.expressions.tree import evaluate
-from jaxteg.model.measures import STATES
+from jaxteg.model.measures import STATES, measure_key
 from jaxteg.model.model import Model
 from jaxteg.model.templates.line.plan import Plan
 from jaxteg.model.templates.line.plant import Station
@@ -21,7 +21,7 @@ from jaxteg.report.page import Section
 from jaxteg.report.pictures import line as pictures
 from jaxteg.report.pictures.canvas import NothingToDrawError
 from jaxteg.report.pictures.intervals import GOOD, NEUTRAL, Panel, rows_of_intervals
-from jaxteg.report.stations import bottleneck_sentence, gain_scales, purchase_sentence, station_keys
+from jaxteg.report.stations import as_read_table, bottleneck_sentence, gain_scales, purchase_sentence, station_keys
 from jaxteg.report.wording import measure_title
 from jaxteg.stats.intervals import Estimate
 
@@ -58,8 +58,8 @@ class LineView:
         is_bottleneck = tightest is not None and (tightest is load or tightest.name in station.needs)
         notes = [f"{load.servers:,} servers"] if load.servers != 1 else []
         notes += [f"batches of {value(station.batch):g}"] if station.batch else []
-        if f"working({name})" in self.measures:
-            notes.append(f"{self.measures[f'working({name})'].mean:.0%} working")
+        if measure_key("working", name) in self.measures:
+            notes.append(f"{self.measures[measure_key('working', name)].mean:.0%} working")
         elif np.isfinite(load.load):
             notes.append(f"{load.load:.0%} load")
         notes += [f"{100 * value(station.scrap):.2g}% scrap"] if station.scrap else []
@@ -90,13 +90,13 @@ class LineView:
         key = f"A triangle is a queue, with its {'kanbans or slots' if kanbans else 'slots'} above it."
         limits = [(line.conwip, "CONWIP cards limit the work in progress"), (line.pallets, "pallets go round the line")]
         cards = [f"{self._value(count):g} {words}." for count, words in limits if count]
-        return [bottleneck_sentence(self.model, self.loads), " ".join([key, *cards])]
+        return [bottleneck_sentence(self.model, self.loads), " ".join([key, *cards]), *as_read_table(self.model)]
 
     def plot_states(self) -> Figure:
         names = list(self._plan.line.stations)
         if not station_keys(self.model, self.measures):
             raise NothingToDrawError("the stations' states were not estimated.")
-        shares = {kind: np.array([self.measures[f"{kind}({name})"].mean for name in names]) for kind in STATES}
+        shares = {kind: np.array([self.measures[measure_key(kind, name)].mean for name in names]) for kind in STATES}
         return pictures.states(names, shares)
 
     def line_section(self, of: str = "") -> Section:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxteg.formats.atomic import write_atomically
+from jaxteg.formats.atomic import check_not_input, write_atomically
 from jaxteg.formats.results import check_result_file, write_json, write_table
 from jaxteg.model.errors import InputError
 from jaxteg.report.layout import Block, Shown, as_html
@@ -63,6 +63,7 @@ class Saved(Shown):
         """Write the result to `file` as CSV, TSV, xlsx or JSON, as its suffix says, along with `about()`."""
         result: Any = self
         check_result_file(file := Path(file))
+        check_not_input(file, result.model.said.files)
         if file.suffix.lower() == ".json":
             write_json(file, result.to_dict() | self.about())
         else:

@@ -19,6 +19,7 @@ from jaxteg.engine.sensitivity.purchases import Gain, line_purchases
 from jaxteg.engine.sensitivity.study import Wanted, sensitivity
 from jaxteg.engine.simulation import simulate
 from jaxteg.engine.trials import Running, run_simulation
+from jaxteg.model.measures import measure_key
 from jaxteg.model.model import Model
 from jaxteg.model.space.batch import model_and_design, model_and_designs
 from jaxteg.report.durations import Durations, durations_of
@@ -111,7 +112,9 @@ class Focus:
         if structural_obstacle(fixed) is None and make_simulator(fixed).is_recursion and not self.is_finite:
             found = sensitivity(fixed, None, running, Wanted(token_values=False)).transitions
             return {name: own["ipa"].mean[0] for name, own in found.items()}, CRITICAL_SHARE
-        keys = {name: f"utilization({name})" for name, own in model.transitions.items() if not own.delay.is_zero}
+        keys = {
+            name: measure_key("utilization", name) for name, own in model.transitions.items() if not own.delay.is_zero
+        }
         busy = simulate(fixed, None, running, list(keys.values()))
         counted = (name for name in keys if model.transitions[name].servers is not None)
         return {name: busy[keys[name]].mean[0] for name in counted}, "Colour: the share of time at work"

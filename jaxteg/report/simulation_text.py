@@ -140,7 +140,9 @@ class SimulationText(Shown, Simulation):
         runs = f"{span(self.replications)} replication{'s' if self.replications.max() > 1 else ''}"
         length = f"{span(self.cycles)} cycles after a warm-up of {span(self.warmup)}"
         if "finished" in self.status:
-            length = f"a run that finished, less its first {span(self.warmup)} cycles"
+            time = self.settings.get("warmup_time")
+            first = scale_of(self.model, 1, time).number(time) if time else f"{span(self.warmup)} cycles"
+            length = f"a run that finished, less its first {first}"
             length = length if self.warmup.any() else "a run that finished, with no warm-up"
         summary = (
             f"Intervals are {100 * self.confidence:g}%, from {runs} of {length}. "

@@ -1,15 +1,19 @@
 """A line's stations as people read of them: their states, their loads, and what could be bought."""
 
+import re
 from collections.abc import Mapping
 
 import numpy as np
 
 from jaxteg.analysis.stations import Load, bottleneck
 from jaxteg.engine.sensitivity.purchases import Gain
+from jaxteg.model.document import Row
 from jaxteg.model.errors import listing
-from jaxteg.model.measures import STATES
+from jaxteg.model.measures import STATES, measure_key
 from jaxteg.model.model import Model
 from jaxteg.model.rounding import CLOSE
+from jaxteg.model.templates.line.reader import STATION_KEYS, TIME_KEYS
+from jaxteg.model.units import unit_named
 from jaxteg.report.layout import Block, Table, with_interval
 from jaxteg.report.quantities import Scale, scale_for, scale_of
 from jaxteg.stats.intervals import Estimate
@@ -22,7 +26,7 @@ _PURCHASES = 4  # of each kind
 def station_keys(model: Model, measures: Mapping[str, Estimate]) -> set[str]:
     """The measures that make up the table of stations; none unless all are there."""
     names = model.line.line.stations if model.line else ()
-    keys = {f"{kind}({name})" for name in names for kind in (*STATES, "queue", "wait")}
+    keys = {measure_key(kind, name) for name in names for kind in (*STATES, "queue", "wait")}
     return keys if keys <= measures.keys() else set()
 
 
@@ -33,7 +37,7 @@ def states_table(model: Model, measures: Mapping[str, Estimate]) -> list[Block]:
     names = list(model.line.line.stations)
 
     def column(kind: str) -> list[Estimate]:
-        return [measures[f"{kind}({name})"] for name in names]
+        return [measures[measure_key(kind, name)] for name in names]
 
     states = [kind for kind in STATES if kind in _ALWAYS_SHOWN or any(own.mean > 0 for own in column(kind))]
     waits = scale_of(model, 1, np.array([own.mean for own in column("wait")]))
@@ -78,6 +82,30 @@ def loads_table(model: Model, loads: list[Load]) -> list[Block]:
         f"nothing held it up. load: the share of that needed for {basis}."
     )
     return [Table(header, rows, text_columns=1), key]
+
+
+def as_read_table(model: Model) -> list[Block]:
+    """The stations that came from a table, with each value as it was understood, so that a misreading is seen."""
+    stations = model.line.line.stations.values() if model.line else ()
+    if not (rows := {own.name: own.entry.value for own in stations if isinstance(own.entry.value, Row)}):
+        return []
+    keys = [key for key in STATION_KEYS if key != "name" and any(key in row for row in rows.values())]
+    cells = [
+        [name, *(_as_read(row.get(key, "-"), model.time_unit if key in TIME_KEYS else None) for key in keys)]
+        for name, row in rows.items()
+    ]
+    return ["The stations, as they were read from their table:", Table(["station", *keys], cells, text_columns=1)]
+
+
+def _as_read(value: object, time_unit: str | None) -> str:
+    """A time without a unit of its own is shown with the model's."""
+    if isinstance(value, Mapping):
+        return ", ".join(f"{key}: {_as_read(item, time_unit)}" for key, item in value.items())
+    if isinstance(value, list):
+        return ", ".join(map(str, value))
+    text = re.sub(r"\d+\.\d{6,}", lambda digits: f"{float(digits[0]):.6g}", str(value))
+    has_unit = any(map(unit_named, re.findall(r"[^\W\d]+", text))) or not re.search(r"\d", text)
+    return text if has_unit or time_unit is None else f"{text} {time_unit}"
 
 
 def gain_scales(model: Model, gains: list[Gain], throughput: float) -> dict[str, Scale]:

@@ -18,6 +18,7 @@ from jaxteg.model.errors import InputError, listing
 from jaxteg.model.expressions.scope import reads
 from jaxteg.model.expressions.tree import Expr, evaluate
 from jaxteg.model.instants import end_of_instant
+from jaxteg.model.measures import Measure, measure_key
 from jaxteg.model.space.designs import Designs, describe
 
 JUST_AFTER = 1e-6  # of a period, so that rounding cannot move what happens at its end into the next
@@ -124,7 +125,7 @@ class Driver:
     def _state_of(self, formula: Expr) -> dict[str, np.ndarray]:
         """The tokens and calendar values that a formula reads, in each lane."""
         layout, tokens = self.wiring.layout, self.state.counters["tokens"]
-        found = {f"tokens({name})": tokens[:, layout.net.places[name]] for name in reads(formula, "tokens")}
+        found = {measure_key("tokens", name): tokens[:, layout.net.places[name]] for name in reads(formula, "tokens")}
         for name in reads(formula, "calendar"):
             row = layout.values[name] + tokens[:, layout.turning[name]]
             found[f"calendar({name})"] = self.net.numbers[self.rows, row]
@@ -134,7 +135,7 @@ class Driver:
         culprit, design = self.state.clock["culprit"][lane], self.designs[int(self.rows[lane])]
         activity = self.wiring.activities[culprit]
         assert activity.speed is not None
-        read = (f"{key.partition('(')[2][:-1]}={own[lane]:g}" for key, own in self._state_of(activity.speed).items())
+        read = (f"{Measure.named(key).subject}={own[lane]:g}" for key, own in self._state_of(activity.speed).items())
         state = f"{listing(read)} and {describe(design)}" if design else listing(read)
         found = f"{self.state.progress['speed'][lane, culprit]:g} at time {self.now[lane]:g}, with {state}"
         return bad_speed(activity.name, found, self.where(activity.name))

@@ -12,10 +12,10 @@ _GRACE, _GRACE_FACTOR = 10_000, 10  # parts may still leave a loop for so many f
 _HELD_UP = 2_000_000  # firings of the others, after which what a guard or a speed holds up is taken to have stopped
 
 
-def finite_run(driver: Driver, cycles: int | None) -> Driver:
+def finite_run(driver: Driver, cycles: int | None, until: float | None) -> Driver:
     """A driver at the end of the run. Where that end is known only afterwards, the run is made again up to it."""
     setup, target = driver.setup, UNLIMITED if cycles is None else cycles
-    end = np.full(len(driver.now), setup.until or np.inf)
+    end = np.full(len(driver.now), until or setup.until or np.inf)
     first, clock = lanes_of(driver.state, np.arange(len(end))), driver.state.clock
     none = stuck = np.zeros(len(end), bool)
     if setup.model.runs_out:

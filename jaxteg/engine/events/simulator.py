@@ -302,7 +302,7 @@ class EventRun:
 
     def finish(self, cycles: int | None) -> Totals:
         def work(driver: Driver, _: np.ndarray) -> tuple[Driver, Arrays]:
-            sums, driver = self.simulator.gauges.sums(driver), finite_run(driver, cycles)
+            sums, driver = self.simulator.gauges.sums(driver), finite_run(driver, cycles, self.options.until)
             return driver, _by_side(0, self.simulator.gauges.since(driver, sums)) | {"halts": halts(driver)}
 
         return self._totals(self._each_block(work, cycles or self.options.expected_cycles, keep=False), 1)

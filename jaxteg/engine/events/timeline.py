@@ -15,7 +15,7 @@ from jaxteg.engine.random.samplers import sampler
 from jaxteg.engine.random.streams import seed_key
 from jaxteg.model.expressions.scope import parsed
 from jaxteg.model.expressions.tree import ONE, Expr, evaluate
-from jaxteg.model.measures import OF_FORMULA, Measure, spelled
+from jaxteg.model.measures import OF_FORMULA, Measure, measure_key, spelled
 from jaxteg.model.templates.line.draft import named
 from jaxteg.model.templates.line.plant import Station
 
@@ -152,7 +152,7 @@ class _History:
             yield from self.firings(self.indices[named(station.name, product)], "working")
         for product in plan.line.products if station.changeover else ():
             yield from self.firings(self.indices[named("setup", station.name, product)], "setup")
-        if f"blocked({station.name})" in self.model.measures:
+        if measure_key("blocked", station.name) in self.model.measures:
             share = self._now(self.model.scope.expression(spelled("blocked", station.name)))
             machines = np.ceil(share * self._now(self.model.expression(station.servers)) - _SAME)
             for count in range(int(machines.max(initial=0))):

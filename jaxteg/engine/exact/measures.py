@@ -14,7 +14,7 @@ from jaxteg.engine.exact.compiled.tables import END
 from jaxteg.engine.exact.states import StateGraph
 from jaxteg.model.expressions.scope import reads
 from jaxteg.model.expressions.tree import Expr, evaluate
-from jaxteg.model.measures import OF_FORMULA, OF_MEASURE, OF_OUTPUT
+from jaxteg.model.measures import OF_FORMULA, OF_MEASURE, OF_OUTPUT, measure_key
 
 _SAME_FLOW = 1e-6
 
@@ -55,7 +55,9 @@ class LongRun:
         """The mean over time of each field of `Levels`, and of each formula with its kind."""
         graph, net, means = self._graph, self.wired.net, dict[object, np.ndarray]()
         for states, levels in graph.levels_in_pieces(np.flatnonzero(graph.takes_time & (self._weights > 0))):
-            values = self.wired.design[0] | {f"tokens({name})": levels.tokens[:, c] for name, c in net.places.items()}
+            values = self.wired.design[0] | {
+                measure_key("tokens", name): levels.tokens[:, c] for name, c in net.places.items()
+            }
             found = dict[object, np.ndarray](zip(levels._fields, levels, strict=True))
             for kind, formula in self._formulas:
                 level = np.broadcast_to(evaluate(formula, values), len(states))

@@ -73,7 +73,8 @@ class InventorySimulator(Simulator):
 
     def finish(self, designs: Designs, options: RunOptions, cycles: int | None) -> Totals:
         period = columns([self.delays[-1].shift], designs)
-        return self.start(designs, options).advance_to(np.minimum(self.setup.until or 0, (cycles or np.inf) * period))
+        until = options.until or self.setup.until or 0
+        return self.start(designs, options).advance_to(np.minimum(until, (cycles or np.inf) * period))
 
     def floors(self, designs: Designs) -> np.ndarray:
         return np.zeros(len(designs))

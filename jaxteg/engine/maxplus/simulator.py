@@ -117,7 +117,8 @@ class MaxPlusSimulator(Simulator):
                 times = run.history.latest(_BLOCK) * run.batch.unit[:, None, None, None]
                 yield np.arange(run.position - _BLOCK, run.position)[:, None], times
 
-        return finite_totals(self.setup, derived.recursion.graph, designs, recording, options.replications, cycles)
+        setup = replace(self.setup, until=options.until or self.setup.until)
+        return finite_totals(setup, derived.recursion.graph, designs, recording, options.replications, cycles)
 
     def floors(self, designs: Designs) -> np.ndarray:
         return self.circuits.floors(designs)

@@ -1,5 +1,6 @@
 """Chooses devices, and spreads tasks over them and over the cores."""
 
+import functools
 import math
 import os
 import threading
@@ -83,14 +84,29 @@ class Devices:
         in_parallel(serve, tasks, self.workers)
 
 
+@functools.cache
+def _process_that_started_jax() -> int:
+    return os.getpid()
+
+
+def _local_devices(backend: str) -> tuple[Device, ...]:
+    """A fork copies JAX's locks but not its threads, so work in the copy would wait for ever."""
+    if _process_that_started_jax() != os.getpid():
+        raise InputError(
+            "this process is a fork of one that has run JAX, which cannot go on in it. Start the pool with "
+            '`mp_context=multiprocessing.get_context("spawn")`.'
+        )
+    return tuple(jax.local_devices(backend=backend))
+
+
 def cpus() -> Devices:
-    members = tuple(jax.local_devices(backend="cpu"))
+    members = _local_devices("cpu")
     return Devices(members, max(cores(), len(members)))
 
 
 def gpus() -> Devices | None:
     try:
-        members = tuple(jax.local_devices(backend="gpu"))
+        members = _local_devices("gpu")
     except RuntimeError:
         return None
     return Devices(members, len(members))
@@ -113,7 +129,7 @@ def on_device(device: Device) -> Iterator[None]:
 @contextmanager
 def on_cpu() -> Iterator[None]:
     """Keep small work on the CPU. On a machine with a GPU, JAX would take that by default."""
-    with on_device(jax.local_devices(backend="cpu")[0]):
+    with on_device(_local_devices("cpu")[0]):
         yield
 
 

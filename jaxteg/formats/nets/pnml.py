@@ -11,12 +11,16 @@ from jaxteg.formats.nets import pnml_labels as labels
 from jaxteg.formats.nets.imported import ImportedNet, chosen_net
 from jaxteg.formats.nets.mined_timing import MinedTiming
 from jaxteg.formats.nets.pnml_labels import text_of
+from jaxteg.model import limits
 from jaxteg.model.errors import InputError, shorten
+from jaxteg.model.measures import spelled
 
 _COLOURED = ("hlinitialMarking", "hlinscription", "condition", "type/structure", "type/text")
 _UNTIMED = ("graphics", "name", "toolspecific", "orientation", "initialMarking", "text", "description", "comment")
 _NODES = ("place", "transition", "referencePlace", "referenceTransition")
-_ARCS = ("arc", "inhibitorArc", "inputArc", "outputArc")
+_ARCS = ("arc", "inhibitorArc", "inputArc", "outputArc", "transportArc")
+_AGES = re.compile(r"[\[(][^,]*,[^,]*[\])]")  # TAPAAL's interval of the ages at which a token may be taken
+_ANY_AGE = ("[0,inf)", "<inf")
 _OF_PLACE = re.compile(r"(#|\bcap)\(\s*([^(),]*?)\s*(?:,[^()]*)?\)")  # PIPE's tokens, perhaps of a colour, or capacity
 _HARMLESS_IF_FALSE = ("tagged", "timed", "infiniteServer")
 _HARMLESS_TOOLS = ("jaxteg", "WoPeD", "PIPE", "org.pnml.tool", "ProM", "nupn")
@@ -72,6 +76,7 @@ class _Reader:
         # A subprocess of WoPeD stands for the net on its page, so it is left out with its arcs.
         subprocesses = {page.get("id") for page in self.net.iter("page") if page.find("net") is not None}
         self.collect_nodes(repeats_places=bool(subprocesses))
+        self.check_size()
         nodes = {
             key: node
             for key, node in self.nodes.items()
@@ -109,6 +114,23 @@ class _Reader:
             if first is not part and not (repeats_places and part.tag == first.tag == "place"):
                 raise self.out.refused(f'the id "{shorten(part.get("id"))}"', "is used twice. Give each node its own.")
 
+    def check_size(self) -> None:
+        counts = Counter(node.tag for node in self.nodes.values())
+        for kind, most in (("transition", limits.TRANSITIONS), ("place", limits.PLACES)):
+            if counts[kind] > most:
+                raise self.out.refused(
+                    f"{counts[kind]:,} {kind}s", f"are past the limit of {most:,}. Simplify the net."
+                )
+
+    def refuse_ages(self, rule: str, subject: str) -> None:
+        """TAPAAL times a net by the ages of its tokens."""
+        if "".join(rule.split()) not in _ANY_AGE:
+            raise self.out.refused(
+                subject,
+                f'limits the age of its tokens to "{shorten(rule)}", as in a timed-arc net, which jaxteg cannot '
+                "represent. Remove the limit, and give the transitions delays.",
+            )
+
     def mined_timing(self, arcs: list[list[str]]) -> MinedTiming:
         """That of ProM or pm4py, which need not be there. Each arc is the ids of its ends."""
         takers = Counter(source for source, _ in arcs)
@@ -122,6 +144,7 @@ class _Reader:
 
     def refuse_colours(self, names: dict[str, str]) -> None:
         advice = "which jaxteg cannot represent. Unfold it into a place/transition net."
+        has_several = len({colour for part in self.parts for colour in self.colours(part)}) > 1
         for part in self.parts:
             if label := next((label for label in _COLOURED if part.find(label) is not None), None):
                 what = "a guard" if label == "condition" else "colours"
@@ -129,11 +152,7 @@ class _Reader:
                     f'{part.tag} "{shorten(names.get(part.get("id", ""), part.get("id")))}"',
                     f"has {what} (a coloured net), {advice}",
                 )
-            if (
-                part.tag in ("place", "arc")
-                and len(self.colours(part))
-                and len({c for p in self.parts for c in self.colours(p)}) > 1
-            ):
+            if has_several and part.tag in ("place", "arc") and self.colours(part):
                 raise self.out.refused(
                     f'{part.tag} "{shorten(part.get("id"))}"',
                     f"has tokens of one of several colours (a coloured net), {advice}",
@@ -142,10 +161,8 @@ class _Reader:
     @staticmethod
     def colours(part: Element) -> dict[str, str]:
         """The count of each colour that a place or an arc has. PIPE writes `Default,1,Other,0`."""
-        pieces = [
-            piece.strip()
-            for piece in (text_of(part, "initialMarking") or text_of(part, "inscription") or "").split(",")
-        ]
+        text = text_of(part, "initialMarking") or text_of(part, "inscription") or ""
+        pieces = [] if _AGES.match(text) else [piece.strip() for piece in text.split(",")]
         return {
             colour: count
             for colour, count in zip(pieces[::2], pieces[1::2], strict=False)
@@ -162,6 +179,9 @@ class _Reader:
 
     def count(self, part: Element, label: str, default: str, subject: str) -> str | InputError:
         text = text_of(part, label) or part.get(label) or default
+        if ages := _AGES.match(text):
+            self.refuse_ages(ages[0], subject)
+            return default
         if "," in text and not text.partition(",")[0].strip().isdigit():
             text = next(iter(self.colours(part).values()), "0")
         return self.pipe_number(text, subject)
@@ -172,6 +192,8 @@ class _Reader:
         return own["exact"] if "exact" in own and str(own.get("shown")) == shown else shown
 
     def place(self, node: Element, subject: str) -> dict[str, Any]:
+        if invariant := node.get("invariant"):
+            self.refuse_ages(invariant, subject)
         keys = {key: value for key, value in _own(node, self.out.where).items() if key in ("capacity", "delay")}
         if (tokens := self.exact(node, self.count(node, "initialMarking", "0", subject))) != "0":
             keys["tokens"] = tokens
@@ -198,7 +220,7 @@ class _Reader:
         return next((f"a <{shorten(own.tag)}> label" for own in meant), None)
 
     def passed_over(self, node: Element, what: str) -> None:
-        self.out.note(f"a {node.tag} has {what}, which is not read. Only the delay that was given counts.")
+        self.out.note(f"a {node.tag} has {what}, which is not read. Only the delays that you give count.")
 
     def transition(self, node: Element, subject: str) -> dict[str, Any]:
         if node in self.mined.tagged:
@@ -207,8 +229,7 @@ class _Reader:
             return own
         if (tool := self.foreign(node)) is None:
             return {"delay": self.out.untimed(subject, "has no delay: the net is untimed.")} | own
-        if self.out.request.delay is not None:
-            self.passed_over(node, tool)
+        self.passed_over(node, tool)
         return {"delay": self.out.untimed(subject, f"has {tool}, which jaxteg does not read.")}
 
     def pipe_rate(self, text: str, names: dict[str, str]) -> str:
@@ -218,7 +239,7 @@ class _Reader:
             if found[1] == "cap" and found[2] in self.nodes:
                 return labels.capacity_of(self.nodes[found[2]]) or "0"
             name = names.get(found[2], found[2])
-            return f"tokens({name if name.isidentifier() else repr(name)})"
+            return spelled("tokens", name)
 
         return _OF_PLACE.sub(replaced, text).strip()
 

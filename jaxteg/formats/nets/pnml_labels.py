@@ -58,4 +58,5 @@ def kind_of(arc: Element) -> str:
     words = [word.lower() for word in _labelled(arc, _KIND_LABELS) if word.lower() not in _PLAIN_KINDS]
     if flags or flagged or any("inhibit" in word for word in words):
         return "inhibitor"
+    words += ["transport"] * (arc.tag == "transportArc")
     return "read" if words and words[0] in _READING_KINDS else next(iter(words), "normal")

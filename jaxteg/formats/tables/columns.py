@@ -11,6 +11,7 @@ from jaxteg.formats.tables.headings import Column, part_of
 from jaxteg.formats.tables.quantities import Scale, scale_in
 from jaxteg.formats.tables.sheet import folded
 from jaxteg.formats.tables.table import Quantity, Table
+from jaxteg.model import limits
 from jaxteg.model.errors import InputError, listing, located, shorten, suggest
 from jaxteg.model.expressions.dimensions import KINDS
 from jaxteg.model.table_file import ColumnRequest, TableFile, Times
@@ -70,6 +71,8 @@ def read_column(path: Path, request: ColumnRequest) -> Times:
 def _find_column(path: Path, request: ColumnRequest) -> tuple[Table, Column]:
     file, sheets = request.file, read_sheets(path)
     chosen = sheets_to_read(sheets, file, str(path))
+    if request.holds != "times" and min((len(sheet.rows) for sheet in chosen), default=0) > 2 * limits.STRETCHES:
+        raise InputError(f"the calendar is past the limit of {limits.STRETCHES:,} stretches. Join some.", str(path))
     titles = likely_headings(chosen)
     if request.heading is None and len(titles) > 1 and not file.columns:
         fix = file.spelling("column", titles[-1])

@@ -147,23 +147,29 @@ def _index_of(table: Table) -> int:
 
 def _leave_out_summaries(table: Table, kind: Kind) -> None:
     """Those that `skip` lists, or else those that are clearly sums or notes."""
-    file, cells = table.file, dict(table.rows)
-    left_out = set(file.skip or ())
+    cells = dict(table.rows)
+    left_out = _recognised_summaries(table, kind) if table.file.skip is None else set(table.file.skip)
     for line in sorted(left_out - cells.keys()):
         raise table.error(line, "`skip` names this line, but it is no row of the table. Correct the number.")
-    if file.skip is None:
-        verdicts = dict(summary_rows(table.rows, table.sheet.blank_lines, kind == "design"))
-        left_out = {line for line, verdict in verdicts.items() if verdict is Verdict.NO_DATA}
-        for line in sorted(verdicts.keys() - left_out):
-            with_it, without = (file.spelling("skip", sorted(lines)) for lines in (left_out | {line}, left_out))
-            doubt = f'the row "{shorten(" ".join(str(cell) for cell in cells[line] if cell != ""), 40)}" may be a sum or a note'
-            if verdicts[line] is Verdict.ASK:
-                raise table.error(line, f"{doubt}. To leave it out, write {with_it}; to keep it, {without}.")
-            table.warn(line, f"{doubt}, but was read as data. To leave it out, write {with_it}; to keep it, {without}.")
-        advice = f"Sums and notes are left out. To choose the rows yourself, write {file.spelling('skip', sorted(left_out))}."
-        table.warn_of_skipped(left_out, f"row that is no {kind}", f"rows that are no {kind}s", advice)
     table.remarks += [cell for line in left_out for cell in cells[line] if isinstance(cell, str)]
     table.rows = [(line, row) for line, row in table.rows if line not in left_out]
+
+
+def _recognised_summaries(table: Table, kind: Kind) -> set[int]:
+    def skipping(lines: set[int]) -> str:
+        return table.file.spelling("skip", sorted(lines))
+
+    verdicts, cells = dict(summary_rows(table.rows, table.sheet.blank_lines, kind == "design")), dict(table.rows)
+    clear = {line for line, verdict in verdicts.items() if verdict is Verdict.NO_DATA}
+    for line in sorted(verdicts.keys() - clear):
+        row = shorten(" ".join(str(cell) for cell in cells[line] if cell != ""), 40)
+        fix = f"To leave it out, write {skipping(clear | {line})}; to keep it, {skipping(clear)}."
+        if verdicts[line] is Verdict.ASK:
+            raise table.error(line, f'the row "{row}" may be a sum or a note. {fix}')
+        table.warn(line, f'the row "{row}" may be a sum or a note, but was read as data. {fix}')
+    advice = f"Sums and notes are left out. To choose the rows yourself, write {skipping(clear)}."
+    table.warn_of_skipped(clear, f"row that is no {kind}", f"rows that are no {kind}s", advice)
+    return clear
 
 
 def likely_headings(sheets: Sequence[Sheet]) -> list[str]:

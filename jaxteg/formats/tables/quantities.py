@@ -21,6 +21,7 @@ _GROUPED = r"[-+]?[1-9][0-9]{0,2}(?:%s[0-9]{3})+"
 _SPACED = re.compile(_GROUPED % "[ \xa0\u202f\u2009'’]" + "(?:[.,][0-9]+)?")
 _LEADING = re.compile(r"[-+−']?[0-9.,\s'’]*[0-9](?:[eE][-+]?[0-9]+)?")
 _CLOCK = re.compile(r"(?:([0-9]{1,6}):)?([0-9]{1,6}):([0-5][0-9](?:[.,][0-9]+)?)")
+_DISTRIBUTION_OR_RANGE = re.compile(r"[a-z]+\((?:\w+ ?=|[0-9.]+(?: ?\w+)?,|[\"'\[])|\([0-9.]+ ?[-–±+]|[0-9.]+ ?\.\.")
 # Such as #N/A, #DIV/0! and #WERT!, the hashes of a column that is too narrow, and LibreOffice's Err:502.
 _ERROR = re.compile(r"#[^\W\d_a-z][^\sa-z]*|#{3,}|Err:[0-9]+")
 WITH_MARK = {
@@ -119,5 +120,7 @@ def is_error(cell: Cell) -> bool:
 
 
 def holds_data(cell: Cell) -> bool:
-    """Whether a cell is a quantity, or stands where a spreadsheet would have put one."""
-    return figure_in(cell) is not None or is_error(cell) or isinstance(cell, UnsavedFormula | Suffixed)
+    """Whether a cell is a quantity, a distribution or a range, or stands where a spreadsheet would have put one."""
+    if figure_in(cell) is not None or is_error(cell) or isinstance(cell, UnsavedFormula | Suffixed):
+        return True
+    return isinstance(cell, str) and _DISTRIBUTION_OR_RANGE.match(cell) is not None

@@ -13,11 +13,11 @@ from jaxteg.formats.tables.sheet import Cell, Suffixed, UnsavedFormula
 from jaxteg.formats.tables.table import Table
 from jaxteg.formats.yaml_file import parse_yaml
 from jaxteg.model.errors import InputError, located, shorten
+from jaxteg.model.templates.line.reader import TIME_KEYS
 from jaxteg.model.units import PERCENT, Unit, unit_named
 
-TIMES = ("delay", "delays", "uptime", "repair", "mtbf", "mttr", "patience", "changeover")
-SHARES = ("scrap", "rework", "yield", "availability")
-COUNTS = ("servers", "buffer", "kanbans", "batch")
+SHARE_KEYS = ("scrap", "rework", "yield", "availability")
+COUNT_KEYS = ("servers", "buffer", "kanbans", "batch")
 _NAMES, _LISTS = ("name", "calendar", "rework_to"), ("next", "assembles", "needs")
 _NOTHING = ("", "-", "–", "—", "n/a", "na", "n.a.", "nan", "none")
 
@@ -76,9 +76,9 @@ def _from_text(key: str, text: str, scale: Scale) -> object:
     if key in _LISTS:
         names = [name.strip() for name in re.split("[,;+&]", text)]
         return names if len(names) > 1 else text
-    if span := _RANGE.fullmatch(text) or (key in COUNTS and _RANGE_OF_COUNTS.fullmatch(text)):
+    if span := _RANGE.fullmatch(text) or (key in COUNT_KEYS and _RANGE_OF_COUNTS.fullmatch(text)):
         ends = {"min": f"{span[1]} {span[3] or ''}".strip(), "max": f"{span[2]} {span[3] or ''}".strip()}
-        is_real = key in SHARES or "." in span[1] + span[2]
+        is_real = key in SHARE_KEYS or "." in span[1] + span[2]
         return {name: _in_scale(key, end, scale) for name, end in ends.items()} | ({"real": True} if is_real else {})
     return _in_scale(key, text, scale)
 
@@ -91,12 +91,12 @@ def _in_scale(key: str, value: object, scale: Scale) -> object:
         return value
     if key not in _LISTS:
         _refuse_joined_numbers(key, value)
-    has_unit = any(map(unit_named, _WORD_AFTER_NUMBER.findall(value))) if key in TIMES else "%" in value
+    has_unit = any(map(unit_named, _WORD_AFTER_NUMBER.findall(value))) if key in TIME_KEYS else "%" in value
     if scale.clock and not has_unit:
         raise InputError(f'"{shorten(value)}" stands among clock times. Give its unit, as in uniform(40 s, 1 min).')
     if scale.factor != 1 and (scale.counted or not has_unit):
         value = f"({value}) * {scale.factor:.15g}"
-    return value if has_unit or key not in (*TIMES, *SHARES, "next") else with_unit(value, scale.unit)
+    return value if has_unit or key not in (*TIME_KEYS, *SHARE_KEYS, "next") else with_unit(value, scale.unit)
 
 
 def _refuse_joined_numbers(key: str, text: str) -> None:
@@ -104,11 +104,13 @@ def _refuse_joined_numbers(key: str, text: str) -> None:
     if not (joined := _JOINED.search(text)) or not all(unit_named(word) or word == "to" for word in words):
         return
     unit = (
-        "%" if text.endswith("%") and key not in TIMES else "".join(f" {word}" for word in words[-1:] if word != "to")
+        "%"
+        if text.endswith("%") and key not in TIME_KEYS
+        else "".join(f" {word}" for word in words[-1:] if word != "to")
     )
     sign, first, second = joined[2], joined[1] + unit, joined[3] + unit
     span = f"{joined[1]}..{second} for a range to search"
-    if key not in TIMES:
+    if key not in TIME_KEYS:
         meant = f"one number, or {span}"
     elif "+" in sign or sign == "±":
         meant = f"normal(mean={first}, sd={second}), or uniform(LEAST, MOST)"

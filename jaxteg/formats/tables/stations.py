@@ -7,14 +7,14 @@ from jaxteg.formats.tables.finding import IGNORE, find_table, likely_headings, s
 from jaxteg.formats.tables.headings import Column
 from jaxteg.formats.tables.quantities import PART_WORDS, Scale, figure_in, scale_in
 from jaxteg.formats.tables.sheet import Sheet
-from jaxteg.formats.tables.station_cells import COUNTS, SHARES, TIMES, column_values, is_blank, with_unit
+from jaxteg.formats.tables.station_cells import COUNT_KEYS, SHARE_KEYS, column_values, is_blank, with_unit
 from jaxteg.formats.tables.table import Table
 from jaxteg.model import limits
 from jaxteg.model.document import Row
 from jaxteg.model.errors import InputError, listing, shorten, suggest
 from jaxteg.model.synonyms import MEANINGS, squeezed
 from jaxteg.model.table_file import TableFile
-from jaxteg.model.templates.line.reader import STATION_KEYS
+from jaxteg.model.templates.line.reader import STATION_KEYS, TIME_KEYS
 from jaxteg.model.units import PERCENT, Unit
 
 # Of several columns that could name the stations, the first in this order does.
@@ -39,7 +39,8 @@ _PASS_WORDS = (
     "lot",
     "lots",
 )  # that a time may be for, beside a part
-_REPAIRS, _UPTIMES = ("mttr", "repair"), ("mtbf", "uptime")
+_REPAIRS, _UPTIME_KEYS = ("mttr", "repair"), ("mtbf", "uptime")
+_OTHER_ROWS = 100  # that a table may have beside its stations
 _NEVER = 1e9  # an mtbf
 _DIVIDED_BY_UNIT = re.compile(r"[^\[(]*/ ?\w+")  # MTTR/min is in minutes, as physicists write it
 
@@ -81,8 +82,8 @@ def _find(sheets: Sequence[Sheet], file: TableFile, where: str) -> Table:
             raise InputError(
                 f'`columns` reads "{shorten(heading)}" as "{shorten(title)}", which is no key. {hint}', where
             )
-    if min((len(sheet.rows) for sheet in sheets), default=0) > 2 * limits.TRANSITIONS:
-        raise InputError(f"the table is past the limit of {limits.TRANSITIONS:,} stations. Split the line.", where)
+    if min((len(sheet.rows) for sheet in sheets), default=0) > limits.TRANSITIONS // 2 + _OTHER_ROWS:
+        raise InputError(f"the table is past the limit of {limits.TRANSITIONS // 2:,} stations. Join some.", where)
     if (table := find_table(sheets, file, where, score, "station")) is None:
         headings = likely_headings(sheets_to_read(sheets, file, where))
         found = f"Its columns are: {listing(headings)}. " if headings else ""
@@ -128,7 +129,7 @@ def _used_columns(table: Table, line: Mapping[str, object]) -> dict[str, Column]
     if "rate" in used and used.keys() & {"delay", "delays"}:
         used.pop("delay" if used["rate"].is_given and "delay" in used else "rate")
     given = {key for key in line if line[key] is not None} | used.keys()
-    if "availability" in used and bool(given & set(_REPAIRS)) == bool(given & set(_UPTIMES)):
+    if "availability" in used and bool(given & set(_REPAIRS)) == bool(given & set(_UPTIME_KEYS)):
         del used["availability"]  # it takes just one of the two times to give the other
     return used
 
@@ -184,13 +185,13 @@ def _unused(table: Table, columns: dict[str, Column]) -> Iterator[str]:
 
 def _scale(table: Table, column: Column, key: str, time_unit: str | None) -> Scale | None:
     """The column's unit, which must be of the kind that its key takes."""
-    if key not in (*TIMES, *SHARES, *COUNTS, "rate", "next"):
+    if key not in (*TIME_KEYS, *SHARE_KEYS, *COUNT_KEYS, "rate", "next"):
         return None
-    power = 1 if key in TIMES else -1 if key == "rate" else 0
-    if key in COUNTS:  # a group's unit is for the times or the shares under it
+    power = 1 if key in TIME_KEYS else -1 if key == "rate" else 0
+    if key in COUNT_KEYS:  # a group's unit is for the times or the shares under it
         column = column._replace(group=column.group._replace(scales=()))
     scale = table.scale(column._replace(title=key), power, time_unit) or (scale_in(column.title) if power < 0 else None)
-    if scale and scale.unit and key in TIMES and _DIVIDED_BY_UNIT.fullmatch(column.text):
+    if scale and scale.unit and key in TIME_KEYS and _DIVIDED_BY_UNIT.fullmatch(column.text):
         scale = scale._replace(unit=Unit(scale.unit.name))
     title = f'column "{shorten(column.text)}"'
     fix = table.advice_on_unit(column._replace(title=key), power)
@@ -257,7 +258,7 @@ def _turn_availability(row: Row, line: Mapping[str, object]) -> None:
     if not 0 < share <= 1 or (figure and figure.scale and figure.scale.unit != PERCENT):
         raise InputError("an availability must be a share above 0, and at most 100%.", where)
     given = {**line, **row}
-    known = next((key for key in (*_REPAIRS, *_UPTIMES) if given.get(key) is not None), None)
+    known = next((key for key in (*_REPAIRS, *_UPTIME_KEYS) if given.get(key) is not None), None)
     if share == 1:  # it never fails. A time that the line gives for all must still be overridden.
         row.pop(known or "", None)
         if known in line:
@@ -268,6 +269,6 @@ def _turn_availability(row: Row, line: Mapping[str, object]) -> None:
         raise InputError("an availability needs the mean time of a repair as a number. Give it under MTTR.", where)
     other, ratio = ("mtbf", share / (1 - share)) if known in _REPAIRS else ("mttr", (1 - share) / share)
     row[other], row.cells[other] = (
-        with_unit(f"{float(time.number) * ratio:.12g}", time.scale and time.scale.unit),
+        with_unit(f"{float(time.number) * ratio:.14g}", time.scale and time.scale.unit),
         where,
     )

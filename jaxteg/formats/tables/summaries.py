@@ -46,7 +46,9 @@ def summary_rows(rows: list[Row], blank_lines: Collection[int], are_designs: boo
     footnotes = {line for line, row in rows if _is_footnote(row)}
     yield from ((line, Verdict.NO_DATA) for line in footnotes)
     rows = [(line, row) for line, row in rows if line not in footnotes]
-    labels = [next((cell for cell in row if type(cell) is str and not _is_numeric(cell)), "") for _, row in rows]
+    labels = [
+        next((cell for cell in row if type(cell) is str and cell and not holds_data(cell)), "") for _, row in rows
+    ]
     uses, numbers, is_data = Counter(labels), _numbers(rows), np.ones(len(rows), bool)
     is_labelled = 2 * uses[""] < len(rows)
     set_apart = _set_apart(rows, blank_lines) | ({labels.index("")} if is_labelled and uses[""] == 1 else set())
@@ -71,15 +73,10 @@ def summary_rows(rows: list[Row], blank_lines: Collection[int], are_designs: boo
             yield rows[index][0], Verdict.WARN
 
 
-def _is_numeric(cell: str) -> bool:
-    """Also true of an empty cell, and of a distribution or a range."""
-    return not cell or holds_data(cell) or re.search(r"\w\(|[0-9]\.\.", cell) is not None
-
-
 def _is_footnote(row: list[Cell]) -> bool:
     first = next(cell for cell in row if cell != "")
     is_alone = isinstance(first, str) and all(cell in ("", first) for cell in row)
-    return is_alone and (first.startswith("*") or len(first.split()) >= _SENTENCE_WORDS) and not _is_numeric(first)
+    return is_alone and (first.startswith("*") or len(first.split()) >= _SENTENCE_WORDS) and not holds_data(first)
 
 
 def _set_apart(rows: list[Row], blank_lines: Collection[int]) -> set[int]:

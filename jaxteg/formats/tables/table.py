@@ -64,7 +64,7 @@ class Table:
         return [(line, cell_at(row, position)) for line, row in self.rows]
 
     def scale(self, column: Column, power: int | None, time_unit: str | None) -> Scale | None:
-        """The unit of a column that is used, from all of its header. `power` is that of time in its values, if known."""
+        """The unit of a column that is used, from all its header. `power` is that of time in its values, if known."""
         title, fix = f'column "{shorten(column.text)}"', self.advice_on_unit(column, power)
         if column.position in self.sheet.hidden_columns:
             self.warn(self.header_line, f"{title} is hidden, but was read. Delete it if it is out of date.")
@@ -113,7 +113,8 @@ class Table:
             raise self.error(line, f'column "{shorten(column.text)}" holds a number that is too large. Correct it.')
         if figure.is_two_fields:
             if not (seconds := shared.clock or _HOUR * (shared.unit == Unit("h"))):
-                cause = f'in column "{shorten(column.text)}", "{int(value)}:{value % 1 * 60:02.0f}" could be minutes or hours'
+                written = shorten(dict(self.cells(column.position))[line])
+                cause = f'in column "{shorten(column.text)}", "{written}" could be minutes or hours'
                 raise self.error(line, f"{cause}. Say which, as in {self.spelling(column, 'mm:ss')}, or h:mm.")
             value, scale = round(value * seconds, 9), shared._replace(unit=Unit("s"))
         elif shared.clock and scale is shared and value:

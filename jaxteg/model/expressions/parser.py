@@ -7,20 +7,20 @@ from typing import NoReturn
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError, shorten
 from jaxteg.model.expressions.tree import COMPARISONS, ZERO, Expr, number
-from jaxteg.model.measures import OF_FORMULA, OF_MEASURE, WITH_SUBJECT
+from jaxteg.model.measures import OF_FORMULA, OF_MEASURE, QUOTED, WITH_SUBJECT, Measure
 from jaxteg.model.units import unit_named
 
 _TOKEN = re.compile(
     r"""\s*(?:
-      (?P<number>(?:[0-9]+(?:_[0-9]{3})*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
+      (?P<number>(?:[0-9]+(?:_[0-9]{3})*\.?[0-9]*|\.[0-9]+)(?:[eE][-+−]?[0-9]+)?)
     | (?P<name>[^\W\d]\w*)
     | (?P<text>"[^"]*"|'[^']*')
-    | (?P<sign>\*\*|<=|>=|==|!=|[-+*/()\[\],<>=%])
+    | (?P<sign>\*\*|<=|>=|==|!=|[-+*/()\[\],<>=%≤≥−×])
     | (?P<end>\Z)
     | (?P<other>\S))""",
     re.VERBOSE,
 )
-_SUBJECT = re.compile(r"""\s*(?:"([^"]*)"\s*|'([^']*)'\s*|([^()]*))\)""")
+_SUBJECT = re.compile(rf"\s*((?:(?:{QUOTED})\s*,\s*|\w+\s*,\s*)*(?:{QUOTED})(?:\s*,\s*\w+)*\s*|[^()]*)\)")
 _OPERAND = re.compile(r"\s*(?!and\b|or\b)[\w(]")
 _TYPOGRAPHY = str.maketrans({"≤": "<=", "≥": ">=", "−": "-", "×": "*"})
 _HINTS = {
@@ -40,7 +40,7 @@ def parse(text: str) -> Expr:
         raise InputError(
             f"the expression is past the limit of {limits.EXPRESSION_CHARACTERS:,} characters. Shorten it."
         )
-    parser = _Parser(text.translate(_TYPOGRAPHY))
+    parser = _Parser(text)
     tree = parser.either()
     if parser.kind != "end":
         parser.fail()
@@ -60,6 +60,7 @@ class _Parser:
         assert match is not None and match.lastgroup is not None
         passed, self.start, self.position = self.token, match.start(), match.end()
         self.kind, self.token = match.lastgroup, match[match.lastgroup]
+        self.token = self.token if self.kind == "text" else self.token.translate(_TYPOGRAPHY)
         return passed
 
     def fail(self) -> NoReturn:
@@ -172,7 +173,7 @@ class _Parser:
         if name in WITH_SUBJECT and (subject := _SUBJECT.match(self.text, self.position)):
             self.position = subject.end()
             self.advance()
-            return Expr("measure", value=f"{name}({subject[1] or subject[2] or (subject[3] or '').strip()})")
+            return Expr("measure", value=str(Measure.named(f"{name}({subject[1]})")))
         return Expr("call", self.items(self.argument, ")"), name)
 
     def argument(self) -> Expr:

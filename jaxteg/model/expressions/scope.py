@@ -24,6 +24,7 @@ from jaxteg.model.measures import (
     OF_WHOLE_LINE,
     WITH_SUBJECT,
     Measure,
+    measure_key,
 )
 from jaxteg.model.units import Unit, no_time_unit, unit_named
 
@@ -54,7 +55,7 @@ def parsed(raw: object) -> Expr:
 def reads(formula: Expr | None, kind: str) -> list[str]:
     """The places (`kind="tokens"`) or the calendars (`kind="calendar"`) in a formula from `Scope.formula`."""
     leaves = formula.leaves("measure") if formula else ()
-    return [leaf[len(kind) + 1 : -1] for leaf in leaves if leaf.startswith(kind)]
+    return [Measure.named(leaf).subject for leaf in leaves if leaf.startswith(kind)]
 
 
 @dataclass
@@ -170,7 +171,7 @@ class Scope:
                 f"tokens({shorten(name)}); else rename one."
             )
         if name in self.places:
-            return f"tokens({name})"
+            return measure_key("tokens", name)
         if not kind and name in self.calendars:
             return f"calendar({name})"
         if not kind and self._is_unit(name):
@@ -258,7 +259,7 @@ class Scope:
             rest = [f"{100 * value.value:.12g}"]
         elif inner.value == str(Measure.named(first)):
             return Expr("measure", value=str(measure))
-        return Expr("measure", value=f"{measure.kind}({inner.value}, {rest[0]})")
+        return Expr("measure", value=f"{measure.kind}({Measure.named(inner.value).as_argument}, {rest[0]})")
 
     def _during(self, measure: Measure) -> Expr:
         """Of an expression, each measure in it is taken during the stretch."""
@@ -274,7 +275,9 @@ class Scope:
             raise InputError(f"{shorten(measure)} takes one stretch within another. Make one calendar of both.")
         if inner.op == "measure" and inner.value == arguments[0] and arguments[2].isdecimal():
             return Expr("measure", value=str(measure))
-        return _with_measures(inner, lambda name: f"during({name}, {calendar}, {stretch.value:.0f})")
+        return _with_measures(
+            inner, lambda name: f"during({Measure.named(name).as_argument}, {calendar}, {stretch.value:.0f})"
+        )
 
     def expression(self, text: str) -> Expr:
         """Of measures. A place or transition may have any name, so a measure of one is tried first."""

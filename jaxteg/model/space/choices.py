@@ -29,7 +29,7 @@ def build_model(
     if "line" in top and not isinstance(top["line"].value, VariedKeys) and asks_of_blocking(map(repr, asked)):
         return _varied(root, read_column, overrides, Variant(watchers=True))
     own: dict[str, Any] = {
-        "said": Said(root.value, dict(sorted(overrides.items()))),
+        "said": Said(root.value, dict(sorted(overrides.items())), read_column.paths),
         "rebuild": partial(build_model, root, read_column, overrides),
         "varied": partial(_varied, root, read_column, overrides) if "line" in top else None,
     }
@@ -138,7 +138,8 @@ def _combined(
             **{name: value for name, value in values.items() if name in {*model.variables, *model.constants}}
         )
         alternatives.append(Alternative((index,), f"{choice}={options[index]}", model))
-    said = Said({one.label: one.model.fingerprint for one in alternatives}, {})
+    files = {file for one in alternatives for file in one.model.said.files}
+    said = Said({one.label: one.model.fingerprint for one in alternatives}, {}, files)
     rebuild = partial(_combined, builders, choice, overrides)
     return _checked(
         aggregate({choice: options}, alternatives, name=f"Choice of {choice}", said=said, rebuild=rebuild), values

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
+from jaxteg.model import limits
 from jaxteg.model.document import Entry, Sections
 from jaxteg.model.errors import shorten
 
@@ -62,6 +63,10 @@ class Draft:
         """Immediate, unless it is given a `delay`. Keys that are None are left out."""
         if name in self.steps:
             raise at.error(f'the line would have two transitions "{shorten(name)}". Rename a station.')
+        if len(self.steps) >= limits.TRANSITIONS:
+            raise at.error(
+                f"the line's net is past the limit of {limits.TRANSITIONS:,} transitions. Join stations, or products."
+            )
         given = {key: value for key, value in keys.items() if value is not None}
         return self.steps.setdefault(name, Step(name, at, self.position, takes, gives, {"delay": 0} | given))
 

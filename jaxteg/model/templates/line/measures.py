@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from jaxteg.model.measures import spelled
+from jaxteg.model.measures import measure_key, spelled
 from jaxteg.model.templates.line.blocking import blocked_machines
 from jaxteg.model.templates.line.draft import named
 from jaxteg.model.templates.line.plan import Plan
@@ -14,10 +14,10 @@ def line_measures(plan: Plan) -> dict[str, str]:
     found = _fates(plan)
     for station in plan.routes.stations:
         own = _of_work(plan, station) | _of_queue(plan, station) | _states(plan, station)
-        found |= {f"{kind}({station.name})": text for kind, text in own.items()}
+        found |= {measure_key(kind, station.name): text for kind, text in own.items()}
     for name, size in plan.line.resources.items():
         if name not in plan.line.stations:
-            found[f"utilization({name})"] = f"1 - {spelled('tokens', name)} / {size}"
+            found[measure_key("utilization", name)] = f"1 - {spelled('tokens', name)} / {size}"
     return found
 
 

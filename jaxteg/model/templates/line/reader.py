@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 
+from jaxteg.model import limits
 from jaxteg.model.document import Entry, Row
 from jaxteg.model.errors import shorten, suggest
 from jaxteg.model.templates.line.plant import PLAIN_KEYS, Line, Product, Station, Variant, VariedKeys
@@ -18,6 +19,7 @@ _LINE_ONLY = (
     "stations", "blocking", "conwip", "pallets", "arrivals", "when_full", "resources", "resource_order", "products",
 )  # fmt: skip
 STATION_KEYS, LINE_KEYS = (*_OWN_KEYS, *SHARED_KEYS), (*_LINE_ONLY, *SHARED_KEYS)
+TIME_KEYS = ("delay", "delays", "uptime", "repair", "mtbf", "mttr", "patience", "changeover")
 
 # A station that gives one key of a pair takes neither from the line.
 _ALTERNATIVES = (("buffer", "kanbans"), ("uptime", "mtbf"), ("repair", "mttr"))
@@ -103,6 +105,8 @@ def _listed_stations(line: Line) -> Given:
         line.notes += entry.value.notes if isinstance(entry.value, Row) else ()
     if not given:
         raise line.entry.error("the line has no `stations`. List them, each with its delay.")
+    if 2 * len(given) > limits.TRANSITIONS:  # each has its work, and a move to it
+        raise listed.error(f"{len(given):,} stations are past the limit of {limits.TRANSITIONS // 2:,}. Join some.")
     return given
 
 
