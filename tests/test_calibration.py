@@ -23,6 +23,7 @@ NAMED = {family.name: family for family in FAMILIES}
         "Erlang B, by guards",
         "Rush hours",
         "Erlang A",
+        "Clerks who are always busy",
     ],
 )
 def test_intervals_cover(name):

@@ -129,6 +129,16 @@ _REWORK = {
     },
     "places": {"queue": _place(["arrive", "again"], "serve"), "done": _place("serve", ["again", "leave"])},
 }
+_BUSY_CLERKS = {
+    "line": {
+        "arrivals": "uniform(3, 9)",
+        "when_full": "lose",
+        "stations": {"clerks": {"delay": 35, "servers": "x", "buffer": 5, "patience": 45}},
+    }
+}
+_IN_STEP = {"line": {"stations": {"press": {"delay": "uniform(34.9, 35.1)", "servers": "x"}}}}
+_SELDOM = 1e-6  # arrivals in the mean time of one service
+_LIGHT_LOAD = {"line": {"arrivals": f"exponential(rate={_SELDOM})", "stations": {"desk": "exponential(rate=x)"}}}
 _SLOW_LINE = {
     "line": {
         "stations": [
@@ -316,9 +326,21 @@ _FAMILIES = (
         "Inventory", "auto", {"inventory": {"s": "x", "S": 62}}, (10, 26, 39), 26, "cost",
         lambda x: inventory_costs()[int(x), 62], tolerance=0.5,
     ),
+    Family("Clerks who are always busy", "event", _BUSY_CLERKS, (2, 3, 4), 3, "cycle_time", lambda x: 35 / x, 12),
+    Family("Machines that stay in step", "maxplus", _IN_STEP, (6, 7, 8), 7, "cycle_time", lambda x: 35 / x, 5.01),
+    Family(
+        "Light load", "event", _LIGHT_LOAD, (0.9, 1, 1.5), 1, "percentile(lead_time, 95)",
+        lambda x: math.log(20) / (x - _SELDOM), 3.1, also={"within(lead_time, 1)": 1 - math.exp(_SELDOM - 1)},
+    ),
+    Family(
+        "A queue that collapses", "event", _queue({"delay": "exponential(rate=x)", "speed": "1 - 0.5 * (queue > 45)"}),
+        (1.3, 1.9, 3, 4), 3, "tokens(queue)", lambda x: pollaczek(x) if x > 2 else math.inf, 10,
+    ),
 )  # fmt: skip
 
-_ON_BOTH_KERNELS = "M/M/4 at 0.9", "Erlang C, service level", "Erlang C, percentiles", "Lead time of two steps"
+_ON_BOTH_KERNELS = (
+    "M/M/4 at 0.9", "Erlang C, service level", "Erlang C, percentiles", "Lead time of two steps", "Light load",
+)  # fmt: skip
 FAMILIES = (
     *_FAMILIES,
     *(replace(own, name=f"{own.name}, again", engine="maxplus") for own in _FAMILIES if own.name in _ON_BOTH_KERNELS),

@@ -31,5 +31,11 @@ def test_a_copy_that_never_meets_its_run_is_not_taken_for_memory():
 
 def test_a_measure_is_steady_without_a_trend_or_a_memory():
     first, second = np.random.default_rng(0).normal(10, 1, (2, 200, 64))
-    assert is_steady(first, second, 0.01).mean() > 0.97
-    assert not is_steady(first, second + 2, 0.01).any() and not is_steady(first, first, 0.01).any()
+    assert is_steady(first, second, 0.01, False).mean() > 0.97
+    assert not is_steady(first, second + 2, 0.01, False).any() and not is_steady(first, first, 0.01, False).any()
+
+
+def test_where_a_start_may_freeze_only_a_trend_or_a_growing_spread_counts():
+    first = np.random.default_rng(0).normal(10, 1, (200, 128))
+    assert is_steady(first, first, 0.01, True).all()
+    assert not is_steady(first, first + 1, 0.01, True).any() and not is_steady(first, 2 * first - 10, 0.01, True).any()
