@@ -172,12 +172,9 @@ def _with_stations(root: Entry, files: _Files) -> Entry:
         return root
     source = entry.value.get("file") if isinstance(entry.value, Mapping) else entry.value  # a station may be "file"
     if hasattr(source, "columns"):
-        keys = {**entry.value, "file": "FRAME"} if isinstance(entry.value, Mapping) else "FRAME"
-        file, sheets, where = (
-            read_table_file(replace(entry, value=keys), "`stations`")[0],
-            [frame_sheet(source, "stations")],
-            entry.where,
-        )
+        keys = entry.value if isinstance(entry.value, Mapping) else {}
+        shown = replace(entry, value={**keys, "file": "the DataFrame"})  # as messages name it
+        file, sheets, where = read_table_file(shown, "`stations`")[0], [frame_sheet(source, "stations")], entry.where
     elif isinstance(source, os.PathLike) or (isinstance(source, str) and _TABLE.search(source)):
         file = read_table_file(entry, "`stations`")[0]
         sheets, where = read_sheets(path := files.path_of(file.name)), str(path)

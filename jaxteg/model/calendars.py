@@ -12,7 +12,8 @@ from jaxteg.model.errors import InputError, shorten
 from jaxteg.model.expressions.scope import Scope, parsed
 from jaxteg.model.expressions.tree import ZERO, Expr, apply, number
 from jaxteg.model.rules import Rule
-from jaxteg.model.table_file import ColumnReader, ColumnRequest, read_table_file
+from jaxteg.model.table_file import ColumnReader, ColumnRequest, NoSuchColumn, read_table_file
+from jaxteg.model.units import unit_named
 
 Time = TypeVar("Time", float, np.ndarray)
 
@@ -82,13 +83,20 @@ def _from_table(entry: Entry, subject: str, scope: Scope, read_column: ColumnRea
             raise keys["length"].error(f"{subject}: {error.cause}") from None
         each = None
     with entry.about(subject):
-        if each is not None:
+        times = None
+        if each is None or unit_named(str(length)):  # "minutes" is one minute only if no column is called that
+            try:
+                times = read_column(ColumnRequest(file, str(length), "lengths", scope.time_unit))
+            except NoSuchColumn:
+                if each is None:
+                    raise
+        if times is None:
+            assert each is not None
             values = read_column(ColumnRequest(file, column, "values", scope.time_unit))
             lengths, notes = (each,) * len(values.values), values.notes
             if values.gaps:
                 raise InputError(f"line {values.gaps[0]} of {shorten(file.name)} has no value. Write 0 for none.")
         else:
-            times = read_column(ColumnRequest(file, str(length), "lengths", scope.time_unit))
             values = read_column(ColumnRequest(file, column or "value", "values", scope.time_unit))
             lengths, notes = tuple(map(number, times.counted_in(scope.time_unit))), (*times.notes, *values.notes)
             if uneven := set(times.gaps) ^ set(values.gaps):

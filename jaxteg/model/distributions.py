@@ -14,7 +14,7 @@ from jaxteg.model.expressions.tree import FUNCTIONS, ONE, ZERO, Expr, apply, num
 from jaxteg.model.families import FAMILIES, Family
 from jaxteg.model.moments import moments
 from jaxteg.model.rules import Rule
-from jaxteg.model.table_file import ColumnReader, ColumnRequest, TableFile, Times
+from jaxteg.model.table_file import ColumnReader, ColumnRequest, TableFile, Times, checked_decimal_mark
 
 # The sets of names that each distribution takes, as in `Family.forms`.
 PARAMETERS: dict[str, tuple[tuple[str, ...], ...]] = {
@@ -25,7 +25,7 @@ PARAMETERS: dict[str, tuple[tuple[str, ...], ...]] = {
     "repeated": (("delay", "again"),),
     "failing": (("delay", "uptime", "repair"),),
 }
-_TABLE_OPTIONS = ("sheet", "unit", "skip")  # that `empirical` and `trace` may take beside a file
+_TABLE_OPTIONS = ("sheet", "unit", "skip", "decimal")  # that `empirical` and `trace` may take beside a file
 _SUM_ROUNDING = 1e-6  # by which probabilities may miss 1
 
 
@@ -125,11 +125,11 @@ class DelayReader:
         if skip and (skip.op != "list" or not all(line.is_number and line.value % 1 == 0 for line in skip.args)):
             raise InputError("skip takes the numbers of lines, as in skip=[7, 8].")
         if data.op == "text" and all(option.op in ("text", "name") for option in options.values()):
-            column, sheet, unit = (
-                options[key].value if key in options else None for key in ("column", "sheet", "unit")
+            column, sheet, unit, decimal = (
+                options[key].value if key in options else None for key in ("column", "sheet", "unit", "decimal")
             )
             lines = None if skip is None else tuple(int(line.value) for line in skip.args)
-            file = TableFile(data.value, sheet, skip=lines, is_in_call=True)
+            file = TableFile(data.value, sheet, skip=lines, decimal=checked_decimal_mark(decimal), is_in_call=True)
             self.columns.append(self.read_column(ColumnRequest(file, column, "times", self.scope.time_unit, unit)))
             times = self.columns[-1].counted_in(self.scope.time_unit)
         elif data.op == "list" and not options and skip is None:

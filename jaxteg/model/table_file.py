@@ -9,9 +9,10 @@ from pathlib import Path
 from typing import Literal, NamedTuple, Protocol
 
 from jaxteg.model.document import Entry
+from jaxteg.model.errors import InputError
 from jaxteg.model.units import Unit
 
-_KEYS = ("file", "sheet", "columns", "skip")
+_KEYS = ("file", "sheet", "columns", "skip", "decimal")
 
 
 class TableFile(NamedTuple):
@@ -19,12 +20,23 @@ class TableFile(NamedTuple):
     sheet: str | None = None
     columns: tuple[tuple[str, str], ...] = ()  # headings, each with what it is to be read as
     skip: tuple[int, ...] | None = None  # the lines that hold no data; None leaves those to be recognised
+    decimal: str | None = None  # the decimal mark, where the table does not show it
     is_in_call: bool = False  # whether it is named in `empirical(…)` or `trace(…)`, and not by a mapping
 
-    def spelling(self, key: str, value: object) -> str:
+    def how_to_give(self, key: str, value: object) -> str:
         """How the user would give this key, for a message."""
         text = json.dumps(value, ensure_ascii=False)
         return f"{key}={text}" if self.is_in_call else f"{{file: {Path(self.name).name}, {key}: {text}}}"
+
+
+class NoSuchColumn(InputError):
+    pass
+
+
+def checked_decimal_mark(mark: str | None) -> str | None:
+    if mark not in (None, ".", ","):
+        raise InputError('`decimal` is the decimal mark. Write "." or ",".')
+    return mark
 
 
 def read_table_file(entry: Entry, subject: str, further: Collection[str] = ()) -> tuple[TableFile, dict[str, Entry]]:
@@ -37,11 +49,14 @@ def read_table_file(entry: Entry, subject: str, further: Collection[str] = ()) -
     lines = [str(item.value) for item in keys["skip"].items()] if "skip" in keys else None
     if lines and not all(line.isascii() and line.isdigit() for line in lines):
         raise keys["skip"].error("`skip` takes the numbers of lines, as in [7, 8].")
+    with entry.about(subject):
+        decimal = checked_decimal_mark(keys["decimal"].value if "decimal" in keys else None)
     table = TableFile(
         os.fspath(file) if isinstance(file, os.PathLike) else keys["file"].name(f"the table of {subject}"),
         keys["sheet"].name("`sheet`") if "sheet" in keys else None,
         tuple((heading, meaning.name("what a column means")) for heading, meaning in meanings.items()),
         None if lines is None else tuple(int(line[:12]) for line in lines),
+        decimal,
     )
     return table, keys
 

@@ -1,1 +1,10 @@
-"""Tables as people save them: CSV, TSV and xlsx."""
+"""Tables as people save them: CSV, TSV, xlsx and DataFrames. What is not understood is refused, never passed over.
+
+A table is read in these steps:
+
+1. `files` and `workbook` turn a file into a `Sheet` of cells for each way of reading it.
+2. `finding` chooses the sheet and its header, and `headings` splits that into titles and units.
+3. `summaries` leaves out the rows of sums and notes. What remains is a `Table`.
+4. `column_units` settles the unit of each column that is used, and `quantities` parses its cells.
+5. `stations` makes a line's stations of the columns. `columns` makes times, calendars and designs of them.
+"""

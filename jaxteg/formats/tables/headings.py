@@ -1,110 +1,159 @@
-"""What a header says of each column. Every part of it is a title, a unit, or kept as not understood.
-
-A header has up to three rows: groups, the main row, and units or sub-headings.
-"""
+"""What a header says of each column. Every part of it is a title or a unit, or is kept as not understood."""
 
 import functools
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-from jaxteg.formats.tables.quantities import Scale, holds_data, scale_in
+from jaxteg.formats.tables.quantities import WrittenUnit, holds_data, parse_unit
 from jaxteg.formats.tables.sheet import Cell, cell_at, folded
 
+IGNORE = "ignore"  # as a meaning in `columns`
+
 _LONGEST_HEADING = 200  # letters. The patterns here would be slow on a longer text.
-_BRACKET = re.compile(r"\[([^\[\]]*)\]|\(([^()]*)\)")
+_BRACKET = re.compile(r"[\[【]([^\[\]【】]*)[\]】]|\(([^()]*)\)")
 _UNIT_BEGINS = re.compile(r"(?<=[\s,_])|(?=[/%‰])")
-_LOOSE_UNIT = re.compile(r"(?:\bin |\[| \()([^\W\d]+)\.?(?=$|[\]),;.:]| (?:per|unless|except)\b)", re.IGNORECASE)
+_LETTER_OF_A_NAME = re.compile(r"(?<!\bin)(?<!\bper)(?<!,) [A-Zd]$|(?<!_in)_[dD]$")  # Line D is not in days
 
 
-class Part(NamedTuple):
-    """One cell of a header."""
+class HeadingCell(NamedTuple):
+    """One cell of a header, split into its title and its units."""
 
     text: str
     title: str
-    scales: tuple[Scale, ...] = ()
-    unknown: tuple[str, ...] = ()  # with their brackets
+    units: tuple[WrittenUnit, ...] = ()
+    unknown: tuple[str, ...] = ()  # what stands in brackets and is no unit
 
 
-class Column(NamedTuple):
-    """One way to read a column's header: by one of its titles, or by all of them together."""
+class Reading(NamedTuple):
+    """One way to read a column's header: by one of its titles, or by two as one that is wrapped."""
 
     position: int
     text: str  # the heading as it is written
     title: str
-    scales: tuple[Scale, ...] = ()
+    units: tuple[WrittenUnit, ...] = ()
     unknown: tuple[str, ...] = ()
-    group: Part = Part("", "")  # that stands above the title
+    group: HeadingCell = HeadingCell("", "")  # that stands above the title
     is_given: bool = False  # whether `columns` says what it means
+
+    def is_called(self, heading: str) -> bool:
+        return folded(heading) in (folded(self.text), folded(self.title))
+
+
+class Column(NamedTuple):
+    position: int
+    heading: str  # for messages
+    readings: tuple[Reading, ...]  # the likeliest first; none for a column that is to be ignored
+
+
+class Header(NamedTuple):
+    """Up to three rows. The first and the last may be empty."""
+
+    groups: list[Cell]
+    main: list[Cell]
+    below: list[Cell]  # units or sub-headings
+
+    def columns(self) -> list[Column]:
+        columns = []
+        for position in range(max(len(self.main), len(self.below))):
+            readings = tuple(_readings(position, *(str(cell_at(row, position)) for row in self)))
+            columns.append(Column(position, readings[-1].text, readings))
+        return _without_minimum_as_minutes(columns)
 
 
 @functools.lru_cache(maxsize=4096)
-def part_of(text: str) -> Part:
-    """A heading such as MTBF [h], Scrap %, time in min, time_s or calls/h, apart from its unit."""
+def parse_heading(text: str) -> HeadingCell:
+    """Split a heading such as MTBF [h], Scrap %, time in min, time_s or calls/h."""
     if len(text) > _LONGEST_HEADING:
-        return Part(text, text)
-    brackets = [(found[0], scale_in(found[1] or found[2] or "-")) for found in _BRACKET.finditer(text)]
-    title, scales = _BRACKET.sub(" ", text).strip(), [scale for _, scale in brackets if scale]
-    if title.startswith("%") and title[1:].strip():
-        title = f"{title[1:]} %"
-    for start in (found.start() for found in _UNIT_BEGINS.finditer(title) if found.start()):
-        scale = scale_in(title[start:].replace("_", " "))
+        return HeadingCell(text, text)
+    plain = re.sub("[（）［］／％]", lambda wide: unicodedata.normalize("NFKC", wide[0]), text)
+    brackets = {found[0]: parse_unit(found[1] or found[2] or "-") for found in _BRACKET.finditer(plain)}
+    title, ending = _split_ending(_BRACKET.sub(" ", plain).strip())
+    units = tuple(unit for unit in (*brackets.values(), ending) if unit)
+    return HeadingCell(text, title.strip(" ,_"), units, tuple(key for key, unit in brackets.items() if not unit))
+
+
+def _split_ending(text: str) -> tuple[str, WrittenUnit | None]:
+    """A heading without brackets, and the unit at its end. One that is only a unit, as is Seconds, stays the title."""
+    whole = parse_unit(text) if len(text) > 1 else None
+    if whole and (whole.power == 1 or (whole.power == -1 and not whole.counted)):
+        return text, whole
+    if text.startswith("%") and text[1:].strip():
+        text = f"{text[1:]} %"
+    starts = [] if _LETTER_OF_A_NAME.search(text) else [found.start() for found in _UNIT_BEGINS.finditer(text)]
+    for start in filter(None, starts):
+        ending = parse_unit(text[start:].replace("_", " "))
         # What a rate counts stays in the title, as in "calls per hour". A word such as "count" is a title's too.
-        if scale and (not scale.counted if scale.power == -1 else scale.unit or scale.counted):
-            title, scales = re.sub(r"[\s,_]in$", "", title[:start].strip(" ,_")), [*scales, scale]
-            break
-    return Part(text, title.strip(" ,_"), tuple(scales), tuple(written for written, scale in brackets if not scale))
+        if ending and (not ending.counted if ending.power == -1 else ending.unit or ending.counted):
+            return re.sub(r"[\s,_]in$", "", text[:start].strip(" ,_")), ending
+    return text, None
 
 
-def _in_unit_row(text: str) -> Part:
+def _parse_below(text: str) -> HeadingCell:
     """Under a heading, a unit needs no brackets."""
-    return Part(text, "", (scale,)) if (scale := scale_in(text)) else part_of(text)
+    return HeadingCell(text, "", (unit,)) if (unit := parse_unit(text)) else parse_heading(text)
 
 
-def continues_header(header: list[Cell], row: list[Cell], following: list[Cell]) -> bool:
-    """Whether the row under a header belongs to it: half its cells are units, or it is empty where data begins."""
-    cells = [str(cell) for position, cell in enumerate(row) if cell not in ("", "-", cell_at(header, position))]
+def _readings(position: int, above: str, middle: str, under: str) -> Iterator[Reading]:
+    """The ways to read a column that has these three cells in its header. A merged cell counts once."""
+    group = parse_heading(above if above != middle else "")
+    main, below = parse_heading(middle), _parse_below(under if under != middle else "")
+    units, unknown = main.units + below.units, main.unknown + below.unknown
+
+    for upper, lower in pairwise(cell for cell in (group, main, below) if cell.title):
+        text, title = f"{upper.text} {lower.text}", f"{upper.title} {lower.title}"
+        yield Reading(position, text, title, units, unknown, group._replace(title="") if upper is group else group)
+    if below.title:
+        yield Reading(position, below.text, below.title, below.units, below.unknown, main if main.text else group)
+    if main.title:
+        unknown += (below.text,) if below.title else ()
+        yield Reading(position, main.text, main.title, units, unknown, group)
+    elif group.title and not below.title:
+        yield Reading(position, group.text, group.title, group.units + units, group.unknown + unknown)
+    elif not below.title:
+        yield Reading(position, main.text or below.text, "", units, unknown, group)
+
+
+def _without_minimum_as_minutes(columns: list[Column]) -> list[Column]:
+    """Beside "Time max", the "min" of "Time min" is not understood."""
+    texts = {folded(reading.text) for column in columns for reading in column.readings}
+
+    def checked(reading: Reading) -> Reading:
+        text = folded(reading.text)
+        is_minimum = bool(reading.units) and "min" in text and text.replace("min", "max") in texts
+        return reading._replace(unknown=("min", *reading.unknown)) if is_minimum else reading
+
+    return [column._replace(readings=tuple(map(checked, column.readings))) for column in columns]
+
+
+def continues_header(header: list[Cell], row: list[Cell], following: Sequence[list[Cell]]) -> bool:
+    """Whether the row under a header belongs to it. `following` are the next few rows."""
+    cells = {at: str(cell) for at, cell in enumerate(row) if cell not in ("", "-", cell_at(header, at))}
     if not cells or any(map(holds_data, row)):
         return False
-    first = next(position for position, cell in enumerate(header) if cell != "")
-    leaves_first = cell_at(row, first) in ("", header[first]) and cell_at(following, first) != ""
-    return leaves_first or 2 * sum(not _in_unit_row(cell).title for cell in cells) >= len(cells)
+    units = sum(not _parse_below(cell).title for cell in cells.values())
+    is_over_data = any(holds_data(cell_at(later, at)) for later in following for at in cells)
+    first = next(at for at, cell in enumerate(header) if cell != "")
+    if first not in cells and any(cell_at(later, first) != "" for later in following[:1]):  # it lacks a name
+        return is_over_data or units == len(cells)
+    return is_over_data and 2 * units >= len(cells)
 
 
-def readings(position: int, above: Cell, main: Cell, below: Cell) -> Iterator[Column]:
-    """The ways to read a column that has these three cells in its header, the likeliest first."""
-    group = part_of(str(above) if above != main else "")
-    own = [part_of(str(main)), _in_unit_row(str(below) if below != main else "")]
-    scales, unknown = own[0].scales + own[1].scales, own[0].unknown + own[1].unknown
-    titled = [part for part in (group, *own) if part.title]
-    for upper, lower in pairwise(titled):  # one heading that is wrapped over two rows
-        wrapped = f"{upper.text} {lower.text}", f"{upper.title} {lower.title}"
-        yield Column(position, *wrapped, scales, unknown, group._replace(title="") if upper is group else group)
-    if own[1].title:
-        yield Column(
-            position, own[1].text, own[1].title, own[1].scales, own[1].unknown, own[0] if own[0].text else group
-        )
-    if own[0].title or not (group.title or own[1].title):
-        text = own[0].text or own[1].text
-        yield Column(position, text, own[0].title, scales, unknown + (own[1].text,) * bool(own[1].title), group)
-    elif not own[1].title:
-        yield Column(position, group.text, group.title, group.scales + scales, group.unknown + unknown)
+def reading_called(column: Column, heading: str) -> Reading | None:
+    """The reading that a heading in `columns` stands for, if it is this column's."""
+    is_by_position = folded(heading) == f"column {column.position + 1}"
+    return next((reading for reading in column.readings if is_by_position or reading.is_called(heading)), None)
 
 
-def renamed(ways: Sequence[Column], heading: str, meaning: str) -> Column | None:
-    """The column as `columns` would have it read, if it has this heading. A unit in the meaning settles all else."""
-    for column in ways:
-        if folded(heading) in (folded(column.text), folded(column.title), f"column {column.position + 1}"):
-            given = part_of(meaning)
-            if given.scales or given.unknown:
-                return Column(column.position, column.text, given.title, given.scales, given.unknown, is_given=True)
-            return column._replace(title=given.title, is_given=True)
-    return None
-
-
-def units_mentioned(text: str) -> Iterator[str]:
-    """The units of time that a title or a footnote gives, as in "All times in seconds"."""
-    for word in _LOOSE_UNIT.findall(text[: 10 * _LONGEST_HEADING]):
-        if (scale := scale_in(word)) and scale.unit and scale.power == 1:
-            yield scale.unit.name
+def with_meaning(column: Column, meanings: Sequence[tuple[str, str]]) -> Column:
+    """The column as the key `columns` would have it read. A unit in its meaning replaces all that the header says."""
+    for heading, meaning in meanings:
+        if reading := reading_called(column, heading):
+            given = parse_heading(meaning)
+            if given.units or given.unknown:
+                reading = Reading(column.position, reading.text, given.title, given.units, given.unknown)
+            readings = () if given.title == IGNORE else (reading._replace(title=given.title, is_given=True),)
+            return column._replace(readings=readings)
+    return column

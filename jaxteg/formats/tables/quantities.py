@@ -2,10 +2,12 @@
 
 import datetime
 import functools
+import math
 import re
+from collections.abc import Iterable
 from typing import NamedTuple
 
-from jaxteg.formats.tables.sheet import Cell, Suffixed, UnsavedFormula
+from jaxteg.formats.tables.sheet import Cell, Suffixed, Unreadable
 from jaxteg.model.units import PERCENT, Unit, unit_named
 
 PART_WORDS = ("pc", "pcs", "piece", "pieces", "part", "parts", "unit", "units", "item", "items", "job", "jobs", "ea")
@@ -21,22 +23,29 @@ _GROUPED = r"[-+]?[1-9][0-9]{0,2}(?:%s[0-9]{3})+"
 _SPACED = re.compile(_GROUPED % "[ \xa0\u202f\u2009'’]" + "(?:[.,][0-9]+)?")
 _LEADING = re.compile(r"[-+−']?[0-9.,\s'’]*[0-9](?:[eE][-+]?[0-9]+)?")
 _CLOCK = re.compile(r"(?:([0-9]{1,6}):)?([0-9]{1,6}):([0-5][0-9](?:[.,][0-9]+)?)")
-_DISTRIBUTION_OR_RANGE = re.compile(r"[a-z]+\((?:\w+ ?=|[0-9.]+(?: ?\w+)?,|[\"'\[])|\([0-9.]+ ?[-–±+]|[0-9.]+ ?\.\.")
+_FORMULA = re.compile(
+    r"""[a-z]+\((?:\w+\ ?=|[0-9.]+(?:\ ?\w+)?,|["'\[])  # a distribution
+    | \([0-9.]+\ ?[-–±+] | [0-9.]+\ ?\.\.                # a span or a range
+    | [0-9.]+\ ?[a-z]+\ [0-9.]+\ ?[a-z]+$                 # 1 min 30 s
+    | [\w.]+\ ?[*+]\ ?[0-9.]+$ | [0-9.]+\ ?[*+]\ ?\w      # base * 1.1
+    """,
+    re.VERBOSE,
+)
 # Such as #N/A, #DIV/0! and #WERT!, the hashes of a column that is too narrow, and LibreOffice's Err:502.
 _ERROR = re.compile(r"#[^\W\d_a-z][^\sa-z]*|#{3,}|Err:[0-9]+")
-WITH_MARK = {
+_WITH_MARK = {
     mark: re.compile(rf"(?:{_GROUPED % re.escape(group)}|[-+]?[0-9]*)(?:{re.escape(mark)}[0-9]*)?(?:[eE][-+]?[0-9]+)?")
     for mark, group in (".,", ",.")
 }
 
 
-class Scale(NamedTuple):
-    """What a unit's text says: a number times `factor` is in `unit`. For min/100 pcs, 0.01 is in min."""
+class WrittenUnit(NamedTuple):
+    """A unit as a table gives it. A number times `factor` is in `unit`: min/100 pcs has the factor 0.01."""
 
     unit: Unit | None  # None for a count
     factor: float = 1
     counted: str = ""  # what a time is for, or a rate is of
-    clock: int = 0  # the seconds in the first of two fields, as 60 in mm:ss
+    clock: int = 0  # for clock times, the seconds in the first field: 60 for mm:ss
 
     @property
     def power(self) -> int | None:
@@ -44,26 +53,26 @@ class Scale(NamedTuple):
 
 
 @functools.lru_cache(maxsize=4096)
-def scale_in(text: str) -> Scale | None:
-    """None unless all of the text is understood, as are s, in %, s/part, min/100 pcs, calls per 30 min and mm:ss."""
+def parse_unit(text: str) -> WrittenUnit | None:
+    """Text such as s, in %, s/part, min/100 pcs, calls per 30 min or mm:ss. None unless all of it is understood."""
     text = re.sub(r"\bper\b", "/", text.casefold()).strip().removeprefix("in ").rstrip(".")
     if text in _PERCENTS:
-        return Scale(PERCENT, _PERCENTS[text])
+        return WrittenUnit(PERCENT, _PERCENTS[text])
     if text in _HOURLY:
-        return Scale(Unit("h", -1))
+        return WrittenUnit(Unit("h", -1))
     if text in (*_CLOCKS, *_FULL_CLOCKS):
-        return Scale(Unit("s"), clock=_CLOCKS.get(text, 3600))
+        return WrittenUnit(Unit("s"), clock=_CLOCKS.get(text, 3600))
     top, is_ratio, bottom = text.partition("/")
     over, under = _AMOUNT.fullmatch(top.strip()), _AMOUNT.fullmatch(bottom.strip())
     if not over or not under or (is_ratio and not under[2]):
         return None
     factor, time_over, time_under = int(over[1] or 1) / int(under[1] or 1), unit_named(over[2]), unit_named(under[2])
     if time_over and not time_under:
-        return Scale(Unit(time_over), factor, under[2])
+        return WrittenUnit(Unit(time_over), factor, under[2])
     if time_under and not time_over:
-        return Scale(Unit(time_under, -1), factor, over[2])
+        return WrittenUnit(Unit(time_under, -1), factor, over[2])
     is_count = under[2] in PART_WORDS and not top if is_ratio else over[2] in _COUNT_WORDS
-    return Scale(None, factor, under[2]) if is_count else None
+    return WrittenUnit(None, factor, under[2]) if is_count else None
 
 
 def digits(cell: str) -> str | None:
@@ -74,44 +83,58 @@ def digits(cell: str) -> str | None:
     return text if _DIGITS.fullmatch(text) else None
 
 
-def with_point(text: str, mark: str) -> str:
-    """Digits that have this decimal mark, as Python writes a number."""
-    return text.replace("," if mark == "." else ".", "").replace(",", ".")
+def marks_that_fit(texts: Iterable[str]) -> list[str]:
+    """The decimal marks with which all these digits are numbers. Both fit 1,250."""
+    distinct = set(texts)
+    return [mark for mark, pattern in _WITH_MARK.items() if all(map(pattern.fullmatch, distinct))]
 
 
-class Figure(NamedTuple):
-    """A cell that is a quantity. Its `number` is digits where the decimal mark is yet to be settled."""
+class ParsedCell(NamedTuple):
+    """A cell that holds a quantity."""
 
-    number: float | str
-    scale: Scale | None = None
-    is_two_fields: bool = False  # as is 1:30, which is 1.5 of a unit that it does not name
+    number: float | str  # digits, where the decimal mark is yet to be settled
+    written: WrittenUnit | None = None
+    is_clock_time: bool = False  # such as 1:30, which is 1.5 of a unit that it does not name
+
+    def value(self, decimal_mark: str = ".") -> float:
+        """The number, or NaN if its digits do not fit this mark."""
+        if not isinstance(self.number, str):
+            return float(str(self.number))  # an integer past the range of a float becomes infinite
+        if not _WITH_MARK[decimal_mark].fullmatch(self.number):
+            return math.nan
+        return float(self.number.replace("," if decimal_mark == "." else ".", "").replace(",", "."))
+
+    @property
+    def unit(self) -> Unit | None:
+        return self.written and self.written.unit
 
 
-def figure_in(cell: Cell) -> Figure | None:
-    """Of a cell such as 2,5 or 50 s, 2%, 48/h or 0:01:30, or of a spreadsheet's own number, time or percentage."""
+def parse_cell(cell: Cell) -> ParsedCell | None:
+    """Text such as 2,5 or 50 s, 2%, 48/h or 0:01:30, or a spreadsheet's own number or time. None for other cells."""
     if isinstance(cell, str):
-        return _figure_in_text(cell)
+        return _parse_text(cell)
     if isinstance(cell, Suffixed):
-        return Figure(cell.number, scale) if (scale := scale_in(cell.suffix)) else None
+        return ParsedCell(cell.number, written) if (written := parse_unit(cell.suffix)) else None
     if isinstance(cell, datetime.time):
         cell = datetime.datetime.combine(datetime.date.min, cell) - datetime.datetime.min
     if isinstance(cell, datetime.timedelta):
-        return Figure(cell.total_seconds(), Scale(Unit("s")))
-    return Figure(cell) if isinstance(cell, int | float) and not isinstance(cell, bool) else None
+        return ParsedCell(cell.total_seconds(), WrittenUnit(Unit("s")))
+    return ParsedCell(cell) if isinstance(cell, int | float) and not isinstance(cell, bool) else None
 
 
-def _figure_in_text(text: str) -> Figure | None:
+def _parse_text(text: str) -> ParsedCell | None:
     if (plain := digits(text)) is not None:
-        return Figure(plain)
+        return ParsedCell(plain)
     if clock := _CLOCK.fullmatch(text):
         sixtieths = 60 * int(clock[2]) + float(clock[3].replace(",", "."))
         if clock[1] is None:
-            return Figure(sixtieths / 60, is_two_fields=True)
-        return Figure(3600 * int(clock[1]) + sixtieths, Scale(Unit("s")))
+            return ParsedCell(sixtieths / 60, is_clock_time=True)
+        return ParsedCell(3600 * int(clock[1]) + sixtieths, WrittenUnit(Unit("s")))
     if (start := _LEADING.match(text)) and (plain := digits(start[0])):
         rest = text[start.end() :].strip()
-        if (scale := scale_in(rest)) and not scale.clock and not re.match(r"/? ?[0-9]|[-#]", rest):  # 45/55 s is none
-            return Figure(plain, scale)
+        is_joined = re.match(r"/? ?[0-9]|[-#]", rest)  # as is 45/55 s
+        if (written := parse_unit(rest)) and not written.clock and not is_joined:
+            return ParsedCell(plain, written)
     return None
 
 
@@ -120,7 +143,7 @@ def is_error(cell: Cell) -> bool:
 
 
 def holds_data(cell: Cell) -> bool:
-    """Whether a cell is a quantity, a distribution or a range, or stands where a spreadsheet would have put one."""
-    if figure_in(cell) is not None or is_error(cell) or isinstance(cell, UnsavedFormula | Suffixed):
+    """Whether a cell is a quantity or a formula for one, or stands where a spreadsheet would have put one."""
+    if parse_cell(cell) is not None or is_error(cell) or isinstance(cell, Unreadable | Suffixed):
         return True
-    return isinstance(cell, str) and _DISTRIBUTION_OR_RANGE.match(cell) is not None
+    return isinstance(cell, str) and _FORMULA.match(cell) is not None

@@ -4,11 +4,17 @@ from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
 
 Cell = Any  # text, or a spreadsheet's or a DataFrame's own value: a number, a time, a date or anything else
-Row = tuple[int, list[Cell]]  # with its line number
+NumberedRow = tuple[int, list[Cell]]  # a line's number and its cells
 
 
-class UnsavedFormula(str):
-    """In place of the value of a formula that no spreadsheet has worked out, as when a program wrote the file."""
+class Unreadable(NamedTuple):
+    """Stands for a workbook's cell that must not be used. It is refused only if its column is needed."""
+
+    shown: str
+    cause: str  # follows the name of the column in a message
+
+    def __str__(self) -> str:
+        return self.shown
 
 
 class Suffixed(NamedTuple):
@@ -22,10 +28,10 @@ class Suffixed(NamedTuple):
 
 
 class Sheet(NamedTuple):
-    """Its rows that are neither blank nor hidden. An empty cell is empty text."""
+    """A workbook's sheet, a DataFrame, or a text file split at one separator. An empty cell is empty text."""
 
     name: str  # for messages
-    rows: list[Row]
+    rows: list[NumberedRow]  # that are neither blank nor hidden
     blank_lines: Collection[int]
     separator: str = ""  # of a text file
     title: str = ""  # in a workbook
@@ -34,13 +40,13 @@ class Sheet(NamedTuple):
     hidden_columns: Collection[int] = ()
 
 
-def filled_rows(rows: Iterable[list[Cell]]) -> list[Row]:
+def filled_rows(rows: Iterable[list[Cell]]) -> list[NumberedRow]:
     """The rows that are not blank, with their line numbers."""
 
     def clean(cell: Cell) -> Cell:
-        return cell.strip() if type(cell) is str else cell  # a subclass, such as a formula, stays what it is
+        return cell.strip() if isinstance(cell, str) else "" if cell is None else cell
 
-    cleaned = (["" if cell is None else clean(cell) for cell in row] for row in rows)
+    cleaned = (list(map(clean, row)) for row in rows)
     return [(line, row) for line, row in enumerate(cleaned, 1) if any(cell != "" for cell in row)]
 
 

@@ -7,10 +7,10 @@ arithmetic where it could be a span, two values or a spread.
 import re
 from collections.abc import Iterator, Mapping
 
-from jaxteg.formats.tables.headings import Column
-from jaxteg.formats.tables.quantities import Scale, digits, figure_in, is_error
-from jaxteg.formats.tables.sheet import Cell, Suffixed, UnsavedFormula
-from jaxteg.formats.tables.table import Table
+from jaxteg.formats.tables.headings import Reading
+from jaxteg.formats.tables.quantities import WrittenUnit, digits, is_error, parse_cell
+from jaxteg.formats.tables.sheet import Cell, Suffixed, Unreadable
+from jaxteg.formats.tables.table import Table, called
 from jaxteg.formats.yaml_file import parse_yaml
 from jaxteg.model.errors import InputError, located, shorten
 from jaxteg.model.templates.line.reader import TIME_KEYS
@@ -24,7 +24,8 @@ _NOTHING = ("", "-", "–", "—", "n/a", "na", "n.a.", "nan", "none")
 _NUMBER = r"[0-9]+(?:\.[0-9]+)?"
 _RANGE = re.compile(rf"({_NUMBER}) ?(?:\.\.+|…) ?({_NUMBER}) ?(%|[^\W\d]+)?")
 _RANGE_OF_COUNTS = re.compile(r"([0-9]+) ?(?:–|-|to) ?([0-9]+)()")
-_JOINED = re.compile(r"([0-9][0-9.,]*) ?(?:%|[^\W\d_e]\w*?)? ?(\+/?-|±|[-−–—/~]|to\b) ?([0-9][0-9.,]*)")
+_JOINER = r"\+/?-|±|[-−–—/~]|to\b|\+(?=[0-9., ]+[%/])"  # a plus only as in 50 + 10% or 50 +5/-2
+_JOINED = re.compile(rf"([0-9][0-9.,]*) ?(?:%|[^\W\d_e]\w*?)? ?({_JOINER}) ?([0-9][0-9.,]*)")
 _WORD_AFTER_NUMBER = re.compile(r"(?:[0-9)/]|per) ?([^\W\d]+)\b(?!\()")
 
 
@@ -32,22 +33,39 @@ def is_blank(cell: Cell) -> bool:
     return str(cell).casefold() in _NOTHING
 
 
-def column_values(table: Table, column: Column, key: str, scale: Scale | None) -> Iterator[tuple[int, object]]:
+def column_values(table: Table, column: Reading, key: str, written: WrittenUnit | None) -> Iterator[tuple[int, object]]:
     """Each line whose cell is not blank, with the value of the key as a model file would have it."""
-    cells = [(line, cell) for line, cell in table.cells(column.position) if not is_blank(cell)]
-    numeric = [(line, cell) for line, cell in cells if figure_in(cell) and not _RANGE.fullmatch(str(cell))]
-    quantities = table.quantities(column, scale, [] if key in (*_NAMES, *_LISTS) else numeric)
-    by_line = {quantity.line: quantity for quantity in quantities}
+    cells, is_text = _filled_cells(table, column, key), key in (*_NAMES, *_LISTS)
+    numeric = [
+        (line, cell)
+        for line, cell in cells
+        if not is_text and (isinstance(cell, Suffixed) or parse_cell(cell)) and not _RANGE.fullmatch(str(cell))
+    ]
+    quantities = {quantity.line: quantity for quantity in table.quantities(column, written, numeric)}
     for line, cell in cells:
-        if line in by_line:
-            yield line, with_unit(f"{by_line[line].value:.15g}", by_line[line].unit)
-        elif isinstance(cell, UnsavedFormula) or is_error(cell) or (isinstance(cell, Suffixed) and key not in _NAMES):
-            raise table.fault(line, column, cell)
+        if line in quantities:
+            yield line, with_unit(f"{quantities[line].value:.15g}", quantities[line].unit)
+        elif isinstance(cell, Unreadable) or is_error(cell):
+            raise table.no_quantity(line, column, cell)
         elif isinstance(cell, Mapping | list):  # a DataFrame may hold any value
             yield line, cell
         else:
-            with located(f'{table.sheet.name}:{line}, column "{shorten(column.text)}"'):
-                yield line, _from_text(key, _as_text(cell), scale or Scale(None))
+            with located(f"{table.sheet.name}:{line}, {called(column)}"):
+                yield line, _from_text(key, _as_text(cell), written or WrittenUnit(None))
+
+
+def _filled_cells(table: Table, column: Reading, key: str) -> list[tuple[int, Cell]]:
+    cells = []
+    for index, (line, cell) in enumerate(table.cells(column.position)):
+        if key == "buffer" and index and str(cell).casefold() == "none":  # a first station seldom has a buffer
+            fix = "Write 0 for no room, or leave it empty for the line's own buffer."
+            raise table.error(line, f'in {called(column)}, "{cell}" could mean no room or no limit. {fix}')
+        if key in COUNT_KEYS and isinstance(cell, Suffixed) and not parse_cell(cell):
+            table.warn(table.header_line, f'"{shorten(cell.suffix)}" in the format of {called(column)} was skipped.')
+            cell = cell.number
+        if not is_blank(cell) or (key == "name" and str(cell).isalpha()):  # a station may be called NA
+            cells.append((line, cell))
+    return cells
 
 
 def with_unit(text: str, unit: Unit | None) -> str:
@@ -60,10 +78,12 @@ def with_unit(text: str, unit: Unit | None) -> str:
 def _as_text(cell: Cell) -> str:
     if not isinstance(cell, str | int | float | Suffixed):
         raise InputError(f"the cell holds the date {shorten(cell)}. Type it again as text, as in 0..9.")
+    if isinstance(cell, Suffixed):  # a name such as 10, shown as OP10
+        return f"{cell.number:.15g}"
     return str(cell).removesuffix(".0") if digits(str(cell)) else str(cell)  # station 10 is read as 10.0
 
 
-def _from_text(key: str, text: str, scale: Scale) -> object:
+def _from_text(key: str, text: str, written: WrittenUnit) -> object:
     """A cell that is no plain quantity: a name, a list, a range, pairs such as `a: 70%; b: 30%`, or an expression."""
     if key in _NAMES:
         return " ".join(text.split())
@@ -72,31 +92,31 @@ def _from_text(key: str, text: str, scale: Scale) -> object:
             pairs = parse_yaml(text if text.startswith("{") else "{" + text.replace(";", ",") + "}", "").value
         except InputError as error:
             raise InputError(error.cause) from None
-        return {name: value if name == "real" else _in_scale(key, value, scale) for name, value in pairs.items()}
+        return {name: value if name == "real" else _in_unit(key, value, written) for name, value in pairs.items()}
     if key in _LISTS:
         names = [name.strip() for name in re.split("[,;+&]", text)]
         return names if len(names) > 1 else text
     if span := _RANGE.fullmatch(text) or (key in COUNT_KEYS and _RANGE_OF_COUNTS.fullmatch(text)):
         ends = {"min": f"{span[1]} {span[3] or ''}".strip(), "max": f"{span[2]} {span[3] or ''}".strip()}
         is_real = key in SHARE_KEYS or "." in span[1] + span[2]
-        return {name: _in_scale(key, end, scale) for name, end in ends.items()} | ({"real": True} if is_real else {})
-    return _in_scale(key, text, scale)
+        return {name: _in_unit(key, end, written) for name, end in ends.items()} | ({"real": True} if is_real else {})
+    return _in_unit(key, text, written)
 
 
-def _in_scale(key: str, value: object, scale: Scale) -> object:
+def _in_unit(key: str, value: object, written: WrittenUnit) -> object:
     """The column's unit holds for what has none of its own, a whole distribution included."""
     if isinstance(value, list):
-        return [_in_scale(key, item, scale) for item in value]
+        return [_in_unit(key, item, written) for item in value]
     if not isinstance(value, str):
         return value
     if key not in _LISTS:
         _refuse_joined_numbers(key, value)
     has_unit = any(map(unit_named, _WORD_AFTER_NUMBER.findall(value))) if key in TIME_KEYS else "%" in value
-    if scale.clock and not has_unit:
+    if written.clock and not has_unit:
         raise InputError(f'"{shorten(value)}" stands among clock times. Give its unit, as in uniform(40 s, 1 min).')
-    if scale.factor != 1 and (scale.counted or not has_unit):
-        value = f"({value}) * {scale.factor:.15g}"
-    return value if has_unit or key not in (*TIME_KEYS, *SHARE_KEYS, "next") else with_unit(value, scale.unit)
+    if written.factor != 1 and (written.counted or not has_unit):
+        value = f"({value}) * {written.factor:.15g}"
+    return value if has_unit or key not in (*TIME_KEYS, *SHARE_KEYS, "next") else with_unit(value, written.unit)
 
 
 def _refuse_joined_numbers(key: str, text: str) -> None:
@@ -108,12 +128,13 @@ def _refuse_joined_numbers(key: str, text: str) -> None:
         if text.endswith("%") and key not in TIME_KEYS
         else "".join(f" {word}" for word in words[-1:] if word != "to")
     )
-    sign, first, second = joined[2], joined[1] + unit, joined[3] + unit
-    span = f"{joined[1]}..{second} for a range to search"
+    low, sign, high = (part.replace(",", ".").rstrip(".") for part in joined.groups())
+    first, second = low + unit, high + unit
+    span = f"{low}..{second} for a range to search"
     if key not in TIME_KEYS:
         meant = f"one number, or {span}"
     elif "+" in sign or sign == "±":
-        meant = f"normal(mean={first}, sd={second}), or uniform(LEAST, MOST)"
+        meant = f"normal(mean={first}, sd={'SD' if '%' in text else second}), or uniform(LEAST, MOST)"
     elif sign == "/":
         meant = (
             f"one number, discrete([{first}, {second}], [0.5, 0.5]), or a column `delays` with a: {first}; b: {second}"

@@ -6,125 +6,197 @@ words say so. Where the other signs agree without them, the user is asked; and o
 
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator
-from enum import Enum, auto
-from typing import NamedTuple
+from collections.abc import Iterator
+from enum import Enum, IntEnum, auto
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from jaxteg.formats.tables.quantities import WITH_MARK, digits, figure_in, holds_data, with_point
-from jaxteg.formats.tables.sheet import Cell, Row, cell_at
+from jaxteg.formats.tables.quantities import holds_data, parse_cell
+from jaxteg.formats.tables.sheet import Cell, cell_at
+from jaxteg.formats.tables.table import Table
+from jaxteg.model.errors import shorten
 
-_SUM_WORDS = "(?:sub)?totals?|sums?|average|mean|avg|summe|gesamt|σ"
-_IS_SUM = re.compile(rf"\W*(?:(?:grand|sub|line|overall)\W+)?(?:{_SUM_WORDS})\W*", re.IGNORECASE)
-_HINTS_AT_SUM = re.compile(
-    rf"\b(?:{_SUM_WORDS}|takt\w*|target|median|notes?)\b|^(?:bottleneck|min|max|minimum|maximum|count|sd|std ?dev)\W*$",
-    re.IGNORECASE,
-)
+RowKind = Literal["station", "design", "value"]
+
+_SUMS = "(?:sub)?totals?|sums?|average|mean|avg|summe|gesamt|σ|ø"
+_STATISTICS = "bottleneck|min|max|minimum|maximum|median|range|count|n|sd|std ?dev|target(?: cycle)?(?: time)?"
+_IS_SUM = re.compile(rf"\W*(?:(?:grand|sub|line|overall|customer)\W+)?(?:{_SUMS}|takt(?: ?time)?)\W*", re.IGNORECASE)
+_MAY_BE_SUM = re.compile(rf"\b(?:{_SUMS}|takt(?! ?[0-9])\w*)\b|^(?:{_STATISTICS})\W*$|^notes?(?::|$)", re.IGNORECASE)
 _SENTENCE_WORDS = 4  # from which a lone cell is a footnote
-_FOOT_ROWS = 4  # the most that a block under the data is taken to have
+_FOOT_ROWS = 8  # the most that a block under the data is taken to have
 _CLEAR_ROWS, _CLEAR_DIGITS = 4, 3  # a sum of so many rows, or with so many digits, is no accident
-_SMALL_TABLE = 2000  # rows, up to which a subtotal is looked for anywhere
+_SMALL_TABLE = 300  # rows, up to which a subtotal without its words is looked for anywhere
 
 
 class Verdict(Enum):
-    NO_DATA = auto()
-    ASK = auto()
+    DATA = auto()
     WARN = auto()
+    ASK = auto()
+    NO_DATA = auto()
 
 
-class _Match(NamedTuple):
-    """How a row's numbers follow from those of other rows."""
+class Match(IntEnum):
+    """How a row's numbers follow from those above, from the weakest sign to the strongest."""
 
-    is_sum: bool = False  # or a mean
-    is_clear: bool = False
-    is_extreme: bool = False  # their least or greatest
+    NONE = auto()
+    MEAN_OR_EXTREME = auto()
+    SUM = auto()
+    CLEAR = auto()  # a sum or a mean that is unlikely to be chance
 
 
-def summary_rows(rows: list[Row], blank_lines: Collection[int], are_designs: bool) -> Iterator[tuple[int, Verdict]]:
-    """The lines that may hold no data. Designs have names and numbers of any kind, so it takes more to doubt one."""
-    footnotes = {line for line, row in rows if _is_footnote(row)}
-    yield from ((line, Verdict.NO_DATA) for line in footnotes)
-    rows = [(line, row) for line, row in rows if line not in footnotes]
-    labels = [
-        next((cell for cell in row if type(cell) is str and cell and not holds_data(cell)), "") for _, row in rows
-    ]
-    uses, numbers, is_data = Counter(labels), _numbers(rows), np.ones(len(rows), bool)
-    is_labelled = 2 * uses[""] < len(rows)
-    set_apart = _set_apart(rows, blank_lines) | ({labels.index("")} if is_labelled and uses[""] == 1 else set())
-    for index, label in enumerate(labels):
-        says_sum = bool(label and _IS_SUM.fullmatch(label))
-        has_words = says_sum or bool(label and uses[label] == 1 and _HINTS_AT_SUM.search(label))
-        is_apart, is_last = index in set_apart, index == len(rows) - 1
-        is_foot = index >= len(rows) - _FOOT_ROWS
-        if not (has_words or is_apart or is_foot or (is_labelled and len(rows) <= _SMALL_TABLE)):
+class Signs(NamedTuple):
+    says_sum: bool  # its name is only a word such as Total
+    has_words: bool  # its name has such a word, or is that of a statistic
+    match: Match
+    is_apart: bool  # from the data, by a blank line, by its shape, or by a total above it
+    is_last: bool
+    is_named: bool  # whether the table's rows have names
+
+    def verdict(self) -> Verdict:
+        is_clear = self.match is Match.CLEAR
+        if self.says_sum or (self.has_words and (is_clear or self.is_apart)):
+            return Verdict.NO_DATA
+        if (self.match > Match.NONE and (self.has_words or self.is_apart)) or (is_clear and self.is_last):
+            return Verdict.ASK
+        by_numbers = self.is_named and (is_clear or (self.match is Match.SUM and self.is_last))
+        return Verdict.WARN if self.has_words or self.is_apart or by_numbers else Verdict.DATA
+
+    def verdict_on_design(self) -> Verdict:
+        """Designs have names and numbers of any kind, so it takes more to doubt one."""
+        is_sum = self.match is Match.CLEAR or self.is_apart or (self.says_sum and self.match > Match.NONE)
+        if self.has_words and is_sum:
+            return Verdict.NO_DATA
+        return Verdict.ASK if self.says_sum and self.is_last else Verdict.DATA
+
+
+def leave_out_summaries(table: Table, kind: RowKind) -> None:
+    """Take out the rows that the key `skip` lists, or else those that are clearly sums or notes."""
+    rows = dict(table.rows)
+    if table.file.skip is None:
+        _settle(table, dict(_verdicts(table, kind)), kind)
+    else:
+        table.summary_lines = set(table.file.skip)
+    if strangers := table.summary_lines - rows.keys() - set(table.sheet.hidden_lines):
+        raise table.error(min(strangers), "`skip` names this line, but it is no row of the table. Correct the number.")
+    table.remarks += [cell for line in table.summary_lines for cell in rows.get(line, ()) if isinstance(cell, str)]
+    table.rows = [(line, row) for line, row in table.rows if line not in table.summary_lines]
+
+
+def _settle(table: Table, verdicts: dict[int, Verdict], kind: RowKind) -> None:
+    table.summary_lines = {line for line, verdict in verdicts.items() if verdict is Verdict.NO_DATA}
+    doubtful = sorted(line for line, verdict in verdicts.items() if verdict in (Verdict.ASK, Verdict.WARN))
+    if doubtful:
+        first = next((line for line in doubtful if verdicts[line] is Verdict.ASK), doubtful[0])
+        shown = shorten(" ".join(str(cell) for cell in dict(table.rows)[first] if cell != ""), 40)
+        cause, them = f'the row "{shown}" may be a sum or a note', "it"
+        if len(doubtful) > 1:
+            cause, them = f"{cause}, like {len(doubtful) - 1} more", "them"
+        fix = f"To leave {them} out, write {table.how_to_skip(doubtful)}; to keep {them}, {table.how_to_skip([])}."
+        if verdicts[first] is Verdict.ASK:
+            raise table.error(first, f"{cause}. {fix}")
+        table.warn(first, f"{cause}, but was read as data. {fix}")
+    advice = f"Sums and notes are left out. To choose the rows yourself, write {table.how_to_skip([])}."
+    table.warn_of_skipped(table.summary_lines, f"row that is no {kind}", f"rows that are no {kind}s", advice)
+
+
+def _verdicts(table: Table, kind: RowKind) -> Iterator[tuple[int, Verdict]]:
+    """Judge each line that shows any sign."""
+    may_be_text = kind == "design" and len(table.columns) == 1
+    notes = {line for line, row in table.rows if _is_note(row) and not may_be_text}
+    yield from ((line, Verdict.NO_DATA) for line in notes)
+    lines = [line for line, _ in table.rows if line not in notes]
+    rows = [row for line, row in table.rows if line not in notes]
+    names = [next((cell for cell in row if type(cell) is str and cell and not holds_data(cell)), "") for row in rows]
+    uses, numbers = Counter(names), _numbers(rows, (table.decimal_marks() or ["."])[0])
+    is_named, is_data = 2 * uses[""] < len(rows), np.ones(len(rows), bool)
+    foot = max(len(rows) - _FOOT_ROWS, 2)  # where sums at the end may begin
+    apart = _after_blank_line([line - 1 in table.sheet.blank_lines for line in lines], foot)
+    apart |= _of_another_shape(rows, foot) | ({names.index("")} if is_named and uses[""] == 1 else set())
+
+    for index, name in enumerate(names):
+        says_sum = bool(name and _IS_SUM.fullmatch(name))
+        has_words = says_sum or bool(name and uses[name] == 1 and _MAY_BE_SUM.search(name))
+        if not (has_words or index in apart or index >= foot or (is_named and len(rows) <= _SMALL_TABLE)):
             continue
-        match = _match(numbers, index, is_data)
-        follows = match.is_clear or ((match.is_sum or match.is_extreme) and (is_labelled or has_words))
-        if (says_sum and not are_designs) or (has_words and (match.is_clear or is_apart or (says_sum and follows))):
-            is_data[index] = False
-            yield rows[index][0], Verdict.NO_DATA
-        elif are_designs:
-            yield from [(rows[index][0], Verdict.ASK)] * (says_sum and is_last)
-        elif (follows and (has_words or is_apart)) or (match.is_clear and is_foot):
-            is_data[index] = False
-            yield rows[index][0], Verdict.ASK
-        elif has_words or (is_labelled and (match.is_clear or is_apart or (match.is_sum and is_last))):
-            yield rows[index][0], Verdict.WARN
+        match = _match(numbers, index, is_data) if index or has_words else Match.NONE
+        is_last = index == len(rows) - 1
+        signs = Signs(says_sum, has_words, match, index in apart, is_last, is_named)
+        verdict = signs.verdict_on_design() if kind == "design" else signs.verdict()
+        is_data[index] = verdict in (Verdict.DATA, Verdict.WARN)
+        if verdict is Verdict.NO_DATA and index >= foot and is_data[:index].all() and _ends_data(name):
+            apart |= set(range(index, len(rows)))
+        yield lines[index], verdict
 
 
-def _is_footnote(row: list[Cell]) -> bool:
-    first = next(cell for cell in row if cell != "")
-    is_alone = isinstance(first, str) and all(cell in ("", first) for cell in row)
-    return is_alone and (first.startswith("*") or len(first.split()) >= _SENTENCE_WORDS) and not holds_data(first)
+def _ends_data(name: str) -> bool:
+    """Only statistics follow a grand total or a mean, but more rows follow a subtotal."""
+    return bool(_IS_SUM.fullmatch(name)) and "sub" not in name.casefold()
 
 
-def _set_apart(rows: list[Row], blank_lines: Collection[int]) -> set[int]:
-    """The last few rows, if they follow a blank line and the rows before them do not."""
-    starts = [index for index, (line, _) in enumerate(rows) if index and line - 1 in blank_lines]
-    return set(range(starts[0], len(rows))) if starts and 1 < starts[0] >= len(rows) - _FOOT_ROWS else set()
+def _is_note(row: list[Cell]) -> bool:
+    """A footnote, or the title of a section that is merged across the table."""
+    first, *others = (cell for cell in row if cell != "")
+    if not isinstance(first, str) or any(cell != first for cell in others) or holds_data(first):
+        return False
+    return first.startswith("*") or len(first.split()) >= _SENTENCE_WORDS or len(others) > 1
 
 
-def _numbers(rows: list[Row]) -> np.ndarray:
+def _after_blank_line(follows_blank: list[bool], foot: int) -> set[int]:
+    """The last few rows, if they follow a blank line and no row before them does."""
+    start = next((index for index, is_after in enumerate(follows_blank) if index and is_after), 0)
+    return set(range(start, len(follows_blank))) if start >= foot else set()
+
+
+def _of_another_shape(rows: list[list[Cell]], foot: int) -> set[int]:
+    """The last rows, if they begin with words where all rows above begin with a running number or a date."""
+    index = len(rows)
+    while index > foot and isinstance(first := rows[index - 1][0], str) and first and not re.search("[0-9]", first):
+        index -= 1
+    above = rows[:index][-_SMALL_TABLE:]
+    is_numbered = all(len(row) > 1 and re.fullmatch(r"[0-9][-0-9./: ]*", str(row[0])) for row in above)
+    return set(range(index, len(rows))) if is_numbered else set()
+
+
+def _numbers(rows: list[list[Cell]], decimal_mark: str) -> np.ndarray:
     """Of shape (rows, columns), with NaN where there is none. Times are in seconds if their cells have a unit."""
-    texts = (digits(cell) for _, row in rows[:100] for cell in row if isinstance(cell, str))
-    mark = "," if any(text and not WITH_MARK["."].fullmatch(text) for text in texts) else "."
 
     def number(cell: Cell) -> float:
-        if (figure := figure_in(cell)) is None:
+        if (parsed := parse_cell(cell)) is None:
             return np.nan
-        if isinstance(value := figure.number, str):
-            value = float(with_point(value, mark)) if WITH_MARK[mark].fullmatch(value) else np.nan
-        return value * (figure.scale.unit.size("s") if figure.scale and figure.scale.unit else 1)
+        return parsed.value(decimal_mark) * (parsed.unit.size("s") if parsed.unit else 1)
 
-    width = max((len(row) for _, row in rows), default=1)
-    return np.array([[number(cell_at(row, at)) for at in range(width)] for _, row in rows]).reshape(-1, width)
+    width = max(map(len, rows), default=1)
+    return np.array([[number(cell_at(row, at)) for at in range(width)] for row in rows]).reshape(-1, width)
 
 
-def _match(numbers: np.ndarray, index: int, is_data: np.ndarray) -> _Match:
-    """Against all the data above the row, or that since the last sum. The first row is held against those below."""
+def _match(numbers: np.ndarray, index: int, is_data: np.ndarray) -> Match:
+    """Hold a row against all the data above it, and against that since the last sum; the first against all below."""
     since = np.flatnonzero(~is_data[:index]).max(initial=-1) + 1
-    blocks = (numbers[:index][is_data[:index]], numbers[since:index]) if index else (numbers[1:],)
-    return max(_match_with(numbers[index], block) for block in blocks)
+    blocks = [numbers[:index][is_data[:index]] if index else numbers[1:]] + [numbers[since:index]] * bool(since)
+    return max(_match_with_block(numbers[index], block) for block in blocks)
 
 
-def _match_with(row: np.ndarray, block: np.ndarray) -> _Match:
+def _match_with_block(row: np.ndarray, block: np.ndarray) -> Match:
     """More than half of the row's numbers must follow from the block."""
-    matches = []
-    for value, column in zip(row[np.isfinite(row)].tolist(), block.T[np.isfinite(row)], strict=True):
-        column = column[np.isfinite(column)]
-        if np.count_nonzero(column) < 2:
-            matches.append(_Match())
-            continue
-        figures, places = len(f"{value:.12g}".replace(".", "").strip("0")), _decimals(value)
-        rounding, varies = 0.5 * 10.0**-places if places else 0, bool(np.ptp(column))
-        is_total = bool(np.isclose(column.sum(), value, 1e-9, rounding))
-        is_mean = varies and bool(np.isclose(column.mean(), value, 1e-9, rounding))
-        is_clear = is_total and (figures >= _CLEAR_DIGITS or len(column) >= _CLEAR_ROWS)
-        is_clear |= is_mean and places > max(map(_decimals, column[:_SMALL_TABLE])) and figures > _CLEAR_DIGITS
-        matches.append(_Match(is_total or is_mean, is_clear, varies and value in (column.min(), column.max())))
-    is_most = 2 * sum(map(any, matches)) > len(matches)
-    return _Match(*map(any, zip(*matches, strict=True))) if is_most else _Match()
+    filled = np.flatnonzero(np.isfinite(row))
+    matches = [_match_with_column(float(row[at]), block[np.isfinite(block[:, at]), at]) for at in filled]
+    return max(matches) if 2 * matches.count(Match.NONE) < len(matches) else Match.NONE
+
+
+def _match_with_column(value: float, column: np.ndarray) -> Match:
+    if np.count_nonzero(column) < 2:
+        return Match.NONE
+    places, digits = _decimals(value), len(f"{value:.12g}".replace(".", "").strip("0"))
+    rounding = 0.5 * 10.0**-places * (places > 0 or digits >= _CLEAR_DIGITS) + 1e-9 * abs(value)
+    if abs(column.sum() - value) <= rounding:
+        return Match.CLEAR if digits >= _CLEAR_DIGITS or len(column) >= _CLEAR_ROWS else Match.SUM
+    if not np.ptp(column):
+        return Match.NONE
+    if abs(column.mean() - value) <= rounding:
+        is_clear = digits > _CLEAR_DIGITS and places > max(map(_decimals, column[:_SMALL_TABLE]))
+        return Match.CLEAR if is_clear else Match.MEAN_OR_EXTREME
+    return Match.MEAN_OR_EXTREME if value in (column.min(), column.max()) else Match.NONE
 
 
 def _decimals(value: float) -> int:

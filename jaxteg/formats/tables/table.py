@@ -5,27 +5,22 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from jaxteg.formats.tables.headings import Column, units_mentioned
-from jaxteg.formats.tables.quantities import WITH_MARK, Figure, Scale, figure_in, is_error, with_point
-from jaxteg.formats.tables.sheet import Cell, Row, Sheet, Suffixed, UnsavedFormula, cell_at
+from jaxteg.formats.tables.headings import Column, Reading
+from jaxteg.formats.tables.quantities import ParsedCell, WrittenUnit, is_error, marks_that_fit, parse_cell
+from jaxteg.formats.tables.sheet import Cell, NumberedRow, Sheet, Suffixed, Unreadable, cell_at
 from jaxteg.model.errors import InputError, shorten
 from jaxteg.model.table_file import TableFile
 from jaxteg.model.units import Unit
 
-_UNITS_BY_POWER = {
-    1: "s, min, h, min/100 pcs or mm:ss",
-    -1: "parts/h",
-    0: "%, or - for none",
-    None: "per h, or - for none",
-}
-_HOUR = 3600
+_HOUR = 3600  # seconds
+_SAMPLED_ROWS = 1000  # in which other columns show the decimal mark
 
 
 class Quantity(NamedTuple):
     line: int
     value: float
     unit: Unit | None
-    has_own_unit: bool  # in its cell, and not from its column
+    is_unit_in_cell: bool
 
 
 @dataclass
@@ -33,16 +28,24 @@ class Table:
     file: TableFile
     sheet: Sheet
     header_line: int
-    columns: list[list[Column]]  # the ways to read each
-    rows: list[Row]
-    notes: list[str] = field(default_factory=list)  # warnings
+    columns: list[Column]
+    rows: list[NumberedRow]
+    warnings: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)  # the text of its titles and footnotes
+    summary_lines: set[int] = field(default_factory=set)  # that were left out as sums or notes
+
+    @property
+    def readings(self) -> list[Reading]:
+        return [reading for column in self.columns for reading in column.readings]
+
+    def cells(self, position: int) -> list[tuple[int, Cell]]:
+        return [(line, cell_at(row, position)) for line, row in self.rows]
 
     def error(self, line: int, cause: str) -> InputError:
         return InputError(cause, f"{self.sheet.name}:{line}")
 
     def warn(self, line: int, text: str) -> None:
-        self.notes.append(f"{self.sheet.name}:{line}: {text}")
+        self.warnings.append(f"{self.sheet.name}:{line}: {text}")
 
     def warn_of_skipped(self, lines: Iterable[int], what: str, plural: str, advice: str) -> None:
         if len(lines := sorted(lines)) == 1:
@@ -50,120 +53,96 @@ class Table:
         elif lines:
             self.warn(lines[0], f"{len(lines):,} {plural} were skipped, the first here. {advice}")
 
-    def spelling(self, column: Column, unit: str, meaning: str = "") -> str:
-        """How the user would say what a column holds."""
+    def how_to_mean(self, column: Reading, meaning: str = "", unit: str = "") -> str:
+        """What the user would write to give a column this meaning, this unit, or both."""
         if self.file.is_in_call:
-            return self.file.spelling("unit", unit)
+            return self.file.how_to_give("unit", unit)
         meaning = f"{meaning or column.title} [{unit}]" if unit else meaning
-        return self.file.spelling("columns", {shorten(column.text): meaning})
+        return self.file.how_to_give("columns", {shorten(column.text): meaning})
 
-    def advice_on_unit(self, column: Column, power: int | None) -> str:
-        return f"Write {self.spelling(column, 'UNIT')}, with a unit such as {_UNITS_BY_POWER[power]}."
+    def how_to_skip(self, lines: Iterable[int]) -> str:
+        """What the user would write to leave out these lines too, beside those that are left out already."""
+        return self.file.how_to_give("skip", sorted({*self.summary_lines, *lines}))
 
-    def cells(self, position: int) -> list[tuple[int, Cell]]:
-        return [(line, cell_at(row, position)) for line, row in self.rows]
-
-    def scale(self, column: Column, power: int | None, time_unit: str | None) -> Scale | None:
-        """The unit of a column that is used, from all its header. `power` is that of time in its values, if known."""
-        title, fix = f'column "{shorten(column.text)}"', self.advice_on_unit(column, power)
-        if column.position in self.sheet.hidden_columns:
-            self.warn(self.header_line, f"{title} is hidden, but was read. Delete it if it is out of date.")
-        if column.unknown:
-            raise self.error(self.header_line, f'"{shorten(column.unknown[0])}" in {title} is not understood. {fix}')
-        scales = list(column.scales) or [scale for scale in column.group.scales if power in (None, scale.power)]
-        if len(with_unit := {scale for scale in scales if scale.unit}) > 1:
-            raise self.error(self.header_line, f"the header gives {title} two units. {fix}")
-        if not with_unit and power == 1 and time_unit and not self._cells_have_units(column):
-            self._check_remarks(column, time_unit, fix)
-        if not scales:
-            return None
-        # A heading such as "Time per 100 pcs [s]" gives the unit in two parts.
-        counted = next((scale.counted for scale in scales if scale.counted), "")
-        factor = math.prod(scale.factor for scale in set(scales))
-        return next(iter(with_unit), scales[0])._replace(factor=factor, counted=counted)
-
-    def _cells_have_units(self, column: Column) -> bool:
-        figures = (figure_in(cell) for _, cell in self.cells(column.position))
-        return all(figure.scale for figure in figures if figure)
-
-    def _check_remarks(self, column: Column, time_unit: str, fix: str) -> None:
-        """Times without a unit are in the model's, unless the text around them may say otherwise."""
-        title = f'column "{shorten(column.text)}"'
-        for text in self.remarks:
-            if set(units_mentioned(text)) - {time_unit}:
-                raise self.error(self.header_line, f'{title} has no unit, but the sheet says "{shorten(text)}". {fix}')
-        if column.position and (column.group.title or column.group.unknown):
-            above = shorten(column.group.text)
-            self.warn(self.header_line, f'"{above}" above {title} is no unit, so it is read in {time_unit}. {fix}')
-
-    def quantities(self, column: Column, scale: Scale | None, cells: Sequence[tuple[int, Cell]]) -> list[Quantity]:
-        """These cells of one column, each in its own unit or else in the column's `scale`."""
-        figures = {}
+    def quantities(
+        self, column: Reading, column_unit: WrittenUnit | None, cells: Sequence[tuple[int, Cell]]
+    ) -> list[Quantity]:
+        """Parse these cells of one column. A cell's own unit goes before that of the column."""
+        parsed = {}
         for line, cell in cells:
-            if (figure := figure_in(cell)) is None:
-                raise self.fault(line, column, cell)
-            figures[line] = figure
-        mark = self._decimal_mark(column, {n: f.number for n, f in figures.items() if isinstance(f.number, str)})
-        return [self._quantity(line, column, figure, scale or Scale(None), mark) for line, figure in figures.items()]
+            if (found := parse_cell(cell)) is None and isinstance(cell, Suffixed) and column.is_given and column.units:
+                found = ParsedCell(cell.number)  # the user has said what the format's text means
+            if found is None:
+                raise self.no_quantity(line, column, cell)
+            parsed[line] = found
+        mark = self._decimal_mark(column, parsed)
+        column_unit = column_unit or WrittenUnit(None)
+        return [self._quantity(line, column, cell, column_unit, mark) for line, cell in parsed.items()]
 
-    def _quantity(self, line: int, column: Column, figure: Figure, shared: Scale, mark: str) -> Quantity:
-        value = float(with_point(figure.number, mark) if isinstance(figure.number, str) else str(figure.number))
-        scale = figure.scale if figure.scale and figure.scale.unit else shared
-        if not math.isfinite(value):
-            raise self.error(line, f'column "{shorten(column.text)}" holds a number that is too large. Correct it.')
-        if figure.is_two_fields:
-            if not (seconds := shared.clock or _HOUR * (shared.unit == Unit("h"))):
-                written = shorten(dict(self.cells(column.position))[line])
-                cause = f'in column "{shorten(column.text)}", "{written}" could be minutes or hours'
-                raise self.error(line, f"{cause}. Say which, as in {self.spelling(column, 'mm:ss')}, or h:mm.")
-            value, scale = round(value * seconds, 9), shared._replace(unit=Unit("s"))
-        elif shared.clock and scale is shared and value:
-            raise self.error(line, f'column "{shorten(column.text)}" holds {value:g} among clock times. Give its unit.')
-        elif scale is not shared and scale.power == 1 and shared.counted and not scale.counted:
-            value *= shared.factor  # 85 min under "per 100 pcs"
-        return Quantity(line, value * scale.factor, scale.unit, scale is not shared)
+    def _quantity(self, line: int, column: Reading, cell: ParsedCell, column_unit: WrittenUnit, mark: str) -> Quantity:
+        if not math.isfinite(value := cell.value(mark)):
+            raise self.error(line, f"{called(column)} holds a number that is too large. Correct it.")
+        if cell.written and cell.unit:
+            is_for_many = cell.unit.power == 1 and column_unit.counted and not cell.written.counted  # per 100 pcs
+            factor = cell.written.factor * (column_unit.factor if is_for_many else 1)
+            return Quantity(line, value * factor, cell.unit, True)
+        if cell.is_clock_time:
+            if not (seconds := _HOUR if column_unit.unit == Unit("h") else column_unit.clock):
+                shown = shorten(dict(self.cells(column.position))[line])
+                fix = f"Say which, as in {self.how_to_mean(column, unit='mm:ss')}, or h:mm."
+                raise self.error(line, f'in {called(column)}, "{shown}" could be minutes or hours. {fix}')
+            return Quantity(line, round(value * seconds, 9) * column_unit.factor, Unit("s"), True)
+        if column_unit.clock and value:
+            fix = "Write it with a colon, as in 1:30, or with its unit."
+            raise self.error(line, f"{called(column)} holds {value:g} among clock times. {fix}")
+        return Quantity(line, value * column_unit.factor, column_unit.unit, False)
 
-    def _decimal_mark(self, column: Column, texts: dict[int, str]) -> str:
-        """The one that fits all of a column's numbers. Where both do, as in 1,250, the other columns decide."""
-        title = f'column "{shorten(column.text)}"'
-        if not (fitting := _marks_that_fit(texts.values())):
-            line = max(next(n for n, text in texts.items() if not own.fullmatch(text)) for own in WITH_MARK.values())
-            raise self.error(line, f'{title} mixes decimal marks at "{texts[line]}". Use a point throughout.')
-        marked = next((line for line, text in texts.items() if "," in text or "." in text), None)
-        if len(fitting) == 1 or marked is None:
-            return fitting[0]
-        by_others = _marks_that_fit(self._digits_of_numeric_columns())
-        if "." in texts[marked] and self.sheet.separator != ";" and by_others != [","]:
+    def _decimal_mark(self, column: Reading, cells: dict[int, ParsedCell]) -> str:
+        """The mark that fits all of a column's numbers. Where both do, as in 1,250, the other columns decide."""
+        marked = {n: c.number for n, c in cells.items() if isinstance(c.number, str) and set(c.number) & {".", ","}}
+        if not marked:
             return "."
-        if len(by_others) == 1 and not ("." in texts[marked] and self.sheet.separator == ","):
-            return by_others[0]
-        raise self.error(
-            marked,
-            f'in {title}, "{texts[marked]}" could have decimals or thousands. '
-            "Save the file with decimal points, commas between columns and no thousands separators.",
-        )
+        first_line, first_text = next(iter(marked.items()))
+        allowed = {self.file.decimal} if self.file.decimal else set(marks_that_fit([first_text]))
+        if not (fitting := allowed & set(marks_that_fit(marked.values()))):
+            line = next((n for n, text in marked.items() if allowed - set(marks_that_fit([text]))), first_line)
+            raise self.error(line, f'{called(column)} mixes decimal marks at "{marked[line]}". Use one throughout.')
+        if len(fitting) == 1:
+            return fitting.pop()
+        elsewhere, separator = self.decimal_marks(), self.sheet.separator
+        if "." in first_text and separator != ";" and elsewhere != [","]:
+            return "."
+        if len(elsewhere) == 1 and not ("." in first_text and separator == ","):
+            return elsewhere[0]
+        fix = f"Give the decimal mark, as in {self.file.how_to_give('decimal', '.')}."
+        raise self.error(first_line, f'in {called(column)}, "{first_text}" could have decimals or thousands. {fix}')
 
-    def _digits_of_numeric_columns(self) -> Iterator[str]:
-        for position in range(len(self.columns)):
-            figures = [figure_in(cell) for _, cell in self.cells(position) if cell not in ("", "-")]
-            if 2 * sum(map(bool, figures)) > len(figures):
-                yield from (figure.number for figure in figures if figure and isinstance(figure.number, str))
+    def decimal_marks(self) -> list[str]:
+        """The marks that fit all the columns that hold mostly numbers."""
+        return [self.file.decimal] if self.file.decimal else marks_that_fit(self._digits())
 
-    def fault(self, line: int, column: Column, cell: Cell) -> InputError:
-        """That this cell is no quantity."""
-        title, skip = f'column "{shorten(column.text)}"', self.file.spelling("skip", [line])
-        if isinstance(cell, UnsavedFormula):
-            cause = "holds a formula that was saved without its value. Open the workbook in a spreadsheet, and save it."
+    def _digits(self) -> Iterator[str]:
+        for column in self.columns:
+            filled = (cell_at(row, column.position) for _, row in self.rows[:_SAMPLED_ROWS])
+            cells = [parse_cell(cell) for cell in filled if cell not in ("", "-")]
+            if 2 * sum(map(bool, cells)) > len(cells):
+                yield from (cell.number for cell in cells if cell and isinstance(cell.number, str))
+
+    def no_quantity(self, line: int, column: Reading, cell: Cell) -> InputError:
+        skip = f"leave the row out with {self.how_to_skip([line])}"
+        if isinstance(cell, Unreadable):
+            cause = cell.cause
         elif is_error(cell):
-            cause = f'holds the error "{shorten(cell)}". Mend its formula, or leave the row out with {skip}.'
+            cause = f'holds the error "{shorten(cell)}". Mend its formula, or {skip}.'
         elif isinstance(cell, Suffixed):
-            cause = f'has a format that shows "{shorten(cell.suffix)}", which is not understood. Clear the format.'
+            fix = f"Clear the format, or write {self.how_to_mean(column, unit='UNIT')}, with - for no unit."
+            cause = f'has a format that shows "{shorten(cell.suffix)}", which is not understood. {fix}'
         else:
             found = f'holds "{shorten(cell)}"' if cell != "" else "is empty"
-            cause = f"{found}. Write a plain number, or leave the row out with {skip}."
-        return self.error(line, f"{title} {cause}")
+            cause = f"{found}. Write a plain number, or {skip}."
+        return self.error(line, f"{called(column)} {cause}")
 
 
-def _marks_that_fit(texts: Iterable[str]) -> list[str]:
-    distinct = set(texts)
-    return [mark for mark, pattern in WITH_MARK.items() if all(map(pattern.fullmatch, distinct))]
+def called(column: Reading) -> str:
+    """A column as a message names it."""
+    return f'column "{shorten(column.text)}"'

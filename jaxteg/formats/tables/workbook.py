@@ -10,7 +10,7 @@ import warnings
 import zipfile
 from typing import TYPE_CHECKING
 
-from jaxteg.formats.tables.sheet import Cell, Sheet, Suffixed, UnsavedFormula, filled_rows
+from jaxteg.formats.tables.sheet import Cell, Sheet, Suffixed, Unreadable, filled_rows
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError, shorten
 
@@ -22,9 +22,12 @@ Grid = list[list[Cell]]
 _UNPACKED_BYTES = 4 * limits.TABLE_FILE_BYTES
 _CELLS, _MERGED_CELLS = 30_000_000, 1_000_000
 _TOO_LARGE = "the workbook unpacks past the size limit. Save only the columns needed as CSV."
+_UNSAVED = Unreadable(
+    "=", "holds a formula that was saved without its value. Open the workbook in a spreadsheet, and save it."
+)
 # Signs in a workbook's XML. Each costs a slower way of reading it.
 _FORMULA, _STALE = re.compile(rb"<(?:\w+:)?f[ >/]"), re.compile(rb'fullCalcOnLoad="(?:1|true)"')
-_LAYOUT = re.compile(rb'mergeCell |strike\b|<(?:\w+:)?(?:row|col) [^>]*\b(?:hidden="(?:1|true)"|ht="0")')
+_LAYOUT = re.compile(rb'mergeCell |strike\b|<(?:\w+:)?(?:row|col) [^>]*\b(?:hidden="(?:1|true)"|ht="0[.0]*")')
 _MERGED = re.compile(rb'mergeCell [^>]*ref="([A-Z]+\d+:[A-Z]+\d+)"')
 # In a number format: quoted text, an escaped letter or a currency; what only pads or colours; and a percent sign.
 _FORMAT_PIECE = re.compile(r'"([^"]*)"|\\(.)|\[\$([^\]-]*)[^\]]*\]|[_*].|\[[^\]]*\]|(%)|(;.*)')
@@ -52,7 +55,8 @@ def read_workbook(data: bytes, where: str) -> list[Sheet]:
             if _FORMULA.search(xml):
                 formulas = _grids(load_workbook(io.BytesIO(data), read_only=True).worksheets, where)
                 _mark_unsaved(grids, formulas, is_stale=bool(_STALE.search(xml)))
-        return [_as_seen(sheet, grid, where, has_layout) for sheet, grid in zip(sheets, grids, strict=True)]
+        read = _with_layout if has_layout else _as_sheet
+        return [read(sheet, grid, where) for sheet, grid in zip(sheets, grids, strict=True)]
     except InputError:
         raise
     except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise
@@ -78,7 +82,7 @@ def _shown(cell: Cell) -> Cell:
     """A cell's value with what its format adds to it. It is None for a formula that was saved without its value."""
     value = cell.value
     if cell.data_type == "f":
-        return UnsavedFormula("=")
+        return _UNSAVED
     if type(value) in (int, float):
         suffix, factor = _suffix_of(cell.number_format or "")
         return Suffixed(float(f"{factor * value:.14g}"), suffix) if suffix else value
@@ -102,35 +106,46 @@ def _mark_unsaved(grids: list[Grid], formulas: list[Grid], is_stale: bool) -> No
         for grid, formula_grid in zip(grids, formulas, strict=True)
         for row, formula_row in zip(grid, formula_grid, strict=False)
         for column, cell in enumerate(formula_row)
-        if isinstance(cell, UnsavedFormula)
+        if cell is _UNSAVED
     ]
     values = [row[column].number if isinstance(row[column], Suffixed) else row[column] for row, column in cells]
     all_zero = is_stale and not any(values)
     for (row, column), value in zip(cells, values, strict=True):
         if value is None or (all_zero and value == 0):
-            row[column] = UnsavedFormula("=")
+            row[column] = _UNSAVED
 
 
-def _as_seen(sheet: Worksheet, grid: Grid, where: str, has_layout: bool) -> Sheet:
-    hidden_lines, hidden_columns = set[int](), set[int]()
-    if has_layout:
-        for span in sheet.merged_cells.ranges:
-            for line, column in span.cells:
-                grid[line - 1][column - 1] = grid[span.min_row - 1][span.min_col - 1]
-        hidden_lines = {line for line, row in sheet.row_dimensions.items() if row.hidden or row.height == 0}
-        for line, row in enumerate(sheet.iter_rows(), 1):
-            if all(cell.font.strike for cell in row if cell.value is not None) and any(cell.value for cell in row):
-                hidden_lines.add(line)
-        for columns in (columns for columns in sheet.column_dimensions.values() if columns.hidden):
-            hidden_columns.update(range(columns.min - 1, columns.max))
+def _as_sheet(worksheet: Worksheet, grid: Grid, where: str) -> Sheet:
     rows = filled_rows(grid)
-    lines = {line for line, _ in rows}
-    return Sheet(
-        f"{where}[{sheet.title}]",
-        [(line, row) for line, row in rows if line not in hidden_lines],
-        blank_lines=set(range(1, len(grid))) - lines,
-        title=sheet.title,
-        is_hidden=sheet.sheet_state != "visible",
-        hidden_lines=hidden_lines & lines,
-        hidden_columns=hidden_columns,
+    blank_lines = set(range(1, len(grid))) - dict(rows).keys()
+    is_hidden = worksheet.sheet_state != "visible"
+    return Sheet(f"{where}[{worksheet.title}]", rows, blank_lines, title=worksheet.title, is_hidden=is_hidden)
+
+
+def _with_layout(worksheet: Worksheet, grid: Grid, where: str) -> Sheet:
+    """Fill merged cells, and take out the rows that are hidden or struck out, or only make the row above higher."""
+    hidden_lines = {line for line, row in worksheet.row_dimensions.items() if row.hidden or row.height == 0}
+    hidden_lines |= _mark_struck(worksheet, grid)
+    written_lines = dict(filled_rows(grid)).keys()
+    for span in worksheet.merged_cells.ranges:
+        for line, column in span.cells:
+            grid[line - 1][column - 1] = grid[span.min_row - 1][span.min_col - 1]
+    sheet = _as_sheet(worksheet, grid, where)
+    hidden_spans = (range(span.min - 1, span.max) for span in worksheet.column_dimensions.values() if span.hidden)
+    return sheet._replace(
+        rows=[(line, row) for line, row in sheet.rows if line in written_lines and line not in hidden_lines],
+        hidden_lines=hidden_lines & written_lines,
+        hidden_columns=set[int]().union(*hidden_spans),
     )
+
+
+def _mark_struck(worksheet: Worksheet, grid: Grid) -> set[int]:
+    """Mark the cells that are struck out, and give the lines that begin with one."""
+    lines = set()
+    for line, row in enumerate(worksheet.iter_rows(), 1):
+        filled = [cell for cell in row if cell.value is not None]
+        if filled and filled[0].font.strike:
+            lines.add(line)
+        for cell in (cell for cell in filled if cell.font.strike):
+            grid[line - 1][cell.column - 1] = Unreadable(str(cell.value), "is struck out here. Correct or clear it.")
+    return lines

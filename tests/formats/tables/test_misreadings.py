@@ -9,6 +9,7 @@ import pytest
 from openpyxl.styles import Font
 
 import jaxteg
+from jaxteg.formats.tables.columns import read_designs
 from tests.formats.tables.test_stations import from_text, load, numbers
 from tests.test_cases import CASES
 
@@ -141,9 +142,9 @@ def test_no_key_is_passed_over(keys, message):
             "Name,Time [s],Reliability,\n,,MTBF [h],MTTR [min]\nsaw,50,2,8\nmill,58,3,9\n",
             failing((120, 8), (180, 9)),
         ),
-        ("Station,Time [s],Availability,MTTR\nsaw,50,0.95,8\nmill,58,0.9,10\n", failing((152, 8), (90, 10))),
+        ("Station,Time [s],Availability,MTTR [min]\nsaw,50,0.95,8\nmill,58,0.9,10\n", failing((152, 8), (90, 10))),
         ("Station,Time [s],Availability,MTBF [h]\nsaw,50,80,2\nmill,58,90,3\n", failing((120, 30), (180, 20))),
-        ("Station,Time [s],Uptime %,MTTR\nsaw,50,100,8\nmill,58,100,\n", TWO),
+        ("Station,Time [s],Uptime %,MTTR [min]\nsaw,50,100,8\nmill,58,100,\n", TWO),
         ("Station,Time [s],Scrap [ppm]\nsaw,50,500\nmill,58,\n", TWO | {"saw": {"delay": "50 s", "scrap": 0.0005}}),
         ('Station,Time\nd,"uniform(1, 2)"\ns,3\n', {"d": "uniform(1, 2)", "s": 3}),
         ("Station,Time\nsaw,10\nmill,20\n", {"saw": 10, "mill": 20}),
@@ -182,6 +183,18 @@ def test_other_ordinary_sheets(tmp_path, text, stations):
         ("Station,Time\nsaw,50\nmill,58\nYhteensä,108\n", r"may be a sum.*skip: \[4\]"),
         ("Station,Time\nsaw,50\nmill,58\n\nEngpass,58\n", "may be a sum"),
         ("Station,Time\nsaw,50\nmill,58\n,108\n", "may be a sum"),
+        ("Station,Time\nsaw,52.5\nmill,58\nwash,73.2\nRazem,184\n", "may be a sum"),
+        ("Station,Time\nsaw,50\nmill,58\n\nEngpass,58\nTahti,60\n", r"like 1 more.*skip: \[5, 6\]"),
+        ("Unit:,seconds\n\nStation,Time\nsaw,50\n", "the sheet says"),
+        ("Station,Time,Unit\nsaw,50,s\n", 'the sheet says "Unit: s"'),
+        ("MTBF in hours\n\nStation,Time,MTBF,MTTR\nsaw,1,2,8\n", 'column "MTBF" has no unit'),
+        ("Station,CT min,CT avg,CT max\nsaw,45,50,55\n", '"min" in column "CT min" is not understood'),
+        ("Station,Time（秒）\nsaw,50\n", "is not understood"),
+        ("Station,Time\nsaw,50 +5/-2\n", "could mean several"),
+        ("Station,Time\nsaw,50 + 10%\n", "could mean several"),
+        ("Station,Time,Buffer\nsaw,1,\nmill,1,none\n", "no room or no limit"),
+        ("Station,Time\nCell A,\nsaw,1\nmill,2\nTotal,3\n", r"no `delay`.*skip: \[2, 5\]"),
+        ('Station,Time\nsaw,"12,000"\n', 'decimal: "."'),
     ],
 )  # fmt: skip
 def test_other_doubts_are_put_to_the_user(tmp_path, text, message):
@@ -200,6 +213,78 @@ def test_other_doubts_are_put_to_the_user(tmp_path, text, message):
 def test_one_sign_of_a_sum_is_only_a_warning(tmp_path, text):
     model = from_text(tmp_path, text)
     assert len(model.line.line.stations) == 3 and "was read as data" in model.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "note"),
+    [
+        ("Shift length [h],8\n\nStation,Time,Batch\nsaw,1,1\n", "has no unit and is read in min"),
+        ("Station,Time [s],MTBF,MTTR [min]\nsaw,50,7200,8\n", '"MTBF" has no unit and is read in min'),
+        ("Station,Time\nsaw,50 s\nmill,58\n", "some of its cells are in s"),
+        ("Standard times per 100 pcs\n\nStation,Time [min]\nsaw,85\n", "the time of one part"),
+        ("Station,Time,Scrap\nsaw,1,0.5\n", "0.5 is read as 50%"),
+        ("Station,Time,Lot size\nsaw,1,20\n", "works on at once"),
+    ],
+)
+def test_what_is_likely_but_not_sure_gets_a_warning(tmp_path, text, note):
+    assert any(note in found for found in from_text(tmp_path, text).notes)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("saw", "mill", "Print delivery note"),
+        ("saw", "Target coating", "Target inspection"),
+        ("Takt 1", "Takt 2", "Takt 3"),
+        ("NA", "S", "day"),
+    ],
+)
+@pytest.mark.parametrize("times", [(135, 60, 75), (50, 40, 45)])
+def test_real_stations_are_not_taken_for_sums(tmp_path, names, times):
+    model = from_text(tmp_path, "Station,Time\n" + "".join(f"{n},{t}\n" for n, t in zip(names, times, strict=True)))
+    assert tuple(model.line.line.stations) == names and not model.notes
+
+
+def test_rows_that_are_merged_two_high_count_once(tmp_path):
+    rows = [["Station", "Time [s]"], ["saw", 50], [], ["mill", 58], []]
+    model = load(sheet_file(tmp_path, rows, merged=["A2:A3", "B2:B3", "A4:A5", "B4:B5"]))
+    assert numbers(model) == numbers(load(TWO)) and not model.notes
+
+
+def test_formats_and_strikes_of_single_cells(tmp_path):
+    def striking(cell):
+        return lambda sheet: setattr(sheet[cell], "font", Font(strike=True))
+
+    rows = [["Station", "Time", "Buffer"], [10, 50], [20, 58, 3], [30, 70, 4]]
+    file = sheet_file(tmp_path, rows, [("A2", '"OP"0'), ("B2", '"ca. "0'), ("C3", '0 "Stk."')], change=striking("A4"))
+    with pytest.raises(jaxteg.InputError, match=r'shows "ca\.".*columns:'):
+        load(file)
+    model = load({"file": file, "columns": {"Time": "delay [s]"}})
+    stations = {"10": "50 s", "20": {"delay": "58 s", "buffer": 3}}
+    assert numbers(model) == numbers(load(stations))
+    with pytest.raises(jaxteg.InputError, match="struck out here"):
+        load(sheet_file(tmp_path, rows, change=striking("B3")))
+
+
+@pytest.mark.parametrize(
+    ("text", "keys", "delay"),
+    [
+        ('Station,Time [s]\nsaw,"12,000"\n', {"decimal": "."}, 200),
+        ('Station,Time [s]\nsaw,"12,000"\n', {"decimal": ","}, 0.2),
+        ("Station,Seconds\nsaw,30\n", {"columns": {"Seconds": "delay"}}, 0.5),
+        ("Station,Sec/pc\nsaw,30\n", {"columns": {"Sec/pc": "delay"}}, 0.5),
+        ("Nr,Station,Time\n,saw,1 min 30 s\n", {"columns": {"Nr": "ignore"}}, 1.5),
+    ],
+)
+def test_a_single_time(tmp_path, text, keys, delay):
+    (tmp_path / "t.csv").write_text(text)
+    model = load({"file": tmp_path / "t.csv"} | keys)
+    assert numbers(model) == numbers(load({"saw": delay})) and not model.notes
+
+
+def test_a_yield_may_be_an_expression(tmp_path):
+    model = from_text(tmp_path, "Station,Time,Yield\nsaw,1,1 - loss\n", constants={"loss": 0.1})
+    assert numbers(model) == numbers(load({"saw": {"delay": 1, "scrap": 0.1}}))
 
 
 def test_what_a_workbook_shows(tmp_path):
@@ -238,12 +323,40 @@ def test_the_total_of_a_calendar_is_no_stretch():
         ("length,value [per h]\n2:00,30\n0:30,120\n", {}),
         ("length [h],calls per 30 min\n2,15\n0.5,60\n", {"column": "calls"}),
         ("Dauer;Anrufe\n2;30\n0,5;120\n", {"columns": {"Dauer": "length [h]", "Anrufe": "value [per h]"}}),
+        ("minutes,calls\n120,0.5\n30,2\n", {"length": "minutes", "column": "calls"}),
+        ("hours,value\n2,0.5\n0.5,2\n", {"length": "hours"}),
+        ("hours,value\n2,0.5\n0.5,2\n", {"columns": {"hours": "length"}}),
         ("length,value\n120,0.5\n30,2\n150,2.5\n", {"skip": [4]}),
     ],
 )
 def test_other_calendars(tmp_path, text, keys):
     (tmp_path / "day.csv").write_text(text)
     assert calendar({"file": str(tmp_path / "day.csv")} | keys) == [[120, 30], [0.5, 2]]
+
+
+def test_a_unit_is_a_length_where_no_column_is_called_so(tmp_path):
+    (tmp_path / "day.csv").write_text("value\n1\n2\n")
+    assert calendar({"file": str(tmp_path / "day.csv"), "length": "h"}) == [[60, 60], [1, 2]]
+
+
+@pytest.mark.parametrize(("heading", "mean"), [("Line D", 30), ("Oven S", 30), ("seconds", 0.5), ("mill_s", 0.5)])
+def test_a_letter_of_a_name_is_no_unit(tmp_path, heading, mean):
+    (tmp_path / "t.csv").write_text(f"part,{heading}\n1,30\n")
+    model = load([f"trace('{tmp_path / 't.csv'}', column='{heading}')"])
+    assert next(model.transitions["m1"].delay.variates()).data == (mean,)
+
+
+@pytest.mark.parametrize(
+    ("text", "note"),
+    [
+        ("mill\n08:00:05\n08:01:10\n08:02:02\n", "time stamps"),
+        ("mill,count\n1,40\n2,7\n4,1\n", "times with weights"),
+        ("part,mill\n1,3\n2,9\n3,7\nSpannweite,6\n", "may be a sum"),
+    ],
+)
+def test_times_that_may_be_something_else_get_a_warning(tmp_path, text, note):
+    (tmp_path / "t.csv").write_text(text)
+    assert note in load([f"trace('{tmp_path / 't.csv'}', column='mill')"]).notes[0]
 
 
 def times(tmp_path, text, options=""):
@@ -270,6 +383,7 @@ def test_other_tables_of_times(tmp_path, text, options):
     ("text", "message"),
     [
         ("mill\n31\n92\n64\n187\n", r"may be a sum.*skip=\[5\]"),
+        ("part,mill\n1,3\n2,9\n3,6\nMittelwert,6\nAnzahl,3\n", r"may be a sum.*skip=\[5, 6\]"),
         ("mill [Sekunden]\n30\n", 'not understood.*unit="UNIT"'),
         ("mill\n1:30\n", 'minutes or hours.*unit="mm:ss"'),
         ("mill\n30-40\n", 'holds "30-40"'),
@@ -287,6 +401,13 @@ def test_designs_keep_their_rows_and_take_the_same_keys(run, tmp_path):
     code, out, err = run("simulate", jaxteg.example("kanban"), "--designs", table, "--json", "--rtol", 0.1)
     assert code == 0 and "1 row that is no design" in err
     assert [row["design"]["k2"] for row in json.loads(out)["results"]] == [1, 2, 3]
+
+
+def test_choices_that_look_like_units_or_notes_are_designs(tmp_path):
+    (tmp_path / "d.csv").write_text("size,shift\nS,day\nL,night\n")
+    assert read_designs(tmp_path / "d.csv", ["size", "shift"], choices=["size", "shift"])[0]["size"] == ["S", "L"]
+    (tmp_path / "d.csv").write_text("layout\ntoday\ntwo mills in parallel\n")
+    assert len(read_designs(tmp_path / "d.csv", ["layout"], choices=["layout"])[0]["layout"]) == 2
 
 
 def test_analyze_and_the_report_show_the_stations_as_read(tmp_path):

@@ -1,0 +1,115 @@
+"""The unit of a column, from all that its header says. Where it has none, the text around it may cast a doubt."""
+
+import math
+import re
+from collections.abc import Iterator
+
+from jaxteg.formats.tables.headings import Reading, parse_heading
+from jaxteg.formats.tables.quantities import PART_WORDS, WrittenUnit, parse_cell, parse_unit
+from jaxteg.formats.tables.sheet import cell_at, folded
+from jaxteg.formats.tables.table import Table, called
+from jaxteg.model.errors import shorten
+
+_EXAMPLES = {1: "s, min, h, min/100 pcs or mm:ss", -1: "parts/h", 0: "%, or - for none", None: "per h, or - for none"}
+_MENTION = re.compile(
+    r"""(?:\bper\ |/\ ?)(?:[0-9]+\ ?)?[^\W\d]+                                # per hour, /100 pcs
+    | (?:(?<=\bin\ )|(?<=[\[(])|(?<=:\ ))[^\W\d]+(?=\.?$|[\]),;.:/]|\ (?:per|unless|except)\b)  # in s, [h], Unit: s
+    | (?<![0-9])(?<![0-9]\ )\b(?:(?:milli)?seconds|secs?|minutes|mins|hours|hrs)\b  # but not 8 hours
+    """,
+    re.IGNORECASE | re.VERBOSE,
+)
+_OF_ALL_COLUMNS = re.compile(r"(?:^\W*|\ball )(?:times|values|durations)\b|^\W*(?:all in|(?:time )?units?:? )")
+_LONGEST_REMARK = 2000  # letters
+_SAMPLED_ROWS = 1000  # in which a column of units is looked for
+
+
+def column_unit(table: Table, column: Reading, power: int | None, time_unit: str | None) -> WrittenUnit | None:
+    """The unit of a column that is used, or None if its header gives none.
+
+    `power` is that of time in its values: 1 for times, -1 for rates, 0 for counts and shares, and None if not known.
+    """
+    line, fix = table.header_line, advice_on_unit(table, column, power)
+    if column.position in table.sheet.hidden_columns:
+        table.warn(line, f"{called(column)} is hidden, but was read. Delete it if it is out of date.")
+    if column.unknown:
+        raise table.error(line, f'"{shorten(column.unknown[0])}" in {called(column)} is not understood. {fix}')
+    # A heading may give its unit in two parts, as does "Time per 100 pcs [s]". Either may stand in its group's.
+    units = set(column.units)
+    if not any(written.unit for written in units) and not (column.is_given and units):
+        units |= {written for written in column.group.units if written.unit and power in (None, written.power)}
+    if power == 1 and not any(written.counted for written in units):
+        units |= {written for written in column.group.units if written.counted and not written.unit}
+    if len(measures := [written for written in units if written.unit]) > 1:
+        raise table.error(line, f"the header gives {called(column)} two units. {fix}")
+    found = None
+    if units:
+        counted = max(written.counted for written in units)
+        factor = math.prod(written.factor for written in units)
+        found = next(iter(measures or units))._replace(factor=factor, counted=counted)
+    if power == 1 and not (found and found.counted):
+        _check_parts_counted(table, column, fix)
+    if time_unit and power != 0 and not (measures or (column.is_given and units)):
+        _check_bare_numbers(table, column, power or -1, time_unit, fix)
+    return found
+
+
+def advice_on_unit(table: Table, column: Reading, power: int | None) -> str:
+    return f"Write {table.how_to_mean(column, unit='UNIT')}, with a unit such as {_EXAMPLES[power]}."
+
+
+def _check_parts_counted(table: Table, column: Reading, fix: str) -> None:
+    """A title such as "Times per 100 pcs" may hold for a column that has a unit of its own."""
+    for remark in table.remarks if not (column.is_given and column.units) else ():
+        if any(written.counted in PART_WORDS and written.factor != 1 for written in _units_mentioned(remark)):
+            cause = f'{called(column)} is read as the time of one part, but the sheet says "{shorten(remark)}"'
+            table.warn(table.header_line, f"{cause}. {fix}")
+
+
+def _check_bare_numbers(table: Table, column: Reading, power: int, time_unit: str, fix: str) -> None:
+    """Numbers without a unit are in the model's. Refuse them, or warn, where the sheet gives cause to doubt that."""
+    cells = [parsed for _, cell in table.cells(column.position) if (parsed := parse_cell(cell))]
+    if cells and all(cell.unit for cell in cells):
+        return
+    doubts = []
+    for remark in (*table.remarks, *_other_columns(table, column), column.group.text):
+        units = (written.unit for written in _units_mentioned(remark))
+        if any(unit and unit.power == power and unit.name != time_unit for unit in units):
+            cause = f'the sheet says "{shorten(remark)}"'
+            if power == 1 and _speaks_of(remark, column):
+                raise table.error(table.header_line, f"{called(column)} has no unit, but {cause}. {fix}")
+            doubts.append(cause)
+    if other := next((cell.unit for cell in cells if cell.unit and cell.unit.name not in (time_unit, "%")), None):
+        doubts.append(f"some of its cells are {'in ' if other.power > 0 else ''}{other}")
+    if power == 1:
+        doubts += _words_that_may_be_units(column)
+    if doubts:
+        read_as = f"in {time_unit}" if power == 1 else f"per {time_unit}, if it is a rate"
+        table.warn(table.header_line, f"{called(column)} has no unit and is read {read_as}, but {doubts[0]}. {fix}")
+
+
+def _other_columns(table: Table, column: Reading) -> Iterator[str]:
+    """Their headings, and what they hold if that is only units."""
+    for other in (other for other in table.columns if other.position != column.position and other.readings):
+        yield other.heading
+        cells = {str(cell_at(row, other.position)) for _, row in table.rows[:_SAMPLED_ROWS]} - {""}
+        if other.position and all(map(parse_unit, cells)):  # the first column holds names
+            yield from (f"{other.heading}: {cell}" for cell in sorted(cells))
+
+
+def _units_mentioned(remark: str) -> Iterator[WrittenUnit]:
+    return filter(None, map(parse_unit, _MENTION.findall(remark[:_LONGEST_REMARK])))
+
+
+def _speaks_of(remark: str, column: Reading) -> bool:
+    """Whether a remark is about this column or about all, as is "Times in seconds" but not "Shift length [h]"."""
+    title, text = re.escape(folded(parse_heading(column.text).title)), folded(remark)
+    return bool(_OF_ALL_COLUMNS.search(text) or re.match(rf"\W*{title}s? (?:is |are )?in ", text))
+
+
+def _words_that_may_be_units(column: Reading) -> Iterator[str]:
+    """A unit in another language cannot be told from the other words of a heading."""
+    words = re.findall(r"[^\W\d_]+", column.text)
+    if column.position and (column.group.title or column.group.unknown):
+        yield f'"{shorten(column.group.text)}" above it may be one'
+    if (column.is_given and len(words) > 1) or "in" in words[-2:-1] or column.text in ("s", "h"):
+        yield "its heading may name one"
