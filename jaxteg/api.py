@@ -170,8 +170,7 @@ def sweep(
     effort = checked_effort(cycles, replications, rtol, confidence)
     running = Running(until, seed, device, engine, schedule, client, progress, effort)
     with time_limited(time_limit):
-        running = with_warmup(running, warmup, model)
-        return _shown(sweeping.sweep(model, over, running, measures), SweepResult)
+        return _shown(sweeping.sweep(model, over, running, measures, warmup), SweepResult)
 
 
 @documented()

@@ -2,12 +2,15 @@
 
 import multiprocessing
 import pickle
+import subprocess
+import sys
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import pytest
 
 import jaxteg
+from tests.manual import BLOCK, ROOT
 from tests.test_cases import CASES
 
 SHORT = {"cycles": 200, "warmup": 20, "replications": 4}
@@ -54,11 +57,11 @@ def test_a_deadlock_keeps_its_reason():
     assert copied(result).reason(0) == result.reason(0) is not None
 
 
-def test_a_pool_of_spawned_processes_gives_the_same_answers():
-    model = jaxteg.load(LINE)
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        there = pool.submit(jaxteg.simulate, model, **SHORT).result()
-    assert there.to_dict() == jaxteg.simulate(model, **SHORT).to_dict()
+def test_the_manuals_pool_of_spawned_processes_runs(tmp_path):
+    page = (ROOT / "docs" / "reference" / "python.md").read_text("utf-8")
+    (tmp_path / "pool.py").write_text(next(body for _, title, body in BLOCK.findall(page) if title == "pool.py"))
+    printed = subprocess.check_output([sys.executable, tmp_path / "pool.py"], text=True).strip()
+    assert printed == "[0.5, 0.25]" and f"`{printed}`" in page
 
 
 @pytest.mark.filterwarnings("ignore:.*fork")

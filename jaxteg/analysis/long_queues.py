@@ -5,6 +5,7 @@ ever once chance has taken it that far, though a run may never see that. So each
 with the rules as they act on a very long queue. What else they read is taken at its best, or at its worst.
 """
 
+import functools
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
@@ -42,22 +43,33 @@ def _when_long(flow: Flow, at_best: bool) -> Iterator[list[Queue]]:
     net, stations = flow.net, dict[tuple[str, ...], list[Queue]]()
     if not any(map(net.read_by, net.formulas)):
         return
-    for place in (name for name, counter in net.places.items() if flow.unbounded[counter]):
+
+    @functools.cache
+    def queues_with_long(place: str | None) -> list[Queue]:
         activities = tuple(_acting(net, activity, flow.design, place, at_best) for activity in net.activities)
-        for queue in Flow(replace(net, activities=activities), flow.design).queues():
+        return list(Flow(replace(net, activities=activities), flow.design).queues())
+
+    # The length of a place that no rule reads changes nothing, so all such places share one case.
+    read = {counter for formula in net.formulas for counter in net.read_by(formula)}
+    read |= {counter for activity in net.activities for counter in activity.below}
+    for place in (name for name, counter in net.places.items() if flow.unbounded[counter]):
+        for queue in queues_with_long(place if net.places[place] in read else None):
             if place in queue.places:
                 stations.setdefault(queue.places, []).append(queue)
     # A queue that is missing from a case is so lightly loaded there that it was left out.
     yield from (queues for places, queues in stations.items() if len(queues) == len(places) or not at_best)
 
 
-def _acting(net: EventNet, activity: Activity, design: Mapping[str, float], place: str, at_best: bool) -> Activity:
-    """With a constant speed in place of the rules that read the marking. It is best for a source to be slow."""
-    end, tokens = int(at_best == bool(activity.needs)), {place: _VERY_LONG}
+def _acting(
+    net: EventNet, activity: Activity, design: Mapping[str, float], place: str | None, at_best: bool
+) -> Activity:
+    """The activity while this place is very long, with a constant speed in place of the rules that read the marking."""
+    is_fast = at_best == bool(activity.needs)  # it is best for a server to be fast, and for a source to be slow
+    end, tokens = 1 if is_fast else 0, {place: _VERY_LONG} if place else {}  # `end` is that of a (least, most) range
     if activity.speed is not None and reads(activity.speed, "tokens"):
         speed = np.clip(mean_range(net, activity.speed, design, tokens)[end], 0, _VERY_LONG)
         activity = replace(activity, speed=number(float(speed)))
-    may_start = net.places[place] not in activity.below
+    may_start = place is None or net.places[place] not in activity.below
     if activity.guard is not None and reads(activity.guard, "tokens"):
         share_open = mean_range(net, apply("!=", activity.guard, ZERO), design, tokens)[end]
         may_start &= share_open > 0

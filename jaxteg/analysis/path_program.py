@@ -78,7 +78,7 @@ def most_firings(
 
 
 class Order(NamedTuple):
-    """The activities in the order in which they start, and in which they finish at one instant."""
+    """Which activity goes first where several could start, or could finish, at one instant."""
 
     starts: Sequence[int]
     finishes: Sequence[int]

@@ -429,7 +429,7 @@ def finite_totals(
     """A whole finite run, or `cycles` of it, less its first `warm` cycles or the time that those stand for."""
     totals = simulator.finish(designs, options, cycles and cycles + (warm or 0))
     if warm:
-        time = simulator.setup.warmup_time
+        time = None if cycles else simulator.setup.warmup_time
         first = simulator.finish(designs, replace(options, until=time), None if time else warm).ratios
         totals.ratios = {
             name: (quantiles.combined(top, first[name][0], -1), bottom - first[name][1])

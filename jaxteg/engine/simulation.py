@@ -34,8 +34,8 @@ def checked_effort(
 def with_warmup(running: Running, warmup: int | str | None, model: Model, designs: DesignsLike = None) -> Running:
     """With the user's warm-up, which is a time if it is text with a unit.
 
-    A run that ends is cut at just that time. One without an end discards whole cycles: as many as the fastest of the
-    designs makes in that time, in a short trial.
+    A run that ends is cut at just that time, unless its cycles are given. Any other discards whole cycles: as many as
+    the fastest of the designs makes in that time, in a short trial.
     """
     if warmup is None:
         return running
@@ -44,7 +44,9 @@ def with_warmup(running: Running, warmup: int | str | None, model: Model, design
         with located("warmup"):
             if model.scope.dimension(parsed(warmup)).power != 1:
                 raise InputError(f'"{shorten(warmup)}" is no time. Write a number of cycles, or a time such as "2 h".')
-        time = real_setting("warmup", model.number("warmup", warmup, "time"), 0)
+        if not (time := model.number("warmup", warmup, "time")):
+            return with_warmup(running, 0, model)
+        time = real_setting("warmup", time, 0)
         if running.until is not None and time >= real_setting("until", model.number("until", running.until, "time"), 0):
             raise InputError("the warm-up takes up the whole run. Give a later `until`, which counts from time 0.")
         warmup = _cycles_by(time, cases_of(model, designs), running)

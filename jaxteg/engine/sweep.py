@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from jaxteg.engine.result import Simulation
+from jaxteg.engine.simulation import with_warmup
 from jaxteg.engine.trials import Running, simulate_cases
 from jaxteg.model.aims import question_measures
 from jaxteg.model.model import Model, require_model
@@ -30,10 +31,15 @@ class Sweep(Simulation):
 
 
 def sweep(
-    model: Model, over: Mapping[str, object] | Sequence[str] | str, running: Running, measures: Sequence[str] | str = ()
+    model: Model,
+    over: Mapping[str, object] | Sequence[str] | str,
+    running: Running,
+    measures: Sequence[str] | str = (),
+    warmup: int | str | None = None,
 ) -> Sweep:
     """The work of `jaxteg.sweep`."""
     columns = grid(require_model(model), over)
+    running = with_warmup(running, warmup, model, columns)
     effort = running.asked if running.asked.rtol is not None else replace(running.asked, seconds=_SECONDS)
     cases = cases_of(model, columns, listed=columns)
     found = simulate_cases(cases, measures or question_measures(model), effort, running)

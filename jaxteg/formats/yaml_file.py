@@ -108,6 +108,8 @@ class _Builder:
         elif isinstance(event, events.SequenceStartEvent):
             value = []
             while not isinstance(item := next(self.stream), events.SequenceEndEvent):
+                if len(value) == limits.STRETCHES and path[:-1] == ("calendars",):  # the rest could take a minute
+                    raise self.error(event, f"the calendar is past the limit of {len(value):,} stretches. Join some.")
                 value.append(self.value(item, (*path, len(value)), event.flow_style))
         else:
             value = self.mapping(path, event.flow_style)

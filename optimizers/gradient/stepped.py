@@ -23,7 +23,7 @@ def first_point(space: Space, guess: Point | None) -> Point | str:
         return reason
     point = (space.defaults if guess is None else guess.clip(space.low, space.high)).copy()
     if (longest := space.problem.longest_cycle_time) is not None:
-        point = _with_pace(space, point, (1 - _SPARE_CAPACITY) * longest, sheds=False)
+        point = _with_pace(space, point, (1 - _SPARE_CAPACITY) * longest, trims_spare=False)
     if space.nearest(point) is None:
         point = _within_constraints(space, point)
     for more in _FIRST_TOKENS:
@@ -33,16 +33,16 @@ def first_point(space: Space, guess: Point | None) -> Point | str:
     return "No design was found that keeps to the constraints and runs. Allow more tokens."
 
 
-def _with_pace(space: Space, point: Point, pace: float, sheds: bool) -> Point:
+def _with_pace(space: Space, point: Point, pace: float, trims_spare: bool) -> Point:
     """Step up whatever most relieves the stations that flow balance shows to be too slow for this time per cycle.
 
-    With `sheds`, then step down those that have capacity to spare.
+    With `trims_spare`, then step down those that have capacity to spare.
     """
     circuits = Circuits(space.model)
     while len(steps := _single_steps(space, point)):
         paces = circuits.station_paces(space.designs(np.vstack([point, steps])))
         overload, spare = (paces - pace).clip(min=0).sum(1), (pace - paces).clip(min=0).sum(1)
-        if not (best := np.lexsort((spare * sheds, overload))[0]):
+        if not (best := np.lexsort((spare * trims_spare, overload))[0]):
             break
         point = steps[best - 1]
     return point
@@ -123,7 +123,7 @@ def _rescaled(space: Space, point: Point) -> Points:
     bottleneck, found = Circuits(space.model).station_paces(space.designs(point)).max(initial=0), [point]
     is_free = len(space.stepped) > 1 and space.problem.longest_cycle_time is None  # a target sets the pace
     for factor in _PACES if is_free and bottleneck > 0 else ():
-        found.append(_with_pace(space, found[-1], factor * bottleneck, sheds=True))
+        found.append(_with_pace(space, found[-1], factor * bottleneck, trims_spare=True))
     return np.array(found)[new_rows(np.transpose(found), len(found), 0)][1:]
 
 

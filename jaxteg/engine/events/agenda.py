@@ -5,7 +5,7 @@ and 2n + 1. A node is the bits of a time, which sort as the time does, with the 
 """
 
 from jaxteg.engine.events.arrays import AWAKE, ITS_OWN, NEVER, Lane, Moment, Net
-from jaxteg.engine.events.moments import between, earlier
+from jaxteg.engine.events.exact_time import between, earlier
 from jaxteg.engine.runtime.loops import inlined
 from jaxteg.engine.runtime.primitives import bits_of, rarely, select
 from jaxteg.engine.runtime.records import NONE

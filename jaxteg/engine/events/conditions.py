@@ -4,8 +4,8 @@ import math
 
 from jaxteg.engine.events import agenda, lots, tokens
 from jaxteg.engine.events.arrays import NEVER, Lane, Need, Net
+from jaxteg.engine.events.exact_time import after, between, earlier
 from jaxteg.engine.events.formulas import value_of
-from jaxteg.engine.events.moments import after, between, earlier
 from jaxteg.engine.events.tallies import note_level
 from jaxteg.engine.random.single_draws import variate
 from jaxteg.engine.runtime.loops import compiled, inlined

@@ -9,7 +9,7 @@ from functools import partial
 
 from jaxteg.engine.events import agenda, conditions, lots, tokens
 from jaxteg.engine.events.arrays import ITS_OWN, Arc, Lane, Net, Status
-from jaxteg.engine.events.moments import after
+from jaxteg.engine.events.exact_time import after
 from jaxteg.engine.events.tallies import note_level, set_level
 from jaxteg.engine.random.single_draws import summed, variate
 from jaxteg.engine.runtime.loops import compiled, entry_point, inlined, view

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxteg.engine.events.arrays import Lane, Moment, Net, Tally, Total
-from jaxteg.engine.events.moments import between
+from jaxteg.engine.events.exact_time import between
 from jaxteg.engine.random.single_draws import threefry
 from jaxteg.engine.runtime.loops import compiled, inlined
 from jaxteg.engine.runtime.primitives import each

@@ -7,7 +7,7 @@ keeps the oldest birth among them. Each output shares the lot out among its toke
 import numpy as np
 
 from jaxteg.engine.events.arrays import Cohort, Lane, Moment, Move, Net, Queue
-from jaxteg.engine.events.moments import earlier
+from jaxteg.engine.events.exact_time import earlier
 from jaxteg.engine.events.tallies import note_duration
 from jaxteg.engine.random.single_draws import threefry
 from jaxteg.engine.runtime.loops import compiled, inlined

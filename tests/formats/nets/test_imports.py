@@ -189,3 +189,19 @@ def test_published_answers(file, answers):
 def test_published_periods_of_dataflow_graphs(file, period):
     model = jaxteg.load(Path(os.environ["JAXTEG_SAMPLES"], "sdf3", f"{file}.xml"))
     assert jaxteg.simulate(model)["cycle_time"].mean[0] == pytest.approx(period, rel=1e-12)
+
+
+def test_converting_a_net_of_woped_says_that_its_times_are_lost(run):
+    timed = '<toolspecific tool="WoPeD" version="1.0"><time>5</time><timeUnit>1</timeUnit></toolspecific></transition>'
+    Path("net.pnml").write_text(ISO.replace("</transition>", timed), "utf-8")
+    code, _, err = run("convert", "net.pnml", "other.pnml")
+    assert code == 0 and "WoPeD, which is not read" in err
+
+
+def test_tapaals_ages_are_refused_by_name_unless_they_allow_any(tmp_path):
+    def with_ages(ages):
+        return loaded(tmp_path, ISO.replace("<text>2</text>", f"<text>{ages}</text>", 1))
+
+    assert list(with_ages("[0,inf)").transitions) == ["Fräse"]
+    with pytest.raises(jaxteg.InputError, match=r'age of its tokens to "\[2,5\]"'):
+        with_ages("[2,5]")

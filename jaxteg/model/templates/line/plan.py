@@ -28,6 +28,7 @@ class Plan:
         self.waiting_after: dict[Station, list[str]] = {}  # the places of its finished parts
         self.losses: dict[str, list[tuple[str, Station]]] = {"scrapped": [], "abandoned": []}  # steps, and whose parts
         self.entries: list[str] = []  # the steps by which parts reach the first station from outside
+        self._inlets: dict[Station, list[Inlet]] = {}
 
     def products(self, are_told_apart: bool) -> list[Product]:
         return list(self.line.products) if are_told_apart else [None]
@@ -55,6 +56,11 @@ class Plan:
         return self.of_lane("queue", lane, product if product in self.queue_products(lane) else None)
 
     def inlets(self, station: Station) -> list[Inlet]:
+        if station not in self._inlets:  # each of a thousand products asks for them
+            self._inlets[station] = self._listed_inlets(station)
+        return self._inlets[station]
+
+    def _listed_inlets(self, station: Station) -> list[Inlet]:
         if self.routes.never_waits(station):
             found = [Inlet(None, None, [])]
         else:
