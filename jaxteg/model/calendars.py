@@ -13,7 +13,7 @@ from jaxteg.model.expressions.scope import Scope, parsed
 from jaxteg.model.expressions.tree import ZERO, Expr, apply, number
 from jaxteg.model.rules import Rule
 from jaxteg.model.table_file import ColumnReader, ColumnRequest, NoSuchColumn, read_table_file
-from jaxteg.model.units import unit_named
+from jaxteg.model.units import ORDINARY_WORDS, unit_named
 
 Time = TypeVar("Time", float, np.ndarray)
 
@@ -84,7 +84,8 @@ def _from_table(entry: Entry, subject: str, scope: Scope, read_column: ColumnRea
         each = None
     with entry.about(subject):
         times = None
-        if each is None or unit_named(str(length)):  # "minutes" is one minute only if no column is called that
+        # "minutes" is one minute only if no column is called that.
+        if each is None or (unit_named(str(length)) and length not in ORDINARY_WORDS):
             try:
                 times = read_column(ColumnRequest(file, str(length), "lengths", scope.time_unit))
             except NoSuchColumn:

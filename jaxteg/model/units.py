@@ -16,6 +16,7 @@ _SPELLINGS = {
     "day": "d day days",
     "week": "wk week weeks",
 }
+ORDINARY_WORDS = ("second", "minute", "hour", "day", "week", "std")  # spellings that may head a column of anything
 _BY_SPELLING = {word: unit for unit, words in _SPELLINGS.items() for word in words.split()}
 _LARGEST_SHOWN = {"s": 120, "min": 120, "h": 72}  # above these, a time is shown in the next unit
 _HOURLY = 0.5, 20_000  # rates between these are shown per hour

@@ -4,11 +4,12 @@ import math
 import re
 from collections.abc import Iterator
 
-from jaxteg.formats.tables.headings import Reading, parse_heading
+from jaxteg.formats.tables.headings import ENDS_IN_QUANTITY, Reading, parse_heading
 from jaxteg.formats.tables.quantities import PART_WORDS, WrittenUnit, parse_cell, parse_unit
 from jaxteg.formats.tables.sheet import cell_at, folded
-from jaxteg.formats.tables.table import Table, called
+from jaxteg.formats.tables.table import SAMPLED_ROWS, Table, called
 from jaxteg.model.errors import shorten
+from jaxteg.model.synonyms import MEANINGS, squeezed
 
 _EXAMPLES = {1: "s, min, h, min/100 pcs or mm:ss", -1: "parts/h", 0: "%, or - for none", None: "per h, or - for none"}
 _MENTION = re.compile(
@@ -20,7 +21,6 @@ _MENTION = re.compile(
 )
 _OF_ALL_COLUMNS = re.compile(r"(?:^\W*|\ball )(?:times|values|durations)\b|^\W*(?:all in|(?:time )?units?:? )")
 _LONGEST_REMARK = 2000  # letters
-_SAMPLED_ROWS = 1000  # in which a column of units is looked for
 
 
 def column_unit(table: Table, column: Reading, power: int | None, time_unit: str | None) -> WrittenUnit | None:
@@ -33,6 +33,8 @@ def column_unit(table: Table, column: Reading, power: int | None, time_unit: str
         table.warn(line, f"{called(column)} is hidden, but was read. Delete it if it is out of date.")
     if column.unknown:
         raise table.error(line, f'"{shorten(column.unknown[0])}" in {called(column)} is not understood. {fix}')
+    if power is None and time_unit and column.units and not column.is_given and ENDS_IN_QUANTITY.search(column.text):
+        raise table.error(line, f"{called(column)} could hold times, or a rate such as per 30 min. {fix}")
     # A heading may give its unit in two parts, as does "Time per 100 pcs [s]". Either may stand in its group's.
     units = set(column.units)
     if not any(written.unit for written in units) and not (column.is_given and units):
@@ -91,8 +93,9 @@ def _other_columns(table: Table, column: Reading) -> Iterator[str]:
     """Their headings, and what they hold if that is only units."""
     for other in (other for other in table.columns if other.position != column.position and other.readings):
         yield other.heading
-        cells = {str(cell_at(row, other.position)) for _, row in table.rows[:_SAMPLED_ROWS]} - {""}
-        if other.position and all(map(parse_unit, cells)):  # the first column holds names
+        cells = {str(cell_at(row, other.position)) for _, row in table.rows[:SAMPLED_ROWS]} - {""}
+        may_hold_units = other.position > 0 or "unit" in folded(other.heading)  # a station may be called S
+        if may_hold_units and all(map(parse_unit, cells)):
             yield from (f"{other.heading}: {cell}" for cell in sorted(cells))
 
 
@@ -108,7 +111,7 @@ def _speaks_of(remark: str, column: Reading) -> bool:
 
 def _words_that_may_be_units(column: Reading) -> Iterator[str]:
     """A unit in another language cannot be told from the other words of a heading."""
-    words = re.findall(r"[^\W\d_]+", column.text)
+    words = column.text.replace("_", " ").split() if squeezed(column.text) not in MEANINGS else []
     if column.position and (column.group.title or column.group.unknown):
         yield f'"{shorten(column.group.text)}" above it may be one'
     if (column.is_given and len(words) > 1) or "in" in words[-2:-1] or column.text in ("s", "h"):

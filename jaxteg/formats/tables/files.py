@@ -55,5 +55,5 @@ def frame_sheet(frame: "pandas.DataFrame", where: str) -> Sheet:
         frame = frame.reset_index(names=[name or "name" for name in frame.index.names], allow_duplicates=True)
     header = [list(map(str, frame.columns.get_level_values(level))) for level in range(frame.columns.nlevels)]
     values: list[list[Cell]] = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
-    rows = [[cell.item() if isinstance(cell, np.generic) else cell for cell in row] for row in values]
+    rows = [[cell.tolist() if isinstance(cell, np.generic | np.ndarray) else cell for cell in row] for row in values]
     return Sheet(where, filled_rows([*header, *rows]), set())

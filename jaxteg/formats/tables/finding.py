@@ -26,6 +26,15 @@ class Candidate(NamedTuple):
     row_index: int
 
 
+class Rank(NamedTuple):
+    """What makes one row of a sheet a likelier header than another, the weightiest first."""
+
+    score: int  # with the rows above and below it
+    score_alone: int
+    is_all_text: bool
+    width: int  # since a title may repeat a column's name
+
+
 def sheets_to_read(sheets: Sequence[Sheet], file: TableFile, where: str) -> list[Sheet]:
     """The sheet that the user names, or else all that can be seen."""
     if file.sheet is None:
@@ -58,7 +67,7 @@ def find_table(sheets: Sequence[Sheet], file: TableFile, where: str, score: Scor
     for title in (*(rival.sheet.title for rival in rivals), *hidden):
         other = f'the {"hidden " if title in hidden else ""}sheet "{shorten(title)}"'
         table.warn(table.header_line, f"{other} has such columns too, and was left out. To choose, write {choice}.")
-    _join_decimal_commas(table)
+    _mend_or_refuse_spilled_rows(table)
     leave_out_summaries(table, kind)
     return table
 
@@ -68,23 +77,25 @@ def _header_of(sheet: Sheet, file: TableFile, score: Score) -> Candidate | None:
         columns = (with_meaning(column, file.columns) for column in header.columns())
         return score([reading for column in columns for reading in column.readings])
 
-    def rank(index: int) -> tuple[int, ...]:
-        """A title may repeat a column's name, so among equals the widest row goes first."""
+    def rank(index: int) -> Rank:
         row = sheet.rows[index][1]
         width = len({str(cell) for cell in row} - {""})
-        return score_of(_header_at(sheet, index)), score_of(Header([], row, [])), not any(map(holds_data, row)), width
+        scores = score_of(_header_at(sheet, index)), score_of(Header([], row, []))
+        return Rank(*scores, is_all_text=not any(map(holds_data, row)), width=width)
 
     ranks = [rank(index) for index in range(min(len(sheet.rows), _HEADER_WITHIN))]
-    best = max(ranks, default=(0,))
-    return Candidate(best[0], sheet, ranks.index(best)) if best[0] else None
+    best = max(ranks, default=None)
+    return Candidate(best.score, sheet, ranks.index(best)) if best and best.score else None
 
 
 def _header_at(sheet: Sheet, index: int) -> Header:
     line, main = sheet.rows[index]
     above = sheet.rows[index - 1][1] if index and line - 1 not in sheet.blank_lines else []
+    first = next(position for position, cell in enumerate(main) if cell != "")
+    is_title = set(map(str, above)) <= {"", str(cell_at(above, first))}  # one text, from the table's left edge
     below, *following = [row for _, row in sheet.rows[index + 1 : index + 2 + _ROWS_AHEAD]] or [[]]
     return Header(
-        [] if any(map(holds_data, [*above, *main])) else above,
+        [] if is_title or any(map(holds_data, [*above, *main])) else above,
         main,
         below if continues_header(main, below, following) else [],
     )
@@ -92,7 +103,7 @@ def _header_at(sheet: Sheet, index: int) -> Header:
 
 def _table_under(sheet: Sheet, index: int, file: TableFile) -> Table:
     header, header_line, titles = _header_at(sheet, index), sheet.rows[index][0], dict(sheet.rows[:index])
-    body = {line: row for line, row in sheet.rows[index + 1 :] if row not in header}  # it may repeat on each page
+    body = {line: row for line, row in sheet.rows[index + 1 :] if not header.is_repeated_by(row)}
     comments = {line: row for line, row in body.items() if _is_comment(row)}
     rows = [(line, row) for line, row in body.items() if line not in comments]
     table = Table(file, sheet, header_line, header.columns(), rows)
@@ -141,7 +152,7 @@ def _without_merged_twins(table: Table) -> list[Column]:
     return columns
 
 
-def _join_decimal_commas(table: Table) -> None:
+def _mend_or_refuse_spilled_rows(table: Table) -> None:
     """Refuse rows that spill past the header, unless they are one column with decimal commas."""
     width, skipped = len(table.columns), table.file.skip or ()
     spilled = [line for line, row in table.rows if any(cell != "" for cell in row[width:]) and line not in skipped]

@@ -9,8 +9,10 @@ from typing import NamedTuple
 
 from jaxteg.formats.tables.quantities import WrittenUnit, holds_data, parse_unit
 from jaxteg.formats.tables.sheet import Cell, cell_at, folded
+from jaxteg.model.units import ORDINARY_WORDS
 
 IGNORE = "ignore"  # as a meaning in `columns`
+ENDS_IN_QUANTITY = re.compile(r"(?<!per)(?<!/) [0-9.,]+ ?[^\W\d]+$")  # as in "calls 30 min"
 
 _LONGEST_HEADING = 200  # letters. The patterns here would be slow on a longer text.
 _BRACKET = re.compile(r"[\[【]([^\[\]【】]*)[\]】]|\(([^()]*)\)")
@@ -36,7 +38,7 @@ class Reading(NamedTuple):
     units: tuple[WrittenUnit, ...] = ()
     unknown: tuple[str, ...] = ()
     group: HeadingCell = HeadingCell("", "")  # that stands above the title
-    is_given: bool = False  # whether `columns` says what it means
+    is_given: bool = False  # whether `columns` says what it means, which is then its title
 
     def is_called(self, heading: str) -> bool:
         return folded(heading) in (folded(self.text), folded(self.title))
@@ -54,6 +56,9 @@ class Header(NamedTuple):
     groups: list[Cell]
     main: list[Cell]
     below: list[Cell]  # units or sub-headings
+
+    def is_repeated_by(self, row: list[Cell]) -> bool:
+        return row in (self.groups, self.main, self.below)
 
     def columns(self) -> list[Column]:
         columns = []
@@ -77,7 +82,7 @@ def parse_heading(text: str) -> HeadingCell:
 
 def _split_ending(text: str) -> tuple[str, WrittenUnit | None]:
     """A heading without brackets, and the unit at its end. One that is only a unit, as is Seconds, stays the title."""
-    whole = parse_unit(text) if len(text) > 1 else None
+    whole = parse_unit(text) if len(text) > 1 and text.casefold() not in ORDINARY_WORDS else None
     if whole and (whole.power == 1 or (whole.power == -1 and not whole.counted)):
         return text, whole
     if text.startswith("%") and text[1:].strip():
@@ -96,9 +101,14 @@ def _parse_below(text: str) -> HeadingCell:
     return HeadingCell(text, "", (unit,)) if (unit := parse_unit(text)) else parse_heading(text)
 
 
+def _parse_group(text: str) -> HeadingCell:
+    """Above a heading may also stand a title such as "Night shift 8 h", which gives no unit."""
+    return HeadingCell(text, text) if ENDS_IN_QUANTITY.search(text) else parse_heading(text)
+
+
 def _readings(position: int, above: str, middle: str, under: str) -> Iterator[Reading]:
     """The ways to read a column that has these three cells in its header. A merged cell counts once."""
-    group = parse_heading(above if above != middle else "")
+    group = _parse_group(above if above != middle else "")
     main, below = parse_heading(middle), _parse_below(under if under != middle else "")
     units, unknown = main.units + below.units, main.unknown + below.unknown
 
@@ -134,11 +144,12 @@ def continues_header(header: list[Cell], row: list[Cell], following: Sequence[li
     if not cells or any(map(holds_data, row)):
         return False
     units = sum(not _parse_below(cell).title for cell in cells.values())
-    is_over_data = any(holds_data(cell_at(later, at)) for later in following for at in cells)
+    under = [[cell_at(later, at) for later in following if cell_at(later, at) != ""] for at in cells]
+    is_over_data = [any(map(holds_data, column)) for column in under if column]
     first = next(at for at, cell in enumerate(header) if cell != "")
     if first not in cells and any(cell_at(later, first) != "" for later in following[:1]):  # it lacks a name
-        return is_over_data or units == len(cells)
-    return is_over_data and 2 * units >= len(cells)
+        return all(is_over_data) or 2 * units >= len(cells)
+    return any(is_over_data) and 2 * units >= len(cells)
 
 
 def reading_called(column: Column, heading: str) -> Reading | None:

@@ -14,8 +14,9 @@ PART_WORDS = ("pc", "pcs", "piece", "pieces", "part", "parts", "unit", "units", 
 _COUNT_WORDS = (*PART_WORDS, "-", "#", "no", "nr", "count", "qty", "slots", "machines")
 _PERCENTS = {"%": 1, "percent": 1, "pct": 1, "‰": 0.1, "ppm": 1e-4}
 _HOURLY = ("jph", "uph", "pph")  # jobs, units and parts per hour
-_CLOCKS = {"mm:ss": 60, "m:ss": 60, "min:s": 60, "min:sec": 60, "h:mm": 3600, "hh:mm": 3600, "h:min": 3600}
-_FULL_CLOCKS = ("h:mm:ss", "hh:mm:ss")
+HOUR = 3600  # seconds
+_CLOCKS = dict.fromkeys(("mm:ss", "m:ss", "min:s", "min:sec"), 60)
+_CLOCKS |= dict.fromkeys(("h:mm", "hh:mm", "h:min", "h:mm:ss", "hh:mm:ss"), HOUR)
 _AMOUNT = re.compile(r"([1-9][0-9]*)? ?((?:[^\W\d]|[-#])*)\.?")  # one side of a ratio: 100 pcs, min, calls
 
 _DIGITS = re.compile(r"[-+]?(?:[0-9][0-9.,]*|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?")
@@ -60,15 +61,15 @@ def parse_unit(text: str) -> WrittenUnit | None:
         return WrittenUnit(PERCENT, _PERCENTS[text])
     if text in _HOURLY:
         return WrittenUnit(Unit("h", -1))
-    if text in (*_CLOCKS, *_FULL_CLOCKS):
-        return WrittenUnit(Unit("s"), clock=_CLOCKS.get(text, 3600))
+    if text in _CLOCKS:
+        return WrittenUnit(Unit("s"), clock=_CLOCKS[text])
     top, is_ratio, bottom = text.partition("/")
     over, under = _AMOUNT.fullmatch(top.strip()), _AMOUNT.fullmatch(bottom.strip())
     if not over or not under or (is_ratio and not under[2]):
         return None
     factor, time_over, time_under = int(over[1] or 1) / int(under[1] or 1), unit_named(over[2]), unit_named(under[2])
     if time_over and not time_under:
-        return WrittenUnit(Unit(time_over), factor, under[2])
+        return WrittenUnit(Unit(time_over), factor, under[2]) if over[1] in (None, "1") else None  # 8 h is no unit
     if time_under and not time_over:
         return WrittenUnit(Unit(time_under, -1), factor, over[2])
     is_count = under[2] in PART_WORDS and not top if is_ratio else over[2] in _COUNT_WORDS
@@ -129,7 +130,7 @@ def _parse_text(text: str) -> ParsedCell | None:
         sixtieths = 60 * int(clock[2]) + float(clock[3].replace(",", "."))
         if clock[1] is None:
             return ParsedCell(sixtieths / 60, is_clock_time=True)
-        return ParsedCell(3600 * int(clock[1]) + sixtieths, WrittenUnit(Unit("s")))
+        return ParsedCell(HOUR * int(clock[1]) + sixtieths, WrittenUnit(Unit("s")))
     if (start := _LEADING.match(text)) and (plain := digits(start[0])):
         rest = text[start.end() :].strip()
         is_joined = re.match(r"/? ?[0-9]|[-#]", rest)  # as is 45/55 s

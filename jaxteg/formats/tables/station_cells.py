@@ -18,7 +18,7 @@ from jaxteg.model.units import PERCENT, Unit, unit_named
 
 SHARE_KEYS = ("scrap", "rework", "yield", "availability")
 COUNT_KEYS = ("servers", "buffer", "kanbans", "batch")
-_NAMES, _LISTS = ("name", "calendar", "rework_to"), ("next", "assembles", "needs")
+_NAME_KEYS, _LIST_KEYS = ("name", "calendar", "rework_to"), ("next", "assembles", "needs")
 _NOTHING = ("", "-", "–", "—", "n/a", "na", "n.a.", "nan", "none")
 
 _NUMBER = r"[0-9]+(?:\.[0-9]+)?"
@@ -26,6 +26,9 @@ _RANGE = re.compile(rf"({_NUMBER}) ?(?:\.\.+|…) ?({_NUMBER}) ?(%|[^\W\d]+)?")
 _RANGE_OF_COUNTS = re.compile(r"([0-9]+) ?(?:–|-|to) ?([0-9]+)()")
 _JOINER = r"\+/?-|±|[-−–—/~]|to\b|\+(?=[0-9., ]+[%/])"  # a plus only as in 50 + 10% or 50 +5/-2
 _JOINED = re.compile(rf"([0-9][0-9.,]*) ?(?:%|[^\W\d_e]\w*?)? ?({_JOINER}) ?([0-9][0-9.,]*)")
+_BARE_TIME = re.compile(
+    r"(?:\b(?:mean|sd)= ?|\+ ?|^(?:uniform|triangular|normal)\((?:[^=]*, ?)?)(?!0\b(?!\.))[0-9.]+ ?(?:[,)]|$)"
+)
 _WORD_AFTER_NUMBER = re.compile(r"(?:[0-9)/]|per) ?([^\W\d]+)\b(?!\()")
 
 
@@ -35,7 +38,7 @@ def is_blank(cell: Cell) -> bool:
 
 def column_values(table: Table, column: Reading, key: str, written: WrittenUnit | None) -> Iterator[tuple[int, object]]:
     """Each line whose cell is not blank, with the value of the key as a model file would have it."""
-    cells, is_text = _filled_cells(table, column, key), key in (*_NAMES, *_LISTS)
+    cells, is_text = _filled_cells(table, column, key), key in (*_NAME_KEYS, *_LIST_KEYS)
     numeric = [
         (line, cell)
         for line, cell in cells
@@ -85,7 +88,7 @@ def _as_text(cell: Cell) -> str:
 
 def _from_text(key: str, text: str, written: WrittenUnit) -> object:
     """A cell that is no plain quantity: a name, a list, a range, pairs such as `a: 70%; b: 30%`, or an expression."""
-    if key in _NAMES:
+    if key in _NAME_KEYS:
         return " ".join(text.split())
     if ":" in text:
         try:
@@ -93,7 +96,7 @@ def _from_text(key: str, text: str, written: WrittenUnit) -> object:
         except InputError as error:
             raise InputError(error.cause) from None
         return {name: value if name == "real" else _in_unit(key, value, written) for name, value in pairs.items()}
-    if key in _LISTS:
+    if key in _LIST_KEYS:
         names = [name.strip() for name in re.split("[,;+&]", text)]
         return names if len(names) > 1 else text
     if span := _RANGE.fullmatch(text) or (key in COUNT_KEYS and _RANGE_OF_COUNTS.fullmatch(text)):
@@ -109,9 +112,11 @@ def _in_unit(key: str, value: object, written: WrittenUnit) -> object:
         return [_in_unit(key, item, written) for item in value]
     if not isinstance(value, str):
         return value
-    if key not in _LISTS:
+    if key not in _LIST_KEYS:
         _refuse_joined_numbers(key, value)
     has_unit = any(map(unit_named, _WORD_AFTER_NUMBER.findall(value))) if key in TIME_KEYS else "%" in value
+    if has_unit and written.unit and key in TIME_KEYS and _BARE_TIME.search(value):
+        raise InputError(f'"{shorten(value)}" gives only some of its times a unit. Give all of them one, or none.')
     if written.clock and not has_unit:
         raise InputError(f'"{shorten(value)}" stands among clock times. Give its unit, as in uniform(40 s, 1 min).')
     if written.factor != 1 and (written.counted or not has_unit):

@@ -19,7 +19,7 @@ from jaxteg.model.templates.line.reader import STATION_KEYS, TIME_KEYS
 from jaxteg.model.units import PERCENT, Unit
 
 # Of several columns that could name the stations, the first in this order does.
-_NAMES = (
+_NAME_HEADINGS = (
     "name", "stationname", "machinename", "station", "machine", "workstation", "workcentre", "workcenter", "equipment",
     "operation", "process", "step", "stage", "op", "id",
 )  # fmt: skip
@@ -53,18 +53,23 @@ def read_stations(
         for number, value in column_values(table, column, key, units[key]):
             rows[number][key], rows[number].cells[key] = value, f"{rows[number].where}, {called(column)}"
     for number, row in rows.items():
-        if "name" in columns and "name" not in row:
+        if lack := _what_is_lacking(row, "name" in columns, line):
             fix = f"Give it one, or leave the row out with {table.how_to_skip([number])}."
-            raise InputError(f"this row has values, but no station's name. {fix}", row.where)
-        if row.keys() <= {"name"} and not line.keys() & {"delay", "delays"}:
-            fix = f"Give it one, or leave the row out with {table.how_to_skip([number])}."
-            raise InputError(f'the station "{shorten(row.get("name", number))}" has no `delay`. {fix}', row.where)
+            raise InputError(f"{lack}. {fix}", row.where)
         for key in (key for key in ("delay", "rate") if key in row):
             _check_batch(table, columns[key], units[key], row, key, line)
         _turn_into_keys(row, line)
     stations = list(rows.values())
     stations[0].notes = tuple(dict.fromkeys([*_unused(table, columns), *table.warnings]))
     return stations
+
+
+def _what_is_lacking(row: Row, needs_name: bool, line: Mapping[str, object]) -> str:
+    if needs_name and "name" not in row:
+        return "this row has values, but no station's name"
+    if row.keys() <= {"name"} and not line.keys() & {"delay", "delays"}:
+        return f'the station "{shorten(row.get("name", ""))}" has no `delay`'
+    return ""
 
 
 def _find(sheets: Sequence[Sheet], file: TableFile, where: str) -> Table:
@@ -100,7 +105,7 @@ def _key_of(column: Reading) -> str | None:
     word, powers = squeezed(column.title.replace("#", "number of ")), [written.power for written in column.units]
     if word in _RATES_BY_UNIT:
         return "rate" if -1 in powers else None
-    if word in _NAMES or word in _DERIVED:
+    if word in _NAME_HEADINGS or word in _DERIVED:
         return _DERIVED.get(word, "name")
     if word == "uptime" and 0 in powers:
         return "availability"
@@ -112,7 +117,10 @@ def _used_columns(table: Table, line: Mapping[str, object]) -> dict[str, Reading
     """The column that gives each key."""
     candidates: dict[str, list[Reading]] = {}
     for column in table.columns:
-        known = [(key, reading) for reading in column.readings if (key := _key_of(reading))]
+        # What stands in brackets may be part of the title, as in "Buffer (before)".
+        bracketed = (reading for reading in column.readings if reading.unknown and reading.unknown[-1] in reading.text)
+        whole = (reading._replace(title=reading.text, unknown=()) for reading in bracketed if not reading.is_given)
+        known = [(key, reading) for reading in (*column.readings, *whole) if (key := _key_of(reading))]
         if known:
             key, reading = min(known, key=lambda pair: bool(pair[1].unknown))
             candidates.setdefault(_uptime_or_share(table, reading) if key == "uptime" else key, []).append(reading)
@@ -155,10 +163,10 @@ def _bare_values(table: Table, column: Reading) -> list[float]:
 
 def _one_of(table: Table, key: str, columns: list[Reading]) -> Reading:
     """One that `columns` names goes first, and then one whose whole heading is understood."""
-    best = min((not column.is_given, bool(column.unknown)) for column in columns)
-    columns = [column for column in columns if (not column.is_given, bool(column.unknown)) == best]
+    columns = [column for column in columns if column.is_given] or columns
+    columns = [column for column in columns if not column.unknown] or columns
     if key == "name":
-        return min(columns, key=lambda column: _NAMES.index(squeezed(column.title)))
+        return min(columns, key=lambda column: _NAME_HEADINGS.index(squeezed(column.title)))
     if len(columns) > 1:
         titles = " and ".join(f'"{shorten(column.text)}"' for column in columns[:2])
         heading = columns[1].text if columns[0].text != columns[1].text else f"column {columns[1].position + 1}"
@@ -188,7 +196,7 @@ def _unit_of(table: Table, column: Reading, key: str, time_unit: str | None) -> 
     power = 1 if key in TIME_KEYS else -1 if key == "rate" else 0
     if key in COUNT_KEYS:  # a group's unit is for the times or the shares under it
         column = column._replace(group=column.group._replace(units=()))
-    column = column._replace(title=key)
+    column = column._replace(title=key)  # so that advice shows the key as the column's meaning
     written = column_unit(table, column, power, time_unit)
     if written and written.unit and key in TIME_KEYS and _DIVIDED_BY_UNIT.fullmatch(column.text):
         written = written._replace(unit=Unit(written.unit.name))

@@ -6,7 +6,6 @@ words say so. Where the other signs agree without them, the user is asked; and o
 
 import re
 from collections import Counter
-from collections.abc import Iterator
 from enum import Enum, IntEnum, auto
 from typing import Literal, NamedTuple
 
@@ -19,9 +18,11 @@ from jaxteg.model.errors import shorten
 
 RowKind = Literal["station", "design", "value"]
 
-_SUMS = "(?:sub)?totals?|sums?|average|mean|avg|summe|gesamt|σ|ø"
-_STATISTICS = "bottleneck|min|max|minimum|maximum|median|range|count|n|sd|std ?dev|target(?: cycle)?(?: time)?"
-_IS_SUM = re.compile(rf"\W*(?:(?:grand|sub|line|overall|customer)\W+)?(?:{_SUMS}|takt(?: ?time)?)\W*", re.IGNORECASE)
+_SUMS = "(?:sub)?totals?|sums?|average|mean|avg|summe|gesamt"
+_STATISTICS = "bottleneck|min|max|minimum|maximum|median|range|count|sd|std ?dev|target(?: cycle)?(?: time)?"
+_IS_SUM = re.compile(
+    rf"\W*(?:(?:grand|sub|line|overall|customer)\W+)?(?:{_SUMS}|[σø]|takt(?: ?time)?)\W*", re.IGNORECASE
+)
 _MAY_BE_SUM = re.compile(rf"\b(?:{_SUMS}|takt(?! ?[0-9])\w*)\b|^(?:{_STATISTICS})\W*$|^notes?(?::|$)", re.IGNORECASE)
 _SENTENCE_WORDS = 4  # from which a lone cell is a footnote
 _FOOT_ROWS = 8  # the most that a block under the data is taken to have
@@ -32,8 +33,8 @@ _SMALL_TABLE = 300  # rows, up to which a subtotal without its words is looked f
 class Verdict(Enum):
     DATA = auto()
     WARN = auto()
-    ASK = auto()
-    NO_DATA = auto()
+    REFUSE = auto()
+    LEAVE_OUT = auto()
 
 
 class Match(IntEnum):
@@ -46,35 +47,36 @@ class Match(IntEnum):
 
 
 class Signs(NamedTuple):
-    says_sum: bool  # its name is only a word such as Total
-    has_words: bool  # its name has such a word, or is that of a statistic
+    says_sum: bool  # its label is only a word such as Total
+    has_words: bool  # its label has such a word, or is that of a statistic
     match: Match
-    is_apart: bool  # from the data, by a blank line, by its shape, or by a total above it
+    is_apart: bool  # from the data, by a blank line or by its shape
+    is_past_total: bool
     is_last: bool
     is_named: bool  # whether the table's rows have names
 
     def verdict(self) -> Verdict:
         is_clear = self.match is Match.CLEAR
-        if self.says_sum or (self.has_words and (is_clear or self.is_apart)):
-            return Verdict.NO_DATA
+        if self.says_sum or (self.has_words and (is_clear or self.is_apart or self.is_past_total)):
+            return Verdict.LEAVE_OUT
         if (self.match > Match.NONE and (self.has_words or self.is_apart)) or (is_clear and self.is_last):
-            return Verdict.ASK
+            return Verdict.REFUSE
         by_numbers = self.is_named and (is_clear or (self.match is Match.SUM and self.is_last))
-        return Verdict.WARN if self.has_words or self.is_apart or by_numbers else Verdict.DATA
+        by_place = self.is_apart or self.is_past_total
+        return Verdict.WARN if self.has_words or by_place or by_numbers else Verdict.DATA
 
     def verdict_on_design(self) -> Verdict:
         """Designs have names and numbers of any kind, so it takes more to doubt one."""
-        is_sum = self.match is Match.CLEAR or self.is_apart or (self.says_sum and self.match > Match.NONE)
-        if self.has_words and is_sum:
-            return Verdict.NO_DATA
-        return Verdict.ASK if self.says_sum and self.is_last else Verdict.DATA
+        if (self.says_sum and self.match is Match.CLEAR) or (self.has_words and self.is_apart):
+            return Verdict.LEAVE_OUT
+        return Verdict.WARN if self.says_sum and (self.is_last or self.match > Match.NONE) else Verdict.DATA
 
 
 def leave_out_summaries(table: Table, kind: RowKind) -> None:
     """Take out the rows that the key `skip` lists, or else those that are clearly sums or notes."""
     rows = dict(table.rows)
     if table.file.skip is None:
-        _settle(table, dict(_verdicts(table, kind)), kind)
+        _settle(table, _verdicts(table, kind), kind)
     else:
         table.summary_lines = set(table.file.skip)
     if strangers := table.summary_lines - rows.keys() - set(table.sheet.hidden_lines):
@@ -84,62 +86,81 @@ def leave_out_summaries(table: Table, kind: RowKind) -> None:
 
 
 def _settle(table: Table, verdicts: dict[int, Verdict], kind: RowKind) -> None:
-    table.summary_lines = {line for line, verdict in verdicts.items() if verdict is Verdict.NO_DATA}
-    doubtful = sorted(line for line, verdict in verdicts.items() if verdict in (Verdict.ASK, Verdict.WARN))
+    table.summary_lines = {line for line, verdict in verdicts.items() if verdict is Verdict.LEAVE_OUT}
+    doubtful = sorted(line for line, verdict in verdicts.items() if verdict in (Verdict.REFUSE, Verdict.WARN))
     if doubtful:
-        first = next((line for line in doubtful if verdicts[line] is Verdict.ASK), doubtful[0])
+        first = next((line for line in doubtful if verdicts[line] is Verdict.REFUSE), doubtful[0])
         shown = shorten(" ".join(str(cell) for cell in dict(table.rows)[first] if cell != ""), 40)
         cause, them = f'the row "{shown}" may be a sum or a note', "it"
         if len(doubtful) > 1:
             cause, them = f"{cause}, like {len(doubtful) - 1} more", "them"
         fix = f"To leave {them} out, write {table.how_to_skip(doubtful)}; to keep {them}, {table.how_to_skip([])}."
-        if verdicts[first] is Verdict.ASK:
+        if verdicts[first] is Verdict.REFUSE:
             raise table.error(first, f"{cause}. {fix}")
         table.warn(first, f"{cause}, but was read as data. {fix}")
     advice = f"Sums and notes are left out. To choose the rows yourself, write {table.how_to_skip([])}."
     table.warn_of_skipped(table.summary_lines, f"row that is no {kind}", f"rows that are no {kind}s", advice)
 
 
-def _verdicts(table: Table, kind: RowKind) -> Iterator[tuple[int, Verdict]]:
-    """Judge each line that shows any sign."""
-    may_be_text = kind == "design" and len(table.columns) == 1
-    notes = {line for line, row in table.rows if _is_note(row) and not may_be_text}
-    yield from ((line, Verdict.NO_DATA) for line in notes)
-    lines = [line for line, _ in table.rows if line not in notes]
-    rows = [row for line, row in table.rows if line not in notes]
-    names = [next((cell for cell in row if type(cell) is str and cell and not holds_data(cell)), "") for row in rows]
-    uses, numbers = Counter(names), _numbers(rows, (table.decimal_marks() or ["."])[0])
-    is_named, is_data = 2 * uses[""] < len(rows), np.ones(len(rows), bool)
+def _verdicts(table: Table, kind: RowKind) -> dict[int, Verdict]:
+    """Judge each line that shows any sign, from the top down. Rows found to be no data do not count in later sums."""
+    verdicts = {line: Verdict.LEAVE_OUT for line, row in table.rows if _is_note(table, row, kind)}
+    lines = [line for line, _ in table.rows if line not in verdicts]
+    rows = [row for line, row in table.rows if line not in verdicts]
+    labels, numbers = list(map(_label, rows)), _numbers(rows, (table.decimal_marks() or ["."])[0])
+    is_named, worded = 2 * labels.count("") < len(rows), _with_words(labels)
     foot = max(len(rows) - _FOOT_ROWS, 2)  # where sums at the end may begin
     apart = _after_blank_line([line - 1 in table.sheet.blank_lines for line in lines], foot)
-    apart |= _of_another_shape(rows, foot) | ({names.index("")} if is_named and uses[""] == 1 else set())
+    apart = {index for index in apart if is_named or labels[index]} | _of_another_shape(rows, foot)
+    if is_named and labels.count("") == 1 and not labels[-1]:
+        apart.add(len(rows) - 1)
+    is_data, is_past_total = np.ones(len(rows), bool), False
 
-    for index, name in enumerate(names):
-        says_sum = bool(name and _IS_SUM.fullmatch(name))
-        has_words = says_sum or bool(name and uses[name] == 1 and _MAY_BE_SUM.search(name))
-        if not (has_words or index in apart or index >= foot or (is_named and len(rows) <= _SMALL_TABLE)):
+    for index, label in enumerate(labels):
+        says_sum = bool(label and _IS_SUM.fullmatch(label))
+        has_words = says_sum or label in worded
+        if not (has_words or index >= foot or (is_named and len(rows) <= _SMALL_TABLE)):
             continue
         match = _match(numbers, index, is_data) if index or has_words else Match.NONE
-        is_last = index == len(rows) - 1
-        signs = Signs(says_sum, has_words, match, index in apart, is_last, is_named)
-        verdict = signs.verdict_on_design() if kind == "design" else signs.verdict()
+        signs = Signs(says_sum, has_words, match, index in apart, is_past_total, index == len(rows) - 1, is_named)
+        verdict = verdicts[lines[index]] = signs.verdict_on_design() if kind == "design" else signs.verdict()
+        is_first_sum = verdict is Verdict.LEAVE_OUT and bool(is_data.all())
+        is_past_total |= is_first_sum and index >= foot and _ends_data(label)
         is_data[index] = verdict in (Verdict.DATA, Verdict.WARN)
-        if verdict is Verdict.NO_DATA and index >= foot and is_data[:index].all() and _ends_data(name):
-            apart |= set(range(index, len(rows)))
-        yield lines[index], verdict
+    return verdicts
 
 
-def _ends_data(name: str) -> bool:
+def _label(row: list[Cell]) -> str:
+    """What a row is called: the text before its figures, which may follow a running number. Text after them is a
+    remark, unless it says Total.
+    """
+    figures = [position for position, cell in enumerate(row) if holds_data(cell)]
+    end = next((position for position in figures if position), 0 if figures else len(row))
+    texts = [cell for cell in row[:end] if isinstance(cell, str) and cell and not holds_data(cell)]
+    totals = [cell for cell in row[end:] if isinstance(cell, str) and cell.casefold() in ("total", "sum")]
+    return next(filter(_IS_SUM.fullmatch, [*texts, *totals]), texts[-1] if texts else "")
+
+
+def _with_words(labels: list[str]) -> set[str]:
+    """The labels that hint at a sum. Such words mean nothing if they repeat, or if all rows have them."""
+    worded = {label for label, uses in Counter(labels).items() if uses == 1 and _MAY_BE_SUM.search(label)}
+    return worded if len(worded) < len(labels) else set()
+
+
+def _ends_data(label: str) -> bool:
     """Only statistics follow a grand total or a mean, but more rows follow a subtotal."""
-    return bool(_IS_SUM.fullmatch(name)) and "sub" not in name.casefold()
+    return bool(_IS_SUM.fullmatch(label)) and "sub" not in label.casefold()
 
 
-def _is_note(row: list[Cell]) -> bool:
-    """A footnote, or the title of a section that is merged across the table."""
+def _is_note(table: Table, row: list[Cell], kind: RowKind) -> bool:
+    """Whether it is a footnote, or the title of a section that is merged across a workbook's table."""
     first, *others = (cell for cell in row if cell != "")
     if not isinstance(first, str) or any(cell != first for cell in others) or holds_data(first):
         return False
-    return first.startswith("*") or len(first.split()) >= _SENTENCE_WORDS or len(others) > 1
+    is_sentence = first.startswith("*") or len(first.split()) >= _SENTENCE_WORDS
+    if kind == "design":  # its choices may be any text
+        return is_sentence and len(table.columns) > 1
+    return is_sentence or (len(others) > 1 and bool(table.sheet.title))
 
 
 def _after_blank_line(follows_blank: list[bool], foot: int) -> set[int]:

@@ -6,14 +6,13 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from jaxteg.formats.tables.headings import Column, Reading
-from jaxteg.formats.tables.quantities import ParsedCell, WrittenUnit, is_error, marks_that_fit, parse_cell
+from jaxteg.formats.tables.quantities import HOUR, ParsedCell, WrittenUnit, is_error, marks_that_fit, parse_cell
 from jaxteg.formats.tables.sheet import Cell, NumberedRow, Sheet, Suffixed, Unreadable, cell_at
 from jaxteg.model.errors import InputError, shorten
 from jaxteg.model.table_file import TableFile
 from jaxteg.model.units import Unit
 
-_HOUR = 3600  # seconds
-_SAMPLED_ROWS = 1000  # in which other columns show the decimal mark
+SAMPLED_ROWS = 1000  # that show what the other columns hold
 
 
 class Quantity(NamedTuple):
@@ -87,7 +86,7 @@ class Table:
             factor = cell.written.factor * (column_unit.factor if is_for_many else 1)
             return Quantity(line, value * factor, cell.unit, True)
         if cell.is_clock_time:
-            if not (seconds := _HOUR if column_unit.unit == Unit("h") else column_unit.clock):
+            if not (seconds := HOUR if column_unit.unit == Unit("h") else column_unit.clock):
                 shown = shorten(dict(self.cells(column.position))[line])
                 fix = f"Say which, as in {self.how_to_mean(column, unit='mm:ss')}, or h:mm."
                 raise self.error(line, f'in {called(column)}, "{shown}" could be minutes or hours. {fix}')
@@ -123,7 +122,7 @@ class Table:
 
     def _digits(self) -> Iterator[str]:
         for column in self.columns:
-            filled = (cell_at(row, column.position) for _, row in self.rows[:_SAMPLED_ROWS])
+            filled = (cell_at(row, column.position) for _, row in self.rows[:SAMPLED_ROWS])
             cells = [parse_cell(cell) for cell in filled if cell not in ("", "-")]
             if 2 * sum(map(bool, cells)) > len(cells):
                 yield from (cell.number for cell in cells if cell and isinstance(cell.number, str))

@@ -148,6 +148,8 @@ def test_no_key_is_passed_over(keys, message):
         ("Station,Time [s],Scrap [ppm]\nsaw,50,500\nmill,58,\n", TWO | {"saw": {"delay": "50 s", "scrap": 0.0005}}),
         ('Station,Time\nd,"uniform(1, 2)"\ns,3\n', {"d": "uniform(1, 2)", "s": 3}),
         ("Station,Time\nsaw,10\nmill,20\n", {"saw": 10, "mill": 20}),
+        ("Line 4 (8 h),Line 4 (8 h)\nStation,Time\nsaw,10\n", {"saw": 10}),
+        ("Station,Time,Buffer (before)\nsaw,1,\nmill,1,2\n", {"saw": 1, "mill": {"delay": 1, "buffer": 2}}),
     ],
 )
 def test_other_ordinary_sheets(tmp_path, text, stations):
@@ -191,6 +193,7 @@ def test_other_ordinary_sheets(tmp_path, text, stations):
         ("Station,CT min,CT avg,CT max\nsaw,45,50,55\n", '"min" in column "CT min" is not understood'),
         ("Station,Time（秒）\nsaw,50\n", "is not understood"),
         ("Station,Time\nsaw,50 +5/-2\n", "could mean several"),
+        ('Station,Time [s]\nsaw,"normal(mean=1 min, sd=5)"\n', "only some of its times"),
         ("Station,Time\nsaw,50 + 10%\n", "could mean several"),
         ("Station,Time,Buffer\nsaw,1,\nmill,1,none\n", "no room or no limit"),
         ("Station,Time\nCell A,\nsaw,1\nmill,2\nTotal,3\n", r"no `delay`.*skip: \[2, 5\]"),
@@ -236,6 +239,8 @@ def test_what_is_likely_but_not_sure_gets_a_warning(tmp_path, text, note):
         ("saw", "mill", "Print delivery note"),
         ("saw", "Target coating", "Target inspection"),
         ("Takt 1", "Takt 2", "Takt 3"),
+        ("Takt A", "Takt B", "Takt C"),
+        ("Drill Ø 8", "Drill Ø 10", "saw"),
         ("NA", "S", "day"),
     ],
 )
@@ -243,6 +248,21 @@ def test_what_is_likely_but_not_sure_gets_a_warning(tmp_path, text, note):
 def test_real_stations_are_not_taken_for_sums(tmp_path, names, times):
     model = from_text(tmp_path, "Station,Time\n" + "".join(f"{n},{t}\n" for n, t in zip(names, times, strict=True)))
     assert tuple(model.line.line.stations) == names and not model.notes
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Shift,Day\nStation,Time\nsaw,50\nmill,30\n",
+        ",Night shift 8 h\nStation,Time\nsaw,50\nmill,30\n",
+        "Line,Station,Time\nL1,saw,50\nL1,mill,30\nL1,Average,40\n",
+        "Time,Station\n50,saw\n30,mill\n80,Total\n",
+        "Nr,Time,Source,Station\n1,50,study,saw\n2,30,average,mill\n",
+        "Buffer,Station,Time\n,saw,base\n-,mill,30\n",
+    ],
+)
+def test_text_around_the_stations_does_not_change_them(tmp_path, text):
+    assert numbers(from_text(tmp_path, text, constants={"base": 50})) == numbers(load({"saw": 50, "mill": 30}))
 
 
 def test_rows_that_are_merged_two_high_count_once(tmp_path):
@@ -334,12 +354,19 @@ def test_other_calendars(tmp_path, text, keys):
     assert calendar({"file": str(tmp_path / "day.csv")} | keys) == [[120, 30], [0.5, 2]]
 
 
+def test_a_missing_time_near_the_end_sets_nothing_apart(tmp_path):
+    assert times(tmp_path, "mill\n5\n7\n9\n\n6\n8\n5\n") == [5, 7, 9, 6, 8, 5]
+
+
 def test_a_unit_is_a_length_where_no_column_is_called_so(tmp_path):
     (tmp_path / "day.csv").write_text("value\n1\n2\n")
     assert calendar({"file": str(tmp_path / "day.csv"), "length": "h"}) == [[60, 60], [1, 2]]
 
 
-@pytest.mark.parametrize(("heading", "mean"), [("Line D", 30), ("Oven S", 30), ("seconds", 0.5), ("mill_s", 0.5)])
+@pytest.mark.parametrize(
+    ("heading", "mean"),
+    [("Line D", 30), ("Oven S", 30), ("day", 30), ("second", 30), ("seconds", 0.5), ("op_10_s", 0.5)],
+)
 def test_a_letter_of_a_name_is_no_unit(tmp_path, heading, mean):
     (tmp_path / "t.csv").write_text(f"part,{heading}\n1,30\n")
     model = load([f"trace('{tmp_path / 't.csv'}', column='{heading}')"])
@@ -371,6 +398,8 @@ def times(tmp_path, text, options=""):
         ("part,mill [s]\n1,30\n2,90\n3,60\nMean,60\nMax,90\n", ", skip=[5, 6]"),
         ("part,mill [s]\n1,30\n2,90\n3,60\n\nMean,60\nMax,90\n", ""),
         ("part,mill [mm:ss]\n1,0:30\n2,1:30\n3,1:00\nTotal,3:00\n", ""),
+        ("mill,ok\n0.5,Y\n1.5,N\n1,\n", ""),
+        ("day,part,mill\nMon,a,0.5\nMon,b,1.5\nMon,Total,2\nTue,a,1\n", ""),
         ("mill [min/100 pcs]\n50\n150\n100\n", ""),
         ("mill [Sekunden]\n30\n90\n60\n", ", unit='s'"),
     ],
@@ -406,6 +435,10 @@ def test_designs_keep_their_rows_and_take_the_same_keys(run, tmp_path):
 def test_choices_that_look_like_units_or_notes_are_designs(tmp_path):
     (tmp_path / "d.csv").write_text("size,shift\nS,day\nL,night\n")
     assert read_designs(tmp_path / "d.csv", ["size", "shift"], choices=["size", "shift"])[0]["size"] == ["S", "L"]
+    (tmp_path / "d.csv").write_text("x,y,z\non,on,off\non,on,on\n")
+    assert read_designs(tmp_path / "d.csv", ["x", "y", "z"], choices=["x", "y", "z"])[0]["z"] == ["off", "on"]
+    (tmp_path / "d.csv").write_text("name,a\nmin,50\nmid,75\nmax,125\n")
+    assert read_designs(tmp_path / "d.csv", ["name", "a"], choices=["name"])[0]["a"] == [50, 75, 125]
     (tmp_path / "d.csv").write_text("layout\ntoday\ntwo mills in parallel\n")
     assert len(read_designs(tmp_path / "d.csv", ["layout"], choices=["layout"])[0]["layout"]) == 2
 
