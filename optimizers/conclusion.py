@@ -139,6 +139,7 @@ def _estimated(problem: Problem, designs: Designs, effort: Effort, fresh: int, h
         setup.model,
         setup.shown,
         seed=setup.seed,
+        warmup_time=setup.warmup_time,
         device=setup.hardware.kind_for_side_runs,
         engine=problem.side_engine,
         until=setup.until,

@@ -14,12 +14,13 @@ from jaxteg.analysis.event_net import EventNet, event_net
 from jaxteg.analysis.flow import Flow, Queue
 from jaxteg.analysis.growth import bridge_loads, bridges
 from jaxteg.analysis.horizon import Horizon
-from jaxteg.analysis.long_queues import collapsing, doubtful
+from jaxteg.analysis.long_queues import collapsing, doubtful, with_second_steady_state
 from jaxteg.analysis.obstacles import structural_obstacle
 from jaxteg.analysis.periods import circuit_periods, clock_period, clocks, lot_period
 from jaxteg.analysis.rarity import delay_rarity, route_rarity, slowest_delay, switches_rarely
 from jaxteg.analysis.speeds import design_inputs, thresholds, typical_means
 from jaxteg.model import limits
+from jaxteg.model.expressions.scope import reads
 from jaxteg.model.expressions.tree import ONE, Expr
 from jaxteg.model.model import Model
 from jaxteg.model.moments import mean_delays, moments
@@ -30,7 +31,7 @@ _ORDER_CYCLES = 4  # an inventory starts afresh with each order, so so many of t
 _LARGEST_STOCK = 2**19  # reviews: a run does not wait longer for an inventory that hardly ever orders
 _STEADY = 0.3  # the coefficient of variation from which a delay soon puts its servers out of step
 _KEPT_DESIGNS = 2**16
-_CHECKED_DESIGNS = 32
+_CHECKED_DESIGNS, _CHECKED_FOR_TRAPS = 32, 8
 
 
 class Theory:
@@ -68,7 +69,17 @@ class Theory:
         for model, rows in self.model.parts(designs):
             if (net := event_net(model)).formulas:
                 found += (place for design in designs[rows] for place in doubtful(Flow(net, design)))
-        return list(dict.fromkeys(found))
+        return list(dict.fromkeys([*found, *self.trapping_queues(designs)]))
+
+    def trapping_queues(self, designs: Designs) -> dict[str, int]:
+        """The places that rules would keep long once they are, each with a row that shows it. A batch is sampled."""
+        found: dict[str, int] = {}
+        checked = spread_rows(len(designs), _CHECKED_FOR_TRAPS)
+        for model, rows in self.model.parts(designs[checked]):
+            rules = (rule for transition in model.transitions.values() for rule in (transition.guard, transition.speed))
+            for row in checked[rows].tolist() if any(reads(rule, "tokens") for rule in rules) else ():
+                found = dict.fromkeys(with_second_steady_state(model, designs[row]), row) | found
+        return found
 
     def deadlocks(self, designs: Designs) -> dict[int, dict[str, int]]:
         """By row, a marking that chance can lead to and that stops the output. A large batch is only sampled."""

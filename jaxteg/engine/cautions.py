@@ -36,6 +36,14 @@ def cautions(
             "state: it is filled at least as fast as it is emptied. Give it a capacity, or slow what feeds it."
             f"{late if any(name in reads(rule, 'tokens') for rule in rules) else ''}"
         )
+    is_long_run = not (simulator.is_finite or simulator.is_exact)
+    for name, row in simulator.setup.theory.trapping_queues(designs).items() if is_long_run else ():
+        if name not in found.growing or not found.growing[name][row]:
+            yield (
+                f'{model.places[name].where}: rules overload place "{name}" once it is long'
+                f"{among(np.arange(len(designs)) == row)}, and would keep it so. A run may be too short to see that, "
+                "so the estimates may hold only until then. Use --engine exact, or start with the place full."
+            )
     for measure in map(Measure.named, simulator.setup.measures):
         place = model.places[measure.base.subject] if measure.base.kind in OF_PLACE else None
         if place and place.sources and not place.targets and not simulator.is_finite:

@@ -1,5 +1,7 @@
 """Overload that begins only once a queue is long."""
 
+import warnings
+
 import pytest
 
 import jaxteg
@@ -44,5 +46,28 @@ def test_a_search_passes_over_a_design_that_would_collapse():
 def test_the_guarantee_says_what_it_assumes_where_theory_cannot_tell():
     serve = {"delay": "uniform(0.5, 1.1) / n", "speed": "1 - 0.9 * (queue > 45)"}
     keys = {"variables": {"n": {"values": [1, 2]}}, "minimize": "n", "constraints": ["tokens(queue) <= 1"]}
-    found = optimizers.optimize(queue("uniform(0.7, 1.5)", serve, **keys), rtol=0.05)
+    with pytest.warns(jaxteg.JaxtegWarning, match="would keep it so"):
+        found = optimizers.optimize(queue("uniform(0.7, 1.5)", serve, **keys), rtol=0.05)
     assert found.guaranteed and "assumes that queue never gets much longer" in found.statement
+
+
+@pytest.mark.parametrize(
+    ("speed", "capacity", "expected"),
+    [
+        ("1 - 0.7 * (queue > 30 and queue < 200)", None, True),
+        ("1 - 0.7 * (queue > 30)", 200, True),
+        ("max(0.4, 1 - queue / 100)", None, True),  # at a load of just 1 it wanders off
+        ("1 - 0.7 * (queue > 30)", 33, False),
+        ("1 - 0.7 * (queue > 2 and queue < 6)", None, False),
+        ("1 - 0.5 * (queue > 30)", 200, False),
+        ("0.3 + (queue > 30)", 200, False),
+    ],
+)
+def test_a_queue_with_a_second_steady_state_is_named(speed, capacity, expected):
+    transitions = {"arrive": "exponential(rate=1)", "serve": {"delay": "exponential(mean=0.4)", "speed": speed}}
+    place = {"from": "arrive", "to": "serve"} | ({"capacity": capacity} if capacity else {})
+    model = jaxteg.load({"transitions": transitions, "places": {"queue": place}})
+    with warnings.catch_warnings(action="ignore", category=jaxteg.JaxtegWarning):
+        found = jaxteg.simulate(model, cycles=10, warmup=0, engine="event")
+    assert any("would keep it so" in text for text in found.warnings) == expected
+    assert bool(theory_of(model).doubtful_queues(model.designs())) == expected

@@ -175,3 +175,10 @@ def test_a_run_is_not_lengthened_where_only_replications_would_help():
     with pytest.warns(jaxteg.JaxtegWarning) as caught:
         found = jaxteg.simulate(jaxteg.load(CASES / "never_idle.yaml"), rtol=0.001, replications=32)
     assert found.firings < 1e8 and "replications" in str(caught[0].message)
+
+
+def test_work_that_fills_a_shift_counts_for_that_shift():
+    line = {"stations": {"a": {"delay": "1 h", "calendar": "shift"}}}
+    model = jaxteg.load({"time_unit": "h", "calendars": {"shift": [[8, 1], [16, 0]]}, "line": line})
+    found = jaxteg.simulate(model, by="shift")
+    assert [found[f"during(throughput, shift, {n})"].mean[0] for n in (1, 2)] == pytest.approx([1, 0])

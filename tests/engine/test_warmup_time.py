@@ -3,6 +3,7 @@
 import pytest
 
 import jaxteg
+import optimizers
 
 # Parts come each minute and take two, so part k waits k - 1 minutes, and ends at minute 2k + 1.
 GROWING = {"time_unit": "min", "constants": {"t": 2}, "line": {"arrivals": 1, "stations": {"mill": "t"}}}
@@ -38,3 +39,10 @@ def test_a_run_without_an_end_discards_the_cycles_of_its_fastest_design():
 def test_a_bad_warm_up_is_refused(settings, message):
     with pytest.raises(jaxteg.InputError, match=message):
         jaxteg.simulate(jaxteg.load(STEADY), **settings)
+
+
+def test_a_search_cuts_its_final_estimate_at_that_time_too():
+    stations = {"a": {"delay": 10, "servers": {"min": 1, "max": 2}}, "b": 1}
+    model = jaxteg.load({"time_unit": "min", "line": {"stations": stations}, "maximize": "throughput"})
+    found = optimizers.optimize(model, until="65 min", warmup="15 min")
+    assert found.measures["throughput"].mean == pytest.approx(10 / 50)

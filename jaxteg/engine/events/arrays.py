@@ -126,6 +126,7 @@ class Tally:
     period: int = NONE
     limit: int = NONE  # a number: durations up to it are counted apart
     bins: int = NONE  # the first of its histogram
+    counts_work: bool = False  # so what ends just as a stretch does belongs to that stretch
 
 
 class Stamped:

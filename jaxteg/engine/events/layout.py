@@ -112,6 +112,8 @@ class Layout:
         if watch.stretch:
             name, index = watch.stretch
             fields |= {"stretch": self.bounds[name] + index, "period": self.period_of(name)}
+        if watch.what == "finishes" and isinstance(watch.subject, int):
+            fields["counts_work"] = not self.net.activities[watch.subject].delay.is_zero
         if watch.histogram:
             fields["bins"] = self._histograms.setdefault(watch.histogram, self.bins)
             self.bins = len(self._histograms) * BINS

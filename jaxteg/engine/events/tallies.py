@@ -22,7 +22,9 @@ def note_level(net: Net, lane: Lane, tallies: Span, level: float) -> None:
         tally, total, time = net.tallies[row], lane.totals[row], lane.clock.now.real
         if tally.stretch != NONE:
             time = covered(time, net.numbers[tally.stretch], net.numbers[tally.stretch + 1], net.numbers[tally.period])
-            is_inside = _is_inside(net, tally, _phase(net, tally, lane.clock.instant_end))
+            instant_start = 2 * lane.clock.now.real - lane.clock.instant_end
+            moment = instant_start if tally.counts_work else lane.clock.instant_end
+            is_inside = _is_inside(net, tally, _phase(net, tally, moment))
             total.count += int(max(level - total.level, 0)) * is_inside
         set_level(total, level, time)
 

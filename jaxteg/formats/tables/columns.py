@@ -20,6 +20,7 @@ from jaxteg.model.table_file import ColumnRequest, NoSuchColumn, TableFile, Time
 
 _UNHEADED = "times"  # stands for the heading of a single column that has none
 _FREQUENCIES = ("count", "frequency", "freq")
+_START_OR_END = re.compile(r"start|begin|from|end|until|to\b", re.IGNORECASE)
 _TIME_OF_DAY = re.compile(r"[0-9]{1,2}:[0-9]{2}(?::[0-9.]+)?")
 
 
@@ -91,6 +92,8 @@ def _find_column(path: Path, request: ColumnRequest) -> tuple[Table, Reading]:
         hint = suggest(name, titles)
         if titles and not file.is_in_call:
             hint += f" To say which heading means that, write {file.how_to_give('columns', {'HEADING': name})}."
+        if request.holds == "lengths":
+            hint += " It must say how long each stretch lasts: add such a column beside any start or end times."
         raise NoSuchColumn(f'there is no column "{shorten(name)}". {hint}', str(path))
     if len(found := _matches(table.readings, name)) > 1:
         raise table.error(table.header_line, f'there are {len(found)} columns "{name}". Rename all but one.')
@@ -125,8 +128,9 @@ def _warn_if_no_durations(
 ) -> None:
     """A column may hold the times at which things happened, or the classes of a histogram."""
     only_rises = len(cells) > 2 and all(first.value < second.value for first, second in pairwise(quantities))
-    if only_rises and all(_TIME_OF_DAY.fullmatch(str(cell)) for _, cell in cells):
-        cause = f"{called(column)} only rises, as times of day do, but is read as durations"
+    may_be_stamps = only_rises or _START_OR_END.match(column.text)
+    if may_be_stamps and all(_TIME_OF_DAY.fullmatch(str(cell)) for _, cell in cells):
+        cause = f"{called(column)} looks like times of day, but is read as durations"
         table.warn(table.header_line, f"{cause}. If it holds time stamps, give their differences.")
     for other in (other for other in table.columns if only_rises and folded(other.heading) in _FREQUENCIES):
         cause = f'each row of {called(column)} is read as one time, whatever column "{other.heading}" says'

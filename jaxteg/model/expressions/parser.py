@@ -68,6 +68,8 @@ class _Parser:
         hint = "Use numbers, names, + - * / **, comparisons, min, max, abs, sqrt, exp, log and trunc."
         if self.kind == "end" and self.text.count("(") > self.text.count(")"):
             hint = "Close the bracket. Inside {…} or […], put quotes around text that holds a comma."
+        elif re.search(r"\w\([^()]*$", self.text[: self.start]) and not self.token.isascii():
+            hint = 'Put quotes around a name with such signs, as in wait("oven (old)").'
         elif self.kind == "name" and self.text[: self.start].rstrip()[-1:].isdigit():
             hint = "The units are s, min, h and day, as in 5 min or 48 / h. Write a product with *."
         raise InputError(f'"{shorten(self.text)}" is not arithmetic: {found}. {_HINTS.get(self.token, hint)}')
