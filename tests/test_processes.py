@@ -45,11 +45,13 @@ def test_a_model_survives_pickling(name):
         jaxteg.event_log,
     ],
 )
-def test_a_result_survives_pickling_also_after_it_has_been_drawn(question):
+def test_a_result_survives_pickling_also_after_it_has_been_drawn(question, tmp_path):
     result = question(jaxteg.load(LINE))
     result.plot()
     copy = copied(result)
     assert str(copy) == str(result) and copy.to_dict() == result.to_dict()
+    copy.save(tmp_path / "result.csv")
+    assert (tmp_path / "result.csv").stat().st_size
 
 
 def test_a_deadlock_keeps_its_reason():

@@ -71,6 +71,8 @@ class Saved(Shown):
 
     def report(self, file: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML page to `file`: the answer first, then every picture that applies."""
+        result: Any = self
+        check_not_input(Path(file), result.model.said.files)
         page, warnings = self.page(), list(getattr(self, "warnings", ()))
         origin = [
             f"{key}: {json.dumps(value, default=float, ensure_ascii=False)}" for key, value in self.about().items()

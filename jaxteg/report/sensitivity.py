@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxteg.engine.sensitivity.study import Figures, Sensitivity
 from jaxteg.formats.results import provenance
+from jaxteg.model.model import Model
 from jaxteg.model.space.designs import describe
 from jaxteg.report.help_text import with_inherited_attributes
 from jaxteg.report.layout import Block, Table, with_interval
@@ -73,6 +74,11 @@ class SensitivityResult(Saved, Sensitivity):
             best = max(worth, key=lambda name: float(f"{worth[name]:.3g}"))
             sentence += f" One more token helps most in {best}, where it saves {worth[best]:.3g}."
         return sentence
+
+    @property
+    def model(self) -> Model:
+        """The model that was asked about."""
+        return self.simulation.model
 
     def about(self) -> dict[str, Any]:
         return provenance(self.simulation.model, self.simulation.seed, self.simulation.settings)

@@ -173,7 +173,9 @@ def test_servers_that_keep_their_first_offset_still_get_an_answer():
 
 def test_a_run_is_not_lengthened_where_only_replications_would_help():
     with pytest.warns(jaxteg.JaxtegWarning) as caught:
-        found = jaxteg.simulate(jaxteg.load(CASES / "never_idle.yaml"), rtol=0.001, replications=32)
+        found = jaxteg.simulate(
+            jaxteg.load(CASES / "never_idle.yaml"), measures="lead_time", rtol=0.001, replications=32
+        )
     assert found.firings < 1e8 and "replications" in str(caught[0].message)
 
 

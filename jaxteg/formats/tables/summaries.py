@@ -67,8 +67,10 @@ class Signs(NamedTuple):
 
     def verdict_on_design(self) -> Verdict:
         """Designs have names and numbers of any kind, so it takes more to doubt one."""
-        if (self.says_sum and self.match is Match.CLEAR) or (self.has_words and self.is_apart):
+        if self.has_words and self.is_apart:
             return Verdict.LEAVE_OUT
+        if self.says_sum and self.match >= Match.SUM:
+            return Verdict.REFUSE
         return Verdict.WARN if self.says_sum and (self.is_last or self.match > Match.NONE) else Verdict.DATA
 
 
@@ -90,8 +92,10 @@ def _settle(table: Table, verdicts: dict[int, Verdict], kind: RowKind) -> None:
     doubtful = sorted(line for line, verdict in verdicts.items() if verdict in (Verdict.REFUSE, Verdict.WARN))
     if doubtful:
         first = next((line for line in doubtful if verdicts[line] is Verdict.REFUSE), doubtful[0])
-        shown = shorten(" ".join(str(cell) for cell in dict(table.rows)[first] if cell != ""), 40)
-        cause, them = f'the row "{shown}" may be a sum or a note', "it"
+        row = dict(table.rows)[first]
+        label = _label(row) or " ".join(str(cell) for cell in row if cell != "")
+        doubt = "seems to sum up the others" if _IS_SUM.fullmatch(label) else "may be a sum or a note"
+        cause, them = f'the row "{shorten(label, 40)}" {doubt}', "it"
         if len(doubtful) > 1:
             cause, them = f"{cause}, like {len(doubtful) - 1} more", "them"
         fix = f"To leave {them} out, write {table.how_to_skip(doubtful)}; to keep {them}, {table.how_to_skip([])}."
@@ -185,7 +189,7 @@ def _numbers(rows: list[list[Cell]], decimal_mark: str) -> np.ndarray:
     def number(cell: Cell) -> float:
         if (parsed := parse_cell(cell)) is None:
             return np.nan
-        return parsed.value(decimal_mark) * (parsed.unit.size("s") if parsed.unit else 1)
+        return parsed.value(decimal_mark) * (parsed.unit.size("s") if parsed.unit and parsed.unit.power == 1 else 1)
 
     width = max(map(len, rows), default=1)
     return np.array([[number(cell_at(row, at)) for at in range(width)] for row in rows]).reshape(-1, width)
