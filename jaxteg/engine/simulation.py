@@ -44,9 +44,9 @@ def with_warmup(running: Running, warmup: int | str | None, model: Model, design
         with located("warmup"):
             if model.scope.dimension(parsed(warmup)).power != 1:
                 raise InputError(f'"{shorten(warmup)}" is no time. Write a number of cycles, or a time such as "2 h".')
-        if not (time := model.number("warmup", warmup, "time")):
+        if not (given := model.number("warmup", warmup, "time")):
             return with_warmup(running, 0, model)
-        time = real_setting("warmup", time, 0)
+        time = real_setting("warmup", given, 0)
         if running.until is not None and time >= real_setting("until", model.number("until", running.until, "time"), 0):
             raise InputError("the warm-up takes up the whole run. Give a later `until`, which counts from time 0.")
         warmup = _cycles_by(time, cases_of(model, designs), running)
