@@ -1,6 +1,6 @@
 """Measure jaxteg against C, plain JAX and SimPy on the same draws, and check that the answers are equal.
 
-    python -m scripts.benchmark [PART ...]      parts: speed, cores, gamma, scaling, gpu
+    python -m scripts.benchmark [PART ...]      parts: speed, cores, gamma, scaling, vmap
 
 Each measurement runs in a process of its own, held to the cores named, with no compilation cache.
 Rivals take turns with jaxteg and the best time of each counts, so that a busy machine hits all alike.
@@ -44,12 +44,12 @@ def with_jaxteg(
     return partial(jaxteg.simulate, model, columns, cycles=cycles, warmup=0, replications=lanes, device=device)
 
 
-def measure_speed(name: str, device: str) -> dict[str, float]:
+def measure_speed(name: str) -> dict[str, float]:
     from scripts.yardsticks import rivals
 
     net, designs, lanes, cycles = WORKLOADS[name]
-    run, tokens, size = with_jaxteg(net, designs, lanes, cycles, device), net.tokens(designs), len(net.timed) * cycles
-    short = with_jaxteg(net, designs, lanes, 32, device)
+    run, tokens, size = with_jaxteg(net, designs, lanes, cycles), net.tokens(designs), len(net.timed) * cycles
+    short = with_jaxteg(net, designs, lanes, 32)
     # A long workload would hide its compile time in noise. Large nets get the same kernel for a short one.
     compiling = timed(short)[0] - timed(short)[0] if len(net.timed) > 100 else 0
     first, result = timed(run)
@@ -76,7 +76,7 @@ def measure_speed(name: str, device: str) -> dict[str, float]:
     return rates | {"compile": compiling or first - seconds["jaxteg"], "memory": memory}
 
 
-def speed(device: str = "cpu") -> None:
+def speed() -> None:
     forms = {
         "jaxteg": "jaxteg",
         "vector": "vector C",
@@ -84,11 +84,11 @@ def speed(device: str = "cpu") -> None:
         "obvious": "obvious JAX",
         "simpy": "SimPy",
     }
-    print(f"\nMultiples of scalar C on one core; jaxteg on {device}\n")
+    print("\nMultiples of scalar C on one core\n")
     print(f"| Workload | {' | '.join(forms.values())} | scalar C, M firings/s | compile, s | peak MiB |")
     print("|---" * (len(forms) + 4) + "|")
     for name in WORKLOADS:
-        found = isolated(1, measure_speed, name, device)
+        found = isolated(1, measure_speed, name)
         ratios = [f"{found[form] / found['scalar']:.3g}" if form in found else "-" for form in forms]
         figures = f"{found['scalar'] / 1e6:.0f} | {found['compile']:.1f} | {found['memory']:.0f}"
         print(f"| {name} | {' | '.join(ratios)} | {figures} |", flush=True)
@@ -148,18 +148,41 @@ def scaling() -> None:
     print(f"A million designs x 64 x 100 cycles on two cores: {seconds:.0f} s, peak {memory:.0f} MiB")
 
 
-def has_gpu() -> bool:
+def measure_vmap(stages: int, designs: int) -> dict[str, float]:
+    """The firings a second of each way, and the seconds by which the pure function's first call was longer."""
     import jax
 
-    return jax.default_backend() == "gpu"
+    from scripts.yardsticks import rivals
+
+    net, lanes, cycles = kanban_line(stages), 256, 1000
+    tokens = np.unique(net.tokens(4 * designs), axis=0)[:designs]  # the pure function runs equal designs only once
+    model, columns, key = net.model(), net.columns(tokens), jax.random.key(0)
+    function = jax.jit(
+        jax.vmap(jaxteg.cycle_time_function(model, cycles=cycles, warmup=0, replications=lanes), (0, None))
+    )
+    runs = {
+        "vmap": lambda: np.asarray(function(columns, key)),
+        "simulate": lambda: (
+            jaxteg.simulate(model, columns, cycles=cycles, warmup=0, replications=lanes)["cycle_time"].mean
+        ),
+        "scan": rivals.obvious_jax(net, tokens[:4], rivals.same_draws(model, cycles, lanes)),
+    }
+    first, found = timed(runs["vmap"])
+    np.testing.assert_allclose(found, runs["simulate"](), rtol=1e-5)
+    np.testing.assert_allclose(found[:4], runs["scan"]().mean(1), rtol=2e-4)
+    seconds, firings = best_times(runs), lanes * cycles * len(net.timed)
+    rates = {way: firings * (4 if way == "scan" else len(tokens)) / seconds[way] for way in runs}
+    return rates | {"compile": first - seconds["vmap"]}
 
 
-def gpu() -> None:
-    if isolated(1, has_gpu):
-        speed("gpu")
-    else:
-        print("\nNo GPU was found, so none was measured.")
+def vmap() -> None:
+    print("\nOn one core, as a share of the speed of `simulate`\n")
+    print("| Workload | `jit(vmap(f))` | `vmap` of a plain `scan` | First call longer by, s |\n|---|---|---|---|")
+    for stages, designs in ((4, 2048), (20, 512)):
+        found = isolated(1, measure_vmap, stages, designs)
+        shares = " | ".join(f"{found[way] / found['simulate']:.3g}" for way in ("vmap", "scan"))
+        print(f"| {stages} stages, {designs:,} x 256 | {shares} | {found['compile']:.1f} |", flush=True)
 
 
 if __name__ == "__main__":
-    run_parts(speed, cores, gamma, scaling, gpu)
+    run_parts(speed, cores, gamma, scaling, vmap)

@@ -49,7 +49,7 @@ CHOSEN = [own for own in FAMILIES if re.search(_PATTERN, f"{own.name} {own.engin
 _BUFFER_TOLERANCE = 0.002
 _SOLVED_TO = 1e-10
 _MORE_SEEDS = 3  # times as many, for an entry that is low
-_ON_CARD = "M/M/1 at 0.5", "M/M/1 at 0.9", "Two stations", "A machine that fails", "Two machines that scrap", "Shifts"
+_ON_CARD = "M/M/1 at 0.5", "M/M/1 at 0.9", "Two stations", "A machine that fails", "Two machines that scrap"
 _failures: list[str] = []
 _stand_ins = ExitStack()
 
@@ -168,11 +168,11 @@ def exact() -> None:
 
 def gpu(seeds: int = 100) -> None:
     """The stand-in is slow, so this takes the loosest precision and a few families."""
-    print(f"| Family | Kernel | `--rtol` {RTOLS[0]} |\n|---|---|---|")
+    print(f"| Family | `--rtol` {RTOLS[0]} |\n|---|---|")
     families = [own for own in CHOSEN if own.name in _ON_CARD]
     for family, runs in _over_seeds(covered_on_card, seeds, families):
-        shares, kernel = np.mean(runs, 0), "fused" if family.engine == "maxplus" else "event"
-        print(f"| {family.name} | {kernel} | {', '.join(f'{100 * share:.0f}' for share in shares)} |", flush=True)
+        shares = np.mean(runs, 0)
+        print(f"| {family.name} | {', '.join(f'{100 * share:.0f}' for share in shares)} |", flush=True)
         _require(shares.min() >= LEAST_COVERAGE, f"{family.name} on a card")
 
 

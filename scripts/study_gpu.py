@@ -1,6 +1,6 @@
 """Compile the GPU kernels for sm_80 and sm_90, and count what they would do. No card is needed, and none is used.
 
-    python -m scripts.study_gpu [PART ...]      parts: workloads, examples, compiling, events
+    python -m scripts.study_gpu [PART ...]      parts: workloads, examples, compiling, host
 
 jaxteg runs through its public API on a stand-in for the driver, which notes each launch. The script exits with 1 if a
 figure is beyond what the manual promises.
@@ -19,7 +19,6 @@ from unittest import mock
 
 import jaxteg
 from jaxteg.engine.maxplus import placement
-from jaxteg.engine.maxplus.fused import processors
 from jaxteg.engine.maxplus.fused.task import FusedTask
 from jaxteg.engine.runtime.cuda import BLOCK
 from jaxteg.formats.examples import example_files
@@ -29,6 +28,7 @@ from scripts.yardsticks.stand_in_card import A100, H100, Call, Model, StandIn, p
 
 MOST_LAUNCHES = 1  # in 100 cycles
 _MOST_COMPILE_RATIO = 2
+_MOST_HOST_SHARE = 1 / 20  # of one core's time, in the first workload
 _LARGEST_WITHOUT_SPILLS = 41  # transitions: a kanban line of 20 stages
 _EXAMPLE_RUN = {"cycles": 4000, "warmup": 400}
 _REGISTER_UNIT, _BLOCK_RESERVE = 8, 1024  # registers are given out in eights; bytes of shared memory
@@ -45,14 +45,13 @@ class Usage(NamedTuple):
 
     @classmethod
     def of(cls, call: Call) -> "Usage":
-        name = "advance_in_thread" if call.what == "events" else f"'{call.what}'"
         report = call.built.image.log.split("Compiling entry function")[1:]
-        (own,) = (text for text in report if name in text.partition("\n")[0])
+        (own,) = (text for text in report if f"'{call.what}'" in text.partition("\n")[0])
         return cls(int(re.search(r"Used (\d+) reg", own)[1]), int(re.search(r"(\d+) bytes spill stores", own)[1]))
 
 
 class Counts(NamedTuple):
-    launches: float  # in 100 cycles, with those that draw and those that clear memory
+    launches: float  # in 100 cycles, with those that draw
     waits_in_blocks: int
     padding: float
     registers: int  # of the step
@@ -107,7 +106,6 @@ def counted(run: Run, model: Model) -> Counts:
     with (
         plugged_in(model) as card,
         unchecked(card),
-        mock.patch.object(processors, "jnp", wraps=processors.jnp) as jnp,
         mock.patch.object(FusedTask, "run", autospec=True, side_effect=FusedTask.run) as tasks,
     ):
         result = run(device="gpu")
@@ -117,7 +115,7 @@ def counted(run: Run, model: Model) -> Counts:
     rings, others = _bytes_per_step(task)
     moved = 2 * task.chunk.capacity.rows[0] * task.schedule.dtype.itemsize / min(task.most, cycles)  # in each launch
     return Counts(
-        100 * (len(card.launches) + jnp.zeros.call_count) / cycles,
+        100 * len(card.launches) / cycles,
         _waits_in_blocks(card.calls),
         step.threads / (len(task.designs) * task.count) - 1,
         Usage.of(step).registers,
@@ -136,12 +134,12 @@ def _workloads() -> Iterator[tuple[str, Run, int]]:
         yield name, with_jaxteg(net, *sizes), len(net.model().transitions)
 
 
-def _examples(engine: str) -> Iterator[tuple[str, Run, int]]:
+def _examples() -> Iterator[tuple[str, Run, int]]:
     for name, file in example_files().items():
         model = jaxteg.load(file)
         run = partial(jaxteg.simulate, model, **_EXAMPLE_RUN)
         with warnings.catch_warnings(action="ignore"):
-            if run(cycles=1, warmup=0, replications=2, device="cpu").engine == engine:
+            if run(cycles=1, warmup=0, replications=2, device="cpu").engine == "maxplus":
                 yield name, run, len(model.transitions)
 
 
@@ -172,7 +170,7 @@ def workloads() -> None:
 
 
 def examples() -> None:
-    _table(_examples("maxplus"))
+    _table(_examples())
 
 
 def _user_seconds(run: Run) -> float:
@@ -182,11 +180,8 @@ def _user_seconds(run: Run) -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_utime - before
 
 
-def _times(name: str, card: Model | None) -> tuple[float, float]:
-    """In a new process: by how much a first short run is longer than later ones, and the time of a whole one.
-
-    On a `card` that is the host's share alone. A net of another kind has loaded the compilers before.
-    """
+def _compile_seconds(name: str, card: Model | None) -> float:
+    """In a new process: by how much a first short run is longer than later ones, once the compilers are loaded."""
     run = next(own for known, own, _ in _workloads() if known == name) if name in WORKLOADS else None
     run = run or partial(jaxteg.simulate, jaxteg.load(jaxteg.example(name)), **_EXAMPLE_RUN)
     with ExitStack() as stack:
@@ -195,39 +190,35 @@ def _times(name: str, card: Model | None) -> tuple[float, float]:
         run, other = partial(run, device="gpu" if card else "cpu"), {"transitions": {"t": "weibull(shape=2, scale=1)"}}
         jaxteg.simulate(jaxteg.load(other), cycles=1, warmup=0, device=run.keywords["device"])
         first, *later = (_user_seconds(partial(run, cycles=8, warmup=0)) for _ in range(3))
-        return first - min(later), best_times({"whole": run}, rounds=2)["whole"]
+        return first - min(later)
 
 
 def compiling(rounds: int = 3) -> None:
-    """Also what the host still has to do in a run on a card, against the whole run on one core."""
-    print("\n| | Compiling for the CPU, s | For sm_80, sm_90: times that | One core, ms | Host's share, ms |")
-    print("|---" * 5 + "|")
-    for name in (*WORKLOADS, *(own for own, _, _ in _examples("maxplus"))):
-        each = [[isolated(1, _times, name, card) for card in (None, A100, H100)] for _ in range(rounds)]
-        (on_cpu, whole), *on_cards = (tuple(map(min, zip(*own, strict=True))) for own in zip(*each, strict=True))
-        ratios, host = [seconds / on_cpu for seconds, _ in on_cards], min(seconds for _, seconds in on_cards)
-        times = f"{1000 * whole:.0f} | {1000 * host:.0f}" if name in WORKLOADS else " | "
-        print(f"| {name} | {on_cpu:.2f} | {ratios[0]:.1f}, {ratios[1]:.1f} | {times} |", flush=True)
-        _require(max(ratios) <= _MOST_COMPILE_RATIO, f"{name}: compiling")
+    print("\n| | Compiling for the CPU, s | For sm_80, sm_90: times that |\n|---|---|---|")
+    for name in (*WORKLOADS, *(own for own, _, _ in _examples())):
+        on_cpu, *on_cards = (
+            min(isolated(1, _compile_seconds, name, card) for _ in range(rounds)) for card in (None, A100, H100)
+        )
+        print(f"| {name} | {on_cpu:.2f} | {on_cards[0] / on_cpu:.1f}, {on_cards[1] / on_cpu:.1f} |", flush=True)
+        _require(max(on_cards) <= _MOST_COMPILE_RATIO * on_cpu, f"{name}: compiling")
 
 
-def events() -> None:
-    """The event kernel is one for all nets. Its launches depend on what the lanes do, so here they are run."""
-    for model in (A100, H100):
-        with plugged_in(model) as card, warnings.catch_warnings(action="ignore", category=jaxteg.JaxtegWarning):
-            for name, run, _ in _examples("event"):
-                run = partial(run, replications=8, device="gpu")
-                run(cycles=1, warmup=0)  # with the check
-                card.calls.clear()
-                run()
-                launches = 100 * len(card.launches) / sum(_EXAMPLE_RUN.values())
-                print(f"sm_{model.architecture}, {name}: {launches:.2g} launches in 100 cycles", flush=True)
-                _require(launches <= MOST_LAUNCHES, f"{name}: launches")
-            usage = Usage.of(card.launches[0])
-            share = occupancy(model, usage.registers, 0)
-            print(f"{usage.registers} registers, {usage.spilled_bytes} bytes spilled, occupancy {share:.0%}")
+def _host_seconds(name: str) -> dict[str, float]:
+    net, *sizes = WORKLOADS[name]
+    run = with_jaxteg(net, *sizes)
+    with plugged_in(H100) as card, unchecked(card):
+        return best_times({device: partial(run, device=device) for device in ("cpu", "gpu")}, rounds=7)
+
+
+def host() -> None:
+    """What the host still has to do in a run on a card, whose kernels are left out, against the run on one core."""
+    print("\n| | One core, ms | Host's share, ms | One in |\n|---|---|---|---|")
+    for index, name in enumerate(WORKLOADS):
+        whole, share = isolated(1, _host_seconds, name).values()
+        print(f"| {name} | {1000 * whole:.0f} | {1000 * share:.1f} | {whole / share:.0f} |", flush=True)
+        _require(index > 0 or share <= _MOST_HOST_SHARE * whole, f"{name}: the host's share")
 
 
 if __name__ == "__main__":
-    run_parts(workloads, examples, compiling, events)
+    run_parts(workloads, examples, compiling, host)
     sys.exit("Beyond the promise: " + "; ".join(_failures) if _failures else 0)

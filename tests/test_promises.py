@@ -24,7 +24,7 @@ FUNCTIONS = {
     "schedule client progress time_limit",
     "sweep": "model over measures cycles warmup replications rtol until confidence seed device engine schedule client "
     "progress time_limit",
-    "cycle_time_function": "model cycles warmup replications max_tokens",
+    "cycle_time_function": "model cycles warmup replications max_tokens measure",
     "event_log": "model design events until expand replication seed time_limit",
     "example": "name",
     "load": "source net delay",

@@ -9,7 +9,7 @@ def doctor() -> None:
     """Print versions and devices, and check and time each kernel. Paste the output into a bug report."""
     from jaxteg.cli.inputs import start_engine
 
-    start_engine(needs_gpus=True)
+    start_engine("gpu", "wide")
     from jaxteg.engine.checkup import findings
     from jaxteg.report import doctor as text
 

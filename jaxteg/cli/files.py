@@ -60,7 +60,7 @@ def convert(
         model, designs = model_and_design(model, None)
         write_atomically(target, as_svg(net_picture(model, designs[0])).encode())
     else:
-        start_engine(needs_gpus=False)
+        start_engine()
         length: Keywords = {} if events is None else {"events": events}
         program = jaxteg.milp(model, expand=expand, seed=seed, **length)
         for warning in program.warnings:

@@ -77,11 +77,12 @@ class Run:
         self.began = time.monotonic()  # the flags are read before the model is
 
     @contextmanager
-    def started(self, title: str) -> Iterator[Keywords]:
+    def started(self, title: str, schedule: str = "auto") -> Iterator[Keywords]:
         """Start the engine, any cluster and the progress bar."""
         from jaxteg.cli.inputs import start_engine
 
-        start_engine(needs_gpus=self.device != "cpu" and self.workers is None and self.scheduler is None)
+        is_local = self.workers is None and self.scheduler is None
+        start_engine(self.device if is_local else "cpu", schedule)
         from jaxteg.engine.deadline import counting_from, seconds_of
         from jaxteg.engine.runtime.cluster import connect
 

@@ -12,7 +12,6 @@ from jaxteg.formats.model_file import load_with_values
 from jaxteg.formats.nets.imported import Request
 from jaxteg.formats.results import PROVENANCE, check_result_file
 from jaxteg.formats.tables.columns import read_designs
-from jaxteg.formats.yaml_file import parse_yaml
 from jaxteg.model.document import Entry
 from jaxteg.model.errors import InputError, located, shorten
 from jaxteg.model.measures import WITH_SUBJECT, WITHOUT_SUBJECT
@@ -56,6 +55,8 @@ def load_model(path: Path, assignments: list[str] | None, request: Request) -> M
 def designs_file(given: Path) -> TableFile:
     """What `--designs` names: a file, or a mapping as a model file would have it."""
     if str(given).startswith("{") and not given.exists():
+        from jaxteg.formats.yaml_file import parse_yaml
+
         return read_table_file(Entry.at("--designs", parse_yaml(str(given), "--designs").value), "the table")[0]
     return TableFile(str(given))
 
@@ -87,15 +88,17 @@ def check_sweep(model: Model, over: list[str]) -> None:
         raise InputError(f'"{name}" is both swept and given by --set. Remove one.')
 
 
-def start_engine(needs_gpus: bool) -> None:
+def start_engine(device: str = "cpu", schedule: str = "auto") -> None:
     """Call once the input has been read, so that bad input is answered before the engine is imported."""
     # XLA logs a false alarm about processor features each time that it loads a cached kernel.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    from jaxteg.engine.maxplus.schedule import needs_xla_gpus
     from jaxteg.engine.runtime.compilation import hush_missing_driver, leave_gpus_alone, use_private_cache
 
     use_private_cache()
     hush_missing_driver()
-    if not needs_gpus:
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # or JAX would take most of a card's memory
+    if not needs_xla_gpus(device, schedule):
         leave_gpus_alone()
 
 

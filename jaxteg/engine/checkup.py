@@ -10,13 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxteg.engine.estimation import Effort
-from jaxteg.engine.events.placement import PATH as EVENT_PATH
 from jaxteg.engine.maxplus.fused.processors import host_compiler
 from jaxteg.engine.maxplus.placement import NAMES
 from jaxteg.engine.runtime import first_run
 from jaxteg.engine.runtime.compilation import tuning_works
 from jaxteg.engine.runtime.cuda import cards, why_no_cards
-from jaxteg.engine.runtime.devices import gpus
+from jaxteg.engine.runtime.devices import xla_gpus
 from jaxteg.engine.simulation import simulate
 from jaxteg.engine.trials import Running
 from jaxteg.formats.model_file import load
@@ -49,7 +48,6 @@ class Finding(NamedTuple):
 
 
 def routes() -> list[Route]:
-    no_gpu = "" if gpus() else "JAX finds no GPU"
     found = [
         Route("max-plus, CPU, written out", Running(device="cpu", schedule="unrolled"), 512, 2000),
         Route("max-plus, CPU, table", Running(device="cpu", schedule="table"), 512, 2000),
@@ -58,11 +56,9 @@ def routes() -> list[Route]:
     ]
     for kernel, name in (("unrolled", "written out"), ("table", "table")):
         running = Running(device="gpu", schedule=f"{kernel}+fused")
-        found.append(Route(f"max-plus, GPU, fused, {name}", running, 2048, 20_000, NAMES["fused"], no_gpu))
-    found += [
-        Route("max-plus, GPU, XLA", Running(device="gpu", schedule="wide"), 2048, 1080, NAMES["wide"], no_gpu),
-        Route("events, GPU", Running(device="gpu", engine="event"), 512, 1000, EVENT_PATH.name, why_no_cards()),
-    ]
+        found.append(Route(f"max-plus, GPU, fused, {name}", running, 2048, 20_000, NAMES["fused"], why_no_cards()))
+    no_gpu = "" if xla_gpus() else "JAX finds no GPU"
+    found.append(Route("max-plus, GPU, XLA", Running(device="gpu", schedule="wide"), 2048, 1080, NAMES["wide"], no_gpu))
     if not cards():
         running = Running(device="cpu", schedule="unrolled+fused")
         found.append(Route("max-plus, fused, built for the host", running, 8, 2000, obstacle=_why_no_compiler()))
@@ -80,8 +76,9 @@ def _why_no_compiler() -> str:
 def findings() -> Iterator[Finding]:
     model = _loop()
     for route in routes():
-        if route.obstacle:
-            yield Finding(route.name, "skipped", route.obstacle)
+        has_faulted = route.path and not route.obstacle and any(card.has_faulted() for card in cards())
+        if route.obstacle or has_faulted:
+            yield Finding(route.name, "skipped", route.obstacle or "after a crash the driver refuses all work")
             continue
         first_run.failures.clear()  # each form of a kernel gets its own try
         try:

@@ -6,23 +6,25 @@ replication gains or loses the same part of a job. That is so while the replicat
 each server, and until then an interval allows for the jobs in progress.
 """
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from jaxteg.engine.interface import Ratio, Simulator
 from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.rounding import CLOSE
 from jaxteg.model.space.designs import Designs
-from jaxteg.stats.intervals import Sample
+from jaxteg.stats.intervals import Moments, Sample
 
 
-def spread_in_cycles(sample: Sample, cycles: np.ndarray) -> np.ndarray:
+def spread_in_cycles(sample: Sample | Moments, cycles: np.ndarray) -> np.ndarray:
     """The standard deviation of one observation, as a share of the mean, times the `cycles` that it rests on."""
     with np.errstate(all="ignore"):
-        return sample.standard_error * np.sqrt(cycles[0].size) / abs(sample.mean) * cycles.mean((1, 2))
+        return sample.standard_error * np.sqrt(sample.count) / abs(sample.mean) * cycles.mean((1, 2))
 
 
 def edge_allowances(
-    simulator: Simulator, designs: Designs, ratios: dict[str, Ratio], samples: dict[str, Sample]
+    simulator: Simulator, designs: Designs, ratios: dict[str, Ratio], samples: Mapping[str, Sample | Moments]
 ) -> dict[str, np.ndarray]:
     """How far the edges may have moved each measure, in either direction."""
     if not simulator.is_random or simulator.is_finite or simulator.is_exact:

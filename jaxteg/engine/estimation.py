@@ -23,6 +23,7 @@ from jaxteg.engine.edges import edge_allowances
 from jaxteg.engine.interface import (
     REPLICATIONS,
     Ratio,
+    Reduces,
     Run,
     RunOptions,
     Setup,
@@ -38,7 +39,7 @@ from jaxteg.model import limits
 from jaxteg.model.measures import OF_OUTPUT, Measure
 from jaxteg.model.space.designs import Designs
 from jaxteg.stats import quantiles
-from jaxteg.stats.intervals import Estimate, Sample
+from jaxteg.stats.intervals import Estimate, Moments, Sample
 from jaxteg.stats.memory import is_frozen
 
 _BATCH_NUMBERS = 2**23  # held at once for a batch of designs
@@ -268,7 +269,11 @@ class Estimator:
         halvings = (cycles // (_SHORTEST_RUN * self.batches)).bit_length() if self.deadline.is_set else 0
         first, *ends = (cycles >> halving for halving in range(halvings, -1, -1))
         lead, made = warm.lead, first
-        totals = warm.run.advance(lead + batch_lengths(first, self.batches), keep=bool(ends))
+        segments = lead + batch_lengths(first, self.batches)
+        if not ends and self.batches == 1 and isinstance(warm.run, Reduces):
+            totals = warm.run.advance_reduced(segments)
+        else:
+            totals = warm.run.advance(segments, keep=bool(ends))
         ratios = totals.window(len(lead))
         with suppress(OutOfTimeError), self.deadline.within(seconds):
             for end in ends:
@@ -351,14 +356,20 @@ class Estimator:
         It would not help the measures that are `frozen`.
         """
         found, stuck = self.found, totals.stuck
-        found.cycles[rows], found.replications[rows] = warmup.cycles_made(ratios), ratios["cycle_time"][0].shape[2]
+        found.cycles[rows] = warmup.cycles_made(ratios)
+        found.replications[rows] = totals.moments.count if totals.moments else ratios["cycle_time"][0].shape[2]
         names = found.measures.keys() if only is None else only
         found.deadlocks |= {int(rows[row]): reason for row, reason in totals.deadlocks.items()}
         found.solved |= {int(rows[row]): solved for row, solved in totals.solved.items()}
         for place, growing in totals.growing.items():
             if growing.any():
                 found.growing.setdefault(place, np.zeros(len(self.designs), bool))[rows] |= growing
-        (estimates, sizes), rough = self.estimates(rows, ratios, drift, names), np.zeros(len(rows), bool)
+        if totals.moments:
+            estimates = self.of_moments(rows, ratios, drift, totals.moments)
+            sizes = {name: own.mean for name, own in estimates.items()}
+        else:
+            estimates, sizes = self.estimates(rows, ratios, drift, names)
+        rough = np.zeros(len(rows), bool)
         for name, value in estimates.items():
             for part in ("mean", "low", "high"):
                 getattr(found.measures[name], part)[rows] = np.where(stuck, np.nan, getattr(value, part))
@@ -382,14 +393,24 @@ class Estimator:
         """Each measure's sample, and how far the truth may lie beyond its noise: by drift, edges or unseen events."""
         simulator, samples = self.simulator, samples_of(ratios)
         allowances = unseen_allowances(simulator, ratios)
-        edges = edge_allowances(simulator, self.designs[rows], ratios, samples)
-        for name, sample in samples.items():
-            off = warmup.drift_allowance(name, drift * warmup.is_rate(name), sample.mean, samples["throughput"].mean)
-            off = _SOLVED_TO * np.nan_to_num(sample.mean) if simulator.is_exact else off + edges[name]
+        for name, off in self.biases(rows, ratios, drift, samples).items():
             allowances[name] = Allowance(*(off + unseen for unseen in allowances[name]))
         if simulator.is_finite and not simulator.is_random:
             samples = {name: Sample(sample.mean, np.zeros((len(drift), 2)), 1) for name, sample in samples.items()}
         return samples, allowances
+
+    def biases(
+        self, rows: np.ndarray, ratios: dict[str, Ratio], drift: np.ndarray, samples: Mapping[str, Sample | Moments]
+    ) -> dict[str, np.ndarray]:
+        """How far each mean may be off by the drift and the edges of its run, or by the residual of an exact answer."""
+        if self.simulator.is_exact:
+            return {name: _SOLVED_TO * np.nan_to_num(sample.mean) for name, sample in samples.items()}
+        edges = edge_allowances(self.simulator, self.designs[rows], ratios, samples)
+        rate = samples["throughput"].mean if "throughput" in samples else 1 / samples["cycle_time"].mean
+        return {
+            name: warmup.drift_allowance(name, drift * warmup.is_rate(name), sample.mean, rate) + edges[name]
+            for name, sample in samples.items()
+        }
 
     def estimates(
         self, rows: np.ndarray, ratios: dict[str, Ratio], drift: np.ndarray, names: Collection[str]
@@ -405,6 +426,13 @@ class Estimator:
             quantity, sizes[text] = compound_quantity(Formula.of(expr), self.designs[rows], samples, allowances)
             estimates[text] = within_range(expr, self.designs[rows], quantity.estimate(confidence))
         return estimates, sizes
+
+    def of_moments(
+        self, rows: np.ndarray, ratios: dict[str, Ratio], drift: np.ndarray, cycle: Moments
+    ) -> dict[str, Estimate]:
+        """The intervals of a run that has only the moments of its cycle time."""
+        off = self.biases(rows, ratios, drift, {"cycle_time": cycle})["cycle_time"]
+        return self.of_output(rows, _widened("cycle_time", cycle.estimate(self.effort.confidence), Allowance(off, off)))
 
     def of_output(self, rows: np.ndarray, cycle: Estimate) -> dict[str, Estimate]:
         """The cycle time and the throughput as each other's inverse, and exact where theory knows them."""

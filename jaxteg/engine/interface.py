@@ -24,7 +24,7 @@ from jaxteg.model.expressions.tree import Expr
 from jaxteg.model.measures import OF_PARTS, Measure
 from jaxteg.model.model import Model
 from jaxteg.model.space.designs import Designs
-from jaxteg.stats.intervals import Sample
+from jaxteg.stats.intervals import Moments, Sample
 from jaxteg.stats.memory import Memory
 from jaxteg.stats.quantiles import as_ratio
 
@@ -144,6 +144,7 @@ class Totals:
     controls: np.ndarray | None = None
     deadlocks: dict[int, str] = field(default_factory=dict)
     solved: dict[int, Solved] = field(default_factory=dict)  # by row
+    moments: Moments | None = None  # of the last segment's cycle time, if the ratios hold only the replications' mean
 
     @property
     def stuck(self) -> np.ndarray:
@@ -216,6 +217,14 @@ class Run(Protocol):
 
     def restore(self, saved: Snapshot) -> None:
         """Go to the point at which a run of the same designs was `saved`."""
+
+
+@runtime_checkable
+class Reduces(Protocol):
+    """A `Run` that can reduce its replications where they ran, so that they need not pass through the host."""
+
+    def advance_reduced(self, segments: Sequence[int]) -> Totals:
+        """As `advance` without `keep`, for a caller who pairs no designs. The totals may come with `moments`."""
 
 
 class Simulator(Protocol):

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxteg.engine.interface import Run, Snapshot, Totals, absent_ratio
+from jaxteg.engine.interface import Reduces, Run, Snapshot, Totals, absent_ratio
 from jaxteg.stats.memory import Memory
 
 Part = tuple[np.ndarray, Run]  # the rows of some designs in the whole batch, and their run
@@ -53,6 +53,12 @@ class SplitRun:
     @property
     def position(self) -> int:
         return self.parts[0][1].position
+
+    def advance_reduced(self, segments: Sequence[int]) -> Totals:
+        (rows, run), *others = self.parts
+        if others or not isinstance(run, Reduces) or (np.diff(rows) < 0).any():
+            return self.advance(segments, keep=False)
+        return self.complete(run.advance_reduced(segments))
 
     def advance(self, segments: Sequence[int], shadowed: int | None = None, keep: bool = True) -> Totals:
         totals = self.apply(lambda part: part[1].advance(segments, shadowed, keep), self.parts)

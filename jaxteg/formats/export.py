@@ -10,8 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from ruamel.yaml import YAML
-from ruamel.yaml.comments import CommentedMap
 
 from jaxteg.formats.atomic import check_not_input, write_atomically
 from jaxteg.formats.model_file import read_document
@@ -151,6 +149,9 @@ def _with_values(keys: dict[str, Any], values: Mapping[str, Any]) -> dict[str, A
 
 
 def _yaml(keys: dict[str, Any]) -> str:
+    from ruamel.yaml import YAML
+    from ruamel.yaml.comments import CommentedMap
+
     def styled(value: Any, path: tuple[str, ...]) -> Any:
         if not isinstance(value, dict):
             return value

@@ -12,7 +12,6 @@ from jaxteg.formats.tables.columns import read_column
 from jaxteg.formats.tables.files import frame_sheet, read_sheets
 from jaxteg.formats.tables.stations import read_stations
 from jaxteg.formats.text import decode, read_bytes
-from jaxteg.formats.yaml_file import parse_json, parse_yaml
 from jaxteg.model import limits
 from jaxteg.model.document import Entry, Imported
 from jaxteg.model.errors import InputError, located, shorten
@@ -109,6 +108,8 @@ def read_document(path: Path, request: Request) -> Entry:
         raise InputError(
             f"the file is past the limit of {limits.MODEL_FILE_BYTES // 2**20} MiB. Make it smaller.", str(path)
         )
+    from jaxteg.formats.yaml_file import parse_json, parse_yaml
+
     return (parse_json if path.suffix.lower() == ".json" else parse_yaml)(text, str(path))
 
 

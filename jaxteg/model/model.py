@@ -6,7 +6,7 @@ import hashlib
 import json
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any, NamedTuple
@@ -261,11 +261,14 @@ class Model:
             expr = self.scope.expression(text)
             if not expr.leaves("measure"):
                 raise InputError(f'"{shorten(text)}" holds no measure. Give one, such as throughput or wait(PLACE).')
-            is_plain = Measure.named(text).kind in WITH_SUBJECT and self.scope.spoken(text) == [
-                str(Measure.named(text))
-            ]
-            found[str(Measure.named(text)) if is_plain else text.strip()] = expr
+            found[self.measure_key(text)] = expr
         return found
+
+    def measure_key(self, text: str) -> str:
+        """The key of a measure or an expression of measures in a result."""
+        measure = Measure.named(text)
+        is_plain = measure.kind in WITH_SUBJECT and self.scope.spoken(text) == [str(measure)]
+        return str(measure) if is_plain else text.strip()
 
     def measure_names(self, texts: str | Iterable[str] = ()) -> tuple[str, ...]:
         """The measures that `asked_measures` rest on, without repeats."""
@@ -306,6 +309,11 @@ class Model:
                 for variate in transition.delay.variates():
                     if variate.family == "failing":
                         check_failure_rate(variate.parts[0], variate.parts[1], designs.columns)
+
+    def is_possible(self, designs: Designs) -> np.ndarray:
+        """Which designs give every delay and marking a possible value."""
+        holds = (evaluate(rule.holds, designs.columns) == 1 for rule in self._distinct_rules.values())
+        return reduce(np.logical_and, holds, np.ones(len(designs), bool))
 
     @cached_property
     def _distinct_rules(self) -> dict[Expr, Rule]:

@@ -9,14 +9,13 @@ from jaxteg.engine.checkup import Finding
 from jaxteg.engine.runtime import executables
 from jaxteg.engine.runtime.cuda import cards, driver_version, why_no_cards
 from jaxteg.engine.runtime.deferred import jax
-from jaxteg.engine.runtime.devices import cores, gpus
+from jaxteg.engine.runtime.devices import cores, xla_gpus
 
-_PACKAGES = "jaxteg", "jax", "jaxlib", "numba", "llvmlite", "numpy", "scipy", "distributed"
-_GPU_PACKAGES = "numba-cuda", "cuda-bindings"
+_PACKAGES = "jaxteg", "jax", "jaxlib", "numba", "llvmlite", "numpy", "scipy", "distributed", "cuda-bindings"
 _VARIANTS = "jax-cuda12-plugin", "jax-cuda13-plugin", "nvidia-cuda-nvrtc-cu12", "nvidia-cuda-nvrtc"  # one of each pair
 _SETTINGS = (
     *("JAXTEG_THREADS", "CUDA_VISIBLE_DEVICES", "JAX_PLATFORMS"),
-    *("XLA_PYTHON_CLIENT_PREALLOCATE", "XLA_PYTHON_CLIENT_MEM_FRACTION"),
+    *("XLA_PYTHON_CLIENT_PREALLOCATE", "XLA_PYTHON_CLIENT_MEM_FRACTION", "XLA_CLIENT_MEM_FRACTION"),
 )
 _LABEL_WIDTH, _NAME_WIDTH = 24, 37
 
@@ -36,7 +35,7 @@ def versions() -> Iterator[str]:
     yield "Versions"
     yield _line("system", f"{platform.system()} {platform.release()}, {platform.machine()}")
     yield _line("Python", platform.python_version())
-    for package in (*_PACKAGES, *_GPU_PACKAGES, *filter(_version, _VARIANTS)):
+    for package in (*_PACKAGES, *filter(_version, _VARIANTS)):
         yield _line(package, _version(package) or "not installed")
 
 
@@ -47,7 +46,7 @@ def devices() -> Iterator[str]:
     for card in cards():
         sizes = f"{card.memory / 2**30:.0f} GiB, {card.threads:,} threads, {card.shared_memory // 2**10} KiB shared"
         yield _line(f"card {card.ordinal}", f"{card.name}, sm_{card.architecture}, {sizes}")
-    members = [*jax.local_devices(backend="cpu"), *(found.members if (found := gpus()) else ())]
+    members = [*jax.local_devices(backend="cpu"), *(jax.local_devices(backend="gpu") if xla_gpus() else ())]
     yield _line("JAX", ", ".join(f"{device.platform}:{device.id}" for device in members))
     yield _line("compiled code", "is kept between runs" if executables.folders else "is not kept between runs")
     for name in (name for name in _SETTINGS if name in os.environ):

@@ -65,17 +65,42 @@ def student(tail: Values, freedom: Values) -> Values:
     return -special.stdtrit(np.where(freedom > 0, freedom, np.nan), tail)
 
 
-def skew_shift(errors: np.ndarray, quantile: Values) -> np.ndarray:
-    """How much further the truth may lie on the side of a long tail: Johnson's correction of Student's t.
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """All that an interval needs of a sample: each estimate, and the sums of its errors' squares and cubes."""
 
-    It has the sign of the tail, and is 0 unless the skewness of `errors`, along their last axis, is beyond noise.
-    """
-    squares = errors * errors
-    second, third = squares.sum(-1), np.einsum("...n,...n->...", squares, errors)
-    with np.errstate(all="ignore"):
-        # Among n normal observations the skewness has a variance of 6 / n.
-        is_skewed = abs(third) * errors.shape[-1] > _CLEAR_SKEW * np.sqrt(6) * second**1.5
-        return np.where(is_skewed, _HIDDEN_SKEW * (2 * quantile**2 + 1) / 6 * third / second, 0)
+    mean: np.ndarray
+    squares: np.ndarray
+    cubes: np.ndarray
+    count: int  # of observations
+    freedom: int
+
+    @classmethod
+    def of(cls, mean: np.ndarray, errors: np.ndarray, freedom: int) -> Moments:
+        """The observations lie along the last axis of the `errors`."""
+        squares = errors * errors
+        return cls(mean, squares.sum(-1), np.einsum("...n,...n->...", squares, errors), errors.shape[-1], freedom)
+
+    @property
+    def standard_error(self) -> np.ndarray:
+        return np.sqrt(self.squares)
+
+    def skew_shift(self, quantile: Values) -> np.ndarray:
+        """How much further the truth may lie on the side of a long tail: Johnson's correction of Student's t.
+
+        It has the sign of the tail, and is 0 unless the skewness is beyond noise.
+        """
+        with np.errstate(all="ignore"):
+            # Among n normal observations the skewness has a variance of 6 / n.
+            is_skewed = abs(self.cubes) * self.count > _CLEAR_SKEW * np.sqrt(6) * self.squares**1.5
+            return np.where(is_skewed, _HIDDEN_SKEW * (2 * quantile**2 + 1) / 6 * self.cubes / self.squares, 0)
+
+    def estimate(self, confidence: float, signed: bool = False) -> Estimate:
+        """A measure is a count or a time, so its interval ends at zero unless it is `signed`."""
+        quantile = student((1 - confidence) / 2, self.freedom)
+        half_width, skew = quantile * self.standard_error, self.skew_shift(quantile)
+        low, high = self.mean - half_width + np.minimum(skew, 0), self.mean + half_width + np.maximum(skew, 0)
+        return Estimate(self.mean, np.maximum(low, -np.inf if signed else 0), high)
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +129,10 @@ class Sample:
     def standard_error(self) -> np.ndarray:
         return np.sqrt(np.einsum("dn,dn->d", self.errors, self.errors))
 
+    @property
+    def count(self) -> int:
+        return self.errors.shape[1]
+
     def controlled(self, controls: np.ndarray) -> Sample:
         """With the part removed that `controls`, of shape (controls, observations) and mean zero, explain."""
         count = self.errors.shape[1]
@@ -120,8 +149,4 @@ class Sample:
         return Sample(mean, (self.errors - explained @ basis.T) * widening, freedom)
 
     def estimate(self, confidence: float, signed: bool = False) -> Estimate:
-        """A measure is a count or a time, so its interval ends at zero unless it is `signed`."""
-        quantile = student((1 - confidence) / 2, self.freedom)
-        half_width, skew = quantile * self.standard_error, skew_shift(self.errors, quantile)
-        low, high = self.mean - half_width + np.minimum(skew, 0), self.mean + half_width + np.maximum(skew, 0)
-        return Estimate(self.mean, np.maximum(low, -np.inf if signed else 0), high)
+        return Moments.of(self.mean, self.errors, self.freedom).estimate(confidence, signed)

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxteg.stats.intervals import Estimate, Sample, skew_shift, student
+from jaxteg.stats.intervals import Estimate, Moments, Sample, student
 
 Tail = np.ndarray | float
 
@@ -65,7 +65,8 @@ class Quantity:
         return self._bound(-1, tail, self.below)
 
     def _bound(self, side: int, tail: Tail, allowance: np.ndarray) -> np.ndarray:
-        skew = (side * skew_shift(self.errors, student(tail, self.freedom))).max(0).clip(min=0)
+        shift = Moments.of(self.value, self.errors, self.freedom).skew_shift(student(tail, self.freedom))
+        skew = (side * shift).max(0).clip(min=0)
         with np.errstate(invalid="ignore"):
             bound = self.value + side * (self.noise(tail) + skew + allowance)
         return np.where(allowance == np.inf, side * np.inf, bound)

@@ -1,4 +1,4 @@
-"""Holds the fused kernel, built for the host, against the CPU kernels on random nets and lines, measure by measure."""
+"""Holds the fused kernel, on a card or built for the host, against the CPU kernels on random nets and lines."""
 
 import os
 import subprocess
@@ -12,7 +12,7 @@ import numpy as np
 import jaxteg
 from jaxteg.engine.interface import RunOptions, Simulator
 from jaxteg.engine.kernels import make_simulator
-from jaxteg.engine.maxplus import placement, wide
+from jaxteg.engine.maxplus import wide
 from jaxteg.model.space.designs import Designs
 from scripts.yardsticks.conflict_free import ALL_DELAYS, Case, random_line, random_net, taken_designs
 
@@ -57,16 +57,17 @@ def _sums(simulator: Simulator, designs: Designs, precise: bool) -> dict[str, np
     return {name: np.concatenate([np.broadcast_arrays(*own[name]) for own in parts], 2) for name in parts[0]}
 
 
-def compared(own: Trial, with_cpu: bool = True) -> tuple[int, list[str]]:
+def compared(own: Trial, with_cpu: bool = True, device: str = "cpu") -> tuple[int, list[str]]:
     """The number of designs that the recursion takes, and the measures that differ."""
     with warnings.catch_warnings(action="ignore", category=jaxteg.JaxtegWarning):
         model, designs = taken_designs(own.case)
         if not len(designs):
             return 0, []
         names = list(_measures(own.case))
-        fused, cpu = (make_simulator(model, names, schedule=name) for name in (f"{own.kernel}+fused", "table"))
+        fused = make_simulator(model, names, schedule=f"{own.kernel}+fused", device=device)
+        cpu = make_simulator(model, names, schedule="table", device="cpu")
         with (
-            mock.patch.object(placement, "_HOST_SHARED_MEMORY", 2**30 * own.in_shared_memory),
+            mock.patch.object(wide, "_LEAST_RESIDENT", 1 if own.in_shared_memory else 2**40),
             mock.patch.object(wide, "_USUAL_BLOCKS", _SHORT_BLOCKS),
         ):
             found = _sums(fused, designs, own.precise)

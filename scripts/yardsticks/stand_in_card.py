@@ -1,21 +1,21 @@
 """A stand-in for NVIDIA's driver, so that all of jaxteg's GPU code runs on a machine without a card.
 
 It is a real `libcuda.so.1`, which the real `cuda-bindings` call, and the real compilers make the code that it is given.
-It cannot run that code. For the fused kernel it runs the host build of the same source. For the event kernel it runs
-the LLVM code that numba-cuda handed to NVIDIA's compiler. Launches run only when the host waits for them, as on a card.
+It cannot run that code, and runs the host build of the same source instead. As on a card, launches run only when the
+host waits for their stream, and after a crash every call fails.
 """
 
 import contextlib
 import ctypes
 import functools
-import itertools
 import re
 import subprocess
 import tempfile
 import threading
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterator
-from ctypes import POINTER, c_char_p, c_int, c_size_t, c_uint, c_uint64, c_void_p
+from ctypes import POINTER, c_char_p, c_int, c_size_t, c_uint, c_uint8, c_uint64, c_void_p
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -24,9 +24,8 @@ from unittest import mock
 import jax
 import numpy as np
 
-from jaxteg.engine.events import seats
-from jaxteg.engine.maxplus.fused import processors, task
-from jaxteg.engine.runtime import cuda, cuda_compilers, executables, first_run, loops
+from jaxteg.engine.maxplus.fused import processors
+from jaxteg.engine.runtime import cuda, cuda_compilers, executables, first_run
 
 SUCCESS, INVALID_VALUE, OUT_OF_MEMORY, NO_DEVICE, INVALID_CONTEXT, LAUNCH_FAILED = 0, 1, 2, 100, 201, 719
 
@@ -38,7 +37,7 @@ int cuGetProcAddress_v2(const char* name, void** found, int version, unsigned lo
 }
 """
 _SHARED_WITHOUT_ASKING = 48 * 2**10
-_WORD = 8  # bytes
+_MEMORY = 80 * 2**30
 
 
 class Model(NamedTuple):
@@ -57,7 +56,7 @@ A100, H100 = Model("A100", 80, 108, 164 * 2**10), Model("H100", 90, 132, 228 * 2
 
 
 class Built(NamedTuple):
-    """What a compiler was given and made. `source` is CUDA C++, or PTX."""
+    """What a compiler was given and made."""
 
     source: str
     image: cuda_compilers.Image
@@ -65,14 +64,15 @@ class Built(NamedTuple):
 
 
 class Call(NamedTuple):
-    """`what` is the name of a kernel, or `read`, `write` or `wait`."""
+    """`what` is the name of a kernel, or `clear`, `read`, `write` or `wait`."""
 
     what: str
     card: int
+    stream: int = 0
     threads: int = 0
     shared_bytes: int = 0
     built: Built | None = None
-    parameters: tuple[np.ndarray, ...] = ()
+    arguments: np.ndarray | None = None
 
 
 @dataclass
@@ -91,13 +91,14 @@ class StandIn:
     calls: list[Call] = field(default_factory=list)
     built: dict[bytes, Built] = field(default_factory=dict)
     launch_status: Callable[[Call], int] = lambda call: SUCCESS
-    runs: Callable[[Call], bool] = lambda call: True
+    runs: Callable[[Call], bool] = lambda call: True  # whether a launch or a clearing is carried out
     spoil: Callable[[np.ndarray], None] = lambda content: None  # may change the bytes of each read
 
     def __post_init__(self) -> None:
         self.handles: list[Any] = [None]
         self.allocated: dict[int, np.ndarray] = {}
-        self.queues: list[list[Call]] = [[] for _ in range(self.count)]
+        self.queues = defaultdict[tuple[int, int], list[Callable[[], object]]](list)  # by card and stream
+        self.faults: dict[int, int] = {}  # by card
         self.contexts, self.errors = threading.local(), list[Exception]()
 
     @property
@@ -112,15 +113,19 @@ class StandIn:
         self.handles.append(thing)
         return len(self.handles) - 1
 
-    def _finish(self, what: str) -> None:
-        self.calls.append(Call(what, self.card))
-        while self.queues[self.card]:
-            call = self.queues[self.card].pop(0)
-            if call.what == "events":
-                _run_nvvm_code(call)
-            elif self.runs(call):
-                kernel = processors.host_kernel(call.built.source, call.what)
-                kernel(call.parameters[0].ctypes.data, call.threads // cuda.BLOCK, call.shared_bytes)
+    def _finish(self, what: str, stream: int | None) -> None:
+        self.calls.append(Call(what, self.card, stream or 0))
+        queue = self.queues[self.card, stream or 0]
+        while queue:
+            queue.pop(0)()
+
+    def _enqueue(self, call: Call, work: Callable[[], object]) -> None:
+        self.calls.append(call)
+        if self.runs(call):
+            self.queues[call.card, call.stream].append(work)
+
+    def _require_allocated(self, address: int, size: int) -> None:
+        assert any(start <= address <= start + len(own) - size for start, own in list(self.allocated.items()))
 
     def cuInit(self, flags: c_uint):
         pass
@@ -139,7 +144,7 @@ class StandIn:
         ctypes.memmove(name, text, len(text))
 
     def cuDeviceTotalMem(self, size: POINTER(c_size_t), device: c_int):
-        size[0] = 80 * 2**30
+        size[0] = _MEMORY
 
     def cuDeviceGetAttribute(self, value: POINTER(c_int), attribute: c_int, device: c_int):
         model, (major, minor) = self.model, divmod(self.model.architecture, 10)
@@ -163,7 +168,7 @@ class StandIn:
     def cuModuleGetFunction(self, kernel: POINTER(c_void_p), module: c_void_p, name: c_char_p):
         card, built = self.handles[module]
         assert name + b"\0" in built.image.code or name + b"(" in built.image.code
-        kernel[0] = self._handle((card, _Kernel("events" if b"events" in name else name.decode(), built)))
+        kernel[0] = self._handle((card, _Kernel(name.decode(), built)))
 
     def cuFuncSetAttribute(self, kernel: c_void_p, attribute: c_int, value: c_int):
         assert attribute == 8 and value <= self.model.shared_memory - 1024
@@ -174,36 +179,54 @@ class StandIn:
         block_z: c_uint, shared: c_uint, stream: c_void_p, parameters: POINTER(c_void_p), extra: c_void_p,
     ):  # fmt: skip
         card, kernel = self.handles[handle]
-        assert card == self.card and blocks and shared <= kernel.shared_limit and not stream and not extra
+        assert card == self.card and blocks and shared <= kernel.shared_limit and not extra
         assert (block, grid_y, grid_z, block_y, block_z) == (cuda.BLOCK, 1, 1, 1, 1)
-        copies = (np.frombuffer(ctypes.string_at(parameters[i], size), np.int64) for i, size in _sizes(kernel))
-        self.calls.append(call := Call(kernel.name, card, blocks * block, shared, kernel.built, tuple(copies)))
-        if status := self.launch_status(call):
-            return status
-        self.queues[card].append(call)
-        return SUCCESS
+        arguments = np.frombuffer(
+            ctypes.string_at(parameters[0], _size_of_arguments(kernel.built.source, kernel.name)), np.uint8
+        )
+        call = Call(kernel.name, card, stream or 0, blocks * block, shared, kernel.built, arguments)
+        if (status := self.launch_status(call)) == LAUNCH_FAILED:  # a crash, which only a later call reports
+            self._enqueue(call, lambda: self.faults.update({card: status}))
+        elif status == SUCCESS:
+            host_kernel = functools.partial(processors.host_kernel, kernel.built.source, kernel.name)
+            self._enqueue(call, lambda: host_kernel()(arguments.ctypes.data, blocks, shared))
+        return SUCCESS if status == LAUNCH_FAILED else status
 
     def cuStreamSynchronize(self, stream: c_void_p):
-        self._finish("wait")
+        self._finish("wait", stream)
+
+    def cuMemGetInfo(self, free: POINTER(c_size_t), total: POINTER(c_size_t)):
+        free[0], total[0] = _MEMORY - sum(map(len, list(self.allocated.values()))), _MEMORY
 
     def cuMemAlloc(self, address: POINTER(c_uint64), size: c_size_t):
-        assert self.card >= 0
-        memory = np.full(size, 0xA5, np.uint8)  # a card's is not cleared either
+        memory = np.empty(size, np.uint8)
+        if self.runs(Call("clear", self.card)):
+            memory[:] = 0xA5  # a card's is not cleared either
         address[0], self.allocated[memory.ctypes.data] = memory.ctypes.data, memory
 
     def cuMemFree(self, address: c_uint64):
-        self._finish("wait")
+        assert not any(queue for (card, _), queue in list(self.queues.items()) if card == self.card)
         del self.allocated[address]
 
-    def cuMemcpyHtoD(self, target: c_uint64, source: c_void_p, size: c_size_t):
-        self._finish("write")
-        assert any(start <= target <= start + len(own) - size for start, own in list(self.allocated.items()))
-        ctypes.memmove(target, source, size)
+    def cuMemsetD8Async(self, address: c_uint64, value: c_uint8, size: c_size_t, stream: c_void_p):
+        self._require_allocated(address, size)
+        self._enqueue(Call("clear", self.card, stream or 0), lambda: ctypes.memset(address, value, size))
 
-    def cuMemcpyDtoH(self, target: c_void_p, source: c_uint64, size: c_size_t):
-        self._finish("read")
+    def cuMemcpyHtoDAsync(self, target: c_uint64, source: c_void_p, size: c_size_t, stream: c_void_p):
+        self._require_allocated(target, size)
+        content = ctypes.string_at(source, size)
+        self.calls.append(Call("write", self.card, stream or 0))
+        self.queues[self.card, stream or 0].append(lambda: ctypes.memmove(target, content, size))
+
+    def cuMemcpyDtoHAsync(self, target: c_void_p, source: c_uint64, size: c_size_t, stream: c_void_p):
+        self._require_allocated(source, size)
+        self._finish("read", stream)
         ctypes.memmove(target, source, size)
-        self.spoil(np.ctypeslib.as_array(ctypes.cast(target, POINTER(ctypes.c_uint8)), (size,)))
+        self.spoil(np.ctypeslib.as_array(ctypes.cast(target, POINTER(c_uint8)), (size,)))
+
+    def fault(self) -> int:
+        """What every call in the current context gives, once a kernel has crashed in it."""
+        return self.faults.get(self.card, SUCCESS) if getattr(self.contexts, "stack", ()) else SUCCESS
 
 
 def _begins_with(address: int, code: bytes) -> bool:
@@ -212,14 +235,11 @@ def _begins_with(address: int, code: bytes) -> bool:
     return all(ctypes.string_at(address + start, len(piece)) == piece for start, piece in pieces)
 
 
-def _sizes(kernel: _Kernel) -> Iterator[tuple[int, int]]:
-    """Of its parameters, as the compiled code declares them."""
-    if kernel.name == "events":
-        declared = re.search(r"\.entry[^(]*\(([^)]*)\)", kernel.built.source)[1].split(",")
-        assert all(".u64" in own for own in declared)
-        return enumerate([_WORD] * len(declared))
-    struct = re.search(rf"^KERNEL\({kernel.name}, (\w+)\)", kernel.built.source, re.MULTILINE)[1]
-    return enumerate([int(re.search(rf"sizeof\({struct}\) == (\d+)", kernel.built.source)[1])])
+@functools.cache
+def _size_of_arguments(source: str, kernel: str) -> int:
+    """As the compiled code declares it."""
+    struct = re.search(rf"^KERNEL\({kernel}, (\w+)\)", source, re.MULTILINE)[1]
+    return int(re.search(rf"sizeof\({struct}\) == (\d+)", source)[1])
 
 
 _plugged: list[StandIn] = []
@@ -230,7 +250,9 @@ def _answer(name: str, *arguments: object) -> int:
     if not _plugged:
         return NO_DEVICE
     try:
-        return getattr(_plugged[0], name)(*arguments) or SUCCESS
+        if name.startswith("cuCtx"):
+            return getattr(_plugged[0], name)(*arguments) or SUCCESS
+        return _plugged[0].fault() or getattr(_plugged[0], name)(*arguments) or _plugged[0].fault()
     except Exception as error:  # it cannot pass through C
         _plugged[0].errors.append(error)
         return INVALID_VALUE
@@ -259,72 +281,17 @@ def can_stand_in() -> bool:
     return True
 
 
-_real_compilers = {name: getattr(cuda_compilers, name) for name in ("from_source", "from_ptx")}
-_nvvm_code: list[str] = []
+_from_source = cuda_compilers.from_source
 
 
 @functools.cache
-def _built(compiler: str, source: str, architecture: int) -> Built:
+def _built(source: str, architecture: int) -> Built:
     began = time.perf_counter()
-    return Built(source, _real_compilers[compiler](source, architecture), time.perf_counter() - began)
-
-
-@functools.cache
-def event_ptx(architecture: int) -> tuple[str, str]:
-    """As `cuda_kernel.ptx_for`, once for each process. It notes the code that NVVM is given."""
-    from numba.cuda.cudadrv import nvvm
-
-    from jaxteg.engine.events.cuda_kernel import ptx_for
-
-    with mock.patch.object(nvvm, "compile_ir", wraps=nvvm.compile_ir) as spy:
-        found = ptx_for(architecture)
-    _nvvm_code[:] = dict.fromkeys(spy.call_args.args[0])
-    return found
-
-
-@functools.cache
-def _nvvm_code_for_host() -> tuple[object, Callable[..., None], np.ndarray]:
-    """What keeps it alive, the kernel, and the thread's number, which it reads."""
-    from llvmlite import binding as llvm
-
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    machine, thread = llvm.Target.from_default_triple().create_target_machine(opt=0, jit=True), np.zeros(1, np.int32)
-    modules = []
-    for text in _nvvm_code:
-        # libdevice's functions are named as the C library's.
-        text = re.sub(r"^target .*$|^!nvvm.*$| addrspace\(\d\)", "", text, flags=re.MULTILINE)
-        text = text.replace("addrspacecast", "bitcast").replace("llvm.nvvm.read.ptx.sreg.", "special.")
-        modules.append(llvm.parse_assembly(text.replace("__nv_", "")))
-    place = f"load i32, i32* inttoptr (i64 {thread.ctypes.data} to i32*)"
-    specials = (f"define i32 @special.{name}.x() {{ ret i32 0 }}\n" for name in ("ctaid", "ntid"))
-    whole = llvm.parse_assembly(f"define i32 @special.tid.x() {{ %n = {place}\n ret i32 %n }}\n{''.join(specials)}")
-    for module in modules:
-        whole.link_in(module, preserve=True)
-    (name,) = (own.name for own in whole.functions if "advance_in_thread" in own.name)
-    kinds = [str(own.type) for own in whole.get_function(name).arguments]
-    loads = "".join(f"%v{i} = load {kind}, ptr %p{i}\n" for i, kind in enumerate(kinds))
-    given = ", ".join(f"ptr %p{i}" for i in range(len(kinds)))
-    passed = ", ".join(f"{kind} %v{i}" for i, kind in enumerate(kinds))
-    entry = f"define void @entry({given}) {{ {loads} call void @{name}({passed})\n ret void }}"
-    whole.link_in(llvm.parse_assembly(f"declare void @{name}({', '.join(kinds)})\n{entry}"))
-    engine = llvm.create_mcjit_compiler(whole, machine)
-    engine.finalize_object()
-    return engine, ctypes.CFUNCTYPE(None, *[c_void_p] * len(kinds))(engine.get_function_address("entry")), thread
-
-
-_one_launch = threading.Lock()
-
-
-def _run_nvvm_code(call: Call) -> None:
-    with _one_launch:
-        _, kernel, thread = _nvvm_code_for_host()
-        for thread[0] in range(call.threads):
-            kernel(*(own.ctypes.data for own in call.parameters))
+    return Built(source, _from_source(source, architecture), time.perf_counter() - began)
 
 
 def _forget_cards() -> None:
-    for cached in (cuda._found, processors._loaded, processors._image, seats._loaded, seats._image):
+    for cached in (cuda._found, cuda._context, processors._loaded, processors._image):
         cached.cache_clear()
     for known in (first_run.failures, first_run._passed, first_run._announced):
         known.clear()
@@ -332,30 +299,22 @@ def _forget_cards() -> None:
 
 @contextlib.contextmanager
 def plugged_in(model: Model = A100, count: int = 1) -> Iterator[StandIn]:
-    """So many cards. JAX's CPU device stands for each, and holds its memory. No compiled code is kept on disk."""
+    """So many cards. For XLA's kernel, JAX's CPU device stands for each. No compiled code is kept on disk."""
     assert can_stand_in()
-    stand_in, turns, local_devices = StandIn(model, count), itertools.cycle(range(count)), jax.local_devices
-    cpu = jax.local_devices(backend="cpu")[0]
+    stand_in, local_devices, cpu = StandIn(model, count), jax.local_devices, jax.local_devices(backend="cpu")[0]
 
-    def compiled(compiler: str, source: str, architecture: int) -> cuda_compilers.Image:
-        built = _built(compiler, source, architecture)
+    def compiled(source: str, architecture: int) -> cuda_compilers.Image:
+        built = _built(source, architecture)
         stand_in.built[built.image.code] = built
         return built.image
 
-    def event_image(name: str, machine: object, make: object) -> tuple[bytes, str]:
-        ptx, kernel = event_ptx(model.architecture)
-        return compiled("from_ptx", ptx, model.architecture).code, kernel
-
     patches = [
-        mock.patch.object(cuda_compilers, "from_source", functools.partial(compiled, "from_source")),
+        mock.patch.object(cuda_compilers, "from_source", compiled),
         mock.patch.object(processors, "executables", mock.Mock(executables, remembered=lambda _, make, *__: make())),
-        mock.patch.object(loops, "kept_on_disk", event_image),
-        mock.patch.object(task, "processor_of", lambda device: processors.OnCard(cuda.cards()[next(turns)], device)),
         mock.patch(
             "jaxteg.engine.runtime.devices.jax.local_devices",
             lambda backend=None: [cpu] * count if backend == "gpu" else local_devices(backend=backend),
         ),
-        mock.patch("jaxteg.engine.runtime.devices._MEMORY_WITHOUT_CARD", 15 * 2**30),
     ]
     with contextlib.ExitStack() as stack:
         for patch in patches:

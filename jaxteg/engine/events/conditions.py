@@ -8,8 +8,7 @@ from jaxteg.engine.events.exact_time import after, between, earlier
 from jaxteg.engine.events.formulas import value_of
 from jaxteg.engine.events.tallies import note_level
 from jaxteg.engine.random.single_draws import variate
-from jaxteg.engine.runtime.loops import compiled, inlined
-from jaxteg.engine.runtime.primitives import each
+from jaxteg.engine.runtime.loops import compiled, each, inlined
 from jaxteg.engine.runtime.records import NONE, Span
 
 

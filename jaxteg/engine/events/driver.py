@@ -10,7 +10,6 @@ import numpy as np
 from jaxteg.engine.events import lanes
 from jaxteg.engine.events.arrays import UNLIMITED, Lane, Net, Status
 from jaxteg.engine.events.faults import bad_speed, timeless_loop
-from jaxteg.engine.events.seats import SHORTEST_CALL, OnHost, Seat
 from jaxteg.engine.events.wiring import Wiring
 from jaxteg.engine.interface import Setup
 from jaxteg.model import limits
@@ -24,6 +23,8 @@ from jaxteg.model.space.designs import Designs, describe
 JUST_AFTER = 1e-6  # of a period, so that rounding cannot move what happens at its end into the next
 
 _TIMELESS_FIRINGS, _TIMELESS_PER_TOKEN = 20_000, 20  # at one instant, and more for each token in the net
+_CALL_EFFORT = 2**23  # of all lanes, between two looks from Python
+_LEAST_EFFORT, _MOST_EFFORT = 2**8, 2**18  # of one lane in a call
 _EFFORT_GROWTH = 4  # from one call to the next, in a run that may end early
 _QUIET_FIRINGS, _SILENT_FIRINGS = 1000, 2_000_000  # without one of the output: to look into it, and to give up
 _MOST_DRAWS = 2**32 - 2**24  # a draw's index has 32 bits
@@ -40,7 +41,6 @@ class Driver:
     tokens: np.ndarray  # their initial counters
     state: Lane
     check: Callable[[], None] = lambda: None
-    seat: Seat = field(default_factory=OnHost)
     stuck: np.ndarray = field(init=False)  # lanes whose output can never fire again
     silent: np.ndarray = field(init=False)  # lanes whose output just does not
 
@@ -80,17 +80,14 @@ class Driver:
         """
         clock, watch = self.state.clock, _Watch(self, gives_up=ended is None)
         self.aim_at(target, until)
-        longest = self.seat.effort(len(self.now))
-        effort = longest if ended is None else SHORTEST_CALL
-        try:
-            while (clock["status"] == Status.RUNNING).any():
-                self.step(effort)
-                if (running := clock["status"] == Status.RUNNING).any():
-                    over = watch.look(running) | (ended() if ended else False)
-                    clock["status"][running & over] = Status.ARRIVED
-                effort = min(_EFFORT_GROWTH * effort, longest)
-        finally:
-            self.seat.leave(self.state)
+        longest = int(np.clip(_CALL_EFFORT // len(self.now), _LEAST_EFFORT, _MOST_EFFORT))
+        effort = longest if ended is None else _LEAST_EFFORT
+        while (clock["status"] == Status.RUNNING).any():
+            self.step(effort)
+            if (running := clock["status"] == Status.RUNNING).any():
+                over = watch.look(running) | (ended() if ended else False)
+                clock["status"][running & over] = Status.ARRIVED
+            effort = min(_EFFORT_GROWTH * effort, longest)
         if ended is None:
             self.stuck |= (clock["status"] == Status.IDLE) & ~self.silent
 
@@ -101,9 +98,11 @@ class Driver:
 
     def step(self, effort: int) -> None:
         """One call of the kernel."""
+        from jaxteg.engine.events.kernel import advance  # and so Numba, which event graphs never need
+
         self.check()
         status, before = self.state.clock["status"], self.firings
-        self.seat.advance(self.net, self.state, effort)
+        advance(self.net, self.state, effort)
         self.setup.meter.add(self.firings - before)
         if (status == Status.BAD_SPEED).any():
             raise self._bad_speed(int(np.argmax(status == Status.BAD_SPEED)))
@@ -115,7 +114,6 @@ class Driver:
                     f'"{activity.label}". Limit its servers, or what feeds it.',
                     self.where(activity.name),
                 )
-            self.seat.leave(self.state)
             self.state, status[status == Status.FULL] = lanes.with_room(self.net, self.state), Status.RUNNING
 
     def where(self, transition: str) -> str:

@@ -3,8 +3,7 @@
 import numpy as np
 
 from jaxteg.engine.events.arrays import Counter, Net, Operation
-from jaxteg.engine.runtime.loops import compiled, inlined
-from jaxteg.engine.runtime.primitives import each
+from jaxteg.engine.runtime.loops import compiled, each, inlined
 from jaxteg.engine.runtime.records import Rows, Span
 from jaxteg.model.expressions.tree import at_most
 

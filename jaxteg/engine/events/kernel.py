@@ -12,8 +12,8 @@ from jaxteg.engine.events.arrays import ITS_OWN, Arc, Lane, Net, Status
 from jaxteg.engine.events.exact_time import after
 from jaxteg.engine.events.tallies import note_level, set_level
 from jaxteg.engine.random.single_draws import summed, variate
-from jaxteg.engine.runtime.loops import compiled, entry_point, inlined, view
-from jaxteg.engine.runtime.primitives import each, rarely
+from jaxteg.engine.runtime.loops import compiled, each, entry_point, inlined, view
+from jaxteg.engine.runtime.primitives import rarely
 from jaxteg.engine.runtime.records import NONE, Span
 
 

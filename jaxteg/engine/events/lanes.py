@@ -57,12 +57,6 @@ def _with_like_pools(states: Sequence[Lane]) -> list[Lane]:
     return [with_pools(state, *sizes) for state in states]
 
 
-def joined(states: Sequence[Lane]) -> Lane:
-    """A copy of the lanes of all these states."""
-    copies = [lanes_of(state, np.arange(len(state.clock))) for state in states]
-    return Lane._make(np.concatenate(own, dtype=own[0].dtype) for own in zip(*_with_like_pools(copies), strict=True))
-
-
 def replaced(state: Lane, chosen: np.ndarray, other: Lane) -> Lane:
     """The state with the `chosen` lanes taken from another."""
     state, other = _with_like_pools([state, other])

@@ -9,8 +9,8 @@ import math
 from jaxteg.engine.events.arrays import Lane, Net
 from jaxteg.engine.events.tokens import last_taken
 from jaxteg.engine.random.single_draws import variate
-from jaxteg.engine.runtime.loops import compiled, inlined
-from jaxteg.engine.runtime.primitives import bits_of, each, select
+from jaxteg.engine.runtime.loops import compiled, each, inlined
+from jaxteg.engine.runtime.primitives import bits_of, select
 from jaxteg.engine.runtime.records import NONE, Rows
 
 Claim = tuple[int, float, bool, float, int]

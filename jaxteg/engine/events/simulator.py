@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, TypeVar
@@ -22,15 +21,12 @@ from jaxteg.engine.events.driver import JUST_AFTER, Driver
 from jaxteg.engine.events.findings import coordinates, deadlocks, halts, marking, memory, seen_growing, swing
 from jaxteg.engine.events.finite import finite_run
 from jaxteg.engine.events.layout import DesignRows
-from jaxteg.engine.events.placement import CHECKED_REPLICATIONS, placement_cautions, ran_on_gpus
 from jaxteg.engine.events.readings import Gauges
-from jaxteg.engine.events.seats import OnCard
 from jaxteg.engine.events.wiring import Wiring
 from jaxteg.engine.interface import Ratio, RunOptions, Setup, Simulator, Snapshot, Totals
-from jaxteg.engine.maxplus.schedule import parse_schedule
+from jaxteg.engine.maxplus.schedule import asks_for_gpu, parse_schedule
 from jaxteg.engine.random.streams import seed_key
 from jaxteg.engine.random.terms import with_own_space
-from jaxteg.engine.runtime.cuda import Card
 from jaxteg.engine.runtime.devices import cores, in_parallel
 from jaxteg.engine.runtime.records import blank
 from jaxteg.model.model import Model
@@ -38,10 +34,9 @@ from jaxteg.model.space.aggregate import Aggregate
 from jaxteg.model.space.designs import Designs, row_labels
 
 _MOST_LANES, _BLOCK_BINS = 128, 2**21  # of one block
-_CARD_BLOCK_BYTES = 2**30  # of one block on a card, before its pools grow
 _KEPT_KINDS = 256
 # For sizing batches: roughly the 8-byte numbers that a lane holds for each counter, activity and bin.
-_PER_COUNTER, _PER_ACTIVITY, _PER_BIN = 3, 18, 2
+_PER_COUNTER, _PER_ACTIVITY = 3, 18
 _BINS_PER_POINT = 32  # a segment keeps its histograms only in a condensed form
 _is_loaded = threading.Event()
 
@@ -108,10 +103,11 @@ class EventSimulator(Simulator):
         return state + (segments + 3) * per_segment  # with the three states of a shadowed segment
 
     def gpu_lanes(self) -> int:
-        return self.setup.hardware.gpu_lanes
+        return 0
 
     def cautions(self) -> list[str]:
-        return placement_cautions(self.setup)
+        on_cpu = "this net needs the event-driven kernel, which has no GPU form. So it ran on the CPU."
+        return [on_cpu] if asks_for_gpu(self.setup) else []
 
     def kinds(self, designs: Designs) -> np.ndarray:
         """Labels that are equal for designs that can share their wiring and their tables of draws."""
@@ -144,13 +140,6 @@ class EventSimulator(Simulator):
         state = state or lanes.first_state(net, machines, tokens[rows], rows, runs)
         state.clock["design"] = rows
         return Driver(self.setup, wiring, net, designs, tokens, state)
-
-    def trial(self, designs: Designs) -> Driver:
-        """A few lanes at time 0, for a card to be checked on: of the first design, and of the last of its kind."""
-        kinds, lanes = self.kinds(designs), np.arange(CHECKED_REPLICATIONS)
-        driver = self.driver(designs[np.flatnonzero(kinds == kinds[0])[[0, -1]]], lanes % 2, lanes)
-        driver.state = driver.state._replace(bins=blank(Bin, (len(lanes), self.layout.bins)))
-        return driver
 
 
 class Block(NamedTuple):
@@ -186,67 +175,40 @@ class EventRun:
     def restore(self, saved: Snapshot) -> None:
         self.position, self.blocks = saved
 
-    @cached_property
-    def _kinds(self) -> np.ndarray:
-        return self.simulator.kinds(self.designs)
-
     def _by_kind(self) -> list[Block]:
         """The lanes as one block for each kind of design."""
-        kinds = np.repeat(self._kinds, self.options.replications)
-        if self.blocks is None:
-            ranked = np.argsort(kinds, kind="stable")
-            return [Block(own) for own in np.split(ranked, np.flatnonzero(np.diff(kinds[ranked])) + 1)]
-        groups: dict[int, list[Block]] = {}
-        for block in self.blocks:
-            groups.setdefault(kinds[block.lanes[0]], []).append(block)
-        return [
-            Block(np.concatenate([b.lanes for b in own]), lanes.joined([b.state for b in own if b.state]))
-            for own in groups.values()
-        ]
+        kinds = np.repeat(self.simulator.kinds(self.designs), self.options.replications)
+        ranked = np.argsort(kinds, kind="stable")
+        return [Block(own) for own in np.split(ranked, np.flatnonzero(np.diff(kinds[ranked])) + 1)]
 
-    def _tasks(self, cards: Sequence[Card]) -> Iterator[tuple[Block, np.ndarray]]:
-        """Each block in shares, so that all workers have work: the `cards`, or without any the cores."""
-        layout, count = self.simulator.layout, len(self.designs) * self.options.replications
-        if cards:
-            state_bytes = 8 * (self.simulator.numbers_per_design(self.designs, 0, True) + _PER_BIN * layout.bins)
-            blocks, size = self._by_kind(), min(count / len(cards), cards[0].threads, _CARD_BLOCK_BYTES / state_bytes)
-        else:
-            blocks = self.blocks or self._by_kind()
-            size = min(count / cores(), _MOST_LANES, _BLOCK_BINS / max(layout.bins, 1))
-        for block in blocks:
+    def _tasks(self) -> Iterator[tuple[Block, np.ndarray]]:
+        """Each block in shares, so that all cores have work."""
+        count = len(self.designs) * self.options.replications
+        size = min(count / cores(), _MOST_LANES, _BLOCK_BINS / max(self.simulator.layout.bins, 1))
+        for block in self.blocks or self._by_kind():
             shares = np.array_split(np.arange(len(block.lanes)), np.ceil(len(block.lanes) / np.ceil(size)))
             yield from ((block, own) for own in shares)
 
-    def _each_block(self, work: Work, cycles: float, keep: bool) -> Arrays:
+    def _each_block(self, work: Work, keep: bool) -> Arrays:
         """Run `work` on every block, with each lane's design. Its arrays get the shape (designs, replications, …)."""
         simulator, replications = self.simulator, self.options.replications
         every, done = simulator.layout.design_rows(self.designs), list[tuple[Block, Arrays]]()
 
-        def task(given: tuple[Block, np.ndarray], card: Card | None, check: Callable[[], None]) -> None:
+        def task(given: tuple[Block, np.ndarray], _worker: int, check: Callable[[], None]) -> None:
             (numbers, state), share = given
             design, replication = np.divmod(numbers[share], replications)
             own, rows = np.unique(design, return_inverse=True)
             state = state and lanes.lanes_of(state, share)
             driver = simulator.resumed(self.designs[own], every[own], rows, replication, self.options.fresh, state)
-            state, driver.check, driver.seat = driver.state, check, OnCard(card) if card else driver.seat
+            state, driver.check = driver.state, check
             driver.state = state._replace(bins=blank(Bin, (len(share), simulator.layout.bins)))
-            with card.current() if card else nullcontext():
-                driver, found = work(driver, design)
+            driver, found = work(driver, design)
             done.append((Block(numbers[share], driver.state._replace(bins=state.bins) if keep else None), found))
-
-        def run_on(cards: Sequence[Card]) -> None:
-            done.clear()
-            seats: Sequence[Card | None] = cards or [None] * cores()
-            in_parallel(lambda given, worker, check: task(given, seats[worker], check), self._tasks(cards), len(seats))
 
         if not _is_loaded.is_set():  # in this thread, where Ctrl-C can interrupt a first compilation
             simulator.driver(self.designs[:1], np.zeros(1, int), np.zeros(1, int), self.options.fresh).step(0)
             _is_loaded.set()
-        count = len(self.designs) * replications
-        seconds = count * cycles * len(simulator.setup.model.transitions) / simulator.speed
-        width = count // (self._kinds.max() + 1)
-        if not ran_on_gpus(simulator.setup, width, seconds, lambda: simulator.trial(self.designs), run_on):
-            run_on(())
+        in_parallel(task, self._tasks(), cores())
         done.sort(key=lambda result: result[0].lanes[0])
         self.blocks = [block for block, _ in done] if keep else None
         order = np.argsort(np.concatenate([block.lanes for block, _ in done])).reshape(-1, replications)
@@ -286,7 +248,7 @@ class EventRun:
             found["swing"] = swing(driver, self._periods[rows] - periods)
             return driver, found | {"end": marking(driver), "halts": halts(driver)}
 
-        found, self.position = self._each_block(work, sum(segments), keep), int(bounds[-1])
+        found, self.position = self._each_block(work, keep), int(bounds[-1])
         totals, model = self._totals(found, len(segments)), simulator.setup.model
         seen = seen_growing(model, simulator.net, self.designs, found, bounds[-1] - bounds[late], self.position)
         totals.growing = simulator.setup.theory.overloaded(self.designs, seen)
@@ -305,7 +267,7 @@ class EventRun:
             sums, driver = self.simulator.gauges.sums(driver), finite_run(driver, cycles, self.options.until)
             return driver, _by_side(0, self.simulator.gauges.since(driver, sums)) | {"halts": halts(driver)}
 
-        return self._totals(self._each_block(work, cycles or self.options.expected_cycles, keep=False), 1)
+        return self._totals(self._each_block(work, keep=False), 1)
 
 
 def _by_side(segment: int, ratios: dict[str, Ratio]) -> Arrays:

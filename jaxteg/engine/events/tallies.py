@@ -5,8 +5,7 @@ import numpy as np
 from jaxteg.engine.events.arrays import Lane, Moment, Net, Tally, Total
 from jaxteg.engine.events.exact_time import between
 from jaxteg.engine.random.single_draws import threefry
-from jaxteg.engine.runtime.loops import compiled, inlined
-from jaxteg.engine.runtime.primitives import each
+from jaxteg.engine.runtime.loops import compiled, each, inlined
 from jaxteg.engine.runtime.records import NONE, Span
 from jaxteg.model.calendars import covered
 from jaxteg.model.instants import end_of_instant

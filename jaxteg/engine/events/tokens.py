@@ -10,8 +10,7 @@ from jaxteg.engine.events.arrays import Cohort, Lane, Moment, Move, Net, Queue
 from jaxteg.engine.events.exact_time import earlier
 from jaxteg.engine.events.tallies import note_duration
 from jaxteg.engine.random.single_draws import threefry
-from jaxteg.engine.runtime.loops import compiled, inlined
-from jaxteg.engine.runtime.primitives import each
+from jaxteg.engine.runtime.loops import compiled, each, inlined
 from jaxteg.engine.runtime.records import NONE, Span
 
 _MOST_COHORTS = 2048  # in one place. Past that, neighbours are merged into cohorts of at most 1/512 of its tokens.

@@ -10,6 +10,7 @@ from jaxteg.engine.maxplus.schedule import Schedule
 from jaxteg.engine.maxplus.slab_task import SlabTask
 from jaxteg.engine.maxplus.task import Task
 from jaxteg.engine.maxplus.wide import pack_wide
+from jaxteg.engine.runtime.cuda import Card
 from jaxteg.engine.runtime.devices import Devices
 from jaxteg.engine.runtime.shapes import Device
 
@@ -25,7 +26,7 @@ def execute(outcome: Outcome, schedule: Schedule, devices: Devices) -> None:
 
         kind = FusedTask
 
-    def work(task: tuple[Chunk, int], device: Device, check: Callable[[], None]) -> None:
+    def work(task: tuple[Chunk, int], device: Device | Card, check: Callable[[], None]) -> None:
         kind(outcome, schedule, *task, device).run(check)
 
     devices.run(work, _tasks(outcome.job, schedule, devices.workers))

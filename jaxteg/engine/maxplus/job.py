@@ -12,8 +12,11 @@ from jaxteg.engine.maxplus.batch import Batch
 from jaxteg.engine.maxplus.durations import Asked
 from jaxteg.engine.maxplus.history import History
 from jaxteg.engine.maxplus.readings import Readings
+from jaxteg.engine.maxplus.schedule import Schedule
 from jaxteg.engine.random.draws import Stacks
 from jaxteg.engine.random.streams import Key
+
+_MOST_REDUCED = 4096  # replications, which one thread goes through
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class Job:
     reads_spans: bool = False
     sums_work: bool = False
     steady: bool = True  # whether machines begin at a random point of their uptime
+    may_reduce: bool = False  # whether the moments of the output's time are all that is needed
     asked: Mapping[str, Asked] = field(default_factory=dict)
     report: Callable[[int], None] = lambda cycles: None
 
@@ -46,11 +50,13 @@ class Job:
 class Outcome:
     """What the tasks of one attempt at a job fill in, and share."""
 
-    def __init__(self, job: Job, dtype: np.dtype) -> None:
+    def __init__(self, job: Job, schedule: Schedule) -> None:
         self.job, bounds = job, (job.position + np.cumsum([0, *job.segments])).tolist()
         shadows = job.shadowed is not None
         self.readings = Readings.blank(job.batch, bounds, job.replications, shadows, job.reads_spans, job.sums_work)
-        self.end = History.zeros(job.batch.depth, job.replications, dtype) if job.keep else None
+        if job.may_reduce and schedule.is_fused and job.replications <= min(schedule.width, _MOST_REDUCED):
+            self.readings = self.readings.reduced()
+        self.end = History.zeros(job.batch.depth, job.replications, schedule.dtype) if job.keep else None
         self._samplers: dict[int, Stacks] = {}
         self._lock = threading.Lock()
 

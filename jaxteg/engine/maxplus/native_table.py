@@ -21,6 +21,7 @@ class Form(NamedTuple):
     features: tabled.Features
     element: str
     lanes: int
+    slab_lanes: int | None = None  # in a row of the slab, if it lies in tiles of fewer
 
 
 class Arguments(NamedTuple):
@@ -57,8 +58,8 @@ class Arguments(NamedTuple):
 class TableCode(ABC):
     """Writes the instructions that read the tables and the rings."""
 
-    def __init__(self, form: Form) -> None:
-        self.form, self.code, self.kind = form, Function(), Kind(form.element, form.lanes)
+    def __init__(self, form: Form, code: Function | None = None) -> None:
+        self.form, self.code, self.kind = form, code or Function(), Kind(form.element, form.lanes)
         self.given = Arguments(*map(self.code.argument, range(len(Arguments._fields))))
 
     @abstractmethod
@@ -107,7 +108,8 @@ class Forward(TableCode):
         return self.code
 
     def drawn(self, step: Value, row: Value) -> Value:
-        return self.load(self.row(self.given.slab, step * self.given.slab_rows + row))
+        row_bytes = Kind(self.form.element, self.form.slab_lanes or self.form.lanes).bytes
+        return self.load(self.given.slab + (step * self.given.slab_rows + row) * row_bytes)
 
     def inputs(self, entry: Value, k: Value, before: Value) -> list[Value]:
         """What the entry waits for. `before` is the value of the entry before it."""

@@ -1,66 +1,72 @@
-"""The cycle time as a pure JAX function, for a user's own `jit`, `vmap` and `grad`."""
+"""A measure as a pure JAX function, for a user's own `jit`, `vmap` and `grad`.
+
+Its values come from the batched kernels, through a callback. Its slopes by counts come from paired runs in the same
+batch. Those by real variables come from autodiff through a traced run where there is one, and else from paired runs.
+"""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Iterable, Mapping
-from typing import Annotated, Any
+import copy
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxteg.analysis.event_graph import EventGraph
-from jaxteg.analysis.obstacles import has_forks, maxplus_obstacle, overtakes
-from jaxteg.analysis.recursion.derivation import Derivation, Refusal
-from jaxteg.analysis.recursion.pools import NEVER
-from jaxteg.engine.maxplus.batch import Batch
-from jaxteg.engine.maxplus.program import Program
-from jaxteg.engine.maxplus.recursion import TRACED, fire
-from jaxteg.engine.maxplus.rings import Lanes
-from jaxteg.engine.maxplus.slabs import Block, Form, node_delays, traced_rows
-from jaxteg.engine.maxplus.step import Tables
-from jaxteg.engine.maxplus.step_plan import StepPlan, step_plan
-from jaxteg.engine.maxplus.unrolled import Latest, Rings, traced_step
-from jaxteg.engine.random.draws import Wears, unworn
+from jaxteg.engine.estimation import Effort, estimate
+from jaxteg.engine.interface import Meter
+from jaxteg.engine.kernels import known_deadlocks, make_simulator
+from jaxteg.engine.maxplus.interpolation import Interpolation, Points
+from jaxteg.engine.maxplus.simulator import MaxPlusSimulator
+from jaxteg.engine.maxplus.traced_run import Design, RunLength, TracedRun, variable_ranges
 from jaxteg.engine.random.streams import Key, threefry
+from jaxteg.engine.runtime.callbacks import called_back
+from jaxteg.engine.runtime.cuda import Card
 from jaxteg.engine.runtime.deferred import jax, jnp, lax
-from jaxteg.engine.runtime.shapes import Array, Index, Row, Slab
-from jaxteg.engine.runtime.sizes import power_of_two
+from jaxteg.engine.runtime.devices import Hardware
+from jaxteg.engine.runtime.shapes import Array
 from jaxteg.engine.settings import whole_setting
 from jaxteg.model import limits
-from jaxteg.model.errors import InputError, suggest
+from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.expressions.ranges import value_range
-from jaxteg.model.expressions.tree import Expr, evaluate
 from jaxteg.model.model import Model, require_model
+from jaxteg.model.space.designs import Designs
 
-_BLOCK = 128  # steps between rebasings; under `grad` only one block's steps are held at a time
-_UNROLLED_NODES = 64
+Values = dict[str, Array]  # of the variables that the user gives
+Result = tuple[Array, Values]  # the measure, and its slopes by some variables
 
-Design = Mapping[str, Array | float]
-# With a plan, the carried values and the rings. Without, all nodes' past firings, which shift by one age in each step.
-_History = tuple[Latest, Rings] | Annotated[Array, "nodes ages lanes"]
-_State = tuple[_History, Wears]
+_IN_DEADLOCK = {"cycle_time": np.inf, "throughput": 0.0}
+_DISCRETE = "discrete", "geometric"
+_FLOAT64_RTOL = 1e-9  # a precision for which the kernels take float64
 
 
 def cycle_time_function(
-    model: Model, *, cycles: int = 1000, warmup: int = 100, replications: int = 64, max_tokens: int | None = None
+    model: Model,
+    *,
+    cycles: int = 1000,
+    warmup: int = 100,
+    replications: int = 64,
+    max_tokens: int | None = None,
+    measure: str = "cycle_time",
 ) -> Callable[[Design, Array], Array]:
-    """Make the cycle time of a net without conflicts a pure JAX function, for your own `jit`, `vmap` and `grad`.
+    """Make a measure of a net without conflicts a pure JAX function, for your own `jit`, `vmap` and `grad`.
 
     Args:
         model: What `load` returns.
         cycles: The firings of the output in each replication, after the warm-up.
         warmup: The cycles that are discarded first.
         replications: The independent runs that are averaged.
-        max_tokens: The most tokens in any place, which sets the size of the arrays. By default it is the most that
-            the variables' ranges allow.
+        max_tokens: The most tokens in any place. By default it is the most that the variables' ranges allow in any one.
+        measure: What the function gives, such as `throughput`, `wip` or `40 * throughput - wip`.
 
     Returns:
-        A function of `(design, key)`. The design maps variables to scalars, and tokens and timing parameters alike
-        may be traced. With `jax.random.key(seed)` the draws are those of `simulate(seed=seed)`.
+        A function of `(design, key)`. The design maps variables to scalars, and any of them may be traced. With
+        `jax.random.key(seed)` the value is that of `simulate(seed=seed)`. Counts may be fractional: between whole
+        numbers the value is interpolated, so the slope at 2.5 tokens is the paired difference between 2 and 3.
 
-        Its value is infinite for a design that deadlocks. It is NaN for negative tokens, or more than `max_tokens`.
-        With parallel servers it is also NaN where a circuit has too few tokens for them, and with arc weights,
-        for tokens outside their range.
+        In a deadlock the cycle time is infinite and the throughput is 0. The value is NaN for a design that is not
+        possible, such as one with negative tokens, or with more than `max_tokens` in a place.
 
     Examples:
         >>> import jax
@@ -73,200 +79,182 @@ def cycle_time_function(
     require_model(model).require_timing()
     if len(model.structures) > 1:
         raise InputError("the pure function takes one structure. Fix the choices with model.with_values(…).")
-    model = model.structures[0]
-    _check(model)
-    cycles = whole_setting("cycles", cycles, 1, limits.CYCLES // 2)
-    warmup = whole_setting("warmup", warmup, 0, limits.CYCLES // 2)
-    lanes = whole_setting("replications", replications, 1, limits.REPLICATIONS)
+    if not isinstance(measure, str):
+        raise InputError(f"measure is {shorten(measure)}, but must be one measure or expression, such as wip.")
+    length = RunLength(
+        whole_setting("cycles", cycles, 1, limits.CYCLES // 2),
+        whole_setting("warmup", warmup, 0, limits.CYCLES // 2),
+        whole_setting("replications", replications, 1, limits.REPLICATIONS),
+    )
     if max_tokens is not None:
         max_tokens = whole_setting("max_tokens", max_tokens, 1, limits.TOKENS_IN_PLACE)
-    batch = _roomiest(model, max_tokens)
-    program = batch.program
-    ranges = {name: (low, high) for name, low, high in zip(model.variables, *model.space.box, strict=True)}
-    lags = np.array([value_range(arc.lag, ranges) for arc in program.graph.arcs], float).reshape(-1, 2)
-    if max_tokens is None and not (lags[:, 1] <= limits.TOKENS_IN_PLACE).all():
-        raise InputError("the tokens have no upper limit, and arrays need a fixed size. Pass max_tokens.")
-    fixed = max((arc.lag.value for arc in program.graph.arcs if arc.lag.is_number), default=1)
-    most = lags[:, 1].max(initial=1) if max_tokens is None else max_tokens
-    is_small = len(program.graph.nodes) <= _UNROLLED_NODES
-    plan = step_plan(program, np.where(lags[:, :1].T <= 0, 0, 1), traced=True) if is_small else None
+    runs = _Runs(model.structures[0], measure, length, max_tokens)
+    # JAX remembers in which width it first took an array, so each precision gets its own.
+    compiled = functools.cache(lambda _precision: jax.jit(_Differentiable(runs).value))
 
-    # An unfolded graph has arcs only for the tokens that the variables' ranges allow.
-    is_unfolded = any(len(copies) > 1 for copies in program.graph.copies)
-    lot_tokens = {name for arc in program.net.arcs for name in arc.lag.leaves("name") if is_unfolded}
+    def function(design: Design, key: Array) -> Array:
+        if not isinstance(design, Mapping):
+            raise InputError(f"the design is {shorten(design)}, but must be a dict of variables and their values.")
+        for name, value in design.items():
+            if name in runs.model.constants:
+                raise InputError(f'"{name}" is a constant. Set it with model.with_values(…), or make it a variable.')
+            if name not in runs.model.variables:
+                raise InputError(f'"{name}" is not a variable. {suggest(name, runs.model.variables)}')
+            if isinstance(value, str | None) or np.ndim(value):
+                raise InputError(f'"{name}" must be one number. For many designs, use jax.vmap.')
+        return compiled(jnp.result_type(float))(dict(design), _words(key))
 
-    def cycle_time(design: Design, key: Array) -> Array:
-        for name in design.keys() - model.variables.keys():
-            raise InputError(f'"{name}" is not a variable. {suggest(name, model.variables)}')
-        values = {name: design.get(name, variable.default) for name, variable in model.variables.items()}
-        path = _Path(batch, batch.designs[0] | values, _words(key), lanes, int(max(most, fixed)), plan)
-        inside = [(model.variables[n].low <= values[n]) & (values[n] <= model.variables[n].high) for n in lot_tokens]
-        return jnp.where(jnp.array(inside, bool).all(), path.cycle_time(warmup, cycles), jnp.nan)
-
-    return cycle_time
-
-
-def _check(model: Model) -> None:
-    if (obstacle := maxplus_obstacle(model)) is not None:
-        raise InputError(f"{obstacle.cause}. The pure function is for the max-plus recursion only.", obstacle.where)
-    if model.runs_out:
-        raise InputError("the pure function needs a run that goes on, but this model's run ends. Use simulate.")
-    if has_forks(model):
-        raise InputError("the pure function takes a fixed number of steps, so no scrap or other lots. Use sensitivity.")
-    sizes = [transition.servers for transition in model.transitions.values() if overtakes(transition)]
-    sizes += [count for place in model.places.values() for _, count in place.sources + place.targets]
-    for name in (name for size in filter(None, sizes) for name in size.leaves("name")):
-        raise InputError(f'variable "{name}" sets the size of arrays in the pure function. Fix it with with_values(…).')
-
-
-def _roomiest(model: Model, max_tokens: int | None) -> Batch:
-    """The design with the most tokens, which is the likeliest to have enough for its parallel servers."""
-    derivation, (low, high) = Derivation(model), model.space.box
-    defaults = np.array([variable.default for variable in model.variables.values()])
-    counted = [any(name in arc.lag.leaves("name") for arc in derivation.net.arcs) for name in model.variables]
-    most = np.where(np.isfinite(high), high, np.maximum(low, max_tokens or 0))
-    (derived,) = derivation.derive(model.space.from_points(np.where(counted, most, defaults)), for_all=True)
-    if isinstance(derived, Refusal):
-        raise InputError(f"{derived.cause}. The pure function is for the max-plus recursion only.", model.source)
-    return Batch.of(Program(derived.recursion), derived)
+    return function
 
 
 def _words(key: Array) -> Key:
     words = jax.random.key_data(key)
+    if words.ndim > 1:
+        raise InputError("the function takes one key. For many, use jax.vmap.")
     return (words[0], words[1]) if len(words) == 2 else threefry((words[0], words[1]), words[2], words[3])
 
 
-class _Path:
-    """The sample path of one traced design.
+class _Call(NamedTuple):
+    """What the host is told with each design, as JAX's arrays or NumPy's."""
 
-    With a `plan`, a step is the unrolled kernel's. Without, each design fires its nodes in an order of its own.
-    """
+    key_high: Any
+    key_low: Any
+    uses_autodiff: Any  # so that paired runs need not give the slopes which that gives
 
-    def __init__(
-        self, batch: Batch, values: Mapping[str, Any], key: Key, lanes: int, most: int, plan: StepPlan | None
-    ) -> None:
-        self.batch, self.dtype, program, graph = batch, jnp.result_type(float), batch.program, batch.program.graph
 
-        def column(expressions: Iterable[Expr]) -> Array:
-            return jnp.array([evaluate(expr, values, jnp) for expr in expressions], self.dtype)
+class _Runs:
+    """The measure at batches of designs, on the host."""
 
-        def counts(arcs: EventGraph) -> Array:
-            return jnp.round(lax.stop_gradient(column(arc.lag for arc in arcs.arcs))).astype(jnp.int32)
-
-        lag = counts(graph)
-        self.valid = ((lag >= 0) & (lag <= most)).all() & (counts(program.net) >= 0).all()
-        self.most, self.lag, self.plan = most, lag.clip(0, most), plan
-        self.scale, self.shift = column(program.scales), column(program.shifts)
-        self.samplers = program.draws.samplers(values, key, jnp)
-        self.replication = jnp.arange(lanes, dtype=jnp.uint32)
-        levels = _levels(graph, self.lag)
-        self.live, self.order = (levels < len(graph.nodes)).all(), jnp.argsort(levels)
-        self.valid &= self.live | (not program.recursion.is_staggered)
-        if plan is not None:  # its order holds within the variables' ranges only
-            position = np.argsort([firing.node for firing in plan.firings])
-            self.valid &= ~self.live | ((position[graph.sources] < position[graph.targets]) | (lag > 0)).all()
-
-    def cycle_time(self, warmup: int, cycles: int) -> Array:
-        batch, outputs = self.batch, self.batch.program.outputs
-        first, last = (outputs[(count - 1) % len(outputs)] for count in (warmup, warmup + cycles))
-        state = self.first_history(), unworn(self.dtype, self.samplers, self.replication, True)
-        state, _ = self.advance(state, 0, warmed := batch.steps_to(warmup), first)
-        state, elapsed = self.advance(state, warmed, batch.steps_to(warmup + cycles) - warmed, last)
-        elapsed += self.latest(state[0], last).mean()  # if it took no step
-        return jnp.where(self.valid, jnp.where(self.live, elapsed / cycles, jnp.inf), jnp.nan)
-
-    def first_history(self) -> _History:
-        program, lanes = self.batch.program, len(self.replication)
-        latest = np.zeros((len(program.graph.nodes), lanes), self.dtype)
-        latest[program.begun] = self.batch.initial[0, :, None]
-        if self.plan is None:
-            return jnp.asarray(latest[:, None].repeat(self.most, 1))
-        ring = jnp.zeros((power_of_two(self.most + 1), lanes), self.dtype)
-        return {node: jnp.asarray(latest[node]) for node in self.plan.carried}, dict.fromkeys(self.plan.ringed, ring)
-
-    def latest(self, history: _History, node: int) -> Row:
-        return history[0][node] if isinstance(history, tuple) else history[node, 0]
-
-    def advance(self, state: _State, first: int, steps: int, output: int) -> tuple[_State, Array]:
-        """The state after so many steps, and the time that they took.
-
-        Whole blocks are nested two deep, so that a gradient keeps about the square root of their number.
-        """
-        size = max(_BLOCK // self.batch.program.stride, 1)
-        blocks, elapsed = steps // size, jnp.zeros((), self.dtype)
-        inner = max(math.isqrt(blocks), 1)
-        pieces = (blocks // inner, inner, size), (1, blocks % inner, size), (1, 1, steps % size)
-        for shape in (shape for shape in pieces if all(shape)):
-            starts = first + shape[2] * jnp.arange(shape[0] * shape[1], dtype=jnp.int32).reshape(shape[:2])
-            block = jax.checkpoint(lambda state, start, length=shape[2]: self.block(state, start, length, output))
-            state, times = lax.scan(
-                jax.checkpoint(lambda state, row, block=block: lax.scan(block, state, row)), state, starts
-            )
-            first, elapsed = first + math.prod(shape), elapsed + times.sum()
-        return state, elapsed
-
-    def block(self, state: _State, first: Array, length: int, output: int) -> tuple[_State, Array]:
-        batch, program = self.batch, self.batch.program
-        form = Form.of(batch, (length + batch.margin, program.rows, len(self.replication)), self.dtype)
-        slab, wear = traced_rows(
-            form, self.samplers, state[1], self.replication, Block(first + batch.first_draw, length)
+    def __init__(self, model: Model, measure: str, length: RunLength, max_tokens: int | None) -> None:
+        if model.runs_out:
+            raise InputError("the pure function needs a run that goes on, but this model's run ends. Use simulate.")
+        simulator = make_simulator(model, [measure])
+        if not isinstance(simulator, MaxPlusSimulator):
+            cause = getattr(simulator, "reason", "an inventory is not a net")
+            raise InputError(f"{cause}. The pure function is for the max-plus recursion only.", model.source)
+        self.simulator, self.model, self.length = simulator, simulator.setup.model, length
+        self.measure = self.model.measure_key(measure)
+        ranges = variable_ranges(model)
+        allowed = max((value_range(arc.lag, ranges)[1] for arc in simulator.derivation.net.arcs), default=1)
+        fixed = max((arc.lag.value for arc in simulator.derivation.net.arcs if arc.lag.is_number), default=1)
+        self.most_tokens = max(max_tokens or allowed, fixed)  # may be infinite
+        needed_whole = {
+            name
+            for rule in self.model.rules
+            for part in rule.holds.walk()
+            if part.op == "whole"
+            for name in part.leaves("name")
+        }
+        self.counts = {name for name in needed_whole if self.model.variables[name].is_whole}
+        # A path's own derivative misses what changes by jumps: the failures, the passes, or a discrete draw.
+        delays = (transition.delay for transition in self.model.transitions.values())
+        jumping = (
+            delay
+            for delay in delays
+            if any(variate.parts or variate.family in _DISCRETE for variate in delay.variates())
         )
-        history = state[0]
-        if isinstance(history, tuple):
-            history = self.unrolled(history, slab, first, length)
-        else:
-            rows = np.array([program.draw_rows.get(node, -1) for node in range(len(program.graph.nodes))])
-            delays = node_delays(form, slab, rows, batch.ahead[0], self.scale, self.shift)
-            history = lax.scan(self.step_in_own_order, history, delays)[0]
-        offset = self.latest(history, output)
-        return (jax.tree.map(lambda times: times - offset, history), wear), offset.mean()
+        read = {name for delay in jumping for expr in delay.expressions() for name in expr.leaves("name")}
+        self.always_paired = self.counts | read  # the variables whose slopes never come from autodiff
 
-    def unrolled(self, history: tuple[Latest, Rings], slab: Slab, first: Array, length: int) -> tuple[Latest, Rings]:
-        plan = self.plan
-        assert plan is not None
-        base = np.zeros(len(self.scale), np.int32)
-        mask = base + np.int32(power_of_two(self.most + 1) - 1)
-        design = Tables(base, base, mask, self.lag, None, self.scale, self.shift, self.batch.ahead[0], None)
+    def values_and_slopes(
+        self, names: Sequence[str], by: Sequence[str], card: Card | None, arrays: Sequence[np.ndarray]
+    ) -> np.ndarray:
+        """`arrays` has the fields of `_Call`, and then the values of `names`."""
+        flat = [array.ravel() for array in np.broadcast_arrays(*arrays)]
+        call, columns = _Call(*flat[: len(_Call._fields)]), flat[len(_Call._fields) :]
+        seeds = call.key_high.astype(np.uint64) << np.uint64(32) | call.key_low
+        points = np.array(columns, float).reshape(len(names), len(seeds)).T
+        needed = np.array([name in self.always_paired for name in by], bool) | ~call.uses_autodiff[:, None]
+        is_precise = any(array.dtype == np.float64 for array in arrays)
+        found = np.empty((len(seeds), 1 + len(by)))
+        for seed in np.unique(seeds).tolist():
+            rows, whole_values = seeds == seed, functools.partial(self._whole_values, names, seed, card, is_precise)
+            interpolation = Interpolation(whole_values, np.array([name in self.counts for name in names], bool))
+            found[rows] = interpolation.values_and_slopes(points[rows], list(map(names.index, by)), needed[rows])
+        found[~np.isfinite(found[:, 0]), 1:] = np.nan
+        return found.reshape(*np.broadcast_shapes(*(array.shape for array in arrays)), 1 + len(by))
 
-        def step(history: tuple[Latest, Rings], i: Index) -> tuple[tuple[Latest, Rings], None]:
-            def drawn(index: int, ahead: Index) -> Row:
-                return slab[i + ahead, index]
-
-            return traced_step(plan, Lanes("shared"), design, first + i, drawn, history)[:2], None
-
-        return lax.scan(step, history, jnp.arange(length, dtype=jnp.int32))[0]
-
-    def step_in_own_order(
-        self, history: Annotated[Array, "nodes ages lanes"], delay: Annotated[Array, "nodes lanes"]
-    ) -> tuple[Array, None]:
-        graph, arcs = self.batch.program.graph, _inputs(self.batch.program.graph)
-        source = jnp.asarray(np.append(graph.sources, range(len(graph.nodes)))[arcs])
-        lag, has_cap = jnp.append(self.lag, jnp.ones(len(graph.nodes), jnp.int32))[arcs], arcs[:, -1] != arcs[:, 0]
-        past = history[source, jnp.maximum(lag - 1, 0)]
-
-        def fire_node(ends: Annotated[Array, "nodes lanes"], node: Array) -> tuple[Array, None]:
-            *ready, last = jnp.where(lag[node, :, None] == 0, ends[source[node]], past[node])
-            cap = jnp.where(jnp.asarray(has_cap)[node], last, NEVER) if has_cap.any() else None
-            return ends.at[node].set(fire(TRACED, ready, delay[node], cap)), None
-
-        latest = lax.scan(fire_node, jnp.zeros_like(delay), self.order)[0]
-        return jnp.concatenate([latest[:, None], history[:, :-1]], 1), None
+    def _whole_values(
+        self, names: Sequence[str], seed: int, card: Card | None, is_precise: bool, points: Points
+    ) -> np.ndarray:
+        simulator = copy.copy(self.simulator)  # it keeps what it has derived
+        hardware = Hardware("gpu", card) if card else Hardware("cpu")
+        simulator.setup = replace(simulator.setup, seed=seed, hardware=hardware, meter=Meter())
+        defaults = {name: np.full(len(points), own.default, float) for name, own in self.model.variables.items()}
+        designs = Designs(defaults | dict(zip(names, points.T, strict=True)), len(points))
+        rows = np.flatnonzero(np.isfinite(points).all(1) & self.model.is_possible(designs))
+        rows = rows[simulator.derivation.net.lags(designs[rows]).max(1, initial=0) <= self.most_tokens]
+        found = np.full(len(points), np.nan)
+        if len(rows):
+            is_dead = known_deadlocks(simulator, designs[rows])
+            effort = Effort(*self.length, rtol=_FLOAT64_RTOL if is_precise else None)
+            means = estimate(simulator, designs[rows], ~is_dead, effort).measures[self.measure].mean
+            found[rows] = np.where(is_dead, _IN_DEADLOCK.get(self.measure, np.nan), means)
+        return found
 
 
-def _inputs(graph: EventGraph) -> np.ndarray:
-    """For each node: its input arcs, repeated to one length, and then its cap or else its first input again.
+class _Differentiable:
+    """The runs as a JAX function with a rule for its derivatives.
 
-    A node without inputs keeps its own last value, through an arc past the graph's.
+    `with_slopes` gives the value and the slopes by some variables from one batch. Its rule calls it again, with the
+    variables that move, so that the value in a derivative can itself be differentiated.
     """
-    feeding = [own or [len(graph.arcs) + node] for node, own in enumerate(graph.feeding)]
-    width = max(map(len, feeding))
-    return np.array([[*np.resize(own, width), graph.caps.get(node, own[0])] for node, own in enumerate(feeding)])
 
+    def __init__(self, runs: _Runs) -> None:
+        self.runs = runs
+        self.with_slopes = jax.custom_jvp(self._called_back, nondiff_argnums=(0,))
+        self.with_slopes.defjvp(self._tangents, symbolic_zeros=True)
 
-def _levels(graph: EventGraph, lag: Annotated[Array, "arcs"]) -> Array:
-    """The longest chain of empty arcs into each node. On an empty circuit it reaches the number of nodes."""
+    def value(self, design: Design, key: Key) -> Array:
+        return self.with_slopes((), {name: jnp.asarray(value, float) for name, value in design.items()}, key)[0]
 
-    def relax(_: Index, level: Annotated[Array, "nodes"]) -> Array:
-        return level.at[graph.targets].max(jnp.where(lag == 0, level[graph.sources] + 1, 0))
+    @functools.cached_property
+    def _traced(self) -> TracedRun | None:
+        runs = self.runs
+        if runs.measure not in _IN_DEADLOCK or not np.isfinite(runs.most_tokens):
+            return None
+        with jax.ensure_compile_time_eval():
+            return TracedRun.of(runs.model, runs.length, int(runs.most_tokens))
 
-    return lax.fori_loop(0, len(graph.nodes), relax, jnp.zeros(len(graph.nodes), jnp.int32))
+    def _uses_autodiff(self, by: Sequence[str], values: Values, key: Key) -> Array:
+        """Whether autodiff gives this design's slopes by the real variables among these."""
+        if set(by) <= self.runs.always_paired or self._traced is None:
+            return jnp.array(False)
+        values = lax.stop_gradient(values)
+        are_whole = [values[name] % 1 == 0 for name in values.keys() & self.runs.counts]
+        return self._traced.takes(values, key) & jnp.array(are_whole, bool).all()
+
+    def _called_back(self, by: tuple[str, ...], values: Values, key: Key) -> Result:
+        """The value, and the slopes that paired runs give. Those that autodiff gives are 0 here."""
+        function = functools.partial(self.runs.values_and_slopes, list(values), by)
+        result = jax.ShapeDtypeStruct((1 + len(by),), jnp.result_type(float))
+        found = called_back(function, result, *_Call(*key, self._uses_autodiff(by, values, key)), *values.values())
+        return found[0], dict(zip(by, found[1:], strict=True))
+
+    def _tangents(
+        self, by: tuple[str, ...], primals: tuple[Values, Key], tangents: tuple[Values, object]
+    ) -> tuple[Result, Result]:
+        """In a second derivative, `by` has the variables of the first. Slopes from paired runs count as constants."""
+        (values, key), zero = primals, jnp.zeros(())
+        moved = {
+            name: own for name, own in tangents[0].items() if not isinstance(own, jax.custom_derivatives.SymbolicZero)
+        }
+        reals = {name: values[name] for name in moved.keys() - self.runs.always_paired}
+        if by and moved.keys() - self.runs.counts and (not reals or self._traced is None):
+            raise InputError(
+                "these slopes come from paired runs, so they have no second derivatives. Take differences."
+            )
+        value, slopes = self.with_slopes(tuple(dict.fromkeys((*by, *moved))), values, key)
+        tangent = sum((slopes[name] * moved[name] for name in moved), zero)
+        if reals and (traced := self._traced):
+
+            def measure(reals: Values) -> Array:
+                cycle_time = traced.cycle_time(values | reals, key)
+                return cycle_time if self.runs.measure == "cycle_time" else 1 / cycle_time
+
+            def by_autodiff(changes: Values) -> Array:
+                return jax.jvp(measure, (reals,), (changes,))[1]
+
+            changes = {name: moved[name] for name in reals}
+            tangent += lax.cond(self._uses_autodiff(tuple(reals), values, key), by_autodiff, lambda _: zero, changes)
+        return (value, {name: slopes[name] for name in by}), (tangent, dict.fromkeys(by, zero))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -32,6 +32,7 @@ class Readings:
     overhang: dict[int, np.ndarray]  # (bounds, steps, draw rows, …): those of so many steps past each bound
     turns: dict[int, np.ndarray]  # (bounds, strands, …), with forks
     tops: dict[str, np.ndarray] = field(default_factory=dict)  # the numerators of measures of durations
+    deviations: np.ndarray | None = None  # (designs, segments, 2): see `reduced`
 
     @classmethod
     def blank(cls, batch: Batch, bounds: list[int], lanes: int, shadows: bool, spans: bool, work: bool) -> Readings:
@@ -53,6 +54,20 @@ class Readings:
             by_shape(work and batch.margin, count, batch.margin + 1, program.first_turn),
             by_shape(program.forks, count, program.forks.strands),
         )
+
+    def reduced(self) -> Readings:
+        """Blank readings in which one replication stands for the mean of all, and each clock for the output's.
+
+        Its `deviations` sum the squares and the cubes of how far each replication's time for a segment lay from that.
+        """
+        designs, bounds, watched, _ = self.clocks.shape
+        return replace(
+            self, clocks=np.zeros((designs, bounds, watched, 1)), deviations=np.zeros((designs, bounds - 1, 2))
+        )
+
+    @property
+    def is_reduced(self) -> bool:
+        return self.deviations is not None
 
     @property
     def cycles(self) -> np.ndarray:

@@ -10,6 +10,7 @@ from jaxteg.engine.maxplus.batch import Batch
 from jaxteg.engine.maxplus.rings import SELECT_BITS, Lanes
 from jaxteg.engine.maxplus.step_plan import StepPlan, step_plan
 from jaxteg.engine.maxplus.tabled import Features
+from jaxteg.engine.runtime.cuda import cards
 from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.space.designs import row_labels
@@ -93,6 +94,11 @@ def parse_schedule(text: str) -> tuple[str | None, str | None]:
 
 def asks_for_gpu(setup: Setup) -> bool:
     return setup.hardware.kind == "gpu" or parse_schedule(setup.schedule)[1] in GPU_LAYOUTS
+
+
+def needs_xla_gpus(device: str, schedule: str) -> bool:
+    """Whether JAX itself must open the GPUs. The fused kernel reaches a card without it."""
+    return device != "cpu" and (parse_schedule(schedule)[1] == "wide" or (device == "gpu" and not cards()))
 
 
 def unlaid_schedule(batch: Batch, replications: int, wishes: Wishes, layout: str) -> Schedule:

@@ -26,9 +26,11 @@ from jaxteg.engine.random.streams import seed_key
 from jaxteg.engine.split import SplitRun
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError
+from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.moments import moments
 from jaxteg.model.rounding import TINY
 from jaxteg.model.space.designs import Designs, describe, spread_rows
+from jaxteg.stats.intervals import Moments
 from jaxteg.stats.memory import Memory, compare_with_copy
 from jaxteg.stats.quantiles import POINTS
 
@@ -41,7 +43,9 @@ _RECORDED_NUMBERS = 300  # that a finite run holds for each node: a block of its
 _GROWTH_DEVIATIONS, _SPARE_DELAYS = 3, 10
 _GROWTH_REPLICATIONS, _GROWTH_CYCLES = 8, 1024
 _SIZED_DESIGNS = 64
-_KEPT_PROGRAMS = 64
+
+# Questions about one model often follow each other, and these take milliseconds to make.
+_derivation, _program = lru_cache(8)(Derivation), lru_cache(64)(Program)
 
 
 class MaxPlusSimulator(Simulator):
@@ -55,18 +59,17 @@ class MaxPlusSimulator(Simulator):
         self.setup, self._fallback, self._one_of_many, model = setup, fallback, one_of_many, setup.model
         self.is_finite = setup.until is not None or model.runs_out
         self.gauges = Gauges(model, setup.measures, self.is_finite)
-        self.derivation = Derivation(model, self.gauges.stays, self.gauges.starts)
+        self.derivation = _derivation(model, frozenset(self.gauges.stays), tuple(self.gauges.starts))
         self.circuits = Circuits(model, self.is_finite)
         self.is_random = has_chance(model)
-        self._program = lru_cache(_KEPT_PROGRAMS)(self._new_program)
 
     @cached_property
     def fallback(self) -> Simulator:
         return self._fallback(self.setup)
 
-    def _new_program(self, recursion: Recursion) -> Program:
+    def _program(self, recursion: Recursion) -> Program:
         watched = self.gauges.watched(recursion.net, recursion.forks)
-        return Program(recursion, watched, self.gauges.recorded, self._one_of_many)
+        return _program(recursion, tuple(watched), tuple(self.gauges.recorded), self._one_of_many)
 
     def _batch(self, derived: Derived, recorded: int = 0) -> Batch:
         return Batch.of(self._program(derived.recursion), derived, recorded)
@@ -167,7 +170,9 @@ class MaxPlusRun:
     def restore(self, saved: Snapshot) -> None:
         self.position, self.history, self.batch = saved
 
-    def read(self, segments: Sequence[int], shadowed: int | None = None, keep: bool = True) -> Readings:
+    def read(
+        self, segments: Sequence[int], shadowed: int | None = None, keep: bool = True, may_reduce: bool = False
+    ) -> Readings:
         """Go on as `advance` does, but give the kernel's own sums."""
         setup, options, gauges = self.simulator.setup, self.options, self.simulator.gauges
         transitions = len(setup.model.transitions)
@@ -183,6 +188,7 @@ class MaxPlusRun:
             reads_spans=options.spacing,
             sums_work=options.controls or gauges.needs_work,
             steady=not self.simulator.is_finite,
+            may_reduce=may_reduce,
             asked=gauges.asked(self.batch),
             report=lambda cycles: setup.meter.add(cycles * transitions),
         )
@@ -191,7 +197,22 @@ class MaxPlusRun:
         return outcome.readings
 
     def advance(self, segments: Sequence[int], shadowed: int | None = None, keep: bool = True) -> Totals:
-        readings, gauges = self.read(segments, shadowed, keep), self.simulator.gauges
+        return self._totals(self.read(segments, shadowed, keep), shadowed)
+
+    def advance_reduced(self, segments: Sequence[int]) -> Totals:
+        setup = self.simulator.setup
+        needs_more = set(setup.measures) - set(OF_OUTPUT) or setup.compounds or bridges(self.batch.program.net)
+        readings = self.read(segments, keep=False, may_reduce=not (needs_more or self.options.controls))
+        totals, count = self._totals(readings, None), self.options.replications
+        if readings.deviations is not None:
+            time, cycles = (side[:, -1, 0] for side in totals.ratios["cycle_time"])
+            per_error = self.batch.unit / (cycles * np.sqrt(count * max(count - 1, 1)))  # as in `Sample.of_ratio`
+            squares, cubes = readings.deviations[:, -1].T
+            totals.moments = Moments(time / cycles, squares * per_error**2, cubes * per_error**3, count, count - 1)
+        return totals
+
+    def _totals(self, readings: Readings, shadowed: int | None) -> Totals:
+        gauges = self.simulator.gauges
         shape, totals = readings.clocks[:, 1:, 0].shape, Totals({}, growing=self._growing(readings))
         for measure in gauges.measures:
             top, bottom = gauges.ratio(measure, readings)

@@ -8,8 +8,8 @@ from jaxteg.engine.random import scalars as xp
 from jaxteg.engine.random import variates
 from jaxteg.engine.random.streams import NEXT_PASS, WEAR_ROUNDING, threefry
 from jaxteg.engine.random.terms import BLOCK, FAMILY_NUMBERS, Draws, Family, Term, Wear
-from jaxteg.engine.runtime.loops import compiled, inlined
-from jaxteg.engine.runtime.primitives import each, on_gpu, rarely
+from jaxteg.engine.runtime.loops import compiled, each, inlined
+from jaxteg.engine.runtime.primitives import rarely
 from jaxteg.engine.runtime.records import NONE, Rows
 
 inlined(threefry)
@@ -21,18 +21,12 @@ for _, _variate in inspect.getmembers(variates, inspect.isfunction):
 @inlined
 def variate(draws: Draws, term: int, index: int, replication: int) -> float:
     """Draw number `index` of a term that does not fail."""
-    offset, block = index & (_block_size() - 1), draws.blocks + term * _block_size()
+    offset, block = index & (BLOCK - 1), draws.blocks + term * BLOCK
     label = replication << 32 | index - offset
     if rarely(draws.held[term] != label):
         draws.held[term] = label
         _fill(block, draws.terms[term], draws.tables, draws.bits, index - offset, replication)
     return block[offset]
-
-
-@inlined
-def _block_size() -> int:
-    """On a GPU the other threads of a warp would wait while one fills its block."""
-    return 1 if on_gpu() else BLOCK
 
 
 @inlined
@@ -59,7 +53,7 @@ def _closed_forms_filler(names: list[str]) -> Callable[[Rows[float], Rows[int], 
 
     def fill(block: Rows[float], bits: Rows[int], family: int, shape: float, second_shape: float) -> None:
         if family == own:
-            for i in range(_block_size()):
+            for i in range(BLOCK):
                 block[i] = draw(bits[i], shape, second_shape)
         else:
             otherwise(block, bits, family, shape, second_shape)
@@ -75,23 +69,22 @@ _fill_closed_form = _closed_forms_filler(list(variates.CLOSED_FORMS))
 def _fill(block: Rows[float], term: Term, tables: Rows[float], bits: Rows[int], first: int, replication: int) -> None:
     key, family, shape, second_shape = (term.key_high, term.key_low), term.family, term.shape, term.second_shape
     table, count = tables + term.table.first, term.table.last - term.table.first
-    size = _block_size()
-    for i in range(size):
+    for i in range(BLOCK):
         bits[i] = threefry(key, xp.uint32(first + i), xp.uint32(replication), xp.uint32)[0]
     # Each family has a loop of its own, which the compiler turns into vector code.
     if family > Family.failing or family == Family.repeated:
         _fill_closed_form(block, bits, _GEOMETRIC if family == Family.repeated else family, shape, second_shape)
     elif family == Family.gamma:
-        for i in range(size):
+        for i in range(BLOCK):
             block[i] = variates.gamma(xp, bits[i], table)
     elif family == Family.discrete:
-        for i in range(size):
+        for i in range(BLOCK):
             block[i] = variates.discrete(xp, bits[i], table, table + (count + 1) // 2, count // 2)
     elif family == Family.empirical:
-        for i in range(size):
+        for i in range(BLOCK):
             block[i] = variates.empirical(xp, bits[i], table, xp.uint32(count))
     else:
-        for i in range(size):
+        for i in range(BLOCK):
             block[i] = variates.trace(xp, xp.uint32(first + i), table, xp.uint32(count))
 
 

@@ -130,12 +130,12 @@ def _drawn_apart(delay: Sampler) -> Iterator[Sampler]:
             yield from term.parts
 
 
-def with_own_space(draws: Draws, block: int = BLOCK) -> Draws:
-    """On a GPU the `block` is 1."""
+def with_own_space(draws: Draws) -> Draws:
+    """The same draws with fresh working space, for one thread."""
     terms, sums = np.size(draws.terms), np.size(draws.sums)
     return draws._replace(
-        blocks=blank(float, terms * block),
+        blocks=blank(float, terms * BLOCK),
         held=blank(Count, terms) + NONE,
-        bits=blank(Word, block),
+        bits=blank(Word, BLOCK),
         totals=blank(float, sums),
     )

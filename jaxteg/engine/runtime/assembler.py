@@ -68,7 +68,7 @@ class Value:
 
     def _with(self, other: Value | int, whole: str, real: str = "") -> Value:
         other = other if isinstance(other, Value) else self.function.constant(self.kind, other)
-        return self.function.emit(self.kind, f"{real if self.kind.is_real else whole} {self}, {other.name}")
+        return self.function.operation(self, other, whole, real)
 
     def __add__(self, other: Value | int) -> Value:
         return self._with(other, "add", "fadd contract")
@@ -106,6 +106,10 @@ class Function:
     def emit(self, kind: Kind, instruction: str) -> Value:
         self._lines.append(f"{(name := f'%v{next(self._numbers)}')} = {instruction}")
         return Value(self, kind, name)
+
+    def operation(self, first: Value, second: Value, whole: str, real: str) -> Value:
+        """`whole` and `real` are its instructions for each kind of number."""
+        return self.emit(first.kind, f"{real if first.kind.is_real else whole} {first}, {second.name}")
 
     def constant(self, kind: Kind, number: float) -> Value:
         text = f"0x{struct.pack('>d', np.array(number, kind.element)).hex()}" if kind.is_real else str(number)

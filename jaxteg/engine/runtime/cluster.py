@@ -46,7 +46,6 @@ Result = TypeVar("Result")
 _CONNECT_SECONDS, _START_SECONDS = 5, 300
 _MOST_WORKERS = 256
 _KEPT_SIMULATORS = 64
-_JAX_SHARE = 0.75  # of a card's memory, that JAX takes by default
 
 
 def _distributed() -> ModuleType:
@@ -99,21 +98,16 @@ def connect(workers: int | None, scheduler: str | None, device: str = "auto") ->
 
 
 def worker_environments(count: int, device: str) -> list[dict[str, str]]:
-    """Each local worker has its share of the cores, and its own GPUs. If there are too few, they share one's memory."""
-    threads = {"JAXTEG_THREADS": str(max(cores() // count, 1))}
+    """Each local worker has its share of the cores, and its own GPUs. If there are too few, they share them."""
+    common = {"JAXTEG_THREADS": str(max(cores() // count, 1))}
     if device == "cpu":
-        return [threads | {"JAX_PLATFORMS": "cpu"}] * count
+        return [common | {"JAX_PLATFORMS": "cpu"}] * count
     if not (found := len(cards())):
-        return [threads] * count
+        return [common] * count
+    common["XLA_PYTHON_CLIENT_PREALLOCATE"] = os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     listed = os.environ.get("CUDA_VISIBLE_DEVICES")
     names = [name.strip() for name in listed.split(",")][:found] if listed else list(map(str, range(found)))
-    environments = []
-    for worker in range(count):
-        own = threads | {"CUDA_VISIBLE_DEVICES": ",".join(names[worker % found :: count])}
-        if (sharers := len(range(worker % found, count, found))) > 1:
-            own["XLA_PYTHON_CLIENT_MEM_FRACTION"] = f"{_JAX_SHARE / sharers:.3f}"
-        environments.append(own)
-    return environments
+    return [common | {"CUDA_VISIBLE_DEVICES": ",".join(names[worker % found :: count])} for worker in range(count)]
 
 
 def check_cluster(client: Client) -> None:

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import logging
 import os
 import stat
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -196,7 +196,7 @@ def leave_gpus_alone() -> None:
 
 def hush_missing_driver() -> None:
     """For the command and its workers. JAX logs a traceback where it has its CUDA plug-in and no driver."""
-    logging.getLogger("jax._src.xla_bridge").addFilter(_is_news)
+    when_jax_starts(lambda: logging.getLogger(jax.devices.__module__).addFilter(_is_news))
 
 
 def _is_news(record: logging.LogRecord) -> bool:
@@ -207,25 +207,5 @@ def _cache_in(folder: Path) -> None:
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
-    _replace_damaged_entries()
-
-
-@functools.cache
-def _replace_damaged_entries() -> None:
-    """JAX compiles again when it cannot read an entry, as after a kill or a full disk, but never overwrites one."""
-    try:
-        from jax._src import compilation_cache
-
-        read = compilation_cache.get_executable_and_time
-    except (ImportError, AttributeError):
-        return
-
-    def read_or_remove(key: str, *args: Any) -> tuple[object, object]:
-        try:
-            return read(key, *args)
-        except Exception:  # whatever its decompressor or XLA raises
-            with contextlib.suppress(OSError):
-                Path(jax.config.jax_compilation_cache_dir, f"{key}-cache").unlink()  # type: ignore[attr-defined]
-            return None, None
-
-    compilation_cache.get_executable_and_time = read_or_remove  # type: ignore[assignment]
+    # JAX compiles again where an entry is damaged, as after a kill or a full disk.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")

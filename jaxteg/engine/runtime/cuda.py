@@ -1,7 +1,6 @@
-"""NVIDIA cards through their driver: memory, compiled code and launches. It needs the extra `cuda`, but not JAX.
+"""NVIDIA cards through their driver: memory, compiled code and launches. It needs cuda-bindings, but not JAX.
 
-All work goes to a card's default stream, in the context that JAX also uses. So launches queue up without a wait, and a
-copy waits for the launches before it.
+All work on a card goes to one stream. So launches queue up without a wait, and a copy waits for the launches before it.
 """
 
 from __future__ import annotations
@@ -10,8 +9,8 @@ import ctypes
 import functools
 import importlib
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
 
@@ -22,19 +21,19 @@ from jaxteg.model.rounding import ceil_div
 BLOCK = 64  # threads. Small blocks waste little of a processor's shared memory, and 32 of them still fill it.
 
 _DRIVER_LIBRARY = "nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"
-_DEFAULT_STREAM = 0
 
 
 class CudaError(RuntimeError):
     """A failure of the driver or of a compiler."""
 
 
+@functools.cache
 def bindings(name: str) -> ModuleType:
     """A module of NVIDIA's package `cuda-bindings`."""
     try:
         return importlib.import_module(f"cuda.bindings.{name}")
     except ImportError:
-        raise CudaError("the package cuda-bindings is missing. Install jaxteg's extra `cuda`") from None
+        raise CudaError("the package cuda-bindings is missing") from None
 
 
 def _call(function: str, *arguments: object) -> Any:
@@ -45,70 +44,97 @@ def _call(function: str, *arguments: object) -> Any:
     return results[0] if results else None
 
 
+@dataclass(frozen=True)
 class Card:
-    """One GPU. Its methods work within `current()`."""
+    """One GPU, and the stream that its work goes to."""
 
-    def __init__(self, ordinal: int) -> None:
-        self.ordinal, self._device = ordinal, _call("cuDeviceGet", ordinal)
-        self.name: str = _call("cuDeviceGetName", 256, self._device).partition(b"\0")[0].decode(errors="replace")
-        self.memory: int = _call("cuDeviceTotalMem", self._device)
-        major, minor = (self._attribute(f"COMPUTE_CAPABILITY_{part}") for part in ("MAJOR", "MINOR"))
-        self.architecture = 10 * major + minor  # as in sm_80
-        self.threads = self._attribute("MULTIPROCESSOR_COUNT") * self._attribute("MAX_THREADS_PER_MULTIPROCESSOR")
-        self.shared_memory = self._attribute("MAX_SHARED_MEMORY_PER_BLOCK_OPTIN")  # nearly all that a processor has
+    ordinal: int
+    name: str
+    memory: int  # bytes
+    architecture: int  # as in sm_80
+    threads: int  # that it can hold at once
+    shared_memory: int  # bytes that a block may take, which is nearly all that a processor has
+    stream: int = 0
 
-    def _attribute(self, name: str) -> int:
-        attribute = getattr(bindings("driver").CUdevice_attribute, f"CU_DEVICE_ATTRIBUTE_{name}")
-        return int(_call("cuDeviceGetAttribute", attribute, self._device))
+    @classmethod
+    def at(cls, ordinal: int) -> Card:
+        device = _call("cuDeviceGet", ordinal)
 
-    @functools.cached_property
-    def _context(self) -> object:
-        return _call("cuDevicePrimaryCtxRetain", self._device)
+        def attribute(name: str) -> int:
+            key = getattr(bindings("driver").CUdevice_attribute, f"CU_DEVICE_ATTRIBUTE_{name}")
+            return int(_call("cuDeviceGetAttribute", key, device))
 
-    @contextmanager
-    def current(self) -> Iterator[None]:
-        """Make it this thread's card. At the end no launch is left running, so its memory can be given back."""
-        _call("cuCtxPushCurrent", self._context)
+        return cls(
+            ordinal,
+            _call("cuDeviceGetName", 256, device).partition(b"\0")[0].decode(errors="replace"),
+            _call("cuDeviceTotalMem", device),
+            10 * attribute("COMPUTE_CAPABILITY_MAJOR") + attribute("COMPUTE_CAPABILITY_MINOR"),
+            attribute("MULTIPROCESSOR_COUNT") * attribute("MAX_THREADS_PER_MULTIPROCESSOR"),
+            attribute("MAX_SHARED_MEMORY_PER_BLOCK_OPTIN"),
+        )
+
+    def _call(self, function: str, *arguments: object) -> Any:
+        """Call the driver in this card's context. It is set each time, since XLA leaves its own set in a thread."""
+        _call("cuCtxPushCurrent", _context(self.ordinal))
         try:
-            yield
+            return _call(function, *arguments)
         finally:
-            try:
-                self.wait()
-            finally:
-                _call("cuCtxPopCurrent")
+            bindings("driver").cuCtxPopCurrent()  # after a fault this reports the fault again
 
     def load(self, image: bytes, names: Sequence[str]) -> dict[str, object]:
         """The named kernels of some compiled code. Each may take all the shared memory."""
-        module = _call("cuModuleLoadData", image)
-        kernels = {name: _call("cuModuleGetFunction", module, name.encode()) for name in names}
+        module = self._call("cuModuleLoadData", image)
+        kernels = {name: self._call("cuModuleGetFunction", module, name.encode()) for name in names}
         limit = bindings("driver").CUfunction_attribute.CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES
         for kernel in kernels.values():
-            _call("cuFuncSetAttribute", kernel, limit, self.shared_memory)
+            self._call("cuFuncSetAttribute", kernel, limit, self.shared_memory)
         return kernels
 
-    def launch(self, kernel: object, threads: int, shared_bytes: int, parameters: Sequence[np.ndarray]) -> None:
-        """Start at least so many `threads`, with `shared_bytes` for each block. Each parameter is passed by value."""
-        addresses = np.array([own.ctypes.data for own in parameters], np.uint64)
+    def launch(self, kernel: object, threads: int, shared_bytes: int, arguments: np.ndarray) -> None:
+        """Start at least so many `threads`, with `shared_bytes` for each block. The kernel takes one struct."""
+        addresses = np.array([arguments.ctypes.data], np.uint64)
         grid, block = (ceil_div(threads, BLOCK), 1, 1), (BLOCK, 1, 1)
-        _call("cuLaunchKernel", kernel, *grid, *block, shared_bytes, _DEFAULT_STREAM, addresses.ctypes.data, 0)
+        self._call("cuLaunchKernel", kernel, *grid, *block, shared_bytes, self.stream, addresses.ctypes.data, 0)
 
     def wait(self) -> None:
-        _call("cuStreamSynchronize", _DEFAULT_STREAM)
+        self._call("cuStreamSynchronize", self.stream)
+
+    def has_faulted(self) -> bool:
+        """Whether a kernel has crashed on it. The driver then refuses all work of this process, JAX's too."""
+        try:
+            self.wait()
+        except CudaError:
+            return True
+        return False
+
+    def free_memory(self) -> int:
+        return int(self._call("cuMemGetInfo"))
 
     def allocate(self, size: int) -> int:
-        return int(_call("cuMemAlloc", size))
+        return int(self._call("cuMemAlloc", size))
 
     def free(self, address: int) -> None:
-        _call("cuMemFree", address)
+        self._call("cuMemFree", address)
+
+    def clear(self, address: int, size: int) -> None:
+        self._call("cuMemsetD8Async", address, 0, size, self.stream)
 
     def write(self, address: int, array: np.ndarray) -> None:
         if (array := np.ascontiguousarray(array)).size:
-            _call("cuMemcpyHtoD", address, array.ctypes.data, array.nbytes)
+            self._call("cuMemcpyHtoDAsync", address, array.ctypes.data, array.nbytes, self.stream)
+            self.wait()  # so that the array may go
 
     def read(self, address: int, into: np.ndarray) -> None:
         assert into.flags.c_contiguous
         if into.size:
-            _call("cuMemcpyDtoH", into.ctypes.data, address, into.nbytes)
+            self._call("cuMemcpyDtoHAsync", into.ctypes.data, address, into.nbytes, self.stream)
+            self.wait()
+
+
+@functools.cache
+def _context(ordinal: int) -> object:
+    """The one that JAX also uses. Making it takes a moment and some of the card's memory, so that waits for work."""
+    return _call("cuDevicePrimaryCtxRetain", _call("cuDeviceGet", ordinal))
 
 
 def has_driver() -> bool:
@@ -120,19 +146,27 @@ def has_driver() -> bool:
     return True
 
 
+def _require_compiler() -> None:
+    try:
+        bindings("nvrtc").nvrtcVersion()
+    except RuntimeError:  # the bindings look for the library at its first use
+        raise CudaError("the compiler NVRTC is missing") from None
+
+
 @functools.cache
 def _found() -> tuple[Card, ...] | CudaError:
     try:
         if not has_driver():
             raise CudaError("no NVIDIA driver is installed")
         _call("cuInit", 0)
-        return tuple(map(Card, range(_call("cuDeviceGetCount")))) or CudaError("the driver finds no card")
+        _require_compiler()
+        return tuple(map(Card.at, range(_call("cuDeviceGetCount")))) or CudaError("the driver finds no card")
     except RuntimeError as error:  # also what the bindings raise for a driver that lacks a function
         return CudaError(str(error))
 
 
 def cards() -> tuple[Card, ...]:
-    """The cards that this process may use."""
+    """The cards that this process may use, if it has all that it needs to run the fused kernel on them."""
     return () if isinstance(found := _found(), CudaError) else found
 
 

@@ -1,4 +1,4 @@
-"""From CUDA C++ or PTX to a card's machine code. Neither compiler needs a card or a driver."""
+"""From CUDA C++ to a card's machine code, by NVRTC. It needs neither a card nor a driver."""
 
 from typing import Any, NamedTuple
 
@@ -30,7 +30,7 @@ def nvrtc_version() -> str:
 
 
 def known_architecture(architecture: int) -> int:
-    """The latest architecture that the compilers know and that such a card can run."""
+    """The latest architecture that NVRTC knows and that such a card can run."""
     known = [own for own in _nvrtc("GetSupportedArchs") if own <= architecture]
     if not known:
         raise CudaError(f"NVRTC {nvrtc_version()} no longer compiles for sm_{architecture}")
@@ -51,24 +51,3 @@ def from_source(source: str, architecture: int) -> Image:
         return Image(_fetched(product, program), log)
     finally:
         _nvrtc("DestroyProgram", program)
-
-
-def from_ptx(ptx: str, architecture: int) -> Image:
-    """Finish PTX. The driver could do so too, but only if it is no older than the compiler that wrote it."""
-    text = ptx.encode() + b"\0"
-    if known_architecture(architecture) != architecture:
-        return Image(text, "")
-    linker, options = bindings("nvjitlink"), [f"-arch=sm_{architecture}", "-Xptxas=-v", "-verbose"]
-    try:
-        handle = linker.create(len(options), options)
-        try:
-            linker.add_data(handle, linker.InputType.PTX, text, len(text), "jaxteg.ptx")
-            linker.complete(handle)
-            code, log = bytearray(linker.get_linked_cubin_size(handle)), bytearray(linker.get_info_log_size(handle))
-            linker.get_linked_cubin(handle, code)
-            linker.get_info_log(handle, log)
-        finally:
-            linker.destroy(handle)
-    except linker.nvJitLinkError as error:
-        raise CudaError(f"nvJitLink gave {error}") from None
-    return Image(bytes(code), log.rstrip(b"\0").decode(errors="replace"))

@@ -1,5 +1,6 @@
 """Chooses devices, and spreads tasks over them and over the cores."""
 
+import contextvars
 import functools
 import math
 import os
@@ -11,7 +12,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
-from jaxteg.engine.runtime.cuda import cards
+from jaxteg.engine.runtime import first_run
+from jaxteg.engine.runtime.cuda import Card, cards, why_no_cards
 from jaxteg.engine.runtime.deferred import jax
 from jaxteg.engine.runtime.shapes import Device
 from jaxteg.model.errors import InputError, shorten, suggest
@@ -22,9 +24,12 @@ Result = TypeVar("Result")
 DEVICES = ("auto", "cpu", "gpu")
 
 _WAKE_SECONDS = 0.1
+_START_SECONDS = 2.0  # of a card, by estimate
 _WAVES = 4  # of threads in a full batch, so that a card stays busy while the first ones finish
 _MEMORY_SHARE = 0.25  # of a card's memory, for the state of one task
 _MEMORY_WITHOUT_CARD = 2**26  # for a GPU's schedule on the CPU
+
+cpus_in_use = contextvars.ContextVar[tuple[Device, ...]]("in place of JAX's own CPU devices", default=())
 
 
 class CancelledError(Exception):
@@ -36,24 +41,27 @@ class Hardware:
     """Where the work of one question may run. `kind` is one of `DEVICES`."""
 
     kind: str
-    suited_seconds: float = 0  # that the work which suits a GPU has so far taken, or would take, on the CPU
+    card: Card | None = None  # the one to use, with its stream, in place of all
+    missed_seconds: float = 0  # that the cards would have saved so far, by estimate
 
-    def wants_gpu(self, lanes: int, least_lanes: int, core_seconds: float, start_seconds: float) -> bool:
-        """Whether to use the GPU for some work that would take one core so many seconds.
+    @property
+    def cards(self) -> tuple[Card, ...]:
+        return () if self.kind == "cpu" else (self.card,) if self.card else cards()
 
-        A GPU's thread is slow, so `auto` needs the `least_lanes` for each core that it competes with. A GPU also takes
-        `start_seconds` to set up, compile and check. How much work is to come is not known, so the CPU does it until
-        it has spent as long. That never takes more than twice as long as the better choice.
+    def is_worth_starting(self, saved_seconds: float) -> bool:
+        """Whether `auto` should give the cards some work on which they would save so many seconds.
+
+        A card takes some seconds to set up, compile and check. How much work is to come is not known, so the CPU does
+        it until as much has been lost. That never loses more than twice what the better choice would.
         """
-        if self.kind != "auto" or lanes < least_lanes * cores():
-            return self.kind == "gpu"
-        self.suited_seconds += core_seconds / cores()
-        return self.suited_seconds >= start_seconds
+        self.missed_seconds += max(saved_seconds, 0)
+        return saved_seconds > 0 and self.missed_seconds >= _START_SECONDS
 
     @property
     def gpu_lanes(self) -> int:
-        """The designs times replications that keep all cards busy. It does not start JAX."""
-        return 0 if self.kind == "cpu" else _WAVES * sum(card.threads for card in cards())
+        """The designs times replications that keep all cards busy; 0 until they are in use."""
+        is_in_use = (self.kind == "gpu" or self.missed_seconds >= _START_SECONDS) and not first_run.failures
+        return _WAVES * sum(card.threads for card in self.cards) if is_in_use else 0
 
     @property
     def kind_for_side_runs(self) -> str:
@@ -63,23 +71,27 @@ class Hardware:
 
 @dataclass(frozen=True)
 class Devices:
-    """Some of JAX's devices, and the threads that feed them."""
+    """Some cards or some of JAX's devices, and the threads that feed them."""
 
-    members: tuple[Device, ...]
+    members: tuple[Device | Card, ...]
     workers: int
 
     @property
     def memory(self) -> int:
         """The bytes that one task's state may take on a device, under a GPU's schedule."""
-        limits = [(device.memory_stats() or {}).get("bytes_limit") for device in self.members]
+        limits = (
+            member.free_memory() if isinstance(member, Card) else (member.memory_stats() or {}).get("bytes_limit")
+            for member in self.members
+        )
         return min(int(_MEMORY_SHARE * limit) if limit else _MEMORY_WITHOUT_CARD for limit in limits)
 
-    def run(self, work: Callable[[Task, Device, Callable[[], None]], None], tasks: Iterable[Task]) -> None:
+    def run(self, work: Callable[[Task, Device | Card, Callable[[], None]], None], tasks: Iterable[Task]) -> None:
         """Call `work(task, device, check)` for each task, as `in_parallel` does."""
 
         def serve(task: Task, worker: int, check: Callable[[], None]) -> None:
-            with on_device(device := self.members[worker % len(self.members)]):
-                work(task, device, check)
+            member = self.members[worker % len(self.members)]
+            with on_cpu() if isinstance(member, Card) else on_device(member):
+                work(task, member, check)
 
         in_parallel(serve, tasks, self.workers)
 
@@ -96,7 +108,7 @@ def _local_devices(backend: str) -> tuple[Device, ...]:
             "this process is a fork of one that has run JAX, which cannot go on in it. Start the pool with "
             '`mp_context=multiprocessing.get_context("spawn")`.'
         )
-    return tuple(jax.local_devices(backend=backend))
+    return (backend == "cpu" and cpus_in_use.get()) or tuple(jax.local_devices(backend=backend))
 
 
 def cpus() -> Devices:
@@ -104,7 +116,7 @@ def cpus() -> Devices:
     return Devices(members, max(cores(), len(members)))
 
 
-def gpus() -> Devices | None:
+def xla_gpus() -> Devices | None:
     try:
         members = _local_devices("gpu")
     except RuntimeError:
@@ -114,8 +126,8 @@ def gpus() -> Devices | None:
 
 def missing_gpu() -> InputError:
     return InputError(
-        "JAX finds no GPU. With an NVIDIA card and its driver, install jaxteg's extra `cuda`, as in `pip install "
-        '".[cuda]"`. Or leave the device out to use the CPU.'
+        f"there is no GPU to use: {why_no_cards() or 'JAX finds none'}. With an NVIDIA card and its driver, install "
+        'the extra as in `pip install ".[cuda13]"`, or `cuda12` for a driver before 580. Or leave the device out.'
     )
 
 
@@ -168,7 +180,7 @@ def in_parallel(work: Callable[[Task, int, Callable[[], None]], None], tasks: It
 
     with ThreadPoolExecutor(workers, "jaxteg") as pool:
         try:
-            for future in [pool.submit(serve, worker) for worker in range(workers)]:
+            for future in [pool.submit(contextvars.copy_context().run, serve, worker) for worker in range(workers)]:
                 result_of(future)
         finally:
             stopped.set()

@@ -22,6 +22,7 @@ from uuid import uuid4
 import numpy as np
 
 from jaxteg.engine.runtime.deferred import jax
+from jaxteg.engine.runtime.devices import cpus_in_use
 from jaxteg.formats.atomic import write_atomically
 from jaxteg.model.errors import InputError
 
@@ -45,8 +46,9 @@ def target_platform() -> str:
 
 
 def is_keeping() -> bool:
-    """An executable is tied to its device, so a GPU or several CPU devices leave all to JAX's own cache."""
-    return bool(folders) and target_platform() == "cpu" and len(jax.local_devices(backend="cpu")) == 1
+    """An executable is tied to its device, so any but the one usual CPU device leaves all to JAX's own cache."""
+    is_usual = not cpus_in_use.get() and target_platform() == "cpu"
+    return bool(folders) and is_usual and len(jax.local_devices(backend="cpu")) == 1
 
 
 def sealed(content: bytes) -> bytes:
@@ -65,7 +67,7 @@ def unsealed(file: Path) -> bytes | None:
 @functools.cache
 def _circumstances() -> bytes:
     """All but the function and its arguments that an executable depends on."""
-    processor = platform.machine(), getattr(np._core._multiarray_umath, "__cpu_features__", None)  # type: ignore[attr-defined]
+    processor = platform.machine(), np.show_config(mode="dicts").get("SIMD Extensions")
     settings = sorted((name, value) for name, value in os.environ.items() if name.startswith(("XLA_", "JAX_")))
     found = hashlib.sha256(repr((jax.__version__, jax.lib.__version__, sys.version, processor, settings)).encode())
     for file in sorted(file for pattern in _SOURCES for file in _ENGINE.glob(pattern)):

@@ -1,11 +1,13 @@
 """Makes the first run on a GPU safe.
 
 Each kernel first has to agree with the CPU on a small batch. A path whose kernel differs, or fails then or later, is
-not used again in this process. The user is warned once, and the caller does the work another way.
+not used again in this process. The user is warned once, and the caller does the work on the CPU. No other way to the
+card is tried, since after a crash its driver refuses all work.
 """
 
 import warnings
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -14,51 +16,51 @@ from jaxteg.model.errors import DeviceWarning
 
 # A card's logarithm differs in its last bit, so once in a while a failure or a tie falls the other way.
 _STRAY_SHARE = 1 / 16  # of the lanes
-_RTOL = 1e-3
+RTOL = 1e-3
 _LONGEST_CAUSE = 300  # characters
 
 
-class MismatchError(Exception):
+class MismatchError(RuntimeError):
     """A kernel's numbers are not the CPU's."""
 
 
-class Path(NamedTuple):
-    name: str  # as in "the fused kernel"
-    instead: str  # as in "the CPU"
-
-
 class Failure(NamedTuple):
-    path: Path
+    path: str  # as in "the fused kernel"
     cause: str
 
     def __str__(self) -> str:
         return (
-            f"on the GPU {self.path.name} {self.cause}. So {self.path.instead} does its work, and the answers are not "
-            "affected. Please report this with the output of `jaxteg doctor`."
+            f"on the GPU {self.path} {self.cause}. So the CPU does its work, and the answers are not affected. "
+            "Please report this with the output of `jaxteg doctor`."
         )
 
 
-failures: dict[str, Failure] = {}  # by the name of the path
+failures: dict[str, Failure] = {}  # by their paths
 _passed: set[Hashable] = set()
-_announced: set[str] = set()  # the names of paths, in this process or on its workers
+_announced: set[str] = set()  # the paths that were warned of, in this process or on its workers
 
 
-def ran_safely(path: Path, kernel: Hashable, check: Callable[[], None], work: Callable[[], None]) -> bool:
-    """Whether `work` has been done. `check` raises if the `kernel` is at fault, and is called once for each."""
-    if path.name in failures:
-        return False
+@contextmanager
+def given_up_on_failure(path: str) -> Iterator[None]:
+    """If the block fails on the GPU, note that and go on after it."""
     try:
-        if kernel not in _passed:
-            with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # NumPy's, on wrong numbers
-                check()
-            _passed.add(kernel)
-    except Exception as error:  # whatever a driver, a compiler or wrong numbers lead to
-        return _give_up(path, error)
-    try:
-        work()
+        yield
     except RuntimeError as error:  # those of CUDA and of XLA, among them a full memory
-        return _give_up(path, error)
-    return True
+        what = "gave wrong numbers" if isinstance(error, MismatchError) else "failed"
+        failures[path] = Failure(path, f"{what}: {cause_of(error)}")
+        announce(failures[path])
+
+
+def check_once(kernel: Hashable, check: Callable[[], None]) -> None:
+    """Call `check`, which raises if this kernel is at fault, unless it has passed before."""
+    if kernel in _passed:
+        return
+    try:
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # NumPy's, on wrong numbers
+            check()
+    except (ArithmeticError, LookupError, ValueError) as error:  # whatever else wrong numbers lead to
+        raise MismatchError(cause_of(error)) from error
+    _passed.add(kernel)
 
 
 def cause_of(error: Exception) -> str:
@@ -66,27 +68,20 @@ def cause_of(error: Exception) -> str:
     return (" ".join(str(error).split()) or type(error).__name__)[:_LONGEST_CAUSE].rstrip(".")
 
 
-def _give_up(path: Path, error: Exception) -> bool:
-    what = "gave wrong numbers" if isinstance(error, MismatchError) else "failed"
-    failures[path.name] = Failure(path, f"{what}: {cause_of(error)}")
-    announce(failures[path.name])
-    return False
-
-
 def announce(failure: Failure) -> None:
-    if failure.path.name not in _announced:
-        _announced.add(failure.path.name)
+    if failure.path not in _announced:
+        _announced.add(failure.path)
         warnings.warn(str(failure), DeviceWarning, stacklevel=2)
 
 
 def require_agreement(compared: Iterable[tuple[str, np.ndarray, np.ndarray, np.ndarray | float]]) -> None:
     """Raise if a GPU's numbers differ from the CPU's in more than a few lanes.
 
-    Each item is a name, the GPU's array, the CPU's, and a size of which small shares are rounding.
+    Each item is a name, the GPU's array, the CPU's, and a size of which the share `RTOL` is rounding.
     The last axis of each array is the lane.
     """
     for name, found, expected, size in compared:
-        is_close = abs(found - expected) <= _RTOL * (abs(expected) + size)
+        is_close = abs(found - expected) <= RTOL * (abs(expected) + size)
         strays = ~is_close.all(tuple(range(is_close.ndim - 1)))
         if strays.sum() > _STRAY_SHARE * len(strays):
             raise MismatchError(f"its {name} differ from the CPU's in {strays.sum()} of {len(strays)} lanes")

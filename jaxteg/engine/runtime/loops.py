@@ -4,119 +4,63 @@ The loops allocate nothing, raise nothing and do not count references. A table i
 of many tables is cheap to hand from function to function.
 """
 
-import contextlib
-import functools
-import hashlib
+from __future__ import annotations
+
 import operator
-import pickle
-import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from pathlib import Path
-from typing import TypeVar, cast, get_origin, get_type_hints
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, TypeVar, cast, get_origin, get_type_hints
 
 import numba
 from llvmlite import ir
-from llvmlite.binding import ModuleRef
-from numba.core import caching, codegen, compiler, registry, serialize, types
-from numba.core.base import BaseContext
-from numba.core.typing import Context, Signature, templates
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba import types
+from numba.extending import intrinsic, lower_builtin, models, overload, register_jitable, register_model, type_callable
 
-from jaxteg.engine.runtime.compilation import private_folder
-from jaxteg.engine.runtime.executables import sealed, unsealed
-from jaxteg.engine.runtime.primitives import Intrinsic, is_for_gpu
-from jaxteg.engine.runtime.records import Rows
-from jaxteg.formats.atomic import write_atomically
-from jaxteg.model.errors import InputError
+from jaxteg.engine.runtime.primitives import Intrinsic
+from jaxteg.engine.runtime.records import Rows, Span
+
+if TYPE_CHECKING:
+    from numba.core.base import BaseContext
+    from numba.core.typing import Context, Signature
 
 Function = TypeVar("Function", bound=Callable[..., object])
-Kept = TypeVar("Kept")
 
-_ENGINE = Path(__file__).parent.parent
-_BESIDE_BYTECODE = Path(__file__).with_name("__pycache__")
-_ANY_CARD = 7, 5  # what a function is lowered for; only its kernel is compiled for a particular one
-_SOURCES = (
-    *("events/*.py", "random/*.py", "runtime/*.py"),
-    *("../model/calendars.py", "../model/expressions/tree.py", "../model/rounding.py", "../stats/quantiles.py"),
-    "../model/instants.py",
-)
-
-
-class _Unfinished(codegen.JITCodeLibrary):
-    """Code that is only linked into an entry point, and optimised there. Numba would also optimise each function by
-    itself and make machine code for it, with all that it calls, which takes over twice as long in all.
-    """
-
-    def __init__(self, name: str, width: int) -> None:
-        super().__init__(registry.cpu_target.target_context.codegen(), name)
-        self.width = width
-
-    def add_ir_module(self, module: ir.Module) -> None:
-        """Mark each loop to take `width` rounds at a time. Left alone, LLVM unrolls loops that go round but once."""
-        hints = [["llvm.loop.unroll.runtime.disable"], ["llvm.loop.vectorize.width", ir.IntType(32)(self.width)]]
-        for function in module.functions:
-            for position, block in enumerate(function.blocks):
-                if block.terminator and any(own in function.blocks[:position] for own in block.terminator.operands):
-                    loop = ir.MDValue(module, [], name=str(len(module.metadata)))
-                    loop.operands = (loop, *map(module.add_metadata, hints))
-                    block.terminator.set_metadata("llvm.loop", loop)
-        super().add_ir_module(module)
-
-    def _optimize_functions(self, module: ModuleRef) -> None:
-        module.data_layout = self._codegen._data_layout
-
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
-        self._finalized = True
+_TRIED_ON = (0, 68)  # the release of Numba on which `loop_tuning` is known to work
+IS_TUNED = numba.version_info.short == _TRIED_ON
 
 
 def compiled(function: Function, inline: bool = False, disjoint: bool = False, width: int = 1) -> Function:
-    """Let compiled loops call this function. It takes every signed integer as 64 bits wide.
+    """Let compiled loops call this function.
 
     With `disjoint` no two of its tables overlap, so what it reads from one can stay in a register.
-    Its loops run in vectors of `width` rounds.
+    Its loops run in vectors of `width` rounds. All three are only hints.
     """
-
-    @functools.cache
-    def build(arguments: tuple[types.Type, ...], for_gpu: bool) -> compiler.CompileResult:
-        if for_gpu:
-            from numba.cuda.compiler import compile_cuda
-
-            return compile_cuda(function, None, arguments, forceinline=inline, cc=_ANY_CARD)
-        flags, target = compiler.Flags(), registry.cpu_target
-        flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
-        flags.nrt, flags.error_model, flags.forceinline, flags.noalias = False, "numpy", inline, disjoint
-        library = _Unfinished(function.__name__, width)
-        contexts = target.typing_context, target.target_context
-        return compiler.compile_extra(*contexts, function, arguments, None, flags, {}, library)
-
-    class Call(templates.AbstractTemplate):
-        key = function
-
-        def generic(self, arguments: tuple[types.Type, ...], _: object) -> Signature:
-            plain = (types.int64 if own in types.signed_domain else own for own in map(types.unliteral, arguments))
-            return build(tuple(plain), is_for_gpu(self.context)).signature
-
-    templates.infer_global(function, types.Function(Call))
-
-    @lower_builtin(function, types.VarArg(types.Any))
-    def call(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
-        built = build(signature.args, is_for_gpu(context))
-        context.add_linking_libs([built.library])
-        if is_for_gpu(context):
-            return context.call_internal(builder, built.fndesc, signature, args)
-        # Numba's own call clears two variables and tests for an exception, on every path through the caller.
-        convention = context.call_conv
-        callee = context.declare_function(builder.module, built.fndesc)
-        with builder.goto_entry_block():
-            result = builder.alloca(convention.get_return_type(signature.return_type).pointee)
-        packed = context.get_arg_packer(signature.args).as_arguments(builder, args)
-        builder.call(callee, [result, callee.args[1].type(None), *packed])
-        return context.get_returned_value(builder, signature.return_type, builder.load(result))
-
+    if IS_TUNED:
+        loop_tuning.register(function, inline, disjoint, width)
+    else:
+        register_jitable(error_model="numpy", forceinline=inline)(function)
     return function
+
+
+def entry_point(function: Function) -> Function:
+    """The function that Python calls. It runs without Python's lock, and is compiled on first use."""
+    if IS_TUNED:
+        return cast(Function, loop_tuning.entry_point(function))
+    return cast(Function, numba.njit(error_model="numpy", nogil=True, cache=True)(function))
+
+
+if IS_TUNED:
+    from jaxteg.engine.runtime import loop_tuning
+    from jaxteg.engine.runtime.loop_tuning import each
+else:
+
+    def each(rows: Span | int) -> Iterable[int]:
+        """The numbers in a span, or below a count."""
+        raise NotImplementedError("only compiled loops call this")
+
+    @overload(each)
+    def _each(rows):  # type: ignore[no-untyped-def]  # Numba wants just the signature of what it returns
+        is_span = isinstance(rows, types.Record)
+        return (lambda rows: range(rows.first, rows.last)) if is_span else (lambda rows: range(rows))
 
 
 def inlined(function: Function) -> Function:
@@ -209,70 +153,3 @@ def view(_: Context, arrays: types.Type, index: types.Type) -> Intrinsic:
     """
     viewed = _viewed(arrays)
     return viewed(arrays, types.intp), lambda context, builder, _, args: _view(context, builder, arrays, viewed, *args)
-
-
-def _files(name: str, machine: object, signature: object, folder: str = "events") -> Iterator[Path]:
-    """Where code compiled from a `folder` is kept: beside Python's own bytecode, or in the user's private folder."""
-    tools = hashlib.sha256(repr((machine, numba.__version__, sys.version)).encode())
-    source = hashlib.sha256(str(signature).encode())
-    for file in sorted({file for pattern in (*_SOURCES, f"{folder}/*.py") for file in _ENGINE.glob(pattern)}):
-        source.update(file.read_bytes())
-    name = f"{name}-{tools.hexdigest()[:12]}-{source.hexdigest()[:24]}.kernel"
-    yield _BESIDE_BYTECODE / name
-    if private := private_folder():
-        yield private / name
-
-
-def _load(files: Iterable[Path]) -> bytes | None:
-    return next((saved for saved in map(unsealed, files) if saved is not None), None)
-
-
-def _save(files: Iterable[Path], code: bytes) -> None:
-    """In the first that can be written, since an install may be read-only."""
-    for file in files:
-        with contextlib.suppress(OSError, InputError):
-            file.parent.mkdir(exist_ok=True)
-            for outdated in file.parent.glob(f"{file.name.rpartition('-')[0]}-*.kernel"):
-                outdated.unlink()
-            write_atomically(file, sealed(code))
-            return
-
-
-def kept_on_disk(name: str, machine: object, make: Callable[[], Kept]) -> Kept:
-    """What `make` compiles from the loops, for a `machine` and its tools."""
-    if (saved := _load(_files(name, machine, None))) is not None:
-        return cast(Kept, pickle.loads(saved))
-    _save(_files(name, machine, None), pickle.dumps(made := make()))
-    return made
-
-
-class _DiskCache(caching.NullCache):
-    """Numba's own cache watches one source file, fails on a damaged entry, and needs a folder that it can write to."""
-
-    def __init__(self, function: Callable[..., object]) -> None:
-        self.name, self.folder = function.__name__, "/".join(function.__module__.split(".")[2:-1])
-
-    def load_overload(self, signature: Signature, context: BaseContext) -> compiler.CompileResult | None:
-        if (saved := _load(_files(self.name, context.codegen().magic_tuple(), signature, self.folder))) is not None:
-            return compiler.CompileResult._rebuild(context, *pickle.loads(saved))
-        announce("the event kernel" if self.folder == "events" else "the exact engine")
-        context.refresh()
-        return None
-
-    def save_overload(self, signature: Signature, result: compiler.CompileResult) -> None:
-        files = _files(self.name, result.codegen.magic_tuple(), signature, self.folder)
-        _save(files, serialize.dumps(result._reduce()))
-
-
-@functools.cache
-def announce(what: str) -> None:
-    """Once for each."""
-    if sys.stderr and sys.stderr.isatty():
-        print(f"jaxteg: compiling {what}. This is done once for each installation.", file=sys.stderr)
-
-
-def entry_point(function: Function) -> Function:
-    """The function that Python calls. It runs without Python's lock, and is compiled on first use."""
-    dispatcher = numba.njit(_nrt=False, error_model="numpy", no_cfunc_wrapper=True, nogil=True)(function)
-    dispatcher._cache = _DiskCache(function)
-    return dispatcher

@@ -7,7 +7,7 @@ others' changes lie between nothing and their slopes. That range is reported for
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from types import MappingProxyType
@@ -20,11 +20,9 @@ from jaxteg.engine.differences import Length, differences
 from jaxteg.engine.estimation import Effort
 from jaxteg.engine.interface import Setup, Simulator
 from jaxteg.engine.kernels import simulator_for
-from jaxteg.engine.maxplus.adjoint.slopes import Lengths, Relaxation, SlopeRun, Slopes
+from jaxteg.engine.maxplus.adjoint.slopes import Lengths, Relaxation, sweep_once
 from jaxteg.engine.maxplus.adjoint.sweep import LANES
 from jaxteg.engine.result import Simulation
-from jaxteg.engine.runtime.devices import cpus
-from jaxteg.engine.runtime.shapes import Device
 from jaxteg.model.expressions.tree import with_zeros
 from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.model import Model
@@ -130,21 +128,16 @@ class Increments:
 
     def _swept(self, relaxation: Relaxation, counts: list[str], reals: list[str], tokens: float) -> Changes | None:
         """With so many `tokens` in each count."""
-        sweeper, found = relaxation.near(self.design, counts, reals), dict[int, Slopes | None]()
+        sweeper = relaxation.near(self.design, counts, reals)
         cycles = self.effort.cycles or min(self.length.cycles, self._affordable(_SECONDS_TO_SWEEP) / LANES)
         lengths = Lengths(self.length.warmup, max(int(cycles), 1), tail=self.length.warmup // 4)
-
-        def work(block: int, device: Device, check: Callable[[], None]) -> None:
-            run = SlopeRun(sweeper, _SWEEP_DRAWS, LANES * block, device, check)
-            found[block] = run.sweep(np.full(len(counts), tokens), np.zeros(len(reals)), lengths)
-
-        cpus().run(work, range(_SWEPT_BLOCKS))
-        if len(blocks := [own for _, own in sorted(found.items()) if own is not None]) < _SWEPT_BLOCKS:
+        lanes = _SWEPT_BLOCKS * LANES
+        if (found := sweep_once(sweeper, _SWEEP_DRAWS, np.full(len(counts), tokens), lengths, lanes)) is None:
             return None
         rows, changes = [self.names.index(name) for name in (*counts, *reals)], {}
         for measure in self.setup.measures:
-            by_lane = np.full((len(self.names), _SWEPT_BLOCKS * LANES), np.nan)
-            by_lane[rows] = np.hstack([own.slopes[measure] for own in blocks])
+            by_lane = np.full((len(self.names), found[measure].shape[1]), np.nan)
+            by_lane[rows] = found[measure]
             changes[measure] = Sample.of_ratio(by_lane, 1.0).estimate(self.effort.confidence, signed=True)
         return changes
 

@@ -193,7 +193,7 @@ def sensitivity(model: Model, designs: DesignsLike, running: Running, wanted: Wa
             net.fill(rows)
         found, notes = net.found, notes + (left_out + without + net.notes if shows_net else [])
         if simulator.setup.hardware.kind == "gpu":
-            notes.append("derivatives have no GPU kernel, so they ran on the CPU.")
+            notes.append("derivatives by times have no GPU kernel, so they ran on the CPU.")
     return Sensitivity(
         simulation,
         transitions=found["transitions"],

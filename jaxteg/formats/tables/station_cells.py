@@ -11,7 +11,6 @@ from jaxteg.formats.tables.headings import Reading
 from jaxteg.formats.tables.quantities import WrittenUnit, digits, is_error, parse_cell
 from jaxteg.formats.tables.sheet import Cell, Suffixed, Unreadable
 from jaxteg.formats.tables.table import Table, called
-from jaxteg.formats.yaml_file import parse_yaml
 from jaxteg.model.errors import InputError, located, shorten
 from jaxteg.model.templates.line.reader import TIME_KEYS
 from jaxteg.model.units import PERCENT, Unit, unit_named
@@ -91,6 +90,8 @@ def _from_text(key: str, text: str, written: WrittenUnit) -> object:
     if key in _NAME_KEYS:
         return " ".join(text.split())
     if ":" in text:
+        from jaxteg.formats.yaml_file import parse_yaml
+
         try:
             pairs = parse_yaml(text if text.startswith("{") else "{" + text.replace(";", ",") + "}", "").value
         except InputError as error:

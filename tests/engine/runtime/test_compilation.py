@@ -37,7 +37,7 @@ def test_a_kernel_for_the_cpu_is_tuned_on_a_machine_with_a_gpu(monkeypatch):
         assert is_marked()
 
 
-def test_a_damaged_entry_of_the_cache_is_replaced(tmp_path):
+def test_a_damaged_entry_of_jaxs_cache_only_costs_compiling_again(tmp_path):
     program = (
         "from jaxteg.engine.runtime.compilation import jax, use_private_cache; use_private_cache(); "
         "print(jax.jit(lambda x: x + 1)(1))"
@@ -48,7 +48,7 @@ def test_a_damaged_entry_of_the_cache_is_replaced(tmp_path):
     (entry,) = folder.iterdir()
     size = entry.stat().st_size
     entry.write_bytes(entry.read_bytes()[: size // 2])
-    assert subprocess.run(command, **settings).stdout.strip() == b"2" and entry.stat().st_size > 0.9 * size
+    assert subprocess.run(command, **settings).stdout.strip() == b"2"
 
 
 def test_a_command_keeps_its_executables_and_replaces_damaged_ones(tmp_path):

@@ -1,5 +1,6 @@
 """The disk cache of compiled loops, on a loop that compiles in a moment."""
 
+import os
 import signal
 import subprocess
 import sys
@@ -20,7 +21,9 @@ def doubled(values):
 @pytest.fixture
 def compiles(tmp_path, monkeypatch):
     """Runs the loop as a new process would, from an install in `tmp_path`. Says whether that compiled it."""
-    monkeypatch.setattr(loops, "_BESIDE_BYTECODE", tmp_path / "install")
+    if not loops.IS_TUNED:
+        pytest.skip("with this Numba the cache is Numba's own")
+    monkeypatch.setattr(loops.loop_tuning, "_BESIDE_BYTECODE", tmp_path / "install")
     monkeypatch.setenv("JAXTEG_CACHE", str(tmp_path / "private"))
 
     def compiles():
@@ -47,7 +50,7 @@ def test_an_install_that_cannot_be_written_to_uses_the_private_folder_or_none(co
 
 
 def test_a_change_to_any_source_file_compiles_it_again(compiles, tmp_path, monkeypatch):
-    monkeypatch.setattr(loops, "_ENGINE", tmp_path)
+    monkeypatch.setattr(loops.loop_tuning, "_ENGINE", tmp_path)
     (tmp_path / "random").mkdir()
     for text in ("old", "new"):
         (tmp_path / "random" / "streams.py").write_text(text)
@@ -84,3 +87,19 @@ def test_ctrl_c_ends_a_run_of_hours(ends_waits):
 
     with pytest.raises(KeyboardInterrupt):
         jaxteg.simulate(model, cycles=10**9, warmup=0, progress=interrupt)
+
+
+WITH_A_LATER_NUMBA = """
+import numba, sys
+numba.version_info = numba.version_info._replace(short=(99, 0))
+import jaxteg
+print(jaxteg.simulate(jaxteg.load(jaxteg.example("clinic")), cycles=50, warmup=0)["cycle_time"].mean[0])
+print("jaxteg.engine.runtime.loop_tuning" in sys.modules)
+"""
+
+
+def test_a_later_numba_gets_the_same_answer_by_its_public_interface(tmp_path):
+    settings = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, "text": True}
+    found, is_tuned = subprocess.check_output([sys.executable, "-c", WITH_A_LATER_NUMBA], **settings).split()
+    expected = jaxteg.simulate(jaxteg.load(jaxteg.example("clinic")), cycles=50, warmup=0)["cycle_time"].mean[0]
+    assert float(found) == pytest.approx(expected, rel=1e-6) and is_tuned == "False"

@@ -7,8 +7,8 @@ from jaxteg.engine.events.arrays import UNLIMITED, Need, Net
 from jaxteg.engine.events.formulas import value_of
 from jaxteg.engine.exact.compiled import parts, runs
 from jaxteg.engine.exact.compiled.tables import State, Status, Walk
-from jaxteg.engine.runtime.loops import compiled, inlined
-from jaxteg.engine.runtime.primitives import each, rarely
+from jaxteg.engine.runtime.loops import compiled, each, inlined
+from jaxteg.engine.runtime.primitives import rarely
 from jaxteg.engine.runtime.records import NONE, Rows, Span
 
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxteg.engine.exact.compiled.firing import refresh_guard
 from jaxteg.engine.exact.compiled.tables import GROUP, RUN_NUMBERS, Graph, Status, Walk
-from jaxteg.engine.runtime.loops import compiled, inlined
-from jaxteg.engine.runtime.primitives import each, rarely
+from jaxteg.engine.runtime.loops import compiled, each, inlined
+from jaxteg.engine.runtime.primitives import rarely
 from jaxteg.engine.runtime.records import NONE, Rows
 
 _BYTES_PER_NUMBER = 10  # at most

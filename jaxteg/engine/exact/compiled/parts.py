@@ -7,8 +7,7 @@ joined part is still the followed one unless an older one went into it. A wait i
 from jaxteg.engine.events.arrays import Move
 from jaxteg.engine.exact.compiled import runs
 from jaxteg.engine.exact.compiled.tables import BIRTH, COLOUR_BITS, END, FOLLOWED, OLDER, YOUNGER, Status, Walk
-from jaxteg.engine.runtime.loops import compiled, inlined
-from jaxteg.engine.runtime.primitives import each
+from jaxteg.engine.runtime.loops import compiled, each, inlined
 from jaxteg.engine.runtime.records import NONE
 
 _COLOUR_MASK = 2**COLOUR_BITS - 1

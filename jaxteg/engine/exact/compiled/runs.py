@@ -1,8 +1,7 @@
 """A state's list of runs, and the one form in which equal states have it."""
 
 from jaxteg.engine.exact.compiled.tables import MOST_RUNS, Run, State, Status, Walk
-from jaxteg.engine.runtime.loops import compiled, inlined
-from jaxteg.engine.runtime.primitives import each
+from jaxteg.engine.runtime.loops import compiled, each, inlined
 
 _ANY_FOLLOWED = 0x1555555555555555  # the lower bit of each colour
 

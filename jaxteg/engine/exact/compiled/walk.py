@@ -11,8 +11,8 @@ import numpy as np
 from jaxteg.engine.events.formulas import value_of
 from jaxteg.engine.exact.compiled import firing, packing, runs
 from jaxteg.engine.exact.compiled.tables import HAS_FOLLOWED, LONGEST_STRETCH, TAKES_TIME, Status, Walk
-from jaxteg.engine.runtime.loops import entry_point, inlined, view
-from jaxteg.engine.runtime.primitives import each, rarely
+from jaxteg.engine.runtime.loops import each, entry_point, inlined, view
+from jaxteg.engine.runtime.primitives import rarely
 from jaxteg.engine.runtime.records import NONE
 
 _STARTS, _FINISHES = -1, -2  # in place of a row of `Rules.steps`

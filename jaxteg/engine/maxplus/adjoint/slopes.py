@@ -10,15 +10,20 @@ import numpy as np
 from jaxteg.analysis.recursion.derivation import Derivation, Derived
 from jaxteg.engine.interface import Setup
 from jaxteg.engine.maxplus.adjoint.entries import Entries
+from jaxteg.engine.maxplus.adjoint.fused import FusedRun
 from jaxteg.engine.maxplus.adjoint.lags import LinearLags
 from jaxteg.engine.maxplus.adjoint.measures import LongRunMeasures
-from jaxteg.engine.maxplus.adjoint.sweep import LANES, Sweep, SweptRun
+from jaxteg.engine.maxplus.adjoint.sweep import LANES, SweptRun, loop_form
 from jaxteg.engine.maxplus.adjoint.timing import Timing
 from jaxteg.engine.maxplus.batch import Batch
+from jaxteg.engine.maxplus.fused.processors import processor_of
 from jaxteg.engine.maxplus.gauges import Gauges
 from jaxteg.engine.maxplus.program import Program
 from jaxteg.engine.maxplus.slabs import Form, Slabs
 from jaxteg.engine.random.streams import Key, seed_key
+from jaxteg.engine.runtime import first_run
+from jaxteg.engine.runtime.cuda import Card
+from jaxteg.engine.runtime.devices import Devices, cpus
 from jaxteg.engine.runtime.shapes import Device
 from jaxteg.engine.runtime.sizes import power_of_two
 from jaxteg.model.measures import OF_OUTPUT
@@ -28,6 +33,11 @@ from jaxteg.model.space.designs import Designs
 
 _BLOCK_ENTRIES = 2**15  # over all its steps: enough to hide Python's share of a block
 _BLOCK_STEPS = 128, 1024  # more would leave float32 too coarse
+_GPU_SWEEP = "the sweep"  # as `first_run` knows it
+_TIE_ALLOWANCE = 0.02  # of the largest slope: at a near tie, rounding decides which input gets it
+_BLOCK_ALLOWANCE = 0.3  # other measures' slopes also rest on the means of a block, which is wider on a card
+_MOST_GPU_LANES, _LEAST_GPU_CYCLES = 8192, 1024
+_MOST_PAGE_NUMBERS = 2**26  # in one block's part of the tape
 
 
 class Lengths(NamedTuple):
@@ -101,20 +111,34 @@ class Sweeper:
 
 
 class SlopeRun:
-    """`LANES` replications from `first` on, with the draws named `fresh`. `check` raises if the work should stop."""
+    """So many replications from `first` on, with the draws named `fresh`. `check` raises if the work should stop.
 
-    def __init__(self, sweeper: Sweeper, fresh: int, first: int, device: Device, check: Callable[[], None]) -> None:
+    On a card the sweeper may have no real variables.
+    """
+
+    def __init__(
+        self,
+        sweeper: Sweeper,
+        fresh: int,
+        first: int,
+        device: Device | Card,
+        check: Callable[[], None],
+        lanes: int = LANES,
+    ) -> None:
         self.sweeper, self.key, batch = sweeper, seed_key(sweeper.setup.seed, fresh), sweeper.batch
-        self.timing = sweeper.timing(self.key)
-        replications = np.arange(first, first + LANES, dtype=np.uint32)
-        slabs = Slabs(batch, 0, self.key, self.timing.stacks, replications, sweeper.form, device)
-        firings = sweeper.cycles_per_step * LANES * len(sweeper.setup.model.transitions)
+        self.timing, self.processor = sweeper.timing(self.key), processor_of(device)
+        replications = np.arange(first, first + lanes, dtype=np.uint32)
+        form = sweeper.form._replace(shape=(*sweeper.form.shape[:2], lanes))
+        host = cpus().members[0] if isinstance(device, Card) else device
+        slabs = Slabs(batch, 0, self.key, self.timing.stacks, replications, form, host)
+        firings = sweeper.cycles_per_step * lanes * len(sweeper.setup.model.transitions)
 
         def report(steps: int) -> None:
             check()
             sweeper.setup.meter.add(round(steps * firings))
 
-        self.run = SweptRun(sweeper.entries, slabs, sweeper.measures.weights, report)
+        parts = sweeper.entries, slabs, sweeper.measures.weights, report
+        self.run = FusedRun(*parts, self.processor, self.key) if isinstance(device, Card) else SweptRun(*parts)
 
     @property
     def has_begun(self) -> bool:
@@ -131,7 +155,61 @@ class SlopeRun:
             self.timing = Timing(sweeper.batch, sweeper.reals, design, self.key)
             run.slabs.stacks = self.timing.stacks
         scale, shift = (own.astype(run.element) for own in (self.timing.scale, self.timing.shift))
-        sweep = Sweep(run, sweeper.entries.table(marking, scale, shift), self.timing)
-        sums = sweep.sums(*map(sweeper.blocks, lengths))
+        with self.processor.in_use():
+            sweep = run.sweep(sweeper.entries.table(marking, scale, shift), self.timing)
+            sums = sweep.sums(*map(sweeper.blocks, lengths))
         slopes = np.concatenate([[lags.per_token @ own for own in sums.by_lag], sums.by_real], 1)
         return Slopes(*sweeper.measures.with_slopes(design, sweeper.reals, sums.results.mean(1), slopes))
+
+
+def sweep_once(
+    sweeper: Sweeper, fresh: int, counts: np.ndarray, lengths: Lengths, lanes: int
+) -> dict[str, np.ndarray] | None:
+    """By measure, the slopes of so many fresh replications, with the reals at 0. None as for `SlopeRun.sweep`.
+
+    The device `gpu` takes slopes by tokens. One thread is slow, so there the cycles are shared among more replications.
+    """
+    hardware = sweeper.setup.hardware
+    if hardware.kind == "gpu" and hardware.cards and not sweeper.reals and _GPU_SWEEP not in first_run.failures:
+        card, width = Devices(hardware.cards[:1], 1), _gpu_lanes(sweeper, lengths, lanes)
+        with first_run.given_up_on_failure(_GPU_SWEEP):
+            program = sweeper.batch.program
+            kernel = _GPU_SWEEP, loop_form(sweeper.entries, sweeper.form.dtype.name, width), program.draws.forms
+            first_run.check_once(kernel, lambda: _check_on(card, sweeper, counts, width))
+            return _in_blocks(
+                card, sweeper, fresh, counts, lengths._replace(cycles=lengths.cycles * lanes // width), width, width
+            )
+    return _in_blocks(cpus(), sweeper, fresh, counts, lengths, lanes, LANES)
+
+
+def _gpu_lanes(sweeper: Sweeper, lengths: Lengths, lanes: int) -> int:
+    """The `lanes`, doubled for as long as each still counts more cycles than it warms up for, and the tape fits."""
+    most = min(_MOST_GPU_LANES, _MOST_PAGE_NUMBERS // (sweeper.block_steps * len(sweeper.entries.nodes)))
+    most = min(most, lanes * lengths.cycles // max(lengths.warmup, _LEAST_GPU_CYCLES))
+    while 2 * lanes <= most:
+        lanes *= 2
+    return lanes
+
+
+def _in_blocks(
+    devices: Devices, sweeper: Sweeper, fresh: int, counts: np.ndarray, lengths: Lengths, lanes: int, width: int
+) -> dict[str, np.ndarray] | None:
+    found: dict[int, Slopes | None] = {}
+
+    def work(first: int, device: Device | Card, check: Callable[[], None]) -> None:
+        run = SlopeRun(sweeper, fresh, first, device, check, width)
+        found[first] = run.sweep(counts, np.zeros(len(sweeper.reals)), lengths)
+
+    devices.run(work, range(0, lanes, width))
+    blocks = [own.slopes for _, own in sorted(found.items()) if own is not None]
+    return {measure: np.hstack([own[measure] for own in blocks]) for measure in blocks[0]} if blocks else None
+
+
+def _check_on(card: Devices, sweeper: Sweeper, counts: np.ndarray, width: int) -> None:
+    """Raise unless the first replications of a short sweep agree with the CPU's."""
+    lengths = Lengths(warmup=1, cycles=1)
+    found = _in_blocks(card, sweeper, 0, counts, lengths, width, width) or {}
+    expected = _in_blocks(cpus(), sweeper, 0, counts, lengths, min(width, 2 * LANES), LANES) or {}
+    for name, own in expected.items():
+        size = abs(own).max(initial=0) * (_TIE_ALLOWANCE if name == "cycle_time" else _BLOCK_ALLOWANCE)
+        first_run.require_agreement([(f"slopes of {name}", found[name][:, : own.shape[1]], own, size / first_run.RTOL)])

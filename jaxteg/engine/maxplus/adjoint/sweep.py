@@ -8,6 +8,7 @@ last sweep left them, which is where they usually lie, and a *tail* of steps may
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Annotated, NamedTuple
@@ -24,11 +25,13 @@ from jaxteg.engine.maxplus.kernels import table_loop
 from jaxteg.engine.maxplus.slabs import Block, Slabs, Stream
 from jaxteg.engine.runtime.assembler import aligned_zeros
 
-LANES = 16
+LANES = 16  # of a run on the CPU
 TAPE_BYTES = 2**26  # a longer run is saved at some points, and made again from each
 
 _SAVED_POINTS = 32
-_ENDLESS = 2**60  # cycles: with forks, every lane takes every step
+ENDLESS = 2**40  # cycles: with forks, every lane takes every step
+
+DrawnFrom = tuple[Block, Stream]  # of one block
 
 
 class Position(NamedTuple):
@@ -47,25 +50,40 @@ class Sums(NamedTuple):
     by_real: Annotated[np.ndarray, "results variables lanes"]
 
 
+def loop_form(entries: Entries, element: str, lanes: int) -> native_table.Form:
+    program = entries.batch.program
+    return native_table.Form(tabled.Features(bool(program.graph.caps), bool(program.forks), 0), element, lanes)
+
+
 class SweptRun:
-    """`LANES` replications that go on from one sweep to the next, so that they need to warm up only once.
+    """The replications of `slabs`, which go on from one sweep to the next, so that they warm up only once.
 
     `weights` has a row for each sum of stays, and a column for each pair. `report` is told of the steps just made.
     """
 
     def __init__(self, entries: Entries, slabs: Slabs, weights: np.ndarray, report: Callable[[int], None]) -> None:
         self.entries, self.slabs, self.weights, self.report = entries, slabs, weights, report
-        program, self.element = entries.batch.program, slabs.form.dtype.name
-        form = native_table.Form(tabled.Features(bool(program.graph.caps), bool(program.forks), 0), self.element, LANES)
-        self.forward, self.backward = table_loop(loops.Taping, form), table_loop(loops.Backward, form)
+        self.element, self.lanes, self.tape_bytes = slabs.form.dtype.name, len(slabs.numbers), TAPE_BYTES
         self.block_steps = slabs.form.shape[0] - entries.batch.margin
+        self.page_bytes = self.block_steps * len(entries.nodes) * self.lanes * slabs.form.dtype.itemsize  # of tape
         self.table: Table | None = None
         self.position = Position(self.zeros(0), slabs.first(steady=True), 0)
         self.adjoints_by_node: np.ndarray | None = None  # as the last sweep left them
-        self._tape = self.zeros(1, self.block_steps, len(entries.nodes))  # kept, since fresh memory is slow to touch
+        self._tape = self.zeros(0, self.block_steps, len(entries.nodes))  # kept, since fresh memory is slow to touch
+
+    def sweep(self, table: Table, timing: Timing) -> Sweep:
+        return Sweep(self, table, timing)
+
+    @functools.cached_property
+    def forward(self) -> Callable[..., None]:
+        return table_loop(loops.Taping, loop_form(self.entries, self.element, self.lanes))
+
+    @functools.cached_property
+    def backward(self) -> Callable[..., None]:
+        return table_loop(loops.Backward, loop_form(self.entries, self.element, self.lanes))
 
     def zeros(self, *shape: int) -> np.ndarray:
-        return aligned_zeros((*shape, LANES), self.element)
+        return aligned_zeros((*shape, self.lanes), self.element)
 
     def tape(self, blocks: int) -> np.ndarray:
         if len(self._tape) < blocks:
@@ -96,8 +114,8 @@ class Sweep:
         run.set_to(table)
         self.run, self.table, self.timing, self.lags = run, table, timing, run.entries.lags
         results, entries = 1 + len(run.weights), len(table.nodes)
-        self.adjoints, self.worth = run.zeros(results, table.rings.rows), np.zeros((results, entries, LANES))
-        self.by_real, self.tail_begins = np.zeros((results, len(timing.names), LANES)), 0
+        self.adjoints, self.worth = run.zeros(results, table.rings.rows), np.zeros((results, entries, run.lanes))
+        self.by_real, self.tail_begins = np.zeros((results, len(timing.names), run.lanes)), 0
         seeds = np.zeros((results, len(self.lags.graph.nodes)))
         for pair, weights in zip(self.lags.pairs, run.weights.T, strict=True):
             seeds[1:, pair.left] += weights
@@ -118,7 +136,7 @@ class Sweep:
         if run.entries.batch.program.moves_as_one:  # otherwise they could never come back from upstream
             run.adjoints_by_node = np.add.reduceat(self.adjoints, rings.base, 1)
 
-        by_lag = np.zeros((len(self.worth), len(graph.arcs) + SPARE_ROWS, LANES))
+        by_lag = np.zeros((len(self.worth), len(graph.arcs) + SPARE_ROWS, run.lanes))
         by_lag[:, self.table.arcs] = -self.worth
         by_lag = by_lag[:, : len(graph.arcs)] / self.lags.periods[:, None]
         results = np.vstack([totals[0], run.weights @ totals[1:]]) / ((counted + tail) * run.block_steps)
@@ -126,18 +144,26 @@ class Sweep:
 
     def _blank_totals(self) -> np.ndarray:
         """Of the time, and of each pair's stays."""
-        return np.zeros((1 + len(self.lags.pairs), LANES))
+        return np.zeros((1 + len(self.lags.pairs), self.run.lanes))
 
     def _advanced(
         self, position: Position, blocks: int, totals: np.ndarray, keeps_tape: bool = False
-    ) -> tuple[Position, list[tuple[Block, Stream]]]:
+    ) -> tuple[Position, list[DrawnFrom]]:
         """The position after so many blocks, and what each was drawn from. It adds to the `totals`."""
+        rings, output = self.table.rings, self.lags.graph.output
+        totals[0] -= position.buffer[rings.row(output, position.steps - 1)]
+        end, drawn_from = self._forward(position, blocks, totals, keeps_tape)
+        totals[0] += end.buffer[rings.row(output, end.steps - 1)]
+        return end, drawn_from
+
+    def _forward(
+        self, position: Position, blocks: int, totals: np.ndarray, keeps_tape: bool
+    ) -> tuple[Position, list[DrawnFrom]]:
         run, (buffer, stream, done), drawn_from = self.run, position, []
-        tape, rings, output = run.tape(blocks if keeps_tape else 1), self.table.rings, self.lags.graph.output
+        tape = run.tape(blocks if keeps_tape else 1)
         arguments = self.table.arguments | {"buffer": buffer, "sums": totals, "totals": run.zeros(len(totals) - 1)}
-        totals[0] -= buffer[rings.row(output, done - 1)]
         for index in range(blocks):
-            block, stream = run.slabs.block(stream, done, _ENDLESS, run.block_steps)
+            block, stream = run.slabs.block(stream, done, ENDLESS, run.block_steps)
             if keeps_tape and self.timing.names:
                 drawn_from.append((block, stream))
             slab, stream = run.slabs.drawn(block, stream)
@@ -145,18 +171,14 @@ class Sweep:
             run.forward(**arguments, slab=np.asarray(slab), tape=page, first=done, steps=run.block_steps, rebases=1)
             done += run.block_steps
             run.report(run.block_steps)
-        totals[0] += buffer[rings.row(output, done - 1)]
         return Position(buffer, stream, done), drawn_from
 
     def _swept(self, start: Position, blocks: int, totals: np.ndarray) -> Position:
         """The position after so many blocks, once the adjoints have gone back through them."""
-        run, fitting = self.run, max(TAPE_BYTES // self.run.tape(1)[0].nbytes, 1)
+        run, fitting = self.run, max(self.run.tape_bytes // self.run.page_bytes, 1)
         if blocks <= fitting:
             end, drawn_from = self._advanced(start, blocks, totals, keeps_tape=True)
-            for index in reversed(range(blocks)):
-                self._take_back(
-                    run.tape(blocks)[index], start.steps + index * run.block_steps, drawn_from[index : index + 1]
-                )
+            self._take_back(start.steps, blocks, drawn_from)
             return end
         each, saved = max(fitting, math.ceil(blocks / _SAVED_POINTS)), []
         lengths = np.diff([*range(0, blocks, each), blocks]).tolist()
@@ -170,7 +192,13 @@ class Sweep:
             self._swept(position, each, self._blank_totals())
         return end
 
-    def _take_back(self, tape: np.ndarray, first: int, drawn_from: list[tuple[Block, Stream]]) -> None:
+    def _take_back(self, first: int, blocks: int, drawn_from: list[DrawnFrom]) -> None:
+        """Through the blocks on the tape, which begin at step `first`."""
+        for index in reversed(range(blocks)):
+            page, step = self.run.tape(blocks)[index], first + index * self.run.block_steps
+            self._take_back_block(page, step, drawn_from[index : index + 1])
+
+    def _take_back_block(self, tape: np.ndarray, first: int, drawn_from: list[DrawnFrom]) -> None:
         run, (results, entries, _), is_counted = self.run, self.worth.shape, first < self.tail_begins
         by_step = is_counted and self.timing.needs_draws
         worth, shares = run.zeros(results, entries), run.zeros(results, run.block_steps if by_step else 1, entries)

@@ -4,30 +4,29 @@ from __future__ import annotations
 
 import ctypes
 import functools
+import math
 import os
 import shlex
 import shutil
 import subprocess
 import tempfile
 import threading
+import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from jaxteg.engine.maxplus.fused.programs import Program
 from jaxteg.engine.runtime import cuda_compilers, executables
-from jaxteg.engine.runtime.cuda import BLOCK, Card, CudaError, cards, why_no_cards
-from jaxteg.engine.runtime.deferred import jax, jnp
-from jaxteg.engine.runtime.shapes import Array, Device
-from jaxteg.engine.runtime.sizes import rounded_up
+from jaxteg.engine.runtime.cuda import BLOCK, Card, CudaError
+from jaxteg.engine.runtime.shapes import Device
 from jaxteg.model.errors import InputError, shorten
 from jaxteg.model.rounding import ceil_div
 
-_FILLED_ON_CARD = 2**24  # bytes, from which zeros are made by a launch and not sent: XLA compiles one for each size
 _HOST_OPTIONS = "-std=c++17", "-O1", "-shared", "-fPIC", "-fno-math-errno"
 
 _lock = threading.Lock()  # two threads would otherwise build the same program at once
@@ -35,7 +34,7 @@ _lock = threading.Lock()  # two threads would otherwise build the same program a
 
 @dataclass(frozen=True, eq=False)
 class Buffer:
-    """An array in a processor's memory, which lasts as long as the `owner`."""
+    """An array in a processor's memory, which lasts as long as the `owner`, and at most until `in_use()` ends."""
 
     processor: Processor
     owner: object
@@ -43,11 +42,14 @@ class Buffer:
     shape: tuple[int, ...]
     dtype: np.dtype
 
+    def address_of(self, row: int) -> int:
+        return self.address + row * math.prod(self.shape[1:]) * self.dtype.itemsize
+
     def rows(self, first: int, count: int) -> np.ndarray:
         """A copy on the host, after all launches so far."""
         found = np.empty((count, *self.shape[1:]), self.dtype)
         assert first >= 0 and first + count <= self.shape[0]
-        self.processor.read(self.address + first * found[:1].nbytes, found)
+        self.processor.read(self.address_of(first), found)
         return found
 
     def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> np.ndarray:
@@ -77,36 +79,52 @@ class Processor(ABC):
     def wait(self) -> None: ...
 
 
-def processor_of(device: Device) -> Processor:
-    """The processor behind one of JAX's devices."""
-    if device.platform == "cpu":
-        return Host()
-    if device.local_hardware_id not in range(len(cards())):
-        raise CudaError(why_no_cards() or f"the NVIDIA driver does not know {device}")
-    return OnCard(cards()[device.local_hardware_id], device)
+def processor_of(device: Device | Card) -> Processor:
+    return OnCard(device) if isinstance(device, Card) else Host()
+
+
+class _Allocation:
+    """Its memory on a card is in use for as long as this is."""
 
 
 class OnCard(Processor):
-    """The memory is JAX's, which holds most of a card. JAX takes its arrays to be constant, so it never reads these."""
+    def __init__(self, card: Card) -> None:
+        self.card, self._allocations = card, dict[int, weakref.ref[_Allocation]]()  # by their addresses
 
-    def __init__(self, card: Card, device: Device) -> None:
-        self.card, self.device = card, device
-
-    def in_use(self) -> AbstractContextManager[None]:
-        return self.card.current()
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        try:
+            yield
+            self.wait()
+        finally:
+            with suppress(CudaError):  # after a fault the driver frees nothing
+                self._free(list(self._allocations))
 
     def put(self, array: np.ndarray) -> Buffer:
-        content = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
-        return self._buffer(jax.device_put(content, self.device, may_alias=False), array.shape, array.dtype)
+        buffer = self._allocated(array.shape, array.dtype)
+        self.card.write(buffer.address, array)
+        return buffer
 
     def zeros(self, shape: tuple[int, ...], dtype: np.dtype) -> Buffer:
-        if (size := int(np.prod(shape)) * dtype.itemsize) < _FILLED_ON_CARD:
-            return self.put(np.zeros(shape, dtype))
-        return self._buffer(jnp.zeros(rounded_up(size), np.uint8, device=self.device), shape, dtype)
+        buffer = self._allocated(shape, dtype)
+        if buffer.address:
+            self.card.clear(buffer.address, math.prod(shape) * dtype.itemsize)
+        return buffer
 
-    def _buffer(self, owner: Array, shape: tuple[int, ...], dtype: np.dtype) -> Buffer:
-        """JAX fills it on a stream of its own, which the launches here would not wait for."""
-        return Buffer(self, owner, owner.block_until_ready().unsafe_buffer_pointer() if owner.size else 0, shape, dtype)
+    def _allocated(self, shape: tuple[int, ...], dtype: np.dtype) -> Buffer:
+        self._free([address for address, owner in self._allocations.items() if owner() is None])
+        owner, address = _Allocation(), 0
+        if size := math.prod(shape) * dtype.itemsize:
+            address = self.card.allocate(size)
+            self._allocations[address] = weakref.ref(owner)
+        return Buffer(self, owner, address, shape, dtype)
+
+    def _free(self, addresses: list[int]) -> None:
+        if addresses:
+            self.wait()  # a launch may still use them
+        for address in addresses:
+            del self._allocations[address]
+            self.card.free(address)
 
     def read(self, address: int, into: np.ndarray) -> None:
         self.card.read(address, into)
@@ -114,8 +132,8 @@ class OnCard(Processor):
     def launch(self, program: Program, kernel: str, threads: int, arguments: np.ndarray, shared_bytes: int = 0) -> None:
         assert threads <= 2**32
         with _lock:
-            kernels = _loaded(self.card, program)
-        self.card.launch(kernels[kernel], threads, shared_bytes, [arguments])
+            kernels = _loaded(replace(self.card, stream=0), program)
+        self.card.launch(kernels[kernel], threads, shared_bytes, arguments)
 
     def wait(self) -> None:
         self.card.wait()

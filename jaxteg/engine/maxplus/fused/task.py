@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -11,7 +12,7 @@ import numpy as np
 from jaxteg.engine.maxplus.durations import Tally
 from jaxteg.engine.maxplus.fates import odds_of
 from jaxteg.engine.maxplus.fused.processors import Buffer, processor_of
-from jaxteg.engine.maxplus.fused.programs import linked
+from jaxteg.engine.maxplus.fused.programs import Unit, linked, text_of, unit
 from jaxteg.engine.maxplus.fused.slabs import FusedSlab, Source, draw_unit
 from jaxteg.engine.maxplus.fused.steps import Form, advance_tables, advance_unit, carried_places, first_bin_rows
 from jaxteg.engine.maxplus.job import Outcome
@@ -21,7 +22,8 @@ from jaxteg.engine.maxplus.schedule import Schedule
 from jaxteg.engine.maxplus.slabs import Stream, first_stream
 from jaxteg.engine.maxplus.task import RING_PERIOD, Task
 from jaxteg.engine.maxplus.wide import fused_block, ring_rows
-from jaxteg.engine.runtime.cuda import BLOCK
+from jaxteg.engine.runtime.c_code import Struct
+from jaxteg.engine.runtime.cuda import BLOCK, Card
 from jaxteg.engine.runtime.devices import on_cpu
 from jaxteg.engine.runtime.shapes import Device
 from jaxteg.stats.quantiles import BINS
@@ -31,12 +33,29 @@ _SPARE_SHARE, _SPARE_STEPS = 1.1, 64  # with forks, beyond the mean need: most s
 _LEAST_SHARE = 1e-6  # of the steps, that the output is taken to fire in
 _TALLIED_DESIGNS = 16  # whose bins the host holds at once
 
+_MOMENT_ARGUMENTS = Struct(
+    "MomentArguments",
+    {
+        "latest": "const real*",  # the row of the output's latest firing
+        "offsets": "const double*",  # that have been taken off each lane's times
+        "clocks": "double*",
+        "moments": "double*",  # (designs, 3)
+        "designs": "int",
+        "width": "int",
+    },
+)
+
+
+@functools.cache
+def _moments_unit() -> Unit:
+    return unit([_MOMENT_ARGUMENTS, text_of("moments")], {"take_moments": _MOMENT_ARGUMENTS})
+
 
 class FusedTask(Task[Buffer]):
     """A task whose designs may have several shapes, each with its own draws."""
 
     def __init__(
-        self, outcome: Outcome, schedule: Schedule, chunk: Chunk, first_replication: int, device: Device
+        self, outcome: Outcome, schedule: Schedule, chunk: Chunk, first_replication: int, device: Device | Card
     ) -> None:
         super().__init__(outcome, schedule, chunk, first_replication)
         self.schedule, self.processor = replace(self.schedule, width=self.count), processor_of(device)
@@ -44,7 +63,7 @@ class FusedTask(Task[Buffer]):
         self.shapes: list[int] = shapes.tolist()
         self.sources = [self._source(design) for design in self.designs[firsts].tolist()]
         stepping, self.arguments = advance_unit(Form.of(self.job.batch, schedule))
-        self.program = linked(schedule.dtype, draw_unit(self.job.batch, self.sources[0]), stepping)
+        self.program = linked(schedule.dtype, draw_unit(self.job.batch, self.sources[0]), stepping, _moments_unit())
         self.ring_rows = ring_rows(schedule, chunk.size[0])
 
     def _source(self, design: int) -> Source:
@@ -63,7 +82,34 @@ class FusedTask(Task[Buffer]):
             self.slab = FusedSlab(processor, job.batch, self.sources, self.columns, self.most, self.schedule.dtype)
             arrays, self.values = advance_tables(job.batch, self.schedule, self.chunk, list(job.asked.values()))
             self.tables = {name: processor.put(array) for name, array in arrays.items()}
-            super().run(check)
+            if self.readings.deviations is None:
+                super().run(check)
+            else:
+                self._run_reduced(self.readings.deviations, check)
+
+    def _run_reduced(self, deviations: np.ndarray, check: Callable[[], None]) -> None:
+        """As `run`, but only three numbers for each design and segment leave the processor."""
+        job, readings, state = self.job, self.readings, self.new_state(self.job.start)
+        clocks = self.processor.zeros(self.schedule.shape, np.dtype(float))
+        if job.start is not None:
+            self._moments_since(clocks, state, job.position)
+        for index, cycles in enumerate(job.segments):
+            self.unreported = cycles
+            self.advance([state], index, check)
+            self.report(self.unreported, 1)
+            moments = self._moments_since(clocks, state, readings.bounds[index + 1])
+            readings.clocks[self.designs, index + 1] = readings.clocks[self.designs, index] + moments[:, :1, None]
+            deviations[self.designs, index] = moments[:, 1:]
+
+    def _moments_since(self, clocks: Buffer, state: State[Buffer], cycles: int) -> np.ndarray:
+        """Of the time from the `clocks` to this cycle, which the state has reached. The clocks are then moved on."""
+        outputs, (buffer,) = self.job.batch.program.outputs, state.buffers
+        row = int(self.row_of(np.array(0), np.array(outputs[(cycles - 1) % len(outputs)]), self.done - 1))
+        moments = self.processor.zeros((len(self.designs), 3), np.dtype(float))
+        arguments = {"latest": buffer.address_of(row), "offsets": state.sums.address, "clocks": clocks.address}
+        arguments |= {"moments": moments.address, "designs": len(self.designs), "width": self.count}
+        self.processor.launch(self.program, "take_moments", len(self.designs), _MOMENT_ARGUMENTS.filled(arguments))
+        return np.asarray(moments)
 
     def state(self, buffers: list[np.ndarray] | None) -> State[Buffer]:
         processor, lanes, (rows,) = self.processor, self.schedule.shape, self.chunk.capacity.rows
