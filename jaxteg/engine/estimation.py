@@ -406,7 +406,8 @@ class Estimator:
         if self.simulator.is_exact:
             return {name: _SOLVED_TO * np.nan_to_num(sample.mean) for name, sample in samples.items()}
         edges = edge_allowances(self.simulator, self.designs[rows], ratios, samples)
-        rate = samples["throughput"].mean if "throughput" in samples else 1 / samples["cycle_time"].mean
+        with np.errstate(divide="ignore"):
+            rate = samples["throughput"].mean if "throughput" in samples else 1 / samples["cycle_time"].mean
         return {
             name: warmup.drift_allowance(name, drift * warmup.is_rate(name), sample.mean, rate) + edges[name]
             for name, sample in samples.items()
