@@ -19,7 +19,7 @@ from jaxteg.engine.interface import Meter
 from jaxteg.engine.kernels import known_deadlocks, make_simulator
 from jaxteg.engine.maxplus.interpolation import Interpolation, Points
 from jaxteg.engine.maxplus.simulator import MaxPlusSimulator
-from jaxteg.engine.maxplus.traced_run import Design, RunLength, TracedRun, variable_ranges
+from jaxteg.engine.maxplus.traced_run import Design, RunLength, TracedRun
 from jaxteg.engine.random.streams import Key, threefry
 from jaxteg.engine.runtime.callbacks import called_back
 from jaxteg.engine.runtime.cuda import Card
@@ -134,7 +134,7 @@ class _Runs:
             raise InputError(f"{cause}. The pure function is for the max-plus recursion only.", model.source)
         self.simulator, self.model, self.length = simulator, simulator.setup.model, length
         self.measure = self.model.measure_key(measure)
-        ranges = variable_ranges(model)
+        ranges = model.space.ranges
         allowed = max((value_range(arc.lag, ranges)[1] for arc in simulator.derivation.net.arcs), default=1)
         fixed = max((arc.lag.value for arc in simulator.derivation.net.arcs if arc.lag.is_number), default=1)
         self.most_tokens = max(max_tokens or allowed, fixed)  # may be infinite

@@ -44,16 +44,12 @@ class RunLength(NamedTuple):
     replications: int
 
 
-def variable_ranges(model: Model) -> dict[str, tuple[float, float]]:
-    return {name: (low, high) for name, low, high in zip(model.variables, *model.space.box, strict=True)}
-
-
 class TracedRun:
     """The cycle time of a net whose arrays have the same shapes in every design."""
 
     def __init__(self, model: Model, batch: Batch, length: RunLength, most_tokens: int) -> None:
         self.model, self.batch, self.length, program = model, batch, length, batch.program
-        ranges = variable_ranges(model)
+        ranges = model.space.ranges
         lags = np.array([value_range(arc.lag, ranges) for arc in program.graph.arcs], float).reshape(-1, 2)
         self.longest_lag = int(max(most_tokens, lags[np.isfinite(lags)].max(initial=1)))
         is_small = len(program.graph.nodes) <= _UNROLLED_NODES

@@ -176,6 +176,11 @@ class DesignSpace:
         return low, high
 
     @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """The ends of `box` by the variables' names."""
+        return {v.name: (low, high) for v, low, high in zip(self.variables, *self.box, strict=True)}
+
+    @property
     def _batch_size(self) -> int:
         return max(_LEAST_BATCH, _CELLS // max(len(self.variables), _LEAST_WIDTH))
 
@@ -222,13 +227,12 @@ class DesignSpace:
         """Without the partial designs that can no longer meet the constraints."""
         if len(partial.columns) == len(self.variables):
             return partial[self.allows(partial)]
-        ranges = {v.name: ends for v, *ends in zip(self.variables, *self.box, strict=True)}
-        ranges |= {name: [column, column] for name, column in partial.columns.items()}
+        ranges = self.ranges | {name: (column, column) for name, column in partial.columns.items()}
         latest = list(partial.columns)[-1:]
         viable = np.ones(len(partial), bool)
         for constraint in self.constraints:
             if not latest or latest[0] in constraint.comparison.leaves("name"):
-                viable &= value_range(constraint.comparison, {n: tuple(r) for n, r in ranges.items()})[1] > 0
+                viable &= value_range(constraint.comparison, ranges)[1] > 0
         return partial[viable]
 
     def _count_by_merging(self, enough: float = math.inf) -> float | None:

@@ -16,12 +16,10 @@ from jaxteg.engine.maxplus.adjoint import loops
 from jaxteg.engine.maxplus.adjoint.entries import Entries, Table
 from jaxteg.engine.maxplus.adjoint.sweep import ENDLESS, DrawnFrom, Position, Sweep, SweptRun, loop_form
 from jaxteg.engine.maxplus.adjoint.timing import Timing
-from jaxteg.engine.maxplus.fates import odds_of
 from jaxteg.engine.maxplus.fused.processors import Buffer, Processor
 from jaxteg.engine.maxplus.fused.programs import TILE, Unit, linked, unit
 from jaxteg.engine.maxplus.fused.slabs import FusedSlab, Source, draw_unit
 from jaxteg.engine.maxplus.slabs import Slabs
-from jaxteg.engine.random.streams import Key
 from jaxteg.engine.runtime.c_code import Struct
 from jaxteg.engine.runtime.thread_code import ThreadFunction
 
@@ -61,10 +59,9 @@ class FusedRun(SweptRun):
         weights: np.ndarray,
         report: Callable[[int], None],
         processor: Processor,
-        key: Key,
     ) -> None:
         super().__init__(entries, slabs, weights, report)
-        self.processor, self.odds = processor, odds_of(entries.batch, 0, key) if entries.batch.program.forks else None
+        self.processor, self.odds = processor, slabs.odds if entries.batch.program.forks else None
         self.tape_bytes = _TAPE_BYTES
 
     def sweep(self, table: Table, timing: Timing) -> FusedSweep:

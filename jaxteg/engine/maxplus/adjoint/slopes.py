@@ -138,7 +138,7 @@ class SlopeRun:
             sweeper.setup.meter.add(round(steps * firings))
 
         parts = sweeper.entries, slabs, sweeper.measures.weights, report
-        self.run = FusedRun(*parts, self.processor, self.key) if isinstance(device, Card) else SweptRun(*parts)
+        self.run = FusedRun(*parts, self.processor) if isinstance(device, Card) else SweptRun(*parts)
 
     @property
     def has_begun(self) -> bool:
