@@ -17,6 +17,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
 
@@ -24,7 +25,7 @@ import jaxteg
 import optimizers
 from jaxteg.engine.estimation import Effort
 from jaxteg.engine.kernels import make_simulator
-from jaxteg.engine.runtime import first_run
+from jaxteg.engine.maxplus.fused.task import FusedTask
 from jaxteg.engine.runtime.compilation import use_private_cache
 from jaxteg.engine.runtime.cuda import cards
 from jaxteg.engine.trials import run_simulation
@@ -50,6 +51,7 @@ _BUFFER_TOLERANCE = 0.002
 _SOLVED_TO = 1e-10
 _MORE_SEEDS = 3  # times as many, for an entry that is low
 _ON_CARD = "M/M/1 at 0.5", "M/M/1 at 0.9", "Two stations", "A machine that fails", "Two machines that scrap"
+_REDUCED, _SWEPT = "Two stations, in a run that the card reduces", "Two stations: the sweep's bounds on a slot"
 _failures: list[str] = []
 _stand_ins = ExitStack()
 
@@ -134,15 +136,29 @@ def picks(seeds: int = 100) -> None:
         _require(sum(counts[1:]) <= MOST_WRONG * seeds, f"{family.name}: {sum(counts[1:])} picks are not right")
 
 
-def covered_on_card(family: Family, seed: int) -> list[bool]:
+def on_card(count: Callable[..., list[bool]], case: object, seed: int) -> list[bool]:
     """On a real card if there is one. A process keeps its stand-in, and so its compiled kernels."""
-    from scripts.yardsticks.stand_in_card import plugged_in  # and so JAX, which a process must not fork with
+    from scripts.check_gpu import on_the_card  # and so JAX, which a process must not fork with
+    from scripts.yardsticks.stand_in_card import plugged_in
 
     if not cards():
         _stand_ins.enter_context(plugged_in())
-    hits = covered(family, seed, RTOLS[:1], "gpu")[0].hits
-    assert not first_run.failures
-    return hits
+    with on_the_card():
+        return count(case, seed)
+
+
+def covered_on_card(family: Family, seed: int) -> list[bool]:
+    return covered(family, seed, RTOLS[:1], "gpu")[0].hits
+
+
+def claim_on_card(claim: str, seed: int) -> list[bool]:
+    if claim == _SWEPT:
+        return [slope_bounds_a_slot(seed, device="gpu", cycles=4096)]
+    line = jaxteg.load(lines.PAIR | {"constants": {"x": 1}})
+    with mock.patch.object(FusedTask, "_run_reduced", autospec=True, side_effect=FusedTask._run_reduced) as reduced:
+        result = jaxteg.simulate(line, cycles=2000, warmup=200, replications=32, seed=seed, device="gpu")
+    assert reduced.called
+    return [covers(result["throughput"][0], 1 - lines.pair_blocked(1))]
 
 
 def solved(family: Family) -> tuple[float, bool] | None:
@@ -170,10 +186,11 @@ def gpu(seeds: int = 100) -> None:
     """The stand-in is slow, so this takes the loosest precision and a few families."""
     print(f"| Family | `--rtol` {RTOLS[0]} |\n|---|---|")
     families = [own for own in CHOSEN if own.name in _ON_CARD]
-    for family, runs in _over_seeds(covered_on_card, seeds, families):
-        shares = np.mean(runs, 0)
-        print(f"| {family.name} | {', '.join(f'{100 * share:.0f}' for share in shares)} |", flush=True)
-        _require(shares.min() >= LEAST_COVERAGE, f"{family.name} on a card")
+    for count, cases in ((covered_on_card, families), (claim_on_card, (_REDUCED, _SWEPT))):
+        for case, runs in _over_seeds(partial(on_card, count), seeds, cases):
+            name, shares = getattr(case, "name", case), np.mean(runs, 0)
+            print(f"| {name} | {', '.join(f'{100 * share:.0f}' for share in shares)} |", flush=True)
+            _require(shares.min() >= LEAST_COVERAGE, f"{name} on a card")
 
 
 def method_claim(case: tuple[str, Family], seed: int) -> tuple[bool, bool]:

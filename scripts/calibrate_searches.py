@@ -62,13 +62,15 @@ def margin_holds(case: Margined, seed: int) -> bool:
     return all(family.exact(x) >= family.limit * (1 - found.margin) * (1 - 1e-12) for x in cheaper)
 
 
-def slope_bounds_a_slot(seed: int) -> bool:
+def slope_bounds_a_slot(seed: int, **settings: object) -> bool:
     """Whether the interval of a slot that was not run covers its gain, on a line of two stations."""
     with (
         patch.object(Increments, "are_many", True),
         patch("jaxteg.engine.sensitivity.purchases._RUN_OF_EACH_KIND", 0),
     ):
-        gains = jaxteg.sensitivity(jaxteg.load(lines.PAIR | {"constants": {"x": 1}}), seed=seed).purchases[0]
+        gains = jaxteg.sensitivity(jaxteg.load(lines.PAIR | {"constants": {"x": 1}}), seed=seed, **settings).purchases[
+            0
+        ]
     slot = next(gain for gain in gains if gain.purchase.key == "buffer")
     bounds = slot.changes["throughput"]
     return not slot.was_run and bool(bounds.low <= lines.pair_blocked(1) - lines.pair_blocked(2) <= bounds.high)

@@ -1,5 +1,6 @@
 import os
 import signal
+from contextlib import nullcontext
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -55,3 +56,17 @@ def run(capsys, tmp_path, monkeypatch):
         return code, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def card():
+    """A real card if there is one, or else the stand-in. The test fails if any of its work falls back to the CPU."""
+    pytest.importorskip("cuda.bindings")
+    from jaxteg.engine.runtime import cuda
+    from scripts.check_gpu import on_the_card
+    from scripts.yardsticks import stand_in_card
+
+    if not (cuda.cards() or stand_in_card.can_stand_in()):
+        pytest.skip("there is a driver, but no card")
+    with nullcontext() if cuda.cards() else stand_in_card.plugged_in(), on_the_card():
+        yield

@@ -119,7 +119,7 @@ class Forward(TableCode):
     def note(self, entry: Value, step: Value, inputs: list[Value], cap: Value | None, fires: Value | None) -> None:
         """Is told what each entry has read."""
 
-    def _fire(self, entry: Value, step: Value, before: Value) -> Value:
+    def fire(self, entry: Value, step: Value, before: Value) -> Value:
         code, given, features, k = self.code, self.given, self.form.features, self.given.first + step
         inputs = self.inputs(entry, k, before)
         cap = self.load(self.input_ring(entry, tabled.DEGREE, k)) if features.caps else None
@@ -166,7 +166,7 @@ class Forward(TableCode):
             index = group * given.record_rows + step * recorded + pair
             code.store(self._stay(first_pair + pair, step), self.row(given.records, index))
 
-        code.repeat(given.entry_count, lambda at, last: [self._fire(first_entry + at, step, *last)], [self.constant(0)])
+        code.repeat(given.entry_count, lambda at, last: [self.fire(first_entry + at, step, *last)], [self.constant(0)])
         code.for_each(given.pair_count, sum_stay)
         code.for_each(code.constant(WORD, recorded), record_stay)
 

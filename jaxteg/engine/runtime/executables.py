@@ -86,7 +86,7 @@ def remembered(
         with contextlib.suppress(RuntimeError, ValueError):  # XLA refuses one that was made for another processor
             return unpack(pickle.loads(saved))
     made = make()
-    with contextlib.suppress(OSError, InputError, RuntimeError, ValueError):
+    with contextlib.suppress(OSError, InputError, RuntimeError, ValueError, ImportError, AttributeError):
         write_atomically(file, sealed(pickle.dumps(pack(made))))
     return made
 

@@ -1,6 +1,6 @@
-"""Writes the loops of `assembler.py` as C++ for one thread of a GPU, which has one lane of each vector.
+"""Writes the loops of `assembler.py` as C++ for one thread of a GPU. Its vectors have one lane.
 
-The C++ around it declares `words`, the function's arguments, and `lane`, the thread's number.
+The C++ around it declares `words`, the function's arguments.
 """
 
 from collections.abc import Callable, Sequence
@@ -35,7 +35,7 @@ class ThreadFunction(Function):
         return Value(self, WORD, f"words[{index}]")
 
     def _element(self, kind: Kind, address: Value) -> str:
-        return f"(({_TYPES[kind.element]}*){address.name})[{'lane' if (kind.lanes or 1) > 1 else 0}]"
+        return f"*({_TYPES[kind.element]}*){address.name}"
 
     def load(self, kind: Kind, address: Value) -> Value:
         return self.emit(kind, self._element(kind, address))
@@ -58,9 +58,8 @@ class ThreadFunction(Function):
     ) -> list[Value]:
         turn, *carried = (self.emit(own.kind, own.name) for own in (self.constant(WORD, 0), *state))
         self._lines += ["#pragma unroll 1", f"for (; {turn.name} < {count.name}; {turn.name}++) {{"]
-        following = [
-            self.emit(own.kind, own.name) for own in body(turn, carried)
-        ]  # copies, as one may be another's old
+        # They are copied, since one may be another's old value.
+        following = [self.emit(value.kind, value.name) for value in body(turn, carried)]
         self._lines += [*(f"{old.name} = {new.name};" for old, new in zip(carried, following, strict=True)), "}"]
         return carried
 

@@ -7,7 +7,6 @@ import json
 import os
 import subprocess
 import sys
-from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
@@ -47,12 +46,6 @@ def require_stand_in():
 def plugged_in(*model, **count):
     require_stand_in()
     return stand_in_card.plugged_in(*model, **count)
-
-
-@pytest.fixture
-def card():
-    with nullcontext() if cuda.cards() else plugged_in(), check_gpu.on_the_card():
-        yield
 
 
 def example(name):

@@ -17,7 +17,7 @@ _SECOND = 1  # the position of that input
 _ROUNDED_TO = 2.0**-20  # adding and removing this clears an adjoint before it is denormal, which would be slow
 
 
-class _Taped(TableCode):
+class Taped(TableCode):
     def on_tape(self, entry: Value, step: Value) -> Value:
         return self.row(self.given.tape, step * self.given.entry_count + entry)
 
@@ -27,7 +27,7 @@ class _Taped(TableCode):
         return self.row(self.given.buffer, base + ((k - self.cell(self.given.older_lags, 1, entry, 0)) & mask))
 
 
-class Taping(Forward, _Taped):
+class Taping(Forward, Taped):
     """Takes one group through the steps of a call, and fills the tape."""
 
     def inputs(self, entry: Value, k: Value, before: Value) -> list[Value]:
@@ -45,7 +45,7 @@ class Taping(Forward, _Taped):
         code.store(cause, self.on_tape(entry, step))
 
 
-class Backward(_Taped):
+class Backward(Taped):
     """Takes the adjoints back through the steps on a tape.
 
     In every step an entry's `seed` is added to its adjoint. Its `worth` sums how far the result falls for each unit
@@ -58,12 +58,12 @@ class Backward(_Taped):
         last_step, last_entry = given.steps - 1, given.entry_count - 1
 
         def take_back(step: Value) -> None:
-            code.for_each(given.entry_count, lambda turn: self._pass_on(last_entry - turn, step))
+            code.for_each(given.entry_count, lambda turn: self.pass_on(last_entry - turn, step))
 
         code.for_each(given.steps, lambda turn: take_back(last_step - turn))
         return code
 
-    def _pass_on(self, entry: Value, step: Value) -> None:
+    def pass_on(self, entry: Value, step: Value) -> None:
         code, given, k, zero = self.code, self.given, self.given.first + step, self.constant(0)
         cause, own = self.load(self.on_tape(entry, step)), self.own_ring(entry, k)
         adjoint = self.load(own)

@@ -16,7 +16,7 @@ from jaxteg.engine.maxplus.adjoint.measures import LongRunMeasures
 from jaxteg.engine.maxplus.adjoint.sweep import LANES, SweptRun, loop_form
 from jaxteg.engine.maxplus.adjoint.timing import Timing
 from jaxteg.engine.maxplus.batch import Batch
-from jaxteg.engine.maxplus.fused.processors import processor_of
+from jaxteg.engine.maxplus.fused.processors import OnCard, processor_of
 from jaxteg.engine.maxplus.gauges import Gauges
 from jaxteg.engine.maxplus.program import Program
 from jaxteg.engine.maxplus.slabs import Form, Slabs
@@ -36,7 +36,7 @@ _BLOCK_STEPS = 128, 1024  # more would leave float32 too coarse
 _GPU_SWEEP = "the sweep"  # as `first_run` knows it
 _TIE_ALLOWANCE = 0.02  # of the largest slope: at a near tie, rounding decides which input gets it
 _BLOCK_ALLOWANCE = 0.3  # other measures' slopes also rest on the means of a block, which is wider on a card
-_MOST_GPU_LANES, _LEAST_GPU_CYCLES = 8192, 1024
+_MOST_GPU_LANES, _LEAST_GPU_CYCLES = 1024, 1024
 _MOST_PAGE_NUMBERS = 2**26  # in one block's part of the tape
 
 
@@ -138,7 +138,7 @@ class SlopeRun:
             sweeper.setup.meter.add(round(steps * firings))
 
         parts = sweeper.entries, slabs, sweeper.measures.weights, report
-        self.run = FusedRun(*parts, self.processor) if isinstance(device, Card) else SweptRun(*parts)
+        self.run = FusedRun(*parts, self.processor) if isinstance(self.processor, OnCard) else SweptRun(*parts)
 
     @property
     def has_begun(self) -> bool:
@@ -167,14 +167,14 @@ def sweep_once(
 ) -> dict[str, np.ndarray] | None:
     """By measure, the slopes of so many fresh replications, with the reals at 0. None as for `SlopeRun.sweep`.
 
-    The device `gpu` takes slopes by tokens. One thread is slow, so there the cycles are shared among more replications.
+    The device `gpu` takes slopes by tokens. There the cycles are shared among more replications, which fill the card.
     """
     hardware = sweeper.setup.hardware
     if hardware.kind == "gpu" and hardware.cards and not sweeper.reals and _GPU_SWEEP not in first_run.failures:
         card, width = Devices(hardware.cards[:1], 1), _gpu_lanes(sweeper, lengths, lanes)
         with first_run.given_up_on_failure(_GPU_SWEEP):
             program = sweeper.batch.program
-            kernel = _GPU_SWEEP, loop_form(sweeper.entries, sweeper.form.dtype.name, width), program.draws.forms
+            kernel = _GPU_SWEEP, loop_form(sweeper.entries, sweeper.form.dtype.name, 1), program.draws.forms
             first_run.check_once(kernel, lambda: _check_on(card, sweeper, counts, width))
             return _in_blocks(
                 card, sweeper, fresh, counts, lengths._replace(cycles=lengths.cycles * lanes // width), width, width

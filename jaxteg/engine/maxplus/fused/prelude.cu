@@ -1,5 +1,5 @@
 // What lets one source compile for a card and for the host. No thread reads what another writes in the same launch,
-// so the host can run them one after the other.
+// so the host can run them one after the other. The exception is `together`, where the host's first thread does it all.
 //
 // A thread's number has 32 bits, since a card has no instruction to divide 64. `wide.py` keeps a task within that.
 //
@@ -11,6 +11,7 @@ typedef unsigned long long u64;
 #ifdef __CUDACC__
 
 #define DEVICE __device__ __forceinline__
+#define DEVICE_METHOD DEVICE
 // Told that one block on a processor is enough, the compiler never spills a register to make room for more.
 #define KERNEL(name, Arguments)                                                        \
   extern "C" __global__ void __launch_bounds__(BLOCK, 1) name(const Arguments given) { \
@@ -24,9 +25,18 @@ DEVICE float greatest(float a, float b) { return fmaxf(a, b); }
 DEVICE float least(float a, float b) { return fminf(a, b); }
 DEVICE int bits_of(float number) { return __float_as_int(number); }
 
+// The threads of a block share out `work(0)` to `work(count - 1)`, and then wait for each other.
+// Each thread for which `works_together` holds must call it, and no other.
+template <class Work> DEVICE void together(int count, Work work) {
+  for (int index = threadIdx.x; index < count; index += BLOCK) work(index);
+  __syncthreads();
+}
+DEVICE bool works_together(unsigned) { return true; }
+
 #else
 
 #define DEVICE static inline
+#define DEVICE_METHOD
 #define KERNEL(name, Arguments)                                                          \
   extern "C" void name(const Arguments* given, i64 blocks, i64 shared_bytes) {           \
     real* shared = static_cast<real*>(__builtin_malloc(shared_bytes));                   \
@@ -46,6 +56,12 @@ DEVICE int bits_of(float number) {
   __builtin_memcpy(&bits, &number, sizeof bits);
   return bits;
 }
+
+// From the last down, so that work which wrongly counts on its order fails here too.
+template <class Work> DEVICE void together(int count, Work work) {
+  while (count--) work(count);
+}
+DEVICE bool works_together(unsigned thread) { return thread % BLOCK == 0; }
 
 #endif
 

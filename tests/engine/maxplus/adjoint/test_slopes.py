@@ -7,10 +7,13 @@ import pytest
 
 import jaxteg
 from jaxteg.engine.kernels import make_simulator
-from jaxteg.engine.maxplus.adjoint import sweep
+from jaxteg.engine.maxplus.adjoint import fused, sweep
 from jaxteg.engine.maxplus.adjoint.slopes import Lengths, Relaxation, SlopeRun
+from jaxteg.engine.maxplus.adjoint.wavefront import wavefront
 from jaxteg.engine.maxplus.recursion import TRACED, fire
-from jaxteg.engine.runtime.devices import cpus
+from jaxteg.engine.random.streams import seed_key
+from jaxteg.engine.runtime.cuda import cards
+from jaxteg.engine.runtime.devices import Devices, cpus
 from jaxteg.model.space.batch import model_and_designs
 from tests.nets import draws_of, random_event_graph
 
@@ -26,14 +29,14 @@ def sweeper_of(model, counts, measures=(), reals=None):
     return Relaxation(setup, measures).near(design, list(counts), list(reals or {}))
 
 
-def swept(sweeper, counts, lengths, reals=(), fresh=0):
+def swept(sweeper, counts, lengths, reals=(), fresh=0, devices=None):
     found = []
 
     def work(_, device, check):
         run = SlopeRun(sweeper, fresh, 0, device, check)
         found.append(run.sweep(np.array(counts, float), np.array(reals, float), lengths))
 
-    cpus().run(work, [0])
+    (devices or cpus()).run(work, [0])
     return found[0]
 
 
@@ -151,3 +154,30 @@ def test_a_run_that_outgrows_its_tape_gives_the_same_slopes_in_no_more_memory(ca
     assert max(pages) == 1
     for name in MEASURES:
         assert in_pieces.slopes[name] == pytest.approx(whole.slopes[name], rel=1e-6)
+
+
+@pytest.mark.usefixtures("card")
+@pytest.mark.parametrize("case", LINES)
+def test_a_card_that_pipelines_the_steps_gives_the_cpus_values_and_slopes(case, monkeypatch):
+    spec, design = LINES[case]
+    if case == "cards":
+        monkeypatch.setattr(fused, "_SHARED_ROOM", 0)
+    sweeper, counts = sweeper_of(jaxteg.load({"line": spec}), design, MEASURES), np.array(list(design.values())) + 0.3
+    lengths = Lengths(100, 2 * sweeper.block_steps, 100)
+    on_card, on_cpu = swept(sweeper, counts, lengths, devices=Devices(cards()[:1], 1)), swept(sweeper, counts, lengths)
+    assert on_card.values == pytest.approx(on_cpu.values, rel=1e-4)
+    for name, slopes in on_cpu.slopes.items():
+        np.testing.assert_allclose(on_card.slopes[name], slopes, atol=0.01 * abs(slopes).max(), err_msg=name)
+
+
+@pytest.mark.parametrize("keys", [{}, SCRAP], ids=["plain", "scrap"])
+def test_a_step_of_a_line_takes_a_card_a_few_ticks_however_long_the_line_is(keys):
+    def interval(length):
+        stations = {f"s{index}": FAILING | (keys if index % 5 == 0 else {}) for index in range(length)}
+        counts = {f"buffer_{name}": 4 for name in list(stations)[1:]}
+        sweeper = sweeper_of(jaxteg.load({"line": {"stations": stations, "buffer": SLOTS}}), counts, MEASURES)
+        timing, entries = sweeper.timing(seed_key(0, 0)), sweeper.entries
+        table = entries.table(entries.lags.at(np.full(len(counts), 4.3), None), timing.scale, timing.shift)
+        return wavefront(table, bool(keys), sweeper.block_steps).interval
+
+    assert interval(20) == interval(60) <= 12
