@@ -6,8 +6,6 @@ import stat
 import unicodedata
 from pathlib import Path
 
-import charset_normalizer
-
 from jaxteg.model.errors import InputError, suggest
 
 _NARROW, _WIDE = ["utf_8", "cp1252"], ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
@@ -40,6 +38,8 @@ def read_bytes(path: Path, most: int) -> bytes:
 
 def decode(data: bytes, where: str) -> str:
     """Text with `\\n` line ends and composed accents, from Unicode or Windows-1252."""
+    import charset_normalizer
+
     encodings = _WIDE if b"\0" in data else _NARROW
     matches = charset_normalizer.from_bytes(data, cp_isolation=encodings, threshold=math.inf)
     # The library ranks by likeness to prose, by which a few words of UTF-8 among numbers can lose.

@@ -282,7 +282,8 @@ def test_the_check_of_a_card_fails_on_any_fault(fault, monkeypatch, capsys):
 
 ON_A_BARE_MACHINE = """
 import sys
-sys.modules.update(dict.fromkeys(("ruamel", "highspy", "defusedxml", "openpyxl", "pygraphviz", "simpy", "distributed")))
+missing = "ruamel charset_normalizer highspy defusedxml openpyxl pygraphviz simpy dask distributed hypothesis"
+sys.modules.update(dict.fromkeys(missing.split()))
 from scripts import check_gpu
 from scripts.yardsticks.stand_in_card import plugged_in
 check_gpu.RANDOM_NETS, check_gpu.LONGEST_SECONDS = 1, 0
