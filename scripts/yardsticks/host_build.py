@@ -10,6 +10,7 @@ from unittest import mock
 import numpy as np
 
 import jaxteg
+from jaxteg.analysis.theory import Theory
 from jaxteg.engine.interface import RunOptions, Simulator
 from jaxteg.engine.kernels import make_simulator
 from jaxteg.engine.maxplus import wide
@@ -59,7 +60,11 @@ def _sums(simulator: Simulator, designs: Designs, precise: bool) -> dict[str, np
 
 def compared(own: Trial, with_cpu: bool = True, device: str = "cpu") -> tuple[int, list[str]]:
     """The number of designs that the recursion takes, and the measures that differ."""
-    with warnings.catch_warnings(action="ignore", category=jaxteg.JaxtegWarning):
+    # The loads of open queues are no kernel's work, and need a solver that a bare machine lacks.
+    with (
+        warnings.catch_warnings(action="ignore", category=jaxteg.JaxtegWarning),
+        mock.patch.object(Theory, "overloaded", return_value={}),
+    ):
         model, designs = taken_designs(own.case)
         if not len(designs):
             return 0, []

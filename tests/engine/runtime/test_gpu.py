@@ -286,7 +286,7 @@ missing = "ruamel charset_normalizer highspy defusedxml openpyxl pygraphviz simp
 sys.modules.update(dict.fromkeys(missing.split()))
 from scripts import check_gpu
 from scripts.yardsticks.stand_in_card import plugged_in
-check_gpu.RANDOM_NETS, check_gpu.LONGEST_SECONDS = 1, 0
+check_gpu.RANDOM_NETS, check_gpu.LONGEST_SECONDS = 4, 0
 del check_gpu.CHECKS["XLA's wide kernel"], check_gpu.CHECKS["The sweep"]  # other tests have these
 check_gpu.WORKLOADS = dict(list(check_gpu.WORKLOADS.items())[:1])
 with plugged_in():

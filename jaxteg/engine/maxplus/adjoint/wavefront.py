@@ -11,7 +11,6 @@ from __future__ import annotations
 from typing import Annotated, NamedTuple
 
 import numpy as np
-from scipy.optimize import LinearConstraint, milp
 from scipy.sparse import coo_array
 
 from jaxteg.engine.maxplus import tabled
@@ -77,6 +76,8 @@ def _modulo_schedule(
     count: int, earlier: np.ndarray, later: np.ndarray, distance: np.ndarray, steps: int
 ) -> tuple[int, np.ndarray]:
     """The interval and the starts, with `start[later] + distance * interval > start[earlier]` for each dependence."""
+    from scipy.optimize import LinearConstraint, milp  # slow to import
+
     ones, dependence = np.ones(len(earlier)), np.tile(np.arange(len(earlier)), 3)
     unknown = np.concatenate([later, earlier, np.full(len(earlier), count)])
     gaps = coo_array((np.concatenate([ones, -ones, distance]), (dependence, unknown)), (len(earlier), count + 1))
