@@ -156,7 +156,9 @@ def claim_on_card(claim: str, seed: int) -> list[bool]:
         return [slope_bounds_a_slot(seed, device="gpu", cycles=4096)]
     line = jaxteg.load(lines.PAIR | {"constants": {"x": 1}})
     with mock.patch.object(FusedTask, "_run_reduced", autospec=True, side_effect=FusedTask._run_reduced) as reduced:
-        result = jaxteg.simulate(line, cycles=2000, warmup=200, replications=32, seed=seed, device="gpu")
+        result = jaxteg.simulate(
+            line, measures=["throughput"], cycles=2000, warmup=200, replications=32, seed=seed, device="gpu"
+        )
     assert reduced.called
     return [covers(result["throughput"][0], 1 - lines.pair_blocked(1))]
 

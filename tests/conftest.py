@@ -15,13 +15,12 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 # The quick part: something of every layer and every kernel, in about a minute on two cores.
 QUICK = (
-    "analysis/test_theory", "cli/", "engine/events/test_events", "engine/exact/test_reachability",
+    "analysis/test_structure", "cli/test_outputs", "engine/events/test_events", "engine/exact/test_reachability",
     "engine/exact/test_solver", "engine/maxplus/test_maxplus", "engine/test_sweep",
     "engine/maxplus/test_pure.py::test_under_jit", "engine/maxplus/test_pure.py::test_many_queued",
-    "formats/nets/test_dialects",
-    "formats/tables/", "formats/test_", "model/expressions/", "model/space/", "model/templates/test_line.py",
-    "model/templates/test_line_errors", "model/test_", "optimizers/selection/", "report/test_saving", "stats/",
-    "test_cases", "test_help", "test_promises",
+    "formats/nets/test_dialects", "formats/tables/test_stations", "formats/tables/test_tables", "formats/test_",
+    "model/expressions/", "model/space/", "model/templates/test_line_errors", "model/test_",
+    "optimizers/selection/test_envelopes", "report/test_saving", "stats/", "test_promises",
 )  # fmt: skip
 
 

@@ -17,8 +17,9 @@ QUICK = {
     "gradient": {"steps": 4, "cycles": 256},
     "genetic": {"population": 4, "generations": 2},
     "single-run": {"window": 2},
+    "exhaustive": {"replications": 8},
+    "milp": {"cycles": 4},
 }
-QUICK |= {"exhaustive": {"replications": 8}}
 
 
 @functools.cache
