@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jaxteg.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from jaxteg.api import analyze, compare, event_log, milp, sensitivity, simulate, sweep
     from jaxteg.engine.maxplus.pure import cycle_time_function
@@ -17,7 +19,6 @@ if TYPE_CHECKING:
     from jaxteg.stats.intervals import Estimate
     from optimizers import frontier, optimize, single_run
 
-__version__ = "0.2.0"
 __all__ = [
     "Estimate",
     "InputError",

@@ -155,7 +155,10 @@ def claim_on_card(claim: str, seed: int) -> list[bool]:
     if claim == _SWEPT:
         return [slope_bounds_a_slot(seed, device="gpu", cycles=4096)]
     line = jaxteg.load(lines.PAIR | {"constants": {"x": 1}})
-    with mock.patch.object(FusedTask, "_run_reduced", autospec=True, side_effect=FusedTask._run_reduced) as reduced:
+    with (
+        mock.patch("jaxteg.engine.trials.overview", return_value={}),  # as in a large batch
+        mock.patch.object(FusedTask, "_run_reduced", autospec=True, side_effect=FusedTask._run_reduced) as reduced,
+    ):
         result = jaxteg.simulate(
             line, measures=["throughput"], cycles=2000, warmup=200, replications=32, seed=seed, device="gpu"
         )

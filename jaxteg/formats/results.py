@@ -10,10 +10,10 @@ from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import jaxteg
 from jaxteg.formats.atomic import check_writable, write_atomically
 from jaxteg.model.errors import InputError
 from jaxteg.model.model import Model
+from jaxteg.version import __version__
 
 if TYPE_CHECKING:
     import pandas
@@ -31,7 +31,7 @@ def status_of(timed_out: bool) -> str:
 
 def provenance(model: Model, seed: int | None, settings: dict[str, Any]) -> dict[str, Any]:
     """What it takes to repeat a result."""
-    versions = {"jaxteg": jaxteg.__version__} | {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
+    versions = {"jaxteg": __version__} | {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
     versions["python"] = platform.python_version()
     values = model.fingerprint, seed, {**settings, "set": dict(model.said.overrides)}, versions
     return dict(zip(PROVENANCE, values, strict=True))

@@ -5,12 +5,12 @@ import platform
 from collections.abc import Iterator
 from importlib import metadata
 
-import jaxteg
 from jaxteg.engine.checkup import Finding
 from jaxteg.engine.runtime import executables
 from jaxteg.engine.runtime.cuda import cards, driver_version, why_no_cards
 from jaxteg.engine.runtime.deferred import jax
 from jaxteg.engine.runtime.devices import cores, xla_gpus
+from jaxteg.version import __version__
 
 _PACKAGES = "jax", "jaxlib", "numba", "llvmlite", "numpy", "scipy", "distributed", "cuda-bindings"
 _VARIANTS = "jax-cuda12-plugin", "jax-cuda13-plugin", "nvidia-cuda-nvrtc-cu12", "nvidia-cuda-nvrtc"  # one of each pair
@@ -36,7 +36,7 @@ def versions() -> Iterator[str]:
     yield "Versions"
     yield _line("system", f"{platform.system()} {platform.release()}, {platform.machine()}")
     yield _line("Python", platform.python_version())
-    yield _line("jaxteg", jaxteg.__version__)
+    yield _line("jaxteg", __version__)
     for package in (*_PACKAGES, *filter(_version, _VARIANTS)):
         yield _line(package, _version(package) or "not installed")
 

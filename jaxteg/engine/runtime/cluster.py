@@ -15,7 +15,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from hashlib import sha256
-from importlib import metadata
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, NewType, TypeVar
 
@@ -34,6 +33,7 @@ from jaxteg.engine.split import SplitRun, joined_totals
 from jaxteg.model.errors import InputError, shorten
 from jaxteg.model.model import Model
 from jaxteg.model.space.designs import Designs
+from jaxteg.version import __version__
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -130,9 +130,9 @@ def check_cluster(client: Client) -> None:
     except (TimeoutError, OSError):
         raise InputError("the cluster has no workers. Start some with `dask worker ADDRESS`.") from None
     for address, theirs in client.run(version).items():
-        if theirs != (ours := metadata.version("jaxteg")):
+        if theirs != __version__:
             raise InputError(
-                f"the worker at {address} has jaxteg version {theirs}, but this is {ours}. Install the same on both."
+                f"the worker at {address} has jaxteg version {theirs}, but this is {__version__}. Install the same on both."
             )
 
 

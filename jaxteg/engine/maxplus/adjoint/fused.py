@@ -38,16 +38,19 @@ _ARGUMENTS = Struct(
         "by_phase": "const int*",  # the entries, sorted by their start modulo the interval
         "stages": "const int*",  # in that order, each start divided by the interval
         "first_of_phase": "const int*",  # positions in that order, with the number of entries last
-        "slab_rows": "i64",
+        "tile_rows": "i64",  # of the slab, for each tile of replications
         **dict.fromkeys(("lanes", "entry_count", "steps", "interval", "ticks"), "int"),
-        **dict.fromkeys(("rows", "timed_rows", "working_rows", "output_row"), "int"),
+        "rows": "int",  # of the saved rings
+        "timed_rows": "int",  # those of them that are no constants
+        "working_rows": "int",  # `rows`, and the schedule's scratch rows
+        "output_row": "int",  # of the output's last firing in this launch
     },
 )
 _TAPE_BYTES = 2**30
 _SHARED_ROOM = 1 / 2  # of a processor's shared memory, which the rings of one replication may take
 
 
-class _OneEntry(loops.Taped):
+class _OneEntry(loops.SweepCode):
     """Writes one step of one entry. The C++ around it declares `entry` and `step`."""
 
     def __init__(self, form: native_table.Form) -> None:
@@ -67,7 +70,8 @@ class _OneEntry(loops.Taped):
 class _TapingEntry(_OneEntry, loops.Taping):
     """It sums the times of the entry's firings in `totals`. A pair's stays are the difference of two such sums.
 
-    To read both nodes in one tick would tie the two ends of a line together, and leave nothing to pipeline.
+    The two nodes of a pair have their turns together.
+    To read both in one tick would tie the two ends of a line together, and leave nothing to pipeline.
     """
 
     def written(self) -> Function:
@@ -130,6 +134,7 @@ class FusedSweep(Sweep):
             },
             **{name: self.processor.put(array.astype(np.int32)) for name, array in order.items()},
             "workspace": 0 if self.shared_bytes else self.processor.zeros((run.lanes, schedule.rows), self.dtype),
+            "share_rows": 0,  # the shares, which only slopes by times need, all fall into one row for each entry
             "lanes": run.lanes,
             "steps": run.block_steps,
             "interval": schedule.interval,
@@ -143,20 +148,20 @@ class FusedSweep(Sweep):
         return self.processor.zeros((self.run.lanes, len(self.table.nodes)), dtype)
 
     def _page(self, index: int, blocks: int) -> int:
-        """The address of one block's part of a tape for so many."""
+        """The address of block `index` in a tape with room for so many `blocks`."""
         if self._tape is None or self._tape.shape[0] < blocks:
             shape = blocks, self.run.lanes, len(self.table.nodes), self.run.block_steps
             self._tape = self.processor.zeros(shape, self.dtype)
         return self._tape.address_of(index)
 
-    def _launch(self, kernel: str, first: int, given: Mapping[str, Buffer | int], slab_rows: int = 0) -> None:
+    def _launch(self, kernel: str, first: int, given: Mapping[str, Buffer | int]) -> None:
         """For the block that begins at step `first`. What a kernel does not read may be left out of `given`."""
         output_row = int(self.table.rings.row(self.lags.graph.output, first + self.run.block_steps - 1))
         every = {**self._given, **given, "first": first, "output_row": output_row}
         numbers = {name: value.address if isinstance(value, Buffer) else value for name, value in every.items()}
         fields = {name: numbers.get(name, 0) for name in _ARGUMENTS.dtype.names or ()}
-        fields_and_words = fields | {"slab_rows": slab_rows, "words": [numbers.get(name, 0) for name in _WORDS]}
-        arguments = _ARGUMENTS.filled(fields_and_words)
+        assert numbers.keys() <= {*fields, *_WORDS}
+        arguments = _ARGUMENTS.filled(fields | {"words": [numbers.get(name, 0) for name in _WORDS]})
         self.processor.launch(self.program, kernel, self.run.lanes * BLOCK, arguments, self.shared_bytes)
 
     def _forward(
@@ -170,7 +175,7 @@ class FusedSweep(Sweep):
         for index in range(blocks):
             slab.draw(self.program, done, run.block_steps, ENDLESS, None)
             page = self._page(index, blocks) if keeps_tape else self._page(0, 1)
-            self._launch("tape", done, {**state, "slab": slab.buffer, "tape": page}, slab.rows)
+            self._launch("tape", done, {**state, "slab": slab.buffer, "tape": page, "tile_rows": slab.rows})
             self.processor.wait()  # so that progress is true, and Ctrl-C is heeded
             done += run.block_steps
             run.report(run.block_steps)
@@ -184,11 +189,11 @@ class FusedSweep(Sweep):
     def _take_back(self, first: int, blocks: int, drawn_from: list[DrawnFrom]) -> None:
         run, put = self.run, self.processor.put
         for result, seeds in enumerate(self.seeds):
-            worth, unused = self._for_each_entry(self.dtype), self._for_each_entry(self.dtype)
-            state = {"saved": put(self.adjoints[result]), "seeds": put(seeds), "shares": unused}
+            worth, discarded = self._for_each_entry(self.dtype), self._for_each_entry(self.dtype)
+            state = {"saved": put(self.adjoints[result]), "seeds": put(seeds), "shares": discarded}
             for index in reversed(range(blocks)):
                 step = first + index * run.block_steps
-                counted = {"worth": worth if step < self.tail_begins else unused}
+                counted = {"worth": worth if step < self.tail_begins else discarded}
                 self._launch("take_back", step, {**state, **counted, "tape": self._page(index, blocks)})
             self.adjoints[result] = np.asarray(state["saved"])
             self.worth[result] += np.asarray(worth).T

@@ -17,7 +17,9 @@ _SECOND = 1  # the position of that input
 _ROUNDED_TO = 2.0**-20  # adding and removing this clears an adjoint before it is denormal, which would be slow
 
 
-class Taped(TableCode):
+class SweepCode(TableCode):
+    """The addresses that both loops need."""
+
     def on_tape(self, entry: Value, step: Value) -> Value:
         return self.row(self.given.tape, step * self.given.entry_count + entry)
 
@@ -27,7 +29,7 @@ class Taped(TableCode):
         return self.row(self.given.buffer, base + ((k - self.cell(self.given.older_lags, 1, entry, 0)) & mask))
 
 
-class Taping(Forward, Taped):
+class Taping(Forward, SweepCode):
     """Takes one group through the steps of a call, and fills the tape."""
 
     def inputs(self, entry: Value, k: Value, before: Value) -> list[Value]:
@@ -45,7 +47,7 @@ class Taping(Forward, Taped):
         code.store(cause, self.on_tape(entry, step))
 
 
-class Backward(Taped):
+class Backward(SweepCode):
     """Takes the adjoints back through the steps on a tape.
 
     In every step an entry's `seed` is added to its adjoint. Its `worth` sums how far the result falls for each unit

@@ -57,7 +57,6 @@ DEVICE int bits_of(float number) {
   return bits;
 }
 
-// From the last down, so that work which wrongly counts on its order fails here too.
 template <class Work> DEVICE void together(int count, Work work) {
   while (count--) work(count);
 }

@@ -4,17 +4,19 @@
 // functions `tape_entry` and `take_back_entry`, which make one step of one entry.
 
 // One replication's part of the arguments. Its rings are copied to shared memory, if they fit there.
+// All threads of the block must make it, since they copy the rings together.
 struct Replication {
   unsigned lane;
   real* rings;
   i64 words[WORDS];
 
   DEVICE_METHOD Replication(const SweepArguments& given, unsigned thread, real* shared) : lane(thread / BLOCK) {
+    // The prelude gives each thread its own column of shared memory. Here all share the whole.
     rings = given.workspace ? given.workspace + i64(lane) * given.working_rows : shared - thread % BLOCK;
     for (int i = 0; i < WORDS; i++) words[i] = given.words[i];
     const i64 first_entry = i64(lane) * given.entry_count;
     words[BUFFER_WORD] = i64(rings);
-    words[SLAB_WORD] = i64(first_row_of((real*)words[SLAB_WORD], given.slab_rows, lane));
+    words[SLAB_WORD] = i64(first_row_of((real*)words[SLAB_WORD], given.tile_rows, lane));
     words[TAPE_WORD] += first_entry * given.steps * sizeof(real);
     words[TOTALS_WORD] += first_entry * sizeof(double);
     words[WORTH_WORD] += first_entry * sizeof(real);

@@ -1,5 +1,7 @@
 """The backward sweep against JAX's autodiff through the step, paired runs with one more token, and closed forms."""
 
+from collections import defaultdict
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,9 @@ import pytest
 
 import jaxteg
 from jaxteg.engine.kernels import make_simulator
+from jaxteg.engine.maxplus import tabled
 from jaxteg.engine.maxplus.adjoint import fused, sweep
+from jaxteg.engine.maxplus.adjoint.entries import SPARE_ROWS
 from jaxteg.engine.maxplus.adjoint.slopes import Lengths, Relaxation, SlopeRun
 from jaxteg.engine.maxplus.adjoint.wavefront import wavefront
 from jaxteg.engine.maxplus.recursion import TRACED, fire
@@ -170,14 +174,37 @@ def test_a_card_that_pipelines_the_steps_gives_the_cpus_values_and_slopes(case, 
         np.testing.assert_allclose(on_card.slopes[name], slopes, atol=0.01 * abs(slopes).max(), err_msg=name)
 
 
+def table_of(sweeper, counts):
+    timing, entries = sweeper.timing(seed_key(0, 0)), sweeper.entries
+    return entries.table(entries.lags.at(counts, None), timing.scale, timing.shift)
+
+
+@pytest.mark.parametrize("case", LINES)
+def test_on_a_card_the_entries_come_to_each_row_in_the_serial_order_and_never_in_one_tick(case):
+    """The host runs the threads of a tick in turn, so a race would not show in its numbers."""
+    spec, design = LINES[case]
+    sweeper = sweeper_of(jaxteg.load({"line": spec}), design, MEASURES)
+    table, has_forks = table_of(sweeper, np.array(list(design.values())) + 0.3), bool(sweeper.batch.program.forks)
+    schedule, ticks_by_row = wavefront(table, has_forks, 128), defaultdict(list)
+    for step in range(40):
+        for entry, older, start in zip(schedule.entries, table.arguments["older_lags"], schedule.starts, strict=True):
+            reads = [*entry[: tabled.CONTINUES].reshape(-1, 3), (*entry[3:5], older)]
+            reads += [
+                (entry[tabled.BASE], entry[tabled.MASK], age) for age in range(1 + has_forks * entry[tabled.DEPTH])
+            ]
+            for row in {base + ((step - lag) & mask) for base, mask, lag in reads}:
+                ticks_by_row[row].append(start + step * schedule.interval)
+    constants = range(table.rings.rows - SPARE_ROWS + 1, table.rings.rows)
+    assert all((np.diff(ticks) > 0).all() for row, ticks in ticks_by_row.items() if row not in constants)
+    assert schedule.interval < len(schedule.entries)
+
+
 @pytest.mark.parametrize("keys", [{}, SCRAP], ids=["plain", "scrap"])
 def test_a_step_of_a_line_takes_a_card_a_few_ticks_however_long_the_line_is(keys):
     def interval(length):
         stations = {f"s{index}": FAILING | (keys if index % 5 == 0 else {}) for index in range(length)}
         counts = {f"buffer_{name}": 4 for name in list(stations)[1:]}
         sweeper = sweeper_of(jaxteg.load({"line": {"stations": stations, "buffer": SLOTS}}), counts, MEASURES)
-        timing, entries = sweeper.timing(seed_key(0, 0)), sweeper.entries
-        table = entries.table(entries.lags.at(np.full(len(counts), 4.3), None), timing.scale, timing.shift)
-        return wavefront(table, bool(keys), sweeper.block_steps).interval
+        return wavefront(table_of(sweeper, np.full(len(counts), 4.3)), bool(keys), sweeper.block_steps).interval
 
     assert interval(20) == interval(60) <= 12
