@@ -7,7 +7,6 @@ from jaxteg.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxteg.api import analyze, compare, event_log, milp, sensitivity, simulate, sweep
-    from jaxteg.engine.maxplus.pure import cycle_time_function
     from jaxteg.formats.examples import example
     from jaxteg.formats.export import save
     from jaxteg.formats.model_file import load
@@ -17,6 +16,7 @@ if TYPE_CHECKING:
     from jaxteg.model.space.choices import combine
     from jaxteg.stats.autoregressive import ar_estimate
     from jaxteg.stats.intervals import Estimate
+    from jaxteg.studies.jax_function.pure import cycle_time_function
     from optimizers import frontier, optimize, single_run
 
 __all__ = [
@@ -53,7 +53,7 @@ _MODULES = {
     "NetBuilder": "jaxteg.formats.net_builder",
     "ar_estimate": "jaxteg.stats.autoregressive",
     "combine": "jaxteg.model.space.choices",
-    "cycle_time_function": "jaxteg.engine.maxplus.pure",
+    "cycle_time_function": "jaxteg.studies.jax_function.pure",
     "example": "jaxteg.formats.examples",
     "load": "jaxteg.formats.model_file",
     "save": "jaxteg.formats.export",

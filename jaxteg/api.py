@@ -6,27 +6,28 @@ from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from typing import TypeVar
 
-from jaxteg.engine import comparison, simulation
-from jaxteg.engine import sweep as sweeping
-from jaxteg.engine.deadline import current_deadline, time_limited
-from jaxteg.engine.events import log
-from jaxteg.engine.events import milp as path_milp
-from jaxteg.engine.exact import reachability
-from jaxteg.engine.interface import ProgressCallback
-from jaxteg.engine.runtime.cluster import Client
-from jaxteg.engine.sensitivity import study
-from jaxteg.engine.simulation import checked_effort, with_warmup
-from jaxteg.engine.trials import Running
+from jaxteg.kernels.deadline import current_deadline, time_limited
+from jaxteg.kernels.interface import ProgressCallback
 from jaxteg.model.model import Model
 from jaxteg.model.space.designs import DesignsLike
-from jaxteg.report.analysis import AnalysisResult
-from jaxteg.report.comparison import ComparisonResult
-from jaxteg.report.event_log import EventLogResult, MilpResult
-from jaxteg.report.help_text import documented
-from jaxteg.report.notices import announce
-from jaxteg.report.sensitivity import SensitivityResult
-from jaxteg.report.simulation import SimulationResult
-from jaxteg.report.sweep import SweepResult
+from jaxteg.report.results.analysis import AnalysisResult
+from jaxteg.report.results.comparison import ComparisonResult
+from jaxteg.report.results.event_log import EventLogResult, MilpResult
+from jaxteg.report.results.help_text import documented
+from jaxteg.report.results.sensitivity import SensitivityResult
+from jaxteg.report.results.simulation import SimulationResult
+from jaxteg.report.results.sweep import SweepResult
+from jaxteg.report.text.notices import announce
+from jaxteg.runtime.cluster import Client
+from jaxteg.studies import reachability
+from jaxteg.studies import sweep as sweeping
+from jaxteg.studies.compare import comparison
+from jaxteg.studies.sample_path import log
+from jaxteg.studies.sample_path import milp as path_milp
+from jaxteg.studies.sensitivity import study
+from jaxteg.studies.simulate import simulation
+from jaxteg.studies.simulate.batches import Running
+from jaxteg.studies.simulate.simulation import checked_effort, with_warmup
 
 Result = TypeVar("Result")
 

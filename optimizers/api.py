@@ -8,35 +8,35 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxteg.engine.deadline import seconds_of, time_limited
-from jaxteg.engine.interface import ProgressCallback
-from jaxteg.engine.runtime.cluster import Client
-from jaxteg.engine.settings import whole_setting
-from jaxteg.engine.simulation import checked_effort, with_warmup
-from jaxteg.engine.trials import Running
+from jaxteg.kernels.deadline import seconds_of, time_limited
+from jaxteg.kernels.interface import ProgressCallback
 from jaxteg.model import limits
 from jaxteg.model.expressions.tree import Expr, evaluate
 from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.model import Model, measure_texts
 from jaxteg.model.net import Objective, ObjectiveFunction
 from jaxteg.model.price import price_of
+from jaxteg.model.settings import whole_setting
 from jaxteg.model.space.designs import DesignsLike
-from jaxteg.report.frontier import FrontierResult
-from jaxteg.report.help_text import documented
-from jaxteg.report.notices import announce
-from jaxteg.report.optimization import OptimizationResult
-from optimizers.alternatives import best_alternative
-from optimizers.arguments import unused_arguments
+from jaxteg.report.results.frontier import FrontierResult
+from jaxteg.report.results.help_text import documented
+from jaxteg.report.results.optimization import OptimizationResult
+from jaxteg.report.text.notices import announce
+from jaxteg.runtime.cluster import Client
+from jaxteg.studies.simulate.batches import Running
+from jaxteg.studies.simulate.simulation import checked_effort, with_warmup
 from optimizers.auto import Choice, choose_for_frontier, choose_method
-from optimizers.conclusion import conclude
 from optimizers.gradient.frontier import GradientFrontier
 from optimizers.method import Method
 from optimizers.methods import make_method, method_help, takes_setting
 from optimizers.problem import Problem, require_defined
-from optimizers.question import Question, objective_of, solved_if_cheaper, with_measures
 from optimizers.results import optimization_result, reported_measures, shared_fields
 from optimizers.selection.frontier import Frontier
 from optimizers.selection.sequential import Sequential
+from optimizers.shared.alternatives import best_alternative
+from optimizers.shared.arguments import unused_arguments
+from optimizers.shared.conclusion import conclude
+from optimizers.shared.question import Question, objective_of, solved_if_cheaper, with_measures
 from optimizers.single_run.method import SingleRun
 
 _SEARCH_ARGUMENTS = {

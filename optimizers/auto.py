@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxteg.model.expressions.ranges import linear_form
-from optimizers.checkpoint import earlier_search
 from optimizers.genetic.search import Genetic
 from optimizers.gradient.method import Gradient
 from optimizers.gradient.space import suits_a_descent
@@ -14,6 +13,7 @@ from optimizers.marking.moves import Markings, not_a_marking_problem
 from optimizers.problem import Problem
 from optimizers.selection.frontier import Frontier
 from optimizers.selection.sequential import Sequential
+from optimizers.shared.checkpoint import earlier_search
 from optimizers.single_run.method import SingleRun
 
 _MANY = 10**6  # designs; past this, descending or climbing is far quicker than ruling out all the others

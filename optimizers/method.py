@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxteg.engine.settings import whole_setting
+from jaxteg.model.settings import whole_setting
 from jaxteg.model.space.designs import Designs, PerDesign
 from jaxteg.stats.intervals import Estimate
 from optimizers.problem import Overruling, Problem

@@ -4,14 +4,14 @@ import inspect
 from collections.abc import Mapping
 
 from jaxteg.model.errors import InputError, listing, shorten, suggest
-from jaxteg.report.help_text import entries
+from jaxteg.report.results.help_text import entries
 from optimizers.genetic.search import Genetic
 from optimizers.gradient.method import Gradient
 from optimizers.marking.greedy import Greedy
 from optimizers.marking.idle import Idle
 from optimizers.marking.ipa import Ipa
 from optimizers.method import Method
-from optimizers.milp import Milp
+from optimizers.milp.method import Milp
 from optimizers.selection.exhaustive import Exhaustive
 from optimizers.selection.ordinal import Ordinal
 from optimizers.selection.sequential import Sequential

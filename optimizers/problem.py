@@ -9,9 +9,9 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from jaxteg.engine.interface import OutOfBudgetError, Setup, Simulator
-from jaxteg.engine.kernels import simulator_for
-from jaxteg.engine.runtime.cluster import Client, on_cluster
+from jaxteg.kernels.choice import simulator_for
+from jaxteg.kernels.interface import OutOfBudgetError, Setup, Simulator
+from jaxteg.kernels.remote import on_cluster
 from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.ranges import linear_form
 from jaxteg.model.expressions.tree import ZERO, Expr, apply, evaluate, summands
@@ -20,9 +20,10 @@ from jaxteg.model.net import Constraint, Objective
 from jaxteg.model.rounding import CLOSE, TINY
 from jaxteg.model.space.design_space import TooManyDesignsError
 from jaxteg.model.space.designs import Designs, PerDesign, as_points, describe
-from jaxteg.report.quantities import difference
-from optimizers.evidence.draws import DRAWS_PER_ATTEMPT, FIRST_ROUND
-from optimizers.objective import objective_measures, objective_values
+from jaxteg.report.text.quantities import difference
+from jaxteg.runtime.cluster import Client
+from optimizers.shared.draws import DRAWS_PER_ATTEMPT, FIRST_ROUND
+from optimizers.shared.objective import objective_measures, objective_values
 
 _LARGE_NET = 30  # transitions
 

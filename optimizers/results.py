@@ -4,21 +4,21 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from jaxteg.engine.exact import choice as exact_choice
-from jaxteg.engine.kernels import engine_used
-from jaxteg.engine.overview import overview
-from jaxteg.engine.result import Simulation
-from jaxteg.report.optimization import OptimizationResult
-from jaxteg.report.quantities import scale_for
+from jaxteg.kernels import exact_choice as exact_choice
+from jaxteg.kernels.choice import engine_used
+from jaxteg.report.results.optimization import OptimizationResult
+from jaxteg.report.text.quantities import scale_for
 from jaxteg.stats.intervals import Estimate
+from jaxteg.studies.simulate.overview import overview
+from jaxteg.studies.simulate.result import Simulation
 from optimizers.auto import Choice
-from optimizers.conclusion import Conclusion, objective_estimate
-from optimizers.driver import Search
 from optimizers.method import Outcome, Proved
 from optimizers.problem import Problem
 from optimizers.selection.pruning import LATER_RULES, RULES
+from optimizers.shared.conclusion import Conclusion, objective_estimate
+from optimizers.shared.driver import Search
+from optimizers.shared.standing import Standing, is_whole, reranked, standing_of
 from optimizers.single_run.method import SingleRun
-from optimizers.standing import Standing, is_whole, reranked, standing_of
 
 _CHECKED_DESIGNS = 4096  # of a large search, the best so many say which engine ran it
 _WHY_NO_PICK = {

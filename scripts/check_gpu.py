@@ -21,16 +21,16 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxteg
-from jaxteg.engine.kernels import make_simulator
-from jaxteg.engine.maxplus.adjoint.slopes import Lengths, Relaxation, sweep_once
-from jaxteg.engine.runtime import first_run
-from jaxteg.engine.runtime.cuda import Card, cards, why_no_cards
-from jaxteg.engine.runtime.devices import cores, xla_gpus
+from jaxteg.kernels.choice import make_simulator
+from jaxteg.kernels.maxplus.adjoint.slopes import Lengths, Relaxation, sweep_once
 from jaxteg.model.space.batch import model_and_designs
-from jaxteg.report import doctor
+from jaxteg.report.text import doctor
+from jaxteg.runtime.devices import cores, xla_gpus
+from jaxteg.runtime.gpu import first_run
+from jaxteg.runtime.gpu.cuda import Card, cards, why_no_cards
 from scripts.parts import best_times
-from scripts.yardsticks.host_build import compared, trial
-from scripts.yardsticks.nets import Net, assembly_net, kanban_line
+from scripts.references.host_build import compared, trial
+from scripts.references.nets import Net, assembly_net, kanban_line
 
 RANDOM_NETS = 16  # twice each kind of net on each form of the kernel
 LONGEST_SECONDS = 2.0  # of a timed run: a workload is cut down until both sides take about that or less
@@ -230,7 +230,7 @@ def _passes(part: Callable[[], None]) -> bool:
 if __name__ == "__main__":
     if sys.argv[1:] not in ([], ["--stand-in"]):
         sys.exit(__doc__)
-    from scripts.yardsticks.stand_in_card import H100, plugged_in
+    from scripts.references.stand_in_card import H100, plugged_in
 
     with plugged_in(H100) if sys.argv[1:] else nullcontext():
         sys.exit(main())

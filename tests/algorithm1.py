@@ -4,7 +4,7 @@ import itertools
 import math
 from dataclasses import dataclass, field
 
-from scripts.yardsticks.exact import stationary
+from scripts.references.exact import stationary
 
 
 def random_net(rng, size=4, policy="reserve", extras=True, delays=(1, 2, 0.5, 0)):

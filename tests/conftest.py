@@ -15,9 +15,9 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 # The quick part: something of every layer and every kernel, in about a minute on two cores.
 QUICK = (
-    "analysis/test_structure", "cli/test_outputs", "engine/events/test_events", "engine/exact/test_reachability",
-    "engine/exact/test_solver", "engine/maxplus/test_maxplus", "engine/test_sweep",
-    "engine/maxplus/test_pure.py::test_under_jit", "engine/maxplus/test_pure.py::test_many_queued",
+    "analysis/test_structure", "cli/test_outputs", "kernels/events/test_events", "studies/test_reachability",
+    "kernels/exact/test_solver", "kernels/maxplus/test_maxplus", "studies/test_sweep",
+    "studies/jax_function/test_pure.py::test_under_jit", "studies/jax_function/test_pure.py::test_many_queued",
     "formats/nets/test_dialects", "formats/tables/test_stations", "formats/tables/test_tables", "formats/test_",
     "model/expressions/", "model/space/", "model/templates/test_line_errors", "model/test_",
     "optimizers/selection/test_envelopes", "report/test_saving", "stats/", "test_promises",
@@ -32,7 +32,7 @@ def pytest_itemcollected(item):
 @pytest.fixture(scope="session", autouse=True)
 def shared_compilation_cache(tmp_path_factory):
     """One cache for this run's workers and the commands that they start, and never the user's own."""
-    from jaxteg.engine.runtime.compilation import use_private_cache
+    from jaxteg.runtime.compilation import use_private_cache
 
     base = tmp_path_factory.getbasetemp()
     os.environ["JAXTEG_CACHE"] = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled")
@@ -61,9 +61,9 @@ def run(capsys, tmp_path, monkeypatch):
 def card():
     """A real card if there is one, or else the stand-in. The test fails if any of its work falls back to the CPU."""
     pytest.importorskip("cuda.bindings")
-    from jaxteg.engine.runtime import cuda
+    from jaxteg.runtime.gpu import cuda
     from scripts.check_gpu import on_the_card
-    from scripts.yardsticks import stand_in_card
+    from scripts.references import stand_in_card
 
     if not (cuda.cards() or stand_in_card.can_stand_in()):
         pytest.skip("there is a driver, but no card")

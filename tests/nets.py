@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 import jaxteg
-from jaxteg.engine.random.draws import first_draws
+from jaxteg.kernels.random.draws import first_draws
 
 
 def kanban(case=""):

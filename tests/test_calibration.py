@@ -1,12 +1,12 @@
-"""The quick part of `scripts/calibrate.py`.
+"""The quick part of `scripts/studies/calibrate.py`.
 
 Of 40 honest 95% intervals, fewer than 34 cover once in 300 tries. At a coverage of 75%, it is 9 times in 10.
 """
 
 import pytest
 
-from scripts import calibrate
-from scripts.yardsticks.families import FAMILIES
+from scripts.references.families import FAMILIES
+from scripts.studies import calibrate
 
 NAMED = {family.name: family for family in FAMILIES}
 

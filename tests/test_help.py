@@ -13,7 +13,7 @@ import pytest
 
 import jaxteg
 from jaxteg.model import measures
-from jaxteg.report.help_text import entries
+from jaxteg.report.results.help_text import entries
 from optimizers.methods import METHODS, settings_help
 
 PUBLIC = [getattr(jaxteg, name) for name in jaxteg.__all__]
@@ -75,6 +75,12 @@ def test_the_measures_are_listed(name):
 
 def test_it_imports_without_docstrings():
     subprocess.run(
-        [sys.executable, "-OO", "-B", "-c", "import jaxteg.report.help_text as own; own.documented()(own.entries)"],
+        [
+            sys.executable,
+            "-OO",
+            "-B",
+            "-c",
+            "import jaxteg.report.results.help_text as own; own.documented()(own.entries)",
+        ],
         check=True,
     )

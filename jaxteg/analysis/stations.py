@@ -11,8 +11,8 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.linalg import splu
 
-from jaxteg.analysis.event_net import event_net
-from jaxteg.analysis.speeds import fastest
+from jaxteg.analysis.general_nets.event_net import event_net
+from jaxteg.analysis.general_nets.speeds import fastest
 from jaxteg.model.expressions.tree import ONE, evaluate, number
 from jaxteg.model.limits import TOKENS_IN_PLACE
 from jaxteg.model.model import Model

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 from scipy.sparse import coo_array, csgraph
 
-from jaxteg.analysis.aggregation import sizes
-from jaxteg.analysis.bounds import cycle_time_ceilings, slowest_is_reachable
-from jaxteg.analysis.circuits import Circuits, server_loops, server_paces
-from jaxteg.analysis.cycle_ratio import CycleRatio, critical_circuits, limiting_ratios
-from jaxteg.analysis.deadlock import describe_trap
-from jaxteg.analysis.event_graph import EventGraph, event_graph
-from jaxteg.analysis.growth import bridge_loads, bridges
-from jaxteg.analysis.invariants import covering_circuits, incidence, semiflows, transposed
-from jaxteg.analysis.liveness import describe_deadlock, firing_orders
-from jaxteg.analysis.obstacles import maxplus_obstacle, overtakes
+from jaxteg.analysis.event_graphs.bounds import cycle_time_ceilings, slowest_is_reachable
+from jaxteg.analysis.event_graphs.circuits import Circuits, server_loops, server_paces
+from jaxteg.analysis.event_graphs.cycle_ratio import CycleRatio, critical_circuits, limiting_ratios
+from jaxteg.analysis.event_graphs.event_graph import EventGraph, event_graph
+from jaxteg.analysis.event_graphs.growth import bridge_loads, bridges
+from jaxteg.analysis.event_graphs.liveness import describe_deadlock, firing_orders
+from jaxteg.analysis.event_graphs.obstacles import maxplus_obstacle, overtakes
+from jaxteg.analysis.general_nets.aggregation import sizes
+from jaxteg.analysis.general_nets.deadlock import describe_trap
+from jaxteg.analysis.general_nets.invariants import covering_circuits, incidence, semiflows, transposed
 from jaxteg.analysis.recursion.derivation import Derivation
 from jaxteg.analysis.stations import Load, loads_to_dict, station_loads
 from jaxteg.analysis.theory import Theory

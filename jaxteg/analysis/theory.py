@@ -8,17 +8,17 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from jaxteg.analysis.deadlock import reachable_deadlock
-from jaxteg.analysis.event_graph import EventGraph, columns, event_graph
-from jaxteg.analysis.event_net import EventNet, event_net
-from jaxteg.analysis.flow import Flow, Queue
-from jaxteg.analysis.growth import bridge_loads, bridges
+from jaxteg.analysis.event_graphs.event_graph import EventGraph, columns, event_graph
+from jaxteg.analysis.event_graphs.growth import bridge_loads, bridges
+from jaxteg.analysis.event_graphs.obstacles import structural_obstacle
+from jaxteg.analysis.general_nets.deadlock import reachable_deadlock
+from jaxteg.analysis.general_nets.event_net import EventNet, event_net
+from jaxteg.analysis.general_nets.flow import Flow, Queue
+from jaxteg.analysis.general_nets.long_queues import collapsing, doubtful, with_second_steady_state
+from jaxteg.analysis.general_nets.rarity import delay_rarity, route_rarity, slowest_delay, switches_rarely
+from jaxteg.analysis.general_nets.speeds import design_inputs, thresholds, typical_means
 from jaxteg.analysis.horizon import Horizon
-from jaxteg.analysis.long_queues import collapsing, doubtful, with_second_steady_state
-from jaxteg.analysis.obstacles import structural_obstacle
 from jaxteg.analysis.periods import circuit_periods, clock_period, clocks, lot_period
-from jaxteg.analysis.rarity import delay_rarity, route_rarity, slowest_delay, switches_rarely
-from jaxteg.analysis.speeds import design_inputs, thresholds, typical_means
 from jaxteg.model import limits
 from jaxteg.model.expressions.scope import reads
 from jaxteg.model.expressions.tree import ONE, Expr

@@ -10,8 +10,8 @@ def doctor() -> None:
     from jaxteg.cli.inputs import start_engine
 
     start_engine("gpu", "wide")
-    from jaxteg.engine.checkup import findings
-    from jaxteg.report import doctor as text
+    from jaxteg.report.text import doctor as text
+    from jaxteg.studies.checkup import findings
 
     for section in (text.versions, text.devices):
         print(*section(), sep="\n", end="\n\n", flush=True)

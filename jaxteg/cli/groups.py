@@ -16,7 +16,7 @@ from jaxteg.formats.nets.imported import Request
 
 if TYPE_CHECKING:
     from jaxteg.model.model import Model
-    from jaxteg.report.page import Saved
+    from jaxteg.report.pages.page import Saved
 
 Keywords = dict[str, Any]  # for one of the public functions
 
@@ -83,8 +83,8 @@ class Run:
 
         is_local = self.workers is None and self.scheduler is None
         start_engine(self.device if is_local else "cpu", schedule)
-        from jaxteg.engine.deadline import counting_from, seconds_of
-        from jaxteg.engine.runtime.cluster import connect
+        from jaxteg.kernels.deadline import counting_from, seconds_of
+        from jaxteg.runtime.cluster import connect
 
         end = self.began + (math.inf if self.time_limit is None else seconds_of(self.time_limit))
         plain = {name: value for name, value in vars(self).items() if name not in ("workers", "scheduler", "began")}

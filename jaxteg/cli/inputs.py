@@ -92,8 +92,8 @@ def start_engine(device: str = "cpu", schedule: str = "auto") -> None:
     """Call once the input has been read, so that bad input is answered before the engine is imported."""
     # XLA logs a false alarm about processor features each time that it loads a cached kernel.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    from jaxteg.engine.maxplus.schedule import needs_xla_gpus
-    from jaxteg.engine.runtime.compilation import hush_missing_driver, leave_gpus_alone, use_private_cache
+    from jaxteg.kernels.maxplus.execution.schedule import needs_xla_gpus
+    from jaxteg.runtime.compilation import hush_missing_driver, leave_gpus_alone, use_private_cache
 
     use_private_cache()
     hush_missing_driver()

@@ -12,10 +12,10 @@ from jaxteg.cli.groups import Length, Output, Run, Search, Source
 from jaxteg.model.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxteg.engine.result import Simulation
     from jaxteg.model.model import Model
     from jaxteg.model.space.designs import DesignsLike
-    from jaxteg.report.search import SearchResult
+    from jaxteg.report.results.search import SearchResult
+    from jaxteg.studies.simulate.result import Simulation
 
 _LOGGED_EVENTS, _LOGGED_UNTIL = 50, 100_000  # by default: without --until, and with it
 _METHOD_HELP = "Such as sequential, greedy, gradient or genetic. auto takes the one that suits the problem."

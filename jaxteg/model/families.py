@@ -1,7 +1,7 @@
 """The families of distributions that are given by a few numbers.
 
 Each says here what its parameters are and what is known of it in closed form. Its draws are the function of the same
-name in `engine/random/variates.py`. A delay is held as a shift plus scaled *standard* variates, so a family also says
+name in `kernels/random/variates.py`. A delay is held as a shift plus scaled *standard* variates, so a family also says
 what its standard variate is, and which of its numbers remain as that variate's *shape*.
 """
 

@@ -7,22 +7,22 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from jaxteg.analysis.partition import bell, by_shared_subnets, by_size, stirling
-from jaxteg.engine.estimation import plain_totals
-from jaxteg.engine.interface import RunOptions, Simulator, samples_of
-from jaxteg.engine.kernels import known_deadlocks
-from jaxteg.engine.runtime.cluster import in_threads
+from jaxteg.analysis.general_nets.partition import bell, by_shared_subnets, by_size, stirling
+from jaxteg.kernels.choice import known_deadlocks
+from jaxteg.kernels.interface import RunOptions, Simulator, samples_of
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError
 from jaxteg.model.model import Model
 from jaxteg.model.space.designs import PerDesign, Points, RowNumbers, as_points
-from optimizers.evidence.draws import FIRST_ROUND
-from optimizers.evidence.observation import Observation
-from optimizers.evidence.observe import ranking_warmup
+from jaxteg.runtime.cluster import in_threads
+from jaxteg.studies.estimation.estimator import plain_totals
 from optimizers.genetic.operators import Breeder
 from optimizers.method import UNUSED_CYCLES, Method, Outcome, State, check_whole, interval
 from optimizers.problem import Problem, require_defined
 from optimizers.selection.sequential import Sequential
+from optimizers.shared.draws import FIRST_ROUND
+from optimizers.shared.observation import Observation
+from optimizers.shared.observe import ranking_warmup
 
 _SEARCH_SHARE = 0.7  # of a budget; the rest is for the final selection
 _FINAL_TOLERANCE = 3e-3  # of the best fitness, when none is given

@@ -14,14 +14,14 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from jaxteg.engine.maxplus.adjoint.slopes import Lengths, SlopeRun, Slopes, Sweeper
-from jaxteg.engine.maxplus.adjoint.sweep import LANES
-from jaxteg.engine.runtime.compilation import KeptJit
-from jaxteg.engine.runtime.devices import cpus
-from jaxteg.engine.runtime.shapes import Array, Device
+from jaxteg.kernels.maxplus.adjoint.slopes import Lengths, SlopeRun, Slopes, Sweeper
+from jaxteg.kernels.maxplus.adjoint.sweep import LANES
 from jaxteg.model.net import Constraint, Objective
 from jaxteg.model.rounding import TINY
 from jaxteg.model.space.designs import Designs, Point, Points
+from jaxteg.runtime.compilation import KeptJit
+from jaxteg.runtime.devices import cpus
+from jaxteg.runtime.shapes import Array, Device
 from optimizers.gradient.space import HalfSpace, Space, Vector
 from optimizers.problem import excess_of, require_defined
 

@@ -11,13 +11,13 @@ from jaxteg.model.expressions.ranges import linear_form
 from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.rounding import CLOSE, TINY, without_rounding_error
 from jaxteg.model.space.designs import Point
-from optimizers.evidence.margin import passed_over_words
 from optimizers.gradient.polish import PolishState, polish
 from optimizers.gradient.search import STEPS, Descent, DescentSettings, first_state
 from optimizers.gradient.space import Space
 from optimizers.gradient.stepped import least_point
 from optimizers.method import Method, Outcome, State
 from optimizers.problem import Problem
+from optimizers.shared.margin import passed_over_words
 
 _BUDGETS = 11  # from the least cost to the most. They are closer at the cheap end, where the curve bends.
 _DEAREST_TOKENS = 64  # above its least value, that the dearest budget buys for a count without a maximum

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxteg.analysis.cheapest_marking import cheapest_marking
-from jaxteg.analysis.circuits import Circuits
+from jaxteg.analysis.event_graphs.cheapest_marking import cheapest_marking
+from jaxteg.analysis.event_graphs.circuits import Circuits
 from jaxteg.model.expressions.ranges import Range, value_range
 from optimizers.gradient.space import Space
 from optimizers.method import Proved

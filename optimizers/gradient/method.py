@@ -10,8 +10,6 @@ import numpy as np
 from jaxteg.model import limits
 from jaxteg.model.errors import listing
 from jaxteg.model.space.designs import Points, as_points
-from optimizers.evidence.draws import FIRST_ROUND
-from optimizers.evidence.margin import passed_over_words
 from optimizers.gradient.lower_bound import lower_bound
 from optimizers.gradient.polish import PolishState, polish
 from optimizers.gradient.search import STARTS, Descent, DescentSettings, first_state
@@ -19,6 +17,8 @@ from optimizers.gradient.space import Space
 from optimizers.method import Method, Outcome, State, check_whole, interval
 from optimizers.problem import Problem
 from optimizers.selection.cheaper import among_cheaper
+from optimizers.shared.draws import FIRST_ROUND
+from optimizers.shared.margin import passed_over_words
 
 _SAFEST = 5  # candidates that a search which was stopped offers, since they are quick to test
 

@@ -14,11 +14,11 @@ from jaxteg.model.errors import listing
 from jaxteg.model.model import Model
 from jaxteg.model.rounding import TINY, VERY_CLOSE
 from jaxteg.model.space.designs import Points
-from jaxteg.report.quantities import scale_for
-from optimizers.evidence.feasibility import judged, levels_to_add, looseness, spend
-from optimizers.evidence.observe import LONGEST_LEVEL, Length, cost_of, first_length, glance, level_of, observe
+from jaxteg.report.text.quantities import scale_for
 from optimizers.gradient.search import CLEAR_LEAD, NOISE_GOAL, Descent, DescentState
 from optimizers.problem import require_defined
+from optimizers.shared.feasibility import judged, levels_to_add, looseness, spend
+from optimizers.shared.observe import LONGEST_LEVEL, Length, cost_of, first_length, glance, level_of, observe
 
 _FIRST_LEVEL = 11
 _PATIENT_LEVEL = 16  # before it no design is set aside as too close to its target

@@ -15,17 +15,14 @@ from typing import Annotated, NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxteg.engine import warmup
-from jaxteg.engine.maxplus.adjoint.slopes import Lengths
-from jaxteg.engine.maxplus.adjoint.sweep import LANES
-from jaxteg.engine.runtime.sizes import power_of_two
+from jaxteg.kernels.maxplus.adjoint.slopes import Lengths
+from jaxteg.kernels.maxplus.adjoint.sweep import LANES
 from jaxteg.model.errors import InputError
 from jaxteg.model.rounding import TINY, ceil_div
 from jaxteg.model.space.designs import Designs, PerDesign, Point, Points, new_rows
+from jaxteg.runtime.sizes import power_of_two
 from jaxteg.stats.quantity import Quantity
-from optimizers.evidence.draws import FIRST_DESCENT
-from optimizers.evidence.observation import Observation
-from optimizers.evidence.observe import Length, glance, level_of
+from jaxteg.studies.estimation import warmup
 from optimizers.gradient.descent import Means, Stage, descend
 from optimizers.gradient.rounding import QuadraticLoss
 from optimizers.gradient.space import Space, Vector
@@ -33,6 +30,9 @@ from optimizers.gradient.stepped import first_point, longer_moves, stepped_neigh
 from optimizers.method import State
 from optimizers.problem import Problem, excess_of
 from optimizers.selection.tolerance import rounded_down, small_loss
+from optimizers.shared.draws import FIRST_DESCENT
+from optimizers.shared.observation import Observation
+from optimizers.shared.observe import Length, glance, level_of
 
 STARTS, STEPS = 4, 30  # the steps are those of one stage
 

@@ -13,11 +13,10 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from jaxteg.analysis.event_graphs.obstacles import maxplus_obstacle
 from jaxteg.analysis.linear_program import LinearProgram
-from jaxteg.analysis.obstacles import maxplus_obstacle
-from jaxteg.engine.maxplus.adjoint.slopes import Relaxation, token_variables
-from jaxteg.engine.sensitivity.study import require_paths
-from jaxteg.engine.sensitivity.variables import obstacles
+from jaxteg.kernels.maxplus.adjoint.slopes import Relaxation, token_variables
+from jaxteg.kernels.maxplus.derivatives.variables import obstacles
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.ranges import linear_form
@@ -25,6 +24,7 @@ from jaxteg.model.expressions.tree import ZERO, Expr
 from jaxteg.model.measures import OF_DURATION, OF_OUTPUT, Measure
 from jaxteg.model.rounding import CLOSE, VERY_CLOSE
 from jaxteg.model.space.designs import Designs, PerDesign, Point, Points
+from jaxteg.studies.sensitivity.study import require_paths
 from optimizers.problem import Problem
 
 Vector = Annotated[np.ndarray, "moving variables"]  # the counts, and then the reals

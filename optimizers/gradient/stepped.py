@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxteg.analysis.cheapest_marking import variable_columns
-from jaxteg.analysis.circuits import Circuits
+from jaxteg.analysis.event_graphs.cheapest_marking import variable_columns
+from jaxteg.analysis.event_graphs.circuits import Circuits
 from jaxteg.analysis.linear_program import LinearProgram
 from jaxteg.model.errors import InputError
 from jaxteg.model.space.designs import Point, Points, new_rows

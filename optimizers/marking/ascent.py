@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from jaxteg.model.space.designs import Point, Points
-from optimizers.evidence.draws import FIRST_ROUND
-from optimizers.evidence.feasibility import DRAWS_PER_TEST, LEVELS, MET, MISSED, TOO_CLOSE, sequential_test, spend
-from optimizers.evidence.margin import passed_over_words
 from optimizers.marking.moves import Markings
 from optimizers.method import Outcome, State
 from optimizers.problem import Problem
 from optimizers.selection.unreachable import unreachable_target
+from optimizers.shared.draws import FIRST_ROUND
+from optimizers.shared.feasibility import DRAWS_PER_TEST, LEVELS, MET, MISSED, TOO_CLOSE, sequential_test, spend
+from optimizers.shared.margin import passed_over_words
 
 MOST_TOKENS_ADDED = 5000
 _DRAWS_PER_STEP = 2**16  # sets of draws: the first half for a step's own runs, and the second for its tests

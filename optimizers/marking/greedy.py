@@ -20,9 +20,6 @@ import numpy as np
 from jaxteg.model.rounding import CLOSE
 from jaxteg.model.space.designs import PerDesign, Point, Points, as_points
 from jaxteg.stats.quantity import Quantity
-from optimizers.evidence.feasibility import LIKELY_MISS, Verdicts, judged
-from optimizers.evidence.observation import Observation
-from optimizers.evidence.observe import LONGEST_LEVEL, Length, first_length, glance
 from optimizers.marking.ascent import (
     MOST_TOKENS_ADDED,
     TESTS_RISK,
@@ -37,6 +34,9 @@ from optimizers.marking.moves import Markings
 from optimizers.method import Method, Outcome, State
 from optimizers.problem import Problem
 from optimizers.selection.cheaper import among_cheaper
+from optimizers.shared.feasibility import LIKELY_MISS, Verdicts, judged
+from optimizers.shared.observation import Observation
+from optimizers.shared.observe import LONGEST_LEVEL, Length, first_length, glance
 
 # Levels: a run of level n has 2**n cycles.
 _QUICK_TEST = 14  # the longest test while another token, or a later long test, can settle the matter

@@ -5,13 +5,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from jaxteg.engine.sensitivity.paths import PathEngine
-from jaxteg.engine.sensitivity.study import arc_figures, require_paths
-from jaxteg.engine.sensitivity.sweeps import Window
+from jaxteg.kernels.maxplus.derivatives.passes import Window
+from jaxteg.kernels.maxplus.derivatives.paths import PathEngine
 from jaxteg.model import limits
 from jaxteg.model.rounding import TINY
-from optimizers.evidence.feasibility import LIKELY_MISS, judged
-from optimizers.evidence.observe import REPLICATIONS, Length, first_length, glance
+from jaxteg.studies.sensitivity.study import arc_figures, require_paths
 from optimizers.marking.ascent import (
     MOST_TOKENS_ADDED,
     AscentState,
@@ -23,6 +21,8 @@ from optimizers.marking.ascent import (
 from optimizers.marking.moves import Markings
 from optimizers.method import Method, Outcome, State, check_whole
 from optimizers.problem import Problem
+from optimizers.shared.feasibility import LIKELY_MISS, judged
+from optimizers.shared.observe import REPLICATIONS, Length, first_length, glance
 
 _QUICK_LOOK = Length(4, 2)  # levels above the shortest run and warm-up
 _DAMPING, _MOST_DAMPINGS = 4.0, 99  # the factor by which a place counts for less; more of them would overflow

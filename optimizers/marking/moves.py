@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxteg.analysis.cheapest_marking import cheapest_marking
-from jaxteg.analysis.event_graph import EventGraph, event_graph
-from jaxteg.analysis.obstacles import structural_obstacle
+from jaxteg.analysis.event_graphs.cheapest_marking import cheapest_marking
+from jaxteg.analysis.event_graphs.event_graph import EventGraph, event_graph
+from jaxteg.analysis.event_graphs.obstacles import structural_obstacle
 from jaxteg.model.errors import InputError, listing
 from jaxteg.model.expressions.ranges import linear_form
 from jaxteg.model.expressions.tree import Expr

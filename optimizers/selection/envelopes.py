@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxteg.analysis.event_graph import event_graph
+from jaxteg.analysis.event_graphs.event_graph import event_graph
 from jaxteg.model.expressions.ranges import trend
 from jaxteg.model.space.designs import Designs, row_labels
 from optimizers.problem import Problem

@@ -6,16 +6,16 @@ from typing import ClassVar
 
 import numpy as np
 
-from jaxteg.engine.estimation import batch_lengths, batch_size, plain_totals
-from jaxteg.engine.interface import RunOptions, samples_of
+from jaxteg.kernels.interface import RunOptions, samples_of
 from jaxteg.model import limits
 from jaxteg.model.space.designs import PerDesign, RowNumbers
-from optimizers.evidence.feasibility import CLEAR_MISS, judged
-from optimizers.evidence.observation import Observation
-from optimizers.evidence.observe import REPLICATIONS, TOO_SHORT, ranking_warmup
+from jaxteg.studies.estimation.estimator import batch_lengths, batch_size, plain_totals
 from optimizers.method import UNUSED_CYCLES, Method, Outcome, State, check_whole, interval
 from optimizers.problem import Problem, require_defined
 from optimizers.selection.pruning import candidates
+from optimizers.shared.feasibility import CLEAR_MISS, judged
+from optimizers.shared.observation import Observation
+from optimizers.shared.observe import REPLICATIONS, TOO_SHORT, ranking_warmup
 
 _BATCHES, _FEW_REPLICATIONS = 20, 8  # with fewer than these, each run is cut into batches to give its interval
 _FINITE_RUNS = 16 * REPLICATIONS  # by default, where the run ends by itself

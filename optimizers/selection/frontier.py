@@ -7,11 +7,11 @@ import numpy as np
 
 from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.rounding import without_rounding_error
-from optimizers.evidence.margin import passed_over_words
 from optimizers.method import Outcome, State
 from optimizers.problem import Problem
 from optimizers.selection.contest import PER_CANDIDATE, Contest
 from optimizers.selection.sequential import Sequential
+from optimizers.shared.margin import passed_over_words
 
 
 @dataclass(kw_only=True)

@@ -6,20 +6,20 @@ from typing import ClassVar
 
 import numpy as np
 
-from jaxteg.engine.interface import Run, RunOptions, lead_in
-from jaxteg.engine.settings import real_setting
+from jaxteg.kernels.interface import Run, RunOptions, lead_in
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError
 from jaxteg.model.rounding import TINY, VERY_CLOSE
+from jaxteg.model.settings import real_setting
 from jaxteg.model.space.designs import Designs, PerDesign, RowNumbers
 from jaxteg.stats.intervals import Sample
 from jaxteg.stats.quantiles import as_ratio
-from optimizers.evidence.feasibility import CLEAR_MISS, judged
-from optimizers.evidence.observation import Observation
-from optimizers.evidence.observe import TOO_SHORT, ranking_warmup
 from optimizers.method import Method, Outcome, State, check_whole, interval
 from optimizers.problem import Problem, excess_of, require_defined
 from optimizers.selection.pruning import candidates
+from optimizers.shared.feasibility import CLEAR_MISS, judged
+from optimizers.shared.observation import Observation
+from optimizers.shared.observe import TOO_SHORT, ranking_warmup
 
 _CELLS = 2**20  # posterior draws held at once
 _LISTED = 100  # designs named in one entry of the history

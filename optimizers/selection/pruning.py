@@ -9,10 +9,10 @@ from itertools import chain
 import numpy as np
 from scipy.sparse import csgraph
 
-from jaxteg.analysis.circuits import Circuits
-from jaxteg.analysis.event_graph import EventGraph
-from jaxteg.analysis.obstacles import overtakes
-from jaxteg.engine.kernels import known_deadlocks
+from jaxteg.analysis.event_graphs.circuits import Circuits
+from jaxteg.analysis.event_graphs.event_graph import EventGraph
+from jaxteg.analysis.event_graphs.obstacles import overtakes
+from jaxteg.kernels.choice import known_deadlocks
 from jaxteg.model.expressions.ranges import Range, linear_form, trend, value_range
 from jaxteg.model.expressions.tree import Expr, evaluate
 from jaxteg.model.measures import OF_OUTPUT, Measure

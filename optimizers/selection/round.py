@@ -6,14 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxteg.analysis.event_graph import columns
-from jaxteg.engine.warmup import FEW_REPLICATIONS
+from jaxteg.analysis.event_graphs.event_graph import columns
 from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.rounding import TINY
 from jaxteg.model.space.designs import Designs, RowNumbers, joined
 from jaxteg.stats.quantity import Quantity
-from optimizers.evidence.feasibility import (
+from jaxteg.studies.estimation.warmup import FEW_REPLICATIONS
+from optimizers.problem import Problem, require_defined
+from optimizers.selection import envelopes
+from optimizers.selection.contest import LIKELY_LEVEL, Contest
+from optimizers.selection.tolerance import needs_tolerance, rounded_down, small_loss
+from optimizers.shared.feasibility import (
     Verdicts,
     is_cold,
     judged,
@@ -22,8 +26,8 @@ from optimizers.evidence.feasibility import (
     spend,
     with_spare_warmup,
 )
-from optimizers.evidence.observation import Observation
-from optimizers.evidence.observe import (
+from optimizers.shared.observation import Observation
+from optimizers.shared.observe import (
     FEWEST_REPLICATIONS,
     LONGEST_LEVEL,
     REPLICATIONS,
@@ -34,10 +38,6 @@ from optimizers.evidence.observe import (
     level_of,
     observe,
 )
-from optimizers.problem import Problem, require_defined
-from optimizers.selection import envelopes
-from optimizers.selection.contest import LIKELY_LEVEL, Contest
-from optimizers.selection.tolerance import needs_tolerance, rounded_down, small_loss
 
 _DUEL_RISK = 0.2  # the share of the risk that goes to duels; the rest goes to looks
 _DUEL_STATEMENTS = 3  # on the challenger's feasibility, its lead and its own loss

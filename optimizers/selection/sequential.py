@@ -18,8 +18,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from jaxteg.engine.interface import OutOfBudgetError
-from optimizers.evidence.observe import LONGEST_LEVEL
+from jaxteg.kernels.interface import OutOfBudgetError
 from optimizers.method import Method, Outcome, State, interval
 from optimizers.problem import Problem
 from optimizers.selection.contest import LIKELY_LEVEL, NO_LEADER, Contest
@@ -27,6 +26,7 @@ from optimizers.selection.likely import likely_leaders
 from optimizers.selection.pruning import candidates
 from optimizers.selection.round import Round
 from optimizers.selection.tolerance import needs_tolerance
+from optimizers.shared.observe import LONGEST_LEVEL
 
 _CHEAPEST = 12  # designs
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxteg.model.rounding import CLOSE
 from jaxteg.stats.quantity import Quantity
-from optimizers.evidence.observation import Observation
 from optimizers.problem import DesignFunction, Problem
+from optimizers.shared.observation import Observation
 
 _SHARE = 1e-3  # of the objective
 _NUDGE = 0.01  # of a measure, to see what it is worth

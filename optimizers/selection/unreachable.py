@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxteg.analysis.bounds import slowest_is_reachable
-from jaxteg.analysis.circuits import Circuits, server_loops
+from jaxteg.analysis.event_graphs.bounds import slowest_is_reachable
+from jaxteg.analysis.event_graphs.circuits import Circuits, server_loops
 from jaxteg.analysis.stations import bottleneck, station_loads
 from jaxteg.model.expressions.ranges import value_range
 from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.rounding import CLOSE
 from jaxteg.model.space.designs import Designs, PerDesign, row_labels
-from jaxteg.report.quantities import scale_for
+from jaxteg.report.text.quantities import scale_for
 from optimizers.problem import Problem
 
 _MOST_DESIGNS = 4096  # that differ in their capacity

@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxteg.engine.kernels import make_simulator
-from jaxteg.engine.settings import real_setting, whole_setting
-from jaxteg.engine.systems import OwnSystem, OwnSystems
+from jaxteg.kernels.choice import make_simulator
+from jaxteg.kernels.systems import OwnSystem, OwnSystems
 from jaxteg.model.build import read_constraints
 from jaxteg.model.document import Entry
 from jaxteg.model.errors import InputError
@@ -18,14 +17,15 @@ from jaxteg.model.expressions.scope import Scope, parsed
 from jaxteg.model.expressions.tree import ZERO
 from jaxteg.model.model import Model
 from jaxteg.model.net import Constraint, Objective
+from jaxteg.model.settings import real_setting, whole_setting
 from jaxteg.model.space.design_space import DesignSpace
 from jaxteg.model.space.designs import Designs
 from jaxteg.model.space.variables import read_names
-from jaxteg.report.help_text import documented
-from jaxteg.report.single_run import SingleRunResult
-from optimizers.evidence.feasibility import as_inequalities
+from jaxteg.report.results.help_text import documented
+from jaxteg.report.results.single_run import SingleRunResult
 from optimizers.methods import settings_help
 from optimizers.problem import Problem
+from optimizers.shared.feasibility import as_inequalities
 from optimizers.single_run.method import SingleRun, nearest_design
 from optimizers.single_run.search import Searches
 from optimizers.single_run.verification import OwnVerifier

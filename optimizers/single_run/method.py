@@ -9,16 +9,16 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxteg.analysis.event_graph import event_graph
-from jaxteg.analysis.obstacles import structural_obstacle
-from jaxteg.engine.interface import OutOfBudgetError, Simulator
-from jaxteg.engine.settings import real_setting
-from jaxteg.engine.systems import Systems, running_kind
+from jaxteg.analysis.event_graphs.event_graph import event_graph
+from jaxteg.analysis.event_graphs.obstacles import structural_obstacle
+from jaxteg.kernels.interface import OutOfBudgetError, Simulator
+from jaxteg.kernels.systems import Systems, running_kind
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.expressions.ranges import linear_form
 from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.model import Model
 from jaxteg.model.net import Constraint
+from jaxteg.model.settings import real_setting
 from jaxteg.model.space.design_space import DesignSpace
 from jaxteg.model.space.designs import Designs, checked_designs, describe
 from optimizers.method import Method, Outcome, State, check_whole, started_again

@@ -8,16 +8,16 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from jaxteg.engine.systems import Systems
+from jaxteg.kernels.systems import Systems
 from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.net import Constraint, Variable
 from jaxteg.model.rounding import VERY_CLOSE
 from jaxteg.model.space.design_space import DesignSpace
 from jaxteg.model.space.designs import Designs, Point
 from jaxteg.stats.intervals import Estimate
-from optimizers.evidence.feasibility import spend
-from optimizers.evidence.observation import Observation
 from optimizers.problem import excess_of
+from optimizers.shared.feasibility import spend
+from optimizers.shared.observation import Observation
 from optimizers.single_run.verification import Attempt, Verifier, series_estimates
 
 _LONGEST = 64  # times the first interval

@@ -9,16 +9,16 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from jaxteg.engine.interface import Ratio
-from jaxteg.engine.systems import Systems
+from jaxteg.kernels.interface import Ratio
+from jaxteg.kernels.systems import Systems
 from jaxteg.model.net import Constraint
 from jaxteg.model.space.designs import Designs, PerDesign
 from jaxteg.stats.autoregressive import ar_estimate
 from jaxteg.stats.intervals import Estimate
-from optimizers.evidence.draws import FIRST_CHECK
-from optimizers.evidence.feasibility import DRAWS_PER_TEST, MET, judge, sequential_test
-from optimizers.evidence.observation import Observation
 from optimizers.problem import Problem
+from optimizers.shared.draws import FIRST_CHECK
+from optimizers.shared.feasibility import DRAWS_PER_TEST, MET, judge, sequential_test
+from optimizers.shared.observation import Observation
 
 _MOST_ORDER = 20  # of an autoregressive model
 _LONGEST_LEVEL = 10  # of a first test. Moving on is quicker than a long one, but each attempt may go a level further.

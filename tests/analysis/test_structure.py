@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 from scipy.sparse import coo_array
 
 import jaxteg
-from jaxteg.analysis.bounds import mean_excess
+from jaxteg.analysis.event_graphs.bounds import mean_excess
 from jaxteg.model.moments import moments
 from tests.nets import draws_of, flow_line, kanban, place, queue, random_event_graph, ring
 

@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxteg
-from jaxteg.analysis.event_net import event_net
-from jaxteg.analysis.flow import Flow
+from jaxteg.analysis.general_nets.event_net import event_net
+from jaxteg.analysis.general_nets.flow import Flow
 from jaxteg.analysis.theory import Theory
 from jaxteg.formats.examples import example_files
 from jaxteg.model.space.batch import model_and_designs

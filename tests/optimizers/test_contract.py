@@ -7,8 +7,8 @@ import pytest
 
 import jaxteg
 import optimizers
-from optimizers import driver
 from optimizers.methods import METHODS
+from optimizers.shared import driver
 from tests.nets import covers, ring
 
 

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from jaxteg.analysis.event_graph import Arc, EventGraph, Node
-from jaxteg.analysis.obstacles import has_forks, overtakes
+from jaxteg.analysis.event_graphs.event_graph import Arc, EventGraph, Node
+from jaxteg.analysis.event_graphs.obstacles import has_forks, overtakes
 from jaxteg.analysis.parts import part_flow
 from jaxteg.model.expressions.tree import ONE, ZERO, Expr
 from jaxteg.model.model import Model

@@ -19,15 +19,10 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from jaxteg.analysis.event_graph import Arc, EventGraph, Node, columns, event_graph
-from jaxteg.analysis.liveness import empty_circuit, firing_orders
-from jaxteg.analysis.obstacles import overtakes, plain_obstacle
-from jaxteg.analysis.recursion.births import LEAD_TIME, with_births
-from jaxteg.analysis.recursion.forks import CROSSING, Fork, Forks, find_forks, merged_by, past_branches
-from jaxteg.analysis.recursion.periodic import periodic
-from jaxteg.analysis.recursion.pools import Gate, Pools, delayed_sources, looks_past
-from jaxteg.analysis.recursion.retiming import least_offsets, retimed_lags
-from jaxteg.analysis.unfolding import (
+from jaxteg.analysis.event_graphs.event_graph import Arc, EventGraph, Node, columns, event_graph
+from jaxteg.analysis.event_graphs.liveness import empty_circuit, firing_orders
+from jaxteg.analysis.event_graphs.obstacles import overtakes, plain_obstacle
+from jaxteg.analysis.event_graphs.unfolding import (
     INDEPENDENT,
     by_weights,
     has_weights,
@@ -37,6 +32,11 @@ from jaxteg.analysis.unfolding import (
     variable_spans,
     weighted,
 )
+from jaxteg.analysis.recursion.births import LEAD_TIME, with_births
+from jaxteg.analysis.recursion.forks import CROSSING, Fork, Forks, find_forks, merged_by, past_branches
+from jaxteg.analysis.recursion.periodic import periodic
+from jaxteg.analysis.recursion.pools import Gate, Pools, delayed_sources, looks_past
+from jaxteg.analysis.recursion.retiming import least_offsets, retimed_lags
 from jaxteg.model.errors import InputError, listing
 from jaxteg.model.expressions.tree import ONE, ZERO, Expr, number
 from jaxteg.model.model import Model

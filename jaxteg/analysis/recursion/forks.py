@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csgraph
 
-from jaxteg.analysis.event_graph import Arc, EventGraph, columns
+from jaxteg.analysis.event_graphs.event_graph import Arc, EventGraph, columns
 from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.tree import ONE, ZERO, Expr
 from jaxteg.model.model import Model

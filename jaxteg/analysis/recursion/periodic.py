@@ -12,9 +12,9 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-from jaxteg.analysis.event_graph import Arc, EventGraph, Node
+from jaxteg.analysis.event_graphs.event_graph import Arc, EventGraph, Node
+from jaxteg.analysis.event_graphs.unfolding import has_weights, repetitions
 from jaxteg.analysis.recursion.forks import CROSSING
-from jaxteg.analysis.unfolding import has_weights, repetitions
 from jaxteg.model.errors import InputError
 from jaxteg.model.expressions.tree import ONE, Expr, apply, number
 

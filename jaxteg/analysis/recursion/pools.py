@@ -13,7 +13,7 @@ from collections.abc import Collection
 from dataclasses import replace
 from typing import NamedTuple
 
-from jaxteg.analysis.event_graph import Arc, EventGraph, Node
+from jaxteg.analysis.event_graphs.event_graph import Arc, EventGraph, Node
 from jaxteg.analysis.recursion.forks import Fork, merged_by
 from jaxteg.model.delays import Delay
 from jaxteg.model.expressions.tree import ONE, ZERO, Expr, apply, number

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from jaxteg.analysis.event_graph import EventGraph
+from jaxteg.analysis.event_graphs.event_graph import EventGraph
 from jaxteg.analysis.recursion.forks import CROSSING
 
 

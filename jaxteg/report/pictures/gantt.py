@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxteg.engine.events.timeline import Span, Track
 from jaxteg.model.errors import shorten
 from jaxteg.report.pictures import canvas as art
 from jaxteg.report.pictures.canvas import STATE_COLOURS, STATE_WORDS, NothingToDrawError
-from jaxteg.report.quantities import Scale
+from jaxteg.report.text.quantities import Scale
+from jaxteg.studies.sample_path.timeline import Span, Track
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

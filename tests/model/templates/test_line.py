@@ -1,7 +1,7 @@
 import pytest
 
 import jaxteg
-from scripts.yardsticks.exact import flow_line_throughput
+from scripts.references.exact import flow_line_throughput
 from tests.nets import covers, kanban
 
 EXPONENTIAL = ["exponential(rate=1)"] * 3

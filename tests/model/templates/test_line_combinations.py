@@ -5,7 +5,7 @@ import pytest
 
 import jaxteg
 from jaxteg.model.measures import FATES, STATES
-from scripts.yardsticks.random_lines import as_model, distances, lasting_differences, random_line, steady_result
+from scripts.references.random_lines import as_model, distances, lasting_differences, random_line, steady_result
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxteg.JaxtegWarning")
 

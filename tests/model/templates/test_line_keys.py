@@ -8,8 +8,8 @@ import pytest
 import jaxteg
 import optimizers
 from jaxteg.model.measures import STATES
-from scripts.yardsticks import lines, services
-from scripts.yardsticks.exact import stationary
+from scripts.references import lines, services
+from scripts.references.exact import stationary
 from tests.nets import covers
 
 

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 
 import jaxteg
 import optimizers
-from jaxteg.analysis.partition import bell, by_shared_subnets, by_size, stirling
-from jaxteg.engine.maxplus import kernels, slab_task
-from jaxteg.engine.runtime.cluster import connect
-from scripts.yardsticks.exact import flow_line_throughput
+from jaxteg.analysis.general_nets.partition import bell, by_shared_subnets, by_size, stirling
+from jaxteg.kernels.maxplus.execution import kernels, slab_task
+from jaxteg.runtime.cluster import connect
+from scripts.references.exact import flow_line_throughput
 from tests.algorithm1 import random_net
 from tests.nets import flow_line, place, random_event_graph, ring
 
@@ -186,7 +186,7 @@ def test_a_worker_of_another_version_is_refused(client):
 
 
 def test_no_scheduler_and_no_dask_each_say_what_to_do(monkeypatch):
-    monkeypatch.setattr("jaxteg.engine.runtime.cluster._CONNECT_SECONDS", 1)
+    monkeypatch.setattr("jaxteg.runtime.cluster._CONNECT_SECONDS", 1)
     with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))
         with (

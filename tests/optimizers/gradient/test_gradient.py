@@ -6,10 +6,10 @@ import pytest
 import jaxteg
 import optimizers
 from optimizers.gradient.search import STEPS
-from scripts.calibrate_searches import descended
-from scripts.yardsticks import long_lines
-from scripts.yardsticks.exact import flow_line_throughput
-from scripts.yardsticks.small_lines import OVEN, QUESTIONS, UNEVEN, line
+from scripts.references import long_lines
+from scripts.references.exact import flow_line_throughput
+from scripts.references.small_lines import OVEN, QUESTIONS, UNEVEN, line
+from scripts.studies.calibrate_searches import descended
 
 
 @pytest.mark.parametrize("case", QUESTIONS)

@@ -6,10 +6,10 @@ from scipy.optimize import minimize_scalar
 
 import jaxteg
 import optimizers
-from jaxteg.analysis.cheapest_marking import cheapest_marking
-from jaxteg.analysis.event_graph import event_graph
+from jaxteg.analysis.event_graphs.cheapest_marking import cheapest_marking
+from jaxteg.analysis.event_graphs.event_graph import event_graph
 from jaxteg.model.space.batch import model_and_designs
-from scripts.yardsticks.exact import flow_line_throughput
+from scripts.references.exact import flow_line_throughput
 from tests.nets import place, random_event_graph, ring
 
 
@@ -98,7 +98,7 @@ def test_gradient_finds_the_bowl():
 
 @pytest.mark.parametrize("method", ["greedy", "ipa"])
 def test_a_design_that_lies_on_its_target_is_set_aside_and_named(method, monkeypatch):
-    monkeypatch.setattr("optimizers.evidence.feasibility._CHEAP_FIRINGS", 1e4)
+    monkeypatch.setattr("optimizers.shared.feasibility._CHEAP_FIRINGS", 1e4)
     # Three equal stations have a cycle time of (n + 2) / n.
     model = ring(
         ["exponential(rate=1)"] * 3, variables={"n": {"min": 1}}, constraints=["cycle_time <= 1.5"], minimize="n"

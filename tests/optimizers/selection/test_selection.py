@@ -5,11 +5,11 @@ from hypothesis import strategies as st
 
 import jaxteg
 import optimizers
-from jaxteg.engine.kernels import make_simulator
-from optimizers.evidence.feasibility import spend
+from jaxteg.kernels.choice import make_simulator
 from optimizers.problem import Problem
 from optimizers.selection.pruning import candidates
-from scripts.yardsticks.exact import (
+from optimizers.shared.feasibility import spend
+from scripts.references.exact import (
     KANBAN_CASES,
     flow_line_throughput,
     kanban_cycle_times,

@@ -3,10 +3,10 @@ import pytest
 
 import jaxteg
 import optimizers
-from jaxteg.engine.kernels import make_simulator
-from jaxteg.engine.systems import running_kind
+from jaxteg.kernels.choice import make_simulator
+from jaxteg.kernels.systems import running_kind
 from jaxteg.model.space.batch import model_and_designs
-from scripts.yardsticks.exact import inventory_costs, kanban_cycle_times
+from scripts.references.exact import inventory_costs, kanban_cycle_times
 from tests.nets import covers, queue, ring
 
 INVENTORY = jaxteg.load(jaxteg.example("inventory"))

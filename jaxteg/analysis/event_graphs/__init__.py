@@ -1,0 +1,1 @@
+"""What is known of a net without conflicts, from its circuits."""

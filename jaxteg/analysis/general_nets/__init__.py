@@ -1,0 +1,1 @@
+"""What is known of any net, from its flows and invariants."""

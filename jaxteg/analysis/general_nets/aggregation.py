@@ -1,0 +1,109 @@
+"""An alternatives aggregation Petri net (Latorre and Jiménez 2013, Algorithm 3).
+
+Places with one name are one place. Transitions are shared as far as these reductions allow:
+
+1. Copies with the same name, arcs and delay are one transition, guarded by the alternatives that have it.
+2. So are copies that differ only in servers, weight, or the delay's shift and scale: each design selects its own.
+3. So are copies that differ in their arcs: each design selects its own weights, with 0 for an arc that it lacks.
+4. A transition that every alternative has needs no guard.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+from jaxteg.analysis.general_nets.event_net import Activity, Counter, EventNet, Numbers, event_net
+from jaxteg.model.delays import Delay, Term
+from jaxteg.model.expressions.tree import ONE, ZERO, Expr
+from jaxteg.model.model import Model
+from jaxteg.model.space.aggregate import Aggregate
+
+
+def _identity(activity: Activity) -> tuple[Hashable, ...]:
+    """What two copies of a transition must have in common to be one."""
+    delay = activity.delay
+    rules = (
+        activity.priority,
+        activity.servers is None,
+        activity.races,
+        activity.guard,
+        activity.speed,
+        activity.first_come,
+        activity.in_turn,
+    )
+    return activity.name, activity.is_hold, delay.is_zero, delay.standard, *rules
+
+
+def signature(net: EventNet, activity: Activity) -> Hashable:
+    """Equal for copies that also have the same arcs, and so belong to a shared subnet."""
+    arcs = (
+        frozenset((net.counters[c][:2], count) for c, count in getattr(activity, part).items())
+        for part in Numbers._fields
+    )
+    return *_identity(activity), *arcs
+
+
+@lru_cache(maxsize=64)
+def net_of(model: Model) -> EventNet:
+    """The tables of a model's net. With choices, that is one net for all its alternatives."""
+    if not isinstance(model, Aggregate):
+        return event_net(model)
+    nets, select = [event_net(alternative.model) for alternative in model.alternatives], model.selector.select
+    keys = list(
+        dict.fromkeys([*((name, "place") for name in model.places), *(c[:2] for net in nets for c in net.counters)])
+    )
+    tokens = [{counter[:2]: counter.tokens for counter in net.counters} for net in nets]
+    counters = tuple(
+        Counter(name, role, select([own.get((name, role), ZERO) for own in tokens])) for name, role in keys
+    )
+    position = {key: index for index, key in enumerate(keys)}
+
+    copies: dict[Hashable, dict[int, Activity]] = {}
+    for index, net in enumerate(nets):
+        for activity in net.activities:
+            moved: dict[str, Any] = {
+                p: {position[net.counters[c][:2]]: n for c, n in getattr(activity, p).items()} for p in Numbers._fields
+            }
+            copies.setdefault(_identity(activity), {})[index] = replace(activity, **moved)
+    activities = [_merged(own, len(nets), select) for own in copies.values()]
+    activities.sort(key=lambda activity: (not activity.is_hold, activity.name))
+    return EventNet(counters, tuple(activities), model.output, dict(model.calendars))
+
+
+def _merged(copies: dict[int, Activity], alternatives: int, select: Callable[[Sequence[Expr]], Expr]) -> Activity:
+    """One activity that acts as the copy of the chosen alternative, and does not exist where that has none."""
+    first = next(iter(copies.values()))
+    each = [copies.get(index, first) for index in range(alternatives)]
+    terms = tuple(
+        Term(select([a.delay.terms[i].scale for a in each]), term.variate) for i, term in enumerate(first.delay.terms)
+    )
+    arcs: dict[str, Any] = {
+        part: {
+            counter: select([getattr(a, part).get(counter, ZERO) for a in each])
+            for counter in dict.fromkeys(c for a in each for c in getattr(a, part))
+        }
+        for part in Numbers._fields
+    }
+    return replace(
+        first,
+        **arcs,
+        delay=Delay(select([a.delay.shift for a in each]), terms),
+        servers=first.servers and select([a.servers or ONE for a in each]),
+        weight=select([a.weight for a in each]),
+        exists=select([copies[index].exists if index in copies else ZERO for index in range(alternatives)]),
+    )
+
+
+def sizes(model: Model) -> dict[str, Any]:
+    """The aggregate's places and transitions, beside those of its alternatives."""
+    shared = [activity for activity in net_of(model).activities if not activity.is_hold]
+    return {
+        "places": len(model.places),
+        "transitions": len(shared),
+        "guarded_transitions": sum(activity.exists != ONE for activity in shared),
+        "alternatives": [
+            {"options": one.label, "places": len(one.model.places), "transitions": len(one.model.transitions)}
+            for one in model.alternatives
+        ],
+    }

@@ -1,1 +1,0 @@
-"""Random streams, kernels and device schedules behind `simulate`."""

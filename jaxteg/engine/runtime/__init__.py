@@ -1,1 +1,0 @@
-"""Where kernels run: devices, compilation, threads and Dask."""

@@ -1,1 +1,0 @@
-"""Derivatives of the cycle time: by perturbation analysis, by autodiff, and by adding a token."""

@@ -1,0 +1,160 @@
+"""Chooses the kernel for a model."""
+
+import math
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from types import MappingProxyType
+
+import numpy as np
+
+from jaxteg.analysis.event_graphs.obstacles import maxplus_obstacle, plain_obstacle
+from jaxteg.kernels.events.simulator import EventSimulator
+from jaxteg.kernels.exact.simulator import ExactSimulator
+from jaxteg.kernels.interface import Meter, ProgressCallback, Setup, Simulator
+from jaxteg.kernels.inventory.simulator import InventorySimulator
+from jaxteg.kernels.maxplus.alternatives import AlternativesSimulator
+from jaxteg.kernels.maxplus.measures import measure_obstacle
+from jaxteg.kernels.maxplus.simulator import MaxPlusSimulator
+from jaxteg.model.errors import InputError, shorten, suggest
+from jaxteg.model.expressions.tree import measures_in
+from jaxteg.model.measures import OF_DURATION, Measure
+from jaxteg.model.model import Model, measure_texts
+from jaxteg.model.settings import real_setting, whole_setting
+from jaxteg.model.space.designs import Designs, describe
+from jaxteg.runtime.devices import find_hardware
+
+ENGINES = ("auto", "maxplus", "event", "exact")
+
+_SOME_MORE = 8  # tokens
+_SCREENED_CELLS = 2**21  # designs times the size of the net, that are screened at once
+
+
+def make_simulator(
+    model: Model,
+    measures: Sequence[str] | str = (),
+    *,
+    seed: int = 0,
+    device: str = "auto",
+    schedule: str = "auto",
+    engine: str = "auto",
+    until: float | str | None = None,
+    progress: ProgressCallback | None = None,
+    riders: Mapping[str, float] = MappingProxyType({}),
+    warmup_time: float | None = None,
+) -> Simulator:
+    """Check a user's settings, work out which measures the kernel must give, and choose the kernel.
+
+    `riders` are measures that nobody asked for, each with the finest precision for which it may lengthen a run.
+    """
+    if engine not in ENGINES:
+        raise InputError(f'there is no engine "{shorten(engine)}". {suggest(str(engine), ENGINES)}')
+    texts = measure_texts(measures)
+    model = model.measuring([*texts, *riders])
+    end = None if until is None else real_setting("until", model.number("until", until, "time"), 0)
+    asked = model.asked_measures([*texts, *(own for text in texts for own in model.scope.spoken(text))])
+    needed = {*asked, *measures_in(asked.values())}
+    carried = {key: expr for key, expr in model.asked_measures(riders).items() if key not in asked}
+    if engine == "maxplus":
+        carried = {key: own for key, own in carried.items() if not _obstacle(model, own.leaves("measure"), end)}
+    asked |= carried
+    names = measures_in(asked.values())
+    setup = Setup(
+        model=model,
+        measures=names,
+        seed=whole_setting("seed", seed, 0, 2**63 - 1),
+        hardware=find_hardware(device),
+        schedule=schedule,
+        until=end,
+        meter=Meter(progress),
+        compounds={text: expr for text, expr in asked.items() if expr.value != text},
+        shown=tuple(asked),
+        riders={name: riders.get(name, math.inf) for name in (*carried, *names) if name not in needed},
+        warmup_time=warmup_time,
+    )
+    return simulator_for(setup, engine)
+
+
+def simulator_for(setup: Setup, engine: str = "auto") -> Simulator:
+    """The max-plus recursion wherever it is exact, unless another `engine` is forced."""
+    if setup.model.inventory:
+        if engine not in ("auto", "inventory"):
+            raise InputError(
+                "an inventory is not a net, and has an engine of its own. Leave the engine out.", setup.model.source
+            )
+        return InventorySimulator(setup)
+    if engine == "exact":
+        return ExactSimulator(setup)
+    obstacle = _obstacle(setup.model, setup.measures, setup.until)
+    if engine == "maxplus" and obstacle is not None:
+        raise not_exact(obstacle.cause, obstacle.where)
+    if engine == "event" or obstacle is not None:
+        return EventSimulator(setup, reason=obstacle.cause if obstacle else None)
+    simulator = (AlternativesSimulator if setup.model.choices else MaxPlusSimulator)(setup, EventSimulator)
+    if not any(map(plain_obstacle, setup.model.structures)):
+        return simulator
+    probes = _probes(simulator)
+    used, reason = engine_used(simulator, probes)
+    if engine == "auto" and used == EventSimulator.name:
+        return EventSimulator(setup, reason=reason)
+    if reason is not None:  # so that limits on effort hold for the slow designs too
+        simulator.speed, simulator.budget = EventSimulator.speed, EventSimulator.budget
+    return simulator
+
+
+def not_exact(cause: str, where: str) -> InputError:
+    return InputError(f"the max-plus engine would not be exact: {cause}. Use --engine event.", where)
+
+
+def _obstacle(model: Model, measures: tuple[str, ...], until: float | None) -> InputError | None:
+    """Why the max-plus kernel cannot answer."""
+    is_finite = until is not None or model.runs_out
+    for own in model.structures:
+        if obstacle := maxplus_obstacle(own, is_finite):
+            return obstacle
+        for measure in map(Measure.named, own.own_measures(measures)):
+            if cause := measure_obstacle(own, measure, is_finite):
+                return InputError(cause)
+    for name in (name for name in measures if Measure.named(name).kind in OF_DURATION):
+        if not all(own.own_measures([name]) for own in model.structures):
+            return InputError(f"some alternatives lack what {shorten(name)} measures")
+    return None
+
+
+def _probes(simulator: Simulator) -> Designs:
+    """Live designs that stand for a model's space: the defaults, some more of all, and all at an end."""
+    model = simulator.setup.model
+    points = np.array([[getattr(v, end) for v in model.variables.values()] for end in ("default", "low", "high")])
+    is_count = np.array([not (v.real or v.values) for v in model.variables.values()])
+    points = np.vstack([points, np.minimum(points[0] + _SOME_MORE * is_count, points[2])])
+    designs = model.space.from_points(np.where(np.isfinite(points), points, points[0]))
+    rows = []
+    for row in range(len(designs)):
+        with suppress(InputError):  # a corner need not be a valid design
+            if not known_deadlocks(simulator, designs[row : row + 1])[0]:
+                rows.append(row)
+    return designs[np.array(rows, int)]
+
+
+def engine_used(simulator: Simulator, designs: Designs) -> tuple[str, str | None]:
+    """For live designs: the engine that runs them, and why any of them leave the max-plus recursion."""
+    refusals = simulator.refusals(designs)
+    if not refusals:
+        return simulator.name, None
+    (rows, cause), count = refusals[0], sum(len(own.rows) for own in refusals)
+    if count == len(designs):
+        return EventSimulator.name, cause
+    some = f"{count:,} of {len(designs):,} designs need the event-driven kernel"
+    return simulator.name, f"{some}: at {describe(designs[int(rows[0])])}, {cause}"
+
+
+def known_deadlocks(simulator: Simulator, designs: Designs) -> np.ndarray:
+    """Check a batch of any size before any of it is simulated, and flag the designs known to deadlock."""
+    model = simulator.setup.model
+    model.check(designs)
+    size = max(_SCREENED_CELLS // (len(model.places) + 2 * len(model.transitions)), 1)
+    flags = []
+    for start in range(0, len(designs), size):
+        if start:
+            simulator.setup.meter.deadline.check()
+        flags.append(simulator.screen(designs[start : start + size]))
+    return np.concatenate(flags)

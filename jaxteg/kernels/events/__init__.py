@@ -1,0 +1,1 @@
+"""The event-driven kernel, which takes any timed Petri net."""

@@ -1,0 +1,253 @@
+"""The event kernel's lists: the firings in progress, by due time and by activity, and the activities that are awake.
+
+The earliest firing is found by a tournament tree. Slot s is leaf `slots + s`, and node n holds the lesser of nodes 2n
+and 2n + 1. A node is the bits of a time, which sort as the time does, with the slot's number in place of the last few.
+"""
+
+from jaxteg.kernels.events.arrays import AWAKE, ITS_OWN, NEVER, Lane, Moment, Net
+from jaxteg.kernels.events.compiled.exact_time import between, earlier
+from jaxteg.model.instants import end_of_instant
+from jaxteg.runtime.numba_loops.loops import inlined
+from jaxteg.runtime.numba_loops.primitives import bits_of, rarely, select
+from jaxteg.runtime.numba_loops.records import NONE
+
+
+@inlined
+def set_time(net: Net, lane: Lane, time: Moment) -> None:
+    lane.clock.now, lane.clock.instant_end = time, end_of_instant(time.real, net.pace.resolution)
+
+
+@inlined
+def has_come(net: Net, lane: Lane, time: Moment) -> bool:
+    """Whether this time is at the present instant, or before it."""
+    return between(lane.clock.now, time) <= net.pace.resolution
+
+
+@inlined
+def set_due(lane: Lane, slot: int, due: Moment) -> None:
+    lane.firings[slot].due, node = due, lane.clock.slots + slot
+    lane.tree[node] = key = bits_of(due.real) & -lane.clock.slots | slot
+    while node > 1:
+        key, node = select(lane.tree[node ^ 1] < key, lane.tree[node ^ 1], key), node >> 1
+        lane.tree[node] = key
+
+
+@inlined
+def add(lane: Lane, slot: int, due: Moment) -> None:
+    """As `set_due`, for a slot that had no due time. No node waits for another, so the next event is known sooner."""
+    lane.firings[slot].due, node = due, lane.clock.slots + slot
+    key = bits_of(due.real) & -lane.clock.slots | slot
+    while node:
+        lane.tree[node], node = select(lane.tree[node] < key, lane.tree[node], key), node >> 1
+
+
+@inlined
+def _first_slot(lane: Lane) -> int:
+    return lane.tree[1] & lane.clock.slots - 1
+
+
+@inlined
+def earliest(lane: Lane) -> Moment:
+    """The due time of the first firing, but for the last few bits, in which another may be earlier."""
+    return lane.firings[_first_slot(lane)].due
+
+
+@inlined
+def _may_be_due(lane: Lane) -> bool:
+    return lane.tree[1] <= bits_of(lane.clock.instant_end) | lane.clock.slots - 1
+
+
+@inlined
+def move_on(net: Net, lane: Lane, time: Moment) -> int:
+    """Move the clock to this time, which nothing precedes but by a few bits, and end every firing that is due.
+
+    If that is a single one that no list needs to hold, it is put on none, and its activity is returned.
+    """
+    set_time(net, lane, time)
+    if net.has_extras and lane.clock.next_turn.real <= lane.clock.instant_end:
+        _end_close_ones(net, lane)
+        return NONE
+    slot = _first_slot(lane)
+    set_due(lane, slot, NEVER)
+    activity = lane.firings[slot].activity
+    if rarely(_may_be_due(lane)):
+        set_due(lane, slot, time)
+        _end_close_ones(net, lane)
+    elif net.has_extras and net.activities[activity].is_tracked:
+        end(lane, activity, slot)
+    else:
+        _free(lane, slot)
+        return activity
+    return NONE
+
+
+@inlined
+def _end_close_ones(net: Net, lane: Lane) -> None:
+    """Take all that the tree cannot tell apart out of it, and go by their exact times.
+
+    An instant at which a calendar turns takes the calendar's time, so that work keeps in step with its shifts.
+    """
+    close, time = NONE, lane.clock.now
+    while _may_be_due(lane):
+        slot, due = _first_slot(lane), earliest(lane)
+        set_due(lane, slot, NEVER)
+        lane.firings[slot].due, lane.firings[slot].next_close, close, time = due, close, slot, earlier(time, due)
+    is_turn = net.has_extras and between(time, lane.clock.next_turn) <= net.pace.resolution
+    set_time(net, lane, lane.clock.next_turn if is_turn else time)
+    while close != NONE:
+        firing = lane.firings[close]
+        if has_come(net, lane, firing.due):
+            firing.due = NEVER
+            _end_slot(net, lane, close)
+        else:
+            set_due(lane, close, firing.due)
+        close = firing.next_close
+
+
+@inlined
+def _end_slot(net: Net, lane: Lane, slot: int) -> None:
+    activity = lane.firings[slot].activity
+    if net.has_extras and net.activities[activity].is_tracked:
+        end(lane, activity, slot)
+    else:
+        end(lane, activity, NONE)
+        _free(lane, slot)
+
+
+@inlined
+def claim(lane: Lane, activity: int) -> int:
+    """A free slot for a firing of this activity."""
+    slot = lane.clock.free_slot
+    lane.clock.free_slot, lane.firings[slot].activity = lane.firings[slot].next, activity
+    if rarely(lane.clock.free_slot == NONE):
+        lane.clock.allowance = 0
+    return slot
+
+
+@inlined
+def _free(lane: Lane, slot: int) -> None:
+    lane.firings[slot].next, lane.clock.free_slot = lane.clock.free_slot, slot
+
+
+@inlined
+def track(lane: Lane, activity: int, work: float) -> int:
+    """A slot for a new firing, at the end of its activity's list."""
+    own, clock, slot = lane.progress[activity], lane.clock, claim(lane, activity)
+    firing = lane.firings[slot]
+    firing.previous, firing.next, firing.has_ended, firing.work_left = own.newest, NONE, False, work
+    if own.newest == NONE:
+        own.oldest = slot
+    else:
+        lane.firings[own.newest].next = slot
+    own.newest = slot
+    if clock.log_rows:
+        firing.row = add_to_log(lane, activity, clock.now.real + work)
+    return slot
+
+
+@inlined
+def add_to_log(lane: Lane, activity: int, due: float) -> int:
+    clock, entry = lane.clock, lane.log[lane.clock.logged]
+    entry.activity, entry.start, entry.due, entry.started_in = activity, clock.now.real, due, clock.iterations
+    clock.logged += 1
+    if clock.logged == clock.log_rows:
+        clock.allowance = 0
+    return clock.logged - 1
+
+
+@inlined
+def release(lane: Lane, slot: int, has_finished: bool) -> None:
+    """Take a tracked firing, which is no longer due, off its activity's list."""
+    firing = lane.firings[slot]
+    own = lane.progress[firing.activity]
+    if firing.previous == NONE:
+        own.oldest = firing.next
+    else:
+        lane.firings[firing.previous].next = firing.next
+    if firing.next == NONE:
+        own.newest = firing.previous
+    else:
+        lane.firings[firing.next].previous = firing.previous
+    own.last_ended = NONE
+    if lane.clock.log_rows:
+        entry = lane.log[firing.row]
+        entry.due, entry.finished_in = lane.clock.now.real, lane.clock.iterations - 1 if has_finished else NONE
+    _free(lane, slot)
+
+
+@inlined
+def end(lane: Lane, activity: int, slot: int) -> None:
+    """Note that a firing has had its time. One that is not tracked has no slot any more."""
+    own, clock = lane.progress[activity], lane.clock
+    lane.finishing[clock.finishing] = activity
+    clock.finishing += own.ended == 0
+    own.ended += 1
+    if slot != NONE:
+        lane.firings[slot].has_ended, own.last_ended = True, slot
+
+
+@inlined
+def count_off(lane: Lane, activity: int, position: int) -> None:
+    """The activity at this position of `lane.finishing` has one ended firing less."""
+    lane.progress[activity].ended -= 1
+    if lane.progress[activity].ended == 0:
+        lane.clock.finishing -= 1
+        lane.finishing[position] = lane.finishing[lane.clock.finishing]
+
+
+@inlined
+def oldest_ended(lane: Lane, activity: int) -> int:
+    """The slot of the firing that has just been counted off."""
+    own = lane.progress[activity]
+    slot = own.last_ended if own.ended == 0 and own.last_ended != NONE else own.oldest
+    while not lane.firings[slot].has_ended:
+        slot = lane.firings[slot].next
+    return slot
+
+
+@inlined
+def older_than(lane: Lane, slot: int) -> int:
+    """How many firings of its activity began before this one."""
+    count = 0
+    while lane.firings[slot].previous != NONE:
+        slot, count = lane.firings[slot].previous, count + 1
+    lane.clock.allowance -= count
+    return count
+
+
+@inlined
+def free_server(net: Net, lane: Lane, activity: int) -> None:
+    """The activity has a firing less. Under `race` that also frees the tokens that it counted on."""
+    own = lane.progress[activity]
+    own.busy -= 1
+    change_lack(net, lane, activity, -int(own.busy + 1 == net.timings[activity].servers))
+    if rarely(net.activities[activity].races) and own.waits_for >= 0:
+        wake_sleepers(net, lane, own.waits_for)
+
+
+@inlined
+def change_lack(net: Net, lane: Lane, activity: int, change: int) -> None:
+    """The activity lacks so many more things of its own. It wakes if that leaves none."""
+    own = lane.progress[activity]
+    own.lacking += change
+    if own.lacking == 0 and own.waits_for == ITS_OWN:
+        _wake(net, lane, activity)
+
+
+@inlined
+def wake_sleepers(net: Net, lane: Lane, counter: int) -> None:
+    activity, lane.counters[counter].sleeper = lane.counters[counter].sleeper, NONE
+    while activity != NONE:
+        _wake(net, lane, activity)
+        activity = lane.progress[activity].next
+
+
+@inlined
+def _wake(net: Net, lane: Lane, activity: int) -> None:
+    clock, lane.progress[activity].waits_for = lane.clock, AWAKE
+    if net.activities[activity].is_contested:
+        lane.contenders[clock.contenders] = activity
+        clock.contenders += 1
+    else:
+        lane.awake[clock.awake] = activity
+        clock.awake += 1

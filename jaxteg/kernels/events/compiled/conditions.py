@@ -1,0 +1,227 @@
+"""What depends on the marking and the calendars: clocks under `race`, guards, speeds and tallied conditions."""
+
+import math
+
+from jaxteg.kernels.events.arrays import NEVER, Lane, Need, Net
+from jaxteg.kernels.events.compiled import agenda, selection, tokens
+from jaxteg.kernels.events.compiled.exact_time import after, between, earlier
+from jaxteg.kernels.events.compiled.formulas import value_of
+from jaxteg.kernels.events.compiled.tallies import note_level
+from jaxteg.kernels.random.single_draws import variate
+from jaxteg.runtime.numba_loops.loops import compiled, each, inlined
+from jaxteg.runtime.numba_loops.records import NONE, Span
+
+
+@inlined
+def follow(net: Net, lane: Lane, activity: int, arcs: Span, older: int) -> None:
+    """Follow up these arcs, which have changed their counters. The firing has so many `older` ones."""
+    lane.clock.steps += 1
+    for row in each(arcs):
+        arc = net.arcs[row]
+        dependants = net.dependants[arc.counter]
+        note_level(net, lane, dependants.tallies, lane.counters[arc.counter].tokens)
+        if arc.change < 0:
+            for racer in each(dependants.racers):
+                need = net.needs[racer]
+                if lane.progress[need.activity].busy:
+                    if arc.ousts and need.has_memory and need.activity != activity:
+                        _oust(net, lane, need, older * -arc.change, -arc.change)
+                    _trim(net, lane, need, False)
+        for reader in each(dependants.readers):
+            _refresh(net, lane, net.readers[reader], False)
+
+
+@inlined
+def order_matters(net: Net, activity: int) -> bool:
+    """Whether anything depends on which tokens a firing under `race` takes. Arcs that oust come first."""
+    given = net.activities[activity]
+    ousts = given.at_finish.first < given.at_finish.last and net.arcs[given.at_finish.first].ousts
+    return ousts or given.takes.first < given.takes.last
+
+
+@inlined
+def _oust(net: Net, lane: Lane, need: Need, first: int, count: int) -> None:
+    """Drop the clocks of `count` tokens from number `first` on. The k-th oldest clock has the k-th oldest tokens."""
+    own, clock = lane.progress[need.activity], lane.clock
+    if own.ousted_at == clock.steps:  # of several shared places, the first decides
+        return
+    slot, token = own.oldest, 0
+    while slot != NONE and token < first + count:
+        following = lane.firings[slot].next
+        token += need.each
+        if token > first:
+            _drop(net, lane, slot)
+        slot = following
+    own.ousted_at = clock.steps
+
+
+@inlined
+def _trim(net: Net, lane: Lane, need: Need, spares_ended: bool) -> None:
+    """Drop the newest clocks until the counter has enough for the others."""
+    own = lane.progress[need.activity]
+    slot = own.newest
+    while slot != NONE and lane.counters[need.counter].tokens < need.least + need.each * (own.busy - 1):
+        older = lane.firings[slot].previous
+        if not (spares_ended and lane.firings[slot].has_ended):
+            _drop(net, lane, slot)
+        slot = older
+
+
+@compiled
+def _drop(net: Net, lane: Lane, slot: int) -> None:
+    activity = lane.firings[slot].activity
+    if lane.firings[slot].has_ended:
+        position = 0
+        while lane.finishing[position] != activity:
+            position += 1
+        agenda.count_off(lane, activity, position)
+    else:
+        agenda.set_due(lane, slot, NEVER)
+    agenda.release(lane, slot, False)
+    agenda.free_server(net, lane, activity)
+    note_work(net, lane, activity)
+
+
+@inlined
+def note_work(net: Net, lane: Lane, activity: int) -> None:
+    own = lane.progress[activity]
+    note_level(net, lane, net.activities[activity].working, own.busy if own.speed > 0 else 0)
+
+
+@compiled
+def _refresh(net: Net, lane: Lane, row: int, at_turn: bool) -> None:
+    """Something that a formula reads has changed. A firing that ends just as a calendar turns is not dropped."""
+    formula = net.formulas[row]
+    if formula.activity != NONE:
+        retime_later(lane, formula.activity)
+        return
+    value = value_of(net, lane.counters, formula.program)
+    holds = value != 0
+    note_level(net, lane, formula.tallies, value if formula.is_amount else 1.0 * holds)
+    if formula.counter != NONE and holds != lane.counters[formula.counter].tokens:
+        lane.counters[formula.counter].tokens = holds
+        agenda.wake_sleepers(net, lane, formula.counter)
+        for racer in each(net.dependants[formula.counter].racers):
+            _trim(net, lane, net.needs[racer], at_turn)
+
+
+@inlined
+def retime_later(lane: Lane, activity: int) -> None:
+    """Have an activity's speed applied before time passes. The markings between immediate firings never set one."""
+    own = lane.progress[activity]
+    if not own.is_retimed:
+        own.is_retimed, own.next_retimed, lane.clock.retimed = True, lane.clock.retimed, activity
+
+
+@compiled
+def apply_speeds(net: Net, lane: Lane) -> bool:
+    """Give the firings of the retimed activities their new due times. False if a speed is negative or not finite."""
+    clock = lane.clock
+    while clock.retimed != NONE:
+        activity, own = clock.retimed, lane.progress[clock.retimed]
+        own.is_retimed, clock.retimed = False, own.next_retimed
+        if own.busy:
+            before, formula = own.speed, net.formulas[net.activities[activity].speed]
+            own.speed = value_of(net, lane.counters, formula.program)
+            if not 0 <= own.speed < math.inf:
+                clock.culprit = activity
+                return False
+            _reschedule(lane, own.newest, before, own.speed)
+            note_work(net, lane, activity)
+    return True
+
+
+@inlined
+def _reschedule(lane: Lane, slot: int, before: float, speed: float) -> None:
+    """Move due times to a new speed, from the newest firing back. One that is new, or has stood still, has none."""
+    clock = lane.clock
+    while slot != NONE:
+        firing, due = lane.firings[slot], lane.firings[slot].due
+        if speed == before and (due != NEVER or speed == 0):
+            return
+        if due != NEVER:
+            firing.work_left = between(clock.now, due) * before
+        due = after(clock.now, firing.work_left / speed) if speed > 0 else NEVER
+        agenda.set_due(lane, slot, due)
+        if clock.log_rows:
+            lane.log[firing.row].due = due.real
+        clock.allowance -= 1
+        slot = firing.previous
+
+
+@compiled
+def turn_calendars(net: Net, lane: Lane) -> None:
+    """Move the calendars on, in an iteration of its own before the firings that end at the same instant."""
+    clock = lane.clock
+    if agenda.earliest(lane) != NEVER or clock.finishing or clock.iterations > clock.iterations_at_turn:
+        clock.last_active = clock.now.real
+    if clock.log_rows:
+        lane.log[agenda.add_to_log(lane, NONE, clock.now.real)].finished_in = clock.iterations
+    clock.iterations += 1
+    clock.iterations_at_turn = clock.iterations
+    _set_stretches(net, lane)
+    for row in range(net.outline.calendars):
+        for reader in each(net.dependants[net.calendars[row].counter].readers):
+            _refresh(net, lane, net.readers[reader], True)
+
+
+@inlined
+def _set_stretches(net: Net, lane: Lane) -> None:
+    clock = lane.clock
+    clock.next_turn = NEVER
+    for row in range(net.outline.calendars):
+        turn, bounds = lane.turns[row], net.calendars[row].bounds
+        count = bounds.last - bounds.first
+        while agenda.has_come(net, lane, turn.due):
+            turn.stretches += 1
+            stretch = bounds.first + turn.stretches % count
+            turn.due = after(turn.due, net.numbers[stretch + 1] - net.numbers[stretch])
+        lane.counters[net.calendars[row].counter].tokens = turn.stretches % count
+        clock.next_turn = earlier(clock.next_turn, turn.due)
+
+
+@inlined
+def is_idle(net: Net, lane: Lane) -> bool:
+    """With nothing due: whether the calendars have also been through all their stretches in vain."""
+    clock = lane.clock
+    waited = clock.now.real - clock.last_active
+    in_vain = clock.iterations == clock.iterations_at_turn and waited > net.pace.joint_period
+    return clock.next_turn == NEVER or (in_vain and clock.until == math.inf)
+
+
+@compiled
+def reconsider(net: Net, lane: Lane) -> None:
+    """Take in the tokens and the numbers that the host has set, as at the start of a run."""
+    for row in range(net.outline.counters):
+        counter = lane.counters[row]
+        counter.tokens += counter.pending
+        counter.pending = 0
+        note_level(net, lane, net.dependants[row].tallies, counter.tokens)
+        agenda.wake_sleepers(net, lane, row)
+        for racer in each(net.dependants[row].racers):
+            _trim(net, lane, net.needs[racer], False)
+    for queue in range(net.outline.stamped):
+        tokens.match_counter(net, lane, queue)
+    _set_stretches(net, lane)
+    for formula in range(net.outline.formulas):
+        _refresh(net, lane, formula, False)
+    for activity in range(net.outline.activities - 1, -1, -1):
+        given, own = net.activities[activity], lane.progress[activity]
+        _draw_ahead(net, lane, activity)
+        lacking = (own.busy >= net.timings[activity].servers) + (own.started >= given.most_starts)
+        for row in each(given.own_needs):
+            lacking += lane.counters[net.needs[row].counter].tokens < net.needs[row].least
+        agenda.change_lack(net, lane, activity, lacking - own.lacking)
+        note_work(net, lane, activity)
+    lane.clock.is_disturbed, lane.clock.last_active = False, lane.clock.now.real
+
+
+@inlined
+def _draw_ahead(net: Net, lane: Lane, activity: int) -> None:
+    given, own = net.activities[activity], lane.progress[activity]
+    if given.term != NONE:
+        own.draw = variate(net.draws, given.term, own.started, lane.clock.replication)
+    ticket = max(given.start_ticket, given.finish_ticket)
+    if ticket != NONE and not own.has_ticket:
+        selection.draw_ticket(net, lane, activity, ticket, 0)
+        own.has_ticket = True

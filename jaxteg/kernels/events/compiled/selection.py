@@ -1,0 +1,93 @@
+"""Which of several activities starts or finishes first: by rank, by who came first, and among equals by lot.
+
+A ticket is exponential, with the weight as its rate, and the least wins. The losers keep what is left of theirs, and
+the winner draws anew. Exponentials have no memory, so this chooses by weight, on one draw that belongs to the winner.
+"""
+
+import math
+
+from jaxteg.kernels.events.arrays import Lane, Net
+from jaxteg.kernels.events.compiled.tokens import last_taken
+from jaxteg.kernels.random.single_draws import variate
+from jaxteg.runtime.numba_loops.loops import compiled, each, inlined
+from jaxteg.runtime.numba_loops.primitives import bits_of, select
+from jaxteg.runtime.numba_loops.records import NONE, Rows
+
+Claim = tuple[int, float, bool, float, int]
+
+
+@compiled
+def first_comers(net: Net, lane: Lane, count: int) -> int:
+    """Move to the end of the contenders those with the best claim to start, and say how many they are.
+
+    One with `first_come` places may not start while work is left to finish at this instant, since that may bring
+    further rivals.
+    """
+    best, tied = (-NONE, math.inf, False, math.inf, 0), 0
+    for position in range(count - 1, -1, -1):
+        activity = lane.contenders[position]
+        claim = _claim(net, lane, activity)
+        if claim <= best and not _would_overtake(net, lane, activity, claim):
+            best, tied = claim, tied + 1 if claim == best else 1
+            lane.contenders[position], lane.contenders[count - tied] = lane.contenders[count - tied], activity
+    for position in each(lane.clock.finishing if best[1] >= 0 else 0):
+        if not net.activities[lane.finishing[position]].finishes_late:
+            return 0
+    return tied
+
+
+@inlined
+def _claim(net: Net, lane: Lane, activity: int) -> Claim:
+    """The least goes first: the highest rank, and then the longest wait since all `first_come` places had their tokens.
+
+    Of those that have waited equally long, one that takes a part goes first, and then the first place's token decides.
+    """
+    given, ready, entered, iteration = net.activities[activity], -1.0, 0.0, 0
+    for row in range(given.first_come.last - 1, given.first_come.first - 1, -1):
+        cohort = last_taken(lane, net.moves[row])
+        ready, entered, iteration = max(ready, cohort.first_entered), cohort.first_entered, cohort.iteration
+    return -given.start_rank, ready, given.gives_way, entered, iteration
+
+
+@inlined
+def _would_overtake(net: Net, lane: Lane, activity: int, claim: Claim) -> bool:
+    """Whether a rival with a better claim lacks nothing but what they take in turn."""
+    for row in each(net.activities[activity].turn_rivals):
+        rival = net.needs[row].activity
+        is_in_line = lane.progress[rival].lacking == 0
+        for other in each(net.activities[rival].shared_needs):
+            need = net.needs[other]
+            is_in_line &= need.in_turn or lane.counters[need.counter].tokens >= need.least
+        if is_in_line and _claim(net, lane, rival) < claim:
+            return True
+    return False
+
+
+@inlined
+def take_winner(net: Net, lane: Lane, candidates: Rows[int], count: int, to_finish: bool) -> int:
+    """Move the winner to the end of the candidates."""
+    if count == 1:
+        return candidates[0]
+    best, highest, least = 0, NONE, 0
+    for position in each(count):
+        activity = candidates[position]
+        rank, ticket = _rank(net, activity, to_finish), bits_of(lane.progress[activity].ticket)
+        leads = (rank > highest) | (rank == highest) & (ticket < least)
+        best, highest, least = select(leads, position, best), max(rank, highest), select(leads, ticket, least)
+    winner = candidates[best]
+    candidates[best], candidates[count - 1] = candidates[count - 1], winner
+    for position in each(count - 1):
+        if _rank(net, candidates[position], to_finish) == highest:
+            lane.progress[candidates[position]].ticket -= lane.progress[winner].ticket
+    return winner
+
+
+@inlined
+def _rank(net: Net, activity: int, to_finish: bool) -> int:
+    return net.activities[activity].finish_rank if to_finish else net.activities[activity].start_rank
+
+
+@inlined
+def draw_ticket(net: Net, lane: Lane, activity: int, term: int, wins: int) -> None:
+    drawn = variate(net.draws, term, wins, lane.clock.replication)
+    lane.progress[activity].ticket = drawn * net.timings[activity].per_weight

@@ -1,0 +1,75 @@
+"""The sums that the event kernel keeps for the measures."""
+
+import numpy as np
+
+from jaxteg.kernels.events.arrays import Lane, Moment, Net, Tally, Total
+from jaxteg.kernels.events.compiled.exact_time import between
+from jaxteg.kernels.random.single_draws import threefry
+from jaxteg.model.calendars import covered
+from jaxteg.model.instants import end_of_instant
+from jaxteg.runtime.numba_loops.loops import compiled, each, inlined
+from jaxteg.runtime.numba_loops.records import NONE, Span
+from jaxteg.stats.quantiles import BIN_WIDTH, BINS, FIRST_BIN
+
+inlined(covered)
+
+
+@inlined
+def note_level(net: Net, lane: Lane, tallies: Span, level: float) -> None:
+    """What these tallies watch is at this level from now on. A debt counts as none."""
+    for row in each(tallies):
+        tally, total, time = net.tallies[row], lane.totals[row], lane.clock.now.real
+        if tally.stretch != NONE:
+            time = covered(time, net.numbers[tally.stretch], net.numbers[tally.stretch + 1], net.numbers[tally.period])
+            instant_start = 2 * lane.clock.now.real - lane.clock.instant_end
+            moment = instant_start if tally.counts_work else lane.clock.instant_end
+            is_inside = _is_inside(net, tally, _phase(net, tally, moment))
+            total.count += int(max(level - total.level, 0)) * is_inside
+        set_level(total, level, time)
+
+
+@inlined
+def set_level(total: Total, level: float, time: float) -> None:
+    total.sum += total.level * (time - total.since)
+    total.level, total.since = max(level, 0), time
+
+
+@inlined
+def note_duration(net: Net, lane: Lane, tallies: Span, began: Moment, count: int) -> None:
+    """So many waits or lead times end now. They belong to the stretch in which they began."""
+    duration, resolution = between(began, lane.clock.now), net.pace.resolution
+    period, phase = NONE, 0.0  # there may be a tally for each of a calendar's many stretches
+    for row in each(tallies):
+        tally, total = net.tallies[row], lane.totals[row]
+        if tally.period != period and tally.period != NONE:
+            period, phase = tally.period, _phase(net, tally, end_of_instant(began.real, resolution))
+        if tally.stretch == NONE or _is_inside(net, tally, phase):
+            total.sum += count * duration
+            total.count += count
+            if tally.limit != NONE:
+                total.within += count * (duration <= net.numbers[tally.limit] + resolution)
+            if tally.bins != NONE:
+                _add_to_bin(net, lane, tally.bins, duration if duration > resolution else 0.0, count, total.count)
+
+
+@inlined
+def _phase(net: Net, tally: Tally, time: float) -> float:
+    """How far this time lies into a period of the tally's calendar."""
+    period = net.numbers[tally.period]
+    return time - np.floor(time / period) * period
+
+
+@inlined
+def _is_inside(net: Net, tally: Tally, phase: float) -> bool:
+    return (net.numbers[tally.stretch] <= phase) & (phase < net.numbers[tally.stretch + 1])
+
+
+@compiled
+def _add_to_bin(net: Net, lane: Lane, first: int, duration: float, count: int, serial: int) -> None:
+    """A bin stands for one of its durations, picked at random. So the width of the bins adds noise, but no bias."""
+    position = int(np.float32(duration / net.pace.unit).view(np.int32)) // BIN_WIDTH - FIRST_BIN
+    own = lane.bins[first + (min(max(position, 1), BINS - 1) if duration else 0)]
+    own.count += count
+    bits = threefry((np.uint32(0), np.uint32(first)), np.uint32(serial), np.uint32(lane.clock.replication), np.uint32)
+    if bits[0] * 2.0**-32 * own.count < count:
+        own.sample = duration

@@ -1,0 +1,111 @@
+"""What the state of a run shows beside its measures: memory of its start, places that grow, and deadlocks."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxteg.analysis.event_graphs.event_graph import columns
+from jaxteg.analysis.general_nets.deadlock import describe_marking
+from jaxteg.analysis.general_nets.event_net import EventNet
+from jaxteg.kernels.events.driver import Driver
+from jaxteg.kernels.interface import Totals
+from jaxteg.model.model import Model
+from jaxteg.model.rounding import TINY
+from jaxteg.model.space.designs import Designs
+from jaxteg.stats.memory import Memory, compare_with_copy
+
+_SHORTEST_GROWTH, _LEAST_GROWTH = 1024, 64  # cycles and tokens, before a place is seen to grow
+_DEVIATIONS, _ENOUGH_REPLICATIONS = 3, 8  # a gain must be so far beyond chance; with fewer, the next bound is used
+_WALK_DEVIATIONS = 8  # of a random walk with one step in each cycle
+_EVEN_PACE = 0.75  # of the gain that an even growth since the start would give
+
+
+def marking(driver: Driver) -> np.ndarray:
+    """The net's own counters, of shape (lanes, counters)."""
+    counters = driver.state.counters[:, : len(driver.wiring.net.counters)]
+    return counters["tokens"] + counters["pending"]
+
+
+def coordinates(driver: Driver) -> np.ndarray:
+    """The tokens gained, the firings in progress, and the time left of those whose delays have a memory."""
+    state, activities, tokens = driver.state, driver.wiring.activities, marking(driver)
+    due, left = state.firings["due"].real, np.full(state.progress.shape, np.inf)
+    lanes, slots = np.nonzero(due < np.inf)
+    np.minimum.at(left, (lanes, state.firings["activity"][lanes, slots]), due[lanes, slots] - driver.now[lanes])
+    left = left[:, [own.delay.has_memory for own in activities]]
+    gained = tokens - driver.tokens[driver.rows, : tokens.shape[1]]
+    return np.hstack([gained, state.progress["busy"], np.where(left < np.inf, left, 0)])
+
+
+def memory(net: EventNet, states: list[np.ndarray], totals: Totals, shadowed: int) -> Memory:
+    """How a run differs from its fresh copy, from `coordinates` before and after, and of the copy.
+
+    Tokens count only if something waits for them or reads them.
+    """
+    time, cycles = (part[:, shadowed].sum(1) for part in totals.ratios["cycle_time"])
+    counted, counters = np.ones((len(time), 1, states[0].shape[2])), len(net.counters)
+    counted[..., :counters] = 0
+    counted[..., counters + len(net.activities) :] = (cycles / np.maximum(time, TINY))[:, None, None]
+    read = (c for formula in net.formulas for c in net.read_by(formula) if any(c in a.takes for a in net.activities))
+    for c in {*read, *(c for activity in net.activities for c in activity.needs)}:
+        counted[:, 0, c] = np.logical_not(totals.growing.get(net.counters[c].name, False))
+    return compare_with_copy(*((state * counted).swapaxes(1, 2) for state in states))
+
+
+def swing(driver: Driver, periods: np.ndarray) -> np.ndarray:
+    """The firings in one period: by so much a rush hour can fill a place, in a run that does not end with a period."""
+    rounds = np.maximum(driver.now / np.where(periods > 0, periods, 1), 1)
+    return np.where(periods > 0, driver.state.progress["finished"].max(1) / rounds, 0)
+
+
+def seen_growing(
+    model: Model, net: EventNet, designs: Designs, found: dict[str, np.ndarray], cycles: int, position: int
+) -> dict[str, np.ndarray]:
+    """Whether a place has gained tokens in the last `cycles`, at an even pace and beyond chance."""
+    if position < _SHORTEST_GROWTH:
+        return {}
+    gain, held = found["end"] - found["late"], found["end"].mean(1)
+    noise = _DEVIATIONS * gain.std(1) if gain.shape[1] >= _ENOUGH_REPLICATIONS else _WALK_DEVIATIONS * np.sqrt(cycles)
+    tokens = columns((counter.tokens for counter in net.counters), designs).sum(1)
+    least = np.maximum(np.maximum(tokens, found["swing"].max(1)), _LEAST_GROWTH)[:, None]
+    grows = gain.mean(1) > np.maximum(np.maximum(noise, _EVEN_PACE * held * cycles / position), least)
+    places = (p for p in model.places.values() if p.sources and p.targets and p.capacity is None)
+    return {place.name: grows[:, net.places[place.name]] for place in places}
+
+
+class Halt(NamedTuple):
+    time: float
+    cycles: int
+    marking: str
+    is_certain: bool
+    going: tuple[str, ...]  # the activities that still run
+
+
+def halts(driver: Driver) -> np.ndarray:
+    """A `Halt` for each lane whose output has stopped, and None for the others."""
+    found, state, net = np.full(len(driver.now), None), driver.state, driver.wiring.net
+    for lane in np.flatnonzero(driver.stuck | driver.silent).tolist():
+        tokens = dict(zip(net.places, state.counters["tokens"][lane], strict=False))
+        moving = (state.progress["busy"][lane] > 0) & (state.progress["speed"][lane] > 0)
+        going = tuple(net.activities[a].label for a in np.flatnonzero(moving))
+        time = driver.now[lane] if going else state.progress["last_finish"][lane].max()
+        found[lane] = Halt(time, state.clock["cycles"][lane], describe_marking(tokens), driver.stuck[lane], going)
+    return found
+
+
+def deadlocks(model: Model, found: np.ndarray) -> dict[int, str]:
+    """Each design's deadlock in words, from `halts` of shape (designs, replications)."""
+    reasons, replications = {}, found.shape[1]
+    for design in np.flatnonzero(found.astype(bool).any(1)).tolist():
+        own = list(filter(None, found[design]))
+        first = min(own, key=lambda halt: halt.time)
+        what = f'"{model.output}" can never fire again' if first.going else "nothing can fire"
+        what = what if first.is_certain else f'"{model.output}" has not fired in millions of firings of the others'
+        going = next((name for name in first.going if name in model.transitions and model.guesses_output), None)
+        hint = f'. "{going}" runs on: if that is meant, set `output: {going}`' if going else ""
+        reasons[design] = (
+            f"in {len(own):,} of {replications:,} replications ({len(own) / replications:.0%}) {what}; the earliest "
+            f"by time {first.time:.6g}, after {first.cycles:,} cycles, with the marking "
+            f"{first.marking or 'empty'}{hint}"
+        )
+    return reasons

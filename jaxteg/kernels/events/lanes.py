@@ -1,0 +1,110 @@
+"""The state of some lanes on the host: how it begins, and how its pools grow."""
+
+from collections.abc import Sequence
+from typing import cast
+
+import numpy as np
+
+from jaxteg.kernels.events import arrays
+from jaxteg.kernels.events.arrays import UNLIMITED, Lane, Net
+from jaxteg.kernels.random.terms import Wear
+from jaxteg.runtime.numba_loops.records import NONE, Count, Row, Rows, blank
+
+_FIRST_SLOTS, _GROWTH = 4, 2
+
+
+def first_state(net: Net, machines: int, tokens: np.ndarray, design: np.ndarray, replication: np.ndarray) -> Lane:
+    """The lanes at time 0. `tokens` has shape (lanes, counters)."""
+    outline, count = net.outline, len(tokens)
+    sizes = {
+        "progress": (arrays.Progress, outline["activities"]),
+        "awake": (int, outline["activities"]),
+        "contenders": (int, outline["activities"]),
+        "finishing": (int, outline["activities"] + 1),
+        "queues": (arrays.Queue, outline["stamped"]),
+        "totals": (arrays.Total, np.size(net.tallies)),
+        "turns": (arrays.Turn, outline["calendars"]),
+        "wear": (Wear, machines),
+        **{"firings": (arrays.Firing, 0), "tree": (Count, 0), "cohorts": (arrays.Cohort, 0)},
+        **{"bins": (arrays.Bin, 0), "log": (arrays.Entry, 0)},
+    }
+    state = Lane(
+        clock=blank(arrays.Clock, count, design=design, replication=replication),
+        counters=blank(arrays.Counter, tokens.shape, pending=tokens),
+        **{name: blank(kind, (count, int(size))) for name, (kind, size) in sizes.items()},
+    )
+    return with_pools(state, _FIRST_SLOTS, _GROWTH * int(outline["cohorts_per_step"]))
+
+
+def begun_again(net: Net, state: Lane, tokens: np.ndarray) -> Lane:
+    """The initial marking at the time of `state`, drawing on from where that has got to. A trace begins again."""
+    fresh = first_state(net, state.wear.shape[1], tokens, state.clock["design"], state.clock["replication"])
+    fresh.clock["now"], own, earlier = state.clock["now"], fresh.progress, state.progress
+    own["started"] = np.where(net.activities["most_starts"] < UNLIMITED, 0, earlier["started"] - earlier["busy"])
+    for name in ("finished", "ticket", "has_ticket"):
+        own[name] = earlier[name]
+    kept = {name: getattr(state, name).copy() for name in ("totals", "bins", "turns", "wear")}
+    return fresh._replace(**kept)
+
+
+def lanes_of(state: Lane, lanes: np.ndarray) -> Lane:
+    """A copy of some lanes."""
+    return Lane._make(np.take(array, lanes, 0) for array in state)
+
+
+def _with_like_pools(states: Sequence[Lane]) -> list[Lane]:
+    sizes = [max(np.shape(getattr(one, pool))[1] for one in states) for pool in ("firings", "cohorts")]
+    return [with_pools(state, *sizes) for state in states]
+
+
+def replaced(state: Lane, chosen: np.ndarray, other: Lane) -> Lane:
+    """The state with the `chosen` lanes taken from another."""
+    state, other = _with_like_pools([state, other])
+    for name in Lane._fields:
+        getattr(state, name)[chosen] = getattr(other, name)[chosen]
+    return state
+
+
+def with_room(net: Net, state: Lane) -> Lane:
+    """The state with each pool made larger that some lane has used up."""
+    clock = state.clock
+    slots, cohorts, rows = (pool.shape[1] for pool in (state.firings, state.cohorts, state.log))
+    if rows and (clock["logged"] == rows).any():
+        state = with_log(state, _GROWTH * rows)
+    slots *= _GROWTH if (clock["free_slot"] == NONE).any() else 1
+    cohorts *= _GROWTH if (clock["spare_cohorts"] < net.outline["cohorts_per_step"]).any() else 1
+    return with_pools(state, slots, cohorts)
+
+
+def with_log(state: Lane, rows: int) -> Lane:
+    state.clock["log_rows"] = rows
+    return state._replace(log=_extended(arrays.Entry, state.log, rows))
+
+
+def with_pools(state: Lane, slots: int, cohorts: int) -> Lane:
+    clock = state.clock
+    if cohorts > (held := state.cohorts.shape[1]):
+        state = state._replace(cohorts=_extended(arrays.Cohort, state.cohorts, cohorts, clock["free_cohort"]))
+        clock["spare_cohorts"] += cohorts - held
+    if slots > state.firings.shape[1]:
+        firings, clock["slots"] = _extended(arrays.Firing, state.firings, slots, clock["free_slot"]), slots
+        state = state._replace(firings=firings, tree=_tree(firings["due"].real))
+    return state
+
+
+def _tree(due: np.ndarray) -> Rows[int]:
+    levels = [np.ascontiguousarray(due).view(np.int64) & -due.shape[1] | np.arange(due.shape[1])]
+    while levels[0].shape[1] > 1:
+        levels.insert(0, np.minimum(levels[0][:, ::2], levels[0][:, 1::2]))
+    return cast(Rows[int], np.hstack([levels[0], *levels]))
+
+
+def _extended(kind: type[Row], pool: Rows[Row], size: int, first_free: np.ndarray | None = None) -> Rows[Row]:
+    """A pool of this size. The new rows go to the front of the chain of free ones."""
+    lanes, held = pool.shape
+    larger = blank(kind, (lanes, size))
+    larger[:, :held] = pool
+    if first_free is not None:
+        larger["next"][:, held:] = range(held + 1, size + 1)
+        larger["next"][:, -1], first_free[:] = first_free, held
+    return larger

@@ -1,0 +1,191 @@
+"""The event kernel's tables that all designs of a model share, and each design's numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxteg.analysis.event_graphs.event_graph import columns
+from jaxteg.analysis.general_nets.event_net import EventNet
+from jaxteg.analysis.general_nets.speeds import typical_means
+from jaxteg.analysis.periods import joint_period
+from jaxteg.kernels.events import arrays
+from jaxteg.kernels.events.arrays import UNLIMITED, Operation
+from jaxteg.kernels.random.samplers import sampler
+from jaxteg.kernels.random.streams import Key, ticket_key
+from jaxteg.kernels.random.terms import Draws, TermTables
+from jaxteg.model.expressions.scope import reads
+from jaxteg.model.expressions.tree import ZERO, Expr, number
+from jaxteg.model.instants import resolution_of, shortest_of
+from jaxteg.model.measures import Measure
+from jaxteg.model.space.designs import Designs
+from jaxteg.runtime.numba_loops.records import NONE, Table, blank
+from jaxteg.stats.quantiles import BINS
+
+_OPERATIONS = {"+": "add", "*": "times", "/": "divide", "**": "power", "and": "both", "or": "either"}
+_OPERATIONS |= {"<=": "le", "<": "lt", ">=": "ge", ">": "gt", "==": "eq", "!=": "ne"}
+_MOST_ROUNDS = 4096  # of the longest calendar, that an idle net waits for all calendars to line up
+
+
+class Watch(NamedTuple):
+    """What one tally sums.
+
+    That is the `tokens` or the `stays` of a counter; an activity's `working` servers, its `finishes`, or the `waits`
+    of the parts that it takes; whether a formula `holds`, or its `amount`; the `wip`; or the `lead_times`.
+    """
+
+    what: str
+    subject: int | Expr | None = None
+    stretch: tuple[str, int] | None = None  # a calendar, and one of its stretches from 0
+    limit: Expr | None = None
+    histogram: str | None = None  # tallies with one name here share their bins
+
+
+class DrawRows(NamedTuple):
+    """An activity's rows in the tables of draws."""
+
+    ticket: int = NONE
+    term: int = NONE
+    sum: int = NONE
+
+
+@dataclass(frozen=True)
+class DesignRows:
+    """What differs between designs of one kind: their initial counters, and some fields of `Net`."""
+
+    tokens: np.ndarray
+    tables: dict[str, Any]
+
+    def __getitem__(self, rows: np.ndarray) -> DesignRows:
+        return DesignRows(self.tokens[rows], {name: table[rows] for name, table in self.tables.items()})
+
+
+class Layout:
+    """Numbers the counters, tallies and formulas of a net.
+
+    After the net's own counters come the `mirrors` of inhibiting places, the `wip`, calendars and `guards`.
+    """
+
+    def __init__(self, net: EventNet, watches: Sequence[Watch]) -> None:
+        self.net, self.counters = net, len(net.counters)
+        self.mirrors = {c: self._new_counter() for c in dict.fromkeys(c for a in net.activities for c in a.below)}
+        self.wip = self._new_counter()
+        self.expressions: list[Expr] = []  # of `Net.numbers`
+        self.bounds = {name: self._numbers(ZERO, *calendar.lengths) for name, calendar in net.calendars.items()}
+        self.values = {name: self._numbers(*calendar.values) for name, calendar in net.calendars.items()}
+        self._add_tallies(watches)
+        servers = (a.exists * (a.servers or number(UNLIMITED)) for a in net.activities)
+        others = zip(*((a.delay.scale, a.delay.shift, a.weight) for a in net.activities), strict=True)
+        self._timing = list(servers), *others
+        self.turning: dict[str, int] = {}  # the counter of each calendar that a formula reads
+        self.formulas, self.program = Table(arrays.Formula), Table(arrays.Instruction)
+        self.readers: dict[int, list[int]] = {}  # by counter
+        self.guards = {a: self._new_counter() for a, own in enumerate(net.activities) if own.guard}
+        for a, counter in self.guards.items():
+            self._formula(net.activities[a].guard, counter=counter)
+        self.speeds = {a: self._formula(own.speed, activity=a) for a, own in enumerate(net.activities) if own.speed}
+        for (what, subject), span in self.spans.items():
+            if isinstance(subject, Expr):
+                self._formula(subject, tallies=span, is_amount=what == "amount")
+
+    def _new_counter(self) -> int:
+        self.counters += 1
+        return self.counters - 1
+
+    def _numbers(self, *expressions: Expr) -> int:
+        self.expressions += expressions
+        return len(self.expressions) - len(expressions)
+
+    def _add_tallies(self, watches: Sequence[Watch]) -> None:
+        groups: dict[tuple[str, object], dict[Watch, None]] = {}
+        for watch in watches:
+            groups.setdefault((watch.what, watch.subject), {})[watch] = None
+        self.tallies, self.bins, self._histograms = Table(arrays.Tally), 0, dict[str, int]()
+        self.rows = {watch: row for row, watch in enumerate(watch for group in groups.values() for watch in group)}
+        self.spans = {key: self.tallies.span(map(self._tally, group)) for key, group in groups.items()}
+
+    def _tally(self, watch: Watch) -> dict[str, object]:
+        fields: dict[str, object] = {"limit": self._numbers(watch.limit)} if watch.limit else {}
+        if watch.stretch:
+            name, index = watch.stretch
+            fields |= {"stretch": self.bounds[name] + index, "period": self.period_of(name)}
+        if watch.what == "finishes" and isinstance(watch.subject, int):
+            fields["counts_work"] = not self.net.activities[watch.subject].delay.is_zero
+        if watch.histogram:
+            fields["bins"] = self._histograms.setdefault(watch.histogram, self.bins)
+            self.bins = len(self._histograms) * BINS
+        return fields
+
+    def period_of(self, calendar: str) -> int:
+        """The row of `Net.numbers` that has a calendar's period."""
+        return self.bounds[calendar] + len(self.net.calendars[calendar].lengths)
+
+    def _formula(self, formula: Expr | None, **fields: object) -> int:
+        assert formula is not None
+        for name in (name for name in reads(formula, "calendar") if name not in self.turning):
+            self.turning[name] = self._new_counter()
+        for counter in (*self.net.read_by(formula), *(self.turning[name] for name in reads(formula, "calendar"))):
+            self.readers.setdefault(counter, []).append(len(self.formulas))
+        steps = ({"operation": operation, "operand": operand} for operation, operand in self._postfix(formula))
+        return self.formulas.add(program=self.program.span(steps), **fields)
+
+    def _postfix(self, node: Expr) -> Iterator[tuple[Operation, int]]:
+        if not node.leaves("measure"):
+            yield Operation.number, self._numbers(node)
+        elif places := node.op == "measure" and self.net.read_by(node):
+            yield Operation.tokens, places[0]
+        elif node.op == "measure":
+            calendar = Measure.named(node.value).subject
+            yield from ((Operation.tokens, self.turning[calendar]), (Operation.look_up, self.values[calendar]))
+        else:
+            for position, argument in enumerate(node.args):
+                yield from self._postfix(argument)
+                if position or len(node.args) == 1:
+                    yield Operation[_OPERATIONS.get(node.op, node.op)], 0
+
+    def draws(self, design: Mapping[str, float], key: Key, steady: bool) -> tuple[Draws, int, list[DrawRows]]:
+        """For designs with these shapes of delays: the tables, the machines that fail, and each activity's rows."""
+        tables, rows = TermTables(steady), []
+        for activity in self.net.activities:
+            own = {}
+            if self.net.rivals:
+                own["ticket"] = tables.exponential(ticket_key(key, activity.name, activity.is_hold))
+            if terms := activity.delay.terms:
+                row = tables.sum(sampler(activity.delay.standard, design, key, activity.name))
+                own |= {"sum": row} if len(terms) > 1 or terms[0].variate.parts else {"term": len(tables.terms) - 1}
+            rows.append(DrawRows(**own))
+        return tables.draws(), tables.machines, rows
+
+    def _tokens(self, designs: Designs) -> np.ndarray:
+        """The initial counters. The wip is left to the wiring, and those of guards and calendars to the kernel."""
+        own = np.rint(columns((counter.tokens for counter in self.net.counters), designs)).astype(np.int64)
+        tokens = np.pad(own, ((0, 0), (0, self.counters - own.shape[1])))
+        tokens[:, list(self.mirrors.values())] = -own[:, list(self.mirrors)]
+        return tokens
+
+    def design_rows(self, designs: Designs) -> DesignRows:
+        servers, scale, shift, weights = (columns(own, designs) for own in self._timing)
+        numbers, periods = columns(self.expressions, designs), np.zeros(len(designs))
+        for name, first in self.bounds.items():
+            numbers[:, first : self.period_of(name) + 1] = numbers[:, first : self.period_of(name) + 1].cumsum(1)
+        rounds = numbers[:, [self.period_of(name) for name in self.turning]]
+        if self.turning:
+            periods[:] = [joint_period(own, _MOST_ROUNDS) for own in rounds.tolist()]
+        times = np.column_stack([np.where(servers > 0, typical_means(self.net, designs), 0), rounds])
+        pace = {"unit": shortest_of(times), "resolution": resolution_of(times), "joint_period": periods}
+        tables = {
+            "timings": blank(
+                arrays.Timing,
+                servers.shape,
+                servers=np.rint(servers),
+                scale=scale,
+                shift=shift,
+                per_weight=1 / np.where(weights > 0, weights, 1),
+            ),
+            "numbers": numbers,
+            "pace": blank(arrays.Pace, len(designs), **pace),
+        }
+        return DesignRows(self._tokens(designs), tables)

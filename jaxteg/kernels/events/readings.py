@@ -1,0 +1,116 @@
+"""What the event kernel sums for each measure, and the measures from those sums."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxteg.analysis.event_graphs.event_graph import columns
+from jaxteg.analysis.general_nets.event_net import EventNet
+from jaxteg.analysis.parts import part_flow
+from jaxteg.kernels.events.driver import Driver
+from jaxteg.kernels.events.layout import Layout, Watch
+from jaxteg.kernels.interface import Ratio
+from jaxteg.model.calendars import covered
+from jaxteg.model.errors import InputError
+from jaxteg.model.expressions.scope import parsed
+from jaxteg.model.expressions.tree import ONE, Expr
+from jaxteg.model.measures import DURATIONS, OF_FORMULA, OF_OUTPUT, Measure
+from jaxteg.model.model import Model
+from jaxteg.model.moments import repair_share
+from jaxteg.stats import quantiles
+
+_OF_ACTIVITY = {"utilization": "working", "down": "working", "waited": "waits"} | dict.fromkeys(OF_OUTPUT, "finishes")
+
+
+class Gauge:
+    """One measure. In a finite run a wait is that of the tokens that have left; in the long run Little's law does."""
+
+    def __init__(self, name: str, model: Model, net: EventNet, is_finite: bool) -> None:
+        measure, self.model, self.net = Measure.named(name), model, net
+        self.kind, self.base = measure.overall.kind, measure.base
+        self.stretch = (measure.arguments[1], int(measure.arguments[2]) - 1) if measure.kind == "during" else None
+        self.argument = model.expression(measure.overall.arguments[1]) if self.kind != self.base.kind else None
+        subjects = (
+            self.base.takers(model.transitions) if self.base.kind == "waited" else [self.base.subject or net.output]
+        )
+        self.activities = [a for subject in subjects for a in net.named(subject)]
+        self.by_little = self.kind == "wait" and not (is_finite or self.stretch)
+        limit = self.argument if self.kind == "within" else None
+        histogram = str((self.base, self.stretch)) if self.kind == "percentile" else None
+        self.watches = [Watch(*own, self.stretch, limit, histogram) for own in self._watched()]
+        if self.base.kind == "lead_time" and not any(part_flow(own).exits for own in model.structures):
+            raise InputError(
+                "no part ever leaves the places in `parts`, so there is no lead time. In a closed loop, leave out "
+                "the place in which empty pallets wait, or add the transition at which a lap begins.",
+                model.source,
+            )
+
+    def _watched(self) -> Iterator[tuple[str, int | Expr | None]]:
+        kind, subject = self.base
+        if kind in _OF_ACTIVITY and (self.stretch or kind not in OF_OUTPUT):
+            yield from ((_OF_ACTIVITY[kind], a) for a in self.activities)
+        elif kind in ("tokens", "wait"):
+            yield "tokens" if kind == "tokens" or self.by_little else "stays", self.net.places[subject]
+        elif kind in OF_FORMULA:
+            yield "holds" if kind == "share" else "amount", self.model.scope.formula(parsed(subject), "places")
+        elif kind not in OF_OUTPUT:
+            yield "wip" if kind == "wip" else "lead_times", None
+
+    def _time(self, driver: Driver) -> np.ndarray:
+        if self.stretch is None:
+            return driver.now.copy()
+        layout, (name, index) = driver.wiring.layout, self.stretch
+        bounds = [layout.bounds[name] + index, layout.bounds[name] + index + 1, layout.period_of(name)]
+        return covered(driver.now, *driver.net.numbers[:, bounds][driver.rows].T)
+
+    def sums(self, driver: Driver) -> Ratio:
+        """The numerator and the denominator so far, for each lane."""
+        progress, time = driver.state.progress, self._time(driver)
+        totals = driver.state.totals[:, [driver.wiring.layout.rows[watch] for watch in self.watches]]
+        if self.kind in OF_OUTPUT:
+            count = (totals["count"] if self.stretch else progress["finished"][:, self.activities]).sum(1, float)
+            return (time, count) if self.kind == "cycle_time" else (count, time)
+        if self.base.kind in DURATIONS and not self.by_little:
+            return totals["within" if self.kind == "within" else "sum"].sum(1, float), totals["count"].sum(1, float)
+        areas = totals["sum"] + totals["level"] * (time[:, None] - totals["since"])
+        for column, a in enumerate(self.activities if self.kind == "down" else ()):
+            shares = repair_share(self.net.activities[a].delay, driver.designs.columns)
+            areas[:, column] *= np.broadcast_to(shares, len(driver.designs))[driver.rows]
+        area = areas.sum(1)
+        if self.by_little:
+            takes = [own.takes.get(self.net.places[self.base.subject], 0.0) for own in driver.wiring.numbers]
+            taken = np.where(driver.net.activities["races"], progress["finished"], progress["started"])
+            return area, taken @ np.array(takes, float)
+        if self.kind in ("utilization", "down"):
+            own = (self.net.activities[a] for a in self.activities)
+            servers = columns((a.exists * (a.servers or ONE) for a in own), driver.designs).sum(1)
+            time = time * servers.clip(min=1)[driver.rows]
+        return area, time
+
+    def distribution(self, driver: Driver) -> np.ndarray:
+        """The durations in the histogram of a percentile."""
+        assert self.argument is not None
+        first = driver.net.tallies["bins"][driver.wiring.layout.rows[self.watches[0]]]
+        bins, levels = driver.state.bins[:, first : first + quantiles.BINS], columns([self.argument], driver.designs)
+        return quantiles.condensed(bins["sample"], bins["count"], levels[driver.rows, 0] / 100)
+
+
+class Gauges:
+    def __init__(self, model: Model, net: EventNet, measures: tuple[str, ...], is_finite: bool) -> None:
+        self.gauges = {name: Gauge(name, model, net, is_finite) for name in measures}
+        self.layout = Layout(net, [watch for gauge in self.gauges.values() for watch in gauge.watches])
+
+    def sums(self, driver: Driver) -> dict[str, Ratio]:
+        return {name: gauge.sums(driver) for name, gauge in self.gauges.items()}
+
+    def since(self, driver: Driver, earlier: dict[str, Ratio]) -> dict[str, Ratio]:
+        """Each measure since the sums were `earlier`, which then become those of now. Histograms are emptied."""
+        ratios = {}
+        for name, (top, bottom) in self.sums(driver).items():
+            gauge = self.gauges[name]
+            gained = gauge.distribution(driver) if gauge.kind == "percentile" else top - earlier[name][0]
+            ratios[name], earlier[name] = (gained, bottom - earlier[name][1]), (top, bottom)
+        driver.state.bins["count"] = 0
+        return ratios

@@ -1,0 +1,274 @@
+"""Designs and replications as blocks of lanes of the event kernel, and its sums as measures."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from jaxteg.analysis.event_graphs.circuits import Circuits
+from jaxteg.analysis.event_graphs.event_graph import columns
+from jaxteg.analysis.general_nets.aggregation import net_of
+from jaxteg.analysis.general_nets.event_net import check_sources
+from jaxteg.analysis.recursion.derivation import Refusal
+from jaxteg.kernels.events import lanes
+from jaxteg.kernels.events.arrays import UNLIMITED, Bin, Lane, Moment, Net
+from jaxteg.kernels.events.driver import JUST_AFTER, Driver
+from jaxteg.kernels.events.findings import coordinates, deadlocks, halts, marking, memory, seen_growing, swing
+from jaxteg.kernels.events.finite import finite_run
+from jaxteg.kernels.events.layout import DesignRows
+from jaxteg.kernels.events.readings import Gauges
+from jaxteg.kernels.events.wiring import Wiring
+from jaxteg.kernels.interface import Ratio, RunOptions, Setup, Simulator, Snapshot, Totals
+from jaxteg.kernels.maxplus.execution.schedule import asks_for_gpu, parse_schedule
+from jaxteg.kernels.random.streams import seed_key
+from jaxteg.kernels.random.terms import with_own_space
+from jaxteg.model.model import Model
+from jaxteg.model.space.aggregate import Aggregate
+from jaxteg.model.space.designs import Designs, row_labels
+from jaxteg.runtime.devices import cores, in_parallel
+from jaxteg.runtime.numba_loops.records import blank
+
+_MOST_LANES, _BLOCK_BINS = 128, 2**21  # of one block
+_KEPT_KINDS = 256
+# For sizing batches: roughly the 8-byte numbers that a lane holds for each counter, activity and bin.
+_PER_COUNTER, _PER_ACTIVITY = 3, 18
+_BINS_PER_POINT = 32  # a segment keeps its histograms only in a condensed form
+_is_loaded = threading.Event()
+
+Made = TypeVar("Made")
+Arrays = dict[Any, np.ndarray]  # each with a row for each lane
+Work = Callable[[Driver, np.ndarray], tuple[Driver, Arrays]]
+
+
+@lru_cache(maxsize=32)
+def _prepared(model: Model, measures: tuple[str, ...], is_finite: bool, logs: bool) -> tuple[Gauges, dict[object, Any]]:
+    """What later questions about a model can use again: its gauges, and a store for its wirings and tables of draws."""
+    return Gauges(model, net_of(model), measures, is_finite), {}
+
+
+class EventSimulator(Simulator):
+    """The event-driven kernel as a `Simulator`. `reason` is why it is needed.
+
+    With `logs`, every firing is tracked, so that lanes can be given a log.
+    """
+
+    name, speed, budget = "event", 2e7, 1e10
+    runs_one_by_one = True
+
+    def __init__(self, setup: Setup, logs: bool = False, reason: str | None = None) -> None:
+        self.setup, self.logs, self.reason, model = setup, logs, reason, setup.model
+        parse_schedule(setup.schedule)
+        self.net = net = net_of(model)
+        for structure in model.structures:
+            check_sources(structure, net_of(structure))
+        self.is_finite = setup.until is not None or model.runs_out
+        ties = any(len({net.activities[a].priority for a in group}) < len(group) for group in net.rivals)
+        self.is_random = model.is_random or ties
+        self.gauges, self._kept = _prepared(model, setup.measures, self.is_finite, logs)
+        self.layout = self.gauges.layout
+        self.circuits = Circuits(model, self.is_finite)
+        shapes = (expr for activity in net.activities for expr in activity.delay.standard.expressions())
+        self._shapes = [expr for expr in dict.fromkeys(shapes) if not expr.is_number]
+        self._arcs = net.wiring_inputs + ([model.selector.combination] if isinstance(model, Aggregate) else [])
+
+    def screen(self, designs: Designs) -> np.ndarray:
+        return self.circuits.dead(designs)
+
+    def deadlock(self, design: Designs) -> str:
+        return self.circuits.deadlock(design)
+
+    def refusals(self, designs: Designs) -> list[Refusal]:
+        return [Refusal(np.arange(len(designs)), self.reason)] if self.reason else []
+
+    def start(self, designs: Designs, options: RunOptions) -> EventRun:
+        return EventRun(self, designs, options)
+
+    def finish(self, designs: Designs, options: RunOptions, cycles: int | None) -> Totals:
+        return EventRun(self, designs, options).finish(cycles)
+
+    def floors(self, designs: Designs) -> np.ndarray:
+        return self.circuits.floors(designs)
+
+    def exact(self, designs: Designs, estimates: np.ndarray) -> np.ndarray:
+        return self.circuits.exact(designs, estimates)
+
+    def numbers_per_design(self, designs: Designs, segments: int, keep: bool) -> int:
+        state = _PER_COUNTER * self.layout.counters + _PER_ACTIVITY * len(self.net.activities)
+        per_segment = 2 + 4 * len(self.setup.measures) + self.layout.bins // _BINS_PER_POINT
+        return state + (segments + 3) * per_segment  # with the three states of a shadowed segment
+
+    def gpu_lanes(self) -> int:
+        return 0
+
+    def cautions(self) -> list[str]:
+        on_cpu = "this net needs the event-driven kernel, which has no GPU form. So it ran on the CPU."
+        return [on_cpu] if asks_for_gpu(self.setup) else []
+
+    def kinds(self, designs: Designs) -> np.ndarray:
+        """Labels that are equal for designs that can share their wiring and their tables of draws."""
+        return row_labels(columns([*self._arcs, *self._shapes], designs).T, len(designs))
+
+    def _made_once(self, key: object, make: Callable[[], Made]) -> Made:
+        if len(self._kept) > _KEPT_KINDS:
+            self._kept.clear()
+        return self._kept.get(key) or self._kept.setdefault(key, make())
+
+    def driver(self, designs: Designs, rows: np.ndarray, replications: np.ndarray, fresh: int = 0) -> Driver:
+        """A driver at time 0, for lanes with these rows of `designs`, which are of one kind."""
+        return self.resumed(designs, self.layout.design_rows(designs), rows, replications, fresh, None)
+
+    def resumed(
+        self, designs: Designs, own: DesignRows, rows: np.ndarray, runs: np.ndarray, fresh: int, state: Lane | None
+    ) -> Driver:
+        """As `driver`, with the designs' `own` rows at hand, and from a `state` if there is one."""
+        layout, first, key = self.layout, designs[:1], seed_key(self.setup.seed, fresh)
+        draws, machines, terms = self._made_once(
+            (key, columns(self._shapes, first).tobytes()), lambda: layout.draws(first[0], key, not self.is_finite)
+        )
+        wiring = self._made_once(
+            columns(self._arcs, first).tobytes(),
+            lambda: Wiring(layout, next(self.setup.model.parts(first))[0], first[0], terms, self.logs),
+        )
+        stack, lot = blank(float, len(layout.program)), blank(Moment, wiring.tables["activities"]["lot"].max())
+        net = Net(**wiring.tables, **own.tables, draws=with_own_space(draws), stack=stack, lot=lot)
+        tokens = wiring.with_wip(own.tokens)
+        state = state or lanes.first_state(net, machines, tokens[rows], rows, runs)
+        state.clock["design"] = rows
+        return Driver(self.setup, wiring, net, designs, tokens, state)
+
+
+class Block(NamedTuple):
+    """Some lanes of a run, which has one for each design and replication, in that order."""
+
+    lanes: np.ndarray
+    state: Lane | None = None
+
+
+@dataclass
+class EventRun:
+    """A `Run` of the event kernel, with its lanes in `blocks`."""
+
+    simulator: EventSimulator
+    designs: Designs
+    options: RunOptions
+    position: int = 0
+    blocks: list[Block] | None = None
+
+    def __getitem__(self, rows: np.ndarray) -> EventRun:
+        renumbered, blocks = np.full(len(self.designs), -1), []
+        renumbered[rows] = np.arange(len(rows))
+        for block in self.blocks or ():
+            design, replication = np.divmod(block.lanes, self.options.replications)
+            if len(kept := np.flatnonzero(renumbered[design] >= 0)):
+                numbers = renumbered[design[kept]] * self.options.replications + replication[kept]
+                blocks.append(Block(numbers, block.state and lanes.lanes_of(block.state, kept)))
+        return replace(self, designs=self.designs[rows], blocks=blocks or None)
+
+    def saved(self) -> Snapshot:
+        return self.position, self.blocks
+
+    def restore(self, saved: Snapshot) -> None:
+        self.position, self.blocks = saved
+
+    def _by_kind(self) -> list[Block]:
+        """The lanes as one block for each kind of design."""
+        kinds = np.repeat(self.simulator.kinds(self.designs), self.options.replications)
+        ranked = np.argsort(kinds, kind="stable")
+        return [Block(own) for own in np.split(ranked, np.flatnonzero(np.diff(kinds[ranked])) + 1)]
+
+    def _tasks(self) -> Iterator[tuple[Block, np.ndarray]]:
+        """Each block in shares, so that all cores have work."""
+        count = len(self.designs) * self.options.replications
+        size = min(count / cores(), _MOST_LANES, _BLOCK_BINS / max(self.simulator.layout.bins, 1))
+        for block in self.blocks or self._by_kind():
+            shares = np.array_split(np.arange(len(block.lanes)), np.ceil(len(block.lanes) / np.ceil(size)))
+            yield from ((block, own) for own in shares)
+
+    def _each_block(self, work: Work, keep: bool) -> Arrays:
+        """Run `work` on every block, with each lane's design. Its arrays get the shape (designs, replications, …)."""
+        simulator, replications = self.simulator, self.options.replications
+        every, done = simulator.layout.design_rows(self.designs), list[tuple[Block, Arrays]]()
+
+        def task(given: tuple[Block, np.ndarray], _worker: int, check: Callable[[], None]) -> None:
+            (numbers, state), share = given
+            design, replication = np.divmod(numbers[share], replications)
+            own, rows = np.unique(design, return_inverse=True)
+            state = state and lanes.lanes_of(state, share)
+            driver = simulator.resumed(self.designs[own], every[own], rows, replication, self.options.fresh, state)
+            state, driver.check = driver.state, check
+            driver.state = state._replace(bins=blank(Bin, (len(share), simulator.layout.bins)))
+            driver, found = work(driver, design)
+            done.append((Block(numbers[share], driver.state._replace(bins=state.bins) if keep else None), found))
+
+        if not _is_loaded.is_set():  # in this thread, where Ctrl-C can interrupt a first compilation
+            simulator.driver(self.designs[:1], np.zeros(1, int), np.zeros(1, int), self.options.fresh).step(0)
+            _is_loaded.set()
+        in_parallel(task, self._tasks(), cores())
+        done.sort(key=lambda result: result[0].lanes[0])
+        self.blocks = [block for block, _ in done] if keep else None
+        order = np.argsort(np.concatenate([block.lanes for block, _ in done])).reshape(-1, replications)
+        return {key: np.concatenate([found[key] for _, found in done])[order] for key in done[0][1]}
+
+    def _totals(self, found: Arrays, segments: int) -> Totals:
+        def stacked(name: str, side: int) -> np.ndarray:
+            return np.stack([found[index, name, side] for index in range(segments)], 1)
+
+        ratios = {name: (stacked(name, 0), stacked(name, 1)) for name in self.simulator.setup.measures}
+        return Totals(ratios, deadlocks=deadlocks(self.simulator.setup.model, found["halts"]))
+
+    def advance(self, segments: Sequence[int], shadowed: int | None = None, keep: bool = True) -> Totals:
+        simulator, bounds = self.simulator, self.position + np.cumsum([0, *segments])
+        # Growth is judged on the later half of the run, since a queue that will settle also grows at first.
+        late = min(int(np.searchsorted(bounds, bounds[-1] / 2)), len(segments) - 1)
+
+        def work(driver: Driver, rows: np.ndarray) -> tuple[Driver, Arrays]:
+            found: Arrays = {}
+            sums = simulator.gauges.sums(driver)
+            periods = self._periods[rows] if self.options.whole_periods else np.zeros(len(rows))
+            for index, cycles in enumerate(segments):
+                if index == late:
+                    found["late"] = marking(driver)
+                if index == shadowed:
+                    copy, found["before"] = driver.begun_again(), coordinates(driver)
+                began = driver.now.copy()
+                driver.run(bounds[index + 1])
+                driver.to_period_end(periods, began)
+                found |= _by_side(index, simulator.gauges.since(driver, sums))
+                if index == shadowed:
+                    end = np.where(periods > 0, driver.now + JUST_AFTER * periods, np.inf)
+                    copy.run(np.where(periods > 0, UNLIMITED, cycles), end)
+                    copy.now[:] = np.where(periods > 0, np.maximum(copy.now, driver.now), copy.now)
+                    found |= {"after": coordinates(driver), "copy": coordinates(copy)}
+                    driver.share_fate(copy)
+            found["swing"] = swing(driver, self._periods[rows] - periods)
+            return driver, found | {"end": marking(driver), "halts": halts(driver)}
+
+        found, self.position = self._each_block(work, keep), int(bounds[-1])
+        totals, model = self._totals(found, len(segments)), simulator.setup.model
+        seen = seen_growing(model, simulator.net, self.designs, found, bounds[-1] - bounds[late], self.position)
+        totals.growing = simulator.setup.theory.overloaded(self.designs, seen)
+        totals.blank_growing(model)
+        if shadowed is not None:
+            totals.memory = memory(simulator.net, [found[key] for key in ("before", "after", "copy")], totals, shadowed)
+        return totals
+
+    @cached_property
+    def _periods(self) -> np.ndarray:
+        is_needed = self.options.whole_periods or self.simulator.layout.turning
+        return self.simulator.setup.theory.clock_periods(self.designs) if is_needed else np.zeros(len(self.designs))
+
+    def finish(self, cycles: int | None) -> Totals:
+        def work(driver: Driver, _: np.ndarray) -> tuple[Driver, Arrays]:
+            sums, driver = self.simulator.gauges.sums(driver), finite_run(driver, cycles, self.options.until)
+            return driver, _by_side(0, self.simulator.gauges.since(driver, sums)) | {"halts": halts(driver)}
+
+        return self._totals(self._each_block(work, keep=False), 1)
+
+
+def _by_side(segment: int, ratios: dict[str, Ratio]) -> Arrays:
+    return {(segment, name, side): ratio[side] for name, ratio in ratios.items() for side in (0, 1)}

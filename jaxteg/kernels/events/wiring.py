@@ -1,0 +1,275 @@
+"""The event kernel's tables for one *kind* of design: one structure, with one set of arc weights and priorities."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxteg.analysis.general_nets.event_net import Numbers
+from jaxteg.analysis.general_nets.simultaneous import Stage, finishing_stages
+from jaxteg.analysis.parts import part_flow
+from jaxteg.kernels.events import arrays
+from jaxteg.kernels.events.arrays import UNLIMITED
+from jaxteg.kernels.events.layout import DrawRows, Layout, Watch
+from jaxteg.model.expressions.tree import Expr, evaluate
+from jaxteg.model.model import Model
+from jaxteg.runtime.numba_loops.records import NONE, Table, blank
+
+Fields = dict[str, Any]  # of one row
+
+
+class Wiring:
+    """Builds the `tables`. Its lists have an entry for each activity, and one that the structure lacks has no arcs."""
+
+    def __init__(
+        self, layout: Layout, structure: Model, design: Mapping[str, float], draws: list[DrawRows], logs: bool
+    ) -> None:
+        self.layout, self.net, self.activities = layout, layout.net, layout.net.activities
+        absent = Numbers(*({} for _ in Numbers._fields))
+        exists = [evaluate(activity.exists, design) for activity in self.activities]
+        self.numbers = [own if there else absent for own, there in zip(self.net.numbers(design), exists, strict=True)]
+        self.flow = part_flow(structure)
+        self.parts = [self.net.places[name] for name in sorted(self.flow.places)]
+        self.aging = set(self.parts if ("lead_times", None) in layout.spans else ())
+        self.releases = {a for name in structure.releases for a in self.net.named(name)}
+        stamped = sorted(self.aging.union(self._timed_places()))
+        self.queues = {counter: row for row, counter in enumerate(stamped)}
+        self.needs = [self._needs(a) for a in range(len(self.activities))]
+        self.effects = [self._effects(a) for a in range(len(self.activities))]
+        self.users: dict[int, list[int]] = defaultdict(list)
+        self.lowerers: dict[int, set[int]] = defaultdict(set)
+        for a, (needs, effects) in enumerate(zip(self.needs, self.effects, strict=True)):
+            for counter in needs:
+                self.users[counter].append(a)
+            for counter in (c for effect in effects for c in self._lowered(effect)):
+                self.lowerers[counter].add(a)
+        self.racers = {c: [a for a in users if self._can_lose(a, c)] for c, users in self.users.items()}
+        self.tables = self._tables(self._ranks(design, [own.ticket for own in draws]), draws, logs)
+
+    def _first_come(self, a: int) -> dict[int, int]:
+        counters, takes = (self.net.places[name] for name in self.activities[a].first_come), self.numbers[a].takes
+        return {counter: takes[counter] for counter in counters if counter in takes}
+
+    def _in_turn(self, a: int) -> list[int]:
+        return [c for name in self.activities[a].in_turn if (c := self.net.places[name]) in self.numbers[a].needs]
+
+    def _turn_rivals(self, a: int) -> list[Fields]:
+        """One need of each other activity that takes its turn at one of the same places."""
+        needs = (self.needs[b][counter] for counter in self._in_turn(a) for b in self.users[counter] if b != a)
+        return list({need["activity"]: need for need in needs if need.get("in_turn")}.values())
+
+    def _timed_places(self) -> Iterator[int]:
+        """The places in which it matters when each token came."""
+        yield from (c for what, c in self.layout.spans if what == "stays" and isinstance(c, int))
+        for a, own in enumerate(self.numbers):
+            yield from self._first_come(a)
+            yield from (c for c in own.takes if c in self.parts and ("waits", a) in self.layout.spans)
+
+    def with_wip(self, tokens: np.ndarray) -> np.ndarray:
+        tokens = tokens.copy()
+        tokens[:, self.layout.wip] = tokens[:, self.parts].sum(1)
+        return tokens
+
+    def _needs(self, a: int) -> dict[int, Fields]:
+        activity, own = self.activities[a], self.numbers[a]
+        has_memory = activity.delay.has_memory
+        needs = {
+            c: {"least": n, "each": n if activity.races else 0, "has_memory": has_memory} for c, n in own.needs.items()
+        }
+        for counter in self._in_turn(a):
+            needs[counter]["in_turn"] = True
+        needs |= {self.layout.mirrors[c]: {"least": 1 - n} for c, n in own.below.items()}
+        needs |= {self.layout.guards[a]: {"least": 1}} if a in self.layout.guards else {}
+        return {counter: {"activity": a, "counter": counter, **need} for counter, need in needs.items()}
+
+    def lot(self, a: int) -> int:
+        """The parts in one of its firings."""
+        own = self.numbers[a]
+        taken, given = ([n for c, n in arcs.items() if c in self.parts] for arcs in (own.takes, own.gives))
+        return min(taken or (given if a in self.releases else []), default=0)
+
+    def _effects(self, a: int) -> list[dict[int, int]]:
+        """The changes to the counters at an activity's start and at its finish, with the mirrors and the wip."""
+        own, mirrors, found = self.numbers[a], self.layout.mirrors, []
+        carried = 0 if self.activities[a].races else self.lot(a)
+        for effect, in_work in ((own.at_start, carried), (own.at_finish, -carried)):
+            found.append(effect | {mirrors[c]: -change for c, change in effect.items() if c in mirrors})
+            if ("wip", None) in self.layout.spans and (change := in_work + sum(effect.get(c, 0) for c in self.parts)):
+                found[-1][self.layout.wip] = change
+        return found
+
+    def _guards_behind(self, effect: dict[int, int]) -> list[int]:
+        formulas = (self.layout.formulas.rows[row] for c in effect for row in self.layout.readers.get(c, ()))
+        return [counter for formula in formulas if isinstance(counter := formula.get("counter"), int)]
+
+    def _lowered(self, effect: dict[int, int]) -> list[int]:
+        return [counter for counter, change in effect.items() if change < 0] + self._guards_behind(effect)
+
+    def _can_lose(self, a: int, counter: int) -> bool:
+        """Whether a change of the counter can stop one of the activity's clocks."""
+        is_own_affair = self.lowerers[counter] <= {a} and self.needs[a][counter].get("each")
+        return self.activities[a].races and not is_own_affair
+
+    def _contested(self) -> set[int]:
+        """The activities whose start can prevent another's, or enable one of those."""
+        contested = {a for a in range(len(self.activities)) if self._first_come(a)}
+        for a, (at_start, _) in enumerate(self.effects):
+            for rivals in ({a, *self.users[counter]} for counter in self._lowered(at_start)):
+                contested |= rivals if len(rivals) > 1 else set()
+        raised = [[counter for counter, change in at_start.items() if change > 0] for at_start, _ in self.effects]
+        while True:
+            wanted = {counter for a in contested for counter in self.needs[a]}
+            if not (enabling := {a for a, own in enumerate(raised) if wanted.intersection(own)} - contested):
+                return contested
+            contested |= enabling
+
+    def _ranks(self, design: Mapping[str, float], tickets: list[int]) -> list[Fields]:
+        """Equal ranks draw lots. Where chance has no part, the first by name is ranked higher.
+
+        Under `race` a start takes nothing, so it comes last, and immediate transitions finish before timed ones.
+        """
+        starts, finishes, contested, has_racers = [], [], self._contested(), any(self.racers.values())
+        priorities = [float(evaluate(activity.priority, design)) for activity in self.activities]
+        stages = finishing_stages(self.net, self.numbers, priorities)
+        for a, (activity, priority) in enumerate(zip(self.activities, priorities, strict=True)):
+            races, by_name = activity.races, 0 if activity.races and has_racers else -a
+            starts.append((not races, priority, not activity.first_come, -a if races else 0))
+            finishes.append((stages[a], races and activity.delay.is_zero, priority, not races, by_name))
+        start, finish = ({key: rank for rank, key in enumerate(sorted(set(keys)))} for keys in (starts, finishes))
+        starting, finishing = Counter(starts[a] for a in contested), Counter(finishes)
+        return [
+            {
+                "is_contested": a in contested,
+                "start_rank": start[starts[a]],
+                "finish_rank": finish[finishes[a]],
+                "finishes_late": stages[a] != Stage.WORK,
+                "start_ticket": ticket if a in contested and starting[starts[a]] > 1 else NONE,
+                "finish_ticket": ticket if finishing[finishes[a]] > 1 else NONE,
+            }
+            for a, ticket in enumerate(tickets)
+        ]
+
+    def _arcs(self, a: int, effect: dict[int, int]) -> list[Fields]:
+        def ousts(counter: int, change: int) -> bool:
+            takes = self.numbers[a].needs.get(counter) == -change and self.net.counters[counter].role != "room"
+            return takes and any(b != a and self.needs[b][counter]["has_memory"] for b in self.racers[counter])
+
+        arcs: list[Fields] = [
+            {"counter": c, "change": n, "ousts": ousts(c, n), **self._owner(c)} for c, n in effect.items()
+        ]
+        for arc in arcs:
+            arc["tally"] = self.layout.rows.get(self._level_watch(arc["counter"]), NONE)
+        return sorted(arcs, key=lambda arc: not arc["ousts"])
+
+    def _owner(self, counter: int) -> Fields:
+        """The only activity that needs the counter, if arcs alone decide whether it has enough."""
+        needs = [self.needs[a][counter] for a in self.users.get(counter, ())[:2]]
+        if len(needs) != 1 or needs[0].get("each") or needs[0].get("in_turn"):
+            return {}
+        if counter == self.layout.guards.get(needs[0]["activity"]):
+            return {}
+        return {"owner": needs[0]["activity"], "least": needs[0]["least"]}
+
+    def _moves(self, amounts: dict[int, int], waits: tuple[int, int] = (0, 0)) -> list[Fields]:
+        stamped = (counter for counter in amounts if counter in self.queues)
+        return [
+            {
+                "queue": self.queues[c],
+                "count": amounts[c],
+                "is_part": c in self.aging,
+                "waits": waits if c in self.parts else (0, 0),
+            }
+            for c in stamped
+        ]
+
+    def _tallies(self, what: str, subject: int | Expr | None) -> tuple[int, int]:
+        return self.layout.spans.get((what, subject), (0, 0))
+
+    def _level_watch(self, counter: int) -> Watch:
+        return Watch("wip") if counter == self.layout.wip else Watch("tokens", counter)
+
+    def _is_followed(self, counter: int, change: int) -> bool:
+        """Whether such a change of a counter has to be followed up, beyond waking what it enables."""
+        stops_clocks, watch = change < 0 and bool(self.racers.get(counter)), self._level_watch(counter)
+        first, last = self._tallies(watch.what, watch.subject)
+        return stops_clocks or counter in self.layout.readers or last - first > (watch in self.layout.rows)
+
+    def _activity(self, a: int, needs: Table, arcs: Table, moves: Table, logs: bool) -> Fields:
+        activity, own, lot = self.activities[a], self.numbers[a], self.lot(a) if self.aging else 0
+        takes, gives = self._moves(own.takes, self._tallies("waits", a)), self._moves(own.gives)
+        tallies = {what: self._tallies(what, a) for what in ("working", "finishes")}
+        is_followed = any(self._is_followed(*arc) for effect in self.effects[a] for arc in effect.items())
+        is_tallied = any(span != (0, 0) for span in tallies.values())
+        can_lose = any(self._can_lose(a, counter) for counter in self.needs[a])
+        # It sleeps on the first counter that it lacks, so those that few others wait for come first.
+        in_order = sorted(self.needs[a].values(), key=lambda need: len(self.users[need["counter"]]))
+        shared = [need for need in in_order if not self._owner(need["counter"])]
+        at_start = self._arcs(a, self.effects[a][0])
+        taken = [arc for arc in at_start if arc["change"] < 0 and arc.get("owner", a) == a]
+        starting = arcs.span(taken), arcs.span(arc for arc in at_start if arc not in taken)
+        return tallies | {
+            "own_needs": needs.span(need for need in in_order if need not in shared),
+            "shared_needs": needs.span(shared),
+            "at_start": (starting[0][0], starting[1][1]),
+            "taken": starting[0],
+            "side_effects": starting[1],
+            "at_finish": arcs.span(self._arcs(a, self.effects[a][1])),
+            "takes": moves.span(takes),
+            "gives": moves.span(gives),
+            "first_come": moves.span(self._moves(self._first_come(a))),
+            "turn_rivals": needs.span(self._turn_rivals(a)),
+            "gives_way": bool(activity.first_come) and not any(c in self.parts for c in self._first_come(a)),
+            "lot": lot,
+            "renews": a in self.releases and any(counter in self.parts for counter in own.takes),
+            "most_starts": UNLIMITED if activity.delay.firings is None else activity.delay.firings,
+            "speed": self.layout.speeds.get(a, NONE),
+            "races": activity.races,
+            "is_output": activity.name == self.net.output and not activity.is_hold,
+            "is_exit": activity.name in self.flow.exits and not activity.is_hold,
+            "is_tracked": bool(logs or can_lose or activity.speed or lot or (activity.races and takes)),
+            "is_watched": bool(is_followed or lot or takes or gives or is_tallied),
+        }
+
+    def _tables(self, ranks: list[Fields], draws: list[DrawRows], logs: bool) -> Fields:
+        """The fields of `Net`, but for the draws and the designs' own rows."""
+        layout = self.layout
+        activities, needs, arcs, moves = map(Table, (arrays.Activity, arrays.Need, arrays.Arc, arrays.Move))
+        for a in range(len(self.activities)):
+            activities.add(
+                **self._activity(a, needs, arcs, moves, logs), **ranks[a], term=draws[a].term, sum=draws[a].sum
+            )
+        dependants, readers = Table(arrays.Dependants), list[int]()
+        for counter in range(layout.counters):
+            racers = needs.span(self.needs[a][counter] for a in self.racers.get(counter, ()))
+            first = len(readers)
+            readers += layout.readers.get(counter, [])
+            tallies = self._tallies(*self._level_watch(counter)[:2])
+            dependants.add(racers=racers, readers=(first, len(readers)), tallies=tallies)
+        calendars, stamped = Table(arrays.Calendar), Table(arrays.Stamped)
+        for name, counter in layout.turning.items():
+            calendars.add(counter=counter, bounds=(layout.bounds[name], layout.period_of(name)))
+        for counter in self.queues:
+            stamped.add(counter=counter, stays=self._tallies("stays", counter))
+        named = {"activities": activities, "formulas": layout.formulas, "calendars": calendars, "stamped": stamped}
+        named |= {"needs": needs, "arcs": arcs, "moves": moves, "dependants": dependants}
+        tables = {name: table.array() for name, table in (named | {"program": layout.program}).items()}
+        for copy, span, table in (("first_need", "shared_needs", "needs"), ("first_at_finish", "at_finish", "arcs")):
+            rows = tables["activities"]
+            has_any = rows[span]["first"] < rows[span]["last"]
+            rows[copy][has_any] = tables[table][rows[span]["first"][has_any]]
+        lot, gives = tables["activities"]["lot"], tables["activities"]["gives"]
+        outline = blank(
+            arrays.Outline,
+            (),
+            **{name: len(tables[name]) for name in ("activities", "formulas", "calendars", "stamped")},
+            counters=layout.counters,
+            cohorts_per_step=max((np.maximum(lot, 1) * (gives["last"] - gives["first"]) + lot).max(), len(stamped)),
+            lead_times=self._tallies("lead_times", None),
+            has_first_come=any(activity.first_come for activity in self.activities),
+        )
+        flags = tables["activities"][["is_tracked", "is_watched"]].tolist()
+        tables["has_extras"] = bool(layout.turning) or any(map(any, flags))
+        return tables | {"outline": outline, "readers": np.array(readers, np.int32), "tallies": layout.tallies.array()}

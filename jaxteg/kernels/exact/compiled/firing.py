@@ -1,0 +1,224 @@
+"""Starts and finishes in `Walk.work`, by the event kernel's tables of needs, arcs and ranks.
+
+Where that kernel draws lots, this gives all that could win.
+"""
+
+from jaxteg.kernels.events.arrays import UNLIMITED, Need, Net
+from jaxteg.kernels.events.compiled.formulas import value_of
+from jaxteg.kernels.exact.compiled import parts, runs
+from jaxteg.kernels.exact.compiled.tables import State, Status, Walk
+from jaxteg.runtime.numba_loops.loops import compiled, each, inlined
+from jaxteg.runtime.numba_loops.primitives import rarely
+from jaxteg.runtime.numba_loops.records import NONE, Rows, Span
+
+
+@inlined
+def _allowed_by(need: Need, state: State) -> int:
+    """The firings at once that one need allows."""
+    spare = state.counters[need.counter].tokens - need.least
+    if spare < 0:
+        return 0
+    if need.each > 1:
+        return spare // need.each + 1
+    return spare + 1 if need.each else UNLIMITED
+
+
+@inlined
+def allowed(net: Net, state: State, activity: int) -> int:
+    """The firings at once that its servers and all its needs allow. Its own and shared needs are neighbours."""
+    given, count = net.activities[activity], net.timings[activity].servers
+    row = given.own_needs.first
+    while count and row < given.shared_needs.last:
+        count, row = min(count, _allowed_by(net.needs[row], state)), row + 1
+    return count
+
+
+@inlined
+def in_progress(walk: Walk, state: State, activity: int) -> int:
+    busy = walk.rules.servers[activity].busy
+    return allowed(walk.rules.net, state, activity) if busy == NONE else state.counters[busy].tokens
+
+
+@inlined
+def _can_start(walk: Walk, state: State, activity: int) -> bool:
+    return allowed(walk.rules.net, state, activity) > state.counters[walk.rules.servers[activity].busy].tokens
+
+
+@inlined
+def _change(walk: Walk, counter: int, change: int) -> None:
+    walk.work.counters[counter].tokens = after = walk.work.counters[counter].tokens + change
+    if rarely(after > walk.graph.highest[counter]):
+        walk.graph.highest[counter] = after
+        if after > walk.rules.sizes.most_tokens:
+            walk.graph.position.status, walk.graph.position.culprit = Status.CROWDED.value, counter
+
+
+@inlined
+def _apply(walk: Walk, arcs: Span) -> None:
+    for row in each(arcs):
+        _change(walk, walk.rules.net.arcs[row].counter, walk.rules.net.arcs[row].change)
+
+
+@compiled
+def start(walk: Walk, activity: int) -> None:
+    given, server, state = walk.rules.net.activities[activity], walk.rules.servers[activity], walk.work
+    _change(walk, server.busy, 1)
+    _apply(walk, given.at_start)
+    state.head.lot, wear = 0, 0
+    if not given.races and (given.takes.first < given.takes.last or given.lot):
+        parts.take(walk, activity, 0)
+    if server.wear != NONE:  # until the finish, the phase says how worn it is
+        wear, state.counters[server.wear].tokens = state.counters[server.wear].tokens, 0
+    if server.is_listed:
+        runs.append(walk, activity, walk.rules.entries[server.entries + wear], state.head.lot, 1)
+    if given.is_watched:
+        _follow(walk, activity, given.at_start, 0)
+
+
+@inlined
+def finish(walk: Walk, activity: int, older: int, wear: int) -> None:
+    """Finish the firing of this activity that has so many `older` ones."""
+    given, server, state = walk.rules.net.activities[activity], walk.rules.servers[activity], walk.work
+    parts.note(walk, activity)
+    if server.is_listed:
+        row = isolated(walk, activity, older)
+        state.head.lot = state.runs[row].colour
+        runs.delete(state, row, row + 1)
+    if server.busy != NONE:
+        state.counters[server.busy].tokens -= 1
+    if server.wear != NONE:
+        state.counters[server.wear].tokens = wear
+    _apply(walk, given.at_finish)
+    if given.takes.first < given.gives.last:
+        if given.races:
+            parts.take(walk, activity, older)
+        parts.give(walk, activity)
+    if given.is_watched:
+        _follow(walk, activity, given.at_finish, older if given.races else 0)
+
+
+@inlined
+def isolated(walk: Walk, activity: int, position: int) -> int:
+    """The row of a run that has this firing alone."""
+    row = runs.cut(walk, activity, position)
+    runs.cut(walk, activity, position + 1)
+    return row
+
+
+@compiled
+def _follow(walk: Walk, activity: int, arcs: Span, older: int) -> None:
+    """As `conditions.follow`: drop the clocks that these arcs have robbed, and work out the guards again."""
+    net = walk.rules.net
+    for row in each(arcs):
+        arc, dependants = net.arcs[row], net.dependants[net.arcs[row].counter]
+        if arc.change < 0:
+            for racer in each(dependants.racers):
+                need = net.needs[racer]
+                is_rival = arc.ousts and need.activity != activity and walk.rules.servers[need.activity].is_listed
+                if is_rival and not _has_ousted(net, arcs.first, row, need.activity):
+                    first = older * -arc.change
+                    last = first - arc.change
+                    _drop(walk, need.activity, first // need.each, (last + need.each - 1) // need.each)
+                _trim(walk, need)
+        for reader in each(dependants.readers):
+            guard = refresh_guard(net, walk.work, net.readers[reader])
+            if guard != NONE:
+                for racer in each(net.dependants[guard].racers):
+                    _trim(walk, net.needs[racer])
+
+
+@inlined
+def _has_ousted(net: Net, first: int, last: int, victim: int) -> bool:
+    """Whether one of these arcs has ousted the victim. Of several shared places, the first decides."""
+    found = False
+    for row in range(first, last):
+        for racer in each(net.dependants[net.arcs[row].counter].racers):
+            found |= net.arcs[row].ousts and net.needs[racer].activity == victim
+    return found
+
+
+@inlined
+def refresh_guard(net: Net, state: State, formula: int) -> int:
+    """Work a guard out again, and give its counter; NONE if the formula is no guard."""
+    counter = net.formulas[formula].counter
+    if counter != NONE:
+        state.counters[counter].tokens = value_of(net, state.counters, net.formulas[formula].program) != 0
+    return counter
+
+
+@inlined
+def _trim(walk: Walk, need: Need) -> None:
+    """Drop the newest clocks until the counter has enough for the others."""
+    if walk.rules.servers[need.activity].busy != NONE:
+        _drop(walk, need.activity, _allowed_by(need, walk.work), UNLIMITED)
+
+
+@compiled
+def _drop(walk: Walk, activity: int, first: int, last: int) -> None:
+    server = walk.rules.servers[activity]
+    busy = walk.work.counters[server.busy]
+    last = min(last, busy.tokens)
+    if first < last:
+        busy.tokens -= last - first
+        if server.is_listed:
+            row = runs.cut(walk, activity, first)
+            runs.delete(walk.work, row, runs.cut(walk, activity, last))
+
+
+@compiled
+def start_uncontested(walk: Walk) -> None:
+    rules, has_started = walk.rules, True
+    while has_started:
+        has_started = False
+        for index in each(rules.sizes.starters):
+            activity = rules.starters[index]
+            while not rules.net.activities[activity].is_contested and _can_start(walk, walk.work, activity):
+                if walk.graph.position.status != Status.GOING:
+                    return
+                start(walk, activity)
+                has_started = True
+
+
+@compiled
+def next_steps(walk: Walk, state: State, chosen: Rows[int]) -> tuple[int, bool]:
+    """What can happen next without time passing, once the uncontested have started.
+
+    Gives how many activities are `chosen`, and whether one of them is to start, and not to finish.
+    """
+    rules, ended, highest = walk.rules, 0, NONE
+    contenders = chosen + rules.sizes.starters
+    best, tied = (-NONE, 0, False, 0, 0), 0
+    for index in each(rules.sizes.starters):
+        activity = rules.starters[index]
+        given, server = rules.net.activities[activity], rules.servers[activity]
+        if server.is_immediate and state.counters[server.busy].tokens and given.finish_rank >= highest:
+            ended, highest = ended + 1 if given.finish_rank == highest else 1, given.finish_rank
+            chosen[ended - 1] = activity
+        if given.is_contested and _can_start(walk, state, activity):
+            key = _claim(rules.net, state, activity)
+            if key <= best:
+                best, tied = key, tied + 1 if key == best else 1
+                contenders[tied - 1] = activity
+    if not tied:
+        return ended, False
+    first_come = rules.net.activities[contenders[0]].first_come
+    has_work_left = ended > 0 and not rules.net.activities[chosen[0]].finishes_late
+    if has_work_left and first_come.first < first_come.last:  # its finish may bring further rivals
+        return ended, False
+    for index in each(tied):
+        chosen[index] = contenders[index]
+    return tied, True
+
+
+@inlined
+def _claim(net: Net, state: State, activity: int) -> tuple[int, int, bool, int, int]:
+    """An activity's claim to start next, as in `lots._claim`. The least wins."""
+    given, waited, instant, serial = net.activities[activity], UNLIMITED, 0, 0
+    for move in range(given.first_come.last - 1, given.first_come.first - 1, -1):
+        row = runs.first_run(state, net.outline.activities + net.moves[move].queue)
+        missing = net.moves[move].count
+        while missing > state.runs[row].count:
+            row, missing = row + 1, missing - state.runs[row].count
+        instant, serial = state.runs[row].instant, state.runs[row].serial
+        waited = min(waited, instant)
+    return -given.start_rank, -waited, given.gives_way, -instant, -serial

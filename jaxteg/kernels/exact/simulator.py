@@ -1,0 +1,164 @@
+"""The exact engine as a `Simulator`. Every stretch of its "run" has the long-run value of each measure."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxteg.analysis.event_graphs.circuits import Circuits
+from jaxteg.analysis.general_nets.aggregation import net_of
+from jaxteg.analysis.general_nets.event_net import check_sources
+from jaxteg.analysis.recursion.derivation import Refusal
+from jaxteg.kernels.events.readings import Gauge
+from jaxteg.kernels.exact.chain import Chain
+from jaxteg.kernels.exact.deadlocks import Deadlocks
+from jaxteg.kernels.exact.measures import LongRun, formula_of, measure_obstacle
+from jaxteg.kernels.exact.refusal import NoExactAnswerError
+from jaxteg.kernels.exact.rules import Scope, wired
+from jaxteg.kernels.exact.states import TooManyStatesError, explore
+from jaxteg.kernels.interface import RunOptions, Setup, Simulator, Solved, Totals
+from jaxteg.model import limits
+from jaxteg.model.expressions.scope import reads
+from jaxteg.model.space.designs import Designs, as_points, describe
+from jaxteg.stats.memory import Memory
+
+_KEPT_ANSWERS = 2**17
+_STATES_UNASKED = 200_000  # for a measure that only rides along
+
+
+class Answer(NamedTuple):
+    values: dict[str, float]
+    solved: Solved
+    deadlock: str | None = None
+
+
+class ExactSimulator(Simulator):
+    """Solves each design's Markov chain the first time that a run needs it."""
+
+    name, is_finite, is_random, is_exact = "exact", False, False, True
+    speed, budget = 1e12, 1e18  # a longer run costs nothing
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup, model = setup, setup.model
+        if setup.until is not None:
+            raise NoExactAnswerError("it gives the long run, and `until` asks for a run that ends", model.source)
+        if model.runs_out:
+            cause = f'it gives the long run, and the output "{model.output}" can fire only so often'
+            raise NoExactAnswerError(cause, model.source)
+        for structure in model.structures:
+            check_sources(structure, net_of(structure))
+        self.gauges = {name: Gauge(name, model, net_of(model), is_finite=False) for name in setup.measures}
+        for cause in filter(None, (measure_obstacle(*own) for own in self.gauges.items())):
+            raise NoExactAnswerError(cause, model.source)
+        read = (place for gauge in self.gauges.values() for place in reads(formula_of(gauge), "tokens"))
+        self.scope, self.circuits = Scope(read_places=frozenset(read)), Circuits(model)
+        self._answers: dict[bytes, Answer] = {}
+
+    def answer(self, design: Designs, most_states: int = limits.STATES) -> Answer:
+        """The solution for a batch of one design. It is kept."""
+        if (key := as_points(design).tobytes()) not in self._answers:
+            if len(self._answers) > _KEPT_ANSWERS:
+                self._answers.clear()
+            try:
+                self._answers[key] = self._solved(design, most_states)
+            except NoExactAnswerError as error:
+                at = f"at {describe(design[0])}, " if design.columns else ""
+                raise type(error)(at + error.reason, error.where or self.setup.model.source) from None
+        return self._answers[key]
+
+    def _solved(self, design: Designs, most_states: int) -> Answer:
+        setup, residuals = self.setup, list[float]()
+
+        def tick() -> None:
+            """It simulates no firing, but a progress bar should stay alive."""
+            setup.meter.add(0)
+
+        def chain_of(scope: Scope, most: int) -> Chain:
+            return Chain(explore(wired(setup.model, design, scope), most, tick), tick, residuals)
+
+        def follow(gauge: Gauge) -> Chain:
+            is_asked = any(own is gauge and name not in setup.riders for name, own in self.gauges.items())
+            return chain_of(Scope(tuple(gauge.watches)), most_states if is_asked else min(most_states, _STATES_UNASKED))
+
+        chain = chain_of(self.scope, most_states)
+        chain.require_time_to_pass()
+        values, left_out, deadlock = dict.fromkeys(self.gauges, math.nan), [], None
+        if deadlocks := Deadlocks(chain, of_output=True):
+            deadlock = deadlocks.described()
+        else:
+            long_run = LongRun(chain, self.gauges.values(), follow)
+            for name, gauge in self.gauges.items():
+                try:
+                    values[name] = long_run.value(gauge)
+                except TooManyStatesError as error:
+                    if name not in setup.riders:
+                        raise TooManyStatesError(f"with a part followed for {name}, {error.reason}") from None
+                    left_out.append(name)
+        solved = Solved(int(chain.graph.takes_time.sum()), max(residuals, default=0.0), chain.count, tuple(left_out))
+        return Answer(values, solved, deadlock)
+
+    def screen(self, designs: Designs) -> np.ndarray:
+        return self.circuits.dead(designs)
+
+    def deadlock(self, design: Designs) -> str:
+        return self.circuits.deadlock(design)
+
+    def refusals(self, designs: Designs) -> list[Refusal]:
+        return []
+
+    def start(self, designs: Designs, options: RunOptions) -> ExactRun:
+        return ExactRun(self, designs, options.replications)
+
+    def finish(self, designs: Designs, options: RunOptions, cycles: int | None) -> Totals:
+        raise AssertionError("its runs never end")
+
+    def floors(self, designs: Designs) -> np.ndarray:
+        return self.circuits.floors(designs)
+
+    def exact(self, designs: Designs, estimates: np.ndarray) -> np.ndarray:
+        """Theory has nothing to add."""
+        return np.full(len(designs), np.nan)
+
+    def numbers_per_design(self, designs: Designs, segments: int, keep: bool) -> int:
+        return 2 * segments * len(self.gauges)
+
+    def gpu_lanes(self) -> int:
+        return 0
+
+    def cautions(self) -> list[str]:
+        return []
+
+
+@dataclass
+class ExactRun:
+    simulator: ExactSimulator
+    designs: Designs
+    replications: int
+    position: int = 0
+
+    def advance(self, segments: Sequence[int], shadowed: int | None = None, keep: bool = True) -> Totals:
+        size, self.position = len(self.designs), self.position + sum(segments)
+        answers = [self.simulator.answer(self.designs[row : row + 1]) for row in range(size)]
+        lengths = np.broadcast_to(np.array(segments, float)[:, None], (size, len(segments), self.replications))
+        values = {name: np.array([own.values[name] for own in answers]) for name in self.simulator.gauges}
+        totals = Totals(
+            {name: (own[:, None, None] * lengths, lengths) for name, own in values.items()},
+            Memory(np.zeros(size, bool), np.zeros(size)),
+            deadlocks={row: own.deadlock for row, own in enumerate(answers) if own.deadlock},
+            solved={row: own.solved for row, own in enumerate(answers)},
+        )
+        totals.blank_growing(self.simulator.setup.model)
+        return totals
+
+    def __getitem__(self, rows: np.ndarray) -> ExactRun:
+        return replace(self, designs=self.designs[rows])
+
+    def saved(self) -> int:
+        return self.position
+
+    def restore(self, saved: int) -> None:
+        self.position = saved

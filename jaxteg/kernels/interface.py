@@ -1,0 +1,278 @@
+"""What every kernel offers. Estimation and the search methods are written against this alone.
+
+A `Simulator` starts a `Run` of some designs. The run is advanced by *segments*, each a number of cycles, and gives
+`Totals` for each: a numerator and a denominator of every measure. Estimates are ratios of those sums.
+"""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Annotated, Any, NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+
+from jaxteg.analysis.recursion.derivation import Refusal
+from jaxteg.analysis.theory import Theory, theory_of
+from jaxteg.kernels.deadline import Deadline, current_deadline
+from jaxteg.model.expressions.tree import Expr
+from jaxteg.model.measures import OF_PARTS, Measure
+from jaxteg.model.model import Model
+from jaxteg.model.space.designs import Designs
+from jaxteg.runtime.devices import Hardware
+from jaxteg.stats.intervals import Moments, Sample
+from jaxteg.stats.memory import Memory
+from jaxteg.stats.quantiles import as_ratio
+
+REPLICATIONS = 128  # of an estimate, unless the user sets them
+
+Sums = Annotated[np.ndarray, "designs segments replications"]
+Ratio = tuple[Sums, Sums]  # a measure's numerator and denominator
+ProgressCallback = Callable[[int, float | None], None]  # the firings so far, and the share that is done if known
+Snapshot = Any  # plain data, in a form that only the run that made it knows
+
+
+class OutOfBudgetError(Exception):
+    """The work in progress, or the next piece, would overspend. A search ends at its last whole step."""
+
+
+@runtime_checkable
+class ShowsBest(Protocol):
+    """A `ProgressCallback` that also wants to hear of a search's best design so far."""
+
+    def show_best(self, words: str) -> None: ...
+
+
+@dataclass
+class Meter:
+    """Counts firings, and passes them on with the share of the work that is done, if that is known.
+
+    Kernels report to it several times a second, so it is also where work is stopped.
+    """
+
+    callback: ProgressCallback | None = None
+    firings: int = 0
+    share: float | None = None
+    expected: float | None = None  # the firings in all, if they are known beforehand
+    budget: float = math.inf  # in firings
+    deadline: Deadline = field(default_factory=current_deadline)
+    _lock: threading.Lock = field(default_factory=threading.Lock)
+
+    def add(self, firings: int) -> None:
+        """Count so many more, and report the progress."""
+        with self._lock:
+            self.firings += firings
+            if self.callback is not None:
+                self.callback(self.firings, min(self.firings / self.expected, 1) if self.expected else self.share)
+        self.deadline.check()
+        if self.firings > self.budget:
+            raise OutOfBudgetError
+
+    @contextmanager
+    def within(self, budget: float) -> Iterator[None]:
+        """Within this block, work stops once there have been so many firings in all."""
+        whole, self.budget = self.budget, min(budget, self.budget)
+        try:
+            yield
+        finally:
+            self.budget = whole
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What stays the same for all runs of one question."""
+
+    model: Model
+    measures: tuple[str, ...]
+    seed: int
+    hardware: Hardware
+    schedule: str = "auto"
+    until: float | None = None
+    meter: Meter = field(default_factory=Meter)
+    compounds: Mapping[str, Expr] = field(default_factory=dict)  # expressions of the measures, by their text
+    shown: tuple[str, ...] = ()  # the keys of a result. The other measures only serve those.
+    riders: Mapping[str, float] = field(default_factory=dict)  # the finest precision of those that nobody asked for
+    warmup_time: float | None = None  # that a run which ends leaves out
+
+    def __post_init__(self) -> None:
+        self.model.require_timing()
+
+    @cached_property
+    def theory(self) -> Theory:
+        return theory_of(self.model)
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    replications: int
+    expected_cycles: float  # decides how much compiling is worth
+    fresh: int = 0  # each value gives independent draws; 0 gives the seed's own
+    precise: bool = False  # float64 throughout
+    controls: bool = False  # also return sums of draws with a known mean
+    spacing: bool = False  # whether tokens keep their spacing, which is then part of the state that a copy must match
+    whole_periods: bool = False  # in a net with shifts or a timetable, each segment goes on to the end of their period
+    until: float | None = None  # ends a finite run before the setup's own end
+
+
+class Solved(NamedTuple):
+    """How the exact engine came to one design's values."""
+
+    states: int  # that take time
+    residual: float
+    classes: int  # the sets of states in which the net can end up
+    left_out: tuple[str, ...]  # measures that nobody asked for, and that would have taken too many states
+
+
+@dataclass
+class Totals:
+    """Each measure's numerator and denominator, of shape (designs, segments, replications).
+
+    The numerator of a percentile is a distribution, as in `stats.quantiles`.
+    `memory` compares the run with the fresh copy that a shadowed segment starts.
+    `growing` flags, by place, the designs in which it has no steady state. `controls` has shape
+    (controls, segments, replications) and mean zero. `deadlocks` describes, by row, the designs
+    that got stuck while they ran.
+    """
+
+    ratios: dict[str, Ratio]
+    memory: Memory | None = None
+    growing: dict[str, np.ndarray] = field(default_factory=dict)
+    controls: np.ndarray | None = None
+    deadlocks: dict[int, str] = field(default_factory=dict)
+    solved: dict[int, Solved] = field(default_factory=dict)  # by row
+    moments: Moments | None = None  # of the last segment's cycle time, if the ratios hold only the replications' mean
+
+    @property
+    def stuck(self) -> np.ndarray:
+        """Which designs deadlocked."""
+        return np.isin(np.arange(len(self.ratios["cycle_time"][0])), list(self.deadlocks))
+
+    def blank_growing(self, model: Model) -> None:
+        """Take the value from measures of places that grow.
+
+        Such a place has no long-run average, and in the long run no stay in it is within any limit.
+        """
+        for name, (top, bottom) in self.ratios.items():
+            measure = Measure.named(name)
+            for place in (model.places[own] for own in model.places_behind(name)):
+                is_sink = bool(place.sources and not place.targets and measure.base.kind not in OF_PARTS)
+                if not (rows := np.broadcast_to(self.growing.get(place.name, False) | is_sink, len(top))).any():
+                    continue
+                top, bottom = self.ratios[name] = top.copy(), bottom.copy()
+                if measure.overall.kind == "percentile":
+                    top["level"][rows] = np.nan
+                elif measure.overall.kind == "within":
+                    top[rows], bottom[rows] = 0, np.maximum(bottom[rows], 1)
+                else:
+                    top[rows] = np.nan
+
+    def window(self, first: int) -> dict[str, Ratio]:
+        """The ratios from segment `first` on."""
+        return {name: (top[:, first:], bottom[:, first:]) for name, (top, bottom) in self.ratios.items()}
+
+
+def absent_ratio(measure: str, time: Sums) -> Ratio:
+    """A measure of something that a structure lacks: it is 0, but a wait that nobody has is without a value."""
+    none = 0 * time
+    return none, none if measure.startswith("wait") else time
+
+
+def lead_in(cycles: int) -> list[int]:
+    """The segments that come before those that are measured: one of so many cycles, or none."""
+    return [cycles] if cycles > 0 else []
+
+
+def samples_of(ratios: dict[str, Ratio]) -> dict[str, Sample]:
+    """Each measure's estimate, with the error of each replication."""
+    samples = {name: Sample.of_ratio(*as_ratio(*ratio)) for name, ratio in ratios.items()}
+    for sample in (samples[name] for name in samples if Measure.named(name).kind == "within"):
+        # If nobody was served, that must not pass for a service level that is met.
+        none_served = np.isnan(sample.mean)
+        sample.mean[none_served], sample.errors[none_served] = 0, 0
+    return samples
+
+
+class Run(Protocol):
+    """Some designs in the middle of their replications."""
+
+    @property
+    def position(self) -> int:
+        """Cycles so far."""
+
+    def advance(self, segments: Sequence[int], shadowed: int | None = None, keep: bool = True) -> Totals:
+        """Go on for each number of cycles in turn. Without `keep`, the run ends there and takes less memory.
+
+        Beside the segment `shadowed`, a copy of the run starts from the initial marking, on the same draws.
+        """
+
+    def __getitem__(self, rows: np.ndarray) -> Run:
+        """The same run for fewer designs."""
+
+    def saved(self) -> Snapshot:
+        """Plain data from which `restore` brings a new run of the same designs to this point."""
+
+    def restore(self, saved: Snapshot) -> None:
+        """Go to the point at which a run of the same designs was `saved`."""
+
+
+@runtime_checkable
+class Reduces(Protocol):
+    """A `Run` that can reduce its replications where they ran, so that they need not pass through the host."""
+
+    def advance_reduced(self, segments: Sequence[int]) -> Totals:
+        """As `advance` without `keep`, for a caller who pairs no designs. The totals may come with `moments`."""
+
+
+class Simulator(Protocol):
+    """One engine, set up for one model. Callers ask it what it can do, and never go by its `name`."""
+
+    name: str
+    setup: Setup
+    is_finite: bool  # whether each run ends by itself, or at the time `until`
+    is_random: bool  # whether two replications can differ
+    speed: float  # nominal firings per second: limits on effort follow from it, so that they are the same anywhere
+    budget: float  # the firings that a search may take by default
+
+    # Whether every stretch of a run has the long-run values, so that there is nothing to wait for.
+    is_exact: bool = False
+    # Whether it runs one structure by the max-plus recursion. More tokens then never slow it, and runs have
+    # derivatives.
+    is_recursion: bool = False
+    # Whether each design costs a whole run of its own, so that even a first look at very many is out of reach.
+    runs_one_by_one: bool = False
+    # So many replications cost little more than one.
+    cheap_replications: int = 4
+
+    def screen(self, designs: Designs) -> np.ndarray:
+        """Refuse designs that cannot be simulated, and flag those known to deadlock."""
+
+    def deadlock(self, design: Designs) -> str:
+        """Why one flagged design deadlocks."""
+
+    def refusals(self, designs: Designs) -> list[Refusal]:
+        """The live designs that the max-plus recursion cannot take, and that the event-driven kernel therefore runs."""
+
+    def start(self, designs: Designs, options: RunOptions) -> Run:
+        """A run of these designs at time 0."""
+
+    def finish(self, designs: Designs, options: RunOptions, cycles: int | None) -> Totals:
+        """A whole finite run, as one segment."""
+
+    def floors(self, designs: Designs) -> np.ndarray:
+        """A lower bound on each design's cycle time; zero where none is known."""
+
+    def exact(self, designs: Designs, estimates: np.ndarray) -> np.ndarray:
+        """The cycle time of the designs for which theory gives it, else NaN."""
+
+    def numbers_per_design(self, designs: Designs, segments: int, keep: bool) -> int:
+        """The numbers held for each design and replication, to size batches by."""
+
+    def gpu_lanes(self) -> int:
+        """The designs times replications that keep its GPUs busy; 0 if it has none."""
+
+    def cautions(self) -> list[str]:
+        """Warnings about how it runs, as opposed to what it found."""

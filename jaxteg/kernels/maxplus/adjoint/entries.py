@@ -1,0 +1,128 @@
+"""The tables that the two loops read: the entries of each node, and where its ring lies."""
+
+from __future__ import annotations
+
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from jaxteg.analysis.event_graphs.event_graph import EventGraph
+from jaxteg.kernels.maxplus.adjoint.lags import LinearLags, RetimedLags
+from jaxteg.kernels.maxplus.batch import Batch
+from jaxteg.kernels.maxplus.traced import tabled
+
+PerEntry = Annotated[np.ndarray, "entries"]
+
+# Rows after the rings: for the entries that are not their node's last, for no input, for no cap, and for time 0.
+SCRATCH, EARLIEST, LATEST, START = range(4)
+SPARE_ROWS = 4
+
+
+class Rings(NamedTuple):
+    """Firing k of a node is row `base + (k & (size - 1))`. The spare rows count as further nodes."""
+
+    base: Annotated[np.ndarray, "nodes"]
+    size: Annotated[np.ndarray, "nodes"]
+
+    @property
+    def rows(self) -> int:
+        return int(self.size.sum())
+
+    def row(self, node: np.ndarray | int, k: np.ndarray | int) -> np.ndarray:
+        return self.base[node] + (k & (self.size[node] - 1))
+
+
+class Table(NamedTuple):
+    """For one marking. The entries are in the order of firing."""
+
+    marking: RetimedLags
+    rings: Rings
+    nodes: PerEntry
+    is_last: PerEntry  # of its node, so that it adds the delay
+    arcs: PerEntry  # that the second input stands for
+    entries: Annotated[np.ndarray, "entries columns"]  # as in `tabled`
+    arguments: dict[str, np.ndarray | int]  # for the loops
+
+
+class Entries:
+    """Those of the nodes that the output or a pair waits for. An arc whose tokens vary is always a second input."""
+
+    def __init__(self, batch: Batch, lags: LinearLags) -> None:
+        self.batch, self.lags, graph = batch, lags, lags.graph
+        self.varies = lags.varies
+        needed = graph.upstream(graph.output)
+        for node in (node for pair in lags.pairs for node in (pair.left, pair.came) if not needed[node]):
+            needed |= graph.upstream(node)
+        spare = len(graph.arcs) + np.arange(SPARE_ROWS)  # as if they were arcs
+        rows = []
+        for node in np.flatnonzero(needed).tolist():
+            waiting = sorted(self._binding(graph, node), key=self.varies.__getitem__) or [spare[START]]
+            first = spare[EARLIEST] if len(waiting) == 1 or self.varies[waiting[0]] else waiting.pop(0)
+            for index, second in enumerate(waiting, 1):
+                is_last = index == len(waiting)
+                cap = graph.caps.get(node, spare[LATEST]) if is_last else spare[LATEST]
+                rows.append((node, is_last, first, second, cap))
+                first = spare[SCRATCH]
+        self.nodes, self.is_last, *inputs = np.array(rows).T
+        self.inputs = np.stack(inputs, 1)
+        self.sources = np.append(graph.sources, len(graph.nodes) + np.arange(SPARE_ROWS))[self.inputs]
+
+        program, added = batch.program, len(graph.nodes) - len(batch.program.graph.nodes)
+        draw_rows = [program.draw_rows.get(node, 0) for node in range(len(program.graph.nodes))]
+        self.draw_rows = np.pad(draw_rows + batch.ahead[0] * program.rows, (0, added))
+        self.strands = np.array([node.strand for node in graph.nodes])
+
+    def _binding(self, graph: EventGraph, node: int) -> list[int]:
+        """The node's arcs, without a server loop that is never the latest, as when a machine also waits to be free."""
+        lags = np.where(self.varies, np.inf, self.lags.at_anchor)
+        arcs = [arc for arc in graph.feeding[node] if graph.sources[arc] != node]
+        soonest = np.inf
+        for arc in (arc for arc in arcs if graph.sources[arc] not in graph.caps):
+            source = graph.nodes[graph.sources[arc]]
+            follows = any(graph.sources[own] == node and lags[own] == 0 for own in graph.feeding[graph.sources[arc]])
+            if follows and source.role != "gate" and source.strand == graph.nodes[node].strand:
+                soonest = min(soonest, lags[arc])
+        loops = (arc for arc in graph.feeding[node] if graph.sources[arc] == node)
+        return arcs + [loop for loop in loops if self.varies[loop] or lags[loop] < soonest]
+
+    def table(self, marking: RetimedLags, scale: np.ndarray, shift: np.ndarray) -> Table:
+        """`scale` and `shift` are those of the program's nodes, in the type that the loops compute with."""
+        graph, program = self.lags.graph, self.batch.program
+        whole = np.floor(marking.lags).astype(int)
+        lags = np.pad(whole * self.lags.periods, (0, SPARE_ROWS))
+        older_lags = lags + np.pad(self.varies * self.lags.periods, (0, SPARE_ROWS))
+        depth = np.ones(len(graph.nodes) + SPARE_ROWS, int)
+        np.maximum.at(depth, self.sources, older_lags[self.inputs])
+        size = 2 ** np.ceil(np.log2(depth + 1)).astype(int)
+        size[-SPARE_ROWS:] = 1
+        rings = Rings(np.cumsum(size) - size, size)
+
+        ranked = np.argsort(np.argsort(marking.order)[self.nodes], kind="stable")
+        nodes, is_last, inputs, sources = (own[ranked] for own in (self.nodes, self.is_last, self.inputs, self.sources))
+        written = np.where(is_last, nodes, len(graph.nodes) + SCRATCH)
+        entries = np.zeros((len(nodes), tabled.ENTRY_COLUMNS), np.int32)
+        for part, column in enumerate((rings.base[sources], size[sources] - 1, lags[inputs])):
+            entries[:, part : tabled.CONTINUES : tabled.PER_INPUT] = column
+        entries[:, tabled.BASE], entries[:, tabled.MASK] = rings.base[written], size[written] - 1
+        entries[:, tabled.DRAW], entries[:, tabled.TURN] = (
+            self.draw_rows[nodes],
+            program.first_turn + self.strands[nodes],
+        )
+        entries[:, tabled.DEPTH] = np.where(self.strands[nodes], depth[written], 1)  # the first strand has every turn
+
+        pairs = [
+            (rings.base[left], size[left] - 1, rings.base[came], size[came] - 1, turn or 0)
+            for left, came, turn in self.lags.pairs
+        ]
+        header = 0, rings.rows - SPARE_ROWS, rings.base[graph.output], size[graph.output] - 1
+        timing = {"scale": scale, "shift": shift}
+        arguments: dict[str, np.ndarray | int] = {
+            "entries": entries,
+            "older_lags": older_lags[inputs[:, 1]].astype(np.int32),
+            "fractions": np.pad(marking.lags - whole, (0, SPARE_ROWS))[inputs[:, 1]].astype(scale.dtype),
+            **{name: np.pad(own, (0, len(size) - len(own)))[written] for name, own in timing.items()},
+            "headers": np.array(header, np.int32),
+            "pairs": np.array(pairs, np.int32),
+            **{"groups": 1, "entry_count": len(nodes), "pair_count": len(pairs), "slab_rows": program.rows},
+        }
+        return Table(marking, rings, nodes, is_last.astype(bool), inputs[:, 1], entries, arguments)

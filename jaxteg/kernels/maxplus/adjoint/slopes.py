@@ -1,0 +1,215 @@
+"""What the rest of jaxteg asks of the sweep: measures and their slopes, at designs with fractional tokens."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from jaxteg.analysis.recursion.derivation import Derivation, Derived
+from jaxteg.kernels.interface import Setup
+from jaxteg.kernels.maxplus.adjoint.entries import Entries
+from jaxteg.kernels.maxplus.adjoint.fused import FusedRun
+from jaxteg.kernels.maxplus.adjoint.lags import LinearLags
+from jaxteg.kernels.maxplus.adjoint.measures import LongRunMeasures
+from jaxteg.kernels.maxplus.adjoint.sweep import LANES, SweptRun, loop_form
+from jaxteg.kernels.maxplus.adjoint.timing import Timing
+from jaxteg.kernels.maxplus.batch import Batch
+from jaxteg.kernels.maxplus.draws.slabs import Form, Slabs
+from jaxteg.kernels.maxplus.gpu.processors import OnCard, processor_of
+from jaxteg.kernels.maxplus.measures import Gauges
+from jaxteg.kernels.maxplus.program import Program
+from jaxteg.kernels.random.streams import Key, seed_key
+from jaxteg.model.measures import OF_OUTPUT
+from jaxteg.model.model import Model
+from jaxteg.model.rounding import ceil_div
+from jaxteg.model.space.designs import Designs
+from jaxteg.runtime.devices import Devices, cpus
+from jaxteg.runtime.gpu import first_run
+from jaxteg.runtime.gpu.cuda import Card
+from jaxteg.runtime.shapes import Device
+from jaxteg.runtime.sizes import power_of_two
+
+_BLOCK_ENTRIES = 2**15  # over all its steps: enough to hide Python's share of a block
+_BLOCK_STEPS = 128, 1024  # more would leave float32 too coarse
+_GPU_SWEEP = "the sweep"  # as `first_run` knows it
+_TIE_ALLOWANCE = 0.02  # of the largest slope: at a near tie, rounding decides which input gets it
+_BLOCK_ALLOWANCE = 0.3  # other measures' slopes also rest on the means of a block, which is wider on a card
+_MOST_GPU_LANES, _LEAST_GPU_CYCLES = 1024, 1024
+_MOST_PAGE_NUMBERS = 2**26  # in one block's part of the tape
+
+
+class Lengths(NamedTuple):
+    """In cycles, which are rounded up to whole blocks. `sweep.py` explains the tail."""
+
+    warmup: int
+    cycles: int
+    tail: int = 0
+
+
+class Slopes(NamedTuple):
+    """By measure. The variables are the counts, and then the reals."""
+
+    values: dict[str, float]
+    slopes: dict[str, Annotated[np.ndarray, "variables lanes"]]
+
+
+def token_variables(model: Model) -> list[str]:
+    """Those with a range of whole numbers, that set nothing in the net but tokens and capacities."""
+    others = [e for t in model.transitions.values() for e in (*t.delay.expressions(), t.servers, t.weight, t.priority)]
+    others += [e for p in model.places.values() for e in (p.delay, *(count for _, count in p.sources + p.targets))]
+    used = {name for expr in others if expr is not None for name in expr.leaves("name")}
+    return [name for name, own in model.variables.items() if not (own.real or own.values or name in used)]
+
+
+class Relaxation:
+    """A net whose tokens may be fractional. The `measures` may be any of the recursion's but those of distributions."""
+
+    def __init__(self, setup: Setup, measures: Iterable[str] = ()) -> None:
+        self.setup, self.gauges = setup, Gauges(setup.model, tuple(dict.fromkeys((*OF_OUTPUT, *measures))), False)
+        self.derivation = Derivation(setup.model, self.gauges.stays, purpose="fractions")
+
+    def in_lots(self, design: Designs) -> list[str]:
+        """The variables whose tokens count only by whole lots, and so have no slope. The design needs a recursion."""
+        lags = (arc.lag for arc in self._derived(design).recursion.graph.arcs)
+        return [name for lag in lags for part in lag.walk() if part.op == "floor" for name in part.leaves("name")]
+
+    def near(self, design: Designs, counts: Sequence[str], reals: Sequence[str] = ()) -> Sweeper:
+        """For the designs that differ from this one in these variables. It must have a recursion."""
+        return Sweeper(self, self._derived(design), counts, reals)
+
+    def _derived(self, design: Designs) -> Derived:
+        (derived,) = self.derivation.derive(design)
+        assert isinstance(derived, Derived)
+        return derived
+
+
+class Sweeper:
+    """The recursion of one design, for sweeps at others near it. Several threads may share it."""
+
+    def __init__(self, relaxation: Relaxation, derived: Derived, counts: Sequence[str], reals: Sequence[str]) -> None:
+        self.setup, self.reals, program = relaxation.setup, reals, Program(derived.recursion)
+        self.batch = batch = Batch.of(program, derived)
+        self.entries = Entries(batch, LinearLags(batch, counts))
+        self.measures = LongRunMeasures(relaxation.gauges, batch)
+        self.block_steps = int(np.clip(power_of_two(_BLOCK_ENTRIES // len(self.entries.nodes)), *_BLOCK_STEPS))
+        shape = self.block_steps + batch.margin, program.rows, LANES
+        self.form = Form.of(batch, shape, np.float64 if batch.delicate[0] else np.float32)
+        output = program.net.nodes[program.recursion.probe]
+        self.cycles_per_step = float(program.forks.shares(batch.designs)[0, output.strand]) / program.output_period
+        self._timings: dict[Key, Timing] = {}
+
+    def timing(self, key: Key) -> Timing:
+        """At the design that it was derived for."""
+        if key not in self._timings:
+            self._timings[key] = Timing(self.batch, (), self.batch.designs, key)
+        return self._timings[key]
+
+    def blocks(self, cycles: int) -> int:
+        return ceil_div(round(cycles / self.cycles_per_step), self.block_steps)
+
+
+class SlopeRun:
+    """So many replications from `first` on, with the draws named `fresh`. `check` raises if the work should stop.
+
+    On a card the sweeper may have no real variables.
+    """
+
+    def __init__(
+        self,
+        sweeper: Sweeper,
+        fresh: int,
+        first: int,
+        device: Device | Card,
+        check: Callable[[], None],
+        lanes: int = LANES,
+    ) -> None:
+        self.sweeper, self.key, batch = sweeper, seed_key(sweeper.setup.seed, fresh), sweeper.batch
+        self.timing, self.processor = sweeper.timing(self.key), processor_of(device)
+        replications = np.arange(first, first + lanes, dtype=np.uint32)
+        form = sweeper.form._replace(shape=(*sweeper.form.shape[:2], lanes))
+        host = cpus().members[0] if isinstance(device, Card) else device
+        slabs = Slabs(batch, 0, self.key, self.timing.stacks, replications, form, host)
+        firings = sweeper.cycles_per_step * lanes * len(sweeper.setup.model.transitions)
+
+        def report(steps: int) -> None:
+            check()
+            sweeper.setup.meter.add(round(steps * firings))
+
+        parts = sweeper.entries, slabs, sweeper.measures.weights, report
+        self.run = FusedRun(*parts, self.processor) if isinstance(self.processor, OnCard) else SweptRun(*parts)
+
+    @property
+    def has_begun(self) -> bool:
+        return self.run.table is not None
+
+    def sweep(self, counts: np.ndarray, reals: np.ndarray, lengths: Lengths) -> Slopes | None:
+        """Go on at these values. None if the counts are too few for the sweeper's recursion."""
+        sweeper, run, lags = self.sweeper, self.run, self.sweeper.entries.lags
+        if (marking := lags.at(counts, run.table and run.table.marking)) is None:
+            return None
+        design = Designs(sweeper.batch.designs.columns | dict(zip(sweeper.reals, reals[:, None], strict=True)), 1)
+        if sweeper.reals:
+            sweeper.setup.model.check(design)
+            self.timing = Timing(sweeper.batch, sweeper.reals, design, self.key)
+            run.slabs.stacks = self.timing.stacks
+        scale, shift = (own.astype(run.element) for own in (self.timing.scale, self.timing.shift))
+        with self.processor.in_use():
+            sweep = run.sweep(sweeper.entries.table(marking, scale, shift), self.timing)
+            sums = sweep.sums(*map(sweeper.blocks, lengths))
+        slopes = np.concatenate([[lags.per_token @ own for own in sums.by_lag], sums.by_real], 1)
+        return Slopes(*sweeper.measures.with_slopes(design, sweeper.reals, sums.results.mean(1), slopes))
+
+
+def sweep_once(
+    sweeper: Sweeper, fresh: int, counts: np.ndarray, lengths: Lengths, lanes: int
+) -> dict[str, np.ndarray] | None:
+    """By measure, the slopes of so many fresh replications, with the reals at 0. None as for `SlopeRun.sweep`.
+
+    The device `gpu` takes slopes by tokens. There the cycles are shared among more replications, which fill the card.
+    """
+    hardware = sweeper.setup.hardware
+    if hardware.kind == "gpu" and hardware.cards and not sweeper.reals and _GPU_SWEEP not in first_run.failures:
+        card, width = Devices(hardware.cards[:1], 1), _gpu_lanes(sweeper, lengths, lanes)
+        with first_run.given_up_on_failure(_GPU_SWEEP):
+            program = sweeper.batch.program
+            kernel = _GPU_SWEEP, loop_form(sweeper.entries, sweeper.form.dtype.name, 1), program.draws.forms
+            first_run.check_once(kernel, lambda: _check_on(card, sweeper, counts, width))
+            return _in_blocks(
+                card, sweeper, fresh, counts, lengths._replace(cycles=lengths.cycles * lanes // width), width, width
+            )
+    return _in_blocks(cpus(), sweeper, fresh, counts, lengths, lanes, LANES)
+
+
+def _gpu_lanes(sweeper: Sweeper, lengths: Lengths, lanes: int) -> int:
+    """The `lanes`, doubled for as long as each still counts more cycles than it warms up for, and the tape fits."""
+    most = min(_MOST_GPU_LANES, _MOST_PAGE_NUMBERS // (sweeper.block_steps * len(sweeper.entries.nodes)))
+    most = min(most, lanes * lengths.cycles // max(lengths.warmup, _LEAST_GPU_CYCLES))
+    while 2 * lanes <= most:
+        lanes *= 2
+    return lanes
+
+
+def _in_blocks(
+    devices: Devices, sweeper: Sweeper, fresh: int, counts: np.ndarray, lengths: Lengths, lanes: int, width: int
+) -> dict[str, np.ndarray] | None:
+    found: dict[int, Slopes | None] = {}
+
+    def work(first: int, device: Device | Card, check: Callable[[], None]) -> None:
+        run = SlopeRun(sweeper, fresh, first, device, check, width)
+        found[first] = run.sweep(counts, np.zeros(len(sweeper.reals)), lengths)
+
+    devices.run(work, range(0, lanes, width))
+    blocks = [own.slopes for _, own in sorted(found.items()) if own is not None]
+    return {measure: np.hstack([own[measure] for own in blocks]) for measure in blocks[0]} if blocks else None
+
+
+def _check_on(card: Devices, sweeper: Sweeper, counts: np.ndarray, width: int) -> None:
+    """Raise unless the first replications of a short sweep agree with the CPU's."""
+    lengths = Lengths(warmup=1, cycles=1)
+    found = _in_blocks(card, sweeper, 0, counts, lengths, width, width) or {}
+    expected = _in_blocks(cpus(), sweeper, 0, counts, lengths, min(width, 2 * LANES), LANES) or {}
+    for name, own in expected.items():
+        size = abs(own).max(initial=0) * (_TIE_ALLOWANCE if name == "cycle_time" else _BLOCK_ALLOWANCE)
+        first_run.require_agreement([(f"slopes of {name}", found[name][:, : own.shape[1]], own, size / first_run.RTOL)])

@@ -1,0 +1,212 @@
+"""One block of replications: forward through some steps, and then backward, in memory that a long run does not grow.
+
+A *result* is what a backward pass differentiates: first the time, and then each weighted sum of stays.
+
+What a token is worth near the end of a sweep depends on the steps that would follow. So the adjoints begin as the
+last sweep left them, which is where they usually lie, and a *tail* of steps may be left out of the slopes.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from jaxteg.analysis.recursion.pools import NEVER
+from jaxteg.kernels.maxplus.adjoint import loops
+from jaxteg.kernels.maxplus.adjoint.entries import EARLIEST, LATEST, SPARE_ROWS, Entries, Table
+from jaxteg.kernels.maxplus.adjoint.timing import Timing
+from jaxteg.kernels.maxplus.cpu import native_table
+from jaxteg.kernels.maxplus.draws.slabs import Block, Slabs, Stream
+from jaxteg.kernels.maxplus.execution.history import ragged_range
+from jaxteg.kernels.maxplus.execution.kernels import table_loop
+from jaxteg.kernels.maxplus.traced import tabled
+from jaxteg.runtime.assembler import aligned_zeros
+
+LANES = 16  # of a run on the CPU
+TAPE_BYTES = 2**26  # a longer run is saved at some points, and made again from each
+
+_SAVED_POINTS = 32
+ENDLESS = 2**40  # cycles: with forks, every lane takes every step
+
+DrawnFrom = tuple[Block, Stream]  # of one block
+
+
+class Position(NamedTuple):
+    """Where some replications have got to."""
+
+    buffer: Annotated[np.ndarray, "rows lanes"]
+    stream: Stream
+    steps: int
+
+
+class Sums(NamedTuple):
+    """For each step of a sweep, on average."""
+
+    results: Annotated[np.ndarray, "results lanes"]
+    by_lag: Annotated[np.ndarray, "results arcs lanes"]  # their slopes
+    by_real: Annotated[np.ndarray, "results variables lanes"]
+
+
+def loop_form(entries: Entries, element: str, lanes: int) -> native_table.Form:
+    program = entries.batch.program
+    return native_table.Form(tabled.Features(bool(program.graph.caps), bool(program.forks), 0), element, lanes)
+
+
+class SweptRun:
+    """The replications of `slabs`, which go on from one sweep to the next, so that they warm up only once.
+
+    `weights` has a row for each sum of stays, and a column for each pair. `report` is told of the steps just made.
+    """
+
+    def __init__(self, entries: Entries, slabs: Slabs, weights: np.ndarray, report: Callable[[int], None]) -> None:
+        self.entries, self.slabs, self.weights, self.report = entries, slabs, weights, report
+        self.element, self.lanes, self.tape_bytes = slabs.form.dtype.name, len(slabs.numbers), TAPE_BYTES
+        self.block_steps = slabs.form.shape[0] - entries.batch.margin
+        self.page_bytes = self.block_steps * len(entries.nodes) * self.lanes * slabs.form.dtype.itemsize  # of tape
+        self.table: Table | None = None
+        self.position = Position(self.zeros(0), slabs.first(steady=True), 0)
+        self.adjoints_by_node: np.ndarray | None = None  # as the last sweep left them
+        self._tape = self.zeros(0, self.block_steps, len(entries.nodes))  # kept, since fresh memory is slow to touch
+
+    def sweep(self, table: Table, timing: Timing) -> Sweep:
+        return Sweep(self, table, timing)
+
+    @functools.cached_property
+    def forward(self) -> Callable[..., None]:
+        return table_loop(loops.Taping, loop_form(self.entries, self.element, self.lanes))
+
+    @functools.cached_property
+    def backward(self) -> Callable[..., None]:
+        return table_loop(loops.Backward, loop_form(self.entries, self.element, self.lanes))
+
+    def zeros(self, *shape: int) -> np.ndarray:
+        return aligned_zeros((*shape, self.lanes), self.element)
+
+    def tape(self, blocks: int) -> np.ndarray:
+        if len(self._tape) < blocks:
+            self._tape = self.zeros(blocks, *self._tape.shape[1:-1])
+        return self._tape
+
+    def set_to(self, table: Table) -> None:
+        """Lay the history out for this table. A node that its marking sets back forgets its latest firings."""
+        rings, batch, old = table.rings, self.entries.batch, self.table
+        buffer, node = self.zeros(rings.rows), np.repeat(np.arange(len(rings.size)), rings.size)
+        if old is None:
+            initial = np.zeros(len(rings.size))
+            initial[batch.program.begun] = batch.initial[0]
+            initial[[EARLIEST - SPARE_ROWS, LATEST - SPARE_ROWS]] = -NEVER, NEVER
+            buffer[:] = initial[node, None]
+        else:
+            latest, age = self.position.steps - 1, ragged_range(rings.size)
+            set_back = np.append(table.marking.offsets - old.marking.offsets, [0] * SPARE_ROWS)
+            known = np.minimum(age + set_back[node], old.rings.size[node] - 1)
+            buffer[rings.row(node, latest - age)] = self.position.buffer[old.rings.row(node, latest - known)]
+        self.table, self.position = table, self.position._replace(buffer=buffer)
+
+
+class Sweep:
+    """Of a run, with one table and one timing."""
+
+    def __init__(self, run: SweptRun, table: Table, timing: Timing) -> None:
+        run.set_to(table)
+        self.run, self.table, self.timing, self.lags = run, table, timing, run.entries.lags
+        results, entries = 1 + len(run.weights), len(table.nodes)
+        self.adjoints, self.worth = run.zeros(results, table.rings.rows), np.zeros((results, entries, run.lanes))
+        self.by_real, self.tail_begins = np.zeros((results, len(timing.names), run.lanes)), 0
+        seeds = np.zeros((results, len(self.lags.graph.nodes)))
+        for pair, weights in zip(self.lags.pairs, run.weights.T, strict=True):
+            seeds[1:, pair.left] += weights
+            seeds[1:, pair.came] -= weights
+        self.seeds = np.ascontiguousarray(seeds[:, table.nodes] * table.is_last, run.element)
+
+    def sums(self, warmup: int, counted: int, tail: int) -> Sums:
+        """Take the run through so many blocks of each kind."""
+        run, rings, graph, totals = self.run, self.table.rings, self.lags.graph, self._blank_totals()
+        start = self._advanced(run.position, warmup, self._blank_totals())[0]
+        self.tail_begins = start.steps + counted * run.block_steps
+        last = self.tail_begins + tail * run.block_steps - 1
+        if run.adjoints_by_node is None:
+            self.adjoints[0, rings.row(graph.output, last)] = 1
+        else:
+            self.adjoints[:, rings.row(np.arange(len(rings.size)), last)] = run.adjoints_by_node
+        run.position = self._swept(start, counted + tail, totals)
+        if run.entries.batch.program.moves_as_one:  # otherwise they could never come back from upstream
+            run.adjoints_by_node = np.add.reduceat(self.adjoints, rings.base, 1)
+
+        by_lag = np.zeros((len(self.worth), len(graph.arcs) + SPARE_ROWS, run.lanes))
+        by_lag[:, self.table.arcs] = -self.worth
+        by_lag = by_lag[:, : len(graph.arcs)] / self.lags.periods[:, None]
+        results = np.vstack([totals[0], run.weights @ totals[1:]]) / ((counted + tail) * run.block_steps)
+        return Sums(results, by_lag / (counted * run.block_steps), self.by_real / (counted * run.block_steps))
+
+    def _blank_totals(self) -> np.ndarray:
+        """Of the time, and of each pair's stays."""
+        return np.zeros((1 + len(self.lags.pairs), self.run.lanes))
+
+    def _advanced(
+        self, position: Position, blocks: int, totals: np.ndarray, keeps_tape: bool = False
+    ) -> tuple[Position, list[DrawnFrom]]:
+        """The position after so many blocks, and what each was drawn from. It adds to the `totals`."""
+        rings, output = self.table.rings, self.lags.graph.output
+        totals[0] -= position.buffer[rings.row(output, position.steps - 1)]
+        end, drawn_from = self._forward(position, blocks, totals, keeps_tape)
+        totals[0] += end.buffer[rings.row(output, end.steps - 1)]
+        return end, drawn_from
+
+    def _forward(
+        self, position: Position, blocks: int, totals: np.ndarray, keeps_tape: bool
+    ) -> tuple[Position, list[DrawnFrom]]:
+        run, (buffer, stream, done), drawn_from = self.run, position, []
+        tape = run.tape(blocks if keeps_tape else 1)
+        arguments = self.table.arguments | {"buffer": buffer, "sums": totals, "totals": run.zeros(len(totals) - 1)}
+        for index in range(blocks):
+            block, stream = run.slabs.block(stream, done, ENDLESS, run.block_steps)
+            if keeps_tape and self.timing.names:
+                drawn_from.append((block, stream))
+            slab, stream = run.slabs.drawn(block, stream)
+            page = tape[index if keeps_tape else 0]
+            run.forward(**arguments, slab=np.asarray(slab), tape=page, first=done, steps=run.block_steps, rebases=1)
+            done += run.block_steps
+            run.report(run.block_steps)
+        return Position(buffer, stream, done), drawn_from
+
+    def _swept(self, start: Position, blocks: int, totals: np.ndarray) -> Position:
+        """The position after so many blocks, once the adjoints have gone back through them."""
+        run, fitting = self.run, max(self.run.tape_bytes // self.run.page_bytes, 1)
+        if blocks <= fitting:
+            end, drawn_from = self._advanced(start, blocks, totals, keeps_tape=True)
+            self._take_back(start.steps, blocks, drawn_from)
+            return end
+        each, saved = max(fitting, math.ceil(blocks / _SAVED_POINTS)), []
+        lengths = np.diff([*range(0, blocks, each), blocks]).tolist()
+        for length in lengths[:-1]:
+            copy = run.zeros(len(start.buffer))
+            copy[:] = start.buffer
+            saved.append(start._replace(buffer=copy))
+            start = self._advanced(start, length, totals)[0]
+        end = self._swept(start, lengths[-1], totals)
+        for position in reversed(saved):
+            self._swept(position, each, self._blank_totals())
+        return end
+
+    def _take_back(self, first: int, blocks: int, drawn_from: list[DrawnFrom]) -> None:
+        """Through the blocks on the tape, which begin at step `first`."""
+        for index in reversed(range(blocks)):
+            page, step = self.run.tape(blocks)[index], first + index * self.run.block_steps
+            self._take_back_block(page, step, drawn_from[index : index + 1])
+
+    def _take_back_block(self, tape: np.ndarray, first: int, drawn_from: list[DrawnFrom]) -> None:
+        run, (results, entries, _), is_counted = self.run, self.worth.shape, first < self.tail_begins
+        by_step = is_counted and self.timing.needs_draws
+        worth, shares = run.zeros(results, entries), run.zeros(results, run.block_steps if by_step else 1, entries)
+        arguments = self.table.arguments | {"first": first, "steps": run.block_steps, "share_rows": entries * by_step}
+        for own in zip(self.adjoints, self.seeds, worth, shares, strict=True):
+            run.backward(**arguments, **dict(zip(("buffer", "seeds", "worth", "shares"), own, strict=True)), tape=tape)
+        if is_counted:
+            self.worth += worth
+        if is_counted and self.timing.names:
+            self.by_real += self.timing.slopes(self.table, shares, run.slabs, *drawn_from[0])

@@ -1,0 +1,153 @@
+"""A batch of a program's designs as numbers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxteg.analysis.event_graphs.event_graph import columns
+from jaxteg.analysis.event_graphs.liveness import FiringOrders, firing_orders
+from jaxteg.analysis.recursion.derivation import Derived
+from jaxteg.analysis.recursion.pools import NEVER
+from jaxteg.kernels.maxplus.program import Program
+from jaxteg.model.instants import resolution_of, shortest_of
+from jaxteg.model.rounding import ceil_div
+from jaxteg.model.space.designs import Designs, row_labels
+from jaxteg.runtime.sizes import power_of_two
+
+_SCALE_RATIO = 1e3  # between mean delays, above which float32 would blur the short ones
+_LONG_LAG = 2048  # firings, above which old history would lose precision in float32
+_LONG_STRIDE = 32  # firings in a step, above which float32 would have to be rebased too often
+_UNIT_RANGE = 1e-20, 1e20  # of the longest mean delay, outside which float32 would overflow
+_LEAST_MARGIN = 8  # steps; margins are rounded up, so that few kernels are compiled
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Live designs of one program, as numbers. Times are in each design's own `unit`.
+
+    That is its longest mean delay, or its shortest if durations are recorded, since their bins are counted from it.
+
+    An output that runs behind the other nodes needs some steps before its first cycle. A batch takes as many as its
+    slowest design needs, and in the others the first firings do not happen yet. So all reach each cycle together.
+    """
+
+    designs: Designs
+    lags: np.ndarray  # (designs, arcs)
+    scale: np.ndarray  # (designs, nodes): the factor on a node's standard draw
+    shift: np.ndarray
+    unit: np.ndarray
+    resolution: np.ndarray  # in the model's unit: times that differ by no more are one instant
+    shapes: np.ndarray  # equal for designs that can share draws
+    depth: np.ndarray  # (designs, nodes): the past firings that are still needed
+    delicate: np.ndarray  # whether the design needs float64
+    offsets: np.ndarray  # as in `Derived`
+    net_offsets: np.ndarray
+    ahead: np.ndarray  # (designs, nodes): the steps by which a node's draws lie further on in a slab
+    program: Program
+    head_start: int = 0  # the steps before the first cycle
+    first_draw: int = 0  # the step whose draws begin the first slab; not above 0
+    margin: int = 0  # the further steps that a slab holds
+
+    @classmethod
+    def of(cls, program: Program, derived: Derived, recorded: int = 0) -> Batch:
+        """The batch of these designs. `recorded` firings of each node are kept, even if the recursion needs fewer."""
+        designs, lags, means = derived.designs, program.graph.lags(derived.designs), program.net.means(derived.designs)
+        unit = shortest_of(means) if program.recorded else np.where(means.any(1), means.max(1), 1.0)
+        scale, shift = scales_and_shifts(program, designs, unit)
+        batch = cls(
+            designs,
+            lags,
+            scale,
+            shift,
+            unit,
+            resolution_of(means),
+            row_labels(_what_sets_draws(program, derived), len(designs)),
+            np.maximum(program.largest_per_source(lags), recorded),
+            _is_delicate(program, designs, means, unit) | (lags.max(1, initial=0) * program.stride > _LONG_LAG),
+            derived.offsets,
+            derived.net_offsets,
+            np.zeros(scale.shape, np.int32),
+            program,
+        )
+        return batch._staggered() if program.recursion.is_staggered and not program.forks else batch
+
+    def _staggered(self) -> Batch:
+        drawn, behind = list(self.program.draw_rows), self.net_offsets[:, [self.program.recursion.probe]]
+        leads, ahead = behind - self.offsets[:, drawn], self.ahead.copy()
+        ahead[:, drawn] = leads - leads.min()
+        margin = power_of_two(max(ahead.max(), _LEAST_MARGIN)) if ahead.any() else 0
+        head_start = int(behind.max())
+        return replace(
+            self, ahead=ahead, head_start=head_start, first_draw=int(leads.min()) - head_start, margin=margin
+        )
+
+    def __len__(self) -> int:
+        return len(self.designs)
+
+    def __getitem__(self, rows: np.ndarray) -> Batch:
+        parts: dict[str, Any] = {part.name: getattr(self, part.name) for part in fields(self)}
+        for name in [name for name, own in parts.items() if isinstance(own, np.ndarray | Designs)]:
+            parts[name] = parts[name][rows]
+        return Batch(**parts)
+
+    def steps_to(self, cycles: int) -> int:
+        """The steps after which a run without forks has made so many cycles."""
+        return self.head_start + ceil_div(cycles, len(self.program.outputs)) if cycles else 0
+
+    @cached_property
+    def rebases(self) -> bool:
+        """Whether times are kept small by taking an offset off them. With a long history that costs too much."""
+        return self.program.can_rebase and int(self.lags.max(initial=0)) * self.program.stride <= _LONG_LAG
+
+    @cached_property
+    def initial(self) -> np.ndarray:
+        """The first values of the program's `begun` nodes, for each design."""
+        return columns((self.program.graph.nodes[node].initial for node in self.program.begun), self.designs)
+
+    @cached_property
+    def orders(self) -> FiringOrders:
+        return firing_orders(self.program.graph, self.lags)
+
+    @cached_property
+    def markings(self) -> np.ndarray:
+        """A label for each design, equal for those with the same lags and `staggers`."""
+        return row_labels([*self.lags.T, self.staggers], len(self))
+
+    @cached_property
+    def staggers(self) -> np.ndarray:
+        """A label for each design, equal for those that read the same rows of a slab in each step."""
+        return row_labels(self.ahead.T if self.margin else (), len(self))
+
+
+def scales_and_shifts(program: Program, designs: Designs, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of each design's nodes, in its `unit`. What a gate adds has no unit."""
+    scale, shift = (columns(own, designs) / unit[:, None] for own in (program.scales, program.shifts))
+    scale[:, program.gates] = 1
+    scale[:, program.periodic_gates], shift[:, program.periodic_gates] = NEVER, -NEVER
+    return scale, shift
+
+
+def _what_sets_draws(program: Program, derived: Derived) -> list[np.ndarray]:
+    """The columns on which designs must agree to share their draws."""
+    found = list(columns([*program.draws.varying, *program.forks.weights], derived.designs).T)
+    if program.forks:  # their slabs are laid out by step, and not by firing
+        found += list(derived.offsets[:, [own[0] for own in program.drawn]].T)
+        found += list(derived.net_offsets[:, [program.recursion.probe, *(fork.node for fork in program.forks)]].T)
+    return found
+
+
+def _is_delicate(program: Program, designs: Designs, means: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    """Which designs need float64."""
+    is_fixed = ~columns((program.net.nodes[node].delay.scale for node in program.net.random), designs).any(1)
+    return (
+        (np.where(means > 0, means, np.inf).min(1) * _SCALE_RATIO < unit)
+        | (program.net.variances(designs).max(1) > _SCALE_RATIO * unit**2)
+        | (unit > _UNIT_RANGE[1])
+        | (unit < _UNIT_RANGE[0])
+        | is_fixed
+        | (not program.moves_as_one or program.stride > _LONG_STRIDE or bool(program.recorded))
+    )

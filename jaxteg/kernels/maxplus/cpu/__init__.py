@@ -1,0 +1,1 @@
+"""The step as machine code for the CPU, written for LLVM."""

@@ -1,0 +1,230 @@
+"""The written-out step as machine code for the CPU, with the nodes' values in registers.
+
+XLA would give each node a loop of its own, and store its value. Here a *block* of lanes, two registers wide, makes all
+the steps of a call before the next one begins. So buffers are laid out as (blocks, rows, lanes of a block), and a
+block's draws are first copied together, to stay in the cache while every group reads them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+from jaxteg.kernels.maxplus.step import step
+from jaxteg.kernels.maxplus.step_plan import Firing, Input, StepPlan
+from jaxteg.kernels.maxplus.traced.rings import SELECT_BITS
+from jaxteg.runtime.assembler import CACHE_LINE, WORD, Compiled, Function, Kind, Value, register_bytes
+
+_INT, _SIGN_BIT = Kind("int32"), 31
+
+
+class Form(NamedTuple):
+    """What a kernel is compiled for."""
+
+    plan: StepPlan
+    element: str
+    lanes: int  # of a group
+    width: int  # the lanes of one design
+    lags: str  # as in `Lanes`
+    has_margin: bool
+
+    @property
+    def block(self) -> int:
+        return min(max(2 * register_bytes(), CACHE_LINE) // Kind(self.element).bytes, self.lanes)
+
+
+class Arguments(NamedTuple):
+    """Counts, and the addresses of arrays. Each buffer's address and bytes per block follow them.
+
+    Here they are the words that the code reads. The caller gives numbers in the same order.
+    """
+
+    first: Value
+    steps: Value
+    groups: Value
+    rebases: Value
+    blocks: Value
+    slab_rows: Value
+    arcs: Value
+    record_rows: Value
+    slab: Value
+    scratch: Value
+    sums: Value
+    records: Value
+    base: Value
+    mask: Value
+    lag: Value
+    further: Value
+    scale: Value
+    shift: Value
+    ahead: Value
+    depth: Value
+
+
+class _Ring(NamedTuple):
+    """Where a node's history lies, in bytes. A node without history has a ring of one row."""
+
+    start: Value
+    mask: Value
+
+    def at(self, k: Value) -> Value:
+        return self.start + (k & self.mask)
+
+
+class _Group:
+    """Writes the code that takes one block of one group through a call. Its constants are read before the steps."""
+
+    def __init__(self, form: Form, code: Function, block: Value, group: Value) -> None:
+        self.form, self.arithmetic, self.group, plan = form, code, group, form.plan
+        self.given = given = Arguments(*map(code.argument, range(len(Arguments._fields))))
+        self.kind, self.lane = Kind(form.element, form.block), block * form.block
+        self.rings = {node: self._ring(node, block) for node in {*plan.carried, *plan.ringed}}
+        drawn = [firing.node for firing in plan.firings if firing.draw is not None]
+        self.scales = {node: self._per_lane(given.scale, node) for node in drawn}
+        self.shifts = {own.node: self._per_lane(given.shift, own.node) for own in plan.firings if own.shifted}
+        self.ahead = {node: self._rows(given.ahead, node) * plan.draws for node in drawn if form.has_margin}
+        self.moved = {own.node: self._count(given.depth, own.node) - 1 for own in plan.firings if self._moves(own)}
+        self.lags = {one.arc: self._lags(one.arc) for own in plan.firings for one in own.inputs if one.kind == "ring"}
+        self.k, self.draws = given.first, given.scratch  # of the step that is being written, in bytes
+
+    def _moves(self, firing: Firing) -> bool:
+        return firing.turn is not None and firing.node in self.form.plan.ringed
+
+    def _count(self, table: Value, node: int) -> Value:
+        return self._whole(table, self.group * len(self.form.plan.firings) + node)
+
+    def _whole(self, table: Value, index: Value) -> Value:
+        return self.arithmetic.widened(self.arithmetic.load(_INT, table + index * _INT.bytes))
+
+    def _rows(self, table: Value, node: int) -> Value:
+        return self._count(table, node) * self.kind.bytes
+
+    def _ring(self, node: int, block: Value) -> _Ring:
+        ringed = self.form.plan.ringed
+        at = len(Arguments._fields) + 2 * (1 + ringed.index(node) if node in ringed else 0)
+        buffer = self.arithmetic.argument(at) + block * self.arithmetic.argument(at + 1)
+        return _Ring(buffer + self._rows(self.given.base, node), self._rows(self.given.mask, node))
+
+    def _in_lanes(self, array: Value, row: Value, element: str) -> Value:
+        """The address of this block in a `row` of an array whose last axis is the lanes."""
+        return array + (row * self.form.lanes + self.lane) * Kind(element).bytes
+
+    def _per_lane(self, table: Value, node: int) -> Value:
+        form, code, row = self.form, self.arithmetic, self.group * len(self.form.plan.firings) + node
+        if form.width < form.lanes:
+            return code.load(self.kind, self._in_lanes(table, row, form.element))
+        return code.repeated(code.load(one := Kind(form.element, 1), table + row * one.bytes), form.block)
+
+    def _lags(self, arc: int) -> list[Value]:
+        """An arc's lag in bytes, for each design of the block; or the least, and then each lane's rest in steps."""
+        form, given, row = self.form, self.given, self.group * self.given.arcs + arc
+        least = self._whole(given.lag, row)
+        if form.lags == "shared":
+            return [least * self.kind.bytes]
+        further = self._in_lanes(given.further, row, _INT.element)
+        if form.lags == "select":
+            return [least * self.kind.bytes, self.arithmetic.load(Kind(_INT.element, form.block), further)]
+        lanes = (self.arithmetic.constant(WORD, lane) for lane in range(0, form.block, form.width))
+        return [(least + self._whole(further, lane)) * self.kind.bytes for lane in lanes]
+
+    def zero(self) -> Value:
+        return self.arithmetic.constant(self.kind, 0)
+
+    def past(self, one: Input) -> Value:
+        code, ring, lags = self.arithmetic, self.rings[one.source], self.lags[one.arc]
+        if self.form.lags != "select":
+            piece = Kind(self.form.element, self.form.block // len(lags))
+            return code.joined(
+                [code.load(piece, ring.at(self.k - lag) + i * piece.bytes) for i, lag in enumerate(lags)]
+            )
+        newest, further = self.k - lags[0], lags[1]
+        rows = [code.load(self.kind, ring.at(newest - age * self.kind.bytes)) for age in range(2**SELECT_BITS)]
+        for bit in range(SELECT_BITS):
+            as_sign = further << (_SIGN_BIT - bit)
+            rows = [code.if_less(as_sign, 0, rows[i + 1], rows[i]) for i in range(0, len(rows), 2)]
+        return rows[0]
+
+    def drawn(self, row: int, node: int | None = None) -> Value:
+        draws = self.draws + self.ahead[node] if node is not None and self.ahead else self.draws
+        return self.arithmetic.load(self.kind, draws + row * self.kind.bytes)
+
+    def scale(self, node: int) -> Value:
+        return self.scales[node]
+
+    def shift(self, node: int) -> Value:
+        return self.shifts[node]
+
+    def keep(self, firing: Firing, value: Value, fires: Value | None) -> Value:
+        code, ring, size = self.arithmetic, self.rings[firing.node], self.kind.bytes
+        code.store(value, ring.at(self.k))
+        if fires is not None:  # as in `rings.kept_in_step`
+
+            def move(age: Value, own: list[Value]) -> list[Value]:
+                k = self.k - (age + 1) * size
+                older = code.load(self.kind, ring.at(k - size))
+                code.store(code.blend(fires, own[0], older), ring.at(k))
+                return [older]
+
+            code.repeat(self.moved[firing.node], move, [code.load(self.kind, ring.at(self.k - size))])
+        return value
+
+    def advance(self) -> None:
+        code, given, plan, size = self.arithmetic, self.given, self.form.plan, self.kind.bytes
+        last = [code.load(self.kind, self.rings[node].at((given.first - 1) * size)) for node in plan.carried]
+        state = code.repeat(given.steps, self._step, [*last, *[self.zero()] * len(plan.pairs)])
+        latest, totals = dict(zip(plan.carried, state[: len(last)], strict=True)), state[len(last) :]
+        for node in set(plan.carried).difference(plan.ringed):
+            code.store(latest[node], self.rings[node].start)
+        self._add_to_sums(totals, 1)
+        code.for_each(given.rebases, lambda _: self._rebase(latest[plan.output]))
+
+    def _step(self, i: Value, state: list[Value]) -> list[Value]:
+        given, plan, size = self.given, self.form.plan, self.kind.bytes
+        self.k, self.draws = (given.first + i) * size, given.scratch + i * (plan.draws * size)
+        last, stays = step(plan, self, dict(zip(plan.carried, state, strict=False)))
+        for index, stay in enumerate(stays[: plan.recorded]):
+            row = self.group * given.record_rows + i * plan.recorded + index
+            self.arithmetic.store(stay, self._in_lanes(given.records, row, self.form.element))
+        return [*last.values(), *(total + stay for total, stay in zip(state[len(last) :], stays, strict=True))]
+
+    def _add_to_sums(self, values: Sequence[Value], first_row: int) -> None:
+        code, rows = self.arithmetic, 1 + len(self.form.plan.pairs)
+        for row, value in enumerate(map(code.widened, values), first_row):
+            address = self._in_lanes(self.given.sums, self.group * rows + row, "float64")
+            code.store(code.load(value.kind, address) + value, address)
+
+    def _rebase(self, offset: Value) -> None:
+        """Take the `offset` off all times, so that they stay small and precise."""
+        code = self.arithmetic
+
+        def lower(ring: _Ring, row: Value) -> None:
+            address = ring.start + row * self.kind.bytes
+            code.store(code.load(self.kind, address) - offset, address)
+
+        for node, ring in self.rings.items():
+            if node in self.form.plan.ringed:
+                code.for_each(self._count(self.given.mask, node) + 1, partial(lower, ring))
+            else:
+                lower(ring, code.constant(WORD, 0))
+        self._add_to_sums([offset], 0)
+
+
+def compile_kernel(form: Form) -> Compiled:
+    return Compiled((form, form.block), partial(_written, form))
+
+
+def _written(form: Form) -> Function:
+    code, kind = Function(), Kind(form.element, form.block)
+    given = Arguments(*map(code.argument, range(len(Arguments._fields))))
+
+    def advance_block(block: Value) -> None:
+        def copy_draws(row: Value) -> None:
+            drawn = code.load(kind, given.slab + (row * (form.lanes // form.block) + block) * kind.bytes)
+            code.store(drawn, given.scratch + row * kind.bytes)
+
+        code.for_each(given.slab_rows, copy_draws)
+        code.for_each(given.groups, lambda group: _Group(form, code, block, group).advance())
+
+    code.for_each(given.blocks, advance_block)
+    return code

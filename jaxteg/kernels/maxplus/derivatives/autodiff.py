@@ -1,0 +1,112 @@
+"""The plain recursion, and its derivatives by JAX: in reverse for all delays at once, forward for a few variables."""
+
+from collections.abc import Callable, Sequence
+from typing import Annotated, TypeVar
+
+from jaxteg.kernels.maxplus.derivatives.tables import (
+    CAPPED,
+    DELAY,
+    EARLIER,
+    LATER,
+    LATEST,
+    RESULT,
+    Features,
+    PathTables,
+    Span,
+    Timing,
+    Turns,
+    ring_row,
+    turns_in,
+)
+from jaxteg.kernels.maxplus.recursion import TRACED, fire
+from jaxteg.kernels.maxplus.traced.rings import added, repeat, row, with_row
+from jaxteg.runtime.compilation import stored
+from jaxteg.runtime.deferred import jax, jnp
+from jaxteg.runtime.shapes import Array, Buffer, Index, Row
+
+Carried = TypeVar("Carried")
+Step = Annotated[Array, "6 3"]  # one of `PathTables.steps`
+Tapes = tuple[Annotated[Array, "cycles*steps lanes"], ...]  # for each of the `operands`, its value in every step
+Forward = tuple[Buffer, Tapes]  # with the ends
+Backward = tuple[Buffer, Annotated[Array, "nodes lanes"]]  # the cotangents of the ends, and each node's share
+
+
+def operands(features: Features) -> list[int]:
+    """The values that a step reads, each of which has a tape."""
+    needed = {EARLIER: True, LATER: True, CAPPED: features.caps, LATEST: features.turns}
+    return [part for part, is_needed in needed.items() if is_needed]
+
+
+def _fired(
+    features: Features, step: Step, turns: Annotated[Array, "nodes lanes"] | None, values: Sequence[Row], delay: Row
+) -> Row:
+    read = dict(zip(operands(features), values, strict=True))
+    cap = jnp.where(step[DELAY, 1] != 0, read[CAPPED], jnp.inf) if features.caps else None
+    fires = row(turns, step[DELAY, 0]) if features.turns and turns is not None else None
+    return fire(TRACED, [read[EARLIER], read[LATER]], delay, cap, fires, read.get(LATEST))
+
+
+def _over_steps(
+    tables: PathTables,
+    span: Span,
+    body: Callable[[Index, Index, Step, Callable[[int], Index], Carried], Carried],
+    state: Carried,
+    backward: bool = False,
+) -> Carried:
+    """Calls `body(cycle in the block, position in the block, step, a function for its rows, state)`."""
+
+    def visit(i: Index, s: Index, state: Carried) -> Carried:
+        i, s = (span.cycles - 1 - i, span.steps - 1 - s) if backward else (i, s)
+        step = row(tables.steps, s)
+        return body(i, i * span.steps + s, step, lambda part: ring_row(step[part], span.first + i), state)
+
+    return repeat(span.cycles, lambda i, state: repeat(span.steps, lambda s, state: visit(i, s, state), state), state)
+
+
+def plain_block(features: Features, state: Forward, tables: PathTables, timing: Timing, span: Span) -> Forward:
+    """`state` has the ends, and the tapes on which the operands of every step are noted, if there are any."""
+
+    def forward(i: Index, position: Index, step: Step, at: Callable[[int], Index], state: Forward) -> Forward:
+        ends, tapes = state
+        values = [row(ends, at(part)) for part in operands(features)]
+        if tapes:
+            values = list(map(stored, values))
+            tapes = tuple(with_row(tape, value, position) for tape, value in zip(tapes, values, strict=True))
+        delay, turns = row(row(timing.delays, i), step[DELAY, 0]), turns_in(timing.turns, i)
+        return with_row(ends, _fired(features, step, turns, values, delay), at(RESULT)), tapes
+
+    return _over_steps(tables, span, forward, state)
+
+
+def reverse_block(
+    features: Features, state: Backward, tables: PathTables, taped: tuple[Tapes, Turns], span: Span
+) -> Backward:
+    """Carry the cotangents of the ends back over a taped block, and add those of each node's delays to its share.
+
+    It is `jax.vjp` of each step. That of the whole loop would copy all rings at every firing.
+    """
+    tapes, turns = taped
+
+    def backward(i: Index, position: Index, step: Step, at: Callable[[int], Index], state: Backward) -> Backward:
+        cotangents, shares = state
+        values = [row(tape, position) for tape in tapes]
+        _, pull = jax.vjp(lambda *given: _fired(features, step, turns_in(turns, i), *given), values, 0 * values[0])
+        to_values, to_delay = jax.tree.map(stored, pull(row(cotangents, at(RESULT))))
+        # A zero that depends on what was read, or XLA would copy the rings before it clears the row.
+        cotangents = with_row(cotangents, 0 * sum(to_values, to_delay), at(RESULT))
+        for part, pulled in zip(operands(features), to_values, strict=True):
+            cotangents = added(cotangents, pulled, at(part))
+        return cotangents, added(shares, to_delay, step[DELAY, 0])
+
+    return _over_steps(tables, span, backward, state, backward=True)
+
+
+def variable_block(
+    features: Features, state: tuple[Buffer, Buffer], tables: PathTables, timing: Timing, span: Span
+) -> tuple[Buffer, Buffer]:
+    """`state` has the ends and their derivatives, each with an axis of variables before the lanes."""
+
+    def path(ends: Buffer, delays: Array) -> Buffer:
+        return plain_block(features, (ends, ()), tables, timing._replace(delays=delays), span)[0]
+
+    return jax.jvp(path, (state[0], timing.delays), (state[1], timing.slopes))

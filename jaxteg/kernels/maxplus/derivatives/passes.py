@@ -1,0 +1,182 @@
+"""The passes over one design's sample paths, a block of cycles at a time, in memory that a long run does not grow."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Annotated, NamedTuple, TypeVar
+
+import numpy as np
+
+from jaxteg.kernels.maxplus.derivatives.autodiff import operands, plain_block, reverse_block, variable_block
+from jaxteg.kernels.maxplus.derivatives.ipa import ipa_block
+from jaxteg.kernels.maxplus.derivatives.tables import Features, PathLayout, PathTables, Span, Timing, ring_row
+from jaxteg.kernels.maxplus.draws.slabs import Block, Slabs, Stream
+from jaxteg.kernels.maxplus.traced.rings import row
+from jaxteg.runtime.compilation import Jitted, one_kernel, tuned_jit
+from jaxteg.runtime.deferred import jax, jnp
+from jaxteg.runtime.shapes import Array, Buffer, DType, Index, Row
+
+Carried = TypeVar("Carried")
+
+LANES = 64
+_SLOPE_STEP = 4  # the derivatives are padded to a multiple of it, so that few kernels are compiled
+CHECKPOINT_BYTES = 2**25  # at each level of the reverse pass
+
+Timings = Callable[[Block, Stream], tuple[Timing, Stream]]
+
+
+class Window(NamedTuple):
+    warmup: int
+    cycles: int
+    replications: int
+    fresh: int = 0
+
+
+class _Stretch(NamedTuple):
+    """The steps of one block, and the cycles towards which they go."""
+
+    first: int
+    steps: int
+    goal: int
+
+
+@functools.cache
+def _compiled(block: Callable[..., Carried], features: Features) -> Jitted:
+    def kernel(state: Carried, tables: PathTables, given: object, span: Annotated[Array, "5"]) -> Carried:
+        return block(features, state, tables, given, Span(*span))
+
+    return one_kernel(kernel, donate_argnums=0)
+
+
+@functools.partial(tuned_jit, donate_argnums=0)
+def _rebased(times: Buffer, output: Index) -> tuple[Buffer, Row]:
+    """The times less the output's, which keeps them precise, and the output's."""
+    return times - row(times, output), row(times, output)
+
+
+@dataclass(frozen=True)
+class Sweeps:
+    """All passes cut the run into the same blocks and round alike, so they meet the same ties."""
+
+    layout: PathLayout
+    slabs: Slabs
+    window: Window
+    length: int  # of a block
+    report: Callable[[int], None]  # takes the steps just done
+
+    @functools.cached_property
+    def _on_device(self) -> PathTables:
+        return jax.device_put(self.layout.tables)
+
+    @functools.cached_property
+    def _start(self) -> Stream:
+        return self.slabs.first(steady=True)
+
+    @functools.cached_property
+    def _blocks(self) -> list[_Stretch]:
+        """The warm-up ends with a block. With forks their number depends on the lots, so those are drawn first."""
+        found, stream, done = list[_Stretch](), self._start, 0
+        for goal in filter(None, (self.window.warmup, self.window.warmup + self.window.cycles)):
+            while not found or found[-1].goal != goal or not self.slabs.has_made(stream, done, goal):
+                block, stream = self.slabs.block(stream, done, goal, self.length)
+                found.append(_Stretch(done, int(block.steps), goal))
+                done += int(block.steps)
+        return found
+
+    @functools.cached_property
+    def _warming(self) -> int:
+        return sum(block.goal == self.window.warmup for block in self._blocks)
+
+    def _output(self, block: int) -> np.int32:
+        """The row of the output's last firing in the block."""
+        (first, steps, goal), outputs = self._blocks[block], self.slabs.batch.program.outputs
+        return np.int32(ring_row(self.layout.rings[outputs[(goal - 1) % len(outputs)]], first + steps - 1))
+
+    def _call(
+        self, kernel: Callable[..., Carried], state: Carried, given: object, block: int, slope: int = 0
+    ) -> Carried:
+        span = np.array(Span(*self._blocks[block][:2], *self.layout.sizes, slope), np.int32)
+        compiled = _compiled(kernel, self.layout.features)
+        return jax.block_until_ready(compiled(state, self._on_device, given, span)[0])
+
+    def _timing(self, timings: Timings, stream: Stream, block: int) -> tuple[Timing, Stream]:
+        first, steps, goal = self._blocks[block]
+        self.report(steps)
+        return timings(*self.slabs.block(stream, first, goal, self.length))
+
+    def _zeros(self, *shape: int, dtype: DType | None = None) -> Array:
+        return jax.device_put(np.zeros((*shape, LANES), dtype or self.slabs.form.dtype), may_alias=False)
+
+    def _first_ends(self, *variables: int) -> Array:
+        ends, batch = np.zeros((self.layout.rows, *variables, LANES), self.slabs.form.dtype), self.slabs.batch
+        for node, (value,) in zip(batch.program.begun, batch.initial.T, strict=True):
+            ends[ring_row(self.layout.rings[node], -1)] = value
+        return jax.device_put(ends, may_alias=False)
+
+    def ipa(self, timings: Timings, first: int, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Over the window: the time, its derivatives for `count` transitions from `first` on, and the inputs' sums."""
+        most = sum(self._blocks[-1][:2]) * np.bincount(self.layout.owners + 1)[1:].max()  # firings of one transition
+        slopes = self._zeros(
+            self.layout.rows,
+            math.ceil(count / _SLOPE_STEP) * _SLOPE_STEP,
+            dtype=np.uint16 if most < 2**16 else np.uint32,
+        )
+        ends, stream, inputs = self._first_ends(), self._start, len(self.layout.tables.inputs)
+        elapsed, arcs, before = np.zeros(LANES), np.zeros((3, inputs, LANES)), np.zeros(1)
+        for block in range(len(self._blocks)):
+            timing, stream = self._timing(timings, stream, block)
+            state = ends, slopes, tuple(self._zeros(inputs) for _ in arcs)
+            ends, slopes, sums = self._call(ipa_block, state, timing, block, first)
+            ends, gained = _rebased(ends, self._output(block))
+            if block >= self._warming:
+                elapsed += gained
+                arcs += np.array(sums)
+            elif block == self._warming - 1:
+                before = np.array(slopes)[self._output(block)] + 0.0
+        return elapsed, (np.asarray(slopes)[self._output(-1)] - before)[:count], arcs.swapaxes(0, 1)
+
+    def variables(self, timings: Timings, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Over the window: the time, and its derivatives in the `count` directions that the delays come with."""
+        state, stream = (self._first_ends(count), self._zeros(self.layout.rows, count)), self._start
+        totals = np.zeros((2, count, LANES))
+        for block in range(len(self._blocks)):
+            timing, stream = self._timing(timings, stream, block)
+            state = self._call(variable_block, state, timing, block)
+            state, gained = zip(*(_rebased(part, self._output(block)) for part in state), strict=True)
+            totals += np.array(gained) * (block >= self._warming)
+        return totals[0, 0], totals[1]
+
+    def reverse(self, timings: Timings) -> np.ndarray:
+        """The derivative of the window's time by a constant added to each node's delay.
+
+        The tapes hold only the latest block. The run is first made straight through, saving its state at so many points
+        as fit in CHECKPOINT_BYTES, and then each stretch between them is treated alike, the last one first.
+        """
+        layout, last = self.layout, len(self._blocks) - 1
+        tapes = tuple(self._zeros(self.length * len(layout.tables.steps)) for _ in operands(layout.features))
+        adjoint = self._zeros(layout.rows), self._zeros(2 * len(layout.tables.nodes), dtype=np.float64)
+        most = max(CHECKPOINT_BYTES // adjoint[0].nbytes, 2)
+        pending = [(range(last + 1), self._first_ends(), self._start)]
+        while pending:
+            blocks, ends, stream = pending.pop()
+            if len(blocks) > 1:
+                stride = math.ceil(len(blocks) / most)
+                for start in range(0, len(blocks), stride):
+                    pending.append((blocks[start : start + stride], jnp.copy(ends), stream))
+                    for block in blocks[start : start + stride] if start + stride < len(blocks) else ():
+                        timing, stream = self._timing(timings, stream, block)
+                        ends, tapes = self._call(plain_block, (ends, tapes), timing, block)
+                        ends = _rebased(ends, self._output(block))[0]
+                continue
+            (block,) = blocks
+            timing = self._timing(timings, stream, block)[0]
+            tapes = self._call(plain_block, (ends, tapes), timing, block)[1]
+            if seed := {last: 1, self._warming - 1: -1}.get(block):
+                cotangents = np.array(adjoint[0])
+                cotangents[self._output(block)] += seed
+                adjoint = jax.device_put(cotangents, may_alias=False), adjoint[1]
+            adjoint = self._call(reverse_block, adjoint, (tapes, timing.turns), block)
+        return np.asarray(adjoint[1])

@@ -1,0 +1,109 @@
+"""Draws the lots of a net's forks for a block of steps, and so in which steps each strand fires.
+
+The lots are those of the event-driven kernel (`events/lots.py`): each branch holds a ticket, the least wins, the losers
+keep what is left of theirs, and the winner draws anew. A replication that has made its cycles takes no further steps.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from jaxteg.kernels.maxplus.batch import Batch
+from jaxteg.kernels.maxplus.draws.routing_loop import NO_CHANCE, Arguments, FateLoop, FatePlan, Split
+from jaxteg.kernels.random.streams import Key, ticket_key
+from jaxteg.model.expressions.tree import evaluate
+from jaxteg.runtime.assembler import Compiled, aligned_zeros
+from jaxteg.runtime.shapes import Replications
+
+_LEAST_WEIGHT = 1e-200
+_KEPT_LOOPS = 256
+
+
+class Odds(NamedTuple):
+    """One design's numbers, by fork and branch. A fork with fewer branches than another has spare ones of weight 0."""
+
+    keys: Annotated[np.ndarray, "2 branches forks 1"]
+    per_weight: Annotated[np.ndarray, "branches forks 1"]  # 0 for a weight of 0
+    offsets: Annotated[np.ndarray, "forks"]
+
+
+class Lots(NamedTuple):
+    """The state of all forks."""
+
+    tickets: Annotated[np.ndarray, "branches forks replications"]
+    wins: Annotated[np.ndarray, "branches forks replications"]
+    # The branches that the next tokens take, the farthest first.
+    upcoming: Annotated[np.ndarray, "known forks replications"]
+
+
+class Fates(NamedTuple):
+    """What the lots decide for a block."""
+
+    turns: Annotated[np.ndarray, "steps strands replications"]  # 1 where the strand fires
+    fired: Annotated[np.ndarray, "steps strands replications"]  # the block's earlier turns
+    gates: Annotated[np.ndarray, "steps gates replications"]
+
+
+def fate_plan(batch: Batch) -> FatePlan:
+    program, gates = batch.program, batch.program.recursion.gates
+    splits = tuple(Split(fork.strand, tuple(branch.strand for branch in fork.branches)) for fork in program.forks)
+    known = 1 + max((gate.ahead for gate in gates), default=0)
+    return FatePlan(splits, gates, program.net.nodes[program.net.output].strand, known)
+
+
+def odds_of(batch: Batch, design: int, key: Key) -> Odds:
+    forks, values = batch.program.forks.forks, batch.designs[design]
+    shape = max(len(fork.branches) for fork in forks), len(forks), 1
+    keys, per_weight = np.zeros((2, *shape), np.uint32), np.zeros(shape)
+    for column, fork in enumerate(forks):
+        for row, branch in enumerate(fork.branches):
+            keys[:, row, column, 0], weight = ticket_key(key, branch.name), evaluate(branch.weight, values)
+            per_weight[row, column] = 1 / max(weight, _LEAST_WEIGHT) if weight else 0
+    return Odds(keys, per_weight, batch.net_offsets[design, [fork.node for fork in forks]].astype(np.int64))
+
+
+def first_lots(plan: FatePlan, odds: Odds, replication: Replications) -> Lots:
+    shape = *odds.per_weight.shape[:2], len(replication)
+    lots = Lots(np.full(shape, NO_CHANCE), np.zeros(shape, np.uint32), np.zeros((plan.known, *shape[1:]), np.int32))
+    _loop(plan, len(replication), "float32")(begins=1, **odds._asdict(), **lots._asdict(), replication=replication)
+    return lots
+
+
+def next_fates(
+    plan: FatePlan,
+    shape: tuple[int, np.dtype],
+    lots: Lots,
+    odds: Odds,
+    replication: Replications,
+    counts: Annotated[np.ndarray, "strands replications"],
+    wanted: Annotated[np.ndarray, "replications"],
+    most: int,
+) -> tuple[Lots, Annotated[np.ndarray, "strands replications"], Fates]:
+    """The lots after a block of at `most` so many steps, each strand's turns in it, and its `Fates`.
+
+    `shape` is a block's length and dtype. `counts` has each strand's turns before the block, and `wanted` those
+    that the output's strand still needs.
+    """
+    (length, dtype), lots = shape, Lots(*(np.array(own, order="C") for own in lots))
+    fates = Fates(
+        aligned_zeros((length, *counts.shape), dtype.name),
+        aligned_zeros((length, *counts.shape), "int32"),
+        aligned_zeros((length, len(plan.gates), len(replication)), dtype.name),
+    )
+    waits = (odds.offsets[:, None] - counts[[split.strand for split in plan.splits]]).clip(0).astype(np.int32)
+    made = np.zeros(counts.shape, np.int32)
+    arrays = {"replication": replication, "waits": waits, "wanted": wanted.astype(np.int32), "counts": made}
+    _loop(plan, len(replication), dtype.name)(
+        steps=most, **odds._asdict(), **lots._asdict(), **fates._asdict(), **arrays
+    )
+    return lots, made, fates
+
+
+@functools.lru_cache(_KEPT_LOOPS)
+def _loop(plan: FatePlan, replications: int, element: str) -> Callable[..., None]:
+    key = "fates", plan, replications, element
+    return Compiled(key, lambda: FateLoop(plan, replications, element).written()).by_name(Arguments._fields)

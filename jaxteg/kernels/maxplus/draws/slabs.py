@@ -1,0 +1,220 @@
+"""The slabs that a kernel reads: blocks of a program's rows, flattened to (steps * rows, lanes)."""
+
+from __future__ import annotations
+
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from jaxteg.kernels.maxplus.batch import Batch
+from jaxteg.kernels.maxplus.draws.routing import Fates, Lots, Odds, fate_plan, first_lots, next_fates, odds_of
+from jaxteg.kernels.maxplus.program import Program
+from jaxteg.kernels.maxplus.traced.rings import repeat, row
+from jaxteg.kernels.random.draws import Stacks, Wears, draw_pieces, in_every, in_turn, start_wear
+from jaxteg.kernels.random.samplers import Firings
+from jaxteg.kernels.random.streams import Key
+from jaxteg.model.rounding import ceil_div
+from jaxteg.runtime.compilation import KeptJit, many_kernels, one_kernel, stored
+from jaxteg.runtime.deferred import jax, jnp
+from jaxteg.runtime.shapes import Array, Buffer, Device, DType, Index, Operand, Replications, Slab
+
+
+class Form(NamedTuple):
+    """What the drawing is compiled for."""
+
+    shape: tuple[int, int, int]  # steps, rows per step, lanes
+    dtype: np.dtype
+    repeats: tuple[int, ...]  # of each stack
+    periods: tuple[int, ...]
+    margin: int | None  # None if every firing happens
+    strands: tuple[tuple[int, ...], ...]  # with forks, of each stack's delays
+
+    @classmethod
+    def of(cls, batch: Batch, shape: tuple[int, int, int], dtype: DType) -> Form:
+        program = batch.program
+        strands = tuple(tuple(program.graph.nodes[node].strand for node in own) for own in stacked_nodes(program))
+        margin = batch.margin if program.recursion.is_staggered else None
+        return cls(shape, np.dtype(dtype), program.draws.repeats, program.draws.periods, margin, strands)
+
+
+def stacked_nodes(program: Program) -> list[list[int]]:
+    """The nodes of each stack's delays, in a net with forks."""
+    return [[program.drawn[index][0] for index in members] for members in program.draws.members if program.forks]
+
+
+class Stream(NamedTuple):
+    """Where the draws have got to. The last axis of each array is the replication."""
+
+    wear: Wears
+    lots: Lots | None = None
+    counts: Annotated[np.ndarray, "strands replications"] | None = None  # with forks, the turns of each strand
+
+
+def first_stream(
+    batch: Batch, stacks: Stacks, odds: Odds | None, replication: Replications, dtype: DType, steady: bool
+) -> Stream:
+    """The stream at the start of a run. A net with forks has `odds`."""
+    wears = any(delay.fails for delay in batch.program.standards)
+    wear = start_wear(dtype, stacks, replication, np.bool_(steady)) if wears else ((),) * len(stacks)
+    if odds is None:
+        return Stream(wear)
+    counts = np.zeros((batch.program.forks.strands, len(replication)), np.int64)
+    return Stream(wear, first_lots(fate_plan(batch), odds, replication), counts)
+
+
+class Block(NamedTuple):
+    """What a slab depends on besides the samplers and the wear."""
+
+    first: Index  # its first step, in a net without forks
+    steps: Index
+    fates: Fates | None = None
+    offsets: tuple[Annotated[Operand, "delays"], ...] = ()  # with forks, of each stack's delays
+    earlier: Annotated[Operand, "strands replications"] | None = None  # with forks, the turns before it
+
+
+def _turns(form: Form, block: Block) -> list[Firings]:
+    if block.fates is None or block.earlier is None:
+        return [
+            in_turn(jnp.asarray(block.first), block.steps, form.shape[0], count, form.margin) for count in form.repeats
+        ]
+    found = []
+    for strands, offsets in zip(map(np.array, form.strands), block.offsets, strict=True):
+        earlier, fired = block.earlier[strands] - offsets[:, None], block.fates.fired[:, strands]
+        happens = (block.fates.turns[:, strands] != 0) & (fired >= (-earlier).clip(0).astype(jnp.int32))
+        number = earlier.astype(jnp.uint32) + fired.astype(jnp.uint32)
+        found.append(Firings(number, happens, block.steps, block.steps))
+    return found
+
+
+def _pieces(
+    form: Form, stacks: Stacks, wear: Wears, replication: Replications, block: Block
+) -> tuple[list[Array], Wears]:
+    firings = list(map(in_every, form.periods, _turns(form, block)))
+    pieces, wear = draw_pieces(stacks, wear, replication, firings, form.shape[0], form.dtype)
+    fates = () if block.fates is None else (block.fates.turns, block.fates.gates)
+    return [*pieces, *map(jnp.asarray, fates)], wear
+
+
+def traced_rows(
+    form: Form, stacks: Stacks, wear: Wears, replication: Replications, block: Block
+) -> tuple[Annotated[Array, "steps rows replications"], Wears]:
+    """A slab that can be differentiated, of shape (steps, rows and one of zeros, replications); and the wear."""
+    pieces, wear = _pieces(form, stacks, wear, replication, block)
+    return jnp.concatenate([*pieces, jnp.zeros((form.shape[0], 1, len(replication)), form.dtype)], 1), wear
+
+
+def node_delays(
+    form: Form,
+    slab: Slab,
+    rows: Annotated[Operand, "nodes"],
+    ahead: Annotated[Operand, "nodes"],
+    scale: Annotated[Operand, "nodes"],
+    shift: Annotated[Operand, "nodes"],
+) -> Annotated[Array, "steps nodes replications"]:
+    """The delay of each node in each step, for one design whose nodes have these `rows` of draws."""
+    block = slab.reshape(form.shape[0], -1, slab.shape[-1])
+    drawn = block[np.arange(len(block) - form.margin)[:, None] + ahead, rows] if form.margin else block[:, rows]
+    return drawn * scale[:, None] + shift[:, None]
+
+
+def _slab_of(form: Form, stacks: Stacks, wear: Wears, replication: Replications, block: Block) -> tuple[Slab, Wears]:
+    """A slab with padded rows and repeated lanes, and the wear after it."""
+    length, rows, lanes = form.shape
+    pieces, wear = _pieces(form, stacks, wear, replication, block)
+    spare = rows - sum(piece.shape[1] for piece in pieces)
+    if len(pieces) > 1 or spare:  # fused with the joining, the hash would be scalar code
+        pieces = [
+            *(stored(piece) for piece in pieces if piece.size),
+            jnp.zeros((length, spare, len(replication)), form.dtype),
+        ]
+    joined = jnp.tile(jnp.concatenate(pieces, 1), (1, 1, ceil_div(lanes, len(replication))))
+    return joined[:, :, :lanes].reshape(-1, lanes), wear
+
+
+def _tangent_of(
+    form: Form, stacks: Stacks, tangent: Stacks, wear: Wears, replication: Replications, block: Block
+) -> Slab:
+    """The derivative of a slab, as the samplers' numbers move along the `tangent`."""
+
+    def slab_at(distance: Array) -> Slab:
+        def moved(number: Array, change: Array) -> Array:
+            is_real = jnp.issubdtype(number.dtype, jnp.floating)
+            return number + (distance * change).astype(number.dtype) if is_real else number
+
+        return _slab_of(form, jax.tree.map(moved, stacks, tangent), wear, replication, block)[0]
+
+    return jax.jvp(slab_at, (jnp.zeros(()),), (jnp.ones(()),))[1]
+
+
+_slab, _tangent = KeptJit(_slab_of, static=1), KeptJit(_tangent_of, static=1)
+
+
+class Slabs:
+    """Draws the slabs of the designs that share the draws of one `design`, in some replications on one device."""
+
+    def __init__(
+        self, batch: Batch, design: int, key: Key, stacks: Stacks, replication: Replications, form: Form, device: Device
+    ) -> None:
+        program, self.batch, self.form, self.on_cpu = batch.program, batch, form, device.platform == "cpu"
+        self._slab, self.numbers = _slab.for_shapes(), np.ascontiguousarray(replication)
+        self._add = (_add_on_cpu if self.on_cpu else _add_elsewhere).for_shapes()
+        self.stacks, self.replication = jax.device_put((stacks, replication), device)
+        if program.forks:
+            offsets = tuple(batch.offsets[design, own].astype(np.int64) for own in stacked_nodes(program))
+            self.plan, self.behind = fate_plan(batch), int(batch.net_offsets[design, program.recursion.probe])
+            self.odds, self.offsets = odds_of(batch, design, key), jax.device_put(offsets, device)
+
+    def first(self, steady: bool) -> Stream:
+        odds = self.odds if self.batch.program.forks else None
+        return first_stream(self.batch, self.stacks, odds, self.numbers, self.form.dtype, steady)
+
+    def _lacks(self, stream: Stream, cycles: int) -> np.ndarray:
+        """With forks: the turns of the output's strand that each replication still needs."""
+        assert stream.counts is not None
+        return (cycles * self.batch.program.output_period + self.behind if cycles else 0) - stream.counts[
+            self.plan.output
+        ]
+
+    def has_made(self, stream: Stream, done: int, cycles: int) -> bool:
+        """Whether the run has got to so many `cycles`, after the steps that are `done`."""
+        if self.batch.program.forks:
+            return not self._lacks(stream, cycles).any()
+        return done >= self.batch.steps_to(cycles)
+
+    def block(self, stream: Stream, done: int, cycles: int, most: int) -> tuple[Block, Stream]:
+        """The next steps, at `most` so many, towards these `cycles`."""
+        if not self.batch.program.forks:
+            steps = min(self.batch.steps_to(cycles) - done, most)
+            return Block(np.int32(self.batch.first_draw + done), np.int32(steps)), stream
+        wanted, shape = self._lacks(stream, cycles).clip(max=most), (self.form.shape[0], self.form.dtype)
+        assert stream.lots is not None and stream.counts is not None
+        lots, turns, fates = next_fates(
+            self.plan, shape, stream.lots, self.odds, self.numbers, stream.counts, wanted, most
+        )
+        block = Block(np.int32(0), turns[0].max(), fates, self.offsets, stream.counts)
+        return block, Stream(stream.wear, lots, stream.counts + turns)
+
+    def drawn(self, block: Block, stream: Stream) -> tuple[Slab, Stream]:
+        slab, wear = self._slab(self.form, self.stacks, stream.wear, self.replication, block)
+        return slab, stream._replace(wear=wear)
+
+    def tangent(self, block: Block, stream: Stream, tangent: Stacks) -> Slab:
+        return _tangent(self.form, self.stacks, tangent, stream.wear, self.replication, block)
+
+    def added(self, totals: Buffer, slab: Slab, steps: int) -> Buffer:
+        """The `totals` of each row, with the slab's first `steps` added."""
+        return self._add(totals, slab, np.int32(steps))[0]
+
+
+def _add_steps(totals: Buffer, slab: Slab, steps: Index) -> Buffer:
+    block = slab.reshape(-1, *totals.shape)
+    return repeat(steps, lambda k, sums: sums + row(block, k), totals)
+
+
+def _add_block(totals: Buffer, slab: Slab, steps: Index) -> Buffer:
+    block = slab.reshape(-1, *totals.shape)
+    return totals + jnp.where(jnp.arange(len(block))[:, None, None] < steps, block, 0).sum(0, dtype=totals.dtype)
+
+
+_add_on_cpu = KeptJit(_add_steps, jit=one_kernel, donate_argnums=0)
+_add_elsewhere = KeptJit(_add_block, jit=many_kernels, donate_argnums=0)

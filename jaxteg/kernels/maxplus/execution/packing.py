@@ -1,0 +1,164 @@
+"""Packs designs into groups and chunks, and lays their rings out in buffers of a few fixed sizes.
+
+Ring sizes and addresses are data, so a kernel is not compiled again when the markings, the number
+of designs or the number of cycles change.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxteg.kernels.maxplus.batch import Batch
+from jaxteg.kernels.maxplus.execution.schedule import LANES, Schedule, few_share_draws
+from jaxteg.kernels.maxplus.traced.tabled import DEGREE, SPARE_ROWS
+from jaxteg.model.rounding import ceil_div
+from jaxteg.model.space.designs import row_labels
+from jaxteg.runtime.sizes import power_of_two
+
+GROUPS = 256  # per chunk: enough to make the shared draws a small cost
+_NATIVE_GROUPS = 1024
+_NATIVE_BYTES = 2**22  # per buffer, unless one group needs more
+_NATIVE_TABLE_BYTES = 2**25  # so that even a net of thousands of nodes has dozens of designs to share each draw
+_TABLE_ROWS = 8192
+_TABLE_ENTRIES = 2048
+_LARGE_TABLE_ROWS = 2**16
+_RECORDING_GROUPS = 16  # per chunk, since each has its records and histograms
+_SLAB_BYTES = 2**19  # half of a typical L2 cache
+_LEAST_STEPS = 16  # in a slab
+_NARROW_STEPS, _NARROW_SLAB_BYTES = 256, 2**23
+_LEAST_GROUPS = 32  # for which the table kernel's buffers have room, if its entries and rows can be that large
+
+
+class Capacity(NamedTuple):
+    """The sizes that XLA compiles a kernel for. Native code takes any."""
+
+    groups: int
+    rows: tuple[int, ...]  # per buffer
+    entries: int
+    slab: tuple[int, int, int]  # steps with the margin, rows per step, lanes
+
+
+@dataclass(frozen=True, eq=False)
+class Chunk:
+    """Groups that share their draws and their buffers."""
+
+    members: np.ndarray  # (groups, slots): rows of the batch; spare slots repeat the first
+    used: np.ndarray  # (groups, slots)
+    order: np.ndarray  # (groups, nodes), for a table kernel
+    buffer: np.ndarray  # (nodes,)
+    base: np.ndarray  # (groups, nodes)
+    size: np.ndarray  # (groups, nodes); 0 for a node that keeps no history
+    capacity: Capacity
+
+
+def entries_per_node(batch: Batch) -> np.ndarray:
+    """How many entries of the table kernel each node takes."""
+    inputs = np.array([len(arcs) for arcs in batch.program.graph.feeding])
+    return np.maximum(ceil_div(inputs, DEGREE), 1)
+
+
+def pack(batch: Batch, schedule: Schedule, pieces: int) -> Iterator[Chunk]:
+    """The chunks of a batch for the CPU: at least `pieces` of them, if there are that many groups."""
+    members, used = _groups(batch, schedule)
+    graph, plan = batch.program.graph, schedule.plan
+    if plan is None:
+        order = batch.orders.orders[batch.orders.labels[members[:, 0]]]
+    else:
+        order = np.broadcast_to([firing.node for firing in plan.firings], (len(members), len(graph.nodes)))
+    size = ring_sizes(batch, schedule, members, forward_arcs(batch, order))
+    buffer = np.zeros(len(graph.nodes), np.int64)
+    if plan is not None:
+        buffer[list(plan.ringed)] = 1 + np.arange(len(plan.ringed))
+    rows = np.stack([size[:, buffer == b].sum(1) for b in range(buffer.max() + 1)], 1)
+    if plan is None:
+        rows += SPARE_ROWS
+    capacity = _capacity(batch, schedule, rows.max(0))
+
+    shapes, totals = batch.shapes[members[:, 0]], np.cumsum(rows, 0)
+    chunks = ceil_div(len(members), capacity.groups)
+    most = ceil_div(len(members), ceil_div(chunks, pieces) * pieces)  # so that the workers finish together
+    start = 0
+    while start < len(members):
+        before = totals[start] - rows[start]
+        fits = ((totals[start : start + most] - before) <= capacity.rows).all(1)
+        stop = start + int((fits & (shapes[start : start + most] == shapes[start])).sum())
+        base = np.zeros((stop - start, len(buffer)), np.int64)
+        for b in range(rows.shape[1]):
+            own = size[start:stop, buffer == b]
+            base[:, buffer == b] = (totals - rows)[start:stop, b, None] - before[b] + np.cumsum(own, 1) - own
+        part = slice(start, stop)
+        needed = capacity._replace(groups=stop - start, rows=tuple(np.maximum(totals[stop - 1] - before, 1).tolist()))
+        needed = needed._replace(entries=capacity.entries // capacity.groups * needed.groups)
+        own_capacity = needed if schedule.is_native or schedule.is_native_table else capacity
+        yield Chunk(members[part], used[part], order[part], buffer, base, size[part], own_capacity)
+        start = stop
+
+
+def _groups(batch: Batch, schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
+    """The designs in each slot of each group, and which slots are used."""
+    together = [batch.shapes, batch.staggers]
+    if schedule.layout == "timings":
+        together.append(batch.markings)
+    elif schedule.plan is None and schedule.slots > 1:
+        together.append(batch.orders.labels)
+    kinds = row_labels(together, len(batch))
+    ranked, counts = np.argsort(kinds, kind="stable"), np.bincount(kinds)
+    padded = ceil_div(counts, schedule.slots) * schedule.slots
+    members: np.ndarray = np.full(padded.sum(), -1)
+    members[np.arange(len(batch)) + np.repeat(np.cumsum(padded - counts) - (padded - counts), counts)] = ranked
+    members = members.reshape(-1, schedule.slots)
+    return np.where(members >= 0, members, members[:, :1]), members >= 0
+
+
+def forward_arcs(batch: Batch, orders: np.ndarray) -> np.ndarray:
+    """Whether each arc's source fires before its target, of shape (orders, arcs)."""
+    position, graph = np.argsort(orders, 1), batch.program.graph
+    return position[:, graph.sources] < position[:, graph.targets]
+
+
+def ring_sizes(batch: Batch, schedule: Schedule, members: np.ndarray, forward: np.ndarray) -> np.ndarray:
+    """The rows of each node's ring, of shape (groups, nodes)."""
+    program, plan = batch.program, schedule.plan
+    # A forward arc reads after this cycle's write, which takes one more row.
+    needed = program.largest_per_source(batch.lags[members].max(1) + forward)
+    depth = batch.depth[members].max(1)
+    if program.forks:  # `kept_in_step` moves the older rows, which takes one more
+        depth = np.where(depth > 1, depth + 1, depth)
+    needed = np.maximum(np.maximum(needed, depth), 1)
+    size = 1 << np.ceil(np.log2(needed)).astype(np.int64)
+    if plan is not None:
+        nodes = np.arange(size.shape[1])
+        size = np.where(np.isin(nodes, plan.ringed), size, np.isin(nodes, plan.carried))
+    return size
+
+
+def _capacity(batch: Batch, schedule: Schedule, rows: np.ndarray) -> Capacity:
+    """The sizes of a chunk's arrays, given the most `rows` that one group needs in each buffer."""
+    program, entries, lanes = batch.program, int(entries_per_node(batch).sum()), schedule.shape[-1]
+    is_compiled_by_xla = schedule.plan is None and not schedule.is_native_table
+    draws = power_of_two(program.rows) if is_compiled_by_xla else program.rows
+    steps = max(_SLAB_BYTES // (draws * lanes * schedule.dtype.itemsize), _LEAST_STEPS, 2 * batch.margin)
+    if few_share_draws(batch) and lanes < LANES and not is_compiled_by_xla and not schedule.lanes.wide:
+        # What counts then is to draw many steps at once.
+        steps = max(steps, min(_NARROW_STEPS, _NARROW_SLAB_BYTES // (draws * lanes * schedule.dtype.itemsize)))
+    if schedule.dtype == np.float32 and schedule.plan is not None:
+        steps = min(steps, program.rebase_every)
+    slab = steps + batch.margin, draws, lanes
+    groups = _RECORDING_GROUPS if program.recorded else GROUPS
+    if schedule.plan is not None:
+        most = _NATIVE_BYTES // (lanes * schedule.dtype.itemsize)
+        return Capacity(groups if program.recorded else _NATIVE_GROUPS, tuple(np.maximum(rows, most).tolist()), 0, slab)
+    if schedule.is_native_table:
+        most = max(_NATIVE_TABLE_BYTES // (lanes * schedule.dtype.itemsize), int(rows[0]))
+        return Capacity(groups, (most,), groups * entries, slab)
+    room, largest, table_rows = max(_TABLE_ENTRIES, power_of_two(_LEAST_GROUPS * entries)), int(rows[0]), _TABLE_ROWS
+    if _LEAST_GROUPS * largest > _TABLE_ROWS:  # with half the lanes, twice the rows take the same memory
+        table_rows = max(_LARGE_TABLE_ROWS * (LANES // max(lanes, LANES // 2)), power_of_two(largest))
+    return Capacity(min(groups, room // entries), (table_rows,), room, slab)
+
+
+def steps_per_call(batch: Batch, schedule: Schedule, capacity: Capacity) -> int:
+    steps = capacity.slab[0] - batch.margin
+    return steps if schedule.dtype == np.float64 else min(steps, batch.program.rebase_every)

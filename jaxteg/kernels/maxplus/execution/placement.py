@@ -1,0 +1,152 @@
+"""Decides where a job runs: on the fused kernel, on XLA's wide one, or on the CPU. A GPU has to prove itself first."""
+
+import itertools
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from jaxteg.kernels.interface import Setup
+from jaxteg.kernels.maxplus.execution.executor import execute
+from jaxteg.kernels.maxplus.execution.job import Job, Outcome
+from jaxteg.kernels.maxplus.execution.schedule import GPU_LAYOUTS, Schedule, Wishes, cpu_schedule, parse_schedule
+from jaxteg.kernels.maxplus.gpu.wide import Room, wide_schedule
+from jaxteg.runtime.compilation import tuning_cautions
+from jaxteg.runtime.devices import Devices, Hardware, cores, cpus, missing_gpu, xla_gpus
+from jaxteg.runtime.gpu import first_run
+from jaxteg.runtime.gpu.cuda import Card
+from jaxteg.stats.quantiles import POINTS, is_distribution
+
+NAMES = {"fused": "the fused kernel", "wide": "XLA's wide kernel"}
+
+# For `auto`. They are estimates, which docs/background/performance.md explains.
+_CORE_SPEED = 1e10  # updates of a node per second
+_CARD_SPEED, _THREAD_SPEED = 1e6, 2e7  # the same, for each thread that a card can hold; and of one thread alone
+_LAUNCH_SECONDS, _MOVE_SECONDS = 5e-3, 4e-9  # for each segment; and for each number that passes through the host
+
+_HOST_SHARED_MEMORY = 163 * 2**10  # an A100's, so that the host build takes the same forms
+_CHECKED_SEGMENTS = 16, 256  # the second has times rebased
+_CHECKED_REPLICATIONS = 48  # which leave the last block of threads partly empty
+_STRAY_ALLOWANCE = 0.2 / first_run.RTOL  # of the spread
+_BIN_ALLOWANCE = 20  # times the usual tolerance: a percentile is any duration of its bin
+
+
+def run_job(job: Job, wishes: Wishes, hardware: Hardware) -> Outcome:
+    layout = parse_schedule(wishes.schedule)[1]
+    if not _wants_gpu(job, layout, hardware) or (chosen := _gpu_kernel(layout, hardware)) is None:
+        return run_on_cpu(job, wishes)
+    layout, devices = chosen
+    if NAMES[layout] not in first_run.failures:
+        with first_run.given_up_on_failure(NAMES[layout]):
+            schedule = wide_schedule(job, wishes, layout, room_on(devices))
+            first_run.check_once(_kernel_of(job, schedule), partial(check_on, job, schedule, devices))
+            execute(outcome := Outcome(job, schedule), schedule, devices)
+            return outcome
+    return run_on_cpu(job, wishes._replace(schedule="auto"))
+
+
+def _gpu_kernel(forced: str | None, hardware: Hardware) -> tuple[str, Devices] | None:
+    """The layout and the devices for work that is to run on GPUs; None if there are none, and the CPU will do.
+
+    XLA's kernel is by estimate no faster than a few cores. It serves the GPUs that only JAX can reach.
+    """
+    if forced != "wide" and hardware.cards:
+        return "fused", Devices(hardware.cards, len(hardware.cards))
+    if (forced == "wide" or hardware.kind == "gpu") and (devices := xla_gpus()):
+        return "wide", devices
+    if hardware.kind == "gpu":
+        raise missing_gpu()
+    return None
+
+
+def _wants_gpu(job: Job, layout: str | None, hardware: Hardware) -> bool:
+    if layout is not None:
+        return layout in GPU_LAYOUTS and hardware.kind != "cpu"
+    if hardware.kind != "auto":
+        return hardware.kind == "gpu"
+    on_cores = _updates(job) * job.lanes / (_CORE_SPEED * cores())
+    if on_cores <= _LAUNCH_SECONDS or not hardware.cards:  # so small work never starts the driver
+        return False
+    return hardware.is_worth_starting(on_cores - _seconds_on(hardware.cards, job))
+
+
+def _updates(job: Job) -> float:
+    """Of nodes, in one lane."""
+    return sum(job.segments) / len(job.batch.program.outputs) * len(job.batch.program.graph.nodes)
+
+
+def _seconds_on(cards: Sequence[Card], job: Job) -> float:
+    """By estimate, with the host's share, which one thread does however many cores there are."""
+    speed = min(_CARD_SPEED * sum(card.threads for card in cards), _THREAD_SPEED * job.lanes)
+    program, kept = job.batch.program, job.keep + (job.start is not None)
+    moved = len(job.segments) * (len(program.watched) + len(program.pairs)) + kept * job.batch.depth.sum(1).mean()
+    return job.lanes * (_updates(job) / speed + moved * _MOVE_SECONDS) + len(job.segments) * _LAUNCH_SECONDS
+
+
+def run_on_cpu(job: Job, wishes: Wishes) -> Outcome:
+    """Run a job on the CPU. A GPU's layout runs there too, if it is forced."""
+    layout, devices = parse_schedule(wishes.schedule)[1], cpus()
+    if layout in GPU_LAYOUTS:
+        schedule = wide_schedule(job, wishes, layout, Room(devices.workers, devices.memory, _HOST_SHARED_MEMORY))
+    else:
+        schedule = cpu_schedule(job.batch, job.replications, wishes)
+    execute(outcome := Outcome(job, schedule), schedule, devices)
+    return outcome
+
+
+def room_on(devices: Devices) -> Room:
+    shared = min((member.shared_memory for member in devices.members if isinstance(member, Card)), default=0)
+    return Room(len(devices.members), devices.memory, shared)
+
+
+def _kernel_of(job: Job, schedule: Schedule) -> Hashable:
+    """A key that is equal for jobs that run the same code."""
+    program = job.batch.program
+    code = schedule.layout, schedule.plan or schedule.features, schedule.dtype, schedule.in_shared_memory
+    return code, program.draws.forms, job.batch.margin > 0, job.sums_work, tuple(job.asked), job.may_reduce
+
+
+def check_on(job: Job, schedule: Schedule, devices: Devices) -> None:
+    """Raise unless each device agrees with the CPU on a few of the designs, among them the one with most history."""
+    rows = np.unique([0, job.batch.depth.sum(1).argmax(), len(job.batch) - 1])
+    asked = {name: own.of(rows) for name, own in job.asked.items()}
+    replications, segments = _CHECKED_REPLICATIONS, _CHECKED_SEGMENTS
+    small = Job(job.batch[rows], job.key, replications, 0, segments, None, False, sums_work=job.sums_work, asked=asked)
+    expected = run_on_cpu(small, Wishes(sum(segments), schedule.dtype == np.float64, "table"))
+    schedule = replace(schedule, slots=len(rows), width=replications)
+    for device, may_reduce in itertools.product(devices.members, {False, job.may_reduce}):
+        execute(found := Outcome(replace(small, may_reduce=may_reduce), schedule), schedule, Devices((device,), 1))
+        compared = _compared_moments if found.readings.is_reduced else _compared
+        first_run.require_agreement(compared(found, expected))
+
+
+def _compared_moments(found: Outcome, expected: Outcome) -> Iterator[tuple[str, np.ndarray, np.ndarray, np.ndarray]]:
+    """A stray lane moves these by a share of the spread."""
+    times, deviations = expected.readings.output_elapsed(), found.readings.deviations
+    assert deviations is not None
+    allowed = _STRAY_ALLOWANCE * times.std(2, keepdims=True) + times.mean(2, keepdims=True)
+    yield "mean times", found.readings.output_elapsed(), times.mean(2, keepdims=True), allowed
+    yield "spreads", np.sqrt(deviations[..., :1] / times.shape[2]), times.std(2, keepdims=True), allowed
+
+
+def _compared(found: Outcome, expected: Outcome) -> Iterator[tuple[str, np.ndarray, np.ndarray, float]]:
+    """What must agree: its name, both values, and their scale. Times are in each design's unit."""
+    ours, theirs = found.readings, expected.readings
+    yield "clocks", ours.clocks, theirs.clocks, 1
+    yield "waits", ours.stays, theirs.stays, sum(_CHECKED_SEGMENTS)
+    for shape in theirs.work:
+        yield "sums of draws", ours.work[shape], theirs.work[shape], 1
+    for name, top in theirs.tops.items():
+        if is_distribution(top):
+            found_there, there = (own["times"][..., POINTS // 2] for own in (ours.tops[name], top))  # at the level
+            yield "percentiles", found_there, there, _BIN_ALLOWANCE * there.max()
+        else:
+            yield "service levels", ours.tops[name], top, 1
+
+
+def placement_cautions(setup: Setup) -> list[str]:
+    layout = parse_schedule(setup.schedule)[1]
+    if setup.hardware.kind == "gpu" and layout not in (None, *GPU_LAYOUTS):
+        return [*tuning_cautions(), f'the schedule "{layout}" is for the CPU, so it ran there and not on a GPU.']
+    return tuning_cautions()

@@ -1,0 +1,98 @@
+"""A task on the CPU's kernels or on XLA's wide one: JAX draws a slab, and then a kernel takes its steps."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+
+import numpy as np
+
+from jaxteg.kernels.maxplus.draws.slabs import Form, Slabs, Stream
+from jaxteg.kernels.maxplus.durations import Tally
+from jaxteg.kernels.maxplus.execution.job import Outcome
+from jaxteg.kernels.maxplus.execution.kernels import Kernel, kernel_for, steps_to_take
+from jaxteg.kernels.maxplus.execution.packing import Chunk, steps_per_call
+from jaxteg.kernels.maxplus.execution.schedule import Schedule
+from jaxteg.kernels.maxplus.execution.task import RING_PERIOD, Task
+from jaxteg.kernels.maxplus.traced.rings import Call, State
+from jaxteg.runtime.deferred import jax
+from jaxteg.runtime.shapes import Device, Operand, Slab
+
+
+class SlabTask(Task[Operand]):
+    """A task whose designs all have one shape, and so share their draws."""
+
+    def __init__(
+        self, outcome: Outcome, schedule: Schedule, chunk: Chunk, first_replication: int, device: Device
+    ) -> None:
+        super().__init__(outcome, schedule, chunk, first_replication)
+        batch, first = self.job.batch, int(self.designs[0])
+        self.shape, self.most = int(batch.shapes[first]), steps_per_call(batch, schedule, chunk.capacity)
+        replication = np.arange(schedule.width, dtype=np.uint32) + np.uint32(first_replication)
+        form = Form.of(batch, chunk.capacity.slab, schedule.dtype)
+        self.slabs = Slabs(batch, first, self.job.key, outcome.samplers(first), replication, form, device)
+        self.kernel: Kernel = kernel_for(batch, self.schedule, chunk, self.count, device)
+        self.stream = self.resumed(self.shape, self.slabs.first(self.job.steady))
+
+    def state(self, buffers: list[np.ndarray] | None) -> State[Operand]:
+        program, groups, shape = self.job.batch.program, self.chunk.capacity.groups, self.schedule.shape
+        records = (groups, self.most * program.recorded, *shape)
+        return self.kernel.state(
+            buffers,
+            np.zeros((groups, 1 + len(program.pairs), *shape)),
+            np.zeros(records, self.schedule.dtype) if program.recorded else None,
+        )
+
+    def rows(self, buffer: Operand, index: np.ndarray) -> np.ndarray:
+        return self.kernel.rows(buffer, index)
+
+    def streams(self) -> dict[int, Stream]:
+        return {self.shape: self.stream}
+
+    def advance(self, states: list[State[Operand]], segment: int, check: Callable[[], None]) -> list[State[Operand]]:
+        job, period = self.job, self.job.batch.program.rebase_every
+        work = jax.device_put(np.zeros(self.chunk.capacity.slab[1:]), may_alias=False) if job.sums_work else None
+        tallies = {name: Tally(asked, self.designs, self.count) for name, asked in job.asked.items()}
+        for turn, (slab, steps) in enumerate(self._slabs_of(segment)):
+            check()
+            if work is not None:
+                work = self.slabs.added(work, slab, steps)
+                if turn == 0:
+                    self._note_margin(slab, segment, 0)
+            if steps:
+                rebases = job.batch.rebases and self.done % period + steps >= period
+                call = Call(self.done % RING_PERIOD, steps, len(self.chunk.members), rebases)
+                states = self.kernel.advance(states, slab, call)
+            self.done += steps
+            if tallies and steps:
+                self._tally(tallies.values(), states[0], steps)
+            self.report(steps, len(states))
+        if job.sums_work:
+            self.note_work(self.shape, segment, np.asarray(work))
+            self._note_margin(slab, segment + 1, steps)
+        self.note_turns(segment + 1)
+        for name, tally in tallies.items():
+            self.note_durations(name, segment, tally)
+        return states
+
+    def _slabs_of(self, segment: int) -> Iterator[tuple[Slab, int]]:
+        """Each slab with its steps. There is one even if the segment needs no step."""
+        batch, cycles, goes_on = self.job.batch, self.readings.bounds[segment + 1], True
+        while goes_on:
+            remaining = self.most if batch.program.forks else batch.steps_to(cycles) - self.done
+            most = steps_to_take(self.schedule, remaining, self.most)
+            block, self.stream = self.slabs.block(self.stream, self.done, cycles, most)
+            slab, self.stream = self.slabs.drawn(block, self.stream)
+            steps = most if self.schedule.lanes.wide else int(block.steps)  # in spare steps nothing has its turn
+            goes_on = not self.slabs.has_made(self.stream, self.done + steps, cycles)
+            yield slab, steps
+
+    def _tally(self, tallies: Iterable[Tally], state: State[Operand], steps: int) -> None:
+        pairs = self.job.batch.program.recorded
+        records = self.by_slot(np.asarray(state.records))[self.group, : steps * pairs, self.slot]
+        for tally in tallies:
+            tally.add(records.reshape(-1, steps, pairs, self.count), self.done - steps - self.job.batch.head_start)
+
+    def _note_margin(self, slab: Slab, bound: int, step: int) -> None:
+        if margin := self.job.batch.margin:
+            draws = np.asarray(slab).reshape(self.chunk.capacity.slab)[step : step + margin]
+            self.note_overhang(self.shape, bound, draws)

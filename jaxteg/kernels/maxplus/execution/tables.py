@@ -1,0 +1,106 @@
+"""Fills the kernels' tables for one chunk."""
+
+import numpy as np
+
+from jaxteg.kernels.maxplus import step
+from jaxteg.kernels.maxplus.batch import Batch
+from jaxteg.kernels.maxplus.execution.packing import GROUPS, Chunk, entries_per_node
+from jaxteg.kernels.maxplus.execution.schedule import Schedule
+from jaxteg.kernels.maxplus.traced import tabled
+
+
+def chunk_tables(batch: Batch, schedule: Schedule, chunk: Chunk) -> step.Tables | tabled.Tables:
+    lags = batch.lags[chunk.members]
+    least = lags.min(1)
+    further = None if schedule.lanes.lags == "shared" else _in_lanes(schedule, lags - least[:, None])
+    scale, shift = (_in_lanes(schedule, t[chunk.members].astype(schedule.dtype)) for t in (batch.scale, batch.shift))
+    if schedule.plan is None:
+        return _entry_tables(batch, schedule, chunk, least, further, scale, shift)
+    base, mask = chunk.base.astype(np.int32), np.maximum(chunk.size - 1, 0).astype(np.int32)
+    ahead = batch.ahead[chunk.members[:, 0]] if batch.margin else None
+    depth = batch.depth[chunk.members].max(1) if batch.program.forks else None
+    parts = (base, base, mask, least, further, scale, shift, ahead, depth)
+    return step.Tables._make(_padded(part, chunk.capacity.groups) for part in parts)
+
+
+def _in_lanes(schedule: Schedule, values: np.ndarray) -> np.ndarray:
+    """From (groups, slots, items) to (groups, items, …), to broadcast against a row of history."""
+    values = values.swapaxes(1, 2)
+    if schedule.lanes.wide:
+        return values[..., None]
+    return values[..., 0] if schedule.slots == 1 else np.repeat(values, schedule.width, 2)
+
+
+def _padded(values: np.ndarray | None, length: int) -> np.ndarray | None:
+    if values is None or not values.size:
+        return None
+    padded = np.zeros((length, *values.shape[1:]), values.dtype)
+    padded[: len(values)] = values
+    return padded
+
+
+def table_entries(batch: Batch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each entry: its node, its input arcs and then its cap, and whether it is the node's last.
+
+    The two numbers after the arcs' stand for no input and for no cap.
+    """
+    graph = batch.program.graph
+    zeros, never = len(graph.arcs), len(graph.arcs) + 1
+    inputs = []
+    for target, arcs in enumerate(graph.feeding):
+        waiting = arcs or [zeros]
+        for start in range(0, len(waiting), tabled.DEGREE):
+            inputs.append([*(waiting[start:] * tabled.DEGREE)[: tabled.DEGREE], graph.caps.get(target, never)])
+    node = np.repeat(np.arange(len(graph.nodes)), entries_per_node(batch))
+    return node, np.array(inputs), np.append(np.diff(node) > 0, True)
+
+
+def _entry_tables(
+    batch: Batch,
+    schedule: Schedule,
+    chunk: Chunk,
+    lag: np.ndarray,
+    further: np.ndarray | None,
+    scale: np.ndarray,
+    shift: np.ndarray,
+) -> tabled.Tables:
+    """The table kernel's tables. `tabled` names their columns."""
+    program, graph, capacity = batch.program, batch.program.graph, chunk.capacity
+    groups, nodes = chunk.base.shape
+    group = np.arange(groups)[:, None]
+    node, inputs, final = table_entries(batch)
+    ranked = np.argsort(np.argsort(chunk.order, 1)[:, node], 1, kind="stable")
+    node, inputs, final = node[ranked], inputs[ranked], final[ranked]
+
+    end = chunk.base[:, :1] + chunk.size.sum(1, keepdims=True)  # where the `SPARE_ROWS` begin
+    ring = np.stack([np.hstack([chunk.base, end, end + 1, end + 2]), np.pad(chunk.size - 1, ((0, 0), (0, 3)))], -1)
+    source = np.append(graph.sources, [nodes + 1, nodes + 2])[inputs]
+    lag = np.pad(lag, ((0, 0), (0, 2)))[group[..., None], inputs]
+    draw_row = [program.draw_rows.get(n, 0) for n in range(nodes)] + batch.ahead[chunk.members[:, 0]] * capacity.slab[1]
+    turn_row = np.array([program.turn_row(n) or 0 for n in range(nodes)])
+    entries = np.concatenate(
+        [
+            np.concatenate([ring[group[..., None], source], lag[..., None]], -1).reshape(*node.shape, -1),
+            ~np.roll(final, 1, 1)[..., None],
+            ring[group, np.where(final, node, nodes)],
+            np.stack(
+                [draw_row[group, node], turn_row[node], batch.depth[chunk.members].max(1)[group, node] * final], -1
+            ),
+        ],
+        -1,
+    )
+    if further is not None:
+        further = np.concatenate([further, np.zeros((groups, 2, *further.shape[2:]), further.dtype)], 1)
+        further = further[group[..., None], inputs]
+    timed = final.reshape(*final.shape, *[1] * (scale.ndim - 2))
+    per_entry = (entries.astype(np.int32), further, scale[group, node] * timed, shift[group, node] * timed)
+    headers = np.hstack([chunk.base[:, :1], end - chunk.base[:, :1], ring[:, graph.output]])
+    pairs = np.array([(left, came, turn or 0) for left, came, turn in program.pairs], int).reshape(-1, 3)
+    rings = ring[:, pairs[:, :2]].reshape(groups, len(pairs), 4)
+    pairs = np.concatenate([rings, np.broadcast_to(pairs[:, 2:], (groups, len(pairs), 1))], -1)
+    parts = [
+        *(_padded(t if t is None else t.reshape(-1, *t.shape[2:]), capacity.entries) for t in per_entry),
+        *(_padded(t.astype(np.int32), 1 if schedule.lanes.wide else GROUPS) for t in (headers, pairs)),
+        np.array([node.shape[1], capacity.slab[1]], np.int32),
+    ]
+    return tabled.Tables._make(parts)

@@ -1,0 +1,195 @@
+"""What all kernels do alike for a chunk: put its history into rings, and read the rings after each segment."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from operator import itemgetter
+from typing import Generic
+
+import numpy as np
+
+from jaxteg.analysis.recursion.pools import NEVER
+from jaxteg.kernels.maxplus.draws.slabs import Stream
+from jaxteg.kernels.maxplus.durations import Tally
+from jaxteg.kernels.maxplus.execution.history import History, ragged_range
+from jaxteg.kernels.maxplus.execution.job import Outcome
+from jaxteg.kernels.maxplus.execution.packing import Chunk
+from jaxteg.kernels.maxplus.execution.schedule import Schedule
+from jaxteg.kernels.maxplus.traced.rings import Memory, State
+from jaxteg.runtime.deferred import jax
+from jaxteg.runtime.shapes import Operand
+
+RING_PERIOD = 2**30  # steps: a multiple of every ring's size
+
+
+class Task(ABC, Generic[Memory]):
+    """One chunk in one block of replications. `done` counts the steps so far."""
+
+    def __init__(self, outcome: Outcome, schedule: Schedule, chunk: Chunk, first_replication: int) -> None:
+        self.outcome, self.job, self.readings, self.chunk = outcome, outcome.job, outcome.readings, chunk
+        self.schedule = replace(schedule, slots=chunk.members.shape[1])
+        self.group, self.slot = np.nonzero(chunk.used)
+        self.designs = chunk.members[chunk.used]
+        self.columns = slice(first_replication, min(first_replication + schedule.width, self.job.replications))
+        self.count = self.columns.stop - first_replication
+        # With forks, this is only where the kernel's own count of steps starts.
+        self.done = self.job.batch.steps_to(self.job.position)
+
+    @abstractmethod
+    def state(self, buffers: list[np.ndarray] | None) -> State[Memory]:
+        """A state with sums of zero, and rings from arrays whose last axes are the lanes; zeros without `buffers`."""
+
+    @abstractmethod
+    def rows(self, buffer: Memory, index: np.ndarray) -> np.ndarray:
+        """Some rows of one of a state's buffers, with the lanes last."""
+
+    @abstractmethod
+    def advance(self, states: list[State[Memory]], segment: int, check: Callable[[], None]) -> list[State[Memory]]:
+        """Take the `states` through one segment, and note its turns, its sums of draws and its durations."""
+
+    @abstractmethod
+    def streams(self) -> dict[int, Stream]:
+        """Where the draws have got to, by shape."""
+
+    def run(self, check: Callable[[], None]) -> None:
+        """Take the chunk through the job, and write its part of the outcome. `check` raises if it should stop."""
+        job, out, end = self.job, self.readings, self.outcome.end
+        here = (self.designs, ..., self.columns)
+        state, stayed = self.new_state(job.start), np.zeros(1)
+        self.offset = 0.0 if job.start is None else job.start.offset[here][:, None]
+        if job.start is not None:
+            out.clocks[:, 0][here] = self.offset + self.read(state)[0]
+        self.note_turns(0)
+        for index in range(len(job.segments)):
+            states = [state, self.new_state(None)] if index == job.shadowed else [state]
+            if index == job.shadowed and job.reads_spans:
+                out.spans[0][here] = self.spans(state)
+            self.unreported = job.segments[index]
+            state, *shadow = self.advance(states, index, check)
+            self.report(self.unreported, len(states))
+            clocks, stays = self.read(state)
+            out.clocks[:, index + 1][here], out.stays[:, index][here] = self.offset + clocks, stays - stayed
+            stayed = stays
+            if shadow:
+                out.shadow_clocks[here] = self.read(shadow[0])[0]
+            if shadow and job.reads_spans:
+                out.spans[1][here], out.spans[2][here] = self.spans(state), self.spans(shadow[0])
+        if end is not None:
+            end.offset[here] = (self.offset + self.per_design(state.sums)[:, :1])[:, 0]
+            for rows, buffer, at in self.addresses(end):
+                end.values[rows, self.columns] = self.held(state, buffer)[at]
+            self.save_streams(end)
+
+    def report(self, steps: int, copies: int) -> None:
+        """Report progress, by at most what is left of the segment."""
+        cycles = min(steps * len(self.job.batch.program.outputs), self.unreported)
+        self.unreported -= cycles
+        self.job.report(cycles * copies * len(self.designs) * self.count)
+
+    def note_turns(self, bound: int) -> None:
+        for shape, stream in self.streams().items() if self.job.batch.program.forks else ():
+            if stream.counts is not None:
+                self.readings.turns[shape][bound, :, self.columns] = stream.counts[:, : self.count]
+
+    def note_work(self, shape: int, segment: int, sums: np.ndarray) -> None:
+        """Keep the `sums` of each row of a step's draws over a segment."""
+        totals = self.readings.work[shape]
+        totals[segment, :, self.columns] = sums[: totals.shape[1], : self.count]
+
+    def note_overhang(self, shape: int, bound: int, draws: np.ndarray) -> None:
+        """Keep the sums of the `draws` of the margin's steps past this bound, for the nodes that are ahead."""
+        sums = self.readings.overhang[shape][bound, 1:]
+        sums[..., self.columns] = draws[:, : sums.shape[1], : self.count].cumsum(0, float)
+
+    def note_durations(self, name: str, segment: int, tally: Tally) -> None:
+        designs = tally.designs
+        fired = self.readings.stayed(tally.asked.stays, designs, self.columns)[:, segment]
+        self.outcome.keep_top(name, (designs, segment, self.columns), tally.top(fired, self.job.batch.unit[designs]))
+
+    def new_state(self, history: History | None) -> State[Memory]:
+        is_blank = history is None and not self.job.batch.program.begun and not self.schedule.has_spare_rows
+        return self.state(None if is_blank else self.first_buffers(history))
+
+    def first_buffers(self, history: History | None) -> list[np.ndarray]:
+        batch, chunk = self.job.batch, self.chunk
+        buffers = [np.zeros((rows, *self.schedule.shape), self.schedule.dtype) for rows in chunk.capacity.rows]
+        if self.schedule.has_spare_rows:
+            buffers[0][chunk.base[:, 0] + chunk.size.sum(1) + 2] = NEVER
+        if history is not None:
+            for rows, buffer, index in self.addresses(history):
+                self.by_slot(buffers[buffer])[index] = history.values[rows, self.columns]
+        else:
+            for node, values in zip(batch.program.begun, batch.initial[self.designs].T, strict=True):
+                has_past = chunk.size[:, node].all()  # a node that is only read in the same step has no rows
+                for back in range(1, batch.program.graph.nodes[node].period + 1) if has_past else ():
+                    rows = self.row_of(self.group, np.array(node), self.done - back)
+                    self.by_slot(buffers[chunk.buffer[node]])[rows, self.slot] = values[:, None]
+        return buffers
+
+    def held(self, state: State[Memory], buffer: int) -> np.ndarray:
+        """A whole buffer, by slot."""
+        return self.by_slot(self.rows(state.buffers[buffer], np.arange(self.chunk.capacity.rows[buffer])))
+
+    def by_slot(self, rows: np.ndarray) -> np.ndarray:
+        """A view with the lanes as (slots, replications)."""
+        leading = rows.shape[: rows.ndim - len(self.schedule.shape)]
+        return rows.reshape(*leading, self.schedule.slots, -1)[..., : self.count]
+
+    def per_design(self, sums: Memory | np.ndarray) -> np.ndarray:
+        return self.by_slot(np.asarray(sums))[self.group, :, self.slot]
+
+    def addresses(self, history: History) -> Iterator[tuple[np.ndarray, int, tuple[np.ndarray, np.ndarray]]]:
+        """For each buffer: rows of the history, and the (row, slot) that holds each now."""
+        depth = history.depth[self.designs]
+        design, node = np.divmod(np.repeat(np.arange(depth.size), depth.ravel()), depth.shape[1])
+        rows = self.row_of(self.group[design], node, self.done - 1 - ragged_range(depth.ravel()))
+        stored = history.rows_of(self.designs)
+        for buffer in range(len(self.chunk.capacity.rows)):
+            own = self.chunk.buffer[node] == buffer
+            yield stored[own], buffer, (rows[own], self.slot[design[own]])
+
+    def row_of(self, group: np.ndarray, node: np.ndarray, firing: np.ndarray | int) -> np.ndarray:
+        return self.chunk.base[group, node] + (firing & (self.chunk.size[group, node] - 1))
+
+    def read(self, state: State[Memory]) -> tuple[np.ndarray, np.ndarray]:
+        """The watched clocks and the sums of stays, counted from this task's start."""
+        sums, watched = self.per_design(state.sums), np.array(self.job.batch.program.watched)
+        clocks = np.empty((len(self.designs), len(watched), self.count))
+        for buffer in np.unique(self.chunk.buffer[watched]).tolist():
+            own = self.chunk.buffer[watched] == buffer
+            rows = self.row_of(np.arange(len(self.chunk.members))[:, None], watched[own], self.done - 1)
+            clocks[:, own] = self.per_design(self.rows(state.buffers[buffer], rows))
+        return clocks + sums[:, :1], sums[:, 1:]
+
+    def spans(self, state: State[Memory]) -> np.ndarray:
+        """For the nodes before several tokens: the time from the oldest firing still waited for to the latest."""
+        nodes = self.job.batch.program.waited_for
+        spans = np.empty((len(self.designs), len(nodes), self.count))
+        held = {buffer: self.held(state, buffer) for buffer in set(self.chunk.buffer[nodes].tolist())}
+        for column, node in enumerate(nodes):
+            depth, own = np.maximum(self.job.batch.depth[self.designs, node], 1), held[self.chunk.buffer[node]]
+            latest, oldest = (
+                own[self.row_of(self.group, np.array(node), self.done - back), self.slot] for back in (1, depth)
+            )
+            spans[:, column] = np.where(depth[:, None] > 1, latest - oldest, 0)
+        return spans
+
+    def resumed(self, shape: int, first: Stream) -> Stream:
+        """The stream at the job's start. `first` is the one at the start of a run."""
+        if self.job.start is None or not jax.tree.leaves(first):
+            return first
+        saved = [self.job.start.streams[shape, r] for r in range(self.columns.start, self.columns.stop)]
+
+        def restored(new: Operand, *columns: np.ndarray) -> np.ndarray:
+            """Spare lanes repeat the first, so that they need no more steps than it does."""
+            return np.stack([*columns, *[columns[0]] * (new.shape[-1] - self.count)], -1).astype(new.dtype)
+
+        return jax.tree.map(restored, first, *saved)
+
+    def save_streams(self, history: History) -> None:
+        for shape, stream in jax.device_get(self.streams()).items():
+            for column in range(self.count if jax.tree.leaves(stream) else 0):
+                own = jax.tree.map(itemgetter((..., column)), stream)
+                history.streams[shape, self.columns.start + column] = own

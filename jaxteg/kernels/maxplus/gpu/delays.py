@@ -1,0 +1,132 @@
+"""Writes the C++ that draws one firing's delay, from the same `variates` and hash as the other kernels."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from jaxteg.kernels.random import variates
+from jaxteg.kernels.random.draws import Stacks
+from jaxteg.kernels.random.samplers import Sampler, TermSampler
+from jaxteg.kernels.random.streams import NEXT_PASS, WEAR_ROUNDING, threefry
+from jaxteg.runtime.deferred import jax
+from jaxteg.runtime.gpu.c_code import Code, Operand, Value
+
+_KINDS = {"float32": "float", "uint32": "unsigned"}  # of a sampler's numbers, where they are not double
+
+
+def numbers_of(stack: Sampler) -> np.ndarray:
+    """All of a stack's numbers, with a row for each delay. Doubles hold each of their types exactly."""
+    return np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(stack)], dtype=float)
+
+
+@dataclass(frozen=True)
+class _Numbers:
+    """Stands for one leaf of a sampler: a table within a delay's row of `numbers_of`, or a single number."""
+
+    code: Code
+    first: int
+    size: int
+    kind: str
+
+    def __getitem__(self, index: Operand) -> Value:
+        return self.code.let(f"{self.kind}(fetch(numbers + {self.first} + {{}}))", index)
+
+
+def _stand_in(code: Code, stack: Sampler) -> Sampler:
+    leaves, structure = jax.tree.flatten(stack)
+    sizes = [leaf[0].size for leaf in leaves]
+    kinds = [_KINDS.get(leaf.dtype.name, "double") for leaf in leaves]
+    firsts = np.cumsum([0, *sizes[:-1]]).tolist()
+    return jax.tree.unflatten(structure, [_Numbers(code, *own) for own in zip(firsts, sizes, kinds, strict=True)])
+
+
+def _first(leaf: object) -> Value:
+    """The one number of a leaf of a `_stand_in`."""
+    assert isinstance(leaf, _Numbers)
+    return leaf[0]
+
+
+def hash_source() -> Code:
+    code = Code()
+    with code.block("DEVICE unsigned threefry(unsigned high, unsigned low, unsigned index, unsigned replication)"):
+        high, low, index, replication = map(code.named, ("high", "low", "index", "replication"))
+        code.line(f"return {threefry((high, low), index, replication)[0]};")
+    return code
+
+
+def ticket_source() -> Code:
+    code = Code()
+    with code.block("DEVICE double ticket(unsigned key_high, unsigned key_low, unsigned wins, unsigned replication)"):
+        code.line(f"return {variates.exponential(code, code.let('threefry(key_high, key_low, wins, replication)'))};")
+    return code
+
+
+def draw_source(stacks: Stacks) -> Code:
+    """The function that draws a delay of any of these stacks. Its `form` is the number of the stack."""
+    code = Code()
+    head = "DEVICE double draw(int form, const double* numbers, double* wear, unsigned index, unsigned replication)"
+    with code.block(head):
+        for form, stack in enumerate(stacks):
+            with code.block(f"if (form == {form})"):
+                writer = _Writer(code, (f"wear[{position}]" for position in count()))
+                total = writer.summed(_stand_in(code, stack), code.named("index"), code.named("replication"))
+                code.line(f"return {total};")
+        code.line("return 0;")
+    return code
+
+
+@dataclass(frozen=True)
+class _Writer:
+    """Follows `samplers.draw`, one firing at a time. It takes the `wear` in the order of `samplers.new_wear`."""
+
+    code: Code
+    wear: Iterator[str]
+
+    def summed(self, delay: Sampler, index: Value, replication: Value) -> Value:
+        total = _first(delay.shift)
+        for term in delay.terms:
+            draw = self._with_failures if term.family == "failing" else self._variate
+            total = total + _first(term.scale) * draw(term, index, replication)
+        return total
+
+    def _variate(self, term: TermSampler, index: Value, replication: Value) -> Value:
+        code = self.code
+        shape: Sequence[Any] = term.shape
+        if term.family == "trace":
+            return variates.trace(code, index, shape[0], shape[1][0])
+        bits = code.let("threefry({}, {}, {}, {})", *map(_first, term.key), index, replication)
+        match term.family:
+            case "empirical":
+                return variates.empirical(code, bits, shape[0], shape[1][0])
+            case "gamma":
+                return variates.gamma(code, bits, shape[0])
+            case "discrete":
+                return variates.discrete(code, bits, shape[0], shape[1], shape[1].size)
+        numbers = [code.float32(own[0]) for own in shape]
+        if term.family == "repeated":
+            return self._passes(term.parts[0], variates.geometric(code, bits, *numbers), index, replication)
+        return variates.CLOSED_FORMS[term.family](code, bits, *numbers)
+
+    def _passes(self, work: Sampler, passes: Value, index: Value, replication: Value) -> Value:
+        code = self.code
+        total, done = code.let("0", kind="double"), code.let("0", kind="unsigned")
+        with code.block(f"for (; {done} < {passes}; {done}++)"):
+            code.line(f"{total} += {self.summed(work, index, replication + done * NEXT_PASS)};")
+        return total
+
+    def _with_failures(self, term: TermSampler, index: Value, replication: Value) -> Value:
+        """The uptime runs only while the machine works, and the work resumes after each repair."""
+        code, (work, uptime, repair), left, failures = self.code, term.parts, next(self.wear), next(self.wear)
+        total = code.let("{}", self.summed(work, index, replication), kind="double")
+        rounding = total * WEAR_ROUNDING
+        with code.block(f"for ({left} -= {total}; {left} < -{rounding}; {failures} += 1)"):
+            number = code.uint32(code.named(failures))
+            code.line(f"{total} += {self.summed(repair, number, replication)};")
+            code.line(f"{left} += {self.summed(uptime, number + 1, replication)};")
+        code.line(f"{left} = greatest({left}, 0.0);")
+        return total

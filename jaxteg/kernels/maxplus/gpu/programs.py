@@ -1,0 +1,45 @@
+"""Joins the C++ files in `source/` with the parts that Python writes."""
+
+import functools
+from collections.abc import Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxteg.runtime.gpu.c_code import Struct, constants
+from jaxteg.runtime.gpu.cuda import BLOCK
+
+TILE = 32  # streams side by side in a slab: those of a warp
+
+
+class Unit(NamedTuple):
+    """Some kernels, with all that they need beside the prelude."""
+
+    text: str
+    kernels: tuple[str, ...]
+
+
+class Program(NamedTuple):
+    source: str
+    kernels: tuple[str, ...]
+
+
+@functools.cache
+def text_of(name: str) -> str:
+    return (Path(__file__).with_name("source") / f"{name}.cu").read_text(encoding="utf-8")
+
+
+def unit(parts: list[object], kernels: Mapping[str, Struct]) -> Unit:
+    """A unit of these parts. Each of the `kernels` takes one struct, and calls NAME_in_thread."""
+    entries = (f"KERNEL({name}, {arguments.name})" for name, arguments in kernels.items())
+    return Unit("\n".join(map(str, [*parts, *entries])), tuple(kernels))
+
+
+@functools.lru_cache(maxsize=256)
+def linked(dtype: np.dtype, *units: Unit) -> Program:
+    """Units are compiled together, since NVRTC takes as long to start as to compile a small one."""
+    head = f"typedef {'float' if dtype == np.float32 else 'double'} real;\n{constants(BLOCK=BLOCK, TILE=TILE)}"
+    spaces = (f"namespace unit{index} {{\n{own.text}\n}}" for index, own in enumerate(units))
+    kernels = tuple(kernel for own in units for kernel in own.kernels)
+    return Program("\n".join([head, text_of("prelude"), *spaces, ""]), kernels)

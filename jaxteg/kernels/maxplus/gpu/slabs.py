@@ -1,0 +1,206 @@
+"""The draws of a task on the fused kernel: the source of their kernels, their tables, and the slab that they fill."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxteg.kernels.maxplus.batch import Batch
+from jaxteg.kernels.maxplus.draws.routing import Odds, fate_plan
+from jaxteg.kernels.maxplus.draws.slabs import Stream
+from jaxteg.kernels.maxplus.gpu import delays
+from jaxteg.kernels.maxplus.gpu.processors import Buffer, Processor
+from jaxteg.kernels.maxplus.gpu.programs import TILE, Program, Unit, linked, text_of, unit
+from jaxteg.kernels.maxplus.gpu.steps import Tables
+from jaxteg.kernels.random.draws import Stacks
+from jaxteg.model.rounding import ceil_div
+from jaxteg.runtime.deferred import jax
+from jaxteg.runtime.gpu.c_code import Struct, constants
+
+_PIECES = 32  # threads for the steps of one delay in one stream
+
+# One delay. Its stack has `stride` delays, and so many rows lie between its turns in a step, and between its wear's.
+_DRAWN = Struct(
+    "Drawn",
+    dict.fromkeys(("form", "numbers", "row", "stride", "repeats", "period", "strand", "wear_row", "wear_count"), "int"),
+)
+_FORK = Struct("Fork", dict.fromkeys(("strand", "branches", "first_gate", "last_gate"), "int"))
+_GATE = Struct("Gate", {"row": "int", "ahead": "int", "closed": "double"})
+_ODDS = Struct("BranchOdds", {"key": "i64[2]", "per_weight": "double"})
+
+_FORK_ARGUMENTS = {
+    "forks": "const Fork*",
+    "gates": "const Gate*",
+    "branch_strands": "const int*",  # (forks, branches)
+    "opens": "const int*",  # (gates, branches)
+    "odds": "const BranchOdds*",  # (shapes, branches, forks)
+    "offsets": "const i64*",
+    **dict.fromkeys(("fork_count", "branches", "known", "strands", "output_strand"), "int"),
+    # Rows of the progress: those of a `Stream`, and its counts as they were before the slab.
+    **dict.fromkeys(("ticket_row", "win_row", "upcoming_row", "count_row", "earlier_row"), "int"),
+}
+_ARGUMENTS = Struct(
+    "DrawArguments",
+    {
+        "slab": "real*",
+        "slab_rows": "i64",
+        "progress": "double*",  # (rows, streams)
+        "work": "double*",  # (rows of draws, streams)
+        "delays": "const Drawn*",
+        "numbers": "const double*",  # for each shape and delay: its offset from its strand, and its sampler's numbers
+        "number_count": "i64",
+        "first_draw": "i64",  # the step, without forks
+        "cycles": "i64",  # with forks, the turns that the output is to make
+        **dict.fromkeys(("streams", "width", "first_replication", "delay_count"), "int"),
+        **dict.fromkeys(("steps", "margin", "rows", "first_turn"), "int"),
+        **_FORK_ARGUMENTS,
+    },
+)
+
+_units: dict[object, Unit] = {}
+
+
+class Source(NamedTuple):
+    """What the designs of one shape draw from. `design` is one of them."""
+
+    design: int
+    stacks: Stacks
+    odds: Odds | None
+    stream: Stream
+
+
+def draw_unit(batch: Batch, source: Source, adds_up: bool = False) -> Unit:
+    """The kernels that draw, which serve all nets whose delays have the same forms; or the one that `adds_up`."""
+    has_forks = bool(batch.program.forks)
+    if (key := (batch.program.draws.forms, has_forks, adds_up)) not in _units:
+        wear = max((len(jax.tree.leaves(own)) for own in source.stream.wear), default=0)
+        parts: list[object] = [constants(PIECES=_PIECES, HAS_FORKS=has_forks, WEAR=wear), _DRAWN, _FORK, _GATE, _ODDS]
+        parts += [_ARGUMENTS, text_of("draws"), delays.hash_source(), delays.draw_source(source.stacks)]
+        if has_forks:
+            parts += [text_of("routing"), delays.ticket_source()]
+        drawing = ["draw_slab", "draw_fates"] if has_forks else ["draw_slab"]
+        kernels = ["add_up"] if adds_up else drawing
+        _units[key] = unit(parts, dict.fromkeys(kernels, _ARGUMENTS))
+    return _units[key]
+
+
+class FusedSlab:
+    """The draws of up to `steps` steps, for all the `sources` in these `columns` of replications."""
+
+    def __init__(
+        self, processor: Processor, batch: Batch, sources: Sequence[Source], columns: slice, steps: int, dtype: np.dtype
+    ) -> None:
+        self.processor, self.batch, self.sources, self.width = processor, batch, sources, columns.stop - columns.start
+        self.streams = len(sources) * self.width
+        self.rows = (steps + batch.margin) * batch.program.rows
+        self.buffer = processor.zeros((ceil_div(self.streams, TILE) * self.rows, TILE), dtype)
+        progress = np.hstack([_as_rows(source.stream, self.width) for source in sources])
+        tables = [_delay_tables(batch, sources), _fork_tables(batch, sources, len(progress))]
+        earlier = np.zeros((batch.program.forks.strands, self.streams))
+        arrays = {"progress": np.vstack([progress, earlier]), **tables[0].arrays, **tables[1].arrays}
+        self.tables = {name: processor.put(array) for name, array in arrays.items()}
+        self.values = {
+            **tables[0].values,
+            **tables[1].values,
+            **{name: buffer.address for name, buffer in self.tables.items()},
+            **{"slab": self.buffer.address, "slab_rows": self.rows, "rows": batch.program.rows},
+            **{"streams": self.streams, "width": self.width, "first_replication": columns.start},
+            **{"margin": batch.margin, "first_turn": batch.program.first_turn},
+        }
+
+    def draw(self, code: Program, done: int, steps: int, cycles: int, work: Buffer | None) -> None:
+        """Draw so many `steps` after those that are `done`, and add them to the `work`.
+
+        With forks nothing has a turn past the `cycles`.
+        """
+        plan = self.batch.program
+        now = {"first_draw": self.batch.first_draw + done, "steps": steps, "cycles": cycles * plan.output_period}
+        arguments = _ARGUMENTS.filled(self.values | now | {"work": work.address if work else 0})
+        if plan.forks:
+            self.processor.launch(code, "draw_fates", self.streams, arguments)
+        if plan.drawn:
+            threads = self.streams * len(plan.drawn) * (1 if plan.forks else _PIECES)
+            self.processor.launch(code, "draw_slab", threads, arguments)
+        if work and plan.first_turn:
+            adding = linked(self.buffer.dtype, draw_unit(self.batch, self.sources[0], adds_up=True))
+            self.processor.launch(adding, "add_up", self.streams * plan.first_turn, arguments)
+
+    def read(self, first_step: int, steps: int) -> np.ndarray:
+        """A copy of some steps' draws, of shape (steps, rows, sources, replications)."""
+        rows = self.batch.program.rows
+        starts = range(first_step * rows, self.buffer.shape[0], self.rows)
+        found = np.hstack([self.buffer.rows(start, steps * rows) for start in starts])
+        return found[:, : self.streams].reshape(steps, rows, -1, self.width)
+
+    def counts(self) -> np.ndarray:
+        """With forks, the turns so far: of shape (strands, sources, replications)."""
+        strands, progress = self.batch.program.forks.strands, self.tables["progress"]
+        return progress.rows(progress.shape[0] - 2 * strands, strands).reshape(strands, -1, self.width).astype(np.int64)
+
+    def streams_now(self) -> list[Stream]:
+        progress = np.split(np.asarray(self.tables["progress"]), len(self.sources), 1)
+        return [_from_rows(rows, source.stream) for rows, source in zip(progress, self.sources, strict=True)]
+
+
+def _as_rows(tree: object, width: int) -> np.ndarray:
+    """The leaves of a stream, or of a part of one, one below the other."""
+    return np.vstack([np.zeros((0, width)), *(np.reshape(leaf, (-1, width)) for leaf in jax.tree.leaves(tree))])
+
+
+def _from_rows(rows: np.ndarray, like: Stream) -> Stream:
+    leaves, structure = jax.tree.flatten(like)
+    pieces = np.split(rows, np.cumsum([leaf.size // rows.shape[1] for leaf in leaves], dtype=int))
+    shaped = (piece.reshape(leaf.shape).astype(leaf.dtype) for piece, leaf in zip(pieces, leaves, strict=False))
+    return jax.tree.unflatten(structure, list(shaped))
+
+
+def _delay_tables(batch: Batch, sources: Sequence[Source]) -> Tables:
+    program, plan = batch.program, batch.program.draws
+    rows, numbers, first_row, first_number, first_wear = [], [np.zeros((len(sources), 0))], 0, 0, 0
+    for form, (members, *firings) in enumerate(zip(plan.members, plan.repeats, plan.periods, strict=True)):
+        nodes, wear = [program.drawn[index][0] for index in members], len(jax.tree.leaves(sources[0].stream.wear[form]))
+        own = np.stack([np.c_[batch.offsets[s.design, nodes], delays.numbers_of(s.stacks[form])] for s in sources])
+        for position, node in enumerate(nodes):
+            at, strand = first_number + position * own.shape[2] + 1, program.graph.nodes[node].strand
+            rows.append((form, at, first_row + position, len(nodes), *firings, strand, first_wear + position, wear))
+        numbers.append(own.reshape(len(sources), -1))
+        first_row, first_wear = first_row + plan.repeats[form] * len(nodes), first_wear + wear * len(nodes)
+        first_number += own[0].size
+    arrays = {"delays": np.array(rows, _DRAWN.dtype), "numbers": np.hstack(numbers)}
+    return Tables(arrays, {"delay_count": len(rows), "number_count": first_number})
+
+
+def _fork_tables(batch: Batch, sources: Sequence[Source], stream_rows: int) -> Tables:
+    program, odds = batch.program, [source.odds for source in sources if source.odds is not None]
+    if not odds:
+        return Tables({}, dict.fromkeys(_FORK_ARGUMENTS, 0))
+    plan, (branches, fork_count, _) = fate_plan(batch), odds[0].per_weight.shape
+    gates: list[tuple[int, int, float]] = []
+    forks, opens, branch_strands = [], [], np.full((fork_count, branches), -1, np.int32)
+    for split, strands in zip(plan.splits, branch_strands, strict=True):
+        strands[: len(split.branches)] = split.branches
+        own = [(row, gate) for row, gate in enumerate(plan.gates) if gate.strands[0] in split.branches]
+        forks.append((split.strand, len(split.branches), len(gates), len(gates) + len(own)))
+        gates += [(row, gate.ahead, gate.closed) for row, gate in own]
+        opens += [np.isin(strands, gate.strands) for _, gate in own]
+    by_branch = {
+        "key": [own.keys[..., 0].transpose(1, 2, 0) for own in odds],
+        "per_weight": [own.per_weight[..., 0] for own in odds],
+    }
+    behind = batch.net_offsets[[source.design for source in sources], program.recursion.probe]
+    arrays = {
+        "forks": np.array(forks, _FORK.dtype),
+        "gates": np.array(gates, _GATE.dtype),
+        "branch_strands": branch_strands,
+        "opens": np.array(opens, np.int32),
+        "odds": _ODDS.filled(by_branch, (len(odds), branches, fork_count)),
+        "offsets": np.c_[[own.offsets for own in odds], behind].astype(np.int64),
+    }
+    # A stream's last leaves are its tickets, its wins, its upcoming branches and its counts.
+    sizes = [branches * fork_count, branches * fork_count, plan.known * fork_count, program.forks.strands]
+    firsts = stream_rows - sum(sizes) + np.cumsum([0, *sizes])
+    rows = zip(("ticket_row", "win_row", "upcoming_row", "count_row", "earlier_row"), firsts, strict=True)
+    counts = {"fork_count": fork_count, "branches": branches, "known": plan.known, "strands": program.forks.strands}
+    return Tables(arrays, {**counts, **dict(rows), "output_strand": plan.output})

@@ -1,0 +1,281 @@
+"""The kernel `advance`, which takes each lane through a slab: its source, and the tables that it reads."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxteg.analysis.recursion.pools import NEVER
+from jaxteg.kernels.maxplus.batch import Batch
+from jaxteg.kernels.maxplus.durations import MIXER, Asked
+from jaxteg.kernels.maxplus.execution.packing import Chunk
+from jaxteg.kernels.maxplus.execution.schedule import Schedule
+from jaxteg.kernels.maxplus.execution.tables import table_entries
+from jaxteg.kernels.maxplus.gpu.programs import Unit, text_of, unit
+from jaxteg.kernels.maxplus.recursion import fire
+from jaxteg.kernels.maxplus.step import step
+from jaxteg.kernels.maxplus.step_plan import Firing, Input, StepPlan
+from jaxteg.kernels.maxplus.traced.tabled import DEGREE
+from jaxteg.runtime.gpu.c_code import Code, Struct, Value, constants
+from jaxteg.stats.quantiles import BIN_WIDTH, BINS, FIRST_BIN
+
+# What one measure of durations makes of one recorded pair. Its `position` among the measure's `pairs` is -1 for none.
+_ASKED = Struct("Asked", dict.fromkeys(("position", "pairs", "is_percentile", "first_row"), "int"))
+# As the entries of `tabled`. An `arc` of -1 is none.
+_ENTRY = Struct(
+    "Entry",
+    dict.fromkeys(("arc", "arc_base", "arc_mask"), f"int[{DEGREE + 1}]")
+    | dict.fromkeys(("continues", "is_final", "node", "base", "mask", "depth", "draw", "turn"), "int"),
+)
+_STAY = Struct("Stay", {"base": "int[2]", "mask": "int[2]", "turn": "int"})  # the departure's ring and the arrival's
+
+_ARGUMENTS = {
+    "buffer": "real*",  # (rows, designs, replications)
+    "sums": "double*",
+    "slab": "const real*",
+    "slab_rows": "i64",
+    "designs": "int",
+    "width": "int",
+    "ring_rows": "int",
+    "first": "int",  # the step, as far as the rings need it
+    "steps": "int",
+    "period": "int",  # the steps between two rebasings
+    "rebases": "int",  # whether there are any
+    # Tables of shape (items, designs):
+    "shape": "const int*",
+    "scale": "const real*",
+    "shift": "const real*",
+    "lag": "const int*",
+    "ahead": "const int*",  # the rows by which a node's draws lie further on
+    "limits": "const double*",
+    # For the measures of durations:
+    "tallies": "int",
+    "recorded": "int",
+    "asked": "const Asked*",
+    "bins": "u64*",  # (designs, rows, replications)
+    "bin_rows": "int",
+    "first_serial": "i64",  # the step, counted from the first cycle
+}
+_TABLE_ARGUMENTS = {
+    "entries": "const Entry*",
+    "entry_count": "int",
+    "orders": "const int*",  # of the entries
+    "order": "const int*",  # of each design
+    "stays": "const Stay*",
+    "pairs": "int",
+    "rows": "int",  # of a step in the slab
+    "output_base": "int",
+    "output_mask": "int",
+}
+
+
+class Form(NamedTuple):
+    """What the kernel is compiled for."""
+
+    plan: StepPlan | None
+    in_shared_memory: bool
+    has_margin: bool
+    has_forks: bool
+
+    @classmethod
+    def of(cls, batch: Batch, schedule: Schedule) -> Form:
+        has_margin = bool(batch.margin) and schedule.plan is not None
+        return cls(schedule.plan, schedule.in_shared_memory, has_margin, bool(batch.program.forks))
+
+
+class _Kept(NamedTuple):
+    """The nodes and the arcs whose numbers a written-out step keeps in registers."""
+
+    drawn: list[int]
+    shifted: list[int]
+    lagged: list[int]
+
+    @classmethod
+    def of(cls, plan: StepPlan) -> _Kept:
+        return cls(
+            [firing.node for firing in plan.firings if firing.draw is not None],
+            [firing.node for firing in plan.firings if firing.shifted],
+            [one.arc for firing in plan.firings for one in firing.inputs if one.kind == "ring"],
+        )
+
+
+@lru_cache(maxsize=256)
+def advance_unit(form: Form) -> tuple[Unit, Struct]:
+    """The kernel `advance` for one form, and the struct of its arguments."""
+    declared, own_arguments, body = _table(form) if form.plan is None else _written_out(form, form.plan)
+    arguments = Struct("AdvanceArguments", _ARGUMENTS | own_arguments)
+    numbers = constants(IN_SHARED_MEMORY=form.in_shared_memory, BINS=BINS, BIN_WIDTH=BIN_WIDTH, FIRST_BIN=FIRST_BIN)
+    parts = [numbers, f"constexpr u64 MIXER = {MIXER}u;", _ASKED, *declared, arguments, text_of("lane"), *body]
+    return unit(parts, {"advance": arguments}), arguments
+
+
+def _table(form: Form) -> tuple[list[object], dict[str, str], list[object]]:
+    """The declarations, the further arguments and the code of the table-driven form."""
+    code = Code()
+    with code.block("DEVICE real fire(const real* ready, real delay, real cap, real fires, real latest)"):
+        ready = [code.named(f"ready[{position}]") for position in range(DEGREE + 1)]
+        delay, cap, fires, latest = map(code.named, ("delay", "cap", "fires", "latest"))
+        code.line(f"return {fire(code, ready, delay, cap, fires, latest)};")
+    declared = [constants(DEGREE=DEGREE, HAS_FORKS=form.has_forks, NEVER=NEVER), _ENTRY, _STAY]
+    return declared, _TABLE_ARGUMENTS, [text_of("table"), code]
+
+
+def _written_out(form: Form, plan: StepPlan) -> tuple[list[object], dict[str, str], list[object]]:
+    """The same for a written-out step. The rings' places are arguments, which take no registers."""
+    code, kept = Code(), _Kept.of(plan)
+    with code.block("DEVICE void step(const AdvanceArguments& given, const Lane& lane, Registers& own, int k)"):
+        last = {node: code.let(f"own.last[{index}]") for index, node in enumerate(plan.carried)}
+        last, stays = step(plan, _Operands(code, plan, kept, form.has_margin), last)
+        for index, value in enumerate(last.values()):
+            code.line(f"own.last[{index}] = {value};")
+        for index, stay in enumerate(stays):
+            code.line(f"own.total[{index}] += {stay};")
+        for index, stay in enumerate(stays[: plan.recorded]):
+            code.line(f"tally(given, lane, {index}, k, {stay});")
+    sizes = constants(
+        CARRIED=len(plan.carried),
+        PAIRS=len(plan.pairs),
+        DRAWN=len(kept.drawn),
+        SHIFTED=len(kept.shifted),
+        LAGGED=len(kept.lagged),
+        STAGGERED=len(kept.drawn) if form.has_margin else 0,
+        OUTPUT=plan.carried.index(plan.output),
+        ROWS=plan.draws,
+    )
+    arguments = dict.fromkeys(("carried_before", "carried_after"), f"int[{len(plan.carried)}]")
+    arguments |= dict.fromkeys(
+        ("ring_base", "ring_mask", "ring_depth") if plan.ringed else (), f"int[{len(plan.ringed)}]"
+    )
+    return [sizes], arguments, [text_of("written_out"), code]
+
+
+class _Operands:
+    """The `Operands` of a step, as C++."""
+
+    def __init__(self, code: Code, plan: StepPlan, kept: _Kept, has_margin: bool) -> None:
+        self.arithmetic, self.plan, self.kept, self.has_margin = code, plan, kept, has_margin
+
+    def _ring(self, node: int) -> str:
+        index = self.plan.ringed.index(node)
+        return f"lane, given.ring_base[{index}], given.ring_mask[{index}]"
+
+    def zero(self) -> Value:
+        return self.arithmetic.named("real(0)")
+
+    def past(self, one: Input) -> Value:
+        return self.arithmetic.let(f"firing({self._ring(one.source)}, k - own.lag[{self.kept.lagged.index(one.arc)}])")
+
+    def drawn(self, row: int, node: int | None = None) -> Value:
+        ahead = f" + own.ahead[{self.kept.drawn.index(node)}]" if node is not None and self.has_margin else ""
+        return self.arithmetic.let(f"drawn(lane, {row}{ahead})")
+
+    def scale(self, node: int) -> Value:
+        return self.arithmetic.named(f"own.scale[{self.kept.drawn.index(node)}]")
+
+    def shift(self, node: int) -> Value:
+        return self.arithmetic.named(f"own.shift[{self.kept.shifted.index(node)}]")
+
+    def keep(self, firing: Firing, value: Value, fires: Value | None) -> Value:
+        ring = self._ring(firing.node)
+        self.arithmetic.line(f"firing({ring}, k) = {value};")
+        if fires is not None:
+            depth = f"given.ring_depth[{self.plan.ringed.index(firing.node)}]"
+            self.arithmetic.line(f"if ({fires} == 0) keep_in_step({ring}, {depth}, k);")
+        return value
+
+
+class Tables(NamedTuple):
+    """Some of a kernel's arguments, by name."""
+
+    arrays: dict[str, np.ndarray]  # for the processor's memory
+    values: dict[str, object]
+
+
+def advance_tables(batch: Batch, schedule: Schedule, chunk: Chunk, asked: Sequence[Asked]) -> Tables:
+    """The arguments that are the same in every launch of a task."""
+    designs, plan, program = chunk.members[0], schedule.plan, batch.program
+    rings = _Rings(chunk.base[0], chunk.size[0] - 1, batch.depth[designs].max(0))
+    every = list(range(len(program.graph.nodes)))
+    kept = _Kept(every, every, list(range(len(program.graph.arcs)))) if plan is None else _Kept.of(plan)
+    arrays = {
+        "shape": np.unique(batch.shapes[designs], return_inverse=True)[1].astype(np.int32),
+        "scale": batch.scale[designs].T[kept.drawn].astype(schedule.dtype),
+        "shift": batch.shift[designs].T[kept.shifted].astype(schedule.dtype),
+        "lag": batch.lags[designs].T[kept.lagged].astype(np.int32),
+        "ahead": (batch.ahead[designs].T[kept.drawn] * program.rows).astype(np.int32),
+        "limits": np.array([own.limit[designs] for own in asked], float),
+        "asked": _asked_table(asked, program.recorded),
+    }
+    values = {"designs": len(designs), "recorded": program.recorded}
+    values |= {"period": program.rebase_every, "rebases": int(batch.rebases)}
+    own = _entry_tables(batch, designs, rings) if plan is None else _ring_arguments(plan, rings)
+    return Tables(arrays | own.arrays, values | own.values | {"bin_rows": first_bin_rows(asked)[-1]})
+
+
+class _Rings(NamedTuple):
+    """Where each node's ring lies, and how many firings it keeps."""
+
+    base: np.ndarray
+    mask: np.ndarray
+    depth: np.ndarray
+
+
+def _ring_arguments(plan: StepPlan, rings: _Rings) -> Tables:
+    return Tables({}, {f"ring_{name}": own[list(plan.ringed)] for name, own in rings._asdict().items() if plan.ringed})
+
+
+def carried_places(plan: StepPlan, chunk: Chunk, lanes: int, first: int, steps: int) -> dict[str, np.ndarray]:
+    """Where the first lane's carried values lie in the buffer, before and after so many `steps` from the `first`.
+
+    The kernel could work them out, but would take a tenth longer to compile.
+    """
+    base, size = chunk.base[0, list(plan.carried)], chunk.size[0, list(plan.carried)]
+    before, after = ((base + (k - 1) % size) * lanes for k in (first, first + steps))
+    return {"carried_before": before, "carried_after": after}
+
+
+def _entry_tables(batch: Batch, designs: np.ndarray, rings: _Rings) -> Tables:
+    program, graph = batch.program, batch.program.graph
+    node, arcs, is_final = table_entries(batch)
+    source = np.append(graph.sources, [0, 0]).astype(int)[arcs]
+    entries = {
+        "arc": np.where(arcs < len(graph.arcs), arcs, -1),
+        "arc_base": rings.base[source],
+        "arc_mask": rings.mask[source],
+        "continues": ~np.roll(is_final, 1),
+        "is_final": is_final,
+        "node": node,
+        "draw": [program.draw_rows.get(own, 0) for own in node.tolist()],
+        "turn": [program.turn_row(own) or 0 for own in node.tolist()],
+        **{name: own[node] for name, own in rings._asdict().items()},
+    }
+    labels, order = np.unique(batch.orders.labels[designs], return_inverse=True)
+    ends = np.array([pair[:2] for pair in program.pairs], int).reshape(-1, 2)
+    stays = {"base": rings.base[ends], "mask": rings.mask[ends], "turn": [pair.turn or 0 for pair in program.pairs]}
+    arrays = {
+        "entries": _ENTRY.filled(entries, node.shape),
+        "orders": np.argsort(np.argsort(batch.orders.orders[labels], 1)[:, node], 1, kind="stable").astype(np.int32),
+        "order": order.astype(np.int32),
+        "stays": _STAY.filled(stays, (len(ends),)),
+    }
+    output = {"output_base": rings.base[graph.output], "output_mask": rings.mask[graph.output]}
+    return Tables(arrays, {"entry_count": len(node), "pairs": len(ends), "rows": program.rows, **output})
+
+
+def first_bin_rows(asked: Sequence[Asked]) -> list[int]:
+    """The first row of each measure's bins, and then their end.
+
+    A percentile has counts and samples, and a service level one count.
+    """
+    return np.cumsum([0, *(2 * BINS if own.is_percentile else 1 for own in asked)]).tolist()
+
+
+def _asked_table(asked: Sequence[Asked], recorded: int) -> np.ndarray:
+    table = np.zeros((len(asked), recorded), _ASKED.dtype)
+    for row, own, first_row in zip(table, asked, first_bin_rows(asked), strict=False):
+        row[:] = -1, len(own.pairs), own.is_percentile, first_row
+        row["position"][own.pairs] = range(len(own.pairs))
+    return table

@@ -1,0 +1,213 @@
+"""A task on the fused kernel. Within a segment the host only queues launches; with forks it also reads the turns."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from jaxteg.kernels.maxplus.draws.routing import odds_of
+from jaxteg.kernels.maxplus.draws.slabs import Stream, first_stream
+from jaxteg.kernels.maxplus.durations import Tally
+from jaxteg.kernels.maxplus.execution.job import Outcome
+from jaxteg.kernels.maxplus.execution.packing import Chunk
+from jaxteg.kernels.maxplus.execution.schedule import Schedule
+from jaxteg.kernels.maxplus.execution.task import RING_PERIOD, Task
+from jaxteg.kernels.maxplus.gpu.processors import Buffer, processor_of
+from jaxteg.kernels.maxplus.gpu.programs import Unit, linked, text_of, unit
+from jaxteg.kernels.maxplus.gpu.slabs import FusedSlab, Source, draw_unit
+from jaxteg.kernels.maxplus.gpu.steps import Form, advance_tables, advance_unit, carried_places, first_bin_rows
+from jaxteg.kernels.maxplus.gpu.wide import fused_block, ring_rows
+from jaxteg.kernels.maxplus.traced.rings import State
+from jaxteg.runtime.devices import on_cpu
+from jaxteg.runtime.gpu.c_code import Struct
+from jaxteg.runtime.gpu.cuda import BLOCK, Card
+from jaxteg.runtime.shapes import Device
+from jaxteg.stats.quantiles import BINS
+
+_QUEUED_BLOCKS = 4  # between two waits, so that progress is true and Ctrl-C is heeded
+_SPARE_SHARE, _SPARE_STEPS = 1.1, 64  # with forks, beyond the mean need: most segments then end in that block
+_LEAST_SHARE = 1e-6  # of the steps, that the output is taken to fire in
+_TALLIED_DESIGNS = 16  # whose bins the host holds at once
+
+_MOMENT_ARGUMENTS = Struct(
+    "MomentArguments",
+    {
+        "latest": "const real*",  # the row of the output's latest firing
+        "offsets": "const double*",  # that have been taken off each lane's times
+        "clocks": "double*",
+        "moments": "double*",  # (designs, 3)
+        "designs": "int",
+        "width": "int",
+    },
+)
+
+
+@functools.cache
+def _moments_unit() -> Unit:
+    return unit([_MOMENT_ARGUMENTS, text_of("moments")], {"take_moments": _MOMENT_ARGUMENTS})
+
+
+class FusedTask(Task[Buffer]):
+    """A task whose designs may have several shapes, each with its own draws."""
+
+    def __init__(
+        self, outcome: Outcome, schedule: Schedule, chunk: Chunk, first_replication: int, device: Device | Card
+    ) -> None:
+        super().__init__(outcome, schedule, chunk, first_replication)
+        self.schedule, self.processor = replace(self.schedule, width=self.count), processor_of(device)
+        shapes, firsts = np.unique(self.job.batch.shapes[self.designs], return_index=True)
+        self.shapes: list[int] = shapes.tolist()
+        self.sources = [self._source(design) for design in self.designs[firsts].tolist()]
+        stepping, self.arguments = advance_unit(Form.of(self.job.batch, schedule))
+        self.program = linked(schedule.dtype, draw_unit(self.job.batch, self.sources[0]), stepping, _moments_unit())
+        self.ring_rows = ring_rows(schedule, chunk.size[0])
+
+    def _source(self, design: int) -> Source:
+        job, stacks = self.job, self.outcome.samplers(design)
+        odds = odds_of(job.batch, design, job.key) if job.batch.program.forks else None
+        replication = np.arange(self.columns.start, self.columns.stop, dtype=np.uint32)
+        with on_cpu():
+            first = first_stream(job.batch, stacks, odds, replication, self.schedule.dtype, job.steady)
+        return Source(design, stacks, odds, self.resumed(int(job.batch.shapes[design]), first))
+
+    def run(self, check: Callable[[], None]) -> None:
+        job, processor = self.job, self.processor
+        longest = self._steps_for(max(job.segments) + self._behind().max())
+        self.most = min(fused_block(job.batch, self.schedule, len(self.sources) * self.count), longest)
+        with processor.in_use():
+            self.slab = FusedSlab(processor, job.batch, self.sources, self.columns, self.most, self.schedule.dtype)
+            arrays, self.values = advance_tables(job.batch, self.schedule, self.chunk, list(job.asked.values()))
+            self.tables = {name: processor.put(array) for name, array in arrays.items()}
+            if self.readings.deviations is None:
+                super().run(check)
+            else:
+                self._run_reduced(self.readings.deviations, check)
+
+    def _run_reduced(self, deviations: np.ndarray, check: Callable[[], None]) -> None:
+        """As `run`, but only three numbers for each design and segment leave the processor."""
+        job, readings, state = self.job, self.readings, self.new_state(self.job.start)
+        clocks = self.processor.zeros(self.schedule.shape, np.dtype(float))
+        if job.start is not None:
+            self._moments_since(clocks, state, job.position)
+        for index, cycles in enumerate(job.segments):
+            self.unreported = cycles
+            self.advance([state], index, check)
+            self.report(self.unreported, 1)
+            moments = self._moments_since(clocks, state, readings.bounds[index + 1])
+            readings.clocks[self.designs, index + 1] = readings.clocks[self.designs, index] + moments[:, :1, None]
+            deviations[self.designs, index] = moments[:, 1:]
+
+    def _moments_since(self, clocks: Buffer, state: State[Buffer], cycles: int) -> np.ndarray:
+        """Of the time from the `clocks` to this cycle, which the state has reached. The clocks are then moved on."""
+        outputs, (buffer,) = self.job.batch.program.outputs, state.buffers
+        row = int(self.row_of(np.array(0), np.array(outputs[(cycles - 1) % len(outputs)]), self.done - 1))
+        moments = self.processor.zeros((len(self.designs), 3), np.dtype(float))
+        arguments = {"latest": buffer.address_of(row), "offsets": state.sums.address, "clocks": clocks.address}
+        arguments |= {"moments": moments.address, "designs": len(self.designs), "width": self.count}
+        self.processor.launch(self.program, "take_moments", len(self.designs), _MOMENT_ARGUMENTS.filled(arguments))
+        return np.asarray(moments)
+
+    def state(self, buffers: list[np.ndarray] | None) -> State[Buffer]:
+        processor, lanes, (rows,) = self.processor, self.schedule.shape, self.chunk.capacity.rows
+        buffer = processor.put(buffers[0]) if buffers else processor.zeros((rows, *lanes), self.schedule.dtype)
+        sums = processor.zeros((1, 1 + len(self.job.batch.program.pairs), *lanes), np.dtype(float))
+        return State((buffer,), sums, None)
+
+    def rows(self, buffer: Buffer, index: np.ndarray) -> np.ndarray:
+        """Some rows of a buffer. Each run of neighbours is read in one copy."""
+        wanted, positions = np.unique(index, return_inverse=True)
+        runs = np.split(wanted, np.flatnonzero(np.diff(wanted) > 1) + 1)
+        return np.concatenate([buffer.rows(int(run[0]), len(run)) for run in runs])[positions.reshape(index.shape)]
+
+    def streams(self) -> dict[int, Stream]:
+        return dict(zip(self.shapes, self.slab.streams_now(), strict=True))
+
+    def advance(self, states: list[State[Buffer]], segment: int, check: Callable[[], None]) -> list[State[Buffer]]:
+        job, zeros, cycles = self.job, self.processor.zeros, self.readings.bounds[segment + 1]
+        work_shape = job.batch.program.first_turn, len(self.sources), self.count
+        work = zeros(work_shape, np.dtype(float)) if job.sums_work else None
+        bins = zeros((len(self.designs), first_bin_rows(list(job.asked.values()))[-1], self.count), np.dtype(np.uint64))
+        for turn, steps in enumerate(self._blocks_to(cycles)):
+            check()
+            self.slab.draw(self.program, self.done, steps, cycles, work)
+            for state in states if steps else ():
+                self._launch(state, steps, bins if state is states[0] else None)
+            if job.sums_work and turn == 0:
+                self._note_margin(segment, 0)
+            if (turn + 1) % _QUEUED_BLOCKS == 0:
+                self.processor.wait()
+            self.done += steps
+            self.report(steps, len(states))
+        self.processor.wait()
+        if work is not None:
+            for shape, sums in zip(self.shapes, np.asarray(work).swapaxes(0, 1), strict=True):
+                self.note_work(shape, segment, sums)
+            self._note_margin(segment + 1, steps)
+        self.note_turns(segment + 1)
+        self._note_bins(bins, segment)
+        return states
+
+    def _blocks_to(self, cycles: int) -> Iterator[int]:
+        """The steps of each launch up to these cycles. There is one even if the segment needs no step."""
+        while True:
+            yield min(self._steps_left(cycles), self.most)
+            if not self._steps_left(cycles):
+                return
+
+    def _steps_left(self, cycles: int) -> int:
+        """The steps up to these cycles. With forks it is a guess, but 0 only once every replication is there."""
+        batch = self.job.batch
+        if not batch.program.forks:
+            return batch.steps_to(cycles) - self.done
+        made = self.slab.counts()[batch.program.net.nodes[batch.program.net.output].strand] - self._behind()[:, None]
+        return self._steps_for(lacking) if cycles and (lacking := cycles - int(made.min())) > 0 else 0
+
+    def _behind(self) -> np.ndarray:
+        """For each source: the turns that pass before the output first fires."""
+        batch = self.job.batch
+        return batch.net_offsets[[source.design for source in self.sources], batch.program.recursion.probe].astype(int)
+
+    def _steps_for(self, cycles: int) -> int:
+        """At least the steps that so many further cycles take; with forks, on average."""
+        batch, forks, net = self.job.batch, self.job.batch.program.forks, self.job.batch.program.net
+        if not forks:
+            return batch.steps_to(cycles) + 1
+        shares = forks.shares(batch.designs[np.array([source.design for source in self.sources])])
+        share = max(shares[:, net.nodes[net.output].strand].min(), _LEAST_SHARE)
+        return math.ceil(_SPARE_SHARE * cycles / share) + _SPARE_STEPS
+
+    def _launch(self, state: State[Buffer], steps: int, bins: Buffer | None) -> None:
+        """Take a state through so many steps. Its durations are counted only if there are `bins`."""
+        first, threads, plan = self.done % RING_PERIOD, len(self.designs) * self.count, self.schedule.plan
+        arguments = {
+            **self.values,
+            **({} if plan is None else carried_places(plan, self.chunk, threads, first, steps)),
+            **{name: buffer.address for name, buffer in self.tables.items()},
+            **{"buffer": state.buffers[0].address, "sums": state.sums.address, "ring_rows": self.ring_rows},
+            **{"slab": self.slab.buffer.address, "slab_rows": self.slab.rows, "width": self.count},
+            **{"first": first, "steps": steps, "first_serial": self.done - self.job.batch.head_start},
+            **{"bins": bins.address if bins else 0, "tallies": len(self.job.asked) if bins else 0},
+        }
+        shared_bytes = BLOCK * self.ring_rows * self.schedule.dtype.itemsize if self.schedule.in_shared_memory else 0
+        self.processor.launch(self.program, "advance", threads, self.arguments.filled(arguments), shared_bytes)
+
+    def _note_margin(self, bound: int, step: int) -> None:
+        if margin := self.job.batch.margin:
+            for shape, draws in zip(self.shapes, np.moveaxis(self.slab.read(step, margin), 2, 0), strict=True):
+                self.note_overhang(shape, bound, draws)
+
+    def _note_bins(self, bins: Buffer, segment: int) -> None:
+        asked = self.job.asked
+        for first in range(0, len(self.designs) if asked else 0, _TALLIED_DESIGNS):
+            designs = self.designs[first : first + _TALLIED_DESIGNS]
+            by_measure = np.split(bins.rows(first, len(designs)), first_bin_rows(list(asked.values()))[1:-1], 1)
+            for name, rows in zip(asked, by_measure, strict=True):
+                tally = Tally(asked[name], designs, self.count)
+                tally.counts[:] = rows[:, :BINS].reshape(len(designs), -1)
+                if tally.asked.is_percentile:
+                    tally.samples[:] = ~rows[:, BINS:].reshape(len(designs), -1)
+                self.note_durations(name, segment, tally)

@@ -1,0 +1,158 @@
+"""Which measures the recursion can give, what a kernel must sum for them, and the measures from those sums."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jaxteg.analysis.event_graphs.event_graph import EventGraph, columns
+from jaxteg.analysis.event_graphs.growth import bridges
+from jaxteg.analysis.event_graphs.obstacles import overtakes
+from jaxteg.analysis.parts import part_flow, parts_carried
+from jaxteg.analysis.recursion.births import LEAD_TIME, keeps_count, order_obstacle
+from jaxteg.analysis.recursion.forks import Forks
+from jaxteg.kernels.interface import Ratio
+from jaxteg.kernels.maxplus.batch import Batch
+from jaxteg.kernels.maxplus.durations import Asked
+from jaxteg.kernels.maxplus.readings import Readings
+from jaxteg.model.errors import shorten
+from jaxteg.model.expressions.tree import ONE
+from jaxteg.model.measures import OF_DURATION, OF_FORMULA, OF_PARTS, OF_PLACE, OF_TRANSITION, Measure
+from jaxteg.model.model import Model
+from jaxteg.model.moments import repair_share
+from jaxteg.model.rounding import TINY
+
+_OF_WORK = ("utilization", "down")
+
+
+def measure_obstacle(model: Model, measure: Measure, is_finite: bool) -> str | None:
+    """Why the recursion cannot give this measure of one structure, or None if it can."""
+    kind, base, name = measure.kind, measure.base, shorten(measure)
+    if kind in (*OF_FORMULA, "during"):
+        return f"{name} needs the marking at every instant"
+    if kind in (*OF_PARTS, "waited", *OF_DURATION) and is_finite:
+        return f"{name} needs each part to be followed in a run that ends"
+    if (
+        base.kind == "lead_time"
+        and (cause := order_obstacle(model))
+        and (kind in OF_DURATION or not keeps_count(model))
+    ):
+        return f"{name} needs each part to be followed, since {cause}"
+    places = [model.places[own] for own in model.places_behind(str(measure)) if base.kind in ("wait", "waited")]
+    for place in places:
+        taker = model.transitions[place.targets[0][0]] if place.targets else None
+        if kind in OF_DURATION and (taker is None or (taker.races and overtakes(taker))):
+            return f'{name} needs each token to be followed, since they do not leave "{place.name}" in order'
+        if base.kind == "waited" and len(place.targets) > 1:
+            return f'{name} needs each token to be followed, since they leave "{place.name}" by lot'
+    return None
+
+
+class Gauges:
+    """What the kernels must record for the measures of one structure, and how to read those from it."""
+
+    def __init__(self, model: Model, names: tuple[str, ...], is_finite: bool) -> None:
+        self.model, self.flow, self.measures = model, part_flow(model), [Measure.named(name) for name in names]
+        self.carried = parts_carried(model, self.flow)
+        self.follows_parts = any(own.base.kind == "lead_time" for own in self.measures) and not order_obstacle(model)
+        self.stays = {name for measure in self.measures for name in self._stays_of(measure)}
+        self.recorded = [name for own in self.measures if own.kind in OF_DURATION for name in self._stays_of(own)]
+        self.starts = [own.subject for own in self.measures if own.kind in _OF_WORK and is_finite]
+        kinds = {own.kind for own in self.measures} - ({"lead_time"} if self.follows_parts else set())
+        self.needs_work = not kinds.isdisjoint((*_OF_WORK, *OF_PARTS))
+
+    def _stays_of(self, measure: Measure) -> list[str]:
+        if measure.base.kind == "lead_time" and self.follows_parts:
+            return [LEAD_TIME]
+        names = self.model.places_behind(str(measure))
+        return [name for name in names if measure.base.kind in OF_PLACE or name in self.flow.places]
+
+    def watched(self, net: EventGraph, forks: Forks) -> list[int]:
+        """The nodes whose clocks are read, for the measures and for what a run remembers."""
+        ends = [net.ends[own.subject] for own in self.measures if own.subject and own.kind in OF_TRANSITION]
+        others = range(len(net.nodes)) if bridges(net) else net.timed
+        return [*(_timer(forks, end) for end in ends), *(departure for departure, _ in net.stays.values()), *others]
+
+    def asked(self, batch: Batch) -> dict[str, Asked]:
+        """The measures of durations, as a kernel needs them."""
+        found = {}
+        for measure in (own for own in self.measures if own.kind in OF_DURATION):
+            stays, is_percentile = self._stays_of(measure), measure.kind == "percentile"
+            pairs = [pair for name in stays for pair in range(batch.program.recorded)[batch.program.stays[name]]]
+            argument = columns([self.model.expression(measure.arguments[1])], batch.designs)[:, 0]
+            limit = (batch.resolution + (0 if is_percentile else argument)) / batch.unit
+            found[str(measure)] = Asked(stays, pairs, is_percentile, argument / 100, limit)
+        return found
+
+    def ratio(self, measure: Measure, readings: Readings) -> Ratio:
+        """The numerator and the denominator of a measure."""
+        unit, stays = readings.batch.unit[:, None, None], self._stays_of(measure)
+        if measure.kind in OF_DURATION:
+            return readings.tops[str(measure)], readings.stayed(stays)
+        if measure.kind in OF_PLACE and measure.subject not in readings.batch.program.stays:
+            return self._of_still_place(measure, readings)
+        if measure.kind == "tokens":  # Little's law
+            departure = readings.batch.program.net.stays[measure.subject][0]
+            return readings.spent(measure.subject), self._time_of(departure, readings)
+        if measure.kind in ("wait", "waited") or stays == [LEAD_TIME]:
+            return sum(map(readings.spent, stays)) * unit, readings.stayed(stays)
+        return self._of_parts(measure, readings) if measure.kind in OF_PARTS else self._of_transition(measure, readings)
+
+    def _of_still_place(self, measure: Measure, readings: Readings) -> Ratio:
+        """A measure of a place that nothing ever leaves."""
+        place = self.model.places[measure.subject]
+        tokens = columns([place.tokens], readings.batch.designs)[..., None]
+        return (tokens if measure.kind == "tokens" and not place.sources else np.nan) * readings.cycles, readings.cycles
+
+    def _time_of(self, node: int, readings: Readings) -> np.ndarray:
+        """The time in which a node's firings took place. Behind a queue that grows, that is not the output's time."""
+        batch, program = readings.batch, readings.batch.program
+        elapsed = readings.elapsed(_timer(program.forks, node))
+        if not (strand := program.net.nodes[node].strand):
+            return elapsed
+        return np.where(
+            program.forks.shares(batch.designs)[:, strand, None, None] > 0, elapsed, readings.output_elapsed()
+        )
+
+    def _of_transition(self, measure: Measure, readings: Readings) -> Ratio:
+        batch, name = readings.batch, measure.subject or self.model.output
+        transition, node, unit = self.model.transitions[name], batch.program.net.ends[name], batch.unit[:, None, None]
+        if measure.kind not in _OF_WORK and name == self.model.output:
+            time = readings.output_elapsed() * unit
+            return (time, readings.cycles) if measure.kind == "cycle_time" else (readings.cycles, time)
+        if measure.kind == "throughput":
+            return readings.fired(node), self._time_of(node, readings) * unit
+        if transition.delay.is_zero:
+            return 0 * readings.cycles, readings.cycles
+        share = repair_share(transition.delay, batch.designs.columns) if measure.kind == "down" else 1
+        servers = columns([transition.servers or ONE], batch.designs)[:, :, None]
+        return readings.busy(name) * np.reshape(share, (-1, 1, 1)), self._time_of(node, readings) * servers
+
+    def _of_parts(self, measure: Measure, readings: Readings) -> Ratio:
+        """The wip or the lead time by Little's law, from the time that parts spend in each place and transition."""
+        model, batch, net = self.model, readings.batch, readings.batch.program.net
+        times = [(net.stays[name][0], readings.spent(name)) for name in self._stays_of(measure)]
+        for name in (name for name in self.flow.carriers if not model.transitions[name].delay.is_zero):
+            lot = columns([self.carried[name]], batch.designs)[..., None]
+            times.append((net.ends[name], lot * readings.busy(name)))
+        if measure.kind == "wip":
+            return sum(time for _, time in times) + 0 * readings.cycles, readings.elapsed(net.output)
+        (last,) = self.flow.exits
+        chances = _chances_to_reach(batch, net.nodes[net.ends[last]].strand)
+        spent = sum(time * chances[:, net.nodes[node].strand, None, None] for node, time in times)
+        lot = columns([self.carried[last]], batch.designs)[..., None]
+        return spent * batch.unit[:, None, None], lot * readings.fired(net.ends[last])
+
+
+def _timer(forks: Forks, node: int) -> int:
+    """The node whose clock times this one's firings. A rare branch fires at instants of its fork."""
+    return next((fork.node for fork in forks if any(branch.node == node for branch in fork.branches)), node)
+
+
+def _chances_to_reach(batch: Batch, goal: int) -> np.ndarray:
+    """The chance that a token gets from each strand to this one.
+
+    A part's lots do not depend on its past, so the finished ones have this share of its time.
+    """
+    forks = batch.program.forks
+    shares, way = forks.shares(batch.designs), [goal, *(fork.strand for fork in forks.leading_to(goal))]
+    return np.isin(np.arange(forks.strands), way) * shares[:, [goal]] / np.maximum(shares, TINY)

@@ -1,0 +1,155 @@
+"""A recursion made ready for the kernels: what they draw, what they sum, and which clocks are read."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from fractions import Fraction
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxteg.analysis.recursion.derivation import Recursion
+from jaxteg.analysis.recursion.pools import NEVER
+from jaxteg.kernels.random.draws import DrawPlan
+from jaxteg.model.delays import Delay
+from jaxteg.model.expressions.tree import ONE, ZERO, number
+from jaxteg.runtime.sizes import power_of_two
+
+_REBASE_EVERY = 256  # firings of a transition; rounding in float32 then stays near 1e-5 of its delay
+
+
+class Pair(NamedTuple):
+    """Two nodes whose difference is summed: the stay of one token."""
+
+    left: int
+    came: int
+    turn: int | None  # with forks, the row that says in which lanes it counts
+
+
+class Program:
+    """A recursion, with the rows of its draws and the differences that it sums.
+
+    The clocks of the `watched` nodes of the net can be read after a run, and of `recorded` stays every duration. A
+    step's rows in a slab are the draws, then with forks whose turn it is in each strand, and then the gates.
+    """
+
+    def __init__(
+        self, recursion: Recursion, watched: Iterable[int] = (), recorded: Sequence[str] = (), one_of_many: bool = False
+    ) -> None:
+        self.recursion, self.one_of_many = recursion, one_of_many
+        self.net, self.graph, self.forks = recursion.net, recursion.graph, recursion.forks
+        self.outputs = self.graph.copies_of(recursion.probe)  # a step has one cycle for each
+        self.watched = tuple(dict.fromkeys((self.graph.output, *self.outputs, *map(self.clock, watched))))
+        self._plan_draws()
+        pairs: list[Pair] = []
+        self.stays: dict[str, slice] = {}  # of the pairs
+        for name in dict.fromkeys([*recorded, *self.net.stays]):
+            departures, arrivals = map(self.graph.copies_of, self.net.stays[name])
+            self.stays[name] = slice(len(pairs), len(pairs) + len(departures))
+            pairs += [Pair(left, came, self.turn_row(left)) for left, came in zip(departures, arrivals, strict=True)]
+        self.pairs, self.recorded = tuple(pairs), max((self.stays[name].stop for name in recorded), default=0)
+
+    def _plan_draws(self) -> None:
+        """Give each delay its rows. Where a firing may not happen, its whole delay is in the slab, which then has 0."""
+        graph, is_whole = self.graph, self.recursion.skips_firings
+        copies: dict[tuple[str, str], list[int]] = {}
+        # A gate with a period is drawn as a delay of 1, which it has only in its firings.
+        gates = [index for index, node in enumerate(graph.nodes) if node.role == "gate"]
+        self.periodic_gates = [gate for gate in gates if graph.nodes[gate].period > 1]
+        self.gates = [gate for gate in gates if graph.nodes[gate].period == 1]
+        for node in graph.timed if is_whole else graph.random:
+            copies.setdefault(graph.nodes[node][:2], []).append(node)
+        # The copies of each delay in `draws`.
+        self.drawn = [*copies.values(), *([gate] for gate in self.periodic_gates)]
+        self.scales, self.shifts = [ZERO] * len(graph.nodes), [node.delay.shift for node in graph.nodes]
+        self.standards: list[Delay] = []
+        for own in self.drawn:
+            delay = Delay(ONE) if own[0] in self.periodic_gates else graph.nodes[own[0]].delay
+            scale, standard = delay.as_multiple() if is_whole else (delay.scale, delay.standard)
+            self.standards.append(standard)
+            for node in own:
+                self.scales[node], self.shifts[node] = scale, ZERO if is_whole else delay.shift
+        names = [graph.nodes[own[0]].name for own in self.drawn]
+        firings = [Fraction(len(own), graph.nodes[own[0]].period) for own in self.drawn]
+        self.draws = DrawPlan(list(zip(names, self.standards, strict=True)), firings)
+        self.draw_rows = {self.drawn[index][turn]: row for row, (index, turn) in enumerate(self.draws.rows)}
+        self.first_turn = len(self.draw_rows)
+        first_gate = self.first_turn + (self.forks.strands if self.forks else 0)
+        for row, gate in enumerate(self.gates, first_gate):
+            self.draw_rows[gate], self.scales[gate] = row, ONE
+        for gate in self.periodic_gates:
+            self.shifts[gate] = number(-NEVER)
+        self.rows = max(first_gate + len(self.gates), 1)
+
+    def clock(self, original: int) -> int:
+        """The node that has the latest time of one of the net's."""
+        return self.graph.copies_of(original)[-1]
+
+    def period(self, original: int) -> int:
+        """The turns of its strand in which one of the net's nodes fires once."""
+        return self.recursion.periods[original] if self.recursion.periods else 1
+
+    @property
+    def output_period(self) -> int:
+        return self.period(self.recursion.probe)
+
+    def turn_row(self, node: int) -> int | None:
+        return self.first_turn + self.graph.nodes[node].strand if self.forks else None
+
+    @cached_property
+    def watched_columns(self) -> dict[int, int]:
+        return {node: column for column, node in enumerate(self.watched)}
+
+    @cached_property
+    def working(self) -> dict[str, list[int]]:
+        """For each timed transition, the nodes that add its delay."""
+        found: dict[str, list[int]] = {}
+        for node in (node for node in self.graph.timed if self.graph.nodes[node].role != "hold"):
+            found.setdefault(self.graph.nodes[node].name, []).append(node)
+        return found
+
+    @cached_property
+    def stride(self) -> int:
+        """The most firings of a timed node in a step."""
+        return max((len(self.graph.copies_of(node)) for node in self.net.timed), default=1)
+
+    @cached_property
+    def rebase_every(self) -> int:
+        """The steps after which a common offset is taken off all times."""
+        return max(_REBASE_EVERY // power_of_two(self.stride), 1)
+
+    @cached_property
+    def can_rebase(self) -> bool:
+        """Whether every time follows from earlier ones. A node without inputs fires at 0, which no offset may move."""
+        return len(set(self.graph.targets.tolist())) == len(self.graph.nodes)
+
+    @cached_property
+    def moves_as_one(self) -> bool:
+        """Whether all clocks stay near the output's, so that one offset keeps them all small."""
+        graph = self.graph
+        together = set(graph.components[list(graph.timed)].tolist())
+        inside = graph.components[graph.sources] == graph.components[graph.targets]
+        inside &= (graph.sources != graph.targets) | np.isin(graph.sources, graph.timed)  # others only keep a maximum
+        on_circuits = set(graph.components[graph.sources[inside]].tolist())
+        return len(together) == 1 and on_circuits == together and self.can_rebase
+
+    @cached_property
+    def waited_for(self) -> list[int]:
+        """The nodes before an arc that may hold several tokens."""
+        return sorted({arc.source for arc in self.graph.arcs if not arc.lag.is_number or arc.lag.value > 1})
+
+    @cached_property
+    def begun(self) -> list[int]:
+        """The nodes that may begin at another value than 0."""
+        return [index for index, node in enumerate(self.graph.nodes) if node.initial != ZERO]
+
+    def largest_per_source(self, per_arc: np.ndarray) -> np.ndarray:
+        """The largest value over the arcs out of each node, for each design; at least 1 for watched nodes."""
+        largest = np.zeros((len(self.graph.nodes), len(per_arc)), np.int32)
+        largest[list(self.watched)] = 1
+        if per_arc.size:
+            by_source = np.argsort(self.graph.sources, kind="stable")
+            nodes, starts = np.unique(self.graph.sources[by_source], return_index=True)
+            largest[nodes] = np.maximum(largest[nodes], np.maximum.reduceat(per_arc.T[by_source], starts))
+        return largest.T

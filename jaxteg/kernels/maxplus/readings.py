@@ -1,0 +1,140 @@
+"""What a run's segments showed, in terms of the net's own nodes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from jaxteg.kernels.maxplus.batch import Batch
+from jaxteg.model.rounding import ceil_div
+
+Rows = np.ndarray | slice
+_ALL = slice(None)
+
+
+@dataclass
+class Readings:
+    """The clocks and sums of a job. Times are in each design's unit, and the last axis is the replication.
+
+    The methods give arrays that broadcast to (designs, segments, replications).
+    """
+
+    batch: Batch
+    bounds: list[int]  # the cycles at the start and after each segment
+    clocks: np.ndarray  # (designs, bounds, watched nodes, …)
+    stays: np.ndarray  # (designs, segments, pairs, …): the time that tokens spent there
+    shadow_clocks: np.ndarray  # (designs, watched nodes, …), after the shadowed segment
+    spans: np.ndarray  # (3, designs, nodes, …): before that segment, after it and in its copy; see `Task.spans`
+    # These are by shape:
+    work: dict[int, np.ndarray]  # (segments, draw rows, …): the sums of the standard draws
+    overhang: dict[int, np.ndarray]  # (bounds, steps, draw rows, …): those of so many steps past each bound
+    turns: dict[int, np.ndarray]  # (bounds, strands, …), with forks
+    tops: dict[str, np.ndarray] = field(default_factory=dict)  # the numerators of measures of durations
+    deviations: np.ndarray | None = None  # (designs, segments, 2): see `reduced`
+
+    @classmethod
+    def blank(cls, batch: Batch, bounds: list[int], lanes: int, shadows: bool, spans: bool, work: bool) -> Readings:
+        program, designs, count = batch.program, len(batch), len(bounds)
+
+        shadowed, spanned = designs if shadows else 0, len(program.waited_for) if spans else 0
+
+        def by_shape(is_needed: object, *size: int) -> dict[int, np.ndarray]:
+            return {shape: np.zeros((*size, lanes)) for shape in np.unique(batch.shapes).tolist() if is_needed}
+
+        return cls(
+            batch,
+            bounds,
+            np.zeros((designs, count, len(program.watched), lanes)),
+            np.zeros((designs, count - 1, len(program.pairs), lanes)),
+            np.zeros((shadowed, len(program.watched), lanes)),
+            np.zeros((3, shadowed, spanned, lanes)),
+            by_shape(work, count - 1, program.first_turn),
+            by_shape(work and batch.margin, count, batch.margin + 1, program.first_turn),
+            by_shape(program.forks, count, program.forks.strands),
+        )
+
+    def reduced(self) -> Readings:
+        """Blank readings in which one replication stands for the mean of all, and each clock for the output's.
+
+        Its `deviations` sum the squares and the cubes of how far each replication's time for a segment lay from that.
+        """
+        designs, bounds, watched, _ = self.clocks.shape
+        return replace(
+            self, clocks=np.zeros((designs, bounds, watched, 1)), deviations=np.zeros((designs, bounds - 1, 2))
+        )
+
+    @property
+    def is_reduced(self) -> bool:
+        return self.deviations is not None
+
+    @property
+    def cycles(self) -> np.ndarray:
+        return np.diff(self.bounds).astype(float)[None, :, None]
+
+    def column(self, original: int) -> int:
+        """Among the watched clocks, that of one of the net's nodes."""
+        return self.batch.program.watched_columns[self.batch.program.clock(original)]
+
+    def elapsed(self, original: int) -> np.ndarray:
+        """The time that each segment took at one of the net's nodes."""
+        return np.diff(self.clocks[:, :, self.column(original)], axis=1)
+
+    def output_elapsed(self) -> np.ndarray:
+        """The time that each segment took at the output. It may end with any of the output's firings in a step."""
+        program = self.batch.program
+        columns = [
+            program.watched.index(program.outputs[(cycles - 1) % len(program.outputs)]) for cycles in self.bounds
+        ]
+        return np.diff(self.clocks[:, np.arange(len(columns)), columns], axis=1)
+
+    def _steps(self, strand: int, period: int, offsets: np.ndarray, rows: Rows, lanes: slice) -> np.ndarray:
+        """The steps of each segment in which a node of this period fired, that is so far behind this strand."""
+        batch = self.batch
+        if batch.program.forks:
+            turns = np.stack([self.turns[shape][:, strand, lanes] for shape in batch.shapes[rows].tolist()])
+        else:
+            spare = batch.head_start - batch.net_offsets[rows, batch.program.recursion.probe].astype(int)
+            turns = (np.array([batch.steps_to(cycles) for cycles in self.bounds]) - spare[:, None])[..., None]
+        return np.diff(ceil_div((turns - offsets[rows, None, None]).clip(min=0), period), axis=1)
+
+    def fired(self, original: int, rows: Rows = _ALL, lanes: slice = _ALL) -> np.ndarray:
+        """The firings of one of the net's nodes."""
+        program, offsets = self.batch.program, self.batch.net_offsets[:, original]
+        steps = self._steps(program.net.nodes[original].strand, program.period(original), offsets, rows, lanes)
+        return steps * float(len(program.graph.copies_of(original)))
+
+    def stayed(self, stays: Iterable[str], rows: Rows = _ALL, lanes: slice = _ALL) -> np.ndarray:
+        """The number of tokens whose stay was timed."""
+        found = sum(self.fired(self.batch.program.net.stays[name][0], rows, lanes) for name in stays)
+        return found + np.zeros(self.clocks[rows, 1:, 0, lanes].shape)
+
+    def spent(self, stay: str) -> np.ndarray:
+        """The total time of these stays."""
+        return self.stays[:, :, self.batch.program.stays[stay]].sum(2)
+
+    def drawn(self, node: int, rows: Rows = _ALL) -> tuple[np.ndarray, np.ndarray]:
+        """The number of firings of one of the graph's nodes, and the sum of their standard draws."""
+        batch, row = self.batch, self.batch.program.draw_rows.get(node)
+        strand, period = batch.program.graph.nodes[node].strand, batch.program.graph.nodes[node].period
+        count = self._steps(strand, period, batch.offsets[:, node], rows, _ALL)
+        if row is None:
+            return count, np.zeros(1)
+        shapes = batch.shapes[rows].tolist()
+        work = np.stack([self.work[shape][:, row] for shape in shapes])
+        if batch.margin:
+            beyond = [
+                self.overhang[shape][:, ahead, row]
+                for shape, ahead in zip(shapes, batch.ahead[rows, node], strict=True)
+            ]
+            work += np.diff(beyond, axis=1)
+        return count, work
+
+    def busy(self, transition: str) -> np.ndarray:
+        """The sum of a transition's delays."""
+        batch, busy = self.batch, np.zeros(1)
+        for node in batch.program.working.get(transition, ()):
+            count, work = self.drawn(node)
+            busy = busy + batch.shift[:, node, None, None] * count + batch.scale[:, node, None, None] * work
+        return busy

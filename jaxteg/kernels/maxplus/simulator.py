@@ -1,0 +1,273 @@
+"""The max-plus recursion as a `Simulator`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from jaxteg.analysis.event_graphs.circuits import Circuits
+from jaxteg.analysis.event_graphs.growth import bridges
+from jaxteg.analysis.event_graphs.obstacles import has_chance
+from jaxteg.analysis.recursion.derivation import Derivation, Derived, Recursion, Refusal
+from jaxteg.kernels.interface import Run, RunOptions, Setup, Simulator, Snapshot, Totals
+from jaxteg.kernels.maxplus.batch import Batch
+from jaxteg.kernels.maxplus.execution.history import History
+from jaxteg.kernels.maxplus.execution.job import Job
+from jaxteg.kernels.maxplus.execution.placement import placement_cautions, run_job
+from jaxteg.kernels.maxplus.execution.schedule import Wishes, parse_schedule
+from jaxteg.kernels.maxplus.finite import Blocks, finite_totals
+from jaxteg.kernels.maxplus.measures import Gauges
+from jaxteg.kernels.maxplus.program import Program
+from jaxteg.kernels.maxplus.readings import Readings
+from jaxteg.kernels.random.streams import seed_key
+from jaxteg.kernels.split import SplitRun
+from jaxteg.model import limits
+from jaxteg.model.errors import InputError
+from jaxteg.model.measures import OF_OUTPUT
+from jaxteg.model.moments import moments
+from jaxteg.model.rounding import TINY
+from jaxteg.model.space.designs import Designs, describe, spread_rows
+from jaxteg.stats.intervals import Moments
+from jaxteg.stats.memory import Memory, compare_with_copy
+from jaxteg.stats.quantiles import POINTS
+
+_BLOCK = 255  # firings per call of a finite run; with the one in progress they fill a ring exactly
+_CONTROLS = 12  # each costs a degree of freedom
+_REPLICATIONS_PER_CONTROL = 5
+_RECORDED_NUMBERS = 300  # that a finite run holds for each node: a block of its firings, and their sums
+# A queue is seen to grow if its consumer falls behind by so many standard deviations, and by more than two rounds of
+# all tokens and some spare delays; in a run with at least so many replications and cycles.
+_GROWTH_DEVIATIONS, _SPARE_DELAYS = 3, 10
+_GROWTH_REPLICATIONS, _GROWTH_CYCLES = 8, 1024
+_SIZED_DESIGNS = 64
+
+# Questions about one model often follow each other, and these take milliseconds to make.
+_derivation, _program = lru_cache(8)(Derivation), lru_cache(64)(Program)
+
+
+class MaxPlusSimulator(Simulator):
+    """The designs that the recursion refuses go to the simulator that `fallback` makes, within the same batch."""
+
+    name, speed, budget = "maxplus", 3e8, 1e12
+    is_recursion, cheap_replications = True, 32
+
+    def __init__(self, setup: Setup, fallback: Callable[[Setup], Simulator], one_of_many: bool = False) -> None:
+        parse_schedule(setup.schedule)
+        self.setup, self._fallback, self._one_of_many, model = setup, fallback, one_of_many, setup.model
+        self.is_finite = setup.until is not None or model.runs_out
+        self.gauges = Gauges(model, setup.measures, self.is_finite)
+        self.derivation = _derivation(model, frozenset(self.gauges.stays), tuple(self.gauges.starts))
+        self.circuits = Circuits(model, self.is_finite)
+        self.is_random = has_chance(model)
+
+    @cached_property
+    def fallback(self) -> Simulator:
+        return self._fallback(self.setup)
+
+    def _program(self, recursion: Recursion) -> Program:
+        watched = self.gauges.watched(recursion.net, recursion.forks)
+        return _program(recursion, tuple(watched), tuple(self.gauges.recorded), self._one_of_many)
+
+    def _batch(self, derived: Derived, recorded: int = 0) -> Batch:
+        return Batch.of(self._program(derived.recursion), derived, recorded)
+
+    def screen(self, designs: Designs) -> np.ndarray:
+        graph, model, dead = self.derivation.net, self.setup.model, self.circuits.dead(designs)
+        paced = [n for n in graph.timed if self._upstream[n]]
+        idle = ~dead & ~(graph.means(designs)[:, paced] > 0).any(1)
+        if idle.any() and not model.runs_out:
+            at = f" at {describe(designs[int(idle.argmax())])}" if paced else ""
+            raise InputError(
+                f'every delay that leads to the output "{model.output}" is zero{at}, so it fires without '
+                "time passing. Give one of them a delay, or choose another `output`.",
+                model.transitions[model.output].where,
+            )
+        return dead
+
+    @cached_property
+    def _upstream(self) -> np.ndarray:
+        return self.derivation.net.holds_up_output
+
+    def deadlock(self, design: Designs) -> str:
+        return self.circuits.deadlock(design)
+
+    def refusals(self, designs: Designs) -> list[Refusal]:
+        return self.derivation.refusals(designs)
+
+    def start(self, designs: Designs, options: RunOptions) -> Run:
+        found = list(self.derivation.derive(designs))
+        parts: list[tuple[np.ndarray, Run]] = [
+            (own.rows, MaxPlusRun(self, self._batch(own), options)) for own in found if isinstance(own, Derived)
+        ]
+        if refused := [own.rows for own in found if isinstance(own, Refusal)]:
+            rows = np.sort(np.concatenate(refused))
+            parts.append((rows, self.fallback.start(designs[rows], options)))
+        return parts[0][1] if self.derivation.is_plain else SplitRun(parts)
+
+    def finish(self, designs: Designs, options: RunOptions, cycles: int | None) -> Totals:
+        """A whole finite run. Only a plain net has one on this kernel."""
+        (derived,) = self.derivation.derive(designs)
+        assert isinstance(derived, Derived)
+
+        def recording() -> Blocks:
+            run = MaxPlusRun(self, self._batch(derived, _BLOCK), replace(options, precise=True))
+            while run.position < limits.CYCLES:
+                run.read([_BLOCK])
+                assert run.history is not None
+                times = run.history.latest(_BLOCK) * run.batch.unit[:, None, None, None]
+                yield np.arange(run.position - _BLOCK, run.position)[:, None], times
+
+        setup = replace(self.setup, until=options.until or self.setup.until)
+        return finite_totals(setup, derived.recursion.graph, designs, recording, options.replications, cycles)
+
+    def floors(self, designs: Designs) -> np.ndarray:
+        return self.circuits.floors(designs)
+
+    def exact(self, designs: Designs, estimates: np.ndarray) -> np.ndarray:
+        return self.circuits.exact(designs, estimates)
+
+    def numbers_per_design(self, designs: Designs, segments: int, keep: bool) -> int:
+        spread, most = designs[spread_rows(len(designs), _SIZED_DESIGNS)], 0
+        for own in self.derivation.derive(spread):
+            if isinstance(own, Refusal):
+                most = max(most, self.fallback.numbers_per_design(spread[own.rows], segments, keep))
+                continue
+            program = self._program(own.recursion)
+            graph, tops = program.graph, 2 * POINTS * sum(m.kind == "percentile" for m in self.gauges.measures)
+            per_segment = len(program.watched) + len(program.pairs) + 2 * len(self.setup.measures) + tops
+            history = int(graph.lags(own.designs).max(0).sum()) + len(graph.nodes) if keep else 0
+            recorded = _RECORDED_NUMBERS * len(graph.nodes) if self.is_finite else 0
+            most = max(most, (segments + 2) * per_segment + 2 * history + recorded)
+        return most
+
+    def gpu_lanes(self) -> int:
+        return self.setup.hardware.gpu_lanes
+
+    def cautions(self) -> list[str]:
+        return placement_cautions(self.setup)
+
+
+@dataclass
+class MaxPlusRun:
+    """A `Run` of designs that share one recursion."""
+
+    simulator: MaxPlusSimulator
+    batch: Batch
+    options: RunOptions
+    position: int = 0
+    history: History | None = None
+
+    def __getitem__(self, rows: np.ndarray) -> MaxPlusRun:
+        return replace(self, batch=self.batch[rows], history=self.history and self.history[rows])
+
+    def saved(self) -> Snapshot:
+        """The point of the run, with the batch, since fewer designs may get a smaller recursion."""
+        return self.position, self.history, self.batch
+
+    def restore(self, saved: Snapshot) -> None:
+        self.position, self.history, self.batch = saved
+
+    def read(
+        self, segments: Sequence[int], shadowed: int | None = None, keep: bool = True, may_reduce: bool = False
+    ) -> Readings:
+        """Go on as `advance` does, but give the kernel's own sums."""
+        setup, options, gauges = self.simulator.setup, self.options, self.simulator.gauges
+        transitions = len(setup.model.transitions)
+        job = Job(
+            self.batch,
+            seed_key(setup.seed, options.fresh),
+            options.replications,
+            self.position,
+            segments,
+            self.history,
+            keep,
+            shadowed,
+            reads_spans=options.spacing,
+            sums_work=options.controls or gauges.needs_work,
+            steady=not self.simulator.is_finite,
+            may_reduce=may_reduce,
+            asked=gauges.asked(self.batch),
+            report=lambda cycles: setup.meter.add(cycles * transitions),
+        )
+        outcome = run_job(job, Wishes(options.expected_cycles, options.precise, setup.schedule), setup.hardware)
+        self.position, self.history = self.position + sum(segments), outcome.end
+        return outcome.readings
+
+    def advance(self, segments: Sequence[int], shadowed: int | None = None, keep: bool = True) -> Totals:
+        return self._totals(self.read(segments, shadowed, keep), shadowed)
+
+    def advance_reduced(self, segments: Sequence[int]) -> Totals:
+        setup = self.simulator.setup
+        needs_more = set(setup.measures) - set(OF_OUTPUT) or setup.compounds or bridges(self.batch.program.net)
+        readings = self.read(segments, keep=False, may_reduce=not (needs_more or self.options.controls))
+        totals, count = self._totals(readings, None), self.options.replications
+        if readings.deviations is not None:
+            time, cycles = (side[:, -1, 0] for side in totals.ratios["cycle_time"])
+            per_error = self.batch.unit / (cycles * np.sqrt(count * max(count - 1, 1)))  # as in `Sample.of_ratio`
+            squares, cubes = readings.deviations[:, -1].T
+            totals.moments = Moments(time / cycles, squares * per_error**2, cubes * per_error**3, count, count - 1)
+        return totals
+
+    def _totals(self, readings: Readings, shadowed: int | None) -> Totals:
+        gauges = self.simulator.gauges
+        shape, totals = readings.clocks[:, 1:, 0].shape, Totals({}, growing=self._growing(readings))
+        for measure in gauges.measures:
+            top, bottom = gauges.ratio(measure, readings)
+            totals.ratios[str(measure)] = np.broadcast_to(top, shape), np.broadcast_to(bottom, shape)
+        totals.blank_growing(self.simulator.setup.model)
+        if shadowed is not None:
+            totals.memory = self._memory(readings, totals.growing, shadowed)
+        if self.options.controls:
+            totals.controls = self._controls(readings)
+        return totals
+
+    def _growing(self, readings: Readings) -> dict[str, np.ndarray]:
+        """Where each place grows: by proof, or because its consumer falls behind far beyond chance."""
+        batch, net = self.batch, self.batch.program.net
+        arcs = [net.arcs[a] for a in bridges(net)]
+        if not arcs:
+            return {}
+        seen = {arc.name: np.zeros(len(batch), bool) for arc in arcs}
+        is_long = self.options.replications >= _GROWTH_REPLICATIONS and self.position >= _GROWTH_CYCLES
+        if is_long and self.simulator.is_random:
+            elapsed = readings.clocks[:, -1] - readings.clocks[:, 0]
+            longest = net.means(batch.designs).max(1) / batch.unit
+            least = (2 * batch.lags.sum(1) + _SPARE_DELAYS) * batch.program.stride * longest
+            for arc in arcs:
+                behind = elapsed[:, readings.column(arc.target)] - elapsed[:, readings.column(arc.source)]
+                seen[arc.name] = behind.mean(1) > _GROWTH_DEVIATIONS * behind.std(1) + least
+        return self.simulator.setup.theory.overloaded(batch.designs, seen)
+
+    def _memory(self, readings: Readings, growing: dict[str, np.ndarray], segment: int) -> Memory:
+        """How the run differs from its fresh copy, in how far each watched clock is ahead of one that it is tied to."""
+        graph, net, watched = self.batch.program.graph, self.batch.program.net, self.batch.program.watched
+        labels, crossing = graph.components[list(watched)].tolist(), [net.arcs[a] for a in bridges(net)]
+        ahead = [*range(len(watched)), *(readings.column(arc.target) for arc in crossing)]
+        behind = [*map(labels.index, labels), *(readings.column(arc.source) for arc in crossing)]
+        counted = np.ones((len(self.batch), len(ahead)))
+        for column, arc in enumerate(crossing, len(watched)):
+            counted[:, column] = ~growing[arc.name]
+        pace = np.maximum((readings.output_elapsed() / readings.cycles.clip(min=1))[:, segment].mean(1), TINY)
+        times = readings.clocks[:, segment], readings.clocks[:, segment + 1], readings.shadow_clocks
+        leads = [(clocks[:, ahead] - clocks[:, behind]) * counted[..., None] for clocks in times]
+        states = (np.hstack(own) / pace[:, None, None] for own in zip(leads, readings.spans, strict=True))
+        return compare_with_copy(*(state.astype(np.float32) for state in states))
+
+    def _controls(self, readings: Readings) -> np.ndarray:
+        """By how much the first design's longest random delays exceeded their known means."""
+        program, design, first = self.batch.program, self.batch.designs[0], slice(1)
+        random = [
+            (nodes, moments(standard, design))
+            for nodes, standard in zip(program.drawn, program.standards, strict=True)
+            if standard.terms and standard.is_independent
+        ]
+        random.sort(key=lambda own: -len(own[0]) * moments(program.graph.nodes[own[0][0]].delay, design).mean)
+        controls = [np.empty((0, *readings.clocks[0, 1:, 0].shape))]
+        for nodes, standard in random[: min(_CONTROLS, self.options.replications // _REPLICATIONS_PER_CONTROL)]:
+            counts, work = (np.sum(own, 0) for own in zip(*(readings.drawn(n, first) for n in nodes), strict=True))
+            if spread := np.sqrt(standard.variance * counts.mean(2).sum()):
+                controls.append((work - standard.mean * counts) / spread)
+        return np.concatenate(controls)

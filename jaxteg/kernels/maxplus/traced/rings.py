@@ -1,0 +1,110 @@
+"""History in rings: firing k of a node is row `base + (k & mask)` of a buffer, one column per lane."""
+
+from collections.abc import Callable
+from typing import Annotated, Generic, NamedTuple, TypeVar
+
+from jaxteg.kernels.maxplus.recursion import TRACED
+from jaxteg.runtime.compilation import stored
+from jaxteg.runtime.deferred import jnp, lax
+from jaxteg.runtime.shapes import Array, Buffer, Index, Operand, Row
+
+Carried = TypeVar("Carried")
+Memory = TypeVar("Memory")  # where a kernel keeps its arrays: with NumPy, with JAX, or in a buffer on a card
+
+SELECT_BITS = 3  # lanes whose lags differ by less than 2**3 choose their row by a tree of selects
+
+
+class Lanes(NamedTuple):
+    """What a compiled kernel needs to know about its lanes.
+
+    `lags` is `shared` when all lanes have one marking, else `gather`, or in native code `select`. `wide` kernels
+    have fixed trip counts, since a GPU would report to the host at every turn of any other loop.
+    """
+
+    lags: str
+    wide: bool = False
+
+
+class Call(NamedTuple):
+    """What one call of a kernel does. It travels as one array."""
+
+    first: Index  # the step, as far as the rings need it
+    steps: Index
+    groups: Index
+    rebases: Index | bool  # whether a common offset is then taken off all times
+
+
+class State(NamedTuple, Generic[Memory]):
+    """What a kernel advances."""
+
+    buffers: tuple[Annotated[Memory, "rows lanes"], ...]
+    # In float64: the offsets that were taken off a group's times, and then each pair's total.
+    sums: Annotated[Memory, "groups 1+pairs lanes"]
+    records: Annotated[Memory, "groups steps*recorded lanes"] | None  # each difference of the recorded pairs
+
+
+TracedState = tuple[tuple[Buffer, ...], Array, Array | None]  # a `State` inside a kernel
+
+
+def _in_range(rows: Annotated[Operand, "rows ..."], index: Index) -> Index:
+    """XLA clamps every index, in five instructions, unless a mask shows it to be in range."""
+    return index & (len(rows) - 1) if len(rows).bit_count() == 1 else index
+
+
+def row(rows: Annotated[Operand, "rows ..."], index: Index) -> Annotated[Array, "..."]:
+    return lax.dynamic_index_in_dim(rows, _in_range(rows, index), 0, keepdims=False, allow_negative_indices=False)
+
+
+def with_row(
+    rows: Annotated[Operand, "rows ..."], value: Annotated[Array, "..."], index: Index
+) -> Annotated[Array, "rows ..."]:
+    value = jnp.broadcast_to(value, rows.shape[1:])
+    return lax.dynamic_update_index_in_dim(rows, value, _in_range(rows, index), 0, allow_negative_indices=False)
+
+
+def added(
+    rows: Annotated[Operand, "rows ..."], value: Annotated[Array, "..."], index: Index
+) -> Annotated[Array, "rows ..."]:
+    return with_row(rows, row(rows, index) + value, index)
+
+
+def past(lanes: Lanes, buffer: Buffer, base: Index, mask: Index, k: Index, further: Row | None) -> Row:
+    """The value of firing `k - further`, where `further` has one entry per lane unless they share it."""
+    if lanes.lags == "shared" or further is None:
+        return row(buffer, base + (k & mask))
+    index = jnp.broadcast_to(base + ((k - further) & mask), buffer.shape[1:])
+    return jnp.take_along_axis(buffer, index[None], 0, mode="promise_in_bounds")[0]
+
+
+def recorded(
+    records: Annotated[Array, "groups steps*recorded lanes"], value: Annotated[Array, "..."], group: Index, index: Index
+) -> Array:
+    corner = group, index, *[jnp.int32(0)] * value.ndim
+    return lax.dynamic_update_slice(records, value[None, None], corner, allow_negative_indices=False)
+
+
+def kept_in_step(buffer: Buffer, base: Index, mask: Index, depth: Index, k: Index, fired: Row) -> Buffer:
+    """After row `k` is written: in the lanes that have not `fired`, move the older rows up to it.
+
+    So in every lane row `k - n` holds the n-th latest firing, and no lane needs an index of its own.
+    """
+
+    def move(age: Array, buffer: Buffer) -> Buffer:
+        own, older = (base + ((k - age - back) & mask) for back in (1, 2))
+        # Fused with the write, the reads might overlap it, and would be made one lane at a time.
+        return with_row(buffer, stored(TRACED.blend(fired, row(buffer, own), row(buffer, older))), own)
+
+    return repeat(depth - 1, move, buffer)
+
+
+def repeat(count: Index, body: Callable[[Array, Carried], Carried], state: Carried, unroll: int = 1) -> Carried:
+    """`fori_loop` with 32-bit indices; a Python `count` makes it a scan, which can be unrolled."""
+    if isinstance(count, int):
+        indices = jnp.arange(count, dtype=jnp.int32)
+
+        def turn(state: Carried, i: Array) -> tuple[Carried, None]:
+            # Fusing across unrolled turns would read a ring after its next write, which costs a copy of it.
+            return lax.optimization_barrier(body(i, state)), None
+
+        return lax.scan(turn, state, indices, unroll=min(unroll, count))[0]
+    return lax.fori_loop(jnp.int32(0), count, body, state)

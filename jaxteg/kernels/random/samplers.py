@@ -1,0 +1,289 @@
+"""Delays with numbers for their parameters, and their draws in JAX."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from types import ModuleType
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+
+from jaxteg.kernels.random import variates
+from jaxteg.kernels.random.gamma_table import gamma_table
+from jaxteg.kernels.random.streams import NEXT_PASS, WEAR_ROUNDING, Key, named_key, threefry
+from jaxteg.model.delays import Delay, Variate
+from jaxteg.model.expressions.tree import evaluate
+from jaxteg.runtime.compilation import stored
+from jaxteg.runtime.deferred import jax, jnp, lax, when_jax_starts
+from jaxteg.runtime.shapes import Array, DType, Index, Operand, Replications
+from jaxteg.runtime.sizes import power_of_two
+
+_FAILURES_AT_ONCE = 4
+_SUMMED_AT_ONCE = 8  # rows
+_SHORTEST_TABLE = 64  # of recorded times
+_UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}  # of an index
+
+PerDelay = Annotated[Operand, "..."]  # one number, or in a stack of delays one for each
+Counts = Annotated[Operand, "... replications"]  # which firing, failure or pass is drawn
+Draws = Annotated[Array, "... replications"]
+_Failure = tuple[Draws, Draws]  # the work after which it comes, and its number
+
+
+class MachineWear(NamedTuple):
+    """The state of one `failing` term."""
+
+    left: Draws  # the work until it fails
+    failures: Draws  # so far
+    inner: Wear  # that of its work, which may fail too
+
+
+Wear = tuple[MachineWear, ...]  # for each term of a delay that fails
+
+
+@dataclass(frozen=True)
+class TermSampler:
+    family: str = field(metadata={"static": True})
+    key: Key
+    scale: PerDelay
+    shape: tuple[Operand, ...]
+    parts: tuple[Sampler, ...]
+
+    @property
+    def has_memory(self) -> bool:
+        """Of a term that fails: whether its uptime is other than exponential."""
+        return [part.family for part in self.parts[1].terms] != ["exponential"]
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """A delay with numbers for its expressions and a key for each variate."""
+
+    shift: PerDelay
+    terms: tuple[TermSampler, ...]
+
+
+when_jax_starts(lambda: [jax.tree_util.register_dataclass(kind) for kind in (TermSampler, Sampler)])
+
+
+def sampler(delay: Delay, values: Mapping[str, Any], key: Key, name: str, xp: ModuleType = np) -> Sampler:
+    """The sampler of the transition `name`, for one design."""
+    terms = []
+    for index, term in enumerate(delay.terms):
+        stream, variate = f"{name}\0{index}", term.variate
+        parts = tuple(sampler(part, values, key, f"{stream}\0{i}", xp) for i, part in enumerate(variate.parts))
+        scale = xp.asarray(evaluate(term.scale, values, xp), float)
+        terms.append(TermSampler(variate.family, named_key(key, stream), scale, _shape(variate, values, xp), parts))
+    return Sampler(xp.asarray(evaluate(delay.shift, values, xp), float), tuple(terms))
+
+
+def _shape(variate: Variate, values: Mapping[str, Any], xp: ModuleType) -> tuple[Operand, ...]:
+    """What the draw in `variates` takes. It is worked out here where that would be slow for each draw."""
+    shape = tuple(xp.asarray(evaluate(e, values, np if e.is_number else xp)) for e in variate.shape)
+    if variate.family == "gamma":
+        return (gamma_table(variate.shape[0].value if variate.shape[0].is_number else shape[0]),)
+    if variate.family == "discrete":
+        points, chances = xp.split(xp.stack(shape), 2)
+        # Each threshold is the chance of a later value, so that rare last values keep their precision.
+        return points, (xp.cumsum(chances[::-1])[::-1] / chances.sum())[1:]
+    if variate.family == "lognormal":
+        return (xp.sqrt(xp.log1p(shape[0] ** 2)),)
+    if variate.family in ("geometric", "repeated"):
+        return (xp.where(shape[0] < 1, -1 / xp.log1p(-xp.where(shape[0] < 1, shape[0], 0.5)), 0.0),)
+    if variate.data:
+        return _padded(variate), np.array(len(variate.data), np.uint32)
+    return shape
+
+
+def table_size(entries: int) -> int:
+    """Tables of like length get one size, and so share compiled code."""
+    return power_of_two(max(entries, _SHORTEST_TABLE))
+
+
+def _padded(variate: Variate) -> np.ndarray:
+    size = len(variate.data)
+    return np.pad(variate.data, (0, table_size(size) - size), mode="edge")
+
+
+@dataclass(frozen=True)
+class _Table:
+    """An array that is read without a check of the index. In a stack, each delay reads its own."""
+
+    values: Annotated[Operand, "... entries"]
+
+    def __getitem__(self, index: Counts) -> Draws:
+        values = jnp.asarray(self.values)
+        index = index + np.arange(0, values.size, values.shape[-1], dtype=np.int32).reshape(*values.shape[:-1], 1)
+        return values.ravel().at[index].get(**_UNCHECKED)
+
+
+def _in_lanes(number: PerDelay, dtype: DType | None = None) -> Annotated[Array, "... 1"]:
+    """One for each delay of a stack, to broadcast against the replications."""
+    return jnp.asarray(number, dtype)[..., None]
+
+
+def _bits(term: TermSampler, index: Counts, replication: Replications) -> Draws:
+    return threefry((_in_lanes(term.key[0]), _in_lanes(term.key[1])), index, replication)[0]
+
+
+def _variate(term: TermSampler, index: Counts, replication: Replications) -> Draws:
+    """Continuous variates are float32 at any width of the kernel."""
+    bits, shape = _bits(term, index, replication), term.shape
+    match term.family:
+        case "trace":
+            return variates.trace(jnp, index, _Table(shape[0]), _in_lanes(shape[1]))
+        case "empirical":
+            return variates.empirical(jnp, bits, _Table(shape[0]), _in_lanes(shape[1]))
+        case "gamma":
+            return variates.gamma(jnp, bits, _Table(shape[0]))
+        case "discrete":
+            return variates.discrete(jnp, bits, _Table(shape[0]), _Table(shape[1]), shape[1].shape[-1])
+    numbers = [_in_lanes(value, jnp.float32) for value in shape]
+    if term.family == "repeated":
+        return _passes(term.parts[0], variates.geometric(jnp, bits, *numbers), index, replication)
+    return variates.CLOSED_FORMS[term.family](jnp, bits, *numbers)
+
+
+def _passes(work: Sampler, passes: Draws, index: Counts, replication: Replications) -> Draws:
+    """The sum of so many draws of `work`."""
+
+    def one_more(state: tuple[Array, Draws]) -> tuple[Array, Draws]:
+        done, total = state
+        again = draw(work, (), Firings(index), replication + done * NEXT_PASS, total.dtype)[0]
+        return done + 1, total + jnp.where(done < passes, again, 0)
+
+    most = passes.max()
+    return lax.while_loop(lambda state: state[0] < most, one_more, (jnp.uint32(0), jnp.zeros(passes.shape, float)))[1]
+
+
+def new_wear(delay: Sampler, replication: Replications, dtype: DType, steady: Array | np.bool_ | bool) -> Wear:
+    """The wear before a delay's first firing.
+
+    In a `steady` run a machine starts at a random point of its first uptime, so that replications
+    with regular uptimes do not all fail together.
+    """
+    wear = []
+    for term in (term for term in delay.terms if term.family == "failing"):
+        work, uptime, _ = term.parts
+        failures = jnp.zeros((*np.shape(delay.shift), len(replication)), jnp.uint32)
+        left = draw(uptime, (), Firings(failures), replication, dtype)[0]
+        if term.has_memory:
+            left = left * jnp.where(steady, variates.uniform(jnp, _bits(term, failures, replication)), 1)
+        wear.append(MachineWear(left, failures, new_wear(work, replication, dtype, steady)))
+    return tuple(wear)
+
+
+class Firings(NamedTuple):
+    """The firings that are drawn together. The arrays broadcast to (firings, delays, replications)."""
+
+    number: Counts  # from 0
+    happens: Counts | None = None  # None if all do. One that does not takes no time.
+    # A delay that fails has its firings in order, and needs these two counts of them.
+    kept: Index = 0  # after so many the wear is kept
+    needed: Index = 0  # so many get their repairs, which may be more in order to look ahead
+
+
+def draw(delay: Sampler, wear: Wear, firings: Firings, replication: Replications, dtype: DType) -> tuple[Draws, Wear]:
+    """The delay of each firing, and the wear afterwards.
+
+    The last axis is the replication, and of a stack of delays the one before it is the delay.
+    """
+    value, wear = _summed(delay, wear, firings, replication, dtype)
+    return jnp.broadcast_to(value, jnp.broadcast_shapes(value.shape, firings.number.shape, replication.shape)), wear
+
+
+def _summed(
+    delay: Sampler, wear: Wear, firings: Firings, replication: Replications, dtype: DType
+) -> tuple[Draws, Wear]:
+    """As `draw`, with no more axes than it varies along."""
+    total = _in_lanes(delay.shift, dtype)
+    worn: list[MachineWear] = []
+    for term in delay.terms:
+        if term.family == "failing":
+            value, state = _with_failures(term, wear[len(worn)], firings, replication, dtype)
+            worn.append(state)
+        else:
+            value = _variate(term, firings.number, replication)
+        total = total + _in_lanes(term.scale, dtype) * value.astype(dtype)
+    return total if firings.happens is None else jnp.where(firings.happens, total, 0), tuple(worn)
+
+
+def _running_sums(rows: Draws) -> Draws:
+    """Along the first axis, some rows at a time. XLA's own are scalar code, and a loop pays for every turn."""
+    groups = -(-len(rows) // _SUMMED_AT_ONCE)
+    padded = jnp.pad(rows, ((0, groups * _SUMMED_AT_ONCE - len(rows)), *[(0, 0)] * (rows.ndim - 1)))
+    grouped = stored(padded).reshape(groups, _SUMMED_AT_ONCE, *rows.shape[1:])
+    within = stored(jnp.stack(list(itertools.accumulate(grouped[:, row] for row in range(_SUMMED_AT_ONCE))), 1))
+    if groups > 1:
+        before = _running_sums(within[:-1, -1])
+        within += stored(jnp.concatenate([0 * before[:1], before]))[:, None]
+    return within.reshape(padded.shape)[: len(rows)]
+
+
+class _Workload:
+    """The work that some machines have in a block of firings, summed from the block's start."""
+
+    def __init__(self, durations: Draws, shape: tuple[int, int, int]) -> None:
+        self.durations, self.length = durations, shape[0]
+        self.machines = np.arange(math.prod(shape[1:]), dtype=np.int32).reshape(shape[1:])
+        self.is_constant = durations.ndim < len(shape)
+        if not self.is_constant:
+            self.sums = stored(_running_sums(jnp.broadcast_to(durations, shape)))
+
+    def after(self, firings: Index) -> Draws:
+        if self.is_constant:
+            return jnp.asarray(firings, self.durations.dtype) * self.durations
+        return jnp.where(firings > 0, self.sums[firings - 1], 0)
+
+    def cell_at(self, work: Draws) -> Counts:
+        """The firing that is in progress when so much work is done, as an index into the flattened block."""
+        if self.is_constant:
+            firing = jnp.clip((work / self.durations).astype(jnp.int32), 0, self.length - 1)
+            return firing * self.machines.size + self.machines
+        firing = jnp.zeros(work.shape, jnp.int32)
+        for bit in reversed(range((self.length - 1).bit_length())):
+            trial = jnp.minimum(firing + 2**bit, self.length - 1)
+            before = self.sums.ravel().at[(trial - 1) * self.machines.size + self.machines].get(**_UNCHECKED)
+            firing = stored(jnp.where(before <= work, trial, firing))
+        return firing * self.machines.size + self.machines
+
+
+def _with_failures(
+    term: TermSampler, wear: MachineWear, firings: Firings, replication: Replications, dtype: DType
+) -> tuple[Draws, MachineWear]:
+    """The uptime runs only while the machine works, and the work resumes after each repair.
+
+    Failures are far rarer than firings. So the next few are drawn together, and each repair is added to the one firing
+    that it interrupts.
+    """
+    (work, uptime, repair), shape = term.parts, (len(firings.number), wear.left.shape[0], wear.left.shape[1])
+    durations, inner = _summed(work, wear.inner, firings, replication, dtype)
+    durations = stored(durations) if durations.ndim == len(shape) else durations
+    workload = _Workload(durations, shape)
+    kept, needed = workload.after(firings.kept), workload.after(firings.needed)
+    rounding = WEAR_ROUNDING * needed / math.sqrt(workload.length)  # the error of a sum grows with its root
+
+    def past(limit: Draws, next_failure: _Failure, uptime: Draws) -> _Failure:
+        """The failure after the next one, if that comes within this much work."""
+        at, number = next_failure
+        happens = at + rounding < limit
+        return at + jnp.where(happens, uptime, 0), number + happens
+
+    def fail(state: tuple[Draws, _Failure, _Failure]) -> tuple[Draws, _Failure, _Failure]:
+        cells, upcoming, after_kept = state
+        numbers = jnp.stack([upcoming[1] + np.uint32(later) for later in range(_FAILURES_AT_ONCE)])
+        repairs = stored(draw(repair, (), Firings(numbers), replication, dtype)[0])
+        instants = []
+        for working in stored(draw(uptime, (), Firings(numbers + 1), replication, dtype)[0]):
+            instants.append(upcoming[0] + rounding)
+            upcoming, after_kept = past(needed, upcoming, working), past(kept, after_kept, working)
+        due = stored(jnp.stack(instants))
+        repairs = jnp.where(due < needed, repairs, 0)
+        return cells.at[workload.cell_at(due)].add(repairs, **_UNCHECKED), upcoming, after_kept
+
+    first = wear.left, wear.failures
+    state = jnp.broadcast_to(durations, shape).ravel(), first, first
+    cells, _, (at, failures) = lax.while_loop(lambda state: (state[1][0] + rounding < needed).any(), fail, state)
+    return cells.reshape(shape), MachineWear(jnp.maximum(at - kept, 0), failures, inner)

@@ -1,0 +1,140 @@
+"""One delay at a time, for compiled loops, from the same streams as the blocks of `draws`."""
+
+import inspect
+from collections.abc import Callable
+from functools import partial
+
+from jaxteg.kernels.random import scalars as xp
+from jaxteg.kernels.random import variates
+from jaxteg.kernels.random.streams import NEXT_PASS, WEAR_ROUNDING, threefry
+from jaxteg.kernels.random.terms import BLOCK, FAMILY_NUMBERS, Draws, Family, Term, Wear
+from jaxteg.runtime.numba_loops.loops import compiled, each, inlined
+from jaxteg.runtime.numba_loops.primitives import rarely
+from jaxteg.runtime.numba_loops.records import NONE, Rows
+
+inlined(threefry)
+for _, _variate in inspect.getmembers(variates, inspect.isfunction):
+    if _variate is not variates.closed_form:
+        inlined(_variate)
+
+
+@inlined
+def variate(draws: Draws, term: int, index: int, replication: int) -> float:
+    """Draw number `index` of a term that does not fail."""
+    offset, block = index & (BLOCK - 1), draws.blocks + term * BLOCK
+    label = replication << 32 | index - offset
+    if rarely(draws.held[term] != label):
+        draws.held[term] = label
+        _fill(block, draws.terms[term], draws.tables, draws.bits, index - offset, replication)
+    return block[offset]
+
+
+@inlined
+def _bits(term: Term, index: int, replication: int) -> int:
+    return threefry((term.key_high, term.key_low), xp.uint32(index), xp.uint32(replication), xp.uint32)[0]
+
+
+def _with_two_numbers(draw: Callable[..., float]) -> Callable[[int, float, float], float]:
+    """A closed form that is called with two numbers for its shape, however many it takes."""
+    ways = (
+        lambda bits, shape, second_shape: draw(xp, bits),
+        lambda bits, shape, second_shape: draw(xp, bits, shape),
+        lambda bits, shape, second_shape: draw(xp, bits, shape, second_shape),
+    )
+    return inlined(ways[len(inspect.signature(draw).parameters) - 2])
+
+
+def _closed_forms_filler(names: list[str]) -> Callable[[Rows[float], Rows[int], int, float, float], None]:
+    """An if-elif chain with a loop for each of these families. Numba cannot look a function up as it runs."""
+    if not names:
+        return inlined(lambda block, bits, family, shape, second_shape: None)
+    own, draw = FAMILY_NUMBERS[names[0]], _with_two_numbers(variates.CLOSED_FORMS[names[0]])
+    otherwise = _closed_forms_filler(names[1:])
+
+    def fill(block: Rows[float], bits: Rows[int], family: int, shape: float, second_shape: float) -> None:
+        if family == own:
+            for i in range(BLOCK):
+                block[i] = draw(bits[i], shape, second_shape)
+        else:
+            otherwise(block, bits, family, shape, second_shape)
+
+    return compiled(fill, inline=True, width=BLOCK)
+
+
+_GEOMETRIC = FAMILY_NUMBERS["geometric"]  # the number of passes of repeated work
+_fill_closed_form = _closed_forms_filler(list(variates.CLOSED_FORMS))
+
+
+@partial(compiled, width=BLOCK)
+def _fill(block: Rows[float], term: Term, tables: Rows[float], bits: Rows[int], first: int, replication: int) -> None:
+    key, family, shape, second_shape = (term.key_high, term.key_low), term.family, term.shape, term.second_shape
+    table, count = tables + term.table.first, term.table.last - term.table.first
+    for i in range(BLOCK):
+        bits[i] = threefry(key, xp.uint32(first + i), xp.uint32(replication), xp.uint32)[0]
+    # Each family has a loop of its own, which the compiler turns into vector code.
+    if family > Family.failing or family == Family.repeated:
+        _fill_closed_form(block, bits, _GEOMETRIC if family == Family.repeated else family, shape, second_shape)
+    elif family == Family.gamma:
+        for i in range(BLOCK):
+            block[i] = variates.gamma(xp, bits[i], table)
+    elif family == Family.discrete:
+        for i in range(BLOCK):
+            block[i] = variates.discrete(xp, bits[i], table, table + (count + 1) // 2, count // 2)
+    elif family == Family.empirical:
+        for i in range(BLOCK):
+            block[i] = variates.empirical(xp, bits[i], table, xp.uint32(count))
+    else:
+        for i in range(BLOCK):
+            block[i] = variates.trace(xp, xp.uint32(first + i), table, xp.uint32(count))
+
+
+@compiled
+def summed(draws: Draws, wear: Rows[Wear], delay: int, index: int, replication: int) -> float:
+    """Draw number `index` of any delay. One that fails must be drawn in order."""
+    for row in each(draws.sums[delay].terms):
+        term = draws.terms[row]
+        if term.family == Family.failing:
+            value = _with_failures(draws, term, wear[term.wear], _collected(draws, term.work), replication)
+        else:
+            value = variate(draws, row, index, replication)
+            if term.family == Family.repeated:
+                value = _passes(draws, term.work, int(value), index, replication)
+        draws.totals[term.into] += term.scale * value
+    return _collected(draws, delay)
+
+
+@inlined
+def _collected(draws: Draws, delay: int) -> float:
+    total, draws.totals[delay] = draws.totals[delay], 0.0
+    return draws.sums[delay].shift + total
+
+
+@inlined
+def _unfailing(draws: Draws, delay: int, index: int, replication: int) -> float:
+    total = draws.sums[delay].shift
+    for row in each(draws.sums[delay].terms):
+        total += draws.terms[row].scale * variate(draws, row, index, replication)
+    return total
+
+
+@inlined
+def _passes(draws: Draws, work: int, passes: int, index: int, replication: int) -> float:
+    total = 0.0
+    for done in each(passes):
+        total += _unfailing(draws, work, index, replication + done * NEXT_PASS)
+    return total
+
+
+@inlined
+def _with_failures(draws: Draws, term: Term, wear: Wear, work: float, replication: int) -> float:
+    """The uptime runs only while the machine works, and the work resumes after each repair."""
+    if wear.failures == NONE:
+        share = variates.uniform(xp, _bits(term, 0, replication)) if term.starts_worn else 1.0
+        wear.failures, wear.work_left = 0, share * _unfailing(draws, term.uptime, 0, replication)
+    wear.work_left, rounding = wear.work_left - work, WEAR_ROUNDING * work
+    while wear.work_left < -rounding:
+        work += _unfailing(draws, term.repair, wear.failures, replication)
+        wear.failures += 1
+        wear.work_left += _unfailing(draws, term.uptime, wear.failures, replication)
+    wear.work_left = max(wear.work_left, 0.0)
+    return work

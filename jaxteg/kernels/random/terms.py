@@ -1,0 +1,141 @@
+"""Samplers as flat tables, for loops that draw one delay at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from enum import IntEnum
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from jaxteg.kernels.random.samplers import Sampler, TermSampler
+from jaxteg.kernels.random.streams import Key
+from jaxteg.kernels.random.variates import CLOSED_FORMS
+from jaxteg.runtime.numba_loops.records import NONE, Count, Rows, Single, Span, Table, Word, blank
+
+BLOCK = 32  # draws of one term that are made at once, so that the hash runs in vector lanes
+
+
+class Family(IntEnum):
+    """Those that are drawn from a table or from other delays."""
+
+    gamma = 0
+    discrete = 1
+    empirical = 2
+    trace = 3
+    repeated = 4
+    failing = 5
+
+
+# The number of each family in `Term.family`. Those of `Family` come first.
+FAMILY_NUMBERS = {name: number for number, name in enumerate([*Family.__members__, *CLOSED_FORMS])}
+
+
+class Term:
+    """One standard variate. The fields from `work` on are those of `failing`; `repeated` has only `work`."""
+
+    family: int
+    key_high: Word
+    key_low: Word
+    scale: float
+    into: int  # the sum that it is a term of
+    shape: Single
+    second_shape: Single
+    table: Span
+    work: int  # a sum
+    uptime: int
+    repair: int
+    wear: int
+    starts_worn: bool  # whether it begins at a random point of its first uptime
+
+
+class Sum:
+    """A delay. Its `terms` include those of any work that fails, each before the `failing` term that uses it."""
+
+    shift: float
+    terms: Span
+
+
+class Wear:
+    """The state of one machine that fails."""
+
+    work_left: float
+    failures: Count = NONE  # before its first firing
+
+
+class Draws(NamedTuple):
+    """The fields from `blocks` on are working space, which each thread needs for itself."""
+
+    terms: Rows[Term]
+    sums: Rows[Sum]
+    tables: Rows[float]
+    blocks: Rows[float]  # BLOCK for each term
+    held: Rows[Count]  # which replication's and which firings' draws each block has
+    bits: Rows[Word]
+    totals: Rows[float]  # of each sum, while it is drawn
+
+
+class TermTables:
+    """In a `steady` run, machines start at a random point of their uptime."""
+
+    def __init__(self, steady: bool) -> None:
+        self.steady, self.machines = steady, 0
+        self.terms, self.sums = Table(Term), Table(Sum)
+        self.tables: list[np.ndarray] = [np.zeros(0)]
+
+    def exponential(self, key: Key) -> int:
+        return self.terms.add(family=FAMILY_NUMBERS["exponential"], key_high=key[0], key_low=key[1])
+
+    def sum(self, delay: Sampler) -> int:
+        apart = {id(part): self.sum(part) for part in _drawn_apart(delay)}
+        return self._sum(delay, apart)
+
+    def _sum(self, delay: Sampler, apart: dict[int, int]) -> int:
+        row, first = self.sums.add(shift=delay.shift), len(self.terms)
+        for term in delay.terms:
+            own = self._machine(term, apart) if term.family == "failing" else self._shape(term)
+            own |= {"work": apart[id(term.parts[0])]} if term.family == "repeated" else {}
+            key = {"key_high": term.key[0], "key_low": term.key[1]}
+            self.terms.add(family=FAMILY_NUMBERS[term.family], scale=term.scale, into=row, **key, **own)
+        self.sums.rows[row]["terms"] = first, len(self.terms)
+        return row
+
+    def _machine(self, term: TermSampler, apart: dict[int, int]) -> dict[str, object]:
+        work, (uptime, repair) = self._sum(term.parts[0], apart), (apart[id(part)] for part in term.parts[1:])
+        self.machines += 1
+        worn = self.steady and term.has_memory
+        return {"work": work, "uptime": uptime, "repair": repair, "wear": self.machines - 1, "starts_worn": worn}
+
+    def _shape(self, term: TermSampler) -> dict[str, object]:
+        if not term.shape or not np.ndim(term.shape[0]):
+            return dict(zip(("shape", "second_shape"), term.shape, strict=False))
+        is_data = term.family in ("empirical", "trace")
+        table = term.shape[0][: term.shape[1]] if is_data else np.concatenate(term.shape)
+        first = sum(map(len, self.tables))
+        self.tables.append(np.asarray(table))
+        return {"table": (first, first + len(table))}
+
+    def draws(self) -> Draws:
+        """Without working space."""
+        tables, none = cast(Rows[float], np.concatenate(self.tables)), blank(float, 0)
+        return Draws(self.terms.array(), self.sums.array(), tables, *[none] * 4)
+
+
+def _drawn_apart(delay: Sampler) -> Iterator[Sampler]:
+    """The sums inside it that are not drawn once for each firing: uptimes, repairs, and work that is repeated."""
+    for term in delay.terms:
+        if term.family == "failing":
+            yield from (*term.parts[1:], *_drawn_apart(term.parts[0]))
+        else:
+            yield from term.parts
+
+
+def with_own_space(draws: Draws) -> Draws:
+    """The same draws with fresh working space, for one thread."""
+    terms, sums = np.size(draws.terms), np.size(draws.sums)
+    return draws._replace(
+        blocks=blank(float, terms * BLOCK),
+        held=blank(Count, terms) + NONE,
+        bits=blank(Word, BLOCK),
+        totals=blank(float, sums),
+    )

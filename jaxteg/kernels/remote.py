@@ -1,0 +1,206 @@
+"""A `Simulator` that spreads the designs of each run over the workers of a Dask cluster."""
+
+from __future__ import annotations
+
+import threading
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from hashlib import sha256
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from jaxteg.kernels.choice import simulator_for
+from jaxteg.kernels.deadline import Deadline, OutOfTimeError
+from jaxteg.kernels.interface import RunOptions, Setup, Simulator, Snapshot, Totals
+from jaxteg.kernels.maxplus.execution.schedule import asks_for_gpu
+from jaxteg.kernels.split import SplitRun, joined_totals
+from jaxteg.model.model import Model
+from jaxteg.model.space.designs import Designs
+from jaxteg.runtime.cluster import Client, check_cluster, in_threads
+from jaxteg.runtime.devices import find_hardware
+from jaxteg.runtime.gpu import first_run
+
+Result = TypeVar("Result")
+
+_KEPT_SIMULATORS = 64
+
+
+@dataclass(frozen=True)
+class _Recipe:
+    """All that a worker needs to make the simulator. The model's builder carries the data of its files."""
+
+    build: Callable[[dict[str, object]], Model]
+    options: tuple[tuple[int, ...], ...]  # of the alternatives in this block
+    measures: tuple[str, ...]
+    seed: int
+    device: str
+    schedule: str
+    until: float | None
+    engine: str
+    token: str = ""
+
+
+class _Answer(NamedTuple, Generic[Result]):
+    result: Result
+    firings: int
+    failures: list[first_run.Failure]  # of the worker's GPU, for the user to hear of
+
+
+_simulators: dict[str, Simulator] = {}
+_one_at_a_time = threading.Lock()
+
+
+def _on_worker(recipe: _Recipe, seconds: float, work: Callable[..., Result], *args: object) -> _Answer[Result]:
+    """Do the `work` with the recipe's simulator, which the worker keeps for later tasks, within so many `seconds`."""
+    if recipe.token not in _simulators:
+        if len(_simulators) >= _KEPT_SIMULATORS:
+            _simulators.pop(next(iter(_simulators)))
+        model = recipe.build({})
+        model = model.restricted([i for i, one in enumerate(model.alternatives) if one.options in recipe.options])
+        setup = Setup(model, recipe.measures, recipe.seed, find_hardware(recipe.device), recipe.schedule, recipe.until)
+        _simulators[recipe.token] = simulator_for(setup, recipe.engine)
+    simulator = _simulators[recipe.token]
+    with _one_at_a_time:  # a task uses all of its worker's cores, and the meter is the simulator's
+        before, simulator.setup.meter.deadline = simulator.setup.meter.firings, Deadline(time.monotonic() + seconds)
+        return _Answer(
+            work(simulator, *args), simulator.setup.meter.firings - before, list(first_run.failures.values())
+        )
+
+
+def _advance(
+    simulator: Simulator,
+    part: tuple[Designs, RunOptions, Snapshot, list[np.ndarray]],
+    segments: Sequence[int],
+    shadowed: int | None,
+    keep: bool,
+) -> tuple[Totals, Snapshot]:
+    designs, options, saved, subsets = part
+    run = simulator.start(designs, options)
+    if saved is not None:
+        run.restore(saved)
+    for rows in subsets:
+        run = run[rows]
+    return run.advance(segments, shadowed, keep), run.saved()
+
+
+def _finish(simulator: Simulator, designs: Designs, options: RunOptions, cycles: int | None) -> Totals:
+    return simulator.finish(designs, options, cycles)
+
+
+def _gpu_lanes(simulator: Simulator) -> int:
+    return simulator.gpu_lanes()
+
+
+def _cautions(simulator: Simulator) -> list[str]:
+    return simulator.cautions()
+
+
+class ClusterSimulator:
+    """A `Simulator` whose runs are made on the workers. What needs no simulation, the `local` one answers.
+
+    Tasks hold no state, so Dask can repeat one whose worker has died. With `whole`, a batch goes to a single worker.
+    """
+
+    def __init__(self, local: Simulator, client: Client, whole: bool = False) -> None:
+        self.local, self.client, self.whole, setup = local, client, whole, local.setup
+        options = tuple(one.options for one in setup.model.alternatives)
+        device = setup.hardware.kind
+        recipe = _Recipe(
+            setup.model.rebuild, options, setup.measures, setup.seed, device, setup.schedule, setup.until, local.name
+        )
+        token = sha256(repr((setup.model.fingerprint, *list(vars(recipe).values())[1:])).encode()).hexdigest()
+        self.recipe = replace(recipe, token=token)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.local, name)
+
+    def call(self, work: Callable[..., Result], *args: object) -> Result:
+        deadline = self.local.setup.meter.deadline
+        task = _Packed((self.recipe, deadline.seconds_left, work, *args))
+        try:
+            result, firings, failures = self.client.submit(_call_packed, task, pure=False).result()
+        except OutOfTimeError:
+            deadline.was_reached = True
+            raise
+        self.local.setup.meter.add(firings)
+        for failure in failures:
+            first_run.announce(failure)
+        return result
+
+    @cached_property
+    def _gpu_lanes(self) -> int:
+        """Every worker is taken to be like the one that answers."""
+        return int(self.call(_gpu_lanes) * self._workers)
+
+    def gpu_lanes(self) -> int:
+        return self._gpu_lanes
+
+    @property
+    def _workers(self) -> int:
+        return 1 if self.whole else max(len(self.client.nthreads()), 1)
+
+    def cautions(self) -> list[str]:
+        """Only a worker knows whether it has a GPU."""
+        return self.call(_cautions) if asks_for_gpu(self.local.setup) else self.local.cautions()
+
+    def _shares(self, designs: Designs) -> list[np.ndarray]:
+        return np.array_split(np.arange(len(designs)), min(self._workers, len(designs)))
+
+    def start(self, designs: Designs, options: RunOptions) -> SplitRun:
+        return SplitRun(
+            [(rows, _RemoteRun(self, designs[rows], options)) for rows in self._shares(designs)], apply=in_threads
+        )
+
+    def finish(self, designs: Designs, options: RunOptions, cycles: int | None) -> Totals:
+        shares = self._shares(designs)
+        totals = in_threads(lambda rows: self.call(_finish, designs[rows], options, cycles), shares)
+        return joined_totals(list(zip(shares, totals, strict=True)))
+
+
+class _Packed:
+    """Keeps Dask from looking inside the arguments for tasks and futures."""
+
+    def __init__(self, task: tuple[Any, ...]) -> None:
+        self.task = task
+
+
+def _call_packed(packed: _Packed) -> _Answer:
+    return _on_worker(*packed.task)
+
+
+@dataclass
+class _RemoteRun:
+    simulator: ClusterSimulator
+    designs: Designs
+    options: RunOptions
+    state: Snapshot = None
+    subsets: tuple[np.ndarray, ...] = ()  # taken since the state was saved
+    position: int = 0
+
+    def advance(self, segments: Sequence[int], shadowed: int | None = None, keep: bool = True) -> Totals:
+        part = self.designs, self.options, self.state, self.subsets
+        totals, self.state = self.simulator.call(_advance, part, segments, shadowed, keep)
+        for rows in self.subsets:
+            self.designs = self.designs[rows]
+        self.subsets, self.position = (), self.position + sum(segments)
+        return totals
+
+    def __getitem__(self, rows: np.ndarray) -> _RemoteRun:
+        return replace(self, subsets=(*self.subsets, rows))
+
+    def saved(self) -> Snapshot:
+        return self.position, self.state
+
+    def restore(self, saved: Snapshot) -> None:
+        self.position, self.state = saved
+
+
+def on_cluster(simulator: Simulator, client: Client | None, whole: bool = False) -> Simulator:
+    """A simulator that runs on the cluster, or `simulator` itself if there is no `client`."""
+    if client is None:
+        return simulator
+    check_cluster(client)
+    return ClusterSimulator(simulator, client, whole)

@@ -1,0 +1,201 @@
+"""Pictures of one design, for which a little more is simulated."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxteg.analysis.event_graphs.obstacles import structural_obstacle
+from jaxteg.kernels.choice import make_simulator
+from jaxteg.kernels.interface import REPLICATIONS, RunOptions
+from jaxteg.model.measures import measure_key
+from jaxteg.model.model import Model
+from jaxteg.model.space.batch import model_and_design, model_and_designs
+from jaxteg.report.pages.durations import Durations, durations_of
+from jaxteg.report.pages.gantt import DRAWN_EVENTS, Gantt
+from jaxteg.report.pages.line_view import LineView, plot_purchases, purchases_blocks
+from jaxteg.report.pages.page import Section
+from jaxteg.report.pictures.canvas import NothingToDrawError
+from jaxteg.report.pictures.curves import warm_up
+from jaxteg.report.pictures.net import net_picture
+from jaxteg.report.text.quantities import scale_of
+from jaxteg.stats.intervals import Estimate, Sample
+from jaxteg.studies.estimation.estimator import Effort
+from jaxteg.studies.sample_path.log import event_log
+from jaxteg.studies.sensitivity.purchases import Gain, line_purchases
+from jaxteg.studies.sensitivity.study import Wanted, sensitivity
+from jaxteg.studies.simulate.batches import Running, run_simulation
+from jaxteg.studies.simulate.result import Simulation
+from jaxteg.studies.simulate.simulation import simulate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+CRITICAL_SHARE = "Colour: the share of cycles on the critical path"
+NET_KEY = "A box is an activity, grey if it takes no time. An oval is a place, with its tokens at the start."
+
+_SEGMENTS = 48  # in the picture of the warm-up
+_HEAT_CYCLES, _HEAT_REPLICATIONS = 500, 64  # of the run that colours a net
+_GANTT_EVENTS, _EVENTS_TO_REPAIR = 40, 2000  # for each transition: without failures, and to find a repair
+_LARGEST = 150  # transitions
+_DURATION_CYCLES, _DURATION_REPLICATIONS = 4000, 64
+_PURCHASES = Effort(rtol=0.003, seconds=1)
+
+
+@dataclass(frozen=True)
+class Focus:
+    """One design that runs, with what the result knows of it. Each further run is made once."""
+
+    whole: Model
+    design: Mapping[str, Any]
+    seed: int
+    until: float | None
+    warmup: int
+    measures: Mapping[str, Estimate] = field(default_factory=dict)
+
+    @cached_property
+    def plain(self) -> tuple[Model, dict[str, Any]]:
+        """The design's own structure and variables."""
+        if self.whole.inventory:
+            raise NothingToDrawError("an inventory has no net.")
+        structure, designs = model_and_design(self.whole, self.design)
+        return structure, {name: designs[0][name] for name in structure.variables}
+
+    @property
+    def small(self) -> tuple[Model, dict[str, Any]]:
+        """As `plain`, for the pictures whose runs would take too long on a large net."""
+        if len(self.plain[0].transitions) > _LARGEST:
+            raise NothingToDrawError(f"this picture needs a net of up to {_LARGEST} transitions.")
+        return self.plain
+
+    @property
+    def is_finite(self) -> bool:
+        return self.until is not None or self.whole.runs_out
+
+    @cached_property
+    def line(self) -> LineView:
+        return LineView(*self.plain, self.measures)
+
+    def _measured(self, measures: Sequence[str]) -> Simulation:
+        model, designs = model_and_designs(*self.small)
+        cycles = None if self.is_finite else max(_DURATION_CYCLES, self.warmup)
+        simulator = make_simulator(model, measures, seed=self.seed, until=self.until)
+        return run_simulation(simulator, designs, Effort(cycles, self.warmup, _DURATION_REPLICATIONS))
+
+    @cached_property
+    def durations(self) -> list[Durations]:
+        return [
+            Durations(*self.plain, measure, self._measured, self.measures) for measure in durations_of(self.plain[0])
+        ]
+
+    @cached_property
+    def purchases(self) -> tuple[Model, list[Gain], float]:
+        """The model, what could be bought for it, and the throughput that this adds to."""
+        whole, designs = model_and_designs(self.whole, self.design)
+        if self.is_finite or not LineView(*self.small).loads or whole.varied is None:
+            raise NothingToDrawError("purchases are tried on a `line` that runs for ever.")
+        simulator = make_simulator(whole, seed=self.seed)
+        run = run_simulation(simulator, designs, _PURCHASES)
+        gains = line_purchases(whole, simulator.setup, run, 0, self.line.loads, _PURCHASES)
+        return whole, gains, float(run["throughput"].mean[0])
+
+    @cached_property
+    def heat(self) -> tuple[dict[str, float], str]:
+        """A share for each transition, and what it means."""
+        model, design = self.small
+        running = Running(self.until, self.seed, asked=Effort(_HEAT_CYCLES, self.warmup, _HEAT_REPLICATIONS))
+        fixed = model.with_values(**design)
+        if structural_obstacle(fixed) is None and make_simulator(fixed).is_recursion and not self.is_finite:
+            found = sensitivity(fixed, None, running, Wanted(token_values=False)).transitions
+            return {name: own["ipa"].mean[0] for name, own in found.items()}, CRITICAL_SHARE
+        keys = {
+            name: measure_key("utilization", name) for name, own in model.transitions.items() if not own.delay.is_zero
+        }
+        busy = simulate(fixed, None, running, list(keys.values()))
+        counted = (name for name in keys if model.transitions[name].servers is not None)
+        return {name: busy[keys[name]].mean[0] for name in counted}, "Colour: the share of time at work"
+
+    @cached_property
+    def settling(self) -> tuple[np.ndarray, Estimate, int, float, str]:
+        """The arguments of the picture of the warm-up."""
+        model, designs = model_and_designs(*self.small)
+        if self.is_finite:
+            raise NothingToDrawError("a finite run has no warm-up.")
+        length, final = max(2 * self.warmup // _SEGMENTS, 1), float(self.measures["cycle_time"].mean)
+        run = make_simulator(model, seed=self.seed).start(designs, RunOptions(REPLICATIONS, 0, whole_periods=True))
+        totals, scale = run.advance([length] * _SEGMENTS, keep=False), scale_of(model, 1, final)
+        series = scale.of(Sample.of_ratio(*(part[0] for part in totals.ratios["cycle_time"])).estimate(0.95))
+        ends = totals.ratios["cycle_time"][1][0].mean(1).cumsum()
+        return ends, series, self.warmup, final / scale.size, scale.label("cycle time")
+
+    @cached_property
+    def gantt(self) -> Gantt:
+        _, design = self.small
+        whole = model_and_designs(self.whole, self.design)[0].measuring(["blocked("])
+        model = model_and_design(whole, {n: own for n, own in self.design.items() if n in whole.variables})[0]
+        each = _EVENTS_TO_REPAIR if any(own.delay.fails for own in model.transitions.values()) else _GANTT_EVENTS
+        events = min(each * len(model.transitions), DRAWN_EVENTS)
+        return Gantt(event_log(model, design, events=events, seed=self.seed, until=self.until), seeks_repair=True)
+
+
+class Portrait:
+    """For a result that has one design in focus."""
+
+    def focus(self) -> Focus | None:
+        """The design that the pictures of one design show. It is None if no design runs."""
+        raise NotImplementedError
+
+    @cached_property
+    def _focus(self) -> Focus:
+        if (focus := self.focus()) is None:
+            raise NothingToDrawError("this picture needs a design that runs.")
+        return focus
+
+    def plot_line(self) -> Figure:
+        """A line's stations and buffers, with the bottleneck marked."""
+        return self._focus.line.plot_line()
+
+    def plot_states(self) -> Figure:
+        """How each of a line's stations spends its time."""
+        return self._focus.line.plot_states()
+
+    def plot_lead_time(self) -> Figure:
+        """The distribution of the lead time, against its limit if it has one."""
+        for own in (own for own in self._focus.durations if own.measure == "lead_time"):
+            return own.plot()
+        raise NothingToDrawError("a lead time needs a `line`, or `parts`.")
+
+    def plot_purchases(self) -> Figure:
+        """What one more slot, machine or card would do for a line."""
+        return plot_purchases(*self._focus.purchases)
+
+    def plot_net(self) -> Figure:
+        """The net, with its bottlenecks coloured."""
+        return net_picture(*self._focus.plain, *self._focus.heat)
+
+    def plot_warmup(self) -> Figure:
+        """The cycle time against the cycle, with the warm-up that was used."""
+        return warm_up(*self._focus.settling)
+
+    def plot_gantt(self) -> Figure:
+        """A stretch of one replication: its start, or the first repair."""
+        return self._focus.gantt.plot()
+
+    def _plant_sections(self, of: str = "") -> list[Section]:
+        """`of` follows each title."""
+        if (focus := self.focus() and self._focus) is None or focus.whole.inventory:
+            return []
+        purchases = Section(f"What to buy next{of}", self.plot_purchases, lambda: purchases_blocks(*focus.purchases))
+        times = [own.section(of) for own in focus.durations]
+        return [focus.line.line_section(of), focus.line.states_section(of), *times, purchases]
+
+    def _model_sections(self, of: str = "") -> tuple[str, list[Section]]:
+        return f"Inside the simulation{of}", [
+            Section("A stretch of one run", self.plot_gantt),
+            Section("The Petri net", self.plot_net, lambda: [f"{NET_KEY} {self._focus.heat[1]}."], reflows=False),
+            Section("The warm-up: the cycle time as the run goes on", self.plot_warmup),
+        ]

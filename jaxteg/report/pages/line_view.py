@@ -1,0 +1,125 @@
+"""One design of a line as a report shows it: its drawing, its stations' states, and what to buy next."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxteg.analysis.stations import Load, bottleneck, station_loads
+from jaxteg.model.expressions.tree import evaluate
+from jaxteg.model.measures import STATES, measure_key
+from jaxteg.model.model import Model
+from jaxteg.model.templates.line.plan import Plan
+from jaxteg.model.templates.line.plant import Station
+from jaxteg.report.pages.page import Section
+from jaxteg.report.pictures import line as pictures
+from jaxteg.report.pictures.canvas import NothingToDrawError
+from jaxteg.report.pictures.intervals import GOOD, NEUTRAL, Panel, rows_of_intervals
+from jaxteg.report.text.layout import Block
+from jaxteg.report.text.stations import as_read_table, bottleneck_sentence, gain_scales, purchase_sentence, station_keys
+from jaxteg.report.text.wording import measure_title
+from jaxteg.stats.intervals import Estimate
+from jaxteg.studies.sensitivity.purchases import Gain
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PURCHASES = 10
+_PURCHASE_MARKS = {"helps": GOOD, "not shown to help": NEUTRAL}
+
+
+@dataclass(frozen=True)
+class LineView:
+    """`model` is a plain one. Without `measures`, the stations show their loads."""
+
+    model: Model
+    design: Mapping[str, Any]
+    measures: Mapping[str, Estimate] = field(default_factory=dict)
+
+    @cached_property
+    def loads(self) -> list[Load]:
+        return station_loads(self.model, self.design)
+
+    @property
+    def _plan(self) -> Plan:
+        if self.model.line is None or not self.loads:
+            raise NothingToDrawError("this picture needs a `line`.")
+        return self.model.line
+
+    def _value(self, text: str) -> float:
+        return float(evaluate(self.model.expression(text), self.design))
+
+    def _stop(self, station: Station, load: Load) -> pictures.Stop:
+        name, value, tightest = station.name, self._value, bottleneck(self.loads)
+        is_bottleneck = tightest is not None and (tightest is load or tightest.name in station.needs)
+        notes = [f"{load.servers:,} servers"] if load.servers != 1 else []
+        notes += [f"batches of {value(station.batch):g}"] if station.batch else []
+        if measure_key("working", name) in self.measures:
+            notes.append(f"{self.measures[measure_key('working', name)].mean:.0%} working")
+        elif np.isfinite(load.load):
+            notes.append(f"{load.load:.0%} load")
+        notes += [f"{100 * value(station.scrap):.2g}% scrap"] if station.scrap else []
+        again = f"back to {station.rework_to}" if station.rework_to else "redone"
+        notes += [f"{100 * value(station.rework):.2g}% {again}"] if station.rework else []
+        notes += [f"needs {own}" for own in station.needs]
+        notes += ["BOTTLENECK"] if is_bottleneck else []
+        size = station.kanbans if station.buffer is None else station.buffer
+        has_queue = any(inlet.queues for inlet in self._plan.inlets(station))
+        room = f"{value(size):g}" if size else "∞"
+        return pictures.Stop(name, room if has_queue else None, notes, is_bottleneck)
+
+    def plot_line(self) -> Figure:
+        plan = self._plan
+        stops = [self._stop(station, load) for station, load in zip(plan.routes.stations, self.loads, strict=False)]
+        ways = []
+        for station, source in plan.positions.items():
+            for name, text in station.next.items():
+                if name is not None and (share := self._value(text)):
+                    target = plan.positions[plan.line.stations[name]]
+                    # Without a label of its own, a way back would be drawn on top of the way there.
+                    ways.append((source, target, f"{share:.0%}" if share != 1 or target < source else ""))
+        return pictures.flow(stops, ways)
+
+    def _line_blocks(self) -> list[Block]:
+        line = self._plan.line
+        kanbans = any(own.kanbans for own in line.stations.values())
+        key = f"A triangle is a queue, with its {'kanbans or slots' if kanbans else 'slots'} above it."
+        limits = [(line.conwip, "CONWIP cards limit the work in progress"), (line.pallets, "pallets go round the line")]
+        cards = [f"{self._value(count):g} {words}." for count, words in limits if count]
+        return [bottleneck_sentence(self.model, self.loads), " ".join([key, *cards]), *as_read_table(self.model)]
+
+    def plot_states(self) -> Figure:
+        names = list(self._plan.line.stations)
+        if not station_keys(self.model, self.measures):
+            raise NothingToDrawError("the stations' states were not estimated.")
+        shares = {kind: np.array([self.measures[measure_key(kind, name)].mean for name in names]) for kind in STATES}
+        return pictures.states(names, shares)
+
+    def line_section(self, of: str = "") -> Section:
+        return Section(f"The line{of}", self.plot_line, self._line_blocks)
+
+    def states_section(self, of: str = "") -> Section:
+        key = "A blocked station has no room to pass its work on. A starved one waits for work."
+        return Section(f"How each station spends its time{of}", self.plot_states, lambda: [key])
+
+
+def plot_purchases(model: Model, gains: list[Gain], throughput: float) -> Figure:
+    if not (shown := [own for own in gains if np.isfinite(own.changes[own.aim].mean)][:_PURCHASES]):
+        raise NothingToDrawError("no purchase was tried.")
+    aim, scale = shown[0].aim, gain_scales(model, gains, throughput)[shown[0].aim]
+    change = scale.of(Estimate(*np.array([list(vars(own.changes[aim]).values()) for own in shown]).T))
+    kinds = np.where(change.low > 0 if aim == "throughput" else change.high < 0, *_PURCHASE_MARKS).tolist()
+    panel = Panel(scale.label(f"change in {measure_title(model, aim)}"), change, kinds, has_zero=True)
+    return rows_of_intervals("What to buy next", [own.text for own in shown], [panel], _PURCHASE_MARKS)
+
+
+def purchases_blocks(model: Model, gains: list[Gain], throughput: float) -> list[Block]:
+    some = f"These are the best {_PURCHASES} of {len(gains)}. " if len(gains) > _PURCHASES else ""
+    return [
+        purchase_sentence(model, gains, throughput),
+        f"{some}Each was tried alone, and their prices are not counted.",
+    ]

@@ -1,0 +1,127 @@
+"""Saving a result: as a table, or as one HTML page that needs no network."""
+
+from __future__ import annotations
+
+import html
+import json
+import os
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxteg.formats.atomic import check_not_input, write_atomically
+from jaxteg.formats.results import check_result_file, write_json, write_table
+from jaxteg.model.errors import InputError
+from jaxteg.report.pages.template import document
+from jaxteg.report.pictures.canvas import NARROW, WIDE, NothingToDrawError, as_svg, on_page
+from jaxteg.report.text.layout import Block, Shown, as_html
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_WARNINGS = 3  # that stand on the first screen
+
+
+@dataclass(frozen=True)
+class Section:
+    """It is left out if its picture does not apply. `blocks` is asked for only if it does."""
+
+    title: str
+    draw: Callable[[], Figure] | None = None
+    blocks: Callable[[], Sequence[Block]] = tuple
+    reflows: bool = True  # whether the picture is drawn again for a phone
+
+
+@dataclass(frozen=True)
+class Page:
+    """The first screen has the `title`, the result's headline and the `summary`. `folded` sections come last."""
+
+    title: str
+    summary: Sequence[Block] = ()
+    sections: Sequence[Section] = ()
+    folded: Sequence[tuple[str, Sequence[Section]]] = ()
+
+
+class Saved(Shown):
+    """A result that can be saved. `plot` and each `plot_…` method give a Matplotlib figure."""
+
+    def headline(self) -> str:
+        """The answer in a sentence."""
+        raise NotImplementedError
+
+    def about(self) -> dict[str, Any]:
+        """What it takes to repeat the result: the model's hash, the seed, the settings and the versions."""
+        raise NotImplementedError
+
+    def page(self) -> Page:
+        """The parts of the page that `report` writes."""
+        raise NotImplementedError
+
+    def save(self, file: str | os.PathLike[str]) -> None:
+        """Write the result to `file` as CSV, TSV, xlsx or JSON, as its suffix says, along with `about()`."""
+        result: Any = self
+        check_result_file(file := Path(file))
+        check_not_input(file, result.model.said.files)
+        if file.suffix.lower() == ".json":
+            write_json(file, result.to_dict() | self.about())
+        else:
+            write_table(file, result.to_frame(), self.about())
+
+    def report(self, file: str | os.PathLike[str]) -> None:
+        """Write one self-contained HTML page to `file`: the answer first, then every picture that applies."""
+        result: Any = self
+        check_not_input(Path(file), result.model.said.files)
+        page, warnings = self.page(), list(getattr(self, "warnings", ()))
+        origin = [
+            f"{key}: {json.dumps(value, default=float, ensure_ascii=False)}" for key, value in self.about().items()
+        ]
+        folded = [
+            *page.folded,
+            ("Further warnings", [Section("", blocks=lambda: warnings[_WARNINGS:])]),
+            ("All figures", [Section("", blocks=self.blocks)]),
+            ("How to repeat this", [Section("", blocks=lambda: ["\n".join(origin)])]),
+        ]
+        parts = [
+            f'<header><h1>{html.escape(page.title)}</h1>\n<p class="lead">{html.escape(self.headline())}</p>',
+            f'<div class="brief">{as_html(page.summary, sorts=True)}</div>',
+            *(f'<p class="warning">Warning: {html.escape(own)}</p>' for own in warnings[:_WARNINGS]),
+            "</header>",
+            *(f"<section>{own}</section>" for section in page.sections if (own := _section(section, "h2"))),
+            *(
+                f"<details><summary>{html.escape(title)}</summary>{own}</details>"
+                for title, sections in folded
+                if (own := "".join(_section(section, "h3") for section in sections))
+            ),
+        ]
+        write_atomically(Path(file), document(page.title, "\n".join(parts)).encode())
+
+
+def first_that_applies(*pictures: Callable[[], Figure]) -> Figure:
+    for picture in pictures[:-1]:
+        try:
+            return picture()
+        except NothingToDrawError:
+            continue
+    return pictures[-1]()
+
+
+def _section(section: Section, heading: str) -> str:
+    widths = {"wide": WIDE, "narrow": NARROW} if section.reflows else {"any": WIDE}
+    try:
+        figures = [_figure(section.draw, *own, section.title) for own in widths.items()] if section.draw else []
+    except InputError:  # the picture does not apply
+        return ""
+    blocks = list(section.blocks())
+    before = 1 if blocks and isinstance(blocks[0], str) else 0  # a first sentence introduces the picture
+    title = f"<{heading}>{html.escape(section.title)}</{heading}>" if section.title else ""
+    head = f'<div class="pictured">{title}{as_html(blocks[:before])}{"".join(figures)}</div>'
+    return head + as_html(blocks[before:], sorts=True) if figures or blocks else ""
+
+
+def _figure(draw: Callable[[], Figure], kind: str, width: float, title: str) -> str:
+    with on_page(width):
+        text = as_svg(draw())
+    drawing = re.sub(r' xmlns(:xlink)?="[^"]*"', "", text[text.index("<svg") :], count=2)
+    return f'<figure class="{kind}" role="img" aria-label="{html.escape(title)}">{drawing}</figure>'

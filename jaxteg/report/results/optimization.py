@@ -1,0 +1,325 @@
+"""The result of `optimize`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxteg.kernels.choice import make_simulator
+from jaxteg.model.aims import OBJECTIVE, question_measures
+from jaxteg.model.measures import OF_OUTPUT, key_of
+from jaxteg.model.space.batch import model_and_designs
+from jaxteg.model.space.designs import Designs, as_points, describe, joined
+from jaxteg.report.pages import batches
+from jaxteg.report.pages.design_view import Focus, Portrait
+from jaxteg.report.pages.page import Page, Section, first_that_applies
+from jaxteg.report.pictures import search as pictures
+from jaxteg.report.pictures.canvas import NothingToDrawError
+from jaxteg.report.pictures.intervals import BAD, CHOSEN, GOOD, OUT, PLAIN, Panel, rows_of_intervals
+from jaxteg.report.results.help_text import with_inherited_attributes
+from jaxteg.report.results.search import SearchResult
+from jaxteg.report.results.standing import Baseline, Rivals
+from jaxteg.report.text.changes import Change, setting_rows
+from jaxteg.report.text.layout import Block, Table
+from jaxteg.report.text.quantities import measured, readable_scale
+from jaxteg.report.text.stations import states_table, station_keys
+from jaxteg.report.text.wording import capitalised, design_words, measure_title
+from jaxteg.stats.intervals import Estimate
+from jaxteg.studies.compare.verdicts import MET, MISSED, UNDECIDED
+from jaxteg.studies.estimation.estimator import Effort
+from jaxteg.studies.simulate.batches import run_simulation
+from jaxteg.studies.simulate.overview import summary_measures
+
+if TYPE_CHECKING:
+    import pandas
+    from matplotlib.figure import Figure
+
+_TIES = 5  # in text
+_PLOTTED, _PLOTTED_IF_SLOW = 300, 40  # designs in the frontier: on the max-plus kernel, and on any other
+_PLOTTED_CYCLES, _PLOTTED_REPLICATIONS = 2000, 64
+_MARKS = {"recommended": CHOSEN, "near-tie": GOOD, "did better": BAD, "worse": PLAIN, "misses a target": OUT}
+_TARGETS = {MET: "met", MISSED: "missed", UNDECIDED: "too close to call"}
+
+
+@with_inherited_attributes
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class OptimizationResult(SearchResult, Portrait):
+    """The answer of `optimize`. Its estimates come from fresh random numbers, so the search has not flattered them.
+
+    Attributes:
+        design: The pick as a dict, or None if there is none.
+        objective: The `Estimate` of its objective.
+        measures: The `Estimate` of each of its measures.
+        asked: The keys of `measures` that the question named.
+        baseline: The first scenario or else the defaults, run beside the pick. `gain` has the differences.
+        rivals: The next best designs, run beside the pick. `near_ties` has the close ones.
+        final_warmup: The cycles that the final estimate discarded.
+
+    Examples:
+        >>> model = jaxteg.load(jaxteg.example("kanban"))
+        >>> result = jaxteg.optimize(model, rtol=0.01)
+        >>> result.status, result.design
+        ('done', {'k2': 6, 'k3': 3})
+    """
+
+    design: dict[str, Any] | None
+    objective: Estimate | None
+    measures: dict[str, Estimate]
+    asked: tuple[str, ...] = ()
+    baseline: Baseline | None = None
+    rivals: Rivals | None = None
+    final_warmup: int = 0
+
+    @property
+    def gain(self) -> dict[str, Estimate]:
+        """The pick's value less the baseline's, for the `objective` and the main measures."""
+        return self.baseline.gain if self.baseline else {}
+
+    @property
+    def near_ties(self) -> list[dict[str, Any]]:
+        """The designs within the tolerance of the pick, each with the `difference` of its objective from the pick's."""
+        return self.rivals.listed(self.rivals.is_tie | self.rivals.is_ahead) if self.rivals else []
+
+    @cached_property
+    def _main_keys(self) -> list[str]:
+        """The measures that the question is about, and then those of the whole system."""
+        plain = self.model.plain_measures[:1] or summary_measures(self.model)
+        named = [key for key in self.asked if key not in (*OF_OUTPUT, *self.model.plain_measures)]
+        texts = [self._objective_text, *question_measures(self.model), *named, *plain]
+        return [key for key in dict.fromkeys(key_of(text, self.measures) for text in texts) if key in self.measures]
+
+    def _change(self, key: str, after: Estimate) -> Change:
+        """Where the change is the sharper figure, the baseline's value is counted back by it, so that they add up."""
+        assert self.baseline is not None
+        own, by = self.baseline.measures[key], self.gain[key]
+        is_counted = own.high - own.low > by.high - by.low and (after.mean - by.mean) * own.mean > 0
+        before = after.mean - by.mean if is_counted else own.mean
+        found = Change.of(self.model, key, before, after.mean, by, self._objective_text)
+        title = self._objective_title if key == OBJECTIVE else found.title
+        return found._replace(title=title, doubt=(after.high - after.low) / 2)
+
+    def _changes(self) -> dict[str, Change]:
+        """The changes from the baseline, with the objective last, unless it is one of the measures."""
+        if self.objective is None:
+            return {}
+        after = {key: self.measures[key] for key in self._main_keys}
+        if self._objective_text not in after and self._verb != "meet":
+            after[OBJECTIVE] = self.objective
+        return {key: self._change(key, own) for key, own in after.items() if key in self.gain}
+
+    def headline(self) -> str:
+        if self.design is None or self.objective is None:
+            return self.statement
+        key, baseline = self._main_keys[0], self.baseline
+        told = {name: own for name, own in self._changes().items() if name in (key, OBJECTIVE) and own.is_clear}
+        sentences = [f"{self._ending}Choose {design_words(self.model, self.design)}."]
+        if key not in told or (baseline and baseline.status == "deadlock"):
+            value = readable_scale(self.model, key, self.measures[key].mean).number(self.measures[key].mean, 3)
+            sentences.append(f"The {measure_title(self.model, key)} is then {value}.")
+        if baseline and baseline.status == "pick":
+            sentences.append(f"That is the same as {baseline.title}.")
+        elif baseline and baseline.status == "deadlock":
+            sentences.append(f"With {baseline.title} it deadlocks.")
+        elif baseline and told:
+            sentences.append(f"Against {baseline.title}, {', and '.join(own.words() for own in told.values())}.")
+        return " ".join([*sentences, *self._baseline_faults()])
+
+    def _baseline_faults(self) -> list[str]:
+        if self.baseline is None or self.baseline.status in ("pick", "deadlock"):
+            return []
+        if self.baseline.status == "overloaded":
+            return [f"With {self.baseline.title} a queue grows without limit."]
+        return [f"With {self.baseline.title} a target is missed."] if self.baseline.targets == MISSED else []
+
+    def _against_baseline(self, pick: str) -> Table | None:
+        if self.baseline is None or self.baseline.status in ("pick", "deadlock"):
+            return None
+        rows = setting_rows(self.model, self.baseline.design, self.baseline.pick)
+        rows += [own.row() for own in self._changes().values()]
+        return Table(["", self.baseline.name or "defaults", pick, "change"], rows, 1, is_ordered=True)
+
+    def _gain_blocks(self) -> list[Block]:
+        if (table := self._against_baseline("pick")) is not None:
+            return [table, *self._baseline_faults()]
+        words = {"pick": "The pick is the same as {}.", "deadlock": "With {} it deadlocks."}
+        return [words[self.baseline.status].format(self.baseline.title)] if self.baseline else []
+
+    def _apart_from_pick(self, design: dict[str, Any]) -> str:
+        return describe({name: value for name, value in design.items() if (self.design or {}).get(name) != value})
+
+    def _ties(self, most: int | None = None) -> list[Block]:
+        if self.rivals is None or self.objective is None:
+            return []
+        rivals, scale = self.rivals, self._objective_scale(self.objective)
+        rows = np.flatnonzero(rivals.is_tie | rivals.is_ahead).tolist()
+        if not rows:
+            return []
+        shown = rows[:most]
+        columns = {
+            "near-ties, as they differ from the pick": [self._apart_from_pick(rivals.designs[row]) for row in shown],
+            f"change in {self._objective_title}": [scale.interval(rivals.change[row], signed=True) for row in shown],
+        }
+        if rivals.targets:
+            columns["targets"] = [_TARGETS[rivals.targets[row]] for row in shown]
+        blocks: list[Block] = [Table(list(columns), list(zip(*columns.values(), strict=True)), 1)]
+        if len(rows) > len(shown):
+            blocks.append(f"… and {len(rows) - len(shown)} more near-ties.")
+        if ahead := rivals.is_ahead.sum():
+            if rivals.targets and "met" not in np.array(rivals.targets)[rivals.is_ahead]:
+                blocks.append(f"{ahead} of these have a better objective, but were not shown to meet the targets.")
+            else:
+                blocks.append(f"{ahead} of these did better than the pick in a last run.")
+        return blocks
+
+    def focus(self) -> Focus | None:
+        if self.design is None:
+            return None
+        return Focus(self.model, self.design, self.seed, self.settings["until"], self.final_warmup, self.measures)
+
+    def _starred(self) -> int | None:
+        if self.design is None or not self.seen or self.seen.columns.keys() != self.model.variables.keys():
+            return None
+        is_pick = (as_points(self.seen) == as_points(model_and_designs(self.model, self.design)[1])).all(1)
+        return int(is_pick.argmax()) if is_pick.any() else None
+
+    def plot_ranking(self) -> Figure:
+        """The pick and the best others, by their paired differences from it."""
+        if self.rivals is None or self.objective is None:
+            return super().plot_ranking()
+        rivals, scale = self.rivals, self._objective_scale(self.objective)
+        flags = [np.arange(len(rivals.designs)) == 0, rivals.is_tie, rivals.is_ahead, ~rivals.is_out, rivals.is_out]
+        (labels, key), size = batches.design_labels(self.model, rivals.designs), rivals.tolerance / scale.size
+        panel = Panel(
+            scale.label(f"{self._objective_title} against the recommended design"), scale.of(rivals.change),
+            np.select(flags, list(_MARKS), "").tolist(), (-size, size), True, ["no steady state"] * len(labels),
+        )  # fmt: skip
+        return rows_of_intervals(
+            f"The pick and its nearest rivals. {key}", labels, [panel], _MARKS, "tolerance" if size else ""
+        )
+
+    def plot_eliminations(self) -> Figure:
+        """How many designs were still in the running after each round."""
+        return pictures.eliminations(self.history, self.candidates or 0)
+
+    def plot_path(self) -> Figure:
+        """The course of a search that goes step by step."""
+        return pictures.search_path(self.history)
+
+    @cached_property
+    def _throughputs(self) -> tuple[Designs, Estimate]:
+        """The pick and some others, with their throughputs from a short run, counted from the pick's final one."""
+        seen, star = self._simulated()[0], self._starred()
+        if star is None or self.model.inventory:
+            raise NothingToDrawError("this picture needs the designs that the search simulated, with its pick.")
+        most, rows = _PLOTTED if self.engine == "maxplus" else _PLOTTED_IF_SLOW, np.arange(len(seen))
+        if len(seen) > most:  # all of the best, and ever fewer of the rest
+            rows = np.unique(np.geomspace(1, len(seen), most).round().astype(int) - 1)
+        designs = joined([seen[star : star + 1], seen[rows[rows != star]]])
+        simulator = make_simulator(self.model, seed=self.seed, until=self.settings["until"])
+        effort = Effort(None if simulator.is_finite else _PLOTTED_CYCLES, self.final_warmup, _PLOTTED_REPLICATIONS)
+        found = run_simulation(simulator, designs, effort)["throughput"]
+        shift = self.measures["throughput"].mean - found.mean[0]
+        return designs, Estimate(found.mean + shift, found.low + shift, found.high + shift)
+
+    def plot_frontier(self, cost: str | None = None) -> Figure:
+        """From short runs of some of the designs that the search simulated. `frontier` finds the true one."""
+        return batches.plot_frontier(self.model, *self._throughputs, cost, stars_first=True)
+
+    def plot(self) -> Figure:
+        """The pick against its rivals; or the path of the search; or what it picked."""
+        return first_that_applies(self.plot_ranking, self.plot_path, self.plot_states, self.plot_net)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        best = None
+        if self.objective is not None:
+            measures = {name: value.to_dict() for name, value in self.measures.items()}
+            best = {"design": self.design, "objective": self.objective.to_dict(), "measures": measures}
+        return {
+            "best": best,
+            "baseline": self.baseline and self.baseline.to_dict(),
+            "gain": {key: own.to_dict() for key, own in self.gain.items()},
+            "near_ties": self.near_ties,
+            **self._common_keys(),
+        }
+
+    def to_frame(self) -> pandas.DataFrame:
+        """The answer with its final estimates, then the other designs simulated with the search's own."""
+        import pandas
+
+        frames = [pandas.DataFrame(columns=[*self.model.variables, "objective"])]
+        if self.design is not None and self.objective is not None:
+            row = self.design | self.objective.columns("objective")
+            for name, value in self.measures.items():
+                row |= value.columns(name)
+            frames = [pandas.DataFrame([row])]
+        if self.seen and self.seen_objective:
+            others = self.seen.to_frame().assign(**self.seen_objective.columns("objective"))
+            is_pick = np.full(len(others), self.design is not None)
+            for name, value in (self.design or {}).items():
+                is_pick &= self.seen[name] == value
+            frames.append(others[~is_pick])
+        return pandas.concat([frame for frame in frames if len(frame)] or frames, ignore_index=True)
+
+    def blocks(self) -> list[Block]:
+        head = f"{self.model.name}\n{self.goal}"
+        if self.design is None or self.objective is None:
+            return [head, self.statement, *self._closing()]
+        hidden = set(OF_OUTPUT) if self.model.inventory else station_keys(self.model, self.measures) - set(self.asked)
+        rows = [["objective", self._objective_scale(self.objective).interval(self.objective)]]
+        rows += [[name, measured(self.model, name, own)] for name, own in self.measures.items() if name not in hidden]
+        best = "Design found" if self.method == "gradient" and not self.guaranteed else "Best design"
+        best += " so far" if self._ending else ""
+        fresh = ["on fresh draws", f"{100 * self.confidence:g}% interval"]
+        return [
+            head,
+            f"{best}: {describe(self.design, len(self.design))}\n{self._ending}{self.statement}",
+            Table(["measure", "value"] if self.engine == "exact" else fresh, rows, text_columns=1),
+            *states_table(self.model, self.measures),
+            *self._gain_blocks(),
+            *self._ties(_TIES),
+            *self._closing(),
+        ]
+
+    def _summary(self) -> list[Block]:
+        assert self.design is not None
+        if (table := self._against_baseline("recommended")) is None:
+            rows = [[own[0], own[2]] for own in setting_rows(self.model, {}, self.design)]
+            for key in self._main_keys:
+                scale = readable_scale(self.model, key, self.measures[key].mean)
+                rows.append([capitalised(measure_title(self.model, key)), scale.interval(self.measures[key])])
+            table = Table(["", "recommended"], rows, 1, is_ordered=True)
+        targets = "; ".join(dict.fromkeys(own.text for own in self.model.constraints))
+        aim = f"The aim was to {self.goal}"
+        if targets and self._verb != "meet":
+            aim += f", with {targets}"
+        return [table, f"{aim}. {self.statement}"]
+
+    def page(self) -> Page:
+        def rivals() -> list[Block]:
+            key = batches.design_labels(self.model, self.rivals.designs)[1] if self.rivals else ""
+            return [key, *self._ties()] if key else self._ties()
+
+        asked = {*question_measures(self.model), self._objective_text}
+        has_targets, is_line = any(own.measures for own in self.model.constraints), self.model.line is not None
+        ranking = Section("The recommended design and its nearest rivals", self.plot_ranking, rivals)
+        frontier = Section("The most throughput at each cost, from short runs", self.plot_frontier)
+        # A net has no pictures of stations to lead with, so it takes those that bear on its question.
+        leading = []
+        if not is_line and not self._is_price:
+            leading.append(ranking)
+        if not is_line and asked & set(OF_OUTPUT):
+            leading.append(frontier)
+        search = [self._closing_section()]
+        search += [own for own in (ranking, frontier) if own not in leading or self.design is None]
+        if not has_targets:
+            search.append(Section("The designs that were simulated", self.plot_heatmap))
+        search.append(Section("Designs still in the running", self.plot_eliminations))
+        search.append(Section("The path of the search", self.plot_path))
+        if self.design is None:
+            return Page(self.model.name, folded=[("How the search went", search)])
+        folded = [("How the search went", search), self._model_sections()]
+        return Page(self.model.name, self._summary(), [*self._plant_sections(), *leading], folded)

@@ -1,0 +1,222 @@
+"""The result of `simulate`, with its headline, its pictures and its page."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxteg.formats.results import provenance
+from jaxteg.model.aims import sense
+from jaxteg.model.measures import OF_OUTPUT, key_of
+from jaxteg.report.pages import batches
+from jaxteg.report.pages.design_view import Focus, Portrait
+from jaxteg.report.pages.page import Page, Saved, Section, first_that_applies
+from jaxteg.report.pictures.canvas import NothingToDrawError
+from jaxteg.report.pictures.curves import Curve, curves
+from jaxteg.report.pictures.heat import Heat, heat_maps
+from jaxteg.report.pictures.intervals import PLAIN, Panel, rows_of_intervals
+from jaxteg.report.results.help_text import with_inherited_attributes
+from jaxteg.report.text.layout import Block, Table, number, with_interval
+from jaxteg.report.text.quantities import Scale, readable_scale
+from jaxteg.report.text.simulation import LISTED, SimulationText
+from jaxteg.report.text.wording import (
+    capitalised,
+    cut_short,
+    design_words,
+    joined_with_and,
+    measure_title,
+    variable_title,
+)
+from jaxteg.studies.simulate.overview import summary_measures
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PANELS = 8
+
+
+@with_inherited_attributes
+class SimulationResult(SimulationText, Saved, Portrait):
+    """The answer of `simulate`. Arrays have one entry for each design, in the order given.
+
+    Examples:
+        >>> model = jaxteg.load({"line": {"stations": {"saw": 2, "mill": 4}, "buffer": 1}})
+        >>> result = jaxteg.simulate(model)
+        >>> print(result["throughput"].mean, result.status)
+        [0.25] ['ok']
+    """
+
+    @property
+    def _asked_keys(self) -> list[str]:
+        unasked = (*OF_OUTPUT, *self.model.plain_measures, *self.riders)
+        return [key for key in self.measures if key not in unasked and not key.startswith("during(")]
+
+    @property
+    def _main_keys(self) -> list[str]:
+        """The measures that were asked for, and then those of the whole system."""
+        plain = self.model.plain_measures or summary_measures(self.model)
+        return list(dict.fromkeys([*self._asked_keys, *(key for key in plain if key in self.measures)]))
+
+    def _best_first(self, key: str) -> np.ndarray:
+        """The rows in order, with those that are overloaded or deadlock last."""
+        return np.lexsort(
+            (self[key].mean * (-1 if sense(self.model, key) > 0 else 1), self.overloaded, self.status == "deadlock")
+        )
+
+    @property
+    def _focused(self) -> int:
+        return int(self._best_first(self._main_keys[0])[0])
+
+    def _place(self, row: int) -> str:
+        """The design in words, by its name or by what varies."""
+        if self.names:
+            return self.names[row]
+        design = self.designs[row]
+        return design_words(self.model, {name: design[name] for name in self._axes if name in design})
+
+    def _range_words(self, key: str) -> str:
+        """How far a measure ranges over the designs that have a steady state, if any has."""
+        value, title = self[key], measure_title(self.model, key)
+        is_finite = np.isfinite(value.mean)
+        rows = np.flatnonzero(is_finite & ~self.overloaded if (is_finite & ~self.overloaded).any() else is_finite)
+        if not len(rows):
+            return f"the {title} has no steady state"
+        scale = readable_scale(self.model, key, value.mean)
+        ends = rows[[value.mean[rows].argmin(), value.mean[rows].argmax()]]
+        least, most = (scale.number(value.mean[row], 3) for row in ends)
+        if least == most or value.low[rows].max() <= value.high[rows].min():
+            about = "about " if len(rows) > 1 else ""
+            return f"the {title} is {about}{scale.number(value.mean[rows].mean(), 3)}"
+        return f"the {title} goes from {least} with {self._place(ends[0])} to {most} with {self._place(ends[1])}"
+
+    def headline(self) -> str:
+        if (self.status == "deadlock").all():
+            return f"No design runs: {self.reason(0)}."
+        keys = self._main_keys
+        if len(self) == 1:
+            sentence = capitalised(", and ".join(map(self._range_words, keys[:2])))
+            return f"{sentence}. A queue grows without limit." if self.overloaded[0] else f"{sentence}."
+        sentence, faults = capitalised(self._range_words(keys[0])), []
+        if overloaded := self.overloaded.sum():
+            faults.append("1 is overloaded" if overloaded == 1 else f"{overloaded:,} are overloaded")
+        if dead := (self.status == "deadlock").sum():
+            faults.append("1 deadlocks" if dead == 1 else f"{dead:,} deadlock")
+        return f"{sentence}. Of the {len(self):,} designs, {joined_with_and(faults)}." if faults else f"{sentence}."
+
+    def about(self) -> dict[str, Any]:
+        return provenance(self.model, self.seed, self.settings | {"confidence": self.confidence, "engine": self.engine})
+
+    def _focus_on(self, row: int) -> Focus | None:
+        if self.status[row] == "deadlock":
+            return None
+        measures = {name: own[row] for name, own in self.measures.items()}
+        return Focus(self.model, self.designs[row], self.seed, self.settings["until"], int(self.warmup[row]), measures)
+
+    def focus(self) -> Focus | None:
+        return self._focus_on(self._focused)
+
+    def _labelled(self, measure: str | None) -> list[tuple[str, str, Scale]]:
+        """The key, the label and the scale of one measure, or of the main ones."""
+        keys = self._main_keys[:_PANELS] if measure is None else [key_of(measure, self.measures)]
+        scales = [readable_scale(self.model, key, self[key].mean) for key in keys]
+        return [
+            (key, capitalised(own.label(measure_title(self.model, key))), own)
+            for key, own in zip(keys, scales, strict=True)
+        ]
+
+    def plot_curves(self, measure: str | None = None) -> Figure:
+        """The main measures, or this `measure`, against the one name that varies, with the bands of their intervals."""
+        if len(self._axes) != 1:
+            raise NothingToDrawError("a curve needs just one variable that varies.")
+        label, values = batches.side(self.model, self.designs, self._axes[0])
+        panels = [
+            Curve(
+                text,
+                scale.of(self[key]),
+                [own / scale.size for own in batches.limit_values(self.model, self.designs, key)],
+            )
+            for key, text, scale in self._labelled(measure)
+        ]
+        return curves(f"Against {label}", values, label, panels, self._faults)
+
+    def plot_ranking(self, measure: str | None = None) -> Figure:
+        """The designs that are best in the main measure, or in this `measure`."""
+        key, label, scale = self._labelled(measure)[0]
+        ranked = self._best_first(key)
+        rows = ranked[batches.first_rows(np.isfinite(self[key].mean[ranked]))]
+        if self.names:
+            labels, order = [self.names[row] for row in rows], ""
+        else:
+            labels, order = batches.design_labels(self.model, self.designs[rows])
+        labels = [
+            own + (" (overloaded)" if self.overloaded[row] else "") for own, row in zip(labels, rows, strict=True)
+        ]
+        panel = Panel(label, scale.of(self[key][rows]), [""] * len(rows))
+        return rows_of_intervals(
+            f"The best {len(rows)} of {len(self):,} designs. {order}", labels, [panel], {"": PLAIN}
+        )
+
+    def plot_heatmap(self, x: str | None = None, y: str | None = None, measure: str | None = None) -> Figure:
+        """The main measures, or this `measure`, over the names `x` and `y`. By default two are chosen."""
+        first, second = self._axes if len(self._axes) == 2 and x is y is None else (x, y)
+        across, up, others = batches.heat_sides(self.model, self.designs, first, second)
+        panels = [
+            Heat(label + others, self[key].mean / scale.size, sense(self.model, key))
+            for key, label, scale in self._labelled(measure)
+        ]
+        return heat_maps(f"Against {across.label} and {up.label}", across, up, panels, self._faults)
+
+    def plot_frontier(self, cost: str | None = None) -> Figure:
+        """Each design's throughput against its `cost`, which is an expression of the variables, as in `frontier`."""
+        if self.model.inventory or not self.designs.columns.keys() <= self.model.variables.keys():
+            raise NothingToDrawError("a frontier needs designs of a net that differ in their variables alone.")
+        return batches.plot_frontier(self.model, self.designs, self["throughput"], cost)
+
+    def _plot_measures(self) -> Figure:
+        shown = self._labelled(None)
+        panels = [Panel(label, scale.of(self[key]), [""], notes=["no steady state"]) for key, label, scale in shown]
+        return rows_of_intervals(self.model.name, [""], panels, {"": PLAIN})
+
+    def plot(self) -> Figure:
+        """Curves if one name varies, heat maps if two do, or else a ranking. Of one design, its stations or net."""
+        if len(self) == 1 and not self._axes:
+            return first_that_applies(self.plot_states, self.plot_net, self._plot_measures)
+        if len(self._axes) == 1:
+            return self.plot_curves()
+        return self.plot_heatmap() if len(self._axes) == 2 else self.plot_ranking()
+
+    def _short_table(self) -> Table:
+        shown, rows = self._labelled(None), range(min(len(self), LISTED))
+        columns = {"name": list(self.names[:LISTED])} if self.names else {}
+        for name in self._axes:
+            label, values = batches.side(self.model, self.designs[:LISTED], name)
+            columns[label] = [number(own) for own in values.tolist()]
+        columns |= {"status": [self._state(row) for row in rows]} if self._has_faults else {}
+        columns |= {label: [with_interval(scale.of(self[key][row])) for row in rows] for key, label, scale in shown}
+        return Table(list(columns), list(zip(*columns.values(), strict=True)), int(bool(self.names)))
+
+    def page(self) -> Page:
+        if len(self) == 1 and not self._axes:
+            rows = [[label, with_interval(scale.of(self[key][0]))] for key, label, scale in self._labelled(None)]
+            at = [f"This is with {design_words(self.model, self.designs[0])}."] if self.designs.columns else []
+            summary: list[Block] = [Table(["", "estimate"], rows, 1, is_ordered=True), *at]
+            stretches = Section("Through the calendar", blocks=lambda: self._by_stretch()[0])
+            return Page(
+                self.model.name,
+                summary if self.focus() else [],
+                [stretches, *self._plant_sections()],
+                [self._model_sections()],
+            )
+        names = joined_with_and([variable_title(self.model, name) for name in self._axes])
+        ranked = self.designs[self._best_first(self._main_keys[0])[: batches.RANKED]]
+        key = "" if self.names else batches.design_labels(self.model, ranked)[1]
+        if len(self._axes) in (1, 2):
+            sections = [Section(f"Against {names}", self.plot)]
+        else:
+            sections = [Section("The best designs", self.plot_ranking, lambda: [key] if key else [])]
+        if len(self._axes) > 1:
+            sections.append(Section("The most throughput at each cost", self.plot_frontier))
+        some = cut_short(LISTED, len(self), "designs")
+        sections.append(Section("Each design", blocks=lambda: [*some, self._short_table()]))
+        return Page(self.model.name, [], sections, [self._model_sections(f", with {self._place(self._focused)}")])

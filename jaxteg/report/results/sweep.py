@@ -1,0 +1,43 @@
+"""The result of `sweep` as people read it."""
+
+from dataclasses import replace
+
+from jaxteg.model.space.designs import varying_names
+from jaxteg.report.pages.page import Page
+from jaxteg.report.results.help_text import with_inherited_attributes
+from jaxteg.report.results.simulation import SimulationResult
+from jaxteg.report.text.layout import Block
+from jaxteg.report.text.wording import design_words
+from jaxteg.studies.sweep import Sweep
+
+
+@with_inherited_attributes
+class SweepResult(SimulationResult, Sweep):
+    """The answer of `sweep`. Arrays have one entry for each combination of the values.
+
+    Examples:
+        >>> model = jaxteg.load(jaxteg.example("kanban"))
+        >>> result = jaxteg.sweep(model, {"k2": [1, 2], "k3": [1, 2]}, cycles=500)
+        >>> print(result.over, result.designs["k3"])
+        ('k2', 'k3') [1 2 1 2]
+    """
+
+    @property
+    def _axes(self) -> list[str]:
+        return [name for name in self.over if name in varying_names(self.designs)] or list(self.over[:1])
+
+    @property
+    def _columns(self) -> list[str]:
+        return list(self.over)
+
+    @property
+    def _setting_words(self) -> str:
+        others = {name: value for name, value in self.designs[0].items() if name not in self.over}
+        return design_words(self.model, others) if others else ""
+
+    def blocks(self) -> list[Block]:
+        title, *rest = super().blocks()
+        return [f"{title}, with {self._setting_words}" if self._setting_words else title, self.headline(), *rest]
+
+    def page(self) -> Page:
+        return replace(super().page(), summary=[f"All are with {self._setting_words}."] if self._setting_words else [])

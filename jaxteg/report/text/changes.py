@@ -1,0 +1,115 @@
+"""One design against another: the table, and the change in words."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxteg.model.aims import OBJECTIVE
+from jaxteg.model.model import Model
+from jaxteg.report.text.layout import with_interval
+from jaxteg.report.text.quantities import Scale, readable_scale
+from jaxteg.report.text.wording import capitalised, measure_title, value_text, variable_title
+from jaxteg.stats.intervals import Estimate
+
+_MOST_SETTINGS = 24
+_DIGITS = 3, 6  # of a value: the fewest, and the most that a small change asks for
+_MOST_PLACES = 8
+_FINEST = 1e-3  # of a value
+_EXACT = 1e-8  # likewise: an interval as narrow as the exact engine's
+_LARGEST_SHARE = 5  # past which a change is not given in percent
+
+
+class Change(NamedTuple):
+    """How one measure changes. `scale` suits both values."""
+
+    title: str
+    scale: Scale
+    before: float
+    after: float
+    by: Estimate
+    doubt: float = 0.0  # the half-width of both values, where that is not known to be as small as the change's
+
+    @classmethod
+    def of(cls, model: Model, key: str, before: float, after: float, by: Estimate, objective: str = "") -> "Change":
+        """`objective` is the text of the objective, whose unit it has if that is one measure."""
+        scale = readable_scale(model, objective if key == OBJECTIVE else key, np.array([before, after]))
+        return cls(measure_title(model, key), scale, before, after, by)
+
+    @property
+    def is_clear(self) -> bool:
+        """Whether its sign is known."""
+        return self.by.low * self.by.high > 0 or math.isfinite(self.before) != math.isfinite(self.after)
+
+    @property
+    def digits(self) -> int:
+        """So many that the two values differ by about the change."""
+        if not self.by.low * self.by.high > 0 or not self.before:
+            return _DIGITS[0]
+        return int(np.clip(math.ceil(math.log10(abs(self.before / self.by.mean))) + 2, *_DIGITS))
+
+    @property
+    def share(self) -> str:
+        """The change in percent, in brackets, where that says something."""
+        share = self.by.mean / abs(self.before) if self.before else math.nan
+        is_told = abs(share) <= _LARGEST_SHARE and self.by.low * self.by.high > 0 and not self.scale.is_percent
+        places = 1 if abs(share) < 0.1 else 0
+        return f" ({share:+.{places}%})" if is_told else ""
+
+    def values(self, digits: int | None = None) -> list[str]:
+        """Before and after, to the same decimal place unless they are far apart."""
+        values = [own / self.scale.size for own in (self.before, self.after)]
+        least = min((abs(own) for own in values if own and math.isfinite(own)), default=1)
+        places = max((digits or self.digits) - 1 - math.floor(math.log10(least)), 0)
+        if self.by.low == self.by.high or places > _MOST_PLACES:  # such as a price, which needs no padding
+            return [Scale().number(own, _DIGITS[1] if places <= _MOST_PLACES else self.digits) for own in values]
+        return [f"{own:.{places}f}" if math.isfinite(own) else "-" for own in values]
+
+    @property
+    def amount(self) -> str:
+        """The change with its interval. One that is lost in the values' rounding is given no finer than they are."""
+        by, base = self.scale.of(self.by), abs(self.before / self.scale.size)
+        if 0 < by.high - by.low <= _EXACT * base:
+            return f"{by.mean:+.4g}{self.share}" if self.is_clear else "0"
+        if 0 < (reach := max(abs(by.low), abs(by.high))) < _FINEST * base and not self.is_clear:
+            return f"0 ± {10.0 ** math.ceil(math.log10(reach)):.12f}".rstrip("0").rstrip(".")
+        return ("+" if by.mean > 0 else "") + with_interval(by) + self.share
+
+    @property
+    def _is_rough(self) -> bool:
+        """Whether the last digit of the values is in doubt."""
+        return 10.0 ** -len(self.values()[1].partition(".")[2]) < self.doubt / self.scale.size < math.inf
+
+    def row(self) -> list[str]:
+        """The title with the unit, the two values, and the change."""
+        before, after = self.values()
+        if self._is_rough:
+            after += f" ± {self.doubt / self.scale.size:.{len(after.partition('.')[2])}f}"
+        return [capitalised(self.scale.label(self.title)), before, after, self.amount]
+
+    def words(self) -> str:
+        """Such as "the throughput rises from 46.1 to 48.2 per h (+4.6%)"."""
+        short, _ = values = self.values()
+        before, after = map(self.scale.with_unit, values)
+        if not math.isfinite(self.before):
+            return f"the {self.title} no longer grows without limit, and is {after}"
+        if not math.isfinite(self.after):
+            return f"the {self.title}, which was {before}, grows without limit"
+        before = before if self.scale.is_percent else short
+        verb = "rises" if self.by.mean > 0 else "falls"
+        about = "about " if self._is_rough else ""
+        return f"the {self.title} {verb} from {about}{before} to {after}{self.share}"
+
+
+def setting_rows(model: Model, before: Mapping[str, Any], after: Mapping[str, Any]) -> list[list[str]]:
+    """Rows like those of `Change.row`, for the variables and constants that differ."""
+    names = [name for name in {**after, **before} if before.get(name) != after.get(name)]
+    rows = []
+    for name in names[:_MOST_SETTINGS]:
+        title = variable_title(model, name)
+        values = [value_text(model, name, own[name]) if name in own else "-" for own in (before, after)]
+        rows.append([name if title == name else capitalised(title), *values, ""])
+    if len(names) > len(rows):
+        rows.append([f"… and {len(names) - len(rows):,} more", "", "", ""])
+    return rows

@@ -1,0 +1,144 @@
+"""A line's stations as people read of them: their states, their loads, and what could be bought."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxteg.analysis.stations import Load, bottleneck
+from jaxteg.model.document import Row
+from jaxteg.model.errors import listing
+from jaxteg.model.measures import STATES, measure_key
+from jaxteg.model.model import Model
+from jaxteg.model.rounding import CLOSE
+from jaxteg.model.templates.line.reader import STATION_KEYS, TIME_KEYS
+from jaxteg.model.units import unit_named
+from jaxteg.report.text.layout import Block, Table, with_interval
+from jaxteg.report.text.quantities import Scale, scale_for, scale_of
+from jaxteg.stats.intervals import Estimate
+from jaxteg.studies.sensitivity.purchases import Gain
+
+_ALWAYS_SHOWN = ("working", "blocked", "starved")
+_HALF_DIGIT = 0.0005  # of a share, which is shown to a tenth of a percent
+_PURCHASES = 4  # of each kind
+
+
+def station_keys(model: Model, measures: Mapping[str, Estimate]) -> set[str]:
+    """The measures that make up the table of stations; none unless all are there."""
+    names = model.line.line.stations if model.line else ()
+    keys = {measure_key(kind, name) for name in names for kind in (*STATES, "queue", "wait")}
+    return keys if keys <= measures.keys() else set()
+
+
+def states_table(model: Model, measures: Mapping[str, Estimate]) -> list[Block]:
+    """For one design. A state that no station is ever in is left out."""
+    if model.line is None or not station_keys(model, measures):
+        return []
+    names = list(model.line.line.stations)
+
+    def column(kind: str) -> list[Estimate]:
+        return [measures[measure_key(kind, name)] for name in names]
+
+    states = [kind for kind in STATES if kind in _ALWAYS_SHOWN or any(own.mean > 0 for own in column(kind))]
+    waits = scale_of(model, 1, np.array([own.mean for own in column("wait")]))
+    cells = [[f"{own.mean:.1%}" if np.isfinite(own.mean) else "-" for own in column(kind)] for kind in states]
+    for kind, scale in (("queue", Scale()), ("wait", waits)):
+        cells.append([with_interval(scale.of(own)) if own.mean else "0" for own in column(kind)])
+    table = Table(["station", *states, "queue", waits.label("wait")], list(zip(names, *cells, strict=True)), 1)
+    widest = np.nan_to_num([own.high - own.low for kind in states for own in column(kind)], posinf=np.inf).max() / 2
+    doubt = f"The shares are known to ±{100 * widest:.1f} points or better."
+    return [table, doubt] if _HALF_DIGIT < widest < 1 else [table]
+
+
+def bottleneck_sentence(model: Model, loads: list[Load]) -> str:
+    if (tightest := bottleneck(loads)) is None:
+        return "No station limits the flow."
+    rate = scale_of(model, -1, tightest.capacity).number(tightest.capacity)
+    others = [own.name for own in loads if own is not tightest and own.capacity <= tightest.capacity * (1 + CLOSE)]
+    level = f", level with {listing(others, 5)}" if others else ""
+    sentence = f"The bottleneck is {tightest.name}{level}: it allows a throughput of at most {rate}."
+    if model.line is None or model.line.line.arrivals is None:
+        return sentence
+    ending = ", so it cannot keep up" if tightest.load >= 1 else ""
+    return f"{sentence} The arrivals load it to {tightest.load:.0%}{ending}."
+
+
+def loads_table(model: Model, loads: list[Load]) -> list[Block]:
+    times = scale_of(model, 1, np.array([own.time for own in loads]))
+    rates = scale_of(model, -1, min(own.capacity for own in loads))
+    rows = [
+        [
+            own.name + (" (resource)" if own.kind == "resource" else ""),
+            str(own.servers),
+            *(Scale().number(value) for value in (own.passes, own.time / times.size, own.capacity / rates.size)),
+            f"{own.load:.1%}" if np.isfinite(own.load) else "-",
+        ]
+        for own in loads
+    ]
+    header = ["station", "servers", "passes", times.label("time"), rates.label("capacity"), "load"]
+    basis = "the arrivals" if model.line and model.line.line.arrivals is not None else "the bottleneck's capacity"
+    key = (
+        "passes: for each good part. time: of one pass, with repairs and changeovers. capacity: in good parts, if "
+        f"nothing held it up. load: the share of that needed for {basis}."
+    )
+    return [Table(header, rows, text_columns=1), key]
+
+
+def as_read_table(model: Model) -> list[Block]:
+    """The stations that came from a table, with each value as it was understood, so that a misreading is seen."""
+    stations = model.line.line.stations.values() if model.line else ()
+    if not (rows := {own.name: own.entry.value for own in stations if isinstance(own.entry.value, Row)}):
+        return []
+    keys = [key for key in STATION_KEYS if key != "name" and any(key in row for row in rows.values())]
+    cells = [
+        [name, *(_as_read(row.get(key, "-"), model.time_unit if key in TIME_KEYS else None) for key in keys)]
+        for name, row in rows.items()
+    ]
+    return ["The stations, as they were read from their table:", Table(["station", *keys], cells, text_columns=1)]
+
+
+def _as_read(value: object, time_unit: str | None) -> str:
+    """A time without a unit of its own is shown with the model's."""
+    if isinstance(value, Mapping):
+        return ", ".join(f"{key}: {_as_read(item, time_unit)}" for key, item in value.items())
+    if isinstance(value, list):
+        return ", ".join(map(str, value))
+    text = re.sub(r"\d+\.\d{6,}", lambda digits: f"{float(digits[0]):.6g}", str(value))
+    has_unit = any(map(unit_named, re.findall(r"[^\W\d]+", text))) or not re.search(r"\d", text)
+    return text if has_unit or time_unit is None else f"{text} {time_unit}"
+
+
+def gain_scales(model: Model, gains: list[Gain], throughput: float) -> dict[str, Scale]:
+    """A gain in throughput has the unit of the throughput itself."""
+    sizes = {name: np.nan_to_num([abs(gain.changes[name].mean) for gain in gains]).max() for name in gains[0].changes}
+    return {name: scale_for(model, name, throughput if name == "throughput" else size) for name, size in sizes.items()}
+
+
+def purchase_sentence(model: Model, gains: list[Gain], throughput: float) -> str:
+    if not gains:
+        return ""
+    best, aim = gains[0], gains[0].aim
+    change = best.changes[aim]
+    if not (change.low > 0 if aim == "throughput" else change.high < 0):
+        return "No single purchase was shown to help."
+    shown = gain_scales(model, gains, throughput)[aim].interval(change, signed=True)
+    return f"The best single purchase is {best.text}: {shown} in {aim.replace('_', ' ')}."
+
+
+def purchases_table(model: Model, gains: list[Gain], throughput: float) -> list[Block]:
+    if not gains:
+        return []
+    scales = gain_scales(model, gains, throughput)
+    known = [name for name in scales if any(np.isfinite(gain.changes[name].mean) for gain in gains)]
+    names = known if gains[0].aim == "throughput" else [gains[0].aim]
+    kinds = [gain.purchase.key for gain in gains]
+    shown = [gain for row, gain in enumerate(gains) if kinds[:row].count(kinds[row]) < _PURCHASES]
+    rows = [[own.text, *(scales[name].interval(own.changes[name], signed=True) for name in names)] for own in shown]
+    table = Table(["what to buy", *(f"change in {name}" for name in names)], rows, text_columns=1)
+    notes = [f"These are the best {_PURCHASES} of each kind; --json gives all {len(gains)}."] * (
+        len(shown) < len(gains)
+    )
+    if unrun := sum(not gain.was_run for gain in gains):
+        which = "Only the most promising were run, and the others'" if unrun < len(gains) else "None was run, so the"
+        notes.append(f"{which} gains come from their slopes.")
+    return [table, " ".join(notes)] if notes else [table]

@@ -1,0 +1,104 @@
+"""Measures and designs in the words of a reader who has not seen the model's file."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxteg.model.aims import is_lone
+from jaxteg.model.measures import Measure
+from jaxteg.model.model import Model
+from jaxteg.model.space.designs import describe
+from jaxteg.report.text.layout import number
+from jaxteg.report.text.quantities import Scale, scale_of
+
+_MOST_NAMED = 12  # variables that are put in words
+
+
+def capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def joined_with_and(texts: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(texts[:-1]), *texts[-1:]]))
+
+
+def titled(model: Model, design: Mapping[str, Any]) -> str:
+    """The first line of a result for one design."""
+    return f"{model.name}, at {describe(design)}" if design else model.name
+
+
+def cut_short(shown: int, total: int, things: str) -> list[str]:
+    """A sentence that says so, if a table has fewer rows than there are."""
+    return [f"These are the first {shown} of {total:,} {things}."] if total > shown else []
+
+
+def measure_title(model: Model, text: str) -> str:
+    """An expression of measures stays as it was written."""
+    if not is_lone(model, text):
+        return text
+    kind, subject = measure = Measure.named(text)
+    if kind == "percentile":
+        level = measure.arguments[1].removesuffix("%")
+        ending = {"1": "st", "2": "nd", "3": "rd"}.get(level[-1], "th") if level[-2:-1] != "1" else "th"
+        return f"{level}{ending} percentile of the {measure_title(model, measure.arguments[0])}"
+    if kind == "within":
+        return f"share with a {measure_title(model, measure.arguments[0])} within {measure.arguments[1]}"
+    if subject:
+        return measure.about.title.format(subject) if kind != "during" and measure.about.title else text
+    return measure.about.title.removesuffix(" of {}") or kind.replace("_", " ")
+
+
+class Count(NamedTuple):
+    """What a variable of a line counts, such as slots before a station."""
+
+    noun: str
+    place: str = ""
+
+
+def _counts(model: Model) -> dict[str, Count]:
+    """For the variables that count just one thing."""
+    if model.line is None:
+        return {}
+    line = model.line.line
+    uses = [(line.conwip, Count("CONWIP card")), (line.pallets, Count("pallet"))]
+    uses += [(size, Count(name.removesuffix("s"))) for name, size in line.resources.items()]
+    for name, own in line.stations.items():
+        uses += [(own.buffer, Count("slot", f"before {name}")), (own.kanbans, Count("kanban", f"for {name}"))]
+        if own.servers != line.pallets:  # a conveyor with `servers: pallets` only says that no pallet waits for it
+            uses.append((own.servers, Count("server", f"at {name}")))
+        uses.append((own.batch, Count("part", f"in a batch at {name}")))
+    texts = [text and text.strip("()") for text, _ in uses]
+    return {text: count for text, (_, count) in zip(texts, uses, strict=True) if text and texts.count(text) == 1}
+
+
+def variable_title(model: Model, name: str) -> str:
+    count = _counts(model).get(name)
+    return f"{count.noun}s {count.place}".strip() if count else name
+
+
+def variable_scale(model: Model, name: str, values: np.ndarray | float) -> Scale:
+    return (
+        scale_of(model, model.powers[name], np.asarray(values, float)) if model.powers.get(name) in (1, -1) else Scale()
+    )
+
+
+def value_text(model: Model, name: str, value: float | str) -> str:
+    if isinstance(value, str) or not (scale := variable_scale(model, name, value)).unit:
+        return number(float(f"{value:.4g}") if isinstance(value, float) and abs(value) < 1e4 else value)
+    return scale.number(value)
+
+
+def design_words(model: Model, design: Mapping[str, Any]) -> str:
+    """Such as "2 slots before mill and 5 before drill", or "k=3"."""
+    if not 0 < len(design) <= _MOST_NAMED:
+        return describe(design)
+    counts, words, noun = _counts(model), [], None
+    for name, value in design.items():
+        if (count := counts.get(name)) is None:
+            words.append(f"{name}={value_text(model, name, value)}")
+        else:
+            said = count.noun if value == 1 else f"{count.noun}s"
+            words.append(" ".join(filter(None, (number(value), "" if count.noun == noun else said, count.place))))
+        noun = count and count.noun
+    return joined_with_and(words) if counts.keys() & design.keys() else ", ".join(words)

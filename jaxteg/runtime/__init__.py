@@ -1,0 +1,1 @@
+"""Compilers, caches, devices, threads and Dask. Nothing here knows of nets."""

@@ -1,0 +1,277 @@
+"""Writes one function over explicit vectors in LLVM's language, and compiles it for this processor.
+
+The function takes an array of 64-bit words. Whole numbers and addresses are such words, and no access is checked.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import itertools
+import math
+import struct
+import threading
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxteg.runtime.executables import remembered
+
+if TYPE_CHECKING:
+    from llvmlite.binding import TargetMachine
+
+CACHE_LINE = 64  # bytes
+
+_ELEMENTS = {"int32": "i32", "int64": "i64", "float32": "float", "float64": "double"}
+_USUAL_REGISTER, _REGISTERS = 16, {"+avx": 32, "+avx512f": 64}  # bytes, and with these features of a processor
+_lock = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Kind:
+    """A vector of so many `lanes`, or a single number."""
+
+    element: str  # as NumPy names it
+    lanes: int | None = None
+
+    def __str__(self) -> str:
+        return self.around(_ELEMENTS[self.element])
+
+    def around(self, element: str) -> str:
+        return element if self.lanes is None else f"<{self.lanes} x {element}>"
+
+    @property
+    def is_real(self) -> bool:
+        return self.element.startswith("float")
+
+    @property
+    def bytes(self) -> int:
+        return np.dtype(self.element).itemsize * (self.lanes or 1)
+
+
+WORD = Kind("int64")
+
+
+@dataclass(frozen=True)
+class Value:
+    """Its operators add instructions to the function."""
+
+    function: Function
+    kind: Kind
+    name: str
+
+    def __str__(self) -> str:
+        return f"{self.kind} {self.name}"
+
+    def _with(self, other: Value | int, whole: str, real: str = "") -> Value:
+        other = other if isinstance(other, Value) else self.function.constant(self.kind, other)
+        return self.function.operation(self, other, whole, real)
+
+    def __add__(self, other: Value | int) -> Value:
+        return self._with(other, "add", "fadd contract")
+
+    def __sub__(self, other: Value | int) -> Value:
+        return self._with(other, "sub", "fsub")
+
+    def __mul__(self, other: Value | int) -> Value:
+        return self._with(other, "mul", "fmul contract")
+
+    def __and__(self, other: Value | int) -> Value:
+        return self._with(other, "and")
+
+    def __lshift__(self, other: int) -> Value:
+        return self._with(other, "shl")
+
+    def __rshift__(self, other: int) -> Value:
+        """Of a number without a sign."""
+        return self._with(other, "lshr")
+
+    def __or__(self, other: Value) -> Value:
+        return self._with(other, "or")
+
+    def __xor__(self, other: Value | int) -> Value:
+        return self._with(other, "xor")
+
+    def __truediv__(self, other: Value) -> Value:
+        return self._with(other, "sdiv", "fdiv")
+
+
+class Function:
+    def __init__(self) -> None:
+        self._lines, self._block, self._numbers = ["start:"], "start", itertools.count()
+
+    def emit(self, kind: Kind, instruction: str) -> Value:
+        self._lines.append(f"{(name := f'%v{next(self._numbers)}')} = {instruction}")
+        return Value(self, kind, name)
+
+    def operation(self, first: Value, second: Value, whole: str, real: str) -> Value:
+        """`whole` and `real` are its instructions for each kind of number."""
+        return self.emit(first.kind, f"{real if first.kind.is_real else whole} {first}, {second.name}")
+
+    def constant(self, kind: Kind, number: float) -> Value:
+        text = f"0x{struct.pack('>d', np.array(number, kind.element)).hex()}" if kind.is_real else str(number)
+        return Value(self, kind, text if kind.lanes is None else f"splat ({Kind(kind.element)} {text})")
+
+    def argument(self, index: int) -> Value:
+        return self.load(WORD, Value(self, WORD, "%arguments") + WORD.bytes * index)
+
+    def _pointer(self, address: Value) -> str:
+        return f"ptr {self.emit(WORD, f'inttoptr {address} to ptr').name}, align 1"
+
+    def load(self, kind: Kind, address: Value) -> Value:
+        return self.emit(kind, f"load {kind}, {self._pointer(address)}")
+
+    def store(self, value: Value, address: Value) -> None:
+        self._lines.append(f"store {value}, {self._pointer(address)}")
+
+    def widened(self, value: Value) -> Value:
+        """The value with elements of 64 bits."""
+        kind = Kind("float64" if value.kind.is_real else "int64", value.kind.lanes)
+        if kind == value.kind:
+            return value
+        return self.emit(kind, f"{'fpext' if kind.is_real else 'sext'} {value} to {kind}")
+
+    def converted(self, value: Value, kind: Kind, instruction: str) -> Value:
+        return self.emit(kind, f"{instruction} {value} to {kind}")
+
+    def viewed(self, value: Value, kind: Kind) -> Value:
+        return self.converted(value, kind, "bitcast")
+
+    def _shuffled(self, first: Value, second: Value, lanes: Sequence[int]) -> Value:
+        mask = f"<{len(lanes)} x i32> <{', '.join(f'i32 {lane}' for lane in lanes)}>"
+        return self.emit(Kind(first.kind.element, len(lanes)), f"shufflevector {first}, {second}, {mask}")
+
+    def repeated(self, value: Value, lanes: int) -> Value:
+        """A vector of one lane, in all `lanes`."""
+        return self._shuffled(value, value, [0] * lanes)
+
+    def joined(self, pieces: Sequence[Value]) -> Value:
+        """Equal vectors, a power of two of them, end to end."""
+        if len(pieces) == 1:
+            return pieces[0]
+        first, second = self.joined(pieces[: len(pieces) // 2]), self.joined(pieces[len(pieces) // 2 :])
+        return self._shuffled(first, second, range(2 * (first.kind.lanes or 1)))
+
+    def _less(self, first: Value, second: Value) -> str:
+        test = self.emit(first.kind, f"{'fcmp olt' if first.kind.is_real else 'icmp slt'} {first}, {second.name}")
+        return f"{first.kind.around('i1')} {test.name}"
+
+    def if_less(self, first: Value, second: Value | int, then: Value, otherwise: Value) -> Value:
+        """A choice between two values, lane by lane."""
+        second = second if isinstance(second, Value) else self.constant(first.kind, second)
+        return self.emit(then.kind, f"select {self._less(first, second)}, {then}, {otherwise}")
+
+    def maximum(self, first: Value, second: Value) -> Value:
+        return self.if_less(second, first, first, second)
+
+    def minimum(self, first: Value, second: Value) -> Value:
+        return self.if_less(first, second, first, second)
+
+    def blend(self, choice: Value, if_one: Value, if_zero: Value) -> Value:
+        return self.if_less(self.constant(choice.kind, 0), choice, if_one, if_zero)
+
+    def repeat(
+        self, count: Value, body: Callable[[Value, list[Value]], Sequence[Value]], state: Sequence[Value]
+    ) -> list[Value]:
+        """A loop whose `body` maps the turn and the `state` to the next state. It may make no turn at all."""
+        number, first = next(self._numbers), [self.constant(WORD, 0), *state]
+        before, inside, after = self._block, f"loop{number}", f"after{number}"
+        self._branch(self._less(first[0], count), inside, after, then_write=inside)
+        head, carried = len(self._lines), [Value(self, own.kind, f"%s{number}.{i}") for i, own in enumerate(first)]
+        following = [carried[0] + 1, *body(carried[0], carried[1:])]
+        merges = [
+            f"phi {old.kind} [{old.name}, %{before}], [{new.name}, %{self._block}]"
+            for old, new in zip(first, following, strict=True)
+        ]
+        self._lines[head:head] = [f"{own.name} = {merge}" for own, merge in zip(carried, merges, strict=True)]
+        self._branch(self._less(following[0], count), inside, after, then_write=after)
+        return [self.emit(own.kind, merge) for own, merge in zip(state, merges[1:], strict=True)]
+
+    def for_each(self, count: Value, body: Callable[[Value], None]) -> None:
+        def stateless(turn: Value, _: list[Value]) -> list[Value]:
+            body(turn)
+            return []
+
+        self.repeat(count, stateless, [])
+
+    def _branch(self, test: str, if_so: str, if_not: str, then_write: str) -> None:
+        self._lines += [f"br {test}, label %{if_so}, label %{if_not}", f"{then_write}:"]
+        self._block = then_write
+
+    def source(self) -> str:
+        return "\n".join(["define void @run(i64 %arguments) nounwind {", *self._lines, "ret void", "}"])
+
+
+@functools.cache
+def _llvm() -> ModuleType:
+    from llvmlite import binding
+
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    return binding
+
+
+@functools.cache
+def _features() -> str:
+    try:
+        return str(_llvm().get_host_cpu_features().flatten())
+    except RuntimeError:  # LLVM cannot ask every system
+        return ""
+
+
+def register_bytes() -> int:
+    """The bytes of the processor's widest vector register."""
+    features = _features().split(",")
+    return max([_USUAL_REGISTER, *(size for feature, size in _REGISTERS.items() if feature in features)])
+
+
+def aligned_zeros(shape: tuple[int, ...], element: str) -> np.ndarray:
+    """An array that begins with a line of the cache, so that no vector in it lies across two."""
+    size = math.prod(shape) * np.dtype(element).itemsize
+    memory = np.zeros(size + CACHE_LINE, np.uint8)
+    return memory[-memory.ctypes.data % CACHE_LINE :][:size].view(element).reshape(shape)
+
+
+def _machine() -> TargetMachine:
+    llvm = _llvm()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    return target.create_target_machine(cpu=llvm.get_host_cpu_name(), features=_features(), opt=2, jit=True)
+
+
+def _object_code(function: Function) -> bytes:
+    module = _llvm().parse_assembly(function.source())
+    module.triple = _llvm().get_process_triple()
+    module.verify()
+    return bytes(_machine().emit_object(module))
+
+
+class Compiled:
+    """Machine code that lives as long as this object. It runs without Python's lock.
+
+    What `write` gives may depend on nothing but the text of `key`, by which the command keeps it between runs.
+    """
+
+    def __init__(self, key: object, write: Callable[[], Function]) -> None:
+        with _lock:
+            llvm = _llvm()
+            whole_key = key, llvm.llvm_version_info, llvm.get_host_cpu_name(), _features()
+            code = remembered(whole_key, lambda: _object_code(write()), bytes, bytes)
+            self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+            self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+            self._engine.finalize_object()
+            self._run = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self._engine.get_function_address("run"))
+
+    def __call__(self, words: Sequence[int]) -> None:
+        self._run((ctypes.c_int64 * len(words))(*words))
+
+    def by_name(self, names: Sequence[str]) -> Callable[..., None]:
+        """A function that takes the arguments by these names, as whole numbers and contiguous arrays; or else 0."""
+
+        def call(**given: np.ndarray | int) -> None:
+            arguments = (given.get(name, 0) for name in names)
+            self([own.ctypes.data if isinstance(own, np.ndarray) else int(own) for own in arguments])
+
+        return call

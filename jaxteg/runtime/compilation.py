@@ -1,0 +1,211 @@
+"""Everything that rests on XLA's own options and attributes, each with a fallback."""
+
+from __future__ import annotations
+
+import functools
+import logging
+import os
+import stat
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from jaxteg.runtime import executables
+from jaxteg.runtime.deferred import jax, jnp, when_jax_starts
+from jaxteg.runtime.gpu.cuda import has_driver
+from jaxteg.runtime.shapes import Array
+
+Result = TypeVar("Result")
+Traceable = Callable[..., object]  # of arrays, and of tuples and dicts of them
+if TYPE_CHECKING:
+    from jax.stages import Compiled
+    from jax.stages import Wrapped as Jitted
+else:
+    Jitted = Callable
+
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    # Times are never NaN, and a maximum that need not pass NaN on is one instruction, not three.
+    "xla_cpu_enable_fast_min_max": True,
+    # At level 3 LLVM unrolls a loop of up to 64 lanes before vectorising it, and leaves it scalar.
+    "xla_backend_optimization_level": 2,
+    # Without it, each cell of a pool is copied in every step.
+    "xla_cpu_copy_insertion_use_region_analysis": True,
+}
+_ONE_FUNCTION = "xla_cpu_small_call"
+_TUNED_FOR = "0.10.1"
+
+
+def _marked(function: Traceable) -> Traceable:
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    def reading_everything(*args: object) -> tuple[object, object]:
+        # XLA aborts the whole process if a marked call has an argument that nothing reads.
+        firsts = [leaf[(0,) * leaf.ndim].astype(jnp.float32) for leaf in jax.tree.leaves(args[1:])]
+        return function(*args), sum(firsts)
+
+    def marked(*args: object) -> object:
+        result = jax.jit(reading_everything)(*args)
+        return set_xla_metadata(result, **{_ONE_FUNCTION: "true"}, inlineable="false")
+
+    return marked
+
+
+@functools.cache
+def tuning_works() -> bool:
+    """Whether this JAX takes the options and the mark. Without them the answers are the same, only slower."""
+    return executables.remembered("tuning", _probe_tuning, bool, bool)
+
+
+def _probe_tuning() -> bool:
+    try:
+        probe = jax.jit(_marked(jnp.negative), compiler_options=_CPU_OPTIONS)
+        compiled = probe.lower(jax.device_put(0, jax.devices("cpu")[0])).compile().as_text()
+    except (ImportError, RuntimeError, TypeError, ValueError):
+        return False
+    return _ONE_FUNCTION in (compiled or "")  # a mark that is no longer known is dropped with its call
+
+
+def tuning_cautions() -> list[str]:
+    if tuning_works():
+        return []
+    return [
+        f"JAX {jax.__version__} lacks a compiler option that some CPU kernels rest on. The answers are the same, but "
+        f"take up to 16 times as long. Upgrade jaxteg, or install jax=={_TUNED_FOR} and jaxlib=={_TUNED_FOR}."
+    ]
+
+
+def _jit(function: Traceable, name: str | None = None, **settings: Any) -> Jitted:
+    """`jax.jit`, with the program under another `name`."""
+    if name is not None:
+        function = functools.partial(function)
+        function.__name__ = name  # type: ignore[attr-defined]
+    return jax.jit(function, **settings)
+
+
+def _wide_jit(function: Traceable, **settings: Any) -> Jitted:
+    return _jit(function, compiler_options=_CPU_OPTIONS if tuning_works() else None, **settings)
+
+
+def tuned_jit(function: Callable[..., Result], **settings: Any) -> Callable[..., Result]:
+    """`jax.jit` with wide vectors on CPU. JAX is not started until the first call."""
+    jitted = functools.cache(lambda: _wide_jit(function, **settings))
+    return lambda *args: jitted()(*args)
+
+
+def kept(key: object, compile_as: Callable[[str | None], Compiled]) -> Compiled:
+    """As `executables.executable`, for a program that is compiled with the options here."""
+    return executables.executable((key, tuning_works()), compile_as)
+
+
+class KeptJit:
+    """As `tuned_jit`, or another `jit`, and kept whole between runs of the command.
+
+    `function` must be a module's own and read nothing but its arguments. So many first ones are `static`; their text
+    must tell them apart, and the others must be arrays.
+    """
+
+    def __init__(
+        self, function: Traceable, static: int = 0, jit: Callable[..., Jitted] = _wide_jit, **settings: Any
+    ) -> None:
+        self._name, self._static = (function.__module__, function.__name__, function.__code__.co_code), static
+        self._found: dict[object, Callable[..., Any]] = {}
+
+        @functools.cache
+        def jitted(fixed: tuple[object, ...], name: str | None) -> Jitted:
+            return jit(functools.partial(function, *fixed), name=name, **settings)
+
+        self._jitted = jitted
+
+    def __call__(self, *args: object) -> Any:
+        return self.for_shapes()(*args)
+
+    def for_shapes(self) -> Callable[..., Any]:
+        """For many calls with the shapes and static arguments of the first, whose executable it looks up once."""
+        found: list[Callable[..., Any]] = []
+
+        def call(*args: object) -> object:
+            if not found:
+                found.append(self._executable(args[: self._static], args[self._static :]))
+            return found[0](*args[self._static :])
+
+        return call
+
+    def _executable(self, fixed: tuple[object, ...], arrays: tuple[object, ...]) -> Callable[..., Any]:
+        if not executables.is_keeping():
+            return self._jitted(fixed, None)
+        if (key := (self._name, fixed, executables.signature(arrays))) not in self._found:
+            self._found[key] = kept(key, lambda name: self._jitted(fixed, name).lower(*arrays).compile())
+        return self._found[key]
+
+
+def stored(value: Array) -> Array:
+    """Have XLA:CPU compute `value` once. It would otherwise repeat the work inside every loop that reads it."""
+    if not tuning_works() or executables.target_platform() != "cpu":
+        return value
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    return set_xla_metadata(jax.jit(jnp.copy)(value), inlineable="false")
+
+
+def one_kernel(function: Traceable, **settings: Any) -> Jitted:
+    """Have XLA:CPU compile a whole loop nest as one function, instead of dispatching each operation.
+
+    `function` maps a state and other arguments, none empty, to a new state. The result is that
+    state and a number without meaning. A scatter, a sort or a custom call in `function` defeats this.
+    """
+    if not tuning_works():
+        return many_kernels(function, **settings)
+    return _jit(_marked(function), compiler_options=_CPU_OPTIONS, **settings)
+
+
+def many_kernels(function: Traceable, **settings: Any) -> Jitted:
+    """Plain `jax.jit`, with the result in the form that `one_kernel` gives."""
+    return _jit(lambda *args: (function(*args), None), **settings)
+
+
+def private_folder() -> Path | None:
+    """For compiled kernels. Whoever can write to it can run code, so one that is not the user's alone is not used."""
+    chosen = os.environ.get("JAXTEG_CACHE")
+    if chosen in ("", "off"):
+        return None
+    try:
+        folder = Path(chosen or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxteg"))
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        status = folder.stat()
+    except (OSError, RuntimeError):
+        return None
+    if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)):
+        return None
+    return folder
+
+
+def use_private_cache() -> Path | None:
+    """Keep JAX's kernels between runs of the command. The library never calls this."""
+    if folder := private_folder():
+        executables.folders[:] = [folder]
+        when_jax_starts(functools.partial(_cache_in, folder))
+    return folder
+
+
+def leave_gpus_alone() -> None:
+    """For the command. JAX would open every GPU when it starts, whichever device is used, and that takes seconds."""
+    when_jax_starts(lambda: jax.config.update("jax_platforms", "cpu"))
+
+
+def hush_missing_driver() -> None:
+    """For the command and its workers. JAX logs a traceback where it has its CUDA plug-in and no driver."""
+    when_jax_starts(lambda: logging.getLogger(jax.devices.__module__).addFilter(_is_news))
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    return "jax_plugins.xla_cuda" not in record.getMessage() or has_driver()
+
+
+def _cache_in(folder: Path) -> None:
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
+    # JAX compiles again where an entry is damaged, as after a kill or a full disk.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")

@@ -1,0 +1,1 @@
+"""NVIDIA's driver and compiler, and the writing of C++ for them."""

@@ -1,0 +1,1 @@
+"""Plain loops that Numba compiles: those of the event kernel and of the exact engine."""

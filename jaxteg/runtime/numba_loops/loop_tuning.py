@@ -1,0 +1,204 @@
+"""What makes compiled loops fast to compile, to load and to run, through parts of Numba that are not public.
+
+`loops.py` uses this only with the releases of Numba that it has been tried on, and has a plain way for each part.
+"""
+
+import contextlib
+import functools
+import hashlib
+import pickle
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+
+import numba
+from llvmlite import ir
+from llvmlite.binding import ModuleRef
+from numba.core import caching, cgutils, codegen, compiler, imputils, registry, serialize, types
+from numba.core.base import BaseContext
+from numba.core.datamodel import DataModelManager
+from numba.core.typing import Context, Signature, templates
+from numba.extending import intrinsic, lower_builtin, models, register_model
+
+from jaxteg.formats.atomic import write_atomically
+from jaxteg.model.errors import InputError
+from jaxteg.runtime.compilation import private_folder
+from jaxteg.runtime.executables import sealed, unsealed
+from jaxteg.runtime.numba_loops.primitives import Intrinsic
+
+_INDEX = ir.IntType(64)
+_PACKAGE = Path(__file__).parents[2]
+_BESIDE_BYTECODE = Path(__file__).with_name("__pycache__")
+_SOURCES = (
+    *("kernels/events/**/*.py", "kernels/random/*.py", "runtime/numba_loops/*.py", "stats/quantiles.py"),
+    *("model/calendars.py", "model/expressions/tree.py", "model/rounding.py", "model/instants.py"),
+)
+
+
+class _Unfinished(codegen.JITCodeLibrary):
+    """Code that is only linked into an entry point, and optimised there. Numba would also optimise each function by
+    itself and make machine code for it, with all that it calls, which takes over twice as long in all.
+    """
+
+    def __init__(self, name: str, width: int) -> None:
+        super().__init__(registry.cpu_target.target_context.codegen(), name)
+        self.width = width
+
+    def add_ir_module(self, module: ir.Module) -> None:
+        """Mark each loop to take `width` rounds at a time. Left alone, LLVM unrolls loops that go round but once."""
+        hints = [["llvm.loop.unroll.runtime.disable"], ["llvm.loop.vectorize.width", ir.IntType(32)(self.width)]]
+        for function in module.functions:
+            for position, block in enumerate(function.blocks):
+                if block.terminator and any(own in function.blocks[:position] for own in block.terminator.operands):
+                    loop = ir.MDValue(module, [], name=str(len(module.metadata)))
+                    loop.operands = (loop, *map(module.add_metadata, hints))
+                    block.terminator.set_metadata("llvm.loop", loop)
+        super().add_ir_module(module)
+
+    def _optimize_functions(self, module: ModuleRef) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+def register(function: Callable[..., object], inline: bool, disjoint: bool, width: int) -> None:
+    """As `loops.compiled`. The function takes every signed integer as 64 bits wide, so that it is compiled once."""
+
+    @functools.cache
+    def build(arguments: tuple[types.Type, ...]) -> compiler.CompileResult:
+        flags, target = compiler.Flags(), registry.cpu_target
+        flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+        flags.nrt, flags.error_model, flags.forceinline, flags.noalias = False, "numpy", inline, disjoint
+        library = _Unfinished(function.__name__, width)
+        contexts = target.typing_context, target.target_context
+        return compiler.compile_extra(*contexts, function, arguments, None, flags, {}, library)
+
+    class Call(templates.AbstractTemplate):
+        key = function
+
+        def generic(self, arguments: tuple[types.Type, ...], _: object) -> Signature:
+            plain = (types.int64 if own in types.signed_domain else own for own in map(types.unliteral, arguments))
+            return build(tuple(plain)).signature
+
+    templates.infer_global(function, types.Function(Call))
+
+    @lower_builtin(function, types.VarArg(types.Any))
+    def call(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
+        built = build(signature.args)
+        context.add_linking_libs([built.library])
+        # Numba's own call clears two variables and tests for an exception, on every path through the caller.
+        convention = context.call_conv
+        callee = context.declare_function(builder.module, built.fndesc)
+        with builder.goto_entry_block():
+            result = builder.alloca(convention.get_return_type(signature.return_type).pointee)
+        packed = context.get_arg_packer(signature.args).as_arguments(builder, args)
+        builder.call(callee, [result, callee.args[1].type(None), *packed])
+        return context.get_returned_value(builder, signature.return_type, builder.load(result))
+
+
+class _Counting(types.SimpleIteratorType):
+    def __init__(self) -> None:
+        super().__init__("counting", types.int64)
+
+
+@register_model(_Counting)
+class _CountingModel(models.StructModel):
+    def __init__(self, manager: DataModelManager, kind: types.Type) -> None:
+        super().__init__(manager, kind, [("next", types.EphemeralPointer(types.int64)), ("last", types.int64)])
+
+
+@intrinsic
+def each(_: Context, rows: types.Type) -> Intrinsic:
+    """The numbers in a `Span`, or below a count. In a loop with jumps, a step of `range` takes ten instructions."""
+    is_span = isinstance(rows, types.Record)
+
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
+        first, last = _INDEX(0), args[0]
+        if is_span:
+            ends = builder.bitcast(args[0], ir.IntType(32).as_pointer())
+            first, last = (builder.sext(builder.load(builder.gep(ends, [_INDEX(end)])), _INDEX) for end in (0, 1))
+        counting = context.make_helper(builder, signature.return_type)
+        counting.next, counting.last = cgutils.alloca_once_value(builder, first), last
+        return counting._getvalue()
+
+    return _Counting()(rows if is_span else types.int64), generate
+
+
+@lower_builtin("iternext", _Counting)
+@imputils.iternext_impl(imputils.RefType.UNTRACKED)
+def _count_on(
+    context: BaseContext,
+    builder: ir.IRBuilder,
+    signature: Signature,
+    args: Sequence[ir.Value],
+    result: imputils._IternextResult,
+) -> None:
+    counting = context.make_helper(builder, signature.args[0], args[0])
+    index = builder.load(counting.next)
+    builder.store(builder.add(index, _INDEX(1), flags=["nsw"]), counting.next)
+    result.set_valid(builder.icmp_signed("<", index, counting.last))
+    result.yield_(index)
+
+
+def _files(name: str, machine: object, signature: object, folder: str) -> Iterator[Path]:
+    """Where code compiled from a `folder` is kept: beside Python's own bytecode, or in the user's private folder."""
+    tools = hashlib.sha256(repr((machine, numba.__version__, sys.version)).encode())
+    source = hashlib.sha256(str(signature).encode())
+    for file in sorted({file for pattern in (*_SOURCES, f"{folder}/*.py") for file in _PACKAGE.glob(pattern)}):
+        source.update(file.read_bytes())
+    name = f"{name}-{tools.hexdigest()[:12]}-{source.hexdigest()[:24]}.kernel"
+    yield _BESIDE_BYTECODE / name
+    if private := private_folder():
+        yield private / name
+
+
+def _load(files: Iterable[Path]) -> bytes | None:
+    return next((saved for saved in map(unsealed, files) if saved is not None), None)
+
+
+def _save(files: Iterable[Path], code: bytes) -> None:
+    """In the first that can be written, since an install may be read-only."""
+    for file in files:
+        with contextlib.suppress(OSError, InputError):
+            file.parent.mkdir(exist_ok=True)
+            for outdated in file.parent.glob(f"{file.name.rpartition('-')[0]}-*.kernel"):
+                outdated.unlink()
+            write_atomically(file, sealed(code))
+            return
+
+
+class _DiskCache(caching.NullCache):
+    """Numba's own cache watches one source file, fails on a damaged entry, and needs a folder that it can write to."""
+
+    def __init__(self, function: Callable[..., object]) -> None:
+        self.name, self.folder = function.__name__, "/".join(function.__module__.split(".")[1:-1])
+
+    def load_overload(self, signature: Signature, context: BaseContext) -> compiler.CompileResult | None:
+        if (saved := _load(_files(self.name, context.codegen().magic_tuple(), signature, self.folder))) is not None:
+            return compiler.CompileResult._rebuild(context, *pickle.loads(saved))
+        announce("the event kernel" if "events" in self.folder else "the exact engine")
+        context.refresh()
+        return None
+
+    def save_overload(self, signature: Signature, result: compiler.CompileResult) -> None:
+        files = _files(self.name, result.codegen.magic_tuple(), signature, self.folder)
+        _save(files, serialize.dumps(result._reduce()))
+
+
+@functools.cache
+def announce(what: str) -> None:
+    """Once for each."""
+    if sys.stderr and sys.stderr.isatty():
+        print(f"jaxteg: compiling {what}. This is done once for each installation.", file=sys.stderr)
+
+
+def entry_point(function: Callable[..., object]) -> Callable[..., object]:
+    dispatcher = numba.njit(_nrt=False, error_model="numpy", no_cfunc_wrapper=True, nogil=True)(function)
+    dispatcher._cache = _DiskCache(function)
+    return dispatcher

@@ -1,0 +1,272 @@
+"""`compare`: each scenario against a baseline, by paired differences on common draws."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from jaxteg.kernels.deadline import OutOfTimeError
+from jaxteg.model import limits
+from jaxteg.model.aims import OBJECTIVE, question_measures, sense
+from jaxteg.model.errors import InputError, listing, shorten
+from jaxteg.model.expressions.tree import Expr
+from jaxteg.model.measures import key_of
+from jaxteg.model.model import Model, measure_texts, require_model
+from jaxteg.model.settings import share_setting
+from jaxteg.model.space.cases import Cases, cases_of, named_cases
+from jaxteg.model.space.designs import DesignsLike, describe, varying_names
+from jaxteg.stats.intervals import Estimate, finite_or_none
+from jaxteg.stats.quantity import Quantity
+from jaxteg.studies.compare.lockstep import Lockstep
+from jaxteg.studies.compare.verdicts import Difference, deciding_measure, difference, target_verdicts
+from jaxteg.studies.estimation.compound import Formula
+from jaxteg.studies.estimation.estimator import Effort
+from jaxteg.studies.simulate.batches import Running, gathered, trials_of
+from jaxteg.studies.simulate.overview import summary_measures
+from jaxteg.studies.simulate.result import Simulation
+
+if TYPE_CHECKING:
+    import pandas
+
+_PRECISION = 0.05  # of each difference
+PAIRED_REPLICATIONS = 64  # half those of `simulate`: differences are sharp, so that the warm-up is much of the cost
+_SECONDS = 20  # for all designs, at the kernel's nominal speed
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Simulation):
+    """Scenarios beside a baseline.
+
+    The intervals of the differences in `verdicts` hold all together with the stated confidence. Any other holds
+    alone.
+
+    Attributes:
+        names: The scenarios' names.
+        baseline: The row that the others are compared with: the first one that does not deadlock.
+        differences: For each measure, each scenario's value less the baseline's.
+        verdicts: For each measure, the most important first: each scenario's verdict on it.
+        negligible: For each of those measures, the size of change that "no difference" rules out.
+        deciding: For each scenario, the measure that gives its overall `verdict`.
+        targets: For each scenario, whether the model's constraints are "met", "missed" or "undecided".
+        unknown: The measures whose differences did not reach the precision.
+    """
+
+    names: tuple[str, ...]
+    baseline: int
+    differences: dict[str, Estimate]
+    verdicts: dict[str, list[str]]
+    negligible: dict[str, np.ndarray]
+    deciding: tuple[str, ...]
+    targets: tuple[str, ...] | None
+    unknown: tuple[str, ...]
+
+    @property
+    def verdict(self) -> list[str]:
+        """For each design: baseline, better, worse, higher, lower, no difference, undecided or deadlock."""
+        return [self.verdicts[measure][row] for row, measure in enumerate(self.deciding)]
+
+    def rows(self) -> Iterator[dict[str, Any]]:
+        """Each scenario's entry under `results` in `to_dict()`."""
+        for row, found in enumerate(super().rows()):
+            yield found | {
+                "differences": {name: own[row].to_dict() for name, own in self.differences.items()},
+                "verdict": self.verdicts[self.deciding[row]][row],
+                "verdicts": {name: own[row] for name, own in self.verdicts.items()},
+                "negligible": {name: finite_or_none(own[row]) for name, own in self.negligible.items()},
+                **({"targets": self.targets[row]} if self.targets else {}),
+            }
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        return {"baseline": self.names[self.baseline], **super().to_dict()}
+
+    def to_frame(self) -> pandas.DataFrame:
+        """As that of `simulate`, with the verdict, and `change in …` for each measure that has one."""
+        import pandas
+
+        added: dict[str, Any] = {"verdict": self.verdict}
+        for name in self.verdicts:
+            added |= self.differences[name].columns(f"change in {name}")
+        return pandas.concat([super().to_frame(), pandas.DataFrame(added)], axis=1)
+
+
+def compare(
+    model: Model,
+    designs: DesignsLike,
+    running: Running,
+    measures: Sequence[str] | str = (),
+    negligible: float | str | None = None,
+) -> Comparison:
+    """The work of `jaxteg.compare`."""
+    cases, asked = _cases(require_model(model), designs), running.asked
+    share = None if negligible is None else share_setting("negligible", negligible, 0, "0.01 for 1%")
+    seconds = _SECONDS / len(cases.designs) if asked.rtol is None else None
+    # The precision is asked of the differences, and so not of the designs' own estimates.
+    effort = replace(asked, replications=asked.replications or PAIRED_REPLICATIONS, rtol=None, seconds=seconds)
+    precision = asked.rtol or _PRECISION
+    question = Question(measure_texts(measures), own_objective(cases.model), precision, share, not asked.replications)
+    result = compare_cases(cases, question, effort, running)
+    notes = [*_unused_values(cases.model, designs), *_too_short(result, asked, precision)]
+    settings = result.settings | {"replications": asked.replications, "rtol": asked.rtol, "negligible": share}
+    return replace(result, warnings=(*result.warnings, *notes), settings=settings)
+
+
+def _too_short(result: Comparison, asked: Effort, precision: float) -> Iterator[str]:
+    """A warning if the precision was not reached, unless the user set the run's length and no precision."""
+    has_set_length = asked.cycles is not None or ("finished" in result.status and asked.replications)
+    if result.unknown and (asked.rtol is not None or not has_set_length):
+        yield (
+            f"the run ended before the differences in {listing(result.unknown, 4)} were known to {100 * precision:g}% "
+            "or shown to be negligible. The intervals shown hold; set more cycles or replications to narrow them."
+        )
+
+
+class Aim(NamedTuple):
+    """An objective. `formula` gives it for the model with any constants."""
+
+    formula: Callable[[Model], Formula]
+    maximize: bool
+    spoken: tuple[str, ...]  # its measures
+
+
+def own_objective(model: Model) -> Aim | None:
+    """Unless it is a Python function, or a lone measure, which needs no second name."""
+
+    def formula(changed: Model) -> Formula:
+        assert changed.objective is not None and isinstance(changed.objective.formula, Expr)
+        return Formula.of(changed.objective.formula)
+
+    objective = model.objective
+    if objective is None or not isinstance(objective.formula, Expr) or objective.spoken == (objective.text,):
+        return None
+    return Aim(formula, objective.maximize, objective.spoken)
+
+
+class Question(NamedTuple):
+    """What a comparison is to find out."""
+
+    measures: Sequence[str]
+    objective: Aim | None
+    precision: float  # as a share of each difference
+    negligible: float | None = None  # as a share of the baseline's value
+    adds_replications: bool = True  # to a finite run
+    has_riders: bool = True  # whether a line's overview is estimated too
+    shortest: int = 128  # cycles
+
+
+def compare_cases(cases: Cases, question: Question, effort: Effort, running: Running) -> Comparison:
+    """Run named cases side by side, for ever longer, until their differences are known."""
+    spoken = question.objective.spoken if question.objective else ()
+    texts = [*question.measures, *question_measures(cases.model), *spoken]
+    trials = trials_of(cases, texts, effort, running, question.has_riders)
+    runs = Lockstep(trials, [part.rows for part in cases.parts], effort, question.adds_replications, question.shortest)
+    study = _Study(runs, question, effort.confidence)
+    with suppress(OutOfTimeError):
+        while (study.look() and runs.can_grow()) or runs.needs_rare_events():
+            runs.grow()
+    found = [trial.result(own.found) for trial, own in zip(trials, runs.estimators, strict=True)]
+    return study.result(gathered(cases, found))
+
+
+def _cases(model: Model, designs: DesignsLike) -> Cases:
+    if designs is None and len(model.scenarios) < 2:
+        raise InputError(
+            "a comparison needs two or more scenarios. Add `scenarios: {today: {}, proposal: {NAME: VALUE}}`, or give "
+            "a table with --designs.",
+            next((own.where for own in model.scenarios.values()), model.source),
+        )
+    if designs is None:
+        return named_cases(model, {name: own.settings for name, own in model.scenarios.items()})
+    cases = cases_of(model, designs)
+    if not 2 <= len(cases.designs) <= limits.SCENARIOS:
+        raise InputError(
+            f"a comparison takes 2 to {limits.SCENARIOS:,} designs, but {len(cases.designs):,} were given. For "
+            "other numbers use simulate."
+        )
+    return cases if cases.names else replace(cases, names=_described(cases))
+
+
+def _described(cases: Cases) -> tuple[str, ...]:
+    """Names for the cases: what differs between them, or else their rows."""
+    varying = varying_names(cases.designs)
+    names = tuple(describe({n: value for n, value in design.items() if n in varying}) for design in cases.designs)
+    return names if len(set(names)) == len(names) else tuple(f"row {row + 1}" for row in range(len(names)))
+
+
+def _unused_values(model: Model, designs: DesignsLike) -> Iterator[str]:
+    for name in model.said.overrides if designs is None else ():
+        if all(name in own.settings for own in model.scenarios.values()):
+            yield f'every scenario sets "{shorten(name)}", so the value that was set beside them has no effect.'
+
+
+class _Study:
+    """The differences that a lockstep run has shown so far."""
+
+    def __init__(self, runs: Lockstep, question: Question, confidence: float) -> None:
+        setup = runs.estimators[0].simulator.setup
+        self.runs, self.question, self.confidence, self.model = runs, question, confidence, setup.model
+        self.objective = None if OBJECTIVE in setup.shown else question.objective
+        plain = self.model.plain_measures or [*summary_measures(self.model), "cycle_time"]
+        first, later = (
+            [key for text in texts if (key := key_of(text, setup.shown)) in setup.shown]
+            for texts in (question.measures, [*question_measures(self.model), *plain])
+        )
+        # The most important come first. An objective without measures is a mere price, and so comes last.
+        if self.objective:
+            (first if self.objective.spoken else later).append(OBJECTIVE)
+        self.judged = list(dict.fromkeys([*first, *later]))
+        self.tail = (1 - confidence) / 2 / (len(self.judged) * (runs.size - 1))
+
+    def _quantity(self, key: str) -> Quantity:
+        if key == OBJECTIVE and self.objective:
+            return self.runs.quantity(self.objective.formula)
+        return self.runs.quantity(lambda model: Formula.of(model.scope.expression(key)))
+
+    def _difference(self, key: str, tail: float) -> Difference:
+        spoken = self.objective.spoken if key == OBJECTIVE and self.objective else self.model.scope.spoken(key)
+        return difference(self._quantity(key), self.baseline, tail, spoken, self.question.negligible)
+
+    def look(self) -> list[str]:
+        """Work the differences out again, and give the measures whose are not known yet."""
+        self.baseline = int(np.isnan(self._quantity("cycle_time").value).argmin())
+        self.found = {key: self._difference(key, self.tail) for key in self.judged}
+        self.unknown = [key for key, own in self.found.items() if not own.is_known(self.question.precision).all()]
+        return self.unknown
+
+    def _sense(self, key: str) -> int:
+        if key == OBJECTIVE and self.objective:
+            return 1 if self.objective.maximize else -1
+        return sense(self.model, key)
+
+    def _targets(self) -> tuple[str, ...] | None:
+        def excess(index: int) -> Callable[[Model], Formula]:
+            return lambda model: Formula.of([own.excess for own in model.constraints if own.measures][index])
+
+        count = sum(bool(own.measures) for own in self.model.constraints)
+        excesses = [self.runs.quantity(excess(index)) for index in range(count)]
+        return target_verdicts(excesses, (1 - self.confidence) / 2) if excesses else None
+
+    def result(self, run: Simulation) -> Comparison:
+        assert run.names is not None
+        found, dead, alone = self.found, run.status == "deadlock", (1 - self.confidence) / 2
+        added = {OBJECTIVE: self._quantity(OBJECTIVE).estimate(self.confidence)} if self.objective else {}
+        measures, is_price = run.measures | added, self.objective is not None and not self.objective.spoken
+        verdicts = {key: own.verdicts(self._sense(key), dead, run.overloaded) for key, own in found.items()}
+        telling = {key: own for key, own in verdicts.items() if not (is_price and key == OBJECTIVE)}
+        warnings = run.warnings
+        if self.baseline > 0:
+            warnings += (f'"{run.names[0]}" deadlocks, so the others are compared with "{run.names[self.baseline]}".',)
+        return Comparison(
+            **vars(replace(run, measures=measures, warnings=warnings)),
+            baseline=self.baseline,
+            differences={key: (found.get(key) or self._difference(key, alone)).change for key in measures},
+            verdicts=verdicts,
+            negligible={key: own.negligible for key, own in found.items()},
+            deciding=tuple(deciding_measure(telling, row) for row in range(len(run))),
+            targets=self._targets(),
+            unknown=tuple(self.unknown),
+        )

@@ -1,0 +1,156 @@
+"""Runs designs side by side over the same cycles of the same replications, so that their errors pair up."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxteg.kernels.interface import Ratio, Totals, lead_in
+from jaxteg.model.errors import InputError
+from jaxteg.model.measures import OF_OUTPUT
+from jaxteg.model.model import Model
+from jaxteg.stats.intervals import Sample
+from jaxteg.stats.quantity import Quantity
+from jaxteg.studies.estimation import warmup
+from jaxteg.studies.estimation.compound import Formula, compound_quantity
+from jaxteg.studies.estimation.estimator import (
+    FINITE_GROWTH,
+    MOST_FINITE_RUNS,
+    Effort,
+    Estimator,
+    Warm,
+    batch_lengths,
+    finite_totals,
+    first_cycles,
+)
+from jaxteg.studies.estimation.scarcity import Allowance
+from jaxteg.studies.simulate.batches import Trial
+
+_EXACT = 1e-12  # of a value: the width of an interval that theory gave
+
+
+@dataclass
+class _Group:
+    """Designs of one trial that share a run, and what it has shown so far. `warm` is None if the run is finite."""
+
+    estimator: Estimator
+    rows: np.ndarray  # in the trial
+    positions: np.ndarray  # among the designs of all trials
+    warm: Warm | None = None
+    cycles: int = 0
+
+    def record(self, totals: Totals, ratios: dict[str, Ratio]) -> None:
+        """Keep the estimates and the errors that these totals give."""
+        estimator, found = self.estimator, self.estimator.found
+        drift = estimator.drift(self.warm, self.cycles) if self.warm else np.zeros(len(self.rows))
+        estimator.record(self.rows, totals, ratios, drift)
+        self.ratios, self.stuck = ratios, totals.stuck
+        self.samples, self.allowances = estimator.evidence(self.rows, ratios, drift)
+        for name in OF_OUTPUT:
+            own, sample = found.measures[name][self.rows], self.samples[name]
+            is_exact = own.high - own.low <= _EXACT * own.mean
+            self.samples[name] = Sample(own.mean, sample.errors * ~is_exact[:, None], sample.freedom)
+            self.allowances[name] = Allowance(*(np.where(is_exact, 0, side) for side in self.allowances[name]))
+
+    def start(self, warm_up: int, cycles: int, is_fixed: bool) -> None:
+        """Go on to the warm-up that all groups share, and measure so many cycles."""
+        assert self.warm is not None
+        warm, batches, period = self.warm, self.estimator.batches, int(self.warm.horizon.period[0])
+        warm.warmup = warm_up if warm_up == warm.warmup else warmup.whole_periods(warm_up, period)
+        self.estimator.found.warmup[self.rows] = self.estimator.found.warmup[self.rows].clip(min=warm.warmup)
+        self.cycles = cycles if is_fixed else warmup.whole_periods(cycles, period * batches)
+        lead = lead_in(warm.warmup - warm.run.position)
+        totals = warm.run.advance(lead + batch_lengths(self.cycles, batches), keep=not is_fixed)
+        self.record(totals, totals.window(len(lead)))
+
+    def double(self) -> None:
+        assert self.warm is not None
+        totals, ratios = self.estimator.doubled(self.warm, self.ratios, self.cycles)
+        self.cycles *= 2
+        self.record(totals, ratios)
+
+    def finish(self, replications: int) -> None:
+        """Make so many finite runs, from the start."""
+        estimator, effort = self.estimator, self.estimator.effort
+        count = replications if estimator.simulator.is_random else 1
+        options, designs = estimator.options(count), estimator.designs[self.rows]
+        totals = finite_totals(estimator.simulator, designs, options, effort.cycles, effort.warmup)
+        self.record(totals, totals.ratios)
+        estimator.found.warmup[self.rows] = effort.warmup or 0
+
+    def quantity(self, formula: Formula) -> Quantity:
+        own = compound_quantity(formula, self.estimator.designs[self.rows], self.samples, self.allowances)[0]
+        own = replace(
+            own, value=np.where(self.stuck, np.nan, own.value), errors=np.nan_to_num(own.errors, posinf=0, neginf=0)
+        )
+        return own if self.estimator.simulator.is_random else own.unpaired(1)
+
+
+class Lockstep:
+    """The live designs of some trials. `positions` says where each trial's designs stand among all."""
+
+    def __init__(
+        self, trials: Sequence[Trial], positions: Sequence[np.ndarray], effort: Effort, grows: bool, shortest: int
+    ) -> None:
+        """Make the first run.
+
+        With `grows`, a finite run may later take more replications than the `effort` has. A run without an end
+        begins with the `shortest` number of cycles, unless its warm-up asks for more.
+        """
+        self.effort, self.grows, self.size = effort, grows, sum(map(len, positions))
+        self.replications, self.is_finite = effort.replications or 1, trials[0].simulator.is_finite
+        self.estimators = [Estimator(trial.simulator, trial.designs, effort, self.replications) for trial in trials]
+        if any(trial.simulator.is_finite != self.is_finite for trial in trials):
+            raise InputError(
+                "some of the designs come to an end, and others run for ever. Set `until` to compare them."
+            )
+        self.groups: list[_Group] = []
+        for estimator, trial, places in zip(self.estimators, trials, positions, strict=True):
+            if len(rows := np.flatnonzero(trial.live)) and self.is_finite:
+                self.groups.append(_Group(estimator, rows, places[rows]))
+            elif len(rows):
+                self.groups += [_Group(estimator, own.rows, places[own.rows], own) for own in estimator.warmed(rows)]
+        longest = max((group.warm.warmup for group in self.groups if group.warm), default=0)
+        first = first_cycles(shortest, longest, min(estimator.batches for estimator in self.estimators))
+        for group in self.groups:
+            if self.is_finite:
+                group.finish(self.replications)
+            else:
+                group.start(longest, effort.cycles or first, effort.cycles is not None)
+
+    def needs_rare_events(self) -> bool:
+        groups = self.groups if self.effort.cycles is None else ()
+        return any(own.warm and own.estimator.needs_rare_events(own.warm, own.cycles).any() for own in groups)
+
+    def can_grow(self) -> bool:
+        if self.is_finite:
+            return (
+                self.grows and FINITE_GROWTH * self.replications <= MOST_FINITE_RUNS and not self._has_spent_its_time()
+            )
+        within = (own.warm and own.cycles < own.estimator.most_cycles(own.warm.warmup) for own in self.groups)
+        return self.effort.cycles is None and all(within)
+
+    def _has_spent_its_time(self) -> bool:
+        seconds = sum(own.simulator.setup.meter.firings / own.simulator.speed for own in self.estimators)
+        return self.effort.seconds is not None and FINITE_GROWTH * seconds > self.effort.seconds * self.size
+
+    def grow(self) -> None:
+        """Run twice the cycles, or for a finite run four times the replications."""
+        if self.is_finite:
+            self.replications *= FINITE_GROWTH
+        for group in self.groups:
+            if self.is_finite:
+                group.finish(self.replications)
+            else:
+                group.double()
+
+    def quantity(self, formula: Callable[[Model], Formula]) -> Quantity:
+        """The value for every design of the formula for its model. It is NaN for one that deadlocks."""
+        parts = [group.quantity(formula(group.estimator.simulator.setup.model)) for group in self.groups]
+        dead = Quantity(np.array([np.nan]), np.zeros((2, 1, 1)), 1, np.zeros(1), np.zeros(1), np.ones(1, bool))
+        rows = np.full(self.size, -1)
+        live = np.concatenate([np.zeros(0, int), *(group.positions for group in self.groups)])
+        rows[live] = np.arange(len(live))
+        return Quantity.joined([*parts, dead])[rows]

@@ -1,0 +1,497 @@
+"""From runs to estimates: warms each design up, and runs it to the precision asked for.
+
+Every decision is made design by design, so a design's result does not depend on its batch.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from types import MappingProxyType
+
+import numpy as np
+
+from jaxteg.analysis.horizon import Horizon
+from jaxteg.kernels.deadline import OutOfTimeError
+from jaxteg.kernels.interface import (
+    REPLICATIONS,
+    Ratio,
+    Reduces,
+    Run,
+    RunOptions,
+    Setup,
+    Simulator,
+    Solved,
+    Totals,
+    lead_in,
+    samples_of,
+)
+from jaxteg.model import limits
+from jaxteg.model.measures import OF_OUTPUT, Measure
+from jaxteg.model.space.designs import Designs
+from jaxteg.runtime.sizes import power_of_two
+from jaxteg.stats import quantiles
+from jaxteg.stats.intervals import Estimate, Moments, Sample
+from jaxteg.stats.memory import is_frozen
+from jaxteg.studies.estimation import warmup
+from jaxteg.studies.estimation.compound import Formula, compound_quantity, within_range
+from jaxteg.studies.estimation.edges import edge_allowances
+from jaxteg.studies.estimation.scarcity import Allowance, unseen_allowances
+
+_BATCH_NUMBERS = 2**23  # held at once for a batch of designs
+_KEPT_BATCH = 4  # times as many, for a run that is kept to go on with
+_LEAST_BATCH, _BATCH_DESIGNS = 16, 4096
+_NUMBERS_PER_PART = 8  # that a design holds for each place and transition, whatever its replications
+_GPU_BATCH_NUMBERS = 2**29  # 4 GiB
+_ENOUGH_REPLICATIONS = 8
+_OBSERVATIONS = 32  # with fewer replications than that, each is cut into batches to get this many
+_SHORTEST_RUN, _LONGEST_FIRST_RUN = 512, 2**22  # cycles
+_RARE_EVENTS = 128  # seen in all before an interval is believed
+_MOST_CYCLES, _MOST_CYCLES_IF_ASKED = 2**28, 2**34  # over all replications of one design
+MOST_FINITE_RUNS = 2**15
+FINITE_GROWTH = 4  # of the replications of a finite run, at each step: it halves the interval
+_LEAST_SHARING = 16  # fewer replications than this may not run longer for it
+_USUAL_CYCLES = 10_000  # a guess at a run's length, by which the kernel decides how much compiling is worth
+_SINGLE_RTOL, _SINGLE_CYCLES = 5e-5, 2**30  # past either, the rounding of float32 would show
+_ROUNDING = 1e-13  # of a cycle time that theory knows exactly
+_SOLVED_TO = 1e-10  # of a value: the half-width of an exact answer, which is ten times the solver's residual
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How long to run. None leaves a setting to be chosen for each design."""
+
+    cycles: int | None = None
+    warmup: int | None = None
+    replications: int | None = None
+    rtol: float | None = None
+    confidence: float = 0.95
+    fresh: int = 0  # above zero, it picks other random numbers for the same seed
+    side_rtol: float | None = None  # without `rtol`, for every measure but the cycle time and throughput
+    seconds: float | None = None  # at the kernel's nominal speed: a design's run is not doubled past it
+    warmup_time: float | None = None  # if the warm-up was given as a time; `warmup` is then about as long
+
+    def rtol_of(self, name: str) -> float:
+        measure = Measure.named(name)
+        if self.rtol is not None:
+            return max(self.rtol, quantiles.FINEST) if measure.overall.kind == "percentile" else self.rtol
+        if name in OF_OUTPUT:
+            return warmup.RTOL
+        return self.side_rtol or (
+            warmup.PLACE_RTOL if measure.is_of_queues or measure.kind == "during" else warmup.RTOL
+        )
+
+
+@dataclass
+class Estimates:
+    """One entry per design. The flags mark where an estimate deserves a warning."""
+
+    measures: dict[str, Estimate]
+    cycles: np.ndarray
+    warmup: np.ndarray
+    replications: np.ndarray
+    imprecise: np.ndarray
+    unsettled: np.ndarray
+    growing: dict[str, np.ndarray] = field(default_factory=dict)
+    deadlocks: dict[int, str] = field(default_factory=dict)
+    solved: dict[int, Solved] = field(default_factory=dict)
+
+    @classmethod
+    def blank(cls, setup: Setup, size: int) -> Estimates:
+        measures = {name: Estimate(*np.full((3, size), np.nan)) for name in (*setup.measures, *setup.compounds)}
+        counts = [np.zeros(size, np.int32) for _ in range(3)]
+        return cls(measures, counts[0], counts[1], counts[2], np.zeros(size, bool), np.zeros(size, bool))
+
+
+def batch_size(simulator: Simulator, designs: Designs, replications: int, segments: int, keep: bool) -> int:
+    """How many designs to take at once for memory to stay bounded. GPUs get enough to fill them."""
+    numbers = simulator.numbers_per_design(designs, segments, keep) * replications
+    numbers += _NUMBERS_PER_PART * (len(simulator.setup.model.places) + len(simulator.setup.model.transitions))
+    least = 1 if numbers > _BATCH_NUMBERS else _LEAST_BATCH
+    size = int(np.clip(_BATCH_NUMBERS * (_KEPT_BATCH if keep else 1) // numbers, least, _BATCH_DESIGNS))
+    if size >= len(designs):
+        return size
+    return max(size, min(simulator.gpu_lanes() // replications, _GPU_BATCH_NUMBERS // numbers))
+
+
+def batch_count(replications: int, cycles: int | None) -> int:
+    """Into how many batches each replication is cut."""
+    batches = 1 if replications >= _ENOUGH_REPLICATIONS else power_of_two(_OBSERVATIONS / replications)
+    return min(batches, cycles or batches)
+
+
+def batch_lengths(cycles: int, batches: int) -> list[int]:
+    return np.diff(np.linspace(0, cycles, batches + 1).round().astype(int)).tolist()
+
+
+def first_cycles(shortest: int, warmup: int, batches: int, period: int = 1) -> int:
+    """The length of a run before it is first doubled.
+
+    A batch must be long against the time that it takes to forget, for which the warm-up is the measure.
+    """
+    periods = power_of_two(min(max(shortest, warmup // 2), _LONGEST_FIRST_RUN // batches) / period)
+    return int(periods * period * batches)
+
+
+def estimate(simulator: Simulator, designs: Designs, live: np.ndarray, effort: Effort, sharing: int = 1) -> Estimates:
+    """Estimates for the designs flagged `live`; the others get NaN, as do any that a time limit leaves no time for.
+
+    `sharing` is the number of such calls, this one among them, that are still to be made within that limit.
+    """
+    found, meter = Estimates.blank(simulator.setup, len(designs)), simulator.setup.meter
+    batches = list(_batches(simulator, designs, np.flatnonzero(live), effort, found))
+    with suppress(OutOfTimeError):
+        for index, (estimator, rows) in enumerate(batches):
+            meter.share = index / len(batches) if len(batches) > 1 else None
+            (estimator.finite if simulator.is_finite else estimator.steady)(rows, 1 / (sharing * len(batches) - index))
+    return found
+
+
+def _batches(
+    simulator: Simulator, designs: Designs, rows: np.ndarray, effort: Effort, found: Estimates
+) -> Iterator[tuple[Estimator, np.ndarray]]:
+    """These rows in batches that fit the memory, each with the estimator for its number of replications."""
+    counts = np.full(len(rows), effort.replications or REPLICATIONS)
+    if (effort.replications, effort.cycles, effort.warmup) == (None, None, None) and not simulator.is_finite:
+        counts = warmup.usual_replications(simulator, designs[rows])
+    goes_on = None in (effort.cycles, effort.warmup) or simulator.setup.meter.deadline.is_set
+    for replications in np.unique(counts).tolist():
+        estimator, group = Estimator(simulator, designs, effort, replications, found), rows[counts == replications]
+        lanes = max(estimator.replications, warmup.FEW_REPLICATIONS if estimator.needs_pilot else 0)
+        size = batch_size(simulator, designs, lanes, estimator.batches + 1, goes_on and not simulator.is_finite)
+        yield from ((estimator, batch) for batch in np.array_split(group, math.ceil(len(group) / size)))
+
+
+@dataclass
+class Warm:
+    """Designs that go on together from one warm-up. `rows` are in the whole batch."""
+
+    rows: np.ndarray
+    run: Run
+    warmup: int
+    horizon: Horizon
+    drift: np.ndarray  # by which share the start may still bias each design's rates
+
+    @property
+    def lead(self) -> list[int]:
+        """The segment of warm-up that the run has yet to make, if any."""
+        return lead_in(self.warmup - self.run.position)
+
+    def __getitem__(self, kept: np.ndarray) -> Warm:
+        return Warm(self.rows[kept], self.run[kept], self.warmup, self.horizon[kept], self.drift[kept])
+
+
+class Estimator:
+    """Runs designs as an `Effort` asks, and collects their estimates in `found`."""
+
+    def __init__(
+        self, simulator: Simulator, designs: Designs, effort: Effort, replications: int, found: Estimates | None = None
+    ) -> None:
+        if simulator.is_exact:  # it makes no run, whose length could matter
+            effort = replace(effort, cycles=None)
+        self.simulator, self.designs, self.effort = simulator, designs, effort
+        self.deadline = simulator.setup.meter.deadline
+        self.found = found or Estimates.blank(simulator.setup, len(designs))
+        self.replications = replications if simulator.is_random else 1
+        self.batches = batch_count(self.replications, effort.cycles)
+        # Too few replications cannot tell memory from noise, so then a pilot run finds the warm-up.
+        self.needs_pilot = simulator.is_random and self.replications < warmup.FEW_REPLICATIONS
+        self.needs_pilot &= effort.warmup is None and not simulator.is_finite
+
+    def options(self, replications: int) -> RunOptions:
+        effort = self.effort
+        cycles = (effort.cycles or _USUAL_CYCLES) + (effort.warmup or 0)
+        precise = (effort.rtol or 1) < _SINGLE_RTOL or cycles * replications > _SINGLE_CYCLES
+        return RunOptions(replications, cycles, effort.fresh, precise, whole_periods=effort.warmup is None)
+
+    def finite(self, rows: np.ndarray, time_share: float) -> None:
+        """A finite run cannot be made longer, so precision that is asked for comes from more replications.
+
+        Once each design has an estimate, more are made only within this share of the time that is left.
+        """
+        replications, effort = self.replications, self.effort
+        rows = self._finish(rows, replications)
+        with suppress(OutOfTimeError), self.deadline.share(time_share):
+            while len(rows) and effort.replications is None and FINITE_GROWTH * replications <= MOST_FINITE_RUNS:
+                replications *= FINITE_GROWTH
+                rows = self._finish(rows, replications)
+
+    def _finish(self, rows: np.ndarray, replications: int) -> np.ndarray:
+        """Make so many whole runs, and give the rows that are not yet as precise as was asked."""
+        effort, size = self.effort, batch_size(self.simulator, self.designs[rows], replications, 1, False)
+        for part in np.split(rows, range(size, len(rows), size)):
+            options = self.options(replications)
+            totals = finite_totals(self.simulator, self.designs[part], options, effort.cycles, effort.warmup)
+            rough = self.record(part, totals, totals.ratios, np.zeros(len(part)))
+            self.found.imprecise[part], self.found.warmup[part] = rough & (effort.rtol is not None), effort.warmup or 0
+        return rows[self.found.imprecise[rows]]
+
+    def steady(self, rows: np.ndarray, time_share: float) -> None:
+        """Estimate the long run of these designs, in about this share of the time that is left."""
+        waiting, end = len(rows), time.monotonic() + time_share * self.deadline.seconds_left
+        for warm in self.warmed(rows, time_share):
+            waiting -= len(warm.rows)
+            left = max(end - time.monotonic(), 0) / (2 if waiting else 1)
+            if self.effort.cycles is None:
+                self.measure_to_precision(warm, left)
+            else:
+                self.measure(warm, self.effort.cycles, left)
+
+    def warmed(self, rows: np.ndarray, time_share: float = 1) -> Iterator[Warm]:
+        """These designs after their warm-up, in groups that have the same one."""
+        simulator, effort, options = self.simulator, self.effort, self.options(self.replications)
+        if effort.warmup is not None and effort.cycles is not None:
+            horizon = Horizon.blank(len(rows))  # all is given, so nothing needs working out
+        else:
+            horizon = warmup.horizon_of(simulator, self.designs[rows])
+        for period in np.unique(horizon.period):
+            own = np.flatnonzero(horizon.period == period)
+            designs = self.designs[rows[own]]
+            if effort.warmup is not None:
+                self.found.warmup[rows[own]] = effort.warmup
+                yield Warm(rows[own], simulator.start(designs, options), effort.warmup, horizon[own], 0.0 * own)
+                continue
+            warming = self.options(warmup.FEW_REPLICATIONS) if self.needs_pilot else options
+            run = simulator.start(designs, replace(warming, spacing=bool(period > 1)))
+            for done, warm_run, cycles, unsettled, drift in warmup.warmed(
+                simulator, designs, horizon[own], run, effort.rtol or warmup.RTOL, effort.cycles is None, time_share
+            ):
+                self.found.warmup[rows[own[done]]], self.found.unsettled[rows[own[done]]] = cycles, unsettled
+                going_on = simulator.start(designs[done], options) if self.needs_pilot else warm_run
+                yield Warm(rows[own[done]], going_on, warm_run.position, horizon[own[done]], drift)
+
+    def measure(self, warm: Warm, cycles: int, seconds: float) -> None:
+        """Run so many `cycles`. Under a time limit they are made in growing pieces, for at most so many `seconds`."""
+        halvings = (cycles // (_SHORTEST_RUN * self.batches)).bit_length() if self.deadline.is_set else 0
+        first, *ends = (cycles >> halving for halving in range(halvings, -1, -1))
+        lead, made = warm.lead, first
+        segments = lead + batch_lengths(first, self.batches)
+        if not ends and self.batches == 1 and isinstance(warm.run, Reduces):
+            totals = warm.run.advance_reduced(segments)
+        else:
+            totals = warm.run.advance(segments, keep=bool(ends))
+        ratios = totals.window(len(lead))
+        with suppress(OutOfTimeError), self.deadline.within(seconds):
+            for end in ends:
+                totals = warm.run.advance(batch_lengths(end - made, self.batches))
+                ratios, made = _joined(ratios, totals.ratios, quantiles.combined), end
+        rough = self.record(warm.rows, totals, ratios, self.drift(warm, made))
+        self.found.imprecise[warm.rows] = rough & bool(self.effort.rtol)
+
+    def measure_to_precision(self, warm: Warm, seconds: float) -> None:
+        """Double the run until every interval is narrow enough and enough rare events have been seen, or for so many
+        `seconds`.
+        """
+        lead, period = warm.lead, warm.horizon.period[0]
+        cycles, most = first_cycles(_SHORTEST_RUN, warm.warmup, self.batches, period), self.most_cycles(warm.warmup)
+        totals = warm.run.advance(lead + [cycles // self.batches] * self.batches)
+        ratios, frozen = totals.window(len(lead)), dict[str, np.ndarray]()
+        with self.deadline.within(seconds):
+            while True:
+                drift, reached = self.drift(warm, cycles), (warm.rows, totals, ratios)
+                rough = self.found.imprecise[warm.rows] = self.record(*reached, drift, self.pacing, frozen)
+                going = np.flatnonzero((rough & (cycles < most)) | self.needs_rare_events(warm, cycles))
+                if self.effort.rtol and any(map(np.any, frozen.values())):  # the user is told what was not reached
+                    self.found.imprecise[warm.rows] = self.record(*reached, drift, self.pacing)
+                if len(going) < len(warm.rows):
+                    self.record(*reached, drift)
+                if not len(going):
+                    return
+                warm, earlier = warm[going], {n: (top[going], bottom[going]) for n, (top, bottom) in ratios.items()}
+                try:
+                    totals, ratios = self.doubled(warm, earlier, cycles)
+                except OutOfTimeError:
+                    self.record(*reached, drift)
+                    return
+                cycles, frozen = 2 * cycles, _frozen(earlier, totals.ratios, self.pacing) if self.batches == 1 else {}
+
+    @cached_property
+    def pacing(self) -> set[str]:
+        """The measures whose precision may lengthen a run, and those that they rest on. A long line has thousands of
+        others, which are worked out only at the end.
+        """
+        setup = self.simulator.setup
+        names = {name for name in self.found.measures if setup.riders.get(name, 0) < np.inf}
+        return names.union(*(setup.compounds[name].leaves("measure") for name in names & setup.compounds.keys()))
+
+    def doubled(self, warm: Warm, earlier: dict[str, Ratio], cycles: int) -> tuple[Totals, dict[str, Ratio]]:
+        """After as many `cycles` again: their totals, and the ratios of the whole run."""
+        added = max(self.batches // 2, 1)
+        totals = warm.run.advance([cycles // added] * added)
+        return totals, _joined(earlier, totals.ratios, _merged)
+
+    def needs_rare_events(self, warm: Warm, cycles: int) -> np.ndarray:
+        """Whether each design has seen too few of its rarest events for an interval to be believed."""
+        rarity = warmup.reachable_rarity(self.simulator, warm.horizon)
+        is_possible = self.simulator.is_random and cycles < limits.CYCLES // 4
+        return (cycles * self.replications < _RARE_EVENTS * rarity) & is_possible
+
+    def most_cycles(self, warm: int) -> float:
+        """The length from which a run is not doubled."""
+        most: float = _MOST_CYCLES if self.effort.rtol is None else _MOST_CYCLES_IF_ASKED
+        if self.effort.seconds is not None:
+            firings = self.effort.seconds * self.simulator.speed
+            most = min(most, firings / len(self.simulator.setup.model.transitions) / 2)
+        return min(most // max(self.replications, _LEAST_SHARING), (limits.CYCLES - warm) // 2)
+
+    @staticmethod
+    def drift(warm: Warm, cycles: int) -> np.ndarray:
+        return warm.drift + warmup.starvation(warm.horizon, warm.warmup, cycles)
+
+    def record(
+        self,
+        rows: np.ndarray,
+        totals: Totals,
+        ratios: dict[str, Ratio],
+        drift: np.ndarray,
+        only: Collection[str] | None = None,
+        frozen: Mapping[str, np.ndarray] = MappingProxyType({}),
+    ) -> np.ndarray:
+        """Store all estimates or `only` some, and flag the designs that a longer run should make more precise.
+
+        It would not help the measures that are `frozen`.
+        """
+        found, stuck = self.found, totals.stuck
+        found.cycles[rows] = warmup.cycles_made(ratios)
+        found.replications[rows] = totals.moments.count if totals.moments else ratios["cycle_time"][0].shape[2]
+        names = found.measures.keys() if only is None else only
+        found.deadlocks |= {int(rows[row]): reason for row, reason in totals.deadlocks.items()}
+        found.solved |= {int(rows[row]): solved for row, solved in totals.solved.items()}
+        for place, growing in totals.growing.items():
+            if growing.any():
+                found.growing.setdefault(place, np.zeros(len(self.designs), bool))[rows] |= growing
+        if totals.moments:
+            estimates = self.of_moments(rows, ratios, drift, totals.moments)
+            sizes = {name: own.mean for name, own in estimates.items()}
+        else:
+            estimates, sizes = self.estimates(rows, ratios, drift, names)
+        rough = np.zeros(len(rows), bool)
+        for name, value in estimates.items():
+            for part in ("mean", "low", "high"):
+                getattr(found.measures[name], part)[rows] = np.where(stuck, np.nan, getattr(value, part))
+            compound = self.simulator.setup.compounds.get(name)
+            with np.errstate(invalid="ignore"):
+                # No run narrows the drift of a design that was given up, or an interval around zero, enough.
+                parts = compound.leaves("measure") if compound else [name]
+                wanted = max(map(self.effort.rtol_of, parts))
+                wanted = max(wanted, self.simulator.setup.riders.get(name, 0))
+                if wanted == np.inf:
+                    continue
+                allowed = (wanted + 2 * drift * found.unsettled[rows]) * sizes[name]
+                is_wide = ((value.high - value.low) / 2 > allowed) & (sizes[name] > 0)
+                is_wide &= ~np.any([frozen[part] for part in parts if part in frozen], 0)
+                rough |= is_wide | np.isinf(value.high - value.mean)
+        return rough & ~stuck & (not self.simulator.is_exact)
+
+    def evidence(
+        self, rows: np.ndarray, ratios: dict[str, Ratio], drift: np.ndarray
+    ) -> tuple[dict[str, Sample], dict[str, Allowance]]:
+        """Each measure's sample, and how far the truth may lie beyond its noise: by drift, edges or unseen events."""
+        simulator, samples = self.simulator, samples_of(ratios)
+        allowances = unseen_allowances(simulator, ratios)
+        for name, off in self.biases(rows, ratios, drift, samples).items():
+            allowances[name] = Allowance(*(off + unseen for unseen in allowances[name]))
+        if simulator.is_finite and not simulator.is_random:
+            samples = {name: Sample(sample.mean, np.zeros((len(drift), 2)), 1) for name, sample in samples.items()}
+        return samples, allowances
+
+    def biases(
+        self, rows: np.ndarray, ratios: dict[str, Ratio], drift: np.ndarray, samples: Mapping[str, Sample | Moments]
+    ) -> dict[str, np.ndarray]:
+        """How far each mean may be off by the drift and the edges of its run, or by the residual of an exact answer."""
+        if self.simulator.is_exact:
+            return {name: _SOLVED_TO * np.nan_to_num(sample.mean) for name, sample in samples.items()}
+        edges = edge_allowances(self.simulator, self.designs[rows], ratios, samples)
+        with np.errstate(divide="ignore"):
+            rate = samples["throughput"].mean if "throughput" in samples else 1 / samples["cycle_time"].mean
+        return {
+            name: warmup.drift_allowance(name, drift * warmup.is_rate(name), sample.mean, rate) + edges[name]
+            for name, sample in samples.items()
+        }
+
+    def estimates(
+        self, rows: np.ndarray, ratios: dict[str, Ratio], drift: np.ndarray, names: Collection[str]
+    ) -> tuple[dict[str, Estimate], dict[str, np.ndarray]]:
+        """The intervals, and the size against which each one's precision counts."""
+        ratios = {name: ratio for name, ratio in ratios.items() if name in names}
+        (samples, allowances), confidence = self.evidence(rows, ratios, drift), self.effort.confidence
+        estimates = {name: _widened(name, own.estimate(confidence), allowances[name]) for name, own in samples.items()}
+        estimates |= self.of_output(rows, estimates["cycle_time"])
+        # A part of the cost may be next to nothing.
+        sizes = {n: (estimates.get("cost", own) if n.endswith("_cost") else own).mean for n, own in estimates.items()}
+        for text, expr in (pair for pair in self.simulator.setup.compounds.items() if pair[0] in names):
+            quantity, sizes[text] = compound_quantity(Formula.of(expr), self.designs[rows], samples, allowances)
+            estimates[text] = within_range(expr, self.designs[rows], quantity.estimate(confidence))
+        return estimates, sizes
+
+    def of_moments(
+        self, rows: np.ndarray, ratios: dict[str, Ratio], drift: np.ndarray, cycle: Moments
+    ) -> dict[str, Estimate]:
+        """The intervals of a run that has only the moments of its cycle time."""
+        off = self.biases(rows, ratios, drift, {"cycle_time": cycle})["cycle_time"]
+        return self.of_output(rows, _widened("cycle_time", cycle.estimate(self.effort.confidence), Allowance(off, off)))
+
+    def of_output(self, rows: np.ndarray, cycle: Estimate) -> dict[str, Estimate]:
+        """The cycle time and the throughput as each other's inverse, and exact where theory knows them."""
+        simulator = self.simulator
+        if self.effort.cycles is None and not simulator.is_finite:
+            exact = simulator.exact(self.designs[rows], cycle.mean)
+            parts = (cycle.mean, 1), (cycle.low, 1 - _ROUNDING), (cycle.high, 1 + _ROUNDING)
+            cycle = Estimate(*(np.where(np.isnan(exact), part, exact * factor) for part, factor in parts))
+        with np.errstate(divide="ignore"):
+            found = {"cycle_time": cycle, "throughput": Estimate(1 / cycle.mean, 1 / cycle.high, 1 / cycle.low)}
+        return found if simulator.is_random or not simulator.is_finite else {}
+
+
+def _widened(name: str, own: Estimate, allowance: Allowance) -> Estimate:
+    most = 1.0 if Measure.named(name).overall.kind == "within" else np.inf
+    return Estimate(own.mean, np.maximum(own.low - allowance.below, 0), np.minimum(own.high + allowance.above, most))
+
+
+def finite_totals(
+    simulator: Simulator, designs: Designs, options: RunOptions, cycles: int | None, warm: int | None
+) -> Totals:
+    """A whole finite run, or `cycles` of it, less its first `warm` cycles or the time that those stand for."""
+    totals = simulator.finish(designs, options, cycles and cycles + (warm or 0))
+    if warm:
+        time = None if cycles else simulator.setup.warmup_time
+        first = simulator.finish(designs, replace(options, until=time), None if time else warm).ratios
+        totals.ratios = {
+            name: (quantiles.combined(top, first[name][0], -1), bottom - first[name][1])
+            for name, (top, bottom) in totals.ratios.items()
+        }
+    return totals
+
+
+def plain_totals(
+    simulator: Simulator, designs: Designs, options: RunOptions, warm: int, segments: list[int]
+) -> tuple[dict[str, Ratio], np.ndarray]:
+    """The ratios of these `segments` after an unchecked warm-up, or of a whole finite run; and who deadlocked."""
+    if simulator.is_finite:
+        totals = finite_totals(simulator, designs, options, None, warm)
+        return totals.ratios, totals.stuck
+    totals = simulator.start(designs, options).advance(lead_in(warm) + segments, keep=False)
+    return totals.window(len(lead_in(warm))), totals.stuck
+
+
+def _frozen(earlier: dict[str, Ratio], later: dict[str, Ratio], names: Collection[str]) -> dict[str, np.ndarray]:
+    """Of these measures: the designs in which each replication keeps its own level, however long it runs."""
+    before, after = (samples_of({name: half[name] for name in names if name in half}) for half in (earlier, later))
+    return {name: is_frozen(before[name].errors, after[name].errors) for name in before}
+
+
+def _joined(
+    earlier: dict[str, Ratio], later: dict[str, Ratio], join: Callable[[np.ndarray, np.ndarray], np.ndarray]
+) -> dict[str, Ratio]:
+    return {name: (join(top, later[name][0]), join(bottom, later[name][1])) for name, (top, bottom) in earlier.items()}
+
+
+def _merged(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
+    """Twice the run in as many batches: the earlier ones are joined in pairs."""
+    if earlier.shape[1] == 1:
+        return quantiles.combined(earlier, later)
+    return np.concatenate([quantiles.combined(earlier[:, ::2], earlier[:, 1::2]), later], 1)

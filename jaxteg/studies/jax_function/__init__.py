@@ -1,0 +1,1 @@
+"""A model's measure as a pure JAX function."""

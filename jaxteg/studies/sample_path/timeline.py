@@ -1,0 +1,167 @@
+"""From an event log to what each machine was doing when: working, down, set up, blocked or off."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import groupby, repeat
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxteg.kernels.random.repairs import Piece, pieces
+from jaxteg.kernels.random.samplers import sampler
+from jaxteg.kernels.random.streams import seed_key
+from jaxteg.model.expressions.scope import parsed
+from jaxteg.model.expressions.tree import ONE, Expr, evaluate
+from jaxteg.model.measures import OF_FORMULA, Measure, measure_key, spelled
+from jaxteg.model.templates.line.draft import named
+from jaxteg.model.templates.line.plant import Station
+from jaxteg.studies.sample_path.log import EventLog
+
+_SAME = 1e-9  # of the log's length: instants this close are one
+
+
+class Span(NamedTuple):
+    state: str  # one of `measures.STATES`
+    start: float
+    end: float
+
+
+Stay = list[Span]  # what one machine does without a break, such as one firing
+Track = list[Span]  # of one machine
+
+
+def timeline(log: EventLog) -> dict[str, list[Track]]:
+    """The tracks of each station of a line, or else of each timed transition. Overlapping firings get one each."""
+    history, line = _History(log), log.model.line
+    if line is not None and log.model.transitions.keys() >= line.draft.steps.keys():
+        stays = {name: list(history.of_station(station)) for name, station in line.line.stations.items()}
+    else:
+        order = [*map(history.indices.get, log.model.transitions), *range(len(log.net.activities))]
+        indices = (index for index in dict.fromkeys(order) if index is not None)
+        stays = {log.net.activities[index].label: list(history.firings(index, "working")) for index in indices}
+    return {name: _tracks(own, _SAME * history.end) for name, own in stays.items() if own}
+
+
+def _tracks(stays: list[Stay], rounding: float) -> list[Track]:
+    """A stay follows on the track that has been free for the shortest time, so a part is blocked where it was made."""
+    tracks: list[Track] = []
+    for stay in sorted(stays, key=lambda own: (own[0].start, own[0].state != "blocked")):
+        free = [track for track in tracks if track[-1].end <= stay[0].start + rounding]
+        if free:
+            max(free, key=lambda track: track[-1].end).extend(stay)
+        else:
+            tracks.append(stay)
+    return tracks
+
+
+class _History:
+    """A log replayed. Arrays have an entry for each iteration: what holds from its starts until the next begins."""
+
+    def __init__(self, log: EventLog) -> None:
+        self.log, self.model, self.design = log, log.model, log.design
+        times = np.zeros(log.iterations + 1)
+        for k, time in [*log.turns.items(), *((own.finished_in, own.due) for own in log.firings)]:
+            if k is not None:
+                times[k + 1] = time
+        self.times = np.maximum.accumulate(times)
+        self.end = float(self.times[-1])
+        self.indices = {own.name: index for index, own in enumerate(log.net.activities) if not own.is_hold}
+
+    def _running_total(self, at_start: np.ndarray, at_finish: np.ndarray) -> np.ndarray:
+        """The sum so far of what each activity adds when it starts and when it finishes."""
+        changes = np.zeros(self.log.iterations + 2)
+        activities, started, finished = self._columns
+        np.add.at(changes, started, at_start[activities])
+        np.add.at(changes, finished + 1, at_finish[activities])
+        return changes.cumsum()[: self.log.iterations]
+
+    @cached_property
+    def _columns(self) -> np.ndarray:
+        last = self.log.iterations
+        rows = [
+            (own.activity, own.started_in, last if own.finished_in is None else own.finished_in)
+            for own in self.log.firings
+        ]
+        return np.array(rows, int).reshape(-1, 3).T
+
+    def _now(self, expr: Expr) -> np.ndarray:
+        """An expression of measures or of the state, with each taken at the instant."""
+        leaves = {name: self._leaf(Measure.named(name)) for name in expr.leaves("measure")}
+        return np.broadcast_to(evaluate(expr, {**self._values, **leaves}), self.log.iterations)
+
+    @cached_property
+    def _values(self) -> dict[str, float]:
+        return {name: self.design[name] for name in self.model.variables}
+
+    def _leaf(self, measure: Measure) -> np.ndarray:
+        kind, subject = measure
+        if kind in OF_FORMULA:
+            return self._now(self.model.scope.formula(parsed(subject), "places"))
+        if kind == "calendar":
+            calendar = self.model.calendars[subject]
+            lengths, values = (
+                np.array([evaluate(e, self._values) for e in own]) for own in (calendar.lengths, calendar.values)
+            )
+            middles = (self.times[:-1] + self.times[1:]) / 2 % lengths.sum()
+            return values[np.searchsorted(lengths.cumsum(), middles, "right").clip(max=len(values) - 1)]
+        if kind == "utilization":
+            index = self.indices[subject]
+            own, activity = np.arange(len(self.log.net.activities)) == index, self.log.net.activities[index]
+            busy = self._running_total(1.0 * own, -1.0 * own)
+            return np.where(self._speed(index) > 0, busy, 0) / self._now(activity.servers or ONE)
+        place, numbers = list(self.model.places).index(subject), self.log.net.numbers(self.design)
+        effects = (
+            np.array([getattr(own, when).get(place, 0) for own in numbers]) for when in ("at_start", "at_finish")
+        )
+        return self.log.net.initial(self.design)[place] + self._running_total(*effects)
+
+    def _speed(self, activity: int) -> np.ndarray:
+        return self._now(self.log.net.activities[activity].speed or ONE)
+
+    def _stretches(self, flags: np.ndarray) -> Iterator[tuple[float, float]]:
+        """The times from which and until which the `flags` hold, iterations that take no time aside."""
+        lasting = np.flatnonzero(np.diff(self.times) > _SAME * self.end)
+        edges = np.flatnonzero(np.diff(flags[lasting].astype(int), prepend=0, append=0)).reshape(-1, 2)
+        return ((float(self.times[lasting[first]]), float(self.times[lasting[last - 1] + 1])) for first, last in edges)
+
+    def firings(self, index: int, state: str) -> Iterator[Stay]:
+        """The stays of one activity. A firing that lost a race has done nothing, and is left out."""
+        activity, speed, log = self.log.net.activities[index], self._speed(index), self.log
+        progress = np.append(0, np.cumsum(speed * np.diff(self.times)))
+        pauses, drawn = list(self._stretches(speed == 0)), repeat([Piece(np.inf, False)])
+        is_steady = log.until is None and not self.model.runs_out
+        own = sampler(activity.delay, self.design, seed_key(log.seed), activity.name) if activity.delay.fails else None
+        parts = drawn if own is None else pieces(own, log.replication, is_steady)
+        for firing, its_parts in zip((f for f in log.firings if f.activity == index), parts, strict=False):
+            end = self.end if firing.finished_in is None else firing.due
+            if end <= firing.start or (firing.finished_in is None and activity.races):
+                continue
+            runs = [(kind, sum(p.length for p in run)) for kind, run in groupby(its_parts, lambda p: p.is_repair)]
+            done = progress[firing.started_in] + np.cumsum([length for _, length in runs[:-1]])
+            cuts = np.interp(done, progress, self.times).clip(firing.start, end).tolist()
+            states = ("down" if is_repair else state for is_repair, _ in runs)
+            spans = map(Span, states, [firing.start, *cuts], [*cuts, end])
+            yield [own for span in spans for own in _with_pauses(span, pauses) if own.end > own.start]
+
+    def of_station(self, station: Station) -> Iterator[Stay]:
+        plan = self.model.line
+        assert plan is not None
+        for product in plan.work_products(station):
+            yield from self.firings(self.indices[named(station.name, product)], "working")
+        for product in plan.line.products if station.changeover else ():
+            yield from self.firings(self.indices[named("setup", station.name, product)], "setup")
+        if measure_key("blocked", station.name) in self.model.measures:
+            share = self._now(self.model.scope.expression(spelled("blocked", station.name)))
+            machines = np.ceil(share * self._now(self.model.expression(station.servers)) - _SAME)
+            for count in range(int(machines.max(initial=0))):
+                yield from ([Span("blocked", *own)] for own in self._stretches(machines > count))
+
+
+def _with_pauses(span: Span, pauses: list[tuple[float, float]]) -> Iterator[Span]:
+    start = span.start
+    for first, last in (own for own in pauses if own[0] < span.end and own[1] > span.start):
+        yield Span(span.state, start, max(first, start))
+        yield Span("off", max(first, start), start := min(last, span.end))
+    yield Span(span.state, start, span.end)

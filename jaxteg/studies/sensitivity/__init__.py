@@ -1,0 +1,1 @@
+"""`sensitivity`: how far the measures move with each delay, token and purchase."""

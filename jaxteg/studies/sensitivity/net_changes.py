@@ -1,0 +1,56 @@
+"""How far a net's cycle time falls with one more token in each place, and with less of each delay."""
+
+from dataclasses import replace
+from types import MappingProxyType
+
+import numpy as np
+
+from jaxteg.model.delays import Delay
+from jaxteg.model.expressions.tree import Expr, evaluate
+from jaxteg.model.model import Model
+from jaxteg.model.net import Variable
+from jaxteg.stats.intervals import Estimate
+from jaxteg.studies.sensitivity.increments import Around, Increments
+
+_PLACES_RUN = 8  # in a net too large to run them all
+
+
+def token_values(around: Around, is_shown: bool) -> Estimate:
+    """NaN for a place that is full, or where one more token deadlocks. A large net's are run only if they are shown."""
+    model = around.setup.model
+    room = {
+        n: np.inf if p.capacity is None else evaluate(p.capacity - p.tokens, around.design)
+        for n, p in model.places.items()
+    }
+    added = {name: _added(name) for name in model.places if room[name] >= 1}
+    places = {n: replace(p, tokens=p.tokens + added[n]) if n in added else p for n, p in model.places.items()}
+    ends = np.full((3, len(places)), np.nan)
+    if added:
+        increments = _increments(replace(model, places=MappingProxyType(places)), added, around, real=False)
+        slopes = increments.slopes() if increments.are_many else None
+        changes = increments.changes(
+            slopes, ["place"] * len(added), _PLACES_RUN * is_shown, "cycle_time", lengthens=False
+        )[0]["cycle_time"]
+        ends[:, [name in added for name in places]] = 0 - changes.mean, 0 - changes.high, 0 - changes.low
+    return Estimate(*ends)
+
+
+def critical_shares(around: Around) -> Estimate | None:
+    """For each transition, the derivative by a constant that is added to its delay. None without a recursion."""
+    model = around.setup.model
+    added = {name: _added(name) for name in model.transitions}
+    longer = {name: replace(own, delay=own.delay + Delay(added[name])) for name, own in model.transitions.items()}
+    slopes = _increments(replace(model, transitions=MappingProxyType(longer)), added, around, real=True).slopes()
+    return None if slopes is None else slopes["cycle_time"]
+
+
+def _added(name: str) -> Expr:
+    """A variable that no model can have."""
+    return Expr("name", value=f"\0{name}")
+
+
+def _increments(model: Model, added: dict[str, Expr], around: Around, real: bool) -> Increments:
+    variables = {str(own.value): Variable(str(own.value), 0, 0, 1, real=real) for own in added.values()}
+    return Increments(
+        replace(model, variables=MappingProxyType({**model.variables, **variables})), list(variables), around
+    )

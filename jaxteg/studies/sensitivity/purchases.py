@@ -1,0 +1,110 @@
+"""What one more slot, machine or card would do for a line."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from jaxteg.analysis.stations import Load, bottleneck
+from jaxteg.kernels.deadline import OutOfTimeError
+from jaxteg.kernels.interface import Setup
+from jaxteg.model.model import Model
+from jaxteg.model.templates.line.plant import Purchase
+from jaxteg.model.templates.line.values import SAVING
+from jaxteg.stats.intervals import Estimate
+from jaxteg.studies.estimation.estimator import Effort
+from jaxteg.studies.sensitivity.increments import Around, Changes, Increments
+from jaxteg.studies.simulate.result import Simulation
+
+_WORDS = {
+    "buffer": "one more slot before {}",
+    "kanbans": "one more kanban for {}",
+    "servers": "one more machine at {}",
+    "resources": "one more {}",
+    "conwip": "one more CONWIP card",
+    "pallets": "one more pallet",
+    "delay": f"{SAVING:.0%} less work at {{}}",
+    "repair": f"{SAVING:.0%} less repair time at {{}}",
+    "changeover": f"{SAVING:.0%} less changeover time at {{}}",
+}
+_KEEPING_UP = 0.99  # of the good parts that the arrivals ask for
+_LONG_WARMUP = 2**14  # cycles, after which what is left of the start is the same with a purchase as without
+_RUN_OF_EACH_KIND = 5  # in a line too long to run them all
+
+
+@dataclass(frozen=True)
+class Gain:
+    """What one purchase adds to each measure."""
+
+    purchase: Purchase
+    changes: dict[str, Estimate]
+    aim: str  # the measure that it is ranked by
+    was_run: bool = True  # otherwise its changes come from slopes
+
+    @property
+    def text(self) -> str:
+        key, subject = self.purchase
+        return _WORDS[key].format(f"of the {subject}" if key == "resources" and subject.endswith("s") else subject)
+
+    def to_dict(self) -> dict[str, Any]:
+        changes = {name: own.to_dict() for name, own in self.changes.items()}
+        where = {"key": self.purchase.key, "at": self.purchase.subject or None}
+        return {"text": self.text, **where, "changes": changes, "was_run": self.was_run}
+
+
+def line_purchases(
+    model: Model, setup: Setup, run: Simulation, row: int, loads: list[Load], effort: Effort
+) -> list[Gain]:
+    """The gains for one row of a run, the best first.
+
+    Where every arrival gets through, no purchase adds throughput, so they are ranked by the lead time.
+    """
+    assert model.line is not None
+    line, fates = model.line.line, model.line.losses
+    keeps_up = line.arrivals is not None and not line.loses and not fates["abandoned"] and bool(model.part_places)
+    offered = max(own.load * own.capacity for own in loads if own.capacity < np.inf) if bottleneck(loads) else 0
+    keeps_up &= all(own.load < 1 for own in loads) and run["throughput"].mean[row] > _KEEPING_UP * offered
+    aim, around = "lead_time" if keeps_up else "throughput", Around.of(setup, run, row, effort)
+    if effort.warmup is None and around.length.warmup < _LONG_WARMUP:  # with more room a line settles more slowly
+        around = around._replace(length=around.length._replace(warmup=2 * around.length.warmup))
+    others, machines = _Offers(model, "others", around), _Offers(model, "machines", around)
+    gains: list[Gain] = []
+    with suppress(OutOfTimeError):
+        slopes = others.increments.slopes() if others.increments.are_many else None
+        gains += others.gains(slopes, aim)
+        gains += machines.gains(slopes and _slopes_of_machines(slopes, others.purchases, machines.purchases), aim)
+    sign = -1 if aim == "throughput" else 1
+    return sorted(gains, key=lambda own: (not own.was_run, np.nan_to_num(sign * own.changes[aim].mean, nan=np.inf)))
+
+
+class _Offers:
+    """The purchases of one variant of a line."""
+
+    def __init__(self, model: Model, variant: Literal["machines", "others"], around: Around) -> None:
+        assert model.varied is not None and model.line is not None
+        varied = model.varied(model.line.line.variant._replace(purchases=variant))
+        assert varied.line is not None
+        line = varied.line.line
+        self.measures = ["throughput", "lead_time"] if line.arrivals and varied.part_places else ["throughput"]
+        self.purchases = list(line.purchases.values())
+        self.increments = Increments(varied, list(line.purchases), around, self.measures[1:])
+
+    def gains(self, slopes: Changes | None, aim: str) -> list[Gain]:
+        if not self.purchases:
+            return []
+        found, was_run = self.increments.changes(slopes, [own.key for own in self.purchases], _RUN_OF_EACH_KIND, aim)
+        return [
+            Gain(purchase, {name: found[name][row] for name in self.measures}, aim, bool(was_run[row]))
+            for row, purchase in enumerate(self.purchases)
+        ]
+
+
+def _slopes_of_machines(slopes: Changes, others: list[Purchase], machines: list[Purchase]) -> Changes:
+    """Another machine does no more than if its station took no time at all, and had one more slot."""
+    worth = {"delay": 1 / SAVING, "buffer": 1, "kanbans": 1}
+    weights = np.array([[worth.get(key, 0) * (at == own.subject) for key, at in others] for own in machines])
+    weights = weights.reshape(len(machines), len(others))
+    return {name: Estimate(*np.nan_to_num(list(vars(own).values())) @ weights.T) for name, own in slopes.items()}

@@ -1,0 +1,1 @@
+"""`simulate`: the measures of some designs."""

@@ -1,0 +1,228 @@
+"""Takes batches of designs through their simulators, and gathers one result."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxteg.kernels import exact_choice
+from jaxteg.kernels.choice import engine_used, known_deadlocks, make_simulator, not_exact
+from jaxteg.kernels.deadline import OutOfTimeError
+from jaxteg.kernels.interface import REPLICATIONS, Meter, ProgressCallback, Simulator
+from jaxteg.kernels.remote import on_cluster
+from jaxteg.model.errors import listing
+from jaxteg.model.model import Model
+from jaxteg.model.space.cases import Cases
+from jaxteg.model.space.designs import Designs, describe
+from jaxteg.runtime.cluster import Client
+from jaxteg.stats.intervals import Estimate
+from jaxteg.studies.estimation.estimator import Effort, Estimates, estimate
+from jaxteg.studies.reachability import latent_deadlocks, with_exact_deadlock
+from jaxteg.studies.simulate.cautions import cautions
+from jaxteg.studies.simulate.overview import overview
+from jaxteg.studies.simulate.result import NOT_RUN, Simulation
+
+_RUN = "cycles", "warmup", "replications"
+_PER_DESIGN = "status", *_RUN, "unsettled", "may_deadlock", "overloaded", "states", "residual"
+
+
+class Running(NamedTuple):
+    """The arguments of `simulate` that say how to run."""
+
+    until: float | str | None = None
+    seed: int = 0
+    device: str = "auto"
+    engine: str = "auto"
+    schedule: str = "auto"
+    client: Client | None = None
+    progress: ProgressCallback | None = None
+    asked: Effort = Effort()  # as the user gave it
+
+    @property
+    def run_settings(self) -> list[str]:
+        """The arguments that ask for a particular run, and so mean nothing to the exact engine."""
+        given = {name: getattr(self.asked, name) is not None for name in _RUN}
+        given |= {"seed": self.seed != 0, "schedule": self.schedule != "auto", "device": self.device == "gpu"}
+        return [name for name, is_given in given.items() if is_given]
+
+    def simulator(
+        self, model: Model, measures: Sequence[str] | str = (), riders: Mapping[str, float] = MappingProxyType({})
+    ) -> Simulator:
+        """A simulator that runs on this machine. See `make_simulator` for `riders`."""
+        return make_simulator(
+            model,
+            measures,
+            seed=self.seed,
+            device=self.device,
+            schedule=self.schedule,
+            engine=self.engine,
+            until=self.until,
+            progress=self.progress,
+            riders=riders,
+            warmup_time=self.asked.warmup_time,
+        )
+
+
+def simulate_cases(cases: Cases, measures: Sequence[str] | str, effort: Effort, running: Running) -> Simulation:
+    trials = trials_of(cases, measures, effort, running)
+    results = []
+    for index, trial in enumerate(trials):
+        results.append(trial.result(estimate(trial.simulator, trial.designs, trial.live, effort, len(trials) - index)))
+    return _answered(gathered(cases, results))
+
+
+def trials_of(
+    cases: Cases, measures: Sequence[str] | str, effort: Effort, running: Running, riders: bool = True
+) -> list[Trial]:
+    """A trial for each part of the cases, so that all are checked before any is simulated."""
+    meters: list[Meter] = []
+
+    def progress(_: int, share: float | None) -> None:
+        assert running.progress is not None
+        running.progress(sum(meter.firings for meter in meters), share if len(meters) == 1 else None)
+
+    own = running._replace(progress=progress) if running.progress else running
+    simulators = [
+        own.simulator(part.model, measures, overview(part.model, len(cases.designs)) if riders else {})
+        for part in cases.parts
+    ]
+    meters += [simulator.setup.meter for simulator in simulators]
+    if running.engine == "auto" and running.client is None and not running.run_settings:
+        batches = [(simulator, part.designs) for simulator, part in zip(simulators, cases.parts, strict=True)]
+        simulators = exact_choice.exact_if_cheaper(batches) or simulators
+    return [
+        Trial(on_cluster(simulator, running.client), part.designs, effort, running.engine, running.run_settings)
+        for simulator, part in zip(simulators, cases.parts, strict=True)
+    ]
+
+
+def gathered(cases: Cases, results: Sequence[Simulation]) -> Simulation:
+    """One result from those of the parts, with the designs in the order that the user gave."""
+    first, order = results[0], np.argsort(np.concatenate([part.rows for part in cases.parts]))
+
+    def joined(arrays: Iterable[np.ndarray]) -> np.ndarray:
+        return np.concatenate(list(arrays))[order] if len(results) > 1 else next(iter(arrays))
+
+    def deadlock(row: int) -> str:
+        own, rows = next((own, part.rows) for own, part in zip(results, cases.parts, strict=True) if row in part.rows)
+        return own._deadlock(int(np.flatnonzero(rows == row)[0]))
+
+    asked = tuple(key for key in first.asked if all(key in own.asked for own in results))
+    arrays: dict[str, Any] = {name: joined(getattr(own, name) for own in results) for name in _PER_DESIGN}
+    slowest = next((own for own in results if own.engine_reason), first)
+    return replace(
+        first,
+        model=cases.model,
+        designs=cases.designs,
+        names=cases.names,
+        measures={
+            key: Estimate(
+                *(joined(getattr(own.measures[key], end) for own in results) for end in ("mean", "low", "high"))
+            )
+            for key in asked
+        },
+        asked=asked,
+        engine=slowest.engine,
+        engine_reason=slowest.engine_reason,
+        firings=sum(own.firings for own in results),
+        warnings=tuple(dict.fromkeys(_warnings(cases, results))),
+        _deadlock=deadlock,
+        **arrays,
+    )
+
+
+def _warnings(cases: Cases, results: Sequence[Simulation]) -> Iterator[str]:
+    """The parts' warnings, each with the design that it is about. A part of one design does not name it itself."""
+    for part, own in zip(cases.parts, results, strict=True):
+        row = int(part.rows[0])
+        which = f'in "{cases.names[row]}"' if cases.names else f"at {describe(cases.designs[row])}"
+        for warning in own.warnings:
+            is_plain = len(part.rows) > 1 or all(warning in other.warnings for other in results)
+            yield warning if is_plain else f"{which}: {warning}"
+
+
+def run_simulation(simulator: Simulator, designs: Designs, effort: Effort, engine: str = "auto") -> Simulation:
+    trial = Trial(simulator, designs, effort, engine)
+    return _answered(trial.result(estimate(simulator, designs, trial.live, effort)))
+
+
+def _answered(result: Simulation) -> Simulation:
+    """Raises if the time limit has left no estimate at all."""
+    if NOT_RUN in result.status and not result.replications.any():
+        raise OutOfTimeError
+    return result
+
+
+class Trial:
+    """One batch on one simulator: the checks before it runs, and the result afterwards."""
+
+    def __init__(
+        self, simulator: Simulator, designs: Designs, effort: Effort, engine: str, given: Sequence[str] = ()
+    ) -> None:
+        """`given` are the user's `Running.run_settings`."""
+        self.unused = given if simulator.is_exact else ()
+        self.simulator, self.designs, self.effort, setup = simulator, designs, effort, simulator.setup
+        self.live, self.before = ~known_deadlocks(simulator, designs), setup.meter.firings
+        self.engine, self.reason = engine_used(simulator, designs[self.live])
+        if self.reason is not None and engine not in ("auto", self.engine):
+            raise not_exact(self.reason, setup.model.source)
+        if simulator.is_exact and engine == "auto":
+            self.reason = exact_choice.WHY
+        is_counted = self.engine == "maxplus" and self.reason is None and not simulator.is_finite
+        if effort.cycles is not None and effort.warmup is not None and is_counted:
+            lanes = self.live.sum() * ((effort.replications or REPLICATIONS) if simulator.is_random else 1)
+            setup.meter.expected = self.before + lanes * (effort.cycles + effort.warmup) * len(setup.model.transitions)
+
+    def result(self, found: Estimates) -> Simulation:
+        simulator, designs, effort, setup = self.simulator, self.designs, self.effort, self.simulator.setup
+        dead = ~self.live
+        dead[list(found.deadlocks)] = True
+        has_recursion = self.engine == "maxplus" and self.reason is None  # which no draws can stop
+        live = np.flatnonzero(~dead & (simulator.is_random and not setup.model.runs_out and not has_recursion))
+        latent = {int(live[row]): how for row, how in latent_deadlocks(setup.theory, designs[live]).items()}
+        states, residual = np.zeros(len(designs), np.int64), np.zeros(len(designs))
+        for row, solved in found.solved.items():
+            states[row], residual[row] = solved.states, solved.residual
+        lengths = {name: getattr(found, name) for name in _RUN}
+        if simulator.is_exact:  # it makes no run
+            lengths = {name: np.zeros_like(own) for name, own in lengths.items()}
+        unused = [f"the exact engine makes no run, so it has no use for {listing(self.unused)}. Leave that out."]
+        ran = "finished" if simulator.is_finite else "ok"
+        settings = {key: getattr(effort, key) for key in (*_RUN, "rtol")}
+        return Simulation(
+            model=setup.model,
+            designs=designs,
+            measures=found.measures,
+            status=np.select([dead, found.replications == 0], ["deadlock", NOT_RUN], ran).astype(object),
+            **lengths,
+            states=states,
+            residual=residual,
+            confidence=effort.confidence,
+            engine=self.engine,
+            engine_reason=self.reason,
+            firings=setup.meter.firings - self.before,
+            seed=setup.seed,
+            warnings=(*(unused if self.unused else ()), *cautions(simulator, designs, effort, found, latent)),
+            settings=settings | {"until": setup.until} | ({"warmup_time": time} if (time := setup.warmup_time) else {}),
+            unsettled=found.unsettled,
+            may_deadlock=np.isin(np.arange(len(designs)), list(latent)),
+            asked=setup.shown or tuple(found.measures),
+            riders=frozenset(setup.riders),
+            overloaded=np.any([np.zeros(len(designs), bool), *found.growing.values()], 0) & ~dead,
+            names=None,
+            _deadlock=partial(self._deadlock, found.deadlocks),
+        )
+
+    def _deadlock(self, seen: dict[int, str], row: int) -> str:
+        """Why a design deadlocks. The first that was `seen` to do so as it ran also gets the exact mean time."""
+        simulator, design = self.simulator, self.designs[row : row + 1]
+        if row not in seen:
+            return simulator.deadlock(design)
+        if simulator.is_exact or simulator.is_finite or row != min(seen):
+            return seen[row]
+        return with_exact_deadlock(seen[row], simulator.setup.model, design)

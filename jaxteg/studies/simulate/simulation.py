@@ -1,0 +1,92 @@
+"""`simulate`: from a user's arguments to estimates."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from jaxteg.model import limits
+from jaxteg.model.errors import InputError, located, shorten, suggest
+from jaxteg.model.expressions.scope import parsed
+from jaxteg.model.model import Model
+from jaxteg.model.settings import real_setting, share_setting, whole_setting
+from jaxteg.model.space.cases import Cases, cases_of
+from jaxteg.model.space.designs import DesignsLike, spread_rows
+from jaxteg.studies.estimation.estimator import Effort
+from jaxteg.studies.simulate.batches import Running, run_simulation, simulate_cases
+from jaxteg.studies.simulate.result import Simulation
+
+_TRIED_DESIGNS, _TRIAL_REPLICATIONS = 32, 8  # in which a warm-up's time is turned into cycles
+
+
+def checked_effort(
+    cycles: int | None, replications: int | None, rtol: float | str | None, confidence: float | str
+) -> Effort:
+    return Effort(
+        None if cycles is None else whole_setting("cycles", cycles, 1, limits.CYCLES),
+        None,
+        None if replications is None else whole_setting("replications", replications, 1, limits.REPLICATIONS),
+        None if rtol is None else share_setting("rtol", rtol, 0, "0.01 for 1%"),
+        share_setting("confidence", confidence, 0, "0.95"),
+    )
+
+
+def with_warmup(running: Running, warmup: int | str | None, model: Model, designs: DesignsLike = None) -> Running:
+    """With the user's warm-up, which is a time if it is text with a unit.
+
+    A run that ends is cut at just that time, unless its cycles are given. Any other discards whole cycles: as many as
+    the fastest of the designs makes in that time, in a short trial.
+    """
+    if warmup is None:
+        return running
+    time = None
+    if isinstance(warmup, str):
+        with located("warmup"):
+            if model.scope.dimension(parsed(warmup)).power != 1:
+                raise InputError(f'"{shorten(warmup)}" is no time. Write a number of cycles, or a time such as "2 h".')
+        if not (given := model.number("warmup", warmup, "time")):
+            return with_warmup(running, 0, model)
+        time = real_setting("warmup", given, 0)
+        if running.until is not None and time >= real_setting("until", model.number("until", running.until, "time"), 0):
+            raise InputError("the warm-up takes up the whole run. Give a later `until`, which counts from time 0.")
+        warmup = _cycles_by(time, cases_of(model, designs), running)
+    effort = replace(running.asked, warmup=whole_setting("warmup", warmup, 0, limits.CYCLES // 2), warmup_time=time)
+    if (effort.cycles or 0) + (effort.warmup or 0) > limits.CYCLES:
+        raise InputError(
+            f"cycles and warmup together are past the limit of {limits.CYCLES:,}. Add replications instead."
+        )
+    return running._replace(asked=effort)
+
+
+def _cycles_by(time: float, cases: Cases, running: Running) -> int:
+    trial, most = Running(time, running.seed, "cpu", "auto" if cases.model.inventory else "event"), 1
+    for part in cases.parts:
+        designs = part.designs[spread_rows(len(part.designs), _TRIED_DESIGNS)]
+        made = run_simulation(trial.simulator(part.model), designs, Effort(replications=_TRIAL_REPLICATIONS)).cycles
+        most = max(most, int(made.max()))
+    return most
+
+
+def simulate(
+    model: Model, designs: DesignsLike, running: Running, measures: Sequence[str] | str = (), by: str | None = None
+) -> Simulation:
+    """The work of `jaxteg.simulate`."""
+    cases = cases_of(model, designs)
+    if by is not None:
+        measures = _by_stretch(cases.model.measuring([measures]), measures, by)
+    return simulate_cases(cases, measures, running.asked, running)
+
+
+def _by_stretch(model: Model, measures: Sequence[str] | str, calendar: str) -> list[str]:
+    """The measures, and each of them during each stretch of the calendar."""
+    if calendar not in model.calendars:
+        hint = suggest(str(calendar), model.calendars) if model.calendars else "Add it under `calendars`."
+        raise InputError(f'results are split by "{shorten(calendar)}", which is not a calendar. {hint}')
+    asked, count = list(model.asked_measures(measures)), len(model.calendars[calendar].lengths)
+    if count > limits.SPLIT_STRETCHES:
+        raise InputError(
+            f'calendar "{calendar}" has {count:,} stretches, and results can be split by at most '
+            f"{limits.SPLIT_STRETCHES:,}. Add a coarser calendar, and split by that."
+        )
+    split = [text for text in asked if text != "cycle_time" and "during(" not in text]
+    return asked + [f"during({text}, {calendar}, {stretch + 1})" for text in split for stretch in range(count)]

@@ -1,1 +1,0 @@
-"""Observing designs, and the one test of a constraint."""

@@ -1,0 +1,1 @@
+"""Tokens and servers as decisions of a MILP (Zhang, Alfieri and Matta)."""

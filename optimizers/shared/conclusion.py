@@ -1,0 +1,268 @@
+"""From a search to its answer: the check of its picks, and the final estimate, which has the last word."""
+
+from __future__ import annotations
+
+import itertools
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from jaxteg.kernels.choice import make_simulator
+from jaxteg.kernels.deadline import OutOfTimeError
+from jaxteg.kernels.interface import OutOfBudgetError
+from jaxteg.model.errors import listing
+from jaxteg.model.rounding import CLOSE
+from jaxteg.model.space.batch import model_and_designs
+from jaxteg.model.space.designs import Designs, as_points, describe
+from jaxteg.stats.intervals import Estimate
+from jaxteg.studies.estimation.estimator import Effort
+from jaxteg.studies.estimation.warmup import FEW_REPLICATIONS
+from jaxteg.studies.simulate.batches import run_simulation
+from jaxteg.studies.simulate.overview import overview
+from jaxteg.studies.simulate.result import Simulation
+from optimizers.method import Method
+from optimizers.problem import Overruling, Problem
+from optimizers.shared.draws import FINAL_DRAWS, FIRST_CHECK
+from optimizers.shared.driver import Search, search
+from optimizers.shared.feasibility import DRAWS_PER_TEST, MET, judge, sequential_test, spend
+from optimizers.shared.observation import Observation
+
+_CHECKED_PICKS = 200  # that are tested in turn, until one meets the constraints
+_UNCHECKED = "It has not been shown to meet the constraints."
+_AFTER_BUDGET = 0.25  # of a budget that has ended: for that test, and again for the final estimate
+_CHECKING_SHARE = 0.5  # of the time that is left, for that test
+_ESTIMATING_SHARE = 0.8  # of what is left then, for the final estimate
+_MOST_OVERRULINGS = 4
+_SIDE_RTOL = 0.01  # of the measures other than the cycle time and the throughput, unless `rtol` is given
+_BRIEF = Effort(replications=FEW_REPLICATIONS, seconds=0.1)
+_BRIEF_SECONDS, _NEEDED, _NEEDED_IF_LARGE = 1.5, 2, 5  # on the clock: for a brief estimate, and to begin a full one
+_HURRIED = "the time limit left only enough for a brief estimate of the answer."
+_FINAL_SECONDS, _FINAL_SECONDS_IF_LARGE = 3, 0.7  # at the kernel's nominal speed, unless `rtol` is given
+_BEYOND_DOUBT = 2.0  # times the width of the intervals: a contradiction by so much is not chance
+# An objective's range is taken over a grid across its measures' intervals, or with many measures over random corners.
+_GRID, _GRID_MEASURES, _CORNERS = 5, 5, 4096
+
+
+@dataclass
+class Conclusion:
+    """`final` estimates the picks that stand; None if there are none."""
+
+    search: Search
+    final: Simulation | None
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass
+class _Objection:
+    """How a final estimate contradicts its search."""
+
+    reason: str
+    overruling: Overruling
+    is_infeasible: bool
+
+
+def conclude(problem: Problem, method: Method, path: Path | None, effort: Effort) -> Conclusion:
+    """Search, and estimate the answer afresh. If that contradicts the search, it goes on or its claim is withdrawn."""
+    found = search(problem, method, path)
+    while (final := _estimated_picks(problem, found, effort)) is not None:
+        objection = _objection(problem, found, final)
+        can_go_on = found.status == "done" and len(problem.overruled) < _MOST_OVERRULINGS
+        if objection is None or found.outcome.for_one_sample or not can_go_on:
+            return _beside(problem, found, final, objection)
+        found = search(problem, method, path, reopened=(found.state, objection.overruling))
+    return unanswered(problem, found)
+
+
+def unanswered(problem: Problem, found: Search) -> Conclusion:
+    """The conclusion of a search with no pick. It has the model's own warnings, since a slip may be the cause."""
+    defaults = model_and_designs(problem.model, None)[1]
+    return Conclusion(found, None, tuple(problem.model.cautions(defaults)))
+
+
+def last_word(problem: Problem, found: Search, final: Simulation) -> Conclusion:
+    """What is left of a search's claim beside its final estimate."""
+    return _beside(problem, found, final, _objection(problem, found, final))
+
+
+def _beside(problem: Problem, found: Search, final: Simulation, objection: _Objection | None) -> Conclusion:
+    if objection is None:
+        return Conclusion(_with_doubts(problem, found, final), final, final.warnings)
+    if found.outcome.for_one_sample:
+        return Conclusion(found, final, (*final.warnings, f"in the long run {objection.reason}."))
+    reason = f"The final estimate contradicts the search: {objection.reason}."
+    if objection.is_infeasible:
+        if found.status in ("done", "budget"):  # otherwise the pick was no more than a guess
+            found.state.failure = f"{reason} No other design was shown to meet the constraints."
+        return unanswered(problem, found)
+    found.outcome = replace(found.outcome, guaranteed=False, statement=f"{reason} So there is no guarantee.")
+    return Conclusion(found, final, final.warnings)
+
+
+def final_estimate(
+    problem: Problem, found: Search, designs: Designs, effort: Effort, fresh: int = FINAL_DRAWS
+) -> Simulation:
+    """Estimate the picks on draws that the search never saw, since the winner's own are likely to be lucky.
+
+    After Ctrl-C, or where the time limit leaves no estimate, a brief one is made so that the picks are not lost.
+    """
+    deadline = problem.simulator.setup.meter.deadline
+    needed = _NEEDED_IF_LARGE if problem.is_large else _NEEDED if found.status == "time_limit" else 0
+    try:
+        if not found.is_hurried and deadline.seconds_left > needed:
+            with suppress(OutOfTimeError), deadline.share(_ESTIMATING_SHARE):
+                return _estimated(problem, designs, effort, fresh, has_riders=True)
+    except KeyboardInterrupt:
+        found.status = "interrupted"
+    found.is_hurried, seconds = True, _BRIEF_SECONDS
+    while True:
+        with suppress(OutOfTimeError), deadline.moved_to(np.inf), deadline.within(seconds):
+            final = _estimated(problem, designs, _BRIEF, fresh, has_riders=False)
+            return replace(final, warnings=(*final.warnings, _HURRIED)) if found.status == "done" else final
+        seconds *= 4
+
+
+def _estimated(problem: Problem, designs: Designs, effort: Effort, fresh: int, has_riders: bool) -> Simulation:
+    if effort.rtol is None:
+        seconds = min(effort.seconds or np.inf, _FINAL_SECONDS_IF_LARGE if problem.is_large else _FINAL_SECONDS)
+        effort = replace(effort, side_rtol=_SIDE_RTOL, seconds=seconds)
+    if problem.simulator.is_finite:
+        effort = replace(effort, warmup=problem.finite_warmup or None)
+    meter = problem.simulator.setup.meter
+    meter.share, meter.deadline.was_reached = None, False  # its warnings speak of this estimate alone
+    effort = replace(effort, confidence=problem.confidence, fresh=problem.draws(fresh))
+    setup, riders = problem.simulator.setup, overview(problem.model)
+    if not (riders and has_riders) or problem.price is not None or problem.searches > 1:
+        return run_simulation(problem.simulator, designs, effort)
+    simulator = make_simulator(
+        setup.model,
+        setup.shown,
+        seed=setup.seed,
+        warmup_time=setup.warmup_time,
+        device=setup.hardware.kind_for_side_runs,
+        engine=problem.side_engine,
+        until=setup.until,
+        riders=riders,
+    )
+    final = run_simulation(simulator, designs, effort)
+    setup.meter.add(final.firings)
+    return final
+
+
+def _estimated_picks(problem: Problem, found: Search, effort: Effort) -> Simulation | None:
+    if found.status == "budget" and effort.rtol is None:
+        effort = replace(effort, seconds=_AFTER_BUDGET * problem.budget / problem.simulator.speed)
+    picks = _checked_picks(problem, found)
+    return final_estimate(problem, found, picks, effort) if len(picks) else None
+
+
+def _checked_picks(problem: Problem, found: Search) -> Designs:
+    """The most preferred pick that meets the constraints with the stated confidence; for a frontier, all.
+
+    A search that has to stop soon takes the first that has not failed its test, and says so.
+    """
+    picks, meter = found.outcome.picks, problem.simulator.setup.meter
+    if problem.price is not None:
+        return picks
+    picks, row = picks[~problem.is_refuted(picks)], 0
+    if found.outcome.verified or not problem.constraints:
+        return picks[:1]
+    allowance = _AFTER_BUDGET * problem.budget if found.status == "budget" else np.inf
+    unlimited = replace(problem, budget=np.inf)
+    try:
+        with suppress(OutOfBudgetError), meter.deadline.share(_CHECKING_SHARE), meter.within(meter.firings + allowance):
+            while not found.is_hurried:
+                if row == min(len(picks), _CHECKED_PICKS):
+                    return picks[:0]
+                risk, draws = float(spend(problem.risk, row)), FIRST_CHECK + DRAWS_PER_TEST * row
+                if MET in sequential_test(unlimited, picks[row : row + 1], risk, draws).verdicts:
+                    return picks[row : row + 1]
+                row += 1
+    except OutOfTimeError:
+        found.status = "time_limit"
+    except KeyboardInterrupt:
+        found.status, found.is_hurried = "interrupted", True
+    found.outcome = replace(found.outcome, statement=f"{found.outcome.statement} {_UNCHECKED}")
+    return picks[row : row + 1]
+
+
+def _observed(final: Simulation, widening: float = 1.0) -> Observation:
+    """A final estimate as evidence, with its intervals so many times as wide."""
+    estimates = {}
+    for name, own in final.measures.items():
+        with np.errstate(invalid="ignore"):
+            low, high = (own.mean + widening * (end - own.mean) for end in (own.low, own.high))
+        estimates[name] = Estimate(own.mean, np.maximum(low, 0), high)
+    return Observation.of_intervals(final.designs, estimates, ~final.unsettled)
+
+
+def _objection(problem: Problem, found: Search, final: Simulation) -> _Objection | None:
+    if found.is_hurried and final.unsettled.any():  # there was no time for it to forget its start
+        return None
+    tail, seen, widened = 1 - problem.confidence, _observed(final), _observed(final, _BEYOND_DOUBT)
+
+    def objection(flags: np.ndarray, what: str, infeasible: bool, certain: bool) -> _Objection:
+        row = int(flags.argmax())
+        point = as_points(final.designs[row : row + 1])[0].tolist()
+        # A near miss may be chance, so the design is tested once more before it is ruled out.
+        refuted = infeasible and (certain or any(earlier["design"] == point for earlier in problem.overruled))
+        overruling = Overruling(design=point, refuted=bool(refuted), warmup=int(final.warmup[row]))
+        return _Objection(f"{describe(final.designs[row]) or 'the design'} {what}", overruling, infeasible)
+
+    if (stuck := final.status == "deadlock").any():
+        return objection(stuck, f"deadlocks: {final.reason(int(stuck.argmax()))}", infeasible=True, certain=True)
+    for constraint in problem.constraints:
+        if (missed := judge([constraint], seen, tail).missed).any():
+            certain = judge([constraint], widened, tail).missed[missed.argmax()]
+            return objection(missed, f'misses "{constraint.text}"', infeasible=True, certain=certain)
+    least = widened.quantity(problem.loss, problem.objective_measures).low(tail)
+    if (least == np.inf).any():
+        return objection(least == np.inf, "has no steady state for its objective", infeasible=True, certain=True)
+    ceiling = found.outcome.ceiling
+    if ceiling is not None and (worse := least > ceiling + (found.outcome.tolerance or 0) + CLOSE * abs(ceiling)).any():
+        return objection(worse, "does worse than the search had found", infeasible=False, certain=False)
+    return None
+
+
+def _with_doubts(problem: Problem, found: Search, final: Simulation) -> Search:
+    """No guarantee stands beside an estimate that may not hold in the long run."""
+    doubt = None
+    if final.may_deadlock.any():
+        doubt = "That holds only until it deadlocks, which its structure allows, so there is no guarantee."
+    elif final.unsettled.any() and found.outcome.guaranteed and not _is_judged_exactly(problem, final):
+        doubt = "But its final estimate had not settled, so there is no guarantee."
+    guaranteed = found.outcome.guaranteed and doubt is None
+    is_of_long_run = guaranteed and not problem.simulator.is_finite
+    if is_of_long_run and (places := problem.simulator.setup.theory.doubtful_queues(final.designs)):
+        doubt = (
+            f"That assumes that {listing(places)} never gets much longer than in the runs: the net's rules may "
+            "overload it from there, and theory cannot tell."
+        )
+    # The best of several searches comes here twice: with its own estimate, and then with that of the winner.
+    if doubt is not None and doubt not in found.outcome.statement:
+        found.outcome = replace(found.outcome, guaranteed=guaranteed, statement=f"{found.outcome.statement} {doubt}")
+    return found
+
+
+def _is_judged_exactly(problem: Problem, final: Simulation) -> bool:
+    return all(np.allclose(final[name].low, final[name].high, rtol=CLOSE, atol=0) for name in problem.judged_measures)
+
+
+def objective_estimate(problem: Problem, final: Simulation) -> Estimate:
+    """The objective of the one design in `final`, and its range over the intervals of its measures."""
+    # The throughput is the inverse of the cycle time, so it is not varied by itself.
+    names = [name for name in dict.fromkeys(("cycle_time", *problem.objective_measures)) if name != "throughput"]
+    if len(names) <= _GRID_MEASURES:
+        positions = np.array(list(itertools.product(np.linspace(-1, 1, _GRID), repeat=len(names))))
+    else:
+        positions = np.random.default_rng(0).choice([-1.0, 1.0], (_CORNERS, len(names)))
+    positions = np.vstack([np.zeros(len(names)), positions])
+    values = {name: np.full(len(positions), estimate.mean[0]) for name, estimate in final.measures.items()}
+    for name, position in zip(names, positions.T, strict=True):
+        estimate = final[name][0]
+        values[name] = np.interp(position, [-1, 0, 1], [estimate.low, estimate.mean, estimate.high])
+    with np.errstate(divide="ignore"):
+        values["throughput"] = 1 / values["cycle_time"]
+    objective = problem.sign * problem.loss(final.designs[np.zeros(len(positions), int)], values)
+    return Estimate(float(objective[0]), float(np.fmin.reduce(objective)), float(np.fmax.reduce(objective)))

@@ -1,0 +1,230 @@
+"""The one test of a constraint on measures, and the longer and longer runs that apply it.
+
+A constraint's *excess* is by how much it is missed, so it is met where that is not above zero. A *look* is one run of a
+design, with a verdict from it. Each look may be wrong, so it spends a part of the risk: its *tail*. A run's length is
+given as a *level*: it has 2**level cycles. A design is *cold* while its start, and not the noise, is what prevents a
+verdict.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import repeat
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxteg.model.errors import InputError
+from jaxteg.model.expressions.tree import Expr, apply, number
+from jaxteg.model.measures import Measure
+from jaxteg.model.net import Constraint
+from jaxteg.model.rounding import TINY
+from jaxteg.model.space.designs import Designs, PerDesign
+from jaxteg.stats.quantity import Quantity, Tail
+from jaxteg.studies.estimation.warmup import PLACE_RTOL, RTOL
+from optimizers.problem import Problem, excess_of, require_defined
+from optimizers.shared.margin import Margin, can_afford_no_margin, finer_near_capacity, margin_of, worth_of
+from optimizers.shared.observation import Observation
+from optimizers.shared.observe import (
+    LONGEST_LEVEL,
+    MOST_FINITE_CYCLES,
+    Length,
+    cost_of,
+    first_length,
+    level_made,
+    level_of,
+    observe,
+)
+
+MET, MISSED, TOO_CLOSE, OPEN = range(4)
+DRAWS_PER_TEST = 32  # sets of draws, and so the most looks in one test
+CLEAR_MISS = 0.001  # the tail at which a method that only ranks designs spares one its test
+LIKELY_MISS = 0.01  # and that at which a heuristic moves on from a design without testing it
+LEVELS = range(10, LONGEST_LEVEL + 1)  # of a test; a shorter run would take about as much time
+
+_EVEN_LOOKS, _EVEN_SHARE = 6, 0.14  # the first looks share most of a risk equally
+# A test gives up at this share of the precision that `simulate` aims at. Past the cheap firings the share grows, to 1.
+_FINEST, _CHEAP_FIRINGS = 0.1, 1e8
+_START_SHARE = 0.25  # of a half-width, past which the start and not the noise is what stands in the way
+_NEVER_SEEN = 2**22  # cycles without an event, which is as near as a run can come to showing a limit of zero
+_TWO_LEVELS, _THREE_LEVELS = 1.3, 6  # shortfalls from which a run is made four and eight times as long
+_LONG_RUNS = 3, 6  # levels above its warm-up, at each of which a run can afford to double it
+_LEVELS_PER_HALVING, _SPARE = 1.5, 1.1  # by which a run is lengthened to reach the finest precision that is worth it
+
+
+class Verdicts(NamedTuple):
+    """What one look says of the constraints. A design that is neither `met` nor `missed` is still open."""
+
+    met: PerDesign
+    missed: PerDesign
+    shortfall: PerDesign  # the factor by which the noise is too large to decide
+    cold: PerDesign  # whether a longer warm-up is needed to decide
+    clearance: PerDesign  # by how many times its noise it seems to meet the closest constraint
+    within_margin: PerDesign  # a margin by which an open design is shown not to beat some target; else 0
+
+
+class Tested(NamedTuple):
+    verdicts: PerDesign  # MET, MISSED or TOO_CLOSE; or OPEN, where another was met first or the levels ran out
+    time: float  # simulated
+    margin: float = 0.0  # the largest within which a design counts as MISSED
+
+
+def as_inequalities(constraints: Sequence[Constraint], tolerance: float | None) -> tuple[Constraint, ...]:
+    """A target with == is met within the `tolerance`, which only single-run takes in that sense."""
+    found = []
+    for constraint in constraints:
+        if constraint.comparison.op == "==":
+            if tolerance is None:
+                raise InputError(
+                    "an estimate can never show ==. Give a range with <= and >=, or use --method single-run "
+                    "with a --tolerance.",
+                    constraint.where,
+                )
+            constraint = replace(
+                constraint, comparison=Expr("<=", (apply("abs", constraint.excess), number(tolerance)))
+            )
+        found.append(constraint)
+    return tuple(found)
+
+
+def spend(risk: float, look: np.ndarray | int) -> np.ndarray:
+    """The share of `risk` for look 0, 1, 2, …: even over the first few, and adding up to `risk` over all."""
+    late = np.maximum(np.asarray(look, float) - _EVEN_LOOKS + 1, 1)
+    return risk * np.where(look < _EVEN_LOOKS, _EVEN_SHARE, (1 - _EVEN_LOOKS * _EVEN_SHARE) / (late * (late + 1)))
+
+
+def judge(constraints: Sequence[Constraint], seen: Observation, tail: Tail, margins: Sequence[Margin] = ()) -> Verdicts:
+    """Each verdict is wrong with probability at most `tail`, for each constraint.
+
+    A constraint is met only once its measures have settled. It can be missed sooner, if nothing that the start may
+    still do could mend it. A design has to meet them all, but to miss only one, so its next run is planned for
+    whichever of the two is nearer.
+    """
+    size = len(seen.designs)
+    met, missed, within_margin = ~seen.stuck, seen.stuck.copy(), np.full(size, np.inf)
+    to_meet, to_miss, clearance = np.zeros(size), np.full(size, np.inf), np.full(size, np.inf)
+    cold_to_meet, cold_to_miss = np.zeros((2, size), bool)
+    for constraint, margin in zip(constraints, margins or repeat(Margin(np.zeros(1), np.zeros(1))), strict=False):
+        excess = seen.quantity(excess_of(constraint), constraint.measures)
+        require_defined(np.where(excess.value == -np.inf, 0, excess.value), seen.designs, constraint)
+        never_seen = (excess.value == 0) & (excess.standard_error == 0)
+        never_seen &= (seen.cycles >= _NEVER_SEEN) & (constraint.comparison.op not in ("<", ">"))
+        holds, least = (excess.high(tail) <= 0) | never_seen, excess.low(tail)
+        met &= holds & excess.settled
+        missed |= least > 0
+        within_margin = np.where(least + margin.excess > 0, np.minimum(within_margin, margin.share), within_margin)
+        # A settled design's allowance is for events that it has not seen, so it counts as noise.
+        noise = excess.noise(tail) + np.where(excess.settled, np.maximum(excess.above, excess.below), 0)
+        below, above = np.maximum(-excess.value, TINY), np.maximum(excess.value + margin.excess, TINY)
+        with np.errstate(invalid="ignore"):
+            to_meet = np.fmax(to_meet, np.where(holds, 0, np.where(excess.value > 0, np.inf, noise / below)))
+            clearance = np.fmin(clearance, -excess.value / np.maximum(noise, TINY))
+            is_nearest = (excess.value + margin.excess > 0) & ~(noise / above >= to_miss)
+            to_miss = np.where(is_nearest, noise / above, to_miss)
+        cold_to_meet |= ~excess.settled & (holds | is_cold(excess, tail, below))
+        cold_to_miss = np.where(is_nearest, ~excess.settled & is_cold(excess, tail, above), cold_to_miss)
+    cold = np.where(to_meet < to_miss, cold_to_meet, cold_to_miss)
+    within_margin[met | missed | (within_margin == np.inf)] = 0
+    return Verdicts(met, missed, np.fmin(to_meet, to_miss), cold & ~missed, clearance, within_margin)
+
+
+def judged(problem: Problem, seen: Observation, tail: Tail, next_cycles: float | None = None) -> Verdicts:
+    """`judge` on the problem's constraints. A design whose final estimate has missed them stays out.
+
+    A caller with a design to fall back on gives the `next_cycles` of another look. Margins apply if those are too many.
+    """
+    verdicts, refuted = judge(problem.constraints, seen, tail), problem.is_refuted(seen.designs)
+    if next_cycles is not None and not can_afford_no_margin(problem, next_cycles):
+        margins = [margin_of(problem, seen, constraint) for constraint in problem.constraints]
+        with np.errstate(over="ignore"):
+            to_meet = seen.cycles / np.maximum(verdicts.clearance, TINY) ** 2
+        stays_sharp = can_afford_no_margin(problem, np.maximum(to_meet, seen.cycles), seems_met=True)
+        with_margins = judge(problem.constraints, seen, tail, margins)
+        verdicts = Verdicts(*(np.where(stays_sharp, *both) for both in zip(verdicts, with_margins, strict=True)))
+    return verdicts._replace(met=verdicts.met & ~refuted, missed=verdicts.missed | refuted)
+
+
+def is_cold(quantity: Quantity, tail: Tail, room: np.ndarray | float) -> np.ndarray:
+    """Whether the allowance for the start is a real part of a half-width that has to fit in `room`."""
+    allowance = np.maximum(quantity.above, quantity.below)
+    return (allowance == np.inf) | (allowance > _START_SHARE * np.maximum(quantity.noise(tail), room))
+
+
+def looseness(problem: Problem, seen: Observation, tail: Tail) -> np.ndarray:
+    """The factor by which each design's intervals are wider than the finest that is worth reaching.
+
+    A test of a design that lies on its target would never end. So one that is undecided at a looseness
+    of 1 is set aside as too close to call. One that seems to miss is given up sooner, one that seems to pass later.
+    """
+    found = np.zeros(len(seen.designs))
+    if problem.simulator.is_finite and seen.cycles >= MOST_FINITE_CYCLES:  # no later look would be any sharper
+        return found
+    for constraint in problem.constraints:
+        excess = seen.quantity(excess_of(constraint), constraint.measures)
+        finest, high = _resolution(problem, seen, constraint), excess.high(tail)
+        enough = np.where(excess.value < -finest / 2, finest / 2, finest + np.clip(excess.value, 0, finest))
+        with np.errstate(invalid="ignore", over="ignore"):
+            ratio = np.where(high > 0, (high - excess.value) / np.maximum(enough, TINY), 0)
+        found = np.fmax(found, np.where(excess.settled, ratio, np.inf))
+    return found
+
+
+def _resolution(problem: Problem, seen: Observation, constraint: Constraint) -> PerDesign:
+    """The least excess that is worth telling from zero: what a small share of each of its measures would change."""
+    firings = seen.cycles * len(problem.model.transitions)
+    fineness = np.clip(_FINEST * np.sqrt(firings / _CHEAP_FIRINGS), _FINEST, 1)
+    total = np.zeros(len(seen.designs))
+    for name in constraint.measures:
+        share = fineness * (PLACE_RTOL if Measure.named(name).is_of_queues else RTOL)
+        total += worth_of(seen, constraint, name, finer_near_capacity(problem, seen, name, share))
+    return np.nan_to_num(total, posinf=0)
+
+
+def levels_to_add(shortfall: np.ndarray) -> np.ndarray:
+    """How much longer the next run should be.
+
+    Halving a half-width takes four times the cycles. The shortfall is itself noisy, so go at most eightfold.
+    """
+    return np.select([shortfall > _THREE_LEVELS, shortfall > _TWO_LEVELS], [3, 2], 1)
+
+
+def with_spare_warmup(length: Length) -> Length:
+    """A long run that turned out not to have settled would be a great waste, so it takes more warm-up than it must."""
+    level = max(length.level, length.warm)
+    return length._replace(level=level, warm=length.warm + sum(level - length.warm >= own for own in _LONG_RUNS))
+
+
+def sequential_test(
+    problem: Problem, designs: Designs, risk: float, fresh: int, levels: range = LEVELS, with_margins: bool = False
+) -> Tested:
+    """Longer and longer runs of some designs together, until one is shown to meet the constraints or none is left.
+
+    It keeps to the given `levels`, unless the warm-up needs more, and uses `DRAWS_PER_TEST` draws from `fresh` on.
+    `with_margins` is for a caller that has another design to fall back on.
+    """
+    (level, warm, _), found = first_length(problem, designs), np.full(len(designs), OPEN)
+    level, looks, time = max(level, levels.start), np.zeros(len(designs), int), 0.0
+    margin = 0.0
+    for draws in range(fresh, fresh + DRAWS_PER_TEST):
+        rows = np.flatnonzero(found == OPEN)
+        seen = observe(problem, designs[rows], with_spare_warmup(Length(level, warm)), draws)
+        tail, time = spend(risk / len(designs), looks[rows]), time + seen.time
+        next_cycles = len(rows) * cost_of(problem, Length(max(level, warm) + 1, warm))
+        verdicts = judged(problem, seen, tail, next_cycles if with_margins else None)
+        loose, margin = looseness(problem, seen, tail), max(margin, float(verdicts.within_margin.max()))
+        too_close = (loose <= 1) | (verdicts.cold & (seen.next_warmup == np.inf))
+        is_out = verdicts.missed | (verdicts.within_margin > 0)
+        found[rows] = np.select([verdicts.met, is_out, too_close], [MET, MISSED, TOO_CLOSE], OPEN)
+        if MET in found or not (going := found[rows] == OPEN).any():
+            return Tested(found, time, margin)
+        looks[rows] += ~verdicts.cold  # a run that could not have passed has spent no risk
+        level = max(level, warm, level_made(problem, seen))
+        if (cold := verdicts.cold & going).any():
+            warm = int(level_of(seen.next_warmup[cold].min()))
+        if (noisy := ~verdicts.cold & going).any():
+            enough = np.ceil(_LEVELS_PER_HALVING * np.log2(_SPARE * loose[noisy]))
+            level += int(np.minimum(levels_to_add(verdicts.shortfall[noisy]), enough).min())
+        if max(level, warm) > LONGEST_LEVEL:
+            break
+        if level >= levels.stop and noisy.any():
+            return Tested(found, time, margin)
+    return Tested(np.where(found == OPEN, TOO_CLOSE, found), time, margin)

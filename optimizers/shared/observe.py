@@ -1,0 +1,255 @@
+"""The one way in which methods simulate a design that they will make a claim about.
+
+Lengths are given as *levels*: a run or a warm-up of level n has 2**n cycles. `fresh` names a set of random numbers that
+is independent of every other such set; `draws.py` shares those names out.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxteg.analysis.horizon import Horizon
+from jaxteg.kernels.interface import Ratio, RunOptions, Simulator, Totals, samples_of
+from jaxteg.model.expressions.tree import ZERO
+from jaxteg.model.measures import OF_PARTS, OF_PLACE, Measure
+from jaxteg.model.space.designs import Designs, spread_rows
+from jaxteg.stats.intervals import Sample
+from jaxteg.studies.estimation import warmup
+from jaxteg.studies.estimation.edges import edge_allowances
+from jaxteg.studies.estimation.estimator import batch_lengths, batch_size, finite_totals
+from jaxteg.studies.estimation.scarcity import unseen_allowances
+from optimizers.problem import Problem
+from optimizers.shared.observation import Evidence, Observation, cleaned
+
+REPLICATIONS, FEWEST_REPLICATIONS = 64, 16
+LONGEST_LEVEL = 24  # what a run of this level leaves open is too close to call
+TOO_SHORT = "the runs were too short for some designs to settle, so their ranking may be wrong. Set more cycles."
+
+_EXPECTED_CYCLES = 6.4e6  # over all replications: a method asks again and again, so compiling is worth more
+# A long run is cut into up to 16 pieces, each of at least so many cycles, and at least so many times its warm-up.
+_SHORTEST_PIECE, _PIECE_WARMUPS, _MOST_PIECES = 2**13, 16, 16
+_FINITE_RUN = 1024  # the cycles that one finite run counts as, when a method asks for a length
+_MOST_FINITE_RUNS = 2**16
+MOST_FINITE_CYCLES = _FINITE_RUN * _MOST_FINITE_RUNS
+_PROBED_DESIGNS = 64  # of a batch, from which theory gives the warm-up of all
+_NEGLIGIBLE_START, _LONGEST_START = 1 / 64, 4  # warm-ups, as multiples of a run that ranks designs
+# The fewest replications may miss a small trace of their start, so each measure may also be off by this share.
+_DOUBT_OF_FEWEST = 0.05
+_BATCHES = 16  # of the one run of a net without randomness
+
+
+class Length(NamedTuple):
+    """A run of 2**level cycles after a warm-up of 2**warm."""
+
+    level: int
+    warm: int
+    replications: int = REPLICATIONS
+
+
+def level_of(cycles: np.ndarray | float) -> np.ndarray:
+    """The level of a run that is at least so long; past the longest for an endless one."""
+    return np.ceil(np.log2(np.clip(cycles, 1, 2 ** (LONGEST_LEVEL + 1)))).astype(np.int64)
+
+
+def level_made(problem: Problem, seen: Observation, replications: int = REPLICATIONS) -> int:
+    """That of the run which was seen. With calendars a run makes whole periods, however short it was to be."""
+    is_longer = problem.model.calendars and problem.simulator.is_random and not problem.simulator.is_finite
+    return min(int(np.log2(max(seen.cycles / replications, 1))), LONGEST_LEVEL) if is_longer else 0
+
+
+def first_length(problem: Problem, designs: Designs) -> Length:
+    """The shortest run from which these designs can be judged.
+
+    It is as long as its warm-up, so it sees the rare events that the warm-up has waited for.
+    """
+    simulator = problem.simulator
+    if simulator.is_finite:
+        return Length(int(level_of(_FINITE_RUN)), int(level_of(warmup.SHORTEST)))
+    least = warmup.floor(simulator, warmup.horizon_of(simulator, designs, periodic=False)).max()
+    warm = min(int(level_of(max(least, problem.least_warmup))), LONGEST_LEVEL)
+    return Length(warm, warm)
+
+
+def cost_of(problem: Problem, length: Length) -> float:
+    """The cycles that `observe` spends on one design."""
+    simulator = problem.simulator
+    if simulator.is_finite:
+        return _FINITE_RUN * _finite_replications(simulator, length)
+    with_copy = 2**length.warm + warmup.segments(2**length.warm)[warmup.SHADOWED]
+    return (2**length.level + with_copy * _pieces(simulator, length)) * (
+        length.replications if simulator.is_random else 1
+    )
+
+
+def observe(problem: Problem, designs: Designs, length: Length, fresh: int) -> Observation:
+    """Independent replications of all `designs` on common draws, each with what its start may still do to it."""
+    simulator, options = problem.simulator, _afforded_options(problem, designs, length, fresh)
+    if simulator.is_finite:
+        return _observe_finite(problem, designs, options)
+    horizon, parts = warmup.horizon_of(simulator, designs), []
+    for period in np.unique(horizon.period).tolist():
+        warm = warmup.whole_periods(2**length.warm, warmup.QUARTERS * period)
+        window, options = _window(simulator, length, period), replace(options, spacing=period > 1)
+        for rows, totals, samples in _runs(
+            simulator, designs, horizon.period == period, options, warmup.segments(warm), window
+        ):
+            settling = warmup.settling(simulator, horizon[rows], totals, warmup.SHADOWED, warm)
+            ratios = totals.window(warmup.SHADOWED + 1)
+            drift = settling.drift + warmup.starvation(horizon[rows], warm, sum(window))
+            measures = _with_allowances(simulator, designs[rows], samples, ratios, settling, horizon[rows], drift)
+            if length.replications < warmup.FEW_REPLICATIONS:
+                measures = {name: own.widened(_DOUBT_OF_FEWEST) for name, own in measures.items()}
+            _use_exact(simulator, designs[rows], measures)
+            cycles = max(sum(window), warmup.cycles_made(ratios).min()) * options.replications
+            time = float(totals.ratios["cycle_time"][0].sum())
+            # A warm-up that was rounded up to whole periods must not skip a level.
+            wanted = np.maximum(settling.next_warmup * 2**length.warm / warm, 2 ** (length.warm + 1))
+            parts.append((rows, Observation(designs[rows], measures, totals.stuck, wanted, cycles, time)))
+    return Observation.joined(designs, parts)
+
+
+def glance(problem: Problem, designs: Designs, length: Length, fresh: int) -> Observation:
+    """Like `observe`, but with no check of the warm-up. It may guide a search; no claim may rest on it."""
+    simulator, options = problem.simulator, _afforded_options(problem, designs, length, fresh)
+    if simulator.is_finite:
+        return _observe_finite(problem, designs, options)
+    parts, everything = [], np.ones(len(designs), bool)
+    for rows, totals, samples in _runs(
+        simulator, designs, everything, options, [2**length.warm], _window(simulator, length, 1)
+    ):
+        parts.append((rows, Observation.of_samples(designs[rows], samples, totals.stuck)))
+        _use_exact(simulator, designs[rows], parts[-1][1].measures)
+    return Observation.joined(designs, parts)
+
+
+def ranking_warmup(problem: Problem, designs: Designs, cycles: int) -> tuple[int, bool]:
+    """For methods that rank live designs on runs of a set length: a warm-up, and whether theory finds it enough.
+
+    It is 0, as in their papers, where the start is a negligible part of such a run.
+    """
+    simulator = problem.simulator
+    if simulator.is_finite or not len(designs):
+        return 0, True
+    spread = spread_rows(len(designs), _PROBED_DESIGNS)
+    horizon = warmup.horizon_of(simulator, designs[spread], periodic=False)
+    needed = int(np.ceil(np.maximum(warmup.floor(simulator, horizon), horizon.relaxation).max().clip(max=2**40)))
+    if needed <= max(_NEGLIGIBLE_START * cycles, warmup.SHORTEST):
+        return 0, True
+    return min(needed, _LONGEST_START * cycles), needed <= _LONGEST_START * cycles
+
+
+def _pieces(simulator: Simulator, length: Length) -> int:
+    """A long run is made as so many times more replications, each shorter, which other cores can then share.
+
+    With calendars each would have to warm up through several periods.
+    """
+    pieces = 2**length.level // max(_SHORTEST_PIECE, _PIECE_WARMUPS * 2**length.warm)
+    return int(np.clip(pieces, 1, _MOST_PIECES)) if simulator.is_random and not simulator.setup.model.calendars else 1
+
+
+def _finite_replications(simulator: Simulator, length: Length) -> int:
+    runs = REPLICATIONS * max(2**length.level // _FINITE_RUN, 1)
+    return min(runs, _MOST_FINITE_RUNS) if simulator.is_random else 2
+
+
+def _afforded_options(problem: Problem, designs: Designs, length: Length, fresh: int) -> RunOptions:
+    """The options for such a run, if the budget allows it."""
+    problem.afford(len(designs) * cost_of(problem, length))
+    simulator, pieces = problem.simulator, _pieces(problem.simulator, length)
+    replications = length.replications * pieces if simulator.is_random else 1
+    if simulator.is_finite:
+        replications = _finite_replications(simulator, length)
+    # A constraint can lie within float32 rounding of a constant delay.
+    precise = bool(problem.constraints) and any(t.delay.shift != ZERO for t in problem.model.transitions.values())
+    expected = max(2**length.level // pieces, _EXPECTED_CYCLES / max(replications, 2))
+    return RunOptions(replications, expected, problem.draws(fresh), precise, simulator.is_random, whole_periods=True)
+
+
+def _window(simulator: Simulator, length: Length, period: int) -> list[int]:
+    """The segments that are measured, in whole periods. A net without randomness has one run, cut into batches."""
+    batches = 1 if simulator.is_random else _BATCHES
+    cycles = warmup.whole_periods(2**length.level // _pieces(simulator, length), batches * period)
+    return batch_lengths(cycles, batches)
+
+
+def _runs(
+    simulator: Simulator, designs: Designs, chosen: np.ndarray, options: RunOptions, lead: list[int], window: list[int]
+) -> Iterator[tuple[np.ndarray, Totals, dict[str, Sample]]]:
+    """The `chosen` designs in batches, with their samples over the `window`, sharpened by control variates."""
+    rows, controls = np.flatnonzero(chosen), None
+    size = batch_size(simulator, designs, options.replications, len(lead + window), False)
+    shadowed = warmup.SHADOWED if len(lead) > warmup.SHADOWED else None
+    for batch in np.split(rows, range(size, len(rows), size)):
+        totals = simulator.start(designs[batch], options).advance(lead + window, shadowed, keep=False)
+        if controls is None and totals.controls is not None and len(totals.controls):
+            controls = totals.controls[:, -1]
+        samples = samples_of(totals.window(len(lead)))
+        yield batch, totals, samples if controls is None else {n: s.controlled(controls) for n, s in samples.items()}
+
+
+def _observe_finite(problem: Problem, designs: Designs, options: RunOptions) -> Observation:
+    simulator = problem.simulator
+    size, parts = batch_size(simulator, designs, options.replications, 1, False), []
+    for rows in np.split(np.arange(len(designs)), range(size, len(designs), size)):
+        totals = finite_totals(simulator, designs[rows], options, None, problem.finite_warmup)
+        seen = Observation.of_samples(designs[rows], samples_of(totals.ratios), totals.stuck)
+        for name, allowance in unseen_allowances(simulator, totals.ratios).items():
+            seen.measures[name].below[:], seen.measures[name].above[:] = allowance
+        cycles = _FINITE_RUN * options.replications
+        parts.append((rows, Observation(seen.designs, seen.measures, seen.stuck, seen.next_warmup, cycles)))
+    return Observation.joined(designs, parts)
+
+
+def _with_allowances(
+    simulator: Simulator,
+    designs: Designs,
+    samples: dict[str, Sample],
+    ratios: dict[str, Ratio],
+    settling: warmup.Settling,
+    horizon: Horizon,
+    drift: np.ndarray,
+) -> dict[str, Evidence]:
+    """Each measure's sample, with how far its start, the run's edges and any unseen events may still move it.
+
+    A rate is within its drift. Of any other measure that has not settled nothing is known, except that a queue
+    which began empty has only further to rise.
+    """
+    unseen, edges = unseen_allowances(simulator, ratios), edge_allowances(simulator, designs, ratios, samples)
+    measures = {}
+    for name, sample in samples.items():
+        measure, settled = Measure.named(name), settling.settled[name]
+        if warmup.is_rate(name):
+            allowance = warmup.drift_allowance(name, drift, sample.mean, samples["throughput"].mean)
+            below = above = np.where(settling.past_floor | settled, np.nan_to_num(allowance, posinf=0), np.inf)
+            settled = settled | (settling.past_floor & (settling.next_warmup == np.inf))
+        else:
+            rising = settling.past_floor & _begins_empty(simulator, horizon, measure.base)
+            below, above = np.where(settled | rising, 0, np.inf), np.where(settled, 0, np.inf)
+            if measure.overall.kind == "within":  # it falls as the times rise, and is at least 0
+                below, above = np.where(settled, 0, np.nan_to_num(sample.mean)), below
+        below, above = below + edges[name] + unseen[name].below, above + edges[name] + unseen[name].above
+        measures[name] = Evidence(cleaned(sample), below, above, settled.copy())
+    return measures
+
+
+def _begins_empty(simulator: Simulator, horizon: Horizon, measure: Measure) -> np.ndarray | bool:
+    """Whether the queue of this measure has no bound and begins empty; for a measure of parts, the whole plant."""
+    if measure.kind in OF_PLACE:
+        return horizon.rising.get(measure.subject, False)
+    model = simulator.setup.model
+    is_empty = all(model.places[name].tokens == ZERO for name in model.part_places)
+    return measure.kind in OF_PARTS and is_empty and bool(horizon.rising) and np.all(list(horizon.rising.values()), 0)
+
+
+def _use_exact(simulator: Simulator, designs: Designs, measures: dict[str, Evidence]) -> None:
+    """Put in the cycle time and the throughput of the designs for which theory gives them."""
+    exact = simulator.exact(designs, measures["cycle_time"].sample.mean)
+    known = ~np.isnan(exact)
+    for name, value in (("cycle_time", exact), ("throughput", 1 / exact)):
+        sample, below, above, settled = measures[name]
+        sample.mean[known], sample.errors[known] = value[known], 0
+        below[known], above[known], settled[known] = 0, 0, True

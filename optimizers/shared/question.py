@@ -1,0 +1,134 @@
+"""Turns the arguments of `optimize` and `frontier` into a `Problem`."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from jaxteg.kernels import exact_choice
+from jaxteg.kernels.remote import on_cluster
+from jaxteg.model.errors import InputError, located
+from jaxteg.model.model import Model, require_model
+from jaxteg.model.net import Objective, ObjectiveFunction
+from jaxteg.model.settings import real_setting, share_setting
+from jaxteg.model.space.batch import model_and_designs
+from jaxteg.model.space.designs import Designs, DesignsLike
+from jaxteg.studies.simulate.batches import Running
+from optimizers.problem import Problem
+from optimizers.shared.feasibility import as_inequalities
+from optimizers.shared.objective import looked_up, objective_measures
+
+
+@dataclass(frozen=True)
+class Question:
+    """The arguments that every search takes, as the user gave them."""
+
+    designs: DesignsLike
+    measures: list[str]
+    confidence: float | str
+    tolerance: float | str | None
+    margin: float | str | None
+    budget: float | None
+    checkpoint: str | os.PathLike[str] | None
+    prune: bool
+    running: Running
+
+    @property
+    def checkpoint_path(self) -> Path | None:
+        return None if self.checkpoint is None else Path(self.checkpoint)
+
+    def problem(self, model: Model, objective: Objective, targets_within_tolerance: bool = False) -> Problem:
+        """With `targets_within_tolerance`, a target with == is met within the tolerance. Otherwise it is refused."""
+        listed, tolerance = self._candidates(model), self._tolerance(model)
+        targets = [constraint for constraint in model.constraints if constraint.measures]
+        constraints = as_inequalities(targets, tolerance if targets_within_tolerance else None)
+        needed = [*objective_measures(model, objective), *(name for c in constraints for name in c.measures)]
+        named = self._named_measures(model, objective)
+        simulator = self.running.simulator(model, [*needed, *named])
+        budget = simulator.budget
+        if self.budget is not None:
+            budget = real_setting("budget", self.budget, 0, example="1e9 firings")
+        return Problem(
+            on_cluster(simulator, self.running.client),
+            objective,
+            constraints,
+            listed,
+            share_setting("confidence", self.confidence, 0.5, "0.95"),
+            tolerance,
+            budget,
+            bool(self.prune),
+            margin=self._margin(),
+            engine=self.running.engine,
+            client=self.running.client,
+            reported=tuple(named),
+        )
+
+    def _candidates(self, model: Model) -> Designs | None:
+        if self.designs is None:
+            return None
+        changed, listed = model_and_designs(model, self.designs)
+        if changed is not model:
+            raise InputError("the list of designs sets a constant. Use model.with_values(…) or --set for that.")
+        listed = listed[model.space.allows(listed)]
+        if not len(listed):
+            raise InputError("none of the listed designs meets the constraints on variables.", model.source)
+        return listed
+
+    def _tolerance(self, model: Model) -> float | None:
+        if self.tolerance is None:
+            return None
+        return real_setting("tolerance", model.number("tolerance", self.tolerance), 0)
+
+    def _margin(self) -> float | None:
+        if self.margin is None:
+            return None
+        is_zero = self.margin is not False and self.margin in (0, "0", "0%")
+        return 0.0 if is_zero else share_setting("margin", self.margin, 0, "0.2%, or 0 for none")
+
+    def _named_measures(self, model: Model, objective: Objective) -> list[str]:
+        """Those of the objective, of the constraints and of `measures`, in the user's words."""
+        named = [*(looked_up(model, objective.function) if objective.function else objective.spoken)]
+        named += [own for constraint in model.constraints for own in constraint.spoken]
+        return named + [own for text in self.measures for own in (*model.scope.spoken(text), text)]
+
+
+def with_measures(model: Model, measures: Sequence[str] | str, *objectives: str | ObjectiveFunction | None) -> Model:
+    """The model, with any places that a line needs for these measures and objectives."""
+    model = require_model(model)
+    functions = [own for own in (*objectives, model.objective and model.objective.function) if callable(own)]
+    texts = [own for own in objectives if isinstance(own, str)]
+    return model.measuring([measures, *texts, *(looked_up(model, function) for function in functions if model.line)])
+
+
+def objective_of(
+    model: Model, minimize: str | ObjectiveFunction | None, maximize: str | ObjectiveFunction | None
+) -> Objective:
+    """The one that is given, or else the model's own."""
+    if minimize is not None and maximize is not None:
+        raise InputError("both `minimize` and `maximize` are given. Keep one.")
+    given, name = (minimize, "minimize") if maximize is None else (maximize, "maximize")
+    if callable(given):
+        return Objective(given, name == "maximize", getattr(given, "__name__", "function"), name)
+    if given is not None:
+        with located(name):
+            return Objective(model.expression(given), name == "maximize", given, name, tuple(model.scope.spoken(given)))
+    if model.objective is None:
+        raise InputError(
+            "the model has no objective. Add `minimize:` or `maximize:`, as in `maximize: throughput`.", model.source
+        )
+    return model.objective
+
+
+def solved_if_cheaper(problem: Problem, question: Question) -> Problem:
+    """With the exact engine, if the user asked for no particular run and it can solve every candidate quickly."""
+    setup, space = problem.simulator.setup, problem.model.space
+    if problem.engine != "auto" or setup.seed or setup.hardware.kind == "gpu":
+        return problem
+    if any(given is not None for given in (question.budget, question.checkpoint, problem.client)):
+        return problem
+    if problem.listed is None and (
+        space.unlistable() or space.count(exact_choice.MOST_DESIGNS) > exact_choice.MOST_DESIGNS
+    ):
+        return problem
+    found = exact_choice.exact_if_cheaper([(problem.simulator, problem.designs)], takes_deadlocks=True)
+    return problem if found is None else replace(problem, simulator=found[0], budget=found[0].budget)

@@ -1,0 +1,116 @@
+"""Random nets and lines for the max-plus recursion, each with a batch of designs, and their paths on both kernels."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+import jaxteg
+from jaxteg.kernels.choice import known_deadlocks, make_simulator
+from jaxteg.kernels.interface import RunOptions
+from jaxteg.model.model import Model
+from jaxteg.model.space.batch import model_and_designs
+from jaxteg.model.space.designs import Designs
+
+Spec = dict[str, Any]
+Case = tuple[Spec, dict[str, list[int]]]
+
+DESIGNS = 6
+PLAIN_DELAYS = ("exponential(mean={})",)
+ALL_DELAYS = (
+    *PLAIN_DELAYS,
+    "uniform(0.3, {} + 0.4)",
+    "{}",
+    "repeated(exponential(mean={}), again=20%)",
+    "failing({}, uptime=exponential(mean=9), repair=exponential(mean=2))",
+)
+
+
+class _Draft:
+    def __init__(self, rng: np.random.Generator, delays: tuple[str, ...]) -> None:
+        self.rng, self.delays, self.columns = rng, delays, dict[str, list[int]]()
+
+    def delay(self, scale: float = 1) -> str:
+        return str(self.rng.choice(self.delays)).format(round(scale * self.rng.uniform(0.5, 1.5), 3))
+
+    def count(self, low: int, high: int) -> str | int:
+        """A number, or a variable that differs between the designs."""
+        if self.rng.random() < 0.5:
+            return int(self.rng.integers(low, high + 1))
+        self.columns[name := f"x{len(self.columns)}"] = self.rng.integers(low, high + 1, DESIGNS).tolist()
+        return name
+
+    def case(self, spec: Spec) -> Case:
+        variables = {name: {"min": min(own), "max": max(own)} for name, own in self.columns.items()}
+        return spec | {"variables": variables}, self.columns
+
+
+def random_net(rng: np.random.Generator, weights: bool, delays: tuple[str, ...] = ALL_DELAYS) -> Case:
+    """A ring with chords, with parallel servers, capacities and holding times, and perhaps with balanced weights."""
+    draft, size = _Draft(rng, delays), int(rng.integers(2, 6))
+    repetitions = rng.integers(1, 5, size) if weights else np.ones(size, int)
+    transitions: Spec = {}
+    for index in range(size):
+        servers = rng.choice(["one", "some", "infinite"], p=[0.45, 0.45, 0.1])
+        own = {"servers": draft.count(1, 4) if servers == "some" else "infinite"} if servers != "one" else {}
+        transitions[f"t{index}"] = {"delay": draft.delay(), **own} if not index or rng.random() < 0.85 else 0
+    pairs = [(index, (index + 1) % size) for index in range(size)]
+    pairs += [tuple(rng.choice(size, 2, replace=False)) for _ in range(rng.integers(3))]
+    places = {}
+    for index, (source, target) in enumerate(pairs):
+        step = math.lcm(repetitions[source], repetitions[target])
+        gives, takes = (int(step // repetitions[end]) for end in (source, target))
+        tokens = draft.count(0, 2) if source < target else draft.count(step, 9 * step)
+        place = {"from": {f"t{source}": gives}, "to": {f"t{target}": takes}, "tokens": tokens}
+        if rng.random() < 0.25:
+            place["capacity"] = f"{tokens} + {draft.count(gives + takes - 1, 5 * step)}"
+        places[f"p{index}"] = place | ({"delay": 0.37} if rng.random() < 0.15 else {})
+    policy, output = str(rng.choice(["reserve", "race"], p=[0.8, 0.2])), f"t{rng.integers(size)}"
+    return draft.case({"transitions": transitions, "places": places, "policy": policy, "output": output})
+
+
+def random_line(rng: np.random.Generator, key: str, delays: tuple[str, ...] = ALL_DELAYS) -> Case:
+    """With `scrap`, a `batch` or `both` at some stations, and parallel machines at some."""
+    draft, stations = _Draft(rng, delays), {}
+    control = str(rng.choice(["buffer", "kanbans", "conwip", "arrivals"], p=[0.5, 0.25, 0.1, 0.15]))
+    for index in range(rng.integers(2, 6)):
+        keys = [own for own in ("scrap", "batch") if key in (own, "both") and (not index or rng.random() < 0.6)]
+        is_parallel = rng.random() < 0.35 and not (key == "both" and "batch" in keys)
+        own: Spec = {"delay": draft.delay(1 + is_parallel)}
+        own |= {"servers": draft.count(1, 3)} if is_parallel else {}
+        for name in keys:
+            own[name] = round(rng.uniform(0.02, 0.3), 2) if name == "scrap" else int(rng.integers(2, 4))
+        if control == "kanbans" or (control == "buffer" and index):
+            own[control] = draft.count(0, 4) if (control, key) == ("buffer", "scrap") else draft.count(3, 6)
+        stations[f"s{index}"] = own
+    top = {"conwip": {"conwip": draft.count(6, 12)}, "arrivals": {"arrivals": "exponential(mean=3)"}}.get(control, {})
+    return draft.case({"line": {"stations": stations, **top}})
+
+
+def taken_designs(case: Case) -> tuple[Model, Designs]:
+    """Those of its designs that are live, and that the recursion takes."""
+    model, designs = model_and_designs(jaxteg.load(case[0]), case[1] or None)
+    simulator = make_simulator(model)
+    if simulator.name != "maxplus":
+        return model, designs[:0]
+    designs = designs[~known_deadlocks(simulator, designs)]
+    refused = [row for refusal in simulator.refusals(designs) for row in refusal.rows]
+    return model, designs[np.delete(np.arange(len(designs)), refused)]
+
+
+def paths_on_both(
+    case: Case, segments: tuple[int, ...] = (37, 1, 150, 113), replications: int = 8, schedule: str = "table"
+) -> tuple[np.ndarray, np.ndarray]:
+    """For the designs that the recursion takes: the time of each segment in each replication, on it and by events.
+
+    The run stops after each of the first two segments, and goes on.
+    """
+    model, designs = taken_designs(case)
+    if not len(designs):
+        return np.zeros(0), np.zeros(0)
+    times = []
+    for simulator in (make_simulator(model, schedule=schedule), make_simulator(model, engine="event")):
+        run = simulator.start(designs, RunOptions(replications, sum(segments), precise=True))
+        parts = (segments[:1], segments[1:2], segments[2:])
+        times.append(np.hstack([run.advance(own).ratios["cycle_time"][0] for own in parts]))
+    return times[0], times[1]

@@ -1,0 +1,144 @@
+"""Lines with random combinations of keys, and how far jaxteg is from the SimPy model on one."""
+
+import random
+from typing import Any
+
+import numpy as np
+
+import jaxteg
+from scripts.references.plant import Keys, Plant
+
+SHIFT = [(5.0, 1.0), (2.0, 0.0), (3.0, 0.5), (4.0, 2.0)]
+SUSPECT = 4.0  # standard errors
+
+_BATCHES = 20
+
+
+def _delay(rng: random.Random, mean: float) -> tuple[Any, ...]:
+    mean = round(mean * rng.uniform(0.6, 1.2), 2)
+    return ("exponential", mean) if rng.random() < 0.5 else ("uniform", mean / 2, 1.5 * mean)
+
+
+def _station(rng: random.Random, line: Keys, earlier: list[str], has_queue: bool) -> Keys:
+    def chance(share: float) -> bool:
+        return rng.random() < share
+
+    keys: Keys = {"batch": rng.choice([2, 3])} if chance(0.2) else {"servers": 2} if chance(0.3) else {}
+    size = keys.get("batch", 1) * keys.get("servers", 1)
+    if "products" in line and chance(0.6):
+        keys["delays"] = {"a": _delay(rng, 0.5 * size), "b": _delay(rng, 1.6 * size)}
+    else:
+        keys["delay"] = _delay(rng, size)
+    if chance(0.2):
+        keys["kanbans"] = 2 * size + rng.randrange(3)
+    elif has_queue and chance(0.9 if line.keys().isdisjoint({"conwip", "pallets"}) else 0.5):
+        keys["buffer"] = 2 * keys.get("batch", 1) - 2 + rng.randrange(3)
+    options = {
+        "scrap": (0.25, 0.15),
+        "rework": (0.3, {"share": 0.2, "to": rng.choice(earlier)} if chance(0.6) else 0.2),
+        "needs": (0.6 * ("resources" in line), {"crew": 1}),
+        "calendar": (0.15, "shift"),
+        "patience": (0.2 * has_queue, _delay(rng, 3)),
+        "changeover": (0.4 * ("products" in line), _delay(rng, 0.8)),
+    }
+    keys |= {key: value for key, (share, value) in options.items() if chance(share)}
+    return keys | ({"mtbf": 6, "mttr": 1} if chance(0.25) else {})
+
+
+def random_line(seed: int) -> Keys:
+    """It may well be one that jaxteg refuses, or that has no steady state."""
+    rng, line = random.Random(seed), Keys()
+    supply = rng.choice(["none", "conwip", "pallets", "lose", "wait", "both"])
+    line |= {"conwip": rng.randint(4, 7)} if supply in ("conwip", "both") else {}
+    line |= {"pallets": rng.randint(4, 6)} if supply == "pallets" else {}
+    if supply in ("lose", "wait", "both"):
+        line |= {
+            "arrivals": ("exponential", 5 if supply == "wait" else 1.6),
+            "when_full": supply.replace("both", "lose"),
+        }
+    line |= {"products": {"a": 0.6, "b": 0.4}} if rng.random() < 0.4 else {}
+    line |= {"resources": {"crew": rng.randint(1, 2)}} if rng.random() < 0.35 else {}
+    line |= {"blocking": "before"} if rng.random() < 0.15 else {}
+    names, shape = list("pqrs")[: rng.randint(2, 4)], rng.choice(["serial", "serial", "fork", "assembly"])
+    assembles = shape == "assembly" and len(names) > 2
+    stations = {}
+    for index, name in enumerate(names):
+        is_head = index == 0 or (assembles and index == 1)
+        has_queue = not is_head or "arrivals" in line or (index == 0 and "pallets" in line)
+        stations[name] = _station(rng, line, names[2 * (assembles and index > 1) : index + 1], has_queue)
+    if assembles:
+        stations["r"]["assembles"] = ["p", "q"]
+        stations["q"].pop("needs", None)  # which of two pieces that are released together goes first is not defined
+    elif shape == "fork" and len(names) > 2:
+        stations["p"]["next"] = {"q": 0.5, "r": 0.4}
+    return line | {"stations": stations}
+
+
+def as_model(line: Keys) -> Keys:
+    def written(value: Any) -> Any:
+        if isinstance(value, tuple):
+            return "exponential(mean={1})".format(*value) if len(value) == 2 else "{}({}, {})".format(*value)
+        return {key: written(own) for key, own in value.items()} if isinstance(value, dict) else value
+
+    return {"calendars": {"shift": SHIFT}, "line": written(line)}
+
+
+def in_simpy(line: Keys, duration: float, seed: int) -> dict[str, tuple[float, float]]:
+    """Each measure's mean and standard error, by batch means."""
+    plant = Plant(line, SHIFT if "'calendar'" in repr(line) else [], seed)
+    length = sum(length for length, _ in SHIFT) * np.ceil(duration / _BATCHES / sum(length for length, _ in SHIFT))
+    batches, found = [plant.measured(length) for _ in range(_BATCHES + 1)][1:], {}
+    for name in batches[0]:
+        top, bottom = np.transpose([batch[name] for batch in batches])
+        mean = top.sum() / (bottom.sum() or 1)
+        found[name] = mean, (top - mean * bottom).std(ddof=1) * np.sqrt(_BATCHES) / (bottom.sum() or 1)
+    return found
+
+
+def distances(line: Keys, result: Any, duration: float, seed: int = 0) -> dict[str, float]:
+    """From jaxteg's `result` to SimPy's, in standard errors, for each measure that both define alike."""
+    plan, found = result.model.line, {}
+    skipped = {f"blocked({own.name})" for own in plan.routes.stations if plan.needs_watcher(own)}
+    skipped |= {f"blocked({own.name})" for own in plan.routes.stations if plan.routes.never_waits(own)}
+    if line.get("when_full") == "wait":  # jaxteg counts those who wait outside as part of the queue
+        skipped |= {f"{kind}({own.name})" for own in plan.routes.heads if own.capacity for kind in ("queue", "wait")}
+    for name, (mean, error) in in_simpy(line, duration, seed).items():
+        if name in result.measures and name not in skipped:
+            own = result[name][0]
+            found[name] = (own.mean - mean) / np.hypot(np.hypot(error, (own.high - own.low) / 4), 2 / duration)
+    return found
+
+
+def lasting_differences(line: Keys, result: Any, found: dict[str, float], duration: float) -> dict[str, float]:
+    """Of the distances `found` in `duration`, those past `SUSPECT` that are still there in a run ten times as long.
+
+    A short run that has seen few of a rare event understates its own error, so one such distance proves nothing.
+    """
+    if all(abs(own) <= SUSPECT for own in found.values()):
+        return {}
+    again = distances(line, result, 10 * duration, seed=1)
+    return {name: round(own, 1) for name, own in again.items() if not abs(own) <= SUSPECT}
+
+
+def steady_result(line: Keys, **settings: Any) -> Any:
+    """None if the line is refused, can deadlock, or has a queue that grows."""
+    try:
+        model = jaxteg.load(as_model(line))
+    except jaxteg.InputError:
+        return None
+    result = jaxteg.simulate(model, engine="event", **settings)
+    is_steady = result.status[0] == "ok" and not result.may_deadlock[0] and result["wip"].mean[0] < 40
+    return result if is_steady else None
+
+
+def markovian(line: Keys) -> Keys:
+    """As a model, without shifts, and with an Erlang delay in place of each uniform one."""
+
+    def changed(value: Any) -> Any:
+        if isinstance(value, tuple) and value[0] == "uniform":
+            return f"erlang(k=2, mean={(value[1] + value[2]) / 2})"
+        return (
+            {key: changed(own) for key, own in value.items() if key != "calendar"} if isinstance(value, dict) else value
+        )
+
+    return {"line": as_model(changed(line))["line"]}

@@ -1,0 +1,1 @@
+"""Long statistical studies, such as the calibration."""

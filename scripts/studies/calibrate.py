@@ -1,0 +1,343 @@
+"""Counts every confidence that jaxteg states against exact answers.
+
+    python -m scripts.studies.calibrate [PART[=SEEDS] …]
+
+The parts are `intervals`, `picks`, `exact`, `gpu`, `methods`, `descents`, `margins`, `differences` and `others`. Each
+prints a table for the manual, and the script exits with 1 if a count is below what the manual promises.
+JAXTEG_FAMILIES, a pattern, keeps the first four parts to the families whose name or kernel it matches, and the last
+four to such cases and claims.
+"""
+
+import multiprocessing
+import os
+import re
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+from unittest import mock
+
+import numpy as np
+
+import jaxteg
+import optimizers
+from jaxteg.kernels.choice import make_simulator
+from jaxteg.kernels.maxplus.gpu.task import FusedTask
+from jaxteg.model.space.batch import model_and_designs
+from jaxteg.runtime.compilation import use_private_cache
+from jaxteg.runtime.gpu.cuda import cards
+from jaxteg.studies.estimation.estimator import Effort
+from jaxteg.studies.simulate.batches import run_simulation
+from scripts.parts import run_parts
+from scripts.references import lines
+from scripts.references.comparisons import CONTRASTS, ONE_MORE_PALLET
+from scripts.references.families import FAMILIES, Family
+from scripts.references.small_lines import QUESTIONS
+from scripts.studies.calibrate_differences import counted, firings_saved, standing_holds
+from scripts.studies.calibrate_searches import MARGINS, descended, margin_holds, slope_bounds_a_slot
+
+RTOLS = 0.05, 0.01, 0.001
+LEAST_COVERAGE, LEAST_OVERALL, MOST_WRONG = 0.90, 0.93, 0.05
+# A heavy queue's wait would take hours for each seed to reach 0.1%, so a run is not doubled past these nominal
+# seconds. It then shows the interval that it has reached, as it does at `simulate`'s own limit.
+SECONDS = 0.5
+
+_PATTERN = os.environ.get("JAXTEG_FAMILIES", "")
+CHOSEN = [own for own in FAMILIES if re.search(_PATTERN, f"{own.name} {own.engine}")]
+
+_BUFFER_TOLERANCE = 0.002
+_SOLVED_TO = 1e-10
+_MORE_SEEDS = 3  # times as many, for an entry that is low
+_ON_CARD = "M/M/1 at 0.5", "M/M/1 at 0.9", "Two stations", "A machine that fails", "Two machines that scrap"
+_REDUCED, _SWEPT = "Two stations, in a run that the card reduces", "Two stations: the sweep's bounds on a slot"
+_failures: list[str] = []
+_stand_ins = ExitStack()
+
+
+class Covered(NamedTuple):
+    hits: list[bool]  # for each measure
+    capped: bool
+
+
+def covers(estimate: jaxteg.Estimate, truth: float) -> bool:
+    return bool(estimate.low <= truth <= estimate.high)
+
+
+def covered(family: Family, seed: int, rtols: Sequence[float] = RTOLS, device: str = "cpu") -> list[Covered]:
+    """For each of `rtols`, from the loosest. An estimate that comes with a warning of bias is a miss."""
+    settings = {"seed": seed, "engine": family.engine, "until": family.until, "device": device}
+    simulator = make_simulator(family.model, list(family.truths), **settings)
+    found: list[Covered] = []
+    for rtol in rtols:
+        if found and found[-1].capped:  # a finer precision would give the very same run
+            found.append(found[-1])
+            continue
+        result = run_simulation(simulator, model_and_designs(family.model, None)[1], Effort(rtol=rtol, seconds=SECONDS))
+        hits = [covers(result[name][0], truth) and not result.unsettled[0] for name, truth in family.truths.items()]
+        found.append(Covered(hits, any("as narrow as asked" in warning for warning in result.warnings)))
+    return found
+
+
+def picked(family: Family, seed: int, method: str = "sequential", **settings: Any) -> Any:
+    settings = {"tolerance": family.tolerance, "engine": family.engine, "until": family.until} | settings
+    with warnings.catch_warnings(action="ignore", category=jaxteg.JaxtegWarning):
+        return optimizers.optimize(family.model, method, seed=seed, rtol=0.2, **settings)
+
+
+def verdict(family: Family, seed: int) -> str:
+    """No family has a design within the margin of its target, so to decline is always a miss."""
+    result = picked(family, seed)
+    if not result.guaranteed:
+        return "declined"
+    return "right" if family.is_right(result.design["x"]) else "wrong"
+
+
+def intervals(seeds: int = 100) -> None:
+    print("| Family | Kernel | Measures | " + " | ".join(f"`--rtol` {rtol}" for rtol in RTOLS) + " |")
+    print("|---" * (3 + len(RTOLS)) + "|")
+    shares, low = [], []
+    for family, runs in _over_seeds(covered, seeds):
+        cells = []
+        for rtol, each in zip(RTOLS, zip(*runs, strict=True), strict=True):
+            own = np.mean([run.hits for run in each], 0)
+            shares += own.tolist()
+            low += [(family, rtol)] if own.min() < LEAST_COVERAGE else []
+            cells.append(", ".join(f"{100 * share:.0f}" for share in own) + " †" * any(run.capped for run in each))
+        measures = ", ".join(re.findall(r"[a-z_]+", name)[0] for name in family.truths)
+        print(f"| {family.name} | {_kernel(family)} | {measures} | {' | '.join(cells)} |", flush=True)
+    print(f"\nOver all: {np.mean(shares):.1%}")
+    _require(np.mean(shares) >= LEAST_OVERALL, "intervals cover too seldom over all")
+    for family, rtol in low:
+        _count_again(family, rtol, seeds)
+
+
+def _count_again(family: Family, rtol: float, seeds: int) -> None:
+    """An honest 95% interval covers in under 90 of 100 seeds once in 87 tries, and the table has about as many entries.
+
+    A low one fails all the same, and further seeds help to tell chance from a fault.
+    """
+    ((_, runs),) = _over_seeds(partial(_covered_later, rtol, seeds), _MORE_SEEDS * seeds, [family])
+    share = np.mean(runs, 0).min()
+    print(f"{family.name} at {rtol} is below {LEAST_COVERAGE:.0%}. Over {len(runs)} further seeds: {share:.1%}")
+    _failures.append(f"{family.name} at --rtol {rtol}")
+
+
+def _covered_later(rtol: float, first: int, family: Family, seed: int) -> list[bool]:
+    return covered(family, first + seed, [rtol])[0].hits
+
+
+def picks(seeds: int = 100) -> None:
+    print("| Family | Guaranteed and right | Guaranteed and wrong | Declined |\n|---|---|---|---|")
+    for family, verdicts in _over_seeds(verdict, seeds):
+        counts = [verdicts.count(kind) for kind in ("right", "wrong", "declined")]
+        print(f"| {family.name} | {' | '.join(map(str, counts))} |", flush=True)
+        _require(sum(counts[1:]) <= MOST_WRONG * seeds, f"{family.name}: {sum(counts[1:])} picks are not right")
+
+
+def on_card(count: Callable[..., list[bool]], case: object, seed: int) -> list[bool]:
+    """On a real card if there is one. A process keeps its stand-in, and so its compiled kernels."""
+    from scripts.check_gpu import on_the_card  # and so JAX, which a process must not fork with
+    from scripts.references.stand_in_card import plugged_in
+
+    if not cards():
+        _stand_ins.enter_context(plugged_in())
+    with on_the_card():
+        return count(case, seed)
+
+
+def covered_on_card(family: Family, seed: int) -> list[bool]:
+    return covered(family, seed, RTOLS[:1], "gpu")[0].hits
+
+
+def claim_on_card(claim: str, seed: int) -> list[bool]:
+    if claim == _SWEPT:
+        return [slope_bounds_a_slot(seed, device="gpu", cycles=4096)]
+    line = jaxteg.load(lines.PAIR | {"constants": {"x": 1}})
+    with (
+        mock.patch("jaxteg.studies.simulate.batches.overview", return_value={}),  # as in a large batch
+        mock.patch.object(FusedTask, "_run_reduced", autospec=True, side_effect=FusedTask._run_reduced) as reduced,
+    ):
+        result = jaxteg.simulate(
+            line, measures=["throughput"], cycles=2000, warmup=200, replications=32, seed=seed, device="gpu"
+        )
+    assert reduced.called
+    return [covers(result["throughput"][0], 1 - lines.pair_blocked(1))]
+
+
+def solved(family: Family) -> tuple[float, bool] | None:
+    """The exact engine's largest error as a share of the truth, and whether its pick is right. None if it refuses."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=jaxteg.JaxtegWarning):
+            found = jaxteg.simulate(family.model, measures=list(family.truths), engine="exact", until=family.until)
+        pick = picked(family, 0, engine="exact")
+    except jaxteg.InputError:
+        return None
+    error = max(abs(found[name].mean[0] / truth - 1) for name, truth in family.truths.items())
+    return error, pick.guaranteed and family.is_right(pick.design["x"])
+
+
+def exact() -> None:
+    """It draws nothing, so one answer stands for all seeds. It takes the families that are bounded and Markovian."""
+    print("| Family | Largest error, as a share | Pick |\n|---|---|---|")
+    for family in CHOSEN:
+        if found := solved(family):
+            print(f"| {family.name} | {found[0]:.0e} | {'right' if found[1] else 'wrong'} |", flush=True)
+            _require(found[0] <= _SOLVED_TO and found[1], f"{family.name} on the exact engine")
+
+
+def gpu(seeds: int = 100) -> None:
+    """The stand-in is slow, so this takes the loosest precision and a few families."""
+    print(f"| Family | `--rtol` {RTOLS[0]} |\n|---|---|")
+    families = [own for own in CHOSEN if own.name in _ON_CARD]
+    for count, cases in ((covered_on_card, families), (claim_on_card, (_REDUCED, _SWEPT))):
+        for case, runs in _over_seeds(partial(on_card, count), seeds, cases):
+            name, shares = getattr(case, "name", case), np.mean(runs, 0)
+            print(f"| {name} | {', '.join(f'{100 * share:.0f}' for share in shares)} |", flush=True)
+            _require(shares.min() >= LEAST_COVERAGE, f"{name} on a card")
+
+
+def method_claim(case: tuple[str, Family], seed: int) -> tuple[bool, bool]:
+    """Whether the method gives a pick that meets its constraint, and whether the final interval covers."""
+    method, family = case
+    settings = {"genetic": {"population": 4, "generations": 2}, "single-run": {"window": 3}}.get(method, {})
+    result = picked(family, seed, method, **settings)
+    if result.design is None or family.limit is None:
+        return False, False
+    truth = family.exact(result.design["x"])
+    return truth <= family.limit, covers(result.measures[family.measure], truth)
+
+
+def methods(seeds: int = 100) -> None:
+    """The other methods claim only that their pick meets the constraints."""
+    named = {family.name: family for family in FAMILIES}
+    heavy = replace(named["M/M/1 at 0.95"], engine="auto")
+    ring = named["Ring of 150 pallets"]
+    cases = [(method, heavy) for method in ("exhaustive", "ordinal", "greedy", "genetic", "single-run")]
+    cases += [(method, ring) for method in ("ipa", "idle")]
+    cases += [("gradient", replace(named["0.2% either side of a target"], name="A real rate", is_real=True))]
+    print("| Method | Family | Pick meets the constraint | Final interval covers |\n|---|---|---|---|")
+    for (method, family), runs in _over_seeds(method_claim, seeds, cases):
+        met, covering = np.sum(runs, 0)
+        print(f"| `{method}` | {family.name} | {met} | {covering} |", flush=True)
+        _require(met >= (1 - MOST_WRONG) * seeds and covering >= LEAST_COVERAGE * seeds, f"{method} on {family.name}")
+
+
+def descents(seeds: int = 100) -> None:
+    print("| Question | Pick meets the constraints | And is within the tolerance |\n|---|---|---|")
+    for question, runs in _over_seeds(descended, seeds, [own for own in QUESTIONS if re.search(_PATTERN, own)]):
+        met, near = np.sum(runs, 0)
+        print(f"| {question.capitalize()} | {met} | {near} |", flush=True)
+        _require(near >= (1 - MOST_WRONG) * seeds, f"gradient on {question}")
+
+
+def margins(seeds: int = 100) -> None:
+    print("| Target and margin | The claim holds |\n|---|---|")
+    for case, runs in _over_seeds(margin_holds, seeds, [own for own in MARGINS if re.search(_PATTERN, own.name)]):
+        print(f"| {case.name} | {sum(runs)} |", flush=True)
+        _require(sum(runs) >= (1 - MOST_WRONG) * seeds, f"the margin on {case.name}")
+
+
+def differences(seeds: int = 100) -> None:
+    print("| Case | Scenarios | Measures | All intervals cover | No verdict is false |\n|---|---|---|---|---|")
+    for case, runs in _over_seeds(counted, seeds, [own for own in CONTRASTS if re.search(_PATTERN, own.name)]):
+        covering, right = np.sum(runs, 0)
+        measures = ", ".join(re.findall(r"[a-z_]+", name)[0] for name in case.exact)
+        print(f"| {case.name} | {len(case.values)} | {measures} | {covering} | {right} |", flush=True)
+        _require(covering >= LEAST_COVERAGE * seeds and right >= (1 - MOST_WRONG) * seeds, case.name)
+    for _, runs in _over_seeds(firings_saved, seeds, [ONE_MORE_PALLET]):
+        paired, apart = np.mean(runs, 0)
+        print(f"\nOne more pallet: {paired:.3g} firings, {paired / apart:.3f} of two independent runs")
+
+
+def other_claim(claim: str, seed: int) -> bool:
+    """On a ring of three equal machines, whose cycle time with n pallets and rate r is (n + 2) / (n r)."""
+    names = "abc"
+    ring = {
+        "variables": {"n": {"min": 1, "max": 4, "default": 4}, "r": {"values": [1, 1.01]}},
+        "transitions": dict.fromkeys(names, "exponential(rate=r)"),
+        "places": {f"p{i}": {"from": names[i - 1], "to": names[i], "tokens": 0 if i else "n"} for i in range(3)},
+    }
+    model = jaxteg.load(ring)
+    if claim == "purchase":
+        gains = jaxteg.sensitivity(jaxteg.load(lines.PAIR | {"constants": {"x": 1}}), seed=seed).purchases[0]
+        slot = next(gain for gain in gains if gain.purchase.key == "buffer")
+        return covers(slot.changes["throughput"], lines.pair_blocked(1) - lines.pair_blocked(2))
+    if claim == "slope":
+        return slope_bounds_a_slot(seed)
+    if claim in ("gain", "rivals"):
+        return standing_holds(claim, seed)
+    if claim == "envelopes":
+        return _picks_among_envelopes(seed)
+    if claim == "frontier":
+        found = optimizers.frontier(model, cost="n", tolerance=0.003, prune=False, rtol=0.2, seed=seed)
+        return found.guaranteed and list(found.designs) == [{"n": n, "r": 1.01} for n in range(1, 5)]
+    if claim == "one replication":
+        return covers(jaxteg.simulate(model, replications=1, rtol=0.01, seed=seed)["cycle_time"][0], 1.5)
+    found = jaxteg.sensitivity(model, seed=seed)
+    if claim == "derivative":
+        return covers(found.variables["r"]["autodiff"][0], -1.5)
+    return covers(found.places["p0"]["token_value"][0], 1.5 - 1.4)
+
+
+def _picks_among_envelopes(seed: int) -> bool:
+    """Whether the pick among 2,500 lines is guaranteed and right. Their first looks are at envelopes."""
+    model = jaxteg.load(lines.PRICED_BUFFERS)
+    found = optimizers.optimize(model, "sequential", tolerance=_BUFFER_TOLERANCE, rtol=0.2, seed=seed)
+    regret = lines.priced_buffers(**found.design) - lines.least_priced_buffers()
+    return bool(found.guaranteed and regret <= _BUFFER_TOLERANCE)
+
+
+def others(seeds: int = 100) -> None:
+    print("| Claim | Holds |\n|---|---|")
+    claims: tuple[str, ...] = (
+        "frontier",
+        "one replication",
+        "derivative",
+        "token value",
+        "purchase",
+        "slope",
+        "envelopes",
+    )
+    claims += "gain", "rivals"
+    for claim, runs in _over_seeds(other_claim, seeds, [own for own in claims if re.search(_PATTERN, own)]):
+        print(f"| {claim} | {sum(runs)} |", flush=True)
+        _require(sum(runs) >= LEAST_COVERAGE * seeds, claim)
+
+
+def _kernel(family: Family) -> str:
+    return {"maxplus": "max-plus", "auto": "inventory"}.get(family.engine, family.engine)
+
+
+def _require(holds: Any, what: str) -> None:
+    if not holds:
+        _failures.append(what)
+
+
+def _over_seeds(count: Callable[[Any, int], Any], seeds: int, cases: Sequence[Any] = CHOSEN) -> Iterator[Any]:
+    """Each case with its results. One forked process for each core shares out the seeds; it inherits the cases."""
+    _cases[:] = cases
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("fork"), initializer=_start_worker) as pool:
+        for index, case in enumerate(cases):
+            yield case, list(pool.map(partial(_count_case, count, index), range(seeds)))
+
+
+_cases: list[Any] = []
+
+
+def _start_worker() -> None:
+    os.environ["JAXTEG_THREADS"] = "1"
+    use_private_cache()
+
+
+def _count_case(count: Callable[[Any, int], Any], index: int, seed: int) -> Any:
+    return count(_cases[index], seed)
+
+
+if __name__ == "__main__":
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    run_parts(intervals, picks, exact, gpu, methods, descents, margins, differences, others)
+    sys.exit("Below the promise: " + "; ".join(_failures) if _failures else 0)

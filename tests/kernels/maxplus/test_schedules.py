@@ -1,0 +1,164 @@
+import functools
+import os
+import re
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import jaxteg
+from jaxteg.kernels.maxplus.cpu import native
+from jaxteg.kernels.maxplus.execution import executor, kernels, packing, slab_task
+from jaxteg.runtime import compilation
+from jaxteg.studies.estimation import estimator
+from scripts.references.nets import assembly_net, kanban_line
+from tests.nets import flow_line, kanban
+
+SETTINGS = {"measures": ["wait(queue2)", "utilization(station2)"], "cycles": 300, "warmup": 17, "replications": 12}
+
+
+def answers(**settings):
+    model = flow_line(R=6, B=8)
+    found = jaxteg.simulate(model, model.designs(), **SETTINGS | settings)
+    return np.array([(value.mean, value.high) for value in found.measures.values()])
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return answers(schedule="unrolled+replications")
+
+
+@pytest.fixture
+def compiled(monkeypatch):
+    """The kernels that are asked of XLA, each with the shapes of its arguments."""
+    asked, original = {}, kernels.traced_kernel
+
+    def spy(schedule, steps, device, *args):
+        kernel = original(schedule, steps, device, *args)
+        asked[kernel] = schedule, steps, jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), args)
+        return kernel
+
+    monkeypatch.setattr(kernels, "traced_kernel", spy)
+    return asked
+
+
+@pytest.fixture
+def used(monkeypatch):
+    """The schedule and the kernel of each task."""
+    found = []
+
+    def spy(batch, schedule, *args):
+        found.append((schedule, kernels.kernel_for(batch, schedule, *args)))
+        return found[-1][1]
+
+    monkeypatch.setattr(slab_task, "kernel_for", spy)
+    return found
+
+
+@pytest.mark.parametrize("kernel", ["unrolled", "table"])
+@pytest.mark.parametrize("layout", ["replications", "timings", "markings", "wide"])
+def test_every_schedule_gives_the_same_answers(expected, used, kernel, layout):
+    assert answers(schedule=f"{kernel}+{layout}") == pytest.approx(expected, rel=1e-4, abs=1e-7)
+    assert {str(schedule) for schedule, _ in used} == {f"{kernel}+{layout}"}
+
+
+@pytest.mark.parametrize("register_bytes", [16, 64])
+@pytest.mark.parametrize("replications", [1, 2, 3, 8, 20, 70])
+def test_native_code_equals_the_table_kernel_for_any_width_of_registers(monkeypatch, register_bytes, replications):
+    monkeypatch.setattr(native, "register_bytes", lambda: register_bytes)
+    monkeypatch.setattr(kernels, "_compiled", type(kernels._compiled)())
+    found = answers(schedule="unrolled", replications=replications)
+    assert found[:, 0] == pytest.approx(of_the_table_kernel(replications)[:, 0], rel=1e-4, abs=1e-7)
+
+
+@functools.cache
+def of_the_table_kernel(replications):
+    return answers(schedule="table+replications", replications=replications)
+
+
+@pytest.mark.parametrize("layout", ["timings", "markings", "wide"])
+def test_runs_continue_alike_under_every_layout(layout):
+    settings = {"cycles": 256, "warmup": None, "measures": ()}
+    assert answers(schedule=layout, **settings) == pytest.approx(answers(schedule="replications", **settings), rel=1e-4)
+
+
+def test_chunk_sizes_and_threads_change_nothing(expected, monkeypatch):
+    monkeypatch.setattr(estimator, "_BATCH_DESIGNS", 23)
+    monkeypatch.setattr(packing, "_NATIVE_BYTES", 2**12)
+    monkeypatch.setattr(packing, "_SLAB_BYTES", 2**14)
+    monkeypatch.setattr(executor, "_WORTH_SPLITTING", 1)
+    monkeypatch.setenv("JAXTEG_THREADS", "3")
+    assert answers(schedule="replications") == pytest.approx(expected, rel=1e-4, abs=1e-7)
+
+
+def test_without_the_tuning_the_answers_are_the_same(expected, monkeypatch):
+    monkeypatch.setattr(compilation, "tuning_works", lambda: False)
+    monkeypatch.setattr(kernels, "_compiled", type(kernels._compiled)())
+    with pytest.warns(jaxteg.JaxtegWarning, match="compiler option"):
+        assert answers(schedule="table") == pytest.approx(expected, rel=1e-4, abs=1e-7)
+
+
+SEVERAL_DEVICES = """
+import sys, jax, numpy as np
+jax.config.update("jax_num_cpu_devices", 3)
+from jaxteg.kernels.maxplus.execution import executor, kernels
+from tests.kernels.maxplus.test_schedules import answers
+executor._WORTH_SPLITTING = 1
+np.save(sys.argv[1], [answers(schedule=name, measures=(), cycles=32, warmup=16) for name in ("replications", "wide")])
+assert len({key[3] for key in kernels._compiled if isinstance(key[3], jax.Device)}) > 1
+assert not jax.config.jax_enable_x64
+"""
+
+
+def test_several_devices_give_the_same_answers(tmp_path):
+    subprocess.run(
+        [sys.executable, "-c", SEVERAL_DEVICES, tmp_path / "found.npy"],
+        check=True,
+        cwd=jaxteg.__path__[0] + os.sep + "..",
+    )
+    for found in np.load(tmp_path / "found.npy"):
+        assert found == pytest.approx(answers(schedule="replications", measures=(), cycles=32, warmup=16), rel=1e-4)
+
+
+@pytest.mark.parametrize("kernel", ["unrolled", "table"])
+def test_the_gpu_schedule_exports_for_cuda(compiled, kernel):
+    answers(schedule=f"{kernel}+gpu")
+    schedule, steps, shapes = max(compiled.values(), key=lambda asked: asked[1])
+    with jax.enable_x64(True):
+        exported = jax.export.export(kernels.kernel_function(schedule, steps), platforms=["cuda"])(
+            *shapes, np.zeros(4, np.int32)
+        )
+    assert exported.platforms == ("cuda",) and steps == 256
+    assert "custom_call" not in exported.mlir_module()
+
+
+@pytest.mark.parametrize("net", [kanban_line(3), assembly_net(5, seed=0)], ids=["line", "assembly"])
+@pytest.mark.parametrize("measures", [[], ["wait(p1)"]])
+def test_the_table_kernel_is_one_function_that_copies_no_ring(compiled, net, measures):
+    designs = net.columns(net.tokens(128))  # XLA compiles it where the designs share a vector
+    jaxteg.simulate(net.model(), designs, measures=measures, cycles=8, warmup=0, replications=1, schedule="table")
+    assert compiled
+    for kernel in compiled:
+        text = kernel.as_text()
+        assert "xla_cpu_small_call" in text
+        assert not re.search(r"= f\d\d\[(2048|8192),128\]\S* copy\(", text)
+
+
+def test_designs_cycles_and_eliminations_do_not_recompile(used):
+    import optimizers
+
+    model = kanban()
+    for count, cycles, replications in ((36, 1000, 128), (5, 77, 100), (1, 3000, 300)):
+        jaxteg.simulate(model, model.designs()[:count], cycles=cycles, warmup=3, replications=replications)
+    jaxteg.simulate(model, {"k2": [30, 200]}, cycles=10, warmup=0)
+    assert len({kernel.code for _, kernel in used}) == 1
+    assert len(optimizers.optimize(model, "ordinal").history) > 1
+    assert len({kernel.code for _, kernel in used}) == 3  # for the search, and for the paired runs after it
+
+
+@pytest.mark.skipif(jax.default_backend() == "gpu", reason="there is a GPU")
+def test_asking_for_a_missing_gpu_says_how_to_get_one():
+    with pytest.raises(jaxteg.InputError, match=r"pip install .*cuda"):
+        jaxteg.simulate(kanban(), device="gpu")

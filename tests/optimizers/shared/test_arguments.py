@@ -1,0 +1,182 @@
+"""Every argument of `optimize`, with every method: it has its effect, or it is refused or warned about by name."""
+
+import functools
+import inspect
+import warnings
+
+import pytest
+
+import jaxteg
+import optimizers
+from jaxteg.kernels.remote import ClusterSimulator
+from optimizers.methods import METHODS
+from optimizers.shared.draws import FINAL_DRAWS, WINNER_DRAWS
+from tests.optimizers.test_contract import problem
+
+QUICK = {
+    "gradient": {"steps": 4, "cycles": 256},
+    "genetic": {"population": 4, "generations": 2},
+    "single-run": {"window": 2},
+    "exhaustive": {"replications": 8},
+    "milp": {"cycles": 4},
+}
+
+
+@functools.cache
+class Trial:
+    def __init__(self, method, choices):
+        # A real variable ends on its limit, where a test takes long, so that limit is put out of the way.
+        self.method, self.model = method, problem(method, 4 if method == "gradient" else 1.45)[0]
+        self.variable = next(iter(self.model.variables))
+        if choices:
+            self.model = jaxteg.combine({"only": self.model})
+
+    @functools.cached_property
+    def usual(self):
+        return self()
+
+    def __call__(self, word=None, **arguments):
+        """The result; or None if the argument was turned down with a message that has this `word` in it."""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", jaxteg.JaxtegWarning)
+            try:
+                settings = {"rtol": 0.05} | QUICK.get(self.method, {}) | arguments
+                result = optimizers.optimize(self.model, self.method, **settings)
+            except jaxteg.InputError as error:
+                assert word and word in str(error)
+                return None
+        return None if word and any(word in str(warning.message) for warning in caught) else result
+
+
+def designs(trial):
+    largest = trial.model.variables[trial.variable].high
+    result = trial("list", designs={trial.variable: [largest]})
+    return result is None or result.design[trial.variable] == largest
+
+
+def minimize(trial):
+    result = trial("minimize", minimize=f"7 + {trial.variable}")
+    return result is None or result.objective.mean == pytest.approx(7 + result.design[trial.variable])
+
+
+def maximize(trial):
+    result = trial("maximize", maximize=f"-7 - {trial.variable}")
+    return result is None or result.objective.mean == pytest.approx(-7 - result.design[trial.variable])
+
+
+def measures(trial):
+    return "tokens(p0)" in trial(measures="tokens(p0)").measures
+
+
+def confidence(trial):
+    usual, wary = trial.usual, trial(confidence=0.9999)
+    widths = [own.measures["cycle_time"].high - own.measures["cycle_time"].low for own in (usual, wary)]
+    return wary.confidence == 0.9999 and (widths[1] > 1.5 * widths[0] or widths[0] < 1e-9)
+
+
+def tolerance(trial):
+    result = trial("tolerance", tolerance=2.5)
+    return result is None or "2.5" in result.statement
+
+
+def margin(trial):
+    result = trial("margin", margin="3%")
+    return result is None or result.margin == 0.03
+
+
+def budget(trial):
+    return trial(budget=50).status == "budget"
+
+
+def time_limit(trial):
+    """For `milp` it is the solver's alone."""
+    result = trial(time_limit=1e-6)
+    return result.settings["time_limit"] == 1e-6 if trial.method == "milp" else result.status == "time_limit"
+
+
+def checkpoint(trial, tmp_path):
+    trial(checkpoint=tmp_path / "search")
+    return trial("saved with seed 0", checkpoint=tmp_path / "search", seed=1) is None
+
+
+def prune(trial):
+    return trial(prune=False).pruned.get("bounds", 0) == 0
+
+
+def rtol(trial):
+    cycle = trial(rtol=0.002).measures["cycle_time"]
+    return cycle.high - cycle.low <= 0.004 * cycle.mean
+
+
+def until(trial):
+    word = {"ordinal": "goes on", "single-run": "goes on"}.get(trial.method, "until")
+    result = trial(word, until=60)
+    return result is None or result.measures["cycle_time"].mean != trial.usual.measures["cycle_time"].mean
+
+
+def seed(trial):
+    usual, other = trial.usual, trial(seed=1)
+    return other.seed == 1 and (usual.measures["cycle_time"].mean != other.measures["cycle_time"].mean) == (
+        trial.model.is_random
+    )
+
+
+def device(trial):
+    return trial("abacus", device="abacus") is None
+
+
+def engine(trial):
+    result = trial("engine", engine="event")
+    return result is None or result.engine == "event"
+
+
+def client(trial, monkeypatch):
+    """A stand-in for a cluster, which does the work here. The real one has its own test."""
+    sent = []
+
+    class Client:
+        def nthreads(self):
+            return {"worker": 1}
+
+    monkeypatch.setattr("jaxteg.runtime.cluster.check_cluster", lambda client: None)
+    monkeypatch.setattr(
+        ClusterSimulator,
+        "start",
+        lambda self, own, options: sent.append(options.fresh) or self.local.start(own, options),
+    )
+    return trial("client", client=Client()) is None or set(sent) - {FINAL_DRAWS, WINNER_DRAWS}
+
+
+def progress(trial):
+    counts = []
+    return trial(progress=lambda firings, share: counts.append(firings)).firings <= 2 * max(counts)
+
+
+def settings(trial):
+    return trial("no_such_setting", no_such_setting=1) is None
+
+
+CHECKS = [designs, minimize, maximize, measures, confidence, tolerance, margin, budget, time_limit, checkpoint, prune,
+          rtol, until, seed, device, engine, client, progress, settings]  # fmt: skip
+
+
+def test_every_argument_has_a_check():
+    assert ["model", "method", *(check.__name__ for check in CHECKS)] == list(
+        inspect.signature(optimizers.optimize).parameters
+    )
+
+
+@pytest.mark.parametrize("check", CHECKS)
+@pytest.mark.parametrize(
+    ("method", "choices"),
+    [(m, False) for m in METHODS] + [(m, True) for m, kind in METHODS.items() if kind.one_structure],
+)
+def test_no_argument_is_ignored_in_silence(method, choices, check, request):
+    fixtures = list(inspect.signature(check).parameters)[1:]
+    assert check(Trial(method, choices), *map(request.getfixturevalue, fixtures))
+
+
+def test_a_warmup_holds_for_any_method_where_the_run_ends():
+    model = problem("sequential", target=1.6)[0]  # 4 pallets give 1.5, but only once they have spread out
+    picks = [optimizers.optimize(model, until=30, **own).design["n"] for own in ({}, {"warmup": 5})]
+    assert picks == [5, 4]
