@@ -111,9 +111,9 @@ class Problem:
         """A search that was overruled goes on with no less warm-up than the estimate that did so."""
         return max((overruling["warmup"] for overruling in self.overruled), default=0)
 
-    def draws(self, fresh: int) -> int:
-        """The number that names these `fresh` draws. After each overruling, a search goes on with other ones."""
-        return fresh + DRAWS_PER_ATTEMPT * len(self.overruled)
+    def draws(self, substream: int) -> int:
+        """The number that names these `substream` draws. After each overruling, a search goes on with other ones."""
+        return substream + DRAWS_PER_ATTEMPT * len(self.overruled)
 
     def is_refuted(self, designs: Designs) -> PerDesign:
         """Which of them a final estimate has ruled out for good."""

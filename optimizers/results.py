@@ -15,9 +15,9 @@ from optimizers.auto import Choice
 from optimizers.method import Outcome, Proved
 from optimizers.problem import Problem
 from optimizers.selection.pruning import LATER_RULES, RULES
+from optimizers.shared.comparisons import PickComparisons, compare_pick, is_whole, reranked
 from optimizers.shared.conclusion import Conclusion, objective_estimate
-from optimizers.shared.driver import Search
-from optimizers.shared.standing import Standing, is_whole, reranked, standing_of
+from optimizers.shared.driver import EndedSearch
 from optimizers.single_run.method import SingleRun
 
 _CHECKED_DESIGNS = 4096  # of a large search, the best so many say which engine ran it
@@ -33,21 +33,21 @@ def optimization_result(problem: Problem, choice: Choice, end: Conclusion, notes
     """This also runs the pick against its rivals and the baseline. `notes` are the first warnings."""
     found, final = end.search, end.final
     value = objective_estimate(problem, final) if final else None
-    standing = standing_of(problem, found, final) if final else Standing()
+    comparisons = compare_pick(problem, found, final) if final else PickComparisons()
     if value is not None and found.outcome.proved is not None:
         found.outcome = _with_gap(problem, found.outcome, found.outcome.proved, value.mean)
-    found.outcome = reranked(problem, found.outcome, standing.rivals, value)
+    found.outcome = reranked(problem, found.outcome, comparisons.rivals, value)
     result = OptimizationResult(
         design=final.designs[0] if final else None,
         objective=value,
-        baseline=standing.baseline,
-        rivals=standing.rivals,
+        baseline=comparisons.baseline,
+        rivals=comparisons.rivals,
         final_warmup=int(final.warmup[0]) if final else 0,
         measures={name: own[0] for name, own in reported_measures(problem, final).items()} if final else {},
         asked=tuple(problem.model.asked_measures(problem.reported)),
         method=choice.name,
         why=choice.why,
-        warnings=(*notes, *found.outcome.warnings, *end.warnings, *standing.warnings),
+        warnings=(*notes, *found.outcome.warnings, *end.warnings, *comparisons.warnings),
         **shared_fields(problem, end),
     )
     if choice.name == SingleRun.name:
@@ -107,7 +107,7 @@ def _as_objective(problem: Problem, loss: Estimate) -> Estimate:
     return Estimate(-loss.mean, -loss.high, -loss.low) if problem.objective.maximize else loss
 
 
-def _removed(problem: Problem, found: Search) -> dict[str, int]:
+def _removed(problem: Problem, found: EndedSearch) -> dict[str, int]:
     """By pruning rule: the designs that were never simulated, whether it removed them at the start or later."""
     removed = dict(found.state.removed)
     if problem.prune and "bounds" in removed:

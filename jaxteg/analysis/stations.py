@@ -61,11 +61,11 @@ def station_loads(model: Model, design: Mapping[str, float]) -> list[Load]:
 
     Parts that are turned away or give up count as if they stayed.
     """
-    line = _Line(model, design) if model.line is not None else None
+    line = _TrafficEquations(model, design) if model.line is not None else None
     return line.loads() if line and line.is_whole else []
 
 
-class _Line:
+class _TrafficEquations:
     def __init__(self, model: Model, design: Mapping[str, float]) -> None:
         assert model.line is not None
         self.model, self.design, self.plan, self.routes = model, design, model.line, model.line.routes
@@ -90,19 +90,19 @@ class _Line:
         """
         routes, positions = self.routes, self.plan.positions
         starters = [*routes.heads, *(station for station in routes.stations if station.assembles)]
-        fresh = {station: len(positions) + index for index, station in enumerate(starters)}
-        terms = [(positions[own], column, -1.0) for own, column in fresh.items()]
+        first_passes = {station: len(positions) + index for index, station in enumerate(starters)}
+        terms = [(positions[own], column, -1.0) for own, column in first_passes.items()]
         matches: dict[tuple[Station, Station | None], int] = {}
         for station, row in positions.items():
             terms.append((row, row, self.last_passes(station)))
             for way in (way for way in routes.ways_in[station] if way.kind != "exit"):
                 if (lane := routes.lane_of(way)).feeder and lane not in matches:
                     matches[lane] = len(positions) + 1 + len(matches)
-                    terms.append((matches[lane], fresh[station], 1.0))
+                    terms.append((matches[lane], first_passes[station], 1.0))
                 terms.append((matches.get(lane, row), positions[way.source], -self.value(way.share)))
         terms += [(len(positions), positions[way.source], self.value(way.share)) for way in routes.exits]
         rows, columns, values = zip(*terms, strict=True)
-        size = len(positions) + len(fresh)
+        size = len(positions) + len(first_passes)
         equations, one_good_part = (
             coo_array((values, (rows, columns)), (size, size)),
             np.eye(1, size, len(positions))[0],
@@ -111,7 +111,7 @@ class _Line:
             found = splu(equations.tocsc()).solve(one_good_part)
         except RuntimeError:  # in this design no part ever leaves finished
             found = np.full(size, np.nan)
-        return found[: len(positions)], float(found[fresh[routes.line.first]])
+        return found[: len(positions)], float(found[first_passes[routes.line.first]])
 
     def time(self, station: Station) -> float:
         """The mean time of one pass. Changeovers are counted as if each machine got the products at random."""

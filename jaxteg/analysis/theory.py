@@ -13,12 +13,12 @@ from jaxteg.analysis.event_graphs.growth import bridge_loads, bridges
 from jaxteg.analysis.event_graphs.obstacles import structural_obstacle
 from jaxteg.analysis.general_nets.deadlock import reachable_deadlock
 from jaxteg.analysis.general_nets.event_net import EventNet, event_net
-from jaxteg.analysis.general_nets.flow import Flow, Queue
+from jaxteg.analysis.general_nets.flow import Flow, OpenQueue
 from jaxteg.analysis.general_nets.long_queues import collapsing, doubtful, with_second_steady_state
 from jaxteg.analysis.general_nets.rarity import delay_rarity, route_rarity, slowest_delay, switches_rarely
 from jaxteg.analysis.general_nets.speeds import design_inputs, thresholds, typical_means
-from jaxteg.analysis.horizon import Horizon
 from jaxteg.analysis.periods import circuit_periods, clock_period, clocks, lot_period
+from jaxteg.analysis.time_scales import TimeScales
 from jaxteg.model import limits
 from jaxteg.model.expressions.scope import reads
 from jaxteg.model.expressions.tree import ONE, Expr
@@ -47,11 +47,11 @@ class Theory:
                 self._structures[model] = _structure_of(model)
             yield self._structures[model], rows
 
-    def horizon(self, designs: Designs, periodic: bool = True) -> Horizon:
+    def time_scales(self, designs: Designs, periodic: bool = True) -> TimeScales:
         """The horizon of live designs. Without `periodic`, which takes some work, the period may be left at 1."""
-        found = Horizon.blank(len(designs))
+        found = TimeScales.blank(len(designs))
         for structure, rows in self._parts(designs):
-            found.put(rows, structure.horizon(designs[rows], periodic))
+            found.put(rows, structure.time_scales(designs[rows], periodic))
         return found
 
     def overloaded(self, designs: Designs, growing: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -118,7 +118,7 @@ class _Structure:
     def __init__(self, model: Model) -> None:
         self.model = model
 
-    def horizon(self, designs: Designs, periodic: bool) -> Horizon:
+    def time_scales(self, designs: Designs, periodic: bool) -> TimeScales:
         raise NotImplementedError
 
     def overloaded(self, designs: Designs, seen: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -135,8 +135,8 @@ class _Structure:
 
 
 class _Inventory(_Structure):
-    def horizon(self, designs: Designs, periodic: bool) -> Horizon:
-        model, found = self.model, Horizon.blank(len(designs))
+    def time_scales(self, designs: Designs, periodic: bool) -> TimeScales:
+        model, found = self.model, TimeScales.blank(len(designs))
         delays = [transition.delay for transition in model.transitions.values()]
         interval, size, lead, review = mean_delays(delays, designs).T
         low, high, initial = columns((model.inventory[name] for name in ("s", "S", "initial")), designs).T
@@ -146,13 +146,13 @@ class _Inventory(_Structure):
         return found
 
 
-class _Graph(_Structure):
+class _EventGraphTheory(_Structure):
     @cached_property
     def graph(self) -> EventGraph:
         return event_graph(self.model)
 
-    def horizon(self, designs: Designs, periodic: bool) -> Horizon:
-        graph, found = self.graph, Horizon.blank(len(designs))
+    def time_scales(self, designs: Designs, periodic: bool) -> TimeScales:
+        graph, found = self.graph, TimeScales.blank(len(designs))
         lags, means = graph.lags(designs), graph.means(designs)
         found.stock = lags[:, [arc.role != "server" or arc.lag != ONE for arc in graph.arcs]].sum(1, dtype=float)
         found.rarity = delay_rarity([node.delay for node in graph.nodes], designs, np.ones(len(graph.nodes)))
@@ -195,7 +195,7 @@ class _Routing:
         return cls(visits, lot_period(flow, visits), places, switches_rarely(flow, visits))
 
 
-class _Net(_Structure):
+class _GeneralNetTheory(_Structure):
     def __init__(self, model: Model) -> None:
         super().__init__(model)
         self.net: EventNet = event_net(model)
@@ -209,10 +209,10 @@ class _Net(_Structure):
         self.is_open = any(not activity.needs and not activity.below for activity in activities)
         self._routings: dict[bytes, _Routing] = {}
         self._deadlocks: dict[bytes, dict[str, int] | None] = {}
-        self._queues: dict[bytes, list[Queue]] = {}
+        self._queues: dict[bytes, list[OpenQueue]] = {}
 
-    def horizon(self, designs: Designs, periodic: bool) -> Horizon:
-        net, found = self.net, Horizon.blank(len(designs))
+    def time_scales(self, designs: Designs, periodic: bool) -> TimeScales:
+        net, found = self.net, TimeScales.blank(len(designs))
         delays = [activity.delay for activity in net.activities]
         means, tokens = typical_means(net, designs), columns((counter.tokens for counter in net.counters), designs)
         found.stock = tokens.sum(1) + abs(columns(thresholds(net), designs)).clip(max=limits.TOKENS_IN_PLACE).sum(1)
@@ -236,7 +236,7 @@ class _Net(_Structure):
             found.add_queue(rows, np.array(queue.load), variability, waiting.sum(1))
         return found
 
-    def _each_queue(self, designs: Designs) -> Iterator[tuple[np.ndarray, Queue]]:
+    def _each_queue(self, designs: Designs) -> Iterator[tuple[np.ndarray, OpenQueue]]:
         for key, rows in _kinds(self.timing_inputs, designs) if self.is_open else ():
             if len(self._queues) > _KEPT_DESIGNS:
                 self._queues.clear()
@@ -281,7 +281,7 @@ class _Net(_Structure):
 def _structure_of(model: Model) -> _Structure:
     if model.inventory:
         return _Inventory(model)
-    return _Net(model) if structural_obstacle(model) else _Graph(model)
+    return _GeneralNetTheory(model) if structural_obstacle(model) else _EventGraphTheory(model)
 
 
 def _kinds(expressions: Iterable[Expr], designs: Designs) -> Iterator[tuple[bytes, np.ndarray]]:

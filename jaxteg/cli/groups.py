@@ -22,7 +22,7 @@ Keywords = dict[str, Any]  # for one of the public functions
 
 
 @dataclass(frozen=True)
-class Source:
+class ModelOptions:
     """The model."""
 
     path: flag.ModelFile
@@ -41,7 +41,7 @@ class Source:
 
 
 @dataclass(frozen=True)
-class Length:
+class LengthOptions:
     """How long to run. The counts are read as floats, so that 1e6 can be typed."""
 
     cycles: flag.Cycles = None
@@ -60,7 +60,7 @@ class Length:
 
 
 @dataclass
-class Run:
+class RunFlags:
     """What every question that simulates takes."""
 
     measures: flag.Measures = None
@@ -97,7 +97,7 @@ class Run:
 
 
 @dataclass(frozen=True)
-class Search:
+class SearchOptions:
     """What `optimize` and `frontier` both take. Each field is a keyword of theirs."""
 
     tolerance: flag.Tolerance = None

@@ -8,7 +8,7 @@ import typer
 import jaxteg
 from jaxteg.cli import options as flag
 from jaxteg.cli.console import INTERRUPTED, NO_DESIGN, complain
-from jaxteg.cli.groups import Length, Output, Run, Search, Source
+from jaxteg.cli.groups import LengthOptions, ModelOptions, Output, RunFlags, SearchOptions
 from jaxteg.model.errors import InputError
 
 if TYPE_CHECKING:
@@ -28,13 +28,13 @@ Cost = Annotated[
 
 def simulate(
     *,
-    source: Source,
+    source: ModelOptions,
     everything: flag.AllDesigns = False,
     designs: flag.DesignsFile = None,
     by: flag.By = None,
-    length: Length,
+    length: LengthOptions,
     rtol: flag.Rtol = None,
-    run: Run,
+    run: RunFlags,
     schedule: flag.Schedule = "auto",
     out: Output,
 ) -> None:
@@ -48,12 +48,12 @@ def simulate(
 
 def compare(
     *,
-    source: Source,
+    source: ModelOptions,
     designs: flag.DesignsFile = None,
     negligible: flag.Negligible = None,
-    length: Length,
+    length: LengthOptions,
     rtol: flag.DifferenceRtol = None,
-    run: Run,
+    run: RunFlags,
     schedule: flag.Schedule = "auto",
     out: Output,
 ) -> None:
@@ -68,11 +68,11 @@ def compare(
 
 def sweep(
     *,
-    source: Source,
+    source: ModelOptions,
     over: flag.Over = None,
-    length: Length,
+    length: LengthOptions,
     rtol: flag.Rtol = None,
-    run: Run,
+    run: RunFlags,
     schedule: flag.Schedule = "auto",
     out: Output,
 ) -> None:
@@ -89,13 +89,13 @@ def sweep(
 
 def optimize(
     *,
-    source: Source,
+    source: ModelOptions,
     method: Method = "auto",
     settings: flag.Settings = None,
     designs: flag.DesignsFile = None,
-    length: Length,
-    search: Search,
-    run: Run,
+    length: LengthOptions,
+    search: SearchOptions,
+    run: RunFlags,
     out: Output,
 ) -> None:
     """Find the best design, and say how sure that is."""
@@ -116,12 +116,12 @@ def optimize(
 
 def frontier(
     *,
-    source: Source,
+    source: ModelOptions,
     cost: Cost = None,
     method: Annotated[str, typer.Option(hidden=True)] = "auto",
     designs: flag.DesignsFile = None,
-    search: Search,
-    run: Run,
+    search: SearchOptions,
+    run: RunFlags,
     out: Output,
 ) -> None:
     """Find the best throughput at each cost."""
@@ -134,7 +134,9 @@ def frontier(
     _end_search(result, answered=len(result.designs) > 0)
 
 
-def analyze(*, source: Source, details: flag.Details = False, time_limit: flag.TimeLimit = None, out: Output) -> None:
+def analyze(
+    *, source: ModelOptions, details: flag.Details = False, time_limit: flag.TimeLimit = None, out: Output
+) -> None:
     """Show a line's loads and bottleneck, or a net's states, deadlocks, bounds and circuits, without simulating."""
     from jaxteg.cli.inputs import assigned
     from jaxteg.formats.model_file import load_with_values
@@ -149,11 +151,11 @@ def analyze(*, source: Source, details: flag.Details = False, time_limit: flag.T
 
 def sensitivity(
     *,
-    source: Source,
+    source: ModelOptions,
     everything: flag.AllDesigns = False,
     designs: flag.DesignsFile = None,
     confidence: flag.Confidence = "95%",
-    length: Length,
+    length: LengthOptions,
     rtol: flag.Rtol = None,
     seed: flag.Seed = 0,
     device: flag.Device = "auto",
@@ -162,7 +164,7 @@ def sensitivity(
     out: Output,
 ) -> None:
     """Find the bottlenecks, and what one more slot, machine or token is worth."""
-    run = Run(confidence=confidence, seed=seed, device=device, time_limit=time_limit)
+    run = RunFlags(confidence=confidence, seed=seed, device=device, time_limit=time_limit)
     model, batch = _inputs(source, out, designs, everything)
     with run.started("simulating") as running:
         taken = {name: running[name] for name in ("confidence", "seed", "device", "progress", "time_limit")}
@@ -173,7 +175,7 @@ def sensitivity(
 
 def events(
     *,
-    source: Source,
+    source: ModelOptions,
     events: flag.Events = None,
     expand: flag.Expand = False,
     until: flag.Until = None,
@@ -185,12 +187,12 @@ def events(
     model, _ = _inputs(source, out)
     if events is None:
         events = _LOGGED_EVENTS if until is None else _LOGGED_UNTIL
-    with Run(device="cpu").started("simulating"):
+    with RunFlags(device="cpu").started("simulating"):
         out.show(jaxteg.event_log(model, events=events, until=until, expand=expand, seed=seed, time_limit=time_limit))
 
 
 def _inputs(
-    source: Source, out: Output, table: Path | None = None, everything: bool = False
+    source: ModelOptions, out: Output, table: Path | None = None, everything: bool = False
 ) -> tuple["Model", "DesignsLike"]:
     """Read the model and the designs. The outputs are checked at once, so that no work is lost to a bad name."""
     from jaxteg.cli.inputs import chosen_designs, designs_file

@@ -39,21 +39,21 @@ def make_simulator(
     engine: str = "auto",
     until: float | str | None = None,
     progress: ProgressCallback | None = None,
-    riders: Mapping[str, float] = MappingProxyType({}),
+    unasked: Mapping[str, float] = MappingProxyType({}),
     warmup_time: float | None = None,
 ) -> Simulator:
     """Check a user's settings, work out which measures the kernel must give, and choose the kernel.
 
-    `riders` are measures that nobody asked for, each with the finest precision for which it may lengthen a run.
+    `unasked` are measures that nobody asked for, each with the finest precision for which it may lengthen a run.
     """
     if engine not in ENGINES:
         raise InputError(f'there is no engine "{shorten(engine)}". {suggest(str(engine), ENGINES)}')
     texts = measure_texts(measures)
-    model = model.measuring([*texts, *riders])
+    model = model.measuring([*texts, *unasked])
     end = None if until is None else real_setting("until", model.number("until", until, "time"), 0)
     asked = model.asked_measures([*texts, *(own for text in texts for own in model.scope.spoken(text))])
     needed = {*asked, *measures_in(asked.values())}
-    carried = {key: expr for key, expr in model.asked_measures(riders).items() if key not in asked}
+    carried = {key: expr for key, expr in model.asked_measures(unasked).items() if key not in asked}
     if engine == "maxplus":
         carried = {key: own for key, own in carried.items() if not _obstacle(model, own.leaves("measure"), end)}
     asked |= carried
@@ -68,7 +68,7 @@ def make_simulator(
         meter=Meter(progress),
         compounds={text: expr for text, expr in asked.items() if expr.value != text},
         shown=tuple(asked),
-        riders={name: riders.get(name, math.inf) for name in (*carried, *names) if name not in needed},
+        unasked={name: unasked.get(name, math.inf) for name in (*carried, *names) if name not in needed},
         warmup_time=warmup_time,
     )
     return simulator_for(setup, engine)

@@ -95,7 +95,7 @@ class Setup:
     meter: Meter = field(default_factory=Meter)
     compounds: Mapping[str, Expr] = field(default_factory=dict)  # expressions of the measures, by their text
     shown: tuple[str, ...] = ()  # the keys of a result. The other measures only serve those.
-    riders: Mapping[str, float] = field(default_factory=dict)  # the finest precision of those that nobody asked for
+    unasked: Mapping[str, float] = field(default_factory=dict)  # the finest precision of those that nobody asked for
     warmup_time: float | None = None  # that a run which ends leaves out
 
     def __post_init__(self) -> None:
@@ -110,7 +110,7 @@ class Setup:
 class RunOptions:
     replications: int
     expected_cycles: float  # decides how much compiling is worth
-    fresh: int = 0  # each value gives independent draws; 0 gives the seed's own
+    substream: int = 0  # each value gives independent draws; 0 gives the seed's own
     precise: bool = False  # float64 throughout
     controls: bool = False  # also return sums of draws with a known mean
     spacing: bool = False  # whether tokens keep their spacing, which is then part of the state that a copy must match

@@ -43,7 +43,7 @@ class _Recipe:
     token: str = ""
 
 
-class _Answer(NamedTuple, Generic[Result]):
+class _WorkerReply(NamedTuple, Generic[Result]):
     result: Result
     firings: int
     failures: list[first_run.Failure]  # of the worker's GPU, for the user to hear of
@@ -53,7 +53,7 @@ _simulators: dict[str, Simulator] = {}
 _one_at_a_time = threading.Lock()
 
 
-def _on_worker(recipe: _Recipe, seconds: float, work: Callable[..., Result], *args: object) -> _Answer[Result]:
+def _on_worker(recipe: _Recipe, seconds: float, work: Callable[..., Result], *args: object) -> _WorkerReply[Result]:
     """Do the `work` with the recipe's simulator, which the worker keeps for later tasks, within so many `seconds`."""
     if recipe.token not in _simulators:
         if len(_simulators) >= _KEPT_SIMULATORS:
@@ -65,7 +65,7 @@ def _on_worker(recipe: _Recipe, seconds: float, work: Callable[..., Result], *ar
     simulator = _simulators[recipe.token]
     with _one_at_a_time:  # a task uses all of its worker's cores, and the meter is the simulator's
         before, simulator.setup.meter.deadline = simulator.setup.meter.firings, Deadline(time.monotonic() + seconds)
-        return _Answer(
+        return _WorkerReply(
             work(simulator, *args), simulator.setup.meter.firings - before, list(first_run.failures.values())
         )
 
@@ -167,7 +167,7 @@ class _Packed:
         self.task = task
 
 
-def _call_packed(packed: _Packed) -> _Answer:
+def _call_packed(packed: _Packed) -> _WorkerReply:
     return _on_worker(*packed.task)
 
 

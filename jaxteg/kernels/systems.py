@@ -64,9 +64,9 @@ class RunningInventory:
         review = float(np.max(moments(model.transitions["review"].delay, design.columns).mean))
         return _REVIEWS_IN_INTERVAL * (review or 1.0)
 
-    def __init__(self, setup: Setup, designs: Designs, fresh: int) -> None:
+    def __init__(self, setup: Setup, designs: Designs, substream: int) -> None:
         self.simulator, self.first = InventorySimulator(setup), designs[:1]
-        self.samplers = self.simulator.samplers(designs[0], fresh)
+        self.samplers = self.simulator.samplers(designs[0], substream)
         self.stock = self.simulator.first_stock(designs, self.simulator.numbers(designs)["initial"].T)
 
     def advance(self, designs: Designs, durations: np.ndarray) -> dict[str, list[Ratio]]:
@@ -110,11 +110,11 @@ class RunningNet:
         longest = float(typical_means(net, design)[:, [not activity.is_hold for activity in net.activities]].max())
         return _DELAYS_IN_INTERVAL * (longest or 1.0)
 
-    def __init__(self, setup: Setup, designs: Designs, fresh: int) -> None:
+    def __init__(self, setup: Setup, designs: Designs, substream: int) -> None:
         self.simulator, self.first = EventSimulator(replace(setup, until=None)), designs[:1]
         if self.simulator.layout.bins:
             raise InputError("single-run cannot follow a percentile. Ask for a share instead, as in within(…) >= 0.95.")
-        self.driver = self.simulator.driver(designs, np.arange(len(designs)), np.arange(len(designs)), fresh)
+        self.driver = self.simulator.driver(designs, np.arange(len(designs)), np.arange(len(designs)), substream)
 
     def advance(self, designs: Designs, durations: np.ndarray) -> dict[str, list[Ratio]]:
         simulator, driver, lanes = self.simulator, self.driver, len(designs)
@@ -129,10 +129,10 @@ class RunningNet:
         driver.designs, driver.tokens, driver.net = designs, tokens, driver.net._replace(**own.tables)
         began, parts = driver.now.copy(), []
         for part in range(1, PARTS + 1):
-            sums, until = simulator.gauges.sums(driver), began + durations * part / PARTS
+            sums, until = simulator.measured.sums(driver), began + durations * part / PARTS
             driver.run(UNLIMITED, until, lambda: np.zeros(lanes, bool))
             driver.now[:] = until
-            parts.append(simulator.gauges.since(driver, sums))
+            parts.append(simulator.measured.since(driver, sums))
         if (stuck := driver.output_has_stopped()).any():
             driver.state = replaced(driver.state, stuck, driver.begun_again().state)
         return _by_lane(parts, np.arange(lanes))

@@ -29,7 +29,7 @@ _LONGEST_TAIL = 2**15  # firings. The far end of a smooth tail matters ever less
 _LARGEST_SHAPE = 10**6
 
 
-class Moments(NamedTuple):
+class DelayMoments(NamedTuple):
     """`rarity` is the number of firings between the rarest events that shape the delay.
 
     For a long tail that is E[X³]² / E[X²]³, which for an event of chance p gives 1 / p.
@@ -69,7 +69,7 @@ class Family:
         """The distribution in normal form. `scaled` makes its random part."""
         raise NotImplementedError
 
-    def moments(self, shape: list[Numbers]) -> Moments:
+    def moments(self, shape: list[Numbers]) -> DelayMoments:
         """Those of the standard variate."""
         raise NotImplementedError
 
@@ -95,8 +95,8 @@ class Exponential(Family):
     def delay(self, given: Parameters) -> Delay:
         return self.scaled(given["mean"] if "mean" in given else ONE / given["rate"])
 
-    def moments(self, shape: list[Numbers]) -> Moments:
-        return Moments(1.0, 1.0)
+    def moments(self, shape: list[Numbers]) -> DelayMoments:
+        return DelayMoments(1.0, 1.0)
 
     def excess(self, shape: list[float], level: Levels) -> Levels:
         return np.exp(-level)
@@ -114,8 +114,8 @@ class Uniform(Family):
     def delay(self, given: Parameters) -> Delay:
         return Delay(given["low"]) + self.scaled(given["high"] - given["low"])
 
-    def moments(self, shape: list[Numbers]) -> Moments:
-        return Moments(0.5, 1 / 12, high=1.0)
+    def moments(self, shape: list[Numbers]) -> DelayMoments:
+        return DelayMoments(0.5, 1 / 12, high=1.0)
 
     def excess(self, shape: list[float], level: Levels) -> Levels:
         return np.maximum(1 - level, 0) ** 2 / 2
@@ -149,9 +149,9 @@ class Gamma(Family):
     def delay(self, given: Parameters) -> Delay:
         return self.scaled(given["scale"], given["shape"])
 
-    def moments(self, shape: list[Numbers]) -> Moments:
+    def moments(self, shape: list[Numbers]) -> DelayMoments:
         (k,) = shape
-        return Moments(k, k, rarity=(k + 2) ** 2 / (k * (k + 1)))
+        return DelayMoments(k, k, rarity=(k + 2) ** 2 / (k * (k + 1)))
 
     def excess(self, shape: list[float], level: Levels) -> Levels:
         (k,) = shape
@@ -170,14 +170,14 @@ class Normal(Family):
         total = given["mean"] + given["sd"]
         return self.scaled(total, apply("fraction", given["mean"], total), apply("fraction", given["sd"], total))
 
-    def moments(self, shape: list[Numbers]) -> Moments:
+    def moments(self, shape: list[Numbers]) -> DelayMoments:
         mean, sd = shape
         farthest = 40.0  # standard deviations, past which a double holds nothing of the tail
         z = np.where(sd > 0, np.divide(mean, sd), farthest).clip(max=farthest)
         below = special.ndtr(-z)
         lift = _normal_density(z) - z * below  # what the cut adds to the mean, in standard deviations
         variance = sd**2 * (1 - below - z * lift - lift**2)
-        return Moments(mean + sd * lift, variance, np.where(sd > 0, 0.0, mean), np.where(sd > 0, np.inf, mean))
+        return DelayMoments(mean + sd * lift, variance, np.where(sd > 0, 0.0, mean), np.where(sd > 0, np.inf, mean))
 
     def excess(self, shape: list[float], level: Levels) -> Levels:
         mean, sd = shape
@@ -199,10 +199,10 @@ class Lognormal(Family):
     def delay(self, given: Parameters) -> Delay:
         return Delay(given["mean"]) if given["sd"] == ZERO else self.scaled(given["mean"], given["sd"] / given["mean"])
 
-    def moments(self, shape: list[Numbers]) -> Moments:
+    def moments(self, shape: list[Numbers]) -> DelayMoments:
         (sd,) = shape
         low, high = np.where(sd == 0, 1.0, 0.0), np.where(sd == 0, 1.0, np.inf)
-        return Moments(1.0, sd**2, low, high, np.fmin((1 + sd**2) ** 3, _LONGEST_TAIL))
+        return DelayMoments(1.0, sd**2, low, high, np.fmin((1 + sd**2) ** 3, _LONGEST_TAIL))
 
     def excess(self, shape: list[float], level: Levels) -> Levels:
         sigma = np.sqrt(np.log1p(shape[0] ** 2))
@@ -224,9 +224,9 @@ class Weibull(Family):
     def delay(self, given: Parameters) -> Delay:
         return self.scaled(given["scale"], given["shape"])
 
-    def moments(self, shape: list[Numbers]) -> Moments:
+    def moments(self, shape: list[Numbers]) -> DelayMoments:
         mean, square, cube = (special.gamma(1 + power / shape[0]) for power in (1, 2, 3))
-        return Moments(mean, square - mean**2, rarity=np.fmin(cube**2 / square**3, _LONGEST_TAIL))
+        return DelayMoments(mean, square - mean**2, rarity=np.fmin(cube**2 / square**3, _LONGEST_TAIL))
 
     def excess(self, shape: list[float], level: Levels) -> Levels:
         (k,) = shape
@@ -247,9 +247,9 @@ class Triangular(Family):
         width = given["high"] - given["low"]
         return Delay(given["low"]) + self.scaled(width, apply("fraction", given["mode"] - given["low"], width))
 
-    def moments(self, shape: list[Numbers]) -> Moments:
+    def moments(self, shape: list[Numbers]) -> DelayMoments:
         (mode,) = shape
-        return Moments((1 + mode) / 3, (1 - mode + mode**2) / 18, high=1.0)
+        return DelayMoments((1 + mode) / 3, (1 - mode + mode**2) / 18, high=1.0)
 
     def excess(self, shape: list[float], level: Levels) -> Levels:
         (mode,) = shape
@@ -269,15 +269,15 @@ class Geometric(Family):
     def delay(self, given: Parameters) -> Delay:
         return Delay(ONE) if given["p"] == ONE else self.scaled(ONE, given["p"])
 
-    def moments(self, shape: list[Numbers]) -> Moments:
-        return geometric_sum(Moments(1.0, 0.0, 1.0, 1.0), shape[0])
+    def moments(self, shape: list[Numbers]) -> DelayMoments:
+        return geometric_sum(DelayMoments(1.0, 0.0, 1.0, 1.0), shape[0])
 
 
-def geometric_sum(work: Moments, p: Numbers) -> Moments:
+def geometric_sum(work: DelayMoments, p: Numbers) -> DelayMoments:
     """The moments of a sum of passes of `work`, each of which is the last with chance `p`."""
     variance = work.variance / p + work.mean**2 * (1 - p) / p**2
     rarity = np.maximum(work.rarity, np.where(p < 1, np.divide(1, 1 - p), 1.0))
-    return Moments(work.mean / p, variance, work.low, np.where(p < 1, np.inf, work.high), rarity)
+    return DelayMoments(work.mean / p, variance, work.low, np.where(p < 1, np.inf, work.high), rarity)
 
 
 def _rising(family: Family, given: Parameters) -> Iterator[Rule]:

@@ -30,7 +30,7 @@ from jaxteg.model.supplies import has_supply, lasting_transitions
 from jaxteg.model.templates.inventory import MEASURES as INVENTORY_MEASURES
 from jaxteg.model.templates.line.plan import Plan
 from jaxteg.model.templates.line.plant import Variant, asks_of_blocking
-from jaxteg.model.traps import Net, cut_normals, eager_takers, hasty_choices, stalling_speeds
+from jaxteg.model.traps import NetAtDesign, cut_normals, eager_takers, hasty_choices, stalling_speeds
 
 
 class Alternative(NamedTuple):
@@ -336,7 +336,7 @@ class Model:
         """Warnings about what is allowed, but probably not meant."""
         found = [*self.notes, *cut_normals(self.transitions, designs)]
         if len(designs):
-            net = Net(self.transitions, self.places, designs[0])
+            net = NetAtDesign(self.transitions, self.places, designs[0])
             found += [*eager_takers(net), *hasty_choices(net), *stalling_speeds(net)]
         fed = {name for place in self.places.values() for name, _ in place.targets} if self.runs_out else ()
         going = [name for name in self.lasting if name in fed]  # a source always runs on

@@ -6,11 +6,11 @@ import numpy as np
 
 from jaxteg.model.delays import Delay, Variate
 from jaxteg.model.expressions.tree import evaluate
-from jaxteg.model.families import FAMILIES, Moments, Numbers, geometric_sum
+from jaxteg.model.families import FAMILIES, DelayMoments, Numbers, geometric_sum
 from jaxteg.model.space.designs import Designs
 
 
-def moments(delay: Delay, values: Mapping[str, Numbers]) -> Moments:
+def moments(delay: Delay, values: Mapping[str, Numbers]) -> DelayMoments:
     """The moments of `delay`; each is a number or has one entry per design."""
     mean = low = high = evaluate(delay.shift, values)
     variance: Numbers = 0.0
@@ -23,7 +23,7 @@ def moments(delay: Delay, values: Mapping[str, Numbers]) -> Moments:
             low = low + scale * standard.low
             high = high + np.where(scale > 0, scale * standard.high, 0.0)
             rarity = np.fmax(rarity, np.fmax(standard.rarity, standard.variance / standard.mean**2))
-    return Moments(mean, variance, low, high, rarity)
+    return DelayMoments(mean, variance, low, high, rarity)
 
 
 def repair_share(delay: Delay, values: Mapping[str, Numbers]) -> Numbers:
@@ -50,7 +50,7 @@ def mean_delays(delays: Iterable[Delay], designs: Designs) -> np.ndarray:
     return means
 
 
-def _standard(variate: Variate, values: Mapping[str, Numbers]) -> Moments:
+def _standard(variate: Variate, values: Mapping[str, Numbers]) -> DelayMoments:
     shape = [evaluate(expr, values) for expr in variate.shape]
     if variate.family in FAMILIES:
         return FAMILIES[variate.family].moments(shape)
@@ -63,13 +63,15 @@ def _standard(variate: Variate, values: Mapping[str, Numbers]) -> Moments:
             return _failing(*(moments(part, values) for part in variate.parts))
     data = np.array(variate.data)
     scaled = data / (data.max() or 1.0)
-    return Moments(data.mean(), data.var(), data.min(), data.max(), (scaled**3).mean() ** 2 / (scaled**2).mean() ** 3)
+    return DelayMoments(
+        data.mean(), data.var(), data.min(), data.max(), (scaled**3).mean() ** 2 / (scaled**2).mean() ** 3
+    )
 
 
-def _discrete(points: np.ndarray, chances: np.ndarray) -> Moments:
+def _discrete(points: np.ndarray, chances: np.ndarray) -> DelayMoments:
     chances = chances / chances.sum(0)
     mean, possible = (points * chances).sum(0), chances > 0
-    return Moments(
+    return DelayMoments(
         mean,
         (chances * (points - mean) ** 2).sum(0),
         np.where(possible, points, np.inf).min(0),
@@ -78,9 +80,9 @@ def _discrete(points: np.ndarray, chances: np.ndarray) -> Moments:
     )
 
 
-def _failing(work: Moments, uptime: Moments, repair: Moments) -> Moments:
+def _failing(work: DelayMoments, uptime: DelayMoments, repair: DelayMoments) -> DelayMoments:
     """The mean holds for any uptime; the variance is that of Poisson failures."""
     failures, stretch = work.mean / uptime.mean, 1 + repair.mean / uptime.mean
     variance = work.variance * stretch**2 + failures * (repair.variance + repair.mean**2)
     rarity = np.maximum(work.rarity, np.where(failures > 0, repair.rarity / failures, 1.0))
-    return Moments(work.mean * stretch, variance, work.low, np.inf, rarity)
+    return DelayMoments(work.mean * stretch, variance, work.low, np.inf, rarity)

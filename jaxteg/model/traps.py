@@ -16,7 +16,7 @@ from jaxteg.model.space.designs import Designs
 _NOTICEABLE = 0.001  # of a mean
 
 
-class Net(NamedTuple):
+class NetAtDesign(NamedTuple):
     """A net at one design."""
 
     transitions: Mapping[str, Transition]
@@ -43,7 +43,7 @@ def cut_normals(transitions: Mapping[str, Transition], designs: Designs) -> Iter
                 )
 
 
-def eager_takers(net: Net) -> Iterator[str]:
+def eager_takers(net: NetAtDesign) -> Iterator[str]:
     """Under `reserve` a timed transition takes its tokens when it starts, where many expect them to stay meanwhile."""
     inputs: dict[str, list[Place]] = {name: [] for name in net.transitions}
     outputs: dict[str, list[Place]] = {name: [] for name in net.transitions}
@@ -72,7 +72,7 @@ def eager_takers(net: Net) -> Iterator[str]:
                 )
 
 
-def hasty_choices(net: Net) -> Iterator[str]:
+def hasty_choices(net: NetAtDesign) -> Iterator[str]:
     """Under `reserve` all that can start does so before anything ends, and even an immediate firing takes a server."""
     for place in net.places.values():
         rivals = [net.transitions[name] for name, _ in place.targets]
@@ -90,7 +90,7 @@ def hasty_choices(net: Net) -> Iterator[str]:
             )
 
 
-def stalling_speeds(net: Net) -> Iterator[str]:
+def stalling_speeds(net: NetAtDesign) -> Iterator[str]:
     """Under `reserve` a firing's own tokens have left their place, so a rate of `2 * queue` stops with the last."""
     for place in net.places.values():
         for taker in (net.transitions[name] for name, _ in place.targets):
@@ -109,7 +109,9 @@ def _is_short_staffed(rival: Transition, taker: Transition) -> bool:
     return taker.servers is None and rival.servers is not None and not rival.delay.is_zero
 
 
-def _is_timeout(net: Net, place: Place, taker: Transition, rival: Transition, outputs: dict[str, list[Place]]) -> bool:
+def _is_timeout(
+    net: NetAtDesign, place: Place, taker: Transition, rival: Transition, outputs: dict[str, list[Place]]
+) -> bool:
     """Whether it looks like a time-out, and not like a route by weight or an overflow that leads somewhere."""
     if taker.weight != rival.weight:
         return False
@@ -120,7 +122,7 @@ def _is_timeout(net: Net, place: Place, taker: Transition, rival: Transition, ou
     return net.value(taker.priority) >= net.value(rival.priority) and (taker.servers is None or comes_straight_back)
 
 
-def _most_tokens(net: Net, place: Place, taker: Transition, outputs: dict[str, list[Place]]) -> float:
+def _most_tokens(net: NetAtDesign, place: Place, taker: Transition, outputs: dict[str, list[Place]]) -> float:
     """A bound on the tokens in `place` and in `taker` together: those of a circuit that nothing else feeds."""
     waiting, reached = [(0.0, taker.name)], set()
     while waiting:

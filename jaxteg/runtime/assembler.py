@@ -31,7 +31,7 @@ _lock = threading.Lock()
 
 
 @dataclass(frozen=True)
-class Kind:
+class VectorType:
     """A vector of so many `lanes`, or a single number."""
 
     element: str  # as NumPy names it
@@ -52,7 +52,7 @@ class Kind:
         return np.dtype(self.element).itemsize * (self.lanes or 1)
 
 
-WORD = Kind("int64")
+WORD = VectorType("int64")
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Value:
     """Its operators add instructions to the function."""
 
     function: Function
-    kind: Kind
+    kind: VectorType
     name: str
 
     def __str__(self) -> str:
@@ -103,7 +103,7 @@ class Function:
     def __init__(self) -> None:
         self._lines, self._block, self._numbers = ["start:"], "start", itertools.count()
 
-    def emit(self, kind: Kind, instruction: str) -> Value:
+    def emit(self, kind: VectorType, instruction: str) -> Value:
         self._lines.append(f"{(name := f'%v{next(self._numbers)}')} = {instruction}")
         return Value(self, kind, name)
 
@@ -111,9 +111,9 @@ class Function:
         """`whole` and `real` are its instructions for each kind of number."""
         return self.emit(first.kind, f"{real if first.kind.is_real else whole} {first}, {second.name}")
 
-    def constant(self, kind: Kind, number: float) -> Value:
+    def constant(self, kind: VectorType, number: float) -> Value:
         text = f"0x{struct.pack('>d', np.array(number, kind.element)).hex()}" if kind.is_real else str(number)
-        return Value(self, kind, text if kind.lanes is None else f"splat ({Kind(kind.element)} {text})")
+        return Value(self, kind, text if kind.lanes is None else f"splat ({VectorType(kind.element)} {text})")
 
     def argument(self, index: int) -> Value:
         return self.load(WORD, Value(self, WORD, "%arguments") + WORD.bytes * index)
@@ -121,7 +121,7 @@ class Function:
     def _pointer(self, address: Value) -> str:
         return f"ptr {self.emit(WORD, f'inttoptr {address} to ptr').name}, align 1"
 
-    def load(self, kind: Kind, address: Value) -> Value:
+    def load(self, kind: VectorType, address: Value) -> Value:
         return self.emit(kind, f"load {kind}, {self._pointer(address)}")
 
     def store(self, value: Value, address: Value) -> None:
@@ -129,20 +129,20 @@ class Function:
 
     def widened(self, value: Value) -> Value:
         """The value with elements of 64 bits."""
-        kind = Kind("float64" if value.kind.is_real else "int64", value.kind.lanes)
+        kind = VectorType("float64" if value.kind.is_real else "int64", value.kind.lanes)
         if kind == value.kind:
             return value
         return self.emit(kind, f"{'fpext' if kind.is_real else 'sext'} {value} to {kind}")
 
-    def converted(self, value: Value, kind: Kind, instruction: str) -> Value:
+    def converted(self, value: Value, kind: VectorType, instruction: str) -> Value:
         return self.emit(kind, f"{instruction} {value} to {kind}")
 
-    def viewed(self, value: Value, kind: Kind) -> Value:
+    def viewed(self, value: Value, kind: VectorType) -> Value:
         return self.converted(value, kind, "bitcast")
 
     def _shuffled(self, first: Value, second: Value, lanes: Sequence[int]) -> Value:
         mask = f"<{len(lanes)} x i32> <{', '.join(f'i32 {lane}' for lane in lanes)}>"
-        return self.emit(Kind(first.kind.element, len(lanes)), f"shufflevector {first}, {second}, {mask}")
+        return self.emit(VectorType(first.kind.element, len(lanes)), f"shufflevector {first}, {second}, {mask}")
 
     def repeated(self, value: Value, lanes: int) -> Value:
         """A vector of one lane, in all `lanes`."""

@@ -20,7 +20,7 @@ from jaxteg.kernels.deadline import OutOfTimeError, current_deadline
 from jaxteg.kernels.exact.chain import Chain
 from jaxteg.kernels.exact.deadlocks import Deadlocks
 from jaxteg.kernels.exact.refusal import NoExactAnswerError
-from jaxteg.kernels.exact.rules import Scope, wired
+from jaxteg.kernels.exact.rules import StateDetail, wired
 from jaxteg.kernels.exact.states import explore
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError
@@ -57,7 +57,7 @@ def analyze(model: Model, design: Mapping[str, object] | None = None, *, details
 def _whole_chain(model: Model, design: Designs, most_states: int) -> Chain:
     """The chain of all states. A place that nothing takes from is part of them too, unless it fills for ever."""
     tick = current_deadline().check
-    chain = Chain(explore(wired(model, design, Scope(any_delay=True)), most_states, tick))
+    chain = Chain(explore(wired(model, design, StateDetail(any_delay=True)), most_states, tick))
     graph, wiring = chain.graph, chain.graph.wired.wiring
     repeating = np.flatnonzero(graph.by_symbol(np.bincount(graph.arc_labels[chain.on_circuits]).astype(float)))
     fired = np.flatnonzero(graph.by_symbol(np.bincount(graph.arc_labels).astype(float)))
@@ -66,7 +66,7 @@ def _whole_chain(model: Model, design: Designs, most_states: int) -> Chain:
     if not ends:
         return chain
     read = frozenset(wiring.net.counters[c].name for c in ends)
-    return Chain(explore(wired(model, design, Scope(read_places=read, any_delay=True)), most_states, tick))
+    return Chain(explore(wired(model, design, StateDetail(read_places=read, any_delay=True)), most_states, tick))
 
 
 def _of_states(chain: Chain, found: Analysis) -> dict[str, Any]:
@@ -139,6 +139,6 @@ def with_exact_deadlock(seen: str, model: Model, design: Designs) -> str:
 
 def _exact_deadlock(model: Model, design: Designs) -> str:
     """How one design deadlocks, in words; empty if it cannot."""
-    chain = Chain(explore(wired(model, design, Scope()), _QUICK_STATES))
+    chain = Chain(explore(wired(model, design, StateDetail()), _QUICK_STATES))
     deadlocks = Deadlocks(chain, of_output=True)
     return deadlocks.described() if deadlocks and chain.time_passes else ""

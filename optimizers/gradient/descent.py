@@ -35,12 +35,12 @@ _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly
 _NUDGE = 1e-6  # of a real's scale, or of a measure
 
 
-class Stage(NamedTuple):
+class DescentStage(NamedTuple):
     first_step: int  # which sets the rates
     steps: int
     averaged: int  # so many of the last
     lengths: Lengths  # of each step; only the first warms up
-    fresh: int
+    substream: int
 
 
 class Means(NamedTuple):
@@ -60,9 +60,11 @@ class Tangents(NamedTuple):
     measured: Annotated[np.ndarray, "functions moving"]  # and through the measures
 
 
-def descend(space: Space, starts: Points, multipliers: np.ndarray, stage: Stage) -> tuple[list[Means], list[Any]]:
+def descend(
+    space: Space, starts: Points, multipliers: np.ndarray, stage: DescentStage
+) -> tuple[list[Means], list[Any]]:
     """The means of each start, and the history of the first."""
-    walks = [_Walk(space, stage, index, point, multipliers) for index, point in enumerate(starts)]
+    walks = [_Trajectory(space, stage, index, point, multipliers) for index, point in enumerate(starts)]
     shared = _sweeper_below(space, starts.min(0), 1)
     try:
         cpus().run(lambda walk, device, check: walk.run(shared, device, check), walks)
@@ -93,11 +95,11 @@ def _root_mean_square(decay: float, slope: Array, mean_square: Array, step: Arra
 
 
 @dataclass
-class _Walk:
+class _Trajectory:
     """The steps from one start."""
 
     space: Space
-    stage: Stage
+    stage: DescentStage
     index: int
     point: Point
     multipliers: np.ndarray
@@ -113,8 +115,8 @@ class _Walk:
 
     def run(self, sweeper: Sweeper | None, device: Device, check: Callable[[], None]) -> None:
         space, stage, counts = self.space, self.stage, self.space.counts
-        phases = np.random.default_rng([space.problem.seed, stage.fresh, self.index]).random(len(counts))
-        run = None if sweeper is None else SlopeRun(sweeper, stage.fresh, LANES * self.index, device, check)
+        phases = np.random.default_rng([space.problem.seed, stage.substream, self.index]).random(len(counts))
+        run = None if sweeper is None else SlopeRun(sweeper, stage.substream, LANES * self.index, device, check)
         last_running = self.point
         for step in range(stage.steps):
             # A run has kinks at whole numbers. Over half a token on each side, the mean slope is a token's true worth.
@@ -125,7 +127,7 @@ class _Walk:
             if slopes is None and (sweeper := _sweeper_below(space, tried, 2 ** min(self.derivations + 1, 4))):
                 self.derivations += 1
                 first = LANES * self.index + self.derivations * 2**10
-                slopes = self._swept(run := SlopeRun(sweeper, stage.fresh, first, device, check), tried)
+                slopes = self._swept(run := SlopeRun(sweeper, stage.substream, first, device, check), tried)
             if slopes is None:  # it deadlocks, or has no recursion
                 self.point = (self.point + last_running) / 2
             else:

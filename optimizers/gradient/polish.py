@@ -18,7 +18,7 @@ from jaxteg.report.text.quantities import scale_for
 from optimizers.gradient.search import CLEAR_LEAD, NOISE_GOAL, Descent, DescentState
 from optimizers.problem import require_defined
 from optimizers.shared.feasibility import judged, levels_to_add, looseness, spend
-from optimizers.shared.observe import LONGEST_LEVEL, Length, cost_of, first_length, glance, level_of, observe
+from optimizers.shared.observe import LONGEST_LEVEL, RunLevels, cost_of, first_length, glance, level_of, observe
 
 _FIRST_LEVEL = 11
 _PATIENT_LEVEL = 16  # before it no design is set aside as too close to its target
@@ -44,9 +44,9 @@ def polish(descent: Descent, state: PolishState) -> None:
     if state.length is None:
         _begin(descent, state)
         return
-    has_pick, length, before = len(state.picks) > 0, Length(*state.length), meter.firings
+    has_pick, length, before = len(state.picks) > 0, RunLevels(*state.length), meter.firings
     points = np.vstack([state.picks[:1], state.open]) if has_pick else state.open
-    seen = (observe if problem.constraints else glance)(problem, space.designs(points), length, descent.fresh())
+    seen = (observe if problem.constraints else glance)(problem, space.designs(points), length, descent.substream())
     state.polished += meter.firings - before
 
     if not state.looks and not has_pick:

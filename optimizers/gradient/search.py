@@ -23,7 +23,7 @@ from jaxteg.model.space.designs import Designs, PerDesign, Point, Points, new_ro
 from jaxteg.runtime.sizes import power_of_two
 from jaxteg.stats.quantity import Quantity
 from jaxteg.studies.estimation import warmup
-from optimizers.gradient.descent import Means, Stage, descend
+from optimizers.gradient.descent import DescentStage, Means, descend
 from optimizers.gradient.rounding import QuadraticLoss
 from optimizers.gradient.space import Space, Vector
 from optimizers.gradient.stepped import first_point, longer_moves, stepped_neighbours
@@ -32,7 +32,7 @@ from optimizers.problem import Problem, excess_of
 from optimizers.selection.tolerance import rounded_down, small_loss
 from optimizers.shared.draws import FIRST_DESCENT
 from optimizers.shared.observation import Observation
-from optimizers.shared.observe import Length, glance, level_of
+from optimizers.shared.observe import RunLevels, glance, level_of
 
 STARTS, STEPS = 4, 30  # the steps are those of one stage
 
@@ -146,7 +146,7 @@ class Descent:
         found = (self.quadratic(point).rounded() for point in points)
         return np.array([point if own is None else own for point, own in zip(points, found, strict=True)])
 
-    def fresh(self) -> int:
+    def substream(self) -> int:
         self.state.runs += 1
         return FIRST_DESCENT + self.state.runs
 
@@ -154,14 +154,18 @@ class Descent:
         simulator = self.space.problem.simulator
         if simulator.is_finite:  # the descent steers by the long run all the same
             return _FIRST_CYCLES
-        return int(warmup.floor(simulator, warmup.horizon_of(simulator, self.space.designs(point), periodic=False))[0])
+        return int(
+            warmup.floor(simulator, warmup.time_scales_of(simulator, self.space.designs(point), periodic=False))[0]
+        )
 
     def _stage(self, starts: Points, first_step: int, steps: int, averaged: int) -> tuple[Points, Means]:
         """The ends, and their means."""
         space, state, warm = self.space, self.state, self._warmup(starts.max(0))
         state.cycles = self.settings.cycles or state.cycles or _FIRST_CYCLES
         space.problem.afford(STARTS * LANES * (warm + steps * state.cycles))
-        stage = Stage(first_step, steps, averaged, Lengths(warm, state.cycles), space.problem.draws(self.fresh()))
+        stage = DescentStage(
+            first_step, steps, averaged, Lengths(warm, state.cycles), space.problem.draws(self.substream())
+        )
         each, history = descend(space, starts, state.multipliers, stage)
         state.history += history
         return np.array([own.point for own in each]), Means(*(np.mean(own, 0) for own in zip(*each, strict=True)))
@@ -231,12 +235,15 @@ class Descent:
         """A paired run of whole designs, and their merits."""
         problem, cycles = self.space.problem, _COMPARED_SHARE * STARTS * LANES * STEPS * self.state.cycles
         warm = int(level_of(self._warmup(points[0])))
-        length = Length(int(np.log2(cycles / _COMPARED_REPLICATIONS).round()), warm, _COMPARED_REPLICATIONS)
+        length = RunLevels(int(np.log2(cycles / _COMPARED_REPLICATIONS).round()), warm, _COMPARED_REPLICATIONS)
         if not (is_live := self.space.can_sweep(points)).any():
             cause = "the method gradient ended where whole numbers of tokens deadlock"
             raise InputError(f"{cause}. Allow more tokens, or use --method genetic.", self.space.model.source)
         seen = glance(
-            problem, self.space.designs(np.where(is_live[:, None], points, points[is_live][:1])), length, self.fresh()
+            problem,
+            self.space.designs(np.where(is_live[:, None], points, points[is_live][:1])),
+            length,
+            self.substream(),
         )
         seen.stuck[~is_live] = True
         return seen, seen.quantity(lambda *given: _merit(problem, multipliers, *given), problem.judged_measures)

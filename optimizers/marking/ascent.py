@@ -32,7 +32,7 @@ class AscentState(State):
     passed_over: float = 0.0  # the largest margin within which a design counts as missing
 
     @property
-    def fresh(self) -> int:
+    def substream(self) -> int:
         """The first of the independent draws that this step may use."""
         return FIRST_ROUND + self.steps * _DRAWS_PER_STEP
 
@@ -71,10 +71,10 @@ def first_feasible(problem: Problem, state: AscentState, points: Points, longest
     if not len(points := untested(space, state, np.atleast_2d(points))):
         return None
     state.tests += 1
-    fresh = state.fresh + _DRAWS_PER_STEP // 2 + DRAWS_PER_TEST * (state.tests % _TESTS_PER_STEP)
+    substream = state.substream + _DRAWS_PER_STEP // 2 + DRAWS_PER_TEST * (state.tests % _TESTS_PER_STEP)
     levels = range(LEVELS.start, longest + 1)
     tested = sequential_test(
-        problem, space.designs(points), float(risk), fresh, levels, with_margins=len(state.best) > 0
+        problem, space.designs(points), float(risk), substream, levels, with_margins=len(state.best) > 0
     )
     found, state.passed_over = tested.verdicts, max(state.passed_over, tested.margin)
     state.missing += points[found == MISSED].tolist()

@@ -36,7 +36,7 @@ from optimizers.problem import Problem
 from optimizers.selection.cheaper import among_cheaper
 from optimizers.shared.feasibility import LIKELY_MISS, Verdicts, judged
 from optimizers.shared.observation import Observation
-from optimizers.shared.observe import LONGEST_LEVEL, Length, first_length, glance
+from optimizers.shared.observe import LONGEST_LEVEL, RunLevels, first_length, glance
 
 # Levels: a run of level n has 2**n cycles.
 _QUICK_TEST = 14  # the longest test while another token, or a later long test, can settle the matter
@@ -101,7 +101,7 @@ class Greedy(Method[GreedyState]):
         return GreedyState(**first_state(problem, self.name), beam=nothing, visited=nothing)
 
     def step(self, problem: Problem, state: GreedyState) -> None:
-        search = _Search(problem, Markings.of(problem, self.name), state)
+        search = _GreedyStep(problem, Markings.of(problem, self.name), state)
         if state.phase == "confirm" and not self.confirm:
             state.done = True
         else:
@@ -118,7 +118,7 @@ class Greedy(Method[GreedyState]):
 
 
 @dataclass
-class _Search:
+class _GreedyStep:
     """One step of the search. `runs` counts its runs, so that each gets draws of its own."""
 
     problem: Problem
@@ -131,7 +131,9 @@ class _Search:
         problem, designs = self.problem, self.space.designs(points)
         least, warm, _ = first_length(problem, designs)
         level = max(level, least)
-        seen = glance(problem, designs, Length(level, max(warm, level - _WARMUP_BELOW)), self.state.fresh + self.runs)
+        seen = glance(
+            problem, designs, RunLevels(level, max(warm, level - _WARMUP_BELOW)), self.state.substream + self.runs
+        )
         self.runs += 1
         return seen, seen.quantity(problem.shortfall, {name for c in problem.constraints for name in c.measures})
 
@@ -306,7 +308,7 @@ class _Search:
         """If any cheaper design meets the target, sequential selection finds the cheapest."""
         problem, space, state = self.problem, self.space, self.state
         inner = replace(problem, confidence=1 - (1 - problem.confidence) * (1 - TESTS_RISK))
-        if (outcome := among_cheaper(inner, space.designs(state.best), state.fresh)) is not None:
+        if (outcome := among_cheaper(inner, space.designs(state.best), state.substream)) is not None:
             state.optimal, state.passed_over = True, outcome.margin
             state.undecided = as_points(outcome.contenders).tolist() if outcome.contenders else []
             if len(outcome.picks) and space.cost(as_points(outcome.picks))[0] < space.cost(state.best)[0]:

@@ -22,9 +22,9 @@ from optimizers.marking.moves import Markings
 from optimizers.method import Method, Outcome, State, check_whole
 from optimizers.problem import Problem
 from optimizers.shared.feasibility import LIKELY_MISS, judged
-from optimizers.shared.observe import REPLICATIONS, Length, first_length, glance
+from optimizers.shared.observe import REPLICATIONS, RunLevels, first_length, glance
 
-_QUICK_LOOK = Length(4, 2)  # levels above the shortest run and warm-up
+_QUICK_LOOK = RunLevels(4, 2)  # levels above the shortest run and warm-up
 _DAMPING, _MOST_DAMPINGS = 4.0, 99  # the factor by which a place counts for less; more of them would overflow
 
 
@@ -32,7 +32,7 @@ def _may_be_feasible(problem: Problem, space: Markings, state: AscentState) -> b
     """A quick look, which saves the tests' risk for the designs that have a chance."""
     design = space.designs(state.point)
     level, warm, _ = first_length(problem, design)
-    seen = glance(problem, design, Length(level + _QUICK_LOOK.level, warm + _QUICK_LOOK.warm), state.fresh + 1)
+    seen = glance(problem, design, RunLevels(level + _QUICK_LOOK.level, warm + _QUICK_LOOK.warm), state.substream + 1)
     return not judged(problem, seen, LIKELY_MISS).missed[0]
 
 
@@ -81,7 +81,7 @@ class Ipa(Method[AscentState]):
         if "paths" not in problem.scratch:
             problem.scratch["paths"] = PathEngine(problem.simulator.setup)
         engine, design = problem.scratch["paths"], space.designs(state.point)
-        window = Window(2 ** (first_length(problem, design).warm + 1), self.cycles, REPLICATIONS, state.fresh)
+        window = Window(2 ** (first_length(problem, design).warm + 1), self.cycles, REPLICATIONS, state.substream)
         problem.afford((window.warmup + window.cycles) * REPLICATIONS)
         (sums,) = engine.run(design, [window], ["ipa"])
         worth = arc_figures(engine.graph, sums)[self.figure].mean

@@ -9,7 +9,7 @@ from jaxteg.analysis.event_graphs.cheapest_marking import design_from, variable_
 from jaxteg.analysis.general_nets.event_net import event_net
 from jaxteg.analysis.general_nets.expansion import cut_short, without_chance
 from jaxteg.analysis.general_nets.path_program import (
-    Count,
+    LinearCount,
     PathProgram,
     Terms,
     most_firings,
@@ -148,7 +148,7 @@ class _Formulation:
             raise self.refused("an objective without measures, and no --until")
         program.cost = dict(self.count(problem.cost_and_rest[0]).terms)
         numbers, tokens = net.numbers(self.fixed), [self.count(counter.tokens) for counter in net.counters]
-        servers = [self.count(a.servers) if a.servers else Count([], np.inf, np.inf) for a in net.activities]
+        servers = [self.count(a.servers) if a.servers else LinearCount([], np.inf, np.inf) for a in net.activities]
         counts = most_firings(net, numbers, tokens, servers, np.inf)
         steps = counts.sum() * (1 + starts_enable(numbers))
         PathProgram.check_size(net, counts, steps)
@@ -180,11 +180,11 @@ class _Formulation:
     def refused(self, need: str) -> InputError:
         return InputError(f"the method milp needs {need}. Change the model, or use --method auto.", self.model.source)
 
-    def count(self, expr: Expr) -> Count:
+    def count(self, expr: Expr) -> LinearCount:
         """An expression of the variables, as a linear sum of their columns."""
         if (form := linear_form(expr)) is None:
             raise self.refused("tokens, servers and an objective that are linear in the variables")
-        return Count(
+        return LinearCount(
             [(self.columns[name], w) for name, w in form[0].items()], form[1], float(value_range(expr, self.ranges)[1])
         )
 

@@ -15,7 +15,7 @@ _RUN_ONE_BY_ONE, _RUN_TOGETHER = 30_000, 8e6  # that are left after pruning; the
 _CHEAPER_BY, _LEAST_COST = 1e-7, 1e-3  # the share by which they must be cheaper, of a cost that is at least this
 
 
-def among_cheaper(problem: Problem, pick: Designs, fresh: int) -> Outcome | None:
+def among_cheaper(problem: Problem, pick: Designs, substream: int) -> Outcome | None:
     """For an objective that is a cost. None if there are too many such designs to finish soon."""
     assert problem.cost_and_rest is not None
     cost, space, simulator = problem.loss(pick, {})[0], problem.model.space, problem.simulator
@@ -26,7 +26,7 @@ def among_cheaper(problem: Problem, pick: Designs, fresh: int) -> Outcome | None
         designs = joined([pick, *(batch[problem.model.is_valid(batch)] for batch in cheaper.batches())])
     except TooManyDesignsError:
         return None
-    inner = replace(problem, listed=designs, likely=pick, first_round=fresh, tolerance=None, scratch={})
+    inner = replace(problem, listed=designs, likely=pick, first_round=substream, tolerance=None, scratch={})
     state = Sequential().start(inner)
     most = _RUN_ONE_BY_ONE if simulator.runs_one_by_one else _RUN_TOGETHER / len(problem.model.transitions)
     if not np.any(state.best_case < cost):

@@ -31,7 +31,7 @@ from optimizers.shared.observe import (
     FEWEST_REPLICATIONS,
     LONGEST_LEVEL,
     REPLICATIONS,
-    Length,
+    RunLevels,
     cost_of,
     first_length,
     level_made,
@@ -63,7 +63,7 @@ class Look(NamedTuple):
     """What one run showed. Arrays have an entry for each of the `group`, and then one for the leader if any."""
 
     group: RowNumbers
-    length: Length
+    length: RunLevels
     seen: Observation
     tail: np.ndarray  # the risk of each statement
     loss: Quantity
@@ -105,7 +105,7 @@ class Round:
         if not (has_target and state.leaders and state.anchor is None and len(waiting) >= envelopes.FEWEST_DESIGNS):
             return False
         warm = max(int(state.warm[state.leader]), self.least_length(state.leaders).warm)
-        length = with_spare_warmup(Length(max(_ANCHOR_LEVEL, warm), warm))
+        length = with_spare_warmup(RunLevels(max(_ANCHOR_LEVEL, warm), warm))
         if cost_of(problem, length) > problem.remaining:
             return False
         seen = observe(problem, problem.designs[state.rows[state.leaders]], length, problem.first_round + state.rounds)
@@ -117,7 +117,7 @@ class Round:
                 state.anchor[name] = bounds.tolist()
         return True
 
-    def verdicts(self, seen: Observation, length: Length, tail: np.ndarray, next_cycles: float) -> Verdicts:
+    def verdicts(self, seen: Observation, length: RunLevels, tail: np.ndarray, next_cycles: float) -> Verdicts:
         """On a run whose last design is the leader, if there is one."""
         problem, state = self.problem, self.state
         if state.anchor and length.level <= _ANCHOR_LEVEL - _ANCHOR_LEAD:
@@ -160,7 +160,7 @@ class Round:
             reach *= _REACH
         return waiting[waiting < reach]
 
-    def pass_on_bounds(self, seen: Observation, length: Length, members: RowNumbers, cell: np.ndarray) -> None:
+    def pass_on_bounds(self, seen: Observation, length: RunLevels, members: RowNumbers, cell: np.ndarray) -> None:
         """From the envelopes to their members. A member has its own cost, and is otherwise no better than its envelope.
 
         `seen` has the envelopes, and then the leader.
@@ -189,12 +189,12 @@ class Round:
         state.regret[members[is_passed]] = -np.inf
         state.passed_over = max(state.passed_over, float(within_margin[is_passed].max(initial=0)))
 
-    def choose_group(self, waiting: RowNumbers) -> tuple[np.ndarray, Length]:
+    def choose_group(self, waiting: RowNumbers) -> tuple[np.ndarray, RunLevels]:
         """The open designs with the shortest runs, as many as a round and the budget allow."""
         problem, state = self.problem, self.state
         group = waiting[state.level[waiting] == state.level[waiting].min()][: state.group]
         least = self.least_length([*group, *state.leaders])
-        length = Length(max(least.level, int(state.level[group[0]])), max(least.warm, int(state.warm[group].max())))
+        length = RunLevels(max(least.level, int(state.level[group[0]])), max(least.warm, int(state.warm[group].max())))
         length = length._replace(replications=self.replications(group))
         length = with_spare_warmup(length)
         cost = cost_of(problem, length)
@@ -223,7 +223,7 @@ class Round:
         risk = problem.risk * (1 - _DUEL_RISK) / (claims * statements)
         return spend(risk, self.state.looks[[*group, *self.state.leaders]])
 
-    def look_at(self, group: RowNumbers, length: Length, tail: np.ndarray) -> Look:
+    def look_at(self, group: RowNumbers, length: RunLevels, tail: np.ndarray) -> Look:
         """Run the group and the leader on fresh common draws."""
         problem, state = self.problem, self.state
         members = np.array([*group, *state.leaders])
@@ -345,7 +345,7 @@ class Round:
                 return
             # Short runs find a warm-up that will do, so that the long one is seldom wasted.
             is_final = wanted_warm is None or warm + _PROBE_LEVELS >= level
-            wanted = with_spare_warmup(Length(level if is_final else warm, warm))
+            wanted = with_spare_warmup(RunLevels(level if is_final else warm, warm))
             if (length := self.affordable(members, wanted)) is None:
                 return
             look = self.look_at(np.array([challenger]), length, tail)
@@ -396,16 +396,16 @@ class Round:
         state.regret = np.minimum(state.regret, ceiling - state.best_case)
         state.leader, state.ceiling, state.regret[challenger], state.anchor = challenger, ceiling, 0.0, None
 
-    def least_length(self, members: list[int]) -> Length:
+    def least_length(self, members: list[int]) -> RunLevels:
         return first_length(self.problem, self.problem.designs[self.state.rows[members]])
 
-    def affordable(self, members: list[int], length: Length) -> Length | None:
+    def affordable(self, members: list[int], length: RunLevels) -> RunLevels | None:
         """`length`, or as much of it as the budget allows."""
         least = self.least_length(members)
         while len(members) * cost_of(self.problem, length) > self.problem.remaining:
             if length.level <= least.level:
                 return None
-            length = Length(length.level - 1, max(length.warm - 1, least.warm))
+            length = RunLevels(length.level - 1, max(length.warm - 1, least.warm))
         return length
 
     def note_progress(self) -> None:
@@ -422,5 +422,5 @@ class Round:
         """A guess: the next look of each open design, and as much again for the later ones."""
         problem, state, least = self.problem, self.state, self.least_length(self.state.leaders)
         levels, counts = np.unique(state.level[waiting][state.level[waiting] <= LONGEST_LEVEL], return_counts=True)
-        cycles = [cost_of(problem, Length(max(int(level), least.level), least.warm)) for level in levels]
+        cycles = [cost_of(problem, RunLevels(max(int(level), least.level), least.warm)) for level in levels]
         return _NEXT_LOOK / 2 * float(counts @ np.array(cycles)) * len(problem.model.transitions)

@@ -28,7 +28,7 @@ _SIGNS_OF_DAMAGE = (
 )
 
 
-class Saved(NamedTuple):
+class SavedSearch(NamedTuple):
     state: State
     firings: int
     verdicts_hold: bool  # false for an old format, whose verdicts are then made again
@@ -69,7 +69,7 @@ class Checkpoint:
                     np.lib.format.write_array(member, values[name], allow_pickle=False)
         write_atomically(self.path, packed.getvalue())
 
-    def load(self, state_type: type[State]) -> Saved | None:
+    def load(self, state_type: type[State]) -> SavedSearch | None:
         """The saved state and the firings spent on it, or None if there is no file yet."""
         if not self.path.exists():
             return None
@@ -85,7 +85,9 @@ class Checkpoint:
                     if name != "header.json"
                 }
             state, is_reopened = state_type.from_saved(header["state"] | arrays | {"out_of_budget": False})
-            return Saved(state, int(header["firings"]), header["format"] >= _FIRST_SETTLED_FORMAT and not is_reopened)
+            return SavedSearch(
+                state, int(header["firings"]), header["format"] >= _FIRST_SETTLED_FORMAT and not is_reopened
+            )
         except InputError:
             raise
         except _SIGNS_OF_DAMAGE:

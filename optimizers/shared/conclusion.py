@@ -25,7 +25,7 @@ from jaxteg.studies.simulate.result import Simulation
 from optimizers.method import Method
 from optimizers.problem import Overruling, Problem
 from optimizers.shared.draws import FINAL_DRAWS, FIRST_CHECK
-from optimizers.shared.driver import Search, search
+from optimizers.shared.driver import EndedSearch, search
 from optimizers.shared.feasibility import DRAWS_PER_TEST, MET, judge, sequential_test, spend
 from optimizers.shared.observation import Observation
 
@@ -49,7 +49,7 @@ _GRID, _GRID_MEASURES, _CORNERS = 5, 5, 4096
 class Conclusion:
     """`final` estimates the picks that stand; None if there are none."""
 
-    search: Search
+    search: EndedSearch
     final: Simulation | None
     warnings: tuple[str, ...] = ()
 
@@ -75,18 +75,18 @@ def conclude(problem: Problem, method: Method, path: Path | None, effort: Effort
     return unanswered(problem, found)
 
 
-def unanswered(problem: Problem, found: Search) -> Conclusion:
+def unanswered(problem: Problem, found: EndedSearch) -> Conclusion:
     """The conclusion of a search with no pick. It has the model's own warnings, since a slip may be the cause."""
     defaults = model_and_designs(problem.model, None)[1]
     return Conclusion(found, None, tuple(problem.model.cautions(defaults)))
 
 
-def last_word(problem: Problem, found: Search, final: Simulation) -> Conclusion:
+def last_word(problem: Problem, found: EndedSearch, final: Simulation) -> Conclusion:
     """What is left of a search's claim beside its final estimate."""
     return _beside(problem, found, final, _objection(problem, found, final))
 
 
-def _beside(problem: Problem, found: Search, final: Simulation, objection: _Objection | None) -> Conclusion:
+def _beside(problem: Problem, found: EndedSearch, final: Simulation, objection: _Objection | None) -> Conclusion:
     if objection is None:
         return Conclusion(_with_doubts(problem, found, final), final, final.warnings)
     if found.outcome.for_one_sample:
@@ -101,7 +101,7 @@ def _beside(problem: Problem, found: Search, final: Simulation, objection: _Obje
 
 
 def final_estimate(
-    problem: Problem, found: Search, designs: Designs, effort: Effort, fresh: int = FINAL_DRAWS
+    problem: Problem, found: EndedSearch, designs: Designs, effort: Effort, substream: int = FINAL_DRAWS
 ) -> Simulation:
     """Estimate the picks on draws that the search never saw, since the winner's own are likely to be lucky.
 
@@ -112,18 +112,18 @@ def final_estimate(
     try:
         if not found.is_hurried and deadline.seconds_left > needed:
             with suppress(OutOfTimeError), deadline.share(_ESTIMATING_SHARE):
-                return _estimated(problem, designs, effort, fresh, has_riders=True)
+                return _estimated(problem, designs, effort, substream, with_overview=True)
     except KeyboardInterrupt:
         found.status = "interrupted"
     found.is_hurried, seconds = True, _BRIEF_SECONDS
     while True:
         with suppress(OutOfTimeError), deadline.moved_to(np.inf), deadline.within(seconds):
-            final = _estimated(problem, designs, _BRIEF, fresh, has_riders=False)
+            final = _estimated(problem, designs, _BRIEF, substream, with_overview=False)
             return replace(final, warnings=(*final.warnings, _HURRIED)) if found.status == "done" else final
         seconds *= 4
 
 
-def _estimated(problem: Problem, designs: Designs, effort: Effort, fresh: int, has_riders: bool) -> Simulation:
+def _estimated(problem: Problem, designs: Designs, effort: Effort, substream: int, with_overview: bool) -> Simulation:
     if effort.rtol is None:
         seconds = min(effort.seconds or np.inf, _FINAL_SECONDS_IF_LARGE if problem.is_large else _FINAL_SECONDS)
         effort = replace(effort, side_rtol=_SIDE_RTOL, seconds=seconds)
@@ -131,9 +131,9 @@ def _estimated(problem: Problem, designs: Designs, effort: Effort, fresh: int, h
         effort = replace(effort, warmup=problem.finite_warmup or None)
     meter = problem.simulator.setup.meter
     meter.share, meter.deadline.was_reached = None, False  # its warnings speak of this estimate alone
-    effort = replace(effort, confidence=problem.confidence, fresh=problem.draws(fresh))
-    setup, riders = problem.simulator.setup, overview(problem.model)
-    if not (riders and has_riders) or problem.price is not None or problem.searches > 1:
+    effort = replace(effort, confidence=problem.confidence, substream=problem.draws(substream))
+    setup, unasked = problem.simulator.setup, overview(problem.model)
+    if not (unasked and with_overview) or problem.price is not None or problem.searches > 1:
         return run_simulation(problem.simulator, designs, effort)
     simulator = make_simulator(
         setup.model,
@@ -143,21 +143,21 @@ def _estimated(problem: Problem, designs: Designs, effort: Effort, fresh: int, h
         device=setup.hardware.kind_for_side_runs,
         engine=problem.side_engine,
         until=setup.until,
-        riders=riders,
+        unasked=unasked,
     )
     final = run_simulation(simulator, designs, effort)
     setup.meter.add(final.firings)
     return final
 
 
-def _estimated_picks(problem: Problem, found: Search, effort: Effort) -> Simulation | None:
+def _estimated_picks(problem: Problem, found: EndedSearch, effort: Effort) -> Simulation | None:
     if found.status == "budget" and effort.rtol is None:
         effort = replace(effort, seconds=_AFTER_BUDGET * problem.budget / problem.simulator.speed)
     picks = _checked_picks(problem, found)
     return final_estimate(problem, found, picks, effort) if len(picks) else None
 
 
-def _checked_picks(problem: Problem, found: Search) -> Designs:
+def _checked_picks(problem: Problem, found: EndedSearch) -> Designs:
     """The most preferred pick that meets the constraints with the stated confidence; for a frontier, all.
 
     A search that has to stop soon takes the first that has not failed its test, and says so.
@@ -197,7 +197,7 @@ def _observed(final: Simulation, widening: float = 1.0) -> Observation:
     return Observation.of_intervals(final.designs, estimates, ~final.unsettled)
 
 
-def _objection(problem: Problem, found: Search, final: Simulation) -> _Objection | None:
+def _objection(problem: Problem, found: EndedSearch, final: Simulation) -> _Objection | None:
     if found.is_hurried and final.unsettled.any():  # there was no time for it to forget its start
         return None
     tail, seen, widened = 1 - problem.confidence, _observed(final), _observed(final, _BEYOND_DOUBT)
@@ -225,7 +225,7 @@ def _objection(problem: Problem, found: Search, final: Simulation) -> _Objection
     return None
 
 
-def _with_doubts(problem: Problem, found: Search, final: Simulation) -> Search:
+def _with_doubts(problem: Problem, found: EndedSearch, final: Simulation) -> EndedSearch:
     """No guarantee stands beside an estimate that may not hold in the long run."""
     doubt = None
     if final.may_deadlock.any():

@@ -29,7 +29,7 @@ _SEARCHING_SHARE = 0.7  # of a time limit; the rest is for checking and estimati
 _PROBES = 0.1, 3.0, 1e3  # values of the measures, by which a checkpoint recognises a Python objective
 
 
-class _Progress(NamedTuple):
+class _StateAndFirings(NamedTuple):
     """These two are replaced together, so that an interruption always finds a matching pair."""
 
     state: State
@@ -49,7 +49,7 @@ class _Chore:
 
 
 @dataclass
-class Search:
+class EndedSearch:
     """How a search ended. `status` is `done`, `budget`, `time_limit` or `interrupted`."""
 
     state: State
@@ -62,7 +62,7 @@ class Search:
 
 def search(
     problem: Problem, method: Method, path: Path | None = None, reopened: tuple[State, Overruling] | None = None
-) -> Search:
+) -> EndedSearch:
     """From the start or from the checkpoint at `path`; or from a state whose pick has just been overruled."""
     meter, checkpoint = problem.simulator.setup.meter, None
     if path is not None:
@@ -80,7 +80,7 @@ def search(
                 meter.deadline.check()
                 state = _copied(current.state)
                 method.step(problem, state)
-                current = _Progress(state, meter.firings)
+                current = _StateAndFirings(state, meter.firings)
     except KeyboardInterrupt:
         status = "interrupted"
     except OutOfTimeError:
@@ -93,21 +93,25 @@ def search(
     firings = current.firings if status == "done" else meter.firings  # with those of a step that was given up
     status = "budget" if state.out_of_budget and not state.done else status
     settings = _settings(problem, method) | {"budget": problem.budget}
-    return Search(state, method.outcome(problem, state), status, firings, settings, status == "interrupted")
+    return EndedSearch(state, method.outcome(problem, state), status, firings, settings, status == "interrupted")
 
 
 def _first_progress(
     problem: Problem, method: Method, checkpoint: Checkpoint | None, reopened: tuple[State, Overruling] | None
-) -> _Progress:
+) -> _StateAndFirings:
     meter = problem.simulator.setup.meter
     if reopened is not None:
         state, overruling = reopened
         problem.overruled.append(overruling)
-        return _Progress(method.reopen(problem, replace(state, overruled=list(problem.overruled))), meter.firings)
+        return _StateAndFirings(
+            method.reopen(problem, replace(state, overruled=list(problem.overruled))), meter.firings
+        )
     if checkpoint is not None and (saved := checkpoint.load(method.state_type)) is not None:
         problem.overruled[:] = saved.state.overruled
-        return _Progress(saved.state if saved.verdicts_hold else method.reopen(problem, saved.state), saved.firings)
-    return _Progress(method.start(problem), meter.firings)
+        return _StateAndFirings(
+            saved.state if saved.verdicts_hold else method.reopen(problem, saved.state), saved.firings
+        )
+    return _StateAndFirings(method.start(problem), meter.firings)
 
 
 def _show_best(problem: Problem, method: Method, state: State, display: ShowsBest) -> None:

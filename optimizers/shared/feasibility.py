@@ -27,7 +27,7 @@ from optimizers.shared.observation import Observation
 from optimizers.shared.observe import (
     LONGEST_LEVEL,
     MOST_FINITE_CYCLES,
-    Length,
+    RunLevels,
     cost_of,
     first_length,
     level_made,
@@ -187,28 +187,28 @@ def levels_to_add(shortfall: np.ndarray) -> np.ndarray:
     return np.select([shortfall > _THREE_LEVELS, shortfall > _TWO_LEVELS], [3, 2], 1)
 
 
-def with_spare_warmup(length: Length) -> Length:
+def with_spare_warmup(length: RunLevels) -> RunLevels:
     """A long run that turned out not to have settled would be a great waste, so it takes more warm-up than it must."""
     level = max(length.level, length.warm)
     return length._replace(level=level, warm=length.warm + sum(level - length.warm >= own for own in _LONG_RUNS))
 
 
 def sequential_test(
-    problem: Problem, designs: Designs, risk: float, fresh: int, levels: range = LEVELS, with_margins: bool = False
+    problem: Problem, designs: Designs, risk: float, substream: int, levels: range = LEVELS, with_margins: bool = False
 ) -> Tested:
     """Longer and longer runs of some designs together, until one is shown to meet the constraints or none is left.
 
-    It keeps to the given `levels`, unless the warm-up needs more, and uses `DRAWS_PER_TEST` draws from `fresh` on.
+    It keeps to the given `levels`, unless the warm-up needs more, and uses `DRAWS_PER_TEST` draws from `substream` on.
     `with_margins` is for a caller that has another design to fall back on.
     """
     (level, warm, _), found = first_length(problem, designs), np.full(len(designs), OPEN)
     level, looks, time = max(level, levels.start), np.zeros(len(designs), int), 0.0
     margin = 0.0
-    for draws in range(fresh, fresh + DRAWS_PER_TEST):
+    for draws in range(substream, substream + DRAWS_PER_TEST):
         rows = np.flatnonzero(found == OPEN)
-        seen = observe(problem, designs[rows], with_spare_warmup(Length(level, warm)), draws)
+        seen = observe(problem, designs[rows], with_spare_warmup(RunLevels(level, warm)), draws)
         tail, time = spend(risk / len(designs), looks[rows]), time + seen.time
-        next_cycles = len(rows) * cost_of(problem, Length(max(level, warm) + 1, warm))
+        next_cycles = len(rows) * cost_of(problem, RunLevels(max(level, warm) + 1, warm))
         verdicts = judged(problem, seen, tail, next_cycles if with_margins else None)
         loose, margin = looseness(problem, seen, tail), max(margin, float(verdicts.within_margin.max()))
         too_close = (loose <= 1) | (verdicts.cold & (seen.next_warmup == np.inf))

@@ -1,7 +1,7 @@
 """The one way in which methods simulate a design that they will make a claim about.
 
-Lengths are given as *levels*: a run or a warm-up of level n has 2**n cycles. `fresh` names a set of random numbers that
-is independent of every other such set; `draws.py` shares those names out.
+Lengths are given as *levels*: a run or a warm-up of level n has 2**n cycles. A `substream` is a set of random numbers
+that is independent of every other; `draws.py` shares them out.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxteg.analysis.horizon import Horizon
+from jaxteg.analysis.time_scales import TimeScales
 from jaxteg.kernels.interface import Ratio, RunOptions, Simulator, Totals, samples_of
 from jaxteg.model.expressions.tree import ZERO
 from jaxteg.model.measures import OF_PARTS, OF_PLACE, Measure
@@ -42,7 +42,7 @@ _DOUBT_OF_FEWEST = 0.05
 _BATCHES = 16  # of the one run of a net without randomness
 
 
-class Length(NamedTuple):
+class RunLevels(NamedTuple):
     """A run of 2**level cycles after a warm-up of 2**warm."""
 
     level: int
@@ -61,20 +61,20 @@ def level_made(problem: Problem, seen: Observation, replications: int = REPLICAT
     return min(int(np.log2(max(seen.cycles / replications, 1))), LONGEST_LEVEL) if is_longer else 0
 
 
-def first_length(problem: Problem, designs: Designs) -> Length:
+def first_length(problem: Problem, designs: Designs) -> RunLevels:
     """The shortest run from which these designs can be judged.
 
     It is as long as its warm-up, so it sees the rare events that the warm-up has waited for.
     """
     simulator = problem.simulator
     if simulator.is_finite:
-        return Length(int(level_of(_FINITE_RUN)), int(level_of(warmup.SHORTEST)))
-    least = warmup.floor(simulator, warmup.horizon_of(simulator, designs, periodic=False)).max()
+        return RunLevels(int(level_of(_FINITE_RUN)), int(level_of(warmup.SHORTEST)))
+    least = warmup.floor(simulator, warmup.time_scales_of(simulator, designs, periodic=False)).max()
     warm = min(int(level_of(max(least, problem.least_warmup))), LONGEST_LEVEL)
-    return Length(warm, warm)
+    return RunLevels(warm, warm)
 
 
-def cost_of(problem: Problem, length: Length) -> float:
+def cost_of(problem: Problem, length: RunLevels) -> float:
     """The cycles that `observe` spends on one design."""
     simulator = problem.simulator
     if simulator.is_finite:
@@ -85,22 +85,22 @@ def cost_of(problem: Problem, length: Length) -> float:
     )
 
 
-def observe(problem: Problem, designs: Designs, length: Length, fresh: int) -> Observation:
+def observe(problem: Problem, designs: Designs, length: RunLevels, substream: int) -> Observation:
     """Independent replications of all `designs` on common draws, each with what its start may still do to it."""
-    simulator, options = problem.simulator, _afforded_options(problem, designs, length, fresh)
+    simulator, options = problem.simulator, _afforded_options(problem, designs, length, substream)
     if simulator.is_finite:
         return _observe_finite(problem, designs, options)
-    horizon, parts = warmup.horizon_of(simulator, designs), []
-    for period in np.unique(horizon.period).tolist():
+    time_scales, parts = warmup.time_scales_of(simulator, designs), []
+    for period in np.unique(time_scales.period).tolist():
         warm = warmup.whole_periods(2**length.warm, warmup.QUARTERS * period)
         window, options = _window(simulator, length, period), replace(options, spacing=period > 1)
         for rows, totals, samples in _runs(
-            simulator, designs, horizon.period == period, options, warmup.segments(warm), window
+            simulator, designs, time_scales.period == period, options, warmup.segments(warm), window
         ):
-            settling = warmup.settling(simulator, horizon[rows], totals, warmup.SHADOWED, warm)
+            settling = warmup.settling(simulator, time_scales[rows], totals, warmup.SHADOWED, warm)
             ratios = totals.window(warmup.SHADOWED + 1)
-            drift = settling.drift + warmup.starvation(horizon[rows], warm, sum(window))
-            measures = _with_allowances(simulator, designs[rows], samples, ratios, settling, horizon[rows], drift)
+            drift = settling.drift + warmup.starvation(time_scales[rows], warm, sum(window))
+            measures = _with_allowances(simulator, designs[rows], samples, ratios, settling, time_scales[rows], drift)
             if length.replications < warmup.FEW_REPLICATIONS:
                 measures = {name: own.widened(_DOUBT_OF_FEWEST) for name, own in measures.items()}
             _use_exact(simulator, designs[rows], measures)
@@ -112,9 +112,9 @@ def observe(problem: Problem, designs: Designs, length: Length, fresh: int) -> O
     return Observation.joined(designs, parts)
 
 
-def glance(problem: Problem, designs: Designs, length: Length, fresh: int) -> Observation:
+def glance(problem: Problem, designs: Designs, length: RunLevels, substream: int) -> Observation:
     """Like `observe`, but with no check of the warm-up. It may guide a search; no claim may rest on it."""
-    simulator, options = problem.simulator, _afforded_options(problem, designs, length, fresh)
+    simulator, options = problem.simulator, _afforded_options(problem, designs, length, substream)
     if simulator.is_finite:
         return _observe_finite(problem, designs, options)
     parts, everything = [], np.ones(len(designs), bool)
@@ -135,14 +135,16 @@ def ranking_warmup(problem: Problem, designs: Designs, cycles: int) -> tuple[int
     if simulator.is_finite or not len(designs):
         return 0, True
     spread = spread_rows(len(designs), _PROBED_DESIGNS)
-    horizon = warmup.horizon_of(simulator, designs[spread], periodic=False)
-    needed = int(np.ceil(np.maximum(warmup.floor(simulator, horizon), horizon.relaxation).max().clip(max=2**40)))
+    time_scales = warmup.time_scales_of(simulator, designs[spread], periodic=False)
+    needed = int(
+        np.ceil(np.maximum(warmup.floor(simulator, time_scales), time_scales.relaxation).max().clip(max=2**40))
+    )
     if needed <= max(_NEGLIGIBLE_START * cycles, warmup.SHORTEST):
         return 0, True
     return min(needed, _LONGEST_START * cycles), needed <= _LONGEST_START * cycles
 
 
-def _pieces(simulator: Simulator, length: Length) -> int:
+def _pieces(simulator: Simulator, length: RunLevels) -> int:
     """A long run is made as so many times more replications, each shorter, which other cores can then share.
 
     With calendars each would have to warm up through several periods.
@@ -151,12 +153,12 @@ def _pieces(simulator: Simulator, length: Length) -> int:
     return int(np.clip(pieces, 1, _MOST_PIECES)) if simulator.is_random and not simulator.setup.model.calendars else 1
 
 
-def _finite_replications(simulator: Simulator, length: Length) -> int:
+def _finite_replications(simulator: Simulator, length: RunLevels) -> int:
     runs = REPLICATIONS * max(2**length.level // _FINITE_RUN, 1)
     return min(runs, _MOST_FINITE_RUNS) if simulator.is_random else 2
 
 
-def _afforded_options(problem: Problem, designs: Designs, length: Length, fresh: int) -> RunOptions:
+def _afforded_options(problem: Problem, designs: Designs, length: RunLevels, substream: int) -> RunOptions:
     """The options for such a run, if the budget allows it."""
     problem.afford(len(designs) * cost_of(problem, length))
     simulator, pieces = problem.simulator, _pieces(problem.simulator, length)
@@ -166,10 +168,12 @@ def _afforded_options(problem: Problem, designs: Designs, length: Length, fresh:
     # A constraint can lie within float32 rounding of a constant delay.
     precise = bool(problem.constraints) and any(t.delay.shift != ZERO for t in problem.model.transitions.values())
     expected = max(2**length.level // pieces, _EXPECTED_CYCLES / max(replications, 2))
-    return RunOptions(replications, expected, problem.draws(fresh), precise, simulator.is_random, whole_periods=True)
+    return RunOptions(
+        replications, expected, problem.draws(substream), precise, simulator.is_random, whole_periods=True
+    )
 
 
-def _window(simulator: Simulator, length: Length, period: int) -> list[int]:
+def _window(simulator: Simulator, length: RunLevels, period: int) -> list[int]:
     """The segments that are measured, in whole periods. A net without randomness has one run, cut into batches."""
     batches = 1 if simulator.is_random else _BATCHES
     cycles = warmup.whole_periods(2**length.level // _pieces(simulator, length), batches * period)
@@ -210,7 +214,7 @@ def _with_allowances(
     samples: dict[str, Sample],
     ratios: dict[str, Ratio],
     settling: warmup.Settling,
-    horizon: Horizon,
+    time_scales: TimeScales,
     drift: np.ndarray,
 ) -> dict[str, Evidence]:
     """Each measure's sample, with how far its start, the run's edges and any unseen events may still move it.
@@ -227,7 +231,7 @@ def _with_allowances(
             below = above = np.where(settling.past_floor | settled, np.nan_to_num(allowance, posinf=0), np.inf)
             settled = settled | (settling.past_floor & (settling.next_warmup == np.inf))
         else:
-            rising = settling.past_floor & _begins_empty(simulator, horizon, measure.base)
+            rising = settling.past_floor & _begins_empty(simulator, time_scales, measure.base)
             below, above = np.where(settled | rising, 0, np.inf), np.where(settled, 0, np.inf)
             if measure.overall.kind == "within":  # it falls as the times rise, and is at least 0
                 below, above = np.where(settled, 0, np.nan_to_num(sample.mean)), below
@@ -236,13 +240,18 @@ def _with_allowances(
     return measures
 
 
-def _begins_empty(simulator: Simulator, horizon: Horizon, measure: Measure) -> np.ndarray | bool:
+def _begins_empty(simulator: Simulator, time_scales: TimeScales, measure: Measure) -> np.ndarray | bool:
     """Whether the queue of this measure has no bound and begins empty; for a measure of parts, the whole plant."""
     if measure.kind in OF_PLACE:
-        return horizon.rising.get(measure.subject, False)
+        return time_scales.rising.get(measure.subject, False)
     model = simulator.setup.model
     is_empty = all(model.places[name].tokens == ZERO for name in model.part_places)
-    return measure.kind in OF_PARTS and is_empty and bool(horizon.rising) and np.all(list(horizon.rising.values()), 0)
+    return (
+        measure.kind in OF_PARTS
+        and is_empty
+        and bool(time_scales.rising)
+        and np.all(list(time_scales.rising.values()), 0)
+    )
 
 
 def _use_exact(simulator: Simulator, designs: Designs, measures: dict[str, Evidence]) -> None:

@@ -72,8 +72,8 @@ def single_run(
         space, constraints, measures = _read_question(variables, targets)
         wanted = as_inequalities(constraints, tolerance)
 
-        def systems(designs: Designs, fresh: int) -> OwnSystems:
-            seeds = np.random.SeedSequence([seed, fresh]).generate_state(len(designs))
+        def systems(designs: Designs, substream: int) -> OwnSystems:
+            seeds = np.random.SeedSequence([seed, substream]).generate_state(len(designs))
             return OwnSystems(system, seeds.tolist(), measures)
 
         batch = method.searches(space, wanted, systems, count, seed, 1 - confidence, OwnVerifier(wanted, systems), None)

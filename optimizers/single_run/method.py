@@ -23,7 +23,7 @@ from jaxteg.model.space.design_space import DesignSpace
 from jaxteg.model.space.designs import Designs, checked_designs, describe
 from optimizers.method import Method, Outcome, State, check_whole, started_again
 from optimizers.problem import Problem
-from optimizers.single_run.search import Rules, Searches
+from optimizers.single_run.search import AdjustmentRules, Searches
 from optimizers.single_run.verification import ModelVerifier, Verifier
 
 _LONG_VISIT = 1 / 4  # of the longest time spent at any design, from which a design can count as the nearest
@@ -124,7 +124,7 @@ class SingleRun(Method[SingleRunState]):
         if interval is None and simulator:
             interval = _default_interval(simulator, start)
         effects = (_token_effects(model) if model else {}) | dict(self.effects or {})
-        rules = Rules(
+        rules = AdjustmentRules(
             space=space,
             targets=targets,
             effects=effects,
@@ -150,7 +150,7 @@ class SingleRun(Method[SingleRunState]):
         return self.searches(
             setup.model.space,
             problem.constraints,
-            lambda designs, fresh: running_kind(setup.model)(setup, designs, problem.draws(fresh)),
+            lambda designs, substream: running_kind(setup.model)(setup, designs, problem.draws(substream)),
             count,
             setup.seed,
             problem.risk,

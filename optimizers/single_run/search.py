@@ -34,7 +34,7 @@ PerTarget = Annotated[np.ndarray, "targets"]
 
 
 @dataclass(frozen=True)
-class Rules:
+class AdjustmentRules:
     """`effects[variable][measure]` is 1 or -1 where a larger value is known to raise or lower the measure."""
 
     space: DesignSpace
@@ -51,7 +51,7 @@ class Rules:
 
 
 @dataclass(eq=False)
-class Walk:
+class SearchPath:
     """One search. `status` is `searching`, `verified`, `unverified` (without verification) or `not found`."""
 
     point: Point
@@ -71,14 +71,19 @@ class Searches:
     """Independent searches that advance together, one lane each."""
 
     def __init__(
-        self, rules: Rules, start: np.ndarray, count: int, systems: Callable[[Designs, int], Systems], seed: int
+        self,
+        rules: AdjustmentRules,
+        start: np.ndarray,
+        count: int,
+        systems: Callable[[Designs, int], Systems],
+        seed: int,
     ) -> None:
         self.rules, self.rngs = rules, [np.random.default_rng([seed, lane]) for lane in range(count)]
-        self.walks = [Walk(start.copy(), rules.interval, rules.spread) for _ in range(count)]
+        self.walks = [SearchPath(start.copy(), rules.interval, rules.spread) for _ in range(count)]
         self.systems = systems(self.designs(self.walks), 0)
-        self.candidates: dict[Walk, None] = {}  # those that have settled, in that order
+        self.candidates: dict[SearchPath, None] = {}  # those that have settled, in that order
 
-    def designs(self, walks: list[Walk]) -> Designs:
+    def designs(self, walks: list[SearchPath]) -> Designs:
         return self.rules.space.from_points([walk.point for walk in walks])
 
     def excess(self, design: Mapping[str, float], measures: Mapping[str, float]) -> PerTarget:
@@ -110,7 +115,9 @@ class Searches:
             settled, self.candidates = list(self.candidates), {}
             self.verify(settled)
 
-    def take_interval(self, walk: Walk, designs: Designs, found: dict[str, Estimate], rng: np.random.Generator) -> None:
+    def take_interval(
+        self, walk: SearchPath, designs: Designs, found: dict[str, Estimate], rng: np.random.Generator
+    ) -> None:
         """Note what one search `found` in its last interval, and move it unless it has come to rest."""
         rules, design = self.rules, designs[0]
         means = {name: float(estimate) for name, estimate in found.items()}
@@ -130,7 +137,7 @@ class Searches:
         aimed = excess + np.where(np.isfinite(margin), margin, 0)
         self.move(walk, self.votes(walk, design, means, excess, aimed > 0, rng))
 
-    def comes_to_rest(self, walk: Walk, excess: PerTarget) -> bool:
+    def comes_to_rest(self, walk: SearchPath, excess: PerTarget) -> bool:
         """A settled search ends, or waits to be verified, if it meets the targets.
 
         If not, it must settle more tightly.
@@ -149,7 +156,7 @@ class Searches:
             self.lengthen(walk)
         return False
 
-    def lengthen(self, walk: Walk) -> None:
+    def lengthen(self, walk: SearchPath) -> None:
         """Double its interval, and let it settle afresh."""
         walk.interval, walk.recent = min(2 * walk.interval, _LONGEST * self.rules.interval), []
         walk.spread = self.rules.spread
@@ -159,7 +166,7 @@ class Searches:
         variables = zip(self.rules.space.variables, point, strict=True)
         return np.array([v.values.index(x) if v.values else round(x / _step(v)) for v, x in variables])
 
-    def has_settled(self, walk: Walk) -> bool:
+    def has_settled(self, walk: SearchPath) -> bool:
         """Algorithm 3.3: for K intervals, each variable has stayed within η steps of its most frequent value."""
         if len(walk.recent) < self.rules.window:
             return False
@@ -171,7 +178,7 @@ class Searches:
 
     def votes(
         self,
-        walk: Walk,
+        walk: SearchPath,
         design: Mapping[str, float],
         means: dict[str, float],
         excess: PerTarget,
@@ -209,7 +216,7 @@ class Searches:
         walk.last_excess = excess
         return (counts + rng.random(counts.shape) / 2).argmax(1) - 1
 
-    def move(self, walk: Walk, moves: np.ndarray) -> None:
+    def move(self, walk: SearchPath, moves: np.ndarray) -> None:
         """A move is clipped to the bounds, and left out if it would break a constraint or deadlock."""
         before, space = walk.point, self.rules.space
         stepped = np.array(
@@ -226,7 +233,7 @@ class Searches:
             walk.point = trials[usable.argmax()] if usable.any() else before
         walk.last_move = np.sign(walk.point - before)
 
-    def verify(self, walks: list[Walk]) -> None:
+    def verify(self, walks: list[SearchPath]) -> None:
         """Step 4. If a design is not shown to meet the targets, its search goes on."""
         earlier, intervals = np.array([w.attempts for w in walks]), np.array([w.interval for w in walks])
         met, spent = self.rules.verifier(

@@ -37,7 +37,7 @@ from scripts.references import lines
 from scripts.references.comparisons import CONTRASTS, ONE_MORE_PALLET
 from scripts.references.families import FAMILIES, Family
 from scripts.references.small_lines import QUESTIONS
-from scripts.studies.calibrate_differences import counted, firings_saved, standing_holds
+from scripts.studies.calibrate_differences import comparison_holds, counted, firings_saved
 from scripts.studies.calibrate_searches import MARGINS, descended, margin_holds, slope_bounds_a_slot
 
 RTOLS = 0.05, 0.01, 0.001
@@ -269,7 +269,7 @@ def other_claim(claim: str, seed: int) -> bool:
     if claim == "slope":
         return slope_bounds_a_slot(seed)
     if claim in ("gain", "rivals"):
-        return standing_holds(claim, seed)
+        return comparison_holds(claim, seed)
     if claim == "envelopes":
         return _picks_among_envelopes(seed)
     if claim == "frontier":

@@ -44,7 +44,7 @@ def firings_saved(contrast: Contrast, seed: int) -> tuple[int, int]:
     return contrast.compared(seed).firings, sum(own.firings for own in apart)
 
 
-def standing_holds(claim: str, seed: int) -> bool:
+def comparison_holds(claim: str, seed: int) -> bool:
     """Of `optimize`: whether the intervals of its "gain" all cover, or those of its "rivals"."""
 
     def cost(pallets: np.ndarray) -> np.ndarray:

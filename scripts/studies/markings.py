@@ -32,8 +32,12 @@ def judged(model: jaxteg.Model, design: Any) -> str:
         return "none"
     for replications in (512, 8192):
         run = {"cycles": 2**15, "warmup": 2**11, "replications": replications}
-        fresh = jaxteg.simulate(model, design, seed=_FRESH_SEED, **run)["cycle_time"][0]
-        spare = -evaluate(model.constraints[0].excess, {"cycle_time": fresh.mean}) / (fresh.high - fresh.mean) * 1.96
+        check_run = jaxteg.simulate(model, design, seed=_FRESH_SEED, **run)["cycle_time"][0]
+        spare = (
+            -evaluate(model.constraints[0].excess, {"cycle_time": check_run.mean})
+            / (check_run.high - substream.mean)
+            * 1.96
+        )
         if abs(spare) >= 2:
             break
     return f"{float(evaluate(model.objective.formula, design)):g} ({spare:+.1f})"

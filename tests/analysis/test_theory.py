@@ -76,7 +76,7 @@ def test_the_relaxation_is_about_twice_that_of_an_mm1_queue(load):
     desks = {"arrive": exponential(1), "a": exponential(2 * load), "b": exponential(2 * load)}
     shared = {"transitions": desks, "places": {"queue": place("arrive", ["a", "b"])}, "output": "arrive"}
     for model in (queue(exponential(1), exponential(load)), shared):
-        assert 1.5 * exact < asked("horizon", model).relaxation[0] < 3 * exact
+        assert 1.5 * exact < asked("time_scales", model).relaxation[0] < 3 * exact
 
 
 def jam(weight, delay):
@@ -98,14 +98,14 @@ def jam(weight, delay):
     ids=range(6),
 )
 def test_weights_and_failure_rates_say_how_rare_an_event_is(model, rarity):
-    assert asked("horizon", model).rarity[0] == pytest.approx(rarity, rel=1e-3)
+    assert asked("time_scales", model).rarity[0] == pytest.approx(rarity, rel=1e-3)
 
 
 def test_periods_come_from_tokens_lots_and_clocks():
-    assert asked("horizon", ring([{"delay": 70, "servers": "infinite"}, "uniform(0.9, 1.1)"], 7)).period[0] == 7
-    assert asked("horizon", ring(["exponential(mean=1)"] * 9, 7)).period[0] == 1
+    assert asked("time_scales", ring([{"delay": 70, "servers": "infinite"}, "uniform(0.9, 1.1)"], 7)).period[0] == 7
+    assert asked("time_scales", ring(["exponential(mean=1)"] * 9, 7)).period[0] == 1
     lots = {"p": place("make", {"ship": 12}), "q": place({"ship": 12}, "make", 12)}
-    assert asked("horizon", {"transitions": {"ship": 3, "make": exponential(1)}, "places": lots}).period[0] == 12
+    assert asked("time_scales", {"transitions": {"ship": 3, "make": exponential(1)}, "places": lots}).period[0] == 12
     shifts = {"open": place("night", "day", 1), "shut": place("day", "night", inhibits="work")}
     transitions = {"day": 16, "night": 8, "bus": 9, "work": exponential(1)}
     spec = {"policy": "race", "transitions": transitions, "places": shifts | {"queue": place("bus", "work")}}

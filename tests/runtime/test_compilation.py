@@ -66,8 +66,8 @@ def test_a_command_keeps_its_executables_and_replaces_damaged_ones(tmp_path):
 def test_what_a_kept_executable_gives_can_be_carried_through_a_new_loop(tmp_path, monkeypatch):
     monkeypatch.setattr(executables, "folders", [tmp_path])
     ones = jax.numpy.ones(3)
-    fresh, loaded = (compilation.KeptJit(lambda values: -values)(ones) for _ in range(2))
-    assert any(tmp_path.iterdir()) and jax.typeof(loaded) == jax.typeof(fresh)
+    compiled, loaded = (compilation.KeptJit(lambda values: -values)(ones) for _ in range(2))
+    assert any(tmp_path.iterdir()) and jax.typeof(loaded) == jax.typeof(compiled)
     assert jax.lax.fori_loop(0, 2, lambda _, carried: carried + ones, loaded).tolist() == [1, 1, 1]
 
 

@@ -204,7 +204,7 @@ def event_graph(model: Model, places: Collection[str] = (), starts: Collection[s
 
     The net must be free of the `maxplus_obstacle`s that concern a single place or transition.
     """
-    draft = _Draft(model)
+    draft = _GraphBuilder(model)
     split = set(starts)
     if model.policy == "reserve":
         watched = (p for p in model.places.values() if p.name in places or p.capacity is not None)
@@ -218,7 +218,7 @@ def event_graph(model: Model, places: Collection[str] = (), starts: Collection[s
     return EventGraph(tuple(draft.nodes), tuple(draft.arcs), draft.ends[model.output], draft.ends, entries, draft.stays)
 
 
-class _Draft:
+class _GraphBuilder:
     def __init__(self, model: Model) -> None:
         self.nodes = [Node(name, "end", transition.delay) for name, transition in model.transitions.items()]
         self.arcs: list[Arc] = []

@@ -13,7 +13,7 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
-from jaxteg.analysis.general_nets.event_net import Activity, Counter, EventNet, Numbers, event_net
+from jaxteg.analysis.general_nets.event_net import Activity, ActivityAmounts, Counter, EventNet, event_net
 from jaxteg.model.delays import Delay, Term
 from jaxteg.model.expressions.tree import ONE, ZERO, Expr
 from jaxteg.model.model import Model
@@ -39,7 +39,7 @@ def signature(net: EventNet, activity: Activity) -> Hashable:
     """Equal for copies that also have the same arcs, and so belong to a shared subnet."""
     arcs = (
         frozenset((net.counters[c][:2], count) for c, count in getattr(activity, part).items())
-        for part in Numbers._fields
+        for part in ActivityAmounts._fields
     )
     return *_identity(activity), *arcs
 
@@ -63,7 +63,8 @@ def net_of(model: Model) -> EventNet:
     for index, net in enumerate(nets):
         for activity in net.activities:
             moved: dict[str, Any] = {
-                p: {position[net.counters[c][:2]]: n for c, n in getattr(activity, p).items()} for p in Numbers._fields
+                p: {position[net.counters[c][:2]]: n for c, n in getattr(activity, p).items()}
+                for p in ActivityAmounts._fields
             }
             copies.setdefault(_identity(activity), {})[index] = replace(activity, **moved)
     activities = [_merged(own, len(nets), select) for own in copies.values()]
@@ -83,7 +84,7 @@ def _merged(copies: dict[int, Activity], alternatives: int, select: Callable[[Se
             counter: select([getattr(a, part).get(counter, ZERO) for a in each])
             for counter in dict.fromkeys(c for a in each for c in getattr(a, part))
         }
-        for part in Numbers._fields
+        for part in ActivityAmounts._fields
     }
     return replace(
         first,

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxteg.analysis.general_nets.event_net import EventNet, Numbers
+from jaxteg.analysis.general_nets.event_net import ActivityAmounts, EventNet
 from jaxteg.analysis.linear_program import LinearProgram
 from jaxteg.model.errors import listing
 from jaxteg.model.expressions.tree import evaluate
@@ -56,7 +56,7 @@ def reachable_deadlock(net: EventNet, design: Mapping[str, float]) -> dict[str, 
     """The marked places of such a marking, or None if none was found."""
     if not is_searchable(net):
         return None
-    rules = _Rules(net, design)
+    rules = _UntimedNet(net, design)
     if _Probe(rules).rules_out_a_trap():
         return None
     marking = (proposal := _propose(rules)) and _search(rules, proposal)
@@ -75,7 +75,7 @@ def describe_trap(output: str, marking: Mapping[str, int]) -> str:
     return f'chance can lead to the marking {tokens}, from which "{output}" never fires again'
 
 
-class _Rules:
+class _UntimedNet:
     """The firing rules without time: whatever takes no time comes first, and then any firing may be next to end."""
 
     def __init__(self, net: EventNet, design: Mapping[str, float]) -> None:
@@ -108,7 +108,7 @@ class _Rules:
         return [a for a in activities if self.priority[a] == highest]
 
 
-def _lacks(own: Numbers) -> list[_Lack]:
+def _lacks(own: ActivityAmounts) -> list[_Lack]:
     return [
         _Lack(c, n, inhibits) for inhibits, part in ((False, own.needs), (True, own.below)) for c, n in part.items()
     ]
@@ -128,7 +128,7 @@ class _Probe:
     A set of reasons is impossible if no marking of the state equation has them all.
     """
 
-    def __init__(self, rules: _Rules) -> None:
+    def __init__(self, rules: _UntimedNet) -> None:
         self.rules, self.reasons = rules, [list(own) for own in rules.lacks]
         self.tries, self.known = _PROBES, dict[_Lack, bool]()
         self.menders: dict[tuple[int, bool], list[int]] = {}
@@ -196,7 +196,7 @@ class _Probe:
         return self.solver.getModelStatus().name != "kInfeasible"
 
 
-def _propose(rules: _Rules) -> _Proposal | None:
+def _propose(rules: _UntimedNet) -> _Proposal | None:
     """The fewest firings after which the output is in a set whose members each lack what only members could give."""
     program, count = LinearProgram(), len(rules.numbers)
     heaviest = max((lack.tokens for own in rules.lacks for lack in own), default=0)
@@ -232,7 +232,7 @@ def _propose(rules: _Rules) -> _Proposal | None:
     )
 
 
-def _search(rules: _Rules, proposal: _Proposal) -> Counts | None:
+def _search(rules: _UntimedNet, proposal: _Proposal) -> Counts | None:
     """Follow the firing rules to the proposed marking, trying first the states whose firings are nearest to those
     proposed.
     """
@@ -254,7 +254,7 @@ def _search(rules: _Rules, proposal: _Proposal) -> Counts | None:
     return None
 
 
-def _at_rest(rules: _Rules, marking: Counts, busy: Counts) -> Counts:
+def _at_rest(rules: _UntimedNet, marking: Counts, busy: Counts) -> Counts:
     """The marking in which the rest of the net also comes to a halt, if it soon does. People recognise that one."""
     state = marking, busy
     for _ in range(_LAST_MOVES):

@@ -65,7 +65,7 @@ class Activity:
         return f"hold({self.name})" if self.is_hold else self.name
 
 
-class Numbers(NamedTuple):
+class ActivityAmounts(NamedTuple):
     """An activity's amounts for one design."""
 
     needs: dict[int, int]
@@ -111,7 +111,7 @@ class EventNet:
     def initial(self, values: Mapping[str, Any]) -> list[int]:
         return [round(float(evaluate(counter.tokens, values))) for counter in self.counters]
 
-    def numbers(self, values: Mapping[str, Any]) -> list[Numbers]:
+    def numbers(self, values: Mapping[str, Any]) -> list[ActivityAmounts]:
         known = {expr: round(float(evaluate(expr, values))) for expr in self._every_amount}
 
         def counted(amounts: Amounts) -> dict[int, int]:
@@ -119,12 +119,13 @@ class EventNet:
             return {counter: count for counter, count in found.items() if count}
 
         return [
-            Numbers(*(counted(getattr(activity, part)) for part in Numbers._fields)) for activity in self.activities
+            ActivityAmounts(*(counted(getattr(activity, part)) for part in ActivityAmounts._fields))
+            for activity in self.activities
         ]
 
     @cached_property
     def _every_amount(self) -> list[Expr]:
-        parts = (getattr(activity, part) for activity in self.activities for part in Numbers._fields)
+        parts = (getattr(activity, part) for activity in self.activities for part in ActivityAmounts._fields)
         return list(dict.fromkeys(expr for amounts in parts for expr in amounts.values()))
 
     @cached_property
@@ -153,7 +154,7 @@ class EventNet:
 
     def stopped(
         self,
-        numbers: list[Numbers],
+        numbers: list[ActivityAmounts],
         marking: np.ndarray,
         idle: np.ndarray,
         spent: np.ndarray,
@@ -184,7 +185,7 @@ class EventNet:
             if (stopped == before).all():
                 return stopped
 
-    def limited(self, numbers: list[Numbers], absent: np.ndarray) -> np.ndarray:
+    def limited(self, numbers: list[ActivityAmounts], absent: np.ndarray) -> np.ndarray:
         """Which activities must come to an end, because a trace or a supply that they depend on runs out."""
         limited = np.array([activity.delay.firings is not None for activity in self.activities]) | absent
         net_gain = [own.gains for own in numbers]

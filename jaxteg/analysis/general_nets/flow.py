@@ -28,7 +28,7 @@ _BELOW_THE_CAP = 0.99  # of the most that the programme allows: a share from her
 _LIGHT_LOAD = 0.01  # below it a queue is of no interest, which keeps the programme bounded
 
 
-class Queue(NamedTuple):
+class OpenQueue(NamedTuple):
     """The places without a bound in which parts wait for one station."""
 
     places: tuple[str, ...]
@@ -91,7 +91,7 @@ class Flow:
             program.row("", gains.items(), low=0)
         return _largest_support(program, self.gains)
 
-    def queues(self) -> list[Queue]:
+    def queues(self) -> list[OpenQueue]:
         """The open queues: one for each station that a source feeds at its own pace."""
         sources = [a for a, own in enumerate(self.numbers) if not own.needs and not own.below and self._is_steady(a)]
         if not sources or any(activity.delay.firings is not None for activity in self.net.activities):
@@ -113,7 +113,7 @@ class Flow:
 
     def _queue(
         self, sources: list[int], station: list[int], inputs: set[int], share: float, rates: np.ndarray
-    ) -> Queue:
+    ) -> OpenQueue:
         timed = [a for a in station if self.means[a] > 0]
         # An activity that is seldom busy adds little to the variance of the flow.
         spread = self.variances * np.minimum(rates, 1 / np.maximum(self.means, TINY)) ** 2
@@ -122,7 +122,7 @@ class Flow:
         taking = [a for c in inputs for a, gain in self.gains[c].items() if gain < 0]
         arrivals, cycles = min(rates[feeding].sum(), rates[taking].sum()), rates[self.net.named(self.net.output)].sum()
         places = tuple(dict.fromkeys(self.net.counters[c].name for c in sorted(inputs)))
-        return Queue(
+        return OpenQueue(
             places,
             1 / share if share > 0 else np.inf,
             max(arriving, 1.0 * self.splits) + spread[timed].max(initial=0),

@@ -15,7 +15,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxteg.analysis.general_nets.event_net import Activity, EventNet, event_net
-from jaxteg.analysis.general_nets.flow import Flow, Queue
+from jaxteg.analysis.general_nets.flow import Flow, OpenQueue
 from jaxteg.analysis.general_nets.speeds import mean_range, thresholds
 from jaxteg.model.delays import Delay
 from jaxteg.model.expressions.scope import reads
@@ -29,7 +29,7 @@ _RARE, _LASTING = np.log(1e3), np.log(10)  # of the odds: against getting somewh
 _LOADS = 0.1, 1e6  # that a queue is taken to have if it is too light to be listed, and if its service stops
 
 
-def collapsing(flow: Flow) -> Iterator[Queue]:
+def collapsing(flow: Flow) -> Iterator[OpenQueue]:
     """The queues that chance can make long, and that are overloaded from then on."""
     for queues in _when_long(flow, at_best=True):
         lightest = min(queues, key=lambda queue: queue.load)
@@ -88,14 +88,14 @@ def _without_capacities_that_are_read(model: Model) -> Model:
     return replace(model, places={**model.places, **lifted})
 
 
-def _when_long(flow: Flow, at_best: bool) -> Iterator[list[Queue]]:
+def _when_long(flow: Flow, at_best: bool) -> Iterator[list[OpenQueue]]:
     """For each station, its queue with each of its places very long in turn."""
-    net, stations = flow.net, dict[tuple[str, ...], list[Queue]]()
+    net, stations = flow.net, dict[tuple[str, ...], list[OpenQueue]]()
     if not any(map(net.read_by, net.formulas)):
         return
 
     @functools.cache
-    def queues_with_long(place: str | None) -> list[Queue]:
+    def queues_with_long(place: str | None) -> list[OpenQueue]:
         activities = tuple(
             _acting(net, activity, flow.design, {place: _VERY_LONG} if place else {}, at_best)
             for activity in net.activities
@@ -131,7 +131,7 @@ def _acting(
     return activity if may_start else replace(activity, delay=Delay(ONE), speed=ZERO, guard=None, races=False)
 
 
-def _can_get_long(flow: Flow, queue: Queue) -> bool:
+def _can_get_long(flow: Flow, queue: OpenQueue) -> bool:
     """Whether arrivals surely go on, and they can come at any pace or every service can take any time."""
     net, inputs = flow.net, {flow.net.places[place] for place in queue.places}
     sources = [a for a, activity in enumerate(net.activities) if not activity.needs]

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxteg.analysis.general_nets.event_net import EventNet, Numbers
+from jaxteg.analysis.general_nets.event_net import ActivityAmounts, EventNet
 from jaxteg.analysis.linear_program import LinearProgram
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError, listing
@@ -24,7 +24,7 @@ _LONGEST_NAME = 60  # leaves room for prefixes and indices in the readers with t
 _SPARE_PASSES = 8  # each pass can only tighten the bounds, and around a circuit they may do so for long
 
 
-class Count(NamedTuple):
+class LinearCount(NamedTuple):
     """A whole number that may depend on decisions: `terms + constant`, at most `most`."""
 
     terms: Terms
@@ -32,7 +32,7 @@ class Count(NamedTuple):
     most: float
 
 
-class Firing(NamedTuple):
+class PathFiring(NamedTuple):
     """One firing of a run. Iterations count from 0, and `finished_in` is None if it was cancelled or is in progress."""
 
     activity: int
@@ -53,12 +53,16 @@ def time_unit(delays: Sequence[np.ndarray]) -> float:
     return float(np.concatenate(delays).max(initial=0)) or 1.0
 
 
-def starts_enable(numbers: Sequence[Numbers]) -> bool:
+def starts_enable(numbers: Sequence[ActivityAmounts]) -> bool:
     return any(own.below or any(change > 0 for change in own.at_start.values()) for own in numbers)
 
 
 def most_firings(
-    net: EventNet, numbers: Sequence[Numbers], tokens: Sequence[Count], servers: Sequence[Count], finishes: float
+    net: EventNet,
+    numbers: Sequence[ActivityAmounts],
+    tokens: Sequence[LinearCount],
+    servers: Sequence[LinearCount],
+    finishes: float,
 ) -> np.ndarray:
     """A bound on how often each activity can start within so many `finishes`."""
     traces = [np.inf if a.delay.firings is None else a.delay.firings for a in net.activities]
@@ -93,9 +97,9 @@ class PathProgram:
 
     program: LinearProgram
     net: EventNet
-    numbers: Sequence[Numbers]
-    tokens: Sequence[Count]
-    servers: Sequence[Count]
+    numbers: Sequence[ActivityAmounts]
+    tokens: Sequence[LinearCount]
+    servers: Sequence[LinearCount]
     delays: Sequence[np.ndarray]
     order: Order
     steps: int
@@ -110,7 +114,7 @@ class PathProgram:
         self.counters = plain_names([c.name if c.role == "place" else f"{c.role}_{c.name}" for c in self.net.counters])
         self.serial = starts_enable(self.numbers)
         every = np.sort(np.concatenate(self.delays))[::-1]
-        self.horizon, self.longest = float(every[: self.steps].sum()), float(every.max(initial=0))
+        self.time_scales, self.longest = float(every[: self.steps].sum()), float(every.max(initial=0))
         self.clock = [self.program.column(f"clock_{k}", 0, float(every[:k].sum())) for k in range(self.steps + 1)]
         self.started, self.finished, self.start = [], [], []
         for a in range(len(self.numbers)):
@@ -144,7 +148,7 @@ class PathProgram:
         """Groups A and B tie times to the clock; group C orders the firings."""
         lp, name, steps, clock = self.program, self.names[a], self.steps, self.clock
         started, finished = np.zeros((2, len(self.delays[a]), steps), int)
-        starts = [lp.column(f"start_{name}_{i + 1}", 0, self.horizon) for i in range(len(started))]
+        starts = [lp.column(f"start_{name}_{i + 1}", 0, self.time_scales) for i in range(len(started))]
         for i, (s, delay) in enumerate(zip(starts, self.delays[a], strict=True)):
             first = self._earliest(a, i)
             for k in range(steps):
@@ -153,9 +157,9 @@ class PathProgram:
                 w = finished[i, k] = lp.column(f"finished_{at}", 0, int(k >= first + self.serial), whole=True)
                 was_started, was_finished = self._total(started[i], k - 1, big), self._total(finished[i], k - 1, big)
                 lp.row(f"B1_{at}", [(s, 1), (clock[k], -1), *was_started], low=0)
-                lp.row(f"B2_{at}", [(s, 1), (clock[k], -1), (x, self.horizon)], high=self.horizon)
+                lp.row(f"B2_{at}", [(s, 1), (clock[k], -1), (x, self.time_scales)], high=self.time_scales)
                 lp.row(f"A1_{at}", [(s, 1), (clock[k + 1], -1), (x, -big), *was_finished], low=-delay - big)
-                lp.row(f"A2_{at}", [(s, 1), (clock[k + 1], -1), (w, self.horizon + delay)], high=self.horizon)
+                lp.row(f"A2_{at}", [(s, 1), (clock[k + 1], -1), (w, self.time_scales + delay)], high=self.time_scales)
                 lp.row(f"C3_{at}", [(w, 1), (x, -1)], high=0)
                 if k:
                     lp.row(f"B7_{at}", [(started[i, k - 1], 1), (x, -1)], high=0)
@@ -163,7 +167,7 @@ class PathProgram:
                 if i:
                     lp.row(f"C4_{at}", [(x, 1), (started[i - 1, k], -1)], high=0)
             # A firing that never starts is put at the end of the run.
-            lp.row(f"B8_{name}_{i + 1}", [(s, 1), (clock[steps], -1), (started[i, -1], self.horizon)], low=0)
+            lp.row(f"B8_{name}_{i + 1}", [(s, 1), (clock[steps], -1), (started[i, -1], self.time_scales)], low=0)
             lp.row(f"B9_{name}_{i + 1}", [(s, 1), (clock[steps], -1)], high=0)
         self.started.append(started)
         self.finished.append(finished)
@@ -259,7 +263,7 @@ class PathProgram:
                 f"ended_{name}", self._total(started, self.steps - 1) + self._total(finished, self.steps - 1, -1), 0, 0
             )
 
-    def binaries(self, firings: Sequence[Firing]) -> dict[int, float]:
+    def binaries(self, firings: Sequence[PathFiring]) -> dict[int, float]:
         """The values that a simulated run gives, as a start for the solver."""
         actions = sorted(
             (k, kind, n)
@@ -278,7 +282,7 @@ class PathProgram:
             seen[firing.activity] += 1
         return values
 
-    def firings(self, values: np.ndarray) -> Iterator[Firing]:
+    def firings(self, values: np.ndarray) -> Iterator[PathFiring]:
         """A solution read back. Times come from the order of events and the delays, free of the solver's rounding."""
         found = [
             (int(self.steps - x.sum()), int(self.steps - w.sum()), a, float(delay))
@@ -293,4 +297,4 @@ class PathProgram:
         for begin, end, a, delay in sorted(found):
             first, last = int(np.searchsorted(ends, begin)), ends.index(end) if end < self.steps else None
             clock[-1 if last is None else last + 1] = clock[first] + delay
-            yield Firing(a, clock[first], clock[first] + delay, first, last)
+            yield PathFiring(a, clock[first], clock[first] + delay, first, last)

@@ -7,10 +7,10 @@ transition count as work.
 from collections.abc import Sequence
 from enum import IntEnum
 
-from jaxteg.analysis.general_nets.event_net import EventNet, Numbers
+from jaxteg.analysis.general_nets.event_net import ActivityAmounts, EventNet
 
 
-class Stage(IntEnum):
+class FinishOrder(IntEnum):
     """The higher one finishes first."""
 
     ARRIVAL = 0
@@ -18,7 +18,9 @@ class Stage(IntEnum):
     WORK = 2
 
 
-def finishing_stages(net: EventNet, numbers: Sequence[Numbers], priorities: Sequence[float]) -> list[Stage]:
+def finishing_stages(
+    net: EventNet, numbers: Sequence[ActivityAmounts], priorities: Sequence[float]
+) -> list[FinishOrder]:
     """Of each activity, in a design with these arc weights and priorities."""
     activities, takers = net.activities, dict[int, list[int]]()
     for a, arcs in enumerate(numbers):
@@ -33,15 +35,15 @@ def finishing_stages(net: EventNet, numbers: Sequence[Numbers], priorities: Sequ
         has_exit = any(not takers.keys() & numbers[a].gives for a in ways)
         return len(takers.get(place, ())) > 1 and has_rule and has_exit
 
-    def stage(a: int) -> Stage:
+    def stage(a: int) -> FinishOrder:
         activity, arcs = activities[a], numbers[a]
         if priorities[a] > 0 or activity.is_hold:
-            return Stage.WORK
+            return FinishOrder.WORK
         is_timed = not activity.delay.is_zero
         rivals = (activities[b] for place in arcs.takes for b in takers[place] if b != a)
         if activity.races and any(not rival.races or (is_timed and rival.delay.is_zero) for rival in rivals):
-            return Stage.TIME_OUT
+            return FinishOrder.TIME_OUT
         is_source = all(takers[place] == [a] and place in arcs.gives for place in arcs.takes)
-        return Stage.ARRIVAL if is_timed and (is_source or any(map(turns_away, arcs.gives))) else Stage.WORK
+        return FinishOrder.ARRIVAL if is_timed and (is_source or any(map(turns_away, arcs.gives))) else FinishOrder.WORK
 
     return list(map(stage, range(len(activities))))

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from jaxteg.formats.tables.headings import ENDS_IN_QUANTITY, Reading, parse_heading
 from jaxteg.formats.tables.quantities import PART_WORDS, WrittenUnit, parse_cell, parse_unit
 from jaxteg.formats.tables.sheet import cell_at, folded
-from jaxteg.formats.tables.table import SAMPLED_ROWS, Table, called
+from jaxteg.formats.tables.table import SAMPLED_ROWS, InputTable, called
 from jaxteg.model.errors import shorten
 from jaxteg.model.synonyms import MEANINGS, squeezed
 
@@ -23,7 +23,7 @@ _OF_ALL_COLUMNS = re.compile(r"(?:^\W*|\ball )(?:times|values|durations)\b|^\W*(
 _LONGEST_REMARK = 2000  # letters
 
 
-def column_unit(table: Table, column: Reading, power: int | None, time_unit: str | None) -> WrittenUnit | None:
+def column_unit(table: InputTable, column: Reading, power: int | None, time_unit: str | None) -> WrittenUnit | None:
     """The unit of a column that is used, or None if its header gives none.
 
     `power` is that of time in its values: 1 for times, -1 for rates, 0 for counts and shares, and None if not known.
@@ -55,11 +55,11 @@ def column_unit(table: Table, column: Reading, power: int | None, time_unit: str
     return found
 
 
-def advice_on_unit(table: Table, column: Reading, power: int | None) -> str:
+def advice_on_unit(table: InputTable, column: Reading, power: int | None) -> str:
     return f"Write {table.how_to_mean(column, unit='UNIT')}, with a unit such as {_EXAMPLES[power]}."
 
 
-def _check_parts_counted(table: Table, column: Reading, fix: str) -> None:
+def _check_parts_counted(table: InputTable, column: Reading, fix: str) -> None:
     """A title such as "Times per 100 pcs" may hold for a column that has a unit of its own."""
     for remark in table.remarks if not (column.is_given and column.units) else ():
         if any(written.counted in PART_WORDS and written.factor != 1 for written in _units_mentioned(remark)):
@@ -67,7 +67,7 @@ def _check_parts_counted(table: Table, column: Reading, fix: str) -> None:
             table.warn(table.header_line, f"{cause}. {fix}")
 
 
-def _check_bare_numbers(table: Table, column: Reading, power: int, time_unit: str, fix: str) -> None:
+def _check_bare_numbers(table: InputTable, column: Reading, power: int, time_unit: str, fix: str) -> None:
     """Numbers without a unit are in the model's. Refuse them, or warn, where the sheet gives cause to doubt that."""
     cells = [parsed for _, cell in table.cells(column.position) if (parsed := parse_cell(cell))]
     if cells and all(cell.unit for cell in cells):
@@ -89,7 +89,7 @@ def _check_bare_numbers(table: Table, column: Reading, power: int, time_unit: st
         table.warn(table.header_line, f"{called(column)} has no unit and is read {read_as}, but {doubts[0]}. {fix}")
 
 
-def _other_columns(table: Table, column: Reading) -> Iterator[str]:
+def _other_columns(table: InputTable, column: Reading) -> Iterator[str]:
     """Their headings, and what they hold if that is only units."""
     for other in (other for other in table.columns if other.position != column.position and other.readings):
         yield other.heading

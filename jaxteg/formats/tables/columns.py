@@ -12,7 +12,7 @@ from jaxteg.formats.tables.finding import find_table, likely_headings, sheets_to
 from jaxteg.formats.tables.headings import IGNORE, Column, Reading, parse_heading
 from jaxteg.formats.tables.quantities import WrittenUnit, parse_unit
 from jaxteg.formats.tables.sheet import Cell, folded
-from jaxteg.formats.tables.table import Quantity, Table, called
+from jaxteg.formats.tables.table import CellQuantity, InputTable, called
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError, listing, located, shorten, suggest
 from jaxteg.model.expressions.dimensions import KINDS
@@ -74,7 +74,7 @@ def _matches(readings: Sequence[Reading], name: str) -> list[Reading]:
     return list({reading.position: reading for reading in reversed(found)}.values())
 
 
-def _find_column(path: Path, request: ColumnRequest) -> tuple[Table, Reading]:
+def _find_column(path: Path, request: ColumnRequest) -> tuple[InputTable, Reading]:
     file, sheets = request.file, read_sheets(path)
     chosen = sheets_to_read(sheets, file, str(path))
     if request.holds != "times" and min((len(sheet.rows) for sheet in chosen), default=0) > 2 * limits.STRETCHES:
@@ -106,7 +106,7 @@ def _with_given_unit(column: Reading, unit: str) -> Reading:
     return Reading(column.position, column.text, column.title, (written,), is_given=True)
 
 
-def _unit_of(table: Table, column: Reading, request: ColumnRequest) -> WrittenUnit | None:
+def _unit_of(table: InputTable, column: Reading, request: ColumnRequest) -> WrittenUnit | None:
     """As `column_unit`, but what is not understood in the header is refused only where it may be a unit that counts."""
     is_named_whole = folded(request.heading or column.text) == folded(column.text)
     refused = []
@@ -124,7 +124,7 @@ def _unit_of(table: Table, column: Reading, request: ColumnRequest) -> WrittenUn
 
 
 def _warn_if_no_durations(
-    table: Table, column: Reading, cells: Sequence[tuple[int, Cell]], quantities: Sequence[Quantity]
+    table: InputTable, column: Reading, cells: Sequence[tuple[int, Cell]], quantities: Sequence[CellQuantity]
 ) -> None:
     """A column may hold the times at which things happened, or the classes of a histogram."""
     only_rises = len(cells) > 2 and all(first.value < second.value for first, second in pairwise(quantities))
@@ -137,7 +137,7 @@ def _warn_if_no_durations(
         table.warn(table.header_line, f"{cause}. For times with weights, write discrete([…], […]).")
 
 
-def _empty_lines(table: Table, column: Reading) -> list[int]:
+def _empty_lines(table: InputTable, column: Reading) -> list[int]:
     """The lines of a column's empty cells. Where it is the only one, those are the blank rows within it."""
     empty, blank = [line for line, cell in table.cells(column.position) if cell == ""], table.sheet.blank_lines
     if sum(bool(other.heading) for other in table.columns) == 1:
@@ -207,7 +207,7 @@ def _name_set_by(column: Column, names: list[str]) -> tuple[str, Reading]:
     return "", column.readings[-1]
 
 
-def _design_values(table: Table, column: Reading, time_unit: str | None, power: int | None) -> list[float]:
+def _design_values(table: InputTable, column: Reading, time_unit: str | None, power: int | None) -> list[float]:
     """`power` is that of time in the variable's own unit, if it is known."""
     if not table.rows:
         raise table.error(table.header_line, f"{called(column)} has no values. Add some.")
@@ -218,7 +218,7 @@ def _design_values(table: Table, column: Reading, time_unit: str | None, power: 
     if power is None and written:
         power = written.power
 
-    def in_model_units(cell: Quantity) -> float:
+    def in_model_units(cell: CellQuantity) -> float:
         if cell.unit and cell.unit.power and power and cell.unit.power != power:
             found, needed = KINDS[cell.unit.power], KINDS[power]
             raise InputError(f'the unit "{cell.unit}" is that of a {found}, but a {needed} belongs here. Correct it.')

@@ -8,7 +8,7 @@ from jaxteg.formats.tables.headings import Column, Header, Reading, continues_he
 from jaxteg.formats.tables.quantities import holds_data, parse_cell
 from jaxteg.formats.tables.sheet import Cell, Sheet, cell_at, folded
 from jaxteg.formats.tables.summaries import RowKind, leave_out_summaries
-from jaxteg.formats.tables.table import Table
+from jaxteg.formats.tables.table import InputTable
 from jaxteg.model.errors import InputError, listing, shorten, suggest
 from jaxteg.model.table_file import TableFile
 
@@ -47,7 +47,7 @@ def sheets_to_read(sheets: Sequence[Sheet], file: TableFile, where: str) -> list
     return named
 
 
-def find_table(sheets: Sequence[Sheet], file: TableFile, where: str, score: Score, kind: RowKind) -> Table | None:
+def find_table(sheets: Sequence[Sheet], file: TableFile, where: str, score: Score, kind: RowKind) -> InputTable | None:
     """The table under the header with the highest score, or None if no header scores."""
     candidates = [found for sheet in sheets_to_read(sheets, file, where) if (found := _header_of(sheet, file, score))]
     hidden = [sheet.title for sheet in sheets if sheet.is_hidden and not file.sheet and _header_of(sheet, file, score)]
@@ -101,12 +101,12 @@ def _header_at(sheet: Sheet, index: int) -> Header:
     )
 
 
-def _table_under(sheet: Sheet, index: int, file: TableFile) -> Table:
+def _table_under(sheet: Sheet, index: int, file: TableFile) -> InputTable:
     header, header_line, titles = _header_at(sheet, index), sheet.rows[index][0], dict(sheet.rows[:index])
     body = {line: row for line, row in sheet.rows[index + 1 :] if not header.is_repeated_by(row)}
     comments = {line: row for line, row in body.items() if _is_comment(row)}
     rows = [(line, row) for line, row in body.items() if line not in comments]
-    table = Table(file, sheet, header_line, header.columns(), rows)
+    table = InputTable(file, sheet, header_line, header.columns(), rows)
     table.remarks = [sheet.title, *map(_as_remark, (*titles.values(), *comments.values()))]
     _check_headings_given(table)
     table.columns = [with_meaning(column, file.columns) for column in _without_merged_twins(table)]
@@ -134,14 +134,14 @@ def _numeric_positions(row: list[Cell]) -> list[int]:
     return [position for position, cell in enumerate(row) if parse_cell(cell)]
 
 
-def _check_headings_given(table: Table) -> None:
+def _check_headings_given(table: InputTable) -> None:
     for heading, _ in table.file.columns:
         if not any(reading_called(column, heading) for column in table.columns):
             hint = suggest(heading, (column.heading for column in table.columns))
             raise table.error(table.header_line, f'`columns` names "{shorten(heading)}", which is no heading. {hint}')
 
 
-def _without_merged_twins(table: Table) -> list[Column]:
+def _without_merged_twins(table: InputTable) -> list[Column]:
     """In a workbook, a column that only widens the one on its left is not read."""
     columns = table.columns[:1]
     for left, column in pairwise(table.columns):
@@ -152,7 +152,7 @@ def _without_merged_twins(table: Table) -> list[Column]:
     return columns
 
 
-def _mend_or_refuse_spilled_rows(table: Table) -> None:
+def _mend_or_refuse_spilled_rows(table: InputTable) -> None:
     """Refuse rows that spill past the header, unless they are one column with decimal commas."""
     width, skipped = len(table.columns), table.file.skip or ()
     spilled = [line for line, row in table.rows if any(cell != "" for cell in row[width:]) and line not in skipped]

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping
 from jaxteg.formats.tables.headings import Reading
 from jaxteg.formats.tables.quantities import WrittenUnit, digits, is_error, parse_cell
 from jaxteg.formats.tables.sheet import Cell, Suffixed, Unreadable
-from jaxteg.formats.tables.table import Table, called
+from jaxteg.formats.tables.table import InputTable, called
 from jaxteg.model.errors import InputError, located, shorten
 from jaxteg.model.templates.line.reader import TIME_KEYS
 from jaxteg.model.units import PERCENT, Unit, unit_named
@@ -35,7 +35,9 @@ def is_blank(cell: Cell) -> bool:
     return str(cell).casefold() in _NOTHING
 
 
-def column_values(table: Table, column: Reading, key: str, written: WrittenUnit | None) -> Iterator[tuple[int, object]]:
+def column_values(
+    table: InputTable, column: Reading, key: str, written: WrittenUnit | None
+) -> Iterator[tuple[int, object]]:
     """Each line whose cell is not blank, with the value of the key as a model file would have it."""
     cells, is_text = _filled_cells(table, column, key), key in (*_NAME_KEYS, *_LIST_KEYS)
     numeric = [
@@ -56,7 +58,7 @@ def column_values(table: Table, column: Reading, key: str, written: WrittenUnit 
                 yield line, _from_text(key, _as_text(cell), written or WrittenUnit(None))
 
 
-def _filled_cells(table: Table, column: Reading, key: str) -> list[tuple[int, Cell]]:
+def _filled_cells(table: InputTable, column: Reading, key: str) -> list[tuple[int, Cell]]:
     cells = []
     for index, (line, cell) in enumerate(table.cells(column.position)):
         if key == "buffer" and index and str(cell).casefold() == "none":  # a first station seldom has a buffer

@@ -9,7 +9,7 @@ from jaxteg.formats.tables.headings import IGNORE, Reading, parse_heading
 from jaxteg.formats.tables.quantities import PART_WORDS, WrittenUnit, parse_cell
 from jaxteg.formats.tables.sheet import Sheet
 from jaxteg.formats.tables.station_cells import COUNT_KEYS, SHARE_KEYS, column_values, is_blank, with_unit
-from jaxteg.formats.tables.table import Table, called
+from jaxteg.formats.tables.table import InputTable, called
 from jaxteg.model import limits
 from jaxteg.model.document import Row
 from jaxteg.model.errors import InputError, listing, shorten, suggest
@@ -72,7 +72,7 @@ def _what_is_lacking(row: Row, needs_name: bool, line: Mapping[str, object]) -> 
     return ""
 
 
-def _find(sheets: Sequence[Sheet], file: TableFile, where: str) -> Table:
+def _find(sheets: Sequence[Sheet], file: TableFile, where: str) -> InputTable:
     def score(readings: list[Reading]) -> int:
         keys = set(map(_key_of, readings)) - {None}
         return len(keys) if keys & {"delay", "delays", "rate"} else 0
@@ -113,7 +113,7 @@ def _key_of(column: Reading) -> str | None:
     return next((key for key in known if key in STATION_KEYS), None)
 
 
-def _used_columns(table: Table, line: Mapping[str, object]) -> dict[str, Reading]:
+def _used_columns(table: InputTable, line: Mapping[str, object]) -> dict[str, Reading]:
     """The column that gives each key."""
     candidates: dict[str, list[Reading]] = {}
     for column in table.columns:
@@ -140,7 +140,7 @@ def _used_columns(table: Table, line: Mapping[str, object]) -> dict[str, Reading
     return used
 
 
-def _uptime_or_share(table: Table, column: Reading) -> str:
+def _uptime_or_share(table: InputTable, column: Reading) -> str:
     """An uptime is the time between failures here, but in most plants it is the availability."""
     cells = [parse_cell(cell) for _, cell in table.cells(column.position) if not is_blank(cell)]
     if any(cell and cell.unit == PERCENT for cell in cells):
@@ -155,13 +155,13 @@ def _uptime_or_share(table: Table, column: Reading) -> str:
     return "uptime"
 
 
-def _bare_values(table: Table, column: Reading) -> list[float]:
+def _bare_values(table: InputTable, column: Reading) -> list[float]:
     """The numbers in a column that have no unit in their cells."""
     cells = [(line, cell) for line, cell in table.cells(column.position) if parse_cell(cell)]
     return [quantity.value for quantity in table.quantities(column, None, cells) if not quantity.is_unit_in_cell]
 
 
-def _one_of(table: Table, key: str, columns: list[Reading]) -> Reading:
+def _one_of(table: InputTable, key: str, columns: list[Reading]) -> Reading:
     """One that `columns` names goes first, and then one whose whole heading is understood."""
     columns = [column for column in columns if column.is_given] or columns
     columns = [column for column in columns if not column.unknown] or columns
@@ -175,7 +175,7 @@ def _one_of(table: Table, key: str, columns: list[Reading]) -> Reading:
     return columns[0]
 
 
-def _unused(table: Table, columns: dict[str, Reading]) -> Iterator[str]:
+def _unused(table: InputTable, columns: dict[str, Reading]) -> Iterator[str]:
     used = {reading.position for reading in columns.values()}
     used |= {column.position for column in table.columns if not column.readings}
     width = max(len(row) for _, row in table.rows)
@@ -189,7 +189,7 @@ def _unused(table: Table, columns: dict[str, Reading]) -> Iterator[str]:
         )
 
 
-def _unit_of(table: Table, column: Reading, key: str, time_unit: str | None) -> WrittenUnit | None:
+def _unit_of(table: InputTable, column: Reading, key: str, time_unit: str | None) -> WrittenUnit | None:
     """The column's unit, which must be of the kind that its key takes."""
     if key not in (*TIME_KEYS, *SHARE_KEYS, *COUNT_KEYS, "rate", "next"):
         return None
@@ -206,7 +206,7 @@ def _unit_of(table: Table, column: Reading, key: str, time_unit: str | None) -> 
     return _unit_of_shares(table, column, written) if key in SHARE_KEYS else written
 
 
-def _unit_of_shares(table: Table, column: Reading, written: WrittenUnit | None) -> WrittenUnit | None:
+def _unit_of_shares(table: InputTable, column: Reading, written: WrittenUnit | None) -> WrittenUnit | None:
     """Shares are written both as 0.95 and as 95, whatever the heading says."""
     values, is_near_one = _bare_values(table, column), column.title in ("yield", "availability")
     in_percent, plain = (table.how_to_mean(column, unit=unit) for unit in "%-")
@@ -220,7 +220,7 @@ def _unit_of_shares(table: Table, column: Reading, written: WrittenUnit | None) 
 
 
 def _check_batch(
-    table: Table, column: Reading, written: WrittenUnit | None, row: Row, key: str, line: Mapping[str, object]
+    table: InputTable, column: Reading, written: WrittenUnit | None, row: Row, key: str, line: Mapping[str, object]
 ) -> None:
     """A delay is the time of one pass of one machine."""
     counted = written.counted if written else ""

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxteg.formats.tables.quantities import holds_data, parse_cell
 from jaxteg.formats.tables.sheet import Cell, cell_at
-from jaxteg.formats.tables.table import Table
+from jaxteg.formats.tables.table import InputTable
 from jaxteg.model.errors import shorten
 
 RowKind = Literal["station", "design", "value"]
@@ -74,7 +74,7 @@ class Signs(NamedTuple):
         return Verdict.WARN if self.says_sum and (self.is_last or self.match > Match.NONE) else Verdict.DATA
 
 
-def leave_out_summaries(table: Table, kind: RowKind) -> None:
+def leave_out_summaries(table: InputTable, kind: RowKind) -> None:
     """Take out the rows that the key `skip` lists, or else those that are clearly sums or notes."""
     rows = dict(table.rows)
     if table.file.skip is None:
@@ -87,7 +87,7 @@ def leave_out_summaries(table: Table, kind: RowKind) -> None:
     table.rows = [(line, row) for line, row in table.rows if line not in table.summary_lines]
 
 
-def _settle(table: Table, verdicts: dict[int, Verdict], kind: RowKind) -> None:
+def _settle(table: InputTable, verdicts: dict[int, Verdict], kind: RowKind) -> None:
     table.summary_lines = {line for line, verdict in verdicts.items() if verdict is Verdict.LEAVE_OUT}
     doubtful = sorted(line for line, verdict in verdicts.items() if verdict in (Verdict.REFUSE, Verdict.WARN))
     if doubtful:
@@ -106,7 +106,7 @@ def _settle(table: Table, verdicts: dict[int, Verdict], kind: RowKind) -> None:
     table.warn_of_skipped(table.summary_lines, f"row that is no {kind}", f"rows that are no {kind}s", advice)
 
 
-def _verdicts(table: Table, kind: RowKind) -> dict[int, Verdict]:
+def _verdicts(table: InputTable, kind: RowKind) -> dict[int, Verdict]:
     """Judge each line that shows any sign, from the top down. Rows found to be no data do not count in later sums."""
     verdicts = {line: Verdict.LEAVE_OUT for line, row in table.rows if _is_note(table, row, kind)}
     lines = [line for line, _ in table.rows if line not in verdicts]
@@ -156,7 +156,7 @@ def _ends_data(label: str) -> bool:
     return bool(_IS_SUM.fullmatch(label)) and "sub" not in label.casefold()
 
 
-def _is_note(table: Table, row: list[Cell], kind: RowKind) -> bool:
+def _is_note(table: InputTable, row: list[Cell], kind: RowKind) -> bool:
     """Whether it is a footnote, or the title of a section that is merged across a workbook's table."""
     first, *others = (cell for cell in row if cell != "")
     if not isinstance(first, str) or any(cell != first for cell in others) or holds_data(first):

@@ -15,7 +15,7 @@ from jaxteg.model.units import Unit
 SAMPLED_ROWS = 1000  # that show what the other columns hold
 
 
-class Quantity(NamedTuple):
+class CellQuantity(NamedTuple):
     line: int
     value: float
     unit: Unit | None
@@ -23,7 +23,7 @@ class Quantity(NamedTuple):
 
 
 @dataclass
-class Table:
+class InputTable:
     file: TableFile
     sheet: Sheet
     header_line: int
@@ -65,7 +65,7 @@ class Table:
 
     def quantities(
         self, column: Reading, column_unit: WrittenUnit | None, cells: Sequence[tuple[int, Cell]]
-    ) -> list[Quantity]:
+    ) -> list[CellQuantity]:
         """Parse these cells of one column. A cell's own unit goes before that of the column."""
         parsed = {}
         for line, cell in cells:
@@ -78,23 +78,25 @@ class Table:
         column_unit = column_unit or WrittenUnit(None)
         return [self._quantity(line, column, cell, column_unit, mark) for line, cell in parsed.items()]
 
-    def _quantity(self, line: int, column: Reading, cell: ParsedCell, column_unit: WrittenUnit, mark: str) -> Quantity:
+    def _quantity(
+        self, line: int, column: Reading, cell: ParsedCell, column_unit: WrittenUnit, mark: str
+    ) -> CellQuantity:
         if not math.isfinite(value := cell.value(mark)):
             raise self.error(line, f"{called(column)} holds a number that is too large. Correct it.")
         if cell.written and cell.unit:
             is_for_many = cell.unit.power == 1 and column_unit.counted and not cell.written.counted  # per 100 pcs
             factor = cell.written.factor * (column_unit.factor if is_for_many else 1)
-            return Quantity(line, value * factor, cell.unit, True)
+            return CellQuantity(line, value * factor, cell.unit, True)
         if cell.is_clock_time:
             if not (seconds := HOUR if column_unit.unit == Unit("h") else column_unit.clock):
                 shown = shorten(dict(self.cells(column.position))[line])
                 fix = f"Say which, as in {self.how_to_mean(column, unit='mm:ss')}, or h:mm."
                 raise self.error(line, f'in {called(column)}, "{shown}" could be minutes or hours. {fix}')
-            return Quantity(line, round(value * seconds, 9) * column_unit.factor, Unit("s"), True)
+            return CellQuantity(line, round(value * seconds, 9) * column_unit.factor, Unit("s"), True)
         if column_unit.clock and value:
             fix = "Write it with a colon, as in 1:30, or with its unit."
             raise self.error(line, f"{called(column)} holds {value:g} among clock times. {fix}")
-        return Quantity(line, value * column_unit.factor, column_unit.unit, False)
+        return CellQuantity(line, value * column_unit.factor, column_unit.unit, False)
 
     def _decimal_mark(self, column: Reading, cells: dict[int, ParsedCell]) -> str:
         """The mark that fits all of a column's numbers. Where both do, as in 1,250, the other columns decide."""

@@ -10,7 +10,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from jaxteg.kernels.random.terms import Draws, Wear
-from jaxteg.runtime.numba_loops.records import NONE, Count, Record, Rows, Single, Span
+from jaxteg.runtime.numba_loops.records import NONE, Count, Record, RowRange, Rows, Single
 
 # A time as two floats: the real part is the rounded time, and the imaginary part is what the rounding took off.
 Moment = complex
@@ -38,7 +38,7 @@ class Need:
     in_turn: bool  # whether it keeps its place in line while it lacks this
 
 
-class Arc:
+class ArcRow:
     counter: int
     change: int
     owner: int = NONE  # the activity that has the counter among its own needs
@@ -53,18 +53,18 @@ class Move:
     queue: int
     count: int
     is_part: bool
-    waits: Span  # tallies
+    waits: RowRange  # tallies
 
 
-class Activity:
-    own_needs: Span  # on counters that no other activity needs
-    shared_needs: Span
+class ActivityRow:
+    own_needs: RowRange  # on counters that no other activity needs
+    shared_needs: RowRange
     first_need: Need  # copies of the first shared need and the first arc at the finish, which save a look-up
-    first_at_finish: Arc
-    at_start: Span  # arcs
-    taken: Span  # the first of those, which only lower its own or shared counters
-    side_effects: Span  # the rest
-    at_finish: Span
+    first_at_finish: ArcRow
+    at_start: RowRange  # arcs
+    taken: RowRange  # the first of those, which only lower its own or shared counters
+    side_effects: RowRange  # the rest
+    at_finish: RowRange
     term: int = NONE  # the delay's random part, if that is one variate
     sum: int = NONE  # if it is more
     most_starts: Count = UNLIMITED
@@ -75,28 +75,28 @@ class Activity:
     races: bool
     is_exit: bool  # whether parts leave finished through it
     renews: bool  # whether the parts that it gives are new ones
-    first_come: Span  # moves
+    first_come: RowRange  # moves
     gives_way: bool  # whether none of those is of a part
-    turn_rivals: Span  # needs of the activities that it may not overtake
+    turn_rivals: RowRange  # needs of the activities that it may not overtake
     finishes_late: bool  # whether it is a time-out or an arrival, which wait for all else at their instant
     start_rank: int
     finish_rank: int
     start_ticket: int = NONE  # terms. Lots are drawn for tokens: at the start under `reserve`, the finish under `race`
     finish_ticket: int = NONE
     speed: int = NONE  # a formula
-    takes: Span  # moves
-    gives: Span
+    takes: RowRange  # moves
+    gives: RowRange
     lot: int  # the parts in one firing
-    working: Span  # tallies of the firings that make progress
-    finishes: Span  # tallies
+    working: RowRange  # tallies of the firings that make progress
+    finishes: RowRange  # tallies
 
 
 class Dependants:
     """What follows from a change of one counter."""
 
-    racers: Span  # needs of the activities whose clocks it can stop
-    readers: Span  # formulas, through `Net.readers`
-    tallies: Span
+    racers: RowRange  # needs of the activities whose clocks it can stop
+    readers: RowRange  # formulas, through `NetTables.readers`
+    tallies: RowRange
 
 
 class Instruction:
@@ -104,22 +104,22 @@ class Instruction:
     operand: int
 
 
-class Formula:
+class FormulaRow:
     """A guard, which sets a counter; an activity's speed; or a condition that is tallied."""
 
-    program: Span
+    program: RowRange
     counter: int = NONE
     activity: int = NONE
-    tallies: Span
+    tallies: RowRange
     is_amount: bool  # whether its value is tallied, and not just its truth
 
 
-class Calendar:
+class CalendarRow:
     counter: int
-    bounds: Span  # numbers: where each stretch begins. The next number is the period.
+    bounds: RowRange  # numbers: where each stretch begins. The next number is the period.
 
 
-class Tally:
+class TallyRow:
     """Sums of a level over time, or of durations. With a `stretch`, only within that stretch of a calendar."""
 
     stretch: int = NONE  # a number: where it begins. The next one is where it ends.
@@ -133,7 +133,7 @@ class Stamped:
     """A place whose tokens have ages."""
 
     counter: int
-    stays: Span  # tallies
+    stays: RowRange  # tallies
 
 
 class Outline(Record):
@@ -143,11 +143,11 @@ class Outline(Record):
     calendars: int
     stamped: int
     cohorts_per_step: int  # the most that one step can use up
-    lead_times: Span  # tallies
+    lead_times: RowRange  # tallies
     has_first_come: bool
 
 
-class Timing:
+class DelayRow:
     """One design's numbers for an activity. Its delay is `shift + scale * draw`."""
 
     servers: Count
@@ -167,25 +167,25 @@ class Bin:
     sample: Single  # one of its durations, each with the same chance
 
 
-class Net(NamedTuple):
+class NetTables(NamedTuple):
     """The tables that lanes share. `timings`, `numbers` and `pace` have a row for each design.
 
     `stack` and `lot` are working space.
     """
 
     outline: Outline
-    activities: Rows[Activity]
+    activities: Rows[ActivityRow]
     needs: Rows[Need]
-    arcs: Rows[Arc]
+    arcs: Rows[ArcRow]
     dependants: Rows[Dependants]
     readers: Rows[int]
-    formulas: Rows[Formula]
+    formulas: Rows[FormulaRow]
     program: Rows[Instruction]
-    calendars: Rows[Calendar]
-    tallies: Rows[Tally]
+    calendars: Rows[CalendarRow]
+    tallies: Rows[TallyRow]
     stamped: Rows[Stamped]
     moves: Rows[Move]
-    timings: Rows[Timing]
+    timings: Rows[DelayRow]
     numbers: Rows[float]
     pace: Pace
     draws: Draws
@@ -223,13 +223,13 @@ class Clock(Record):
     iterations_at_turn: Count
 
 
-class Counter:
+class CounterState:
     tokens: Count
     sleeper: int = NONE  # the first of the activities that wait for it to rise
     pending: int  # a change from outside
 
 
-class Progress:
+class ActivityState:
     """The state of one activity. A firing that has *ended* has had its time, and waits for its turn to finish."""
 
     busy: int
@@ -252,7 +252,7 @@ class Progress:
     has_ticket: bool
 
 
-class Firing:
+class FiringState:
     activity: int
     next: int  # a newer one of the same activity, or the next free slot
     previous: int
@@ -276,7 +276,7 @@ class Cohort:
     is_merged: bool
 
 
-class Queue:
+class QueueState:
     tokens: Count
     cohorts: int
     oldest: int = NONE
@@ -298,7 +298,7 @@ class Turn:
     due: Moment
 
 
-class Entry:
+class LogRow:
     """A firing in the log, or with the activity NONE a turn of the calendars."""
 
     activity: int
@@ -308,21 +308,21 @@ class Entry:
     finished_in: int = NONE
 
 
-class Lane(NamedTuple):
+class LaneState(NamedTuple):
     """The state of one lane. On the host each array has a row for each lane."""
 
     clock: Clock
-    counters: Rows[Counter]
-    progress: Rows[Progress]
+    counters: Rows[CounterState]
+    progress: Rows[ActivityState]
     awake: Rows[int]  # uncontested activities that may be able to start
     contenders: Rows[int]  # contested ones
     finishing: Rows[int]  # activities with a firing that has ended
-    firings: Rows[Firing]
+    firings: Rows[FiringState]
     tree: Rows[Count]  # of due times, as `agenda` describes it
-    queues: Rows[Queue]
+    queues: Rows[QueueState]
     cohorts: Rows[Cohort]
     totals: Rows[Total]
     bins: Rows[Bin]
     turns: Rows[Turn]
     wear: Rows[Wear]
-    log: Rows[Entry]
+    log: Rows[LogRow]

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from jaxteg.kernels.events import lanes
-from jaxteg.kernels.events.arrays import UNLIMITED, Lane, Net, Status
+from jaxteg.kernels.events.arrays import UNLIMITED, LaneState, NetTables, Status
 from jaxteg.kernels.events.faults import bad_speed, timeless_loop
 from jaxteg.kernels.events.wiring import Wiring
 from jaxteg.kernels.interface import Setup
@@ -36,10 +36,10 @@ class Driver:
 
     setup: Setup
     wiring: Wiring
-    net: Net
+    net: NetTables
     designs: Designs
     tokens: np.ndarray  # their initial counters
-    state: Lane
+    state: LaneState
     check: Callable[[], None] = lambda: None
     stuck: np.ndarray = field(init=False)  # lanes whose output can never fire again
     silent: np.ndarray = field(init=False)  # lanes whose output just does not
@@ -78,7 +78,7 @@ class Driver:
 
         Without `ended`, a lane whose output has stopped is given up.
         """
-        clock, watch = self.state.clock, _Watch(self, gives_up=ended is None)
+        clock, watch = self.state.clock, _Watchdog(self, gives_up=ended is None)
         self.aim_at(target, until)
         longest = int(np.clip(_CALL_EFFORT // len(self.now), _LEAST_EFFORT, _MOST_EFFORT))
         effort = longest if ended is None else _LEAST_EFFORT
@@ -167,7 +167,7 @@ class Driver:
             self.now[going] = np.maximum(ends, self.now)[going]
 
 
-class _Watch:
+class _Watchdog:
     """Notices, between calls of the kernel, the lanes that would run for ever."""
 
     def __init__(self, driver: Driver, gives_up: bool) -> None:

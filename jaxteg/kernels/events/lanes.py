@@ -6,66 +6,68 @@ from typing import cast
 import numpy as np
 
 from jaxteg.kernels.events import arrays
-from jaxteg.kernels.events.arrays import UNLIMITED, Lane, Net
+from jaxteg.kernels.events.arrays import UNLIMITED, LaneState, NetTables
 from jaxteg.kernels.random.terms import Wear
 from jaxteg.runtime.numba_loops.records import NONE, Count, Row, Rows, blank
 
 _FIRST_SLOTS, _GROWTH = 4, 2
 
 
-def first_state(net: Net, machines: int, tokens: np.ndarray, design: np.ndarray, replication: np.ndarray) -> Lane:
+def first_state(
+    net: NetTables, machines: int, tokens: np.ndarray, design: np.ndarray, replication: np.ndarray
+) -> LaneState:
     """The lanes at time 0. `tokens` has shape (lanes, counters)."""
     outline, count = net.outline, len(tokens)
     sizes = {
-        "progress": (arrays.Progress, outline["activities"]),
+        "progress": (arrays.ActivityState, outline["activities"]),
         "awake": (int, outline["activities"]),
         "contenders": (int, outline["activities"]),
         "finishing": (int, outline["activities"] + 1),
-        "queues": (arrays.Queue, outline["stamped"]),
+        "queues": (arrays.QueueState, outline["stamped"]),
         "totals": (arrays.Total, np.size(net.tallies)),
         "turns": (arrays.Turn, outline["calendars"]),
         "wear": (Wear, machines),
-        **{"firings": (arrays.Firing, 0), "tree": (Count, 0), "cohorts": (arrays.Cohort, 0)},
-        **{"bins": (arrays.Bin, 0), "log": (arrays.Entry, 0)},
+        **{"firings": (arrays.FiringState, 0), "tree": (Count, 0), "cohorts": (arrays.Cohort, 0)},
+        **{"bins": (arrays.Bin, 0), "log": (arrays.LogRow, 0)},
     }
-    state = Lane(
+    state = LaneState(
         clock=blank(arrays.Clock, count, design=design, replication=replication),
-        counters=blank(arrays.Counter, tokens.shape, pending=tokens),
+        counters=blank(arrays.CounterState, tokens.shape, pending=tokens),
         **{name: blank(kind, (count, int(size))) for name, (kind, size) in sizes.items()},
     )
     return with_pools(state, _FIRST_SLOTS, _GROWTH * int(outline["cohorts_per_step"]))
 
 
-def begun_again(net: Net, state: Lane, tokens: np.ndarray) -> Lane:
+def begun_again(net: NetTables, state: LaneState, tokens: np.ndarray) -> LaneState:
     """The initial marking at the time of `state`, drawing on from where that has got to. A trace begins again."""
-    fresh = first_state(net, state.wear.shape[1], tokens, state.clock["design"], state.clock["replication"])
-    fresh.clock["now"], own, earlier = state.clock["now"], fresh.progress, state.progress
+    initial = first_state(net, state.wear.shape[1], tokens, state.clock["design"], state.clock["replication"])
+    initial.clock["now"], own, earlier = state.clock["now"], initial.progress, state.progress
     own["started"] = np.where(net.activities["most_starts"] < UNLIMITED, 0, earlier["started"] - earlier["busy"])
     for name in ("finished", "ticket", "has_ticket"):
         own[name] = earlier[name]
     kept = {name: getattr(state, name).copy() for name in ("totals", "bins", "turns", "wear")}
-    return fresh._replace(**kept)
+    return initial._replace(**kept)
 
 
-def lanes_of(state: Lane, lanes: np.ndarray) -> Lane:
+def lanes_of(state: LaneState, lanes: np.ndarray) -> LaneState:
     """A copy of some lanes."""
-    return Lane._make(np.take(array, lanes, 0) for array in state)
+    return LaneState._make(np.take(array, lanes, 0) for array in state)
 
 
-def _with_like_pools(states: Sequence[Lane]) -> list[Lane]:
+def _with_like_pools(states: Sequence[LaneState]) -> list[LaneState]:
     sizes = [max(np.shape(getattr(one, pool))[1] for one in states) for pool in ("firings", "cohorts")]
     return [with_pools(state, *sizes) for state in states]
 
 
-def replaced(state: Lane, chosen: np.ndarray, other: Lane) -> Lane:
+def replaced(state: LaneState, chosen: np.ndarray, other: LaneState) -> LaneState:
     """The state with the `chosen` lanes taken from another."""
     state, other = _with_like_pools([state, other])
-    for name in Lane._fields:
+    for name in LaneState._fields:
         getattr(state, name)[chosen] = getattr(other, name)[chosen]
     return state
 
 
-def with_room(net: Net, state: Lane) -> Lane:
+def with_room(net: NetTables, state: LaneState) -> LaneState:
     """The state with each pool made larger that some lane has used up."""
     clock = state.clock
     slots, cohorts, rows = (pool.shape[1] for pool in (state.firings, state.cohorts, state.log))
@@ -76,18 +78,18 @@ def with_room(net: Net, state: Lane) -> Lane:
     return with_pools(state, slots, cohorts)
 
 
-def with_log(state: Lane, rows: int) -> Lane:
+def with_log(state: LaneState, rows: int) -> LaneState:
     state.clock["log_rows"] = rows
-    return state._replace(log=_extended(arrays.Entry, state.log, rows))
+    return state._replace(log=_extended(arrays.LogRow, state.log, rows))
 
 
-def with_pools(state: Lane, slots: int, cohorts: int) -> Lane:
+def with_pools(state: LaneState, slots: int, cohorts: int) -> LaneState:
     clock = state.clock
     if cohorts > (held := state.cohorts.shape[1]):
         state = state._replace(cohorts=_extended(arrays.Cohort, state.cohorts, cohorts, clock["free_cohort"]))
         clock["spare_cohorts"] += cohorts - held
     if slots > state.firings.shape[1]:
-        firings, clock["slots"] = _extended(arrays.Firing, state.firings, slots, clock["free_slot"]), slots
+        firings, clock["slots"] = _extended(arrays.FiringState, state.firings, slots, clock["free_slot"]), slots
         state = state._replace(firings=firings, tree=_tree(firings["due"].real))
     return state
 

@@ -22,7 +22,7 @@ from jaxteg.model.expressions.tree import ZERO, Expr, number
 from jaxteg.model.instants import resolution_of, shortest_of
 from jaxteg.model.measures import Measure
 from jaxteg.model.space.designs import Designs
-from jaxteg.runtime.numba_loops.records import NONE, Table, blank
+from jaxteg.runtime.numba_loops.records import NONE, TableBuilder, blank
 from jaxteg.stats.quantiles import BINS
 
 _OPERATIONS = {"+": "add", "*": "times", "/": "divide", "**": "power", "and": "both", "or": "either"}
@@ -30,7 +30,7 @@ _OPERATIONS |= {"<=": "le", "<": "lt", ">=": "ge", ">": "gt", "==": "eq", "!=": 
 _MOST_ROUNDS = 4096  # of the longest calendar, that an idle net waits for all calendars to line up
 
 
-class Watch(NamedTuple):
+class TallySpec(NamedTuple):
     """What one tally sums.
 
     That is the `tokens` or the `stays` of a counter; an activity's `working` servers, its `finishes`, or the `waits`
@@ -69,7 +69,7 @@ class Layout:
     After the net's own counters come the `mirrors` of inhibiting places, the `wip`, calendars and `guards`.
     """
 
-    def __init__(self, net: EventNet, watches: Sequence[Watch]) -> None:
+    def __init__(self, net: EventNet, watches: Sequence[TallySpec]) -> None:
         self.net, self.counters = net, len(net.counters)
         self.mirrors = {c: self._new_counter() for c in dict.fromkeys(c for a in net.activities for c in a.below)}
         self.wip = self._new_counter()
@@ -81,7 +81,7 @@ class Layout:
         others = zip(*((a.delay.scale, a.delay.shift, a.weight) for a in net.activities), strict=True)
         self._timing = list(servers), *others
         self.turning: dict[str, int] = {}  # the counter of each calendar that a formula reads
-        self.formulas, self.program = Table(arrays.Formula), Table(arrays.Instruction)
+        self.formulas, self.program = TableBuilder(arrays.FormulaRow), TableBuilder(arrays.Instruction)
         self.readers: dict[int, list[int]] = {}  # by counter
         self.guards = {a: self._new_counter() for a, own in enumerate(net.activities) if own.guard}
         for a, counter in self.guards.items():
@@ -99,15 +99,15 @@ class Layout:
         self.expressions += expressions
         return len(self.expressions) - len(expressions)
 
-    def _add_tallies(self, watches: Sequence[Watch]) -> None:
-        groups: dict[tuple[str, object], dict[Watch, None]] = {}
+    def _add_tallies(self, watches: Sequence[TallySpec]) -> None:
+        groups: dict[tuple[str, object], dict[TallySpec, None]] = {}
         for watch in watches:
             groups.setdefault((watch.what, watch.subject), {})[watch] = None
-        self.tallies, self.bins, self._histograms = Table(arrays.Tally), 0, dict[str, int]()
+        self.tallies, self.bins, self._histograms = TableBuilder(arrays.TallyRow), 0, dict[str, int]()
         self.rows = {watch: row for row, watch in enumerate(watch for group in groups.values() for watch in group)}
         self.spans = {key: self.tallies.span(map(self._tally, group)) for key, group in groups.items()}
 
-    def _tally(self, watch: Watch) -> dict[str, object]:
+    def _tally(self, watch: TallySpec) -> dict[str, object]:
         fields: dict[str, object] = {"limit": self._numbers(watch.limit)} if watch.limit else {}
         if watch.stretch:
             name, index = watch.stretch
@@ -178,7 +178,7 @@ class Layout:
         pace = {"unit": shortest_of(times), "resolution": resolution_of(times), "joint_period": periods}
         tables = {
             "timings": blank(
-                arrays.Timing,
+                arrays.DelayRow,
                 servers.shape,
                 servers=np.rint(servers),
                 scale=scale,

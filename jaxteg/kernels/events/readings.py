@@ -10,7 +10,7 @@ from jaxteg.analysis.event_graphs.event_graph import columns
 from jaxteg.analysis.general_nets.event_net import EventNet
 from jaxteg.analysis.parts import part_flow
 from jaxteg.kernels.events.driver import Driver
-from jaxteg.kernels.events.layout import Layout, Watch
+from jaxteg.kernels.events.layout import Layout, TallySpec
 from jaxteg.kernels.interface import Ratio
 from jaxteg.model.calendars import covered
 from jaxteg.model.errors import InputError
@@ -24,7 +24,7 @@ from jaxteg.stats import quantiles
 _OF_ACTIVITY = {"utilization": "working", "down": "working", "waited": "waits"} | dict.fromkeys(OF_OUTPUT, "finishes")
 
 
-class Gauge:
+class MeasureSums:
     """One measure. In a finite run a wait is that of the tokens that have left; in the long run Little's law does."""
 
     def __init__(self, name: str, model: Model, net: EventNet, is_finite: bool) -> None:
@@ -39,7 +39,7 @@ class Gauge:
         self.by_little = self.kind == "wait" and not (is_finite or self.stretch)
         limit = self.argument if self.kind == "within" else None
         histogram = str((self.base, self.stretch)) if self.kind == "percentile" else None
-        self.watches = [Watch(*own, self.stretch, limit, histogram) for own in self._watched()]
+        self.watches = [TallySpec(*own, self.stretch, limit, histogram) for own in self._watched()]
         if self.base.kind == "lead_time" and not any(part_flow(own).exits for own in model.structures):
             raise InputError(
                 "no part ever leaves the places in `parts`, so there is no lead time. In a closed loop, leave out "
@@ -97,20 +97,20 @@ class Gauge:
         return quantiles.condensed(bins["sample"], bins["count"], levels[driver.rows, 0] / 100)
 
 
-class Gauges:
+class EventMeasures:
     def __init__(self, model: Model, net: EventNet, measures: tuple[str, ...], is_finite: bool) -> None:
-        self.gauges = {name: Gauge(name, model, net, is_finite) for name in measures}
-        self.layout = Layout(net, [watch for gauge in self.gauges.values() for watch in gauge.watches])
+        self.measured = {name: MeasureSums(name, model, net, is_finite) for name in measures}
+        self.layout = Layout(net, [watch for measure_sums in self.measured.values() for watch in measure_sums.watches])
 
     def sums(self, driver: Driver) -> dict[str, Ratio]:
-        return {name: gauge.sums(driver) for name, gauge in self.gauges.items()}
+        return {name: measure_sums.sums(driver) for name, measure_sums in self.measured.items()}
 
     def since(self, driver: Driver, earlier: dict[str, Ratio]) -> dict[str, Ratio]:
         """Each measure since the sums were `earlier`, which then become those of now. Histograms are emptied."""
         ratios = {}
         for name, (top, bottom) in self.sums(driver).items():
-            gauge = self.gauges[name]
-            gained = gauge.distribution(driver) if gauge.kind == "percentile" else top - earlier[name][0]
+            measure_sums = self.measured[name]
+            gained = measure_sums.distribution(driver) if measure_sums.kind == "percentile" else top - earlier[name][0]
             ratios[name], earlier[name] = (gained, bottom - earlier[name][1]), (top, bottom)
         driver.state.bins["count"] = 0
         return ratios

@@ -16,12 +16,12 @@ from jaxteg.analysis.general_nets.aggregation import net_of
 from jaxteg.analysis.general_nets.event_net import check_sources
 from jaxteg.analysis.recursion.derivation import Refusal
 from jaxteg.kernels.events import lanes
-from jaxteg.kernels.events.arrays import UNLIMITED, Bin, Lane, Moment, Net
+from jaxteg.kernels.events.arrays import UNLIMITED, Bin, LaneState, Moment, NetTables
 from jaxteg.kernels.events.driver import JUST_AFTER, Driver
 from jaxteg.kernels.events.findings import coordinates, deadlocks, halts, marking, memory, seen_growing, swing
 from jaxteg.kernels.events.finite import finite_run
 from jaxteg.kernels.events.layout import DesignRows
-from jaxteg.kernels.events.readings import Gauges
+from jaxteg.kernels.events.readings import EventMeasures
 from jaxteg.kernels.events.wiring import Wiring
 from jaxteg.kernels.interface import Ratio, RunOptions, Setup, Simulator, Snapshot, Totals
 from jaxteg.kernels.maxplus.execution.schedule import asks_for_gpu, parse_schedule
@@ -46,9 +46,11 @@ Work = Callable[[Driver, np.ndarray], tuple[Driver, Arrays]]
 
 
 @lru_cache(maxsize=32)
-def _prepared(model: Model, measures: tuple[str, ...], is_finite: bool, logs: bool) -> tuple[Gauges, dict[object, Any]]:
+def _prepared(
+    model: Model, measures: tuple[str, ...], is_finite: bool, logs: bool
+) -> tuple[EventMeasures, dict[object, Any]]:
     """What later questions about a model can use again: its gauges, and a store for its wirings and tables of draws."""
-    return Gauges(model, net_of(model), measures, is_finite), {}
+    return EventMeasures(model, net_of(model), measures, is_finite), {}
 
 
 class EventSimulator(Simulator):
@@ -69,8 +71,8 @@ class EventSimulator(Simulator):
         self.is_finite = setup.until is not None or model.runs_out
         ties = any(len({net.activities[a].priority for a in group}) < len(group) for group in net.rivals)
         self.is_random = model.is_random or ties
-        self.gauges, self._kept = _prepared(model, setup.measures, self.is_finite, logs)
-        self.layout = self.gauges.layout
+        self.measured, self._kept = _prepared(model, setup.measures, self.is_finite, logs)
+        self.layout = self.measured.layout
         self.circuits = Circuits(model, self.is_finite)
         shapes = (expr for activity in net.activities for expr in activity.delay.standard.expressions())
         self._shapes = [expr for expr in dict.fromkeys(shapes) if not expr.is_number]
@@ -118,15 +120,21 @@ class EventSimulator(Simulator):
             self._kept.clear()
         return self._kept.get(key) or self._kept.setdefault(key, make())
 
-    def driver(self, designs: Designs, rows: np.ndarray, replications: np.ndarray, fresh: int = 0) -> Driver:
+    def driver(self, designs: Designs, rows: np.ndarray, replications: np.ndarray, substream: int = 0) -> Driver:
         """A driver at time 0, for lanes with these rows of `designs`, which are of one kind."""
-        return self.resumed(designs, self.layout.design_rows(designs), rows, replications, fresh, None)
+        return self.resumed(designs, self.layout.design_rows(designs), rows, replications, substream, None)
 
     def resumed(
-        self, designs: Designs, own: DesignRows, rows: np.ndarray, runs: np.ndarray, fresh: int, state: Lane | None
+        self,
+        designs: Designs,
+        own: DesignRows,
+        rows: np.ndarray,
+        runs: np.ndarray,
+        substream: int,
+        state: LaneState | None,
     ) -> Driver:
         """As `driver`, with the designs' `own` rows at hand, and from a `state` if there is one."""
-        layout, first, key = self.layout, designs[:1], seed_key(self.setup.seed, fresh)
+        layout, first, key = self.layout, designs[:1], seed_key(self.setup.seed, substream)
         draws, machines, terms = self._made_once(
             (key, columns(self._shapes, first).tobytes()), lambda: layout.draws(first[0], key, not self.is_finite)
         )
@@ -135,18 +143,18 @@ class EventSimulator(Simulator):
             lambda: Wiring(layout, next(self.setup.model.parts(first))[0], first[0], terms, self.logs),
         )
         stack, lot = blank(float, len(layout.program)), blank(Moment, wiring.tables["activities"]["lot"].max())
-        net = Net(**wiring.tables, **own.tables, draws=with_own_space(draws), stack=stack, lot=lot)
+        net = NetTables(**wiring.tables, **own.tables, draws=with_own_space(draws), stack=stack, lot=lot)
         tokens = wiring.with_wip(own.tokens)
         state = state or lanes.first_state(net, machines, tokens[rows], rows, runs)
         state.clock["design"] = rows
         return Driver(self.setup, wiring, net, designs, tokens, state)
 
 
-class Block(NamedTuple):
+class LaneBlock(NamedTuple):
     """Some lanes of a run, which has one for each design and replication, in that order."""
 
     lanes: np.ndarray
-    state: Lane | None = None
+    state: LaneState | None = None
 
 
 @dataclass
@@ -157,7 +165,7 @@ class EventRun:
     designs: Designs
     options: RunOptions
     position: int = 0
-    blocks: list[Block] | None = None
+    blocks: list[LaneBlock] | None = None
 
     def __getitem__(self, rows: np.ndarray) -> EventRun:
         renumbered, blocks = np.full(len(self.designs), -1), []
@@ -166,7 +174,7 @@ class EventRun:
             design, replication = np.divmod(block.lanes, self.options.replications)
             if len(kept := np.flatnonzero(renumbered[design] >= 0)):
                 numbers = renumbered[design[kept]] * self.options.replications + replication[kept]
-                blocks.append(Block(numbers, block.state and lanes.lanes_of(block.state, kept)))
+                blocks.append(LaneBlock(numbers, block.state and lanes.lanes_of(block.state, kept)))
         return replace(self, designs=self.designs[rows], blocks=blocks or None)
 
     def saved(self) -> Snapshot:
@@ -175,13 +183,13 @@ class EventRun:
     def restore(self, saved: Snapshot) -> None:
         self.position, self.blocks = saved
 
-    def _by_kind(self) -> list[Block]:
+    def _by_kind(self) -> list[LaneBlock]:
         """The lanes as one block for each kind of design."""
         kinds = np.repeat(self.simulator.kinds(self.designs), self.options.replications)
         ranked = np.argsort(kinds, kind="stable")
-        return [Block(own) for own in np.split(ranked, np.flatnonzero(np.diff(kinds[ranked])) + 1)]
+        return [LaneBlock(own) for own in np.split(ranked, np.flatnonzero(np.diff(kinds[ranked])) + 1)]
 
-    def _tasks(self) -> Iterator[tuple[Block, np.ndarray]]:
+    def _tasks(self) -> Iterator[tuple[LaneBlock, np.ndarray]]:
         """Each block in shares, so that all cores have work."""
         count = len(self.designs) * self.options.replications
         size = min(count / cores(), _MOST_LANES, _BLOCK_BINS / max(self.simulator.layout.bins, 1))
@@ -192,21 +200,21 @@ class EventRun:
     def _each_block(self, work: Work, keep: bool) -> Arrays:
         """Run `work` on every block, with each lane's design. Its arrays get the shape (designs, replications, …)."""
         simulator, replications = self.simulator, self.options.replications
-        every, done = simulator.layout.design_rows(self.designs), list[tuple[Block, Arrays]]()
+        every, done = simulator.layout.design_rows(self.designs), list[tuple[LaneBlock, Arrays]]()
 
-        def task(given: tuple[Block, np.ndarray], _worker: int, check: Callable[[], None]) -> None:
+        def task(given: tuple[LaneBlock, np.ndarray], _worker: int, check: Callable[[], None]) -> None:
             (numbers, state), share = given
             design, replication = np.divmod(numbers[share], replications)
             own, rows = np.unique(design, return_inverse=True)
             state = state and lanes.lanes_of(state, share)
-            driver = simulator.resumed(self.designs[own], every[own], rows, replication, self.options.fresh, state)
+            driver = simulator.resumed(self.designs[own], every[own], rows, replication, self.options.substream, state)
             state, driver.check = driver.state, check
             driver.state = state._replace(bins=blank(Bin, (len(share), simulator.layout.bins)))
             driver, found = work(driver, design)
-            done.append((Block(numbers[share], driver.state._replace(bins=state.bins) if keep else None), found))
+            done.append((LaneBlock(numbers[share], driver.state._replace(bins=state.bins) if keep else None), found))
 
         if not _is_loaded.is_set():  # in this thread, where Ctrl-C can interrupt a first compilation
-            simulator.driver(self.designs[:1], np.zeros(1, int), np.zeros(1, int), self.options.fresh).step(0)
+            simulator.driver(self.designs[:1], np.zeros(1, int), np.zeros(1, int), self.options.substream).step(0)
             _is_loaded.set()
         in_parallel(task, self._tasks(), cores())
         done.sort(key=lambda result: result[0].lanes[0])
@@ -228,7 +236,7 @@ class EventRun:
 
         def work(driver: Driver, rows: np.ndarray) -> tuple[Driver, Arrays]:
             found: Arrays = {}
-            sums = simulator.gauges.sums(driver)
+            sums = simulator.measured.sums(driver)
             periods = self._periods[rows] if self.options.whole_periods else np.zeros(len(rows))
             for index, cycles in enumerate(segments):
                 if index == late:
@@ -238,7 +246,7 @@ class EventRun:
                 began = driver.now.copy()
                 driver.run(bounds[index + 1])
                 driver.to_period_end(periods, began)
-                found |= _by_side(index, simulator.gauges.since(driver, sums))
+                found |= _by_side(index, simulator.measured.since(driver, sums))
                 if index == shadowed:
                     end = np.where(periods > 0, driver.now + JUST_AFTER * periods, np.inf)
                     copy.run(np.where(periods > 0, UNLIMITED, cycles), end)
@@ -264,8 +272,8 @@ class EventRun:
 
     def finish(self, cycles: int | None) -> Totals:
         def work(driver: Driver, _: np.ndarray) -> tuple[Driver, Arrays]:
-            sums, driver = self.simulator.gauges.sums(driver), finite_run(driver, cycles, self.options.until)
-            return driver, _by_side(0, self.simulator.gauges.since(driver, sums)) | {"halts": halts(driver)}
+            sums, driver = self.simulator.measured.sums(driver), finite_run(driver, cycles, self.options.until)
+            return driver, _by_side(0, self.simulator.measured.since(driver, sums)) | {"halts": halts(driver)}
 
         return self._totals(self._each_block(work, keep=False), 1)
 

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxteg.analysis.general_nets.event_net import Numbers
-from jaxteg.analysis.general_nets.simultaneous import Stage, finishing_stages
+from jaxteg.analysis.general_nets.event_net import ActivityAmounts
+from jaxteg.analysis.general_nets.simultaneous import FinishOrder, finishing_stages
 from jaxteg.analysis.parts import part_flow
 from jaxteg.kernels.events import arrays
 from jaxteg.kernels.events.arrays import UNLIMITED
-from jaxteg.kernels.events.layout import DrawRows, Layout, Watch
+from jaxteg.kernels.events.layout import DrawRows, Layout, TallySpec
 from jaxteg.model.expressions.tree import Expr, evaluate
 from jaxteg.model.model import Model
-from jaxteg.runtime.numba_loops.records import NONE, Table, blank
+from jaxteg.runtime.numba_loops.records import NONE, TableBuilder, blank
 
 Fields = dict[str, Any]  # of one row
 
@@ -28,7 +28,7 @@ class Wiring:
         self, layout: Layout, structure: Model, design: Mapping[str, float], draws: list[DrawRows], logs: bool
     ) -> None:
         self.layout, self.net, self.activities = layout, layout.net, layout.net.activities
-        absent = Numbers(*({} for _ in Numbers._fields))
+        absent = ActivityAmounts(*({} for _ in ActivityAmounts._fields))
         exists = [evaluate(activity.exists, design) for activity in self.activities]
         self.numbers = [own if there else absent for own, there in zip(self.net.numbers(design), exists, strict=True)]
         self.flow = part_flow(structure)
@@ -145,7 +145,7 @@ class Wiring:
                 "is_contested": a in contested,
                 "start_rank": start[starts[a]],
                 "finish_rank": finish[finishes[a]],
-                "finishes_late": stages[a] != Stage.WORK,
+                "finishes_late": stages[a] != FinishOrder.WORK,
                 "start_ticket": ticket if a in contested and starting[starts[a]] > 1 else NONE,
                 "finish_ticket": ticket if finishing[finishes[a]] > 1 else NONE,
             }
@@ -188,8 +188,8 @@ class Wiring:
     def _tallies(self, what: str, subject: int | Expr | None) -> tuple[int, int]:
         return self.layout.spans.get((what, subject), (0, 0))
 
-    def _level_watch(self, counter: int) -> Watch:
-        return Watch("wip") if counter == self.layout.wip else Watch("tokens", counter)
+    def _level_watch(self, counter: int) -> TallySpec:
+        return TallySpec("wip") if counter == self.layout.wip else TallySpec("tokens", counter)
 
     def _is_followed(self, counter: int, change: int) -> bool:
         """Whether such a change of a counter has to be followed up, beyond waking what it enables."""
@@ -197,7 +197,7 @@ class Wiring:
         first, last = self._tallies(watch.what, watch.subject)
         return stops_clocks or counter in self.layout.readers or last - first > (watch in self.layout.rows)
 
-    def _activity(self, a: int, needs: Table, arcs: Table, moves: Table, logs: bool) -> Fields:
+    def _activity(self, a: int, needs: TableBuilder, arcs: TableBuilder, moves: TableBuilder, logs: bool) -> Fields:
         activity, own, lot = self.activities[a], self.numbers[a], self.lot(a) if self.aging else 0
         takes, gives = self._moves(own.takes, self._tallies("waits", a)), self._moves(own.gives)
         tallies = {what: self._tallies(what, a) for what in ("working", "finishes")}
@@ -236,19 +236,21 @@ class Wiring:
     def _tables(self, ranks: list[Fields], draws: list[DrawRows], logs: bool) -> Fields:
         """The fields of `Net`, but for the draws and the designs' own rows."""
         layout = self.layout
-        activities, needs, arcs, moves = map(Table, (arrays.Activity, arrays.Need, arrays.Arc, arrays.Move))
+        activities, needs, arcs, moves = map(
+            TableBuilder, (arrays.ActivityRow, arrays.Need, arrays.ArcRow, arrays.Move)
+        )
         for a in range(len(self.activities)):
             activities.add(
                 **self._activity(a, needs, arcs, moves, logs), **ranks[a], term=draws[a].term, sum=draws[a].sum
             )
-        dependants, readers = Table(arrays.Dependants), list[int]()
+        dependants, readers = TableBuilder(arrays.Dependants), list[int]()
         for counter in range(layout.counters):
             racers = needs.span(self.needs[a][counter] for a in self.racers.get(counter, ()))
             first = len(readers)
             readers += layout.readers.get(counter, [])
             tallies = self._tallies(*self._level_watch(counter)[:2])
             dependants.add(racers=racers, readers=(first, len(readers)), tallies=tallies)
-        calendars, stamped = Table(arrays.Calendar), Table(arrays.Stamped)
+        calendars, stamped = TableBuilder(arrays.CalendarRow), TableBuilder(arrays.Stamped)
         for name, counter in layout.turning.items():
             calendars.add(counter=counter, bounds=(layout.bounds[name], layout.period_of(name)))
         for counter in self.queues:

@@ -15,7 +15,7 @@ _CERTAIN = 1 - 1e-9
 _STEP = 1e-9  # the length of an arc along which nothing finishes
 
 
-class Way(NamedTuple):
+class DeadlockPath(NamedTuple):
     marking: dict[str, int]  # on arrival
     sequence: list[str]  # of the transitions that finish
 
@@ -48,7 +48,7 @@ class Deadlocks:
         nearest = states[np.sort(np.unique(chain.classes[states], return_index=True)[1])]
         return dict(zip(chain.classes[nearest].tolist(), nearest.tolist(), strict=True))
 
-    def way_to(self, state: int) -> Way:
+    def way_to(self, state: int) -> DeadlockPath:
         graph, (lengths, _, before), marking = self.chain.graph, self._shortest, self.chain.graph.marking(state)
         backwards: list[int] = []
         while state:
@@ -57,7 +57,7 @@ class Deadlocks:
             backwards += reversed(graph.finishes(graph.arc_labels[arcs[lengths[arcs].argmin()]]))
             state = before[state]
         activities = (graph.wired.net.activities[a] for a in reversed(backwards))
-        return Way(marking, [activity.name for activity in activities if not activity.is_hold])
+        return DeadlockPath(marking, [activity.name for activity in activities if not activity.is_hold])
 
     def described(self) -> str:
         """All the deadlocks together, in a clause. The net must be Markovian."""

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxteg.kernels.events.readings import Gauge
+from jaxteg.kernels.events.readings import MeasureSums
 from jaxteg.kernels.exact.chain import Chain
 from jaxteg.kernels.exact.compiled.tables import END
 from jaxteg.kernels.exact.states import StateGraph
@@ -19,16 +19,16 @@ from jaxteg.model.measures import OF_FORMULA, OF_MEASURE, OF_OUTPUT, measure_key
 _SAME_FLOW = 1e-6
 
 
-def formula_of(gauge: Gauge) -> Expr | None:
+def formula_of(measure_sums: MeasureSums) -> Expr | None:
     """The formula of a `share` or an `average`; None for any other measure."""
-    subject = gauge.watches[0].subject if gauge.base.kind in OF_FORMULA else None
+    subject = measure_sums.watches[0].subject if measure_sums.base.kind in OF_FORMULA else None
     return subject if isinstance(subject, Expr) else None
 
 
-def measure_obstacle(name: str, gauge: Gauge) -> str | None:
-    if gauge.stretch or reads(formula_of(gauge), "calendar"):
+def measure_obstacle(name: str, measure_sums: MeasureSums) -> str | None:
+    if measure_sums.stretch or reads(formula_of(measure_sums), "calendar"):
         return f"the measure {name} depends on a calendar"
-    return f"it gives means, and {name} is none" if gauge.kind in OF_MEASURE else None
+    return f"it gives means, and {name} is none" if measure_sums.kind in OF_MEASURE else None
 
 
 def _ratio(top: float, bottom: float) -> float:
@@ -43,12 +43,12 @@ def flows_by_symbol(graph: StateGraph, flows: np.ndarray) -> np.ndarray:
 class LongRun:
     """The measures of a solved chain. `follow` gives the chain in which a part is followed for a gauge."""
 
-    def __init__(self, chain: Chain, gauges: Iterable[Gauge], follow: Callable[[Gauge], Chain]) -> None:
+    def __init__(self, chain: Chain, measured: Iterable[MeasureSums], follow: Callable[[MeasureSums], Chain]) -> None:
         graph, weights = chain.graph, chain.weights()
         self.wired, self.wiring, self.follow = graph.wired, graph.wired.wiring, follow
         self.rates = flows_by_symbol(graph, graph.by_arc(weights) * graph.rates)[: graph.activities]  # of finishes
         self._graph, self._weights = graph, weights
-        self._formulas = {(gauge.kind, own) for gauge in gauges if (own := formula_of(gauge))}
+        self._formulas = {(measure_sums.kind, own) for measure_sums in measured if (own := formula_of(measure_sums))}
 
     @cached_property
     def _means(self) -> dict[object, np.ndarray]:
@@ -65,8 +65,8 @@ class LongRun:
             means = {key: means.get(key, 0) + self._weights[states] @ own for key, own in found.items()}
         return means
 
-    def value(self, gauge: Gauge) -> float:
-        kind, activities = gauge.kind, gauge.activities
+    def value(self, measure_sums: MeasureSums) -> float:
+        kind, activities = measure_sums.kind, measure_sums.activities
         if kind in OF_OUTPUT:
             rate = self.rates[activities].sum()
             return rate if kind == "throughput" else _ratio(1, rate)
@@ -75,13 +75,13 @@ class LongRun:
             busy = self._means["working" if kind == "utilization" else "down"][activities].sum()
             return busy / max(sum(1 if count == math.inf else count for count in servers), 1)
         if kind in OF_FORMULA:
-            return float(self._means[kind, formula_of(gauge)])
+            return float(self._means[kind, formula_of(measure_sums)])
         if kind in ("tokens", "wait"):
-            place = self.wired.net.places[gauge.base.subject]
+            place = self.wired.net.places[measure_sums.base.subject]
             return self._means["tokens"][place] if kind == "tokens" else self._stay([place])
         if kind == "waited":
-            return self._waited(gauge)
-        return self._wip() if kind == "wip" else self._lead_time(gauge)
+            return self._waited(measure_sums)
+        return self._wip() if kind == "wip" else self._lead_time(measure_sums)
 
     def _taken(self, place: int, activities: Iterable[int]) -> float:
         """The rate at which these activities take a place's tokens."""
@@ -96,24 +96,24 @@ class LongRun:
         """The activities that fire in the long run."""
         return np.flatnonzero(self.rates).tolist()
 
-    def _waited(self, gauge: Gauge) -> float:
+    def _waited(self, measure_sums: MeasureSums) -> float:
         """The mean wait of those served. Where others take from the same places, the parts have to be followed."""
-        places = [place for place in self.wiring.parts if self._taken(place, gauge.activities)]
-        others = set(self._firing) - set(gauge.activities)
+        places = [place for place in self.wiring.parts if self._taken(place, measure_sums.activities)]
+        others = set(self._firing) - set(measure_sums.activities)
         if not any(self._taken(place, others) and self._means["tokens"][place] for place in places):
-            rate = sum(self._taken(place, gauge.activities) for place in places)
+            rate = sum(self._taken(place, measure_sums.activities) for place in places)
             return _ratio(self._means["tokens"][places].sum(), rate)
-        return self._followed(gauge, sum(self._taken(place, gauge.activities) for place in places))
+        return self._followed(measure_sums, sum(self._taken(place, measure_sums.activities) for place in places))
 
     def _wip(self) -> float:
         tokens, servers = self._means["tokens"], self.wired.rules.servers
         carriers = [a for a, activity in enumerate(self.wiring.activities) if not activity.races]
         return tokens[self.wiring.parts].sum() + sum(tokens[servers["busy"][a]] * self.wiring.lot(a) for a in carriers)
 
-    def _lead_time(self, gauge: Gauge) -> float:
+    def _lead_time(self, measure_sums: MeasureSums) -> float:
         exits = [a for name in self.wiring.flow.exits for a in self.wired.net.named(name)]
         rate = sum(self.rates[a] * self.wiring.lot(a) for a in exits)
-        return _ratio(self._wip(), rate) if not rate or self._all_finish(exits) else self._followed(gauge, rate)
+        return _ratio(self._wip(), rate) if not rate or self._all_finish(exits) else self._followed(measure_sums, rate)
 
     def _all_finish(self, exits: list[int]) -> bool:
         """Whether Little's law gives the lead time.
@@ -144,12 +144,12 @@ class LongRun:
             return False
         return all(networkx.has_path(ways, place, "out") for place in wiring.parts if tokens[place])
 
-    def _followed(self, gauge: Gauge, rate: float) -> float:
+    def _followed(self, measure_sums: MeasureSums, rate: float) -> float:
         """The mean age of followed parts at their end. NaN unless they end at this `rate`: the others never do.
 
         Each moment of a part's life is sent on along the part's way, and so is counted when the part ends.
         """
-        chain = self.follow(gauge)
+        chain = self.follow(measure_sums)
         graph, births = chain.graph, chain.graph.by_arc(chain.weights()) * chain.graph.rates * chain.is_birth
         lives = chain.stays(graph.has_followed, np.bincount(graph.targets, births, graph.size))
         if np.isinf(lives).any():

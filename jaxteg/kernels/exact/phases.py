@@ -25,7 +25,7 @@ class _End(NamedTuple):
 Moves = Iterator[tuple[float, Hashable]]  # each a rate, and the next phase or an `_End`
 
 
-class _Chain(Protocol):
+class _PhaseType(Protocol):
     @property
     def new(self) -> Hashable:
         """The wear before the first firing."""
@@ -38,7 +38,7 @@ class _Chain(Protocol):
 
 
 @dataclass(frozen=True)
-class _Erlang:
+class _ErlangPhases:
     count: int
     rate: float
     new = None
@@ -61,8 +61,8 @@ class _InSum(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Sum:
-    terms: tuple[_Chain, ...]
+class _PhasesInSeries:
+    terms: tuple[_PhaseType, ...]
 
     @property
     def new(self) -> Hashable:
@@ -93,7 +93,7 @@ class _Sum:
 
 @dataclass(frozen=True)
 class _Repeated:
-    work: _Chain
+    work: _PhaseType
     passing: float
 
     @property
@@ -123,9 +123,9 @@ class _InFailing(NamedTuple):
 
 @dataclass(frozen=True)
 class _Failing:
-    work: _Chain
-    uptime: _Chain
-    repair: _Chain
+    work: _PhaseType
+    uptime: _PhaseType
+    repair: _PhaseType
 
     @property
     def new(self) -> Hashable:
@@ -151,26 +151,26 @@ class _Failing:
         return phase.is_down or self.work.is_down(phase.work)
 
 
-def _start_of(chain: _Chain) -> Hashable:
+def _start_of(chain: _PhaseType) -> Hashable:
     return chain.first(chain.new)
 
 
-def _chain_of(delay: Delay, design: Mapping[str, float], scale: float = 1) -> _Chain | None:
+def _chain_of(delay: Delay, design: Mapping[str, float], scale: float = 1) -> _PhaseType | None:
     """The chain of a delay, or None if it takes no time."""
     scales = [scale * float(evaluate(term.scale, design)) for term in delay.terms]
     found = (_variate_chain(term.variate, design, own) for term, own in zip(delay.terms, scales, strict=True) if own)
     terms = tuple(filter(None, found))
     if scale and evaluate(delay.shift, design):
         raise NoExactAnswerError("a constant part" if terms else "a constant time")
-    return _Sum(terms) if len(terms) > 1 else next(iter(terms), None)
+    return _PhasesInSeries(terms) if len(terms) > 1 else next(iter(terms), None)
 
 
-def _variate_chain(variate: Variate, design: Mapping[str, float], scale: float) -> _Chain | None:
+def _variate_chain(variate: Variate, design: Mapping[str, float], scale: float) -> _PhaseType | None:
     family, shape = variate.family, [float(evaluate(own, design)) for own in variate.shape]
     if family == "exponential" or (family, shape) == ("weibull", [1]):
-        return _Erlang(1, 1 / scale)
+        return _ErlangPhases(1, 1 / scale)
     if family == "gamma" and shape[0].is_integer():
-        return _Erlang(int(shape[0]), 1 / scale)
+        return _ErlangPhases(int(shape[0]), 1 / scale)
     if family not in ("repeated", "failing"):
         raise NoExactAnswerError({"gamma": "a gamma time whose shape is not whole"}.get(family, f"a {family} time"))
     if (work := _chain_of(variate.parts[0], design, scale)) is None:
@@ -181,7 +181,7 @@ def _variate_chain(variate: Variate, design: Mapping[str, float], scale: float) 
     return _Failing(work, uptime, repair) if uptime and repair else work
 
 
-class Step(NamedTuple):
+class PhaseMove(NamedTuple):
     rate: float
     phase: int | None  # None ends the firing
     wear: int = 0  # that it then leaves
@@ -191,12 +191,12 @@ class Phases(NamedTuple):
     """A delay's chain as tables. Phases and wears are numbered from 0, and an immediate delay has none."""
 
     entries: list[int]  # by wear: the phase in which a firing begins
-    steps: list[list[Step]]  # by phase
+    steps: list[list[PhaseMove]]  # by phase
     down: list[bool]  # likewise: whether it is part of a repair
 
 
 IMMEDIATE = Phases([], [], [])
-ANY_TIME = Phases([0], [[Step(1.0, None)]], [False])  # an exponential delay can take any time
+ANY_TIME = Phases([0], [[PhaseMove(1.0, None)]], [False])  # an exponential delay can take any time
 
 
 def phases_of(delay: Delay, design: Mapping[str, float]) -> Phases:
@@ -222,7 +222,9 @@ def phases_of(delay: Delay, design: Mapping[str, float]) -> Phases:
         if len(phases) > MOST_PHASES:
             raise NoExactAnswerError(f"over {MOST_PHASES:,} phases")
         steps = (
-            Step(rate, None, wear_number(after.wear)) if isinstance(after, _End) else Step(rate, phase_number(after))
+            PhaseMove(rate, None, wear_number(after.wear))
+            if isinstance(after, _End)
+            else PhaseMove(rate, phase_number(after))
             for rate, after in chain.moves(phase)
             if rate
         )

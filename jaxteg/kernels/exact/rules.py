@@ -12,11 +12,11 @@ import numpy as np
 from jaxteg.analysis.event_graphs.event_graph import columns
 from jaxteg.analysis.general_nets.aggregation import net_of
 from jaxteg.analysis.general_nets.event_net import Activity, EventNet
-from jaxteg.kernels.events.arrays import Net
-from jaxteg.kernels.events.layout import DrawRows, Layout, Watch
+from jaxteg.kernels.events.arrays import NetTables
+from jaxteg.kernels.events.layout import DrawRows, Layout, TallySpec
 from jaxteg.kernels.events.wiring import Wiring
 from jaxteg.kernels.exact.compiled import tables
-from jaxteg.kernels.exact.compiled.tables import LARGEST_LOT, Rules
+from jaxteg.kernels.exact.compiled.tables import LARGEST_LOT, WalkTables
 from jaxteg.kernels.exact.phases import ANY_TIME, Phases, phases_of
 from jaxteg.kernels.exact.refusal import NoExactAnswerError
 from jaxteg.kernels.random.terms import TermTables
@@ -24,15 +24,15 @@ from jaxteg.model import limits
 from jaxteg.model.expressions.scope import reads
 from jaxteg.model.model import Model
 from jaxteg.model.space.designs import Designs
-from jaxteg.runtime.numba_loops.records import NONE, Table, as_rows, blank
+from jaxteg.runtime.numba_loops.records import NONE, TableBuilder, as_rows, blank
 
 _MARKOVIAN = "exponential, Erlang and immediate delays, their sums, and `repeated` and `failing` of those"
 
 
-class Scope(NamedTuple):
+class StateDetail(NamedTuple):
     """What the states have to tell apart."""
 
-    watches: tuple[Watch, ...] = ()  # the lead times or waits for which a part is followed
+    watches: tuple[TallySpec, ...] = ()  # the lead times or waits for which a part is followed
     read_places: frozenset[str] = frozenset()  # whose tokens count even if nothing takes them
     any_delay: bool = False  # whether a delay that is not Markovian is taken to be exponential
 
@@ -44,9 +44,9 @@ class WiredNet:
     model: Model
     structure: Model
     design: Designs
-    scope: Scope
+    scope: StateDetail
     wiring: Wiring
-    rules: Rules
+    rules: WalkTables
     initial: np.ndarray  # the counters
     is_markovian: bool
 
@@ -67,7 +67,7 @@ def where_is(model: Model, activity: Activity) -> str:
     return (model.places if activity.is_hold else model.transitions)[activity.name].where
 
 
-def wired(model: Model, design: Designs, scope: Scope) -> WiredNet:
+def wired(model: Model, design: Designs, scope: StateDetail) -> WiredNet:
     """The tables for a batch of one design."""
     net, values, (structure, _) = net_of(model), design[0], next(model.parts(design))
     for activity in (own for own in net.activities if own.servers_at(values)):
@@ -84,7 +84,7 @@ def wired(model: Model, design: Designs, scope: Scope) -> WiredNet:
     wiring, own = wirings.by_kind[kind], wirings.layout.design_rows(design)[np.array(0)]
     stack, lot = blank(float, len(wirings.layout.program)), blank(float, 0)
     own.tables["pace"] = np.array(own.tables["pace"])
-    arrays = Net(**wiring.tables, **own.tables, draws=TermTables(steady=True).draws(), stack=stack, lot=lot)
+    arrays = NetTables(**wiring.tables, **own.tables, draws=TermTables(steady=True).draws(), stack=stack, lot=lot)
     rules = _rules(wiring, arrays, [phases or ANY_TIME for phases in found], scope.read_places, own.tokens)
     initial = np.pad(own.tokens, (0, int(rules.sizes["counters"]) - len(own.tokens)))
     return WiredNet(model, structure, design, scope, wiring, rules, initial, None not in found)
@@ -96,7 +96,7 @@ class _Wirings(NamedTuple):
 
 
 @lru_cache(maxsize=32)
-def _wirings(model: Model, watches: tuple[Watch, ...]) -> _Wirings:
+def _wirings(model: Model, watches: tuple[TallySpec, ...]) -> _Wirings:
     return _Wirings(Layout(net_of(model), watches), {})
 
 
@@ -119,12 +119,14 @@ def _phases(model: Model, activity: Activity, design: Designs, any_delay: bool) 
     return found
 
 
-def _rules(wiring: Wiring, net: Net, phases: Sequence[Phases], read: Collection[str], tokens: np.ndarray) -> Rules:
+def _rules(
+    wiring: Wiring, net: NetTables, phases: Sequence[Phases], read: Collection[str], tokens: np.ndarray
+) -> WalkTables:
     layout = wiring.layout
     if (net.activities["lot"] > LARGEST_LOT).any():
         raise NoExactAnswerError(f"it cannot follow a part through a batch of over {LARGEST_LOT}, for the lead time")
     servers, counters = _servers(wiring, phases)
-    phase_table, steps, entries = Table(tables.Phase), Table(tables.PhaseStep), list[int]()
+    phase_table, steps, entries = TableBuilder(tables.Phase), TableBuilder(tables.PhaseStep), list[int]()
     for server, own in zip(servers.rows, phases, strict=True):
         first, server["entries"] = len(phase_table), len(entries)
         entries += [first + entry for entry in own.entries] or [0]
@@ -144,7 +146,7 @@ def _rules(wiring: Wiring, net: Net, phases: Sequence[Phases], read: Collection[
         most_tokens=max(limits.TOKENS_IN_PLACE, tokens.clip(min=0).sum()),
         has_joins=any(_joins(wiring, a) for a in range(len(phases))) and bool(wiring.aging),
     )
-    return Rules(
+    return WalkTables(
         net=net,
         sizes=sizes,
         servers=servers.array(),
@@ -158,11 +160,11 @@ def _rules(wiring: Wiring, net: Net, phases: Sequence[Phases], read: Collection[
     )
 
 
-def _servers(wiring: Wiring, phases: Sequence[Phases]) -> tuple[Table, int]:
+def _servers(wiring: Wiring, phases: Sequence[Phases]) -> tuple[TableBuilder, int]:
     """The table of servers, and the number of counters with theirs included."""
     activities, arcs = wiring.tables["activities"], wiring.tables["arcs"]
     has_ordered_clocks = any(len(own.steps) > 1 and a.races for own, a in zip(phases, wiring.activities, strict=True))
-    servers, counters = Table(tables.Server), wiring.layout.counters
+    servers, counters = TableBuilder(tables.Server), wiring.layout.counters
     for own, given in zip(phases, activities, strict=True):
         races, is_immediate = bool(given["races"]), not own.steps
         is_listed = len(own.steps) > 1 or (given["lot"] > 0 and not races)
@@ -193,8 +195,8 @@ def _joins(wiring: Wiring, activity: int) -> bool:
     return len(taken) > 1 or min(given, default=np.inf) < min(taken, default=0)
 
 
-def _lines(wiring: Wiring, net: Net) -> np.ndarray:
-    lines, moves = blank(tables.Line, len(wiring.queues)), net.moves
+def _lines(wiring: Wiring, net: NetTables) -> np.ndarray:
+    lines, moves = blank(tables.PartQueue, len(wiring.queues)), net.moves
     for first, last in net.activities["first_come"].tolist():
         lines["is_ordered"][moves["queue"][first:last]] = True
     lines["holds_parts"] = [counter in wiring.aging for counter in wiring.queues]

@@ -13,12 +13,12 @@ from jaxteg.analysis.event_graphs.circuits import Circuits
 from jaxteg.analysis.general_nets.aggregation import net_of
 from jaxteg.analysis.general_nets.event_net import check_sources
 from jaxteg.analysis.recursion.derivation import Refusal
-from jaxteg.kernels.events.readings import Gauge
+from jaxteg.kernels.events.readings import MeasureSums
 from jaxteg.kernels.exact.chain import Chain
 from jaxteg.kernels.exact.deadlocks import Deadlocks
 from jaxteg.kernels.exact.measures import LongRun, formula_of, measure_obstacle
 from jaxteg.kernels.exact.refusal import NoExactAnswerError
-from jaxteg.kernels.exact.rules import Scope, wired
+from jaxteg.kernels.exact.rules import StateDetail, wired
 from jaxteg.kernels.exact.states import TooManyStatesError, explore
 from jaxteg.kernels.interface import RunOptions, Setup, Simulator, Solved, Totals
 from jaxteg.model import limits
@@ -30,7 +30,7 @@ _KEPT_ANSWERS = 2**17
 _STATES_UNASKED = 200_000  # for a measure that only rides along
 
 
-class Answer(NamedTuple):
+class ExactAnswer(NamedTuple):
     values: dict[str, float]
     solved: Solved
     deadlock: str | None = None
@@ -51,14 +51,14 @@ class ExactSimulator(Simulator):
             raise NoExactAnswerError(cause, model.source)
         for structure in model.structures:
             check_sources(structure, net_of(structure))
-        self.gauges = {name: Gauge(name, model, net_of(model), is_finite=False) for name in setup.measures}
-        for cause in filter(None, (measure_obstacle(*own) for own in self.gauges.items())):
+        self.measured = {name: MeasureSums(name, model, net_of(model), is_finite=False) for name in setup.measures}
+        for cause in filter(None, (measure_obstacle(*own) for own in self.measured.items())):
             raise NoExactAnswerError(cause, model.source)
-        read = (place for gauge in self.gauges.values() for place in reads(formula_of(gauge), "tokens"))
-        self.scope, self.circuits = Scope(read_places=frozenset(read)), Circuits(model)
-        self._answers: dict[bytes, Answer] = {}
+        read = (place for measure_sums in self.measured.values() for place in reads(formula_of(measure_sums), "tokens"))
+        self.scope, self.circuits = StateDetail(read_places=frozenset(read)), Circuits(model)
+        self._answers: dict[bytes, ExactAnswer] = {}
 
-    def answer(self, design: Designs, most_states: int = limits.STATES) -> Answer:
+    def answer(self, design: Designs, most_states: int = limits.STATES) -> ExactAnswer:
         """The solution for a batch of one design. It is kept."""
         if (key := as_points(design).tobytes()) not in self._answers:
             if len(self._answers) > _KEPT_ANSWERS:
@@ -70,36 +70,38 @@ class ExactSimulator(Simulator):
                 raise type(error)(at + error.reason, error.where or self.setup.model.source) from None
         return self._answers[key]
 
-    def _solved(self, design: Designs, most_states: int) -> Answer:
+    def _solved(self, design: Designs, most_states: int) -> ExactAnswer:
         setup, residuals = self.setup, list[float]()
 
         def tick() -> None:
             """It simulates no firing, but a progress bar should stay alive."""
             setup.meter.add(0)
 
-        def chain_of(scope: Scope, most: int) -> Chain:
+        def chain_of(scope: StateDetail, most: int) -> Chain:
             return Chain(explore(wired(setup.model, design, scope), most, tick), tick, residuals)
 
-        def follow(gauge: Gauge) -> Chain:
-            is_asked = any(own is gauge and name not in setup.riders for name, own in self.gauges.items())
-            return chain_of(Scope(tuple(gauge.watches)), most_states if is_asked else min(most_states, _STATES_UNASKED))
+        def follow(measure_sums: MeasureSums) -> Chain:
+            is_asked = any(own is measure_sums and name not in setup.unasked for name, own in self.measured.items())
+            return chain_of(
+                StateDetail(tuple(measure_sums.watches)), most_states if is_asked else min(most_states, _STATES_UNASKED)
+            )
 
         chain = chain_of(self.scope, most_states)
         chain.require_time_to_pass()
-        values, left_out, deadlock = dict.fromkeys(self.gauges, math.nan), [], None
+        values, left_out, deadlock = dict.fromkeys(self.measured, math.nan), [], None
         if deadlocks := Deadlocks(chain, of_output=True):
             deadlock = deadlocks.described()
         else:
-            long_run = LongRun(chain, self.gauges.values(), follow)
-            for name, gauge in self.gauges.items():
+            long_run = LongRun(chain, self.measured.values(), follow)
+            for name, measure_sums in self.measured.items():
                 try:
-                    values[name] = long_run.value(gauge)
+                    values[name] = long_run.value(measure_sums)
                 except TooManyStatesError as error:
-                    if name not in setup.riders:
+                    if name not in setup.unasked:
                         raise TooManyStatesError(f"with a part followed for {name}, {error.reason}") from None
                     left_out.append(name)
         solved = Solved(int(chain.graph.takes_time.sum()), max(residuals, default=0.0), chain.count, tuple(left_out))
-        return Answer(values, solved, deadlock)
+        return ExactAnswer(values, solved, deadlock)
 
     def screen(self, designs: Designs) -> np.ndarray:
         return self.circuits.dead(designs)
@@ -124,7 +126,7 @@ class ExactSimulator(Simulator):
         return np.full(len(designs), np.nan)
 
     def numbers_per_design(self, designs: Designs, segments: int, keep: bool) -> int:
-        return 2 * segments * len(self.gauges)
+        return 2 * segments * len(self.measured)
 
     def gpu_lanes(self) -> int:
         return 0
@@ -144,7 +146,7 @@ class ExactRun:
         size, self.position = len(self.designs), self.position + sum(segments)
         answers = [self.simulator.answer(self.designs[row : row + 1]) for row in range(size)]
         lengths = np.broadcast_to(np.array(segments, float)[:, None], (size, len(segments), self.replications))
-        values = {name: np.array([own.values[name] for own in answers]) for name in self.simulator.gauges}
+        values = {name: np.array([own.values[name] for own in answers]) for name in self.simulator.measured}
         totals = Totals(
             {name: (own[:, None, None] * lengths, lengths) for name, own in values.items()},
             Memory(np.zeros(size, bool), np.zeros(size)),

@@ -35,21 +35,23 @@ _PATIENCE, _PROGRESS = 25, 100  # the groups are formed again unless so many cyc
 _DEPENDENT = 1e-10  # of the largest singular value: below it, the remembered steps count as dependent
 
 
-class Solution(NamedTuple):
+class StationaryWeights(NamedTuple):
     weights: np.ndarray  # they sum to 1
     residual: float
 
 
-def stationary(inflows: csr_array, takes_time: np.ndarray, tick: Callable[[], None] = lambda: None) -> Solution:
+def stationary(
+    inflows: csr_array, takes_time: np.ndarray, tick: Callable[[], None] = lambda: None
+) -> StationaryWeights:
     """The weights of the states.
 
     `inflows[j, i]` is the rate from state i to state j, and the diagonal is empty. It is overwritten.
     A state's weight times its rates gives the flows from it. `tick` is called now and then.
     """
     if len(takes_time) == 1:
-        return Solution(np.ones(1), 0.0)
+        return StationaryWeights(np.ones(1), 0.0)
     whole = _Level(inflows)
-    chain, rounds = whole, list[_Round]()
+    chain, rounds = whole, list[_EliminatedStates]()
     while chain.size > _DIRECT and (taken := _take_out(chain, takes_time)) is not None:
         chain, takes_time = taken[0], takes_time[~taken[1].chosen]
         rounds.append(taken[1])
@@ -59,7 +61,7 @@ def stationary(inflows: csr_array, takes_time: np.ndarray, tick: Callable[[], No
         visits = own.with_chosen(visits)
     if not (residual := whole.residual(visits)) <= RESIDUAL:
         raise NoExactAnswerError(f"its solver did not converge: the residual is {residual:.1g}, above {RESIDUAL:g}")
-    return Solution(_normalised(visits / whole.paces), residual)
+    return StationaryWeights(_normalised(visits / whole.paces), residual)
 
 
 def _normalised(weights: np.ndarray) -> np.ndarray:
@@ -89,7 +91,7 @@ class _Level:
         return float((abs(self.matrix @ visits - visits) / np.maximum(visits, FAINT * visits.sum())).max())
 
 
-class _Round(NamedTuple):
+class _EliminatedStates(NamedTuple):
     """States that were taken out together. No arc joins two of them."""
 
     chosen: np.ndarray
@@ -103,7 +105,7 @@ class _Round(NamedTuple):
         return _normalised(found)
 
 
-def _take_out(chain: _Level, takes_time: np.ndarray) -> tuple[_Level, _Round] | None:
+def _take_out(chain: _Level, takes_time: np.ndarray) -> tuple[_Level, _EliminatedStates] | None:
     """The chain without some states, whose inflows go straight on to where they lead. None if that would not pay.
 
     Those that take no time go first.
@@ -122,7 +124,7 @@ def _take_out(chain: _Level, takes_time: np.ndarray) -> tuple[_Level, _Round] | 
         return None
     into_rest, into_chosen = matrix[~chosen], matrix[chosen][:, ~chosen]
     rest = _Level(without_diagonal(into_rest[:, ~chosen] + into_rest[:, chosen] @ into_chosen))
-    return rest, _Round(chosen, into_chosen, rest.paces)
+    return rest, _EliminatedStates(chosen, into_chosen, rest.paces)
 
 
 def without_diagonal(matrix: csr_array) -> csr_array:
@@ -181,7 +183,7 @@ def _iterated(chain: _Level, tick: Callable[[], None]) -> np.ndarray:
     weights = np.full(chain.size, 1 / chain.size)
     for turn in range(2 * _FIRST_SWEEPS):
         chain.sweep(weights, forwards=turn % 2 == 0)
-    weights, ladder, history = _normalised(weights), _Ladder(chain), _History(chain.size)
+    weights, ladder, history = _normalised(weights), _Ladder(chain), _AndersonMixer(chain.size)
     earlier = np.inf
     for cycle in range(1, _MOST_CYCLES):
         better = _normalised(ladder.cycle(weights.copy()))
@@ -191,7 +193,7 @@ def _iterated(chain: _Level, tick: Callable[[], None]) -> np.ndarray:
             return better
         if cycle % _PATIENCE == 0:
             if change > earlier / _PROGRESS:
-                ladder, history = _Ladder(chain), _History(chain.size)
+                ladder, history = _Ladder(chain), _AndersonMixer(chain.size)
             earlier = change
         weights = _normalised(better * np.exp(history.correction(step, counted))) if change < _NEAR else better
         if change >= _NEAR:
@@ -200,7 +202,7 @@ def _iterated(chain: _Level, tick: Callable[[], None]) -> np.ndarray:
     raise NoExactAnswerError(f"its solver did not converge in {_MOST_CYCLES} cycles")
 
 
-class _History:
+class _AndersonMixer:
     """Anderson's acceleration, on the logarithms of the weights.
 
     It finds the mix of the last few cycles whose steps most nearly cancel, and goes to the same mix of their results.

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxteg.kernels.events.arrays import Counter
+from jaxteg.kernels.events.arrays import CounterState
 from jaxteg.kernels.events.faults import bad_speed
 from jaxteg.kernels.exact.compiled import tables
 from jaxteg.kernels.exact.compiled.tables import (
@@ -58,7 +58,7 @@ class StateGraph:
     """State 0 is the first. State s has the arcs from `starts[s]` up to `starts[s + 1]`."""
 
     wired: WiredNet
-    walk: tables.Walk
+    walk: tables.Workspace
     size: int
     starts: np.ndarray
     targets: np.ndarray
@@ -173,10 +173,10 @@ class _Walker:
     def __init__(self, wired: WiredNet, most_states: int) -> None:
         self.wired, self.most_states, net = wired, most_states, wired.net
         symbols, stored = len(net.activities) + len(PART_SYMBOLS), len(wired.rules.stored)
-        self.position = blank(tables.Position, (), status=Status.GOING, labels=1 + symbols)
+        self.position = blank(tables.WalkStatus, (), status=Status.GOING, labels=1 + symbols)
         empty = {"packed": np.uint8, "offsets": np.int64, "kinds": np.uint8, "slots": np.int64, "rates": float}
         empty |= dict.fromkeys(("starts", "targets", "arc_labels"), np.int32)
-        graph = tables.Graph(
+        graph = tables.PackedGraph(
             position=self.position,
             labels=blank(tables.Label, 1 + symbols, symbol=np.arange(-1, symbols)),
             highest=as_rows(wired.initial.copy()),
@@ -186,19 +186,19 @@ class _Walker:
         ranks = 4 * (MOST_RUNS + LONGEST_STRETCH)  # twice what `runs.tidy` needs for its instants and its serials
         numbers = stored + RUN_NUMBERS * MOST_RUNS + GROUP
         spaces = (_zeros(size, np.int64) for size in (choices, ranks, numbers))
-        self.walk = tables.Walk(wired.rules, graph, self._first_state(), self._first_state(), *spaces)
+        self.walk = tables.Workspace(wired.rules, graph, self._first_state(), self._first_state(), *spaces)
         self._make_room(_LACKS)
 
     def _has_runs(self) -> bool:
         return bool(len(self.wired.rules.lines) or self.wired.rules.servers["is_listed"].any())
 
-    def _first_state(self) -> tables.State:
-        wired, runs = self.wired, blank(tables.Run, MOST_RUNS + 2 if self._has_runs() else 0)
+    def _first_state(self) -> tables.UnpackedState:
+        wired, runs = self.wired, blank(tables.Repeat, MOST_RUNS + 2 if self._has_runs() else 0)
         counts = wired.initial[list(wired.wiring.queues)]
         lines = np.flatnonzero(counts)[:MOST_RUNS]
         runs["owner"][: len(lines)], runs["count"][: len(lines)] = len(wired.net.activities) + lines, counts[lines]
-        counters = blank(Counter, len(wired.initial), tokens=wired.initial)
-        return tables.State(blank(tables.Head, (), runs=len(lines)), counters, runs)
+        counters = blank(CounterState, len(wired.initial), tokens=wired.initial)
+        return tables.UnpackedState(blank(tables.Head, (), runs=len(lines)), counters, runs)
 
     @property
     def is_done(self) -> bool:

@@ -85,8 +85,8 @@ class InventorySimulator(Simulator):
     def numbers_per_design(self, designs: Designs, segments: int, keep: bool) -> int:
         return _PER_STOCK + _PER_SEGMENT * segments
 
-    def samplers(self, design: dict[str, Any], fresh: int) -> tuple[Sampler, ...]:
-        key = seed_key(self.setup.seed, fresh)
+    def samplers(self, design: dict[str, Any], substream: int) -> tuple[Sampler, ...]:
+        key = seed_key(self.setup.seed, substream)
         return tuple(sampler(delay, design, key, name) for name, delay in zip(DELAYS, self.delays, strict=True))
 
     def first_stock(self, designs: Designs, initial: np.ndarray) -> Stock:
@@ -191,7 +191,7 @@ class InventoryRun:
                     *own[0][:PER_DESIGN], *(np.stack(part, -2) for part in list(zip(*own, strict=True))[PER_DESIGN:])
                 )
             samplers, sums[:, rows, 0] = (
-                simulator.samplers(designs[int(rows[0])], self.options.fresh),
+                simulator.samplers(designs[int(rows[0])], self.options.substream),
                 stock.sums[:, : len(rows)],
             )
             for segment, time in enumerate(times[rows[0]], 1):

@@ -30,7 +30,7 @@ class Asked(NamedTuple):
         return self._replace(level=self.level[designs], limit=self.limit[designs])
 
 
-class Tally:
+class DurationTally:
     """One measure in one segment, for some designs and replications."""
 
     def __init__(self, asked: Asked, designs: np.ndarray, lanes: int) -> None:

@@ -27,7 +27,7 @@ from jaxteg.model.space.designs import Designs
 Blocks = Iterator[tuple[np.ndarray, np.ndarray]]
 
 
-class _Sums(NamedTuple):
+class _FiniteSums(NamedTuple):
     """Sums over the firings up to the end. Shapes are (designs, nodes or places, replications)."""
 
     fired: np.ndarray
@@ -77,7 +77,7 @@ def _end_time(blocks: Blocks, last: np.ndarray, until: float, shape: tuple[int, 
 
 def _sums(
     blocks: Blocks, graph: EventGraph, limit: np.ndarray, end: np.ndarray, timeless: np.ndarray, resolution: np.ndarray
-) -> _Sums:
+) -> _FiniteSums:
     departures, arrivals = np.array(list(graph.stays.values()), int).reshape(-1, 2).T
     sums, latest = [0, 0, 0], end_of_instant(end, resolution[:, None])
     for index, times in blocks:
@@ -90,7 +90,7 @@ def _sums(
             break
     count, remaining, waited = map(np.asarray, sums)
     unknown = np.where(timeless[..., None], np.nan, 0)
-    return _Sums(count + unknown, remaining + unknown, waited)
+    return _FiniteSums(count + unknown, remaining + unknown, waited)
 
 
 def finite_totals(
@@ -125,7 +125,9 @@ def finite_totals(
     return Totals({name: (top[:, None], bottom[:, None]) for name, (top, bottom) in ratios.items()})
 
 
-def _ratio(measure: Measure, model: Model, graph: EventGraph, designs: Designs, sums: _Sums, end: np.ndarray) -> Ratio:
+def _ratio(
+    measure: Measure, model: Model, graph: EventGraph, designs: Designs, sums: _FiniteSums, end: np.ndarray
+) -> Ratio:
     if measure.kind in OF_PLACE and measure.subject in graph.stays:
         departure, arrival = graph.stays[measure.subject]
         if measure.kind == "wait":

@@ -47,7 +47,7 @@ def measure_obstacle(model: Model, measure: Measure, is_finite: bool) -> str | N
     return None
 
 
-class Gauges:
+class RecursionMeasures:
     """What the kernels must record for the measures of one structure, and how to read those from it."""
 
     def __init__(self, model: Model, names: tuple[str, ...], is_finite: bool) -> None:

@@ -30,7 +30,7 @@ class Arithmetic(Protocol[Times]):
         """Exactly one of two finite values."""
 
 
-class _Traced:
+class _JaxArithmetic:
     """The `Arithmetic` of JAX's arrays."""
 
     def maximum(self, first: Row, second: Row) -> Row:
@@ -44,7 +44,7 @@ class _Traced:
         return if_one * choice + if_zero * (1 - choice)
 
 
-TRACED: Arithmetic[Row] = _Traced()
+TRACED: Arithmetic[Row] = _JaxArithmetic()
 
 
 def fire(

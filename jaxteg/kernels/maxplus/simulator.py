@@ -14,12 +14,12 @@ from jaxteg.analysis.event_graphs.obstacles import has_chance
 from jaxteg.analysis.recursion.derivation import Derivation, Derived, Recursion, Refusal
 from jaxteg.kernels.interface import Run, RunOptions, Setup, Simulator, Snapshot, Totals
 from jaxteg.kernels.maxplus.batch import Batch
-from jaxteg.kernels.maxplus.execution.history import History
+from jaxteg.kernels.maxplus.execution.history import FiringHistory
 from jaxteg.kernels.maxplus.execution.job import Job
 from jaxteg.kernels.maxplus.execution.placement import placement_cautions, run_job
 from jaxteg.kernels.maxplus.execution.schedule import Wishes, parse_schedule
 from jaxteg.kernels.maxplus.finite import Blocks, finite_totals
-from jaxteg.kernels.maxplus.measures import Gauges
+from jaxteg.kernels.maxplus.measures import RecursionMeasures
 from jaxteg.kernels.maxplus.program import Program
 from jaxteg.kernels.maxplus.readings import Readings
 from jaxteg.kernels.random.streams import seed_key
@@ -58,8 +58,8 @@ class MaxPlusSimulator(Simulator):
         parse_schedule(setup.schedule)
         self.setup, self._fallback, self._one_of_many, model = setup, fallback, one_of_many, setup.model
         self.is_finite = setup.until is not None or model.runs_out
-        self.gauges = Gauges(model, setup.measures, self.is_finite)
-        self.derivation = _derivation(model, frozenset(self.gauges.stays), tuple(self.gauges.starts))
+        self.measured = RecursionMeasures(model, setup.measures, self.is_finite)
+        self.derivation = _derivation(model, frozenset(self.measured.stays), tuple(self.measured.starts))
         self.circuits = Circuits(model, self.is_finite)
         self.is_random = has_chance(model)
 
@@ -68,8 +68,8 @@ class MaxPlusSimulator(Simulator):
         return self._fallback(self.setup)
 
     def _program(self, recursion: Recursion) -> Program:
-        watched = self.gauges.watched(recursion.net, recursion.forks)
-        return _program(recursion, tuple(watched), tuple(self.gauges.recorded), self._one_of_many)
+        watched = self.measured.watched(recursion.net, recursion.forks)
+        return _program(recursion, tuple(watched), tuple(self.measured.recorded), self._one_of_many)
 
     def _batch(self, derived: Derived, recorded: int = 0) -> Batch:
         return Batch.of(self._program(derived.recursion), derived, recorded)
@@ -136,7 +136,7 @@ class MaxPlusSimulator(Simulator):
                 most = max(most, self.fallback.numbers_per_design(spread[own.rows], segments, keep))
                 continue
             program = self._program(own.recursion)
-            graph, tops = program.graph, 2 * POINTS * sum(m.kind == "percentile" for m in self.gauges.measures)
+            graph, tops = program.graph, 2 * POINTS * sum(m.kind == "percentile" for m in self.measured.measures)
             per_segment = len(program.watched) + len(program.pairs) + 2 * len(self.setup.measures) + tops
             history = int(graph.lags(own.designs).max(0).sum()) + len(graph.nodes) if keep else 0
             recorded = _RECORDED_NUMBERS * len(graph.nodes) if self.is_finite else 0
@@ -158,7 +158,7 @@ class MaxPlusRun:
     batch: Batch
     options: RunOptions
     position: int = 0
-    history: History | None = None
+    history: FiringHistory | None = None
 
     def __getitem__(self, rows: np.ndarray) -> MaxPlusRun:
         return replace(self, batch=self.batch[rows], history=self.history and self.history[rows])
@@ -174,11 +174,11 @@ class MaxPlusRun:
         self, segments: Sequence[int], shadowed: int | None = None, keep: bool = True, may_reduce: bool = False
     ) -> Readings:
         """Go on as `advance` does, but give the kernel's own sums."""
-        setup, options, gauges = self.simulator.setup, self.options, self.simulator.gauges
+        setup, options, measured = self.simulator.setup, self.options, self.simulator.measured
         transitions = len(setup.model.transitions)
         job = Job(
             self.batch,
-            seed_key(setup.seed, options.fresh),
+            seed_key(setup.seed, options.substream),
             options.replications,
             self.position,
             segments,
@@ -186,10 +186,10 @@ class MaxPlusRun:
             keep,
             shadowed,
             reads_spans=options.spacing,
-            sums_work=options.controls or gauges.needs_work,
+            sums_work=options.controls or measured.needs_work,
             steady=not self.simulator.is_finite,
             may_reduce=may_reduce,
-            asked=gauges.asked(self.batch),
+            asked=measured.asked(self.batch),
             report=lambda cycles: setup.meter.add(cycles * transitions),
         )
         outcome = run_job(job, Wishes(options.expected_cycles, options.precise, setup.schedule), setup.hardware)
@@ -212,10 +212,10 @@ class MaxPlusRun:
         return totals
 
     def _totals(self, readings: Readings, shadowed: int | None) -> Totals:
-        gauges = self.simulator.gauges
+        measured = self.simulator.measured
         shape, totals = readings.clocks[:, 1:, 0].shape, Totals({}, growing=self._growing(readings))
-        for measure in gauges.measures:
-            top, bottom = gauges.ratio(measure, readings)
+        for measure in measured.measures:
+            top, bottom = measured.ratio(measure, readings)
             totals.ratios[str(measure)] = np.broadcast_to(top, shape), np.broadcast_to(bottom, shape)
         totals.blank_growing(self.simulator.setup.model)
         if shadowed is not None:

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from typing import Annotated, NamedTuple, Protocol
 
 from jaxteg.kernels.maxplus.recursion import Arithmetic, Times, fire
-from jaxteg.kernels.maxplus.step_plan import Firing, Input, StepPlan
+from jaxteg.kernels.maxplus.step_plan import Input, PlannedFiring, StepPlan
 from jaxteg.runtime.shapes import Operand
 
 
-class Tables(NamedTuple):
+class StepTables(NamedTuple):
     """The designs of one task. A group is the designs in one set of lanes, and `...` is the lanes if they differ."""
 
     base: Annotated[Operand, "groups nodes"]
@@ -42,7 +42,7 @@ class Operands(Protocol[Times]):
 
     def shift(self, node: int) -> Times: ...
 
-    def keep(self, firing: Firing, value: Times, fires: Times | None) -> Times:
+    def keep(self, firing: PlannedFiring, value: Times, fires: Times | None) -> Times:
         """Put the value in the node's ring, and give it back for the later nodes."""
 
 
@@ -55,7 +55,7 @@ def step(plan: StepPlan, operands: Operands[Times], last: Mapping[int, Times]) -
             return operands.past(one)
         return now[one.source] if one.kind == "now" else last[one.source]
 
-    def delay(firing: Firing) -> Times | None:
+    def delay(firing: PlannedFiring) -> Times | None:
         shift = operands.shift(firing.node) if firing.shifted else None
         if firing.draw is None:
             return shift

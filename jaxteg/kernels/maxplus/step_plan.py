@@ -22,7 +22,7 @@ class Input(NamedTuple):
     caps: bool
 
 
-class Firing(NamedTuple):
+class PlannedFiring(NamedTuple):
     node: int
     inputs: tuple[Input, ...]
     draw: int | None  # the row in a block of draws
@@ -32,7 +32,7 @@ class Firing(NamedTuple):
 
 
 class StepPlan(NamedTuple):
-    firings: tuple[Firing, ...]
+    firings: tuple[PlannedFiring, ...]
     carried: tuple[int, ...]  # nodes whose latest value is loop state
     ringed: tuple[int, ...]  # nodes with a buffer of their own; the other carried nodes share buffer 0
     pairs: tuple[Pair, ...]
@@ -64,7 +64,8 @@ def _plan_step(program: Program, empty: Sequence[int]) -> StepPlan | None:
     carried |= ringed if program.forks else set()
     carried |= {one.source for one in every if one.kind == "last"}
     firings = (
-        Firing(n, tuple(inputs[n]), draw_rows.get(n), program.shifts[n] != ZERO, program.turn_row(n)) for n in order
+        PlannedFiring(n, tuple(inputs[n]), draw_rows.get(n), program.shifts[n] != ZERO, program.turn_row(n))
+        for n in order
     )
     return StepPlan(
         tuple(firings),

@@ -108,7 +108,7 @@ def _padded(variate: Variate) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class _Table:
+class _UncheckedArray:
     """An array that is read without a check of the index. In a stack, each delay reads its own."""
 
     values: Annotated[Operand, "... entries"]
@@ -133,13 +133,15 @@ def _variate(term: TermSampler, index: Counts, replication: Replications) -> Dra
     bits, shape = _bits(term, index, replication), term.shape
     match term.family:
         case "trace":
-            return variates.trace(jnp, index, _Table(shape[0]), _in_lanes(shape[1]))
+            return variates.trace(jnp, index, _UncheckedArray(shape[0]), _in_lanes(shape[1]))
         case "empirical":
-            return variates.empirical(jnp, bits, _Table(shape[0]), _in_lanes(shape[1]))
+            return variates.empirical(jnp, bits, _UncheckedArray(shape[0]), _in_lanes(shape[1]))
         case "gamma":
-            return variates.gamma(jnp, bits, _Table(shape[0]))
+            return variates.gamma(jnp, bits, _UncheckedArray(shape[0]))
         case "discrete":
-            return variates.discrete(jnp, bits, _Table(shape[0]), _Table(shape[1]), shape[1].shape[-1])
+            return variates.discrete(
+                jnp, bits, _UncheckedArray(shape[0]), _UncheckedArray(shape[1]), shape[1].shape[-1]
+            )
     numbers = [_in_lanes(value, jnp.float32) for value in shape]
     if term.family == "repeated":
         return _passes(term.parts[0], variates.geometric(jnp, bits, *numbers), index, replication)

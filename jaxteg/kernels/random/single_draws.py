@@ -7,7 +7,7 @@ from functools import partial
 from jaxteg.kernels.random import scalars as xp
 from jaxteg.kernels.random import variates
 from jaxteg.kernels.random.streams import NEXT_PASS, WEAR_ROUNDING, threefry
-from jaxteg.kernels.random.terms import BLOCK, FAMILY_NUMBERS, Draws, Family, Term, Wear
+from jaxteg.kernels.random.terms import BLOCK, FAMILY_NUMBERS, Draws, TermKind, TermRow, Wear
 from jaxteg.runtime.numba_loops.loops import compiled, each, inlined
 from jaxteg.runtime.numba_loops.primitives import rarely
 from jaxteg.runtime.numba_loops.records import NONE, Rows
@@ -30,7 +30,7 @@ def variate(draws: Draws, term: int, index: int, replication: int) -> float:
 
 
 @inlined
-def _bits(term: Term, index: int, replication: int) -> int:
+def _bits(term: TermRow, index: int, replication: int) -> int:
     return threefry((term.key_high, term.key_low), xp.uint32(index), xp.uint32(replication), xp.uint32)[0]
 
 
@@ -66,21 +66,23 @@ _fill_closed_form = _closed_forms_filler(list(variates.CLOSED_FORMS))
 
 
 @partial(compiled, width=BLOCK)
-def _fill(block: Rows[float], term: Term, tables: Rows[float], bits: Rows[int], first: int, replication: int) -> None:
+def _fill(
+    block: Rows[float], term: TermRow, tables: Rows[float], bits: Rows[int], first: int, replication: int
+) -> None:
     key, family, shape, second_shape = (term.key_high, term.key_low), term.family, term.shape, term.second_shape
     table, count = tables + term.table.first, term.table.last - term.table.first
     for i in range(BLOCK):
         bits[i] = threefry(key, xp.uint32(first + i), xp.uint32(replication), xp.uint32)[0]
     # Each family has a loop of its own, which the compiler turns into vector code.
-    if family > Family.failing or family == Family.repeated:
-        _fill_closed_form(block, bits, _GEOMETRIC if family == Family.repeated else family, shape, second_shape)
-    elif family == Family.gamma:
+    if family > TermKind.failing or family == TermKind.repeated:
+        _fill_closed_form(block, bits, _GEOMETRIC if family == TermKind.repeated else family, shape, second_shape)
+    elif family == TermKind.gamma:
         for i in range(BLOCK):
             block[i] = variates.gamma(xp, bits[i], table)
-    elif family == Family.discrete:
+    elif family == TermKind.discrete:
         for i in range(BLOCK):
             block[i] = variates.discrete(xp, bits[i], table, table + (count + 1) // 2, count // 2)
-    elif family == Family.empirical:
+    elif family == TermKind.empirical:
         for i in range(BLOCK):
             block[i] = variates.empirical(xp, bits[i], table, xp.uint32(count))
     else:
@@ -93,11 +95,11 @@ def summed(draws: Draws, wear: Rows[Wear], delay: int, index: int, replication: 
     """Draw number `index` of any delay. One that fails must be drawn in order."""
     for row in each(draws.sums[delay].terms):
         term = draws.terms[row]
-        if term.family == Family.failing:
+        if term.family == TermKind.failing:
             value = _with_failures(draws, term, wear[term.wear], _collected(draws, term.work), replication)
         else:
             value = variate(draws, row, index, replication)
-            if term.family == Family.repeated:
+            if term.family == TermKind.repeated:
                 value = _passes(draws, term.work, int(value), index, replication)
         draws.totals[term.into] += term.scale * value
     return _collected(draws, delay)
@@ -126,7 +128,7 @@ def _passes(draws: Draws, work: int, passes: int, index: int, replication: int) 
 
 
 @inlined
-def _with_failures(draws: Draws, term: Term, wear: Wear, work: float, replication: int) -> float:
+def _with_failures(draws: Draws, term: TermRow, wear: Wear, work: float, replication: int) -> float:
     """The uptime runs only while the machine works, and the work resumes after each repair."""
     if wear.failures == NONE:
         share = variates.uniform(xp, _bits(term, 0, replication)) if term.starts_worn else 1.0

@@ -33,10 +33,10 @@ def threefry(key: Key, first: Word, second: Word, word: Callable[[Word], Word] =
     return x, y
 
 
-def seed_key(seed: int, fresh: int = 0) -> Key:
-    """The words of `jax.random.key(seed)`. Each `fresh` above zero gives an independent key instead."""
+def seed_key(seed: int, substream: int = 0) -> Key:
+    """The words of `jax.random.key(seed)`. Each `substream` above zero gives an independent key instead."""
     key = np.uint32(seed >> 32), np.uint32(seed & 0xFFFFFFFF)
-    return named_key(key, f"\0fresh {fresh}") if fresh else key
+    return named_key(key, f"\0fresh {substream}") if substream else key
 
 
 def named_key(key: Key, name: str) -> Key:

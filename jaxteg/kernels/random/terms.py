@@ -11,12 +11,12 @@ import numpy as np
 from jaxteg.kernels.random.samplers import Sampler, TermSampler
 from jaxteg.kernels.random.streams import Key
 from jaxteg.kernels.random.variates import CLOSED_FORMS
-from jaxteg.runtime.numba_loops.records import NONE, Count, Rows, Single, Span, Table, Word, blank
+from jaxteg.runtime.numba_loops.records import NONE, Count, RowRange, Rows, Single, TableBuilder, Word, blank
 
 BLOCK = 32  # draws of one term that are made at once, so that the hash runs in vector lanes
 
 
-class Family(IntEnum):
+class TermKind(IntEnum):
     """Those that are drawn from a table or from other delays."""
 
     gamma = 0
@@ -27,11 +27,11 @@ class Family(IntEnum):
     failing = 5
 
 
-# The number of each family in `Term.family`. Those of `Family` come first.
-FAMILY_NUMBERS = {name: number for number, name in enumerate([*Family.__members__, *CLOSED_FORMS])}
+# The number of each family in `TermRow.family`. Those of `TermKind` come first.
+FAMILY_NUMBERS = {name: number for number, name in enumerate([*TermKind.__members__, *CLOSED_FORMS])}
 
 
-class Term:
+class TermRow:
     """One standard variate. The fields from `work` on are those of `failing`; `repeated` has only `work`."""
 
     family: int
@@ -41,7 +41,7 @@ class Term:
     into: int  # the sum that it is a term of
     shape: Single
     second_shape: Single
-    table: Span
+    table: RowRange
     work: int  # a sum
     uptime: int
     repair: int
@@ -49,11 +49,11 @@ class Term:
     starts_worn: bool  # whether it begins at a random point of its first uptime
 
 
-class Sum:
+class DelayTerms:
     """A delay. Its `terms` include those of any work that fails, each before the `failing` term that uses it."""
 
     shift: float
-    terms: Span
+    terms: RowRange
 
 
 class Wear:
@@ -66,8 +66,8 @@ class Wear:
 class Draws(NamedTuple):
     """The fields from `blocks` on are working space, which each thread needs for itself."""
 
-    terms: Rows[Term]
-    sums: Rows[Sum]
+    terms: Rows[TermRow]
+    sums: Rows[DelayTerms]
     tables: Rows[float]
     blocks: Rows[float]  # BLOCK for each term
     held: Rows[Count]  # which replication's and which firings' draws each block has
@@ -80,7 +80,7 @@ class TermTables:
 
     def __init__(self, steady: bool) -> None:
         self.steady, self.machines = steady, 0
-        self.terms, self.sums = Table(Term), Table(Sum)
+        self.terms, self.sums = TableBuilder(TermRow), TableBuilder(DelayTerms)
         self.tables: list[np.ndarray] = [np.zeros(0)]
 
     def exponential(self, key: Key) -> int:

@@ -142,7 +142,7 @@ class Focus:
         return Gantt(event_log(model, design, events=events, seed=self.seed, until=self.until), seeks_repair=True)
 
 
-class Portrait:
+class DesignView:
     """For a result that has one design in focus."""
 
     def focus(self) -> Focus | None:

@@ -11,7 +11,7 @@ from jaxteg.model.errors import shorten
 from jaxteg.report.pictures import canvas as art
 from jaxteg.report.pictures.canvas import STATE_COLOURS, STATE_WORDS, NothingToDrawError
 from jaxteg.report.text.quantities import Scale
-from jaxteg.studies.sample_path.timeline import Span, Track
+from jaxteg.studies.sample_path.timeline import StateSpan, Track
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,9 +39,9 @@ def gantt(rows: Mapping[str, Sequence[Track]], start: float, end: float, scale: 
     """The tracks of a row share its height."""
     from matplotlib.patches import Patch
 
-    def inside(track: Track) -> list[Span]:
+    def inside(track: Track) -> list[StateSpan]:
         return [
-            Span(own.state, max(own.start, start), min(own.end, end))
+            StateSpan(own.state, max(own.start, start), min(own.end, end))
             for own in track
             if own.end > start and own.start < end
         ]

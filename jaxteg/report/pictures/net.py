@@ -22,7 +22,7 @@ _LONGEST_NAME = 40
 _FONT, _LINE = 8.5, 0.15  # points, and inches
 
 
-class _Arc(NamedTuple):
+class _DrawnArc(NamedTuple):
     source: int  # the transitions come first, and then the places
     target: int
     weight: int
@@ -30,7 +30,7 @@ class _Arc(NamedTuple):
     is_backward: bool  # whether it points against the layers
 
 
-def _arcs(model: Model, design: Mapping[str, Any], tokens: Mapping[str, int]) -> list[_Arc]:
+def _arcs(model: Model, design: Mapping[str, Any], tokens: Mapping[str, int]) -> list[_DrawnArc]:
     """Empty places carry the parts, so they set the direction. A place that closes a loop lies beside it."""
     import networkx
 
@@ -51,11 +51,11 @@ def _arcs(model: Model, design: Mapping[str, Any], tokens: Mapping[str, int]) ->
                 laid = ends[::-1] if closes else ends
                 laid = laid[::-1] if networkx.has_path(flow, laid[1], laid[0]) else laid
                 flow.add_edge(*laid)
-                found.append(_Arc(*ends, round(float(evaluate(weight, design))), inhibits, laid != ends))
+                found.append(_DrawnArc(*ends, round(float(evaluate(weight, design))), inhibits, laid != ends))
     return found
 
 
-def _laid_out(boxes: list[Box], arcs: list[_Arc]) -> Layers:
+def _laid_out(boxes: list[Box], arcs: list[_DrawnArc]) -> Layers:
     links = [
         Link(
             *(arc[1::-1] if arc.is_backward else arc[:2]),

@@ -14,14 +14,14 @@ from jaxteg.model.measures import OF_OUTPUT, key_of
 from jaxteg.model.space.batch import model_and_designs
 from jaxteg.model.space.designs import Designs, as_points, describe, joined
 from jaxteg.report.pages import batches
-from jaxteg.report.pages.design_view import Focus, Portrait
+from jaxteg.report.pages.design_view import DesignView, Focus
 from jaxteg.report.pages.page import Page, Section, first_that_applies
 from jaxteg.report.pictures import search as pictures
 from jaxteg.report.pictures.canvas import NothingToDrawError
 from jaxteg.report.pictures.intervals import BAD, CHOSEN, GOOD, OUT, PLAIN, Panel, rows_of_intervals
 from jaxteg.report.results.help_text import with_inherited_attributes
+from jaxteg.report.results.rivals import Baseline, Rivals
 from jaxteg.report.results.search import SearchResult
-from jaxteg.report.results.standing import Baseline, Rivals
 from jaxteg.report.text.changes import Change, setting_rows
 from jaxteg.report.text.layout import Block, Table
 from jaxteg.report.text.quantities import measured, readable_scale
@@ -46,7 +46,7 @@ _TARGETS = {MET: "met", MISSED: "missed", UNDECIDED: "too close to call"}
 
 @with_inherited_attributes
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class OptimizationResult(SearchResult, Portrait):
+class OptimizationResult(SearchResult, DesignView):
     """The answer of `optimize`. Its estimates come from fresh random numbers, so the search has not flattered them.
 
     Attributes:
@@ -273,11 +273,11 @@ class OptimizationResult(SearchResult, Portrait):
         rows += [[name, measured(self.model, name, own)] for name, own in self.measures.items() if name not in hidden]
         best = "Design found" if self.method == "gradient" and not self.guaranteed else "Best design"
         best += " so far" if self._ending else ""
-        fresh = ["on fresh draws", f"{100 * self.confidence:g}% interval"]
+        header = ["on fresh draws", f"{100 * self.confidence:g}% interval"]
         return [
             head,
             f"{best}: {describe(self.design, len(self.design))}\n{self._ending}{self.statement}",
-            Table(["measure", "value"] if self.engine == "exact" else fresh, rows, text_columns=1),
+            Table(["measure", "value"] if self.engine == "exact" else header, rows, text_columns=1),
             *states_table(self.model, self.measures),
             *self._gain_blocks(),
             *self._ties(_TIES),

@@ -10,7 +10,7 @@ from jaxteg.formats.results import provenance
 from jaxteg.model.aims import sense
 from jaxteg.model.measures import OF_OUTPUT, key_of
 from jaxteg.report.pages import batches
-from jaxteg.report.pages.design_view import Focus, Portrait
+from jaxteg.report.pages.design_view import DesignView, Focus
 from jaxteg.report.pages.page import Page, Saved, Section, first_that_applies
 from jaxteg.report.pictures.canvas import NothingToDrawError
 from jaxteg.report.pictures.curves import Curve, curves
@@ -37,7 +37,7 @@ _PANELS = 8
 
 
 @with_inherited_attributes
-class SimulationResult(SimulationText, Saved, Portrait):
+class SimulationResult(SimulationText, Saved, DesignView):
     """The answer of `simulate`. Arrays have one entry for each design, in the order given.
 
     Examples:

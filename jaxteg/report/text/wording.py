@@ -49,25 +49,28 @@ def measure_title(model: Model, text: str) -> str:
     return measure.about.title.removesuffix(" of {}") or kind.replace("_", " ")
 
 
-class Count(NamedTuple):
+class CountedThing(NamedTuple):
     """What a variable of a line counts, such as slots before a station."""
 
     noun: str
     place: str = ""
 
 
-def _counts(model: Model) -> dict[str, Count]:
+def _counts(model: Model) -> dict[str, CountedThing]:
     """For the variables that count just one thing."""
     if model.line is None:
         return {}
     line = model.line.line
-    uses = [(line.conwip, Count("CONWIP card")), (line.pallets, Count("pallet"))]
-    uses += [(size, Count(name.removesuffix("s"))) for name, size in line.resources.items()]
+    uses = [(line.conwip, CountedThing("CONWIP card")), (line.pallets, CountedThing("pallet"))]
+    uses += [(size, CountedThing(name.removesuffix("s"))) for name, size in line.resources.items()]
     for name, own in line.stations.items():
-        uses += [(own.buffer, Count("slot", f"before {name}")), (own.kanbans, Count("kanban", f"for {name}"))]
+        uses += [
+            (own.buffer, CountedThing("slot", f"before {name}")),
+            (own.kanbans, CountedThing("kanban", f"for {name}")),
+        ]
         if own.servers != line.pallets:  # a conveyor with `servers: pallets` only says that no pallet waits for it
-            uses.append((own.servers, Count("server", f"at {name}")))
-        uses.append((own.batch, Count("part", f"in a batch at {name}")))
+            uses.append((own.servers, CountedThing("server", f"at {name}")))
+        uses.append((own.batch, CountedThing("part", f"in a batch at {name}")))
     texts = [text and text.strip("()") for text, _ in uses]
     return {text: count for text, (_, count) in zip(texts, uses, strict=True) if text and texts.count(text) == 1}
 

@@ -16,20 +16,20 @@ _FIELD_TYPES = {"int": np.int32, "i64": np.int64, "double": np.float64}
 
 
 def _text(operand: Operand) -> str:
-    if isinstance(operand, Value):
+    if isinstance(operand, CppValue):
         return operand.text
     return str(int(operand)) if isinstance(operand, numbers.Integral) else repr(float(operand))
 
 
-def _operator(symbol: str, is_reflected: bool = False) -> Callable[[Value, Operand], Value]:
-    def apply(own: Value, other: Operand) -> Value:
+def _operator(symbol: str, is_reflected: bool = False) -> Callable[[CppValue, Operand], CppValue]:
+    def apply(own: CppValue, other: Operand) -> CppValue:
         return own.code.let(f"{{}} {symbol} {{}}", *((other, own) if is_reflected else (own, other)))
 
     return apply
 
 
 @dataclass(frozen=True, eq=False)
-class Value:
+class CppValue:
     """Stands for a C++ expression. Arithmetic on it writes a line to its `code`."""
 
     code: Code
@@ -39,21 +39,21 @@ class Value:
     __xor__, __or__, __lshift__, __rshift__, __lt__, __ge__ = map(_operator, ("^", "|", "<<", ">>", "<", ">="))
     __radd__, __rsub__, __rmul__ = (_operator(symbol, is_reflected=True) for symbol in "+-*")
 
-    def __neg__(self) -> Value:
+    def __neg__(self) -> CppValue:
         return self.code.let("-{}", self)
 
-    def __invert__(self) -> Value:
+    def __invert__(self) -> CppValue:
         return self.code.let("~{}", self)
 
     def __str__(self) -> str:
         return self.text
 
 
-Operand = Value | float
+Operand = CppValue | float
 
 
-def _function(name: str) -> Callable[..., Value]:
-    def call(code: Code, *arguments: Operand) -> Value:
+def _function(name: str) -> Callable[..., CppValue]:
+    def call(code: Code, *arguments: Operand) -> CppValue:
         return code.let(f"{name}({', '.join(['{}'] * len(arguments))})", *arguments)
 
     return call
@@ -80,24 +80,24 @@ class Code:
         self._depth -= 1
         self.line("}")
 
-    def named(self, text: str) -> Value:
+    def named(self, text: str) -> CppValue:
         """Something that the C++ around these lines declares."""
-        return Value(self, text)
+        return CppValue(self, text)
 
-    def let(self, expression: str, *operands: Operand, kind: str = "const auto") -> Value:
+    def let(self, expression: str, *operands: Operand, kind: str = "const auto") -> CppValue:
         """A new variable. The `operands` go to the braces in the `expression`."""
         name = f"v{len(self._lines)}"
         self.line(f"{kind} {name} = {expression.format(*map(_text, operands))};")
-        return Value(self, name)
+        return CppValue(self, name)
 
     float32, int32, uint32 = map(_function, ("float", "int", "unsigned"))
     log, exp, sqrt, floor, power = map(_function, ("logf", "expf", "sqrtf", "floorf", "powf"))
     minimum, maximum = map(_function, ("least", "greatest"))
 
-    def where(self, condition: Value, chosen: Operand, otherwise: Operand) -> Value:
+    def where(self, condition: CppValue, chosen: Operand, otherwise: Operand) -> CppValue:
         return self.let("{} ? {} : {}", condition, chosen, otherwise)
 
-    def blend(self, choice: Value, if_one: Value, if_zero: Value) -> Value:
+    def blend(self, choice: CppValue, if_one: CppValue, if_zero: CppValue) -> CppValue:
         return self.let("{} != 0 ? {} : {}", choice, if_one, if_zero)
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxteg.runtime.assembler import WORD, Function, Kind, Value
+from jaxteg.runtime.assembler import WORD, Function, Value, VectorType
 
 _TYPES = {"int32": "int", "int64": "i64", "float32": "float", "float64": "double"}
 _OPERATORS = {"add": "+", "sub": "-", "mul": "*", "and": "&"}
@@ -20,7 +20,7 @@ class ThreadFunction(Function):
         super().__init__()
         self._lines = []
 
-    def emit(self, kind: Kind, instruction: str) -> Value:
+    def emit(self, kind: VectorType, instruction: str) -> Value:
         name = f"v{next(self._numbers)}"
         self._lines.append(f"{_TYPES[kind.element]} {name} = {instruction};")
         return Value(self, kind, name)
@@ -28,26 +28,26 @@ class ThreadFunction(Function):
     def operation(self, first: Value, second: Value, whole: str, real: str) -> Value:
         return self.emit(first.kind, f"{first.name} {_OPERATORS[whole]} {second.name}")
 
-    def constant(self, kind: Kind, number: float) -> Value:
+    def constant(self, kind: VectorType, number: float) -> Value:
         return Value(self, kind, f"{_TYPES[kind.element]}({np.array(number, kind.element).item()!r})")
 
     def argument(self, index: int) -> Value:
         return Value(self, WORD, f"words[{index}]")
 
-    def _element(self, kind: Kind, address: Value) -> str:
+    def _element(self, kind: VectorType, address: Value) -> str:
         return f"*({_TYPES[kind.element]}*){address.name}"
 
-    def load(self, kind: Kind, address: Value) -> Value:
+    def load(self, kind: VectorType, address: Value) -> Value:
         return self.emit(kind, self._element(kind, address))
 
     def store(self, value: Value, address: Value) -> None:
         self._lines.append(f"{self._element(value.kind, address)} = {value.name};")
 
     def widened(self, value: Value) -> Value:
-        return self.emit(Kind("float64" if value.kind.is_real else "int64", value.kind.lanes), value.name)
+        return self.emit(VectorType("float64" if value.kind.is_real else "int64", value.kind.lanes), value.name)
 
     def repeated(self, value: Value, lanes: int) -> Value:
-        return Value(self, Kind(value.kind.element, lanes), value.name)
+        return Value(self, VectorType(value.kind.element, lanes), value.name)
 
     def if_less(self, first: Value, second: Value | int, then: Value, otherwise: Value) -> Value:
         second = second if isinstance(second, Value) else self.constant(first.kind, second)

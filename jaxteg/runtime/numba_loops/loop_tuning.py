@@ -77,14 +77,14 @@ def register(function: Callable[..., object], inline: bool, disjoint: bool, widt
         contexts = target.typing_context, target.target_context
         return compiler.compile_extra(*contexts, function, arguments, None, flags, {}, library)
 
-    class Call(templates.AbstractTemplate):
+    class CallTemplate(templates.AbstractTemplate):
         key = function
 
         def generic(self, arguments: tuple[types.Type, ...], _: object) -> Signature:
             plain = (types.int64 if own in types.signed_domain else own for own in map(types.unliteral, arguments))
             return build(tuple(plain)).signature
 
-    templates.infer_global(function, types.Function(Call))
+    templates.infer_global(function, types.Function(CallTemplate))
 
     @lower_builtin(function, types.VarArg(types.Any))
     def call(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:

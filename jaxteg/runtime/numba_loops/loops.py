@@ -16,7 +16,7 @@ from numba import types
 from numba.extending import intrinsic, lower_builtin, models, overload, register_jitable, register_model, type_callable
 
 from jaxteg.runtime.numba_loops.primitives import Intrinsic
-from jaxteg.runtime.numba_loops.records import Rows, Span
+from jaxteg.runtime.numba_loops.records import RowRange, Rows
 
 if TYPE_CHECKING:
     from numba.core.base import BaseContext
@@ -53,7 +53,7 @@ if IS_TUNED:
     from jaxteg.runtime.numba_loops.loop_tuning import each
 else:
 
-    def each(rows: Span | int) -> Iterable[int]:
+    def each(rows: RowRange | int) -> Iterable[int]:
         """The numbers in a span, or below a count."""
         raise NotImplementedError("only compiled loops call this")
 

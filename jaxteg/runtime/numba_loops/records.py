@@ -42,7 +42,7 @@ class Record(_Array):
     """One row in a compiled loop. On the host it is an array of them, whose fields are read by name."""
 
 
-class Span:
+class RowRange:
     """The rows from `first` up to `last` of another table."""
 
     first: int
@@ -74,7 +74,7 @@ def as_rows(array: np.ndarray) -> Rows[Row]:
     return cast(Rows[Row], array)
 
 
-class Table:
+class TableBuilder:
     """Collects the rows of one kind."""
 
     def __init__(self, kind: type) -> None:

@@ -25,7 +25,7 @@ from jaxteg.studies.compare.lockstep import Lockstep
 from jaxteg.studies.compare.verdicts import Difference, deciding_measure, difference, target_verdicts
 from jaxteg.studies.estimation.compound import Formula
 from jaxteg.studies.estimation.estimator import Effort
-from jaxteg.studies.simulate.batches import Running, gathered, trials_of
+from jaxteg.studies.simulate.batches import Running, batch_runs_of, gathered
 from jaxteg.studies.simulate.overview import summary_measures
 from jaxteg.studies.simulate.result import Simulation
 
@@ -108,7 +108,9 @@ def compare(
     # The precision is asked of the differences, and so not of the designs' own estimates.
     effort = replace(asked, replications=asked.replications or PAIRED_REPLICATIONS, rtol=None, seconds=seconds)
     precision = asked.rtol or _PRECISION
-    question = Question(measure_texts(measures), own_objective(cases.model), precision, share, not asked.replications)
+    question = ComparisonGoal(
+        measure_texts(measures), own_objective(cases.model), precision, share, not asked.replications
+    )
     result = compare_cases(cases, question, effort, running)
     notes = [*_unused_values(cases.model, designs), *_too_short(result, asked, precision)]
     settings = result.settings | {"replications": asked.replications, "rtol": asked.rtol, "negligible": share}
@@ -146,7 +148,7 @@ def own_objective(model: Model) -> Aim | None:
     return Aim(formula, objective.maximize, objective.spoken)
 
 
-class Question(NamedTuple):
+class ComparisonGoal(NamedTuple):
     """What a comparison is to find out."""
 
     measures: Sequence[str]
@@ -154,21 +156,23 @@ class Question(NamedTuple):
     precision: float  # as a share of each difference
     negligible: float | None = None  # as a share of the baseline's value
     adds_replications: bool = True  # to a finite run
-    has_riders: bool = True  # whether a line's overview is estimated too
+    with_overview: bool = True  # whether a line's overview is estimated too
     shortest: int = 128  # cycles
 
 
-def compare_cases(cases: Cases, question: Question, effort: Effort, running: Running) -> Comparison:
+def compare_cases(cases: Cases, question: ComparisonGoal, effort: Effort, running: Running) -> Comparison:
     """Run named cases side by side, for ever longer, until their differences are known."""
     spoken = question.objective.spoken if question.objective else ()
     texts = [*question.measures, *question_measures(cases.model), *spoken]
-    trials = trials_of(cases, texts, effort, running, question.has_riders)
-    runs = Lockstep(trials, [part.rows for part in cases.parts], effort, question.adds_replications, question.shortest)
+    batch_runs = batch_runs_of(cases, texts, effort, running, question.with_overview)
+    runs = Lockstep(
+        batch_runs, [part.rows for part in cases.parts], effort, question.adds_replications, question.shortest
+    )
     study = _Study(runs, question, effort.confidence)
     with suppress(OutOfTimeError):
         while (study.look() and runs.can_grow()) or runs.needs_rare_events():
             runs.grow()
-    found = [trial.result(own.found) for trial, own in zip(trials, runs.estimators, strict=True)]
+    found = [batch_run.result(own.found) for batch_run, own in zip(batch_runs, runs.estimators, strict=True)]
     return study.result(gathered(cases, found))
 
 
@@ -206,7 +210,7 @@ def _unused_values(model: Model, designs: DesignsLike) -> Iterator[str]:
 class _Study:
     """The differences that a lockstep run has shown so far."""
 
-    def __init__(self, runs: Lockstep, question: Question, confidence: float) -> None:
+    def __init__(self, runs: Lockstep, question: ComparisonGoal, confidence: float) -> None:
         setup = runs.estimators[0].simulator.setup
         self.runs, self.question, self.confidence, self.model = runs, question, confidence, setup.model
         self.objective = None if OBJECTIVE in setup.shown else question.objective

@@ -26,13 +26,13 @@ from jaxteg.studies.estimation.estimator import (
     first_cycles,
 )
 from jaxteg.studies.estimation.scarcity import Allowance
-from jaxteg.studies.simulate.batches import Trial
+from jaxteg.studies.simulate.batches import BatchRun
 
 _EXACT = 1e-12  # of a value: the width of an interval that theory gave
 
 
 @dataclass
-class _Group:
+class _SharedRun:
     """Designs of one trial that share a run, and what it has shown so far. `warm` is None if the run is finite."""
 
     estimator: Estimator
@@ -57,7 +57,7 @@ class _Group:
     def start(self, warm_up: int, cycles: int, is_fixed: bool) -> None:
         """Go on to the warm-up that all groups share, and measure so many cycles."""
         assert self.warm is not None
-        warm, batches, period = self.warm, self.estimator.batches, int(self.warm.horizon.period[0])
+        warm, batches, period = self.warm, self.estimator.batches, int(self.warm.time_scales.period[0])
         warm.warmup = warm_up if warm_up == warm.warmup else warmup.whole_periods(warm_up, period)
         self.estimator.found.warmup[self.rows] = self.estimator.found.warmup[self.rows].clip(min=warm.warmup)
         self.cycles = cycles if is_fixed else warmup.whole_periods(cycles, period * batches)
@@ -92,7 +92,12 @@ class Lockstep:
     """The live designs of some trials. `positions` says where each trial's designs stand among all."""
 
     def __init__(
-        self, trials: Sequence[Trial], positions: Sequence[np.ndarray], effort: Effort, grows: bool, shortest: int
+        self,
+        batch_runs: Sequence[BatchRun],
+        positions: Sequence[np.ndarray],
+        effort: Effort,
+        grows: bool,
+        shortest: int,
     ) -> None:
         """Make the first run.
 
@@ -100,18 +105,22 @@ class Lockstep:
         begins with the `shortest` number of cycles, unless its warm-up asks for more.
         """
         self.effort, self.grows, self.size = effort, grows, sum(map(len, positions))
-        self.replications, self.is_finite = effort.replications or 1, trials[0].simulator.is_finite
-        self.estimators = [Estimator(trial.simulator, trial.designs, effort, self.replications) for trial in trials]
-        if any(trial.simulator.is_finite != self.is_finite for trial in trials):
+        self.replications, self.is_finite = effort.replications or 1, batch_runs[0].simulator.is_finite
+        self.estimators = [
+            Estimator(batch_run.simulator, batch_run.designs, effort, self.replications) for batch_run in batch_runs
+        ]
+        if any(batch_run.simulator.is_finite != self.is_finite for batch_run in batch_runs):
             raise InputError(
                 "some of the designs come to an end, and others run for ever. Set `until` to compare them."
             )
-        self.groups: list[_Group] = []
-        for estimator, trial, places in zip(self.estimators, trials, positions, strict=True):
-            if len(rows := np.flatnonzero(trial.live)) and self.is_finite:
-                self.groups.append(_Group(estimator, rows, places[rows]))
+        self.groups: list[_SharedRun] = []
+        for estimator, batch_run, places in zip(self.estimators, batch_runs, positions, strict=True):
+            if len(rows := np.flatnonzero(batch_run.live)) and self.is_finite:
+                self.groups.append(_SharedRun(estimator, rows, places[rows]))
             elif len(rows):
-                self.groups += [_Group(estimator, own.rows, places[own.rows], own) for own in estimator.warmed(rows)]
+                self.groups += [
+                    _SharedRun(estimator, own.rows, places[own.rows], own) for own in estimator.warmed(rows)
+                ]
         longest = max((group.warm.warmup for group in self.groups if group.warm), default=0)
         first = first_cycles(shortest, longest, min(estimator.batches for estimator in self.estimators))
         for group in self.groups:

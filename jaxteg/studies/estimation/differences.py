@@ -11,13 +11,13 @@ from jaxteg.stats.intervals import Sample
 from jaxteg.studies.estimation.estimator import batch_count, batch_lengths, batch_size
 
 
-class Length(NamedTuple):
+class CycleCounts(NamedTuple):
     warmup: int
     cycles: int
     replications: int
 
 
-def differences(simulator: Simulator, designs: Designs, length: Length) -> dict[str, Sample]:
+def differences(simulator: Simulator, designs: Designs, length: CycleCounts) -> dict[str, Sample]:
     """For each measure, every later design's value less the first's. It is NaN where either deadlocks."""
     names, count = simulator.setup.measures, length.replications
     batches = batch_lengths(length.cycles, batch_count(count, length.cycles))

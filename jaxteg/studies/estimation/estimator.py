@@ -15,7 +15,7 @@ from types import MappingProxyType
 
 import numpy as np
 
-from jaxteg.analysis.horizon import Horizon
+from jaxteg.analysis.time_scales import TimeScales
 from jaxteg.kernels.deadline import OutOfTimeError
 from jaxteg.kernels.interface import (
     REPLICATIONS,
@@ -70,7 +70,7 @@ class Effort:
     replications: int | None = None
     rtol: float | None = None
     confidence: float = 0.95
-    fresh: int = 0  # above zero, it picks other random numbers for the same seed
+    substream: int = 0  # above zero, it picks other random numbers for the same seed
     side_rtol: float | None = None  # without `rtol`, for every measure but the cycle time and throughput
     seconds: float | None = None  # at the kernel's nominal speed: a design's run is not doubled past it
     warmup_time: float | None = None  # if the warm-up was given as a time; `warmup` is then about as long
@@ -173,7 +173,7 @@ class Warm:
     rows: np.ndarray
     run: Run
     warmup: int
-    horizon: Horizon
+    time_scales: TimeScales
     drift: np.ndarray  # by which share the start may still bias each design's rates
 
     @property
@@ -182,7 +182,7 @@ class Warm:
         return lead_in(self.warmup - self.run.position)
 
     def __getitem__(self, kept: np.ndarray) -> Warm:
-        return Warm(self.rows[kept], self.run[kept], self.warmup, self.horizon[kept], self.drift[kept])
+        return Warm(self.rows[kept], self.run[kept], self.warmup, self.time_scales[kept], self.drift[kept])
 
 
 class Estimator:
@@ -206,7 +206,7 @@ class Estimator:
         effort = self.effort
         cycles = (effort.cycles or _USUAL_CYCLES) + (effort.warmup or 0)
         precise = (effort.rtol or 1) < _SINGLE_RTOL or cycles * replications > _SINGLE_CYCLES
-        return RunOptions(replications, cycles, effort.fresh, precise, whole_periods=effort.warmup is None)
+        return RunOptions(replications, cycles, effort.substream, precise, whole_periods=effort.warmup is None)
 
     def finite(self, rows: np.ndarray, time_share: float) -> None:
         """A finite run cannot be made longer, so precision that is asked for comes from more replications.
@@ -245,24 +245,24 @@ class Estimator:
         """These designs after their warm-up, in groups that have the same one."""
         simulator, effort, options = self.simulator, self.effort, self.options(self.replications)
         if effort.warmup is not None and effort.cycles is not None:
-            horizon = Horizon.blank(len(rows))  # all is given, so nothing needs working out
+            time_scales = TimeScales.blank(len(rows))  # all is given, so nothing needs working out
         else:
-            horizon = warmup.horizon_of(simulator, self.designs[rows])
-        for period in np.unique(horizon.period):
-            own = np.flatnonzero(horizon.period == period)
+            time_scales = warmup.time_scales_of(simulator, self.designs[rows])
+        for period in np.unique(time_scales.period):
+            own = np.flatnonzero(time_scales.period == period)
             designs = self.designs[rows[own]]
             if effort.warmup is not None:
                 self.found.warmup[rows[own]] = effort.warmup
-                yield Warm(rows[own], simulator.start(designs, options), effort.warmup, horizon[own], 0.0 * own)
+                yield Warm(rows[own], simulator.start(designs, options), effort.warmup, time_scales[own], 0.0 * own)
                 continue
             warming = self.options(warmup.FEW_REPLICATIONS) if self.needs_pilot else options
             run = simulator.start(designs, replace(warming, spacing=bool(period > 1)))
             for done, warm_run, cycles, unsettled, drift in warmup.warmed(
-                simulator, designs, horizon[own], run, effort.rtol or warmup.RTOL, effort.cycles is None, time_share
+                simulator, designs, time_scales[own], run, effort.rtol or warmup.RTOL, effort.cycles is None, time_share
             ):
                 self.found.warmup[rows[own[done]]], self.found.unsettled[rows[own[done]]] = cycles, unsettled
                 going_on = simulator.start(designs[done], options) if self.needs_pilot else warm_run
-                yield Warm(rows[own[done]], going_on, warm_run.position, horizon[own[done]], drift)
+                yield Warm(rows[own[done]], going_on, warm_run.position, time_scales[own[done]], drift)
 
     def measure(self, warm: Warm, cycles: int, seconds: float) -> None:
         """Run so many `cycles`. Under a time limit they are made in growing pieces, for at most so many `seconds`."""
@@ -286,7 +286,7 @@ class Estimator:
         """Double the run until every interval is narrow enough and enough rare events have been seen, or for so many
         `seconds`.
         """
-        lead, period = warm.lead, warm.horizon.period[0]
+        lead, period = warm.lead, warm.time_scales.period[0]
         cycles, most = first_cycles(_SHORTEST_RUN, warm.warmup, self.batches, period), self.most_cycles(warm.warmup)
         totals = warm.run.advance(lead + [cycles // self.batches] * self.batches)
         ratios, frozen = totals.window(len(lead)), dict[str, np.ndarray]()
@@ -315,7 +315,7 @@ class Estimator:
         others, which are worked out only at the end.
         """
         setup = self.simulator.setup
-        names = {name for name in self.found.measures if setup.riders.get(name, 0) < np.inf}
+        names = {name for name in self.found.measures if setup.unasked.get(name, 0) < np.inf}
         return names.union(*(setup.compounds[name].leaves("measure") for name in names & setup.compounds.keys()))
 
     def doubled(self, warm: Warm, earlier: dict[str, Ratio], cycles: int) -> tuple[Totals, dict[str, Ratio]]:
@@ -326,7 +326,7 @@ class Estimator:
 
     def needs_rare_events(self, warm: Warm, cycles: int) -> np.ndarray:
         """Whether each design has seen too few of its rarest events for an interval to be believed."""
-        rarity = warmup.reachable_rarity(self.simulator, warm.horizon)
+        rarity = warmup.reachable_rarity(self.simulator, warm.time_scales)
         is_possible = self.simulator.is_random and cycles < limits.CYCLES // 4
         return (cycles * self.replications < _RARE_EVENTS * rarity) & is_possible
 
@@ -340,7 +340,7 @@ class Estimator:
 
     @staticmethod
     def drift(warm: Warm, cycles: int) -> np.ndarray:
-        return warm.drift + warmup.starvation(warm.horizon, warm.warmup, cycles)
+        return warm.drift + warmup.starvation(warm.time_scales, warm.warmup, cycles)
 
     def record(
         self,
@@ -378,7 +378,7 @@ class Estimator:
                 # No run narrows the drift of a design that was given up, or an interval around zero, enough.
                 parts = compound.leaves("measure") if compound else [name]
                 wanted = max(map(self.effort.rtol_of, parts))
-                wanted = max(wanted, self.simulator.setup.riders.get(name, 0))
+                wanted = max(wanted, self.simulator.setup.unasked.get(name, 0))
                 if wanted == np.inf:
                     continue
                 allowed = (wanted + 2 * drift * found.unsettled[rows]) * sizes[name]

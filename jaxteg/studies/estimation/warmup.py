@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxteg.analysis.horizon import Horizon
+from jaxteg.analysis.time_scales import TimeScales
 from jaxteg.kernels.interface import REPLICATIONS, Ratio, Run, Simulator, Totals
 from jaxteg.model.measures import OF_OUTPUT, OF_TRANSITION, Measure
 from jaxteg.model.rounding import TINY
@@ -83,9 +83,9 @@ def drift_allowance(measure: str, drift: np.ndarray, value: np.ndarray, throughp
         return np.where(drift > 0, drift * scale, 0)
 
 
-def starvation(horizon: Horizon, warmup: int, cycles: int) -> np.ndarray:
+def starvation(time_scales: TimeScales, warmup: int, cycles: int) -> np.ndarray:
     """The share of a run for which an overloaded station may still starve, as a random walk lingers at zero."""
-    return np.where(warmup < horizon.overflow, np.sqrt(2 / np.pi * horizon.wander / (warmup + cycles)), 0)
+    return np.where(warmup < time_scales.overflow, np.sqrt(2 / np.pi * time_scales.wander / (warmup + cycles)), 0)
 
 
 def usual_replications(simulator: Simulator, designs: Designs) -> np.ndarray:
@@ -93,8 +93,8 @@ def usual_replications(simulator: Simulator, designs: Designs) -> np.ndarray:
     model = simulator.setup.model
     is_slow = np.full(len(designs), len(model.transitions) > _LARGE_NET)
     if model.calendars:
-        horizon = horizon_of(simulator, designs, periodic=False)
-        is_slow |= horizon.clock_period > _LONG_CLOCK * horizon.slowest
+        time_scales = time_scales_of(simulator, designs, periodic=False)
+        is_slow |= time_scales.clock_period > _LONG_CLOCK * time_scales.slowest
     return np.where(is_slow, FEW_REPLICATIONS, REPLICATIONS)
 
 
@@ -104,24 +104,24 @@ def longest(simulator: Simulator) -> int:
     return int(np.clip(2 ** np.floor(np.log2(cycles)), *_LONGEST_RANGE))
 
 
-def horizon_of(simulator: Simulator, designs: Designs, periodic: bool = True) -> Horizon:
+def time_scales_of(simulator: Simulator, designs: Designs, periodic: bool = True) -> TimeScales:
     """What theory says of these designs' runs. Without `periodic`, which takes work, the period may be left at 1."""
     if simulator.is_exact:
-        return Horizon.blank(len(designs))
+        return TimeScales.blank(len(designs))
     # Without randomness the cycle time is known exactly, so only other measures need whole periods.
     periodic &= simulator.is_random or len(simulator.setup.measures) > len(OF_OUTPUT)
-    return simulator.setup.theory.horizon(designs, periodic)
+    return simulator.setup.theory.time_scales(designs, periodic)
 
 
-def reachable_rarity(simulator: Simulator, horizon: Horizon) -> np.ndarray:
+def reachable_rarity(simulator: Simulator, time_scales: TimeScales) -> np.ndarray:
     """The cycles between the rarest events; 0 where they are too rare to wait for, so that nothing will settle."""
-    return np.where(_ROUNDS_OF_RARITY * horizon.rarity > _REACH * longest(simulator), 0, horizon.rarity)
+    return np.where(_ROUNDS_OF_RARITY * time_scales.rarity > _REACH * longest(simulator), 0, time_scales.rarity)
 
 
-def floor(simulator: Simulator, horizon: Horizon) -> np.ndarray:
+def floor(simulator: Simulator, time_scales: TimeScales) -> np.ndarray:
     """The shortest warm-up that can settle anything, as far as is known before a run."""
-    rare = _ROUNDS_OF_RARITY * reachable_rarity(simulator, horizon)
-    return np.maximum(np.maximum(_ROUNDS_OF_STOCK * horizon.stock, rare), SHORTEST)
+    rare = _ROUNDS_OF_RARITY * reachable_rarity(simulator, time_scales)
+    return np.maximum(np.maximum(_ROUNDS_OF_STOCK * time_scales.stock, rare), SHORTEST)
 
 
 def segments(warmup: int) -> list[int]:
@@ -141,20 +141,20 @@ def cycles_made(ratios: dict[str, Ratio], segments: int | None = None) -> np.nda
 
 
 def settling(
-    simulator: Simulator, horizon: Horizon, totals: Totals, shadowed: int, warmup: int, rtol: float = RTOL
+    simulator: Simulator, time_scales: TimeScales, totals: Totals, shadowed: int, warmup: int, rtol: float = RTOL
 ) -> Settling:
     """The verdict on a `warmup` whose last quarter is the `shadowed` segment of these `totals`."""
     assert totals.memory is not None
     elapsed, cycles = (part[:, shadowed - 1 : shadowed + 1].sum((1, 2)) for part in totals.ratios["cycle_time"])
-    slow_time = np.maximum(_ROUNDS_OF_SLOWEST * horizon.slowest, _ROUNDS_OF_CLOCK * horizon.clock_period)
+    slow_time = np.maximum(_ROUNDS_OF_SLOWEST * time_scales.slowest, _ROUNDS_OF_CLOCK * time_scales.clock_period)
     slow = slow_time * cycles / np.maximum(elapsed, TINY)
-    rare, most = np.maximum(_ROUNDS_OF_RARITY * horizon.rarity, slow), longest(simulator)
-    least = np.maximum(floor(simulator, horizon), rare)
+    rare, most = np.maximum(_ROUNDS_OF_RARITY * time_scales.rarity, slow), longest(simulator)
+    least = np.maximum(floor(simulator, time_scales), rare)
     made = np.maximum(warmup, cycles_made(totals.ratios, shadowed + 1))
-    past_floor, relaxed = made >= least, made >= horizon.relaxation
+    past_floor, relaxed = made >= least, made >= time_scales.relaxation
     forgotten = past_floor & relaxed & ~totals.memory.remains
     drift = np.where(forgotten, 0, totals.memory.gap / (warmup - warmup // QUARTERS))
-    overflow = np.minimum(horizon.overflow, _PATIENCE)
+    overflow = np.minimum(time_scales.overflow, _PATIENCE)
     rates_settled = past_floor & (made >= overflow) & (drift <= _DRIFT_SHARE * min(rtol, RTOL))
 
     settled = dict.fromkeys(totals.ratios, rates_settled | totals.stuck)
@@ -166,7 +166,7 @@ def settling(
         behind = simulator.setup.model.places_behind(name)
         grows = np.any([totals.growing[place] for place in behind if place in totals.growing], 0)
         settled[name] = (rates_settled & (forgotten | steady)) | (past_floor & grows) | totals.stuck
-    expected = np.maximum(least, np.minimum(np.maximum(horizon.relaxation, overflow), most))
+    expected = np.maximum(least, np.minimum(np.maximum(time_scales.relaxation, overflow), most))
     wanted = np.clip(expected, 2 * warmup, _LARGEST_STEP * warmup)
     # A run that has not reached its floor may have a false cycle time, so it is not given up at once.
     out_of_reach = np.where(slow < rare, rare > _REACH * most, (rare > _REACH * most) & (warmup >= _PATIENCE))
@@ -185,7 +185,7 @@ def _is_level(ratio: Ratio, segment: int, may_freeze: np.ndarray) -> np.ndarray:
 def warmed(
     simulator: Simulator,
     designs: Designs,
-    horizon: Horizon,
+    time_scales: TimeScales,
     run: Run,
     rtol: float,
     trusts_theory: bool,
@@ -196,20 +196,22 @@ def warmed(
     Gives groups as they finish. With `trusts_theory`, a cycle time that is known exactly does not have to settle.
     Under a time limit the designs have a `time_share` of what is left, most of which is kept for measuring them.
     """
-    first = whole_periods(SHORTEST, QUARTERS * int(horizon.period[0]))
-    if simulator.is_random and not horizon.clock_period.any():  # then no shorter warm-up could settle anything
-        first *= power_of_two(floor(simulator, horizon).min() / first)
+    first = whole_periods(SHORTEST, QUARTERS * int(time_scales.period[0]))
+    if simulator.is_random and not time_scales.clock_period.any():  # then no shorter warm-up could settle anything
+        first *= power_of_two(floor(simulator, time_scales).min() / first)
     rows, lengths = np.arange(len(designs)), segments(first)
     made, deadline, give_up_at = np.zeros(len(designs)), simulator.setup.meter.deadline, None
     while len(rows):
         totals = run.advance(lengths, shadowed=len(lengths) - 1)
         made[rows] += cycles_made(totals.ratios)
-        found = settling(simulator, horizon[rows], totals, len(lengths) - 1, run.position, rtol)
+        found = settling(simulator, time_scales[rows], totals, len(lengths) - 1, run.position, rtol)
         if trusts_theory and (run.position >= _PATIENCE or not simulator.is_random):
             elapsed, cycles = (part.sum((1, 2)) for part in totals.ratios["cycle_time"])
             known = ~np.isnan(simulator.exact(designs[rows], elapsed / np.maximum(cycles, 1)))
             found.settled.update({name: found.settled[name] | known for name in OF_OUTPUT})
-        done = found.all_settled | ((found.next_warmup == np.inf) & (run.position >= floor(simulator, horizon[rows])))
+        done = found.all_settled | (
+            (found.next_warmup == np.inf) & (run.position >= floor(simulator, time_scales[rows]))
+        )
         # The time counts from the end of the first run, which may have waited for a compiler.
         give_up_at = give_up_at or time.monotonic() + _WARMING_SHARE * time_share * deadline.seconds_left
         if time.monotonic() > give_up_at and not done.all():

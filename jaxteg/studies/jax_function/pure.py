@@ -114,7 +114,7 @@ def _words(key: Array) -> Key:
     return (words[0], words[1]) if len(words) == 2 else threefry((words[0], words[1]), words[2], words[3])
 
 
-class _Call(NamedTuple):
+class _CallbackHeader(NamedTuple):
     """What the host is told with each design, as JAX's arrays or NumPy's."""
 
     key_high: Any
@@ -159,9 +159,9 @@ class _Runs:
     def values_and_slopes(
         self, names: Sequence[str], by: Sequence[str], card: Card | None, arrays: Sequence[np.ndarray]
     ) -> np.ndarray:
-        """`arrays` has the fields of `_Call`, and then the values of `names`."""
+        """`arrays` has the fields of `_CallbackHeader`, and then the values of `names`."""
         flat = [array.ravel() for array in np.broadcast_arrays(*arrays)]
-        call, columns = _Call(*flat[: len(_Call._fields)]), flat[len(_Call._fields) :]
+        call, columns = _CallbackHeader(*flat[: len(_CallbackHeader._fields)]), flat[len(_CallbackHeader._fields) :]
         seeds = call.key_high.astype(np.uint64) << np.uint64(32) | call.key_low
         points = np.array(columns, float).reshape(len(names), len(seeds)).T
         needed = np.array([name in self.always_paired for name in by], bool) | ~call.uses_autodiff[:, None]
@@ -228,7 +228,9 @@ class _Differentiable:
         """The value, and the slopes that paired runs give. Those that autodiff gives are 0 here."""
         function = functools.partial(self.runs.values_and_slopes, list(values), by)
         result = jax.ShapeDtypeStruct((1 + len(by),), jnp.result_type(float))
-        found = called_back(function, result, *_Call(*key, self._uses_autodiff(by, values, key)), *values.values())
+        found = called_back(
+            function, result, *_CallbackHeader(*key, self._uses_autodiff(by, values, key)), *values.values()
+        )
         return found[0], dict(zip(by, found[1:], strict=True))
 
     def _tangents(

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxteg.analysis.general_nets.event_net import EventNet
 from jaxteg.analysis.general_nets.expansion import expanded
-from jaxteg.analysis.general_nets.path_program import Firing
+from jaxteg.analysis.general_nets.path_program import PathFiring
 from jaxteg.formats.results import status_of
 from jaxteg.kernels.choice import make_simulator
 from jaxteg.kernels.deadline import OutOfTimeError
@@ -53,7 +53,7 @@ class EventLog:
     model: Model
     design: dict[str, Any]
     net: EventNet
-    firings: tuple[Firing, ...]
+    firings: tuple[PathFiring, ...]
     iterations: int
     seed: int
     warnings: tuple[str, ...] = ()
@@ -71,7 +71,7 @@ class EventLog:
         """For each iteration: the `clock` and the `marking` as it begins, what then `starts`, and what `finishes`."""
         numbers, activities = self.net.numbers(self.design), self.net.activities
         marking = self.net.initial(self.design)
-        starts: list[list[Firing]] = [[] for _ in range(self.iterations + 1)]
+        starts: list[list[PathFiring]] = [[] for _ in range(self.iterations + 1)]
         for firing in self.firings:
             starts[firing.started_in].append(firing)
         ends, rows, clock = {f.finished_in: f for f in self.firings}, [], 0.0
@@ -119,7 +119,7 @@ class EventLog:
 
 def record_firings(
     setup: Setup, design: Designs, events: int, replication: int = 0
-) -> tuple[list[Firing], int, dict[int, float]]:
+) -> tuple[list[PathFiring], int, dict[int, float]]:
     """The firings of the first `events` iterations in order of start, how many there were, and the calendars' turns."""
     driver = EventSimulator(setup, logs=True).driver(design, np.zeros(1, int), np.array([replication]))
     driver.state, clock = with_log(driver.state, events), driver.state.clock
@@ -127,7 +127,7 @@ def record_firings(
     with suppress(OutOfTimeError):
         while clock["status"][0] == Status.RUNNING and (left := events - int(clock["iterations"][0])):
             driver.step(left)  # an iteration takes at least one unit of effort
-    entries = [Firing(*row) for row in driver.state.log[0, : clock["logged"][0]].tolist()]
+    entries = [PathFiring(*row) for row in driver.state.log[0, : clock["logged"][0]].tolist()]
     firings = [f._replace(finished_in=None) if f.finished_in == NONE else f for f in entries if f.activity != NONE]
     return firings, int(clock["iterations"][0]), {f.started_in: f.due for f in entries if f.activity == NONE}
 

@@ -15,9 +15,9 @@ from jaxteg.analysis.event_graphs.obstacles import beyond_plain_firing
 from jaxteg.analysis.general_nets.event_net import EventNet
 from jaxteg.analysis.general_nets.expansion import expanded, without_chance
 from jaxteg.analysis.general_nets.path_program import (
-    Count,
-    Firing,
+    LinearCount,
     Order,
+    PathFiring,
     PathProgram,
     most_firings,
     starts_enable,
@@ -72,7 +72,7 @@ def sampled_delays(
     return [drawn[: int(count), a, 0] for a, count in enumerate(counts)]
 
 
-def tie_margin(firings: list[Firing], longest: float) -> float:
+def tie_margin(firings: list[PathFiring], longest: float) -> float:
     """A time below the gap between any two events that are not at one instant."""
     gaps = np.diff(np.unique([0, *(firing.due for firing in firings)]))
     return float(gaps[gaps > CLOSE * longest].min(initial=_WIDEST_GAP * longest) / 2)
@@ -168,9 +168,9 @@ def milp(
     assert isinstance(simulator, EventSimulator)
     net, values, events = simulator.net, batch[0], whole_setting("events", events, 1, limits.LOGGED_EVENTS)
     numbers = net.numbers(values)
-    tokens = [Count([], count, count) for count in net.initial(values)]
+    tokens = [LinearCount([], count, count) for count in net.initial(values)]
     staff = [float(evaluate(a.servers, values)) if a.servers else np.inf for a in net.activities]
-    servers = [Count([], count, count) for count in staff]
+    servers = [LinearCount([], count, count) for count in staff]
     counts = most_firings(net, numbers, tokens, servers, events)
     PathProgram.check_size(net, counts, min(events, counts.sum()))
     firings, done, _ = record_firings(simulator.setup, batch, events)

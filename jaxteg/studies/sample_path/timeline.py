@@ -22,19 +22,19 @@ from jaxteg.studies.sample_path.log import EventLog
 _SAME = 1e-9  # of the log's length: instants this close are one
 
 
-class Span(NamedTuple):
+class StateSpan(NamedTuple):
     state: str  # one of `measures.STATES`
     start: float
     end: float
 
 
-Stay = list[Span]  # what one machine does without a break, such as one firing
-Track = list[Span]  # of one machine
+Stay = list[StateSpan]  # what one machine does without a break, such as one firing
+Track = list[StateSpan]  # of one machine
 
 
 def timeline(log: EventLog) -> dict[str, list[Track]]:
     """The tracks of each station of a line, or else of each timed transition. Overlapping firings get one each."""
-    history, line = _History(log), log.model.line
+    history, line = _Replay(log), log.model.line
     if line is not None and log.model.transitions.keys() >= line.draft.steps.keys():
         stays = {name: list(history.of_station(station)) for name, station in line.line.stations.items()}
     else:
@@ -56,7 +56,7 @@ def _tracks(stays: list[Stay], rounding: float) -> list[Track]:
     return tracks
 
 
-class _History:
+class _Replay:
     """A log replayed. Arrays have an entry for each iteration: what holds from its starts until the next begins."""
 
     def __init__(self, log: EventLog) -> None:
@@ -142,7 +142,7 @@ class _History:
             done = progress[firing.started_in] + np.cumsum([length for _, length in runs[:-1]])
             cuts = np.interp(done, progress, self.times).clip(firing.start, end).tolist()
             states = ("down" if is_repair else state for is_repair, _ in runs)
-            spans = map(Span, states, [firing.start, *cuts], [*cuts, end])
+            spans = map(StateSpan, states, [firing.start, *cuts], [*cuts, end])
             yield [own for span in spans for own in _with_pauses(span, pauses) if own.end > own.start]
 
     def of_station(self, station: Station) -> Iterator[Stay]:
@@ -156,12 +156,12 @@ class _History:
             share = self._now(self.model.scope.expression(spelled("blocked", station.name)))
             machines = np.ceil(share * self._now(self.model.expression(station.servers)) - _SAME)
             for count in range(int(machines.max(initial=0))):
-                yield from ([Span("blocked", *own)] for own in self._stretches(machines > count))
+                yield from ([StateSpan("blocked", *own)] for own in self._stretches(machines > count))
 
 
-def _with_pauses(span: Span, pauses: list[tuple[float, float]]) -> Iterator[Span]:
+def _with_pauses(span: StateSpan, pauses: list[tuple[float, float]]) -> Iterator[StateSpan]:
     start = span.start
     for first, last in (own for own in pauses if own[0] < span.end and own[1] > span.start):
-        yield Span(span.state, start, max(first, start))
-        yield Span("off", max(first, start), start := min(last, span.end))
-    yield Span(span.state, start, span.end)
+        yield StateSpan(span.state, start, max(first, start))
+        yield StateSpan("off", max(first, start), start := min(last, span.end))
+    yield StateSpan(span.state, start, span.end)

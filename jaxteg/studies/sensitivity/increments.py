@@ -25,7 +25,7 @@ from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.model import Model
 from jaxteg.model.space.designs import with_each_raised
 from jaxteg.stats.intervals import Estimate, Sample
-from jaxteg.studies.estimation.differences import Length, differences
+from jaxteg.studies.estimation.differences import CycleCounts, differences
 from jaxteg.studies.estimation.estimator import Effort
 from jaxteg.studies.simulate.result import Simulation
 
@@ -47,12 +47,12 @@ class Around(NamedTuple):
 
     setup: Setup
     design: Mapping[str, float]
-    length: Length
+    length: CycleCounts
     effort: Effort
 
     @classmethod
     def of(cls, setup: Setup, run: Simulation, row: int, effort: Effort) -> Around:
-        length = Length(int(run.warmup[row]), int(run.cycles[row]), int(run.replications[row]))
+        length = CycleCounts(int(run.warmup[row]), int(run.cycles[row]), int(run.replications[row]))
         return cls(setup, run.designs[row], length, effort)
 
 
@@ -61,7 +61,7 @@ class Increments:
 
     def __init__(self, model: Model, names: Sequence[str], around: Around, measures: Sequence[str] = ()) -> None:
         self.setup = replace(
-            around.setup, model=model, measures=(*OF_OUTPUT, *measures), compounds={}, shown=(), riders={}
+            around.setup, model=model, measures=(*OF_OUTPUT, *measures), compounds={}, shown=(), unasked={}
         )
         self.names, self.length, self.effort = list(names), around.length, around.effort
         self.simulator = self._simulator_for([])
@@ -91,19 +91,19 @@ class Increments:
         return seconds * self.simulator.speed / len(self.setup.model.transitions)
 
     @staticmethod
-    def _cycles(length: Length) -> int:
+    def _cycles(length: CycleCounts) -> int:
         return length.replications * (length.warmup + length.cycles)
 
-    def _shortened(self, cycles: float) -> Length:
+    def _shortened(self, cycles: float) -> CycleCounts:
         """To about so many in all. The warm-up stays, so there are first fewer replications."""
         warmup, counted, replications = self.length
         while self.effort.replications is None and replications >= 2 * LANES:
-            if self._cycles(Length(warmup, counted, replications)) <= cycles:
+            if self._cycles(CycleCounts(warmup, counted, replications)) <= cycles:
                 break
             replications //= 2
         if self.effort.cycles is None:
             counted = int(min(counted, max(cycles / replications - warmup, warmup / 4, 1)))
-        return Length(warmup, counted, replications)
+        return CycleCounts(warmup, counted, replications)
 
     def slopes(self) -> Changes | None:
         """At the design. None if it has no recursion; NaN for a count whose tokens matter only by whole lots.
@@ -148,7 +148,7 @@ class Increments:
         simulator = self._simulator_for(raised)
         length = self._shortened(self._affordable(_SECONDS_FOR_SOME) / size) if self.are_many else self.length
 
-        def run(length: Length) -> Changes:
+        def run(length: CycleCounts) -> Changes:
             found = differences(simulator, designs, length)
             return {name: own.estimate(self.effort.confidence, signed=True) for name, own in found.items()}
 

@@ -51,9 +51,9 @@ class Running(NamedTuple):
         return [name for name, is_given in given.items() if is_given]
 
     def simulator(
-        self, model: Model, measures: Sequence[str] | str = (), riders: Mapping[str, float] = MappingProxyType({})
+        self, model: Model, measures: Sequence[str] | str = (), unasked: Mapping[str, float] = MappingProxyType({})
     ) -> Simulator:
-        """A simulator that runs on this machine. See `make_simulator` for `riders`."""
+        """A simulator that runs on this machine. See `make_simulator` for `unasked`."""
         return make_simulator(
             model,
             measures,
@@ -63,22 +63,26 @@ class Running(NamedTuple):
             engine=self.engine,
             until=self.until,
             progress=self.progress,
-            riders=riders,
+            unasked=unasked,
             warmup_time=self.asked.warmup_time,
         )
 
 
 def simulate_cases(cases: Cases, measures: Sequence[str] | str, effort: Effort, running: Running) -> Simulation:
-    trials = trials_of(cases, measures, effort, running)
+    batch_runs = batch_runs_of(cases, measures, effort, running)
     results = []
-    for index, trial in enumerate(trials):
-        results.append(trial.result(estimate(trial.simulator, trial.designs, trial.live, effort, len(trials) - index)))
+    for index, batch_run in enumerate(batch_runs):
+        results.append(
+            batch_run.result(
+                estimate(batch_run.simulator, batch_run.designs, batch_run.live, effort, len(batch_runs) - index)
+            )
+        )
     return _answered(gathered(cases, results))
 
 
-def trials_of(
-    cases: Cases, measures: Sequence[str] | str, effort: Effort, running: Running, riders: bool = True
-) -> list[Trial]:
+def batch_runs_of(
+    cases: Cases, measures: Sequence[str] | str, effort: Effort, running: Running, with_overview: bool = True
+) -> list[BatchRun]:
     """A trial for each part of the cases, so that all are checked before any is simulated."""
     meters: list[Meter] = []
 
@@ -88,7 +92,7 @@ def trials_of(
 
     own = running._replace(progress=progress) if running.progress else running
     simulators = [
-        own.simulator(part.model, measures, overview(part.model, len(cases.designs)) if riders else {})
+        own.simulator(part.model, measures, overview(part.model, len(cases.designs)) if with_overview else {})
         for part in cases.parts
     ]
     meters += [simulator.setup.meter for simulator in simulators]
@@ -96,7 +100,7 @@ def trials_of(
         batches = [(simulator, part.designs) for simulator, part in zip(simulators, cases.parts, strict=True)]
         simulators = exact_choice.exact_if_cheaper(batches) or simulators
     return [
-        Trial(on_cluster(simulator, running.client), part.designs, effort, running.engine, running.run_settings)
+        BatchRun(on_cluster(simulator, running.client), part.designs, effort, running.engine, running.run_settings)
         for simulator, part in zip(simulators, cases.parts, strict=True)
     ]
 
@@ -147,8 +151,8 @@ def _warnings(cases: Cases, results: Sequence[Simulation]) -> Iterator[str]:
 
 
 def run_simulation(simulator: Simulator, designs: Designs, effort: Effort, engine: str = "auto") -> Simulation:
-    trial = Trial(simulator, designs, effort, engine)
-    return _answered(trial.result(estimate(simulator, designs, trial.live, effort)))
+    batch_run = BatchRun(simulator, designs, effort, engine)
+    return _answered(batch_run.result(estimate(simulator, designs, batch_run.live, effort)))
 
 
 def _answered(result: Simulation) -> Simulation:
@@ -158,7 +162,7 @@ def _answered(result: Simulation) -> Simulation:
     return result
 
 
-class Trial:
+class BatchRun:
     """One batch on one simulator: the checks before it runs, and the result afterwards."""
 
     def __init__(
@@ -212,7 +216,7 @@ class Trial:
             unsettled=found.unsettled,
             may_deadlock=np.isin(np.arange(len(designs)), list(latent)),
             asked=setup.shown or tuple(found.measures),
-            riders=frozenset(setup.riders),
+            riders=frozenset(setup.unasked),
             overloaded=np.any([np.zeros(len(designs), bool), *found.growing.values()], 0) & ~dead,
             names=None,
             _deadlock=partial(self._deadlock, found.deadlocks),

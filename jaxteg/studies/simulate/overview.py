@@ -26,8 +26,8 @@ def overview(model: Model, designs: int = 1) -> dict[str, float]:
 
 def summary_measures(model: Model) -> list[str]:
     """The measures that say how the whole system does, the most important first."""
-    riders = overview(model)
-    return ["throughput", *(name for name in ("lead_time", "wip", *FATES) if name in riders)]
+    unasked = overview(model)
+    return ["throughput", *(name for name in ("lead_time", "wip", *FATES) if name in unasked)]
 
 
 def _is_as_written(model: Model) -> bool:

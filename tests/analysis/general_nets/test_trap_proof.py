@@ -8,7 +8,7 @@ from tests.algorithm1 import random_net
 
 
 def rules_of(model):
-    return deadlock._Rules(event_net(model), {})
+    return deadlock._UntimedNet(event_net(model), {})
 
 
 def test_the_quick_proof_never_contradicts_the_integer_programme():

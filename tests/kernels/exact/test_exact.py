@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import jaxteg
 import optimizers
 from jaxteg.kernels.exact import solver, states
-from jaxteg.kernels.exact.rules import Scope, wired
+from jaxteg.kernels.exact.rules import StateDetail, wired
 from jaxteg.model.space.batch import model_and_design
 from scripts.references import services
 from scripts.references.exact import flow_line_throughput
@@ -173,7 +173,7 @@ def test_what_has_no_exact_answer_is_named_and_pointed_to_simulation(model, opti
 
 
 def test_the_limit_on_states_is_kept_to():
-    net = wired(*model_and_design(kanban(), {"cards": 2}), Scope())
+    net = wired(*model_and_design(kanban(), {"cards": 2}), StateDetail())
     assert states.explore(net, 4600).size == 4600
     with pytest.raises(states.TooManyStatesError, match="over 4,599 states"):
         states.explore(net, 4599)

@@ -142,7 +142,7 @@ def client(trial, monkeypatch):
     monkeypatch.setattr(
         ClusterSimulator,
         "start",
-        lambda self, own, options: sent.append(options.fresh) or self.local.start(own, options),
+        lambda self, own, options: sent.append(options.substream) or self.local.start(own, options),
     )
     return trial("client", client=Client()) is None or set(sent) - {FINAL_DRAWS, WINNER_DRAWS}
 

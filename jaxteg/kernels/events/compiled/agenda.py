@@ -4,7 +4,7 @@ The earliest firing is found by a tournament tree. Slot s is leaf `slots + s`, a
 and 2n + 1. A node is the bits of a time, which sort as the time does, with the slot's number in place of the last few.
 """
 
-from jaxteg.kernels.events.arrays import AWAKE, ITS_OWN, NEVER, Lane, Moment, Net
+from jaxteg.kernels.events.arrays import AWAKE, ITS_OWN, NEVER, LaneState, Moment, NetTables
 from jaxteg.kernels.events.compiled.exact_time import between, earlier
 from jaxteg.model.instants import end_of_instant
 from jaxteg.runtime.numba_loops.loops import inlined
@@ -13,18 +13,18 @@ from jaxteg.runtime.numba_loops.records import NONE
 
 
 @inlined
-def set_time(net: Net, lane: Lane, time: Moment) -> None:
+def set_time(net: NetTables, lane: LaneState, time: Moment) -> None:
     lane.clock.now, lane.clock.instant_end = time, end_of_instant(time.real, net.pace.resolution)
 
 
 @inlined
-def has_come(net: Net, lane: Lane, time: Moment) -> bool:
+def has_come(net: NetTables, lane: LaneState, time: Moment) -> bool:
     """Whether this time is at the present instant, or before it."""
     return between(lane.clock.now, time) <= net.pace.resolution
 
 
 @inlined
-def set_due(lane: Lane, slot: int, due: Moment) -> None:
+def set_due(lane: LaneState, slot: int, due: Moment) -> None:
     lane.firings[slot].due, node = due, lane.clock.slots + slot
     lane.tree[node] = key = bits_of(due.real) & -lane.clock.slots | slot
     while node > 1:
@@ -33,7 +33,7 @@ def set_due(lane: Lane, slot: int, due: Moment) -> None:
 
 
 @inlined
-def add(lane: Lane, slot: int, due: Moment) -> None:
+def add(lane: LaneState, slot: int, due: Moment) -> None:
     """As `set_due`, for a slot that had no due time. No node waits for another, so the next event is known sooner."""
     lane.firings[slot].due, node = due, lane.clock.slots + slot
     key = bits_of(due.real) & -lane.clock.slots | slot
@@ -42,23 +42,23 @@ def add(lane: Lane, slot: int, due: Moment) -> None:
 
 
 @inlined
-def _first_slot(lane: Lane) -> int:
+def _first_slot(lane: LaneState) -> int:
     return lane.tree[1] & lane.clock.slots - 1
 
 
 @inlined
-def earliest(lane: Lane) -> Moment:
+def earliest(lane: LaneState) -> Moment:
     """The due time of the first firing, but for the last few bits, in which another may be earlier."""
     return lane.firings[_first_slot(lane)].due
 
 
 @inlined
-def _may_be_due(lane: Lane) -> bool:
+def _may_be_due(lane: LaneState) -> bool:
     return lane.tree[1] <= bits_of(lane.clock.instant_end) | lane.clock.slots - 1
 
 
 @inlined
-def move_on(net: Net, lane: Lane, time: Moment) -> int:
+def move_on(net: NetTables, lane: LaneState, time: Moment) -> int:
     """Move the clock to this time, which nothing precedes but by a few bits, and end every firing that is due.
 
     If that is a single one that no list needs to hold, it is put on none, and its activity is returned.
@@ -82,7 +82,7 @@ def move_on(net: Net, lane: Lane, time: Moment) -> int:
 
 
 @inlined
-def _end_close_ones(net: Net, lane: Lane) -> None:
+def _end_close_ones(net: NetTables, lane: LaneState) -> None:
     """Take all that the tree cannot tell apart out of it, and go by their exact times.
 
     An instant at which a calendar turns takes the calendar's time, so that work keeps in step with its shifts.
@@ -105,7 +105,7 @@ def _end_close_ones(net: Net, lane: Lane) -> None:
 
 
 @inlined
-def _end_slot(net: Net, lane: Lane, slot: int) -> None:
+def _end_slot(net: NetTables, lane: LaneState, slot: int) -> None:
     activity = lane.firings[slot].activity
     if net.has_extras and net.activities[activity].is_tracked:
         end(lane, activity, slot)
@@ -115,7 +115,7 @@ def _end_slot(net: Net, lane: Lane, slot: int) -> None:
 
 
 @inlined
-def claim(lane: Lane, activity: int) -> int:
+def claim(lane: LaneState, activity: int) -> int:
     """A free slot for a firing of this activity."""
     slot = lane.clock.free_slot
     lane.clock.free_slot, lane.firings[slot].activity = lane.firings[slot].next, activity
@@ -125,12 +125,12 @@ def claim(lane: Lane, activity: int) -> int:
 
 
 @inlined
-def _free(lane: Lane, slot: int) -> None:
+def _free(lane: LaneState, slot: int) -> None:
     lane.firings[slot].next, lane.clock.free_slot = lane.clock.free_slot, slot
 
 
 @inlined
-def track(lane: Lane, activity: int, work: float) -> int:
+def track(lane: LaneState, activity: int, work: float) -> int:
     """A slot for a new firing, at the end of its activity's list."""
     own, clock, slot = lane.progress[activity], lane.clock, claim(lane, activity)
     firing = lane.firings[slot]
@@ -146,7 +146,7 @@ def track(lane: Lane, activity: int, work: float) -> int:
 
 
 @inlined
-def add_to_log(lane: Lane, activity: int, due: float) -> int:
+def add_to_log(lane: LaneState, activity: int, due: float) -> int:
     clock, entry = lane.clock, lane.log[lane.clock.logged]
     entry.activity, entry.start, entry.due, entry.started_in = activity, clock.now.real, due, clock.iterations
     clock.logged += 1
@@ -156,7 +156,7 @@ def add_to_log(lane: Lane, activity: int, due: float) -> int:
 
 
 @inlined
-def release(lane: Lane, slot: int, has_finished: bool) -> None:
+def release(lane: LaneState, slot: int, has_finished: bool) -> None:
     """Take a tracked firing, which is no longer due, off its activity's list."""
     firing = lane.firings[slot]
     own = lane.progress[firing.activity]
@@ -176,7 +176,7 @@ def release(lane: Lane, slot: int, has_finished: bool) -> None:
 
 
 @inlined
-def end(lane: Lane, activity: int, slot: int) -> None:
+def end(lane: LaneState, activity: int, slot: int) -> None:
     """Note that a firing has had its time. One that is not tracked has no slot any more."""
     own, clock = lane.progress[activity], lane.clock
     lane.finishing[clock.finishing] = activity
@@ -187,7 +187,7 @@ def end(lane: Lane, activity: int, slot: int) -> None:
 
 
 @inlined
-def count_off(lane: Lane, activity: int, position: int) -> None:
+def count_off(lane: LaneState, activity: int, position: int) -> None:
     """The activity at this position of `lane.finishing` has one ended firing less."""
     lane.progress[activity].ended -= 1
     if lane.progress[activity].ended == 0:
@@ -196,7 +196,7 @@ def count_off(lane: Lane, activity: int, position: int) -> None:
 
 
 @inlined
-def oldest_ended(lane: Lane, activity: int) -> int:
+def oldest_ended(lane: LaneState, activity: int) -> int:
     """The slot of the firing that has just been counted off."""
     own = lane.progress[activity]
     slot = own.last_ended if own.ended == 0 and own.last_ended != NONE else own.oldest
@@ -206,7 +206,7 @@ def oldest_ended(lane: Lane, activity: int) -> int:
 
 
 @inlined
-def older_than(lane: Lane, slot: int) -> int:
+def older_than(lane: LaneState, slot: int) -> int:
     """How many firings of its activity began before this one."""
     count = 0
     while lane.firings[slot].previous != NONE:
@@ -216,7 +216,7 @@ def older_than(lane: Lane, slot: int) -> int:
 
 
 @inlined
-def free_server(net: Net, lane: Lane, activity: int) -> None:
+def free_server(net: NetTables, lane: LaneState, activity: int) -> None:
     """The activity has a firing less. Under `race` that also frees the tokens that it counted on."""
     own = lane.progress[activity]
     own.busy -= 1
@@ -226,7 +226,7 @@ def free_server(net: Net, lane: Lane, activity: int) -> None:
 
 
 @inlined
-def change_lack(net: Net, lane: Lane, activity: int, change: int) -> None:
+def change_lack(net: NetTables, lane: LaneState, activity: int, change: int) -> None:
     """The activity lacks so many more things of its own. It wakes if that leaves none."""
     own = lane.progress[activity]
     own.lacking += change
@@ -235,7 +235,7 @@ def change_lack(net: Net, lane: Lane, activity: int, change: int) -> None:
 
 
 @inlined
-def wake_sleepers(net: Net, lane: Lane, counter: int) -> None:
+def wake_sleepers(net: NetTables, lane: LaneState, counter: int) -> None:
     activity, lane.counters[counter].sleeper = lane.counters[counter].sleeper, NONE
     while activity != NONE:
         _wake(net, lane, activity)
@@ -243,7 +243,7 @@ def wake_sleepers(net: Net, lane: Lane, counter: int) -> None:
 
 
 @inlined
-def _wake(net: Net, lane: Lane, activity: int) -> None:
+def _wake(net: NetTables, lane: LaneState, activity: int) -> None:
     clock, lane.progress[activity].waits_for = lane.clock, AWAKE
     if net.activities[activity].is_contested:
         lane.contenders[clock.contenders] = activity

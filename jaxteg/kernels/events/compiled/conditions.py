@@ -2,18 +2,18 @@
 
 import math
 
-from jaxteg.kernels.events.arrays import NEVER, Lane, Need, Net
+from jaxteg.kernels.events.arrays import NEVER, LaneState, Need, NetTables
 from jaxteg.kernels.events.compiled import agenda, selection, tokens
 from jaxteg.kernels.events.compiled.exact_time import after, between, earlier
 from jaxteg.kernels.events.compiled.formulas import value_of
 from jaxteg.kernels.events.compiled.tallies import note_level
 from jaxteg.kernels.random.single_draws import variate
 from jaxteg.runtime.numba_loops.loops import compiled, each, inlined
-from jaxteg.runtime.numba_loops.records import NONE, Span
+from jaxteg.runtime.numba_loops.records import NONE, RowRange
 
 
 @inlined
-def follow(net: Net, lane: Lane, activity: int, arcs: Span, older: int) -> None:
+def follow(net: NetTables, lane: LaneState, activity: int, arcs: RowRange, older: int) -> None:
     """Follow up these arcs, which have changed their counters. The firing has so many `older` ones."""
     lane.clock.steps += 1
     for row in each(arcs):
@@ -32,7 +32,7 @@ def follow(net: Net, lane: Lane, activity: int, arcs: Span, older: int) -> None:
 
 
 @inlined
-def order_matters(net: Net, activity: int) -> bool:
+def order_matters(net: NetTables, activity: int) -> bool:
     """Whether anything depends on which tokens a firing under `race` takes. Arcs that oust come first."""
     given = net.activities[activity]
     ousts = given.at_finish.first < given.at_finish.last and net.arcs[given.at_finish.first].ousts
@@ -40,7 +40,7 @@ def order_matters(net: Net, activity: int) -> bool:
 
 
 @inlined
-def _oust(net: Net, lane: Lane, need: Need, first: int, count: int) -> None:
+def _oust(net: NetTables, lane: LaneState, need: Need, first: int, count: int) -> None:
     """Drop the clocks of `count` tokens from number `first` on. The k-th oldest clock has the k-th oldest tokens."""
     own, clock = lane.progress[need.activity], lane.clock
     if own.ousted_at == clock.steps:  # of several shared places, the first decides
@@ -56,7 +56,7 @@ def _oust(net: Net, lane: Lane, need: Need, first: int, count: int) -> None:
 
 
 @inlined
-def _trim(net: Net, lane: Lane, need: Need, spares_ended: bool) -> None:
+def _trim(net: NetTables, lane: LaneState, need: Need, spares_ended: bool) -> None:
     """Drop the newest clocks until the counter has enough for the others."""
     own = lane.progress[need.activity]
     slot = own.newest
@@ -68,7 +68,7 @@ def _trim(net: Net, lane: Lane, need: Need, spares_ended: bool) -> None:
 
 
 @compiled
-def _drop(net: Net, lane: Lane, slot: int) -> None:
+def _drop(net: NetTables, lane: LaneState, slot: int) -> None:
     activity = lane.firings[slot].activity
     if lane.firings[slot].has_ended:
         position = 0
@@ -83,13 +83,13 @@ def _drop(net: Net, lane: Lane, slot: int) -> None:
 
 
 @inlined
-def note_work(net: Net, lane: Lane, activity: int) -> None:
+def note_work(net: NetTables, lane: LaneState, activity: int) -> None:
     own = lane.progress[activity]
     note_level(net, lane, net.activities[activity].working, own.busy if own.speed > 0 else 0)
 
 
 @compiled
-def _refresh(net: Net, lane: Lane, row: int, at_turn: bool) -> None:
+def _refresh(net: NetTables, lane: LaneState, row: int, at_turn: bool) -> None:
     """Something that a formula reads has changed. A firing that ends just as a calendar turns is not dropped."""
     formula = net.formulas[row]
     if formula.activity != NONE:
@@ -106,7 +106,7 @@ def _refresh(net: Net, lane: Lane, row: int, at_turn: bool) -> None:
 
 
 @inlined
-def retime_later(lane: Lane, activity: int) -> None:
+def retime_later(lane: LaneState, activity: int) -> None:
     """Have an activity's speed applied before time passes. The markings between immediate firings never set one."""
     own = lane.progress[activity]
     if not own.is_retimed:
@@ -114,7 +114,7 @@ def retime_later(lane: Lane, activity: int) -> None:
 
 
 @compiled
-def apply_speeds(net: Net, lane: Lane) -> bool:
+def apply_speeds(net: NetTables, lane: LaneState) -> bool:
     """Give the firings of the retimed activities their new due times. False if a speed is negative or not finite."""
     clock = lane.clock
     while clock.retimed != NONE:
@@ -132,7 +132,7 @@ def apply_speeds(net: Net, lane: Lane) -> bool:
 
 
 @inlined
-def _reschedule(lane: Lane, slot: int, before: float, speed: float) -> None:
+def _reschedule(lane: LaneState, slot: int, before: float, speed: float) -> None:
     """Move due times to a new speed, from the newest firing back. One that is new, or has stood still, has none."""
     clock = lane.clock
     while slot != NONE:
@@ -150,7 +150,7 @@ def _reschedule(lane: Lane, slot: int, before: float, speed: float) -> None:
 
 
 @compiled
-def turn_calendars(net: Net, lane: Lane) -> None:
+def turn_calendars(net: NetTables, lane: LaneState) -> None:
     """Move the calendars on, in an iteration of its own before the firings that end at the same instant."""
     clock = lane.clock
     if agenda.earliest(lane) != NEVER or clock.finishing or clock.iterations > clock.iterations_at_turn:
@@ -166,7 +166,7 @@ def turn_calendars(net: Net, lane: Lane) -> None:
 
 
 @inlined
-def _set_stretches(net: Net, lane: Lane) -> None:
+def _set_stretches(net: NetTables, lane: LaneState) -> None:
     clock = lane.clock
     clock.next_turn = NEVER
     for row in range(net.outline.calendars):
@@ -181,7 +181,7 @@ def _set_stretches(net: Net, lane: Lane) -> None:
 
 
 @inlined
-def is_idle(net: Net, lane: Lane) -> bool:
+def is_idle(net: NetTables, lane: LaneState) -> bool:
     """With nothing due: whether the calendars have also been through all their stretches in vain."""
     clock = lane.clock
     waited = clock.now.real - clock.last_active
@@ -190,7 +190,7 @@ def is_idle(net: Net, lane: Lane) -> bool:
 
 
 @compiled
-def reconsider(net: Net, lane: Lane) -> None:
+def reconsider(net: NetTables, lane: LaneState) -> None:
     """Take in the tokens and the numbers that the host has set, as at the start of a run."""
     for row in range(net.outline.counters):
         counter = lane.counters[row]
@@ -217,7 +217,7 @@ def reconsider(net: Net, lane: Lane) -> None:
 
 
 @inlined
-def _draw_ahead(net: Net, lane: Lane, activity: int) -> None:
+def _draw_ahead(net: NetTables, lane: LaneState, activity: int) -> None:
     given, own = net.activities[activity], lane.progress[activity]
     if given.term != NONE:
         own.draw = variate(net.draws, given.term, own.started, lane.clock.replication)

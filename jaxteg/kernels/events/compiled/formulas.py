@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from jaxteg.kernels.events.arrays import Counter, Net, Operation
+from jaxteg.kernels.events.arrays import CounterState, NetTables, Operation
 from jaxteg.model.expressions.tree import at_most
 from jaxteg.runtime.numba_loops.loops import compiled, each, inlined
-from jaxteg.runtime.numba_loops.records import Rows, Span
+from jaxteg.runtime.numba_loops.records import RowRange, Rows
 
 inlined(at_most)
 
 
 @compiled
-def value_of(net: Net, counters: Rows[Counter], program: Span) -> float:
+def value_of(net: NetTables, counters: Rows[CounterState], program: RowRange) -> float:
     """The value of a formula in postfix form. The top of the stack is kept in a variable."""
     top, depth = 0.0, 0
     for row in each(program):

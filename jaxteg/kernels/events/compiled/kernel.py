@@ -7,18 +7,18 @@ one shared counter that it lacks, until that one rises. So a firing touches only
 import math
 from functools import partial
 
-from jaxteg.kernels.events.arrays import ITS_OWN, Arc, Lane, Net, Status
+from jaxteg.kernels.events.arrays import ITS_OWN, ArcRow, LaneState, NetTables, Status
 from jaxteg.kernels.events.compiled import agenda, conditions, selection, tokens
 from jaxteg.kernels.events.compiled.exact_time import after
 from jaxteg.kernels.events.compiled.tallies import note_level, set_level
 from jaxteg.kernels.random.single_draws import summed, variate
 from jaxteg.runtime.numba_loops.loops import compiled, each, entry_point, inlined, view
 from jaxteg.runtime.numba_loops.primitives import rarely
-from jaxteg.runtime.numba_loops.records import NONE, Span
+from jaxteg.runtime.numba_loops.records import NONE, RowRange
 
 
 @entry_point
-def advance(nets: Net, lanes: Lane, effort: int) -> None:
+def advance(nets: NetTables, lanes: LaneState, effort: int) -> None:
     """Take each running lane on, until it arrives or has spent so much effort."""
     for index in range(len(lanes.clock)):
         lane = view(lanes, index)
@@ -28,18 +28,18 @@ def advance(nets: Net, lanes: Lane, effort: int) -> None:
 
 
 @partial(compiled, disjoint=True)
-def _run_any(net: Net, lane: Lane, effort: int) -> Status:
+def _run_any(net: NetTables, lane: LaneState, effort: int) -> Status:
     return run(net, lane, effort)
 
 
 @partial(compiled, disjoint=True)
-def _run_plain(net: Net, lane: Lane, effort: int) -> Status:
+def _run_plain(net: NetTables, lane: LaneState, effort: int) -> Status:
     """With the last field a constant, the compiler makes a copy of the loop that has no tests for extras."""
-    return run(Net(*(*net[:-1], False)), lane, effort)
+    return run(NetTables(*(*net[:-1], False)), lane, effort)
 
 
 @inlined
-def run(net: Net, lane: Lane, effort: int) -> Status:
+def run(net: NetTables, lane: LaneState, effort: int) -> Status:
     """Take one lane on until it arrives, or has spent so much effort.
 
     A firing that ends while nothing else waits goes straight to its finish. The others queue in `lane.finishing`.
@@ -74,14 +74,14 @@ def run(net: Net, lane: Lane, effort: int) -> Status:
 
 
 @inlined
-def _is_full(net: Net, lane: Lane) -> bool:
+def _is_full(net: NetTables, lane: LaneState) -> bool:
     clock = lane.clock
     log_is_full = 0 < clock.log_rows == clock.logged
     return clock.free_slot == NONE or clock.spare_cohorts < net.outline.cohorts_per_step or log_is_full
 
 
 @inlined
-def _next_to_start(net: Net, lane: Lane) -> int:
+def _next_to_start(net: NetTables, lane: LaneState) -> int:
     """Lines 5 and 6. An activity that nothing competes with starts at once, and the others by rank and by lot."""
     clock = lane.clock
     while clock.awake:
@@ -100,7 +100,7 @@ def _next_to_start(net: Net, lane: Lane) -> int:
 
 
 @inlined
-def _can_start(net: Net, lane: Lane, activity: int) -> bool:
+def _can_start(net: NetTables, lane: LaneState, activity: int) -> bool:
     """Whether an activity can start. If not, it falls asleep on the first thing that it lacks."""
     own, needs = lane.progress[activity], net.activities[activity].shared_needs
     if rarely(own.lacking):
@@ -118,7 +118,7 @@ def _can_start(net: Net, lane: Lane, activity: int) -> bool:
 
 
 @inlined
-def _start(net: Net, lane: Lane, activity: int) -> bool:
+def _start(net: NetTables, lane: LaneState, activity: int) -> bool:
     """Lines 7 to 13: take the tokens, draw the delay, and put the firing on the agenda.
 
     Says whether it has ended at once, and is on no list.
@@ -150,7 +150,7 @@ def _start(net: Net, lane: Lane, activity: int) -> bool:
 
 
 @inlined
-def _take(net: Net, lane: Lane, activity: int) -> None:
+def _take(net: NetTables, lane: LaneState, activity: int) -> None:
     """Take a firing's tokens. The activity falls asleep, and wakes at once if it still lacks nothing."""
     given, own = net.activities[activity], lane.progress[activity]
     lacking = (own.busy == net.timings[activity].servers) + (own.started == given.most_starts)
@@ -163,7 +163,7 @@ def _take(net: Net, lane: Lane, activity: int) -> None:
 
 
 @inlined
-def _pass_time(net: Net, lane: Lane) -> tuple[Status, int]:
+def _pass_time(net: NetTables, lane: LaneState) -> tuple[Status, int]:
     """Lines 14 and 15: move the clock to the earliest event, and end every firing that is due then, as `move_on`."""
     clock = lane.clock
     if net.has_extras and clock.retimed != NONE and not conditions.apply_speeds(net, lane):
@@ -179,14 +179,14 @@ def _pass_time(net: Net, lane: Lane) -> tuple[Status, int]:
 
 
 @inlined
-def _next_to_finish(net: Net, lane: Lane) -> int:
+def _next_to_finish(net: NetTables, lane: LaneState) -> int:
     activity = selection.take_winner(net, lane, lane.finishing, lane.clock.finishing, True)
     agenda.count_off(lane, activity, lane.clock.finishing - 1)
     return activity
 
 
 @inlined
-def _finish(net: Net, lane: Lane, activity: int) -> None:
+def _finish(net: NetTables, lane: LaneState, activity: int) -> None:
     """Lines 16 to 18: free the server, and release the tokens."""
     given, own, clock = net.activities[activity], lane.progress[activity], lane.clock
     agenda.free_server(net, lane, activity)
@@ -204,7 +204,7 @@ def _finish(net: Net, lane: Lane, activity: int) -> None:
 
 
 @inlined
-def _change_counters(net: Net, lane: Lane, arcs: Span, arc: Arc) -> None:
+def _change_counters(net: NetTables, lane: LaneState, arcs: RowRange, arc: ArcRow) -> None:
     """Apply some arcs, and wake what they enable. `arc` is the first of them."""
     for row in each(arcs):
         held = _changed(lane, arc)
@@ -216,7 +216,7 @@ def _change_counters(net: Net, lane: Lane, arcs: Span, arc: Arc) -> None:
 
 
 @inlined
-def _changed(lane: Lane, arc: Arc) -> int:
+def _changed(lane: LaneState, arc: ArcRow) -> int:
     counter = lane.counters[arc.counter]
     counter.tokens = held = counter.tokens + arc.change
     if arc.tally != NONE:
@@ -225,7 +225,7 @@ def _changed(lane: Lane, arc: Arc) -> int:
 
 
 @inlined
-def _after_start(net: Net, lane: Lane, activity: int, slot: int) -> None:
+def _after_start(net: NetTables, lane: LaneState, activity: int, slot: int) -> None:
     given = net.activities[activity]
     if not given.races and (given.takes.first < given.takes.last or given.lot):
         tokens.take(net, lane, activity, 0)
@@ -236,7 +236,7 @@ def _after_start(net: Net, lane: Lane, activity: int, slot: int) -> None:
 
 
 @inlined
-def _after_finish(net: Net, lane: Lane, activity: int) -> None:
+def _after_finish(net: NetTables, lane: LaneState, activity: int) -> None:
     given, older = net.activities[activity], 0
     if given.is_tracked:
         slot = agenda.oldest_ended(lane, activity)

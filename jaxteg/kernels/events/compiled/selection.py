@@ -6,7 +6,7 @@ the winner draws anew. Exponentials have no memory, so this chooses by weight, o
 
 import math
 
-from jaxteg.kernels.events.arrays import Lane, Net
+from jaxteg.kernels.events.arrays import LaneState, NetTables
 from jaxteg.kernels.events.compiled.tokens import last_taken
 from jaxteg.kernels.random.single_draws import variate
 from jaxteg.runtime.numba_loops.loops import compiled, each, inlined
@@ -17,7 +17,7 @@ Claim = tuple[int, float, bool, float, int]
 
 
 @compiled
-def first_comers(net: Net, lane: Lane, count: int) -> int:
+def first_comers(net: NetTables, lane: LaneState, count: int) -> int:
     """Move to the end of the contenders those with the best claim to start, and say how many they are.
 
     One with `first_come` places may not start while work is left to finish at this instant, since that may bring
@@ -37,7 +37,7 @@ def first_comers(net: Net, lane: Lane, count: int) -> int:
 
 
 @inlined
-def _claim(net: Net, lane: Lane, activity: int) -> Claim:
+def _claim(net: NetTables, lane: LaneState, activity: int) -> Claim:
     """The least goes first: the highest rank, and then the longest wait since all `first_come` places had their tokens.
 
     Of those that have waited equally long, one that takes a part goes first, and then the first place's token decides.
@@ -50,7 +50,7 @@ def _claim(net: Net, lane: Lane, activity: int) -> Claim:
 
 
 @inlined
-def _would_overtake(net: Net, lane: Lane, activity: int, claim: Claim) -> bool:
+def _would_overtake(net: NetTables, lane: LaneState, activity: int, claim: Claim) -> bool:
     """Whether a rival with a better claim lacks nothing but what they take in turn."""
     for row in each(net.activities[activity].turn_rivals):
         rival = net.needs[row].activity
@@ -64,7 +64,7 @@ def _would_overtake(net: Net, lane: Lane, activity: int, claim: Claim) -> bool:
 
 
 @inlined
-def take_winner(net: Net, lane: Lane, candidates: Rows[int], count: int, to_finish: bool) -> int:
+def take_winner(net: NetTables, lane: LaneState, candidates: Rows[int], count: int, to_finish: bool) -> int:
     """Move the winner to the end of the candidates."""
     if count == 1:
         return candidates[0]
@@ -83,11 +83,11 @@ def take_winner(net: Net, lane: Lane, candidates: Rows[int], count: int, to_fini
 
 
 @inlined
-def _rank(net: Net, activity: int, to_finish: bool) -> int:
+def _rank(net: NetTables, activity: int, to_finish: bool) -> int:
     return net.activities[activity].finish_rank if to_finish else net.activities[activity].start_rank
 
 
 @inlined
-def draw_ticket(net: Net, lane: Lane, activity: int, term: int, wins: int) -> None:
+def draw_ticket(net: NetTables, lane: LaneState, activity: int, term: int, wins: int) -> None:
     drawn = variate(net.draws, term, wins, lane.clock.replication)
     lane.progress[activity].ticket = drawn * net.timings[activity].per_weight

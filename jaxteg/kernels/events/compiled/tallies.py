@@ -2,20 +2,20 @@
 
 import numpy as np
 
-from jaxteg.kernels.events.arrays import Lane, Moment, Net, Tally, Total
+from jaxteg.kernels.events.arrays import LaneState, Moment, NetTables, TallyRow, Total
 from jaxteg.kernels.events.compiled.exact_time import between
 from jaxteg.kernels.random.single_draws import threefry
 from jaxteg.model.calendars import covered
 from jaxteg.model.instants import end_of_instant
 from jaxteg.runtime.numba_loops.loops import compiled, each, inlined
-from jaxteg.runtime.numba_loops.records import NONE, Span
+from jaxteg.runtime.numba_loops.records import NONE, RowRange
 from jaxteg.stats.quantiles import BIN_WIDTH, BINS, FIRST_BIN
 
 inlined(covered)
 
 
 @inlined
-def note_level(net: Net, lane: Lane, tallies: Span, level: float) -> None:
+def note_level(net: NetTables, lane: LaneState, tallies: RowRange, level: float) -> None:
     """What these tallies watch is at this level from now on. A debt counts as none."""
     for row in each(tallies):
         tally, total, time = net.tallies[row], lane.totals[row], lane.clock.now.real
@@ -35,7 +35,7 @@ def set_level(total: Total, level: float, time: float) -> None:
 
 
 @inlined
-def note_duration(net: Net, lane: Lane, tallies: Span, began: Moment, count: int) -> None:
+def note_duration(net: NetTables, lane: LaneState, tallies: RowRange, began: Moment, count: int) -> None:
     """So many waits or lead times end now. They belong to the stretch in which they began."""
     duration, resolution = between(began, lane.clock.now), net.pace.resolution
     period, phase = NONE, 0.0  # there may be a tally for each of a calendar's many stretches
@@ -53,19 +53,19 @@ def note_duration(net: Net, lane: Lane, tallies: Span, began: Moment, count: int
 
 
 @inlined
-def _phase(net: Net, tally: Tally, time: float) -> float:
+def _phase(net: NetTables, tally: TallyRow, time: float) -> float:
     """How far this time lies into a period of the tally's calendar."""
     period = net.numbers[tally.period]
     return time - np.floor(time / period) * period
 
 
 @inlined
-def _is_inside(net: Net, tally: Tally, phase: float) -> bool:
+def _is_inside(net: NetTables, tally: TallyRow, phase: float) -> bool:
     return (net.numbers[tally.stretch] <= phase) & (phase < net.numbers[tally.stretch + 1])
 
 
 @compiled
-def _add_to_bin(net: Net, lane: Lane, first: int, duration: float, count: int, serial: int) -> None:
+def _add_to_bin(net: NetTables, lane: LaneState, first: int, duration: float, count: int, serial: int) -> None:
     """A bin stands for one of its durations, picked at random. So the width of the bins adds noise, but no bias."""
     position = int(np.float32(duration / net.pace.unit).view(np.int32)) // BIN_WIDTH - FIRST_BIN
     own = lane.bins[first + (min(max(position, 1), BINS - 1) if duration else 0)]

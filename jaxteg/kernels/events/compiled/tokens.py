@@ -6,18 +6,18 @@ keeps the oldest birth among them. Each output shares the lot out among its toke
 
 import numpy as np
 
-from jaxteg.kernels.events.arrays import Cohort, Lane, Moment, Move, Net, Queue
+from jaxteg.kernels.events.arrays import Cohort, LaneState, Moment, Move, NetTables, QueueState
 from jaxteg.kernels.events.compiled.exact_time import earlier
 from jaxteg.kernels.events.compiled.tallies import note_duration
 from jaxteg.kernels.random.single_draws import threefry
 from jaxteg.runtime.numba_loops.loops import compiled, each, inlined
-from jaxteg.runtime.numba_loops.records import NONE, Span
+from jaxteg.runtime.numba_loops.records import NONE, RowRange
 
 _MOST_COHORTS = 2048  # in one place. Past that, neighbours are merged into cohorts of at most 1/512 of its tokens.
 
 
 @inlined
-def take(net: Net, lane: Lane, activity: int, older: int) -> None:
+def take(net: NetTables, lane: LaneState, activity: int, older: int) -> None:
     """Remove a firing's tokens, passing over those of so many older firings, and leave their births in `net.lot`."""
     given = net.activities[activity]
     for part in range(given.lot):
@@ -29,7 +29,7 @@ def take(net: Net, lane: Lane, activity: int, older: int) -> None:
 
 
 @inlined
-def give(net: Net, lane: Lane, activity: int) -> None:
+def give(net: NetTables, lane: LaneState, activity: int) -> None:
     """Add a firing's tokens. A part that comes from no part is born now."""
     given, now = net.activities[activity], lane.clock.now
     for row in each(given.gives):
@@ -46,7 +46,7 @@ def give(net: Net, lane: Lane, activity: int) -> None:
 
 
 @inlined
-def pack(net: Net, lane: Lane, lot: int) -> int:
+def pack(net: NetTables, lane: LaneState, lot: int) -> int:
     """The births in `net.lot` as a chain of cohorts, for a firing to keep."""
     chain = NONE
     for part in range(lot - 1, -1, -1):
@@ -55,7 +55,7 @@ def pack(net: Net, lane: Lane, lot: int) -> int:
 
 
 @inlined
-def unpack(net: Net, lane: Lane, chain: int) -> None:
+def unpack(net: NetTables, lane: LaneState, chain: int) -> None:
     part = 0
     while chain != NONE:
         net.lot[part], part = lane.cohorts[chain].born, part + 1
@@ -63,7 +63,7 @@ def unpack(net: Net, lane: Lane, chain: int) -> None:
 
 
 @inlined
-def match_counter(net: Net, lane: Lane, row: int) -> None:
+def match_counter(net: NetTables, lane: LaneState, row: int) -> None:
     """Tokens that the host has added are new, and of those that it has withdrawn the newest go."""
     held, tokens = lane.queues[row].tokens, max(lane.counters[net.stamped[row].counter].tokens, 0)
     _append(net, lane, row, tokens - held, lane.clock.now)
@@ -71,7 +71,7 @@ def match_counter(net: Net, lane: Lane, row: int) -> None:
 
 
 @inlined
-def _new_cohort(net: Net, lane: Lane, count: int, born: Moment, following: int) -> int:
+def _new_cohort(net: NetTables, lane: LaneState, count: int, born: Moment, following: int) -> int:
     clock, row = lane.clock, lane.clock.free_cohort
     cohort = lane.cohorts[row]
     clock.free_cohort, clock.spare_cohorts = cohort.next, clock.spare_cohorts - 1
@@ -83,7 +83,7 @@ def _new_cohort(net: Net, lane: Lane, count: int, born: Moment, following: int) 
 
 
 @inlined
-def _freed(lane: Lane, row: int) -> int:
+def _freed(lane: LaneState, row: int) -> int:
     """Free a cohort, and give the one that came after it."""
     clock, following = lane.clock, lane.cohorts[row].next
     lane.cohorts[row].next, clock.free_cohort, clock.spare_cohorts = clock.free_cohort, row, clock.spare_cohorts + 1
@@ -91,7 +91,7 @@ def _freed(lane: Lane, row: int) -> int:
 
 
 @inlined
-def _append(net: Net, lane: Lane, row: int, count: int, born: Moment) -> None:
+def _append(net: NetTables, lane: LaneState, row: int, count: int, born: Moment) -> None:
     queue = lane.queues[row]
     count = min(count, lane.counters[net.stamped[row].counter].tokens - queue.tokens)  # the others pay off a debt
     if count > 0:
@@ -106,7 +106,9 @@ def _append(net: Net, lane: Lane, row: int, count: int, born: Moment) -> None:
 
 
 @inlined
-def _remove(net: Net, lane: Lane, row: int, skipped: int, count: int, lot: int, waits: Span, is_tallied: bool) -> None:
+def _remove(
+    net: NetTables, lane: LaneState, row: int, skipped: int, count: int, lot: int, waits: RowRange, is_tallied: bool
+) -> None:
     queue, previous, taken = lane.queues[row], NONE, 0
     current = queue.oldest
     while current != NONE and taken < count:
@@ -129,7 +131,7 @@ def _remove(net: Net, lane: Lane, row: int, skipped: int, count: int, lot: int, 
 
 
 @compiled
-def _guess_entry(lane: Lane, row: int, cohort: Cohort, passed: int) -> None:
+def _guess_entry(lane: LaneState, row: int, cohort: Cohort, passed: int) -> None:
     """Draw when the next token of a merged cohort came, so that long queues still interleave at random."""
     end = lane.clock.now.real if cohort.next == NONE else lane.cohorts[cohort.next].first_entered
     for left in range(cohort.count + passed - 1, cohort.count - 1, -1):
@@ -139,7 +141,7 @@ def _guess_entry(lane: Lane, row: int, cohort: Cohort, passed: int) -> None:
 
 
 @inlined
-def last_taken(lane: Lane, move: Move) -> Cohort:
+def last_taken(lane: LaneState, move: Move) -> Cohort:
     """The cohort of the newest token that this move would take."""
     row, missing = lane.queues[move.queue].oldest, move.count
     while missing > lane.cohorts[row].count:
@@ -148,7 +150,7 @@ def last_taken(lane: Lane, move: Move) -> Cohort:
 
 
 @inlined
-def _unlinked(lane: Lane, queue: Queue, previous: int, row: int) -> int:
+def _unlinked(lane: LaneState, queue: QueueState, previous: int, row: int) -> int:
     following = _freed(lane, row)
     if previous == NONE:
         queue.oldest = following
@@ -161,7 +163,7 @@ def _unlinked(lane: Lane, queue: Queue, previous: int, row: int) -> int:
 
 
 @compiled
-def _merge(lane: Lane, queue: Queue) -> None:
+def _merge(lane: LaneState, queue: QueueState) -> None:
     """At least halves the cohorts, and keeps their mean ages. So a queue of any length takes bounded memory."""
     # Afterwards any two neighbours together hold over `most`, so at most half of `_MOST_COHORTS` are left.
     most, row = 4 * queue.tokens / _MOST_COHORTS, queue.oldest

@@ -1,19 +1,19 @@
-"""Starts and finishes in `Walk.work`, by the event kernel's tables of needs, arcs and ranks.
+"""Starts and finishes in `Workspace.work`, by the event kernel's tables of needs, arcs and ranks.
 
 Where that kernel draws lots, this gives all that could win.
 """
 
-from jaxteg.kernels.events.arrays import UNLIMITED, Need, Net
+from jaxteg.kernels.events.arrays import UNLIMITED, Need, NetTables
 from jaxteg.kernels.events.compiled.formulas import value_of
 from jaxteg.kernels.exact.compiled import parts, runs
-from jaxteg.kernels.exact.compiled.tables import State, Status, Walk
+from jaxteg.kernels.exact.compiled.tables import Status, UnpackedState, Workspace
 from jaxteg.runtime.numba_loops.loops import compiled, each, inlined
 from jaxteg.runtime.numba_loops.primitives import rarely
-from jaxteg.runtime.numba_loops.records import NONE, Rows, Span
+from jaxteg.runtime.numba_loops.records import NONE, RowRange, Rows
 
 
 @inlined
-def _allowed_by(need: Need, state: State) -> int:
+def _allowed_by(need: Need, state: UnpackedState) -> int:
     """The firings at once that one need allows."""
     spare = state.counters[need.counter].tokens - need.least
     if spare < 0:
@@ -24,7 +24,7 @@ def _allowed_by(need: Need, state: State) -> int:
 
 
 @inlined
-def allowed(net: Net, state: State, activity: int) -> int:
+def allowed(net: NetTables, state: UnpackedState, activity: int) -> int:
     """The firings at once that its servers and all its needs allow. Its own and shared needs are neighbours."""
     given, count = net.activities[activity], net.timings[activity].servers
     row = given.own_needs.first
@@ -34,18 +34,18 @@ def allowed(net: Net, state: State, activity: int) -> int:
 
 
 @inlined
-def in_progress(walk: Walk, state: State, activity: int) -> int:
+def in_progress(walk: Workspace, state: UnpackedState, activity: int) -> int:
     busy = walk.rules.servers[activity].busy
     return allowed(walk.rules.net, state, activity) if busy == NONE else state.counters[busy].tokens
 
 
 @inlined
-def _can_start(walk: Walk, state: State, activity: int) -> bool:
+def _can_start(walk: Workspace, state: UnpackedState, activity: int) -> bool:
     return allowed(walk.rules.net, state, activity) > state.counters[walk.rules.servers[activity].busy].tokens
 
 
 @inlined
-def _change(walk: Walk, counter: int, change: int) -> None:
+def _change(walk: Workspace, counter: int, change: int) -> None:
     walk.work.counters[counter].tokens = after = walk.work.counters[counter].tokens + change
     if rarely(after > walk.graph.highest[counter]):
         walk.graph.highest[counter] = after
@@ -54,13 +54,13 @@ def _change(walk: Walk, counter: int, change: int) -> None:
 
 
 @inlined
-def _apply(walk: Walk, arcs: Span) -> None:
+def _apply(walk: Workspace, arcs: RowRange) -> None:
     for row in each(arcs):
         _change(walk, walk.rules.net.arcs[row].counter, walk.rules.net.arcs[row].change)
 
 
 @compiled
-def start(walk: Walk, activity: int) -> None:
+def start(walk: Workspace, activity: int) -> None:
     given, server, state = walk.rules.net.activities[activity], walk.rules.servers[activity], walk.work
     _change(walk, server.busy, 1)
     _apply(walk, given.at_start)
@@ -76,7 +76,7 @@ def start(walk: Walk, activity: int) -> None:
 
 
 @inlined
-def finish(walk: Walk, activity: int, older: int, wear: int) -> None:
+def finish(walk: Workspace, activity: int, older: int, wear: int) -> None:
     """Finish the firing of this activity that has so many `older` ones."""
     given, server, state = walk.rules.net.activities[activity], walk.rules.servers[activity], walk.work
     parts.note(walk, activity)
@@ -98,7 +98,7 @@ def finish(walk: Walk, activity: int, older: int, wear: int) -> None:
 
 
 @inlined
-def isolated(walk: Walk, activity: int, position: int) -> int:
+def isolated(walk: Workspace, activity: int, position: int) -> int:
     """The row of a run that has this firing alone."""
     row = runs.cut(walk, activity, position)
     runs.cut(walk, activity, position + 1)
@@ -106,7 +106,7 @@ def isolated(walk: Walk, activity: int, position: int) -> int:
 
 
 @compiled
-def _follow(walk: Walk, activity: int, arcs: Span, older: int) -> None:
+def _follow(walk: Workspace, activity: int, arcs: RowRange, older: int) -> None:
     """As `conditions.follow`: drop the clocks that these arcs have robbed, and work out the guards again."""
     net = walk.rules.net
     for row in each(arcs):
@@ -128,7 +128,7 @@ def _follow(walk: Walk, activity: int, arcs: Span, older: int) -> None:
 
 
 @inlined
-def _has_ousted(net: Net, first: int, last: int, victim: int) -> bool:
+def _has_ousted(net: NetTables, first: int, last: int, victim: int) -> bool:
     """Whether one of these arcs has ousted the victim. Of several shared places, the first decides."""
     found = False
     for row in range(first, last):
@@ -138,7 +138,7 @@ def _has_ousted(net: Net, first: int, last: int, victim: int) -> bool:
 
 
 @inlined
-def refresh_guard(net: Net, state: State, formula: int) -> int:
+def refresh_guard(net: NetTables, state: UnpackedState, formula: int) -> int:
     """Work a guard out again, and give its counter; NONE if the formula is no guard."""
     counter = net.formulas[formula].counter
     if counter != NONE:
@@ -147,14 +147,14 @@ def refresh_guard(net: Net, state: State, formula: int) -> int:
 
 
 @inlined
-def _trim(walk: Walk, need: Need) -> None:
+def _trim(walk: Workspace, need: Need) -> None:
     """Drop the newest clocks until the counter has enough for the others."""
     if walk.rules.servers[need.activity].busy != NONE:
         _drop(walk, need.activity, _allowed_by(need, walk.work), UNLIMITED)
 
 
 @compiled
-def _drop(walk: Walk, activity: int, first: int, last: int) -> None:
+def _drop(walk: Workspace, activity: int, first: int, last: int) -> None:
     server = walk.rules.servers[activity]
     busy = walk.work.counters[server.busy]
     last = min(last, busy.tokens)
@@ -166,7 +166,7 @@ def _drop(walk: Walk, activity: int, first: int, last: int) -> None:
 
 
 @compiled
-def start_uncontested(walk: Walk) -> None:
+def start_uncontested(walk: Workspace) -> None:
     rules, has_started = walk.rules, True
     while has_started:
         has_started = False
@@ -180,7 +180,7 @@ def start_uncontested(walk: Walk) -> None:
 
 
 @compiled
-def next_steps(walk: Walk, state: State, chosen: Rows[int]) -> tuple[int, bool]:
+def next_steps(walk: Workspace, state: UnpackedState, chosen: Rows[int]) -> tuple[int, bool]:
     """What can happen next without time passing, once the uncontested have started.
 
     Gives how many activities are `chosen`, and whether one of them is to start, and not to finish.
@@ -211,7 +211,7 @@ def next_steps(walk: Walk, state: State, chosen: Rows[int]) -> tuple[int, bool]:
 
 
 @inlined
-def _claim(net: Net, state: State, activity: int) -> tuple[int, int, bool, int, int]:
+def _claim(net: NetTables, state: UnpackedState, activity: int) -> tuple[int, int, bool, int, int]:
     """An activity's claim to start next, as in `lots._claim`. The least wins."""
     given, waited, instant, serial = net.activities[activity], UNLIMITED, 0, 0
     for move in range(given.first_come.last - 1, given.first_come.first - 1, -1):

@@ -7,7 +7,7 @@ and only those follow. A number takes seven bits to a byte, and the eighth says 
 import numpy as np
 
 from jaxteg.kernels.exact.compiled.firing import refresh_guard
-from jaxteg.kernels.exact.compiled.tables import GROUP, RUN_NUMBERS, Graph, Status, Walk
+from jaxteg.kernels.exact.compiled.tables import GROUP, RUN_NUMBERS, PackedGraph, Status, Workspace
 from jaxteg.runtime.numba_loops.loops import compiled, each, inlined
 from jaxteg.runtime.numba_loops.primitives import rarely
 from jaxteg.runtime.numba_loops.records import NONE, Rows
@@ -25,7 +25,7 @@ def _wide(byte: int) -> int:
 
 
 @inlined
-def _listed(walk: Walk) -> int:
+def _listed(walk: Workspace) -> int:
     """Put the numbers of `work` in `walk.numbers`, fill up their last group with zeros, and count the groups."""
     state, numbers, count = walk.work, walk.numbers, walk.rules.sizes.stored
     for index in each(count):
@@ -71,7 +71,7 @@ def _unpack(packed: Rows[int], length: int, numbers: Rows[int]) -> int:
 
 
 @compiled
-def load(walk: Walk, number: int) -> None:
+def load(walk: Workspace, number: int) -> None:
     """Unpack a state into `base`."""
     graph, rules, state, numbers = walk.graph, walk.rules, walk.base, walk.numbers
     count = _unpack(graph.packed + graph.offsets[number], graph.offsets[number + 1] - graph.offsets[number], numbers)
@@ -100,7 +100,7 @@ def _hash_of(packed: Rows[int], length: int) -> int:
 
 
 @inlined
-def _is_state(graph: Graph, number: int, packed: Rows[int], length: int) -> bool:
+def _is_state(graph: PackedGraph, number: int, packed: Rows[int], length: int) -> bool:
     if graph.offsets[number + 1] - graph.offsets[number] != length:
         return False
     known, differences = graph.packed + graph.offsets[number], 0
@@ -110,7 +110,7 @@ def _is_state(graph: Graph, number: int, packed: Rows[int], length: int) -> bool
 
 
 @inlined
-def number_of(walk: Walk, kind: int) -> int:
+def number_of(walk: Workspace, kind: int) -> int:
     """The number of the state in `work`, which is added if it is new. NONE if there is no room."""
     graph, position, groups = walk.graph, walk.graph.position, _listed(walk)
     end, position.groups = graph.offsets[position.states], position.groups + groups
@@ -136,7 +136,7 @@ def number_of(walk: Walk, kind: int) -> int:
 
 
 @compiled
-def fill_slots(graph: Graph) -> None:
+def fill_slots(graph: PackedGraph) -> None:
     """Enter the known states, after the host has put a larger, empty table in place."""
     position = graph.position
     for number in range(position.indexed, position.states):

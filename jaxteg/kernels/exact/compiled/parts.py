@@ -6,7 +6,7 @@ joined part is still the followed one unless an older one went into it. A wait i
 
 from jaxteg.kernels.events.arrays import Move
 from jaxteg.kernels.exact.compiled import runs
-from jaxteg.kernels.exact.compiled.tables import BIRTH, COLOUR_BITS, END, FOLLOWED, OLDER, YOUNGER, Status, Walk
+from jaxteg.kernels.exact.compiled.tables import BIRTH, COLOUR_BITS, END, FOLLOWED, OLDER, YOUNGER, Status, Workspace
 from jaxteg.runtime.numba_loops.loops import compiled, each, inlined
 from jaxteg.runtime.numba_loops.records import NONE
 
@@ -14,14 +14,14 @@ _COLOUR_MASK = 2**COLOUR_BITS - 1
 
 
 @inlined
-def note(walk: Walk, symbol: int) -> None:
+def note(walk: Workspace, symbol: int) -> None:
     """Add to the label of the arc at hand."""
     head = walk.work.head
     head.label = _longer_label(walk, head.label, symbol) if head.label else 1 + symbol
 
 
 @compiled
-def _longer_label(walk: Walk, parent: int, symbol: int) -> int:
+def _longer_label(walk: Workspace, parent: int, symbol: int) -> int:
     labels, position = walk.graph.labels, walk.graph.position
     label = labels[parent].child
     while label != NONE and labels[label].symbol != symbol:
@@ -53,7 +53,7 @@ def _all_older(parts: int) -> int:
 
 
 @compiled
-def _newborn(walk: Walk, activity: int) -> int:
+def _newborn(walk: Workspace, activity: int) -> int:
     """The colour of a new part. If it is the one to be followed, all parts so far become older ones."""
     state, net = walk.work, walk.rules.net
     state.head.births += 1
@@ -69,7 +69,7 @@ def _newborn(walk: Walk, activity: int) -> int:
 
 
 @compiled
-def take(walk: Walk, activity: int, older: int) -> None:
+def take(walk: Workspace, activity: int, older: int) -> None:
     """Remove a firing's tokens, passing over those of so many older firings, and leave their colours in the `lot`."""
     net, head = walk.rules.net, walk.work.head
     given, takes_parts = net.activities[activity], False
@@ -83,7 +83,7 @@ def take(walk: Walk, activity: int, older: int) -> None:
 
 
 @inlined
-def _remove(walk: Walk, move: Move, older: int, lot: int) -> None:
+def _remove(walk: Workspace, move: Move, older: int, lot: int) -> None:
     state, activities = walk.work, walk.rules.net.outline.activities
     left = state.counters[walk.rules.net.stamped[move.queue].counter].tokens  # the arcs have already been applied
     skipped = min(older * move.count, left)
@@ -101,7 +101,7 @@ def _remove(walk: Walk, move: Move, older: int, lot: int) -> None:
 
 
 @compiled
-def give(walk: Walk, activity: int) -> None:
+def give(walk: Workspace, activity: int) -> None:
     """Add a firing's tokens, with the colours of its `lot`."""
     net, state = walk.rules.net, walk.work
     given = net.activities[activity]
@@ -115,7 +115,7 @@ def give(walk: Walk, activity: int) -> None:
 
 
 @inlined
-def _add(walk: Walk, activity: int, move: Move) -> None:
+def _add(walk: Workspace, activity: int, move: Move) -> None:
     given, owner = walk.rules.net.activities[activity], walk.rules.net.outline.activities + move.queue
     lot = given.lot if move.is_part and not given.renews else 0
     if lot:

@@ -1,19 +1,19 @@
 """A state's list of runs, and the one form in which equal states have it."""
 
-from jaxteg.kernels.exact.compiled.tables import MOST_RUNS, Run, State, Status, Walk
+from jaxteg.kernels.exact.compiled.tables import MOST_RUNS, Repeat, Status, UnpackedState, Workspace
 from jaxteg.runtime.numba_loops.loops import compiled, each, inlined
 
 _ANY_FOLLOWED = 0x1555555555555555  # the lower bit of each colour
 
 
 @inlined
-def copy_run(run: Run, original: Run) -> None:
+def copy_run(run: Repeat, original: Repeat) -> None:
     run.owner, run.count, run.phase = original.owner, original.count, original.phase
     run.instant, run.serial, run.colour = original.instant, original.serial, original.colour
 
 
 @compiled
-def first_run(state: State, owner: int) -> int:
+def first_run(state: UnpackedState, owner: int) -> int:
     """The row of an owner's first run, or the row that it would have."""
     row = 0
     while row < state.head.runs and state.runs[row].owner < owner:
@@ -22,7 +22,7 @@ def first_run(state: State, owner: int) -> int:
 
 
 @compiled
-def _repeat_row(walk: Walk, row: int) -> None:
+def _repeat_row(walk: Workspace, row: int) -> None:
     """Move the runs from this row on up by one. Past the limit the last is lost, but the walk then stops."""
     state = walk.work
     if state.head.runs == MOST_RUNS:
@@ -34,7 +34,7 @@ def _repeat_row(walk: Walk, row: int) -> None:
 
 
 @compiled
-def cut(walk: Walk, owner: int, position: int) -> int:
+def cut(walk: Workspace, owner: int, position: int) -> int:
     """The row of the run that begins with the owner's item in this position. A run that it lies within is split."""
     state = walk.work
     row = first_run(state, owner)
@@ -48,14 +48,14 @@ def cut(walk: Walk, owner: int, position: int) -> int:
 
 
 @compiled
-def delete(state: State, first: int, last: int) -> None:
+def delete(state: UnpackedState, first: int, last: int) -> None:
     for row in range(last, state.head.runs):
         copy_run(state.runs[row - (last - first)], state.runs[row])
     state.head.runs -= last - first
 
 
 @compiled
-def append(walk: Walk, owner: int, phase: int, colour: int, count: int) -> None:
+def append(walk: Workspace, owner: int, phase: int, colour: int, count: int) -> None:
     state = walk.work
     row = first_run(state, owner + 1)
     _repeat_row(walk, row)
@@ -67,20 +67,20 @@ def append(walk: Walk, owner: int, phase: int, colour: int, count: int) -> None:
 
 
 @inlined
-def _are_alike(one: Run, other: Run) -> bool:
+def _are_alike(one: Repeat, other: Repeat) -> bool:
     if one.owner != other.owner or one.phase != other.phase or one.colour != other.colour:
         return False
     return one.instant == other.instant and one.serial == other.serial
 
 
 @inlined
-def is_ordered(walk: Walk, run: Run) -> bool:
+def is_ordered(walk: Workspace, run: Repeat) -> bool:
     line = run.owner - walk.rules.net.outline.activities
     return line >= 0 and walk.rules.lines[line].is_ordered
 
 
 @compiled
-def tidy(walk: Walk, takes_time: bool) -> bool:
+def tidy(walk: Workspace, takes_time: bool) -> bool:
     """Bring the runs into their one form, and say whether a part is still followed. If none is, colours go."""
     state, colours = walk.work, 0
     for row in each(state.head.runs):
@@ -103,7 +103,7 @@ def tidy(walk: Walk, takes_time: bool) -> bool:
 
 
 @inlined
-def _sort_firings(walk: Walk) -> None:
+def _sort_firings(walk: Workspace) -> None:
     """Sort the firings of the activities whose order does not matter."""
     runs, spare = walk.work.runs, walk.work.runs[MOST_RUNS + 1]
     for last in range(1, walk.work.head.runs):
@@ -118,12 +118,12 @@ def _sort_firings(walk: Walk) -> None:
 
 
 @inlined
-def _goes_before(one: Run, other: Run) -> bool:
+def _goes_before(one: Repeat, other: Repeat) -> bool:
     return one.phase < other.phase or (one.phase == other.phase and one.colour < other.colour)
 
 
 @inlined
-def _renumber(walk: Walk, takes_time: bool) -> None:
+def _renumber(walk: Workspace, takes_time: bool) -> None:
     """Close the gaps between the instants, and between the serials. Once time passes, no token is of the present."""
     state, span = walk.work, 1
     for row in each(state.head.runs):

@@ -8,8 +8,8 @@ than a count matters: the phase of a delay, who came first, or which part is bei
 from enum import IntEnum
 from typing import NamedTuple
 
-from jaxteg.kernels.events.arrays import Counter, Net
-from jaxteg.runtime.numba_loops.records import NONE, Count, Record, Rows, Span
+from jaxteg.kernels.events.arrays import CounterState, NetTables
+from jaxteg.runtime.numba_loops.records import NONE, Count, Record, RowRange, Rows
 
 # NO_…: that table is full. CROWDED: the `culprit`, a counter, is past its limit. TANGLED: so are the runs.
 Status = IntEnum("Status", "GOING DONE NO_STATES NO_ARCS NO_BYTES NO_LABELS CROWDED TANGLED BAD_SPEED")
@@ -33,7 +33,7 @@ class Server:
 
     busy: int = NONE  # the counter of its firings in progress
     wear: int = NONE  # a counter: how worn it is while idle, where that is more than one phase
-    entries: int  # the row in `Rules.entries` of a firing's first phase; add the wear
+    entries: int  # the row in `WalkTables.entries` of a firing's first phase; add the wear
     is_immediate: bool
     is_listed: bool  # whether its firings have runs
     keeps_order: bool  # whether those stay in the order of their starts
@@ -41,7 +41,7 @@ class Server:
 
 
 class Phase:
-    steps: Span
+    steps: RowRange
     is_down: bool
 
 
@@ -51,7 +51,7 @@ class PhaseStep:
     wear: int  # that it then leaves
 
 
-class Line:
+class PartQueue:
     """A place whose tokens have runs. It has the row of its queue in the event kernel."""
 
     is_ordered: bool  # whether a `first_come` reads it
@@ -73,20 +73,20 @@ class Sizes(Record):
     has_joins: bool  # without them, older parts need no colour of their own
 
 
-class Rules(NamedTuple):
-    net: Net
+class WalkTables(NamedTuple):
+    net: NetTables
     sizes: Sizes
     servers: Rows[Server]
     starters: Rows[int]  # the activities that have a `busy`
     entries: Rows[int]
     phases: Rows[Phase]
     steps: Rows[PhaseStep]
-    lines: Rows[Line]
+    lines: Rows[PartQueue]
     stored: Rows[int]  # the counters that tell states apart. The others follow from these, or nothing reads them.
     mirrors: Rows[Mirror]
 
 
-class Run:
+class Repeat:
     """Equal neighbours. The `owner` is an activity, or the number of activities plus a line; runs are in its order."""
 
     owner: int
@@ -105,10 +105,10 @@ class Head(Record):
     label: int
 
 
-class State(NamedTuple):
+class UnpackedState(NamedTuple):
     head: Head
-    counters: Rows[Counter]
-    runs: Rows[Run]
+    counters: Rows[CounterState]
+    runs: Rows[Repeat]
 
 
 class Label:
@@ -124,12 +124,12 @@ class Label:
     sibling: int = NONE
 
 
-class Position(Record):
+class WalkStatus(Record):
     status: int
     culprit: int
     next: Count  # the state to be expanded
     states: Count
-    indexed: Count  # the states that `Graph.slots` has
+    indexed: Count  # the states that `PackedGraph.slots` has
     arcs: Count
     labels: Count
     groups: Count  # packed so far, for each arc's target: a measure of the work
@@ -143,10 +143,10 @@ class Position(Record):
     level_steps: int  # since the height last rose
 
 
-class Graph(NamedTuple):
+class PackedGraph(NamedTuple):
     """The states so far, packed into bytes, and the arcs of those that have been expanded."""
 
-    position: Position
+    position: WalkStatus
     packed: Rows[int]
     offsets: Rows[int]  # in `packed`
     kinds: Rows[int]
@@ -159,13 +159,13 @@ class Graph(NamedTuple):
     highest: Rows[int]  # by counter
 
 
-class Walk(NamedTuple):
+class Workspace(NamedTuple):
     """`base` is the state that is being expanded, and `work` the one that an arc leads to."""
 
-    rules: Rules
-    graph: Graph
-    base: State
-    work: State
+    rules: WalkTables
+    graph: PackedGraph
+    base: UnpackedState
+    work: UnpackedState
     choices: Rows[int]  # activities: those of `base`, and then those of `work`
     ranks: Rows[int]  # working space
     numbers: Rows[int]  # working space: a state as a plain list

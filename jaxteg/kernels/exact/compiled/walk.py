@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxteg.kernels.events.compiled.formulas import value_of
 from jaxteg.kernels.exact.compiled import firing, packing, runs
-from jaxteg.kernels.exact.compiled.tables import HAS_FOLLOWED, LONGEST_STRETCH, TAKES_TIME, Status, Walk
+from jaxteg.kernels.exact.compiled.tables import HAS_FOLLOWED, LONGEST_STRETCH, TAKES_TIME, Status, Workspace
 from jaxteg.runtime.numba_loops.loops import each, entry_point, inlined, view
 from jaxteg.runtime.numba_loops.primitives import rarely
 from jaxteg.runtime.numba_loops.records import NONE
@@ -20,7 +20,7 @@ _PATIENCE = 1000  # states of a climb that get no higher
 
 
 @entry_point
-def walk_on(arrays: Walk, effort: int) -> None:
+def walk_on(arrays: Workspace, effort: int) -> None:
     """Expand states until so many more groups have been packed. At first `base` has the initial marking."""
     walk = view(arrays, 0)
     graph, position = walk.graph, walk.graph.position
@@ -43,7 +43,7 @@ def walk_on(arrays: Walk, effort: int) -> None:
 
 
 @inlined
-def _begin(walk: Walk) -> None:
+def _begin(walk: Workspace) -> None:
     for formula in each(walk.rules.net.outline.formulas):
         firing.refresh_guard(walk.rules.net, walk.base, formula)
     _copy_base(walk, NONE)
@@ -51,7 +51,7 @@ def _begin(walk: Walk) -> None:
 
 
 @inlined
-def _climb(walk: Walk, known: int) -> None:
+def _climb(walk: Workspace, known: int) -> None:
     """Go on from the new state with most tokens. That soon passes the limit in a net that is not bounded."""
     position, best = walk.graph.position, NONE
     for state in range(known, position.states):
@@ -68,7 +68,7 @@ def _climb(walk: Walk, known: int) -> None:
 
 
 @inlined
-def _expand(walk: Walk, state: int) -> None:
+def _expand(walk: Workspace, state: int) -> None:
     packing.load(walk, state)
     kind, net = walk.graph.kinds[state], walk.rules.net
     may_follow = not kind & HAS_FOLLOWED
@@ -85,14 +85,14 @@ def _expand(walk: Walk, state: int) -> None:
 
 
 @inlined
-def _speed_of(walk: Walk, activity: int) -> float:
+def _speed_of(walk: Workspace, activity: int) -> float:
     net = walk.rules.net
     formula = net.activities[activity].speed
     return 1.0 if formula == NONE else value_of(net, walk.base.counters, net.formulas[formula].program)
 
 
 @inlined
-def _add_timed_arcs(walk: Walk, activity: int, count: int, may_follow: bool) -> None:
+def _add_timed_arcs(walk: Workspace, activity: int, count: int, may_follow: bool) -> None:
     rules, server, speed = walk.rules, walk.rules.servers[activity], _speed_of(walk, activity)
     if rarely(not 0 <= speed < math.inf):
         walk.graph.position.status, walk.graph.position.culprit = Status.BAD_SPEED.value, activity
@@ -110,7 +110,7 @@ def _add_timed_arcs(walk: Walk, activity: int, count: int, may_follow: bool) -> 
 
 
 @inlined
-def _add_arc(walk: Walk, activity: int, older: int, step: int, rate: float, may_follow: bool) -> None:
+def _add_arc(walk: Workspace, activity: int, older: int, step: int, rate: float, may_follow: bool) -> None:
     """Add an arc from `base`, and a further one for each part that is born on the way, on which it is followed."""
     graph, position, birth, births = walk.graph, walk.graph.position, NONE, 0
     while birth < births and position.status == Status.GOING:
@@ -133,7 +133,7 @@ def _add_arc(walk: Walk, activity: int, older: int, step: int, rate: float, may_
 
 
 @inlined
-def _copy_base(walk: Walk, followed_birth: int) -> None:
+def _copy_base(walk: Workspace, followed_birth: int) -> None:
     base, work = walk.base, walk.work
     for counter in each(walk.rules.sizes.counters):
         work.counters[counter].tokens = base.counters[counter].tokens
@@ -143,7 +143,7 @@ def _copy_base(walk: Walk, followed_birth: int) -> None:
 
 
 @inlined
-def _arrive(walk: Walk, steps: int) -> int:
+def _arrive(walk: Workspace, steps: int) -> int:
     """Take up to so many `steps` that leave no choice, and give the number of the state that is reached."""
     chosen, count = walk.choices + 2 * walk.rules.sizes.starters, 0
     while walk.rules.sizes.starters:
@@ -165,7 +165,9 @@ def _arrive(walk: Walk, steps: int) -> int:
 
 
 @entry_point
-def read_levels(arrays: Walk, states: np.ndarray, tokens: np.ndarray, working: np.ndarray, down: np.ndarray) -> None:
+def read_levels(
+    arrays: Workspace, states: np.ndarray, tokens: np.ndarray, working: np.ndarray, down: np.ndarray
+) -> None:
     """A row for each state: its counters, and each activity's firings that make progress, and that are in repair."""
     walk = view(arrays, 0)
     for row in range(len(states)):

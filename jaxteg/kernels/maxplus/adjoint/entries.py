@@ -18,7 +18,7 @@ SCRATCH, EARLIEST, LATEST, START = range(4)
 SPARE_ROWS = 4
 
 
-class Rings(NamedTuple):
+class RingLayout(NamedTuple):
     """Firing k of a node is row `base + (k & (size - 1))`. The spare rows count as further nodes."""
 
     base: Annotated[np.ndarray, "nodes"]
@@ -32,11 +32,11 @@ class Rings(NamedTuple):
         return self.base[node] + (k & (self.size[node] - 1))
 
 
-class Table(NamedTuple):
+class SweepTable(NamedTuple):
     """For one marking. The entries are in the order of firing."""
 
     marking: RetimedLags
-    rings: Rings
+    rings: RingLayout
     nodes: PerEntry
     is_last: PerEntry  # of its node, so that it adds the delay
     arcs: PerEntry  # that the second input stands for
@@ -85,7 +85,7 @@ class Entries:
         loops = (arc for arc in graph.feeding[node] if graph.sources[arc] == node)
         return arcs + [loop for loop in loops if self.varies[loop] or lags[loop] < soonest]
 
-    def table(self, marking: RetimedLags, scale: np.ndarray, shift: np.ndarray) -> Table:
+    def table(self, marking: RetimedLags, scale: np.ndarray, shift: np.ndarray) -> SweepTable:
         """`scale` and `shift` are those of the program's nodes, in the type that the loops compute with."""
         graph, program = self.lags.graph, self.batch.program
         whole = np.floor(marking.lags).astype(int)
@@ -95,7 +95,7 @@ class Entries:
         np.maximum.at(depth, self.sources, older_lags[self.inputs])
         size = 2 ** np.ceil(np.log2(depth + 1)).astype(int)
         size[-SPARE_ROWS:] = 1
-        rings = Rings(np.cumsum(size) - size, size)
+        rings = RingLayout(np.cumsum(size) - size, size)
 
         ranked = np.argsort(np.argsort(marking.order)[self.nodes], kind="stable")
         nodes, is_last, inputs, sources = (own[ranked] for own in (self.nodes, self.is_last, self.inputs, self.sources))
@@ -125,4 +125,4 @@ class Entries:
             "pairs": np.array(pairs, np.int32),
             **{"groups": 1, "entry_count": len(nodes), "pair_count": len(pairs), "slab_rows": program.rows},
         }
-        return Table(marking, rings, nodes, is_last.astype(bool), inputs[:, 1], entries, arguments)
+        return SweepTable(marking, rings, nodes, is_last.astype(bool), inputs[:, 1], entries, arguments)

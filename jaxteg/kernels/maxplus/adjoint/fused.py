@@ -13,22 +13,22 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from jaxteg.kernels.maxplus.adjoint import loops
-from jaxteg.kernels.maxplus.adjoint.entries import SPARE_ROWS, Entries, Table
-from jaxteg.kernels.maxplus.adjoint.sweep import ENDLESS, DrawnFrom, Position, Sweep, SweptRun, loop_form
-from jaxteg.kernels.maxplus.adjoint.timing import Timing
+from jaxteg.kernels.maxplus.adjoint.entries import SPARE_ROWS, Entries, SweepTable
+from jaxteg.kernels.maxplus.adjoint.sweep import ENDLESS, BackwardSweep, DrawnFrom, SweepPosition, SweptRun, loop_form
+from jaxteg.kernels.maxplus.adjoint.timing import DelaySlopes
 from jaxteg.kernels.maxplus.adjoint.wavefront import wavefront
 from jaxteg.kernels.maxplus.cpu import native_table
 from jaxteg.kernels.maxplus.draws.slabs import Slabs
 from jaxteg.kernels.maxplus.gpu.processors import Buffer, OnCard
-from jaxteg.kernels.maxplus.gpu.programs import TILE, Unit, linked, text_of, unit
-from jaxteg.kernels.maxplus.gpu.slabs import FusedSlab, Source, draw_unit
+from jaxteg.kernels.maxplus.gpu.programs import TILE, SourceUnit, linked, text_of, unit
+from jaxteg.kernels.maxplus.gpu.slabs import DrawSource, FusedSlab, draw_unit
 from jaxteg.kernels.maxplus.traced import tabled
 from jaxteg.runtime.assembler import WORD, Function, Value
 from jaxteg.runtime.gpu.c_code import Struct, constants
 from jaxteg.runtime.gpu.cuda import BLOCK
 from jaxteg.runtime.gpu.thread_code import ThreadFunction
 
-_WORDS = native_table.Arguments._fields
+_WORDS = native_table.TableArguments._fields
 _ARGUMENTS = Struct(
     "SweepArguments",
     {
@@ -54,7 +54,7 @@ _SHARED_ROOM = 1 / 2  # of a processor's shared memory, which the rings of one r
 class _OneEntry(loops.SweepCode):
     """Writes one step of one entry. The C++ around it declares `entry` and `step`."""
 
-    def __init__(self, form: native_table.Form) -> None:
+    def __init__(self, form: native_table.TableForm) -> None:
         self.thread = ThreadFunction()
         super().__init__(form, self.thread)
         self.entry, self.step = (Value(self.code, WORD, name) for name in ("entry", "step"))
@@ -91,7 +91,7 @@ class _BackwardEntry(_OneEntry, loops.Backward):
 
 
 @functools.cache
-def _loops_unit(form: native_table.Form) -> Unit:
+def _loops_unit(form: native_table.TableForm) -> SourceUnit:
     positions = constants(WORDS=len(_WORDS), **{f"{name.upper()}_WORD": index for index, name in enumerate(_WORDS)})
     steps = _TapingEntry(form).as_function("tape_entry"), _BackwardEntry(form).as_function("take_back_entry")
     return unit([_ARGUMENTS, positions, *steps, text_of("sweep")], dict.fromkeys(("tape", "take_back"), _ARGUMENTS))
@@ -107,16 +107,16 @@ class FusedRun(SweptRun):
         self.processor, self.odds = processor, slabs.odds if entries.batch.program.forks else None
         self.tape_bytes = _TAPE_BYTES
 
-    def sweep(self, table: Table, timing: Timing) -> FusedSweep:
+    def sweep(self, table: SweepTable, timing: DelaySlopes) -> FusedSweep:
         return FusedSweep(self, table, timing)
 
 
-class FusedSweep(Sweep):
+class FusedSweep(BackwardSweep):
     """It must be made and used within the processor's `in_use()`."""
 
-    def __init__(self, run: FusedRun, table: Table, timing: Timing) -> None:
+    def __init__(self, run: FusedRun, table: SweepTable, timing: DelaySlopes) -> None:
         super().__init__(run, table, timing)
-        self.processor, self.source = run.processor, Source(0, timing.stacks, run.odds, run.position.stream)
+        self.processor, self.source = run.processor, DrawSource(0, timing.stacks, run.odds, run.position.stream)
         self.dtype, form = np.dtype(run.element), loop_form(run.entries, run.element, 1)._replace(slab_lanes=TILE)
         self.program = linked(self.dtype, draw_unit(run.entries.batch, self.source), _loops_unit(form))
         self._tape: Buffer | None = None
@@ -166,8 +166,8 @@ class FusedSweep(Sweep):
         self.processor.launch(self.program, kernel, self.run.lanes * BLOCK, arguments, self.shared_bytes)
 
     def _forward(
-        self, position: Position, blocks: int, totals: np.ndarray, keeps_tape: bool
-    ) -> tuple[Position, list[DrawnFrom]]:
+        self, position: SweepPosition, blocks: int, totals: np.ndarray, keeps_tape: bool
+    ) -> tuple[SweepPosition, list[DrawnFrom]]:
         run, put, done = self.run, self.processor.put, position.steps
         sources, first = [self.source._replace(stream=position.stream)], int(run.slabs.numbers[0])
         columns = slice(first, first + run.lanes)
@@ -185,7 +185,7 @@ class FusedSweep(Sweep):
         times = dict(zip(self.table.nodes[is_last].tolist(), np.asarray(state["totals"]).T[is_last], strict=True))
         for stays, pair in zip(totals[1:], self.lags.pairs, strict=True):
             stays += times[pair.left] - times[pair.came]
-        return Position(position.buffer, slab.streams_now()[0], done), []
+        return SweepPosition(position.buffer, slab.streams_now()[0], done), []
 
     def _take_back(self, first: int, blocks: int, drawn_from: list[DrawnFrom]) -> None:
         run, put = self.run, self.processor.put

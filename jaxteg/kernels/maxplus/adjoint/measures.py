@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxteg.kernels.maxplus.adjoint.timing import NUDGE, nudged
 from jaxteg.kernels.maxplus.batch import Batch
-from jaxteg.kernels.maxplus.measures import Gauges
+from jaxteg.kernels.maxplus.measures import RecursionMeasures
 from jaxteg.kernels.maxplus.readings import Readings, Rows
 from jaxteg.model.moments import mean_delays
 from jaxteg.model.space.designs import Designs
@@ -48,13 +48,13 @@ class _MeanStep(Readings):
 class LongRunMeasures:
     """Each measure is a function of the design, the time of a step, and at most one weighted sum of the stays."""
 
-    def __init__(self, gauges: Gauges, batch: Batch) -> None:
-        self.gauges, self.batch, pairs = gauges, batch, len(batch.program.pairs)
+    def __init__(self, measured: RecursionMeasures, batch: Batch) -> None:
+        self.measured, self.batch, pairs = measured, batch, len(batch.program.pairs)
         designs, stays = batch.designs[np.zeros(pairs + 1, int)], np.eye(pairs + 1, pairs, -1)
         one_stay_each = _MeanStep(batch, designs, np.ones(pairs + 1), stays)
         by_measure = {}
-        for measure in gauges.measures:
-            top = np.broadcast_to(gauges.ratio(measure, one_stay_each)[0], (pairs + 1, 1, 1)).ravel()
+        for measure in measured.measures:
+            top = np.broadcast_to(measured.ratio(measure, one_stay_each)[0], (pairs + 1, 1, 1)).ravel()
             if (weights := np.nan_to_num(top[1:] - top[0])).any():
                 by_measure[measure] = weights / abs(weights).max()
         self.weights = np.reshape(list(by_measure.values()), (len(by_measure), pairs))
@@ -72,13 +72,13 @@ class LongRunMeasures:
         designs, steps = nudged(design, reals)
         designs = designs[np.append([0, 0], np.arange(len(designs)))]
         values, by_measure, (longer_step, longer_stays) = {}, {}, np.eye(2, len(designs), 1)
-        for measure in self.gauges.measures:
+        for measure in self.measured.measures:
             row = self.result_of.get(measure, 0)
             nudges = NUDGE * results[0], NUDGE * (results[0] + abs(results[row]))
             weights = self.weights[row - 1] if row else np.zeros(self.weights.shape[1])
             stays = np.outer(results[row] + nudges[1] * longer_stays, weights / (weights @ weights or 1))
             step = _MeanStep(self.batch, designs, results[0] + nudges[0] * longer_step, stays)
-            top, bottom = self.gauges.ratio(measure, step)
+            top, bottom = self.measured.ratio(measure, step)
             value, *others = np.broadcast_to(top / bottom, (len(designs), 1, 1)).ravel()
             by_step, by_stays, *direct = (np.array(others) - value) / np.append(nudges, steps)
             own = by_step * slopes[0] + by_stays * slopes[row]

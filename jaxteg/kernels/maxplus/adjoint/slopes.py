@@ -14,11 +14,11 @@ from jaxteg.kernels.maxplus.adjoint.fused import FusedRun
 from jaxteg.kernels.maxplus.adjoint.lags import LinearLags
 from jaxteg.kernels.maxplus.adjoint.measures import LongRunMeasures
 from jaxteg.kernels.maxplus.adjoint.sweep import LANES, SweptRun, loop_form
-from jaxteg.kernels.maxplus.adjoint.timing import Timing
+from jaxteg.kernels.maxplus.adjoint.timing import DelaySlopes
 from jaxteg.kernels.maxplus.batch import Batch
-from jaxteg.kernels.maxplus.draws.slabs import Form, Slabs
+from jaxteg.kernels.maxplus.draws.slabs import SlabForm, Slabs
 from jaxteg.kernels.maxplus.gpu.processors import OnCard, processor_of
-from jaxteg.kernels.maxplus.measures import Gauges
+from jaxteg.kernels.maxplus.measures import RecursionMeasures
 from jaxteg.kernels.maxplus.program import Program
 from jaxteg.kernels.random.streams import Key, seed_key
 from jaxteg.model.measures import OF_OUTPUT
@@ -67,8 +67,11 @@ class Relaxation:
     """A net whose tokens may be fractional. The `measures` may be any of the recursion's but those of distributions."""
 
     def __init__(self, setup: Setup, measures: Iterable[str] = ()) -> None:
-        self.setup, self.gauges = setup, Gauges(setup.model, tuple(dict.fromkeys((*OF_OUTPUT, *measures))), False)
-        self.derivation = Derivation(setup.model, self.gauges.stays, purpose="fractions")
+        self.setup, self.measured = (
+            setup,
+            RecursionMeasures(setup.model, tuple(dict.fromkeys((*OF_OUTPUT, *measures))), False),
+        )
+        self.derivation = Derivation(setup.model, self.measured.stays, purpose="fractions")
 
     def in_lots(self, design: Designs) -> list[str]:
         """The variables whose tokens count only by whole lots, and so have no slope. The design needs a recursion."""
@@ -92,18 +95,18 @@ class Sweeper:
         self.setup, self.reals, program = relaxation.setup, reals, Program(derived.recursion)
         self.batch = batch = Batch.of(program, derived)
         self.entries = Entries(batch, LinearLags(batch, counts))
-        self.measures = LongRunMeasures(relaxation.gauges, batch)
+        self.measures = LongRunMeasures(relaxation.measured, batch)
         self.block_steps = int(np.clip(power_of_two(_BLOCK_ENTRIES // len(self.entries.nodes)), *_BLOCK_STEPS))
         shape = self.block_steps + batch.margin, program.rows, LANES
-        self.form = Form.of(batch, shape, np.float64 if batch.delicate[0] else np.float32)
+        self.form = SlabForm.of(batch, shape, np.float64 if batch.delicate[0] else np.float32)
         output = program.net.nodes[program.recursion.probe]
         self.cycles_per_step = float(program.forks.shares(batch.designs)[0, output.strand]) / program.output_period
-        self._timings: dict[Key, Timing] = {}
+        self._timings: dict[Key, DelaySlopes] = {}
 
-    def timing(self, key: Key) -> Timing:
+    def timing(self, key: Key) -> DelaySlopes:
         """At the design that it was derived for."""
         if key not in self._timings:
-            self._timings[key] = Timing(self.batch, (), self.batch.designs, key)
+            self._timings[key] = DelaySlopes(self.batch, (), self.batch.designs, key)
         return self._timings[key]
 
     def blocks(self, cycles: int) -> int:
@@ -111,7 +114,7 @@ class Sweeper:
 
 
 class SlopeRun:
-    """So many replications from `first` on, with the draws named `fresh`. `check` raises if the work should stop.
+    """So many replications from `first` on, with the draws named `substream`. `check` raises if the work should stop.
 
     On a card the sweeper may have no real variables.
     """
@@ -119,13 +122,13 @@ class SlopeRun:
     def __init__(
         self,
         sweeper: Sweeper,
-        fresh: int,
+        substream: int,
         first: int,
         device: Device | Card,
         check: Callable[[], None],
         lanes: int = LANES,
     ) -> None:
-        self.sweeper, self.key, batch = sweeper, seed_key(sweeper.setup.seed, fresh), sweeper.batch
+        self.sweeper, self.key, batch = sweeper, seed_key(sweeper.setup.seed, substream), sweeper.batch
         self.timing, self.processor = sweeper.timing(self.key), processor_of(device)
         replications = np.arange(first, first + lanes, dtype=np.uint32)
         form = sweeper.form._replace(shape=(*sweeper.form.shape[:2], lanes))
@@ -152,7 +155,7 @@ class SlopeRun:
         design = Designs(sweeper.batch.designs.columns | dict(zip(sweeper.reals, reals[:, None], strict=True)), 1)
         if sweeper.reals:
             sweeper.setup.model.check(design)
-            self.timing = Timing(sweeper.batch, sweeper.reals, design, self.key)
+            self.timing = DelaySlopes(sweeper.batch, sweeper.reals, design, self.key)
             run.slabs.stacks = self.timing.stacks
         scale, shift = (own.astype(run.element) for own in (self.timing.scale, self.timing.shift))
         with self.processor.in_use():
@@ -163,7 +166,7 @@ class SlopeRun:
 
 
 def sweep_once(
-    sweeper: Sweeper, fresh: int, counts: np.ndarray, lengths: Lengths, lanes: int
+    sweeper: Sweeper, substream: int, counts: np.ndarray, lengths: Lengths, lanes: int
 ) -> dict[str, np.ndarray] | None:
     """By measure, the slopes of so many fresh replications, with the reals at 0. None as for `SlopeRun.sweep`.
 
@@ -177,9 +180,9 @@ def sweep_once(
             kernel = _GPU_SWEEP, loop_form(sweeper.entries, sweeper.form.dtype.name, 1), program.draws.forms
             first_run.check_once(kernel, lambda: _check_on(card, sweeper, counts, width))
             return _in_blocks(
-                card, sweeper, fresh, counts, lengths._replace(cycles=lengths.cycles * lanes // width), width, width
+                card, sweeper, substream, counts, lengths._replace(cycles=lengths.cycles * lanes // width), width, width
             )
-    return _in_blocks(cpus(), sweeper, fresh, counts, lengths, lanes, LANES)
+    return _in_blocks(cpus(), sweeper, substream, counts, lengths, lanes, LANES)
 
 
 def _gpu_lanes(sweeper: Sweeper, lengths: Lengths, lanes: int) -> int:
@@ -192,12 +195,12 @@ def _gpu_lanes(sweeper: Sweeper, lengths: Lengths, lanes: int) -> int:
 
 
 def _in_blocks(
-    devices: Devices, sweeper: Sweeper, fresh: int, counts: np.ndarray, lengths: Lengths, lanes: int, width: int
+    devices: Devices, sweeper: Sweeper, substream: int, counts: np.ndarray, lengths: Lengths, lanes: int, width: int
 ) -> dict[str, np.ndarray] | None:
     found: dict[int, Slopes | None] = {}
 
     def work(first: int, device: Device | Card, check: Callable[[], None]) -> None:
-        run = SlopeRun(sweeper, fresh, first, device, check, width)
+        run = SlopeRun(sweeper, substream, first, device, check, width)
         found[first] = run.sweep(counts, np.zeros(len(sweeper.reals)), lengths)
 
     devices.run(work, range(0, lanes, width))

@@ -17,10 +17,10 @@ import numpy as np
 
 from jaxteg.analysis.recursion.pools import NEVER
 from jaxteg.kernels.maxplus.adjoint import loops
-from jaxteg.kernels.maxplus.adjoint.entries import EARLIEST, LATEST, SPARE_ROWS, Entries, Table
-from jaxteg.kernels.maxplus.adjoint.timing import Timing
+from jaxteg.kernels.maxplus.adjoint.entries import EARLIEST, LATEST, SPARE_ROWS, Entries, SweepTable
+from jaxteg.kernels.maxplus.adjoint.timing import DelaySlopes
 from jaxteg.kernels.maxplus.cpu import native_table
-from jaxteg.kernels.maxplus.draws.slabs import Block, Slabs, Stream
+from jaxteg.kernels.maxplus.draws.slabs import SlabKey, Slabs, Stream
 from jaxteg.kernels.maxplus.execution.history import ragged_range
 from jaxteg.kernels.maxplus.execution.kernels import table_loop
 from jaxteg.kernels.maxplus.traced import tabled
@@ -32,10 +32,10 @@ TAPE_BYTES = 2**26  # a longer run is saved at some points, and made again from 
 _SAVED_POINTS = 32
 ENDLESS = 2**40  # cycles: with forks, every lane takes every step
 
-DrawnFrom = tuple[Block, Stream]  # of one block
+DrawnFrom = tuple[SlabKey, Stream]  # of one block
 
 
-class Position(NamedTuple):
+class SweepPosition(NamedTuple):
     """Where some replications have got to."""
 
     buffer: Annotated[np.ndarray, "rows lanes"]
@@ -43,7 +43,7 @@ class Position(NamedTuple):
     steps: int
 
 
-class Sums(NamedTuple):
+class SweepSums(NamedTuple):
     """For each step of a sweep, on average."""
 
     results: Annotated[np.ndarray, "results lanes"]
@@ -51,9 +51,11 @@ class Sums(NamedTuple):
     by_real: Annotated[np.ndarray, "results variables lanes"]
 
 
-def loop_form(entries: Entries, element: str, lanes: int) -> native_table.Form:
+def loop_form(entries: Entries, element: str, lanes: int) -> native_table.TableForm:
     program = entries.batch.program
-    return native_table.Form(tabled.Features(bool(program.graph.caps), bool(program.forks), 0), element, lanes)
+    return native_table.TableForm(
+        tabled.TableFeatures(bool(program.graph.caps), bool(program.forks), 0), element, lanes
+    )
 
 
 class SweptRun:
@@ -67,13 +69,13 @@ class SweptRun:
         self.element, self.lanes, self.tape_bytes = slabs.form.dtype.name, len(slabs.numbers), TAPE_BYTES
         self.block_steps = slabs.form.shape[0] - entries.batch.margin
         self.page_bytes = self.block_steps * len(entries.nodes) * self.lanes * slabs.form.dtype.itemsize  # of tape
-        self.table: Table | None = None
-        self.position = Position(self.zeros(0), slabs.first(steady=True), 0)
+        self.table: SweepTable | None = None
+        self.position = SweepPosition(self.zeros(0), slabs.first(steady=True), 0)
         self.adjoints_by_node: np.ndarray | None = None  # as the last sweep left them
         self._tape = self.zeros(0, self.block_steps, len(entries.nodes))  # kept, since fresh memory is slow to touch
 
-    def sweep(self, table: Table, timing: Timing) -> Sweep:
-        return Sweep(self, table, timing)
+    def sweep(self, table: SweepTable, timing: DelaySlopes) -> BackwardSweep:
+        return BackwardSweep(self, table, timing)
 
     @functools.cached_property
     def forward(self) -> Callable[..., None]:
@@ -91,7 +93,7 @@ class SweptRun:
             self._tape = self.zeros(blocks, *self._tape.shape[1:-1])
         return self._tape
 
-    def set_to(self, table: Table) -> None:
+    def set_to(self, table: SweepTable) -> None:
         """Lay the history out for this table. A node that its marking sets back forgets its latest firings."""
         rings, batch, old = table.rings, self.entries.batch, self.table
         buffer, node = self.zeros(rings.rows), np.repeat(np.arange(len(rings.size)), rings.size)
@@ -108,10 +110,10 @@ class SweptRun:
         self.table, self.position = table, self.position._replace(buffer=buffer)
 
 
-class Sweep:
+class BackwardSweep:
     """Of a run, with one table and one timing."""
 
-    def __init__(self, run: SweptRun, table: Table, timing: Timing) -> None:
+    def __init__(self, run: SweptRun, table: SweepTable, timing: DelaySlopes) -> None:
         run.set_to(table)
         self.run, self.table, self.timing, self.lags = run, table, timing, run.entries.lags
         results, entries = 1 + len(run.weights), len(table.nodes)
@@ -123,7 +125,7 @@ class Sweep:
             seeds[1:, pair.came] -= weights
         self.seeds = np.ascontiguousarray(seeds[:, table.nodes] * table.is_last, run.element)
 
-    def sums(self, warmup: int, counted: int, tail: int) -> Sums:
+    def sums(self, warmup: int, counted: int, tail: int) -> SweepSums:
         """Take the run through so many blocks of each kind."""
         run, rings, graph, totals = self.run, self.table.rings, self.lags.graph, self._blank_totals()
         start = self._advanced(run.position, warmup, self._blank_totals())[0]
@@ -141,15 +143,15 @@ class Sweep:
         by_lag[:, self.table.arcs] = -self.worth
         by_lag = by_lag[:, : len(graph.arcs)] / self.lags.periods[:, None]
         results = np.vstack([totals[0], run.weights @ totals[1:]]) / ((counted + tail) * run.block_steps)
-        return Sums(results, by_lag / (counted * run.block_steps), self.by_real / (counted * run.block_steps))
+        return SweepSums(results, by_lag / (counted * run.block_steps), self.by_real / (counted * run.block_steps))
 
     def _blank_totals(self) -> np.ndarray:
         """Of the time, and of each pair's stays."""
         return np.zeros((1 + len(self.lags.pairs), self.run.lanes))
 
     def _advanced(
-        self, position: Position, blocks: int, totals: np.ndarray, keeps_tape: bool = False
-    ) -> tuple[Position, list[DrawnFrom]]:
+        self, position: SweepPosition, blocks: int, totals: np.ndarray, keeps_tape: bool = False
+    ) -> tuple[SweepPosition, list[DrawnFrom]]:
         """The position after so many blocks, and what each was drawn from. It adds to the `totals`."""
         rings, output = self.table.rings, self.lags.graph.output
         totals[0] -= position.buffer[rings.row(output, position.steps - 1)]
@@ -158,8 +160,8 @@ class Sweep:
         return end, drawn_from
 
     def _forward(
-        self, position: Position, blocks: int, totals: np.ndarray, keeps_tape: bool
-    ) -> tuple[Position, list[DrawnFrom]]:
+        self, position: SweepPosition, blocks: int, totals: np.ndarray, keeps_tape: bool
+    ) -> tuple[SweepPosition, list[DrawnFrom]]:
         run, (buffer, stream, done), drawn_from = self.run, position, []
         tape = run.tape(blocks if keeps_tape else 1)
         arguments = self.table.arguments | {"buffer": buffer, "sums": totals, "totals": run.zeros(len(totals) - 1)}
@@ -172,9 +174,9 @@ class Sweep:
             run.forward(**arguments, slab=np.asarray(slab), tape=page, first=done, steps=run.block_steps, rebases=1)
             done += run.block_steps
             run.report(run.block_steps)
-        return Position(buffer, stream, done), drawn_from
+        return SweepPosition(buffer, stream, done), drawn_from
 
-    def _swept(self, start: Position, blocks: int, totals: np.ndarray) -> Position:
+    def _swept(self, start: SweepPosition, blocks: int, totals: np.ndarray) -> SweepPosition:
         """The position after so many blocks, once the adjoints have gone back through them."""
         run, fitting = self.run, max(self.run.tape_bytes // self.run.page_bytes, 1)
         if blocks <= fitting:

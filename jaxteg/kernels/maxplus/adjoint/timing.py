@@ -13,9 +13,9 @@ from typing import Annotated
 
 import numpy as np
 
-from jaxteg.kernels.maxplus.adjoint.entries import Table
+from jaxteg.kernels.maxplus.adjoint.entries import SweepTable
 from jaxteg.kernels.maxplus.batch import Batch, scales_and_shifts
-from jaxteg.kernels.maxplus.draws.slabs import Block, Slabs, Stream
+from jaxteg.kernels.maxplus.draws.slabs import SlabKey, Slabs, Stream
 from jaxteg.kernels.maxplus.traced import tabled
 from jaxteg.kernels.random.draws import Stacks
 from jaxteg.kernels.random.streams import Key
@@ -36,7 +36,7 @@ def nudged(design: Designs, names: Sequence[str]) -> tuple[Designs, np.ndarray]:
     return with_each_raised(design, steps), np.array(list(steps.values()))
 
 
-class Timing:
+class DelaySlopes:
     """Of one design, in the unit of `batch`. `names` are the real variables."""
 
     def __init__(self, batch: Batch, names: Sequence[str], design: Designs, key: Key) -> None:
@@ -68,10 +68,10 @@ class Timing:
 
     def slopes(
         self,
-        table: Table,
+        table: SweepTable,
         shares: Annotated[np.ndarray, "results steps entries lanes"],
         slabs: Slabs,
-        block: Block,
+        block: SlabKey,
         stream: Stream,
     ) -> Annotated[np.ndarray, "results variables lanes"]:
         """The derivatives of the results, from those by each delay of a block."""

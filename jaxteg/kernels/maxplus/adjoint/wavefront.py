@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import coo_array
 
-from jaxteg.kernels.maxplus.adjoint.entries import SCRATCH, SPARE_ROWS, PerEntry, Table
+from jaxteg.kernels.maxplus.adjoint.entries import SCRATCH, SPARE_ROWS, PerEntry, SweepTable
 from jaxteg.kernels.maxplus.traced import tabled
 
 _FIRST_BASE, _SECOND_BASE = 0, tabled.PER_INPUT  # the columns at which an entry's two inputs begin
@@ -31,7 +31,7 @@ class Wavefront(NamedTuple):
     starts: PerEntry  # the tick of the first step
 
 
-def wavefront(table: Table, has_forks: bool, steps: int) -> Wavefront:
+def wavefront(table: SweepTable, has_forks: bool, steps: int) -> Wavefront:
     """The schedule that takes about the fewest ticks for so many `steps`."""
     entries, first_spare = table.entries.copy(), table.rings.rows - SPARE_ROWS
     # A node with many inputs takes several entries, each of which hands its value to the next through a scratch row.

@@ -12,14 +12,14 @@ from functools import partial
 from typing import NamedTuple
 
 from jaxteg.kernels.maxplus.step import step
-from jaxteg.kernels.maxplus.step_plan import Firing, Input, StepPlan
+from jaxteg.kernels.maxplus.step_plan import Input, PlannedFiring, StepPlan
 from jaxteg.kernels.maxplus.traced.rings import SELECT_BITS
-from jaxteg.runtime.assembler import CACHE_LINE, WORD, Compiled, Function, Kind, Value, register_bytes
+from jaxteg.runtime.assembler import CACHE_LINE, WORD, Compiled, Function, Value, VectorType, register_bytes
 
-_INT, _SIGN_BIT = Kind("int32"), 31
+_INT, _SIGN_BIT = VectorType("int32"), 31
 
 
-class Form(NamedTuple):
+class WrittenOutForm(NamedTuple):
     """What a kernel is compiled for."""
 
     plan: StepPlan
@@ -31,10 +31,10 @@ class Form(NamedTuple):
 
     @property
     def block(self) -> int:
-        return min(max(2 * register_bytes(), CACHE_LINE) // Kind(self.element).bytes, self.lanes)
+        return min(max(2 * register_bytes(), CACHE_LINE) // VectorType(self.element).bytes, self.lanes)
 
 
-class Arguments(NamedTuple):
+class WrittenOutArguments(NamedTuple):
     """Counts, and the addresses of arrays. Each buffer's address and bytes per block follow them.
 
     Here they are the words that the code reads. The caller gives numbers in the same order.
@@ -72,13 +72,13 @@ class _Ring(NamedTuple):
         return self.start + (k & self.mask)
 
 
-class _Group:
+class _GroupWriter:
     """Writes the code that takes one block of one group through a call. Its constants are read before the steps."""
 
-    def __init__(self, form: Form, code: Function, block: Value, group: Value) -> None:
+    def __init__(self, form: WrittenOutForm, code: Function, block: Value, group: Value) -> None:
         self.form, self.arithmetic, self.group, plan = form, code, group, form.plan
-        self.given = given = Arguments(*map(code.argument, range(len(Arguments._fields))))
-        self.kind, self.lane = Kind(form.element, form.block), block * form.block
+        self.given = given = WrittenOutArguments(*map(code.argument, range(len(WrittenOutArguments._fields))))
+        self.kind, self.lane = VectorType(form.element, form.block), block * form.block
         self.rings = {node: self._ring(node, block) for node in {*plan.carried, *plan.ringed}}
         drawn = [firing.node for firing in plan.firings if firing.draw is not None]
         self.scales = {node: self._per_lane(given.scale, node) for node in drawn}
@@ -88,7 +88,7 @@ class _Group:
         self.lags = {one.arc: self._lags(one.arc) for own in plan.firings for one in own.inputs if one.kind == "ring"}
         self.k, self.draws = given.first, given.scratch  # of the step that is being written, in bytes
 
-    def _moves(self, firing: Firing) -> bool:
+    def _moves(self, firing: PlannedFiring) -> bool:
         return firing.turn is not None and firing.node in self.form.plan.ringed
 
     def _count(self, table: Value, node: int) -> Value:
@@ -102,19 +102,19 @@ class _Group:
 
     def _ring(self, node: int, block: Value) -> _Ring:
         ringed = self.form.plan.ringed
-        at = len(Arguments._fields) + 2 * (1 + ringed.index(node) if node in ringed else 0)
+        at = len(WrittenOutArguments._fields) + 2 * (1 + ringed.index(node) if node in ringed else 0)
         buffer = self.arithmetic.argument(at) + block * self.arithmetic.argument(at + 1)
         return _Ring(buffer + self._rows(self.given.base, node), self._rows(self.given.mask, node))
 
     def _in_lanes(self, array: Value, row: Value, element: str) -> Value:
         """The address of this block in a `row` of an array whose last axis is the lanes."""
-        return array + (row * self.form.lanes + self.lane) * Kind(element).bytes
+        return array + (row * self.form.lanes + self.lane) * VectorType(element).bytes
 
     def _per_lane(self, table: Value, node: int) -> Value:
         form, code, row = self.form, self.arithmetic, self.group * len(self.form.plan.firings) + node
         if form.width < form.lanes:
             return code.load(self.kind, self._in_lanes(table, row, form.element))
-        return code.repeated(code.load(one := Kind(form.element, 1), table + row * one.bytes), form.block)
+        return code.repeated(code.load(one := VectorType(form.element, 1), table + row * one.bytes), form.block)
 
     def _lags(self, arc: int) -> list[Value]:
         """An arc's lag in bytes, for each design of the block; or the least, and then each lane's rest in steps."""
@@ -124,7 +124,7 @@ class _Group:
             return [least * self.kind.bytes]
         further = self._in_lanes(given.further, row, _INT.element)
         if form.lags == "select":
-            return [least * self.kind.bytes, self.arithmetic.load(Kind(_INT.element, form.block), further)]
+            return [least * self.kind.bytes, self.arithmetic.load(VectorType(_INT.element, form.block), further)]
         lanes = (self.arithmetic.constant(WORD, lane) for lane in range(0, form.block, form.width))
         return [(least + self._whole(further, lane)) * self.kind.bytes for lane in lanes]
 
@@ -134,7 +134,7 @@ class _Group:
     def past(self, one: Input) -> Value:
         code, ring, lags = self.arithmetic, self.rings[one.source], self.lags[one.arc]
         if self.form.lags != "select":
-            piece = Kind(self.form.element, self.form.block // len(lags))
+            piece = VectorType(self.form.element, self.form.block // len(lags))
             return code.joined(
                 [code.load(piece, ring.at(self.k - lag) + i * piece.bytes) for i, lag in enumerate(lags)]
             )
@@ -155,7 +155,7 @@ class _Group:
     def shift(self, node: int) -> Value:
         return self.shifts[node]
 
-    def keep(self, firing: Firing, value: Value, fires: Value | None) -> Value:
+    def keep(self, firing: PlannedFiring, value: Value, fires: Value | None) -> Value:
         code, ring, size = self.arithmetic, self.rings[firing.node], self.kind.bytes
         code.store(value, ring.at(self.k))
         if fires is not None:  # as in `rings.kept_in_step`
@@ -210,13 +210,13 @@ class _Group:
         self._add_to_sums([offset], 0)
 
 
-def compile_kernel(form: Form) -> Compiled:
+def compile_kernel(form: WrittenOutForm) -> Compiled:
     return Compiled((form, form.block), partial(_written, form))
 
 
-def _written(form: Form) -> Function:
-    code, kind = Function(), Kind(form.element, form.block)
-    given = Arguments(*map(code.argument, range(len(Arguments._fields))))
+def _written(form: WrittenOutForm) -> Function:
+    code, kind = Function(), VectorType(form.element, form.block)
+    given = WrittenOutArguments(*map(code.argument, range(len(WrittenOutArguments._fields))))
 
     def advance_block(block: Value) -> None:
         def copy_draws(row: Value) -> None:
@@ -224,7 +224,7 @@ def _written(form: Form) -> Function:
             code.store(drawn, given.scratch + row * kind.bytes)
 
         code.for_each(given.slab_rows, copy_draws)
-        code.for_each(given.groups, lambda group: _Group(form, code, block, group).advance())
+        code.for_each(given.groups, lambda group: _GroupWriter(form, code, block, group).advance())
 
     code.for_each(given.blocks, advance_block)
     return code

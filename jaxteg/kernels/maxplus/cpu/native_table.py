@@ -10,22 +10,22 @@ from typing import NamedTuple
 
 from jaxteg.kernels.maxplus.recursion import fire
 from jaxteg.kernels.maxplus.traced import tabled
-from jaxteg.runtime.assembler import WORD, Function, Kind, Value
+from jaxteg.runtime.assembler import WORD, Function, Value, VectorType
 
-_INT = Kind("int32")
+_INT = VectorType("int32")
 
 
-class Form(NamedTuple):
+class TableForm(NamedTuple):
     """What a loop is compiled for."""
 
-    features: tabled.Features
+    features: tabled.TableFeatures
     element: str
     lanes: int
     slab_lanes: int | None = None  # in a row of the slab, if it lies in tiles of fewer
 
 
-class Arguments(NamedTuple):
-    """Counts, and the addresses of arrays, as in `native.Arguments`."""
+class TableArguments(NamedTuple):
+    """Counts, and the addresses of arrays, as in `native.WrittenOutArguments`."""
 
     first: Value
     steps: Value
@@ -58,9 +58,9 @@ class Arguments(NamedTuple):
 class TableCode(ABC):
     """Writes the instructions that read the tables and the rings."""
 
-    def __init__(self, form: Form, code: Function | None = None) -> None:
-        self.form, self.code, self.kind = form, code or Function(), Kind(form.element, form.lanes)
-        self.given = Arguments(*map(self.code.argument, range(len(Arguments._fields))))
+    def __init__(self, form: TableForm, code: Function | None = None) -> None:
+        self.form, self.code, self.kind = form, code or Function(), VectorType(form.element, form.lanes)
+        self.given = TableArguments(*map(self.code.argument, range(len(TableArguments._fields))))
 
     @abstractmethod
     def written(self) -> Function:
@@ -74,7 +74,7 @@ class TableCode(ABC):
         return self.cell(self.given.entries, tabled.ENTRY_COLUMNS, entry, column)
 
     def in_all_lanes(self, numbers: Value, index: Value) -> Value:
-        one = Kind(self.form.element, 1)
+        one = VectorType(self.form.element, 1)
         return self.code.repeated(self.code.load(one, numbers + index * one.bytes), self.form.lanes)
 
     def constant(self, number: float) -> Value:
@@ -108,7 +108,7 @@ class Forward(TableCode):
         return self.code
 
     def drawn(self, step: Value, row: Value) -> Value:
-        row_bytes = Kind(self.form.element, self.form.slab_lanes or self.form.lanes).bytes
+        row_bytes = VectorType(self.form.element, self.form.slab_lanes or self.form.lanes).bytes
         return self.load(self.given.slab + (step * self.given.slab_rows + row) * row_bytes)
 
     def inputs(self, entry: Value, k: Value, before: Value) -> list[Value]:

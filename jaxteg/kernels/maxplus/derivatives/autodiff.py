@@ -10,10 +10,10 @@ from jaxteg.kernels.maxplus.derivatives.tables import (
     LATER,
     LATEST,
     RESULT,
-    Features,
+    BlockDelays,
+    PathCall,
+    PathFeatures,
     PathTables,
-    Span,
-    Timing,
     Turns,
     ring_row,
     turns_in,
@@ -31,14 +31,14 @@ Forward = tuple[Buffer, Tapes]  # with the ends
 Backward = tuple[Buffer, Annotated[Array, "nodes lanes"]]  # the cotangents of the ends, and each node's share
 
 
-def operands(features: Features) -> list[int]:
+def operands(features: PathFeatures) -> list[int]:
     """The values that a step reads, each of which has a tape."""
     needed = {EARLIER: True, LATER: True, CAPPED: features.caps, LATEST: features.turns}
     return [part for part, is_needed in needed.items() if is_needed]
 
 
 def _fired(
-    features: Features, step: Step, turns: Annotated[Array, "nodes lanes"] | None, values: Sequence[Row], delay: Row
+    features: PathFeatures, step: Step, turns: Annotated[Array, "nodes lanes"] | None, values: Sequence[Row], delay: Row
 ) -> Row:
     read = dict(zip(operands(features), values, strict=True))
     cap = jnp.where(step[DELAY, 1] != 0, read[CAPPED], jnp.inf) if features.caps else None
@@ -48,7 +48,7 @@ def _fired(
 
 def _over_steps(
     tables: PathTables,
-    span: Span,
+    span: PathCall,
     body: Callable[[Index, Index, Step, Callable[[int], Index], Carried], Carried],
     state: Carried,
     backward: bool = False,
@@ -63,7 +63,9 @@ def _over_steps(
     return repeat(span.cycles, lambda i, state: repeat(span.steps, lambda s, state: visit(i, s, state), state), state)
 
 
-def plain_block(features: Features, state: Forward, tables: PathTables, timing: Timing, span: Span) -> Forward:
+def plain_block(
+    features: PathFeatures, state: Forward, tables: PathTables, timing: BlockDelays, span: PathCall
+) -> Forward:
     """`state` has the ends, and the tapes on which the operands of every step are noted, if there are any."""
 
     def forward(i: Index, position: Index, step: Step, at: Callable[[int], Index], state: Forward) -> Forward:
@@ -79,7 +81,7 @@ def plain_block(features: Features, state: Forward, tables: PathTables, timing: 
 
 
 def reverse_block(
-    features: Features, state: Backward, tables: PathTables, taped: tuple[Tapes, Turns], span: Span
+    features: PathFeatures, state: Backward, tables: PathTables, taped: tuple[Tapes, Turns], span: PathCall
 ) -> Backward:
     """Carry the cotangents of the ends back over a taped block, and add those of each node's delays to its share.
 
@@ -102,7 +104,7 @@ def reverse_block(
 
 
 def variable_block(
-    features: Features, state: tuple[Buffer, Buffer], tables: PathTables, timing: Timing, span: Span
+    features: PathFeatures, state: tuple[Buffer, Buffer], tables: PathTables, timing: BlockDelays, span: PathCall
 ) -> tuple[Buffer, Buffer]:
     """`state` has the ends and their derivatives, each with an axis of variables before the lanes."""
 

@@ -8,10 +8,10 @@ from jaxteg.kernels.maxplus.derivatives.tables import (
     FIRST_INPUT,
     NODE,
     OWNER,
-    Features,
+    BlockDelays,
+    PathCall,
+    PathFeatures,
     PathTables,
-    Span,
-    Timing,
     ring_row,
     turns_in,
 )
@@ -26,7 +26,7 @@ State = tuple[Buffer, Slopes, tuple[PerInput, PerInput, PerInput]]
 _Found = tuple[Row, Row, Row, Array, PerInput]  # the latest input, the next latest, which it is, its slopes; idle times
 
 
-def ipa_block(features: Features, state: State, tables: PathTables, timing: Timing, span: Span) -> State:
+def ipa_block(features: PathFeatures, state: State, tables: PathTables, timing: BlockDelays, span: PathCall) -> State:
     """Eq. 24: a firing inherits the derivatives of the input that it waited for, and adds its own.
 
     `state` has the ends, their derivatives, and for each input three sums: how often it was the latest (eq. 12), by how

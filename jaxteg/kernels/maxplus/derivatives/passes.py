@@ -12,8 +12,15 @@ import numpy as np
 
 from jaxteg.kernels.maxplus.derivatives.autodiff import operands, plain_block, reverse_block, variable_block
 from jaxteg.kernels.maxplus.derivatives.ipa import ipa_block
-from jaxteg.kernels.maxplus.derivatives.tables import Features, PathLayout, PathTables, Span, Timing, ring_row
-from jaxteg.kernels.maxplus.draws.slabs import Block, Slabs, Stream
+from jaxteg.kernels.maxplus.derivatives.tables import (
+    BlockDelays,
+    PathCall,
+    PathFeatures,
+    PathLayout,
+    PathTables,
+    ring_row,
+)
+from jaxteg.kernels.maxplus.draws.slabs import SlabKey, Slabs, Stream
 from jaxteg.kernels.maxplus.traced.rings import row
 from jaxteg.runtime.compilation import Jitted, one_kernel, tuned_jit
 from jaxteg.runtime.deferred import jax, jnp
@@ -25,14 +32,14 @@ LANES = 64
 _SLOPE_STEP = 4  # the derivatives are padded to a multiple of it, so that few kernels are compiled
 CHECKPOINT_BYTES = 2**25  # at each level of the reverse pass
 
-Timings = Callable[[Block, Stream], tuple[Timing, Stream]]
+Timings = Callable[[SlabKey, Stream], tuple[BlockDelays, Stream]]
 
 
 class Window(NamedTuple):
     warmup: int
     cycles: int
     replications: int
-    fresh: int = 0
+    substream: int = 0
 
 
 class _Stretch(NamedTuple):
@@ -44,9 +51,9 @@ class _Stretch(NamedTuple):
 
 
 @functools.cache
-def _compiled(block: Callable[..., Carried], features: Features) -> Jitted:
+def _compiled(block: Callable[..., Carried], features: PathFeatures) -> Jitted:
     def kernel(state: Carried, tables: PathTables, given: object, span: Annotated[Array, "5"]) -> Carried:
-        return block(features, state, tables, given, Span(*span))
+        return block(features, state, tables, given, PathCall(*span))
 
     return one_kernel(kernel, donate_argnums=0)
 
@@ -98,11 +105,11 @@ class Sweeps:
     def _call(
         self, kernel: Callable[..., Carried], state: Carried, given: object, block: int, slope: int = 0
     ) -> Carried:
-        span = np.array(Span(*self._blocks[block][:2], *self.layout.sizes, slope), np.int32)
+        span = np.array(PathCall(*self._blocks[block][:2], *self.layout.sizes, slope), np.int32)
         compiled = _compiled(kernel, self.layout.features)
         return jax.block_until_ready(compiled(state, self._on_device, given, span)[0])
 
-    def _timing(self, timings: Timings, stream: Stream, block: int) -> tuple[Timing, Stream]:
+    def _timing(self, timings: Timings, stream: Stream, block: int) -> tuple[BlockDelays, Stream]:
         first, steps, goal = self._blocks[block]
         self.report(steps)
         return timings(*self.slabs.block(stream, first, goal, self.length))

@@ -13,8 +13,8 @@ from jaxteg.analysis.recursion.derivation import Derivation, Refusal
 from jaxteg.kernels.interface import Setup
 from jaxteg.kernels.maxplus.batch import Batch
 from jaxteg.kernels.maxplus.derivatives.passes import LANES, Sweeps, Window
-from jaxteg.kernels.maxplus.derivatives.tables import PathLayout, Timing
-from jaxteg.kernels.maxplus.draws.slabs import Block, Form, Slabs, Stream, node_delays, traced_rows
+from jaxteg.kernels.maxplus.derivatives.tables import BlockDelays, PathLayout
+from jaxteg.kernels.maxplus.draws.slabs import SlabForm, SlabKey, Slabs, Stream, node_delays, traced_rows
 from jaxteg.kernels.maxplus.program import Program
 from jaxteg.kernels.random.draws import Wears
 from jaxteg.kernels.random.streams import Key, seed_key
@@ -73,7 +73,7 @@ class _Nodes(NamedTuple):
         return cls(*(np.pad(part, (0, size - len(part))) for part in (*own, *timing, *turns)))
 
 
-def _turns(form: Form, nodes: _Nodes, block: Block, done: Index) -> Annotated[Array, "steps nodes lanes"] | None:
+def _turns(form: SlabForm, nodes: _Nodes, block: SlabKey, done: Index) -> Annotated[Array, "steps nodes lanes"] | None:
     """Whether each node fires, in each step of a block. `done` is the steps before it."""
     if block.fates is not None and block.earlier is not None:
         waits = (nodes.offsets[:, None] - block.earlier[nodes.strands]).clip(0)
@@ -85,9 +85,9 @@ def _turns(form: Form, nodes: _Nodes, block: Block, done: Index) -> Annotated[Ar
 
 
 @functools.partial(tuned_jit, static_argnums=0)
-def _timing(form: Form, slab: Slab, nodes: _Nodes, block: Block, done: Index) -> Timing:
+def _timing(form: SlabForm, slab: Slab, nodes: _Nodes, block: SlabKey, done: Index) -> BlockDelays:
     delays = node_delays(form, slab, nodes.rows, nodes.ahead, nodes.scale, nodes.shift)
-    return Timing(delays, _turns(form, nodes, block, done))
+    return BlockDelays(delays, _turns(form, nodes, block, done))
 
 
 class PathEngine:
@@ -164,10 +164,10 @@ class PathEngine:
         self, batch: Batch, layout: PathLayout, window: Window, first: int, device: Device, check: Callable[[], None]
     ) -> Sweeps:
         """For the replications from `first` on."""
-        program, key = batch.program, seed_key(self.setup.seed, window.fresh)
+        program, key = batch.program, seed_key(self.setup.seed, window.substream)
         length = int(np.clip(_TAPED_STEPS // len(layout.tables.steps), _SHORTEST_BLOCK, _LONGEST_BLOCK))
         shape = length + batch.margin, power_of_two(program.rows), LANES
-        form = Form.of(batch, shape, np.float64 if batch.delicate[0] else np.float32)
+        form = SlabForm.of(batch, shape, np.float64 if batch.delicate[0] else np.float32)
         stacks, lanes = program.draws.samplers(batch.designs[0], key), np.arange(first, first + LANES, dtype=np.uint32)
         firings = min(LANES, window.replications - first) * len(program.outputs) * len(self.setup.model.transitions)
 
@@ -184,12 +184,12 @@ class PathEngine:
         count, slopes = columns.stop - columns.start, out.slopes[name]
         width, values = min(len(slopes) - slope, _SLOPES), {n: float(v[0]) for n, v in batch.designs.columns.items()}
 
-        def timings(block: Block, stream: Stream) -> tuple[Timing, Stream]:
+        def timings(block: SlabKey, stream: Stream) -> tuple[BlockDelays, Stream]:
             done = np.int32(0) if block.fates else block.first - np.int32(batch.first_draw)
             if name != "variables":
                 slab, stream = slabs.drawn(block, stream)
                 return _timing(slabs.form, slab, nodes, block, done), stream
-            design = values, unit, seed_key(self.setup.seed, sweeps.window.fresh), slabs.replication
+            design = values, unit, seed_key(self.setup.seed, sweeps.window.substream), slabs.replication
             directions = np.eye(len(slopes))[slope : slope + width]
             timing, wear = self._varied(batch.program, slabs.form, design, directions, nodes, stream.wear, block, done)
             return timing, stream._replace(wear=wear)
@@ -218,14 +218,14 @@ class PathEngine:
     def _varied_timing(
         self,
         program: Program,
-        form: Form,
+        form: SlabForm,
         design: tuple[dict[str, float], float, Key, Replications],
         directions: Annotated[Array, "directions variables"],
         nodes: _Nodes,
         wear: Wears,
-        block: Block,
+        block: SlabKey,
         done: Index,
-    ) -> tuple[Timing, Wears]:
+    ) -> tuple[BlockDelays, Wears]:
         """The timing with its derivatives in these `directions`, and the wear after it."""
         values, unit, key, lanes = design
 
@@ -244,4 +244,4 @@ class PathEngine:
         point = jnp.array([values[name] for name in self.variables])
         along = jax.vmap(lambda direction: jax.jvp(delays, (point,), (direction,), has_aux=True), out_axes=(2, 2, 0))
         primal, tangent, worn = along(directions)
-        return Timing(primal, _turns(form, nodes, block, done), tangent), jax.tree.map(lambda leaf: leaf[0], worn)
+        return BlockDelays(primal, _turns(form, nodes, block, done), tangent), jax.tree.map(lambda leaf: leaf[0], worn)

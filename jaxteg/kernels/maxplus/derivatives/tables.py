@@ -30,14 +30,14 @@ class PathTables(NamedTuple):
     steps: Annotated[Operand, "steps 6 3"]
 
 
-class Features(NamedTuple):
+class PathFeatures(NamedTuple):
     """A kernel is compiled without those that its net lacks."""
 
     caps: bool
     turns: bool  # whether some firings do not happen
 
 
-class Span(NamedTuple):
+class PathCall(NamedTuple):
     """What one call of a kernel does. It travels as one array."""
 
     first: Index
@@ -50,7 +50,7 @@ class Span(NamedTuple):
 Turns = Annotated[Array, "cycles nodes lanes"] | None  # whether each firing happens; None if all do
 
 
-class Timing(NamedTuple):
+class BlockDelays(NamedTuple):
     """For a block."""
 
     delays: Annotated[Array, "cycles nodes ... lanes"]
@@ -83,7 +83,7 @@ class PathLayout:
         ]
         arcs = sorted(self._chained(arcs) if batch.program.forks else arcs)
         self.targets, self.ranks, self.arcs, self.sources, self.lags = np.array(arcs).T  # `arcs` is -1 for a link
-        self.features = Features(bool((self.ranks == 2).any()), batch.program.recursion.skips_firings)
+        self.features = PathFeatures(bool((self.ranks == 2).any()), batch.program.recursion.skips_firings)
         finishes = {node.name for node in graph.nodes if node.role == "finish"}
         self.owners = np.full(len(self.like), -1)  # the transition whose delay each node adds
         for index, node in enumerate(graph.nodes):

@@ -13,7 +13,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from jaxteg.kernels.maxplus.batch import Batch
-from jaxteg.kernels.maxplus.draws.routing_loop import NO_CHANCE, Arguments, FateLoop, FatePlan, Split
+from jaxteg.kernels.maxplus.draws.routing_loop import NO_CHANCE, RoutingArguments, RoutingLoop, RoutingPlan, Split
 from jaxteg.kernels.random.streams import Key, ticket_key
 from jaxteg.model.expressions.tree import evaluate
 from jaxteg.runtime.assembler import Compiled, aligned_zeros
@@ -31,7 +31,7 @@ class Odds(NamedTuple):
     offsets: Annotated[np.ndarray, "forks"]
 
 
-class Lots(NamedTuple):
+class RoutingState(NamedTuple):
     """The state of all forks."""
 
     tickets: Annotated[np.ndarray, "branches forks replications"]
@@ -40,7 +40,7 @@ class Lots(NamedTuple):
     upcoming: Annotated[np.ndarray, "known forks replications"]
 
 
-class Fates(NamedTuple):
+class Routes(NamedTuple):
     """What the lots decide for a block."""
 
     turns: Annotated[np.ndarray, "steps strands replications"]  # 1 where the strand fires
@@ -48,11 +48,11 @@ class Fates(NamedTuple):
     gates: Annotated[np.ndarray, "steps gates replications"]
 
 
-def fate_plan(batch: Batch) -> FatePlan:
+def routing_plan(batch: Batch) -> RoutingPlan:
     program, gates = batch.program, batch.program.recursion.gates
     splits = tuple(Split(fork.strand, tuple(branch.strand for branch in fork.branches)) for fork in program.forks)
     known = 1 + max((gate.ahead for gate in gates), default=0)
-    return FatePlan(splits, gates, program.net.nodes[program.net.output].strand, known)
+    return RoutingPlan(splits, gates, program.net.nodes[program.net.output].strand, known)
 
 
 def odds_of(batch: Batch, design: int, key: Key) -> Odds:
@@ -66,30 +66,32 @@ def odds_of(batch: Batch, design: int, key: Key) -> Odds:
     return Odds(keys, per_weight, batch.net_offsets[design, [fork.node for fork in forks]].astype(np.int64))
 
 
-def first_lots(plan: FatePlan, odds: Odds, replication: Replications) -> Lots:
+def first_routing_state(plan: RoutingPlan, odds: Odds, replication: Replications) -> RoutingState:
     shape = *odds.per_weight.shape[:2], len(replication)
-    lots = Lots(np.full(shape, NO_CHANCE), np.zeros(shape, np.uint32), np.zeros((plan.known, *shape[1:]), np.int32))
+    lots = RoutingState(
+        np.full(shape, NO_CHANCE), np.zeros(shape, np.uint32), np.zeros((plan.known, *shape[1:]), np.int32)
+    )
     _loop(plan, len(replication), "float32")(begins=1, **odds._asdict(), **lots._asdict(), replication=replication)
     return lots
 
 
-def next_fates(
-    plan: FatePlan,
+def next_routes(
+    plan: RoutingPlan,
     shape: tuple[int, np.dtype],
-    lots: Lots,
+    lots: RoutingState,
     odds: Odds,
     replication: Replications,
     counts: Annotated[np.ndarray, "strands replications"],
     wanted: Annotated[np.ndarray, "replications"],
     most: int,
-) -> tuple[Lots, Annotated[np.ndarray, "strands replications"], Fates]:
-    """The lots after a block of at `most` so many steps, each strand's turns in it, and its `Fates`.
+) -> tuple[RoutingState, Annotated[np.ndarray, "strands replications"], Routes]:
+    """The lots after a block of at `most` so many steps, each strand's turns in it, and its `Routes`.
 
     `shape` is a block's length and dtype. `counts` has each strand's turns before the block, and `wanted` those
     that the output's strand still needs.
     """
-    (length, dtype), lots = shape, Lots(*(np.array(own, order="C") for own in lots))
-    fates = Fates(
+    (length, dtype), lots = shape, RoutingState(*(np.array(own, order="C") for own in lots))
+    fates = Routes(
         aligned_zeros((length, *counts.shape), dtype.name),
         aligned_zeros((length, *counts.shape), "int32"),
         aligned_zeros((length, len(plan.gates), len(replication)), dtype.name),
@@ -104,6 +106,6 @@ def next_fates(
 
 
 @functools.lru_cache(_KEPT_LOOPS)
-def _loop(plan: FatePlan, replications: int, element: str) -> Callable[..., None]:
+def _loop(plan: RoutingPlan, replications: int, element: str) -> Callable[..., None]:
     key = "fates", plan, replications, element
-    return Compiled(key, lambda: FateLoop(plan, replications, element).written()).by_name(Arguments._fields)
+    return Compiled(key, lambda: RoutingLoop(plan, replications, element).written()).by_name(RoutingArguments._fields)

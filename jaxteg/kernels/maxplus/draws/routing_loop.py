@@ -10,7 +10,7 @@ from typing import NamedTuple
 from jaxteg.analysis.recursion.pools import Gate
 from jaxteg.kernels.random.streams import threefry
 from jaxteg.kernels.random.variates import LOG_SERIES, MANTISSA_BITS, ROOT_OF_HALF
-from jaxteg.runtime.assembler import WORD, Function, Kind, Value
+from jaxteg.runtime.assembler import WORD, Function, Value, VectorType
 
 NO_CHANCE = 1e300  # the ticket of a branch of weight 0
 
@@ -24,15 +24,15 @@ class Split(NamedTuple):
     branches: tuple[int, ...]
 
 
-class FatePlan(NamedTuple):
+class RoutingPlan(NamedTuple):
     splits: tuple[Split, ...]
     gates: tuple[Gate, ...]
     output: int  # its strand
     known: int  # the lots of each fork that are drawn before they are needed
 
 
-class Arguments(NamedTuple):
-    """Two counts, and the addresses of the arrays of `Odds`, `Lots` and `Fates`."""
+class RoutingArguments(NamedTuple):
+    """Two counts, and the addresses of the arrays of `Odds`, `RoutingState` and `Routes`."""
 
     begins: Value  # 1 at the start of a run, when the first tickets and lots are drawn
     steps: Value
@@ -50,10 +50,10 @@ class Arguments(NamedTuple):
     gates: Value
 
 
-class FateLoop:
+class RoutingLoop:
     """For so many `replications`. Turns and gates are numbers of the `element` type."""
 
-    def __init__(self, plan: FatePlan, replications: int, element: str) -> None:
+    def __init__(self, plan: RoutingPlan, replications: int, element: str) -> None:
         self.plan, self.replications, self.lanes, self.code = (
             plan,
             replications,
@@ -61,9 +61,9 @@ class FateLoop:
             Function(),
         )
         self.whole, self.single, self.double, self.real = (
-            Kind(own, self.lanes) for own in ("int32", "float32", "float64", element)
+            VectorType(own, self.lanes) for own in ("int32", "float32", "float64", element)
         )
-        self.given = Arguments(*map(self.code.argument, range(len(Arguments._fields))))
+        self.given = RoutingArguments(*map(self.code.argument, range(len(RoutingArguments._fields))))
         self.strands = 1 + sum(len(split.branches) for split in plan.splits)
         self.zero, self.one = self.code.constant(self.whole, 0), self.code.constant(self.whole, 1)
 
@@ -76,10 +76,10 @@ class FateLoop:
         self.code.for_each(self.code.constant(WORD, self.replications // self.lanes), advance)
         return self.code
 
-    def _address(self, kind: Kind, array: Value, row: Value | int) -> Value:
+    def _address(self, kind: VectorType, array: Value, row: Value | int) -> Value:
         return array + (self.first_lane + row * self.replications) * (kind.bytes // self.lanes)
 
-    def _load(self, kind: Kind, array: Value, row: int) -> Value:
+    def _load(self, kind: VectorType, array: Value, row: int) -> Value:
         return self.code.load(kind, self._address(kind, array, row))
 
     def _store(self, value: Value, array: Value, row: Value | int) -> None:
@@ -90,7 +90,7 @@ class FateLoop:
         return range(fork, count * len(self.plan.splits), len(self.plan.splits))
 
     def _in_all_lanes(self, element: str, numbers: Value, index: int) -> Value:
-        one = Kind(element, 1)
+        one = VectorType(element, 1)
         return self.code.repeated(self.code.load(one, numbers + index * one.bytes), self.lanes)
 
     def _odds(self, row: int) -> list[Value]:

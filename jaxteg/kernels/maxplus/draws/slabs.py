@@ -7,7 +7,15 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from jaxteg.kernels.maxplus.batch import Batch
-from jaxteg.kernels.maxplus.draws.routing import Fates, Lots, Odds, fate_plan, first_lots, next_fates, odds_of
+from jaxteg.kernels.maxplus.draws.routing import (
+    Odds,
+    Routes,
+    RoutingState,
+    first_routing_state,
+    next_routes,
+    odds_of,
+    routing_plan,
+)
 from jaxteg.kernels.maxplus.program import Program
 from jaxteg.kernels.maxplus.traced.rings import repeat, row
 from jaxteg.kernels.random.draws import Stacks, Wears, draw_pieces, in_every, in_turn, start_wear
@@ -19,7 +27,7 @@ from jaxteg.runtime.deferred import jax, jnp
 from jaxteg.runtime.shapes import Array, Buffer, Device, DType, Index, Operand, Replications, Slab
 
 
-class Form(NamedTuple):
+class SlabForm(NamedTuple):
     """What the drawing is compiled for."""
 
     shape: tuple[int, int, int]  # steps, rows per step, lanes
@@ -30,7 +38,7 @@ class Form(NamedTuple):
     strands: tuple[tuple[int, ...], ...]  # with forks, of each stack's delays
 
     @classmethod
-    def of(cls, batch: Batch, shape: tuple[int, int, int], dtype: DType) -> Form:
+    def of(cls, batch: Batch, shape: tuple[int, int, int], dtype: DType) -> SlabForm:
         program = batch.program
         strands = tuple(tuple(program.graph.nodes[node].strand for node in own) for own in stacked_nodes(program))
         margin = batch.margin if program.recursion.is_staggered else None
@@ -46,7 +54,7 @@ class Stream(NamedTuple):
     """Where the draws have got to. The last axis of each array is the replication."""
 
     wear: Wears
-    lots: Lots | None = None
+    lots: RoutingState | None = None
     counts: Annotated[np.ndarray, "strands replications"] | None = None  # with forks, the turns of each strand
 
 
@@ -59,20 +67,20 @@ def first_stream(
     if odds is None:
         return Stream(wear)
     counts = np.zeros((batch.program.forks.strands, len(replication)), np.int64)
-    return Stream(wear, first_lots(fate_plan(batch), odds, replication), counts)
+    return Stream(wear, first_routing_state(routing_plan(batch), odds, replication), counts)
 
 
-class Block(NamedTuple):
+class SlabKey(NamedTuple):
     """What a slab depends on besides the samplers and the wear."""
 
     first: Index  # its first step, in a net without forks
     steps: Index
-    fates: Fates | None = None
+    fates: Routes | None = None
     offsets: tuple[Annotated[Operand, "delays"], ...] = ()  # with forks, of each stack's delays
     earlier: Annotated[Operand, "strands replications"] | None = None  # with forks, the turns before it
 
 
-def _turns(form: Form, block: Block) -> list[Firings]:
+def _turns(form: SlabForm, block: SlabKey) -> list[Firings]:
     if block.fates is None or block.earlier is None:
         return [
             in_turn(jnp.asarray(block.first), block.steps, form.shape[0], count, form.margin) for count in form.repeats
@@ -87,7 +95,7 @@ def _turns(form: Form, block: Block) -> list[Firings]:
 
 
 def _pieces(
-    form: Form, stacks: Stacks, wear: Wears, replication: Replications, block: Block
+    form: SlabForm, stacks: Stacks, wear: Wears, replication: Replications, block: SlabKey
 ) -> tuple[list[Array], Wears]:
     firings = list(map(in_every, form.periods, _turns(form, block)))
     pieces, wear = draw_pieces(stacks, wear, replication, firings, form.shape[0], form.dtype)
@@ -96,7 +104,7 @@ def _pieces(
 
 
 def traced_rows(
-    form: Form, stacks: Stacks, wear: Wears, replication: Replications, block: Block
+    form: SlabForm, stacks: Stacks, wear: Wears, replication: Replications, block: SlabKey
 ) -> tuple[Annotated[Array, "steps rows replications"], Wears]:
     """A slab that can be differentiated, of shape (steps, rows and one of zeros, replications); and the wear."""
     pieces, wear = _pieces(form, stacks, wear, replication, block)
@@ -104,7 +112,7 @@ def traced_rows(
 
 
 def node_delays(
-    form: Form,
+    form: SlabForm,
     slab: Slab,
     rows: Annotated[Operand, "nodes"],
     ahead: Annotated[Operand, "nodes"],
@@ -117,7 +125,9 @@ def node_delays(
     return drawn * scale[:, None] + shift[:, None]
 
 
-def _slab_of(form: Form, stacks: Stacks, wear: Wears, replication: Replications, block: Block) -> tuple[Slab, Wears]:
+def _slab_of(
+    form: SlabForm, stacks: Stacks, wear: Wears, replication: Replications, block: SlabKey
+) -> tuple[Slab, Wears]:
     """A slab with padded rows and repeated lanes, and the wear after it."""
     length, rows, lanes = form.shape
     pieces, wear = _pieces(form, stacks, wear, replication, block)
@@ -132,7 +142,7 @@ def _slab_of(form: Form, stacks: Stacks, wear: Wears, replication: Replications,
 
 
 def _tangent_of(
-    form: Form, stacks: Stacks, tangent: Stacks, wear: Wears, replication: Replications, block: Block
+    form: SlabForm, stacks: Stacks, tangent: Stacks, wear: Wears, replication: Replications, block: SlabKey
 ) -> Slab:
     """The derivative of a slab, as the samplers' numbers move along the `tangent`."""
 
@@ -153,7 +163,14 @@ class Slabs:
     """Draws the slabs of the designs that share the draws of one `design`, in some replications on one device."""
 
     def __init__(
-        self, batch: Batch, design: int, key: Key, stacks: Stacks, replication: Replications, form: Form, device: Device
+        self,
+        batch: Batch,
+        design: int,
+        key: Key,
+        stacks: Stacks,
+        replication: Replications,
+        form: SlabForm,
+        device: Device,
     ) -> None:
         program, self.batch, self.form, self.on_cpu = batch.program, batch, form, device.platform == "cpu"
         self._slab, self.numbers = _slab.for_shapes(), np.ascontiguousarray(replication)
@@ -161,7 +178,7 @@ class Slabs:
         self.stacks, self.replication = jax.device_put((stacks, replication), device)
         if program.forks:
             offsets = tuple(batch.offsets[design, own].astype(np.int64) for own in stacked_nodes(program))
-            self.plan, self.behind = fate_plan(batch), int(batch.net_offsets[design, program.recursion.probe])
+            self.plan, self.behind = routing_plan(batch), int(batch.net_offsets[design, program.recursion.probe])
             self.odds, self.offsets = odds_of(batch, design, key), jax.device_put(offsets, device)
 
     def first(self, steady: bool) -> Stream:
@@ -181,24 +198,24 @@ class Slabs:
             return not self._lacks(stream, cycles).any()
         return done >= self.batch.steps_to(cycles)
 
-    def block(self, stream: Stream, done: int, cycles: int, most: int) -> tuple[Block, Stream]:
+    def block(self, stream: Stream, done: int, cycles: int, most: int) -> tuple[SlabKey, Stream]:
         """The next steps, at `most` so many, towards these `cycles`."""
         if not self.batch.program.forks:
             steps = min(self.batch.steps_to(cycles) - done, most)
-            return Block(np.int32(self.batch.first_draw + done), np.int32(steps)), stream
+            return SlabKey(np.int32(self.batch.first_draw + done), np.int32(steps)), stream
         wanted, shape = self._lacks(stream, cycles).clip(max=most), (self.form.shape[0], self.form.dtype)
         assert stream.lots is not None and stream.counts is not None
-        lots, turns, fates = next_fates(
+        lots, turns, fates = next_routes(
             self.plan, shape, stream.lots, self.odds, self.numbers, stream.counts, wanted, most
         )
-        block = Block(np.int32(0), turns[0].max(), fates, self.offsets, stream.counts)
+        block = SlabKey(np.int32(0), turns[0].max(), fates, self.offsets, stream.counts)
         return block, Stream(stream.wear, lots, stream.counts + turns)
 
-    def drawn(self, block: Block, stream: Stream) -> tuple[Slab, Stream]:
+    def drawn(self, block: SlabKey, stream: Stream) -> tuple[Slab, Stream]:
         slab, wear = self._slab(self.form, self.stacks, stream.wear, self.replication, block)
         return slab, stream._replace(wear=wear)
 
-    def tangent(self, block: Block, stream: Stream, tangent: Stacks) -> Slab:
+    def tangent(self, block: SlabKey, stream: Stream, tangent: Stacks) -> Slab:
         return _tangent(self.form, self.stacks, tangent, stream.wear, self.replication, block)
 
     def added(self, totals: Buffer, slab: Slab, steps: int) -> Buffer:

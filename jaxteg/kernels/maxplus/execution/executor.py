@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from jaxteg.kernels.maxplus.execution.job import Job, Outcome
+from jaxteg.kernels.maxplus.execution.job import Job, JobResult
 from jaxteg.kernels.maxplus.execution.packing import Chunk, pack
 from jaxteg.kernels.maxplus.execution.schedule import Schedule
 from jaxteg.kernels.maxplus.execution.slab_task import SlabTask
@@ -18,7 +18,7 @@ _WORTH_SPLITTING = 2e4  # cycles x groups, for each worker
 _WORTH_DRAWING = 8  # groups, for each worker: each makes the same draws again
 
 
-def execute(outcome: Outcome, schedule: Schedule, devices: Devices) -> None:
+def execute(outcome: JobResult, schedule: Schedule, devices: Devices) -> None:
     """Fill in the outcome of its job."""
     kind: Callable[..., Task] = SlabTask
     if schedule.is_fused:

@@ -17,7 +17,7 @@ def ragged_range(counts: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class History:
+class FiringHistory:
     """The past firings that are still needed.
 
     `values` has a row for each design, node and past firing (the latest first), and a column per replication.
@@ -29,15 +29,17 @@ class History:
     streams: dict[tuple[int, int], Stream] = field(default_factory=dict)  # by shape and replication
 
     @classmethod
-    def zeros(cls, depth: np.ndarray, replications: int, dtype: DType) -> History:
+    def zeros(cls, depth: np.ndarray, replications: int, dtype: DType) -> FiringHistory:
         return cls(depth, np.zeros((depth.sum(), replications), dtype), np.zeros((len(depth), replications)))
 
     def rows_of(self, designs: np.ndarray) -> np.ndarray:
         counts = self.depth.sum(1)
         return np.repeat((np.cumsum(counts) - counts)[designs], counts[designs]) + ragged_range(counts[designs])
 
-    def __getitem__(self, designs: np.ndarray) -> History:
-        return History(self.depth[designs], self.values[self.rows_of(designs)], self.offset[designs], self.streams)
+    def __getitem__(self, designs: np.ndarray) -> FiringHistory:
+        return FiringHistory(
+            self.depth[designs], self.values[self.rows_of(designs)], self.offset[designs], self.streams
+        )
 
     def latest(self, firings: int) -> np.ndarray:
         """The times of every node's last `firings`, oldest first: shape (designs, nodes, firings, replications)."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxteg.kernels.maxplus.batch import Batch
 from jaxteg.kernels.maxplus.durations import Asked
-from jaxteg.kernels.maxplus.execution.history import History
+from jaxteg.kernels.maxplus.execution.history import FiringHistory
 from jaxteg.kernels.maxplus.execution.schedule import Schedule
 from jaxteg.kernels.maxplus.readings import Readings
 from jaxteg.kernels.random.draws import Stacks
@@ -32,7 +32,7 @@ class Job:
     replications: int
     position: int
     segments: Sequence[int]
-    start: History | None
+    start: FiringHistory | None
     keep: bool = True  # whether the run may go on afterwards
     shadowed: int | None = None
     reads_spans: bool = False
@@ -47,7 +47,7 @@ class Job:
         return len(self.batch) * self.replications
 
 
-class Outcome:
+class JobResult:
     """What the tasks of one attempt at a job fill in, and share."""
 
     def __init__(self, job: Job, schedule: Schedule) -> None:
@@ -56,7 +56,7 @@ class Outcome:
         self.readings = Readings.blank(job.batch, bounds, job.replications, shadows, job.reads_spans, job.sums_work)
         if job.may_reduce and schedule.is_fused and job.replications <= min(schedule.width, _MOST_REDUCED):
             self.readings = self.readings.reduced()
-        self.end = History.zeros(job.batch.depth, job.replications, schedule.dtype) if job.keep else None
+        self.end = FiringHistory.zeros(job.batch.depth, job.replications, schedule.dtype) if job.keep else None
         self._samplers: dict[int, Stacks] = {}
         self._lock = threading.Lock()
 

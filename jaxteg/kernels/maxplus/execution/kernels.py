@@ -14,9 +14,9 @@ from jaxteg.kernels.maxplus.cpu import native, native_table
 from jaxteg.kernels.maxplus.execution.packing import Chunk
 from jaxteg.kernels.maxplus.execution.schedule import Schedule
 from jaxteg.kernels.maxplus.execution.tables import chunk_tables
-from jaxteg.kernels.maxplus.step import Tables
+from jaxteg.kernels.maxplus.step import StepTables
 from jaxteg.kernels.maxplus.traced import tabled, unrolled
-from jaxteg.kernels.maxplus.traced.rings import Call, Memory, State, TracedState
+from jaxteg.kernels.maxplus.traced.rings import KernelCall, Memory, RingState, TracedState
 from jaxteg.runtime.assembler import Compiled, aligned_zeros
 from jaxteg.runtime.compilation import Jitted, kept, many_kernels, one_kernel
 from jaxteg.runtime.deferred import jax, jnp
@@ -38,10 +38,10 @@ class Kernel(Protocol[Memory]):
 
     def state(
         self, buffers: Sequence[np.ndarray] | None, sums: np.ndarray, records: np.ndarray | None
-    ) -> State[Memory]:
+    ) -> RingState[Memory]:
         """A state from arrays whose last axes are the lanes. No `buffers` stand for zeros."""
 
-    def advance(self, states: Sequence[State[Memory]], slab: Slab, call: Call) -> list[State[Memory]]:
+    def advance(self, states: Sequence[RingState[Memory]], slab: Slab, call: KernelCall) -> list[RingState[Memory]]:
         """The states after the steps of one call. Those that are given may not be used again."""
 
     def rows(self, buffer: Memory, index: np.ndarray) -> np.ndarray:
@@ -52,11 +52,11 @@ def kernel_for(
     batch: Batch, schedule: Schedule, chunk: Chunk, replications: int, device: Device
 ) -> Kernel[np.ndarray] | Kernel[Array]:
     tables = chunk_tables(batch, schedule, chunk)
-    if isinstance(tables, Tables) and schedule.is_native:
+    if isinstance(tables, StepTables) and schedule.is_native:
         return _Native(batch, schedule, chunk, tables, replications)
-    if isinstance(tables, tabled.Tables) and schedule.is_native_table:
+    if isinstance(tables, tabled.EntryTables) and schedule.is_native_table:
         return _NativeTable(schedule, chunk, tables)
-    return _Traced(schedule, chunk, jax.device_put(tables, device), device)
+    return _XlaKernel(schedule, chunk, jax.device_put(tables, device), device)
 
 
 def steps_to_take(schedule: Schedule, remaining: int, most: int) -> int:
@@ -78,10 +78,10 @@ def _once(key: object, compile_it: Callable[[], Code]) -> Code:
 class _Native:
     """A `Kernel` of machine code. That checks no index, so each array is made here, just as it expects it."""
 
-    def __init__(self, batch: Batch, schedule: Schedule, chunk: Chunk, tables: Tables, replications: int) -> None:
+    def __init__(self, batch: Batch, schedule: Schedule, chunk: Chunk, tables: StepTables, replications: int) -> None:
         assert schedule.plan is not None
         self.capacity, self.margin, (lanes,) = chunk.capacity, batch.margin, schedule.shape
-        self.form = form = native.Form(
+        self.form = form = native.WrittenOutForm(
             schedule.plan, schedule.dtype.name, lanes, schedule.width, schedule.lanes.lags, bool(batch.margin)
         )
         self.code = _once(form, lambda: native.compile_kernel(form))
@@ -91,7 +91,9 @@ class _Native:
             if own is not None
         }
         self.arrays["scratch"] = self._zeros(self.capacity.slab[0], self.capacity.slab[1])
-        self.words = {n: self.arrays[n].ctypes.data if n in self.arrays else 0 for n in native.Arguments._fields}
+        self.words = {
+            n: self.arrays[n].ctypes.data if n in self.arrays else 0 for n in native.WrittenOutArguments._fields
+        }
         used = replications if schedule.slots == 1 else lanes
         self.words |= {"blocks": math.ceil(used / form.block), "arcs": batch.lags.shape[1]}
 
@@ -101,13 +103,15 @@ class _Native:
 
     def state(
         self, buffers: Sequence[np.ndarray] | None, sums: np.ndarray, records: np.ndarray | None
-    ) -> State[np.ndarray]:
+    ) -> RingState[np.ndarray]:
         laid_out = tuple(self._zeros(self.form.lanes // self.form.block, rows) for rows in self.capacity.rows)
         for own, given in zip(laid_out, buffers or (), strict=False):
             own[:] = given.reshape(len(given), len(own), -1).swapaxes(0, 1)
-        return State(laid_out, sums, records)
+        return RingState(laid_out, sums, records)
 
-    def advance(self, states: Sequence[State[np.ndarray]], slab: Slab, call: Call) -> list[State[np.ndarray]]:
+    def advance(
+        self, states: Sequence[RingState[np.ndarray]], slab: Slab, call: KernelCall
+    ) -> list[RingState[np.ndarray]]:
         draws, rows = np.ascontiguousarray(slab), (call.steps + self.margin) * self.form.plan.draws
         assert draws.dtype == self.form.element and draws.shape[1] == self.form.lanes and rows <= len(draws)
         words = self.words | {name: int(own) for name, own in call._asdict().items()}
@@ -118,7 +122,7 @@ class _Native:
                 words |= {"records": records.ctypes.data, "record_rows": records.shape[1]}
             self.code(
                 [
-                    *(words[name] for name in native.Arguments._fields),
+                    *(words[name] for name in native.WrittenOutArguments._fields),
                     *(word for own in buffers for word in (own.ctypes.data, own.strides[0])),
                 ]
             )
@@ -131,9 +135,9 @@ class _Native:
 class _NativeTable:
     """A `Kernel` of machine code that reads its net from the tables. It checks no index either."""
 
-    def __init__(self, schedule: Schedule, chunk: Chunk, tables: tabled.Tables) -> None:
+    def __init__(self, schedule: Schedule, chunk: Chunk, tables: tabled.EntryTables) -> None:
         (lanes,), (self.ring_rows,) = schedule.shape, chunk.capacity.rows
-        self.form = form = native_table.Form(schedule.features, schedule.dtype.name, lanes)
+        self.form = form = native_table.TableForm(schedule.features, schedule.dtype.name, lanes)
         self.code = table_loop(native_table.Forward, form)
         pair_count = 0 if tables.pairs is None else tables.pairs.shape[1]
         self.given = {name: own for name, own in tables._asdict().items() if own is not None}
@@ -142,12 +146,14 @@ class _NativeTable:
 
     def state(
         self, buffers: Sequence[np.ndarray] | None, sums: np.ndarray, records: np.ndarray | None
-    ) -> State[np.ndarray]:
+    ) -> RingState[np.ndarray]:
         buffer = aligned_zeros((self.ring_rows, self.form.lanes), self.form.element)
         buffer[:] = buffers[0] if buffers else 0
-        return State((buffer,), sums, records)
+        return RingState((buffer,), sums, records)
 
-    def advance(self, states: Sequence[State[np.ndarray]], slab: Slab, call: Call) -> list[State[np.ndarray]]:
+    def advance(
+        self, states: Sequence[RingState[np.ndarray]], slab: Slab, call: KernelCall
+    ) -> list[RingState[np.ndarray]]:
         draws = np.ascontiguousarray(slab)
         assert draws.dtype == self.form.element and draws.shape[1] == self.form.lanes
         for (buffer,), sums, records in states:
@@ -159,39 +165,47 @@ class _NativeTable:
         return buffer[index]
 
 
-def table_loop(writer: type[native_table.TableCode], form: native_table.Form) -> Callable[..., None]:
+def table_loop(writer: type[native_table.TableCode], form: native_table.TableForm) -> Callable[..., None]:
     """The compiled loop. It takes its `Arguments` by name."""
     key = writer.__name__, form
-    return _once(key, lambda: Compiled(key, lambda: writer(form).written()).by_name(native_table.Arguments._fields))
+    return _once(
+        key, lambda: Compiled(key, lambda: writer(form).written()).by_name(native_table.TableArguments._fields)
+    )
 
 
-class _Traced:
+class _XlaKernel:
     """A `Kernel` that XLA compiles."""
 
-    def __init__(self, schedule: Schedule, chunk: Chunk, tables: Tables | tabled.Tables, device: Device) -> None:
+    def __init__(
+        self, schedule: Schedule, chunk: Chunk, tables: StepTables | tabled.EntryTables, device: Device
+    ) -> None:
         self.schedule, self.sizes, self.tables, self.device = schedule, chunk.capacity.rows, tables, device
         self.code: Callable[..., tuple[TracedState, object]] | None = None
 
-    def state(self, buffers: Sequence[np.ndarray] | None, sums: np.ndarray, records: np.ndarray | None) -> State[Array]:
+    def state(
+        self, buffers: Sequence[np.ndarray] | None, sums: np.ndarray, records: np.ndarray | None
+    ) -> RingState[Array]:
         buffers = buffers or [np.zeros((rows, *self.schedule.shape), self.schedule.dtype) for rows in self.sizes]
         # The kernel consumes it, so must own the memory.
-        return State(*jax.device_put((tuple(buffers), sums, records), self.device, may_alias=False))
+        return RingState(*jax.device_put((tuple(buffers), sums, records), self.device, may_alias=False))
 
-    def advance(self, states: Sequence[State[Array]], slab: Slab, call: Call) -> list[State[Array]]:
+    def advance(self, states: Sequence[RingState[Array]], slab: Slab, call: KernelCall) -> list[RingState[Array]]:
         is_wide = self.schedule.lanes.wide
         # The queue of slabs must not grow without limit. But this one was begun while the last kernel still ran.
         if not is_wide or call.first % _WIDE_QUEUE < call.steps:
             states[-1].sums.block_until_ready()
         if self.code is None or is_wide:
             self.code = traced_kernel(self.schedule, int(call.steps), self.device, tuple(states[0]), self.tables, slab)
-        return [State[Array](*self.code(tuple(own), self.tables, slab, np.array(call, np.int32))[0]) for own in states]
+        return [
+            RingState[Array](*self.code(tuple(own), self.tables, slab, np.array(call, np.int32))[0]) for own in states
+        ]
 
     def rows(self, buffer: Array, index: np.ndarray) -> np.ndarray:
         return np.asarray(jnp.take(buffer, index, 0)) if self.schedule.lanes.wide else np.asarray(buffer)[index]
 
 
 def kernel_function(schedule: Schedule, steps: int, name: str | None = None) -> Jitted:
-    """The jitted function of (state, tables, draws, a `Call` as an array); it consumes the state."""
+    """The jitted function of (state, tables, draws, a `KernelCall` as an array); it consumes the state."""
     advance = (
         functools.partial(tabled.advance, schedule.features)
         if schedule.plan is None
@@ -199,9 +213,9 @@ def kernel_function(schedule: Schedule, steps: int, name: str | None = None) -> 
     )
 
     def maxplus(
-        state: TracedState, tables: Tables | tabled.Tables, draws: Slab, counts: Annotated[Array, "4"]
+        state: TracedState, tables: StepTables | tabled.EntryTables, draws: Slab, counts: Annotated[Array, "4"]
     ) -> TracedState:
-        call = Call(*counts)
+        call = KernelCall(*counts)
         call = call._replace(steps=steps, groups=1) if schedule.lanes.wide else call
         return advance(schedule.lanes, state, tables, draws, call)
 
@@ -215,6 +229,8 @@ def traced_kernel(
     key = *form, device, signature(args)
 
     def compile_as(name: str | None) -> jax.stages.Compiled:
-        return kernel_function(schedule, steps, name).lower(*args, np.zeros(len(Call._fields), np.int32)).compile()
+        return (
+            kernel_function(schedule, steps, name).lower(*args, np.zeros(len(KernelCall._fields), np.int32)).compile()
+        )
 
     return _once(key, lambda: kept(key, compile_as))

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxteg.kernels.interface import Setup
 from jaxteg.kernels.maxplus.execution.executor import execute
-from jaxteg.kernels.maxplus.execution.job import Job, Outcome
+from jaxteg.kernels.maxplus.execution.job import Job, JobResult
 from jaxteg.kernels.maxplus.execution.schedule import GPU_LAYOUTS, Schedule, Wishes, cpu_schedule, parse_schedule
 from jaxteg.kernels.maxplus.gpu.wide import Room, wide_schedule
 from jaxteg.runtime.compilation import tuning_cautions
@@ -32,7 +32,7 @@ _STRAY_ALLOWANCE = 0.2 / first_run.RTOL  # of the spread
 _BIN_ALLOWANCE = 20  # times the usual tolerance: a percentile is any duration of its bin
 
 
-def run_job(job: Job, wishes: Wishes, hardware: Hardware) -> Outcome:
+def run_job(job: Job, wishes: Wishes, hardware: Hardware) -> JobResult:
     layout = parse_schedule(wishes.schedule)[1]
     if not _wants_gpu(job, layout, hardware) or (chosen := _gpu_kernel(layout, hardware)) is None:
         return run_on_cpu(job, wishes)
@@ -41,7 +41,7 @@ def run_job(job: Job, wishes: Wishes, hardware: Hardware) -> Outcome:
         with first_run.given_up_on_failure(NAMES[layout]):
             schedule = wide_schedule(job, wishes, layout, room_on(devices))
             first_run.check_once(_kernel_of(job, schedule), partial(check_on, job, schedule, devices))
-            execute(outcome := Outcome(job, schedule), schedule, devices)
+            execute(outcome := JobResult(job, schedule), schedule, devices)
             return outcome
     return run_on_cpu(job, wishes._replace(schedule="auto"))
 
@@ -84,14 +84,14 @@ def _seconds_on(cards: Sequence[Card], job: Job) -> float:
     return job.lanes * (_updates(job) / speed + moved * _MOVE_SECONDS) + len(job.segments) * _LAUNCH_SECONDS
 
 
-def run_on_cpu(job: Job, wishes: Wishes) -> Outcome:
+def run_on_cpu(job: Job, wishes: Wishes) -> JobResult:
     """Run a job on the CPU. A GPU's layout runs there too, if it is forced."""
     layout, devices = parse_schedule(wishes.schedule)[1], cpus()
     if layout in GPU_LAYOUTS:
         schedule = wide_schedule(job, wishes, layout, Room(devices.workers, devices.memory, _HOST_SHARED_MEMORY))
     else:
         schedule = cpu_schedule(job.batch, job.replications, wishes)
-    execute(outcome := Outcome(job, schedule), schedule, devices)
+    execute(outcome := JobResult(job, schedule), schedule, devices)
     return outcome
 
 
@@ -116,12 +116,14 @@ def check_on(job: Job, schedule: Schedule, devices: Devices) -> None:
     expected = run_on_cpu(small, Wishes(sum(segments), schedule.dtype == np.float64, "table"))
     schedule = replace(schedule, slots=len(rows), width=replications)
     for device, may_reduce in itertools.product(devices.members, {False, job.may_reduce}):
-        execute(found := Outcome(replace(small, may_reduce=may_reduce), schedule), schedule, Devices((device,), 1))
+        execute(found := JobResult(replace(small, may_reduce=may_reduce), schedule), schedule, Devices((device,), 1))
         compared = _compared_moments if found.readings.is_reduced else _compared
         first_run.require_agreement(compared(found, expected))
 
 
-def _compared_moments(found: Outcome, expected: Outcome) -> Iterator[tuple[str, np.ndarray, np.ndarray, np.ndarray]]:
+def _compared_moments(
+    found: JobResult, expected: JobResult
+) -> Iterator[tuple[str, np.ndarray, np.ndarray, np.ndarray]]:
     """A stray lane moves these by a share of the spread."""
     times, deviations = expected.readings.output_elapsed(), found.readings.deviations
     assert deviations is not None
@@ -130,7 +132,7 @@ def _compared_moments(found: Outcome, expected: Outcome) -> Iterator[tuple[str, 
     yield "spreads", np.sqrt(deviations[..., :1] / times.shape[2]), times.std(2, keepdims=True), allowed
 
 
-def _compared(found: Outcome, expected: Outcome) -> Iterator[tuple[str, np.ndarray, np.ndarray, float]]:
+def _compared(found: JobResult, expected: JobResult) -> Iterator[tuple[str, np.ndarray, np.ndarray, float]]:
     """What must agree: its name, both values, and their scale. Times are in each design's unit."""
     ours, theirs = found.readings, expected.readings
     yield "clocks", ours.clocks, theirs.clocks, 1

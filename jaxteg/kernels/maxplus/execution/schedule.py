@@ -9,7 +9,7 @@ from jaxteg.kernels.interface import Setup
 from jaxteg.kernels.maxplus.batch import Batch
 from jaxteg.kernels.maxplus.step_plan import StepPlan, step_plan
 from jaxteg.kernels.maxplus.traced.rings import SELECT_BITS, Lanes
-from jaxteg.kernels.maxplus.traced.tabled import Features
+from jaxteg.kernels.maxplus.traced.tabled import TableFeatures
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.space.designs import row_labels
 from jaxteg.runtime.gpu.cuda import cards
@@ -46,7 +46,7 @@ class Schedule:
     """A kernel, a layout and a precision. A group is `slots` designs side by side, each `width` replications wide."""
 
     plan: StepPlan | None  # None for the table kernel
-    features: Features
+    features: TableFeatures
     layout: str
     lanes: Lanes
     slots: int
@@ -109,7 +109,9 @@ def unlaid_schedule(batch: Batch, replications: int, wishes: Wishes, layout: str
     unroll &= layout != "fused" or len(program.graph.nodes) <= _NATIVE_NODES  # a launch has 4 KiB for its parameters
     recorded = (batch.depth > program.largest_per_source(batch.lags)).any()
     plan = step_plan(program, batch.lags, traced=layout == "wide") if unroll and not recorded else None
-    features = Features(any(arc.role == "cap" for arc in program.graph.arcs), bool(program.forks), program.recorded)
+    features = TableFeatures(
+        any(arc.role == "cap" for arc in program.graph.arcs), bool(program.forks), program.recorded
+    )
     dtype = np.dtype(np.float64 if wishes.precise or batch.delicate.any() else np.float32)
     return Schedule(plan, features, layout, Lanes("shared"), 1, 1, dtype)
 

@@ -6,14 +6,14 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from jaxteg.kernels.maxplus.draws.slabs import Form, Slabs, Stream
-from jaxteg.kernels.maxplus.durations import Tally
-from jaxteg.kernels.maxplus.execution.job import Outcome
+from jaxteg.kernels.maxplus.draws.slabs import SlabForm, Slabs, Stream
+from jaxteg.kernels.maxplus.durations import DurationTally
+from jaxteg.kernels.maxplus.execution.job import JobResult
 from jaxteg.kernels.maxplus.execution.kernels import Kernel, kernel_for, steps_to_take
 from jaxteg.kernels.maxplus.execution.packing import Chunk, steps_per_call
 from jaxteg.kernels.maxplus.execution.schedule import Schedule
 from jaxteg.kernels.maxplus.execution.task import RING_PERIOD, Task
-from jaxteg.kernels.maxplus.traced.rings import Call, State
+from jaxteg.kernels.maxplus.traced.rings import KernelCall, RingState
 from jaxteg.runtime.deferred import jax
 from jaxteg.runtime.shapes import Device, Operand, Slab
 
@@ -22,18 +22,18 @@ class SlabTask(Task[Operand]):
     """A task whose designs all have one shape, and so share their draws."""
 
     def __init__(
-        self, outcome: Outcome, schedule: Schedule, chunk: Chunk, first_replication: int, device: Device
+        self, outcome: JobResult, schedule: Schedule, chunk: Chunk, first_replication: int, device: Device
     ) -> None:
         super().__init__(outcome, schedule, chunk, first_replication)
         batch, first = self.job.batch, int(self.designs[0])
         self.shape, self.most = int(batch.shapes[first]), steps_per_call(batch, schedule, chunk.capacity)
         replication = np.arange(schedule.width, dtype=np.uint32) + np.uint32(first_replication)
-        form = Form.of(batch, chunk.capacity.slab, schedule.dtype)
+        form = SlabForm.of(batch, chunk.capacity.slab, schedule.dtype)
         self.slabs = Slabs(batch, first, self.job.key, outcome.samplers(first), replication, form, device)
         self.kernel: Kernel = kernel_for(batch, self.schedule, chunk, self.count, device)
         self.stream = self.resumed(self.shape, self.slabs.first(self.job.steady))
 
-    def state(self, buffers: list[np.ndarray] | None) -> State[Operand]:
+    def state(self, buffers: list[np.ndarray] | None) -> RingState[Operand]:
         program, groups, shape = self.job.batch.program, self.chunk.capacity.groups, self.schedule.shape
         records = (groups, self.most * program.recorded, *shape)
         return self.kernel.state(
@@ -48,10 +48,12 @@ class SlabTask(Task[Operand]):
     def streams(self) -> dict[int, Stream]:
         return {self.shape: self.stream}
 
-    def advance(self, states: list[State[Operand]], segment: int, check: Callable[[], None]) -> list[State[Operand]]:
+    def advance(
+        self, states: list[RingState[Operand]], segment: int, check: Callable[[], None]
+    ) -> list[RingState[Operand]]:
         job, period = self.job, self.job.batch.program.rebase_every
         work = jax.device_put(np.zeros(self.chunk.capacity.slab[1:]), may_alias=False) if job.sums_work else None
-        tallies = {name: Tally(asked, self.designs, self.count) for name, asked in job.asked.items()}
+        tallies = {name: DurationTally(asked, self.designs, self.count) for name, asked in job.asked.items()}
         for turn, (slab, steps) in enumerate(self._slabs_of(segment)):
             check()
             if work is not None:
@@ -60,7 +62,7 @@ class SlabTask(Task[Operand]):
                     self._note_margin(slab, segment, 0)
             if steps:
                 rebases = job.batch.rebases and self.done % period + steps >= period
-                call = Call(self.done % RING_PERIOD, steps, len(self.chunk.members), rebases)
+                call = KernelCall(self.done % RING_PERIOD, steps, len(self.chunk.members), rebases)
                 states = self.kernel.advance(states, slab, call)
             self.done += steps
             if tallies and steps:
@@ -86,7 +88,7 @@ class SlabTask(Task[Operand]):
             goes_on = not self.slabs.has_made(self.stream, self.done + steps, cycles)
             yield slab, steps
 
-    def _tally(self, tallies: Iterable[Tally], state: State[Operand], steps: int) -> None:
+    def _tally(self, tallies: Iterable[DurationTally], state: RingState[Operand], steps: int) -> None:
         pairs = self.job.batch.program.recorded
         records = self.by_slot(np.asarray(state.records))[self.group, : steps * pairs, self.slot]
         for tally in tallies:

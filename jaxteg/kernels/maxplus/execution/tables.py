@@ -9,7 +9,7 @@ from jaxteg.kernels.maxplus.execution.schedule import Schedule
 from jaxteg.kernels.maxplus.traced import tabled
 
 
-def chunk_tables(batch: Batch, schedule: Schedule, chunk: Chunk) -> step.Tables | tabled.Tables:
+def chunk_tables(batch: Batch, schedule: Schedule, chunk: Chunk) -> step.StepTables | tabled.EntryTables:
     lags = batch.lags[chunk.members]
     least = lags.min(1)
     further = None if schedule.lanes.lags == "shared" else _in_lanes(schedule, lags - least[:, None])
@@ -20,7 +20,7 @@ def chunk_tables(batch: Batch, schedule: Schedule, chunk: Chunk) -> step.Tables 
     ahead = batch.ahead[chunk.members[:, 0]] if batch.margin else None
     depth = batch.depth[chunk.members].max(1) if batch.program.forks else None
     parts = (base, base, mask, least, further, scale, shift, ahead, depth)
-    return step.Tables._make(_padded(part, chunk.capacity.groups) for part in parts)
+    return step.StepTables._make(_padded(part, chunk.capacity.groups) for part in parts)
 
 
 def _in_lanes(schedule: Schedule, values: np.ndarray) -> np.ndarray:
@@ -63,7 +63,7 @@ def _entry_tables(
     further: np.ndarray | None,
     scale: np.ndarray,
     shift: np.ndarray,
-) -> tabled.Tables:
+) -> tabled.EntryTables:
     """The table kernel's tables. `tabled` names their columns."""
     program, graph, capacity = batch.program, batch.program.graph, chunk.capacity
     groups, nodes = chunk.base.shape
@@ -103,4 +103,4 @@ def _entry_tables(
         *(_padded(t.astype(np.int32), 1 if schedule.lanes.wide else GROUPS) for t in (headers, pairs)),
         np.array([node.shape[1], capacity.slab[1]], np.int32),
     ]
-    return tabled.Tables._make(parts)
+    return tabled.EntryTables._make(parts)

@@ -12,12 +12,12 @@ import numpy as np
 
 from jaxteg.analysis.recursion.pools import NEVER
 from jaxteg.kernels.maxplus.draws.slabs import Stream
-from jaxteg.kernels.maxplus.durations import Tally
-from jaxteg.kernels.maxplus.execution.history import History, ragged_range
-from jaxteg.kernels.maxplus.execution.job import Outcome
+from jaxteg.kernels.maxplus.durations import DurationTally
+from jaxteg.kernels.maxplus.execution.history import FiringHistory, ragged_range
+from jaxteg.kernels.maxplus.execution.job import JobResult
 from jaxteg.kernels.maxplus.execution.packing import Chunk
 from jaxteg.kernels.maxplus.execution.schedule import Schedule
-from jaxteg.kernels.maxplus.traced.rings import Memory, State
+from jaxteg.kernels.maxplus.traced.rings import Memory, RingState
 from jaxteg.runtime.deferred import jax
 from jaxteg.runtime.shapes import Operand
 
@@ -27,7 +27,7 @@ RING_PERIOD = 2**30  # steps: a multiple of every ring's size
 class Task(ABC, Generic[Memory]):
     """One chunk in one block of replications. `done` counts the steps so far."""
 
-    def __init__(self, outcome: Outcome, schedule: Schedule, chunk: Chunk, first_replication: int) -> None:
+    def __init__(self, outcome: JobResult, schedule: Schedule, chunk: Chunk, first_replication: int) -> None:
         self.outcome, self.job, self.readings, self.chunk = outcome, outcome.job, outcome.readings, chunk
         self.schedule = replace(schedule, slots=chunk.members.shape[1])
         self.group, self.slot = np.nonzero(chunk.used)
@@ -38,7 +38,7 @@ class Task(ABC, Generic[Memory]):
         self.done = self.job.batch.steps_to(self.job.position)
 
     @abstractmethod
-    def state(self, buffers: list[np.ndarray] | None) -> State[Memory]:
+    def state(self, buffers: list[np.ndarray] | None) -> RingState[Memory]:
         """A state with sums of zero, and rings from arrays whose last axes are the lanes; zeros without `buffers`."""
 
     @abstractmethod
@@ -46,7 +46,9 @@ class Task(ABC, Generic[Memory]):
         """Some rows of one of a state's buffers, with the lanes last."""
 
     @abstractmethod
-    def advance(self, states: list[State[Memory]], segment: int, check: Callable[[], None]) -> list[State[Memory]]:
+    def advance(
+        self, states: list[RingState[Memory]], segment: int, check: Callable[[], None]
+    ) -> list[RingState[Memory]]:
         """Take the `states` through one segment, and note its turns, its sums of draws and its durations."""
 
     @abstractmethod
@@ -103,16 +105,16 @@ class Task(ABC, Generic[Memory]):
         sums = self.readings.overhang[shape][bound, 1:]
         sums[..., self.columns] = draws[:, : sums.shape[1], : self.count].cumsum(0, float)
 
-    def note_durations(self, name: str, segment: int, tally: Tally) -> None:
+    def note_durations(self, name: str, segment: int, tally: DurationTally) -> None:
         designs = tally.designs
         fired = self.readings.stayed(tally.asked.stays, designs, self.columns)[:, segment]
         self.outcome.keep_top(name, (designs, segment, self.columns), tally.top(fired, self.job.batch.unit[designs]))
 
-    def new_state(self, history: History | None) -> State[Memory]:
+    def new_state(self, history: FiringHistory | None) -> RingState[Memory]:
         is_blank = history is None and not self.job.batch.program.begun and not self.schedule.has_spare_rows
         return self.state(None if is_blank else self.first_buffers(history))
 
-    def first_buffers(self, history: History | None) -> list[np.ndarray]:
+    def first_buffers(self, history: FiringHistory | None) -> list[np.ndarray]:
         batch, chunk = self.job.batch, self.chunk
         buffers = [np.zeros((rows, *self.schedule.shape), self.schedule.dtype) for rows in chunk.capacity.rows]
         if self.schedule.has_spare_rows:
@@ -128,7 +130,7 @@ class Task(ABC, Generic[Memory]):
                     self.by_slot(buffers[chunk.buffer[node]])[rows, self.slot] = values[:, None]
         return buffers
 
-    def held(self, state: State[Memory], buffer: int) -> np.ndarray:
+    def held(self, state: RingState[Memory], buffer: int) -> np.ndarray:
         """A whole buffer, by slot."""
         return self.by_slot(self.rows(state.buffers[buffer], np.arange(self.chunk.capacity.rows[buffer])))
 
@@ -140,7 +142,7 @@ class Task(ABC, Generic[Memory]):
     def per_design(self, sums: Memory | np.ndarray) -> np.ndarray:
         return self.by_slot(np.asarray(sums))[self.group, :, self.slot]
 
-    def addresses(self, history: History) -> Iterator[tuple[np.ndarray, int, tuple[np.ndarray, np.ndarray]]]:
+    def addresses(self, history: FiringHistory) -> Iterator[tuple[np.ndarray, int, tuple[np.ndarray, np.ndarray]]]:
         """For each buffer: rows of the history, and the (row, slot) that holds each now."""
         depth = history.depth[self.designs]
         design, node = np.divmod(np.repeat(np.arange(depth.size), depth.ravel()), depth.shape[1])
@@ -153,7 +155,7 @@ class Task(ABC, Generic[Memory]):
     def row_of(self, group: np.ndarray, node: np.ndarray, firing: np.ndarray | int) -> np.ndarray:
         return self.chunk.base[group, node] + (firing & (self.chunk.size[group, node] - 1))
 
-    def read(self, state: State[Memory]) -> tuple[np.ndarray, np.ndarray]:
+    def read(self, state: RingState[Memory]) -> tuple[np.ndarray, np.ndarray]:
         """The watched clocks and the sums of stays, counted from this task's start."""
         sums, watched = self.per_design(state.sums), np.array(self.job.batch.program.watched)
         clocks = np.empty((len(self.designs), len(watched), self.count))
@@ -163,7 +165,7 @@ class Task(ABC, Generic[Memory]):
             clocks[:, own] = self.per_design(self.rows(state.buffers[buffer], rows))
         return clocks + sums[:, :1], sums[:, 1:]
 
-    def spans(self, state: State[Memory]) -> np.ndarray:
+    def spans(self, state: RingState[Memory]) -> np.ndarray:
         """For the nodes before several tokens: the time from the oldest firing still waited for to the latest."""
         nodes = self.job.batch.program.waited_for
         spans = np.empty((len(self.designs), len(nodes), self.count))
@@ -188,7 +190,7 @@ class Task(ABC, Generic[Memory]):
 
         return jax.tree.map(restored, first, *saved)
 
-    def save_streams(self, history: History) -> None:
+    def save_streams(self, history: FiringHistory) -> None:
         for shape, stream in jax.device_get(self.streams()).items():
             for column in range(self.count if jax.tree.leaves(stream) else 0):
                 own = jax.tree.map(itemgetter((..., column)), stream)

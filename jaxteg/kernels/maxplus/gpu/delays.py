@@ -14,7 +14,7 @@ from jaxteg.kernels.random.draws import Stacks
 from jaxteg.kernels.random.samplers import Sampler, TermSampler
 from jaxteg.kernels.random.streams import NEXT_PASS, WEAR_ROUNDING, threefry
 from jaxteg.runtime.deferred import jax
-from jaxteg.runtime.gpu.c_code import Code, Operand, Value
+from jaxteg.runtime.gpu.c_code import Code, CppValue, Operand
 
 _KINDS = {"float32": "float", "uint32": "unsigned"}  # of a sampler's numbers, where they are not double
 
@@ -25,7 +25,7 @@ def numbers_of(stack: Sampler) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class _Numbers:
+class _SamplerLeaf:
     """Stands for one leaf of a sampler: a table within a delay's row of `numbers_of`, or a single number."""
 
     code: Code
@@ -33,7 +33,7 @@ class _Numbers:
     size: int
     kind: str
 
-    def __getitem__(self, index: Operand) -> Value:
+    def __getitem__(self, index: Operand) -> CppValue:
         return self.code.let(f"{self.kind}(fetch(numbers + {self.first} + {{}}))", index)
 
 
@@ -42,12 +42,12 @@ def _stand_in(code: Code, stack: Sampler) -> Sampler:
     sizes = [leaf[0].size for leaf in leaves]
     kinds = [_KINDS.get(leaf.dtype.name, "double") for leaf in leaves]
     firsts = np.cumsum([0, *sizes[:-1]]).tolist()
-    return jax.tree.unflatten(structure, [_Numbers(code, *own) for own in zip(firsts, sizes, kinds, strict=True)])
+    return jax.tree.unflatten(structure, [_SamplerLeaf(code, *own) for own in zip(firsts, sizes, kinds, strict=True)])
 
 
-def _first(leaf: object) -> Value:
+def _first(leaf: object) -> CppValue:
     """The one number of a leaf of a `_stand_in`."""
-    assert isinstance(leaf, _Numbers)
+    assert isinstance(leaf, _SamplerLeaf)
     return leaf[0]
 
 
@@ -87,14 +87,14 @@ class _Writer:
     code: Code
     wear: Iterator[str]
 
-    def summed(self, delay: Sampler, index: Value, replication: Value) -> Value:
+    def summed(self, delay: Sampler, index: CppValue, replication: CppValue) -> CppValue:
         total = _first(delay.shift)
         for term in delay.terms:
             draw = self._with_failures if term.family == "failing" else self._variate
             total = total + _first(term.scale) * draw(term, index, replication)
         return total
 
-    def _variate(self, term: TermSampler, index: Value, replication: Value) -> Value:
+    def _variate(self, term: TermSampler, index: CppValue, replication: CppValue) -> CppValue:
         code = self.code
         shape: Sequence[Any] = term.shape
         if term.family == "trace":
@@ -112,14 +112,14 @@ class _Writer:
             return self._passes(term.parts[0], variates.geometric(code, bits, *numbers), index, replication)
         return variates.CLOSED_FORMS[term.family](code, bits, *numbers)
 
-    def _passes(self, work: Sampler, passes: Value, index: Value, replication: Value) -> Value:
+    def _passes(self, work: Sampler, passes: CppValue, index: CppValue, replication: CppValue) -> CppValue:
         code = self.code
         total, done = code.let("0", kind="double"), code.let("0", kind="unsigned")
         with code.block(f"for (; {done} < {passes}; {done}++)"):
             code.line(f"{total} += {self.summed(work, index, replication + done * NEXT_PASS)};")
         return total
 
-    def _with_failures(self, term: TermSampler, index: Value, replication: Value) -> Value:
+    def _with_failures(self, term: TermSampler, index: CppValue, replication: CppValue) -> CppValue:
         """The uptime runs only while the machine works, and the work resumes after each repair."""
         code, (work, uptime, repair), left, failures = self.code, term.parts, next(self.wear), next(self.wear)
         total = code.let("{}", self.summed(work, index, replication), kind="double")

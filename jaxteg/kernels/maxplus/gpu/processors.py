@@ -20,7 +20,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxteg.kernels.maxplus.gpu.programs import Program
+from jaxteg.kernels.maxplus.gpu.programs import CudaProgram
 from jaxteg.model.errors import InputError, shorten
 from jaxteg.model.rounding import ceil_div
 from jaxteg.runtime import executables
@@ -73,7 +73,9 @@ class Processor(ABC):
     def read(self, address: int, into: np.ndarray) -> None: ...
 
     @abstractmethod
-    def launch(self, program: Program, kernel: str, threads: int, arguments: np.ndarray, shared_bytes: int = 0) -> None:
+    def launch(
+        self, program: CudaProgram, kernel: str, threads: int, arguments: np.ndarray, shared_bytes: int = 0
+    ) -> None:
         """Start a kernel. This may return before it has run."""
 
     @abstractmethod
@@ -130,7 +132,9 @@ class OnCard(Processor):
     def read(self, address: int, into: np.ndarray) -> None:
         self.card.read(address, into)
 
-    def launch(self, program: Program, kernel: str, threads: int, arguments: np.ndarray, shared_bytes: int = 0) -> None:
+    def launch(
+        self, program: CudaProgram, kernel: str, threads: int, arguments: np.ndarray, shared_bytes: int = 0
+    ) -> None:
         assert threads <= 2**32
         with _lock:
             kernels = _loaded(replace(self.card, stream=0), program)
@@ -141,7 +145,7 @@ class OnCard(Processor):
 
 
 @functools.cache
-def _loaded(card: Card, program: Program) -> dict[str, object]:
+def _loaded(card: Card, program: CudaProgram) -> dict[str, object]:
     return card.load(_image(program.source, card.architecture), program.kernels)
 
 
@@ -167,7 +171,9 @@ class Host(Processor):
     def read(self, address: int, into: np.ndarray) -> None:
         ctypes.memmove(into.ctypes.data, address, into.nbytes)
 
-    def launch(self, program: Program, kernel: str, threads: int, arguments: np.ndarray, shared_bytes: int = 0) -> None:
+    def launch(
+        self, program: CudaProgram, kernel: str, threads: int, arguments: np.ndarray, shared_bytes: int = 0
+    ) -> None:
         host_kernel(program.source, kernel)(arguments.ctypes.data, ceil_div(threads, BLOCK), shared_bytes)
 
     def wait(self) -> None:

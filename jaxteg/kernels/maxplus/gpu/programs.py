@@ -13,14 +13,14 @@ from jaxteg.runtime.gpu.cuda import BLOCK
 TILE = 32  # streams side by side in a slab: those of a warp
 
 
-class Unit(NamedTuple):
+class SourceUnit(NamedTuple):
     """Some kernels, with all that they need beside the prelude."""
 
     text: str
     kernels: tuple[str, ...]
 
 
-class Program(NamedTuple):
+class CudaProgram(NamedTuple):
     source: str
     kernels: tuple[str, ...]
 
@@ -30,16 +30,16 @@ def text_of(name: str) -> str:
     return (Path(__file__).with_name("source") / f"{name}.cu").read_text(encoding="utf-8")
 
 
-def unit(parts: list[object], kernels: Mapping[str, Struct]) -> Unit:
+def unit(parts: list[object], kernels: Mapping[str, Struct]) -> SourceUnit:
     """A unit of these parts. Each of the `kernels` takes one struct, and calls NAME_in_thread."""
     entries = (f"KERNEL({name}, {arguments.name})" for name, arguments in kernels.items())
-    return Unit("\n".join(map(str, [*parts, *entries])), tuple(kernels))
+    return SourceUnit("\n".join(map(str, [*parts, *entries])), tuple(kernels))
 
 
 @functools.lru_cache(maxsize=256)
-def linked(dtype: np.dtype, *units: Unit) -> Program:
+def linked(dtype: np.dtype, *units: SourceUnit) -> CudaProgram:
     """Units are compiled together, since NVRTC takes as long to start as to compile a small one."""
     head = f"typedef {'float' if dtype == np.float32 else 'double'} real;\n{constants(BLOCK=BLOCK, TILE=TILE)}"
     spaces = (f"namespace unit{index} {{\n{own.text}\n}}" for index, own in enumerate(units))
     kernels = tuple(kernel for own in units for kernel in own.kernels)
-    return Program("\n".join([head, text_of("prelude"), *spaces, ""]), kernels)
+    return CudaProgram("\n".join([head, text_of("prelude"), *spaces, ""]), kernels)

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxteg.kernels.maxplus.batch import Batch
-from jaxteg.kernels.maxplus.draws.routing import Odds, fate_plan
+from jaxteg.kernels.maxplus.draws.routing import Odds, routing_plan
 from jaxteg.kernels.maxplus.draws.slabs import Stream
 from jaxteg.kernels.maxplus.gpu import delays
 from jaxteg.kernels.maxplus.gpu.processors import Buffer, Processor
-from jaxteg.kernels.maxplus.gpu.programs import TILE, Program, Unit, linked, text_of, unit
-from jaxteg.kernels.maxplus.gpu.steps import Tables
+from jaxteg.kernels.maxplus.gpu.programs import TILE, CudaProgram, SourceUnit, linked, text_of, unit
+from jaxteg.kernels.maxplus.gpu.steps import NamedArguments
 from jaxteg.kernels.random.draws import Stacks
 from jaxteg.model.rounding import ceil_div
 from jaxteg.runtime.deferred import jax
@@ -59,10 +59,10 @@ _ARGUMENTS = Struct(
     },
 )
 
-_units: dict[object, Unit] = {}
+_units: dict[object, SourceUnit] = {}
 
 
-class Source(NamedTuple):
+class DrawSource(NamedTuple):
     """What the designs of one shape draw from. `design` is one of them."""
 
     design: int
@@ -71,7 +71,7 @@ class Source(NamedTuple):
     stream: Stream
 
 
-def draw_unit(batch: Batch, source: Source, adds_up: bool = False) -> Unit:
+def draw_unit(batch: Batch, source: DrawSource, adds_up: bool = False) -> SourceUnit:
     """The kernels that draw, which serve all nets whose delays have the same forms; or the one that `adds_up`."""
     has_forks = bool(batch.program.forks)
     if (key := (batch.program.draws.forms, has_forks, adds_up)) not in _units:
@@ -90,7 +90,13 @@ class FusedSlab:
     """The draws of up to `steps` steps, for all the `sources` in these `columns` of replications."""
 
     def __init__(
-        self, processor: Processor, batch: Batch, sources: Sequence[Source], columns: slice, steps: int, dtype: np.dtype
+        self,
+        processor: Processor,
+        batch: Batch,
+        sources: Sequence[DrawSource],
+        columns: slice,
+        steps: int,
+        dtype: np.dtype,
     ) -> None:
         self.processor, self.batch, self.sources, self.width = processor, batch, sources, columns.stop - columns.start
         self.streams = len(sources) * self.width
@@ -110,7 +116,7 @@ class FusedSlab:
             **{"margin": batch.margin, "first_turn": batch.program.first_turn},
         }
 
-    def draw(self, code: Program, done: int, steps: int, cycles: int, work: Buffer | None) -> None:
+    def draw(self, code: CudaProgram, done: int, steps: int, cycles: int, work: Buffer | None) -> None:
         """Draw so many `steps` after those that are `done`, and add them to the `work`.
 
         With forks nothing has a turn past the `cycles`.
@@ -156,7 +162,7 @@ def _from_rows(rows: np.ndarray, like: Stream) -> Stream:
     return jax.tree.unflatten(structure, list(shaped))
 
 
-def _delay_tables(batch: Batch, sources: Sequence[Source]) -> Tables:
+def _delay_tables(batch: Batch, sources: Sequence[DrawSource]) -> NamedArguments:
     program, plan = batch.program, batch.program.draws
     rows, numbers, first_row, first_number, first_wear = [], [np.zeros((len(sources), 0))], 0, 0, 0
     for form, (members, *firings) in enumerate(zip(plan.members, plan.repeats, plan.periods, strict=True)):
@@ -169,14 +175,14 @@ def _delay_tables(batch: Batch, sources: Sequence[Source]) -> Tables:
         first_row, first_wear = first_row + plan.repeats[form] * len(nodes), first_wear + wear * len(nodes)
         first_number += own[0].size
     arrays = {"delays": np.array(rows, _DRAWN.dtype), "numbers": np.hstack(numbers)}
-    return Tables(arrays, {"delay_count": len(rows), "number_count": first_number})
+    return NamedArguments(arrays, {"delay_count": len(rows), "number_count": first_number})
 
 
-def _fork_tables(batch: Batch, sources: Sequence[Source], stream_rows: int) -> Tables:
+def _fork_tables(batch: Batch, sources: Sequence[DrawSource], stream_rows: int) -> NamedArguments:
     program, odds = batch.program, [source.odds for source in sources if source.odds is not None]
     if not odds:
-        return Tables({}, dict.fromkeys(_FORK_ARGUMENTS, 0))
-    plan, (branches, fork_count, _) = fate_plan(batch), odds[0].per_weight.shape
+        return NamedArguments({}, dict.fromkeys(_FORK_ARGUMENTS, 0))
+    plan, (branches, fork_count, _) = routing_plan(batch), odds[0].per_weight.shape
     gates: list[tuple[int, int, float]] = []
     forks, opens, branch_strands = [], [], np.full((fork_count, branches), -1, np.int32)
     for split, strands in zip(plan.splits, branch_strands, strict=True):
@@ -203,4 +209,4 @@ def _fork_tables(batch: Batch, sources: Sequence[Source], stream_rows: int) -> T
     firsts = stream_rows - sum(sizes) + np.cumsum([0, *sizes])
     rows = zip(("ticket_row", "win_row", "upcoming_row", "count_row", "earlier_row"), firsts, strict=True)
     counts = {"fork_count": fork_count, "branches": branches, "known": plan.known, "strands": program.forks.strands}
-    return Tables(arrays, {**counts, **dict(rows), "output_strand": plan.output})
+    return NamedArguments(arrays, {**counts, **dict(rows), "output_strand": plan.output})

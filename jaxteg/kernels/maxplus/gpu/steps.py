@@ -14,12 +14,12 @@ from jaxteg.kernels.maxplus.durations import MIXER, Asked
 from jaxteg.kernels.maxplus.execution.packing import Chunk
 from jaxteg.kernels.maxplus.execution.schedule import Schedule
 from jaxteg.kernels.maxplus.execution.tables import table_entries
-from jaxteg.kernels.maxplus.gpu.programs import Unit, text_of, unit
+from jaxteg.kernels.maxplus.gpu.programs import SourceUnit, text_of, unit
 from jaxteg.kernels.maxplus.recursion import fire
 from jaxteg.kernels.maxplus.step import step
-from jaxteg.kernels.maxplus.step_plan import Firing, Input, StepPlan
+from jaxteg.kernels.maxplus.step_plan import Input, PlannedFiring, StepPlan
 from jaxteg.kernels.maxplus.traced.tabled import DEGREE
-from jaxteg.runtime.gpu.c_code import Code, Struct, Value, constants
+from jaxteg.runtime.gpu.c_code import Code, CppValue, Struct, constants
 from jaxteg.stats.quantiles import BIN_WIDTH, BINS, FIRST_BIN
 
 # What one measure of durations makes of one recorded pair. Its `position` among the measure's `pairs` is -1 for none.
@@ -72,7 +72,7 @@ _TABLE_ARGUMENTS = {
 }
 
 
-class Form(NamedTuple):
+class FusedForm(NamedTuple):
     """What the kernel is compiled for."""
 
     plan: StepPlan | None
@@ -81,7 +81,7 @@ class Form(NamedTuple):
     has_forks: bool
 
     @classmethod
-    def of(cls, batch: Batch, schedule: Schedule) -> Form:
+    def of(cls, batch: Batch, schedule: Schedule) -> FusedForm:
         has_margin = bool(batch.margin) and schedule.plan is not None
         return cls(schedule.plan, schedule.in_shared_memory, has_margin, bool(batch.program.forks))
 
@@ -103,7 +103,7 @@ class _Kept(NamedTuple):
 
 
 @lru_cache(maxsize=256)
-def advance_unit(form: Form) -> tuple[Unit, Struct]:
+def advance_unit(form: FusedForm) -> tuple[SourceUnit, Struct]:
     """The kernel `advance` for one form, and the struct of its arguments."""
     declared, own_arguments, body = _table(form) if form.plan is None else _written_out(form, form.plan)
     arguments = Struct("AdvanceArguments", _ARGUMENTS | own_arguments)
@@ -112,7 +112,7 @@ def advance_unit(form: Form) -> tuple[Unit, Struct]:
     return unit(parts, {"advance": arguments}), arguments
 
 
-def _table(form: Form) -> tuple[list[object], dict[str, str], list[object]]:
+def _table(form: FusedForm) -> tuple[list[object], dict[str, str], list[object]]:
     """The declarations, the further arguments and the code of the table-driven form."""
     code = Code()
     with code.block("DEVICE real fire(const real* ready, real delay, real cap, real fires, real latest)"):
@@ -123,12 +123,12 @@ def _table(form: Form) -> tuple[list[object], dict[str, str], list[object]]:
     return declared, _TABLE_ARGUMENTS, [text_of("table"), code]
 
 
-def _written_out(form: Form, plan: StepPlan) -> tuple[list[object], dict[str, str], list[object]]:
+def _written_out(form: FusedForm, plan: StepPlan) -> tuple[list[object], dict[str, str], list[object]]:
     """The same for a written-out step. The rings' places are arguments, which take no registers."""
     code, kept = Code(), _Kept.of(plan)
     with code.block("DEVICE void step(const AdvanceArguments& given, const Lane& lane, Registers& own, int k)"):
         last = {node: code.let(f"own.last[{index}]") for index, node in enumerate(plan.carried)}
-        last, stays = step(plan, _Operands(code, plan, kept, form.has_margin), last)
+        last, stays = step(plan, _CudaOperands(code, plan, kept, form.has_margin), last)
         for index, value in enumerate(last.values()):
             code.line(f"own.last[{index}] = {value};")
         for index, stay in enumerate(stays):
@@ -152,7 +152,7 @@ def _written_out(form: Form, plan: StepPlan) -> tuple[list[object], dict[str, st
     return [sizes], arguments, [text_of("written_out"), code]
 
 
-class _Operands:
+class _CudaOperands:
     """The `Operands` of a step, as C++."""
 
     def __init__(self, code: Code, plan: StepPlan, kept: _Kept, has_margin: bool) -> None:
@@ -162,23 +162,23 @@ class _Operands:
         index = self.plan.ringed.index(node)
         return f"lane, given.ring_base[{index}], given.ring_mask[{index}]"
 
-    def zero(self) -> Value:
+    def zero(self) -> CppValue:
         return self.arithmetic.named("real(0)")
 
-    def past(self, one: Input) -> Value:
+    def past(self, one: Input) -> CppValue:
         return self.arithmetic.let(f"firing({self._ring(one.source)}, k - own.lag[{self.kept.lagged.index(one.arc)}])")
 
-    def drawn(self, row: int, node: int | None = None) -> Value:
+    def drawn(self, row: int, node: int | None = None) -> CppValue:
         ahead = f" + own.ahead[{self.kept.drawn.index(node)}]" if node is not None and self.has_margin else ""
         return self.arithmetic.let(f"drawn(lane, {row}{ahead})")
 
-    def scale(self, node: int) -> Value:
+    def scale(self, node: int) -> CppValue:
         return self.arithmetic.named(f"own.scale[{self.kept.drawn.index(node)}]")
 
-    def shift(self, node: int) -> Value:
+    def shift(self, node: int) -> CppValue:
         return self.arithmetic.named(f"own.shift[{self.kept.shifted.index(node)}]")
 
-    def keep(self, firing: Firing, value: Value, fires: Value | None) -> Value:
+    def keep(self, firing: PlannedFiring, value: CppValue, fires: CppValue | None) -> CppValue:
         ring = self._ring(firing.node)
         self.arithmetic.line(f"firing({ring}, k) = {value};")
         if fires is not None:
@@ -187,17 +187,17 @@ class _Operands:
         return value
 
 
-class Tables(NamedTuple):
+class NamedArguments(NamedTuple):
     """Some of a kernel's arguments, by name."""
 
     arrays: dict[str, np.ndarray]  # for the processor's memory
     values: dict[str, object]
 
 
-def advance_tables(batch: Batch, schedule: Schedule, chunk: Chunk, asked: Sequence[Asked]) -> Tables:
+def advance_tables(batch: Batch, schedule: Schedule, chunk: Chunk, asked: Sequence[Asked]) -> NamedArguments:
     """The arguments that are the same in every launch of a task."""
     designs, plan, program = chunk.members[0], schedule.plan, batch.program
-    rings = _Rings(chunk.base[0], chunk.size[0] - 1, batch.depth[designs].max(0))
+    rings = _RingPlaces(chunk.base[0], chunk.size[0] - 1, batch.depth[designs].max(0))
     every = list(range(len(program.graph.nodes)))
     kept = _Kept(every, every, list(range(len(program.graph.arcs)))) if plan is None else _Kept.of(plan)
     arrays = {
@@ -212,10 +212,10 @@ def advance_tables(batch: Batch, schedule: Schedule, chunk: Chunk, asked: Sequen
     values = {"designs": len(designs), "recorded": program.recorded}
     values |= {"period": program.rebase_every, "rebases": int(batch.rebases)}
     own = _entry_tables(batch, designs, rings) if plan is None else _ring_arguments(plan, rings)
-    return Tables(arrays | own.arrays, values | own.values | {"bin_rows": first_bin_rows(asked)[-1]})
+    return NamedArguments(arrays | own.arrays, values | own.values | {"bin_rows": first_bin_rows(asked)[-1]})
 
 
-class _Rings(NamedTuple):
+class _RingPlaces(NamedTuple):
     """Where each node's ring lies, and how many firings it keeps."""
 
     base: np.ndarray
@@ -223,8 +223,10 @@ class _Rings(NamedTuple):
     depth: np.ndarray
 
 
-def _ring_arguments(plan: StepPlan, rings: _Rings) -> Tables:
-    return Tables({}, {f"ring_{name}": own[list(plan.ringed)] for name, own in rings._asdict().items() if plan.ringed})
+def _ring_arguments(plan: StepPlan, rings: _RingPlaces) -> NamedArguments:
+    return NamedArguments(
+        {}, {f"ring_{name}": own[list(plan.ringed)] for name, own in rings._asdict().items() if plan.ringed}
+    )
 
 
 def carried_places(plan: StepPlan, chunk: Chunk, lanes: int, first: int, steps: int) -> dict[str, np.ndarray]:
@@ -237,7 +239,7 @@ def carried_places(plan: StepPlan, chunk: Chunk, lanes: int, first: int, steps: 
     return {"carried_before": before, "carried_after": after}
 
 
-def _entry_tables(batch: Batch, designs: np.ndarray, rings: _Rings) -> Tables:
+def _entry_tables(batch: Batch, designs: np.ndarray, rings: _RingPlaces) -> NamedArguments:
     program, graph = batch.program, batch.program.graph
     node, arcs, is_final = table_entries(batch)
     source = np.append(graph.sources, [0, 0]).astype(int)[arcs]
@@ -262,7 +264,7 @@ def _entry_tables(batch: Batch, designs: np.ndarray, rings: _Rings) -> Tables:
         "stays": _STAY.filled(stays, (len(ends),)),
     }
     output = {"output_base": rings.base[graph.output], "output_mask": rings.mask[graph.output]}
-    return Tables(arrays, {"entry_count": len(node), "pairs": len(ends), "rows": program.rows, **output})
+    return NamedArguments(arrays, {"entry_count": len(node), "pairs": len(ends), "rows": program.rows, **output})
 
 
 def first_bin_rows(asked: Sequence[Asked]) -> list[int]:

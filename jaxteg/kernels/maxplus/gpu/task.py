@@ -11,17 +11,17 @@ import numpy as np
 
 from jaxteg.kernels.maxplus.draws.routing import odds_of
 from jaxteg.kernels.maxplus.draws.slabs import Stream, first_stream
-from jaxteg.kernels.maxplus.durations import Tally
-from jaxteg.kernels.maxplus.execution.job import Outcome
+from jaxteg.kernels.maxplus.durations import DurationTally
+from jaxteg.kernels.maxplus.execution.job import JobResult
 from jaxteg.kernels.maxplus.execution.packing import Chunk
 from jaxteg.kernels.maxplus.execution.schedule import Schedule
 from jaxteg.kernels.maxplus.execution.task import RING_PERIOD, Task
 from jaxteg.kernels.maxplus.gpu.processors import Buffer, processor_of
-from jaxteg.kernels.maxplus.gpu.programs import Unit, linked, text_of, unit
-from jaxteg.kernels.maxplus.gpu.slabs import FusedSlab, Source, draw_unit
-from jaxteg.kernels.maxplus.gpu.steps import Form, advance_tables, advance_unit, carried_places, first_bin_rows
+from jaxteg.kernels.maxplus.gpu.programs import SourceUnit, linked, text_of, unit
+from jaxteg.kernels.maxplus.gpu.slabs import DrawSource, FusedSlab, draw_unit
+from jaxteg.kernels.maxplus.gpu.steps import FusedForm, advance_tables, advance_unit, carried_places, first_bin_rows
 from jaxteg.kernels.maxplus.gpu.wide import fused_block, ring_rows
-from jaxteg.kernels.maxplus.traced.rings import State
+from jaxteg.kernels.maxplus.traced.rings import RingState
 from jaxteg.runtime.devices import on_cpu
 from jaxteg.runtime.gpu.c_code import Struct
 from jaxteg.runtime.gpu.cuda import BLOCK, Card
@@ -47,7 +47,7 @@ _MOMENT_ARGUMENTS = Struct(
 
 
 @functools.cache
-def _moments_unit() -> Unit:
+def _moments_unit() -> SourceUnit:
     return unit([_MOMENT_ARGUMENTS, text_of("moments")], {"take_moments": _MOMENT_ARGUMENTS})
 
 
@@ -55,24 +55,24 @@ class FusedTask(Task[Buffer]):
     """A task whose designs may have several shapes, each with its own draws."""
 
     def __init__(
-        self, outcome: Outcome, schedule: Schedule, chunk: Chunk, first_replication: int, device: Device | Card
+        self, outcome: JobResult, schedule: Schedule, chunk: Chunk, first_replication: int, device: Device | Card
     ) -> None:
         super().__init__(outcome, schedule, chunk, first_replication)
         self.schedule, self.processor = replace(self.schedule, width=self.count), processor_of(device)
         shapes, firsts = np.unique(self.job.batch.shapes[self.designs], return_index=True)
         self.shapes: list[int] = shapes.tolist()
         self.sources = [self._source(design) for design in self.designs[firsts].tolist()]
-        stepping, self.arguments = advance_unit(Form.of(self.job.batch, schedule))
+        stepping, self.arguments = advance_unit(FusedForm.of(self.job.batch, schedule))
         self.program = linked(schedule.dtype, draw_unit(self.job.batch, self.sources[0]), stepping, _moments_unit())
         self.ring_rows = ring_rows(schedule, chunk.size[0])
 
-    def _source(self, design: int) -> Source:
+    def _source(self, design: int) -> DrawSource:
         job, stacks = self.job, self.outcome.samplers(design)
         odds = odds_of(job.batch, design, job.key) if job.batch.program.forks else None
         replication = np.arange(self.columns.start, self.columns.stop, dtype=np.uint32)
         with on_cpu():
             first = first_stream(job.batch, stacks, odds, replication, self.schedule.dtype, job.steady)
-        return Source(design, stacks, odds, self.resumed(int(job.batch.shapes[design]), first))
+        return DrawSource(design, stacks, odds, self.resumed(int(job.batch.shapes[design]), first))
 
     def run(self, check: Callable[[], None]) -> None:
         job, processor = self.job, self.processor
@@ -101,7 +101,7 @@ class FusedTask(Task[Buffer]):
             readings.clocks[self.designs, index + 1] = readings.clocks[self.designs, index] + moments[:, :1, None]
             deviations[self.designs, index] = moments[:, 1:]
 
-    def _moments_since(self, clocks: Buffer, state: State[Buffer], cycles: int) -> np.ndarray:
+    def _moments_since(self, clocks: Buffer, state: RingState[Buffer], cycles: int) -> np.ndarray:
         """Of the time from the `clocks` to this cycle, which the state has reached. The clocks are then moved on."""
         outputs, (buffer,) = self.job.batch.program.outputs, state.buffers
         row = int(self.row_of(np.array(0), np.array(outputs[(cycles - 1) % len(outputs)]), self.done - 1))
@@ -111,11 +111,11 @@ class FusedTask(Task[Buffer]):
         self.processor.launch(self.program, "take_moments", len(self.designs), _MOMENT_ARGUMENTS.filled(arguments))
         return np.asarray(moments)
 
-    def state(self, buffers: list[np.ndarray] | None) -> State[Buffer]:
+    def state(self, buffers: list[np.ndarray] | None) -> RingState[Buffer]:
         processor, lanes, (rows,) = self.processor, self.schedule.shape, self.chunk.capacity.rows
         buffer = processor.put(buffers[0]) if buffers else processor.zeros((rows, *lanes), self.schedule.dtype)
         sums = processor.zeros((1, 1 + len(self.job.batch.program.pairs), *lanes), np.dtype(float))
-        return State((buffer,), sums, None)
+        return RingState((buffer,), sums, None)
 
     def rows(self, buffer: Buffer, index: np.ndarray) -> np.ndarray:
         """Some rows of a buffer. Each run of neighbours is read in one copy."""
@@ -126,7 +126,9 @@ class FusedTask(Task[Buffer]):
     def streams(self) -> dict[int, Stream]:
         return dict(zip(self.shapes, self.slab.streams_now(), strict=True))
 
-    def advance(self, states: list[State[Buffer]], segment: int, check: Callable[[], None]) -> list[State[Buffer]]:
+    def advance(
+        self, states: list[RingState[Buffer]], segment: int, check: Callable[[], None]
+    ) -> list[RingState[Buffer]]:
         job, zeros, cycles = self.job, self.processor.zeros, self.readings.bounds[segment + 1]
         work_shape = job.batch.program.first_turn, len(self.sources), self.count
         work = zeros(work_shape, np.dtype(float)) if job.sums_work else None
@@ -180,7 +182,7 @@ class FusedTask(Task[Buffer]):
         share = max(shares[:, net.nodes[net.output].strand].min(), _LEAST_SHARE)
         return math.ceil(_SPARE_SHARE * cycles / share) + _SPARE_STEPS
 
-    def _launch(self, state: State[Buffer], steps: int, bins: Buffer | None) -> None:
+    def _launch(self, state: RingState[Buffer], steps: int, bins: Buffer | None) -> None:
         """Take a state through so many steps. Its durations are counted only if there are `bins`."""
         first, threads, plan = self.done % RING_PERIOD, len(self.designs) * self.count, self.schedule.plan
         arguments = {
@@ -206,7 +208,7 @@ class FusedTask(Task[Buffer]):
             designs = self.designs[first : first + _TALLIED_DESIGNS]
             by_measure = np.split(bins.rows(first, len(designs)), first_bin_rows(list(asked.values()))[1:-1], 1)
             for name, rows in zip(asked, by_measure, strict=True):
-                tally = Tally(asked[name], designs, self.count)
+                tally = DurationTally(asked[name], designs, self.count)
                 tally.counts[:] = rows[:, :BINS].reshape(len(designs), -1)
                 if tally.asked.is_percentile:
                     tally.samples[:] = ~rows[:, BINS:].reshape(len(designs), -1)

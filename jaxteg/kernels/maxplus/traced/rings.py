@@ -25,7 +25,7 @@ class Lanes(NamedTuple):
     wide: bool = False
 
 
-class Call(NamedTuple):
+class KernelCall(NamedTuple):
     """What one call of a kernel does. It travels as one array."""
 
     first: Index  # the step, as far as the rings need it
@@ -34,7 +34,7 @@ class Call(NamedTuple):
     rebases: Index | bool  # whether a common offset is then taken off all times
 
 
-class State(NamedTuple, Generic[Memory]):
+class RingState(NamedTuple, Generic[Memory]):
     """What a kernel advances."""
 
     buffers: tuple[Annotated[Memory, "rows lanes"], ...]
@@ -43,7 +43,7 @@ class State(NamedTuple, Generic[Memory]):
     records: Annotated[Memory, "groups steps*recorded lanes"] | None  # each difference of the recorded pairs
 
 
-TracedState = tuple[tuple[Buffer, ...], Array, Array | None]  # a `State` inside a kernel
+TracedState = tuple[tuple[Buffer, ...], Array, Array | None]  # a `RingState` inside a kernel
 
 
 def _in_range(rows: Annotated[Operand, "rows ..."], index: Index) -> Index:

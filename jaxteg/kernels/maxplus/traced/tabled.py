@@ -4,7 +4,7 @@ from typing import Annotated, NamedTuple
 
 from jaxteg.kernels.maxplus.recursion import TRACED, fire
 from jaxteg.kernels.maxplus.traced.rings import (
-    Call,
+    KernelCall,
     Lanes,
     TracedState,
     added,
@@ -36,7 +36,7 @@ ENTRY_COLUMNS, HEADER_COLUMNS, PAIR_COLUMNS = DEPTH + 1, OUTPUT_MASK + 1, PAIR_T
 _Summing = tuple[Buffer, Array, Array | None, Row]  # the buffer, each pair's total, the records and the latest value
 
 
-class Features(NamedTuple):
+class TableFeatures(NamedTuple):
     """What a net needs of the kernel, which is compiled without the rest."""
 
     caps: bool
@@ -44,7 +44,7 @@ class Features(NamedTuple):
     recorded: int  # the first pairs, of which every difference is kept
 
 
-class Tables(NamedTuple):
+class EntryTables(NamedTuple):
     """The designs of one task: each group's entries in firing order, one group after the other."""
 
     entries: Annotated[Operand, "entries columns"]
@@ -57,7 +57,7 @@ class Tables(NamedTuple):
 
 
 def advance(
-    features: Features, lanes: Lanes, state: TracedState, tables: Tables, draws: Slab, call: Call
+    features: TableFeatures, lanes: Lanes, state: TracedState, tables: EntryTables, draws: Slab, call: KernelCall
 ) -> TracedState:
     """Take every group through the steps of a call. `state` is the one buffer, the float64 sums and the records."""
     entries = len(tables.entries) if lanes.wide else tables.sizes[0]

@@ -13,10 +13,10 @@ from jaxteg.analysis.event_graphs.obstacles import has_forks, overtakes
 from jaxteg.analysis.recursion.derivation import Derivation, Refusal
 from jaxteg.analysis.recursion.pools import NEVER
 from jaxteg.kernels.maxplus.batch import Batch
-from jaxteg.kernels.maxplus.draws.slabs import Block, Form, node_delays, traced_rows
+from jaxteg.kernels.maxplus.draws.slabs import SlabForm, SlabKey, node_delays, traced_rows
 from jaxteg.kernels.maxplus.program import Program
 from jaxteg.kernels.maxplus.recursion import TRACED, fire
-from jaxteg.kernels.maxplus.step import Tables
+from jaxteg.kernels.maxplus.step import StepTables
 from jaxteg.kernels.maxplus.step_plan import StepPlan, step_plan
 from jaxteg.kernels.maxplus.traced.rings import Lanes
 from jaxteg.kernels.maxplus.traced.unrolled import Latest, Rings, traced_step
@@ -168,9 +168,9 @@ class _Path:
 
     def block(self, state: _State, first: Array, length: int, output: int) -> tuple[_State, Array]:
         batch, program = self.batch, self.batch.program
-        form = Form.of(batch, (length + batch.margin, program.rows, len(self.replication)), self.dtype)
+        form = SlabForm.of(batch, (length + batch.margin, program.rows, len(self.replication)), self.dtype)
         slab, wear = traced_rows(
-            form, self.samplers, state[1], self.replication, Block(first + batch.first_draw, length)
+            form, self.samplers, state[1], self.replication, SlabKey(first + batch.first_draw, length)
         )
         history = state[0]
         if isinstance(history, tuple):
@@ -187,7 +187,7 @@ class _Path:
         assert plan is not None
         base = np.zeros(len(self.scale), np.int32)
         mask = base + np.int32(power_of_two(self.most + 1) - 1)
-        design = Tables(base, base, mask, self.lag, None, self.scale, self.shift, self.batch.ahead[0], None)
+        design = StepTables(base, base, mask, self.lag, None, self.scale, self.shift, self.batch.ahead[0], None)
 
         def step(history: tuple[Latest, Rings], i: Index) -> tuple[tuple[Latest, Rings], None]:
             def drawn(index: int, ahead: Index) -> Row:

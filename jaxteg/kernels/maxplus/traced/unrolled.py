@@ -4,10 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from jaxteg.kernels.maxplus.recursion import TRACED, Arithmetic
-from jaxteg.kernels.maxplus.step import Tables, step
-from jaxteg.kernels.maxplus.step_plan import Firing, Input, StepPlan
+from jaxteg.kernels.maxplus.step import StepTables, step
+from jaxteg.kernels.maxplus.step_plan import Input, PlannedFiring, StepPlan
 from jaxteg.kernels.maxplus.traced.rings import (
-    Call,
+    KernelCall,
     Lanes,
     TracedState,
     added,
@@ -29,11 +29,11 @@ _Summing = tuple[Latest, Rings, tuple[Row, ...], Array | None]  # with each pair
 
 
 @dataclass
-class _Operands:
+class _JaxOperands:
     """The `Operands` of a step, as JAX's arrays."""
 
     lanes: Lanes
-    design: Tables
+    design: StepTables
     k: Index
     slab_row: Callable[[int, Index], Row]
     rings: Rings
@@ -58,7 +58,7 @@ class _Operands:
     def shift(self, node: int) -> Row:
         return self.design.shift[node]
 
-    def keep(self, firing: Firing, value: Row, fires: Row | None) -> Row:
+    def keep(self, firing: PlannedFiring, value: Row, fires: Row | None) -> Row:
         design, node, k = self.design, firing.node, self.k
         base, mask = design.base[node], design.mask[node]
         ring = with_row(self.rings[node], value, base + (k & mask))
@@ -71,7 +71,7 @@ class _Operands:
 def traced_step(
     plan: StepPlan,
     lanes: Lanes,
-    design: Tables,
+    design: StepTables,
     k: Index,
     slab_row: Callable[[int, Index], Row],
     state: tuple[Latest, Rings],
@@ -81,12 +81,14 @@ def traced_step(
     `slab_row` gives a row of the slab so many steps ahead.
     """
     last, rings = state
-    operands = _Operands(lanes, design, k, slab_row, dict(rings), last[plan.output])
+    operands = _JaxOperands(lanes, design, k, slab_row, dict(rings), last[plan.output])
     last, stays = step(plan, operands, last)
     return last, operands.rings, stays
 
 
-def advance(plan: StepPlan, lanes: Lanes, state: TracedState, tables: Tables, draws: Slab, call: Call) -> TracedState:
+def advance(
+    plan: StepPlan, lanes: Lanes, state: TracedState, tables: StepTables, draws: Slab, call: KernelCall
+) -> TracedState:
     """Take the one group through the steps of a call. `state` is the buffers, the float64 sums and the records."""
     (shared, *buffers), sums, records = state
     by_step, group = draws.reshape(-1, plan.draws, draws.shape[-1]), jnp.int32(0)

@@ -5,7 +5,7 @@ from jaxteg.model.templates.line.draft import Arcs, each, joined, named
 from jaxteg.model.templates.line.plan import Plan
 from jaxteg.model.templates.line.plant import Product, Station
 from jaxteg.model.templates.line.queues import into_queue
-from jaxteg.model.templates.line.routes import Way
+from jaxteg.model.templates.line.routes import Exit
 
 LEAVE = "leave"
 
@@ -59,7 +59,7 @@ class Departures:
             takes, gives = each([label, f"unsorted_{name}"]), {self.draft.parts(named("done", name, product), at): "1"}
             self.draft.step(named("sort", name, product), at, takes, gives, first_come=[label])
 
-    def _add_way(self, way: Way, product: Product) -> None:
+    def _add_way(self, way: Exit, product: Product) -> None:
         """The step by which a part takes this way.
 
         If it may have to wait for room, a step before that draws the way.
@@ -90,23 +90,23 @@ class Departures:
             draft.releases.append(name)
             plan.entries.append(name)
 
-    def _owner(self, way: Way) -> Entry:
+    def _owner(self, way: Exit) -> Entry:
         """Where a message about a way points, if no key of its station gives it a share."""
         return way.target.entry if way.target else self.plan.line.entry
 
-    def _position(self, way: Way) -> int:
+    def _position(self, way: Exit) -> int:
         """Where a way's step stands in the net's file: with its target if it is the only way there."""
         return self.plan.positions[way.target if way.target and self._is_only_way_in(way) else way.source]
 
-    def _meets_entry(self, way: Way) -> bool:
+    def _meets_entry(self, way: Exit) -> bool:
         """Whether it leads to a station that parts also enter from outside."""
         return way.target in self.routes.heads and (way.kind != "exit" or self.plan.pools_pallets)
 
-    def _is_only_way_in(self, way: Way) -> bool:
+    def _is_only_way_in(self, way: Exit) -> bool:
         ways = self.routes.ways_in[self.routes.lane_of(way).station]
         return len(ways) == len(self.plan.done_products(way.source)) == 1 and not self._meets_entry(way)
 
-    def _name(self, way: Way, product: Product) -> str:
+    def _name(self, way: Exit, product: Product) -> str:
         source = self.station.name
         if way.kind in ("scrap", "rework"):
             return named(way.kind, source, product)
@@ -116,7 +116,7 @@ class Departures:
             return f"to_{way.target.name}"
         return named(source, "reloads" if way.kind == "exit" else "to", way.target.name, product)
 
-    def _gives(self, way: Way, product: Product) -> Arcs:
+    def _gives(self, way: Exit, product: Product) -> Arcs:
         plan, station, target = self.plan, self.station, way.target
         parts = [plan.after_part(way, product)]
         if target is not None:

@@ -30,7 +30,7 @@ def named(*words: str | None) -> str:
 
 
 @dataclass
-class Step:
+class DraftTransition:
     """A transition. `position` orders it in the file."""
 
     name: str
@@ -53,13 +53,13 @@ class Store:
 
 
 @dataclass
-class Draft:
-    steps: dict[str, Step] = field(default_factory=dict)
+class NetDraft:
+    steps: dict[str, DraftTransition] = field(default_factory=dict)
     stores: dict[str, Store] = field(default_factory=dict)
     releases: list[str] = field(default_factory=list)  # the steps at whose start a part begins
     position: int = 0  # of what is added next
 
-    def step(self, name: str, at: Entry, takes: Arcs, gives: Arcs, **keys: object) -> Step:
+    def step(self, name: str, at: Entry, takes: Arcs, gives: Arcs, **keys: object) -> DraftTransition:
         """Immediate, unless it is given a `delay`. Keys that are None are left out."""
         if name in self.steps:
             raise at.error(f'the line would have two transitions "{shorten(name)}". Rename a station.')
@@ -68,9 +68,9 @@ class Draft:
                 f"the line's net is past the limit of {limits.TRANSITIONS:,} transitions. Join stations, or products."
             )
         given = {key: value for key, value in keys.items() if value is not None}
-        return self.steps.setdefault(name, Step(name, at, self.position, takes, gives, {"delay": 0} | given))
+        return self.steps.setdefault(name, DraftTransition(name, at, self.position, takes, gives, {"delay": 0} | given))
 
-    def choice(self, name: str, at: Entry, takes: Arcs, gives: Arcs, share: str, **keys: object) -> Step:
+    def choice(self, name: str, at: Entry, takes: Arcs, gives: Arcs, share: str, **keys: object) -> DraftTransition:
         """One of several that are drawn by their shares. With one server it would leave a second part to the others."""
         return self.step(name, at, takes, gives, weight=share, servers="infinite", **keys)
 

@@ -1,9 +1,9 @@
 """What happens on a station's machines: loading, changing over, and the work."""
 
-from jaxteg.model.templates.line.draft import Arcs, Step, each, joined, named
+from jaxteg.model.templates.line.draft import Arcs, DraftTransition, each, joined, named
 from jaxteg.model.templates.line.plan import Inlet, Plan
 from jaxteg.model.templates.line.plant import Product, Station
-from jaxteg.model.templates.line.routes import Lane
+from jaxteg.model.templates.line.routes import StationQueue
 from jaxteg.model.templates.line.values import literal
 
 
@@ -37,7 +37,7 @@ class Machines:
             self.draft.parts(place, self.at)
         return {place: self.station.lot}
 
-    def _seize(self, inlet: Inlet, step: Step) -> None:
+    def _seize(self, inlet: Inlet, step: DraftTransition) -> None:
         """Let the step take its parts and all that they need at once, so that nothing is held while it waits."""
         plan, station = self.plan, self.station
         lots, free = each([*inlet.queues, *plan.rooms_ahead(station)], station.lot), plan.free(station)
@@ -53,10 +53,10 @@ class Machines:
         if not inlet.queues:  # parts that come back go before raw ones
             step.unless = each((queue for other in plan.inlets(station) for queue in other.queues), station.lot)
 
-    def _load(self, inlet: Inlet) -> Step:
+    def _load(self, inlet: Inlet) -> DraftTransition:
         """A batch leaves its buffer as it is loaded, but for the one slot that stands for its machine."""
         plan, station = self.plan, self.station
-        slots = plan.rooms(Lane(station)) if station.batch and station.buffer is not None else {}
+        slots = plan.rooms(StationQueue(station)) if station.batch and station.buffer is not None else {}
         gives = joined(self._picked(inlet.product), each(slots, f"{station.batch} - 1"))
         return self.draft.step(self._name("start", inlet.label), self.at, {}, gives, servers="infinite")
 
@@ -82,11 +82,11 @@ class Machines:
             draft.step(self._name("reset", product), at, wanted | is_set, {}, servers="infinite", priority=2)
             self._timed(self._name("setup", product), station.changeover or "0", changing, loaded).at = at
 
-    def _timed(self, name: str, delay: str, takes: Arcs, gives: Arcs) -> Step:
+    def _timed(self, name: str, delay: str, takes: Arcs, gives: Arcs) -> DraftTransition:
         speed = self.station.calendar if literal(delay) != 0 else None
         return self.draft.step(name, self.at, takes, gives, delay=delay, servers=self.station.servers, speed=speed)
 
-    def _work(self, product: Product, takes: Arcs) -> Step:
+    def _work(self, product: Product, takes: Arcs) -> DraftTransition:
         station = self.station
         delay = station.delays[product if product in station.delays else None]
         delay = f"repeated({delay}, again={station.rework})" if station.repeats else delay

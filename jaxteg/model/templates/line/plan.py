@@ -5,9 +5,9 @@ from __future__ import annotations
 from functools import cached_property
 from typing import NamedTuple
 
-from jaxteg.model.templates.line.draft import Arcs, Draft, each, joined, named
+from jaxteg.model.templates.line.draft import Arcs, NetDraft, each, joined, named
 from jaxteg.model.templates.line.plant import Line, Product, Station
-from jaxteg.model.templates.line.routes import Lane, Routes, Way
+from jaxteg.model.templates.line.routes import Exit, Routes, StationQueue
 
 
 class Inlet(NamedTuple):
@@ -22,7 +22,7 @@ class Plan:
     """What the constructions share. Each adds its own steps to the `draft`."""
 
     def __init__(self, line: Line, routes: Routes) -> None:
-        self.line, self.routes, self.draft = line, routes, Draft()
+        self.line, self.routes, self.draft = line, routes, NetDraft()
         self.positions = {station: index for index, station in enumerate(routes.stations)}
         self.takers: dict[Station, list[str]] = {}  # the steps that take parts from its queues
         self.waiting_after: dict[Station, list[str]] = {}  # the places of its finished parts
@@ -41,18 +41,18 @@ class Plan:
         stays_set = station.changeover is not None and self.routes.holds_parts(station)
         return self.products(station in self.routes.labelled or stays_set)
 
-    def queue_products(self, lane: Lane) -> list[Product]:
+    def queue_products(self, lane: StationQueue) -> list[Product]:
         return self.products(self.routes.sorts_queue(lane) and not self.routes.mixes_batches(lane.station))
 
-    def lanes(self, station: Station) -> list[Lane]:
+    def lanes(self, station: Station) -> list[StationQueue]:
         own = [] if self.routes.never_waits(station) else self.routes.feeder_lanes(station)
-        return [*own, Lane(station)] if self.routes.has_returns(station) else own
+        return [*own, StationQueue(station)] if self.routes.has_returns(station) else own
 
     @staticmethod
-    def of_lane(prefix: str, lane: Lane, product: Product = None) -> str:
+    def of_lane(prefix: str, lane: StationQueue, product: Product = None) -> str:
         return named(prefix, lane.station.name, lane.feeder.name if lane.feeder else None, product)
 
-    def queue(self, lane: Lane, product: Product) -> str:
+    def queue(self, lane: StationQueue, product: Product) -> str:
         return self.of_lane("queue", lane, product if product in self.queue_products(lane) else None)
 
     def inlets(self, station: Station) -> list[Inlet]:
@@ -66,10 +66,10 @@ class Plan:
         else:
             lanes = sorted(self.routes.feeder_lanes(station), key=lambda lane: not self.routes.sorts_queue(lane))
             found = [Inlet(k, k, [self.queue(lane, k) for lane in lanes]) for k in self.queue_products(lanes[0])]
-        returns = self.queue_products(Lane(station)) if self.routes.has_returns(station) else []
-        return found + [Inlet(named("again", k), k, [self.queue(Lane(station), k)]) for k in returns]
+        returns = self.queue_products(StationQueue(station)) if self.routes.has_returns(station) else []
+        return found + [Inlet(named("again", k), k, [self.queue(StationQueue(station), k)]) for k in returns]
 
-    def rooms(self, lane: Lane) -> Arcs:
+    def rooms(self, lane: StationQueue) -> Arcs:
         """What a part in this queue takes up. One that is already assembled takes the room of all its pieces."""
         station = lane.station
         lanes = [lane] if lane.feeder else self.routes.feeder_lanes(station)
@@ -114,7 +114,7 @@ class Plan:
         return self.free(station) | each([named("set", station.name, product)] if station.changeover else [])
 
     def _slots(self, station: Station) -> Arcs:
-        return self.rooms(Lane(station)) if station.buffer is not None else {}
+        return self.rooms(StationQueue(station)) if station.buffer is not None else {}
 
     def after_work(self, station: Station, product: Product) -> Arcs:
         """What is given back as soon as the work on a lot is over."""
@@ -130,15 +130,19 @@ class Plan:
         """Counts the parts of a batch that have left."""
         return named("cleared", station.name, product if station.changeover else None)
 
-    def after_part(self, way: Way, product: Product) -> Arcs:
+    def after_part(self, way: Exit, product: Product) -> Arcs:
         """What is given back when one part leaves its station this way."""
         station, stays = way.source, self.routes.keeps_its_room(way)
         arcs = self.after_lot(station, product)
         if station.batch and arcs:
             arcs = {self.cleared(station, product): "1"}
         if station.kanbans:
-            arcs |= self.rooms(Lane(station))
-        return {place: weight for place, weight in arcs.items() if not (stays and place in self.rooms(Lane(station)))}
+            arcs |= self.rooms(StationQueue(station))
+        return {
+            place: weight
+            for place, weight in arcs.items()
+            if not (stays and place in self.rooms(StationQueue(station)))
+        }
 
     def card(self, head: Station) -> str:
         return "cards" if head is self.line.first else f"conwip_{head.name}"

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Mapping
 from jaxteg.model.templates.line.draft import Arcs, each, joined, named
 from jaxteg.model.templates.line.plan import Plan
 from jaxteg.model.templates.line.plant import Product, Station
-from jaxteg.model.templates.line.routes import Lane
+from jaxteg.model.templates.line.routes import StationQueue
 
 
-def into_queue(plan: Plan, lane: Lane, product: Product) -> Arcs:
+def into_queue(plan: Plan, lane: StationQueue, product: Product) -> Arcs:
     """Where a step puts a part that joins this queue."""
     if product is None and plan.routes.sorts_queue(lane):
         return {_entrance(plan, lane): "1"}
@@ -16,7 +16,7 @@ def into_queue(plan: Plan, lane: Lane, product: Product) -> Arcs:
     return each([plan.queue(lane, product), *labels])
 
 
-def _entrance(plan: Plan, lane: Lane) -> str:
+def _entrance(plan: Plan, lane: StationQueue) -> str:
     """Here parts get their product, one at a time, so that those that come together stay in a random order."""
     draft, at, entrance = plan.draft, lane.station.entry, plan.of_lane("entering", lane)
     if entrance not in draft.stores:
@@ -53,9 +53,9 @@ def add_entries(plan: Plan) -> None:
         source = [waiting_place(plan, head)] if line.arrivals is not None else []
         if is_first and line.pallets:
             source = [draft.store("spare", line.keys["pallets"], line.pallets)]
-        rooms = joined(*(plan.rooms(Lane(own)) for own in heads))
+        rooms = joined(*(plan.rooms(StationQueue(own)) for own in heads))
         cards = each(plan.card(own) for own in heads if line.conwip)
-        gives = joined(*(into_queue(plan, Lane(own), None) for own in heads))
+        gives = joined(*(into_queue(plan, StationQueue(own), None) for own in heads))
         entry = draft.step(f"to_{head.name}", head.entry, joined(each(source), rooms, cards), gives)
         if rooms and any(routes.ways_in[own] for own in heads):  # parts that come back want that room too
             entry.keys["first_come"] = source or [*rooms, *cards]
@@ -82,7 +82,7 @@ def add_queues(plan: Plan, station: Station, held: str) -> None:
                 _add_patience(plan, lane, product)
 
 
-def _add_patience(plan: Plan, lane: Lane, product: Product) -> None:
+def _add_patience(plan: Plan, lane: StationQueue, product: Product) -> None:
     station, whose = lane.station, lane.feeder or lane.station
     step = plan.draft.step(
         plan.of_lane("give_up", lane, product),
@@ -98,7 +98,7 @@ def _add_patience(plan: Plan, lane: Lane, product: Product) -> None:
 
 def add_rooms(plan: Plan, station: Station, held: str) -> None:
     room = station.capacity if held == "0" else f"{station.capacity} - {held}"
-    for place in plan.rooms(Lane(station)):
+    for place in plan.rooms(StationQueue(station)):
         plan.draft.store(place, station.at("kanbans" if station.kanbans else "buffer"), room or "0")
 
 

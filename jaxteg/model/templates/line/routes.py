@@ -10,7 +10,7 @@ from jaxteg.model.templates.line.plant import Line, Station
 from jaxteg.model.templates.line.values import product, rest_of
 
 
-class Way(NamedTuple):
+class Exit(NamedTuple):
     """One thing that can become of a part after its work. `share` is of all passes through the station."""
 
     kind: Literal["next", "rework", "exit", "scrap"]
@@ -19,7 +19,7 @@ class Way(NamedTuple):
     share: str
 
 
-class Lane(NamedTuple):
+class StationQueue(NamedTuple):
     """One queue of a station. An assembly has one for each `feeder`, and one without for parts that come back."""
 
     station: Station
@@ -30,22 +30,22 @@ class Routes:
     def __init__(self, line: Line) -> None:
         self.line, self.stations = line, list(line.stations.values())
         self.ways = {station: self._ways_from(station) for station in self.stations}
-        self.ways_in: dict[Station, list[Way]] = {station: [] for station in self.stations}
+        self.ways_in: dict[Station, list[Exit]] = {station: [] for station in self.stations}
         for way in (way for own in self.ways.values() for way in own):
             if way.target is not None:
                 self.ways_in[way.target].append(way)
 
-    def _ways_from(self, station: Station) -> list[Way]:
+    def _ways_from(self, station: Station) -> list[Exit]:
         line, ways = self.line, []
         good = rest_of(*filter(None, (station.scrap, station.rework)))
         for target, share in station.next.items() if good else ():
             if target is None:
-                ways.append(Way("exit", station, line.first if line.pallets else None, product(good or "0", share)))
+                ways.append(Exit("exit", station, line.first if line.pallets else None, product(good or "0", share)))
             else:
-                ways.append(Way("next", station, line.stations[target], product(good or "0", share)))
+                ways.append(Exit("next", station, line.stations[target], product(good or "0", share)))
         if station.rework and station.rework_to:
-            ways.append(Way("rework", station, line.stations[station.rework_to], station.rework))
-        return [*ways, Way("scrap", station, None, station.scrap)] if station.scrap else ways
+            ways.append(Exit("rework", station, line.stations[station.rework_to], station.rework))
+        return [*ways, Exit("scrap", station, None, station.scrap)] if station.scrap else ways
 
     def following(self, station: Station) -> list[Station]:
         """The stations to which the same part can go next."""
@@ -70,16 +70,18 @@ class Routes:
         return {station: [head for head in self.heads if station in reached[head]] for station in self.stations}
 
     @cached_property
-    def exits(self) -> list[Way]:
+    def exits(self) -> list[Exit]:
         return [way for own in self.ways.values() for way in own if way.kind == "exit"]
 
-    def lane_of(self, way: Way) -> Lane:
+    def lane_of(self, way: Exit) -> StationQueue:
         assert way.target is not None
-        return Lane(way.target, way.source if way.source.name in way.target.assembles else None)
+        return StationQueue(way.target, way.source if way.source.name in way.target.assembles else None)
 
-    def feeder_lanes(self, station: Station) -> list[Lane]:
+    def feeder_lanes(self, station: Station) -> list[StationQueue]:
         """Those from which a new piece of work takes one part each."""
-        return [Lane(station, self.line.stations[name]) for name in station.assembles] or [Lane(station)]
+        return [StationQueue(station, self.line.stations[name]) for name in station.assembles] or [
+            StationQueue(station)
+        ]
 
     def has_returns(self, station: Station) -> bool:
         """Whether whole parts come to a station that otherwise assembles its own, or never waits for any."""
@@ -92,7 +94,7 @@ class Routes:
         is_gated = line.arrivals is not None or line.conwip or (line.pallets and station is line.first)
         return station in self.heads and not is_gated and station.kanbans is None
 
-    def keeps_its_room(self, way: Way) -> bool:
+    def keeps_its_room(self, way: Exit) -> bool:
         """Whether a part goes back to the queue of its own station, in the room that it has."""
         station = way.source
         return way.target is station and way.kind != "exit" and not (station.batch and station.buffer is not None)
@@ -101,12 +103,12 @@ class Routes:
         """Whether its room is taken by the station before it, ahead of the work there."""
         return self.line.blocks_before and station.buffer is not None and bool(self.ways_in[station])
 
-    def waits_for_room(self, way: Way) -> bool:
+    def waits_for_room(self, way: Exit) -> bool:
         """Whether a finished part may have to wait before it goes this way."""
         target = way.target
         return bool(target and target.capacity and not self.reserves_ahead(target) and not self.keeps_its_room(way))
 
-    def shares_room(self, way: Way) -> bool:
+    def shares_room(self, way: Exit) -> bool:
         """Whether parts from another station want the same room."""
         lanes = [self.lane_of(other) for other in self.ways_in[self.lane_of(way).station] if other is not way]
         return any(None in (lane.feeder, self.lane_of(way).feeder) or lane == self.lane_of(way) for lane in lanes)
@@ -127,7 +129,7 @@ class Routes:
         """Whether its batches hold parts of several products, which must come out in the order that they went in."""
         return bool(station.batch) and station in self.labelled and not station.tells_products_apart
 
-    def sorts_queue(self, lane: Lane) -> bool:
+    def sorts_queue(self, lane: StationQueue) -> bool:
         """Whether the parts in a queue have their product."""
         station = lane.station
         if not station.tells_products_apart and station not in self.labelled:

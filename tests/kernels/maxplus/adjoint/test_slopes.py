@@ -33,11 +33,11 @@ def sweeper_of(model, counts, measures=(), reals=None):
     return Relaxation(setup, measures).near(design, list(counts), list(reals or {}))
 
 
-def swept(sweeper, counts, lengths, reals=(), fresh=0, devices=None):
+def swept(sweeper, counts, lengths, reals=(), substream=0, devices=None):
     found = []
 
     def work(_, device, check):
-        run = SlopeRun(sweeper, fresh, 0, device, check)
+        run = SlopeRun(sweeper, substream, 0, device, check)
         found.append(run.sweep(np.array(counts, float), np.array(reals, float), lengths))
 
     (devices or cpus()).run(work, [0])

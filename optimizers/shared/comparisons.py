@@ -14,9 +14,9 @@ from jaxteg.model.errors import InputError
 from jaxteg.model.model import Model
 from jaxteg.model.space.cases import Cases, Part, named_cases
 from jaxteg.model.space.designs import Designs, as_points, joined
-from jaxteg.report.results.standing import Baseline, Rivals
+from jaxteg.report.results.rivals import Baseline, Rivals
 from jaxteg.stats.intervals import Estimate
-from jaxteg.studies.compare.comparison import PAIRED_REPLICATIONS, Aim, Comparison, Question, compare_cases
+from jaxteg.studies.compare.comparison import PAIRED_REPLICATIONS, Aim, Comparison, ComparisonGoal, compare_cases
 from jaxteg.studies.estimation.compound import Formula
 from jaxteg.studies.estimation.estimator import Effort
 from jaxteg.studies.estimation.warmup import FEW_REPLICATIONS
@@ -25,8 +25,8 @@ from jaxteg.studies.simulate.overview import summary_measures
 from jaxteg.studies.simulate.result import Simulation
 from optimizers.method import Outcome
 from optimizers.problem import Problem
-from optimizers.shared.draws import STANDING_DRAWS
-from optimizers.shared.driver import Search
+from optimizers.shared.draws import COMPARISON_DRAWS
+from optimizers.shared.driver import EndedSearch
 from optimizers.shared.objective import call_objective
 
 _RIVALS = 14  # with the pick, they fill a picture
@@ -38,33 +38,33 @@ _CYCLES = 256, 2**11  # the least and the most of a first run
 
 
 @dataclass
-class Standing:
+class PickComparisons:
     baseline: Baseline | None = None
     rivals: Rivals | None = None
     warnings: tuple[str, ...] = ()
 
 
-def standing_of(problem: Problem, found: Search, final: Simulation) -> Standing:
+def compare_pick(problem: Problem, found: EndedSearch, final: Simulation) -> PickComparisons:
     """The baseline and the rivals of the pick in `final`. Ctrl-C or the time limit leaves out what is not done."""
-    standing = Standing()
+    comparisons = PickComparisons()
     with suppress(KeyboardInterrupt, OutOfTimeError):
         if not found.is_hurried:
-            standing.baseline, standing.warnings = _baseline(problem, final)
-            standing.rivals = _rivals(problem, found.outcome, final)
-    return standing
+            comparisons.baseline, comparisons.warnings = _baseline(problem, final)
+            comparisons.rivals = _rivals(problem, found.outcome, final)
+    return comparisons
 
 
 def _compared(problem: Problem, cases: Cases, measures: list[str], effort: Effort) -> Comparison:
     setup = problem.simulator.setup
     effort = replace(
-        effort, replications=effort.replications or PAIRED_REPLICATIONS, fresh=STANDING_DRAWS + effort.fresh
+        effort, replications=effort.replications or PAIRED_REPLICATIONS, substream=COMPARISON_DRAWS + effort.substream
     )
     if problem.simulator.is_finite:
         effort = replace(effort, cycles=None, warmup=problem.finite_warmup or None, replications=_FINITE_RUNS)
         effort = replace(effort, warmup_time=setup.warmup_time)
     shortest = int(np.clip(_affordable(problem, len(cases.designs), _SECONDS / 4), *_CYCLES))
-    question = Question(
-        measures, _aim(problem), _PRECISION, adds_replications=False, has_riders=False, shortest=shortest
+    question = ComparisonGoal(
+        measures, _aim(problem), _PRECISION, adds_replications=False, with_overview=False, shortest=shortest
     )
     # The baseline or a rival may be a design that the max-plus kernel cannot take, so that one is never forced.
     engine = "auto" if problem.engine == "maxplus" else problem.side_engine
@@ -122,7 +122,7 @@ def _relaxation(problem: Problem, cases: Cases) -> float:
     """The cycles that theory says the slowest of their queues needs, to forget that it began empty."""
     if problem.simulator.is_exact or not problem.simulator.runs_one_by_one:
         return 0
-    return max(theory_of(part.model).horizon(part.designs, periodic=False).relaxation.max() for part in cases.parts)
+    return max(theory_of(part.model).time_scales(part.designs, periodic=False).relaxation.max() for part in cases.parts)
 
 
 def is_whole(problem: Problem, seen: Designs | None) -> bool:
@@ -150,7 +150,7 @@ def _rivals(problem: Problem, outcome: Outcome, final: Simulation) -> Rivals | N
         longer = min(cycles * (widths[rows].max() / tolerance) ** 2, _affordable(problem, len(rows), _CLOSE_SECONDS))
         if longer >= 2 * cycles:
             rivals = rivals.sharpened(
-                rows, _run_rivals(problem, designs[rows], tolerance, Effort(int(longer), warmup, fresh=1))
+                rows, _run_rivals(problem, designs[rows], tolerance, Effort(int(longer), warmup, substream=1))
             )
     return rivals.ranked()
 

@@ -12,7 +12,7 @@ _RELAXATION = 4.0
 
 
 @dataclass
-class Horizon:
+class TimeScales:
     """One entry for each design. Spans are in cycles unless they say otherwise."""
 
     stock: np.ndarray  # until the initial tokens have all been used
@@ -26,15 +26,15 @@ class Horizon:
     rising: dict[str, np.ndarray] = field(default_factory=dict)  # by place: a queue without bound that begins empty
 
     @classmethod
-    def blank(cls, size: int) -> Horizon:
+    def blank(cls, size: int) -> TimeScales:
         stock, rarity, slowest, clock_period, relaxation, overflow, wander = np.zeros((7, size))
         return cls(stock, rarity, slowest, clock_period, relaxation, np.ones(size, np.int64), overflow, wander)
 
-    def __getitem__(self, rows: np.ndarray) -> Horizon:
+    def __getitem__(self, rows: np.ndarray) -> TimeScales:
         spans = {part.name: getattr(self, part.name)[rows] for part in fields(self) if part.name != "rising"}
         return replace(self, **spans, rising={place: flags[rows] for place, flags in self.rising.items()})
 
-    def put(self, rows: np.ndarray, other: Horizon) -> None:
+    def put(self, rows: np.ndarray, other: TimeScales) -> None:
         for name in (part.name for part in fields(self) if part.name != "rising"):
             getattr(self, name)[rows] = getattr(other, name)
         for place, flags in other.rising.items():

@@ -4,7 +4,7 @@ import pytest
 import jaxteg
 import optimizers
 from scripts.references.comparisons import ring
-from scripts.studies.calibrate_differences import standing_holds
+from scripts.studies.calibrate_differences import comparison_holds
 
 KEYS = ring("n") | {
     "constants": {"price": 0.05},
@@ -29,7 +29,7 @@ def test_the_front_door_has_the_optimizers_functions():
 
 @pytest.mark.parametrize("claim", ["gain", "rivals"])
 def test_the_intervals_cover(claim):
-    assert sum(standing_holds(claim, seed) for seed in range(10)) >= 9
+    assert sum(comparison_holds(claim, seed) for seed in range(10)) >= 9
 
 
 def test_the_gain_is_over_the_first_scenario_with_its_own_constants():
