@@ -1,4 +1,4 @@
-"""Prove an NVIDIA card: hold each GPU kernel against the CPU, and then time the card beside all cores.
+"""Check an NVIDIA card: compare each GPU kernel with the CPU, and then time the card beside all cores.
 
     python -m scripts.check_gpu [--stand-in]
 
@@ -29,15 +29,15 @@ from jaxteg.runtime.devices import cores, xla_gpus
 from jaxteg.runtime.gpu import first_run
 from jaxteg.runtime.gpu.cuda import Card, cards, why_no_cards
 from scripts.parts import best_times
-from scripts.references.host_build import compared, trial
+from scripts.references.host_build import compared, random_setup
 from scripts.references.nets import Net, assembly_net, kanban_line
 
 RANDOM_NETS = 16  # twice each kind of net on each form of the kernel
 LONGEST_SECONDS = 2.0  # of a timed run: a workload is cut down until both sides take about that or less
-GOAL = 20  # times all cores, on long runs
+GOAL = 20  # the card's speed as a multiple of that of all cores, on long runs
 
 _SHORT = {"cycles": 400, "warmup": 40, "replications": 96}
-WORKLOADS: dict[str, tuple[Net, int, int]] = {  # with their designs and cycles
+WORKLOADS: dict[str, tuple[Net, int, int]] = {  # name: net, designs, cycles
     "4 stages, short": (kanban_line(4), 2048, 1000),
     "4 stages, long": (kanban_line(4), 2048, 50_000),
     "20 stages, short": (kanban_line(20), 2048, 1000),
@@ -62,18 +62,18 @@ def on_the_card(is_fused: bool = True) -> Iterator[None]:
     ):
         yield
     if first_run.failures:
-        raise CheckError("; ".join(f"{own.path} {own.cause}" for own in first_run.failures.values()))
+        raise CheckError("; ".join(f"{failure.path} {failure.cause}" for failure in first_run.failures.values()))
     if is_fused and not launch.called:
         raise CheckError("nothing was launched on the card")
 
 
-def _require_close(what: str, found: object, expected: object, rtol: float = 1e-3) -> None:
-    if not np.allclose(found, expected, rtol):
+def _require_close(what: str, on_card: object, on_cpu: object, rtol: float = 1e-3) -> None:
+    if not np.allclose(on_card, on_cpu, rtol):
         raise CheckError(f"{what} differ from the CPU's")
 
 
 def _not_tried(reason: str) -> str:
-    """Beside a real card, JAX's plug-in must work if it is installed."""
+    """The result of a check that is skipped. With a real card and JAX's plug-in installed, to skip is a failure."""
     if importlib.util.find_spec("jax_plugins") and not cards()[0].name.startswith("Stand-in"):
         raise CheckError(f"{reason}, though it has a plug-in")
     return f"not tried: {reason}"
@@ -83,7 +83,7 @@ def random_nets() -> str:
     designs = 0
     with on_the_card():
         for seed in range(RANDOM_NETS):
-            count, differing = compared(trial(seed), device="gpu")
+            count, differing = compared(random_setup(seed), device="gpu")
             if differing:
                 raise CheckError(f"in random net {seed}, {', '.join(differing)} differ from the CPU's")
             designs += count
@@ -97,10 +97,10 @@ def _simulating(net: Net, designs: int, **settings: object) -> Callable[..., Any
 def reduced_results() -> str:
     run = _simulating(kanban_line(4), 20, **_SHORT)
     with on_the_card():
-        found = run(device="gpu")["cycle_time"]
-    expected = run(device="cpu")["cycle_time"]
-    _require_close("the means", found.mean, expected.mean)
-    _require_close("the intervals", found.high - found.low, expected.high - expected.low, 0.01)
+        on_card = run(device="gpu")["cycle_time"]
+    on_cpu = run(device="cpu")["cycle_time"]
+    _require_close("the means", on_card.mean, on_cpu.mean)
+    _require_close("the intervals", on_card.high - on_card.low, on_cpu.high - on_cpu.low, 0.01)
     return "means and intervals agree"
 
 
@@ -110,8 +110,8 @@ def xla_kernel() -> str:
     run = _simulating(assembly_net(5, seed=2), 6, **_SHORT)
     for kernel in ("unrolled", "table"):
         with on_the_card(is_fused=False):
-            found = run(device="gpu", schedule=f"{kernel}+wide")
-        _require_close("the cycle times", found["cycle_time"].mean, run(device="cpu")["cycle_time"].mean)
+            on_card = run(device="gpu", schedule=f"{kernel}+wide")
+        _require_close("the cycle times", on_card["cycle_time"].mean, run(device="cpu")["cycle_time"].mean)
     return "both forms agree"
 
 
@@ -121,19 +121,21 @@ def token_sweep() -> str:
     mixed = {"d": {"delay": "exponential(mean=2)", "servers": 2, "scrap": 0.1, "buffer": slots}}
     for stations in (plain, mixed | plain):
         model, design = model_and_designs(jaxteg.load({"line": {"stations": {"a": "uniform(0, 2)"} | stations}}), None)
-        found = {}
+        by_device = {}
         with on_the_card():
             for device in ("gpu", "cpu"):
                 setup = make_simulator(model, ["wip"], device=device).setup
                 sweeper = Relaxation(setup, setup.measures).near(design, list(model.variables))
-                found[device] = sweep_once(sweeper, 0, np.full(len(stations), 4.3), Lengths(100, 1500, 100), lanes=96)
-        for name, slopes in found["cpu"].items():
-            _require_close(f"the slopes of {name}", found["gpu"][name].mean(1), slopes.mean(1), 0.01)
+                by_device[device] = sweep_once(
+                    sweeper, 0, np.full(len(stations), 4.3), Lengths(100, 1500, 100), lanes=96
+                )
+        for name, slopes in by_device["cpu"].items():
+            _require_close(f"the slopes of {name}", by_device["gpu"][name].mean(1), slopes.mean(1), 0.01)
     with on_the_card():  # a long sweep, which the card shares among many replications
         setup = make_simulator(model, device="gpu").setup
         sweeper = Relaxation(setup).near(design, list(model.variables))
         shared = sweep_once(sweeper, 0, np.full(len(stations), 4.3), Lengths(100, 2**14, 100), lanes=32)["cycle_time"]
-    _require_close("the slopes of a long sweep", shared.mean(1), found["cpu"]["cycle_time"].mean(1), 0.25)
+    _require_close("the slopes of a long sweep", shared.mean(1), by_device["cpu"]["cycle_time"].mean(1), 0.25)
     return "the slopes by tokens agree"
 
 
@@ -144,8 +146,8 @@ def pure_function() -> str:
     tokens = {name: jnp.asarray(column) for name, column in net.columns(net.tokens(20)).items()}
     function = jax.jit(jax.vmap(jaxteg.cycle_time_function(net.model(), **_SHORT), (0, None)))
     with on_the_card():
-        found = np.asarray(function(tokens, jax.random.key(0)))
-    _require_close("the cycle times", found, _simulating(net, 20, **_SHORT)(device="cpu")["cycle_time"].mean)
+        on_card = np.asarray(function(tokens, jax.random.key(0)))
+    _require_close("the cycle times", on_card, _simulating(net, 20, **_SHORT)(device="cpu")["cycle_time"].mean)
     one = jaxteg.cycle_time_function(net.model(), **_SHORT)
     along = lambda count: one({next(iter(tokens)): count}, jax.random.key(0))  # noqa: E731
     with on_the_card():
@@ -177,7 +179,7 @@ def speeds() -> None:
 
 
 def search() -> None:
-    """It grows in the same way."""
+    """Times `optimize` on the cores and on the card, on ever longer lines until a search takes long enough."""
     print(f"\n| Search | {cores()} cores, s | Card, s | Card against cores |\n{'|---' * 4}|")
     for stages in (2, 3, 4, 5):
         model = kanban_line(stages).model()
@@ -200,7 +202,7 @@ CHECKS = {
 
 
 def main() -> int:
-    """The exit status."""
+    """Runs the checks and then the timings, and returns the exit status."""
     began = time.monotonic()
     print(*doctor.versions(), *doctor.devices(), sep="\n")
     if not cards():
@@ -215,7 +217,7 @@ def main() -> int:
 
 
 def _passes(part: Callable[[], None]) -> bool:
-    """Each part gets its own try, unless a kernel has crashed."""
+    """Whether `part` runs without a failed check. Once a kernel has crashed, no further part is run."""
     if any(card.has_faulted() for card in cards()):
         return False
     first_run.failures.clear()

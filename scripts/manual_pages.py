@@ -9,7 +9,7 @@ from mkdocs.structure.files import File, Files
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
-    for notebook in [own for own in files if own.src_uri.endswith(".ipynb")]:
+    for notebook in [file for file in files if file.src_uri.endswith(".ipynb")]:
         text = _as_markdown(Path(config.docs_dir, notebook.src_uri))
         files.append(File.generated(config, notebook.src_uri.removesuffix(".ipynb") + ".md", content=text))
     changelog = Path(config.docs_dir).with_name("CHANGELOG.md").read_text("utf-8")

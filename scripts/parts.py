@@ -1,4 +1,4 @@
-"""What the benchmarks and studies share: running by parts, timing, and processes held to some cores."""
+"""What the benchmarks and studies share: parts chosen on the command line, timing, and pinned processes."""
 
 import multiprocessing
 import os
@@ -37,5 +37,6 @@ def timed(run: Callable[[], Any]) -> tuple[float, Any]:
 
 
 def best_times(runs: dict[str, Callable[[], Any]], rounds: int = 5) -> dict[str, float]:
+    """The least seconds of each run. The runs take turns, so that a busy machine slows all alike."""
     times = [{name: timed(run)[0] for name, run in runs.items()} for _ in range(rounds)]
     return {name: min(one[name] for one in times) for name in runs}

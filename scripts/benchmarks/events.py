@@ -27,7 +27,7 @@ def _simulation(shop: Shop) -> partial:
 
 
 def _rates(runs: dict[str, partial]) -> dict[str, float]:
-    """In millions of firings a second."""
+    """The speed of each run, in millions of firings a second."""
     firings = {name: run().firings for name, run in runs.items()}
     return {name: firings[name] / seconds / 1e6 for name, seconds in best_times(runs).items()}
 
@@ -56,6 +56,7 @@ def nets() -> None:
 
 
 def measure_growth(small: Shop, large: Shop) -> float:
+    """The time of a firing in the large net, as a multiple of that in the small one."""
     rates = _rates({"small": _simulation(small), "large": _simulation(large)})
     return rates["small"] / rates["large"]
 
@@ -121,7 +122,9 @@ def measure_start() -> list[float]:
 def start() -> None:
     isolated(1, measure_start)  # so that the kernel is on disk
     first, *later = isolated(1, measure_start)
-    print(f"The first net of a process: {first:.2f} s. Further nets: {', '.join(f'{own:.3f} s' for own in later)}")
+    print(
+        f"The first net of a process: {first:.2f} s. Further nets: {', '.join(f'{seconds:.3f} s' for seconds in later)}"
+    )
 
 
 if __name__ == "__main__":

@@ -37,15 +37,15 @@ def by_jaxteg(cards: int) -> Measured:
 
 
 def _in_prism(cards: int) -> str:
-    """The same net in PRISM's language: a variable for each place, and a command for each transition."""
+    """The kanban net in PRISM's language: a variable for each place, and a command for each transition."""
     model = jaxteg.load(_KANBAN)
     lines, rewards = ["ctmc", "module net"], ""
     lines += [f"{name} : [0..{cards}] init {cards * name.startswith('cards')};" for name in model.places]
     for name, transition in model.transitions.items():
-        taken = [own for own, place in model.places.items() if name in dict(place.targets)]
-        given = [own for own, place in model.places.items() if name in dict(place.sources)]
-        enabled = " & ".join(f"{place} > 0" for place in taken)
-        changes = [f"({place}' = {place} - 1)" for place in taken] + [f"({place}' = {place} + 1)" for place in given]
+        inputs = [place_name for place_name, place in model.places.items() if name in dict(place.targets)]
+        outputs = [place_name for place_name, place in model.places.items() if name in dict(place.sources)]
+        enabled = " & ".join(f"{place} > 0" for place in inputs)
+        changes = [f"({place}' = {place} - 1)" for place in inputs] + [f"({place}' = {place} + 1)" for place in outputs]
         rate = 1 / transition.delay.terms[0].scale.value
         lines.append(f"<> {enabled} -> {rate!r} : {' & '.join(changes)};")
         rewards = f"rewards {enabled} : {rate!r}; endrewards" if name == model.output else rewards
@@ -53,7 +53,7 @@ def _in_prism(cards: int) -> str:
 
 
 def by_storm(cards: int) -> Measured:
-    """With its sparse engine, and its default solver and precision."""
+    """Solves the kanban net with Storm's sparse engine, and its default solver and precision."""
     import stormpy
 
     def solve(size: int) -> tuple[float, int]:
@@ -66,8 +66,8 @@ def by_storm(cards: int) -> Measured:
         return answer[chain.initial_states[0]].value, chain.nr_states
 
     solve(1)
-    seconds, found = timed(lambda: solve(cards))
-    return Measured(seconds, *found, _peak())
+    seconds, answer = timed(lambda: solve(cards))
+    return Measured(seconds, *answer, _peak())
 
 
 def storm(most_cards: int = 5) -> None:

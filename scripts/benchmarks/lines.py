@@ -2,8 +2,8 @@
 
 python -m scripts.benchmarks.lines [PART ...]      parts: lines, queues, commands
 
-`queues` needs cimba and ciw, as in `benchmark_events`. If JAXTEG_OTHER names a folder with another version of jaxteg,
-`commands` times that one too.
+`queues` needs cimba and ciw, as in `scripts.benchmarks.events`. If JAXTEG_OTHER names a folder with another version
+of jaxteg, `commands` times that one too.
 """
 
 import json
@@ -33,7 +33,7 @@ _LINES: dict[str, dict[int, dict[str, Any]]] = {
 }
 _SERVERS, _ARRIVALS, _CUSTOMERS = range(8, 17), 7.0, 20_000
 _ROOT = Path(__file__).parents[2]
-_COMMANDS = {  # with the number of runs, of which the first fills the cache
+_COMMANDS = {  # model file: the number of runs, of which the first fills the cache
     "configs/kanban.yaml": 8,
     "tests/cases/six_machines_with_scrap.yaml": 2,
 }
@@ -46,10 +46,12 @@ def _line(changes: dict[int, dict[str, Any]]) -> partial:
 
 
 def measure_lines() -> dict[str, float]:
-    """In good parts a second."""
+    """The speed of simulating each line, in good parts a second."""
     runs = {name: _line(changes) for name, changes in _LINES.items()}
     results = {name: run() for name, run in runs.items()}
-    assert all((len(own), own.engine, own.engine_reason) == (729, "maxplus", None) for own in results.values())
+    assert all(
+        (len(result), result.engine, result.engine_reason) == (729, "maxplus", None) for result in results.values()
+    )
     return {name: 729 * _REPLICATIONS * _CYCLES / seconds for name, seconds in best_times(runs).items()}
 
 
@@ -98,8 +100,8 @@ def commands() -> None:
             first = {name: timed(run) for name, run in runs.items()}
             seconds = best_times({name: run for name, run in runs.items() if first[name][1]}, rounds - 1)
         for name, warm in seconds.items():
-            cold, found = first[name]
-            firings = f"{found['firings'] + found['final_firings']:.3g} firings, guaranteed: {found['guaranteed']}"
+            cold, answer = first[name]
+            firings = f"{answer['firings'] + answer['final_firings']:.3g} firings, guaranteed: {answer['guaranteed']}"
             print(
                 f"{file}, {name}: {warm:.2f} s ({warm / seconds['this']:.2f}), cold {cold:.1f} s; {firings}", flush=True
             )

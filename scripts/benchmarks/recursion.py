@@ -67,10 +67,10 @@ def measure_speed(name: str) -> dict[str, float]:
     if len(net.timed) < 50:
         others["obvious"] = rivals.obvious_jax(net, tokens[: max(int(1e7 / (lanes * size)), 1)], delays[..., :lanes])
     for form, other in others.items():
-        found = other()
-        rows, columns = min(len(found), len(expected)), min(found.shape[1], lanes)
-        np.testing.assert_allclose(found[:rows, :columns], expected[:rows, :columns], rtol=2e-4)
-        runs[form], firings[form] = other, len(found) * columns * size
+        cycle_times = other()
+        rows, columns = min(len(cycle_times), len(expected)), min(cycle_times.shape[1], lanes)
+        np.testing.assert_allclose(cycle_times[:rows, :columns], expected[:rows, :columns], rtol=2e-4)
+        runs[form], firings[form] = other, len(cycle_times) * columns * size
     seconds = best_times(runs, rounds=2 if len(net.timed) > 100 else 5)
     rates = {form: firings[form] / seconds[form] for form in runs}
     return rates | {"compile": compiling or first - seconds["jaxteg"], "memory": memory}
@@ -88,9 +88,9 @@ def speed() -> None:
     print(f"| Workload | {' | '.join(forms.values())} | scalar C, M firings/s | compile, s | peak MiB |")
     print("|---" * (len(forms) + 4) + "|")
     for name in WORKLOADS:
-        found = isolated(1, measure_speed, name)
-        ratios = [f"{found[form] / found['scalar']:.3g}" if form in found else "-" for form in forms]
-        figures = f"{found['scalar'] / 1e6:.0f} | {found['compile']:.1f} | {found['memory']:.0f}"
+        measured = isolated(1, measure_speed, name)
+        ratios = [f"{measured[form] / measured['scalar']:.3g}" if form in measured else "-" for form in forms]
+        figures = f"{measured['scalar'] / 1e6:.0f} | {measured['compile']:.1f} | {measured['memory']:.0f}"
         print(f"| {name} | {' | '.join(ratios)} | {figures} |", flush=True)
 
 
@@ -167,9 +167,9 @@ def measure_vmap(stages: int, designs: int) -> dict[str, float]:
         ),
         "scan": rivals.obvious_jax(net, tokens[:4], rivals.same_draws(model, cycles, lanes)),
     }
-    first, found = timed(runs["vmap"])
-    np.testing.assert_allclose(found, runs["simulate"](), rtol=1e-5)
-    np.testing.assert_allclose(found[:4], runs["scan"]().mean(1), rtol=2e-4)
+    first, cycle_times = timed(runs["vmap"])
+    np.testing.assert_allclose(cycle_times, runs["simulate"](), rtol=1e-5)
+    np.testing.assert_allclose(cycle_times[:4], runs["scan"]().mean(1), rtol=2e-4)
     seconds, firings = best_times(runs), lanes * cycles * len(net.timed)
     rates = {way: firings * (4 if way == "scan" else len(tokens)) / seconds[way] for way in runs}
     return rates | {"compile": first - seconds["vmap"]}
@@ -179,9 +179,9 @@ def vmap() -> None:
     print("\nOn one core, as a share of the speed of `simulate`\n")
     print("| Workload | `jit(vmap(f))` | `vmap` of a plain `scan` | First call longer by, s |\n|---|---|---|---|")
     for stages, designs in ((4, 2048), (20, 512)):
-        found = isolated(1, measure_vmap, stages, designs)
-        shares = " | ".join(f"{found[way] / found['simulate']:.3g}" for way in ("vmap", "scan"))
-        print(f"| {stages} stages, {designs:,} x 256 | {shares} | {found['compile']:.1f} |", flush=True)
+        measured = isolated(1, measure_vmap, stages, designs)
+        shares = " | ".join(f"{measured[way] / measured['simulate']:.3g}" for way in ("vmap", "scan"))
+        print(f"| {stages} stages, {designs:,} x 256 | {shares} | {measured['compile']:.1f} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -36,7 +36,7 @@ _GUARANTEED = "tests/cases/six_machines", "configs/machining", "tests/cases/job_
 
 
 def command(question: str, model: Keys | Path, runs: int = 3) -> tuple[float, Any]:
-    """The least time of the runs after the first, which fills the cache; and the answer."""
+    """The least seconds of a jaxteg command, leaving out the first run, which fills the cache; and its JSON answer."""
     with tempfile.TemporaryDirectory() as folder:
         if not isinstance(model, Path):
             (written := Path(folder, "model.yaml")).write_text(yaml.safe_dump(model, sort_keys=False))
@@ -87,7 +87,7 @@ def harder() -> None:
 
 
 def scalar_speed() -> float:
-    """In firings a second, on the first workload of `scripts.benchmarks.recursion`."""
+    """Scalar C's firings a second, on the net of the first workload of `scripts.benchmarks.recursion`."""
     net, designs, cycles, lanes = kanban_line(4), 256, 1000, 256
     run = in_c("scalar", net, net.tokens(designs), same_draws(net.model(), cycles, lanes))
     return designs * cycles * lanes * len(net.timed) / best_times({"": run}, 3)[""]

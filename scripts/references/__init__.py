@@ -1,1 +1,1 @@
-"""Independent models and exact answers, which the tests, benchmarks and studies hold jaxteg against."""
+"""Independent models and exact answers, which the tests, benchmarks and studies compare jaxteg with."""

@@ -15,7 +15,7 @@ from scripts.references.families import FAMILIES, erlang_wait, pollaczek
 class Contrast:
     name: str
     keys: dict[str, Any]  # of a model in which `x` is a constant
-    values: tuple[float, ...]
+    values: tuple[float, ...]  # of `x`, one for each scenario
     exact: dict[str, Callable[[float], float]]  # by measure
     settings: dict[str, Any] = field(default_factory=dict)
 
@@ -29,14 +29,14 @@ class Contrast:
 
 
 def ring(first: Any, second: Any = 0) -> dict[str, Any]:
-    """Three equal exponential machines, with so many pallets before the first two."""
+    """Three equal exponential machines, with `first` pallets before the first and `second` before the second."""
     ends = zip("cab", "abc", (first, second, 0), strict=True)
     places = {f"before_{to}": {"from": source, "to": to, "tokens": tokens} for source, to, tokens in ends}
     return {"transitions": dict.fromkeys("abc", "exponential(mean=1)"), "places": places}
 
 
 def _loss(room: float) -> float:
-    """Of M/M/1 at a load of 0.5, with so many waiting places."""
+    """The share of arrivals that M/M/1 loses at a load of 0.5, with `room` waiting places."""
     return 0.5 ** (room + 2) / (1 - 0.5 ** (room + 2))
 
 

@@ -13,7 +13,7 @@ from jaxteg.model.space.batch import model_and_designs
 from jaxteg.model.space.designs import Designs
 
 Spec = dict[str, Any]
-Case = tuple[Spec, dict[str, list[int]]]
+Case = tuple[Spec, dict[str, list[int]]]  # a model's keys, and each variable's value in each design
 
 DESIGNS = 6
 PLAIN_DELAYS = ("exponential(mean={})",)
@@ -41,7 +41,7 @@ class _Draft:
         return name
 
     def case(self, spec: Spec) -> Case:
-        variables = {name: {"min": min(own), "max": max(own)} for name, own in self.columns.items()}
+        variables = {name: {"min": min(column), "max": max(column)} for name, column in self.columns.items()}
         return spec | {"variables": variables}, self.columns
 
 
@@ -52,8 +52,8 @@ def random_net(rng: np.random.Generator, weights: bool, delays: tuple[str, ...] 
     transitions: Spec = {}
     for index in range(size):
         servers = rng.choice(["one", "some", "infinite"], p=[0.45, 0.45, 0.1])
-        own = {"servers": draft.count(1, 4) if servers == "some" else "infinite"} if servers != "one" else {}
-        transitions[f"t{index}"] = {"delay": draft.delay(), **own} if not index or rng.random() < 0.85 else 0
+        server_keys = {"servers": draft.count(1, 4) if servers == "some" else "infinite"} if servers != "one" else {}
+        transitions[f"t{index}"] = {"delay": draft.delay(), **server_keys} if not index or rng.random() < 0.85 else 0
     pairs = [(index, (index + 1) % size) for index in range(size)]
     pairs += [tuple(rng.choice(size, 2, replace=False)) for _ in range(rng.integers(3))]
     places = {}
@@ -70,25 +70,25 @@ def random_net(rng: np.random.Generator, weights: bool, delays: tuple[str, ...] 
 
 
 def random_line(rng: np.random.Generator, key: str, delays: tuple[str, ...] = ALL_DELAYS) -> Case:
-    """With `scrap`, a `batch` or `both` at some stations, and parallel machines at some."""
+    """A line with parallel machines at some stations, and at some what `key` names: `scrap`, `batch` or `both`."""
     draft, stations = _Draft(rng, delays), {}
     control = str(rng.choice(["buffer", "kanbans", "conwip", "arrivals"], p=[0.5, 0.25, 0.1, 0.15]))
     for index in range(rng.integers(2, 6)):
-        keys = [own for own in ("scrap", "batch") if key in (own, "both") and (not index or rng.random() < 0.6)]
+        keys = [name for name in ("scrap", "batch") if key in (name, "both") and (not index or rng.random() < 0.6)]
         is_parallel = rng.random() < 0.35 and not (key == "both" and "batch" in keys)
-        own: Spec = {"delay": draft.delay(1 + is_parallel)}
-        own |= {"servers": draft.count(1, 3)} if is_parallel else {}
+        station: Spec = {"delay": draft.delay(1 + is_parallel)}
+        station |= {"servers": draft.count(1, 3)} if is_parallel else {}
         for name in keys:
-            own[name] = round(rng.uniform(0.02, 0.3), 2) if name == "scrap" else int(rng.integers(2, 4))
+            station[name] = round(rng.uniform(0.02, 0.3), 2) if name == "scrap" else int(rng.integers(2, 4))
         if control == "kanbans" or (control == "buffer" and index):
-            own[control] = draft.count(0, 4) if (control, key) == ("buffer", "scrap") else draft.count(3, 6)
-        stations[f"s{index}"] = own
+            station[control] = draft.count(0, 4) if (control, key) == ("buffer", "scrap") else draft.count(3, 6)
+        stations[f"s{index}"] = station
     top = {"conwip": {"conwip": draft.count(6, 12)}, "arrivals": {"arrivals": "exponential(mean=3)"}}.get(control, {})
     return draft.case({"line": {"stations": stations, **top}})
 
 
 def taken_designs(case: Case) -> tuple[Model, Designs]:
-    """Those of its designs that are live, and that the recursion takes."""
+    """The case's model, and those of its designs that are live and that the recursion can run."""
     model, designs = model_and_designs(jaxteg.load(case[0]), case[1] or None)
     simulator = make_simulator(model)
     if simulator.name != "maxplus":
@@ -112,5 +112,5 @@ def paths_on_both(
     for simulator in (make_simulator(model, schedule=schedule), make_simulator(model, engine="event")):
         run = simulator.start(designs, RunOptions(replications, sum(segments), precise=True))
         parts = (segments[:1], segments[1:2], segments[2:])
-        times.append(np.hstack([run.advance(own).ratios["cycle_time"][0] for own in parts]))
+        times.append(np.hstack([run.advance(call_segments).ratios["cycle_time"][0] for call_segments in parts]))
     return times[0], times[1]

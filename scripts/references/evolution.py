@@ -20,7 +20,7 @@ def pymoo_search(
 ) -> np.ndarray | None:
     """The best point from 0 to `highest`, after the generation in which the budget is `spent`.
 
-    `fitness` gives losses, and misses that must be <= 0.
+    `fitness` gives each point's loss, and its constraint value, which must be <= 0.
     """
 
     class Sizing(Problem):

@@ -1,4 +1,4 @@
-"""Systems with exact answers, chosen because they are hard to be honest about.
+"""Systems with exact answers, chosen because valid intervals and picks are hard to get on them.
 
 Each has one variable, `x`. Its default is the design whose intervals are counted, and also the right pick.
 """
@@ -21,15 +21,15 @@ class Family:
     name: str
     engine: str
     net: dict[str, Any]
-    values: tuple[float, ...]
-    best: float
+    values: tuple[float, ...]  # of `x`
+    best: float  # the right pick among them
     measure: str
-    exact: Callable[[float], float]
+    exact: Callable[[float], float]  # the true `measure` at each `x`
     limit: float | None = None
     tolerance: float | None = None
     until: float | None = None
     is_real: bool = False  # whether `x` may lie anywhere between its values
-    also: dict[str, float] = field(default_factory=dict)  # other measures of the best design
+    also: dict[str, float] = field(default_factory=dict)  # the true values of other measures at `best`
 
     @cached_property
     def model(self) -> jaxteg.Model:
@@ -75,7 +75,7 @@ def pollaczek(rate: float, variability: float = 1.0, arrivals: float = 1.0) -> f
 
 
 def erlang_wait(servers: int, rate: float) -> float:
-    """Erlang C, for one arrival in each unit of time."""
+    """The mean wait by Erlang C, for one arrival in each unit of time."""
     if servers * rate <= 1:
         return math.inf
     return services.erlang_c(servers, 1 / rate) / (servers * rate - 1)
@@ -343,5 +343,9 @@ _ON_BOTH_KERNELS = (
 )  # fmt: skip
 FAMILIES = (
     *_FAMILIES,
-    *(replace(own, name=f"{own.name}, again", engine="maxplus") for own in _FAMILIES if own.name in _ON_BOTH_KERNELS),
+    *(
+        replace(family, name=f"{family.name}, again", engine="maxplus")
+        for family in _FAMILIES
+        if family.name in _ON_BOTH_KERNELS
+    ),
 )

@@ -1,4 +1,4 @@
-"""Holds the fused kernel, on a card or built for the host, against the CPU kernels on random nets and lines."""
+"""Compares the fused kernel, on a card or built for the host, with the CPU kernels on random nets and lines."""
 
 import os
 import subprocess
@@ -24,22 +24,24 @@ _SHORT_BLOCKS = 50, 50  # steps in a launch, so that a segment takes several
 _TOLERANCE = 2e-4
 
 
-class Trial(NamedTuple):
+class KernelSetup(NamedTuple):
+    """A net or line with its designs, and how the fused kernel is to run them."""
+
     case: Case
-    kernel: str
+    kernel: str  # "table" or "unrolled"
     in_shared_memory: bool
-    precise: bool
+    precise: bool  # whether times are float64
 
 
-def trial(seed: int, delays: tuple[str, ...] = ALL_DELAYS) -> Trial:
+def random_setup(seed: int, delays: tuple[str, ...] = ALL_DELAYS) -> KernelSetup:
     """Any eight seeds in a row have each kind of net on each form of the kernel."""
     rng, (make, kind) = np.random.default_rng(seed), _KINDS[seed % len(_KINDS)]
     kernel = "table" if seed // len(_KINDS) % 2 else "unrolled"
-    return Trial(make(rng, kind, delays), kernel, rng.random() < 0.5, rng.random() < 0.3)
+    return KernelSetup(make(rng, kind, delays), kernel, rng.random() < 0.5, rng.random() < 0.3)
 
 
 def _measures(case: Case) -> Iterator[str]:
-    """Those that the recursion takes, of a few that each net or line has."""
+    """Of a few measures that every net or line has, those that the recursion can compute for this case."""
     model, is_line = jaxteg.load(case[0]), "line" in case[0]
     wait, station = ("lead_time", "s1") if is_line else ("wait(p0)", "t0")
     names = wait, f"within({wait}, 3)", f"utilization({station})", "wip" if is_line else "tokens(p1)"
@@ -52,42 +54,42 @@ def _measures(case: Case) -> Iterator[str]:
 
 
 def _sums(simulator: Simulator, designs: Designs, precise: bool) -> dict[str, np.ndarray]:
-    """Both sides of each measure in each segment and replication, of a run that stops and goes on."""
+    """Each measure's numerator and denominator by segment and replication, in a run that is stopped and resumed."""
     run = simulator.start(designs, RunOptions(_REPLICATIONS, sum(map(sum, _PARTS)), precise=precise))
     parts = [run.advance(segments).ratios for segments in _PARTS]
-    return {name: np.concatenate([np.broadcast_arrays(*own[name]) for own in parts], 2) for name in parts[0]}
+    return {name: np.concatenate([np.broadcast_arrays(*ratios[name]) for ratios in parts], 2) for name in parts[0]}
 
 
-def compared(own: Trial, with_cpu: bool = True, device: str = "cpu") -> tuple[int, list[str]]:
+def compared(setup: KernelSetup, with_cpu: bool = True, device: str = "cpu") -> tuple[int, list[str]]:
     """The number of designs that the recursion takes, and the measures that differ."""
     # The loads of open queues are no kernel's work, and need a solver that a bare machine lacks.
     with (
         warnings.catch_warnings(action="ignore", category=jaxteg.JaxtegWarning),
         mock.patch.object(Theory, "overloaded", return_value={}),
     ):
-        model, designs = taken_designs(own.case)
+        model, designs = taken_designs(setup.case)
         if not len(designs):
             return 0, []
-        names = list(_measures(own.case))
-        fused = make_simulator(model, names, schedule=f"{own.kernel}+fused", device=device)
+        names = list(_measures(setup.case))
+        fused = make_simulator(model, names, schedule=f"{setup.kernel}+fused", device=device)
         cpu = make_simulator(model, names, schedule="table", device="cpu")
         with (
-            mock.patch.object(wide, "_LEAST_RESIDENT", 1 if own.in_shared_memory else 2**40),
+            mock.patch.object(wide, "_LEAST_RESIDENT", 1 if setup.in_shared_memory else 2**40),
             mock.patch.object(wide, "_USUAL_BLOCKS", _SHORT_BLOCKS),
         ):
-            found = _sums(fused, designs, own.precise)
-        expected = _sums(cpu, designs, own.precise) if with_cpu else found
-    return len(designs), [name for name in found if not _agree(name, found[name], expected[name])]
+            fused_sums = _sums(fused, designs, setup.precise)
+        cpu_sums = _sums(cpu, designs, setup.precise) if with_cpu else fused_sums
+    return len(designs), [name for name in fused_sums if not _agree(name, fused_sums[name], cpu_sums[name])]
 
 
-def _agree(name: str, found: np.ndarray, expected: np.ndarray) -> bool:
+def _agree(name: str, fused_sums: np.ndarray, cpu_sums: np.ndarray) -> bool:
     """A duration within rounding of a service level's limit may fall on either side of it."""
     slack = 1 if name.startswith("within") else _TOLERANCE * max(map(max, _PARTS))
-    return np.allclose(found, expected, _TOLERANCE, slack, equal_nan=True)
+    return np.allclose(fused_sums, cpu_sums, _TOLERANCE, slack, equal_nan=True)
 
 
 def sanitising_environment() -> dict[str, str]:
-    """For a process in which the host build stops at a bad address or at undefined behaviour."""
+    """The environment of a process in which the host build stops at a bad address or at undefined behaviour."""
     names = "libasan.so", "libstdc++.so"  # the second has to be there when the first looks for its exceptions
     files = (subprocess.check_output(["g++", f"-print-file-name={name}"], text=True).strip() for name in names)
     return os.environ | {

@@ -1,4 +1,4 @@
-"""Lines with exact answers. Each has the name `x` for a family of the calibration to vary."""
+"""Lines with exact answers. Most have a number `x`, for a family of the calibration to vary."""
 
 from functools import cache
 
@@ -14,7 +14,10 @@ PAIR_IN_SHIFTS: Keys = {"calendars": {"day": [[30, 1], [10, 0]]}, "line": PAIR["
 
 
 def pair_blocked(buffer: float) -> float:
-    """The parts past the first machine make an M/M/1/K queue at a load of 1, whose K + 1 states are equally likely."""
+    """The share of time that the first machine of `PAIR` is blocked.
+
+    The parts past it make an M/M/1/K queue at a load of 1, whose K + 1 states are equally likely.
+    """
     return 1 / (buffer + 3)
 
 
@@ -81,7 +84,7 @@ SCRAPPING_PAIR: Keys = {
 
 
 def scrapping_pair(buffer: float) -> dict[str, float]:
-    """The state is the number of good parts past the work at `a`. Those that `b` has no room for block a machine."""
+    """Measures of `SCRAPPING_PAIR`. A state counts the good parts past `a`; those with no room at `b` block `a`."""
     room = int(buffer) + 1
 
     def moves(parts: int) -> list[tuple[int, float]]:
@@ -100,7 +103,7 @@ OVEN: Keys = {
 
 
 def oven_wait(rate: float) -> float:
-    """The state is the parts that wait, and whether the oven is on. One arrives in each unit of time."""
+    """The mean wait in `OVEN`, at one arrival in each unit of time. A state is the queue, and whether it bakes."""
 
     def settled(parts: int, is_on: bool) -> tuple[int, bool]:
         return (parts - 3, True) if parts >= 3 and not is_on else (parts, is_on)

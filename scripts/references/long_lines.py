@@ -16,7 +16,7 @@ _SLOTS = {"min": 0, "max": 100}
 
 
 def machines(line: str | int) -> np.ndarray:
-    """Of a table, or of a random line of that length. Rows: the cycle time, the MTBF and the MTTR, in seconds."""
+    """The machines of the table named `line`, or that many random ones. Rows: cycle time, MTBF, MTTR, in seconds."""
     if isinstance(line, str):
         table = np.loadtxt(
             Path(__file__).with_name("tables") / f"{line}.csv", delimiter=",", skiprows=1, usecols=(1, 2, 3)
@@ -24,7 +24,7 @@ def machines(line: str | int) -> np.ndarray:
     else:
         rng = np.random.default_rng(line)
         choices = range(48, 60), (40, 60, 90, 120, 180), (3, 4, 5, 6, 8, 10)
-        table = np.array([[rng.choice(own) for own in choices] for _ in range(line)])
+        table = np.array([[rng.choice(options) for options in choices] for _ in range(line)])
     return table.T * np.array([[1.0], [60], [60]])
 
 
@@ -65,7 +65,10 @@ def _shared_out(
     steps: int,
     least: np.ndarray | float = 0,
 ) -> np.ndarray:
-    """Counts grow by a factor where their worth is above that of the average slot. The slots keep their total."""
+    """Whole counts, by exponentiated gradient ascent from `start`. `worth_at(point, step)` estimates the gradient.
+
+    A buffer (`is_slot`) grows where a slot is worth more than the average one, and the buffers keep their total.
+    """
     point, total, usual, path = start.astype(float), start[is_slot].sum(), 0.0, []
     for step in range(steps):
         worth = worth_at(point, step)
@@ -82,23 +85,23 @@ def _shared_out(
 
 
 def by_scalar_sweeps(line: str | int, slots: int, steps: int = 600, parts: int = 40_000) -> np.ndarray:
-    """Each step is one run in scalar C, with one pass back through it."""
+    """Shares out the slots. Each gradient comes from one run in scalar C, with one pass back through it."""
     times, rng, sweep = machines(line), np.random.default_rng(0), c_library("slots.c").worth_of_slots
     rows, size = [np.ascontiguousarray(row) for row in times], times.shape[1]
 
     def worth_at(point: np.ndarray, step: int) -> np.ndarray:
         dithered, worth = np.maximum(point + rng.uniform(-0.5, 0.5, size - 1), 0), np.zeros(size - 1)
-        sweep(size, parts, parts // 20, step, *(own.ctypes for own in (*rows, dithered, worth)))
+        sweep(size, parts, parts // 20, step, *(array.ctypes for array in (*rows, dithered, worth)))
         return worth
 
     return _shared_out(worth_at, np.full(size - 1, slots / (size - 1)), np.ones(size - 1, bool), steps)
 
 
 def by_paired_runs(model: jaxteg.Model, slots: int, steps: int = 80) -> np.ndarray:
-    """Each step simulates every count with one token more and one fewer, on common draws."""
+    """Shares out the slots. Each gradient comes from runs with every count one more and one fewer, on common draws."""
     names, rng = list(model.variables), np.random.default_rng(0)
     is_slot, units = np.char.startswith(names, "buffer"), np.eye(len(names), dtype=int)
-    batches = {f"buffer_{name}": own.batch for name, own in model.line.line.stations.items()}
+    batches = {f"buffer_{name}": station.batch for name, station in model.line.line.stations.items()}
     least = np.array([int(batches.get(name) or 1) - 1 for name in names]) + 1.0 * ~is_slot
 
     def worth_at(point: np.ndarray, step: int) -> np.ndarray:

@@ -34,23 +34,23 @@ class State(NamedTuple):
 class Move(NamedTuple):
     rate: float  # or weight
     after: State
-    finishes: int | None
+    finishes: int | None  # the transition whose firing the move ends
 
 
 @dataclass
 class SmallNet:
     steps: list[Step]
     tokens: tuple[int, ...]
-    races: bool
+    races: bool  # whether the policy is `race`, and not `reserve`
 
     def model(self) -> jaxteg.Model:
         transitions = {}
         for t, step in enumerate(self.steps):
-            own = {"delay": f"erlang(k={step.phases}, mean={step.phases / step.rate})" if step.rate else 0}
-            own |= {"servers": "infinite" if step.servers == math.inf else step.servers}
-            own |= {"priority": step.priority, "weight": step.weight}
-            own |= {"guard": "p{} <= p{}".format(*step.ordered)} if step.ordered else {}
-            transitions[f"t{t}"] = own | ({} if step.faster is None else {"speed": f"1 + p{step.faster} / 2"})
+            keys = {"delay": f"erlang(k={step.phases}, mean={step.phases / step.rate})" if step.rate else 0}
+            keys |= {"servers": "infinite" if step.servers == math.inf else step.servers}
+            keys |= {"priority": step.priority, "weight": step.weight}
+            keys |= {"guard": "p{} <= p{}".format(*step.ordered)} if step.ordered else {}
+            transitions[f"t{t}"] = keys | ({} if step.faster is None else {"speed": f"1 + p{step.faster} / 2"})
         places = {
             f"p{p}": {
                 "tokens": tokens,
@@ -64,6 +64,7 @@ class SmallNet:
         return jaxteg.load({"policy": policy, "transitions": transitions, "places": places, "output": "t0"})
 
     def _allowed(self, step: Step, marking: tuple[int, ...]) -> int:
+        """The number of firings of `step` that the marking enables at once."""
         if step.below and marking[step.below[0]] >= step.below[1]:
             return 0
         if step.ordered and marking[step.ordered[0]] > marking[step.ordered[1]]:
@@ -75,7 +76,9 @@ class SmallNet:
         if not self.races:
             return state
         counts = [self._allowed(step, state.marking) if step.rate else 0 for step in self.steps]
-        return State(state.marking, tuple((*own, *[0] * n)[:n] for own, n in zip(state.running, counts, strict=True)))
+        return State(
+            state.marking, tuple((*phases, *[0] * n)[:n] for phases, n in zip(state.running, counts, strict=True))
+        )
 
     def _changed(self, state: State, t: int, running: tuple[int, ...], takes: bool, gives: bool) -> State:
         step = self.steps[t]
@@ -101,10 +104,10 @@ class SmallNet:
         return [Move(1, self._changed(state, t, running[t][1:], False, True), t) for _, t in ended[:1]]
 
     def timed_moves(self, state: State) -> Iterator[Move]:
-        for t, (step, own) in enumerate(zip(self.steps, state.running, strict=True)):
+        for t, (step, phases) in enumerate(zip(self.steps, state.running, strict=True)):
             rate = (step.rate or 0) * (1 if step.faster is None else 1 + state.marking[step.faster] / 2)
-            for index, phase in enumerate(own):
-                others = own[:index] + own[index + 1 :]
+            for index, phase in enumerate(phases):
+                others = phases[:index] + phases[index + 1 :]
                 if phase + 1 < step.phases:
                     yield Move(rate, self._changed(state, t, (*others, phase + 1), False, False), None)
                 else:
@@ -137,14 +140,14 @@ class SmallNet:
         flows = (rates @ visits)[timed]
         shares = visits[0, timed] @ _limit(flows[:, timed])
         throughputs = shares @ (firings[timed] + flows[:, ~timed] @ firings[~timed])
-        lasting = [state for state, own in zip(states, timed, strict=True) if own]
+        lasting = [state for state, is_timed in zip(states, timed, strict=True) if is_timed]
         tokens = shares @ np.array([state.marking for state in lasting])
         busy = shares @ np.array([list(map(len, state.running)) for state in lasting])
-        found = {f"tokens(p{p})": own for p, own in enumerate(tokens)}
+        means = {f"tokens(p{p})": mean for p, mean in enumerate(tokens)}
         for t, step in enumerate(self.steps):
-            found[f"throughput(t{t})"] = throughputs[t]
-            found[f"utilization(t{t})"] = busy[t] / (1 if step.servers == math.inf else step.servers)
-        return found
+            means[f"throughput(t{t})"] = throughputs[t]
+            means[f"utilization(t{t})"] = busy[t] / (1 if step.servers == math.inf else step.servers)
+        return means
 
 
 def _limit(rates: np.ndarray) -> np.ndarray:

@@ -33,6 +33,7 @@ class Net:
         return np.random.default_rng(0).integers(1, 9, (designs, len(held)), np.int32) * np.array(held, np.int32)
 
     def columns(self, tokens: np.ndarray) -> dict[str, np.ndarray]:
+        """The markings in the rows of `tokens`, as designs for `jaxteg.simulate`."""
         return {f"k{p}": tokens[:, p] for p, place in enumerate(self.places) if place[2]}
 
 

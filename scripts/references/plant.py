@@ -25,7 +25,7 @@ class Part:
 
 @dataclass(eq=False)
 class Machine:
-    setting: str | None
+    setting: str | None  # the product that it is set up for
     state: str = "idle"  # or working, down, setup, blocked
     since: tuple[float, int] = (0.0, 0)
 
@@ -35,7 +35,7 @@ class Lot:
     """Finished parts that have not left their station."""
 
     parts: list[Part]
-    machine: Machine | None
+    machine: Machine | None  # the one that they block
 
 
 @dataclass(eq=False)
@@ -43,14 +43,14 @@ class Station:
     name: str
     keys: Keys
     machines: list[Machine]
-    queues: dict[str | None, list[Part]]  # by feeder; None has those that come whole
+    queues: dict[str | None, list[Part]]  # by the feeder of an assembly; under None, the parts that need no assembling
     lots: list[Lot] = field(default_factory=list)
     in_work: int = 0  # lots
     promised: Counter[str | None] = field(default_factory=Counter)  # room kept under `blocking: before`, by feeder
 
     def has_room(self, feeder: str | None, count: int = 1) -> bool:
         lanes = [feeder] if feeder else self.keys.get("assembles") or [None]
-        waiting = max(sum(len(self.queues[own]) + self.promised[own] for own in {lane, None}) for lane in lanes)
+        waiting = max(sum(len(self.queues[queue]) + self.promised[queue] for queue in {lane, None}) for lane in lanes)
         if "kanbans" in self.keys:
             inside = self.in_work * self.keys.get("batch", 1) + sum(len(lot.parts) for lot in self.lots)
             return waiting + inside + count <= self.keys["kanbans"]
@@ -69,7 +69,7 @@ class Plant:
         }
         self.first = next(iter(self.stations.values()))
         fed = {goal for station in self.stations.values() for goal in self.route(station)}
-        self.heads = [own for own in self.stations.values() if own is self.first or own.name not in fed]
+        self.heads = [station for station in self.stations.values() if station is self.first or station.name not in fed]
         self.cards = {head.name: line.get("conwip", np.inf) for head in self.heads}
         self.outside = {head.name: list[Part]() for head in self.heads}
         self.outside[self.first.name] = [Part(None, 0.0) for _ in range(line.get("pallets", 0))]
@@ -83,7 +83,7 @@ class Plant:
 
     def route(self, station: Station) -> dict[str, float]:
         names = list(self.stations)
-        assembler = [own.name for own in self.stations.values() if station.name in own.keys.get("assembles", ())]
+        assembler = [other.name for other in self.stations.values() if station.name in other.keys.get("assembles", ())]
         following = [*assembler, *names[names.index(station.name) + 1 :], "exit"][0]
         return station.keys.get("next", {following: 1.0})
 
@@ -91,6 +91,7 @@ class Plant:
         return self.rng.expovariate(1 / delay[1]) if delay[0] == "exponential" else self.rng.uniform(*delay[1:])
 
     def stamp(self) -> tuple[float, int]:
+        """The time now, with a serial number that breaks ties."""
         self.order += 1
         return self.env.now, self.order
 
@@ -135,6 +136,7 @@ class Plant:
             self.dispatch()
 
     def never_waits(self, station: Station) -> bool:
+        """Whether the station has an endless supply of raw parts, and so no queue."""
         is_gated = self.line.keys() & {"arrivals", "conwip"} or ("pallets" in self.line and station is self.first)
         return station in self.heads and not is_gated and "kanbans" not in station.keys
 
@@ -178,40 +180,42 @@ class Plant:
             self.dispatch()
 
     def origins(self, station: Station) -> set[str]:
+        """The names of the head stations, where parts enter the line, from which a route leads to `station`."""
         reached = {station.name}
-        while new := {own.name for own in self.stations.values() if reached & self.route(own).keys()} - reached:
+        while new := {other.name for other in self.stations.values() if reached & self.route(other).keys()} - reached:
             reached |= new
         return reached & self.cards.keys()
 
-    def lose(self, fate: str, station: Station) -> None:
+    def lose(self, outcome: str, station: Station) -> None:
         """A part leaves the line, and gives back its cards or its pallet."""
         self.wip -= 1
-        self.sums[fate] += 1
+        self.sums[outcome] += 1
         for head in (heads := self.origins(station)):
             self.cards[head] += 1
         if self.first.name not in heads:
             self.sums["released"] += 1
-        elif "pallets" in self.line and fate != "finished":
+        elif "pallets" in self.line and outcome != "finished":
             self.outside[self.first.name].append(Part(None, 0.0, self.stamp()))
 
     def target(self, goal: str | None) -> Station | None:
         return self.first if goal == "exit" and "pallets" in self.line else self.stations.get(goal or "")
 
     def lane(self, source: Station, target: Station) -> str | None:
+        """The key in `target.queues` for the parts that come from `source`."""
         return source.name if source.name in target.keys.get("assembles", ()) else None
 
     def ahead(self, station: Station) -> Station | None:
-        """The station in which room is kept before the work."""
+        """Under `blocking: before`, the next station, in which `station` must reserve room before it starts work."""
         targets = filter(None, map(self.target, self.route(station))) if self.line.get("blocking") == "before" else ()
         return next((target for target in targets if "buffer" in target.keys), None)
 
     def moves(self) -> Iterator[tuple[Any, Callable[[], None]]]:
         for station in self.stations.values():
-            for lot, part in ((own, part) for own in station.lots for part in own.parts):
+            for lot, part in ((done, part) for done in station.lots for part in done.parts):
                 target = self.target(part.goal)
                 is_free = target is None or target is self.ahead(station) or (target is station and part.goal != "exit")
                 if is_free or target.has_room(self.lane(station, target)):
-                    yield (0, part.since), lambda own=(station, lot, part): self.move(*own)
+                    yield (0, part.since), lambda arguments=(station, lot, part): self.move(*arguments)
 
     def move(self, station: Station, lot: Lot, part: Part) -> None:
         lot.parts.remove(part)
@@ -247,7 +251,7 @@ class Plant:
 
     def starts(self) -> Iterator[tuple[Any, Callable[[], None]]]:
         for station in filter(self.is_open, self.stations.values()):
-            idle, ahead = [own for own in station.machines if own.state == "idle"], self.ahead(station)
+            idle, ahead = [machine for machine in station.machines if machine.state == "idle"], self.ahead(station)
             if not idle or any(self.pool[name] < count for name, count in station.keys.get("needs", {}).items()):
                 continue
             if ahead and not ahead.has_room(self.lane(station, ahead), station.keys.get("batch", 1)):
@@ -255,7 +259,10 @@ class Plant:
             free = min(machine.since for machine in idle)
             for chosen in list(self.candidates(station)) or [[]] * self.never_waits(station):
                 ready = max((parts[-1].since for _, parts in chosen), default=free)
-                yield (1, max(ready, free)[0], not chosen, ready), lambda own=(station, chosen, idle): self.start(*own)
+                yield (
+                    (1, max(ready, free)[0], not chosen, ready),
+                    lambda arguments=(station, chosen, idle): self.start(*arguments),
+                )
 
     def start(self, station: Station, chosen: list[tuple[str | None, list[Part]]], idle: list[Machine]) -> None:
         parts = list(chosen[0][1]) if chosen else [self.new_part() for _ in range(station.keys.get("batch", 1))]
@@ -269,8 +276,8 @@ class Plant:
         if not chosen and station.keys.keys() & {"delays", "changeover"}:  # a raw batch is of one product
             for part in parts:
                 part.product = parts[0].product
-        machine = min(idle, key=lambda own: own.since)
-        alike = next((own for own in idle if own.setting == parts[0].product), machine)
+        machine = min(idle, key=lambda candidate: candidate.since)
+        alike = next((candidate for candidate in idle if candidate.setting == parts[0].product), machine)
         machine.setting, alike.setting, machine.state = alike.setting, machine.setting, "working"
         for name, count in station.keys.get("needs", {}).items():
             self.pool[name] -= count
@@ -318,24 +325,24 @@ class Plant:
             self.pool[name] += count
         targets = [self.target(goal) for goal, share in goals if share > 1e-12]
         stays = "kanbans" not in keys and not self.ahead(station)
-        stays &= any(own and own is not station and "buffer" in own.keys for own in targets)
+        stays &= any(target and target is not station and "buffer" in target.keys for target in targets)
         machine.state, machine.since = "blocked" if stays else "idle", self.stamp()
         station.in_work -= 1
         station.lots.append(Lot(parts, machine if stays else None))
         self.dispatch()
 
     def measured(self, duration: float) -> dict[str, tuple[float, float]]:
-        """Runs on, and gives each measure's numerator and denominator over that time."""
+        """Runs for a further `duration`, and gives each measure's numerator and denominator over that time."""
         self.sums.clear()
         self.lead_times = []
         self.env.run(self.env.now + duration)
         self.count()
         sums = self.sums
-        found = {"throughput": (sums["finished"], duration), "wip": (sums["wip"], duration)}
-        found["lead_time"] = sum(self.lead_times), len(self.lead_times)
-        found |= {fate: (sums[fate], sums["released"]) for fate in ("lost", "abandoned", "scrapped")}
+        ratios = {"throughput": (sums["finished"], duration), "wip": (sums["wip"], duration)}
+        ratios["lead_time"] = sum(self.lead_times), len(self.lead_times)
+        ratios |= {outcome: (sums[outcome], sums["released"]) for outcome in ("lost", "abandoned", "scrapped")}
         for name in self.stations:
             for kind in ("working", "down", "setup", "off", "blocked", "queue"):
-                found[f"{kind}({name})"] = sums[f"{kind}({name})"], duration
-            found[f"wait({name})"] = sums[f"waited({name})"], sums[f"served({name})"]
-        return found
+                ratios[f"{kind}({name})"] = sums[f"{kind}({name})"], duration
+            ratios[f"wait({name})"] = sums[f"waited({name})"], sums[f"served({name})"]
+        return ratios

@@ -12,6 +12,7 @@ def printed_queue(gaps: Sequence[float], services: Sequence[float], servers: int
     steps, big = range(2 * n), sum(gaps) + sum(services) + 2 * n
     clock = [lp.column(f"clock{k}", 0, big * (k > 0)) for k in range(2 * n + 1)]
     lp.cost = dict.fromkeys(clock, 1.0)
+    # x[t][i][k]: firing i of transition t starts in iteration k. w[t][i][k]: it finishes there.
     x, w = (
         [[[lp.column(f"{v}{t}_{i}_{k}", 0, 1, True) for k in steps] for i in range(n)] for t in (0, 1)] for v in "xw"
     )
@@ -35,13 +36,13 @@ def printed_queue(gaps: Sequence[float], services: Sequence[float], servers: int
         if i:
             row("C4", [(x[t][i][k], k - big) for k in steps] + [(x[t][i - 1][k], -k) for k in steps], low=1 - big)
     for k in steps:
-        row("A4", [(own[k], 1) for t in (0, 1) for own in w[t]], low=1, high=1)
+        row("A4", [(firing[k], 1) for t in (0, 1) for firing in w[t]], low=1, high=1)
         row("A6", [(clock[k + 1], 1), (clock[k], -1)], low=0)
         for t in (0, 1):
-            starts, reasons = [(own[k], 1.0) for own in x[t]], []
+            starts, reasons = [(firing[k], 1.0) for firing in x[t]], []
             for p, (first, _, giver) in ((p, place) for p, place in enumerate(places) if place[1] == t):
-                gained = [(v, 1.0) for own in ([] if giver is None else w[giver]) for v in own[:k]]
-                tokens = gained + [(v, -1.0) for own in x[t] for v in own[:k]]
+                gained = [(v, 1.0) for firing in ([] if giver is None else w[giver]) for v in firing[:k]]
+                tokens = gained + [(v, -1.0) for firing in x[t] for v in firing[:k]]
                 reasons.append((lp.column(f"v{p}_{k}", 0, 1, True), 1.0))
                 row("B3", tokens + [(v, -big) for v, _ in starts], low=1 - big - first)
                 row("B4", [*tokens, (reasons[-1][0], big)], high=big - first)

@@ -119,7 +119,7 @@ def in_cimba(network: Network, duration: float, replications: int) -> Callable[[
 
 
 def in_ciw(network: Network, duration: float) -> Callable[[], float]:
-    """One replication."""
+    """A function that runs one replication in Ciw, and gives the mean queue at the first station."""
     others = len(network.servers) - 1
     described = ciw.create_network(
         arrival_distributions=[ciw.dists.Exponential(network.arrivals), *[None] * others],

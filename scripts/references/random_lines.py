@@ -46,7 +46,7 @@ def _station(rng: random.Random, line: Keys, earlier: list[str], has_queue: bool
 
 
 def random_line(seed: int) -> Keys:
-    """It may well be one that jaxteg refuses, or that has no steady state."""
+    """The keys of a line, as `Plant` takes them. jaxteg may refuse the line, and it may have no steady state."""
     rng, line = random.Random(seed), Keys()
     supply = rng.choice(["none", "conwip", "pallets", "lose", "wait", "both"])
     line |= {"conwip": rng.randint(4, 7)} if supply in ("conwip", "both") else {}
@@ -78,7 +78,7 @@ def as_model(line: Keys) -> Keys:
     def written(value: Any) -> Any:
         if isinstance(value, tuple):
             return "exponential(mean={1})".format(*value) if len(value) == 2 else "{}({}, {})".format(*value)
-        return {key: written(own) for key, own in value.items()} if isinstance(value, dict) else value
+        return {key: written(nested) for key, nested in value.items()} if isinstance(value, dict) else value
 
     return {"calendars": {"shift": SHIFT}, "line": written(line)}
 
@@ -87,41 +87,45 @@ def in_simpy(line: Keys, duration: float, seed: int) -> dict[str, tuple[float, f
     """Each measure's mean and standard error, by batch means."""
     plant = Plant(line, SHIFT if "'calendar'" in repr(line) else [], seed)
     length = sum(length for length, _ in SHIFT) * np.ceil(duration / _BATCHES / sum(length for length, _ in SHIFT))
-    batches, found = [plant.measured(length) for _ in range(_BATCHES + 1)][1:], {}
+    batches, estimates = [plant.measured(length) for _ in range(_BATCHES + 1)][1:], {}
     for name in batches[0]:
         top, bottom = np.transpose([batch[name] for batch in batches])
         mean = top.sum() / (bottom.sum() or 1)
-        found[name] = mean, (top - mean * bottom).std(ddof=1) * np.sqrt(_BATCHES) / (bottom.sum() or 1)
-    return found
+        estimates[name] = mean, (top - mean * bottom).std(ddof=1) * np.sqrt(_BATCHES) / (bottom.sum() or 1)
+    return estimates
 
 
 def distances(line: Keys, result: Any, duration: float, seed: int = 0) -> dict[str, float]:
-    """From jaxteg's `result` to SimPy's, in standard errors, for each measure that both define alike."""
-    plan, found = result.model.line, {}
-    skipped = {f"blocked({own.name})" for own in plan.routes.stations if plan.needs_watcher(own)}
-    skipped |= {f"blocked({own.name})" for own in plan.routes.stations if plan.routes.never_waits(own)}
+    """jaxteg's `result` less SimPy's, in standard errors, for each measure that both define alike."""
+    plan, scores = result.model.line, {}
+    skipped = {f"blocked({station.name})" for station in plan.routes.stations if plan.needs_watcher(station)}
+    skipped |= {f"blocked({station.name})" for station in plan.routes.stations if plan.routes.never_waits(station)}
     if line.get("when_full") == "wait":  # jaxteg counts those who wait outside as part of the queue
-        skipped |= {f"{kind}({own.name})" for own in plan.routes.heads if own.capacity for kind in ("queue", "wait")}
+        skipped |= {f"{kind}({head.name})" for head in plan.routes.heads if head.capacity for kind in ("queue", "wait")}
     for name, (mean, error) in in_simpy(line, duration, seed).items():
         if name in result.measures and name not in skipped:
-            own = result[name][0]
-            found[name] = (own.mean - mean) / np.hypot(np.hypot(error, (own.high - own.low) / 4), 2 / duration)
-    return found
+            estimate = result[name][0]
+            scores[name] = (estimate.mean - mean) / np.hypot(
+                np.hypot(error, (estimate.high - estimate.low) / 4), 2 / duration
+            )
+    return scores
 
 
-def lasting_differences(line: Keys, result: Any, found: dict[str, float], duration: float) -> dict[str, float]:
-    """Of the distances `found` in `duration`, those past `SUSPECT` that are still there in a run ten times as long.
+def lasting_differences(
+    line: Keys, result: Any, first_distances: dict[str, float], duration: float
+) -> dict[str, float]:
+    """The distances past `SUSPECT` in a run of ten times `duration`, made only if one of `first_distances` is past it.
 
     A short run that has seen few of a rare event understates its own error, so one such distance proves nothing.
     """
-    if all(abs(own) <= SUSPECT for own in found.values()):
+    if all(abs(distance) <= SUSPECT for distance in first_distances.values()):
         return {}
     again = distances(line, result, 10 * duration, seed=1)
-    return {name: round(own, 1) for name, own in again.items() if not abs(own) <= SUSPECT}
+    return {name: round(distance, 1) for name, distance in again.items() if not abs(distance) <= SUSPECT}
 
 
 def steady_result(line: Keys, **settings: Any) -> Any:
-    """None if the line is refused, can deadlock, or has a queue that grows."""
+    """jaxteg's simulation of the line. None if the line is refused, can deadlock, or has a queue that grows."""
     try:
         model = jaxteg.load(as_model(line))
     except jaxteg.InputError:
@@ -132,13 +136,15 @@ def steady_result(line: Keys, **settings: Any) -> Any:
 
 
 def markovian(line: Keys) -> Keys:
-    """As a model, without shifts, and with an Erlang delay in place of each uniform one."""
+    """The line as a model's keys, without shifts, and with an Erlang delay in place of each uniform one."""
 
     def changed(value: Any) -> Any:
         if isinstance(value, tuple) and value[0] == "uniform":
             return f"erlang(k=2, mean={(value[1] + value[2]) / 2})"
         return (
-            {key: changed(own) for key, own in value.items() if key != "calendar"} if isinstance(value, dict) else value
+            {key: changed(nested) for key, nested in value.items() if key != "calendar"}
+            if isinstance(value, dict)
+            else value
         )
 
     return {"line": as_model(changed(line))["line"]}

@@ -47,7 +47,7 @@ def random_problem(transitions: int, places: int, seed: int) -> jaxteg.Model:
 
 
 def _least_tokens(model: jaxteg.Model, uses: np.ndarray, budget: int) -> np.ndarray:
-    """For each circuit: with fewer, the net clearly misses its target however many tokens its other places have."""
+    """The least tokens on each circuit: with fewer the net clearly misses its target, whatever other places hold."""
     markings = np.repeat((1 - uses) * (budget + _MOST_TOKENS), _MOST_TOKENS, 0)
     markings[np.arange(len(markings)), np.repeat(uses.argmax(1), _MOST_TOKENS)] = (
         1 + np.arange(len(markings)) % _MOST_TOKENS
@@ -61,8 +61,9 @@ def _least_tokens(model: jaxteg.Model, uses: np.ndarray, budget: int) -> np.ndar
 def markings_up_to(model: jaxteg.Model, budget: int, most: int) -> dict[str, np.ndarray] | None:
     """For a `random_problem`: markings such that, if none meets the target, none within the `budget` does.
 
-    They are those with enough tokens on every circuit for that circuit alone, and no money left for one
-    more; one of each class that lead to each other. None if there are more than `most`.
+    They are those with enough tokens on every circuit for that circuit alone, and no money left for one more token.
+    Of markings that are reachable from each other, only one is listed. None if there are too many circuits, or more
+    than `most` markings.
     """
     count = len(model.transitions)
     arcs = [(int(p.sources[0][0][1:]), int(p.targets[0][0][1:])) for p in model.places.values()]
@@ -72,7 +73,7 @@ def markings_up_to(model: jaxteg.Model, budget: int, most: int) -> dict[str, np.
         return None
     least = _least_tokens(model, uses, budget)
 
-    # Each class has one member with no token on the path 0, 1, 2, …, if the other places may owe tokens.
+    # Of markings that reach each other, one has no token on the path 0, 1, 2, …, if the others may be negative.
     known = np.array([to == source + 1 for source, to in arcs])
     markings = np.zeros((1, len(arcs)), np.int16)
     for place in sorted(np.flatnonzero(~known), key=lambda p: arcs[p] != (count - 1, 0)):
@@ -90,7 +91,7 @@ def markings_up_to(model: jaxteg.Model, budget: int, most: int) -> dict[str, np.
     markings = markings[markings @ uses.sum(0) > budget - uses.sum(0).min()]
     if len(markings) > most:
         return None
-    fired = np.zeros((len(markings), count), int)  # by Bellman and Ford, so that no place owes any
+    fired = np.zeros((len(markings), count), int)  # by Bellman and Ford, so that no place is negative
     for _, (place, (source, to)) in itertools.product(range(count), enumerate(arcs)):
         fired[:, to] = np.minimum(fired[:, to], fired[:, source] + markings[:, place])
     return {f"m{p}": markings[:, p] + fired[:, source] - fired[:, to] for p, (source, to) in enumerate(arcs)}

@@ -1,4 +1,4 @@
-"""Other ways to run the recursion. Each takes draws made beforehand and gives each lane's cycle time."""
+"""Other ways to run the recursion. Each takes draws made beforehand and gives cycle times by design and replication."""
 
 import ctypes
 import functools

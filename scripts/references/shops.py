@@ -22,7 +22,7 @@ class Shop(NamedTuple):
 
 
 def parallel_queue(servers: int) -> Shop:
-    """At a load of 0.8."""
+    """An M/M/c queue at a load of 0.8."""
     return Shop({"arrive": (1 / (0.8 * servers), 1), "serve": (1, servers)}, {"queue": (["arrive"], ["serve"], 0)})
 
 

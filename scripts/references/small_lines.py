@@ -38,8 +38,8 @@ QUESTIONS: dict[str, Keys] = {
 
 @cache
 def exact_objective(question: str, *design: float) -> float | None:
-    """Of this design, or with none of the best. None if it misses a target."""
+    """The exact objective of `design`, or of the best design if none is given. None if that misses a target."""
     model = jaxteg.load(QUESTIONS[question])
     listed = [dict(zip(model.variables, design, strict=True))] if design else None
-    found = optimizers.optimize(model, "sequential", designs=listed, engine="exact")
-    return found.objective and found.objective.mean
+    result = optimizers.optimize(model, "sequential", designs=listed, engine="exact")
+    return result.objective and result.objective.mean

@@ -28,7 +28,7 @@ from jaxteg.kernels.maxplus.gpu import processors
 from jaxteg.runtime import executables
 from jaxteg.runtime.gpu import cuda, cuda_compilers, first_run
 
-SUCCESS, INVALID_VALUE, OUT_OF_MEMORY, NO_DEVICE, INVALID_CONTEXT, LAUNCH_FAILED = 0, 1, 2, 100, 201, 719
+SUCCESS, INVALID_VALUE, OUT_OF_MEMORY, NO_DEVICE, LAUNCH_FAILED = 0, 1, 2, 100, 719
 
 _LIBRARY = """
 void* (*resolve)(const char*);
@@ -42,7 +42,7 @@ _MEMORY = 80 * 2**30
 
 
 class Model(NamedTuple):
-    """From NVIDIA's data sheets and the CUDA programming guide."""
+    """A model of card, with figures from NVIDIA's data sheets and the CUDA programming guide."""
 
     name: str
     architecture: int
@@ -65,7 +65,7 @@ class Built(NamedTuple):
 
 
 class Call(NamedTuple):
-    """`what` is the name of a kernel, or `clear`, `read`, `write` or `wait`."""
+    """A call to the driver. `what` is the name of a kernel, or `clear`, `read`, `write` or `wait`."""
 
     what: str
     card: int
@@ -85,7 +85,7 @@ class _Kernel:
 
 @dataclass
 class StandIn:
-    """Its methods that begin with `cu` are the driver's. Their annotations give the types in C."""
+    """The stand-in driver. Its methods that begin with `cu` are CUDA's, and their annotations give the types in C."""
 
     model: Model
     count: int
@@ -126,7 +126,7 @@ class StandIn:
             self.queues[call.card, call.stream].append(work)
 
     def _require_allocated(self, address: int, size: int) -> None:
-        assert any(start <= address <= start + len(own) - size for start, own in list(self.allocated.items()))
+        assert any(start <= address <= start + len(memory) - size for start, memory in list(self.allocated.items()))
 
     def cuInit(self, flags: c_uint):
         pass
@@ -163,7 +163,7 @@ class StandIn:
 
     def cuModuleLoadData(self, module: POINTER(c_void_p), image: c_void_p):
         assert self.card >= 0
-        (code,) = (own for own in self.built if _begins_with(image, own))
+        (code,) = (known for known in self.built if _begins_with(image, known))
         module[0] = self._handle((self.card, self.built[code]))
 
     def cuModuleGetFunction(self, kernel: POINTER(c_void_p), module: c_void_p, name: c_char_p):
@@ -231,14 +231,14 @@ class StandIn:
 
 
 def _begins_with(address: int, code: bytes) -> bool:
-    """It reads no further than the first difference, since the image's length is not known."""
+    """Whether the image at `address` begins with `code`. Its length is unknown, so reading stops at a difference."""
     pieces = ((start, code[start : start + 64]) for start in range(0, len(code), 64))
     return all(ctypes.string_at(address + start, len(piece)) == piece for start, piece in pieces)
 
 
 @functools.cache
 def _size_of_arguments(source: str, kernel: str) -> int:
-    """As the compiled code declares it."""
+    """The bytes of the kernel's struct of arguments, as the source asserts them."""
     struct = re.search(rf"^KERNEL\({kernel}, (\w+)\)", source, re.MULTILINE)[1]
     return int(re.search(rf"sizeof\({struct}\) == (\d+)", source)[1])
 
@@ -269,7 +269,7 @@ def _resolve(name: bytes) -> int | None:
 
 @functools.cache
 def can_stand_in() -> bool:
-    """Not where there is a real driver. Otherwise this loads the library, which then stays, with no card in it."""
+    """False where there is a real driver. Otherwise this loads the stand-in library for good, with no card in it."""
     if cuda.has_driver():
         return False
     with tempfile.TemporaryDirectory() as folder:
@@ -300,7 +300,7 @@ def _forget_cards() -> None:
 
 @contextlib.contextmanager
 def plugged_in(model: Model = A100, count: int = 1) -> Iterator[StandIn]:
-    """So many cards. For XLA's kernel, JAX's CPU device stands for each. No compiled code is kept on disk."""
+    """Provides `count` stand-in cards. For XLA's kernel, JAX's CPU stands for each. No compiled code goes to disk."""
     assert can_stand_in()
     stand_in, local_devices, cpu = StandIn(model, count), jax.local_devices, jax.local_devices(backend="cpu")[0]
 

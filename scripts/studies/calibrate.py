@@ -1,4 +1,4 @@
-"""Counts every confidence that jaxteg states against exact answers.
+"""Checks every confidence that jaxteg states, by counting over many seeds how often it agrees with exact answers.
 
     python -m scripts.studies.calibrate [PART[=SEEDS] …]
 
@@ -47,7 +47,7 @@ LEAST_COVERAGE, LEAST_OVERALL, MOST_WRONG = 0.90, 0.93, 0.05
 SECONDS = 0.5
 
 _PATTERN = os.environ.get("JAXTEG_FAMILIES", "")
-CHOSEN = [own for own in FAMILIES if re.search(_PATTERN, f"{own.name} {own.engine}")]
+CHOSEN = [family for family in FAMILIES if re.search(_PATTERN, f"{family.name} {family.engine}")]
 
 _BUFFER_TOLERANCE = 0.002
 _SOLVED_TO = 1e-10
@@ -60,7 +60,7 @@ _stand_ins = ExitStack()
 
 class Covered(NamedTuple):
     hits: list[bool]  # for each measure
-    capped: bool
+    capped: bool  # whether the run reached `SECONDS` before its precision
 
 
 def covers(estimate: jaxteg.Estimate, truth: float) -> bool:
@@ -68,18 +68,18 @@ def covers(estimate: jaxteg.Estimate, truth: float) -> bool:
 
 
 def covered(family: Family, seed: int, rtols: Sequence[float] = RTOLS, device: str = "cpu") -> list[Covered]:
-    """For each of `rtols`, from the loosest. An estimate that comes with a warning of bias is a miss."""
+    """Which intervals cover the truth, at each of `rtols` from the loosest. One with a warning of bias is a miss."""
     settings = {"seed": seed, "engine": family.engine, "until": family.until, "device": device}
     simulator = make_simulator(family.model, list(family.truths), **settings)
-    found: list[Covered] = []
+    by_rtol: list[Covered] = []
     for rtol in rtols:
-        if found and found[-1].capped:  # a finer precision would give the very same run
-            found.append(found[-1])
+        if by_rtol and by_rtol[-1].capped:  # a finer precision would give the very same run
+            by_rtol.append(by_rtol[-1])
             continue
         result = run_simulation(simulator, model_and_designs(family.model, None)[1], Effort(rtol=rtol, seconds=SECONDS))
         hits = [covers(result[name][0], truth) and not result.unsettled[0] for name, truth in family.truths.items()]
-        found.append(Covered(hits, any("as narrow as asked" in warning for warning in result.warnings)))
-    return found
+        by_rtol.append(Covered(hits, any("as narrow as asked" in warning for warning in result.warnings)))
+    return by_rtol
 
 
 def picked(family: Family, seed: int, method: str = "sequential", **settings: Any) -> Any:
@@ -89,7 +89,7 @@ def picked(family: Family, seed: int, method: str = "sequential", **settings: An
 
 
 def verdict(family: Family, seed: int) -> str:
-    """No family has a design within the margin of its target, so to decline is always a miss."""
+    """Whether the pick is right, wrong or declined. No design is within its target's margin: to decline is a miss."""
     result = picked(family, seed)
     if not result.guaranteed:
         return "declined"
@@ -102,11 +102,13 @@ def intervals(seeds: int = 100) -> None:
     shares, low = [], []
     for family, runs in _over_seeds(covered, seeds):
         cells = []
-        for rtol, each in zip(RTOLS, zip(*runs, strict=True), strict=True):
-            own = np.mean([run.hits for run in each], 0)
-            shares += own.tolist()
-            low += [(family, rtol)] if own.min() < LEAST_COVERAGE else []
-            cells.append(", ".join(f"{100 * share:.0f}" for share in own) + " †" * any(run.capped for run in each))
+        for rtol, at_rtol in zip(RTOLS, zip(*runs, strict=True), strict=True):
+            coverage = np.mean([run.hits for run in at_rtol], 0)
+            shares += coverage.tolist()
+            low += [(family, rtol)] if coverage.min() < LEAST_COVERAGE else []
+            cells.append(
+                ", ".join(f"{100 * share:.0f}" for share in coverage) + " †" * any(run.capped for run in at_rtol)
+            )
         measures = ", ".join(re.findall(r"[a-z_]+", name)[0] for name in family.truths)
         print(f"| {family.name} | {_kernel(family)} | {measures} | {' | '.join(cells)} |", flush=True)
     print(f"\nOver all: {np.mean(shares):.1%}")
@@ -139,7 +141,7 @@ def picks(seeds: int = 100) -> None:
 
 
 def on_card(count: Callable[..., list[bool]], case: object, seed: int) -> list[bool]:
-    """On a real card if there is one. A process keeps its stand-in, and so its compiled kernels."""
+    """Calls `count` on a real card, or else on a stand-in, which the process keeps with its compiled kernels."""
     from scripts.check_gpu import on_the_card  # and so JAX, which a process must not fork with
     from scripts.references.stand_in_card import plugged_in
 
@@ -172,27 +174,27 @@ def solved(family: Family) -> tuple[float, bool] | None:
     """The exact engine's largest error as a share of the truth, and whether its pick is right. None if it refuses."""
     try:
         with warnings.catch_warnings(action="ignore", category=jaxteg.JaxtegWarning):
-            found = jaxteg.simulate(family.model, measures=list(family.truths), engine="exact", until=family.until)
+            result = jaxteg.simulate(family.model, measures=list(family.truths), engine="exact", until=family.until)
         pick = picked(family, 0, engine="exact")
     except jaxteg.InputError:
         return None
-    error = max(abs(found[name].mean[0] / truth - 1) for name, truth in family.truths.items())
+    error = max(abs(result[name].mean[0] / truth - 1) for name, truth in family.truths.items())
     return error, pick.guaranteed and family.is_right(pick.design["x"])
 
 
 def exact() -> None:
-    """It draws nothing, so one answer stands for all seeds. It takes the families that are bounded and Markovian."""
+    """Checks the exact engine on the bounded, Markovian families. It draws nothing, so it needs no seeds."""
     print("| Family | Largest error, as a share | Pick |\n|---|---|---|")
     for family in CHOSEN:
-        if found := solved(family):
-            print(f"| {family.name} | {found[0]:.0e} | {'right' if found[1] else 'wrong'} |", flush=True)
-            _require(found[0] <= _SOLVED_TO and found[1], f"{family.name} on the exact engine")
+        if outcome := solved(family):
+            print(f"| {family.name} | {outcome[0]:.0e} | {'right' if outcome[1] else 'wrong'} |", flush=True)
+            _require(outcome[0] <= _SOLVED_TO and outcome[1], f"{family.name} on the exact engine")
 
 
 def gpu(seeds: int = 100) -> None:
-    """The stand-in is slow, so this takes the loosest precision and a few families."""
+    """Counts coverage on a card. The stand-in is slow, so this takes the loosest precision and a few families."""
     print(f"| Family | `--rtol` {RTOLS[0]} |\n|---|---|")
-    families = [own for own in CHOSEN if own.name in _ON_CARD]
+    families = [family for family in CHOSEN if family.name in _ON_CARD]
     for count, cases in ((covered_on_card, families), (claim_on_card, (_REDUCED, _SWEPT))):
         for case, runs in _over_seeds(partial(on_card, count), seeds, cases):
             name, shares = getattr(case, "name", case), np.mean(runs, 0)
@@ -212,7 +214,7 @@ def method_claim(case: tuple[str, Family], seed: int) -> tuple[bool, bool]:
 
 
 def methods(seeds: int = 100) -> None:
-    """The other methods claim only that their pick meets the constraints."""
+    """Counts for the methods other than `sequential`, which claim only that their pick meets the constraints."""
     named = {family.name: family for family in FAMILIES}
     heavy = replace(named["M/M/1 at 0.95"], engine="auto")
     ring = named["Ring of 150 pallets"]
@@ -228,7 +230,7 @@ def methods(seeds: int = 100) -> None:
 
 def descents(seeds: int = 100) -> None:
     print("| Question | Pick meets the constraints | And is within the tolerance |\n|---|---|---|")
-    for question, runs in _over_seeds(descended, seeds, [own for own in QUESTIONS if re.search(_PATTERN, own)]):
+    for question, runs in _over_seeds(descended, seeds, [name for name in QUESTIONS if re.search(_PATTERN, name)]):
         met, near = np.sum(runs, 0)
         print(f"| {question.capitalize()} | {met} | {near} |", flush=True)
         _require(near >= (1 - MOST_WRONG) * seeds, f"gradient on {question}")
@@ -236,14 +238,14 @@ def descents(seeds: int = 100) -> None:
 
 def margins(seeds: int = 100) -> None:
     print("| Target and margin | The claim holds |\n|---|---|")
-    for case, runs in _over_seeds(margin_holds, seeds, [own for own in MARGINS if re.search(_PATTERN, own.name)]):
+    for case, runs in _over_seeds(margin_holds, seeds, [case for case in MARGINS if re.search(_PATTERN, case.name)]):
         print(f"| {case.name} | {sum(runs)} |", flush=True)
         _require(sum(runs) >= (1 - MOST_WRONG) * seeds, f"the margin on {case.name}")
 
 
 def differences(seeds: int = 100) -> None:
     print("| Case | Scenarios | Measures | All intervals cover | No verdict is false |\n|---|---|---|---|---|")
-    for case, runs in _over_seeds(counted, seeds, [own for own in CONTRASTS if re.search(_PATTERN, own.name)]):
+    for case, runs in _over_seeds(counted, seeds, [case for case in CONTRASTS if re.search(_PATTERN, case.name)]):
         covering, right = np.sum(runs, 0)
         measures = ", ".join(re.findall(r"[a-z_]+", name)[0] for name in case.exact)
         print(f"| {case.name} | {len(case.values)} | {measures} | {covering} | {right} |", flush=True)
@@ -254,7 +256,10 @@ def differences(seeds: int = 100) -> None:
 
 
 def other_claim(claim: str, seed: int) -> bool:
-    """On a ring of three equal machines, whose cycle time with n pallets and rate r is (n + 2) / (n r)."""
+    """Whether one of the claims of `others` holds with this seed.
+
+    Several are about a ring of three equal machines, whose cycle time with n pallets and rate r is (n + 2) / (n r).
+    """
     names = "abc"
     ring = {
         "variables": {"n": {"min": 1, "max": 4, "default": 4}, "r": {"values": [1, 1.01]}},
@@ -273,22 +278,22 @@ def other_claim(claim: str, seed: int) -> bool:
     if claim == "envelopes":
         return _picks_among_envelopes(seed)
     if claim == "frontier":
-        found = optimizers.frontier(model, cost="n", tolerance=0.003, prune=False, rtol=0.2, seed=seed)
-        return found.guaranteed and list(found.designs) == [{"n": n, "r": 1.01} for n in range(1, 5)]
+        result = optimizers.frontier(model, cost="n", tolerance=0.003, prune=False, rtol=0.2, seed=seed)
+        return result.guaranteed and list(result.designs) == [{"n": n, "r": 1.01} for n in range(1, 5)]
     if claim == "one replication":
         return covers(jaxteg.simulate(model, replications=1, rtol=0.01, seed=seed)["cycle_time"][0], 1.5)
-    found = jaxteg.sensitivity(model, seed=seed)
+    result = jaxteg.sensitivity(model, seed=seed)
     if claim == "derivative":
-        return covers(found.variables["r"]["autodiff"][0], -1.5)
-    return covers(found.places["p0"]["token_value"][0], 1.5 - 1.4)
+        return covers(result.variables["r"]["autodiff"][0], -1.5)
+    return covers(result.places["p0"]["token_value"][0], 1.5 - 1.4)
 
 
 def _picks_among_envelopes(seed: int) -> bool:
     """Whether the pick among 2,500 lines is guaranteed and right. Their first looks are at envelopes."""
     model = jaxteg.load(lines.PRICED_BUFFERS)
-    found = optimizers.optimize(model, "sequential", tolerance=_BUFFER_TOLERANCE, rtol=0.2, seed=seed)
-    regret = lines.priced_buffers(**found.design) - lines.least_priced_buffers()
-    return bool(found.guaranteed and regret <= _BUFFER_TOLERANCE)
+    result = optimizers.optimize(model, "sequential", tolerance=_BUFFER_TOLERANCE, rtol=0.2, seed=seed)
+    regret = lines.priced_buffers(**result.design) - lines.least_priced_buffers()
+    return bool(result.guaranteed and regret <= _BUFFER_TOLERANCE)
 
 
 def others(seeds: int = 100) -> None:
@@ -303,7 +308,7 @@ def others(seeds: int = 100) -> None:
         "envelopes",
     )
     claims += "gain", "rivals"
-    for claim, runs in _over_seeds(other_claim, seeds, [own for own in claims if re.search(_PATTERN, own)]):
+    for claim, runs in _over_seeds(other_claim, seeds, [name for name in claims if re.search(_PATTERN, name)]):
         print(f"| {claim} | {sum(runs)} |", flush=True)
         _require(sum(runs) >= LEAST_COVERAGE * seeds, claim)
 

@@ -17,44 +17,44 @@ class Counted(NamedTuple):
 
 def counted(contrast: Contrast, seed: int) -> Counted:
     with warnings.catch_warnings(action="ignore", category=jaxteg.JaxtegWarning):
-        found = contrast.compared(seed)
+        result = contrast.compared(seed)
     covers, is_right = True, True
     for name, exact in contrast.exact.items():
         for row, x in enumerate(contrast.values[1:], 1):
-            truth, own, verdict = (
+            truth, difference, verdict = (
                 exact(x) - exact(contrast.values[0]),
-                found.differences[name][row],
-                found.verdicts[name][row],
+                result.differences[name][row],
+                result.verdicts[name][row],
             )
-            covers &= own.low <= truth <= own.high
+            covers &= difference.low <= truth <= difference.high
             if verdict == "no difference":
-                is_right &= abs(truth) <= found.negligible[name][row]
+                is_right &= abs(truth) <= result.negligible[name][row]
             elif verdict != "undecided":
-                is_right &= np.sign(truth) == np.sign(own.mean)
+                is_right &= np.sign(truth) == np.sign(difference.mean)
     return Counted(bool(covers), bool(is_right))
 
 
 def firings_saved(contrast: Contrast, seed: int) -> tuple[int, int]:
-    """Those of `compare`, and of two runs on other draws that know the difference to 5% too."""
+    """The firings of `compare`, and of two independent runs that also estimate the difference to 5%."""
     before, after = map(contrast.exact["cycle_time"], contrast.values)
     rtol = 0.05 * (before - after) / math.hypot(before, after)
     apart = (
         jaxteg.simulate(contrast.model, {"x": x}, rtol=rtol, seed=2 * seed + i) for i, x in enumerate(contrast.values)
     )
-    return contrast.compared(seed).firings, sum(own.firings for own in apart)
+    return contrast.compared(seed).firings, sum(run.firings for run in apart)
 
 
 def comparison_holds(claim: str, seed: int) -> bool:
-    """Of `optimize`: whether the intervals of its "gain" all cover, or those of its "rivals"."""
+    """Whether all the intervals cover in that part of `optimize`'s result which `claim` names: "gain" or "rivals"."""
 
     def cost(pallets: np.ndarray) -> np.ndarray:
         return (pallets + 2) / pallets + 0.05 * pallets
 
     keys = {"variables": {"n": {"min": 1, "max": 12, "default": 2}}, "minimize": "cycle_time + 0.05 * n"}
-    found = jaxteg.optimize(jaxteg.load(ring("n") | keys), prune=False, tolerance=0.01, rtol=0.05, seed=seed)
-    pick = found.design["n"]
+    result = jaxteg.optimize(jaxteg.load(ring("n") | keys), prune=False, tolerance=0.01, rtol=0.05, seed=seed)
+    pick = result.design["n"]
     if claim == "rivals":
-        truths, own = cost(found.rivals.designs["n"]) - cost(pick), found.rivals.change
-        return bool(((own.low <= truths) & (truths <= own.high)).all())
+        truths, changes = cost(result.rivals.designs["n"]) - cost(pick), result.rivals.change
+        return bool(((changes.low <= truths) & (truths <= changes.high)).all())
     truths = {"objective": cost(pick) - cost(2), "cycle_time": 2 / pick - 1, "throughput": pick / (pick + 2) - 0.5}
-    return all(found.gain[name].low <= truth <= found.gain[name].high for name, truth in truths.items())
+    return all(result.gain[name].low <= truth <= result.gain[name].high for name, truth in truths.items())

@@ -1,4 +1,4 @@
-"""One seed's count of what `gradient` reaches, and of what a margin and a purchase's slope claim."""
+"""The parts of `calibrate` that check, for one seed, the pick of `gradient`, a margin, and a purchase's slope."""
 
 import warnings
 from dataclasses import replace
@@ -16,7 +16,7 @@ _NAMED = {family.name: family for family in FAMILIES}
 _RING, _QUEUE = _NAMED["0.2% either side of a target"], _NAMED["M/M/1 at 0.5"]
 
 
-class Margined(NamedTuple):
+class MarginCase(NamedTuple):
     """A family with one design on its target, and the next just past the margin."""
 
     name: str
@@ -27,11 +27,11 @@ class Margined(NamedTuple):
 
 _ON_TARGET = {"values": (1.9, 2, 2.036, 2.3), "best": 2.036, "limit": pollaczek(2)}
 MARGINS = (
-    Margined("A rate, 1%", replace(_RING, values=(0.98, 1, 1.0102, 1.1), best=1.1), 0.01),
-    Margined("A rate, the default", replace(_RING, values=(0.98, 1, 1.00201, 1.1), best=1.1), None),
-    Margined("A wait, 5%", replace(_QUEUE, **_ON_TARGET), 0.05),
-    Margined("The same on the event-driven kernel", replace(_QUEUE, **_ON_TARGET, engine="event"), 0.05),
-    Margined(
+    MarginCase("A rate, 1%", replace(_RING, values=(0.98, 1, 1.0102, 1.1), best=1.1), 0.01),
+    MarginCase("A rate, the default", replace(_RING, values=(0.98, 1, 1.00201, 1.1), best=1.1), None),
+    MarginCase("A wait, 5%", replace(_QUEUE, **_ON_TARGET), 0.05),
+    MarginCase("The same on the event-driven kernel", replace(_QUEUE, **_ON_TARGET, engine="event"), 0.05),
+    MarginCase(
         "Pallets by `greedy`, 1%",
         replace(_NAMED["Ring of 150 pallets"], values=tuple(range(8, 20)), best=12, limit=14 / 12),
         0.01,
@@ -43,23 +43,23 @@ MARGINS = (
 def descended(question: str, seed: int) -> tuple[bool, bool]:
     """Whether the pick of `gradient` meets its targets, and whether it is also within the tolerance of the best."""
     with warnings.catch_warnings(action="ignore", category=jaxteg.JaxtegWarning):
-        found = optimizers.optimize(jaxteg.load(QUESTIONS[question]), "gradient", rtol=0.2, seed=seed)
-        if found.design is None or (objective := exact_objective(question, *found.design.values())) is None:
+        result = optimizers.optimize(jaxteg.load(QUESTIONS[question]), "gradient", rtol=0.2, seed=seed)
+        if result.design is None or (objective := exact_objective(question, *result.design.values())) is None:
             return False, False
-        return True, abs(objective - (exact_objective(question) or 0)) <= (found.tolerance or 0) + 1e-9
+        return True, abs(objective - (exact_objective(question) or 0)) <= (result.tolerance or 0) + 1e-9
 
 
-def margin_holds(case: Margined, seed: int) -> bool:
+def margin_holds(case: MarginCase, seed: int) -> bool:
     """Whether the pick meets its target, and no cheaper design beats that by the margin which the answer states."""
     family = case.family
     assert family.limit is not None
-    found = optimizers.optimize(
+    result = optimizers.optimize(
         family.model, case.method, margin=case.margin, engine=family.engine, rtol=0.2, seed=seed
     )
-    if found.design is None or family.exact(found.design["x"]) > family.limit * (1 + 1e-12):
+    if result.design is None or family.exact(result.design["x"]) > family.limit * (1 + 1e-12):
         return False
-    cheaper = (x for x in family.values if x < found.design["x"])
-    return all(family.exact(x) >= family.limit * (1 - found.margin) * (1 - 1e-12) for x in cheaper)
+    cheaper = (x for x in family.values if x < result.design["x"])
+    return all(family.exact(x) >= family.limit * (1 - result.margin) * (1 - 1e-12) for x in cheaper)
 
 
 def slope_bounds_a_slot(seed: int, **settings: object) -> bool:

@@ -38,7 +38,7 @@ Run = Callable[..., Any]  # of `device`, and perhaps `cycles`
 
 
 class Usage(NamedTuple):
-    """Of one kernel, as ptxas reports it."""
+    """The registers and spills of one kernel, as ptxas reports them."""
 
     registers: int
     spilled_bytes: int
@@ -46,14 +46,16 @@ class Usage(NamedTuple):
     @classmethod
     def of(cls, call: Call) -> "Usage":
         report = call.built.image.log.split("Compiling entry function")[1:]
-        (own,) = (text for text in report if f"'{call.what}'" in text.partition("\n")[0])
-        return cls(int(re.search(r"Used (\d+) reg", own)[1]), int(re.search(r"(\d+) bytes spill stores", own)[1]))
+        (section,) = (text for text in report if f"'{call.what}'" in text.partition("\n")[0])
+        return cls(
+            int(re.search(r"Used (\d+) reg", section)[1]), int(re.search(r"(\d+) bytes spill stores", section)[1])
+        )
 
 
 class Counts(NamedTuple):
     launches: float  # in 100 cycles, with those that draw
     waits_in_blocks: int
-    padding: float
+    padding: float  # idle threads, as a share of those with work
     registers: int  # of the step
     spilled_bytes: int  # of all kernels
     shared_bytes: int  # of a block
@@ -86,14 +88,14 @@ def _bytes_per_step(task: FusedTask) -> tuple[int, int]:
 
 
 def _waits_in_blocks(calls: list[Call]) -> int:
-    """A block begins with its draws, and ends with its step."""
+    """How often another call to the driver interrupts a block's launches, from its draws up to its step."""
     return sum(
         first.what in ("draw_fates", "draw_slab", "add_up") and not then.built for first, then in pairwise(calls)
     )
 
 
 def unchecked(card: StandIn) -> ExitStack:
-    """The step is launched but not run, so there is nothing to check."""
+    """A context in which the step is launched but not run, so jaxteg's check against the CPU is turned off."""
     card.runs = lambda call: call.what == "draw_fates"
     stack = ExitStack()
     stack.enter_context(mock.patch.object(placement, "check_on"))
@@ -102,7 +104,7 @@ def unchecked(card: StandIn) -> ExitStack:
 
 
 def counted(run: Run, model: Model) -> Counts:
-    """For a run of given length on the fused kernel."""
+    """The figures of a run of fixed length on the fused kernel, on a stand-in for this model of card."""
     with (
         plugged_in(model) as card,
         unchecked(card),
@@ -129,7 +131,7 @@ def counted(run: Run, model: Model) -> Counts:
 
 
 def _workloads() -> Iterator[tuple[str, Run, int]]:
-    """Each with its number of transitions."""
+    """The name, the run and the number of transitions of each workload of the benchmark."""
     for name, (net, *sizes) in WORKLOADS.items():
         yield name, with_jaxteg(net, *sizes), len(net.model().transitions)
 
@@ -149,7 +151,7 @@ def _require(holds: bool, what: str) -> None:
 
 
 def _both(values: tuple[str, ...]) -> str:
-    """For sm_80 and sm_90, once if they are equal."""
+    """A table's cell with the values for sm_80 and sm_90, or with one if they are equal."""
     return ", ".join(dict.fromkeys(values))
 
 
@@ -157,12 +159,12 @@ def _table(cases: Iterator[tuple[str, Run, int]]) -> None:
     columns = "Form", "Launches in 100 cycles", "Registers", "Spilled bytes", "Shared KiB", "Occupancy", "Padding"
     print(f"\n| | {' | '.join(columns)} | Bytes per firing: shared + global |\n{'|---' * (len(columns) + 2)}|")
     for name, run, transitions in cases:
-        found = [counted(run, card) for card in (A100, H100)]
-        cells = (own.cells() for own in found)
-        print(f"| {name} | {' | '.join(_both(own) for own in zip(*cells, strict=True))} |", flush=True)
-        for own in found:
-            _require(own.launches <= MOST_LAUNCHES and not own.waits_in_blocks, f"{name}: launches or waits")
-            _require(not own.spilled_bytes or transitions > _LARGEST_WITHOUT_SPILLS, f"{name}: spills")
+        by_card = [counted(run, card) for card in (A100, H100)]
+        cells = (counts.cells() for counts in by_card)
+        print(f"| {name} | {' | '.join(_both(column) for column in zip(*cells, strict=True))} |", flush=True)
+        for counts in by_card:
+            _require(counts.launches <= MOST_LAUNCHES and not counts.waits_in_blocks, f"{name}: launches or waits")
+            _require(not counts.spilled_bytes or transitions > _LARGEST_WITHOUT_SPILLS, f"{name}: spills")
 
 
 def workloads() -> None:
@@ -174,7 +176,7 @@ def examples() -> None:
 
 
 def _user_seconds(run: Run) -> float:
-    """Without the system's time, much of which goes to the memory that stands in for a card's."""
+    """The user time of `run`. Much of the system time goes to the memory that stands in for a card's."""
     before = resource.getrusage(resource.RUSAGE_SELF).ru_utime
     run()
     return resource.getrusage(resource.RUSAGE_SELF).ru_utime - before
@@ -182,7 +184,7 @@ def _user_seconds(run: Run) -> float:
 
 def _compile_seconds(name: str, card: Model | None) -> float:
     """In a new process: by how much a first short run is longer than later ones, once the compilers are loaded."""
-    run = next(own for known, own, _ in _workloads() if known == name) if name in WORKLOADS else None
+    run = next(workload for known, workload, _ in _workloads() if known == name) if name in WORKLOADS else None
     run = run or partial(jaxteg.simulate, jaxteg.load(jaxteg.example(name)), **_EXAMPLE_RUN)
     with ExitStack() as stack:
         stack.enter_context(unchecked(stack.enter_context(plugged_in(card))) if card else warnings.catch_warnings())
@@ -195,7 +197,7 @@ def _compile_seconds(name: str, card: Model | None) -> float:
 
 def compiling(rounds: int = 3) -> None:
     print("\n| | Compiling for the CPU, s | For sm_80, sm_90: times that |\n|---|---|---|")
-    for name in (*WORKLOADS, *(own for own, _, _ in _examples())):
+    for name in (*WORKLOADS, *(example for example, _, _ in _examples())):
         on_cpu, *on_cards = (
             min(isolated(1, _compile_seconds, name, card) for _ in range(rounds)) for card in (None, A100, H100)
         )

@@ -18,15 +18,15 @@ def _compared(seed: int) -> list[float] | None:
         result = steady_result(line, cycles=4000, warmup=500, replications=64)
     if result is None:
         return None
-    found = distances(line, result, _DURATION)
-    if far := lasting_differences(line, result, found, _DURATION):
+    scores = distances(line, result, _DURATION)
+    if far := lasting_differences(line, result, scores, _DURATION):
         print(f"Line {seed} differs in {far}: {line}", flush=True)
-    return list(found.values())
+    return list(scores.values())
 
 
 def against_simpy(lines: int = 200) -> None:
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        compared = [own for own in pool.map(_compared, range(lines)) if own is not None]
+        compared = [scores for scores in pool.map(_compared, range(lines)) if scores is not None]
     sizes = abs(np.concatenate(compared))
     print(f"{len(compared)} of {lines} lines have a steady state. Of their {len(sizes):,} measures, ", end="")
     print(f"{np.mean(sizes < 2):.1%} are within two standard errors, and {np.mean(sizes < SUSPECT):.2%} within four.")

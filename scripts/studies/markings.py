@@ -15,7 +15,7 @@ from scripts.parts import run_parts, timed
 from scripts.references.evolution import pymoo_search
 from scripts.references.random_nets import SIZES, markings_up_to, random_problem
 
-_FRESH_SEED = 10**6
+_CHECK_SEED = 10**6  # for draws that no search has seen
 _MOST_LISTED = 100_000
 
 
@@ -27,17 +27,14 @@ def proth(seeds: int = 40) -> None:
 
 
 def judged(model: jaxteg.Model, design: Any) -> str:
-    """The cost, and by how many standard errors the design meets its target on fresh draws; more of them if by few."""
+    """The design's cost, and by how many standard errors it meets its target on new draws. A close call runs again."""
     if design is None:
         return "none"
     for replications in (512, 8192):
         run = {"cycles": 2**15, "warmup": 2**11, "replications": replications}
-        check_run = jaxteg.simulate(model, design, seed=_FRESH_SEED, **run)["cycle_time"][0]
-        spare = (
-            -evaluate(model.constraints[0].excess, {"cycle_time": check_run.mean})
-            / (check_run.high - substream.mean)
-            * 1.96
-        )
+        estimate = jaxteg.simulate(model, design, seed=_CHECK_SEED, **run)["cycle_time"][0]
+        excess = evaluate(model.constraints[0].excess, {"cycle_time": estimate.mean})
+        spare = -excess / (estimate.high - estimate.mean) * 1.96
         if abs(spare) >= 2:
             break
     return f"{float(evaluate(model.objective.formula, design)):g} ({spare:+.1f})"
@@ -46,14 +43,14 @@ def judged(model: jaxteg.Model, design: Any) -> str:
 def enumerated(model: jaxteg.Model, cost: int) -> str:
     """The least cost that meets the target, given one that does."""
     while (cheaper := markings_up_to(model, cost - 1, _MOST_LISTED)) is not None:
-        found = (
-            optimizers.optimize(model, "sequential", designs=cheaper, seed=_FRESH_SEED, rtol=0.5)
+        result = (
+            optimizers.optimize(model, "sequential", designs=cheaper, seed=_CHECK_SEED, rtol=0.5)
             if len(cheaper["m0"])
             else None
         )
-        if found is None or found.design is None:
-            return f"{cost}, {len(found.contenders)} too close" if found and found.contenders else str(cost)
-        cost = round(found.objective.mean)
+        if result is None or result.design is None:
+            return f"{cost}, {len(result.contenders)} too close" if result and result.contenders else str(cost)
+        cost = round(result.objective.mean)
     return "too many"
 
 
@@ -78,18 +75,18 @@ def long_line(seeds: int = 3) -> None:
     def throughput(points: np.ndarray, **settings: Any) -> jaxteg.Estimate:
         return jaxteg.simulate(model, dict(zip(model.variables, points.T, strict=True)), **settings)["throughput"]
 
-    each = jaxteg.simulate(model, **run).firings
+    firings_per_design = jaxteg.simulate(model, **run).firings
     for seed in range(seeds):
         ours = optimizers.optimize(model, "greedy", seed=seed, rtol=0.5)
         left = [ours.firings]
 
         def fitness(points: np.ndarray, seed: int = seed, left: list[int] = left) -> tuple[np.ndarray, np.ndarray]:
-            left[0] -= len(points) * each
+            left[0] -= len(points) * firings_per_design
             return points.sum(1), 0.72 - throughput(points, seed=seed, **run).mean
 
         theirs = pymoo_search(fitness, [20] * 19, lambda left=left: left[0] <= 0, seed)
         for name, point in (("greedy", np.array(list(ours.design.values()))), ("pymoo", theirs)):
-            reached = throughput(point[None], seed=_FRESH_SEED).mean[0]
+            reached = throughput(point[None], seed=_CHECK_SEED).mean[0]
             print(
                 f"{name}, {ours.firings:.2g} firings: {point.sum()} slots, throughput {reached:.4f} for 0.72",
                 flush=True,

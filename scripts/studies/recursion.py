@@ -1,8 +1,8 @@
-"""Hold the max-plus recursion against the event-driven kernel, path by path, on random nets and lines.
+"""Compare the max-plus recursion with the event-driven kernel, path by path, on random nets and lines.
 
 python -m scripts.studies.recursion [PART[=CASES] ...]      parts: servers, weights, batches, scrap, fused, sanitised
 
-The last two hold the fused kernel, built for the host, against the CPU kernels.
+The last two compare the fused kernel, built for the host, with the CPU kernels.
 """
 
 import subprocess
@@ -14,7 +14,7 @@ import numpy as np
 
 from scripts.parts import run_parts
 from scripts.references.conflict_free import Case, paths_on_both, random_line, random_net
-from scripts.references.host_build import compared, sanitising_environment, trial
+from scripts.references.host_build import compared, random_setup, sanitising_environment
 
 _SCHEDULES = ("table", "unrolled", "table+replications", "unrolled+replications", "table+timings", "unrolled+gpu")
 _TOLERANCE = 1e-5  # of the time so far: the kernels' logarithms differ in their last bit
@@ -50,20 +50,20 @@ def scrap(cases: int = 100) -> None:
 
 
 def fused(cases: int = 200) -> None:
-    """A case that differs in float32 is run again in float64.
+    """Compares the fused kernel with the CPU's. A case that differs in float32 is run again in float64.
 
     A failure within rounding of a firing's end can fall to either firing, and the two paths then part. That is rarer in
     float64, but not ruled out, since uptimes are drawn in float32 at any width.
     """
     designs, rounded, differing = 0, 0, 0
     for seed in range(cases):
-        count, measures = compared(own := trial(seed))
-        if measures and not own.precise:
-            measures = compared(own._replace(precise=True))[1]
+        count, measures = compared(setup := random_setup(seed))
+        if measures and not setup.precise:
+            measures = compared(setup._replace(precise=True))[1]
             rounded += not measures
         designs, differing = designs + count, differing + bool(measures)
         if measures:
-            print(f"Case {seed} differs in {measures}: {own}", flush=True)
+            print(f"Case {seed} differs in {measures}: {setup}", flush=True)
     print(f"The fused kernel takes {designs:,} designs of {cases} cases.", end=" ")
     print(f"{differing} cases differ, and {rounded} more do so only in float32.")
 

@@ -88,7 +88,7 @@ def flow_line(seeds: int = 200) -> None:
                 [jaxteg.simulate(model, designs[near], seed=s, **settings)["throughput"].mean for s in range(seeds)]
             )
             if apart:  # each design takes its run from another seed
-                means = np.transpose([np.roll(own, shift) for shift, own in enumerate(means.T)])
+                means = np.transpose([np.roll(by_seed, shift) for shift, by_seed in enumerate(means.T)])
             equal, spent = (
                 np.mean(truth[near[means.argmax(1)]] >= truth.max() - 0.01),
                 len(designs) * 8 * (cycles + 64) * 5,
@@ -100,8 +100,8 @@ def flow_line(seeds: int = 200) -> None:
 
 def identical(seeds: int = 200) -> None:
     model = jaxteg.load(RING)
-    found = [optimizers.optimize(model, prune=False, seed=seed).objective for seed in range(seeds)]
-    covered = np.mean([one.low <= RING_THROUGHPUT <= one.high for one in found])
+    estimates = [optimizers.optimize(model, prune=False, seed=seed).objective for seed in range(seeds)]
+    covered = np.mean([estimate.low <= RING_THROUGHPUT <= estimate.high for estimate in estimates])
     print(f"\n1,000 identical designs, over {seeds} seeds: the winner's 95% interval covers in {covered:.1%}")
 
 
@@ -115,8 +115,8 @@ def firings(seeds: int = 10) -> None:
 def million() -> None:
     net = kanban_line(4)
     scalar = rivals.in_c("scalar", net, net.tokens(64), rivals.same_draws(net.model(), 1000, 256))
-    yardstick = best_times({"": scalar})[""] * 3e10 / (64 * 256 * 9000)
-    print(f"\nScalar C needs {yardstick:.0f} s for 3e10 firings")
+    scalar_seconds = best_times({"": scalar})[""] * 3e10 / (64 * 256 * 9000)
+    print(f"\nScalar C needs {scalar_seconds:.0f} s for 3e10 firings")
     command = [sys.executable, "-m", "jaxteg", "optimize", str(jaxteg.example("flow_line")), "--json"]
     for flag in ("--prune", "--no-prune"):
         flags, began = ["--set", "R=128", "--set", "B=128", "--tolerance", "0.01", flag], time.perf_counter()

@@ -38,9 +38,9 @@ def estimator(count: int = 4000) -> None:
         for n in lengths:
             before = np.full((count, 1), start) if start else rng.normal(size=(count, 1)) / np.sqrt(1 - phi**2)
             series = lfilter([1], [1, -phi], rng.normal(size=(count, n)), zi=phi * before)[0]
-            found = jaxteg.ar_estimate(series)
-            ratio = np.sqrt(np.mean(found.mean**2) / np.mean(series.mean(1) ** 2))
-            cells.append(f"{ratio:.2f}, {np.mean((found.low < 0) & (found.high > 0)):.0%}")
+            estimate = jaxteg.ar_estimate(series)
+            ratio = np.sqrt(np.mean(estimate.mean**2) / np.mean(series.mean(1) ** 2))
+            cells.append(f"{ratio:.2f}, {np.mean((estimate.low < 0) & (estimate.high > 0)):.0%}")
         print(f"| {phi} | {f'{start} high' if start else 'stationary'} | {' | '.join(cells)} |")
 
 

@@ -14,9 +14,9 @@ from jaxteg.model.expressions.tree import evaluate
 from scripts.parts import isolated, run_parts, timed
 from scripts.references.evolution import pymoo_search
 
-_FRESH_SEED = 10**6
-# Cycles and replications of each heat, and how far behind its best a design may be and still go on.
-_HEATS = ((128, 1, 0.12), (500, 2, 0.04), (1000, 8, 0.015))
+_CHECK_SEED = 10**6  # for draws that no search has seen
+# For each round of screening: cycles, replications, and the share by which a design may trail the best and go on.
+_ROUNDS = ((128, 1, 0.12), (500, 2, 0.04), (1000, 8, 0.015))
 _PRECISE = 2000, 64
 _FITNESS = 500, 4  # what `genetic` takes by default
 
@@ -37,12 +37,12 @@ def setups() -> None:
         whole = seconds - sum(blocks) + over(blocks)
         print(f"| {name} | {over(blocks):.1f} | {whole:.1f} | {designs:,} | {profit:.1f} |", flush=True)
 
-    seconds, blocks, *found = isolated(1, search, {"aggregate": False, "blocks": 24})
-    show("(a) 24 separate searches", sum, seconds, blocks, *found)
+    seconds, blocks, *outcome = isolated(1, search, {"aggregate": False, "blocks": 24})
+    show("(a) 24 separate searches", sum, seconds, blocks, *outcome)
     show("(b) one aggregated search", sum, *isolated(1, search, {}))
     for label, count in (("c", 24), ("d", 12), ("e", 6)):
         grouped = np.reshape(blocks, (count, -1)).sum(1)
-        show(f"({label}) separate searches on {count} processors", max, seconds, grouped, *found)
+        show(f"({label}) separate searches on {count} processors", max, seconds, grouped, *outcome)
     show("(f) 12 aggregated blocks on 12 processors", max, *isolated(1, search, {"blocks": 12}))
 
 
@@ -51,13 +51,13 @@ def search_each() -> float:
 
 
 def one_by_one() -> None:
-    """What a user without `choices` would do."""
+    """Times one search over all alternatives against one for each, as a user without `choices` would run them."""
     together, apart = isolated(1, search, {})[0], isolated(1, search_each)
     print(f"One call of optimize: {together:.0f} s. One for each alternative: {apart:.0f} s ({apart / together:.1f}x)")
 
 
-def profits(designs: Any, cycles: int, replications: int, seed: int = _FRESH_SEED) -> tuple[np.ndarray, int]:
-    """Also the firings that it took."""
+def profits(designs: Any, cycles: int, replications: int, seed: int = _CHECK_SEED) -> tuple[np.ndarray, int]:
+    """The estimated profit of each design, and the firings that the simulation took."""
     result = jaxteg.simulate(fms(), designs, cycles=cycles, warmup=cycles // 4, replications=replications, seed=seed)
     values = {**result.designs.columns, "throughput": result["throughput"].mean}
     return np.nan_to_num(evaluate(fms().objective.formula, values), nan=-1e9), result.firings
@@ -69,19 +69,19 @@ def precise_profit(design: tuple[tuple[str, Any], ...]) -> float:
 
 
 def enumerated_best() -> float:
-    """Every design runs; those that are far behind drop out before the longer heats."""
+    """The best profit of all designs. Those that are far behind drop out before the longer rounds."""
     designs = fms().designs()
-    for heat, (cycles, replications, behind) in enumerate(_HEATS, 1):
-        found = profits(designs, cycles, replications, _FRESH_SEED + heat)[0]
+    for number, (cycles, replications, behind) in enumerate(_ROUNDS, 1):
+        estimates = profits(designs, cycles, replications, _CHECK_SEED + number)[0]
         print(f"{len(designs):,} designs ran {replications} x {cycles} cycles", flush=True)
-        designs = designs[found >= (1 - behind) * found.max()]
+        designs = designs[estimates >= (1 - behind) * estimates.max()]
     best = max((tuple(design.items()) for design in designs), key=precise_profit)
     print(f"The best of the last {len(designs)} makes {precise_profit(best):.2f}: {dict(best)}", flush=True)
     return precise_profit(best)
 
 
 def pymoo_pick(firings: int, seed: int) -> dict[str, Any]:
-    """pymoo's best design after so many firings, with runs like those of `genetic`."""
+    """pymoo's best design once `firings` are spent, with runs like those of `genetic`."""
     values = {
         name: list(fms().choices.get(name) or v.values or range(int(v.low), int(v.high) + 1))
         for name, v in fms().variables.items()
@@ -89,14 +89,16 @@ def pymoo_pick(firings: int, seed: int) -> dict[str, Any]:
     spent = []
 
     def chosen(points: np.ndarray) -> list[dict[str, Any]]:
-        return [{name: own[i] for (name, own), i in zip(values.items(), point, strict=True)} for point in points]
+        return [
+            {name: options[i] for (name, options), i in zip(values.items(), point, strict=True)} for point in points
+        ]
 
     def fitness(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        found, cost = profits(chosen(points), *_FITNESS, seed)
+        point_profits, cost = profits(chosen(points), *_FITNESS, seed)
         spent.append(cost)
-        return -found, np.zeros(len(points))
+        return -point_profits, np.zeros(len(points))
 
-    highest = [len(own) - 1 for own in values.values()]
+    highest = [len(options) - 1 for options in values.values()]
     return chosen(pymoo_search(fitness, highest, lambda: sum(spent) >= firings, seed)[None])[0]
 
 
