@@ -101,7 +101,7 @@ class Run:
 
     @property
     def marking(self):
-        return {p: len(own) for p, own in self.tokens.items()}
+        return {p: len(tokens) for p, tokens in self.tokens.items()}
 
     def races(self, name):
         return self.transitions[name].get("policy", self.spec["policy"]) == "race"
@@ -192,9 +192,9 @@ class Run:
 
     def finish_one(self):
         def rank(firing):
-            own = self.transitions[firing.name]
-            is_work = own["priority"] > 0 or not self.is_time_out(firing.name)
-            return is_work, self.races(firing.name) and own["delay"] == 0, own["priority"]
+            transition = self.transitions[firing.name]
+            is_work = transition["priority"] > 0 or not self.is_time_out(firing.name)
+            return is_work, self.races(firing.name) and transition["delay"] == 0, transition["priority"]
 
         firing, guards = max((f for f in self.firings if f.has_ended), key=rank), self.guards()
         name, parts, older = firing.name, self.spec.get("parts", ()), self.busy(firing.name).index(firing)

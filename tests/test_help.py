@@ -17,9 +17,9 @@ from jaxteg.report.results.help_text import entries
 from optimizers.methods import METHODS, settings_help
 
 PUBLIC = [getattr(jaxteg, name) for name in jaxteg.__all__]
-FUNCTIONS = [own for own in PUBLIC if inspect.isfunction(own)]
+FUNCTIONS = [public for public in PUBLIC if inspect.isfunction(public)]
 RETURNED = [typing.get_type_hints(function)["return"] for function in FUNCTIONS]
-RESULTS = list(dict.fromkeys(own for own in RETURNED if dataclasses.is_dataclass(own)))
+RESULTS = list(dict.fromkeys(returned for returned in RETURNED if dataclasses.is_dataclass(returned)))
 
 
 def name_of(thing):
@@ -42,10 +42,12 @@ def test_a_result_explains_each_attribute(result):
 @pytest.mark.parametrize("result", [*RESULTS, jaxteg.Estimate, jaxteg.NetBuilder], ids=name_of)
 def test_a_result_explains_each_method(result):
     fields = set(getattr(result, "__dataclass_fields__", ()))
-    members = {name: own for name, own in inspect.getmembers(result) if not name.startswith("_") and name not in fields}
-    assert [name for name, own in members.items() if not inspect.getdoc(own)] == []
-    pictures = [own for name, own in members.items() if name.startswith("plot")]
-    assert {str(own.__annotations__["return"]) for own in pictures} <= {"Figure"}
+    members = {
+        name: member for name, member in inspect.getmembers(result) if not name.startswith("_") and name not in fields
+    }
+    assert [name for name, member in members.items() if not inspect.getdoc(member)] == []
+    pictures = [member for name, member in members.items() if name.startswith("plot")]
+    assert {str(method.__annotations__["return"]) for method in pictures} <= {"Figure"}
 
 
 @pytest.mark.parametrize("thing", list(dict.fromkeys([*PUBLIC, *RESULTS])), ids=name_of)
@@ -80,7 +82,7 @@ def test_it_imports_without_docstrings():
             "-OO",
             "-B",
             "-c",
-            "import jaxteg.report.results.help_text as own; own.documented()(own.entries)",
+            "import jaxteg.report.results.help_text as module; module.documented()(module.entries)",
         ],
         check=True,
     )

@@ -28,8 +28,8 @@ def test_exp_is_not_a_distribution(delay, warns):
 
 def callers(leave, **places):
     transitions = {"call": WORK, "answer": 0, "talk": WORK, "leave": leave, "done": 0}
-    own = {"queue": place("call", ["answer", "leave"]), "busy": place("answer", "talk")}
-    return {"transitions": transitions, "places": own | {"idle": place("talk", "answer", 1), **places}}
+    shared = {"queue": place("call", ["answer", "leave"]), "busy": place("answer", "talk")}
+    return {"transitions": transitions, "places": shared | {"idle": place("talk", "answer", 1), **places}}
 
 
 def test_a_timed_rival_takes_the_tokens_that_were_meant_to_wait():

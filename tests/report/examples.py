@@ -32,7 +32,7 @@ KINDS = "simulate", "compare", "curves", "heat map", "optimize", "frontier", "an
 @functools.cache
 def result(kind):
     model, short = jaxteg.load(LINE), {"cycles": 1100, "warmup": 256, "replications": 64}
-    plain = jaxteg.load({key: own for key, own in LINE.items() if key != "constraints"}).with_values(demand=2)
+    plain = jaxteg.load({key: section for key, section in LINE.items() if key != "constraints"}).with_values(demand=2)
     make = {
         "simulate": lambda: jaxteg.simulate(model, {"x": 1}, **short),
         "compare": lambda: jaxteg.compare(model, **short),

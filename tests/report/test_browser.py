@@ -11,13 +11,13 @@ from tests.report.examples import KINDS, ODD, PLAN, TITLE, result
 FOUND = map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))
 PROGRAM = os.environ.get("JAXTEG_BROWSER") or next(filter(None, FOUND), None)
 HEIGHT = 800
-OPEN_ALL = "document.querySelectorAll('details').forEach(own => own.open = true)"
+OPEN_ALL = "document.querySelectorAll('details').forEach(section => section.open = true)"
 CUT_OFF = """() => [...document.querySelectorAll('svg')].filter(svg => svg.checkVisibility()).flatMap(svg => {
     const frame = svg.getBoundingClientRect();
     const isOut = box => box.left < frame.left - 2 || box.right > frame.right + 2 || box.top < frame.top - 3
         || box.bottom > frame.bottom + 3 || frame.right > innerWidth;
-    return [...svg.querySelectorAll('text')].filter(own => own.textContent && isOut(own.getBoundingClientRect()))
-        .map(own => own.textContent);
+    return [...svg.querySelectorAll('text')].filter(label => label.textContent && isOut(label.getBoundingClientRect()))
+        .map(label => label.textContent);
 })"""
 
 pytestmark = pytest.mark.skipif(PROGRAM is None, reason="there is no Chromium or Chrome")
@@ -42,7 +42,10 @@ def opened(browser, tmp_path_factory):
         page.on("pageerror", faults.append)
         page.on("dialog", faults.append)
         page.on(
-            "request", lambda own: own.url == file.as_uri() or own.url.startswith("data:") or faults.append(own.url)
+            "request",
+            lambda request: (
+                request.url == file.as_uri() or request.url.startswith("data:") or faults.append(request.url)
+            ),
         )
         page.goto(file.as_uri())
         return page, faults

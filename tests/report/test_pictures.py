@@ -15,7 +15,9 @@ CASES = Path(__file__).parents[1] / "cases"
 
 
 def texts(figure):
-    return [own.get_text() for own in figure.findobj(lambda artist: hasattr(artist, "get_text")) if own.get_text()]
+    return [
+        label.get_text() for label in figure.findobj(lambda artist: hasattr(artist, "get_text")) if label.get_text()
+    ]
 
 
 @pytest.mark.parametrize("name", sorted(example_files().keys() - {"inventory"}))
@@ -23,7 +25,7 @@ def test_no_label_of_a_net_overlaps_another_or_is_cut_off(name, capfd):
     model, designs = model_and_design(jaxteg.load(jaxteg.example(name)), None)
     figure = net_picture(model, designs[0], dict.fromkeys(model.transitions, 0.5))
     renderer = FigureCanvasAgg(figure).get_renderer()
-    boxes = [own.get_window_extent(renderer) for own in figure.axes[0].texts]
+    boxes = [label.get_window_extent(renderer) for label in figure.axes[0].texts]
     assert len(boxes) >= len(model.transitions) + len(model.places) and capfd.readouterr().err == ""
     assert all(figure.bbox.contains(*corner) for box in boxes for corner in box.get_points())
     assert not any(first.overlaps(second) for first, second in itertools.combinations(boxes, 2))
@@ -32,7 +34,7 @@ def test_no_label_of_a_net_overlaps_another_or_is_cut_off(name, capfd):
 def test_a_way_back_is_drawn_apart_from_the_way_there():
     stations = {"doctor": {"delay": 1, "next": {"scan": "25%"}}, "scan": {"delay": 1, "next": "doctor"}}
     figure = jaxteg.analyze(jaxteg.load({"line": {"arrivals": 5, "stations": stations}})).plot_line()
-    there, back = (own.get_path().vertices[0, 1] for own in figure.axes[0].patches[-2:])
+    there, back = (arrow.get_path().vertices[0, 1] for arrow in figure.axes[0].patches[-2:])
     assert {"25%", "100%"} <= set(texts(figure)) and abs(there - back) > 0.05  # inches
 
 

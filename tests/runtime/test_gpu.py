@@ -29,7 +29,7 @@ from jaxteg.studies.jax_function import pure
 from scripts import check_gpu
 from scripts.references import stand_in_card
 from scripts.references.conflict_free import PLAIN_DELAYS
-from scripts.references.host_build import compared, trial
+from scripts.references.host_build import compared, random_setup
 from scripts.references.nets import kanban_line
 from scripts.references.stand_in_card import A100, H100, LAUNCH_FAILED, OUT_OF_MEMORY, SUCCESS
 from scripts.studies import gpu
@@ -86,7 +86,7 @@ def test_examples_with_failures_compile_and_take_few_launches(name):
 @pytest.mark.usefixtures("card")
 @pytest.mark.parametrize("seed", [1, 7])
 def test_a_card_agrees_with_the_cpu_on_random_nets(seed):
-    designs, differing = compared(trial(seed, PLAIN_DELAYS), device="gpu")
+    designs, differing = compared(random_setup(seed, PLAIN_DELAYS), device="gpu")
     assert designs and not differing
 
 
@@ -306,7 +306,7 @@ def test_the_check_of_a_card_needs_no_library_of_a_file_format_or_a_solver():
 @pytest.fixture
 def quick_routes(monkeypatch):
     routes = checkup.routes
-    monkeypatch.setattr(checkup, "routes", lambda: [own._replace(designs=2, cycles=400) for own in routes()])
+    monkeypatch.setattr(checkup, "routes", lambda: [route._replace(designs=2, cycles=400) for route in routes()])
 
 
 @pytest.mark.usefixtures("quick_routes")
@@ -346,6 +346,6 @@ def test_each_local_worker_gets_its_own_cards(monkeypatch, workers, visible, exp
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", visible or "")
     with plugged_in(count=4):
         found, on_cpu = (cluster.worker_environments(workers, device) for device in ("auto", "cpu"))
-    assert [own["CUDA_VISIBLE_DEVICES"] for own in found] == expected
-    assert all(own["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false" for own in found)
-    assert all(own["JAX_PLATFORMS"] == "cpu" for own in on_cpu)
+    assert [environment["CUDA_VISIBLE_DEVICES"] for environment in found] == expected
+    assert all(environment["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false" for environment in found)
+    assert all(environment["JAX_PLATFORMS"] == "cpu" for environment in on_cpu)

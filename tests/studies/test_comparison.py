@@ -35,17 +35,17 @@ def test_one_more_pallet_takes_under_a_tenth_of_the_firings_of_independent_runs(
 
 def test_each_difference_is_known_to_the_precision_asked_and_is_the_values_less_the_first():
     found = jaxteg.compare(pallets(), {"n": [4, 5, 2]}, rtol=0.02)
-    own = found.differences["cycle_time"]
-    assert own.mean == pytest.approx(found["cycle_time"].mean - found["cycle_time"].mean[0])
-    assert own.mean == pytest.approx([0, -0.1, 0.5], rel=0.03)
-    assert ((own.high - own.low) / 2 <= 0.02 * abs(own.mean)).all()
+    difference = found.differences["cycle_time"]
+    assert difference.mean == pytest.approx(found["cycle_time"].mean - found["cycle_time"].mean[0])
+    assert difference.mean == pytest.approx([0, -0.1, 0.5], rel=0.03)
+    assert ((difference.high - difference.low) / 2 <= 0.02 * abs(difference.mean)).all()
     assert (found.names, found.verdict) == (("n=4", "n=5", "n=2"), ["baseline", "better", "worse"])
 
 
 def test_more_scenarios_widen_each_interval():
     def width(counts):
-        own = jaxteg.compare(pallets(), {"n": counts}, cycles=256, warmup=64).differences["throughput"][1]
-        return own.high - own.low
+        difference = jaxteg.compare(pallets(), {"n": counts}, cycles=256, warmup=64).differences["throughput"][1]
+        return difference.high - difference.low
 
     assert 1.2 < width([4, 5, 6, 7, 8, 9, 1, 2, 3]) / width([4, 5]) < 1.4
 
@@ -57,8 +57,8 @@ def test_the_negligible_size_is_stated_and_can_be_set():
 
 
 def test_designs_that_ran_alike_are_not_claimed_to_be_equal():
-    own = jaxteg.compare(pallets(), {"a": {}, "b": {"n": 4}}, cycles=100, warmup=0).differences["throughput"][1]
-    assert own.low < own.mean == 0 < own.high
+    difference = jaxteg.compare(pallets(), {"a": {}, "b": {"n": 4}}, cycles=100, warmup=0).differences["throughput"][1]
+    assert difference.low < difference.mean == 0 < difference.high
 
 
 def test_a_scenario_that_deadlocks_is_a_row_and_the_others_still_compare():
@@ -96,8 +96,8 @@ def test_a_measure_with_no_better_side_is_higher_or_lower():
 def test_a_random_scenario_against_one_without_randomness():
     keys = {"constants": {"cv": 0}, "transitions": {"a": "1 - cv + cv * exponential(mean=1)", "b": 1}}
     places = {"p": {"from": "a", "to": "b"}, "q": {"from": "b", "to": "a", "tokens": 2}}
-    own = jaxteg.compare(jaxteg.load(keys | {"places": places}), {"cv": [0, 1]}).differences["cycle_time"][1]
-    assert own.low < np.exp(-1) < own.high and own.high - own.low < 0.04
+    difference = jaxteg.compare(jaxteg.load(keys | {"places": places}), {"cv": [0, 1]}).differences["cycle_time"][1]
+    assert difference.low < np.exp(-1) < difference.high and difference.high - difference.low < 0.04
 
 
 def test_choices_compare_on_common_draws():
@@ -151,7 +151,7 @@ def test_a_bad_table_of_scenarios_is_refused(run, table, message):
 )
 def test_a_bad_scenario_is_refused_by_name(run, scenarios, message):
     Path("m.yaml").write_text(
-        "".join(f"{key}: {json.dumps(own)}\n" for key, own in QUEUE.items()) + f"scenarios: {scenarios}"
+        "".join(f"{key}: {json.dumps(section)}\n" for key, section in QUEUE.items()) + f"scenarios: {scenarios}"
     )
     with pytest.raises(jaxteg.InputError, match=f"m.yaml:5: .*{message}"):
         jaxteg.compare(jaxteg.load("m.yaml"))
@@ -169,7 +169,7 @@ def test_scenarios_are_saved_and_leave_the_hash_alone(tmp_path, suffix):
     model = pallets(scenarios={"today": None, "more": {"n": 5}})
     jaxteg.save(model, tmp_path / f"m.{suffix}")
     saved = jaxteg.load(tmp_path / f"m.{suffix}").scenarios
-    assert {name: {n: float(v) for n, v in own.settings.items()} for name, own in saved.items()} == {
+    assert {name: {n: float(v) for n, v in scenario.settings.items()} for name, scenario in saved.items()} == {
         "today": {},
         "more": {"n": 5},
     }

@@ -19,8 +19,10 @@ def philosophers(folder, count):
         nodes += [f'<place id="{name}{i}">{marked}</place>' for name in ("think", "fork")]
         nodes += [f'<place id="{name}{i}"/>' for name in ("hold", "eat")]
         nodes += [f'<transition id="{name}{i}"/>' for name in ("left", "right", "done")]
-        own = "think# left#,fork# left#,left# hold#,hold# right#,fork+ right#,right# eat#,eat# done#,done# think#"
-        arcs += (own + ",done# fork#,done# fork+").replace("#", str(i)).replace("+", str((i + 1) % count)).split(",")
+        pattern = "think# left#,fork# left#,left# hold#,hold# right#,fork+ right#,right# eat#,eat# done#,done# think#"
+        arcs += (
+            (pattern + ",done# fork#,done# fork+").replace("#", str(i)).replace("+", str((i + 1) % count)).split(",")
+        )
     nodes += ['<arc id="{0}-{1}" source="{0}" target="{1}"/>'.format(*arc.split()) for arc in arcs]
     (folder / "table.pnml").write_text(f'<pnml><net id="n">{"".join(nodes)}</net></pnml>')
     return folder / "table.pnml"
@@ -60,7 +62,9 @@ def test_each_deadlock_has_its_chance_and_its_own_mean_time():
     }
     spec = {"transitions": transitions, "places": places, "policy": "race", "output": "rest"}
     found = jaxteg.analyze(jaxteg.load(spec))
-    ends = {tuple(own["marking"]): (own["probability"], own["mean_time"]) for own in found.deadlocks}
+    ends = {
+        tuple(deadlock["marking"]): (deadlock["probability"], deadlock["mean_time"]) for deadlock in found.deadlocks
+    }
     assert ends == {("early",): pytest.approx((0.75, 0.25)), ("late",): pytest.approx((0.25, 5.25))}
     assert found.dead_transitions == ["never"]
 
@@ -75,4 +79,4 @@ def test_other_delays_give_the_states_but_no_time():
     transitions = {"take": "uniform(1, 2)", "jam": 3, "give": 1}
     places = {"free": place("give", ["take", "jam"], 1), "held": place("take", "give")}
     found = jaxteg.analyze(jaxteg.load({"transitions": transitions, "places": places}))
-    assert not found.states_are_timed and [own["mean_time"] for own in found.deadlocks] == [None]
+    assert not found.states_are_timed and [deadlock["mean_time"] for deadlock in found.deadlocks] == [None]

@@ -13,7 +13,7 @@ def rules_of(model):
 
 def test_the_quick_proof_never_contradicts_the_integer_programme():
     rules = [rules_of(jaxteg.load(random_net(np.random.default_rng(seed)))) for seed in range(60)]
-    verdicts = [(deadlock._Probe(own).rules_out_a_trap(), deadlock._propose(own) is None) for own in rules]
+    verdicts = [(deadlock._Probe(net).rules_out_a_trap(), deadlock._propose(net) is None) for net in rules]
     assert (True, False) not in verdicts and {(True, True), (False, False)} <= set(verdicts)
 
 

@@ -21,8 +21,8 @@ def channel(name, source, target, port="", tokens=0):
 
 def timing(name, time):
     slow = '<processor type="slow"><executionTime time="99"/></processor>'
-    own = f'<processor type="p" default="true"><executionTime time="{time}"/></processor>'
-    return f'<actorProperties actor="{name}">{own}{slow}</actorProperties>'
+    default = f'<processor type="p" default="true"><executionTime time="{time}"/></processor>'
+    return f'<actorProperties actor="{name}">{default}{slow}</actorProperties>'
 
 
 # An iteration has three firings of `make` and two of `use`, each one at a time.

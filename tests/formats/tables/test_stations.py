@@ -66,8 +66,8 @@ def test_a_data_frame_with_or_without_names_in_its_index(tmp_path):
     (tmp_path / "machines.csv").write_text(CLEAN)
     frame = pandas.read_csv(tmp_path / "machines.csv")
     timed = frame.assign(**{"Cycle time [s]": pandas.to_timedelta(frame["Cycle time [s]"], "s")})
-    for own in (frame, frame.set_index("Machine"), timed, pandas.DataFrame(STATIONS).T):
-        assert numbers(load(own)) == numbers(load(STATIONS))
+    for table in (frame, frame.set_index("Machine"), timed, pandas.DataFrame(STATIONS).T):
+        assert numbers(load(table)) == numbers(load(STATIONS))
 
 
 def test_cells_may_hold_distributions_ranges_routes_and_lists(tmp_path):

@@ -83,7 +83,7 @@ def waits_in_strict_order(parts):
 
     env.process(source())
     env.run()
-    return [sum(own) / len(own) for own in waits.values()]
+    return [sum(times) / len(times) for times in waits.values()]
 
 
 def test_small_requests_overtake_unless_the_order_is_strict():

@@ -23,10 +23,10 @@ EVENTS = 150
 def plain_run(spec):
     model = jaxteg.load(spec)
     draws = {
-        name: draws_of(jaxteg.load({"transitions": {name: own["delay"]}}), 1000, 1)[name][:, 0]
-        if isinstance(own["delay"], str)
-        else [own["delay"]] * 1000
-        for name, own in spec["transitions"].items()
+        name: draws_of(jaxteg.load({"transitions": {name: transition["delay"]}}), 1000, 1)[name][:, 0]
+        if isinstance(transition["delay"], str)
+        else [transition["delay"]] * 1000
+        for name, transition in spec["transitions"].items()
     }
     return model, algorithm_1(spec, draws, EVENTS)
 
@@ -66,7 +66,7 @@ def test_waits_and_lead_times_are_those_of_its_tokens(seed, policy):
     run = algorithm_1(spec, whole.draws, 0)
     while run.clock < until:
         run.start_all()
-        waits, lead_times = {place: list(own) for place, own in run.waits.items()}, list(run.lead_times)
+        waits, lead_times = {place: list(durations) for place, durations in run.waits.items()}, list(run.lead_times)
         run.iterate()
     assume(times[-2] - times[-3] > 1e-4)
     measures = ["wait(ring1)", "wait(shared0)", "lead_time", "within(lead_time, 7.77)", "percentile(lead_time, 99.9)"]
@@ -86,4 +86,6 @@ def test_the_paths_of_the_last_release(case):
     assert " ".join(row["finishes"] for row in rows) == case["finishes"]
     assert [row["finish_time"] for row in rows[9::10]] == pytest.approx(case["times"], rel=1e-5)
     found = jaxteg.simulate(model, case.get("design"), measures=case["measures"], replications=4, seed=3, **case["run"])
-    assert {name: own.mean[0] for name, own in found.measures.items()} == pytest.approx(case["means"], rel=1e-4)
+    assert {name: estimate.mean[0] for name, estimate in found.measures.items()} == pytest.approx(
+        case["means"], rel=1e-4
+    )

@@ -95,8 +95,8 @@ def test_a_rush_hour_is_not_growth():
 
 def test_waiting_for_a_calendar_is_no_deadlock():
     transitions = {"tick": 0.001, "work": {"delay": 1, "guard": "open"}}
-    for own in (transitions, {"work": transitions["work"]}):
-        found = jaxteg.simulate(net(own, calendars={"open": [[3000, 0], [1, 1]]}), cycles=2, warmup=0)
+    for chosen in (transitions, {"work": transitions["work"]}):
+        found = jaxteg.simulate(net(chosen, calendars={"open": [[3000, 0], [1, 1]]}), cycles=2, warmup=0)
         assert found.status[0] == "ok" and found["cycle_time"].mean[0] == pytest.approx(3001)
     rare = {"a": [[96, 0], [1, 1]], "b": [[100, 0], [1, 1]]}
     found = jaxteg.simulate(net({"work": {"delay": 1, "guard": "a and b"}}, calendars=rare), cycles=1, warmup=0)

@@ -111,14 +111,14 @@ def test_searches_are_exact_with_it():
     spec = {"variables": {name: {"min": 0, "max": 4} for name in ("b2", "b3")}, "line": {"stations": stations}}
     truth = {(b2, b3): flow_line_throughput(1, 1.1, 1.2, b2 + 1, b3 + 1) for b2 in range(5) for b3 in range(5)}
     for margin, best in ((-1e-8, {"b2": 2, "b3": 2}), (1e-8, None)):  # far closer than any run could call
-        target = max(own for design, own in truth.items() if sum(design) == 4) + margin
+        target = max(throughput for design, throughput in truth.items() if sum(design) == 4) + margin
         model = jaxteg.load(spec | {"constraints": [f"throughput >= {target:.17f}"], "minimize": "b2 + b3"})
         result = optimizers.optimize(model, engine="exact")
         assert result.guaranteed and "By exact values" in result.statement
         assert sum(result.design.values()) == (4 if best else 5) and truth[tuple(result.design.values())] >= target
     points = optimizers.frontier(model, engine="exact").to_frame()
     assert points["throughput"].tolist() == pytest.approx(
-        [max(own for design, own in truth.items() if sum(design) == cost) for cost in range(9)], rel=1e-9
+        [max(throughput for design, throughput in truth.items() if sum(design) == cost) for cost in range(9)], rel=1e-9
     )
     swept = jaxteg.sweep(model.with_values(b3=1), {"b2": [0, 3]}, engine="exact")
     assert swept["throughput"].mean == pytest.approx([truth[0, 1], truth[3, 1]], rel=1e-9)

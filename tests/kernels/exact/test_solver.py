@@ -10,7 +10,7 @@ from jaxteg.kernels.exact.solver import stationary
 
 
 def birth_death(size, up, down):
-    up, down = (np.broadcast_to(own, size - 1).astype(float) for own in (up, down))
+    up, down = (np.broadcast_to(rates, size - 1).astype(float) for rates in (up, down))
     logs = np.r_[0, np.cumsum(np.log(up / down))]
     return diags_array([up, down], offsets=[-1, 1]), np.exp(logs - logs.max())
 

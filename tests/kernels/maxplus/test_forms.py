@@ -18,7 +18,7 @@ FAILS = {"delay": "uniform(1, 3)", "mtbf": 9, "mttr": 2}
 
 
 def line(*stations, **keys):
-    named = {name: {"delay": EXP} | own for name, own in zip("abcd", stations, strict=False)}
+    named = {name: {"delay": EXP} | station for name, station in zip("abcd", stations, strict=False)}
     return jaxteg.load({"line": {"stations": named, **keys}})
 
 
@@ -28,7 +28,7 @@ def staffing(servers=None, **keys):
 
 
 def on_both(model, designs=None, **settings):
-    fast, slow = (jaxteg.simulate(model, designs, engine=own, **SHORT | settings) for own in ("auto", "event"))
+    fast, slow = (jaxteg.simulate(model, designs, engine=engine, **SHORT | settings) for engine in ("auto", "event"))
     assert fast.engine == "maxplus"
     return fast, slow
 
@@ -99,7 +99,7 @@ def test_staffing_equals_erlang_c():
 
 def test_a_design_has_the_same_measures_alone_and_beside_those_with_more_servers():
     model = line(FAILS | {"servers": {"min": 1, "max": 9}}, {"buffer": 2}, {"buffer": 1})
-    together, alone = (jaxteg.simulate(model, {"servers_a": own}, **SHORT) for own in ([2, 9, 1], 2))
+    together, alone = (jaxteg.simulate(model, {"servers_a": servers}, **SHORT) for servers in ([2, 9, 1], 2))
     for name, value in alone.measures.items():
         assert together[name].mean[0] == pytest.approx(value.mean[0], rel=1e-4, abs=1e-6), name
 
@@ -224,7 +224,7 @@ def test_pruning_uses_the_unfolded_circuits():
 @pytest.mark.parametrize(
     "middle",
     [{"servers": 3}, {"batch": 2}, {"scrap": "20%", "servers": 2, "rework": "10%"}],
-    ids=lambda own: next(iter(own)),
+    ids=lambda station: next(iter(station)),
 )
 def test_derivatives_equal_differences_on_the_same_paths(middle):
     stations = {"a": EXP, "b": {"delay": "exponential(mean=m) + extra"} | middle, "c": "exponential(mean=0.7)"}
@@ -239,7 +239,7 @@ def test_derivatives_equal_differences_on_the_same_paths(middle):
     by_mean, by_constant = (times[1::2] - times[::2]) / (2 * step)
     assert found.variables["m"]["autodiff"].mean[0] == pytest.approx(by_mean, rel=0.005)
     assert found.transitions["b"]["ipa"].mean[0] == pytest.approx(by_constant, rel=0.005)
-    assert all(abs(own["difference"].mean[0]) < 1e-6 for own in found.transitions.values())
+    assert all(abs(derivatives["difference"].mean[0]) < 1e-6 for derivatives in found.transitions.values())
 
 
 def test_gradient_finds_the_speed_of_two_servers():

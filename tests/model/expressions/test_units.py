@@ -31,9 +31,9 @@ def test_a_percentage_needs_no_time_unit_and_a_unit_says_how_to_get_one():
 
 
 def test_a_name_of_the_model_wins_over_a_unit_and_says_so():
-    own = model(constants={"h": 4, "rate": "48 / h", "time": "2 h"})
-    assert (own.constants["rate"].value, own.constants["time"].value) == (12, 120)
-    assert "is not the unit" in own.notes[0]
+    shadowing = model(constants={"h": 4, "rate": "48 / h", "time": "2 h"})
+    assert (shadowing.constants["rate"].value, shadowing.constants["time"].value) == (12, 120)
+    assert "is not the unit" in shadowing.notes[0]
 
 
 @pytest.mark.parametrize(
@@ -61,8 +61,8 @@ def test_wrong_units_are_named(keys, message):
 def test_units_work_in_settings_designs_and_flags(run, tmp_path):
     text = "time_unit: min\nvariables: {x: {min: 30 s, max: 2 h, real: true}}\ntransitions: {t: x}\n"
     (tmp_path / "m.yaml").write_text(text)
-    own = jaxteg.load(tmp_path / "m.yaml")
-    assert jaxteg.simulate(own, {"x": ["45 s", 2]}, until="1 h", engine="event").cycles.tolist() == [80, 30]
+    loaded = jaxteg.load(tmp_path / "m.yaml")
+    assert jaxteg.simulate(loaded, {"x": ["45 s", 2]}, until="1 h", engine="event").cycles.tolist() == [80, 30]
     (tmp_path / "d.csv").write_text("x [s]\n90\n2 min\n")
     flags = "--until", "1h", "--confidence", "90%", "--rtol", "1%", "--engine", "event"
     assert "90%" in (out := run("simulate", "m.yaml", "--set", "x=45s", *flags)[1])

@@ -78,30 +78,32 @@ CASES = [
 ]
 
 
-def write(tmp_path, own, stations):
+def write(tmp_path, line_keys, stations):
     rows = "".join(f"    {station}\n" for station in stations)
-    (tmp_path / "line.yaml").write_text(f"time_unit: min\nline:\n  {own}\n  stations:\n{rows}")
+    (tmp_path / "line.yaml").write_text(f"time_unit: min\nline:\n  {line_keys}\n  stations:\n{rows}")
     return tmp_path / "line.yaml"
 
 
-@pytest.mark.parametrize(("own", "stations", "row", "message"), CASES)
-def test_a_bad_line_is_named_in_its_own_words_with_its_line(tmp_path, own, stations, row, message):
+@pytest.mark.parametrize(("line_keys", "stations", "row", "message"), CASES)
+def test_a_bad_line_is_named_in_its_own_words_with_its_line(tmp_path, line_keys, stations, row, message):
     with pytest.raises(jaxteg.InputError, match=message) as caught:
-        jaxteg.load(write(tmp_path, own, stations))
+        jaxteg.load(write(tmp_path, line_keys, stations))
     assert re.search(rf"line.yaml:{'[0-9]' if row is None else 5 + row}$", caught.value.where)
     assert not re.search("transition|place ", caught.value.cause)
 
 
 @pytest.mark.parametrize(
-    ("own", "last"),
+    ("line_keys", "last"),
     [
         ("conwip: 5", "{delay: 1, kanbans: 3, rework: {share: 5%, to: b}}"),
         ("", "{delay: 1, buffer: unlimited, next: {b: 5%}}"),
         ("", "{delay: 1, buffer: 0, rework: {share: 5%, to: c}}"),
     ],
 )
-def test_a_loop_that_cannot_fill_runs(tmp_path, own, last):
-    model = jaxteg.load(write(tmp_path, own, ["a: exponential(mean=2)", "b: {delay: 1, buffer: 2}", f"c: {last}"]))
+def test_a_loop_that_cannot_fill_runs(tmp_path, line_keys, last):
+    model = jaxteg.load(
+        write(tmp_path, line_keys, ["a: exponential(mean=2)", "b: {delay: 1, buffer: 2}", f"c: {last}"])
+    )
     result = jaxteg.simulate(model, cycles=500, warmup=0, replications=8)
     assert result.status[0] == "ok" and not result.may_deadlock[0]
 
@@ -116,7 +118,8 @@ def test_keys_without_an_effect_are_named():
 
 def test_keys_at_their_defaults_leave_the_plain_net():
     plain, padded = (
-        {"line": {"stations": [1, 2], "buffer": 1, **own}} for own in ({}, {"scrap": "0%", "rework": 0, "batch": 1})
+        {"line": {"stations": [1, 2], "buffer": 1, **defaults}}
+        for defaults in ({}, {"scrap": "0%", "rework": 0, "batch": 1})
     )
     assert jaxteg.load(padded).places == jaxteg.load(plain).places
 

@@ -22,9 +22,9 @@ def check(line, expected, designs=None, engine="event", top=None, **settings):
     settings = {"cycles": 3000, "warmup": 300, "replications": 48} | settings
     result = jaxteg.simulate(model, designs, measures=list(expected), engine=engine, **settings)
     for name, truth in expected.items():
-        own = result[name]
-        assert covers(own, truth) or np.allclose(own.mean, truth, atol=2e-4), (name, own, truth)
-        assert np.all(own.high - own.low <= 0.1 * np.abs(truth) + 0.01), name
+        estimate = result[name]
+        assert covers(estimate, truth) or np.allclose(estimate.mean, truth, atol=2e-4), (name, estimate, truth)
+        assert np.all(estimate.high - estimate.low <= 0.1 * np.abs(truth) + 0.01), name
     return result
 
 

@@ -154,7 +154,9 @@ def answers(model, **cluster):
         "sequential": {"tolerance": 0.02},
         "genetic": {"blocks": 2, "population": 6, "generations": 2, "tolerance": 0.02},
     }
-    results = [optimizers.optimize(model, method, rtol=0.1, **own, **cluster) for method, own in methods.items()]
+    results = [
+        optimizers.optimize(model, method, rtol=0.1, **settings, **cluster) for method, settings in methods.items()
+    ]
     return simulated.round(4).tolist(), [(result.design, result.firings) for result in results]
 
 

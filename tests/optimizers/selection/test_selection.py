@@ -30,7 +30,7 @@ def test_ordinal_drops_designs_and_saves_work():
     assert not a3.guaranteed and "does not cover the final pick" in a3.statement
 
 
-def test_the_winner_is_estimated_on_fresh_draws():
+def test_the_winner_is_estimated_on_independent_draws():
     result = optimizers.optimize(kanban(), "exhaustive")
     assert covers(result.objective, kanban_objectives(1)[6, 3], errors=5)
     assert result.measures["cycle_time"].mean != jaxteg.simulate(kanban(), result.design)["cycle_time"].mean[0]

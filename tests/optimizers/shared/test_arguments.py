@@ -23,7 +23,7 @@ QUICK = {
 
 
 @functools.cache
-class Trial:
+class Optimizer:
     def __init__(self, method, choices):
         # A real variable ends on its limit, where a test takes long, so that limit is put out of the way.
         self.method, self.model = method, problem(method, 4 if method == "gradient" else 1.45)[0]
@@ -48,89 +48,89 @@ class Trial:
         return None if word and any(word in str(warning.message) for warning in caught) else result
 
 
-def designs(trial):
-    largest = trial.model.variables[trial.variable].high
-    result = trial("list", designs={trial.variable: [largest]})
-    return result is None or result.design[trial.variable] == largest
+def designs(optimizer):
+    largest = optimizer.model.variables[optimizer.variable].high
+    result = optimizer("list", designs={optimizer.variable: [largest]})
+    return result is None or result.design[optimizer.variable] == largest
 
 
-def minimize(trial):
-    result = trial("minimize", minimize=f"7 + {trial.variable}")
-    return result is None or result.objective.mean == pytest.approx(7 + result.design[trial.variable])
+def minimize(optimizer):
+    result = optimizer("minimize", minimize=f"7 + {optimizer.variable}")
+    return result is None or result.objective.mean == pytest.approx(7 + result.design[optimizer.variable])
 
 
-def maximize(trial):
-    result = trial("maximize", maximize=f"-7 - {trial.variable}")
-    return result is None or result.objective.mean == pytest.approx(-7 - result.design[trial.variable])
+def maximize(optimizer):
+    result = optimizer("maximize", maximize=f"-7 - {optimizer.variable}")
+    return result is None or result.objective.mean == pytest.approx(-7 - result.design[optimizer.variable])
 
 
-def measures(trial):
-    return "tokens(p0)" in trial(measures="tokens(p0)").measures
+def measures(optimizer):
+    return "tokens(p0)" in optimizer(measures="tokens(p0)").measures
 
 
-def confidence(trial):
-    usual, wary = trial.usual, trial(confidence=0.9999)
-    widths = [own.measures["cycle_time"].high - own.measures["cycle_time"].low for own in (usual, wary)]
+def confidence(optimizer):
+    usual, wary = optimizer.usual, optimizer(confidence=0.9999)
+    widths = [result.measures["cycle_time"].high - result.measures["cycle_time"].low for result in (usual, wary)]
     return wary.confidence == 0.9999 and (widths[1] > 1.5 * widths[0] or widths[0] < 1e-9)
 
 
-def tolerance(trial):
-    result = trial("tolerance", tolerance=2.5)
+def tolerance(optimizer):
+    result = optimizer("tolerance", tolerance=2.5)
     return result is None or "2.5" in result.statement
 
 
-def margin(trial):
-    result = trial("margin", margin="3%")
+def margin(optimizer):
+    result = optimizer("margin", margin="3%")
     return result is None or result.margin == 0.03
 
 
-def budget(trial):
-    return trial(budget=50).status == "budget"
+def budget(optimizer):
+    return optimizer(budget=50).status == "budget"
 
 
-def time_limit(trial):
+def time_limit(optimizer):
     """For `milp` it is the solver's alone."""
-    result = trial(time_limit=1e-6)
-    return result.settings["time_limit"] == 1e-6 if trial.method == "milp" else result.status == "time_limit"
+    result = optimizer(time_limit=1e-6)
+    return result.settings["time_limit"] == 1e-6 if optimizer.method == "milp" else result.status == "time_limit"
 
 
-def checkpoint(trial, tmp_path):
-    trial(checkpoint=tmp_path / "search")
-    return trial("saved with seed 0", checkpoint=tmp_path / "search", seed=1) is None
+def checkpoint(optimizer, tmp_path):
+    optimizer(checkpoint=tmp_path / "search")
+    return optimizer("saved with seed 0", checkpoint=tmp_path / "search", seed=1) is None
 
 
-def prune(trial):
-    return trial(prune=False).pruned.get("bounds", 0) == 0
+def prune(optimizer):
+    return optimizer(prune=False).pruned.get("bounds", 0) == 0
 
 
-def rtol(trial):
-    cycle = trial(rtol=0.002).measures["cycle_time"]
+def rtol(optimizer):
+    cycle = optimizer(rtol=0.002).measures["cycle_time"]
     return cycle.high - cycle.low <= 0.004 * cycle.mean
 
 
-def until(trial):
-    word = {"ordinal": "goes on", "single-run": "goes on"}.get(trial.method, "until")
-    result = trial(word, until=60)
-    return result is None or result.measures["cycle_time"].mean != trial.usual.measures["cycle_time"].mean
+def until(optimizer):
+    word = {"ordinal": "goes on", "single-run": "goes on"}.get(optimizer.method, "until")
+    result = optimizer(word, until=60)
+    return result is None or result.measures["cycle_time"].mean != optimizer.usual.measures["cycle_time"].mean
 
 
-def seed(trial):
-    usual, other = trial.usual, trial(seed=1)
+def seed(optimizer):
+    usual, other = optimizer.usual, optimizer(seed=1)
     return other.seed == 1 and (usual.measures["cycle_time"].mean != other.measures["cycle_time"].mean) == (
-        trial.model.is_random
+        optimizer.model.is_random
     )
 
 
-def device(trial):
-    return trial("abacus", device="abacus") is None
+def device(optimizer):
+    return optimizer("abacus", device="abacus") is None
 
 
-def engine(trial):
-    result = trial("engine", engine="event")
+def engine(optimizer):
+    result = optimizer("engine", engine="event")
     return result is None or result.engine == "event"
 
 
-def client(trial, monkeypatch):
+def client(optimizer, monkeypatch):
     """A stand-in for a cluster, which does the work here. The real one has its own test."""
     sent = []
 
@@ -142,18 +142,18 @@ def client(trial, monkeypatch):
     monkeypatch.setattr(
         ClusterSimulator,
         "start",
-        lambda self, own, options: sent.append(options.substream) or self.local.start(own, options),
+        lambda self, batch, options: sent.append(options.substream) or self.local.start(batch, options),
     )
-    return trial("client", client=Client()) is None or set(sent) - {FINAL_DRAWS, WINNER_DRAWS}
+    return optimizer("client", client=Client()) is None or set(sent) - {FINAL_DRAWS, WINNER_DRAWS}
 
 
-def progress(trial):
+def progress(optimizer):
     counts = []
-    return trial(progress=lambda firings, share: counts.append(firings)).firings <= 2 * max(counts)
+    return optimizer(progress=lambda firings, share: counts.append(firings)).firings <= 2 * max(counts)
 
 
-def settings(trial):
-    return trial("no_such_setting", no_such_setting=1) is None
+def settings(optimizer):
+    return optimizer("no_such_setting", no_such_setting=1) is None
 
 
 CHECKS = [designs, minimize, maximize, measures, confidence, tolerance, margin, budget, time_limit, checkpoint, prune,
@@ -173,10 +173,10 @@ def test_every_argument_has_a_check():
 )
 def test_no_argument_is_ignored_in_silence(method, choices, check, request):
     fixtures = list(inspect.signature(check).parameters)[1:]
-    assert check(Trial(method, choices), *map(request.getfixturevalue, fixtures))
+    assert check(Optimizer(method, choices), *map(request.getfixturevalue, fixtures))
 
 
 def test_a_warmup_holds_for_any_method_where_the_run_ends():
     model = problem("sequential", target=1.6)[0]  # 4 pallets give 1.5, but only once they have spread out
-    picks = [optimizers.optimize(model, until=30, **own).design["n"] for own in ({}, {"warmup": 5})]
+    picks = [optimizers.optimize(model, until=30, **settings).design["n"] for settings in ({}, {"warmup": 5})]
     assert picks == [5, 4]

@@ -54,7 +54,7 @@ def test_a_function_as_objective_has_a_gain_too():
 def test_the_near_ties_are_those_within_the_tolerance():
     found = best(settings={"tolerance": 0.026, "prune": False})
     near = {n for n in range(1, 13) if cost(n) - cost(found.design["n"]) < 0.026} - {found.design["n"]}
-    assert {own["design"]["n"] for own in found.to_dict()["near_ties"]} == near and len(near) >= 2
+    assert {tie["design"]["n"] for tie in found.to_dict()["near_ties"]} == near and len(near) >= 2
 
 
 @pytest.mark.parametrize(

@@ -88,7 +88,7 @@ def test_the_final_estimate_costs_what_the_answer_needs():
     def widths(model):
         result = optimizers.optimize(model, designs={"x": [model.variables["x"].default]}, seed=1)
         assert result.final_firings < 7e7
-        return {name: (own.high - own.low) / 2 / own.mean for name, own in result.measures.items()}
+        return {name: (estimate.high - estimate.low) / 2 / estimate.mean for name, estimate in result.measures.items()}
 
     models = {family.name: family.model for family in FAMILIES}
     found = widths(models["M/M/1 at 0.5"])

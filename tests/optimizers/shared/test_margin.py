@@ -27,7 +27,7 @@ def test_the_default_stays_sharp_while_that_is_cheap():
 @pytest.mark.parametrize("method", ["sequential", "greedy"])
 def test_a_wide_margin_saves_work_but_never_lets_a_miss_through(method):
     model = ring(["exponential(rate=1)"] * 3, minimize="n", constraints=["cycle_time <= 1.4995"])
-    wide, usual = (optimizers.optimize(model, method, margin=own, rtol=0.1, seed=1) for own in ("2%", 0))
+    wide, usual = (optimizers.optimize(model, method, margin=margin, rtol=0.1, seed=1) for margin in ("2%", 0))
     assert wide.design == usual.design == {"n": 5} and wide.firings < usual.firings / 4
 
 

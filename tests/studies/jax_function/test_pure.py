@@ -84,7 +84,9 @@ def scrapping_line():
 def test_scrap_variable_servers_and_any_mean_measure(measure):
     designs = {"n": [0, 3, 6], "s": [1, 2, 1]}
     function = jaxteg.cycle_time_function(scrapping_line(), measure=measure, **SETTINGS)
-    found = jax.vmap(function, (0, None))({name: jnp.array(own) for name, own in designs.items()}, jax.random.key(3))
+    found = jax.vmap(function, (0, None))(
+        {name: jnp.array(column) for name, column in designs.items()}, jax.random.key(3)
+    )
     expected = jaxteg.simulate(scrapping_line(), designs, measures=measure, seed=3, engine="event", **SETTINGS)
     assert np.asarray(found) == pytest.approx(expected[measure].mean, rel=5e-3)
 

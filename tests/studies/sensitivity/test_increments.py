@@ -20,7 +20,7 @@ def test_of_many_purchases_the_best_are_run_and_the_others_lie_within_their_slop
 
     slots = [gain for gain in some if gain.purchase.key == "buffer"]
     assert [gain.was_run for gain in slots] == [True] * 5 + [False] * 2 and "their slopes" in str(result)
-    for gain in (own for own in some if not own.was_run):
+    for gain in (gain for gain in some if not gain.was_run):
         bounds, truth = gain.changes["throughput"], every[gain.text].changes["throughput"]
         assert bounds.low <= truth.high and truth.low <= bounds.high, gain.text
     truths = [every[gain.text].changes["throughput"].mean for gain in slots]

@@ -24,7 +24,7 @@ def test_loads_follow_the_traffic_equations():
     line = {"stations": stations, "products": ["p", "q"], "resources": {"crew": 2}, "conwip": 9}
     found = jaxteg.analyze(jaxteg.load({"time_unit": "min", "calendars": {"day": [[8, 1], [16, 0]]}, "line": line}))
     content = found.to_dict()
-    capacities = {name: own["capacity"] for name, own in (content["stations"] | content["resources"]).items()}
+    capacities = {name: row["capacity"] for name, row in (content["stations"] | content["resources"]).items()}
     assert capacities == pytest.approx(
         {"frame": 2 / 7.5, "motor": 1 / 4.5, "join": 1 / 6, "test": 0.5, "crew": 2 / 9.5}
     )

@@ -8,7 +8,7 @@ REAL = {"min": 0.1, "max": 9, "real": True}
 
 
 def figures(part, figure):
-    return np.array([own[figure].mean[0] for own in part.values()])
+    return np.array([estimates[figure].mean[0] for estimates in part.values()])
 
 
 def test_the_values_of_proth_et_al():
@@ -44,13 +44,13 @@ def test_ipa_autodiff_duals_and_finite_differences_agree_path_by_path(seed):
             ends = plain_recursion(spec, marking, draws | {name: draws[name] + step})[1][model.output]
             return (ends[-1] - ends[9]).mean() / 150
 
-        for name, own in found.transitions.items():
-            assert (own["difference"].low[row], own["difference"].high[row]) == (0, 0)
+        for name, derivatives in found.transitions.items():
+            assert (derivatives["difference"].low[row], derivatives["difference"].high[row]) == (0, 0)
             if spec["transitions"][name] != 0:  # where constants tie, the two sides of the derivative differ
                 left, right = sorted((elapsed(name, step) - elapsed(name, 0)) / step for step in (-1e-7, 1e-7))
                 assert (
-                    left - 0.004 <= own["ipa"].mean[row] <= right + 0.004
-                    and left - 0.004 <= own["dual"].mean[row] <= right + 0.004
+                    left - 0.004 <= derivatives["ipa"].mean[row] <= right + 0.004
+                    and left - 0.004 <= derivatives["dual"].mean[row] <= right + 0.004
                 )
 
 

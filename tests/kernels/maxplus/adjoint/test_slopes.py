@@ -53,13 +53,13 @@ def traced_cycle_time(spec, names, output, draws, tokens, depth=6):
         ends = {}
         for name in spec["transitions"]:
             inputs = [past[name][0]]
-            for place in (own for own in spec["places"].values() if own["to"] == name):
+            for place in (place for place in spec["places"].values() if place["to"] == name):
                 lag, fraction = whole[place["tokens"]], fractions[place["tokens"]]
                 inputs.append((1 - fraction) * past[place["from"]][lag - 1] + fraction * past[place["from"]][lag])
             ends[name] = fire(TRACED, inputs, delays[name], None, None, None)
-        return {name: jnp.vstack([ends[name], own[:-1]]) for name, own in past.items()}, None
+        return {name: jnp.vstack([ends[name], history[:-1]]) for name, history in past.items()}, None
 
-    first = {name: jnp.zeros((depth, sweep.LANES), own.dtype) for name, own in draws.items()}
+    first = {name: jnp.zeros((depth, sweep.LANES), delays.dtype) for name, delays in draws.items()}
     return jax.lax.scan(step, first, draws)[0][output][0] / len(draws[output])
 
 
@@ -74,10 +74,10 @@ def test_the_sweep_gives_what_autodiff_gives_through_the_step_on_the_same_draws(
     sweeper = sweeper_of(model, dict.fromkeys(names, 1))
     found = swept(sweeper, tokens, Lengths(0, sweeper.block_steps))
 
-    draws = {name: jnp.asarray(own) for name, own in draws_of(model, sweeper.block_steps, sweep.LANES).items()}
-    value, slopes = jax.value_and_grad(lambda own: traced_cycle_time(spec, names, model.output, draws, own).mean())(
-        jnp.asarray(tokens)
-    )
+    draws = {name: jnp.asarray(delays) for name, delays in draws_of(model, sweeper.block_steps, sweep.LANES).items()}
+    value, slopes = jax.value_and_grad(
+        lambda counts: traced_cycle_time(spec, names, model.output, draws, counts).mean()
+    )(jnp.asarray(tokens))
     assert found.values["cycle_time"] == pytest.approx(float(value), rel=1e-5)
     assert (largest := float(abs(slopes).max())) > 1e-3
     assert found.slopes["cycle_time"].mean(1) == pytest.approx(np.asarray(slopes), abs=0.002 * largest)
@@ -127,7 +127,9 @@ def test_slopes_across_a_token_add_up_to_what_paired_runs_show_it_to_be_worth(ca
     for name in MEASURES:
         assert at_design.values[name] == pytest.approx(paired[name].mean[0], rel=0.015)
         changes = paired[name].mean[1:] - paired[name].mean[0]
-        worth = [weights / 2 @ [own.slopes[name][row].mean() for own in sweeps] for row, sweeps in enumerate(across)]
+        worth = [
+            weights / 2 @ [at_node.slopes[name][row].mean() for at_node in sweeps] for row, sweeps in enumerate(across)
+        ]
         np.testing.assert_allclose(worth, changes, atol=0.08 * abs(changes).max(), err_msg=name)
 
 

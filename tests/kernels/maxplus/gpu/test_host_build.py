@@ -14,7 +14,7 @@ from jaxteg.kernels.maxplus.gpu import processors
 from jaxteg.model.space.batch import model_and_designs
 from jaxteg.runtime.sizes import rounded_up
 from scripts.references.conflict_free import PLAIN_DELAYS
-from scripts.references.host_build import compared, sanitising_environment, trial
+from scripts.references.host_build import compared, random_setup, sanitising_environment
 from tests.kernels.random.test_draws import CONTINUOUS, DISCRETE, OTHERS
 from tests.nets import draws_of, kanban, place, plain_recursion, queue, random_event_graph
 
@@ -23,7 +23,9 @@ SHORT = {"cycles": 300, "warmup": 17, "replications": 12}
 
 
 def assert_as_on_the_cpu(model, designs=None, schedule="fused", **settings):
-    found, expected = (jaxteg.simulate(model, designs, schedule=own, **SHORT | settings) for own in (schedule, "table"))
+    found, expected = (
+        jaxteg.simulate(model, designs, schedule=name, **SHORT | settings) for name in (schedule, "table")
+    )
     assert found.engine == "maxplus" and found.cycles.tolist() == expected.cycles.tolist()
     for name, value in expected.measures.items():
         assert found[name].mean == pytest.approx(value.mean, rel=1e-4, abs=1e-6), name
@@ -31,7 +33,7 @@ def assert_as_on_the_cpu(model, designs=None, schedule="fused", **settings):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_random_nets_and_lines_equal_the_cpu_kernels(seed):
-    designs, differing = compared(trial(seed, PLAIN_DELAYS))
+    designs, differing = compared(random_setup(seed, PLAIN_DELAYS))
     assert designs and not differing
 
 
@@ -42,7 +44,7 @@ def test_designs_with_different_firing_orders_equal_the_plain_recursion(kernel):
     run = {"cycles": 40, "warmup": 0, "replications": 3}
     found = jaxteg.simulate(model, markings, schedule=f"{kernel}+fused", **run)["cycle_time"].mean
     ends = [plain_recursion(spec, marking, draws_of(model, 40, 3))[1][model.output] for marking in markings]
-    assert found == pytest.approx([own[-1].mean() / 40 for own in ends], rel=1e-5)
+    assert found == pytest.approx([times[-1].mean() / 40 for times in ends], rel=1e-5)
 
 
 @pytest.mark.filterwarnings("ignore:.*cutting the normal delay")
@@ -84,7 +86,7 @@ def test_a_narrowed_run_goes_on_under_another_schedule():
         run, other = first.start(designs, options), second.start(designs[kept], options)
         run.advance([50])
         other.restore(run[kept].saved())
-        found, expected = (own.advance([50]).ratios["cycle_time"][0] for own in (other, run))
+        found, expected = (resumed.advance([50]).ratios["cycle_time"][0] for resumed in (other, run))
         assert found == pytest.approx(expected[kept], rel=1e-5)
 
 
@@ -120,12 +122,12 @@ SANITISED = """
 import sys
 from unittest import mock
 from jaxteg.kernels.maxplus.gpu import task
-from scripts.references.host_build import compared, trial
+from scripts.references.host_build import compared, random_setup
 for seed in (0, 3, 6, 7):
-    assert compared(trial(seed), with_cpu=False)[0]
+    assert compared(random_setup(seed), with_cpu=False)[0]
 print("clean", flush=True)
 with mock.patch.object(task, "ring_rows", lambda schedule, size: 1 + int(size.sum())):  # a row past the buffer
-    compared(trial(7), with_cpu=False)
+    compared(random_setup(7), with_cpu=False)
 """
 
 
