@@ -25,7 +25,7 @@ from jaxteg.runtime.devices import find_hardware
 
 ENGINES = ("auto", "maxplus", "event", "exact")
 
-_SOME_MORE = 8  # tokens
+_SOME_MORE = 8  # added to each count's default, for one of the `_probes`
 _SCREENED_CELLS = 2**21  # designs times the size of the net, that are screened at once
 
 
@@ -51,11 +51,11 @@ def make_simulator(
     texts = measure_texts(measures)
     model = model.measuring([*texts, *unasked])
     end = None if until is None else real_setting("until", model.number("until", until, "time"), 0)
-    asked = model.asked_measures([*texts, *(own for text in texts for own in model.scope.spoken(text))])
+    asked = model.asked_measures([*texts, *(name for text in texts for name in model.scope.spoken(text))])
     needed = {*asked, *measures_in(asked.values())}
     carried = {key: expr for key, expr in model.asked_measures(unasked).items() if key not in asked}
     if engine == "maxplus":
-        carried = {key: own for key, own in carried.items() if not _obstacle(model, own.leaves("measure"), end)}
+        carried = {key: expr for key, expr in carried.items() if not _obstacle(model, expr.leaves("measure"), end)}
     asked |= carried
     names = measures_in(asked.values())
     setup = Setup(
@@ -108,20 +108,20 @@ def not_exact(cause: str, where: str) -> InputError:
 def _obstacle(model: Model, measures: tuple[str, ...], until: float | None) -> InputError | None:
     """Why the max-plus kernel cannot answer."""
     is_finite = until is not None or model.runs_out
-    for own in model.structures:
-        if obstacle := maxplus_obstacle(own, is_finite):
+    for structure in model.structures:
+        if obstacle := maxplus_obstacle(structure, is_finite):
             return obstacle
-        for measure in map(Measure.named, own.own_measures(measures)):
-            if cause := measure_obstacle(own, measure, is_finite):
+        for measure in map(Measure.named, structure.own_measures(measures)):
+            if cause := measure_obstacle(structure, measure, is_finite):
                 return InputError(cause)
     for name in (name for name in measures if Measure.named(name).kind in OF_DURATION):
-        if not all(own.own_measures([name]) for own in model.structures):
+        if not all(structure.own_measures([name]) for structure in model.structures):
             return InputError(f"some alternatives lack what {shorten(name)} measures")
     return None
 
 
 def _probes(simulator: Simulator) -> Designs:
-    """Live designs that stand for a model's space: the defaults, some more of all, and all at an end."""
+    """The live ones of four designs that stand for the space: the defaults, all low, all high, and counts raised."""
     model = simulator.setup.model
     points = np.array([[getattr(v, end) for v in model.variables.values()] for end in ("default", "low", "high")])
     is_count = np.array([not (v.real or v.values) for v in model.variables.values()])
@@ -140,7 +140,7 @@ def engine_used(simulator: Simulator, designs: Designs) -> tuple[str, str | None
     refusals = simulator.refusals(designs)
     if not refusals:
         return simulator.name, None
-    (rows, cause), count = refusals[0], sum(len(own.rows) for own in refusals)
+    (rows, cause), count = refusals[0], sum(len(refusal.rows) for refusal in refusals)
     if count == len(designs):
         return EventSimulator.name, cause
     some = f"{count:,} of {len(designs):,} designs need the event-driven kernel"

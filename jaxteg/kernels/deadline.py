@@ -39,20 +39,20 @@ class Deadline:
             raise OutOfTimeError
 
     def share(self, share: float) -> AbstractContextManager[None]:
-        """Within this block, the deadline comes after that share of the time that is left."""
+        """Within this block, the deadline comes after `share` of the time that is left."""
         return self.within(share * self.seconds_left)
 
     def within(self, seconds: float) -> AbstractContextManager[None]:
-        """Within this block, the deadline comes after at most so many `seconds`."""
+        """Within this block, the deadline comes after at most `seconds`."""
         return self.moved_to(min(time.monotonic() + seconds, self.end))
 
     @contextmanager
     def moved_to(self, end: float) -> Iterator[None]:
-        whole, self.end = self.end, end
+        outer_end, self.end = self.end, end
         try:
             yield
         finally:
-            self.end = whole
+            self.end = outer_end
 
 
 _current: ContextVar[Deadline] = ContextVar("deadline")
@@ -60,13 +60,13 @@ _began: ContextVar[float] = ContextVar("began")
 
 
 def current_deadline() -> Deadline:
-    """That of the question which this thread is answering."""
+    """The deadline of the question that this thread is answering; unset outside `time_limited`."""
     return _current.get(Deadline())
 
 
 @contextmanager
 def counting_from(began: float) -> Iterator[None]:
-    """Within this block, time limits count from that instant, so that a command's reading of files counts too."""
+    """Within this block, time limits count from `began`, so that a command's reading of files counts too."""
     token = _began.set(began)
     try:
         yield

@@ -18,21 +18,21 @@ _MOST_STATES, _MOST_IN_ALL = 20_000, 1_000_000  # of one design, and of all: a t
 def exact_if_cheaper(
     batches: Sequence[tuple[Simulator, Designs]], takes_deadlocks: bool = False
 ) -> list[Simulator] | None:
-    """For each batch the exact engine, with its designs solved; or None.
+    """For each batch an exact simulator that has solved its designs, or None if the batches should be simulated.
 
-    It only stands in for the event-driven kernel: the max-plus recursion is as quick. Nor does it where the long run
-    hides what a simulation would show: one of several ends, or the time before a deadlock. A search `takes_deadlocks`,
-    as long as some design is free of them.
+    The exact engine only replaces the event-driven kernel, since the max-plus recursion is as quick. It is not taken
+    where the long run hides what a simulation would show: which of several closed classes is reached, or the time
+    before a deadlock. With `takes_deadlocks`, as in a search, designs may deadlock as long as one does not.
     """
     if sum(len(designs) for _, designs in batches) > MOST_DESIGNS:
         return None
-    found, states, some_run = list[Simulator](), 0, False
+    solvers, states, some_run = list[Simulator](), 0, False
     for simulator, designs in batches:
         live = designs[~known_deadlocks(simulator, designs)]
         if not len(live) or engine_used(simulator, live)[0] != EventSimulator.name:
             return None
         try:
-            found.append(exact := ExactSimulator(simulator.setup))
+            solvers.append(exact := ExactSimulator(simulator.setup))
             for row in reversed(range(len(live))):  # the last is often the largest
                 _, solved, deadlock = exact.answer(live[row : row + 1], _MOST_STATES)
                 is_plain = takes_deadlocks if deadlock else solved.classes == 1 and not solved.left_out
@@ -41,4 +41,4 @@ def exact_if_cheaper(
                     return None
         except NoExactAnswerError:
             return None
-    return found if some_run else None
+    return solvers if some_run else None

@@ -63,7 +63,7 @@ class Meter:
     _lock: threading.Lock = field(default_factory=threading.Lock)
 
     def add(self, firings: int) -> None:
-        """Count so many more, and report the progress."""
+        """Count more firings and report the progress. Raises once the deadline or the budget is passed."""
         with self._lock:
             self.firings += firings
             if self.callback is not None:
@@ -74,12 +74,12 @@ class Meter:
 
     @contextmanager
     def within(self, budget: float) -> Iterator[None]:
-        """Within this block, work stops once there have been so many firings in all."""
-        whole, self.budget = self.budget, min(budget, self.budget)
+        """Within this block, work stops once the firings in all exceed `budget`."""
+        outer_budget, self.budget = self.budget, min(budget, self.budget)
         try:
             yield
         finally:
-            self.budget = whole
+            self.budget = outer_budget
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ class Setup:
     """What stays the same for all runs of one question."""
 
     model: Model
-    measures: tuple[str, ...]
+    measures: tuple[str, ...]  # that the kernel must give
     seed: int
     hardware: Hardware
     schedule: str = "auto"
@@ -95,8 +95,8 @@ class Setup:
     meter: Meter = field(default_factory=Meter)
     compounds: Mapping[str, Expr] = field(default_factory=dict)  # expressions of the measures, by their text
     shown: tuple[str, ...] = ()  # the keys of a result. The other measures only serve those.
-    unasked: Mapping[str, float] = field(default_factory=dict)  # the finest precision of those that nobody asked for
-    warmup_time: float | None = None  # that a run which ends leaves out
+    unasked: Mapping[str, float] = field(default_factory=dict)  # as in `make_simulator`
+    warmup_time: float | None = None  # the time that is discarded at the start of a finite run
 
     def __post_init__(self) -> None:
         self.model.require_timing()
@@ -109,10 +109,10 @@ class Setup:
 @dataclass(frozen=True)
 class RunOptions:
     replications: int
-    expected_cycles: float  # decides how much compiling is worth
-    substream: int = 0  # each value gives independent draws; 0 gives the seed's own
+    expected_cycles: float  # the likely length of the run, which decides how much compiling pays
+    substream: int = 0  # each value gives independent draws; 0 is the seed's main stream
     precise: bool = False  # float64 throughout
-    controls: bool = False  # also return sums of draws with a known mean
+    controls: bool = False  # also return control variates: sums of draws with a known mean
     spacing: bool = False  # whether tokens keep their spacing, which is then part of the state that a copy must match
     whole_periods: bool = False  # in a net with shifts or a timetable, each segment goes on to the end of their period
     until: float | None = None  # ends a finite run before the setup's own end
@@ -122,8 +122,8 @@ class Solved(NamedTuple):
     """How the exact engine came to one design's values."""
 
     states: int  # that take time
-    residual: float
-    classes: int  # the sets of states in which the net can end up
+    residual: float  # to which the chain was solved
+    classes: int  # how many closed classes of states the net can end up in
     left_out: tuple[str, ...]  # measures that nobody asked for, and that would have taken too many states
 
 
@@ -132,7 +132,7 @@ class Totals:
     """Each measure's numerator and denominator, of shape (designs, segments, replications).
 
     The numerator of a percentile is a distribution, as in `stats.quantiles`.
-    `memory` compares the run with the fresh copy that a shadowed segment starts.
+    `memory` compares the run with a copy restarted from the initial marking: see `shadowed` in `Run.advance`.
     `growing` flags, by place, the designs in which it has no steady state. `controls` has shape
     (controls, segments, replications) and mean zero. `deadlocks` describes, by row, the designs
     that got stuck while they ran.
@@ -152,13 +152,13 @@ class Totals:
         return np.isin(np.arange(len(self.ratios["cycle_time"][0])), list(self.deadlocks))
 
     def blank_growing(self, model: Model) -> None:
-        """Take the value from measures of places that grow.
+        """Blank, in place, the measures of places that grow without limit.
 
         Such a place has no long-run average, and in the long run no stay in it is within any limit.
         """
         for name, (top, bottom) in self.ratios.items():
             measure = Measure.named(name)
-            for place in (model.places[own] for own in model.places_behind(name)):
+            for place in (model.places[place_name] for place_name in model.places_behind(name)):
                 is_sink = bool(place.sources and not place.targets and measure.base.kind not in OF_PARTS)
                 if not (rows := np.broadcast_to(self.growing.get(place.name, False) | is_sink, len(top))).any():
                     continue
@@ -176,13 +176,13 @@ class Totals:
 
 
 def absent_ratio(measure: str, time: Sums) -> Ratio:
-    """A measure of something that a structure lacks: it is 0, but a wait that nobody has is without a value."""
+    """The ratio for a measure of something that a structure lacks: 0, or 0/0 for a wait, since nobody waits."""
     none = 0 * time
     return none, none if measure.startswith("wait") else time
 
 
 def lead_in(cycles: int) -> list[int]:
-    """The segments that come before those that are measured: one of so many cycles, or none."""
+    """The segments to run before the measured ones: one of length `cycles`, or none if that is not positive."""
     return [cycles] if cycles > 0 else []
 
 
@@ -237,14 +237,14 @@ class Simulator(Protocol):
     speed: float  # nominal firings per second: limits on effort follow from it, so that they are the same anywhere
     budget: float  # the firings that a search may take by default
 
-    # Whether every stretch of a run has the long-run values, so that there is nothing to wait for.
+    # Whether every segment of a run has the long-run values, so that no warm-up is needed.
     is_exact: bool = False
     # Whether it runs one structure by the max-plus recursion. More tokens then never slow it, and runs have
     # derivatives.
     is_recursion: bool = False
     # Whether each design costs a whole run of its own, so that even a first look at very many is out of reach.
     runs_one_by_one: bool = False
-    # So many replications cost little more than one.
+    # The number of replications that cost little more than one.
     cheap_replications: int = 4
 
     def screen(self, designs: Designs) -> np.ndarray:

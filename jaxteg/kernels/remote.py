@@ -40,7 +40,7 @@ class _Recipe:
     schedule: str
     until: float | None
     engine: str
-    token: str = ""
+    token: str = ""  # a hash of the recipe, under which a worker keeps the simulator
 
 
 class _WorkerReply(NamedTuple, Generic[Result]):
@@ -54,12 +54,14 @@ _one_at_a_time = threading.Lock()
 
 
 def _on_worker(recipe: _Recipe, seconds: float, work: Callable[..., Result], *args: object) -> _WorkerReply[Result]:
-    """Do the `work` with the recipe's simulator, which the worker keeps for later tasks, within so many `seconds`."""
+    """Do the `work` with the recipe's simulator, which the worker keeps for later tasks, within `seconds`."""
     if recipe.token not in _simulators:
         if len(_simulators) >= _KEPT_SIMULATORS:
             _simulators.pop(next(iter(_simulators)))
         model = recipe.build({})
-        model = model.restricted([i for i, one in enumerate(model.alternatives) if one.options in recipe.options])
+        model = model.restricted(
+            [i for i, alternative in enumerate(model.alternatives) if alternative.options in recipe.options]
+        )
         setup = Setup(model, recipe.measures, recipe.seed, find_hardware(recipe.device), recipe.schedule, recipe.until)
         _simulators[recipe.token] = simulator_for(setup, recipe.engine)
     simulator = _simulators[recipe.token]
@@ -99,14 +101,14 @@ def _cautions(simulator: Simulator) -> list[str]:
 
 
 class ClusterSimulator:
-    """A `Simulator` whose runs are made on the workers. What needs no simulation, the `local` one answers.
+    """A `Simulator` whose runs are made on the workers. The `local` simulator answers all that needs no run.
 
     Tasks hold no state, so Dask can repeat one whose worker has died. With `whole`, a batch goes to a single worker.
     """
 
     def __init__(self, local: Simulator, client: Client, whole: bool = False) -> None:
         self.local, self.client, self.whole, setup = local, client, whole, local.setup
-        options = tuple(one.options for one in setup.model.alternatives)
+        options = tuple(alternative.options for alternative in setup.model.alternatives)
         device = setup.hardware.kind
         recipe = _Recipe(
             setup.model.rebuild, options, setup.measures, setup.seed, device, setup.schedule, setup.until, local.name
@@ -177,7 +179,7 @@ class _RemoteRun:
     designs: Designs
     options: RunOptions
     state: Snapshot = None
-    subsets: tuple[np.ndarray, ...] = ()  # taken since the state was saved
+    subsets: tuple[np.ndarray, ...] = ()  # the selections of rows since `state` was saved, which the worker replays
     position: int = 0
 
     def advance(self, segments: Sequence[int], shadowed: int | None = None, keep: bool = True) -> Totals:

@@ -30,7 +30,9 @@ def joined_totals(parts: Sequence[tuple[np.ndarray, Totals]]) -> Totals:
     names = dict.fromkeys(name for _, totals in parts for name in totals.ratios)
     ratios = {name: [ratio(name, totals) for _, totals in parts] for name in names}
     return Totals(
-        ratios={name: (gathered(r[0] for r in own), gathered(r[1] for r in own)) for name, own in ratios.items()},
+        ratios={
+            name: (gathered(r[0] for r in by_part), gathered(r[1] for r in by_part)) for name, by_part in ratios.items()
+        },
         memory=Memory(*map(gathered, zip(*memories, strict=True))) if memories else None,
         growing={p: gathered(t.growing.get(p, np.zeros(len(rows), bool)) for rows, t in parts) for p in places},
         controls=parts[0][1].controls,
@@ -62,12 +64,14 @@ class SplitRun:
 
     def advance(self, segments: Sequence[int], shadowed: int | None = None, keep: bool = True) -> Totals:
         totals = self.apply(lambda part: part[1].advance(segments, shadowed, keep), self.parts)
-        return self.complete(joined_totals([(rows, own) for (rows, _), own in zip(self.parts, totals, strict=True)]))
+        return self.complete(joined_totals([(rows, sums) for (rows, _), sums in zip(self.parts, totals, strict=True)]))
 
     def __getitem__(self, rows: np.ndarray) -> SplitRun:
-        renumbered = np.full(sum(len(own) for own, _ in self.parts), -1)
+        renumbered = np.full(sum(len(part_rows) for part_rows, _ in self.parts), -1)
         renumbered[rows] = np.arange(len(rows))
-        kept = [(renumbered[own], np.flatnonzero(renumbered[own] >= 0), run) for own, run in self.parts]
+        kept = [
+            (renumbered[part_rows], np.flatnonzero(renumbered[part_rows] >= 0), run) for part_rows, run in self.parts
+        ]
         ranked = [(new, inside[np.argsort(new[inside])], run) for new, inside, run in kept if len(inside)]
         return replace(self, parts=[(new[inside], run[inside]) for new, inside, run in ranked])
 
@@ -75,5 +79,5 @@ class SplitRun:
         return [run.saved() for _, run in self.parts]
 
     def restore(self, saved: Snapshot) -> None:
-        for (_, run), own in zip(self.parts, saved, strict=True):
-            run.restore(own)
+        for (_, run), snapshot in zip(self.parts, saved, strict=True):
+            run.restore(snapshot)

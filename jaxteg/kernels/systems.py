@@ -1,4 +1,4 @@
-"""Systems whose design can be changed while they run, one lane for each search."""
+"""Systems whose design can be changed while they run. Each single-run search has one copy, called a lane."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
@@ -26,7 +26,7 @@ from jaxteg.runtime.sizes import power_of_two
 
 PARTS = 20  # observations in an interval
 
-_REVIEWS_IN_INTERVAL, _DELAYS_IN_INTERVAL = 50, 500  # by default; of a net, its longest mean delay
+_REVIEWS_IN_INTERVAL, _DELAYS_IN_INTERVAL = 50, 500  # the default interval, in review periods or in longest mean delays
 
 
 class Systems(Protocol):
@@ -38,11 +38,13 @@ class Systems(Protocol):
 
 
 def _by_lane(parts: list[dict[str, Ratio]], lanes: np.ndarray) -> dict[str, list[Ratio]]:
+    """For each measure and each of the `lanes`, its series over the `parts` of an interval."""
     series = {name: [np.stack([part[name][side].ravel() for part in parts], 1) for side in (0, 1)] for name in parts[0]}
     return {name: [(top[lane], bottom[lane]) for lane in lanes] for name, (top, bottom) in series.items()}
 
 
 def _require_shared(kinds: np.ndarray, what: str) -> None:
+    """Refuse designs that differ in `what`. `kinds` numbers the groups of designs that agree in it, from 0."""
     if kinds.max() > 0:
         raise InputError(
             f"single-run cannot change {what} while the system runs. Fix those variables with --set, or use genetic."
@@ -50,10 +52,10 @@ def _require_shared(kinds: np.ndarray, what: str) -> None:
 
 
 class OwnSystem(Protocol):
-    """A simulator of a user's own."""
+    """A simulator that the user has written."""
 
     def advance(self, design: dict[str, Any], duration: float) -> Mapping[str, ArrayLike]:
-        """Run on under the design for so long, and give the observations of each measure."""
+        """Run on under the design for `duration`, and give the observations of each measure."""
 
 
 class RunningInventory:
@@ -72,7 +74,7 @@ class RunningInventory:
     def advance(self, designs: Designs, durations: np.ndarray) -> dict[str, list[Ratio]]:
         simulator, lanes = self.simulator, len(designs)
         timing = np.vstack(
-            [columns((e for d in simulator.delays for e in d.expressions()), one) for one in (self.first, designs)]
+            [columns((e for d in simulator.delays for e in d.expressions()), batch) for batch in (self.first, designs)]
         )
         _require_shared(row_labels(timing.T, len(timing)), "an inventory's delays")
         numbers, period = {k: v.T for k, v in simulator.numbers(designs).items()}, float(self.samplers[-1].shift)
@@ -89,8 +91,8 @@ class RunningInventory:
                 stock = simulator.run(stock, self.samplers, numbers["s"], numbers["S"], until, lambda: None, going)
                 parts.append(simulator.ratios(stock.sums - before.sums, stock.now - before.now, numbers, period))
         self.stock = jax.tree.map(np.copy, self.stock)
-        for whole, moved in zip(self.stock, stock, strict=True):
-            whole[..., going] = moved
+        for all_lanes, moved in zip(self.stock, stock, strict=True):
+            all_lanes[..., going] = moved
         simulator.setup.meter.add(int(periods.sum()) * len(simulator.delays))
         # A lane that stood still has no series of its own, and nothing reads what it gets.
         return _by_lane(parts, np.searchsorted(going, np.arange(lanes)).clip(max=len(going) - 1))
@@ -120,13 +122,18 @@ class RunningNet:
         simulator, driver, lanes = self.simulator, self.driver, len(designs)
         both = Designs({n: np.append(self.first.columns[n], c) for n, c in designs.columns.items()}, lanes + 1)
         _require_shared(simulator.kinds(both), "arc weights, priorities or the shapes of delays")
-        lengths = [length for own in simulator.net.calendars.values() for length in own.lengths if not length.is_number]
+        lengths = [
+            length
+            for calendar in simulator.net.calendars.values()
+            for length in calendar.lengths
+            if not length.is_number
+        ]
         _require_shared(row_labels(columns(lengths, both).T, len(both)), "the lengths in a calendar")
-        own = simulator.layout.design_rows(designs)
-        tokens = driver.wiring.with_wip(own.tokens)
+        design_rows = simulator.layout.design_rows(designs)
+        tokens = driver.wiring.with_wip(design_rows.tokens)
         driver.state.counters["pending"] += tokens - driver.tokens
         driver.state.clock["is_disturbed"] = True
-        driver.designs, driver.tokens, driver.net = designs, tokens, driver.net._replace(**own.tables)
+        driver.designs, driver.tokens, driver.net = designs, tokens, driver.net._replace(**design_rows.tables)
         began, parts = driver.now.copy(), []
         for part in range(1, PARTS + 1):
             sums, until = simulator.measured.sums(driver), began + durations * part / PARTS
@@ -145,14 +152,14 @@ class OwnSystems:
         self.systems, self.measures = [factory(seed) for seed in seeds], measures
 
     def advance(self, designs: Designs, durations: np.ndarray) -> dict[str, list[Ratio]]:
-        found: dict[str, list[Ratio]] = {name: [] for name in self.measures}
+        by_measure: dict[str, list[Ratio]] = {name: [] for name in self.measures}
         for system, design, duration in zip(self.systems, designs, durations.tolist(), strict=True):
             observed = system.advance(design, duration) if duration else dict.fromkeys(self.measures, ())
             if not isinstance(observed, Mapping):
                 raise InputError(
                     f"advance must return a dict of measures and their observations, not {shorten(observed)}."
                 )
-            for name, series in found.items():
+            for name, series in by_measure.items():
                 if name not in observed:
                     raise InputError(f'advance returned no measure "{name}". {suggest(name, observed)}')
                 values = np.ravel(np.asarray(observed[name], float))
@@ -161,9 +168,9 @@ class OwnSystems:
                         f'advance returned NaN or infinity for "{name}" at {design}. Leave such observations out.'
                     )
                 series.append((values, np.ones(len(values))))
-        return found
+        return by_measure
 
 
 def running_kind(model: Model) -> type[RunningInventory] | type[RunningNet]:
-    """The `Systems` that keep copies of this model running."""
+    """The class of `Systems` that keeps copies of this model running."""
     return RunningInventory if model.inventory else RunningNet

@@ -35,7 +35,7 @@ class Route(NamedTuple):
     running: Running
     designs: int
     cycles: int
-    path: str = ""  # as `first_run` knows it
+    path: str = ""  # the name under which `first_run` records a failure on the GPU
     obstacle: str = ""  # why it cannot be tried here
 
 
@@ -48,7 +48,7 @@ class Finding(NamedTuple):
 
 
 def routes() -> list[Route]:
-    found = [
+    ways = [
         Route("max-plus, CPU, written out", Running(device="cpu", schedule="unrolled"), 512, 2000),
         Route("max-plus, CPU, table", Running(device="cpu", schedule="table"), 512, 2000),
         Route("events, CPU", Running(device="cpu", engine="event"), 8, 1000),
@@ -56,13 +56,13 @@ def routes() -> list[Route]:
     ]
     for kernel, name in (("unrolled", "written out"), ("table", "table")):
         running = Running(device="gpu", schedule=f"{kernel}+fused")
-        found.append(Route(f"max-plus, GPU, fused, {name}", running, 2048, 20_000, NAMES["fused"], why_no_cards()))
+        ways.append(Route(f"max-plus, GPU, fused, {name}", running, 2048, 20_000, NAMES["fused"], why_no_cards()))
     no_gpu = "" if xla_gpus() else "JAX finds no GPU"
-    found.append(Route("max-plus, GPU, XLA", Running(device="gpu", schedule="wide"), 2048, 1080, NAMES["wide"], no_gpu))
+    ways.append(Route("max-plus, GPU, XLA", Running(device="gpu", schedule="wide"), 2048, 1080, NAMES["wide"], no_gpu))
     if not cards():
         running = Running(device="cpu", schedule="unrolled+fused")
-        found.append(Route("max-plus, fused, built for the host", running, 8, 2000, obstacle=_why_no_compiler()))
-    return found
+        ways.append(Route("max-plus, fused, built for the host", running, 8, 2000, obstacle=_why_no_compiler()))
+    return ways
 
 
 def _why_no_compiler() -> str:
@@ -88,7 +88,7 @@ def findings() -> Iterator[Finding]:
 
 
 def _loop() -> Model:
-    """Pallets that circle through like exponential stations."""
+    """Pallets that circle through identical exponential stations."""
     names = [f"station{index}" for index in range(_STATIONS)]
     places = {
         f"queue{index}": {"from": names[index - 1], "to": name, "tokens": 0 if index else "pallets"}
@@ -111,11 +111,11 @@ def _tried(model: Model, route: Route) -> Finding:
         if route.path in first_run.failures:
             return Finding(route.name, "FAILED", first_run.failures[route.path].cause)
     # All placings of the pallets are equally likely (Gordon and Newell, 1967).
-    truth, found = pallets / (pallets + _STATIONS - 1), result["throughput"]
-    allowed = _ALLOWED_HALF_WIDTHS * np.minimum((found.high - found.low) / 2, _WIDEST * truth)
-    if not (is_right := abs(found.mean - truth) <= allowed).all():
+    truth, rates = pallets / (pallets + _STATIONS - 1), result["throughput"]
+    allowed = _ALLOWED_HALF_WIDTHS * np.minimum((rates.high - rates.low) / 2, _WIDEST * truth)
+    if not (is_right := abs(rates.mean - truth) <= allowed).all():
         wrong = int(is_right.argmin())
-        return Finding(route.name, "FAILED", f"a throughput of {found.mean[wrong]:.5g}, in place of {truth[wrong]:.5g}")
+        return Finding(route.name, "FAILED", f"a throughput of {rates.mean[wrong]:.5g}, in place of {truth[wrong]:.5g}")
     is_untuned = route.running.device == "cpu" and result.engine == "maxplus" and not tuning_works()
     remark = "this JAX lacks the options that tune it" if is_untuned else ""
     return Finding(route.name, "ok", remark, result.firings / seconds[1] or None, max(seconds[0] - seconds[1], 0))

@@ -1,4 +1,4 @@
-"""`analyze`: what one design's structure shows, and what its states do if they can be listed."""
+"""`analyze`: what one design's structure shows, and what its states show if they can be listed."""
 
 from __future__ import annotations
 
@@ -36,32 +36,34 @@ _LISTED_DEADLOCKS = 100
 
 def analyze(model: Model, design: Mapping[str, object] | None = None, *, details: bool = False) -> Analysis:
     """The work of `jaxteg.analyze`: the findings from the structure, and those from the states if they are few."""
-    found = structure.analyze(model, design, details=details)
+    analysis = structure.analyze(model, design, details=details)
     model, designs = model_and_design(model, design)
     size = len(model.places) + len(model.transitions)
     most = limits.ANALYSED_STATES // math.ceil(size / _SMALL_NET)
-    most = min(most, _QUICK_STATES) if found.loads and not details else most
+    most = min(most, _QUICK_STATES) if analysis.loads and not details else most
     try:
-        if found.growing_places:
-            raise NoExactAnswerError(f'place "{found.growing_places[0]}" grows without limit')
+        if analysis.growing_places:
+            raise NoExactAnswerError(f'place "{analysis.growing_places[0]}" grows without limit')
         chain = _whole_chain(model, designs, most)
     except NoExactAnswerError as error:
         unknown = error.reason
     except OutOfTimeError:
         unknown = "the time limit came first"
     else:
-        return replace(found, **_of_states(chain, found))
-    return replace(found, states_unknown=unknown, place_bounds=place_bounds(model, designs[0]))
+        return replace(analysis, **_of_states(chain, analysis))
+    return replace(analysis, states_unknown=unknown, place_bounds=place_bounds(model, designs[0]))
 
 
 def _whole_chain(model: Model, design: Designs, most_states: int) -> Chain:
-    """The chain of all states. A place that nothing takes from is part of them too, unless it fills for ever."""
+    """The chain of all states. These include the tokens of a place that nothing takes from, if they are bounded."""
     tick = current_deadline().check
     chain = Chain(explore(wired(model, design, StateDetail(any_delay=True)), most_states, tick))
     graph, wiring = chain.graph, chain.graph.wired.wiring
     repeating = np.flatnonzero(graph.by_symbol(np.bincount(graph.arc_labels[chain.on_circuits]).astype(float)))
     fired = np.flatnonzero(graph.by_symbol(np.bincount(graph.arc_labels).astype(float)))
-    filling, filled = ({c for a in own.tolist() for c in wiring.numbers[a].gives} for own in (repeating, fired))
+    filling, filled = (
+        {c for a in activities.tolist() for c in wiring.numbers[a].gives} for activities in (repeating, fired)
+    )
     ends = filled - filling - set(graph.wired.rules.stored.tolist())
     if not ends:
         return chain
@@ -69,12 +71,12 @@ def _whole_chain(model: Model, design: Designs, most_states: int) -> Chain:
     return Chain(explore(wired(model, design, StateDetail(read_places=read, any_delay=True)), most_states, tick))
 
 
-def _of_states(chain: Chain, found: Analysis) -> dict[str, Any]:
+def _of_states(chain: Chain, analysis: Analysis) -> dict[str, Any]:
     """The fields of an `Analysis` that the states give."""
-    graph, wired_net, model = chain.graph, chain.graph.wired, found.model
+    graph, wired_net, model = chain.graph, chain.graph.wired, analysis.model
     net, stored = wired_net.net, set(wired_net.rules.stored.tolist())
     counts = graph.by_symbol(np.bincount(graph.arc_labels).astype(float))
-    fed = {c for a, own in enumerate(wired_net.wiring.numbers) if counts[a] for c in own.gives}
+    fed = {c for a, amounts in enumerate(wired_net.wiring.numbers) if counts[a] for c in amounts.gives}
     is_timed = wired_net.is_markovian and not model.untimed
     # The last transition of a net without timing is not meant as an output.
     deadlocks = Deadlocks(chain, of_output=not (bool(model.untimed) and model.guesses_output))
@@ -90,24 +92,31 @@ def _of_states(chain: Chain, found: Analysis) -> dict[str, Any]:
     transitions = [a for a, activity in enumerate(net.activities) if not activity.is_hold]
     is_live = bool((chain.fired[:, transitions].sum(1) == len(transitions)).all())
     if deadlocks and is_timed and chain.time_passes:
-        return fields | {"live": False, "deadlock": found.deadlock if found.event_graph else deadlocks.described()}
+        return fields | {
+            "live": False,
+            "deadlock": analysis.deadlock if analysis.event_graph else deadlocks.described(),
+        }
     if deadlocks:
         marking = describe_marking(listed[0]["marking"]) or "with no tokens"
-        return fields | {"live": False, "deadlock": found.deadlock or f"it can come to a halt in the marking {marking}"}
+        return fields | {
+            "live": False,
+            "deadlock": analysis.deadlock or f"it can come to a halt in the marking {marking}",
+        }
     return fields | {"live": is_live, "deadlock": None}
 
 
 def _listed(deadlocks: Deadlocks, is_timed: bool) -> list[dict[str, Any]]:
-    chain, found = deadlocks.chain, []
+    """The first deadlocks, in the form of `Analysis.deadlocks`."""
+    chain, records = deadlocks.chain, []
     for closed, state in islice(deadlocks.entrances.items(), _LISTED_DEADLOCKS) if deadlocks else ():
         running = [chain.graph.wired.net.activities[a].label for a in np.sort(chain.fired[[closed]].indices)]
-        found.append(
+        records.append(
             deadlocks.way_to(state)._asdict()
             | {"running": running}
             | {"probability": float(chain.chances[closed]) if is_timed else None}
             | {"mean_time": float(chain.mean_times[closed]) if is_timed else None}
         )
-    return found
+    return records
 
 
 def latent_deadlocks(theory: Theory, designs: Designs) -> dict[int, str]:
@@ -117,19 +126,19 @@ def latent_deadlocks(theory: Theory, designs: Designs) -> dict[int, str]:
     search by structure has found a deadlock, or cannot look for one.
     """
     model, marked = theory.model, theory.deadlocks(designs)
-    found = {row: describe_trap(model.output, marking) for row, marking in marked.items()}
-    is_searched = model.inventory or all(is_searchable(event_net(own)) for own in model.structures)
+    reasons = {row: describe_trap(model.output, marking) for row, marking in marked.items()}
+    is_searched = model.inventory or all(is_searchable(event_net(net_model)) for net_model in model.structures)
     unsearched = [] if is_searched else spread_rows(len(designs), _CHECKED_DESIGNS).tolist()
     for row in [*marked, *unsearched][:_CHECKED_DESIGNS]:
         try:
-            found[row] = _exact_deadlock(model, designs[row : row + 1])
+            reasons[row] = _exact_deadlock(model, designs[row : row + 1])
         except NoExactAnswerError:
             break
-    return {row: how for row, how in sorted(found.items()) if how}
+    return {row: how for row, how in sorted(reasons.items()) if how}
 
 
 def with_exact_deadlock(seen: str, model: Model, design: Designs) -> str:
-    """To what a simulation has `seen`, add how likely the deadlock is and how soon it comes, if the states say so."""
+    """The description `seen` of a simulated deadlock, with its chance and mean time if the states give them."""
     try:
         how = _exact_deadlock(model, design)
     except InputError:

@@ -42,5 +42,5 @@ def sweep(
     running = with_warmup(running, warmup, model, columns)
     effort = running.asked if running.asked.rtol is not None else replace(running.asked, seconds=_SECONDS)
     cases = cases_of(model, columns, listed=columns)
-    found = simulate_cases(cases, measures or question_measures(model), effort, running)
-    return Sweep(**vars(found), over=tuple(columns))
+    simulation = simulate_cases(cases, measures or question_measures(model), effort, running)
+    return Sweep(**vars(simulation), over=tuple(columns))

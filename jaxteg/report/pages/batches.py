@@ -23,14 +23,14 @@ from jaxteg.stats.intervals import Estimate
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-RANKED = 15
+RANKED = 15  # designs in a ranking
 
-_NAMED_IN_LABEL = 3
+_NAMED_IN_LABEL = 3  # the most variables that a design's label names
 _SAMPLED = 10_000  # designs whose values are counted
 
 
 def side(model: Model, designs: Designs, name: str) -> Side:
-    """A name's label, and its values in a unit that suits them."""
+    """An axis for one variable or constant: its label, and its values in a unit that suits them."""
     if name in model.choices:
         return Side(name, designs[name])
     scale = variable_scale(model, name, designs[name])
@@ -38,7 +38,7 @@ def side(model: Model, designs: Designs, name: str) -> Side:
 
 
 def heat_sides(model: Model, designs: Designs, x: str | None, y: str | None) -> tuple[Side, Side, str]:
-    """By default the two names that vary most. Also gives the words for a title if others vary too."""
+    """A heat map's axes, by default the names with the most values; and a suffix for its title if others vary too."""
     varying = sorted(varying_names(designs), key=lambda name: -len(np.unique(designs.columns[name][:_SAMPLED])))
     names = [name for name in dict.fromkeys((x, y, *varying)) if name is not None][:2]
     if len(names) < 2 or not set(names) <= designs.columns.keys():
@@ -51,35 +51,42 @@ def heat_sides(model: Model, designs: Designs, x: str | None, y: str | None) -> 
 
 
 def design_labels(model: Model, designs: Designs) -> tuple[list[str], str]:
-    """A label for each design, by what varies, and a key.
+    """A label for each design, made of the variables that vary, and a key to the labels.
 
-    With many such names a label has the values alone, and a key gives their order.
+    The key is empty unless many vary. A label then has the values alone, and the key gives their order.
     """
     names = varying_names(designs)
-    values = [{name: value_text(model, name, own[name]) if name in own else "-" for name in names} for own in designs]
+    values = [
+        {name: value_text(model, name, design[name]) if name in design else "-" for name in names} for design in designs
+    ]
     if len(names) <= _NAMED_IN_LABEL:
-        return [", ".join(f"{name}={text}" for name, text in own.items()) for own in values], ""
+        return [", ".join(f"{name}={text}" for name, text in texts.items()) for texts in values], ""
     key = "Each row gives, in this order: " + ", ".join(variable_title(model, name) for name in names) + "."
-    return [", ".join(own.values()) for own in values], key
+    return [", ".join(texts.values()) for texts in values], key
 
 
 def limit_values(model: Model, designs: Designs, key: str) -> list[np.ndarray]:
-    """Of the constraints on one measure, for each design. A limit may be a constant that differs between them."""
+    """For each constraint on the measure `key`, its limit in each design. A constant may differ between designs."""
     parts = cases_of(model, designs).parts
-    found = [np.empty(len(designs)) for _ in limits_on(parts[0].model, key)]
-    for own, batch, rows in parts:
-        for values, (_, limit) in zip(found, limits_on(own, key), strict=True):
+    limits = [np.empty(len(designs)) for _ in limits_on(parts[0].model, key)]
+    for part_model, batch, rows in parts:
+        for values, (_, limit) in zip(limits, limits_on(part_model, key), strict=True):
             values[rows] = evaluate(limit, batch.columns)
-    return found
+    return limits
 
 
 def plot_frontier(
     model: Model, designs: Designs, throughput: Estimate, cost: str | None, stars_first: bool = False
 ) -> Figure:
+    """Throughput against cost, with the model's target. `stars_first` marks the first design as recommended."""
     (price, words), scale = price_of(model, cost), scale_for(model, "throughput", throughput.mean)
     costs, shown = np.broadcast_to(evaluate(price, designs.columns), len(designs)), scale.of(throughput)
-    least = [own.value for sign, own in limits_on(model, "throughput") if sign > 0 and own.is_number]
-    least += [1 / own.value for sign, own in limits_on(model, "cycle_time") if sign < 0 and own.is_number and own.value]
+    least = [limit.value for sign, limit in limits_on(model, "throughput") if sign > 0 and limit.is_number]
+    least += [
+        1 / limit.value
+        for sign, limit in limits_on(model, "cycle_time")
+        if sign < 0 and limit.is_number and limit.value
+    ]
     star = (costs[0], shown.mean[0]) if stars_first else None
     return curves.frontier(
         costs, shown, (f"cost: {words}", scale.label("throughput")), star, max(least) / scale.size if least else None

@@ -40,17 +40,17 @@ NET_KEY = "A box is an activity, grey if it takes no time. An oval is a place, w
 
 _SEGMENTS = 48  # in the picture of the warm-up
 _HEAT_CYCLES, _HEAT_REPLICATIONS = 500, 64  # of the run that colours a net
-_GANTT_EVENTS, _EVENTS_TO_REPAIR = 40, 2000  # for each transition: without failures, and to find a repair
-_LARGEST = 150  # transitions
+_GANTT_EVENTS, _EVENTS_TO_REPAIR = 40, 2000  # logged per transition: without failures, and with them
+_LARGEST = 150  # transitions in a net for which further runs are made
 _DURATION_CYCLES, _DURATION_REPLICATIONS = 4000, 64
 _PURCHASES = Effort(rtol=0.003, seconds=1)
 
 
 @dataclass(frozen=True)
 class Focus:
-    """One design that runs, with what the result knows of it. Each further run is made once."""
+    """The design that a report looks at closely, with its estimates. The runs that its pictures need are cached."""
 
-    whole: Model
+    whole: Model  # with all its alternatives
     design: Mapping[str, Any]
     seed: int
     until: float | None
@@ -59,7 +59,7 @@ class Focus:
 
     @cached_property
     def plain(self) -> tuple[Model, dict[str, Any]]:
-        """The design's own structure and variables."""
+        """The one structure that the design chooses, and the values of that structure's variables."""
         if self.whole.inventory:
             raise NothingToDrawError("an inventory has no net.")
         structure, designs = model_and_design(self.whole, self.design)
@@ -94,7 +94,7 @@ class Focus:
 
     @cached_property
     def purchases(self) -> tuple[Model, list[Gain], float]:
-        """The model, what could be bought for it, and the throughput that this adds to."""
+        """The model, the gain from each possible purchase, and the throughput without any."""
         whole, designs = model_and_designs(self.whole, self.design)
         if self.is_finite or not LineView(*self.small).loads or whole.varied is None:
             raise NothingToDrawError("purchases are tried on a `line` that runs for ever.")
@@ -105,15 +105,17 @@ class Focus:
 
     @cached_property
     def heat(self) -> tuple[dict[str, float], str]:
-        """A share for each transition, and what it means."""
+        """Each transition's share of the critical path, or else its utilization; and a caption that says which."""
         model, design = self.small
         running = Running(self.until, self.seed, asked=Effort(_HEAT_CYCLES, self.warmup, _HEAT_REPLICATIONS))
         fixed = model.with_values(**design)
         if structural_obstacle(fixed) is None and make_simulator(fixed).is_recursion and not self.is_finite:
-            found = sensitivity(fixed, None, running, Wanted(token_values=False)).transitions
-            return {name: own["ipa"].mean[0] for name, own in found.items()}, CRITICAL_SHARE
+            by_transition = sensitivity(fixed, None, running, Wanted(token_values=False)).transitions
+            return {name: figures["ipa"].mean[0] for name, figures in by_transition.items()}, CRITICAL_SHARE
         keys = {
-            name: measure_key("utilization", name) for name, own in model.transitions.items() if not own.delay.is_zero
+            name: measure_key("utilization", name)
+            for name, transition in model.transitions.items()
+            if not transition.delay.is_zero
         }
         busy = simulate(fixed, None, running, list(keys.values()))
         counted = (name for name in keys if model.transitions[name].servers is not None)
@@ -121,7 +123,7 @@ class Focus:
 
     @cached_property
     def settling(self) -> tuple[np.ndarray, Estimate, int, float, str]:
-        """The arguments of the picture of the warm-up."""
+        """The arguments of `warm_up`, from a run of about twice the warm-up."""
         model, designs = model_and_designs(*self.small)
         if self.is_finite:
             raise NothingToDrawError("a finite run has no warm-up.")
@@ -136,14 +138,18 @@ class Focus:
     def gantt(self) -> Gantt:
         _, design = self.small
         whole = model_and_designs(self.whole, self.design)[0].measuring(["blocked("])
-        model = model_and_design(whole, {n: own for n, own in self.design.items() if n in whole.variables})[0]
-        each = _EVENTS_TO_REPAIR if any(own.delay.fails for own in model.transitions.values()) else _GANTT_EVENTS
-        events = min(each * len(model.transitions), DRAWN_EVENTS)
+        model = model_and_design(whole, {n: value for n, value in self.design.items() if n in whole.variables})[0]
+        per_transition = (
+            _EVENTS_TO_REPAIR
+            if any(transition.delay.fails for transition in model.transitions.values())
+            else _GANTT_EVENTS
+        )
+        events = min(per_transition * len(model.transitions), DRAWN_EVENTS)
         return Gantt(event_log(model, design, events=events, seed=self.seed, until=self.until), seeks_repair=True)
 
 
 class DesignView:
-    """For a result that has one design in focus."""
+    """A mixin with the pictures of one design, which the result chooses in `focus`."""
 
     def focus(self) -> Focus | None:
         """The design that the pictures of one design show. It is None if no design runs."""
@@ -165,8 +171,8 @@ class DesignView:
 
     def plot_lead_time(self) -> Figure:
         """The distribution of the lead time, against its limit if it has one."""
-        for own in (own for own in self._focus.durations if own.measure == "lead_time"):
-            return own.plot()
+        for lead_time in (durations for durations in self._focus.durations if durations.measure == "lead_time"):
+            return lead_time.plot()
         raise NothingToDrawError("a lead time needs a `line`, or `parts`.")
 
     def plot_purchases(self) -> Figure:
@@ -186,11 +192,11 @@ class DesignView:
         return self._focus.gantt.plot()
 
     def _plant_sections(self, of: str = "") -> list[Section]:
-        """`of` follows each title."""
+        """The sections on the line, its states, its times and its purchases. `of` is appended to each title."""
         if (focus := self.focus() and self._focus) is None or focus.whole.inventory:
             return []
         purchases = Section(f"What to buy next{of}", self.plot_purchases, lambda: purchases_blocks(*focus.purchases))
-        times = [own.section(of) for own in focus.durations]
+        times = [durations.section(of) for durations in focus.durations]
         return [focus.line.line_section(of), focus.line.states_section(of), *times, purchases]
 
     def _model_sections(self, of: str = "") -> tuple[str, list[Section]]:

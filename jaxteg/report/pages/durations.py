@@ -34,28 +34,31 @@ _FARTHEST_LIMIT = 4  # times the longest usual time: a limit beyond it would squ
 def durations_of(model: Model) -> list[str]:
     """The times that the model's question is about, and the lead time if it has one."""
     asked = (str(Measure.named(text).base) for text in question_measures(model))
-    found = [text for text in asked if Measure.named(text).kind in DURATIONS]
+    durations = [text for text in asked if Measure.named(text).kind in DURATIONS]
     if model.part_places:
-        found.append("lead_time")
-    return list(dict.fromkeys(found))
+        durations.append("lead_time")
+    return list(dict.fromkeys(durations))
 
 
 class _Limit(NamedTuple):
-    is_on_mean: bool  # or else on each time. That kind sorts first, and so is preferred.
+    is_on_mean: bool  # or else on each single time, which sorts first and so is preferred
     time: float
 
 
 class _Spread(NamedTuple):
-    edges: np.ndarray
-    within: np.ndarray
+    edges: np.ndarray  # of the bars, from 0
+    within: np.ndarray  # the share of times up to each edge after the first
     mean: float
-    usual: float
+    usual: float  # the percentile `_USUAL`
     on_time: float | None  # the share within the limit
 
 
 @dataclass(frozen=True)
 class Durations:
-    """`run` estimates some measures of the design. The text prefers those that are `known`, which are sharper."""
+    """The distribution of the time `measure` in one design.
+
+    `run` simulates the design for some measures. The result's estimates, in `known`, are sharper and are preferred.
+    """
 
     model: Model
     design: Mapping[str, Any]
@@ -65,21 +68,21 @@ class Durations:
 
     @cached_property
     def _limit(self) -> _Limit | None:
-        """The time that the question sets."""
-        found = []
+        """The tightest limit that the model's question sets on this time, if any."""
+        limits = []
         for text in question_measures(self.model):
-            own = Measure.named(text)
-            if str(own.base) != self.measure or own.kind not in (*OF_DURATION, *DURATIONS):
+            measure = Measure.named(text)
+            if str(measure.base) != self.measure or measure.kind not in (*OF_DURATION, *DURATIONS):
                 continue
             highs = [limit for side, limit in limits_on(self.model, text) if side < 0]
-            times = [self.model.expression(own.arguments[1])] if own.kind == "within" else highs
-            found += [_Limit(own.kind in DURATIONS, float(evaluate(time, self.design))) for time in times]
-        return min(found, default=None)
+            times = [self.model.expression(measure.arguments[1])] if measure.kind == "within" else highs
+            limits += [_Limit(measure.kind in DURATIONS, float(evaluate(time, self.design))) for time in times]
+        return min(limits, default=None)
 
     def _is_at_limit(self, text: str) -> bool:
-        own = Measure.named(text)
-        time = float(evaluate(self.model.expression(own.arguments[1]), self.design))
-        return str(own.base) == self.measure and self._limit is not None and time == self._limit.time
+        measure = Measure.named(text)
+        time = float(evaluate(self.model.expression(measure.arguments[1]), self.design))
+        return str(measure.base) == self.measure and self._limit is not None and time == self._limit.time
 
     def _mean(self, text: str, run: Simulation) -> float:
         key = key_of(text, self.known)
@@ -97,7 +100,7 @@ class Durations:
         width = max(longest, _ROOM * limit if is_drawn else 0) / _BINS
         width = limit / round(limit / width) if is_drawn and limit > width / 2 else width  # the limit is an edge
         edges = width * np.arange(_BINS + 1)
-        texts = [f"within({self.measure}, {own!r})" for own in (*edges[1:].tolist(), limit)]
+        texts = [f"within({self.measure}, {time!r})" for time in (*edges[1:].tolist(), limit)]
         second = self.run(texts)
         *within, on_time = (float(second[text].mean[0]) for text in texts)
         asked = (text for text in self.known if Measure.named(text).kind == "within" and self._is_at_limit(text))

@@ -21,7 +21,7 @@ DRAWN_EVENTS = 30_000  # the most in a Gantt chart
 @dataclass(frozen=True)
 class Gantt:
     log: EventLog
-    seeks_repair: bool = False
+    seeks_repair: bool = False  # whether to show the first repair, and not the start of the run
     until: float = math.inf
 
     @cached_property

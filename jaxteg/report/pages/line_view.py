@@ -34,7 +34,7 @@ _PURCHASE_MARKS = {"helps": GOOD, "not shown to help": NEUTRAL}
 
 @dataclass(frozen=True)
 class LineView:
-    """`model` is a plain one. Without `measures`, the stations show their loads."""
+    """One design of a line. `model` has one structure. Without `measures`, the stations show their loads."""
 
     model: Model
     design: Mapping[str, Any]
@@ -53,7 +53,7 @@ class LineView:
     def _value(self, text: str) -> float:
         return float(evaluate(self.model.expression(text), self.design))
 
-    def _stop(self, station: Station, load: Load) -> pictures.Stop:
+    def _drawn(self, station: Station, load: Load) -> pictures.DrawnStation:
         name, value, tightest = station.name, self._value, bottleneck(self.loads)
         is_bottleneck = tightest is not None and (tightest is load or tightest.name in station.needs)
         notes = [f"{load.servers:,} servers"] if load.servers != 1 else []
@@ -63,30 +63,30 @@ class LineView:
         elif np.isfinite(load.load):
             notes.append(f"{load.load:.0%} load")
         notes += [f"{100 * value(station.scrap):.2g}% scrap"] if station.scrap else []
-        again = f"back to {station.rework_to}" if station.rework_to else "redone"
-        notes += [f"{100 * value(station.rework):.2g}% {again}"] if station.rework else []
-        notes += [f"needs {own}" for own in station.needs]
+        rework_route = f"back to {station.rework_to}" if station.rework_to else "redone"
+        notes += [f"{100 * value(station.rework):.2g}% {rework_route}"] if station.rework else []
+        notes += [f"needs {resource}" for resource in station.needs]
         notes += ["BOTTLENECK"] if is_bottleneck else []
         size = station.kanbans if station.buffer is None else station.buffer
         has_queue = any(inlet.queues for inlet in self._plan.inlets(station))
         room = f"{value(size):g}" if size else "∞"
-        return pictures.Stop(name, room if has_queue else None, notes, is_bottleneck)
+        return pictures.DrawnStation(name, room if has_queue else None, notes, is_bottleneck)
 
     def plot_line(self) -> Figure:
         plan = self._plan
-        stops = [self._stop(station, load) for station, load in zip(plan.routes.stations, self.loads, strict=False)]
-        ways = []
+        stations = [self._drawn(station, load) for station, load in zip(plan.routes.stations, self.loads, strict=False)]
+        routes = []
         for station, source in plan.positions.items():
             for name, text in station.next.items():
                 if name is not None and (share := self._value(text)):
                     target = plan.positions[plan.line.stations[name]]
                     # Without a label of its own, a way back would be drawn on top of the way there.
-                    ways.append((source, target, f"{share:.0%}" if share != 1 or target < source else ""))
-        return pictures.flow(stops, ways)
+                    routes.append((source, target, f"{share:.0%}" if share != 1 or target < source else ""))
+        return pictures.flow(stations, routes)
 
     def _line_blocks(self) -> list[Block]:
         line = self._plan.line
-        kanbans = any(own.kanbans for own in line.stations.values())
+        kanbans = any(station.kanbans for station in line.stations.values())
         key = f"A triangle is a queue, with its {'kanbans or slots' if kanbans else 'slots'} above it."
         limits = [(line.conwip, "CONWIP cards limit the work in progress"), (line.pallets, "pallets go round the line")]
         cards = [f"{self._value(count):g} {words}." for count, words in limits if count]
@@ -108,13 +108,13 @@ class LineView:
 
 
 def plot_purchases(model: Model, gains: list[Gain], throughput: float) -> Figure:
-    if not (shown := [own for own in gains if np.isfinite(own.changes[own.aim].mean)][:_PURCHASES]):
+    if not (shown := [gain for gain in gains if np.isfinite(gain.changes[gain.aim].mean)][:_PURCHASES]):
         raise NothingToDrawError("no purchase was tried.")
     aim, scale = shown[0].aim, gain_scales(model, gains, throughput)[shown[0].aim]
-    change = scale.of(Estimate(*np.array([list(vars(own.changes[aim]).values()) for own in shown]).T))
+    change = scale.of(Estimate(*np.array([list(vars(gain.changes[aim]).values()) for gain in shown]).T))
     kinds = np.where(change.low > 0 if aim == "throughput" else change.high < 0, *_PURCHASE_MARKS).tolist()
     panel = Panel(scale.label(f"change in {measure_title(model, aim)}"), change, kinds, has_zero=True)
-    return rows_of_intervals("What to buy next", [own.text for own in shown], [panel], _PURCHASE_MARKS)
+    return rows_of_intervals("What to buy next", [gain.text for gain in shown], [panel], _PURCHASE_MARKS)
 
 
 def purchases_blocks(model: Model, gains: list[Gain], throughput: float) -> list[Block]:

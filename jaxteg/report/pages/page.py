@@ -21,12 +21,12 @@ from jaxteg.report.text.layout import Block, Shown, as_html
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_WARNINGS = 3  # that stand on the first screen
+_WARNINGS = 3  # on the first screen; the rest are folded away
 
 
 @dataclass(frozen=True)
 class Section:
-    """It is left out if its picture does not apply. `blocks` is asked for only if it does."""
+    """A title, a picture and text. If `draw` raises `InputError`, the section is left out and `blocks` is not run."""
 
     title: str
     draw: Callable[[], Figure] | None = None
@@ -86,13 +86,13 @@ class Saved(Shown):
         parts = [
             f'<header><h1>{html.escape(page.title)}</h1>\n<p class="lead">{html.escape(self.headline())}</p>',
             f'<div class="brief">{as_html(page.summary, sorts=True)}</div>',
-            *(f'<p class="warning">Warning: {html.escape(own)}</p>' for own in warnings[:_WARNINGS]),
+            *(f'<p class="warning">Warning: {html.escape(warning)}</p>' for warning in warnings[:_WARNINGS]),
             "</header>",
-            *(f"<section>{own}</section>" for section in page.sections if (own := _section(section, "h2"))),
+            *(f"<section>{markup}</section>" for section in page.sections if (markup := _section(section, "h2"))),
             *(
-                f"<details><summary>{html.escape(title)}</summary>{own}</details>"
+                f"<details><summary>{html.escape(title)}</summary>{markup}</details>"
                 for title, sections in folded
-                if (own := "".join(_section(section, "h3") for section in sections))
+                if (markup := "".join(_section(section, "h3") for section in sections))
             ),
         ]
         write_atomically(Path(file), document(page.title, "\n".join(parts)).encode())
@@ -110,7 +110,7 @@ def first_that_applies(*pictures: Callable[[], Figure]) -> Figure:
 def _section(section: Section, heading: str) -> str:
     widths = {"wide": WIDE, "narrow": NARROW} if section.reflows else {"any": WIDE}
     try:
-        figures = [_figure(section.draw, *own, section.title) for own in widths.items()] if section.draw else []
+        figures = [_figure(section.draw, *layout, section.title) for layout in widths.items()] if section.draw else []
     except InputError:  # the picture does not apply
         return ""
     blocks = list(section.blocks())

@@ -119,14 +119,14 @@ def drawing(title: str, width: float, height: float) -> Iterator[Axes]:
     margin = 0.08
     with sheet(title, height + 2 * margin, max(width + 2 * margin, 0 if _page_width.get() else NARROW)) as figure:
         figure.set_layout_engine("none")
-        whole = figure.get_size_inches()
-        axes = figure.add_axes((0, 0, 1, 1), xlim=(-margin, whole[0] - margin), ylim=(-margin, whole[1] - margin))
+        inches = figure.get_size_inches()
+        axes = figure.add_axes((0, 0, 1, 1), xlim=(-margin, inches[0] - margin), ylim=(-margin, inches[1] - margin))
         axes.axis("off")
         yield axes
 
 
 def panel_grid(figure: Figure, count: int, columns: int) -> list[Axes]:
-    """Axes for so many panels, row by row."""
+    """Axes for `count` panels, row by row."""
     grid = list(figure.subplots(math.ceil(count / columns), columns, squeeze=False).ravel())
     for spare in grid[count:]:
         spare.remove()
@@ -134,29 +134,29 @@ def panel_grid(figure: Figure, count: int, columns: int) -> list[Axes]:
 
 
 def legend_below(figure: Figure, handles: Sequence[Artist] | None = None) -> None:
-    handles = handles or [own for axes in figure.axes[:1] for own in axes.get_legend_handles_labels()[0]]
-    widest = max((text_width(own.get_label(), 9) for own in handles), default=0) + 0.55
+    handles = handles or [handle for axes in figure.axes[:1] for handle in axes.get_legend_handles_labels()[0]]
+    widest = max((text_width(handle.get_label(), 9) for handle in handles), default=0) + 0.55
     columns = max(min(len(handles), int(figure.get_figwidth() / widest)), 1)
     figure.legend(handles=handles, loc="outside lower left", ncols=columns, handlelength=1.4, columnspacing=1.2)
 
 
 @functools.lru_cache(4096)
 def text_width(text: str, size: float) -> float:
-    """In inches, of its longest line. A wide character that the font lacks counts as a whole square."""
+    """The width of the text's longest line, in inches. A wide East Asian character counts as a whole square."""
     from matplotlib.font_manager import FontProperties
     from matplotlib.textpath import text_to_path
 
     def of_line(line: str) -> float:
-        narrow = "".join(own for own in line if unicodedata.east_asian_width(own) not in "WF")
+        narrow = "".join(character for character in line if unicodedata.east_asian_width(character) not in "WF")
         with styled():
-            found = text_to_path.get_text_width_height_descent(narrow, FontProperties(size=size), False)[0]
-        return (found + size * (len(line) - len(narrow))) / POINTS_PER_INCH
+            points = text_to_path.get_text_width_height_descent(narrow, FontProperties(size=size), False)[0]
+        return (points + size * (len(line) - len(narrow))) / POINTS_PER_INCH
 
     return float(max(map(of_line, text.split("\n"))))
 
 
 def wrapped(text: str, inches: float, size: float = 10) -> str:
-    """Broken into lines that fit."""
+    """The text, broken into lines of at most `inches`."""
     fits = text_width(text, size) <= inches
     letters = len(text) if fits else int(len(text) * inches / text_width(text, size))
     while letters > 1 and text_width(textwrap.fill(text, letters), size) > inches:
@@ -174,15 +174,15 @@ def thinned(count: int) -> np.ndarray:
 
 
 def label_rows(axes: Axes, labels: Sequence[str], share: float = 0.38) -> None:
-    """Names for rows 0, 1, … from the top, within that share of the width."""
-    axes.set_yticks(range(len(labels)), [wrapped(own, share * page_width(), 9) for own in labels], fontsize=9)
+    """Label rows 0, 1, … from the top. The labels take at most `share` of the page's width."""
+    axes.set_yticks(range(len(labels)), [wrapped(label, share * page_width(), 9) for label in labels], fontsize=9)
     axes.set_ylim(len(labels) - 0.5, -0.5)
     axes.tick_params(axis="y", length=0)
 
 
 def rows_height(labels: Sequence[str], share: float = 0.38) -> float:
-    """The inches that `label_rows` needs."""
-    lines = max(len(wrapped(own, share * page_width(), 9).splitlines()) for own in labels)
+    """The height in inches of the rows that `label_rows` labels."""
+    lines = max(len(wrapped(label, share * page_width(), 9).splitlines()) for label in labels)
     return len(labels) * (0.14 + 0.15 * max(lines, 1))
 
 

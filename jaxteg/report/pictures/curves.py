@@ -24,11 +24,11 @@ _TOWERING = 5  # times the next highest: a bar that is cut off, so that the othe
 class Curve(NamedTuple):
     label: str
     value: Estimate
-    limits: Sequence[np.ndarray] = ()  # of its constraints, at each point
+    limits: Sequence[np.ndarray] = ()  # for each constraint on the measure, its limit at each point
 
 
 def curves(title: str, x: np.ndarray, x_label: str, panels: Sequence[Curve], faults: dict[str, np.ndarray]) -> Figure:
-    """`x` holds numbers, or the names of options. `faults` flags the points that are overloaded, or deadlock."""
+    """A panel for each measure against `x`: numbers, or names of options. `faults` flags the points to shade."""
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 
@@ -38,18 +38,20 @@ def curves(title: str, x: np.ndarray, x_label: str, panels: Sequence[Curve], fau
     halves = np.diff(at) / 2 if len(at) > 1 else np.array([0.5])
     edges = np.concatenate([[at[0] - halves[0]], at[:-1] + halves[: len(at) - 1], [at[-1] + halves[-1]]])
     columns = 1 if art.is_narrow() else min(len(panels), 2)
-    shades = {name: own for name, own in zip(faults, ("#fbe3d6", "#dfe3e8"), strict=False) if faults[name].any()}
+    shades = {name: colour for name, colour in zip(faults, ("#fbe3d6", "#dfe3e8"), strict=False) if faults[name].any()}
     with art.sheet(title, 2.7 * math.ceil(len(panels) / columns) + (0.7 if len(panels) == 1 else 0.4)) as figure:
         grid = art.panel_grid(figure, len(panels), columns)
         for axes, (label, value, limits) in zip(grid, panels, strict=False):
-            mean, low, high = (np.where(np.isfinite(own[rows]), own[rows], np.nan) for own in vars(value).values())
+            mean, low, high = (
+                np.where(np.isfinite(series[rows]), series[rows], np.nan) for series in vars(value).values()
+            )
             for name, colour in shades.items():
                 flips = np.flatnonzero(np.diff(faults[name][rows], prepend=False, append=False))
                 for first, last in flips.reshape(-1, 2):
                     axes.axvspan(edges[first], edges[last], color=colour, linewidth=0, zorder=0)
             if is_named:
                 axes.errorbar(at, mean, art.error_bars(value[rows]), fmt="o", color=BLUE, capsize=2)
-                axes.set_xticks(at, [shorten(own, 20) for own in x[rows]], rotation=30, ha="right")
+                axes.set_xticks(at, [shorten(option, 20) for option in x[rows]], rotation=30, ha="right")
             else:
                 axes.fill_between(at, low, high, color=BLUE, alpha=0.22, linewidth=0)
                 axes.plot(
@@ -63,7 +65,7 @@ def curves(title: str, x: np.ndarray, x_label: str, panels: Sequence[Curve], fau
             axes.set_xlim(edges[0], edges[-1])
             axes.grid(axis="y", color=art.PALE)
         handles = [Patch(color=BLUE, alpha=0.22, linewidth=0, label="interval")] if not is_named else []
-        if any(own.limits for own in panels):
+        if any(panel.limits for panel in panels):
             handles.append(Line2D([], [], linestyle="--", color=RED, label="limit"))
         if handles := handles + [Patch(color=colour, label=name) for name, colour in shades.items()]:
             art.legend_below(figure, handles)
@@ -78,7 +80,7 @@ def frontier(
     target: float | None = None,
     is_complete: bool = True,
 ) -> Figure:
-    """The designs that no cheaper one beats are joined, by steps if no cost between them was left out."""
+    """Throughput against cost. A line joins the designs that no cheaper one beats: in steps, if `is_complete`."""
     ranked = np.lexsort((-throughput.mean, costs))
     ranked = ranked[np.isfinite(throughput.mean[ranked])]
     if len(np.unique(costs[ranked])) < 2:
@@ -117,9 +119,10 @@ def frontier(
 def distribution(
     title: str, edges: np.ndarray, within: np.ndarray, label: str, mean: float, limit: float | None, is_of_each: bool
 ) -> Figure:
-    """`within` is the share of the times up to each of the `edges` after the first. The last bar is all beyond.
+    """A histogram of a time, whose last bar holds all times beyond the `edges`.
 
-    The `limit` is on each time, or else on their mean.
+    `within` is the share of times up to each edge after the first. `limit` is on each time if `is_of_each`, and else
+    on the mean.
     """
     shares, width = 100 * np.diff(within, prepend=0, append=1).clip(min=0), edges[1] - edges[0]
     with art.canvas(title, 3.3) as axes:
@@ -169,6 +172,7 @@ def distribution(
 
 
 def warm_up(ends: np.ndarray, cycle_time: Estimate, warmup: int, final: float, label: str) -> Figure:
+    """The cycle time in each segment against the cycle at which it `ends`. `final` is the long-run estimate."""
     with art.canvas("Warm-up: the cycle time as the run goes on, over all replications", 3.3) as axes:
         axes.fill_between(ends, cycle_time.low, cycle_time.high, color=BLUE, alpha=0.15, linewidth=0)
         axes.plot(ends, cycle_time.mean, color=BLUE, linewidth=1.2)

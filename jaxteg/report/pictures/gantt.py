@@ -21,8 +21,11 @@ _FIRINGS, _MOST_FIRINGS = 25, 100  # on the busiest track: as a rule, and to mak
 
 
 def window(rows: Mapping[str, Sequence[Track]], seeks_repair: bool) -> tuple[float, float]:
-    """From the start, for as many firings as can be told apart. Or fewer, around the first repair if there is one."""
-    tracks = [track for own in rows.values() for track in own]
+    """The start and end of the stretch to draw, which has no more firings than can be told apart.
+
+    It begins at time 0. With `seeks_repair` it is mostly shorter, and lies around the first repair if there is one.
+    """
+    tracks = [track for row in rows.values() for track in row]
     if not tracks:
         raise NothingToDrawError("no timed firing has begun.")
     end = max(track[-1].end for track in tracks)
@@ -36,17 +39,17 @@ def window(rows: Mapping[str, Sequence[Track]], seeks_repair: bool) -> tuple[flo
 
 
 def gantt(rows: Mapping[str, Sequence[Track]], start: float, end: float, scale: Scale, is_line: bool) -> Figure:
-    """The tracks of a row share its height."""
+    """A Gantt chart from `start` to `end`. Each row's height is split among its tracks."""
     from matplotlib.patches import Patch
 
     def inside(track: Track) -> list[StateSpan]:
         return [
-            StateSpan(own.state, max(own.start, start), min(own.end, end))
-            for own in track
-            if own.end > start and own.start < end
+            StateSpan(span.state, max(span.start, start), min(span.end, end))
+            for span in track
+            if span.end > start and span.start < end
         ]
 
-    shown = {name: [own for own in map(inside, tracks) if own] for name, tracks in list(rows.items())[:_ROWS]}
+    shown = {name: [track for track in map(inside, tracks) if track] for name, tracks in list(rows.items())[:_ROWS]}
     names, seen = [shorten(name, 40) for name in shown], set()
     if cut := len(rows) > _ROWS or any(len(tracks) > _TRACKS for tracks in shown.values()):
         shown = {name: tracks[:_TRACKS] for name, tracks in shown.items()}
@@ -54,22 +57,24 @@ def gantt(rows: Mapping[str, Sequence[Track]], start: float, end: float, scale: 
     with art.canvas("A stretch of one run", 1.2 + min(height, 12)) as axes:
         for row, tracks in enumerate(shown.values()):
             for index, track in enumerate(tracks):
-                bars = [(own.start / scale.size, (own.end - own.start) / scale.size) for own in track]
+                bars = [(span.start / scale.size, (span.end - span.start) / scale.size) for span in track]
                 place = row - 0.4 + 0.8 * index / len(tracks), 0.8 / len(tracks)
                 axes.broken_barh(
                     bars,
                     place,
-                    facecolors=[STATE_COLOURS[own.state] for own in track],
+                    facecolors=[STATE_COLOURS[span.state] for span in track],
                     edgecolor="white",
                     linewidth=0.4,
                 )
-                seen |= {own.state for own in track}
+                seen |= {span.state for span in track}
         art.label_rows(axes, names, 0.3)
         axes.set_xlim(start / scale.size, end / scale.size)
         art.label_x(axes, scale.label("time") + (f"; up to {_ROWS} rows of {_TRACKS} at once" if cut else ""))
         words = STATE_WORDS if is_line else STATE_WORDS | {"off": "paused"}
         handles = [
-            Patch(color=own, label=words.get(state, state)) for state, own in STATE_COLOURS.items() if state in seen
+            Patch(color=colour, label=words.get(state, state))
+            for state, colour in STATE_COLOURS.items()
+            if state in seen
         ]
         art.legend_below(axes.figure, [*handles, Patch(facecolor="white", edgecolor=art.FAINT, label="idle")])
         return axes.figure

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.image import AxesImage
 
 _CELLS = 48  # along one side
-_LIGHT = 1.35  # red, green and blue together, from which black is easier to read on a cell
+_LIGHT = 1.35  # the sum of red, green and blue above which a cell's number is black
 _CELL_INCHES = 0.48, 0.2  # the width and height from which a cell has room for its number
 _HATCHES = "////", "xxxx"
 _HATCHED = {"fill": False, "edgecolor": art.ORANGE}
@@ -25,7 +25,7 @@ _STAR = {"linestyle": "", "marker": "*", "color": art.ORANGE, "markeredgecolor":
 
 
 class Side(NamedTuple):
-    """One of the two names: its label, and its value in each design."""
+    """An axis of a heat map: a variable's label, and its value in each design."""
 
     label: str
     values: np.ndarray
@@ -38,19 +38,19 @@ class Heat(NamedTuple):
 
 
 def _cells(side: Side) -> tuple[np.ndarray, list[str]]:
-    """Each design's cell, and the cells' first values."""
+    """Each design's cell along one axis, and each cell's lowest value as a tick label."""
     levels, index = np.unique(side.values, return_inverse=True)
     count = min(len(levels), _CELLS)
     firsts = levels[np.ceil(np.arange(count) * len(levels) / count).astype(int)].tolist()
     return index * count // len(levels), [
-        shorten(f"{own:.4g}" if isinstance(own, float) else own, 14) for own in firsts
+        shorten(f"{level:.4g}" if isinstance(level, float) else level, 14) for level in firsts
     ]
 
 
 def heat_maps(
     title: str, x: Side, y: Side, panels: Sequence[Heat], faults: Mapping[str, np.ndarray], pick: int | None = None
 ) -> Figure:
-    """A cell with several designs has the best value. It is hatched if all have one of the `faults`."""
+    """A map for each panel. A cell shows the best of its designs, and is hatched if they all have the same fault."""
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch, Rectangle
 
@@ -58,8 +58,8 @@ def heat_maps(
     shape, across = (len(y_ticks), len(x_ticks)), 1 if art.is_narrow() else min(len(panels), 2)
     counts = np.bincount(cell := rows * shape[1] + columns, minlength=np.prod(shape))
     hatched = {
-        name: (hatch, np.flatnonzero((np.bincount(cell, own, len(counts)) == counts) & (counts > 0)))
-        for (name, own), hatch in zip(faults.items(), _HATCHES, strict=False)
+        name: (hatch, np.flatnonzero((np.bincount(cell, flags, len(counts)) == counts) & (counts > 0)))
+        for (name, flags), hatch in zip(faults.items(), _HATCHES, strict=False)
     }
     width, height = art.page_width() / across, float(np.clip(1.4 + 0.3 * shape[0], 2.6, 4.2))
     room = width - 1.6, height - 1  # for the cells, beside the labels and the colour bar
@@ -79,9 +79,9 @@ def heat_maps(
             if pick is not None:
                 axes.plot(columns[pick], rows[pick] + (0.18 if has_numbers else 0), markersize=13, **_STAR)
             axes.set_title(art.wrapped(f"{label}; yellow is better" if sense else label, width - 1.3, 10.5))
-            _label(axes.xaxis, x.label, x_ticks, max(art.text_width(own, 10) for own in x_ticks) + 0.12, room[0])
+            _label(axes.xaxis, x.label, x_ticks, max(art.text_width(tick, 10) for tick in x_ticks) + 0.12, room[0])
             _label(axes.yaxis, y.label, y_ticks, 0.22, room[1])
-        handles = [Patch(hatch=own, label=name, **_HATCHED) for name, (own, cells) in hatched.items() if len(cells)]
+        handles = [Patch(hatch=hatch, label=name, **_HATCHED) for name, (hatch, cells) in hatched.items() if len(cells)]
         if pick is not None:
             handles.append(Line2D([], [], markersize=12, label="recommended", **_STAR))
         if handles:
@@ -97,7 +97,7 @@ def _write_numbers(image: AxesImage, values: np.ma.MaskedArray, lower_by: float)
 
 
 def _label(axis: Axis, text: str, ticks: list[str], inches_each: float, room: float) -> None:
-    """With as many of the ticks as fit."""
+    """Label an axis, with as many of the `ticks` as fit in `room` inches."""
     step = math.ceil(len(ticks) * inches_each / room)
     axis.set_ticks(range(0, len(ticks), step), ticks[::step])
     axis.set_label_text(art.wrapped(text, room))

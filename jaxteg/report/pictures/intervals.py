@@ -31,20 +31,20 @@ OUT = Mark(GREY, "o", False)
 
 
 class Panel(NamedTuple):
-    """`kinds` has, for each row, a key of the picture's marks."""
+    """One measure, with an estimate for each row. `kinds` names each row's `Mark`."""
 
     label: str
     value: Estimate
     kinds: Sequence[str]
     band: tuple[float, float] | None = None  # shaded
-    has_zero: bool = False
+    has_zero: bool = False  # whether to draw a line at zero
     notes: Sequence[str] = ()  # for each row, what to write if it has no value
 
 
 def rows_of_intervals(
     title: str, labels: Sequence[str], panels: Sequence[Panel], marks: Mapping[str, Mark], band: str = ""
 ) -> Figure:
-    """The legend names the `marks` that are used, unless their key is empty, and the shaded `band`."""
+    """Panels with a row for each label. The legend has the `band`, and the `marks` in use whose key is not empty."""
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 
@@ -85,8 +85,10 @@ def _draw_panel(axes: Axes, panel: Panel, marks: Mapping[str, Mark]) -> None:
         axes.axvline(0, color=art.INK, linewidth=0.8)
     for kind, mark in marks.items():
         if len(rows := np.flatnonzero((np.array(panel.kinds) == kind) & np.isfinite(panel.value.mean))):
-            own = panel.value[rows]
-            axes.errorbar(own.mean, rows, xerr=art.error_bars(own), linestyle="", capsize=2, zorder=3, **_style(mark))
+            marked = panel.value[rows]
+            axes.errorbar(
+                marked.mean, rows, xerr=art.error_bars(marked), linestyle="", capsize=2, zorder=3, **_style(mark)
+            )
     for row in np.flatnonzero(~np.isfinite(panel.value.mean)).tolist() if panel.notes else ():
         axes.text(
             0.5,

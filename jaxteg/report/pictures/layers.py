@@ -22,7 +22,7 @@ class Box(NamedTuple):
 
 
 class Link(NamedTuple):
-    """`source` goes in an earlier layer than `target`. The room for a label is in inches."""
+    """An edge whose `source` goes in an earlier layer than its `target`. `label` is the room to leave, in inches."""
 
     source: int
     target: int
@@ -30,16 +30,16 @@ class Link(NamedTuple):
 
 
 class Layers(NamedTuple):
-    """In inches, from the lower left corner."""
+    """The layout of a graph, in inches from the lower left corner."""
 
     size: np.ndarray
     centres: np.ndarray
     curves: list[np.ndarray]  # for each link, the control points of cubic Bézier curves from its source on
-    labels: list[np.ndarray | None]
+    labels: list[np.ndarray | None]  # for each link, the centre of its label
 
 
 def layered(boxes: Sequence[Box], links: Sequence[Link], across: bool, gap: float = 0.28) -> Layers:
-    """The layers go `across` from the left, or else down from the top, so far apart."""
+    """Lay the boxes out in layers `gap` inches apart: from the left if `across`, and else from the top."""
     import pygraphviz
 
     effort = {"mclimit": 0.3, "nslimit": 3} if len(boxes) > _LARGE else {}
@@ -57,14 +57,14 @@ def layered(boxes: Sequence[Box], links: Sequence[Link], across: bool, gap: floa
     return Layers(
         _points(graph.graph_attr["bb"])[1],
         np.array([_points(graph.get_node(index).attr["pos"])[0] for index in range(len(boxes))]),
-        [_points(own["pos"]) for own in edges],
-        [None if link.label is None else _points(own["lp"])[0] for link, own in zip(links, edges, strict=True)],
+        [_points(edge["pos"]) for edge in edges],
+        [None if link.label is None else _points(edge["lp"])[0] for link, edge in zip(links, edges, strict=True)],
     )
 
 
 def _blank(box: Box) -> str:
     """An empty table of this size, for which no font is needed."""
-    width, height = (round(own * POINTS_PER_INCH) for own in box[:2])
+    width, height = (round(inches * POINTS_PER_INCH) for inches in box[:2])
     return f'<<table border="0"><tr><td fixedsize="true" width="{width}" height="{height}"></td></tr></table>>'
 
 
@@ -73,7 +73,7 @@ def _points(text: str) -> np.ndarray:
 
 
 def draw_curve(axes: Axes, curve: np.ndarray, style: str, colour: str) -> None:
-    """With one of Matplotlib's arrow styles."""
+    """Draw one of `Layers.curves` as an arrow in a `style` of Matplotlib's."""
     from matplotlib.patches import FancyArrowPatch
     from matplotlib.path import Path
 

@@ -19,11 +19,11 @@ if TYPE_CHECKING:
 _MOST_STATIONS = 60
 _NAME, _NOTE, _LINE = 9.5, 8.5, 0.16  # points, points and inches
 _WIDEST_NAME, _BUFFER, _GAP = 1.15, 0.4, 0.2  # inches
-_SHRINKING = 1.12  # by so much a drawing may be wider than the page, which then scales it down
+_SHRINKING = 1.12  # times the page's width: the widest drawing, which the page then scales down
 _LEAST_LABELLED = 0.6  # inches of a bar
 
 
-class Stop(NamedTuple):
+class DrawnStation(NamedTuple):
     """A station as it is drawn."""
 
     name: str
@@ -32,10 +32,10 @@ class Stop(NamedTuple):
     is_bottleneck: bool
 
 
-def _size(stop: Stop) -> np.ndarray:
-    name = art.wrapped(stop.name, _WIDEST_NAME, _NAME)
-    width = max(1.15 * art.text_width(name, _NAME), *(art.text_width(note, _NOTE) for note in ["", *stop.notes]))
-    return np.array([width + 0.14, _LINE * (len(name.splitlines()) + len(stop.notes)) + 0.16])
+def _size(station: DrawnStation) -> np.ndarray:
+    name = art.wrapped(station.name, _WIDEST_NAME, _NAME)
+    width = max(1.15 * art.text_width(name, _NAME), *(art.text_width(note, _NOTE) for note in ["", *station.notes]))
+    return np.array([width + 0.14, _LINE * (len(name.splitlines()) + len(station.notes)) + 0.16])
 
 
 def _in_rows(count: int, box: Box) -> Layers:
@@ -55,54 +55,60 @@ def _in_rows(count: int, box: Box) -> Layers:
     return Layers(size, centres, curves, [None] * len(curves))
 
 
-def flow(stops: Sequence[Stop], ways: Sequence[tuple[int, int, str]]) -> Figure:
-    """`ways` lead from one stop to another, each with a label or an empty one."""
+def flow(stations: Sequence[DrawnStation], routes: Sequence[tuple[int, int, str]]) -> Figure:
+    """Draw a line's stations. Each route is the positions of two stations and a label, which may be empty."""
     from matplotlib.patches import FancyBboxPatch, Polygon
 
-    if len(stops) > _MOST_STATIONS:
+    if len(stations) > _MOST_STATIONS:
         raise NothingToDrawError(f"only a line of up to {_MOST_STATIONS} stations can be drawn.")
-    width, height = np.max([_size(stop) for stop in stops], 0)
+    width, height = np.max([_size(station) for station in stations], 0)
     box = Box(width + _BUFFER, height)
-    if list(ways) == [(index, index + 1, "") for index in range(len(stops) - 1)]:
-        layers = _in_rows(len(stops), box)
+    if list(routes) == [(index, index + 1, "") for index in range(len(stations) - 1)]:
+        layers = _in_rows(len(stations), box)
     else:
         links = [
             Link(source, target, Box(art.text_width(label, _NOTE), _LINE) if label else None)
-            for source, target, label in ways
+            for source, target, label in routes
         ]
-        boxes = [Box(width if stop.buffer is None else width + _BUFFER, height) for stop in stops]
+        boxes = [Box(width if station.buffer is None else width + _BUFFER, height) for station in stations]
         layers = layered(boxes, links, across=True, gap=0.3)
         if layers.size[0] > _SHRINKING * art.page_width():
             layers = layered(boxes, links, across=False, gap=0.3)
-        layers.centres[[stop.buffer is None for stop in stops], 0] -= _BUFFER / 2
+        layers.centres[[station.buffer is None for station in stations], 0] -= _BUFFER / 2
     with art.drawing("The line", *layers.size) as axes:
-        for stop, (x, y) in zip(stops, layers.centres, strict=True):
-            left, name = x - box.width / 2, art.wrapped(stop.name, _WIDEST_NAME, _NAME)
-            face, edge = ("#fdebd9", ORANGE) if stop.is_bottleneck else ("white", INK)
-            corner, line = (left + _BUFFER, y - height / 2), 2 if stop.is_bottleneck else 1
+        for station, (x, y) in zip(stations, layers.centres, strict=True):
+            left, name = x - box.width / 2, art.wrapped(station.name, _WIDEST_NAME, _NAME)
+            face, edge = ("#fdebd9", ORANGE) if station.is_bottleneck else ("white", INK)
+            corner, line = (left + _BUFFER, y - height / 2), 2 if station.is_bottleneck else 1
             axes.add_patch(
                 FancyBboxPatch(corner, width, height, "round,pad=0,rounding_size=0.05", fc=face, ec=edge, lw=line)
             )
-            middle, top = x + _BUFFER / 2, y + _LINE * (len(name.splitlines()) + len(stop.notes)) / 2
+            middle, top = x + _BUFFER / 2, y + _LINE * (len(name.splitlines()) + len(station.notes)) / 2
             axes.text(middle, top, name, ha="center", va="top", fontsize=_NAME, weight="bold", color=INK)
             below = top - _LINE * len(name.splitlines()) - 0.02
             axes.text(
                 middle,
                 below,
-                "\n".join(stop.notes),
+                "\n".join(station.notes),
                 ha="center",
                 va="top",
                 fontsize=_NOTE,
                 color=GREY,
                 linespacing=1.35,
             )
-            if stop.buffer is not None:
+            if station.buffer is not None:
                 corners = [(left + 0.02, y - 0.15), (left + _BUFFER - 0.03, y - 0.15), (left + _BUFFER / 2, y + 0.15)]
                 axes.add_patch(Polygon(corners, facecolor=art.PALE, edgecolor=GREY, linewidth=0.8))
                 axes.text(
-                    left + _BUFFER / 2, y + 0.17, stop.buffer, ha="center", va="bottom", fontsize=_NOTE, weight="bold"
+                    left + _BUFFER / 2,
+                    y + 0.17,
+                    station.buffer,
+                    ha="center",
+                    va="bottom",
+                    fontsize=_NOTE,
+                    weight="bold",
                 )
-        for (*_, label), curve, spot in zip(ways, layers.curves, layers.labels, strict=True):
+        for (*_, label), curve, spot in zip(routes, layers.curves, layers.labels, strict=True):
             draw_curve(axes, curve, "-|>", GREY)
             if spot is not None:
                 axes.text(*spot, label, ha="center", va="center", fontsize=_NOTE, color=GREY)
@@ -116,11 +122,12 @@ def states(names: Sequence[str], shares: Mapping[str, np.ndarray]) -> Figure:
     with art.canvas("How each station spends its time", 0.95 + art.rows_height(names, 0.3) * 1.1) as axes:
         left = np.zeros(len(names))
         for state, colour in STATE_COLOURS.items():
-            if (own := 100 * np.nan_to_num(shares[state]).clip(0, 1)).max() < 0.05:
+            if (percents := 100 * np.nan_to_num(shares[state]).clip(0, 1)).max() < 0.05:
                 continue
-            bars = axes.barh(range(len(names)), own, 0.74, left, color=colour, label=STATE_WORDS.get(state, state))
+            bars = axes.barh(range(len(names)), percents, 0.74, left, color=colour, label=STATE_WORDS.get(state, state))
             texts = [
-                (f"{value:.0f}%" if value / 100 * art.page_width() > _LEAST_LABELLED else "") for value in own.tolist()
+                (f"{value:.0f}%" if value / 100 * art.page_width() > _LEAST_LABELLED else "")
+                for value in percents.tolist()
             ]
             axes.bar_label(
                 bars,
@@ -129,7 +136,7 @@ def states(names: Sequence[str], shares: Mapping[str, np.ndarray]) -> Figure:
                 fontsize=8.5,
                 color="white" if state in ("working", "down", "off") else INK,
             )
-            left += own
+            left += percents
         art.label_rows(axes, names, 0.3)
         axes.set_xlim(0, 100)
         axes.set_xticks([0, 25, 50, 75, 100], ["0", "25%", "50%", "75%", "100%"])

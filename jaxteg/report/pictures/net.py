@@ -31,13 +31,13 @@ class _DrawnArc(NamedTuple):
 
 
 def _arcs(model: Model, design: Mapping[str, Any], tokens: Mapping[str, int]) -> list[_DrawnArc]:
-    """Empty places carry the parts, so they set the direction. A place that closes a loop lies beside it."""
+    """The arcs to draw. Empty places carry the parts and so set the direction; arcs that close a loop go backward."""
     import networkx
 
-    transitions, flow, found = {name: i for i, name in enumerate(model.transitions)}, networkx.DiGraph(), []
+    transitions, flow, drawn = {name: i for i, name in enumerate(model.transitions)}, networkx.DiGraph(), []
     flow.add_nodes_from(range(len(transitions) + len(model.places)))
     for node, place in sorted(
-        enumerate(model.places.values(), len(transitions)), key=lambda own: tokens[own[1].name] > 0
+        enumerate(model.places.values(), len(transitions)), key=lambda numbered: tokens[numbered[1].name] > 0
     ):
         sources, targets = ([transitions[name] for name, _ in arcs] for arcs in (place.sources, place.targets))
         closes = any(networkx.has_path(flow, t, s) for s in sources for t in targets if s != t)
@@ -51,8 +51,8 @@ def _arcs(model: Model, design: Mapping[str, Any], tokens: Mapping[str, int]) ->
                 laid = ends[::-1] if closes else ends
                 laid = laid[::-1] if networkx.has_path(flow, laid[1], laid[0]) else laid
                 flow.add_edge(*laid)
-                found.append(_DrawnArc(*ends, round(float(evaluate(weight, design))), inhibits, laid != ends))
-    return found
+                drawn.append(_DrawnArc(*ends, round(float(evaluate(weight, design))), inhibits, laid != ends))
+    return drawn
 
 
 def _laid_out(boxes: list[Box], arcs: list[_DrawnArc]) -> Layers:
@@ -75,16 +75,18 @@ def net_picture(
     meaning: str = "",
     has_numbers: bool = True,
 ) -> Figure:
-    """`heat` colours transitions by a share, and `meaning` says what that is."""
+    """Draw the net. `heat` has a share for each transition to colour it by, and `meaning` is the colours' caption."""
     from matplotlib import colormaps
     from matplotlib.patches import Ellipse, Rectangle
 
     if len(model.transitions) + len(model.places) > _MOST_NODES or model.inventory:
         raise NothingToDrawError(f"only a net of up to {_MOST_NODES} places and transitions can be drawn.")
     tokens = {name: round(float(evaluate(place.tokens, design))) for name, place in model.places.items()}
-    timed = {name for name, own in model.transitions.items() if not own.delay.is_zero}
+    timed = {name for name, transition in model.transitions.items() if not transition.delay.is_zero}
     shares = {
-        name: float(np.clip(own, 0, 1)) for name, own in (heat or {}).items() if name in timed and not np.isnan(own)
+        name: float(np.clip(share, 0, 1))
+        for name, share in (heat or {}).items()
+        if name in timed and not np.isnan(share)
     }
     labels = [
         shorten(name, _LONGEST_NAME) + (f"\n{shares[name]:.0%}" if name in shares and has_numbers else "")

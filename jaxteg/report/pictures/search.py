@@ -49,7 +49,7 @@ def search_path(history: Sequence[dict[str, Any]]) -> Figure:
         for axes, rows in zip(figure.subplots(2, sharex=True), (scores, numbers), strict=True):
             names = dict.fromkeys(name for row in rows for name in row)
             series = {name: np.array([row.get(name) for row in rows], float) for name in names}
-            for name in sorted(series, key=lambda own: -np.ptp(np.nan_to_num(series[own])))[:_SERIES]:
+            for name in sorted(series, key=lambda name: -np.ptp(np.nan_to_num(series[name])))[:_SERIES]:
                 label = " " + shorten(name, 12 if art.is_narrow() else 30)  # a leading underscore would hide it
                 axes.plot(steps + 1, series[name], ".-", linewidth=1, markersize=3, label=label)
             axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=8.5)

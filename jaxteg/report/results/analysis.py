@@ -42,6 +42,7 @@ def _some(title: str, lines: list[str], complete: bool = True) -> list[Block]:
 
 
 def _in_a_row(names: list[str]) -> Iterator[tuple[str, int]]:
+    """Each run of equal names, with its length."""
     return ((name, len(list(same))) for name, same in groupby(names))
 
 
@@ -121,7 +122,7 @@ class AnalysisResult(Saved, Analysis):
         yield bottleneck_sentence(self.model, self.loads)
         if self.deadlock:
             yield f"The line can stop for good: {self.deadlock}."
-        elif (low := self.bounds["low"]) and low * min(own.capacity for own in self.loads) > 1 + CLOSE:
+        elif (low := self.bounds["low"]) and low * min(station.capacity for station in self.loads) > 1 + CLOSE:
             most = scale_of(self.model, -1, 1 / low).number(1 / low)
             has_arrivals = self.model.line and self.model.line.line.arrivals
             cause = "arrivals, cards and buffers" if has_arrivals else "cards and buffers"
@@ -149,7 +150,9 @@ class AnalysisResult(Saved, Analysis):
             + (f"  (through {listing(places)})" if places else "  (its own server)")
             for names, places in zip(self.critical_circuits, self.critical_places, strict=True)
         ]
-        invariants = [f"{_weighted(one['weights'])} = {one['tokens']}" for one in self.place_invariants]
+        invariants = [
+            f"{_weighted(invariant['weights'])} = {invariant['tokens']}" for invariant in self.place_invariants
+        ]
         return [
             "\n".join(lines),
             *self._cycle_time(),
@@ -158,7 +161,7 @@ class AnalysisResult(Saved, Analysis):
             *_some("Most tokens in a place" if self.states else "Bounds on the tokens in a place", self._bounds()),
             *_some("Critical circuits", circuits, self.critical_circuits_complete),
             *_some("Place invariants", invariants, self.invariants_complete),
-            *_some("Firings that restore the marking", [_weighted(one) for one in self.transition_invariants]),
+            *_some("Firings that restore the marking", [_weighted(firings) for firings in self.transition_invariants]),
             *_some("Components", [listing(names) for names in self.components] if parts > 1 else []),
         ]
 
@@ -179,16 +182,18 @@ class AnalysisResult(Saved, Analysis):
 
     def _deadlocks(self) -> list[Block]:
         lines = []
-        for one in self.deadlocks or ():
-            steps = [f"{name} x {count}" if count > 1 else name for name, count in _in_a_row(one["sequence"])]
-            way = f"{counted(len(one['sequence']), 'firing')}: {listing(steps, _LONGEST_LIST)}"
-            lines.append(f"{describe_marking(one['marking']) or 'no tokens'}")
+        for deadlock in self.deadlocks or ():
+            steps = [f"{name} x {count}" if count > 1 else name for name, count in _in_a_row(deadlock["sequence"])]
+            way = f"{counted(len(deadlock['sequence']), 'firing')}: {listing(steps, _LONGEST_LIST)}"
+            lines.append(f"{describe_marking(deadlock['marking']) or 'no tokens'}")
             lines[-1] += f"\n    after {way}" if steps else "\n    from the start"
-            if one["running"]:
-                lines[-1] += f"\n    only these go on: {listing(one['running'])}"
-            if one["mean_time"] is not None:
-                time = scale_of(self.model, 1, one["mean_time"]).number(one["mean_time"], digits=6)
-                lines[-1] += f"\n    with a chance of {one['probability']:.6g}, and then after a mean time of {time}"
+            if deadlock["running"]:
+                lines[-1] += f"\n    only these go on: {listing(deadlock['running'])}"
+            if deadlock["mean_time"] is not None:
+                time = scale_of(self.model, 1, deadlock["mean_time"]).number(deadlock["mean_time"], digits=6)
+                lines[-1] += (
+                    f"\n    with a chance of {deadlock['probability']:.6g}, and then after a mean time of {time}"
+                )
         return _some(f"Deadlocks ({self.deadlock_count or 0:,})", lines)
 
     def _bounds(self) -> list[str]:
@@ -201,10 +206,10 @@ class AnalysisResult(Saved, Analysis):
     def _aggregate(self) -> list[Block]:
         if self.aggregate is None:
             return []
-        each = self.aggregate["alternatives"]
-        rows = [[one["options"], str(one["places"]), str(one["transitions"])] for one in each[:_ALTERNATIVES]]
+        nets = self.aggregate["alternatives"]
+        rows = [[net["options"], str(net["places"]), str(net["transitions"])] for net in nets[:_ALTERNATIVES]]
         rows.append(
-            [f"all {len(each)} apart", *(str(sum(one[key] for one in each)) for key in ("places", "transitions"))]
+            [f"all {len(nets)} apart", *(str(sum(net[key] for net in nets)) for key in ("places", "transitions"))]
         )
         rows.append(["aggregated", str(self.aggregate["places"]), str(self.aggregate["transitions"])])
         return [Table(["alternative", "places", "transitions"], rows, text_columns=1)]

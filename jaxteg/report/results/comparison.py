@@ -54,7 +54,7 @@ class ComparisonResult(SimulationResult, Comparison):
         return [key for key in keys if key != "cycle_time" or keys.index(key) < keys.index("throughput")]
 
     def _change(self, key: str, row: int) -> Change:
-        before, after = (float(self.measures[key].mean[own]) for own in (self.baseline, row))
+        before, after = (float(self.measures[key].mean[scenario]) for scenario in (self.baseline, row))
         objective = self.model.objective.text if self.model.objective else ""
         return Change.of(self.model, key, before, after, self.differences[key][row], objective)
 
@@ -73,25 +73,27 @@ class ComparisonResult(SimulationResult, Comparison):
         if verdict == DEADLOCK:
             return f"{name} deadlocks: {self.reason(row)}."
         if verdict == NO_DIFFERENCE:
-            found = f"Between {name} and {base} there is {self._verdict_words(key, row)} in the {change.title}."
+            sentence = f"Between {name} and {base} there is {self._verdict_words(key, row)} in the {change.title}."
         elif verdict == UNDECIDED:
             by = change.scale.interval(change.by, signed=True)
             known = f"changes by {by}" if np.isfinite(change.by.mean) else "has no steady state"
-            found = f"{name} cannot be told from {base}: the {change.title} {known}."
+            sentence = f"{name} cannot be told from {base}: the {change.title} {known}."
         else:
             how = f"is {verdict} than" if verdict in (BETTER, WORSE) else "differs from"
-            found = f"{name} {how} {base}: {change.words()}."
+            sentence = f"{name} {how} {base}: {change.words()}."
         opposite = {BETTER: WORSE, WORSE: BETTER}.get(verdict)
-        against = [f"the {measure_title(self.model, own)}" for own in self._keys if self.verdicts[own][row] == opposite]
+        against = [
+            f"the {measure_title(self.model, other)}" for other in self._keys if self.verdicts[other][row] == opposite
+        ]
         if self.overloaded[row]:
-            found += " It is overloaded: a queue grows without limit."
+            sentence += " It is overloaded: a queue grows without limit."
         elif against and not self.overloaded[self.baseline]:
-            found += f" But {joined_with_and(against)} {'is' if len(against) == 1 else 'are'} {opposite}."
-        return found + (f" {name} {_TARGETS[self.targets[row]]}." if self.targets else "")
+            sentence += f" But {joined_with_and(against)} {'is' if len(against) == 1 else 'are'} {opposite}."
+        return sentence + (f" {name} {_TARGETS[self.targets[row]]}." if self.targets else "")
 
     @property
     def _focused(self) -> int:
-        """The best of those that are better than the baseline; or else the first other that runs."""
+        """The row of the best scenario that beats the baseline; or else of the first other scenario that runs."""
         running = [row for row in self._others if self.verdict[row] != DEADLOCK] or [self.baseline]
         if not (better := [row for row in running if self.verdict[row] == BETTER]):
             return running[0]
@@ -113,7 +115,7 @@ class ComparisonResult(SimulationResult, Comparison):
         return f"{self._sentence(self._focused)} {some}"
 
     def _table_of(self, row: int) -> Table:
-        rows = [[*own, ""] for own in setting_rows(self.model, self.designs[self.baseline], self.designs[row])]
+        rows = [[*cells, ""] for cells in setting_rows(self.model, self.designs[self.baseline], self.designs[row])]
         rows += [[*self._change(key, row).row(), self._verdict_words(key, row)] for key in self._keys]
         return Table(
             ["", self.names[self.baseline], self.names[row], "change", "verdict"],
@@ -125,13 +127,13 @@ class ComparisonResult(SimulationResult, Comparison):
 
     def _table_of_all(self) -> Table:
         key = min(self.deciding, key=list(self.verdicts).index)
-        own, changes = self._change(key, self.baseline), [self._change(key, row) for row in range(len(self))]
+        base, changes = self._change(key, self.baseline), [self._change(key, row) for row in range(len(self))]
         digits = max(change.digits for change in changes)
-        # All values are padded alike, as those of a change that has an interval are.
-        noisy = next((change.by for change in changes if change.by.low < change.by.high), own.by)
+        # `Change.values` pads only if the change has an interval, so all rows borrow one, and their digits line up.
+        noisy = next((change.by for change in changes if change.by.low < change.by.high), base.by)
         rows = []
         for row, name in enumerate(self.names):
-            change = changes[row]._replace(scale=own.scale)
+            change = changes[row]._replace(scale=base.scale)
             value, by = change._replace(by=noisy).values(digits)[1], change.amount
             notes = ["overloaded"] if self.overloaded[row] else []
             if self.targets and self.targets[row] == MISSED and self.verdict[row] != DEADLOCK:
@@ -141,7 +143,7 @@ class ComparisonResult(SimulationResult, Comparison):
                 verdict += f" in {measure_title(self.model, self.deciding[row])}"
             rows.append([name, value, "" if row == self.baseline else by, "; ".join([verdict, *notes])])
         return Table(
-            ["scenario", capitalised(own.scale.label(own.title)), "change", "verdict"], rows, 1, ends_in_words=True
+            ["scenario", capitalised(base.scale.label(base.title)), "change", "verdict"], rows, 1, ends_in_words=True
         )
 
     def _each(self, rows: list[int]) -> list[Block]:

@@ -59,8 +59,8 @@ class EventLogResult(Saved, EventLog):
             return Gantt(self)
         settings: dict[str, Any] = {"replication": self.replication, "seed": self.seed, "until": self.until}
         design = {name: self.design[name] for name in model.variables}
-        again = event_log(model, design, events=min(2 * self.iterations, DRAWN_EVENTS), **settings)
-        return Gantt(again, until=end)
+        rerun = event_log(model, design, events=min(2 * self.iterations, DRAWN_EVENTS), **settings)
+        return Gantt(rerun, until=end)
 
     def plot_gantt(self) -> Figure:
         """Work, repairs, set-ups and blocking, from the start of the run."""

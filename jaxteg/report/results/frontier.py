@@ -36,7 +36,7 @@ class FrontierResult(SearchResult):
         designs: The best design at each cost.
         costs: The costs.
         cost_text: The expression that they come from.
-        measures: The `Estimate` of each measure, from fresh random numbers.
+        measures: The `Estimate` of each measure, from random numbers that the search did not use.
 
     Examples:
         >>> model = jaxteg.load(jaxteg.example("kanban"))
@@ -64,7 +64,7 @@ class FrontierResult(SearchResult):
 
     @property
     def _is_of_every_cost(self) -> bool:
-        """Otherwise it has some points of the curve, and does not claim that they are the best."""
+        """Whether every cost was searched. The gradient method gives some points, and does not claim the best."""
         return self.method != "gradient"
 
     @property
@@ -73,7 +73,7 @@ class FrontierResult(SearchResult):
 
     @property
     def _scales(self) -> dict[str, Scale]:
-        return {name: scale_for(self.model, name, own.mean) for name, own in self.measures.items()}
+        return {name: scale_for(self.model, name, estimate.mean) for name, estimate in self.measures.items()}
 
     def plot_frontier(self) -> Figure:
         """The best throughput against the cost."""
@@ -136,7 +136,7 @@ class FrontierResult(SearchResult):
 
     def page(self) -> Page:
         hidden = {"cycle_time", *station_keys(self.model, self.measures)}
-        scales = {name: own for name, own in self._scales.items() if name not in hidden}
+        scales = {name: scale for name, scale in self._scales.items() if name not in hidden}
         sections = [
             Section(f"The {self._throughput} at each cost", self.plot_frontier),
             Section(

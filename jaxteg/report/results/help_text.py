@@ -1,6 +1,6 @@
 """Completes the public docstrings, so that what several of them share is written once.
 
-Docstrings are in Google's style. A function lists under `Args:` only the arguments that are its own.
+Docstrings are in Google's style. A function lists under `Args:` only the arguments that it shares with no other.
 """
 
 import inspect
@@ -65,10 +65,13 @@ def documented(
         if function.__doc__ is not None:  # python -OO strips docstrings
             text, names = inspect.cleandoc(function.__doc__), inspect.signature(function).parameters
             known = {**_SHARED_ARGUMENTS, **(arguments or {}), **entries(text, "Args")}
-            starred = {name: f"**{name}" if own.kind is own.VAR_KEYWORD else name for name, own in names.items()}
+            starred = {
+                name: f"**{name}" if parameter.kind is parameter.VAR_KEYWORD else name
+                for name, parameter in names.items()
+            }
             text = _with_section(text, "Args", {shown: known[shown] for shown in starred.values()})
             sections = {**lists, "Measures": _MEASURES} if "measures" in names else lists
-            function.__doc__ = "\n\n".join([text, *(_list(title, own) for title, own in sections.items())])
+            function.__doc__ = "\n\n".join([text, *(_list(title, meanings) for title, meanings in sections.items())])
         return function
 
     return complete
@@ -77,11 +80,11 @@ def documented(
 def with_inherited_attributes(result: Class) -> Class:
     """Put the `Attributes:` of the base classes into this one's docstring, after its own."""
     if result.__doc__ is not None:
-        found: dict[str, str] = {}
-        for own in result.__mro__:
-            for name, meaning in entries(inspect.cleandoc(own.__doc__ or ""), "Attributes").items():
-                found.setdefault(name, meaning)
-        result.__doc__ = _with_section(inspect.cleandoc(result.__doc__), "Attributes", found)
+        meanings: dict[str, str] = {}
+        for base in result.__mro__:
+            for name, meaning in entries(inspect.cleandoc(base.__doc__ or ""), "Attributes").items():
+                meanings.setdefault(name, meaning)
+        result.__doc__ = _with_section(inspect.cleandoc(result.__doc__), "Attributes", meanings)
     return result
 
 
@@ -98,7 +101,7 @@ def _section(text: str, title: str) -> re.Match[str] | None:
 
 
 def _with_section(text: str, title: str, meanings: Mapping[str, str]) -> str:
-    """With this section replaced. One that is not there yet goes before the first other section."""
+    """The docstring `text` with the section `title` replaced. A new section goes before the first existing one."""
     written = "\n".join([f"{title}:", *(_wrapped(f"{name}: {meaning}") for name, meaning in meanings.items())])
     if section := _section(text, title):
         return text[: section.start()] + written + text[section.end() :]
@@ -108,7 +111,7 @@ def _with_section(text: str, title: str, meanings: Mapping[str, str]) -> str:
 
 
 def _list(title: str, meanings: Mapping[str, str]) -> str:
-    """Each further line of a meaning becomes an item of its own under it."""
+    """A section as a bulleted list. Each line of a meaning after its first becomes a nested item."""
     lines = [f"{title.replace('_', ' ')}:"]
     for name, meaning in meanings.items():
         first, *items = meaning.split("\n")

@@ -92,14 +92,18 @@ class OptimizationResult(SearchResult, DesignView):
         return [key for key in dict.fromkeys(key_of(text, self.measures) for text in texts) if key in self.measures]
 
     def _change(self, key: str, after: Estimate) -> Change:
-        """Where the change is the sharper figure, the baseline's value is counted back by it, so that they add up."""
+        """The change in one measure from the baseline to the pick, whose estimate is `after`.
+
+        If the paired difference is sharper than the baseline's estimate, the baseline is shown as `after` less that
+        difference, so that the three figures add up.
+        """
         assert self.baseline is not None
-        own, by = self.baseline.measures[key], self.gain[key]
-        is_counted = own.high - own.low > by.high - by.low and (after.mean - by.mean) * own.mean > 0
-        before = after.mean - by.mean if is_counted else own.mean
-        found = Change.of(self.model, key, before, after.mean, by, self._objective_text)
-        title = self._objective_title if key == OBJECTIVE else found.title
-        return found._replace(title=title, doubt=(after.high - after.low) / 2)
+        base, by = self.baseline.measures[key], self.gain[key]
+        is_derived = base.high - base.low > by.high - by.low and (after.mean - by.mean) * base.mean > 0
+        before = after.mean - by.mean if is_derived else base.mean
+        change = Change.of(self.model, key, before, after.mean, by, self._objective_text)
+        title = self._objective_title if key == OBJECTIVE else change.title
+        return change._replace(title=title, doubt=(after.high - after.low) / 2)
 
     def _changes(self) -> dict[str, Change]:
         """The changes from the baseline, with the objective last, unless it is one of the measures."""
@@ -108,23 +112,25 @@ class OptimizationResult(SearchResult, DesignView):
         after = {key: self.measures[key] for key in self._main_keys}
         if self._objective_text not in after and self._verb != "meet":
             after[OBJECTIVE] = self.objective
-        return {key: self._change(key, own) for key, own in after.items() if key in self.gain}
+        return {key: self._change(key, estimate) for key, estimate in after.items() if key in self.gain}
 
     def headline(self) -> str:
         if self.design is None or self.objective is None:
             return self.statement
         key, baseline = self._main_keys[0], self.baseline
-        told = {name: own for name, own in self._changes().items() if name in (key, OBJECTIVE) and own.is_clear}
+        clear = {
+            name: change for name, change in self._changes().items() if name in (key, OBJECTIVE) and change.is_clear
+        }
         sentences = [f"{self._ending}Choose {design_words(self.model, self.design)}."]
-        if key not in told or (baseline and baseline.status == "deadlock"):
+        if key not in clear or (baseline and baseline.status == "deadlock"):
             value = readable_scale(self.model, key, self.measures[key].mean).number(self.measures[key].mean, 3)
             sentences.append(f"The {measure_title(self.model, key)} is then {value}.")
         if baseline and baseline.status == "pick":
             sentences.append(f"That is the same as {baseline.title}.")
         elif baseline and baseline.status == "deadlock":
             sentences.append(f"With {baseline.title} it deadlocks.")
-        elif baseline and told:
-            sentences.append(f"Against {baseline.title}, {', and '.join(own.words() for own in told.values())}.")
+        elif baseline and clear:
+            sentences.append(f"Against {baseline.title}, {', and '.join(change.words() for change in clear.values())}.")
         return " ".join([*sentences, *self._baseline_faults()])
 
     def _baseline_faults(self) -> list[str]:
@@ -138,7 +144,7 @@ class OptimizationResult(SearchResult, DesignView):
         if self.baseline is None or self.baseline.status in ("pick", "deadlock"):
             return None
         rows = setting_rows(self.model, self.baseline.design, self.baseline.pick)
-        rows += [own.row() for own in self._changes().values()]
+        rows += [change.row() for change in self._changes().values()]
         return Table(["", self.baseline.name or "defaults", pick, "change"], rows, 1, is_ordered=True)
 
     def _gain_blocks(self) -> list[Block]:
@@ -210,7 +216,7 @@ class OptimizationResult(SearchResult, DesignView):
 
     @cached_property
     def _throughputs(self) -> tuple[Designs, Estimate]:
-        """The pick and some others, with their throughputs from a short run, counted from the pick's final one."""
+        """The pick and some other designs, with throughputs from a short run, shifted to match the pick's estimate."""
         seen, star = self._simulated()[0], self._starred()
         if star is None or self.model.inventory:
             raise NothingToDrawError("this picture needs the designs that the search simulated, with its pick.")
@@ -220,9 +226,9 @@ class OptimizationResult(SearchResult, DesignView):
         designs = joined([seen[star : star + 1], seen[rows[rows != star]]])
         simulator = make_simulator(self.model, seed=self.seed, until=self.settings["until"])
         effort = Effort(None if simulator.is_finite else _PLOTTED_CYCLES, self.final_warmup, _PLOTTED_REPLICATIONS)
-        found = run_simulation(simulator, designs, effort)["throughput"]
-        shift = self.measures["throughput"].mean - found.mean[0]
-        return designs, Estimate(found.mean + shift, found.low + shift, found.high + shift)
+        rates = run_simulation(simulator, designs, effort)["throughput"]
+        shift = self.measures["throughput"].mean - rates.mean[0]
+        return designs, Estimate(rates.mean + shift, rates.low + shift, rates.high + shift)
 
     def plot_frontier(self, cost: str | None = None) -> Figure:
         """From short runs of some of the designs that the search simulated. `frontier` finds the true one."""
@@ -241,7 +247,7 @@ class OptimizationResult(SearchResult, DesignView):
         return {
             "best": best,
             "baseline": self.baseline and self.baseline.to_dict(),
-            "gain": {key: own.to_dict() for key, own in self.gain.items()},
+            "gain": {key: gain.to_dict() for key, gain in self.gain.items()},
             "near_ties": self.near_ties,
             **self._common_keys(),
         }
@@ -270,7 +276,11 @@ class OptimizationResult(SearchResult, DesignView):
             return [head, self.statement, *self._closing()]
         hidden = set(OF_OUTPUT) if self.model.inventory else station_keys(self.model, self.measures) - set(self.asked)
         rows = [["objective", self._objective_scale(self.objective).interval(self.objective)]]
-        rows += [[name, measured(self.model, name, own)] for name, own in self.measures.items() if name not in hidden]
+        rows += [
+            [name, measured(self.model, name, estimate)]
+            for name, estimate in self.measures.items()
+            if name not in hidden
+        ]
         best = "Design found" if self.method == "gradient" and not self.guaranteed else "Best design"
         best += " so far" if self._ending else ""
         header = ["on fresh draws", f"{100 * self.confidence:g}% interval"]
@@ -287,12 +297,12 @@ class OptimizationResult(SearchResult, DesignView):
     def _summary(self) -> list[Block]:
         assert self.design is not None
         if (table := self._against_baseline("recommended")) is None:
-            rows = [[own[0], own[2]] for own in setting_rows(self.model, {}, self.design)]
+            rows = [[cells[0], cells[2]] for cells in setting_rows(self.model, {}, self.design)]
             for key in self._main_keys:
                 scale = readable_scale(self.model, key, self.measures[key].mean)
                 rows.append([capitalised(measure_title(self.model, key)), scale.interval(self.measures[key])])
             table = Table(["", "recommended"], rows, 1, is_ordered=True)
-        targets = "; ".join(dict.fromkeys(own.text for own in self.model.constraints))
+        targets = "; ".join(dict.fromkeys(constraint.text for constraint in self.model.constraints))
         aim = f"The aim was to {self.goal}"
         if targets and self._verb != "meet":
             aim += f", with {targets}"
@@ -304,7 +314,10 @@ class OptimizationResult(SearchResult, DesignView):
             return [key, *self._ties()] if key else self._ties()
 
         asked = {*question_measures(self.model), self._objective_text}
-        has_targets, is_line = any(own.measures for own in self.model.constraints), self.model.line is not None
+        has_targets, is_line = (
+            any(constraint.measures for constraint in self.model.constraints),
+            self.model.line is not None,
+        )
         ranking = Section("The recommended design and its nearest rivals", self.plot_ranking, rivals)
         frontier = Section("The most throughput at each cost, from short runs", self.plot_frontier)
         # A net has no pictures of stations to lead with, so it takes those that bear on its question.
@@ -314,7 +327,7 @@ class OptimizationResult(SearchResult, DesignView):
         if not is_line and asked & set(OF_OUTPUT):
             leading.append(frontier)
         search = [self._closing_section()]
-        search += [own for own in (ranking, frontier) if own not in leading or self.design is None]
+        search += [section for section in (ranking, frontier) if section not in leading or self.design is None]
         if not has_targets:
             search.append(Section("The designs that were simulated", self.plot_heatmap))
         search.append(Section("Designs still in the running", self.plot_eliminations))

@@ -16,39 +16,41 @@ from jaxteg.studies.compare.verdicts import MISSED
 
 @dataclass(frozen=True)
 class Baseline:
-    """The first scenario, or the defaults. `gain` has the pick's value less its own, by measure and for `objective`.
+    """The design that the pick of a search is compared with: the first scenario, or the defaults.
 
+    `gain` has the pick's value less the baseline's, by measure and for `objective`.
     `status` is `ok`, `overloaded`, `deadlock`, or `pick` if it is the pick itself.
     """
 
     name: str | None  # None for the defaults
     design: dict[str, Any]
-    pick: dict[str, Any]  # with its own value of each constant that the baseline sets
+    pick: dict[str, Any]  # with the pick's value of each constant that the baseline sets
     status: str
-    targets: str | None = None  # whether it has met the constraints, missed them, or that is undecided
+    targets: str | None = None  # the verdict on the constraints: met, missed or undecided
     measures: dict[str, Estimate] = field(default_factory=dict)
     gain: dict[str, Estimate] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, name: str | None, found: Comparison) -> Baseline:
-        """From a comparison of the pick, which is first, with the baseline."""
-        status = "overloaded" if found.overloaded[1] else "ok"
-        if found.status[1] == "deadlock":
+    def of(cls, name: str | None, comparison: Comparison) -> Baseline:
+        """Read the baseline from a comparison whose row 0 is the pick, and whose row 1 is the baseline."""
+        status = "overloaded" if comparison.overloaded[1] else "ok"
+        if comparison.status[1] == "deadlock":
             status = "deadlock"
         # Subtracting from 0 gives no negative zero, as a minus sign would.
         gain = {
-            key: Estimate(0 - own[1].mean, 0 - own[1].high, 0 - own[1].low) for key, own in found.differences.items()
+            key: Estimate(0 - change[1].mean, 0 - change[1].high, 0 - change[1].low)
+            for key, change in comparison.differences.items()
         }
-        measures = {key: own[1] for key, own in found.measures.items()}
-        targets = found.targets[1] if found.targets else None
-        return cls(name, found.designs[1], found.designs[0], status, targets, measures, gain)
+        measures = {key: estimate[1] for key, estimate in comparison.measures.items()}
+        targets = comparison.targets[1] if comparison.targets else None
+        return cls(name, comparison.designs[1], comparison.designs[0], status, targets, measures, gain)
 
     @property
     def title(self) -> str:
         return f'"{self.name}"' if self.name else "the defaults"
 
     def to_dict(self) -> dict[str, Any]:
-        measures = {key: own.to_dict() for key, own in self.measures.items()}
+        measures = {key: estimate.to_dict() for key, estimate in self.measures.items()}
         return {
             "name": self.name,
             "design": self.design,
@@ -64,44 +66,45 @@ class Rivals:
 
     designs: Designs
     change: Estimate
-    targets: tuple[str, ...] | None
+    targets: tuple[str, ...] | None  # each design's verdict on the constraints, if there are any
     maximize: bool
     tolerance: float
 
     @property
     def is_out(self) -> np.ndarray:
-        """Which were shown to miss a constraint, or have no objective."""
-        missed = np.array([own == MISSED for own in self.targets or [""] * len(self.designs)])
+        """Which rivals were shown to miss a constraint, or have no objective."""
+        missed = np.array([verdict == MISSED for verdict in self.targets or [""] * len(self.designs)])
         return (missed | ~np.isfinite(self.change.mean)) & (np.arange(len(missed)) > 0)
 
     @property
     def _leads(self) -> Estimate:
-        """By how much each is better than the pick."""
-        own = self.change
-        return own if self.maximize else Estimate(-own.mean, -own.high, -own.low)
+        """By how much each design is better than the pick."""
+        change = self.change
+        return change if self.maximize else Estimate(-change.mean, -change.high, -change.low)
 
     @property
     def is_ahead(self) -> np.ndarray:
-        """Which were shown to beat the pick by more than the tolerance."""
+        """Which rivals were shown to beat the pick by more than the tolerance."""
         return ~self.is_out & (self._leads.low > self.tolerance + CLOSE)
 
     @property
     def is_tie(self) -> np.ndarray:
-        """Which lie within the tolerance of the pick, or cannot be told from it."""
+        """Which rivals lie within the tolerance of the pick, or cannot be told from it."""
         is_near = (self._leads.mean >= -self.tolerance - CLOSE) | (self._leads.high >= 0)
         return is_near & ~self.is_out & ~self.is_ahead & (np.arange(len(is_near)) > 0)
 
-    def sharpened(self, rows: np.ndarray, again: Rivals | None) -> Rivals:
-        """With these rows from another run."""
-        if again is None:
+    def sharpened(self, rows: np.ndarray, rerun: Rivals | None) -> Rivals:
+        """A copy whose `rows` have the estimates and verdicts of `rerun`, if there is one."""
+        if rerun is None:
             return self
         change, targets = np.array(list(vars(self.change).values())), np.array(self.targets or (), object)
-        change[:, rows] = list(vars(again.change).values())
-        if again.targets:
-            targets[rows] = again.targets
+        change[:, rows] = list(vars(rerun.change).values())
+        if rerun.targets:
+            targets[rows] = rerun.targets
         return replace(self, change=Estimate(*change), targets=tuple(targets) or None)
 
     def ranked(self) -> Rivals:
+        """A copy with the pick first, then the rivals from best to worst, and those that are out last."""
         order = np.lexsort((-self._leads.mean, self.is_out, np.arange(len(self.designs)) > 0))
         targets = self.targets and tuple(self.targets[row] for row in order)
         return replace(self, designs=self.designs[order], change=self.change[order], targets=targets)

@@ -99,7 +99,7 @@ class SearchResult(Saved):
 
     @property
     def _verb(self) -> str:
-        """minimize, maximize, or meet, for a search that only looks at the targets."""
+        """The goal's first word: minimize, maximize, or meet if the search only looks at the targets."""
         return self.goal.partition(" ")[0]
 
     @property
@@ -120,7 +120,7 @@ class SearchResult(Saved):
 
     @property
     def _objective_title(self) -> str:
-        """That of the measure, if it is one."""
+        """The measure's title if the objective is one measure, and else `cost` or `objective`."""
         if is_lone(self.model, self._objective_text):
             return measure_title(self.model, self._objective_text)
         return "cost" if self._is_price else "objective"

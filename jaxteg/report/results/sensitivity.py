@@ -32,7 +32,9 @@ _KEY = (
 
 
 def _table(title: str, figures: Figures, columns: tuple[str, ...], row: int) -> list[Block]:
-    rows = [[name, *(with_interval(own[column][row]) for column in columns)] for name, own in figures.items()]
+    rows = [
+        [name, *(with_interval(estimates[column][row]) for column in columns)] for name, estimates in figures.items()
+    ]
     return [Table([title, *columns], rows, text_columns=1)] if rows else []
 
 
@@ -42,7 +44,7 @@ class SensitivityResult(Saved, Sensitivity):
 
     Examples:
         >>> model = jaxteg.load({"line": {"stations": {"saw": 2, "mill": 4}, "buffer": 1}})
-        >>> [(own.name, own.load) for own in jaxteg.sensitivity(model).loads[0]]
+        >>> [(station.name, station.load) for station in jaxteg.sensitivity(model).loads[0]]
         [('saw', 0.5), ('mill', 1.0)]
     """
 

@@ -110,7 +110,7 @@ class SimulationResult(SimulationText, Saved, DesignView):
     def _focus_on(self, row: int) -> Focus | None:
         if self.status[row] == "deadlock":
             return None
-        measures = {name: own[row] for name, own in self.measures.items()}
+        measures = {name: estimate[row] for name, estimate in self.measures.items()}
         return Focus(self.model, self.designs[row], self.seed, self.settings["until"], int(self.warmup[row]), measures)
 
     def focus(self) -> Focus | None:
@@ -121,8 +121,8 @@ class SimulationResult(SimulationText, Saved, DesignView):
         keys = self._main_keys[:_PANELS] if measure is None else [key_of(measure, self.measures)]
         scales = [readable_scale(self.model, key, self[key].mean) for key in keys]
         return [
-            (key, capitalised(own.label(measure_title(self.model, key))), own)
-            for key, own in zip(keys, scales, strict=True)
+            (key, capitalised(scale.label(measure_title(self.model, key))), scale)
+            for key, scale in zip(keys, scales, strict=True)
         ]
 
     def plot_curves(self, measure: str | None = None) -> Figure:
@@ -134,7 +134,7 @@ class SimulationResult(SimulationText, Saved, DesignView):
             Curve(
                 text,
                 scale.of(self[key]),
-                [own / scale.size for own in batches.limit_values(self.model, self.designs, key)],
+                [limit / scale.size for limit in batches.limit_values(self.model, self.designs, key)],
             )
             for key, text, scale in self._labelled(measure)
         ]
@@ -150,7 +150,7 @@ class SimulationResult(SimulationText, Saved, DesignView):
         else:
             labels, order = batches.design_labels(self.model, self.designs[rows])
         labels = [
-            own + (" (overloaded)" if self.overloaded[row] else "") for own, row in zip(labels, rows, strict=True)
+            text + (" (overloaded)" if self.overloaded[row] else "") for text, row in zip(labels, rows, strict=True)
         ]
         panel = Panel(label, scale.of(self[key][rows]), [""] * len(rows))
         return rows_of_intervals(
@@ -191,7 +191,7 @@ class SimulationResult(SimulationText, Saved, DesignView):
         columns = {"name": list(self.names[:LISTED])} if self.names else {}
         for name in self._axes:
             label, values = batches.side(self.model, self.designs[:LISTED], name)
-            columns[label] = [number(own) for own in values.tolist()]
+            columns[label] = [number(setting) for setting in values.tolist()]
         columns |= {"status": [self._state(row) for row in rows]} if self._has_faults else {}
         columns |= {label: [with_interval(scale.of(self[key][row])) for row in rows] for key, label, scale in shown}
         return Table(list(columns), list(zip(*columns.values(), strict=True)), int(bool(self.names)))

@@ -16,13 +16,13 @@ from jaxteg.stats.intervals import Estimate
 _MOST_SETTINGS = 24
 _DIGITS = 3, 6  # of a value: the fewest, and the most that a small change asks for
 _MOST_PLACES = 8
-_FINEST = 1e-3  # of a value
-_EXACT = 1e-8  # likewise: an interval as narrow as the exact engine's
+_FINEST = 1e-3  # as a share of the value: a smaller change of unknown sign is shown as 0 ± a power of ten
+_EXACT = 1e-8  # as a share of the value: the width of the exact engine's intervals
 _LARGEST_SHARE = 5  # past which a change is not given in percent
 
 
 class Change(NamedTuple):
-    """How one measure changes. `scale` suits both values."""
+    """How one measure changes from one design to another. `by` is the paired difference."""
 
     title: str
     scale: Scale
@@ -33,25 +33,25 @@ class Change(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, key: str, before: float, after: float, by: Estimate, objective: str = "") -> "Change":
-        """`objective` is the text of the objective, whose unit it has if that is one measure."""
+        """The change in the measure `key`. For the key `objective`, the text `objective` decides the unit."""
         scale = readable_scale(model, objective if key == OBJECTIVE else key, np.array([before, after]))
         return cls(measure_title(model, key), scale, before, after, by)
 
     @property
     def is_clear(self) -> bool:
-        """Whether its sign is known."""
+        """Whether the sign of the change is known."""
         return self.by.low * self.by.high > 0 or math.isfinite(self.before) != math.isfinite(self.after)
 
     @property
     def digits(self) -> int:
-        """So many that the two values differ by about the change."""
+        """The significant digits at which the two values, as shown, differ by about the change."""
         if not self.by.low * self.by.high > 0 or not self.before:
             return _DIGITS[0]
         return int(np.clip(math.ceil(math.log10(abs(self.before / self.by.mean))) + 2, *_DIGITS))
 
     @property
     def share(self) -> str:
-        """The change in percent, in brackets, where that says something."""
+        """The change in percent, in brackets. Empty if it is unclear or huge, or if the measure is a percentage."""
         share = self.by.mean / abs(self.before) if self.before else math.nan
         is_told = abs(share) <= _LARGEST_SHARE and self.by.low * self.by.high > 0 and not self.scale.is_percent
         places = 1 if abs(share) < 0.1 else 0
@@ -59,12 +59,12 @@ class Change(NamedTuple):
 
     def values(self, digits: int | None = None) -> list[str]:
         """Before and after, to the same decimal place unless they are far apart."""
-        values = [own / self.scale.size for own in (self.before, self.after)]
-        least = min((abs(own) for own in values if own and math.isfinite(own)), default=1)
+        values = [mean / self.scale.size for mean in (self.before, self.after)]
+        least = min((abs(mean) for mean in values if mean and math.isfinite(mean)), default=1)
         places = max((digits or self.digits) - 1 - math.floor(math.log10(least)), 0)
         if self.by.low == self.by.high or places > _MOST_PLACES:  # such as a price, which needs no padding
-            return [Scale().number(own, _DIGITS[1] if places <= _MOST_PLACES else self.digits) for own in values]
-        return [f"{own:.{places}f}" if math.isfinite(own) else "-" for own in values]
+            return [Scale().number(mean, _DIGITS[1] if places <= _MOST_PLACES else self.digits) for mean in values]
+        return [f"{mean:.{places}f}" if math.isfinite(mean) else "-" for mean in values]
 
     @property
     def amount(self) -> str:
@@ -89,7 +89,7 @@ class Change(NamedTuple):
         return [capitalised(self.scale.label(self.title)), before, after, self.amount]
 
     def words(self) -> str:
-        """Such as "the throughput rises from 46.1 to 48.2 per h (+4.6%)"."""
+        """The change as a clause, such as "the throughput rises from 46.1 to 48.2 per h (+4.6%)"."""
         short, _ = values = self.values()
         before, after = map(self.scale.with_unit, values)
         if not math.isfinite(self.before):
@@ -108,7 +108,7 @@ def setting_rows(model: Model, before: Mapping[str, Any], after: Mapping[str, An
     rows = []
     for name in names[:_MOST_SETTINGS]:
         title = variable_title(model, name)
-        values = [value_text(model, name, own[name]) if name in own else "-" for own in (before, after)]
+        values = [value_text(model, name, design[name]) if name in design else "-" for design in (before, after)]
         rows.append([name if title == name else capitalised(title), *values, ""])
     if len(names) > len(rows):
         rows.append([f"… and {len(names) - len(rows):,} more", "", "", ""])

@@ -83,7 +83,7 @@ def _table_text(table: Table) -> str:
 
 
 def as_html(blocks: Sequence[Block], sorts: bool = False) -> str:
-    """With `sorts`, a long table gets the buttons that a report's script sorts it by."""
+    """The blocks as HTML. With `sorts`, a long table gets the buttons that a report's script sorts it by."""
     return "\n".join(
         "<p>" + html.escape(block).replace("\n", "<br>") + "</p>"
         if isinstance(block, str)
@@ -99,7 +99,7 @@ def _table_html(table: Table, sorts: bool) -> str:
 
     def line(cells: Sequence[str], tag: str, form: str = "{}") -> str:
         marked = (
-            f"<{tag}{kind}>{form.format(html.escape(own))}</{tag}>" for own, kind in zip(cells, kinds, strict=False)
+            f"<{tag}{kind}>{form.format(html.escape(cell))}</{tag}>" for cell, kind in zip(cells, kinds, strict=False)
         )
         return f"<tr>{''.join(marked)}</tr>"
 

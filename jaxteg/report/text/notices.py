@@ -7,7 +7,7 @@ from jaxteg.model.errors import JaxtegWarning
 
 
 def announce(messages: Iterable[str], depth: int = 1) -> None:
-    """Each warning points at the line that called the public function, which is `depth` calls up from here."""
+    """Warn of each message, at the line that called the public function. That function is `depth` calls up."""
     for message in messages:
         warnings.warn(message, JaxtegWarning, stacklevel=depth + 2)
 

@@ -16,7 +16,7 @@ class Scale(NamedTuple):
     """How some values are shown. Without a unit they stay as they are."""
 
     unit: Unit | None = None
-    size: float = 1.0
+    size: float = 1.0  # of the unit, in the model's units
 
     def of(self, estimate: Estimate) -> Estimate:
         return Estimate(estimate.mean / self.size, estimate.low / self.size, estimate.high / self.size)
@@ -32,7 +32,7 @@ class Scale(NamedTuple):
         return f"{name} [points]" if self.is_percent else self.label(name)
 
     def amount(self, change: float) -> str:
-        """The size of a change, roughly."""
+        """The size of a change to two digits, with its unit."""
         return f"{Scale().number(change / self.size, 2)} points" if self.is_percent else self.number(change, 2)
 
     def with_unit(self, text: str) -> str:
@@ -73,7 +73,7 @@ def measured(model: Model, text: str, estimate: Estimate) -> str:
 
 
 def difference(model: Model, text: str, value: float) -> str:
-    """A small change in a measure. One in a rate is given per hour, as the rate itself mostly is."""
+    """A small change in a measure, as text. A change in a rate is given per hour, as the rate itself mostly is."""
     scale = scale_for(model, text, value)
     if scale.unit and scale.unit.power < 0:
         scale = scale_of(model, -1, 0)

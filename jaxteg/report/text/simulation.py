@@ -44,12 +44,14 @@ class SimulationText(Shown, Simulation):
             blocks = [titled(self.model, self.designs[0])]
             if not len(dead):
                 tables, split = self._by_stretch()
-                own = {name: value[0] for name, value in self.measures.items()}
+                estimates = {name: value[0] for name, value in self.measures.items()}
                 split |= self._only_in_station_rows()
-                rows = [[name, measured(self.model, name, value)] for name, value in own.items() if name not in split]
+                rows = [
+                    [name, measured(self.model, name, value)] for name, value in estimates.items() if name not in split
+                ]
                 blocks += [
                     Table(["measure", "value" if self.engine == "exact" else "estimate"], rows, text_columns=1),
-                    *states_table(self.model, own),
+                    *states_table(self.model, estimates),
                     *tables,
                 ]
         else:
@@ -64,6 +66,7 @@ class SimulationText(Shown, Simulation):
         return [*blocks, self._footer()] if len(dead) < len(self) else blocks
 
     def _only_in_station_rows(self) -> set[str]:
+        """The measures that nobody asked for, and that only the table of stations shows."""
         return station_keys(self.model, self.measures).intersection(self.riders)
 
     def _by_stretch(self) -> tuple[list[Table], set[str]]:
@@ -72,7 +75,7 @@ class SimulationText(Shown, Simulation):
         for name, calendar in self.model.calendars.items():
             stretches = range(1, len(calendar.lengths) + 1)
             keys = {text: [f"during({text}, {name}, {k})" for k in stretches] for text in self.measures}
-            if keys := {text: own for text, own in keys.items() if self.measures.keys() >= set(own)}:
+            if keys := {text: during for text, during in keys.items() if self.measures.keys() >= set(during)}:
                 ends = np.cumsum([0, *(evaluate(length, self.designs[0]) for length in calendar.lengths)])
                 time = scale_of(self.model, 1, ends[-1])
                 values = [float(evaluate(value, self.designs[0])) for value in calendar.values]
@@ -80,7 +83,7 @@ class SimulationText(Shown, Simulation):
                 scales = {text: scale_for(self.model, text, self.measures[text].mean) for text in keys}
                 rows = [
                     [f"{ends[k] / time.size:g} to {ends[k + 1] / time.size:g}", number(value / level.size)]
-                    + [with_interval(scales[text].of(self.measures[own[k]][0])) for text, own in keys.items()]
+                    + [with_interval(scales[text].of(self.measures[during[k]][0])) for text, during in keys.items()]
                     for k, value in enumerate(values)
                 ]
                 header = [time.label("time"), level.label(name), *(scales[text].label(text) for text in keys)]
@@ -90,14 +93,14 @@ class SimulationText(Shown, Simulation):
 
     @property
     def _has_faults(self) -> bool:
-        return any(own.any() for own in self._faults.values())
+        return any(flags.any() for flags in self._faults.values())
 
     def _state(self, row: int) -> str:
         return "overloaded" if self.overloaded[row] else self.status[row]
 
     @property
     def _columns(self) -> list[str]:
-        """The names that the table of all designs gives."""
+        """The variables and constants that get a column in the table of all designs."""
         return list(self.designs.columns)
 
     def _table(self) -> Table:

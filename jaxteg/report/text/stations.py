@@ -18,7 +18,7 @@ from jaxteg.report.text.quantities import Scale, scale_for, scale_of
 from jaxteg.stats.intervals import Estimate
 from jaxteg.studies.sensitivity.purchases import Gain
 
-_ALWAYS_SHOWN = ("working", "blocked", "starved")
+_ALWAYS_SHOWN = ("working", "blocked", "starved")  # other states get a column only if they occur
 _HALF_DIGIT = 0.0005  # of a share, which is shown to a tenth of a percent
 _PURCHASES = 4  # of each kind
 
@@ -31,7 +31,7 @@ def station_keys(model: Model, measures: Mapping[str, Estimate]) -> set[str]:
 
 
 def states_table(model: Model, measures: Mapping[str, Estimate]) -> list[Block]:
-    """For one design. A state that no station is ever in is left out."""
+    """A table of each station's states, queue and wait in one design."""
     if model.line is None or not station_keys(model, measures):
         return []
     names = list(model.line.line.stations)
@@ -39,13 +39,15 @@ def states_table(model: Model, measures: Mapping[str, Estimate]) -> list[Block]:
     def column(kind: str) -> list[Estimate]:
         return [measures[measure_key(kind, name)] for name in names]
 
-    states = [kind for kind in STATES if kind in _ALWAYS_SHOWN or any(own.mean > 0 for own in column(kind))]
-    waits = scale_of(model, 1, np.array([own.mean for own in column("wait")]))
-    cells = [[f"{own.mean:.1%}" if np.isfinite(own.mean) else "-" for own in column(kind)] for kind in states]
+    states = [kind for kind in STATES if kind in _ALWAYS_SHOWN or any(share.mean > 0 for share in column(kind))]
+    waits = scale_of(model, 1, np.array([wait.mean for wait in column("wait")]))
+    cells = [[f"{share.mean:.1%}" if np.isfinite(share.mean) else "-" for share in column(kind)] for kind in states]
     for kind, scale in (("queue", Scale()), ("wait", waits)):
-        cells.append([with_interval(scale.of(own)) if own.mean else "0" for own in column(kind)])
+        cells.append([with_interval(scale.of(estimate)) if estimate.mean else "0" for estimate in column(kind)])
     table = Table(["station", *states, "queue", waits.label("wait")], list(zip(names, *cells, strict=True)), 1)
-    widest = np.nan_to_num([own.high - own.low for kind in states for own in column(kind)], posinf=np.inf).max() / 2
+    widest = (
+        np.nan_to_num([share.high - share.low for kind in states for share in column(kind)], posinf=np.inf).max() / 2
+    )
     doubt = f"The shares are known to ±{100 * widest:.1f} points or better."
     return [table, doubt] if _HALF_DIGIT < widest < 1 else [table]
 
@@ -54,7 +56,11 @@ def bottleneck_sentence(model: Model, loads: list[Load]) -> str:
     if (tightest := bottleneck(loads)) is None:
         return "No station limits the flow."
     rate = scale_of(model, -1, tightest.capacity).number(tightest.capacity)
-    others = [own.name for own in loads if own is not tightest and own.capacity <= tightest.capacity * (1 + CLOSE)]
+    others = [
+        station.name
+        for station in loads
+        if station is not tightest and station.capacity <= tightest.capacity * (1 + CLOSE)
+    ]
     level = f", level with {listing(others, 5)}" if others else ""
     sentence = f"The bottleneck is {tightest.name}{level}: it allows a throughput of at most {rate}."
     if model.line is None or model.line.line.arrivals is None:
@@ -64,16 +70,19 @@ def bottleneck_sentence(model: Model, loads: list[Load]) -> str:
 
 
 def loads_table(model: Model, loads: list[Load]) -> list[Block]:
-    times = scale_of(model, 1, np.array([own.time for own in loads]))
-    rates = scale_of(model, -1, min(own.capacity for own in loads))
+    times = scale_of(model, 1, np.array([station.time for station in loads]))
+    rates = scale_of(model, -1, min(station.capacity for station in loads))
     rows = [
         [
-            own.name + (" (resource)" if own.kind == "resource" else ""),
-            str(own.servers),
-            *(Scale().number(value) for value in (own.passes, own.time / times.size, own.capacity / rates.size)),
-            f"{own.load:.1%}" if np.isfinite(own.load) else "-",
+            station.name + (" (resource)" if station.kind == "resource" else ""),
+            str(station.servers),
+            *(
+                Scale().number(value)
+                for value in (station.passes, station.time / times.size, station.capacity / rates.size)
+            ),
+            f"{station.load:.1%}" if np.isfinite(station.load) else "-",
         ]
-        for own in loads
+        for station in loads
     ]
     header = ["station", "servers", "passes", times.label("time"), rates.label("capacity"), "load"]
     basis = "the arrivals" if model.line and model.line.line.arrivals is not None else "the bottleneck's capacity"
@@ -87,7 +96,9 @@ def loads_table(model: Model, loads: list[Load]) -> list[Block]:
 def as_read_table(model: Model) -> list[Block]:
     """The stations that came from a table, with each value as it was understood, so that a misreading is seen."""
     stations = model.line.line.stations.values() if model.line else ()
-    if not (rows := {own.name: own.entry.value for own in stations if isinstance(own.entry.value, Row)}):
+    if not (
+        rows := {station.name: station.entry.value for station in stations if isinstance(station.entry.value, Row)}
+    ):
         return []
     keys = [key for key in STATION_KEYS if key != "name" and any(key in row for row in rows.values())]
     cells = [
@@ -98,7 +109,7 @@ def as_read_table(model: Model) -> list[Block]:
 
 
 def _as_read(value: object, time_unit: str | None) -> str:
-    """A time without a unit of its own is shown with the model's."""
+    """A cell of the stations' table as text. A time without a unit is shown with the model's."""
     if isinstance(value, Mapping):
         return ", ".join(f"{key}: {_as_read(item, time_unit)}" for key, item in value.items())
     if isinstance(value, list):
@@ -109,7 +120,7 @@ def _as_read(value: object, time_unit: str | None) -> str:
 
 
 def gain_scales(model: Model, gains: list[Gain], throughput: float) -> dict[str, Scale]:
-    """A gain in throughput has the unit of the throughput itself."""
+    """The scale for the gains in each measure. Gains in throughput take the unit of the throughput itself."""
     sizes = {name: np.nan_to_num([abs(gain.changes[name].mean) for gain in gains]).max() for name in gains[0].changes}
     return {name: scale_for(model, name, throughput if name == "throughput" else size) for name, size in sizes.items()}
 
@@ -133,7 +144,7 @@ def purchases_table(model: Model, gains: list[Gain], throughput: float) -> list[
     names = known if gains[0].aim == "throughput" else [gains[0].aim]
     kinds = [gain.purchase.key for gain in gains]
     shown = [gain for row, gain in enumerate(gains) if kinds[:row].count(kinds[row]) < _PURCHASES]
-    rows = [[own.text, *(scales[name].interval(own.changes[name], signed=True) for name in names)] for own in shown]
+    rows = [[gain.text, *(scales[name].interval(gain.changes[name], signed=True) for name in names)] for gain in shown]
     table = Table(["what to buy", *(f"change in {name}" for name in names)], rows, text_columns=1)
     notes = [f"These are the best {_PURCHASES} of each kind; --json gives all {len(gains)}."] * (
         len(shown) < len(gains)

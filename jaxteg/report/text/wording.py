@@ -29,12 +29,12 @@ def titled(model: Model, design: Mapping[str, Any]) -> str:
 
 
 def cut_short(shown: int, total: int, things: str) -> list[str]:
-    """A sentence that says so, if a table has fewer rows than there are."""
+    """A sentence that a table shows only the first of its rows, or nothing if it shows all."""
     return [f"These are the first {shown} of {total:,} {things}."] if total > shown else []
 
 
 def measure_title(model: Model, text: str) -> str:
-    """An expression of measures stays as it was written."""
+    """A measure in words. An expression of measures stays as it was written."""
     if not is_lone(model, text):
         return text
     kind, subject = measure = Measure.named(text)
@@ -57,20 +57,20 @@ class CountedThing(NamedTuple):
 
 
 def _counts(model: Model) -> dict[str, CountedThing]:
-    """For the variables that count just one thing."""
+    """What each variable of a line counts, for the variables that are used in just one place."""
     if model.line is None:
         return {}
     line = model.line.line
     uses = [(line.conwip, CountedThing("CONWIP card")), (line.pallets, CountedThing("pallet"))]
     uses += [(size, CountedThing(name.removesuffix("s"))) for name, size in line.resources.items()]
-    for name, own in line.stations.items():
+    for name, station in line.stations.items():
         uses += [
-            (own.buffer, CountedThing("slot", f"before {name}")),
-            (own.kanbans, CountedThing("kanban", f"for {name}")),
+            (station.buffer, CountedThing("slot", f"before {name}")),
+            (station.kanbans, CountedThing("kanban", f"for {name}")),
         ]
-        if own.servers != line.pallets:  # a conveyor with `servers: pallets` only says that no pallet waits for it
-            uses.append((own.servers, CountedThing("server", f"at {name}")))
-        uses.append((own.batch, CountedThing("part", f"in a batch at {name}")))
+        if station.servers != line.pallets:  # a conveyor with `servers: pallets` only says that no pallet waits for it
+            uses.append((station.servers, CountedThing("server", f"at {name}")))
+        uses.append((station.batch, CountedThing("part", f"in a batch at {name}")))
     texts = [text and text.strip("()") for text, _ in uses]
     return {text: count for text, (_, count) in zip(texts, uses, strict=True) if text and texts.count(text) == 1}
 
@@ -93,7 +93,7 @@ def value_text(model: Model, name: str, value: float | str) -> str:
 
 
 def design_words(model: Model, design: Mapping[str, Any]) -> str:
-    """Such as "2 slots before mill and 5 before drill", or "k=3"."""
+    """A design in words, such as "2 slots before mill and 5 before drill", or "k=3"."""
     if not 0 < len(design) <= _MOST_NAMED:
         return describe(design)
     counts, words, noun = _counts(model), [], None
@@ -101,7 +101,7 @@ def design_words(model: Model, design: Mapping[str, Any]) -> str:
         if (count := counts.get(name)) is None:
             words.append(f"{name}={value_text(model, name, value)}")
         else:
-            said = count.noun if value == 1 else f"{count.noun}s"
-            words.append(" ".join(filter(None, (number(value), "" if count.noun == noun else said, count.place))))
+            inflected = count.noun if value == 1 else f"{count.noun}s"
+            words.append(" ".join(filter(None, (number(value), "" if count.noun == noun else inflected, count.place))))
         noun = count and count.noun
     return joined_with_and(words) if counts.keys() & design.keys() else ", ".join(words)

@@ -18,29 +18,31 @@ _MOST_NUMBERS = 2**22  # in the corners of the points that are taken at once
 
 
 class Interpolation:
-    """`is_count` flags the variables that `whole_values` needs whole."""
+    """Extends `whole_values` to fractional counts. `is_count` flags the variables that it needs whole."""
 
     def __init__(self, whole_values: WholeValues, is_count: np.ndarray) -> None:
         self.whole_values, self.is_count = whole_values, is_count
 
     def values_and_slopes(self, points: Points, by: Sequence[int], needed: np.ndarray) -> np.ndarray:
-        """For each point its value, and then its slope by each of these variables; 0 where that is not `needed`."""
+        """A row for each point: its value, and its slope by each variable in `by`, or 0 where that is not `needed`."""
         corners = (1 + self.is_count.sum() * (self._fractions(points) > 0).any()) * (1 + 4 * len(by))
         size = max(_MOST_NUMBERS // (corners * max(points.shape[1], 1)), 1)
         pieces = (slice(first, first + size) for first in range(0, len(points), size))
         return np.concatenate([self._in_one_batch(points[piece], by, needed[piece]) for piece in pieces])
 
     def _in_one_batch(self, points: Points, by: Sequence[int], needed: np.ndarray) -> np.ndarray:
-        """Each slope is a difference on either side, so it takes four points. Where both sides have one, it is their
-        mean: they differ at a whole number, and where two counts have the same fraction.
+        """As `values_and_slopes`, from one call of `values`.
+
+        A slope is the mean of the differences to the left and to the right, or the one of them that is finite. For a
+        count, the two differ at a whole number, and where another count has the same fraction.
         """
         sides = [self._sides(points[needed[:, column]], variable) for column, variable in enumerate(by)]
         asked = [points, *(ends.reshape(-1, points.shape[1]) for ends, _ in sides)]
         values, *at_ends = np.split(self.values(np.concatenate(asked)), np.cumsum(list(map(len, asked)))[:-1])
         slopes = np.zeros(needed.shape)
-        for column, (found, (_, step)) in enumerate(zip(at_ends, sides, strict=True)):
+        for column, (end_values, (_, step)) in enumerate(zip(at_ends, sides, strict=True)):
             with np.errstate(invalid="ignore"):
-                left, right = np.diff(found.reshape(2, 2, -1), axis=1)[:, 0] / step
+                left, right = np.diff(end_values.reshape(2, 2, -1), axis=1)[:, 0] / step
                 mean = (left + right) / 2
             slopes[needed[:, column], column] = np.select(list(map(np.isfinite, (mean, left))), (mean, left), right)
         return np.c_[values, slopes]

@@ -108,6 +108,7 @@ def cycle_time_function(
 
 
 def _words(key: Array) -> Key:
+    """The two 32-bit words of a seed, from a JAX key. A key of four words is hashed down to two."""
     words = jax.random.key_data(key)
     if words.ndim > 1:
         raise InputError("the function takes one key. For many, use jax.vmap.")
@@ -119,7 +120,7 @@ class _CallbackHeader(NamedTuple):
 
     key_high: Any
     key_low: Any
-    uses_autodiff: Any  # so that paired runs need not give the slopes which that gives
+    uses_autodiff: Any  # if so, paired runs skip the slopes that autodiff gives
 
 
 class _Runs:
@@ -159,38 +160,43 @@ class _Runs:
     def values_and_slopes(
         self, names: Sequence[str], by: Sequence[str], card: Card | None, arrays: Sequence[np.ndarray]
     ) -> np.ndarray:
-        """`arrays` has the fields of `_CallbackHeader`, and then the values of `names`."""
+        """The host's side of the callback: for each design, the value and then the slopes by the variables in `by`.
+
+        `arrays` has the fields of `_CallbackHeader`, and then the values of `names`.
+        """
         flat = [array.ravel() for array in np.broadcast_arrays(*arrays)]
         call, columns = _CallbackHeader(*flat[: len(_CallbackHeader._fields)]), flat[len(_CallbackHeader._fields) :]
         seeds = call.key_high.astype(np.uint64) << np.uint64(32) | call.key_low
         points = np.array(columns, float).reshape(len(names), len(seeds)).T
         needed = np.array([name in self.always_paired for name in by], bool) | ~call.uses_autodiff[:, None]
         is_precise = any(array.dtype == np.float64 for array in arrays)
-        found = np.empty((len(seeds), 1 + len(by)))
+        results = np.empty((len(seeds), 1 + len(by)))
         for seed in np.unique(seeds).tolist():
             rows, whole_values = seeds == seed, functools.partial(self._whole_values, names, seed, card, is_precise)
             interpolation = Interpolation(whole_values, np.array([name in self.counts for name in names], bool))
-            found[rows] = interpolation.values_and_slopes(points[rows], list(map(names.index, by)), needed[rows])
-        found[~np.isfinite(found[:, 0]), 1:] = np.nan
-        return found.reshape(*np.broadcast_shapes(*(array.shape for array in arrays)), 1 + len(by))
+            results[rows] = interpolation.values_and_slopes(points[rows], list(map(names.index, by)), needed[rows])
+        results[~np.isfinite(results[:, 0]), 1:] = np.nan
+        return results.reshape(*np.broadcast_shapes(*(array.shape for array in arrays)), 1 + len(by))
 
     def _whole_values(
         self, names: Sequence[str], seed: int, card: Card | None, is_precise: bool, points: Points
     ) -> np.ndarray:
-        simulator = copy.copy(self.simulator)  # it keeps what it has derived
+        simulator = copy.copy(self.simulator)  # a shallow copy shares the derived recursion
         hardware = Hardware("gpu", card) if card else Hardware("cpu")
         simulator.setup = replace(simulator.setup, seed=seed, hardware=hardware, meter=Meter())
-        defaults = {name: np.full(len(points), own.default, float) for name, own in self.model.variables.items()}
+        defaults = {
+            name: np.full(len(points), variable.default, float) for name, variable in self.model.variables.items()
+        }
         designs = Designs(defaults | dict(zip(names, points.T, strict=True)), len(points))
         rows = np.flatnonzero(np.isfinite(points).all(1) & self.model.is_possible(designs))
         rows = rows[simulator.derivation.net.lags(designs[rows]).max(1, initial=0) <= self.most_tokens]
-        found = np.full(len(points), np.nan)
+        values = np.full(len(points), np.nan)
         if len(rows):
             is_dead = known_deadlocks(simulator, designs[rows])
             effort = Effort(*self.length, rtol=_FLOAT64_RTOL if is_precise else None)
             means = estimate(simulator, designs[rows], ~is_dead, effort).measures[self.measure].mean
-            found[rows] = np.where(is_dead, _IN_DEADLOCK.get(self.measure, np.nan), means)
-        return found
+            values[rows] = np.where(is_dead, _IN_DEADLOCK.get(self.measure, np.nan), means)
+        return values
 
 
 class _Differentiable:
@@ -217,7 +223,7 @@ class _Differentiable:
             return TracedRun.of(runs.model, runs.length, int(runs.most_tokens))
 
     def _uses_autodiff(self, by: Sequence[str], values: Values, key: Key) -> Array:
-        """Whether autodiff gives this design's slopes by the real variables among these."""
+        """Whether autodiff gives this design's slopes by the real variables in `by`."""
         if set(by) <= self.runs.always_paired or self._traced is None:
             return jnp.array(False)
         values = lax.stop_gradient(values)
@@ -228,18 +234,20 @@ class _Differentiable:
         """The value, and the slopes that paired runs give. Those that autodiff gives are 0 here."""
         function = functools.partial(self.runs.values_and_slopes, list(values), by)
         result = jax.ShapeDtypeStruct((1 + len(by),), jnp.result_type(float))
-        found = called_back(
+        outputs = called_back(
             function, result, *_CallbackHeader(*key, self._uses_autodiff(by, values, key)), *values.values()
         )
-        return found[0], dict(zip(by, found[1:], strict=True))
+        return outputs[0], dict(zip(by, outputs[1:], strict=True))
 
     def _tangents(
         self, by: tuple[str, ...], primals: tuple[Values, Key], tangents: tuple[Values, object]
     ) -> tuple[Result, Result]:
-        """In a second derivative, `by` has the variables of the first. Slopes from paired runs count as constants."""
+        """The JVP rule. In a second derivative `by` has the first's variables, and paired slopes are constants."""
         (values, key), zero = primals, jnp.zeros(())
         moved = {
-            name: own for name, own in tangents[0].items() if not isinstance(own, jax.custom_derivatives.SymbolicZero)
+            name: change
+            for name, change in tangents[0].items()
+            if not isinstance(change, jax.custom_derivatives.SymbolicZero)
         }
         reals = {name: values[name] for name in moved.keys() - self.runs.always_paired}
         if by and moved.keys() - self.runs.counts and (not reals or self._traced is None):

@@ -1,4 +1,4 @@
-"""One run, event by event, in the iterations of Algorithm 1."""
+"""One run, event by event, in the iterations of Algorithm 1 of Zhang, Alfieri and Matta."""
 
 from __future__ import annotations
 
@@ -65,7 +65,9 @@ class EventLog:
     @property
     def end(self) -> float:
         """The time of the last event."""
-        return max([0.0, *self.turns.values(), *(own.due for own in self.firings if own.finished_in is not None)])
+        return max(
+            [0.0, *self.turns.values(), *(firing.due for firing in self.firings if firing.finished_in is not None)]
+        )
 
     def rows(self) -> list[dict[str, Any]]:
         """For each iteration: the `clock` and the `marking` as it begins, what then `starts`, and what `finishes`."""
@@ -120,7 +122,7 @@ class EventLog:
 def record_firings(
     setup: Setup, design: Designs, events: int, replication: int = 0
 ) -> tuple[list[PathFiring], int, dict[int, float]]:
-    """The firings of the first `events` iterations in order of start, how many there were, and the calendars' turns."""
+    """Run up to `events` iterations. Gives the `firings`, `iterations` and `turns` of an `EventLog`."""
     driver = EventSimulator(setup, logs=True).driver(design, np.zeros(1, int), np.array([replication]))
     driver.state, clock = with_log(driver.state, events), driver.state.clock
     driver.aim_at(UNLIMITED, driver.end_of_instant(np.array([setup.until or np.inf])))

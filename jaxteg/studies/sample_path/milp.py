@@ -65,7 +65,7 @@ def priority_order(net: EventNet, design: Mapping[str, Any]) -> Order:
 def sampled_delays(
     net: EventNet, design: Mapping[str, Any], counts: np.ndarray, seed: int, steady: bool
 ) -> list[np.ndarray]:
-    """The delays of replication 0."""
+    """For each activity, the delays of its first `counts` firings in replication 0."""
     drawn = first_draws(
         [(a.name, a.delay) for a in net.activities], design, seed, int(counts.max(initial=1)), 1, steady
     )
@@ -145,11 +145,11 @@ class PathMilp:
             return MilpSolution(None, solution.status, None, None, solution.seconds, False)
         firings = tuple(self.path.firings(solution.values))
         log = replace(self.simulated, firings=firings, iterations=sum(f.finished_in is not None for f in firings))
-        ours, theirs = (
-            sorted(one.firings, key=lambda f: (f.activity, f.started_in, f.due)) for one in (log, self.simulated)
+        solved, simulated = (
+            sorted(source.firings, key=lambda f: (f.activity, f.started_in, f.due)) for source in (log, self.simulated)
         )
-        orders = [[(f.activity, f.started_in, f.finished_in) for f in own] for own in (ours, theirs)]
-        times = [[(f.start, f.due) for f in own] for own in (ours, theirs)]
+        orders = [[(f.activity, f.started_in, f.finished_in) for f in sample] for sample in (solved, simulated)]
+        times = [[(f.start, f.due) for f in sample] for sample in (solved, simulated)]
         same = orders[0] == orders[1] and np.allclose(times[0], times[1], rtol=_SAME_TIME, atol=0)
         return MilpSolution(
             log, solution.status, sign * unit * solution.objective, solution.gap, solution.seconds, bool(same)

@@ -29,11 +29,11 @@ class StateSpan(NamedTuple):
 
 
 Stay = list[StateSpan]  # what one machine does without a break, such as one firing
-Track = list[StateSpan]  # of one machine
+Track = list[StateSpan]  # all that one machine does, in order
 
 
 def timeline(log: EventLog) -> dict[str, list[Track]]:
-    """The tracks of each station of a line, or else of each timed transition. Overlapping firings get one each."""
+    """The tracks of each station of a line, or else of each timed transition. Firings that overlap get a track each."""
     history, line = _Replay(log), log.model.line
     if line is not None and log.model.transitions.keys() >= line.draft.steps.keys():
         stays = {name: list(history.of_station(station)) for name, station in line.line.stations.items()}
@@ -41,13 +41,13 @@ def timeline(log: EventLog) -> dict[str, list[Track]]:
         order = [*map(history.indices.get, log.model.transitions), *range(len(log.net.activities))]
         indices = (index for index in dict.fromkeys(order) if index is not None)
         stays = {log.net.activities[index].label: list(history.firings(index, "working")) for index in indices}
-    return {name: _tracks(own, _SAME * history.end) for name, own in stays.items() if own}
+    return {name: _tracks(row, _SAME * history.end) for name, row in stays.items() if row}
 
 
 def _tracks(stays: list[Stay], rounding: float) -> list[Track]:
-    """A stay follows on the track that has been free for the shortest time, so a part is blocked where it was made."""
+    """Pack stays into tracks. Each takes the track that was freed last, so a part is blocked where it was made."""
     tracks: list[Track] = []
-    for stay in sorted(stays, key=lambda own: (own[0].start, own[0].state != "blocked")):
+    for stay in sorted(stays, key=lambda spans: (spans[0].start, spans[0].state != "blocked")):
         free = [track for track in tracks if track[-1].end <= stay[0].start + rounding]
         if free:
             max(free, key=lambda track: track[-1].end).extend(stay)
@@ -62,12 +62,14 @@ class _Replay:
     def __init__(self, log: EventLog) -> None:
         self.log, self.model, self.design = log, log.model, log.design
         times = np.zeros(log.iterations + 1)
-        for k, time in [*log.turns.items(), *((own.finished_in, own.due) for own in log.firings)]:
+        for k, time in [*log.turns.items(), *((firing.finished_in, firing.due) for firing in log.firings)]:
             if k is not None:
                 times[k + 1] = time
         self.times = np.maximum.accumulate(times)
         self.end = float(self.times[-1])
-        self.indices = {own.name: index for index, own in enumerate(log.net.activities) if not own.is_hold}
+        self.indices = {
+            activity.name: index for index, activity in enumerate(log.net.activities) if not activity.is_hold
+        }
 
     def _running_total(self, at_start: np.ndarray, at_finish: np.ndarray) -> np.ndarray:
         """The sum so far of what each activity adds when it starts and when it finishes."""
@@ -79,15 +81,16 @@ class _Replay:
 
     @cached_property
     def _columns(self) -> np.ndarray:
+        """Each firing's activity, and the iterations in which it started and finished, as three rows."""
         last = self.log.iterations
         rows = [
-            (own.activity, own.started_in, last if own.finished_in is None else own.finished_in)
-            for own in self.log.firings
+            (firing.activity, firing.started_in, last if firing.finished_in is None else firing.finished_in)
+            for firing in self.log.firings
         ]
         return np.array(rows, int).reshape(-1, 3).T
 
     def _now(self, expr: Expr) -> np.ndarray:
-        """An expression of measures or of the state, with each taken at the instant."""
+        """The value of an expression in each iteration. Its measures stand for their instantaneous values."""
         leaves = {name: self._leaf(Measure.named(name)) for name in expr.leaves("measure")}
         return np.broadcast_to(evaluate(expr, {**self._values, **leaves}), self.log.iterations)
 
@@ -102,18 +105,19 @@ class _Replay:
         if kind == "calendar":
             calendar = self.model.calendars[subject]
             lengths, values = (
-                np.array([evaluate(e, self._values) for e in own]) for own in (calendar.lengths, calendar.values)
+                np.array([evaluate(e, self._values) for e in exprs]) for exprs in (calendar.lengths, calendar.values)
             )
             middles = (self.times[:-1] + self.times[1:]) / 2 % lengths.sum()
             return values[np.searchsorted(lengths.cumsum(), middles, "right").clip(max=len(values) - 1)]
         if kind == "utilization":
             index = self.indices[subject]
-            own, activity = np.arange(len(self.log.net.activities)) == index, self.log.net.activities[index]
-            busy = self._running_total(1.0 * own, -1.0 * own)
+            is_subject, activity = np.arange(len(self.log.net.activities)) == index, self.log.net.activities[index]
+            busy = self._running_total(1.0 * is_subject, -1.0 * is_subject)
             return np.where(self._speed(index) > 0, busy, 0) / self._now(activity.servers or ONE)
         place, numbers = list(self.model.places).index(subject), self.log.net.numbers(self.design)
         effects = (
-            np.array([getattr(own, when).get(place, 0) for own in numbers]) for when in ("at_start", "at_finish")
+            np.array([getattr(amounts, when).get(place, 0) for amounts in numbers])
+            for when in ("at_start", "at_finish")
         )
         return self.log.net.initial(self.design)[place] + self._running_total(*effects)
 
@@ -121,7 +125,7 @@ class _Replay:
         return self._now(self.log.net.activities[activity].speed or ONE)
 
     def _stretches(self, flags: np.ndarray) -> Iterator[tuple[float, float]]:
-        """The times from which and until which the `flags` hold, iterations that take no time aside."""
+        """The start and end of each stretch in which `flags` hold. Iterations that take no time are ignored."""
         lasting = np.flatnonzero(np.diff(self.times) > _SAME * self.end)
         edges = np.flatnonzero(np.diff(flags[lasting].astype(int), prepend=0, append=0)).reshape(-1, 2)
         return ((float(self.times[lasting[first]]), float(self.times[lasting[last - 1] + 1])) for first, last in edges)
@@ -132,8 +136,10 @@ class _Replay:
         progress = np.append(0, np.cumsum(speed * np.diff(self.times)))
         pauses, drawn = list(self._stretches(speed == 0)), repeat([Piece(np.inf, False)])
         is_steady = log.until is None and not self.model.runs_out
-        own = sampler(activity.delay, self.design, seed_key(log.seed), activity.name) if activity.delay.fails else None
-        parts = drawn if own is None else pieces(own, log.replication, is_steady)
+        delay = (
+            sampler(activity.delay, self.design, seed_key(log.seed), activity.name) if activity.delay.fails else None
+        )
+        parts = drawn if delay is None else pieces(delay, log.replication, is_steady)
         for firing, its_parts in zip((f for f in log.firings if f.activity == index), parts, strict=False):
             end = self.end if firing.finished_in is None else firing.due
             if end <= firing.start or (firing.finished_in is None and activity.races):
@@ -143,7 +149,7 @@ class _Replay:
             cuts = np.interp(done, progress, self.times).clip(firing.start, end).tolist()
             states = ("down" if is_repair else state for is_repair, _ in runs)
             spans = map(StateSpan, states, [firing.start, *cuts], [*cuts, end])
-            yield [own for span in spans for own in _with_pauses(span, pauses) if own.end > own.start]
+            yield [piece for span in spans for piece in _with_pauses(span, pauses) if piece.end > piece.start]
 
     def of_station(self, station: Station) -> Iterator[Stay]:
         plan = self.model.line
@@ -156,12 +162,13 @@ class _Replay:
             share = self._now(self.model.scope.expression(spelled("blocked", station.name)))
             machines = np.ceil(share * self._now(self.model.expression(station.servers)) - _SAME)
             for count in range(int(machines.max(initial=0))):
-                yield from ([StateSpan("blocked", *own)] for own in self._stretches(machines > count))
+                yield from ([StateSpan("blocked", *stretch)] for stretch in self._stretches(machines > count))
 
 
 def _with_pauses(span: StateSpan, pauses: list[tuple[float, float]]) -> Iterator[StateSpan]:
+    """The span in pieces, with the state `off` wherever a pause overlaps it. Some pieces may be empty."""
     start = span.start
-    for first, last in (own for own in pauses if own[0] < span.end and own[1] > span.start):
+    for first, last in (pause for pause in pauses if pause[0] < span.end and pause[1] > span.start):
         yield StateSpan(span.state, start, max(first, start))
         yield StateSpan("off", max(first, start), start := min(last, span.end))
     yield StateSpan(span.state, start, span.end)
