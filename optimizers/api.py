@@ -26,18 +26,14 @@ from jaxteg.runtime.cluster import Client
 from jaxteg.studies.simulate.batches import Running
 from jaxteg.studies.simulate.simulation import checked_effort, with_warmup
 from optimizers.auto import Choice, choose_for_frontier, choose_method
-from optimizers.gradient.frontier import GradientFrontier
 from optimizers.method import Method
-from optimizers.methods import make_method, method_help, takes_setting
+from optimizers.methods import make_method, method_help, method_named, takes_setting
 from optimizers.problem import Problem, require_defined
 from optimizers.results import optimization_result, reported_measures, shared_fields
-from optimizers.selection.frontier import Frontier
-from optimizers.selection.sequential import Sequential
 from optimizers.shared.alternatives import best_alternative
 from optimizers.shared.arguments import unused_arguments
 from optimizers.shared.conclusion import conclude
 from optimizers.shared.question import Question, objective_of, solved_if_cheaper, with_measures
-from optimizers.single_run.method import SingleRun
 
 _SEARCH_ARGUMENTS = {
     "designs": "The only candidates, in any form that `simulate` takes. By default all allowed designs are.",
@@ -124,21 +120,21 @@ def _optimized(
     gives_objective = minimize is not None or maximize is not None
     targets = [name for constraint in model.constraints for name in constraint.measures]
     has_only_targets = bool(targets) and model.objective is None and not gives_objective
-    only_meets_targets = method == SingleRun.name or (method == "auto" and has_only_targets)
+    asked = None if method == "auto" else method_named(method)
+    only_meets_targets = not asked.optimizes if asked else has_only_targets
     # A search needs an objective to report. Where there is none, the first target's measure stands in.
     objective = objective_of(model, targets[0] if has_only_targets and only_meets_targets else minimize, maximize)
     problem = question.problem(model, objective, targets_within_tolerance=only_meets_targets)
-    if method in ("auto", Sequential.name) and not settings and not only_meets_targets:
+    if (asked is None or asked.lists_designs) and not settings and not only_meets_targets:
         problem = solved_if_cheaper(problem, question)
 
-    choice = Choice(method)
-    if method == "auto":
-        choice = choose_method(problem, only_meets_targets, question.checkpoint_path)
-    problem, settings = _settled(problem, choice.name, settings)
+    choice = Choice(method) if asked else choose_method(problem, only_meets_targets, question.checkpoint_path)
+    problem, settings = _with_model_settings(problem, method_named(choice.name), settings)
     chosen = make_method(choice.name, {**choice.settings, **settings})
     solve = best_alternative if model.alternatives and chosen.one_structure else conclude
     end = solve(problem, chosen, question.checkpoint_path, question.running.asked)
-    return optimization_result(problem, choice, end, [*unused_arguments(problem, chosen, settings, gives_objective)])
+    notes = [*unused_arguments(problem, chosen, settings, gives_objective)]
+    return optimization_result(problem, chosen, choice.why, end, notes)
 
 
 @documented(_SEARCH_ARGUMENTS)
@@ -198,11 +194,10 @@ def _frontier(model: Model, question: Question, cost: str | None) -> FrontierRes
     price, price_text = price_of(problem.model, cost)
     others = tuple(c for c in problem.constraints if not set(c.measures) <= set(OF_OUTPUT))
     problem = replace(problem, price=price, constraints=others)
-    choice = choose_for_frontier(problem, question.checkpoint_path)
-    method: Method = GradientFrontier()
-    if choice.name == Sequential.name:
+    choice, method = choose_for_frontier(problem, question.checkpoint_path)
+    if method.lists_designs:
         require_defined(evaluate(price, problem.designs.columns), problem.designs, Objective(price, text=price_text))
-        problem, method = solved_if_cheaper(problem, question), Frontier()
+        problem = solved_if_cheaper(problem, question)
 
     end = conclude(problem, method, question.checkpoint_path, question.running.asked)
     found, final = end.search, end.final
@@ -215,18 +210,19 @@ def _frontier(model: Model, question: Question, cost: str | None) -> FrontierRes
         method=choice.name,
         why=choice.why,
         warnings=end.warnings,
-        **shared_fields(problem, end),
+        **shared_fields(problem, method, end),
     )
 
 
-def _settled(problem: Problem, method: str, given: dict[str, object]) -> tuple[Problem, dict[str, object]]:
-    """Deal with the two settings that depend on the model, and give those that are left for the method."""
-    settings = dict(given)
-    if "interval" in settings:  # it may have a unit
-        settings["interval"] = problem.model.number("interval", settings["interval"], "time")
-    if problem.simulator.is_finite and settings.get("warmup") is not None and method != "milp":
-        # In a run that ends, the warm-up is part of what is measured, and so it holds for any method.
+def _with_model_settings(
+    problem: Problem, method: type[Method], settings: dict[str, object]
+) -> tuple[Problem, dict[str, object]]:
+    """Read the settings that depend on the model. Gives the problem, and the settings that are left for the method."""
+    times = settings.keys() & set(method.time_settings)
+    settings = settings | {name: problem.model.number(name, settings[name], "time") for name in times}
+    if problem.simulator.is_finite and settings.get("warmup") is not None and method.takes_finite_warmup:
+        # In a run that ends, the warm-up is part of what is measured, and so it belongs to the problem.
         problem = replace(problem, finite_warmup=whole_setting("warmup", settings["warmup"], 0, limits.CYCLES // 2))
-        if not takes_setting(method, "warmup"):
+        if "warmup" not in method.settings():
             del settings["warmup"]
     return problem, settings

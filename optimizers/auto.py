@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 from jaxteg.model.expressions.ranges import linear_form
 from optimizers.genetic.search import Genetic
+from optimizers.gradient.frontier import GradientFrontier
 from optimizers.gradient.method import Gradient
 from optimizers.gradient.space import suits_a_descent
 from optimizers.marking.greedy import Greedy
 from optimizers.marking.moves import Markings, not_a_marking_problem
+from optimizers.method import Method
 from optimizers.problem import Problem
 from optimizers.selection.frontier import Frontier
 from optimizers.selection.sequential import Sequential
@@ -36,12 +38,13 @@ def _first_looks(problem: Problem) -> float:
     return len(problem.designs) * _FIRST_LOOK * len(problem.model.transitions)
 
 
-def choose_for_frontier(problem: Problem, checkpoint: Path | None) -> Choice:
+def choose_for_frontier(problem: Problem, checkpoint: Path | None) -> tuple[Choice, Method]:
+    """The choice as a result names it, and the form of that method which finds a frontier."""
     assert problem.price is not None
     are_many = problem.listed is None and problem.model.space.count(_MANY) > _MANY
     if are_many and earlier_search(checkpoint) is None and linear_form(problem.price) and suits_a_descent(problem):
-        return Choice(Gradient.name, _HAS_SLOPES)
-    return Choice(Sequential.name)
+        return Choice(Gradient.name, _HAS_SLOPES), GradientFrontier()
+    return Choice(Sequential.name), Frontier()
 
 
 def choose_method(problem: Problem, has_only_targets: bool, checkpoint: Path | None) -> Choice:

@@ -88,6 +88,14 @@ class Method(ABC, Generic[OwnState]):
     needs_long_run: ClassVar[bool] = False
     # Whether it takes one structure at a time. A model's alternatives are then searched in turn.
     one_structure: ClassVar[bool] = False
+    # Whether it works through a list of all designs, and takes the exact engine where that solves them quickly.
+    lists_designs: ClassVar[bool] = False
+    # Whether it only ever looks near one design, so that a result does not call its pick the best.
+    is_local: ClassVar[bool] = False
+    # The settings that are times, which a user may write with a unit.
+    time_settings: ClassVar[tuple[str, ...]] = ()
+    # Whether, in a run that ends, it measures after a `warmup` that the user gives.
+    takes_finite_warmup: ClassVar[bool] = True
 
     @abstractmethod
     def start(self, problem: Problem) -> OwnState:

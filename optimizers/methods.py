@@ -36,11 +36,15 @@ def takes_setting(method: str, setting: str) -> bool:
     return method in METHODS and setting in METHODS[method].settings()
 
 
-def make_method(name: str, settings: Mapping[str, object]) -> Method:
-    """Raises `InputError` for an unknown name or setting."""
+def method_named(name: str) -> type[Method]:
     if name not in METHODS:
         raise InputError(f'there is no method "{shorten(name)}". {suggest(str(name), ("auto", *METHODS))}')
-    known = METHODS[name].settings()
+    return METHODS[name]
+
+
+def make_method(name: str, settings: Mapping[str, object]) -> Method:
+    """Raises `InputError` for an unknown name or setting."""
+    known = method_named(name).settings()
     for setting in settings.keys() - known:
         if takers := [other for other in METHODS if takes_setting(other, setting)]:
             hint = f"It belongs to {listing(takers)}."

@@ -4,21 +4,19 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from jaxteg.kernels import exact_choice as exact_choice
+from jaxteg.kernels import exact_choice
 from jaxteg.kernels.choice import engine_used
 from jaxteg.report.results.optimization import OptimizationResult
 from jaxteg.report.text.quantities import scale_for
 from jaxteg.stats.intervals import Estimate
 from jaxteg.studies.simulate.overview import overview
 from jaxteg.studies.simulate.result import Simulation
-from optimizers.auto import Choice
-from optimizers.method import Outcome, Proved
+from optimizers.method import Method, Outcome, Proved
 from optimizers.problem import Problem
 from optimizers.selection.pruning import LATER_RULES, RULES
 from optimizers.shared.comparisons import PickComparisons, compare_pick, is_whole, reranked
 from optimizers.shared.conclusion import Conclusion, objective_estimate
 from optimizers.shared.driver import EndedSearch
-from optimizers.single_run.method import SingleRun
 
 _CHECKED_DESIGNS = 4096  # of a large search, the best so many say which engine ran it
 _WHY_NO_PICK = {
@@ -29,15 +27,20 @@ _WHY_NO_PICK = {
 }
 
 
-def optimization_result(problem: Problem, choice: Choice, end: Conclusion, notes: Sequence[str]) -> OptimizationResult:
-    """This also runs the pick against its rivals and the baseline. `notes` are the first warnings."""
+def optimization_result(
+    problem: Problem, method: Method, why: str | None, end: Conclusion, notes: Sequence[str]
+) -> OptimizationResult:
+    """This also runs the pick against its rivals and the baseline.
+
+    `why` says why `auto` took the method, and `notes` are the first warnings.
+    """
     found, final = end.search, end.final
     value = objective_estimate(problem, final) if final else None
     comparisons = compare_pick(problem, found, final) if final else PickComparisons()
     if value is not None and found.outcome.proved is not None:
         found.outcome = _with_gap(problem, found.outcome, found.outcome.proved, value.mean)
     found.outcome = reranked(problem, found.outcome, comparisons.rivals, value)
-    result = OptimizationResult(
+    return OptimizationResult(
         design=final.designs[0] if final else None,
         objective=value,
         baseline=comparisons.baseline,
@@ -45,14 +48,11 @@ def optimization_result(problem: Problem, choice: Choice, end: Conclusion, notes
         final_warmup=int(final.warmup[0]) if final else 0,
         measures={name: own[0] for name, own in reported_measures(problem, final).items()} if final else {},
         asked=tuple(problem.model.asked_measures(problem.reported)),
-        method=choice.name,
-        why=choice.why,
+        method=method.name,
+        why=why,
         warnings=(*notes, *found.outcome.warnings, *end.warnings, *comparisons.warnings),
-        **shared_fields(problem, end),
+        **shared_fields(problem, method, end),
     )
-    if choice.name == SingleRun.name:
-        return replace(result, goal="meet " + "; ".join(constraint.text for constraint in problem.constraints))
-    return result
 
 
 def _with_gap(problem: Problem, outcome: Outcome, proved: Proved, objective: float) -> Outcome:
@@ -71,15 +71,20 @@ def reported_measures(problem: Problem, final: Simulation) -> dict[str, Estimate
     return {key: final.measures[key] for key in keys if key in final.measures}
 
 
-def shared_fields(problem: Problem, end: Conclusion) -> dict[str, Any]:
-    """The fields of a `SearchResult`, but for the method and the warnings."""
+def shared_fields(problem: Problem, method: Method, end: Conclusion) -> dict[str, Any]:
+    """The fields of a `SearchResult`, but for the method's name, why it was taken, and the warnings."""
     found, has_pick, setup = end.search, end.final is not None, problem.simulator.setup
     outcome, removed = found.outcome, _removed(problem, found)
     engine, reason = _engine_used(problem, outcome)
     was_listed = "designs" in vars(problem) or problem.listed  # `problem.designs` is only worked out on request
+    verb, aim = "maximize" if problem.objective.maximize else "minimize", problem.objective.text
+    if not method.optimizes:
+        verb, aim = "meet", "; ".join(constraint.text for constraint in problem.constraints)
     return {
         "model": problem.model,
-        "goal": f"{'maximize' if problem.objective.maximize else 'minimize'} {problem.objective.text}",
+        "_verb": verb,
+        "_objective_text": aim,
+        "_is_local": method.is_local,
         "status": "infeasible" if not has_pick and found.status == "done" else found.status,
         "statement": outcome.statement if has_pick else found.state.failure or _WHY_NO_PICK[found.status],
         "guaranteed": has_pick and outcome.guaranteed,

@@ -100,12 +100,15 @@ def optimize(
 ) -> None:
     """Find the best design, and say how sure that is."""
     from jaxteg.cli.inputs import method_settings
+    from optimizers.methods import takes_setting
 
     model, batch = _inputs(source, out, designs)
     with run.started("searching") as running:
         keywords = {"designs": batch, **vars(search), **running}
         own = length.keywords() | method_settings(settings)
-        if method == "milp" and run.time_limit is None:  # `--option time_limit=…` does the same there
+        if (
+            takes_setting(method, "time_limit") and run.time_limit is None
+        ):  # `--option time_limit=…` does the same there
             keywords["time_limit"] = own.pop("time_limit", None)
         for name in own.keys() & {*keywords, "model", "method"}:
             raise InputError(f'"{name}" is not a setting of a method. See `jaxteg optimize --help` for its flag.')

@@ -57,6 +57,7 @@ class Gradient(Method[GradientState]):
     own_engine: ClassVar[str] = "maxplus"
     needs_long_run: ClassVar[bool] = True
     one_structure: ClassVar[bool] = True
+    is_local: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_whole(self, steps=(4, 10**6), cycles=(1, limits.CYCLES // 2))

@@ -68,6 +68,7 @@ class Milp(Method[MilpState]):
     state_type: ClassVar[type[State]] = MilpState
     own_engine: ClassVar[str] = "event"
     one_structure: ClassVar[bool] = True
+    takes_finite_warmup: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         check_whole(self, cycles=(1, 10**6))

@@ -9,7 +9,8 @@ import numpy as np
 from jaxteg.kernels.interface import RunOptions, samples_of
 from jaxteg.model import limits
 from jaxteg.model.space.designs import PerDesign, RowNumbers
-from jaxteg.studies.estimation.estimator import batch_lengths, batch_size, plain_totals
+from jaxteg.studies.estimation.estimator import batch_size, plain_totals
+from jaxteg.studies.estimation.runs import batch_lengths
 from optimizers.method import UNUSED_CYCLES, Method, Outcome, State, check_whole, interval
 from optimizers.problem import Problem, require_defined
 from optimizers.selection.pruning import candidates

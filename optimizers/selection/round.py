@@ -12,6 +12,7 @@ from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.rounding import TINY
 from jaxteg.model.space.designs import Designs, RowNumbers, joined
 from jaxteg.stats.quantity import Quantity
+from jaxteg.studies.estimation.lengthening import lengthen
 from jaxteg.studies.estimation.warmup import FEW_REPLICATIONS
 from optimizers.problem import Problem, require_defined
 from optimizers.selection import envelopes
@@ -69,6 +70,14 @@ class Look(NamedTuple):
     loss: Quantity
     lead: Quantity | None  # over the leader
     verdicts: Verdicts
+
+
+class _Attempt(NamedTuple):
+    """One run of a duel."""
+
+    look: Look
+    warm: int  # the level of warm-up that it was to have
+    is_over: bool
 
 
 @dataclass
@@ -336,24 +345,25 @@ class Round:
         """Run a challenger against the leader on draws of their own. It counts only if both have settled."""
         state, members = self.state, [challenger, *self.state.leaders]
         tail = np.full(len(members), self.duel_risk())
-        level, warm = self.duel_level(look), look.length.warm
-        while True:
-            wanted_warm = self.warmup_wanted(challenger, look)
-            warm = warm if wanted_warm is None else wanted_warm
+        level = self.duel_level(look)
+
+        def longer(last: _Attempt) -> _Attempt:
+            wanted_warm = self.warmup_wanted(challenger, last.look)
+            warm = last.warm if wanted_warm is None else wanted_warm
             if warm > LONGEST_LEVEL:
                 state.level[challenger] = state.warm[challenger] = _SET_ASIDE
-                return
+                return last._replace(is_over=True)
             # Short runs find a warm-up that will do, so that the long one is seldom wasted.
             is_final = wanted_warm is None or warm + _PROBE_LEVELS >= level
             wanted = with_spare_warmup(RunLevels(level if is_final else warm, warm))
             if (length := self.affordable(members, wanted)) is None:
-                return
+                return last._replace(is_over=True)
             look = self.look_at(np.array([challenger]), length, tail)
-            if is_final and self.warmup_wanted(challenger, look) is None:
+            if counts := is_final and self.warmup_wanted(challenger, look) is None:
                 self.decide_duel(challenger, look, warm)
-                return
-            if length != wanted:  # the budget has run out
-                return
+            return _Attempt(look, warm, is_over=counts or length != wanted)  # a shorter one has used up the budget
+
+        lengthen(_Attempt(look, look.length.warm, False), lambda last: last.is_over, longer, settles_for_last=False)
 
     def warmup_wanted(self, challenger: int, look: Look) -> int | None:
         """The level of the next warm-up to try; None if the challenger and the leader have both settled."""

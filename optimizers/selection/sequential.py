@@ -41,6 +41,7 @@ class Sequential(Method[Contest]):
     state_type: ClassVar[type[State]] = Contest
     takes_tolerance: ClassVar[bool] = True
     takes_margin: ClassVar[bool] = True
+    lists_designs: ClassVar[bool] = True
 
     def start(self, problem: Problem) -> Contest:
         found = candidates(problem)

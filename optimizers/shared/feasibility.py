@@ -6,8 +6,10 @@ given as a *level*: it has 2**level cycles. A design is *cold* while its start, 
 verdict.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import repeat
 from typing import NamedTuple
 
@@ -20,6 +22,7 @@ from jaxteg.model.net import Constraint
 from jaxteg.model.rounding import TINY
 from jaxteg.model.space.designs import Designs, PerDesign
 from jaxteg.stats.quantity import Quantity, Tail
+from jaxteg.studies.estimation.lengthening import lengthen
 from jaxteg.studies.estimation.warmup import PLACE_RTOL, RTOL
 from optimizers.problem import Problem, excess_of, require_defined
 from optimizers.shared.margin import Margin, can_afford_no_margin, finer_near_capacity, margin_of, worth_of
@@ -201,30 +204,65 @@ def sequential_test(
     It keeps to the given `levels`, unless the warm-up needs more, and uses `DRAWS_PER_TEST` draws from `substream` on.
     `with_margins` is for a caller that has another design to fall back on.
     """
-    (level, warm, _), found = first_length(problem, designs), np.full(len(designs), OPEN)
-    level, looks, time = max(level, levels.start), np.zeros(len(designs), int), 0.0
-    margin = 0.0
-    for draws in range(substream, substream + DRAWS_PER_TEST):
-        rows = np.flatnonzero(found == OPEN)
-        seen = observe(problem, designs[rows], with_spare_warmup(RunLevels(level, warm)), draws)
-        tail, time = spend(risk / len(designs), looks[rows]), time + seen.time
-        next_cycles = len(rows) * cost_of(problem, RunLevels(max(level, warm) + 1, warm))
-        verdicts = judged(problem, seen, tail, next_cycles if with_margins else None)
-        loose, margin = looseness(problem, seen, tail), max(margin, float(verdicts.within_margin.max()))
-        too_close = (loose <= 1) | (verdicts.cold & (seen.next_warmup == np.inf))
-        is_out = verdicts.missed | (verdicts.within_margin > 0)
-        found[rows] = np.select([verdicts.met, is_out, too_close], [MET, MISSED, TOO_CLOSE], OPEN)
-        if MET in found or not (going := found[rows] == OPEN).any():
-            return Tested(found, time, margin)
-        looks[rows] += ~verdicts.cold  # a run that could not have passed has spent no risk
-        level = max(level, warm, level_made(problem, seen))
-        if (cold := verdicts.cold & going).any():
-            warm = int(level_of(seen.next_warmup[cold].min()))
-        if (noisy := ~verdicts.cold & going).any():
+    level, warm, _ = first_length(problem, designs)
+    test = _SequentialTest(problem, designs, risk, substream, levels, with_margins, max(level, levels.start), warm)
+    lengthen(test, lambda test: test.is_over, _SequentialTest.after_a_look, settles_for_last=False)
+    return Tested(test.verdicts, test.time, test.margin)
+
+
+@dataclass
+class _SequentialTest:
+    """The state of `sequential_test` between two looks."""
+
+    problem: Problem
+    designs: Designs
+    risk: float
+    first_substream: int
+    levels: range
+    with_margins: bool
+    level: int  # of the next run
+    warm: int  # the level of its warm-up
+    runs: int = 0
+    time: float = 0.0
+    margin: float = 0.0
+    is_over: bool = False
+
+    def __post_init__(self) -> None:
+        self.verdicts, self.looks = np.full(len(self.designs), OPEN), np.zeros(len(self.designs), int)
+
+    def after_a_look(self) -> _SequentialTest:
+        """Run the open designs, judge them, and plan the next run."""
+        problem, rows = self.problem, np.flatnonzero(self.verdicts == OPEN)
+        length = with_spare_warmup(RunLevels(self.level, self.warm))
+        seen = observe(problem, self.designs[rows], length, self.first_substream + self.runs)
+        tail = spend(self.risk / len(self.designs), self.looks[rows])
+        next_cycles = len(rows) * cost_of(problem, RunLevels(max(self.level, self.warm) + 1, self.warm))
+        look, loose = (
+            judged(problem, seen, tail, next_cycles if self.with_margins else None),
+            looseness(problem, seen, tail),
+        )
+        self.runs, self.time = self.runs + 1, self.time + seen.time
+        self.margin = max(self.margin, float(look.within_margin.max()))
+        too_close = (loose <= 1) | (look.cold & (seen.next_warmup == np.inf))
+        is_out = look.missed | (look.within_margin > 0)
+        self.verdicts[rows] = np.select([look.met, is_out, too_close], [MET, MISSED, TOO_CLOSE], OPEN)
+        is_open = self.verdicts[rows] == OPEN
+        self.is_over = MET in self.verdicts or not is_open.any()
+        if not self.is_over:
+            self.looks[rows] += ~look.cold  # a run that could not have passed has spent no risk
+            self._plan(seen, look, loose, is_open)
+        return self
+
+    def _plan(self, seen: Observation, look: Verdicts, loose: np.ndarray, is_open: np.ndarray) -> None:
+        """A longer warm-up for the designs that are cold, and a longer run for those that are noisy."""
+        self.level = max(self.level, self.warm, level_made(self.problem, seen))
+        if (cold := look.cold & is_open).any():
+            self.warm = int(level_of(seen.next_warmup[cold].min()))
+        if (noisy := ~look.cold & is_open).any():
             enough = np.ceil(_LEVELS_PER_HALVING * np.log2(_SPARE * loose[noisy]))
-            level += int(np.minimum(levels_to_add(verdicts.shortfall[noisy]), enough).min())
-        if max(level, warm) > LONGEST_LEVEL:
-            break
-        if level >= levels.stop and noisy.any():
-            return Tested(found, time, margin)
-    return Tested(np.where(found == OPEN, TOO_CLOSE, found), time, margin)
+            self.level += int(np.minimum(levels_to_add(look.shortfall[noisy]), enough).min())
+        is_too_long = max(self.level, self.warm) > LONGEST_LEVEL
+        is_past_levels = self.level >= self.levels.stop and bool(noisy.any())  # the designs then stay open
+        if is_too_long or (self.runs == DRAWS_PER_TEST and not is_past_levels):
+            self.verdicts[self.verdicts == OPEN] = TOO_CLOSE
+        self.is_over = is_too_long or is_past_levels or self.runs == DRAWS_PER_TEST

@@ -4,44 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 
 from jaxteg.model.space.designs import Designs, PerDesign
+from jaxteg.stats.delta_method import Evidence, Secants, cleaned, delta_method
 from jaxteg.stats.intervals import Estimate, Sample
 from jaxteg.stats.quantity import Quantity
 from optimizers.problem import DesignFunction
 
-_REACH = 3.0  # standard errors over which a function's slopes are taken
-_FAR = (2.0, 16.0, 1e6)  # multiples of a measure that is still rising, at which a function of it is tried
-
-
-class Evidence(NamedTuple):
-    """What a run says of one measure, for each design."""
-
-    sample: Sample
-    # How far the truth may lie below the estimate, noise apart: because of the start, or of unseen events.
-    below: PerDesign
-    above: PerDesign  # and how far above it
-    settled: PerDesign  # whether the run has forgotten its start
-
-    @classmethod
-    def of(cls, sample: Sample) -> Evidence:
-        """A sample that is taken at face value, with no allowance for the start."""
-        size = len(sample.mean)
-        return cls(cleaned(sample), np.zeros(size), np.zeros(size), np.ones(size, bool))
-
-    def widened(self, share: float) -> Evidence:
-        """With a further allowance of this share of the measure, on each side."""
-        allowance = share * _finite(abs(self.sample.mean))
-        return self._replace(below=self.below + allowance, above=self.above + allowance)
-
-
-def cleaned(sample: Sample) -> Sample:
-    """A measure with no steady state is infinite, and has no error."""
-    mean = np.where(np.isnan(sample.mean), np.inf, sample.mean)
-    return Sample(mean, np.nan_to_num(sample.errors, posinf=0, neginf=0), sample.freedom)
+_SECANTS = Secants(standard_errors=3, deepest_fall=1 / 2)  # wide, since a search asks for bounds at small tails
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,43 +87,5 @@ class Observation:
 
         It is infinite for a design that deadlocked.
         """
-        any_sample = next(iter(self.measures.values())).sample
         value = np.where(self.stuck, np.inf, function(self.designs, self.means))
-        errors, (below, above) = np.zeros((2, *any_sample.errors.shape)), np.zeros((2, len(value)))
-        settled = np.ones(len(value), bool)
-        for name in measures:
-            own = self.measures[name]
-            up, down = self._slopes(function, name, value)
-            errors += np.stack([up, down])[..., None] * own.sample.errors
-            # The function's change if the measure is as high, or as low, as it may be.
-            changes = np.stack([up * _finite(own.above), -down * _finite(own.below)])
-            below, above = below + (-changes).max(0).clip(min=0), above + changes.max(0).clip(min=0)
-            if (rising := own.above == np.inf).any():
-                below[rising & ((own.below == np.inf) | self._can_fall(function, name, value))] = np.inf
-                above[rising] = np.inf
-            settled &= own.settled
-        return Quantity(value, errors, any_sample.freedom, below, above, settled)
-
-    def _changed(self, function: DesignFunction, name: str, measure: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            return function(self.designs, {**self.means, name: measure})
-
-    def _slopes(self, function: DesignFunction, name: str, value: np.ndarray) -> np.ndarray:
-        """The slope by one measure, above its estimate and below it, over the range in which it may lie."""
-        own = self.measures[name]
-        mean, reach = own.sample.mean, _REACH * own.sample.standard_error
-        with np.errstate(all="ignore"):
-            down = reach + _finite(own.below)
-            steps = np.stack([reach + _finite(own.above), -np.where(mean >= 0, np.minimum(down, mean / 2), down)])
-            slopes = np.stack([self._changed(function, name, mean + step) - value for step in steps]) / steps
-        # Where the function is undefined on one side, the other has to do.
-        return np.nan_to_num(np.where(np.isfinite(slopes), slopes, slopes[::-1]), posinf=0, neginf=0)
-
-    def _can_fall(self, function: DesignFunction, name: str, value: np.ndarray) -> np.ndarray:
-        """Whether the function may come out lower if a measure that is still rising ends up far higher."""
-        mean = self.measures[name].sample.mean
-        return np.any([~(self._changed(function, name, mean * factor) >= value) for factor in _FAR], 0)
-
-
-def _finite(allowance: np.ndarray) -> np.ndarray:
-    return np.where(allowance == np.inf, 0, allowance)
+        return delta_method(partial(function, self.designs), value, self.measures, measures, _SECANTS)[0]

@@ -17,13 +17,15 @@ from jaxteg.kernels.interface import Ratio, RunOptions, Simulator, Totals, sampl
 from jaxteg.model.expressions.tree import ZERO
 from jaxteg.model.measures import OF_PARTS, OF_PLACE, Measure
 from jaxteg.model.space.designs import Designs, spread_rows
+from jaxteg.stats.delta_method import Evidence, cleaned
 from jaxteg.stats.intervals import Sample
 from jaxteg.studies.estimation import warmup
 from jaxteg.studies.estimation.edges import edge_allowances
-from jaxteg.studies.estimation.estimator import batch_lengths, batch_size, finite_totals
+from jaxteg.studies.estimation.estimator import batch_size, finite_totals
+from jaxteg.studies.estimation.runs import batch_lengths
 from jaxteg.studies.estimation.scarcity import unseen_allowances
 from optimizers.problem import Problem
-from optimizers.shared.observation import Evidence, Observation, cleaned
+from optimizers.shared.observation import Observation
 
 REPLICATIONS, FEWEST_REPLICATIONS = 64, 16
 LONGEST_LEVEL = 24  # what a run of this level leaves open is too close to call

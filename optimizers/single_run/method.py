@@ -69,6 +69,7 @@ class SingleRun(Method[SingleRunState]):
     name: ClassVar[str] = "single-run"
     state_type: ClassVar[type[State]] = SingleRunState
     optimizes: ClassVar[bool] = False
+    time_settings: ClassVar[tuple[str, ...]] = ("interval",)
     own_engine: ClassVar[str] = "event"
 
     def __post_init__(self) -> None:

@@ -1,4 +1,4 @@
-// A scalar yardstick for sharing out slots: one run of a serial line whose machines fail, and one pass back through it.
+// A scalar baseline for sharing out slots: one run of a serial line whose machines fail, and one pass back through it.
 // Blocking is after service. slots[i] lies after machine i, and may be fractional.
 #include <math.h>
 #include <stdint.h>

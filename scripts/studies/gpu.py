@@ -90,13 +90,13 @@ def _bytes_per_step(task: FusedTask) -> tuple[int, int]:
 def _waits_in_blocks(calls: list[Call]) -> int:
     """How often another call to the driver interrupts a block's launches, from its draws up to its step."""
     return sum(
-        first.what in ("draw_fates", "draw_slab", "add_up") and not then.built for first, then in pairwise(calls)
+        first.what in ("draw_routes", "draw_slab", "add_up") and not then.built for first, then in pairwise(calls)
     )
 
 
 def unchecked(card: StandIn) -> ExitStack:
     """A context in which the step is launched but not run, so jaxteg's check against the CPU is turned off."""
-    card.runs = lambda call: call.what == "draw_fates"
+    card.runs = lambda call: call.what == "draw_routes"
     stack = ExitStack()
     stack.enter_context(mock.patch.object(placement, "check_on"))
     stack.enter_context(warnings.catch_warnings(action="ignore"))

@@ -3,17 +3,20 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import count
-from typing import Annotated, NamedTuple
+from types import SimpleNamespace
+from typing import Annotated, NamedTuple, cast
 
 import numpy as np
 
+from jaxteg.kernels.random.failures import failure_rule
 from jaxteg.kernels.random.samplers import Firings, Sampler, TermSampler, Wear, draw, new_wear
-from jaxteg.kernels.random.streams import WEAR_ROUNDING
+from jaxteg.kernels.random.variates import Arithmetic
 from jaxteg.runtime.compilation import tuned_jit
 from jaxteg.runtime.devices import on_cpu
 from jaxteg.runtime.shapes import Array, Replications
 
 _BLOCK = 1024  # draws
+_PLAIN_PYTHON = cast(Arithmetic, SimpleNamespace(forever=count, breaks=bool, maximum=max))
 
 
 class Piece(NamedTuple):
@@ -25,12 +28,12 @@ def pieces(delay: Sampler, replication: int, steady: bool) -> Iterator[list[Piec
     """For each firing in turn, its work and its repairs in their order."""
     terms = [_of_term(term, replication, steady) for term in delay.terms]
     while True:
-        own = [
-            Piece(float(t.scale) * p.length, p.is_repair)
-            for t, each in zip(delay.terms, terms, strict=True)
-            for p in next(each)
+        firing = [
+            Piece(float(term.scale) * piece.length, piece.is_repair)
+            for term, firings in zip(delay.terms, terms, strict=True)
+            for piece in next(firings)
         ]
-        yield own + ([Piece(float(delay.shift), False)] if delay.shift else [])
+        yield firing + ([Piece(float(delay.shift), False)] if delay.shift else [])
 
 
 def _alone(term: TermSampler) -> Sampler:
@@ -43,16 +46,27 @@ def _of_term(term: TermSampler, replication: int, steady: bool) -> Iterator[list
     work, uptimes, repairs = term.parts[0], _draws(term.parts[1], replication), _draws(term.parts[2], replication)
     next(uptimes)  # a steady run begins within the first
     with on_cpu():
-        left = np.asarray(_first_wear(_alone(term), np.array([replication], np.uint32), np.bool_(steady))[0][0]).item()
+        first = _first_wear(_alone(term), np.array([replication], np.uint32), np.bool_(steady))[0].left
+    wear = SimpleNamespace(work_left=np.asarray(first).item(), failures=0, repair_time=0.0)
+    stops: list[
+        tuple[float, float]
+    ] = []  # in one piece of work: how much of it is left at each failure, and the repair
+
+    def repair(_machine: None, _number: int) -> float:
+        stops.append((-wear.work_left, next(repairs)))
+        return stops[-1][1]
+
+    with_repairs = failure_rule(_PLAIN_PYTHON, lambda _machine, _number: next(uptimes), repair)
     for firing in pieces(work, replication, steady):
-        found = []
+        interrupted = []
         for length, is_repair in firing:
-            while left < length * (1 - WEAR_ROUNDING):
-                found += [Piece(left, is_repair), Piece(next(repairs), True)]
-                length, left = length - left, next(uptimes)
-            found.append(Piece(length, is_repair))
-            left = max(left - length, 0)
-        yield found
+            with_repairs(None, wear, length)
+            for left, repair_time in stops:
+                interrupted += [Piece(length - left, is_repair), Piece(repair_time, True)]
+                length = left
+            interrupted.append(Piece(length, is_repair))
+            stops.clear()
+        yield interrupted
 
 
 def _draws(delay: Sampler, replication: int) -> Iterator[float]:

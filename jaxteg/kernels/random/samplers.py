@@ -246,16 +246,16 @@ class _Workload:
             return firing * self.machines.size + self.machines
         firing = jnp.zeros(work.shape, jnp.int32)
         for bit in reversed(range((self.length - 1).bit_length())):
-            trial = jnp.minimum(firing + 2**bit, self.length - 1)
-            before = self.sums.ravel().at[(trial - 1) * self.machines.size + self.machines].get(**_UNCHECKED)
-            firing = stored(jnp.where(before <= work, trial, firing))
+            probe = jnp.minimum(firing + 2**bit, self.length - 1)
+            before = self.sums.ravel().at[(probe - 1) * self.machines.size + self.machines].get(**_UNCHECKED)
+            firing = stored(jnp.where(before <= work, probe, firing))
         return firing * self.machines.size + self.machines
 
 
 def _with_failures(
     term: TermSampler, wear: MachineWear, firings: Firings, replication: Replications, dtype: DType
 ) -> tuple[Draws, MachineWear]:
-    """The uptime runs only while the machine works, and the work resumes after each repair.
+    """The rule of `failures.py`, for a block of firings.
 
     Failures are far rarer than firings. So the next few are drawn together, and each repair is added to the one firing
     that it interrupts.

@@ -17,6 +17,17 @@ _EXP_SERIES = tuple(1 / math.factorial(power) for power in range(7, -1, -1))
 
 
 @inlined
+def forever() -> range:
+    """With `breaks`, a loop that a rule can also write as C++."""
+    return range(2**62)
+
+
+@inlined
+def breaks(condition: bool) -> bool:
+    return condition
+
+
+@inlined
 def minimum(a: float, b: float) -> float:
     return where(a < b, a, b)
 

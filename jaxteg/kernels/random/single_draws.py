@@ -6,7 +6,8 @@ from functools import partial
 
 from jaxteg.kernels.random import scalars as xp
 from jaxteg.kernels.random import variates
-from jaxteg.kernels.random.streams import NEXT_PASS, WEAR_ROUNDING, threefry
+from jaxteg.kernels.random.failures import failure_rule
+from jaxteg.kernels.random.streams import NEXT_PASS, threefry
 from jaxteg.kernels.random.terms import BLOCK, FAMILY_NUMBERS, Draws, TermKind, TermRow, Wear
 from jaxteg.runtime.numba_loops.loops import compiled, each, inlined
 from jaxteg.runtime.numba_loops.primitives import rarely
@@ -48,11 +49,11 @@ def _closed_forms_filler(names: list[str]) -> Callable[[Rows[float], Rows[int], 
     """An if-elif chain with a loop for each of these families. Numba cannot look a function up as it runs."""
     if not names:
         return inlined(lambda block, bits, family, shape, second_shape: None)
-    own, draw = FAMILY_NUMBERS[names[0]], _with_two_numbers(variates.CLOSED_FORMS[names[0]])
+    number, draw = FAMILY_NUMBERS[names[0]], _with_two_numbers(variates.CLOSED_FORMS[names[0]])
     otherwise = _closed_forms_filler(names[1:])
 
     def fill(block: Rows[float], bits: Rows[int], family: int, shape: float, second_shape: float) -> None:
-        if family == own:
+        if family == number:
             for i in range(BLOCK):
                 block[i] = draw(bits[i], shape, second_shape)
         else:
@@ -127,16 +128,26 @@ def _passes(draws: Draws, work: int, passes: int, index: int, replication: int) 
     return total
 
 
+_Machine = tuple[Draws, TermRow, int]  # its term, and the replication
+
+
+@inlined
+def _uptime(machine: _Machine, number: int) -> float:
+    return _unfailing(machine[0], machine[1].uptime, number, machine[2])
+
+
+@inlined
+def _repair(machine: _Machine, number: int) -> float:
+    return _unfailing(machine[0], machine[1].repair, number, machine[2])
+
+
+_with_repairs = inlined(failure_rule(xp, _uptime, _repair))
+
+
 @inlined
 def _with_failures(draws: Draws, term: TermRow, wear: Wear, work: float, replication: int) -> float:
-    """The uptime runs only while the machine works, and the work resumes after each repair."""
+    machine = draws, term, replication
     if wear.failures == NONE:
         share = variates.uniform(xp, _bits(term, 0, replication)) if term.starts_worn else 1.0
-        wear.failures, wear.work_left = 0, share * _unfailing(draws, term.uptime, 0, replication)
-    wear.work_left, rounding = wear.work_left - work, WEAR_ROUNDING * work
-    while wear.work_left < -rounding:
-        work += _unfailing(draws, term.repair, wear.failures, replication)
-        wear.failures += 1
-        wear.work_left += _unfailing(draws, term.uptime, wear.failures, replication)
-    wear.work_left = max(wear.work_left, 0.0)
-    return work
+        wear.failures, wear.work_left = 0, share * _uptime(machine, 0)
+    return _with_repairs(machine, wear, work)

@@ -48,5 +48,5 @@ def named_key(key: Key, name: str) -> Key:
 
 
 def ticket_key(key: Key, name: str, is_hold: bool = False) -> Key:
-    """The key of the tickets with which a transition, or the holding of a place's tokens, draws lots."""
+    """The key of the tickets that a transition, or the holding of a place's tokens, draws in random choices."""
     return named_key(key, f"{name}\0tickets" if is_hold else f"{name}\0ticket")

@@ -61,6 +61,7 @@ class Wear:
 
     work_left: float
     failures: Count = NONE  # before its first firing
+    repair_time: float
 
 
 class Draws(NamedTuple):
@@ -93,10 +94,10 @@ class TermTables:
     def _sum(self, delay: Sampler, apart: dict[int, int]) -> int:
         row, first = self.sums.add(shift=delay.shift), len(self.terms)
         for term in delay.terms:
-            own = self._machine(term, apart) if term.family == "failing" else self._shape(term)
-            own |= {"work": apart[id(term.parts[0])]} if term.family == "repeated" else {}
+            fields = self._machine(term, apart) if term.family == "failing" else self._shape(term)
+            fields |= {"work": apart[id(term.parts[0])]} if term.family == "repeated" else {}
             key = {"key_high": term.key[0], "key_low": term.key[1]}
-            self.terms.add(family=FAMILY_NUMBERS[term.family], scale=term.scale, into=row, **key, **own)
+            self.terms.add(family=FAMILY_NUMBERS[term.family], scale=term.scale, into=row, **key, **fields)
         self.sums.rows[row]["terms"] = first, len(self.terms)
         return row
 

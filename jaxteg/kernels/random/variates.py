@@ -114,8 +114,8 @@ def discrete(xp: Arithmetic, bits: Bits, points: Table, later: Table, count: int
     while 2 * step <= count:
         step *= 2
     while step:
-        trial = xp.int32(xp.minimum(index + step, count))
-        index = xp.where(above < xp.float32(later[trial - 1]), trial, index)
+        probe = xp.int32(xp.minimum(index + step, count))
+        index = xp.where(above < xp.float32(later[probe - 1]), probe, index)
         step //= 2
     return points[index]
 

@@ -63,13 +63,8 @@ class FrontierResult(SearchResult):
         return sentence
 
     @property
-    def _is_of_every_cost(self) -> bool:
-        """Whether every cost was searched. The gradient method gives some points, and does not claim the best."""
-        return self.method != "gradient"
-
-    @property
     def _throughput(self) -> str:
-        return "best throughput" if self._is_of_every_cost else "throughput found"
+        return "best throughput" if not self._is_local else "throughput found"
 
     @property
     def _scales(self) -> dict[str, Scale]:
@@ -82,7 +77,7 @@ class FrontierResult(SearchResult):
         scale = self._scales["throughput"]
         labels = f"cost: {self.cost_text}", scale.label("throughput")
         return curves.frontier(
-            self.costs, scale.of(self.measures["throughput"]), labels, is_complete=self._is_of_every_cost
+            self.costs, scale.of(self.measures["throughput"]), labels, is_complete=not self._is_local
         )
 
     def plot(self) -> Figure:

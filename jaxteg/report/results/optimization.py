@@ -281,7 +281,7 @@ class OptimizationResult(SearchResult, DesignView):
             for name, estimate in self.measures.items()
             if name not in hidden
         ]
-        best = "Design found" if self.method == "gradient" and not self.guaranteed else "Best design"
+        best = "Design found" if self._is_local and not self.guaranteed else "Best design"
         best += " so far" if self._ending else ""
         header = ["on fresh draws", f"{100 * self.confidence:g}% interval"]
         return [

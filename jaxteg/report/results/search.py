@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -36,7 +36,6 @@ class SearchResult(Saved):
 
     Attributes:
         model: The model that was searched.
-        goal: What was asked for, such as "minimize cost".
         status: "done", "budget" or "time_limit" if that ended first, "interrupted", or "infeasible" if no design
             meets the constraints.
         statement: What can be claimed of the answer, in a sentence.
@@ -64,7 +63,9 @@ class SearchResult(Saved):
     """
 
     model: Model
-    goal: str
+    _verb: Literal["minimize", "maximize", "meet"]  # the last if the search only looks at the targets
+    _objective_text: str  # or that of the targets
+    _is_local: bool  # whether the method only ever looks near one design
     method: str
     why: str | None
     status: str
@@ -98,13 +99,9 @@ class SearchResult(Saved):
         return self.seen, self.seen_objective
 
     @property
-    def _verb(self) -> str:
-        """The goal's first word: minimize, maximize, or meet if the search only looks at the targets."""
-        return self.goal.partition(" ")[0]
-
-    @property
-    def _objective_text(self) -> str:
-        return self.goal.partition(" ")[2]
+    def goal(self) -> str:
+        """What was asked for, such as "minimize cost"."""
+        return f"{self._verb} {self._objective_text}"
 
     def _objective_scale(self, value: Estimate) -> Scale:
         return scale_for(self.model, self._objective_text, value.mean)

@@ -80,6 +80,16 @@ class Code:
         self._depth -= 1
         self.line("}")
 
+    def forever(self) -> Iterator[None]:
+        """`for _ in code.forever():` writes its body once, in a loop that only `breaks` ends."""
+        with self.block("for (;;)"):
+            yield
+
+    def breaks(self, condition: CppValue) -> bool:
+        """`if code.breaks(…): break` writes that statement. Python itself goes on, to write the rest of the body."""
+        self.line(f"if ({condition}) break;")
+        return False
+
     def named(self, text: str) -> CppValue:
         """Something that the C++ around these lines declares."""
         return CppValue(self, text)

@@ -41,7 +41,11 @@ class ThreadFunction(Function):
         return self.emit(kind, self._element(kind, address))
 
     def store(self, value: Value, address: Value) -> None:
-        self._lines.append(f"{self._element(value.kind, address)} = {value.name};")
+        self.assign(self._element(value.kind, address), value)
+
+    def assign(self, target: str, value: Value) -> None:
+        """`target` is C++."""
+        self._lines.append(f"{target} = {value.name};")
 
     def widened(self, value: Value) -> Value:
         return self.emit(VectorType("float64" if value.kind.is_real else "int64", value.kind.lanes), value.name)

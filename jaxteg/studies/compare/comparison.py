@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxteg.kernels.deadline import OutOfTimeError
 from jaxteg.model import limits
 from jaxteg.model.aims import OBJECTIVE, question_measures, sense
 from jaxteg.model.errors import InputError, listing, shorten
@@ -25,6 +23,7 @@ from jaxteg.studies.compare.lockstep import Lockstep
 from jaxteg.studies.compare.verdicts import Difference, deciding_measure, difference, target_verdicts
 from jaxteg.studies.estimation.compound import Formula
 from jaxteg.studies.estimation.estimator import Effort
+from jaxteg.studies.estimation.lengthening import lengthen
 from jaxteg.studies.simulate.batches import Running, batch_runs_of, gathered
 from jaxteg.studies.simulate.overview import summary_measures
 from jaxteg.studies.simulate.result import Simulation
@@ -169,10 +168,8 @@ def compare_cases(cases: Cases, question: ComparisonGoal, effort: Effort, runnin
         batch_runs, [part.rows for part in cases.parts], effort, question.adds_replications, question.shortest
     )
     study = _Study(runs, question, effort.confidence)
-    with suppress(OutOfTimeError):
-        while (study.look() and runs.can_grow()) or runs.needs_rare_events():
-            runs.grow()
-    found = [batch_run.result(own.found) for batch_run, own in zip(batch_runs, runs.estimators, strict=True)]
+    lengthen(runs, lambda runs: not (study.look() and runs.can_grow()) and not runs.needs_rare_events(), Lockstep.grown)
+    found = [batch_run.result(own.results) for batch_run, own in zip(batch_runs, runs.estimators, strict=True)]
     return study.result(gathered(cases, found))
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxteg.kernels.interface import Ratio, Totals, lead_in
+from jaxteg.kernels.interface import Ratio, Totals
 from jaxteg.model.errors import InputError
 from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.model import Model
@@ -20,11 +20,10 @@ from jaxteg.studies.estimation.estimator import (
     MOST_FINITE_RUNS,
     Effort,
     Estimator,
-    Warm,
-    batch_lengths,
     finite_totals,
     first_cycles,
 )
+from jaxteg.studies.estimation.runs import MeasuredRun, Warm
 from jaxteg.studies.estimation.scarcity import Allowance
 from jaxteg.studies.simulate.batches import BatchRun
 
@@ -39,17 +38,17 @@ class _SharedRun:
     rows: np.ndarray  # in the trial
     positions: np.ndarray  # among the designs of all trials
     warm: Warm | None = None
-    cycles: int = 0
+    run: MeasuredRun | None = None  # once it has started, unless it is finite
 
     def record(self, totals: Totals, ratios: dict[str, Ratio]) -> None:
         """Keep the estimates and the errors that these totals give."""
-        estimator, found = self.estimator, self.estimator.found
-        drift = estimator.drift(self.warm, self.cycles) if self.warm else np.zeros(len(self.rows))
+        estimator, results = self.estimator, self.estimator.results
+        drift = self.run.drift if self.run else np.zeros(len(self.rows))
         estimator.record(self.rows, totals, ratios, drift)
-        self.ratios, self.stuck = ratios, totals.stuck
+        self.stuck = totals.stuck
         self.samples, self.allowances = estimator.evidence(self.rows, ratios, drift)
         for name in OF_OUTPUT:
-            own, sample = found.measures[name][self.rows], self.samples[name]
+            own, sample = results.measures[name][self.rows], self.samples[name]
             is_exact = own.high - own.low <= _EXACT * own.mean
             self.samples[name] = Sample(own.mean, sample.errors * ~is_exact[:, None], sample.freedom)
             self.allowances[name] = Allowance(*(np.where(is_exact, 0, side) for side in self.allowances[name]))
@@ -59,17 +58,15 @@ class _SharedRun:
         assert self.warm is not None
         warm, batches, period = self.warm, self.estimator.batches, int(self.warm.time_scales.period[0])
         warm.warmup = warm_up if warm_up == warm.warmup else warmup.whole_periods(warm_up, period)
-        self.estimator.found.warmup[self.rows] = self.estimator.found.warmup[self.rows].clip(min=warm.warmup)
-        self.cycles = cycles if is_fixed else warmup.whole_periods(cycles, period * batches)
-        lead = lead_in(warm.warmup - warm.run.position)
-        totals = warm.run.advance(lead + batch_lengths(self.cycles, batches), keep=not is_fixed)
-        self.record(totals, totals.window(len(lead)))
+        self.estimator.results.warmup[self.rows] = self.estimator.results.warmup[self.rows].clip(min=warm.warmup)
+        cycles = cycles if is_fixed else warmup.whole_periods(cycles, period * batches)
+        self.run = MeasuredRun.first(warm, cycles, batches, keep=not is_fixed)
+        self.record(self.run.totals, self.run.ratios)
 
     def double(self) -> None:
-        assert self.warm is not None
-        totals, ratios = self.estimator.doubled(self.warm, self.ratios, self.cycles)
-        self.cycles *= 2
-        self.record(totals, ratios)
+        assert self.run is not None
+        self.run = self.run.doubled()
+        self.record(self.run.totals, self.run.ratios)
 
     def finish(self, replications: int) -> None:
         """Make so many finite runs, from the start."""
@@ -78,7 +75,7 @@ class _SharedRun:
         options, designs = estimator.options(count), estimator.designs[self.rows]
         totals = finite_totals(estimator.simulator, designs, options, effort.cycles, effort.warmup)
         self.record(totals, totals.ratios)
-        estimator.found.warmup[self.rows] = effort.warmup or 0
+        estimator.results.warmup[self.rows] = effort.warmup or 0
 
     def quantity(self, formula: Formula) -> Quantity:
         own = compound_quantity(formula, self.estimator.designs[self.rows], self.samples, self.allowances)[0]
@@ -131,21 +128,21 @@ class Lockstep:
 
     def needs_rare_events(self) -> bool:
         groups = self.groups if self.effort.cycles is None else ()
-        return any(own.warm and own.estimator.needs_rare_events(own.warm, own.cycles).any() for own in groups)
+        return any(own.run and own.estimator.needs_rare_events(own.run).any() for own in groups)
 
     def can_grow(self) -> bool:
         if self.is_finite:
             return (
                 self.grows and FINITE_GROWTH * self.replications <= MOST_FINITE_RUNS and not self._has_spent_its_time()
             )
-        within = (own.warm and own.cycles < own.estimator.most_cycles(own.warm.warmup) for own in self.groups)
+        within = (own.run and own.run.cycles < own.estimator.most_cycles(own.run.warm.warmup) for own in self.groups)
         return self.effort.cycles is None and all(within)
 
     def _has_spent_its_time(self) -> bool:
         seconds = sum(own.simulator.setup.meter.firings / own.simulator.speed for own in self.estimators)
         return self.effort.seconds is not None and FINITE_GROWTH * seconds > self.effort.seconds * self.size
 
-    def grow(self) -> None:
+    def grown(self) -> Lockstep:
         """Run twice the cycles, or for a finite run four times the replications."""
         if self.is_finite:
             self.replications *= FINITE_GROWTH
@@ -154,6 +151,7 @@ class Lockstep:
                 group.finish(self.replications)
             else:
                 group.double()
+        return self
 
     def quantity(self, formula: Callable[[Model], Formula]) -> Quantity:
         """The value for every design of the formula for its model. It is NaN for one that deadlocks."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import ChainMap
 from collections.abc import Callable, Mapping
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +13,12 @@ from jaxteg.model.expressions.ranges import value_range
 from jaxteg.model.expressions.tree import Expr, evaluate
 from jaxteg.model.measures import OF_OUTPUT
 from jaxteg.model.space.designs import Designs
+from jaxteg.stats.delta_method import Evidence, Secants, delta_method
 from jaxteg.stats.intervals import Estimate, Sample
 from jaxteg.stats.quantity import Quantity
 from jaxteg.studies.estimation.scarcity import Allowance
 
-_REACH = 2.0  # standard errors over which slopes are taken
+_SECANTS = Secants(standard_errors=2, deepest_fall=1)
 
 
 class Formula(NamedTuple):
@@ -35,26 +37,14 @@ class Formula(NamedTuple):
 def compound_quantity(
     formula: Formula, designs: Designs, samples: Mapping[str, Sample], allowances: Mapping[str, Allowance]
 ) -> tuple[Quantity, np.ndarray]:
-    """The formula's value with its errors, and the size of its largest term.
-
-    The delta method lets errors that the measures share cancel.
-    The slopes above the estimate and below it differ at a kink such as `max(wait(p) - 2, 0)`, and the worse count.
-    """
-    names = dict.fromkeys((*formula.measures, *OF_OUTPUT))
-    means, first = {name: samples[name].mean for name in names}, samples[next(iter(names))]
-    value = np.broadcast_to(formula.value(designs, means), len(designs))
-    errors, spare, size = np.zeros((2, *first.errors.shape)), np.zeros((2, len(value))), abs(value)
-    for name in formula.measures:
-        mean, (below, above), reach = samples[name].mean, allowances[name], _REACH * samples[name].standard_error
-        with np.errstate(all="ignore"):
-            steps = np.stack([reach + above, -np.minimum(reach + below, mean)])
-            slopes = np.stack([formula.value(designs, means | {name: mean + step}) - value for step in steps]) / steps
-            slopes = np.nan_to_num(np.where(np.isfinite(slopes), slopes, slopes[::-1]), posinf=0, neginf=0)
-            changes = np.where(np.isinf(below + above), [[-np.inf], [np.inf]], slopes * np.stack([above, -below]))
-        errors += slopes[..., None] * samples[name].errors
-        spare += np.stack([changes.min(0).clip(max=0), changes.max(0).clip(min=0)])
-        size = np.fmax(size, abs(slopes).min(0) * mean)
-    return Quantity(value, errors, first.freedom, -spare[0], spare[1], np.ones(len(value), bool)), size
+    """The formula's value with its errors, and the size of its largest term."""
+    settled = np.ones(len(designs), bool)
+    evidence = {name: Evidence(samples[name], *allowances[name], settled) for name in (*formula.measures, *OF_OUTPUT)}
+    function = partial(formula.value, designs)
+    value = np.broadcast_to(function({name: samples[name].mean for name in evidence}), len(designs))
+    quantity, slopes = delta_method(function, value, evidence, formula.measures, _SECANTS)
+    terms = (abs(slopes[name]).min(0) * samples[name].mean for name in slopes)
+    return quantity, reduce(np.fmax, terms, abs(value))
 
 
 def within_range(expr: Expr, designs: Designs, found: Estimate) -> Estimate:

@@ -8,7 +8,8 @@ from jaxteg.kernels.interface import RunOptions, Simulator, lead_in, samples_of
 from jaxteg.model.rounding import CLOSE
 from jaxteg.model.space.designs import Designs
 from jaxteg.stats.intervals import Sample
-from jaxteg.studies.estimation.estimator import batch_count, batch_lengths, batch_size
+from jaxteg.studies.estimation.estimator import batch_count, batch_size
+from jaxteg.studies.estimation.runs import batch_lengths
 
 
 class CycleCounts(NamedTuple):

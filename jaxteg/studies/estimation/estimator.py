@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -20,8 +20,6 @@ from jaxteg.kernels.deadline import OutOfTimeError
 from jaxteg.kernels.interface import (
     REPLICATIONS,
     Ratio,
-    Reduces,
-    Run,
     RunOptions,
     Setup,
     Simulator,
@@ -40,6 +38,8 @@ from jaxteg.stats.memory import is_frozen
 from jaxteg.studies.estimation import warmup
 from jaxteg.studies.estimation.compound import Formula, compound_quantity, within_range
 from jaxteg.studies.estimation.edges import edge_allowances
+from jaxteg.studies.estimation.lengthening import lengthen
+from jaxteg.studies.estimation.runs import MeasuredRun, Warm
 from jaxteg.studies.estimation.scarcity import Allowance, unseen_allowances
 
 _BATCH_NUMBERS = 2**23  # held at once for a batch of designs
@@ -124,10 +124,6 @@ def batch_count(replications: int, cycles: int | None) -> int:
     return min(batches, cycles or batches)
 
 
-def batch_lengths(cycles: int, batches: int) -> list[int]:
-    return np.diff(np.linspace(0, cycles, batches + 1).round().astype(int)).tolist()
-
-
 def first_cycles(shortest: int, warmup: int, batches: int, period: int = 1) -> int:
     """The length of a run before it is first doubled.
 
@@ -142,17 +138,17 @@ def estimate(simulator: Simulator, designs: Designs, live: np.ndarray, effort: E
 
     `sharing` is the number of such calls, this one among them, that are still to be made within that limit.
     """
-    found, meter = Estimates.blank(simulator.setup, len(designs)), simulator.setup.meter
-    batches = list(_batches(simulator, designs, np.flatnonzero(live), effort, found))
+    results, meter = Estimates.blank(simulator.setup, len(designs)), simulator.setup.meter
+    batches = list(_batches(simulator, designs, np.flatnonzero(live), effort, results))
     with suppress(OutOfTimeError):
         for index, (estimator, rows) in enumerate(batches):
             meter.share = index / len(batches) if len(batches) > 1 else None
             (estimator.finite if simulator.is_finite else estimator.steady)(rows, 1 / (sharing * len(batches) - index))
-    return found
+    return results
 
 
 def _batches(
-    simulator: Simulator, designs: Designs, rows: np.ndarray, effort: Effort, found: Estimates
+    simulator: Simulator, designs: Designs, rows: np.ndarray, effort: Effort, results: Estimates
 ) -> Iterator[tuple[Estimator, np.ndarray]]:
     """These rows in batches that fit the memory, each with the estimator for its number of replications."""
     counts = np.full(len(rows), effort.replications or REPLICATIONS)
@@ -160,42 +156,28 @@ def _batches(
         counts = warmup.usual_replications(simulator, designs[rows])
     goes_on = None in (effort.cycles, effort.warmup) or simulator.setup.meter.deadline.is_set
     for replications in np.unique(counts).tolist():
-        estimator, group = Estimator(simulator, designs, effort, replications, found), rows[counts == replications]
+        estimator, group = Estimator(simulator, designs, effort, replications, results), rows[counts == replications]
         lanes = max(estimator.replications, warmup.FEW_REPLICATIONS if estimator.needs_pilot else 0)
         size = batch_size(simulator, designs, lanes, estimator.batches + 1, goes_on and not simulator.is_finite)
         yield from ((estimator, batch) for batch in np.array_split(group, math.ceil(len(group) / size)))
 
 
-@dataclass
-class Warm:
-    """Designs that go on together from one warm-up. `rows` are in the whole batch."""
-
-    rows: np.ndarray
-    run: Run
-    warmup: int
-    time_scales: TimeScales
-    drift: np.ndarray  # by which share the start may still bias each design's rates
-
-    @property
-    def lead(self) -> list[int]:
-        """The segment of warm-up that the run has yet to make, if any."""
-        return lead_in(self.warmup - self.run.position)
-
-    def __getitem__(self, kept: np.ndarray) -> Warm:
-        return Warm(self.rows[kept], self.run[kept], self.warmup, self.time_scales[kept], self.drift[kept])
-
-
 class Estimator:
-    """Runs designs as an `Effort` asks, and collects their estimates in `found`."""
+    """Runs designs as an `Effort` asks, and collects their estimates in `results`."""
 
     def __init__(
-        self, simulator: Simulator, designs: Designs, effort: Effort, replications: int, found: Estimates | None = None
+        self,
+        simulator: Simulator,
+        designs: Designs,
+        effort: Effort,
+        replications: int,
+        results: Estimates | None = None,
     ) -> None:
         if simulator.is_exact:  # it makes no run, whose length could matter
             effort = replace(effort, cycles=None)
         self.simulator, self.designs, self.effort = simulator, designs, effort
         self.deadline = simulator.setup.meter.deadline
-        self.found = found or Estimates.blank(simulator.setup, len(designs))
+        self.results = results or Estimates.blank(simulator.setup, len(designs))
         self.replications = replications if simulator.is_random else 1
         self.batches = batch_count(self.replications, effort.cycles)
         # Too few replications cannot tell memory from noise, so then a pilot run finds the warm-up.
@@ -213,12 +195,18 @@ class Estimator:
 
         Once each design has an estimate, more are made only within this share of the time that is left.
         """
-        replications, effort = self.replications, self.effort
-        rows = self._finish(rows, replications)
-        with suppress(OutOfTimeError), self.deadline.share(time_share):
-            while len(rows) and effort.replications is None and FINITE_GROWTH * replications <= MOST_FINITE_RUNS:
-                replications *= FINITE_GROWTH
-                rows = self._finish(rows, replications)
+
+        def is_enough(made: tuple[int, np.ndarray]) -> bool:
+            replications, rough = made
+            may_grow = self.effort.replications is None and FINITE_GROWTH * replications <= MOST_FINITE_RUNS
+            return not (len(rough) and may_grow)
+
+        def longer(made: tuple[int, np.ndarray]) -> tuple[int, np.ndarray]:
+            replications, rough = made
+            return FINITE_GROWTH * replications, self._finish(rough, FINITE_GROWTH * replications)
+
+        first = self.replications, self._finish(rows, self.replications)
+        lengthen(first, is_enough, longer, self.deadline.share(time_share))
 
     def _finish(self, rows: np.ndarray, replications: int) -> np.ndarray:
         """Make so many whole runs, and give the rows that are not yet as precise as was asked."""
@@ -227,8 +215,11 @@ class Estimator:
             options = self.options(replications)
             totals = finite_totals(self.simulator, self.designs[part], options, effort.cycles, effort.warmup)
             rough = self.record(part, totals, totals.ratios, np.zeros(len(part)))
-            self.found.imprecise[part], self.found.warmup[part] = rough & (effort.rtol is not None), effort.warmup or 0
-        return rows[self.found.imprecise[rows]]
+            self.results.imprecise[part], self.results.warmup[part] = (
+                rough & (effort.rtol is not None),
+                effort.warmup or 0,
+            )
+        return rows[self.results.imprecise[rows]]
 
     def steady(self, rows: np.ndarray, time_share: float) -> None:
         """Estimate the long run of these designs, in about this share of the time that is left."""
@@ -252,7 +243,7 @@ class Estimator:
             own = np.flatnonzero(time_scales.period == period)
             designs = self.designs[rows[own]]
             if effort.warmup is not None:
-                self.found.warmup[rows[own]] = effort.warmup
+                self.results.warmup[rows[own]] = effort.warmup
                 yield Warm(rows[own], simulator.start(designs, options), effort.warmup, time_scales[own], 0.0 * own)
                 continue
             warming = self.options(warmup.FEW_REPLICATIONS) if self.needs_pilot else options
@@ -260,54 +251,46 @@ class Estimator:
             for done, warm_run, cycles, unsettled, drift in warmup.warmed(
                 simulator, designs, time_scales[own], run, effort.rtol or warmup.RTOL, effort.cycles is None, time_share
             ):
-                self.found.warmup[rows[own[done]]], self.found.unsettled[rows[own[done]]] = cycles, unsettled
+                self.results.warmup[rows[own[done]]], self.results.unsettled[rows[own[done]]] = cycles, unsettled
                 going_on = simulator.start(designs[done], options) if self.needs_pilot else warm_run
                 yield Warm(rows[own[done]], going_on, warm_run.position, time_scales[own[done]], drift)
 
     def measure(self, warm: Warm, cycles: int, seconds: float) -> None:
-        """Run so many `cycles`. Under a time limit they are made in growing pieces, for at most so many `seconds`."""
+        """Run for `cycles`. Under a time limit they are made in doubling pieces, the later ones within `seconds`."""
         halvings = (cycles // (_SHORTEST_RUN * self.batches)).bit_length() if self.deadline.is_set else 0
-        first, *ends = (cycles >> halving for halving in range(halvings, -1, -1))
-        lead, made = warm.lead, first
-        segments = lead + batch_lengths(first, self.batches)
-        if not ends and self.batches == 1 and isinstance(warm.run, Reduces):
-            totals = warm.run.advance_reduced(segments)
-        else:
-            totals = warm.run.advance(segments, keep=bool(ends))
-        ratios = totals.window(len(lead))
-        with suppress(OutOfTimeError), self.deadline.within(seconds):
-            for end in ends:
-                totals = warm.run.advance(batch_lengths(end - made, self.batches))
-                ratios, made = _joined(ratios, totals.ratios, quantiles.combined), end
-        rough = self.record(warm.rows, totals, ratios, self.drift(warm, made))
-        self.found.imprecise[warm.rows] = rough & bool(self.effort.rtol)
+        ends = [cycles >> halving for halving in range(halvings, -1, -1)]
+        run = MeasuredRun.first(warm, ends[0], self.batches, keep=halvings > 0, may_reduce=True)
+        run = lengthen(
+            run,
+            lambda run: run.cycles == cycles,
+            lambda run: run.extended_to(ends[ends.index(run.cycles) + 1]),
+            self.deadline.within(seconds),
+        )
+        self.results.imprecise[warm.rows] = self.record_run(run) & bool(self.effort.rtol)
 
     def measure_to_precision(self, warm: Warm, seconds: float) -> None:
-        """Double the run until every interval is narrow enough and enough rare events have been seen, or for so many
-        `seconds`.
-        """
-        lead, period = warm.lead, warm.time_scales.period[0]
-        cycles, most = first_cycles(_SHORTEST_RUN, warm.warmup, self.batches, period), self.most_cycles(warm.warmup)
-        totals = warm.run.advance(lead + [cycles // self.batches] * self.batches)
-        ratios, frozen = totals.window(len(lead)), dict[str, np.ndarray]()
-        with self.deadline.within(seconds):
-            while True:
-                drift, reached = self.drift(warm, cycles), (warm.rows, totals, ratios)
-                rough = self.found.imprecise[warm.rows] = self.record(*reached, drift, self.pacing, frozen)
-                going = np.flatnonzero((rough & (cycles < most)) | self.needs_rare_events(warm, cycles))
-                if self.effort.rtol and any(map(np.any, frozen.values())):  # the user is told what was not reached
-                    self.found.imprecise[warm.rows] = self.record(*reached, drift, self.pacing)
-                if len(going) < len(warm.rows):
-                    self.record(*reached, drift)
-                if not len(going):
-                    return
-                warm, earlier = warm[going], {n: (top[going], bottom[going]) for n, (top, bottom) in ratios.items()}
-                try:
-                    totals, ratios = self.doubled(warm, earlier, cycles)
-                except OutOfTimeError:
-                    self.record(*reached, drift)
-                    return
-                cycles, frozen = 2 * cycles, _frozen(earlier, totals.ratios, self.pacing) if self.batches == 1 else {}
+        """Double the run until each interval is narrow enough and enough rare events were seen, or for `seconds`."""
+        most = self.most_cycles(warm.warmup)
+
+        def judged(run: MeasuredRun, frozen: Mapping[str, np.ndarray]) -> tuple[MeasuredRun, np.ndarray]:
+            """The run, and which of its designs have to go on."""
+            rows = run.warm.rows
+            rough = self.results.imprecise[rows] = self.record_run(run, self.pacing, frozen)
+            if self.effort.rtol and any(map(np.any, frozen.values())):  # the user is told what was not reached
+                self.results.imprecise[rows] = self.record_run(run, self.pacing)
+            return run, (rough & (run.cycles < most)) | self.needs_rare_events(run)
+
+        def longer(last: tuple[MeasuredRun, np.ndarray]) -> tuple[MeasuredRun, np.ndarray]:
+            run, goes_on = last
+            if not goes_on.all():  # the others are done, so they get all their measures
+                self.record_run(run)
+            earlier = run[np.flatnonzero(goes_on)]
+            run = earlier.doubled()
+            return judged(run, _frozen(earlier.ratios, run.totals.ratios, self.pacing) if self.batches == 1 else {})
+
+        cycles = first_cycles(_SHORTEST_RUN, warm.warmup, self.batches, warm.time_scales.period[0])
+        first = judged(MeasuredRun.first(warm, cycles, self.batches), {})
+        self.record_run(lengthen(first, lambda last: not last[1].any(), longer, self.deadline.within(seconds))[0])
 
     @cached_property
     def pacing(self) -> set[str]:
@@ -315,20 +298,14 @@ class Estimator:
         others, which are worked out only at the end.
         """
         setup = self.simulator.setup
-        names = {name for name in self.found.measures if setup.unasked.get(name, 0) < np.inf}
+        names = {name for name in self.results.measures if setup.unasked.get(name, 0) < np.inf}
         return names.union(*(setup.compounds[name].leaves("measure") for name in names & setup.compounds.keys()))
 
-    def doubled(self, warm: Warm, earlier: dict[str, Ratio], cycles: int) -> tuple[Totals, dict[str, Ratio]]:
-        """After as many `cycles` again: their totals, and the ratios of the whole run."""
-        added = max(self.batches // 2, 1)
-        totals = warm.run.advance([cycles // added] * added)
-        return totals, _joined(earlier, totals.ratios, _merged)
-
-    def needs_rare_events(self, warm: Warm, cycles: int) -> np.ndarray:
+    def needs_rare_events(self, run: MeasuredRun) -> np.ndarray:
         """Whether each design has seen too few of its rarest events for an interval to be believed."""
-        rarity = warmup.reachable_rarity(self.simulator, warm.time_scales)
-        is_possible = self.simulator.is_random and cycles < limits.CYCLES // 4
-        return (cycles * self.replications < _RARE_EVENTS * rarity) & is_possible
+        rarity = warmup.reachable_rarity(self.simulator, run.warm.time_scales)
+        is_possible = self.simulator.is_random and run.cycles < limits.CYCLES // 4
+        return (run.cycles * self.replications < _RARE_EVENTS * rarity) & is_possible
 
     def most_cycles(self, warm: int) -> float:
         """The length from which a run is not doubled."""
@@ -338,9 +315,13 @@ class Estimator:
             most = min(most, firings / len(self.simulator.setup.model.transitions) / 2)
         return min(most // max(self.replications, _LEAST_SHARING), (limits.CYCLES - warm) // 2)
 
-    @staticmethod
-    def drift(warm: Warm, cycles: int) -> np.ndarray:
-        return warm.drift + warmup.starvation(warm.time_scales, warm.warmup, cycles)
+    def record_run(
+        self,
+        run: MeasuredRun,
+        only: Collection[str] | None = None,
+        frozen: Mapping[str, np.ndarray] = MappingProxyType({}),
+    ) -> np.ndarray:
+        return self.record(run.warm.rows, run.totals, run.ratios, run.drift, only, frozen)
 
     def record(
         self,
@@ -355,15 +336,15 @@ class Estimator:
 
         It would not help the measures that are `frozen`.
         """
-        found, stuck = self.found, totals.stuck
-        found.cycles[rows] = warmup.cycles_made(ratios)
-        found.replications[rows] = totals.moments.count if totals.moments else ratios["cycle_time"][0].shape[2]
-        names = found.measures.keys() if only is None else only
-        found.deadlocks |= {int(rows[row]): reason for row, reason in totals.deadlocks.items()}
-        found.solved |= {int(rows[row]): solved for row, solved in totals.solved.items()}
+        results, stuck = self.results, totals.stuck
+        results.cycles[rows] = warmup.cycles_made(ratios)
+        results.replications[rows] = totals.moments.count if totals.moments else ratios["cycle_time"][0].shape[2]
+        names = results.measures.keys() if only is None else only
+        results.deadlocks |= {int(rows[row]): reason for row, reason in totals.deadlocks.items()}
+        results.solved |= {int(rows[row]): solved for row, solved in totals.solved.items()}
         for place, growing in totals.growing.items():
             if growing.any():
-                found.growing.setdefault(place, np.zeros(len(self.designs), bool))[rows] |= growing
+                results.growing.setdefault(place, np.zeros(len(self.designs), bool))[rows] |= growing
         if totals.moments:
             estimates = self.of_moments(rows, ratios, drift, totals.moments)
             sizes = {name: own.mean for name, own in estimates.items()}
@@ -372,7 +353,7 @@ class Estimator:
         rough = np.zeros(len(rows), bool)
         for name, value in estimates.items():
             for part in ("mean", "low", "high"):
-                getattr(found.measures[name], part)[rows] = np.where(stuck, np.nan, getattr(value, part))
+                getattr(results.measures[name], part)[rows] = np.where(stuck, np.nan, getattr(value, part))
             compound = self.simulator.setup.compounds.get(name)
             with np.errstate(invalid="ignore"):
                 # No run narrows the drift of a design that was given up, or an interval around zero, enough.
@@ -381,7 +362,7 @@ class Estimator:
                 wanted = max(wanted, self.simulator.setup.unasked.get(name, 0))
                 if wanted == np.inf:
                     continue
-                allowed = (wanted + 2 * drift * found.unsettled[rows]) * sizes[name]
+                allowed = (wanted + 2 * drift * results.unsettled[rows]) * sizes[name]
                 is_wide = ((value.high - value.low) / 2 > allowed) & (sizes[name] > 0)
                 is_wide &= ~np.any([frozen[part] for part in parts if part in frozen], 0)
                 rough |= is_wide | np.isinf(value.high - value.mean)
@@ -443,8 +424,8 @@ class Estimator:
             parts = (cycle.mean, 1), (cycle.low, 1 - _ROUNDING), (cycle.high, 1 + _ROUNDING)
             cycle = Estimate(*(np.where(np.isnan(exact), part, exact * factor) for part, factor in parts))
         with np.errstate(divide="ignore"):
-            found = {"cycle_time": cycle, "throughput": Estimate(1 / cycle.mean, 1 / cycle.high, 1 / cycle.low)}
-        return found if simulator.is_random or not simulator.is_finite else {}
+            results = {"cycle_time": cycle, "throughput": Estimate(1 / cycle.mean, 1 / cycle.high, 1 / cycle.low)}
+        return results if simulator.is_random or not simulator.is_finite else {}
 
 
 def _widened(name: str, own: Estimate, allowance: Allowance) -> Estimate:
@@ -482,16 +463,3 @@ def _frozen(earlier: dict[str, Ratio], later: dict[str, Ratio], names: Collectio
     """Of these measures: the designs in which each replication keeps its own level, however long it runs."""
     before, after = (samples_of({name: half[name] for name in names if name in half}) for half in (earlier, later))
     return {name: is_frozen(before[name].errors, after[name].errors) for name in before}
-
-
-def _joined(
-    earlier: dict[str, Ratio], later: dict[str, Ratio], join: Callable[[np.ndarray, np.ndarray], np.ndarray]
-) -> dict[str, Ratio]:
-    return {name: (join(top, later[name][0]), join(bottom, later[name][1])) for name, (top, bottom) in earlier.items()}
-
-
-def _merged(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
-    """Twice the run in as many batches: the earlier ones are joined in pairs."""
-    if earlier.shape[1] == 1:
-        return quantiles.combined(earlier, later)
-    return np.concatenate([quantiles.combined(earlier[:, ::2], earlier[:, 1::2]), later], 1)

@@ -8,7 +8,6 @@ others' changes lie between nothing and their slopes. That range is reported for
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from types import MappingProxyType
 from typing import NamedTuple
@@ -27,6 +26,7 @@ from jaxteg.model.space.designs import with_each_raised
 from jaxteg.stats.intervals import Estimate, Sample
 from jaxteg.studies.estimation.differences import CycleCounts, differences
 from jaxteg.studies.estimation.estimator import Effort
+from jaxteg.studies.estimation.lengthening import lengthen
 from jaxteg.studies.simulate.result import Simulation
 
 Changes = dict[str, Estimate]  # by measure, with an entry for each variable
@@ -148,17 +148,19 @@ class Increments:
         simulator = self._simulator_for(raised)
         length = self._shortened(self._affordable(_SECONDS_FOR_SOME) / size) if self.are_many else self.length
 
-        def run(length: CycleCounts) -> Changes:
-            found = differences(simulator, designs, length)
-            return {name: own.estimate(self.effort.confidence, signed=True) for name, own in found.items()}
+        def run(length: CycleCounts) -> tuple[CycleCounts, Changes]:
+            samples = differences(simulator, designs, length)
+            return length, {
+                name: sample.estimate(self.effort.confidence, signed=True) for name, sample in samples.items()
+            }
 
-        changes = run(length)
-        with suppress(OutOfTimeError):
-            while aim and self.effort.cycles is None and not _is_precise(changes[aim]):
-                if _GROWTH * size * self._cycles(length) > self._affordable(_SECONDS_TO_LENGTHEN):
-                    break
-                changes = run(length := length._replace(cycles=_GROWTH * length.cycles))
-        return changes
+        def is_enough(last: tuple[CycleCounts, Changes]) -> bool:
+            length, changes = last
+            if not aim or self.effort.cycles is not None or _is_precise(changes[aim]):
+                return True
+            return _GROWTH * size * self._cycles(length) > self._affordable(_SECONDS_TO_LENGTHEN)
+
+        return lengthen(run(length), is_enough, lambda last: run(last[0]._replace(cycles=_GROWTH * last[0].cycles)))[1]
 
     def changes(
         self, slopes: Changes | None, kinds: Sequence[str], most: int, aim: str, lengthens: bool = True

@@ -75,9 +75,9 @@ class _Nodes(NamedTuple):
 
 def _turns(form: SlabForm, nodes: _Nodes, block: SlabKey, done: Index) -> Annotated[Array, "steps nodes lanes"] | None:
     """Whether each node fires, in each step of a block. `done` is the steps before it."""
-    if block.fates is not None and block.earlier is not None:
+    if block.routes is not None and block.earlier is not None:
         waits = (nodes.offsets[:, None] - block.earlier[nodes.strands]).clip(0)
-        return block.fates.turns[:, nodes.strands] * (block.fates.fired[:, nodes.strands] >= waits)
+        return block.routes.turns[:, nodes.strands] * (block.routes.fired[:, nodes.strands] >= waits)
     if form.margin is None:
         return None
     begun = done + np.arange(form.shape[0] - form.margin)[:, None] >= nodes.offsets
@@ -185,7 +185,7 @@ class PathEngine:
         width, values = min(len(slopes) - slope, _SLOPES), {n: float(v[0]) for n, v in batch.designs.columns.items()}
 
         def timings(block: SlabKey, stream: Stream) -> tuple[BlockDelays, Stream]:
-            done = np.int32(0) if block.fates else block.first - np.int32(batch.first_draw)
+            done = np.int32(0) if block.routes else block.first - np.int32(batch.first_draw)
             if name != "variables":
                 slab, stream = slabs.drawn(block, stream)
                 return _timing(slabs.form, slab, nodes, block, done), stream

@@ -1,8 +1,4 @@
-"""Draws the lots of a net's forks for a block of steps, and so in which steps each strand fires.
-
-The lots are those of the event-driven kernel (`events/lots.py`): each branch holds a ticket, the least wins, the losers
-keep what is left of theirs, and the winner draws anew. A replication that has made its cycles takes no further steps.
-"""
+"""The random routes of a block of steps on the CPU, and so in which steps each strand fires. See `routing_rule.py`."""
 
 from __future__ import annotations
 
@@ -13,7 +9,8 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from jaxteg.kernels.maxplus.batch import Batch
-from jaxteg.kernels.maxplus.draws.routing_loop import NO_CHANCE, RoutingArguments, RoutingLoop, RoutingPlan, Split
+from jaxteg.kernels.maxplus.draws.routing_loop import NO_CHANCE, RoutingArguments, RoutingLoop
+from jaxteg.kernels.maxplus.draws.routing_rule import ForkStrands, RoutingPlan
 from jaxteg.kernels.random.streams import Key, ticket_key
 from jaxteg.model.expressions.tree import evaluate
 from jaxteg.runtime.assembler import Compiled, aligned_zeros
@@ -41,18 +38,18 @@ class RoutingState(NamedTuple):
 
 
 class Routes(NamedTuple):
-    """What the lots decide for a block."""
+    """What the forks decide for a block of steps."""
 
     turns: Annotated[np.ndarray, "steps strands replications"]  # 1 where the strand fires
-    fired: Annotated[np.ndarray, "steps strands replications"]  # the block's earlier turns
-    gates: Annotated[np.ndarray, "steps gates replications"]
+    fired: Annotated[np.ndarray, "steps strands replications"]  # the strand's earlier turns in the block
+    gates: Annotated[np.ndarray, "steps gates replications"]  # each gate's delay: 0 where it is open
 
 
 def routing_plan(batch: Batch) -> RoutingPlan:
     program, gates = batch.program, batch.program.recursion.gates
-    splits = tuple(Split(fork.strand, tuple(branch.strand for branch in fork.branches)) for fork in program.forks)
+    forks = tuple(ForkStrands(fork.strand, tuple(branch.strand for branch in fork.branches)) for fork in program.forks)
     known = 1 + max((gate.ahead for gate in gates), default=0)
-    return RoutingPlan(splits, gates, program.net.nodes[program.net.output].strand, known)
+    return RoutingPlan(forks, gates, program.net.nodes[program.net.output].strand, known)
 
 
 def odds_of(batch: Batch, design: int, key: Key) -> Odds:
@@ -68,44 +65,44 @@ def odds_of(batch: Batch, design: int, key: Key) -> Odds:
 
 def first_routing_state(plan: RoutingPlan, odds: Odds, replication: Replications) -> RoutingState:
     shape = *odds.per_weight.shape[:2], len(replication)
-    lots = RoutingState(
+    state = RoutingState(
         np.full(shape, NO_CHANCE), np.zeros(shape, np.uint32), np.zeros((plan.known, *shape[1:]), np.int32)
     )
-    _loop(plan, len(replication), "float32")(begins=1, **odds._asdict(), **lots._asdict(), replication=replication)
-    return lots
+    _loop(plan, len(replication), "float32")(begins=1, **odds._asdict(), **state._asdict(), replication=replication)
+    return state
 
 
 def next_routes(
     plan: RoutingPlan,
     shape: tuple[int, np.dtype],
-    lots: RoutingState,
+    state: RoutingState,
     odds: Odds,
     replication: Replications,
     counts: Annotated[np.ndarray, "strands replications"],
     wanted: Annotated[np.ndarray, "replications"],
     most: int,
 ) -> tuple[RoutingState, Annotated[np.ndarray, "strands replications"], Routes]:
-    """The lots after a block of at `most` so many steps, each strand's turns in it, and its `Routes`.
+    """The state after a block of at most `most` steps, each strand's turns in it, and its `Routes`.
 
     `shape` is a block's length and dtype. `counts` has each strand's turns before the block, and `wanted` those
     that the output's strand still needs.
     """
-    (length, dtype), lots = shape, RoutingState(*(np.array(own, order="C") for own in lots))
-    fates = Routes(
+    (length, dtype), state = shape, RoutingState(*(np.array(array, order="C") for array in state))
+    routes = Routes(
         aligned_zeros((length, *counts.shape), dtype.name),
         aligned_zeros((length, *counts.shape), "int32"),
         aligned_zeros((length, len(plan.gates), len(replication)), dtype.name),
     )
-    waits = (odds.offsets[:, None] - counts[[split.strand for split in plan.splits]]).clip(0).astype(np.int32)
+    waits = (odds.offsets[:, None] - counts[[fork.strand for fork in plan.forks]]).clip(0).astype(np.int32)
     made = np.zeros(counts.shape, np.int32)
     arrays = {"replication": replication, "waits": waits, "wanted": wanted.astype(np.int32), "counts": made}
     _loop(plan, len(replication), dtype.name)(
-        steps=most, **odds._asdict(), **lots._asdict(), **fates._asdict(), **arrays
+        steps=most, **odds._asdict(), **state._asdict(), **routes._asdict(), **arrays
     )
-    return lots, made, fates
+    return state, made, routes
 
 
 @functools.lru_cache(_KEPT_LOOPS)
 def _loop(plan: RoutingPlan, replications: int, element: str) -> Callable[..., None]:
-    key = "fates", plan, replications, element
+    key = "routing", plan, replications, element
     return Compiled(key, lambda: RoutingLoop(plan, replications, element).written()).by_name(RoutingArguments._fields)

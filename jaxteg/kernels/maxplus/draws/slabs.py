@@ -40,7 +40,7 @@ class SlabForm(NamedTuple):
     @classmethod
     def of(cls, batch: Batch, shape: tuple[int, int, int], dtype: DType) -> SlabForm:
         program = batch.program
-        strands = tuple(tuple(program.graph.nodes[node].strand for node in own) for own in stacked_nodes(program))
+        strands = tuple(tuple(program.graph.nodes[node].strand for node in nodes) for nodes in stacked_nodes(program))
         margin = batch.margin if program.recursion.is_staggered else None
         return cls(shape, np.dtype(dtype), program.draws.repeats, program.draws.periods, margin, strands)
 
@@ -54,7 +54,7 @@ class Stream(NamedTuple):
     """Where the draws have got to. The last axis of each array is the replication."""
 
     wear: Wears
-    lots: RoutingState | None = None
+    routing: RoutingState | None = None
     counts: Annotated[np.ndarray, "strands replications"] | None = None  # with forks, the turns of each strand
 
 
@@ -75,23 +75,23 @@ class SlabKey(NamedTuple):
 
     first: Index  # its first step, in a net without forks
     steps: Index
-    fates: Routes | None = None
+    routes: Routes | None = None
     offsets: tuple[Annotated[Operand, "delays"], ...] = ()  # with forks, of each stack's delays
     earlier: Annotated[Operand, "strands replications"] | None = None  # with forks, the turns before it
 
 
 def _turns(form: SlabForm, block: SlabKey) -> list[Firings]:
-    if block.fates is None or block.earlier is None:
+    if block.routes is None or block.earlier is None:
         return [
             in_turn(jnp.asarray(block.first), block.steps, form.shape[0], count, form.margin) for count in form.repeats
         ]
-    found = []
+    firings = []
     for strands, offsets in zip(map(np.array, form.strands), block.offsets, strict=True):
-        earlier, fired = block.earlier[strands] - offsets[:, None], block.fates.fired[:, strands]
-        happens = (block.fates.turns[:, strands] != 0) & (fired >= (-earlier).clip(0).astype(jnp.int32))
+        earlier, fired = block.earlier[strands] - offsets[:, None], block.routes.fired[:, strands]
+        happens = (block.routes.turns[:, strands] != 0) & (fired >= (-earlier).clip(0).astype(jnp.int32))
         number = earlier.astype(jnp.uint32) + fired.astype(jnp.uint32)
-        found.append(Firings(number, happens, block.steps, block.steps))
-    return found
+        firings.append(Firings(number, happens, block.steps, block.steps))
+    return firings
 
 
 def _pieces(
@@ -99,8 +99,8 @@ def _pieces(
 ) -> tuple[list[Array], Wears]:
     firings = list(map(in_every, form.periods, _turns(form, block)))
     pieces, wear = draw_pieces(stacks, wear, replication, firings, form.shape[0], form.dtype)
-    fates = () if block.fates is None else (block.fates.turns, block.fates.gates)
-    return [*pieces, *map(jnp.asarray, fates)], wear
+    routes = () if block.routes is None else (block.routes.turns, block.routes.gates)
+    return [*pieces, *map(jnp.asarray, routes)], wear
 
 
 def traced_rows(
@@ -177,7 +177,7 @@ class Slabs:
         self._add = (_add_on_cpu if self.on_cpu else _add_elsewhere).for_shapes()
         self.stacks, self.replication = jax.device_put((stacks, replication), device)
         if program.forks:
-            offsets = tuple(batch.offsets[design, own].astype(np.int64) for own in stacked_nodes(program))
+            offsets = tuple(batch.offsets[design, nodes].astype(np.int64) for nodes in stacked_nodes(program))
             self.plan, self.behind = routing_plan(batch), int(batch.net_offsets[design, program.recursion.probe])
             self.odds, self.offsets = odds_of(batch, design, key), jax.device_put(offsets, device)
 
@@ -193,23 +193,23 @@ class Slabs:
         ]
 
     def has_made(self, stream: Stream, done: int, cycles: int) -> bool:
-        """Whether the run has got to so many `cycles`, after the steps that are `done`."""
+        """Whether the run has made its `cycles`, after the steps that are `done`."""
         if self.batch.program.forks:
             return not self._lacks(stream, cycles).any()
         return done >= self.batch.steps_to(cycles)
 
     def block(self, stream: Stream, done: int, cycles: int, most: int) -> tuple[SlabKey, Stream]:
-        """The next steps, at `most` so many, towards these `cycles`."""
+        """The next steps, at most `most` of them, on the way to a run of `cycles`."""
         if not self.batch.program.forks:
             steps = min(self.batch.steps_to(cycles) - done, most)
             return SlabKey(np.int32(self.batch.first_draw + done), np.int32(steps)), stream
         wanted, shape = self._lacks(stream, cycles).clip(max=most), (self.form.shape[0], self.form.dtype)
-        assert stream.lots is not None and stream.counts is not None
-        lots, turns, fates = next_routes(
-            self.plan, shape, stream.lots, self.odds, self.numbers, stream.counts, wanted, most
+        assert stream.routing is not None and stream.counts is not None
+        routing, turns, routes = next_routes(
+            self.plan, shape, stream.routing, self.odds, self.numbers, stream.counts, wanted, most
         )
-        block = SlabKey(np.int32(0), turns[0].max(), fates, self.offsets, stream.counts)
-        return block, Stream(stream.wear, lots, stream.counts + turns)
+        block = SlabKey(np.int32(0), turns[0].max(), routes, self.offsets, stream.counts)
+        return block, Stream(stream.wear, routing, stream.counts + turns)
 
     def drawn(self, block: SlabKey, stream: Stream) -> tuple[Slab, Stream]:
         slab, wear = self._slab(self.form, self.stacks, stream.wear, self.replication, block)

@@ -5,14 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import count
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from jaxteg.kernels.random import variates
 from jaxteg.kernels.random.draws import Stacks
+from jaxteg.kernels.random.failures import Draw, WearState, failure_rule
 from jaxteg.kernels.random.samplers import Sampler, TermSampler
-from jaxteg.kernels.random.streams import NEXT_PASS, WEAR_ROUNDING, threefry
+from jaxteg.kernels.random.streams import NEXT_PASS, threefry
 from jaxteg.runtime.deferred import jax
 from jaxteg.runtime.gpu.c_code import Code, CppValue, Operand
 
@@ -42,7 +43,7 @@ def _stand_in(code: Code, stack: Sampler) -> Sampler:
     sizes = [leaf[0].size for leaf in leaves]
     kinds = [_KINDS.get(leaf.dtype.name, "double") for leaf in leaves]
     firsts = np.cumsum([0, *sizes[:-1]]).tolist()
-    return jax.tree.unflatten(structure, [_SamplerLeaf(code, *own) for own in zip(firsts, sizes, kinds, strict=True)])
+    return jax.tree.unflatten(structure, [_SamplerLeaf(code, *leaf) for leaf in zip(firsts, sizes, kinds, strict=True)])
 
 
 def _first(leaf: object) -> CppValue:
@@ -56,13 +57,6 @@ def hash_source() -> Code:
     with code.block("DEVICE unsigned threefry(unsigned high, unsigned low, unsigned index, unsigned replication)"):
         high, low, index, replication = map(code.named, ("high", "low", "index", "replication"))
         code.line(f"return {threefry((high, low), index, replication)[0]};")
-    return code
-
-
-def ticket_source() -> Code:
-    code = Code()
-    with code.block("DEVICE double ticket(unsigned key_high, unsigned key_low, unsigned wins, unsigned replication)"):
-        code.line(f"return {variates.exponential(code, code.let('threefry(key_high, key_low, wins, replication)'))};")
     return code
 
 
@@ -107,7 +101,7 @@ class _Writer:
                 return variates.gamma(code, bits, shape[0])
             case "discrete":
                 return variates.discrete(code, bits, shape[0], shape[1], shape[1].size)
-        numbers = [code.float32(own[0]) for own in shape]
+        numbers = [code.float32(leaf[0]) for leaf in shape]
         if term.family == "repeated":
             return self._passes(term.parts[0], variates.geometric(code, bits, *numbers), index, replication)
         return variates.CLOSED_FORMS[term.family](code, bits, *numbers)
@@ -120,13 +114,27 @@ class _Writer:
         return total
 
     def _with_failures(self, term: TermSampler, index: CppValue, replication: CppValue) -> CppValue:
-        """The uptime runs only while the machine works, and the work resumes after each repair."""
-        code, (work, uptime, repair), left, failures = self.code, term.parts, next(self.wear), next(self.wear)
-        total = code.let("{}", self.summed(work, index, replication), kind="double")
-        rounding = total * WEAR_ROUNDING
-        with code.block(f"for ({left} -= {total}; {left} < -{rounding}; {failures} += 1)"):
-            number = code.uint32(code.named(failures))
-            code.line(f"{total} += {self.summed(repair, number, replication)};")
-            code.line(f"{left} += {self.summed(uptime, number + 1, replication)};")
-        code.line(f"{left} = greatest({left}, 0.0);")
-        return total
+        code, (work, uptime, repair) = self.code, term.parts
+        repair_time = code.let("0", kind="double").text
+        wear = _Variables(code, {"work_left": next(self.wear), "failures": next(self.wear), "repair_time": repair_time})
+
+        def drawing(delay: Sampler) -> Draw[None]:
+            return lambda _, number: self.summed(delay, code.uint32(number), replication)
+
+        with_repairs = failure_rule(code, drawing(uptime), drawing(repair))
+        return with_repairs(
+            None, cast(WearState, wear), code.let("{}", self.summed(work, index, replication), kind="double")
+        )
+
+
+class _Variables:
+    """C++ variables as attributes. To read one copies it, and to set one writes an assignment."""
+
+    def __init__(self, code: Code, texts: dict[str, str]) -> None:
+        vars(self).update(_code=code, _texts=texts)
+
+    def __getattr__(self, name: str) -> Any:
+        return self._code.let(self._texts[name])
+
+    def __setattr__(self, name: str, value: Operand) -> None:
+        self._code.line(f"{self._texts[name]} = {value};")

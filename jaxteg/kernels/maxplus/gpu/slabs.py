@@ -13,6 +13,7 @@ from jaxteg.kernels.maxplus.draws.slabs import Stream
 from jaxteg.kernels.maxplus.gpu import delays
 from jaxteg.kernels.maxplus.gpu.processors import Buffer, Processor
 from jaxteg.kernels.maxplus.gpu.programs import TILE, CudaProgram, SourceUnit, linked, text_of, unit
+from jaxteg.kernels.maxplus.gpu.routing import routing_source
 from jaxteg.kernels.maxplus.gpu.steps import NamedArguments
 from jaxteg.kernels.random.draws import Stacks
 from jaxteg.model.rounding import ceil_div
@@ -26,20 +27,14 @@ _DRAWN = Struct(
     "Drawn",
     dict.fromkeys(("form", "numbers", "row", "stride", "repeats", "period", "strand", "wear_row", "wear_count"), "int"),
 )
-_FORK = Struct("Fork", dict.fromkeys(("strand", "branches", "first_gate", "last_gate"), "int"))
-_GATE = Struct("Gate", {"row": "int", "ahead": "int", "closed": "double"})
 _ODDS = Struct("BranchOdds", {"key": "i64[2]", "per_weight": "double"})
 
+_ROUTING_ROWS = "tickets_row", "wins_row", "upcoming_row", "counts_row", "earlier_row"
 _FORK_ARGUMENTS = {
-    "forks": "const Fork*",
-    "gates": "const Gate*",
-    "branch_strands": "const int*",  # (forks, branches)
-    "opens": "const int*",  # (gates, branches)
     "odds": "const BranchOdds*",  # (shapes, branches, forks)
-    "offsets": "const i64*",
-    **dict.fromkeys(("fork_count", "branches", "known", "strands", "output_strand"), "int"),
+    "offsets": "const i64*",  # (shapes, forks and then the output): the turns that pass before each begins
     # Rows of the progress: those of a `Stream`, and its counts as they were before the slab.
-    **dict.fromkeys(("ticket_row", "win_row", "upcoming_row", "count_row", "earlier_row"), "int"),
+    **dict.fromkeys(_ROUTING_ROWS, "int"),
 }
 _ARGUMENTS = Struct(
     "DrawArguments",
@@ -73,15 +68,15 @@ class DrawSource(NamedTuple):
 
 def draw_unit(batch: Batch, source: DrawSource, adds_up: bool = False) -> SourceUnit:
     """The kernels that draw, which serve all nets whose delays have the same forms; or the one that `adds_up`."""
-    has_forks = bool(batch.program.forks)
-    if (key := (batch.program.draws.forms, has_forks, adds_up)) not in _units:
-        wear = max((len(jax.tree.leaves(own)) for own in source.stream.wear), default=0)
-        parts: list[object] = [constants(PIECES=_PIECES, HAS_FORKS=has_forks, WEAR=wear), _DRAWN, _FORK, _GATE, _ODDS]
+    routing = routing_plan(batch) if batch.program.forks else None
+    if (key := (batch.program.draws.forms, routing, adds_up)) not in _units:
+        wear = max((len(jax.tree.leaves(stack_wear)) for stack_wear in source.stream.wear), default=0)
+        parts: list[object] = [constants(PIECES=_PIECES, HAS_FORKS=bool(routing), WEAR=wear), _DRAWN, _ODDS]
         parts += [_ARGUMENTS, text_of("draws"), delays.hash_source(), delays.draw_source(source.stacks)]
-        if has_forks:
-            parts += [text_of("routing"), delays.ticket_source()]
-        drawing = ["draw_slab", "draw_fates"] if has_forks else ["draw_slab"]
-        kernels = ["add_up"] if adds_up else drawing
+        kernels = ["add_up" if adds_up else "draw_slab"]
+        if routing and not adds_up:
+            parts.append(routing_source(routing))
+            kernels.append("draw_routes")
         _units[key] = unit(parts, dict.fromkeys(kernels, _ARGUMENTS))
     return _units[key]
 
@@ -117,7 +112,7 @@ class FusedSlab:
         }
 
     def draw(self, code: CudaProgram, done: int, steps: int, cycles: int, work: Buffer | None) -> None:
-        """Draw so many `steps` after those that are `done`, and add them to the `work`.
+        """Draw the `steps` that follow those that are `done`, and add them to the `work`.
 
         With forks nothing has a turn past the `cycles`.
         """
@@ -125,7 +120,7 @@ class FusedSlab:
         now = {"first_draw": self.batch.first_draw + done, "steps": steps, "cycles": cycles * plan.output_period}
         arguments = _ARGUMENTS.filled(self.values | now | {"work": work.address if work else 0})
         if plan.forks:
-            self.processor.launch(code, "draw_fates", self.streams, arguments)
+            self.processor.launch(code, "draw_routes", self.streams, arguments)
         if plan.drawn:
             threads = self.streams * len(plan.drawn) * (1 if plan.forks else _PIECES)
             self.processor.launch(code, "draw_slab", threads, arguments)
@@ -137,8 +132,8 @@ class FusedSlab:
         """A copy of some steps' draws, of shape (steps, rows, sources, replications)."""
         rows = self.batch.program.rows
         starts = range(first_step * rows, self.buffer.shape[0], self.rows)
-        found = np.hstack([self.buffer.rows(start, steps * rows) for start in starts])
-        return found[:, : self.streams].reshape(steps, rows, -1, self.width)
+        draws = np.hstack([self.buffer.rows(start, steps * rows) for start in starts])
+        return draws[:, : self.streams].reshape(steps, rows, -1, self.width)
 
     def counts(self) -> np.ndarray:
         """With forks, the turns so far: of shape (strands, sources, replications)."""
@@ -167,13 +162,15 @@ def _delay_tables(batch: Batch, sources: Sequence[DrawSource]) -> NamedArguments
     rows, numbers, first_row, first_number, first_wear = [], [np.zeros((len(sources), 0))], 0, 0, 0
     for form, (members, *firings) in enumerate(zip(plan.members, plan.repeats, plan.periods, strict=True)):
         nodes, wear = [program.drawn[index][0] for index in members], len(jax.tree.leaves(sources[0].stream.wear[form]))
-        own = np.stack([np.c_[batch.offsets[s.design, nodes], delays.numbers_of(s.stacks[form])] for s in sources])
+        per_source = np.stack(
+            [np.c_[batch.offsets[s.design, nodes], delays.numbers_of(s.stacks[form])] for s in sources]
+        )
         for position, node in enumerate(nodes):
-            at, strand = first_number + position * own.shape[2] + 1, program.graph.nodes[node].strand
+            at, strand = first_number + position * per_source.shape[2] + 1, program.graph.nodes[node].strand
             rows.append((form, at, first_row + position, len(nodes), *firings, strand, first_wear + position, wear))
-        numbers.append(own.reshape(len(sources), -1))
+        numbers.append(per_source.reshape(len(sources), -1))
         first_row, first_wear = first_row + plan.repeats[form] * len(nodes), first_wear + wear * len(nodes)
-        first_number += own[0].size
+        first_number += per_source[0].size
     arrays = {"delays": np.array(rows, _DRAWN.dtype), "numbers": np.hstack(numbers)}
     return NamedArguments(arrays, {"delay_count": len(rows), "number_count": first_number})
 
@@ -182,31 +179,17 @@ def _fork_tables(batch: Batch, sources: Sequence[DrawSource], stream_rows: int) 
     program, odds = batch.program, [source.odds for source in sources if source.odds is not None]
     if not odds:
         return NamedArguments({}, dict.fromkeys(_FORK_ARGUMENTS, 0))
-    plan, (branches, fork_count, _) = routing_plan(batch), odds[0].per_weight.shape
-    gates: list[tuple[int, int, float]] = []
-    forks, opens, branch_strands = [], [], np.full((fork_count, branches), -1, np.int32)
-    for split, strands in zip(plan.splits, branch_strands, strict=True):
-        strands[: len(split.branches)] = split.branches
-        own = [(row, gate) for row, gate in enumerate(plan.gates) if gate.strands[0] in split.branches]
-        forks.append((split.strand, len(split.branches), len(gates), len(gates) + len(own)))
-        gates += [(row, gate.ahead, gate.closed) for row, gate in own]
-        opens += [np.isin(strands, gate.strands) for _, gate in own]
+    branches, forks, _ = odds[0].per_weight.shape
     by_branch = {
-        "key": [own.keys[..., 0].transpose(1, 2, 0) for own in odds],
-        "per_weight": [own.per_weight[..., 0] for own in odds],
+        "key": [shape.keys[..., 0].transpose(1, 2, 0) for shape in odds],
+        "per_weight": [shape.per_weight[..., 0] for shape in odds],
     }
     behind = batch.net_offsets[[source.design for source in sources], program.recursion.probe]
     arrays = {
-        "forks": np.array(forks, _FORK.dtype),
-        "gates": np.array(gates, _GATE.dtype),
-        "branch_strands": branch_strands,
-        "opens": np.array(opens, np.int32),
-        "odds": _ODDS.filled(by_branch, (len(odds), branches, fork_count)),
-        "offsets": np.c_[[own.offsets for own in odds], behind].astype(np.int64),
+        "odds": _ODDS.filled(by_branch, (len(odds), branches, forks)),
+        "offsets": np.c_[[shape.offsets for shape in odds], behind].astype(np.int64),
     }
     # A stream's last leaves are its tickets, its wins, its upcoming branches and its counts.
-    sizes = [branches * fork_count, branches * fork_count, plan.known * fork_count, program.forks.strands]
+    sizes = [branches * forks, branches * forks, routing_plan(batch).known * forks, program.forks.strands]
     firsts = stream_rows - sum(sizes) + np.cumsum([0, *sizes])
-    rows = zip(("ticket_row", "win_row", "upcoming_row", "count_row", "earlier_row"), firsts, strict=True)
-    counts = {"fork_count": fork_count, "branches": branches, "known": plan.known, "strands": program.forks.strands}
-    return NamedArguments(arrays, {**counts, **dict(rows), "output_strand": plan.output})
+    return NamedArguments(arrays, dict(zip(_ROUTING_ROWS, firsts, strict=True)))

@@ -1,0 +1,93 @@
+"""A run of some designs that has warmed up, and what has been measured of it since."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxteg.analysis.time_scales import TimeScales
+from jaxteg.kernels.interface import Ratio, Reduces, Run, Totals, lead_in
+from jaxteg.stats import quantiles
+from jaxteg.studies.estimation import warmup
+
+
+def batch_lengths(cycles: int, batches: int) -> list[int]:
+    """The cycles of each batch, as nearly equal as can be."""
+    return np.diff(np.linspace(0, cycles, batches + 1).round().astype(int)).tolist()
+
+
+@dataclass
+class Warm:
+    """Designs that go on together from one warm-up. `rows` are in the whole batch."""
+
+    rows: np.ndarray
+    run: Run
+    warmup: int
+    time_scales: TimeScales
+    drift: np.ndarray  # by which share the start may still bias each design's rates
+
+    @property
+    def lead(self) -> list[int]:
+        """The segment of warm-up that the run has yet to make, if any."""
+        return lead_in(self.warmup - self.run.position)
+
+    def __getitem__(self, kept: np.ndarray) -> Warm:
+        return Warm(self.rows[kept], self.run[kept], self.warmup, self.time_scales[kept], self.drift[kept])
+
+
+@dataclass(frozen=True)
+class MeasuredRun:
+    """The cycles after a warm-up, in `batches` of about equal length. Each way to lengthen it advances the run."""
+
+    warm: Warm
+    batches: int
+    cycles: int
+    totals: Totals  # of the latest stretch
+    ratios: dict[str, Ratio]  # of all its cycles
+
+    @classmethod
+    def first(cls, warm: Warm, cycles: int, batches: int, keep: bool = True, may_reduce: bool = False) -> MeasuredRun:
+        """Without `keep` it cannot be lengthened. It `may_reduce` its replications if no designs are to be paired."""
+        lead = warm.lead
+        segments = lead + batch_lengths(cycles, batches)
+        if may_reduce and not keep and batches == 1 and isinstance(warm.run, Reduces):
+            totals = warm.run.advance_reduced(segments)
+        else:
+            totals = warm.run.advance(segments, keep=keep)
+        return cls(warm, batches, cycles, totals, totals.window(len(lead)))
+
+    @property
+    def drift(self) -> np.ndarray:
+        """By which share the start may bias each design's rates over these cycles."""
+        return self.warm.drift + warmup.starvation(self.warm.time_scales, self.warm.warmup, self.cycles)
+
+    def doubled(self) -> MeasuredRun:
+        """Twice as long, in as many batches: the earlier ones are joined in pairs."""
+        added = max(self.batches // 2, 1)
+        totals = self.warm.run.advance([self.cycles // added] * added)
+        return replace(self, cycles=2 * self.cycles, totals=totals, ratios=_joined(self.ratios, totals.ratios, _merged))
+
+    def extended_to(self, cycles: int) -> MeasuredRun:
+        """Each batch gets its part of the further cycles."""
+        totals = self.warm.run.advance(batch_lengths(cycles - self.cycles, self.batches))
+        ratios = _joined(self.ratios, totals.ratios, quantiles.combined)
+        return replace(self, cycles=cycles, totals=totals, ratios=ratios)
+
+    def __getitem__(self, kept: np.ndarray) -> MeasuredRun:
+        """For fewer designs, in order to lengthen it. Until then its `totals` are those of all."""
+        ratios = {name: (top[kept], bottom[kept]) for name, (top, bottom) in self.ratios.items()}
+        return replace(self, warm=self.warm[kept], ratios=ratios)
+
+
+def _joined(
+    earlier: dict[str, Ratio], later: dict[str, Ratio], join: Callable[[np.ndarray, np.ndarray], np.ndarray]
+) -> dict[str, Ratio]:
+    return {name: (join(top, later[name][0]), join(bottom, later[name][1])) for name, (top, bottom) in earlier.items()}
+
+
+def _merged(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
+    if earlier.shape[1] == 1:
+        return quantiles.combined(earlier, later)
+    return np.concatenate([quantiles.combined(earlier[:, ::2], earlier[:, 1::2]), later], 1)
