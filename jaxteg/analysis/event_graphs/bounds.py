@@ -20,8 +20,8 @@ from jaxteg.model.space.designs import Designs, row_labels
 _PROBED_DESIGNS = 32
 _NEARLY_FULL = 0.995  # a load from which a queue takes millions of cycles to settle
 _CELLS = 2**21  # designs times arcs that are worked on at once
-_ESTIMATE_MARGIN = 1.05  # a delay that can outlast the estimated cycle time by more surely raises it
-_LOT_SIZES = 12  # that are tried for a bound
+_ESTIMATE_MARGIN = 1.05  # a delay that can exceed this multiple of the estimated cycle time surely raises it
+_LOT_SIZES = 12  # how many lot sizes are tried for the "lots" bound
 _FINELY_CUT = 100  # random delays; with a multiple of it, each gets that many times fewer chords
 _SECONDS = 5
 _KNOTS = np.array([0, *np.geomspace(0.02, 40, 64)])  # standard deviations above the mean
@@ -30,14 +30,14 @@ _KNOTS = np.array([0, *np.geomspace(0.02, 40, 64)])  # standard deviations above
 def cycle_time_floors(graph: EventGraph, designs: Designs) -> np.ndarray:
     """A lower bound on each live design's cycle time, for batches of any size.
 
-    Every circuit's mean delay per token is one (Property 5). This takes the largest over the circuits that are
-    critical in a spread of the designs.
+    Every circuit's mean delay per token is such a bound (Property 5). This takes the largest over the circuits
+    that are critical in a sample of the designs.
     """
     circuits: set[tuple[int, ...]] = set()
     spread = np.random.default_rng(0).permutation(len(designs))[:_PROBED_DESIGNS]
     probed = designs[np.unique([0, len(designs) - 1, *spread])]
     for mean, lag in zip(graph.means(probed), graph.lags(probed), strict=True):
-        circuits |= {tuple(sorted(found.circuit)) for found in limiting_ratios(graph, mean, lag)}
+        circuits |= {tuple(sorted(critical.circuit)) for critical in limiting_ratios(graph, mean, lag)}
     rows = [row for row, circuit in enumerate(circuits) for _ in circuit]
     arcs = [arc for circuit in circuits for arc in circuit]
     on_circuit = coo_array((np.ones(len(arcs)), (rows, arcs)), (len(circuits), len(graph.arcs))).tocsr()
@@ -50,7 +50,7 @@ def cycle_time_floors(graph: EventGraph, designs: Designs) -> np.ndarray:
 
 
 def longest_delays(graph: EventGraph, designs: Designs) -> np.ndarray:
-    """The most that each node can take, of shape (designs, nodes); zero where it cannot hold the output up."""
+    """Each node's longest possible delay, of shape (designs, nodes); zero if it cannot hold the output up."""
     longest, upstream = np.zeros((len(designs), len(graph.nodes))), graph.holds_up_output
     for node in graph.timed:
         if upstream[node]:
@@ -83,7 +83,7 @@ def exact_cycle_times(graph: EventGraph, designs: Designs, estimates: np.ndarray
 
 
 def cycle_time_ceilings(graph: EventGraph, design: Designs, floor: float) -> dict[str, float]:
-    """Upper bounds on one live design's cycle time, by the name of their method. `floor` is the deterministic one."""
+    """Upper bounds on one live design's cycle time, by the name of their method. `floor` is that at mean delays."""
     mean, lag, values = graph.means(design)[0], graph.lags(design)[0], design[0]
     upstream = graph.holds_up_output
     random = {n: graph.nodes[n].delay for n in graph.random if upstream[n]}
@@ -113,7 +113,7 @@ def _least_excess(
     random: dict[int, Delay],
     values: Mapping[str, Any],
 ) -> float:
-    """Properties 6 and 7: allow each delay a time z that no circuit feels, and add up the mean excesses over z.
+    """Properties 6 and 7: the least sum of mean excesses over allowances z that keep every circuit within `floor`.
 
     Start times stand in for the circuits, and chords of the convex excesses make it a linear programme.
     """
@@ -151,16 +151,16 @@ def _least_excess(
 
 def mean_excess(delay: Delay, values: Mapping[str, Any], level: Levels) -> Levels:
     """E max(X - level, 0) for levels from the mean up: exact for one distribution, else an upper bound."""
-    found = moments(delay, values)
+    delay_moments = moments(delay, values)
     if not delay.is_independent:
-        return np.full(np.shape(level), found.mean - found.low)
-    if len(delay.terms) == 1 and found.variance != 0:
+        return np.full(np.shape(level), delay_moments.mean - delay_moments.low)
+    if len(delay.terms) == 1 and delay_moments.variance != 0:
         scale, variate = evaluate(delay.terms[0].scale, values), delay.terms[0].variate
         excess = _standard_excess(variate, values, (level - evaluate(delay.shift, values)) / scale)
         if excess is not None:
             return scale * np.maximum(excess, 0)
-    gap = level - found.mean
-    return (np.sqrt(found.variance + gap**2) - gap) / 2  # the most that this variance allows (Scarf)
+    gap = level - delay_moments.mean
+    return (np.sqrt(delay_moments.variance + gap**2) - gap) / 2  # the most that this variance allows (Scarf)
 
 
 def _standard_excess(variate: Variate, values: Mapping[str, Any], level: Levels) -> Levels | None:
@@ -171,28 +171,28 @@ def _standard_excess(variate: Variate, values: Mapping[str, Any], level: Levels)
     if variate.parts:
         return None
     points, chances = (np.array(variate.data), None) if variate.data else np.split(np.array(shape), 2)
-    return np.vectorize(lambda own: np.average(np.maximum(points - own, 0), weights=chances))(level)
+    return np.vectorize(lambda threshold: np.average(np.maximum(points - threshold, 0), weights=chances))(level)
 
 
 def slowest_is_reachable(graph: EventGraph, designs: Designs) -> np.ndarray:
     """Whether finitely many tokens can bring the cycle time down to the slowest transition's mean.
 
-    By Property 11 they can just when some slowest transition never takes less than any other that
+    By Property 11 they can if and only if some slowest transition never takes less than any other that
     shares a circuit with it.
     """
     upstream, size = graph.holds_up_output, len(designs)
     loops = [arc for arc in graph.arcs if arc.role == "server" and upstream[arc.source]]
     if not loops or any(arc.lag != ONE for arc in loops):
         return np.ones(size, bool)  # the property is stated for single servers
-    found = [moments(graph.nodes[arc.source].delay, designs.columns) for arc in loops]
+    delay_moments = [moments(graph.nodes[arc.source].delay, designs.columns) for arc in loops]
     mean, low, high = (
-        np.stack([np.broadcast_to(getattr(m, part), size) for m in found]) for part in ("mean", "low", "high")
+        np.stack([np.broadcast_to(getattr(m, part), size) for m in delay_moments]) for part in ("mean", "low", "high")
     )
     labels = graph.components[[arc.source for arc in loops]]
     reachable = np.ones(size, bool)
     for label in np.unique(labels):
-        own = labels == label
-        highs = np.sort(np.vstack([np.zeros(size), high[own]]), 0)
-        others = np.where(high[own] == highs[-1], highs[-2], highs[-1])
-        reachable &= (mean[own].max(0) < mean.max(0) * (1 - VERY_CLOSE)) | (low[own] >= others).any(0)
+        members = labels == label
+        highs = np.sort(np.vstack([np.zeros(size), high[members]]), 0)
+        others = np.where(high[members] == highs[-1], highs[-2], highs[-1])
+        reachable &= (mean[members].max(0) < mean.max(0) * (1 - VERY_CLOSE)) | (low[members] >= others).any(0)
     return reachable

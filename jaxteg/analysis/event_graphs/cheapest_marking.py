@@ -23,7 +23,10 @@ _TIMELESS = 1e-4  # of the cycle time: a delay so short may be lost in the solve
 
 
 class CheapestMarking(NamedTuple):
-    """`design` is None if there is none, or if none was found in time; `bound` is then infinite, or the best known."""
+    """The cheapest design that reaches the target, and a lower bound on its cost.
+
+    `design` is None if no design reaches it (`bound` is then infinite), or if none was found in time.
+    """
 
     design: dict[str, float] | None
     bound: float
@@ -32,10 +35,10 @@ class CheapestMarking(NamedTuple):
 def cheapest_marking(
     model: Model, graph: EventGraph, base: Designs, cost: Expr, target: float, retimable: bool = False
 ) -> CheapestMarking | None:
-    """Solve the programme, with the delays of `base`. None unless the cost and the tokens are linear.
+    """The cheapest design that reaches `target` at the delays of `base`. None unless cost and tokens are linear.
 
-    If every firing can be undone in the variables at no cost (`retimable`), all start times may be
-    taken within one cycle, which removes the endless copies of each solution.
+    `retimable` says that any firing leads to a marking that is also a design, at the same cost. All start times may
+    then be taken within one cycle, which removes the endless copies of each solution.
     """
     forms, price = [linear_form(arc.lag) for arc in graph.arcs], linear_form(cost)
     if price is None or any(form is None for form in forms):

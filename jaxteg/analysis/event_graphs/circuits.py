@@ -1,4 +1,4 @@
-"""What its circuits prove of a net that the recursion can take: deadlocks, floors and exact cycle times."""
+"""Deadlocks, lower bounds (floors) and exact cycle times, from the circuits of a net that has a recursion."""
 
 from __future__ import annotations
 
@@ -29,12 +29,12 @@ from jaxteg.model.rounding import TINY
 from jaxteg.model.space.designs import Designs, row_labels
 
 
-class Plain(NamedTuple):
-    """The graph without weights of some `rows` of a batch, in which a step is so many `cycles`."""
+class PlainGraph(NamedTuple):
+    """The graph without arc weights that serves some `rows` of a batch."""
 
     rows: np.ndarray
     graph: EventGraph
-    cycles: int
+    cycles: int  # firings of the output in one step of the graph
 
 
 class Circuits:
@@ -50,7 +50,7 @@ class Circuits:
         if self.is_event_graph or not (model.choices or is_finite or maxplus_obstacle(model)):
             self.net, self.forks = find_forks(model, event_graph(model))
 
-    def plain(self, designs: Designs) -> Iterator[Plain]:
+    def plain(self, designs: Designs) -> Iterator[PlainGraph]:
         """The graphs without weights that stand for these designs.
 
         There are none for a net with forks, or for a design whose weights do not balance.
@@ -58,25 +58,25 @@ class Circuits:
         if self.net is None or self.forks or not len(designs):
             return
         if self.is_event_graph:
-            yield Plain(np.arange(len(designs)), self.net, 1)
+            yield PlainGraph(np.arange(len(designs)), self.net, 1)
             return
         for rows in by_weights(self.net, designs):
-            graph, own = None, designs[rows]
+            graph, group = None, designs[rows]
             with suppress(InputError):
-                graph = unfolded(weighted(self.net, own[0]), variable_spans(self.model, own), own)
+                graph = unfolded(weighted(self.net, group[0]), variable_spans(self.model, group), group)
             if graph is not None:
-                yield Plain(rows, graph, len(graph.copies_of(self.net.output)))
+                yield PlainGraph(rows, graph, len(graph.copies_of(self.net.output)))
 
-    def _within_strands(self, designs: Designs) -> Iterator[Plain]:
+    def _within_strands(self, designs: Designs) -> Iterator[PlainGraph]:
         """In a net with forks and batches, the circuits that lie within one strand, such as a batch and its buffer."""
         assert self.net is not None and self.forks is not None
         net, shortcuts = self.net, past_branches(self.net, self.forks)
         for rows in by_weights(net, designs) if any(map(has_weights, net.arcs)) and len(designs) else ():
             with suppress(InputError):
-                graph = weighted(net, (own := designs[rows])[0], shortcuts)
+                graph = weighted(net, (group := designs[rows])[0], shortcuts)
                 # An arc to a branch closes no circuit, but shows that the strand before it holds the output up.
                 arcs = (*(arc for arc in graph.arcs if arc.role != "merged"), *shortcuts)
-                yield Plain(rows, unfolded(replace(graph, arcs=arcs), variable_spans(self.model, own), own), 1)
+                yield PlainGraph(rows, unfolded(replace(graph, arcs=arcs), variable_spans(self.model, group), group), 1)
 
     def _lags(self, graph: EventGraph, designs: Designs) -> np.ndarray:
         """The tokens on each arc. With weights, only a circuit that stops the output counts as a deadlock."""
@@ -95,12 +95,12 @@ class Circuits:
         ((_, graph, _),) = self._within_strands(design) if self.forks else self.plain(design)
         return describe_deadlock(graph, self._lags(graph, design)[0])
 
-    def _timed(self, designs: Designs) -> Iterator[Plain]:
+    def _timed(self, designs: Designs) -> Iterator[PlainGraph]:
         """The `plain` graphs of the designs that go on for ever, and so have a cycle time."""
         for rows, graph, cycles in () if self.is_finite else self.plain(designs):
             live = self.is_event_graph or firing_orders(graph, graph.lags(designs[rows])).live
             if len(rows := rows[np.broadcast_to(live, len(rows))]):
-                yield Plain(rows, graph, cycles)
+                yield PlainGraph(rows, graph, cycles)
 
     def floors(self, designs: Designs) -> np.ndarray:
         """A lower bound on each live design's cycle time; zero where none is known."""
@@ -108,12 +108,12 @@ class Circuits:
         if self.forks and not self.is_finite:
             floors = self.station_paces(designs).max(1, initial=0)
         for rows, graph, cycles in self._timed(designs):
-            paces = self.paces(Plain(rows, graph, cycles), designs).max(1, initial=0)
+            paces = self.paces(PlainGraph(rows, graph, cycles), designs).max(1, initial=0)
             floors[rows] = np.maximum(cycle_time_floors(graph, designs[rows]) / cycles, paces)
         return floors
 
     def station_paces(self, designs: Designs) -> np.ndarray:
-        """The `server_paces` in any net that the recursion can take; 0 for a design whose weights do not balance."""
+        """The `server_paces` of each design, allowing for forks and arc weights; 0 if its weights do not balance."""
         assert self.net is not None and self.forks is not None
         net, strands = self.net, [node.strand for node in self.net.nodes]
         # Tokens change no pace, and a search has many designs that differ in nothing else.
@@ -131,7 +131,7 @@ class Circuits:
         firings *= np.isin(strands, [*on_way, strands[net.output]])
         return server_paces(net, designs, firings / np.maximum(firings[:, [net.output]], TINY))[kinds]
 
-    def paces(self, plain: Plain, designs: Designs) -> np.ndarray:
+    def paces(self, plain: PlainGraph, designs: Designs) -> np.ndarray:
         """The `server_paces` of the designs that a plain graph stands for."""
         assert self.net is not None
         visits = np.array([len(plain.graph.copies_of(node)) for node in range(len(self.net.nodes))]) / plain.cycles
@@ -152,7 +152,7 @@ def server_loops(graph: EventGraph) -> list[int]:
 
 
 def server_paces(graph: EventGraph, designs: Designs, visits: np.ndarray | None = None) -> np.ndarray:
-    """The time that each of the `server_loops` needs for a cycle, in which its node has so many `visits`."""
+    """The time per cycle that each of the `server_loops` needs. `visits` are each node's firings per cycle."""
     loops = server_loops(graph)
     servers, nodes = columns((graph.arcs[a].lag for a in loops), designs), graph.sources[loops]
     means = mean_delays((graph.nodes[node].delay for node in nodes), designs)

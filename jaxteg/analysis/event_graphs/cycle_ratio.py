@@ -9,16 +9,16 @@ from jaxteg.analysis.event_graphs.event_graph import EventGraph
 
 _TIE = 1e-11  # as a share of the longest delay: a smaller gain is rounding
 _TIE_IN_SUMS = 1e-14  # the same, as a share of the largest potential
-_TIGHT = 10  # ties: an arc with no more slack is critical
+_TIGHT = 10  # an arc whose slack is within this multiple of the tolerance is critical
 _EMPTY = 0.5  # the tokens that an empty arc counts as in the first guess, which makes it the likeliest to be waited for
 
 
 class CycleRatio(NamedTuple):
-    """A component's ratio, the arcs of a circuit that has it, and all arcs that leave no slack at it."""
+    """The maximum cycle ratio of one strongly connected component."""
 
     ratio: float
-    circuit: list[int]
-    tight: np.ndarray
+    circuit: list[int]  # the arcs of one circuit with that ratio
+    tight: np.ndarray  # all arcs without slack at that ratio
 
 
 def component_ratios(graph: EventGraph, mean: np.ndarray, lag: np.ndarray) -> dict[int, CycleRatio]:
@@ -43,13 +43,13 @@ def component_ratios(graph: EventGraph, mean: np.ndarray, lag: np.ndarray) -> di
 def limiting_ratios(graph: EventGraph, mean: np.ndarray, lag: np.ndarray) -> list[CycleRatio]:
     """The components that set the output's deterministic cycle time; several if they tie."""
     upstream = set(graph.components[graph.holds_up_output].tolist())
-    ratios = [found for label, found in component_ratios(graph, mean, lag).items() if label in upstream]
-    largest = max((found.ratio for found in ratios), default=0.0)
-    return [found for found in ratios if found.ratio >= largest * (1 - _TIE)]
+    ratios = [component for label, component in component_ratios(graph, mean, lag).items() if label in upstream]
+    largest = max((component.ratio for component in ratios), default=0.0)
+    return [component for component in ratios if component.ratio >= largest * (1 - _TIE)]
 
 
 def deterministic_cycle_time(graph: EventGraph, mean: np.ndarray, lag: np.ndarray) -> float:
-    return max((found.ratio for found in limiting_ratios(graph, mean, lag)), default=0.0)
+    return max((component.ratio for component in limiting_ratios(graph, mean, lag)), default=0.0)
 
 
 def critical_circuits(graph: EventGraph, ratios: list[CycleRatio], most: int) -> list[list[int]]:
@@ -57,7 +57,7 @@ def critical_circuits(graph: EventGraph, ratios: list[CycleRatio], most: int) ->
     import networkx
 
     between: dict[tuple[int, int], list[int]] = {}
-    for arc in (arc for found in ratios for arc in found.tight.tolist()):
+    for arc in (arc for component in ratios for arc in component.tight.tolist()):
         between.setdefault(graph.arcs[arc][:2], []).append(arc)
     circuits = (
         list(arcs)
@@ -113,7 +113,10 @@ def _policy_circuits(policy: list[int], source_of: list[int]) -> list[list[int]]
 def _hang_from(
     root: int, policy: list[int], leaving: list[list[int]], target_of: list[int], gain: list[float]
 ) -> tuple[list[int], list[float]]:
-    """Potentials along the policy from `root`. Nodes that hang from another circuit are moved over."""
+    """The nodes in the order of the policy's tree from `root`, and their potentials.
+
+    The policy is changed so that nodes which hang from another circuit join this tree.
+    """
     potential, reached, order = [0.0] * len(policy), [False] * len(policy), [root]
     reached[root] = True
     for any_arc in (False, True):
@@ -137,7 +140,10 @@ def _improve(
     potential: list[float],
     tolerance: float,
 ) -> bool:
-    """Sweep down the tree and back, in place, so that a gain travels the length of a line at once."""
+    """Improve the policy in place, and say whether it changed.
+
+    The sweep goes down the tree and back, so that a gain travels the length of a line at once.
+    """
     improved, stale = False, [True] * len(order)
     for node in order + order[::-1]:
         if not stale[node]:

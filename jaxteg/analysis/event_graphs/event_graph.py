@@ -49,11 +49,11 @@ class Arc(NamedTuple):
 
     source: int
     target: int
-    lag: Expr = ZERO  # with weights, the tokens
+    lag: Expr = ZERO  # in firings; on an arc with weights, its tokens
     role: str = "inner"
     name: str = ""
-    gives: Expr = ONE
-    takes: Expr = ONE
+    gives: Expr = ONE  # the tokens that a firing of the source adds
+    takes: Expr = ONE  # the tokens that a firing of the target removes
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,8 +61,8 @@ class EventGraph:
     nodes: tuple[Node, ...]
     arcs: tuple[Arc, ...]
     output: int
-    ends: Mapping[str, int]
-    starts: Mapping[str, int]  # of the transitions whose start is a node
+    ends: Mapping[str, int]  # by transition, the node at which a firing ends
+    starts: Mapping[str, int]  # the same for its start, where that was asked for or is needed
     stays: Mapping[str, tuple[int, int]] = field(default_factory=dict)  # place: (departure, arrival)
     copies: tuple[tuple[int, ...], ...] = ()  # of a derived graph: the nodes that stand for each of the original's
 
@@ -72,11 +72,11 @@ class EventGraph:
     @cached_property
     def feeding(self) -> list[list[int]]:
         """For each node, the arcs that it waits for."""
-        found: list[list[int]] = [[] for _ in self.nodes]
+        arcs_into: list[list[int]] = [[] for _ in self.nodes]
         for index, arc in enumerate(self.arcs):
             if arc.role != "cap":
-                found[arc.target].append(index)
-        return found
+                arcs_into[arc.target].append(index)
+        return arcs_into
 
     @cached_property
     def caps(self) -> dict[int, int]:
@@ -148,7 +148,7 @@ class EventGraph:
 
     @cached_property
     def _same_as(self) -> list[int]:
-        """For each immediate node that only passes one value on in the same step: where that value comes from."""
+        """For each node, itself; or, if it only passes one value on at once, the node where that value arises."""
         inputs = np.bincount(self.targets, minlength=len(self.nodes))
         same_as = list(range(len(self.nodes)))
 
@@ -185,7 +185,7 @@ class EventGraph:
             ends={name: renamed[n] for name, n in self.ends.items()},
             starts={name: renamed[n] for name, n in self.starts.items()},
             stays={name: (renamed[a], renamed[b]) for name, (a, b) in self.stays.items()},
-            copies=tuple(tuple(renamed[n] for n in own) for own in self.copies) or tuple((n,) for n in renamed),
+            copies=tuple(tuple(renamed[n] for n in nodes) for nodes in self.copies) or tuple((n,) for n in renamed),
         )
 
 
@@ -246,7 +246,7 @@ class _GraphBuilder:
             self.arcs.append(Arc(self.ends[name], self.entries[name], transition.servers, "server", name))
 
     def _feeder(self, place: Place) -> tuple[int, Expr]:
-        """The node that fills it, and with how many tokens. Places with the same sources share their merge."""
+        """The node that fills a place, and the tokens it gives. Places with the same sources share one merge."""
         if len(place.sources) == 1:
             return self.ends[place.sources[0][0]], place.sources[0][1]
         if (key := frozenset(place.sources)) not in self._merges:

@@ -15,12 +15,12 @@ class Loads(NamedTuple):
     """The loads of the open queues with every delay at its mean. Each array has shape (designs, bridges)."""
 
     pace: np.ndarray  # the time between arrivals
-    load: np.ndarray  # the time between departures from a full queue, over that
-    growing: np.ndarray  # by proof
+    load: np.ndarray  # the time between departures from a queue that is never empty, divided by `pace`
+    growing: np.ndarray  # whether the queue provably grows without limit
 
 
 def bridges(graph: EventGraph) -> list[int]:
-    """The arcs of the places that lie on no circuit. Only these can grow."""
+    """The arcs of the places that lie on no circuit. These are the open queues, and no other place can grow."""
     labels = graph.components
     return [a for a, arc in enumerate(graph.arcs) if arc.role == "place" and labels[arc.source] != labels[arc.target]]
 
@@ -50,8 +50,8 @@ def bridge_loads(graph: EventGraph, means: np.ndarray, lags: np.ndarray) -> Load
     kinds = row_labels((*means.T, *lags.T[inside]), len(lags))
     ratios = np.zeros((kinds.max() + 1, count))
     for kind, design in enumerate(np.unique(kinds, return_index=True)[1]):
-        for label, found in component_ratios(graph, means[design], lags[design]).items():
-            ratios[kind, label] = found.ratio
+        for label, component in component_ratios(graph, means[design], lags[design]).items():
+            ratios[kind, label] = component.ratio
 
     (pace, load), growing = np.zeros((2, len(ratios), len(crossing))), np.zeros((len(ratios), len(crossing)), bool)
     for column, arc in enumerate(graph.arcs[a] for a in crossing):

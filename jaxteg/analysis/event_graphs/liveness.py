@@ -31,7 +31,7 @@ def firing_orders(graph: EventGraph, lags: np.ndarray) -> FiringOrders:
 
 
 def _levels(graph: EventGraph, empty: np.ndarray) -> np.ndarray:
-    """The round in which each node can first fire, for each pattern; -1 if it never can."""
+    """The round in which each node can first fire, for each pattern of `empty` arcs; -1 if it never can."""
     leaving: list[list[int]] = [[] for _ in graph.nodes]
     waiting = np.zeros((len(graph.nodes), len(empty)), np.int32)
     for arc in np.flatnonzero(empty.any(0)).tolist():

@@ -13,7 +13,7 @@ from jaxteg.model.templates.line.slow_keys import slow_keys
 
 
 def beyond_plain_firing(transition: Transition, policy: str) -> str | None:
-    """What it has that only the event-driven kernel can follow."""
+    """A feature of the transition that only the event-driven kernel can follow, in words; or None."""
     if transition.guard is not None:
         return "a guard"
     if transition.speed is not None:
@@ -29,7 +29,7 @@ def structural_obstacle(model: Model) -> InputError | None:
 
 
 def plain_obstacle(model: Model) -> InputError | None:
-    """Why its recursion takes more than maxima and sums of one firing of each transition, or None."""
+    """Why the net is not an event graph whose firings end in the order in which they start, or None."""
     for transition in filter(overtakes, model.transitions.values()):
         cause = f'transition "{transition.name}" has parallel servers with a random delay, so parts overtake'
         return InputError(cause, transition.where)
@@ -38,7 +38,7 @@ def plain_obstacle(model: Model) -> InputError | None:
 
 @lru_cache(maxsize=1024)
 def maxplus_obstacle(model: Model, is_finite: bool = False) -> InputError | None:
-    """Why the recursion can take no design of this net. Without one, it may still refuse some: see `derivation`."""
+    """Why no design of this net has a recursion. If None, `derivation` may still refuse some designs."""
     obstacle = _obstacle(model, lambda place: _beyond_recursions(model, place)) or _beyond_forks(model)
     if obstacle and model.line and (keys := next(slow_keys(model.line), None)):
         return InputError(keys, obstacle.where)
@@ -109,13 +109,13 @@ def _beyond_event_graphs(place: Place) -> str | None:
 
 
 def _beyond_recursions(model: Model, place: Place) -> str | None:
-    if len(place.targets) > 1 and not _is_left_by_lot(model, place):
+    if len(place.targets) > 1 and not _routes_at_random(model, place):
         return _conflict(place)
     return f"has a capacity and {_merge(place)}" if len(place.sources) > 1 and place.capacity is not None else None
 
 
-def _is_left_by_lot(model: Model, place: Place) -> bool:
-    """Whether each token goes on at once, by a way that depends on nothing but the weights."""
+def _routes_at_random(model: Model, place: Place) -> bool:
+    """Whether each token leaves the place at once, by a route that depends only on the transitions' weights."""
     is_plain = len(place.sources) == 1 and place.tokens == place.delay == ZERO and place.capacity is None
     if not is_plain or model.policy != "reserve":
         return False
@@ -130,6 +130,6 @@ def _is_left_by_lot(model: Model, place: Place) -> bool:
 
 
 def _held_up(place: Place) -> list[str]:
-    """The transitions that may have to wait for its tokens or its room."""
+    """The transitions that may have to wait for this place's tokens or its room."""
     arcs = place.targets if place.capacity is None else place.targets + place.sources
     return [name for name, _ in arcs]

@@ -1,4 +1,4 @@
-"""Graphs with arc weights, as plain ones.
+"""Graphs with arc weights, unfolded into plain ones, which have none.
 
 Such a graph is back at its marking when each node has fired its entry of the *repetition vector*. That is one *step*.
 With a copy of each node for each of its firings in a step, it needs no weights.
@@ -22,13 +22,13 @@ from jaxteg.model.space.designs import Designs, row_labels
 
 MOST_COPIES = 20_000  # nodes that unfolding may add
 MOST_ARCS = 50_000
-_FEW_COPIES = 8  # of a source: up to so many, a firing gets an arc from each that it could ever wait for
+_FEW_COPIES = 8  # if a source has no more copies, a firing gets an arc from each that it could ever wait for
 _MOST_TOKENS = 2**31  # stands in for a range without an end
-INDEPENDENT = -(2**40)  # stands for the firing that is needed of a node that is not waited for
+INDEPENDENT = -(2**40)  # in place of a result of `latest_needed`, for a node that is never waited for
 
 
 def by_weights(graph: EventGraph, designs: Designs) -> Iterator[np.ndarray]:
-    """The rows that agree on all arc weights."""
+    """The rows of the designs, in groups that agree on all arc weights."""
     varying = dict.fromkeys(weight for arc in graph.arcs for weight in (arc.gives, arc.takes) if not weight.is_number)
     labels = row_labels(columns(varying, designs).T, len(designs))
     return (np.flatnonzero(labels == label) for label in range(labels.max(initial=-1) + 1))
@@ -38,8 +38,8 @@ def weighted(graph: EventGraph, design: Mapping[str, float], past_branches: Sequ
     """The graph with this design's numbers for the weights, and with each merge as plain arcs.
 
     A merge is plain if its sources fire strictly in turn, as a machine is loaded and unloaded. Each of its tokens then
-    waits for the latest turn of each source. Raises if they need not. Those that follow a fork stay as they are:
-    `past_branches` has an arc from the fork to each.
+    waits for the latest turn of each source. Raises if the sources need not take turns. Merges that follow a fork stay
+    as they are: `past_branches` has an arc from the fork to each.
     """
     arcs = [
         arc._replace(gives=_whole(arc.gives, design), takes=_whole(arc.takes, design)) if has_weights(arc) else arc
@@ -55,16 +55,16 @@ def weighted(graph: EventGraph, design: Mapping[str, float], past_branches: Sequ
     arcs = [arc for arc in arcs if arc.target not in merges]
     fixed = [arc for arc in arcs if arc.lag.is_number and arc.role != "merged"]
     certain = replace(graph, arcs=(*fixed, *past_branches, *_at_once(graph, fixed)))
-    for own in merges.values():
-        total, earlier = number(sum(arc.gives.value for arc in own)), 0.0
-        for arc in _in_turn(certain, own) if len(own) > 1 else own:
+    for incoming in merges.values():
+        total, earlier = number(sum(arc.gives.value for arc in incoming)), 0.0
+        for arc in _in_turn(certain, incoming) if len(incoming) > 1 else incoming:
             arcs.append(arc._replace(lag=number(earlier), role="inner", gives=total))
             earlier += arc.gives.value
     return replace(graph, arcs=tuple(arcs))
 
 
 def _at_once(graph: EventGraph, arcs: Sequence[Arc]) -> Iterator[Arc]:
-    """An immediate node with one input fires at the same instant as its source, so that arc also holds backwards."""
+    """The reverse of each arc that is an immediate node's only input: its two ends fire at the same instant."""
     for arc in arcs:
         is_only_input = arc.role != "branch" and len(graph.feeding[arc.target]) == 1
         if is_only_input and arc.lag == ZERO and graph.nodes[arc.target].delay.is_zero:
@@ -82,7 +82,8 @@ def _whole(weight: Expr, design: Mapping[str, float]) -> Expr:
 def _in_turn(graph: EventGraph, arcs: list[Arc]) -> list[Arc]:
     """A merge's arcs in the order in which their sources fire."""
     counts, lags = repetitions(graph), np.array([[round(arc.lag.value) for arc in graph.arcs]])
-    ahead = np.zeros((len(arcs), len(arcs)), np.int64)  # of the firing that one waits for of another, over its own
+    # Firing n of source i waits for at least firing n + ahead[i, j] of source j.
+    ahead = np.zeros((len(arcs), len(arcs)), np.int64)
     for row, arc in enumerate(arcs):
         firings = np.arange(counts[arc.source])
         needed = latest_needed(graph, lags, arc.source, firings)
@@ -135,10 +136,10 @@ def latest_needed(graph: EventGraph, tokens: np.ndarray, node: int, firings: np.
     needed: dict[int, np.ndarray] = {}
     waiting = {node: firings[None]}
     while waiting:
-        own = waiting.pop(target := next(iter(waiting)))
+        target_firings = waiting.pop(target := next(iter(waiting)))
         for index in feeding.get(target, ()):
             arc = graph.arcs[index]
-            earlier = (round(arc.takes.value) * (own + 1) - tokens[:, [index]] - 1) // round(arc.gives.value)
+            earlier = (round(arc.takes.value) * (target_firings + 1) - tokens[:, [index]] - 1) // round(arc.gives.value)
             if (earlier > (known := needed.get(arc.source, INDEPENDENT))).any():
                 waiting[arc.source] = needed[arc.source] = np.maximum(earlier, known)
     return needed
