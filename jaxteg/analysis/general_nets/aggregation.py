@@ -36,7 +36,7 @@ def _identity(activity: Activity) -> tuple[Hashable, ...]:
 
 
 def signature(net: EventNet, activity: Activity) -> Hashable:
-    """Equal for copies that also have the same arcs, and so belong to a shared subnet."""
+    """A key that is equal for copies of a transition with the same rules and arcs, as in a shared subnet."""
     arcs = (
         frozenset((net.counters[c][:2], count) for c, count in getattr(activity, part).items())
         for part in ActivityAmounts._fields
@@ -55,7 +55,7 @@ def net_of(model: Model) -> EventNet:
     )
     tokens = [{counter[:2]: counter.tokens for counter in net.counters} for net in nets]
     counters = tuple(
-        Counter(name, role, select([own.get((name, role), ZERO) for own in tokens])) for name, role in keys
+        Counter(name, role, select([marking.get((name, role), ZERO) for marking in tokens])) for name, role in keys
     )
     position = {key: index for index, key in enumerate(keys)}
 
@@ -67,7 +67,7 @@ def net_of(model: Model) -> EventNet:
                 for p in ActivityAmounts._fields
             }
             copies.setdefault(_identity(activity), {})[index] = replace(activity, **moved)
-    activities = [_merged(own, len(nets), select) for own in copies.values()]
+    activities = [_merged(by_alternative, len(nets), select) for by_alternative in copies.values()]
     activities.sort(key=lambda activity: (not activity.is_hold, activity.name))
     return EventNet(counters, tuple(activities), model.output, dict(model.calendars))
 
@@ -75,29 +75,30 @@ def net_of(model: Model) -> EventNet:
 def _merged(copies: dict[int, Activity], alternatives: int, select: Callable[[Sequence[Expr]], Expr]) -> Activity:
     """One activity that acts as the copy of the chosen alternative, and does not exist where that has none."""
     first = next(iter(copies.values()))
-    each = [copies.get(index, first) for index in range(alternatives)]
+    variants = [copies.get(index, first) for index in range(alternatives)]
     terms = tuple(
-        Term(select([a.delay.terms[i].scale for a in each]), term.variate) for i, term in enumerate(first.delay.terms)
+        Term(select([a.delay.terms[i].scale for a in variants]), term.variate)
+        for i, term in enumerate(first.delay.terms)
     )
     arcs: dict[str, Any] = {
         part: {
-            counter: select([getattr(a, part).get(counter, ZERO) for a in each])
-            for counter in dict.fromkeys(c for a in each for c in getattr(a, part))
+            counter: select([getattr(a, part).get(counter, ZERO) for a in variants])
+            for counter in dict.fromkeys(c for a in variants for c in getattr(a, part))
         }
         for part in ActivityAmounts._fields
     }
     return replace(
         first,
         **arcs,
-        delay=Delay(select([a.delay.shift for a in each]), terms),
-        servers=first.servers and select([a.servers or ONE for a in each]),
-        weight=select([a.weight for a in each]),
+        delay=Delay(select([a.delay.shift for a in variants]), terms),
+        servers=first.servers and select([a.servers or ONE for a in variants]),
+        weight=select([a.weight for a in variants]),
         exists=select([copies[index].exists if index in copies else ZERO for index in range(alternatives)]),
     )
 
 
 def sizes(model: Model) -> dict[str, Any]:
-    """The aggregate's places and transitions, beside those of its alternatives."""
+    """The numbers of places and transitions in the aggregate net, and in each of its alternatives."""
     shared = [activity for activity in net_of(model).activities if not activity.is_hold]
     return {
         "places": len(model.places),

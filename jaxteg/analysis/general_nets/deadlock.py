@@ -22,10 +22,10 @@ from jaxteg.model.expressions.tree import evaluate
 
 MOST_ACTIVITIES = 400
 _SECONDS, _NODES = 10, 200
-_GROWTH, _SPARE_TOKENS = 10, 1000  # a place may hold so many times the tokens of the whole net, and so many more
-_CHECKS, _CHECKS_PER_FIRING = 50_000, 20  # of an activity in a state; and more states for each firing proposed
+_GROWTH, _SPARE_TOKENS = 10, 1000  # a place may hold this multiple of the net's initial tokens, plus the spare ones
+_CHECKS, _CHECKS_PER_FIRING = 50_000, 20  # the search's budget: states times activities; more states per firing
 _PROBES = 400  # sets of reasons that the quick proof tries
-_LAST_MOVES = 100  # that the rest of the net is given to come to a halt
+_LAST_MOVES = 100  # the moves within which the rest of the net may come to a halt
 _LISTED_PLACES = 30
 
 Counts = tuple[int, ...]
@@ -43,9 +43,11 @@ class _Lack(NamedTuple):
 
 
 class _Proposal(NamedTuple):
-    firings: Counts
-    stopped: list[int]
-    lacks: list[_Lack]
+    """A deadlock that the state equation allows."""
+
+    firings: Counts  # by activity, on the way there
+    stopped: list[int]  # the activities that never fire again
+    lacks: list[_Lack]  # why they do not
 
 
 def is_searchable(net: EventNet) -> bool:
@@ -53,7 +55,7 @@ def is_searchable(net: EventNet) -> bool:
 
 
 def reachable_deadlock(net: EventNet, design: Mapping[str, float]) -> dict[str, int] | None:
-    """The marked places of such a marking, or None if none was found."""
+    """The tokens, by marked place, of a reachable marking that stops the output; or None if none was found."""
     if not is_searchable(net):
         return None
     rules = _UntimedNet(net, design)
@@ -80,7 +82,7 @@ class _UntimedNet:
 
     def __init__(self, net: EventNet, design: Mapping[str, float]) -> None:
         self.net, self.numbers, self.initial = net, net.numbers(design), tuple(net.initial(design))
-        self.lacks = [_lacks(own) for own in self.numbers]
+        self.lacks = [_lacks(amounts) for amounts in self.numbers]
         self.immediate = [activity.delay.is_zero for activity in net.activities]
         self.priority = [float(evaluate(activity.priority, design)) for activity in net.activities]
         self.servers = [activity.servers_at(design) for activity in net.activities]
@@ -108,9 +110,11 @@ class _UntimedNet:
         return [a for a in activities if self.priority[a] == highest]
 
 
-def _lacks(own: ActivityAmounts) -> list[_Lack]:
+def _lacks(amounts: ActivityAmounts) -> list[_Lack]:
     return [
-        _Lack(c, n, inhibits) for inhibits, part in ((False, own.needs), (True, own.below)) for c, n in part.items()
+        _Lack(c, n, inhibits)
+        for inhibits, part in ((False, amounts.needs), (True, amounts.below))
+        for c, n in part.items()
     ]
 
 
@@ -124,18 +128,19 @@ def _changed(counts: Counts, changes: Mapping[int, int]) -> Counts:
 class _Probe:
     """A quick proof that the integer programme has no solution, as for machines that are always given back.
 
-    It tries each reason for a stopped activity in turn; all that could mend that reason must then have stopped too.
+    It tries each reason for a stopped activity in turn. The *menders*, the activities whose firing could remove that
+    reason, must then have stopped too.
     A set of reasons is impossible if no marking of the state equation has them all.
     """
 
     def __init__(self, rules: _UntimedNet) -> None:
-        self.rules, self.reasons = rules, [list(own) for own in rules.lacks]
+        self.rules, self.reasons = rules, [list(lacks) for lacks in rules.lacks]
         self.tries, self.known = _PROBES, dict[_Lack, bool]()
         self.menders: dict[tuple[int, bool], list[int]] = {}
         program, changes = LinearProgram(), [list[tuple[int, int]]() for _ in rules.initial]
-        for a, own in enumerate(rules.numbers):
+        for a, amounts in enumerate(rules.numbers):
             program.column("")
-            for counter, gain in own.gains.items():
+            for counter, gain in amounts.gains.items():
                 self.menders.setdefault((counter, gain < 0), []).append(a)
                 changes[counter].append((a, gain))
         for terms in changes:
@@ -147,7 +152,7 @@ class _Probe:
         return not self._can_stop(self.rules.net.named(self.rules.net.output), frozenset())
 
     def _can_stop(self, stopped: list[int], lacks: frozenset[_Lack]) -> bool:
-        """Whether these can all have stopped, with these reasons among others. In doubt they can."""
+        """Whether these activities can all have stopped, for reasons that include `lacks`. True if in doubt."""
         stopped, lacks = self._follow(stopped, lacks)
         self.tries -= 1
         if self.tries < 0 or not self._is_possible(lacks):
@@ -165,7 +170,7 @@ class _Probe:
         if lack not in self.known:
             self.known[lack] = self._is_possible(self._follow(self._menders(lack), frozenset([lack]))[1])
             if not self.known[lack]:
-                self.reasons = [[other for other in own if other != lack] for own in self.reasons]
+                self.reasons = [[other for other in reasons if other != lack] for reasons in self.reasons]
         return self.known[lack]
 
     def _menders(self, lack: _Lack) -> list[int]:
@@ -173,12 +178,12 @@ class _Probe:
 
     def _follow(self, stopped: list[int], lacks: frozenset[_Lack]) -> tuple[list[int], frozenset[_Lack]]:
         """The stopped activities and the reasons, with all that follows from activities that have only one reason."""
-        reached, found = list(dict.fromkeys(stopped)), set(lacks)
+        reached, implied = list(dict.fromkeys(stopped)), set(lacks)
         for a in reached:  # grows as it is read
-            if self.rules.servers[a] and len(self.reasons[a]) == 1 and self.reasons[a][0] not in found:
-                found.add(self.reasons[a][0])
+            if self.rules.servers[a] and len(self.reasons[a]) == 1 and self.reasons[a][0] not in implied:
+                implied.add(self.reasons[a][0])
                 reached += [b for b in self._menders(self.reasons[a][0]) if b not in reached]
-        return reached, frozenset(found)
+        return reached, frozenset(implied)
 
     def _is_possible(self, lacks: frozenset[_Lack]) -> bool:
         low, high = np.zeros(len(self.rules.initial)), np.full(len(self.rules.initial), np.inf)
@@ -199,23 +204,25 @@ class _Probe:
 def _propose(rules: _UntimedNet) -> _Proposal | None:
     """The fewest firings after which the output is in a set whose members each lack what only members could give."""
     program, count = LinearProgram(), len(rules.numbers)
-    heaviest = max((lack.tokens for own in rules.lacks for lack in own), default=0)
+    heaviest = max((lack.tokens for lacks in rules.lacks for lack in lacks), default=0)
     most = _GROWTH * sum(rules.initial) + _SPARE_TOKENS + heaviest
     fired = [program.column("", whole=True) for _ in range(count)]
     stopped = [program.column("", high=1, whole=True) for _ in range(count)]
     marking = [program.column("", high=most) for _ in rules.initial]
     program.cost = dict.fromkeys(fired, 1.0)
-    gains = [own.gains for own in rules.numbers]
+    gains = [amounts.gains for amounts in rules.numbers]
     for c, tokens in enumerate(rules.initial):
-        program.row("", [(marking[c], 1), *((a, -own[c]) for a, own in enumerate(gains) if c in own)], tokens, tokens)
-    chosen = {lack: program.column("", high=1, whole=True) for own in rules.lacks for lack in own}
+        program.row(
+            "", [(marking[c], 1), *((a, -gain[c]) for a, gain in enumerate(gains) if c in gain)], tokens, tokens
+        )
+    chosen = {lack: program.column("", high=1, whole=True) for lacks in rules.lacks for lack in lacks}
     for lack, column in chosen.items():
         if lack.inhibits:
             program.row("", [(marking[lack.counter], 1), (column, -lack.tokens)], low=0)
         else:
             program.row("", [(marking[lack.counter], 1), (column, most)], high=most + lack.tokens - 1)
-        for a, own in enumerate(gains):
-            if own.get(lack.counter, 0) * (-1 if lack.inhibits else 1) > 0:
+        for a, gain in enumerate(gains):
+            if gain.get(lack.counter, 0) * (-1 if lack.inhibits else 1) > 0:
                 program.row("", [(stopped[a], 1), (column, -1)], low=0)
     for a, lacks in enumerate(rules.lacks):
         if rules.servers[a]:
@@ -255,7 +262,7 @@ def _search(rules: _UntimedNet, proposal: _Proposal) -> Counts | None:
 
 
 def _at_rest(rules: _UntimedNet, marking: Counts, busy: Counts) -> Counts:
-    """The marking in which the rest of the net also comes to a halt, if it soon does. People recognise that one."""
+    """The marking in which the whole net halts, which is easier to recognise; or `marking` if it does not soon."""
     state = marking, busy
     for _ in range(_LAST_MOVES):
         if (move := next(rules.moves(*state), None)) is None:

@@ -34,7 +34,7 @@ class Counter(NamedTuple):
 
 @dataclass
 class Activity:
-    """A transition, or the holding of a place's tokens."""
+    """A transition, or the holding of a place's tokens. Its `Amounts` are its arcs."""
 
     name: str
     delay: Delay
@@ -48,9 +48,9 @@ class Activity:
     first_come: tuple[str, ...] = ()
     in_turn: tuple[str, ...] = ()
     is_hold: bool = False
-    needs: Amounts = field(default_factory=dict)  # at least so many
-    below: Amounts = field(default_factory=dict)  # fewer than so many
-    at_start: Amounts = field(default_factory=dict)
+    needs: Amounts = field(default_factory=dict)  # to start, it needs at least these tokens
+    below: Amounts = field(default_factory=dict)  # and fewer than these (inhibitors)
+    at_start: Amounts = field(default_factory=dict)  # the change to each counter
     at_finish: Amounts = field(default_factory=dict)
     takes: Amounts = field(default_factory=dict)  # from each place, counted when the tokens leave it
     gives: Amounts = field(default_factory=dict)
@@ -112,11 +112,12 @@ class EventNet:
         return [round(float(evaluate(counter.tokens, values))) for counter in self.counters]
 
     def numbers(self, values: Mapping[str, Any]) -> list[ActivityAmounts]:
+        """Each activity's amounts in one design, without those that are 0."""
         known = {expr: round(float(evaluate(expr, values))) for expr in self._every_amount}
 
         def counted(amounts: Amounts) -> dict[int, int]:
-            found = {counter: known[expr] for counter, expr in amounts.items()}
-            return {counter: count for counter, count in found.items() if count}
+            counts = {counter: known[expr] for counter, expr in amounts.items()}
+            return {counter: count for counter, count in counts.items() if count}
 
         return [
             ActivityAmounts(*(counted(getattr(activity, part)) for part in ActivityAmounts._fields))
@@ -135,7 +136,7 @@ class EventNet:
 
     @cached_property
     def wiring_inputs(self) -> list[Expr]:
-        """What may depend on the design, of all that decides who can fire and who goes first."""
+        """The arc weights, priorities and `exists` flags that depend on the design."""
         ranks = (expr for activity in self.activities for expr in (activity.priority, activity.exists))
         return [expr for expr in dict.fromkeys([*self.amounts, *ranks]) if not expr.is_number]
 
@@ -146,7 +147,9 @@ class EventNet:
         for a, activity in enumerate(self.activities):
             for counter in (*activity.needs, *activity.below, *self.read_by(activity.guard)):
                 users.setdefault(counter, set()).add(a)
-        inhibiting = {counter for own in self.activities for counter in (*own.below, *self.read_by(own.guard))}
+        inhibiting = {
+            counter for activity in self.activities for counter in (*activity.below, *self.read_by(activity.guard))
+        }
         for a, activity in enumerate(self.activities):
             for counter in inhibiting.intersection([*activity.at_start, *activity.at_finish]):
                 users[counter].add(a)
@@ -166,8 +169,8 @@ class EventNet:
         `zeros` says, by activity and "guard" or "speed", where such a formula of the marking alone is 0.
         """
         givers: list[list[list[int]]] = [[[], []] for _ in self.counters]
-        for a, own in enumerate(numbers):
-            for counter, change in (*own.at_start.items(), *own.at_finish.items()):
+        for a, amounts in enumerate(numbers):
+            for counter, change in (*amounts.at_start.items(), *amounts.at_finish.items()):
                 givers[counter][change < 0].append(a)
         stopped, never = np.ones_like(idle), np.zeros(idle.shape[1], bool)
 
@@ -177,9 +180,9 @@ class EventNet:
 
         while True:
             before = stopped.copy()
-            for a, own in enumerate(numbers):
-                reasons = [(marking[c] < count) & stopped[givers[c][0]].all(0) for c, count in own.needs.items()]
-                reasons += [(marking[c] >= count) & stopped[givers[c][1]].all(0) for c, count in own.below.items()]
+            for a, amounts in enumerate(numbers):
+                reasons = [(marking[c] < count) & stopped[givers[c][0]].all(0) for c, count in amounts.needs.items()]
+                reasons += [(marking[c] >= count) & stopped[givers[c][1]].all(0) for c, count in amounts.below.items()]
                 cannot_start = np.any([spent[a], stays_zero(a, "guard"), *reasons], 0)
                 stopped[a] &= cannot_start & (idle[a] | stays_zero(a, "speed"))
             if (stopped == before).all():
@@ -188,7 +191,7 @@ class EventNet:
     def limited(self, numbers: list[ActivityAmounts], absent: np.ndarray) -> np.ndarray:
         """Which activities must come to an end, because a trace or a supply that they depend on runs out."""
         limited = np.array([activity.delay.firings is not None for activity in self.activities]) | absent
-        net_gain = [own.gains for own in numbers]
+        net_gain = [amounts.gains for amounts in numbers]
         givers = [[a for a, gain in enumerate(net_gain) if gain.get(c, 0) > 0] for c in range(len(self.counters))]
         while True:
             drained = [any(change < 0 and limited[givers[c]].all() for c, change in gain.items()) for gain in net_gain]
@@ -239,10 +242,10 @@ def event_net(model: Model) -> EventNet:
             activities[key].below[index] = weight
         if place.capacity is not None:
             room = added(name, "room", place.capacity - place.tokens)
-            given, taken = dict(place.sources), dict(place.targets)
-            for key in given | taken:
-                gain = given.get(key, ZERO) - taken.get(key, ZERO)
-                if key in given:
+            added_by, taken_by = dict(place.sources), dict(place.targets)
+            for key in added_by | taken_by:
+                gain = added_by.get(key, ZERO) - taken_by.get(key, ZERO)
+                if key in added_by:
                     activities[key].needs[room] = apply("max", gain, ZERO)
                 take(activities[key], room, gain, needed=False)
     ordered = sorted([*holds, *activities.values()], key=lambda activity: (not activity.is_hold, activity.name))
@@ -250,7 +253,7 @@ def event_net(model: Model) -> EventNet:
 
 
 def check_sources(model: Model, net: EventNet) -> None:
-    """Refuse an immediate source that nothing holds back: on this kernel its firings would never let time pass."""
+    """Refuse an immediate source that nothing holds back: in an event-driven run, time would never pass."""
     endless = [a.name for a in net.activities if a.delay.is_zero and not (a.needs or a.below or a.guard)]
     if endless:
         raise InputError(

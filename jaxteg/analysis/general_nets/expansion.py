@@ -18,7 +18,7 @@ def _unused(name: str, model: Model) -> str:
 
 
 def expanded(model: Model) -> Model:
-    """Each timed transition that can overlap itself, split into an immediate start, a place, and the work."""
+    """The model with each timed transition that can overlap itself split into a start, a place and the work."""
     transitions, places = dict(model.transitions), dict(model.places)
     for name, transition in model.transitions.items():
         fed = any(name in dict(place.targets) for place in model.places.values())
@@ -49,7 +49,7 @@ def expanded(model: Model) -> Model:
 
 
 def cut_short(model: Model, firings: int) -> Model:
-    """A model that runs out: each source fires so often, or the output does if there is no source."""
+    """A model that runs out: each source, or without any the output, fires at most `firings` times."""
     if model.runs_out:
         return model
     fed = {name for p in model.places.values() for name, _ in p.targets if [s for s, _ in p.sources] != [name]}

@@ -24,7 +24,7 @@ from jaxteg.model.rounding import TINY
 
 _SECONDS = 10
 _STANDSTILL = 1e-100  # in place of a speed of 0; a variance over its square is still finite
-_BELOW_THE_CAP = 0.99  # of the most that the programme allows: a share from here on has only met that cap
+_BELOW_THE_CAP = 0.99  # a flow above this share of its cap, 1 / _LIGHT_LOAD, is limited by that cap alone
 _LIGHT_LOAD = 0.01  # below it a queue is of no interest, which keeps the programme bounded
 
 
@@ -33,14 +33,14 @@ class OpenQueue(NamedTuple):
 
     places: tuple[str, ...]
     load: float  # the arrivals over the most that the station could serve; the true load is no lower
-    variability: float  # ca² + cs²
+    variability: float  # ca² + cs², the squared coefficients of variation of arrivals and service
     cycles_per_arrival: float
     is_random: bool  # whether it wanders off even at a load of exactly 1
     fed_by: frozenset[str]  # the other places without a bound that its parts have come through
 
 
 class _Share(NamedTuple):
-    """The `rival` competes whenever the `activity` does, so that fires at most `ratio` times as often."""
+    """`activity` fires at most `ratio` times as often as `rival`, which competes with it for every firing."""
 
     activity: int
     rival: int
@@ -49,20 +49,20 @@ class _Share(NamedTuple):
 
 
 class Flow:
-    """One design of one net. Arrays have an entry for each activity."""
+    """The flow balance of one design of a net. Arrays have an entry for each activity."""
 
     def __init__(self, net: EventNet, design: Mapping[str, float]) -> None:
         self.net, self.design, self.numbers = net, design, net.numbers(design)
         activities = net.activities
-        found = [moments(activity.delay, design) for activity in activities]
-        # With each at its fastest, a load that is worked out here is never too high.
+        delays = [moments(activity.delay, design) for activity in activities]
+        # With each activity at its fastest, a load that is worked out here is never too high.
         speeds = np.array([fastest(net, activity.speed, design) for activity in activities]).clip(min=_STANDSTILL)
-        self.means = np.array([own.mean for own in found], float) / speeds
-        self.variances = np.array([own.variance for own in found], float) / speeds**2
+        self.means = np.array([delay.mean for delay in delays], float) / speeds
+        self.variances = np.array([delay.variance for delay in delays], float) / speeds**2
         self.servers = np.array([activity.servers_at(design) for activity in activities], float)
         self.gains: list[dict[int, int]] = [{} for _ in net.counters]  # by counter and activity
-        for a, own in enumerate(self.numbers):
-            for counter, gain in own.gains.items():
+        for a, amounts in enumerate(self.numbers):
+            for counter, gain in amounts.gains.items():
                 self.gains[counter][a] = gain
 
     def visits(self) -> np.ndarray:
@@ -93,23 +93,23 @@ class Flow:
 
     def queues(self) -> list[OpenQueue]:
         """The open queues: one for each station that a source feeds at its own pace."""
-        sources = [a for a, own in enumerate(self.numbers) if not own.needs and not own.below and self._is_steady(a)]
+        sources = [a for a, arcs in enumerate(self.numbers) if not arcs.needs and not arcs.below and self._is_steady(a)]
         if not sources or any(activity.delay.firings is not None for activity in self.net.activities):
             return []
         if self._most_flow(sources, [])[0] < 1:  # as where two streams of different rates are assembled
             return []
-        found = []
+        queues = []
         for station in self.stations:
             inputs = {c for a in station for c in self.numbers[a].needs if self.unbounded[c]}
             share, rates = self._most_flow(sources, station) if inputs else (np.inf, self.means)
             if share < _BELOW_THE_CAP / _LIGHT_LOAD:
-                found.append(self._queue(sources, station, inputs, share, rates))
-        return found
+                queues.append(self._queue(sources, station, inputs, share, rates))
+        return queues
 
     def _is_steady(self, activity: int) -> bool:
-        """Whether it takes its mean delay whatever the marking."""
-        own = self.net.activities[activity]
-        return self.means[activity] > 0 and own.guard is None and is_known_exactly(own.speed)
+        """Whether the activity has a mean delay above 0 that is known, whatever the marking."""
+        source = self.net.activities[activity]
+        return self.means[activity] > 0 and source.guard is None and is_known_exactly(source.speed)
 
     def _queue(
         self, sources: list[int], station: list[int], inputs: set[int], share: float, rates: np.ndarray
@@ -144,7 +144,7 @@ class Flow:
     def stations(self) -> list[list[int]]:
         """The activities that share an input, or that a bounded place ties together."""
         count = len(self.numbers)
-        links = [(a, count + c) for a, own in enumerate(self.numbers) for c in own.needs]
+        links = [(a, count + c) for a, amounts in enumerate(self.numbers) for c in amounts.needs]
         links += [(a, count + c) for c, gains in enumerate(self.gains) if not self.unbounded[c] for a in gains]
         ends, size = np.array(links, np.int32).reshape(-1, 2).T, count + len(self.gains)
         labels = csgraph.connected_components(coo_array((np.ones(len(links)), ends), (size, size)))[1][:count]
@@ -161,7 +161,7 @@ class Flow:
         working = [a for a in station if means[a] > 0 and self._runs_its_course(a)]
         for a in working:
             program.high[a] = self.servers[a] / means[a]
-        # One whose speed changes may do its work while that is high, and so hold its tokens for less than its mean.
+        # An activity may work only while its speed is high, and so hold its tokens for less than its mean.
         working = [a for a in working if self.net.activities[a].speed is None]
         # The mean marking follows from the initial one by some mean number of firings, and holds what is in use.
         fired, initial = [program.column("", -np.inf) for _ in range(count)], self.net.initial(self.design)
@@ -178,9 +178,9 @@ class Flow:
 
     def _runs_its_course(self, activity: int) -> bool:
         """Whether the firings that finish take the mean delay. Under `race` only the quick ones may."""
-        own = self.net.activities[activity]
-        rivalled = own.guard is not None or any(activity in group for group in self.net.rivals)
-        return not own.races or not rivalled or own.delay.is_exponential
+        job = self.net.activities[activity]
+        rivalled = job.guard is not None or any(activity in group for group in self.net.rivals)
+        return not job.races or not rivalled or job.delay.is_exponential
 
     def _rates(self) -> LinearProgram:
         """A programme whose first columns are the activities' rates."""
@@ -190,7 +190,7 @@ class Flow:
         return program
 
     def _balanced(self, certain: bool) -> LinearProgram:
-        """A programme of rates under which no place fills or drains, with the shares, or only the `certain` ones."""
+        """A programme of rates that balance every place and obey the `_shares`: all, or only the `certain` ones."""
         program = self._rates()
         for gains in self.gains:
             if min(gains.values(), default=0) < 0:
@@ -206,24 +206,24 @@ class Flow:
 
     def _always_competes(self, a: int, b: int) -> bool:
         """Whether `b` is enabled whenever `a` is, for the same tokens and at the same rank."""
-        own, rival = self.net.activities[a], self.net.activities[b]
+        activity, rival = self.net.activities[a], self.net.activities[b]
         first, second = self.numbers[a], self.numbers[b]
         return bool(
             all(first.needs.get(c, 0) >= count for c, count in second.needs.items())
             and all(first.below.get(c, np.inf) <= count for c, count in second.below.items())
             and first.takes.keys() & second.takes.keys()
-            and (rival.races, rival.first_come) == (own.races, own.first_come)
-            and rival.guard in (None, own.guard)
-            and evaluate(rival.priority, self.design) == evaluate(own.priority, self.design)
+            and (rival.races, rival.first_come) == (activity.races, activity.first_come)
+            and rival.guard in (None, activity.guard)
+            and evaluate(rival.priority, self.design) == evaluate(activity.priority, self.design)
             and self.servers[b]
         )
 
     def _share(self, a: int, b: int) -> _Share | None:
-        """What the weights say of two that compete, if it is by weight that they are likely to share."""
-        own, rival = self.net.activities[a], self.net.activities[b]
-        weights = [float(evaluate(activity.weight, self.design)) for activity in (own, rival)]
+        """How two competing activities split their flow, or None if their weights are unlikely to decide that."""
+        contender, rival = self.net.activities[a], self.net.activities[b]
+        weights = [float(evaluate(activity.weight, self.design)) for activity in (contender, rival)]
         one_by_one = all(gain <= 1 for counter in self.numbers[b].takes for gain in self.gains[counter].values())
-        if own.races:
+        if contender.races:
             is_certain, is_likely = rival.delay.is_zero, False
         else:
             is_certain = bool((rival.delay.is_zero and one_by_one) or self.servers[b] == np.inf)

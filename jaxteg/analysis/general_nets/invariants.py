@@ -19,7 +19,7 @@ _MOST_CIRCUITS = 200
 _MOST_BOUNDED = 2000  # places
 _ROUNDING = 1e-6  # of a token
 
-_Row = tuple[dict[str, int], dict[str, int]]  # its entries by column, and the weights of the first rows that it sums
+_Row = tuple[dict[str, int], dict[str, int]]  # its entries by column, and the weights of the original rows that it sums
 
 
 def incidence(model: Model, values: Mapping[str, Any]) -> dict[str, dict[str, int]]:
@@ -102,18 +102,18 @@ def place_bounds(model: Model, values: Mapping[str, Any]) -> dict[str, int | Non
         return dict.fromkeys(model.places)
     initial, terms = net.initial(values), [list[tuple[int, int]]() for _ in net.counters]
     marking = [program.column("") for _ in net.counters]
-    for own in net.numbers(values):
+    for amounts in net.numbers(values):
         firings = program.column("")
-        for counter, gain in own.gains.items():
+        for counter, gain in amounts.gains.items():
             terms[counter].append((firings, -gain))
-    for column, own_terms, tokens in zip(marking, terms, initial, strict=True):
-        program.row("", [(column, 1), *own_terms], tokens, tokens)
-    solver, found = program.highs(), dict[str, int | None]()
+    for column, changes, tokens in zip(marking, terms, initial, strict=True):
+        program.row("", [(column, 1), *changes], tokens, tokens)
+    solver, bounds = program.highs(), dict[str, int | None]()
     solver.setOptionValue("presolve", "off")  # so that each programme starts from the last one's solution
     for name, counter in net.places.items():
         solver.changeColCost(counter, -1)
         solver.run()
         is_bounded = solver.getModelStatus().name == "kOptimal"
-        found[name] = floor(_ROUNDING - solver.getObjectiveValue()) if is_bounded else None
+        bounds[name] = floor(_ROUNDING - solver.getObjectiveValue()) if is_bounded else None
         solver.changeColCost(counter, 0)
-    return found
+    return bounds

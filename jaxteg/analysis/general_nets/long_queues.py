@@ -3,6 +3,7 @@
 A rule can slow the service or hasten the arrivals when a queue is long. If the queue is then overloaded, it grows for
 ever once chance has taken it that far, though a run may never see that. So each open queue's load is also worked out
 with the rules as they act on a very long queue. What else they read is taken at its best, or at its worst.
+A *rule* here is a guard, a speed or an inhibitor.
 
 A capacity, or a rule that lets up again, ends that growth. But the queue may then stay long for ages: it has a second
 steady state, which a run that starts empty may never find.
@@ -25,8 +26,8 @@ from jaxteg.model.moments import moments
 from jaxteg.model.rounding import CLOSE
 
 _VERY_LONG = 2.0**30  # tokens
-_RARE, _LASTING = np.log(1e3), np.log(10)  # of the odds: against getting somewhere, and then for going further
-_LOADS = 0.1, 1e6  # that a queue is taken to have if it is too light to be listed, and if its service stops
+_RARE, _LASTING = np.log(1e3), np.log(10)  # log odds: against reaching a length, and then for growing beyond it
+_LOADS = 0.1, 1e6  # the loads assumed for a queue that is too light to be listed, and for one whose service stops
 
 
 def collapsing(flow: Flow) -> Iterator[OpenQueue]:
@@ -58,8 +59,11 @@ def with_second_steady_state(model: Model, design: Mapping[str, float]) -> Itera
 
 def _loads_at(lengths: np.ndarray, net: EventNet, design: Mapping[str, float], place: str) -> np.ndarray:
     """The place's load at each of these lengths. All are 1 if the rules only ever relieve it as it grows."""
-    cases = [tuple(_acting(net, own, design, {place: length}, True) for own in net.activities) for length in lengths]
-    speeds = [tuple(own.speed.value if own.speed and own.speed.is_number else 1 for own in case) for case in cases]
+    cases = [
+        tuple(_acting(net, activity, design, {place: length}, True) for activity in net.activities)
+        for length in lengths
+    ]
+    speeds = [tuple(a.speed.value if a.speed and a.speed.is_number else 1 for a in case) for case in cases]
     relief = [1 if net.places[place] in activity.needs else -1 for activity in net.activities]
     if (np.diff(speeds, axis=0) * relief >= 0).all():
         return np.ones(len(lengths))
@@ -69,7 +73,10 @@ def _loads_at(lengths: np.ndarray, net: EventNet, design: Mapping[str, float], p
 
 
 def _has_second_peak(lengths: np.ndarray, loads: np.ndarray) -> bool:
-    """As in a birth-death chain, the odds of a length against the one before it are taken to be the load there."""
+    """Whether the distribution of a queue's length rises again beyond a length that is rare.
+
+    As in a birth-death chain, the odds of a length against the one before it are taken to be the load there.
+    """
     log_odds = np.cumsum([0, *np.log(loads[:-1]) * np.diff(lengths)])
     is_rare = log_odds < np.maximum.accumulate(log_odds) - _RARE
     log_weights = log_odds + np.log(np.diff(lengths, prepend=0))  # each length stands for all since the last
@@ -132,7 +139,7 @@ def _acting(
 
 
 def _can_get_long(flow: Flow, queue: OpenQueue) -> bool:
-    """Whether arrivals surely go on, and they can come at any pace or every service can take any time."""
+    """Whether chance can make the queue long: arrivals never stop, and come in bursts or meet unbounded services."""
     net, inputs = flow.net, {flow.net.places[place] for place in queue.places}
     sources = [a for a, activity in enumerate(net.activities) if not activity.needs]
     for source in (net.activities[a] for a in sources):

@@ -9,13 +9,13 @@ from jaxteg.model.model import Model
 
 
 def stirling(count: int, blocks: int) -> int:
-    """The ways to split `count` alternatives into so many blocks."""
+    """The number of ways to split `count` alternatives into exactly `blocks` blocks."""
     onto = sum((-1) ** j * math.comb(blocks, j) * (blocks - j) ** count for j in range(blocks + 1))
     return onto // math.factorial(blocks)
 
 
 def bell(count: int) -> int:
-    """The ways to split them into any number of blocks, by Bell's triangle."""
+    """The number of ways to split `count` alternatives into any number of blocks, by Bell's triangle."""
     row = [1]
     for _ in range(count):
         above, row = row, [row[-1]]

@@ -1,4 +1,4 @@
-"""A sample path of a `reserve` net as a MILP (Zhang, Alfieri and Matta), with one solution in its times.
+"""A sample path of a `reserve` net as a MILP (Zhang, Alfieri and Matta), whose event times have one solution.
 
 The binaries are cumulative: `started[i, k]` says that firing i has started by iteration k. That makes
 the paper's A3, B7 and C1 to C4 plain orderings, and lets a transition start several times in one iteration.
@@ -37,7 +37,7 @@ class PathFiring(NamedTuple):
 
     activity: int
     start: float
-    due: float
+    due: float  # its start plus its delay
     started_in: int
     finished_in: int | None = None
 
@@ -54,7 +54,8 @@ def time_unit(delays: Sequence[np.ndarray]) -> float:
 
 
 def starts_enable(numbers: Sequence[ActivityAmounts]) -> bool:
-    return any(own.below or any(change > 0 for change in own.at_start.values()) for own in numbers)
+    """Whether the start of one firing may enable another: the net has inhibitors, or a start adds to a counter."""
+    return any(amounts.below or any(change > 0 for change in amounts.at_start.values()) for amounts in numbers)
 
 
 def most_firings(
@@ -64,20 +65,20 @@ def most_firings(
     servers: Sequence[LinearCount],
     finishes: float,
 ) -> np.ndarray:
-    """A bound on how often each activity can start within so many `finishes`."""
+    """A bound on how often each activity can start, in a run in which at most `finishes` firings finish."""
     traces = [np.inf if a.delay.firings is None else a.delay.firings for a in net.activities]
     most = np.minimum(traces, [finishes - 1 + count.most if count.most else 0 for count in servers])
     for _ in range(len(numbers) + _SPARE_PASSES):
-        for a, own in enumerate(numbers):
-            for c in own.needs:
-                given = [
+        for a, amounts in enumerate(numbers):
+            for c in amounts.needs:
+                inflows = [
                     n.at_finish.get(c, 0) * min(most[b], finishes)
                     for b, n in enumerate(numbers)
                     if n.at_finish.get(c, 0) > 0
                 ]
-                given += [n.at_start[c] * most[b] for b, n in enumerate(numbers) if n.at_start.get(c, 0) > 0]
-                if (supply := tokens[c].most + sum(given)) < np.inf:
-                    most[a] = min(most[a], supply // own.needs[c])
+                inflows += [n.at_start[c] * most[b] for b, n in enumerate(numbers) if n.at_start.get(c, 0) > 0]
+                if (supply := tokens[c].most + sum(inflows)) < np.inf:
+                    most[a] = min(most[a], supply // amounts.needs[c])
     return most
 
 
@@ -104,17 +105,17 @@ class PathProgram:
     order: Order
     steps: int
     tie: float
-    clock: list[int] = field(init=False)
+    clock: list[int] = field(init=False)  # per iteration: the column of its time
     started: list[np.ndarray] = field(init=False)  # per activity: columns of shape (firings, steps)
     finished: list[np.ndarray] = field(init=False)
-    start: list[list[int]] = field(init=False)
+    start: list[list[int]] = field(init=False)  # per activity and firing: the column of its start time
 
     def __post_init__(self) -> None:
         self.names = plain_names([activity.label for activity in self.net.activities])
         self.counters = plain_names([c.name if c.role == "place" else f"{c.role}_{c.name}" for c in self.net.counters])
         self.serial = starts_enable(self.numbers)
         every = np.sort(np.concatenate(self.delays))[::-1]
-        self.time_scales, self.longest = float(every[: self.steps].sum()), float(every.max(initial=0))
+        self.latest_time, self.longest = float(every[: self.steps].sum()), float(every.max(initial=0))
         self.clock = [self.program.column(f"clock_{k}", 0, float(every[:k].sum())) for k in range(self.steps + 1)]
         self.started, self.finished, self.start = [], [], []
         for a in range(len(self.numbers)):
@@ -139,8 +140,8 @@ class PathProgram:
         """How many firings must have finished before firing i can start."""
         waits = [i + 1 - self.servers[a].most]
         for c, count in self.numbers[a].needs.items():
-            if not any(own.at_start.get(c, 0) > 0 for own in self.numbers):
-                gain = max(own.at_finish.get(c, 0) for own in self.numbers)
+            if not any(amounts.at_start.get(c, 0) > 0 for amounts in self.numbers):
+                gain = max(amounts.at_finish.get(c, 0) for amounts in self.numbers)
                 waits.append(np.ceil((count * (i + 1) - self.tokens[c].most) / max(gain, 1)))
         return int(max(*waits, 0))
 
@@ -148,7 +149,7 @@ class PathProgram:
         """Groups A and B tie times to the clock; group C orders the firings."""
         lp, name, steps, clock = self.program, self.names[a], self.steps, self.clock
         started, finished = np.zeros((2, len(self.delays[a]), steps), int)
-        starts = [lp.column(f"start_{name}_{i + 1}", 0, self.time_scales) for i in range(len(started))]
+        starts = [lp.column(f"start_{name}_{i + 1}", 0, self.latest_time) for i in range(len(started))]
         for i, (s, delay) in enumerate(zip(starts, self.delays[a], strict=True)):
             first = self._earliest(a, i)
             for k in range(steps):
@@ -157,9 +158,9 @@ class PathProgram:
                 w = finished[i, k] = lp.column(f"finished_{at}", 0, int(k >= first + self.serial), whole=True)
                 was_started, was_finished = self._total(started[i], k - 1, big), self._total(finished[i], k - 1, big)
                 lp.row(f"B1_{at}", [(s, 1), (clock[k], -1), *was_started], low=0)
-                lp.row(f"B2_{at}", [(s, 1), (clock[k], -1), (x, self.time_scales)], high=self.time_scales)
+                lp.row(f"B2_{at}", [(s, 1), (clock[k], -1), (x, self.latest_time)], high=self.latest_time)
                 lp.row(f"A1_{at}", [(s, 1), (clock[k + 1], -1), (x, -big), *was_finished], low=-delay - big)
-                lp.row(f"A2_{at}", [(s, 1), (clock[k + 1], -1), (w, self.time_scales + delay)], high=self.time_scales)
+                lp.row(f"A2_{at}", [(s, 1), (clock[k + 1], -1), (w, self.latest_time + delay)], high=self.latest_time)
                 lp.row(f"C3_{at}", [(w, 1), (x, -1)], high=0)
                 if k:
                     lp.row(f"B7_{at}", [(started[i, k - 1], 1), (x, -1)], high=0)
@@ -167,18 +168,18 @@ class PathProgram:
                 if i:
                     lp.row(f"C4_{at}", [(x, 1), (started[i - 1, k], -1)], high=0)
             # A firing that never starts is put at the end of the run.
-            lp.row(f"B8_{name}_{i + 1}", [(s, 1), (clock[steps], -1), (started[i, -1], self.time_scales)], low=0)
+            lp.row(f"B8_{name}_{i + 1}", [(s, 1), (clock[steps], -1), (started[i, -1], self.latest_time)], low=0)
             lp.row(f"B9_{name}_{i + 1}", [(s, 1), (clock[steps], -1)], high=0)
         self.started.append(started)
         self.finished.append(finished)
         self.start.append(starts)
 
     def _total(self, columns: np.ndarray, k: int, weight: float = 1) -> Terms:
-        """How many of these firings have started, or finished, by iteration k."""
+        """The terms that count how many of these firings have started, or finished, by iteration k."""
         return [(column, weight) for column in columns[..., k].ravel()] if k >= 0 else []
 
     def _new(self, columns: np.ndarray, k: int, weight: float = 1) -> Terms:
-        """How many of them do so in iteration k."""
+        """The terms that count how many of these firings start, or finish, in iteration k."""
         return self._total(columns, k, weight) + self._total(columns, k - 1, -weight)
 
     def _counted(self, name: str, terms: Terms, low: float = 0, high: float = np.inf, constant: float = 0) -> int:
@@ -190,8 +191,8 @@ class PathProgram:
     def _add_finish(self, k: int) -> None:
         """One firing finishes if any is in progress: the earliest, and of those that tie, the first in order."""
         lp = self.program
-        starts = [term for own in self.started for term in self._new(own, k)] if self.serial else []
-        finishes = [term for own in self.finished for term in self._new(own, k)]
+        starts = [term for columns in self.started for term in self._new(columns, k)] if self.serial else []
+        finishes = [term for columns in self.finished for term in self._new(columns, k)]
         acted = self._counted(f"acted_{k}", starts + finishes, 0, 1)
         lp.row(f"A6_{k}", [(self.clock[k + 1], 1), (self.clock[k], -1)], low=0)
         moved = [(acted, -self.longest), *((column, weight * self.longest) for column, weight in starts)]
@@ -213,12 +214,16 @@ class PathProgram:
     def _marking(self, c: int, k: int, starters: Sequence[int], name: str) -> int:
         """Group D: the counter when iteration k begins, after the starts of `starters` in it."""
         terms = list(self.tokens[c].terms)
-        for a, own in enumerate(self.numbers):
-            terms += self._total(self.started[a], k - (a not in starters), own.at_start[c]) if c in own.at_start else []
-            terms += self._total(self.finished[a], k - 1, own.at_finish[c]) if c in own.at_finish else []
+        for a, amounts in enumerate(self.numbers):
+            terms += (
+                self._total(self.started[a], k - (a not in starters), amounts.at_start[c])
+                if c in amounts.at_start
+                else []
+            )
+            terms += self._total(self.finished[a], k - 1, amounts.at_finish[c]) if c in amounts.at_finish else []
         gains = (
-            max(own.at_finish.get(c, 0), 0) * min(len(d), k) + max(own.at_start.get(c, 0), 0) * len(d)
-            for own, d in zip(self.numbers, self.delays, strict=True)
+            max(amounts.at_finish.get(c, 0), 0) * min(len(d), k) + max(amounts.at_start.get(c, 0), 0) * len(d)
+            for amounts, d in zip(self.numbers, self.delays, strict=True)
         )
         return self._counted(name, terms, 0, self.tokens[c].most + sum(gains), self.tokens[c].constant)
 
@@ -227,11 +232,11 @@ class PathProgram:
         lp = self.program
         for position, a in enumerate(self.order.starts):
             so_far = self.order.starts[: position + 1]
-            at, own, before = f"{self.names[a]}_{k}", self.numbers[a], () if self.serial else so_far
+            at, amounts, before = f"{self.names[a]}_{k}", self.numbers[a], () if self.serial else so_far
             reasons: Terms = []
             for c, count, inhibits in [
-                *((c, n, False) for c, n in own.needs.items()),
-                *((c, n, True) for c, n in own.below.items()),
+                *((c, n, False) for c, n in amounts.needs.items()),
+                *((c, n, True) for c, n in amounts.below.items()),
             ]:
                 label = f"{self.counters[c]}_{'against' if inhibits else 'for'}_{at}"
                 tokens = self._marking(c, k, before, f"tokens_{label}")
@@ -257,7 +262,7 @@ class PathProgram:
             lp.row(f"B5_{at}", reasons, low=1)
 
     def run_to_the_end(self) -> None:
-        """Every firing that starts also finishes."""
+        """Require every firing that starts to finish."""
         for name, started, finished in zip(self.names, self.started, self.finished, strict=True):
             self.program.row(
                 f"ended_{name}", self._total(started, self.steps - 1) + self._total(finished, self.steps - 1, -1), 0, 0
@@ -284,7 +289,7 @@ class PathProgram:
 
     def firings(self, values: np.ndarray) -> Iterator[PathFiring]:
         """A solution read back. Times come from the order of events and the delays, free of the solver's rounding."""
-        found = [
+        begun = [
             (int(self.steps - x.sum()), int(self.steps - w.sum()), a, float(delay))
             for a in range(len(self.numbers))
             for x, w, delay in zip(
@@ -292,9 +297,9 @@ class PathProgram:
             )
             if x.any()
         ]
-        ends = sorted(end for _, end, _, _ in found if end < self.steps)
+        ends = sorted(end for _, end, _, _ in begun if end < self.steps)
         clock = {0: 0.0}
-        for begin, end, a, delay in sorted(found):
+        for begin, end, a, delay in sorted(begun):
             first, last = int(np.searchsorted(ends, begin)), ends.index(end) if end < self.steps else None
             clock[-1 if last is None else last + 1] = clock[first] + delay
             yield PathFiring(a, clock[first], clock[first] + delay, first, last)

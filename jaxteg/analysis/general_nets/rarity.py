@@ -7,8 +7,8 @@ from jaxteg.model.delays import Delay
 from jaxteg.model.moments import moments
 from jaxteg.model.space.designs import Designs
 
-_VERY_RARE = 2**16  # cycles between events, past which one that moves the mean by less than
-_NEGLIGIBLE = 1e-5  # this share is not waited for
+_VERY_RARE = 2**16  # cycles between events
+_NEGLIGIBLE = 1e-5  # a very rare event that moves the mean by less than this share is not waited for
 
 
 def slowest_delay(means: np.ndarray) -> np.ndarray:
@@ -20,7 +20,7 @@ def slowest_delay(means: np.ndarray) -> np.ndarray:
 def switches_rarely(flow: Flow, visits: np.ndarray) -> bool:
     """Whether very rare firings are the only way into a part of the net that is then busy."""
     common = visits * _VERY_RARE >= 1
-    reached = {*flow.net.named(flow.net.output), *(a for a, own in enumerate(flow.numbers) if not own.needs)}
+    reached = {*flow.net.named(flow.net.output), *(a for a, amounts in enumerate(flow.numbers) if not amounts.needs)}
     waiting = list(reached)
     while waiting:
         filled = [counter for counter, gain in flow.numbers[waiting.pop()].gains.items() if gain > 0]
@@ -42,8 +42,8 @@ def delay_rarity(delays: list[Delay], designs: Designs, visits: np.ndarray) -> n
     rarest = np.ones(len(designs))
     for delay, visit in zip(delays, visits, strict=True):
         if delay.terms and visit * _VERY_RARE >= 1:
-            found = moments(delay, designs.columns)
+            draw = moments(delay, designs.columns)
             # An event of chance p and size J adds p J² to the variance, and p J to the mean.
-            negligible = (found.rarity > _VERY_RARE) & (found.variance < found.rarity * (_NEGLIGIBLE * found.mean) ** 2)
-            rarest = np.fmax(rarest, np.where(negligible, 1, found.rarity / min(visit, 1)))
+            negligible = (draw.rarity > _VERY_RARE) & (draw.variance < draw.rarity * (_NEGLIGIBLE * draw.mean) ** 2)
+            rarest = np.fmax(rarest, np.where(negligible, 1, draw.rarity / min(visit, 1)))
     return rarest

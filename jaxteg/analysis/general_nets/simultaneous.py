@@ -21,7 +21,7 @@ class FinishOrder(IntEnum):
 def finishing_stages(
     net: EventNet, numbers: Sequence[ActivityAmounts], priorities: Sequence[float]
 ) -> list[FinishOrder]:
-    """Of each activity, in a design with these arc weights and priorities."""
+    """The `FinishOrder` of each activity, in a design with these arc weights and priorities."""
     activities, takers = net.activities, dict[int, list[int]]()
     for a, arcs in enumerate(numbers):
         for place in arcs.takes:

@@ -22,7 +22,7 @@ def _stretches(net: EventNet, name: str, design: Mapping[str, Any]) -> tuple[np.
     """The share of the time that each stretch of a calendar takes, and its value."""
     calendar = net.calendars[name]
     lengths, values = (
-        np.array([evaluate(e, design) for e in own], float) for own in (calendar.lengths, calendar.values)
+        np.array([evaluate(e, design) for e in exprs], float) for exprs in (calendar.lengths, calendar.values)
     )
     return lengths[lengths > 0] / lengths.sum(), values[lengths > 0]
 
@@ -30,18 +30,18 @@ def _stretches(net: EventNet, name: str, design: Mapping[str, Any]) -> tuple[np.
 def mean_range(
     net: EventNet, formula: Expr, design: Mapping[str, Any], tokens: Mapping[str, float] = MappingProxyType({})
 ) -> tuple[float, float]:
-    """Bounds on a formula's mean over time, whatever the places hold whose `tokens` are not given.
+    """Bounds on a formula's mean over time, while some places hold these `tokens` and the others hold any number.
 
-    They are equal if it reads no other place, and at most one calendar.
+    The bounds are equal if the formula reads none of the others, and at most one calendar.
     """
     ranges: dict[str, Any] = {n: (evaluate(Expr("name", value=n), design),) * 2 for n in formula.leaves("name")}
     for name in reads(formula, "tokens"):
         ranges[measure_key("tokens", name)] = tokens.get(name, 0.0), tokens.get(name, np.inf)
     shares = np.ones(1)
     for index, name in enumerate(reads(formula, "calendar")):
-        own, values = _stretches(net, name, design)
+        stretch_shares, values = _stretches(net, name, design)
         if index == 0:  # the first calendar is taken stretch by stretch, and the others at their extremes
-            shares, ranges[f"calendar({name})"] = own, (values, values)
+            shares, ranges[f"calendar({name})"] = stretch_shares, (values, values)
         else:
             ranges[f"calendar({name})"] = values.min(), values.max()
     least, most = (float(np.sum(shares * bound)) for bound in value_range(formula, ranges))
@@ -54,7 +54,7 @@ def fastest(net: EventNet, speed: Expr | None, design: Mapping[str, Any]) -> flo
 
 
 def is_known_exactly(speed: Expr | None) -> bool:
-    """Whether `fastest` gives its mean."""
+    """Whether `fastest` gives the mean of this speed, and not just a bound."""
     return not reads(speed, "tokens") and len(reads(speed, "calendar")) <= 1
 
 
@@ -90,4 +90,6 @@ def thresholds(net: EventNet) -> Iterator[Expr]:
 def design_inputs(net: EventNet) -> list[Expr]:
     """What guards, speeds and calendars take from the design."""
     names = [Expr("name", value=name) for formula in net.formulas for name in formula.leaves("name")]
-    return names + [e for own in net.calendars.values() for e in (*own.lengths, *own.values) if not e.is_number]
+    return names + [
+        e for calendar in net.calendars.values() for e in (*calendar.lengths, *calendar.values) if not e.is_number
+    ]
