@@ -125,13 +125,13 @@ class LinearProgram:
         if (status := names.get(solver.getModelStatus(), "error")) == "error":
             return Solution(status, None, None, -np.inf, None, solver.getRunTime())
         info, solution = solver.getInfo(), solver.getSolution()
-        found = info.primal_solution_status == int(highspy.SolutionStatus.kSolutionStatusFeasible)
-        objective = info.objective_function_value if found else None
+        is_feasible = info.primal_solution_status == int(highspy.SolutionStatus.kSolutionStatusFeasible)
+        objective = info.objective_function_value if is_feasible else None
         proved = (objective or 0.0) if status == "optimal" else -np.inf
         bound = info.mip_dual_bound if any(self.whole) else proved
         return Solution(
             status,
-            np.array(solution.col_value) if found else None,
+            np.array(solution.col_value) if is_feasible else None,
             objective,
             bound,
             np.array(solution.row_dual) if solution.dual_valid else None,

@@ -39,13 +39,13 @@ def part_flow(model: Model) -> PartFlow:
 
 
 def parts_carried(model: Model, flow: PartFlow) -> dict[str, Expr]:
-    """For each transition, the parts that one of its firings holds if it is a carrier."""
-    taken, given = (dict[str, list[Expr]]() for _ in range(2))
+    """For each transition, the parts that one firing holds. It matters only for the `carriers`."""
+    taken, produced = (dict[str, list[Expr]]() for _ in range(2))
     for place in (model.places[name] for name in flow.places):
-        for counts, arcs in ((taken, place.targets), (given, place.sources)):
+        for counts, arcs in ((taken, place.targets), (produced, place.sources)):
             for name, count in arcs:
                 counts.setdefault(name, []).append(count)
-    return {name: apply("min", *(taken.get(name) or given.get(name) or [ZERO])) for name in model.transitions}
+    return {name: apply("min", *(taken.get(name) or produced.get(name) or [ZERO])) for name in model.transitions}
 
 
 def _downstream(model: Model, places: Collection[str]) -> set[str]:

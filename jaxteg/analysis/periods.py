@@ -21,7 +21,7 @@ _STEADY = 0.1  # the squared coefficient of variation below which a delay can ke
 _LONG_ENOUGH = 0.25  # of the longest mean delay: a shorter one sets no beat
 _IS_FRACTION = 1e-7  # as a share: how near a solver's rate must be to a fraction
 _FADES_WITHIN = 64  # cycles: a phase that is lost this soon does not outlast the shortest warm-up
-_MOST_ROUNDS = 64  # of the longest clock, in a period that all clocks share
+_MOST_ROUNDS = 64  # the joint period of all clocks is at most this multiple of the longest
 
 
 def circuit_periods(graph: EventGraph, designs: Designs) -> np.ndarray:
@@ -35,15 +35,15 @@ def circuit_periods(graph: EventGraph, designs: Designs) -> np.ndarray:
     rows, periods = np.flatnonzero(keeps_time.any(1)), np.ones(len(designs), np.int64)
     lags = graph.lags(designs[rows])
     kinds = row_labels((*means[rows].T, *variances[rows].T, *lags.T), len(rows))
-    found = []
+    kind_periods = []
     for row in np.unique(kinds, return_index=True)[1]:
         period = 1
         for ratio, circuit, _ in limiting_ratios(graph, means[rows[row]], lags[row]):
             tokens, variance = int(lags[row, circuit].sum()), variances[rows[row], graph.targets[circuit]].sum()
             if tokens * ratio**2 > _FADES_WITHIN * variance:
                 period = math.lcm(period, tokens)
-        found.append(period if period <= LONGEST_PERIOD else 1)
-    periods[rows] = np.array(found, np.int64)[kinds]
+        kind_periods.append(period if period <= LONGEST_PERIOD else 1)
+    periods[rows] = np.array(kind_periods, np.int64)[kinds]
     return periods
 
 
@@ -65,21 +65,26 @@ def clocks(net: EventNet) -> list[list[int]]:
     for a, activity in enumerate(activities):
         for counter in (*activity.at_start, *activity.at_finish):
             changers.setdefault(counter, set()).add(a)
-    links = [(b, a) for a, own in enumerate(activities) for c in (*own.needs, *own.below) for b in changers.get(c, ())]
+    links = [
+        (b, a)
+        for a, activity in enumerate(activities)
+        for c in (*activity.needs, *activity.below)
+        for b in changers.get(c, ())
+    ]
     ends = np.array(links, np.int32).reshape(-1, 2).T
     graph = coo_array((np.ones(len(links)), ends), (len(activities),) * 2)
     labels = csgraph.connected_components(graph, connection="strong")[1]
     disturbed = set(labels[ends[1][labels[ends[0]] != labels[ends[1]]]].tolist())
-    found = []
+    circuits = []
     for label in set(labels.tolist()) - disturbed:
         members = np.flatnonzero(labels == label).tolist()
-        own = [activities[a] for a in members]
-        inputs = [counter for activity in own for counter in activity.needs]
-        simple = all(list(a.needs.values()) in ([], [ONE]) and not a.below and not a.delay.terms for a in own)
-        simple &= all(activity.guard is None and activity.speed is None for activity in own)
+        circuit = [activities[a] for a in members]
+        inputs = [counter for activity in circuit for counter in activity.needs]
+        simple = all(list(a.needs.values()) in ([], [ONE]) and not a.below and not a.delay.terms for a in circuit)
+        simple &= all(activity.guard is None and activity.speed is None for activity in circuit)
         if simple and len(set(inputs)) == len(inputs):
-            found.append(members)
-    return found
+            circuits.append(members)
+    return circuits
 
 
 def clock_period(net: EventNet, circuits: list[list[int]], design: Mapping[str, float]) -> float:
@@ -87,16 +92,16 @@ def clock_period(net: EventNet, circuits: list[list[int]], design: Mapping[str, 
     initial = net.initial(design)
     rounds = [float(evaluate(calendar.period, design)) for calendar in net.calendars.values()]
     for members in circuits:
-        own = [net.activities[a] for a in members]
-        inputs = [counter for activity in own for counter in activity.needs]
-        staffed = all(a.servers is None or evaluate(a.servers, design) > 0 for a in own)
+        circuit = [net.activities[a] for a in members]
+        inputs = [counter for activity in circuit for counter in activity.needs]
+        staffed = all(a.servers is None or evaluate(a.servers, design) > 0 for a in circuit)
         if staffed and (not inputs or sum(initial[counter] for counter in inputs) == 1):
-            rounds.append(float(sum(moments(activity.delay, design).mean for activity in own)))
+            rounds.append(float(sum(moments(activity.delay, design).mean for activity in circuit)))
     return joint_period(rounds, _MOST_ROUNDS)
 
 
 def joint_period(rounds: list[float], most: int) -> float:
-    """The least common multiple of as many of these periods as fit in `most` of the longest."""
+    """The least common multiple of as many of these periods as keep it within `most` times the longest."""
     longest = max(rounds, default=0.0)
     if not longest:
         return 0.0

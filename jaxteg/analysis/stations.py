@@ -28,20 +28,22 @@ class Load:
     name: str
     kind: str
     servers: int
-    passes: float  # for each good part
+    passes: float  # visits for each good part
     time: float
-    capacity: float  # in good parts
-    load: float  # the share of its capacity that the arrivals ask for, or without any, the bottleneck
+    capacity: float  # good parts per unit of time
+    load: float  # the arrival rate, or without arrivals the bottleneck's capacity, as a share of its capacity
 
     def to_dict(self) -> dict[str, Any]:
-        figures = {key: own for key, own in asdict(self).items() if key not in ("name", "kind")}
-        return {key: own if math.isfinite(own) else None for key, own in figures.items()}
+        figures = {key: figure for key, figure in asdict(self).items() if key not in ("name", "kind")}
+        return {key: figure if math.isfinite(figure) else None for key, figure in figures.items()}
 
 
 def bottleneck(loads: list[Load]) -> Load | None:
-    """The one with the least capacity. Of those that agree to nine figures it is the first."""
+    """The station or resource with the least capacity; the first of those that agree to nine figures."""
     return min(
-        (own for own in loads if own.capacity < math.inf), key=lambda own: float(f"{own.capacity:.9g}"), default=None
+        (load for load in loads if load.capacity < math.inf),
+        key=lambda load: float(f"{load.capacity:.9g}"),
+        default=None,
     )
 
 
@@ -50,10 +52,11 @@ def loads_to_dict(loads: list[Load]) -> dict[str, Any]:
     if not loads:
         return {}
     tightest = bottleneck(loads)
-    found = {
-        f"{kind}s": {own.name: own.to_dict() for own in loads if own.kind == kind} for kind in ("station", "resource")
+    by_kind = {
+        f"{kind}s": {load.name: load.to_dict() for load in loads if load.kind == kind}
+        for kind in ("station", "resource")
     }
-    return found | {"bottleneck": tightest and tightest.name}
+    return by_kind | {"bottleneck": tightest and tightest.name}
 
 
 def station_loads(model: Model, design: Mapping[str, float]) -> list[Load]:
@@ -62,14 +65,14 @@ def station_loads(model: Model, design: Mapping[str, float]) -> list[Load]:
     Parts that are turned away or give up count as if they stayed.
     """
     line = _TrafficEquations(model, design) if model.line is not None else None
-    return line.loads() if line and line.is_whole else []
+    return line.loads() if line and line.is_complete else []
 
 
 class _TrafficEquations:
     def __init__(self, model: Model, design: Mapping[str, float]) -> None:
         assert model.line is not None
         self.model, self.design, self.plan, self.routes = model, design, model.line, model.line.routes
-        self.is_whole = model.transitions.keys() >= self.plan.draft.steps.keys()
+        self.is_complete = model.transitions.keys() >= self.plan.draft.steps.keys()
         shares = {name: self.value(share) for name, share in self.plan.line.products.items()}
         self.mix = {None: 1.0} | {name: share / sum(shares.values()) for name, share in shares.items()}
 
@@ -86,12 +89,13 @@ class _TrafficEquations:
     def traffic(self) -> tuple[np.ndarray, float]:
         """The passes through each station, and the parts released at the first, for each good part.
 
-        The unknowns are the passes, and the fresh work of each head and assembly. An assembly's feeders each match it.
+        The unknowns are the passes, and the first passes at each assembly and at each station where parts begin.
+        Each feeder of an assembly delivers one part for each of its first passes.
         """
         routes, positions = self.routes, self.plan.positions
         starters = [*routes.heads, *(station for station in routes.stations if station.assembles)]
         first_passes = {station: len(positions) + index for index, station in enumerate(starters)}
-        terms = [(positions[own], column, -1.0) for own, column in first_passes.items()]
+        terms = [(positions[starter], column, -1.0) for starter, column in first_passes.items()]
         matches: dict[tuple[Station, Station | None], int] = {}
         for station, row in positions.items():
             terms.append((row, row, self.last_passes(station)))
@@ -108,10 +112,10 @@ class _TrafficEquations:
             np.eye(1, size, len(positions))[0],
         )
         try:
-            found = splu(equations.tocsc()).solve(one_good_part)
+            solution = splu(equations.tocsc()).solve(one_good_part)
         except RuntimeError:  # in this design no part ever leaves finished
-            found = np.full(size, np.nan)
-        return found[: len(positions)], float(found[first_passes[routes.line.first]])
+            solution = np.full(size, np.nan)
+        return solution[: len(positions)], float(solution[first_passes[routes.line.first]])
 
     def time(self, station: Station) -> float:
         """The mean time of one pass. Changeovers are counted as if each machine got the products at random."""
@@ -122,7 +126,7 @@ class _TrafficEquations:
         return time * self.last_passes(station) / self.value(station.lot)
 
     def last_passes(self, station: Station) -> float:
-        """The share of its passes that are not done again at once."""
+        """The share of a station's passes that are not followed at once by rework there."""
         return 1 - self.value(station.rework) if station.repeats and station.rework else 1.0
 
     def _load(self, name: str, kind: str, servers: float, passes: float, time: float, speed: float) -> Load:
@@ -136,9 +140,9 @@ class _TrafficEquations:
 
     def _of_resource(self, name: str, stations: dict[Station, Load]) -> Load:
         """The load of a resource. Users with different calendars may between them keep it at work around the clock."""
-        counts = {own: self.value(own.needs[name]) * stations[own].passes for own in stations if name in own.needs}
-        passes, busy = sum(counts.values()), sum(count * stations[own].time for own, count in counts.items())
-        speeds = {own.calendar: self.speed(named(own.name, self.plan.work_products(own)[0])) for own in counts}
+        counts = {user: self.value(user.needs[name]) * stations[user].passes for user in stations if name in user.needs}
+        passes, busy = sum(counts.values()), sum(count * stations[user].time for user, count in counts.items())
+        speeds = {user.calendar: self.speed(named(user.name, self.plan.work_products(user)[0])) for user in counts}
         speed = min(speeds.values()) if len(speeds) == 1 else 1.0
         return self._load(
             name, "resource", self.value(self.plan.line.resources[name]), passes, busy / (passes or 1), speed
@@ -146,11 +150,13 @@ class _TrafficEquations:
 
     def loads(self) -> list[Load]:
         passes, released = self.traffic()
-        stations = {own: self._of_station(own, passes[position]) for own, position in self.plan.positions.items()}
+        stations = {
+            station: self._of_station(station, passes[position]) for station, position in self.plan.positions.items()
+        }
         loads = [*stations.values(), *(self._of_resource(name, stations) for name in self.plan.line.resources)]
         with np.errstate(all="ignore"):
-            demand = np.float64(min(own.capacity for own in loads))
+            demand = np.float64(min(load.capacity for load in loads))
             if self.plan.line.arrivals is not None:
                 sources = evaluate(self.model.transitions["arrive"].servers or ONE, self.design)
                 demand = sources * self.speed("arrive") / np.float64(self.mean("arrive") * released)
-            return [replace(own, load=float(demand / own.capacity)) for own in loads]
+            return [replace(load, load=float(demand / load.capacity)) for load in loads]

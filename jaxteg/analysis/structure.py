@@ -150,7 +150,7 @@ def analyze(model: Model, design: Mapping[str, object] | None = None, *, details
     if is_event_graph and transitions is None and has_no_open_end:
         transitions = [dict.fromkeys(model.transitions, 1)]
     tokens = {name: round(float(evaluate(place.tokens, values))) for name, place in model.places.items()}
-    found = ({} if is_event_graph else _long_run(model, designs)) | _timing(circuits, designs)
+    findings = ({} if is_event_graph else _long_run(model, designs)) | _timing(circuits, designs)
     return Analysis(
         model=model,
         design=values,
@@ -166,7 +166,7 @@ def analyze(model: Model, design: Mapping[str, object] | None = None, *, details
         loads=station_loads(model, values),
         details=details,
         warnings=tuple(model.cautions(designs)),
-        **{key: value for key, value in found.items() if key in ("live", "deadlock") or not model.untimed},
+        **{key: value for key, value in findings.items() if key in ("live", "deadlock") or not model.untimed},
     )
 
 
@@ -174,19 +174,19 @@ def _engine_reason(circuits: Circuits, design: Designs) -> str | None:
     model = circuits.model
     if obstacle := maxplus_obstacle(model, model.runs_out):
         return obstacle.cause
-    found = [] if circuits.dead(design)[0] else Derivation(model).refusals(design)
-    return found[0].cause if found else None
+    refusals = [] if circuits.dead(design)[0] else Derivation(model).refusals(design)
+    return refusals[0].cause if refusals else None
 
 
 def _long_run(model: Model, design: Designs) -> dict[str, Any]:
-    """What flow balance and the search for a deadlock say of a general net."""
+    """The fields of `Analysis` that flow balance and the search for a deadlock give, for a general net."""
     theory = Theory(model)
-    found: dict[str, Any] = {
+    findings: dict[str, Any] = {
         "growing_places": [name for name, flags in theory.overloaded(design, {}).items() if flags[0]]
     }
     if model.is_random and not model.runs_out and (deadlocks := theory.deadlocks(design)):
-        found |= {"live": False, "deadlock": describe_trap(model.output, deadlocks[0])}
-    return found
+        findings |= {"live": False, "deadlock": describe_trap(model.output, deadlocks[0])}
+    return findings
 
 
 def _net_class(model: Model) -> str:
@@ -214,8 +214,8 @@ def _components(model: Model) -> list[list[str]]:
     index = {name: i for i, name in enumerate(model.transitions)}
     pairs = [(0, 0)]
     for node, place in enumerate(model.places.values(), len(index)):
-        own = [(index[name], node) for name, _ in place.sources] + [(node, index[name]) for name, _ in place.targets]
-        pairs += own + [(b, a) for a, b in own if place.capacity is not None]
+        arcs = [(index[name], node) for name, _ in place.sources] + [(node, index[name]) for name, _ in place.targets]
+        pairs += arcs + [(b, a) for a, b in arcs if place.capacity is not None]
     size = len(index) + len(model.places)
     labels = csgraph.connected_components(
         coo_array((np.ones(len(pairs)), np.array(pairs, np.int32).T), (size, size)), connection="strong"
@@ -227,7 +227,7 @@ def _components(model: Model) -> list[list[str]]:
 
 
 def _timing(circuits: Circuits, design: Designs) -> dict[str, Any]:
-    """What its circuits say. Where random firings overtake each other, they bound the cycle time only from below."""
+    """The fields of `Analysis` that the circuits give. If firings overtake, no upper bound is known."""
     model, plain = circuits.model, next(circuits.plain(design), None)
     if plain is None:
         return {}
@@ -239,12 +239,12 @@ def _timing(circuits: Circuits, design: Designs) -> dict[str, Any]:
     if supplies:
         return {"live": False, "deadlock": f'nothing refills place "{supplies[0]}", so every run ends'}
     ratios, keeps_order = limiting_ratios(graph, means[0], lags[0]), not any(map(overtakes, model.transitions.values()))
-    period = max((found.ratio for found in ratios), default=0.0)
+    period = max((component.ratio for component in ratios), default=0.0)
     is_small = not graph.copies or len(graph.nodes) <= _MOST_COPIES
     has_ceilings = period and keeps_order and is_small and not model.runs_out
     ceilings = cycle_time_ceilings(graph, design, period) if has_ceilings else {}
     ceilings = ceilings or ({"longest_delays": period} if period and not graph.random else {})
-    found = {
+    findings = {
         "live": True,
         "deterministic_cycle_time": period / cycles,
         "bounds": {"low": period / cycles, "high": max(min(ceilings.values()), period) / cycles if ceilings else None},
@@ -254,10 +254,10 @@ def _timing(circuits: Circuits, design: Designs) -> dict[str, Any]:
     if not circuits.is_event_graph:
         assert circuits.net is not None
         firings = {name: len(graph.copies_of(end)) for name, end in circuits.net.ends.items()}
-        return found | {"period": {"firings": firings, "time": period}}
+        return findings | {"period": {"firings": firings, "time": period}}
     growing = bridge_loads(graph, means, lags).growing[0]
     places = [graph.arcs[a].name for a, grows in zip(bridges(graph), growing, strict=True) if grows]
-    return found | {"growing_places": places, "limit": _limit(graph, design)}
+    return findings | {"growing_places": places, "limit": _limit(graph, design)}
 
 
 def _critical(graph: EventGraph, ratios: list[CycleRatio]) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""What the structure of a model says about its runs, for each design: horizons, overloads, clocks and deadlocks."""
+"""What the structure of a model says about its runs, for each design: time scales, overloads, clocks and deadlocks."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ from jaxteg.model.moments import mean_delays, moments
 from jaxteg.model.rounding import CLOSE, TINY
 from jaxteg.model.space.designs import Designs, row_labels, spread_rows
 
-_ORDER_CYCLES = 4  # an inventory starts afresh with each order, so so many of them count as its stock
+_ORDER_CYCLES = 4  # an inventory regenerates with each order, so this many order cycles count as its `stock`
 _LARGEST_STOCK = 2**19  # reviews: a run does not wait longer for an inventory that hardly ever orders
 _STEADY = 0.3  # the coefficient of variation from which a delay soon puts its servers out of step
 _KEPT_DESIGNS = 2**16
@@ -48,63 +48,65 @@ class Theory:
             yield self._structures[model], rows
 
     def time_scales(self, designs: Designs, periodic: bool = True) -> TimeScales:
-        """The horizon of live designs. Without `periodic`, which takes some work, the period may be left at 1."""
-        found = TimeScales.blank(len(designs))
+        """The time scales of live designs. Without `periodic`, which takes some work, the period may be left at 1."""
+        scales = TimeScales.blank(len(designs))
         for structure, rows in self._parts(designs):
-            found.put(rows, structure.time_scales(designs[rows], periodic))
-        return found
+            scales.put(rows, structure.time_scales(designs[rows], periodic))
+        return scales
 
     def overloaded(self, designs: Designs, growing: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """By place, the designs in which it must grow without limit, or was seen to: `growing` flags those."""
-        found = {place: flags.copy() for place, flags in growing.items()}
+        """By place, the designs in which it provably grows without limit, or in which a run saw it `growing`."""
+        overloads = {place: flags.copy() for place, flags in growing.items()}
         for structure, rows in self._parts(designs):
             seen = {place: flags[rows] for place, flags in growing.items()}
             for place, flags in structure.overloaded(designs[rows], seen).items():
-                found.setdefault(place, np.zeros(len(designs), bool))[rows] |= flags
-        return found
+                overloads.setdefault(place, np.zeros(len(designs), bool))[rows] |= flags
+        return overloads
 
     def doubtful_queues(self, designs: Designs) -> list[str]:
         """The places that a rule might overload once they are long, in any of these designs, for all that is known."""
-        found: list[str] = []
+        places: list[str] = []
         for model, rows in self.model.parts(designs):
             if (net := event_net(model)).formulas:
-                found += (place for design in designs[rows] for place in doubtful(Flow(net, design)))
-        return list(dict.fromkeys([*found, *self.trapping_queues(designs)]))
+                places += (place for design in designs[rows] for place in doubtful(Flow(net, design)))
+        return list(dict.fromkeys([*places, *self.trapping_queues(designs)]))
 
     def trapping_queues(self, designs: Designs) -> dict[str, int]:
         """The places that rules would keep long once they are, each with a row that shows it. A batch is sampled."""
-        found: dict[str, int] = {}
+        row_of: dict[str, int] = {}
         checked = spread_rows(len(designs), _CHECKED_FOR_TRAPS)
         for model, rows in self.model.parts(designs[checked]):
             rules = (rule for transition in model.transitions.values() for rule in (transition.guard, transition.speed))
             for row in checked[rows].tolist() if any(reads(rule, "tokens") for rule in rules) else ():
-                found = dict.fromkeys(with_second_steady_state(model, designs[row]), row) | found
-        return found
+                row_of = dict.fromkeys(with_second_steady_state(model, designs[row]), row) | row_of
+        return row_of
 
     def deadlocks(self, designs: Designs) -> dict[int, dict[str, int]]:
         """By row, a marking that chance can lead to and that stops the output. A large batch is only sampled."""
-        found: dict[int, dict[str, int]] = {}
+        markings: dict[int, dict[str, int]] = {}
         checked = spread_rows(len(designs), _CHECKED_DESIGNS)
         for structure, rows in self._parts(designs[checked]):
-            found |= {int(checked[rows[row]]): marking for row, marking in structure.deadlocks(designs[checked[rows]])}
-        return dict(sorted(found.items()))
+            markings |= {
+                int(checked[rows[row]]): marking for row, marking in structure.deadlocks(designs[checked[rows]])
+            }
+        return dict(sorted(markings.items()))
 
     def longest_jobs(self, designs: Designs) -> np.ndarray:
-        """The longest mean delay of those that vary so little that their servers can stay in step; 0 without any."""
-        found = np.zeros(len(designs))
+        """By design, the longest mean among delays so steady that their servers can stay in step; 0 without any."""
+        longest = np.zeros(len(designs))
         for model, rows in self.model.parts(designs):
             steady = [t.delay for t in model.transitions.values() if not (t.races and t.servers is None)]
             for delay in dict.fromkeys(delay for delay in steady if not delay.is_zero and not delay.is_exponential):
                 job = moments(delay, designs[rows].columns)
-                found[rows] = np.maximum(found[rows], job.mean * (job.variance < (_STEADY * job.mean) ** 2))
-        return found
+                longest[rows] = np.maximum(longest[rows], job.mean * (job.variance < (_STEADY * job.mean) ** 2))
+        return longest
 
     def clock_periods(self, designs: Designs) -> np.ndarray:
         """The time after which each design's shifts or timetable repeat; 0 if it has none."""
-        found = np.zeros(len(designs))
+        periods = np.zeros(len(designs))
         for structure, rows in self._parts(designs):
-            found[rows] = structure.clock_periods(designs[rows])
-        return found
+            periods[rows] = structure.clock_periods(designs[rows])
+        return periods
 
 
 @lru_cache(maxsize=32)
@@ -136,14 +138,14 @@ class _Structure:
 
 class _Inventory(_Structure):
     def time_scales(self, designs: Designs, periodic: bool) -> TimeScales:
-        model, found = self.model, TimeScales.blank(len(designs))
+        model, scales = self.model, TimeScales.blank(len(designs))
         delays = [transition.delay for transition in model.transitions.values()]
         interval, size, lead, review = mean_delays(delays, designs).T
         low, high, initial = columns((model.inventory[name] for name in ("s", "S", "initial")), designs).T
         order_cycle = (high - low + abs(initial - high)) * interval / np.maximum(size, TINY) + lead
-        found.stock = (_ORDER_CYCLES * order_cycle / review).clip(max=_LARGEST_STOCK)
-        found.rarity = delay_rarity(delays, designs, np.ones(len(delays)))
-        return found
+        scales.stock = (_ORDER_CYCLES * order_cycle / review).clip(max=_LARGEST_STOCK)
+        scales.rarity = delay_rarity(delays, designs, np.ones(len(delays)))
+        return scales
 
 
 class _EventGraphTheory(_Structure):
@@ -152,13 +154,13 @@ class _EventGraphTheory(_Structure):
         return event_graph(self.model)
 
     def time_scales(self, designs: Designs, periodic: bool) -> TimeScales:
-        graph, found = self.graph, TimeScales.blank(len(designs))
+        graph, scales = self.graph, TimeScales.blank(len(designs))
         lags, means = graph.lags(designs), graph.means(designs)
-        found.stock = lags[:, [arc.role != "server" or arc.lag != ONE for arc in graph.arcs]].sum(1, dtype=float)
-        found.rarity = delay_rarity([node.delay for node in graph.nodes], designs, np.ones(len(graph.nodes)))
-        found.slowest, found.clock_period = slowest_delay(means), self.clock_periods(designs)
+        scales.stock = lags[:, [arc.role != "server" or arc.lag != ONE for arc in graph.arcs]].sum(1, dtype=float)
+        scales.rarity = delay_rarity([node.delay for node in graph.nodes], designs, np.ones(len(graph.nodes)))
+        scales.slowest, scales.clock_period = slowest_delay(means), self.clock_periods(designs)
         if periodic:
-            found.period = circuit_periods(graph, designs)
+            scales.period = circuit_periods(graph, designs)
         if crossing := bridges(graph):
             loads, variances = bridge_loads(graph, means, lags), graph.variances(designs)
             for column, a in enumerate(crossing):
@@ -167,9 +169,9 @@ class _EventGraphTheory(_Structure):
                 # Parallel servers vary no more than one as fast as all of them.
                 spread = variances / np.maximum(means, pace[:, None]) ** 2
                 variability = sum(spread[:, side].max(1) for side in sides)
-                found.add_queue(slice(None), loads.load[:, column], np.asarray(variability), lags[:, a])
-                found.rising[arc.name] = lags[:, a] == 0
-        return found
+                scales.add_queue(slice(None), loads.load[:, column], np.asarray(variability), lags[:, a])
+                scales.rising[arc.name] = lags[:, a] == 0
+        return scales
 
     def overloaded(self, designs: Designs, seen: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         graph = self.graph
@@ -183,15 +185,17 @@ class _EventGraphTheory(_Structure):
 class _Routing:
     """What follows from a design's arcs and weights alone."""
 
-    visits: np.ndarray
-    period: int
-    open_places: frozenset[str]
-    switches: bool
+    visits: np.ndarray  # each activity's firings per cycle
+    period: int  # in cycles
+    open_places: frozenset[str]  # the places without a bound
+    switches: bool  # see `switches_rarely`
 
     @classmethod
     def of(cls, flow: Flow) -> _Routing:
         visits = flow.visits()
-        places = frozenset(counter.name for counter, own in zip(flow.net.counters, flow.unbounded, strict=True) if own)
+        places = frozenset(
+            counter.name for counter, is_open in zip(flow.net.counters, flow.unbounded, strict=True) if is_open
+        )
         return cls(visits, lot_period(flow, visits), places, switches_rarely(flow, visits))
 
 
@@ -212,29 +216,29 @@ class _GeneralNetTheory(_Structure):
         self._queues: dict[bytes, list[OpenQueue]] = {}
 
     def time_scales(self, designs: Designs, periodic: bool) -> TimeScales:
-        net, found = self.net, TimeScales.blank(len(designs))
+        net, scales = self.net, TimeScales.blank(len(designs))
         delays = [activity.delay for activity in net.activities]
         means, tokens = typical_means(net, designs), columns((counter.tokens for counter in net.counters), designs)
-        found.stock = tokens.sum(1) + abs(columns(thresholds(net), designs)).clip(max=limits.TOKENS_IN_PLACE).sum(1)
+        scales.stock = tokens.sum(1) + abs(columns(thresholds(net), designs)).clip(max=limits.TOKENS_IN_PLACE).sum(1)
         traces = (means * [delay.firings or 0 for delay in delays]).max(1)
-        found.slowest, found.clock_period = np.maximum(slowest_delay(means), traces), self.clock_periods(designs)
+        scales.slowest, scales.clock_period = np.maximum(slowest_delay(means), traces), self.clock_periods(designs)
         for key, rows in _kinds(self.routing_inputs, designs):
             if key not in self._routings:
                 self._routings[key] = _Routing.of(Flow(net, designs[int(rows[0])]))
             routing = self._routings[key]
-            found.period[rows] = routing.period
-            found.rarity[rows] = np.maximum(
+            scales.period[rows] = routing.period
+            scales.rarity[rows] = np.maximum(
                 route_rarity(routing.visits, routing.switches, means[rows]),
                 delay_rarity(delays, designs[rows], routing.visits),
             )
             for column, place in enumerate(self.model.places):
                 if place in routing.open_places and not net.formulas:  # a rule could make a full queue drain faster
-                    found.rising.setdefault(place, np.zeros(len(designs), bool))[rows] = tokens[rows, column] == 0
+                    scales.rising.setdefault(place, np.zeros(len(designs), bool))[rows] = tokens[rows, column] == 0
         for rows, queue in self._each_queue(designs):
             waiting = tokens[rows][:, [c.role == "place" and c.name in queue.places for c in net.counters]]
             variability = np.array(queue.variability * queue.cycles_per_arrival)
-            found.add_queue(rows, np.array(queue.load), variability, waiting.sum(1))
-        return found
+            scales.add_queue(rows, np.array(queue.load), variability, waiting.sum(1))
+        return scales
 
     def _each_queue(self, designs: Designs) -> Iterator[tuple[np.ndarray, OpenQueue]]:
         for key, rows in _kinds(self.timing_inputs, designs) if self.is_open else ():
@@ -246,18 +250,18 @@ class _GeneralNetTheory(_Structure):
             yield from ((rows, queue) for queue in self._queues[key])
 
     def overloaded(self, designs: Designs, seen: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """A load counts on all arrivals getting through, so it proves nothing behind another queue that grows."""
+        """The overloaded queues, except behind another that grows: a load assumes that all arrivals get through."""
         heavy = [(rows, queue) for rows, queue in self._each_queue(designs) if queue.load > 1 - CLOSE]
         throttled = {place: flags.copy() for place, flags in seen.items()}
         for rows, queue in heavy:
             for place in queue.places:
                 throttled.setdefault(place, np.zeros(len(designs), bool))[rows] = True
-        found: dict[str, np.ndarray] = {}
+        overloads: dict[str, np.ndarray] = {}
         for rows, queue in heavy:
             if len(queue.places) == 1 and (queue.load > 1 + CLOSE or queue.is_random):
                 behind = np.any([throttled[place][rows] for place in queue.fed_by & throttled.keys()], 0)
-                found.setdefault(queue.places[0], np.zeros(len(designs), bool))[rows] |= ~behind
-        return found
+                overloads.setdefault(queue.places[0], np.zeros(len(designs), bool))[rows] |= ~behind
+        return overloads
 
     def deadlocks(self, designs: Designs) -> Iterator[tuple[int, dict[str, int]]]:
         inputs = [
@@ -272,10 +276,10 @@ class _GeneralNetTheory(_Structure):
                 yield from ((row, marking) for row in rows.tolist())
 
     def clock_periods(self, designs: Designs) -> np.ndarray:
-        found = np.zeros(len(designs))
+        periods = np.zeros(len(designs))
         for _, rows in _kinds(self.timing_inputs, designs) if self.keeps_time else ():
-            found[rows] = clock_period(self.net, self.clocks, designs[int(rows[0])])
-        return found
+            periods[rows] = clock_period(self.net, self.clocks, designs[int(rows[0])])
+        return periods
 
 
 def _structure_of(model: Model) -> _Structure:
@@ -285,7 +289,7 @@ def _structure_of(model: Model) -> _Structure:
 
 
 def _kinds(expressions: Iterable[Expr], designs: Designs) -> Iterator[tuple[bytes, np.ndarray]]:
-    """The rows that agree on all these expressions, with a key for their values."""
+    """Groups of rows that agree on all these expressions, each with a key for its values."""
     values = columns((expr for expr in dict.fromkeys(expressions) if not expr.is_number), designs)
     labels = row_labels(values.T, len(designs))
     ranked = np.argsort(labels, kind="stable")

@@ -13,7 +13,7 @@ _RELAXATION = 4.0
 
 @dataclass
 class TimeScales:
-    """One entry for each design. Spans are in cycles unless they say otherwise."""
+    """The spans that a run has to outlast, with one entry for each design. They are in cycles unless noted."""
 
     stock: np.ndarray  # until the initial tokens have all been used
     rarity: np.ndarray  # between the rarest events that matter
@@ -22,8 +22,8 @@ class TimeScales:
     relaxation: np.ndarray  # until the busiest stable queue has forgotten that it began empty
     period: np.ndarray  # after which the net repeats itself; 1 if it does not
     overflow: np.ndarray  # until every overloaded queue has stopped running empty; never, at a load of 1
-    wander: np.ndarray  # the ca² + cs² of such a queue
-    rising: dict[str, np.ndarray] = field(default_factory=dict)  # by place: a queue without bound that begins empty
+    wander: np.ndarray  # the largest ca² + cs² of an overloaded queue
+    rising: dict[str, np.ndarray] = field(default_factory=dict)  # by place: whether it is unbounded and starts empty
 
     @classmethod
     def blank(cls, size: int) -> TimeScales:
@@ -45,7 +45,7 @@ class TimeScales:
     ) -> None:
         """Allow for one more open queue.
 
-        `variability` is ca² + cs², times the cycles for each arrival. `tokens` are those that it starts with.
+        `variability` is ca² + cs², times the cycles for each arrival. `tokens` is the queue's initial length.
         """
         with np.errstate(all="ignore"):
             relaxation = np.where(variability > 0, _RELAXATION * variability / (1 - load) ** 2, 0)

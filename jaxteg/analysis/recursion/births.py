@@ -1,4 +1,7 @@
-"""Lead times, where parts keep their order: the n-th part to leave a place is the n-th that came."""
+"""Lead times, where parts keep their order: the n-th part to leave a place is the n-th that came.
+
+A part's *birth* is the time at which it enters the system.
+"""
 
 from dataclasses import replace
 
@@ -9,7 +12,7 @@ from jaxteg.model.expressions.tree import ONE, ZERO, Expr
 from jaxteg.model.model import Model
 from jaxteg.model.net import Place
 
-LEAD_TIME = "\0lead time"  # among the stays: a name that no place has
+LEAD_TIME = "\0lead time"  # its key in `EventGraph.stays`, which no place can have as a name
 
 
 def _inputs(model: Model) -> dict[str, list[Place]]:
@@ -58,18 +61,18 @@ def order_obstacle(model: Model) -> str | None:
 
 
 def keeps_count(model: Model) -> bool:
-    """Whether parts are never joined or split, and leave only by one exit or by lot. Little's law then holds."""
+    """Whether Little's law holds: parts never join or split, and leave only by one exit or by random routing."""
     flow, inputs = part_flow(model), _inputs(model)
     onward: dict[str, list[Expr]] = {name: [] for name in model.transitions}
     for name, count in (arc for place in flow.places for arc in model.places[place].sources):
         onward[name].append(count)
-    taken = {name: [dict(place.targets)[name] for place in own] for name, own in inputs.items() if own}
+    taken = {name: [dict(place.targets)[name] for place in places] for name, places in inputs.items() if places}
     return (
         len(flow.exits) == 1
         and (not flow.losses or has_forks(model))
         and all(len(model.places[place].sources) == 1 for place in flow.places)
-        and all(len(own) <= 1 for own in onward.values())
-        and all(len(own) == 1 and onward[name] in ([], own) for name, own in taken.items())
+        and all(len(counts) <= 1 for counts in onward.values())
+        and all(len(counts) == 1 and onward[name] in ([], counts) for name, counts in taken.items())
     )
 
 
@@ -88,11 +91,11 @@ def with_births(model: Model, graph: EventGraph) -> EventGraph:
         return len(nodes) - 1
 
     def oldest(name: str) -> int:
-        """An assembly is as old as its oldest piece."""
-        found, *others = (follower(name, births[place.sources[0][0]], place.tokens) for place in inputs[name])
+        """A node for the earliest birth among a transition's inputs: an assembly is as old as its oldest piece."""
+        earliest, *others = (follower(name, births[place.sources[0][0]], place.tokens) for place in inputs[name])
         for other in others:
-            arcs.append(Arc(other, found := follower(name, found), ZERO, "cap"))
-        return found
+            arcs.append(Arc(other, earliest := follower(name, earliest), ZERO, "cap"))
+        return earliest
 
     way, (last,) = _way_of_parts(model) or [], part_flow(model).exits
     lots = {name: n for target in (*way, last) for place in inputs[target] for name, n in place.sources}

@@ -49,9 +49,9 @@ MOST_BUSY = 64  # firings in progress at one transition, or tokens between a for
 MOST_BUSY_BEFORE_FORK = 16
 MOST_POOLS = 256
 MOST_SHIFTED = 2048  # tokens in a net with forks, whose history is moved in every step
-MOST_SHIFTED_EACH = 64  # or so many for each transition, if that is more
-LEAST_YIELD = 0.02  # the share of the steps in which the output fires
-_KEPT = 64
+MOST_SHIFTED_EACH = 64  # or this many tokens for each transition, if that is more
+LEAST_YIELD = 0.02  # the least share of the steps in which the output must fire
+_KEPT = 64  # recursions in a derivation's cache
 _POOL_SIZES = np.array([0, 1, 2, 3, 5, 7, 11, 15, 23, 31, 47, MOST_BUSY - 1])  # few, so that searches compile seldom
 
 
@@ -80,10 +80,12 @@ class Derived(NamedTuple):
     recursion: Recursion
     designs: Designs
     offsets: np.ndarray  # (designs, nodes of the graph): the firings by which each runs behind its strand
-    net_offsets: np.ndarray  # (designs, nodes of the net): those of each one's last copy
+    net_offsets: np.ndarray  # (designs, nodes of the net): the offset of each node's last copy
 
 
 class Refusal(NamedTuple):
+    """Some `rows` of a batch that have no recursion, and why."""
+
     rows: np.ndarray
     cause: str
 
@@ -91,7 +93,8 @@ class Refusal(NamedTuple):
 class Derivation:
     """Derives the recursions of a net that has no `maxplus_obstacle`.
 
-    They get nodes for the stay in `places`, which may hold `LEAD_TIME`, and for these `starts`. The `purpose` is:
+    The recursions get nodes for the stay in `places`, which may hold `LEAD_TIME`, and for these `starts`.
+    The `purpose` is:
 
     - `runs` of the kernels.
     - `paths`, along which each input is compared with the others. Every node is kept, and an immediate one gets a
@@ -130,7 +133,7 @@ class Derivation:
 
     def refusals(self, designs: Designs) -> list[Refusal]:
         """The live designs that have no recursion."""
-        return [] if self.is_plain else [own for own in self.derive(designs) if isinstance(own, Refusal)]
+        return [] if self.is_plain else [outcome for outcome in self.derive(designs) if isinstance(outcome, Refusal)]
 
     def derive(self, designs: Designs, for_all: bool = False) -> Iterator[Derived | Refusal]:
         """The recursions and the refusals. Each design is in just one of them, and those of a plain net must be live.
@@ -138,18 +141,18 @@ class Derivation:
         `for_all` gives a cell for every server, and the arcs for any tokens in the variables' ranges.
         """
         if self.is_plain:
-            none = (np.zeros((len(designs), len(own.nodes)), np.int8) for own in (self.plain.graph, self.net))
-            yield Derived(np.arange(len(designs)), self.plain, designs, *none)
+            no_offsets = (np.zeros((len(designs), len(graph.nodes)), np.int8) for graph in (self.plain.graph, self.net))
+            yield Derived(np.arange(len(designs)), self.plain, designs, *no_offsets)
             return
         for rows in by_weights(self.net, designs) if len(designs) else ():
             try:
                 graph = weighted(self.net, designs[int(rows[0])], past_branches(self.net, self.forks))
                 if self.purpose == "paths" and self.forks and any(map(has_weights, graph.arcs)):
                     raise InputError("the net has arc weights, and tokens draw lots")
-                found = list(_Sizing(self, graph, designs[rows], for_all).results())
+                outcomes = list(_Sizing(self, graph, designs[rows], for_all).results())
             except InputError as error:
-                found = [Refusal(np.arange(len(rows)), error.cause)]
-            yield from (own._replace(rows=rows[own.rows]) for own in found if len(own.rows))
+                outcomes = [Refusal(np.arange(len(rows)), error.cause)]
+            yield from (outcome._replace(rows=rows[outcome.rows]) for outcome in outcomes if len(outcome.rows))
 
 
 def _busy_column(end: int) -> str:
@@ -189,7 +192,7 @@ class _Sizing:
     def _most_between(self, first: int, last: int, every: int = 1) -> np.ndarray:
         """For each design, how many firings of `first` can have started that `last` has not followed yet.
 
-        They are counted at `every` so many firings.
+        The count is taken only at the firings whose number is a multiple of `every`.
         """
         firings = np.arange(0, self.counts[first], every)
         needed = latest_needed(*self._within_strands, first, firings).get(last, INDEPENDENT)
@@ -222,7 +225,7 @@ class _Sizing:
         return [arc.role in ("place", "room") for arc in self.graph.arcs]
 
     def _looked_past(self, merge: int, fork: Fork) -> np.ndarray:
-        """The servers before the fork, if the merge looks into their pool."""
+        """By design, the busy servers before the fork if the merge looks into their pool (`looks_past`); else 1."""
         return self.busy.get(fork.node, self._ones) if looks_past(self.graph, merge, fork) else self._ones
 
     def _clearing(self, merge: int, fork: Fork, rows: np.ndarray) -> list[Arc]:
@@ -237,7 +240,7 @@ class _Sizing:
         for beyond, cause in self._limits():
             yield Refusal(np.flatnonzero(left & beyond), cause)
             left &= ~beyond
-        labels = row_labels((self._looked_past(*own) for own in self.merges.items()), len(left))
+        labels = row_labels((self._looked_past(*merge_and_fork) for merge_and_fork in self.merges.items()), len(left))
         for label in np.unique(labels[left]):
             yield from self._retimed(np.flatnonzero(left & (labels == label)))
 
@@ -311,9 +314,9 @@ class _Sizing:
 
 
 def _with_lags(graph: EventGraph, lags: np.ndarray, designs: Designs, model: Model) -> tuple[EventGraph, Designs]:
-    """The graph with these retimed lags. One that neither a number nor the variables give becomes a column."""
+    """The graph with these retimed lags, and the designs with a column for each lag that no expression gives."""
     arcs, values, shifts = [], dict(designs.columns), lags - graph.lags(designs)
-    is_even, is_shifted_evenly = ((own == own[0]).all(0) for own in (lags, shifts))
+    is_even, is_shifted_evenly = ((table == table[0]).all(0) for table in (lags, shifts))
     for index, arc in enumerate(graph.arcs):
         reads_variables = not model.variables.keys().isdisjoint(arc.lag.leaves("name"))
         if is_even[index] and not reads_variables:

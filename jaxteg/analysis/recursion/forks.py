@@ -1,8 +1,8 @@
-"""Tokens that go one of several ways by lot, as a part goes on or to scrap.
+"""Random routing: tokens that take one of several routes, as a part goes on or to scrap.
 
 A *fork* is a place whose tokens each take one of its *branches*. The nodes that fire equally often form a *strand*:
 the first strand fires in every step, and each branch begins a strand that fires only in the steps whose token comes
-its way. The lots are draws, so they are known beforehand and are the same for all designs.
+its way. The routes come from draws that are known beforehand, and are the same for all designs.
 
 A *merge* gets one token for each that passes a fork, whichever way it went, as a machine is freed by every part.
 """
@@ -35,7 +35,7 @@ class Branch(NamedTuple):
 
 class Fork(NamedTuple):
     place: str
-    node: int  # that fills the place
+    node: int  # the node that fills the place
     strand: int
     branches: tuple[Branch, ...]
 
@@ -65,8 +65,8 @@ class Forks:
         return next((fork for fork in self if fork.strand == strand), None)
 
     def leading_to(self, strand: int) -> list[Fork]:
-        """The forks that a token passes on its way there."""
-        before = next((fork for fork in self if any(own.strand == strand for own in fork.branches)), None)
+        """The forks that a token passes on its way to this strand, in order."""
+        before = next((fork for fork in self if any(branch.strand == strand for branch in fork.branches)), None)
         return [] if before is None else [*self.leading_to(before.strand), before]
 
     def shares(self, designs: Designs) -> np.ndarray:
@@ -100,7 +100,7 @@ def find_forks(model: Model, graph: EventGraph) -> tuple[EventGraph, Forks]:
     count, labels = csgraph.connected_components(graph.adjacency(inside), connection="weak")
     branching = set(labels[first_of_branch])
     strands = {label: 0 for label in range(count) if label not in branching}
-    if len(strands) > 1 or len(branching) < sum(len(own) - 1 for own in ways.values()):
+    if len(strands) > 1 or len(branching) < sum(len(ends) - 1 for ends in ways.values()):
         raise refusal(next(iter(ways)), "sends tokens by lot on ways that meet again")
     forks: list[Fork] = []
     while ways:
@@ -116,11 +116,11 @@ def find_forks(model: Model, graph: EventGraph) -> tuple[EventGraph, Forks]:
             branches.append(Branch(transition.name, transition.weight, target, strands[labels[target]]))
         forks.append(Fork(place, node, strands[labels[node]], tuple(branches)))
     nodes = tuple(node._replace(strand=strands[label]) for node, label in zip(graph.nodes, labels, strict=True))
-    graph, found = replace(graph, nodes=nodes), Forks(tuple(forks))
-    for merge in (merge for merge in merges_of_strands(graph) if not _collects_every_token(graph, found, merge)):
+    graph, tree = replace(graph, nodes=nodes), Forks(tuple(forks))
+    for merge in (merge for merge in merges_of_strands(graph) if not _collects_every_token(graph, tree, merge)):
         cause = "is fed by several transitions, and not just once for each token that draws lots"
         raise refusal(nodes[merge].name, cause)
-    return graph, found
+    return graph, tree
 
 
 def merges_of_strands(graph: EventGraph) -> list[int]:
@@ -130,9 +130,9 @@ def merges_of_strands(graph: EventGraph) -> list[int]:
 
 
 def past_branches(graph: EventGraph, forks: Forks) -> list[Arc]:
-    """What holds within a strand, whichever way its tokens go: a merge's n-th token comes after that of its fork."""
-    found = ((forks.on(graph.nodes[merge].strand), merge) for merge in merges_of_strands(graph))
-    return [Arc(fork.node, merge) for fork, merge in found if fork]
+    """An arc from each fork straight to its merges: by any route, a merge's n-th token comes after the fork's."""
+    pairs = ((forks.on(graph.nodes[merge].strand), merge) for merge in merges_of_strands(graph))
+    return [Arc(fork.node, merge) for fork, merge in pairs if fork]
 
 
 def merged_by(graph: EventGraph, merge: int) -> list[int]:
@@ -147,12 +147,12 @@ def _collects_every_token(graph: EventGraph, forks: Forks, merge: int) -> bool:
     def reached(strand: int) -> list[int | None]:
         if strand in strands or (fork := forks.on(strand)) is None:
             return [strand if strand in strands else None]
-        return [own for branch in fork.branches for own in reached(branch.strand)]
+        return [end for branch in fork.branches for end in reached(branch.strand)]
 
     if any(arc.gives != ONE for arc in graph.arcs if arc.target == merge):
         return False
     fork = forks.on(graph.nodes[merge].strand)
-    if fork is None or set(found := reached(fork.strand)) != set(strands) or len(found) != len(strands):
+    if fork is None or set(ends := reached(fork.strand)) != set(strands) or len(ends) != len(strands):
         return False
     empty = graph.adjacency(np.array([arc.lag == ZERO and arc.role != "merged" for arc in graph.arcs]))
     return set(sources) <= set(csgraph.breadth_first_order(empty.T, fork.node, return_predecessors=False))

@@ -22,7 +22,7 @@ LONGEST_PERIOD = 1024
 
 
 def periodic(graph: EventGraph) -> EventGraph:
-    """The graph without weights, which must be numbers. The one copy of a slow node is its `latest` node."""
+    """The graph with periods in place of its numeric weights. A slow node's one copy is its `latest` node."""
     if not any(map(has_weights, graph.arcs)):
         return graph
     counts = repetitions(graph)

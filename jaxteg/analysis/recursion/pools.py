@@ -24,7 +24,7 @@ NEVER = 1e30  # later than any time, and finite in float32
 class Gate(NamedTuple):
     """A node that passes its input on if a token comes to one of these `strands`, and else adds `closed` to it.
 
-    That token is this step's, or the one so many `ahead` of it at the fork before them.
+    The token in question passes the strands' fork `ahead` tokens after the one of this step.
     """
 
     strands: tuple[int, ...]
@@ -63,7 +63,8 @@ class Pools:
     def add_merge(self, merge: int, fork: Fork, held: Expr, cells: int, busy: int, clearing: Collection[Arc]) -> None:
         """Put the tokens that come to a merge in order.
 
-        At most `held` are between the start before the fork and the merge. `busy` is from `looks_past`.
+        At most `held` are between the start before the fork and the merge. `busy` is the number of servers before the
+        fork if the merge `looks_past` it, and else 1.
 
         A part that is scrapped frees its place before an earlier one that is blocked, so a merge needs a pool too.
         The `clearing` arcs take all that are held at once, as a batch frees its machine, and need only the last.
@@ -104,7 +105,10 @@ class Pools:
     def _sorted(self, new: int, held: Expr, count: int) -> list[int]:
         """The value that `new` pushes out of a pool, and then its cells, rising."""
         spare = (apply(">=", number(cell + 1), held) for cell in range(count))
-        ranked = [self._added(new, "rank"), *(self._added(new, "cell", initial=own * number(NEVER)) for own in spare)]
+        ranked = [
+            self._added(new, "rank"),
+            *(self._added(new, "cell", initial=is_spare * number(NEVER)) for is_spare in spare),
+        ]
         for rank, node in enumerate(ranked):
             self._arcs.append(Arc(new, node))
             if rank > 0:  # a cell never falls

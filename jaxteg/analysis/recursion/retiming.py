@@ -13,8 +13,8 @@ def least_offsets(
 ) -> tuple[np.ndarray, np.ndarray]:
     """By how many firings each node must run behind its strand, of shape (designs, nodes); and whether that is enough.
 
-    It is not, if the lags of a circuit add up to less than zero. The nodes that are read `together` get one offset;
-    no arc may leave them.
+    No offsets are enough if the lags of a circuit add up to less than zero. The nodes that are read `together` get
+    one offset; no arc may leave them.
     """
     offsets, lags = np.zeros((len(graph.nodes), len(lags)), np.int32), np.ascontiguousarray(lags.T)
     most, leaving = -lags.clip(max=0).sum(0), [list[int]() for _ in graph.nodes]
