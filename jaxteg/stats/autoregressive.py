@@ -14,7 +14,7 @@ _LEAST_FREEDOM = 3  # degrees, for a very persistent series
 _ROUNDING = 1e-13  # a series that varies by less than this share is constant
 _TINY = 1e-300  # keeps a logarithm finite
 _TRANSIENT = 2.5  # stationary standard deviations between the first value and the rest
-_LEAST_PULL = 3.0  # over the length: 1 - sum(phi) is taken as at least this, or eq. 6 explodes
+_LEAST_PULL = 3.0  # 1 - sum(phi) is taken as at least this over the series' length, or eq. 6 explodes
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,14 +8,14 @@ from typing import Annotated, Any
 import numpy as np
 from scipy import special
 
-# A float for one design, or an array with an entry for each. Which it is, the function that returns it says.
+# A float for one design, or an array with an entry for each. The function that returns it says which.
 Values = Annotated[Any, "designs"]
 
 _CLEAR_SKEW = 2.5  # standard errors
 # The samples that miss are those that lack the tail, and so show least of its skew. With Johnson's correction alone,
 # 95% intervals of the wait behind a lognormal service with a cv of 3 cover in 92%.
 _HIDDEN_SKEW = 3
-_LEAST_SPREAD, _NO_SPREAD = 1e-6, 1e-9  # of a control that is still of use: against the widest, and by itself
+_LEAST_SPREAD, _NO_SPREAD = 1e-6, 1e-9  # the least spread of a useful control variate: relative, and absolute
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +77,7 @@ class Moments:
 
     @classmethod
     def of(cls, mean: np.ndarray, errors: np.ndarray, freedom: int) -> Moments:
-        """The observations lie along the last axis of the `errors`."""
+        """The moments of `errors`, whose last axis has the observations."""
         squares = errors * errors
         return cls(mean, squares.sum(-1), np.einsum("...n,...n->...", squares, errors), errors.shape[-1], freedom)
 
@@ -96,7 +96,7 @@ class Moments:
             return np.where(is_skewed, _HIDDEN_SKEW * (2 * quantile**2 + 1) / 6 * self.cubes / self.squares, 0)
 
     def estimate(self, confidence: float, signed: bool = False) -> Estimate:
-        """A measure is a count or a time, so its interval ends at zero unless it is `signed`."""
+        """The confidence interval. Unless `signed` it is cut off at zero, as suits a count or a time."""
         quantile = student((1 - confidence) / 2, self.freedom)
         half_width, skew = quantile * self.standard_error, self.skew_shift(quantile)
         low, high = self.mean - half_width + np.minimum(skew, 0), self.mean + half_width + np.maximum(skew, 0)
@@ -134,7 +134,7 @@ class Sample:
         return self.errors.shape[1]
 
     def controlled(self, controls: np.ndarray) -> Sample:
-        """With the part removed that `controls`, of shape (controls, observations) and mean zero, explain."""
+        """The sample adjusted by control variates, which have shape (controls, observations) and expectation zero."""
         count = self.errors.shape[1]
         centre = controls.mean(1)
         basis, spread, rotation = np.linalg.svd((controls - centre[:, None]).T, full_matrices=False)

@@ -7,21 +7,21 @@ from scipy import special
 
 from jaxteg.model.rounding import CLOSE
 
-_TRACE = 0.1  # of a difference, or of a standard deviation, that may be left
+_TRACE = 0.1  # the share of a difference, or of a standard deviation, that may be left
 _FALSE_ALARM = 0.02  # the chance that noise alone is taken for memory, in each design
-_FROZEN, _LEAST_TO_CORRELATE = 0.7, 32  # a correlation that chance does not give among so many replications
+_FROZEN, _LEAST_TO_CORRELATE = 0.7, 32  # a correlation, and the replications among which chance does not give it
 _SAME = 1e-3  # cycles or tokens: states this close differ by rounding alone
 
 
 class Memory(NamedTuple):
-    """One entry for each design."""
+    """How much a run still depends on its start, with one entry for each design."""
 
     remains: np.ndarray  # whether the start still shows, beyond noise
-    gap: np.ndarray  # the mean distance between a run and its fresh copy, in cycles or tokens
+    gap: np.ndarray  # the mean distance between a run and its restarted copy, in cycles or tokens
 
 
 def compare_with_copy(before: np.ndarray, after: np.ndarray, copy: np.ndarray) -> Memory:
-    """Compare a run with a copy that began afresh when the run was at `before`, and has had the same draws since.
+    """Compare a run with a copy that was restarted when the run was at `before`, and has had the same draws since.
 
     Each state has shape (designs, coordinates, replications), and is counted from the initial one. The start is
     forgotten when the copy ends where the run does on average, and when how far ahead a replication was no longer
@@ -29,7 +29,9 @@ def compare_with_copy(before: np.ndarray, after: np.ndarray, copy: np.ndarray) -
     """
     # A long line fills in all its buffers at once, too slowly to show in any one of them.
     direction = np.sign(before.mean(2, keepdims=True))
-    before, after, copy = (np.hstack([own, (own * direction).sum(1, keepdims=True)]) for own in (before, after, copy))
+    before, after, copy = (
+        np.hstack([state, (state * direction).sum(1, keepdims=True)]) for state in (before, after, copy)
+    )
     gaps = after - copy
     apart = abs(gaps).mean(2) > _SAME
     noise = _noise_level(2 * apart.sum(1, keepdims=True))
@@ -40,7 +42,8 @@ def compare_with_copy(before: np.ndarray, after: np.ndarray, copy: np.ndarray) -
 def is_steady(earlier: np.ndarray, later: np.ndarray, precision: float, may_freeze: np.ndarray) -> np.ndarray:
     """Whether a measure, of shape (designs, replications) in two spans, has no trend and no memory between them.
 
-    In designs that `may_freeze`, a replication can keep its lead for ever. Then they must only not be drawing apart.
+    In designs that `may_freeze`, a replication can keep its lead for ever. There it is enough that the
+    replications are not drawing apart.
     """
     change, scale = later - earlier, np.maximum(later.std(1), precision * abs(later.mean(1)))
     varies, noise = later.std(1) > CLOSE * abs(later.mean(1)), _noise_level(np.array(2))
@@ -57,7 +60,7 @@ def is_frozen(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
 
 
 def _noise_level(tests: np.ndarray) -> np.ndarray:
-    """The standard errors that noise stays within, in all of so many tests."""
+    """The standard errors that noise stays within, in this number of tests at once (Bonferroni)."""
     return -special.ndtri(_FALSE_ALARM / 2 / np.maximum(tests, 1))
 
 

@@ -3,6 +3,8 @@
 Each replication's durations are condensed to a *distribution* of a few weighted points, dense near the percentile's
 level. Each point is drawn at random from the durations that it stands for, so the share below any time is unbiased.
 That share is a ratio of counts like any other measure, and Woodruff (1952) turns its error into that of the percentile.
+
+`top` and `bottom` are a measure's numerator and denominator. For a percentile they hold distributions and counts.
 """
 
 import numpy as np
@@ -17,7 +19,7 @@ FINEST = 0.001  # the relative precision past which a longer run gains little
 BINS, BIN_WIDTH = 2048, 2**23 // 64
 FIRST_BIN = int(np.float32(2.0**-8).view(np.int32)) // BIN_WIDTH
 
-_NEAREST = 1e-4  # of the chance on either side of the level: the width of the strata next to it
+_NEAREST = 1e-4  # the width of the two strata next to the level, as a share of the probability on their side
 _REACHES = (2.0, 4.0)  # standard errors, within which a jump or a long tail widens the interval
 _FEWEST_BEYOND = 10  # durations on the far side of a percentile, before anything is claimed of that side
 _OFFSETS = np.geomspace(_NEAREST, 1, POINTS // 2)
@@ -35,29 +37,29 @@ def condensed(times: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> np.
     """A distribution for each row of `times`, which rise wherever their `weights` are not zero."""
     used = np.flatnonzero(weights.any(0)) if weights.any() else [0]
     times, below = times[:, used], weights[:, used].cumsum(1)
-    found, level = np.zeros(len(times), _kind(POINTS)), np.nan_to_num(levels)[:, None]
+    summary, level = np.zeros(len(times), _kind(POINTS)), np.nan_to_num(levels)[:, None]
     edges = np.hstack([level * (1 - _OFFSETS[::-1]), level, level + (1 - level) * _OFFSETS]) * below[:, -1:]
-    found["level"], found["weights"] = levels, np.diff(edges)
+    summary["level"], summary["weights"] = levels, np.diff(edges)
     for row in np.flatnonzero(below[:, -1]):
         # The low digits of the durations are as good as a random number, and the same in any batch.
         present = times[row][np.diff(below[row], prepend=0) > 0].astype(np.float32)
         chance = np.random.default_rng(int(present.view(np.uint32).sum()) + int(below[row, -1])).random(POINTS)
-        ranks = edges[row, :-1] + chance * found["weights"][row]
-        found["times"][row] = times[row, np.searchsorted(below[row], ranks, "right").clip(max=below[row].argmax())]
-    return found
+        ranks = edges[row, :-1] + chance * summary["weights"][row]
+        summary["times"][row] = times[row, np.searchsorted(below[row], ranks, "right").clip(max=below[row].argmax())]
+    return summary
 
 
 def combined(first: np.ndarray, second: np.ndarray, sign: int = 1) -> np.ndarray:
     """The sum or the difference of two numerators, whether or not they are distributions."""
     if not is_distribution(first):
         return first + sign * second
-    found = np.zeros(first.shape, _kind(first["times"].shape[-1] + second["times"].shape[-1]))
-    found["level"] = first["level"] + 0 * second["level"]  # NaN if either is
-    found["times"] = np.append(first["times"], second["times"], -1)
-    found["weights"] = np.append(first["weights"], sign * second["weights"], -1)
+    joined = np.zeros(first.shape, _kind(first["times"].shape[-1] + second["times"].shape[-1]))
+    joined["level"] = first["level"] + 0 * second["level"]  # NaN if either is
+    joined["times"] = np.append(first["times"], second["times"], -1)
+    joined["weights"] = np.append(first["weights"], sign * second["weights"], -1)
     if sign < 0:
-        return found
-    rows = found.ravel()
+        return joined
+    rows = joined.ravel()
     order = np.argsort(rows["times"], 1)
     times, weights = (np.take_along_axis(rows[part], order, 1) for part in ("times", "weights"))
     return condensed(times, weights, rows["level"]).reshape(first.shape)
@@ -67,10 +69,11 @@ def as_ratio(top: np.ndarray, bottom: np.ndarray) -> tuple[np.ndarray, np.ndarra
     """Plain numerators for distributions: their ratio of totals is the percentile, and has its error."""
     if not is_distribution(top):
         return top, bottom
-    return np.stack([_linearised(*own) for own in zip(top, bottom, strict=True)]), bottom
+    return np.stack([_linearised(*design) for design in zip(top, bottom, strict=True)]), bottom
 
 
 def _linearised(top: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """One design's numerators: the percentile times each count, plus that observation's share of the error."""
     level, total = top["level"].mean(), counts.sum()
     if np.isnan(level) or total <= 0:
         return np.full(counts.shape, np.nan)
@@ -85,7 +88,7 @@ def _linearised(top: np.ndarray, counts: np.ndarray) -> np.ndarray:
     value = quantile(level)
     # Durations equal to the percentile count on the side that varies more, so that an atom does not hide the spread.
     sides = [(top["weights"] * below).sum(-1) for below in (top["times"] <= value, top["times"] < value)]
-    errors = max((own - counts * own.sum() / total for own in sides), key=np.linalg.norm)
+    errors = max((below - counts * below.sum() / total for below in sides), key=np.linalg.norm)
     if not (spread := np.linalg.norm(errors) / total):
         return value * counts
     reaches = np.outer([-1, 1], _REACHES) * spread
