@@ -7,7 +7,7 @@ from pathlib import Path
 
 from jaxteg.model.errors import InputError
 
-_KEPT_LETTERS = 100  # of a name in that of its scratch file, which must stay within the system's limit
+_KEPT_LETTERS = 100  # of the target's name, in the scratch file's name, whose length the system limits
 
 
 def check_writable(path: Path) -> None:

@@ -55,8 +55,10 @@ def save(model: Model, file: str | os.PathLike[str], *, flat: bool = False) -> N
     keys = _with_values(_plain(keys, Path(model.source).parent, file.parent), model.said.overrides)
     for name, table in (keys.get("calendars") or {}).items():
         if isinstance(table, str | dict):
-            own = table if isinstance(table, dict) else {"file": table}
-            keys["calendars"][name] = own | {"file": _moved(own["file"], Path(model.source).parent, file.parent)}
+            table_keys = table if isinstance(table, dict) else {"file": table}
+            keys["calendars"][name] = table_keys | {
+                "file": _moved(table_keys["file"], Path(model.source).parent, file.parent)
+            }
     if is_pnml and (model.inventory or not keys.get("transitions")):
         raise InputError(
             "PNML holds a net, and this model has none outside its options or template. Save it as YAML.", str(file)
@@ -76,12 +78,14 @@ def save_keys(keys: dict[str, Any], file: Path, model: Model | None = None) -> N
 
 
 def unread_delays(file: Path, request: Request) -> tuple[Imported, InputError] | None:
-    """If another tool's file has a delay that cannot be read, and no other fault: its keys, and why."""
+    """The keys of an imported net and its first error, if unreadable delays are its only faults; otherwise None."""
     keys = read_document(file, request).value
     transitions = keys.get("transitions") if isinstance(keys, Imported) else None
     if not isinstance(transitions, dict):
         return None
-    delays = [own.get("delay") if isinstance(own, dict) else own for own in transitions.values()]
+    delays = [
+        transition.get("delay") if isinstance(transition, dict) else transition for transition in transitions.values()
+    ]
     unread = [delay for delay in delays if isinstance(delay, InputError)]
     return (keys, unread[0]) if unread and _faults(keys) == len(unread) else None
 
@@ -113,7 +117,7 @@ def _written_out(keys: dict[str, Any]) -> dict[str, Any]:
 
 
 def _plain(value: Any, origin: Path, folder: Path) -> Any:
-    """As JSON's own types. The names of data files, which were relative to `origin`, become relative to `folder`."""
+    """The value in JSON's types. Paths of data files that were relative to `origin` become relative to `folder`."""
     if isinstance(value, Mapping):
         return {str(key): _plain(item, origin, folder) for key, item in value.items()}
     if isinstance(value, list | tuple | range | np.ndarray):
@@ -134,7 +138,7 @@ def _moved(path: str, origin: Path, folder: Path) -> str:
 
 
 def _with_values(keys: dict[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
-    """What `--set` changed becomes part of the file."""
+    """Write the `values` that `--set` or `with_values` gave into the keys of a model file, and return those."""
     values, choices = _plain(values, Path(), Path()), keys.get("choices") or {}
     for name in choices.keys() & values.keys():
         choices[name] = {str(values[name]): choices[name][str(values[name])]}

@@ -129,7 +129,7 @@ def _read_net(data: bytes, out: ImportedNet) -> Imported:
 
 
 def _with_import(root: Entry, files: _Files, request: Request) -> Entry:
-    """The value of `import` becomes the keys of the net that it names."""
+    """The document, with the value of `import` replaced by the keys of the net that it names."""
     entry = root.mapping("a model").get("import")
     if entry is None or entry.value is None:
         return root
@@ -146,7 +146,7 @@ def _with_import(root: Entry, files: _Files, request: Request) -> Entry:
 
 
 def _requested(fields: dict[str, Entry], flags: Request) -> Request:
-    """A delay from the command line replaces the file's."""
+    """The keys of `import` merged with the caller's `flags`. The caller's delay wins, and the file's other keys do."""
     from jaxteg.formats.nets.mined_timing import TOOLS
 
     request = flags._replace(net=fields["net"].name("`net`")) if "net" in fields else flags
@@ -157,16 +157,18 @@ def _requested(fields: dict[str, Entry], flags: Request) -> Request:
     if "tool" in fields:
         request = request._replace(tool=fields["tool"].word("`tool`", TOOLS))
     if "buffers" in fields:
-        given, word = fields["buffers"], str(fields["buffers"].value).lower()
+        buffers, word = fields["buffers"], str(fields["buffers"].value).lower()
         channels = (
-            () if word in ("true", "false") else tuple(dict.fromkeys(own.name("a channel") for own in given.items()))
+            ()
+            if word in ("true", "false")
+            else tuple(dict.fromkeys(channel.name("a channel") for channel in buffers.items()))
         )
         request = request._replace(buffers=word == "true" or channels)
     return request
 
 
 def _with_stations(root: Entry, files: _Files) -> Entry:
-    """A table in place of a line's `stations` becomes their list."""
+    """The document, with a table given as a line's `stations` replaced by the list of stations in it."""
     line = root.mapping("a model").get("line")
     entry = line.mapping("`line`").get("stations") if line else None
     if line is None or entry is None:

@@ -30,7 +30,7 @@ def status_of(timed_out: bool) -> str:
 
 
 def provenance(model: Model, seed: int | None, settings: dict[str, Any]) -> dict[str, Any]:
-    """What it takes to repeat a result."""
+    """What it takes to repeat a result: the model's hash, the seed, the settings and the versions."""
     versions = {"jaxteg": __version__} | {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
     versions["python"] = platform.python_version()
     values = model.fingerprint, seed, {**settings, "set": dict(model.said.overrides)}, versions
@@ -68,7 +68,7 @@ def write_table(path: Path, frame: pandas.DataFrame, about: dict[str, Any]) -> N
 
 
 def _as_text(value: Any) -> Any:
-    """A spreadsheet would run a cell that starts like a formula."""
+    """Put an apostrophe before text that starts like a formula, since a spreadsheet would run it."""
     return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t")) else value
 
 

@@ -64,7 +64,7 @@ def parse_yaml(text: str, source: str) -> Entry:
 
 
 def _check_brackets(text: str, source: str) -> None:
-    """The scanner looks ahead through open brackets in quadratic time, so stop a long run of them first."""
+    """Refuse a long run of open brackets before parsing, since the scanner takes quadratic time over it."""
     squeezed = "".join(text.replace("{", "[").split())
     if "[" * (limits.NESTING + 1) in squeezed:
         line = next((n for n, row in enumerate(text.split("\n"), 1) if "[[" in row.replace("{", "[")), 1)
@@ -78,7 +78,7 @@ class _Builder:
     lines: dict[Path, int] = field(default_factory=dict)
     anchors: dict[str, tuple[Any, int]] = field(default_factory=dict)
     size: int = 0  # values so far, with aliases written out
-    repeated: int = 0
+    repeated: int = 0  # how many of those values came from aliases
 
     def error(self, event: Event, cause: str) -> InputError:
         return InputError(cause, f"{self.source}:{event.start_mark.line + 1}")
@@ -140,22 +140,22 @@ class _Builder:
         return value
 
     def mapping(self, path: Path, inside_brackets: bool) -> dict[str, Any]:
-        own: dict[str, Any] = {}
+        explicit: dict[str, Any] = {}
         merged: dict[str, Any] = {}
         while not isinstance(event := next(self.stream), events.MappingEndEvent):
             if not isinstance(event, events.ScalarEvent):
                 raise self.error(event, "a key must be a name. Check the brackets, or put quotes around it.")
             key = self.scalar(event, inside_brackets) or event.value
-            if key in own:
+            if key in explicit:
                 first = self.lines[(*path, key)]
                 raise self.error(event, f'duplicate key "{shorten(key)}", first on line {first}. Remove or rename one.')
             self.lines[(*path, key)] = event.start_mark.line + 1
             value = self.value(next(self.stream), (*path, key), inside_brackets)
             if key != "<<":
-                own[key] = value
+                explicit[key] = value
                 continue
             for defaults in value if isinstance(value, list) else [value]:
                 if not isinstance(defaults, dict):
                     raise self.error(event, "<< merges mappings only. Give it an alias of one.")
                 merged = defaults | merged
-        return merged | own
+        return merged | explicit

@@ -15,7 +15,7 @@ _ARCS = {"INPUT": "to", "OUTPUT": "from", "INHIBITOR": "inhibits"}
 
 class _Project(NamedTuple):
     out: ImportedNet
-    integers: set[str]  # the constants and templates of that type
+    integers: set[str]  # the names of the constants and templates of type INTEGER
 
 
 def read_greatspn(root: Element, out: ImportedNet) -> None:
@@ -63,7 +63,7 @@ def read_greatspn(root: Element, out: ImportedNet) -> None:
 
 
 def _kind(arc: Element) -> str:
-    """Version 100 calls it `type`. An arc's weight is likewise `multiplicity` before version 120."""
+    """An arc's `kind`, which version 100 calls `type`. Likewise `mult` is `multiplicity` before version 120."""
     return arc.get("kind") or arc.get("type") or ""
 
 

@@ -22,7 +22,7 @@ class _Typed(NamedTuple):
 
 
 def translated(text: str, integers: Collection[str]) -> str:
-    """`integers` are the constants and templates of that type. What cannot be parsed is refused later, by its place."""
+    """The expression in jaxteg's syntax. `integers` names the integer constants. A syntax error is refused later."""
     text = _CALL.sub(lambda call: f"{call[1].lower()}(", text).replace("]", ")")
     text = " ".join(_PLACE.sub(r"tokens(\1)", _LOGIC_SIGN.sub(lambda sign: _LOGIC[sign[0]], text)).split())
     if "/" not in text:

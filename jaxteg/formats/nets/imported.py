@@ -14,11 +14,11 @@ class Request(NamedTuple):
     net: str | None = None
     delay: object = None  # for each transition that has none
     buffers: bool | tuple[str, ...] = False  # the channels of a dataflow graph whose sizes become variables
-    tool: str | None = None  # whose timing it is, where two write it alike
+    tool: str | None = None  # "prom" or "pm4py", which write their timing under the same tag
 
 
 def chosen_net(nets: list[tuple[list[str], Element]], wanted: str | None, where: str) -> Element:
-    """`nets` pairs each net's names with it."""
+    """The net called `wanted`, or the only one. `nets` pairs each net with the names that it goes by."""
     shown = listing(f'"{names[0]}"' for names, _ in nets)
     if not nets:
         raise InputError("the file holds no net. jaxteg reads ISO PNML, PIPE, GreatSPN and SDF3 files.", where)
@@ -55,7 +55,7 @@ class ImportedNet:
     places: dict[str, dict[str, Any]] = field(default_factory=dict)
     transitions: dict[str, dict[str, Any]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    has_own_weights: bool = False  # whether jaxteg wrote them, so that 0 means what it does in a model file
+    is_from_jaxteg: bool = False  # if so, a weight of 0 means what it does in a model file
     _has_untimed: bool = False
 
     @property
@@ -91,7 +91,7 @@ class ImportedNet:
         arcs[transition] = weight
 
     def untime_if_all_immediate(self) -> None:
-        """That is how a tool for timed nets saves one without time."""
+        """Treat a net of only immediate transitions as untimed, since that is how tools for timed nets save one."""
         if not all(keys["delay"] == "0" for keys in self.transitions.values()):
             return
         if len({str([keys.get("priority"), keys.get("weight")]) for keys in self.transitions.values()}) > 1:
@@ -102,9 +102,9 @@ class ImportedNet:
             self.transitions[name] = {"delay": self.untimed(f'transition "{shorten(name)}"', cause), **guard}
 
     def _rank_weightless_last(self) -> None:
-        """One of weight 0 fires only if no other of its priority can, as it would with a weight just above 0."""
+        """Lower the priority of transitions of weight 0, so that each fires only if no other of its priority can."""
         weighted = [keys for keys in self.transitions.values() if "weight" in keys]
-        if self.has_own_weights or not any(_is_zero(keys["weight"]) for keys in weighted):
+        if self.is_from_jaxteg or not any(_is_zero(keys["weight"]) for keys in weighted):
             return
         for keys in self.transitions.values():
             if not isinstance(priority := keys.get("priority", "0"), InputError):
@@ -113,7 +113,7 @@ class ImportedNet:
                 keys |= {"weight": "1"} if is_weightless else {}
 
     def finished(self) -> Imported:
-        """In the shortest form that a model file allows."""
+        """The net as the keys of a model file, in the shortest form that such a file allows."""
         self._rank_weightless_last()
         if self.request.delay is not None and not self._has_untimed:
             self.note("a delay was given for untimed transitions, but the net has none. Leave it out.")
@@ -124,6 +124,6 @@ class ImportedNet:
         transitions = {
             name: keys["delay"] if list(keys) == ["delay"] else keys for name, keys in self.transitions.items()
         }
-        found = Imported({**self.keys, "transitions": transitions, "places": self.places})
-        found.notes = tuple(dict.fromkeys(self.notes))
-        return found
+        document = Imported({**self.keys, "transitions": transitions, "places": self.places})
+        document.notes = tuple(dict.fromkeys(self.notes))
+        return document

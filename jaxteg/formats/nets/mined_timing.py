@@ -1,8 +1,8 @@
 """The timing that the process-mining tools ProM and pm4py add to PNML.
 
 Both write the tag `StochasticPetriNet`, and mean different things by it. An exponential's number is the mean in ProM
-and the rate in pm4py. A uniform's second number is its upper end in ProM and its width in pm4py. Rivals race in ProM
-unless the file says otherwise, and in pm4py they are chosen by weight.
+and the rate in pm4py. A uniform's second number is its upper end in ProM and its width in pm4py. Transitions in
+conflict race in ProM unless the file says otherwise, and in pm4py they are chosen by weight.
 """
 
 import math
@@ -40,11 +40,11 @@ _TIME_UNITS = {"seconds": "s", "minutes": "min", "hours": "h", "days": "day"}
 
 
 def _properties(element: Element) -> dict[str, str]:
-    return {own.get("key", ""): (own.text or "").strip() for own in element.findall(f"{TAG}/property")}
+    return {tag.get("key", ""): (tag.text or "").strip() for tag in element.findall(f"{TAG}/property")}
 
 
 def _distribution(properties: dict[str, str]) -> tuple[str, list[str]]:
-    numbers = [own.strip() for own in properties.get("distributionParameters", "").split(";") if own.strip()]
+    numbers = [number.strip() for number in properties.get("distributionParameters", "").split(";") if number.strip()]
     return properties.get("distributionType", "").upper(), numbers
 
 
@@ -60,11 +60,15 @@ class MinedTiming:
 
     def __init__(self, net: Element, rivals: Collection[Element], out: ImportedNet) -> None:
         self.net, self.out = net, out
-        self.of_net = {key: text for own in (net, *net.iter("page")) for key, text in _properties(own).items()}
-        self.tagged = {own: _properties(own) for own in net.iter("transition") if own.find(TAG) is not None}
+        self.of_net = {key: text for element in (net, *net.iter("page")) for key, text in _properties(element).items()}
+        self.tagged = {node: _properties(node) for node in net.iter("transition") if node.find(TAG) is not None}
         self.is_used = bool(self.tagged)
         self.tool = out.request.tool or self._told_apart()
-        timed = {node: _distribution(own)[0] for node, own in self.tagged.items() if not self._is_immediate(node)}
+        timed = {
+            node: _distribution(properties)[0]
+            for node, properties in self.tagged.items()
+            if not self._is_immediate(node)
+        }
         would_differ = any(kind in ("EXPONENTIAL", "UNIFORM") or node in rivals for node, kind in timed.items())
         if self.tool is None and not would_differ:
             self.tool = "prom"  # both read it alike
@@ -85,12 +89,13 @@ class MinedTiming:
         if by_form:
             return by_form[0] if len(by_form) == 1 else None
         versions = {tag.get("version") for node in self.tagged for tag in node.findall(TAG)}
-        has_data = any("trainingData" in own for own in self.tagged.values())
-        has_own_ids = self.net.find(".//place/toolspecific[@localNodeID]") is not None
-        if self.of_net or has_data or has_own_ids or "0.1" in versions:
+        has_data = any("trainingData" in properties for properties in self.tagged.values())
+        has_prom_ids = self.net.find(".//place/toolspecific[@localNodeID]") is not None
+        if self.of_net or has_data or has_prom_ids or "0.1" in versions:
             return "prom"
         in_order = all(
-            list(own) in (_PM4PY_ORDER, [_PM4PY_ORDER[0], *_PM4PY_ORDER[2:]]) for own in self.tagged.values()
+            list(properties) in (_PM4PY_ORDER, [_PM4PY_ORDER[0], *_PM4PY_ORDER[2:]])
+            for properties in self.tagged.values()
         )
         if self.tagged and in_order and versions == {"0.2"} and self.net.find("page[@id='n0']") is not None:
             self.out.note(
@@ -104,7 +109,7 @@ class MinedTiming:
         return {"policy": "race" if self.races else "reserve"} | ({"time_unit": unit} if unit else {})
 
     def transition(self, node: Element, subject: str) -> dict[str, Any]:
-        """A timed one's weight and priority count only where rivals are chosen."""
+        """A transition's keys. A timed one keeps its weight and priority only if no race settles conflicts."""
         properties, keys = self.tagged[node], dict[str, Any]()
         if self._is_immediate(node) or not self.races:
             keys = {key: properties[key] for key in ("weight", "priority") if properties.get(key)}

@@ -32,8 +32,8 @@ def _parts(net: Element) -> Iterator[Element]:
         yield from _parts(element) if element.tag in ("page", "net") else [element]
 
 
-def _own(element: Element, where: str) -> dict[str, Any]:
-    """What jaxteg wrote beside the standard labels."""
+def _jaxteg_keys(element: Element, where: str) -> dict[str, Any]:
+    """The model keys that jaxteg saved in an element's `toolspecific`, beside the standard labels."""
     for tool in element.findall("toolspecific[@tool='jaxteg']"):
         try:
             if isinstance(keys := json.loads(tool.findtext("keys") or ""), dict):
@@ -53,7 +53,7 @@ def read_pnml(root: Element, out: ImportedNet) -> None:
 
 
 def _names(nodes: dict[str, Element]) -> dict[str, str]:
-    """By id: a node's label, if no other of its kind has that and it is no other's id; or else its id."""
+    """The name of each node, by id: its label if unique among its kind and not another node's id, or else its id."""
     titles, names = Counter((node.tag, text_of(node, "name")) for node in nodes.values()), {}
     for key, node in nodes.items():
         label = text_of(node, "name") or key
@@ -65,10 +65,10 @@ def _names(nodes: dict[str, Element]) -> dict[str, str]:
 class _Reader:
     def __init__(self, net: Element, out: ImportedNet) -> None:
         self.net, self.out, self.parts = net, out, list(_parts(net))
-        out.keys |= _own(net, out.where)
-        out.has_own_weights = bool(out.keys)
+        out.keys |= _jaxteg_keys(net, out.where)
+        out.is_from_jaxteg = bool(out.keys)
         self.is_pipe = any(part.find("rate") is not None and part.find("timed") is not None for part in self.parts)
-        self.rates = {own.get("id", ""): own.get("expression", "") for own in net.iter("definition")}  # of PIPE
+        self.rates = {rate.get("id", ""): rate.get("expression", "") for rate in net.iter("definition")}  # of PIPE
         self.nodes: dict[str, Element] = {}
 
     def read(self) -> None:
@@ -108,7 +108,7 @@ class _Reader:
             out.untime_if_all_immediate()
 
     def collect_nodes(self, repeats_places: bool) -> None:
-        """By their ids. WoPeD repeats the places on the boundary of a subprocess."""
+        """Fill `nodes`, by id. Only WoPeD may repeat an id, for a place on the boundary of a subprocess."""
         for part in (part for part in self.parts if part.tag in _NODES):
             first = self.nodes.setdefault(part.get("id", ""), part)
             if first is not part and not (repeats_places and part.tag == first.tag == "place"):
@@ -123,7 +123,7 @@ class _Reader:
                 )
 
     def refuse_ages(self, rule: str, subject: str) -> None:
-        """TAPAAL times a net by the ages of its tokens."""
+        """Refuse a limit on the age of tokens, which is how TAPAAL times a net."""
         if "".join(rule.split()) not in _ANY_AGE:
             raise self.out.refused(
                 subject,
@@ -132,7 +132,7 @@ class _Reader:
             )
 
     def mined_timing(self, arcs: list[list[str]]) -> MinedTiming:
-        """That of ProM or pm4py, which need not be there. Each arc is the ids of its ends."""
+        """The timing that ProM or pm4py added to the net, if any. Each arc is the ids of its source and target."""
         takers = Counter(source for source, _ in arcs)
         rivals = {self.nodes[target] for source, target in arcs if takers[source] > 1}
         mined = MinedTiming(self.net, rivals, self.out)
@@ -187,14 +187,14 @@ class _Reader:
         return self.pipe_number(text, subject)
 
     def exact(self, part: Element, shown: Any) -> Any:
-        """jaxteg's own expression, unless another tool has changed the number since."""
-        own = _own(part, self.out.where)
-        return own["exact"] if "exact" in own and str(own.get("shown")) == shown else shown
+        """The expression that jaxteg saved behind the number `shown`, or that number if another tool changed it."""
+        saved = _jaxteg_keys(part, self.out.where)
+        return saved["exact"] if "exact" in saved and str(saved.get("shown")) == shown else shown
 
     def place(self, node: Element, subject: str) -> dict[str, Any]:
         if invariant := node.get("invariant"):
             self.refuse_ages(invariant, subject)
-        keys = {key: value for key, value in _own(node, self.out.where).items() if key in ("capacity", "delay")}
+        keys = {key: value for key, value in _jaxteg_keys(node, self.out.where).items() if key in ("capacity", "delay")}
         if (tokens := self.exact(node, self.count(node, "initialMarking", "0", subject))) != "0":
             keys["tokens"] = tokens
         if capacity := labels.capacity_of(node):
@@ -211,13 +211,13 @@ class _Reader:
 
     @staticmethod
     def foreign(node: Element) -> str | None:
-        """Another tool's timing, if the node may have any."""
+        """Words for a message about another tool's data in the node, which may be timing; None if there is none."""
         for tool in (tool for tool in node.findall("toolspecific") if not labels.is_capacity(tool)):
             if tool.get("tool") not in _HARMLESS_TOOLS or (tool.findtext("time") or "0").strip() not in ("0", "0.0"):
                 return f"timing or other data of the tool {shorten(tool.get('tool'))}"
-        unknown = (own for own in node if own.tag not in _UNTIMED and not labels.is_capacity(own))
-        meant = (own for own in unknown if own.tag not in _HARMLESS_IF_FALSE or not labels.is_unset(own))
-        return next((f"a <{shorten(own.tag)}> label" for own in meant), None)
+        unknown = (label for label in node if label.tag not in _UNTIMED and not labels.is_capacity(label))
+        meant = (label for label in unknown if label.tag not in _HARMLESS_IF_FALSE or not labels.is_unset(label))
+        return next((f"a <{shorten(label.tag)}> label" for label in meant), None)
 
     def passed_over(self, node: Element, what: str) -> None:
         self.out.note(f"a {node.tag} has {what}, which is not read. Only the delays that you give count.")
@@ -225,20 +225,20 @@ class _Reader:
     def transition(self, node: Element, subject: str) -> dict[str, Any]:
         if node in self.mined.tagged:
             return self.mined.transition(node, subject)
-        if "delay" in (own := _own(node, self.out.where)):
-            return own
+        if "delay" in (saved := _jaxteg_keys(node, self.out.where)):
+            return saved
         if (tool := self.foreign(node)) is None:
-            return {"delay": self.out.untimed(subject, "has no delay: the net is untimed.")} | own
+            return {"delay": self.out.untimed(subject, "has no delay: the net is untimed.")} | saved
         self.passed_over(node, tool)
         return {"delay": self.out.untimed(subject, f"has {tool}, which jaxteg does not read.")}
 
     def pipe_rate(self, text: str, names: dict[str, str]) -> str:
-        """PIPE names a place by its id. One that it lacks is refused later, with the transition."""
+        """A rate of PIPE, which names places by id, as an expression. An unknown place is refused later."""
 
-        def replaced(found: re.Match[str]) -> str:
-            if found[1] == "cap" and found[2] in self.nodes:
-                return labels.capacity_of(self.nodes[found[2]]) or "0"
-            name = names.get(found[2], found[2])
+        def replaced(match: re.Match[str]) -> str:
+            if match[1] == "cap" and match[2] in self.nodes:
+                return labels.capacity_of(self.nodes[match[2]]) or "0"
+            name = names.get(match[2], match[2])
             return spelled("tokens", name)
 
         return _OF_PLACE.sub(replaced, text).strip()
@@ -257,7 +257,7 @@ class _Reader:
         return keys | ({"servers": "infinite"} if (text_of(node, "infiniteServer") or "").lower() == "true" else {})
 
     def resolved(self, arc: Element, end: str) -> str:
-        """The id of the node at this end of an arc, through any references. They may go round in a circle."""
+        """The id of the node at this end of an arc, following reference nodes. A cycle of references is refused."""
         key = arc.get(end, "")
         for _ in self.nodes:
             if key in self.nodes and not self.nodes[key].tag.startswith("reference"):
@@ -278,7 +278,7 @@ class _Reader:
             raise self.out.refused(
                 subject, f"{what}, which jaxteg cannot represent. Redraw it with plain or inhibitor arcs."
             )
-        if any(not labels.is_unset(own) for own in arc.findall("tagged")):
+        if any(not labels.is_unset(label) for label in arc.findall("tagged")):
             self.out.note("some arcs are tagged. jaxteg follows no tagged token, and takes them as plain arcs.")
         plain = arc.get("weight") or text_of(arc, "weight") or "1"
         weight = self.exact(arc, self.count(arc, "inscription", plain, subject))

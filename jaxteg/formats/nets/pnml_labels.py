@@ -12,8 +12,8 @@ _FALSE = ("false", "0", "no")
 
 
 def text_of(element: Element, label: str) -> str | None:
-    found = element.find(label)
-    return None if found is None else _content(found)
+    child = element.find(label)
+    return None if child is None else _content(child)
 
 
 def _content(label: Element) -> str | None:
@@ -22,22 +22,22 @@ def _content(label: Element) -> str | None:
 
 
 def _labelled(element: Element, names: tuple[str, ...]) -> Iterator[str]:
-    """What it says under these names in any letter case: as attributes, as labels, or in a tool's own part."""
-    for owner in (element, *(own for tool in element.findall("toolspecific") for own in tool.iter())):
+    """An element's values under these names, in any letter case: as attributes, as labels, or in `toolspecific`."""
+    for owner in (element, *(nested for tool in element.findall("toolspecific") for nested in tool.iter())):
         yield from (text.strip() for name, text in owner.attrib.items() if name.lower() in names)
         for label in (label for label in owner if label.tag.lower() in names):
             yield from filter(None, [label.get("value") or _content(label)])
 
 
 def is_capacity(label: Element) -> bool:
-    """Whether a label, or a tool's own part, gives a capacity and nothing else."""
+    """Whether a label or a `toolspecific` gives a capacity and nothing else."""
     if label.tag == "toolspecific":
         return all(map(is_capacity, label)) and (len(label) > 0 or any(_labelled(label, _CAPACITIES)))
     return label.tag.lower() in _CAPACITIES
 
 
 def capacity_of(place: Element) -> str | None:
-    """None if it has no limit. PIPE may put a colour before the number."""
+    """A place's capacity, or None if it has no limit. PIPE may put a colour before the number."""
     text = next(_labelled(place, _CAPACITIES), "0").rpartition(",")[2].strip()
     return None if text.lower() in _NO_LIMIT or not text else text
 
@@ -47,13 +47,13 @@ def is_false(label: Element) -> bool:
 
 
 def is_unset(label: Element) -> bool:
-    """False, or empty as PIPE leaves some."""
+    """Whether a label is false or empty. PIPE leaves some empty."""
     return is_false(label) or not (label.get("value") or _content(label))
 
 
 def kind_of(arc: Element) -> str:
     """`normal`, `inhibitor`, `read`, or the file's word for another kind."""
-    flags = [own for own in arc.iter() if "inhibit" in own.tag.lower() and (own is arc or not is_false(own))]
+    flags = [label for label in arc.iter() if "inhibit" in label.tag.lower() and (label is arc or not is_false(label))]
     flagged = [text for name, text in arc.attrib.items() if "inhibit" in name.lower() and text.lower() not in _FALSE]
     words = [word.lower() for word in _labelled(arc, _KIND_LABELS) if word.lower() not in _PLAIN_KINDS]
     if flags or flagged or any("inhibit" in word for word in words):

@@ -17,22 +17,22 @@ _GRAMMAR = "http://www.pnml.org/version-2009/grammar"
 
 
 def as_pnml(keys: dict[str, Any], model: Model) -> bytes:
-    """`keys` are those of the model's file, with any line written out as its net."""
+    """The content of a PNML file. `keys` are those of the model's file, with any line written out as its net."""
     root = Element("pnml", xmlns=f"{_GRAMMAR}/pnml")
     net = SubElement(root, "net", id="net", type=f"{_GRAMMAR}/ptnet")
     _add_label(net, "name", keys.get("name", "model"))
-    _add_own(net, {key: value for key, value in keys.items() if key not in ("transitions", "places")})
+    _add_jaxteg_keys(net, {key: value for key, value in keys.items() if key not in ("transitions", "places")})
     page, structure = SubElement(net, "page", id="page"), model.structures[0]
 
     ids = {name: f"_t{index}" for index, name in enumerate(keys["transitions"])}
     for name, value in keys["transitions"].items():
         node = SubElement(page, "transition", id=ids[name])
         _add_label(node, "name", name)
-        _add_own(node, value if isinstance(value, dict) else {"delay": value})
+        _add_jaxteg_keys(node, value if isinstance(value, dict) else {"delay": value})
 
-    for index, (name, given) in enumerate((keys.get("places") or {}).items()):
-        place, own_id = {key: value for key, value in (given or {}).items() if value is not None}, f"_p{index}"
-        node = SubElement(page, "place", id=own_id)
+    for index, (name, place_keys) in enumerate((keys.get("places") or {}).items()):
+        place, place_id = {key: value for key, value in (place_keys or {}).items() if value is not None}, f"_p{index}"
+        node = SubElement(page, "place", id=place_id)
         _add_label(node, "name", name)
         others = {key: place[key] for key in ("capacity", "delay") if key in place}
         _add_count(node, "initialMarking", place.get("tokens", 0), structure, others)
@@ -43,7 +43,7 @@ def as_pnml(keys: dict[str, Any], model: Model) -> bytes:
                         f'place "{name}" has an arc to a transition that only an option adds, which PNML '
                         "cannot hold. Save as YAML."
                     )
-                source, target = (ids[str(end)], own_id) if key == "from" else (own_id, ids[str(end)])
+                source, target = (ids[str(end)], place_id) if key == "from" else (place_id, ids[str(end)])
                 arc = SubElement(page, "arc", id=f"_a{len(page)}", source=source, target=target)
                 _add_count(arc, "inscription", weight, structure, {})
                 if key == "inhibits":
@@ -53,7 +53,7 @@ def as_pnml(keys: dict[str, Any], model: Model) -> bytes:
 
 
 def _weights(arcs: object) -> dict[object, object]:
-    """By transition. A file may give one name, a list of names, or the weights."""
+    """The arc weights by transition. A file may give one name, a list of names, or the weights."""
     if isinstance(arcs, dict):
         return arcs
     return dict.fromkeys(arcs if isinstance(arcs, list) else [arcs], 1)
@@ -63,16 +63,16 @@ def _add_label(element: Element, tag: str, text: object) -> None:
     SubElement(SubElement(element, tag), "text").text = str(text)
 
 
-def _add_own(element: Element, values: dict[str, Any]) -> None:
+def _add_jaxteg_keys(element: Element, values: dict[str, Any]) -> None:
     if values:
         tool = SubElement(element, "toolspecific", tool="jaxteg", version=str(FORMAT))
         SubElement(tool, "keys").text = json.dumps(values, ensure_ascii=False)
 
 
 def _add_count(element: Element, tag: str, value: object, model: Model, others: dict[str, Any]) -> None:
-    """The label has a plain number. An expression is kept beside it, with the `others` of jaxteg's own keys."""
+    """Add a label with `value` at the default design. An expression goes to `toolspecific`, with the keys `others`."""
     defaults = {name: variable.default for name, variable in model.variables.items()}
     count = parsed(value) if parsed(value).is_number else model.expression(str(value))
     shown = round(float(evaluate(count, defaults)))
     _add_label(element, tag, shown)
-    _add_own(element, others if value == shown else others | {"shown": shown, "exact": value})
+    _add_jaxteg_keys(element, others if value == shown else others | {"shown": shown, "exact": value})

@@ -18,8 +18,8 @@ class Channel(NamedTuple):
     name: str
     source: str
     target: str
-    gives: int
-    takes: int
+    gives: int  # tokens per firing of the source
+    takes: int  # tokens per firing of the target
     tokens: int
 
 
@@ -27,11 +27,11 @@ def read_sdf3(root: Element, out: ImportedNet) -> None:
     if root.get("type", "sdf") not in ("sdf", "csdf"):
         raise out.refused(f'a graph of the type "{shorten(root.get("type"))}"', "cannot be read. Save it as sdf.")
     graphs = root.findall("applicationGraph")
-    names = [[own.get("name") or str(index + 1)] for index, own in enumerate(graphs)]
+    names = [[graph.get("name") or str(index + 1)] for index, graph in enumerate(graphs)]
     application = chosen_net(list(zip(names, graphs, strict=True)), out.request.net, out.where)
     actors = {actor.get("name", ""): actor for actor in application.findall("*/actor")}
-    channels = [_channel(out, own, actors) for own in application.findall("*/channel")]
-    properties = {own.get("actor"): own for own in application.findall("*/actorProperties")}
+    channels = [_channel(out, element, actors) for element in application.findall("*/channel")]
+    properties = {element.get("actor"): element for element in application.findall("*/actorProperties")}
     for actor in application.findall("*/actor"):
         name = actor.get("name", "")
         out.add("transition", name, {"delay": _time(out, name, properties.get(name)), "servers": "infinite"})
@@ -58,7 +58,7 @@ def _channel(out: ImportedNet, element: Element, actors: dict[str, Element]) -> 
     subject, ends, rates = f'channel "{shorten(element.get("name"))}"', [], []
     for side, direction in (("src", "out"), ("dst", "in")):
         actor, name = element.get(f"{side}Actor", ""), element.get(f"{side}Port")
-        ports = [own for own in actors.get(actor, ()) if own.tag == "port" and own.get("name") == name]
+        ports = [port for port in actors.get(actor, ()) if port.tag == "port" and port.get("name") == name]
         if len(ports) != 1 or ports[0].get("type") != direction:
             cause = (
                 f'names the {direction}put port "{shorten(name)}" of actor "{shorten(actor)}", which has no one such'
@@ -73,8 +73,10 @@ def _channel(out: ImportedNet, element: Element, actors: dict[str, Element]) -> 
 def _time(out: ImportedNet, actor: str, properties: Element | None) -> str | InputError:
     """An actor's execution time on its default processor."""
     subject, processors = f'actor "{shorten(actor)}"', [] if properties is None else properties.findall("processor")
-    defaults = [own for own in processors if own.get("default", "").lower() in ("true", "1")] or processors
-    times = [own.get("time", "").strip() for processor in defaults for own in processor.findall("executionTime")]
+    defaults = [
+        processor for processor in processors if processor.get("default", "").lower() in ("true", "1")
+    ] or processors
+    times = [timing.get("time", "").strip() for processor in defaults for timing in processor.findall("executionTime")]
     if not times:
         return out.untimed(subject, "has no executionTime.")
     if "," in times[-1]:
@@ -94,18 +96,20 @@ def _iteration(out: ImportedNet, actors: Collection[str], channels: list[Channel
     """How often each actor fires in one iteration."""
     graph, firings = networkx.Graph(), dict[str, int]()
     graph.add_nodes_from(actors)
-    graph.add_edges_from((own.source, own.target, {"channel": own}) for own in channels)
+    graph.add_edges_from((channel.source, channel.target, {"channel": channel}) for channel in channels)
     for component in networkx.connected_components(graph):
         shares = {min(component): Fraction(1)}
         for known, other in networkx.bfs_edges(graph, min(component)):
-            own = graph.edges[known, other]["channel"]
-            shares[other] = shares[known] * Fraction(own.gives, own.takes) ** (1 if own.source == known else -1)
+            channel = graph.edges[known, other]["channel"]
+            shares[other] = shares[known] * Fraction(channel.gives, channel.takes) ** (
+                1 if channel.source == known else -1
+            )
         multiple = math.lcm(*(share.denominator for share in shares.values()))
         firings |= {actor: int(share * multiple) for actor, share in shares.items()}
-    for own in channels:
-        if firings[own.source] * own.gives != firings[own.target] * own.takes:
+    for channel in channels:
+        if firings[channel.source] * channel.gives != firings[channel.target] * channel.takes:
             cause = "has rates that do not balance with the others', so the graph has no iteration. Mend the rates."
-            raise out.refused(f'channel "{shorten(own.name)}"', cause)
+            raise out.refused(f'channel "{shorten(channel.name)}"', cause)
     return firings
 
 
@@ -116,22 +120,29 @@ def _unused(wanted: str, taken: Collection[str]) -> str:
 
 
 def _add_buffers(out: ImportedNet, channels: list[Channel], firings: dict[str, int], target: str | None) -> None:
-    """Room is claimed when the producer starts, and given back when the consumer ends, as SDF3 has it."""
-    between = {own.name: own for own in channels if own.source != own.target}
+    """Give each requested channel a variable for its size, and minimise their sum.
+
+    As in SDF3, room is claimed when the producer starts, and given back when the consumer ends.
+    """
+    between = {channel.name: channel for channel in channels if channel.source != channel.target}
     names, variables = between if out.request.buffers is True else out.request.buffers or (), dict[str, Any]()
     for name in names:
         if name not in between:
             raise out.refused(
                 "`buffers`", f'names "{shorten(name)}", which joins no two actors. {suggest(name, between)}'
             )
-        own, variable = between[name], _unused("buffer_" + re.sub(r"\W", "_", name, flags=re.ASCII), variables)
-        step, iteration = math.gcd(own.gives, own.takes), own.gives * firings[own.source]
-        least = max(own.gives + own.takes - step + own.tokens % step, own.tokens)  # with less it deadlocks
+        channel, variable = between[name], _unused("buffer_" + re.sub(r"\W", "_", name, flags=re.ASCII), variables)
+        step, iteration = math.gcd(channel.gives, channel.takes), channel.gives * firings[channel.source]
+        least = max(
+            channel.gives + channel.takes - step + channel.tokens % step, channel.tokens
+        )  # with less it deadlocks
         # With room for an iteration it cannot deadlock, and with two the two actors need not take turns.
-        default, most = (max(min(own.tokens + n * iteration, limits.TOKENS_IN_PLACE), least) for n in (1, 2))
+        default, most = (max(min(channel.tokens + n * iteration, limits.TOKENS_IN_PLACE), least) for n in (1, 2))
         variables[variable] = {"min": least, "max": most, "default": default}
-        room = f"{variable} - {own.tokens}" if own.tokens else variable
-        _add_place(out, _unused(f"room_{name}", out.places), own.target, own.takes, own.source, own.gives, room)
+        room = f"{variable} - {channel.tokens}" if channel.tokens else variable
+        _add_place(
+            out, _unused(f"room_{name}", out.places), channel.target, channel.takes, channel.source, channel.gives, room
+        )
     out.keys |= {"variables": variables, "minimize": " + ".join(variables) or "0"}
     if target and target.strip():
         out.keys["constraints"] = [f"throughput >= {target.strip()}"]

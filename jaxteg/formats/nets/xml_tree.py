@@ -17,7 +17,7 @@ _ENCODING = re.compile(rb"""\A\s*<\?xml[^>]*encoding=["']([\w-]+)["']""")
 
 
 def parse_xml(data: bytes, where: str) -> Element:
-    """Tags lose their namespaces."""
+    """The root element, with the namespaces removed from all tags."""
     text = decode(data, where)
     if declared := _ENCODING.match(data):
         try:

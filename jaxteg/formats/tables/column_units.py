@@ -43,16 +43,16 @@ def column_unit(table: InputTable, column: Reading, power: int | None, time_unit
         units |= {written for written in column.group.units if written.counted and not written.unit}
     if len(measures := [written for written in units if written.unit]) > 1:
         raise table.error(line, f"the header gives {called(column)} two units. {fix}")
-    found = None
+    combined = None
     if units:
         counted = max(written.counted for written in units)
         factor = math.prod(written.factor for written in units)
-        found = next(iter(measures or units))._replace(factor=factor, counted=counted)
-    if power == 1 and not (found and found.counted):
+        combined = next(iter(measures or units))._replace(factor=factor, counted=counted)
+    if power == 1 and not (combined and combined.counted):
         _check_parts_counted(table, column, fix)
     if time_unit and power != 0 and not (measures or (column.is_given and units)):
         _check_bare_numbers(table, column, power or -1, time_unit, fix)
-    return found
+    return combined
 
 
 def advice_on_unit(table: InputTable, column: Reading, power: int | None) -> str:
@@ -60,7 +60,7 @@ def advice_on_unit(table: InputTable, column: Reading, power: int | None) -> str
 
 
 def _check_parts_counted(table: InputTable, column: Reading, fix: str) -> None:
-    """A title such as "Times per 100 pcs" may hold for a column that has a unit of its own."""
+    """Warn if the column is read as the time of one part, while the sheet has a remark such as "Times per 100 pcs"."""
     for remark in table.remarks if not (column.is_given and column.units) else ():
         if any(written.counted in PART_WORDS and written.factor != 1 for written in _units_mentioned(remark)):
             cause = f'{called(column)} is read as the time of one part, but the sheet says "{shorten(remark)}"'
@@ -68,7 +68,7 @@ def _check_parts_counted(table: InputTable, column: Reading, fix: str) -> None:
 
 
 def _check_bare_numbers(table: InputTable, column: Reading, power: int, time_unit: str, fix: str) -> None:
-    """Numbers without a unit are in the model's. Refuse them, or warn, where the sheet gives cause to doubt that."""
+    """Refuse or warn if numbers without a unit would be read in the model's unit, while the sheet suggests another."""
     cells = [parsed for _, cell in table.cells(column.position) if (parsed := parse_cell(cell))]
     if cells and all(cell.unit for cell in cells):
         return
@@ -90,7 +90,7 @@ def _check_bare_numbers(table: InputTable, column: Reading, power: int, time_uni
 
 
 def _other_columns(table: InputTable, column: Reading) -> Iterator[str]:
-    """Their headings, and what they hold if that is only units."""
+    """The headings of the other columns, and the cells of any such column that holds only units."""
     for other in (other for other in table.columns if other.position != column.position and other.readings):
         yield other.heading
         cells = {str(cell_at(row, other.position)) for _, row in table.rows[:SAMPLED_ROWS]} - {""}
@@ -110,7 +110,7 @@ def _speaks_of(remark: str, column: Reading) -> bool:
 
 
 def _words_that_may_be_units(column: Reading) -> Iterator[str]:
-    """A unit in another language cannot be told from the other words of a heading."""
+    """Reasons to suspect that the header names a unit that was not recognised, as one in another language."""
     words = column.text.replace("_", " ").split() if squeezed(column.text) not in MEANINGS else []
     if column.position and (column.group.title or column.group.unknown):
         yield f'"{shorten(column.group.text)}" above it may be one'

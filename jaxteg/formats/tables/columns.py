@@ -63,15 +63,15 @@ def read_column(path: Path, request: ColumnRequest) -> Times:
 
 
 def _matches(readings: Sequence[Reading], name: str) -> list[Reading]:
-    """The columns that are given this meaning; or else have just this heading; or else have it in any spelling."""
+    """The columns that `name` refers to: by the user's `columns`, or else by exact heading, or else loosely."""
     as_written = [reading for reading in readings if not reading.is_given]
-    found = (
+    matches = (
         [reading for reading in readings if reading.is_given and folded(reading.title) == folded(name)]
         or [reading for reading in as_written if reading.text == name]
         or [reading for reading in as_written if folded(reading.text) == folded(name)]
         or [reading for reading in as_written if reading.is_called(name)]
     )
-    return list({reading.position: reading for reading in reversed(found)}.values())
+    return list({reading.position: reading for reading in reversed(matches)}.values())
 
 
 def _find_column(path: Path, request: ColumnRequest) -> tuple[InputTable, Reading]:
@@ -95,9 +95,9 @@ def _find_column(path: Path, request: ColumnRequest) -> tuple[InputTable, Readin
         if request.holds == "lengths":
             hint += " It must say how long each stretch lasts: add such a column beside any start or end times."
         raise NoSuchColumn(f'there is no column "{shorten(name)}". {hint}', str(path))
-    if len(found := _matches(table.readings, name)) > 1:
-        raise table.error(table.header_line, f'there are {len(found)} columns "{name}". Rename all but one.')
-    return table, found[0]
+    if len(matches := _matches(table.readings, name)) > 1:
+        raise table.error(table.header_line, f'there are {len(matches)} columns "{name}". Rename all but one.')
+    return table, matches[0]
 
 
 def _with_given_unit(column: Reading, unit: str) -> Reading:
@@ -126,7 +126,7 @@ def _unit_of(table: InputTable, column: Reading, request: ColumnRequest) -> Writ
 def _warn_if_no_durations(
     table: InputTable, column: Reading, cells: Sequence[tuple[int, Cell]], quantities: Sequence[CellQuantity]
 ) -> None:
-    """A column may hold the times at which things happened, or the classes of a histogram."""
+    """Warn if the column seems to hold time stamps, or the classes of a histogram, and not durations."""
     only_rises = len(cells) > 2 and all(first.value < second.value for first, second in pairwise(quantities))
     may_be_stamps = only_rises or _START_OR_END.match(column.text)
     if may_be_stamps and all(_TIME_OF_DAY.fullmatch(str(cell)) for _, cell in cells):
@@ -138,7 +138,7 @@ def _warn_if_no_durations(
 
 
 def _empty_lines(table: InputTable, column: Reading) -> list[int]:
-    """The lines of a column's empty cells. Where it is the only one, those are the blank rows within it."""
+    """The lines of a column's empty cells. In a table of one column, blank rows between the values count too."""
     empty, blank = [line for line, cell in table.cells(column.position) if cell == ""], table.sheet.blank_lines
     if sum(bool(other.heading) for other in table.columns) == 1:
         gaps = [[n for n in range(first, last) if n in blank] for first, last in pairwise(dict(table.rows))]
@@ -208,7 +208,7 @@ def _name_set_by(column: Column, names: list[str]) -> tuple[str, Reading]:
 
 
 def _design_values(table: InputTable, column: Reading, time_unit: str | None, power: int | None) -> list[float]:
-    """`power` is that of time in the variable's own unit, if it is known."""
+    """A column's numbers in the model's units. `power` is 1 for a time, -1 for a rate, and None if not known."""
     if not table.rows:
         raise table.error(table.header_line, f"{called(column)} has no values. Add some.")
     power = power if power in KINDS else None
@@ -220,8 +220,10 @@ def _design_values(table: InputTable, column: Reading, time_unit: str | None, po
 
     def in_model_units(cell: CellQuantity) -> float:
         if cell.unit and cell.unit.power and power and cell.unit.power != power:
-            found, needed = KINDS[cell.unit.power], KINDS[power]
-            raise InputError(f'the unit "{cell.unit}" is that of a {found}, but a {needed} belongs here. Correct it.')
+            cell_kind, needed = KINDS[cell.unit.power], KINDS[power]
+            raise InputError(
+                f'the unit "{cell.unit}" is that of a {cell_kind}, but a {needed} belongs here. Correct it.'
+            )
         return float(f"{cell.value * cell.unit.size(time_unit):.15g}") if cell.unit else cell.value
 
     with located(f"{table.sheet.name}:{table.header_line}", called(column)):

@@ -50,7 +50,7 @@ def _split(text: str, separator: str, where: str) -> Sheet:
 
 
 def frame_sheet(frame: "pandas.DataFrame", where: str) -> Sheet:
-    """An index that is not the default one is a column too."""
+    """A DataFrame as a sheet. Its index becomes a column, unless that is unnamed and of integers."""
     if any(frame.index.names) or frame.index.dtype.kind not in "iu":
         frame = frame.reset_index(names=[name or "name" for name in frame.index.names], allow_duplicates=True)
     header = [list(map(str, frame.columns.get_level_values(level))) for level in range(frame.columns.nlevels)]

@@ -49,7 +49,7 @@ def sheets_to_read(sheets: Sequence[Sheet], file: TableFile, where: str) -> list
 
 def find_table(sheets: Sequence[Sheet], file: TableFile, where: str, score: Score, kind: RowKind) -> InputTable | None:
     """The table under the header with the highest score, or None if no header scores."""
-    candidates = [found for sheet in sheets_to_read(sheets, file, where) if (found := _header_of(sheet, file, score))]
+    candidates = [header for sheet in sheets_to_read(sheets, file, where) if (header := _header_of(sheet, file, score))]
     hidden = [sheet.title for sheet in sheets if sheet.is_hidden and not file.sheet and _header_of(sheet, file, score)]
     if not candidates and hidden:
         fix = f"To read it, write {file.how_to_give('sheet', hidden[0])}."
@@ -73,6 +73,8 @@ def find_table(sheets: Sequence[Sheet], file: TableFile, where: str, score: Scor
 
 
 def _header_of(sheet: Sheet, file: TableFile, score: Score) -> Candidate | None:
+    """The row of a sheet that is likeliest to be its header, or None if no row scores."""
+
     def score_of(header: Header) -> int:
         columns = (with_meaning(column, file.columns) for column in header.columns())
         return score([reading for column in columns for reading in column.readings])
@@ -126,7 +128,7 @@ def _as_remark(row: list[Cell]) -> str:
 
 
 def _is_comment(row: list[Cell]) -> bool:
-    """A row that starts with # and has a number in it is data: job #103, say."""
+    """Whether a row starts with # and holds no number. With a number it is data: job #103, say."""
     return str(row[0]).startswith("#") and not any(map(holds_data, row))
 
 
@@ -142,7 +144,7 @@ def _check_headings_given(table: InputTable) -> None:
 
 
 def _without_merged_twins(table: InputTable) -> list[Column]:
-    """In a workbook, a column that only widens the one on its left is not read."""
+    """The columns, with no readings for a workbook's column that is merged into the one on its left."""
     columns = table.columns[:1]
     for left, column in pairwise(table.columns):
         is_twin = bool(table.sheet.title) and column.heading == left.heading != ""
@@ -164,7 +166,7 @@ def _mend_or_refuse_spilled_rows(table: InputTable) -> None:
 
 
 def likely_headings(sheets: Sequence[Sheet]) -> list[str]:
-    """For a file in which no known heading was found: the row above the first numbers, in the split that gives most."""
+    """A guess at the headings where none is known: the row above the first numbers, in the sheet where it is widest."""
     best: list[str] = []
     for sheet in sheets:
         rows = [row for _, row in sheet.rows[:_HEADER_WITHIN]]

@@ -30,14 +30,14 @@ class HeadingCell(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """One way to read a column's header: by one of its titles, or by two as one that is wrapped."""
+    """One way to read a column's header: by the title in one of its rows, or by two rows joined as a wrapped title."""
 
     position: int
     text: str  # the heading as it is written
     title: str
     units: tuple[WrittenUnit, ...] = ()
     unknown: tuple[str, ...] = ()
-    group: HeadingCell = HeadingCell("", "")  # that stands above the title
+    group: HeadingCell = HeadingCell("", "")  # the cell above the title, which may span several columns
     is_given: bool = False  # whether `columns` says what it means, which is then its title
 
     def is_called(self, heading: str) -> bool:
@@ -51,9 +51,9 @@ class Column(NamedTuple):
 
 
 class Header(NamedTuple):
-    """Up to three rows. The first and the last may be empty."""
+    """The up to three rows of a header. `groups` and `below` may be empty."""
 
-    groups: list[Cell]
+    groups: list[Cell]  # titles above the headings
     main: list[Cell]
     below: list[Cell]  # units or sub-headings
 
@@ -74,20 +74,20 @@ def parse_heading(text: str) -> HeadingCell:
     if len(text) > _LONGEST_HEADING:
         return HeadingCell(text, text)
     plain = re.sub("[（）［］／％]", lambda wide: unicodedata.normalize("NFKC", wide[0]), text)
-    brackets = {found[0]: parse_unit(found[1] or found[2] or "-") for found in _BRACKET.finditer(plain)}
+    brackets = {match[0]: parse_unit(match[1] or match[2] or "-") for match in _BRACKET.finditer(plain)}
     title, ending = _split_ending(_BRACKET.sub(" ", plain).strip())
     units = tuple(unit for unit in (*brackets.values(), ending) if unit)
     return HeadingCell(text, title.strip(" ,_"), units, tuple(key for key, unit in brackets.items() if not unit))
 
 
 def _split_ending(text: str) -> tuple[str, WrittenUnit | None]:
-    """A heading without brackets, and the unit at its end. One that is only a unit, as is Seconds, stays the title."""
+    """Split a heading without brackets into title and final unit. A unit alone, such as Seconds, is also the title."""
     whole = parse_unit(text) if len(text) > 1 and text.casefold() not in ORDINARY_WORDS else None
     if whole and (whole.power == 1 or (whole.power == -1 and not whole.counted)):
         return text, whole
     if text.startswith("%") and text[1:].strip():
         text = f"{text[1:]} %"
-    starts = [] if _LETTER_OF_A_NAME.search(text) else [found.start() for found in _UNIT_BEGINS.finditer(text)]
+    starts = [] if _LETTER_OF_A_NAME.search(text) else [match.start() for match in _UNIT_BEGINS.finditer(text)]
     for start in filter(None, starts):
         ending = parse_unit(text[start:].replace("_", " "))
         # What a rate counts stays in the title, as in "calls per hour". A word such as "count" is a title's too.
@@ -97,12 +97,12 @@ def _split_ending(text: str) -> tuple[str, WrittenUnit | None]:
 
 
 def _parse_below(text: str) -> HeadingCell:
-    """Under a heading, a unit needs no brackets."""
+    """Parse a cell under a heading, where a unit needs no brackets."""
     return HeadingCell(text, "", (unit,)) if (unit := parse_unit(text)) else parse_heading(text)
 
 
 def _parse_group(text: str) -> HeadingCell:
-    """Above a heading may also stand a title such as "Night shift 8 h", which gives no unit."""
+    """Parse a cell above a heading. One that ends in a quantity, such as "Night shift 8 h", gives no unit."""
     return HeadingCell(text, text) if ENDS_IN_QUANTITY.search(text) else parse_heading(text)
 
 
@@ -127,7 +127,7 @@ def _readings(position: int, above: str, middle: str, under: str) -> Iterator[Re
 
 
 def _without_minimum_as_minutes(columns: list[Column]) -> list[Column]:
-    """Beside "Time max", the "min" of "Time min" is not understood."""
+    """Mark the "min" of "Time min" as not understood if there is also a "Time max", since it need not mean minutes."""
     texts = {folded(reading.text) for column in columns for reading in column.readings}
 
     def checked(reading: Reading) -> Reading:
@@ -162,9 +162,9 @@ def with_meaning(column: Column, meanings: Sequence[tuple[str, str]]) -> Column:
     """The column as the key `columns` would have it read. A unit in its meaning replaces all that the header says."""
     for heading, meaning in meanings:
         if reading := reading_called(column, heading):
-            given = parse_heading(meaning)
-            if given.units or given.unknown:
-                reading = Reading(column.position, reading.text, given.title, given.units, given.unknown)
-            readings = () if given.title == IGNORE else (reading._replace(title=given.title, is_given=True),)
+            meant = parse_heading(meaning)
+            if meant.units or meant.unknown:
+                reading = Reading(column.position, reading.text, meant.title, meant.units, meant.unknown)
+            readings = () if meant.title == IGNORE else (reading._replace(title=meant.title, is_given=True),)
             return column._replace(readings=readings)
     return column

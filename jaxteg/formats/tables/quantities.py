@@ -45,11 +45,12 @@ class WrittenUnit(NamedTuple):
 
     unit: Unit | None  # None for a count
     factor: float = 1
-    counted: str = ""  # what a time is for, or a rate is of
+    counted: str = ""  # the thing counted: "pcs" in min/100 pcs, "calls" in calls/h
     clock: int = 0  # for clock times, the seconds in the first field: 60 for mm:ss
 
     @property
     def power(self) -> int | None:
+        """The power of time in the unit: 1 for a time, -1 for a rate, 0 for a share, and None for a count."""
         return self.unit and self.unit.power
 
 
@@ -85,7 +86,7 @@ def digits(cell: str) -> str | None:
 
 
 def marks_that_fit(texts: Iterable[str]) -> list[str]:
-    """The decimal marks with which all these digits are numbers. Both fit 1,250."""
+    """The decimal marks under which all `texts` are valid numbers. Both marks fit 1,250."""
     distinct = set(texts)
     return [mark for mark, pattern in _WITH_MARK.items() if all(map(pattern.fullmatch, distinct))]
 

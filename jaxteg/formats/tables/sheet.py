@@ -36,7 +36,7 @@ class Sheet(NamedTuple):
     separator: str = ""  # of a text file
     title: str = ""  # in a workbook
     is_hidden: bool = False
-    hidden_lines: Collection[int] = ()  # and those that are struck out
+    hidden_lines: Collection[int] = ()  # the numbers of rows that are hidden or struck out
     hidden_columns: Collection[int] = ()
 
 
@@ -55,5 +55,5 @@ def cell_at(row: list[Cell], position: int) -> Cell:
 
 
 def folded(cell: Cell) -> str:
-    """For comparing headings, whatever their case and spacing."""
+    """A cell's text in lower case and with single spaces, for comparing headings."""
     return " ".join(str(cell).replace("\u200b", "").split()).casefold()

@@ -110,7 +110,7 @@ def _from_text(key: str, text: str, written: WrittenUnit) -> object:
 
 
 def _in_unit(key: str, value: object, written: WrittenUnit) -> object:
-    """The column's unit holds for what has none of its own, a whole distribution included."""
+    """The value in the column's unit, unless it has a unit itself. A distribution takes the unit as a whole."""
     if isinstance(value, list):
         return [_in_unit(key, item, written) for item in value]
     if not isinstance(value, str):
@@ -128,6 +128,7 @@ def _in_unit(key: str, value: object, written: WrittenUnit) -> object:
 
 
 def _refuse_joined_numbers(key: str, text: str) -> None:
+    """Refuse text such as 40-50, 45/55 or 50 ± 5, which would otherwise be read as arithmetic."""
     words = re.findall(r"(?<![0-9])[^\W\d]+|(?<=[0-9])[^\W\de]\w*", text)
     if not (joined := _JOINED.search(text)) or not all(unit_named(word) or word == "to" for word in words):
         return

@@ -23,26 +23,26 @@ _NAME_HEADINGS = (
     "name", "stationname", "machinename", "station", "machine", "workstation", "workcentre", "workcenter", "equipment",
     "operation", "process", "step", "stage", "op", "id",
 )  # fmt: skip
-# Columns that are no keys of a station, and are turned into those.
+# Columns that are not station keys themselves, but from which such keys are derived.
 _DERIVED = {"yield": "yield", "availability": "availability", "reworkto": "rework_to", "reworkat": "rework_to"}
 _DERIVED |= dict.fromkeys(("rate", "productionrate", "outputrate", "runrate", "jph", "uph", "pph"), "rate")
 _RATES_BY_UNIT = ("", "output", "throughput", "speed", "capacity", "production", *PART_WORDS)
 _COLUMNS = (*STATION_KEYS, *dict.fromkeys(_DERIVED.values()))
 # These headings could mean several things, so they are not used.
 _DOUBTFUL = ("failures", "breakdowns", "downtime", "count", "qty", "quantity", "to", "lot", "operators")
-# What a time may be for, beside a part.
+# Besides per part, a time may be given per one of these, as in s/batch.
 _PASS_WORDS = ("", "cycle", "cycles", "pass", "batch", "batches", "lot", "lots")
-_DOUBTFUL_SCRAP = 0.3  # from which a share without a percent sign is more likely a percentage
+_DOUBTFUL_SCRAP = 0.3  # from this value up, a scrap share without a percent sign may be a percentage
 _REPAIRS, _UPTIME_KEYS = ("mttr", "repair"), ("mtbf", "uptime")
 _OTHER_ROWS = 100  # that a table may have beside its stations
-_NEVER = 1e9  # an mtbf
+_NEVER = 1e9  # the mtbf of a station that never fails
 _DIVIDED_BY_UNIT = re.compile(r"[^\[(]*/ ?\w+")  # MTTR/min is in minutes, as physicists write it
 
 
 def read_stations(
     sheets: Sequence[Sheet], file: TableFile, where: str, line: Mapping[str, object], time_unit: str | None
 ) -> list[Row]:
-    """`line` has the keys that are given for all stations."""
+    """The keys of each station, as a model file would have them. `line` has the keys that hold for all stations."""
     table = _find(sheets, file, where)
     columns = _used_columns(table, line)
     rows = {number: Row() for number, _ in table.rows}
@@ -88,10 +88,10 @@ def _find(sheets: Sequence[Sheet], file: TableFile, where: str) -> InputTable:
         raise InputError(f"the table is past the limit of {limits.TRANSITIONS // 2:,} stations. Join some.", where)
     if (table := find_table(sheets, file, where, score, "station")) is None:
         headings = likely_headings(sheets_to_read(sheets, file, where))
-        found = f"Its columns are: {listing(headings)}. " if headings else ""
+        present = f"Its columns are: {listing(headings)}. " if headings else ""
         fix = file.how_to_give("columns", {"HEADING": "delay [s]"})
         raise InputError(
-            f"the table of stations has no column of times. {found}With a row for each station, head a column "
+            f"the table of stations has no column of times. {present}With a row for each station, head a column "
             f'"Cycle time", or say which heading means that, as in {fix}. For a rate, write "rate [parts/h]".',
             where,
         )
@@ -101,7 +101,7 @@ def _find(sheets: Sequence[Sheet], file: TableFile, where: str) -> InputTable:
 
 
 def _key_of(column: Reading) -> str | None:
-    """What a column holds by its heading, if that is known."""
+    """The station key, or derived column such as `rate`, that a heading stands for; None if it is not known."""
     word, powers = squeezed(column.title.replace("#", "number of ")), [written.power for written in column.units]
     if word in _RATES_BY_UNIT:
         return "rate" if -1 in powers else None
@@ -134,14 +134,14 @@ def _used_columns(table: InputTable, line: Mapping[str, object]) -> dict[str, Re
         table.warn(table.header_line, f"{cause}. {fix}")
     if "rate" in used and used.keys() & {"delay", "delays"}:
         used.pop("delay" if used["rate"].is_given and "delay" in used else "rate")
-    given = {key for key in line if line[key] is not None} | used.keys()
-    if "availability" in used and bool(given & set(_REPAIRS)) == bool(given & set(_UPTIME_KEYS)):
+    known_keys = {key for key in line if line[key] is not None} | used.keys()
+    if "availability" in used and bool(known_keys & set(_REPAIRS)) == bool(known_keys & set(_UPTIME_KEYS)):
         del used["availability"]  # it takes just one of the two times to give the other
     return used
 
 
 def _uptime_or_share(table: InputTable, column: Reading) -> str:
-    """An uptime is the time between failures here, but in most plants it is the availability."""
+    """The key of a column headed Uptime: `uptime`, a time between failures, or `availability`, as most plants mean."""
     cells = [parse_cell(cell) for _, cell in table.cells(column.position) if not is_blank(cell)]
     if any(cell and cell.unit == PERCENT for cell in cells):
         return "availability"
@@ -162,7 +162,7 @@ def _bare_values(table: InputTable, column: Reading) -> list[float]:
 
 
 def _one_of(table: InputTable, key: str, columns: list[Reading]) -> Reading:
-    """One that `columns` names goes first, and then one whose whole heading is understood."""
+    """The column to use for a key. One that the user's `columns` names goes first, then a fully understood one."""
     columns = [column for column in columns if column.is_given] or columns
     columns = [column for column in columns if not column.unknown] or columns
     if key == "name":
@@ -176,6 +176,7 @@ def _one_of(table: InputTable, key: str, columns: list[Reading]) -> Reading:
 
 
 def _unused(table: InputTable, columns: dict[str, Reading]) -> Iterator[str]:
+    """A warning that lists the filled columns that are not used, if there are any."""
     used = {reading.position for reading in columns.values()}
     used |= {column.position for column in table.columns if not column.readings}
     width = max(len(row) for _, row in table.rows)
@@ -207,7 +208,7 @@ def _unit_of(table: InputTable, column: Reading, key: str, time_unit: str | None
 
 
 def _unit_of_shares(table: InputTable, column: Reading, written: WrittenUnit | None) -> WrittenUnit | None:
-    """Shares are written both as 0.95 and as 95, whatever the heading says."""
+    """The unit of a column of shares, checked against its values: people write 0.95 or 95, whatever the heading."""
     values, is_near_one = _bare_values(table, column), column.title in ("yield", "availability")
     in_percent, plain = (table.how_to_mean(column, unit=unit) for unit in "%-")
     if values and is_near_one and written and written.unit == PERCENT and max(values) <= 1:
@@ -222,7 +223,10 @@ def _unit_of_shares(table: InputTable, column: Reading, written: WrittenUnit | N
 def _check_batch(
     table: InputTable, column: Reading, written: WrittenUnit | None, row: Row, key: str, line: Mapping[str, object]
 ) -> None:
-    """A delay is the time of one pass of one machine."""
+    """Refuse a time or rate per part at a batch station, and warn of a rate at a station with several machines.
+
+    A `delay` is the time of one cycle of one machine.
+    """
     counted = written.counted if written else ""
     is_by_part = counted in PART_WORDS or (key == "rate" and not counted)
     if is_by_part and str(row.get("batch", line.get("batch") or 1)) != "1":
@@ -236,7 +240,7 @@ def _check_batch(
 
 
 def _turn_into_keys(row: Row, line: Mapping[str, object]) -> None:
-    """Replace the columns that are no keys of a station."""
+    """Replace `yield`, `rework_to`, `rate` and `availability` by the station keys that follow from them."""
     if "yield" in row:
         good = _single(row, "yield")
         row["scrap"] = f"1 - {good}" if parse_cell(good) else f"1 - ({good})"
@@ -256,27 +260,27 @@ def _turn_into_keys(row: Row, line: Mapping[str, object]) -> None:
 
 
 def _single(row: Row, key: str) -> str:
-    """Take out a value that a key is worked out from."""
+    """Remove a key from the row and return its value, which must not be a range or a list."""
     if not isinstance(value := row.pop(key), str):
         raise InputError(f"a {key} cannot be a range or a list. Give one value.", row.cells[key])
     return value
 
 
 def _turn_availability(row: Row, line: Mapping[str, object]) -> None:
-    """It is mtbf / (mtbf + mttr), so with one of those it gives the other."""
+    """Replace the availability, mtbf / (mtbf + mttr), by whichever of those two times is missing."""
     where, cell = row.cells["availability"], parse_cell(_single(row, "availability"))
     share = cell.value() * (0.01 if cell.unit else 1) if cell and cell.unit in (None, PERCENT) else 0
     if not 0 < share <= 1:
         raise InputError("an availability must be a share above 0, and at most 100%.", where)
-    given = {**line, **row}
-    known = next((key for key in (*_REPAIRS, *_UPTIME_KEYS) if given.get(key) is not None), None)
+    station = {**line, **row}
+    known = next((key for key in (*_REPAIRS, *_UPTIME_KEYS) if station.get(key) is not None), None)
     if share == 1:  # it never fails. A time that the line gives for all must still be overridden.
         row.pop(known or "", None)
         if known in line:
             row |= {"mtbf": _NEVER, "mttr": 0}
             row.cells |= dict.fromkeys(("mtbf", "mttr"), where)
         return
-    if known is None or (time := parse_cell(given[known])) is None or not time.value() >= 0:
+    if known is None or (time := parse_cell(station[known])) is None or not time.value() >= 0:
         raise InputError("an availability needs the mean time of a repair as a number. Give it under MTTR.", where)
     other, ratio = ("mtbf", share / (1 - share)) if known in _REPAIRS else ("mttr", (1 - share) / share)
     row[other], row.cells[other] = with_unit(f"{time.value() * ratio:.14g}", time.unit), where

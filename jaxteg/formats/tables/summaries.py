@@ -24,9 +24,9 @@ _IS_SUM = re.compile(
     rf"\W*(?:(?:grand|sub|line|overall|customer)\W+)?(?:{_SUMS}|[σø]|takt(?: ?time)?)\W*", re.IGNORECASE
 )
 _MAY_BE_SUM = re.compile(rf"\b(?:{_SUMS}|takt(?! ?[0-9])\w*)\b|^(?:{_STATISTICS})\W*$|^notes?(?::|$)", re.IGNORECASE)
-_SENTENCE_WORDS = 4  # from which a lone cell is a footnote
-_FOOT_ROWS = 8  # the most that a block under the data is taken to have
-_CLEAR_ROWS, _CLEAR_DIGITS = 4, 3  # a sum of so many rows, or with so many digits, is no accident
+_SENTENCE_WORDS = 4  # a lone cell with at least this many words is a footnote
+_FOOT_ROWS = 8  # the most rows that a block of sums under the data is taken to have
+_CLEAR_ROWS, _CLEAR_DIGITS = 4, 3  # a sum of this many rows, or with this many digits, is no accident
 _SMALL_TABLE = 300  # rows, up to which a subtotal without its words is looked for anywhere
 
 
@@ -47,11 +47,13 @@ class Match(IntEnum):
 
 
 class Signs(NamedTuple):
+    """The evidence that one row is a sum or a note, and not data."""
+
     says_sum: bool  # its label is only a word such as Total
     has_words: bool  # its label has such a word, or is that of a statistic
     match: Match
     is_apart: bool  # from the data, by a blank line or by its shape
-    is_past_total: bool
+    is_past_total: bool  # a grand total stands above it
     is_last: bool
     is_named: bool  # whether the table's rows have names
 
@@ -66,7 +68,7 @@ class Signs(NamedTuple):
         return Verdict.WARN if self.has_words or by_place or by_numbers else Verdict.DATA
 
     def verdict_on_design(self) -> Verdict:
-        """Designs have names and numbers of any kind, so it takes more to doubt one."""
+        """The verdict in a table of designs, where any name or number may be data, so doubt takes more evidence."""
         if self.has_words and self.is_apart:
             return Verdict.LEAVE_OUT
         if self.says_sum and self.match >= Match.SUM:
@@ -88,6 +90,7 @@ def leave_out_summaries(table: InputTable, kind: RowKind) -> None:
 
 
 def _settle(table: InputTable, verdicts: dict[int, Verdict], kind: RowKind) -> None:
+    """Act on the verdicts: record the lines to leave out, and raise or warn at the first doubtful one."""
     table.summary_lines = {line for line, verdict in verdicts.items() if verdict is Verdict.LEAVE_OUT}
     doubtful = sorted(line for line, verdict in verdicts.items() if verdict in (Verdict.REFUSE, Verdict.WARN))
     if doubtful:
@@ -146,18 +149,18 @@ def _label(row: list[Cell]) -> str:
 
 
 def _with_words(labels: list[str]) -> set[str]:
-    """The labels that hint at a sum. Such words mean nothing if they repeat, or if all rows have them."""
+    """The labels with a word such as Total or Max. One that repeats is left out, and all are if every row has one."""
     worded = {label for label, uses in Counter(labels).items() if uses == 1 and _MAY_BE_SUM.search(label)}
     return worded if len(worded) < len(labels) else set()
 
 
 def _ends_data(label: str) -> bool:
-    """Only statistics follow a grand total or a mean, but more rows follow a subtotal."""
+    """Whether the label is that of a grand total or a mean, which no data follows. Data may follow a subtotal."""
     return bool(_IS_SUM.fullmatch(label)) and "sub" not in label.casefold()
 
 
 def _is_note(table: InputTable, row: list[Cell], kind: RowKind) -> bool:
-    """Whether it is a footnote, or the title of a section that is merged across a workbook's table."""
+    """Whether a row is a footnote, or the title of a section that is merged across a workbook's table."""
     first, *others = (cell for cell in row if cell != "")
     if not isinstance(first, str) or any(cell != first for cell in others) or holds_data(first):
         return False
@@ -168,7 +171,7 @@ def _is_note(table: InputTable, row: list[Cell], kind: RowKind) -> bool:
 
 
 def _after_blank_line(follows_blank: list[bool], foot: int) -> set[int]:
-    """The last few rows, if they follow a blank line and no row before them does."""
+    """The indices of the rows after the first blank line, if that lies at the foot of the table."""
     start = next((index for index, is_after in enumerate(follows_blank) if index and is_after), 0)
     return set(range(start, len(follows_blank))) if start >= foot else set()
 
@@ -184,7 +187,7 @@ def _of_another_shape(rows: list[list[Cell]], foot: int) -> set[int]:
 
 
 def _numbers(rows: list[list[Cell]], decimal_mark: str) -> np.ndarray:
-    """Of shape (rows, columns), with NaN where there is none. Times are in seconds if their cells have a unit."""
+    """The cells' numbers, of shape (rows, columns), with NaN for other cells. Times with a unit are in seconds."""
 
     def number(cell: Cell) -> float:
         if (parsed := parse_cell(cell)) is None:
@@ -196,14 +199,14 @@ def _numbers(rows: list[list[Cell]], decimal_mark: str) -> np.ndarray:
 
 
 def _match(numbers: np.ndarray, index: int, is_data: np.ndarray) -> Match:
-    """Hold a row against all the data above it, and against that since the last sum; the first against all below."""
+    """Compare a row with all data above it, and with the data since the last sum; the first row, with all below it."""
     since = np.flatnonzero(~is_data[:index]).max(initial=-1) + 1
     blocks = [numbers[:index][is_data[:index]] if index else numbers[1:]] + [numbers[since:index]] * bool(since)
     return max(_match_with_block(numbers[index], block) for block in blocks)
 
 
 def _match_with_block(row: np.ndarray, block: np.ndarray) -> Match:
-    """More than half of the row's numbers must follow from the block."""
+    """The row's strongest match with a column of the block, provided that over half of its numbers match at all."""
     filled = np.flatnonzero(np.isfinite(row))
     matches = [_match_with_column(float(row[at]), block[np.isfinite(block[:, at]), at]) for at in filled]
     return max(matches) if 2 * matches.count(Match.NONE) < len(matches) else Match.NONE

@@ -12,7 +12,7 @@ from jaxteg.model.errors import InputError, shorten
 from jaxteg.model.table_file import TableFile
 from jaxteg.model.units import Unit
 
-SAMPLED_ROWS = 1000  # that show what the other columns hold
+SAMPLED_ROWS = 1000  # the first rows, from which a column's kind of content is judged
 
 
 class CellQuantity(NamedTuple):
@@ -69,11 +69,16 @@ class InputTable:
         """Parse these cells of one column. A cell's own unit goes before that of the column."""
         parsed = {}
         for line, cell in cells:
-            if (found := parse_cell(cell)) is None and isinstance(cell, Suffixed) and column.is_given and column.units:
-                found = ParsedCell(cell.number)  # the user has said what the format's text means
-            if found is None:
+            if (
+                (quantity := parse_cell(cell)) is None
+                and isinstance(cell, Suffixed)
+                and column.is_given
+                and column.units
+            ):
+                quantity = ParsedCell(cell.number)  # the user has said what the format's text means
+            if quantity is None:
                 raise self.no_quantity(line, column, cell)
-            parsed[line] = found
+            parsed[line] = quantity
         mark = self._decimal_mark(column, parsed)
         column_unit = column_unit or WrittenUnit(None)
         return [self._quantity(line, column, cell, column_unit, mark) for line, cell in parsed.items()]
@@ -123,6 +128,7 @@ class InputTable:
         return [self.file.decimal] if self.file.decimal else marks_that_fit(self._digits())
 
     def _digits(self) -> Iterator[str]:
+        """The number texts in the first rows of each column that holds mostly numbers."""
         for column in self.columns:
             filled = (cell_at(row, column.position) for _, row in self.rows[:SAMPLED_ROWS])
             cells = [parse_cell(cell) for cell in filled if cell not in ("", "-")]
@@ -130,6 +136,7 @@ class InputTable:
                 yield from (cell.number for cell in cells if cell and isinstance(cell.number, str))
 
     def no_quantity(self, line: int, column: Reading, cell: Cell) -> InputError:
+        """The error for a cell that should hold a quantity and does not."""
         skip = f"leave the row out with {self.how_to_skip([line])}"
         if isinstance(cell, Unreadable):
             cause = cell.cause
@@ -139,8 +146,8 @@ class InputTable:
             fix = f"Clear the format, or write {self.how_to_mean(column, unit='UNIT')}, with - for no unit."
             cause = f'has a format that shows "{shorten(cell.suffix)}", which is not understood. {fix}'
         else:
-            found = f'holds "{shorten(cell)}"' if cell != "" else "is empty"
-            cause = f"{found}. Write a plain number, or {skip}."
+            content = f'holds "{shorten(cell)}"' if cell != "" else "is empty"
+            cause = f"{content}. Write a plain number, or {skip}."
         return self.error(line, f"{called(column)} {cause}")
 
 

@@ -25,7 +25,7 @@ _TOO_LARGE = "the workbook unpacks past the size limit. Save only the columns ne
 _UNSAVED = Unreadable(
     "=", "holds a formula that was saved without its value. Open the workbook in a spreadsheet, and save it."
 )
-# Signs in a workbook's XML. Each costs a slower way of reading it.
+# Features that are looked for in a workbook's XML first, since each needs a slower way of reading it.
 _FORMULA, _STALE = re.compile(rb"<(?:\w+:)?f[ >/]"), re.compile(rb'fullCalcOnLoad="(?:1|true)"')
 _LAYOUT = re.compile(rb'mergeCell |strike\b|<(?:\w+:)?(?:row|col) [^>]*\b(?:hidden="(?:1|true)"|ht="0[.0]*")')
 _MERGED = re.compile(rb'mergeCell [^>]*ref="([A-Z]+\d+:[A-Z]+\d+)"')
@@ -79,7 +79,7 @@ def _grids(sheets: list[Worksheet], where: str) -> list[Grid]:
 
 
 def _shown(cell: Cell) -> Cell:
-    """A cell's value with what its format adds to it. It is None for a formula that was saved without its value."""
+    """A cell's value with what its format adds. A formula is `_UNSAVED`, or None if values are read and it has none."""
     value = cell.value
     if cell.data_type == "f":
         return _UNSAVED
@@ -100,7 +100,10 @@ def _suffix_of(number_format: str) -> tuple[str, int]:
 
 
 def _mark_unsaved(grids: list[Grid], formulas: list[Grid], is_stale: bool) -> None:
-    """Some programs save 0 for every formula, and mark the workbook as one to be worked out when it is opened."""
+    """Put `_UNSAVED` in `grids` for each formula that was saved without its value.
+
+    Some programs save 0 for every formula, and flag the workbook for recalculation: then it `is_stale`.
+    """
     cells = [
         (row, column)
         for grid, formula_grid in zip(grids, formulas, strict=True)
