@@ -24,7 +24,7 @@ def complain(kind: str, message: object) -> None:
 
 
 def show(result: Any, as_json: bool, output: Path | None = None, report: Path | None = None) -> None:
-    """Print first, so that a file that cannot be written loses nothing."""
+    """Print a result and then save it, so that a file that cannot be written loses nothing."""
     for warning in result.warnings:
         complain("warning", warning)
     try:
@@ -46,7 +46,7 @@ def show(result: Any, as_json: bool, output: Path | None = None, report: Path | 
 
 
 class _Display:
-    """A callback for the library. Nothing is drawn for short work."""
+    """The progress callback, which draws a bar on a terminal and otherwise logs lines. Short work shows nothing."""
 
     def __init__(self, title: str, end: float) -> None:
         from rich.console import Console
@@ -88,7 +88,7 @@ def _roughly(seconds: float) -> str:
 
 @contextmanager
 def progress_bar(title: str, end: float = math.inf) -> Iterator[Callable[[int, float | None], None]]:
-    """The work stops by the `end`, on the clock of `time.monotonic`. The bar is removed afterwards."""
+    """Yield a progress callback, and remove its bar afterwards. `end` is the deadline, by `time.monotonic`."""
     display = _Display(title, end)
     try:
         yield display

@@ -23,7 +23,7 @@ Keywords = dict[str, Any]  # for one of the public functions
 
 @dataclass(frozen=True)
 class ModelOptions:
-    """The model."""
+    """The model's file, and the flags that change how it is read."""
 
     path: flag.ModelFile
     assignments: flag.Assignments = None
@@ -49,19 +49,20 @@ class LengthOptions:
     replications: flag.Replications = None
 
     def keywords(self) -> Keywords:
-        """Those that were given."""
-        given = {name: value for name, value in vars(self).items() if value is not None}
+        """The flags that were given, as keyword arguments. Whole floats become integers."""
+        lengths = {name: value for name, value in vars(self).items() if value is not None}
         if self.warmup is not None:
             with suppress(ValueError):  # with a unit it is a time
-                given["warmup"] = float(self.warmup)
+                lengths["warmup"] = float(self.warmup)
         return {
-            name: int(value) if isinstance(value, float) and value % 1 == 0 else value for name, value in given.items()
+            name: int(value) if isinstance(value, float) and value % 1 == 0 else value
+            for name, value in lengths.items()
         }
 
 
 @dataclass
 class RunFlags:
-    """What every question that simulates takes."""
+    """The flags of every command that simulates."""
 
     measures: flag.Measures = None
     confidence: flag.Confidence = "95%"
@@ -78,7 +79,7 @@ class RunFlags:
 
     @contextmanager
     def started(self, title: str, schedule: str = "auto") -> Iterator[Keywords]:
-        """Start the engine, any cluster and the progress bar."""
+        """Start the engine, any cluster and the progress bar, and yield the keyword arguments for the run."""
         from jaxteg.cli.inputs import start_engine
 
         is_local = self.workers is None and self.scheduler is None
@@ -98,7 +99,7 @@ class RunFlags:
 
 @dataclass(frozen=True)
 class SearchOptions:
-    """What `optimize` and `frontier` both take. Each field is a keyword of theirs."""
+    """The flags that `optimize` and `frontier` share. Each field is a keyword argument of both functions."""
 
     tolerance: flag.Tolerance = None
     margin: flag.Margin = None
@@ -125,20 +126,22 @@ class Output:
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """The command as Typer needs it: with a parameter for each flag of its groups."""
-    own = inspect.signature(command).parameters
-    groups: dict[str, Any] = {name: one.annotation for name, one in own.items() if is_dataclass(one.annotation)}
+    parameters = inspect.signature(command).parameters
+    groups: dict[str, Any] = {
+        name: parameter.annotation for name, parameter in parameters.items() if is_dataclass(parameter.annotation)
+    }
     flags = [
-        each.replace(kind=each.KEYWORD_ONLY)
-        for name, one in own.items()
-        for each in (inspect.signature(groups[name]).parameters.values() if name in groups else [one])
+        member.replace(kind=member.KEYWORD_ONLY)
+        for name, parameter in parameters.items()
+        for member in (inspect.signature(groups[name]).parameters.values() if name in groups else [parameter])
     ]
 
     @functools.wraps(command)
-    def flat(**given: object) -> None:
+    def flat(**arguments: object) -> None:
         for name, group in groups.items():
-            given[name] = group(**{part.name: given.pop(part.name) for part in fields(group)})
-        command(**given)
+            arguments[name] = group(**{part.name: arguments.pop(part.name) for part in fields(group)})
+        command(**arguments)
 
     flat.__signature__ = inspect.Signature(flags)  # type: ignore[attr-defined]
-    flat.__annotations__ = {each.name: each.annotation for each in flags}
+    flat.__annotations__ = {parameter.name: parameter.annotation for parameter in flags}
     return flat

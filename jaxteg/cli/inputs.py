@@ -52,19 +52,19 @@ def load_model(path: Path, assignments: list[str] | None, request: Request) -> M
     return load_with_values(path, request, assigned(assignments))
 
 
-def designs_file(given: Path) -> TableFile:
+def designs_file(argument: Path) -> TableFile:
     """What `--designs` names: a file, or a mapping as a model file would have it."""
-    if str(given).startswith("{") and not given.exists():
+    if str(argument).startswith("{") and not argument.exists():
         from jaxteg.formats.yaml_file import parse_yaml
 
-        return read_table_file(Entry.at("--designs", parse_yaml(str(given), "--designs").value), "the table")[0]
-    return TableFile(str(given))
+        return read_table_file(Entry.at("--designs", parse_yaml(str(argument), "--designs").value), "the table")[0]
+    return TableFile(str(argument))
 
 
 def chosen_designs(
     model: Model, assignments: list[str] | None, table: TableFile | None, everything: bool = False
 ) -> DesignsLike:
-    """None stands for the command's own default."""
+    """The designs that `--designs` or `--all` asks for, or None for the command's default."""
     if table is None:
         return model.designs() if everything else None
     if everything:
@@ -89,7 +89,7 @@ def check_sweep(model: Model, over: list[str]) -> None:
 
 
 def start_engine(device: str = "cpu", schedule: str = "auto") -> None:
-    """Call once the input has been read, so that bad input is answered before the engine is imported."""
+    """Set up JAX's cache, logging and devices. Call it after reading the input, so that bad input is refused early."""
     # XLA logs a false alarm about processor features each time that it loads a cached kernel.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     from jaxteg.kernels.maxplus.execution.schedule import needs_xla_gpus
@@ -103,7 +103,7 @@ def start_engine(device: str = "cpu", schedule: str = "auto") -> None:
 
 
 def method_settings(options: list[str] | None) -> dict[str, Any]:
-    """Each value is JSON where it can be, so that numbers, true, false and mappings can be given."""
+    """The settings from `--option`. A value is read as JSON where it can be, and as text otherwise."""
     settings = {}
     for name, text in assigned(options, "--option").items():
         try:
@@ -114,7 +114,7 @@ def method_settings(options: list[str] | None) -> dict[str, Any]:
 
 
 def check_outputs(inputs: Collection[Path], output: Path | None, report: Path | None) -> None:
-    """Before the work, so that none is lost."""
+    """Refuse a bad path for the result or the report before the work starts, so that no work is lost."""
     if output is not None:
         check_result_file(output)
     if report is not None:

@@ -61,15 +61,15 @@ for command in (
 
 
 def _collect_seldom() -> None:
-    """Imports make a million objects and no garbage. Searching them again and again, and once more at the end, would
-    take a fifth of a short command's time.
+    """Make garbage collection rare, and skip it at exit. Imports make a million objects and no garbage, and searching
+    them repeatedly would take a fifth of a short command's time.
     """
     gc.set_threshold(_YOUNG_OBJECTS)
     atexit.register(gc.freeze)
 
 
 def _show_device_warnings() -> None:
-    """At once, and in the form of the others."""
+    """Print each `DeviceWarning` as it arises, in the form of the command's other warnings."""
     usual = warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
@@ -83,7 +83,7 @@ def _show_device_warnings() -> None:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    if arguments is None:  # the process is the command's own
+    if arguments is None:  # run as a program, and not called from Python
         _collect_seldom()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):

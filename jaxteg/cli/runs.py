@@ -104,12 +104,12 @@ def optimize(
     model, batch = _inputs(source, out, designs)
     with run.started("searching") as running:
         keywords = {"designs": batch, **vars(search), **running}
-        own = length.keywords() | method_settings(settings)
+        method_keywords = length.keywords() | method_settings(settings)
         if method == "milp" and run.time_limit is None:  # `--option time_limit=…` does the same there
-            keywords["time_limit"] = own.pop("time_limit", None)
-        for name in own.keys() & {*keywords, "model", "method"}:
+            keywords["time_limit"] = method_keywords.pop("time_limit", None)
+        for name in method_keywords.keys() & {*keywords, "model", "method"}:
             raise InputError(f'"{name}" is not a setting of a method. See `jaxteg optimize --help` for its flag.')
-        result = jaxteg.optimize(model, method, **keywords, **own)
+        result = jaxteg.optimize(model, method, **keywords, **method_keywords)
     out.show(result)
     _end_search(result, answered=result.design is not None)
 
