@@ -32,7 +32,7 @@ _lock = threading.Lock()
 
 @dataclass(frozen=True)
 class VectorType:
-    """A vector of so many `lanes`, or a single number."""
+    """The type of a vector with `lanes` elements, or of a single number if `lanes` is None."""
 
     element: str  # as NumPy names it
     lanes: int | None = None
@@ -57,7 +57,7 @@ WORD = VectorType("int64")
 
 @dataclass(frozen=True)
 class Value:
-    """Its operators add instructions to the function."""
+    """A value in the function that is being written. Its operators add instructions to that function."""
 
     function: Function
     kind: VectorType
@@ -86,7 +86,7 @@ class Value:
         return self._with(other, "shl")
 
     def __rshift__(self, other: int) -> Value:
-        """Of a number without a sign."""
+        """A logical shift, which takes the number as unsigned."""
         return self._with(other, "lshr")
 
     def __or__(self, other: Value) -> Value:
@@ -108,7 +108,7 @@ class Function:
         return Value(self, kind, name)
 
     def operation(self, first: Value, second: Value, whole: str, real: str) -> Value:
-        """`whole` and `real` are its instructions for each kind of number."""
+        """A binary operation, whose instruction is `whole` for integers and `real` for floats."""
         return self.emit(first.kind, f"{real if first.kind.is_real else whole} {first}, {second.name}")
 
     def constant(self, kind: VectorType, number: float) -> Value:
@@ -145,11 +145,11 @@ class Function:
         return self.emit(VectorType(first.kind.element, len(lanes)), f"shufflevector {first}, {second}, {mask}")
 
     def repeated(self, value: Value, lanes: int) -> Value:
-        """A vector of one lane, in all `lanes`."""
+        """Broadcast a vector of one lane to `lanes` lanes."""
         return self._shuffled(value, value, [0] * lanes)
 
     def joined(self, pieces: Sequence[Value]) -> Value:
-        """Equal vectors, a power of two of them, end to end."""
+        """Concatenate vectors of one type. Their number must be a power of two."""
         if len(pieces) == 1:
             return pieces[0]
         first, second = self.joined(pieces[: len(pieces) // 2]), self.joined(pieces[len(pieces) // 2 :])
@@ -160,7 +160,7 @@ class Function:
         return f"{first.kind.around('i1')} {test.name}"
 
     def if_less(self, first: Value, second: Value | int, then: Value, otherwise: Value) -> Value:
-        """A choice between two values, lane by lane."""
+        """`then if first < second else otherwise`, lane by lane."""
         second = second if isinstance(second, Value) else self.constant(first.kind, second)
         return self.emit(then.kind, f"select {self._less(first, second)}, {then}, {otherwise}")
 
@@ -176,19 +176,19 @@ class Function:
     def repeat(
         self, count: Value, body: Callable[[Value, list[Value]], Sequence[Value]], state: Sequence[Value]
     ) -> list[Value]:
-        """A loop whose `body` maps the turn and the `state` to the next state. It may make no turn at all."""
+        """Write a loop of `count` turns, perhaps 0, and return its last state. `body(turn, state)` gives the next."""
         number, first = next(self._numbers), [self.constant(WORD, 0), *state]
         before, inside, after = self._block, f"loop{number}", f"after{number}"
         self._branch(self._less(first[0], count), inside, after, then_write=inside)
-        head, carried = len(self._lines), [Value(self, own.kind, f"%s{number}.{i}") for i, own in enumerate(first)]
+        head, carried = len(self._lines), [Value(self, start.kind, f"%s{number}.{i}") for i, start in enumerate(first)]
         following = [carried[0] + 1, *body(carried[0], carried[1:])]
         merges = [
             f"phi {old.kind} [{old.name}, %{before}], [{new.name}, %{self._block}]"
             for old, new in zip(first, following, strict=True)
         ]
-        self._lines[head:head] = [f"{own.name} = {merge}" for own, merge in zip(carried, merges, strict=True)]
+        self._lines[head:head] = [f"{variable.name} = {merge}" for variable, merge in zip(carried, merges, strict=True)]
         self._branch(self._less(following[0], count), inside, after, then_write=after)
-        return [self.emit(own.kind, merge) for own, merge in zip(state, merges[1:], strict=True)]
+        return [self.emit(start.kind, merge) for start, merge in zip(state, merges[1:], strict=True)]
 
     def for_each(self, count: Value, body: Callable[[Value], None]) -> None:
         def stateless(turn: Value, _: list[Value]) -> list[Value]:
@@ -251,7 +251,7 @@ def _object_code(function: Function) -> bytes:
 class Compiled:
     """Machine code that lives as long as this object. It runs without Python's lock.
 
-    What `write` gives may depend on nothing but the text of `key`, by which the command keeps it between runs.
+    The function that `write` returns may depend only on `repr(key)`, under which the command caches it on disk.
     """
 
     def __init__(self, key: object, write: Callable[[], Function]) -> None:
@@ -268,10 +268,12 @@ class Compiled:
         self._run((ctypes.c_int64 * len(words))(*words))
 
     def by_name(self, names: Sequence[str]) -> Callable[..., None]:
-        """A function that takes the arguments by these names, as whole numbers and contiguous arrays; or else 0."""
+        """A function that takes the arguments by these names, as integers or contiguous arrays. A missing one is 0."""
 
-        def call(**given: np.ndarray | int) -> None:
-            arguments = (given.get(name, 0) for name in names)
-            self([own.ctypes.data if isinstance(own, np.ndarray) else int(own) for own in arguments])
+        def call(**named: np.ndarray | int) -> None:
+            arguments = (named.get(name, 0) for name in names)
+            self(
+                [argument.ctypes.data if isinstance(argument, np.ndarray) else int(argument) for argument in arguments]
+            )
 
         return call

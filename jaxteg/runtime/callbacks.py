@@ -20,7 +20,7 @@ from jaxteg.runtime.shapes import Array, Device
 if TYPE_CHECKING:
     from jax.experimental.buffer_callback import Buffer, ExecutionContext
 
-# Of the card that the program runs on, if any, and of arrays. Under `vmap` these have leading axes, which broadcast.
+# Takes the card that the program runs on, if any, and arrays. Under `vmap` the arrays have leading axes that broadcast.
 HostFunction = Callable[[Card | None, Sequence[np.ndarray]], np.ndarray]
 
 _DLPACK_CPU = 1
@@ -43,7 +43,7 @@ def called_back(function: HostFunction, result: jax.ShapeDtypeStruct, *arguments
 
 
 def on_buffers(function: HostFunction, context: ExecutionContext, out: Buffer, *arguments: Buffer) -> None:
-    """Call it with XLA's own buffers. On a GPU all work goes to XLA's stream, after what fills the arguments."""
+    """Call `function` on XLA's buffers. On a GPU all work goes to XLA's stream, behind the work that fills them."""
     kind, ordinal = out.__dlpack_device__()
     if kind == _DLPACK_CPU:
         np.asarray(out)[...] = function(None, list(map(np.asarray, arguments)))

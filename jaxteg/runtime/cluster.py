@@ -82,16 +82,16 @@ def connect(workers: int | None, scheduler: str | None, device: str = "auto") ->
 
 
 def worker_environments(count: int, device: str) -> list[dict[str, str]]:
-    """Each local worker has its share of the cores, and its own GPUs. If there are too few, they share them."""
+    """The environment of each local worker: its share of the cores and of the GPUs. Too few GPUs are shared."""
     common = {"JAXTEG_THREADS": str(max(cores() // count, 1))}
     if device == "cpu":
         return [common | {"JAX_PLATFORMS": "cpu"}] * count
-    if not (found := len(cards())):
+    if not (gpus := len(cards())):
         return [common] * count
     common["XLA_PYTHON_CLIENT_PREALLOCATE"] = os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     listed = os.environ.get("CUDA_VISIBLE_DEVICES")
-    names = [name.strip() for name in listed.split(",")][:found] if listed else list(map(str, range(found)))
-    return [common | {"CUDA_VISIBLE_DEVICES": ",".join(names[worker % found :: count])} for worker in range(count)]
+    names = [name.strip() for name in listed.split(",")][:gpus] if listed else list(map(str, range(gpus)))
+    return [common | {"CUDA_VISIBLE_DEVICES": ",".join(names[worker % gpus :: count])} for worker in range(count)]
 
 
 def check_cluster(client: Client) -> None:

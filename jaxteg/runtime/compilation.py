@@ -38,6 +38,7 @@ _TUNED_FOR = "0.10.1"
 
 
 def _marked(function: Traceable) -> Traceable:
+    """`function` as a call that is marked for XLA:CPU to compile as one function. It also returns a dummy number."""
     from jax.experimental.xla_metadata import set_xla_metadata
 
     def reading_everything(*args: object) -> tuple[object, object]:
@@ -54,7 +55,7 @@ def _marked(function: Traceable) -> Traceable:
 
 @functools.cache
 def tuning_works() -> bool:
-    """Whether this JAX takes the options and the mark. Without them the answers are the same, only slower."""
+    """Whether this JAX takes `_CPU_OPTIONS` and the mark `_ONE_FUNCTION`. Without them the kernels are only slower."""
     return executables.remembered("tuning", _probe_tuning, bool, bool)
 
 
@@ -100,17 +101,17 @@ def kept(key: object, compile_as: Callable[[str | None], Compiled]) -> Compiled:
 
 
 class KeptJit:
-    """As `tuned_jit`, or another `jit`, and kept whole between runs of the command.
+    """A jitted function whose executables are cached on disk between runs of the command.
 
-    `function` must be a module's own and read nothing but its arguments. So many first ones are `static`; their text
-    must tell them apart, and the others must be arrays.
+    `function` must be defined at module level, and read nothing but its arguments. The first `static` arguments are
+    fixed at compile time, and their `repr` must tell them apart. The others must be arrays.
     """
 
     def __init__(
         self, function: Traceable, static: int = 0, jit: Callable[..., Jitted] = _wide_jit, **settings: Any
     ) -> None:
         self._name, self._static = (function.__module__, function.__name__, function.__code__.co_code), static
-        self._found: dict[object, Callable[..., Any]] = {}
+        self._executables: dict[object, Callable[..., Any]] = {}
 
         @functools.cache
         def jitted(fixed: tuple[object, ...], name: str | None) -> Jitted:
@@ -122,22 +123,22 @@ class KeptJit:
         return self.for_shapes()(*args)
 
     def for_shapes(self) -> Callable[..., Any]:
-        """For many calls with the shapes and static arguments of the first, whose executable it looks up once."""
-        found: list[Callable[..., Any]] = []
+        """A function that looks its executable up once. All calls must have the first's shapes and static arguments."""
+        looked_up: list[Callable[..., Any]] = []
 
         def call(*args: object) -> object:
-            if not found:
-                found.append(self._executable(args[: self._static], args[self._static :]))
-            return found[0](*args[self._static :])
+            if not looked_up:
+                looked_up.append(self._executable(args[: self._static], args[self._static :]))
+            return looked_up[0](*args[self._static :])
 
         return call
 
     def _executable(self, fixed: tuple[object, ...], arrays: tuple[object, ...]) -> Callable[..., Any]:
         if not executables.is_keeping():
             return self._jitted(fixed, None)
-        if (key := (self._name, fixed, executables.signature(arrays))) not in self._found:
-            self._found[key] = kept(key, lambda name: self._jitted(fixed, name).lower(*arrays).compile())
-        return self._found[key]
+        if (key := (self._name, fixed, executables.signature(arrays))) not in self._executables:
+            self._executables[key] = kept(key, lambda name: self._jitted(fixed, name).lower(*arrays).compile())
+        return self._executables[key]
 
 
 def stored(value: Array) -> Array:
@@ -166,7 +167,7 @@ def many_kernels(function: Traceable, **settings: Any) -> Jitted:
 
 
 def private_folder() -> Path | None:
-    """For compiled kernels. Whoever can write to it can run code, so one that is not the user's alone is not used."""
+    """The user's folder for compiled kernels, or None. One that others can write to would let them run code."""
     chosen = os.environ.get("JAXTEG_CACHE")
     if chosen in ("", "off"):
         return None
@@ -190,12 +191,12 @@ def use_private_cache() -> Path | None:
 
 
 def leave_gpus_alone() -> None:
-    """For the command. JAX would open every GPU when it starts, whichever device is used, and that takes seconds."""
+    """Keep the command's JAX to the CPU. It would otherwise open every GPU when it starts, which takes seconds."""
     when_jax_starts(lambda: jax.config.update("jax_platforms", "cpu"))
 
 
 def hush_missing_driver() -> None:
-    """For the command and its workers. JAX logs a traceback where it has its CUDA plug-in and no driver."""
+    """Suppress the traceback that JAX logs if it has its CUDA plug-in but no driver."""
     when_jax_starts(lambda: logging.getLogger(jax.devices.__module__).addFilter(_is_news))
 
 

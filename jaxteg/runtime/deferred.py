@@ -1,4 +1,4 @@
-"""`jax`, `jnp` and `lax`, imported at their first use. That takes a second, which the event-driven kernel is spared."""
+"""`jax`, `jnp` and `lax`, imported at their first use. The import takes a second, and the event kernel needs none."""
 
 import importlib
 import sys
@@ -13,7 +13,7 @@ _lock = threading.RLock()
 
 
 class Deferred:
-    """Stands for what `make` returns."""
+    """A proxy for what `make` returns. `make` is not called until an attribute is read."""
 
     def __init__(self, make: Callable[[], object]) -> None:
         self._make = make
@@ -21,12 +21,12 @@ class Deferred:
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__") and name != "__version__":  # a mere look by `inspect` or `copy`
             raise AttributeError(name)
-        setattr(self, name, found := getattr(self._make(), name))
-        return found
+        setattr(self, name, attribute := getattr(self._make(), name))
+        return attribute
 
 
 def when_jax_starts(prepare: Callable[[], object]) -> None:
-    """Call `prepare` before anything here uses JAX."""
+    """Call `prepare` before jaxteg first uses JAX, or at once if JAX is imported already."""
     _preparations.append(prepare)
     if "jax" in sys.modules:
         _imported("jax")

@@ -23,8 +23,8 @@ Result = TypeVar("Result")
 
 DEVICES = ("auto", "cpu", "gpu")
 
-_WAKE_SECONDS = 0.1
-_START_SECONDS = 2.0  # of a card, by estimate
+_WAKE_SECONDS = 0.1  # between checks for Ctrl-C
+_START_SECONDS = 2.0  # the estimated time to set up a card
 _WAVES = 4  # of threads in a full batch, so that a card stays busy while the first ones finish
 _MEMORY_SHARE = 0.25  # of a card's memory, for the state of one task
 _MEMORY_WITHOUT_CARD = 2**26  # for a GPU's schedule on the CPU
@@ -49,10 +49,11 @@ class Hardware:
         return () if self.kind == "cpu" else (self.card,) if self.card else cards()
 
     def is_worth_starting(self, saved_seconds: float) -> bool:
-        """Whether `auto` should give the cards some work on which they would save so many seconds.
+        """Whether `auto` should give the cards a piece of work on which they would save `saved_seconds`.
 
         A card takes some seconds to set up, compile and check. How much work is to come is not known, so the CPU does
-        it until as much has been lost. That never loses more than twice what the better choice would.
+        it until the savings missed equal that set-up time. This never loses more than twice what the better choice
+        would.
         """
         self.missed_seconds += max(saved_seconds, 0)
         return saved_seconds > 0 and self.missed_seconds >= _START_SECONDS
@@ -102,7 +103,7 @@ def _process_that_started_jax() -> int:
 
 
 def _local_devices(backend: str) -> tuple[Device, ...]:
-    """A fork copies JAX's locks but not its threads, so work in the copy would wait for ever."""
+    """JAX's devices of one backend. A fork is refused: it copies JAX's locks but not its threads, and would hang."""
     if _process_that_started_jax() != os.getpid():
         raise InputError(
             "this process is a fork of one that has run JAX, which cannot go on in it. Start the pool with "
@@ -146,7 +147,7 @@ def on_cpu() -> Iterator[None]:
 
 
 def result_of(future: Future[Result]) -> Result:
-    """Wait for it in a way that Ctrl-C can end. A plain wait is deaf to that on Windows, and once NVRTC has run."""
+    """Wait for a future so that Ctrl-C can end the wait. A plain wait ignores it on Windows, and after NVRTC ran."""
     while not future.done():
         wait([future], _WAKE_SECONDS)
     return future.result()

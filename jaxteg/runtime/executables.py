@@ -39,19 +39,20 @@ folders: list[Path] = []  # the user's private one, once the command has chosen 
 
 
 def target_platform() -> str:
-    """Of the device that a kernel is being traced for, which on a machine with a GPU may still be the CPU."""
+    """The platform that a kernel is being traced for, which on a machine with a GPU may still be the CPU."""
     # It is a device, or a platform's name.
     chosen = jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
     return str(getattr(chosen, "platform", chosen))
 
 
 def is_keeping() -> bool:
-    """An executable is tied to its device, so any but the one usual CPU device leaves all to JAX's own cache."""
+    """Whether executables are cached on disk. Each is tied to its device, so only those for the one usual CPU are."""
     is_usual = not cpus_in_use.get() and target_platform() == "cpu"
     return bool(folders) and is_usual and len(jax.local_devices(backend="cpu")) == 1
 
 
 def sealed(content: bytes) -> bytes:
+    """The content behind its checksum, by which `unsealed` detects damage."""
     return hashlib.sha256(content).digest() + content
 
 
@@ -66,19 +67,19 @@ def unsealed(file: Path) -> bytes | None:
 
 @functools.cache
 def _circumstances() -> bytes:
-    """All but the function and its arguments that an executable depends on."""
+    """A hash of what any executable depends on: the versions, the processor, the settings and jaxteg's source."""
     processor = platform.machine(), np.show_config(mode="dicts").get("SIMD Extensions")
     settings = sorted((name, value) for name, value in os.environ.items() if name.startswith(("XLA_", "JAX_")))
-    found = hashlib.sha256(repr((jax.__version__, jax.lib.__version__, sys.version, processor, settings)).encode())
+    digest = hashlib.sha256(repr((jax.__version__, jax.lib.__version__, sys.version, processor, settings)).encode())
     for file in sorted(file for pattern in _SOURCES for file in _PACKAGE.glob(pattern)):
-        found.update(file.read_bytes())
-    return found.digest()
+        digest.update(file.read_bytes())
+    return digest.digest()
 
 
 def remembered(
     key: object, make: Callable[[], Kept], pack: Callable[[Kept], object], unpack: Callable[[Any], Kept]
 ) -> Kept:
-    """What `make` gives, which may depend on nothing but the text of `key`."""
+    """The result of `make`, cached on disk if the command has chosen a folder. It may depend only on `repr(key)`."""
     if not folders:
         return make()
     file = folders[0] / f"{hashlib.sha256(_circumstances() + repr(key).encode()).hexdigest()[:40]}.executable"
@@ -107,9 +108,9 @@ def _serialized(compiled: Compiled) -> object:
 
 
 def executable(key: object, compile_as: Callable[[str | None], Compiled]) -> Compiled:
-    """`compile_as` compiles the program under a name, or under its own.
+    """The executable for `key`, from the disk or else from `compile_as`, which takes a name for the program or None.
 
-    One that came from JAX's cache would be saved without its code. Under a name never used before, none comes from it.
+    An executable from JAX's cache would be saved without its code, so a new name is used, which misses that cache.
     """
     from jax.experimental.serialize_executable import deserialize_and_load
 
@@ -119,5 +120,5 @@ def executable(key: object, compile_as: Callable[[str | None], Compiled]) -> Com
         key,
         lambda: compile_as(f"kept_{uuid4().hex}"),
         _serialized,
-        lambda own: deserialize_and_load(own[0], own[1], own[2], backend="cpu"),
+        lambda saved: deserialize_and_load(saved[0], saved[1], saved[2], backend="cpu"),
     )

@@ -21,6 +21,6 @@ Operand = Array | np.ndarray  # on the host as it is made, and JAX's once a kern
 Index = Array | np.integer | int  # one whole number, which may be traced
 
 Row = Annotated[Array, "lanes"]  # a number for each lane
-Buffer = Annotated[Array, "rows lanes"]  # the rings that hold the past firings, one after the other
+Buffer = Annotated[Array, "rows lanes"]  # the ring buffers of past firing times, one after the other
 Slab = Annotated[Array, "steps*rows lanes"]  # a block of draws
-Replications = Annotated[Operand, "replications"]  # their numbers, as uint32
+Replications = Annotated[Operand, "replications"]  # the number of each replication, as uint32

@@ -11,6 +11,6 @@ def power_of_two(size: float, step: int = 1) -> int:
 
 
 def rounded_up(size: int) -> int:
-    """To 4, 5, 6 or 7 times a power of two, which adds less than a quarter."""
+    """`size` rounded up to 4, 5, 6 or 7 times a power of two, which adds less than a quarter. Up to 8 it stays."""
     step = max(power_of_two(size + 1) // 8, 1)
     return ceil_div(size, step) * step

@@ -22,8 +22,8 @@ def _text(operand: Operand) -> str:
 
 
 def _operator(symbol: str, is_reflected: bool = False) -> Callable[[CppValue, Operand], CppValue]:
-    def apply(own: CppValue, other: Operand) -> CppValue:
-        return own.code.let(f"{{}} {symbol} {{}}", *((other, own) if is_reflected else (own, other)))
+    def apply(operand: CppValue, other: Operand) -> CppValue:
+        return operand.code.let(f"{{}} {symbol} {{}}", *((other, operand) if is_reflected else (operand, other)))
 
     return apply
 
@@ -81,7 +81,7 @@ class Code:
         self.line("}")
 
     def named(self, text: str) -> CppValue:
-        """Something that the C++ around these lines declares."""
+        """A value for a name or an expression that the surrounding C++ declares."""
         return CppValue(self, text)
 
     def let(self, expression: str, *operands: Operand, kind: str = "const auto") -> CppValue:
@@ -124,7 +124,7 @@ class Struct:
 
     def filled(self, values: Mapping[str, object], shape: tuple[int, ...] = ()) -> np.ndarray:
         assert values.keys() == self._fields.keys(), values.keys() ^ self._fields.keys()
-        found = np.zeros(shape, self.dtype)
+        structs = np.zeros(shape, self.dtype)
         for field, value in values.items():
-            found[field] = value
-        return found
+            structs[field] = value
+        return structs

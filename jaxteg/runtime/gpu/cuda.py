@@ -100,7 +100,7 @@ class Card:
         self._call("cuStreamSynchronize", self.stream)
 
     def has_faulted(self) -> bool:
-        """Whether a kernel has crashed on it. The driver then refuses all work of this process, JAX's too."""
+        """Whether a kernel has crashed on this card. The driver then refuses all work of this process, JAX's too."""
         try:
             self.wait()
         except CudaError:
@@ -122,7 +122,7 @@ class Card:
     def write(self, address: int, array: np.ndarray) -> None:
         if (array := np.ascontiguousarray(array)).size:
             self._call("cuMemcpyHtoDAsync", address, array.ctypes.data, array.nbytes, self.stream)
-            self.wait()  # so that the array may go
+            self.wait()  # so that the array may be freed
 
     def read(self, address: int, into: np.ndarray) -> None:
         assert into.flags.c_contiguous
@@ -133,7 +133,7 @@ class Card:
 
 @functools.cache
 def _context(ordinal: int) -> object:
-    """The one that JAX also uses. Making it takes a moment and some of the card's memory, so that waits for work."""
+    """A card's primary context, which JAX also uses. It is made at first use, since it takes time and card memory."""
     return _call("cuDevicePrimaryCtxRetain", _call("cuDeviceGet", ordinal))
 
 
@@ -155,6 +155,7 @@ def _require_compiler() -> None:
 
 @functools.cache
 def _found() -> tuple[Card, ...] | CudaError:
+    """The cards of this machine, or the error that says why none can be used."""
     try:
         if not has_driver():
             raise CudaError("no NVIDIA driver is installed")
@@ -167,11 +168,11 @@ def _found() -> tuple[Card, ...] | CudaError:
 
 def cards() -> tuple[Card, ...]:
     """The cards that this process may use, if it has all that it needs to run the fused kernel on them."""
-    return () if isinstance(found := _found(), CudaError) else found
+    return () if isinstance(outcome := _found(), CudaError) else outcome
 
 
 def why_no_cards() -> str:
-    return str(found) if isinstance(found := _found(), CudaError) else ""
+    return str(outcome) if isinstance(outcome := _found(), CudaError) else ""
 
 
 def driver_version() -> str:

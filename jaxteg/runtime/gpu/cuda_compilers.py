@@ -31,7 +31,7 @@ def nvrtc_version() -> str:
 
 def known_architecture(architecture: int) -> int:
     """The latest architecture that NVRTC knows and that such a card can run."""
-    known = [own for own in _nvrtc("GetSupportedArchs") if own <= architecture]
+    known = [supported for supported in _nvrtc("GetSupportedArchs") if supported <= architecture]
     if not known:
         raise CudaError(f"NVRTC {nvrtc_version()} no longer compiles for sm_{architecture}")
     return int(max(known))

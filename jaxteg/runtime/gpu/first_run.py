@@ -1,8 +1,8 @@
 """Makes the first run on a GPU safe.
 
-Each kernel first has to agree with the CPU on a small batch. A path whose kernel differs, or fails then or later, is
-not used again in this process. The user is warned once, and the caller does the work on the CPU. No other way to the
-card is tried, since after a crash its driver refuses all work.
+Each kernel first has to agree with the CPU on a small batch. A *path* is one way of using the GPU, such as the fused
+kernel. A path whose kernel differs, or fails then or later, is not used again in this process. The user is warned once,
+and the caller does the work on the CPU. No other path is tried, since after a crash the driver refuses all work.
 """
 
 import warnings
@@ -15,7 +15,7 @@ import numpy as np
 from jaxteg.model.errors import DeviceWarning
 
 # A card's logarithm differs in its last bit, so once in a while a failure or a tie falls the other way.
-_STRAY_SHARE = 1 / 16  # of the lanes
+_STRAY_SHARE = 1 / 16  # of the lanes, which may differ from the CPU's
 RTOL = 1e-3
 _LONGEST_CAUSE = 300  # characters
 
@@ -77,11 +77,11 @@ def announce(failure: Failure) -> None:
 def require_agreement(compared: Iterable[tuple[str, np.ndarray, np.ndarray, np.ndarray | float]]) -> None:
     """Raise if a GPU's numbers differ from the CPU's in more than a few lanes.
 
-    Each item is a name, the GPU's array, the CPU's, and a size of which the share `RTOL` is rounding.
-    The last axis of each array is the lane.
+    Each item is a name, the GPU's array, the CPU's array, and a typical size. The tolerance is `RTOL` times the sum of
+    that size and the CPU's magnitude. The last axis of each array is the lane.
     """
-    for name, found, expected, size in compared:
-        is_close = abs(found - expected) <= RTOL * (abs(expected) + size)
+    for name, on_gpu, on_cpu, size in compared:
+        is_close = abs(on_gpu - on_cpu) <= RTOL * (abs(on_cpu) + size)
         strays = ~is_close.all(tuple(range(is_close.ndim - 1)))
         if strays.sum() > _STRAY_SHARE * len(strays):
             raise MismatchError(f"its {name} differ from the CPU's in {strays.sum()} of {len(strays)} lanes")

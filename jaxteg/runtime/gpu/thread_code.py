@@ -14,7 +14,7 @@ _OPERATORS = {"add": "+", "sub": "-", "mul": "*", "and": "&"}
 
 
 class ThreadFunction(Function):
-    """It has the operations that the table loops use."""
+    """A `Function` that writes C++. It supports only the operations that the table loops use."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -56,7 +56,7 @@ class ThreadFunction(Function):
     def repeat(
         self, count: Value, body: Callable[[Value, list[Value]], Sequence[Value]], state: Sequence[Value]
     ) -> list[Value]:
-        turn, *carried = (self.emit(own.kind, own.name) for own in (self.constant(WORD, 0), *state))
+        turn, *carried = (self.emit(start.kind, start.name) for start in (self.constant(WORD, 0), *state))
         self._lines += ["#pragma unroll 1", f"for (; {turn.name} < {count.name}; {turn.name}++) {{"]
         # They are copied, since one may be another's old value.
         following = [self.emit(value.kind, value.name) for value in body(turn, carried)]
@@ -64,5 +64,5 @@ class ThreadFunction(Function):
         return carried
 
     def source(self) -> str:
-        """The statements."""
+        """The C++ statements, without a function around them."""
         return "\n".join(self._lines)

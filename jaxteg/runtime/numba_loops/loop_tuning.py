@@ -1,6 +1,6 @@
 """What makes compiled loops fast to compile, to load and to run, through parts of Numba that are not public.
 
-`loops.py` uses this only with the releases of Numba that it has been tried on, and has a plain way for each part.
+`loops.py` uses this only with the releases of Numba that it has been tried on, and has a fallback for each part.
 """
 
 import contextlib
@@ -45,11 +45,13 @@ class _Unfinished(codegen.JITCodeLibrary):
         self.width = width
 
     def add_ir_module(self, module: ir.Module) -> None:
-        """Mark each loop to take `width` rounds at a time. Left alone, LLVM unrolls loops that go round but once."""
+        """Mark each loop to be vectorised `width` wide, and not unrolled. LLVM would unroll loops that run once."""
         hints = [["llvm.loop.unroll.runtime.disable"], ["llvm.loop.vectorize.width", ir.IntType(32)(self.width)]]
         for function in module.functions:
             for position, block in enumerate(function.blocks):
-                if block.terminator and any(own in function.blocks[:position] for own in block.terminator.operands):
+                if block.terminator and any(
+                    target in function.blocks[:position] for target in block.terminator.operands
+                ):
                     loop = ir.MDValue(module, [], name=str(len(module.metadata)))
                     loop.operands = (loop, *map(module.add_metadata, hints))
                     block.terminator.set_metadata("llvm.loop", loop)
@@ -81,7 +83,7 @@ def register(function: Callable[..., object], inline: bool, disjoint: bool, widt
         key = function
 
         def generic(self, arguments: tuple[types.Type, ...], _: object) -> Signature:
-            plain = (types.int64 if own in types.signed_domain else own for own in map(types.unliteral, arguments))
+            plain = (types.int64 if kind in types.signed_domain else kind for kind in map(types.unliteral, arguments))
             return build(tuple(plain)).signature
 
     templates.infer_global(function, types.Function(CallTemplate))
@@ -113,7 +115,7 @@ class _CountingModel(models.StructModel):
 
 @intrinsic
 def each(_: Context, rows: types.Type) -> Intrinsic:
-    """The numbers in a `Span`, or below a count. In a loop with jumps, a step of `range` takes ten instructions."""
+    """The numbers in a `RowRange`, or below a count. In a loop with jumps, a step of `range` takes ten instructions."""
     is_span = isinstance(rows, types.Record)
 
     def generate(
@@ -147,7 +149,7 @@ def _count_on(
 
 
 def _files(name: str, machine: object, signature: object, folder: str) -> Iterator[Path]:
-    """Where code compiled from a `folder` is kept: beside Python's own bytecode, or in the user's private folder."""
+    """The cache files to try for code from a `folder`: beside Python's bytecode, then in the user's private folder."""
     tools = hashlib.sha256(repr((machine, numba.__version__, sys.version)).encode())
     source = hashlib.sha256(str(signature).encode())
     for file in sorted({file for pattern in (*_SOURCES, f"{folder}/*.py") for file in _PACKAGE.glob(pattern)}):
@@ -163,7 +165,7 @@ def _load(files: Iterable[Path]) -> bytes | None:
 
 
 def _save(files: Iterable[Path], code: bytes) -> None:
-    """In the first that can be written, since an install may be read-only."""
+    """Write the code to the first of `files` that can be written, since an installation may be read-only."""
     for file in files:
         with contextlib.suppress(OSError, InputError):
             file.parent.mkdir(exist_ok=True)
@@ -174,7 +176,7 @@ def _save(files: Iterable[Path], code: bytes) -> None:
 
 
 class _DiskCache(caching.NullCache):
-    """Numba's own cache watches one source file, fails on a damaged entry, and needs a folder that it can write to."""
+    """Replaces Numba's cache, which watches one source file, fails on a damaged entry, and needs a writable folder."""
 
     def __init__(self, function: Callable[..., object]) -> None:
         self.name, self.folder = function.__name__, "/".join(function.__module__.split(".")[1:-1])
@@ -193,7 +195,7 @@ class _DiskCache(caching.NullCache):
 
 @functools.cache
 def announce(what: str) -> None:
-    """Once for each."""
+    """Tell a user at a terminal that `what` is being compiled, at most once in a process."""
     if sys.stderr and sys.stderr.isatty():
         print(f"jaxteg: compiling {what}. This is done once for each installation.", file=sys.stderr)
 

@@ -32,7 +32,7 @@ def compiled(function: Function, inline: bool = False, disjoint: bool = False, w
     """Let compiled loops call this function.
 
     With `disjoint` no two of its tables overlap, so what it reads from one can stay in a register.
-    Its loops run in vectors of `width` rounds. All three are only hints.
+    Its loops are vectorised `width` iterations wide. `inline`, `disjoint` and `width` are only hints.
     """
     if IS_TUNED:
         loop_tuning.register(function, inline, disjoint, width)
@@ -42,7 +42,7 @@ def compiled(function: Function, inline: bool = False, disjoint: bool = False, w
 
 
 def entry_point(function: Function) -> Function:
-    """The function that Python calls. It runs without Python's lock, and is compiled on first use."""
+    """Make a loop callable from Python. It runs without Python's lock, and is compiled on first use."""
     if IS_TUNED:
         return cast(Function, loop_tuning.entry_point(function))
     return cast(Function, numba.njit(error_model="numpy", nogil=True, cache=True)(function))
@@ -54,7 +54,7 @@ if IS_TUNED:
 else:
 
     def each(rows: RowRange | int) -> Iterable[int]:
-        """The numbers in a span, or below a count."""
+        """The numbers in a `RowRange`, or below a count."""
         raise NotImplementedError("only compiled loops call this")
 
     @overload(each)
@@ -112,13 +112,14 @@ def _skip(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arg
 
 @lower_builtin(operator.setitem, Pointer, types.Integer, types.Any)
 def _set(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
-    (kind, index_kind, given), (pointer, index, value) = signature.args, args
+    (kind, index_kind, value_kind), (pointer, index, value) = signature.args, args
     address = _address(context, builder, kind, pointer, index, index_kind)
-    context.pack_value(builder, kind.row, context.cast(builder, value, given, kind.row), address)
+    context.pack_value(builder, kind.row, context.cast(builder, value, value_kind, kind.row), address)
     return context.get_dummy_value()
 
 
 def _viewed(kind: types.Type, annotation: object = None) -> types.Type:
+    """The type that `view` gives for `kind`: an array becomes a `Pointer` if annotated `Rows`, or else a record."""
     if isinstance(kind, types.Array):
         return Pointer(kind.dtype) if get_origin(annotation) is Rows else kind.dtype
     if not isinstance(kind, types.BaseNamedTuple):
@@ -134,8 +135,8 @@ def _view(
         return value
     if not isinstance(kind, types.Array):
         members = (
-            _view(context, builder, own, viewed[i], builder.extract_value(value, i), index)
-            for i, own in enumerate(kind)
+            _view(context, builder, member_kind, viewed[i], builder.extract_value(value, i), index)
+            for i, member_kind in enumerate(kind)
         )
         return context.make_tuple(builder, viewed, list(members))
     array = context.make_array(kind)(context, builder, value)

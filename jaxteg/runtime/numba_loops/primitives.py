@@ -34,7 +34,7 @@ def select(context: Context, condition: types.Type, chosen: types.Type, otherwis
 
 @intrinsic
 def rarely(_: Context, condition: types.Type) -> Intrinsic:
-    """The condition. What depends on it is laid aside, so that the usual path runs straight and keeps its registers."""
+    """The condition, hinted to be seldom true, so that the usual path runs straight and keeps its registers."""
 
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
@@ -48,5 +48,5 @@ def rarely(_: Context, condition: types.Type) -> Intrinsic:
 
 @intrinsic
 def bits_of(_: Context, number: types.Type) -> Intrinsic:
-    """A float's bits as an integer. Those of floats from zero up sort as the floats do."""
+    """A float's bits as an integer. For floats that are not negative, these integers sort as the floats do."""
     return types.int64(types.float64), lambda _, builder, __, args: builder.bitcast(args[0], _INDEX)

@@ -43,7 +43,7 @@ class Record(_Array):
 
 
 class RowRange:
-    """The rows from `first` up to `last` of another table."""
+    """The rows of another table from `first` up to, but not including, `last`."""
 
     first: int
     last: int
@@ -54,7 +54,7 @@ def dtype_of(kind: type) -> np.dtype:
     if kind in _PLAIN or get_args(kind):
         return np.dtype(_PLAIN.get(kind) or get_args(kind)[1])
     fields = get_type_hints(kind, include_extras=True)
-    layout: Any = {"names": list(fields), "formats": [dtype_of(own) for own in fields.values()]}
+    layout: Any = {"names": list(fields), "formats": [dtype_of(field_kind) for field_kind in fields.values()]}
     padded = 1 << (np.dtype(layout, align=True).itemsize - 1).bit_length()  # so that a shift finds a row
     return np.dtype(layout | {"itemsize": padded}, align=True)
 
@@ -89,13 +89,14 @@ class TableBuilder:
         return len(self.rows) - 1
 
     def span(self, rows: Iterable[Mapping[str, object]]) -> tuple[int, int]:
+        """Add the rows, and return the `first` and `last` of their `RowRange`."""
         first = len(self.rows)
         self.rows += map(dict, rows)
         return first, len(self.rows)
 
     def array(self) -> Any:
-        found = blank(self.kind, len(self.rows))
+        table = blank(self.kind, len(self.rows))
         for name in {name for row in self.rows for name in row}:
-            given = [index for index, row in enumerate(self.rows) if name in row]
-            found[name][given] = np.array([self.rows[index][name] for index in given], found.dtype[name])
-        return found
+            indices = [index for index, row in enumerate(self.rows) if name in row]
+            table[name][indices] = np.array([self.rows[index][name] for index in indices], table.dtype[name])
+        return table
