@@ -25,9 +25,10 @@ NUMBERS = {
 
 
 def inventory_sections(entry: Entry) -> tuple[Sections, str]:
-    """What is left out takes the textbook's value. A cycle is one review period."""
-    given = entry.fields("`inventory`", (*NUMBERS, *DELAYS))
+    """The sections of an inventory, and its output `review`. A key that is left out takes the textbook's value."""
+    written = entry.fields("`inventory`", (*NUMBERS, *DELAYS))
     transitions, numbers = (
-        {key: given.get(key, replace(entry, value=value)) for key, value in part.items()} for part in (DELAYS, NUMBERS)
+        {key: written.get(key, replace(entry, value=value)) for key, value in part.items()}
+        for part in (DELAYS, NUMBERS)
     )
     return {"transitions": transitions, "inventory": numbers}, "review"

@@ -55,10 +55,12 @@ def gather_sections(root: Entry, top: dict[str, Entry], options: list[dict[str, 
         imported = top["import"].mapping("the imported net")
         sections = {key: imported[key].mapping(f"`{key}`") for key in SECTIONS if key in imported}
     for key, most in SECTIONS.items():
-        given, own = sections.get(key, {}), top[key].mapping(f"`{key}`") if key in top else {}
+        inherited, written = sections.get(key, {}), top[key].mapping(f"`{key}`") if key in top else {}
         if key == "transitions" and "import" in top:
-            _check_added(own, given, top.get("places"))
-        sections[key] = given | {name: _overlaid(key, given.get(name), entry) for name, entry in own.items()}
+            _check_added(written, inherited, top.get("places"))
+        sections[key] = inherited | {
+            name: _overlaid(key, inherited.get(name), entry) for name, entry in written.items()
+        }
         if key == "transitions" and options:  # so that all alternatives count cycles at one transition
             output = output or next(reversed(sections[key]), None)
         for option in (option[key].mapping(f"`{key}`") for option in options if key in option):
@@ -89,27 +91,29 @@ def _plan(top: dict[str, Entry]) -> Plan:
 
 
 def _check_plain(plan: Plan, policy: Entry) -> None:
-    """A plain serial line has no conflicts, and so runs alike under both policies. The other keys rest on `reserve`."""
+    """Refuse `race` for all but a plain serial line, which has no conflicts and so runs alike under both policies."""
     for key in (key for station in plan.routes.stations for key in station.keys if key not in _SERIAL_KEYS):
         raise policy.error(f"a line with `{key}` needs the policy `reserve`. Leave `policy` out.")
 
 
-def _overlaid(section: str, given: Entry | None, own: Entry) -> Entry:
-    """A transition or place of the model's own changes only the keys that it gives."""
-    if given is None or section not in ("transitions", "places"):
-        return own
+def _overlaid(section: str, inherited: Entry | None, written: Entry) -> Entry:
+    """The `written` entry laid over the `inherited` one. For a transition or place it changes only its own keys."""
+    if inherited is None or section not in ("transitions", "places"):
+        return written
 
     def keys(entry: Entry) -> Mapping[str, object] | None:
         if isinstance(entry.value, Mapping):
             return entry.value
         return {"delay": entry.value} if section == "transitions" else None
 
-    under, over = keys(given), keys(own)
-    return own if over is None else replace(own, value={**(under or {}), **over})
+    under, over = keys(inherited), keys(written)
+    return written if over is None else replace(written, value={**(under or {}), **over})
 
 
-def _check_added(own: dict[str, Entry], imported: dict[str, Entry], places: Entry | None) -> None:
-    """A new transition that no place of the model's own mentions is a slip in an imported one's name."""
-    for name in own.keys() - imported.keys():
+def _check_added(written: dict[str, Entry], imported: dict[str, Entry], places: Entry | None) -> None:
+    """Refuse a new transition that none of the written `places` mentions: it is a misspelt imported one."""
+    for name in written.keys() - imported.keys():
         if places is None or repr(name) not in repr(places.value):
-            raise own[name].error(f'the imported net has no transition "{shorten(name)}". {suggest(name, imported)}')
+            raise written[name].error(
+                f'the imported net has no transition "{shorten(name)}". {suggest(name, imported)}'
+            )

@@ -11,7 +11,7 @@ from jaxteg.model.templates.line.plant import Station
 
 
 def blocked_machines(plan: Plan, station: Station) -> str | None:
-    """An expression of measures for their mean number, or None if it is never blocked."""
+    """An expression of measures for the mean number of blocked machines, or None if the station is never blocked."""
     if plan.routes.holds_parts(station):
         places = [*plan.waiting_after[station]]
         places += dict.fromkeys(plan.cleared(station, k) for k in plan.done_products(station) if station.batch)
@@ -26,13 +26,16 @@ def blocked_machines(plan: Plan, station: Station) -> str | None:
 
 
 def _mean(station: Station, places: list[str]) -> str:
-    """Of their tokens, while the station is open."""
+    """An expression for the mean tokens in the `places`, counted only while the station is open."""
     tokens = " + ".join(spelled("tokens", place) for place in places)
     return f"average(({tokens}) * ({station.calendar} > 0))" if station.calendar else f"({tokens})"
 
 
 def _watch_shelves(plan: Plan, station: Station) -> str:
-    """So many finished parts can wait without stopping a machine. Each further lot is counted as holding one."""
+    """Add a watcher for finished parts that use up cards or room, and return its place of blocked machines.
+
+    The *shelves* count the finished parts that can wait without stopping a machine. Each further lot blocks one.
+    """
     draft, name, at, lot = plan.draft, station.name, station.entry, station.lot
     spare = (
         f"{station.kanbans} - {station.servers} * {lot}"
@@ -51,7 +54,10 @@ def _watch_shelves(plan: Plan, station: Station) -> str:
 
 
 def _watch_claims(plan: Plan, station: Station) -> str:
-    """An idle machine claims a copy of each part that it could start on, and then waits only for room."""
+    """Add a watcher for `blocking: before`, and return its place of blocked machines.
+
+    An idle machine claims a copy of each part that it could start on, and then waits only for room.
+    """
     draft, name, at = plan.draft, station.name, station.entry
     (inlet,), (free,), (taker,) = plan.inlets(station), plan.free(station), plan.takers[station]
     copies = {queue: draft.store(f"copy_{queue}", at, draft.stores[queue].tokens) for queue in inlet.queues}
@@ -66,6 +72,8 @@ def _watch_claims(plan: Plan, station: Station) -> str:
 
 
 def _without_room(plan: Plan, station: Station) -> str:
+    """An expression for the mean number of idle machines that have a lot to start on, but no room ahead."""
+
     def least(places: list[str]) -> str:
         tokens = ", ".join(spelled("tokens", place) for place in places)
         return f"min({tokens})" if len(places) > 1 else tokens

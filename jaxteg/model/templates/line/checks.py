@@ -20,7 +20,7 @@ _MIX_ROUNDING = 0.002  # so that three times 33.3% is a mix
 
 
 def check_routes(routes: Routes) -> None:
-    """What needs no number. The net is only written for a line that passes."""
+    """Refuse the faults that show without any number. The net is only written for a line that passes."""
     for fault in (*_dead_ends(routes), *_misassembled(routes)):
         raise fault
     for station in routes.stations:
@@ -32,7 +32,11 @@ def _dead_ends(routes: Routes) -> Iterator[InputError]:
     if routes.line.first.assembles:
         yield routes.line.first.at("assembles").error("the first station cannot assemble. List its feeders before it.")
     reached = closure(routes.heads, routes.following)
-    ends = (own for own in routes.stations if any(way.kind in ("exit", "scrap") for way in routes.ways[own]))
+    ends = (
+        station
+        for station in routes.stations
+        if any(route.kind in ("exit", "scrap") for route in routes.outgoing[station])
+    )
     leaving = closure(ends, routes.preceding)
     for station in routes.stations:
         if station not in reached:
@@ -53,11 +57,11 @@ def _misassembled(routes: Routes) -> Iterator[InputError]:
         feeders, at = [line.stations[name] for name in station.assembles], station.at("assembles")
         for feeder in (feeder for feeder in feeders if station not in routes.following(feeder)):
             yield at.error(f"{station} assembles the parts of {feeder}, which sends it none. Change that one's `next`.")
-        for way in routes.ways_in[station]:
-            is_piece = way.source in feeders or way.kind == "exit"
-            if not is_piece and origins[way.source] != origins[station]:
-                yield way.source.at(way.kind).error(
-                    f"{way.source} sends its parts to {station}, whose parts are made of other pieces. Only "
+        for route in routes.ways_in[station]:
+            is_piece = route.source in feeders or route.kind == "exit"
+            if not is_piece and origins[route.source] != origins[station]:
+                yield route.source.at(route.kind).error(
+                    f"{route.source} sends its parts to {station}, whose parts are made of other pieces. Only "
                     "`assembles` joins two branches, and an assembled part cannot go back into one."
                 )
         if len(heads := [head for feeder in feeders for head in origins[feeder]]) > len(set(heads)):
@@ -78,10 +82,12 @@ def _telling(routes: Routes) -> list[Station]:
 
 def _clashes(routes: Routes, station: Station) -> Iterator[tuple[str, str]]:
     """Each key that does not go with another, and the rest of a sentence about the station."""
-    line, ways = routes.line, routes.ways[station]
+    line, outgoing = routes.line, routes.outgoing[station]
     if line.arrivals is not None:
         is_piece = routes.origins[station] != routes.heads
-        losses = [way.kind.replace("exit", "next") for way in ways if way.kind in ("scrap", "exit") and is_piece]
+        losses = [
+            route.kind.replace("exit", "next") for route in outgoing if route.kind in ("scrap", "exit") and is_piece
+        ]
         if station.patience and (is_piece or station.assembles):
             losses.append("patience")
         for key in losses:
@@ -98,17 +104,19 @@ def _clashes(routes: Routes, station: Station) -> Iterator[tuple[str, str]]:
                 f"has a `batch` of mixed `products`, which does not go with `{key}`. Give it `delays`, so that each "
                 "batch is of one product."
             )  # fmt: skip
-    onward = [way for way in ways if way.target]
-    if any(way.target and routes.reserves_ahead(way.target) for way in onward):
-        for way in (way for way in onward if len(onward) > 1 or way.kind == "rework" or routes.keeps_its_room(way)):
+    onward = [route for route in outgoing if route.target]
+    if any(route.target and routes.reserves_ahead(route.target) for route in onward):
+        for route in (
+            route for route in onward if len(onward) > 1 or route.kind == "rework" or routes.keeps_its_room(route)
+        ):
             yield "rework" if station.rework_to else "next", (
                 f"draws where a part goes only after its work, so `blocking: before` cannot know whether there will be "
-                f'room at "{shorten(way.target and way.target.name)}". Use `blocking: after`.'
+                f'room at "{shorten(route.target and route.target.name)}". Use `blocking: after`.'
             )  # fmt: skip
 
 
 class NumberCheck:
-    """A size that stops the line is refused if it does so in every design. Else those designs are deadlocks."""
+    """Checks a line's numbers. A size that stops the line in every design is refused; in some, it is a deadlock."""
 
     def __init__(self, plan: Plan, reader: NetReader, variables: Mapping[str, Variable]) -> None:
         self.plan, self.line, self.reader = plan, plan.line, reader
@@ -136,8 +144,8 @@ class NumberCheck:
         return float(low), float(high)
 
     def _each_number(self) -> None:
-        for given, owner, key, text, kind in self.line.numbers:
-            entry = Entry.at(given.where, text)
+        for written, owner, key, text, kind in self.line.numbers:
+            entry = Entry.at(written.where, text)
             if kind == "delay":
                 self.reader.delay(entry, f"{key} of {owner}")
             elif kind == "time":
@@ -192,7 +200,7 @@ class NumberCheck:
                 )
 
     def _wear(self, station: Station) -> None:
-        """Each product has a transition of its own, and those cannot share one machine's age or one trace."""
+        """Refuse a trace or ageing at a station with a transition per product, since those cannot share either."""
         if len(self.plan.work_products(station)) > 1:
             traced = None in station.delays
             for delay in (self.reader.delay(Entry(text), "") for text in station.delays.values()):
@@ -204,28 +212,36 @@ class NumberCheck:
                     )
 
     def _loops(self) -> None:
-        """A loop of full stations stays so, each waiting for the next, unless the line holds too few parts for that."""
+        """Refuse a loop whose stations can all be full at once, since each then waits for the next for good."""
         line, positions = self.line, self.plan.positions
         cap = line.conwip or line.pallets
-        for way in (way for own in self.plan.routes.ways.values() for way in own if way.kind != "exit"):
-            if way.target and positions[way.target] <= positions[way.source] and way.target in self._tight(way.source):
-                parts, loop = self._smallest_loop(way.target, way.source)
+        for route in (
+            route for outgoing in self.plan.routes.outgoing.values() for route in outgoing if route.kind != "exit"
+        ):
+            if (
+                route.target
+                and positions[route.target] <= positions[route.source]
+                and route.target in self._tight(route.source)
+            ):
+                parts, loop = self._smallest_loop(route.target, route.source)
                 if loop and (cap is None or self._range(cap)[0] >= parts):
                     fewer = f"below {parts:g}" if parts < math.inf else "below what they hold"
-                    raise way.source.at(way.kind).error(
+                    raise route.source.at(route.kind).error(
                         f"the loop through {listing(station.name for station in loop)} can block itself: once all of "
                         "them are full, each waits for the next for good. Give one of them `buffer: unlimited`, or "
                         f"keep `{'pallets' if line.pallets else 'conwip'}` {fewer}."
                     )
 
     def _tight(self, station: Station) -> list[Station]:
-        """Those that can be too full to take its part."""
+        """The next stations that can be too full to take a part from this one."""
         routes = self.plan.routes
-        ways = (way for way in routes.ways[station] if way.kind != "exit" and not routes.keeps_its_room(way))
-        return [way.target for way in ways if way.target and way.target.capacity]
+        outgoing = (
+            route for route in routes.outgoing[station] if route.kind != "exit" and not routes.keeps_its_room(route)
+        )
+        return [route.target for route in outgoing if route.target and route.target.capacity]
 
     def _smallest_loop(self, first: Station, last: Station) -> tuple[float, list[Station]]:
-        """Of the tight paths from `first` to `last`, the one that holds the fewest parts."""
+        """Of the paths from `first` to `last` through stations that can be full, the one with the least room."""
 
         def holds(station: Station) -> float:
             return self._range(station.kanbans or f"{station.buffer} + {station.servers} * {station.lot}")[1]

@@ -1,4 +1,4 @@
-"""A net in the writing, as the keys of a model file."""
+"""A net under construction, to be written as the keys of a model file. Its transitions are called steps."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ _SIDES = {"gives": "from", "takes": "to", "unless": "inhibits"}
 
 def joined(*arcs: Mapping[str, str]) -> Arcs:
     total: Arcs = {}
-    for place, weight in (arc for own in arcs for arc in own.items()):
+    for place, weight in (arc for group in arcs for arc in group.items()):
         total[place] = f"{total[place]} + {weight}" if place in total else weight
     return total
 
@@ -43,8 +43,8 @@ class DraftTransition:
 
 
 @dataclass
-class Store:
-    """A place."""
+class DraftPlace:
+    """A place. `position` orders it in the file."""
 
     at: Entry
     position: int
@@ -55,47 +55,52 @@ class Store:
 @dataclass
 class NetDraft:
     steps: dict[str, DraftTransition] = field(default_factory=dict)
-    stores: dict[str, Store] = field(default_factory=dict)
+    stores: dict[str, DraftPlace] = field(default_factory=dict)
     releases: list[str] = field(default_factory=list)  # the steps at whose start a part begins
     position: int = 0  # of what is added next
 
     def step(self, name: str, at: Entry, takes: Arcs, gives: Arcs, **keys: object) -> DraftTransition:
-        """Immediate, unless it is given a `delay`. Keys that are None are left out."""
+        """Add a transition, which is immediate unless it has a `delay`. Keys that are None are left out."""
         if name in self.steps:
             raise at.error(f'the line would have two transitions "{shorten(name)}". Rename a station.')
         if len(self.steps) >= limits.TRANSITIONS:
             raise at.error(
                 f"the line's net is past the limit of {limits.TRANSITIONS:,} transitions. Join stations, or products."
             )
-        given = {key: value for key, value in keys.items() if value is not None}
-        return self.steps.setdefault(name, DraftTransition(name, at, self.position, takes, gives, {"delay": 0} | given))
+        settings = {key: value for key, value in keys.items() if value is not None}
+        return self.steps.setdefault(
+            name, DraftTransition(name, at, self.position, takes, gives, {"delay": 0} | settings)
+        )
 
     def choice(self, name: str, at: Entry, takes: Arcs, gives: Arcs, share: str, **keys: object) -> DraftTransition:
-        """One of several that are drawn by their shares. With one server it would leave a second part to the others."""
+        """Add one branch of a random choice. With one server it would leave a second part to the other branches."""
         return self.step(name, at, takes, gives, weight=share, servers="infinite", **keys)
 
     def store(self, name: str, at: Entry, tokens: str = "0", holds_parts: bool = False) -> str:
         if name in self.stores:
             raise at.error(f'the line would have two places "{shorten(name)}". Rename a station or a resource.')
-        self.stores[name] = Store(at, self.position, tokens, holds_parts)
+        self.stores[name] = DraftPlace(at, self.position, tokens, holds_parts)
         return name
 
     def parts(self, name: str, at: Entry, tokens: str = "0") -> str:
+        """Add a place whose tokens are parts."""
         return self.store(name, at, tokens, holds_parts=True)
 
     def sections(self) -> Sections:
         steps = sorted(self.steps.values(), key=lambda step: step.position)
-        stores = dict(sorted(self.stores.items(), key=lambda item: item[1].position))
+        stores = dict(sorted(self.stores.items(), key=lambda pair: pair[1].position))
         arcs: dict[str, dict[str, Arcs]] = {name: {key: {} for key in _SIDES.values()} for name in stores}
         for step in steps:
             for side, key in _SIDES.items():
                 for place, weight in getattr(step, side).items():
                     arcs[place][key][step.name] = weight
         places = {
-            name: replace(own.at, value=_written(arcs[name]) | ({} if own.tokens == "0" else {"tokens": own.tokens}))
-            for name, own in stores.items()
+            name: replace(
+                place.at, value=_written(arcs[name]) | ({} if place.tokens == "0" else {"tokens": place.tokens})
+            )
+            for name, place in stores.items()
         }
-        parts = {name: own.at for name, own in stores.items() if own.holds_parts}
+        parts = {name: place.at for name, place in stores.items() if place.holds_parts}
         return {
             "transitions": {s.name: replace(s.at, value=s.keys if len(s.keys) > 1 else s.keys["delay"]) for s in steps},
             "places": places,

@@ -8,7 +8,7 @@ from jaxteg.model.templates.line.values import literal
 
 
 class Machines:
-    """Of one station. A lot is one part, or a batch."""
+    """Writes the transitions of one station's machines. A lot is one part, or a batch."""
 
     def __init__(self, plan: Plan, station: Station) -> None:
         self.plan, self.station, self.draft, self.at = plan, station, plan.draft, station.entry
@@ -32,7 +32,7 @@ class Machines:
         return named(prefix, self.station.name, product)
 
     def _lot(self, prefix: str, product: Product) -> Arcs:
-        """A whole lot in the place of this name."""
+        """An arc for a whole lot, to or from the station's place with this prefix. The place is added if it is new."""
         if (place := self._name(prefix, product)) not in self.draft.stores:
             self.draft.parts(place, self.at)
         return {place: self.station.lot}
@@ -54,7 +54,7 @@ class Machines:
             step.unless = each((queue for other in plan.inlets(station) for queue in other.queues), station.lot)
 
     def _load(self, inlet: Inlet) -> DraftTransition:
-        """A batch leaves its buffer as it is loaded, but for the one slot that stands for its machine."""
+        """Add the step that loads a machine. A batch frees its slots in the buffer, but for one for its machine."""
         plan, station = self.plan, self.station
         slots = plan.rooms(StationQueue(station)) if station.batch and station.buffer is not None else {}
         gives = joined(self._picked(inlet.product), each(slots, f"{station.batch} - 1"))

@@ -11,14 +11,14 @@ from jaxteg.model.templates.line.queues import waiting_place
 
 
 def line_measures(plan: Plan) -> dict[str, str]:
-    found = _fates(plan)
+    measures = _loss_shares(plan)
     for station in plan.routes.stations:
         own = _of_work(plan, station) | _of_queue(plan, station) | _states(plan, station)
-        found |= {measure_key(kind, station.name): text for kind, text in own.items()}
+        measures |= {measure_key(kind, station.name): text for kind, text in own.items()}
     for name, size in plan.line.resources.items():
         if name not in plan.line.stations:
-            found[measure_key("utilization", name)] = f"1 - {spelled('tokens', name)} / {size}"
-    return found
+            measures[measure_key("utilization", name)] = f"1 - {spelled('tokens', name)} / {size}"
+    return measures
 
 
 def _total(kind: str, subjects: Iterable[str]) -> str:
@@ -27,20 +27,20 @@ def _total(kind: str, subjects: Iterable[str]) -> str:
 
 
 def _nothing(station: Station) -> str:
-    """Zero, as an expression of measures, which has to hold one."""
+    """Zero, written with a measure, since a named measure has to hold one."""
     return f"0 * {spelled('utilization', station.name)}"
 
 
 def _of_work(plan: Plan, station: Station) -> dict[str, str]:
-    """The measures of its work that a transition of the station's own name does not already give."""
+    """The measures of a station's work that a transition with the station's name does not already give."""
     work = [named(station.name, product) for product in plan.work_products(station)]
-    found = {kind: _total(kind, work) for kind in ("throughput", "utilization", "down") if work != [station.name]}
+    totals = {kind: _total(kind, work) for kind in ("throughput", "utilization", "down") if work != [station.name]}
     passes = _total("throughput", work) + (f" / (1 - {station.rework})" if station.repeats else "")
-    return found | ({"throughput": f"{station.lot} * {passes}"} if station.batch or station.repeats else {})
+    return totals | ({"throughput": f"{station.lot} * {passes}"} if station.batch or station.repeats else {})
 
 
 def _parts_served(station: Station) -> str:
-    """Its throughput without the passes that are done again at once."""
+    """The station's throughput without the passes that are reworked at once."""
     passes = spelled("throughput", station.name)
     return f"({passes} * (1 - {station.rework}))" if station.repeats else passes
 
@@ -65,27 +65,29 @@ def _of_queue(plan: Plan, station: Station) -> dict[str, str]:
 
 
 def _states(plan: Plan, station: Station) -> dict[str, str]:
-    """Shares of its machines' time. What the others leave is starved, or blocked if it is never short of anything."""
+    """The shares of machine time by state. The rest is starved, or blocked if the station never lacks anything."""
     name, nothing = station.name, _nothing(station)
     setups = [named("setup", name, product) for product in plan.line.products if station.changeover]
-    found = {
+    shares = {
         "working": f"{spelled('utilization', name)} - {spelled('down', name)}",
         "setup": _total("utilization", setups) if setups else nothing,
         "off": f"share({station.calendar} == 0)" if station.calendar else nothing,
     }
-    rest = " - ".join(["1", spelled("utilization", name), *(found[k] for k in ("setup", "off") if found[k] != nothing)])
+    rest = " - ".join(
+        ["1", spelled("utilization", name), *(shares[k] for k in ("setup", "off") if shares[k] != nothing)]
+    )
     if plan.routes.never_waits(station) and not station.needs and not station.runs_out:
-        return found | {"blocked": f"max({rest}, 0)", "starved": nothing}
+        return shares | {"blocked": f"max({rest}, 0)", "starved": nothing}
     if plan.needs_watcher(station) and not plan.line.variant.watchers:
-        return found
+        return shares
     if (machines := blocked_machines(plan, station)) is None:
-        return found | {"blocked": nothing, "starved": f"max({rest}, 0)"}
+        return shares | {"blocked": nothing, "starved": f"max({rest}, 0)"}
     blocked = machines if station.servers == "1" else f"{machines} / {station.servers}"
-    return found | {"blocked": blocked, "starved": f"max({rest} - {blocked}, 0)"}
+    return shares | {"blocked": blocked, "starved": f"max({rest} - {blocked}, 0)"}
 
 
-def _fates(plan: Plan) -> dict[str, str]:
-    """The shares of all released parts that are lost in each way.
+def _loss_shares(plan: Plan) -> dict[str, str]:
+    """The shares of all released parts that are lost, scrapped or abandoned.
 
     A piece that is lost in a side branch of an assembly was released too, beside those of the first station.
     """
@@ -96,8 +98,13 @@ def _fates(plan: Plan) -> dict[str, str]:
         released = [f"{first.lot} * {spelled('throughput', plan.takers[first][0])}"]
     else:
         released = [_parts_served(first)]
-    aside = (step for own in plan.losses.values() for step, whose in own if first not in plan.routes.origins[whose])
+    aside = (
+        step for losses in plan.losses.values() for step, whose in losses if first not in plan.routes.origins[whose]
+    )
     total = " + ".join([*released, *(spelled("throughput", step) for step in aside)])
     steps = {"lost": ["lose"] if line.loses else []}
-    steps |= {fate: [step for step, _ in own] for fate, own in plan.losses.items()}
-    return {fate: f"{_total('throughput', own)} / ({total})" if own else _nothing(first) for fate, own in steps.items()}
+    steps |= {outcome: [step for step, _ in losses] for outcome, losses in plan.losses.items()}
+    return {
+        outcome: f"{_total('throughput', names)} / ({total})" if names else _nothing(first)
+        for outcome, names in steps.items()
+    }

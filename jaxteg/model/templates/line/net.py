@@ -11,7 +11,7 @@ from jaxteg.model.templates.line.plan import Plan
 
 
 def line_sections(plan: Plan) -> tuple[Sections, str]:
-    """With its output: the transition that fires once for each good part."""
+    """The sections of the line's net, and its output: the transition that fires once for each good part."""
     line, draft, stations = plan.line, plan.draft, plan.routes.stations
     if line.arrivals is not None:
         queues.add_arrivals(plan)

@@ -26,7 +26,7 @@ def plain_key(kind: ValueKind, neutral: float | None = None) -> str | None:
 
 @dataclass(eq=False)
 class Station:
-    """A key that is absent, or is written as its own default, is None or empty here."""
+    """A station of a line. A key that is absent, or is written with its default value, is None or empty here."""
 
     name: str
     entry: Entry
@@ -40,9 +40,9 @@ class Station:
     rework: str | None = None
     rework_to: str | None = None  # None: at once
     next: dict[str | None, str] = field(default_factory=dict)  # shares of its good parts, by station; None is the exit
-    named_shares: tuple[str, ...] = ()  # those that `next` lists
+    named_shares: tuple[str, ...] = ()  # the shares that `next` lists, as written
     assembles: tuple[str, ...] = ()
-    needs: dict[str, str] = field(default_factory=dict)
+    needs: dict[str, str] = field(default_factory=dict)  # by resource: the units that a lot needs
     calendar: str | None = None
     patience: str | None = plain_key("delay")
     changeover: str | None = None
@@ -57,11 +57,12 @@ class Station:
 
     @property
     def lot(self) -> str:
+        """The number of parts that are worked on together: the batch size, or 1."""
         return self.batch or "1"
 
     @property
     def repeats(self) -> bool:
-        """Whether it does some parts again at once."""
+        """Whether it reworks parts at once, on the same machine."""
         return self.rework is not None and self.rework_to is None
 
     @property
@@ -77,7 +78,7 @@ class Station:
         return self.keys.get(key, self.entry)
 
 
-PLAIN_KEYS = {own.name: own.metadata for own in fields(Station) if own.metadata}
+PLAIN_KEYS = {key.name: key.metadata for key in fields(Station) if key.metadata}
 
 
 class Purchase(NamedTuple):
@@ -126,14 +127,14 @@ class Line:
     variant: Variant
     stations: dict[str, Station] = field(default_factory=dict)
     blocks_before: bool = False
-    arrivals: str | None = None
-    loses: bool = False
+    arrivals: str | None = None  # the time between arrivals; empty if it is written as the keys of a transition
+    loses: bool = False  # whether an arrival that finds the line full is lost
     conwip: str | None = None
     pallets: str | None = None
     resources: dict[str, str] = field(default_factory=dict)
     has_strict_order: bool = False  # whether a call for resources holds up all later ones
-    products: dict[str, str] = field(default_factory=dict)
-    names: Sections = field(default_factory=lambda: {"variables": {}, "constants": {}})  # that it declares
+    products: dict[str, str] = field(default_factory=dict)  # each product's share of the mix
+    names: Sections = field(default_factory=lambda: {"variables": {}, "constants": {}})  # its declarations
     numbers: list[Number] = field(default_factory=list)
     purchases: dict[str, Purchase] = field(default_factory=dict)  # by variable
     notes: list[str] = field(default_factory=list)

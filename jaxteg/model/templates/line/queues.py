@@ -8,21 +8,21 @@ from jaxteg.model.templates.line.plant import Product, Station
 from jaxteg.model.templates.line.routes import StationQueue
 
 
-def into_queue(plan: Plan, lane: StationQueue, product: Product) -> Arcs:
+def into_queue(plan: Plan, queue: StationQueue, product: Product) -> Arcs:
     """Where a step puts a part that joins this queue."""
-    if product is None and plan.routes.sorts_queue(lane):
-        return {_entrance(plan, lane): "1"}
-    labels = [named("order", lane.station.name, product)] if plan.routes.mixes_batches(lane.station) else []
-    return each([plan.queue(lane, product), *labels])
+    if product is None and plan.routes.sorts_queue(queue):
+        return {_entrance(plan, queue): "1"}
+    labels = [named("order", queue.station.name, product)] if plan.routes.mixes_batches(queue.station) else []
+    return each([plan.queue_place(queue, product), *labels])
 
 
-def _entrance(plan: Plan, lane: StationQueue) -> str:
-    """Here parts get their product, one at a time, so that those that come together stay in a random order."""
-    draft, at, entrance = plan.draft, lane.station.entry, plan.of_lane("entering", lane)
+def _entrance(plan: Plan, queue: StationQueue) -> str:
+    """The place where parts draw their product, one at a time, so that those that come together stay unsorted."""
+    draft, at, entrance = plan.draft, queue.station.entry, plan.name_at("entering", queue)
     if entrance not in draft.stores:
         draft.parts(entrance, at)
         for product, share in plan.line.products.items():
-            name, gives = plan.of_lane("draw", lane, product), into_queue(plan, lane, product)
+            name, gives = plan.name_at("draw", queue, product), into_queue(plan, queue, product)
             draft.choice(name, at, {entrance: "1"}, gives, share, first_come=[entrance])
     return entrance
 
@@ -32,7 +32,7 @@ def waiting_place(plan: Plan, head: Station) -> str:
 
 
 def add_arrivals(plan: Plan) -> None:
-    """An arrival is an order for one part from each branch of an assembly."""
+    """Add the arrivals. Each is an order for one part from each branch of an assembly."""
     line, draft, at = plan.line, plan.draft, plan.line.keys["arrivals"]
     places = [draft.parts(name, at) for name in dict.fromkeys(waiting_place(plan, head) for head in plan.routes.heads)]
     arrive = draft.step("arrive", at, {}, each(places), delay=line.arrivals)
@@ -53,17 +53,17 @@ def add_entries(plan: Plan) -> None:
         source = [waiting_place(plan, head)] if line.arrivals is not None else []
         if is_first and line.pallets:
             source = [draft.store("spare", line.keys["pallets"], line.pallets)]
-        rooms = joined(*(plan.rooms(StationQueue(own)) for own in heads))
-        cards = each(plan.card(own) for own in heads if line.conwip)
-        gives = joined(*(into_queue(plan, StationQueue(own), None) for own in heads))
+        rooms = joined(*(plan.rooms(StationQueue(station)) for station in heads))
+        cards = each(plan.card(station) for station in heads if line.conwip)
+        gives = joined(*(into_queue(plan, StationQueue(station), None) for station in heads))
         entry = draft.step(f"to_{head.name}", head.entry, joined(each(source), rooms, cards), gives)
-        if rooms and any(routes.ways_in[own] for own in heads):  # parts that come back want that room too
+        if rooms and any(routes.ways_in[station] for station in heads):  # parts that come back want that room too
             entry.keys["first_come"] = source or [*rooms, *cards]
         plan.entries += [entry.name] if is_first else []
 
 
 def first_parts(plan: Plan) -> Iterator[str]:
-    """For each station. Pallets start in the first, and spill into the next ones when it is full."""
+    """The parts that each station holds at time 0. Pallets fill the first station, and spill into the next ones."""
     unplaced = None if plan.pools_pallets else plan.line.pallets
     for index, station in enumerate(plan.routes.stations):
         if unplaced is None:
@@ -75,20 +75,20 @@ def first_parts(plan: Plan) -> Iterator[str]:
 
 
 def add_queues(plan: Plan, station: Station, held: str) -> None:
-    for lane in plan.lanes(station):
-        for product in plan.queue_products(lane):
-            plan.draft.parts(plan.queue(lane, product), station.entry, held)
+    for queue in plan.station_queues(station):
+        for product in plan.queue_products(queue):
+            plan.draft.parts(plan.queue_place(queue, product), station.entry, held)
             if station.patience is not None:
-                _add_patience(plan, lane, product)
+                _add_patience(plan, queue, product)
 
 
-def _add_patience(plan: Plan, lane: StationQueue, product: Product) -> None:
-    station, whose = lane.station, lane.feeder or lane.station
+def _add_patience(plan: Plan, queue: StationQueue, product: Product) -> None:
+    station, whose = queue.station, queue.feeder or queue.station
     step = plan.draft.step(
-        plan.of_lane("give_up", lane, product),
+        plan.name_at("give_up", queue, product),
         station.at("patience"),
-        {plan.queue(lane, product): "1"},
-        joined(plan.rooms(lane), plan.carriers(whose)),
+        {plan.queue_place(queue, product): "1"},
+        joined(plan.rooms(queue), plan.carriers(whose)),
         delay=station.patience,
         servers="infinite",
         policy="race",

@@ -14,11 +14,11 @@ SHARED_KEYS = (
     "buffer", "kanbans", "servers", "uptime", "repair", "mtbf", "mttr", *PLAIN_KEYS, "rework", "needs", "calendar",
     "changeover",
 )  # fmt: skip
-_OWN_KEYS = ("name", "delay", "delays", "next", "assembles")
+_STATION_ONLY = ("name", "delay", "delays", "next", "assembles")
 _LINE_ONLY = (
     "stations", "blocking", "conwip", "pallets", "arrivals", "when_full", "resources", "resource_order", "products",
 )  # fmt: skip
-STATION_KEYS, LINE_KEYS = (*_OWN_KEYS, *SHARED_KEYS), (*_LINE_ONLY, *SHARED_KEYS)
+STATION_KEYS, LINE_KEYS = (*_STATION_ONLY, *SHARED_KEYS), (*_LINE_ONLY, *SHARED_KEYS)
 TIME_KEYS = ("delay", "delays", "uptime", "repair", "mtbf", "mttr", "patience", "changeover")
 
 # A station that gives one key of a pair takes neither from the line.
@@ -28,7 +28,7 @@ _EXITS = ("exit", "leave", "out", "end", "done", "finished", "sink")
 
 
 def read_line(entry: Entry, model_keys: Collection[str], calendars: Collection[str]) -> Line:
-    keys = entry.fields("`line`", LINE_KEYS, station=_OWN_KEYS[1:], model=model_keys)
+    keys = entry.fields("`line`", LINE_KEYS, station=_STATION_ONLY[1:], model=model_keys)
     line = Line(entry, keys, entry.value.variant if isinstance(entry.value, VariedKeys) else Variant())
     _read_supply(line)
     values = Values(line)
@@ -42,15 +42,15 @@ def read_line(entry: Entry, model_keys: Collection[str], calendars: Collection[s
         line.has_strict_order = keys["resource_order"].word("`resource_order`", ("first_fit", "strict")) == "strict"
     for name, share in _shares(keys["products"], "`products`").items() if "products" in keys else ():
         line.products[name] = values.text(share, "share", "share", name)
-    given = _listed_stations(line)
-    routes = {name: _next(own.get("next"), given) for name, (_, own) in given.items()}
-    _follow_the_list(given, routes)
-    reached = {target for own in routes.values() for target in own}
-    for index, (name, (at, own)) in enumerate(given.items()):
+    listed = _listed_stations(line)
+    routes = {name: _next(station_keys.get("next"), listed) for name, (_, station_keys) in listed.items()}
+    _follow_the_list(listed, routes)
+    reached = {target for targets in routes.values() for target in targets}
+    for index, (name, (at, station_keys)) in enumerate(listed.items()):
         is_head = not index or name not in reached
         never_waits = is_head and line.arrivals is None and (index > 0 or line.pallets is None)
-        station = line.stations[name] = Station(name, at, _with_shared(line, own, never_waits))
-        _StationReader(line, station, given, calendars).read(routes[name])
+        station = line.stations[name] = Station(name, at, _with_shared(line, station_keys, never_waits))
+        _StationReader(line, station, listed, calendars).read(routes[name])
     if "conwip" in keys:
         line.conwip = values.one_more(values.text(keys["conwip"], "conwip", "count"), "conwip")
     _add_totals(line)
@@ -77,7 +77,7 @@ def _read_supply(line: Line) -> None:
 
 
 def _shares(entry: Entry, subject: str) -> dict[str, Entry]:
-    """A list of names has equal shares."""
+    """The share of each name in a mapping or a list. The names of a list get equal shares."""
     if isinstance(entry.value, Mapping):
         return entry.mapping(subject)
     items = entry.items()
@@ -87,84 +87,87 @@ def _shares(entry: Entry, subject: str) -> dict[str, Entry]:
     return shares
 
 
-Given = dict[str, tuple[Entry, dict[str, Entry]]]  # each station's entry and own keys
+ListedStations = dict[str, tuple[Entry, dict[str, Entry]]]  # each station's entry and own keys
 
 
-def _listed_stations(line: Line) -> Given:
-    listed, given = line.keys.get("stations", replace(line.entry, value=[])), Given()
-    named = listed.mapping("`stations`").items() if isinstance(listed.value, Mapping) else enumerate(listed.items(), 1)
+def _listed_stations(line: Line) -> ListedStations:
+    section, stations = line.keys.get("stations", replace(line.entry, value=[])), ListedStations()
+    named = (
+        section.mapping("`stations`").items() if isinstance(section.value, Mapping) else enumerate(section.items(), 1)
+    )
     for key, entry in named:
-        own = {"delay": entry} if entry.value is not None else {}
+        keys = {"delay": entry} if entry.value is not None else {}
         if isinstance(entry.value, Mapping):
-            own = entry.fields("a station", STATION_KEYS, line=_LINE_ONLY)
+            keys = entry.fields("a station", STATION_KEYS, line=_LINE_ONLY)
         unnamed = key if isinstance(key, str) else f"m{key}"
-        name = own["name"].name("a station's name") if "name" in own else unnamed
-        if name in given:
+        name = keys["name"].name("a station's name") if "name" in keys else unnamed
+        if name in stations:
             raise entry.error(f'the line would have two transitions "{shorten(name)}". Rename a station.')
-        given[name] = entry, own
+        stations[name] = entry, keys
         line.notes += entry.value.notes if isinstance(entry.value, Row) else ()
-    if not given:
+    if not stations:
         raise line.entry.error("the line has no `stations`. List them, each with its delay.")
-    if 2 * len(given) > limits.TRANSITIONS:  # each has its work, and a move to it
-        raise listed.error(f"{len(given):,} stations are past the limit of {limits.TRANSITIONS // 2:,}. Join some.")
-    return given
+    if 2 * len(stations) > limits.TRANSITIONS:  # each has its work, and a move to it
+        raise section.error(f"{len(stations):,} stations are past the limit of {limits.TRANSITIONS // 2:,}. Join some.")
+    return stations
 
 
-def _station_named(entry: Entry, name: str, key: str, given: Given) -> str:
-    if name not in given:
-        raise entry.error(f'`{key}` names "{shorten(name)}", which is not a station. {suggest(name, given)}')
+def _station_named(entry: Entry, name: str, key: str, listed: ListedStations) -> str:
+    if name not in listed:
+        raise entry.error(f'`{key}` names "{shorten(name)}", which is not a station. {suggest(name, listed)}')
     return name
 
 
-def _next(entry: Entry | None, given: Given) -> dict[str | None, Entry]:
-    found: dict[str | None, Entry] = {}
+def _next(entry: Entry | None, listed: ListedStations) -> dict[str | None, Entry]:
+    shares: dict[str | None, Entry] = {}
     for name, share in _shares(entry, "`next`").items() if entry is not None else ():
-        is_exit = name not in given and name.lower() in _EXITS
-        found[None if is_exit else _station_named(share, name, "next", given)] = share
-    return found
+        is_exit = name not in listed and name.lower() in _EXITS
+        shares[None if is_exit else _station_named(share, name, "next", listed)] = share
+    return shares
 
 
-def _feeders(own: dict[str, Entry], given: Given) -> tuple[str, ...]:
-    items = own["assembles"].items() if "assembles" in own else []
-    return tuple(_station_named(item, item.name("a name in `assembles`"), "assembles", given) for item in items)
+def _feeders(keys: dict[str, Entry], listed: ListedStations) -> tuple[str, ...]:
+    items = keys["assembles"].items() if "assembles" in keys else []
+    return tuple(_station_named(item, item.name("a name in `assembles`"), "assembles", listed) for item in items)
 
 
-def _follow_the_list(given: Given, routes: dict[str, dict[str | None, Entry]]) -> None:
+def _follow_the_list(listed: ListedStations, routes: dict[str, dict[str | None, Entry]]) -> None:
     """Without `next`, parts go to the station that assembles them, and else to the next in the list."""
     assemblers: dict[str, list[str]] = {}
-    for name, (_, own) in given.items():
-        for feeder in _feeders(own, given):
+    for name, (_, keys) in listed.items():
+        for feeder in _feeders(keys, listed):
             assemblers.setdefault(feeder, []).append(name)
-    for (name, (entry, _)), following in zip(given.items(), [*list(given)[1:], None], strict=True):
+    for (name, (entry, _)), following in zip(listed.items(), [*list(listed)[1:], None], strict=True):
         targets = assemblers.get(name, [])
         if len(targets) > 1:
-            raise given[targets[1]][1]["assembles"].error(
+            raise listed[targets[1]][1]["assembles"].error(
                 f'the parts of station "{shorten(name)}" are assembled twice. Name it in one `assembles`, once.'
             )
         routes[name] = routes[name] or {targets[0] if targets else following: replace(entry, value=1)}
 
 
-def _with_shared(line: Line, own: dict[str, Entry], never_waits: bool) -> dict[str, Entry]:
-    if never_waits and "buffer" in own:
-        if literal(str(own["buffer"].value)) != 0:
-            raise own["buffer"].error(
+def _with_shared(line: Line, keys: dict[str, Entry], never_waits: bool) -> dict[str, Entry]:
+    """A station's keys, with those that it inherits from the line."""
+    if never_waits and "buffer" in keys:
+        if literal(str(keys["buffer"].value)) != 0:
+            raise keys["buffer"].error(
                 "a buffer lies before its station, and the first station never waits for parts. "
                 "Move each buffer to the next station, or give the line `arrivals`."
             )
-        own = {key: entry for key, entry in own.items() if key != "buffer"}
-    if never_waits and "patience" in own:
-        raise own["patience"].error("no part queues at the first station, since the line has no `arrivals`. Add them.")
-    skipped = {key for pair in _ALTERNATIVES if own.keys() & set(pair) for key in pair}
+        keys = {key: entry for key, entry in keys.items() if key != "buffer"}
+    if never_waits and "patience" in keys:
+        raise keys["patience"].error("no part queues at the first station, since the line has no `arrivals`. Add them.")
+    skipped = {key for pair in _ALTERNATIVES if keys.keys() & set(pair) for key in pair}
     skipped |= {"buffer", "patience"} if never_waits else set()
-    return {key: line.keys[key] for key in SHARED_KEYS if key in line.keys and key not in skipped} | own
+    return {key: line.keys[key] for key in SHARED_KEYS if key in line.keys and key not in skipped} | keys
 
 
 class _StationReader:
-    def __init__(self, line: Line, station: Station, given: Given, calendars: Collection[str]) -> None:
-        self.line, self.station, self.keys, self.given, self.calendars = line, station, station.keys, given, calendars
+    def __init__(self, line: Line, station: Station, listed: ListedStations, calendars: Collection[str]) -> None:
+        self.line, self.station, self.keys, self.listed, self.calendars = line, station, station.keys, listed, calendars
         self.values = Values(line, str(station), station.name)
 
-    def read(self, route: dict[str | None, Entry]) -> None:
+    def read(self, targets: dict[str | None, Entry]) -> None:
         station = self.station
         for pair in (*_ALTERNATIVES, ("delay", "delays")):
             if set(pair) <= self.keys.keys():
@@ -172,9 +175,9 @@ class _StationReader:
         self._read_times()
         self._read_sizes()
         self._read_plain_keys()
-        self._read_fates(route)
+        self._read_routing(targets)
         self._read_needs()
-        station.assembles = _feeders(self.keys, self.given)
+        station.assembles = _feeders(self.keys, self.listed)
         if len(station.assembles) == 1:
             raise self.keys["assembles"].error(f"{station} assembles the parts of one station. Name two or more.")
         if "calendar" in self.keys:
@@ -254,17 +257,17 @@ class _StationReader:
         text = self.values.text(entry, key, "share", *suffixes)
         return None if literal(text) == 0 else text
 
-    def _read_fates(self, route: dict[str | None, Entry]) -> None:
+    def _read_routing(self, targets: dict[str | None, Entry]) -> None:
         station, keys = self.station, self.keys
         if "rework" in keys:
             is_plain = is_range(keys["rework"]) or not isinstance(keys["rework"].value, Mapping)
-            own = {"share": keys["rework"]} if is_plain else keys["rework"].fields("`rework`", ("share", "to"))
-            if "share" not in own:
+            rework = {"share": keys["rework"]} if is_plain else keys["rework"].fields("`rework`", ("share", "to"))
+            if "share" not in rework:
                 raise keys["rework"].error("`rework` has no `share`. Write `rework: {share: 8%, to: mill}`.")
-            station.rework = self._share(own["share"], "rework")
-            if "to" in own:
-                station.rework_to = _station_named(own["to"], own["to"].name("`to`"), "rework", self.given)
-        shares = {target: self._share(entry, "next", target or "exit") for target, entry in route.items()}
+            station.rework = self._share(rework["share"], "rework")
+            if "to" in rework:
+                station.rework_to = _station_named(rework["to"], rework["to"].name("`to`"), "rework", self.listed)
+        shares = {target: self._share(entry, "next", target or "exit") for target, entry in targets.items()}
         station.next = {target: share for target, share in shares.items() if target is not None and share}
         if rest := rest_of(*station.next.values()):
             station.next[None] = rest
@@ -284,17 +287,21 @@ class _StationReader:
 
 
 def _add_totals(line: Line) -> None:
-    """An assembly has its buffer, or its cards, for each of its parts."""
+    """Declare `total_buffer` and `total_kanbans`. An assembly has its buffer, or its cards, for each feeder."""
     for key in ("buffer", "kanbans"):
-        sizes = [size for own in line.stations.values() for size in [getattr(own, key)] * (len(own.assembles) or 1)]
+        sizes = [
+            size
+            for station in line.stations.values()
+            for size in [getattr(station, key)] * (len(station.assembles) or 1)
+        ]
         line.names["constants"][f"total_{key}"] = replace(line.entry, value=" + ".join(filter(None, sizes)) or 0)
 
 
 def _share_patience(line: Line, reached: Collection[str | None]) -> None:
-    """Arrivals that wait before a full buffer are in the same queue, and lose their patience like the others."""
+    """Drop the first station's buffer if arrivals wait before it too, so that all lose patience in one queue."""
     first = line.first
-    is_only_way = first.name not in {*reached, *(station.rework_to for station in line.stations.values())}
-    if first.patience and first.buffer is not None and line.arrivals is not None and not line.loses and is_only_way:
+    is_only_route = first.name not in {*reached, *(station.rework_to for station in line.stations.values())}
+    if first.patience and first.buffer is not None and line.arrivals is not None and not line.loses and is_only_route:
         line.notes.append(
             f'{first.at("buffer").where}: arrivals that find "{shorten(first.name)}" full wait all the same, so its '
             "buffer has no effect. Add `when_full: lose` to turn them away."

@@ -29,7 +29,7 @@ def literal(text: str) -> float | None:
 
 
 def rest_of(*shares: str) -> str | None:
-    """What these leave of 1, or None if that is exactly nothing. Shares that pass 1 are refused later."""
+    """1 minus the shares, or None if that is exactly zero. Shares that add up to more than 1 are refused later."""
     if not shares:
         return "1"
     total = " + ".join(shares)
@@ -81,17 +81,17 @@ class Values:
         return name
 
     def one_more(self, text: str, key: str, subject: str | None = None) -> str:
-        """The count, raised by one where that is bought."""
+        """The count, plus a 0/1 variable for buying one more if the line's variant has such purchases."""
         bought = self._bought(key, subject)
         return f"({text} + {bought})" if bought else text
 
     def shorter(self, texts: list[str], key: str) -> list[str]:
-        """The delays, cut where that is bought."""
+        """The delays, cut by `SAVING` times a variable for buying that, if the line's variant has such purchases."""
         bought = self._bought(key, None, is_time=True) if any(literal(text) != 0 for text in texts) else None
         return [f"({text}) * (1 - {SAVING} * {bought})" if bought else text for text in texts]
 
     def _bought(self, key: str, subject: str | None, is_time: bool = False) -> str | None:
-        """The variable that buys it."""
+        """Declare the variable of a purchase and return its name; None if the variant has no such purchases."""
         if self.line.variant.purchases != ("machines" if key == "servers" else "others"):
             return None
         name, span = f"_bought_{len(self.line.purchases)}", {"min": 0, "max": 1, "default": 0, "real": is_time}
