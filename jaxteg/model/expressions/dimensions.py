@@ -23,7 +23,7 @@ UNKNOWN = Dimension(None, False)
 
 
 def dimension(tree: Expr, of_name: Callable[[str], Dimension]) -> Dimension:
-    """Of a tree as it was parsed."""
+    """The dimension of a tree as it was parsed, before its units are folded into numbers."""
     if tree.op in ("unit", "number"):
         return Dimension(1 if tree.op == "unit" else None)
     if tree.op == "name":
@@ -43,17 +43,18 @@ def dimension(tree: Expr, of_name: Callable[[str], Dimension]) -> Dimension:
     return UNKNOWN
 
 
-def require_kind(found: Dimension, kind: Kind, subject: str = "this") -> None:
-    if found.power is None or KINDS.get(found.power) == kind:
+def require_kind(actual: Dimension, kind: Kind, subject: str = "this") -> None:
+    """Refuse a dimension that contradicts the `kind` of value that is wanted."""
+    if actual.power is None or KINDS.get(actual.power) == kind:
         return
-    if kind == "time" and found.power < 0:
+    if kind == "time" and actual.power < 0:
         raise InputError(
             f"{subject} is a rate, but a time belongs here. For 48 an hour write 1 h / 48, or "
             "exponential(rate=48 / h) if they come at random."
         )
-    if kind == "rate" and found.power > 0:
+    if kind == "rate" and actual.power > 0:
         raise InputError(f"{subject} is a time, but a rate belongs here. Write one such as 48 / h, or 1 / (5 min).")
-    if found.is_certain and kind == "number":
+    if actual.is_certain and kind == "number":
         raise InputError(f"{subject} has a unit of time, but a plain number belongs here. Leave the unit out.")
-    if found.is_certain and found.power:
+    if actual.is_certain and actual.power:
         raise InputError(f"{subject} has a unit of time twice, but a {kind} belongs here. Leave one out.")

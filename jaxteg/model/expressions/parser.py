@@ -64,7 +64,7 @@ class _Parser:
         return passed
 
     def fail(self) -> NoReturn:
-        found = "it ends too early" if self.kind == "end" else f'"{shorten(self.token)}" is out of place'
+        fault = "it ends too early" if self.kind == "end" else f'"{shorten(self.token)}" is out of place'
         hint = "Use numbers, names, + - * / **, comparisons, min, max, abs, sqrt, exp, log and trunc."
         if self.kind == "end" and self.text.count("(") > self.text.count(")"):
             hint = "Close the bracket. Inside {…} or […], put quotes around text that holds a comma."
@@ -72,7 +72,7 @@ class _Parser:
             hint = 'Put quotes around a name with such signs, as in wait("oven (old)").'
         elif self.kind == "name" and self.text[: self.start].rstrip()[-1:].isdigit():
             hint = "The units are s, min, h and day, as in 5 min or 48 / h. Write a product with *."
-        raise InputError(f'"{shorten(self.text)}" is not arithmetic: {found}. {_HINTS.get(self.token, hint)}')
+        raise InputError(f'"{shorten(self.text)}" is not arithmetic: {fault}. {_HINTS.get(self.token, hint)}')
 
     def expect(self, sign: str) -> None:
         if self.token != sign:
@@ -185,12 +185,12 @@ class _Parser:
             return Expr("keyword", (self.comparison(),), tree.value)
         return tree
 
-    def items(self, item: Callable[[], Expr], closing: str) -> tuple[Expr, ...]:
+    def items(self, parse_item: Callable[[], Expr], closing: str) -> tuple[Expr, ...]:
         self.advance()
-        found = []
+        trees = []
         while self.token != closing:
-            found.append(item())
+            trees.append(parse_item())
             if self.token != closing:
                 self.expect(",")
         self.advance()
-        return tuple(found)
+        return tuple(trees)

@@ -39,7 +39,7 @@ def _at(op: str, *values: Any) -> Any:
 
 
 def _hull(corners: list[Any]) -> Range:
-    """The least and the most of them."""
+    """The least and the greatest of the `corners`."""
     return functools.reduce(np.minimum, corners), functools.reduce(np.maximum, corners)
 
 

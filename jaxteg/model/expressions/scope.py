@@ -46,10 +46,10 @@ def parsed(raw: object) -> Expr:
         return parse(raw)
     if isinstance(raw, numbers.Real) and not isinstance(raw, bool):
         return number(math.inf if isinstance(raw, int) and abs(raw) > sys.float_info.max else float(raw))
-    found = "nothing" if raw is None else raw
+    description = "nothing" if raw is None else raw
     if isinstance(raw, Collection):
-        found = f"a {type(raw).__name__}"
-    raise InputError(f"expected a number or an expression, but found {shorten(found)}.")
+        description = f"a {type(raw).__name__}"
+    raise InputError(f"expected a number or an expression, but found {shorten(description)}.")
 
 
 def reads(formula: Expr | None, kind: str) -> list[str]:
@@ -65,19 +65,19 @@ class Scope:
     names: dict[str, Expr] = field(default_factory=dict)
     transitions: Collection[str] = ()
     places: Collection[str] = ()
-    plain_measures: tuple[str, ...] = ()
+    plain_measures: tuple[str, ...] = ()  # the measures that a template adds, such as an inventory's `cost`
     calendars: Mapping[str, int] = field(default_factory=dict)  # with their numbers of stretches
     has_parts: bool = False
     time_unit: str | None = None
     dimensions: dict[str, Dimension] = field(default_factory=dict)  # of the names that were given with units
     named: Mapping[str, str] = field(default_factory=dict)  # measures that stand for expressions of others
-    expanding: tuple[str, ...] = ()  # of those, the ones being written out: within itself, a name is the net's measure
+    expanding: tuple[str, ...] = ()  # named measures being written out: inside its definition, a name is the net's
 
     def _is_named(self, measure: str) -> bool:
         return measure in self.named and measure not in self.expanding
 
     def _is_lone_measure(self, name: str) -> bool:
-        """Whether it is a measure without brackets. A variable or a constant of the same name hides an added one."""
+        """Whether the name is a measure without brackets. A variable or constant hides `wip` or a named measure."""
         is_added = (name in OF_PARTS or self._is_named(name)) and "(" not in name
         return name in (*OF_OUTPUT, *self.plain_measures) or (is_added and name not in self.names)
 
@@ -88,8 +88,8 @@ class Scope:
         return dimension(tree, of_name)
 
     def _is_unit(self, name: str) -> bool:
-        is_own = name in self.names or name in self.calendars or self._is_named(name)
-        return bool(self.time_unit and unit_named(name) and not is_own)
+        is_declared = name in self.names or name in self.calendars or self._is_named(name)
+        return bool(self.time_unit and unit_named(name) and not is_declared)
 
     def quantity(self, tree: Expr, kind: Kind) -> Expr:
         """As `arithmetic`, for a value whose units must be those of this kind."""
@@ -161,6 +161,7 @@ class Scope:
         return replace(self, names=self.names | leaves).arithmetic(tree)
 
     def _state(self, leaf: Expr, prefers: str | None) -> str | None:
+        """The measure `tokens(p)` or `calendar(c)` that a leaf of a formula reads; None if it reads no state."""
         kind, name = Measure.named(leaf.value) if leaf.op == "measure" else ("", leaf.value)
         is_number = not kind and name in self.names
         if kind not in ("", "tokens") or (is_number and (name not in self.places or prefers == "constants")):
@@ -208,7 +209,9 @@ class Scope:
         return Expr("measure", value=str(measure))
 
     def _subjects_named(self, kind: str) -> list[str]:
-        return [own.subject for own in map(Measure.named, self.named) if own.kind == kind and own.subject]
+        return [
+            measure.subject for measure in map(Measure.named, self.named) if measure.kind == kind and measure.subject
+        ]
 
     def _not_a_measure(self, measure: Measure) -> InputError:
         kind, subject = measure
@@ -241,6 +244,7 @@ class Scope:
             )
 
     def _of_duration(self, measure: Measure) -> Expr:
+        """The node of a `percentile(…)` or a `within(…)`, checked."""
         first, *rest = measure.arguments
         if len(rest) != 1 or Measure.named(first).kind not in DURATIONS:
             raise InputError(f"{shorten(measure)} is not a measure. Write {_USAGE[measure.kind]}.")
@@ -262,7 +266,7 @@ class Scope:
         return Expr("measure", value=f"{measure.kind}({Measure.named(inner.value).as_argument}, {rest[0]})")
 
     def _during(self, measure: Measure) -> Expr:
-        """Of an expression, each measure in it is taken during the stretch."""
+        """The node of a `during(…)`. If it holds an expression, each measure in that is taken during the stretch."""
         if len(arguments := measure.arguments) != 3:
             raise InputError(f"{shorten(measure)} is not a measure. Write {_USAGE['during']}.")
         inner, calendar, stretch = self.expression(arguments[0]), arguments[1], self.arithmetic(parsed(arguments[2]))
@@ -280,7 +284,7 @@ class Scope:
         )
 
     def expression(self, text: str) -> Expr:
-        """Of measures. A place or transition may have any name, so a measure of one is tried first."""
+        """Parse an expression of measures. A place or transition may have any name, so a lone measure comes first."""
         if self._is_one_measure(text):
             return self.measure(text)
         tree = parsed(text)
@@ -294,7 +298,7 @@ class Scope:
         return kind in WITH_SUBJECT and is_known
 
     def spoken(self, text: str) -> list[str]:
-        """The measures in an expression as its author names them, and not what they stand for."""
+        """The measures in an expression as they were written, without expanding the named ones."""
         if self._is_one_measure(text):
             return [str(Measure.named(text))]
         nodes = parsed(text).walk()

@@ -101,7 +101,7 @@ def with_zeros(expr: Expr, names: Collection[str]) -> Expr:
 
 
 def measures_in(expressions: Iterable[Expr]) -> tuple[str, ...]:
-    """The measures that they use, in order and without repeats."""
+    """The measures that the expressions use, in order and without repeats."""
     return tuple(dict.fromkeys(name for expr in expressions for name in expr.leaves("measure")))
 
 
@@ -190,6 +190,6 @@ class _Evaluation:
             index, *options = map(self.value_of, node.args)
             which = xp.asarray(node.value)[xp.asarray(index).astype(int)]
             return functools.reduce(
-                lambda found, i: xp.where(which == i, options[i], found), range(1, len(options)), options[0]
+                lambda selected, i: xp.where(which == i, options[i], selected), range(1, len(options)), options[0]
             )
         return self.operations[node.op](*map(self.value_of, node.args))

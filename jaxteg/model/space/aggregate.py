@@ -1,7 +1,7 @@
 """One model for several alternative structures: their variables, constraints and objective, merged.
 
 What differs between the alternatives becomes a `select` on the choice variables. The nets themselves
-are merged by the engine, from `Model.alternatives`.
+are merged by the kernels, from `Model.alternatives`.
 """
 
 from __future__ import annotations
@@ -53,9 +53,11 @@ class Selector:
 
     @cached_property
     def numbers(self) -> list[int]:
+        """The value of `combination` for each alternative."""
         return [int(np.ravel_multi_index(alternative.options, self.sizes)) for alternative in self.alternatives]
 
     def select(self, values: Sequence[Expr]) -> Expr:
+        """An expression that equals `values[i]` for the designs of alternative i."""
         distinct = list(dict.fromkeys(values))
         if len(distinct) == 1:
             return distinct[0]
@@ -67,8 +69,8 @@ class Selector:
     def rows(self, designs: Designs) -> Iterator[tuple[Alternative, np.ndarray]]:
         """Each alternative that occurs, with the rows of its designs."""
         combinations = np.broadcast_to(evaluate(self.combination, designs.columns), len(designs))
-        for alternative, own in zip(self.alternatives, self.numbers, strict=True):
-            if len(rows := np.flatnonzero(combinations == own)):
+        for alternative, combination in zip(self.alternatives, self.numbers, strict=True):
+            if len(rows := np.flatnonzero(combinations == combination)):
                 yield alternative, rows
 
 
@@ -77,16 +79,16 @@ class ChoiceSpace(DesignSpace):
     """The designs of each alternative in turn. A variable that an alternative lacks stays at its default."""
 
     selector: Selector = Selector({}, ())
-    own_naming: Naming = field(default_factory=Naming)
+    choice_naming: Naming = field(default_factory=Naming)
 
     @property
     def naming(self) -> Naming:
-        return self.own_naming
+        return self.choice_naming
 
     def widened(self, alternative: Alternative, designs: Designs) -> Designs:
-        given = dict(zip(self.selector.choices, alternative.options, strict=True)) | designs.columns
+        known = dict(zip(self.selector.choices, alternative.options, strict=True)) | designs.columns
         columns = {
-            v.name: np.full(len(designs), given.get(v.name, v.default), np.int64 if v.is_whole else float)
+            v.name: np.full(len(designs), known.get(v.name, v.default), np.int64 if v.is_whole else float)
             for v in self.variables
         }
         return Designs(columns, len(designs), self.naming)
@@ -96,19 +98,27 @@ class ChoiceSpace(DesignSpace):
         return next(filter(None, reasons), None) or self.too_many()
 
     def batches(self) -> Iterator[Designs]:
-        return (self.widened(one, batch) for one in self.selector.alternatives for batch in one.model.space.batches())
+        return (
+            self.widened(alternative, batch)
+            for alternative in self.selector.alternatives
+            for batch in alternative.model.space.batches()
+        )
 
     def count(self, stop_past: float = math.inf) -> float:
         return sum(alternative.model.space.count(stop_past) for alternative in self.selector.alternatives)
 
     def sample(self, count: int, rng: np.random.Generator) -> Designs:
         """Each alternative that has any design gets an equal share."""
-        usable = [one for one in self.selector.alternatives if one.model.space.count(stop_past=0) > 0]
+        usable = [
+            alternative for alternative in self.selector.alternatives if alternative.model.space.count(stop_past=0) > 0
+        ]
         if not usable:
             raise self.empty_error()
         shares = np.bincount(rng.permutation(len(usable))[np.arange(count) % len(usable)], minlength=len(usable))
         parts = [
-            self.widened(one, one.model.space.sample(int(n), rng)) for one, n in zip(usable, shares, strict=True) if n
+            self.widened(alternative, alternative.model.space.sample(int(n), rng))
+            for alternative, n in zip(usable, shares, strict=True)
+            if n
         ]
         return joined(parts)[rng.permutation(count)]
 
@@ -124,7 +134,7 @@ class ChoiceSpace(DesignSpace):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Aggregate(Model):
-    """`transitions` and `places` hold every name that any alternative has."""
+    """A model with choices. Its `transitions` and `places` hold every name that any alternative has."""
 
     @cached_property
     def selector(self) -> Selector:
@@ -133,8 +143,8 @@ class Aggregate(Model):
     @cached_property
     def space(self) -> ChoiceSpace:
         def per_alternative(name: str, value: Callable[[Variable], float]) -> Expr:
-            own = (one.model.variables.get(name) for one in self.alternatives)
-            return self.selector.select([ZERO if v is None else number(value(v)) for v in own])
+            variables = (alternative.model.variables.get(name) for alternative in self.alternatives)
+            return self.selector.select([ZERO if v is None else number(value(v)) for v in variables])
 
         names = [name for name in self.variables if name not in self.choices]
         used = {name: per_alternative(name, lambda v: 1) for name in names}
@@ -149,7 +159,9 @@ class Aggregate(Model):
         return ((alternative.model, rows) for alternative, rows in self.selector.rows(designs))
 
     def widened(self, structure: Model, designs: Designs) -> Designs:
-        return self.space.widened(next(one for one in self.alternatives if one.model is structure), designs)
+        return self.space.widened(
+            next(alternative for alternative in self.alternatives if alternative.model is structure), designs
+        )
 
     @cached_property
     def runs_out(self) -> bool:
@@ -169,12 +181,14 @@ class Aggregate(Model):
             model.check(designs[rows])
 
     def cautions(self, designs: Designs) -> list[str]:
-        each = (text for model, rows in self.parts(designs) for text in model.cautions(designs[rows]))
-        return list(dict.fromkeys((*self.notes, *each)))
+        warnings = (text for model, rows in self.parts(designs) for text in model.cautions(designs[rows]))
+        return list(dict.fromkeys((*self.notes, *warnings)))
 
 
-def aggregate(choices: Mapping[str, tuple[str, ...]], alternatives: Sequence[Alternative], **own: Any) -> Aggregate:
-    """`own` are the fields that belong to the whole: its `said` and `rebuild`, and perhaps a `name`."""
+def aggregate(
+    choices: Mapping[str, tuple[str, ...]], alternatives: Sequence[Alternative], **model_fields: Any
+) -> Aggregate:
+    """Merge the alternatives. `model_fields` are the whole's `said` and `rebuild`, and perhaps `name` or `varied`."""
     selector, models = Selector(choices, alternatives), [alternative.model for alternative in alternatives]
     first = models[0]
     for alternative in alternatives:
@@ -201,9 +215,9 @@ def aggregate(choices: Mapping[str, tuple[str, ...]], alternatives: Sequence[Alt
         for name in merged("constants")
         if name not in variables
     }
-    own.setdefault("name", first.name)
+    model_fields.setdefault("name", first.name)
     return Aggregate(
-        **own,
+        **model_fields,
         transitions=MappingProxyType(merged("transitions")),
         places=MappingProxyType(merged("places")),
         variables=MappingProxyType(variables),
@@ -216,7 +230,7 @@ def aggregate(choices: Mapping[str, tuple[str, ...]], alternatives: Sequence[Alt
         measures=MappingProxyType(merged("measures")),
         time_unit=first.time_unit,
         powers=merged("powers"),
-        line=first.line if own.get("varied") else None,
+        line=first.line if model_fields.get("varied") else None,
         constraints=_merged_constraints(selector, models),
         objective=_merged_objective(selector, models),
         rules=(),
@@ -227,35 +241,37 @@ def aggregate(choices: Mapping[str, tuple[str, ...]], alternatives: Sequence[Alt
 
 
 def _merged_calendar(selector: Selector, name: str) -> Calendar:
-    """An alternative that lacks it borrows another's, and one with fewer stretches gets some of no length."""
-    given = [one.model.calendars.get(name) for one in selector.alternatives]
-    own = [calendar or next(filter(None, given)) for calendar in given]
+    """One calendar for all alternatives. One that lacks it borrows another's, and empty stretches pad short ones."""
+    declared = [alternative.model.calendars.get(name) for alternative in selector.alternatives]
+    calendars = [calendar or next(filter(None, declared)) for calendar in declared]
     lengths, values = (
-        tuple(map(selector.select, zip_longest(*(getattr(calendar, part) for calendar in own), fillvalue=ZERO)))
+        tuple(map(selector.select, zip_longest(*(getattr(calendar, part) for calendar in calendars), fillvalue=ZERO)))
         for part in ("lengths", "values")
     )
-    return Calendar(lengths, values, power=own[0].power)
+    return Calendar(lengths, values, power=calendars[0].power)
 
 
-def _merged_variable(own: list[Variable]) -> Variable:
-    values = tuple(sorted({value for v in own for value in v.values})) if all(v.values for v in own) else ()
-    real = not values and not all(v.is_whole for v in own)
-    return replace(own[0], low=min(v.low for v in own), high=max(v.high for v in own), values=values, real=real)
+def _merged_variable(versions: list[Variable]) -> Variable:
+    values = tuple(sorted({value for v in versions for value in v.values})) if all(v.values for v in versions) else ()
+    real = not values and not all(v.is_whole for v in versions)
+    return replace(
+        versions[0], low=min(v.low for v in versions), high=max(v.high for v in versions), values=values, real=real
+    )
 
 
 def _merged_constraints(selector: Selector, models: list[Model]) -> tuple[Constraint, ...]:
-    """The constraints on measures. In an alternative that lacks one, it reads 0 <= 1."""
+    """The constraints on measures. Where an alternative lacks a constraint, that constraint reads 0 <= 1."""
     merged = []
     for key in dict.fromkeys(
         (c.text, c.comparison.op, c.measures) for m in models for c in m.constraints if c.measures
     ):
-        own = [[c for c in m.constraints if (c.text, c.comparison.op, c.measures) == key] for m in models]
-        for index in range(max(map(len, own))):
-            sides = [same[index].sides if index < len(same) else (ZERO, ONE) for same in own]
+        by_model = [[c for c in m.constraints if (c.text, c.comparison.op, c.measures) == key] for m in models]
+        for index in range(max(map(len, by_model))):
+            sides = [same[index].sides if index < len(same) else (ZERO, ONE) for same in by_model]
             comparison = Expr(
                 "<" if key[1] in "<>" else "<=", tuple(selector.select(side) for side in zip(*sides, strict=True))
             )
-            merged.append(replace(next(same[0] for same in own if same), comparison=comparison))
+            merged.append(replace(next(same[0] for same in by_model if same), comparison=comparison))
     return tuple(merged)
 
 
@@ -263,12 +279,12 @@ def _merged_objective(selector: Selector, models: list[Model]) -> Objective | No
     objectives = [model.objective for model in models if model.objective is not None]
     if not objectives:
         return None
-    kinds = {(one.maximize, one.function) for one in objectives}
+    kinds = {(objective.maximize, objective.function) for objective in objectives}
     if len(objectives) < len(models) or len(kinds) > 1:
         raise InputError(
             "the alternatives need objectives of one kind: all `minimize`, or all `maximize`.", models[0].source
         )
-    formulas = [one.formula for one in objectives if isinstance(one.formula, Expr)]
+    formulas = [objective.formula for objective in objectives if isinstance(objective.formula, Expr)]
     if len(set(formulas)) <= 1:
         return objectives[0]
     # The terms with and without measures are kept apart, since methods use the cost alone.

@@ -17,16 +17,16 @@ def has_names(model: Model, columns: Collection[str]) -> bool:
     return NAME in columns and NAME not in model.variables and NAME not in model.constants
 
 
-def model_and_design(model: Model, given: DesignsLike) -> tuple[Model, Designs]:
+def model_and_design(model: Model, design_input: DesignsLike) -> tuple[Model, Designs]:
     """As `model_and_designs`, where only one design makes sense."""
-    model, designs = model_and_designs(model, given)
+    model, designs = model_and_designs(model, design_input)
     if len(designs) != 1:
         raise InputError(f"this takes one design, but {len(designs):,} were given. Give each variable one value.")
     return one_structure(model, designs)
 
 
 def one_structure(model: Model, designs: Designs) -> tuple[Model, Designs]:
-    """The plain model that all these designs have."""
+    """The model without choices that all these designs share, and the designs."""
     if model.inventory:
         raise InputError("this needs a net, and an inventory is not one. Use simulate or optimize.", model.source)
     model.check(designs)
@@ -39,7 +39,7 @@ def one_structure(model: Model, designs: Designs) -> tuple[Model, Designs]:
 
 
 def with_units(model: Model, name: str, column: Any) -> Any:
-    """Values such as "5 min" as numbers."""
+    """The column, with values such as "5 min" turned into numbers."""
     if isinstance(column, str):
         subject = f'{"constant" if name in model.constants else "variable"} "{name}"'
         return model.number(subject, column, KINDS.get(model.powers[name]) if name in model.powers else None)
@@ -54,9 +54,9 @@ def with_units(model: Model, name: str, column: Any) -> Any:
     )
 
 
-def model_and_designs(model: Model, given: DesignsLike) -> tuple[Model, Designs]:
-    """The batch that `given` describes, and the model with any constants that it sets."""
-    columns = as_columns({} if given is None else given, require_model(model).variables)
+def model_and_designs(model: Model, design_input: DesignsLike) -> tuple[Model, Designs]:
+    """The model with any constants that `design_input` sets, and the batch of designs that it describes."""
+    columns = as_columns({} if design_input is None else design_input, require_model(model).variables)
     constants = {}
     if has_names(model, columns):
         del columns[NAME]
@@ -73,5 +73,7 @@ def model_and_designs(model: Model, given: DesignsLike) -> tuple[Model, Designs]
             known = [*model.variables, *model.constants]
             raise InputError(f'"{shorten(name)}" is not a variable or a constant. {suggest(str(name), known)}')
     model = model.with_values(**constants)
-    columns = {name: own if name in model.choices else with_units(model, name, own) for name, own in columns.items()}
+    columns = {
+        name: column if name in model.choices else with_units(model, name, column) for name, column in columns.items()
+    }
     return model, checked_designs(columns, model.variables, model.space.naming)

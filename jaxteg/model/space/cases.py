@@ -27,7 +27,7 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Cases:
-    """`designs` also has a column for each constant that differs between them. `model` has the others set."""
+    """Designs that may differ in constants. `designs` has a column for each such constant; `model` sets the rest."""
 
     model: Model
     designs: Designs
@@ -35,18 +35,22 @@ class Cases:
     parts: tuple[Part, ...]
 
 
-def cases_of(model: Model, given: DesignsLike, listed: Collection[str] = ()) -> Cases:
+def cases_of(model: Model, design_input: DesignsLike, listed: Collection[str] = ()) -> Cases:
     """Cases from any form of designs, or from settings by name. A `listed` constant always gets a column."""
-    if isinstance(given, Mapping) and given and all(isinstance(own, Mapping) for own in given.values()):
-        return named_cases(require_model(model), cast(Mapping[str, Mapping[str, object]], given))
-    columns = as_columns({} if given is None else given, require_model(model).variables)
+    if (
+        isinstance(design_input, Mapping)
+        and design_input
+        and all(isinstance(settings, Mapping) for settings in design_input.values())
+    ):
+        return named_cases(require_model(model), cast(Mapping[str, Mapping[str, object]], design_input))
+    columns = as_columns({} if design_input is None else design_input, require_model(model).variables)
     names = columns.pop(NAME) if has_names(model, columns) else None
-    size = common_length({name: _as_array(own).shape for name, own in (columns | {NAME: names}).items()})
+    size = common_length({name: _as_array(column).shape for name, column in (columns | {NAME: names}).items()})
     return _cases(model, columns, size, None if names is None else _checked_names(names, size), listed)
 
 
 def named_cases(model: Model, settings: Mapping[Any, Mapping[str, Any]]) -> Cases:
-    """A fault is put down to the first scenario that has it."""
+    """Cases from the settings of named scenarios. An error names the first scenario that causes it."""
     names, rows = _checked_names(list(settings), len(settings)), list(settings.values())
     try:
         return _checked(_cases(model, as_columns(rows, ()), len(rows), names))
@@ -66,10 +70,10 @@ def _checked(cases: Cases) -> Cases:
     return cases
 
 
-def _checked_names(given: object, size: int) -> tuple[str, ...]:
+def _checked_names(column: object, size: int) -> tuple[str, ...]:
     """The names of the designs. One that is left out is the row's number."""
-    cells = np.broadcast_to(np.asarray(given, object), size).tolist()
-    blank = (own is ... or own is None or own != own or not str(own).strip() for own in cells)
+    cells = np.broadcast_to(np.asarray(column, object), size).tolist()
+    blank = (cell is ... or cell is None or cell != cell or not str(cell).strip() for cell in cells)
     names = [f"row {row + 1}" if is_blank else " ".join(str(cells[row]).split()) for row, is_blank in enumerate(blank)]
     seen: set[str] = set()
     for name in names:
@@ -84,18 +88,24 @@ def _checked_names(given: object, size: int) -> tuple[str, ...]:
 def _cases(
     model: Model, columns: dict[str, Any], size: int, names: tuple[str, ...] | None, listed: Collection[str] = ()
 ) -> Cases:
-    constants = {name: _numbers(model, name, own, size) for name, own in columns.items() if name in model.constants}
-    varying = {name: own for name, own in constants.items() if name in listed or not (own == own[0]).all()}
+    constants = {
+        name: _numbers(model, name, column, size) for name, column in columns.items() if name in model.constants
+    }
+    varying = {name: column for name, column in constants.items() if name in listed or not (column == column[0]).all()}
     shared = {name: np.ravel(np.asarray(columns[name], object))[0] for name in constants if name not in varying}
-    model, designs = model_and_designs(model, {n: own for n, own in columns.items() if n not in constants} | shared)
+    model, designs = model_and_designs(
+        model, {n: column for n, column in columns.items() if n not in constants} | shared
+    )
     designs = designs[np.zeros(size, int)] if len(designs) < size else designs
     if not varying:
         return Cases(model, designs, names, (Part(model, designs, np.arange(size)),))
-    variables = {name: np.broadcast_to(_as_array(own), size) for name, own in columns.items() if name not in constants}
+    variables = {
+        name: np.broadcast_to(_as_array(column), size) for name, column in columns.items() if name not in constants
+    }
     parts = tuple(_parts(model, variables, varying, size))
     order = np.argsort(np.concatenate([part.rows for part in parts]))
     merged = {
-        name: np.concatenate([_column(own, name) for own in parts])[order] for name in [*varying, *model.variables]
+        name: np.concatenate([_column(part, name) for part in parts])[order] for name in [*varying, *model.variables]
     }
     return Cases(model, Designs(merged, size, designs.naming), names, parts)
 
@@ -104,41 +114,44 @@ def _as_array(column: Any) -> np.ndarray:
     return np.asarray(column) if hasattr(column, "dtype") else np.asarray(column, object)
 
 
-def _numbers(model: Model, name: str, given: object, size: int) -> np.ndarray:
+def _numbers(model: Model, name: str, column: object, size: int) -> np.ndarray:
     """A constant's column, with NaN where it is left as it is."""
-    cells = _as_array(with_units(model, name, given))
-    is_left = np.array([own is ... for own in cells.flat] if cells.dtype == object else False).reshape(-1)
+    cells = _as_array(with_units(model, name, column))
+    is_left = np.array([cell is ... for cell in cells.flat] if cells.dtype == object else False).reshape(-1)
     try:
         values = np.where(is_left, 0, cells.reshape(-1)).astype(float)
     except (TypeError, ValueError, OverflowError):
         values = np.array([np.nan])
     if cells.ndim > 1 or not np.isfinite(values).all():
-        raise InputError(f'constant "{name}" needs a number or a list of numbers, not {shorten(given)}.')
+        raise InputError(f'constant "{name}" needs a number or a list of numbers, not {shorten(column)}.')
     return np.broadcast_to(np.where(is_left, np.nan, values), size)
 
 
 def _parts(
     model: Model, variables: dict[str, np.ndarray], constants: dict[str, np.ndarray], size: int
 ) -> Iterator[Part]:
-    """Constants become variables where the model allows that, so that their designs share a batch and its draws.
+    """The cases in batches. Constants become variables where they can, so that designs share a batch and its draws.
 
     A zero stays a constant, since a transition whose delay is known to be zero settles its conflicts differently.
     """
 
     def part(rows: np.ndarray) -> Part:
-        values = {name: np.unique(own[rows]) for name, own in constants.items() if not np.isnan(own[rows[0]])}
-        settings = {name: Varied(tuple(own.tolist())) if len(own) > 1 else own.item() for name, own in values.items()}
-        columns = {name: constants[name][rows] for name, own in values.items() if len(own) > 1}
-        columns |= {name: own[rows] for name, own in variables.items()}
+        values = {name: np.unique(column[rows]) for name, column in constants.items() if not np.isnan(column[rows[0]])}
+        settings = {
+            name: Varied(tuple(levels.tolist())) if len(levels) > 1 else levels.item()
+            for name, levels in values.items()
+        }
+        columns = {name: constants[name][rows] for name, levels in values.items() if len(levels) > 1}
+        columns |= {name: column[rows] for name, column in variables.items()}
         changed, designs = model_and_designs(model.rebuild(settings) if settings else model, columns)
         return Part(changed, designs[np.zeros(len(rows), int)] if len(designs) < len(rows) else designs, rows)
 
-    is_left_or_zero = [flags for own in constants.values() for flags in (own == 0, np.isnan(own))]
+    is_left_or_zero = [flags for column in constants.values() for flags in (column == 0, np.isnan(column))]
     for rows in _equal_rows(is_left_or_zero, np.arange(size)):
         try:
             yield part(rows)
         except InputError:
-            groups = _equal_rows([np.nan_to_num(own[rows]) for own in constants.values()], rows)
+            groups = _equal_rows([np.nan_to_num(column[rows]) for column in constants.values()], rows)
             if len(groups) > limits.ALTERNATIVES:
                 raise InputError(
                     f"the model has to be built again for each value of {listing(constants)}, and {len(groups):,} "
@@ -148,6 +161,7 @@ def _parts(
 
 
 def _equal_rows(columns: list[np.ndarray], rows: np.ndarray) -> list[np.ndarray]:
+    """The `rows`, grouped by their values in the `columns`."""
     labels = row_labels(columns, len(rows))
     return np.split(rows[np.argsort(labels, kind="stable")], np.cumsum(np.bincount(labels))[:-1])
 

@@ -28,7 +28,7 @@ def build_model(
     asked = (entry.value for key, entry in top.items() if key in _QUESTION_KEYS)
     if "line" in top and not isinstance(top["line"].value, VariedKeys) and asks_of_blocking(map(repr, asked)):
         return _varied(root, read_column, overrides, Variant(watchers=True))
-    own: dict[str, Any] = {
+    model_fields: dict[str, Any] = {
         "said": Said(root.value, dict(sorted(overrides.items())), read_column.paths),
         "rebuild": partial(build_model, root, read_column, overrides),
         "varied": partial(_varied, root, read_column, overrides) if "line" in top else None,
@@ -37,7 +37,7 @@ def build_model(
     choices = {name: entry.mapping(f'choice "{shorten(name)}"') for name, entry in listed.items()}
     if not choices:
         return _with_scenarios(
-            replace(build_alternative(root, top, [], read_column, overrides, strict=True), **own), top
+            replace(build_alternative(root, top, [], read_column, overrides, strict=True), **model_fields), top
         )
     for name, options in choices.items():
         if not options or not name.isidentifier():
@@ -63,7 +63,7 @@ def build_model(
         except InputError as error:
             raise InputError(f"with {label}: {error.cause}", error.where) from None
         alternatives.append(Alternative(picked, label, model))
-    return _with_scenarios(_checked(aggregate(names, alternatives, **own), values), top)
+    return _with_scenarios(_checked(aggregate(names, alternatives, **model_fields), values), top)
 
 
 def _with_scenarios(model: Model, top: dict[str, Entry]) -> Model:
@@ -82,6 +82,7 @@ def _varied(root: Entry, read_column: ColumnReader, overrides: Mapping[str, Any]
 
 
 def _allowed(name: str, options: tuple[str, ...], overrides: Mapping[str, Any]) -> list[int]:
+    """The positions of a choice's options that remain: all, or the one that `overrides` fixes."""
     if name not in overrides:
         return list(range(len(options)))
     if (option := str(overrides[name])) not in options:
@@ -138,8 +139,8 @@ def _combined(
             **{name: value for name, value in values.items() if name in {*model.variables, *model.constants}}
         )
         alternatives.append(Alternative((index,), f"{choice}={options[index]}", model))
-    files = {file for one in alternatives for file in one.model.said.files}
-    said = Said({one.label: one.model.fingerprint for one in alternatives}, {}, files)
+    files = {file for alternative in alternatives for file in alternative.model.said.files}
+    said = Said({alternative.label: alternative.model.fingerprint for alternative in alternatives}, {}, files)
     rebuild = partial(_combined, builders, choice, overrides)
     return _checked(
         aggregate({choice: options}, alternatives, name=f"Choice of {choice}", said=said, rebuild=rebuild), values

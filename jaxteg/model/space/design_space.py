@@ -27,7 +27,7 @@ _DEAD_ENDS = 3 * 10**7  # partial designs that may be tried in a row without fin
 _SLACK = 1e-9  # by which rounding may miss a constraint
 _LARGEST_SLACK = 1e-3  # it grows with the numbers, but must stay well under one step
 _NARROWINGS = 8  # rounds in which the constraints narrow the variables' ranges
-_WALKERS_EACH, _LEAST_WALKERS = 4, 4096  # random walks: for each design of a sample, and in all
+_WALKERS_EACH, _LEAST_WALKERS = 4, 4096  # random walks: per design of a sample, and the least in all
 _LEAST_BATCH, _LEAST_WIDTH = 1024, 8  # designs in a batch, and the variables that it is sized for
 _NOTHING_CHOSEN = Designs({}, 1)
 
@@ -224,7 +224,7 @@ class DesignSpace:
             yield self._with_next(partial[parents], position), parents
 
     def _viable(self, partial: Designs) -> Designs:
-        """Without the partial designs that can no longer meet the constraints."""
+        """The partial designs that may still meet the constraints."""
         if len(partial.columns) == len(self.variables):
             return partial[self.allows(partial)]
         ranges = self.ranges | {name: (column, column) for name, column in partial.columns.items()}
@@ -236,9 +236,9 @@ class DesignSpace:
         return partial[viable]
 
     def _count_by_merging(self, enough: float = math.inf) -> float | None:
-        """Count with partial designs merged where they leave the same room. None if that does not apply.
+        """Count the designs by merging partial designs that leave the same room in the constraints; None if it cannot.
 
-        Once some room is left by `enough` of them, only that is followed, which gives a lower bound.
+        Once more than `enough` partial designs have merged into one, only that is followed, which gives a lower bound.
         """
         forms = [(c.comparison.op, linear_form(c.excess)) for c in self.constraints]
         if any(form is None or op not in ("<=", ">=", "==") for op, form in forms):

@@ -15,7 +15,7 @@ from jaxteg.model.net import Variable
 if TYPE_CHECKING:
     import pandas
 
-_DESCRIBED = 24  # variables
+_DESCRIBED = 24  # the most variables that `describe` shows
 _LARGEST_LABEL = 2**62
 _LARGEST_WHOLE = 2**53  # that a float holds exactly
 
@@ -89,7 +89,7 @@ class Designs:
                 name: Option(options[values[name]], values[name]) for name, options in self.naming.options.items()
             }
             exists = self.naming.exists
-            design = Design({n: own for n, own in values.items() if n not in exists or evaluate(exists[n], values)})
+            design = Design({n: value for n, value in values.items() if n not in exists or evaluate(exists[n], values)})
             design.hidden = values
             return design
         size = len(np.empty((self.size, 0))[key])
@@ -112,8 +112,8 @@ DesignsLike = Designs | Mapping[str, object] | Sequence[Mapping[str, object]] | 
 
 
 def describe(design: Mapping[str, Any], most: int = _DESCRIBED) -> str:
-    """Such as "k2=6, k3=3", with at `most` so many variables."""
-    texts = (f"{name}={own}" if isinstance(own, str) else f"{name}={own:.10g}" for name, own in design.items())
+    """A design as text, such as "k2=6, k3=3", cut off after `most` variables."""
+    texts = (f"{name}={value}" if isinstance(value, str) else f"{name}={value:.10g}" for name, value in design.items())
     return listing(texts, most) or "the only design"
 
 
@@ -123,7 +123,7 @@ def joined(batches: Sequence[Designs]) -> Designs:
 
 
 def with_each_raised(design: Designs, steps: Mapping[str, float]) -> Designs:
-    """The one design, and then for each variable in `steps` the same design with so much more of that variable."""
+    """The one design, and then for each variable in `steps` that design with the variable raised by its step."""
     rows, raised = np.arange(len(steps) + 1), design[np.zeros(len(steps) + 1, int)]
     for row, (name, step) in enumerate(steps.items(), 1):
         raised.columns[name] = raised.columns[name] + step * (rows == row)
@@ -140,12 +140,12 @@ def varying_names(designs: Designs) -> list[str]:
 
 
 def spread_rows(size: int, most: int) -> np.ndarray:
-    """Up to `most` of so many rows, evenly spread from the first to the last."""
+    """Up to `most` row numbers, evenly spread from 0 to `size - 1`."""
     return np.unique(np.linspace(0, size - 1, most).round().astype(int))[:size]
 
 
 def new_rows(columns: Iterable[np.ndarray], size: int, known: int) -> np.ndarray:
-    """The first of each set of equal rows, in their order, without those that equal one of the first `known`."""
+    """The row numbers at which a row first occurs, leaving out those below `known`."""
     firsts = np.sort(np.unique(row_labels(columns, size), return_index=True)[1])
     return firsts[firsts >= known]
 
@@ -162,13 +162,13 @@ def row_labels(columns: Iterable[np.ndarray], size: int) -> np.ndarray:
     return np.unique(labels, return_inverse=True)[1] if span > 1 else labels
 
 
-def as_columns(given: Any, variables: Iterable[str]) -> dict[str, Any]:
+def as_columns(design_input: Any, variables: Iterable[str]) -> dict[str, Any]:
     """Columns from columns, one design, a list of designs or a DataFrame. `...` stands for a default."""
-    if isinstance(given, Designs):
-        return given.named_columns()
-    if isinstance(given, Mapping) or hasattr(given, "columns"):
-        return {str(name): given[name] for name in given}
-    rows = list(given) if isinstance(given, Iterable) else [given]
+    if isinstance(design_input, Designs):
+        return design_input.named_columns()
+    if isinstance(design_input, Mapping) or hasattr(design_input, "columns"):
+        return {str(name): design_input[name] for name in design_input}
+    rows = list(design_input) if isinstance(design_input, Iterable) else [design_input]
     if not rows:
         raise InputError("the list of designs is empty. Give at least one.")
     if not all(isinstance(row, Mapping) for row in rows):
@@ -178,7 +178,7 @@ def as_columns(given: Any, variables: Iterable[str]) -> dict[str, Any]:
 
 
 def common_length(shapes: Mapping[str, tuple[int, ...]]) -> int:
-    """Of columns with these shapes. A single value fits any."""
+    """The length that columns with these shapes share. A single value fits any length."""
     lengths = {name: shape[0] for name, shape in shapes.items() if shape}
     if len(set(lengths.values())) > 1:
         sizes = listing(f"{name} has {length}" for name, length in lengths.items())
@@ -190,12 +190,12 @@ def common_length(shapes: Mapping[str, tuple[int, ...]]) -> int:
 
 def checked_designs(columns: Mapping[str, Any], variables: Mapping[str, Variable], naming: Naming) -> Designs:
     """A batch with every variable present. Single values are repeated; missing ones take their default."""
-    given = {
+    object_arrays = {
         name: np.asarray(columns.get(name, ...), object)
         for name in variables
         if not hasattr(columns.get(name), "dtype") or name in naming.options
     }
-    arrays = {name: given[name] if name in given else np.asarray(columns[name]) for name in variables}
+    arrays = {name: object_arrays[name] if name in object_arrays else np.asarray(columns[name]) for name in variables}
     size = common_length({name: array.shape for name, array in arrays.items()})
     checked: dict[str, np.ndarray] = {}
     for name, array in arrays.items():
@@ -210,21 +210,21 @@ def checked_designs(columns: Mapping[str, Any], variables: Mapping[str, Variable
     return Designs(checked, size, naming)
 
 
-def _positions(choice: str, given: np.ndarray, options: tuple[str, ...]) -> np.ndarray:
-    names = [options[0] if value is ... else str(value) for value in given.flat]
+def _positions(choice: str, cells: np.ndarray, options: tuple[str, ...]) -> np.ndarray:
+    names = [options[0] if value is ... else str(value) for value in cells.flat]
     for name in set(names).difference(options):
         raise InputError(f'choice "{choice}" has no option "{shorten(name)}". {suggest(name, options)}')
-    return np.array([options.index(name) for name in names]).reshape(given.shape)
+    return np.array([options.index(name) for name in names]).reshape(cells.shape)
 
 
-def _column(variable: Variable, given: Any) -> np.ndarray:
-    """The range of a variable bounds the search only: any value of the right kind can be simulated."""
+def _column(variable: Variable, cells: Any) -> np.ndarray:
+    """A variable's values, checked. Its range bounds only the search, so values outside it are allowed."""
     try:
-        column = np.asarray(given, dtype=float)
+        column = np.asarray(cells, dtype=float)
     except (TypeError, ValueError, OverflowError):
         column = np.empty((0, 0))
     if column.ndim > 1:
-        raise InputError(f'variable "{variable.name}" needs a number or a list of numbers, not {shorten(given)}.')
+        raise InputError(f'variable "{variable.name}" needs a number or a list of numbers, not {shorten(cells)}.')
     wrong = ~np.isfinite(column)
     if variable.is_whole:
         wrong |= (column != np.round(column)) | (abs(column) > _LARGEST_WHOLE)

@@ -22,20 +22,24 @@ class _Steps(NamedTuple):
 
     def values(self) -> np.ndarray:
         scale = 10.0 ** math.floor(math.log10(max(abs(self.first), abs(self.last), 1e-100)))
-        found = np.round(np.linspace(self.first, self.last, self.size) / scale, _DIGITS) * scale
-        return np.array([float(f"{own:.{_DIGITS}g}") for own in found]) if self.size <= limits.ALTERNATIVES else found
+        points = np.round(np.linspace(self.first, self.last, self.size) / scale, _DIGITS) * scale
+        return (
+            np.array([float(f"{point:.{_DIGITS}g}") for point in points])
+            if self.size <= limits.ALTERNATIVES
+            else points
+        )
 
 
 def grid(model: Model, over: Mapping[str, Any] | Sequence[str] | str) -> dict[str, np.ndarray]:
-    """Columns in which the last name changes fastest. `over` maps names to values, or has texts such as `k=1,2,4`."""
-    given = _by_name(over)
-    if not 1 <= len(given) <= 2:
+    """A sweep's columns, the last changing fastest. `over` maps names to values, or has texts such as `k=1,2,4`."""
+    swept = _by_name(over)
+    if not 1 <= len(swept) <= 2:
         raise InputError(
-            f"a sweep is over one or two names, but {len(given)} are given. Write --over NAME=1,2,4 once or twice; "
+            f"a sweep is over one or two names, but {len(swept)} are given. Write --over NAME=1,2,4 once or twice; "
             "for more, list the designs in a table."
         )
     axes = {}
-    for name, values in given.items():
+    for name, values in swept.items():
         if name not in model.variables and name not in model.constants:
             known = [*model.variables, *model.constants]
             raise InputError(
@@ -43,49 +47,51 @@ def grid(model: Model, over: Mapping[str, Any] | Sequence[str] | str) -> dict[st
             )
         with located(f"the sweep over {name}"):
             axes[name] = _read(model, name, values)
-    if (count := math.prod(own.size for own in axes.values())) > limits.DESIGNS:
+    if (count := math.prod(axis.size for axis in axes.values())) > limits.DESIGNS:
         raise InputError(
             f"the sweep over {listing(axes)} has {count:,} designs, past the limit of {limits.DESIGNS:,}. "
             "Take fewer steps."
         )
-    listed = [_distinct(model, name, own.values() if isinstance(own, _Steps) else own) for name, own in axes.items()]
-    return dict(zip(axes, (own.ravel() for own in np.meshgrid(*listed, indexing="ij")), strict=True))
+    listed = [
+        _distinct(model, name, axis.values() if isinstance(axis, _Steps) else axis) for name, axis in axes.items()
+    ]
+    return dict(zip(axes, (mesh.ravel() for mesh in np.meshgrid(*listed, indexing="ij")), strict=True))
 
 
 def _by_name(over: Any) -> dict[str, Any]:
     if isinstance(over, Mapping):
         return {str(name): values for name, values in over.items()}
-    found: dict[str, Any] = {}
+    swept: dict[str, Any] = {}
     for text in over if isinstance(over, list | tuple) else [over]:
         name, _, values = (part.strip() for part in str(text).partition("="))
         if not name or not values:
             raise InputError(f'the sweep over "{shorten(text)}" needs a name and values, as in k=1,2,4 or k=1:8:8.')
-        if name in found:
+        if name in swept:
             raise InputError(f'the sweep is over "{shorten(name)}" twice. Give all its values at once.')
-        found[name] = values
-    return found
+        swept[name] = values
+    return swept
 
 
-def _read(model: Model, name: str, given: Any) -> np.ndarray | _Steps:
-    if isinstance(given, str) and ":" in given and name not in model.choices:
-        return _steps(model, name, given)
-    if isinstance(given, range) and len(given) > 1:
-        return _Steps(given[0], given[-1], len(given))
-    cells = split_arguments(given) if isinstance(given, str) else np.ravel(np.asarray(given, object)).tolist()
+def _read(model: Model, name: str, values: Any) -> np.ndarray | _Steps:
+    if isinstance(values, str) and ":" in values and name not in model.choices:
+        return _steps(model, name, values)
+    if isinstance(values, range) and len(values) > 1:
+        return _Steps(values[0], values[-1], len(values))
+    cells = split_arguments(values) if isinstance(values, str) else np.ravel(np.asarray(values, object)).tolist()
     if not cells or "" in cells:
         raise InputError("a value is missing. Write them as in 1,2,4.")
     return np.array(
-        [str(own) for own in cells] if name in model.choices else [_number(model, own, name) for own in cells]
+        [str(cell) for cell in cells] if name in model.choices else [_number(model, cell, name) for cell in cells]
     )
 
 
-def _number(model: Model, given: Any, name: str = "") -> float:
-    """Its unit, if it has one, must suit that of the `name`."""
+def _number(model: Model, cell: Any, name: str = "") -> float:
+    """The cell as a number. Its unit, if it has one, must suit that of the variable or constant `name`."""
     try:
-        value: Any = model.number("", given, KINDS.get(model.powers[name]) if name in model.powers else None)
+        value: Any = model.number("", cell, KINDS.get(model.powers[name]) if name in model.powers else None)
         return float(value)
     except (TypeError, OverflowError):
-        raise InputError(f"{shorten(given)} is not a number.") from None
+        raise InputError(f"{shorten(cell)} is not a number.") from None
 
 
 def _steps(model: Model, name: str, text: str) -> _Steps:
@@ -93,7 +99,7 @@ def _steps(model: Model, name: str, text: str) -> _Steps:
     example = f"Write FIRST:LAST:STEPS, as in {name}={shorten(parts[0] or 1)}:{shorten(parts[1] or 2)}:5"
     if len(parts) > 3 or not all(parts[:2]):
         raise InputError(f'"{shorten(text)}" is not a range. {example}.')
-    first, last = (_number(model, own, name) for own in parts[:2])
+    first, last = (_number(model, end, name) for end in parts[:2])
     count = _number(model, parts[2] if parts[2:] and parts[2] else 0)
     if count < 1:
         raise InputError(f'the range "{shorten(text)}" has no steps. {example}, where the last number counts them.')

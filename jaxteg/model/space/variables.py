@@ -23,7 +23,7 @@ _STEP_ROUNDING = 1e-9  # of a step, so that 0.1 to 0.3 by 0.1 reaches its end
 
 @dataclass(frozen=True)
 class Varied:
-    """In place of a constant's value: it becomes a variable that takes these, which are in order."""
+    """An override that turns a constant into a variable with these values, which are sorted."""
 
     values: tuple[float, ...]
 
@@ -43,21 +43,30 @@ def read_names(
             )
         if name in constants and name in variables:
             raise variables[name].error(f'"{name}" is both a constant and a variable. Remove one.')
-    given = {name: Entry(value, f"{shorten(name)}={shorten(value)}") for name, value in overrides.items()}
-    for name, entry in given.items():
+    override_entries = {name: Entry(value, f"{shorten(name)}={shorten(value)}") for name, value in overrides.items()}
+    for name, entry in override_entries.items():
         if name not in constants and name not in variables:
             known = [*variables, *constants]
             raise entry.error(f'"{shorten(name)}" is not a variable or a constant. {suggest(name, known)}')
     scope.names.update({name: Expr("name", value=name) for name in variables})
-    varied = {name: given.pop(name).value.values for name, value in overrides.items() if isinstance(value, Varied)}
-    _read_constants(constants, given, varied, scope)
+    varied = {
+        name: override_entries.pop(name).value.values for name, value in overrides.items() if isinstance(value, Varied)
+    }
+    _read_constants(constants, override_entries, varied, scope)
     read = {name: _variable(name, entry, scope) for name, entry in variables.items()}
-    read |= {n: Variable(n, own[0], own[0], own[-1], own, where=constants[n].where) for n, own in varied.items()}
-    return {name: _fixed(v, given[name], scope) if name in given else v for name, v in read.items()}
+    read |= {
+        n: Variable(n, levels[0], levels[0], levels[-1], levels, where=constants[n].where)
+        for n, levels in varied.items()
+    }
+    return {
+        name: _fixed(v, override_entries[name], scope) if name in override_entries else v for name, v in read.items()
+    }
 
 
-def _read_constants(written: dict[str, Entry], given: dict[str, Entry], varied: Collection[str], scope: Scope) -> None:
-    entries = {name: given.get(name, entry) for name, entry in written.items()}
+def _read_constants(
+    written: dict[str, Entry], overrides: dict[str, Entry], varied: Collection[str], scope: Scope
+) -> None:
+    entries = {name: overrides.get(name, entry) for name, entry in written.items()}
     trees = {}
     for name, entry in entries.items():
         with entry.about(f'constant "{name}"'):
@@ -79,8 +88,8 @@ def _read_constants(written: dict[str, Entry], given: dict[str, Entry], varied: 
 
 
 def _note_dimension(name: str, tree: Expr, scope: Scope) -> None:
-    if (found := scope.dimension(tree)).power is not None:
-        scope.dimensions[name] = found
+    if (dimension := scope.dimension(tree)).power is not None:
+        scope.dimensions[name] = dimension
 
 
 def _number(entry: Entry, subject: str, scope: Scope, whole: bool = False) -> float:
@@ -139,7 +148,7 @@ def _variable(name: str, entry: Entry, scope: Scope) -> Variable:
 
 def _fixed(variable: Variable, entry: Entry, scope: Scope) -> Variable:
     value = _number(entry, f'variable "{variable.name}"', scope, variable.is_whole)
-    if (own := scope.dimensions.get(variable.name)) and own.power in KINDS:
+    if (dimension := scope.dimensions.get(variable.name)) and dimension.power in KINDS:
         with entry.about(f'variable "{variable.name}"'):
-            scope.quantity(parsed(entry.value), KINDS[own.power])
+            scope.quantity(parsed(entry.value), KINDS[dimension.power])
     return replace(variable, default=value, low=value, high=value, values=(value,) if variable.values else ())
