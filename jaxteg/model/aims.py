@@ -6,19 +6,22 @@ from jaxteg.model.expressions.tree import Expr
 from jaxteg.model.measures import Measure
 from jaxteg.model.model import Model
 
-OBJECTIVE = "objective"  # its key beside the measures
+OBJECTIVE = "objective"  # the objective's key among the measures of a result
 
 
 def question_measures(model: Model) -> list[str]:
-    """Those of the objective and then of the constraints, in their author's words."""
-    spoken = (own.spoken for own in (model.objective, *model.constraints) if own is not None)
+    """The measures of the objective and then of the constraints, as they were written."""
+    spoken = (aim.spoken for aim in (model.objective, *model.constraints) if aim is not None)
     return list(dict.fromkeys(name for names in spoken for name in names))
 
 
 def sense(model: Model, text: str) -> int:
-    """1 if more of this measure is better, -1 if less is, and 0 if that is not known. The model's question decides."""
+    """1 if more of this measure is better, -1 if less is, and 0 if that is not known.
+
+    The model's constraints and objective decide before the kind of measure does.
+    """
     expr, measure = model.scope.expression(text), Measure.named(text).overall
-    if senses := {own for own, _ in limits_on(model, text)} | _in_objective(model, expr):
+    if senses := {direction for direction, _ in limits_on(model, text)} | _in_objective(model, expr):
         return senses.pop() if len(senses) == 1 else 0
     if not is_lone(model, text):
         return 0
@@ -28,27 +31,29 @@ def sense(model: Model, text: str) -> int:
 
 
 def _in_objective(model: Model, expr: Expr) -> set[int]:
-    """The sense that the objective gives to this expression, if it gives one."""
+    """{1} if the objective favours more of this expression, {-1} if less, and else the empty set."""
     objective = model.objective
     if objective is None or (formula := objective.expression) is None:
         return set()
-    found = 1 if formula == expr else None
-    if found is None and expr.op == "measure":
-        ranges = {name: (own.low, own.high) for name, own in model.variables.items()}
-        found = trend(formula, {expr.value: 1}, ranges | dict.fromkeys(formula.leaves("measure"), (0.0, float("inf"))))
-    return {found * objective.sense} if found else set()
+    direction = 1 if formula == expr else None
+    if direction is None and expr.op == "measure":
+        ranges = {name: (variable.low, variable.high) for name, variable in model.variables.items()}
+        direction = trend(
+            formula, {expr.value: 1}, ranges | dict.fromkeys(formula.leaves("measure"), (0.0, float("inf")))
+        )
+    return {direction * objective.sense} if direction else set()
 
 
 def limits_on(model: Model, text: str) -> list[tuple[int, Expr]]:
-    """The constraints on just this measure: 1 and a least value, or -1 and a greatest."""
+    """The limits that constraints put on this measure alone: (1, a lower limit) or (-1, an upper limit)."""
     expr = model.scope.expression(text)
-    pairs = [(own, constraint.sides[::-own]) for constraint in model.constraints for own in (1, -1)]
-    return [(own, limit) for own, (side, limit) in pairs if side == expr and not limit.leaves("measure")]
+    pairs = [(direction, constraint.sides[::-direction]) for constraint in model.constraints for direction in (1, -1)]
+    return [(direction, limit) for direction, (side, limit) in pairs if side == expr and not limit.leaves("measure")]
 
 
 def is_lone(model: Model, text: str) -> bool:
     """Whether the text is one measure, and not an expression of some."""
     try:
-        return [own.replace(" ", "") for own in model.scope.spoken(text)] == [text.replace(" ", "")]
+        return [name.replace(" ", "") for name in model.scope.spoken(text)] == [text.replace(" ", "")]
     except InputError:  # the name of a Python function
         return False

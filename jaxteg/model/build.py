@@ -31,7 +31,7 @@ OPTION_KEYS = ("constants", "variables", "transitions", "places", "constraints",
 
 
 def top_level(root: Entry) -> dict[str, Entry]:
-    """The model's own keys, checked."""
+    """The top-level keys of the model, checked, with those that it inherits from an imported net."""
     _check_format(root)
     top = root.fields("the model", MODEL_KEYS, line=LINE_KEYS)
     if "import" in top:  # the imported file's name, policy and question hold unless this one has its own
@@ -50,7 +50,7 @@ def build_alternative(
     overrides: Mapping[str, Any],
     strict: bool,
 ) -> Model:
-    """The model with these `options` laid over it. Unless `strict`, overrides of names that it lacks are ignored."""
+    """The model with these `options` laid over it. Unless `strict`, overrides of unknown names are ignored."""
     sections, output, plan = gather_sections(root, top, options)
     overrides = {
         n: value for n, value in overrides.items() if strict or n in sections["constants"] | sections["variables"]
@@ -63,7 +63,9 @@ def build_alternative(
     stock, ordering = _inventory(top, sections, reader)
     calendars = reader.calendars(top["calendars"]) if "calendars" in top else {}
     scope.calendars = {name: len(calendar.lengths) for name, calendar in calendars.items()}
-    scope.dimensions |= {name: Dimension(own.power) for name, own in calendars.items() if own.power and scope.time_unit}
+    scope.dimensions |= {
+        name: Dimension(calendar.power) for name, calendar in calendars.items() if calendar.power and scope.time_unit
+    }
     if plan is not None:
         NumberCheck(plan, reader, variables).run()
     part_places, releases = _parts(top, options, sections)
@@ -80,21 +82,24 @@ def build_alternative(
     if "output" in top:
         output = reader.transition_name(top["output"], "`output` is")
     constraints = [
-        own for keys in (top, *options) if "constraints" in keys for own in read_constraints(keys["constraints"], scope)
+        constraint
+        for keys in (top, *options)
+        if "constraints" in keys
+        for constraint in read_constraints(keys["constraints"], scope)
     ]
     said = dict(root.value)
-    if options:  # only those of this alternative
+    if options:  # keep only the options of this alternative
         said["choices"] = [{key: entry.value for key, entry in keys.items()} for keys in options]
     model = Model(
         name=top["name"].name("`name`") if "name" in top else root.source,
-        transitions=MappingProxyType(_with_fair_rivals(read_transitions, read_places, reader.own_policies)),
+        transitions=MappingProxyType(_with_fair_rivals(read_transitions, read_places, reader.explicit_policies)),
         places=MappingProxyType(read_places),
         calendars=MappingProxyType(calendars),
         part_places=part_places,
         releases=releases,
         measures=MappingProxyType(scope.named),
         time_unit=scope.time_unit,
-        powers={name: own.power for name, own in scope.dimensions.items() if own.power},
+        powers={name: dimension.power for name, dimension in scope.dimensions.items() if dimension.power},
         line=plan,
         untimed=next(iter(reader.unread), None),
         variables=MappingProxyType(variables),
@@ -122,7 +127,7 @@ def build_alternative(
 def _inventory(
     top: dict[str, Entry], sections: Sections, reader: NetReader
 ) -> tuple[dict[str, Expr], list[Constraint]]:
-    """The numbers of that template, and the constraint that they bring. Any other model has neither."""
+    """The numbers of the `inventory` template, and its constraint s <= S. Both are empty for any other model."""
     if "inventory" not in sections:
         return {}, []
     stock = {
@@ -158,12 +163,12 @@ def _time_unit(top: dict[str, Entry]) -> str | None:
 
 
 def _hidden_units(top: dict[str, Entry], sections: Sections, scope: Scope) -> list[str]:
-    """Warnings where a name of the model's own hides a unit, so that `48 / h` is no rate."""
-    own = {**sections["constants"], **sections["variables"]} if scope.time_unit else {}
+    """Warnings where a constant or a variable hides a unit, so that `48 / h` is no rate."""
+    declared = {**sections["constants"], **sections["variables"]} if scope.time_unit else {}
     return [
         f'{entry.where}: "{name}" is a name of the model, so in a rate such as 48 / {name} it is not the unit. '
         f"Rename it, or write 48 / (1 {name})."
-        for name, entry in own.items()
+        for name, entry in declared.items()
         if name in TIME_UNITS and re.search(rf"/\s*{name}\b", repr([entry.value for entry in top.values()]))
     ]
 
@@ -191,24 +196,29 @@ def _parts(
 
 def _named_measures(top: dict[str, Entry], sections: Sections, scope: Scope) -> dict[str, str]:
     """The template's measures and the model's own. Where a station has the name of a place, `wait` means the place."""
-    found = {name: entry.value for name, entry in sections.get("measures", {}).items()}
+    measures = {name: entry.value for name, entry in sections.get("measures", {}).items()}
     for place in scope.places:
-        found.pop(measure_key("wait", place), None)
+        measures.pop(measure_key("wait", place), None)
     for name, entry in top["measures"].mapping("`measures`").items() if "measures" in top else ():
         kind, subject = measure = Measure.named(name)
         if (kind not in WITH_SUBJECT if subject else not name.isidentifier()) or name in (*OF_OUTPUT, *OF_PARTS):
             raise entry.error(f'a measure cannot be named "{shorten(name)}". Use a new word, such as loss_share.')
-        found[str(measure)] = str(entry.value)
-    return found
+        measures[str(measure)] = str(entry.value)
+    return measures
 
 
 def _with_fair_rivals(
-    transitions: dict[str, Transition], places: dict[str, Place], own_policies: set[str]
+    transitions: dict[str, Transition], places: dict[str, Place], explicit_policies: set[str]
 ) -> dict[str, Transition]:
-    """An immediate transition without a policy of its own reserves if a rival does, or that rival would always win."""
+    """The transitions, with `reserve` for each immediate one that names no policy and has a rival that reserves.
+
+    Under `race` it would always lose to that rival.
+    """
     while True:
         contested = (p for p in places.values() if not all(transitions[name].races for name, _ in p.targets))
-        losers = {name for place in contested for name, _ in place.targets if transitions[name].races} - own_policies
+        losers = {
+            name for place in contested for name, _ in place.targets if transitions[name].races
+        } - explicit_policies
         if not (changed := [transitions[name] for name in losers if transitions[name].delay.is_zero]):
             return transitions
         transitions |= {transition.name: replace(transition, races=False) for transition in changed}

@@ -50,8 +50,8 @@ def read_calendar(entry: Entry, subject: str, scope: Scope, read_column: ColumnR
         calendar = _from_table(entry, subject, scope, read_column)
     else:
         _check_count(entry, subject, len(entry.items()))
-        stretches = [_stretch(item, subject, scope) for item in entry.items()] if entry.value is not None else []
-        powers = (scope.dimension(parsed(item.items()[1].value)).power for item in entry.items()[: len(stretches)])
+        stretches = [_stretch(pair, subject, scope) for pair in entry.items()] if entry.value is not None else []
+        powers = (scope.dimension(parsed(pair.items()[1].value)).power for pair in entry.items()[: len(stretches)])
         lengths, values = (tuple(stretch[side] for stretch in stretches) for side in (0, 1))
         calendar = Calendar(lengths, values, power=next(filter(None, powers), 0))
     if not calendar.lengths:
@@ -72,29 +72,29 @@ def _stretch(entry: Entry, subject: str, scope: Scope) -> tuple[Expr, Expr]:
 
 
 def _from_table(entry: Entry, subject: str, scope: Scope, read_column: ColumnReader) -> Calendar:
-    """`length` is a number for all stretches if it reads as one, and else the name of a column."""
+    """A calendar from a table. Its key `length` is one length for all stretches, or else the name of a column."""
     file, keys = read_table_file(entry, subject, further=("column", "length"))
     length = keys["length"].value if "length" in keys else "length"
     column = keys["column"].name("`column`") if "column" in keys else None
     try:
-        each = scope.arithmetic(parsed(length))
+        common_length = scope.arithmetic(parsed(length))
     except InputError as error:
         if "time_unit" in error.cause and str(length)[0].isdigit():
             raise keys["length"].error(f"{subject}: {error.cause}") from None
-        each = None
+        common_length = None
     with entry.about(subject):
         times = None
         # "minutes" is one minute only if no column is called that.
-        if each is None or (unit_named(str(length)) and length not in ORDINARY_WORDS):
+        if common_length is None or (unit_named(str(length)) and length not in ORDINARY_WORDS):
             try:
                 times = read_column(ColumnRequest(file, str(length), "lengths", scope.time_unit))
             except NoSuchColumn:
-                if each is None:
+                if common_length is None:
                     raise
         if times is None:
-            assert each is not None
+            assert common_length is not None
             values = read_column(ColumnRequest(file, column, "values", scope.time_unit))
-            lengths, notes = (each,) * len(values.values), values.notes
+            lengths, notes = (common_length,) * len(values.values), values.notes
             if values.gaps:
                 raise InputError(f"line {values.gaps[0]} of {shorten(file.name)} has no value. Write 0 for none.")
         else:

@@ -32,6 +32,7 @@ class Variate:
         return self.family == "failing"
 
     def alone(self) -> Delay:
+        """The delay that is just this variate."""
         return self.scaled(ONE)
 
     def scaled(self, scale: Expr) -> Delay:
@@ -78,7 +79,7 @@ class Delay:
         return Delay(ZERO, tuple(replace(t, scale=apply("fraction", t.scale, total)) for t in self.terms))
 
     def as_multiple(self) -> tuple[Expr, Delay]:
-        """The whole delay as a factor on one whose shift and scales add up to one."""
+        """The delay as a factor times a delay whose shift and scales add up to one."""
         if self.shift == ZERO or not self.terms:
             return (self.scale, self.standard) if self.terms else (self.shift, Delay(ONE))
         total = self.shift + self.scale

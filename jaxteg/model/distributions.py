@@ -36,9 +36,9 @@ class DelayReader:
     scope: Scope
     read_column: ColumnReader
     rules: list[Rule] = field(default_factory=list)
-    columns: list[Times] = field(default_factory=list)  # that it has read
+    columns: list[Times] = field(default_factory=list)  # the columns of tables read so far
     uses_exp: bool = False  # whether the function exp stands where a distribution could
-    speed: Expr | None = None  # a rate that reads the marking or a calendar, which then has no part in the delay
+    speed: Expr | None = None  # from an exponential that reads the marking or a calendar, whose delay has mean 1
 
     def read(self, tree: Expr) -> Delay:
         delay = self._combine(tree)
@@ -79,25 +79,27 @@ class DelayReader:
         )
 
     def _distribution(self, call: Expr) -> Delay:
-        family, given = call.value, _arguments(call)
+        family, arguments = call.value, _arguments(call)
         if family == "failing":
-            return self._failing(**given)
+            return self._failing(**arguments)
         if family == "repeated":
-            return self._repeated(**given)
+            return self._repeated(**arguments)
         kinds: Mapping[str, Kind] = FAMILIES[family].kinds if family in FAMILIES else {"probabilities": "number"}
         if family in ("empirical", "trace"):
-            require_kind(self.scope.dimension(given["data"]), "time", f"{family}'s data")
-            return Variate(family, data=self._data(given.pop("data"), given)).alone()
-        for name, tree in given.items():
+            require_kind(self.scope.dimension(arguments["data"]), "time", f"{family}'s data")
+            return Variate(family, data=self._data(arguments.pop("data"), arguments)).alone()
+        for name, tree in arguments.items():
             require_kind(self.scope.dimension(tree), kinds.get(name, "time"), f"{family}'s {name}")
         if family == "discrete":
-            return self._discrete(**given)
+            return self._discrete(**arguments)
         if family == "exponential":
-            ((name, tree),) = given.items()
+            ((name, tree),) = arguments.items()
             if (formula := self.scope.formula(tree, "constants")).leaves("measure"):
                 self.speed = formula if name == "rate" else ONE / formula
                 return Variate(family).alone()
-        return self._of_family(FAMILIES[family], {name: self.scope.arithmetic(tree) for name, tree in given.items()})
+        return self._of_family(
+            FAMILIES[family], {name: self.scope.arithmetic(tree) for name, tree in arguments.items()}
+        )
 
     def _of_family(self, family: Family, values: dict[str, Expr]) -> Delay:
         for name, value in values.items():
@@ -121,6 +123,7 @@ class DelayReader:
         return Variate("discrete", (*points, *chances)).alone()
 
     def _data(self, data: Expr, options: dict[str, Expr]) -> tuple[float, ...]:
+        """The times of `empirical` or `trace`, from a list or from a column of a table."""
         skip = options.pop("skip", None)
         if skip and (skip.op != "list" or not all(line.is_number and line.value % 1 == 0 for line in skip.args)):
             raise InputError("skip takes the numbers of lines, as in skip=[7, 8].")
@@ -167,7 +170,7 @@ class DelayReader:
 
 
 def _repeated(work: Delay, passing: Expr) -> Delay:
-    """Work that is done until it passes.
+    """The delay of `work` that is repeated until it passes, which it does with chance `passing` each time.
 
     A lone scale is taken outside, so that designs which differ in it share their draws.
     """
@@ -187,6 +190,7 @@ def _repeated(work: Delay, passing: Expr) -> Delay:
 
 
 def check_failure_rate(work: Delay, uptime: Delay, values: dict[str, np.ndarray]) -> None:
+    """Refuse an uptime so short that one firing would fail more often than the limit allows."""
     up = moments(uptime, values).mean
     if np.any((up <= 0) | (moments(work, values).mean > limits.FAILURES_PER_FIRING * up)):
         raise InputError(
@@ -204,6 +208,7 @@ def _usage(family: str) -> str:
 
 
 def _arguments(call: Expr) -> dict[str, Expr]:
+    """The arguments of a call to a distribution, by name, checked against the forms that it takes."""
     family = call.value
     if family not in PARAMETERS:
         hint = suggest(family, PARAMETERS)
@@ -213,7 +218,7 @@ def _arguments(call: Expr) -> dict[str, Expr]:
     positional = [arg for arg in call.args if arg.op != "keyword"]
     if positional and family in FAMILIES and FAMILIES[family].by_name_only:
         raise InputError(f"{family} with unnamed parameters is ambiguous. Write {_usage(family)}.")
-    given = dict(zip(forms[0], positional, strict=False))
+    arguments = dict(zip(forms[0], positional, strict=False))
     options = _TABLE_OPTIONS if "data" in forms[0] else ()
     known = [*(name for form in forms for name in form), *options]
     for keyword in (arg for arg in call.args if arg.op == "keyword"):
@@ -222,10 +227,10 @@ def _arguments(call: Expr) -> dict[str, Expr]:
                 f'{family} has no parameter "{shorten(keyword.value)}". '
                 f"{suggest(keyword.value, known)} Write {_usage(family)}."
             )
-        given[keyword.value] = keyword.args[0]
-    if len(given) != len(call.args) or given.keys() - options not in map(set, forms):
+        arguments[keyword.value] = keyword.args[0]
+    if len(arguments) != len(call.args) or arguments.keys() - options not in map(set, forms):
         raise InputError(f"{family} has too few or too many parameters. Write {_usage(family)}.")
-    return given
+    return arguments
 
 
 def _uses_exp(tree: Expr) -> bool:

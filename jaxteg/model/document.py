@@ -22,7 +22,7 @@ _OWNERS = {
 
 
 class Row(dict[str, Any]):
-    """The keys that one row of a table gives. `cells` says where each stands, and `notes` warns of what was skipped."""
+    """The keys that one row of a table gives. `cells` locates each key, and `notes` warns of what was skipped."""
 
     where: str
     cells: dict[str, str]
@@ -37,7 +37,7 @@ class Imported(dict[str, Any]):
 
 @dataclass(frozen=True)
 class Entry:
-    """One value of a model file or dict, and the way to it."""
+    """One value of a model file or dict, with the path of keys that leads to it."""
 
     value: Any
     source: str = "model"
@@ -54,7 +54,7 @@ class Entry:
 
     @classmethod
     def at(cls, where: str, value: object = None) -> Entry:
-        """One whose place is known in words, and not by a path through a file."""
+        """An entry whose location is given as text, and not as a path through a file."""
         return cls(value, where, {(): 0})
 
     def child(self, key: str | int, value: Any) -> Entry:
@@ -66,6 +66,7 @@ class Entry:
         return InputError(cause, self.where)
 
     def about(self, subject: str) -> AbstractContextManager[None]:
+        """A context that adds this entry's location and the `subject` to any `InputError`."""
         return located(self.where, subject)
 
     def mapping(self, subject: str) -> dict[str, Entry]:

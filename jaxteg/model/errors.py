@@ -68,7 +68,7 @@ def counted(count: int, noun: str) -> str:
 
 
 def first_few(texts: list[str], most: int = 20) -> list[str]:
-    """With an ellipsis in place of the rest."""
+    """The first `most` texts, with an ellipsis in place of the rest."""
     return [*texts[:most], "…"] if len(texts) > most else texts
 
 
@@ -86,7 +86,7 @@ def suggest(name: str, known: Iterable[str]) -> str:
 
 
 def _meant(word: str, known: list[str]) -> str | None:
-    """The one that is spelled alike, or means the same, or is nearest, or begins with the word."""
+    """The known name that is spelled like the word, or is its synonym, or is nearest to it, or begins with it."""
     spelled = {squeezed(option): option for option in known}
     if word in spelled:
         return spelled[word]

@@ -30,7 +30,7 @@ _LARGEST_SHAPE = 10**6
 
 
 class DelayMoments(NamedTuple):
-    """`rarity` is the number of firings between the rarest events that shape the delay.
+    """The mean, variance and range of a delay. `rarity` is the number of firings between its rarest events.
 
     For a long tail that is E[X³]² / E[X²]³, which for an event of chance p gives 1 / p.
     """
@@ -46,9 +46,9 @@ FAMILIES: dict[str, Family] = {}
 
 
 class Family:
-    """A subclass can be used in a delay under its own name in lower case."""
+    """A family of distributions. A subclass can be used in a delay under its name in lower case."""
 
-    # The sets of names that it takes. The first set may also be given by position, unless it goes `by_name_only`.
+    # The sets of parameter names that it takes. The first set may also be given by position, unless `by_name_only`.
     forms: ClassVar[tuple[tuple[str, ...], ...]]
     by_name_only: ClassVar[bool] = False  # for where textbooks disagree on the order or the meaning of the parameters
     kinds: ClassVar[Mapping[str, Kind]] = {}  # of the parameters that are not times
@@ -61,16 +61,16 @@ class Family:
     def name(self) -> str:
         return type(self).__name__.lower()
 
-    def rules(self, given: Parameters) -> Iterator[Rule]:
+    def rules(self, parameters: Parameters) -> Iterator[Rule]:
         """What the parameters must satisfy, beyond their signs."""
         return iter(())
 
-    def delay(self, given: Parameters) -> Delay:
+    def delay(self, parameters: Parameters) -> Delay:
         """The distribution in normal form. `scaled` makes its random part."""
         raise NotImplementedError
 
     def moments(self, shape: list[Numbers]) -> DelayMoments:
-        """Those of the standard variate."""
+        """The moments of the standard variate with this shape."""
         raise NotImplementedError
 
     def excess(self, shape: list[float], level: Levels) -> Levels | None:
@@ -86,14 +86,14 @@ class Family:
 
 
 class Exponential(Family):
-    """The standard one has mean 1."""
+    """The standard variate has mean 1."""
 
     forms = ("mean",), ("rate",)
     by_name_only = True
     kinds: ClassVar[Mapping[str, Kind]] = {"rate": "rate"}
 
-    def delay(self, given: Parameters) -> Delay:
-        return self.scaled(given["mean"] if "mean" in given else ONE / given["rate"])
+    def delay(self, parameters: Parameters) -> Delay:
+        return self.scaled(parameters["mean"] if "mean" in parameters else ONE / parameters["rate"])
 
     def moments(self, shape: list[Numbers]) -> DelayMoments:
         return DelayMoments(1.0, 1.0)
@@ -103,16 +103,16 @@ class Exponential(Family):
 
 
 class Uniform(Family):
-    """The standard one lies between 0 and 1."""
+    """The standard variate lies between 0 and 1."""
 
     forms = (("low", "high"),)
     may_be_zero = "low", "high"
 
-    def rules(self, given: Parameters) -> Iterator[Rule]:
-        return _rising(self, given)
+    def rules(self, parameters: Parameters) -> Iterator[Rule]:
+        return _rising(self, parameters)
 
-    def delay(self, given: Parameters) -> Delay:
-        return Delay(given["low"]) + self.scaled(given["high"] - given["low"])
+    def delay(self, parameters: Parameters) -> Delay:
+        return Delay(parameters["low"]) + self.scaled(parameters["high"] - parameters["low"])
 
     def moments(self, shape: list[Numbers]) -> DelayMoments:
         return DelayMoments(0.5, 1 / 12, high=1.0)
@@ -128,26 +128,26 @@ class Erlang(Family):
     by_name_only = True
     kinds: ClassVar[Mapping[str, Kind]] = {"k": "number"}
 
-    def rules(self, given: Parameters) -> Iterator[Rule]:
-        yield rules.whole(given["k"], "erlang's k", 1, _LARGEST_SHAPE)
+    def rules(self, parameters: Parameters) -> Iterator[Rule]:
+        yield rules.whole(parameters["k"], "erlang's k", 1, _LARGEST_SHAPE)
 
-    def delay(self, given: Parameters) -> Delay:
-        return FAMILIES["gamma"].scaled(given["mean"] / given["k"], given["k"])
+    def delay(self, parameters: Parameters) -> Delay:
+        return FAMILIES["gamma"].scaled(parameters["mean"] / parameters["k"], parameters["k"])
 
 
 class Gamma(Family):
-    """The standard one has scale 1."""
+    """The standard variate has scale 1."""
 
     forms = (("shape", "scale"),)
     by_name_only = True
     kinds: ClassVar[Mapping[str, Kind]] = {"shape": "number"}
 
-    def rules(self, given: Parameters) -> Iterator[Rule]:
+    def rules(self, parameters: Parameters) -> Iterator[Rule]:
         # Below this shape, 32-bit uniforms cut off real mass.
-        yield rules.between(given["shape"], "gamma's shape", 0.01, _LARGEST_SHAPE)
+        yield rules.between(parameters["shape"], "gamma's shape", 0.01, _LARGEST_SHAPE)
 
-    def delay(self, given: Parameters) -> Delay:
-        return self.scaled(given["scale"], given["shape"])
+    def delay(self, parameters: Parameters) -> Delay:
+        return self.scaled(parameters["scale"], parameters["shape"])
 
     def moments(self, shape: list[Numbers]) -> DelayMoments:
         (k,) = shape
@@ -159,16 +159,18 @@ class Gamma(Family):
 
 
 class Normal(Family):
-    """It is cut at zero. The standard one has a mean and a standard deviation that add up to 1."""
+    """A normal cut at zero. The standard variate has a mean and a standard deviation that add up to 1."""
 
     forms = (("mean", "sd"),)
     may_be_zero = "mean", "sd"
 
-    def delay(self, given: Parameters) -> Delay:
-        if given["sd"] == ZERO:
-            return Delay(given["mean"])
-        total = given["mean"] + given["sd"]
-        return self.scaled(total, apply("fraction", given["mean"], total), apply("fraction", given["sd"], total))
+    def delay(self, parameters: Parameters) -> Delay:
+        if parameters["sd"] == ZERO:
+            return Delay(parameters["mean"])
+        total = parameters["mean"] + parameters["sd"]
+        return self.scaled(
+            total, apply("fraction", parameters["mean"], total), apply("fraction", parameters["sd"], total)
+        )
 
     def moments(self, shape: list[Numbers]) -> DelayMoments:
         mean, sd = shape
@@ -186,18 +188,22 @@ class Normal(Family):
 
 
 class Lognormal(Family):
-    """The standard one has mean 1. Its shape is its standard deviation."""
+    """The standard variate has mean 1. Its shape is its standard deviation."""
 
     forms = (("mean", "sd"),)
     by_name_only = True
     may_be_zero = ("sd",)
 
-    def rules(self, given: Parameters) -> Iterator[Rule]:
-        if given["sd"] != ZERO:
-            yield rules.between(given["sd"] / given["mean"], "lognormal's sd / mean", 0, 100)
+    def rules(self, parameters: Parameters) -> Iterator[Rule]:
+        if parameters["sd"] != ZERO:
+            yield rules.between(parameters["sd"] / parameters["mean"], "lognormal's sd / mean", 0, 100)
 
-    def delay(self, given: Parameters) -> Delay:
-        return Delay(given["mean"]) if given["sd"] == ZERO else self.scaled(given["mean"], given["sd"] / given["mean"])
+    def delay(self, parameters: Parameters) -> Delay:
+        return (
+            Delay(parameters["mean"])
+            if parameters["sd"] == ZERO
+            else self.scaled(parameters["mean"], parameters["sd"] / parameters["mean"])
+        )
 
     def moments(self, shape: list[Numbers]) -> DelayMoments:
         (sd,) = shape
@@ -211,18 +217,18 @@ class Lognormal(Family):
 
 
 class Weibull(Family):
-    """The standard one has scale 1."""
+    """The standard variate has scale 1."""
 
     forms = (("shape", "scale"),)
     by_name_only = True
     kinds: ClassVar[Mapping[str, Kind]] = {"shape": "number"}
 
-    def rules(self, given: Parameters) -> Iterator[Rule]:
+    def rules(self, parameters: Parameters) -> Iterator[Rule]:
         # Below this shape, 32-bit uniforms cut off real mass.
-        yield rules.between(given["shape"], "weibull's shape", 0.2, _LARGEST_SHAPE)
+        yield rules.between(parameters["shape"], "weibull's shape", 0.2, _LARGEST_SHAPE)
 
-    def delay(self, given: Parameters) -> Delay:
-        return self.scaled(given["scale"], given["shape"])
+    def delay(self, parameters: Parameters) -> Delay:
+        return self.scaled(parameters["scale"], parameters["shape"])
 
     def moments(self, shape: list[Numbers]) -> DelayMoments:
         mean, square, cube = (special.gamma(1 + power / shape[0]) for power in (1, 2, 3))
@@ -235,17 +241,19 @@ class Weibull(Family):
 
 
 class Triangular(Family):
-    """The standard one lies between 0 and 1. Its shape is its mode."""
+    """The standard variate lies between 0 and 1. Its shape is its mode."""
 
     forms = (("low", "mode", "high"),)
     may_be_zero = "low", "mode", "high"
 
-    def rules(self, given: Parameters) -> Iterator[Rule]:
-        return _rising(self, given)
+    def rules(self, parameters: Parameters) -> Iterator[Rule]:
+        return _rising(self, parameters)
 
-    def delay(self, given: Parameters) -> Delay:
-        width = given["high"] - given["low"]
-        return Delay(given["low"]) + self.scaled(width, apply("fraction", given["mode"] - given["low"], width))
+    def delay(self, parameters: Parameters) -> Delay:
+        width = parameters["high"] - parameters["low"]
+        return Delay(parameters["low"]) + self.scaled(
+            width, apply("fraction", parameters["mode"] - parameters["low"], width)
+        )
 
     def moments(self, shape: list[Numbers]) -> DelayMoments:
         (mode,) = shape
@@ -258,16 +266,16 @@ class Triangular(Family):
 
 
 class Geometric(Family):
-    """The number of trials up to the first success. It has no scale, and its shape is the chance `p` of a success."""
+    """The number of Bernoulli trials up to the first success. Its shape is the chance `p` of a success."""
 
     forms = (("p",),)
     kinds: ClassVar[Mapping[str, Kind]] = {"p": "number"}
 
-    def rules(self, given: Parameters) -> Iterator[Rule]:
-        yield rules.between(given["p"], "geometric's p", 1e-6, 1)  # float32 counts to 1.6e7
+    def rules(self, parameters: Parameters) -> Iterator[Rule]:
+        yield rules.between(parameters["p"], "geometric's p", 1e-6, 1)  # float32 counts to 1.6e7
 
-    def delay(self, given: Parameters) -> Delay:
-        return Delay(ONE) if given["p"] == ONE else self.scaled(ONE, given["p"])
+    def delay(self, parameters: Parameters) -> Delay:
+        return Delay(ONE) if parameters["p"] == ONE else self.scaled(ONE, parameters["p"])
 
     def moments(self, shape: list[Numbers]) -> DelayMoments:
         return geometric_sum(DelayMoments(1.0, 0.0, 1.0, 1.0), shape[0])
@@ -280,9 +288,10 @@ def geometric_sum(work: DelayMoments, p: Numbers) -> DelayMoments:
     return DelayMoments(work.mean / p, variance, work.low, np.where(p < 1, np.inf, work.high), rarity)
 
 
-def _rising(family: Family, given: Parameters) -> Iterator[Rule]:
+def _rising(family: Family, parameters: Parameters) -> Iterator[Rule]:
+    """Rules that the family's parameters do not fall from one to the next, as in low <= mode <= high."""
     for small, large in pairwise(family.forms[0]):
-        yield rules.ordered(given[small], given[large], f"{family.name}'s {small}", f"its {large}")
+        yield rules.ordered(parameters[small], parameters[large], f"{family.name}'s {small}", f"its {large}")
 
 
 def _normal_density(z: np.ndarray) -> np.ndarray:

@@ -18,12 +18,12 @@ _LAST_DIGITS = 1 + 4e-15
 
 
 def shortest_of(times: np.ndarray) -> np.ndarray:
-    """Of each row, the least time above zero; 1 if there is none."""
+    """The least time above zero in each row; 1 if there is none."""
     return np.nan_to_num(np.where(times > 0, times, np.inf).min(1, initial=np.inf), posinf=1)
 
 
 def resolution_of(times: np.ndarray) -> np.ndarray:
-    """For each design, from its row of mean delays and periods."""
+    """The resolution of each design, from its row of mean delays and periods."""
     shortest, longest = shortest_of(times), np.nan_to_num(times).max(1, initial=0)
     return np.clip(_OF_LONGEST * longest, _OF_SHORTEST * shortest, _COARSEST * shortest)
 

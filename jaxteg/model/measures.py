@@ -13,18 +13,18 @@ OF_DURATION = ("percentile", "within")
 OF_MEASURE = (*OF_DURATION, "during")  # their first argument is a measure
 DURATIONS = ("wait", "waited", "lead_time")
 STATES = ("working", "blocked", "starved", "down", "setup", "off")  # of a station
-FATES = ("lost", "abandoned", "scrapped")  # of a line's parts
-OF_NET = (*OF_TRANSITION, *OF_PLACE, *OF_FORMULA, "waited")  # those with a subject that a kernel measures
+FATES = ("lost", "abandoned", "scrapped")  # the ways in which a line loses parts
+OF_NET = (*OF_TRANSITION, *OF_PLACE, *OF_FORMULA, "waited")  # the measures with a subject that a kernel takes
 
 
 class Kind(NamedTuple):
     """What all of jaxteg needs to know of a kind of measure, apart from how it is measured."""
 
-    usage: str  # there s is a station of a line, t a transition and p a place
+    usage: str  # how it is written: s stands for a station of a line, t for a transition and p for a place
     meaning: str  # for `help()`
     quantity: Literal["time", "rate", "count", "share"]
     title: str = ""  # in a report, with {} for its subject. Without one, the measure stands as it was written.
-    better: Literal["lower", "higher"] | None = None  # where the model's own question does not say
+    better: Literal["lower", "higher"] | None = None  # unless the model's objective or constraints say otherwise
 
 
 def _state(name: str, meaning: str, better: Literal["lower"] | None = None, words: str = "") -> Kind:
@@ -91,7 +91,7 @@ class Measure(NamedTuple):
 
     @property
     def as_argument(self) -> str:
-        """Within another measure, where a name's stray bracket or quote would run on into the next argument."""
+        """The spelling for use inside another measure: quoted if a bracket or quote in the name would be misread."""
         is_misread = split_arguments(f"{self}, '\"") != [str(self), "'\""]
         return spelled(self.kind, self.subject) if is_misread and self.kind in WITH_SUBJECT else str(self)
 
@@ -107,7 +107,7 @@ class Measure(NamedTuple):
 
     @property
     def overall(self) -> "Measure":
-        """This measure over all time, where it is taken during one stretch of a calendar."""
+        """The measure inside a `during(…)`, or else this measure itself."""
         return Measure.named(self.arguments[0]) if self.kind == "during" else self
 
     @property
@@ -133,20 +133,20 @@ class Measure(NamedTuple):
 
     @property
     def power(self) -> int:
-        """Of time: 1 for a time, -1 for a rate, and 0 for a count or a share."""
+        """The power of time in its unit: 1 for a time, -1 for a rate, and 0 for a count or a share."""
         return {"time": 1, "rate": -1}.get(self.about.quantity, 0)
 
 
 def split_arguments(text: str) -> list[str]:
     """The text, cut at the commas that stand outside brackets and quotes."""
-    found, depth = [""], 0
+    arguments, depth = [""], 0
     for piece in _PIECE.findall(text):
         depth += (piece == "(") - (piece == ")")
         if piece == "," and not depth:
-            found.append("")
+            arguments.append("")
         else:
-            found[-1] += piece
-    return [argument.strip() for argument in found]
+            arguments[-1] += piece
+    return [argument.strip() for argument in arguments]
 
 
 def measure_key(kind: str, subject: str) -> str:
@@ -160,7 +160,7 @@ def spelled(kind: str, *subjects: str) -> str:
 
 
 def quoted(name: str) -> str:
-    """As an expression takes it."""
+    """The name as it is written in an expression: in quotes, unless it is an identifier."""
     quote = "'" if '"' in name and "'" not in name else '"'
     return name if name.isidentifier() else quote + name.replace(quote, 2 * quote) + quote
 
@@ -169,4 +169,4 @@ def key_of(text: str, keys: Collection[str]) -> str:
     """The key that spells this measure, however it is spaced; or its standard spelling if there is none."""
     standard = str(Measure.named(text))
     alike = (key for key in keys if "".join(key.split()) == "".join(text.split()))
-    return next((own for own in (text, standard) if own in keys), None) or next(alike, standard)
+    return next((spelling for spelling in (text, standard) if spelling in keys), None) or next(alike, standard)

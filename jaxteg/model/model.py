@@ -34,17 +34,17 @@ from jaxteg.model.traps import NetAtDesign, cut_normals, eager_takers, hasty_cho
 
 
 class Alternative(NamedTuple):
-    options: tuple[int, ...]  # one for each choice
+    options: tuple[int, ...]  # the position of the chosen option, for each choice
     label: str
     model: Model
 
 
 class Said(NamedTuple):
-    """What the user said of a model."""
+    """The input from which a model was built."""
 
     given: Mapping[str, Any]  # the keys, as they were written
     overrides: Mapping[str, Any]  # the values that were set since, by name
-    files: Set[Path] = frozenset()  # that were read for it, and that no output may replace
+    files: Set[Path] = frozenset()  # the files that were read for the model, which no output may overwrite
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -129,7 +129,9 @@ class Model:
         return {name: dict(value) if isinstance(value, MappingProxyType) else value for name, value in values.items()}
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update({name: MappingProxyType(own) if type(own) is dict else own for name, own in state.items()})
+        vars(self).update(
+            {name: MappingProxyType(value) if type(value) is dict else value for name, value in state.items()}
+        )
 
     def with_values(self, /, **values: float | str) -> Model:
         """This model with other `values`: each keyword changes a constant, or fixes a variable or a choice."""
@@ -160,7 +162,7 @@ class Model:
 
     @property
     def structures(self) -> list[Model]:
-        """The plain model of each alternative; or this one."""
+        """The model of each alternative, or a list of this model alone if it has no choices."""
         return [alternative.model for alternative in self.alternatives] or [self]
 
     def parts(self, designs: Designs) -> Iterator[tuple[Model, np.ndarray]]:
@@ -168,7 +170,7 @@ class Model:
         yield self, np.arange(len(designs))
 
     def restricted(self, positions: Sequence[int]) -> Model:
-        """The same variables and question, for only these of the `alternatives`."""
+        """This model with only the `alternatives` at these positions. Its variables and objective stay."""
         return replace(self, alternatives=tuple(self.alternatives[p] for p in positions)) if self.alternatives else self
 
     def widened(self, structure: Model, designs: Designs) -> Designs:
@@ -176,7 +178,7 @@ class Model:
         return designs
 
     def is_valid(self, designs: Designs) -> np.ndarray:
-        """Which designs `check` would pass, for methods that make their own."""
+        """A mask of the designs that meet the model's `rules`, for search methods that generate designs."""
         valid = np.ones(len(designs), bool)
         for holds in evaluate_all(self._distinct_rules, designs.columns):
             valid &= holds == 1
@@ -184,7 +186,7 @@ class Model:
 
     @cached_property
     def lasting(self) -> tuple[str, ...]:
-        """The transitions that no trace, and no place that nothing refills, brings to an end."""
+        """The transitions that can fire for ever: no trace or finite stock of tokens brings them to an end."""
         if not has_supply(self.transitions, self.places):
             return tuple(self.transitions)
         defaults = {name: variable.default for name, variable in self.variables.items()}
@@ -216,8 +218,8 @@ class Model:
         data = [v.data for m in self.structures for t in m.transitions.values() for v in t.delay.variates() if v.data]
         calendars = [calendar for m in self.structures for calendar in m.calendars.values()]
         data += [tuple(e.value for e in (*c.lengths, *c.values) if e.is_number) for c in calendars]
-        given = {key: value for key, value in self.said.given.items() if key not in ("name", "format", "scenarios")}
-        return hashlib.sha256(json.dumps([_canonical([given, self.said.overrides]), data]).encode()).hexdigest()
+        keys = {key: value for key, value in self.said.given.items() if key not in ("name", "format", "scenarios")}
+        return hashlib.sha256(json.dumps([_canonical([keys, self.said.overrides]), data]).encode()).hexdigest()
 
     @property
     def plain_measures(self) -> tuple[str, ...]:
@@ -234,7 +236,7 @@ class Model:
         return replace(scope, time_unit=self.time_unit, named=self.measures)
 
     def measuring(self, texts: Iterable[object]) -> Model:
-        """This model, with any places that are only there for the measures in these expressions."""
+        """This model, with the watcher places added that `blocked` or `starved` in these expressions may need."""
         if self.line is None or self.varied is None or self.line.line.variant.watchers or not asks_of_blocking(texts):
             return self
         is_needed = any(map(self.line.needs_watcher, self.line.routes.stations))
@@ -256,13 +258,13 @@ class Model:
 
     def asked_measures(self, texts: str | Iterable[str] = ()) -> dict[str, Expr]:
         """`cycle_time`, `throughput` and the given expressions of measures, by their keys in a result."""
-        found = {}
+        expressions = {}
         for text in (*OF_OUTPUT, *self.plain_measures, *measure_texts(texts)):
             expr = self.scope.expression(text)
             if not expr.leaves("measure"):
                 raise InputError(f'"{shorten(text)}" holds no measure. Give one, such as throughput or wait(PLACE).')
-            found[self.measure_key(text)] = expr
-        return found
+            expressions[self.measure_key(text)] = expr
+        return expressions
 
     def measure_key(self, text: str) -> str:
         """The key of a measure or an expression of measures in a result."""
@@ -271,7 +273,7 @@ class Model:
         return str(measure) if is_plain else text.strip()
 
     def measure_names(self, texts: str | Iterable[str] = ()) -> tuple[str, ...]:
-        """The measures that `asked_measures` rest on, without repeats."""
+        """The names of the basic measures that the expressions of `asked_measures` use, without repeats."""
         return measures_in(self.asked_measures(texts).values())
 
     def places_behind(self, name: str) -> tuple[str, ...]:
@@ -287,7 +289,7 @@ class Model:
         return self.part_places if kind in OF_PARTS else ()
 
     def own_measures(self, names: Iterable[str]) -> tuple[str, ...]:
-        """For one of several alternatives: those of the measures whose place or transition it has."""
+        """Those of the measures whose place or transition exists in this model. An alternative may lack some."""
         return tuple(name for name in names if self._has_subject(Measure.named(name).base))
 
     def _has_subject(self, measure: Measure) -> bool:
@@ -317,11 +319,11 @@ class Model:
 
     @cached_property
     def _distinct_rules(self) -> dict[Expr, Rule]:
-        """The first rule with each condition. Many transitions have the same."""
-        found: dict[Expr, Rule] = {}
+        """The first rule for each distinct condition, since many transitions share one."""
+        by_condition: dict[Expr, Rule] = {}
         for rule in (*self.rules, self._token_limit):
-            found.setdefault(rule.holds, rule)
-        return found
+            by_condition.setdefault(rule.holds, rule)
+        return by_condition
 
     @cached_property
     def _token_limit(self) -> Rule:
@@ -334,22 +336,23 @@ class Model:
 
     def cautions(self, designs: Designs) -> list[str]:
         """Warnings about what is allowed, but probably not meant."""
-        found = [*self.notes, *cut_normals(self.transitions, designs)]
+        warnings = [*self.notes, *cut_normals(self.transitions, designs)]
         if len(designs):
             net = NetAtDesign(self.transitions, self.places, designs[0])
-            found += [*eager_takers(net), *hasty_choices(net), *stalling_speeds(net)]
+            warnings += [*eager_takers(net), *hasty_choices(net), *stalling_speeds(net)]
         fed = {name for place in self.places.values() for name, _ in place.targets} if self.runs_out else ()
         going = [name for name in self.lasting if name in fed]  # a source always runs on
         if going and self.guesses_output and self.transitions[self.output].delay.firings is None:
-            found.append(
+            warnings.append(
                 f'{self.transitions[self.output].where}: the output is "{self.output}", the last transition, which '
                 f"comes to an end while others run on, and the run ends with it. For the long run set "
                 f"`output: {going[-1]}`."
             )
-        return list(dict.fromkeys(found))
+        return list(dict.fromkeys(warnings))
 
 
 def _canonical(value: Any) -> Any:
+    """The value as nested lists that ignore spacing, and whether a number was written as text."""
     if isinstance(value, Mapping):
         return [[str(key), _canonical(item)] for key, item in value.items()]
     if isinstance(value, list | tuple | range | np.ndarray):
@@ -361,7 +364,7 @@ def _canonical(value: Any) -> Any:
 
 
 def measure_texts(measures: Iterable[object] | str) -> list[str]:
-    """Users may give one measure in place of a list."""
+    """The measures as a list of texts. A user may give one measure in place of a list."""
     return [measures] if isinstance(measures, str) else [str(text) for text in measures]
 
 

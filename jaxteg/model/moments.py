@@ -27,12 +27,12 @@ def moments(delay: Delay, values: Mapping[str, Numbers]) -> DelayMoments:
 
 
 def repair_share(delay: Delay, values: Mapping[str, Numbers]) -> Numbers:
-    """The share of its mean that is spent on repairs."""
+    """The share of the delay's mean that is spent on repairs."""
 
-    def work(own: Delay) -> Numbers:
-        means = (work(t.variate.parts[0]) if t.variate.fails else _standard(t.variate, values).mean for t in own.terms)
-        return evaluate(own.shift, values) + sum(
-            evaluate(t.scale, values) * m for t, m in zip(own.terms, means, strict=True)
+    def work(part: Delay) -> Numbers:
+        means = (work(t.variate.parts[0]) if t.variate.fails else _standard(t.variate, values).mean for t in part.terms)
+        return evaluate(part.shift, values) + sum(
+            evaluate(t.scale, values) * m for t, m in zip(part.terms, means, strict=True)
         )
 
     if not delay.fails:
@@ -42,7 +42,7 @@ def repair_share(delay: Delay, values: Mapping[str, Numbers]) -> Numbers:
 
 
 def mean_delays(delays: Iterable[Delay], designs: Designs) -> np.ndarray:
-    """Shape (designs, delays)."""
+    """The mean of each delay at each design, with shape (designs, delays)."""
     delays = list(delays)
     means = np.zeros((len(designs), len(delays)))
     for column, delay in enumerate(delays):
@@ -51,6 +51,7 @@ def mean_delays(delays: Iterable[Delay], designs: Designs) -> np.ndarray:
 
 
 def _standard(variate: Variate, values: Mapping[str, Numbers]) -> DelayMoments:
+    """The moments of a standard variate."""
     shape = [evaluate(expr, values) for expr in variate.shape]
     if variate.family in FAMILIES:
         return FAMILIES[variate.family].moments(shape)
@@ -81,7 +82,7 @@ def _discrete(points: np.ndarray, chances: np.ndarray) -> DelayMoments:
 
 
 def _failing(work: DelayMoments, uptime: DelayMoments, repair: DelayMoments) -> DelayMoments:
-    """The mean holds for any uptime; the variance is that of Poisson failures."""
+    """The moments of work with failures. The mean holds for any uptime; the variance assumes Poisson failures."""
     failures, stretch = work.mean / uptime.mean, 1 + repair.mean / uptime.mean
     variance = work.variance * stretch**2 + failures * (repair.variance + repair.mean**2)
     rarity = np.maximum(work.rarity, np.where(failures > 0, repair.rarity / failures, 1.0))

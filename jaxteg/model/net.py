@@ -21,9 +21,9 @@ class Transition:
     priority: Expr = ZERO
     weight: Expr = ONE
     races: bool = False  # whether it follows the policy `race`
-    guard: Expr | None = None  # these two are formulas, from `Scope.formula`
+    guard: Expr | None = None  # the guard and the speed are formulas of the marking, from `Scope.formula`
     speed: Expr | None = None
-    first_come: tuple[str, ...] = ()  # the input places whose tokens' arrival decides between it and its rivals
+    first_come: tuple[str, ...] = ()  # input places: among rivals, the one whose tokens there came first starts
     in_turn: tuple[str, ...] = ()  # the input places at which it neither overtakes a rival nor is overtaken
     where: str = field(default="", compare=False, repr=False)
 
@@ -31,12 +31,12 @@ class Transition:
 @dataclass(frozen=True)
 class Place:
     name: str
-    sources: Arcs = ()
-    targets: Arcs = ()
+    sources: Arcs = ()  # the transitions that put tokens in
+    targets: Arcs = ()  # the transitions that take tokens out
     tokens: Expr = ZERO
     capacity: Expr | None = None
-    inhibits: Arcs = ()
-    delay: Expr = ZERO
+    inhibits: Arcs = ()  # inhibitor arcs
+    delay: Expr = ZERO  # the holding time of a token
     where: str = field(default="", compare=False, repr=False)
 
 
@@ -64,7 +64,7 @@ class Constraint:
     comparison: Expr
     text: str = field(default="", compare=False, repr=False)
     where: str = field(default="", compare=False, repr=False)
-    spoken: tuple[str, ...] = field(default=(), compare=False, repr=False)  # its measures, as its author names them
+    spoken: tuple[str, ...] = field(default=(), compare=False, repr=False)  # its measures, as they were written
 
     @property
     def measures(self) -> tuple[str, ...]:
@@ -88,7 +88,7 @@ class Objective:
     maximize: bool = False
     text: str = field(default="", compare=False, repr=False)
     where: str = field(default="", compare=False, repr=False)
-    spoken: tuple[str, ...] = field(default=(), compare=False, repr=False)  # its measures, as its author names them
+    spoken: tuple[str, ...] = field(default=(), compare=False, repr=False)  # its measures, as they were written
 
     @property
     def sense(self) -> int:

@@ -34,7 +34,7 @@ class NetReader:
     rules: list[Rule] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     units: set[str] = field(default_factory=set)  # of the tables read so far
-    own_policies: set[str] = field(default_factory=set)  # the transitions that name one
+    explicit_policies: set[str] = field(default_factory=set)  # the transitions that name a policy
     unread: list[InputError] = field(default_factory=list)  # why an importer could not give some delays
 
     def require(self, entry: Entry, subject: str, *required: Rule) -> None:
@@ -63,7 +63,7 @@ class NetReader:
         return value
 
     def check_rivals(self, transitions: Mapping[str, Transition], places: Mapping[str, Place]) -> None:
-        """A weight of 0 only makes sense beside a rival, and `first_come` only for tokens that a start takes."""
+        """Refuse a weight of 0 without a rival, and a `first_come` or `in_turn` that does not fit its transition."""
         rivals = {name for place in places.values() if len(place.targets) > 1 for name, _ in place.targets}
         for name, transition in transitions.items():
             at, subject = Entry.at(transition.where), f'transition "{shorten(name)}"'
@@ -75,21 +75,21 @@ class NetReader:
                 raise at.error(f"{subject} has `in_turn`, so `first_come` must name the other places where it waits.")
             for key, place in [(k, place) for k in _ORDER_KEYS for place in getattr(transition, k)]:
                 if place not in places or name not in dict(places[place].targets):
-                    hint = suggest(place, (key for key, own in places.items() if name in dict(own.targets)))
+                    hint = suggest(place, (key for key, other in places.items() if name in dict(other.targets)))
                     raise at.error(f'`{key}` names "{shorten(place)}", which is no input of {subject}. {hint}')
 
     def calendars(self, section: Entry) -> dict[str, Calendar]:
-        found = {}
+        calendars = {}
         for name, entry in section.mapping("`calendars`").items():
             subject = f'calendar "{shorten(name)}"'
             if not name.isidentifier():
                 raise entry.error(f"{subject} needs a name of letters, digits and underscores. Rename it.")
             if name in self.scope.names or name in self.scope.places:
                 raise entry.error(f"{subject} has the name of a place, a variable or a constant. Rename one.")
-            found[name] = read_calendar(entry, subject, self.scope, self.read_column)
-            self.require(entry, subject, *found[name].rules())
-            self.notes += found[name].notes
-        return found
+            calendars[name] = read_calendar(entry, subject, self.scope, self.read_column)
+            self.require(entry, subject, *calendars[name].rules())
+            self.notes += calendars[name].notes
+        return calendars
 
     def _read_delay(self, entry: Entry, subject: str) -> tuple[Delay, DelayReader]:
         delays = DelayReader(self.scope, self.read_column)
@@ -128,7 +128,7 @@ class NetReader:
             settings["weight"] = self.number(fields["weight"], subject, rules.not_negative, "weight", kind=None)
         if "policy" in fields:
             policy = fields["policy"].word(f"the policy of {subject}", POLICIES)
-            self.own_policies.add(name)
+            self.explicit_policies.add(name)
         for key in (key for key in _ORDER_KEYS if key in fields):
             settings[key] = tuple(item.name(f"a place in `{key}`") for item in fields[key].items())
         if "guard" in fields:
@@ -142,7 +142,7 @@ class NetReader:
             return self.scope.formula(parsed(entry.value))
 
     def with_speed(self, transition: Transition, entry: Entry, subject: str) -> Transition:
-        """A speed that never changes only scales the delay."""
+        """The transition with the speed in `entry`. A constant speed only scales the delay."""
         speed = self.formula(entry, f"speed of {subject}")
         if transition.delay.is_zero:
             raise entry.error(f"{subject} is immediate, so it has no work for a speed to slow. Give it a `guard`.")
@@ -152,6 +152,7 @@ class NetReader:
         return replace(transition, delay=transition.delay.times(ONE / speed))
 
     def take_notes(self, delays: DelayReader, entry: Entry, subject: str) -> None:
+        """Collect the warnings about a delay that has just been read."""
         if delays.uses_exp:
             self.notes.append(
                 f"{entry.where}: in the delay of {subject}, exp(x) is the constant e to the power x. For an "
@@ -202,7 +203,7 @@ class NetReader:
         return tuple((name, ONE) for name in names)
 
     def _least_weight(self, weight: Entry, verb: str) -> int:
-        """What a firing gives may come to nothing for some values of a name."""
+        """The least weight allowed: 0 for an output arc whose weight has a name in it, and else 1."""
         with weight.about("an arc weight"):
             return 0 if verb == "is fed by" and parsed(weight.value).leaves("name") else 1
 

@@ -31,9 +31,12 @@ def price_of(model: Model, cost: str | None = None) -> tuple[Expr, str]:
 
 
 def _priced(model: Model) -> Iterator[tuple[str, Expr]]:
-    """What one pays for. A line's places count other things too, such as the room on a machine."""
-    own_places = model.line.draft.stores if model.line else {}
-    for place in (own for own in model.places.values() if own.name not in own_places):
+    """The counts that a design pays for, each with a noun for it.
+
+    The places of a line's net count other things too, such as room on a machine, so its keys are used instead.
+    """
+    template_places = model.line.draft.stores if model.line else {}
+    for place in (place for place in model.places.values() if place.name not in template_places):
         yield ("tokens", place.tokens) if place.capacity is None else ("capacities", place.capacity)
     if model.line is None:
         return
@@ -41,7 +44,7 @@ def _priced(model: Model) -> Iterator[tuple[str, Expr]]:
     texts = [
         ("cards", line.conwip),
         ("pallets", line.pallets),
-        *(("resources", own) for own in line.resources.values()),
+        *(("resources", size) for size in line.resources.values()),
     ]
     for station in line.stations.values():
         texts += [("slots", station.buffer), ("kanbans", station.kanbans), ("servers", station.servers)]

@@ -17,11 +17,11 @@ class Scenario(NamedTuple):
 def read_scenarios(
     section: Entry, names: list[str] | None, choices: Mapping[str, tuple[str, ...]]
 ) -> dict[str, Scenario]:
-    """`names` are the model's variables and constants; None if fixing a choice has hidden some."""
+    """The scenarios by name. `names` are the model's variables and constants; None if a fixed choice hides some."""
     entries = section.mapping("`scenarios`")
     if len(entries) > limits.SCENARIOS:
         raise section.error(f"{len(entries):,} scenarios are past the limit of {limits.SCENARIOS:,}. Use a sweep.")
-    found = {}
+    scenarios = {}
     for title, entry in entries.items():
         subject = f'scenario "{shorten(title)}"'
         settings = entry.mapping(subject)
@@ -38,5 +38,5 @@ def read_scenarios(
             else:
                 with value.about(f'"{name}" in {subject}'):
                     parsed(value.value)
-        found[title] = Scenario({name: value.value for name, value in settings.items()}, entry.where)
-    return found
+        scenarios[title] = Scenario({name: value.value for name, value in settings.items()}, entry.where)
+    return scenarios

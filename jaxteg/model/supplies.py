@@ -11,6 +11,7 @@ from jaxteg.model.net import Place, Transition
 
 
 def has_supply(transitions: Mapping[str, Transition], places: Mapping[str, Place]) -> bool:
+    """Whether the net has a finite supply: a trace, or an input place that nothing refills."""
     supplied = any(place.targets and not place.sources for place in places.values())
     return supplied or any(transition.delay.firings is not None for transition in transitions.values())
 
@@ -18,7 +19,7 @@ def has_supply(transitions: Mapping[str, Transition], places: Mapping[str, Place
 def lasting_transitions(
     transitions: Mapping[str, Transition], places: Mapping[str, Place], design: Mapping[str, Any]
 ) -> list[str]:
-    """Those in some pattern of firings that uses nothing up, and that chance cannot drain.
+    """The transitions in some repeatable pattern of firings that uses no tokens up, and that chance cannot drain.
 
     A rework loop is such a pattern, but its parts leave by the way out sooner or later. So a place is drained if one
     of the transitions that it feeds would fire for ever, given tokens there, and cannot as things are.
@@ -47,7 +48,7 @@ def _always_beats(first: Transition, second: Transition, design: Mapping[str, An
 
 
 def _gains(index: dict[str, int], places: Mapping[str, Place], design: Mapping[str, Any]) -> csr_array:
-    """What each transition adds to each place, and then to the room in those that have a capacity."""
+    """The incidence matrix, places by transitions, with further rows for the room in places that have a capacity."""
     entries = [
         (row, index[name], sign * max(float(evaluate(weight, design)), 1.0))
         for row, place in enumerate(places.values())
@@ -60,12 +61,12 @@ def _gains(index: dict[str, int], places: Mapping[str, Place], design: Mapping[s
 
 
 def _repetitive(gains: csr_array, allowed: np.ndarray) -> np.ndarray:
-    """Which transitions have a rate above zero in some rates that leave no place emptier."""
+    """A mask of the `allowed` transitions that can fire at a positive rate without any place losing tokens."""
     from scipy.optimize import linprog
 
     count = len(allowed)
     # Each rate is split into a part up to 1, of which there is to be as much as possible, and the rest.
-    bounds = [(0, most if own else 0) for most in (1, None) for own in allowed]
+    bounds = [(0, most if may_fire else 0) for most in (1, None) for may_fire in allowed]
     both = hstack([eye_array(count)] * 2)
     solved = linprog([-1] * count + [0] * count, -gains @ both, np.zeros(gains.shape[0]), bounds=bounds)
     return solved.x[:count] > 0.5

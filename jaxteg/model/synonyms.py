@@ -58,7 +58,7 @@ _WORDS = {
     "conwip": "wip, wip limit, wip cap, max wip",
     "time_unit": "unit, units, time units",
 }
-# Where the word means something else than the name, which only takes its place.
+# By (word, name): advice for where the name replaces the word, but means something else.
 ADVICE = {
     ("yield", "scrap"): "It is 100% less the yield.",
     ("yield", "scrapped"): "The yield is 1 - scrapped.",
@@ -70,7 +70,7 @@ ADVICE = {
 
 
 def squeezed(word: str) -> str:
-    """Without its case, spaces and signs."""
+    """The word in lower case, without spaces and punctuation."""
     return re.sub(r"[\W_]+", "", word.casefold())
 
 

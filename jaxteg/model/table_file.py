@@ -1,4 +1,4 @@
-"""How a model names a table and settles what is in doubt in it, and what it gets from a column."""
+"""How a model refers to a table file and says how to read it, and what it gets from a column."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ def checked_decimal_mark(mark: str | None) -> str | None:
 
 
 def read_table_file(entry: Entry, subject: str, further: Collection[str] = ()) -> tuple[TableFile, dict[str, Entry]]:
-    """From a file's name or a mapping. The mapping's entries come with it, since it may have `further` keys."""
+    """The table that a file name or a mapping refers to, and the mapping's entries, which may have `further` keys."""
     keys = entry.fields(subject, (*_KEYS, *further)) if isinstance(entry.value, Mapping) else {"file": entry}
     if "file" not in keys:
         raise entry.error(f"{subject} names no `file`. Add one.")
@@ -78,7 +78,7 @@ class Times(NamedTuple):
     unit: Unit | None  # where its header, a row of units or its cells give one
     notes: tuple[str, ...]  # warnings about what was skipped
     gaps: tuple[int, ...] = ()  # the lines of its empty cells
-    must_convert: bool = False  # False for a unit in a row of its own, which a model without `time_unit` passes over
+    must_convert: bool = False  # False for a unit in a row of its own, which a model without `time_unit` ignores
 
     def counted_in(self, time_unit: str | None) -> list[float]:
         if self.unit is None or (time_unit is None and not self.must_convert):

@@ -44,7 +44,7 @@ def cut_normals(transitions: Mapping[str, Transition], designs: Designs) -> Iter
 
 
 def eager_takers(net: NetAtDesign) -> Iterator[str]:
-    """Under `reserve` a timed transition takes its tokens when it starts, where many expect them to stay meanwhile."""
+    """Warnings where a timed transition takes its tokens at its start (`reserve`), but they seem meant to stay."""
     inputs: dict[str, list[Place]] = {name: [] for name in net.transitions}
     outputs: dict[str, list[Place]] = {name: [] for name in net.transitions}
     for place in net.places.values():
@@ -73,25 +73,28 @@ def eager_takers(net: NetAtDesign) -> Iterator[str]:
 
 
 def hasty_choices(net: NetAtDesign) -> Iterator[str]:
-    """Under `reserve` all that can start does so before anything ends, and even an immediate firing takes a server."""
+    """Warnings where a batch of tokens meets a choice among immediate transitions with too few servers.
+
+    Under `reserve` all that can start does so before anything ends, and even an immediate firing takes a server.
+    """
     for place in net.places.values():
         rivals = [net.transitions[name] for name, _ in place.targets]
-        lot = max((net.value(weight) for _, weight in place.sources), default=0)
-        if lot <= 1 or len(rivals) < 2 or not all(rival.delay.is_zero and not rival.races for rival in rivals):
+        batch = max((net.value(weight) for _, weight in place.sources), default=0)
+        if batch <= 1 or len(rivals) < 2 or not all(rival.delay.is_zero and not rival.races for rival in rivals):
             continue
         needs = {name: net.value(weight) for name, weight in place.targets}
-        crowded = [rival.name for rival in rivals if lot > needs[rival.name] * net.value(rival.servers)]
+        crowded = [rival.name for rival in rivals if batch > needs[rival.name] * net.value(rival.servers)]
         held_up = {name for other in net.places.values() if other is not place for name, _ in other.targets}
         if crowded and not all(rival.first_come for rival in rivals) and needs.keys() - held_up:
             yield (
-                f'{place.where}: tokens reach "{place.name}" {lot:g} at a time, and "{crowded[0]}" is then busy with '
+                f'{place.where}: tokens reach "{place.name}" {batch:g} at a time, and "{crowded[0]}" is then busy with '
                 "the first while its rivals take the next, whatever their weights and priorities. Give each of them "
                 "`servers: infinite`."
             )
 
 
 def stalling_speeds(net: NetAtDesign) -> Iterator[str]:
-    """Under `reserve` a firing's own tokens have left their place, so a rate of `2 * queue` stops with the last."""
+    """Warnings where a speed such as `2 * queue` drops to zero, since under `reserve` the token in work has left."""
     for place in net.places.values():
         for taker in (net.transitions[name] for name, _ in place.targets):
             leaf = measure_key("tokens", place.name)
@@ -106,13 +109,14 @@ def stalling_speeds(net: NetAtDesign) -> Iterator[str]:
 
 
 def _is_short_staffed(rival: Transition, taker: Transition) -> bool:
+    """Whether the timed `rival` can run out of servers, while `taker` cannot."""
     return taker.servers is None and rival.servers is not None and not rival.delay.is_zero
 
 
 def _is_timeout(
     net: NetAtDesign, place: Place, taker: Transition, rival: Transition, outputs: dict[str, list[Place]]
 ) -> bool:
-    """Whether it looks like a time-out, and not like a route by weight or an overflow that leads somewhere."""
+    """Whether `taker` looks like a time-out for `rival`, and not like routing by weight or an overflow."""
     if taker.weight != rival.weight:
         return False
     onward = [name for after in outputs[taker.name] for name, _ in after.targets]

@@ -32,13 +32,13 @@ class Unit(NamedTuple):
         return f"per {self.name}" if self.power < 0 else self.name
 
     def size(self, time_unit: str | None) -> float:
-        """One of it, in a model that counts in `time_unit`."""
+        """The size of this unit in a model that counts in `time_unit`."""
         if not self.power:
             return 0.01
         if time_unit is None:
             raise InputError(no_time_unit(self.name))
-        own, base = _SECONDS[self.name], _SECONDS[time_unit]
-        return own / base if self.power > 0 else base / own
+        seconds, base = _SECONDS[self.name], _SECONDS[time_unit]
+        return seconds / base if self.power > 0 else base / seconds
 
 
 PERCENT = Unit("%", 0)
