@@ -106,7 +106,9 @@ def optimize(
     with run.started("searching") as running:
         keywords = {"designs": batch, **vars(search), **running}
         method_keywords = length.keywords() | method_settings(settings)
-        if takes_setting(method, "time_limit") and run.time_limit is None:  # `--option time_limit=…` does the same there
+        if (
+            takes_setting(method, "time_limit") and run.time_limit is None
+        ):  # `--option time_limit=…` does the same there
             keywords["time_limit"] = method_keywords.pop("time_limit", None)
         for name in method_keywords.keys() & {*keywords, "model", "method"}:
             raise InputError(f'"{name}" is not a setting of a method. See `jaxteg optimize --help` for its flag.')

@@ -38,6 +38,7 @@ class GradientFrontier(Method[FrontierDescents]):
 
     name: ClassVar[str] = "gradient frontier"
     state_type: ClassVar[type[State]] = FrontierDescents
+    is_local: ClassVar[bool] = True
 
     def start(self, problem: Problem) -> FrontierDescents:
         space = Space.of(problem)

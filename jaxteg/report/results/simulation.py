@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxteg.formats.results import provenance
 from jaxteg.model.aims import sense
-from jaxteg.model.measures import OF_OUTPUT, key_of
+from jaxteg.model.measures import OF_OUTPUT, Measure, key_of
 from jaxteg.report.pages import batches
 from jaxteg.report.pages.design_view import DesignView, Focus
 from jaxteg.report.pages.page import Page, Saved, Section, first_that_applies
@@ -50,7 +50,7 @@ class SimulationResult(SimulationText, Saved, DesignView):
     @property
     def _asked_keys(self) -> list[str]:
         unasked = (*OF_OUTPUT, *self.model.plain_measures, *self.riders)
-        return [key for key in self.measures if key not in unasked and not key.startswith("during(")]
+        return [key for key in self.measures if key not in unasked and Measure.named(key).kind != "during"]
 
     @property
     def _main_keys(self) -> list[str]:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxteg.model.expressions.tree import evaluate
+from jaxteg.model.measures import Measure
 from jaxteg.model.space.designs import describe, varying_names
 from jaxteg.report.text.layout import Block, Shown, Table, number, with_interval
 from jaxteg.report.text.notices import slow_path
@@ -88,7 +89,8 @@ class SimulationText(Shown, Simulation):
                 ]
                 header = [time.label("time"), level.label(name), *(scales[text].label(text) for text in keys)]
                 tables.append(Table(header, rows, text_columns=1))
-                shown |= {key for key in self.measures if key.startswith("during(") and f", {name}, " in key}
+                measures = {key: Measure.named(key) for key in self.measures}
+                shown |= {key for key, at in measures.items() if at.kind == "during" and at.arguments[1] == name}
         return tables, shown
 
     @property
