@@ -1,4 +1,4 @@
-"""Alternatives that the recursion can all take. The table kernel takes a net as data, so one kernel runs them all."""
+"""Simulates a model with alternative structures, each of which has a max-plus recursion."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -35,10 +35,10 @@ class AlternativesSimulator(Simulator):
             yield self._simulators[model], rows
 
     def _per_design(self, designs: Designs, value: Callable[[MaxPlusSimulator, np.ndarray], np.ndarray]) -> np.ndarray:
-        found = np.zeros(len(designs))
+        values = np.zeros(len(designs))
         for simulator, rows in self._parts(designs):
-            found[rows] = value(simulator, rows)
-        return found
+            values[rows] = value(simulator, rows)
+        return values
 
     def _complete(self, totals: Totals) -> Totals:
         """Add the measures that none of these designs' structures has."""
@@ -47,34 +47,39 @@ class AlternativesSimulator(Simulator):
         return totals
 
     def screen(self, designs: Designs) -> np.ndarray:
-        return self._per_design(designs, lambda own, rows: own.screen(designs[rows])) > 0
+        return self._per_design(designs, lambda simulator, rows: simulator.screen(designs[rows])) > 0
 
     def deadlock(self, design: Designs) -> str:
         return next(self._parts(design))[0].deadlock(design)
 
     def refusals(self, designs: Designs) -> list[Refusal]:
         parts = self._parts(designs) if len(designs) else ()
-        found = ((rows, refusal) for own, rows in parts for refusal in own.refusals(designs[rows]))
-        return [Refusal(rows[refusal.rows], refusal.cause) for rows, refusal in found]
+        refusals = ((rows, refusal) for simulator, rows in parts for refusal in simulator.refusals(designs[rows]))
+        return [Refusal(rows[refusal.rows], refusal.cause) for rows, refusal in refusals]
 
     def start(self, designs: Designs, options: RunOptions) -> SplitRun:
         return SplitRun(
-            [(rows, own.start(designs[rows], options)) for own, rows in self._parts(designs)], self._complete
+            [(rows, simulator.start(designs[rows], options)) for simulator, rows in self._parts(designs)],
+            self._complete,
         )
 
     def finish(self, designs: Designs, options: RunOptions, cycles: int | None) -> Totals:
         return self._complete(
-            joined_totals([(rows, own.finish(designs[rows], options, cycles)) for own, rows in self._parts(designs)])
+            joined_totals(
+                [(rows, simulator.finish(designs[rows], options, cycles)) for simulator, rows in self._parts(designs)]
+            )
         )
 
     def floors(self, designs: Designs) -> np.ndarray:
-        return self._per_design(designs, lambda own, rows: own.floors(designs[rows]))
+        return self._per_design(designs, lambda simulator, rows: simulator.floors(designs[rows]))
 
     def exact(self, designs: Designs, estimates: np.ndarray) -> np.ndarray:
-        return self._per_design(designs, lambda own, rows: own.exact(designs[rows], estimates[rows]))
+        return self._per_design(designs, lambda simulator, rows: simulator.exact(designs[rows], estimates[rows]))
 
     def numbers_per_design(self, designs: Designs, segments: int, keep: bool) -> int:
-        return max(own.numbers_per_design(designs[rows], segments, keep) for own, rows in self._parts(designs))
+        return max(
+            simulator.numbers_per_design(designs[rows], segments, keep) for simulator, rows in self._parts(designs)
+        )
 
     def gpu_lanes(self) -> int:
         return self.setup.hardware.gpu_lanes

@@ -29,7 +29,7 @@ _LEAST_MARGIN = 8  # steps; margins are rounded up, so that few kernels are comp
 class Batch:
     """Live designs of one program, as numbers. Times are in each design's own `unit`.
 
-    That is its longest mean delay, or its shortest if durations are recorded, since their bins are counted from it.
+    The unit is the longest mean delay, or the shortest if durations are recorded, since their bins are counted from it.
 
     An output that runs behind the other nodes needs some steps before its first cycle. A batch takes as many as its
     slowest design needs, and in the others the first firings do not happen yet. So all reach each cycle together.
@@ -38,14 +38,14 @@ class Batch:
     designs: Designs
     lags: np.ndarray  # (designs, arcs)
     scale: np.ndarray  # (designs, nodes): the factor on a node's standard draw
-    shift: np.ndarray
+    shift: np.ndarray  # (designs, nodes): the constant added to the scaled draw
     unit: np.ndarray
     resolution: np.ndarray  # in the model's unit: times that differ by no more are one instant
-    shapes: np.ndarray  # equal for designs that can share draws
+    shapes: np.ndarray  # labels, equal for designs that can share draws
     depth: np.ndarray  # (designs, nodes): the past firings that are still needed
     delicate: np.ndarray  # whether the design needs float64
-    offsets: np.ndarray  # as in `Derived`
-    net_offsets: np.ndarray
+    offsets: np.ndarray  # (designs, nodes): the firings by which a node runs behind its strand
+    net_offsets: np.ndarray  # the same for the nodes of the net
     ahead: np.ndarray  # (designs, nodes): the steps by which a node's draws lie further on in a slab
     program: Program
     head_start: int = 0  # the steps before the first cycle
@@ -90,12 +90,12 @@ class Batch:
 
     def __getitem__(self, rows: np.ndarray) -> Batch:
         parts: dict[str, Any] = {part.name: getattr(self, part.name) for part in fields(self)}
-        for name in [name for name, own in parts.items() if isinstance(own, np.ndarray | Designs)]:
+        for name in [name for name, part in parts.items() if isinstance(part, np.ndarray | Designs)]:
             parts[name] = parts[name][rows]
         return Batch(**parts)
 
     def steps_to(self, cycles: int) -> int:
-        """The steps after which a run without forks has made so many cycles."""
+        """The steps that a run without forks needs to complete `cycles` cycles."""
         return self.head_start + ceil_div(cycles, len(self.program.outputs)) if cycles else 0
 
     @cached_property
@@ -124,8 +124,8 @@ class Batch:
 
 
 def scales_and_shifts(program: Program, designs: Designs, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of each design's nodes, in its `unit`. What a gate adds has no unit."""
-    scale, shift = (columns(own, designs) / unit[:, None] for own in (program.scales, program.shifts))
+    """The scale and the shift of each node's delay, for each design and in its `unit`. A gate's have no unit."""
+    scale, shift = (columns(per_node, designs) / unit[:, None] for per_node in (program.scales, program.shifts))
     scale[:, program.gates] = 1
     scale[:, program.periodic_gates], shift[:, program.periodic_gates] = NEVER, -NEVER
     return scale, shift
@@ -133,11 +133,11 @@ def scales_and_shifts(program: Program, designs: Designs, unit: np.ndarray) -> t
 
 def _what_sets_draws(program: Program, derived: Derived) -> list[np.ndarray]:
     """The columns on which designs must agree to share their draws."""
-    found = list(columns([*program.draws.varying, *program.forks.weights], derived.designs).T)
-    if program.forks:  # their slabs are laid out by step, and not by firing
-        found += list(derived.offsets[:, [own[0] for own in program.drawn]].T)
-        found += list(derived.net_offsets[:, [program.recursion.probe, *(fork.node for fork in program.forks)]].T)
-    return found
+    keys = list(columns([*program.draws.varying, *program.forks.weights], derived.designs).T)
+    if program.forks:  # with forks, slabs are laid out by step, and not by firing
+        keys += list(derived.offsets[:, [copies[0] for copies in program.drawn]].T)
+        keys += list(derived.net_offsets[:, [program.recursion.probe, *(fork.node for fork in program.forks)]].T)
+    return keys
 
 
 def _is_delicate(program: Program, designs: Designs, means: np.ndarray, unit: np.ndarray) -> np.ndarray:

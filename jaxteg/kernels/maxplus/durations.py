@@ -21,7 +21,7 @@ class Asked(NamedTuple):
     """One measure of the durations of some recorded `stays`. Its arrays have an entry for each design."""
 
     stays: list[str]
-    pairs: list[int]
+    pairs: list[int]  # those of the program that time these stays
     is_percentile: bool
     level: np.ndarray  # of a percentile, from 0 to 1
     limit: np.ndarray  # in the design's unit: only durations above it are counted
@@ -31,13 +31,13 @@ class Asked(NamedTuple):
 
 
 class DurationTally:
-    """One measure in one segment, for some designs and replications."""
+    """The counts for one measure of durations in one segment, for some designs and replications."""
 
     def __init__(self, asked: Asked, designs: np.ndarray, lanes: int) -> None:
         self.asked, self.designs = asked.of(designs), designs
         bins = BINS if asked.is_percentile else 1
         self.counts = np.zeros((len(designs), bins * lanes), np.int64)  # by bin and lane
-        self.samples = np.full(self.counts.shape, _EMPTY)  # a rank by lot, and then the bits of a duration
+        self.samples = np.full(self.counts.shape, _EMPTY)  # a random rank, and then the bits of a duration
 
     def add(self, durations: np.ndarray, first: int) -> None:
         """Count `durations` of shape (designs, steps, pairs, lanes), which begin with step `first` of the run."""
@@ -45,13 +45,15 @@ class DurationTally:
         if not self.asked.is_percentile:
             self.counts += (durations > self.asked.limit[:, None, None, None]).sum((1, 2))
             return
-        # A bin stands for one of its durations, picked by lot. So the width of the bins adds noise, but no bias.
+        # A bin stands for one of its durations, picked at random. So the width of the bins adds noise, but no bias.
         _, steps, pairs, lanes = durations.shape
         serials = np.arange(first * pairs, (first + steps) * pairs).astype(np.uint64) * MIXER
         ranks = ((serials ^ (serials >> 29)) * MIXER >> 32) << 32  # a hash, in the upper half of a word
-        for own, least, counts, samples in zip(durations, self.asked.limit, self.counts, self.samples, strict=True):
-            above_zero = np.flatnonzero(own > least)
-            rows, bits = above_zero // lanes, own.take(above_zero).astype(np.float32).view(np.int32)
+        for of_design, least, counts, samples in zip(
+            durations, self.asked.limit, self.counts, self.samples, strict=True
+        ):
+            above_zero = np.flatnonzero(of_design > least)
+            rows, bits = above_zero // lanes, of_design.take(above_zero).astype(np.float32).view(np.int32)
             bins = (bits // BIN_WIDTH - FIRST_BIN).clip(1, BINS - 1) * lanes + (above_zero - rows * lanes)
             np.add.at(counts, bins, 1)
             ranked = ranks.take(rows) | bits.view(np.uint32)
@@ -59,11 +61,12 @@ class DurationTally:
             np.minimum.at(samples, bins[ahead], ranked[ahead])
 
     def top(self, fired: np.ndarray, unit: np.ndarray) -> np.ndarray:
-        """The numerator, of shape (designs, lanes), given how many durations there were."""
+        """The measure's numerator, of shape (designs, lanes). `fired` counts all durations, with those of 0."""
         if not self.asked.is_percentile:
             return np.where(self.asked.limit[:, None] >= 0, fired - self.counts, 0)
         counts, samples = (
-            own.reshape(len(own), BINS, -1).swapaxes(1, 2).reshape(-1, BINS) for own in (self.counts, self.samples)
+            by_bin.reshape(len(by_bin), BINS, -1).swapaxes(1, 2).reshape(-1, BINS)
+            for by_bin in (self.counts, self.samples)
         )
         times = (
             np.where(counts > 0, samples.astype(np.uint32).view(np.float32), 0) * unit.repeat(fired.shape[1])[:, None]

@@ -32,7 +32,7 @@ class _FiniteSums(NamedTuple):
 
     fired: np.ndarray
     remaining: np.ndarray  # time from each firing to the end
-    waited: np.ndarray
+    waited: np.ndarray  # by the tokens that have left each place
 
 
 def firing_limits(model: Model, graph: EventGraph, designs: Designs) -> np.ndarray:
@@ -66,7 +66,7 @@ def _spread(graph: EventGraph, values: np.ndarray, combine: np.ufunc, gain: np.n
 
 
 def _end_time(blocks: Blocks, last: np.ndarray, until: float, shape: tuple[int, int]) -> np.ndarray:
-    """When each node has had its `last` number of firings (0 for those that do not count), or `until`."""
+    """The time by which each node has made its `last` firings (0 if it does not count), or `until` if earlier."""
     end = np.zeros(shape)
     for index, times in blocks:
         end = np.maximum(end, np.where(index < last[..., None, None], times, 0).max((1, 2)))
@@ -78,6 +78,7 @@ def _end_time(blocks: Blocks, last: np.ndarray, until: float, shape: tuple[int, 
 def _sums(
     blocks: Blocks, graph: EventGraph, limit: np.ndarray, end: np.ndarray, timeless: np.ndarray, resolution: np.ndarray
 ) -> _FiniteSums:
+    """Sum the firings up to the `end`. A `timeless` node fires endlessly without time passing, and gets NaN."""
     departures, arrivals = np.array(list(graph.stays.values()), int).reshape(-1, 2).T
     sums, latest = [0, 0, 0], end_of_instant(end, resolution[:, None])
     for index, times in blocks:

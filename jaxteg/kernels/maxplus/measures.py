@@ -37,7 +37,7 @@ def measure_obstacle(model: Model, measure: Measure, is_finite: bool) -> str | N
         and (kind in OF_DURATION or not keeps_count(model))
     ):
         return f"{name} needs each part to be followed, since {cause}"
-    places = [model.places[own] for own in model.places_behind(str(measure)) if base.kind in ("wait", "waited")]
+    places = [model.places[place] for place in model.places_behind(str(measure)) if base.kind in ("wait", "waited")]
     for place in places:
         taker = model.transitions[place.targets[0][0]] if place.targets else None
         if kind in OF_DURATION and (taker is None or (taker.races and overtakes(taker))):
@@ -48,16 +48,20 @@ def measure_obstacle(model: Model, measure: Measure, is_finite: bool) -> str | N
 
 
 class RecursionMeasures:
-    """What the kernels must record for the measures of one structure, and how to read those from it."""
+    """What the kernels must record for the measures of one structure, and the measures from those readings."""
 
     def __init__(self, model: Model, names: tuple[str, ...], is_finite: bool) -> None:
         self.model, self.flow, self.measures = model, part_flow(model), [Measure.named(name) for name in names]
         self.carried = parts_carried(model, self.flow)
-        self.follows_parts = any(own.base.kind == "lead_time" for own in self.measures) and not order_obstacle(model)
+        self.follows_parts = any(measure.base.kind == "lead_time" for measure in self.measures) and not order_obstacle(
+            model
+        )
         self.stays = {name for measure in self.measures for name in self._stays_of(measure)}
-        self.recorded = [name for own in self.measures if own.kind in OF_DURATION for name in self._stays_of(own)]
-        self.starts = [own.subject for own in self.measures if own.kind in _OF_WORK and is_finite]
-        kinds = {own.kind for own in self.measures} - ({"lead_time"} if self.follows_parts else set())
+        self.recorded = [
+            name for measure in self.measures if measure.kind in OF_DURATION for name in self._stays_of(measure)
+        ]
+        self.starts = [measure.subject for measure in self.measures if measure.kind in _OF_WORK and is_finite]
+        kinds = {measure.kind for measure in self.measures} - ({"lead_time"} if self.follows_parts else set())
         self.needs_work = not kinds.isdisjoint((*_OF_WORK, *OF_PARTS))
 
     def _stays_of(self, measure: Measure) -> list[str]:
@@ -67,21 +71,23 @@ class RecursionMeasures:
         return [name for name in names if measure.base.kind in OF_PLACE or name in self.flow.places]
 
     def watched(self, net: EventGraph, forks: Forks) -> list[int]:
-        """The nodes whose clocks are read, for the measures and for what a run remembers."""
-        ends = [net.ends[own.subject] for own in self.measures if own.subject and own.kind in OF_TRANSITION]
+        """The nodes whose clocks are read, for the measures and for the test of the warm-up."""
+        ends = [
+            net.ends[measure.subject] for measure in self.measures if measure.subject and measure.kind in OF_TRANSITION
+        ]
         others = range(len(net.nodes)) if bridges(net) else net.timed
         return [*(_timer(forks, end) for end in ends), *(departure for departure, _ in net.stays.values()), *others]
 
     def asked(self, batch: Batch) -> dict[str, Asked]:
         """The measures of durations, as a kernel needs them."""
-        found = {}
-        for measure in (own for own in self.measures if own.kind in OF_DURATION):
+        by_name = {}
+        for measure in (measure for measure in self.measures if measure.kind in OF_DURATION):
             stays, is_percentile = self._stays_of(measure), measure.kind == "percentile"
             pairs = [pair for name in stays for pair in range(batch.program.recorded)[batch.program.stays[name]]]
             argument = columns([self.model.expression(measure.arguments[1])], batch.designs)[:, 0]
             limit = (batch.resolution + (0 if is_percentile else argument)) / batch.unit
-            found[str(measure)] = Asked(stays, pairs, is_percentile, argument / 100, limit)
-        return found
+            by_name[str(measure)] = Asked(stays, pairs, is_percentile, argument / 100, limit)
+        return by_name
 
     def ratio(self, measure: Measure, readings: Readings) -> Ratio:
         """The numerator and the denominator of a measure."""
@@ -144,14 +150,14 @@ class RecursionMeasures:
 
 
 def _timer(forks: Forks, node: int) -> int:
-    """The node whose clock times this one's firings. A rare branch fires at instants of its fork."""
+    """The node whose clock times the firings of `node`: its fork if it is a branch, which may fire rarely."""
     return next((fork.node for fork in forks if any(branch.node == node for branch in fork.branches)), node)
 
 
 def _chances_to_reach(batch: Batch, goal: int) -> np.ndarray:
-    """The chance that a token gets from each strand to this one.
+    """The chance that a token gets from each strand to the strand `goal`.
 
-    A part's lots do not depend on its past, so the finished ones have this share of its time.
+    Routing does not depend on a part's past, so the parts that get there have this share of the time in a strand.
     """
     forks = batch.program.forks
     shares, way = forks.shares(batch.designs), [goal, *(fork.strand for fork in forks.leading_to(goal))]

@@ -22,16 +22,17 @@ _REBASE_EVERY = 256  # firings of a transition; rounding in float32 then stays n
 class Pair(NamedTuple):
     """Two nodes whose difference is summed: the stay of one token."""
 
-    left: int
-    came: int
-    turn: int | None  # with forks, the row that says in which lanes it counts
+    left: int  # the departure's node
+    came: int  # the arrival's node
+    turn: int | None  # with forks, the row that says in which lanes the stay counts
 
 
 class Program:
-    """A recursion, with the rows of its draws and the differences that it sums.
+    """A recursion, with the rows of its draws and the stays that it sums.
 
-    The clocks of the `watched` nodes of the net can be read after a run, and of `recorded` stays every duration. A
-    step's rows in a slab are the draws, then with forks whose turn it is in each strand, and then the gates.
+    A run reads the clocks of the net's `watched` nodes, and keeps every duration of the `recorded` stays. `one_of_many`
+    marks one of several alternative structures, for which compiling pays less. A step's rows in a slab are the draws,
+    then with forks each strand's turn, and then the gates.
     """
 
     def __init__(
@@ -43,7 +44,7 @@ class Program:
         self.watched = tuple(dict.fromkeys((self.graph.output, *self.outputs, *map(self.clock, watched))))
         self._plan_draws()
         pairs: list[Pair] = []
-        self.stays: dict[str, slice] = {}  # of the pairs
+        self.stays: dict[str, slice] = {}  # each stay's slice of the pairs
         for name in dict.fromkeys([*recorded, *self.net.stays]):
             departures, arrivals = map(self.graph.copies_of, self.net.stays[name])
             self.stays[name] = slice(len(pairs), len(pairs) + len(departures))
@@ -51,7 +52,10 @@ class Program:
         self.pairs, self.recorded = tuple(pairs), max((self.stays[name].stop for name in recorded), default=0)
 
     def _plan_draws(self) -> None:
-        """Give each delay its rows. Where a firing may not happen, its whole delay is in the slab, which then has 0."""
+        """Give each delay its rows in a slab.
+
+        If firings can be skipped, the slab holds the whole delay with its constant part, and 0 for a skipped firing.
+        """
         graph, is_whole = self.graph, self.recursion.skips_firings
         copies: dict[tuple[str, str], list[int]] = {}
         # A gate with a period is drawn as a delay of 1, which it has only in its firings.
@@ -60,18 +64,18 @@ class Program:
         self.gates = [gate for gate in gates if graph.nodes[gate].period == 1]
         for node in graph.timed if is_whole else graph.random:
             copies.setdefault(graph.nodes[node][:2], []).append(node)
-        # The copies of each delay in `draws`.
+        # For each delay in `draws`, the nodes that add it.
         self.drawn = [*copies.values(), *([gate] for gate in self.periodic_gates)]
         self.scales, self.shifts = [ZERO] * len(graph.nodes), [node.delay.shift for node in graph.nodes]
         self.standards: list[Delay] = []
-        for own in self.drawn:
-            delay = Delay(ONE) if own[0] in self.periodic_gates else graph.nodes[own[0]].delay
+        for nodes in self.drawn:
+            delay = Delay(ONE) if nodes[0] in self.periodic_gates else graph.nodes[nodes[0]].delay
             scale, standard = delay.as_multiple() if is_whole else (delay.scale, delay.standard)
             self.standards.append(standard)
-            for node in own:
+            for node in nodes:
                 self.scales[node], self.shifts[node] = scale, ZERO if is_whole else delay.shift
-        names = [graph.nodes[own[0]].name for own in self.drawn]
-        firings = [Fraction(len(own), graph.nodes[own[0]].period) for own in self.drawn]
+        names = [graph.nodes[nodes[0]].name for nodes in self.drawn]
+        firings = [Fraction(len(nodes), graph.nodes[nodes[0]].period) for nodes in self.drawn]
         self.draws = DrawPlan(list(zip(names, self.standards, strict=True)), firings)
         self.draw_rows = {self.drawn[index][turn]: row for row, (index, turn) in enumerate(self.draws.rows)}
         self.first_turn = len(self.draw_rows)
@@ -83,11 +87,11 @@ class Program:
         self.rows = max(first_gate + len(self.gates), 1)
 
     def clock(self, original: int) -> int:
-        """The node that has the latest time of one of the net's."""
+        """The last of the graph's copies of the net's node `original`, which has its latest time."""
         return self.graph.copies_of(original)[-1]
 
     def period(self, original: int) -> int:
-        """The turns of its strand in which one of the net's nodes fires once."""
+        """How many turns of its strand pass for each firing of the net's node `original`."""
         return self.recursion.periods[original] if self.recursion.periods else 1
 
     @property
@@ -104,10 +108,10 @@ class Program:
     @cached_property
     def working(self) -> dict[str, list[int]]:
         """For each timed transition, the nodes that add its delay."""
-        found: dict[str, list[int]] = {}
+        by_transition: dict[str, list[int]] = {}
         for node in (node for node in self.graph.timed if self.graph.nodes[node].role != "hold"):
-            found.setdefault(self.graph.nodes[node].name, []).append(node)
-        return found
+            by_transition.setdefault(self.graph.nodes[node].name, []).append(node)
+        return by_transition
 
     @cached_property
     def stride(self) -> int:
@@ -136,12 +140,12 @@ class Program:
 
     @cached_property
     def waited_for(self) -> list[int]:
-        """The nodes before an arc that may hold several tokens."""
+        """The sources of the arcs that may hold several tokens."""
         return sorted({arc.source for arc in self.graph.arcs if not arc.lag.is_number or arc.lag.value > 1})
 
     @cached_property
     def begun(self) -> list[int]:
-        """The nodes that may begin at another value than 0."""
+        """The nodes whose initial value may differ from 0."""
         return [index for index, node in enumerate(self.graph.nodes) if node.initial != ZERO]
 
     def largest_per_source(self, per_arc: np.ndarray) -> np.ndarray:

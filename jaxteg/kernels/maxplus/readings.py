@@ -24,13 +24,13 @@ class Readings:
     batch: Batch
     bounds: list[int]  # the cycles at the start and after each segment
     clocks: np.ndarray  # (designs, bounds, watched nodes, …)
-    stays: np.ndarray  # (designs, segments, pairs, …): the time that tokens spent there
+    stays: np.ndarray  # (designs, segments, pairs, …): the sum of each pair's stays
     shadow_clocks: np.ndarray  # (designs, watched nodes, …), after the shadowed segment
-    spans: np.ndarray  # (3, designs, nodes, …): before that segment, after it and in its copy; see `Task.spans`
-    # These are by shape:
+    spans: np.ndarray  # (3, designs, nodes, …): before that segment, after it and in the shadow; see `Task.spans`
+    # Keyed by the labels in `Batch.shapes`:
     work: dict[int, np.ndarray]  # (segments, draw rows, …): the sums of the standard draws
-    overhang: dict[int, np.ndarray]  # (bounds, steps, draw rows, …): those of so many steps past each bound
-    turns: dict[int, np.ndarray]  # (bounds, strands, …), with forks
+    overhang: dict[int, np.ndarray]  # (bounds, steps, draw rows, …): those of the first steps past a bound
+    turns: dict[int, np.ndarray]  # (bounds, strands, …): with forks, each strand's turns so far
     tops: dict[str, np.ndarray] = field(default_factory=dict)  # the numerators of measures of durations
     deviations: np.ndarray | None = None  # (designs, segments, 2): see `reduced`
 
@@ -58,7 +58,7 @@ class Readings:
     def reduced(self) -> Readings:
         """Blank readings in which one replication stands for the mean of all, and each clock for the output's.
 
-        Its `deviations` sum the squares and the cubes of how far each replication's time for a segment lay from that.
+        `deviations` sums the squares and the cubes of each replication's time for a segment, less the mean time.
         """
         designs, bounds, watched, _ = self.clocks.shape
         return replace(
@@ -74,7 +74,7 @@ class Readings:
         return np.diff(self.bounds).astype(float)[None, :, None]
 
     def column(self, original: int) -> int:
-        """Among the watched clocks, that of one of the net's nodes."""
+        """The column in `clocks` of the net's node `original`."""
         return self.batch.program.watched_columns[self.batch.program.clock(original)]
 
     def elapsed(self, original: int) -> np.ndarray:
@@ -90,7 +90,7 @@ class Readings:
         return np.diff(self.clocks[:, np.arange(len(columns)), columns], axis=1)
 
     def _steps(self, strand: int, period: int, offsets: np.ndarray, rows: Rows, lanes: slice) -> np.ndarray:
-        """The steps of each segment in which a node of this period fired, that is so far behind this strand."""
+        """The firings in each segment of a node with this `period`, which runs `offsets` turns behind its `strand`."""
         batch = self.batch
         if batch.program.forks:
             turns = np.stack([self.turns[shape][:, strand, lanes] for shape in batch.shapes[rows].tolist()])
@@ -100,18 +100,18 @@ class Readings:
         return np.diff(ceil_div((turns - offsets[rows, None, None]).clip(min=0), period), axis=1)
 
     def fired(self, original: int, rows: Rows = _ALL, lanes: slice = _ALL) -> np.ndarray:
-        """The firings of one of the net's nodes."""
+        """The number of firings of the net's node `original` in each segment."""
         program, offsets = self.batch.program, self.batch.net_offsets[:, original]
         steps = self._steps(program.net.nodes[original].strand, program.period(original), offsets, rows, lanes)
         return steps * float(len(program.graph.copies_of(original)))
 
     def stayed(self, stays: Iterable[str], rows: Rows = _ALL, lanes: slice = _ALL) -> np.ndarray:
         """The number of tokens whose stay was timed."""
-        found = sum(self.fired(self.batch.program.net.stays[name][0], rows, lanes) for name in stays)
-        return found + np.zeros(self.clocks[rows, 1:, 0, lanes].shape)
+        departures = sum(self.fired(self.batch.program.net.stays[name][0], rows, lanes) for name in stays)
+        return departures + np.zeros(self.clocks[rows, 1:, 0, lanes].shape)
 
     def spent(self, stay: str) -> np.ndarray:
-        """The total time of these stays."""
+        """The total time that tokens spent in the named stay, in each segment."""
         return self.stays[:, :, self.batch.program.stays[stay]].sum(2)
 
     def drawn(self, node: int, rows: Rows = _ALL) -> tuple[np.ndarray, np.ndarray]:

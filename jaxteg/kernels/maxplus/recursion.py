@@ -1,4 +1,4 @@
-"""The recursion itself. Every schedule is a way to feed this function."""
+"""The max-plus rule for one firing. Every form of the kernel calls `fire`."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -27,7 +27,7 @@ class Arithmetic(Protocol[Times]):
     def minimum(self, first: Times, second: Times) -> Times: ...
 
     def blend(self, choice: Times, if_one: Times, if_zero: Times) -> Times:
-        """Exactly one of two finite values."""
+        """`if_one` where `choice` is 1, and `if_zero` where it is 0. Both must be finite."""
 
 
 class _JaxArithmetic:
@@ -40,7 +40,7 @@ class _JaxArithmetic:
         return _first_if_tied("minimum")(first, second)
 
     def blend(self, choice: Row, if_one: Row, if_zero: Row) -> Row:
-        """A `where` would become a masked store, which is slow on AMD's processors."""
+        """Blend by multiplying: a `where` would become a masked store, which is slow on AMD's processors."""
         return if_one * choice + if_zero * (1 - choice)
 
 
@@ -75,7 +75,7 @@ def _first_if_tied(name: Literal["maximum", "minimum"]) -> Callable[[Row, Row], 
     extreme = getattr(jnp, name)
 
     def derivative(values: tuple[Row, Row], slopes: tuple[Row, Row]) -> tuple[Row, Row]:
-        return (found := extreme(*values)), jnp.where(found == values[0], *slopes)
+        return (result := extreme(*values)), jnp.where(result == values[0], *slopes)
 
     chosen = jax.custom_jvp(extreme)
     chosen.defjvp(derivative)

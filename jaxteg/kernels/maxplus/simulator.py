@@ -37,19 +37,19 @@ from jaxteg.stats.quantiles import POINTS
 _BLOCK = 255  # firings per call of a finite run; with the one in progress they fill a ring exactly
 _CONTROLS = 12  # each costs a degree of freedom
 _REPLICATIONS_PER_CONTROL = 5
-_RECORDED_NUMBERS = 300  # that a finite run holds for each node: a block of its firings, and their sums
-# A queue is seen to grow if its consumer falls behind by so many standard deviations, and by more than two rounds of
-# all tokens and some spare delays; in a run with at least so many replications and cycles.
+_RECORDED_NUMBERS = 300  # per node in a finite run: a block of its firings, and their sums
+# A queue counts as growing if its consumer falls behind by these standard deviations, plus two rounds of all tokens,
+# plus these spare delays.
 _GROWTH_DEVIATIONS, _SPARE_DELAYS = 3, 10
-_GROWTH_REPLICATIONS, _GROWTH_CYCLES = 8, 1024
-_SIZED_DESIGNS = 64
+_GROWTH_REPLICATIONS, _GROWTH_CYCLES = 8, 1024  # the least for that test
+_SIZED_DESIGNS = 64  # sampled to estimate a batch's memory
 
 # Questions about one model often follow each other, and these take milliseconds to make.
 _derivation, _program = lru_cache(8)(Derivation), lru_cache(64)(Program)
 
 
 class MaxPlusSimulator(Simulator):
-    """The designs that the recursion refuses go to the simulator that `fallback` makes, within the same batch."""
+    """Runs the recursion. Designs that it refuses go to the simulator that `fallback` makes, within the same batch."""
 
     name, speed, budget = "maxplus", 3e8, 1e12
     is_recursion, cheap_replications = True, 32
@@ -98,17 +98,19 @@ class MaxPlusSimulator(Simulator):
         return self.derivation.refusals(designs)
 
     def start(self, designs: Designs, options: RunOptions) -> Run:
-        found = list(self.derivation.derive(designs))
+        groups = list(self.derivation.derive(designs))
         parts: list[tuple[np.ndarray, Run]] = [
-            (own.rows, MaxPlusRun(self, self._batch(own), options)) for own in found if isinstance(own, Derived)
+            (group.rows, MaxPlusRun(self, self._batch(group), options))
+            for group in groups
+            if isinstance(group, Derived)
         ]
-        if refused := [own.rows for own in found if isinstance(own, Refusal)]:
+        if refused := [group.rows for group in groups if isinstance(group, Refusal)]:
             rows = np.sort(np.concatenate(refused))
             parts.append((rows, self.fallback.start(designs[rows], options)))
         return parts[0][1] if self.derivation.is_plain else SplitRun(parts)
 
     def finish(self, designs: Designs, options: RunOptions, cycles: int | None) -> Totals:
-        """A whole finite run. Only a plain net has one on this kernel."""
+        """The totals of a whole finite run. This kernel makes those only for a net whose derivation `is_plain`."""
         (derived,) = self.derivation.derive(designs)
         assert isinstance(derived, Derived)
 
@@ -131,14 +133,14 @@ class MaxPlusSimulator(Simulator):
 
     def numbers_per_design(self, designs: Designs, segments: int, keep: bool) -> int:
         spread, most = designs[spread_rows(len(designs), _SIZED_DESIGNS)], 0
-        for own in self.derivation.derive(spread):
-            if isinstance(own, Refusal):
-                most = max(most, self.fallback.numbers_per_design(spread[own.rows], segments, keep))
+        for group in self.derivation.derive(spread):
+            if isinstance(group, Refusal):
+                most = max(most, self.fallback.numbers_per_design(spread[group.rows], segments, keep))
                 continue
-            program = self._program(own.recursion)
+            program = self._program(group.recursion)
             graph, tops = program.graph, 2 * POINTS * sum(m.kind == "percentile" for m in self.measured.measures)
             per_segment = len(program.watched) + len(program.pairs) + 2 * len(self.setup.measures) + tops
-            history = int(graph.lags(own.designs).max(0).sum()) + len(graph.nodes) if keep else 0
+            history = int(graph.lags(group.designs).max(0).sum()) + len(graph.nodes) if keep else 0
             recorded = _RECORDED_NUMBERS * len(graph.nodes) if self.is_finite else 0
             most = max(most, (segments + 2) * per_segment + 2 * history + recorded)
         return most
@@ -164,7 +166,7 @@ class MaxPlusRun:
         return replace(self, batch=self.batch[rows], history=self.history and self.history[rows])
 
     def saved(self) -> Snapshot:
-        """The point of the run, with the batch, since fewer designs may get a smaller recursion."""
+        """The run's position and history, and its batch, since fewer designs may get a smaller recursion."""
         return self.position, self.history, self.batch
 
     def restore(self, saved: Snapshot) -> None:
@@ -173,7 +175,7 @@ class MaxPlusRun:
     def read(
         self, segments: Sequence[int], shadowed: int | None = None, keep: bool = True, may_reduce: bool = False
     ) -> Readings:
-        """Go on as `advance` does, but give the kernel's own sums."""
+        """Advance through the segments, and return the kernel's raw readings in place of totals."""
         setup, options, measured = self.simulator.setup, self.options, self.simulator.measured
         transitions = len(setup.model.transitions)
         job = Job(
@@ -225,7 +227,7 @@ class MaxPlusRun:
         return totals
 
     def _growing(self, readings: Readings) -> dict[str, np.ndarray]:
-        """Where each place grows: by proof, or because its consumer falls behind far beyond chance."""
+        """For each unbounded place, the designs in which it grows: by proof, or as its consumer falls far behind."""
         batch, net = self.batch, self.batch.program.net
         arcs = [net.arcs[a] for a in bridges(net)]
         if not arcs:
@@ -242,7 +244,7 @@ class MaxPlusRun:
         return self.simulator.setup.theory.overloaded(batch.designs, seen)
 
     def _memory(self, readings: Readings, growing: dict[str, np.ndarray], segment: int) -> Memory:
-        """How the run differs from its fresh copy, in how far each watched clock is ahead of one that it is tied to."""
+        """How far the run differs from its shadow, a copy restarted on the same draws, in the gaps between clocks."""
         graph, net, watched = self.batch.program.graph, self.batch.program.net, self.batch.program.watched
         labels, crossing = graph.components[list(watched)].tolist(), [net.arcs[a] for a in bridges(net)]
         ahead = [*range(len(watched)), *(readings.column(arc.target) for arc in crossing)]
@@ -253,21 +255,23 @@ class MaxPlusRun:
         pace = np.maximum((readings.output_elapsed() / readings.cycles.clip(min=1))[:, segment].mean(1), TINY)
         times = readings.clocks[:, segment], readings.clocks[:, segment + 1], readings.shadow_clocks
         leads = [(clocks[:, ahead] - clocks[:, behind]) * counted[..., None] for clocks in times]
-        states = (np.hstack(own) / pace[:, None, None] for own in zip(leads, readings.spans, strict=True))
+        states = (np.hstack(parts) / pace[:, None, None] for parts in zip(leads, readings.spans, strict=True))
         return compare_with_copy(*(state.astype(np.float32) for state in states))
 
     def _controls(self, readings: Readings) -> np.ndarray:
-        """By how much the first design's longest random delays exceeded their known means."""
+        """Control variates: the first design's longest random delays, summed less their means, and standardised."""
         program, design, first = self.batch.program, self.batch.designs[0], slice(1)
         random = [
             (nodes, moments(standard, design))
             for nodes, standard in zip(program.drawn, program.standards, strict=True)
             if standard.terms and standard.is_independent
         ]
-        random.sort(key=lambda own: -len(own[0]) * moments(program.graph.nodes[own[0][0]].delay, design).mean)
+        random.sort(key=lambda delay: -len(delay[0]) * moments(program.graph.nodes[delay[0][0]].delay, design).mean)
         controls = [np.empty((0, *readings.clocks[0, 1:, 0].shape))]
         for nodes, standard in random[: min(_CONTROLS, self.options.replications // _REPLICATIONS_PER_CONTROL)]:
-            counts, work = (np.sum(own, 0) for own in zip(*(readings.drawn(n, first) for n in nodes), strict=True))
+            counts, work = (
+                np.sum(per_node, 0) for per_node in zip(*(readings.drawn(n, first) for n in nodes), strict=True)
+            )
             if spread := np.sqrt(standard.variance * counts.mean(2).sum()):
                 controls.append((work - standard.mean * counts) / spread)
         return np.concatenate(controls)

@@ -14,19 +14,19 @@ from jaxteg.model.expressions.tree import ONE, ZERO
 
 
 class Input(NamedTuple):
-    """What a node reads. `kind` is `now` for this cycle's value, `last` for the one before, or `ring`."""
+    """What a node reads. `kind` is `now` for this step's value, `last` for the one before, or `ring`."""
 
     kind: str
     source: int
     arc: int
-    caps: bool
+    caps: bool  # whether it is an upper bound on the node's value
 
 
 class PlannedFiring(NamedTuple):
     node: int
     inputs: tuple[Input, ...]
-    draw: int | None  # the row in a block of draws
-    shifted: bool
+    draw: int | None  # the row among a step's draws
+    shifted: bool  # whether the delay has a constant part
     turn: int | None  # with forks, the row that says in which lanes the node fires
     read_back: bool = False  # whether later nodes take the value from the node's ring
 
@@ -36,7 +36,7 @@ class StepPlan(NamedTuple):
     carried: tuple[int, ...]  # nodes whose latest value is loop state
     ringed: tuple[int, ...]  # nodes with a buffer of their own; the other carried nodes share buffer 0
     pairs: tuple[Pair, ...]
-    recorded: int  # the first pairs, of which every difference is kept
+    recorded: int  # how many of the first pairs have every stay recorded
     output: int
     draws: int  # rows per step in a slab
 
@@ -58,11 +58,11 @@ def _plan_step(program: Program, empty: Sequence[int]) -> StepPlan | None:
     inputs: dict[int, list[Input]] = {node: [] for node in order}
     for index, (arc, kind) in enumerate(zip(graph.arcs, kinds, strict=True)):
         inputs[arc.target].append(Input(kind, arc.source, index, arc.role == "cap"))
-    every = [one for node in order for one in inputs[node]]
-    ringed = {one.source for one in every if one.kind == "ring"}
+    every = [incoming for node in order for incoming in inputs[node]]
+    ringed = {incoming.source for incoming in every if incoming.kind == "ring"}
     carried = {*program.watched, *graph.timed, *(node for pair in program.pairs for node in pair[:2])}
     carried |= ringed if program.forks else set()
-    carried |= {one.source for one in every if one.kind == "last"}
+    carried |= {incoming.source for incoming in every if incoming.kind == "last"}
     firings = (
         PlannedFiring(n, tuple(inputs[n]), draw_rows.get(n), program.shifts[n] != ZERO, program.turn_row(n))
         for n in order
@@ -87,14 +87,16 @@ def _in_place(plan: StepPlan) -> StepPlan:
     against a path of forward arcs, which orders its read before the write. A value that several nodes
     need is stored, or XLA would compute it again inside each of them.
     """
-    readers = Counter(one.source for firing in plan.firings for one in firing.inputs if one.kind == "now")
+    readers = Counter(
+        incoming.source for firing in plan.firings for incoming in firing.inputs if incoming.kind == "now"
+    )
     ringed, copied = set(plan.ringed), set()
     carried = {*plan.carried, *(node for node, count in readers.items() if count > 1 and node not in ringed)}
     fused: dict[int, set[Input]] = {}  # what each node reads, through the nodes that are computed inside it
     for node, inputs, draw, _, turn, _ in plan.firings:
-        inner = [one for one in inputs if one.kind == "now" and one.source not in carried | ringed]
-        fused[node] = set(inputs).difference(inner).union(*(fused[one.source] for one in inner))
-        rings_read = {one.source for one in fused[node] if one.kind == "ring"}
+        inner = [incoming for incoming in inputs if incoming.kind == "now" and incoming.source not in carried | ringed]
+        fused[node] = set(inputs).difference(inner).union(*(fused[incoming.source] for incoming in inner))
+        rings_read = {incoming.source for incoming in fused[node] if incoming.kind == "ring"}
         if node in rings_read:
             carried.add(node)
         elif node in carried and rings_read and turn is None and len(fused[node]) + (draw is not None) == 1:

@@ -1,4 +1,4 @@
-"""The tables that the two loops read: the entries of each node, and where its ring lies."""
+"""The tables that the sweep's forward and backward loops read: each node's entries, and where its ring lies."""
 
 from __future__ import annotations
 
@@ -33,19 +33,22 @@ class RingLayout(NamedTuple):
 
 
 class SweepTable(NamedTuple):
-    """For one marking. The entries are in the order of firing."""
+    """The loops' table for one marking, with the entries in firing order."""
 
     marking: RetimedLags
     rings: RingLayout
     nodes: PerEntry
-    is_last: PerEntry  # of its node, so that it adds the delay
-    arcs: PerEntry  # that the second input stands for
+    is_last: PerEntry  # whether it is its node's last entry, which adds the delay
+    arcs: PerEntry  # the arc of the second input
     entries: Annotated[np.ndarray, "entries columns"]  # as in `tabled`
     arguments: dict[str, np.ndarray | int]  # for the loops
 
 
 class Entries:
-    """Those of the nodes that the output or a pair waits for. An arc whose tokens vary is always a second input."""
+    """The entries of the nodes that the output or a pair waits for. An entry takes the later of two inputs.
+
+    An arc whose tokens vary is always a second input.
+    """
 
     def __init__(self, batch: Batch, lags: LinearLags) -> None:
         self.batch, self.lags, graph = batch, lags, lags.graph
@@ -79,14 +82,16 @@ class Entries:
         soonest = np.inf
         for arc in (arc for arc in arcs if graph.sources[arc] not in graph.caps):
             source = graph.nodes[graph.sources[arc]]
-            follows = any(graph.sources[own] == node and lags[own] == 0 for own in graph.feeding[graph.sources[arc]])
+            follows = any(
+                graph.sources[inflow] == node and lags[inflow] == 0 for inflow in graph.feeding[graph.sources[arc]]
+            )
             if follows and source.role != "gate" and source.strand == graph.nodes[node].strand:
                 soonest = min(soonest, lags[arc])
         loops = (arc for arc in graph.feeding[node] if graph.sources[arc] == node)
         return arcs + [loop for loop in loops if self.varies[loop] or lags[loop] < soonest]
 
     def table(self, marking: RetimedLags, scale: np.ndarray, shift: np.ndarray) -> SweepTable:
-        """`scale` and `shift` are those of the program's nodes, in the type that the loops compute with."""
+        """The table for a marking. `scale` and `shift` are by node of the program, in the loops' float type."""
         graph, program = self.lags.graph, self.batch.program
         whole = np.floor(marking.lags).astype(int)
         lags = np.pad(whole * self.lags.periods, (0, SPARE_ROWS))
@@ -98,7 +103,9 @@ class Entries:
         rings = RingLayout(np.cumsum(size) - size, size)
 
         ranked = np.argsort(np.argsort(marking.order)[self.nodes], kind="stable")
-        nodes, is_last, inputs, sources = (own[ranked] for own in (self.nodes, self.is_last, self.inputs, self.sources))
+        nodes, is_last, inputs, sources = (
+            column[ranked] for column in (self.nodes, self.is_last, self.inputs, self.sources)
+        )
         written = np.where(is_last, nodes, len(graph.nodes) + SCRATCH)
         entries = np.zeros((len(nodes), tabled.ENTRY_COLUMNS), np.int32)
         for part, column in enumerate((rings.base[sources], size[sources] - 1, lags[inputs])):
@@ -120,7 +127,7 @@ class Entries:
             "entries": entries,
             "older_lags": older_lags[inputs[:, 1]].astype(np.int32),
             "fractions": np.pad(marking.lags - whole, (0, SPARE_ROWS))[inputs[:, 1]].astype(scale.dtype),
-            **{name: np.pad(own, (0, len(size) - len(own)))[written] for name, own in timing.items()},
+            **{name: np.pad(per_node, (0, len(size) - len(per_node)))[written] for name, per_node in timing.items()},
             "headers": np.array(header, np.int32),
             "pairs": np.array(pairs, np.int32),
             **{"groups": 1, "entry_count": len(nodes), "pair_count": len(pairs), "slab_rows": program.rows},

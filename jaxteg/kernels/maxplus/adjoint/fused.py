@@ -48,7 +48,7 @@ _ARGUMENTS = Struct(
     },
 )
 _TAPE_BYTES = 2**30
-_SHARED_ROOM = 1 / 2  # of a processor's shared memory, which the rings of one replication may take
+_SHARED_ROOM = 1 / 2  # of a multiprocessor's shared memory, which the rings of one replication may take
 
 
 class _OneEntry(loops.SweepCode):
@@ -61,7 +61,7 @@ class _OneEntry(loops.SweepCode):
 
     def on_tape(self, entry: Value, step: Value) -> Value:
         """The entries of a tick are at different steps, so each entry's steps lie side by side."""
-        return self.row(self.given.tape, entry * self.given.steps + step)
+        return self.row(self.args.tape, entry * self.args.steps + step)
 
     def as_function(self, name: str) -> str:
         self.written()
@@ -69,7 +69,7 @@ class _OneEntry(loops.SweepCode):
 
 
 class _TapingEntry(_OneEntry, loops.Taping):
-    """It sums the times of the entry's firings in `totals`. A pair's stays are the difference of two such sums.
+    """A forward step that also sums the entry's firing times in `totals`. A pair's stays are a difference of two sums.
 
     The two nodes of a pair have their turns together.
     To read both in one tick would tie the two ends of a line together, and leave nothing to pipeline.
@@ -80,7 +80,7 @@ class _TapingEntry(_OneEntry, loops.Taping):
         if self.form.features.forks:
             time = time * self.drawn(self.step, self.column(self.entry, tabled.TURN))
         time = self.code.widened(time)
-        self.add(time, self.given.totals + self.entry * time.kind.bytes)
+        self.add(time, self.args.totals + self.entry * time.kind.bytes)
         return self.code
 
 
@@ -98,7 +98,7 @@ def _loops_unit(form: native_table.TableForm) -> SourceUnit:
 
 
 class FusedRun(SweptRun):
-    """`slabs` says which replications to draw, and where they begin. The draws are made on the `processor`."""
+    """A `SweptRun` on a card, which makes the draws. `slabs` only says which replications, and where they begin."""
 
     def __init__(
         self, entries: Entries, slabs: Slabs, weights: np.ndarray, report: Callable[[int], None], processor: OnCard
@@ -112,7 +112,7 @@ class FusedRun(SweptRun):
 
 
 class FusedSweep(BackwardSweep):
-    """It must be made and used within the processor's `in_use()`."""
+    """A `BackwardSweep` on a card. It must be made and used within the processor's `in_use()`."""
 
     def __init__(self, run: FusedRun, table: SweepTable, timing: DelaySlopes) -> None:
         super().__init__(run, table, timing)
@@ -128,7 +128,7 @@ class FusedSweep(BackwardSweep):
         order = {"by_phase": by_phase, "stages": stages[by_phase], "first_of_phase": first_of_phase}
         ring_bytes = schedule.rows * self.dtype.itemsize
         self.shared_bytes = ring_bytes if ring_bytes <= _SHARED_ROOM * self.processor.card.shared_memory else 0
-        self._given: dict[str, Buffer | int] = {
+        self._fixed_arguments: dict[str, Buffer | int] = {
             **{
                 name: self.processor.put(value) if isinstance(value, np.ndarray) else value
                 for name, value in (table.arguments | {"entries": schedule.entries}).items()
@@ -149,16 +149,16 @@ class FusedSweep(BackwardSweep):
         return self.processor.zeros((self.run.lanes, len(self.table.nodes)), dtype)
 
     def _page(self, index: int, blocks: int) -> int:
-        """The address of block `index` in a tape with room for so many `blocks`."""
+        """The address of block `index` on the tape, which is first grown to hold `blocks` blocks."""
         if self._tape is None or self._tape.shape[0] < blocks:
             shape = blocks, self.run.lanes, len(self.table.nodes), self.run.block_steps
             self._tape = self.processor.zeros(shape, self.dtype)
         return self._tape.address_of(index)
 
-    def _launch(self, kernel: str, first: int, given: Mapping[str, Buffer | int]) -> None:
-        """For the block that begins at step `first`. What a kernel does not read may be left out of `given`."""
+    def _launch(self, kernel: str, first: int, launch_arguments: Mapping[str, Buffer | int]) -> None:
+        """Launch a kernel on the block that begins at step `first`. Arguments that it does not read may be left out."""
         output_row = int(self.table.rings.row(self.lags.graph.output, first + self.run.block_steps - 1))
-        every = {**self._given, **given, "first": first, "output_row": output_row}
+        every = {**self._fixed_arguments, **launch_arguments, "first": first, "output_row": output_row}
         numbers = {name: value.address if isinstance(value, Buffer) else value for name, value in every.items()}
         fields = {name: numbers.get(name, 0) for name in _ARGUMENTS.dtype.names or ()}
         assert numbers.keys() <= {*fields, *_WORDS}

@@ -20,15 +20,15 @@ Counts = Annotated[np.ndarray, "variables"]  # of tokens, which may be fractiona
 
 
 class RetimedLags(NamedTuple):
-    """The lags for some counts."""
+    """The lags and the firing order for some token counts."""
 
     lags: Annotated[np.ndarray, "arcs"]  # in firings of the source, with their fractions
-    offsets: Annotated[np.ndarray, "nodes"]  # the turns by which each has been set back, to keep all lags from below 0
-    order: Annotated[np.ndarray, "nodes"]  # in which they fire
+    offsets: Annotated[np.ndarray, "nodes"]  # the turns by which each has been set back, so that no lag is below 0
+    order: Annotated[np.ndarray, "nodes"]  # in which the nodes fire
 
 
 class LinearLags:
-    """For the one design of `batch`, and the variables in `names`. Pools keep the size that this design needs.
+    """The lags near the one design of `batch`, as functions of the variables in `names`. Pools keep that design's size.
 
     In a closed loop, another slot or pallet shifts the initial marking all along the line. But only the tokens on each
     circuit matter, so the nodes are retimed to leave each variable as few arcs as possible.
@@ -40,7 +40,7 @@ class LinearLags:
         lags = self.graph.lags(with_each_raised(batch.designs, dict.fromkeys(names, 1)))
         self.retimes = bool((lags < lags[0]).any()) and not batch.program.forks
         if self.retimes:
-            self.graph, self.pairs = _with_own_nodes(self.graph, self.pairs)
+            self.graph, self.pairs = _with_leaf_nodes(self.graph, self.pairs)
             lags = np.pad(lags, ((0, 0), (0, len(self.graph.arcs) - lags.shape[1])))
         # An arc from a node with a period reads only its firings.
         self.periods = np.array([self.graph.nodes[arc.source].period for arc in self.graph.arcs])
@@ -56,22 +56,22 @@ class LinearLags:
         return [(pair.left, pair.came) for pair in self.pairs]
 
     def at(self, counts: Counts, earlier: RetimedLags | None) -> RetimedLags | None:
-        """As close to the `earlier` marking as can be; None if this recursion has too few tokens on some circuit."""
+        """The lags for `counts`, retimed as little as possible from `earlier`. None if a circuit has too few tokens."""
         graph, offsets = self.graph, np.zeros(len(self.graph.nodes), int) if earlier is None else earlier.offsets
         moves = np.stack([counts, np.floor(counts)]) - self.anchor
         lags, of_whole = retimed_lags(graph, self.at_anchor + (self._per_arc @ moves.T).T, offsets[None])
         # Fractions on both arcs of a buffer may leave no order to fire in. The whole design still has one.
         for least in (np.floor(lags / self.periods) * self.periods, of_whole):
             further, is_fitting = self._retimed(least.astype(int))
-            least, own = retimed_lags(graph, np.stack([least, lags]), further[None])
+            least, fractional = retimed_lags(graph, np.stack([least, lags]), further[None])
             if is_fitting and (order := self._order(least, earlier)) is not None:
                 position = np.argsort(order)
                 runs_backward = position[graph.sources] >= position[graph.targets]
-                return RetimedLags(np.maximum(own / self.periods, runs_backward), offsets + further, order)
+                return RetimedLags(np.maximum(fractional / self.periods, runs_backward), offsets + further, order)
         return None
 
     def _retimed(self, lags: np.ndarray) -> tuple[np.ndarray, bool]:
-        """The offsets that leave no lag below 0, and whether there are any."""
+        """The offsets that leave no lag below 0, and whether such offsets exist."""
         if lags.min(initial=0) == 0 or not self.retimes or self.periods.max() > 1:
             return np.zeros(len(self.graph.nodes), int), lags.min(initial=0) == 0
         offsets, fits = least_offsets(self.graph, lags[None], self._read_together)
@@ -82,14 +82,14 @@ class LinearLags:
             position = np.argsort(earlier.order)
             if (position[self.graph.sources] < position[self.graph.targets])[lags == 0].all():
                 return earlier.order
-        found = firing_orders(self.graph, lags[None])
-        return found.orders[0] if found.live[0] else None
+        firing = firing_orders(self.graph, lags[None])
+        return firing.orders[0] if firing.live[0] else None
 
 
-def _with_own_nodes(graph: EventGraph, pairs: Sequence[Pair]) -> tuple[EventGraph, tuple[Pair, ...]]:
+def _with_leaf_nodes(graph: EventGraph, pairs: Sequence[Pair]) -> tuple[EventGraph, tuple[Pair, ...]]:
     """Give each pair two nodes that nothing waits for, so that retiming can keep them in step with each other."""
     read, first = [node for pair in pairs for node in (pair.left, pair.came)], len(graph.nodes)
     nodes = (*graph.nodes, *(Node(graph.nodes[node].name, "arrival") for node in read))
     arcs = (*graph.arcs, *(Arc(node, first + index) for index, node in enumerate(read)))
-    own = tuple(Pair(first + 2 * index, first + 2 * index + 1, None) for index in range(len(pairs)))
-    return replace(graph, nodes=nodes, arcs=arcs), own
+    leaf_pairs = tuple(Pair(first + 2 * index, first + 2 * index + 1, None) for index in range(len(pairs)))
+    return replace(graph, nodes=nodes, arcs=arcs), leaf_pairs

@@ -11,7 +11,7 @@ from jaxteg.kernels.maxplus.cpu.native_table import Forward, TableCode
 from jaxteg.kernels.maxplus.traced import tabled
 from jaxteg.runtime.assembler import Function, Value
 
-# On the tape. Any other number says that the second input was the latest, and is the time between its two firings.
+# Marks on the tape. Any other number says that the second input was the latest, and is the gap between its two firings.
 _FIRST_INPUT, _CAP, _NO_TURN = -1, -2, -3
 _SECOND = 1  # the position of that input
 _ROUNDED_TO = 2.0**-20  # adding and removing this clears an adjoint before it is denormal, which would be slow
@@ -21,12 +21,12 @@ class SweepCode(TableCode):
     """The addresses that both loops need."""
 
     def on_tape(self, entry: Value, step: Value) -> Value:
-        return self.row(self.given.tape, step * self.given.entry_count + entry)
+        return self.row(self.args.tape, step * self.args.entry_count + entry)
 
     def older_ring(self, entry: Value, k: Value) -> Value:
         """The address of what the second input would read with one more token."""
         base, mask = (self.column(entry, tabled.PER_INPUT * _SECOND + part) for part in range(2))
-        return self.row(self.given.buffer, base + ((k - self.cell(self.given.older_lags, 1, entry, 0)) & mask))
+        return self.row(self.args.buffer, base + ((k - self.cell(self.args.older_lags, 1, entry, 0)) & mask))
 
 
 class Taping(Forward, SweepCode):
@@ -35,7 +35,7 @@ class Taping(Forward, SweepCode):
     def inputs(self, entry: Value, k: Value, before: Value) -> list[Value]:
         first, newer = (self.load(self.input_ring(entry, position, k)) for position in range(tabled.DEGREE))
         self.gap = self.code.maximum(newer - self.load(self.older_ring(entry, k)), self.constant(0))
-        return [first, newer - self.gap * self.in_all_lanes(self.given.fractions, entry)]
+        return [first, newer - self.gap * self.in_all_lanes(self.args.fractions, entry)]
 
     def note(self, entry: Value, step: Value, inputs: list[Value], cap: Value | None, fires: Value | None) -> None:
         code, (first, second) = self.code, inputs
@@ -56,51 +56,51 @@ class Backward(SweepCode):
     """
 
     def written(self) -> Function:
-        code, given = self.code, self.given
-        last_step, last_entry = given.steps - 1, given.entry_count - 1
+        code, args = self.code, self.args
+        last_step, last_entry = args.steps - 1, args.entry_count - 1
 
         def take_back(step: Value) -> None:
-            code.for_each(given.entry_count, lambda turn: self.pass_on(last_entry - turn, step))
+            code.for_each(args.entry_count, lambda turn: self.pass_on(last_entry - turn, step))
 
-        code.for_each(given.steps, lambda turn: take_back(last_step - turn))
+        code.for_each(args.steps, lambda turn: take_back(last_step - turn))
         return code
 
     def pass_on(self, entry: Value, step: Value) -> None:
-        code, given, k, zero = self.code, self.given, self.given.first + step, self.constant(0)
-        cause, own = self.load(self.on_tape(entry, step)), self.own_ring(entry, k)
-        adjoint = self.load(own)
-        code.store(zero, own)
+        code, args, k, zero = self.code, self.args, self.args.first + step, self.constant(0)
+        cause, address = self.load(self.on_tape(entry, step)), self.node_ring(entry, k)
+        adjoint = self.load(address)
+        code.store(zero, address)
 
         def if_before(mark: int, then: Value, otherwise: Value) -> Value:
-            """For a cause that is this mark, or one below it."""
+            """`then` in the lanes whose cause on the tape is this mark or a lower one, and else `otherwise`."""
             return code.if_less(cause, self.constant(mark + 0.5), then, otherwise)
 
         if self.form.features.forks:
             self._move_back(entry, k, adjoint, if_before(_NO_TURN, zero, self.constant(1)))
-        adjoint = adjoint + self.in_all_lanes(given.seeds, entry)
+        adjoint = adjoint + self.in_all_lanes(args.seeds, entry)
         if self.form.features.forks:
             adjoint = if_before(_NO_TURN, zero, adjoint)
-        self.add(adjoint, self.row(given.shares, step * given.share_rows + entry))
+        self.add(adjoint, self.row(args.shares, step * args.share_rows + entry))
         if self.form.features.caps:
             self.add(if_before(_CAP, adjoint, zero), self.input_ring(entry, tabled.DEGREE, k))
             adjoint = if_before(_CAP, zero, adjoint)
         self.add(if_before(_FIRST_INPUT, adjoint, zero), self.input_ring(entry, 0, k))
         second = if_before(_FIRST_INPUT, zero, adjoint + self.constant(_ROUNDED_TO) - self.constant(_ROUNDED_TO))
-        older = second * self.in_all_lanes(given.fractions, entry)
+        older = second * self.in_all_lanes(args.fractions, entry)
         self.add(second - older, self.input_ring(entry, _SECOND, k))
         self.add(older, self.older_ring(entry, k))
-        self.add(second * cause, self.row(given.worth, entry))
+        self.add(second * cause, self.row(args.worth, entry))
 
     def _move_back(self, entry: Value, k: Value, adjoint: Value, fires: Value) -> None:
-        """In the lanes without a turn, the forward loop has moved the ring's rows up by one."""
+        """Move the adjoints back down, in the lanes without a turn, where the forward loop moved the ring's rows up."""
         code, base, mask = self.code, self.column(entry, tabled.BASE), self.column(entry, tabled.MASK)
         depth, waits = self.column(entry, tabled.DEPTH), self.constant(1) - fires
 
         def move(age: Value, newer: list[Value]) -> list[Value]:
-            address = self.row(self.given.buffer, base + ((k - age - 1) & mask))
-            own = self.load(address)
-            code.store(own * fires + newer[0] * waits, address)  # a blend would be a masked store, slow on AMD's
-            return [own]
+            address = self.row(self.args.buffer, base + ((k - age - 1) & mask))
+            stored = self.load(address)
+            code.store(stored * fires + newer[0] * waits, address)  # a blend would be a masked store, slow on AMD's
+            return [stored]
 
         (oldest,) = code.repeat(depth - 1, move, [adjoint])
-        self.add(oldest * waits, self.row(self.given.buffer, base + ((k - depth) & mask)))
+        self.add(oldest * waits, self.row(self.args.buffer, base + ((k - depth) & mask)))

@@ -46,7 +46,7 @@ class _MeanStep(Readings):
 
 
 class LongRunMeasures:
-    """Each measure is a function of the design, the time of a step, and at most one weighted sum of the stays."""
+    """Each measure as a function of the design, the time of a step, and at most one weighted sum of the stays."""
 
     def __init__(self, measured: RecursionMeasures, batch: Batch) -> None:
         self.measured, self.batch, pairs = measured, batch, len(batch.program.pairs)
@@ -81,7 +81,7 @@ class LongRunMeasures:
             top, bottom = self.measured.ratio(measure, step)
             value, *others = np.broadcast_to(top / bottom, (len(designs), 1, 1)).ravel()
             by_step, by_stays, *direct = (np.array(others) - value) / np.append(nudges, steps)
-            own = by_step * slopes[0] + by_stays * slopes[row]
-            own[len(own) - len(reals) :] += np.reshape(direct, (-1, 1))
-            values[str(measure)], by_measure[str(measure)] = float(value), own
+            measure_slopes = by_step * slopes[0] + by_stays * slopes[row]
+            measure_slopes[len(measure_slopes) - len(reals) :] += np.reshape(direct, (-1, 1))
+            values[str(measure)], by_measure[str(measure)] = float(value), measure_slopes
         return values, by_measure

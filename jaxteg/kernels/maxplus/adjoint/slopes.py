@@ -1,4 +1,4 @@
-"""What the rest of jaxteg asks of the sweep: measures and their slopes, at designs with fractional tokens."""
+"""The entry to the backward sweep: measures and their slopes, at designs with fractional tokens."""
 
 from __future__ import annotations
 
@@ -41,7 +41,7 @@ _MOST_PAGE_NUMBERS = 2**26  # in one block's part of the tape
 
 
 class Lengths(NamedTuple):
-    """In cycles, which are rounded up to whole blocks. `sweep.py` explains the tail."""
+    """A sweep's lengths in cycles, rounded up to whole blocks when it runs. The `tail` is left out of the slopes."""
 
     warmup: int
     cycles: int
@@ -49,18 +49,20 @@ class Lengths(NamedTuple):
 
 
 class Slopes(NamedTuple):
-    """By measure. The variables are the counts, and then the reals."""
+    """Each measure's value and slopes. The variables are the token counts, and then the reals."""
 
     values: dict[str, float]
     slopes: dict[str, Annotated[np.ndarray, "variables lanes"]]
 
 
 def token_variables(model: Model) -> list[str]:
-    """Those with a range of whole numbers, that set nothing in the net but tokens and capacities."""
+    """The variables with a range of whole numbers that set nothing in the net but tokens and capacities."""
     others = [e for t in model.transitions.values() for e in (*t.delay.expressions(), t.servers, t.weight, t.priority)]
     others += [e for p in model.places.values() for e in (p.delay, *(count for _, count in p.sources + p.targets))]
     used = {name for expr in others if expr is not None for name in expr.leaves("name")}
-    return [name for name, own in model.variables.items() if not (own.real or own.values or name in used)]
+    return [
+        name for name, variable in model.variables.items() if not (variable.real or variable.values or name in used)
+    ]
 
 
 class Relaxation:
@@ -79,7 +81,7 @@ class Relaxation:
         return [name for lag in lags for part in lag.walk() if part.op == "floor" for name in part.leaves("name")]
 
     def near(self, design: Designs, counts: Sequence[str], reals: Sequence[str] = ()) -> Sweeper:
-        """For the designs that differ from this one in these variables. It must have a recursion."""
+        """A sweeper for the designs that differ from `design` in these variables. `design` must have a recursion."""
         return Sweeper(self, self._derived(design), counts, reals)
 
     def _derived(self, design: Designs) -> Derived:
@@ -104,7 +106,7 @@ class Sweeper:
         self._timings: dict[Key, DelaySlopes] = {}
 
     def timing(self, key: Key) -> DelaySlopes:
-        """At the design that it was derived for."""
+        """The delays of the sweeper's base design, without slopes."""
         if key not in self._timings:
             self._timings[key] = DelaySlopes(self.batch, (), self.batch.designs, key)
         return self._timings[key]
@@ -114,7 +116,7 @@ class Sweeper:
 
 
 class SlopeRun:
-    """So many replications from `first` on, with the draws named `substream`. `check` raises if the work should stop.
+    """Sweeps of `lanes` replications from `first` on, in one `substream`. `check` raises if the work should stop.
 
     On a card the sweeper may have no real variables.
     """
@@ -148,7 +150,7 @@ class SlopeRun:
         return self.run.table is not None
 
     def sweep(self, counts: np.ndarray, reals: np.ndarray, lengths: Lengths) -> Slopes | None:
-        """Go on at these values. None if the counts are too few for the sweeper's recursion."""
+        """Continue the run at these values, and return its slopes. None if the counts are too few for the recursion."""
         sweeper, run, lags = self.sweeper, self.run, self.sweeper.entries.lags
         if (marking := lags.at(counts, run.table and run.table.marking)) is None:
             return None
@@ -157,20 +159,20 @@ class SlopeRun:
             sweeper.setup.model.check(design)
             self.timing = DelaySlopes(sweeper.batch, sweeper.reals, design, self.key)
             run.slabs.stacks = self.timing.stacks
-        scale, shift = (own.astype(run.element) for own in (self.timing.scale, self.timing.shift))
+        scale, shift = (per_node.astype(run.element) for per_node in (self.timing.scale, self.timing.shift))
         with self.processor.in_use():
             sweep = run.sweep(sweeper.entries.table(marking, scale, shift), self.timing)
             sums = sweep.sums(*map(sweeper.blocks, lengths))
-        slopes = np.concatenate([[lags.per_token @ own for own in sums.by_lag], sums.by_real], 1)
+        slopes = np.concatenate([[lags.per_token @ by_lag for by_lag in sums.by_lag], sums.by_real], 1)
         return Slopes(*sweeper.measures.with_slopes(design, sweeper.reals, sums.results.mean(1), slopes))
 
 
 def sweep_once(
     sweeper: Sweeper, substream: int, counts: np.ndarray, lengths: Lengths, lanes: int
 ) -> dict[str, np.ndarray] | None:
-    """By measure, the slopes of so many fresh replications, with the reals at 0. None as for `SlopeRun.sweep`.
+    """Each measure's slopes in `lanes` new replications, with the reals at 0. None if the counts are too few.
 
-    The device `gpu` takes slopes by tokens. There the cycles are shared among more replications, which fill the card.
+    With the device `gpu` and no reals, the cycles are shared among more replications, which fill the card.
     """
     hardware = sweeper.setup.hardware
     if hardware.kind == "gpu" and hardware.cards and not sweeper.reals and _GPU_SWEEP not in first_run.failures:
@@ -197,22 +199,24 @@ def _gpu_lanes(sweeper: Sweeper, lengths: Lengths, lanes: int) -> int:
 def _in_blocks(
     devices: Devices, sweeper: Sweeper, substream: int, counts: np.ndarray, lengths: Lengths, lanes: int, width: int
 ) -> dict[str, np.ndarray] | None:
-    found: dict[int, Slopes | None] = {}
+    by_first: dict[int, Slopes | None] = {}
 
     def work(first: int, device: Device | Card, check: Callable[[], None]) -> None:
         run = SlopeRun(sweeper, substream, first, device, check, width)
-        found[first] = run.sweep(counts, np.zeros(len(sweeper.reals)), lengths)
+        by_first[first] = run.sweep(counts, np.zeros(len(sweeper.reals)), lengths)
 
     devices.run(work, range(0, lanes, width))
-    blocks = [own.slopes for _, own in sorted(found.items()) if own is not None]
-    return {measure: np.hstack([own[measure] for own in blocks]) for measure in blocks[0]} if blocks else None
+    blocks = [block.slopes for _, block in sorted(by_first.items()) if block is not None]
+    return {measure: np.hstack([slopes[measure] for slopes in blocks]) for measure in blocks[0]} if blocks else None
 
 
 def _check_on(card: Devices, sweeper: Sweeper, counts: np.ndarray, width: int) -> None:
     """Raise unless the first replications of a short sweep agree with the CPU's."""
     lengths = Lengths(warmup=1, cycles=1)
-    found = _in_blocks(card, sweeper, 0, counts, lengths, width, width) or {}
+    on_card = _in_blocks(card, sweeper, 0, counts, lengths, width, width) or {}
     expected = _in_blocks(cpus(), sweeper, 0, counts, lengths, min(width, 2 * LANES), LANES) or {}
-    for name, own in expected.items():
-        size = abs(own).max(initial=0) * (_TIE_ALLOWANCE if name == "cycle_time" else _BLOCK_ALLOWANCE)
-        first_run.require_agreement([(f"slopes of {name}", found[name][:, : own.shape[1]], own, size / first_run.RTOL)])
+    for name, on_cpu in expected.items():
+        size = abs(on_cpu).max(initial=0) * (_TIE_ALLOWANCE if name == "cycle_time" else _BLOCK_ALLOWANCE)
+        first_run.require_agreement(
+            [(f"slopes of {name}", on_card[name][:, : on_cpu.shape[1]], on_cpu, size / first_run.RTOL)]
+        )

@@ -32,11 +32,11 @@ TAPE_BYTES = 2**26  # a longer run is saved at some points, and made again from 
 _SAVED_POINTS = 32
 ENDLESS = 2**40  # cycles: with forks, every lane takes every step
 
-DrawnFrom = tuple[SlabKey, Stream]  # of one block
+DrawnFrom = tuple[SlabKey, Stream]  # what one block's slab can be drawn again from
 
 
 class SweepPosition(NamedTuple):
-    """Where some replications have got to."""
+    """The state of a block of replications: the rings, the random streams and the steps made."""
 
     buffer: Annotated[np.ndarray, "rows lanes"]
     stream: Stream
@@ -44,10 +44,10 @@ class SweepPosition(NamedTuple):
 
 
 class SweepSums(NamedTuple):
-    """For each step of a sweep, on average."""
+    """A sweep's results and their slopes, as means per step."""
 
     results: Annotated[np.ndarray, "results lanes"]
-    by_lag: Annotated[np.ndarray, "results arcs lanes"]  # their slopes
+    by_lag: Annotated[np.ndarray, "results arcs lanes"]  # the slopes by each arc's lag
     by_real: Annotated[np.ndarray, "results variables lanes"]
 
 
@@ -72,7 +72,7 @@ class SweptRun:
         self.table: SweepTable | None = None
         self.position = SweepPosition(self.zeros(0), slabs.first(steady=True), 0)
         self.adjoints_by_node: np.ndarray | None = None  # as the last sweep left them
-        self._tape = self.zeros(0, self.block_steps, len(entries.nodes))  # kept, since fresh memory is slow to touch
+        self._tape = self.zeros(0, self.block_steps, len(entries.nodes))  # kept, since new memory is slow to touch
 
     def sweep(self, table: SweepTable, timing: DelaySlopes) -> BackwardSweep:
         return BackwardSweep(self, table, timing)
@@ -111,7 +111,7 @@ class SweptRun:
 
 
 class BackwardSweep:
-    """Of a run, with one table and one timing."""
+    """One sweep of a run, forward and then backward, with one table and one set of delays."""
 
     def __init__(self, run: SweptRun, table: SweepTable, timing: DelaySlopes) -> None:
         run.set_to(table)
@@ -126,7 +126,7 @@ class BackwardSweep:
         self.seeds = np.ascontiguousarray(seeds[:, table.nodes] * table.is_last, run.element)
 
     def sums(self, warmup: int, counted: int, tail: int) -> SweepSums:
-        """Take the run through so many blocks of each kind."""
+        """Sweep the run. `warmup`, `counted` and `tail` are numbers of blocks; the slopes are of the counted ones."""
         run, rings, graph, totals = self.run, self.table.rings, self.lags.graph, self._blank_totals()
         start = self._advanced(run.position, warmup, self._blank_totals())[0]
         self.tail_begins = start.steps + counted * run.block_steps
@@ -146,13 +146,13 @@ class BackwardSweep:
         return SweepSums(results, by_lag / (counted * run.block_steps), self.by_real / (counted * run.block_steps))
 
     def _blank_totals(self) -> np.ndarray:
-        """Of the time, and of each pair's stays."""
+        """Zero totals: a row for the time, and one for each pair's stays."""
         return np.zeros((1 + len(self.lags.pairs), self.run.lanes))
 
     def _advanced(
         self, position: SweepPosition, blocks: int, totals: np.ndarray, keeps_tape: bool = False
     ) -> tuple[SweepPosition, list[DrawnFrom]]:
-        """The position after so many blocks, and what each was drawn from. It adds to the `totals`."""
+        """The position after `blocks` further blocks, and what each was drawn from. It adds to the `totals`."""
         rings, output = self.table.rings, self.lags.graph.output
         totals[0] -= position.buffer[rings.row(output, position.steps - 1)]
         end, drawn_from = self._forward(position, blocks, totals, keeps_tape)
@@ -177,7 +177,7 @@ class BackwardSweep:
         return SweepPosition(buffer, stream, done), drawn_from
 
     def _swept(self, start: SweepPosition, blocks: int, totals: np.ndarray) -> SweepPosition:
-        """The position after so many blocks, once the adjoints have gone back through them."""
+        """Go forward through `blocks` blocks and take the adjoints back through them. Returns the end position."""
         run, fitting = self.run, max(self.run.tape_bytes // self.run.page_bytes, 1)
         if blocks <= fitting:
             end, drawn_from = self._advanced(start, blocks, totals, keeps_tape=True)
@@ -196,7 +196,7 @@ class BackwardSweep:
         return end
 
     def _take_back(self, first: int, blocks: int, drawn_from: list[DrawnFrom]) -> None:
-        """Through the blocks on the tape, which begin at step `first`."""
+        """Take the adjoints back through the blocks on the tape, which begin at step `first`."""
         for index in reversed(range(blocks)):
             page, step = self.run.tape(blocks)[index], first + index * self.run.block_steps
             self._take_back_block(page, step, drawn_from[index : index + 1])
@@ -206,8 +206,10 @@ class BackwardSweep:
         by_step = is_counted and self.timing.needs_draws
         worth, shares = run.zeros(results, entries), run.zeros(results, run.block_steps if by_step else 1, entries)
         arguments = self.table.arguments | {"first": first, "steps": run.block_steps, "share_rows": entries * by_step}
-        for own in zip(self.adjoints, self.seeds, worth, shares, strict=True):
-            run.backward(**arguments, **dict(zip(("buffer", "seeds", "worth", "shares"), own, strict=True)), tape=tape)
+        for arrays in zip(self.adjoints, self.seeds, worth, shares, strict=True):
+            run.backward(
+                **arguments, **dict(zip(("buffer", "seeds", "worth", "shares"), arrays, strict=True)), tape=tape
+            )
         if is_counted:
             self.worth += worth
         if is_counted and self.timing.names:

@@ -29,7 +29,7 @@ NUDGE = 1e-6  # of its argument: the step by which a formula is differentiated
 
 
 def nudged(design: Designs, names: Sequence[str]) -> tuple[Designs, np.ndarray]:
-    """The design, and then for each name the same with a little more of that; and by how much."""
+    """The design followed by a copy for each name, with that variable raised a little; and the increments."""
     if not names:
         return design, np.zeros(0)
     steps = {name: NUDGE * (abs(design.columns[name][0]) or 1.0) for name in names}
@@ -37,14 +37,16 @@ def nudged(design: Designs, names: Sequence[str]) -> tuple[Designs, np.ndarray]:
 
 
 class DelaySlopes:
-    """Of one design, in the unit of `batch`. `names` are the real variables."""
+    """One design's delays, and their slopes by the real variables in `names`. Times are in the unit of `batch`."""
 
     def __init__(self, batch: Batch, names: Sequence[str], design: Designs, key: Key) -> None:
         self.names, self.program = names, batch.program
         around, self.steps = nudged(design, names)
         scales, shifts = scales_and_shifts(self.program, around, batch.unit)
         self.scale, self.shift = scales[0], shifts[0]
-        self.scale_slopes, self.shift_slopes = ((own[1:] - own[0]) / self.steps[:, None] for own in (scales, shifts))
+        self.scale_slopes, self.shift_slopes = (
+            (table[1:] - table[0]) / self.steps[:, None] for table in (scales, shifts)
+        )
         self.stacks = self.program.draws.samplers(design[0], key)
         # Variables that share no delay have one tangent between them.
         self.reads = np.zeros((len(names), len(self.scale)), bool)
@@ -52,7 +54,7 @@ class DelaySlopes:
             read = {name for expr in standard.expressions() for name in expr.leaves("name")}
             self.reads[:, nodes] = np.array([name in read for name in names])[:, None]
         self.tangents = [(rows, self._tangent(design[0], rows, key)) for rows in _without_common_delays(self.reads)]
-        self.needs_draws = bool(self.tangents) or bool(self.scale_slopes.any())  # and so each step's own shares
+        self.needs_draws = bool(self.tangents) or bool(self.scale_slopes.any())  # and so the shares step by step
 
     def _tangent(self, values: Mapping[str, float], rows: list[int], key: Key) -> Stacks:
         """By how much the samplers' numbers change when these variables are nudged."""
@@ -83,13 +85,13 @@ class DelaySlopes:
         def weighted(slab: object) -> np.ndarray:
             return np.einsum("rsel,sel->rel", shares, np.asarray(slab)[rows])
 
-        found = self.shift_slopes[:, nodes] @ shares.sum(1)
+        derivatives = self.shift_slopes[:, nodes] @ shares.sum(1)
         if self.scale_slopes.any():
-            found += self.scale_slopes[:, nodes] @ weighted(slabs.drawn(block, stream)[0])
-        for own, tangent in self.tangents:
-            per_draw = self.reads[own][:, nodes] * self.scale[nodes] / self.steps[own, None]
-            found[:, own] += per_draw @ weighted(slabs.tangent(block, stream, tangent))
-        return found
+            derivatives += self.scale_slopes[:, nodes] @ weighted(slabs.drawn(block, stream)[0])
+        for variables, tangent in self.tangents:
+            per_draw = self.reads[variables][:, nodes] * self.scale[nodes] / self.steps[variables, None]
+            derivatives[:, variables] += per_draw @ weighted(slabs.tangent(block, stream, tangent))
+        return derivatives
 
 
 def _without_common_delays(reads: np.ndarray) -> list[list[int]]:
@@ -104,7 +106,7 @@ def _without_common_delays(reads: np.ndarray) -> list[list[int]]:
 
 
 def _longer(index: int) -> str:
-    """A name that no variable can have."""
+    """The name for the lengthening of repair number `index`. No variable can have it."""
     return f"\0longer repair {index}"
 
 

@@ -32,7 +32,7 @@ class Wavefront(NamedTuple):
 
 
 def wavefront(table: SweepTable, has_forks: bool, steps: int) -> Wavefront:
-    """The schedule that takes about the fewest ticks for so many `steps`."""
+    """The schedule that takes about the fewest ticks for a block of `steps` steps."""
     entries, first_spare = table.entries.copy(), table.rings.rows - SPARE_ROWS
     # A node with many inputs takes several entries, each of which hands its value to the next through a scratch row.
     (handing_on,) = np.nonzero(entries[:, tabled.BASE] == first_spare + SCRATCH)
@@ -50,12 +50,12 @@ def _accesses(entries: np.ndarray, older_lags: np.ndarray, has_forks: bool) -> n
 
     They are sorted by ring, and then in the order in which the serial loop comes to any one firing.
     """
-    own_ring = entries[:, tabled.BASE], entries[:, tabled.MASK]
+    node_ring = entries[:, tabled.BASE], entries[:, tabled.MASK]
     # Each kind of access is a (base, mask, lag) for every entry.
     inputs_and_cap = np.split(entries[:, : tabled.CONTINUES].T, tabled.DEGREE + 1)
     with_one_more_token = entries[:, _SECOND_BASE], entries[:, _SECOND_BASE + 1], older_lags
-    write, read_of_own_latest = (*own_ring, 0), (*own_ring, 1)
-    kinds: list[Iterable[ArrayLike]] = [*inputs_and_cap, with_one_more_token, write, *[read_of_own_latest] * has_forks]
+    write, read_of_latest = (*node_ring, 0), (*node_ring, 1)
+    kinds: list[Iterable[ArrayLike]] = [*inputs_and_cap, with_one_more_token, write, *[read_of_latest] * has_forks]
     ring, mask, lag = np.hstack([np.broadcast_arrays(*kind) for kind in kinds])
     # In a step without a turn all rows of a ring move, so such a ring counts as one row, and all its lags as 0.
     mask[np.isin(ring, entries[entries[:, tabled.DEPTH] > 1, tabled.BASE])] = 0

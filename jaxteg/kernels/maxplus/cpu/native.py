@@ -37,7 +37,7 @@ class WrittenOutForm(NamedTuple):
 class WrittenOutArguments(NamedTuple):
     """Counts, and the addresses of arrays. Each buffer's address and bytes per block follow them.
 
-    Here they are the words that the code reads. The caller gives numbers in the same order.
+    The fields hold the values that the code reads. The caller passes integers in the same order.
     """
 
     first: Value
@@ -77,21 +77,31 @@ class _GroupWriter:
 
     def __init__(self, form: WrittenOutForm, code: Function, block: Value, group: Value) -> None:
         self.form, self.arithmetic, self.group, plan = form, code, group, form.plan
-        self.given = given = WrittenOutArguments(*map(code.argument, range(len(WrittenOutArguments._fields))))
+        self.args = args = WrittenOutArguments(*map(code.argument, range(len(WrittenOutArguments._fields))))
         self.kind, self.lane = VectorType(form.element, form.block), block * form.block
         self.rings = {node: self._ring(node, block) for node in {*plan.carried, *plan.ringed}}
         drawn = [firing.node for firing in plan.firings if firing.draw is not None]
-        self.scales = {node: self._per_lane(given.scale, node) for node in drawn}
-        self.shifts = {own.node: self._per_lane(given.shift, own.node) for own in plan.firings if own.shifted}
-        self.ahead = {node: self._rows(given.ahead, node) * plan.draws for node in drawn if form.has_margin}
-        self.moved = {own.node: self._count(given.depth, own.node) - 1 for own in plan.firings if self._moves(own)}
-        self.lags = {one.arc: self._lags(one.arc) for own in plan.firings for one in own.inputs if one.kind == "ring"}
-        self.k, self.draws = given.first, given.scratch  # of the step that is being written, in bytes
+        self.scales = {node: self._per_lane(args.scale, node) for node in drawn}
+        self.shifts = {
+            firing.node: self._per_lane(args.shift, firing.node) for firing in plan.firings if firing.shifted
+        }
+        self.ahead = {node: self._rows(args.ahead, node) * plan.draws for node in drawn if form.has_margin}
+        self.moved = {
+            firing.node: self._count(args.depth, firing.node) - 1 for firing in plan.firings if self._moves(firing)
+        }
+        self.lags = {
+            incoming.arc: self._lags(incoming.arc)
+            for firing in plan.firings
+            for incoming in firing.inputs
+            if incoming.kind == "ring"
+        }
+        self.k, self.draws = args.first, args.scratch  # of the step that is being written, in bytes
 
     def _moves(self, firing: PlannedFiring) -> bool:
         return firing.turn is not None and firing.node in self.form.plan.ringed
 
     def _count(self, table: Value, node: int) -> Value:
+        """The group's number for `node`, in a table of shape (groups, nodes)."""
         return self._whole(table, self.group * len(self.form.plan.firings) + node)
 
     def _whole(self, table: Value, index: Value) -> Value:
@@ -104,7 +114,7 @@ class _GroupWriter:
         ringed = self.form.plan.ringed
         at = len(WrittenOutArguments._fields) + 2 * (1 + ringed.index(node) if node in ringed else 0)
         buffer = self.arithmetic.argument(at) + block * self.arithmetic.argument(at + 1)
-        return _Ring(buffer + self._rows(self.given.base, node), self._rows(self.given.mask, node))
+        return _Ring(buffer + self._rows(self.args.base, node), self._rows(self.args.mask, node))
 
     def _in_lanes(self, array: Value, row: Value, element: str) -> Value:
         """The address of this block in a `row` of an array whose last axis is the lanes."""
@@ -114,15 +124,15 @@ class _GroupWriter:
         form, code, row = self.form, self.arithmetic, self.group * len(self.form.plan.firings) + node
         if form.width < form.lanes:
             return code.load(self.kind, self._in_lanes(table, row, form.element))
-        return code.repeated(code.load(one := VectorType(form.element, 1), table + row * one.bytes), form.block)
+        return code.repeated(code.load(scalar := VectorType(form.element, 1), table + row * scalar.bytes), form.block)
 
     def _lags(self, arc: int) -> list[Value]:
-        """An arc's lag in bytes, for each design of the block; or the least, and then each lane's rest in steps."""
-        form, given, row = self.form, self.given, self.group * self.given.arcs + arc
-        least = self._whole(given.lag, row)
+        """An arc's lag in bytes for each design in a block. With `select`: the least, and each lane's rest in steps."""
+        form, args, row = self.form, self.args, self.group * self.args.arcs + arc
+        least = self._whole(args.lag, row)
         if form.lags == "shared":
             return [least * self.kind.bytes]
-        further = self._in_lanes(given.further, row, _INT.element)
+        further = self._in_lanes(args.further, row, _INT.element)
         if form.lags == "select":
             return [least * self.kind.bytes, self.arithmetic.load(VectorType(_INT.element, form.block), further)]
         lanes = (self.arithmetic.constant(WORD, lane) for lane in range(0, form.block, form.width))
@@ -131,8 +141,8 @@ class _GroupWriter:
     def zero(self) -> Value:
         return self.arithmetic.constant(self.kind, 0)
 
-    def past(self, one: Input) -> Value:
-        code, ring, lags = self.arithmetic, self.rings[one.source], self.lags[one.arc]
+    def past(self, incoming: Input) -> Value:
+        code, ring, lags = self.arithmetic, self.rings[incoming.source], self.lags[incoming.arc]
         if self.form.lags != "select":
             piece = VectorType(self.form.element, self.form.block // len(lags))
             return code.joined(
@@ -160,38 +170,38 @@ class _GroupWriter:
         code.store(value, ring.at(self.k))
         if fires is not None:  # as in `rings.kept_in_step`
 
-            def move(age: Value, own: list[Value]) -> list[Value]:
+            def move(age: Value, newer: list[Value]) -> list[Value]:
                 k = self.k - (age + 1) * size
                 older = code.load(self.kind, ring.at(k - size))
-                code.store(code.blend(fires, own[0], older), ring.at(k))
+                code.store(code.blend(fires, newer[0], older), ring.at(k))
                 return [older]
 
             code.repeat(self.moved[firing.node], move, [code.load(self.kind, ring.at(self.k - size))])
         return value
 
     def advance(self) -> None:
-        code, given, plan, size = self.arithmetic, self.given, self.form.plan, self.kind.bytes
-        last = [code.load(self.kind, self.rings[node].at((given.first - 1) * size)) for node in plan.carried]
-        state = code.repeat(given.steps, self._step, [*last, *[self.zero()] * len(plan.pairs)])
+        code, args, plan, size = self.arithmetic, self.args, self.form.plan, self.kind.bytes
+        last = [code.load(self.kind, self.rings[node].at((args.first - 1) * size)) for node in plan.carried]
+        state = code.repeat(args.steps, self._step, [*last, *[self.zero()] * len(plan.pairs)])
         latest, totals = dict(zip(plan.carried, state[: len(last)], strict=True)), state[len(last) :]
         for node in set(plan.carried).difference(plan.ringed):
             code.store(latest[node], self.rings[node].start)
         self._add_to_sums(totals, 1)
-        code.for_each(given.rebases, lambda _: self._rebase(latest[plan.output]))
+        code.for_each(args.rebases, lambda _: self._rebase(latest[plan.output]))
 
     def _step(self, i: Value, state: list[Value]) -> list[Value]:
-        given, plan, size = self.given, self.form.plan, self.kind.bytes
-        self.k, self.draws = (given.first + i) * size, given.scratch + i * (plan.draws * size)
+        args, plan, size = self.args, self.form.plan, self.kind.bytes
+        self.k, self.draws = (args.first + i) * size, args.scratch + i * (plan.draws * size)
         last, stays = step(plan, self, dict(zip(plan.carried, state, strict=False)))
         for index, stay in enumerate(stays[: plan.recorded]):
-            row = self.group * given.record_rows + i * plan.recorded + index
-            self.arithmetic.store(stay, self._in_lanes(given.records, row, self.form.element))
+            row = self.group * args.record_rows + i * plan.recorded + index
+            self.arithmetic.store(stay, self._in_lanes(args.records, row, self.form.element))
         return [*last.values(), *(total + stay for total, stay in zip(state[len(last) :], stays, strict=True))]
 
     def _add_to_sums(self, values: Sequence[Value], first_row: int) -> None:
         code, rows = self.arithmetic, 1 + len(self.form.plan.pairs)
         for row, value in enumerate(map(code.widened, values), first_row):
-            address = self._in_lanes(self.given.sums, self.group * rows + row, "float64")
+            address = self._in_lanes(self.args.sums, self.group * rows + row, "float64")
             code.store(code.load(value.kind, address) + value, address)
 
     def _rebase(self, offset: Value) -> None:
@@ -204,7 +214,7 @@ class _GroupWriter:
 
         for node, ring in self.rings.items():
             if node in self.form.plan.ringed:
-                code.for_each(self._count(self.given.mask, node) + 1, partial(lower, ring))
+                code.for_each(self._count(self.args.mask, node) + 1, partial(lower, ring))
             else:
                 lower(ring, code.constant(WORD, 0))
         self._add_to_sums([offset], 0)
@@ -216,15 +226,15 @@ def compile_kernel(form: WrittenOutForm) -> Compiled:
 
 def _written(form: WrittenOutForm) -> Function:
     code, kind = Function(), VectorType(form.element, form.block)
-    given = WrittenOutArguments(*map(code.argument, range(len(WrittenOutArguments._fields))))
+    args = WrittenOutArguments(*map(code.argument, range(len(WrittenOutArguments._fields))))
 
     def advance_block(block: Value) -> None:
         def copy_draws(row: Value) -> None:
-            drawn = code.load(kind, given.slab + (row * (form.lanes // form.block) + block) * kind.bytes)
-            code.store(drawn, given.scratch + row * kind.bytes)
+            drawn = code.load(kind, args.slab + (row * (form.lanes // form.block) + block) * kind.bytes)
+            code.store(drawn, args.scratch + row * kind.bytes)
 
-        code.for_each(given.slab_rows, copy_draws)
-        code.for_each(given.groups, lambda group: _GroupWriter(form, code, block, group).advance())
+        code.for_each(args.slab_rows, copy_draws)
+        code.for_each(args.groups, lambda group: _GroupWriter(form, code, block, group).advance())
 
-    code.for_each(given.blocks, advance_block)
+    code.for_each(args.blocks, advance_block)
     return code

@@ -21,7 +21,7 @@ class TableForm(NamedTuple):
     features: tabled.TableFeatures
     element: str
     lanes: int
-    slab_lanes: int | None = None  # in a row of the slab, if it lies in tiles of fewer
+    slab_lanes: int | None = None  # in a row of the slab, if that differs from `lanes`
 
 
 class TableArguments(NamedTuple):
@@ -60,22 +60,22 @@ class TableCode(ABC):
 
     def __init__(self, form: TableForm, code: Function | None = None) -> None:
         self.form, self.code, self.kind = form, code or Function(), VectorType(form.element, form.lanes)
-        self.given = TableArguments(*map(self.code.argument, range(len(TableArguments._fields))))
+        self.args = TableArguments(*map(self.code.argument, range(len(TableArguments._fields))))
 
     @abstractmethod
     def written(self) -> Function:
         """The whole loop."""
 
     def cell(self, table: Value, columns: int, row: Value, column: int) -> Value:
-        """A whole number in a table with so many `columns`."""
+        """Load one integer from a table whose rows are `columns` wide."""
         return self.code.widened(self.code.load(_INT, table + (row * columns + column) * _INT.bytes))
 
     def column(self, entry: Value, column: int) -> Value:
-        return self.cell(self.given.entries, tabled.ENTRY_COLUMNS, entry, column)
+        return self.cell(self.args.entries, tabled.ENTRY_COLUMNS, entry, column)
 
     def in_all_lanes(self, numbers: Value, index: Value) -> Value:
-        one = VectorType(self.form.element, 1)
-        return self.code.repeated(self.code.load(one, numbers + index * one.bytes), self.form.lanes)
+        scalar = VectorType(self.form.element, 1)
+        return self.code.repeated(self.code.load(scalar, numbers + index * scalar.bytes), self.form.lanes)
 
     def constant(self, number: float) -> Value:
         return self.code.constant(self.kind, number)
@@ -90,26 +90,26 @@ class TableCode(ABC):
     def add(self, value: Value, address: Value) -> None:
         self.code.store(self.code.load(value.kind, address) + value, address)
 
-    def own_ring(self, entry: Value, k: Value) -> Value:
+    def node_ring(self, entry: Value, k: Value) -> Value:
         """The address of the entry's value in step `k`."""
-        return self.row(self.given.buffer, self.column(entry, tabled.BASE) + (k & self.column(entry, tabled.MASK)))
+        return self.row(self.args.buffer, self.column(entry, tabled.BASE) + (k & self.column(entry, tabled.MASK)))
 
     def input_ring(self, entry: Value, position: int, k: Value) -> Value:
         """The address of what the entry reads in step `k`: of an input, or at position `DEGREE` of its cap."""
         base, mask, lag = (self.column(entry, tabled.PER_INPUT * position + part) for part in range(tabled.PER_INPUT))
-        return self.row(self.given.buffer, base + ((k - lag) & mask))
+        return self.row(self.args.buffer, base + ((k - lag) & mask))
 
 
 class Forward(TableCode):
     """Takes every group through the steps of a call."""
 
     def written(self) -> Function:
-        self.code.for_each(self.given.groups, self._advance_group)
+        self.code.for_each(self.args.groups, self._advance_group)
         return self.code
 
     def drawn(self, step: Value, row: Value) -> Value:
         row_bytes = VectorType(self.form.element, self.form.slab_lanes or self.form.lanes).bytes
-        return self.load(self.given.slab + (step * self.given.slab_rows + row) * row_bytes)
+        return self.load(self.args.slab + (step * self.args.slab_rows + row) * row_bytes)
 
     def inputs(self, entry: Value, k: Value, before: Value) -> list[Value]:
         """What the entry waits for. `before` is the value of the entry before it."""
@@ -117,80 +117,80 @@ class Forward(TableCode):
         return [*ready, self.code.if_less(self.column(entry, tabled.CONTINUES), 1, ready[0], before)]
 
     def note(self, entry: Value, step: Value, inputs: list[Value], cap: Value | None, fires: Value | None) -> None:
-        """Is told what each entry has read."""
+        """A hook that sees what each entry has read. The sweep fills its tape here."""
 
     def fire(self, entry: Value, step: Value, before: Value) -> Value:
-        code, given, features, k = self.code, self.given, self.form.features, self.given.first + step
+        code, args, features, k = self.code, self.args, self.form.features, self.args.first + step
         inputs = self.inputs(entry, k, before)
         cap = self.load(self.input_ring(entry, tabled.DEGREE, k)) if features.caps else None
-        scaled = self.drawn(step, self.column(entry, tabled.DRAW)) * self.in_all_lanes(given.scale, entry)
+        scaled = self.drawn(step, self.column(entry, tabled.DRAW)) * self.in_all_lanes(args.scale, entry)
         fires = self.drawn(step, self.column(entry, tabled.TURN)) if features.forks else None
-        latest = self.load(self.own_ring(entry, k - 1)) if features.forks else None
-        value = fire(code, inputs, scaled + self.in_all_lanes(given.shift, entry), cap, fires, latest)
+        latest = self.load(self.node_ring(entry, k - 1)) if features.forks else None
+        value = fire(code, inputs, scaled + self.in_all_lanes(args.shift, entry), cap, fires, latest)
         self.note(entry, step, inputs, cap, fires)
-        code.store(value, self.own_ring(entry, k))
+        code.store(value, self.node_ring(entry, k))
         if fires is not None and latest is not None:
             self._keep_in_step(entry, k, fires, latest)
         return value
 
     def _keep_in_step(self, entry: Value, k: Value, fires: Value, latest: Value) -> None:
-        """As `rings.kept_in_step`."""
+        """In the lanes that do not fire, move the ring's older rows up, as `rings.kept_in_step` does."""
         code, base, mask = self.code, self.column(entry, tabled.BASE), self.column(entry, tabled.MASK)
 
-        def move(age: Value, own: list[Value]) -> list[Value]:
-            older = self.load(self.row(self.given.buffer, base + ((k - age - 2) & mask)))
-            code.store(code.blend(fires, own[0], older), self.row(self.given.buffer, base + ((k - age - 1) & mask)))
+        def move(age: Value, newer: list[Value]) -> list[Value]:
+            older = self.load(self.row(self.args.buffer, base + ((k - age - 2) & mask)))
+            code.store(code.blend(fires, newer[0], older), self.row(self.args.buffer, base + ((k - age - 1) & mask)))
             return [older]
 
         code.repeat(self.column(entry, tabled.DEPTH) - 1, move, [latest])
 
     def _stay(self, pair: Value, step: Value) -> Value:
         def column(index: int) -> Value:
-            return self.cell(self.given.pairs, tabled.PAIR_COLUMNS, pair, index)
+            return self.cell(self.args.pairs, tabled.PAIR_COLUMNS, pair, index)
 
-        k = self.given.first + step
+        k = self.args.first + step
         left, came = (
-            self.load(self.row(self.given.buffer, column(base) + (k & column(base + 1))))
+            self.load(self.row(self.args.buffer, column(base) + (k & column(base + 1))))
             for base in (tabled.LEFT, tabled.CAME)
         )
         return (left - came) * self.drawn(step, column(tabled.PAIR_TURN)) if self.form.features.forks else left - came
 
     def _step(self, group: Value, step: Value) -> None:
-        code, given, recorded = self.code, self.given, self.form.features.recorded
-        first_entry, first_pair = group * given.entry_count, group * given.pair_count
+        code, args, recorded = self.code, self.args, self.form.features.recorded
+        first_entry, first_pair = group * args.entry_count, group * args.pair_count
 
         def sum_stay(pair: Value) -> None:
-            self.add(self._stay(first_pair + pair, step), self.row(given.totals, pair))
+            self.add(self._stay(first_pair + pair, step), self.row(args.totals, pair))
 
         def record_stay(pair: Value) -> None:
-            index = group * given.record_rows + step * recorded + pair
-            code.store(self._stay(first_pair + pair, step), self.row(given.records, index))
+            index = group * args.record_rows + step * recorded + pair
+            code.store(self._stay(first_pair + pair, step), self.row(args.records, index))
 
-        code.repeat(given.entry_count, lambda at, last: [self.fire(first_entry + at, step, *last)], [self.constant(0)])
-        code.for_each(given.pair_count, sum_stay)
+        code.repeat(args.entry_count, lambda at, last: [self.fire(first_entry + at, step, *last)], [self.constant(0)])
+        code.for_each(args.pair_count, sum_stay)
         code.for_each(code.constant(WORD, recorded), record_stay)
 
     def _advance_group(self, group: Value) -> None:
-        code, given = self.code, self.given
+        code, args = self.code, self.args
 
         def header(column: int) -> Value:
-            return self.cell(given.headers, tabled.HEADER_COLUMNS, group, column)
+            return self.cell(args.headers, tabled.HEADER_COLUMNS, group, column)
 
         def add_to_sums(value: Value, row: Value | int) -> None:
             wide = code.widened(value)
-            self.add(wide, given.sums + (group * (given.pair_count + 1) + row) * wide.kind.bytes)
+            self.add(wide, args.sums + (group * (args.pair_count + 1) + row) * wide.kind.bytes)
 
         def flush_total(pair: Value) -> None:
-            add_to_sums(self.load(self.row(given.totals, pair)), pair + 1)
-            code.store(self.constant(0), self.row(given.totals, pair))
+            add_to_sums(self.load(self.row(args.totals, pair)), pair + 1)
+            code.store(self.constant(0), self.row(args.totals, pair))
 
         def rebase(_: Value) -> None:
             """Take the output's time off all times, so that they stay small and precise."""
-            last = header(tabled.OUTPUT_BASE) + ((given.first + given.steps - 1) & header(tabled.OUTPUT_MASK))
-            offset, rings = self.load(self.row(given.buffer, last)), self.row(given.buffer, header(tabled.FIRST_ROW))
+            last = header(tabled.OUTPUT_BASE) + ((args.first + args.steps - 1) & header(tabled.OUTPUT_MASK))
+            offset, rings = self.load(self.row(args.buffer, last)), self.row(args.buffer, header(tabled.FIRST_ROW))
             code.for_each(header(tabled.ROWS), lambda row: self.add(self.constant(0) - offset, self.row(rings, row)))
             add_to_sums(offset, 0)
 
-        code.for_each(given.steps, lambda step: self._step(group, step))
-        code.for_each(given.pair_count, flush_total)
-        code.for_each(given.rebases, rebase)
+        code.for_each(args.steps, lambda step: self._step(group, step))
+        code.for_each(args.pair_count, flush_total)
+        code.for_each(args.rebases, rebase)

@@ -27,7 +27,7 @@ from jaxteg.runtime.shapes import Array, Buffer, Index, Row
 Carried = TypeVar("Carried")
 Step = Annotated[Array, "6 3"]  # one of `PathTables.steps`
 Tapes = tuple[Annotated[Array, "cycles*steps lanes"], ...]  # for each of the `operands`, its value in every step
-Forward = tuple[Buffer, Tapes]  # with the ends
+Forward = tuple[Buffer, Tapes]  # the rings of the firings' end times, and the tapes
 Backward = tuple[Buffer, Annotated[Array, "nodes lanes"]]  # the cotangents of the ends, and each node's share
 
 
@@ -66,7 +66,7 @@ def _over_steps(
 def plain_block(
     features: PathFeatures, state: Forward, tables: PathTables, timing: BlockDelays, span: PathCall
 ) -> Forward:
-    """`state` has the ends, and the tapes on which the operands of every step are noted, if there are any."""
+    """Run one block forward. `state` has the firings' end times, and any tapes that keep each step's operands."""
 
     def forward(i: Index, position: Index, step: Step, at: Callable[[int], Index], state: Forward) -> Forward:
         ends, tapes = state
@@ -85,14 +85,14 @@ def reverse_block(
 ) -> Backward:
     """Carry the cotangents of the ends back over a taped block, and add those of each node's delays to its share.
 
-    It is `jax.vjp` of each step. That of the whole loop would copy all rings at every firing.
+    It applies `jax.vjp` to each step. A `vjp` of the whole loop would copy all rings at every firing.
     """
     tapes, turns = taped
 
     def backward(i: Index, position: Index, step: Step, at: Callable[[int], Index], state: Backward) -> Backward:
         cotangents, shares = state
         values = [row(tape, position) for tape in tapes]
-        _, pull = jax.vjp(lambda *given: _fired(features, step, turns_in(turns, i), *given), values, 0 * values[0])
+        _, pull = jax.vjp(lambda *primals: _fired(features, step, turns_in(turns, i), *primals), values, 0 * values[0])
         to_values, to_delay = jax.tree.map(stored, pull(row(cotangents, at(RESULT))))
         # A zero that depends on what was read, or XLA would copy the rings before it clears the row.
         cotangents = with_row(cotangents, 0 * sum(to_values, to_delay), at(RESULT))

@@ -23,7 +23,8 @@ from jaxteg.runtime.shapes import Array, Buffer, Index, Row
 PerInput = Annotated[Array, "inputs lanes"]
 Slopes = Annotated[Array, "rows transitions lanes"]  # the derivatives of the ends, which are counts of firings
 State = tuple[Buffer, Slopes, tuple[PerInput, PerInput, PerInput]]
-_Found = tuple[Row, Row, Row, Array, PerInput]  # the latest input, the next latest, which it is, its slopes; idle times
+# The latest input's time, the next latest's, the latest's index and slopes, and each input's idle time.
+_LatestInput = tuple[Row, Row, Row, Array, PerInput]
 
 
 def ipa_block(features: PathFeatures, state: State, tables: PathTables, timing: BlockDelays, span: PathCall) -> State:
@@ -35,15 +36,18 @@ def ipa_block(features: PathFeatures, state: State, tables: PathTables, timing: 
 
     def fire_node(node: Annotated[Array, "columns"], i: Index, state: State) -> State:
         (ends, slopes, (*leads, idle)), k = state, span.first + i
-        own, places = ring_row(row(tables.inputs, node[FIRST_INPUT]), k), (node[FIRST_INPUT] + 1, node[END_INPUT])
-        server, turns = row(ends, own), turns_in(timing.turns, i)
+        server_row, places = (
+            ring_row(row(tables.inputs, node[FIRST_INPUT]), k),
+            (node[FIRST_INPUT] + 1, node[END_INPUT]),
+        )
+        server, turns = row(ends, server_row), turns_in(timing.turns, i)
         fires = row(turns, node[NODE]) if features.turns and turns is not None else None
 
         def counted(value: Row) -> Row:
             return value if fires is None else jnp.where(fires != 0, value, 0)
 
-        def compare(index: Array, found: _Found) -> _Found:
-            (latest, second, trigger, slope, idle), at = found, ring_row(row(tables.inputs, index), k)
+        def compare(index: Array, so_far: _LatestInput) -> _LatestInput:
+            (latest, second, trigger, slope, idle), at = so_far, ring_row(row(tables.inputs, index), k)
             ready = row(ends, at)
             later = ready > latest
             return (
@@ -54,7 +58,12 @@ def ipa_block(features: PathFeatures, state: State, tables: PathTables, timing: 
                 added(idle, counted(jnp.maximum(ready - server, 0)), index),
             )
 
-        start = server, jnp.full_like(server, -jnp.inf), jnp.full(server.shape, node[FIRST_INPUT]), row(slopes, own)
+        start = (
+            server,
+            jnp.full_like(server, -jnp.inf),
+            jnp.full(server.shape, node[FIRST_INPUT]),
+            row(slopes, server_row),
+        )
         latest, second, trigger, slope, idle = jax.lax.fori_loop(*places, compare, (*start, idle))
 
         def count(index: Array, leads: tuple[PerInput, PerInput]) -> tuple[PerInput, PerInput]:

@@ -52,21 +52,21 @@ class _Stretch(NamedTuple):
 
 @functools.cache
 def _compiled(block: Callable[..., Carried], features: PathFeatures) -> Jitted:
-    def kernel(state: Carried, tables: PathTables, given: object, span: Annotated[Array, "5"]) -> Carried:
-        return block(features, state, tables, given, PathCall(*span))
+    def kernel(state: Carried, tables: PathTables, inputs: object, span: Annotated[Array, "5"]) -> Carried:
+        return block(features, state, tables, inputs, PathCall(*span))
 
     return one_kernel(kernel, donate_argnums=0)
 
 
 @functools.partial(tuned_jit, donate_argnums=0)
 def _rebased(times: Buffer, output: Index) -> tuple[Buffer, Row]:
-    """The times less the output's, which keeps them precise, and the output's."""
+    """The times less the output's time, which keeps them precise; and the output's time."""
     return times - row(times, output), row(times, output)
 
 
 @dataclass(frozen=True)
 class Sweeps:
-    """All passes cut the run into the same blocks and round alike, so they meet the same ties."""
+    """The passes over one block of replications. All cut the run alike and round alike, so they meet the same ties."""
 
     layout: PathLayout
     slabs: Slabs
@@ -84,17 +84,18 @@ class Sweeps:
 
     @functools.cached_property
     def _blocks(self) -> list[_Stretch]:
-        """The warm-up ends with a block. With forks their number depends on the lots, so those are drawn first."""
-        found, stream, done = list[_Stretch](), self._start, 0
+        """The run's blocks, one of which ends the warm-up. With forks they depend on routing, which is drawn first."""
+        stretches, stream, done = list[_Stretch](), self._start, 0
         for goal in filter(None, (self.window.warmup, self.window.warmup + self.window.cycles)):
-            while not found or found[-1].goal != goal or not self.slabs.has_made(stream, done, goal):
+            while not stretches or stretches[-1].goal != goal or not self.slabs.has_made(stream, done, goal):
                 block, stream = self.slabs.block(stream, done, goal, self.length)
-                found.append(_Stretch(done, int(block.steps), goal))
+                stretches.append(_Stretch(done, int(block.steps), goal))
                 done += int(block.steps)
-        return found
+        return stretches
 
     @functools.cached_property
     def _warming(self) -> int:
+        """The number of blocks in the warm-up."""
         return sum(block.goal == self.window.warmup for block in self._blocks)
 
     def _output(self, block: int) -> np.int32:
@@ -103,11 +104,11 @@ class Sweeps:
         return np.int32(ring_row(self.layout.rings[outputs[(goal - 1) % len(outputs)]], first + steps - 1))
 
     def _call(
-        self, kernel: Callable[..., Carried], state: Carried, given: object, block: int, slope: int = 0
+        self, kernel: Callable[..., Carried], state: Carried, inputs: object, block: int, slope: int = 0
     ) -> Carried:
         span = np.array(PathCall(*self._blocks[block][:2], *self.layout.sizes, slope), np.int32)
         compiled = _compiled(kernel, self.layout.features)
-        return jax.block_until_ready(compiled(state, self._on_device, given, span)[0])
+        return jax.block_until_ready(compiled(state, self._on_device, inputs, span)[0])
 
     def _timing(self, timings: Timings, stream: Stream, block: int) -> tuple[BlockDelays, Stream]:
         first, steps, goal = self._blocks[block]
@@ -159,7 +160,7 @@ class Sweeps:
     def reverse(self, timings: Timings) -> np.ndarray:
         """The derivative of the window's time by a constant added to each node's delay.
 
-        The tapes hold only the latest block. The run is first made straight through, saving its state at so many points
+        The tapes hold only the latest block. The run is first made straight through, saving its state at as many points
         as fit in CHECKPOINT_BYTES, and then each stretch between them is treated alike, the last one first.
         """
         layout, last = self.layout, len(self._blocks) - 1

@@ -47,7 +47,7 @@ class PathSums:
     cycles: int
     elapsed: np.ndarray
     slopes: dict[str, np.ndarray]  # by pass: (transitions or variables, …)
-    arcs: np.ndarray  # (arcs of the net, 3, …): times it was the latest, its lead then, and idle time
+    arcs: np.ndarray  # (arcs of the net, 3, …): how often it was the latest input, by how much; idle time
 
     def per_cycle(self, sums: np.ndarray) -> Sample:
         return Sample.of_ratio(sums, self.cycles)
@@ -66,11 +66,11 @@ class _Nodes(NamedTuple):
     @classmethod
     def of(cls, batch: Batch, layout: PathLayout, dtype: DType) -> _Nodes:
         program, like = batch.program, layout.like
-        own = [program.draw_rows.get(n, 0) for n in range(len(program.graph.nodes))], batch.ahead[0]
+        in_slab = [program.draw_rows.get(n, 0) for n in range(len(program.graph.nodes))], batch.ahead[0]
         timing = (part[0].astype(dtype) for part in (batch.scale, batch.shift))
         turns = np.array([program.graph.nodes[n].strand for n in like]), batch.offsets[0, like].astype(np.int64)
         size = (len(like) // _NODE_STEP + 1) * _NODE_STEP
-        return cls(*(np.pad(part, (0, size - len(part))) for part in (*own, *timing, *turns)))
+        return cls(*(np.pad(part, (0, size - len(part))) for part in (*in_slab, *timing, *turns)))
 
 
 def _turns(form: SlabForm, nodes: _Nodes, block: SlabKey, done: Index) -> Annotated[Array, "steps nodes lanes"] | None:
@@ -115,7 +115,7 @@ class PathEngine:
         return Batch.of(self._program(derived.recursion), derived)
 
     def affordable(self, window: Window) -> Window:
-        """With fewer replications and cycles if the passes would take long, and only then with a shorter warm-up."""
+        """The window, cut if the passes would take long: first in replications and cycles, and then in warm-up."""
         transitions, time_left = len(self.setup.model.transitions), self.setup.meter.deadline.seconds_left
         passes = 1 + ceil_div(transitions, _SLOPES) + ceil_div(len(self.variables), _SLOPES)
         a_second = _FIRINGS_A_SECOND / (LANES * transitions * passes)  # cycles of one block of replications
@@ -135,7 +135,7 @@ class PathEngine:
         owners = {name: index for index, name in enumerate(transitions)}
         layouts = [PathLayout(batch, owners) for batch in batches]
         sizes = {name: len(self.variables if name == "variables" else transitions) for name in passes}
-        found = [
+        sums = [
             PathSums(
                 w.cycles,
                 np.zeros(w.replications),
@@ -155,15 +155,15 @@ class PathEngine:
         def work(task: tuple[int, int, str, int], device: Device, check: Callable[[], None]) -> None:
             d, first, name, slope = task
             sweeps = self._sweeps(batches[d], layouts[d], windows[d], first, device, check)
-            self._pass(sweeps, found[d], slice(first, min(first + LANES, windows[d].replications)), name, slope)
+            self._pass(sweeps, sums[d], slice(first, min(first + LANES, windows[d].replications)), name, slope)
 
         cpus().run(work, tasks)
-        return found
+        return sums
 
     def _sweeps(
         self, batch: Batch, layout: PathLayout, window: Window, first: int, device: Device, check: Callable[[], None]
     ) -> Sweeps:
-        """For the replications from `first` on."""
+        """The `Sweeps` of one design, for the block of replications that begins at `first`."""
         program, key = batch.program, seed_key(self.setup.seed, window.substream)
         length = int(np.clip(_TAPED_STEPS // len(layout.tables.steps), _SHORTEST_BLOCK, _LONGEST_BLOCK))
         shape = length + batch.margin, power_of_two(program.rows), LANES
@@ -178,7 +178,7 @@ class PathEngine:
         return Sweeps(layout, Slabs(batch, 0, key, stacks, lanes, form, device), window, length, report)
 
     def _pass(self, sweeps: Sweeps, out: PathSums, columns: slice, name: str, slope: int) -> None:
-        """For these replications, and for the derivatives from `slope` on."""
+        """Make the pass `name`, and write the derivatives from number `slope` on into these `columns` of `out`."""
         slabs, layout, batch = sweeps.slabs, sweeps.layout, sweeps.slabs.batch
         nodes, unit = jax.device_put(_Nodes.of(batch, layout, slabs.form.dtype)), float(batch.unit[0])
         count, slopes = columns.stop - columns.start, out.slopes[name]
@@ -199,15 +199,15 @@ class PathEngine:
             np.add.at(slopes[:, columns], layout.owners[owned], shares[owned, :count])
             return
         if name == "ipa":
-            elapsed, found, inputs = sweeps.ipa(timings, slope, width)
+            elapsed, derivatives, inputs = sweeps.ipa(timings, slope, width)
             if not slope:
                 origins = self._origins(batch, layout)
-                own = inputs[np.flatnonzero(origins >= 0), :, :count] * np.array([1, unit, unit])[:, None]
-                np.add.at(out.arcs[..., columns], origins[origins >= 0], own)
+                arc_sums = inputs[np.flatnonzero(origins >= 0), :, :count] * np.array([1, unit, unit])[:, None]
+                np.add.at(out.arcs[..., columns], origins[origins >= 0], arc_sums)
         else:
-            elapsed, found = sweeps.variables(timings, width)
-            found *= unit
-        out.elapsed[columns], slopes[slope : slope + width, columns] = elapsed[:count] * unit, found[:, :count]
+            elapsed, derivatives = sweeps.variables(timings, width)
+            derivatives *= unit
+        out.elapsed[columns], slopes[slope : slope + width, columns] = elapsed[:count] * unit, derivatives[:, :count]
 
     def _origins(self, batch: Batch, layout: PathLayout) -> np.ndarray:
         """For each input in the layout, the place or room of the net that it stands for; -1 for any other."""
@@ -226,16 +226,16 @@ class PathEngine:
         block: SlabKey,
         done: Index,
     ) -> tuple[BlockDelays, Wears]:
-        """The timing with its derivatives in these `directions`, and the wear after it."""
+        """A block's delays with their derivatives in these `directions`, and the work left until each failure."""
         values, unit, key, lanes = design
 
         def delays(point: Annotated[Array, "variables"]) -> tuple[Array, Wears]:
             at = values | dict(zip(self.variables, point, strict=True))
             scale, shift = (
-                (jnp.array([evaluate(expr, at, jnp) for expr in own]) / unit).astype(form.dtype)
-                for own in (program.scales, program.shifts)
+                (jnp.array([evaluate(expr, at, jnp) for expr in expressions]) / unit).astype(form.dtype)
+                for expressions in (program.scales, program.shifts)
             )
-            scale, shift = (jnp.pad(own, (0, len(nodes.rows) - len(own))) for own in (scale, shift))
+            scale, shift = (jnp.pad(per_node, (0, len(nodes.rows) - len(per_node))) for per_node in (scale, shift))
             slab, worn = traced_rows(form, program.draws.samplers(at, key, jnp), wear, lanes, block)
             return node_delays(
                 form, slab, nodes.rows, nodes.ahead, scale.at[np.array(program.gates, int)].set(1), shift

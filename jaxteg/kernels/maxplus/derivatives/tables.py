@@ -31,7 +31,7 @@ class PathTables(NamedTuple):
 
 
 class PathFeatures(NamedTuple):
-    """A kernel is compiled without those that its net lacks."""
+    """What a net needs of a kernel, which is compiled without the rest."""
 
     caps: bool
     turns: bool  # whether some firings do not happen
@@ -51,7 +51,7 @@ Turns = Annotated[Array, "cycles nodes lanes"] | None  # whether each firing hap
 
 
 class BlockDelays(NamedTuple):
-    """For a block."""
+    """Every node's delays in one block of cycles, and which firings happen."""
 
     delays: Annotated[Array, "cycles nodes ... lanes"]
     turns: Turns
@@ -63,12 +63,12 @@ def turns_in(turns: Turns, cycle: Index) -> Annotated[Array, "nodes lanes"] | No
 
 
 def ring_row(reference: Annotated[Operand, "3"], k: Index) -> Index:
-    """Where the value that `reference` means in step `k` is kept."""
+    """The row that a (base, mask, lag) `reference` reads in step `k`."""
     return reference[BASE] + ((k - reference[LAG]) & reference[MASK])
 
 
 class PathLayout:
-    """For the first design of a batch. `like` gives, for each node here, the node of the graph whose turns it takes.
+    """The tables and rings of a batch's first design. `like` maps each node to the graph's node whose turns it takes.
 
     With forks a ring would have to be moved for each replication. So there an arc with several tokens becomes a chain
     of further nodes with one each, which the derivatives pass like any other.
@@ -97,19 +97,19 @@ class PathLayout:
         self.tables, self.sizes = self._tables()
 
     def _chained(self, arcs: list[tuple[int, int, int, int, int]]) -> list[tuple[int, int, int, int, int]]:
-        chains, found = dict[int, list[int]](), []
+        chains, chained = dict[int, list[int]](), []
         for target, rank, arc, source, lag in arcs:
             chain = chains.setdefault(source, [source])
             while len(chain) < lag:
-                found.append((len(self.like), 1, -1, chain[-1], 1))
+                chained.append((len(self.like), 1, -1, chain[-1], 1))
                 chain.append(len(self.like))
                 self.order.append(len(self.like))
                 self.like.append(source)
-            found.append((target, rank, arc, chain[max(lag - 1, 0)], min(lag, 1)))
-        return found
+            chained.append((target, rank, arc, chain[max(lag - 1, 0)], min(lag, 1)))
+        return chained
 
     def _tables(self) -> tuple[PathTables, tuple[int, int]]:
-        """With the numbers of nodes and of steps. The node after the last has no delay, and always fires."""
+        """The tables, and their numbers of nodes and steps. A spare last node has no delay, and always fires."""
         order, rings, spare = np.array(self.order), self.rings, len(self.order)
         inputs = np.column_stack([rings[self.sources, :LAG], self.lags])
         first, end = np.searchsorted(self.targets, [order, order + 1])
@@ -128,6 +128,6 @@ class PathLayout:
 
 
 def _padded(table: np.ndarray | Sequence[object]) -> np.ndarray:
-    """So that nets of like size share their kernels."""
+    """The table, repeated up to a power of two of rows, so that nets of like size share their kernels."""
     rows = np.array(table, np.int32)
     return np.resize(rows, (power_of_two(max(len(rows), _LEAST_ROWS)), *rows.shape[1:]))

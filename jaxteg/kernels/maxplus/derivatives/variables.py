@@ -42,15 +42,15 @@ def obstacles(model: Model, takes_failures: bool = False) -> dict[str, InputErro
 
     The backward sweep `takes_failures`, since it has a term of its own for their number.
     """
-    found = {}
+    errors = {}
     for expr, what, owner, where in _uses_that_jump(model, takes_failures):
         for name in expr.leaves("name"):
-            found[name] = InputError(
+            errors[name] = InputError(
                 f'variable "{name}" sets {what} of {owner}, which changes a sample path by jumps, so the path has no '
                 f"derivative by it. Make it a constant, or compare two values of it with simulate.",
                 where,
             )
-    return found
+    return errors
 
 
 def timing_variables(model: Model) -> list[str]:

@@ -35,12 +35,12 @@ class Job:
     start: FiringHistory | None
     keep: bool = True  # whether the run may go on afterwards
     shadowed: int | None = None
-    reads_spans: bool = False
-    sums_work: bool = False
+    reads_spans: bool = False  # see `Task.spans`
+    sums_work: bool = False  # whether the draws are summed
     steady: bool = True  # whether machines begin at a random point of their uptime
     may_reduce: bool = False  # whether the moments of the output's time are all that is needed
     asked: Mapping[str, Asked] = field(default_factory=dict)
-    report: Callable[[int], None] = lambda cycles: None
+    report: Callable[[int], None] = lambda cycles: None  # progress, summed over the lanes
 
     @property
     def lanes(self) -> int:
@@ -48,7 +48,7 @@ class Job:
 
 
 class JobResult:
-    """What the tasks of one attempt at a job fill in, and share."""
+    """The readings and the final history that a job's tasks fill in, and the samplers that they share."""
 
     def __init__(self, job: Job, schedule: Schedule) -> None:
         self.job, bounds = job, (job.position + np.cumsum([0, *job.segments])).tolist()

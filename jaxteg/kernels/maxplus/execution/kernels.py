@@ -1,4 +1,4 @@
-"""The kernels as a task sees them. Each is compiled once for each form."""
+"""One interface to the native and the XLA kernels, and the cache of their compiled code."""
 
 import functools
 import math
@@ -39,10 +39,10 @@ class Kernel(Protocol[Memory]):
     def state(
         self, buffers: Sequence[np.ndarray] | None, sums: np.ndarray, records: np.ndarray | None
     ) -> RingState[Memory]:
-        """A state from arrays whose last axes are the lanes. No `buffers` stand for zeros."""
+        """A state from arrays whose last axes are the lanes. If `buffers` is None, the rings are zeros."""
 
     def advance(self, states: Sequence[RingState[Memory]], slab: Slab, call: KernelCall) -> list[RingState[Memory]]:
-        """The states after the steps of one call. Those that are given may not be used again."""
+        """The states after the steps of one call. The old states may not be used again."""
 
     def rows(self, buffer: Memory, index: np.ndarray) -> np.ndarray:
         """Some rows of one of a state's buffers, with the lanes last."""
@@ -65,7 +65,7 @@ def steps_to_take(schedule: Schedule, remaining: int, most: int) -> int:
 
 
 def _once(key: object, compile_it: Callable[[], Code]) -> Code:
-    """What was compiled under this key before, if it is still kept."""
+    """The code cached under `key`, which is compiled first if it is missing."""
     with _lock:  # two threads would otherwise compile the same kernel at once
         if key not in _compiled:
             _compiled[key] = compile_it()
@@ -76,7 +76,7 @@ def _once(key: object, compile_it: Callable[[], Code]) -> Code:
 
 
 class _Native:
-    """A `Kernel` of machine code. That checks no index, so each array is made here, just as it expects it."""
+    """A `Kernel` of written-out machine code. The code checks no index, so its arrays are all laid out here."""
 
     def __init__(self, batch: Batch, schedule: Schedule, chunk: Chunk, tables: StepTables, replications: int) -> None:
         assert schedule.plan is not None
@@ -86,9 +86,9 @@ class _Native:
         )
         self.code = _once(form, lambda: native.compile_kernel(form))
         self.arrays = {
-            name: np.ascontiguousarray(own, schedule.dtype if own.dtype.kind == "f" else np.int32)
-            for name, own in tables._asdict().items()
-            if own is not None
+            name: np.ascontiguousarray(table, schedule.dtype if table.dtype.kind == "f" else np.int32)
+            for name, table in tables._asdict().items()
+            if table is not None
         }
         self.arrays["scratch"] = self._zeros(self.capacity.slab[0], self.capacity.slab[1])
         self.words = {
@@ -105,8 +105,8 @@ class _Native:
         self, buffers: Sequence[np.ndarray] | None, sums: np.ndarray, records: np.ndarray | None
     ) -> RingState[np.ndarray]:
         laid_out = tuple(self._zeros(self.form.lanes // self.form.block, rows) for rows in self.capacity.rows)
-        for own, given in zip(laid_out, buffers or (), strict=False):
-            own[:] = given.reshape(len(given), len(own), -1).swapaxes(0, 1)
+        for blocked, buffer in zip(laid_out, buffers or (), strict=False):
+            blocked[:] = buffer.reshape(len(buffer), len(blocked), -1).swapaxes(0, 1)
         return RingState(laid_out, sums, records)
 
     def advance(
@@ -114,7 +114,7 @@ class _Native:
     ) -> list[RingState[np.ndarray]]:
         draws, rows = np.ascontiguousarray(slab), (call.steps + self.margin) * self.form.plan.draws
         assert draws.dtype == self.form.element and draws.shape[1] == self.form.lanes and rows <= len(draws)
-        words = self.words | {name: int(own) for name, own in call._asdict().items()}
+        words = self.words | {name: int(number) for name, number in call._asdict().items()}
         words |= {"slab": draws.ctypes.data, "slab_rows": int(rows)}
         for buffers, sums, records in states:
             words["sums"] = sums.ctypes.data
@@ -123,7 +123,7 @@ class _Native:
             self.code(
                 [
                     *(words[name] for name in native.WrittenOutArguments._fields),
-                    *(word for own in buffers for word in (own.ctypes.data, own.strides[0])),
+                    *(word for buffer in buffers for word in (buffer.ctypes.data, buffer.strides[0])),
                 ]
             )
         return list(states)
@@ -133,16 +133,16 @@ class _Native:
 
 
 class _NativeTable:
-    """A `Kernel` of machine code that reads its net from the tables. It checks no index either."""
+    """A `Kernel` of machine code that reads its net from the tables, and checks no index."""
 
     def __init__(self, schedule: Schedule, chunk: Chunk, tables: tabled.EntryTables) -> None:
         (lanes,), (self.ring_rows,) = schedule.shape, chunk.capacity.rows
         self.form = form = native_table.TableForm(schedule.features, schedule.dtype.name, lanes)
         self.code = table_loop(native_table.Forward, form)
         pair_count = 0 if tables.pairs is None else tables.pairs.shape[1]
-        self.given = {name: own for name, own in tables._asdict().items() if own is not None}
-        self.given |= {"entry_count": tables.sizes[0], "slab_rows": tables.sizes[1], "pair_count": pair_count}
-        self.given["totals"] = aligned_zeros((pair_count, lanes), form.element)
+        self.args = {name: table for name, table in tables._asdict().items() if table is not None}
+        self.args |= {"entry_count": tables.sizes[0], "slab_rows": tables.sizes[1], "pair_count": pair_count}
+        self.args["totals"] = aligned_zeros((pair_count, lanes), form.element)
 
     def state(
         self, buffers: Sequence[np.ndarray] | None, sums: np.ndarray, records: np.ndarray | None
@@ -158,7 +158,7 @@ class _NativeTable:
         assert draws.dtype == self.form.element and draws.shape[1] == self.form.lanes
         for (buffer,), sums, records in states:
             recording = {} if records is None else {"records": records, "record_rows": records.shape[1]}
-            self.code(**self.given, **call._asdict(), **recording, slab=draws, buffer=buffer, sums=sums)
+            self.code(**self.args, **call._asdict(), **recording, slab=draws, buffer=buffer, sums=sums)
         return list(states)
 
     def rows(self, buffer: np.ndarray, index: np.ndarray) -> np.ndarray:
@@ -166,7 +166,7 @@ class _NativeTable:
 
 
 def table_loop(writer: type[native_table.TableCode], form: native_table.TableForm) -> Callable[..., None]:
-    """The compiled loop. It takes its `Arguments` by name."""
+    """The compiled loop that `writer` writes. It takes the fields of `TableArguments` as keywords."""
     key = writer.__name__, form
     return _once(
         key, lambda: Compiled(key, lambda: writer(form).written()).by_name(native_table.TableArguments._fields)
@@ -186,18 +186,19 @@ class _XlaKernel:
         self, buffers: Sequence[np.ndarray] | None, sums: np.ndarray, records: np.ndarray | None
     ) -> RingState[Array]:
         buffers = buffers or [np.zeros((rows, *self.schedule.shape), self.schedule.dtype) for rows in self.sizes]
-        # The kernel consumes it, so must own the memory.
+        # The kernel overwrites its state, so the memory may not be shared with NumPy.
         return RingState(*jax.device_put((tuple(buffers), sums, records), self.device, may_alias=False))
 
     def advance(self, states: Sequence[RingState[Array]], slab: Slab, call: KernelCall) -> list[RingState[Array]]:
         is_wide = self.schedule.lanes.wide
-        # The queue of slabs must not grow without limit. But this one was begun while the last kernel still ran.
+        # The queue of slabs must not grow without limit. Waiting only now lets drawing overlap the last kernel.
         if not is_wide or call.first % _WIDE_QUEUE < call.steps:
             states[-1].sums.block_until_ready()
         if self.code is None or is_wide:
             self.code = traced_kernel(self.schedule, int(call.steps), self.device, tuple(states[0]), self.tables, slab)
         return [
-            RingState[Array](*self.code(tuple(own), self.tables, slab, np.array(call, np.int32))[0]) for own in states
+            RingState[Array](*self.code(tuple(state), self.tables, slab, np.array(call, np.int32))[0])
+            for state in states
         ]
 
     def rows(self, buffer: Array, index: np.ndarray) -> np.ndarray:

@@ -28,7 +28,7 @@ _RECORDING_GROUPS = 16  # per chunk, since each has its records and histograms
 _SLAB_BYTES = 2**19  # half of a typical L2 cache
 _LEAST_STEPS = 16  # in a slab
 _NARROW_STEPS, _NARROW_SLAB_BYTES = 256, 2**23
-_LEAST_GROUPS = 32  # for which the table kernel's buffers have room, if its entries and rows can be that large
+_LEAST_GROUPS = 32  # that the buffers of XLA's table kernel should have room for
 
 
 class Capacity(NamedTuple):
@@ -45,11 +45,11 @@ class Chunk:
     """Groups that share their draws and their buffers."""
 
     members: np.ndarray  # (groups, slots): rows of the batch; spare slots repeat the first
-    used: np.ndarray  # (groups, slots)
-    order: np.ndarray  # (groups, nodes), for a table kernel
-    buffer: np.ndarray  # (nodes,)
-    base: np.ndarray  # (groups, nodes)
-    size: np.ndarray  # (groups, nodes); 0 for a node that keeps no history
+    used: np.ndarray  # (groups, slots): false for the spare slots
+    order: np.ndarray  # (groups, nodes): the firing order, for a table kernel
+    buffer: np.ndarray  # (nodes,): the buffer that holds each ring
+    base: np.ndarray  # (groups, nodes): each ring's first row
+    size: np.ndarray  # (groups, nodes): each ring's rows; 0 for a node that keeps no history
     capacity: Capacity
 
 
@@ -86,13 +86,13 @@ def pack(batch: Batch, schedule: Schedule, pieces: int) -> Iterator[Chunk]:
         stop = start + int((fits & (shapes[start : start + most] == shapes[start])).sum())
         base = np.zeros((stop - start, len(buffer)), np.int64)
         for b in range(rows.shape[1]):
-            own = size[start:stop, buffer == b]
-            base[:, buffer == b] = (totals - rows)[start:stop, b, None] - before[b] + np.cumsum(own, 1) - own
+            sizes = size[start:stop, buffer == b]
+            base[:, buffer == b] = (totals - rows)[start:stop, b, None] - before[b] + np.cumsum(sizes, 1) - sizes
         part = slice(start, stop)
         needed = capacity._replace(groups=stop - start, rows=tuple(np.maximum(totals[stop - 1] - before, 1).tolist()))
         needed = needed._replace(entries=capacity.entries // capacity.groups * needed.groups)
-        own_capacity = needed if schedule.is_native or schedule.is_native_table else capacity
-        yield Chunk(members[part], used[part], order[part], buffer, base, size[part], own_capacity)
+        chunk_capacity = needed if schedule.is_native or schedule.is_native_table else capacity
+        yield Chunk(members[part], used[part], order[part], buffer, base, size[part], chunk_capacity)
         start = stop
 
 
@@ -141,7 +141,7 @@ def _capacity(batch: Batch, schedule: Schedule, rows: np.ndarray) -> Capacity:
     draws = power_of_two(program.rows) if is_compiled_by_xla else program.rows
     steps = max(_SLAB_BYTES // (draws * lanes * schedule.dtype.itemsize), _LEAST_STEPS, 2 * batch.margin)
     if few_share_draws(batch) and lanes < LANES and not is_compiled_by_xla and not schedule.lanes.wide:
-        # What counts then is to draw many steps at once.
+        # Drawing then takes most of the time, and is quicker for many steps at once.
         steps = max(steps, min(_NARROW_STEPS, _NARROW_SLAB_BYTES // (draws * lanes * schedule.dtype.itemsize)))
     if schedule.dtype == np.float32 and schedule.plan is not None:
         steps = min(steps, program.rebase_every)

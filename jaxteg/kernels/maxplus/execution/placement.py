@@ -1,4 +1,7 @@
-"""Decides where a job runs: on the fused kernel, on XLA's wide one, or on the CPU. A GPU has to prove itself first."""
+"""Decides where a job runs: on the fused kernel, on XLA's wide one, or on the CPU.
+
+At its first use a GPU kernel is checked against the CPU, which takes over if it fails.
+"""
 
 import itertools
 from collections.abc import Hashable, Iterator, Sequence
@@ -20,7 +23,7 @@ from jaxteg.stats.quantiles import POINTS, is_distribution
 
 NAMES = {"fused": "the fused kernel", "wide": "XLA's wide kernel"}
 
-# For `auto`. They are estimates, which docs/background/performance.md explains.
+# Estimates for the device `auto`, which docs/background/performance.md explains.
 _CORE_SPEED = 1e10  # updates of a node per second
 _CARD_SPEED, _THREAD_SPEED = 1e6, 2e7  # the same, for each thread that a card can hold; and of one thread alone
 _LAUNCH_SECONDS, _MOVE_SECONDS = 5e-3, 4e-9  # for each segment; and for each number that passes through the host
@@ -72,12 +75,12 @@ def _wants_gpu(job: Job, layout: str | None, hardware: Hardware) -> bool:
 
 
 def _updates(job: Job) -> float:
-    """Of nodes, in one lane."""
+    """The number of node updates in one lane of the job."""
     return sum(job.segments) / len(job.batch.program.outputs) * len(job.batch.program.graph.nodes)
 
 
 def _seconds_on(cards: Sequence[Card], job: Job) -> float:
-    """By estimate, with the host's share, which one thread does however many cores there are."""
+    """The job's estimated time on these cards, with the host's share, which runs on a single thread."""
     speed = min(_CARD_SPEED * sum(card.threads for card in cards), _THREAD_SPEED * job.lanes)
     program, kept = job.batch.program, job.keep + (job.start is not None)
     moved = len(job.segments) * (len(program.watched) + len(program.pairs)) + kept * job.batch.depth.sum(1).mean()
@@ -110,39 +113,41 @@ def _kernel_of(job: Job, schedule: Schedule) -> Hashable:
 def check_on(job: Job, schedule: Schedule, devices: Devices) -> None:
     """Raise unless each device agrees with the CPU on a few of the designs, among them the one with most history."""
     rows = np.unique([0, job.batch.depth.sum(1).argmax(), len(job.batch) - 1])
-    asked = {name: own.of(rows) for name, own in job.asked.items()}
+    asked = {name: measure.of(rows) for name, measure in job.asked.items()}
     replications, segments = _CHECKED_REPLICATIONS, _CHECKED_SEGMENTS
     small = Job(job.batch[rows], job.key, replications, 0, segments, None, False, sums_work=job.sums_work, asked=asked)
     expected = run_on_cpu(small, Wishes(sum(segments), schedule.dtype == np.float64, "table"))
     schedule = replace(schedule, slots=len(rows), width=replications)
     for device, may_reduce in itertools.product(devices.members, {False, job.may_reduce}):
-        execute(found := JobResult(replace(small, may_reduce=may_reduce), schedule), schedule, Devices((device,), 1))
-        compared = _compared_moments if found.readings.is_reduced else _compared
-        first_run.require_agreement(compared(found, expected))
+        execute(actual := JobResult(replace(small, may_reduce=may_reduce), schedule), schedule, Devices((device,), 1))
+        compared = _compared_moments if actual.readings.is_reduced else _compared
+        first_run.require_agreement(compared(actual, expected))
 
 
 def _compared_moments(
-    found: JobResult, expected: JobResult
+    actual: JobResult, expected: JobResult
 ) -> Iterator[tuple[str, np.ndarray, np.ndarray, np.ndarray]]:
-    """A stray lane moves these by a share of the spread."""
-    times, deviations = expected.readings.output_elapsed(), found.readings.deviations
+    """As `_compared`, for reduced readings. The scale allows for one lane that strays, by a share of the spread."""
+    times, deviations = expected.readings.output_elapsed(), actual.readings.deviations
     assert deviations is not None
     allowed = _STRAY_ALLOWANCE * times.std(2, keepdims=True) + times.mean(2, keepdims=True)
-    yield "mean times", found.readings.output_elapsed(), times.mean(2, keepdims=True), allowed
+    yield "mean times", actual.readings.output_elapsed(), times.mean(2, keepdims=True), allowed
     yield "spreads", np.sqrt(deviations[..., :1] / times.shape[2]), times.std(2, keepdims=True), allowed
 
 
-def _compared(found: JobResult, expected: JobResult) -> Iterator[tuple[str, np.ndarray, np.ndarray, float]]:
+def _compared(actual: JobResult, expected: JobResult) -> Iterator[tuple[str, np.ndarray, np.ndarray, float]]:
     """What must agree: its name, both values, and their scale. Times are in each design's unit."""
-    ours, theirs = found.readings, expected.readings
+    ours, theirs = actual.readings, expected.readings
     yield "clocks", ours.clocks, theirs.clocks, 1
     yield "waits", ours.stays, theirs.stays, sum(_CHECKED_SEGMENTS)
     for shape in theirs.work:
         yield "sums of draws", ours.work[shape], theirs.work[shape], 1
     for name, top in theirs.tops.items():
         if is_distribution(top):
-            found_there, there = (own["times"][..., POINTS // 2] for own in (ours.tops[name], top))  # at the level
-            yield "percentiles", found_there, there, _BIN_ALLOWANCE * there.max()
+            actual_times, expected_times = (
+                distribution["times"][..., POINTS // 2] for distribution in (ours.tops[name], top)
+            )  # at the level
+            yield "percentiles", actual_times, expected_times, _BIN_ALLOWANCE * expected_times.max()
         else:
             yield "service levels", ours.tops[name], top, 1
 

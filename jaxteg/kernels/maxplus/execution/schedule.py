@@ -26,7 +26,7 @@ _CELL_SHARE = 0.25  # of a node's compile time, for a pool's cell
 _WORTH_COMPILING = 3e7  # cycles x replications x designs
 _LEAST_WIDTH = 16  # replications: fewer take about as long
 _LONG_SINGLE_RUN = 1e5  # cycles, from which one or two lone replications get a kernel of one lane
-_FEW_DESIGNS, _MANY_DRAWS = 8, 12  # the latter in each step
+_FEW_DESIGNS, _MANY_DRAWS = 8, 12  # for each shape; in each step
 _TABLE_SLOWDOWN = 4  # of the table kernel, where the lanes of a group have lags of their own
 _FEW_GROUPS = 2  # a layout that saves no more would not repay its compiling
 _CACHED_HISTORY = 2**19  # bytes per group that stay in a typical L2 cache beside the draws
@@ -102,7 +102,7 @@ def needs_xla_gpus(device: str, schedule: str) -> bool:
 
 
 def unlaid_schedule(batch: Batch, replications: int, wishes: Wishes, layout: str) -> Schedule:
-    """A schedule for a single lane, with its kernel and its precision chosen."""
+    """A schedule with its kernel and its precision chosen, and still only one lane."""
     program, kernel = batch.program, parse_schedule(wishes.schedule)[0]
     work = len(batch) * max(replications, _LEAST_WIDTH) * wishes.cycles
     unroll = _is_worth_writing_out(batch, work, layout) if kernel is None else kernel == "unrolled"
@@ -148,7 +148,7 @@ def _is_bound_by_draws(batch: Batch, replications: int) -> bool:
 
 
 def _cheaper_layout(batch: Batch, plan: StepPlan | None, width: int) -> str:
-    """`timings` puts only designs of one marking in a group. `markings` fills its groups, but runs them slower."""
+    """The faster of `timings`, whose groups have one marking each, and `markings`, whose are fuller but slower."""
     if all(arc.lag.is_number for arc in batch.program.graph.arcs):
         return "timings"
     if plan is None:
@@ -160,7 +160,7 @@ def _cheaper_layout(batch: Batch, plan: StepPlan | None, width: int) -> str:
 
 
 def _is_worth_writing_out(batch: Batch, work: float, layout: str) -> bool:
-    """The table kernel is compiled once for all nets, and a written-out step once for each. XLA is slowest at that."""
+    """Whether the `work` repays compiling a step for this net, which XLA is slowest at. The table kernel is shared."""
     program, nodes = batch.program, batch.program.graph.nodes
     if work >= _WORTH_COMPILING or not (layout == "wide" or program.one_of_many):
         return len(nodes) <= (_GPU_NODES if layout in GPU_LAYOUTS else _NATIVE_NODES)

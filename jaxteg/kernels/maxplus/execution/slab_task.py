@@ -77,7 +77,7 @@ class SlabTask(Task[Operand]):
         return states
 
     def _slabs_of(self, segment: int) -> Iterator[tuple[Slab, int]]:
-        """Each slab with its steps. There is one even if the segment needs no step."""
+        """The slabs of a segment, each with its number of steps. There is one even if the segment needs no step."""
         batch, cycles, goes_on = self.job.batch, self.readings.bounds[segment + 1], True
         while goes_on:
             remaining = self.most if batch.program.forks else batch.steps_to(cycles) - self.done

@@ -40,9 +40,9 @@ def _padded(values: np.ndarray | None, length: int) -> np.ndarray | None:
 
 
 def table_entries(batch: Batch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each entry: its node, its input arcs and then its cap, and whether it is the node's last.
+    """For each entry of the table kernel: its node, its input arcs and then its cap, and whether it ends the node.
 
-    The two numbers after the arcs' stand for no input and for no cap.
+    The arc number `len(arcs)` stands for no input, and the next for no cap.
     """
     graph = batch.program.graph
     zeros, never = len(graph.arcs), len(graph.arcs) + 1

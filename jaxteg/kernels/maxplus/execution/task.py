@@ -1,4 +1,4 @@
-"""What all kernels do alike for a chunk: put its history into rings, and read the rings after each segment."""
+"""What every kernel's task does: load a chunk's history into rings, and read the rings after each segment."""
 
 from __future__ import annotations
 
@@ -53,7 +53,7 @@ class Task(ABC, Generic[Memory]):
 
     @abstractmethod
     def streams(self) -> dict[int, Stream]:
-        """Where the draws have got to, by shape."""
+        """The current state of the random streams, by shape."""
 
     def run(self, check: Callable[[], None]) -> None:
         """Take the chunk through the job, and write its part of the outcome. `check` raises if it should stop."""
@@ -131,7 +131,7 @@ class Task(ABC, Generic[Memory]):
         return buffers
 
     def held(self, state: RingState[Memory], buffer: int) -> np.ndarray:
-        """A whole buffer, by slot."""
+        """All rows of one of a state's buffers, with the lanes as (slots, replications)."""
         return self.by_slot(self.rows(state.buffers[buffer], np.arange(self.chunk.capacity.rows[buffer])))
 
     def by_slot(self, rows: np.ndarray) -> np.ndarray:
@@ -143,14 +143,14 @@ class Task(ABC, Generic[Memory]):
         return self.by_slot(np.asarray(sums))[self.group, :, self.slot]
 
     def addresses(self, history: FiringHistory) -> Iterator[tuple[np.ndarray, int, tuple[np.ndarray, np.ndarray]]]:
-        """For each buffer: rows of the history, and the (row, slot) that holds each now."""
+        """For each buffer: the history's rows that belong in it, its number, and their (row, slot) in it now."""
         depth = history.depth[self.designs]
         design, node = np.divmod(np.repeat(np.arange(depth.size), depth.ravel()), depth.shape[1])
         rows = self.row_of(self.group[design], node, self.done - 1 - ragged_range(depth.ravel()))
         stored = history.rows_of(self.designs)
         for buffer in range(len(self.chunk.capacity.rows)):
-            own = self.chunk.buffer[node] == buffer
-            yield stored[own], buffer, (rows[own], self.slot[design[own]])
+            in_buffer = self.chunk.buffer[node] == buffer
+            yield stored[in_buffer], buffer, (rows[in_buffer], self.slot[design[in_buffer]])
 
     def row_of(self, group: np.ndarray, node: np.ndarray, firing: np.ndarray | int) -> np.ndarray:
         return self.chunk.base[group, node] + (firing & (self.chunk.size[group, node] - 1))
@@ -160,20 +160,20 @@ class Task(ABC, Generic[Memory]):
         sums, watched = self.per_design(state.sums), np.array(self.job.batch.program.watched)
         clocks = np.empty((len(self.designs), len(watched), self.count))
         for buffer in np.unique(self.chunk.buffer[watched]).tolist():
-            own = self.chunk.buffer[watched] == buffer
-            rows = self.row_of(np.arange(len(self.chunk.members))[:, None], watched[own], self.done - 1)
-            clocks[:, own] = self.per_design(self.rows(state.buffers[buffer], rows))
+            in_buffer = self.chunk.buffer[watched] == buffer
+            rows = self.row_of(np.arange(len(self.chunk.members))[:, None], watched[in_buffer], self.done - 1)
+            clocks[:, in_buffer] = self.per_design(self.rows(state.buffers[buffer], rows))
         return clocks + sums[:, :1], sums[:, 1:]
 
     def spans(self, state: RingState[Memory]) -> np.ndarray:
-        """For the nodes before several tokens: the time from the oldest firing still waited for to the latest."""
+        """For each `Program.waited_for` node, the time from its oldest firing that is still needed to its latest."""
         nodes = self.job.batch.program.waited_for
         spans = np.empty((len(self.designs), len(nodes), self.count))
         held = {buffer: self.held(state, buffer) for buffer in set(self.chunk.buffer[nodes].tolist())}
         for column, node in enumerate(nodes):
-            depth, own = np.maximum(self.job.batch.depth[self.designs, node], 1), held[self.chunk.buffer[node]]
+            depth, rings = np.maximum(self.job.batch.depth[self.designs, node], 1), held[self.chunk.buffer[node]]
             latest, oldest = (
-                own[self.row_of(self.group, np.array(node), self.done - back), self.slot] for back in (1, depth)
+                rings[self.row_of(self.group, np.array(node), self.done - back), self.slot] for back in (1, depth)
             )
             spans[:, column] = np.where(depth[:, None] > 1, latest - oldest, 0)
         return spans
@@ -185,7 +185,7 @@ class Task(ABC, Generic[Memory]):
         saved = [self.job.start.streams[shape, r] for r in range(self.columns.start, self.columns.stop)]
 
         def restored(new: Operand, *columns: np.ndarray) -> np.ndarray:
-            """Spare lanes repeat the first, so that they need no more steps than it does."""
+            """Stack the saved replications. Spare lanes repeat the first, so that they need no more steps than it."""
             return np.stack([*columns, *[columns[0]] * (new.shape[-1] - self.count)], -1).astype(new.dtype)
 
         return jax.tree.map(restored, first, *saved)
@@ -193,5 +193,5 @@ class Task(ABC, Generic[Memory]):
     def save_streams(self, history: FiringHistory) -> None:
         for shape, stream in jax.device_get(self.streams()).items():
             for column in range(self.count if jax.tree.leaves(stream) else 0):
-                own = jax.tree.map(itemgetter((..., column)), stream)
-                history.streams[shape, self.columns.start + column] = own
+                of_replication = jax.tree.map(itemgetter((..., column)), stream)
+                history.streams[shape, self.columns.start + column] = of_replication

@@ -48,10 +48,10 @@ class Buffer:
 
     def rows(self, first: int, count: int) -> np.ndarray:
         """A copy on the host, after all launches so far."""
-        found = np.empty((count, *self.shape[1:]), self.dtype)
+        on_host = np.empty((count, *self.shape[1:]), self.dtype)
         assert first >= 0 and first + count <= self.shape[0]
-        self.processor.read(self.address_of(first), found)
-        return found
+        self.processor.read(self.address_of(first), on_host)
+        return on_host
 
     def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> np.ndarray:
         return self.rows(0, self.shape[0])
@@ -87,7 +87,7 @@ def processor_of(device: Device | Card) -> Processor:
 
 
 class _Allocation:
-    """Its memory on a card is in use for as long as this is."""
+    """The owner of some memory on a card, which may be freed once this object is gone."""
 
 
 class OnCard(Processor):
@@ -149,21 +149,21 @@ def _loaded(card: Card, program: CudaProgram) -> dict[str, object]:
     return card.load(_image(program.source, card.architecture), program.kernels)
 
 
-@functools.lru_cache(maxsize=16)  # for the further cards
+@functools.lru_cache(maxsize=16)  # so that several cards compile only once
 def _image(source: str, architecture: int) -> bytes:
     key = source, architecture, cuda_compilers.nvrtc_version()
     return executables.remembered(key, lambda: cuda_compilers.from_source(source, architecture).code, bytes, bytes)
 
 
 class Host(Processor):
-    """The very same source, built by the machine's C++ compiler. It is there to be tested, and is not fast."""
+    """Runs a card's source on the CPU, built by the machine's C++ compiler. It is for tests, and is not fast."""
 
     def in_use(self) -> AbstractContextManager[None]:
         return nullcontext()
 
     def put(self, array: np.ndarray) -> Buffer:
-        own = np.array(array, order="C")
-        return Buffer(self, own, own.ctypes.data, own.shape, own.dtype)
+        copy = np.array(array, order="C")
+        return Buffer(self, copy, copy.ctypes.data, copy.shape, copy.dtype)
 
     def zeros(self, shape: tuple[int, ...], dtype: np.dtype) -> Buffer:
         return self.put(np.zeros(shape, dtype))

@@ -38,8 +38,8 @@ def unit(parts: list[object], kernels: Mapping[str, Struct]) -> SourceUnit:
 
 @functools.lru_cache(maxsize=256)
 def linked(dtype: np.dtype, *units: SourceUnit) -> CudaProgram:
-    """Units are compiled together, since NVRTC takes as long to start as to compile a small one."""
+    """One program of all the units, since NVRTC takes as long to start as to compile a small unit."""
     head = f"typedef {'float' if dtype == np.float32 else 'double'} real;\n{constants(BLOCK=BLOCK, TILE=TILE)}"
-    spaces = (f"namespace unit{index} {{\n{own.text}\n}}" for index, own in enumerate(units))
-    kernels = tuple(kernel for own in units for kernel in own.kernels)
+    spaces = (f"namespace unit{index} {{\n{part.text}\n}}" for index, part in enumerate(units))
+    kernels = tuple(kernel for part in units for kernel in part.kernels)
     return CudaProgram("\n".join([head, text_of("prelude"), *spaces, ""]), kernels)

@@ -22,7 +22,7 @@ from jaxteg.kernels.maxplus.traced.tabled import DEGREE
 from jaxteg.runtime.gpu.c_code import Code, CppValue, Struct, constants
 from jaxteg.stats.quantiles import BIN_WIDTH, BINS, FIRST_BIN
 
-# What one measure of durations makes of one recorded pair. Its `position` among the measure's `pairs` is -1 for none.
+# For one measure of durations and one recorded pair. `position` is the pair's among the measure's `pairs`, or -1.
 _ASKED = Struct("Asked", dict.fromkeys(("position", "pairs", "is_percentile", "first_row"), "int"))
 # As the entries of `tabled`. An `arc` of -1 is none.
 _ENTRY = Struct(
@@ -40,10 +40,10 @@ _ARGUMENTS = {
     "designs": "int",
     "width": "int",
     "ring_rows": "int",
-    "first": "int",  # the step, as far as the rings need it
+    "first": "int",  # the first step, modulo `RING_PERIOD`
     "steps": "int",
     "period": "int",  # the steps between two rebasings
-    "rebases": "int",  # whether there are any
+    "rebases": "int",  # whether times are rebased at all
     # Tables of shape (items, designs):
     "shape": "const int*",
     "scale": "const real*",
@@ -62,8 +62,8 @@ _ARGUMENTS = {
 _TABLE_ARGUMENTS = {
     "entries": "const Entry*",
     "entry_count": "int",
-    "orders": "const int*",  # of the entries
-    "order": "const int*",  # of each design
+    "orders": "const int*",  # the distinct firing orders of the entries
+    "order": "const int*",  # which of them each design has
     "stays": "const Stay*",
     "pairs": "int",
     "rows": "int",  # of a step in the slab
@@ -98,15 +98,15 @@ class _Kept(NamedTuple):
         return cls(
             [firing.node for firing in plan.firings if firing.draw is not None],
             [firing.node for firing in plan.firings if firing.shifted],
-            [one.arc for firing in plan.firings for one in firing.inputs if one.kind == "ring"],
+            [incoming.arc for firing in plan.firings for incoming in firing.inputs if incoming.kind == "ring"],
         )
 
 
 @lru_cache(maxsize=256)
 def advance_unit(form: FusedForm) -> tuple[SourceUnit, Struct]:
     """The kernel `advance` for one form, and the struct of its arguments."""
-    declared, own_arguments, body = _table(form) if form.plan is None else _written_out(form, form.plan)
-    arguments = Struct("AdvanceArguments", _ARGUMENTS | own_arguments)
+    declared, form_arguments, body = _table(form) if form.plan is None else _written_out(form, form.plan)
+    arguments = Struct("AdvanceArguments", _ARGUMENTS | form_arguments)
     numbers = constants(IN_SHARED_MEMORY=form.in_shared_memory, BINS=BINS, BIN_WIDTH=BIN_WIDTH, FIRST_BIN=FIRST_BIN)
     parts = [numbers, f"constexpr u64 MIXER = {MIXER}u;", _ASKED, *declared, arguments, text_of("lane"), *body]
     return unit(parts, {"advance": arguments}), arguments
@@ -124,15 +124,18 @@ def _table(form: FusedForm) -> tuple[list[object], dict[str, str], list[object]]
 
 
 def _written_out(form: FusedForm, plan: StepPlan) -> tuple[list[object], dict[str, str], list[object]]:
-    """The same for a written-out step. The rings' places are arguments, which take no registers."""
+    """The declarations, the further arguments and the code of a written-out step.
+
+    The rings' places are passed as arguments, which take no registers.
+    """
     code, kept = Code(), _Kept.of(plan)
-    with code.block("DEVICE void step(const AdvanceArguments& given, const Lane& lane, Registers& own, int k)"):
-        last = {node: code.let(f"own.last[{index}]") for index, node in enumerate(plan.carried)}
+    with code.block("DEVICE void step(const AdvanceArguments& given, const Lane& lane, Registers& registers, int k)"):
+        last = {node: code.let(f"registers.last[{index}]") for index, node in enumerate(plan.carried)}
         last, stays = step(plan, _CudaOperands(code, plan, kept, form.has_margin), last)
         for index, value in enumerate(last.values()):
-            code.line(f"own.last[{index}] = {value};")
+            code.line(f"registers.last[{index}] = {value};")
         for index, stay in enumerate(stays):
-            code.line(f"own.total[{index}] += {stay};")
+            code.line(f"registers.total[{index}] += {stay};")
         for index, stay in enumerate(stays[: plan.recorded]):
             code.line(f"tally(given, lane, {index}, k, {stay});")
     sizes = constants(
@@ -165,18 +168,20 @@ class _CudaOperands:
     def zero(self) -> CppValue:
         return self.arithmetic.named("real(0)")
 
-    def past(self, one: Input) -> CppValue:
-        return self.arithmetic.let(f"firing({self._ring(one.source)}, k - own.lag[{self.kept.lagged.index(one.arc)}])")
+    def past(self, incoming: Input) -> CppValue:
+        return self.arithmetic.let(
+            f"firing({self._ring(incoming.source)}, k - registers.lag[{self.kept.lagged.index(incoming.arc)}])"
+        )
 
     def drawn(self, row: int, node: int | None = None) -> CppValue:
-        ahead = f" + own.ahead[{self.kept.drawn.index(node)}]" if node is not None and self.has_margin else ""
+        ahead = f" + registers.ahead[{self.kept.drawn.index(node)}]" if node is not None and self.has_margin else ""
         return self.arithmetic.let(f"drawn(lane, {row}{ahead})")
 
     def scale(self, node: int) -> CppValue:
-        return self.arithmetic.named(f"own.scale[{self.kept.drawn.index(node)}]")
+        return self.arithmetic.named(f"registers.scale[{self.kept.drawn.index(node)}]")
 
     def shift(self, node: int) -> CppValue:
-        return self.arithmetic.named(f"own.shift[{self.kept.shifted.index(node)}]")
+        return self.arithmetic.named(f"registers.shift[{self.kept.shifted.index(node)}]")
 
     def keep(self, firing: PlannedFiring, value: CppValue, fires: CppValue | None) -> CppValue:
         ring = self._ring(firing.node)
@@ -206,13 +211,13 @@ def advance_tables(batch: Batch, schedule: Schedule, chunk: Chunk, asked: Sequen
         "shift": batch.shift[designs].T[kept.shifted].astype(schedule.dtype),
         "lag": batch.lags[designs].T[kept.lagged].astype(np.int32),
         "ahead": (batch.ahead[designs].T[kept.drawn] * program.rows).astype(np.int32),
-        "limits": np.array([own.limit[designs] for own in asked], float),
+        "limits": np.array([measure.limit[designs] for measure in asked], float),
         "asked": _asked_table(asked, program.recorded),
     }
     values = {"designs": len(designs), "recorded": program.recorded}
     values |= {"period": program.rebase_every, "rebases": int(batch.rebases)}
-    own = _entry_tables(batch, designs, rings) if plan is None else _ring_arguments(plan, rings)
-    return NamedArguments(arrays | own.arrays, values | own.values | {"bin_rows": first_bin_rows(asked)[-1]})
+    of_form = _entry_tables(batch, designs, rings) if plan is None else _ring_arguments(plan, rings)
+    return NamedArguments(arrays | of_form.arrays, values | of_form.values | {"bin_rows": first_bin_rows(asked)[-1]})
 
 
 class _RingPlaces(NamedTuple):
@@ -225,12 +230,12 @@ class _RingPlaces(NamedTuple):
 
 def _ring_arguments(plan: StepPlan, rings: _RingPlaces) -> NamedArguments:
     return NamedArguments(
-        {}, {f"ring_{name}": own[list(plan.ringed)] for name, own in rings._asdict().items() if plan.ringed}
+        {}, {f"ring_{name}": per_node[list(plan.ringed)] for name, per_node in rings._asdict().items() if plan.ringed}
     )
 
 
 def carried_places(plan: StepPlan, chunk: Chunk, lanes: int, first: int, steps: int) -> dict[str, np.ndarray]:
-    """Where the first lane's carried values lie in the buffer, before and after so many `steps` from the `first`.
+    """Where the first lane's carried values lie in the buffer, before step `first` and `steps` steps later.
 
     The kernel could work them out, but would take a tenth longer to compile.
     """
@@ -250,9 +255,9 @@ def _entry_tables(batch: Batch, designs: np.ndarray, rings: _RingPlaces) -> Name
         "continues": ~np.roll(is_final, 1),
         "is_final": is_final,
         "node": node,
-        "draw": [program.draw_rows.get(own, 0) for own in node.tolist()],
-        "turn": [program.turn_row(own) or 0 for own in node.tolist()],
-        **{name: own[node] for name, own in rings._asdict().items()},
+        "draw": [program.draw_rows.get(n, 0) for n in node.tolist()],
+        "turn": [program.turn_row(n) or 0 for n in node.tolist()],
+        **{name: per_node[node] for name, per_node in rings._asdict().items()},
     }
     labels, order = np.unique(batch.orders.labels[designs], return_inverse=True)
     ends = np.array([pair[:2] for pair in program.pairs], int).reshape(-1, 2)
@@ -272,12 +277,12 @@ def first_bin_rows(asked: Sequence[Asked]) -> list[int]:
 
     A percentile has counts and samples, and a service level one count.
     """
-    return np.cumsum([0, *(2 * BINS if own.is_percentile else 1 for own in asked)]).tolist()
+    return np.cumsum([0, *(2 * BINS if measure.is_percentile else 1 for measure in asked)]).tolist()
 
 
 def _asked_table(asked: Sequence[Asked], recorded: int) -> np.ndarray:
     table = np.zeros((len(asked), recorded), _ASKED.dtype)
-    for row, own, first_row in zip(table, asked, first_bin_rows(asked), strict=False):
-        row[:] = -1, len(own.pairs), own.is_percentile, first_row
-        row["position"][own.pairs] = range(len(own.pairs))
+    for row, measure, first_row in zip(table, asked, first_bin_rows(asked), strict=False):
+        row[:] = -1, len(measure.pairs), measure.is_percentile, first_row
+        row["position"][measure.pairs] = range(len(measure.pairs))
     return table

@@ -29,8 +29,8 @@ from jaxteg.runtime.shapes import Device
 from jaxteg.stats.quantiles import BINS
 
 _QUEUED_BLOCKS = 4  # between two waits, so that progress is true and Ctrl-C is heeded
-_SPARE_SHARE, _SPARE_STEPS = 1.1, 64  # with forks, beyond the mean need: most segments then end in that block
-_LEAST_SHARE = 1e-6  # of the steps, that the output is taken to fire in
+_SPARE_SHARE, _SPARE_STEPS = 1.1, 64  # with forks, beyond the mean need: most segments then need no further launch
+_LEAST_SHARE = 1e-6  # a floor on the share of steps in which the output fires
 _TALLIED_DESIGNS = 16  # whose bins the host holds at once
 
 _MOMENT_ARGUMENTS = Struct(
@@ -102,7 +102,10 @@ class FusedTask(Task[Buffer]):
             deviations[self.designs, index] = moments[:, 1:]
 
     def _moments_since(self, clocks: Buffer, state: RingState[Buffer], cycles: int) -> np.ndarray:
-        """Of the time from the `clocks` to this cycle, which the state has reached. The clocks are then moved on."""
+        """For each design: the mean time from `clocks` to cycle `cycles`, and its summed squared and cubed deviations.
+
+        The `state` must have reached that cycle. The `clocks` are moved on to it.
+        """
         outputs, (buffer,) = self.job.batch.program.outputs, state.buffers
         row = int(self.row_of(np.array(0), np.array(outputs[(cycles - 1) % len(outputs)]), self.done - 1))
         moments = self.processor.zeros((len(self.designs), 3), np.dtype(float))
@@ -174,7 +177,7 @@ class FusedTask(Task[Buffer]):
         return batch.net_offsets[[source.design for source in self.sources], batch.program.recursion.probe].astype(int)
 
     def _steps_for(self, cycles: int) -> int:
-        """At least the steps that so many further cycles take; with forks, on average."""
+        """The steps for `cycles` further cycles, with some to spare. With forks they may still be too few."""
         batch, forks, net = self.job.batch, self.job.batch.program.forks, self.job.batch.program.net
         if not forks:
             return batch.steps_to(cycles) + 1
@@ -183,7 +186,7 @@ class FusedTask(Task[Buffer]):
         return math.ceil(_SPARE_SHARE * cycles / share) + _SPARE_STEPS
 
     def _launch(self, state: RingState[Buffer], steps: int, bins: Buffer | None) -> None:
-        """Take a state through so many steps. Its durations are counted only if there are `bins`."""
+        """Take a state through `steps` steps. Its durations are counted only if there are `bins`."""
         first, threads, plan = self.done % RING_PERIOD, len(self.designs) * self.count, self.schedule.plan
         arguments = {
             **self.values,

@@ -23,10 +23,10 @@ _CACHED_SLAB, _LARGEST_SLAB = 2**24, 2**30  # bytes: a part of a card's L2 cache
 _SUM_BYTES, _BIN_BYTES = 8, 16  # a float64; a count and a sample
 _XLA_BLOCK = 256  # steps
 _MOST_BYTES = 2**31  # of a task's state, which also passes through the host
-# Of nodes in one launch: at most a second or so, as a card that drives a screen demands. It also keeps a task's lanes
+# Node updates in one launch: about a second, as a card that drives a screen demands. It also keeps a task's lanes
 # times its nodes, arcs or draws within 2**27, and so the fused kernel's threads and table entries within 32 bits.
 _MOST_UPDATES = 2**37
-_LEAST_RESIDENT = 2  # blocks on a processor. With fewer, rings in global memory should be quicker.
+_LEAST_RESIDENT = 2  # blocks on a multiprocessor. With fewer, rings in global memory should be quicker.
 
 
 class Room(NamedTuple):
@@ -34,7 +34,7 @@ class Room(NamedTuple):
 
     devices: int
     memory: int  # bytes, for one task
-    shared_memory: int  # bytes, of one processor
+    shared_memory: int  # bytes, of one multiprocessor
 
 
 def wide_schedule(job: Job, wishes: Wishes, layout: str, room: Room) -> Schedule:
@@ -58,7 +58,7 @@ def wide_schedule(job: Job, wishes: Wishes, layout: str, room: Room) -> Schedule
 
 
 def fused_block(batch: Batch, schedule: Schedule, streams: int) -> int:
-    """The most steps in one launch, for the draws of so many shapes times replications."""
+    """The most steps in one launch of the fused kernel. `streams` is the shapes times the replications."""
     step_bytes = streams * batch.program.rows * schedule.dtype.itemsize
     updates = schedule.slots * schedule.width * len(batch.program.graph.nodes)
     usual = np.clip(min(_CACHED_SLAB // step_bytes, _MOST_UPDATES // updates), *_USUAL_BLOCKS)
@@ -71,7 +71,7 @@ def ring_rows(schedule: Schedule, size: np.ndarray) -> int:
 
 
 def _ring_sizes(batch: Batch, schedule: Schedule) -> np.ndarray:
-    """For each node: the size that serves every design."""
+    """For each node, a ring size that serves every design."""
     plan = schedule.plan
     orders = batch.orders.orders if plan is None else np.array([[firing.node for firing in plan.firings]])
     forward = forward_arcs(batch, orders).max(0)
@@ -89,11 +89,11 @@ def pack_wide(batch: Batch, schedule: Schedule, pieces: int) -> Iterator[Chunk]:
     ranked = np.lexsort((batch.shapes, kinds))
     for rows in np.split(ranked, np.flatnonzero(np.diff(kinds[ranked])) + 1):
         shares = ceil_div(pieces * len(rows), len(batch))
-        for own in np.array_split(rows, min(ceil_div(len(rows), schedule.slots * shares) * shares, len(rows))):
+        for designs in np.array_split(rows, min(ceil_div(len(rows), schedule.slots * shares) * shares, len(rows))):
             # XLA compiles for each size, so sizes are rounded.
-            used = np.arange(len(own) if schedule.is_fused else rounded_up(len(own))) < len(own)
-            members = np.pad(own, (0, len(used) - len(own)), constant_values=own[0])
-            order = batch.orders.orders[batch.orders.labels[own[:1]]] if plan is None else np.zeros((1, 0), int)
+            used = np.arange(len(designs) if schedule.is_fused else rounded_up(len(designs))) < len(designs)
+            members = np.pad(designs, (0, len(used) - len(designs)), constant_values=designs[0])
+            order = batch.orders.orders[batch.orders.labels[designs[:1]]] if plan is None else np.zeros((1, 0), int)
             yield Chunk(members[None], used[None], order, buffer, base[None], size[None], capacity)
 
 

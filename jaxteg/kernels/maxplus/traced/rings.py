@@ -18,7 +18,7 @@ class Lanes(NamedTuple):
     """What a compiled kernel needs to know about its lanes.
 
     `lags` is `shared` when all lanes have one marking, else `gather`, or in native code `select`. `wide` kernels
-    have fixed trip counts, since a GPU would report to the host at every turn of any other loop.
+    have fixed trip counts, since a GPU would report to the host at every iteration of any other loop.
     """
 
     lags: str
@@ -28,7 +28,7 @@ class Lanes(NamedTuple):
 class KernelCall(NamedTuple):
     """What one call of a kernel does. It travels as one array."""
 
-    first: Index  # the step, as far as the rings need it
+    first: Index  # the first step, modulo a multiple of every ring's size
     steps: Index
     groups: Index
     rebases: Index | bool  # whether a common offset is then taken off all times
@@ -47,7 +47,7 @@ TracedState = tuple[tuple[Buffer, ...], Array, Array | None]  # a `RingState` in
 
 
 def _in_range(rows: Annotated[Operand, "rows ..."], index: Index) -> Index:
-    """XLA clamps every index, in five instructions, unless a mask shows it to be in range."""
+    """The index, masked if possible. XLA clamps an index, in five instructions, unless a mask shows it is in range."""
     return index & (len(rows) - 1) if len(rows).bit_count() == 1 else index
 
 
@@ -90,9 +90,9 @@ def kept_in_step(buffer: Buffer, base: Index, mask: Index, depth: Index, k: Inde
     """
 
     def move(age: Array, buffer: Buffer) -> Buffer:
-        own, older = (base + ((k - age - back) & mask) for back in (1, 2))
+        newer, older = (base + ((k - age - back) & mask) for back in (1, 2))
         # Fused with the write, the reads might overlap it, and would be made one lane at a time.
-        return with_row(buffer, stored(TRACED.blend(fired, row(buffer, own), row(buffer, older))), own)
+        return with_row(buffer, stored(TRACED.blend(fired, row(buffer, newer), row(buffer, older))), newer)
 
     return repeat(depth - 1, move, buffer)
 
@@ -103,7 +103,7 @@ def repeat(count: Index, body: Callable[[Array, Carried], Carried], state: Carri
         indices = jnp.arange(count, dtype=jnp.int32)
 
         def turn(state: Carried, i: Array) -> tuple[Carried, None]:
-            # Fusing across unrolled turns would read a ring after its next write, which costs a copy of it.
+            # Fusing across unrolled iterations would read a ring after its next write, which costs a copy of it.
             return lax.optimization_barrier(body(i, state)), None
 
         return lax.scan(turn, state, indices, unroll=min(unroll, count))[0]

@@ -20,7 +20,7 @@ from jaxteg.runtime.shapes import Array, Buffer, Index, Operand, Row, Slab
 
 DEGREE = 2  # inputs per entry; a node with more takes several entries
 SPARE_ROWS = 3  # after a group's rings: one for entries that are not final, one of zeros, and one of NEVER
-WIDE_UNROLL = 16  # entries per turn of the loop on a GPU
+WIDE_UNROLL = 16  # entries per iteration of the loop on a GPU
 
 # The columns of an entry: (base, mask, lag) of each input and of the cap; whether the entry before is an input too;
 # (base, mask) of the node; its row of draws; and with forks, the row of its turns and the firings that it keeps.
@@ -41,7 +41,7 @@ class TableFeatures(NamedTuple):
 
     caps: bool
     forks: bool
-    recorded: int  # the first pairs, of which every difference is kept
+    recorded: int  # how many of the first pairs have every stay recorded
 
 
 class EntryTables(NamedTuple):

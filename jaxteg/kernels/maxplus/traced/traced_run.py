@@ -62,7 +62,7 @@ class TracedRun:
 
     @classmethod
     def of(cls, model: Model, length: RunLength, most_tokens: int) -> TracedRun | None:
-        """None if tokens draw lots, or a variable would set the size of an array."""
+        """The run for a model; None if it routes at random, has no recursion, or a variable sets an array's size."""
         sizes = [transition.servers for transition in model.transitions.values() if overtakes(transition)]
         sizes += [count for place in model.places.values() for _, count in place.sources + place.targets]
         if has_forks(model) or any(size.leaves("name") for size in filter(None, sizes)):
@@ -71,13 +71,13 @@ class TracedRun:
         return None if batch is None else cls(model, batch, length, most_tokens)
 
     def takes(self, design: Design, key: Key) -> Array:
-        """Whether its arrays and its order of firing suit this design, whose tokens are rounded."""
+        """Whether the run's arrays and firing order suit this design, whose tokens are rounded."""
         path, values = self._path(design, key), self._values(design)
         inside = [(low <= values[name]) & (values[name] <= high) for name, (low, high) in self.bounded.items()]
         return path.valid & path.live & jnp.array(inside, bool).all()
 
     def cycle_time(self, design: Design, key: Key) -> Array:
-        """Of a design that it `takes`."""
+        """The mean cycle time of a design for which `takes` is true."""
         return self._path(design, key).cycle_time(self.length.warmup, self.length.cycles)
 
     def _values(self, design: Design) -> dict[str, Array | float]:
@@ -149,7 +149,7 @@ class _Path:
         return history[0][node] if isinstance(history, tuple) else history[node, 0]
 
     def advance(self, state: _State, first: int, steps: int, output: int) -> tuple[_State, Array]:
-        """The state after so many steps, and the time that they took.
+        """The state after `steps` steps from step `first`, and the mean time that they took.
 
         Whole blocks are nested two deep, so that a gradient keeps about the square root of their number.
         """
@@ -178,7 +178,7 @@ class _Path:
         else:
             rows = np.array([program.draw_rows.get(node, -1) for node in range(len(program.graph.nodes))])
             delays = node_delays(form, slab, rows, batch.ahead[0], self.scale, self.shift)
-            history = lax.scan(self.step_in_own_order, history, delays)[0]
+            history = lax.scan(self.step_in_traced_order, history, delays)[0]
         offset = self.latest(history, output)
         return (jax.tree.map(lambda times: times - offset, history), wear), offset.mean()
 
@@ -197,7 +197,7 @@ class _Path:
 
         return lax.scan(step, history, jnp.arange(length, dtype=jnp.int32))[0]
 
-    def step_in_own_order(
+    def step_in_traced_order(
         self, history: Annotated[Array, "nodes ages lanes"], delay: Annotated[Array, "nodes lanes"]
     ) -> tuple[Array, None]:
         graph, arcs = self.batch.program.graph, _inputs(self.batch.program.graph)
@@ -219,9 +219,9 @@ def _inputs(graph: EventGraph) -> np.ndarray:
 
     A node without inputs keeps its own last value, through an arc past the graph's.
     """
-    feeding = [own or [len(graph.arcs) + node] for node, own in enumerate(graph.feeding)]
+    feeding = [arcs or [len(graph.arcs) + node] for node, arcs in enumerate(graph.feeding)]
     width = max(map(len, feeding))
-    return np.array([[*np.resize(own, width), graph.caps.get(node, own[0])] for node, own in enumerate(feeding)])
+    return np.array([[*np.resize(arcs, width), graph.caps.get(node, arcs[0])] for node, arcs in enumerate(feeding)])
 
 
 def _levels(graph: EventGraph, lag: Annotated[Array, "arcs"]) -> Array:

@@ -21,7 +21,7 @@ from jaxteg.kernels.maxplus.traced.rings import (
 from jaxteg.runtime.deferred import jax, jnp
 from jaxteg.runtime.shapes import Array, Buffer, Index, Row, Slab
 
-_UNROLL = 8  # steps per turn of the loop
+_UNROLL = 8  # steps per iteration of the loop
 
 Latest = dict[int, Row]  # by node: the values that are carried from one step to the next
 Rings = dict[int, Buffer]  # by node
@@ -43,11 +43,11 @@ class _JaxOperands:
     def zero(self) -> Row:
         return jnp.zeros_like(self.any_row)
 
-    def past(self, one: Input) -> Row:
+    def past(self, incoming: Input) -> Row:
         design = self.design
-        further = None if design.further is None else design.further[one.arc]
-        place = design.base[one.source], design.mask[one.source]
-        return past(self.lanes, self.rings[one.source], *place, self.k - design.lag[one.arc], further)
+        further = None if design.further is None else design.further[incoming.arc]
+        place = design.base[incoming.source], design.mask[incoming.source]
+        return past(self.lanes, self.rings[incoming.source], *place, self.k - design.lag[incoming.arc], further)
 
     def drawn(self, row: int, node: int | None = None) -> Row:
         return self.slab_row(row, 0 if node is None or self.design.ahead is None else self.design.ahead[node])
@@ -78,7 +78,7 @@ def traced_step(
 ) -> tuple[Latest, Rings, list[Row]]:
     """One step: from the carried values and the rings to their next values, with each pair's difference.
 
-    `slab_row` gives a row of the slab so many steps ahead.
+    `slab_row(row, ahead)` gives a row of the draws of the step that lies `ahead` steps further on.
     """
     last, rings = state
     operands = _JaxOperands(lanes, design, k, slab_row, dict(rings), last[plan.output])
