@@ -32,7 +32,7 @@ class State:
         return cls(**saved), False
 
 
-OwnState = TypeVar("OwnState", bound=State)
+MethodState = TypeVar("MethodState", bound=State)
 
 
 class Proved(NamedTuple):
@@ -68,7 +68,7 @@ class Outcome:
 
 
 @dataclass(frozen=True)
-class Method(ABC, Generic[OwnState]):
+class Method(ABC, Generic[MethodState]):
     """A search method. The fields of a subclass are its settings, which users give by name.
     `help(optimize)` shows the first paragraph of its docstring, and what its `Attributes:` say of each setting.
 
@@ -83,7 +83,7 @@ class Method(ABC, Generic[OwnState]):
     # Whether it looks at the objective. If not, any design that meets the targets will do.
     optimizes: ClassVar[bool] = True
     # The engine on which it searches whatever is asked for, and then on this machine. None if it takes any.
-    own_engine: ClassVar[str | None] = None
+    fixed_engine: ClassVar[str | None] = None
     # Whether it steers by the long run, even where `until` ends each run.
     needs_long_run: ClassVar[bool] = False
     # Whether it takes one structure at a time. A model's alternatives are then searched in turn.
@@ -98,18 +98,18 @@ class Method(ABC, Generic[OwnState]):
     takes_finite_warmup: ClassVar[bool] = True
 
     @abstractmethod
-    def start(self, problem: Problem) -> OwnState:
+    def start(self, problem: Problem) -> MethodState:
         """The first state. Raises `InputError` for a problem that the method cannot take."""
 
     @abstractmethod
-    def step(self, problem: Problem, state: OwnState) -> None:
+    def step(self, problem: Problem, state: MethodState) -> None:
         """Do a short piece of work on a copy of the state. The same state must always give the same next one."""
 
     @abstractmethod
-    def outcome(self, problem: Problem, state: OwnState) -> Outcome:
+    def outcome(self, problem: Problem, state: MethodState) -> Outcome:
         """What the state says so far. It is also asked of a search that has not ended."""
 
-    def reopen(self, problem: Problem, state: OwnState) -> State:
+    def reopen(self, problem: Problem, state: MethodState) -> State:
         """The state to go on from once the pick is overruled. By default all is done again, and the history is kept."""
         return started_again(self.start(problem), state)
 

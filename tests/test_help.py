@@ -72,7 +72,7 @@ def test_optimize_lists_the_methods_and_their_settings():
 @pytest.mark.parametrize("name", ["simulate", "compare", "sweep", "optimize", "frontier"])
 def test_the_measures_are_listed(name):
     listed = set(re.findall(r"\w+", getattr(jaxteg, name).__doc__.partition("\nMeasures:")[2]))
-    assert {*measures.WITH_SUBJECT, *measures.OF_MEASURE, *measures.OF_PARTS, *measures.FATES} <= listed
+    assert {*measures.WITH_SUBJECT, *measures.OF_MEASURE, *measures.OF_PARTS, *measures.LOSSES} <= listed
 
 
 def test_it_imports_without_docstrings():

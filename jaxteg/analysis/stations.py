@@ -17,8 +17,7 @@ from jaxteg.model.expressions.tree import ONE, evaluate, number
 from jaxteg.model.limits import TOKENS_IN_PLACE
 from jaxteg.model.model import Model
 from jaxteg.model.moments import moments
-from jaxteg.model.templates.line.draft import named
-from jaxteg.model.templates.line.plant import Station
+from jaxteg.model.plant import Station
 
 
 @dataclass(frozen=True)
@@ -71,9 +70,9 @@ def station_loads(model: Model, design: Mapping[str, float]) -> list[Load]:
 class _TrafficEquations:
     def __init__(self, model: Model, design: Mapping[str, float]) -> None:
         assert model.line is not None
-        self.model, self.design, self.plan, self.routes = model, design, model.line, model.line.routes
-        self.is_complete = model.transitions.keys() >= self.plan.draft.steps.keys()
-        shares = {name: self.value(share) for name, share in self.plan.line.products.items()}
+        self.model, self.design, self.plant, self.routes = model, design, model.line, model.line.routes
+        self.is_complete = model.transitions.keys() >= self.plant.transitions
+        shares = {name: self.value(share) for name, share in self.plant.products.items()}
         self.mix = {None: 1.0} | {name: share / sum(shares.values()) for name, share in shares.items()}
 
     def value(self, text: str) -> float:
@@ -92,19 +91,19 @@ class _TrafficEquations:
         The unknowns are the passes, and the first passes at each assembly and at each station where parts begin.
         Each feeder of an assembly delivers one part for each of its first passes.
         """
-        routes, positions = self.routes, self.plan.positions
+        routes, positions = self.routes, {station: row for row, station in enumerate(self.routes.stations)}
         starters = [*routes.heads, *(station for station in routes.stations if station.assembles)]
         first_passes = {station: len(positions) + index for index, station in enumerate(starters)}
         terms = [(positions[starter], column, -1.0) for starter, column in first_passes.items()]
         matches: dict[tuple[Station, Station | None], int] = {}
         for station, row in positions.items():
             terms.append((row, row, self.last_passes(station)))
-            for way in (way for way in routes.ways_in[station] if way.kind != "exit"):
-                if (lane := routes.lane_of(way)).feeder and lane not in matches:
-                    matches[lane] = len(positions) + 1 + len(matches)
-                    terms.append((matches[lane], first_passes[station], 1.0))
-                terms.append((matches.get(lane, row), positions[way.source], -self.value(way.share)))
-        terms += [(len(positions), positions[way.source], self.value(way.share)) for way in routes.exits]
+            for route in (route for route in routes.incoming[station] if route.kind != "exit"):
+                if (queue := routes.queue_of(route)).feeder and queue not in matches:
+                    matches[queue] = len(positions) + 1 + len(matches)
+                    terms.append((matches[queue], first_passes[station], 1.0))
+                terms.append((matches.get(queue, row), positions[route.source], -self.value(route.share)))
+        terms += [(len(positions), positions[route.source], self.value(route.share)) for route in routes.exits]
         rows, columns, values = zip(*terms, strict=True)
         size = len(positions) + len(first_passes)
         equations, one_good_part = (
@@ -119,11 +118,14 @@ class _TrafficEquations:
 
     def time(self, station: Station) -> float:
         """The mean time of one pass. Changeovers are counted as if each machine got the products at random."""
-        time = sum(self.mix[k] * self.mean(named(station.name, k)) for k in self.plan.work_products(station))
-        if station.changeover:
-            changes = {k: share * (1 - share) for k, share in self.mix.items() if k is not None}
-            time += sum(share * self.mean(named("setup", station.name, k)) for k, share in changes.items())
+        work, setups = self.plant.transitions_of(station)
+        time = sum(self.mix[product] * self.mean(name) for product, name in work.items())
+        time += sum(self.mix[product] * (1 - self.mix[product]) * self.mean(name) for product, name in setups.items())
         return time * self.last_passes(station) / self.value(station.lot)
+
+    def any_work(self, station: Station) -> str:
+        """One of the station's transitions of work. All have the same servers and calendar."""
+        return next(iter(self.plant.transitions_of(station).work.values()))
 
     def last_passes(self, station: Station) -> float:
         """The share of a station's passes that are not followed at once by rework there."""
@@ -134,7 +136,7 @@ class _TrafficEquations:
         return Load(name, kind, round(servers), float(passes), float(time), float(capacity), math.nan)
 
     def _of_station(self, station: Station, passes: float) -> Load:
-        work = named(station.name, self.plan.work_products(station)[0])
+        work = self.any_work(station)
         servers = float(evaluate(self.model.transitions[work].servers or number(TOKENS_IN_PLACE), self.design))
         return self._load(station.name, "station", servers, passes, self.time(station), self.speed(work))
 
@@ -142,21 +144,20 @@ class _TrafficEquations:
         """The load of a resource. Users with different calendars may between them keep it at work around the clock."""
         counts = {user: self.value(user.needs[name]) * stations[user].passes for user in stations if name in user.needs}
         passes, busy = sum(counts.values()), sum(count * stations[user].time for user, count in counts.items())
-        speeds = {user.calendar: self.speed(named(user.name, self.plan.work_products(user)[0])) for user in counts}
+        speeds = {user.calendar: self.speed(self.any_work(user)) for user in counts}
         speed = min(speeds.values()) if len(speeds) == 1 else 1.0
-        return self._load(
-            name, "resource", self.value(self.plan.line.resources[name]), passes, busy / (passes or 1), speed
-        )
+        return self._load(name, "resource", self.value(self.plant.resources[name]), passes, busy / (passes or 1), speed)
 
     def loads(self) -> list[Load]:
         passes, released = self.traffic()
         stations = {
-            station: self._of_station(station, passes[position]) for station, position in self.plan.positions.items()
+            station: self._of_station(station, passes[position])
+            for position, station in enumerate(self.routes.stations)
         }
-        loads = [*stations.values(), *(self._of_resource(name, stations) for name in self.plan.line.resources)]
+        loads = [*stations.values(), *(self._of_resource(name, stations) for name in self.plant.resources)]
         with np.errstate(all="ignore"):
             demand = np.float64(min(load.capacity for load in loads))
-            if self.plan.line.arrivals is not None:
+            if self.plant.has_arrivals:
                 sources = evaluate(self.model.transitions["arrive"].servers or ONE, self.design)
                 demand = sources * self.speed("arrive") / np.float64(self.mean("arrive") * released)
             return [replace(load, load=float(demand / load.capacity)) for load in loads]

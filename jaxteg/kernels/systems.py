@@ -51,7 +51,7 @@ def _require_shared(kinds: np.ndarray, what: str) -> None:
         )
 
 
-class OwnSystem(Protocol):
+class UserSystem(Protocol):
     """A simulator that the user has written."""
 
     def advance(self, design: dict[str, Any], duration: float) -> Mapping[str, ArrayLike]:
@@ -145,10 +145,10 @@ class RunningNet:
         return _by_lane(parts, np.arange(lanes))
 
 
-class OwnSystems:
+class UserSystems:
     """Copies of a user's simulator, one for each seed."""
 
-    def __init__(self, factory: Callable[[int], OwnSystem], seeds: Iterable[int], measures: tuple[str, ...]) -> None:
+    def __init__(self, factory: Callable[[int], UserSystem], seeds: Iterable[int], measures: tuple[str, ...]) -> None:
         self.systems, self.measures = [factory(seed) for seed in seeds], measures
 
     def advance(self, designs: Designs, durations: np.ndarray) -> dict[str, list[Ratio]]:

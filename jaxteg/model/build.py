@@ -17,6 +17,7 @@ from jaxteg.model.measures import OF_OUTPUT, OF_PARTS, WITH_SUBJECT, WITHOUT_SUB
 from jaxteg.model.model import Model, Said
 from jaxteg.model.net import Constraint, Objective, Place, Transition
 from jaxteg.model.net_reader import POLICIES, NetReader
+from jaxteg.model.plant import Plant
 from jaxteg.model.space.variables import read_names
 from jaxteg.model.table_file import ColumnReader
 from jaxteg.model.templates.inventory import MEASURES as INVENTORY_MEASURES
@@ -100,7 +101,7 @@ def build_alternative(
         measures=MappingProxyType(scope.named),
         time_unit=scope.time_unit,
         powers={name: dimension.power for name, dimension in scope.dimensions.items() if dimension.power},
-        line=plan,
+        line=None if plan is None else Plant(plan),
         untimed=next(iter(reader.unread), None),
         variables=MappingProxyType(variables),
         constants=MappingProxyType({n: value for n, value in scope.names.items() if n not in variables}),

@@ -13,7 +13,7 @@ OF_DURATION = ("percentile", "within")
 OF_MEASURE = (*OF_DURATION, "during")  # their first argument is a measure
 DURATIONS = ("wait", "waited", "lead_time")
 STATES = ("working", "blocked", "starved", "down", "setup", "off")  # of a station
-FATES = ("lost", "abandoned", "scrapped")  # the ways in which a line loses parts
+LOSSES = ("lost", "abandoned", "scrapped")  # the ways in which a line loses parts
 OF_NET = (*OF_TRANSITION, *OF_PLACE, *OF_FORMULA, "waited")  # the measures with a subject that a kernel takes
 
 

@@ -22,13 +22,13 @@ from jaxteg.model.expressions.scope import Scope, parsed, reads
 from jaxteg.model.expressions.tree import Expr, apply, evaluate, evaluate_all, measures_in, number
 from jaxteg.model.measures import OF_OUTPUT, OF_PARTS, OF_PLACE, OF_TRANSITION, WITH_SUBJECT, Measure
 from jaxteg.model.net import Constraint, Objective, Place, Transition, Variable
+from jaxteg.model.plant import Plant
 from jaxteg.model.rules import Rule
 from jaxteg.model.scenarios import Scenario
 from jaxteg.model.space.design_space import DesignSpace
 from jaxteg.model.space.designs import Designs, describe
 from jaxteg.model.supplies import has_supply, lasting_transitions
 from jaxteg.model.templates.inventory import MEASURES as INVENTORY_MEASURES
-from jaxteg.model.templates.line.plan import Plan
 from jaxteg.model.templates.line.plant import Variant, asks_of_blocking
 from jaxteg.model.traps import NetAtDesign, cut_normals, eager_takers, hasty_choices, stalling_speeds
 
@@ -116,7 +116,7 @@ class Model:
     powers: Mapping[str, int] = field(default_factory=dict)
     scenarios: Mapping[str, Scenario] = field(default_factory=dict)
     untimed: InputError | None = None
-    line: Plan | None = None
+    line: Plant | None = None
     varied: Callable[[Variant], Model] | None = None
 
     def __repr__(self) -> str:
@@ -237,10 +237,10 @@ class Model:
 
     def measuring(self, texts: Iterable[object]) -> Model:
         """This model, with the watcher places added that `blocked` or `starved` in these expressions may need."""
-        if self.line is None or self.varied is None or self.line.line.variant.watchers or not asks_of_blocking(texts):
+        if self.line is None or self.varied is None or self.line.variant.watchers or not asks_of_blocking(texts):
             return self
         is_needed = any(map(self.line.needs_watcher, self.line.routes.stations))
-        return self.varied(self.line.line.variant._replace(watchers=True)) if is_needed else self
+        return self.varied(self.line.variant._replace(watchers=True)) if is_needed else self
 
     def number(self, name: str, given: object, kind: Kind | None = None) -> object:
         """A setting that may be given as text with units, such as 8 h or 95%. Any other value comes back as it is."""

@@ -35,12 +35,12 @@ def _priced(model: Model) -> Iterator[tuple[str, Expr]]:
 
     The places of a line's net count other things too, such as room on a machine, so its keys are used instead.
     """
-    template_places = model.line.draft.stores if model.line else {}
+    template_places = model.line.places if model.line else ()
     for place in (place for place in model.places.values() if place.name not in template_places):
         yield ("tokens", place.tokens) if place.capacity is None else ("capacities", place.capacity)
     if model.line is None:
         return
-    line = model.line.line
+    line = model.line
     texts = [
         ("cards", line.conwip),
         ("pallets", line.pallets),

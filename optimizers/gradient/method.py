@@ -54,7 +54,7 @@ class Gradient(Method[GradientState]):
     state_type: ClassVar[type[State]] = GradientState
     takes_tolerance: ClassVar[bool] = True
     takes_margin: ClassVar[bool] = True
-    own_engine: ClassVar[str] = "maxplus"
+    fixed_engine: ClassVar[str] = "maxplus"
     needs_long_run: ClassVar[bool] = True
     one_structure: ClassVar[bool] = True
     is_local: ClassVar[bool] = True

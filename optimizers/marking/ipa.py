@@ -52,7 +52,7 @@ class Ipa(Method[AscentState]):
 
     name: ClassVar[str] = "ipa"
     state_type: ClassVar[type[State]] = AscentState
-    own_engine: ClassVar[str] = "maxplus"
+    fixed_engine: ClassVar[str] = "maxplus"
     needs_long_run: ClassVar[bool] = True
     one_structure: ClassVar[bool] = True
     figure: ClassVar[str] = "estimate"  # of `arc_figures`: the one that gives a token's worth

@@ -66,7 +66,7 @@ class Milp(Method[MilpState]):
 
     name: ClassVar[str] = "milp"
     state_type: ClassVar[type[State]] = MilpState
-    own_engine: ClassVar[str] = "event"
+    fixed_engine: ClassVar[str] = "event"
     one_structure: ClassVar[bool] = True
     takes_finite_warmup: ClassVar[bool] = False
 

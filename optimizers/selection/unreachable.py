@@ -69,7 +69,7 @@ def _names_that_matter(problem: Problem) -> list[str]:
     used += [count for place in model.places.values() for _, count in place.sources + place.targets]
     used += [own.comparison for own in problem.constraints if set(own.measures) <= set(OF_OUTPUT)]
     if model.line is not None:
-        used += [model.expression(size) for size in model.line.line.resources.values()]
+        used += [model.expression(size) for size in model.line.resources.values()]
     names = {name for expr in used for name in expr.leaves("name")}
     return [name for name in model.variables if name in names or model.calendars]
 

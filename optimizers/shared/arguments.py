@@ -21,13 +21,13 @@ def unused_arguments(
         yield f"{subject} has no use for a margin. Leave it out, or use sequential."
     if gives_objective and not method.optimizes:
         yield f"{subject} only looks for a design that meets the targets. To minimize or maximize, use sequential."
-    if method.own_engine and problem.client is not None:
+    if method.fixed_engine and problem.client is not None:
         yield f"{subject} searches on this machine; the client's workers only check and estimate its picks."
-    if method.own_engine and problem.engine not in ("auto", method.own_engine):
+    if method.fixed_engine and problem.engine not in ("auto", method.fixed_engine):
         yield f"{subject} searches on the engine {method.own_engine}; {problem.engine} only checks its picks."
     if method.needs_long_run and simulator.setup.until is not None:
         yield f"{subject} steers by the long run; `until` only holds for its tests and estimates. Use sequential."
-    if simulator.is_exact and not method.own_engine:
+    if simulator.is_exact and not method.fixed_engine:
         for name in (name for name in _OF_A_RUN if name in settings):
             yield f"the exact engine makes no run, so it has no use for {name}. Leave that out."
     for words in method.unused_settings(problem, settings):

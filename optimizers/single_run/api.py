@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxteg.kernels.choice import make_simulator
-from jaxteg.kernels.systems import OwnSystem, OwnSystems
+from jaxteg.kernels.systems import UserSystem, UserSystems
 from jaxteg.model.build import read_constraints
 from jaxteg.model.document import Entry
 from jaxteg.model.errors import InputError
@@ -28,12 +28,12 @@ from optimizers.problem import Problem
 from optimizers.shared.feasibility import as_inequalities
 from optimizers.single_run.method import SingleRun, nearest_design
 from optimizers.single_run.search import Searches
-from optimizers.single_run.verification import OwnVerifier
+from optimizers.single_run.verification import UserVerifier
 
 
 @documented(Settings=settings_help(SingleRun))
 def single_run(
-    system: Model | Callable[[int], OwnSystem],
+    system: Model | Callable[[int], UserSystem],
     *,
     variables: Mapping[str, object] | None = None,
     targets: Sequence[str] | None = None,
@@ -72,11 +72,13 @@ def single_run(
         space, constraints, measures = _read_question(variables, targets)
         wanted = as_inequalities(constraints, tolerance)
 
-        def systems(designs: Designs, substream: int) -> OwnSystems:
+        def systems(designs: Designs, substream: int) -> UserSystems:
             seeds = np.random.SeedSequence([seed, substream]).generate_state(len(designs))
-            return OwnSystems(system, seeds.tolist(), measures)
+            return UserSystems(system, seeds.tolist(), measures)
 
-        batch = method.searches(space, wanted, systems, count, seed, 1 - confidence, OwnVerifier(wanted, systems), None)
+        batch = method.searches(
+            space, wanted, systems, count, seed, 1 - confidence, UserVerifier(wanted, systems), None
+        )
     elif variables is not None or targets is not None:
         raise InputError("a model brings its own variables and constraints. Leave `variables` and `targets` out.")
     else:

@@ -70,7 +70,7 @@ class SingleRun(Method[SingleRunState]):
     state_type: ClassVar[type[State]] = SingleRunState
     optimizes: ClassVar[bool] = False
     time_settings: ClassVar[tuple[str, ...]] = ("interval",)
-    own_engine: ClassVar[str] = "event"
+    fixed_engine: ClassVar[str] = "event"
 
     def __post_init__(self) -> None:
         check_whole(self, window=(1, 10**7), spread=(0, 10**7), intervals=(1, 10**7))

@@ -75,7 +75,7 @@ class ModelVerifier:
         return met, time
 
 
-class OwnVerifier:
+class UserVerifier:
     """For a user's simulator, which gives one run and no more: that run is made longer until the targets hold."""
 
     def __init__(self, targets: Sequence[Constraint], systems: Callable[[Designs, int], Systems]) -> None:

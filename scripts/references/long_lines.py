@@ -101,7 +101,7 @@ def by_paired_runs(model: jaxteg.Model, slots: int, steps: int = 80) -> np.ndarr
     """Shares out the slots. Each gradient comes from runs with every count one more and one fewer, on common draws."""
     names, rng = list(model.variables), np.random.default_rng(0)
     is_slot, units = np.char.startswith(names, "buffer"), np.eye(len(names), dtype=int)
-    batches = {f"buffer_{name}": station.batch for name, station in model.line.line.stations.items()}
+    batches = {f"buffer_{name}": station.batch for name, station in model.line.stations.items()}
     least = np.array([int(batches.get(name) or 1) - 1 for name in names]) + 1.0 * ~is_slot
 
     def worth_at(point: np.ndarray, step: int) -> np.ndarray:

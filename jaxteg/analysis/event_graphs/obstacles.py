@@ -9,7 +9,6 @@ from jaxteg.model.errors import InputError, listing
 from jaxteg.model.expressions.tree import ONE, ZERO
 from jaxteg.model.model import Model
 from jaxteg.model.net import Place, Transition
-from jaxteg.model.templates.line.slow_keys import slow_keys
 
 
 def beyond_plain_firing(transition: Transition, policy: str) -> str | None:
@@ -40,7 +39,7 @@ def plain_obstacle(model: Model) -> InputError | None:
 def maxplus_obstacle(model: Model, is_finite: bool = False) -> InputError | None:
     """Why no design of this net has a recursion. If None, `derivation` may still refuse some designs."""
     obstacle = _obstacle(model, lambda place: _beyond_recursions(model, place)) or _beyond_forks(model)
-    if obstacle and model.line and (keys := next(slow_keys(model.line), None)):
+    if obstacle and model.line and (keys := model.line.slow_key):
         return InputError(keys, obstacle.where)
     if not obstacle and is_finite and (obstacle := plain_obstacle(model)):
         return InputError(f"the run ends, and {obstacle.cause}", obstacle.where)

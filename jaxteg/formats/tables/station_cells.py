@@ -12,7 +12,7 @@ from jaxteg.formats.tables.quantities import WrittenUnit, digits, is_error, pars
 from jaxteg.formats.tables.sheet import Cell, Suffixed, Unreadable
 from jaxteg.formats.tables.table import InputTable, called
 from jaxteg.model.errors import InputError, located, shorten
-from jaxteg.model.templates.line.reader import TIME_KEYS
+from jaxteg.model.plant import TIME_KEYS
 from jaxteg.model.units import PERCENT, Unit, unit_named
 
 SHARE_KEYS = ("scrap", "rework", "yield", "availability")

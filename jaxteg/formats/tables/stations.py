@@ -13,9 +13,9 @@ from jaxteg.formats.tables.table import InputTable, called
 from jaxteg.model import limits
 from jaxteg.model.document import Row
 from jaxteg.model.errors import InputError, listing, shorten, suggest
+from jaxteg.model.plant import STATION_KEYS, TIME_KEYS
 from jaxteg.model.synonyms import MEANINGS, squeezed
 from jaxteg.model.table_file import TableFile
-from jaxteg.model.templates.line.reader import STATION_KEYS, TIME_KEYS
 from jaxteg.model.units import PERCENT, Unit
 
 # Of several columns that could name the stations, the first in this order does.

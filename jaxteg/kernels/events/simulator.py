@@ -26,7 +26,7 @@ from jaxteg.kernels.events.wiring import Wiring
 from jaxteg.kernels.interface import Ratio, RunOptions, Setup, Simulator, Snapshot, Totals
 from jaxteg.kernels.maxplus.execution.schedule import asks_for_gpu, parse_schedule
 from jaxteg.kernels.random.streams import seed_key
-from jaxteg.kernels.random.terms import with_own_space
+from jaxteg.kernels.random.terms import with_working_space
 from jaxteg.model.model import Model
 from jaxteg.model.space.aggregate import Aggregate
 from jaxteg.model.space.designs import Designs, row_labels
@@ -143,7 +143,7 @@ class EventSimulator(Simulator):
             lambda: Wiring(layout, next(self.setup.model.parts(first))[0], first[0], terms, self.logs),
         )
         stack, lot = blank(float, len(layout.program)), blank(Moment, wiring.tables["activities"]["lot"].max())
-        net = NetTables(**wiring.tables, **own.tables, draws=with_own_space(draws), stack=stack, lot=lot)
+        net = NetTables(**wiring.tables, **own.tables, draws=with_working_space(draws), stack=stack, lot=lot)
         tokens = wiring.with_wip(own.tokens)
         state = state or lanes.first_state(net, machines, tokens[rows], rows, runs)
         state.clock["design"] = rows

@@ -131,7 +131,7 @@ def _drawn_apart(delay: Sampler) -> Iterator[Sampler]:
             yield from term.parts
 
 
-def with_own_space(draws: Draws) -> Draws:
+def with_working_space(draws: Draws) -> Draws:
     """The same draws with fresh working space, for one thread."""
     terms, sums = np.size(draws.terms), np.size(draws.sums)
     return draws._replace(

@@ -13,8 +13,7 @@ from jaxteg.analysis.stations import Load, bottleneck, station_loads
 from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.measures import STATES, measure_key
 from jaxteg.model.model import Model
-from jaxteg.model.templates.line.plan import Plan
-from jaxteg.model.templates.line.plant import Station
+from jaxteg.model.plant import Plant, Station
 from jaxteg.report.pages.page import Section
 from jaxteg.report.pictures import line as pictures
 from jaxteg.report.pictures.canvas import NothingToDrawError
@@ -45,7 +44,7 @@ class LineView:
         return station_loads(self.model, self.design)
 
     @property
-    def _plan(self) -> Plan:
+    def _plant(self) -> Plant:
         if self.model.line is None or not self.loads:
             raise NothingToDrawError("this picture needs a `line`.")
         return self.model.line
@@ -68,24 +67,27 @@ class LineView:
         notes += [f"needs {resource}" for resource in station.needs]
         notes += ["BOTTLENECK"] if is_bottleneck else []
         size = station.kanbans if station.buffer is None else station.buffer
-        has_queue = any(inlet.queues for inlet in self._plan.inlets(station))
+        has_queue = self._plant.has_queue(station)
         room = f"{value(size):g}" if size else "∞"
         return pictures.DrawnStation(name, room if has_queue else None, notes, is_bottleneck)
 
     def plot_line(self) -> Figure:
-        plan = self._plan
-        stations = [self._drawn(station, load) for station, load in zip(plan.routes.stations, self.loads, strict=False)]
+        plant = self._plant
+        positions = {name: position for position, name in enumerate(plant.stations)}
+        stations = [
+            self._drawn(station, load) for station, load in zip(plant.stations.values(), self.loads, strict=False)
+        ]
         routes = []
-        for station, source in plan.positions.items():
+        for source, station in enumerate(plant.stations.values()):
             for name, text in station.next.items():
                 if name is not None and (share := self._value(text)):
-                    target = plan.positions[plan.line.stations[name]]
+                    target = positions[name]
                     # Without a label of its own, a way back would be drawn on top of the way there.
                     routes.append((source, target, f"{share:.0%}" if share != 1 or target < source else ""))
         return pictures.flow(stations, routes)
 
     def _line_blocks(self) -> list[Block]:
-        line = self._plan.line
+        line = self._plant
         kanbans = any(station.kanbans for station in line.stations.values())
         key = f"A triangle is a queue, with its {'kanbans or slots' if kanbans else 'slots'} above it."
         limits = [(line.conwip, "CONWIP cards limit the work in progress"), (line.pallets, "pallets go round the line")]
@@ -93,7 +95,7 @@ class LineView:
         return [bottleneck_sentence(self.model, self.loads), " ".join([key, *cards]), *as_read_table(self.model)]
 
     def plot_states(self) -> Figure:
-        names = list(self._plan.line.stations)
+        names = list(self._plant.stations)
         if not station_keys(self.model, self.measures):
             raise NothingToDrawError("the stations' states were not estimated.")
         shares = {kind: np.array([self.measures[measure_key(kind, name)].mean for name in names]) for kind in STATES}

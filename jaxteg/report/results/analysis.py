@@ -124,7 +124,7 @@ class AnalysisResult(Saved, Analysis):
             yield f"The line can stop for good: {self.deadlock}."
         elif (low := self.bounds["low"]) and low * min(station.capacity for station in self.loads) > 1 + CLOSE:
             most = scale_of(self.model, -1, 1 / low).number(1 / low)
-            has_arrivals = self.model.line and self.model.line.line.arrivals
+            has_arrivals = self.model.line and self.model.line.has_arrivals
             cause = "arrivals, cards and buffers" if has_arrivals else "cards and buffers"
             yield f"With its present {cause}, it cannot pass {most}."
         if self.growing_places:

@@ -10,8 +10,8 @@ from jaxteg.model.document import Row
 from jaxteg.model.errors import listing
 from jaxteg.model.measures import STATES, measure_key
 from jaxteg.model.model import Model
+from jaxteg.model.plant import STATION_KEYS, TIME_KEYS
 from jaxteg.model.rounding import CLOSE
-from jaxteg.model.templates.line.reader import STATION_KEYS, TIME_KEYS
 from jaxteg.model.units import unit_named
 from jaxteg.report.text.layout import Block, Table, with_interval
 from jaxteg.report.text.quantities import Scale, scale_for, scale_of
@@ -25,7 +25,7 @@ _PURCHASES = 4  # of each kind
 
 def station_keys(model: Model, measures: Mapping[str, Estimate]) -> set[str]:
     """The measures that make up the table of stations; none unless all are there."""
-    names = model.line.line.stations if model.line else ()
+    names = model.line.stations if model.line else ()
     keys = {measure_key(kind, name) for name in names for kind in (*STATES, "queue", "wait")}
     return keys if keys <= measures.keys() else set()
 
@@ -34,7 +34,7 @@ def states_table(model: Model, measures: Mapping[str, Estimate]) -> list[Block]:
     """A table of each station's states, queue and wait in one design."""
     if model.line is None or not station_keys(model, measures):
         return []
-    names = list(model.line.line.stations)
+    names = list(model.line.stations)
 
     def column(kind: str) -> list[Estimate]:
         return [measures[measure_key(kind, name)] for name in names]
@@ -63,7 +63,7 @@ def bottleneck_sentence(model: Model, loads: list[Load]) -> str:
     ]
     level = f", level with {listing(others, 5)}" if others else ""
     sentence = f"The bottleneck is {tightest.name}{level}: it allows a throughput of at most {rate}."
-    if model.line is None or model.line.line.arrivals is None:
+    if model.line is None or not model.line.has_arrivals:
         return sentence
     ending = ", so it cannot keep up" if tightest.load >= 1 else ""
     return f"{sentence} The arrivals load it to {tightest.load:.0%}{ending}."
@@ -85,7 +85,7 @@ def loads_table(model: Model, loads: list[Load]) -> list[Block]:
         for station in loads
     ]
     header = ["station", "servers", "passes", times.label("time"), rates.label("capacity"), "load"]
-    basis = "the arrivals" if model.line and model.line.line.arrivals is not None else "the bottleneck's capacity"
+    basis = "the arrivals" if model.line and model.line.has_arrivals else "the bottleneck's capacity"
     key = (
         "passes: for each good part. time: of one pass, with repairs and changeovers. capacity: in good parts, if "
         f"nothing held it up. load: the share of that needed for {basis}."
@@ -95,7 +95,7 @@ def loads_table(model: Model, loads: list[Load]) -> list[Block]:
 
 def as_read_table(model: Model) -> list[Block]:
     """The stations that came from a table, with each value as it was understood, so that a misreading is seen."""
-    stations = model.line.line.stations.values() if model.line else ()
+    stations = model.line.stations.values() if model.line else ()
     if not (
         rows := {station.name: station.entry.value for station in stations if isinstance(station.entry.value, Row)}
     ):

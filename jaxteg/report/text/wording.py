@@ -60,7 +60,7 @@ def _counts(model: Model) -> dict[str, CountedThing]:
     """What each variable of a line counts, for the variables that are used in just one place."""
     if model.line is None:
         return {}
-    line = model.line.line
+    line = model.line
     uses = [(line.conwip, CountedThing("CONWIP card")), (line.pallets, CountedThing("pallet"))]
     uses += [(size, CountedThing(name.removesuffix("s"))) for name, size in line.resources.items()]
     for name, station in line.stations.items():

@@ -108,7 +108,7 @@ def compare(
     effort = replace(asked, replications=asked.replications or PAIRED_REPLICATIONS, rtol=None, seconds=seconds)
     precision = asked.rtol or _PRECISION
     question = ComparisonGoal(
-        measure_texts(measures), own_objective(cases.model), precision, share, not asked.replications
+        measure_texts(measures), objective_aim(cases.model), precision, share, not asked.replications
     )
     result = compare_cases(cases, question, effort, running)
     notes = [*_unused_values(cases.model, designs), *_too_short(result, asked, precision)]
@@ -134,7 +134,7 @@ class Aim(NamedTuple):
     spoken: tuple[str, ...]  # its measures
 
 
-def own_objective(model: Model) -> Aim | None:
+def objective_aim(model: Model) -> Aim | None:
     """Unless it is a Python function, or a lone measure, which needs no second name."""
 
     def formula(changed: Model) -> Formula:

@@ -15,8 +15,7 @@ from jaxteg.kernels.random.streams import seed_key
 from jaxteg.model.expressions.scope import parsed
 from jaxteg.model.expressions.tree import ONE, Expr, evaluate
 from jaxteg.model.measures import OF_FORMULA, Measure, measure_key, spelled
-from jaxteg.model.templates.line.draft import named
-from jaxteg.model.templates.line.plant import Station
+from jaxteg.model.plant import Station
 from jaxteg.studies.sample_path.log import EventLog
 
 _SAME = 1e-9  # of the log's length: instants this close are one
@@ -35,8 +34,8 @@ Track = list[StateSpan]  # all that one machine does, in order
 def timeline(log: EventLog) -> dict[str, list[Track]]:
     """The tracks of each station of a line, or else of each timed transition. Firings that overlap get a track each."""
     history, line = _Replay(log), log.model.line
-    if line is not None and log.model.transitions.keys() >= line.draft.steps.keys():
-        stays = {name: list(history.of_station(station)) for name, station in line.line.stations.items()}
+    if line is not None and log.model.transitions.keys() >= line.transitions:
+        stays = {name: list(history.of_station(station)) for name, station in line.stations.items()}
     else:
         order = [*map(history.indices.get, log.model.transitions), *range(len(log.net.activities))]
         indices = (index for index in dict.fromkeys(order) if index is not None)
@@ -152,12 +151,11 @@ class _Replay:
             yield [piece for span in spans for piece in _with_pauses(span, pauses) if piece.end > piece.start]
 
     def of_station(self, station: Station) -> Iterator[Stay]:
-        plan = self.model.line
-        assert plan is not None
-        for product in plan.work_products(station):
-            yield from self.firings(self.indices[named(station.name, product)], "working")
-        for product in plan.line.products if station.changeover else ():
-            yield from self.firings(self.indices[named("setup", station.name, product)], "setup")
+        assert self.model.line is not None
+        work, setups = self.model.line.transitions_of(station)
+        for state, transitions in (("working", work.values()), ("setup", setups.values())):
+            for name in transitions:
+                yield from self.firings(self.indices[name], state)
         if measure_key("blocked", station.name) in self.model.measures:
             share = self._now(self.model.scope.expression(spelled("blocked", station.name)))
             machines = np.ceil(share * self._now(self.model.expression(station.servers)) - _SAME)

@@ -12,8 +12,7 @@ from jaxteg.analysis.stations import Load, bottleneck
 from jaxteg.kernels.deadline import OutOfTimeError
 from jaxteg.kernels.interface import Setup
 from jaxteg.model.model import Model
-from jaxteg.model.templates.line.plant import Purchase
-from jaxteg.model.templates.line.values import SAVING
+from jaxteg.model.plant import SAVING, Purchase
 from jaxteg.stats.intervals import Estimate
 from jaxteg.studies.estimation.estimator import Effort
 from jaxteg.studies.sensitivity.increments import Around, Changes, Increments
@@ -63,8 +62,7 @@ def line_purchases(
     Where every arrival gets through, no purchase adds throughput, so they are ranked by the lead time.
     """
     assert model.line is not None
-    line, fates = model.line.line, model.line.losses
-    keeps_up = line.arrivals is not None and not line.loses and not fates["abandoned"] and bool(model.part_places)
+    keeps_up = model.line.has_arrivals and model.line.losses <= {"scrapped"} and bool(model.part_places)
     offered = max(own.load * own.capacity for own in loads if own.capacity < np.inf) if bottleneck(loads) else 0
     keeps_up &= all(own.load < 1 for own in loads) and run["throughput"].mean[row] > _KEEPING_UP * offered
     aim, around = "lead_time" if keeps_up else "throughput", Around.of(setup, run, row, effort)
@@ -85,10 +83,10 @@ class _Offers:
 
     def __init__(self, model: Model, variant: Literal["machines", "others"], around: Around) -> None:
         assert model.varied is not None and model.line is not None
-        varied = model.varied(model.line.line.variant._replace(purchases=variant))
+        varied = model.varied(model.line.variant._replace(purchases=variant))
         assert varied.line is not None
-        line = varied.line.line
-        self.measures = ["throughput", "lead_time"] if line.arrivals and varied.part_places else ["throughput"]
+        line = varied.line
+        self.measures = ["throughput", "lead_time"] if line.has_arrivals and varied.part_places else ["throughput"]
         self.purchases = list(line.purchases.values())
         self.increments = Increments(varied, list(line.purchases), around, self.measures[1:])
 

@@ -2,7 +2,7 @@
 
 import math
 
-from jaxteg.model.measures import FATES, OF_PARTS, STATES, measure_key
+from jaxteg.model.measures import LOSSES, OF_PARTS, STATES, measure_key
 from jaxteg.model.model import Model
 
 MOST_DESIGNS = 200  # a larger batch is a search, which these measures would only slow
@@ -15,22 +15,21 @@ def overview(model: Model, designs: int = 1) -> dict[str, float]:
 
     Places that are added by hand may hold parts that the line knows nothing of, so such a model has none.
     """
-    plan = model.line
-    if plan is None or not model.measures or designs > MOST_DESIGNS or not all(map(_is_as_written, model.structures)):
+    plant = model.line
+    if plant is None or not model.measures or designs > MOST_DESIGNS or not all(map(_is_as_written, model.structures)):
         return {}
-    fates = [fate for fate in FATES if plan.losses.get(fate) or (fate == "lost" and plan.line.loses)]
-    stations = [measure_key(kind, name) for name in plan.line.stations for kind in (*STATES, "queue", "wait")]
-    resources = [measure_key("utilization", name) for name in plan.line.resources]
-    return dict.fromkeys(OF_PARTS, _FINEST) | dict.fromkeys([*fates, *stations, *resources], math.inf)
+    losses = [loss for loss in LOSSES if loss in plant.losses]
+    stations = [measure_key(kind, name) for name in plant.stations for kind in (*STATES, "queue", "wait")]
+    resources = [measure_key("utilization", name) for name in plant.resources]
+    return dict.fromkeys(OF_PARTS, _FINEST) | dict.fromkeys([*losses, *stations, *resources], math.inf)
 
 
 def summary_measures(model: Model) -> list[str]:
     """The measures that say how the whole system does, the most important first."""
     unasked = overview(model)
-    return ["throughput", *(name for name in ("lead_time", "wip", *FATES) if name in unasked)]
+    return ["throughput", *(name for name in ("lead_time", "wip", *LOSSES) if name in unasked)]
 
 
 def _is_as_written(model: Model) -> bool:
     assert model.line is not None
-    draft = model.line.draft
-    return model.places.keys() == draft.stores.keys() and model.transitions.keys() == draft.steps.keys()
+    return model.places.keys() == model.line.places and model.transitions.keys() == model.line.transitions

@@ -215,7 +215,7 @@ def test_other_doubts_are_put_to_the_user(tmp_path, text, message):
 )
 def test_one_sign_of_a_sum_is_only_a_warning(tmp_path, text):
     model = from_text(tmp_path, text)
-    assert len(model.line.line.stations) == 3 and "was read as data" in model.notes[0]
+    assert len(model.line.stations) == 3 and "was read as data" in model.notes[0]
 
 
 @pytest.mark.parametrize(
@@ -247,7 +247,7 @@ def test_what_is_likely_but_not_sure_gets_a_warning(tmp_path, text, note):
 @pytest.mark.parametrize("times", [(135, 60, 75), (50, 40, 45)])
 def test_real_stations_are_not_taken_for_sums(tmp_path, names, times):
     model = from_text(tmp_path, "Station,Time\n" + "".join(f"{n},{t}\n" for n, t in zip(names, times, strict=True)))
-    assert tuple(model.line.line.stations) == names and not model.notes
+    assert tuple(model.line.stations) == names and not model.notes
 
 
 @pytest.mark.parametrize(

@@ -95,7 +95,7 @@ def test_what_is_not_used_is_named_and_stays_so_when_values_change(tmp_path):
     text = "ID,Machine,Cycle time,Vendor,Uptime %\n1,saw,1,Acme,95\n2,mill,2,Acme,90\n"
     text += ",Total,3,,\nTimes are from the May study\n"
     model = from_text(tmp_path, text, constants={"x": 1}).with_values(x=2)
-    assert list(model.line.line.stations) == ["saw", "mill"]
+    assert list(model.line.stations) == ["saw", "mill"]
     assert 'not used: "ID", "Vendor", "Uptime %"' in model.notes[0] and "2 rows that are no stations" in model.notes[1]
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxteg
-from jaxteg.model.measures import FATES, STATES
+from jaxteg.model.measures import LOSSES, STATES
 from scripts.references.random_lines import as_model, distances, lasting_differences, random_line, steady_result
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxteg.JaxtegWarning")
@@ -45,12 +45,12 @@ def test_parts_are_conserved_and_the_flat_net_is_the_same(tmp_path):
         flat = jaxteg.load(tmp_path / "flat.yaml")
         assert "line:" not in (tmp_path / "flat.yaml").read_text()
         assert (flat.transitions, flat.places, flat.output) == (model.transitions, model.places, model.output)
-        asked = ["throughput(arrive)", "wip", *FATES]
+        asked = ["throughput(arrive)", "wip", *LOSSES]
         ours, theirs = (jaxteg.simulate(own, measures=asked, until=3000, replications=2) for own in (model, flat))
         value = {name: ours[name].mean[0] for name in ("throughput", *asked)}
         assert value == pytest.approx({name: theirs[name].mean[0] for name in value}, rel=0.1, abs=0.01)
         if value["wip"] < 15:  # what has arrived and not left is still inside
-            left = value["throughput"] + value["throughput(arrive)"] * sum(value[fate] for fate in FATES)
+            left = value["throughput"] + value["throughput(arrive)"] * sum(value[fate] for fate in LOSSES)
             assert 0 <= round((value["throughput(arrive)"] - left) * 3000, 6) <= 60, line
 
 

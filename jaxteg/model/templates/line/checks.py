@@ -57,7 +57,7 @@ def _misassembled(routes: Routes) -> Iterator[InputError]:
         feeders, at = [line.stations[name] for name in station.assembles], station.at("assembles")
         for feeder in (feeder for feeder in feeders if station not in routes.following(feeder)):
             yield at.error(f"{station} assembles the parts of {feeder}, which sends it none. Change that one's `next`.")
-        for route in routes.ways_in[station]:
+        for route in routes.incoming[station]:
             is_piece = route.source in feeders or route.kind == "exit"
             if not is_piece and origins[route.source] != origins[station]:
                 yield route.source.at(route.kind).error(

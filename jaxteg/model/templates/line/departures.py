@@ -70,7 +70,7 @@ class Departures:
         at = self._owner(route) if route.share == "1" else station.at(route.kind.replace("exit", "next"))
         draft.position = len(plan.positions) if route.kind == "exit" and route.target is None else self._position(route)
         source, is_drawn = named("done", station.name, product), len(self.routes.outgoing[station]) > 1
-        rooms = plan.rooms(self.routes.lane_of(route)) if self.routes.waits_for_room(route) else {}
+        rooms = plan.rooms(self.routes.queue_of(route)) if self.routes.waits_for_room(route) else {}
         waits = plan.waiting_after.setdefault(station, [])
         waits += [source] if source not in waits else []
         if is_drawn and rooms and route.target:
@@ -105,7 +105,7 @@ class Departures:
         return route.target in self.routes.heads and (route.kind != "exit" or self.plan.pools_pallets)
 
     def _is_only_route_in(self, route: Exit) -> bool:
-        outgoing = self.routes.ways_in[self.routes.lane_of(route).station]
+        outgoing = self.routes.incoming[self.routes.queue_of(route).station]
         return len(outgoing) == len(self.plan.done_products(route.source)) == 1 and not self._meets_entry(route)
 
     def _name(self, route: Exit, product: Product) -> str:
@@ -122,7 +122,7 @@ class Departures:
         plan, station, target = self.plan, self.station, route.target
         parts = [plan.after_part(route, product)]
         if target is not None:
-            parts.append(into_queue(plan, self.routes.lane_of(route), None if route.kind == "exit" else product))
+            parts.append(into_queue(plan, self.routes.queue_of(route), None if route.kind == "exit" else product))
         else:
             parts += [plan.carriers(station), plan.rooms_ahead(station)]
         return joined(*parts, each(["finished"] if route.kind == "exit" and _counts_apart(plan) else []))

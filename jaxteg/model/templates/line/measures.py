@@ -13,8 +13,8 @@ from jaxteg.model.templates.line.queues import waiting_place
 def line_measures(plan: Plan) -> dict[str, str]:
     measures = _loss_shares(plan)
     for station in plan.routes.stations:
-        own = _of_work(plan, station) | _of_queue(plan, station) | _states(plan, station)
-        measures |= {measure_key(kind, station.name): text for kind, text in own.items()}
+        by_kind = _of_work(plan, station) | _of_queue(plan, station) | _states(plan, station)
+        measures |= {measure_key(kind, station.name): text for kind, text in by_kind.items()}
     for name, size in plan.line.resources.items():
         if name not in plan.line.stations:
             measures[measure_key("utilization", name)] = f"1 - {spelled('tokens', name)} / {size}"

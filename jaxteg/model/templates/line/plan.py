@@ -85,7 +85,7 @@ class Plan:
         """Under `blocking: before`: the room in the next station, which a part takes when its work begins."""
         routes = self.routes
         ahead = (route for route in routes.outgoing[station] if route.target and routes.reserves_ahead(route.target))
-        return next((self.rooms(routes.lane_of(route)) for route in ahead), {})
+        return next((self.rooms(routes.queue_of(route)) for route in ahead), {})
 
     def starts_apart(self, station: Station) -> bool:
         """Whether loading a machine is a step before the work."""

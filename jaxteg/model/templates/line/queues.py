@@ -57,7 +57,7 @@ def add_entries(plan: Plan) -> None:
         cards = each(plan.card(station) for station in heads if line.conwip)
         gives = joined(*(into_queue(plan, StationQueue(station), None) for station in heads))
         entry = draft.step(f"to_{head.name}", head.entry, joined(each(source), rooms, cards), gives)
-        if rooms and any(routes.ways_in[station] for station in heads):  # parts that come back want that room too
+        if rooms and any(routes.incoming[station] for station in heads):  # parts that come back want that room too
             entry.keys["first_come"] = source or [*rooms, *cards]
         plan.entries += [entry.name] if is_first else []
 

@@ -30,10 +30,10 @@ class Routes:
     def __init__(self, line: Line) -> None:
         self.line, self.stations = line, list(line.stations.values())
         self.outgoing = {station: self._routes_from(station) for station in self.stations}
-        self.ways_in: dict[Station, list[Exit]] = {station: [] for station in self.stations}
+        self.incoming: dict[Station, list[Exit]] = {station: [] for station in self.stations}
         for route in (route for outgoing in self.outgoing.values() for route in outgoing):
             if route.target is not None:
-                self.ways_in[route.target].append(route)
+                self.incoming[route.target].append(route)
 
     def _routes_from(self, station: Station) -> list[Exit]:
         line, outgoing = self.line, []
@@ -54,7 +54,7 @@ class Routes:
         return [route.target for route in self.outgoing[station] if route.target is not None and route.kind != "exit"]
 
     def preceding(self, station: Station) -> list[Station]:
-        return [route.source for route in self.ways_in[station] if route.kind != "exit"]
+        return [route.source for route in self.incoming[station] if route.kind != "exit"]
 
     @cached_property
     def heads(self) -> list[Station]:
@@ -81,7 +81,7 @@ class Routes:
     def exits(self) -> list[Exit]:
         return [route for outgoing in self.outgoing.values() for route in outgoing if route.kind == "exit"]
 
-    def lane_of(self, route: Exit) -> StationQueue:
+    def queue_of(self, route: Exit) -> StationQueue:
         assert route.target is not None
         return StationQueue(route.target, route.source if route.source.name in route.target.assembles else None)
 
@@ -94,7 +94,7 @@ class Routes:
     def has_returns(self, station: Station) -> bool:
         """Whether whole parts come to a station that otherwise assembles its own, or never waits for any."""
         is_apart = bool(station.assembles) or self.never_waits(station)
-        return is_apart and any(self.lane_of(route).feeder is None for route in self.ways_in[station])
+        return is_apart and any(self.queue_of(route).feeder is None for route in self.incoming[station])
 
     def never_waits(self, station: Station) -> bool:
         """Whether the station takes raw parts from a stock that is never empty."""
@@ -109,7 +109,7 @@ class Routes:
 
     def reserves_ahead(self, station: Station) -> bool:
         """Whether the station before this one takes room here ahead of its own work (`blocking: before`)."""
-        return self.line.blocks_before and station.buffer is not None and bool(self.ways_in[station])
+        return self.line.blocks_before and station.buffer is not None and bool(self.incoming[station])
 
     def waits_for_room(self, route: Exit) -> bool:
         """Whether a finished part may have to wait before it takes this route."""
@@ -118,9 +118,9 @@ class Routes:
 
     def shares_room(self, route: Exit) -> bool:
         """Whether parts from another station want the same room."""
-        queues = [self.lane_of(other) for other in self.ways_in[self.lane_of(route).station] if other is not route]
+        queues = [self.queue_of(other) for other in self.incoming[self.queue_of(route).station] if other is not route]
         return any(
-            None in (queue.feeder, self.lane_of(route).feeder) or queue == self.lane_of(route) for queue in queues
+            None in (queue.feeder, self.queue_of(route).feeder) or queue == self.queue_of(route) for queue in queues
         )
 
     def holds_parts(self, station: Station) -> bool:
@@ -145,7 +145,7 @@ class Routes:
         if not station.tells_products_apart and station not in self.labelled:
             return False
         sources = [
-            route.source for route in self.ways_in[station] if route.kind != "exit" and self.lane_of(route) == queue
+            route.source for route in self.incoming[station] if route.kind != "exit" and self.queue_of(route) == queue
         ]
         queues = self.feeder_queues(station)
         no_other = not any(other.feeder in self.labelled for other in queues)
