@@ -19,6 +19,7 @@ class Net:
         self.places.sort(key=lambda place: place[1])
 
     def model(self, delay: str = "exponential(mean=1)") -> jaxteg.Model:
+        """The `delay` may use a real variable `time`."""
         net = jaxteg.NetBuilder()
         for t, timed in enumerate(self.timed):
             net.transition(f"t{t}", delay if timed else 0)
@@ -26,6 +27,8 @@ class Net:
             net.place(f"p{p}", f"t{source}", f"t{target}", tokens=f"k{p}" if held else 0)
             if held:
                 net.variable(f"k{p}", min=1, max=8)
+        if "time" in delay:
+            net.variable("time", min=1, max=2, real=True)
         return net.build(output="t0")
 
     def tokens(self, designs: int) -> np.ndarray:
