@@ -1,8 +1,17 @@
-"""What the event kernel reads and writes. A *lane* is one replication of one design.
+"""The records that the event kernel reads and writes. A *lane* is one replication of one design.
 
 A *counter* is a whole number that firings change: the tokens in a place, its free room, minus the tokens of a place
-that inhibits, the truth of a guard, or the stretch that a calendar is in. An *activity* is a transition, or the
-holding of a place's tokens. It can start while it has a free server and its counters are high enough.
+that inhibits, the truth of a guard, or the number of a calendar's present *stretch*, such as a shift or a break.
+
+An *activity* is a transition, or the holding of a place's tokens. It can start while it has a free server and its
+counters are high enough. A need is *private* if no other activity needs its counter, and only arcs decide whether it
+is met. Other needs are *shared*.
+
+A firing *ends* when its time is up, and *finishes* when its turn comes at that instant to give its tokens. Under
+`race` a firing in progress is also called a clock. A firing's *lot* is the batch of parts that it works on.
+
+A *tally* is a running sum for a measure. In a comment, "in `arcs`" means rows of that table of `NetTables` or
+`LaneState`. NONE stands for no row.
 """
 
 import math
@@ -17,9 +26,9 @@ Moment = complex
 
 NEVER = Moment(math.inf)
 UNLIMITED = 2**62
-AWAKE, ITS_OWN = -2, -3  # what an activity waits for, where that is not a shared counter
+AWAKE, PRIVATE = -2, -3  # for `ActivityState.waits_for`: nothing, or what its `lacking` counts
 
-# IDLE: nothing will ever happen again. FULL: a pool must be made larger.
+# ARRIVED: at its target or its time. IDLE: nothing will ever happen again. FULL: a pool must be made larger.
 Status = IntEnum("Status", "RUNNING ARRIVED IDLE FULL BAD_SPEED")
 Operation = IntEnum(
     "Operation",
@@ -30,299 +39,316 @@ Operation = IntEnum(
 class Need:
     """An activity with `busy` firings in progress can start another while the counter has `least + each * busy`."""
 
-    activity: int
-    counter: int
-    least: int
-    each: int  # above 0 under `race`, where a firing leaves its tokens in their places
-    has_memory: bool  # whether it matters which of its clocks is dropped
-    in_turn: bool  # whether it keeps its place in line while it lacks this
+    activity: int  # in `activities`
+    counter: int  # in `counters`
+    least: int  # the tokens for its first firing
+    each: int  # more for each further one: above 0 under `race`, where a firing leaves its tokens in place
+    has_memory: bool  # whether the delay has memory, so that it matters which clock is dropped
+    in_turn: bool  # whether the activity keeps its place in line while it lacks this need
 
 
 class ArcRow:
-    counter: int
-    change: int
-    owner: int = NONE  # the activity that has the counter among its own needs
-    least: int = -(2**31)  # of that need
-    tally: int = NONE  # of the counter over all time
-    ousts: bool  # whether it takes particular tokens away from the clocks of other activities
+    """A change to one counter, at the start or the finish of a firing."""
+
+    counter: int  # in `counters`
+    change: int  # negative if it takes tokens
+    owner: int = NONE  # the activity that has a private need of the counter
+    least: int = -(2**31)  # `Need.least` of that private need
+    tally: int = NONE  # in `tallies`: that of the counter's level over all time
+    ousts: bool  # whether it takes particular tokens away from other activities' clocks, which are then dropped
 
 
 class Move:
     """Tokens that leave or enter a place whose tokens have ages."""
 
-    queue: int
-    count: int
-    is_part: bool
-    waits: RowRange  # tallies
+    queue: int  # in `stamped` and `queues`
+    count: int  # of tokens
+    is_part: bool  # whether they carry a part's time of birth, for the lead time
+    waits: RowRange  # in `tallies`: of how long the tokens taken have waited
 
 
 class ActivityRow:
-    own_needs: RowRange  # on counters that no other activity needs
-    shared_needs: RowRange
-    first_need: Need  # copies of the first shared need and the first arc at the finish, which save a look-up
-    first_at_finish: ArcRow
-    at_start: RowRange  # arcs
-    taken: RowRange  # the first of those, which only lower its own or shared counters
-    side_effects: RowRange  # the rest
-    at_finish: RowRange
-    term: int = NONE  # the delay's random part, if that is one variate
-    sum: int = NONE  # if it is more
-    most_starts: Count = UNLIMITED
-    is_output: bool
-    is_contested: bool  # whether it can matter what starts first
+    """What is fixed about one activity."""
+
+    private_needs: RowRange  # in `needs`
+    shared_needs: RowRange  # in `needs`, straight after the private ones
+    first_need: Need  # a copy of the first shared need, which saves a look-up
+    first_at_finish: ArcRow  # a copy of the first arc of `at_finish`, for the same reason
+    at_start: RowRange  # in `arcs`: `taken` and then `side_effects`
+    taken: RowRange  # the arcs that lower a counter which is no other activity's private need
+    side_effects: RowRange  # the other arcs at the start
+    at_finish: RowRange  # in `arcs`, with those that oust first
+    term: int = NONE  # in `draws.terms`: the delay's random part, if that is one variate
+    sum: int = NONE  # in `draws.sums`: the random part, if it is more than one variate
+    most_starts: Count = UNLIMITED  # the length of its trace
+    is_output: bool  # whether each of its finishes counts as a cycle
+    is_contested: bool  # whether it can matter if it starts before another activity or after
     is_tracked: bool  # whether it keeps a list of its firings
-    is_watched: bool  # whether its firings do more than change counters
-    races: bool
-    is_exit: bool  # whether parts leave finished through it
-    renews: bool  # whether the parts that it gives are new ones
-    first_come: RowRange  # moves
-    gives_way: bool  # whether none of those is of a part
-    turn_rivals: RowRange  # needs of the activities that it may not overtake
+    is_watched: bool  # whether its firings do more than change counters: to tallies, formulas, ages or clocks
+    races: bool  # whether it is under `race`, and takes its tokens only at the finish
+    is_exit: bool  # whether finished parts leave through it
+    renews: bool  # whether the parts that it gives are new ones, though it takes parts too
+    first_come: RowRange  # in `moves`: from the places at which the longest wait is served first
+    gives_way: bool  # whether it has `first_come` places, but none with parts. It then loses ties in waiting.
+    turn_rivals: RowRange  # in `needs`: one for each activity that it may not overtake
     finishes_late: bool  # whether it is a time-out or an arrival, which wait for all else at their instant
-    start_rank: int
-    finish_rank: int
-    start_ticket: int = NONE  # terms. Lots are drawn for tokens: at the start under `reserve`, the finish under `race`
-    finish_ticket: int = NONE
-    speed: int = NONE  # a formula
-    takes: RowRange  # moves
-    gives: RowRange
-    lot: int  # the parts in one firing
-    working: RowRange  # tallies of the firings that make progress
-    finishes: RowRange  # tallies
+    start_rank: int  # the higher starts first
+    finish_rank: int  # the higher finishes first
+    start_ticket: int = NONE  # in `draws.terms`: for the tie-break among equal `start_rank`s
+    finish_ticket: int = NONE  # the same for equal `finish_rank`s
+    speed: int = NONE  # in `formulas`
+    takes: RowRange  # in `moves`
+    gives: RowRange  # in `moves`, straight after `takes`
+    lot: int  # the parts in one firing; 0 unless lead times are measured
+    working: RowRange  # in `tallies`: of its firings in progress at a speed above 0
+    finishes: RowRange  # in `tallies`: of its number of finishes
 
 
 class Dependants:
     """What follows from a change of one counter."""
 
-    racers: RowRange  # needs of the activities whose clocks it can stop
-    readers: RowRange  # formulas, through `NetTables.readers`
-    tallies: RowRange
+    racers: RowRange  # in `needs`: those of the activities whose clocks a fall can stop
+    readers: RowRange  # in `readers`: the formulas that read the counter
+    tallies: RowRange  # in `tallies`: of its level
 
 
 class Instruction:
-    operation: int
-    operand: int
+    """One step of a formula in postfix form."""
+
+    operation: int  # an `Operation`
+    operand: int  # in `counters` for `tokens`, and in `numbers` for `number` and `look_up`
 
 
 class FormulaRow:
     """A guard, which sets a counter; an activity's speed; or a condition that is tallied."""
 
-    program: RowRange
-    counter: int = NONE
-    activity: int = NONE
-    tallies: RowRange
+    program: RowRange  # in `program`
+    counter: int = NONE  # for a guard: the counter that holds its truth
+    activity: int = NONE  # for a speed: whose it is
+    tallies: RowRange  # for a tallied condition: in `tallies`
     is_amount: bool  # whether its value is tallied, and not just its truth
 
 
 class CalendarRow:
-    counter: int
-    bounds: RowRange  # numbers: where each stretch begins. The next number is the period.
+    counter: int  # holds the number of the present stretch
+    bounds: RowRange  # in `numbers`: where each stretch begins. The row after them has the period.
 
 
 class TallyRow:
     """Sums of a level over time, or of durations. With a `stretch`, only within that stretch of a calendar."""
 
-    stretch: int = NONE  # a number: where it begins. The next one is where it ends.
-    period: int = NONE
-    limit: int = NONE  # a number: durations up to it are counted apart
-    bins: int = NONE  # the first of its histogram
-    counts_work: bool = False  # so what ends just as a stretch does belongs to that stretch
+    stretch: int = NONE  # in `numbers`: where the stretch begins. The next row has its end.
+    period: int = NONE  # in `numbers`: the period of the calendar
+    limit: int = NONE  # in `numbers`: durations up to it count in `Total.within`
+    bins: int = NONE  # in `bins`: the first of its histogram
+    counts_work: bool = False  # whether a finish just at the end of a stretch belongs to that stretch
 
 
 class Stamped:
     """A place whose tokens have ages."""
 
-    counter: int
-    stays: RowRange  # tallies
+    counter: int  # of the place's tokens
+    stays: RowRange  # in `tallies`: of how long tokens stay in the place
 
 
 class Outline(Record):
-    activities: int
-    counters: int
-    formulas: int
-    calendars: int
-    stamped: int
-    cohorts_per_step: int  # the most that one step can use up
-    lead_times: RowRange  # tallies
-    has_first_come: bool
+    """Facts about the whole net. A table has no length in a compiled loop, so the lengths are here."""
+
+    activities: int  # the length of `activities`
+    counters: int  # of `counters`
+    formulas: int  # of `formulas`
+    calendars: int  # of `calendars`
+    stamped: int  # of `stamped`
+    cohorts_per_step: int  # the most free cohorts that one start or finish can use up
+    lead_times: RowRange  # in `tallies`
+    has_first_come: bool  # whether any activity has `first_come` places
 
 
 class DelayRow:
     """One design's numbers for an activity. Its delay is `shift + scale * draw`."""
 
-    servers: Count
-    scale: float
-    shift: float
-    per_weight: float  # one over the weight
+    servers: Count  # 0 if the design lacks the activity
+    scale: float  # of the delay's random part
+    shift: float  # the delay's constant part
+    per_weight: float  # one over its weight in a tie-break
 
 
 class Pace(Record):
-    unit: float  # the shortest mean delay
+    """One design's time scales."""
+
+    unit: float  # the shortest mean delay or calendar period, in which histograms count time
     resolution: float  # times that differ by no more are one instant
-    joint_period: float  # of the calendars
+    joint_period: float  # after which all calendars repeat together
 
 
 class Bin:
-    count: Count
-    sample: Single  # one of its durations, each with the same chance
+    """One bin of a histogram of durations."""
+
+    count: Count  # of the durations in it
+    sample: Single  # one of them, each with the same chance
 
 
 class NetTables(NamedTuple):
-    """The tables that lanes share. `timings`, `numbers` and `pace` have a row for each design.
+    """The tables that lanes share. On the host `timings`, `numbers` and `pace` have a row for each design."""
 
-    `stack` and `lot` are working space.
-    """
-
-    outline: Outline
-    activities: Rows[ActivityRow]
-    needs: Rows[Need]
-    arcs: Rows[ArcRow]
-    dependants: Rows[Dependants]
-    readers: Rows[int]
-    formulas: Rows[FormulaRow]
-    program: Rows[Instruction]
-    calendars: Rows[CalendarRow]
-    tallies: Rows[TallyRow]
-    stamped: Rows[Stamped]
-    moves: Rows[Move]
-    timings: Rows[DelayRow]
-    numbers: Rows[float]
-    pace: Pace
-    draws: Draws
-    stack: Rows[float]
-    lot: Rows[Moment]  # when each part of the firing at hand was born
+    outline: Outline  # the lengths of the tables
+    activities: Rows[ActivityRow]  # in order of name
+    needs: Rows[Need]  # in ranges, for activities and `dependants`
+    arcs: Rows[ArcRow]  # in ranges, for activities
+    dependants: Rows[Dependants]  # by counter
+    readers: Rows[int]  # rows of `formulas`, in ranges for `dependants`
+    formulas: Rows[FormulaRow]  # guards, speeds and tallied conditions
+    program: Rows[Instruction]  # in ranges, for `formulas`
+    calendars: Rows[CalendarRow]  # only those that a formula reads
+    tallies: Rows[TallyRow]  # their sums are in `LaneState.totals`
+    stamped: Rows[Stamped]  # their tokens are in `LaneState.queues`
+    moves: Rows[Move]  # in ranges, for activities
+    timings: Rows[DelayRow]  # by activity
+    numbers: Rows[float]  # the constants of formulas, calendars and tallies
+    pace: Pace  # the design's time scales
+    draws: Draws  # the distributions of delays and tie-breaks
+    stack: Rows[float]  # working space for a formula
+    lot: Rows[Moment]  # working space: when each part of the firing at hand was born
     has_extras: bool  # whether anything is tracked, watched or on a calendar
 
 
 class Clock(Record):
-    now: Moment
+    """A lane's time, and all else of which it has just one."""
+
+    now: Moment  # the simulated time
     instant_end: float  # a rounded time past this cannot be at the same instant as `now`
-    cycles: Count
-    iterations: Count
-    steps: Count  # starts and finishes that were followed up
-    allowance: Count  # the effort left before a return to the host: steps, and the rows passed in long walks
+    cycles: Count  # finishes of the output so far
+    iterations: Count  # all finishes and calendar turns so far
+    steps: Count  # starts and finishes that `conditions.follow` has handled
+    allowance: Count  # the effort left before a return to the host: passes of the main loop, and rows of long lists
     target: Count  # cycles at which to stop
-    until: float
-    status: int
-    culprit: int  # the activity whose speed is bad
-    design: int
-    replication: int
+    until: float  # the time at which to stop
+    status: int  # a `Status`
+    culprit: int  # for BAD_SPEED: the activity
+    design: int  # its row in the tables that differ by design
+    replication: int  # its number, which picks the draws
     is_disturbed: bool = True  # whether the host has changed tokens or numbers
-    retimed: int = NONE  # the first of those whose speed has to be applied
-    awake: int  # these three are the lengths of the lane's lists
-    contenders: int
-    finishing: int
-    slots: Count  # for firings in progress: a power of two
-    free_slot: int = NONE
-    free_cohort: int = NONE
-    spare_cohorts: int
-    logged: int
-    log_rows: int  # 0 without a log
-    next_turn: Moment  # of any calendar
-    last_active: float  # the last turn before which anything was under way
-    iterations_at_turn: Count
+    retimed: int = NONE  # the first of a chain of activities whose speed has to be applied
+    awake: int  # the length of `LaneState.awake`
+    contenders: int  # of `LaneState.contenders`
+    finishing: int  # of `LaneState.finishing`
+    slots: Count  # the rows of `firings`: a power of two
+    free_slot: int = NONE  # the first of the chain of unused `firings`
+    free_cohort: int = NONE  # the first of the chain of unused `cohorts`
+    spare_cohorts: int  # how many are unused
+    logged: int  # the rows of `log` in use
+    log_rows: int  # all its rows; 0 without a log
+    next_turn: Moment  # when any calendar next *turns* to another stretch
+    last_active: float  # the time of the last turn before which anything was under way
+    iterations_at_turn: Count  # `iterations` just after the last turn
 
 
 class CounterState:
-    tokens: Count
-    sleeper: int = NONE  # the first of the activities that wait for it to rise
-    pending: int  # a change from outside
+    tokens: Count  # negative for a debt, when the host has withdrawn tokens that were in use
+    sleeper: int = NONE  # the first of a chain of activities that wait for the counter to rise
+    pending: int  # a change by the host, not yet applied
 
 
 class ActivityState:
-    """The state of one activity. A firing that has *ended* has had its time, and waits for its turn to finish."""
+    """The state of one activity. The fields from `oldest` to `last_ended` are kept only if it is tracked."""
 
-    busy: int
-    ended: int
-    lacking: int  # of a server, a trace's next time, and its own needs
-    waits_for: int = ITS_OWN
-    next: int  # of those that sleep on one counter
-    started: Count
-    draw: float  # for its next firing
-    finished: Count
-    last_finish: float
-    oldest: int = NONE  # firings
-    newest: int = NONE
-    last_ended: int = NONE
-    is_retimed: bool
-    next_retimed: int
-    ousted_at: Count  # the step at which it last lost a token
-    speed: float = 1.0
-    ticket: float
-    has_ticket: bool
+    busy: int  # firings that have started and not finished
+    ended: int  # those of them whose time is up
+    lacking: int  # how many it lacks of: a free server, a trace's next time, and each private need
+    waits_for: int = PRIVATE  # the shared counter on which it sleeps, or AWAKE or PRIVATE
+    next: int  # the next activity that sleeps on that counter
+    started: Count  # firings so far, which is also the index of the next draw
+    draw: float  # the variate for its next firing, drawn ahead
+    finished: Count  # firings so far
+    last_finish: float  # a time
+    oldest: int = NONE  # in `firings`: the head of its list
+    newest: int = NONE  # the tail of that list
+    last_ended: int = NONE  # the firing that ended last, as a short cut; NONE if not known
+    is_retimed: bool  # whether it is in the chain of `Clock.retimed`
+    next_retimed: int  # the next activity in that chain
+    ousted_at: Count  # `Clock.steps` when an arc last ousted its clocks
+    speed: float = 1.0  # as last applied
+    ticket: float  # the least wins a tie-break: see `selection`
+    has_ticket: bool  # whether its first ticket has been drawn
 
 
 class FiringState:
-    activity: int
-    next: int  # a newer one of the same activity, or the next free slot
-    previous: int
-    next_close: int  # of those that are due at nearly the same time
-    has_ended: bool
-    due: Moment = NEVER
-    work_left: float  # while it stands still
-    parts: int  # the first of a chain of cohorts
-    row: int  # in the log
+    """A firing in progress. Its row in `firings` is its *slot*."""
+
+    activity: int  # in `activities`
+    next: int  # the next newer firing of a tracked activity, or the next free slot
+    previous: int  # the next older one
+    next_close: int  # the next in a chain of firings that are due at nearly the same time
+    has_ended: bool  # whether its time is up
+    due: Moment = NEVER  # when it ends; NEVER while it is off the agenda
+    work_left: float  # at speed 1, as of its start or its last change of speed
+    parts: int  # in `cohorts`: the first of a chain with the births of its lot
+    row: int  # in `log`
 
 
 class Cohort:
     """Tokens that entered a place together."""
 
-    count: Count
-    entered: Moment
-    born: Moment
-    first_entered: float  # in a merged cohort `entered` is a mean, and the others came between this and the next's
-    iteration: Count  # in which they entered
-    next: int
-    is_merged: bool
+    count: Count  # of tokens
+    entered: Moment  # when they entered; a mean if it is merged
+    born: Moment  # when their part was born; a mean if it is merged
+    first_entered: float  # when the oldest entered. If it is merged, the others came before the next cohort's.
+    iteration: Count  # `Clock.iterations` when they entered
+    next: int  # the next newer cohort, or the next free one
+    is_merged: bool  # whether it was made of several, to save memory
 
 
 class QueueState:
-    tokens: Count
-    cohorts: int
-    oldest: int = NONE
-    newest: int = NONE
+    """The tokens of a `Stamped` place, as a chain of cohorts."""
+
+    tokens: Count  # in all its cohorts
+    cohorts: int  # the length of the chain
+    oldest: int = NONE  # in `cohorts`: its head
+    newest: int = NONE  # its tail
 
 
 class Total:
-    """For a level: its area, and how far it has risen. For durations: their sum, number, and number within limit."""
+    """The sums of one tally."""
 
-    sum: float
-    count: Count
-    within: Count
-    level: float
-    since: float  # as `covered` counts time
+    sum: float  # the area under a level up to `since`, or the sum of the durations
+    count: Count  # how far a level has risen within the tally's stretch, or the number of durations
+    within: Count  # the number of durations up to the tally's limit
+    level: float  # at present
+    since: float  # when the level was set. With a stretch, only the time within it counts.
 
 
 class Turn:
-    stretches: Count = NONE  # passed so far
-    due: Moment
+    """The state of one calendar."""
+
+    stretches: Count = NONE  # that have passed, in all periods
+    due: Moment  # when the present one ends
 
 
 class LogRow:
     """A firing in the log, or with the activity NONE a turn of the calendars."""
 
-    activity: int
-    start: float
-    due: float
-    started_in: int
-    finished_in: int = NONE
+    activity: int  # in `activities`
+    start: float  # a time
+    due: float  # when it will end, or when it finished or was dropped
+    started_in: int  # an iteration
+    finished_in: int = NONE  # an iteration; NONE if it has not finished
 
 
 class LaneState(NamedTuple):
     """The state of one lane. On the host each array has a row for each lane."""
 
-    clock: Clock
-    counters: Rows[CounterState]
-    progress: Rows[ActivityState]
+    clock: Clock  # the time, the status and the lengths of the lists
+    counters: Rows[CounterState]  # in the order of `Layout`
+    progress: Rows[ActivityState]  # by activity
     awake: Rows[int]  # uncontested activities that may be able to start
-    contenders: Rows[int]  # contested ones
+    contenders: Rows[int]  # contested ones that may be able to start
     finishing: Rows[int]  # activities with a firing that has ended
-    firings: Rows[FiringState]
-    tree: Rows[Count]  # of due times, as `agenda` describes it
-    queues: Rows[QueueState]
-    cohorts: Rows[Cohort]
-    totals: Rows[Total]
-    bins: Rows[Bin]
-    turns: Rows[Turn]
-    wear: Rows[Wear]
-    log: Rows[LogRow]
+    firings: Rows[FiringState]  # a pool, which the host grows
+    tree: Rows[Count]  # the firings by due time, as `agenda` describes it
+    queues: Rows[QueueState]  # by stamped place
+    cohorts: Rows[Cohort]  # a pool, which the host grows
+    totals: Rows[Total]  # by tally
+    bins: Rows[Bin]  # of all histograms
+    turns: Rows[Turn]  # by calendar
+    wear: Rows[Wear]  # by machine that fails
+    log: Rows[LogRow]  # empty unless a log is asked for

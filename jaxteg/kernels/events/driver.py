@@ -23,10 +23,10 @@ from jaxteg.model.space.designs import Designs, describe
 JUST_AFTER = 1e-6  # of a period, so that rounding cannot move what happens at its end into the next
 
 _TIMELESS_FIRINGS, _TIMELESS_PER_TOKEN = 20_000, 20  # at one instant, and more for each token in the net
-_CALL_EFFORT = 2**23  # of all lanes, between two looks from Python
+_CALL_EFFORT = 2**23  # of all lanes together, in one call of the kernel
 _LEAST_EFFORT, _MOST_EFFORT = 2**8, 2**18  # of one lane in a call
 _EFFORT_GROWTH = 4  # from one call to the next, in a run that may end early
-_QUIET_FIRINGS, _SILENT_FIRINGS = 1000, 2_000_000  # without one of the output: to look into it, and to give up
+_QUIET_FIRINGS, _SILENT_FIRINGS = 1000, 2_000_000  # since the output fired: to test for a deadlock, and to give up
 _MOST_DRAWS = 2**32 - 2**24  # a draw's index has 32 bits
 
 
@@ -38,11 +38,11 @@ class Driver:
     wiring: Wiring
     net: NetTables
     designs: Designs
-    tokens: np.ndarray  # their initial counters
+    tokens: np.ndarray  # each design's initial counters
     state: LaneState
-    check: Callable[[], None] = lambda: None
+    check: Callable[[], None] = lambda: None  # called before each call of the kernel; it may raise to stop the run
     stuck: np.ndarray = field(init=False)  # lanes whose output can never fire again
-    silent: np.ndarray = field(init=False)  # lanes whose output just does not
+    silent: np.ndarray = field(init=False)  # lanes that were given up, since their output has not fired for very long
 
     def __post_init__(self) -> None:
         self.stuck, self.silent = np.zeros((2, len(self.now)), bool)
@@ -68,8 +68,8 @@ class Driver:
     def begun_again(self) -> Driver:
         return replace(self, state=lanes.begun_again(self.net, self.state, self.tokens[self.rows]))
 
-    def share_fate(self, copy: Driver) -> None:
-        """A copy of a run is a replication too: where it alone got stuck, it takes the run's place."""
+    def adopt_deadlocks(self, copy: Driver) -> None:
+        """Take over the lanes in which only the `copy` of this run got stuck, since a copy is a replication too."""
         if (taken := copy.stuck & ~self.stuck).any():
             self.state, self.stuck = lanes.replaced(self.state, taken, copy.state), self.stuck | taken
 
@@ -78,14 +78,14 @@ class Driver:
 
         Without `ended`, a lane whose output has stopped is given up.
         """
-        clock, watch = self.state.clock, _Watchdog(self, gives_up=ended is None)
+        clock, watchdog = self.state.clock, _Watchdog(self, gives_up=ended is None)
         self.aim_at(target, until)
         longest = int(np.clip(_CALL_EFFORT // len(self.now), _LEAST_EFFORT, _MOST_EFFORT))
         effort = longest if ended is None else _LEAST_EFFORT
         while (clock["status"] == Status.RUNNING).any():
             self.step(effort)
             if (running := clock["status"] == Status.RUNNING).any():
-                over = watch.look(running) | (ended() if ended else False)
+                over = watchdog.look(running) | (ended() if ended else False)
                 clock["status"][running & over] = Status.ARRIVED
             effort = min(_EFFORT_GROWTH * effort, longest)
         if ended is None:
@@ -123,20 +123,22 @@ class Driver:
     def _state_of(self, formula: Expr) -> dict[str, np.ndarray]:
         """The tokens and calendar values that a formula reads, in each lane."""
         layout, tokens = self.wiring.layout, self.state.counters["tokens"]
-        found = {measure_key("tokens", name): tokens[:, layout.net.places[name]] for name in reads(formula, "tokens")}
+        inputs = {measure_key("tokens", name): tokens[:, layout.net.places[name]] for name in reads(formula, "tokens")}
         for name in reads(formula, "calendar"):
             row = layout.values[name] + tokens[:, layout.turning[name]]
-            found[f"calendar({name})"] = self.net.numbers[self.rows, row]
-        return found
+            inputs[f"calendar({name})"] = self.net.numbers[self.rows, row]
+        return inputs
 
     def _bad_speed(self, lane: int) -> InputError:
         culprit, design = self.state.clock["culprit"][lane], self.designs[int(self.rows[lane])]
         activity = self.wiring.activities[culprit]
         assert activity.speed is not None
-        read = (f"{Measure.named(key).subject}={own[lane]:g}" for key, own in self._state_of(activity.speed).items())
+        read = (
+            f"{Measure.named(key).subject}={by_lane[lane]:g}" for key, by_lane in self._state_of(activity.speed).items()
+        )
         state = f"{listing(read)} and {describe(design)}" if design else listing(read)
-        found = f"{self.state.progress['speed'][lane, culprit]:g} at time {self.now[lane]:g}, with {state}"
-        return bad_speed(activity.name, found, self.where(activity.name))
+        details = f"{self.state.progress['speed'][lane, culprit]:g} at time {self.now[lane]:g}, with {state}"
+        return bad_speed(activity.name, details, self.where(activity.name))
 
     def stopped(self) -> np.ndarray:
         """Which activities can never fire again, of shape (activities, lanes)."""
@@ -150,6 +152,7 @@ class Driver:
         return self.wiring.net.stopped(self.wiring.numbers, marking, progress["busy"].T == 0, spent.T, zeros)
 
     def absent(self) -> np.ndarray:
+        """Which activities each lane's design lacks, of shape (lanes, activities)."""
         return self.net.timings["servers"][self.rows] == 0
 
     def output_has_stopped(self) -> np.ndarray:
@@ -179,7 +182,7 @@ class _Watchdog:
         self.allowed = _TIMELESS_FIRINGS + _TIMELESS_PER_TOKEN * (tokens + driver.net.arcs["change"].max(initial=0))
 
     def look(self, running: np.ndarray) -> np.ndarray:
-        """The lanes to give up."""
+        """Which lanes to give up. Raises for a loop that takes no time, or a limit that is passed."""
         driver, clock, progress = self.driver, self.driver.state.clock, self.driver.state.progress
         new, has_fired = progress["finished"] + progress["ended"] - self.ends, clock["cycles"] > self.clock["cycles"]
         self.timeless = np.where(clock["now"] != self.clock["now"], 0, self.timeless + new.sum(1))

@@ -13,10 +13,10 @@ def timeless_loop(transitions: Iterable[str], where: str) -> InputError:
     )
 
 
-def bad_speed(transition: str, found: str, where: str) -> InputError:
-    """`found` says what the speed is, and in which state."""
+def bad_speed(transition: str, details: str, where: str) -> InputError:
+    """`details` says what the speed is, and in which state."""
     return InputError(
-        f'the speed or rate of transition "{transition}" is {found}, but must be a finite number, zero or more. '
+        f'the speed or rate of transition "{transition}" is {details}, but must be a finite number, zero or more. '
         "Bound it, as in max(0, …).",
         where,
     )

@@ -15,32 +15,33 @@ from jaxteg.model.space.designs import Designs
 from jaxteg.stats.memory import Memory, compare_with_copy
 
 _SHORTEST_GROWTH, _LEAST_GROWTH = 1024, 64  # cycles and tokens, before a place is seen to grow
-_DEVIATIONS, _ENOUGH_REPLICATIONS = 3, 8  # a gain must be so far beyond chance; with fewer, the next bound is used
-_WALK_DEVIATIONS = 8  # of a random walk with one step in each cycle
+_DEVIATIONS, _ENOUGH_REPLICATIONS = 3, 8  # the noise in a gain, and the replications needed to estimate it
+_WALK_DEVIATIONS = 8  # the noise with fewer replications: that of a random walk with one step in each cycle
 _EVEN_PACE = 0.75  # of the gain that an even growth since the start would give
 
 
 def marking(driver: Driver) -> np.ndarray:
-    """The net's own counters, of shape (lanes, counters)."""
+    """The net's counters without those that `Layout` adds, of shape (lanes, counters)."""
     counters = driver.state.counters[:, : len(driver.wiring.net.counters)]
     return counters["tokens"] + counters["pending"]
 
 
 def coordinates(driver: Driver) -> np.ndarray:
-    """The tokens gained, the firings in progress, and the time left of those whose delays have a memory."""
+    """Each lane's state as a vector: tokens gained, firings in progress, and the time left of delays with memory."""
     state, activities, tokens = driver.state, driver.wiring.activities, marking(driver)
     due, left = state.firings["due"].real, np.full(state.progress.shape, np.inf)
     lanes, slots = np.nonzero(due < np.inf)
     np.minimum.at(left, (lanes, state.firings["activity"][lanes, slots]), due[lanes, slots] - driver.now[lanes])
-    left = left[:, [own.delay.has_memory for own in activities]]
+    left = left[:, [activity.delay.has_memory for activity in activities]]
     gained = tokens - driver.tokens[driver.rows, : tokens.shape[1]]
     return np.hstack([gained, state.progress["busy"], np.where(left < np.inf, left, 0)])
 
 
 def memory(net: EventNet, states: list[np.ndarray], totals: Totals, shadowed: int) -> Memory:
-    """How a run differs from its fresh copy, from `coordinates` before and after, and of the copy.
+    """How a run differs from a copy that began again at the segment `shadowed`.
 
-    Tokens count only if something waits for them or reads them.
+    `states` are the `coordinates` of the run before and after that segment, and of the copy after it. Tokens count
+    only if something waits for them or reads them.
     """
     time, cycles = (part[:, shadowed].sum(1) for part in totals.ratios["cycle_time"])
     counted, counters = np.ones((len(time), 1, states[0].shape[2])), len(net.counters)
@@ -53,59 +54,64 @@ def memory(net: EventNet, states: list[np.ndarray], totals: Totals, shadowed: in
 
 
 def swing(driver: Driver, periods: np.ndarray) -> np.ndarray:
-    """The firings in one period: by so much a rush hour can fill a place, in a run that does not end with a period."""
+    """By lane, the most firings of any activity in one period: a bound on what a rush hour can add to a place."""
     rounds = np.maximum(driver.now / np.where(periods > 0, periods, 1), 1)
     return np.where(periods > 0, driver.state.progress["finished"].max(1) / rounds, 0)
 
 
 def seen_growing(
-    model: Model, net: EventNet, designs: Designs, found: dict[str, np.ndarray], cycles: int, position: int
+    model: Model, net: EventNet, designs: Designs, observed: dict[str, np.ndarray], cycles: int, position: int
 ) -> dict[str, np.ndarray]:
-    """Whether a place has gained tokens in the last `cycles`, at an even pace and beyond chance."""
+    """By place and design: whether it has gained tokens in the last `cycles`, at an even pace and beyond chance.
+
+    `observed` has the markings before and after those cycles, as "late" and "end", and the "swing".
+    """
     if position < _SHORTEST_GROWTH:
         return {}
-    gain, held = found["end"] - found["late"], found["end"].mean(1)
+    gain, held = observed["end"] - observed["late"], observed["end"].mean(1)
     noise = _DEVIATIONS * gain.std(1) if gain.shape[1] >= _ENOUGH_REPLICATIONS else _WALK_DEVIATIONS * np.sqrt(cycles)
     tokens = columns((counter.tokens for counter in net.counters), designs).sum(1)
-    least = np.maximum(np.maximum(tokens, found["swing"].max(1)), _LEAST_GROWTH)[:, None]
+    least = np.maximum(np.maximum(tokens, observed["swing"].max(1)), _LEAST_GROWTH)[:, None]
     grows = gain.mean(1) > np.maximum(np.maximum(noise, _EVEN_PACE * held * cycles / position), least)
     places = (p for p in model.places.values() if p.sources and p.targets and p.capacity is None)
     return {place.name: grows[:, net.places[place.name]] for place in places}
 
 
 class Halt(NamedTuple):
+    """How one lane's output stopped."""
+
     time: float
     cycles: int
     marking: str
-    is_certain: bool
+    is_certain: bool  # False if the output has only been silent for long
     going: tuple[str, ...]  # the activities that still run
 
 
 def halts(driver: Driver) -> np.ndarray:
     """A `Halt` for each lane whose output has stopped, and None for the others."""
-    found, state, net = np.full(len(driver.now), None), driver.state, driver.wiring.net
+    by_lane, state, net = np.full(len(driver.now), None), driver.state, driver.wiring.net
     for lane in np.flatnonzero(driver.stuck | driver.silent).tolist():
         tokens = dict(zip(net.places, state.counters["tokens"][lane], strict=False))
         moving = (state.progress["busy"][lane] > 0) & (state.progress["speed"][lane] > 0)
         going = tuple(net.activities[a].label for a in np.flatnonzero(moving))
         time = driver.now[lane] if going else state.progress["last_finish"][lane].max()
-        found[lane] = Halt(time, state.clock["cycles"][lane], describe_marking(tokens), driver.stuck[lane], going)
-    return found
+        by_lane[lane] = Halt(time, state.clock["cycles"][lane], describe_marking(tokens), driver.stuck[lane], going)
+    return by_lane
 
 
-def deadlocks(model: Model, found: np.ndarray) -> dict[int, str]:
-    """Each design's deadlock in words, from `halts` of shape (designs, replications)."""
-    reasons, replications = {}, found.shape[1]
-    for design in np.flatnonzero(found.astype(bool).any(1)).tolist():
-        own = list(filter(None, found[design]))
-        first = min(own, key=lambda halt: halt.time)
+def deadlocks(model: Model, by_lane: np.ndarray) -> dict[int, str]:
+    """Each design's deadlock in words, from the result of `halts`, of shape (designs, replications)."""
+    reasons, replications = {}, by_lane.shape[1]
+    for design in np.flatnonzero(by_lane.astype(bool).any(1)).tolist():
+        halted = list(filter(None, by_lane[design]))
+        first = min(halted, key=lambda halt: halt.time)
         what = f'"{model.output}" can never fire again' if first.going else "nothing can fire"
         what = what if first.is_certain else f'"{model.output}" has not fired in millions of firings of the others'
         going = next((name for name in first.going if name in model.transitions and model.guesses_output), None)
         hint = f'. "{going}" runs on: if that is meant, set `output: {going}`' if going else ""
         reasons[design] = (
-            f"in {len(own):,} of {replications:,} replications ({len(own) / replications:.0%}) {what}; the earliest "
-            f"by time {first.time:.6g}, after {first.cycles:,} cycles, with the marking "
+            f"in {len(halted):,} of {replications:,} replications ({len(halted) / replications:.0%}) {what}; "
+            f"the earliest by time {first.time:.6g}, after {first.cycles:,} cycles, with the marking "
             f"{first.marking or 'empty'}{hint}"
         )
     return reasons

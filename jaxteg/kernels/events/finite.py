@@ -8,8 +8,8 @@ from jaxteg.kernels.events.arrays import UNLIMITED, Status
 from jaxteg.kernels.events.driver import Driver
 from jaxteg.kernels.events.lanes import lanes_of
 
-_GRACE, _GRACE_FACTOR = 10_000, 10  # parts may still leave a loop for so many firings, and so many times those before
-_HELD_UP = 2_000_000  # firings of the others, after which what a guard or a speed holds up is taken to have stopped
+_GRACE, _GRACE_FACTOR = 10_000, 10  # firings for parts to leave a loop: a number, plus a multiple of those so far
+_HELD_UP = 2_000_000  # firings of other activities, after which one that a guard or a speed holds up counts as stopped
 
 
 def finite_run(driver: Driver, cycles: int | None, until: float | None) -> Driver:
@@ -39,7 +39,7 @@ def finite_run(driver: Driver, cycles: int | None, until: float | None) -> Drive
 
 
 class _RunsOut:
-    """Tells which lanes have ended: all that must stop has, and the output has too or goes on regardless."""
+    """Tells which lanes have ended: all activities that must run out have, and the output stops or outlasts them."""
 
     def __init__(self, driver: Driver) -> None:
         self.driver, wiring = driver, driver.wiring

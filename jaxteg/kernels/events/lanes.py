@@ -39,12 +39,12 @@ def first_state(
 
 
 def begun_again(net: NetTables, state: LaneState, tokens: np.ndarray) -> LaneState:
-    """The initial marking at the time of `state`, drawing on from where that has got to. A trace begins again."""
+    """The initial marking at the time of `state`, with the random streams where `state` has them. Traces restart."""
     initial = first_state(net, state.wear.shape[1], tokens, state.clock["design"], state.clock["replication"])
-    initial.clock["now"], own, earlier = state.clock["now"], initial.progress, state.progress
-    own["started"] = np.where(net.activities["most_starts"] < UNLIMITED, 0, earlier["started"] - earlier["busy"])
+    initial.clock["now"], progress, earlier = state.clock["now"], initial.progress, state.progress
+    progress["started"] = np.where(net.activities["most_starts"] < UNLIMITED, 0, earlier["started"] - earlier["busy"])
     for name in ("finished", "ticket", "has_ticket"):
-        own[name] = earlier[name]
+        progress[name] = earlier[name]
     kept = {name: getattr(state, name).copy() for name in ("totals", "bins", "turns", "wear")}
     return initial._replace(**kept)
 
@@ -55,7 +55,7 @@ def lanes_of(state: LaneState, lanes: np.ndarray) -> LaneState:
 
 
 def _with_like_pools(states: Sequence[LaneState]) -> list[LaneState]:
-    sizes = [max(np.shape(getattr(one, pool))[1] for one in states) for pool in ("firings", "cohorts")]
+    sizes = [max(np.shape(getattr(state, pool))[1] for state in states) for pool in ("firings", "cohorts")]
     return [with_pools(state, *sizes) for state in states]
 
 
@@ -95,6 +95,7 @@ def with_pools(state: LaneState, slots: int, cohorts: int) -> LaneState:
 
 
 def _tree(due: np.ndarray) -> Rows[int]:
+    """The tournament tree of `agenda`, for due times of shape (lanes, slots)."""
     levels = [np.ascontiguousarray(due).view(np.int64) & -due.shape[1] | np.arange(due.shape[1])]
     while levels[0].shape[1] > 1:
         levels.insert(0, np.minimum(levels[0][:, ::2], levels[0][:, 1::2]))

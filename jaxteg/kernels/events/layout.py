@@ -27,7 +27,7 @@ from jaxteg.stats.quantiles import BINS
 
 _OPERATIONS = {"+": "add", "*": "times", "/": "divide", "**": "power", "and": "both", "or": "either"}
 _OPERATIONS |= {"<=": "le", "<": "lt", ">=": "ge", ">": "gt", "==": "eq", "!=": "ne"}
-_MOST_ROUNDS = 4096  # of the longest calendar, that an idle net waits for all calendars to line up
+_MOST_ROUNDS = 4096  # periods of the longest calendar: an idle net waits no longer for all calendars to line up
 
 
 class TallySpec(NamedTuple):
@@ -54,7 +54,7 @@ class DrawRows(NamedTuple):
 
 @dataclass(frozen=True)
 class DesignRows:
-    """What differs between designs of one kind: their initial counters, and some fields of `Net`."""
+    """What differs between designs of one kind: their initial counters, and some fields of `NetTables`."""
 
     tokens: np.ndarray
     tables: dict[str, Any]
@@ -69,24 +69,26 @@ class Layout:
     After the net's own counters come the `mirrors` of inhibiting places, the `wip`, calendars and `guards`.
     """
 
-    def __init__(self, net: EventNet, watches: Sequence[TallySpec]) -> None:
+    def __init__(self, net: EventNet, tally_specs: Sequence[TallySpec]) -> None:
         self.net, self.counters = net, len(net.counters)
         self.mirrors = {c: self._new_counter() for c in dict.fromkeys(c for a in net.activities for c in a.below)}
         self.wip = self._new_counter()
-        self.expressions: list[Expr] = []  # of `Net.numbers`
+        self.expressions: list[Expr] = []  # of `NetTables.numbers`
         self.bounds = {name: self._numbers(ZERO, *calendar.lengths) for name, calendar in net.calendars.items()}
         self.values = {name: self._numbers(*calendar.values) for name, calendar in net.calendars.items()}
-        self._add_tallies(watches)
+        self._add_tallies(tally_specs)
         servers = (a.exists * (a.servers or number(UNLIMITED)) for a in net.activities)
         others = zip(*((a.delay.scale, a.delay.shift, a.weight) for a in net.activities), strict=True)
         self._timing = list(servers), *others
         self.turning: dict[str, int] = {}  # the counter of each calendar that a formula reads
         self.formulas, self.program = TableBuilder(arrays.FormulaRow), TableBuilder(arrays.Instruction)
         self.readers: dict[int, list[int]] = {}  # by counter
-        self.guards = {a: self._new_counter() for a, own in enumerate(net.activities) if own.guard}
+        self.guards = {a: self._new_counter() for a, activity in enumerate(net.activities) if activity.guard}
         for a, counter in self.guards.items():
             self._formula(net.activities[a].guard, counter=counter)
-        self.speeds = {a: self._formula(own.speed, activity=a) for a, own in enumerate(net.activities) if own.speed}
+        self.speeds = {
+            a: self._formula(activity.speed, activity=a) for a, activity in enumerate(net.activities) if activity.speed
+        }
         for (what, subject), span in self.spans.items():
             if isinstance(subject, Expr):
                 self._formula(subject, tallies=span, is_amount=what == "amount")
@@ -96,31 +98,32 @@ class Layout:
         return self.counters - 1
 
     def _numbers(self, *expressions: Expr) -> int:
+        """Add rows to `NetTables.numbers`, and give the first."""
         self.expressions += expressions
         return len(self.expressions) - len(expressions)
 
-    def _add_tallies(self, watches: Sequence[TallySpec]) -> None:
+    def _add_tallies(self, tally_specs: Sequence[TallySpec]) -> None:
         groups: dict[tuple[str, object], dict[TallySpec, None]] = {}
-        for watch in watches:
-            groups.setdefault((watch.what, watch.subject), {})[watch] = None
+        for spec in tally_specs:
+            groups.setdefault((spec.what, spec.subject), {})[spec] = None
         self.tallies, self.bins, self._histograms = TableBuilder(arrays.TallyRow), 0, dict[str, int]()
-        self.rows = {watch: row for row, watch in enumerate(watch for group in groups.values() for watch in group)}
+        self.rows = {spec: row for row, spec in enumerate(spec for group in groups.values() for spec in group)}
         self.spans = {key: self.tallies.span(map(self._tally, group)) for key, group in groups.items()}
 
-    def _tally(self, watch: TallySpec) -> dict[str, object]:
-        fields: dict[str, object] = {"limit": self._numbers(watch.limit)} if watch.limit else {}
-        if watch.stretch:
-            name, index = watch.stretch
+    def _tally(self, spec: TallySpec) -> dict[str, object]:
+        fields: dict[str, object] = {"limit": self._numbers(spec.limit)} if spec.limit else {}
+        if spec.stretch:
+            name, index = spec.stretch
             fields |= {"stretch": self.bounds[name] + index, "period": self.period_of(name)}
-        if watch.what == "finishes" and isinstance(watch.subject, int):
-            fields["counts_work"] = not self.net.activities[watch.subject].delay.is_zero
-        if watch.histogram:
-            fields["bins"] = self._histograms.setdefault(watch.histogram, self.bins)
+        if spec.what == "finishes" and isinstance(spec.subject, int):
+            fields["counts_work"] = not self.net.activities[spec.subject].delay.is_zero
+        if spec.histogram:
+            fields["bins"] = self._histograms.setdefault(spec.histogram, self.bins)
             self.bins = len(self._histograms) * BINS
         return fields
 
     def period_of(self, calendar: str) -> int:
-        """The row of `Net.numbers` that has a calendar's period."""
+        """The row of `NetTables.numbers` that has a calendar's period."""
         return self.bounds[calendar] + len(self.net.calendars[calendar].lengths)
 
     def _formula(self, formula: Expr | None, **fields: object) -> int:
@@ -147,33 +150,33 @@ class Layout:
                     yield Operation[_OPERATIONS.get(node.op, node.op)], 0
 
     def draws(self, design: Mapping[str, float], key: Key, steady: bool) -> tuple[Draws, int, list[DrawRows]]:
-        """For designs with these shapes of delays: the tables, the machines that fail, and each activity's rows."""
+        """The tables of draws for one design's shapes of delays, how many machines fail, and each activity's rows."""
         tables, rows = TermTables(steady), []
         for activity in self.net.activities:
-            own = {}
+            fields = {}
             if self.net.rivals:
-                own["ticket"] = tables.exponential(ticket_key(key, activity.name, activity.is_hold))
+                fields["ticket"] = tables.exponential(ticket_key(key, activity.name, activity.is_hold))
             if terms := activity.delay.terms:
                 row = tables.sum(sampler(activity.delay.standard, design, key, activity.name))
-                own |= {"sum": row} if len(terms) > 1 or terms[0].variate.parts else {"term": len(tables.terms) - 1}
-            rows.append(DrawRows(**own))
+                fields |= {"sum": row} if len(terms) > 1 or terms[0].variate.parts else {"term": len(tables.terms) - 1}
+            rows.append(DrawRows(**fields))
         return tables.draws(), tables.machines, rows
 
     def _tokens(self, designs: Designs) -> np.ndarray:
         """The initial counters. The wip is left to the wiring, and those of guards and calendars to the kernel."""
-        own = np.rint(columns((counter.tokens for counter in self.net.counters), designs)).astype(np.int64)
-        tokens = np.pad(own, ((0, 0), (0, self.counters - own.shape[1])))
-        tokens[:, list(self.mirrors.values())] = -own[:, list(self.mirrors)]
+        of_net = np.rint(columns((counter.tokens for counter in self.net.counters), designs)).astype(np.int64)
+        tokens = np.pad(of_net, ((0, 0), (0, self.counters - of_net.shape[1])))
+        tokens[:, list(self.mirrors.values())] = -of_net[:, list(self.mirrors)]
         return tokens
 
     def design_rows(self, designs: Designs) -> DesignRows:
-        servers, scale, shift, weights = (columns(own, designs) for own in self._timing)
+        servers, scale, shift, weights = (columns(exprs, designs) for exprs in self._timing)
         numbers, periods = columns(self.expressions, designs), np.zeros(len(designs))
         for name, first in self.bounds.items():
             numbers[:, first : self.period_of(name) + 1] = numbers[:, first : self.period_of(name) + 1].cumsum(1)
         rounds = numbers[:, [self.period_of(name) for name in self.turning]]
         if self.turning:
-            periods[:] = [joint_period(own, _MOST_ROUNDS) for own in rounds.tolist()]
+            periods[:] = [joint_period(lengths, _MOST_ROUNDS) for lengths in rounds.tolist()]
         times = np.column_stack([np.where(servers > 0, typical_means(self.net, designs), 0), rounds])
         pace = {"unit": shortest_of(times), "resolution": resolution_of(times), "joint_period": periods}
         tables = {

@@ -25,7 +25,10 @@ _OF_ACTIVITY = {"utilization": "working", "down": "working", "waited": "waits"} 
 
 
 class MeasureSums:
-    """One measure. In a finite run a wait is that of the tokens that have left; in the long run Little's law does."""
+    """The tallies of one measure, and its ratio from them.
+
+    In a finite run a wait is that of the tokens that have left. In the long run it comes from Little's law.
+    """
 
     def __init__(self, name: str, model: Model, net: EventNet, is_finite: bool) -> None:
         measure, self.model, self.net = Measure.named(name), model, net
@@ -39,8 +42,8 @@ class MeasureSums:
         self.by_little = self.kind == "wait" and not (is_finite or self.stretch)
         limit = self.argument if self.kind == "within" else None
         histogram = str((self.base, self.stretch)) if self.kind == "percentile" else None
-        self.watches = [TallySpec(*own, self.stretch, limit, histogram) for own in self._watched()]
-        if self.base.kind == "lead_time" and not any(part_flow(own).exits for own in model.structures):
+        self.tally_specs = [TallySpec(*tallied, self.stretch, limit, histogram) for tallied in self._watched()]
+        if self.base.kind == "lead_time" and not any(part_flow(structure).exits for structure in model.structures):
             raise InputError(
                 "no part ever leaves the places in `parts`, so there is no lead time. In a closed loop, leave out "
                 "the place in which empty pallets wait, or add the transition at which a lap begins.",
@@ -48,6 +51,7 @@ class MeasureSums:
             )
 
     def _watched(self) -> Iterator[tuple[str, int | Expr | None]]:
+        """The `what` and the `subject` of each `TallySpec` that the measure needs."""
         kind, subject = self.base
         if kind in _OF_ACTIVITY and (self.stretch or kind not in OF_OUTPUT):
             yield from ((_OF_ACTIVITY[kind], a) for a in self.activities)
@@ -59,6 +63,7 @@ class MeasureSums:
             yield "wip" if kind == "wip" else "lead_times", None
 
     def _time(self, driver: Driver) -> np.ndarray:
+        """Each lane's time so far; with a stretch, only the time within it."""
         if self.stretch is None:
             return driver.now.copy()
         layout, (name, index) = driver.wiring.layout, self.stretch
@@ -68,7 +73,7 @@ class MeasureSums:
     def sums(self, driver: Driver) -> Ratio:
         """The numerator and the denominator so far, for each lane."""
         progress, time = driver.state.progress, self._time(driver)
-        totals = driver.state.totals[:, [driver.wiring.layout.rows[watch] for watch in self.watches]]
+        totals = driver.state.totals[:, [driver.wiring.layout.rows[spec] for spec in self.tally_specs]]
         if self.kind in OF_OUTPUT:
             count = (totals["count"] if self.stretch else progress["finished"][:, self.activities]).sum(1, float)
             return (time, count) if self.kind == "cycle_time" else (count, time)
@@ -80,19 +85,19 @@ class MeasureSums:
             areas[:, column] *= np.broadcast_to(shares, len(driver.designs))[driver.rows]
         area = areas.sum(1)
         if self.by_little:
-            takes = [own.takes.get(self.net.places[self.base.subject], 0.0) for own in driver.wiring.numbers]
+            takes = [amounts.takes.get(self.net.places[self.base.subject], 0.0) for amounts in driver.wiring.numbers]
             taken = np.where(driver.net.activities["races"], progress["finished"], progress["started"])
             return area, taken @ np.array(takes, float)
         if self.kind in ("utilization", "down"):
-            own = (self.net.activities[a] for a in self.activities)
-            servers = columns((a.exists * (a.servers or ONE) for a in own), driver.designs).sum(1)
+            activities = (self.net.activities[a] for a in self.activities)
+            servers = columns((a.exists * (a.servers or ONE) for a in activities), driver.designs).sum(1)
             time = time * servers.clip(min=1)[driver.rows]
         return area, time
 
     def distribution(self, driver: Driver) -> np.ndarray:
         """The durations in the histogram of a percentile."""
         assert self.argument is not None
-        first = driver.net.tallies["bins"][driver.wiring.layout.rows[self.watches[0]]]
+        first = driver.net.tallies["bins"][driver.wiring.layout.rows[self.tally_specs[0]]]
         bins, levels = driver.state.bins[:, first : first + quantiles.BINS], columns([self.argument], driver.designs)
         return quantiles.condensed(bins["sample"], bins["count"], levels[driver.rows, 0] / 100)
 
@@ -100,13 +105,15 @@ class MeasureSums:
 class EventMeasures:
     def __init__(self, model: Model, net: EventNet, measures: tuple[str, ...], is_finite: bool) -> None:
         self.measured = {name: MeasureSums(name, model, net, is_finite) for name in measures}
-        self.layout = Layout(net, [watch for measure_sums in self.measured.values() for watch in measure_sums.watches])
+        self.layout = Layout(
+            net, [spec for measure_sums in self.measured.values() for spec in measure_sums.tally_specs]
+        )
 
     def sums(self, driver: Driver) -> dict[str, Ratio]:
         return {name: measure_sums.sums(driver) for name, measure_sums in self.measured.items()}
 
     def since(self, driver: Driver, earlier: dict[str, Ratio]) -> dict[str, Ratio]:
-        """Each measure since the sums were `earlier`, which then become those of now. Histograms are emptied."""
+        """Each measure's ratio since the sums `earlier`. Brings `earlier` up to date, and empties the histograms."""
         ratios = {}
         for name, (top, bottom) in self.sums(driver).items():
             measure_sums = self.measured[name]

@@ -49,7 +49,7 @@ Work = Callable[[Driver, np.ndarray], tuple[Driver, Arrays]]
 def _prepared(
     model: Model, measures: tuple[str, ...], is_finite: bool, logs: bool
 ) -> tuple[EventMeasures, dict[object, Any]]:
-    """What later questions about a model can use again: its gauges, and a store for its wirings and tables of draws."""
+    """What later questions about a model can use again: its measures, and a store for wirings and tables of draws."""
     return EventMeasures(model, net_of(model), measures, is_finite), {}
 
 
@@ -127,13 +127,13 @@ class EventSimulator(Simulator):
     def resumed(
         self,
         designs: Designs,
-        own: DesignRows,
+        design_rows: DesignRows,
         rows: np.ndarray,
-        runs: np.ndarray,
+        replications: np.ndarray,
         substream: int,
         state: LaneState | None,
     ) -> Driver:
-        """As `driver`, with the designs' `own` rows at hand, and from a `state` if there is one."""
+        """As `driver`, with the `design_rows` already made, and from a `state` if there is one."""
         layout, first, key = self.layout, designs[:1], seed_key(self.setup.seed, substream)
         draws, machines, terms = self._made_once(
             (key, columns(self._shapes, first).tobytes()), lambda: layout.draws(first[0], key, not self.is_finite)
@@ -143,15 +143,15 @@ class EventSimulator(Simulator):
             lambda: Wiring(layout, next(self.setup.model.parts(first))[0], first[0], terms, self.logs),
         )
         stack, lot = blank(float, len(layout.program)), blank(Moment, wiring.tables["activities"]["lot"].max())
-        net = NetTables(**wiring.tables, **own.tables, draws=with_own_space(draws), stack=stack, lot=lot)
-        tokens = wiring.with_wip(own.tokens)
-        state = state or lanes.first_state(net, machines, tokens[rows], rows, runs)
+        net = NetTables(**wiring.tables, **design_rows.tables, draws=with_own_space(draws), stack=stack, lot=lot)
+        tokens = wiring.with_wip(design_rows.tokens)
+        state = state or lanes.first_state(net, machines, tokens[rows], rows, replications)
         state.clock["design"] = rows
         return Driver(self.setup, wiring, net, designs, tokens, state)
 
 
 class LaneBlock(NamedTuple):
-    """Some lanes of a run, which has one for each design and replication, in that order."""
+    """Some lanes of a run. Lane `design * replications + replication` is that replication of that design."""
 
     lanes: np.ndarray
     state: LaneState | None = None
@@ -187,7 +187,7 @@ class EventRun:
         """The lanes as one block for each kind of design."""
         kinds = np.repeat(self.simulator.kinds(self.designs), self.options.replications)
         ranked = np.argsort(kinds, kind="stable")
-        return [LaneBlock(own) for own in np.split(ranked, np.flatnonzero(np.diff(kinds[ranked])) + 1)]
+        return [LaneBlock(of_kind) for of_kind in np.split(ranked, np.flatnonzero(np.diff(kinds[ranked])) + 1)]
 
     def _tasks(self) -> Iterator[tuple[LaneBlock, np.ndarray]]:
         """Each block in shares, so that all cores have work."""
@@ -195,23 +195,25 @@ class EventRun:
         size = min(count / cores(), _MOST_LANES, _BLOCK_BINS / max(self.simulator.layout.bins, 1))
         for block in self.blocks or self._by_kind():
             shares = np.array_split(np.arange(len(block.lanes)), np.ceil(len(block.lanes) / np.ceil(size)))
-            yield from ((block, own) for own in shares)
+            yield from ((block, share) for share in shares)
 
     def _each_block(self, work: Work, keep: bool) -> Arrays:
-        """Run `work` on every block, with each lane's design. Its arrays get the shape (designs, replications, …)."""
+        """Call `work` on each block, with each lane's design. Its arrays get the shape (designs, replications, …)."""
         simulator, replications = self.simulator, self.options.replications
         every, done = simulator.layout.design_rows(self.designs), list[tuple[LaneBlock, Arrays]]()
 
-        def task(given: tuple[LaneBlock, np.ndarray], _worker: int, check: Callable[[], None]) -> None:
-            (numbers, state), share = given
+        def task(block_share: tuple[LaneBlock, np.ndarray], _worker: int, check: Callable[[], None]) -> None:
+            (numbers, state), share = block_share
             design, replication = np.divmod(numbers[share], replications)
-            own, rows = np.unique(design, return_inverse=True)
+            distinct, rows = np.unique(design, return_inverse=True)
             state = state and lanes.lanes_of(state, share)
-            driver = simulator.resumed(self.designs[own], every[own], rows, replication, self.options.substream, state)
+            driver = simulator.resumed(
+                self.designs[distinct], every[distinct], rows, replication, self.options.substream, state
+            )
             state, driver.check = driver.state, check
             driver.state = state._replace(bins=blank(Bin, (len(share), simulator.layout.bins)))
-            driver, found = work(driver, design)
-            done.append((LaneBlock(numbers[share], driver.state._replace(bins=state.bins) if keep else None), found))
+            driver, observed = work(driver, design)
+            done.append((LaneBlock(numbers[share], driver.state._replace(bins=state.bins) if keep else None), observed))
 
         if not _is_loaded.is_set():  # in this thread, where Ctrl-C can interrupt a first compilation
             simulator.driver(self.designs[:1], np.zeros(1, int), np.zeros(1, int), self.options.substream).step(0)
@@ -220,14 +222,14 @@ class EventRun:
         done.sort(key=lambda result: result[0].lanes[0])
         self.blocks = [block for block, _ in done] if keep else None
         order = np.argsort(np.concatenate([block.lanes for block, _ in done])).reshape(-1, replications)
-        return {key: np.concatenate([found[key] for _, found in done])[order] for key in done[0][1]}
+        return {key: np.concatenate([observed[key] for _, observed in done])[order] for key in done[0][1]}
 
-    def _totals(self, found: Arrays, segments: int) -> Totals:
+    def _totals(self, observed: Arrays, segments: int) -> Totals:
         def stacked(name: str, side: int) -> np.ndarray:
-            return np.stack([found[index, name, side] for index in range(segments)], 1)
+            return np.stack([observed[index, name, side] for index in range(segments)], 1)
 
         ratios = {name: (stacked(name, 0), stacked(name, 1)) for name in self.simulator.setup.measures}
-        return Totals(ratios, deadlocks=deadlocks(self.simulator.setup.model, found["halts"]))
+        return Totals(ratios, deadlocks=deadlocks(self.simulator.setup.model, observed["halts"]))
 
     def advance(self, segments: Sequence[int], shadowed: int | None = None, keep: bool = True) -> Totals:
         simulator, bounds = self.simulator, self.position + np.cumsum([0, *segments])
@@ -235,34 +237,36 @@ class EventRun:
         late = min(int(np.searchsorted(bounds, bounds[-1] / 2)), len(segments) - 1)
 
         def work(driver: Driver, rows: np.ndarray) -> tuple[Driver, Arrays]:
-            found: Arrays = {}
+            observed: Arrays = {}
             sums = simulator.measured.sums(driver)
             periods = self._periods[rows] if self.options.whole_periods else np.zeros(len(rows))
             for index, cycles in enumerate(segments):
                 if index == late:
-                    found["late"] = marking(driver)
+                    observed["late"] = marking(driver)
                 if index == shadowed:
-                    copy, found["before"] = driver.begun_again(), coordinates(driver)
+                    copy, observed["before"] = driver.begun_again(), coordinates(driver)
                 began = driver.now.copy()
                 driver.run(bounds[index + 1])
                 driver.to_period_end(periods, began)
-                found |= _by_side(index, simulator.measured.since(driver, sums))
+                observed |= _by_side(index, simulator.measured.since(driver, sums))
                 if index == shadowed:
                     end = np.where(periods > 0, driver.now + JUST_AFTER * periods, np.inf)
                     copy.run(np.where(periods > 0, UNLIMITED, cycles), end)
                     copy.now[:] = np.where(periods > 0, np.maximum(copy.now, driver.now), copy.now)
-                    found |= {"after": coordinates(driver), "copy": coordinates(copy)}
-                    driver.share_fate(copy)
-            found["swing"] = swing(driver, self._periods[rows] - periods)
-            return driver, found | {"end": marking(driver), "halts": halts(driver)}
+                    observed |= {"after": coordinates(driver), "copy": coordinates(copy)}
+                    driver.adopt_deadlocks(copy)
+            observed["swing"] = swing(driver, self._periods[rows] - periods)
+            return driver, observed | {"end": marking(driver), "halts": halts(driver)}
 
-        found, self.position = self._each_block(work, keep), int(bounds[-1])
-        totals, model = self._totals(found, len(segments)), simulator.setup.model
-        seen = seen_growing(model, simulator.net, self.designs, found, bounds[-1] - bounds[late], self.position)
+        observed, self.position = self._each_block(work, keep), int(bounds[-1])
+        totals, model = self._totals(observed, len(segments)), simulator.setup.model
+        seen = seen_growing(model, simulator.net, self.designs, observed, bounds[-1] - bounds[late], self.position)
         totals.growing = simulator.setup.theory.overloaded(self.designs, seen)
         totals.blank_growing(model)
         if shadowed is not None:
-            totals.memory = memory(simulator.net, [found[key] for key in ("before", "after", "copy")], totals, shadowed)
+            totals.memory = memory(
+                simulator.net, [observed[key] for key in ("before", "after", "copy")], totals, shadowed
+            )
         return totals
 
     @cached_property
@@ -279,4 +283,5 @@ class EventRun:
 
 
 def _by_side(segment: int, ratios: dict[str, Ratio]) -> Arrays:
+    """The ratios by (segment, measure, side). Side 0 is the numerator, and 1 the denominator."""
     return {(segment, name, side): ratio[side] for name, ratio in ratios.items() for side in (0, 1)}

@@ -22,7 +22,7 @@ Fields = dict[str, Any]  # of one row
 
 
 class Wiring:
-    """Builds the `tables`. Its lists have an entry for each activity, and one that the structure lacks has no arcs."""
+    """Builds the `tables`. Lists are by activity, and an activity that the structure lacks has no arcs."""
 
     def __init__(
         self, layout: Layout, structure: Model, design: Mapping[str, float], draws: list[DrawRows], logs: bool
@@ -30,16 +30,18 @@ class Wiring:
         self.layout, self.net, self.activities = layout, layout.net, layout.net.activities
         absent = ActivityAmounts(*({} for _ in ActivityAmounts._fields))
         exists = [evaluate(activity.exists, design) for activity in self.activities]
-        self.numbers = [own if there else absent for own, there in zip(self.net.numbers(design), exists, strict=True)]
+        self.numbers = [
+            amounts if there else absent for amounts, there in zip(self.net.numbers(design), exists, strict=True)
+        ]
         self.flow = part_flow(structure)
         self.parts = [self.net.places[name] for name in sorted(self.flow.places)]
-        self.aging = set(self.parts if ("lead_times", None) in layout.spans else ())
+        self.aging = set(self.parts if ("lead_times", None) in layout.spans else ())  # places that keep births
         self.releases = {a for name in structure.releases for a in self.net.named(name)}
         stamped = sorted(self.aging.union(self._timed_places()))
         self.queues = {counter: row for row, counter in enumerate(stamped)}
         self.needs = [self._needs(a) for a in range(len(self.activities))]
         self.effects = [self._effects(a) for a in range(len(self.activities))]
-        self.users: dict[int, list[int]] = defaultdict(list)
+        self.users: dict[int, list[int]] = defaultdict(list)  # by counter: the activities that need it
         self.lowerers: dict[int, set[int]] = defaultdict(set)
         for a, (needs, effects) in enumerate(zip(self.needs, self.effects, strict=True)):
             for counter in needs:
@@ -47,9 +49,10 @@ class Wiring:
             for counter in (c for effect in effects for c in self._lowered(effect)):
                 self.lowerers[counter].add(a)
         self.racers = {c: [a for a in users if self._can_lose(a, c)] for c, users in self.users.items()}
-        self.tables = self._tables(self._ranks(design, [own.ticket for own in draws]), draws, logs)
+        self.tables = self._tables(self._ranks(design, [rows.ticket for rows in draws]), draws, logs)
 
     def _first_come(self, a: int) -> dict[int, int]:
+        """The tokens that activity `a` takes from each of its `first_come` places, by counter."""
         counters, takes = (self.net.places[name] for name in self.activities[a].first_come), self.numbers[a].takes
         return {counter: takes[counter] for counter in counters if counter in takes}
 
@@ -64,9 +67,9 @@ class Wiring:
     def _timed_places(self) -> Iterator[int]:
         """The places in which it matters when each token came."""
         yield from (c for what, c in self.layout.spans if what == "stays" and isinstance(c, int))
-        for a, own in enumerate(self.numbers):
+        for a, amounts in enumerate(self.numbers):
             yield from self._first_come(a)
-            yield from (c for c in own.takes if c in self.parts and ("waits", a) in self.layout.spans)
+            yield from (c for c in amounts.takes if c in self.parts and ("waits", a) in self.layout.spans)
 
     def with_wip(self, tokens: np.ndarray) -> np.ndarray:
         tokens = tokens.copy()
@@ -74,47 +77,50 @@ class Wiring:
         return tokens
 
     def _needs(self, a: int) -> dict[int, Fields]:
-        activity, own = self.activities[a], self.numbers[a]
+        activity, amounts = self.activities[a], self.numbers[a]
         has_memory = activity.delay.has_memory
         needs = {
-            c: {"least": n, "each": n if activity.races else 0, "has_memory": has_memory} for c, n in own.needs.items()
+            c: {"least": n, "each": n if activity.races else 0, "has_memory": has_memory}
+            for c, n in amounts.needs.items()
         }
         for counter in self._in_turn(a):
             needs[counter]["in_turn"] = True
-        needs |= {self.layout.mirrors[c]: {"least": 1 - n} for c, n in own.below.items()}
+        needs |= {self.layout.mirrors[c]: {"least": 1 - n} for c, n in amounts.below.items()}
         needs |= {self.layout.guards[a]: {"least": 1}} if a in self.layout.guards else {}
         return {counter: {"activity": a, "counter": counter, **need} for counter, need in needs.items()}
 
     def lot(self, a: int) -> int:
-        """The parts in one of its firings."""
-        own = self.numbers[a]
-        taken, given = ([n for c, n in arcs.items() if c in self.parts] for arcs in (own.takes, own.gives))
-        return min(taken or (given if a in self.releases else []), default=0)
+        """The number of parts in one firing of activity `a`."""
+        amounts = self.numbers[a]
+        taken, produced = ([n for c, n in arcs.items() if c in self.parts] for arcs in (amounts.takes, amounts.gives))
+        return min(taken or (produced if a in self.releases else []), default=0)
 
     def _effects(self, a: int) -> list[dict[int, int]]:
         """The changes to the counters at an activity's start and at its finish, with the mirrors and the wip."""
-        own, mirrors, found = self.numbers[a], self.layout.mirrors, []
+        amounts, mirrors, effects = self.numbers[a], self.layout.mirrors, []
         carried = 0 if self.activities[a].races else self.lot(a)
-        for effect, in_work in ((own.at_start, carried), (own.at_finish, -carried)):
-            found.append(effect | {mirrors[c]: -change for c, change in effect.items() if c in mirrors})
+        for effect, in_work in ((amounts.at_start, carried), (amounts.at_finish, -carried)):
+            effects.append(effect | {mirrors[c]: -change for c, change in effect.items() if c in mirrors})
             if ("wip", None) in self.layout.spans and (change := in_work + sum(effect.get(c, 0) for c in self.parts)):
-                found[-1][self.layout.wip] = change
-        return found
+                effects[-1][self.layout.wip] = change
+        return effects
 
     def _guards_behind(self, effect: dict[int, int]) -> list[int]:
+        """The counters of the guards that read a counter which this effect changes."""
         formulas = (self.layout.formulas.rows[row] for c in effect for row in self.layout.readers.get(c, ()))
         return [counter for formula in formulas if isinstance(counter := formula.get("counter"), int)]
 
     def _lowered(self, effect: dict[int, int]) -> list[int]:
+        """The counters that this effect can lower, with the guards that it can make false."""
         return [counter for counter, change in effect.items() if change < 0] + self._guards_behind(effect)
 
     def _can_lose(self, a: int, counter: int) -> bool:
         """Whether a change of the counter can stop one of the activity's clocks."""
-        is_own_affair = self.lowerers[counter] <= {a} and self.needs[a][counter].get("each")
-        return self.activities[a].races and not is_own_affair
+        only_by_itself = self.lowerers[counter] <= {a} and self.needs[a][counter].get("each")
+        return self.activities[a].races and not only_by_itself
 
     def _contested(self) -> set[int]:
-        """The activities whose start can prevent another's, or enable one of those."""
+        """The activities whose start can prevent another's, and those whose start can enable such an activity."""
         contested = {a for a in range(len(self.activities)) if self._first_come(a)}
         for a, (at_start, _) in enumerate(self.effects):
             for rivals in ({a, *self.users[counter]} for counter in self._lowered(at_start)):
@@ -122,12 +128,12 @@ class Wiring:
         raised = [[counter for counter, change in at_start.items() if change > 0] for at_start, _ in self.effects]
         while True:
             wanted = {counter for a in contested for counter in self.needs[a]}
-            if not (enabling := {a for a, own in enumerate(raised) if wanted.intersection(own)} - contested):
+            if not (enabling := {a for a, counters in enumerate(raised) if wanted.intersection(counters)} - contested):
                 return contested
             contested |= enabling
 
     def _ranks(self, design: Mapping[str, float], tickets: list[int]) -> list[Fields]:
-        """Equal ranks draw lots. Where chance has no part, the first by name is ranked higher.
+        """Each activity's ranks and tickets. Ties are broken at random, or where chance has no part, by name.
 
         Under `race` a start takes nothing, so it comes last, and immediate transitions finish before timed ones.
         """
@@ -161,11 +167,11 @@ class Wiring:
             {"counter": c, "change": n, "ousts": ousts(c, n), **self._owner(c)} for c, n in effect.items()
         ]
         for arc in arcs:
-            arc["tally"] = self.layout.rows.get(self._level_watch(arc["counter"]), NONE)
+            arc["tally"] = self.layout.rows.get(self._level_spec(arc["counter"]), NONE)
         return sorted(arcs, key=lambda arc: not arc["ousts"])
 
     def _owner(self, counter: int) -> Fields:
-        """The only activity that needs the counter, if arcs alone decide whether it has enough."""
+        """The `ArcRow` fields for a private need of the counter: one activity needs it, and arcs alone decide."""
         needs = [self.needs[a][counter] for a in self.users.get(counter, ())[:2]]
         if len(needs) != 1 or needs[0].get("each") or needs[0].get("in_turn"):
             return {}
@@ -188,30 +194,30 @@ class Wiring:
     def _tallies(self, what: str, subject: int | Expr | None) -> tuple[int, int]:
         return self.layout.spans.get((what, subject), (0, 0))
 
-    def _level_watch(self, counter: int) -> TallySpec:
+    def _level_spec(self, counter: int) -> TallySpec:
         return TallySpec("wip") if counter == self.layout.wip else TallySpec("tokens", counter)
 
     def _is_followed(self, counter: int, change: int) -> bool:
         """Whether such a change of a counter has to be followed up, beyond waking what it enables."""
-        stops_clocks, watch = change < 0 and bool(self.racers.get(counter)), self._level_watch(counter)
-        first, last = self._tallies(watch.what, watch.subject)
-        return stops_clocks or counter in self.layout.readers or last - first > (watch in self.layout.rows)
+        stops_clocks, spec = change < 0 and bool(self.racers.get(counter)), self._level_spec(counter)
+        first, last = self._tallies(spec.what, spec.subject)
+        return stops_clocks or counter in self.layout.readers or last - first > (spec in self.layout.rows)
 
     def _activity(self, a: int, needs: TableBuilder, arcs: TableBuilder, moves: TableBuilder, logs: bool) -> Fields:
-        activity, own, lot = self.activities[a], self.numbers[a], self.lot(a) if self.aging else 0
-        takes, gives = self._moves(own.takes, self._tallies("waits", a)), self._moves(own.gives)
+        activity, amounts, lot = self.activities[a], self.numbers[a], self.lot(a) if self.aging else 0
+        takes, gives = self._moves(amounts.takes, self._tallies("waits", a)), self._moves(amounts.gives)
         tallies = {what: self._tallies(what, a) for what in ("working", "finishes")}
         is_followed = any(self._is_followed(*arc) for effect in self.effects[a] for arc in effect.items())
         is_tallied = any(span != (0, 0) for span in tallies.values())
         can_lose = any(self._can_lose(a, counter) for counter in self.needs[a])
-        # It sleeps on the first counter that it lacks, so those that few others wait for come first.
+        # An activity sleeps on the first counter that it lacks, so those that few others wait for come first.
         in_order = sorted(self.needs[a].values(), key=lambda need: len(self.users[need["counter"]]))
         shared = [need for need in in_order if not self._owner(need["counter"])]
         at_start = self._arcs(a, self.effects[a][0])
         taken = [arc for arc in at_start if arc["change"] < 0 and arc.get("owner", a) == a]
         starting = arcs.span(taken), arcs.span(arc for arc in at_start if arc not in taken)
         return tallies | {
-            "own_needs": needs.span(need for need in in_order if need not in shared),
+            "private_needs": needs.span(need for need in in_order if need not in shared),
             "shared_needs": needs.span(shared),
             "at_start": (starting[0][0], starting[1][1]),
             "taken": starting[0],
@@ -223,7 +229,7 @@ class Wiring:
             "turn_rivals": needs.span(self._turn_rivals(a)),
             "gives_way": bool(activity.first_come) and not any(c in self.parts for c in self._first_come(a)),
             "lot": lot,
-            "renews": a in self.releases and any(counter in self.parts for counter in own.takes),
+            "renews": a in self.releases and any(counter in self.parts for counter in amounts.takes),
             "most_starts": UNLIMITED if activity.delay.firings is None else activity.delay.firings,
             "speed": self.layout.speeds.get(a, NONE),
             "races": activity.races,
@@ -234,7 +240,7 @@ class Wiring:
         }
 
     def _tables(self, ranks: list[Fields], draws: list[DrawRows], logs: bool) -> Fields:
-        """The fields of `Net`, but for the draws and the designs' own rows."""
+        """The fields of `NetTables`, but for the draws, the working space and those that differ by design."""
         layout = self.layout
         activities, needs, arcs, moves = map(
             TableBuilder, (arrays.ActivityRow, arrays.Need, arrays.ArcRow, arrays.Move)
@@ -248,7 +254,7 @@ class Wiring:
             racers = needs.span(self.needs[a][counter] for a in self.racers.get(counter, ()))
             first = len(readers)
             readers += layout.readers.get(counter, [])
-            tallies = self._tallies(*self._level_watch(counter)[:2])
+            tallies = self._tallies(*self._level_spec(counter)[:2])
             dependants.add(racers=racers, readers=(first, len(readers)), tallies=tallies)
         calendars, stamped = TableBuilder(arrays.CalendarRow), TableBuilder(arrays.Stamped)
         for name, counter in layout.turning.items():

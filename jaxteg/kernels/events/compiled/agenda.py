@@ -4,7 +4,7 @@ The earliest firing is found by a tournament tree. Slot s is leaf `slots + s`, a
 and 2n + 1. A node is the bits of a time, which sort as the time does, with the slot's number in place of the last few.
 """
 
-from jaxteg.kernels.events.arrays import AWAKE, ITS_OWN, NEVER, LaneState, Moment, NetTables
+from jaxteg.kernels.events.arrays import AWAKE, NEVER, PRIVATE, LaneState, Moment, NetTables
 from jaxteg.kernels.events.compiled.exact_time import between, earlier
 from jaxteg.model.instants import end_of_instant
 from jaxteg.runtime.numba_loops.loops import inlined
@@ -48,7 +48,7 @@ def _first_slot(lane: LaneState) -> int:
 
 @inlined
 def earliest(lane: LaneState) -> Moment:
-    """The due time of the first firing, but for the last few bits, in which another may be earlier."""
+    """The due time of the first firing in the tree. Another may be earlier in the last few bits."""
     return lane.firings[_first_slot(lane)].due
 
 
@@ -59,9 +59,9 @@ def _may_be_due(lane: LaneState) -> bool:
 
 @inlined
 def move_on(net: NetTables, lane: LaneState, time: Moment) -> int:
-    """Move the clock to this time, which nothing precedes but by a few bits, and end every firing that is due.
+    """Move the clock to `time`, which is the earliest event but for a few bits, and end every firing that is due.
 
-    If that is a single one that no list needs to hold, it is put on none, and its activity is returned.
+    If just one is due, and it is not tracked, it skips `lane.finishing` and its activity is returned. Otherwise NONE.
     """
     set_time(net, lane, time)
     if net.has_extras and lane.clock.next_turn.real <= lane.clock.instant_end:
@@ -83,7 +83,7 @@ def move_on(net: NetTables, lane: LaneState, time: Moment) -> int:
 
 @inlined
 def _end_close_ones(net: NetTables, lane: LaneState) -> None:
-    """Take all that the tree cannot tell apart out of it, and go by their exact times.
+    """End the firings that are due, by their exact times, where the tree cannot tell them apart.
 
     An instant at which a calendar turns takes the calendar's time, so that work keeps in step with its shifts.
     """
@@ -132,14 +132,14 @@ def _free(lane: LaneState, slot: int) -> None:
 @inlined
 def track(lane: LaneState, activity: int, work: float) -> int:
     """A slot for a new firing, at the end of its activity's list."""
-    own, clock, slot = lane.progress[activity], lane.clock, claim(lane, activity)
+    progress, clock, slot = lane.progress[activity], lane.clock, claim(lane, activity)
     firing = lane.firings[slot]
-    firing.previous, firing.next, firing.has_ended, firing.work_left = own.newest, NONE, False, work
-    if own.newest == NONE:
-        own.oldest = slot
+    firing.previous, firing.next, firing.has_ended, firing.work_left = progress.newest, NONE, False, work
+    if progress.newest == NONE:
+        progress.oldest = slot
     else:
-        lane.firings[own.newest].next = slot
-    own.newest = slot
+        lane.firings[progress.newest].next = slot
+    progress.newest = slot
     if clock.log_rows:
         firing.row = add_to_log(lane, activity, clock.now.real + work)
     return slot
@@ -159,16 +159,16 @@ def add_to_log(lane: LaneState, activity: int, due: float) -> int:
 def release(lane: LaneState, slot: int, has_finished: bool) -> None:
     """Take a tracked firing, which is no longer due, off its activity's list."""
     firing = lane.firings[slot]
-    own = lane.progress[firing.activity]
+    progress = lane.progress[firing.activity]
     if firing.previous == NONE:
-        own.oldest = firing.next
+        progress.oldest = firing.next
     else:
         lane.firings[firing.previous].next = firing.next
     if firing.next == NONE:
-        own.newest = firing.previous
+        progress.newest = firing.previous
     else:
         lane.firings[firing.next].previous = firing.previous
-    own.last_ended = NONE
+    progress.last_ended = NONE
     if lane.clock.log_rows:
         entry = lane.log[firing.row]
         entry.due, entry.finished_in = lane.clock.now.real, lane.clock.iterations - 1 if has_finished else NONE
@@ -178,12 +178,12 @@ def release(lane: LaneState, slot: int, has_finished: bool) -> None:
 @inlined
 def end(lane: LaneState, activity: int, slot: int) -> None:
     """Note that a firing has had its time. One that is not tracked has no slot any more."""
-    own, clock = lane.progress[activity], lane.clock
+    progress, clock = lane.progress[activity], lane.clock
     lane.finishing[clock.finishing] = activity
-    clock.finishing += own.ended == 0
-    own.ended += 1
+    clock.finishing += progress.ended == 0
+    progress.ended += 1
     if slot != NONE:
-        lane.firings[slot].has_ended, own.last_ended = True, slot
+        lane.firings[slot].has_ended, progress.last_ended = True, slot
 
 
 @inlined
@@ -197,9 +197,9 @@ def count_off(lane: LaneState, activity: int, position: int) -> None:
 
 @inlined
 def oldest_ended(lane: LaneState, activity: int) -> int:
-    """The slot of the firing that has just been counted off."""
-    own = lane.progress[activity]
-    slot = own.last_ended if own.ended == 0 and own.last_ended != NONE else own.oldest
+    """The slot of the activity's oldest firing that has ended. Call it after `count_off`."""
+    progress = lane.progress[activity]
+    slot = progress.last_ended if progress.ended == 0 and progress.last_ended != NONE else progress.oldest
     while not lane.firings[slot].has_ended:
         slot = lane.firings[slot].next
     return slot
@@ -218,19 +218,19 @@ def older_than(lane: LaneState, slot: int) -> int:
 @inlined
 def free_server(net: NetTables, lane: LaneState, activity: int) -> None:
     """The activity has a firing less. Under `race` that also frees the tokens that it counted on."""
-    own = lane.progress[activity]
-    own.busy -= 1
-    change_lack(net, lane, activity, -int(own.busy + 1 == net.timings[activity].servers))
-    if rarely(net.activities[activity].races) and own.waits_for >= 0:
-        wake_sleepers(net, lane, own.waits_for)
+    progress = lane.progress[activity]
+    progress.busy -= 1
+    change_lack(net, lane, activity, -int(progress.busy + 1 == net.timings[activity].servers))
+    if rarely(net.activities[activity].races) and progress.waits_for >= 0:
+        wake_sleepers(net, lane, progress.waits_for)
 
 
 @inlined
 def change_lack(net: NetTables, lane: LaneState, activity: int, change: int) -> None:
-    """The activity lacks so many more things of its own. It wakes if that leaves none."""
-    own = lane.progress[activity]
-    own.lacking += change
-    if own.lacking == 0 and own.waits_for == ITS_OWN:
+    """Add `change` to the activity's `lacking`. It wakes if that leaves none, unless it sleeps on a shared counter."""
+    progress = lane.progress[activity]
+    progress.lacking += change
+    if progress.lacking == 0 and progress.waits_for == PRIVATE:
         _wake(net, lane, activity)
 
 

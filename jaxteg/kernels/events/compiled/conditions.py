@@ -14,7 +14,10 @@ from jaxteg.runtime.numba_loops.records import NONE, RowRange
 
 @inlined
 def follow(net: NetTables, lane: LaneState, activity: int, arcs: RowRange, older: int) -> None:
-    """Follow up these arcs, which have changed their counters. The firing has so many `older` ones."""
+    """Update the tallies, clocks and formulas that depend on these arcs, which have just changed their counters.
+
+    `older` is the number of the activity's firings that began before this one, and so have the older tokens.
+    """
     lane.clock.steps += 1
     for row in each(arcs):
         arc = net.arcs[row]
@@ -34,33 +37,33 @@ def follow(net: NetTables, lane: LaneState, activity: int, arcs: RowRange, older
 @inlined
 def order_matters(net: NetTables, activity: int) -> bool:
     """Whether anything depends on which tokens a firing under `race` takes. Arcs that oust come first."""
-    given = net.activities[activity]
-    ousts = given.at_finish.first < given.at_finish.last and net.arcs[given.at_finish.first].ousts
-    return ousts or given.takes.first < given.takes.last
+    spec = net.activities[activity]
+    ousts = spec.at_finish.first < spec.at_finish.last and net.arcs[spec.at_finish.first].ousts
+    return ousts or spec.takes.first < spec.takes.last
 
 
 @inlined
 def _oust(net: NetTables, lane: LaneState, need: Need, first: int, count: int) -> None:
     """Drop the clocks of `count` tokens from number `first` on. The k-th oldest clock has the k-th oldest tokens."""
-    own, clock = lane.progress[need.activity], lane.clock
-    if own.ousted_at == clock.steps:  # of several shared places, the first decides
+    progress, clock = lane.progress[need.activity], lane.clock
+    if progress.ousted_at == clock.steps:  # of several shared places, the first decides
         return
-    slot, token = own.oldest, 0
+    slot, token = progress.oldest, 0
     while slot != NONE and token < first + count:
         following = lane.firings[slot].next
         token += need.each
         if token > first:
             _drop(net, lane, slot)
         slot = following
-    own.ousted_at = clock.steps
+    progress.ousted_at = clock.steps
 
 
 @inlined
 def _trim(net: NetTables, lane: LaneState, need: Need, spares_ended: bool) -> None:
     """Drop the newest clocks until the counter has enough for the others."""
-    own = lane.progress[need.activity]
-    slot = own.newest
-    while slot != NONE and lane.counters[need.counter].tokens < need.least + need.each * (own.busy - 1):
+    progress = lane.progress[need.activity]
+    slot = progress.newest
+    while slot != NONE and lane.counters[need.counter].tokens < need.least + need.each * (progress.busy - 1):
         older = lane.firings[slot].previous
         if not (spares_ended and lane.firings[slot].has_ended):
             _drop(net, lane, slot)
@@ -84,13 +87,13 @@ def _drop(net: NetTables, lane: LaneState, slot: int) -> None:
 
 @inlined
 def note_work(net: NetTables, lane: LaneState, activity: int) -> None:
-    own = lane.progress[activity]
-    note_level(net, lane, net.activities[activity].working, own.busy if own.speed > 0 else 0)
+    progress = lane.progress[activity]
+    note_level(net, lane, net.activities[activity].working, progress.busy if progress.speed > 0 else 0)
 
 
 @compiled
 def _refresh(net: NetTables, lane: LaneState, row: int, at_turn: bool) -> None:
-    """Something that a formula reads has changed. A firing that ends just as a calendar turns is not dropped."""
+    """Update formula `row` after a change to what it reads. `at_turn` of a calendar, ended firings are not dropped."""
     formula = net.formulas[row]
     if formula.activity != NONE:
         retime_later(lane, formula.activity)
@@ -107,10 +110,10 @@ def _refresh(net: NetTables, lane: LaneState, row: int, at_turn: bool) -> None:
 
 @inlined
 def retime_later(lane: LaneState, activity: int) -> None:
-    """Have an activity's speed applied before time passes. The markings between immediate firings never set one."""
-    own = lane.progress[activity]
-    if not own.is_retimed:
-        own.is_retimed, own.next_retimed, lane.clock.retimed = True, lane.clock.retimed, activity
+    """Have an activity's speed applied just before time passes, so that a marking which lasts no time sets none."""
+    progress = lane.progress[activity]
+    if not progress.is_retimed:
+        progress.is_retimed, progress.next_retimed, lane.clock.retimed = True, lane.clock.retimed, activity
 
 
 @compiled
@@ -118,22 +121,22 @@ def apply_speeds(net: NetTables, lane: LaneState) -> bool:
     """Give the firings of the retimed activities their new due times. False if a speed is negative or not finite."""
     clock = lane.clock
     while clock.retimed != NONE:
-        activity, own = clock.retimed, lane.progress[clock.retimed]
-        own.is_retimed, clock.retimed = False, own.next_retimed
-        if own.busy:
-            before, formula = own.speed, net.formulas[net.activities[activity].speed]
-            own.speed = value_of(net, lane.counters, formula.program)
-            if not 0 <= own.speed < math.inf:
+        activity, progress = clock.retimed, lane.progress[clock.retimed]
+        progress.is_retimed, clock.retimed = False, progress.next_retimed
+        if progress.busy:
+            before, formula = progress.speed, net.formulas[net.activities[activity].speed]
+            progress.speed = value_of(net, lane.counters, formula.program)
+            if not 0 <= progress.speed < math.inf:
                 clock.culprit = activity
                 return False
-            _reschedule(lane, own.newest, before, own.speed)
+            _reschedule(lane, progress.newest, before, progress.speed)
             note_work(net, lane, activity)
     return True
 
 
 @inlined
 def _reschedule(lane: LaneState, slot: int, before: float, speed: float) -> None:
-    """Move due times to a new speed, from the newest firing back. One that is new, or has stood still, has none."""
+    """Move due times to a new speed, from firing `slot` back to the oldest. A new or halted one has none yet."""
     clock = lane.clock
     while slot != NONE:
         firing, due = lane.firings[slot], lane.firings[slot].due
@@ -182,7 +185,7 @@ def _set_stretches(net: NetTables, lane: LaneState) -> None:
 
 @inlined
 def is_idle(net: NetTables, lane: LaneState) -> bool:
-    """With nothing due: whether the calendars have also been through all their stretches in vain."""
+    """With nothing due: whether the calendars have also been through all their stretches, and enabled nothing."""
     clock = lane.clock
     waited = clock.now.real - clock.last_active
     in_vain = clock.iterations == clock.iterations_at_turn and waited > net.pace.joint_period
@@ -206,22 +209,22 @@ def reconsider(net: NetTables, lane: LaneState) -> None:
     for formula in range(net.outline.formulas):
         _refresh(net, lane, formula, False)
     for activity in range(net.outline.activities - 1, -1, -1):
-        given, own = net.activities[activity], lane.progress[activity]
+        spec, progress = net.activities[activity], lane.progress[activity]
         _draw_ahead(net, lane, activity)
-        lacking = (own.busy >= net.timings[activity].servers) + (own.started >= given.most_starts)
-        for row in each(given.own_needs):
+        lacking = (progress.busy >= net.timings[activity].servers) + (progress.started >= spec.most_starts)
+        for row in each(spec.private_needs):
             lacking += lane.counters[net.needs[row].counter].tokens < net.needs[row].least
-        agenda.change_lack(net, lane, activity, lacking - own.lacking)
+        agenda.change_lack(net, lane, activity, lacking - progress.lacking)
         note_work(net, lane, activity)
     lane.clock.is_disturbed, lane.clock.last_active = False, lane.clock.now.real
 
 
 @inlined
 def _draw_ahead(net: NetTables, lane: LaneState, activity: int) -> None:
-    given, own = net.activities[activity], lane.progress[activity]
-    if given.term != NONE:
-        own.draw = variate(net.draws, given.term, own.started, lane.clock.replication)
-    ticket = max(given.start_ticket, given.finish_ticket)
-    if ticket != NONE and not own.has_ticket:
+    spec, progress = net.activities[activity], lane.progress[activity]
+    if spec.term != NONE:
+        progress.draw = variate(net.draws, spec.term, progress.started, lane.clock.replication)
+    ticket = max(spec.start_ticket, spec.finish_ticket)
+    if ticket != NONE and not progress.has_ticket:
         selection.draw_ticket(net, lane, activity, ticket, 0)
-        own.has_ticket = True
+        progress.has_ticket = True

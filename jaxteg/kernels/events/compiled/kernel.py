@@ -1,13 +1,14 @@
 """Algorithm 1 of Zhang, Alfieri and Matta: start all that can start, then finish the earliest firing.
 
-An activity counts what it lacks of its own: a server, or tokens that no other needs. Once it has all that, it sleeps on
+An activity counts what it lacks in private: a server, or tokens that no other needs. Once it has all that, it sleeps on
 one shared counter that it lacks, until that one rises. So a firing touches only the neighbours that it may concern.
+The line numbers in the docstrings are those of the algorithm.
 """
 
 import math
 from functools import partial
 
-from jaxteg.kernels.events.arrays import ITS_OWN, ArcRow, LaneState, NetTables, Status
+from jaxteg.kernels.events.arrays import PRIVATE, ArcRow, LaneState, NetTables, Status
 from jaxteg.kernels.events.compiled import agenda, conditions, selection, tokens
 from jaxteg.kernels.events.compiled.exact_time import after
 from jaxteg.kernels.events.compiled.tallies import note_level, set_level
@@ -19,7 +20,7 @@ from jaxteg.runtime.numba_loops.records import NONE, RowRange
 
 @entry_point
 def advance(nets: NetTables, lanes: LaneState, effort: int) -> None:
-    """Take each running lane on, until it arrives or has spent so much effort."""
+    """Take each running lane on, until it arrives or has spent `effort`, as `Clock.allowance` counts it."""
     for index in range(len(lanes.clock)):
         lane = view(lanes, index)
         if lane.clock.status == Status.RUNNING:
@@ -40,7 +41,7 @@ def _run_plain(net: NetTables, lane: LaneState, effort: int) -> Status:
 
 @inlined
 def run(net: NetTables, lane: LaneState, effort: int) -> Status:
-    """Take one lane on until it arrives, or has spent so much effort.
+    """Take one lane on until it arrives, or has spent `effort`.
 
     A firing that ends while nothing else waits goes straight to its finish. The others queue in `lane.finishing`.
     """
@@ -82,7 +83,7 @@ def _is_full(net: NetTables, lane: LaneState) -> bool:
 
 @inlined
 def _next_to_start(net: NetTables, lane: LaneState) -> int:
-    """Lines 5 and 6. An activity that nothing competes with starts at once, and the others by rank and by lot."""
+    """Lines 5 and 6. An activity that nothing competes with starts at once, and the others by rank and tie-break."""
     clock = lane.clock
     while clock.awake:
         clock.awake -= 1
@@ -102,15 +103,15 @@ def _next_to_start(net: NetTables, lane: LaneState) -> int:
 @inlined
 def _can_start(net: NetTables, lane: LaneState, activity: int) -> bool:
     """Whether an activity can start. If not, it falls asleep on the first thing that it lacks."""
-    own, needs = lane.progress[activity], net.activities[activity].shared_needs
-    if rarely(own.lacking):
-        own.waits_for = ITS_OWN
+    progress, needs = lane.progress[activity], net.activities[activity].shared_needs
+    if rarely(progress.lacking):
+        progress.waits_for = PRIVATE
         return False
     need, row = net.activities[activity].first_need, needs.first
     while row != needs.last:
         counter = lane.counters[need.counter]
-        if counter.tokens < need.least + need.each * own.busy:
-            own.waits_for, own.next, counter.sleeper = need.counter, counter.sleeper, activity
+        if counter.tokens < need.least + need.each * progress.busy:
+            progress.waits_for, progress.next, counter.sleeper = need.counter, counter.sleeper, activity
             return False
         row += 1
         need = net.needs[row]
@@ -121,30 +122,30 @@ def _can_start(net: NetTables, lane: LaneState, activity: int) -> bool:
 def _start(net: NetTables, lane: LaneState, activity: int) -> bool:
     """Lines 7 to 13: take the tokens, draw the delay, and put the firing on the agenda.
 
-    Says whether it has ended at once, and is on no list.
+    True if the firing takes no time and has been put on no list, so that the caller has to end it.
     """
-    given, own, timing, clock = net.activities[activity], lane.progress[activity], net.timings[activity], lane.clock
+    spec, progress, timing, clock = net.activities[activity], lane.progress[activity], net.timings[activity], lane.clock
     work = timing.shift
-    if given.term != NONE:
-        work += timing.scale * own.draw
-        own.draw = variate(net.draws, given.term, own.started + 1, clock.replication)
-    elif rarely(given.sum != NONE):
-        work += timing.scale * summed(net.draws, lane.wear, given.sum, own.started, clock.replication)
-    own.started += 1
-    own.busy += 1
-    if given.start_ticket != NONE:
-        selection.draw_ticket(net, lane, activity, given.start_ticket, own.started)
-    is_tracked = net.has_extras and given.is_tracked
+    if spec.term != NONE:
+        work += timing.scale * progress.draw
+        progress.draw = variate(net.draws, spec.term, progress.started + 1, clock.replication)
+    elif rarely(spec.sum != NONE):
+        work += timing.scale * summed(net.draws, lane.wear, spec.sum, progress.started, clock.replication)
+    progress.started += 1
+    progress.busy += 1
+    if spec.start_ticket != NONE:
+        selection.draw_ticket(net, lane, activity, spec.start_ticket, progress.started)
+    is_tracked = net.has_extras and spec.is_tracked
     slot = agenda.track(lane, activity, work) if is_tracked else NONE
     is_over = work <= net.pace.resolution
-    if is_tracked and given.speed != NONE:
+    if is_tracked and spec.speed != NONE:
         conditions.retime_later(lane, activity)
     elif is_tracked and is_over:
         agenda.end(lane, activity, slot)
     elif not is_over:
         agenda.add(lane, slot if is_tracked else agenda.claim(lane, activity), after(clock.now, work))
     _take(net, lane, activity)
-    if net.has_extras and given.is_watched:
+    if net.has_extras and spec.is_watched:
         _after_start(net, lane, activity, slot)
     return is_over and not is_tracked
 
@@ -152,19 +153,19 @@ def _start(net: NetTables, lane: LaneState, activity: int) -> bool:
 @inlined
 def _take(net: NetTables, lane: LaneState, activity: int) -> None:
     """Take a firing's tokens. The activity falls asleep, and wakes at once if it still lacks nothing."""
-    given, own = net.activities[activity], lane.progress[activity]
-    lacking = (own.busy == net.timings[activity].servers) + (own.started == given.most_starts)
-    for row in each(given.taken):
+    spec, progress = net.activities[activity], lane.progress[activity]
+    lacking = (progress.busy == net.timings[activity].servers) + (progress.started == spec.most_starts)
+    for row in each(spec.taken):
         lacking += _changed(lane, net.arcs[row]) < net.arcs[row].least
-    if rarely(given.side_effects.first != given.side_effects.last):
-        _change_counters(net, lane, given.side_effects, net.arcs[given.side_effects.first])
-    own.waits_for = ITS_OWN
+    if rarely(spec.side_effects.first != spec.side_effects.last):
+        _change_counters(net, lane, spec.side_effects, net.arcs[spec.side_effects.first])
+    progress.waits_for = PRIVATE
     agenda.change_lack(net, lane, activity, lacking)
 
 
 @inlined
 def _pass_time(net: NetTables, lane: LaneState) -> tuple[Status, int]:
-    """Lines 14 and 15: move the clock to the earliest event, and end every firing that is due then, as `move_on`."""
+    """Lines 14 and 15: move the clock to the earliest event. Gives a status, and the result of `agenda.move_on`."""
     clock = lane.clock
     if net.has_extras and clock.retimed != NONE and not conditions.apply_speeds(net, lane):
         return Status.BAD_SPEED, NONE
@@ -188,18 +189,18 @@ def _next_to_finish(net: NetTables, lane: LaneState) -> int:
 @inlined
 def _finish(net: NetTables, lane: LaneState, activity: int) -> None:
     """Lines 16 to 18: free the server, and release the tokens."""
-    given, own, clock = net.activities[activity], lane.progress[activity], lane.clock
+    spec, progress, clock = net.activities[activity], lane.progress[activity], lane.clock
     agenda.free_server(net, lane, activity)
-    own.finished += 1
-    if rarely(given.finish_ticket != NONE):
-        selection.draw_ticket(net, lane, activity, given.finish_ticket, own.finished)
-    own.last_finish = clock.now.real
-    clock.cycles += given.is_output
+    progress.finished += 1
+    if rarely(spec.finish_ticket != NONE):
+        selection.draw_ticket(net, lane, activity, spec.finish_ticket, progress.finished)
+    progress.last_finish = clock.now.real
+    clock.cycles += spec.is_output
     clock.iterations += 1
-    _change_counters(net, lane, given.at_finish, given.first_at_finish)
-    if net.has_extras and given.is_watched:
+    _change_counters(net, lane, spec.at_finish, spec.first_at_finish)
+    if net.has_extras and spec.is_watched:
         _after_finish(net, lane, activity)
-    elif net.has_extras and given.is_tracked:
+    elif net.has_extras and spec.is_tracked:
         agenda.release(lane, agenda.oldest_ended(lane, activity), True)
 
 
@@ -217,6 +218,7 @@ def _change_counters(net: NetTables, lane: LaneState, arcs: RowRange, arc: ArcRo
 
 @inlined
 def _changed(lane: LaneState, arc: ArcRow) -> int:
+    """Apply an arc, and give the new value of its counter."""
     counter = lane.counters[arc.counter]
     counter.tokens = held = counter.tokens + arc.change
     if arc.tally != NONE:
@@ -226,29 +228,29 @@ def _changed(lane: LaneState, arc: ArcRow) -> int:
 
 @inlined
 def _after_start(net: NetTables, lane: LaneState, activity: int, slot: int) -> None:
-    given = net.activities[activity]
-    if not given.races and (given.takes.first < given.takes.last or given.lot):
+    spec = net.activities[activity]
+    if not spec.races and (spec.takes.first < spec.takes.last or spec.lot):
         tokens.take(net, lane, activity, 0)
-        if given.lot:
-            lane.firings[slot].parts = tokens.pack(net, lane, given.lot)
+        if spec.lot:
+            lane.firings[slot].parts = tokens.pack(net, lane, spec.lot)
     conditions.note_work(net, lane, activity)
-    conditions.follow(net, lane, activity, given.at_start, 0)
+    conditions.follow(net, lane, activity, spec.at_start, 0)
 
 
 @inlined
 def _after_finish(net: NetTables, lane: LaneState, activity: int) -> None:
-    given, older = net.activities[activity], 0
-    if given.is_tracked:
+    spec, older = net.activities[activity], 0
+    if spec.is_tracked:
         slot = agenda.oldest_ended(lane, activity)
-        if given.races:
+        if spec.races:
             older = agenda.older_than(lane, slot) if conditions.order_matters(net, activity) else 0
-        elif given.lot:
+        elif spec.lot:
             tokens.unpack(net, lane, lane.firings[slot].parts)
         agenda.release(lane, slot, True)
-    if given.takes.first < given.gives.last:
-        if given.races:
+    if spec.takes.first < spec.gives.last:
+        if spec.races:
             tokens.take(net, lane, activity, older)
         tokens.give(net, lane, activity)
     conditions.note_work(net, lane, activity)
-    note_level(net, lane, given.finishes, lane.progress[activity].finished)
-    conditions.follow(net, lane, activity, given.at_finish, older)
+    note_level(net, lane, spec.finishes, lane.progress[activity].finished)
+    conditions.follow(net, lane, activity, spec.at_finish, older)

@@ -1,7 +1,7 @@
-"""Which of several activities starts or finishes first: by rank, by who came first, and among equals by lot.
+"""Which of several activities starts or finishes first: by rank, by who came first, and among equals at random.
 
-A ticket is exponential, with the weight as its rate, and the least wins. The losers keep what is left of theirs, and
-the winner draws anew. Exponentials have no memory, so this chooses by weight, on one draw that belongs to the winner.
+Each holds a *ticket*: an exponential draw with its weight as the rate. The least wins and is drawn anew, and the losers
+keep what is left of theirs. Exponentials have no memory, so this chooses by weight, on one draw of the winner's.
 """
 
 import math
@@ -20,8 +20,8 @@ Claim = tuple[int, float, bool, float, int]
 def first_comers(net: NetTables, lane: LaneState, count: int) -> int:
     """Move to the end of the contenders those with the best claim to start, and say how many they are.
 
-    One with `first_come` places may not start while work is left to finish at this instant, since that may bring
-    further rivals.
+    An activity with `first_come` places may not start while work is left to finish at this instant, since that may
+    bring further rivals.
     """
     best, tied = (-NONE, math.inf, False, math.inf, 0), 0
     for position in range(count - 1, -1, -1):
@@ -38,20 +38,20 @@ def first_comers(net: NetTables, lane: LaneState, count: int) -> int:
 
 @inlined
 def _claim(net: NetTables, lane: LaneState, activity: int) -> Claim:
-    """The least goes first: the highest rank, and then the longest wait since all `first_come` places had their tokens.
+    """A sort key, least first: by rank, and then by the wait since all `first_come` places had their tokens.
 
     Of those that have waited equally long, one that takes a part goes first, and then the first place's token decides.
     """
-    given, ready, entered, iteration = net.activities[activity], -1.0, 0.0, 0
-    for row in range(given.first_come.last - 1, given.first_come.first - 1, -1):
+    spec, ready, entered, iteration = net.activities[activity], -1.0, 0.0, 0
+    for row in range(spec.first_come.last - 1, spec.first_come.first - 1, -1):
         cohort = last_taken(lane, net.moves[row])
         ready, entered, iteration = max(ready, cohort.first_entered), cohort.first_entered, cohort.iteration
-    return -given.start_rank, ready, given.gives_way, entered, iteration
+    return -spec.start_rank, ready, spec.gives_way, entered, iteration
 
 
 @inlined
 def _would_overtake(net: NetTables, lane: LaneState, activity: int, claim: Claim) -> bool:
-    """Whether a rival with a better claim lacks nothing but what they take in turn."""
+    """Whether a rival with a better claim lacks nothing but the tokens that are taken in turn."""
     for row in each(net.activities[activity].turn_rivals):
         rival = net.needs[row].activity
         is_in_line = lane.progress[rival].lacking == 0
@@ -65,7 +65,7 @@ def _would_overtake(net: NetTables, lane: LaneState, activity: int, claim: Claim
 
 @inlined
 def take_winner(net: NetTables, lane: LaneState, candidates: Rows[int], count: int, to_finish: bool) -> int:
-    """Move the winner to the end of the candidates."""
+    """The activity with the highest rank and then the least ticket. It is moved to the end of the `candidates`."""
     if count == 1:
         return candidates[0]
     best, highest, least = 0, NONE, 0

@@ -16,7 +16,7 @@ inlined(covered)
 
 @inlined
 def note_level(net: NetTables, lane: LaneState, tallies: RowRange, level: float) -> None:
-    """What these tallies watch is at this level from now on. A debt counts as none."""
+    """Set the level of these tallies from now on. A negative level, such as a debt of tokens, counts as 0."""
     for row in each(tallies):
         tally, total, time = net.tallies[row], lane.totals[row], lane.clock.now.real
         if tally.stretch != NONE:
@@ -36,7 +36,7 @@ def set_level(total: Total, level: float, time: float) -> None:
 
 @inlined
 def note_duration(net: NetTables, lane: LaneState, tallies: RowRange, began: Moment, count: int) -> None:
-    """So many waits or lead times end now. They belong to the stretch in which they began."""
+    """Tally `count` waits or lead times that end now. They belong to the stretch in which they `began`."""
     duration, resolution = between(began, lane.clock.now), net.pace.resolution
     period, phase = NONE, 0.0  # there may be a tally for each of a calendar's many stretches
     for row in each(tallies):
@@ -68,8 +68,8 @@ def _is_inside(net: NetTables, tally: TallyRow, phase: float) -> bool:
 def _add_to_bin(net: NetTables, lane: LaneState, first: int, duration: float, count: int, serial: int) -> None:
     """A bin stands for one of its durations, picked at random. So the width of the bins adds noise, but no bias."""
     position = int(np.float32(duration / net.pace.unit).view(np.int32)) // BIN_WIDTH - FIRST_BIN
-    own = lane.bins[first + (min(max(position, 1), BINS - 1) if duration else 0)]
-    own.count += count
+    cell = lane.bins[first + (min(max(position, 1), BINS - 1) if duration else 0)]
+    cell.count += count
     bits = threefry((np.uint32(0), np.uint32(first)), np.uint32(serial), np.uint32(lane.clock.replication), np.uint32)
-    if bits[0] * 2.0**-32 * own.count < count:
-        own.sample = duration
+    if bits[0] * 2.0**-32 * cell.count < count:
+        cell.sample = duration

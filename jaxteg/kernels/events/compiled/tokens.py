@@ -18,30 +18,30 @@ _MOST_COHORTS = 2048  # in one place. Past that, neighbours are merged into coho
 
 @inlined
 def take(net: NetTables, lane: LaneState, activity: int, older: int) -> None:
-    """Remove a firing's tokens, passing over those of so many older firings, and leave their births in `net.lot`."""
-    given = net.activities[activity]
-    for part in range(given.lot):
+    """Remove a firing's tokens, passing over those of `older` earlier firings, and leave their births in `net.lot`."""
+    spec = net.activities[activity]
+    for part in range(spec.lot):
         net.lot[part] = lane.clock.now
-    for row in each(given.takes):
+    for row in each(spec.takes):
         move = net.moves[row]
         skipped = max(min(older * move.count, lane.queues[move.queue].tokens - move.count), 0)
-        _remove(net, lane, move.queue, skipped, move.count, given.lot if move.is_part else 0, move.waits, True)
+        _remove(net, lane, move.queue, skipped, move.count, spec.lot if move.is_part else 0, move.waits, True)
 
 
 @inlined
 def give(net: NetTables, lane: LaneState, activity: int) -> None:
     """Add a firing's tokens. A part that comes from no part is born now."""
-    given, now = net.activities[activity], lane.clock.now
-    for row in each(given.gives):
+    spec, now = net.activities[activity], lane.clock.now
+    for row in each(spec.gives):
         move = net.moves[row]
-        lot = given.lot if move.is_part and not given.renews else 0
+        lot = spec.lot if move.is_part and not spec.renews else 0
         pieces = max(min(lot, move.count), 1)
         for piece in range(pieces):
             born = now
             for part in range(piece * lot // pieces, (piece + 1) * lot // pieces):
                 born = earlier(born, net.lot[part])
             _append(net, lane, move.queue, (piece + 1) * move.count // pieces - piece * move.count // pieces, born)
-    for part in range(given.lot if given.is_exit else 0):
+    for part in range(spec.lot if spec.is_exit else 0):
         note_duration(net, lane, net.outline.lead_times, net.lot[part], 1)
 
 
@@ -64,7 +64,7 @@ def unpack(net: NetTables, lane: LaneState, chain: int) -> None:
 
 @inlined
 def match_counter(net: NetTables, lane: LaneState, row: int) -> None:
-    """Tokens that the host has added are new, and of those that it has withdrawn the newest go."""
+    """Make queue `row` agree with its counter after the host changed that. Added tokens are new; the newest go."""
     held, tokens = lane.queues[row].tokens, max(lane.counters[net.stamped[row].counter].tokens, 0)
     _append(net, lane, row, tokens - held, lane.clock.now)
     _remove(net, lane, row, tokens, held - tokens, 0, net.stamped[row].stays, False)
@@ -109,6 +109,7 @@ def _append(net: NetTables, lane: LaneState, row: int, count: int, born: Moment)
 def _remove(
     net: NetTables, lane: LaneState, row: int, skipped: int, count: int, lot: int, waits: RowRange, is_tallied: bool
 ) -> None:
+    """Remove `count` tokens after the oldest `skipped` from queue `row`, and share their births among `lot` parts."""
     queue, previous, taken = lane.queues[row], NONE, 0
     current = queue.oldest
     while current != NONE and taken < count:
