@@ -25,13 +25,13 @@ class Chain:
         """`tick` is called now and then. Each solve adds to the `residuals`."""
         self.graph, self.tick, self.residuals = graph, tick, [] if residuals is None else residuals
         self.is_birth = np.zeros(len(graph.targets), bool)  # by arc: whether a part is followed from it on
-        if graph.wired.scope.watches:
+        if graph.wired.detail.tally_specs:
             self.is_birth = graph.by_label(np.arange(graph.symbols) == graph.activities + BIRTH)[graph.arc_labels] > 0
         self.inflows = inflows_of(graph, ~self.is_birth)
         count, components = csgraph.connected_components(self.inflows, connection="strong")
         is_closed, self._components = np.ones(count, bool), components
         if count > 1:
-            sources, targets = (components[own] for own in self.inflows.tocoo().coords[::-1])
+            sources, targets = (components[states] for states in self.inflows.tocoo().coords[::-1])
             is_closed[sources[sources != targets]] = False
             is_closed[components[graph.has_followed]] = False
         numbers = np.where(is_closed, np.cumsum(is_closed) - 1, -1)
@@ -39,15 +39,15 @@ class Chain:
 
     @cached_property
     def fired(self) -> csr_array:
-        """Which activities finish in each closed class."""
+        """Which activities finish in each closed class, of shape (classes, activities)."""
         graph, labels = self.graph, len(self.graph.labels)
         classes = graph.by_arc(self.classes) if self.count > 1 else None
         if classes is None:
             used = np.bincount(graph.arc_labels[graph.by_arc(self.classes == 0)], minlength=labels)
             return csr_array(graph.by_symbol(used.astype(float))[None, : graph.activities] > 0)
         pairs = np.unique(classes[classes >= 0] * np.int64(labels) + graph.arc_labels[classes >= 0])
-        found = {(pair // labels, a) for pair in pairs.tolist() for a in graph.finishes(pair % labels)}
-        rows, columns = np.array(sorted(found), int).reshape(-1, 2).T
+        finished = {(pair // labels, a) for pair in pairs.tolist() for a in graph.finishes(pair % labels)}
+        rows, columns = np.array(sorted(finished), int).reshape(-1, 2).T
         return csr_array((np.ones(len(rows), bool), (rows, columns)), (self.count, graph.symbols))[
             :, : graph.activities
         ]
@@ -80,14 +80,14 @@ class Chain:
         return weights
 
     def stays(self, within: np.ndarray, entering: np.ndarray) -> np.ndarray:
-        """By state: the mean time spent there by what is `entering` the states `within`, until it leaves them.
+        """By state: the mean time that the flow `entering` the states `within` spends there, until it leaves them.
 
-        As with weights, a state that takes no time gets the number that gives the flows from it. What leaves is sent
-        back to enter again, so that this too is the long run of a chain.
+        A state that takes no time gets a number as in `weights`. The flow that leaves is sent back to enter again, so
+        that this too is the long run of a chain.
         """
-        found, total = np.zeros(self.graph.size), entering[within].sum()
+        times, total = np.zeros(self.graph.size), entering[within].sum()
         if not total:
-            return found
+            return times
         starting = csr_array(entering[within, None] / total)
         leaving = csr_array(((~within).astype(float) @ self.inflows)[None, within])
         inflows = block_array([[None, leaving], [starting, self.inflows[within][:, within]]], format="csr")
@@ -95,11 +95,11 @@ class Chain:
         states = np.flatnonzero(within)[reached[1:] - 1]
         inflows = inflows if len(reached) == inflows.shape[0] else inflows[reached][:, reached]
         if csgraph.connected_components(inflows, connection="strong", return_labels=False) > 1:
-            found[states] = np.inf  # some of it never leaves
-            return found
+            times[states] = np.inf  # some of it never leaves
+            return times
         weights = self._stationary(inflows, np.r_[True, self.graph.takes_time[states]])
-        found[states] = weights[1:] * (total / weights[0])
-        return found
+        times[states] = weights[1:] * (total / weights[0])
+        return times
 
     def _arrivals(self, stays: np.ndarray) -> np.ndarray:
         """What flows into each closed class from states with these `stays`."""
@@ -107,6 +107,7 @@ class Chain:
 
     @cached_property
     def _passing(self) -> np.ndarray:
+        """By state: whether it is transient, and has no followed part."""
         return (self.classes < 0) & ~self.graph.has_followed
 
     @cached_property
@@ -120,22 +121,22 @@ class Chain:
 
     @cached_property
     def mean_times(self) -> np.ndarray:
-        """The mean time until each closed class is entered, of the runs that do. Each moment is sent on to its end."""
+        """The mean time until each closed class is entered, given that it is."""
         moments = self._first_stays * self.graph.takes_time
         if self.count == 1:
             return np.array([moments.sum()])
         return self._arrivals(self.stays(self._passing, moments)) / self.chances
 
     def weights(self) -> np.ndarray:
-        """By state: its share of the time in the long run, or if it takes none, the number that gives its flows."""
-        graph, found = self.graph, np.zeros(self.graph.size)
+        """By state: its long-run share of the time. If it takes none, the number that turns its rates into flows."""
+        graph, weights = self.graph, np.zeros(self.graph.size)
         ranked = np.argsort(self.classes, kind="stable")
         members = np.split(ranked, np.searchsorted(self.classes[ranked], np.arange(self.count)))[1:]
         for chance, states in zip(self.chances, members, strict=True):
             inflows = self.inflows if len(states) == graph.size else self.inflows[states][:, states]
-            own = self._stationary(inflows.copy(), graph.takes_time[states])
-            found[states] = own * (chance / own[graph.takes_time[states]].sum())
-        return found
+            in_class = self._stationary(inflows.copy(), graph.takes_time[states])
+            weights[states] = in_class * (chance / in_class[graph.takes_time[states]].sum())
+        return weights
 
 
 def inflows_of(graph: StateGraph, arcs: np.ndarray) -> csr_array:

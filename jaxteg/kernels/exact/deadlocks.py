@@ -33,7 +33,7 @@ class Deadlocks:
 
     @cached_property
     def _shortest(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each arc's finishes, and for each state the fewest that lead to it, and the state before on that way."""
+        """By arc, its number of finishes. By state, the fewest finishes that lead to it, and the state before it."""
         graph = self.chain.graph
         lengths = graph.by_label(np.ones(graph.symbols))[graph.arc_labels] + _STEP
         arcs = csr_array((lengths, graph.targets, graph.starts), (graph.size, graph.size))
@@ -41,7 +41,7 @@ class Deadlocks:
 
     @cached_property
     def entrances(self) -> dict[int, int]:
-        """By class, nearest first: the nearest of its states, if possible one that takes time."""
+        """The state by which each class is soonest reached, if possible one that takes time. Nearest class first."""
         chain, (_, distances, _) = self.chain, self._shortest
         states = np.flatnonzero(np.isin(chain.classes, self.classes))
         states = states[np.lexsort((distances[states], ~chain.graph.takes_time[states]))]

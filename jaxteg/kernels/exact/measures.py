@@ -21,11 +21,12 @@ _SAME_FLOW = 1e-6
 
 def formula_of(measure_sums: MeasureSums) -> Expr | None:
     """The formula of a `share` or an `average`; None for any other measure."""
-    subject = measure_sums.watches[0].subject if measure_sums.base.kind in OF_FORMULA else None
+    subject = measure_sums.tally_specs[0].subject if measure_sums.base.kind in OF_FORMULA else None
     return subject if isinstance(subject, Expr) else None
 
 
 def measure_obstacle(name: str, measure_sums: MeasureSums) -> str | None:
+    """Why the exact engine cannot give this measure; None if it can."""
     if measure_sums.stretch or reads(formula_of(measure_sums), "calendar"):
         return f"the measure {name} depends on a calendar"
     return f"it gives means, and {name} is none" if measure_sums.kind in OF_MEASURE else None
@@ -41,14 +42,16 @@ def flows_by_symbol(graph: StateGraph, flows: np.ndarray) -> np.ndarray:
 
 
 class LongRun:
-    """The measures of a solved chain. `follow` gives the chain in which a part is followed for a gauge."""
+    """The measures of a solved chain. `follow` gives the chain in which a part is followed for a measure."""
 
     def __init__(self, chain: Chain, measured: Iterable[MeasureSums], follow: Callable[[MeasureSums], Chain]) -> None:
         graph, weights = chain.graph, chain.weights()
         self.wired, self.wiring, self.follow = graph.wired, graph.wired.wiring, follow
         self.rates = flows_by_symbol(graph, graph.by_arc(weights) * graph.rates)[: graph.activities]  # of finishes
         self._graph, self._weights = graph, weights
-        self._formulas = {(measure_sums.kind, own) for measure_sums in measured if (own := formula_of(measure_sums))}
+        self._formulas = {
+            (measure_sums.kind, formula) for measure_sums in measured if (formula := formula_of(measure_sums))
+        }
 
     @cached_property
     def _means(self) -> dict[object, np.ndarray]:
@@ -58,11 +61,11 @@ class LongRun:
             values = self.wired.design[0] | {
                 measure_key("tokens", name): levels.tokens[:, c] for name, c in net.places.items()
             }
-            found = dict[object, np.ndarray](zip(levels._fields, levels, strict=True))
+            by_state = dict[object, np.ndarray](zip(levels._fields, levels, strict=True))
             for kind, formula in self._formulas:
                 level = np.broadcast_to(evaluate(formula, values), len(states))
-                found[kind, formula] = level != 0 if kind == "share" else level.clip(min=0)
-            means = {key: means.get(key, 0) + self._weights[states] @ own for key, own in found.items()}
+                by_state[kind, formula] = level != 0 if kind == "share" else level.clip(min=0)
+            means = {key: means.get(key, 0) + self._weights[states] @ column for key, column in by_state.items()}
         return means
 
     def value(self, measure_sums: MeasureSums) -> float:
@@ -128,14 +131,16 @@ class LongRun:
         newborn = {place for place in wiring.parts if not tokens[place]}  # those that hold only parts of age 0
         losers = []
         for a in self._firing:
-            own = wiring.numbers[a]
-            taken, given = ({c: n for c, n in arcs.items() if c in wiring.parts} for arcs in (own.takes, own.gives))
-            newborn -= given.keys() if taken or a in wiring.releases else set()
-            onward = {} if a in wiring.releases else given
+            amounts = wiring.numbers[a]
+            taken, produced = (
+                {c: n for c, n in arcs.items() if c in wiring.parts} for arcs in (amounts.takes, amounts.gives)
+            )
+            newborn -= produced.keys() if taken or a in wiring.releases else set()
+            onward = {} if a in wiring.releases else produced
             is_passed_on = list(onward.values()) == list(taken.values())
             if len(taken) > 1 or (taken and onward and (a in exits or not is_passed_on)):
                 return False
-            if a in wiring.releases and sum(given.values()) != wiring.lot(a):
+            if a in wiring.releases and sum(produced.values()) != wiring.lot(a):
                 return False
             ways.add_edges_from((place, target) for place in taken for target in (["out"] if a in exits else onward))
             losers += [(a, place) for place in taken if not onward and a not in exits]
@@ -145,9 +150,9 @@ class LongRun:
         return all(networkx.has_path(ways, place, "out") for place in wiring.parts if tokens[place])
 
     def _followed(self, measure_sums: MeasureSums, rate: float) -> float:
-        """The mean age of followed parts at their end. NaN unless they end at this `rate`: the others never do.
+        """The mean age of followed parts at their end. NaN if they do not end at this `rate`, since some then never do.
 
-        Each moment of a part's life is sent on along the part's way, and so is counted when the part ends.
+        The time that a part spends in each state is fed in again as a flow, which reaches the part's end as its age.
         """
         chain = self.follow(measure_sums)
         graph, births = chain.graph, chain.graph.by_arc(chain.weights()) * chain.graph.rates * chain.is_birth

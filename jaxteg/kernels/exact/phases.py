@@ -158,15 +158,17 @@ def _start_of(chain: _PhaseType) -> Hashable:
 def _chain_of(delay: Delay, design: Mapping[str, float], scale: float = 1) -> _PhaseType | None:
     """The chain of a delay, or None if it takes no time."""
     scales = [scale * float(evaluate(term.scale, design)) for term in delay.terms]
-    found = (_variate_chain(term.variate, design, own) for term, own in zip(delay.terms, scales, strict=True) if own)
-    terms = tuple(filter(None, found))
+    chains = (
+        _variate_chain(term.variate, design, factor) for term, factor in zip(delay.terms, scales, strict=True) if factor
+    )
+    terms = tuple(filter(None, chains))
     if scale and evaluate(delay.shift, design):
         raise NoExactAnswerError("a constant part" if terms else "a constant time")
     return _PhasesInSeries(terms) if len(terms) > 1 else next(iter(terms), None)
 
 
 def _variate_chain(variate: Variate, design: Mapping[str, float], scale: float) -> _PhaseType | None:
-    family, shape = variate.family, [float(evaluate(own, design)) for own in variate.shape]
+    family, shape = variate.family, [float(evaluate(parameter, design)) for parameter in variate.shape]
     if family == "exponential" or (family, shape) == ("weibull", [1]):
         return _ErlangPhases(1, 1 / scale)
     if family == "gamma" and shape[0].is_integer():
@@ -184,7 +186,7 @@ def _variate_chain(variate: Variate, design: Mapping[str, float], scale: float) 
 class PhaseMove(NamedTuple):
     rate: float
     phase: int | None  # None ends the firing
-    wear: int = 0  # that it then leaves
+    wear: int = 0  # what the machine is left with, if the firing ends
 
 
 class Phases(NamedTuple):
@@ -192,7 +194,7 @@ class Phases(NamedTuple):
 
     entries: list[int]  # by wear: the phase in which a firing begins
     steps: list[list[PhaseMove]]  # by phase
-    down: list[bool]  # likewise: whether it is part of a repair
+    down: list[bool]  # by phase: whether it is part of a repair
 
 
 IMMEDIATE = Phases([], [], [])
@@ -203,7 +205,7 @@ def phases_of(delay: Delay, design: Mapping[str, float]) -> Phases:
     """The phases of a delay. If it is not Markovian, the error's `reason` says what it has, as in "a uniform time"."""
     if (chain := _chain_of(delay, design)) is None:
         return IMMEDIATE
-    found, phases, numbers, wears = Phases([], [], []), list[Hashable](), dict[Hashable, int](), dict[Hashable, int]()
+    table, phases, numbers, wears = Phases([], [], []), list[Hashable](), dict[Hashable, int](), dict[Hashable, int]()
 
     def phase_number(phase: Hashable) -> int:
         if phase not in numbers:
@@ -214,7 +216,7 @@ def phases_of(delay: Delay, design: Mapping[str, float]) -> Phases:
     def wear_number(wear: Hashable) -> int:
         if wear not in wears:
             wears[wear] = len(wears)
-            found.entries.append(phase_number(chain.first(wear)))
+            table.entries.append(phase_number(chain.first(wear)))
         return wears[wear]
 
     wear_number(chain.new)
@@ -228,6 +230,6 @@ def phases_of(delay: Delay, design: Mapping[str, float]) -> Phases:
             for rate, after in chain.moves(phase)
             if rate
         )
-        found.steps.append([step for step in steps if step.phase != numbers[phase]])
-        found.down.append(chain.is_down(phase))
-    return found
+        table.steps.append([step for step in steps if step.phase != numbers[phase]])
+        table.down.append(chain.is_down(phase))
+    return table

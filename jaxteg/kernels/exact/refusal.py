@@ -4,12 +4,12 @@ from jaxteg.model.errors import InputError
 
 
 class NoExactAnswerError(InputError):
-    """The net itself is in order, and can be simulated. `reason` is the cause without that advice."""
+    """The net is valid, but only simulation can answer. `reason` is the cause, without the advice to simulate."""
 
     def __init__(self, reason: str, where: str = "") -> None:
         super().__init__(f"the exact engine cannot answer: {reason}. Leave the engine out, to simulate the net.", where)
         self.reason = reason
 
     def __reduce__(self) -> tuple[type, tuple[str, str]]:
-        """So that it comes back from a cluster's worker with its advice once."""
+        """Pickle the `reason`, so that an error from a cluster's worker does not get its advice twice."""
         return type(self), (self.reason, self.where)

@@ -32,7 +32,7 @@ _MARKOVIAN = "exponential, Erlang and immediate delays, their sums, and `repeate
 class StateDetail(NamedTuple):
     """What the states have to tell apart."""
 
-    watches: tuple[TallySpec, ...] = ()  # the lead times or waits for which a part is followed
+    tally_specs: tuple[TallySpec, ...] = ()  # the lead times or waits for which a part is followed
     read_places: frozenset[str] = frozenset()  # whose tokens count even if nothing takes them
     any_delay: bool = False  # whether a delay that is not Markovian is taken to be exponential
 
@@ -44,7 +44,7 @@ class WiredNet:
     model: Model
     structure: Model
     design: Designs
-    scope: StateDetail
+    detail: StateDetail
     wiring: Wiring
     rules: WalkTables
     initial: np.ndarray  # the counters
@@ -55,7 +55,7 @@ class WiredNet:
         return self.wiring.net
 
     def crowded(self, counter: int) -> str:
-        """In words, that this counter is past its limit."""
+        """A clause that says that this counter is past its limit."""
         limit = f"{int(self.rules.sizes['most_tokens']):,}"
         if counter < len(self.net.counters):
             return f'place "{self.net.counters[counter].name}" can hold over {limit} tokens'
@@ -67,27 +67,31 @@ def where_is(model: Model, activity: Activity) -> str:
     return (model.places if activity.is_hold else model.transitions)[activity.name].where
 
 
-def wired(model: Model, design: Designs, scope: StateDetail) -> WiredNet:
+def wired(model: Model, design: Designs, detail: StateDetail) -> WiredNet:
     """The tables for a batch of one design."""
     net, values, (structure, _) = net_of(model), design[0], next(model.parts(design))
-    for activity in (own for own in net.activities if own.servers_at(values)):
+    for activity in (activity for activity in net.activities if activity.servers_at(values)):
         if calendars := [*reads(activity.guard, "calendar"), *reads(activity.speed, "calendar")]:
             cause = f'transition "{activity.name}" follows the calendar "{calendars[0]}"'
             raise NoExactAnswerError(cause, where_is(structure, activity))
         if activity.in_turn:
             cause = f'transition "{activity.name}" takes "{activity.in_turn[0]}" in strict order'
             raise NoExactAnswerError(cause, where_is(structure, activity))
-    found = [_phases(structure, activity, design, scope.any_delay) for activity in net.activities]
-    wirings = _wirings(model, scope.watches)
+    by_activity = [_phases(structure, activity, design, detail.any_delay) for activity in net.activities]
+    wirings = _wirings(model, detail.tally_specs)
     if (kind := (structure, columns(net.wiring_inputs, design).tobytes())) not in wirings.by_kind:
-        wirings.by_kind[kind] = Wiring(wirings.layout, structure, values, [DrawRows()] * len(found), logs=False)
-    wiring, own = wirings.by_kind[kind], wirings.layout.design_rows(design)[np.array(0)]
+        wirings.by_kind[kind] = Wiring(wirings.layout, structure, values, [DrawRows()] * len(by_activity), logs=False)
+    wiring, design_rows = wirings.by_kind[kind], wirings.layout.design_rows(design)[np.array(0)]
     stack, lot = blank(float, len(wirings.layout.program)), blank(float, 0)
-    own.tables["pace"] = np.array(own.tables["pace"])
-    arrays = NetTables(**wiring.tables, **own.tables, draws=TermTables(steady=True).draws(), stack=stack, lot=lot)
-    rules = _rules(wiring, arrays, [phases or ANY_TIME for phases in found], scope.read_places, own.tokens)
-    initial = np.pad(own.tokens, (0, int(rules.sizes["counters"]) - len(own.tokens)))
-    return WiredNet(model, structure, design, scope, wiring, rules, initial, None not in found)
+    design_rows.tables["pace"] = np.array(design_rows.tables["pace"])
+    arrays = NetTables(
+        **wiring.tables, **design_rows.tables, draws=TermTables(steady=True).draws(), stack=stack, lot=lot
+    )
+    rules = _rules(
+        wiring, arrays, [phases or ANY_TIME for phases in by_activity], detail.read_places, design_rows.tokens
+    )
+    initial = np.pad(design_rows.tokens, (0, int(rules.sizes["counters"]) - len(design_rows.tokens)))
+    return WiredNet(model, structure, design, detail, wiring, rules, initial, None not in by_activity)
 
 
 class _Wirings(NamedTuple):
@@ -96,19 +100,19 @@ class _Wirings(NamedTuple):
 
 
 @lru_cache(maxsize=32)
-def _wirings(model: Model, watches: tuple[TallySpec, ...]) -> _Wirings:
-    return _Wirings(Layout(net_of(model), watches), {})
+def _wirings(model: Model, tally_specs: tuple[TallySpec, ...]) -> _Wirings:
+    return _Wirings(Layout(net_of(model), tally_specs), {})
 
 
 def _phases(model: Model, activity: Activity, design: Designs, any_delay: bool) -> Phases | None:
-    """An activity's phases. None for a delay that is not Markovian, if `any_delay` will do."""
+    """An activity's phases. A delay that is not Markovian is refused, or with `any_delay` gives None."""
     if not (servers := activity.servers_at(design[0])):
         return ANY_TIME
     try:
-        found = phases_of(activity.delay, design[0])
-        if len(found.entries) > 1 and (servers > 1 or activity.races):
+        phases = phases_of(activity.delay, design[0])
+        if len(phases.entries) > 1 and (servers > 1 or activity.races):
             raise NoExactAnswerError("an uptime that is not exponential, which needs one server and `reserve`")
-        if not found.steps and activity.speed is not None:
+        if not phases.steps and activity.speed is not None:
             raise NoExactAnswerError("a speed but a mean of zero")
     except NoExactAnswerError as error:
         if any_delay:
@@ -116,7 +120,7 @@ def _phases(model: Model, activity: Activity, design: Designs, any_delay: bool) 
         subject = f'the delay of {"place" if activity.is_hold else "transition"} "{activity.name}"'
         cause = f"{subject} has {error.reason}, and a Markov chain has only {_MARKOVIAN}"
         raise NoExactAnswerError(cause, where_is(model, activity)) from None
-    return found
+    return phases
 
 
 def _rules(
@@ -127,10 +131,10 @@ def _rules(
         raise NoExactAnswerError(f"it cannot follow a part through a batch of over {LARGEST_LOT}, for the lead time")
     servers, counters = _servers(wiring, phases)
     phase_table, steps, entries = TableBuilder(tables.Phase), TableBuilder(tables.PhaseStep), list[int]()
-    for server, own in zip(servers.rows, phases, strict=True):
+    for server, delay in zip(servers.rows, phases, strict=True):
         first, server["entries"] = len(phase_table), len(entries)
-        entries += [first + entry for entry in own.entries] or [0]
-        for leaving, is_down in zip(own.steps, own.down, strict=True):
+        entries += [first + entry for entry in delay.entries] or [0]
+        for leaving, is_down in zip(delay.steps, delay.down, strict=True):
             rows = (s._asdict() | {"phase": NONE if s.phase is None else first + s.phase} for s in leaving)
             phase_table.add(steps=steps.span(rows), is_down=is_down)
     stored = [*_told_apart(wiring, read), *range(layout.counters, counters)]
@@ -154,25 +158,27 @@ def _rules(
         entries=as_rows(np.array(entries, np.int32)),
         phases=phase_table.array(),
         steps=steps.array(),
-        lines=as_rows(_lines(wiring, net)),
+        queues=as_rows(_queues(wiring, net)),
         stored=as_rows(np.array(stored, np.int32)),
         mirrors=mirrors,
     )
 
 
 def _servers(wiring: Wiring, phases: Sequence[Phases]) -> tuple[TableBuilder, int]:
-    """The table of servers, and the number of counters with theirs included."""
+    """The table of servers, and the number of counters once their `busy` and `wear` are added."""
     activities, arcs = wiring.tables["activities"], wiring.tables["arcs"]
-    has_ordered_clocks = any(len(own.steps) > 1 and a.races for own, a in zip(phases, wiring.activities, strict=True))
+    has_ordered_clocks = any(
+        len(delay.steps) > 1 and a.races for delay, a in zip(phases, wiring.activities, strict=True)
+    )
     servers, counters = TableBuilder(tables.Server), wiring.layout.counters
-    for own, given in zip(phases, activities, strict=True):
-        races, is_immediate = bool(given["races"]), not own.steps
-        is_listed = len(own.steps) > 1 or (given["lot"] > 0 and not races)
-        ousts = has_ordered_clocks and arcs["ousts"][slice(*given["at_finish"].tolist())].any()
-        takes_runs = given["takes"]["first"] < given["takes"]["last"]
+    for delay, spec in zip(phases, activities, strict=True):
+        races, is_immediate = bool(spec["races"]), not delay.steps
+        is_listed = len(delay.steps) > 1 or (spec["lot"] > 0 and not races)
+        ousts = has_ordered_clocks and arcs["ousts"][slice(*spec["at_finish"].tolist())].any()
+        takes_streaks = spec["takes"]["first"] < spec["takes"]["last"]
         row = {"is_immediate": is_immediate, "is_listed": is_listed, "keeps_order": races or is_immediate}
-        row["has_choice"] = races and (is_listed or ousts or takes_runs)
-        needs = {"busy": is_listed or is_immediate or not races, "wear": len(own.entries) > 1}
+        row["has_choice"] = races and (is_listed or ousts or takes_streaks)
+        needs = {"busy": is_listed or is_immediate or not races, "wear": len(delay.entries) > 1}
         needed = [name for name, is_needed in needs.items() if is_needed]
         servers.add(**row, **{name: counters + offset for offset, name in enumerate(needed)})
         counters += len(needed)
@@ -182,23 +188,25 @@ def _servers(wiring: Wiring, phases: Sequence[Phases]) -> tuple[TableBuilder, in
 def _told_apart(wiring: Wiring, read: Collection[str]) -> list[int]:
     """The net's counters without those that only count up, such as a place for finished parts."""
     net = wiring.net
-    used = {counter for own in wiring.numbers for counter in (*own.needs, *own.below, *own.takes)}
+    used = {counter for amounts in wiring.numbers for counter in (*amounts.needs, *amounts.below, *amounts.takes)}
     used |= {counter for formula in net.formulas for counter in net.read_by(formula)}
     limited = {counter.name for counter in net.counters if counter.role == "room"}
     return [c for c, counter in enumerate(net.counters) if c in used or counter.name in {*read, *limited}]
 
 
 def _joins(wiring: Wiring, activity: int) -> bool:
-    """Whether several parts can become one in it."""
-    own = wiring.numbers[activity]
-    taken, given = ([count for c, count in arcs.items() if c in wiring.parts] for arcs in (own.takes, own.gives))
-    return len(taken) > 1 or min(given, default=np.inf) < min(taken, default=0)
+    """Whether the activity can join several parts into one."""
+    amounts = wiring.numbers[activity]
+    taken, produced = (
+        [count for c, count in arcs.items() if c in wiring.parts] for arcs in (amounts.takes, amounts.gives)
+    )
+    return len(taken) > 1 or min(produced, default=np.inf) < min(taken, default=0)
 
 
-def _lines(wiring: Wiring, net: NetTables) -> np.ndarray:
-    lines, moves = blank(tables.PartQueue, len(wiring.queues)), net.moves
+def _queues(wiring: Wiring, net: NetTables) -> np.ndarray:
+    queues, moves = blank(tables.PartQueue, len(wiring.queues)), net.moves
     for first, last in net.activities["first_come"].tolist():
-        lines["is_ordered"][moves["queue"][first:last]] = True
-    lines["holds_parts"] = [counter in wiring.aging for counter in wiring.queues]
-    lines["is_watched"][moves["queue"][moves["waits"]["first"] < moves["waits"]["last"]]] = True
-    return lines
+        queues["is_ordered"][moves["queue"][first:last]] = True
+    queues["holds_parts"] = [counter in wiring.aging for counter in wiring.queues]
+    queues["is_watched"][moves["queue"][moves["waits"]["first"] < moves["waits"]["last"]]] = True
+    return queues

@@ -1,4 +1,4 @@
-"""The exact engine as a `Simulator`. Every stretch of its "run" has the long-run value of each measure."""
+"""The exact engine as a `Simulator`. Every segment of its "run" has the long-run value of each measure."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ from jaxteg.model.space.designs import Designs, as_points, describe
 from jaxteg.stats.memory import Memory
 
 _KEPT_ANSWERS = 2**17
-_STATES_UNASKED = 200_000  # for a measure that only rides along
+_STATES_UNASKED = 200_000  # the limit for a measure that is reported though nobody asked for it
 
 
 class ExactAnswer(NamedTuple):
@@ -52,10 +52,10 @@ class ExactSimulator(Simulator):
         for structure in model.structures:
             check_sources(structure, net_of(structure))
         self.measured = {name: MeasureSums(name, model, net_of(model), is_finite=False) for name in setup.measures}
-        for cause in filter(None, (measure_obstacle(*own) for own in self.measured.items())):
+        for cause in filter(None, (measure_obstacle(*named) for named in self.measured.items())):
             raise NoExactAnswerError(cause, model.source)
         read = (place for measure_sums in self.measured.values() for place in reads(formula_of(measure_sums), "tokens"))
-        self.scope, self.circuits = StateDetail(read_places=frozenset(read)), Circuits(model)
+        self.detail, self.circuits = StateDetail(read_places=frozenset(read)), Circuits(model)
         self._answers: dict[bytes, ExactAnswer] = {}
 
     def answer(self, design: Designs, most_states: int = limits.STATES) -> ExactAnswer:
@@ -74,19 +74,20 @@ class ExactSimulator(Simulator):
         setup, residuals = self.setup, list[float]()
 
         def tick() -> None:
-            """It simulates no firing, but a progress bar should stay alive."""
+            """Keep a progress bar alive, though no firing is simulated."""
             setup.meter.add(0)
 
-        def chain_of(scope: StateDetail, most: int) -> Chain:
-            return Chain(explore(wired(setup.model, design, scope), most, tick), tick, residuals)
+        def chain_of(detail: StateDetail, most: int) -> Chain:
+            return Chain(explore(wired(setup.model, design, detail), most, tick), tick, residuals)
 
         def follow(measure_sums: MeasureSums) -> Chain:
-            is_asked = any(own is measure_sums and name not in setup.unasked for name, own in self.measured.items())
+            is_asked = any(sums is measure_sums and name not in setup.unasked for name, sums in self.measured.items())
             return chain_of(
-                StateDetail(tuple(measure_sums.watches)), most_states if is_asked else min(most_states, _STATES_UNASKED)
+                StateDetail(tuple(measure_sums.tally_specs)),
+                most_states if is_asked else min(most_states, _STATES_UNASKED),
             )
 
-        chain = chain_of(self.scope, most_states)
+        chain = chain_of(self.detail, most_states)
         chain.require_time_to_pass()
         values, left_out, deadlock = dict.fromkeys(self.measured, math.nan), [], None
         if deadlocks := Deadlocks(chain, of_output=True):
@@ -146,12 +147,12 @@ class ExactRun:
         size, self.position = len(self.designs), self.position + sum(segments)
         answers = [self.simulator.answer(self.designs[row : row + 1]) for row in range(size)]
         lengths = np.broadcast_to(np.array(segments, float)[:, None], (size, len(segments), self.replications))
-        values = {name: np.array([own.values[name] for own in answers]) for name in self.simulator.measured}
+        values = {name: np.array([answer.values[name] for answer in answers]) for name in self.simulator.measured}
         totals = Totals(
-            {name: (own[:, None, None] * lengths, lengths) for name, own in values.items()},
+            {name: (means[:, None, None] * lengths, lengths) for name, means in values.items()},
             Memory(np.zeros(size, bool), np.zeros(size)),
-            deadlocks={row: own.deadlock for row, own in enumerate(answers) if own.deadlock},
-            solved={row: own.solved for row, own in enumerate(answers)},
+            deadlocks={row: answer.deadlock for row, answer in enumerate(answers) if answer.deadlock},
+            solved={row: answer.solved for row, answer in enumerate(answers)},
         )
         totals.blank_growing(self.simulator.setup.model)
         return totals

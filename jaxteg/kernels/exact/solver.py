@@ -31,7 +31,7 @@ _FIRST_SWEEPS = 3
 _WORK_SHRINKS = 1.25  # from one level of groups to the next, at least
 _REMEMBERED = 5  # cycles, for the acceleration
 _NEAR = 0.5  # a change in the logarithm of the weights, below which the acceleration begins
-_PATIENCE, _PROGRESS = 25, 100  # the groups are formed again unless so many cycles shrink the change so many times
+_PATIENCE, _PROGRESS = 25, 100  # cycles, and the factor by which they must shrink the change, or groups are formed anew
 _DEPENDENT = 1e-10  # of the largest singular value: below it, the remembered steps count as dependent
 
 
@@ -57,8 +57,8 @@ def stationary(
         rounds.append(taken[1])
         tick()
     visits = chain.solved() if chain.size <= _DIRECT else _iterated(chain, tick)
-    for own in reversed(rounds):
-        visits = own.with_chosen(visits)
+    for eliminated in reversed(rounds):
+        visits = eliminated.with_chosen(visits)
     if not (residual := whole.residual(visits)) <= RESIDUAL:
         raise NoExactAnswerError(f"its solver did not converge: the residual is {residual:.1g}, above {RESIDUAL:g}")
     return StationaryWeights(_normalised(visits / whole.paces), residual)
@@ -77,7 +77,9 @@ class _Level:
         sweeps.as_chances(self.arrays(self.paces))
 
     def arrays(self, weights: np.ndarray) -> Inflows:
-        starts, sources = (own.astype(np.int32, copy=False) for own in (self.matrix.indptr, self.matrix.indices))
+        starts, sources = (
+            indices.astype(np.int32, copy=False) for indices in (self.matrix.indptr, self.matrix.indices)
+        )
         return Inflows(starts.view(np.uint32), sources.view(np.uint32), self.matrix.data, as_rows(weights))
 
     def solved(self) -> np.ndarray:
@@ -94,21 +96,22 @@ class _Level:
 class _EliminatedStates(NamedTuple):
     """States that were taken out together. No arc joins two of them."""
 
-    chosen: np.ndarray
+    chosen: np.ndarray  # by state: whether it was taken out
     inflows: csr_array  # into them, from the others
     paces: np.ndarray  # of the others afterwards: the share of their visits that do not just come back
 
     def with_chosen(self, visits: np.ndarray) -> np.ndarray:
-        found = np.empty(len(self.chosen))
-        found[~self.chosen] = visits = _normalised(visits / self.paces)
-        found[self.chosen] = self.inflows @ visits
-        return _normalised(found)
+        """The visits to all states, from the `visits` to those that were left in."""
+        all_visits = np.empty(len(self.chosen))
+        all_visits[~self.chosen] = visits = _normalised(visits / self.paces)
+        all_visits[self.chosen] = self.inflows @ visits
+        return _normalised(all_visits)
 
 
 def _take_out(chain: _Level, takes_time: np.ndarray) -> tuple[_Level, _EliminatedStates] | None:
     """The chain without some states, whose inflows go straight on to where they lead. None if that would not pay.
 
-    Those that take no time go first.
+    States that take no time are taken out first.
     """
     matrix = chain.matrix
     entering, leaving = np.diff(matrix.indptr), np.bincount(matrix.indices, minlength=chain.size)
@@ -172,14 +175,14 @@ class _Ladder:
         count = sweeps.form_groups(arrays, groups, np.zeros(level.size, np.int32))
         members = np.argsort(groups, kind="stable").astype(np.int32)
         empty = (np.zeros(size, np.int32) for size in (count + 1, arcs, arcs, count))
-        found = Grouping(*map(as_rows, (groups, members, *empty)))
-        sweeps.join_arcs(arrays, found)
-        self.grouping = found._replace(sources=as_rows(found.sources[: found.starts[-1]].copy()))
+        grouping = Grouping(*map(as_rows, (groups, members, *empty)))
+        sweeps.join_arcs(arrays, grouping)
+        self.grouping = grouping._replace(sources=as_rows(grouping.sources[: grouping.starts[-1]].copy()))
         return self.grouping
 
 
 def _iterated(chain: _Level, tick: Callable[[], None]) -> np.ndarray:
-    """Iterate until the residual is small and a cycle changes nothing: rare passages show only in the change."""
+    """Iterate until the residual is small and a cycle changes nothing: rarely taken arcs show only in the change."""
     weights = np.full(chain.size, 1 / chain.size)
     for turn in range(2 * _FIRST_SWEEPS):
         chain.sweep(weights, forwards=turn % 2 == 0)
@@ -218,7 +221,7 @@ class _AndersonMixer:
 
     def correction(self, step: np.ndarray, counted: np.ndarray) -> np.ndarray:
         """What to add after this `step`, of which `counted` is the part that matters."""
-        found = np.zeros(len(step))
+        shift = np.zeros(len(step))
         if self.count >= 0:
             row, known = self.count % _REMEMBERED, min(self.count + 1, _REMEMBERED)
             np.subtract(counted, self.last_step, out=self.steps[row])
@@ -229,6 +232,6 @@ class _AndersonMixer:
             mix = np.linalg.lstsq(products / np.outer(norms, norms), self.steps[:known] @ counted / norms, _DEPENDENT)[
                 0
             ]
-            found = np.clip(-(mix / norms) @ self.results[:known], -1, 1)
-        self.count, self.last_step, self.last_correction = self.count + 1, counted, found
-        return found
+            shift = np.clip(-(mix / norms) @ self.results[:known], -1, 1)
+        self.count, self.last_step, self.last_correction = self.count + 1, counted, shift
+        return shift

@@ -15,10 +15,10 @@ from jaxteg.kernels.exact.compiled import tables
 from jaxteg.kernels.exact.compiled.tables import (
     GROUP,
     HAS_FOLLOWED,
-    LONGEST_STRETCH,
-    MOST_RUNS,
+    MOST_FORCED_STEPS,
+    MOST_STREAKS,
     PART_SYMBOLS,
-    RUN_NUMBERS,
+    STREAK_NUMBERS,
     TAKES_TIME,
     Status,
 )
@@ -34,7 +34,7 @@ _GROUPS_PER_STATE = 100  # on average, packed for all its arcs
 _BYTES_PER_STATE = 100  # on average, packed
 _LACKS = Status.NO_STATES, Status.NO_ARCS, Status.NO_BYTES, Status.NO_LABELS
 _FIRST_ROOM = 4096  # rows of each table
-_CLIMB_FROM = 20_000  # states, at which a net is tried for being unbounded
+_CLIMB_FROM = 20_000  # states, at which `_climb` tests whether a net is unbounded
 _WORTH_CLIMBING = 4 * _CLIMB_FROM  # a lower limit on states is soon reached anyway
 _LONGEST_CLIMB, _CLIMBING_WORK = 2_000_000, 0.25  # states, and the share of the work that those may take
 _GROUPS_PER_CALL = 2**17  # some hundredths of a second
@@ -42,11 +42,11 @@ _NUMBERS_PER_PIECE = 2**18  # so that they stay in the cache
 
 
 class TooManyStatesError(NoExactAnswerError):
-    """It may be unbounded, or only large."""
+    """The walk passed a limit. The net may be unbounded, or only large."""
 
 
 class Levels(NamedTuple):
-    """A row for each of some states."""
+    """The quantities that are averaged over time, with a row for each state that was asked for."""
 
     tokens: np.ndarray  # by counter
     working: np.ndarray  # by activity: its firings that make progress
@@ -89,26 +89,26 @@ class StateGraph:
         return self.walk.graph.highest
 
     def by_arc(self, by_state: np.ndarray) -> np.ndarray:
-        """For each arc, the entry of the state that it leaves."""
+        """For each arc, the value of the state that it leaves."""
         return np.repeat(by_state, np.diff(self.starts))
 
     def finishes(self, label: int) -> list[int]:
         """The activities that finish along an arc with this label, in order."""
-        found = []
+        backwards = []
         while label:
-            found.append(int(self.labels["symbol"][label]))
+            backwards.append(int(self.labels["symbol"][label]))
             label = self.labels["parent"][label]
-        return found[::-1]
+        return backwards[::-1]
 
     def by_label(self, by_symbol: np.ndarray) -> np.ndarray:
-        """For each label, the sum over its symbols."""
+        """For each label, the sum of the values of its symbols."""
         totals, above = np.r_[0, by_symbol[self.labels["symbol"][1:]]], self.labels["parent"]
-        while above.any():  # each round doubles the stretch that is summed
+        while above.any():  # each round doubles the number of symbols that are summed
             totals, above = totals + totals[above], above[above]
         return totals
 
     def by_symbol(self, by_label: np.ndarray) -> np.ndarray:
-        """For each symbol, the sum over the labels that have it, each as often as it does."""
+        """For each symbol, the sum of the values of the labels that have it, each as often as it does."""
         totals = np.zeros(self.symbols)
         labels = np.flatnonzero(by_label[1:]) + 1
         amounts = by_label[labels]
@@ -123,13 +123,13 @@ class StateGraph:
 
         net = self.wired.net
         widths = len(self.wired.initial), len(net.activities), len(net.activities)
-        found = Levels(*(np.empty((len(states), width)) for width in widths))
-        read_levels(self.walk, np.ascontiguousarray(states, np.int64), *found)
-        return found
+        levels = Levels(*(np.empty((len(states), width)) for width in widths))
+        read_levels(self.walk, np.ascontiguousarray(states, np.int64), *levels)
+        return levels
 
     def levels_in_pieces(self, states: np.ndarray) -> Iterator[tuple[np.ndarray, Levels]]:
         size = _NUMBERS_PER_PIECE // (len(self.wired.initial) + len(self.wired.net.activities)) + 1
-        return ((own, self.levels(own)) for own in np.split(states, range(size, len(states), size)))
+        return ((piece, self.levels(piece)) for piece in np.split(states, range(size, len(states), size)))
 
     def marking(self, state: int) -> dict[str, int]:
         """The places that hold tokens, of those that tell states apart."""
@@ -146,20 +146,22 @@ def explore(wired: WiredNet, most_states: int, tick: Callable[[], None] = lambda
     while not walker.is_done:
         walker.go_on()
         tick()
-        if not has_climbed and walker.position["states"] > _CLIMB_FROM:
+        if not has_climbed and walker.progress["states"] > _CLIMB_FROM:
             _climb(wired, min(most_states, _LONGEST_CLIMB))
             has_climbed = True
-    graph, (states, arcs, labels) = walker.walk.graph, walker.position[["states", "arcs", "labels"]].tolist()
+    graph, (states, arcs, labels) = walker.walk.graph, walker.progress[["states", "arcs", "labels"]].tolist()
     spent = {name: _zeros(0, getattr(graph, name).dtype) for name in ("slots", "targets", "rates", "arc_labels")}
-    own = graph.starts[: states + 1], graph.targets[:arcs], graph.rates[:arcs], graph.arc_labels[:arcs]
-    return StateGraph(wired, walker.walk._replace(graph=graph._replace(**spent)), states, *own, graph.labels[:labels])
+    arc_tables = graph.starts[: states + 1], graph.targets[:arcs], graph.rates[:arcs], graph.arc_labels[:arcs]
+    return StateGraph(
+        wired, walker.walk._replace(graph=graph._replace(**spent)), states, *arc_tables, graph.labels[:labels]
+    )
 
 
 def _climb(wired: WiredNet, most_states: int) -> None:
-    """Refuse a net in which a path straight up passes the limit on tokens."""
+    """Refuse a net that passes the limit on tokens along a path that always goes to the state with most tokens."""
     walker = _Walker(wired, most_states)
-    walker.position["climbs"] = True
-    while not walker.is_done and walker.position["states"] < most_states / 2 and walker.work < _CLIMBING_WORK:
+    walker.progress["climbs"] = True
+    while not walker.is_done and walker.progress["states"] < most_states / 2 and walker.work < _CLIMBING_WORK:
         walker.go_on()
 
 
@@ -173,41 +175,44 @@ class _Walker:
     def __init__(self, wired: WiredNet, most_states: int) -> None:
         self.wired, self.most_states, net = wired, most_states, wired.net
         symbols, stored = len(net.activities) + len(PART_SYMBOLS), len(wired.rules.stored)
-        self.position = blank(tables.WalkStatus, (), status=Status.GOING, labels=1 + symbols)
+        self.progress = blank(tables.WalkStatus, (), status=Status.GOING, labels=1 + symbols)
         empty = {"packed": np.uint8, "offsets": np.int64, "kinds": np.uint8, "slots": np.int64, "rates": float}
         empty |= dict.fromkeys(("starts", "targets", "arc_labels"), np.int32)
         graph = tables.PackedGraph(
-            position=self.position,
+            progress=self.progress,
             labels=blank(tables.Label, 1 + symbols, symbol=np.arange(-1, symbols)),
             highest=as_rows(wired.initial.copy()),
             **{name: _zeros(0, kind) for name, kind in empty.items()},
         )
         choices = 4 * len(wired.rules.starters)  # finishers and contenders, of `base` and of `work`
-        ranks = 4 * (MOST_RUNS + LONGEST_STRETCH)  # twice what `runs.tidy` needs for its instants and its serials
-        numbers = stored + RUN_NUMBERS * MOST_RUNS + GROUP
+        ranks = 4 * (MOST_STREAKS + MOST_FORCED_STEPS)  # twice what `runs.tidy` needs for its instants and its serials
+        numbers = stored + STREAK_NUMBERS * MOST_STREAKS + GROUP
         spaces = (_zeros(size, np.int64) for size in (choices, ranks, numbers))
         self.walk = tables.Workspace(wired.rules, graph, self._first_state(), self._first_state(), *spaces)
         self._make_room(_LACKS)
 
-    def _has_runs(self) -> bool:
-        return bool(len(self.wired.rules.lines) or self.wired.rules.servers["is_listed"].any())
+    def _has_streaks(self) -> bool:
+        return bool(len(self.wired.rules.queues) or self.wired.rules.servers["is_listed"].any())
 
     def _first_state(self) -> tables.UnpackedState:
-        wired, runs = self.wired, blank(tables.Repeat, MOST_RUNS + 2 if self._has_runs() else 0)
+        wired, streaks = self.wired, blank(tables.Streak, MOST_STREAKS + 2 if self._has_streaks() else 0)
         counts = wired.initial[list(wired.wiring.queues)]
-        lines = np.flatnonzero(counts)[:MOST_RUNS]
-        runs["owner"][: len(lines)], runs["count"][: len(lines)] = len(wired.net.activities) + lines, counts[lines]
+        queues = np.flatnonzero(counts)[:MOST_STREAKS]
+        streaks["owner"][: len(queues)], streaks["count"][: len(queues)] = (
+            len(wired.net.activities) + queues,
+            counts[queues],
+        )
         counters = blank(CounterState, len(wired.initial), tokens=wired.initial)
-        return tables.UnpackedState(blank(tables.Head, (), runs=len(lines)), counters, runs)
+        return tables.UnpackedState(blank(tables.Head, (), streaks=len(queues)), counters, streaks)
 
     @property
     def is_done(self) -> bool:
-        return bool(self.position["status"] == Status.DONE)
+        return bool(self.progress["status"] == Status.DONE)
 
     @property
     def work(self) -> float:
         """The work so far, as a share of the limit."""
-        return int(self.position["groups"]) / (_GROUPS_PER_STATE * self.most_states)
+        return int(self.progress["groups"]) / (_GROUPS_PER_STATE * self.most_states)
 
     def go_on(self) -> None:
         from jaxteg.kernels.exact.compiled.walk import walk_on
@@ -215,14 +220,14 @@ class _Walker:
         if self.work > 1:
             raise self._too_many(f"{GROUP * _GROUPS_PER_STATE * self.most_states:,} token counts along its arcs")
         walk_on(self.walk, _GROUPS_PER_CALL)
-        status, culprit, model = self.position["status"], int(self.position["culprit"]), self.wired.structure
+        status, culprit, model = self.progress["status"], int(self.progress["culprit"]), self.wired.structure
         if status in _LACKS:
             self._make_room([status])
         elif status == Status.CROWDED:
             raise TooManyStatesError(f"{self.wired.crowded(culprit)}, so the net may have no bound", model.source)
         elif status == Status.TANGLED:
             cause = (
-                f"a state has over {MOST_RUNS:,} tokens or firings whose order matters, so the net may have no bound"
+                f"a state has over {MOST_STREAKS:,} tokens or firings whose order matters, so the net may have no bound"
             )
             raise TooManyStatesError(cause, model.source)
         elif status == Status.BAD_SPEED:
@@ -236,29 +241,29 @@ class _Walker:
 
     def _make_room(self, full: Collection[int]) -> None:
         """Double the tables that these statuses name."""
-        position, most = self.position, self.most_states
+        progress, most = self.progress, self.most_states
         if Status.NO_STATES in full:
-            room = self._doubled(int(position["room_for_states"]), most, f"{most:,} states")
+            room = self._doubled(int(progress["room_for_states"]), most, f"{most:,} states")
             self._grow(("offsets", "kinds", "starts"), room + 1)
             slots = _zeros(2 << (room - 1).bit_length(), np.int64)
             self.walk = self.walk._replace(graph=self.walk.graph._replace(slots=slots))
-            position["room_for_states"], position["indexed"], position["slot_mask"] = room, 0, len(slots) - 1
+            progress["room_for_states"], progress["indexed"], progress["slot_mask"] = room, 0, len(slots) - 1
         if Status.NO_ARCS in full:
             most_arcs = int(_ARCS_PER_STATE * most)
-            position["room_for_arcs"] = self._doubled(
-                int(position["room_for_arcs"]), most_arcs, f"{most_arcs:,} arcs between states"
+            progress["room_for_arcs"] = self._doubled(
+                int(progress["room_for_arcs"]), most_arcs, f"{most_arcs:,} arcs between states"
             )
-            self._grow(("targets", "rates", "arc_labels"), int(position["room_for_arcs"]))
+            self._grow(("targets", "rates", "arc_labels"), int(progress["room_for_arcs"]))
         if Status.NO_BYTES in full:
             what = f"{_BYTES_PER_STATE * most / 1e6:.3g} MB of states"
-            position["room_for_bytes"] = self._doubled(int(position["room_for_bytes"]), _BYTES_PER_STATE * most, what)
-            self._grow(("packed",), int(position["room_for_bytes"]))
+            progress["room_for_bytes"] = self._doubled(int(progress["room_for_bytes"]), _BYTES_PER_STATE * most, what)
+            self._grow(("packed",), int(progress["room_for_bytes"]))
         if Status.NO_LABELS in full:
             most_labels = most + 2 * len(self.wired.net.activities)
             what = f"{most:,} sequences of firings that take no time"
-            position["room_for_labels"] = self._doubled(int(position["labels"]), most_labels, what)
-            self._grow(("labels",), int(position["room_for_labels"]))
-        position["status"] = Status.GOING
+            progress["room_for_labels"] = self._doubled(int(progress["labels"]), most_labels, what)
+            self._grow(("labels",), int(progress["room_for_labels"]))
+        progress["status"] = Status.GOING
 
     def _doubled(self, size: int, most: int, what: str) -> int:
         if size >= most:

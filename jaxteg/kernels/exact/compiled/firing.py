@@ -1,6 +1,6 @@
 """Starts and finishes in `Workspace.work`, by the event kernel's tables of needs, arcs and ranks.
 
-Where that kernel draws lots, this gives all that could win.
+Where that kernel breaks a tie at random, `next_steps` gives all the activities that could win.
 """
 
 from jaxteg.kernels.events.arrays import UNLIMITED, Need, NetTables
@@ -25,10 +25,10 @@ def _allowed_by(need: Need, state: UnpackedState) -> int:
 
 @inlined
 def allowed(net: NetTables, state: UnpackedState, activity: int) -> int:
-    """The firings at once that its servers and all its needs allow. Its own and shared needs are neighbours."""
-    given, count = net.activities[activity], net.timings[activity].servers
-    row = given.own_needs.first
-    while count and row < given.shared_needs.last:
+    """How many firings at once the activity's servers and needs allow. Its private and shared needs are adjacent."""
+    spec, count = net.activities[activity], net.timings[activity].servers
+    row = spec.private_needs.first
+    while count and row < spec.shared_needs.last:
         count, row = min(count, _allowed_by(net.needs[row], state)), row + 1
     return count
 
@@ -50,7 +50,7 @@ def _change(walk: Workspace, counter: int, change: int) -> None:
     if rarely(after > walk.graph.highest[counter]):
         walk.graph.highest[counter] = after
         if after > walk.rules.sizes.most_tokens:
-            walk.graph.position.status, walk.graph.position.culprit = Status.CROWDED.value, counter
+            walk.graph.progress.status, walk.graph.progress.culprit = Status.CROWDED.value, counter
 
 
 @inlined
@@ -61,45 +61,45 @@ def _apply(walk: Workspace, arcs: RowRange) -> None:
 
 @compiled
 def start(walk: Workspace, activity: int) -> None:
-    given, server, state = walk.rules.net.activities[activity], walk.rules.servers[activity], walk.work
+    spec, server, state = walk.rules.net.activities[activity], walk.rules.servers[activity], walk.work
     _change(walk, server.busy, 1)
-    _apply(walk, given.at_start)
+    _apply(walk, spec.at_start)
     state.head.lot, wear = 0, 0
-    if not given.races and (given.takes.first < given.takes.last or given.lot):
+    if not spec.races and (spec.takes.first < spec.takes.last or spec.lot):
         parts.take(walk, activity, 0)
     if server.wear != NONE:  # until the finish, the phase says how worn it is
         wear, state.counters[server.wear].tokens = state.counters[server.wear].tokens, 0
     if server.is_listed:
         runs.append(walk, activity, walk.rules.entries[server.entries + wear], state.head.lot, 1)
-    if given.is_watched:
-        _follow(walk, activity, given.at_start, 0)
+    if spec.is_watched:
+        _follow(walk, activity, spec.at_start, 0)
 
 
 @inlined
 def finish(walk: Workspace, activity: int, older: int, wear: int) -> None:
-    """Finish the firing of this activity that has so many `older` ones."""
-    given, server, state = walk.rules.net.activities[activity], walk.rules.servers[activity], walk.work
+    """Finish the activity's firing that has `older` others before it, and leave the activity with this `wear`."""
+    spec, server, state = walk.rules.net.activities[activity], walk.rules.servers[activity], walk.work
     parts.note(walk, activity)
     if server.is_listed:
         row = isolated(walk, activity, older)
-        state.head.lot = state.runs[row].colour
+        state.head.lot = state.streaks[row].colour
         runs.delete(state, row, row + 1)
     if server.busy != NONE:
         state.counters[server.busy].tokens -= 1
     if server.wear != NONE:
         state.counters[server.wear].tokens = wear
-    _apply(walk, given.at_finish)
-    if given.takes.first < given.gives.last:
-        if given.races:
+    _apply(walk, spec.at_finish)
+    if spec.takes.first < spec.gives.last:
+        if spec.races:
             parts.take(walk, activity, older)
         parts.give(walk, activity)
-    if given.is_watched:
-        _follow(walk, activity, given.at_finish, older if given.races else 0)
+    if spec.is_watched:
+        _follow(walk, activity, spec.at_finish, older if spec.races else 0)
 
 
 @inlined
 def isolated(walk: Workspace, activity: int, position: int) -> int:
-    """The row of a run that has this firing alone."""
+    """Split off the activity's firing number `position` as a streak of one, and give its row."""
     row = runs.cut(walk, activity, position)
     runs.cut(walk, activity, position + 1)
     return row
@@ -107,7 +107,7 @@ def isolated(walk: Workspace, activity: int, position: int) -> int:
 
 @compiled
 def _follow(walk: Workspace, activity: int, arcs: RowRange, older: int) -> None:
-    """As `conditions.follow`: drop the clocks that these arcs have robbed, and work out the guards again."""
+    """As `conditions.follow`: drop the clocks whose tokens these arcs took, and work out the guards again."""
     net = walk.rules.net
     for row in each(arcs):
         arc, dependants = net.arcs[row], net.dependants[net.arcs[row].counter]
@@ -129,12 +129,12 @@ def _follow(walk: Workspace, activity: int, arcs: RowRange, older: int) -> None:
 
 @inlined
 def _has_ousted(net: NetTables, first: int, last: int, victim: int) -> bool:
-    """Whether one of these arcs has ousted the victim. Of several shared places, the first decides."""
-    found = False
+    """Whether an arc from `first` up to `last` has ousted the activity `victim`. Only the first to do so counts."""
+    has_ousted = False
     for row in range(first, last):
         for racer in each(net.dependants[net.arcs[row].counter].racers):
-            found |= net.arcs[row].ousts and net.needs[racer].activity == victim
-    return found
+            has_ousted |= net.arcs[row].ousts and net.needs[racer].activity == victim
+    return has_ousted
 
 
 @inlined
@@ -155,6 +155,7 @@ def _trim(walk: Workspace, need: Need) -> None:
 
 @compiled
 def _drop(walk: Workspace, activity: int, first: int, last: int) -> None:
+    """Drop the activity's clocks from number `first` up to `last`."""
     server = walk.rules.servers[activity]
     busy = walk.work.counters[server.busy]
     last = min(last, busy.tokens)
@@ -173,7 +174,7 @@ def start_uncontested(walk: Workspace) -> None:
         for index in each(rules.sizes.starters):
             activity = rules.starters[index]
             while not rules.net.activities[activity].is_contested and _can_start(walk, walk.work, activity):
-                if walk.graph.position.status != Status.GOING:
+                if walk.graph.progress.status != Status.GOING:
                     return
                 start(walk, activity)
                 has_started = True
@@ -181,20 +182,20 @@ def start_uncontested(walk: Workspace) -> None:
 
 @compiled
 def next_steps(walk: Workspace, state: UnpackedState, chosen: Rows[int]) -> tuple[int, bool]:
-    """What can happen next without time passing, once the uncontested have started.
+    """Put in `chosen` the activities that can go next without time passing, once the uncontested have started.
 
-    Gives how many activities are `chosen`, and whether one of them is to start, and not to finish.
+    Gives how many they are, and True if the winner is to start, or False if it is to finish.
     """
     rules, ended, highest = walk.rules, 0, NONE
     contenders = chosen + rules.sizes.starters
     best, tied = (-NONE, 0, False, 0, 0), 0
     for index in each(rules.sizes.starters):
         activity = rules.starters[index]
-        given, server = rules.net.activities[activity], rules.servers[activity]
-        if server.is_immediate and state.counters[server.busy].tokens and given.finish_rank >= highest:
-            ended, highest = ended + 1 if given.finish_rank == highest else 1, given.finish_rank
+        spec, server = rules.net.activities[activity], rules.servers[activity]
+        if server.is_immediate and state.counters[server.busy].tokens and spec.finish_rank >= highest:
+            ended, highest = ended + 1 if spec.finish_rank == highest else 1, spec.finish_rank
             chosen[ended - 1] = activity
-        if given.is_contested and _can_start(walk, state, activity):
+        if spec.is_contested and _can_start(walk, state, activity):
             key = _claim(rules.net, state, activity)
             if key <= best:
                 best, tied = key, tied + 1 if key == best else 1
@@ -212,13 +213,13 @@ def next_steps(walk: Workspace, state: UnpackedState, chosen: Rows[int]) -> tupl
 
 @inlined
 def _claim(net: NetTables, state: UnpackedState, activity: int) -> tuple[int, int, bool, int, int]:
-    """An activity's claim to start next, as in `lots._claim`. The least wins."""
-    given, waited, instant, serial = net.activities[activity], UNLIMITED, 0, 0
-    for move in range(given.first_come.last - 1, given.first_come.first - 1, -1):
-        row = runs.first_run(state, net.outline.activities + net.moves[move].queue)
+    """An activity's claim to start next, as in `selection._claim`. The least wins."""
+    spec, waited, instant, serial = net.activities[activity], UNLIMITED, 0, 0
+    for move in range(spec.first_come.last - 1, spec.first_come.first - 1, -1):
+        row = runs.first_streak(state, net.outline.activities + net.moves[move].queue)
         missing = net.moves[move].count
-        while missing > state.runs[row].count:
-            row, missing = row + 1, missing - state.runs[row].count
-        instant, serial = state.runs[row].instant, state.runs[row].serial
+        while missing > state.streaks[row].count:
+            row, missing = row + 1, missing - state.streaks[row].count
+        instant, serial = state.streaks[row].instant, state.streaks[row].serial
         waited = min(waited, instant)
-    return -given.start_rank, -waited, given.gives_way, -instant, -serial
+    return -spec.start_rank, -waited, spec.gives_way, -instant, -serial

@@ -7,7 +7,7 @@ and only those follow. A number takes seven bits to a byte, and the eighth says 
 import numpy as np
 
 from jaxteg.kernels.exact.compiled.firing import refresh_guard
-from jaxteg.kernels.exact.compiled.tables import GROUP, RUN_NUMBERS, PackedGraph, Status, Workspace
+from jaxteg.kernels.exact.compiled.tables import GROUP, STREAK_NUMBERS, PackedGraph, Status, Workspace
 from jaxteg.runtime.numba_loops.loops import compiled, each, inlined
 from jaxteg.runtime.numba_loops.primitives import rarely
 from jaxteg.runtime.numba_loops.records import NONE, Rows
@@ -30,10 +30,16 @@ def _listed(walk: Workspace) -> int:
     state, numbers, count = walk.work, walk.numbers, walk.rules.sizes.stored
     for index in each(count):
         numbers[index] = state.counters[walk.rules.stored[index]].tokens
-    for row in each(state.head.runs):
-        run, own = state.runs[row], numbers + count
-        own[0], own[1], own[2], own[3], own[4] = run.owner, run.count, run.phase, run.instant, run.serial
-        own[5], count = run.colour, count + RUN_NUMBERS
+    for row in each(state.head.streaks):
+        streak, fields = state.streaks[row], numbers + count
+        fields[0], fields[1], fields[2], fields[3], fields[4] = (
+            streak.owner,
+            streak.count,
+            streak.phase,
+            streak.instant,
+            streak.serial,
+        )
+        fields[5], count = streak.colour, count + STREAK_NUMBERS
     for index in range(GROUP):
         numbers[count + index] = 0
     return (count + GROUP - 1) // GROUP
@@ -41,7 +47,7 @@ def _listed(walk: Workspace) -> int:
 
 @inlined
 def _pack(numbers: Rows[int], groups: int, packed: Rows[int]) -> int:
-    """Pack the numbers, and give the length. A zero is written and overwritten, which saves a jump."""
+    """Pack the numbers, and give the length in bytes. A zero is written and then overwritten, which saves a branch."""
     length = 0
     for group in each(groups):
         head, present, length = length, 0, length + 1
@@ -78,12 +84,18 @@ def load(walk: Workspace, number: int) -> None:
     for index in each(rules.sizes.stored):
         state.counters[rules.stored[index]].tokens = numbers[index]
     while count > rules.sizes.stored and numbers[count - 1] == 0:
-        count -= 1  # No run is all zeros, so only the end of the last one goes with the filling.
-    state.head.runs = (count - rules.sizes.stored + RUN_NUMBERS - 1) // RUN_NUMBERS
-    for row in each(state.head.runs):
-        run, own = state.runs[row], numbers + (rules.sizes.stored + RUN_NUMBERS * row)
-        run.owner, run.count, run.phase, run.instant, run.serial = own[0], own[1], own[2], own[3], own[4]
-        run.colour = own[5]
+        count -= 1  # No streak is all zeros, so this strips only the padding and the end of the last one.
+    state.head.streaks = (count - rules.sizes.stored + STREAK_NUMBERS - 1) // STREAK_NUMBERS
+    for row in each(state.head.streaks):
+        streak, fields = state.streaks[row], numbers + (rules.sizes.stored + STREAK_NUMBERS * row)
+        streak.owner, streak.count, streak.phase, streak.instant, streak.serial = (
+            fields[0],
+            fields[1],
+            fields[2],
+            fields[3],
+            fields[4],
+        )
+        streak.colour = fields[5]
     for row in each(rules.sizes.mirrors):
         state.counters[rules.mirrors[row].counter].tokens = -state.counters[rules.mirrors[row].original].tokens
     for formula in each(rules.net.outline.formulas):
@@ -112,37 +124,37 @@ def _is_state(graph: PackedGraph, number: int, packed: Rows[int], length: int) -
 @inlined
 def number_of(walk: Workspace, kind: int) -> int:
     """The number of the state in `work`, which is added if it is new. NONE if there is no room."""
-    graph, position, groups = walk.graph, walk.graph.position, _listed(walk)
-    end, position.groups = graph.offsets[position.states], position.groups + groups
-    if rarely(end + _BYTES_PER_NUMBER * GROUP * groups >= position.room_for_bytes):
-        position.status = Status.NO_BYTES.value
+    graph, progress, groups = walk.graph, walk.graph.progress, _listed(walk)
+    end, progress.groups = graph.offsets[progress.states], progress.groups + groups
+    if rarely(end + _BYTES_PER_NUMBER * GROUP * groups >= progress.room_for_bytes):
+        progress.status = Status.NO_BYTES.value
         return NONE
     packed = graph.packed + end
     length = _pack(walk.numbers, groups, packed)
-    own = _hash_of(packed, length)
-    slot = own & position.slot_mask
+    digest = _hash_of(packed, length)
+    slot = digest & progress.slot_mask
     while graph.slots[slot]:
         number = (graph.slots[slot] & _NUMBER_MASK) - 1
-        if graph.slots[slot] >> 32 == own and _is_state(graph, number, packed, length):
+        if graph.slots[slot] >> 32 == digest and _is_state(graph, number, packed, length):
             return number
-        slot = slot + 1 & position.slot_mask
-    if rarely(position.states == position.room_for_states):
-        position.status = Status.NO_STATES.value
+        slot = slot + 1 & progress.slot_mask
+    if rarely(progress.states == progress.room_for_states):
+        progress.status = Status.NO_STATES.value
         return NONE
-    number = position.states
-    graph.slots[slot], graph.kinds[number], graph.offsets[number + 1] = own << 32 | number + 1, kind, end + length
-    position.states = position.indexed = number + 1
+    number = progress.states
+    graph.slots[slot], graph.kinds[number], graph.offsets[number + 1] = digest << 32 | number + 1, kind, end + length
+    progress.states = progress.indexed = number + 1
     return number
 
 
 @compiled
 def fill_slots(graph: PackedGraph) -> None:
     """Enter the known states, after the host has put a larger, empty table in place."""
-    position = graph.position
-    for number in range(position.indexed, position.states):
-        own = _hash_of(graph.packed + graph.offsets[number], graph.offsets[number + 1] - graph.offsets[number])
-        slot = own & position.slot_mask
+    progress = graph.progress
+    for number in range(progress.indexed, progress.states):
+        digest = _hash_of(graph.packed + graph.offsets[number], graph.offsets[number + 1] - graph.offsets[number])
+        slot = digest & progress.slot_mask
         while graph.slots[slot]:
-            slot = slot + 1 & position.slot_mask
-        graph.slots[slot] = own << 32 | number + 1
-    position.indexed = position.states
+            slot = slot + 1 & progress.slot_mask
+        graph.slots[slot] = digest << 32 | number + 1
+    progress.indexed = progress.states

@@ -15,10 +15,10 @@ _LARGEST_GROUP = 6
 class Inflows(NamedTuple):
     """A sparse matrix whose row j has the states that lead to state j, with the chances that they do."""
 
-    starts: Rows[int]
-    sources: Rows[int]
-    rates: Rows[float]
-    weights: Rows[float]  # the solution so far
+    starts: Rows[int]  # by state: its first arc
+    sources: Rows[int]  # by arc: the state that it comes from
+    rates: Rows[float]  # by arc: its rate, or after `as_chances` its chance
+    weights: Rows[float]  # by state: the solution so far
 
 
 @inlined
@@ -31,7 +31,7 @@ def _inflow(chain: Inflows, state: int) -> float:
 
 @entry_point
 def as_chances(arrays: Inflows) -> None:
-    """Divide rates by the total rate of their source, which stands in the place of its weight."""
+    """Divide each rate by the total rate out of its source. Those totals are passed as the `weights`."""
     chain = view(arrays, 0)
     for arc in range(len(arrays.rates)):
         chain.rates[arc] = max(chain.rates[arc] / chain.weights[chain.sources[arc]], TINY)
@@ -47,7 +47,7 @@ def balance(arrays: Inflows, first: int, last: int, step: int) -> None:
 
 @entry_point
 def form_groups(arrays: Inflows, groups: np.ndarray, sizes: np.ndarray) -> int:
-    """Put each state with the one that sends it most, of those that have room. Gives the number of groups."""
+    """Group each state with the source of its largest inflow whose group has room. Gives the number of groups."""
     chain, count = view(arrays, 0), 0
     for state in range(len(groups)):
         if groups[state] != NONE:
@@ -74,17 +74,17 @@ def form_groups(arrays: Inflows, groups: np.ndarray, sizes: np.ndarray) -> int:
 class Grouping(NamedTuple):
     """The chain between groups of states."""
 
-    groups: Rows[int]  # of each state
+    groups: Rows[int]  # by state: its group
     members: Rows[int]  # the states, group by group
-    starts: Rows[int]
-    sources: Rows[int]
-    places: Rows[int]  # for each arc between states: 1 + that between their groups, or 0 within a group
-    latest: Rows[int]  # working space, by group
+    starts: Rows[int]  # by group: its first arc from another group
+    sources: Rows[int]  # by such an arc: the group that it comes from
+    places: Rows[int]  # by arc between states: 1 + the arc between their groups, or 0 within a group
+    latest: Rows[int]  # working space, by group: 1 + the last arc that was made from it
 
 
 @entry_point
 def join_arcs(arrays: Inflows, grouping: Grouping) -> None:
-    """Fill in the `starts`, `sources` and `places`."""
+    """Merge the arcs between states into arcs between groups: fill in `starts`, `sources` and `places`."""
     chain, coarse, count = view(arrays, 0), view(grouping, 0), 0
     for index in range(len(grouping.members)):
         state = coarse.members[index]
@@ -107,7 +107,7 @@ def add_flows(arrays: Inflows, grouping: Grouping, flows: np.ndarray) -> None:
 
 @entry_point
 def choose_apart(arrays: Inflows, candidates: np.ndarray, chosen: np.ndarray, barred: np.ndarray) -> None:
-    """Take the candidates in turn, but for those with an arc to or from one that has been taken."""
+    """Mark the candidates in turn as `chosen`, but for those with an arc to or from a state that is already chosen."""
     chain = view(arrays, 0)
     for index in range(len(candidates)):
         state = candidates[index]

@@ -1,8 +1,8 @@
-"""What the walk through a net's states reads and writes, beside the event kernel's own tables.
+"""The records of the *walk*, the search through a net's states. It also reads the event kernel's `arrays`.
 
-A *state* has the event kernel's counters, each activity's firings in progress, and a list of *runs*. A run stands for
-some equal neighbours among the firings of an activity, or among the tokens of a place. Runs are kept only where more
-than a count matters: the phase of a delay, who came first, or which part is being followed.
+A *state* has the event kernel's counters, each activity's number of firings in progress, and a list of *streaks*.
+A streak is an entry of a run-length encoding: consecutive firings of an activity, or tokens of a place, that are alike.
+Streaks are kept only where more than a count matters: the phase of a delay, who came first, or which part is followed.
 """
 
 from enum import IntEnum
@@ -11,104 +11,113 @@ from typing import NamedTuple
 from jaxteg.kernels.events.arrays import CounterState, NetTables
 from jaxteg.runtime.numba_loops.records import NONE, Count, Record, RowRange, Rows
 
-# NO_…: that table is full. CROWDED: the `culprit`, a counter, is past its limit. TANGLED: so are the runs.
+# NO_…: that table is full. CROWDED: a counter is past its limit. TANGLED: a state has over MOST_STREAKS streaks.
 Status = IntEnum("Status", "GOING DONE NO_STATES NO_ARCS NO_BYTES NO_LABELS CROWDED TANGLED BAD_SPEED")
 
-# The colours of parts, by their birth against that of the one part that is followed. A join keeps the greatest.
+# One part is *followed* from its birth, to find a mean lead time or wait. A part's *colour* says whether it is that
+# part, or was born after it or before. Where parts are joined, the greatest colour is kept.
 YOUNGER, FOLLOWED, OLDER = 0, 1, 2
 COLOUR_BITS = 2  # for each part of a firing's lot
-LARGEST_LOT = 31
+LARGEST_LOT = 31  # parts, whose colours must fit in a `Count`
 
 TAKES_TIME, HAS_FOLLOWED = 1, 2  # the bits of a state's kind
 
 BIRTH, END = PART_SYMBOLS = 0, 1  # of the followed part: the symbols of a `Label` after those of the activities
-MOST_RUNS = 1024
-RUN_NUMBERS = 6  # the fields of one
+MOST_STREAKS = 1024  # in one state
+STREAK_NUMBERS = 6  # the fields of a `Streak`
 GROUP = 8  # numbers of a state that are packed together
-LONGEST_STRETCH = 64  # steps without a choice in one arc
+MOST_FORCED_STEPS = 64  # starts and finishes that involve no choice, in one arc
 
 
 class Server:
-    """How one activity's firings are kept. An exponential one under `race` has none: its tokens say how many run."""
+    """How one activity's firings are kept. An exponential one under `race` has none: its tokens say how many streak."""
 
     busy: int = NONE  # the counter of its firings in progress
-    wear: int = NONE  # a counter: how worn it is while idle, where that is more than one phase
-    entries: int  # the row in `WalkTables.entries` of a firing's first phase; add the wear
-    is_immediate: bool
-    is_listed: bool  # whether its firings have runs
-    keeps_order: bool  # whether those stay in the order of their starts
-    has_choice: bool  # whether it matters which of several equal firings moves on
+    wear: int = NONE  # the counter that keeps the phase of its uptime while it is idle, if there are several
+    entries: int  # in `entries`: the first of its rows, one for each wear
+    is_immediate: bool  # whether its delay is zero
+    is_listed: bool  # whether its firings are kept as streaks
+    keeps_order: bool  # whether those stay in the order of their starts, and are not sorted
+    has_choice: bool  # whether it matters which firing of a streak moves on
 
 
 class Phase:
-    steps: RowRange
-    is_down: bool
+    """One phase of a delay, as `exact.phases` defines it."""
+
+    steps: RowRange  # in `steps`: the ways out of it
+    is_down: bool  # whether it is part of a repair
 
 
 class PhaseStep:
-    rate: float
-    phase: int  # NONE ends the firing
-    wear: int  # that it then leaves
+    rate: float  # at speed 1
+    phase: int  # in `phases`: the next one. NONE ends the firing.
+    wear: int  # what the activity is left with, if the firing ends
 
 
 class PartQueue:
-    """A place whose tokens have runs. It has the row of its queue in the event kernel."""
+    """A place whose tokens are kept as streaks. It has the same row as in `NetTables.stamped`."""
 
-    is_ordered: bool  # whether a `first_come` reads it
-    holds_parts: bool
-    is_watched: bool  # whether the waits in it are followed
+    is_ordered: bool  # whether it is a `first_come` place, so that the order of arrival matters
+    holds_parts: bool  # whether its tokens are parts, followed for the lead time
+    is_watched: bool  # whether its tokens are followed for their wait in it
 
 
 class Mirror:
-    counter: int
-    original: int
+    """A counter that is always minus the tokens of a place that inhibits."""
+
+    counter: int  # the mirror
+    original: int  # the counter of the place
 
 
 class Sizes(Record):
-    counters: int  # with those of the servers
-    stored: int
-    mirrors: int
-    starters: int
-    most_tokens: Count
-    has_joins: bool  # without them, older parts need no colour of their own
+    counters: int  # their number, with each `Server.busy` and `Server.wear`
+    stored: int  # the length of `stored`
+    mirrors: int  # of `mirrors`
+    starters: int  # of `starters`
+    most_tokens: Count  # the limit on any counter
+    has_joins: bool  # whether several parts can become one. If not, no part needs the colour OLDER.
 
 
 class WalkTables(NamedTuple):
-    net: NetTables
-    sizes: Sizes
-    servers: Rows[Server]
-    starters: Rows[int]  # the activities that have a `busy`
-    entries: Rows[int]
-    phases: Rows[Phase]
-    steps: Rows[PhaseStep]
-    lines: Rows[PartQueue]
+    """What is fixed about one design."""
+
+    net: NetTables  # the event kernel's tables
+    sizes: Sizes  # the lengths of the tables, and limits
+    servers: Rows[Server]  # by activity
+    starters: Rows[int]  # the activities that have a `Server.busy`
+    entries: Rows[int]  # in `phases`: where a firing begins, by activity and wear
+    phases: Rows[Phase]  # of all delays
+    steps: Rows[PhaseStep]  # in ranges, for `phases`
+    queues: Rows[PartQueue]  # by stamped place
     stored: Rows[int]  # the counters that tell states apart. The others follow from these, or nothing reads them.
-    mirrors: Rows[Mirror]
+    mirrors: Rows[Mirror]  # not stored, and so set again when a state is unpacked
 
 
-class Repeat:
-    """Equal neighbours. The `owner` is an activity, or the number of activities plus a line; runs are in its order."""
+class Streak:
+    """Consecutive firings or tokens that are alike. A state lists them by `owner`, and a queue's oldest first."""
 
-    owner: int
-    count: int
-    phase: int
-    instant: int  # of a token's entry: 0 is the present one, and each earlier one that any token has counts 1
-    serial: int  # likewise, for the finish that brought it
-    colour: Count
+    owner: int  # an activity, or the number of activities plus a row of `queues`
+    count: int  # of firings or tokens
+    phase: int  # of firings: in `phases`
+    instant: int  # of tokens in an ordered queue: ranks the instants of arrival. 0 is now, and more is earlier.
+    serial: int  # ranks the finishes that brought such tokens in the same way, also within an instant
+    colour: Count  # of a token, or COLOUR_BITS for each part of a firing's lot
 
 
 class Head(Record):
-    runs: int
-    lot: Count  # the colours of the firing at hand
-    births: int  # so far in this arc
-    followed_birth: int  # the one from which a part is followed, or NONE
-    label: int
+    """The number of a state's streaks, and notes on the arc that is being made."""
+
+    streaks: int  # the rows of `UnpackedState.streaks` in use
+    lot: Count  # the colours of the parts in the firing at hand
+    births: int  # of parts, so far along the arc
+    followed_birth: int  # which of those births, from 0, starts the followed part; or NONE
+    label: int  # in `labels`: what has happened along the arc so far
 
 
 class UnpackedState(NamedTuple):
-    head: Head
-    counters: Rows[CounterState]
-    runs: Rows[Repeat]
+    head: Head  # the number of streaks, and notes
+    counters: Rows[CounterState]  # only their `tokens` are used
+    streaks: Rows[Streak]  # the last row is working space
 
 
 class Label:
@@ -118,54 +127,56 @@ class Label:
     followed part. Label 1 + s has the symbol s alone.
     """
 
-    parent: int
-    symbol: int
-    child: int = NONE
-    sibling: int = NONE
+    parent: int  # the label without its last symbol
+    symbol: int  # the last one
+    child: int = NONE  # the first label that has this one as its parent
+    sibling: int = NONE  # the next label with the same parent
 
 
 class WalkStatus(Record):
-    status: int
-    culprit: int
+    """How far the walk has got. A *climb* is a walk that looks only for a way past the limit on tokens."""
+
+    status: int  # a `Status`
+    culprit: int  # the counter for CROWDED, or the activity for BAD_SPEED
     next: Count  # the state to be expanded
-    states: Count
-    indexed: Count  # the states that `PackedGraph.slots` has
-    arcs: Count
-    labels: Count
-    groups: Count  # packed so far, for each arc's target: a measure of the work
-    room_for_states: Count
-    room_for_arcs: Count
-    room_for_labels: Count
-    room_for_bytes: Count
-    slot_mask: Count
-    climbs: bool  # whether it goes on only from the new state with most tokens
-    height: Count
-    level_steps: int  # since the height last rose
+    states: Count  # found so far
+    indexed: Count  # the states that are in `PackedGraph.slots`
+    arcs: Count  # made so far
+    labels: Count  # made so far
+    groups: Count  # of GROUP numbers, packed so far: a measure of the work
+    room_for_states: Count  # that the tables can hold before the host must grow them
+    room_for_arcs: Count  # likewise, arcs
+    room_for_labels: Count  # likewise, labels
+    room_for_bytes: Count  # likewise, bytes of `packed`
+    slot_mask: Count  # the length of `slots`, a power of two, less 1
+    climbs: bool  # whether it is a climb, which goes on only from the new state with most tokens
+    height: Count  # the most tokens in any state of the climb
+    level_steps: int  # states of the climb since `height` last rose
 
 
 class PackedGraph(NamedTuple):
     """The states so far, packed into bytes, and the arcs of those that have been expanded."""
 
-    position: WalkStatus
-    packed: Rows[int]
-    offsets: Rows[int]  # in `packed`
-    kinds: Rows[int]
-    slots: Rows[int]  # a hash table: 32 bits of a state's hash, and then 1 + its number
-    starts: Rows[int]  # of each state's arcs
-    targets: Rows[int]
-    rates: Rows[float]  # from a state that takes no time, these are weights
-    arc_labels: Rows[int]
-    labels: Rows[Label]
-    highest: Rows[int]  # by counter
+    progress: WalkStatus  # the status, and the lengths of the tables
+    packed: Rows[int]  # the bytes of all states, as `packing` writes them
+    offsets: Rows[int]  # by state: where it begins in `packed`
+    kinds: Rows[int]  # by state: the bits TAKES_TIME and HAS_FOLLOWED
+    slots: Rows[int]  # a hash table: a state's hash in the upper 32 bits, and 1 + its number below; 0 if empty
+    starts: Rows[int]  # by state: its first arc
+    targets: Rows[int]  # by arc: the state that it leads to
+    rates: Rows[float]  # by arc. From a state that takes no time, these are the weights of a random choice.
+    arc_labels: Rows[int]  # by arc: its row in `labels`
+    labels: Rows[Label]  # the tree of labels
+    highest: Rows[int]  # by counter: the most that it has had
 
 
 class Workspace(NamedTuple):
-    """`base` is the state that is being expanded, and `work` the one that an arc leads to."""
+    """All that the walk reads and writes."""
 
-    rules: WalkTables
-    graph: PackedGraph
-    base: UnpackedState
-    work: UnpackedState
-    choices: Rows[int]  # activities: those of `base`, and then those of `work`
-    ranks: Rows[int]  # working space
+    rules: WalkTables  # the design
+    graph: PackedGraph  # the result so far
+    base: UnpackedState  # the state that is being expanded
+    work: UnpackedState  # the state that an arc from `base` leads to, while it is made
+    choices: Rows[int]  # working space: the activities that can go next in `base`, and then in `work`
+    ranks: Rows[int]  # working space: for renumbering instants and serials
     numbers: Rows[int]  # working space: a state as a plain list
