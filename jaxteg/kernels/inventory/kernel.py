@@ -21,14 +21,14 @@ class Stock(NamedTuple):
     """The state of the system. Up to `overflow`, it is the same for all designs."""
 
     now: Annotated[Operand, "replications"]
-    demands: Annotated[Operand, "replications"]
-    next_demand: Annotated[Operand, "replications"]
-    reviews: Annotated[Operand, "replications"]
+    demands: Annotated[Operand, "replications"]  # served so far
+    next_demand: Annotated[Operand, "replications"]  # its time; -1 until that is drawn
+    reviews: Annotated[Operand, "replications"]  # so far
     due: Annotated[Operand, "slots replications"]  # review n's order arrives in slot n modulo their number
-    overflow: Annotated[Operand, "replications"]
-    level: Annotated[Operand, "designs replications"]
+    overflow: Annotated[Operand, "replications"]  # whether a slot was needed again before its order came
+    level: Annotated[Operand, "designs replications"]  # on hand; negative for a backlog
     position: Annotated[Operand, "designs replications"]  # the level with what is on order
-    orders: Annotated[Operand, "slots designs replications"]
+    orders: Annotated[Operand, "slots designs replications"]  # the quantity in each slot
     sums: Annotated[Operand, "4 designs replications"]  # orders, items, and the areas under stock and backlog
 
 
@@ -43,11 +43,14 @@ def _advance(
     high: Annotated[Array, "designs 1"],
     until: Annotated[Operand, "replications"],
 ) -> Stock:
-    """Up to `until`, or for a fixed number of events. A review at that very time is left to the next call."""
+    """Simulate up to `until`, or for `_EVENTS` events. `low` and `high` are the policy's s and S.
+
+    An event just at `until` is left to the next call.
+    """
     interval, size, lead, period = samplers
 
-    def drawn(one: Sampler, index: Annotated[Operand, "replications"]) -> Annotated[Array, "replications"]:
-        return draw(one, (), Firings(index.astype(jnp.uint32)), replication, jnp.float64)[0]
+    def drawn(sampler: Sampler, index: Annotated[Operand, "replications"]) -> Annotated[Array, "replications"]:
+        return draw(sampler, (), Firings(index.astype(jnp.uint32)), replication, jnp.float64)[0]
 
     def event(carried: tuple[int, Stock]) -> tuple[int, Stock]:
         count, s = carried

@@ -45,7 +45,7 @@ class InventorySimulator(Simulator):
             )
 
     def numbers(self, designs: Designs) -> dict[str, np.ndarray]:
-        """Each of shape (designs, 1)."""
+        """The policy, the prices and the initial stock by name, each of shape (designs, 1)."""
         return dict(zip(NUMBERS, columns(self.model.inventory.values(), designs).T[..., None], strict=True))
 
     def screen(self, designs: Designs) -> np.ndarray:
@@ -90,7 +90,7 @@ class InventorySimulator(Simulator):
         return tuple(sampler(delay, design, key, name) for name, delay in zip(DELAYS, self.delays, strict=True))
 
     def first_stock(self, designs: Designs, initial: np.ndarray) -> Stock:
-        """`initial` has shape (designs, replications)."""
+        """The state at time 0. The `initial` stock has shape (designs, replications)."""
         lead, period = moments(self.delays[2], designs.columns), moments(self.delays[3], designs.columns).mean
         longest = np.max(np.minimum(lead.high, lead.mean + _FARTHEST * np.sqrt(lead.variance)) / period)
         slots, lanes = int(np.clip(np.ceil(longest), 1, _MOST_ORDERS)), np.zeros(initial.shape[1], np.int64)
@@ -173,7 +173,7 @@ class InventoryRun:
         return totals
 
     def advance_to(self, times: np.ndarray) -> Totals:
-        """`times` has shape (designs, segments)."""
+        """The totals of the segments that end at `times`, of shape (designs, segments)."""
         simulator, designs, lanes = self.simulator, self.designs, self.options.replications
         numbers, period = simulator.numbers(designs), columns([simulator.delays[-1].shift], designs)
         sums, stocks = np.zeros((4, len(designs), times.shape[1] + 1, lanes)), dict(enumerate(self.stocks or ()))
@@ -186,9 +186,9 @@ class InventoryRun:
             filled = np.pad(rows, (0, power_of_two(len(rows), step=3) - len(rows)), mode="edge")
             stock = simulator.first_stock(designs[filled], numbers["initial"][filled] + np.zeros(lanes))
             if self.stocks:
-                own = [self.stocks[row] for row in filled]
+                kept = [self.stocks[row] for row in filled]
                 stock = Stock(
-                    *own[0][:PER_DESIGN], *(np.stack(part, -2) for part in list(zip(*own, strict=True))[PER_DESIGN:])
+                    *kept[0][:PER_DESIGN], *(np.stack(part, -2) for part in list(zip(*kept, strict=True))[PER_DESIGN:])
                 )
             samplers, sums[:, rows, 0] = (
                 simulator.samplers(designs[int(rows[0])], self.options.substream),
