@@ -30,7 +30,7 @@ MOST_FORCED_STEPS = 64  # starts and finishes that involve no choice, in one arc
 
 
 class Server:
-    """How one activity's firings are kept. An exponential one under `race` has none: its tokens say how many streak."""
+    """How one activity's firings are kept. Exponential ones under `race` are not: the tokens give their number."""
 
     busy: int = NONE  # the counter of its firings in progress
     wear: int = NONE  # the counter that keeps the phase of its uptime while it is idle, if there are several
