@@ -25,7 +25,7 @@ from jaxteg.kernels.choice import make_simulator
 from jaxteg.kernels.maxplus.adjoint.slopes import Lengths, Relaxation, sweep_once
 from jaxteg.model.space.batch import model_and_designs
 from jaxteg.report.text import doctor
-from jaxteg.runtime.devices import cores, xla_gpus
+from jaxteg.runtime.devices import cores
 from jaxteg.runtime.gpu import first_run
 from jaxteg.runtime.gpu.cuda import Card, cards, why_no_cards
 from scripts.parts import best_times
@@ -53,7 +53,7 @@ class CheckError(Exception):
 
 
 @contextmanager
-def on_the_card(is_fused: bool = True) -> Iterator[None]:
+def on_the_card() -> Iterator[None]:
     """Raises if any work in the block has fallen back to the CPU, or the fused kernel was never launched."""
     launch = mock.Mock(side_effect=Card.launch)
     with (
@@ -63,7 +63,7 @@ def on_the_card(is_fused: bool = True) -> Iterator[None]:
         yield
     if first_run.failures:
         raise CheckError("; ".join(f"{failure.path} {failure.cause}" for failure in first_run.failures.values()))
-    if is_fused and not launch.called:
+    if not launch.called:
         raise CheckError("nothing was launched on the card")
 
 
@@ -102,17 +102,6 @@ def reduced_results() -> str:
     _require_close("the means", on_card.mean, on_cpu.mean)
     _require_close("the intervals", on_card.high - on_card.low, on_cpu.high - on_cpu.low, 0.01)
     return "means and intervals agree"
-
-
-def xla_kernel() -> str:
-    if not xla_gpus():
-        return _not_tried("JAX finds no GPU")
-    run = _simulating(assembly_net(5, seed=2), 6, **_SHORT)
-    for kernel in ("unrolled", "table"):
-        with on_the_card(is_fused=False):
-            on_card = run(device="gpu", schedule=f"{kernel}+wide")
-        _require_close("the cycle times", on_card["cycle_time"].mean, run(device="cpu")["cycle_time"].mean)
-    return "both forms agree"
 
 
 def token_sweep() -> str:
@@ -196,7 +185,6 @@ CHECKS = {
     "The fused kernel": random_nets,
     "Its reduction": reduced_results,
     "The sweep": token_sweep,
-    "XLA's wide kernel": xla_kernel,
     "The pure function": pure_function,
 }
 

@@ -9,7 +9,7 @@ def doctor() -> None:
     """Print versions and devices, and check and time each kernel. Paste the output into a bug report."""
     from jaxteg.cli.inputs import start_engine
 
-    start_engine("gpu", "wide")
+    start_engine(lists_gpus=True)
     from jaxteg.report.text import doctor as text
     from jaxteg.studies.checkup import findings
 

@@ -78,12 +78,12 @@ class RunFlags:
         self.began = time.monotonic()  # the flags are read before the model is
 
     @contextmanager
-    def started(self, title: str, schedule: str = "auto") -> Iterator[Keywords]:
+    def started(self, title: str) -> Iterator[Keywords]:
         """Start the engine, any cluster and the progress bar, and yield the keyword arguments for the run."""
         from jaxteg.cli.inputs import start_engine
 
         is_local = self.workers is None and self.scheduler is None
-        start_engine(self.device if is_local else "cpu", schedule)
+        start_engine(self.device if is_local else "cpu")
         from jaxteg.kernels.deadline import counting_from, seconds_of
         from jaxteg.runtime.cluster import connect
 

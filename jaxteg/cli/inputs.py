@@ -88,17 +88,18 @@ def check_sweep(model: Model, over: list[str]) -> None:
         raise InputError(f'"{name}" is both swept and given by --set. Remove one.')
 
 
-def start_engine(device: str = "cpu", schedule: str = "auto") -> None:
+def start_engine(device: str = "cpu", lists_gpus: bool = False) -> None:
     """Set up JAX's cache, logging and devices. Call it after reading the input, so that bad input is refused early."""
     # XLA logs a false alarm about processor features each time that it loads a cached kernel.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    from jaxteg.kernels.maxplus.execution.schedule import needs_xla_gpus
     from jaxteg.runtime.compilation import hush_missing_driver, leave_gpus_alone, use_private_cache
+    from jaxteg.runtime.gpu.cuda import cards
 
     use_private_cache()
     hush_missing_driver()
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # or JAX would take most of a card's memory
-    if not needs_xla_gpus(device, schedule):
+    # The kernels reach a card without JAX, which is only asked whether it sees a GPU that they do not.
+    if not lists_gpus and (device != "gpu" or cards()):
         leave_gpus_alone()
 
 

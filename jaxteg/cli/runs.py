@@ -40,7 +40,7 @@ def simulate(
 ) -> None:
     """Estimate the cycle time, the throughput and other measures of one design or many."""
     model, batch = _inputs(source, out, designs, everything)
-    with run.started("simulating", schedule) as running:
+    with run.started("simulating") as running:
         result = jaxteg.simulate(model, batch, by=by, rtol=rtol, schedule=schedule, **length.keywords(), **running)
     out.show(result)
     _end_simulation(result)
@@ -59,7 +59,7 @@ def compare(
 ) -> None:
     """Say of each scenario whether it is better than the first, and by how much."""
     model, batch = _inputs(source, out, designs)
-    with run.started("comparing", schedule) as running:
+    with run.started("comparing") as running:
         running |= length.keywords()
         result = jaxteg.compare(model, batch, negligible=negligible, rtol=rtol, schedule=schedule, **running)
     out.show(result)
@@ -81,7 +81,7 @@ def sweep(
 
     model, _ = _inputs(source, out)
     check_sweep(model, over or [])
-    with run.started("simulating", schedule) as running:
+    with run.started("simulating") as running:
         result = jaxteg.sweep(model, over or [], rtol=rtol, schedule=schedule, **length.keywords(), **running)
     out.show(result)
     _end_simulation(result)

@@ -1,6 +1,7 @@
 """Writes one function over explicit vectors in LLVM's language, and compiles it for this processor.
 
-The function takes an array of 64-bit words. Whole numbers and addresses are such words, and no access is checked.
+The function takes an array of 64-bit words. Whole numbers and addresses are such words. Only in the checked mode
+(`bounds.py`) is each access tested: it must lie within one of the arrays that the call was given.
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxteg.runtime.bounds import CHECKS_BOUNDS
 from jaxteg.runtime.executables import remembered
 
 if TYPE_CHECKING:
@@ -28,6 +30,37 @@ CACHE_LINE = 64  # bytes
 _ELEMENTS = {"int32": "i32", "int64": "i64", "float32": "float", "float64": "double"}
 _USUAL_REGISTER, _REGISTERS = 16, {"+avx": 32, "+avx512f": 64}  # bytes, and with these features of a processor
 _lock = threading.Lock()
+
+# Gives the address if its bytes lie within an array. Otherwise it notes the fault, and gives a harmless address.
+# `bounds` has that address, the fault, and then the start and end of each array, up to a start of 0.
+_CHECK = """
+define internal i64 @checked(i64 %address, i64 %bytes, ptr %bounds) noinline {
+start:
+  %end = add i64 %address, %bytes
+  br label %next
+next:
+  %word = phi i64 [2, %start], [%following, %compare]
+  %at = getelementptr i64, ptr %bounds, i64 %word
+  %low = load i64, ptr %at
+  %is_past_all = icmp eq i64 %low, 0
+  br i1 %is_past_all, label %outside, label %compare
+compare:
+  %high_at = getelementptr i64, ptr %at, i64 1
+  %high = load i64, ptr %high_at
+  %following = add i64 %word, 2
+  %is_above = icmp sge i64 %address, %low
+  %is_below = icmp sle i64 %end, %high
+  %is_inside = and i1 %is_above, %is_below
+  br i1 %is_inside, label %inside, label %next
+inside:
+  ret i64 %address
+outside:
+  %fault = getelementptr i64, ptr %bounds, i64 1
+  store i64 1, ptr %fault
+  %harmless = load i64, ptr %bounds
+  ret i64 %harmless
+}"""
+_LARGEST_ACCESS = 2**12  # bytes
 
 
 @dataclass(frozen=True)
@@ -118,14 +151,16 @@ class Function:
     def argument(self, index: int) -> Value:
         return self.load(WORD, Value(self, WORD, "%arguments") + WORD.bytes * index)
 
-    def _pointer(self, address: Value) -> str:
+    def _pointer(self, kind: VectorType, address: Value) -> str:
+        if CHECKS_BOUNDS:
+            address = self.emit(WORD, f"call i64 @checked({address}, i64 {kind.bytes}, ptr %bounds)")
         return f"ptr {self.emit(WORD, f'inttoptr {address} to ptr').name}, align 1"
 
     def load(self, kind: VectorType, address: Value) -> Value:
-        return self.emit(kind, f"load {kind}, {self._pointer(address)}")
+        return self.emit(kind, f"load {kind}, {self._pointer(kind, address)}")
 
     def store(self, value: Value, address: Value) -> None:
-        self._lines.append(f"store {value}, {self._pointer(address)}")
+        self._lines.append(f"store {value}, {self._pointer(value.kind, address)}")
 
     def widened(self, value: Value) -> Value:
         """The value with elements of 64 bits."""
@@ -202,7 +237,8 @@ class Function:
         self._block = then_write
 
     def source(self) -> str:
-        return "\n".join(["define void @run(i64 %arguments) nounwind {", *self._lines, "ret void", "}"])
+        head = "define void @run(i64 %arguments, ptr %bounds) nounwind {"
+        return "\n".join([head, *self._lines, "ret void", "}", _CHECK if CHECKS_BOUNDS else ""])
 
 
 @functools.cache
@@ -257,23 +293,31 @@ class Compiled:
     def __init__(self, key: object, write: Callable[[], Function]) -> None:
         with _lock:
             llvm = _llvm()
-            whole_key = key, llvm.llvm_version_info, llvm.get_host_cpu_name(), _features()
+            whole_key = key, CHECKS_BOUNDS, llvm.llvm_version_info, llvm.get_host_cpu_name(), _features()
             code = remembered(whole_key, lambda: _object_code(write()), bytes, bytes)
             self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
             self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             self._engine.finalize_object()
-            self._run = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self._engine.get_function_address("run"))
-
-    def __call__(self, words: Sequence[int]) -> None:
-        self._run((ctypes.c_int64 * len(words))(*words))
-
-    def by_name(self, names: Sequence[str]) -> Callable[..., None]:
-        """A function that takes the arguments by these names, as integers or contiguous arrays. A missing one is 0."""
-
-        def call(**named: np.ndarray | int) -> None:
-            arguments = (named.get(name, 0) for name in names)
-            self(
-                [argument.ctypes.data if isinstance(argument, np.ndarray) else int(argument) for argument in arguments]
+            self._run = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)(
+                self._engine.get_function_address("run")
             )
 
-        return call
+    def __call__(self, arguments: Sequence[np.ndarray | int]) -> None:
+        """An array must be contiguous, and is passed as its address."""
+        words = np.array([part.ctypes.data if isinstance(part, np.ndarray) else part for part in arguments], np.int64)
+        if not CHECKS_BOUNDS:
+            return self._run(words.ctypes.data, None)
+        arrays, harmless = (
+            [words, *(part for part in arguments if isinstance(part, np.ndarray))],
+            np.zeros(_LARGEST_ACCESS, np.uint8),
+        )
+        ends = ((array.ctypes.data, array.ctypes.data + array.nbytes) for array in arrays if array.size)
+        bounds = np.array([harmless.ctypes.data, 0, *itertools.chain(*ends), 0], np.int64)
+        self._run(words.ctypes.data, bounds.ctypes.data)
+        if bounds[1]:
+            raise IndexError("generated code read or wrote outside its arrays")
+        return None
+
+    def by_name(self, names: Sequence[str]) -> Callable[..., None]:
+        """A function that takes the arguments by these names. A missing one is 0."""
+        return lambda **named: self([named.get(name, 0) for name in names])

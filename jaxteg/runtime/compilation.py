@@ -157,13 +157,8 @@ def one_kernel(function: Traceable, **settings: Any) -> Jitted:
     state and a number without meaning. A scatter, a sort or a custom call in `function` defeats this.
     """
     if not tuning_works():
-        return many_kernels(function, **settings)
+        return _jit(lambda *args: (function(*args), None), **settings)
     return _jit(_marked(function), compiler_options=_CPU_OPTIONS, **settings)
-
-
-def many_kernels(function: Traceable, **settings: Any) -> Jitted:
-    """Plain `jax.jit`, with the result in the form that `one_kernel` gives."""
-    return _jit(lambda *args: (function(*args), None), **settings)
 
 
 def private_folder() -> Path | None:

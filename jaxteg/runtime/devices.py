@@ -72,7 +72,7 @@ class Hardware:
 
 @dataclass(frozen=True)
 class Devices:
-    """Some cards or some of JAX's devices, and the threads that feed them."""
+    """Some cards or some of JAX's CPU devices, and the threads that feed them."""
 
     members: tuple[Device | Card, ...]
     workers: int
@@ -80,11 +80,8 @@ class Devices:
     @property
     def memory(self) -> int:
         """The bytes that one task's state may take on a device, under a GPU's schedule."""
-        limits = (
-            member.free_memory() if isinstance(member, Card) else (member.memory_stats() or {}).get("bytes_limit")
-            for member in self.members
-        )
-        return min(int(_MEMORY_SHARE * limit) if limit else _MEMORY_WITHOUT_CARD for limit in limits)
+        free = (int(_MEMORY_SHARE * member.free_memory()) for member in self.members if isinstance(member, Card))
+        return min(free, default=_MEMORY_WITHOUT_CARD)
 
     def run(self, work: Callable[[Task, Device | Card, Callable[[], None]], None], tasks: Iterable[Task]) -> None:
         """Call `work(task, device, check)` for each task, as `in_parallel` does."""
@@ -117,17 +114,17 @@ def cpus() -> Devices:
     return Devices(members, max(cores(), len(members)))
 
 
-def xla_gpus() -> Devices | None:
+def jax_gpus() -> tuple[Device, ...]:
+    """Those that JAX's own plug-in finds. The kernels reach a card without it."""
     try:
-        members = _local_devices("gpu")
+        return _local_devices("gpu")
     except RuntimeError:
-        return None
-    return Devices(members, len(members))
+        return ()
 
 
 def missing_gpu() -> InputError:
     return InputError(
-        f"there is no GPU to use: {why_no_cards() or 'JAX finds none'}. With an NVIDIA card and its driver, install "
+        f"there is no GPU to use: {why_no_cards()}. With an NVIDIA card and its driver, install "
         'the extra as in `pip install ".[cuda13]"`, or `cuda12` for a driver before 580. Or leave the device out.'
     )
 

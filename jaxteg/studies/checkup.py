@@ -10,12 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxteg.formats.model_file import load
-from jaxteg.kernels.maxplus.execution.placement import NAMES
+from jaxteg.kernels.maxplus.execution.placement import FUSED
 from jaxteg.kernels.maxplus.gpu.processors import host_compiler
 from jaxteg.model.errors import InputError, JaxtegWarning
 from jaxteg.model.model import Model
 from jaxteg.runtime.compilation import tuning_works
-from jaxteg.runtime.devices import xla_gpus
 from jaxteg.runtime.gpu import first_run
 from jaxteg.runtime.gpu.cuda import cards, why_no_cards
 from jaxteg.studies.estimation.estimator import Effort
@@ -56,9 +55,7 @@ def routes() -> list[Route]:
     ]
     for kernel, name in (("unrolled", "written out"), ("table", "table")):
         running = Running(device="gpu", schedule=f"{kernel}+fused")
-        ways.append(Route(f"max-plus, GPU, fused, {name}", running, 2048, 20_000, NAMES["fused"], why_no_cards()))
-    no_gpu = "" if xla_gpus() else "JAX finds no GPU"
-    ways.append(Route("max-plus, GPU, XLA", Running(device="gpu", schedule="wide"), 2048, 1080, NAMES["wide"], no_gpu))
+        ways.append(Route(f"max-plus, GPU, fused, {name}", running, 2048, 20_000, FUSED, why_no_cards()))
     if not cards():
         running = Running(device="cpu", schedule="unrolled+fused")
         ways.append(Route("max-plus, fused, built for the host", running, 8, 2000, obstacle=_why_no_compiler()))

@@ -24,7 +24,7 @@ def unused_arguments(
     if method.fixed_engine and problem.client is not None:
         yield f"{subject} searches on this machine; the client's workers only check and estimate its picks."
     if method.fixed_engine and problem.engine not in ("auto", method.fixed_engine):
-        yield f"{subject} searches on the engine {method.own_engine}; {problem.engine} only checks its picks."
+        yield f"{subject} searches on the engine {method.fixed_engine}; {problem.engine} only checks its picks."
     if method.needs_long_run and simulator.setup.until is not None:
         yield f"{subject} steers by the long run; `until` only holds for its tests and estimates. Use sequential."
     if simulator.is_exact and not method.fixed_engine:

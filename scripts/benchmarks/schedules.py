@@ -13,7 +13,7 @@ from jaxteg.kernels.maxplus.execution.schedule import KERNELS
 from scripts.parts import best_times, isolated
 from scripts.references.nets import kanban_line
 
-SCHEDULES = ["+".join(names) for names in product(KERNELS, ("replications", "timings", "markings", "wide"))]
+SCHEDULES = ["+".join(names) for names in product(KERNELS, ("replications", "timings", "markings"))]
 # Stages, whether the designs differ in their markings or else in a time, designs, replications and cycles.
 WORKLOADS = {
     "4 stages, 512 markings × 128": (4, True, 512, 128, 2000),

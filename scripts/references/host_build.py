@@ -13,7 +13,7 @@ import jaxteg
 from jaxteg.analysis.theory import Theory
 from jaxteg.kernels.choice import make_simulator
 from jaxteg.kernels.interface import RunOptions, Simulator
-from jaxteg.kernels.maxplus.gpu import wide
+from jaxteg.kernels.maxplus.gpu import layout
 from jaxteg.model.space.designs import Designs
 from scripts.references.conflict_free import ALL_DELAYS, Case, random_line, random_net, taken_designs
 
@@ -74,8 +74,8 @@ def compared(setup: KernelSetup, with_cpu: bool = True, device: str = "cpu") -> 
         fused = make_simulator(model, names, schedule=f"{setup.kernel}+fused", device=device)
         cpu = make_simulator(model, names, schedule="table", device="cpu")
         with (
-            mock.patch.object(wide, "_LEAST_RESIDENT", 1 if setup.in_shared_memory else 2**40),
-            mock.patch.object(wide, "_USUAL_BLOCKS", _SHORT_BLOCKS),
+            mock.patch.object(layout, "_LEAST_RESIDENT", 1 if setup.in_shared_memory else 2**40),
+            mock.patch.object(layout, "_USUAL_BLOCKS", _SHORT_BLOCKS),
         ):
             fused_sums = _sums(fused, designs, setup.precise)
         cpu_sums = _sums(cpu, designs, setup.precise) if with_cpu else fused_sums

@@ -101,7 +101,9 @@ def distances(line: Keys, result: Any, duration: float, seed: int = 0) -> dict[s
     skipped = {f"blocked({station.name})" for station in plant.routes.stations if plant.needs_watcher(station)}
     skipped |= {f"blocked({station.name})" for station in plant.routes.stations if plant.routes.never_waits(station)}
     if line.get("when_full") == "wait":  # jaxteg counts those who wait outside as part of the queue
-        skipped |= {f"{kind}({head.name})" for head in plant.routes.heads if head.capacity for kind in ("queue", "wait")}
+        skipped |= {
+            f"{kind}({head.name})" for head in plant.routes.heads if head.capacity for kind in ("queue", "wait")
+        }
     for name, (mean, error) in in_simpy(line, duration, seed).items():
         if name in result.measures and name not in skipped:
             estimate = result[name][0]

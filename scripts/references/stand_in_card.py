@@ -21,7 +21,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
 
-import jax
 import numpy as np
 
 from jaxteg.kernels.maxplus.gpu import processors
@@ -300,9 +299,9 @@ def _forget_cards() -> None:
 
 @contextlib.contextmanager
 def plugged_in(model: Model = A100, count: int = 1) -> Iterator[StandIn]:
-    """Provides `count` stand-in cards. For XLA's kernel, JAX's CPU stands for each. No compiled code goes to disk."""
+    """Provides `count` stand-in cards. No compiled code goes to disk."""
     assert can_stand_in()
-    stand_in, local_devices, cpu = StandIn(model, count), jax.local_devices, jax.local_devices(backend="cpu")[0]
+    stand_in = StandIn(model, count)
 
     def compiled(source: str, architecture: int) -> cuda_compilers.Image:
         built = _built(source, architecture)
@@ -312,10 +311,6 @@ def plugged_in(model: Model = A100, count: int = 1) -> Iterator[StandIn]:
     patches = [
         mock.patch.object(cuda_compilers, "from_source", compiled),
         mock.patch.object(processors, "executables", mock.Mock(executables, remembered=lambda _, make, *__: make())),
-        mock.patch(
-            "jaxteg.runtime.devices.jax.local_devices",
-            lambda backend=None: [cpu] * count if backend == "gpu" else local_devices(backend=backend),
-        ),
     ]
     with contextlib.ExitStack() as stack:
         for patch in patches:

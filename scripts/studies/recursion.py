@@ -16,7 +16,7 @@ from scripts.parts import run_parts
 from scripts.references.conflict_free import Case, paths_on_both, random_line, random_net
 from scripts.references.host_build import compared, random_setup, sanitising_environment
 
-_SCHEDULES = ("table", "unrolled", "table+replications", "unrolled+replications", "table+timings", "unrolled+gpu")
+_SCHEDULES = ("table", "unrolled", "table+replications", "unrolled+replications", "table+timings", "table+markings")
 _TOLERANCE = 1e-5  # of the time so far: the kernels' logarithms differ in their last bit
 
 

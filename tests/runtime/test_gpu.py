@@ -20,7 +20,6 @@ import optimizers
 from jaxteg.kernels.choice import make_simulator
 from jaxteg.kernels.maxplus.adjoint.slopes import Lengths, Relaxation, sweep_once
 from jaxteg.kernels.maxplus.execution import placement
-from jaxteg.kernels.maxplus.execution.slab_task import SlabTask
 from jaxteg.kernels.maxplus.traced.traced_run import RunLength
 from jaxteg.runtime import callbacks, cluster, devices
 from jaxteg.runtime.gpu import cuda, first_run
@@ -167,7 +166,7 @@ def test_a_net_for_the_event_kernel_runs_on_the_cpu_and_says_so():
 
 def test_a_driver_without_the_compiler_is_no_gpu(monkeypatch):
     monkeypatch.setattr(cuda.bindings("nvrtc"), "nvrtcVersion", mock.Mock(side_effect=RuntimeError))
-    monkeypatch.setattr(placement, "xla_gpus", lambda: None)
+    monkeypatch.setattr(placement, "jax_gpus", tuple)
     with plugged_in(), pytest.raises(jaxteg.InputError, match=r"NVRTC is missing.*cuda13"):
         assert not devices.Hardware("gpu").gpu_lanes
         answers(device="gpu")
@@ -250,20 +249,16 @@ def test_a_failure_in_the_middle_of_a_run_loses_nothing():
     assert found == as_on_the_cpu(warmup=None) and not card.allocated
 
 
-@pytest.mark.parametrize("fault", ["failed", "gave wrong numbers"])
-def test_when_xlas_kernel_is_faulty_the_cpu_does_the_work(monkeypatch, fault):
-    original = SlabTask.run
+@pytest.mark.usefixtures("card")
+def test_the_released_schedule_wide_takes_the_card():
+    assert answers(schedule="wide") == as_on_the_cpu()
 
-    def faulty(task, check):
-        if task.schedule.lanes.wide and fault == "failed":
-            raise RuntimeError("RESOURCE_EXHAUSTED")
-        original(task, check)
-        task.readings.clocks[...] *= 1.01 if task.schedule.lanes.wide else 1
 
-    monkeypatch.setattr(SlabTask, "run", faulty)
-    with plugged_in(), pytest.warns(jaxteg.JaxtegWarning, match=f"XLA's wide kernel {fault}"):
-        found = answers(device="gpu", schedule="wide")
-    assert found == as_on_the_cpu()
+def test_a_gpu_that_only_jax_reaches_leaves_the_work_to_the_cpu_and_says_so(monkeypatch):
+    monkeypatch.setattr(devices, "cards", tuple)
+    monkeypatch.setattr(placement, "jax_gpus", lambda: ("one",))
+    with pytest.warns(jaxteg.JaxtegWarning, match="only JAX can reach the GPU, so it ran on the CPU"):
+        assert answers(device="gpu") == as_on_the_cpu()
 
 
 def test_the_command_warns_in_one_line_and_its_json_stays_whole(run):
@@ -290,7 +285,7 @@ sys.modules.update(dict.fromkeys(missing.split()))
 from scripts import check_gpu
 from scripts.references.stand_in_card import plugged_in
 check_gpu.RANDOM_NETS, check_gpu.LONGEST_SECONDS = 4, 0
-del check_gpu.CHECKS["XLA's wide kernel"], check_gpu.CHECKS["The sweep"]  # other tests have these
+del check_gpu.CHECKS["The sweep"]  # another test has it
 check_gpu.WORKLOADS = dict(list(check_gpu.WORKLOADS.items())[:1])
 with plugged_in():
     sys.exit(check_gpu.main())
@@ -315,8 +310,8 @@ def test_doctor_checks_each_path_and_names_the_one_that_fails(run):
         card.launch_status = lambda call: LAUNCH_FAILED if "fire_entry" in call.built.source else SUCCESS
         code, out, err = run("doctor")
     assert "Stand-in A100, sm_80, 80 GiB" in out and "for CUDA 12.9" in out
-    *sound, table, later = out.partition("Kernels")[2].splitlines()[1:]
-    assert ["ok" in line.split() for line in sound] == [True] * 5 and "LAUNCH_FAILED" in table and "skipped" in later
+    *sound, table = out.partition("Kernels")[2].splitlines()[1:]
+    assert ["ok" in line.split() for line in sound] == [True] * 5 and "LAUNCH_FAILED" in table
     assert code == 1 and "1 of the kernels failed" in err
 
 
@@ -325,7 +320,7 @@ def test_doctor_without_a_card_says_why_and_names_no_file(run):
     if cuda.cards():
         pytest.skip("this machine has a card")
     code, out, _ = run("doctor")
-    assert code == 0 and out.split().count("ok") == 5 and out.count("skipped") == 3
+    assert code == 0 and out.split().count("ok") == 5 and out.count("skipped") == 2
     assert "jaxlib" in out and str(Path.home()) not in out and sys.prefix not in out
 
 

@@ -38,7 +38,7 @@ _SHARED_ARGUMENTS = {
     "device": '"cpu", "gpu", or "auto", which takes a GPU for large work if there is one.',
     "engine": '"maxplus" for the fast recursion, "event" for the event-driven kernel, "exact" for the Markov chain, or '
     '"auto" for the quickest one that is right for the model.',
-    "schedule": 'The layout of the max-plus kernel: "auto", "unrolled", "table", "fused" or "wide", among others. '
+    "schedule": 'The layout of the max-plus kernel: "auto", "unrolled", "table" or "fused", among others. '
     "It changes the speed alone.",
     "client": "A `dask.distributed.Client`, over whose workers the designs are spread.",
     "progress": "Is called now and then with the firings so far and the share of the work that is done. The share is "

@@ -7,7 +7,7 @@ from importlib import metadata
 
 from jaxteg.runtime import executables
 from jaxteg.runtime.deferred import jax
-from jaxteg.runtime.devices import cores, xla_gpus
+from jaxteg.runtime.devices import cores, jax_gpus
 from jaxteg.runtime.gpu.cuda import cards, driver_version, why_no_cards
 from jaxteg.studies.checkup import Finding
 from jaxteg.version import __version__
@@ -48,7 +48,7 @@ def devices() -> Iterator[str]:
     for card in cards():
         sizes = f"{card.memory / 2**30:.0f} GiB, {card.threads:,} threads, {card.shared_memory // 2**10} KiB shared"
         yield _line(f"card {card.ordinal}", f"{card.name}, sm_{card.architecture}, {sizes}")
-    members = [*jax.local_devices(backend="cpu"), *(jax.local_devices(backend="gpu") if xla_gpus() else ())]
+    members = [*jax.local_devices(backend="cpu"), *jax_gpus()]
     yield _line("JAX", ", ".join(f"{device.platform}:{device.id}" for device in members))
     yield _line("compiled code", "is kept between runs" if executables.folders else "is not kept between runs")
     for name in (name for name in _SETTINGS if name in os.environ):

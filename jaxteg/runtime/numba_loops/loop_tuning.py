@@ -22,6 +22,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model
 
 from jaxteg.formats.atomic import write_atomically
 from jaxteg.model.errors import InputError
+from jaxteg.runtime.bounds import CHECKS_BOUNDS
 from jaxteg.runtime.compilation import private_folder
 from jaxteg.runtime.executables import sealed, unsealed
 from jaxteg.runtime.numba_loops.primitives import Intrinsic
@@ -150,7 +151,7 @@ def _count_on(
 
 def _files(name: str, machine: object, signature: object, folder: str) -> Iterator[Path]:
     """The cache files to try for code from a `folder`: beside Python's bytecode, then in the user's private folder."""
-    tools = hashlib.sha256(repr((machine, numba.__version__, sys.version)).encode())
+    tools = hashlib.sha256(repr((machine, numba.__version__, sys.version, CHECKS_BOUNDS)).encode())
     source = hashlib.sha256(str(signature).encode())
     for file in sorted({file for pattern in (*_SOURCES, f"{folder}/*.py") for file in _PACKAGE.glob(pattern)}):
         source.update(file.read_bytes())

@@ -15,11 +15,13 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, overload, register_jitable, register_model, type_callable
 
+from jaxteg.runtime.bounds import CHECKS_BOUNDS
 from jaxteg.runtime.numba_loops.primitives import Intrinsic
 from jaxteg.runtime.numba_loops.records import RowRange, Rows
 
 if TYPE_CHECKING:
     from numba.core.base import BaseContext
+    from numba.core.datamodel import DataModelManager
     from numba.core.typing import Context, Signature
 
 Function = TypeVar("Function", bound=Callable[..., object])
@@ -45,7 +47,7 @@ def entry_point(function: Function) -> Function:
     """Make a loop callable from Python. It runs without Python's lock, and is compiled on first use."""
     if IS_TUNED:
         return cast(Function, loop_tuning.entry_point(function))
-    return cast(Function, numba.njit(error_model="numpy", nogil=True, cache=True)(function))
+    return cast(Function, numba.njit(error_model="numpy", nogil=True, cache=not CHECKS_BOUNDS)(function))
 
 
 if IS_TUNED:
@@ -74,7 +76,17 @@ class Pointer(types.Type):
         super().__init__(f"Rows[{row}]")
 
 
-register_model(Pointer)(models.OpaqueModel)
+_BYTES = ir.IntType(8).as_pointer()
+
+
+class _BoundedModel(models.StructModel):
+    """In the checked mode a pointer carries the ends of its array."""
+
+    def __init__(self, manager: DataModelManager, kind: types.Type) -> None:
+        super().__init__(manager, kind, [(name, types.voidptr) for name in ("address", "start", "end")])
+
+
+register_model(Pointer)(_BoundedModel if CHECKS_BOUNDS else models.OpaqueModel)
 
 
 def _address(
@@ -85,8 +97,19 @@ def _address(
     index: ir.Value,
     index_kind: types.Type,
 ) -> ir.Value:
-    rows = builder.bitcast(pointer, context.get_data_type(kind.row).as_pointer())
+    first = builder.extract_value(pointer, 0) if CHECKS_BOUNDS else pointer
+    rows = builder.bitcast(first, context.get_data_type(kind.row).as_pointer())
     return builder.gep(rows, [context.cast(builder, index, index_kind, types.intp)], inbounds=True)
+
+
+def _checked(context: BaseContext, builder: ir.IRBuilder, pointer: ir.Value, address: ir.Value) -> ir.Value:
+    """The `address` of a row. In the checked mode, one outside the pointer's array ends the process."""
+    if CHECKS_BOUNDS:
+        row, start, end = builder.bitcast(address, _BYTES), *(builder.extract_value(pointer, i) for i in (1, 2))
+        is_outside = builder.or_(builder.icmp_unsigned("<", row, start), builder.icmp_unsigned(">=", row, end))
+        with builder.if_then(is_outside, likely=False):
+            context.get_python_api(builder).fatal_error(f"index out of bounds in {builder.function.name}")
+    return address
 
 
 def _on_rows(result: Callable[[Pointer], types.Type]) -> Callable[[types.Type, types.Type], types.Type | None]:
@@ -101,19 +124,21 @@ type_callable(operator.setitem)(lambda _: lambda rows, index, value: _on_rows(la
 @lower_builtin(operator.getitem, Pointer, types.Integer)
 def _get(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
     kind, index_kind = signature.args
-    return context.unpack_value(builder, kind.row, _address(context, builder, kind, args[0], args[1], index_kind))
+    address = _address(context, builder, kind, args[0], args[1], index_kind)
+    return context.unpack_value(builder, kind.row, _checked(context, builder, args[0], address))
 
 
 @lower_builtin(operator.add, Pointer, types.Integer)
 def _skip(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
     kind, index_kind = signature.args
-    return builder.bitcast(_address(context, builder, kind, args[0], args[1], index_kind), args[0].type)
+    address = builder.bitcast(_address(context, builder, kind, args[0], args[1], index_kind), _BYTES)
+    return builder.insert_value(args[0], address, 0) if CHECKS_BOUNDS else address
 
 
 @lower_builtin(operator.setitem, Pointer, types.Integer, types.Any)
 def _set(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
     (kind, index_kind, value_kind), (pointer, index, value) = signature.args, args
-    address = _address(context, builder, kind, pointer, index, index_kind)
+    address = _checked(context, builder, pointer, _address(context, builder, kind, pointer, index, index_kind))
     context.pack_value(builder, kind.row, context.cast(builder, value, value_kind, kind.row), address)
     return context.get_dummy_value()
 
@@ -140,9 +165,14 @@ def _view(
         )
         return context.make_tuple(builder, viewed, list(members))
     array = context.make_array(kind)(context, builder, value)
-    start = builder.bitcast(array.data, ir.IntType(8).as_pointer())
+    start, size = builder.bitcast(array.data, _BYTES), builder.mul(array.nitems, array.itemsize)
     if kind.ndim > isinstance(viewed, Pointer):
-        start = builder.gep(start, [builder.mul(builder.extract_value(array.strides, 0), index)])
+        size = builder.extract_value(array.strides, 0)
+        start = builder.gep(start, [builder.mul(size, index)])
+    if CHECKS_BOUNDS and isinstance(viewed, Pointer):
+        bounded = context.make_helper(builder, viewed)
+        bounded.address, bounded.start, bounded.end = start, start, builder.gep(start, [size])
+        return bounded._getvalue()
     return builder.bitcast(start, context.get_value_type(viewed))
 
 

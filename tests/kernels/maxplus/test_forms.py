@@ -54,7 +54,11 @@ def test_random_nets_equal_the_event_kernel_path_by_path(make, kind, cases):
 
 @pytest.mark.parametrize(
     ("key", "schedule"),
-    [({"scrap": "20%"}, "unrolled+markings"), ({"scrap": "20%"}, "table+gpu"), ({"batch": 2}, "unrolled+replications")],
+    [
+        ({"scrap": "20%"}, "unrolled+markings"),
+        ({"scrap": "20%"}, "table+markings"),
+        ({"batch": 2}, "unrolled+replications"),
+    ],
 )
 def test_other_schedules_run_failing_parallel_machines_before_scrap_or_a_batch(key, schedule):
     first = FAILS | {"servers": "c", "rework": "10%"} | (key if "scrap" in key else {})
@@ -69,7 +73,7 @@ def test_other_schedules_run_failing_parallel_machines_before_scrap_or_a_batch(k
 
 
 @pytest.mark.filterwarnings("ignore:this net needs the event-driven kernel")
-@pytest.mark.parametrize("schedule", ["unrolled", "table+gpu", "table+fused"])
+@pytest.mark.parametrize("schedule", ["unrolled", "table+markings", "table+fused"])
 def test_a_line_with_scrap_and_batches_has_every_measure_of_the_event_kernel(schedule):
     oven = FAILS | {"batch": 3, "scrap": "10%"}
     model = line({"scrap": "20%"}, oven, {"servers": 2}, {"batch": 2}, buffer={"min": 3, "max": 9})

@@ -32,12 +32,12 @@ def expected():
 
 @pytest.fixture
 def compiled(monkeypatch):
-    """The kernels that are asked of XLA, each with the shapes of its arguments."""
+    """The kernels that are asked of XLA, each with the shape of its buffer of rings."""
     asked, original = {}, kernels.traced_kernel
 
-    def spy(schedule, steps, device, *args):
-        kernel = original(schedule, steps, device, *args)
-        asked[kernel] = schedule, steps, jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), args)
+    def spy(features, device, state, *args):
+        kernel = original(features, device, state, *args)
+        asked[kernel] = state[0][0].shape
         return kernel
 
     monkeypatch.setattr(kernels, "traced_kernel", spy)
@@ -58,7 +58,7 @@ def used(monkeypatch):
 
 
 @pytest.mark.parametrize("kernel", ["unrolled", "table"])
-@pytest.mark.parametrize("layout", ["replications", "timings", "markings", "wide"])
+@pytest.mark.parametrize("layout", ["replications", "timings", "markings"])
 def test_every_schedule_gives_the_same_answers(expected, used, kernel, layout):
     assert answers(schedule=f"{kernel}+{layout}") == pytest.approx(expected, rel=1e-4, abs=1e-7)
     assert {str(schedule) for schedule, _ in used} == {f"{kernel}+{layout}"}
@@ -78,7 +78,7 @@ def of_the_table_kernel(replications):
     return answers(schedule="table+replications", replications=replications)
 
 
-@pytest.mark.parametrize("layout", ["timings", "markings", "wide"])
+@pytest.mark.parametrize("layout", ["timings", "markings"])
 def test_runs_continue_alike_under_every_layout(layout):
     settings = {"cycles": 256, "warmup": None, "measures": ()}
     assert answers(schedule=layout, **settings) == pytest.approx(answers(schedule="replications", **settings), rel=1e-4)
@@ -105,9 +105,10 @@ import sys, jax, numpy as np
 jax.config.update("jax_num_cpu_devices", 3)
 from jaxteg.kernels.maxplus.execution import executor, kernels
 from tests.kernels.maxplus.test_schedules import answers
-executor._WORTH_SPLITTING = 1
-np.save(sys.argv[1], [answers(schedule=name, measures=(), cycles=32, warmup=16) for name in ("replications", "wide")])
-assert len({key[3] for key in kernels._compiled if isinstance(key[3], jax.Device)}) > 1
+executor._WORTH_SPLITTING = executor._WORTH_DRAWING = 0.01
+names = "replications", "table+markings"
+np.save(sys.argv[1], [answers(schedule=name, measures=(), cycles=32, warmup=16) for name in names])
+assert len({key[1] for key in kernels._compiled if isinstance(key[1], jax.Device)}) > 1
 assert not jax.config.jax_enable_x64
 """
 
@@ -122,16 +123,10 @@ def test_several_devices_give_the_same_answers(tmp_path):
         assert found == pytest.approx(answers(schedule="replications", measures=(), cycles=32, warmup=16), rel=1e-4)
 
 
-@pytest.mark.parametrize("kernel", ["unrolled", "table"])
-def test_the_gpu_schedule_exports_for_cuda(compiled, kernel):
-    answers(schedule=f"{kernel}+gpu")
-    schedule, steps, shapes = max(compiled.values(), key=lambda asked: asked[1])
-    with jax.enable_x64(True):
-        exported = jax.export.export(kernels.kernel_function(schedule, steps), platforms=["cuda"])(
-            *shapes, np.zeros(4, np.int32)
-        )
-    assert exported.platforms == ("cuda",) and steps == 256
-    assert "custom_call" not in exported.mlir_module()
+@pytest.mark.parametrize(("name", "kernel"), [("wide", "unrolled"), ("gpu", "unrolled"), ("table+gpu", "table")])
+def test_the_released_names_of_a_gpu_layout_force_none_on_the_cpu(expected, used, name, kernel):
+    assert answers(schedule=name, device="cpu") == pytest.approx(expected, rel=1e-4, abs=1e-7)
+    assert {str(schedule).partition("+")[0] for schedule, _ in used} == {kernel}
 
 
 @pytest.mark.parametrize("net", [kanban_line(3), assembly_net(5, seed=0)], ids=["line", "assembly"])
@@ -140,10 +135,10 @@ def test_the_table_kernel_is_one_function_that_copies_no_ring(compiled, net, mea
     designs = net.columns(net.tokens(128))  # XLA compiles it where the designs share a vector
     jaxteg.simulate(net.model(), designs, measures=measures, cycles=8, warmup=0, replications=1, schedule="table")
     assert compiled
-    for kernel in compiled:
+    for kernel, (rows, lanes) in compiled.items():
         text = kernel.as_text()
-        assert "xla_cpu_small_call" in text
-        assert not re.search(r"= f\d\d\[(2048|8192),128\]\S* copy\(", text)
+        on_rings = re.findall(rf"= f\d\d\[{rows},{lanes}\]\S* ([a-z-]+)\(", text)
+        assert "xla_cpu_small_call" in text and "dynamic-update-slice" in on_rings and "copy" not in on_rings
 
 
 def test_designs_cycles_and_eliminations_do_not_recompile(used):

@@ -5,7 +5,7 @@ Where that kernel breaks a tie at random, `next_steps` gives all the activities 
 
 from jaxteg.kernels.events.arrays import UNLIMITED, Need, NetTables
 from jaxteg.kernels.events.compiled.formulas import value_of
-from jaxteg.kernels.exact.compiled import parts, runs
+from jaxteg.kernels.exact.compiled import parts, streaks
 from jaxteg.kernels.exact.compiled.tables import Status, UnpackedState, Workspace
 from jaxteg.runtime.numba_loops.loops import compiled, each, inlined
 from jaxteg.runtime.numba_loops.primitives import rarely
@@ -70,7 +70,7 @@ def start(walk: Workspace, activity: int) -> None:
     if server.wear != NONE:  # until the finish, the phase says how worn it is
         wear, state.counters[server.wear].tokens = state.counters[server.wear].tokens, 0
     if server.is_listed:
-        runs.append(walk, activity, walk.rules.entries[server.entries + wear], state.head.lot, 1)
+        streaks.append(walk, activity, walk.rules.entries[server.entries + wear], state.head.lot, 1)
     if spec.is_watched:
         _follow(walk, activity, spec.at_start, 0)
 
@@ -83,7 +83,7 @@ def finish(walk: Workspace, activity: int, older: int, wear: int) -> None:
     if server.is_listed:
         row = isolated(walk, activity, older)
         state.head.lot = state.streaks[row].colour
-        runs.delete(state, row, row + 1)
+        streaks.delete(state, row, row + 1)
     if server.busy != NONE:
         state.counters[server.busy].tokens -= 1
     if server.wear != NONE:
@@ -100,8 +100,8 @@ def finish(walk: Workspace, activity: int, older: int, wear: int) -> None:
 @inlined
 def isolated(walk: Workspace, activity: int, position: int) -> int:
     """Split off the activity's firing number `position` as a streak of one, and give its row."""
-    row = runs.cut(walk, activity, position)
-    runs.cut(walk, activity, position + 1)
+    row = streaks.cut(walk, activity, position)
+    streaks.cut(walk, activity, position + 1)
     return row
 
 
@@ -162,8 +162,8 @@ def _drop(walk: Workspace, activity: int, first: int, last: int) -> None:
     if first < last:
         busy.tokens -= last - first
         if server.is_listed:
-            row = runs.cut(walk, activity, first)
-            runs.delete(walk.work, row, runs.cut(walk, activity, last))
+            row = streaks.cut(walk, activity, first)
+            streaks.delete(walk.work, row, streaks.cut(walk, activity, last))
 
 
 @compiled
@@ -216,7 +216,7 @@ def _claim(net: NetTables, state: UnpackedState, activity: int) -> tuple[int, in
     """An activity's claim to start next, as in `selection._claim`. The least wins."""
     spec, waited, instant, serial = net.activities[activity], UNLIMITED, 0, 0
     for move in range(spec.first_come.last - 1, spec.first_come.first - 1, -1):
-        row = runs.first_streak(state, net.outline.activities + net.moves[move].queue)
+        row = streaks.first_streak(state, net.outline.activities + net.moves[move].queue)
         missing = net.moves[move].count
         while missing > state.streaks[row].count:
             row, missing = row + 1, missing - state.streaks[row].count

@@ -6,7 +6,7 @@ it. A wait is followed likewise, within one place.
 """
 
 from jaxteg.kernels.events.arrays import Move
-from jaxteg.kernels.exact.compiled import runs
+from jaxteg.kernels.exact.compiled import streaks
 from jaxteg.kernels.exact.compiled.tables import BIRTH, COLOUR_BITS, END, FOLLOWED, OLDER, YOUNGER, Status, Workspace
 from jaxteg.runtime.numba_loops.loops import compiled, each, inlined
 from jaxteg.runtime.numba_loops.records import NONE
@@ -92,8 +92,8 @@ def _remove(walk: Workspace, move: Move, older: int, lot: int) -> None:
     state, activities = walk.work, walk.rules.net.outline.activities
     left = state.counters[walk.rules.net.stamped[move.queue].counter].tokens  # the arcs have already been applied
     skipped = min(older * move.count, left)
-    first = runs.cut(walk, activities + move.queue, skipped)
-    last, taken = runs.cut(walk, activities + move.queue, skipped + move.count), 0
+    first = streaks.cut(walk, activities + move.queue, skipped)
+    last, taken = streaks.cut(walk, activities + move.queue, skipped + move.count), 0
     for row in range(first, last):
         streak = state.streaks[row]
         if streak.colour == FOLLOWED and move.waits.first < move.waits.last:
@@ -104,7 +104,7 @@ def _remove(walk: Workspace, move: Move, older: int, lot: int) -> None:
                     state.head.lot, part, max(_colour_of(state.head.lot, part), streak.colour)
                 )
         taken += streak.count
-    runs.delete(state, first, last)
+    streaks.delete(state, first, last)
 
 
 @compiled
@@ -113,7 +113,7 @@ def give(walk: Workspace, activity: int) -> None:
     net, state = walk.rules.net, walk.work
     spec = net.activities[activity]
     for row in each(state.head.streaks):
-        state.streaks[row].serial += runs.is_ordered(walk, state.streaks[row])
+        state.streaks[row].serial += streaks.is_ordered(walk, state.streaks[row])
     for row in each(spec.gives):
         _add(walk, activity, net.moves[row])
     for part in each(spec.lot if spec.is_exit else 0):
@@ -131,9 +131,9 @@ def _add(walk: Workspace, activity: int, move: Move) -> None:
             colour = YOUNGER
             for part in range(piece * lot // pieces, (piece + 1) * lot // pieces):
                 colour = max(colour, _colour_of(walk.work.head.lot, part))
-            runs.append(walk, owner, 0, colour, (piece + 1) * move.count // pieces - piece * move.count // pieces)
+            streaks.append(walk, owner, 0, colour, (piece + 1) * move.count // pieces - piece * move.count // pieces)
     elif move.is_part or walk.rules.queues[move.queue].is_watched:
         for _ in each(move.count):
-            runs.append(walk, owner, 0, _newborn(walk, activity), 1)
+            streaks.append(walk, owner, 0, _newborn(walk, activity), 1)
     else:
-        runs.append(walk, owner, 0, YOUNGER, move.count)
+        streaks.append(walk, owner, 0, YOUNGER, move.count)

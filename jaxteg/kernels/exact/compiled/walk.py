@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from jaxteg.kernels.events.compiled.formulas import value_of
-from jaxteg.kernels.exact.compiled import firing, packing, runs
+from jaxteg.kernels.exact.compiled import firing, packing, streaks
 from jaxteg.kernels.exact.compiled.tables import HAS_FOLLOWED, MOST_FORCED_STEPS, TAKES_TIME, Status, Workspace
 from jaxteg.runtime.numba_loops.loops import each, entry_point, inlined, view
 from jaxteg.runtime.numba_loops.primitives import rarely
@@ -98,7 +98,7 @@ def _add_timed_arcs(walk: Workspace, activity: int, count: int, may_follow: bool
     if rarely(not 0 <= speed < math.inf):
         walk.graph.progress.status, walk.graph.progress.culprit = Status.BAD_SPEED.value, activity
         return
-    older, row = 0, runs.first_streak(walk.base, activity) if server.is_listed else NONE
+    older, row = 0, streaks.first_streak(walk.base, activity) if server.is_listed else NONE
     while older < count and speed > 0:
         phase, alike = rules.entries[server.entries], count
         if server.is_listed:
@@ -142,7 +142,7 @@ def _copy_base(walk: Workspace, followed_birth: int) -> None:
     for counter in each(walk.rules.sizes.counters):
         work.counters[counter].tokens = base.counters[counter].tokens
     for row in each(base.head.streaks):
-        runs.copy_streak(work.streaks[row], base.streaks[row])
+        streaks.copy_streak(work.streaks[row], base.streaks[row])
     work.head.streaks, work.head.births, work.head.followed_birth, work.head.label = (
         base.head.streaks,
         0,
@@ -169,7 +169,7 @@ def _arrive(walk: Workspace, steps: int) -> int:
         steps -= 1
     if rarely(walk.graph.progress.status != Status.GOING):
         return NONE
-    has_followed = walk.work.head.streaks > 0 and runs.tidy(walk, count == 0)
+    has_followed = walk.work.head.streaks > 0 and streaks.tidy(walk, count == 0)
     return packing.number_of(walk, (TAKES_TIME if count == 0 else 0) | (HAS_FOLLOWED if has_followed else 0))
 
 

@@ -22,7 +22,7 @@ from jaxteg.kernels.random.draws import Stacks, Wears, draw_pieces, in_every, in
 from jaxteg.kernels.random.samplers import Firings
 from jaxteg.kernels.random.streams import Key
 from jaxteg.model.rounding import ceil_div
-from jaxteg.runtime.compilation import KeptJit, many_kernels, one_kernel, stored
+from jaxteg.runtime.compilation import KeptJit, one_kernel, stored
 from jaxteg.runtime.deferred import jax, jnp
 from jaxteg.runtime.shapes import Array, Buffer, Device, DType, Index, Operand, Replications, Slab
 
@@ -172,9 +172,9 @@ class Slabs:
         form: SlabForm,
         device: Device,
     ) -> None:
-        program, self.batch, self.form, self.on_cpu = batch.program, batch, form, device.platform == "cpu"
+        program, self.batch, self.form = batch.program, batch, form
         self._slab, self.numbers = _slab.for_shapes(), np.ascontiguousarray(replication)
-        self._add = (_add_on_cpu if self.on_cpu else _add_elsewhere).for_shapes()
+        self._add = _add.for_shapes()
         self.stacks, self.replication = jax.device_put((stacks, replication), device)
         if program.forks:
             offsets = tuple(batch.offsets[design, nodes].astype(np.int64) for nodes in stacked_nodes(program))
@@ -228,10 +228,4 @@ def _add_steps(totals: Buffer, slab: Slab, steps: Index) -> Buffer:
     return repeat(steps, lambda k, sums: sums + row(block, k), totals)
 
 
-def _add_block(totals: Buffer, slab: Slab, steps: Index) -> Buffer:
-    block = slab.reshape(-1, *totals.shape)
-    return totals + jnp.where(jnp.arange(len(block))[:, None, None] < steps, block, 0).sum(0, dtype=totals.dtype)
-
-
-_add_on_cpu = KeptJit(_add_steps, jit=one_kernel, donate_argnums=0)
-_add_elsewhere = KeptJit(_add_block, jit=many_kernels, donate_argnums=0)
+_add = KeptJit(_add_steps, jit=one_kernel, donate_argnums=0)

@@ -9,7 +9,7 @@ from jaxteg.kernels.maxplus.execution.packing import Chunk, pack
 from jaxteg.kernels.maxplus.execution.schedule import Schedule
 from jaxteg.kernels.maxplus.execution.slab_task import SlabTask
 from jaxteg.kernels.maxplus.execution.task import Task
-from jaxteg.kernels.maxplus.gpu.wide import pack_wide
+from jaxteg.kernels.maxplus.gpu.layout import pack_fused
 from jaxteg.runtime.devices import Devices
 from jaxteg.runtime.gpu.cuda import Card
 from jaxteg.runtime.shapes import Device
@@ -35,8 +35,8 @@ def execute(outcome: JobResult, schedule: Schedule, devices: Devices) -> None:
 def _tasks(job: Job, schedule: Schedule, workers: int) -> Iterator[tuple[Chunk, int]]:
     blocks = range(0, job.replications, schedule.width)
     pieces = workers // int(np.gcd(workers, len(blocks)))
-    if schedule.lanes.wide:
-        chunks = pack_wide(job.batch, schedule, pieces)
+    if schedule.is_fused:
+        chunks = pack_fused(job.batch, schedule, pieces)
     else:
         groups = len(job.batch) / schedule.slots
         worthwhile = min(sum(job.segments) * groups / _WORTH_SPLITTING, groups / _WORTH_DRAWING)

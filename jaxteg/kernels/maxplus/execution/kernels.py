@@ -1,6 +1,5 @@
 """One interface to the native and the XLA kernels, and the cache of their compiled code."""
 
-import functools
 import math
 import threading
 from collections import OrderedDict
@@ -15,19 +14,17 @@ from jaxteg.kernels.maxplus.execution.packing import Chunk
 from jaxteg.kernels.maxplus.execution.schedule import Schedule
 from jaxteg.kernels.maxplus.execution.tables import chunk_tables
 from jaxteg.kernels.maxplus.step import StepTables
-from jaxteg.kernels.maxplus.traced import tabled, unrolled
+from jaxteg.kernels.maxplus.traced import tabled
 from jaxteg.kernels.maxplus.traced.rings import KernelCall, Memory, RingState, TracedState
 from jaxteg.runtime.assembler import Compiled, aligned_zeros
-from jaxteg.runtime.compilation import Jitted, kept, many_kernels, one_kernel
-from jaxteg.runtime.deferred import jax, jnp
+from jaxteg.runtime.compilation import kept, one_kernel
+from jaxteg.runtime.deferred import jax
 from jaxteg.runtime.executables import signature
 from jaxteg.runtime.shapes import Array, Device, Slab
 
 Code = TypeVar("Code")
 
 _KEPT = 256  # compiled kernels
-_WIDE_STEPS = (256, 16, 1)  # a wide kernel is compiled for each number of steps
-_WIDE_QUEUE = 4096  # steps that a device may fall behind
 
 _compiled: OrderedDict[object, object] = OrderedDict()
 _lock = threading.Lock()
@@ -52,16 +49,11 @@ def kernel_for(
     batch: Batch, schedule: Schedule, chunk: Chunk, replications: int, device: Device
 ) -> Kernel[np.ndarray] | Kernel[Array]:
     tables = chunk_tables(batch, schedule, chunk)
-    if isinstance(tables, StepTables) and schedule.is_native:
+    if isinstance(tables, StepTables):
         return _Native(batch, schedule, chunk, tables, replications)
-    if isinstance(tables, tabled.EntryTables) and schedule.is_native_table:
+    if schedule.is_native_table:
         return _NativeTable(schedule, chunk, tables)
     return _XlaKernel(schedule, chunk, jax.device_put(tables, device), device)
-
-
-def steps_to_take(schedule: Schedule, remaining: int, most: int) -> int:
-    steps = min(remaining, most)
-    return next(size for size in (*_WIDE_STEPS, 0) if size <= steps) if schedule.lanes.wide else steps
 
 
 def _once(key: object, compile_it: Callable[[], Code]) -> Code:
@@ -82,20 +74,17 @@ class _Native:
         assert schedule.plan is not None
         self.capacity, self.margin, (lanes,) = chunk.capacity, batch.margin, schedule.shape
         self.form = form = native.WrittenOutForm(
-            schedule.plan, schedule.dtype.name, lanes, schedule.width, schedule.lanes.lags, bool(batch.margin)
+            schedule.plan, schedule.dtype.name, lanes, schedule.width, schedule.lags, bool(batch.margin)
         )
         self.code = _once(form, lambda: native.compile_kernel(form))
-        self.arrays = {
+        self.args: dict[str, np.ndarray | int] = {
             name: np.ascontiguousarray(table, schedule.dtype if table.dtype.kind == "f" else np.int32)
             for name, table in tables._asdict().items()
             if table is not None
         }
-        self.arrays["scratch"] = self._zeros(self.capacity.slab[0], self.capacity.slab[1])
-        self.words = {
-            n: self.arrays[n].ctypes.data if n in self.arrays else 0 for n in native.WrittenOutArguments._fields
-        }
+        self.args["scratch"] = self._zeros(self.capacity.slab[0], self.capacity.slab[1])
         used = replications if schedule.slots == 1 else lanes
-        self.words |= {"blocks": math.ceil(used / form.block), "arcs": batch.lags.shape[1]}
+        self.args |= {"blocks": math.ceil(used / form.block), "arcs": batch.lags.shape[1]}
 
     def _zeros(self, *shape: int) -> np.ndarray:
         """An array of blocks of lanes."""
@@ -114,18 +103,11 @@ class _Native:
     ) -> list[RingState[np.ndarray]]:
         draws, rows = np.ascontiguousarray(slab), (call.steps + self.margin) * self.form.plan.draws
         assert draws.dtype == self.form.element and draws.shape[1] == self.form.lanes and rows <= len(draws)
-        words = self.words | {name: int(number) for name, number in call._asdict().items()}
-        words |= {"slab": draws.ctypes.data, "slab_rows": int(rows)}
         for buffers, sums, records in states:
-            words["sums"] = sums.ctypes.data
-            if records is not None:
-                words |= {"records": records.ctypes.data, "record_rows": records.shape[1]}
-            self.code(
-                [
-                    *(words[name] for name in native.WrittenOutArguments._fields),
-                    *(word for buffer in buffers for word in (buffer.ctypes.data, buffer.strides[0])),
-                ]
-            )
+            args = self.args | call._asdict() | {"slab": draws, "slab_rows": int(rows), "sums": sums}
+            args |= {} if records is None else {"records": records, "record_rows": records.shape[1]}
+            named = (args.get(name, 0) for name in native.WrittenOutArguments._fields)
+            self.code([*named, *(part for buffer in buffers for part in (buffer, buffer.strides[0]))])
         return list(states)
 
     def rows(self, buffer: np.ndarray, index: np.ndarray) -> np.ndarray:
@@ -174,11 +156,9 @@ def table_loop(writer: type[native_table.TableCode], form: native_table.TableFor
 
 
 class _XlaKernel:
-    """A `Kernel` that XLA compiles."""
+    """The table kernel for groups of several designs, which XLA compiles."""
 
-    def __init__(
-        self, schedule: Schedule, chunk: Chunk, tables: StepTables | tabled.EntryTables, device: Device
-    ) -> None:
+    def __init__(self, schedule: Schedule, chunk: Chunk, tables: tabled.EntryTables, device: Device) -> None:
         self.schedule, self.sizes, self.tables, self.device = schedule, chunk.capacity.rows, tables, device
         self.code: Callable[..., tuple[TracedState, object]] | None = None
 
@@ -190,48 +170,32 @@ class _XlaKernel:
         return RingState(*jax.device_put((tuple(buffers), sums, records), self.device, may_alias=False))
 
     def advance(self, states: Sequence[RingState[Array]], slab: Slab, call: KernelCall) -> list[RingState[Array]]:
-        is_wide = self.schedule.lanes.wide
         # The queue of slabs must not grow without limit. Waiting only now lets drawing overlap the last kernel.
-        if not is_wide or call.first % _WIDE_QUEUE < call.steps:
-            states[-1].sums.block_until_ready()
-        if self.code is None or is_wide:
-            self.code = traced_kernel(self.schedule, int(call.steps), self.device, tuple(states[0]), self.tables, slab)
+        states[-1].sums.block_until_ready()
+        if self.code is None:
+            self.code = traced_kernel(self.schedule.features, self.device, tuple(states[0]), self.tables, slab)
         return [
             RingState[Array](*self.code(tuple(state), self.tables, slab, np.array(call, np.int32))[0])
             for state in states
         ]
 
     def rows(self, buffer: Array, index: np.ndarray) -> np.ndarray:
-        return np.asarray(jnp.take(buffer, index, 0)) if self.schedule.lanes.wide else np.asarray(buffer)[index]
-
-
-def kernel_function(schedule: Schedule, steps: int, name: str | None = None) -> Jitted:
-    """The jitted function of (state, tables, draws, a `KernelCall` as an array); it consumes the state."""
-    advance = (
-        functools.partial(tabled.advance, schedule.features)
-        if schedule.plan is None
-        else functools.partial(unrolled.advance, schedule.plan)
-    )
-
-    def maxplus(
-        state: TracedState, tables: StepTables | tabled.EntryTables, draws: Slab, counts: Annotated[Array, "4"]
-    ) -> TracedState:
-        call = KernelCall(*counts)
-        call = call._replace(steps=steps, groups=1) if schedule.lanes.wide else call
-        return advance(schedule.lanes, state, tables, draws, call)
-
-    return (many_kernels if schedule.lanes.wide else one_kernel)(maxplus, name=name, donate_argnums=0)
+        return np.asarray(buffer)[index]
 
 
 def traced_kernel(
-    schedule: Schedule, steps: int, device: Device, *args: object
+    features: tabled.TableFeatures, device: Device, *args: object
 ) -> Callable[..., tuple[TracedState, object]]:
-    form = schedule.plan or schedule.features, schedule.lanes, steps if schedule.lanes.wide else None
-    key = *form, device, signature(args)
+    """The compiled function of (state, tables, draws, a `KernelCall` as an array). It consumes the state."""
+    key = features, device, signature(args)
+
+    def maxplus(
+        state: TracedState, tables: tabled.EntryTables, draws: Slab, call: Annotated[Array, "4"]
+    ) -> TracedState:
+        return tabled.advance(features, state, tables, draws, KernelCall(*call))
 
     def compile_as(name: str | None) -> jax.stages.Compiled:
-        return (
-            kernel_function(schedule, steps, name).lower(*args, np.zeros(len(KernelCall._fields), np.int32)).compile()
-        )
+        any_call = np.zeros(len(KernelCall._fields), np.int32)
+        return one_kernel(maxplus, name=name, donate_argnums=0).lower(*args, any_call).compile()
 
     return _once(key, lambda: kept(key, compile_as))

@@ -140,7 +140,7 @@ def _capacity(batch: Batch, schedule: Schedule, rows: np.ndarray) -> Capacity:
     is_compiled_by_xla = schedule.plan is None and not schedule.is_native_table
     draws = power_of_two(program.rows) if is_compiled_by_xla else program.rows
     steps = max(_SLAB_BYTES // (draws * lanes * schedule.dtype.itemsize), _LEAST_STEPS, 2 * batch.margin)
-    if few_share_draws(batch) and lanes < LANES and not is_compiled_by_xla and not schedule.lanes.wide:
+    if few_share_draws(batch) and lanes < LANES and not is_compiled_by_xla:
         # Drawing then takes most of the time, and is quicker for many steps at once.
         steps = max(steps, min(_NARROW_STEPS, _NARROW_SLAB_BYTES // (draws * lanes * schedule.dtype.itemsize)))
     if schedule.dtype == np.float32 and schedule.plan is not None:

@@ -1,4 +1,4 @@
-"""Decides where a job runs: on the fused kernel, on XLA's wide one, or on the CPU.
+"""Decides where a job runs: on a GPU's fused kernel, or on the CPU.
 
 At its first use a GPU kernel is checked against the CPU, which takes over if it fails.
 """
@@ -14,14 +14,14 @@ from jaxteg.kernels.interface import Setup
 from jaxteg.kernels.maxplus.execution.executor import execute
 from jaxteg.kernels.maxplus.execution.job import Job, JobResult
 from jaxteg.kernels.maxplus.execution.schedule import GPU_LAYOUTS, Schedule, Wishes, cpu_schedule, parse_schedule
-from jaxteg.kernels.maxplus.gpu.wide import Room, wide_schedule
+from jaxteg.kernels.maxplus.gpu.layout import Room, fused_schedule
 from jaxteg.runtime.compilation import tuning_cautions
-from jaxteg.runtime.devices import Devices, Hardware, cores, cpus, missing_gpu, xla_gpus
+from jaxteg.runtime.devices import Devices, Hardware, cores, cpus, jax_gpus, missing_gpu
 from jaxteg.runtime.gpu import first_run
-from jaxteg.runtime.gpu.cuda import Card
+from jaxteg.runtime.gpu.cuda import Card, why_no_cards
 from jaxteg.stats.quantiles import POINTS, is_distribution
 
-NAMES = {"fused": "the fused kernel", "wide": "XLA's wide kernel"}
+FUSED = "the fused kernel"  # as `first_run` knows it
 
 # Estimates for the device `auto`, which docs/background/performance.md explains.
 _CORE_SPEED = 1e10  # updates of a node per second
@@ -36,31 +36,23 @@ _BIN_ALLOWANCE = 20  # times the usual tolerance: a percentile is any duration o
 
 
 def run_job(job: Job, wishes: Wishes, hardware: Hardware) -> JobResult:
-    layout = parse_schedule(wishes.schedule)[1]
-    if not _wants_gpu(job, layout, hardware) or (chosen := _gpu_kernel(layout, hardware)) is None:
+    kernel, layout = parse_schedule(wishes.schedule)
+    if layout == "wide" and not hardware.cards:
+        wishes = wishes._replace(schedule=kernel or "auto")
+    if not _wants_gpu(job, layout, hardware):
         return run_on_cpu(job, wishes)
-    layout, devices = chosen
-    if NAMES[layout] not in first_run.failures:
-        with first_run.given_up_on_failure(NAMES[layout]):
-            schedule = wide_schedule(job, wishes, layout, room_on(devices))
+    if not hardware.cards:
+        if hardware.kind == "gpu" and not jax_gpus():
+            raise missing_gpu()
+        return run_on_cpu(job, wishes)
+    devices = Devices(hardware.cards, len(hardware.cards))
+    if FUSED not in first_run.failures:
+        with first_run.given_up_on_failure(FUSED):
+            schedule = fused_schedule(job, wishes, room_on(devices))
             first_run.check_once(_kernel_of(job, schedule), partial(check_on, job, schedule, devices))
             execute(outcome := JobResult(job, schedule), schedule, devices)
             return outcome
     return run_on_cpu(job, wishes._replace(schedule="auto"))
-
-
-def _gpu_kernel(forced: str | None, hardware: Hardware) -> tuple[str, Devices] | None:
-    """The layout and the devices for work that is to run on GPUs; None if there are none, and the CPU will do.
-
-    XLA's kernel is by estimate no faster than a few cores. It serves the GPUs that only JAX can reach.
-    """
-    if forced != "wide" and hardware.cards:
-        return "fused", Devices(hardware.cards, len(hardware.cards))
-    if (forced == "wide" or hardware.kind == "gpu") and (devices := xla_gpus()):
-        return "wide", devices
-    if hardware.kind == "gpu":
-        raise missing_gpu()
-    return None
 
 
 def _wants_gpu(job: Job, layout: str | None, hardware: Hardware) -> bool:
@@ -88,10 +80,10 @@ def _seconds_on(cards: Sequence[Card], job: Job) -> float:
 
 
 def run_on_cpu(job: Job, wishes: Wishes) -> JobResult:
-    """Run a job on the CPU. A GPU's layout runs there too, if it is forced."""
+    """Run a job on the CPU. The fused kernel is built for it, if that is forced."""
     layout, devices = parse_schedule(wishes.schedule)[1], cpus()
-    if layout in GPU_LAYOUTS:
-        schedule = wide_schedule(job, wishes, layout, Room(devices.workers, devices.memory, _HOST_SHARED_MEMORY))
+    if layout == "fused":
+        schedule = fused_schedule(job, wishes, Room(devices.workers, devices.memory, _HOST_SHARED_MEMORY))
     else:
         schedule = cpu_schedule(job.batch, job.replications, wishes)
     execute(outcome := JobResult(job, schedule), schedule, devices)
@@ -106,7 +98,7 @@ def room_on(devices: Devices) -> Room:
 def _kernel_of(job: Job, schedule: Schedule) -> Hashable:
     """A key that is equal for jobs that run the same code."""
     program = job.batch.program
-    code = schedule.layout, schedule.plan or schedule.features, schedule.dtype, schedule.in_shared_memory
+    code = schedule.plan or schedule.features, schedule.dtype, schedule.in_shared_memory
     return code, program.draws.forms, job.batch.margin > 0, job.sums_work, tuple(job.asked), job.may_reduce
 
 
@@ -156,4 +148,6 @@ def placement_cautions(setup: Setup) -> list[str]:
     layout = parse_schedule(setup.schedule)[1]
     if setup.hardware.kind == "gpu" and layout not in (None, *GPU_LAYOUTS):
         return [*tuning_cautions(), f'the schedule "{layout}" is for the CPU, so it ran there and not on a GPU.']
+    if setup.hardware.kind == "gpu" and not setup.hardware.cards:
+        return [*tuning_cautions(), f"only JAX can reach the GPU, so it ran on the CPU: {why_no_cards()}."]
     return tuning_cautions()

@@ -8,21 +8,18 @@ import numpy as np
 from jaxteg.kernels.interface import Setup
 from jaxteg.kernels.maxplus.batch import Batch
 from jaxteg.kernels.maxplus.step_plan import StepPlan, step_plan
-from jaxteg.kernels.maxplus.traced.rings import SELECT_BITS, Lanes
+from jaxteg.kernels.maxplus.traced.rings import SELECT_BITS
 from jaxteg.kernels.maxplus.traced.tabled import TableFeatures
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.space.designs import row_labels
-from jaxteg.runtime.gpu.cuda import cards
 from jaxteg.runtime.sizes import power_of_two
 
 KERNELS = ("unrolled", "table")
-GPU_LAYOUTS = ("wide", "fused")
+GPU_LAYOUTS = ("wide", "fused")  # `wide` stands for `fused` where there is a card, and else forces no layout
 LAYOUTS = ("replications", "timings", "markings", *GPU_LAYOUTS)
 
 LANES = 128  # enough to hide the loop's overhead, few enough for a group's history to stay in the L1 cache
 _NATIVE_NODES, _GPU_NODES = 160, 96  # the most in a written-out step; compile time grows with each
-_QUICKLY_TRACED_NODES = 16
-_CELL_SHARE = 0.25  # of a node's compile time, for a pool's cell
 _WORTH_COMPILING = 3e7  # cycles x replications x designs
 _LEAST_WIDTH = 16  # replications: fewer take about as long
 _LONG_SINGLE_RUN = 1e5  # cycles, from which one or two lone replications get a kernel of one lane
@@ -48,7 +45,8 @@ class Schedule:
     plan: StepPlan | None  # None for the table kernel
     features: TableFeatures
     layout: str
-    lanes: Lanes
+    # How a lane finds its past firing: all have one `shared` marking, or each has to `gather`, or to `select`, its own.
+    lags: str
     slots: int
     width: int
     dtype: np.dtype
@@ -57,18 +55,18 @@ class Schedule:
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of one row of history."""
-        if self.lanes.wide:
+        if self.is_fused:
             return self.slots, self.width
         used = self.slots * self.width
         return (next(lanes for lanes in (1, _LEAST_WIDTH, LANES // 2, LANES) if used <= lanes),)
 
     @property
     def is_native(self) -> bool:
-        return self.plan is not None and not self.lanes.wide
+        return self.plan is not None and not self.is_fused
 
     @property
     def is_native_table(self) -> bool:
-        return self.plan is None and self.slots == 1 and not self.lanes.wide
+        return self.plan is None and self.slots == 1 and not self.is_fused
 
     @property
     def is_fused(self) -> bool:
@@ -96,11 +94,6 @@ def asks_for_gpu(setup: Setup) -> bool:
     return setup.hardware.kind == "gpu" or parse_schedule(setup.schedule)[1] in GPU_LAYOUTS
 
 
-def needs_xla_gpus(device: str, schedule: str) -> bool:
-    """Whether JAX itself must open the GPUs. The fused kernel reaches a card without it."""
-    return device != "cpu" and (parse_schedule(schedule)[1] == "wide" or (device == "gpu" and not cards()))
-
-
 def unlaid_schedule(batch: Batch, replications: int, wishes: Wishes, layout: str) -> Schedule:
     """A schedule with its kernel and its precision chosen, and still only one lane."""
     program, kernel = batch.program, parse_schedule(wishes.schedule)[0]
@@ -108,12 +101,12 @@ def unlaid_schedule(batch: Batch, replications: int, wishes: Wishes, layout: str
     unroll = _is_worth_writing_out(batch, work, layout) if kernel is None else kernel == "unrolled"
     unroll &= layout != "fused" or len(program.graph.nodes) <= _NATIVE_NODES  # a launch has 4 KiB for its parameters
     recorded = (batch.depth > program.largest_per_source(batch.lags)).any()
-    plan = step_plan(program, batch.lags, traced=layout == "wide") if unroll and not recorded else None
+    plan = step_plan(program, batch.lags, traced=False) if unroll and not recorded else None
     features = TableFeatures(
         any(arc.role == "cap" for arc in program.graph.arcs), bool(program.forks), program.recorded
     )
     dtype = np.dtype(np.float64 if wishes.precise or batch.delicate.any() else np.float32)
-    return Schedule(plan, features, layout, Lanes("shared"), 1, 1, dtype)
+    return Schedule(plan, features, layout, "shared", 1, 1, dtype)
 
 
 def cpu_schedule(batch: Batch, replications: int, wishes: Wishes) -> Schedule:
@@ -134,8 +127,7 @@ def cpu_schedule(batch: Batch, replications: int, wishes: Wishes) -> Schedule:
     near = np.ptp(batch.lags, axis=0).max(initial=0) < 2**SELECT_BITS
     mixed = "select" if near and plan is not None and width <= _SELECTING_WIDTH else "gather"
     layout = layout or _cheaper_layout(batch, plan, width)
-    lanes = Lanes("shared" if layout == "timings" else mixed)
-    return replace(single, layout=layout, lanes=lanes, slots=slots, width=width)
+    return replace(single, layout=layout, lags="shared" if layout == "timings" else mixed, slots=slots, width=width)
 
 
 def few_share_draws(batch: Batch) -> bool:
@@ -160,9 +152,6 @@ def _cheaper_layout(batch: Batch, plan: StepPlan | None, width: int) -> str:
 
 
 def _is_worth_writing_out(batch: Batch, work: float, layout: str) -> bool:
-    """Whether the `work` repays compiling a step for this net, which XLA is slowest at. The table kernel is shared."""
-    program, nodes = batch.program, batch.program.graph.nodes
-    if work >= _WORTH_COMPILING or not (layout == "wide" or program.one_of_many):
-        return len(nodes) <= (_GPU_NODES if layout in GPU_LAYOUTS else _NATIVE_NODES)
-    to_compile = sum(_CELL_SHARE if node.role == "cell" else 1 for node in nodes)
-    return to_compile <= _QUICKLY_TRACED_NODES and not program.one_of_many
+    """Whether to compile a step for this net. Many alternatives with little `work` share the table kernel instead."""
+    is_small = len(batch.program.graph.nodes) <= (_GPU_NODES if layout == "fused" else _NATIVE_NODES)
+    return is_small and (work >= _WORTH_COMPILING or not batch.program.one_of_many)

@@ -1,4 +1,4 @@
-"""A task on the CPU's kernels or on XLA's wide one: JAX draws a slab, and then a kernel takes its steps."""
+"""A task on the CPU's kernels: JAX draws a slab, and then a kernel takes its steps."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 from jaxteg.kernels.maxplus.draws.slabs import SlabForm, Slabs, Stream
 from jaxteg.kernels.maxplus.durations import DurationTally
 from jaxteg.kernels.maxplus.execution.job import JobResult
-from jaxteg.kernels.maxplus.execution.kernels import Kernel, kernel_for, steps_to_take
+from jaxteg.kernels.maxplus.execution.kernels import Kernel, kernel_for
 from jaxteg.kernels.maxplus.execution.packing import Chunk, steps_per_call
 from jaxteg.kernels.maxplus.execution.schedule import Schedule
 from jaxteg.kernels.maxplus.execution.task import RING_PERIOD, Task
@@ -81,10 +81,10 @@ class SlabTask(Task[Operand]):
         batch, cycles, goes_on = self.job.batch, self.readings.bounds[segment + 1], True
         while goes_on:
             remaining = self.most if batch.program.forks else batch.steps_to(cycles) - self.done
-            most = steps_to_take(self.schedule, remaining, self.most)
+            most = min(remaining, self.most)
             block, self.stream = self.slabs.block(self.stream, self.done, cycles, most)
             slab, self.stream = self.slabs.drawn(block, self.stream)
-            steps = most if self.schedule.lanes.wide else int(block.steps)  # in spare steps nothing has its turn
+            steps = int(block.steps)
             goes_on = not self.slabs.has_made(self.stream, self.done + steps, cycles)
             yield slab, steps
 

@@ -12,7 +12,7 @@ from jaxteg.kernels.maxplus.traced import tabled
 def chunk_tables(batch: Batch, schedule: Schedule, chunk: Chunk) -> step.StepTables | tabled.EntryTables:
     lags = batch.lags[chunk.members]
     least = lags.min(1)
-    further = None if schedule.lanes.lags == "shared" else _in_lanes(schedule, lags - least[:, None])
+    further = None if schedule.lags == "shared" else _in_lanes(schedule, lags - least[:, None])
     scale, shift = (_in_lanes(schedule, t[chunk.members].astype(schedule.dtype)) for t in (batch.scale, batch.shift))
     if schedule.plan is None:
         return _entry_tables(batch, schedule, chunk, least, further, scale, shift)
@@ -26,8 +26,6 @@ def chunk_tables(batch: Batch, schedule: Schedule, chunk: Chunk) -> step.StepTab
 def _in_lanes(schedule: Schedule, values: np.ndarray) -> np.ndarray:
     """From (groups, slots, items) to (groups, items, …), to broadcast against a row of history."""
     values = values.swapaxes(1, 2)
-    if schedule.lanes.wide:
-        return values[..., None]
     return values[..., 0] if schedule.slots == 1 else np.repeat(values, schedule.width, 2)
 
 
@@ -100,7 +98,7 @@ def _entry_tables(
     pairs = np.concatenate([rings, np.broadcast_to(pairs[:, 2:], (groups, len(pairs), 1))], -1)
     parts = [
         *(_padded(t if t is None else t.reshape(-1, *t.shape[2:]), capacity.entries) for t in per_entry),
-        *(_padded(t.astype(np.int32), 1 if schedule.lanes.wide else GROUPS) for t in (headers, pairs)),
+        *(_padded(t.astype(np.int32), GROUPS) for t in (headers, pairs)),
         np.array([node.shape[1], capacity.slab[1]], np.int32),
     ]
     return tabled.EntryTables._make(parts)

@@ -16,11 +16,11 @@ from jaxteg.kernels.maxplus.execution.job import JobResult
 from jaxteg.kernels.maxplus.execution.packing import Chunk
 from jaxteg.kernels.maxplus.execution.schedule import Schedule
 from jaxteg.kernels.maxplus.execution.task import RING_PERIOD, Task
+from jaxteg.kernels.maxplus.gpu.layout import fused_block, ring_rows
 from jaxteg.kernels.maxplus.gpu.processors import Buffer, processor_of
 from jaxteg.kernels.maxplus.gpu.programs import SourceUnit, linked, text_of, unit
 from jaxteg.kernels.maxplus.gpu.slabs import DrawSource, FusedSlab, draw_unit
 from jaxteg.kernels.maxplus.gpu.steps import FusedForm, advance_tables, advance_unit, carried_places, first_bin_rows
-from jaxteg.kernels.maxplus.gpu.wide import fused_block, ring_rows
 from jaxteg.kernels.maxplus.traced.rings import RingState
 from jaxteg.runtime.devices import on_cpu
 from jaxteg.runtime.gpu.c_code import Struct

@@ -14,17 +14,6 @@ Memory = TypeVar("Memory")  # where a kernel keeps its arrays: with NumPy, with 
 SELECT_BITS = 3  # lanes whose lags differ by less than 2**3 choose their row by a tree of selects
 
 
-class Lanes(NamedTuple):
-    """What a compiled kernel needs to know about its lanes.
-
-    `lags` is `shared` when all lanes have one marking, else `gather`, or in native code `select`. `wide` kernels
-    have fixed trip counts, since a GPU would report to the host at every iteration of any other loop.
-    """
-
-    lags: str
-    wide: bool = False
-
-
 class KernelCall(NamedTuple):
     """What one call of a kernel does. It travels as one array."""
 
@@ -68,9 +57,9 @@ def added(
     return with_row(rows, row(rows, index) + value, index)
 
 
-def past(lanes: Lanes, buffer: Buffer, base: Index, mask: Index, k: Index, further: Row | None) -> Row:
+def past(buffer: Buffer, base: Index, mask: Index, k: Index, further: Row | None) -> Row:
     """The value of firing `k - further`, where `further` has one entry per lane unless they share it."""
-    if lanes.lags == "shared" or further is None:
+    if further is None:
         return row(buffer, base + (k & mask))
     index = jnp.broadcast_to(base + ((k - further) & mask), buffer.shape[1:])
     return jnp.take_along_axis(buffer, index[None], 0, mode="promise_in_bounds")[0]
@@ -97,14 +86,14 @@ def kept_in_step(buffer: Buffer, base: Index, mask: Index, depth: Index, k: Inde
     return repeat(depth - 1, move, buffer)
 
 
-def repeat(count: Index, body: Callable[[Array, Carried], Carried], state: Carried, unroll: int = 1) -> Carried:
-    """`fori_loop` with 32-bit indices; a Python `count` makes it a scan, which can be unrolled."""
+def repeat(count: Index, body: Callable[[Array, Carried], Carried], state: Carried) -> Carried:
+    """`fori_loop` with 32-bit indices; a Python `count` makes it a scan."""
     if isinstance(count, int):
         indices = jnp.arange(count, dtype=jnp.int32)
 
         def turn(state: Carried, i: Array) -> tuple[Carried, None]:
-            # Fusing across unrolled iterations would read a ring after its next write, which costs a copy of it.
+            # Fusing across iterations would read a ring after its next write, which costs a copy of it.
             return lax.optimization_barrier(body(i, state)), None
 
-        return lax.scan(turn, state, indices, unroll=min(unroll, count))[0]
+        return lax.scan(turn, state, indices)[0]
     return lax.fori_loop(jnp.int32(0), count, body, state)

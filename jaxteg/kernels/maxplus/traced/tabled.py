@@ -5,7 +5,6 @@ from typing import Annotated, NamedTuple
 from jaxteg.kernels.maxplus.recursion import TRACED, fire
 from jaxteg.kernels.maxplus.traced.rings import (
     KernelCall,
-    Lanes,
     TracedState,
     added,
     kept_in_step,
@@ -20,7 +19,6 @@ from jaxteg.runtime.shapes import Array, Buffer, Index, Operand, Row, Slab
 
 DEGREE = 2  # inputs per entry; a node with more takes several entries
 SPARE_ROWS = 3  # after a group's rings: one for entries that are not final, one of zeros, and one of NEVER
-WIDE_UNROLL = 16  # entries per iteration of the loop on a GPU
 
 # The columns of an entry: (base, mask, lag) of each input and of the cap; whether the entry before is an input too;
 # (base, mask) of the node; its row of draws; and with forks, the row of its turns and the firings that it keeps.
@@ -57,10 +55,10 @@ class EntryTables(NamedTuple):
 
 
 def advance(
-    features: TableFeatures, lanes: Lanes, state: TracedState, tables: EntryTables, draws: Slab, call: KernelCall
+    features: TableFeatures, state: TracedState, tables: EntryTables, draws: Slab, call: KernelCall
 ) -> TracedState:
     """Take every group through the steps of a call. `state` is the one buffer, the float64 sums and the records."""
-    entries = len(tables.entries) if lanes.wide else tables.sizes[0]
+    entries = tables.sizes[0]
     pairs = 0 if tables.pairs is None else tables.pairs.shape[1]
 
     def fire_entry(at: Index, i: Index, buffer: Buffer, value: Row) -> tuple[Buffer, Row]:
@@ -69,7 +67,7 @@ def advance(
 
         def ready(j: int) -> Row:
             base, mask, lag = (entry[PER_INPUT * j + column] for column in range(PER_INPUT))
-            return past(lanes, buffer, base, mask, k - lag, further[j])
+            return past(buffer, base, mask, k - lag, further[j])
 
         inputs = [ready(j) for j in range(DEGREE)]
         delay = row(draws, i * tables.sizes[1] + entry[DRAW]) * row(tables.scale, at) + row(tables.shift, at)
@@ -94,9 +92,7 @@ def advance(
 
         def step(i: Index, state: _Summing) -> _Summing:
             (buffer, totals, records, value), k = state, call.first + i
-            buffer, _ = repeat(
-                entries, lambda at, state: fire_entry(group * entries + at, i, *state), (buffer, value), WIDE_UNROLL
-            )
+            buffer, _ = repeat(entries, lambda at, state: fire_entry(group * entries + at, i, *state), (buffer, value))
 
             def stay(index: Array) -> Row:
                 assert tables.pairs is not None
@@ -121,7 +117,7 @@ def advance(
             index = header[FIRST_ROW] + slot
             return with_row(buffer, row(buffer, index) - offset, index)
 
-        buffer = buffer - offset if lanes.wide else repeat(header[ROWS] * call.rebases, lower, buffer)
+        buffer = repeat(header[ROWS] * call.rebases, lower, buffer)
         return (buffer,), added(sums, jnp.concatenate([offset[None], totals]), group), records
 
     return repeat(call.groups, advance_group, state)

@@ -18,7 +18,6 @@ from jaxteg.kernels.maxplus.program import Program
 from jaxteg.kernels.maxplus.recursion import TRACED, fire
 from jaxteg.kernels.maxplus.step import StepTables
 from jaxteg.kernels.maxplus.step_plan import StepPlan, step_plan
-from jaxteg.kernels.maxplus.traced.rings import Lanes
 from jaxteg.kernels.maxplus.traced.unrolled import Latest, Rings, traced_step
 from jaxteg.kernels.random.draws import Wears, unworn
 from jaxteg.kernels.random.streams import Key
@@ -193,7 +192,7 @@ class _Path:
             def drawn(index: int, ahead: Index) -> Row:
                 return slab[i + ahead, index]
 
-            return traced_step(plan, Lanes("shared"), design, first + i, drawn, history)[:2], None
+            return traced_step(plan, design, first + i, drawn, history)[:2], None
 
         return lax.scan(step, history, jnp.arange(length, dtype=jnp.int32))[0]
 

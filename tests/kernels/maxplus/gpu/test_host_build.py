@@ -12,7 +12,6 @@ from jaxteg.kernels.choice import make_simulator
 from jaxteg.kernels.interface import RunOptions
 from jaxteg.kernels.maxplus.gpu import processors
 from jaxteg.model.space.batch import model_and_designs
-from jaxteg.runtime.sizes import rounded_up
 from scripts.references.conflict_free import PLAIN_DELAYS
 from scripts.references.host_build import compared, random_setup, sanitising_environment
 from tests.kernels.random.test_draws import CONTINUOUS, DISCRETE, OTHERS
@@ -103,12 +102,6 @@ def test_no_text_of_the_model_reaches_the_source(monkeypatch, kernel):
     }
     jaxteg.simulate(jaxteg.load(spec), schedule=f"{kernel}+fused", **SHORT)
     assert sources and not any("zebra" in source or "2345" in source for source in sources)
-
-
-def test_sizes_are_padded_by_at_most_a_quarter():
-    sizes = np.arange(1, 5000)
-    padded = np.array([rounded_up(int(size)) for size in sizes])
-    assert (sizes <= padded).all() and (padded <= 1.25 * sizes).all() and len(set(padded)) < 50
 
 
 @pytest.mark.parametrize(("compiler", "message"), [("no-such-compiler", "was not found"), ("false", "could not build")])
