@@ -2,6 +2,8 @@
 
 import inspect
 import json
+import pkgutil
+import re
 import shutil
 import zipfile
 from pathlib import Path
@@ -15,6 +17,7 @@ from jaxteg.cli.main import app
 from optimizers.methods import METHODS
 
 RELEASED = Path(__file__).parent / "released"
+REFERENCE = Path(__file__).parents[1] / "docs" / "reference"
 CLASSES = {"Estimate", "InputError", "JaxtegWarning", "Model", "NetBuilder"}
 FUNCTIONS = {
     "analyze": "model design details time_limit",
@@ -91,10 +94,35 @@ def test_the_commands_and_their_flags():
     assert found == {name: set(own.split()) for name, own in FLAGS.items()}
 
 
-def test_the_manual_names_them_all():
-    manual = "".join(page.read_text("utf-8") for page in (RELEASED.parents[1] / "docs").rglob("*.md"))
-    names = {*CLASSES, *FUNCTIONS, *" ".join([*FLAGS.values(), *SETTINGS.values()]).split()}
-    assert [name for name in names if name not in manual] == []
+def documented():
+    """What the API's page is made from, by name."""
+    paths = re.findall(r"^::: (\S+)", (REFERENCE / "api.md").read_text("utf-8"), re.MULTILINE)
+    return {path.rpartition(".")[2]: pkgutil.resolve_name(path) for path in paths}
+
+
+def code_words(text):
+    return {word for span in re.findall(r"`([^`\n]+)`", text) for word in re.findall(r"[\w-]+", span)}
+
+
+def test_the_api_page_documents_each_public_name_itself():
+    pages = documented()
+    assert {name for name in jaxteg.__all__ if pages.get(name) is not getattr(jaxteg, name)} == set()
+
+
+def test_the_reference_has_each_flag_and_each_methods_settings_in_their_place():
+    assert set(" ".join(FLAGS.values()).split()) <= code_words((REFERENCE / "commands.md").read_text("utf-8"))
+    page = (REFERENCE / "methods.md").read_text("utf-8").partition("## The methods and their settings")[2]
+    for method, settings in SETTINGS.items():
+        (row,) = re.findall(rf"^\| [^|]*`{method}`[^|]*\|.*", page.partition("\n### ")[0], re.MULTILINE)
+        section = re.search(rf"^### `{method}`\n(.*?)^#", page, re.MULTILINE | re.DOTALL)
+        assert set(settings.split()) <= code_words(row + (section[1] if section else "")), method
+
+
+def test_the_classes_keep_their_released_members():
+    classes = documented()
+    for name, members in json.loads((RELEASED / "members.json").read_text()).items():
+        fields = {field for base in classes[name].__mro__ for field in inspect.get_annotations(base)}
+        assert set(members.split()) <= {*dir(classes[name]), *fields}, name
 
 
 @pytest.mark.parametrize("saved", sorted(RELEASED.glob("*.ckpt")), ids=lambda path: path.name)

@@ -85,7 +85,8 @@ def compared(setup: KernelSetup, with_cpu: bool = True, device: str = "cpu") -> 
 def _agree(name: str, fused_sums: np.ndarray, cpu_sums: np.ndarray) -> bool:
     """A duration within rounding of a service level's limit may fall on either side of it."""
     slack = 1 if name.startswith("within") else _TOLERANCE * max(map(max, _PARTS))
-    return np.allclose(fused_sums, cpu_sums, _TOLERANCE, slack, equal_nan=True)
+    has_values = name != "cycle_time" or np.isfinite(cpu_sums).all()  # the others have none in a queue that grows
+    return has_values and np.allclose(fused_sums, cpu_sums, _TOLERANCE, slack, equal_nan=True)
 
 
 def sanitising_environment() -> dict[str, str]:

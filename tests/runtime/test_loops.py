@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import jaxteg
+from jaxteg.runtime import executables
 from jaxteg.runtime.numba_loops import loops
 from tests.nets import queue
 
@@ -103,3 +104,9 @@ def test_a_later_numba_gets_the_same_answer_by_its_public_interface(tmp_path):
     found, is_tuned = subprocess.check_output([sys.executable, "-c", WITH_A_LATER_NUMBA], **settings).split()
     expected = jaxteg.simulate(jaxteg.load(jaxteg.example("clinic")), cycles=50, warmup=0)["cycle_time"].mean[0]
     assert float(found) == pytest.approx(expected, rel=1e-6) and is_tuned == "False"
+
+
+@pytest.mark.parametrize("cache", [loops.loop_tuning, executables], ids=["loops", "executables"])
+def test_each_pattern_of_the_sources_that_a_cache_watches_finds_a_file(cache):
+    """After a move that one of them missed, stale code would be loaded."""
+    assert [pattern for pattern in cache._SOURCES if not any(cache._PACKAGE.glob(pattern))] == []

@@ -227,14 +227,14 @@ def test_pruning_uses_the_unfolded_circuits():
 
 @pytest.mark.parametrize(
     "middle",
-    [{"servers": 3}, {"batch": 2}, {"scrap": "20%", "servers": 2, "rework": "10%"}],
+    [{"servers": 3}, {"batch": 2}, {"scrap": "20%", "servers": 2}],
     ids=lambda station: next(iter(station)),
 )
 def test_derivatives_equal_differences_on_the_same_paths(middle):
     stations = {"a": EXP, "b": {"delay": "exponential(mean=m) + extra"} | middle, "c": "exponential(mean=0.7)"}
     variables = {"m": {"min": 1, "max": 3, "default": 1.5, "real": True}, "extra": {"values": [0.25, 0.5]}}
-    if "rework" in middle:  # a constant is added to the whole firing, and not to each pass
-        stations["b"] = {"delay": "repeated(exponential(mean=m), again=10%) + extra", "scrap": "20%", "servers": 2}
+    if "scrap" in middle:  # with passes that repeat, to all of which the constant is added once
+        stations["b"]["delay"] = "repeated(exponential(mean=m), again=10%) + extra"
     model = jaxteg.load({"line": {"stations": stations, "buffer": 3}, "variables": variables})
     run, step = {"cycles": 201, "warmup": 10, "replications": 16}, 1e-4
     found = jaxteg.sensitivity(model, token_values=False, **run)

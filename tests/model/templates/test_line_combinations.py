@@ -25,33 +25,37 @@ def test_random_lines_agree_with_simpy_and_obey_the_laws():
         found = distances(line, result, 2500)
         sizes += map(abs, found.values())
         assert not lasting_differences(line, result, found, 2500), line
-        value = {name: own.mean[0] for name, own in result.measures.items()}
+        value = {name: estimate.mean[0] for name, estimate in result.measures.items()}
         for name in line["stations"]:
             assert sum(value[f"{state}({name})"] for state in STATES) == pytest.approx(1, abs=2e-3), line
         is_whole = not any("assembles" in station for station in line["stations"].values())
-        if is_whole and not any(value.get(fate) for fate in ("abandoned", "scrapped")):
+        if is_whole and not any(value.get(loss) for loss in ("abandoned", "scrapped")):
             assert value["wip"] == pytest.approx(value["throughput"] * value["lead_time"], rel=0.01), line
     assert np.mean(np.array(sizes) < 2.1) > 0.9
     assert keys >= {"scrap", "rework", "batch", "next", "assembles", "patience", "needs", "calendar", "changeover"}
 
 
 def test_parts_are_conserved_and_the_flat_net_is_the_same(tmp_path):
-    for line in (line for line in map(random_line, range(100, 140)) if "arrivals" in line):
+    open_lines, flattened, balanced = [line for line in map(random_line, range(100, 140)) if "arrivals" in line], 0, 0
+    for line in open_lines:
         try:
             model = jaxteg.load(as_model(line))
         except jaxteg.InputError:
             continue
+        flattened += 1
         jaxteg.save(model, tmp_path / "flat.yaml", flat=True)
         flat = jaxteg.load(tmp_path / "flat.yaml")
         assert "line:" not in (tmp_path / "flat.yaml").read_text()
         assert (flat.transitions, flat.places, flat.output) == (model.transitions, model.places, model.output)
         asked = ["throughput(arrive)", "wip", *LOSSES]
-        ours, theirs = (jaxteg.simulate(own, measures=asked, until=3000, replications=2) for own in (model, flat))
+        ours, theirs = (jaxteg.simulate(net, measures=asked, until=3000, replications=2) for net in (model, flat))
         value = {name: ours[name].mean[0] for name in ("throughput", *asked)}
         assert value == pytest.approx({name: theirs[name].mean[0] for name in value}, rel=0.1, abs=0.01)
         if value["wip"] < 15:  # what has arrived and not left is still inside
-            left = value["throughput"] + value["throughput(arrive)"] * sum(value[fate] for fate in LOSSES)
+            left = value["throughput"] + value["throughput(arrive)"] * sum(value[loss] for loss in LOSSES)
             assert 0 <= round((value["throughput(arrive)"] - left) * 3000, 6) <= 60, line
+            balanced += 1
+    assert flattened > len(open_lines) / 2 and balanced > len(open_lines) / 4
 
 
 def test_a_station_that_is_unblocked_at_an_instant_competes_for_the_crew_at_that_instant():

@@ -1,7 +1,7 @@
 // What lets one source compile for a card and for the host. No thread reads what another writes in the same launch,
 // so the host can run them one after the other. The exception is `together`, where the host's first thread does it all.
 //
-// A thread's number has 32 bits, since a card has no instruction to divide 64. `wide.py` keeps a task within that.
+// A thread's number has 32 bits, since a card has no instruction to divide 64. `layout.py` keeps a task within that.
 //
 // Python declares before this: BLOCK, the threads in a block, and `real`, the type of a time.
 
