@@ -200,10 +200,10 @@ def _frontier(model: Model, question: Question, cost: str | None) -> FrontierRes
         problem = solved_if_cheaper(problem, question)
 
     end = conclude(problem, method, question.checkpoint_path, question.running.asked)
-    found, final = end.search, end.final
-    costs = found.outcome.details.pop("costs")
+    search, final = end.search, end.final
+    costs = search.outcome.details.pop("costs")
     return FrontierResult(
-        designs=final.designs if final else found.outcome.picks[:0],
+        designs=final.designs if final else search.outcome.picks[:0],
         costs=np.array(costs if final else []),
         cost_text=price_text,
         measures=reported_measures(problem, final) if final else {},

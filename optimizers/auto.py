@@ -26,7 +26,7 @@ _PATIENCE = 5e8  # firings on the event-driven kernel, past which even a first l
 
 class Choice(NamedTuple):
     name: str
-    why: str | None = None  # it suits the problem; None if the user chose it
+    why: str | None = None  # the reason why it suits the problem; None if the user chose it
     settings: Mapping[str, object] = {}
 
 

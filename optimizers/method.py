@@ -22,7 +22,7 @@ class State:
     done: bool = False
     out_of_budget: bool = False
     failure: str | None = None  # why there is no answer
-    removed: dict[str, int] = field(default_factory=dict)  # by each pruning rule
+    removed: dict[str, int] = field(default_factory=dict)  # the count of designs, by pruning rule
     history: list[dict[str, Any]] = field(default_factory=list)  # an entry for each step, in the method's own keys
     overruled: list[Overruling] = field(default_factory=list)  # the picks that a final estimate contradicted
 
@@ -47,7 +47,7 @@ class Outcome:
     """What a state says so far.
 
     `picks` are in order of preference. Unless they are `verified`, the driver takes the first that
-    meets the constraints on fresh draws. `seen` and `losses` are the search's own estimates.
+    meets the constraints on a new substream. `seen` are the simulated designs, and `losses` their estimates.
     """
 
     picks: Designs
@@ -56,7 +56,7 @@ class Outcome:
     guaranteed: bool = False
     for_one_sample: bool = False  # whether the claim is about one run only, so that the long run cannot overrule it
     tolerance: float | None = None
-    margin: float = 0.0  # the largest within which a design was passed over
+    margin: float = 0.0  # the largest margin of a target within which a design was passed over
     ceiling: float | None = None  # an upper bound on the first pick's loss
     proved: Proved | None = None  # the statement gets the pick's gap to it, once that is estimated
     contenders: Designs | None = None  # the designs that are still in the running
@@ -116,8 +116,8 @@ class Method(ABC, Generic[MethodState]):
     def has_use_for_tolerance(self, problem: Problem) -> bool:
         return self.takes_tolerance
 
-    def unused_settings(self, problem: Problem, given: Collection[str]) -> Iterator[str]:
-        """For each of the `given` settings that does nothing in this problem, words that go after "has no use for"."""
+    def unused_settings(self, problem: Problem, user_settings: Collection[str]) -> Iterator[str]:
+        """For each of the user's settings that does nothing in this problem, words that go after "has no use for"."""
         return iter(())
 
     @classmethod

@@ -57,15 +57,17 @@ def make_method(name: str, settings: Mapping[str, object]) -> Method:
 def settings_help(method: type[Method]) -> dict[str, str]:
     """For each setting as `name=default`: its line under `Attributes:` in the docstring of the class or of a base."""
     meanings: dict[str, str] = {}
-    for own in reversed(method.__mro__):
-        meanings |= entries(inspect.cleandoc(own.__doc__ or ""), "Attributes")
+    for base in reversed(method.__mro__):
+        meanings |= entries(inspect.cleandoc(base.__doc__ or ""), "Attributes")
     return {f"{name}={getattr(method, name)}": meanings.get(name, "") for name in method.settings()}
 
 
 def method_help() -> dict[str, str]:
     """For each method: the first paragraph of its docstring, and a line for each of its settings."""
-    found = {}
+    help_texts = {}
     for name, method in METHODS.items():
         purpose = " ".join((method.__doc__ or "").split("\n\n")[0].split())
-        found[name] = "\n".join([purpose, *(f"`{own}`: {meaning}" for own, meaning in settings_help(method).items())])
-    return found
+        help_texts[name] = "\n".join(
+            [purpose, *(f"`{setting}`: {meaning}" for setting, meaning in settings_help(method).items())]
+        )
+    return help_texts

@@ -54,15 +54,15 @@ class Problem:
     tolerance: float | None
     budget: float  # in firings
     prune: bool
-    margin: float | None = None  # of the targets, as a share; None leaves it to `evidence/margin.py`
+    margin: float | None = None  # of the targets, as a share; None leaves it to `shared/margin.py`
     price: Expr | None = None  # for a frontier: the cost along it
     likely: Designs | None = None  # the pick of an earlier search, if that is among the listed designs
-    first_round: int = FIRST_ROUND  # the draws with which a sequential selection starts
+    first_round: int = FIRST_ROUND  # the substream with which a sequential selection starts
     finite_warmup: int = 0  # the first cycles of a finite run, which its measures leave out
     engine: str = "auto"  # as it was asked for
     client: Client | None = None  # of the cluster on which the simulator runs
     reported: tuple[str, ...] = ()  # the measures that the user named, in their words
-    searches: int = 1  # that share the risk, of which this is one
+    searches: int = 1  # how many searches share the risk, this one included
     overruled: list[Overruling] = field(default_factory=list)  # the driver keeps it the same as the state's
     scratch: dict[object, Any] = field(default_factory=dict)  # what a method can rebuild after a restart
 
@@ -112,11 +112,11 @@ class Problem:
         return max((overruling["warmup"] for overruling in self.overruled), default=0)
 
     def draws(self, substream: int) -> int:
-        """The number that names these `substream` draws. After each overruling, a search goes on with other ones."""
+        """The `substream`, shifted so that a search goes on with new random numbers after each overruling."""
         return substream + DRAWS_PER_ATTEMPT * len(self.overruled)
 
     def is_refuted(self, designs: Designs) -> PerDesign:
-        """Which of them a final estimate has ruled out for good."""
+        """Which designs a final estimate has ruled out for good."""
         refuted = np.zeros(len(designs), bool)
         for overruling in (overruling for overruling in self.overruled if overruling["refuted"]):
             refuted |= (as_points(designs) == overruling["design"]).all(1)
@@ -128,7 +128,7 @@ class Problem:
         return (self.budget - self.simulator.setup.meter.firings) / len(self.model.transitions)
 
     def afford(self, cycles: float) -> None:
-        """End the search here unless the budget allows so many more cycles."""
+        """End the search here unless the budget allows this many more `cycles`."""
         if cycles > self.remaining:
             raise OutOfBudgetError
 
@@ -150,7 +150,7 @@ class Problem:
 
     @property
     def judged_measures(self) -> set[str]:
-        """Those that the objective or a constraint uses."""
+        """The measures that the objective or a constraint uses."""
         return {*self.objective_measures, *(name for constraint in self.constraints for name in constraint.measures)}
 
     @cached_property
@@ -165,7 +165,7 @@ class Problem:
 
     @cached_property
     def longest_cycle_time(self) -> float | None:
-        """That the constraints on the output allow, if they give one."""
+        """The longest cycle time that the targets on cycle time and throughput allow; None if they set no limit."""
         limits = []
         for constraint in self.constraints:
             weights, constant = linear_form(constraint.excess) or ({}, 0.0)

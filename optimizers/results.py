@@ -18,7 +18,7 @@ from optimizers.shared.comparisons import PickComparisons, compare_pick, is_whol
 from optimizers.shared.conclusion import Conclusion, objective_estimate
 from optimizers.shared.driver import EndedSearch
 
-_CHECKED_DESIGNS = 4096  # of a large search, the best so many say which engine ran it
+_CHECKED_DESIGNS = 4096  # of a large search, this many of the best designs say which engine ran it
 _WHY_NO_PICK = {
     "done": "No design could be shown to run and meet the constraints. Relax them, or widen the variables' ranges.",
     "budget": "The budget ended before any design could be picked. Give a larger one.",
@@ -30,27 +30,27 @@ _WHY_NO_PICK = {
 def optimization_result(
     problem: Problem, method: Method, why: str | None, end: Conclusion, notes: Sequence[str]
 ) -> OptimizationResult:
-    """This also runs the pick against its rivals and the baseline.
+    """Build the result, which includes running the pick against its rivals and the baseline.
 
     `why` says why `auto` took the method, and `notes` are the first warnings.
     """
-    found, final = end.search, end.final
+    ended, final = end.search, end.final
     value = objective_estimate(problem, final) if final else None
-    comparisons = compare_pick(problem, found, final) if final else PickComparisons()
-    if value is not None and found.outcome.proved is not None:
-        found.outcome = _with_gap(problem, found.outcome, found.outcome.proved, value.mean)
-    found.outcome = reranked(problem, found.outcome, comparisons.rivals, value)
+    comparisons = compare_pick(problem, ended, final) if final else PickComparisons()
+    if value is not None and ended.outcome.proved is not None:
+        ended.outcome = _with_gap(problem, ended.outcome, ended.outcome.proved, value.mean)
+    ended.outcome = reranked(problem, ended.outcome, comparisons.rivals, value)
     return OptimizationResult(
         design=final.designs[0] if final else None,
         objective=value,
         baseline=comparisons.baseline,
         rivals=comparisons.rivals,
         final_warmup=int(final.warmup[0]) if final else 0,
-        measures={name: own[0] for name, own in reported_measures(problem, final).items()} if final else {},
+        measures={name: estimate[0] for name, estimate in reported_measures(problem, final).items()} if final else {},
         asked=tuple(problem.model.asked_measures(problem.reported)),
         method=method.name,
         why=why,
-        warnings=(*notes, *found.outcome.warnings, *end.warnings, *comparisons.warnings),
+        warnings=(*notes, *ended.outcome.warnings, *end.warnings, *comparisons.warnings),
         **shared_fields(problem, method, end),
     )
 
@@ -66,15 +66,15 @@ def _with_gap(problem: Problem, outcome: Outcome, proved: Proved, objective: flo
 
 
 def reported_measures(problem: Problem, final: Simulation) -> dict[str, Estimate]:
-    """Those that the user named and a line's overview, without the ones that only serve them."""
+    """The measures that the user named and a line's overview, without the ones that only serve them."""
     keys = (*problem.model.asked_measures(problem.reported), *overview(problem.model))
     return {key: final.measures[key] for key in keys if key in final.measures}
 
 
 def shared_fields(problem: Problem, method: Method, end: Conclusion) -> dict[str, Any]:
     """The fields of a `SearchResult`, but for the method's name, why it was taken, and the warnings."""
-    found, has_pick, setup = end.search, end.final is not None, problem.simulator.setup
-    outcome, removed = found.outcome, _removed(problem, found)
+    ended, has_pick, setup = end.search, end.final is not None, problem.simulator.setup
+    outcome, removed = ended.outcome, _removed(problem, ended)
     engine, reason = _engine_used(problem, outcome)
     was_listed = "designs" in vars(problem) or problem.listed  # `problem.designs` is only worked out on request
     verb, aim = "maximize" if problem.objective.maximize else "minimize", problem.objective.text
@@ -85,8 +85,8 @@ def shared_fields(problem: Problem, method: Method, end: Conclusion) -> dict[str
         "_verb": verb,
         "_objective_text": aim,
         "_is_local": method.is_local,
-        "status": "infeasible" if not has_pick and found.status == "done" else found.status,
-        "statement": outcome.statement if has_pick else found.state.failure or _WHY_NO_PICK[found.status],
+        "status": "infeasible" if not has_pick and ended.status == "done" else ended.status,
+        "statement": outcome.statement if has_pick else ended.state.failure or _WHY_NO_PICK[ended.status],
         "guaranteed": has_pick and outcome.guaranteed,
         "confidence": problem.confidence,
         "tolerance": outcome.tolerance,
@@ -97,14 +97,14 @@ def shared_fields(problem: Problem, method: Method, end: Conclusion) -> dict[str
         "contenders": outcome.contenders,
         "seen": outcome.seen,
         "seen_objective": outcome.losses and _as_objective(problem, outcome.losses),
-        "history": found.state.history,
+        "history": ended.state.history,
         "details": outcome.details,
         "engine": engine,
         "engine_reason": reason,
-        "firings": found.firings,
-        "final_firings": max(setup.meter.firings - found.firings, 0),
+        "firings": ended.firings,
+        "final_firings": max(setup.meter.firings - ended.firings, 0),
         "seed": setup.seed,
-        "settings": found.settings,
+        "settings": ended.settings,
     }
 
 
@@ -112,11 +112,11 @@ def _as_objective(problem: Problem, loss: Estimate) -> Estimate:
     return Estimate(-loss.mean, -loss.high, -loss.low) if problem.objective.maximize else loss
 
 
-def _removed(problem: Problem, found: EndedSearch) -> dict[str, int]:
+def _removed(problem: Problem, ended: EndedSearch) -> dict[str, int]:
     """By pruning rule: the designs that were never simulated, whether it removed them at the start or later."""
-    removed = dict(found.state.removed)
+    removed = dict(ended.state.removed)
     if problem.prune and "bounds" in removed:
-        removed |= {rule: removed.get(rule, 0) + count for rule, count in found.outcome.spared.items() if count}
+        removed |= {rule: removed.get(rule, 0) + count for rule, count in ended.outcome.spared.items() if count}
     return removed
 
 

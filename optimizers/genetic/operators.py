@@ -12,8 +12,8 @@ from jaxteg.model.space.designs import Designs, Points, as_points, new_rows
 
 _OPEN_RANGE = 16  # how far above its minimum a variable without a `max` first goes
 _ROUNDS = 12  # of breeding, to find enough children that are new
-_ROUNDS_TO_DOUBLE = 3  # after so many of those, mutations are twice as frequent
-_TOURNAMENT = 3  # a parent is the fittest of so many
+_ROUNDS_TO_DOUBLE = 3  # after this many rounds, mutations are twice as frequent
+_TOURNAMENT = 3  # a parent is the fittest of this many random designs
 _OVERSHOOT = 0.25  # of the distance between two parents' real values, by which a child may lie beyond either
 _COLD_SPREAD = 0.01  # of a real variable's range: a mutation's standard deviation at the end of the search
 _HOT_SPREAD = 0.15  # and by how much it is larger at first
@@ -54,7 +54,7 @@ class Breeder:
 
         `heat` falls from 1 to 0 as the search goes on, and narrows the mutations.
         """
-        found = parents[:0]
+        offspring = parents[:0]
         for attempt in range(_ROUNDS):
             mother, father = (
                 parents[rng.integers(len(parents), size=(_TOURNAMENT, 2 * count)).min(0)] for _ in range(2)
@@ -67,10 +67,10 @@ class Breeder:
             points = self.mutated(
                 mother + blend * (father - mother), parents, heat, 1 + attempt / _ROUNDS_TO_DOUBLE, rng
             )
-            found = self.new(np.vstack([found, self.repaired(points, rng)]), known)
-            if len(found) >= count:
+            offspring = self.new(np.vstack([offspring, self.repaired(points, rng)]), known)
+            if len(offspring) >= count:
                 break
-        return found[:count]
+        return offspring[:count]
 
     def mutated(
         self, points: Points, parents: Points, heat: float, boldness: float, rng: np.random.Generator
@@ -96,14 +96,16 @@ class Breeder:
         return points
 
     def repaired(self, points: Points, rng: np.random.Generator) -> Points:
-        """Those that can be brought within the constraints, each to a nearby design that is."""
+        """Move each point to a nearby design within the constraints, and drop those for which that fails."""
         mended = []
         for structure, rows in self.model.parts(self.designs(points)):
             columns = [list(self.model.variables).index(name) for name in structure.variables]
-            own = points[rows]
-            own[:, ~self.is_choice] = [v.default for v in self.variables if v.name not in self.model.choices]
-            own[:, columns] = _within(structure.space, points[rows][:, columns], rng)
-            mended.append(own[structure.space.allows(self.designs(own)) & structure.is_valid(self.designs(own))])
+            repaired = points[rows]
+            repaired[:, ~self.is_choice] = [v.default for v in self.variables if v.name not in self.model.choices]
+            repaired[:, columns] = _within(structure.space, points[rows][:, columns], rng)
+            mended.append(
+                repaired[structure.space.allows(self.designs(repaired)) & structure.is_valid(self.designs(repaired))]
+            )
         return rng.permutation(np.vstack([points[:0], *mended]))
 
 

@@ -45,7 +45,7 @@ class GeneticState(State):
     searches: list[list[int]]  # the alternatives of each search
     blocks: list[int]  # the block of each search
     points: Points
-    search: PerDesign  # the one that made it
+    search: PerDesign  # the search that made the design
     loss: PerDesign
     miss: PerDesign  # of the constraints; 0 if they are met, infinite for a deadlock
     seconds: list[float]  # spent on each search
@@ -97,9 +97,11 @@ class Genetic(Method[GeneticState]):
         partition = share_out(models, self.blocks) if models else [[]]
         searches, blocks = [], []
         for number, block in enumerate(partition):
-            own = [sorted(block)] if self.aggregate or not block else [[alternative] for alternative in block]
-            searches += own
-            blocks += [number] * len(own)
+            block_searches = (
+                [sorted(block)] if self.aggregate or not block else [[alternative] for alternative in block]
+            )
+            searches += block_searches
+            blocks += [number] * len(block_searches)
         return GeneticState(
             searches=searches,
             blocks=blocks,
@@ -110,11 +112,11 @@ class Genetic(Method[GeneticState]):
             miss=np.zeros(0),
         )
 
-    def unused_settings(self, problem: Problem, given: Collection[str]) -> Iterator[str]:
-        if problem.simulator.is_finite and "cycles" in given:
+    def unused_settings(self, problem: Problem, user_settings: Collection[str]) -> Iterator[str]:
+        if problem.simulator.is_finite and "cycles" in user_settings:
             yield UNUSED_CYCLES
         for name in ("blocks", "aggregate"):
-            if name in given and not problem.model.choices:
+            if name in user_settings and not problem.model.choices:
                 yield f"`{name}` in a model without `choices`. Leave it out"
 
     def reopen(self, problem: Problem, state: GeneticState) -> State:
@@ -135,8 +137,8 @@ class Genetic(Method[GeneticState]):
         def fitness(search: int) -> _Fitness:
             return self._fitness(problem, state, search, broods[search])
 
-        found = map(fitness, searches) if problem.client is None else in_threads(fitness, searches)
-        for search, (loss, miss, seconds) in enumerate(found):
+        fitnesses = map(fitness, searches) if problem.client is None else in_threads(fitness, searches)
+        for search, (loss, miss, seconds) in enumerate(fitnesses):
             state.points = np.vstack([state.points, broods[search]])
             state.search = np.append(state.search, np.full(len(loss), search))
             state.loss, state.miss = np.append(state.loss, loss), np.append(state.miss, miss)
@@ -149,7 +151,7 @@ class Genetic(Method[GeneticState]):
         problem.simulator.setup.meter.share = state.generation / (self.generations + 1)
 
     def _part(self, problem: Problem, state: GeneticState, search: int) -> tuple[Breeder, Simulator]:
-        """Each of several searches has its own aggregate, and so its own kernel."""
+        """The breeder and simulator of one search. Each of several merges its alternatives into a separate net."""
         if ("search", search) not in problem.scratch:
             model, simulator = problem.model, problem.simulator
             if len(state.searches) > 1:
@@ -172,7 +174,7 @@ class Genetic(Method[GeneticState]):
         return self.replications or problem.simulator.cheap_replications
 
     def _warmup(self, problem: Problem) -> int:
-        """One warm-up serves all generations, so that their designs share their draws."""
+        """The cycles of warm-up. All generations have the same, so that their designs share their draws."""
         if self.warmup is not None or problem.simulator.is_finite:
             return self.warmup or 0
         if "warmup" not in problem.scratch:
@@ -202,18 +204,18 @@ class Genetic(Method[GeneticState]):
         return _Fitness(loss, miss, time.perf_counter() - began)
 
     def _finalists(self, problem: Problem, state: GeneticState, ranked: RowNumbers) -> list[int]:
-        """Under a constraint the fittest may only look feasible, so near misses and safer designs take part too."""
-        found = [*ranked[: self.finalists], *ranked[state.miss[ranked] > 0][: self.finalists // 2]]
+        """The rows of the fittest designs, and of near misses and safer ones, since the fittest may only look feasible."""
+        finalists = [*ranked[: self.finalists], *ranked[state.miss[ranked] > 0][: self.finalists // 2]]
         if problem.constraints:
             place = self.finalists
             while place < len(ranked):
-                found.append(ranked[place])
+                finalists.append(ranked[place])
                 place *= 2
-            found += ranked[state.miss[ranked] == 0][-1:].tolist()
-        return list(dict.fromkeys(found))
+            finalists += ranked[state.miss[ranked] == 0][-1:].tolist()
+        return list(dict.fromkeys(finalists))
 
     def _select(self, problem: Problem, state: GeneticState) -> None:
-        """The search's own estimates are its luckiest draws, so the best are compared again on fresh ones."""
+        """Pick among the finalists by sequential selection on new substreams, since their fitness was partly luck."""
         ranked, state.done = _usable(state), True
         if not len(ranked):
             state.failure = "Every design that was tried deadlocks. Check them with `jaxteg simulate`."
@@ -283,6 +285,6 @@ def _ranked(state: GeneticState) -> RowNumbers:
 
 
 def _usable(state: GeneticState) -> RowNumbers:
-    """In that order, without those that deadlock."""
+    """The rows as `_ranked` orders them, without the designs that deadlock."""
     ranked = _ranked(state)
     return ranked[np.isfinite(state.loss[ranked])]

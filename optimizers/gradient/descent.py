@@ -38,13 +38,13 @@ _NUDGE = 1e-6  # of a real's scale, or of a measure
 class DescentStage(NamedTuple):
     first_step: int  # which sets the rates
     steps: int
-    averaged: int  # so many of the last
+    averaged: int  # how many of the last steps are averaged
     lengths: Lengths  # of each step; only the first warms up
     substream: int
 
 
 class Means(NamedTuple):
-    """Over the averaged steps of a start."""
+    """The means over the averaged steps of one start."""
 
     point: Point
     multipliers: np.ndarray  # of the linear constraints, and then of the targets
@@ -53,7 +53,7 @@ class Means(NamedTuple):
 
 
 class Tangents(NamedTuple):
-    """Of the loss, and then of each target's excess."""
+    """The values and slopes at one point: of the loss, and then of each target's excess."""
 
     values: np.ndarray
     direct: Annotated[np.ndarray, "functions moving"]  # their slopes with the measures held still
@@ -75,7 +75,7 @@ def descend(
 
 
 def _sweeper_below(space: Space, point: Point, tokens: int) -> Sweeper | None:
-    """A recursion serves more tokens than it was derived for, but not always fewer. So it is derived some way below."""
+    """A sweeper derived for up to `tokens` fewer than the point has, since it serves more but not always fewer."""
     for fewer in (tokens, 0):
         anchor = point.copy()
         anchor[space.counts] = np.maximum(np.floor(point) - fewer, space.low)[space.counts]
@@ -87,7 +87,7 @@ def _sweeper_below(space: Space, point: Point, tokens: int) -> Sweeper | None:
 
 @functools.partial(KeptJit, static=1)
 def _root_mean_square(decay: float, slope: Array, mean_square: Array, step: Array) -> tuple[Array, Array]:
-    """Of the slopes so far, and the state to go on from."""
+    """RMSprop's running size of the slopes so far, and the mean square to go on from."""
     import optax
 
     state = optax.scale_by_rms(decay).update(slope, optax.ScaleByRmsState(mean_square))[1]
@@ -138,8 +138,8 @@ class _Trajectory:
             self.path.append(Means(last_running, self.multipliers, 0 * self.mean_square, flat))
 
     def means(self) -> Means:
-        """A variable that has turned back at most once is still on its way, so its last value is its best."""
-        space, means = self.space, Means(*(np.mean(own, 0) for own in zip(*self.path, strict=True)))
+        """The means of the path. A variable that turned back at most once is still moving, so keeps its last value."""
+        space, means = self.space, Means(*(np.mean(per_step, 0) for per_step in zip(*self.path, strict=True)))
         ahead = np.where(self.ages <= self.stage.first_step + _ON_ITS_WAY, (self.point - means.point)[space.moving], 0)
         point = space.nearest(means.point, ahead) if ahead.any() else None
         return means if point is None else means._replace(point=point)
@@ -176,12 +176,12 @@ class _Trajectory:
         for share in (1, 1 / 4, 0):  # the bounds may allow less
             limits = -np.minimum(correction, share * correction)
             cuts = [HalfSpace(smoothed[row], float(limit)) for row, limit in enumerate(limits)]
-            if (found := space.projected(self.point, move, step_sizes, cuts, scale)) is not None:
+            if (projected := space.projected(self.point, move, step_sizes, cuts, scale)) is not None:
                 forgetting = max(_FORGETTING, 1 / (self.stage.first_step + step + 1))
-                moved = (found.point - self.point)[space.moving]
+                moved = (projected.point - self.point)[space.moving]
                 self.ages += 2 * (moved * self.last_move <= 0)
-                self.point, self.last_move = found.point, moved
-                self.multipliers = self.multipliers + forgetting * (found.multipliers - self.multipliers)
+                self.point, self.last_move = projected.point, moved
+                self.multipliers = self.multipliers + forgetting * (projected.multipliers - self.multipliers)
                 break
         if step >= self.stage.steps - self.stage.averaged:
             self.path.append(Means(self.point, self.multipliers, abs(weights @ measured), total[1:]))
@@ -192,7 +192,7 @@ class _Trajectory:
 
 
 def tangents(space: Space, point: Point, slopes: Slopes) -> Tangents:
-    """The objective may be a user's function, so its slopes are taken by differences, between whole counts."""
+    """Linearise the loss and targets by differences between whole counts, as the objective may be a user's function."""
     problem, names = space.problem, sorted(space.problem.judged_measures)
     base = np.where(space.is_whole, np.floor(point), point)
     steps = np.r_[np.ones(len(space.counts)), _NUDGE * space.scale(point)[len(space.counts) :]]
@@ -207,13 +207,15 @@ def tangents(space: Space, point: Point, slopes: Slopes) -> Tangents:
         measures[name][row] += nudge
     designs = Designs(dict(zip(space.names[space.is_named], points.T[space.is_named], strict=True)), len(points))
     designs = space.designs(points) if problem.objective.function else designs
-    found = np.array([own(designs, measures) for own in (problem.loss, *map(excess_of, problem.constraints))])
+    evaluated = np.array(
+        [function(designs, measures) for function in (problem.loss, *map(excess_of, problem.constraints))]
+    )
     formulas: list[Objective | Constraint] = [problem.objective, *problem.constraints]
-    for own, what in zip(found, formulas, strict=True):
-        if not np.isfinite(own).all():
+    for function_values, what in zip(evaluated, formulas, strict=True):
+        if not np.isfinite(function_values).all():
             require_defined(np.array([np.nan]), space.designs(base), what)
-    changes, direct = found[:, 1:] - found[:, :1], np.zeros((len(found), len(space.moving)))
+    changes, direct = evaluated[:, 1:] - evaluated[:, :1], np.zeros((len(evaluated), len(space.moving)))
     direct[:, named] = changes[:, len(names) :] / steps[named]
     by_variable = np.reshape([slopes.slopes[name].mean(1) for name in names], (len(names), len(space.moving)))
-    values = found[:, 0] + direct @ (point - base)[space.moving]
+    values = evaluated[:, 0] + direct @ (point - base)[space.moving]
     return Tangents(values, direct, (changes[:, : len(names)] / nudges) @ by_variable)

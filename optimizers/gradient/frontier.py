@@ -28,7 +28,7 @@ class FrontierDescents(PolishState):
     """The inherited fields are those of the descent for the current budget."""
 
     budgets: list[float] = field(default_factory=list)
-    finished: int = 0  # budgets
+    finished: int = 0  # how many budgets are done
     points: list[list[float]] = field(default_factory=list)  # the picks that did better than the cheaper ones
 
 
@@ -81,7 +81,7 @@ class GradientFrontier(Method[FrontierDescents]):
 
 
 def _prices(space: Space) -> tuple[np.ndarray, float]:
-    """Of each variable, and the part of the cost that is fixed."""
+    """The price of each variable, and the part of the cost that is fixed."""
     assert space.problem.price is not None
     form = linear_form(space.problem.price)
     assert form is not None

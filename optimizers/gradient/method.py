@@ -110,19 +110,19 @@ class Gradient(Method[GradientState]):
 
 
 def _confirm(space: Space, state: GradientState) -> None:
-    found = among_cheaper(space.problem, space.designs(state.picks[:1]), FIRST_ROUND)
-    if found is not None and not len(found.picks) and not found.contenders:
+    selection = among_cheaper(space.problem, space.designs(state.picks[:1]), FIRST_ROUND)
+    if selection is not None and not len(selection.picks) and not selection.contenders:
         state.failure = "Longer runs showed that the pick misses the constraints after all. Try another seed."
-    elif found is not None and len(found.picks):
-        if (as_points(found.picks[:1]) != state.picks[0]).any():
-            state.picks, state.losses = as_points(found.picks[:1]), []
-        if found.guaranteed:
-            state.guarantee, state.passed_over = found.statement, found.margin
+    elif selection is not None and len(selection.picks):
+        if (as_points(selection.picks[:1]) != state.picks[0]).any():
+            state.picks, state.losses = as_points(selection.picks[:1]), []
+        if selection.guaranteed:
+            state.guarantee, state.passed_over = selection.statement, selection.margin
     state.done = True
 
 
 def _so_far(descent: Descent) -> Points:
-    """In the order in which they are to be tested."""
+    """The picks of an unfinished descent, in the order in which they are to be tested."""
     state, space = descent.state, descent.space
     if not state.stages and len(space.moving):
         if not space.problem.simulator.setup.meter.firings:

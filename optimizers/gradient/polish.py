@@ -21,20 +21,20 @@ from optimizers.shared.feasibility import judged, levels_to_add, looseness, spen
 from optimizers.shared.observe import LONGEST_LEVEL, RunLevels, cost_of, first_length, glance, level_of, observe
 
 _FIRST_LEVEL = 11
-_PATIENT_LEVEL = 16  # before it no design is set aside as too close to its target
+_PATIENT_LEVEL = 16  # below this level no design is set aside as too close to its target
 _SECONDS = 3  # at the kernel's nominal speed, after which designs are no longer told apart by their loss
 _KEPT = 15  # designs, with the pick
 
 
 @dataclass(kw_only=True)
 class PolishState(DescentState):
-    open: Points = field(default_factory=lambda: np.zeros(0))  # the safest first
+    open: Points = field(default_factory=lambda: np.zeros(0))  # the designs still in question, the safest first
     picks: Points = field(default_factory=lambda: np.zeros(0))  # the pick so far, and its nearest rivals
     losses: list[list[float]] = field(default_factory=list)  # for each of those: the estimate, and its half-width
-    length: list[int] | None = None  # of the next run; None before the first
+    length: list[int] | None = None  # the levels of the next run and of its warm-up; None before the first
     looks: int = 0
     safest: str = ""  # the measures of the candidate that is likeliest to meet the targets, in words
-    polished: float = 0  # firings
+    polished: float = 0  # the firings spent on polishing
     passed_over: float = 0  # the largest margin by which a design was passed over
 
 

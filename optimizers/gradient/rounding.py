@@ -37,7 +37,7 @@ class QuadraticLoss(NamedTuple):
         return apart**2 @ self.curvature / 2 + apart @ self.slope
 
     def rounded(self) -> Point | None:
-        """None if the constraints allow no whole design."""
+        """The whole design near the point that loses least; None if the constraints allow none."""
         space, counts, point = self.space, self.space.counts, self.point.copy()
         point[counts] = np.floor(self.point[counts] + CLOSE)
         fractions = (self.point - point)[counts]
@@ -48,7 +48,7 @@ class QuadraticLoss(NamedTuple):
         return point if space.allows(point[None])[0] and is_tight[was_tight].all() else self._programmed(point)
 
     def _programmed(self, near: Point) -> Point | None:
-        """With prices, the tokens that are rounded up have to fit what is left of a budget."""
+        """Round by an integer programme, for when the tokens that are rounded up must fit a constraint such as a budget."""
         space, program = self.space, LinearProgram()
         sizes = np.r_[np.ones(len(space.counts)), space.scale(self.point)[len(space.counts) :] / 100]
         unit = (self.curvature * sizes**2).mean()  # so that the solver's tolerances do not depend on the objective's
@@ -75,16 +75,16 @@ class QuadraticLoss(NamedTuple):
         """The reals take up what the counts have changed in a constraint that has both."""
         space, is_real = self.space, ~self.space.is_whole[self.space.moving]
         if is_real.any() and not space.allows(point[None])[0]:
-            found = space.projected(point, 0.0 * is_real, space.scale(point) * is_real)
-            return found and found.point
+            projected = space.projected(point, 0.0 * is_real, space.scale(point) * is_real)
+            return projected and projected.point
         return point
 
     def neighbours(self, centre: Point, most: int) -> Points:
         """The most promising designs with a token more, fewer or moved; and then those of the best of them."""
-        found = self._one_move_from(centre)
-        found = np.vstack([centre, found, *map(self._one_move_from, found[:_EXPANDED])])
-        found = found[new_rows(found.T, len(found), 1)]
-        return found[np.argsort(self.increase(found), kind="stable")[:most]]
+        nearby = self._one_move_from(centre)
+        nearby = np.vstack([centre, nearby, *map(self._one_move_from, nearby[:_EXPANDED])])
+        nearby = nearby[new_rows(nearby.T, len(nearby), 1)]
+        return nearby[np.argsort(self.increase(nearby), kind="stable")[:most]]
 
     def _one_move_from(self, centre: Point) -> Points:
         space, units = self.space, np.eye(len(centre))[self.space.counts]

@@ -53,7 +53,7 @@ _NEIGHBOURS, _NEIGHBOUR_WORK = 96, 20_000  # the most, and the most times the sq
 
 
 class DescentSettings(NamedTuple):
-    """As the user has set it."""
+    """The steps, and the cycles of each, as the user set them; None leaves them to the descent."""
 
     steps: int | None = None
     cycles: int | None = None
@@ -89,7 +89,7 @@ Kind = TypeVar("Kind", bound=DescentState)
 
 
 def first_state(kind: type[Kind], space: Space, guess: Point | None = None) -> Kind:
-    """With the first start at the `guess`, or else near the defaults."""
+    """The state before any descent, with the first start at the `guess`, or else near the defaults."""
     if isinstance(point := space.failure or first_point(space, guess), str):
         return kind(failure=point, done=True)
     if not len(space.moving):  # the constraints leave one design
@@ -142,9 +142,9 @@ class Descent:
         )
 
     def rounded(self, points: Points) -> Points:
-        """A point that no whole design is near enough to stays as it is, and is then rounded without care."""
-        found = (self.quadratic(point).rounded() for point in points)
-        return np.array([point if own is None else own for point, own in zip(points, found, strict=True)])
+        """The nearest allowed whole design to each point. One that has none stays, for `Space.designs` to round."""
+        roundings = (self.quadratic(point).rounded() for point in points)
+        return np.array([point if whole is None else whole for point, whole in zip(points, roundings, strict=True)])
 
     def substream(self) -> int:
         self.state.runs += 1
@@ -159,19 +159,21 @@ class Descent:
         )
 
     def _stage(self, starts: Points, first_step: int, steps: int, averaged: int) -> tuple[Points, Means]:
-        """The ends, and their means."""
+        """Descend one stage. Returns where each start ended, and the means over all starts."""
         space, state, warm = self.space, self.state, self._warmup(starts.max(0))
         state.cycles = self.settings.cycles or state.cycles or _FIRST_CYCLES
         space.problem.afford(STARTS * LANES * (warm + steps * state.cycles))
         stage = DescentStage(
             first_step, steps, averaged, Lengths(warm, state.cycles), space.problem.draws(self.substream())
         )
-        each, history = descend(space, starts, state.multipliers, stage)
+        start_means, history = descend(space, starts, state.multipliers, stage)
         state.history += history
-        return np.array([own.point for own in each]), Means(*(np.mean(own, 0) for own in zip(*each, strict=True)))
+        return np.array([means.point for means in start_means]), Means(
+            *(np.mean(per_start, 0) for per_start in zip(*start_means, strict=True))
+        )
 
     def _take(self, ends: Points, means: Means, share: float = 1) -> None:
-        """Give the state's own values this share of the new ones."""
+        """Blend a stage's results into the state, with `share` as their weight."""
         state, is_first = self.state, share == 1
         state.ends = ends if is_first else state.ends + share * (ends - state.ends)
         state.best = state.ends.mean(0)
@@ -181,7 +183,7 @@ class Descent:
             setattr(state, name, new if is_first else old + share * (new - old))
 
     def _descend(self) -> None:
-        """The first stage only gets near. Each later one is averaged whole, and with those before it."""
+        """Run one stage and plan the next. The first only gets near; later ones are averaged whole, and together."""
         space, state, most, before = self.space, self.state, self.settings.steps, self.state.best
         steps = STEPS if most is None else ceil_div(most - state.steps, ceil_div(most - state.steps, STEPS))
         averaged = steps if state.stages else ceil_div(steps, 2)
@@ -246,7 +248,7 @@ class Descent:
             self.substream(),
         )
         seen.stuck[~is_live] = True
-        return seen, seen.quantity(lambda *given: _merit(problem, multipliers, *given), problem.judged_measures)
+        return seen, seen.quantity(lambda *arguments: _merit(problem, multipliers, *arguments), problem.judged_measures)
 
     def _move(self) -> None:
         """Step one of the stepped variables, let the descent follow, and keep that if it does better."""
@@ -264,7 +266,8 @@ class Descent:
         # A design that cannot reach its target has a large multiplier, which must count against it alone.
         seen = self.compared(self.rounded(np.vstack([state.best, means.point])), state.multipliers)[0]
         old, new = (
-            _merit(space.problem, own, seen.designs, seen.means) for own in (state.multipliers, means.multipliers)
+            _merit(space.problem, multipliers, seen.designs, seen.means)
+            for multipliers in (state.multipliers, means.multipliers)
         )
         if not seen.stuck[1] and (seen.stuck[0] or new[1] < old[0]):
             self._take(ends, means)
@@ -280,7 +283,7 @@ class Descent:
         return [first, *(step for step in steps.tolist() if step != first)]
 
     def _best_untried(self, points: Points, most: int) -> Points:
-        points = points[[own not in self.state.visited for own in points[:, self.space.stepped].tolist()]]
+        points = points[[stepped not in self.state.visited for stepped in points[:, self.space.stepped].tolist()]]
         if len(points) > 1:
             merits = self.compared(self.rounded(points), self.state.multipliers)[1].value
             points = points[np.argsort(merits, kind="stable")]
@@ -292,7 +295,7 @@ class Descent:
         if not len(space.moving):
             return state.best[None]
         centres = self._towards_targets() if space.problem.constraints else state.best[None]
-        found = [
+        roundings = [
             (quadratic, point)
             for quadratic in map(self.quadratic, centres)
             if (point := quadratic.rounded()) is not None
@@ -302,19 +305,19 @@ class Descent:
         gains = (state.worth / np.sqrt(space.scale(state.best)))[: len(space.counts)]
         if not len(gains) or (space.problem.is_large and gains.max() < (state.tolerance or 0)):
             most = 0
-        near = [quadratic.neighbours(point, most // len(found[:3])) for quadratic, point in found[:3] if most]
-        points = np.vstack([np.zeros((0, len(state.best))), *(point for _, point in found), *near])
+        near = [quadratic.neighbours(point, most // len(roundings[:3])) for quadratic, point in roundings[:3] if most]
+        points = np.vstack([np.zeros((0, len(state.best))), *(point for _, point in roundings), *near])
         points = points[new_rows(points.T, len(points), 0)]
         return points[space.model.is_valid(space.designs(points))]
 
     def safest_first(self, points: Points) -> Points:
-        """By how well the slopes say that they meet the targets. Without targets, the likeliest come last."""
+        """The points by how well the slopes say that they meet the targets. Without targets, in reverse order."""
         if not self.space.problem.constraints or len(points) <= 1:
             return points[::-1]
         return points[np.argsort(points[:, self.space.moving] @ self._slope_of_targets(), kind="stable")]
 
     def _slope_of_targets(self) -> Vector:
-        """Their part in the merit. If none has a multiplier, each counts alike."""
+        """The slope of the targets' part in the merit. If no target has a multiplier, each counts alike."""
         state, multipliers = self.state, self.state.multipliers[len(self.space.limit) :]
         sizes = np.maximum(abs(state.target_slopes) @ self.space.scale(state.best), TINY)
         return (multipliers if multipliers.any() else (state.tolerance or 1) * 1000 / sizes) @ state.target_slopes
@@ -338,8 +341,8 @@ class Descent:
 def _merit(problem: Problem, multipliers: np.ndarray, designs: Designs, measures: Mapping[str, PerDesign]) -> PerDesign:
     of_targets = multipliers[len(multipliers) - len(problem.constraints) :]
     misses = (
-        weight * excess_of(own)(designs, measures)
-        for weight, own in zip(of_targets, problem.constraints, strict=True)
+        weight * excess_of(constraint)(designs, measures)
+        for weight, constraint in zip(of_targets, problem.constraints, strict=True)
         if weight
     )
     return problem.loss(designs, measures) + sum(misses)

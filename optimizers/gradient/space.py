@@ -92,7 +92,7 @@ class Space:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.model = problem, problem.model
-        self.reached: Point | None = None  # by the start that is furthest on, for a search that is stopped in a stage
+        self.reached: Point | None = None  # the furthest start's point, for a search that is stopped mid-stage
         self._require_slopes()
         self.variables, self.names = list(self.model.variables.values()), np.array(list(self.model.variables), object)
         self.is_whole = np.array([variable.is_whole for variable in self.variables])
@@ -134,7 +134,7 @@ class Space:
         return problem.scratch["space"]
 
     def costing_at_most(self, cost: Expr, limit: float) -> Space:
-        """For a linear `cost`."""
+        """A copy of the space with the further constraint that the linear `cost` is at most `limit`."""
         part = copy.copy(self)
         part.region = self.region.costing_at_most(cost, limit)
         part.matrix, part.limit = part.region.linear
@@ -153,14 +153,14 @@ class Space:
         return np.where(is_count, np.minimum(self.low + tokens, self.high), point)
 
     def _running_designs(self, is_count: np.ndarray, is_stepped: np.ndarray) -> list[Point]:
-        """One with room in its counts for each of the defaults, the least and the most of the stepped variables."""
+        """Live designs with spare tokens: with the stepped variables at their defaults, their least and their most."""
         most = np.where(np.isinf(self.high), self.defaults + _ROOMY[0], self.high)
-        found = []
+        live_points = []
         for values in (self.defaults, self.low, most) if is_stepped.any() else (self.defaults,):
             roomy = (self._with_room(np.where(is_stepped, values, self.defaults), is_count, more) for more in _ROOMY)
             if (running := next((point for point in roomy if self.can_sweep(point[None])[0]), None)) is not None:
-                found.append(running)
-        return found
+                live_points.append(running)
+        return live_points
 
     def solved(self, program: LinearProgram, **options: float) -> np.ndarray | None:
         """The values of a programme's columns, if it has a solution."""
@@ -197,7 +197,7 @@ class Space:
         rows = np.flatnonzero(self.model.is_valid(self.designs(points)))
         rows = rows[~self.problem.simulator.screen(self.designs(points[rows]))] if len(rows) else rows
         refusals = self.relaxation.derivation.refusals(self.designs(points[rows]))
-        return np.isin(np.arange(len(points)), np.delete(rows, [row for own in refusals for row in own.rows]))
+        return np.isin(np.arange(len(points)), np.delete(rows, [row for refusal in refusals for row in refusal.rows]))
 
     def in_range(self, points: Points) -> Points:
         """For each variable of each point, whether it lies within its bounds."""
@@ -229,21 +229,21 @@ class Space:
         normals = np.vstack([self.matrix[:, self.moving], *(cut.normal for cut in cuts)])
         limits = np.r_[self.limit - self.matrix @ point, [cut.limit for cut in cuts]]
         shared, units = len(limits), np.arange(len(here))
-        while (found := _least_distance(normals * root, normals @ move - limits)) is not None:
-            moved = move + root * found[0]
+        while (solution := _least_distance(normals * root, normals @ move - limits)) is not None:
+            moved = move + root * solution[0]
             below, above = least - moved > CLOSE * root, moved - most > CLOSE * root
             if not (below | above).any() or len(limits) > shared + 2 * len(here):
                 new = point.copy()
                 new[self.moving] = here + moved
-                return Projected(new.clip(self.low, self.high), found[1][:shared])
+                return Projected(new.clip(self.low, self.high), solution[1][:shared])
             normals = np.vstack([normals, -1.0 * (units[below, None] == units), units[above, None] == units])
             limits = np.r_[limits, -least[below], most[above]]
         return None
 
     def nearest(self, point: Point, move: Vector | None = None) -> Point | None:
-        """The nearest that the constraints allow, as the scale of each variable measures that."""
-        found = self.projected(point, np.zeros(len(self.moving)) if move is None else move, self.scale(point))
-        return found and found.point
+        """The allowed point nearest to `point` plus `move`, with distances weighted by each variable's scale."""
+        projected = self.projected(point, np.zeros(len(self.moving)) if move is None else move, self.scale(point))
+        return projected and projected.point
 
 
 def _least_distance(normals: np.ndarray, excess: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:

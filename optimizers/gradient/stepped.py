@@ -28,8 +28,8 @@ def first_point(space: Space, guess: Point | None) -> Point | str:
         point = _within_constraints(space, point)
     for more in _FIRST_TOKENS:
         point[space.counts] = np.maximum(point, np.minimum(space.low + more, space.high))[space.counts]
-        if (found := space.nearest(point)) is not None and space.can_sweep(found[None])[0]:
-            return found
+        if (allowed := space.nearest(point)) is not None and space.can_sweep(allowed[None])[0]:
+            return allowed
     return "No design was found that keeps to the constraints and runs. Allow more tokens."
 
 
@@ -68,7 +68,7 @@ def _within_constraints(space: Space, point: Point) -> Point:
 
 
 def _allowed_designs(space: Space, high: np.ndarray) -> tuple[LinearProgram, list[int]]:
-    """As a programme, and the column of each variable in it."""
+    """The allowed designs as a linear programme, and the column of each variable in it."""
     program = LinearProgram()
     columns = list(variable_columns(program, space.region).values())
     for column, least, most in zip(columns, space.low, high, strict=True):
@@ -93,22 +93,22 @@ def _nothing_allowed(space: Space) -> InputError:
 
 
 def _nearest_value(space: Space, at: int, value: float) -> float:
-    return min(space.variables[at].values or (round(value),), key=lambda own: abs(own - value))
+    return min(space.variables[at].values or (round(value),), key=lambda allowed: abs(allowed - value))
 
 
 def _single_steps(space: Space, point: Point) -> Points:
     """The point with one stepped variable at its next value, up or down."""
-    found = []
+    neighbours = []
     for at in space.stepped:
         values = np.array(space.variables[at].values or point[at] + np.array([-1, 1]))
         for value in (*values[values < point[at]][-1:], *values[values > point[at]][:1]):
-            found.append(np.where(np.arange(len(point)) == at, value, point))
-    points = np.reshape(found, (-1, len(point)))
+            neighbours.append(np.where(np.arange(len(point)) == at, value, point))
+    points = np.reshape(neighbours, (-1, len(point)))
     return points[space.in_range(points)[:, space.stepped].all(1)]
 
 
 def stepped_neighbours(space: Space, point: Point) -> Points:
-    """With one step, with one up and another down, or rescaled. The other variables give way to the constraints."""
+    """The points one step away, one up and another down, or rescaled. Other variables give way to the constraints."""
     steps = _single_steps(space, point) - point
     ups, downs = steps[steps.sum(1) > 0], steps[steps.sum(1) < 0]
     swaps = point + np.reshape([up + down for up in ups for down in downs if not up @ down], (-1, len(point)))
@@ -119,12 +119,12 @@ def stepped_neighbours(space: Space, point: Point) -> Points:
 
 
 def _rescaled(space: Space, point: Point) -> Points:
-    """With all stations sized for a faster or a slower pace. In a balanced line no single step gains anything."""
-    bottleneck, found = Circuits(space.model).station_paces(space.designs(point)).max(initial=0), [point]
+    """Points with all stations sized for a faster or slower pace, since in a balanced line no single step gains."""
+    bottleneck, resized = Circuits(space.model).station_paces(space.designs(point)).max(initial=0), [point]
     is_free = len(space.stepped) > 1 and space.problem.longest_cycle_time is None  # a target sets the pace
     for factor in _PACES if is_free and bottleneck > 0 else ():
-        found.append(_with_pace(space, found[-1], factor * bottleneck, trims_spare=True))
-    return np.array(found)[new_rows(np.transpose(found), len(found), 0)][1:]
+        resized.append(_with_pace(space, resized[-1], factor * bottleneck, trims_spare=True))
+    return np.array(resized)[new_rows(np.transpose(resized), len(resized), 0)][1:]
 
 
 def longer_moves(space: Space, point: Point, neighbour: Point) -> Points:
@@ -138,7 +138,7 @@ def longer_moves(space: Space, point: Point, neighbour: Point) -> Points:
 
 
 def _fitted(space: Space, points: Points) -> Points:
-    """Those that keep to the constraints and run, once the variables with slopes have given way."""
-    fitted = [found for point in points if (found := space.nearest(point)) is not None]
+    """The points that keep to the constraints and run, once the variables with slopes have given way."""
+    fitted = [allowed for point in points if (allowed := space.nearest(point)) is not None]
     points = np.reshape(fitted, (-1, points.shape[1]))
     return points[space.can_sweep(points)] if len(points) else points

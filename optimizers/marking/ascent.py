@@ -15,7 +15,7 @@ from optimizers.shared.feasibility import DRAWS_PER_TEST, LEVELS, MET, MISSED, T
 from optimizers.shared.margin import passed_over_words
 
 MOST_TOKENS_ADDED = 5000
-_DRAWS_PER_STEP = 2**16  # sets of draws: the first half for a step's own runs, and the second for its tests
+_DRAWS_PER_STEP = 2**16  # substreams: the first half for a step's own runs, and the second for its tests
 _TESTS_PER_STEP = 1000  # at most, so that they fit in that half
 TESTS_RISK = 0.5  # the share of the risk that goes to tests of single designs; the rest is for confirming the last
 
@@ -33,7 +33,7 @@ class AscentState(State):
 
     @property
     def substream(self) -> int:
-        """The first of the independent draws that this step may use."""
+        """The first of the substreams that this step may use."""
         return FIRST_ROUND + self.steps * _DRAWS_PER_STEP
 
 
@@ -58,7 +58,7 @@ def first_state(problem: Problem, method: str) -> dict[str, Any]:
 
 
 def untested(space: Markings, state: AscentState, points: Points) -> Points:
-    """One of each, without the designs that have failed a test."""
+    """The distinct points, without the designs that have failed a test."""
     return space.distinct(points, known=np.reshape(state.missing + state.undecided, (-1, points.shape[1])))
 
 
@@ -76,10 +76,10 @@ def first_feasible(problem: Problem, state: AscentState, points: Points, longest
     tested = sequential_test(
         problem, space.designs(points), float(risk), substream, levels, with_margins=len(state.best) > 0
     )
-    found, state.passed_over = tested.verdicts, max(state.passed_over, tested.margin)
-    state.missing += points[found == MISSED].tolist()
-    state.undecided += points[found == TOO_CLOSE].tolist()
-    return next(iter(points[found == MET]), None)
+    verdicts, state.passed_over = tested.verdicts, max(state.passed_over, tested.margin)
+    state.missing += points[verdicts == MISSED].tolist()
+    state.undecided += points[verdicts == TOO_CLOSE].tolist()
+    return next(iter(points[verdicts == MET]), None)
 
 
 def note_step(problem: Problem, state: AscentState, **notes: object) -> None:

@@ -63,7 +63,7 @@ _TESTED = 4  # designs at once
 _PATIENCE = 2  # trades in a row that bring the target no closer
 _CLOSER = 0.02  # the share by which the miss must fall to count as closer
 _CLOSE_BEHIND = 2.5  # standard errors behind the best, within which a design stays in a race
-_SURVIVING_SHARE = 4  # one in so many may always go on to the next heat
+_SURVIVING_SHARE = 4  # one design in this many may always go on to the next heat
 _RACE_CYCLES = 2**16  # per replication, over all the designs in one heat
 _SWAPPED_TRANSITIONS = 40_000  # in one race: designs x their transitions
 
@@ -119,7 +119,7 @@ class Greedy(Method[GreedyState]):
 
 @dataclass
 class _GreedyStep:
-    """One step of the search. `runs` counts its runs, so that each gets draws of its own."""
+    """One step of the search. `runs` counts its runs, so that each gets a new substream."""
 
     problem: Problem
     space: Markings
@@ -177,14 +177,14 @@ class _GreedyStep:
         self.add_tokens(space.free[rows], gain, merit, gap)
 
     def passes_test(self, can_add: bool) -> bool:
-        """Of the present design. If it `can_add` a token, that is a quicker way past the target than a long test."""
+        """Whether the present design passes. The test is short if it `can_add` a token, which is the quicker way on."""
         state, longest = self.state, LONGEST_LEVEL
         if can_add and state.level < _LONGEST_COMPARISON:
             longest = max(_QUICK_TEST, state.level + _LEVEL_STEP)
         return first_feasible(self.problem, state, state.point, longest) is not None
 
     def add_tokens(self, columns: np.ndarray, gain: PerDesign, merit: PerDesign, gap: float) -> None:
-        """To the best of these variables. Far from the target it adds many at once, but never enough to overshoot."""
+        """Add tokens to the best of these variables: many at once far from the target, but too few to overshoot."""
         space, state, ranked = self.space, self.state, np.argsort(-merit, kind="stable")
         if gain.max() <= max(CLOSE, _NO_HELP * gap if np.isfinite(gap) else 0):
             # Several circuits bind at once, and no single token helps. Trading takes back what is not needed.
@@ -253,7 +253,7 @@ class _GreedyStep:
         state.phase = "tidy" if self.contest(small) is None else "confirm"
 
     def cheaper(self, points: Points, by: float) -> Points:
-        """Those that save more than that on the best design so far."""
+        """The points that save more than `by` on the cost of the best design so far."""
         limit = self.space.cost(self.state.best)[0]
         return points[self.space.cost(points) < limit - by - CLOSE * abs(limit)]
 
@@ -263,24 +263,24 @@ class _GreedyStep:
         return self.problem.tolerance or 0.0
 
     def neighbours(self, swaps: bool, saving: float) -> np.ndarray:
-        """Designs that save more than that, with one token fewer than the beam's; or one more or one moved as well."""
+        """Designs that save over `saving`: a token fewer than the beam's, or with `swaps` also one more or one moved."""
         space, state, free = self.space, self.state, self.space.free
         steps = (-1, 1) if swaps else (-1,)
-        found = [space.shifted(point, free, step) for point in state.beam for step in steps]
+        moved = [space.shifted(point, free, step) for point in state.beam for step in steps]
         if swaps:
-            found.append(self.swaps())
-        points = np.vstack(found)
+            moved.append(self.swaps())
+        points = np.vstack(moved)
         points = space.usable(self.cheaper(points[np.isfinite(points).all(1)], saving))[0]
         return untested(space, state, space.distinct(points, known=state.visited))
 
     def swaps(self) -> np.ndarray:
         """The beam with one token moved. Where those are many, it moves only between places that meet."""
         space, state, free = self.space, self.state, self.space.free
-        taken, given = (part.ravel() for part in np.meshgrid(free, free))
-        is_few = len(taken) * len(state.beam) * len(self.problem.model.transitions) <= _SWAPPED_TRANSITIONS
-        pairs = (taken != given) & (is_few | space.meeting[taken, given])
+        donor, receiver = (part.ravel() for part in np.meshgrid(free, free))
+        is_few = len(donor) * len(state.beam) * len(self.problem.model.transitions) <= _SWAPPED_TRANSITIONS
+        pairs = (donor != receiver) & (is_few | space.meeting[donor, receiver])
         return np.vstack(
-            [space.shifted(space.shifted(point, taken[pairs], -1), given[pairs], 1) for point in state.beam]
+            [space.shifted(space.shifted(point, donor[pairs], -1), receiver[pairs], 1) for point in state.beam]
         )
 
     def race(self, points: Points) -> tuple[np.ndarray, np.ndarray, Verdicts, int]:

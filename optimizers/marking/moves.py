@@ -68,7 +68,7 @@ class Markings:
         return None if finite or structural_obstacle(self.model) else event_graph(self.model)
 
     @cached_property
-    def own_places(self) -> dict[str, int]:
+    def variable_places(self) -> dict[str, int]:
         """The places whose tokens are a variable that nothing else in the net uses, with its column."""
         tokens = {name: place.tokens.value for name, place in self.model.places.items() if place.tokens.op == "name"}
         others = [e for t in self.model.transitions.values() for e in (*t.delay.expressions(), t.servers) if e]
@@ -86,7 +86,9 @@ class Markings:
         for place in self.model.places.values():
             for name, _ in (*place.sources, *place.targets):
                 uses[name] += [place.tokens, place.capacity, place.delay]
-        around = [{name for expr in own if expr for name in expr.leaves("name")} for own in uses.values()]
+        around = [
+            {name for expr in expressions if expr for name in expr.leaves("name")} for expressions in uses.values()
+        ]
         acts = np.array([[variable.name in names for names in around] for variable in self.variables], float)
         return acts @ acts.T > 0
 
@@ -94,7 +96,7 @@ class Markings:
     def unbalanced(self) -> list[str]:
         """The transitions whose firing changes the cost, among those with a price on every place around them."""
         assert self.problem.cost_and_rest is not None
-        form, found = linear_form(self.problem.cost_and_rest[0]), []
+        form, transitions = linear_form(self.problem.cost_and_rest[0]), []
         for name in self.model.transitions if form is not None and self.graph is not None else ():
             around = [
                 (p.name, sign)
@@ -102,11 +104,11 @@ class Markings:
                 for sign, arcs in ((1, p.sources), (-1, p.targets))
                 if name in dict(arcs)
             ]
-            if form and all(place in self.own_places for place, _ in around):
+            if form and all(place in self.variable_places for place, _ in around):
                 prices = [sign * form[0].get(self.model.places[place].tokens.value, 0) for place, sign in around]
                 if abs(sum(prices)) > CLOSE * sum(map(abs, prices)):
-                    found.append(name)
-        return found
+                    transitions.append(name)
+        return transitions
 
     def cautions(self) -> list[str]:
         if not self.unbalanced:
@@ -125,7 +127,7 @@ class Markings:
         return (
             self.graph is not None
             and self.problem.simulator.is_recursion
-            and len(self.own_places) == len(self.model.places) == len(self.variables)
+            and len(self.variable_places) == len(self.model.places) == len(self.variables)
             and all(v.low == 0 and v.high == np.inf for v in self.variables)
             and all(p.capacity is None and p.sources and p.targets for p in self.model.places.values())
             and not self.model.space.constraints
@@ -140,12 +142,12 @@ class Markings:
         steps = np.broadcast_to(steps, len(columns))
         rows = np.arange(len(columns))
         for column in np.unique(columns):
-            own, values = rows[columns == column], self.variables[column].values
+            of_column, values = rows[columns == column], self.variables[column].values
             if values:
-                position = np.searchsorted(values, moved[own, column]) + steps[own] + 1
-                moved[own, column] = np.take([-np.inf, *values, np.inf], position, mode="clip")
+                position = np.searchsorted(values, moved[of_column, column]) + steps[of_column] + 1
+                moved[of_column, column] = np.take([-np.inf, *values, np.inf], position, mode="clip")
             else:
-                moved[own, column] += steps[own]
+                moved[of_column, column] += steps[of_column]
         return moved
 
     def usable(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
@@ -162,7 +164,7 @@ class Markings:
 
     def _without_debts(self, points: Points) -> np.ndarray:
         """A place can give up a token that it lacks, if firings upstream can bring one. Fire until none owes any."""
-        places = [(self.model.places[name], column) for name, column in self.own_places.items()]
+        places = [(self.model.places[name], column) for name, column in self.variable_places.items()]
         index = {name: t for t, name in enumerate(self.model.transitions)}
         source, target = np.zeros((2, len(places)), int)
         for place, column in places:
@@ -178,7 +180,7 @@ class Markings:
         return points
 
     def distinct(self, points: Points, known: np.ndarray | None = None) -> np.ndarray:
-        """One of each that is not `known`. Markings that lead to each other count as one where they cost the same."""
+        """The distinct points that are not `known`. Markings that lead to each other at equal cost count as one."""
         skipped = 0 if known is None else len(known)
         points = points if known is None else np.vstack([known, points])
         keys = points.T
@@ -200,13 +202,13 @@ class Markings:
             and not timing & {self.variables[c].name for c in self.free}
         ):
             cost: Expr = self.problem.cost_and_rest[0]
-            found = cheapest_marking(
+            cheapest = cheapest_marking(
                 self.model, self.graph, self.designs(self.low), cost, self.problem.longest_cycle_time, self.retimable
             )
-            if found is not None and found.bound == np.inf:
+            if cheapest is not None and cheapest.bound == np.inf:
                 return None, None
-            if found is not None and found.design is not None:
-                bound, usable = found.bound, self.usable(np.array([list(found.design.values())], float))[0]
+            if cheapest is not None and cheapest.design is not None:
+                bound, usable = cheapest.bound, self.usable(np.array([list(cheapest.design.values())], float))[0]
                 if len(usable):
                     return usable[0], bound
         return self._least_live(), bound

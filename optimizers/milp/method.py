@@ -155,7 +155,7 @@ class _Formulation:
         PathProgram.check_size(net, counts, steps)
         delays = sampled_delays(net, self.fixed, counts, problem.seed, steady=False)
         unit, tie = time_unit(delays), _TIE * bool(net.rivals)
-        delays = [own / unit for own in delays]
+        delays = [activity_delays / unit for activity_delays in delays]
         self.path = PathProgram(
             program, net, numbers, tokens, servers, delays, priority_order(net, self.fixed), max(int(steps), 1), tie
         )
@@ -201,11 +201,11 @@ class _Formulation:
             if self.free & set(path.net.counters[c].tokens.leaves("name")):
                 raise self.refused(f"the tokens of {measure.subject} to be fixed, since a target measures that place")
             area: Terms = [(end, float(evaluate(path.net.counters[c].tokens, self.fixed)))]
-            for a, own in enumerate(path.numbers):
-                change = own.at_start.get(c, 0) + own.at_finish.get(c, 0)
+            for a, amounts in enumerate(path.numbers):
+                change = amounts.at_start.get(c, 0) + amounts.at_finish.get(c, 0)
                 area += [term for s in path.start[a] for term in ((end, change), (s, -change))]
-                area += fired(a, -own.at_finish.get(c, 0) * path.delays[a])
-            left = [term for a, own in enumerate(path.numbers) for term in fired(a, own.takes.get(c, 0))]
+                area += fired(a, -amounts.at_finish.get(c, 0) * path.delays[a])
+            left = [term for a, amounts in enumerate(path.numbers) for term in fired(a, amounts.takes.get(c, 0))]
             return area, left if measure.kind == "wait" else [(end, 1)]
         if measure.kind not in (*OF_OUTPUT, "utilization"):
             raise self.refused(f"targets on rates, tokens and mean waits, unlike {measure}")

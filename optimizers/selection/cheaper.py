@@ -11,12 +11,12 @@ from optimizers.problem import Problem
 from optimizers.selection.sequential import Sequential
 
 _LISTED = 2_000_000  # designs
-_RUN_ONE_BY_ONE, _RUN_TOGETHER = 30_000, 8e6  # that are left after pruning; the latter times their transitions
+_RUN_ONE_BY_ONE, _RUN_TOGETHER = 30_000, 8e6  # limits after pruning: on designs, and on designs x transitions
 _CHEAPER_BY, _LEAST_COST = 1e-7, 1e-3  # the share by which they must be cheaper, of a cost that is at least this
 
 
 def among_cheaper(problem: Problem, pick: Designs, substream: int) -> Outcome | None:
-    """For an objective that is a cost. None if there are too many such designs to finish soon."""
+    """Select among the pick and all cheaper designs, where the objective is a cost. None if those are too many."""
     assert problem.cost_and_rest is not None
     cost, space, simulator = problem.loss(pick, {})[0], problem.model.space, problem.simulator
     cheaper = space.costing_at_most(problem.cost_and_rest[0], cost - _CHEAPER_BY * max(abs(cost), _LEAST_COST))

@@ -8,7 +8,7 @@ from jaxteg.model.space.designs import PerDesign
 from optimizers.method import State
 
 NO_LEADER = -1
-LIKELY_LEVEL = 15  # past it, the likely designs wait their turn with the others
+LIKELY_LEVEL = 15  # past this level, the designs in `Contest.likely` wait their turn with the others
 PER_CANDIDATE = "rows", "best_case", "regret", "level", "warm", "looks", "loss", "margin"  # the arrays of a `Contest`
 
 _FIRST_GROUP = 32
@@ -19,12 +19,12 @@ _ROUNDING = 1e-12  # of the leader's loss
 class Contest(State):
     """Arrays have one entry per candidate, the most promising first. Designs are named by their position in them."""
 
-    rows: PerDesign  # in the problem's designs
+    rows: PerDesign  # the candidate's row in the problem's designs
     best_case: PerDesign  # a lower bound on the loss, from theory
     regret: PerDesign  # the most by which it may beat the leader; minus infinity if it is shown to be infeasible
-    level: PerDesign  # of the next run; past the longest for a design that is set aside
-    warm: PerDesign  # the level of the next warm-up; likewise for one that would not settle
-    looks: PerDesign  # how many it has had
+    level: PerDesign  # of the next run; 0 before the first, and past the longest for a design that is set aside
+    warm: PerDesign  # the level of the next warm-up; past the longest for a design that would not settle
+    looks: PerDesign  # how many looks it has had, those through an envelope included
     loss: PerDesign  # the latest estimate
     margin: PerDesign  # its half-width
     admitted: int  # how many of the candidates take part so far
@@ -32,7 +32,7 @@ class Contest(State):
     leader: int = NO_LEADER
     ceiling: float | None = None  # an upper bound on the leader's loss
     rounds: int = 0  # the runs so far, which names the draws of the next
-    duels: int = 0
+    duels: int = 0  # so far, with the anchor runs, which sets the risk of the next
     group: int = _FIRST_GROUP  # the most designs in the next round
     # For targets on the output: the leader's own values from a long run, each as low, mean and high.
     anchor: dict[str, list[float]] | None = None
@@ -46,9 +46,9 @@ class Contest(State):
 
     @property
     def slack(self) -> float:
-        """The regret that is allowed."""
+        """The regret up to which a design is closed: the tolerance, plus rounding error."""
         return (self.tolerance or 0) + _ROUNDING * abs(self.ceiling or 0)
 
     def open_designs(self) -> np.ndarray:
-        """Those that may still be better than the leader by more than the tolerance."""
+        """The admitted designs that may still be better than the leader by more than the tolerance."""
         return np.flatnonzero(self.regret[: self.admitted] > self.slack)

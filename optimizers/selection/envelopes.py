@@ -16,11 +16,11 @@ from optimizers.problem import Problem
 from optimizers.selection.pruning import besides_tokens, faster_is_better, token_rules_apply
 
 LOOKS = 3  # at ever smaller cells, before a design is run itself
-FEWEST_DESIGNS = 1024  # below which cells save too little
+FEWEST_DESIGNS = 1024  # with fewer designs, cells save too little
 
 _SMALLEST_CELL, _SHRINKING = 4, 8  # designs on average: in the last look, and its factor for each look before
 _FEWEST_CELLS = 64
-_WORTH_TOPS = 2  # designs for each
+_WORTH_TOPS = 2  # the fewest designs for each of `_tops`, for those to serve as the envelopes
 
 
 class Cells(NamedTuple):
@@ -29,7 +29,7 @@ class Cells(NamedTuple):
 
 
 def cells_of(problem: Problem, designs: Designs, looks: int) -> Cells | None:
-    """For designs that have had so many looks; None where envelopes prove nothing, or would save no runs."""
+    """Group designs into cells, smaller after more `looks`. None where envelopes prove nothing or save no runs."""
     if not (names := _token_variables(problem, designs)):
         return None
     size = min(_SMALLEST_CELL * _SHRINKING ** (LOOKS - 1 - looks), len(designs) / _FEWEST_CELLS)
@@ -41,9 +41,9 @@ def cells_of(problem: Problem, designs: Designs, looks: int) -> Cells | None:
             return Cells(labels, designs[rows])
 
     def labelled(sides: list[int]) -> np.ndarray:
-        return row_labels([others, *(own // side for own, side in zip(ranks, sides, strict=True))], len(designs))
+        return row_labels([others, *(rank // side for rank, side in zip(ranks, sides, strict=True))], len(designs))
 
-    narrower, side, widest = 1, 2, max(own.max() for own in ranks)
+    narrower, side, widest = 1, 2, max(rank.max() for rank in ranks)
     while (labels := labelled([side] * len(names))).max() >= len(designs) / size:
         if side > widest:
             return None
@@ -70,18 +70,21 @@ def _tops(columns: list[np.ndarray]) -> np.ndarray | None:
     order, above = np.argsort(codes), np.arange(len(codes))
     for axis in range(1, len(sizes)):
         wanted = codes + math.prod(sizes[axis + 1 :])
-        found = order[np.searchsorted(codes, wanted, sorter=order).clip(max=len(codes) - 1)]
-        above = np.where(codes[found] == wanted, found, above)
+        neighbour = order[np.searchsorted(codes, wanted, sorter=order).clip(max=len(codes) - 1)]
+        above = np.where(codes[neighbour] == wanted, neighbour, above)
     while (above[above] != above).any():
         above = above[above]
     return above
 
 
 def _token_variables(problem: Problem, designs: Designs) -> list[str]:
-    """Those that only add tokens, room or servers, and that the rest of the problem sees only in the cost."""
+    """The variables that only add tokens, room or servers, and that the rest of the problem sees only in the cost."""
     if not (problem.prune and token_rules_apply(problem) and faster_is_better(problem, designs)):
         return []
-    graph, ranges = event_graph(problem.model), {name: (own.min(), own.max()) for name, own in designs.columns.items()}
+    graph, ranges = (
+        event_graph(problem.model),
+        {name: (column.min(), column.max()) for name, column in designs.columns.items()},
+    )
     lags = [lag for lag in dict.fromkeys(arc.lag for arc in graph.arcs) if not lag.is_number]
     elsewhere = {name for expr in besides_tokens(problem, graph) for name in expr.leaves("name")}
     return [

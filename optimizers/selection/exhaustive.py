@@ -18,7 +18,7 @@ from optimizers.shared.feasibility import CLEAR_MISS, judged
 from optimizers.shared.observation import Observation
 from optimizers.shared.observe import REPLICATIONS, TOO_SHORT, ranking_warmup
 
-_BATCHES, _FEW_REPLICATIONS = 20, 8  # with fewer than these, each run is cut into batches to give its interval
+_BATCHES, _FEW_REPLICATIONS = 20, 8  # with fewer replications, each run is cut into batches to give its interval
 _FINITE_RUNS = 16 * REPLICATIONS  # by default, where the run ends by itself
 
 
@@ -59,29 +59,29 @@ class Exhaustive(Method[ExhaustiveState]):
     def _replications(self, problem: Problem) -> int:
         return max(self.replications or _FINITE_RUNS, 2) if problem.simulator.is_finite else self.replications or 1
 
-    def unused_settings(self, problem: Problem, given: Collection[str]) -> Iterator[str]:
-        if problem.simulator.is_finite and "cycles" in given:
+    def unused_settings(self, problem: Problem, user_settings: Collection[str]) -> Iterator[str]:
+        if problem.simulator.is_finite and "cycles" in user_settings:
             yield UNUSED_CYCLES
 
     def start(self, problem: Problem) -> ExhaustiveState:
-        found = candidates(problem)
+        pruned = candidates(problem)
         # The cycles that the budget allows for each run. At most half of them go to a warm-up.
-        share = problem.remaining / (max(len(found.rows), 1) * self._replications(problem))
-        warmup, settles = ranking_warmup(problem, problem.designs[found.rows], int(np.clip(share / 2, 2, self.cycles)))
+        share = problem.remaining / (max(len(pruned.rows), 1) * self._replications(problem))
+        warmup, settles = ranking_warmup(problem, problem.designs[pruned.rows], int(np.clip(share / 2, 2, self.cycles)))
         warmup = int(min(warmup, share / 2)) if self.warmup is None else self.warmup
         cycles = int(np.clip(share - warmup, 2, self.cycles))
         empty = np.zeros(0)
         return ExhaustiveState(
-            rows=found.rows,
+            rows=pruned.rows,
             cycles=cycles,
             loss=empty,
             margin=empty,
             missed=empty > 0,
             warmup=warmup,
             settles=settles or self.warmup is not None,
-            removed=found.removed,
-            failure=found.failure,
-            done=found.failure is not None,
+            removed=pruned.removed,
+            failure=pruned.failure,
+            done=pruned.failure is not None,
         )
 
     def reopen(self, problem: Problem, state: ExhaustiveState) -> State:

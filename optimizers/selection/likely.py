@@ -14,7 +14,7 @@ _BALANCED, _TRIED = 12, 4  # designs whose loads are worked out, and those of th
 
 
 def likely_leaders(problem: Problem, state: Contest) -> list[int]:
-    """Their positions among the candidates."""
+    """The positions, among the candidates, of the designs to run first."""
     if problem.likely is not None:
         return _positions(problem, state, as_points(problem.likely)).tolist()
     if problem.listed is not None or problem.price is not None or state.rounds or len(state.rows) <= _FEW:
@@ -26,7 +26,7 @@ def likely_leaders(problem: Problem, state: Contest) -> list[int]:
 
 
 def _positions(problem: Problem, state: Contest, points: np.ndarray) -> RowNumbers:
-    """Of those that pruning has left."""
+    """The positions of these points among the candidates. A point that was pruned has none."""
     rows = np.arange(len(state.rows))
     for column, values in zip(problem.designs.columns.values(), points.T, strict=True):
         rows = rows[np.isin(column[state.rows[rows]], values)]

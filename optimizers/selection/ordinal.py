@@ -37,7 +37,7 @@ class OrdinalState(State):
     missed: PerDesign  # whether it clearly misses a constraint
     p_star: float  # the posterior chance that the best design is still in
     warmup: int = 0  # from theory, for when none is set
-    settles: bool = True
+    settles: bool = True  # whether theory finds the warm-up long enough
 
 
 @dataclass(frozen=True)
@@ -83,13 +83,13 @@ class Ordinal(Method[OrdinalState]):
             raise InputError(
                 "ordinal needs a run that goes on, but this model's run ends. Use sequential or exhaustive."
             )
-        found = candidates(problem)
-        size = len(found.rows)
-        warmup, settles = ranking_warmup(problem, problem.designs[found.rows], self.cycles)
+        pruned = candidates(problem)
+        size = len(pruned.rows)
+        warmup, settles = ranking_warmup(problem, problem.designs[pruned.rows], self.cycles)
         return OrdinalState(
             warmup=warmup if self.warmup is None else self.warmup,
             settles=settles or self.warmup is not None,
-            rows=found.rows,
+            rows=pruned.rows,
             alive=np.arange(size),
             batches=0,
             p_star=1.0,
@@ -97,9 +97,9 @@ class Ordinal(Method[OrdinalState]):
             loss=np.full(size, np.nan),
             margin=np.zeros(size),
             missed=np.zeros(size, bool),
-            removed=found.removed,
-            failure=found.failure,
-            done=found.failure is not None,
+            removed=pruned.removed,
+            failure=pruned.failure,
+            done=pruned.failure is not None,
         )
 
     def reopen(self, problem: Problem, state: OrdinalState) -> State:
@@ -133,7 +133,11 @@ class Ordinal(Method[OrdinalState]):
         kept = np.flatnonzero(~seen.stuck)
         if len(designs) > self.keep and state.batches == next_look:
             kept = self._select(
-                problem, state, designs, {name: own.sample for name, own in seen.measures.items()}, ~seen.stuck
+                problem,
+                state,
+                designs,
+                {name: evidence.sample for name, evidence in seen.measures.items()},
+                ~seen.stuck,
             )
         state.alive, state.sums = state.alive[kept], state.sums[..., kept]
         problem.scratch["run"] = run if len(kept) == len(designs) or not len(kept) else run[kept]

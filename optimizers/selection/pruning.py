@@ -90,7 +90,7 @@ def token_rules_apply(problem: Problem) -> bool:
 
 
 def _judged(problem: Problem) -> list[Expr]:
-    """What must not get worse, apart from the cost."""
+    """The loss without its cost terms, and each constraint's excess."""
     assert problem.cost_and_rest is not None
     return [problem.cost_and_rest[1], *(constraint.excess for constraint in problem.constraints)]
 
@@ -153,10 +153,12 @@ def _equivalent(problem: Problem, circuits: Circuits, designs: Designs) -> np.nd
     if not circuits.is_event_graph and any(map(overtakes, transitions)):  # its copies cannot be retimed apart
         return gone
     for rows, graph, _ in circuits.plain(designs):
-        own = designs[rows]
-        servers = [evaluate(transition.servers, own.columns) for transition in transitions if transition.servers]
-        kinds = row_labels(chain([_all_but_tokens(problem, graph, own)], servers, circuit_counts(graph, own)), len(own))
-        ranked = np.lexsort((_cost(problem, own), kinds))
+        group = designs[rows]
+        servers = [evaluate(transition.servers, group.columns) for transition in transitions if transition.servers]
+        kinds = row_labels(
+            chain([_all_but_tokens(problem, graph, group)], servers, circuit_counts(graph, group)), len(group)
+        )
+        ranked = np.lexsort((_cost(problem, group), kinds))
         gone[rows[ranked[1:]]] = kinds[ranked[1:]] == kinds[ranked[:-1]]
     return gone
 

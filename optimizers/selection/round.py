@@ -1,4 +1,16 @@
-"""One round of sequential selection. `sequential.py` gives the method and its terms."""
+"""One round of sequential selection. `sequential.py` explains the method, and `contest.py` holds its state.
+
+The *leader* is the pick so far. A design's *lead* is the leader's loss less the design's, and its *regret* is an upper
+bound on that lead. It is *open* while its regret exceeds the tolerance. A round does the first of these that is due:
+
+1. It runs the leader alone at length. Those estimates, the *anchor*, are the baseline for later short, paired runs.
+2. It runs *envelopes*, each at least as fast as every design in a cell of neighbours, to bound many regrets at once.
+3. It gives a *group* of open designs a *look*: one run beside the leader, which lowers their regrets. The best of them
+   may then be the *challenger* in a *duel*: a run against the leader on a new substream, which can make it the leader.
+
+A run of *level* n has 2**n cycles. A *tail* is the chance that one bound is wrong. An estimate has *settled* once its
+run has forgotten the initial state; its *allowance* bounds its bias. A design is *cold* if it needs a longer warm-up.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -41,54 +53,57 @@ from optimizers.shared.observe import (
 )
 
 _DUEL_RISK = 0.2  # the share of the risk that goes to duels; the rest goes to looks
-_DUEL_STATEMENTS = 3  # on the challenger's feasibility, its lead and its own loss
+_DUEL_STATEMENTS = 3  # bounds that share a duel's risk: on the challenger's feasibility, lead and loss
 _LARGEST_GROUP, _LARGEST_ENVELOPES = 4096, 2**15  # designs in one round
-_GOOD_LEADER = 128  # the size that groups have reached once the leader is worth holding envelopes against
+_GROUP_BEFORE_ENVELOPES = 128  # groups double each round; by this size the leader is likely to be a good one
 _REACH = 4  # the factor by which envelopes go further down the list, while there is no leader
 _ROUND_CYCLES = 2**32  # over all designs and replications: some seconds, so that checkpoints stay frequent
-_SMALLEST_GROUP = 4  # that a round takes, however long its runs are
-_LARGE_GROUP = 16  # beside which a duel, at the cost of two designs, is cheap enough for any lead
+_SMALLEST_GROUP = 4  # designs that a round takes, however long its runs are
+_LARGE_GROUP = 16  # designs; beside so large a group a duel of two is cheap, and any lead is worth one
 _SMALL_LEAD = 0.25  # of the tolerance: in a smaller group, a lead below it is not worth a duel
 _CLEAR_LEAD = 3  # standard errors, at which even a design that is no longer open gets its duel
-_PROBE_LEVELS = 3  # between a duel and its warm-up, past which the warm-up is first tried on a short run
-_PROOF_LEVELS = 4  # between a look and a duel that has only to show the challenger feasible
-_LONGEST_ANCHOR = 17  # the level up to which a duel is made longer to rule out designs unsimulated
-_PATIENT_LEVEL = 20  # before it no design is set aside, since that costs the guarantee
-_NEXT_LOOK = 4  # times as long as the last, as a rule
-_ANCHOR_LEVEL, _ANCHOR_LEAD = 15, 2  # the level of that run, and the levels by which a look must be shorter to use it
+_PROBE_LEVELS = 3  # if a duel is more levels than this above a new warm-up, a short run tries that warm-up first
+_PROOF_LEVELS = 4  # the most by which a duel exceeds its look, if it has only to show the challenger feasible
+_LONGEST_PRUNING_DUEL = 17  # the level up to which a duel is level_run longer to rule out designs unsimulated
+_SET_ASIDE_FROM = 20  # the first level at which a close call is given up, since that costs the guarantee
+_LOOK_GROWTH = 4  # the usual ratio of a look's length to that of the one before
+_ANCHOR_LEVEL, _ANCHOR_GAP = 15, 2  # the anchor run's level; only looks that lie the gap or more below it use it
 _SET_ASIDE = LONGEST_LEVEL + 1  # as a design's level: it is too close to call, and is not run again
 _UNGUIDED_SHORTFALL = 2.0  # without a leader or a constraint, nothing says how much longer a run must be
 
 
 class Look(NamedTuple):
-    """What one run showed. Arrays have an entry for each of the `group`, and then one for the leader if any."""
+    """What one run showed. Estimates have an entry for each design of the `group`, and last one for any leader."""
 
-    group: RowNumbers
+    group: RowNumbers  # positions among the candidates, without the leader
     length: RunLevels
     seen: Observation
-    tail: np.ndarray  # the risk of each statement
+    tail: np.ndarray  # the risk of each bound on the design
     loss: Quantity
-    lead: Quantity | None  # over the leader
-    verdicts: Verdicts
+    lead: Quantity | None  # the leader's loss less the design's; None while there is no leader
+    verdicts: Verdicts  # on the constraints
 
 
-class _Attempt(NamedTuple):
+class _DuelRun(NamedTuple):
     """One run of a duel."""
 
     look: Look
-    warm: int  # the level of warm-up that it was to have
-    is_over: bool
+    warm: int  # the level of its warm-up, before any was added to spare or cut for the budget
+    is_over: bool  # whether the duel is decided or given up
 
 
 @dataclass
 class Round:
-    """`waiting`, `group` and `members` are positions among the state's candidates."""
+    """The steps of one round, which update `state` in place.
+
+    Designs are named by their positions among the state's candidates. `waiting` are the open ones that may run now.
+    """
 
     problem: Problem
     state: Contest
 
     def play(self, waiting: RowNumbers) -> None:
-        """Run some open designs beside the leader, tighten their bounds, and let the best of them challenge it."""
+        """Run some open designs beside the leader, tighten their bounds, and let the best challenge the leader."""
         if self.measure_anchor(waiting) or self.look_at_envelopes(waiting):
             self.note_progress()
             return
@@ -105,12 +120,12 @@ class Round:
         self.note_progress()
 
     def measure_anchor(self, waiting: RowNumbers) -> bool:
-        """Before many designs are held against a target on the output, run the leader at length. Says whether it has.
+        """Estimate the leader's cycle time and throughput in a long run, if that is due. Returns whether it ran.
 
-        They can then be judged by their differences from it.
+        It is due once for each leader, if many designs wait to be tested against a target on those measures.
         """
         problem, state = self.problem, self.state
-        has_target = any(name in OF_OUTPUT for own in problem.constraints for name in own.measures)
+        has_target = any(name in OF_OUTPUT for constraint in problem.constraints for name in constraint.measures)
         if not (has_target and state.leaders and state.anchor is None and len(waiting) >= envelopes.FEWEST_DESIGNS):
             return False
         warm = max(int(state.warm[state.leader]), self.least_length(state.leaders).warm)
@@ -119,32 +134,35 @@ class Round:
             return False
         seen = observe(problem, problem.designs[state.rows[state.leaders]], length, problem.first_round + state.rounds)
         tail, state.anchor = self.duel_risk(), {}
-        state.rounds, state.duels = state.rounds + 1, state.duels + 1
+        state.rounds, state.duels = state.rounds + 1, state.duels + 1  # it has spent one duel's risk
         for name in OF_OUTPUT:
-            own = seen.quantity(lambda _, measures, name=name: measures[name], [name])  # type: ignore[misc]
-            if np.isfinite(bounds := np.ravel([own.low(tail), own.value, own.high(tail)])).all():
+            output = seen.quantity(lambda _, measures, name=name: measures[name], [name])  # type: ignore[misc]
+            if np.isfinite(bounds := np.ravel([output.low(tail), output.value, output.high(tail)])).all():
                 state.anchor[name] = bounds.tolist()
         return True
 
     def verdicts(self, seen: Observation, length: RunLevels, tail: np.ndarray, next_cycles: float) -> Verdicts:
-        """On a run whose last design is the leader, if there is one."""
+        """Test the constraints on a run whose last design is the leader, if there is one.
+
+        `next_cycles` is the cost of another look. If that is too high, a target's margin may rule designs out.
+        """
         problem, state = self.problem, self.state
-        if state.anchor and length.level <= _ANCHOR_LEVEL - _ANCHOR_LEAD:
+        if state.anchor and length.level <= _ANCHOR_LEVEL - _ANCHOR_GAP:
             seen = seen.counted_from(-1, state.anchor)
         # There must be a leader to take instead of a design that is passed over.
         return judged(problem, seen, tail, next_cycles if state.leaders else None)
 
     def look_at_envelopes(self, waiting: RowNumbers) -> bool:
-        """If many designs have not been run yet, give them one look through their envelopes. Says whether it has."""
+        """If many designs have not been run yet, run their envelopes in their place. Returns whether it ran."""
         problem, state = self.problem, self.state
-        if state.group < _GOOD_LEADER or "no cells" in problem.scratch:
+        if state.group < _GROUP_BEFORE_ENVELOPES or "no cells" in problem.scratch:
             return False
-        waiting = waiting if state.leaders else self.most_promising(waiting)
-        unseen = self.unseen(waiting)
-        if len(unseen) < envelopes.FEWEST_DESIGNS:
+        waiting = waiting if state.leaders else self.within_reach(waiting)
+        unsimulated = self.unsimulated(waiting)
+        if len(unsimulated) < envelopes.FEWEST_DESIGNS:
             return False
-        unseen = unseen[state.looks[unseen] == (looks := int(state.looks[unseen].min()))]
-        if (cells := envelopes.cells_of(problem, problem.designs[state.rows[unseen]], looks)) is None:
+        unsimulated = unsimulated[state.looks[unsimulated] == (looks := int(state.looks[unsimulated].min()))]
+        if (cells := envelopes.cells_of(problem, problem.designs[state.rows[unsimulated]], looks)) is None:
             problem.scratch["no cells"] = True
             return False
         leader = problem.designs[state.rows[state.leaders]]
@@ -155,24 +173,28 @@ class Round:
             return False
         seen = observe(problem, joined([cells.envelopes[:count], leader]), length, problem.first_round + state.rounds)
         state.rounds += 1
-        self.pass_on_bounds(seen, length, unseen[cells.labels < count], cells.labels[cells.labels < count])
+        self.pass_on_bounds(seen, length, unsimulated[cells.labels < count], cells.labels[cells.labels < count])
         return True
 
-    def unseen(self, waiting: RowNumbers) -> RowNumbers:
-        """Those that have not been run, and can have another look through an envelope."""
+    def unsimulated(self, waiting: RowNumbers) -> RowNumbers:
+        """The waiting designs that have never run themselves, and have looks through an envelope left."""
         return waiting[(self.state.level[waiting] == 0) & (self.state.looks[waiting] < envelopes.LOOKS)]
 
-    def most_promising(self, waiting: RowNumbers) -> np.ndarray:
-        """The first leader may rule out all later designs, so envelopes reach only some way past those seen so far."""
-        seen, reach = waiting[self.state.level[waiting].argmin()], envelopes.FEWEST_DESIGNS * _REACH
-        while reach < seen + envelopes.FEWEST_DESIGNS:
+    def within_reach(self, waiting: RowNumbers) -> np.ndarray:
+        """The waiting designs up to some way past the first with the lowest level, which is as a rule yet to run.
+
+        The first leader may rule out all later ones, so their envelopes would be wasted.
+        """
+        next_up, reach = waiting[self.state.level[waiting].argmin()], envelopes.FEWEST_DESIGNS * _REACH
+        while reach < next_up + envelopes.FEWEST_DESIGNS:
             reach *= _REACH
         return waiting[waiting < reach]
 
     def pass_on_bounds(self, seen: Observation, length: RunLevels, members: RowNumbers, cell: np.ndarray) -> None:
-        """From the envelopes to their members. A member has its own cost, and is otherwise no better than its envelope.
+        """Bound the regrets of `members` by their envelopes, and rule out those whose envelope misses a constraint.
 
-        `seen` has the envelopes, and then the leader.
+        A member has its own cost, and is otherwise no better than its envelope. `seen` has the envelopes and then the
+        leader, and `cell` is the row in `seen` of each member's envelope.
         """
         problem, state, tail = self.problem, self.state, self.look_risks(members[:1])[0]
         assert problem.cost_and_rest is not None
@@ -193,13 +215,14 @@ class Round:
         state.looks[members] += 1
 
     def pass_over(self, members: RowNumbers, within_margin: np.ndarray) -> None:
+        """Rule out the open members that are shown not to beat a target by its margin, and note the largest margin."""
         state = self.state
         is_passed = (within_margin > 0) & (state.regret[members] > state.slack)
         state.regret[members[is_passed]] = -np.inf
         state.passed_over = max(state.passed_over, float(within_margin[is_passed].max(initial=0)))
 
     def choose_group(self, waiting: RowNumbers) -> tuple[np.ndarray, RunLevels]:
-        """The open designs with the shortest runs, as many as a round and the budget allow."""
+        """The waiting designs of the lowest level, as many as a round and the budget allow, and their run's length."""
         problem, state = self.problem, self.state
         group = waiting[state.level[waiting] == state.level[waiting].min()][: state.group]
         least = self.least_length([*group, *state.leaders])
@@ -211,7 +234,7 @@ class Round:
         return group[: max(int(affordable), 0)], length
 
     def replications(self, group: RowNumbers) -> int:
-        """Of a look. Each has to warm up, so there are fewer where that would be most of the work."""
+        """The replications of a look. Each has to warm up, so there are fewer where that would be most of the work."""
         simulator, state = self.problem.simulator, self.state
         if not simulator.is_random or simulator.is_finite:
             return REPLICATIONS
@@ -222,18 +245,18 @@ class Round:
         return FEW_REPLICATIONS if is_first_of_many or self.problem.model.calendars else REPLICATIONS
 
     def look_risks(self, group: RowNumbers) -> np.ndarray:
-        """The risk of each statement in the next look.
+        """The tail of each bound in the next look, for each design of the group and then for the leader.
 
-        It makes one on each constraint, and one on the design's lead unless that is known.
+        A look bounds each constraint, and the design's lead unless the objective is a known cost.
         """
         problem = self.problem
-        claims = 2 if problem.constraints and problem.margin is None else 1
+        claims = 2 if problem.constraints and problem.margin is None else 1  # with a margin, and without
         statements = max(len(problem.constraints) + bool(problem.objective_measures), 1)
         risk = problem.risk * (1 - _DUEL_RISK) / (claims * statements)
         return spend(risk, self.state.looks[[*group, *self.state.leaders]])
 
     def look_at(self, group: RowNumbers, length: RunLevels, tail: np.ndarray) -> Look:
-        """Run the group and the leader on fresh common draws."""
+        """Run the group and the leader with common random numbers from a new substream, and record their losses."""
         problem, state = self.problem, self.state
         members = np.array([*group, *state.leaders])
         seen = observe(problem, problem.designs[state.rows[members]], length, problem.first_round + state.rounds)
@@ -242,66 +265,67 @@ class Round:
         require_defined(loss.value, seen.designs, problem.objective)
         lead = loss.lead_over(-1) if state.leaders else None
         self.keep_estimates(group, loss, lead)
-        verdicts = self.verdicts(seen, length, tail, _NEXT_LOOK * seen.cycles * len(group))
+        verdicts = self.verdicts(seen, length, tail, _LOOK_GROWTH * seen.cycles * len(group))
         return Look(group, length, seen, tail, loss, lead, verdicts)
 
     def keep_estimates(self, group: RowNumbers, loss: Quantity, lead: Quantity | None) -> None:
         """Keep the losses for the report, counted from the leader's so that the luck of a round's draws cancels."""
-        state, own = self.state, slice(len(group))
+        state, in_group = self.state, slice(len(group))
         is_paired = lead is not None and np.isfinite(loss.value[-1] + state.loss[state.leader])
-        sharp, value = loss, loss.value
+        reported, value = loss, loss.value
         if lead is not None and is_paired:
-            sharp, value = lead, state.loss[state.leader] - lead.value
-        allowance = np.maximum(sharp.above, sharp.below)
-        margin = sharp.noise((1 - self.problem.confidence) / 2) + np.where(allowance == np.inf, np.nan, allowance)
-        state.loss[group], state.margin[group] = value[own], margin[own]
+            reported, value = lead, state.loss[state.leader] - lead.value
+        allowance = np.maximum(reported.above, reported.below)
+        margin = reported.noise((1 - self.problem.confidence) / 2) + np.where(allowance == np.inf, np.nan, allowance)
+        state.loss[group], state.margin[group] = value[in_group], margin[in_group]
 
     def fix_tolerance(self, look: Look) -> None:
-        """The default follows from the first estimates. Along a frontier it grows with the throughput."""
+        """Set the default tolerance from the first estimates. Along a frontier it grows with the throughput."""
         problem, state = self.problem, self.state
         if problem.tolerance is None and needs_tolerance(problem) and (not state.tolerance or problem.price):
             small = small_loss(look.seen, look.loss, problem.loss, problem.objective_measures)
             state.tolerance = max(state.tolerance or 0, rounded_down(small))
 
     def tighten_regrets(self, look: Look) -> None:
-        state, group, own = self.state, look.group, slice(len(look.group))
+        """Lower each regret to the look's upper bound on the lead, and rule out the designs shown to be infeasible."""
+        state, group, in_group = self.state, look.group, slice(len(look.group))
         if look.lead is not None:
             regret = look.lead.high(look.tail)
             if look.loss.above[-1] == np.inf and state.ceiling is not None:
                 # The leader has not settled in this run, but it had in the duel that gave its ceiling.
                 regret = state.ceiling - look.loss.low(look.tail)
-            state.regret[group] = np.fmin(state.regret[group], regret[own])
+            state.regret[group] = np.fmin(state.regret[group], regret[in_group])
         hopeless = look.verdicts.missed | (look.loss.low(look.tail) == np.inf)
-        state.regret[group[hopeless[own]]] = -np.inf
-        self.pass_over(group, look.verdicts.within_margin[own])
+        state.regret[group[hopeless[in_group]]] = -np.inf
+        self.pass_over(group, look.verdicts.within_margin[in_group])
 
     def plan_next_looks(self, look: Look) -> None:
-        """A longer warm-up where the start stands in the way, and a longer run where the noise does."""
-        problem, state, group, own = self.problem, self.state, look.group, slice(len(look.group))
+        """Set each design's next levels: a longer warm-up if it is cold, and a longer run if it is too noisy."""
+        problem, state, group, in_group = self.problem, self.state, look.group, slice(len(look.group))
         shortfall, cold = self.obstacles(look)
         warm = np.where(cold, self.longer_warmups(look), state.warm[group].max())
         noisy = ~cold | ((shortfall > 1) & (look.loss.above < np.inf))
-        made = max(look.length.level, level_made(problem, look.seen, look.length.replications))
-        level = np.maximum(made + np.where(noisy, levels_to_add(shortfall), 0), warm)
+        level_run = max(look.length.level, level_made(problem, look.seen, look.length.replications))
+        level = np.maximum(level_run + np.where(noisy, levels_to_add(shortfall), 0), warm)
         if look.length.replications == FEWEST_REPLICATIONS:
             # Four times the replications do as much as two levels. With calendars, the warm-up takes four periods.
-            level = np.where(cold, warm, np.maximum(made + 2 if problem.model.calendars else level - 2, warm + 1))
-        if look.length.level >= _PATIENT_LEVEL:
+            level = np.where(cold, warm, np.maximum(level_run + 2 if problem.model.calendars else level - 2, warm + 1))
+        if look.length.level >= _SET_ASIDE_FROM:
             level[~look.verdicts.met & (looseness(problem, look.seen, look.tail) <= 1)] = _SET_ASIDE
-        state.level[group], state.warm[group] = level[own].clip(max=_SET_ASIDE), warm[own]
+        state.level[group], state.warm[group] = level[in_group].clip(max=_SET_ASIDE), warm[in_group]
         state.looks[group] += 1
         state.group = min(2 * state.group, _LARGEST_GROUP)
 
     def longer_warmups(self, look: Look) -> np.ndarray:
-        """The level of the next warm-up, for the designs that turn out to need one."""
+        """For each design of the look, the level of its next warm-up should it turn out to be cold."""
         # The lead's allowance may be the leader's own, and then it is the leader's warm-up that is too short.
-        is_own = ~look.loss.settled | look.verdicts.cold
-        warm = level_of(np.where(is_own, look.seen.next_warmup, look.seen.next_warmup[-1]))
-        # A rival is likely to settle as slowly as the leader, so it goes there in longer steps.
+        is_design_cold = ~look.loss.settled | look.verdicts.cold
+        warm = level_of(np.where(is_design_cold, look.seen.next_warmup, look.seen.next_warmup[-1]))
+        # A rival is likely to settle as slowly as the leader, so its warm-up rises to the leader's in longer steps.
         return warm + (warm < self.state.warm[self.state.leaders].max(initial=0))
 
     def obstacles(self, look: Look) -> tuple[np.ndarray, np.ndarray]:
-        """The factor by which each design's noise is too large, and whether its warm-up is too short."""
+        """For each design: the factor by which its noise is too large to decide on it, and whether it is cold."""
         tolerance, verdicts = self.state.tolerance or 0.0, look.verdicts
         if look.lead is None:
             shortfall = verdicts.shortfall if self.problem.constraints else np.full(len(look.tail), _UNGUIDED_SHORTFALL)
@@ -313,41 +337,50 @@ class Round:
         return shortfall, verdicts.cold | (~look.lead.settled & is_cold(look.lead, look.tail, room))
 
     def choose_challenger(self, look: Look) -> int | None:
-        """The feasible design that is ahead by most, allowing for its start, if that is worth a duel.
+        """The feasible design of the group with the largest lead, less its allowance; None if no duel is worthwhile.
 
-        Of equals it is the most clearly feasible.
+        Without a leader it is the one with the least loss. A tie goes to the most clearly feasible.
         """
-        state, own, tolerance = self.state, slice(len(look.group)), self.state.tolerance or 0.0
+        state, in_group, tolerance = self.state, slice(len(look.group)), self.state.tolerance or 0.0
         with np.errstate(invalid="ignore"):
-            promise = -look.loss.value if look.lead is None else look.lead.value - look.lead.below
-        eligible = (look.verdicts.met & np.isfinite(look.loss.value + look.loss.above) & (promise > -np.inf))[own]
+            advantage = -look.loss.value if look.lead is None else look.lead.value - look.lead.below
+        eligible = (look.verdicts.met & np.isfinite(look.loss.value + look.loss.above) & (advantage > -np.inf))[
+            in_group
+        ]
         eligible &= state.warm[look.group] <= LONGEST_LEVEL
         if not eligible.any():
             return None
-        ahead = np.where(eligible, promise[own], -np.inf)
-        best = int(np.where(ahead == ahead.max(), look.verdicts.clearance[own], -np.inf).argmax())
+        ahead = np.where(eligible, advantage[in_group], -np.inf)
+        best = int(np.where(ahead == ahead.max(), look.verdicts.clearance[in_group], -np.inf).argmax())
         if look.lead is None:
             return int(look.group[best])
-        is_undecided = ~look.verdicts.met[own] & (state.regret[look.group] > state.slack)
-        goes_on = np.isin(look.group, state.likely or ()) & (state.level[look.group] <= LIKELY_LEVEL)
-        if goes_on[best] and (goes_on & is_undecided & (promise[own] > promise[best] + tolerance)).any():
+        is_undecided = ~look.verdicts.met[in_group] & (state.regret[look.group] > state.slack)
+        has_priority = np.isin(look.group, state.likely or ()) & (state.level[look.group] <= LIKELY_LEVEL)
+        if (
+            has_priority[best]
+            and (has_priority & is_undecided & (advantage[in_group] > advantage[best] + tolerance)).any()
+        ):
             return None  # one that is better still may soon be shown to be feasible, and would need its own duel
-        doubt = look.lead.standard_error[best]
-        small_lead = 0 if len(look.group) >= _LARGE_GROUP else max(_SMALL_LEAD * tolerance, doubt)
-        may_be_best = state.regret[look.group[best]] > tolerance and promise[best] > small_lead
-        is_ahead = promise[best] > _CLEAR_LEAD * doubt + state.slack - tolerance
+        lead_error = look.lead.standard_error[best]
+        small_lead = 0 if len(look.group) >= _LARGE_GROUP else max(_SMALL_LEAD * tolerance, lead_error)
+        may_be_best = state.regret[look.group[best]] > tolerance and advantage[best] > small_lead
+        is_ahead = advantage[best] > _CLEAR_LEAD * lead_error + state.slack - tolerance
         return int(look.group[best]) if may_be_best or is_ahead else None
 
     def duel_risk(self) -> float:
+        """The tail of each bound in the next duel."""
         return float(spend(self.problem.risk * _DUEL_RISK / _DUEL_STATEMENTS, self.state.duels))
 
     def duel(self, challenger: int, look: Look) -> None:
-        """Run a challenger against the leader on draws of their own. It counts only if both have settled."""
+        """Run the challenger and the leader on new substreams, with ever longer warm-ups until both have settled.
+
+        The first full-length run in which they have settled decides the duel. `look` chose the challenger.
+        """
         state, members = self.state, [challenger, *self.state.leaders]
         tail = np.full(len(members), self.duel_risk())
         level = self.duel_level(look)
 
-        def longer(last: _Attempt) -> _Attempt:
+        def longer(last: _DuelRun) -> _DuelRun:
             wanted_warm = self.warmup_wanted(challenger, last.look)
             warm = last.warm if wanted_warm is None else wanted_warm
             if warm > LONGEST_LEVEL:
@@ -359,11 +392,12 @@ class Round:
             if (length := self.affordable(members, wanted)) is None:
                 return last._replace(is_over=True)
             look = self.look_at(np.array([challenger]), length, tail)
-            if counts := is_final and self.warmup_wanted(challenger, look) is None:
+            if is_decided := is_final and self.warmup_wanted(challenger, look) is None:
                 self.decide_duel(challenger, look, warm)
-            return _Attempt(look, warm, is_over=counts or length != wanted)  # a shorter one has used up the budget
+            # A run that was shorter than wanted has used up the budget.
+            return _DuelRun(look, warm, is_over=is_decided or length != wanted)
 
-        lengthen(_Attempt(look, look.length.warm, False), lambda last: last.is_over, longer, settles_for_last=False)
+        lengthen(_DuelRun(look, look.length.warm, False), lambda last: last.is_over, longer, settles_for_last=False)
 
     def warmup_wanted(self, challenger: int, look: Look) -> int | None:
         """The level of the next warm-up to try; None if the challenger and the leader have both settled."""
@@ -373,21 +407,22 @@ class Round:
         return int(level_of(look.seen.next_warmup[rows][cold].max())) if cold.any() else None
 
     def duel_level(self, look: Look) -> int:
-        """How long a duel is. Its error passes to the bounds of the whole group, so it grows with the group's root.
+        """The level of a duel's run. Its error is added to every regret, so its length grows as √(the group's size).
 
-        A sharp bound on the leader also rules designs out unsimulated, so it is worth more when there are many.
+        A tight bound on the leader's loss also rules designs out unsimulated, so it is longer if many have yet to run.
         """
         state = self.state
-        unseen = ((state.level == 0) & (state.regret > 0) & np.isfinite(state.best_case))[: state.admitted].sum()
+        unsimulated = ((state.level == 0) & (state.regret > 0) & np.isfinite(state.best_case))[: state.admitted].sum()
         level = look.length.level + max(int(np.log2(len(look.group)) / 2) - 1, 0)
-        if not self.problem.objective_measures:  # the bound is exact
+        if not self.problem.objective_measures:  # the loss is a known cost
             return min(level, look.length.level + _PROOF_LEVELS, LONGEST_LEVEL)
-        return min(max(level, min(int(np.log2(unseen + 1)), _LONGEST_ANCHOR)), LONGEST_LEVEL)
+        return min(max(level, min(int(np.log2(unsimulated + 1)), _LONGEST_PRUNING_DUEL)), LONGEST_LEVEL)
 
     def decide_duel(self, challenger: int, look: Look, warm: int) -> None:
+        """Make the challenger the leader if the duel's `look` shows it to be feasible and ahead."""
         state = self.state
         state.duels += 1
-        # A new leader's doubt reopens designs that were settled, so among many a tie does not take the lead.
+        # A change of leader may raise all regrets and reopen designs, so among many a near tie does not take the lead.
         least = (state.tolerance or 0) / 2 if len(state.rows) >= envelopes.FEWEST_DESIGNS else 0
         is_ahead = look.lead is None or look.lead.value[0] > look.lead.below[0] + min(
             least, look.lead.noise(look.tail)[0]
@@ -397,20 +432,24 @@ class Round:
             self.state.warm[challenger] = warm
 
     def take_lead(self, challenger: int, look: Look) -> None:
-        """Every regret passes to the new leader, raised by as much as it may in truth be behind the old one."""
+        """Make the challenger the leader. Each regret shifts by the most that it may be behind the old leader.
+
+        No regret need exceed the `ceiling` on the new leader's loss, less the design's best case from theory.
+        """
         state, ceiling = self.state, float(look.loss.high(look.tail)[0])
         if look.lead is not None:
-            behind = -float(look.lead.low(look.tail)[0])
-            state.regret += behind
-            ceiling = ceiling if state.ceiling is None else min(ceiling, state.ceiling + behind)
+            most_behind = -float(look.lead.low(look.tail)[0])
+            state.regret += most_behind
+            ceiling = ceiling if state.ceiling is None else min(ceiling, state.ceiling + most_behind)
         state.regret = np.minimum(state.regret, ceiling - state.best_case)
         state.leader, state.ceiling, state.regret[challenger], state.anchor = challenger, ceiling, 0.0, None
 
     def least_length(self, members: list[int]) -> RunLevels:
+        """The shortest run and warm-up from which these designs can be judged."""
         return first_length(self.problem, self.problem.designs[self.state.rows[members]])
 
     def affordable(self, members: list[int], length: RunLevels) -> RunLevels | None:
-        """`length`, or as much of it as the budget allows."""
+        """`length`, shortened until the budget allows it for all members; None if even the shortest costs too much."""
         least = self.least_length(members)
         while len(members) * cost_of(self.problem, length) > self.problem.remaining:
             if length.level <= least.level:
@@ -419,18 +458,19 @@ class Round:
         return length
 
     def note_progress(self) -> None:
+        """Add the round to the history, and tell the progress meter what share of the work is done."""
         state, meter, waiting = self.state, self.problem.simulator.setup.meter, self.state.open_designs()
         state.history.append({"firings": meter.firings, "remaining": len(waiting) + len(state.leaders)})
         # Until there is a leader and the envelopes have had their looks, there is no saying how many will need a run.
         awaits_envelopes = (
-            "no cells" not in self.problem.scratch and len(self.unseen(waiting)) >= envelopes.FEWEST_DESIGNS
+            "no cells" not in self.problem.scratch and len(self.unsimulated(waiting)) >= envelopes.FEWEST_DESIGNS
         )
         is_known = state.leaders and not awaits_envelopes
         meter.share = meter.firings / (meter.firings + self.firings_left(waiting) + 1) if is_known else None
 
     def firings_left(self, waiting: RowNumbers) -> float:
-        """A guess: the next look of each open design, and as much again for the later ones."""
+        """A guess at the firings to come: the next look of each waiting design, and as much again for later looks."""
         problem, state, least = self.problem, self.state, self.least_length(self.state.leaders)
         levels, counts = np.unique(state.level[waiting][state.level[waiting] <= LONGEST_LEVEL], return_counts=True)
         cycles = [cost_of(problem, RunLevels(max(int(level), least.level), least.warm)) for level in levels]
-        return _NEXT_LOOK / 2 * float(counts @ np.array(cycles)) * len(problem.model.transitions)
+        return _LOOK_GROWTH / 2 * float(counts @ np.array(cycles)) * len(problem.model.transitions)

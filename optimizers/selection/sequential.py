@@ -1,16 +1,16 @@
 """Sequential selection with a guarantee, against a leader that is fixed before each round.
 
 Each design carries an upper bound on the *regret* of picking the leader instead of it. A *round* runs
-the leader and some open designs on fresh common draws, and tightens their bounds from the paired
-differences. The search ends when every bound is within the tolerance.
+the leader and some open designs with common random numbers from a new substream, and tightens their bounds
+from the paired differences. The search ends when every bound is within the tolerance.
 
 Only the bound of the truly best design has to hold. The leader and the run's length are fixed before
 the draws are seen, so each round puts that bound at risk once, however many designs there are.
 The risk is spread over each design's *looks*, the rounds that it takes part in, and over the *duels*
 that change the leader.
 
-With a margin, the bound that has to hold is that of the best design that beats the targets by so much. Which of the two
-claims is made is only known at the end, so they share the risk.
+With a margin, the bound that has to hold is that of the best design that beats the targets by that margin. Which of the
+two claims is made is only known at the end, so they share the risk.
 """
 
 from dataclasses import dataclass, replace
@@ -28,7 +28,7 @@ from optimizers.selection.round import Round
 from optimizers.selection.tolerance import needs_tolerance
 from optimizers.shared.observe import LONGEST_LEVEL
 
-_CHEAPEST = 12  # designs
+_CHEAPEST = 12  # designs that go first, with any of equal cost, where each runs alone
 
 
 @dataclass(frozen=True)
@@ -44,14 +44,14 @@ class Sequential(Method[Contest]):
     lists_designs: ClassVar[bool] = True
 
     def start(self, problem: Problem) -> Contest:
-        found = candidates(problem)
-        size = len(found.rows)
+        pruned = candidates(problem)
+        size = len(pruned.rows)
         # Equal bounds are shuffled, so that the first group is a spread of them.
         shuffled = np.random.default_rng(0).permutation(size)
-        ranked = shuffled[np.argsort(found.best_case[shuffled], kind="stable")]
+        ranked = shuffled[np.argsort(pruned.best_case[shuffled], kind="stable")]
         return Contest(
-            rows=found.rows[ranked],
-            best_case=found.best_case[ranked],
+            rows=pruned.rows[ranked],
+            best_case=pruned.best_case[ranked],
             regret=np.full(size, np.inf),
             level=np.zeros(size, np.int8),
             warm=np.zeros(size, np.int8),
@@ -60,9 +60,9 @@ class Sequential(Method[Contest]):
             margin=np.zeros(size, np.float32),
             admitted=size,
             tolerance=problem.tolerance if needs_tolerance(problem) else problem.tolerance or 0.0,
-            removed=found.removed,
-            failure=found.failure,
-            done=found.failure is not None,
+            removed=pruned.removed,
+            failure=pruned.failure,
+            done=pruned.failure is not None,
         )
 
     def step(self, problem: Problem, state: Contest) -> None:

@@ -29,7 +29,7 @@ def small_loss(seen: Observation, loss: Quantity, function: DesignFunction, meas
             with np.errstate(invalid="ignore"):
                 nudged = function(design, {**means, name: means[name] * factor})
                 worth.append(abs(nudged - loss.value[best])[0] / _NUDGE)
-    scale = max((own for own in worth if np.isfinite(own)), default=0.0)
+    scale = max((amount for amount in worth if np.isfinite(amount)), default=0.0)
     return float(_SHARE * (scale or abs(loss.value[np.isfinite(loss.value)]).max(initial=0) or 1.0))
 
 

@@ -21,14 +21,14 @@ _MOST_LINES = 64  # likewise, where that takes the traffic equations
 
 
 class Bottlenecks(NamedTuple):
-    """Of some designs. No number of tokens makes a cycle shorter than the `pace` of the one that is named."""
+    """The bottleneck of each design: its name, and its `pace`, the cycle time that no number of tokens can beat."""
 
     designs: Designs
     pace: PerDesign
     names: list[str]
 
     def words(self, problem: Problem) -> str:
-        """On the fastest of the designs."""
+        """A phrase on the bottleneck and capacity of the fastest design."""
         row, model = int(self.pace.argmin()), problem.model
         capacity = scale_for(model, "throughput", 1 / self.pace[row]).number(1 / self.pace[row], 6)
         if model.line is not None:
@@ -38,7 +38,7 @@ class Bottlenecks(NamedTuple):
 
 
 def bottlenecks(problem: Problem, designs: Designs | None = None) -> Bottlenecks | None:
-    """Of these designs, or of enough others to stand for all. None where theory says nothing."""
+    """The bottlenecks of these designs, or by default of enough to stand for all. None where theory says nothing."""
     model = problem.model
     if problem.simulator.is_finite or model.choices or model.inventory:
         return None
@@ -52,14 +52,18 @@ def bottlenecks(problem: Problem, designs: Designs | None = None) -> Bottlenecks
             [circuits.net.arcs[arc].name for arc in server_loops(circuits.net)],
             circuits.station_paces(designs),
         )
-        found = Bottlenecks(designs, paces.max(1), [loops[own] for own in paces.argmax(1)]) if loops else None
-        return found if found and found.pace.all() else None
+        slowest = Bottlenecks(designs, paces.max(1), [loops[loop] for loop in paces.argmax(1)]) if loops else None
+        return slowest if slowest and slowest.pace.all() else None
     # A line's changeovers may be fewer than its loads reckon with.
-    if model.line is None or any(own.changeover for own in model.line.routes.stations) or len(designs) > _MOST_LINES:
+    if (
+        model.line is None
+        or any(station.changeover for station in model.line.routes.stations)
+        or len(designs) > _MOST_LINES
+    ):
         return None
-    loads = [own for design in designs if (own := bottleneck(station_loads(model, design))) and own.capacity]
-    pace = np.array([1 / own.capacity for own in loads])
-    return Bottlenecks(designs, pace, [own.name for own in loads]) if len(loads) == len(designs) else None
+    loads = [load for design in designs if (load := bottleneck(station_loads(model, design))) and load.capacity]
+    pace = np.array([1 / load.capacity for load in loads])
+    return Bottlenecks(designs, pace, [load.name for load in loads]) if len(loads) == len(designs) else None
 
 
 def _names_that_matter(problem: Problem) -> list[str]:
@@ -67,7 +71,7 @@ def _names_that_matter(problem: Problem) -> list[str]:
     model = problem.model
     used = [e for t in model.transitions.values() for e in (*t.delay.expressions(), t.servers, t.weight) if e]
     used += [count for place in model.places.values() for _, count in place.sources + place.targets]
-    used += [own.comparison for own in problem.constraints if set(own.measures) <= set(OF_OUTPUT)]
+    used += [target.comparison for target in problem.constraints if set(target.measures) <= set(OF_OUTPUT)]
     if model.line is not None:
         used += [model.expression(size) for size in model.line.resources.values()]
     names = {name for expr in used for name in expr.leaves("name")}
@@ -78,16 +82,20 @@ def _fastest_designs(problem: Problem, names: list[str]) -> Designs | None:
     """Every mix of these variables' values, with the most servers; None if those are too many."""
     model, options = problem.model, list[range | tuple[float, ...]]()
     others = [e for t in model.transitions.values() for e in (*t.delay.expressions(), t.weight)]
-    others += [own.comparison for own in problem.constraints]
+    others += [constraint.comparison for constraint in problem.constraints]
     servers = {t.servers.value for t in model.transitions.values() if t.servers and t.servers.op == "name"}
     servers -= {name for expr in others for name in expr.leaves("name")}
-    for own in model.variables.values():
-        if own.name not in names or own.low == own.high:
-            options.append((own.default,))
-        elif own.real or math.isinf(own.high):
+    for variable in model.variables.values():
+        if variable.name not in names or variable.low == variable.high:
+            options.append((variable.default,))
+        elif variable.real or math.isinf(variable.high):
             return None
         else:
-            options.append((own.high,) if own.name in servers else own.values or range(int(own.low), int(own.high) + 1))
+            options.append(
+                (variable.high,)
+                if variable.name in servers
+                else variable.values or range(int(variable.low), int(variable.high) + 1)
+            )
     if math.prod(map(len, options)) > _MOST_DESIGNS:
         return None
     return model.space.from_points(list(itertools.product(*options)))
@@ -96,9 +104,9 @@ def _fastest_designs(problem: Problem, names: list[str]) -> Designs | None:
 def unreachable_target(problem: Problem, designs: Designs | None = None) -> str | None:
     """Why none of these designs, or of all, can meet a constraint however many tokens it has; None if one might."""
     targets = [c for c in problem.constraints if set(c.measures) <= set(OF_OUTPUT)]
-    if not targets or (found := bottlenecks(problem, designs)) is None:
+    if not targets or (slowest := bottlenecks(problem, designs)) is None:
         return None
-    ranges = {name: (column, column) for name, column in found.designs.columns.items()}
+    ranges = {name: (column, column) for name, column in slowest.designs.columns.items()}
     circuits = Circuits(problem.model)
 
     def is_possible(floor: PerDesign) -> bool:
@@ -107,10 +115,10 @@ def unreachable_target(problem: Problem, designs: Designs | None = None) -> str 
 
     for target in targets:
         lead, fix = f'{target.where}: no design can meet "{target.text}"', "Relax the target, or make it faster."
-        if not is_possible(found.pace * (1 - CLOSE)):
-            return f"{lead}: {found.words(problem)}. {fix}"
+        if not is_possible(slowest.pace * (1 - CLOSE)):
+            return f"{lead}: {slowest.words(problem)}. {fix}"
         # A target that lies just on that pace is out of reach too, unless the delays are such that it can be held.
-        is_on_pace = circuits.is_event_graph and not is_possible(found.pace * (1 + CLOSE))
-        if circuits.net and is_on_pace and not slowest_is_reachable(circuits.net, found.designs).any():
-            return f"{lead}: {found.words(problem)}, and randomness in the delays always takes from that. {fix}"
+        is_on_pace = circuits.is_event_graph and not is_possible(slowest.pace * (1 + CLOSE))
+        if circuits.net and is_on_pace and not slowest_is_reachable(circuits.net, slowest.designs).any():
+            return f"{lead}: {slowest.words(problem)}, and randomness in the delays always takes from that. {fix}"
     return None

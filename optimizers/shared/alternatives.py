@@ -25,15 +25,15 @@ def best_alternative(problem: Problem, method: Method, path: Path | None, effort
     alternatives, meter = problem.model.alternatives, problem.simulator.setup.meter
     results: list[tuple[Alternative, Problem, Conclusion]] = []
     for index, alternative in enumerate(alternatives):
-        own, saved = _problem_of(problem, alternative), path and path.with_name(f"{path.name}.{index + 1}")
+        subproblem, saved = _problem_of(problem, alternative), path and path.with_name(f"{path.name}.{index + 1}")
         with meter.deadline.share(1 / (len(alternatives) + 1 - index)):  # the last share is for the winner
-            results.append((alternative, own, conclude(own, method, saved, effort)))
-        meter.firings += own.simulator.setup.meter.firings
+            results.append((alternative, subproblem, conclude(subproblem, method, saved, effort)))
+        meter.firings += subproblem.simulator.setup.meter.firings
         if results[-1][2].search.status == "interrupted":
             break
     alternative, _, best = min(results, key=lambda result: _loss(*result[1:]))
     statuses = [conclusion.search.status for _, _, conclusion in results]
-    found = replace(
+    ended = replace(
         best.search,
         status=next((status for status in ("interrupted", "time_limit", "budget") if status in statuses), "done"),
         is_hurried="interrupted" in statuses,
@@ -41,14 +41,14 @@ def best_alternative(problem: Problem, method: Method, path: Path | None, effort
         settings=best.search.settings | {"budget": problem.budget},
     )
     if best.final is None:
-        return unanswered(problem, found)
+        return unanswered(problem, ended)
     statement = f"Each of {len(results)} structures was searched alone, and this one came out best. "
-    found.outcome = replace(found.outcome, guaranteed=False, statement=statement + found.outcome.statement)
+    ended.outcome = replace(ended.outcome, guaranteed=False, statement=statement + ended.outcome.statement)
     options = zip(problem.model.choices.items(), alternative.options, strict=True)
     chosen = {name: names[option] for (name, names), option in options}
     pick = model_and_designs(problem.model, chosen | best.final.designs[0])[1]
-    final = final_estimate(problem, found, pick, effort, WINNER_DRAWS)
-    return last_word(problem, found, final)
+    final = final_estimate(problem, ended, pick, effort, WINNER_DRAWS)
+    return last_word(problem, ended, final)
 
 
 def _problem_of(problem: Problem, alternative: Alternative) -> Problem:
@@ -64,8 +64,10 @@ def _problem_of(problem: Problem, alternative: Alternative) -> Problem:
     setup = replace(whole.setup, model=model, measures=measures, meter=meter, compounds={}, shown=())
     simulator = problem.simulator_for(setup, problem.engine)
     # A list of designs is passed on only for the method to refuse it.
-    own = replace(problem, simulator=simulator, objective=objective, constraints=constraints, scratch={}, overruled=[])
-    return replace(own, budget=problem.budget / count, searches=count)
+    subproblem = replace(
+        problem, simulator=simulator, objective=objective, constraints=constraints, scratch={}, overruled=[]
+    )
+    return replace(subproblem, budget=problem.budget / count, searches=count)
 
 
 def _loss(problem: Problem, conclusion: Conclusion) -> float:

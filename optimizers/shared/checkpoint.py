@@ -19,7 +19,8 @@ from optimizers.method import State
 # design to settle.
 FORMAT = 4
 _FIRST_SETTLED_FORMAT = 3
-_OLD_DEFAULTS = {("warmup", 0): 2, ("steps", 150): 3, ("cycles", 1024): 3}  # that are now None, with their last format
+# Defaults of settings that are now None, each with the last format that had it.
+_OLD_DEFAULTS = {("warmup", 0): 2, ("steps", 150): 3, ("cycles", 1024): 3}
 _KIND = "jaxteg checkpoint"
 _LARGEST = 2**32  # bytes, unpacked
 _SIGNS_OF_DAMAGE = (

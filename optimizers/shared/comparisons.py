@@ -1,4 +1,4 @@
-"""How a pick stands against the baseline and against its nearest rivals, by paired runs on fresh draws."""
+"""Compares a pick with the baseline and with its nearest rivals, by paired runs on a new substream."""
 
 from __future__ import annotations
 
@@ -44,13 +44,13 @@ class PickComparisons:
     warnings: tuple[str, ...] = ()
 
 
-def compare_pick(problem: Problem, found: EndedSearch, final: Simulation) -> PickComparisons:
+def compare_pick(problem: Problem, ended: EndedSearch, final: Simulation) -> PickComparisons:
     """The baseline and the rivals of the pick in `final`. Ctrl-C or the time limit leaves out what is not done."""
     comparisons = PickComparisons()
     with suppress(KeyboardInterrupt, OutOfTimeError):
-        if not found.is_hurried:
+        if not ended.is_hurried:
             comparisons.baseline, comparisons.warnings = _baseline(problem, final)
-            comparisons.rivals = _rivals(problem, found.outcome, final)
+            comparisons.rivals = _rivals(problem, ended.outcome, final)
     return comparisons
 
 
@@ -69,9 +69,9 @@ def _compared(problem: Problem, cases: Cases, measures: list[str], effort: Effor
     # The baseline or a rival may be a design that the max-plus kernel cannot take, so that one is never forced.
     engine = "auto" if problem.engine == "maxplus" else problem.side_engine
     running = Running(setup.until, setup.seed, setup.hardware.kind_for_side_runs, engine, asked=effort)
-    found = compare_cases(cases, question, effort, running)
-    setup.meter.add(found.firings)
-    return found
+    comparison = compare_cases(cases, question, effort, running)
+    setup.meter.add(comparison.firings)
+    return comparison
 
 
 def _aim(problem: Problem) -> Aim:
@@ -83,15 +83,15 @@ def _aim(problem: Problem) -> Aim:
             return Formula(
                 problem.objective_measures, lambda designs, means: call_objective(function, model, designs, means)
             )
-        own = (model.objective or objective).expression if objective is problem.model.objective else None
-        return Formula.of(own or model.expression(objective.text))
+        expression = (model.objective or objective).expression if objective is problem.model.objective else None
+        return Formula.of(expression or model.expression(objective.text))
 
     spoken = (*problem.objective_measures, *problem.reported) if objective.function else objective.spoken
     return Aim(formula, objective.maximize, tuple(dict.fromkeys(spoken)))
 
 
 def _baseline(problem: Problem, final: Simulation) -> tuple[Baseline | None, tuple[str, ...]]:
-    """The first scenario, or else the defaults."""
+    """The pick against the first scenario, or else against the defaults; and any warnings."""
     model = problem.model
     name, scenario = next(iter(model.scenarios.items()), (None, None))
     title = name or "the defaults"
@@ -110,28 +110,28 @@ def _baseline(problem: Problem, final: Simulation) -> tuple[Baseline | None, tup
             effort = replace(effort, warmup=int(max(longest, final.warmup[0])))
         elif problem.is_large:  # the pick's own check has shown that it forgets its start in a quarter of its warm-up
             effort = replace(effort, warmup=int(final.warmup[0]) // 2, replications=FEW_REPLICATIONS)
-        found = _compared(problem, cases, shown, effort)
+        comparison = _compared(problem, cases, shown, effort)
     except InputError as error:  # the defaults need not make a valid design
         return None, (f"the pick is not compared with the baseline: {error}",) if scenario else ()
     doubt = "the baseline still depends on its start after the longest warm-up, so the gain over it may be biased."
-    baseline = Baseline.of(name, found) if found.baseline == 0 else None
-    return baseline, (doubt,) if (found.unsettled[1] or is_too_slow) and not final.unsettled[0] else ()
+    baseline = Baseline.of(name, comparison) if comparison.baseline == 0 else None
+    return baseline, (doubt,) if (comparison.unsettled[1] or is_too_slow) and not final.unsettled[0] else ()
 
 
 def _relaxation(problem: Problem, cases: Cases) -> float:
-    """The cycles that theory says the slowest of their queues needs, to forget that it began empty."""
+    """The cycles that theory says the slowest queue of the cases needs, to forget that it began empty."""
     if problem.simulator.is_exact or not problem.simulator.runs_one_by_one:
         return 0
     return max(theory_of(part.model).time_scales(part.designs, periodic=False).relaxation.max() for part in cases.parts)
 
 
 def is_whole(problem: Problem, seen: Designs | None) -> bool:
-    """Whether they have all variables. A search that took each structure in turn leaves the choices out."""
+    """Whether the designs have every variable. A search that took each structure in turn leaves the choices out."""
     return bool(seen and seen.columns.keys() >= problem.model.variables.keys())
 
 
 def _rivals(problem: Problem, outcome: Outcome, final: Simulation) -> Rivals | None:
-    """The best that the search saw. Being near the pick, they get twice its warm-up, with no check of their own."""
+    """Run the search's best designs against the pick. Being near it, they get twice its warm-up, unchecked."""
     if outcome.seen is None or not is_whole(problem, outcome.seen):
         return None
     best, pick, warmup = outcome.seen[: _RIVALS + 1], final.designs, 2 * int(final.warmup[0])
@@ -156,7 +156,7 @@ def _rivals(problem: Problem, outcome: Outcome, final: Simulation) -> Rivals | N
 
 
 def _affordable(problem: Problem, designs: int, seconds: float) -> float:
-    """How many cycles each replication of so many designs can make in that time."""
+    """How many cycles each replication can make, if this many `designs` share the `seconds`."""
     return seconds * problem.simulator.speed / (designs * PAIRED_REPLICATIONS * len(problem.model.transitions))
 
 
@@ -165,10 +165,10 @@ def _run_rivals(problem: Problem, designs: Designs, tolerance: float, effort: Ef
     rows = np.arange(len(designs))
     cases = Cases(problem.model, designs, tuple(map(str, rows)), (Part(problem.model, designs, rows),))
     effort = replace(effort, confidence=(1 + problem.confidence) / 2, seconds=_SECONDS / len(designs))
-    found = _compared(problem, cases, [], effort)
-    if found.baseline != 0 or OBJECTIVE not in found.differences:
+    comparison = _compared(problem, cases, [], effort)
+    if comparison.baseline != 0 or OBJECTIVE not in comparison.differences:
         return None
-    return Rivals(designs, found.differences[OBJECTIVE], found.targets, problem.objective.maximize, tolerance)
+    return Rivals(designs, comparison.differences[OBJECTIVE], comparison.targets, problem.objective.maximize, tolerance)
 
 
 def reranked(problem: Problem, outcome: Outcome, rivals: Rivals | None, value: Estimate | None) -> Outcome:
@@ -178,8 +178,8 @@ def reranked(problem: Problem, outcome: Outcome, rivals: Rivals | None, value: E
     seen, first = as_points(outcome.seen[: _RIVALS + 1]), as_points(rivals.designs)
     is_rest, anchor = np.ones(len(outcome.seen), bool), problem.sign * value.mean
     is_rest[: len(seen)] = ~(seen[:, None] == first).all(2).any(1)
-    own = outcome.losses.mean[: len(seen)][(seen == first[0]).all(1)]
-    shift = anchor - own[0] if len(own) and problem.objective_measures and np.isfinite(own[0]) else 0
+    pick_loss = outcome.losses.mean[: len(seen)][(seen == first[0]).all(1)]
+    shift = anchor - pick_loss[0] if len(pick_loss) and problem.objective_measures and np.isfinite(pick_loss[0]) else 0
     ends = np.sort([problem.sign * rivals.change.low, problem.sign * rivals.change.high], 0)
     ends[:, 0] = np.sort([problem.sign * value.low, problem.sign * value.high]) - anchor
     parts = zip((problem.sign * rivals.change.mean, *ends), vars(outcome.losses[is_rest]).values(), strict=True)

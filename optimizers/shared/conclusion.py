@@ -29,7 +29,7 @@ from optimizers.shared.driver import EndedSearch, search
 from optimizers.shared.feasibility import DRAWS_PER_TEST, MET, judge, sequential_test, spend
 from optimizers.shared.observation import Observation
 
-_CHECKED_PICKS = 200  # that are tested in turn, until one meets the constraints
+_CHECKED_PICKS = 200  # the most picks that are tested in turn, until one meets the constraints
 _UNCHECKED = "It has not been shown to meet the constraints."
 _AFTER_BUDGET = 0.25  # of a budget that has ended: for that test, and again for the final estimate
 _CHECKING_SHARE = 0.5  # of the time that is left, for that test
@@ -40,7 +40,7 @@ _BRIEF = Effort(replications=FEW_REPLICATIONS, seconds=0.1)
 _BRIEF_SECONDS, _NEEDED, _NEEDED_IF_LARGE = 1.5, 2, 5  # on the clock: for a brief estimate, and to begin a full one
 _HURRIED = "the time limit left only enough for a brief estimate of the answer."
 _FINAL_SECONDS, _FINAL_SECONDS_IF_LARGE = 3, 0.7  # at the kernel's nominal speed, unless `rtol` is given
-_BEYOND_DOUBT = 2.0  # times the width of the intervals: a contradiction by so much is not chance
+_BEYOND_DOUBT = 2.0  # times the width of the intervals: a contradiction that large is not chance
 # An objective's range is taken over a grid across its measures' intervals, or with many measures over random corners.
 _GRID, _GRID_MEASURES, _CORNERS = 5, 5, 4096
 
@@ -64,62 +64,62 @@ class _Objection:
 
 
 def conclude(problem: Problem, method: Method, path: Path | None, effort: Effort) -> Conclusion:
-    """Search, and estimate the answer afresh. If that contradicts the search, it goes on or its claim is withdrawn."""
-    found = search(problem, method, path)
-    while (final := _estimated_picks(problem, found, effort)) is not None:
-        objection = _objection(problem, found, final)
-        can_go_on = found.status == "done" and len(problem.overruled) < _MOST_OVERRULINGS
-        if objection is None or found.outcome.for_one_sample or not can_go_on:
-            return _beside(problem, found, final, objection)
-        found = search(problem, method, path, reopened=(found.state, objection.overruling))
-    return unanswered(problem, found)
+    """Search, and estimate the pick anew. A search that the estimate contradicts goes on, or loses its claim."""
+    ended = search(problem, method, path)
+    while (final := _estimated_picks(problem, ended, effort)) is not None:
+        objection = _objection(problem, ended, final)
+        can_go_on = ended.status == "done" and len(problem.overruled) < _MOST_OVERRULINGS
+        if objection is None or ended.outcome.for_one_sample or not can_go_on:
+            return _reconciled(problem, ended, final, objection)
+        ended = search(problem, method, path, reopened=(ended.state, objection.overruling))
+    return unanswered(problem, ended)
 
 
-def unanswered(problem: Problem, found: EndedSearch) -> Conclusion:
+def unanswered(problem: Problem, ended: EndedSearch) -> Conclusion:
     """The conclusion of a search with no pick. It has the model's own warnings, since a slip may be the cause."""
     defaults = model_and_designs(problem.model, None)[1]
-    return Conclusion(found, None, tuple(problem.model.cautions(defaults)))
+    return Conclusion(ended, None, tuple(problem.model.cautions(defaults)))
 
 
-def last_word(problem: Problem, found: EndedSearch, final: Simulation) -> Conclusion:
-    """What is left of a search's claim beside its final estimate."""
-    return _beside(problem, found, final, _objection(problem, found, final))
+def last_word(problem: Problem, ended: EndedSearch, final: Simulation) -> Conclusion:
+    """Conclude a search that cannot go on, weakening its claim if the final estimate contradicts it."""
+    return _reconciled(problem, ended, final, _objection(problem, ended, final))
 
 
-def _beside(problem: Problem, found: EndedSearch, final: Simulation, objection: _Objection | None) -> Conclusion:
+def _reconciled(problem: Problem, ended: EndedSearch, final: Simulation, objection: _Objection | None) -> Conclusion:
     if objection is None:
-        return Conclusion(_with_doubts(problem, found, final), final, final.warnings)
-    if found.outcome.for_one_sample:
-        return Conclusion(found, final, (*final.warnings, f"in the long run {objection.reason}."))
+        return Conclusion(_with_doubts(problem, ended, final), final, final.warnings)
+    if ended.outcome.for_one_sample:
+        return Conclusion(ended, final, (*final.warnings, f"in the long run {objection.reason}."))
     reason = f"The final estimate contradicts the search: {objection.reason}."
     if objection.is_infeasible:
-        if found.status in ("done", "budget"):  # otherwise the pick was no more than a guess
-            found.state.failure = f"{reason} No other design was shown to meet the constraints."
-        return unanswered(problem, found)
-    found.outcome = replace(found.outcome, guaranteed=False, statement=f"{reason} So there is no guarantee.")
-    return Conclusion(found, final, final.warnings)
+        if ended.status in ("done", "budget"):  # otherwise the pick was no more than a guess
+            ended.state.failure = f"{reason} No other design was shown to meet the constraints."
+        return unanswered(problem, ended)
+    ended.outcome = replace(ended.outcome, guaranteed=False, statement=f"{reason} So there is no guarantee.")
+    return Conclusion(ended, final, final.warnings)
 
 
 def final_estimate(
-    problem: Problem, found: EndedSearch, designs: Designs, effort: Effort, substream: int = FINAL_DRAWS
+    problem: Problem, ended: EndedSearch, designs: Designs, effort: Effort, substream: int = FINAL_DRAWS
 ) -> Simulation:
     """Estimate the picks on draws that the search never saw, since the winner's own are likely to be lucky.
 
     After Ctrl-C, or where the time limit leaves no estimate, a brief one is made so that the picks are not lost.
     """
     deadline = problem.simulator.setup.meter.deadline
-    needed = _NEEDED_IF_LARGE if problem.is_large else _NEEDED if found.status == "time_limit" else 0
+    needed = _NEEDED_IF_LARGE if problem.is_large else _NEEDED if ended.status == "time_limit" else 0
     try:
-        if not found.is_hurried and deadline.seconds_left > needed:
+        if not ended.is_hurried and deadline.seconds_left > needed:
             with suppress(OutOfTimeError), deadline.share(_ESTIMATING_SHARE):
                 return _estimated(problem, designs, effort, substream, with_overview=True)
     except KeyboardInterrupt:
-        found.status = "interrupted"
-    found.is_hurried, seconds = True, _BRIEF_SECONDS
+        ended.status = "interrupted"
+    ended.is_hurried, seconds = True, _BRIEF_SECONDS
     while True:
         with suppress(OutOfTimeError), deadline.moved_to(np.inf), deadline.within(seconds):
             final = _estimated(problem, designs, _BRIEF, substream, with_overview=False)
-            return replace(final, warnings=(*final.warnings, _HURRIED)) if found.status == "done" else final
+            return replace(final, warnings=(*final.warnings, _HURRIED)) if ended.status == "done" else final
         seconds *= 4
 
 
@@ -150,29 +150,29 @@ def _estimated(problem: Problem, designs: Designs, effort: Effort, substream: in
     return final
 
 
-def _estimated_picks(problem: Problem, found: EndedSearch, effort: Effort) -> Simulation | None:
-    if found.status == "budget" and effort.rtol is None:
+def _estimated_picks(problem: Problem, ended: EndedSearch, effort: Effort) -> Simulation | None:
+    if ended.status == "budget" and effort.rtol is None:
         effort = replace(effort, seconds=_AFTER_BUDGET * problem.budget / problem.simulator.speed)
-    picks = _checked_picks(problem, found)
-    return final_estimate(problem, found, picks, effort) if len(picks) else None
+    picks = _checked_picks(problem, ended)
+    return final_estimate(problem, ended, picks, effort) if len(picks) else None
 
 
-def _checked_picks(problem: Problem, found: EndedSearch) -> Designs:
+def _checked_picks(problem: Problem, ended: EndedSearch) -> Designs:
     """The most preferred pick that meets the constraints with the stated confidence; for a frontier, all.
 
     A search that has to stop soon takes the first that has not failed its test, and says so.
     """
-    picks, meter = found.outcome.picks, problem.simulator.setup.meter
+    picks, meter = ended.outcome.picks, problem.simulator.setup.meter
     if problem.price is not None:
         return picks
     picks, row = picks[~problem.is_refuted(picks)], 0
-    if found.outcome.verified or not problem.constraints:
+    if ended.outcome.verified or not problem.constraints:
         return picks[:1]
-    allowance = _AFTER_BUDGET * problem.budget if found.status == "budget" else np.inf
+    allowance = _AFTER_BUDGET * problem.budget if ended.status == "budget" else np.inf
     unlimited = replace(problem, budget=np.inf)
     try:
         with suppress(OutOfBudgetError), meter.deadline.share(_CHECKING_SHARE), meter.within(meter.firings + allowance):
-            while not found.is_hurried:
+            while not ended.is_hurried:
                 if row == min(len(picks), _CHECKED_PICKS):
                     return picks[:0]
                 risk, draws = float(spend(problem.risk, row)), FIRST_CHECK + DRAWS_PER_TEST * row
@@ -180,25 +180,26 @@ def _checked_picks(problem: Problem, found: EndedSearch) -> Designs:
                     return picks[row : row + 1]
                 row += 1
     except OutOfTimeError:
-        found.status = "time_limit"
+        ended.status = "time_limit"
     except KeyboardInterrupt:
-        found.status, found.is_hurried = "interrupted", True
-    found.outcome = replace(found.outcome, statement=f"{found.outcome.statement} {_UNCHECKED}")
+        ended.status, ended.is_hurried = "interrupted", True
+    ended.outcome = replace(ended.outcome, statement=f"{ended.outcome.statement} {_UNCHECKED}")
     return picks[row : row + 1]
 
 
 def _observed(final: Simulation, widening: float = 1.0) -> Observation:
-    """A final estimate as evidence, with its intervals so many times as wide."""
+    """A final estimate as evidence, with its intervals `widening` times as wide."""
     estimates = {}
-    for name, own in final.measures.items():
+    for name, estimate in final.measures.items():
         with np.errstate(invalid="ignore"):
-            low, high = (own.mean + widening * (end - own.mean) for end in (own.low, own.high))
-        estimates[name] = Estimate(own.mean, np.maximum(low, 0), high)
+            low, high = (estimate.mean + widening * (end - estimate.mean) for end in (estimate.low, estimate.high))
+        estimates[name] = Estimate(estimate.mean, np.maximum(low, 0), high)
     return Observation.of_intervals(final.designs, estimates, ~final.unsettled)
 
 
-def _objection(problem: Problem, found: EndedSearch, final: Simulation) -> _Objection | None:
-    if found.is_hurried and final.unsettled.any():  # there was no time for it to forget its start
+def _objection(problem: Problem, ended: EndedSearch, final: Simulation) -> _Objection | None:
+    """How the final estimate contradicts the search: by a deadlock, a missed target or a worse loss; or None."""
+    if ended.is_hurried and final.unsettled.any():  # there was no time for it to forget its start
         return None
     tail, seen, widened = 1 - problem.confidence, _observed(final), _observed(final, _BEYOND_DOUBT)
 
@@ -219,20 +220,20 @@ def _objection(problem: Problem, found: EndedSearch, final: Simulation) -> _Obje
     least = widened.quantity(problem.loss, problem.objective_measures).low(tail)
     if (least == np.inf).any():
         return objection(least == np.inf, "has no steady state for its objective", infeasible=True, certain=True)
-    ceiling = found.outcome.ceiling
-    if ceiling is not None and (worse := least > ceiling + (found.outcome.tolerance or 0) + CLOSE * abs(ceiling)).any():
+    ceiling = ended.outcome.ceiling
+    if ceiling is not None and (worse := least > ceiling + (ended.outcome.tolerance or 0) + CLOSE * abs(ceiling)).any():
         return objection(worse, "does worse than the search had found", infeasible=False, certain=False)
     return None
 
 
-def _with_doubts(problem: Problem, found: EndedSearch, final: Simulation) -> EndedSearch:
-    """No guarantee stands beside an estimate that may not hold in the long run."""
+def _with_doubts(problem: Problem, ended: EndedSearch, final: Simulation) -> EndedSearch:
+    """Add a caveat, or withdraw the guarantee, where the final estimate may not hold in the long run."""
     doubt = None
     if final.may_deadlock.any():
         doubt = "That holds only until it deadlocks, which its structure allows, so there is no guarantee."
-    elif final.unsettled.any() and found.outcome.guaranteed and not _is_judged_exactly(problem, final):
+    elif final.unsettled.any() and ended.outcome.guaranteed and not _is_judged_exactly(problem, final):
         doubt = "But its final estimate had not settled, so there is no guarantee."
-    guaranteed = found.outcome.guaranteed and doubt is None
+    guaranteed = ended.outcome.guaranteed and doubt is None
     is_of_long_run = guaranteed and not problem.simulator.is_finite
     if is_of_long_run and (places := problem.simulator.setup.theory.doubtful_queues(final.designs)):
         doubt = (
@@ -240,9 +241,9 @@ def _with_doubts(problem: Problem, found: EndedSearch, final: Simulation) -> End
             "overload it from there, and theory cannot tell."
         )
     # The best of several searches comes here twice: with its own estimate, and then with that of the winner.
-    if doubt is not None and doubt not in found.outcome.statement:
-        found.outcome = replace(found.outcome, guaranteed=guaranteed, statement=f"{found.outcome.statement} {doubt}")
-    return found
+    if doubt is not None and doubt not in ended.outcome.statement:
+        ended.outcome = replace(ended.outcome, guaranteed=guaranteed, statement=f"{ended.outcome.statement} {doubt}")
+    return ended
 
 
 def _is_judged_exactly(problem: Problem, final: Simulation) -> bool:

@@ -20,7 +20,7 @@ from optimizers.method import Method, Outcome, State
 from optimizers.problem import Overruling, Problem
 from optimizers.shared.checkpoint import Checkpoint
 
-Given = TypeVarTuple("Given")
+Arguments = TypeVarTuple("Arguments")
 
 _CHORES_EVERY = 1.0  # seconds
 _CHORE_SHARE = 0.05  # of the time, at most
@@ -30,7 +30,7 @@ _PROBES = 0.1, 3.0, 1e3  # values of the measures, by which a checkpoint recogni
 
 
 class _StateAndFirings(NamedTuple):
-    """These two are replaced together, so that an interruption always finds a matching pair."""
+    """A state and its firings are replaced together, so that an interruption always finds a matching pair."""
 
     state: State
     firings: int
@@ -42,9 +42,9 @@ class _Chore:
 
     due: float = 0.0
 
-    def do_if_due(self, work: Callable[[*Given], None], *given: *Given) -> None:
+    def do_if_due(self, work: Callable[[*Arguments], None], *arguments: *Arguments) -> None:
         if (began := time.monotonic()) >= self.due:
-            work(*given)
+            work(*arguments)
             self.due = time.monotonic() + max(_CHORES_EVERY, (time.monotonic() - began) / _CHORE_SHARE)
 
 
@@ -63,7 +63,7 @@ class EndedSearch:
 def search(
     problem: Problem, method: Method, path: Path | None = None, reopened: tuple[State, Overruling] | None = None
 ) -> EndedSearch:
-    """From the start or from the checkpoint at `path`; or from a state whose pick has just been overruled."""
+    """Run a method from its start, from the checkpoint at `path`, or from a state whose pick was just overruled."""
     meter, checkpoint = problem.simulator.setup.meter, None
     if path is not None:
         check_writable(path)
@@ -120,7 +120,7 @@ def _show_best(problem: Problem, method: Method, state: State, display: ShowsBes
 
 
 def _copied(state: State) -> State:
-    """Entries of the history are never changed, so they are not copied."""
+    """A deep copy, which shares the entries of the history since those never change."""
     duplicate = copy.deepcopy(replace(state, history=[]))
     duplicate.history = list(state.history)
     return duplicate

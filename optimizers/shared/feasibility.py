@@ -39,9 +39,9 @@ from optimizers.shared.observe import (
 )
 
 MET, MISSED, TOO_CLOSE, OPEN = range(4)
-DRAWS_PER_TEST = 32  # sets of draws, and so the most looks in one test
+DRAWS_PER_TEST = 32  # substreams, and so the most looks in one test
 CLEAR_MISS = 0.001  # the tail at which a method that only ranks designs spares one its test
-LIKELY_MISS = 0.01  # and that at which a heuristic moves on from a design without testing it
+LIKELY_MISS = 0.01  # the tail at which a heuristic moves on from a design without testing it
 LEVELS = range(10, LONGEST_LEVEL + 1)  # of a test; a shorter run would take about as much time
 
 _EVEN_LOOKS, _EVEN_SHARE = 6, 0.14  # the first looks share most of a risk equally
@@ -68,12 +68,12 @@ class Verdicts(NamedTuple):
 class Tested(NamedTuple):
     verdicts: PerDesign  # MET, MISSED or TOO_CLOSE; or OPEN, where another was met first or the levels ran out
     time: float  # simulated
-    margin: float = 0.0  # the largest within which a design counts as MISSED
+    margin: float = 0.0  # the largest margin within which a design counts as MISSED
 
 
 def as_inequalities(constraints: Sequence[Constraint], tolerance: float | None) -> tuple[Constraint, ...]:
     """A target with == is met within the `tolerance`, which only single-run takes in that sense."""
-    found = []
+    inequalities = []
     for constraint in constraints:
         if constraint.comparison.op == "==":
             if tolerance is None:
@@ -85,8 +85,8 @@ def as_inequalities(constraints: Sequence[Constraint], tolerance: float | None) 
             constraint = replace(
                 constraint, comparison=Expr("<=", (apply("abs", constraint.excess), number(tolerance)))
             )
-        found.append(constraint)
-    return tuple(found)
+        inequalities.append(constraint)
+    return tuple(inequalities)
 
 
 def spend(risk: float, look: np.ndarray | int) -> np.ndarray:
@@ -158,17 +158,17 @@ def looseness(problem: Problem, seen: Observation, tail: Tail) -> np.ndarray:
     A test of a design that lies on its target would never end. So one that is undecided at a looseness
     of 1 is set aside as too close to call. One that seems to miss is given up sooner, one that seems to pass later.
     """
-    found = np.zeros(len(seen.designs))
+    factor = np.zeros(len(seen.designs))
     if problem.simulator.is_finite and seen.cycles >= MOST_FINITE_CYCLES:  # no later look would be any sharper
-        return found
+        return factor
     for constraint in problem.constraints:
         excess = seen.quantity(excess_of(constraint), constraint.measures)
         finest, high = _resolution(problem, seen, constraint), excess.high(tail)
         enough = np.where(excess.value < -finest / 2, finest / 2, finest + np.clip(excess.value, 0, finest))
         with np.errstate(invalid="ignore", over="ignore"):
             ratio = np.where(high > 0, (high - excess.value) / np.maximum(enough, TINY), 0)
-        found = np.fmax(found, np.where(excess.settled, ratio, np.inf))
-    return found
+        factor = np.fmax(factor, np.where(excess.settled, ratio, np.inf))
+    return factor
 
 
 def _resolution(problem: Problem, seen: Observation, constraint: Constraint) -> PerDesign:
@@ -183,7 +183,7 @@ def _resolution(problem: Problem, seen: Observation, constraint: Constraint) -> 
 
 
 def levels_to_add(shortfall: np.ndarray) -> np.ndarray:
-    """How much longer the next run should be.
+    """The levels by which to lengthen the next run, if its noise is `shortfall` times too large.
 
     Halving a half-width takes four times the cycles. The shortfall is itself noisy, so go at most eightfold.
     """
@@ -191,9 +191,9 @@ def levels_to_add(shortfall: np.ndarray) -> np.ndarray:
 
 
 def with_spare_warmup(length: RunLevels) -> RunLevels:
-    """A long run that turned out not to have settled would be a great waste, so it takes more warm-up than it must."""
+    """`length`, with extra warm-up for a long run, which would be a great waste if it had not settled."""
     level = max(length.level, length.warm)
-    return length._replace(level=level, warm=length.warm + sum(level - length.warm >= own for own in _LONG_RUNS))
+    return length._replace(level=level, warm=length.warm + sum(level - length.warm >= gap for gap in _LONG_RUNS))
 
 
 def sequential_test(
@@ -201,7 +201,7 @@ def sequential_test(
 ) -> Tested:
     """Longer and longer runs of some designs together, until one is shown to meet the constraints or none is left.
 
-    It keeps to the given `levels`, unless the warm-up needs more, and uses `DRAWS_PER_TEST` draws from `substream` on.
+    It keeps to the `levels`, unless the warm-up needs more, and uses `DRAWS_PER_TEST` substreams from `substream`.
     `with_margins` is for a caller that has another design to fall back on.
     """
     level, warm, _ = first_length(problem, designs)

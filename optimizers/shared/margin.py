@@ -18,7 +18,7 @@ from optimizers.shared.observation import Observation
 
 _OF_RATES, _OF_QUEUES = 0.002, 0.02
 _SHARE_OF_IDLE = 0.05  # of what randomness adds to the cycle time
-_SHARE_OF_LATE = 0.1  # of those that a service level leaves out
+_SHARE_OF_LATE = 0.1  # of the parts that a service level counts as late
 # At the kernel's nominal speed. A design that seems to meet its targets is worth more, since it would be a better pick.
 _SHARP_SECONDS, _SHARP_SECONDS_IF_MET = 3, 12
 
@@ -29,7 +29,7 @@ class Margin(NamedTuple):
 
 
 def can_afford_no_margin(problem: Problem, cycles: PerDesign | float, seems_met: bool = False) -> PerDesign | bool:
-    """Whether a search can afford so many further cycles, to tell designs from their targets with no margin."""
+    """Whether a search can afford these further `cycles`, to tell designs from their targets with no margin."""
     simulator, seconds = problem.simulator, _SHARP_SECONDS_IF_MET if seems_met else _SHARP_SECONDS
     if problem.margin is not None or simulator.is_exact:
         return not problem.margin or simulator.is_exact
@@ -41,7 +41,7 @@ def passed_over_words(share: float) -> str:
 
 
 def margin_of(problem: Problem, seen: Observation, constraint: Constraint) -> Margin:
-    """The user's, or else the least default of the constraint's measures."""
+    """The margin of a constraint: the user's, or else the least default of its measures."""
     if problem.margin is None:
         share = _rounded_down(np.min([_default(problem, seen, name) for name in constraint.measures], 0))
     else:
@@ -61,7 +61,7 @@ def worth_of(seen: Observation, constraint: Constraint, name: str, share: PerDes
 
 
 def finer_near_capacity(problem: Problem, seen: Observation, name: str, share: PerDesign | float) -> PerDesign:
-    """Close to its bottleneck's pace, many tokens change a net's rate by very little."""
+    """The `share`, reduced for a rate near the bottleneck's capacity, where many tokens change it very little."""
     with np.errstate(all="ignore"):
         idle = 1 - problem.simulator.floors(seen.designs) / seen.means["cycle_time"] if name in OF_OUTPUT else np.inf
     return np.broadcast_to(np.clip(np.nan_to_num(_SHARE_OF_IDLE * idle), 0, share), len(seen.designs))
@@ -77,6 +77,6 @@ def _default(problem: Problem, seen: Observation, name: str) -> PerDesign:
 
 
 def _rounded_down(shares: PerDesign) -> PerDesign:
-    """To one digit."""
+    """To one significant digit."""
     power = 10.0 ** np.floor(np.log10(np.maximum(shares, TINY)) + CLOSE)
     return np.floor(shares / power + CLOSE) * power

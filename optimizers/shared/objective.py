@@ -51,7 +51,7 @@ def objective_values(
 
 
 def looked_up(model: Model, function: ObjectiveFunction) -> tuple[str, ...]:
-    """The function is called once, to see which measures it asks for."""
+    """The measures that the function asks for when it is called once with made-up values."""
     asked = _Measures()
     asked.probing = True
     defaults = model.space.from_points([v.default for v in model.variables.values()])
@@ -72,16 +72,16 @@ def _with_constants(model: Model, designs: Designs) -> dict[str, np.ndarray]:
 def call_objective(
     function: ObjectiveFunction, model: Model, designs: Designs, measures: Mapping[str, PerDesign]
 ) -> PerDesign:
-    """On whole columns if the function can take them, else one design at a time."""
+    """Call the function on whole columns if it can take them, else one design at a time."""
     design, size = _with_constants(model, designs), len(designs)
 
-    def given(own: Mapping[str, Value], rows: int | slice) -> _Measures:
-        values = _Measures(own)
+    def as_mapping(means: Mapping[str, Value], rows: int | slice) -> _Measures:
+        values = _Measures(means)
         values.model, values.design = model, {name: column[rows] for name, column in designs.columns.items()}
         return values
 
     def one(row: int) -> float:
-        values = given({name: float(column[row]) for name, column in measures.items()}, row)
+        values = as_mapping({name: float(column[row]) for name, column in measures.items()}, row)
         try:
             return float(function({name: column[row].item() for name, column in design.items()}, values))
         except InputError:
@@ -91,7 +91,7 @@ def call_objective(
 
     with np.errstate(all="ignore"):
         try:
-            value = np.asarray(function(design, given(measures, slice(None))), float) if size > 1 else None
+            value = np.asarray(function(design, as_mapping(measures, slice(None))), float) if size > 1 else None
         except (TypeError, ValueError):
             value = None
         return value if value is not None and value.shape == (size,) else np.array([one(row) for row in range(size)])

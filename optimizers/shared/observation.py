@@ -24,13 +24,13 @@ class Observation:
     designs: Designs
     measures: dict[str, Evidence]
     stuck: PerDesign  # which designs deadlocked as they ran
-    next_warmup: PerDesign  # the one to try where a measure has not settled; infinite if none would do
+    next_warmup: PerDesign  # the cycles to try where a measure has not settled; infinite if none would do
     cycles: float = 0  # over all replications of one design
     time: float = 0  # simulated for all the designs, warm-up included
 
     @classmethod
     def of_samples(cls, designs: Designs, samples: Mapping[str, Sample], stuck: PerDesign) -> Observation:
-        """Taken at face value, for methods that only rank designs, on runs whose length the user sets."""
+        """Samples with no allowance for bias, for methods that only rank designs, on runs whose length the user sets."""
         measures = {name: Evidence.of(sample) for name, sample in samples.items()}
         return cls(designs, measures, stuck, np.zeros(len(designs)))
 
@@ -38,31 +38,34 @@ class Observation:
     def of_intervals(cls, designs: Designs, estimates: Mapping[str, Estimate], settled: np.ndarray) -> Observation:
         """From finished intervals. Its bounds hold wherever all of those do, whatever tail is asked for."""
         measures = {}
-        for name, own in estimates.items():
+        for name, estimate in estimates.items():
             with np.errstate(invalid="ignore"):
-                below, above = (np.nan_to_num(gap, posinf=np.inf) for gap in (own.mean - own.low, own.high - own.mean))
-            sample = cleaned(Sample(own.mean, np.zeros((len(designs), 1)), 1))
+                below, above = (
+                    np.nan_to_num(gap, posinf=np.inf)
+                    for gap in (estimate.mean - estimate.low, estimate.high - estimate.mean)
+                )
+            sample = cleaned(Sample(estimate.mean, np.zeros((len(designs), 1)), 1))
             measures[name] = Evidence(sample, below, above, settled)
         return cls(designs, measures, np.zeros(len(designs), bool), np.zeros(len(designs)))
 
     @classmethod
     def joined(cls, designs: Designs, parts: Sequence[tuple[np.ndarray, Observation]]) -> Observation:
         """`parts` pairs rows of `designs` with what was seen of them."""
-        order, seen = np.argsort(np.concatenate([rows for rows, _ in parts])), [own for _, own in parts]
+        order, seen = np.argsort(np.concatenate([rows for rows, _ in parts])), [part for _, part in parts]
 
         def gathered(arrays: Sequence[np.ndarray]) -> np.ndarray:
             return np.concatenate(arrays)[order]
 
         measures = {}
         for name in seen[0].measures:
-            samples, *others = zip(*(own.measures[name] for own in seen), strict=True)
+            samples, *others = zip(*(part.measures[name] for part in seen), strict=True)
             means, errors = gathered([s.mean for s in samples]), gathered([s.errors for s in samples])
             measures[name] = Evidence(Sample(means, errors, min(s.freedom for s in samples)), *map(gathered, others))
-        stuck, wanted = gathered([own.stuck for own in seen]), gathered([own.next_warmup for own in seen])
-        return cls(designs, measures, stuck, wanted, seen[0].cycles, sum(own.time for own in seen))
+        stuck, wanted = gathered([part.stuck for part in seen]), gathered([part.next_warmup for part in seen])
+        return cls(designs, measures, stuck, wanted, seen[0].cycles, sum(part.time for part in seen))
 
     def counted_from(self, row: int, known: Mapping[str, Sequence[float]]) -> Observation:
-        """With these measures as paired differences from one design, for which each is `known`: low, mean and high.
+        """Re-estimate the `known` measures as their low, mean and high at design `row`, plus paired differences.
 
         In a short run the noise is nearly all common to the designs, so this is far sharper.
         """

@@ -32,7 +32,7 @@ LONGEST_LEVEL = 24  # what a run of this level leaves open is too close to call
 TOO_SHORT = "the runs were too short for some designs to settle, so their ranking may be wrong. Set more cycles."
 
 _EXPECTED_CYCLES = 6.4e6  # over all replications: a method asks again and again, so compiling is worth more
-# A long run is cut into up to 16 pieces, each of at least so many cycles, and at least so many times its warm-up.
+# A long run is cut into up to 16 pieces, each with a least length in cycles and in multiples of its warm-up.
 _SHORTEST_PIECE, _PIECE_WARMUPS, _MOST_PIECES = 2**13, 16, 16
 _FINITE_RUN = 1024  # the cycles that one finite run counts as, when a method asks for a length
 _MOST_FINITE_RUNS = 2**16
@@ -53,12 +53,12 @@ class RunLevels(NamedTuple):
 
 
 def level_of(cycles: np.ndarray | float) -> np.ndarray:
-    """The level of a run that is at least so long; past the longest for an endless one."""
+    """The level of a run of at least these `cycles`; past the longest for an endless one."""
     return np.ceil(np.log2(np.clip(cycles, 1, 2 ** (LONGEST_LEVEL + 1)))).astype(np.int64)
 
 
 def level_made(problem: Problem, seen: Observation, replications: int = REPLICATIONS) -> int:
-    """That of the run which was seen. With calendars a run makes whole periods, however short it was to be."""
+    """The level that a run with calendars reached by making whole periods; 0 for any other run."""
     is_longer = problem.model.calendars and problem.simulator.is_random and not problem.simulator.is_finite
     return min(int(np.log2(max(seen.cycles / replications, 1))), LONGEST_LEVEL) if is_longer else 0
 
@@ -104,7 +104,7 @@ def observe(problem: Problem, designs: Designs, length: RunLevels, substream: in
             drift = settling.drift + warmup.starvation(time_scales[rows], warm, sum(window))
             measures = _with_allowances(simulator, designs[rows], samples, ratios, settling, time_scales[rows], drift)
             if length.replications < warmup.FEW_REPLICATIONS:
-                measures = {name: own.widened(_DOUBT_OF_FEWEST) for name, own in measures.items()}
+                measures = {name: evidence.widened(_DOUBT_OF_FEWEST) for name, evidence in measures.items()}
             _use_exact(simulator, designs[rows], measures)
             cycles = max(sum(window), warmup.cycles_made(ratios).min()) * options.replications
             time = float(totals.ratios["cycle_time"][0].sum())
@@ -147,7 +147,7 @@ def ranking_warmup(problem: Problem, designs: Designs, cycles: int) -> tuple[int
 
 
 def _pieces(simulator: Simulator, length: RunLevels) -> int:
-    """A long run is made as so many times more replications, each shorter, which other cores can then share.
+    """Into how many shorter replications each one of a long run is split, so that more cores can share it.
 
     With calendars each would have to warm up through several periods.
     """
@@ -161,7 +161,7 @@ def _finite_replications(simulator: Simulator, length: RunLevels) -> int:
 
 
 def _afforded_options(problem: Problem, designs: Designs, length: RunLevels, substream: int) -> RunOptions:
-    """The options for such a run, if the budget allows it."""
+    """The options for a run of this `length`. Raises `OutOfBudgetError` if the budget does not allow it."""
     problem.afford(len(designs) * cost_of(problem, length))
     simulator, pieces = problem.simulator, _pieces(problem.simulator, length)
     replications = length.replications * pieces if simulator.is_random else 1

@@ -86,32 +86,36 @@ class Question:
         return 0.0 if is_zero else share_setting("margin", self.margin, 0, "0.2%, or 0 for none")
 
     def _named_measures(self, model: Model, objective: Objective) -> list[str]:
-        """Those of the objective, of the constraints and of `measures`, in the user's words."""
+        """The measures of the objective, of the constraints and of `measures`, in the user's words."""
         named = [*(looked_up(model, objective.function) if objective.function else objective.spoken)]
-        named += [own for constraint in model.constraints for own in constraint.spoken]
-        return named + [own for text in self.measures for own in (*model.scope.spoken(text), text)]
+        named += [name for constraint in model.constraints for name in constraint.spoken]
+        return named + [name for text in self.measures for name in (*model.scope.spoken(text), text)]
 
 
 def with_measures(model: Model, measures: Sequence[str] | str, *objectives: str | ObjectiveFunction | None) -> Model:
     """The model, with any places that a line needs for these measures and objectives."""
     model = require_model(model)
-    functions = [own for own in (*objectives, model.objective and model.objective.function) if callable(own)]
-    texts = [own for own in objectives if isinstance(own, str)]
+    functions = [
+        objective for objective in (*objectives, model.objective and model.objective.function) if callable(objective)
+    ]
+    texts = [objective for objective in objectives if isinstance(objective, str)]
     return model.measuring([measures, *texts, *(looked_up(model, function) for function in functions if model.line)])
 
 
 def objective_of(
     model: Model, minimize: str | ObjectiveFunction | None, maximize: str | ObjectiveFunction | None
 ) -> Objective:
-    """The one that is given, or else the model's own."""
+    """The objective from `minimize` or `maximize`, or else the model's."""
     if minimize is not None and maximize is not None:
         raise InputError("both `minimize` and `maximize` are given. Keep one.")
-    given, name = (minimize, "minimize") if maximize is None else (maximize, "maximize")
-    if callable(given):
-        return Objective(given, name == "maximize", getattr(given, "__name__", "function"), name)
-    if given is not None:
+    formula, name = (minimize, "minimize") if maximize is None else (maximize, "maximize")
+    if callable(formula):
+        return Objective(formula, name == "maximize", getattr(formula, "__name__", "function"), name)
+    if formula is not None:
         with located(name):
-            return Objective(model.expression(given), name == "maximize", given, name, tuple(model.scope.spoken(given)))
+            return Objective(
+                model.expression(formula), name == "maximize", formula, name, tuple(model.scope.spoken(formula))
+            )
     if model.objective is None:
         raise InputError(
             "the model has no objective. Add `minimize:` or `maximize:`, as in `maximize: throughput`.", model.source
@@ -120,15 +124,15 @@ def objective_of(
 
 
 def solved_if_cheaper(problem: Problem, question: Question) -> Problem:
-    """With the exact engine, if the user asked for no particular run and it can solve every candidate quickly."""
+    """The problem on the exact engine, if that solves every candidate quickly and no particular run was asked for."""
     setup, space = problem.simulator.setup, problem.model.space
     if problem.engine != "auto" or setup.seed or setup.hardware.kind == "gpu":
         return problem
-    if any(given is not None for given in (question.budget, question.checkpoint, problem.client)):
+    if any(argument is not None for argument in (question.budget, question.checkpoint, problem.client)):
         return problem
     if problem.listed is None and (
         space.unlistable() or space.count(exact_choice.MOST_DESIGNS) > exact_choice.MOST_DESIGNS
     ):
         return problem
-    found = exact_choice.exact_if_cheaper([(problem.simulator, problem.designs)], takes_deadlocks=True)
-    return problem if found is None else replace(problem, simulator=found[0], budget=found[0].budget)
+    exact = exact_choice.exact_if_cheaper([(problem.simulator, problem.designs)], takes_deadlocks=True)
+    return problem if exact is None else replace(problem, simulator=exact[0], budget=exact[0].budget)

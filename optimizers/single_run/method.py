@@ -78,8 +78,8 @@ class SingleRun(Method[SingleRunState]):
             real_setting("interval", self.interval, 0)
 
     def has_use_for_tolerance(self, problem: Problem) -> bool:
-        """It is how closely a target with == must be met."""
-        return any(own.measures and own.comparison.op == "==" for own in problem.model.constraints)
+        """The tolerance is how closely a target with == must be met."""
+        return any(constraint.measures and constraint.comparison.op == "==" for constraint in problem.model.constraints)
 
     def searches(
         self,
@@ -99,7 +99,7 @@ class SingleRun(Method[SingleRunState]):
         measures = {name for target in targets for name in target.measures}
         for name in {*(self.start_at or {}), *(self.effects or {})} - variables.keys():
             raise InputError(f'"{shorten(name)}" is not a variable. {suggest(name, variables)}')
-        for name in {m for own in (self.effects or {}).values() for m in own} - measures:
+        for name in {m for signs in (self.effects or {}).values() for m in signs} - measures:
             raise InputError(f'no target uses "{shorten(name)}". {suggest(name, measures)}')
 
         def usable(designs: Designs) -> np.ndarray:
@@ -211,15 +211,16 @@ def nearest_design(path: list[dict[str, Any]], targets: Sequence[Constraint]) ->
     visits: dict[str, list[dict[str, Any]]] = {}
     for entry in (entry for entry in path if None not in entry["measures"].values()):
         visits.setdefault(str(entry["design"]), []).append(entry)
-    times = {key: sum(entry["interval"] for entry in own) for key, own in visits.items()}
+    times = {key: sum(entry["interval"] for entry in intervals) for key, intervals in visits.items()}
     pooled = [
         {
-            "design": own[0]["design"],
+            "design": intervals[0]["design"],
             "measures": {
-                m: sum(e["measures"][m] * e["interval"] for e in own) / times[key] for m in own[0]["measures"]
+                m: sum(e["measures"][m] * e["interval"] for e in intervals) / times[key]
+                for m in intervals[0]["measures"]
             },
         }
-        for key, own in visits.items()
+        for key, intervals in visits.items()
         if times[key] >= _LONG_VISIT * max(times.values())
     ]
     return min(

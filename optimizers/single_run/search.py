@@ -26,7 +26,7 @@ _TAIL = 0.025  # of each interval's estimates
 _AIM = 1 / 6  # of their margin, which is a third of a standard error
 _REAL_STEPS = 40  # across the range of a real variable
 _WANDERING = 10  # windows without settling, after which the intervals are made longer
-_COMPANY = 3  # settled searches wait until they are one in so many of those that still run
+_COMPANY = 3  # settled searches wait until they are one in this many of those that still run
 _NUDGE, _LEAST_NUDGE = 1.0001, 1e-12  # of a measure, to see which way it moves a target's excess
 _RIDGE = 0.1  # keeps the fit of slopes defined for a variable that has not moved
 
@@ -62,7 +62,7 @@ class SearchPath:
     recent: list[np.ndarray] = field(default_factory=list)  # positions since the last verification
     trail: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)  # positions, with their excess
     last_excess: PerTarget | None = None
-    last_move: Point | int = 0  # the sign of each variable's
+    last_move: Point | int = 0  # the sign of each variable's last change
     attempts: int = 0  # at verifying
     simulated: float = 0.0  # time, verification included
 
@@ -88,8 +88,8 @@ class Searches:
 
     def excess(self, design: Mapping[str, float], measures: Mapping[str, float]) -> PerTarget:
         """By how much each target is missed."""
-        found = np.array([evaluate(target.excess, {**design, **measures}) for target in self.rules.targets], float)
-        return np.where(np.isnan(found), np.inf, found)
+        excess = np.array([evaluate(target.excess, {**design, **measures}) for target in self.rules.targets], float)
+        return np.where(np.isnan(excess), np.inf, excess)
 
     def margins(self, design: Designs, estimates: Mapping[str, Estimate]) -> np.ndarray:
         """How far above its estimate each target's excess may be."""
@@ -108,19 +108,19 @@ class Searches:
             for name, ratios in series.items()
         }
         for row, lane in enumerate(going):
-            found = {name: estimate[row : row + 1] for name, estimate in estimates.items()}
-            self.take_interval(self.walks[lane], designs[lane : lane + 1], found, self.rngs[lane])
+            lane_estimates = {name: estimate[row : row + 1] for name, estimate in estimates.items()}
+            self.take_interval(self.walks[lane], designs[lane : lane + 1], lane_estimates, self.rngs[lane])
         # A verification takes as long for one search as for many, so settled ones wait for company.
         if self.candidates and (_COMPANY * len(self.candidates) >= len(live) or any(len(w.path) >= most for w in live)):
             settled, self.candidates = list(self.candidates), {}
             self.verify(settled)
 
     def take_interval(
-        self, walk: SearchPath, designs: Designs, found: dict[str, Estimate], rng: np.random.Generator
+        self, walk: SearchPath, designs: Designs, estimates: dict[str, Estimate], rng: np.random.Generator
     ) -> None:
-        """Note what one search `found` in its last interval, and move it unless it has come to rest."""
+        """Record one search's `estimates` from its last interval, and move it unless it has come to rest."""
         rules, design = self.rules, designs[0]
-        means = {name: float(estimate) for name, estimate in found.items()}
+        means = {name: float(estimate) for name, estimate in estimates.items()}
         excess = self.excess(design, means)
         walk.simulated += walk.interval
         shown = {name: value if np.isfinite(value) else None for name, value in means.items()}
@@ -133,7 +133,7 @@ class Searches:
         elif rules.verify and len(walk.recent) >= _WANDERING * rules.window:
             self.lengthen(walk)
         # A design that only just meets a target would take very long to verify, so aim a little inside.
-        margin = _AIM * self.margins(designs, found) if rules.verify else 0
+        margin = _AIM * self.margins(designs, estimates) if rules.verify else 0
         aimed = excess + np.where(np.isfinite(margin), margin, 0)
         self.move(walk, self.votes(walk, design, means, excess, aimed > 0, rng))
 
@@ -143,7 +143,7 @@ class Searches:
         If not, it must settle more tightly.
         """
         rules = self.rules
-        lately = np.mean([own for _, own in walk.trail[-rules.window :]], 0) if rules.verify else excess
+        lately = np.mean([past_excess for _, past_excess in walk.trail[-rules.window :]], 0) if rules.verify else excess
         is_met = (lately <= 0).all()
         if is_met and rules.verify:
             self.candidates[walk] = None
@@ -157,7 +157,7 @@ class Searches:
         return False
 
     def lengthen(self, walk: SearchPath) -> None:
-        """Double its interval, and let it settle afresh."""
+        """Double a search's interval, and let it settle again."""
         walk.interval, walk.recent = min(2 * walk.interval, _LONGEST * self.rules.interval), []
         walk.spread = self.rules.spread
 
@@ -185,7 +185,7 @@ class Searches:
         missed: PerTarget,
         rng: np.random.Generator,
     ) -> np.ndarray:
-        """Algorithm 3.2: each variable's move of -1, 0 or 1, as the targets vote. Lots settle a tie.
+        """Algorithm 3.2: each variable's move of -1, 0 or 1, as the targets vote. Ties are broken at random.
 
         A target that is met votes to stay. A missed one goes by the known effect, else by the fitted slope, else by
         whether the last move helped, and else at random.
@@ -228,9 +228,11 @@ class Searches:
             ]
         )
         if (stepped != before).any():
-            trials = np.array([stepped, *np.where(np.eye(len(before), dtype=bool), stepped, before)[stepped != before]])
-            usable = self.rules.usable(space.from_points(trials))
-            walk.point = trials[usable.argmax()] if usable.any() else before
+            proposals = np.array(
+                [stepped, *np.where(np.eye(len(before), dtype=bool), stepped, before)[stepped != before]]
+            )
+            usable = self.rules.usable(space.from_points(proposals))
+            walk.point = proposals[usable.argmax()] if usable.any() else before
         walk.last_move = np.sign(walk.point - before)
 
     def verify(self, walks: list[SearchPath]) -> None:
@@ -261,7 +263,7 @@ def _sampled_slopes(
     known = [(position, excess[target]) for position, excess in trail if np.isfinite(excess[target])]
     if len(known) < _SHORTEST_TRAIL:
         return None
-    x, y = (part - part.mean(0) for part in (np.array(own, float) for own in zip(*known, strict=True)))
+    x, y = (part - part.mean(0) for part in (np.array(column, float) for column in zip(*known, strict=True)))
     covariance = np.linalg.inv(x.T @ x + _RIDGE * np.eye(x.shape[1]))
     slopes = covariance @ x.T @ y
     noise = np.sqrt(((y - x @ slopes) ** 2).sum() / max(len(y) - x.shape[1] - 1, 1)) + VERY_CLOSE
@@ -269,7 +271,7 @@ def _sampled_slopes(
 
 
 def _step(variable: Variable) -> float:
-    """By how much one move changes it."""
+    """By how much one move changes the variable."""
     if not variable.real:
         return 1.0
     span = variable.high - variable.low if np.isfinite(variable.high) else abs(variable.default)

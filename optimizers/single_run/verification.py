@@ -22,8 +22,8 @@ from optimizers.shared.observation import Observation
 
 _MOST_ORDER = 20  # of an autoregressive model
 _LONGEST_LEVEL = 10  # of a first test. Moving on is quicker than a long one, but each attempt may go a level further.
-# A user's own simulator is verified on one run. It has a warm-up and a first look of so many intervals, and then
-# further looks, each so many times as long.
+# A user's own simulator is verified on one run. Its warm-up and first look are given in intervals, and each
+# further look is `_GROWTH` times as long as the last.
 _WARMUP, _FIRST_RUN = 2, 16
 _LOOKS, _GROWTH = 4, 4
 _BATCHES = 32  # into which that run is cut, to see whether it has settled
@@ -46,18 +46,18 @@ class Verifier(Protocol):
 
 def series_estimates(ratios: Sequence[Ratio], autoregressive: bool, tail: float) -> Estimate:
     """The long-run value of each series. A ratio is linearised, so that its one series can be fitted."""
-    found = np.empty((3, len(ratios)))  # means, lower ends and upper ends
+    estimates = np.empty((3, len(ratios)))  # means, lower ends and upper ends
     by_length: dict[int, dict[int, np.ndarray]] = {}  # series of one length are fitted together
     for row, (top, bottom) in enumerate(ratios):
         with np.errstate(all="ignore"):
             mean = float(top.sum() / bottom.sum())
-        found[:, row] = np.inf if np.isnan(mean) else mean, -np.inf, np.inf
+        estimates[:, row] = np.inf if np.isnan(mean) else mean, -np.inf, np.inf
         if len(top) >= 2 and np.isfinite(mean):
             by_length.setdefault(len(top), {})[row] = mean + (top - mean * bottom) / bottom.mean()
     for rows in by_length.values():
         fit = ar_estimate(list(rows.values()), max_order=_MOST_ORDER if autoregressive else 0, confidence=1 - 2 * tail)
-        found[:, list(rows)] = fit.mean, fit.low, fit.high
-    return Estimate(*found)
+        estimates[:, list(rows)] = fit.mean, fit.low, fit.high
+    return Estimate(*estimates)
 
 
 class ModelVerifier:
@@ -89,8 +89,8 @@ class UserVerifier:
             durations = attempt.interval * _FIRST_RUN * _GROWTH**look * going
             series, time = systems.advance(designs, durations), time + durations
             for row in np.flatnonzero(going).tolist():
-                own = {name: ratios[row] for name, ratios in series.items()}
-                met[row], going[row] = self.verdict(designs[row : row + 1], own, attempt.risk[row] / _LOOKS)
+                design_series = {name: ratios[row] for name, ratios in series.items()}
+                met[row], going[row] = self.verdict(designs[row : row + 1], design_series, attempt.risk[row] / _LOOKS)
         return met, time
 
     def verdict(self, design: Designs, series: dict[str, Ratio], tail: float) -> tuple[bool, bool]:
@@ -98,7 +98,7 @@ class UserVerifier:
         estimates = {name: series_estimates([ratio], True, tail) for name, ratio in series.items()}
         settled = np.array([all(_has_forgotten(top) for top, _ in series.values())])
         met = judge(self.targets, Observation.of_intervals(design, estimates, settled), tail).met[0]
-        means = {name: Estimate(own.mean, own.mean, own.mean) for name, own in estimates.items()}
+        means = {name: Estimate(estimate.mean, estimate.mean, estimate.mean) for name, estimate in estimates.items()}
         looks_missed = judge(self.targets, Observation.of_intervals(design, means, settled), tail).missed[0]
         return met, not met and not looks_missed
 
