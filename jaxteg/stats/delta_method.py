@@ -48,7 +48,7 @@ class Secants(NamedTuple):
 
 
 def cleaned(sample: Sample) -> Sample:
-    """The sample with each mean that is NaN made infinite, as for a queue without a steady state, and with no error."""
+    """The sample with NaN means made infinite, as for a queue without a steady state, and non-finite errors made 0."""
     mean = np.where(np.isnan(sample.mean), np.inf, sample.mean)
     return Sample(mean, np.nan_to_num(sample.errors, posinf=0, neginf=0), sample.freedom)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxteg.stats.intervals import Estimate, Moments, Sample, student
 
-Tail = np.ndarray | float
+Tail = np.ndarray | float  # the chance that the truth lies beyond a one-sided bound
 
 _BEYOND_NOISE = 4  # standard errors
 
@@ -19,30 +19,30 @@ _BEYOND_NOISE = 4  # standard errors
 class Quantity:
     """A function of the measures for each design.
 
-    `errors` has shape (sides, designs, observations): by its slopes above the estimate, and by those
-    below. They differ at a kink such as `max(cycle_time - target, 0)`, and bounds take the worse.
+    `errors` has shape (sides, designs, observations). One side uses the function's slopes above the estimate, and the
+    other those below. They differ at a kink such as `max(cycle_time - target, 0)`, and bounds take the worse.
     """
 
     value: np.ndarray
     errors: np.ndarray
-    freedom: int
+    freedom: int  # degrees of freedom
     below: np.ndarray  # how far the truth may lie below the value, beside the noise; infinite if there is no saying
     above: np.ndarray
-    settled: np.ndarray  # whether all of its measures have
+    settled: np.ndarray  # whether all of its measures have forgotten the run's start
 
     @classmethod
     def joined(cls, parts: Sequence[Quantity]) -> Quantity:
-        """On common draws. A run with other observations, as one without randomness has, counts as independent."""
-        fullest = max(parts, key=lambda own: own.errors.shape[-1])
+        """The designs of all `parts`, on common draws. A part with fewer observations than another is `unpaired`."""
+        fullest = max(parts, key=lambda part: part.errors.shape[-1])
         count, freedom = fullest.errors.shape[-1], fullest.freedom
-        aligned = [own if own.errors.shape[-1] == count else own.unpaired(count) for own in parts]
+        aligned = [part if part.errors.shape[-1] == count else part.unpaired(count) for part in parts]
         value, below, above, settled = (
-            np.concatenate([getattr(own, name) for own in aligned]) for name in ("value", "below", "above", "settled")
+            np.concatenate([getattr(part, name) for part in aligned]) for name in ("value", "below", "above", "settled")
         )
-        return cls(value, np.concatenate([own.errors for own in aligned], 1), freedom, below, above, settled)
+        return cls(value, np.concatenate([part.errors for part in aligned], 1), freedom, below, above, settled)
 
     def unpaired(self, observations: int) -> Quantity:
-        """With its noise as an allowance."""
+        """The same values with zero errors for `observations`, and their noise added to `below` and `above` instead."""
         errors, noise = np.zeros((2, len(self.value), observations)), _BEYOND_NOISE * self.standard_error
         return Quantity(self.value, errors, self.freedom, self.below + noise, self.above + noise, self.settled)
 
@@ -58,7 +58,7 @@ class Quantity:
         return student(tail, self.freedom) * self.standard_error
 
     def high(self, tail: Tail) -> np.ndarray:
-        """The truth lies above this with probability at most `tail`."""
+        """An upper bound, which the truth exceeds with probability at most `tail`."""
         return self._bound(1, tail, self.above)
 
     def low(self, tail: Tail) -> np.ndarray:
@@ -72,8 +72,8 @@ class Quantity:
         return np.where(allowance == np.inf, side * np.inf, bound)
 
     def estimate(self, confidence: float) -> Estimate:
-        sides = [Sample(self.value, own, self.freedom).estimate(confidence, signed=True) for own in self.errors]
-        low, high = np.min([own.low for own in sides], 0), np.max([own.high for own in sides], 0)
+        sides = [Sample(self.value, errors, self.freedom).estimate(confidence, signed=True) for errors in self.errors]
+        low, high = np.min([side.low for side in sides], 0), np.max([side.high for side in sides], 0)
         return Estimate(self.value, low - self.below, high + self.above)
 
     def lead_over(self, other: int) -> Quantity:
@@ -85,7 +85,7 @@ class Quantity:
         return Quantity(value, errors, self.freedom, below, above, self.settled & self.settled[other])
 
     def change_from(self, other: int, tail: float) -> Estimate:
-        """Each design's value less that of design `other`, with this risk on each side. NaN unless both are finite."""
+        """Each design's value less that of design `other`, with risk `tail` on each side. NaN unless both are finite."""
         lead, is_known = self.lead_over(other), np.isfinite(self.value) & np.isfinite(self.value[other])
         parts = np.where(is_known, 0.0 - np.stack([lead.value, lead.high(tail), lead.low(tail)]), np.nan)
         parts[:, other] = 0 if is_known[other] else np.nan

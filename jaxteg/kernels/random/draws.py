@@ -1,4 +1,9 @@
-"""Blocks of draws for all of a net's random delays, shared by every design that has their shapes."""
+"""Draws all of a net's random delays for a *block*: some steps of the max-plus recursion, in many replications.
+
+Delays of one *form*, such as all exponentials, need the same code. Their samplers are joined into one *stack*, whose
+arrays have an entry for each delay, so compile time does not grow with the net. A delay that fails carries its *wear*
+from block to block: the work that is left until its next failure, and its failures so far.
+"""
 
 from __future__ import annotations
 
@@ -17,16 +22,18 @@ from jaxteg.runtime.deferred import jax, jnp
 from jaxteg.runtime.devices import on_cpu
 from jaxteg.runtime.shapes import Array, DType, Index, Replications
 
-Stacks = tuple[Sampler, ...]
+Stacks = tuple[Sampler, ...]  # one sampler for each stack
 Wears = tuple[Wear, ...]  # of each stack. Each array has the shape (delays in the stack, replications).
-Piece = Annotated[Array, "steps rows replications"]
+Block = Annotated[Array, "steps rows replications"]
+# For each term of a delay: its family, its number of shape parameters, its table's size, and the forms of its parts.
 _Form = tuple[tuple[str, int, int, tuple["_Form", ...]], ...]
 
 
 class DrawPlan:
-    """Delays of one form are stacked and drawn together, so compile time does not grow with the net.
+    """Sorts named `delays` into stacks, and gives each firing in a step its row of a block.
 
-    Each delay has so many `firings` in a step, or else one. It may be one in every few steps.
+    `firings` has each delay's firings per step: 1 by default, 3 for three in each step, 1/3 for one in every third.
+    The delays of a stack agree in that too. `members`, `forms`, `repeats` and `periods` have an entry for each stack.
     """
 
     def __init__(self, delays: Sequence[tuple[str, Delay]], firings: Sequence[Fraction] = ()) -> None:
@@ -34,25 +41,27 @@ class DrawPlan:
         by_form: dict[tuple[_Form, Fraction], list[int]] = {}
         for index, (_, delay) in enumerate(delays):
             by_form.setdefault((_form(delay), firings[index] if firings else Fraction(1)), []).append(index)
-        self.members = tuple(tuple(members) for _, members in sorted(by_form.items()))  # of each stack
+        self.members = tuple(tuple(members) for _, members in sorted(by_form.items()))  # indices into `delays`
         self.forms = tuple(form for form, _ in sorted(by_form))
-        self.repeats = tuple(rate.numerator for _, rate in sorted(by_form))
-        self.periods = tuple(rate.denominator for _, rate in sorted(by_form))
+        self.repeats = tuple(rate.numerator for _, rate in sorted(by_form))  # firings in a step
+        self.periods = tuple(rate.denominator for _, rate in sorted(by_form))  # steps from one firing to the next
         self._stacks = [[delays[index] for index in members] for members in self.members]
-        # The delay in each row of a block, and which of its firings in the step that is.
+        # For each row of a block: the index of its delay, and which of that delay's firings in the step it holds.
         self.rows = [
             (index, turn)
             for members, count in zip(self.members, self.repeats, strict=True)
             for turn in range(count)
             for index in members
         ]
+        # The parameters that depend on variables. Designs can share their draws only if they agree in these.
         self.varying = list(dict.fromkeys(e for _, d in delays for e in d.expressions() if not e.is_number))
 
     def with_delays(self, delays: Sequence[Delay]) -> DrawPlan:
-        """The plan of other delays of the same forms."""
+        """The plan for other delays with the same names, forms and firings per step."""
         return DrawPlan(list(zip(self._names, delays, strict=True)), self._firings)
 
     def samplers(self, values: Mapping[str, Any], key: Key, xp: ModuleType = np) -> Stacks:
+        """The stacked samplers of the design with these `values`."""
         return tuple(
             jax.tree.map(lambda *leaves: xp.stack(leaves), *(sampler(d, values, key, name, xp) for name, d in stack))
             for stack in self._stacks
@@ -65,40 +74,50 @@ def _form(delay: Delay) -> _Form:
     return tuple((v.family, len(v.shape), table_size(len(v.data)), tuple(map(_form, v.parts))) for v in variates)
 
 
-def in_turn(first: Array, steps: Index, length: int, repeats: int = 1, margin: int | None = None) -> Firings:
-    """A block of `length` steps from step `first` on. With a `margin` of further steps, `first` may be below 0."""
+def consecutive_firings(
+    first: Array, steps: Index, length: int, repeats: int = 1, margin: int | None = None
+) -> Firings:
+    """The firings in `length` steps from step `first` on, of a delay that has `repeats` in each step.
+
+    The run moves on by only the first `steps`, and may look ahead by a `margin` of further ones. Unless `margin` is
+    None, `first` may be negative, and the firings before step 0 do not happen.
+    """
     index = first.astype(jnp.uint32) * repeats + jnp.arange(length * repeats, dtype=jnp.uint32)
     happens = None if margin is None else (jnp.arange(length * repeats) // repeats >= -first)[:, None, None]
     return Firings(index[:, None, None], happens, steps * repeats, (steps + (margin or 0)) * repeats)
 
 
-def in_every(period: int, turns: Firings) -> Firings:
-    """The firings of a delay that has one in the first of every so many turns."""
+def thinned(period: int, consecutive: Firings) -> Firings:
+    """The firings, of which only the first in every `period` happens. Those are numbered 0, 1, 2 and so on."""
     if period == 1:
-        return turns
-    number = turns.number // period
-    is_first = number * period == turns.number
-    return turns._replace(number=number, happens=is_first if turns.happens is None else is_first & turns.happens)
+        return consecutive
+    number = consecutive.number // period
+    is_first = number * period == consecutive.number
+    return consecutive._replace(
+        number=number, happens=is_first if consecutive.happens is None else is_first & consecutive.happens
+    )
 
 
 def unworn(dtype: DType, stacks: Stacks, replication: Replications, steady: Array | np.bool_ | bool) -> Wears:
-    """The wear of new machines."""
+    """Each stack's wear before its first firing. See `new_wear` for `steady`."""
     return tuple(new_wear(stack, replication, dtype, steady) for stack in stacks)
 
 
-def draw_pieces(
+def draw_stacks(
     stacks: Stacks, wear: Wears, replication: Replications, firings: Sequence[Firings], length: int, dtype: DType
-) -> tuple[list[Piece], Wears]:
-    """A block of `length` steps as an array for each stack, and the wear after it."""
-    drawn = [draw(*given, replication, dtype) for given in zip(stacks, wear, firings, strict=True)]
+) -> tuple[list[Block], Wears]:
+    """For each stack, the delays of its `firings` as a block of `length` steps; and the wear afterwards."""
+    drawn = [draw(*of_stack, replication, dtype) for of_stack in zip(stacks, wear, firings, strict=True)]
     return [piece.reshape(length, -1, len(replication)) for piece, _ in drawn], tuple(worn for _, worn in drawn)
 
 
 def draw_block(
     stacks: Stacks, wear: Wears, replication: Replications, first: Array, steps: Index, length: int, dtype: DType
-) -> tuple[Piece, Wears]:
-    """Draws of shape (length, delays, replications) from firing `first` on, and the wear after `steps`."""
-    pieces, wear = draw_pieces(stacks, wear, replication, [in_turn(first, steps, length)] * len(stacks), length, dtype)
+) -> tuple[Block, Wears]:
+    """One block of all stacks, whose delays fire once a step, from step `first` on; and the wear after `steps`."""
+    pieces, wear = draw_stacks(
+        stacks, wear, replication, [consecutive_firings(first, steps, length)] * len(stacks), length, dtype
+    )
     return jnp.concatenate([jnp.zeros((length, 0, len(replication)), dtype), *pieces], 1), wear
 
 
@@ -110,7 +129,7 @@ def first_draws(
     replications: int,
     steady: bool,
 ) -> np.ndarray:
-    """The named delays of the first `count` firings, on the host: shape (count, delays, replications)."""
+    """The first `count` draws of each named delay, in the order given: of shape (count, delays, replications)."""
     plan, length = DrawPlan(delays), table_size(count)
     with on_cpu():
         stacks, lanes = plan.samplers(values, seed_key(seed)), np.arange(replications, dtype=np.uint32)

@@ -1,6 +1,6 @@
-"""The rule by which a machine fails, written once for all that draw one firing at a time.
+"""The rule by which a machine fails, written once for all back ends that draw one firing at a time.
 
-Its uptime runs only while it works, and the work resumes after each repair. Failure n ends uptime n and takes repair n.
+Uptime passes only during work, and the work resumes after each repair. Failure n ends uptime n and takes repair n.
 `samplers` follows the same rule for a whole block of firings at once, where a loop for each firing would be slow.
 """
 
@@ -11,7 +11,7 @@ from jaxteg.kernels.random.streams import WEAR_ROUNDING
 from jaxteg.kernels.random.variates import Arithmetic, Number
 
 Machine = TypeVar("Machine")  # whatever a back end needs in order to draw one machine's times
-Draw = Callable[[Machine, Number], Number]  # gives the machine's time with this number
+Draw = Callable[[Machine, Number], Number]  # gives the machine's n-th uptime, or its n-th repair time
 
 
 class WearState(Protocol):
@@ -25,7 +25,7 @@ class WearState(Protocol):
 def failure_rule(
     xp: Arithmetic, uptime: Draw[Machine], repair: Draw[Machine]
 ) -> Callable[[Machine, WearState, Number], Number]:
-    """The function that gives the time which some work takes with its repairs, and that moves the wear on."""
+    """A function that returns how long some work takes with its repairs, and updates the machine's wear in place."""
 
     def with_repairs(machine: Machine, wear: WearState, work: Number) -> Number:
         wear.work_left, wear.repair_time = wear.work_left - work, 0.0

@@ -20,6 +20,8 @@ _PLAIN_PYTHON = cast(Arithmetic, SimpleNamespace(forever=count, breaks=bool, max
 
 
 class Piece(NamedTuple):
+    """An unbroken stretch of work or of repair."""
+
     length: float
     is_repair: bool
 
@@ -44,13 +46,12 @@ def _of_term(term: TermSampler, replication: int, steady: bool) -> Iterator[list
     if term.family != "failing":
         yield from ([Piece(value, False)] for value in _draws(_alone(term), replication))
     work, uptimes, repairs = term.parts[0], _draws(term.parts[1], replication), _draws(term.parts[2], replication)
-    next(uptimes)  # a steady run begins within the first
+    next(uptimes)  # the first uptime comes from `_first_wear`, since a steady run begins within it
     with on_cpu():
         first = _first_wear(_alone(term), np.array([replication], np.uint32), np.bool_(steady))[0].left
     wear = SimpleNamespace(work_left=np.asarray(first).item(), failures=0, repair_time=0.0)
-    stops: list[
-        tuple[float, float]
-    ] = []  # in one piece of work: how much of it is left at each failure, and the repair
+    # For each failure in the current piece of work: how much of that work is left, and the repair time.
+    stops: list[tuple[float, float]] = []
 
     def repair(_machine: None, _number: int) -> float:
         stops.append((-wear.work_left, next(repairs)))

@@ -1,4 +1,7 @@
-"""Delays with numbers for their parameters, and their draws in JAX."""
+"""Delays with numbers for their parameters, and their draws in JAX.
+
+A sampler is one delay, or a *stack* of like delays (see `draws.py`), whose arrays have a leading axis for the delays.
+"""
 
 from __future__ import annotations
 
@@ -29,7 +32,7 @@ _UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indice
 PerDelay = Annotated[Operand, "..."]  # one number, or in a stack of delays one for each
 Counts = Annotated[Operand, "... replications"]  # which firing, failure or pass is drawn
 Draws = Annotated[Array, "... replications"]
-_Failure = tuple[Draws, Draws]  # the work after which it comes, and its number
+_Failure = tuple[Draws, Draws]  # the work from the block's start until a failure, and that failure's number
 
 
 class MachineWear(NamedTuple):
@@ -37,10 +40,10 @@ class MachineWear(NamedTuple):
 
     left: Draws  # the work until it fails
     failures: Draws  # so far
-    inner: Wear  # that of its work, which may fail too
+    inner: Wear  # the wear of the delay that it interrupts, which may fail too
 
 
-Wear = tuple[MachineWear, ...]  # for each term of a delay that fails
+Wear = tuple[MachineWear, ...]  # one for each `failing` term of a delay
 
 
 @dataclass(frozen=True)
@@ -48,8 +51,8 @@ class TermSampler:
     family: str = field(metadata={"static": True})
     key: Key
     scale: PerDelay
-    shape: tuple[Operand, ...]
-    parts: tuple[Sampler, ...]
+    shape: tuple[Operand, ...]  # from `_shape`
+    parts: tuple[Sampler, ...]  # as in `Variate`
 
     @property
     def has_memory(self) -> bool:
@@ -80,7 +83,7 @@ def sampler(delay: Delay, values: Mapping[str, Any], key: Key, name: str, xp: Mo
 
 
 def _shape(variate: Variate, values: Mapping[str, Any], xp: ModuleType) -> tuple[Operand, ...]:
-    """What the draw in `variates` takes. It is worked out here where that would be slow for each draw."""
+    """The parameters or tables that the family's function in `variates` takes, worked out once for all draws."""
     shape = tuple(xp.asarray(evaluate(e, values, np if e.is_number else xp)) for e in variate.shape)
     if variate.family == "gamma":
         return (gamma_table(variate.shape[0].value if variate.shape[0].is_number else shape[0]),)
@@ -98,7 +101,7 @@ def _shape(variate: Variate, values: Mapping[str, Any], xp: ModuleType) -> tuple
 
 
 def table_size(entries: int) -> int:
-    """Tables of like length get one size, and so share compiled code."""
+    """The padded length of a table. Tables of like length get one size, and so share compiled code."""
     return power_of_two(max(entries, _SHORTEST_TABLE))
 
 
@@ -109,7 +112,7 @@ def _padded(variate: Variate) -> np.ndarray:
 
 @dataclass(frozen=True)
 class _UncheckedArray:
-    """An array that is read without a check of the index. In a stack, each delay reads its own."""
+    """An array that is read without a check of the index. In a stack, each delay reads its own row."""
 
     values: Annotated[Operand, "... entries"]
 
@@ -120,7 +123,7 @@ class _UncheckedArray:
 
 
 def _in_lanes(number: PerDelay, dtype: DType | None = None) -> Annotated[Array, "... 1"]:
-    """One for each delay of a stack, to broadcast against the replications."""
+    """The number of each delay of a stack, with a last axis that broadcasts against the replications."""
     return jnp.asarray(number, dtype)[..., None]
 
 
@@ -129,7 +132,7 @@ def _bits(term: TermSampler, index: Counts, replication: Replications) -> Draws:
 
 
 def _variate(term: TermSampler, index: Counts, replication: Replications) -> Draws:
-    """Continuous variates are float32 at any width of the kernel."""
+    """Draws of a term that does not fail, before scaling. Continuous ones are float32 even in a float64 kernel."""
     bits, shape = _bits(term, index, replication), term.shape
     match term.family:
         case "trace":
@@ -149,7 +152,7 @@ def _variate(term: TermSampler, index: Counts, replication: Replications) -> Dra
 
 
 def _passes(work: Sampler, passes: Draws, index: Counts, replication: Replications) -> Draws:
-    """The sum of so many draws of `work`."""
+    """The sum of `passes` independent draws of `work`."""
 
     def one_more(state: tuple[Array, Draws]) -> tuple[Array, Draws]:
         done, total = state
@@ -180,17 +183,17 @@ def new_wear(delay: Sampler, replication: Replications, dtype: DType, steady: Ar
 class Firings(NamedTuple):
     """The firings that are drawn together. The arrays broadcast to (firings, delays, replications)."""
 
-    number: Counts  # from 0
-    happens: Counts | None = None  # None if all do. One that does not takes no time.
-    # A delay that fails has its firings in order, and needs these two counts of them.
-    kept: Index = 0  # after so many the wear is kept
-    needed: Index = 0  # so many get their repairs, which may be more in order to look ahead
+    number: Counts  # each firing's index in its delay's stream of draws
+    happens: Counts | None = None  # whether each firing happens, or None if all do. A skipped one takes no time.
+    # A delay that fails needs its firings in order along the first axis, and these two counts of them.
+    kept: Index = 0  # the firings after which the wear is returned
+    needed: Index = 0  # the firings that get their repairs: more than `kept` if the block looks ahead
 
 
 def draw(delay: Sampler, wear: Wear, firings: Firings, replication: Replications, dtype: DType) -> tuple[Draws, Wear]:
     """The delay of each firing, and the wear afterwards.
 
-    The last axis is the replication, and of a stack of delays the one before it is the delay.
+    The last axis is the replication. For a stack, the axis before it is the delay.
     """
     value, wear = _summed(delay, wear, firings, replication, dtype)
     return jnp.broadcast_to(value, jnp.broadcast_shapes(value.shape, firings.number.shape, replication.shape)), wear
@@ -199,7 +202,7 @@ def draw(delay: Sampler, wear: Wear, firings: Firings, replication: Replications
 def _summed(
     delay: Sampler, wear: Wear, firings: Firings, replication: Replications, dtype: DType
 ) -> tuple[Draws, Wear]:
-    """As `draw`, with no more axes than it varies along."""
+    """As `draw`, but not broadcast, so that a constant delay has no axis for the firings."""
     total = _in_lanes(delay.shift, dtype)
     worn: list[MachineWear] = []
     for term in delay.terms:
@@ -213,7 +216,7 @@ def _summed(
 
 
 def _running_sums(rows: Draws) -> Draws:
-    """Along the first axis, some rows at a time. XLA's own are scalar code, and a loop pays for every turn."""
+    """`cumsum` along the first axis, in groups of rows. XLA's is scalar code, and a loop pays for each iteration."""
     groups = -(-len(rows) // _SUMMED_AT_ONCE)
     padded = jnp.pad(rows, ((0, groups * _SUMMED_AT_ONCE - len(rows)), *[(0, 0)] * (rows.ndim - 1)))
     grouped = stored(padded).reshape(groups, _SUMMED_AT_ONCE, *rows.shape[1:])
@@ -240,7 +243,7 @@ class _Workload:
         return jnp.where(firings > 0, self.sums[firings - 1], 0)
 
     def cell_at(self, work: Draws) -> Counts:
-        """The firing that is in progress when so much work is done, as an index into the flattened block."""
+        """The firing in progress when this much `work` is done, as an index into the flattened block."""
         if self.is_constant:
             firing = jnp.clip((work / self.durations).astype(jnp.int32), 0, self.length - 1)
             return firing * self.machines.size + self.machines
@@ -268,7 +271,7 @@ def _with_failures(
     rounding = WEAR_ROUNDING * needed / math.sqrt(workload.length)  # the error of a sum grows with its root
 
     def past(limit: Draws, next_failure: _Failure, uptime: Draws) -> _Failure:
-        """The failure after the next one, if that comes within this much work."""
+        """If `next_failure` comes before `limit`, the failure that follows it by `uptime`. Else `next_failure`."""
         at, number = next_failure
         happens = at + rounding < limit
         return at + jnp.where(happens, uptime, 0), number + happens

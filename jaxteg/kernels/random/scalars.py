@@ -18,7 +18,7 @@ _EXP_SERIES = tuple(1 / math.factorial(power) for power in range(7, -1, -1))
 
 @inlined
 def forever() -> range:
-    """With `breaks`, a loop that a rule can also write as C++."""
+    """In place of `while True`. Code that loops with this and `breaks` can also be written out as C++."""
     return range(2**62)
 
 

@@ -36,7 +36,7 @@ def _bits(term: TermRow, index: int, replication: int) -> int:
 
 
 def _with_two_numbers(draw: Callable[..., float]) -> Callable[[int, float, float], float]:
-    """A closed form that is called with two numbers for its shape, however many it takes."""
+    """Wraps a closed form so that it takes two shape parameters, and ignores those that it does not need."""
     ways = (
         lambda bits, shape, second_shape: draw(xp, bits),
         lambda bits, shape, second_shape: draw(xp, bits, shape),
@@ -93,7 +93,7 @@ def _fill(
 
 @compiled
 def summed(draws: Draws, wear: Rows[Wear], delay: int, index: int, replication: int) -> float:
-    """Draw number `index` of any delay. One that fails must be drawn in order."""
+    """Draw number `index` of any delay. The draws of a delay that fails must be made in order."""
     for row in each(draws.sums[delay].terms):
         term = draws.terms[row]
         if term.family == TermKind.failing:
@@ -128,7 +128,7 @@ def _passes(draws: Draws, work: int, passes: int, index: int, replication: int) 
     return total
 
 
-_Machine = tuple[Draws, TermRow, int]  # its term, and the replication
+_Machine = tuple[Draws, TermRow, int]  # the draws, the machine's `failing` term, and the replication
 
 
 @inlined

@@ -14,14 +14,14 @@ Word = Annotated[Any, "..."]  # 32 unsigned bits, in whichever arithmetic a kern
 Key = tuple[Word, Word]
 
 NEXT_PASS = 2**20  # added to the replication, for each further pass of work that is repeated
-WEAR_ROUNDING = 1e-9  # of the work: an uptime that ends so near its end lasts for it
+WEAR_ROUNDING = 1e-9  # an uptime that falls short of the work by only this share of it still covers the work
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = 0x1BD11BDA
 
 
 def threefry(key: Key, first: Word, second: Word, word: Callable[[Word], Word] = lambda value: value) -> Key:
-    """Works on NumPy and JAX arrays of uint32 alike. Where integers widen, `word` must cut them back to 32 bits."""
+    """The hash of two words, for NumPy's and JAX's uint32 alike. Where integers widen, `word` cuts them to 32 bits."""
     words = (key[0], key[1], word(key[0] ^ key[1] ^ _PARITY))
     x, y = word(first + words[0]), word(second + words[1])
     for group in range(5):

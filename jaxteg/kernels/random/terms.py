@@ -17,7 +17,7 @@ BLOCK = 32  # draws of one term that are made at once, so that the hash runs in 
 
 
 class TermKind(IntEnum):
-    """Those that are drawn from a table or from other delays."""
+    """The families without a closed form, which are drawn from a table or from other delays."""
 
     gamma = 0
     discrete = 1
@@ -38,14 +38,14 @@ class TermRow:
     key_high: Word
     key_low: Word
     scale: float
-    into: int  # the sum that it is a term of
+    into: int  # the row in `Draws.sums` of the delay that it is a term of
     shape: Single
     second_shape: Single
-    table: RowRange
-    work: int  # a sum
+    table: RowRange  # in `Draws.tables`
+    work: int  # a row of `Draws.sums`, as are the next two
     uptime: int
     repair: int
-    wear: int
+    wear: int  # the row of its `Wear`
     starts_worn: bool  # whether it begins at a random point of its first uptime
 
 
@@ -60,24 +60,24 @@ class Wear:
     """The state of one machine that fails."""
 
     work_left: float
-    failures: Count = NONE  # before its first firing
+    failures: Count = NONE  # so far; NONE before its first firing
     repair_time: float
 
 
 class Draws(NamedTuple):
-    """The fields from `blocks` on are working space, which each thread needs for itself."""
+    """A net's delays as tables. The fields from `blocks` on are working space, which each thread needs for itself."""
 
     terms: Rows[TermRow]
     sums: Rows[DelayTerms]
     tables: Rows[float]
-    blocks: Rows[float]  # BLOCK for each term
-    held: Rows[Count]  # which replication's and which firings' draws each block has
+    blocks: Rows[float]  # the latest BLOCK draws of each term
+    held: Rows[Count]  # for each term, the replication and the first index of the draws in its block
     bits: Rows[Word]
     totals: Rows[float]  # of each sum, while it is drawn
 
 
 class TermTables:
-    """In a `steady` run, machines start at a random point of their uptime."""
+    """Builds the tables of `Draws`. In a `steady` run, machines start at a random point of their first uptime."""
 
     def __init__(self, steady: bool) -> None:
         self.steady, self.machines = steady, 0
@@ -88,21 +88,22 @@ class TermTables:
         return self.terms.add(family=FAMILY_NUMBERS["exponential"], key_high=key[0], key_low=key[1])
 
     def sum(self, delay: Sampler) -> int:
-        apart = {id(part): self.sum(part) for part in _drawn_apart(delay)}
-        return self._sum(delay, apart)
+        """Add a delay, and return its row in `sums`."""
+        rows_apart = {id(part): self.sum(part) for part in _drawn_apart(delay)}
+        return self._sum(delay, rows_apart)
 
-    def _sum(self, delay: Sampler, apart: dict[int, int]) -> int:
+    def _sum(self, delay: Sampler, rows_apart: dict[int, int]) -> int:
         row, first = self.sums.add(shift=delay.shift), len(self.terms)
         for term in delay.terms:
-            fields = self._machine(term, apart) if term.family == "failing" else self._shape(term)
-            fields |= {"work": apart[id(term.parts[0])]} if term.family == "repeated" else {}
+            fields = self._machine(term, rows_apart) if term.family == "failing" else self._shape(term)
+            fields |= {"work": rows_apart[id(term.parts[0])]} if term.family == "repeated" else {}
             key = {"key_high": term.key[0], "key_low": term.key[1]}
             self.terms.add(family=FAMILY_NUMBERS[term.family], scale=term.scale, into=row, **key, **fields)
         self.sums.rows[row]["terms"] = first, len(self.terms)
         return row
 
-    def _machine(self, term: TermSampler, apart: dict[int, int]) -> dict[str, object]:
-        work, (uptime, repair) = self._sum(term.parts[0], apart), (apart[id(part)] for part in term.parts[1:])
+    def _machine(self, term: TermSampler, rows_apart: dict[int, int]) -> dict[str, object]:
+        work, (uptime, repair) = self._sum(term.parts[0], rows_apart), (rows_apart[id(part)] for part in term.parts[1:])
         self.machines += 1
         worn = self.steady and term.has_memory
         return {"work": work, "uptime": uptime, "repair": repair, "wear": self.machines - 1, "starts_worn": worn}
@@ -117,13 +118,13 @@ class TermTables:
         return {"table": (first, first + len(table))}
 
     def draws(self) -> Draws:
-        """Without working space."""
+        """The finished tables, with empty working space."""
         tables, none = cast(Rows[float], np.concatenate(self.tables)), blank(float, 0)
         return Draws(self.terms.array(), self.sums.array(), tables, *[none] * 4)
 
 
 def _drawn_apart(delay: Sampler) -> Iterator[Sampler]:
-    """The sums inside it that are not drawn once for each firing: uptimes, repairs, and work that is repeated."""
+    """The delays within `delay` that are not drawn once for each firing: uptimes, repairs, and repeated work."""
     for term in delay.terms:
         if term.family == "failing":
             yield from (*term.parts[1:], *_drawn_apart(term.parts[0]))
@@ -132,7 +133,7 @@ def _drawn_apart(delay: Sampler) -> Iterator[Sampler]:
 
 
 def with_working_space(draws: Draws) -> Draws:
-    """The same draws with fresh working space, for one thread."""
+    """The same draws with new working space, for one thread."""
     terms, sums = np.size(draws.terms), np.size(draws.sums)
     return draws._replace(
         blocks=blank(float, terms * BLOCK),

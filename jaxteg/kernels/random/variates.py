@@ -32,7 +32,7 @@ CLOSED_FORMS: dict[str, Callable[..., Number]] = {}
 
 
 def closed_form(draw: Function) -> Function:
-    """Give all kernels the standard variate of the family of this name. It takes up to two numbers as its shape."""
+    """Register `draw` with all kernels, for the family of the same name. It takes up to two shape parameters."""
     CLOSED_FORMS[draw.__name__] = draw
     return draw
 
@@ -58,7 +58,7 @@ def _cubic(xp: Arithmetic, factors: tuple[float, ...], x: Number) -> Number:
 
 
 def _normal_quantile(xp: Arithmetic, tail: Number) -> Number:
-    """For a chance from 1e-11 to one half."""
+    """The standard normal quantile of a chance from 1e-11 to one half."""
     offset = tail - xp.float32(0.5)
     near, far = xp.float32(_CENTRE_ORIGIN) - offset * offset, xp.sqrt(-xp.log(tail)) - xp.float32(_TAIL_ORIGIN)
     central = offset * _cubic(xp, _CENTRE_TOP, near) / _cubic(xp, _CENTRE_BOTTOM, near)
@@ -109,7 +109,7 @@ def gamma(xp: Arithmetic, bits: Bits, table: Table) -> Number:
 
 
 def discrete(xp: Arithmetic, bits: Bits, points: Table, later: Table, count: int) -> Number:
-    """Bisects `later`, which has the falling chances of a later point for the first `count` points."""
+    """One of the `points`, by bisection. For each of the first `count`, `later` has the chance of a later point."""
     above, index, step = upper_tail(xp, bits), xp.int32(0), 1
     while 2 * step <= count:
         step *= 2

@@ -31,7 +31,7 @@ from jaxteg.studies.simulate.result import Simulation
 if TYPE_CHECKING:
     import pandas
 
-_PRECISION = 0.05  # of each difference
+_PRECISION = 0.05  # the half-width wanted, as a share of each difference
 PAIRED_REPLICATIONS = 64  # half those of `simulate`: differences are sharp, so that the warm-up is much of the cost
 _SECONDS = 20  # for all designs, at the kernel's nominal speed
 
@@ -70,12 +70,12 @@ class Comparison(Simulation):
 
     def rows(self) -> Iterator[dict[str, Any]]:
         """Each scenario's entry under `results` in `to_dict()`."""
-        for row, found in enumerate(super().rows()):
-            yield found | {
-                "differences": {name: own[row].to_dict() for name, own in self.differences.items()},
+        for row, simulated in enumerate(super().rows()):
+            yield simulated | {
+                "differences": {name: change[row].to_dict() for name, change in self.differences.items()},
                 "verdict": self.verdicts[self.deciding[row]][row],
-                "verdicts": {name: own[row] for name, own in self.verdicts.items()},
-                "negligible": {name: finite_or_none(own[row]) for name, own in self.negligible.items()},
+                "verdicts": {name: verdicts[row] for name, verdicts in self.verdicts.items()},
+                "negligible": {name: finite_or_none(sizes[row]) for name, sizes in self.negligible.items()},
                 **({"targets": self.targets[row]} if self.targets else {}),
             }
 
@@ -107,10 +107,8 @@ def compare(
     # The precision is asked of the differences, and so not of the designs' own estimates.
     effort = replace(asked, replications=asked.replications or PAIRED_REPLICATIONS, rtol=None, seconds=seconds)
     precision = asked.rtol or _PRECISION
-    question = ComparisonGoal(
-        measure_texts(measures), objective_aim(cases.model), precision, share, not asked.replications
-    )
-    result = compare_cases(cases, question, effort, running)
+    goal = ComparisonGoal(measure_texts(measures), objective_aim(cases.model), precision, share, not asked.replications)
+    result = compare_cases(cases, goal, effort, running)
     notes = [*_unused_values(cases.model, designs), *_too_short(result, asked, precision)]
     settings = result.settings | {"replications": asked.replications, "rtol": asked.rtol, "negligible": share}
     return replace(result, warnings=(*result.warnings, *notes), settings=settings)
@@ -127,15 +125,15 @@ def _too_short(result: Comparison, asked: Effort, precision: float) -> Iterator[
 
 
 class Aim(NamedTuple):
-    """An objective. `formula` gives it for the model with any constants."""
+    """An objective. `formula` builds it from each scenario's model, whose constants may differ."""
 
     formula: Callable[[Model], Formula]
     maximize: bool
-    spoken: tuple[str, ...]  # its measures
+    spoken: tuple[str, ...]  # its measures, as they were written
 
 
 def objective_aim(model: Model) -> Aim | None:
-    """Unless it is a Python function, or a lone measure, which needs no second name."""
+    """The model's objective. None if there is none, or it is a Python function or a lone measure."""
 
     def formula(changed: Model) -> Formula:
         assert changed.objective is not None and isinstance(changed.objective.formula, Expr)
@@ -154,23 +152,23 @@ class ComparisonGoal(NamedTuple):
     objective: Aim | None
     precision: float  # as a share of each difference
     negligible: float | None = None  # as a share of the baseline's value
-    adds_replications: bool = True  # to a finite run
+    adds_replications: bool = True  # whether a finite run may get more replications
     with_overview: bool = True  # whether a line's overview is estimated too
-    shortest: int = 128  # cycles
+    shortest: int = 128  # the fewest cycles of the first run
 
 
-def compare_cases(cases: Cases, question: ComparisonGoal, effort: Effort, running: Running) -> Comparison:
+def compare_cases(cases: Cases, goal: ComparisonGoal, effort: Effort, running: Running) -> Comparison:
     """Run named cases side by side, for ever longer, until their differences are known."""
-    spoken = question.objective.spoken if question.objective else ()
-    texts = [*question.measures, *question_measures(cases.model), *spoken]
-    batch_runs = batch_runs_of(cases, texts, effort, running, question.with_overview)
-    runs = Lockstep(
-        batch_runs, [part.rows for part in cases.parts], effort, question.adds_replications, question.shortest
-    )
-    study = _Study(runs, question, effort.confidence)
+    spoken = goal.objective.spoken if goal.objective else ()
+    texts = [*goal.measures, *question_measures(cases.model), *spoken]
+    batch_runs = batch_runs_of(cases, texts, effort, running, goal.with_overview)
+    runs = Lockstep(batch_runs, [part.rows for part in cases.parts], effort, goal.adds_replications, goal.shortest)
+    study = _Study(runs, goal, effort.confidence)
     lengthen(runs, lambda runs: not (study.look() and runs.can_grow()) and not runs.needs_rare_events(), Lockstep.grown)
-    found = [batch_run.result(own.results) for batch_run, own in zip(batch_runs, runs.estimators, strict=True)]
-    return study.result(gathered(cases, found))
+    simulations = [
+        batch_run.result(estimator.results) for batch_run, estimator in zip(batch_runs, runs.estimators, strict=True)
+    ]
+    return study.result(gathered(cases, simulations))
 
 
 def _cases(model: Model, designs: DesignsLike) -> Cases:
@@ -178,10 +176,10 @@ def _cases(model: Model, designs: DesignsLike) -> Cases:
         raise InputError(
             "a comparison needs two or more scenarios. Add `scenarios: {today: {}, proposal: {NAME: VALUE}}`, or give "
             "a table with --designs.",
-            next((own.where for own in model.scenarios.values()), model.source),
+            next((scenario.where for scenario in model.scenarios.values()), model.source),
         )
     if designs is None:
-        return named_cases(model, {name: own.settings for name, own in model.scenarios.items()})
+        return named_cases(model, {name: scenario.settings for name, scenario in model.scenarios.items()})
     cases = cases_of(model, designs)
     if not 2 <= len(cases.designs) <= limits.SCENARIOS:
         raise InputError(
@@ -200,21 +198,21 @@ def _described(cases: Cases) -> tuple[str, ...]:
 
 def _unused_values(model: Model, designs: DesignsLike) -> Iterator[str]:
     for name in model.said.overrides if designs is None else ():
-        if all(name in own.settings for own in model.scenarios.values()):
+        if all(name in scenario.settings for scenario in model.scenarios.values()):
             yield f'every scenario sets "{shorten(name)}", so the value that was set beside them has no effect.'
 
 
 class _Study:
     """The differences that a lockstep run has shown so far."""
 
-    def __init__(self, runs: Lockstep, question: ComparisonGoal, confidence: float) -> None:
+    def __init__(self, runs: Lockstep, goal: ComparisonGoal, confidence: float) -> None:
         setup = runs.estimators[0].simulator.setup
-        self.runs, self.question, self.confidence, self.model = runs, question, confidence, setup.model
-        self.objective = None if OBJECTIVE in setup.shown else question.objective
+        self.runs, self.goal, self.confidence, self.model = runs, goal, confidence, setup.model
+        self.objective = None if OBJECTIVE in setup.shown else goal.objective
         plain = self.model.plain_measures or [*summary_measures(self.model), "cycle_time"]
         first, later = (
             [key for text in texts if (key := key_of(text, setup.shown)) in setup.shown]
-            for texts in (question.measures, [*question_measures(self.model), *plain])
+            for texts in (goal.measures, [*question_measures(self.model), *plain])
         )
         # The most important come first. An objective without measures is a mere price, and so comes last.
         if self.objective:
@@ -229,13 +227,13 @@ class _Study:
 
     def _difference(self, key: str, tail: float) -> Difference:
         spoken = self.objective.spoken if key == OBJECTIVE and self.objective else self.model.scope.spoken(key)
-        return difference(self._quantity(key), self.baseline, tail, spoken, self.question.negligible)
+        return difference(self._quantity(key), self.baseline, tail, spoken, self.goal.negligible)
 
     def look(self) -> list[str]:
-        """Work the differences out again, and give the measures whose are not known yet."""
+        """Work the differences out again, and return the measures whose differences are not yet known."""
         self.baseline = int(np.isnan(self._quantity("cycle_time").value).argmin())
-        self.found = {key: self._difference(key, self.tail) for key in self.judged}
-        self.unknown = [key for key, own in self.found.items() if not own.is_known(self.question.precision).all()]
+        self.differences = {key: self._difference(key, self.tail) for key in self.judged}
+        self.unknown = [key for key, gap in self.differences.items() if not gap.is_known(self.goal.precision).all()]
         return self.unknown
 
     def _sense(self, key: str) -> int:
@@ -245,28 +243,30 @@ class _Study:
 
     def _targets(self) -> tuple[str, ...] | None:
         def excess(index: int) -> Callable[[Model], Formula]:
-            return lambda model: Formula.of([own.excess for own in model.constraints if own.measures][index])
+            return lambda model: Formula.of(
+                [constraint.excess for constraint in model.constraints if constraint.measures][index]
+            )
 
-        count = sum(bool(own.measures) for own in self.model.constraints)
+        count = sum(bool(constraint.measures) for constraint in self.model.constraints)
         excesses = [self.runs.quantity(excess(index)) for index in range(count)]
         return target_verdicts(excesses, (1 - self.confidence) / 2) if excesses else None
 
     def result(self, run: Simulation) -> Comparison:
         assert run.names is not None
-        found, dead, alone = self.found, run.status == "deadlock", (1 - self.confidence) / 2
+        differences, dead, single_tail = self.differences, run.status == "deadlock", (1 - self.confidence) / 2
         added = {OBJECTIVE: self._quantity(OBJECTIVE).estimate(self.confidence)} if self.objective else {}
         measures, is_price = run.measures | added, self.objective is not None and not self.objective.spoken
-        verdicts = {key: own.verdicts(self._sense(key), dead, run.overloaded) for key, own in found.items()}
-        telling = {key: own for key, own in verdicts.items() if not (is_price and key == OBJECTIVE)}
+        verdicts = {key: gap.verdicts(self._sense(key), dead, run.overloaded) for key, gap in differences.items()}
+        telling = {key: words for key, words in verdicts.items() if not (is_price and key == OBJECTIVE)}
         warnings = run.warnings
         if self.baseline > 0:
             warnings += (f'"{run.names[0]}" deadlocks, so the others are compared with "{run.names[self.baseline]}".',)
         return Comparison(
             **vars(replace(run, measures=measures, warnings=warnings)),
             baseline=self.baseline,
-            differences={key: (found.get(key) or self._difference(key, alone)).change for key in measures},
+            differences={key: (differences.get(key) or self._difference(key, single_tail)).change for key in measures},
             verdicts=verdicts,
-            negligible={key: own.negligible for key, own in found.items()},
+            negligible={key: gap.negligible for key, gap in differences.items()},
             deciding=tuple(deciding_measure(telling, row) for row in range(len(run))),
             targets=self._targets(),
             unknown=tuple(self.unknown),

@@ -32,11 +32,11 @@ _EXACT = 1e-12  # of a value: the width of an interval that theory gave
 
 @dataclass
 class _SharedRun:
-    """Designs of one trial that share a run, and what it has shown so far. `warm` is None if the run is finite."""
+    """Designs of one `BatchRun` that share a run, and what it has shown so far. `warm` is None if the run is finite."""
 
     estimator: Estimator
-    rows: np.ndarray  # in the trial
-    positions: np.ndarray  # among the designs of all trials
+    rows: np.ndarray  # in that batch
+    positions: np.ndarray  # among the designs of all batches
     warm: Warm | None = None
     run: MeasuredRun | None = None  # once it has started, unless it is finite
 
@@ -48,13 +48,13 @@ class _SharedRun:
         self.stuck = totals.stuck
         self.samples, self.allowances = estimator.evidence(self.rows, ratios, drift)
         for name in OF_OUTPUT:
-            own, sample = results.measures[name][self.rows], self.samples[name]
-            is_exact = own.high - own.low <= _EXACT * own.mean
-            self.samples[name] = Sample(own.mean, sample.errors * ~is_exact[:, None], sample.freedom)
+            estimate, sample = results.measures[name][self.rows], self.samples[name]
+            is_exact = estimate.high - estimate.low <= _EXACT * estimate.mean
+            self.samples[name] = Sample(estimate.mean, sample.errors * ~is_exact[:, None], sample.freedom)
             self.allowances[name] = Allowance(*(np.where(is_exact, 0, side) for side in self.allowances[name]))
 
     def start(self, warm_up: int, cycles: int, is_fixed: bool) -> None:
-        """Go on to the warm-up that all groups share, and measure so many cycles."""
+        """Go on to the warm-up that all groups share, and then measure `cycles`."""
         assert self.warm is not None
         warm, batches, period = self.warm, self.estimator.batches, int(self.warm.time_scales.period[0])
         warm.warmup = warm_up if warm_up == warm.warmup else warmup.whole_periods(warm_up, period)
@@ -69,7 +69,7 @@ class _SharedRun:
         self.record(self.run.totals, self.run.ratios)
 
     def finish(self, replications: int) -> None:
-        """Make so many finite runs, from the start."""
+        """Make whole finite runs in this many `replications`, from the start."""
         estimator, effort = self.estimator, self.estimator.effort
         count = replications if estimator.simulator.is_random else 1
         options, designs = estimator.options(count), estimator.designs[self.rows]
@@ -78,15 +78,17 @@ class _SharedRun:
         estimator.results.warmup[self.rows] = effort.warmup or 0
 
     def quantity(self, formula: Formula) -> Quantity:
-        own = compound_quantity(formula, self.estimator.designs[self.rows], self.samples, self.allowances)[0]
-        own = replace(
-            own, value=np.where(self.stuck, np.nan, own.value), errors=np.nan_to_num(own.errors, posinf=0, neginf=0)
+        quantity = compound_quantity(formula, self.estimator.designs[self.rows], self.samples, self.allowances)[0]
+        quantity = replace(
+            quantity,
+            value=np.where(self.stuck, np.nan, quantity.value),
+            errors=np.nan_to_num(quantity.errors, posinf=0, neginf=0),
         )
-        return own if self.estimator.simulator.is_random else own.unpaired(1)
+        return quantity if self.estimator.simulator.is_random else quantity.unpaired(1)
 
 
 class Lockstep:
-    """The live designs of some trials. `positions` says where each trial's designs stand among all."""
+    """Runs the live designs of some batches. `positions` says where each batch's designs stand among all."""
 
     def __init__(
         self,
@@ -116,7 +118,7 @@ class Lockstep:
                 self.groups.append(_SharedRun(estimator, rows, places[rows]))
             elif len(rows):
                 self.groups += [
-                    _SharedRun(estimator, own.rows, places[own.rows], own) for own in estimator.warmed(rows)
+                    _SharedRun(estimator, warm.rows, places[warm.rows], warm) for warm in estimator.warmed(rows)
                 ]
         longest = max((group.warm.warmup for group in self.groups if group.warm), default=0)
         first = first_cycles(shortest, longest, min(estimator.batches for estimator in self.estimators))
@@ -128,18 +130,22 @@ class Lockstep:
 
     def needs_rare_events(self) -> bool:
         groups = self.groups if self.effort.cycles is None else ()
-        return any(own.run and own.estimator.needs_rare_events(own.run).any() for own in groups)
+        return any(group.run and group.estimator.needs_rare_events(group.run).any() for group in groups)
 
     def can_grow(self) -> bool:
         if self.is_finite:
             return (
                 self.grows and FINITE_GROWTH * self.replications <= MOST_FINITE_RUNS and not self._has_spent_its_time()
             )
-        within = (own.run and own.run.cycles < own.estimator.most_cycles(own.run.warm.warmup) for own in self.groups)
+        within = (
+            group.run and group.run.cycles < group.estimator.most_cycles(group.run.warm.warmup) for group in self.groups
+        )
         return self.effort.cycles is None and all(within)
 
     def _has_spent_its_time(self) -> bool:
-        seconds = sum(own.simulator.setup.meter.firings / own.simulator.speed for own in self.estimators)
+        seconds = sum(
+            estimator.simulator.setup.meter.firings / estimator.simulator.speed for estimator in self.estimators
+        )
         return self.effort.seconds is not None and FINITE_GROWTH * seconds > self.effort.seconds * self.size
 
     def grown(self) -> Lockstep:
@@ -154,7 +160,7 @@ class Lockstep:
         return self
 
     def quantity(self, formula: Callable[[Model], Formula]) -> Quantity:
-        """The value for every design of the formula for its model. It is NaN for one that deadlocks."""
+        """Each design's value of the formula that `formula` builds from its model; NaN if the design deadlocks."""
         parts = [group.quantity(formula(group.estimator.simulator.setup.model)) for group in self.groups]
         dead = Quantity(np.array([np.nan]), np.zeros((2, 1, 1)), 1, np.zeros(1), np.zeros(1), np.ones(1, bool))
         rows = np.full(self.size, -1)

@@ -15,8 +15,8 @@ BETTER, WORSE = "better", "worse"
 MET, MISSED = "met", "missed"
 
 _NEGLIGIBLE, _NEGLIGIBLE_IN_QUEUES = 0.005, 0.02  # of the baseline's value
-_NEGLIGIBLE_SHARE = 0.01  # a share below it counts as so much, or no change in a rare event would ever be negligible
-_LOOKS = 8  # about so many times a run is asked whether a difference near the negligible size lies below it
+_NEGLIGIBLE_SHARE = 0.01  # a smaller share counts as this, or no change in a rare event would ever be negligible
+_LOOKS = 8  # about how often a growing run is tested for a negligible difference; the tests share the risk
 _ROUNDING = 1e-6  # of a value, in float32
 _UNSEEN = 3  # replications that might have differed: a count with this mean is zero once in twenty
 
@@ -25,10 +25,10 @@ _UNSEEN = 3  # replications that might have differed: a count with this mean is 
 class Difference:
     """Each design's value of one measure, less the baseline's."""
 
-    values: np.ndarray
-    baseline: int
+    values: np.ndarray  # of the measure itself
+    baseline: int  # its row
     change: Estimate
-    negligible: np.ndarray
+    negligible: np.ndarray  # the largest change that counts as no difference
     is_surely_negligible: np.ndarray  # at a level that allows for stopping as soon as it is so
 
     def is_known(self, precision: float) -> np.ndarray:
@@ -39,7 +39,7 @@ class Difference:
     def verdicts(self, sense: int, dead: np.ndarray, overloaded: np.ndarray) -> list[str]:
         """A word for each design. `sense` is 1 if more is better, -1 if less is, and 0 if neither.
 
-        A queue without a steady state is longer than any.
+        A queue without a steady state counts as longer than any that has one.
         """
         low, high, size = self.change.low, self.change.high, self.negligible
         endless = overloaded & ~np.isfinite(self.values)
@@ -60,37 +60,37 @@ def difference(
     `share` of the baseline's value is negligible, if it is given.
     """
     kinds, base = [Measure.named(name) for name in measures], abs(quantity.value[baseline])
-    share = share or (_NEGLIGIBLE_IN_QUEUES if any(own.is_of_queues for own in kinds) else _NEGLIGIBLE)
+    share = share or (_NEGLIGIBLE_IN_QUEUES if any(measure.is_of_queues for measure in kinds) else _NEGLIGIBLE)
     if len(kinds) == 1 and kinds[0].is_share:
         base = np.fmax(base, _NEGLIGIBLE_SHARE)
     # What depends on no measure is known exactly, so no difference in it is too small to tell.
     size = np.full(len(quantity.value), share * np.nan_to_num(base, posinf=np.inf) if kinds else 0.0)
-    change, strict = (_with_unseen(quantity, baseline, own) for own in (tail, tail / _LOOKS))
+    change, strict = (_with_unseen(quantity, baseline, risk) for risk in (tail, tail / _LOOKS))
     # Where nothing was seen in either, there is no size to measure a difference by.
     is_small = ((strict.low >= -size) & (strict.high <= size)) | ((size == 0) & (change.mean == 0))
     return Difference(quantity.value, baseline, change, size, is_small)
 
 
 def _with_unseen(quantity: Quantity, baseline: int, tail: float) -> Estimate:
-    """The changes from the baseline.
+    """The changes from the baseline, widened where no replication showed one.
 
     Two designs that ran alike in every replication may still differ, by what a few replications could show.
     """
-    found, error = quantity.change_from(baseline, tail), quantity.standard_error[baseline]
-    is_alike = (found.high - found.low <= _ROUNDING * abs(quantity.value[baseline])) & (abs(found.mean) < error)
+    change, error = quantity.change_from(baseline, tail), quantity.standard_error[baseline]
+    is_alike = (change.high - change.low <= _ROUNDING * abs(quantity.value[baseline])) & (abs(change.mean) < error)
     is_alike[baseline] = False
     spare = np.where(is_alike, _UNSEEN * error / np.sqrt(quantity.errors.shape[-1]), 0)
-    return Estimate(found.mean, found.low - spare, found.high + spare)
+    return Estimate(change.mean, change.low - spare, change.high + spare)
 
 
 def deciding_measure(verdicts: Mapping[str, Sequence[str]], row: int) -> str:
     """The first measure that tells this row from the baseline, or might. An objective has the last word."""
-    telling = (key for key, own in verdicts.items() if own[row] != NO_DIFFERENCE or key == OBJECTIVE)
+    telling = (key for key, words in verdicts.items() if words[row] != NO_DIFFERENCE or key == OBJECTIVE)
     return next(telling, next(iter(verdicts)))
 
 
 def target_verdicts(excesses: Sequence[Quantity], tail: float) -> tuple[str, ...]:
     """Whether each design meets the constraints, from by how much it misses each."""
-    met = np.all([own.high(tail) <= 0 for own in excesses], 0)
-    missed = np.any([(own.low(tail) > 0) | np.isnan(own.value) for own in excesses], 0)
+    met = np.all([excess.high(tail) <= 0 for excess in excesses], 0)
+    missed = np.any([(excess.low(tail) > 0) | np.isnan(excess.value) for excess in excesses], 0)
     return tuple(np.select([missed, met], [MISSED, MET], UNDECIDED).tolist())

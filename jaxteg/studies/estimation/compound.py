@@ -37,7 +37,7 @@ class Formula(NamedTuple):
 def compound_quantity(
     formula: Formula, designs: Designs, samples: Mapping[str, Sample], allowances: Mapping[str, Allowance]
 ) -> tuple[Quantity, np.ndarray]:
-    """The formula's value with its errors, and the size of its largest term."""
+    """The formula's value with its errors, and the size of its largest term, against which precision counts."""
     settled = np.ones(len(designs), bool)
     evidence = {name: Evidence(samples[name], *allowances[name], settled) for name in (*formula.measures, *OF_OUTPUT)}
     function = partial(formula.value, designs)
@@ -47,8 +47,8 @@ def compound_quantity(
     return quantity, reduce(np.fmax, terms, abs(value))
 
 
-def within_range(expr: Expr, designs: Designs, found: Estimate) -> Estimate:
+def within_range(expr: Expr, designs: Designs, estimate: Estimate) -> Estimate:
     """The interval without the values that the expression cannot take."""
     ranges = {name: (designs.columns[name],) * 2 for name in expr.leaves("name")}
     least, most = value_range(expr, ranges | dict.fromkeys(expr.leaves("measure"), (0, np.inf)))
-    return Estimate(found.mean, np.maximum(found.low, least), np.minimum(found.high, most))
+    return Estimate(estimate.mean, np.maximum(estimate.low, least), np.minimum(estimate.high, most))

@@ -36,6 +36,6 @@ def differences(simulator: Simulator, designs: Designs, length: CycleCounts) -> 
 
 
 def _from_the_first(means: np.ndarray, errors: np.ndarray, freedom: int) -> Sample:
-    changes, noise = (own[1:] - own[0] for own in (means, errors))
+    changes, noise = (by_design[1:] - by_design[0] for by_design in (means, errors))
     floor = CLOSE * abs(means[0])
     return Sample(np.where(abs(changes) < floor, 0, changes), np.where(abs(noise) < floor, 0, noise), freedom)

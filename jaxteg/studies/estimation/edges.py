@@ -35,11 +35,11 @@ def edge_allowances(
         in_progress = simulator.setup.theory.longest_jobs(designs) * cycles.sum((1, 2)) / time.sum((1, 2))
         # A run ends with a whole job of one server, unless it ends with a period of the calendars.
         share = (in_progress - (not simulator.setup.model.calendars)).clip(min=0) / cycles.sum(1).mean(1)
-        found = {}
+        allowances = {}
         for name, sample in samples.items():
             spread = spread_in_cycles(sample, cycles)
             # A measure that no replication moves at all, such as a fixed stay, does not depend on the edges.
             is_constant = (spread < CLOSE * cycles.mean((1, 2))) & (name not in OF_OUTPUT)
             in_step = np.where(is_constant, 0, (1 - spread**2 / in_progress).clip(min=0))
-            found[name] = np.nan_to_num(abs(sample.mean) * share * in_step, posinf=0)
-    return found
+            allowances[name] = np.nan_to_num(abs(sample.mean) * share * in_step, posinf=0)
+    return allowances

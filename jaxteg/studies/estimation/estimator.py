@@ -42,7 +42,7 @@ from jaxteg.studies.estimation.lengthening import lengthen
 from jaxteg.studies.estimation.runs import MeasuredRun, Warm
 from jaxteg.studies.estimation.scarcity import Allowance, unseen_allowances
 
-_BATCH_NUMBERS = 2**23  # held at once for a batch of designs
+_BATCH_NUMBERS = 2**23  # numbers held in memory at once for a batch of designs
 _KEPT_BATCH = 4  # times as many, for a run that is kept to go on with
 _LEAST_BATCH, _BATCH_DESIGNS = 16, 4096
 _NUMBERS_PER_PART = 8  # that a design holds for each place and transition, whatever its replications
@@ -54,7 +54,7 @@ _RARE_EVENTS = 128  # seen in all before an interval is believed
 _MOST_CYCLES, _MOST_CYCLES_IF_ASKED = 2**28, 2**34  # over all replications of one design
 MOST_FINITE_RUNS = 2**15
 FINITE_GROWTH = 4  # of the replications of a finite run, at each step: it halves the interval
-_LEAST_SHARING = 16  # fewer replications than this may not run longer for it
+_LEAST_SHARING = 16  # the most cycles are divided among at least this many replications
 _USUAL_CYCLES = 10_000  # a guess at a run's length, by which the kernel decides how much compiling is worth
 _SINGLE_RTOL, _SINGLE_CYCLES = 5e-5, 2**30  # past either, the rounding of float32 would show
 _ROUNDING = 1e-13  # of a cycle time that theory knows exactly
@@ -71,7 +71,7 @@ class Effort:
     rtol: float | None = None
     confidence: float = 0.95
     substream: int = 0  # above zero, it picks other random numbers for the same seed
-    side_rtol: float | None = None  # without `rtol`, for every measure but the cycle time and throughput
+    side_rtol: float | None = None  # the precision of every measure but the cycle time and throughput, if no `rtol`
     seconds: float | None = None  # at the kernel's nominal speed: a design's run is not doubled past it
     warmup_time: float | None = None  # if the warm-up was given as a time; `warmup` is then about as long
 
@@ -94,10 +94,10 @@ class Estimates:
     cycles: np.ndarray
     warmup: np.ndarray
     replications: np.ndarray
-    imprecise: np.ndarray
-    unsettled: np.ndarray
-    growing: dict[str, np.ndarray] = field(default_factory=dict)
-    deadlocks: dict[int, str] = field(default_factory=dict)
+    imprecise: np.ndarray  # whether an interval is wider than was wanted
+    unsettled: np.ndarray  # whether the run still depended on its start after the warm-up
+    growing: dict[str, np.ndarray] = field(default_factory=dict)  # by place: whether it grows without limit
+    deadlocks: dict[int, str] = field(default_factory=dict)  # the reason, by row
     solved: dict[int, Solved] = field(default_factory=dict)
 
     @classmethod
@@ -191,9 +191,9 @@ class Estimator:
         return RunOptions(replications, cycles, effort.substream, precise, whole_periods=effort.warmup is None)
 
     def finite(self, rows: np.ndarray, time_share: float) -> None:
-        """A finite run cannot be made longer, so precision that is asked for comes from more replications.
+        """Estimate designs whose runs end. Those cannot be made longer, so precision comes from more replications.
 
-        Once each design has an estimate, more are made only within this share of the time that is left.
+        Once each design has an estimate, replications are added only within this share of the time that is left.
         """
 
         def is_enough(made: tuple[int, np.ndarray]) -> bool:
@@ -209,7 +209,7 @@ class Estimator:
         lengthen(first, is_enough, longer, self.deadline.share(time_share))
 
     def _finish(self, rows: np.ndarray, replications: int) -> np.ndarray:
-        """Make so many whole runs, and give the rows that are not yet as precise as was asked."""
+        """Make whole runs in this many `replications`, and return the rows that are less precise than was asked."""
         effort, size = self.effort, batch_size(self.simulator, self.designs[rows], replications, 1, False)
         for part in np.split(rows, range(size, len(rows), size)):
             options = self.options(replications)
@@ -233,27 +233,35 @@ class Estimator:
                 self.measure(warm, self.effort.cycles, left)
 
     def warmed(self, rows: np.ndarray, time_share: float = 1) -> Iterator[Warm]:
-        """These designs after their warm-up, in groups that have the same one."""
+        """These designs after their warm-up, in groups whose warm-up has the same length."""
         simulator, effort, options = self.simulator, self.effort, self.options(self.replications)
         if effort.warmup is not None and effort.cycles is not None:
             time_scales = TimeScales.blank(len(rows))  # all is given, so nothing needs working out
         else:
             time_scales = warmup.time_scales_of(simulator, self.designs[rows])
         for period in np.unique(time_scales.period):
-            own = np.flatnonzero(time_scales.period == period)
-            designs = self.designs[rows[own]]
+            group = np.flatnonzero(time_scales.period == period)
+            designs = self.designs[rows[group]]
             if effort.warmup is not None:
-                self.results.warmup[rows[own]] = effort.warmup
-                yield Warm(rows[own], simulator.start(designs, options), effort.warmup, time_scales[own], 0.0 * own)
+                self.results.warmup[rows[group]] = effort.warmup
+                yield Warm(
+                    rows[group], simulator.start(designs, options), effort.warmup, time_scales[group], 0.0 * group
+                )
                 continue
             warming = self.options(warmup.FEW_REPLICATIONS) if self.needs_pilot else options
             run = simulator.start(designs, replace(warming, spacing=bool(period > 1)))
             for done, warm_run, cycles, unsettled, drift in warmup.warmed(
-                simulator, designs, time_scales[own], run, effort.rtol or warmup.RTOL, effort.cycles is None, time_share
+                simulator,
+                designs,
+                time_scales[group],
+                run,
+                effort.rtol or warmup.RTOL,
+                effort.cycles is None,
+                time_share,
             ):
-                self.results.warmup[rows[own[done]]], self.results.unsettled[rows[own[done]]] = cycles, unsettled
+                self.results.warmup[rows[group[done]]], self.results.unsettled[rows[group[done]]] = cycles, unsettled
                 going_on = simulator.start(designs[done], options) if self.needs_pilot else warm_run
-                yield Warm(rows[own[done]], going_on, warm_run.position, time_scales[own[done]], drift)
+                yield Warm(rows[group[done]], going_on, warm_run.position, time_scales[group[done]], drift)
 
     def measure(self, warm: Warm, cycles: int, seconds: float) -> None:
         """Run for `cycles`. Under a time limit they are made in doubling pieces, the later ones within `seconds`."""
@@ -294,8 +302,9 @@ class Estimator:
 
     @cached_property
     def pacing(self) -> set[str]:
-        """The measures whose precision may lengthen a run, and those that they rest on. A long line has thousands of
-        others, which are worked out only at the end.
+        """The measures whose precision may lengthen a run, and the measures that those are computed from.
+
+        A long line has thousands of others, which are worked out only at the end.
         """
         setup = self.simulator.setup
         names = {name for name in self.results.measures if setup.unasked.get(name, 0) < np.inf}
@@ -308,7 +317,7 @@ class Estimator:
         return (run.cycles * self.replications < _RARE_EVENTS * rarity) & is_possible
 
     def most_cycles(self, warm: int) -> float:
-        """The length from which a run is not doubled."""
+        """The length from which a run is not doubled, after a warm-up of `warm` cycles."""
         most: float = _MOST_CYCLES if self.effort.rtol is None else _MOST_CYCLES_IF_ASKED
         if self.effort.seconds is not None:
             firings = self.effort.seconds * self.simulator.speed
@@ -334,7 +343,7 @@ class Estimator:
     ) -> np.ndarray:
         """Store all estimates or `only` some, and flag the designs that a longer run should make more precise.
 
-        It would not help the measures that are `frozen`.
+        `frozen` flags, by measure, the designs whose interval a longer run would not narrow.
         """
         results, stuck = self.results, totals.stuck
         results.cycles[rows] = warmup.cycles_made(ratios)
@@ -347,7 +356,7 @@ class Estimator:
                 results.growing.setdefault(place, np.zeros(len(self.designs), bool))[rows] |= growing
         if totals.moments:
             estimates = self.of_moments(rows, ratios, drift, totals.moments)
-            sizes = {name: own.mean for name, own in estimates.items()}
+            sizes = {name: interval.mean for name, interval in estimates.items()}
         else:
             estimates, sizes = self.estimates(rows, ratios, drift, names)
         rough = np.zeros(len(rows), bool)
@@ -400,10 +409,15 @@ class Estimator:
         """The intervals, and the size against which each one's precision counts."""
         ratios = {name: ratio for name, ratio in ratios.items() if name in names}
         (samples, allowances), confidence = self.evidence(rows, ratios, drift), self.effort.confidence
-        estimates = {name: _widened(name, own.estimate(confidence), allowances[name]) for name, own in samples.items()}
+        estimates = {
+            name: _widened(name, sample.estimate(confidence), allowances[name]) for name, sample in samples.items()
+        }
         estimates |= self.of_output(rows, estimates["cycle_time"])
         # A part of the cost may be next to nothing.
-        sizes = {n: (estimates.get("cost", own) if n.endswith("_cost") else own).mean for n, own in estimates.items()}
+        sizes = {
+            n: (estimates.get("cost", interval) if n.endswith("_cost") else interval).mean
+            for n, interval in estimates.items()
+        }
         for text, expr in (pair for pair in self.simulator.setup.compounds.items() if pair[0] in names):
             quantity, sizes[text] = compound_quantity(Formula.of(expr), self.designs[rows], samples, allowances)
             estimates[text] = within_range(expr, self.designs[rows], quantity.estimate(confidence))
@@ -428,9 +442,11 @@ class Estimator:
         return results if simulator.is_random or not simulator.is_finite else {}
 
 
-def _widened(name: str, own: Estimate, allowance: Allowance) -> Estimate:
+def _widened(name: str, interval: Estimate, allowance: Allowance) -> Estimate:
     most = 1.0 if Measure.named(name).overall.kind == "within" else np.inf
-    return Estimate(own.mean, np.maximum(own.low - allowance.below, 0), np.minimum(own.high + allowance.above, most))
+    return Estimate(
+        interval.mean, np.maximum(interval.low - allowance.below, 0), np.minimum(interval.high + allowance.above, most)
+    )
 
 
 def finite_totals(
@@ -451,7 +467,7 @@ def finite_totals(
 def plain_totals(
     simulator: Simulator, designs: Designs, options: RunOptions, warm: int, segments: list[int]
 ) -> tuple[dict[str, Ratio], np.ndarray]:
-    """The ratios of these `segments` after an unchecked warm-up, or of a whole finite run; and who deadlocked."""
+    """The ratios of `segments` after an unchecked warm-up, or of a whole finite run; and which designs deadlocked."""
     if simulator.is_finite:
         totals = finite_totals(simulator, designs, options, None, warm)
         return totals.ratios, totals.stuck
@@ -460,6 +476,6 @@ def plain_totals(
 
 
 def _frozen(earlier: dict[str, Ratio], later: dict[str, Ratio], names: Collection[str]) -> dict[str, np.ndarray]:
-    """Of these measures: the designs in which each replication keeps its own level, however long it runs."""
+    """For each named measure, the designs in which each replication keeps its own level, however long it runs."""
     before, after = (samples_of({name: half[name] for name in names if name in half}) for half in (earlier, later))
     return {name: is_frozen(before[name].errors, after[name].errors) for name in before}

@@ -20,13 +20,13 @@ def batch_lengths(cycles: int, batches: int) -> list[int]:
 
 @dataclass
 class Warm:
-    """Designs that go on together from one warm-up. `rows` are in the whole batch."""
+    """Designs that go on together from one warm-up. `rows` are their rows in the whole batch."""
 
     rows: np.ndarray
     run: Run
     warmup: int
     time_scales: TimeScales
-    drift: np.ndarray  # by which share the start may still bias each design's rates
+    drift: np.ndarray  # the share by which the start may still bias each design's rates
 
     @property
     def lead(self) -> list[int]:
@@ -49,7 +49,10 @@ class MeasuredRun:
 
     @classmethod
     def first(cls, warm: Warm, cycles: int, batches: int, keep: bool = True, may_reduce: bool = False) -> MeasuredRun:
-        """Without `keep` it cannot be lengthened. It `may_reduce` its replications if no designs are to be paired."""
+        """Measure the first `cycles`. Without `keep` the run cannot be lengthened.
+
+        With `may_reduce` the kernel may return only moments over the replications, by which designs cannot be paired.
+        """
         lead = warm.lead
         segments = lead + batch_lengths(cycles, batches)
         if may_reduce and not keep and batches == 1 and isinstance(warm.run, Reduces):
@@ -60,23 +63,23 @@ class MeasuredRun:
 
     @property
     def drift(self) -> np.ndarray:
-        """By which share the start may bias each design's rates over these cycles."""
+        """The share by which the start may bias each design's rates over the measured cycles."""
         return self.warm.drift + warmup.starvation(self.warm.time_scales, self.warm.warmup, self.cycles)
 
     def doubled(self) -> MeasuredRun:
-        """Twice as long, in as many batches: the earlier ones are joined in pairs."""
+        """The run at twice its length. It has as many batches, since the earlier ones are joined in pairs."""
         added = max(self.batches // 2, 1)
         totals = self.warm.run.advance([self.cycles // added] * added)
         return replace(self, cycles=2 * self.cycles, totals=totals, ratios=_joined(self.ratios, totals.ratios, _merged))
 
     def extended_to(self, cycles: int) -> MeasuredRun:
-        """Each batch gets its part of the further cycles."""
+        """The run at a length of `cycles`. Each batch gets its part of the further ones."""
         totals = self.warm.run.advance(batch_lengths(cycles - self.cycles, self.batches))
         ratios = _joined(self.ratios, totals.ratios, quantiles.combined)
         return replace(self, cycles=cycles, totals=totals, ratios=ratios)
 
     def __getitem__(self, kept: np.ndarray) -> MeasuredRun:
-        """For fewer designs, in order to lengthen it. Until then its `totals` are those of all."""
+        """The run of only the `kept` designs. Until it is lengthened, its `totals` still cover all designs."""
         ratios = {name: (top[kept], bottom[kept]) for name, (top, bottom) in self.ratios.items()}
         return replace(self, warm=self.warm[kept], ratios=ratios)
 

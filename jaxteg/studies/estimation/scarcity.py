@@ -24,27 +24,27 @@ def unseen_allowances(simulator: Simulator, ratios: dict[str, Ratio]) -> dict[st
     """For each measure, what a few more events would change, where it rests on only a few."""
     time, cycles = (part.sum((1, 2)) for part in ratios["cycle_time"])
     none = np.zeros(len(time))
-    found = dict.fromkeys(ratios, Allowance(none, none))
+    allowances = dict.fromkeys(ratios, Allowance(none, none))
     for name, (top, bottom) in ratios.items() if simulator.is_random else ():
         measure = Measure.named(name)
         if is_distribution(top):
             too_few_below, too_few_above = unseen_tails(top, bottom)
             below, above = too_few_below | too_few_above, too_few_above
-            found[name] = Allowance(np.where(below, np.inf, 0), np.where(above, np.inf, 0))
+            allowances[name] = Allowance(np.where(below, np.inf, 0), np.where(above, np.inf, 0))
         elif measure.overall.kind == "within":
-            found[name] = Allowance(_for_few(bottom - top, bottom, 1.0), _for_few(top, bottom, 1.0))
+            allowances[name] = Allowance(_for_few(bottom - top, bottom, 1.0), _for_few(top, bottom, 1.0))
         elif measure.base.subject:
             # An event is at least one firing, or one token for one cycle.
             least = 1.0 if measure.base.kind == "throughput" else time / np.maximum(cycles, 1)
             if (above := _for_few(top, bottom, least)).any() and not _is_always_zero(
                 simulator.setup.model, measure.base
             ):
-                found[name] = Allowance(none, above)
-    return found
+                allowances[name] = Allowance(none, above)
+    return allowances
 
 
 def _for_few(top: np.ndarray, bottom: np.ndarray, least: np.ndarray | float) -> np.ndarray:
-    """What a few more events of at least this size would add to a ratio; 0 where many were seen."""
+    """What a few more events, each of size `least` or more, would add to a ratio; 0 where many were seen."""
     seen = (top > 0).sum((1, 2))
     with np.errstate(all="ignore"):
         allowance = _UNSEEN * np.fmax(top.sum((1, 2)) / seen, least) / bottom.sum((1, 2))
@@ -55,8 +55,12 @@ def _is_always_zero(model: Model, measure: Measure) -> bool:
     if measure.kind == "utilization":
         return model.transitions[measure.subject].delay.is_zero
     if measure.kind == "down":
-        own = (one.transitions[measure.subject] for one in model.structures if measure.subject in one.transitions)
-        return not any(transition.delay.fails for transition in own)
+        versions = (
+            structure.transitions[measure.subject]
+            for structure in model.structures
+            if measure.subject in structure.transitions
+        )
+        return not any(transition.delay.fails for transition in versions)
     if measure.kind not in OF_PLACE:
         return False
     place = model.places[measure.subject]

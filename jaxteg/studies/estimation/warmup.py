@@ -1,7 +1,7 @@
 """The one warm-up rule: when a measure has settled, and how far off it can be until then.
 
 Theory gives a floor: the initial tokens must have been used, the rarest events and the slowest delays must have
-come round, and the busiest queue must have had time to relax. Past that, a fresh copy of the run is started three
+come round, and the busiest queue must have had time to relax. Past that, a new copy of the run is started three
 quarters of the way through the warm-up, on the same draws. The start is forgotten when the two end alike.
 
 Some nets never forget, as when tokens keep their spacing for ever. But a rate can be off by no more than the pace at
@@ -30,22 +30,22 @@ from jaxteg.studies.estimation.edges import spread_in_cycles
 
 SHORTEST = 64  # cycles
 QUARTERS = 4  # a warm-up is a multiple of it, so that its last two quarters can be compared
-SHADOWED = 2  # of the three `segments`, the one in which the copy runs
+SHADOWED = 2  # the index, among the three `segments`, of the one in which the copy runs
 RTOL = 0.001  # the precision wanted of a rate, unless a finer one is asked for
 PLACE_RTOL = 0.01  # queues vary far more than rates do
-FEW_REPLICATIONS = 32  # the least that can tell memory from noise
+FEW_REPLICATIONS = 32  # the fewest that can tell an effect of the start from noise
 
-_DRIFT_SHARE = 0.1  # of the precision, that the start may still take
-_ROUNDS_OF_STOCK, _ROUNDS_OF_RARITY, _ROUNDS_OF_SLOWEST = 2, 2, 4
+_DRIFT_SHARE = 0.1  # the share of the precision that the drift may take up
+_ROUNDS_OF_STOCK, _ROUNDS_OF_RARITY, _ROUNDS_OF_SLOWEST = 2, 2, 4  # multiples of these `TimeScales` in a warm-up
 _ROUNDS_OF_CLOCK = 1.5  # more than one, so that the run has been through all its shifts before the copy starts
 _LONGEST_SECONDS = 15  # at the kernel's nominal speed, for the replications that `simulate` runs
 _LONGEST_RANGE = 2**17, 2**23
-_REACH = 4  # times the longest warm-up that a rare event is waited for
+_REACH = 4  # a rare event is waited for up to this multiple of the longest warm-up
 _PATIENCE = 2**15  # cycles after which theory takes over: an exact cycle time, or a bound on starvation
 _LARGE_NET, _LONG_CLOCK = 50, 4096  # transitions; and the slowest delays that fit in a period of the calendars
 _WARMING_SHARE = 0.25  # of a time limit. The last doubling may take as long again.
 _CLOCKWORK = 0.01  # the variance of the output's count over its mean, below which the net runs like a clock
-_LARGEST_STEP = 8  # towards a long relaxation time, so that a hopeless design shows it on the way
+_LARGEST_STEP = 8  # the most that a warm-up grows by at once, so that a hopeless design shows itself on the way
 
 
 @dataclass(frozen=True)
@@ -54,8 +54,8 @@ class Settling:
 
     settled: dict[str, np.ndarray]  # by measure
     drift: np.ndarray  # the share by which a rate can still be off; 0 once the start is forgotten
-    past_floor: np.ndarray  # before it nothing can be said, not even the drift
-    next_warmup: np.ndarray  # the one to try if a measure has not settled; infinite if none would do
+    past_floor: np.ndarray  # whether the warm-up is as long as theory asks; until then even the drift says nothing
+    next_warmup: np.ndarray  # the length to try if a measure has not settled; infinite if none would do
 
     @property
     def all_settled(self) -> np.ndarray:
@@ -89,7 +89,7 @@ def starvation(time_scales: TimeScales, warmup: int, cycles: int) -> np.ndarray:
 
 
 def usual_replications(simulator: Simulator, designs: Designs) -> np.ndarray:
-    """For each live design. Each replication has to warm up, so where that takes long there are fewer of them."""
+    """The default replications of each live design. Each has to warm up, so where that takes long there are fewer."""
     model = simulator.setup.model
     is_slow = np.full(len(designs), len(model.transitions) > _LARGE_NET)
     if model.calendars:
@@ -134,8 +134,9 @@ def whole_periods(cycles: float, period: int) -> int:
 
 
 def cycles_made(ratios: dict[str, Ratio], segments: int | None = None) -> np.ndarray:
-    """The mean cycles of a replication in these `segments`. They are more than were asked for where each segment goes
-    on to the end of a shift cycle.
+    """The mean cycles of a replication in the first `segments`, or in all.
+
+    They are more than were asked for where each segment goes on to the end of a shift cycle.
     """
     return np.rint(np.nan_to_num(ratios["cycle_time"][1][:, :segments].sum(1).mean(1)))
 
@@ -193,7 +194,7 @@ def warmed(
 ) -> Iterator[Warmed]:
     """Double the warm-up of designs with one period until each has settled, or is given up.
 
-    Gives groups as they finish. With `trusts_theory`, a cycle time that is known exactly does not have to settle.
+    Yields groups as they finish. With `trusts_theory`, a cycle time that is known exactly does not have to settle.
     Under a time limit the designs have a `time_share` of what is left, most of which is kept for measuring them.
     """
     first = whole_periods(SHORTEST, QUARTERS * int(time_scales.period[0]))
@@ -204,13 +205,13 @@ def warmed(
     while len(rows):
         totals = run.advance(lengths, shadowed=len(lengths) - 1)
         made[rows] += cycles_made(totals.ratios)
-        found = settling(simulator, time_scales[rows], totals, len(lengths) - 1, run.position, rtol)
+        verdict = settling(simulator, time_scales[rows], totals, len(lengths) - 1, run.position, rtol)
         if trusts_theory and (run.position >= _PATIENCE or not simulator.is_random):
             elapsed, cycles = (part.sum((1, 2)) for part in totals.ratios["cycle_time"])
             known = ~np.isnan(simulator.exact(designs[rows], elapsed / np.maximum(cycles, 1)))
-            found.settled.update({name: found.settled[name] | known for name in OF_OUTPUT})
-        done = found.all_settled | (
-            (found.next_warmup == np.inf) & (run.position >= floor(simulator, time_scales[rows]))
+            verdict.settled.update({name: verdict.settled[name] | known for name in OF_OUTPUT})
+        done = verdict.all_settled | (
+            (verdict.next_warmup == np.inf) & (run.position >= floor(simulator, time_scales[rows]))
         )
         # The time counts from the end of the first run, which may have waited for a compiler.
         give_up_at = give_up_at or time.monotonic() + _WARMING_SHARE * time_share * deadline.seconds_left
@@ -218,5 +219,5 @@ def warmed(
             done[:] = deadline.was_reached = True
         if done.any():
             ready = run[np.flatnonzero(done)]
-            yield Warmed(rows[done], ready, made[rows[done]], ~found.all_settled[done], found.drift[done])
+            yield Warmed(rows[done], ready, made[rows[done]], ~verdict.all_settled[done], verdict.drift[done])
         rows, run, lengths = rows[~done], run[np.flatnonzero(~done)], [run.position // 2] * 2

@@ -31,19 +31,19 @@ from jaxteg.studies.simulate.result import Simulation
 
 Changes = dict[str, Estimate]  # by measure, with an entry for each variable
 
-# At the kernel's nominal speed: for a run of every variable, for one of the most promising, for a sweep, and for runs
-# that are lengthened.
+# Seconds at the kernel's nominal speed: to run every variable, to run the most promising, to sweep, and to lengthen
+# the runs.
 _SECONDS_FOR_ALL, _SECONDS_FOR_SOME, _SECONDS_TO_SWEEP, _SECONDS_TO_LENGTHEN = 8, 5, 0.4, 2
-_SHARE_OF_TIME_LEFT = 0.2  # for each of those, under a time limit
-_SWEEP_DRAWS, _SWEPT_BLOCKS = 1, 2  # the draws are not those of the paired runs, which would favour the lucky
-_PAST_THE_KINK = 0.4  # tokens
-_PRECISION = 0.05  # of the largest change
-_GROWTH = 4  # of a run that is not yet precise enough
-_USUAL_SHARE = 0.5  # of its slope, that a whole step gains
+_SHARE_OF_TIME_LEFT = 0.2  # the most that each of those four may take under a time limit
+_SWEEP_SUBSTREAM, _SWEPT_BLOCKS = 1, 2  # sweeping on the paired runs' draws would favour the lucky variables
+_PAST_THE_KINK = 0.4  # tokens added to each count for a second sweep
+_PRECISION = 0.05  # the half-width wanted, as a share of the largest change
+_GROWTH = 4  # the factor by which a run that is not yet precise enough is lengthened
+_USUAL_SHARE = 0.5  # the share of its slope that a whole step is taken to gain, if no run says
 
 
 class Around(NamedTuple):
-    """A design that has been simulated, the length of its run, and what the user asked of that."""
+    """A design that has been simulated, the length of its run, and the effort that the user asked for."""
 
     setup: Setup
     design: Mapping[str, float]
@@ -57,7 +57,7 @@ class Around(NamedTuple):
 
 
 class Increments:
-    """For a `model` that has further variables with these `names`. With all of them at 0, it is the one simulated."""
+    """Raises each of the variables `names` from 0 to 1. With all at 0, `model` is the model that was simulated."""
 
     def __init__(self, model: Model, names: Sequence[str], around: Around, measures: Sequence[str] = ()) -> None:
         self.setup = replace(
@@ -69,12 +69,12 @@ class Increments:
         self.design = model.space.from_points([[values[name] for name in model.variables]])
 
     def _simulator_for(self, raised: Collection[str]) -> Simulator:
-        """The other variables stay at 0, since the kernel is chosen for the largest design that the ranges allow."""
+        """A simulator with all but the `raised` variables fixed at 0, as the kernel is chosen for the largest design."""
         model = self.setup.model
         fixed = {name: replace(model.variables[name], high=0) for name in self.names if name not in raised}
         transitions = {
-            name: replace(own, servers=own.servers and with_zeros(own.servers, fixed))
-            for name, own in model.transitions.items()
+            name: replace(transition, servers=transition.servers and with_zeros(transition.servers, fixed))
+            for name, transition in model.transitions.items()
         }
         variables = MappingProxyType({**model.variables, **fixed})
         model = replace(model, variables=variables, transitions=MappingProxyType(transitions))
@@ -82,11 +82,11 @@ class Increments:
 
     @property
     def are_many(self) -> bool:
-        """Whether it would take too long to run them all."""
+        """Whether a paired run of every variable would take too long."""
         return (len(self.names) + 1) * self._cycles(self.length) > self._affordable(_SECONDS_FOR_ALL)
 
     def _affordable(self, seconds: float) -> float:
-        """In cycles, over all designs and replications."""
+        """The cycles that fit in `seconds` and in the time limit, summed over all designs and replications."""
         seconds = min(seconds, _SHARE_OF_TIME_LEFT * self.setup.meter.deadline.seconds_left)
         return seconds * self.simulator.speed / len(self.setup.model.transitions)
 
@@ -95,7 +95,7 @@ class Increments:
         return length.replications * (length.warmup + length.cycles)
 
     def _shortened(self, cycles: float) -> CycleCounts:
-        """To about so many in all. The warm-up stays, so there are first fewer replications."""
+        """The run cut to about `cycles` over all replications. The warm-up stays, so replications are cut first."""
         warmup, counted, replications = self.length
         while self.effort.replications is None and replications >= 2 * LANES:
             if self._cycles(CycleCounts(warmup, counted, replications)) <= cycles:
@@ -106,10 +106,10 @@ class Increments:
         return CycleCounts(warmup, counted, replications)
 
     def slopes(self) -> Changes | None:
-        """At the design. None if it has no recursion; NaN for a count whose tokens matter only by whole lots.
+        """Each measure's slope by each variable. None without a recursion; NaN where only whole lots of tokens count.
 
-        A run has a kink at a whole number of tokens, past which its slope soon falls. So the mean is taken a little way
-        on, where it says more about a whole token.
+        A run has a kink at a whole number of tokens, past which its slope soon falls. So the slope's mean is taken a
+        little way on, where it says more about a whole token.
         """
         if not self.simulator.is_recursion:
             return None
@@ -119,30 +119,30 @@ class Increments:
         in_lots = relaxation.in_lots(self.design)
         counts = [name for name in self.names if not variables[name].real and name not in in_lots]
         reals = [name for name in self.names if variables[name].real]
-        if (found := self._swept(relaxation, counts, reals, 0)) is None:
+        if (slopes := self._swept(relaxation, counts, reals, 0)) is None:
             return None
         further = self._swept(relaxation, counts, [], _PAST_THE_KINK) if counts else None
-        for measure, own in (further or {}).items():
-            np.copyto(found[measure].mean, own.mean, where=np.isfinite(own.mean))
-        return found
+        for measure, slope in (further or {}).items():
+            np.copyto(slopes[measure].mean, slope.mean, where=np.isfinite(slope.mean))
+        return slopes
 
     def _swept(self, relaxation: Relaxation, counts: list[str], reals: list[str], tokens: float) -> Changes | None:
-        """With so many `tokens` in each count."""
+        """The slopes by `counts` and `reals` from one backward sweep, with `tokens` added to each count."""
         sweeper = relaxation.near(self.design, counts, reals)
         cycles = self.effort.cycles or min(self.length.cycles, self._affordable(_SECONDS_TO_SWEEP) / LANES)
         lengths = Lengths(self.length.warmup, max(int(cycles), 1), tail=self.length.warmup // 4)
         lanes = _SWEPT_BLOCKS * LANES
-        if (found := sweep_once(sweeper, _SWEEP_DRAWS, np.full(len(counts), tokens), lengths, lanes)) is None:
+        if (slopes := sweep_once(sweeper, _SWEEP_SUBSTREAM, np.full(len(counts), tokens), lengths, lanes)) is None:
             return None
         rows, changes = [self.names.index(name) for name in (*counts, *reals)], {}
         for measure in self.setup.measures:
-            by_lane = np.full((len(self.names), found[measure].shape[1]), np.nan)
-            by_lane[rows] = found[measure]
+            by_lane = np.full((len(self.names), slopes[measure].shape[1]), np.nan)
+            by_lane[rows] = slopes[measure]
             changes[measure] = Sample.of_ratio(by_lane, 1.0).estimate(self.effort.confidence, signed=True)
         return changes
 
     def _paired(self, rows: Sequence[int], aim: str | None) -> Changes:
-        """Of the variables in these `rows`. With an `aim`, runs grow until the changes in that measure are precise."""
+        """The changes by the variables in `rows`, from paired runs. Those grow until the measure `aim` is precise."""
         raised, size = {self.names[row]: 1 for row in rows}, len(rows) + 1
         designs = with_each_raised(self.design, raised)
         simulator = self._simulator_for(raised)
@@ -165,7 +165,10 @@ class Increments:
     def changes(
         self, slopes: Changes | None, kinds: Sequence[str], most: int, aim: str, lengthens: bool = True
     ) -> tuple[Changes, np.ndarray]:
-        """Of all the variables, and which were run. With `slopes` those are the `most` of each kind, by their `aim`."""
+        """The changes by all the variables, and whether each variable was run.
+
+        Without `slopes` all are run. Otherwise, of each kind, the `most` with the steepest slope of the measure `aim`.
+        """
         rows = np.arange(len(self.names))
         if slopes is None:
             return self._paired(rows.tolist(), aim if lengthens else None), np.ones(len(rows), bool)
@@ -191,11 +194,11 @@ class Increments:
 
 
 def _is_precise(changes: Estimate) -> bool:
-    widest, largest = (np.nan_to_num(own).max() for own in (changes.high - changes.mean, abs(changes.mean)))
+    widest, largest = (np.nan_to_num(sizes).max() for sizes in (changes.high - changes.mean, abs(changes.mean)))
     return widest <= _PRECISION * largest
 
 
 def _share_gained(changes: np.ndarray, slopes: np.ndarray, rows: np.ndarray) -> float:
-    """Of their slopes, by the variables that were run."""
+    """The share of their slopes that the variables in `rows` gained when they were run."""
     rows = rows[np.isfinite(changes[rows] + slopes[rows])]
     return float(np.clip(changes[rows].sum() / total, 0, 1)) if (total := slopes[rows].sum()) else _USUAL_SHARE

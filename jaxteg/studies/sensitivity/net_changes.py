@@ -12,11 +12,14 @@ from jaxteg.model.net import Variable
 from jaxteg.stats.intervals import Estimate
 from jaxteg.studies.sensitivity.increments import Around, Increments
 
-_PLACES_RUN = 8  # in a net too large to run them all
+_PLACES_RUN = 8  # the places that get a paired run, in a net too large to run them all
 
 
 def token_values(around: Around, is_shown: bool) -> Estimate:
-    """NaN for a place that is full, or where one more token deadlocks. A large net's are run only if they are shown."""
+    """For each place, how far the cycle time falls with one more token. NaN if the place is full or that deadlocks.
+
+    In a large net the values come from slopes. If the result `is_shown`, the most promising are also run.
+    """
     model = around.setup.model
     room = {
         n: np.inf if p.capacity is None else evaluate(p.capacity - p.tokens, around.design)
@@ -36,21 +39,26 @@ def token_values(around: Around, is_shown: bool) -> Estimate:
 
 
 def critical_shares(around: Around) -> Estimate | None:
-    """For each transition, the derivative by a constant that is added to its delay. None without a recursion."""
+    """For each transition, the cycle time's derivative by a constant added to its delay. None without a recursion."""
     model = around.setup.model
     added = {name: _added(name) for name in model.transitions}
-    longer = {name: replace(own, delay=own.delay + Delay(added[name])) for name, own in model.transitions.items()}
+    longer = {
+        name: replace(transition, delay=transition.delay + Delay(added[name]))
+        for name, transition in model.transitions.items()
+    }
     slopes = _increments(replace(model, transitions=MappingProxyType(longer)), added, around, real=True).slopes()
     return None if slopes is None else slopes["cycle_time"]
 
 
 def _added(name: str) -> Expr:
-    """A variable that no model can have."""
+    """The variable for what is added to `name`. No model can have a variable of that name."""
     return Expr("name", value=f"\0{name}")
 
 
 def _increments(model: Model, added: dict[str, Expr], around: Around, real: bool) -> Increments:
-    variables = {str(own.value): Variable(str(own.value), 0, 0, 1, real=real) for own in added.values()}
+    variables = {
+        str(added_name.value): Variable(str(added_name.value), 0, 0, 1, real=real) for added_name in added.values()
+    }
     return Increments(
         replace(model, variables=MappingProxyType({**model.variables, **variables})), list(variables), around
     )

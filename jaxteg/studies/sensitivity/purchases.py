@@ -31,7 +31,7 @@ _WORDS = {
 }
 _KEEPING_UP = 0.99  # of the good parts that the arrivals ask for
 _LONG_WARMUP = 2**14  # cycles, after which what is left of the start is the same with a purchase as without
-_RUN_OF_EACH_KIND = 5  # in a line too long to run them all
+_RUN_OF_EACH_KIND = 5  # the purchases that get a paired run, in a line too long to run them all
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Gain:
         return _WORDS[key].format(f"of the {subject}" if key == "resources" and subject.endswith("s") else subject)
 
     def to_dict(self) -> dict[str, Any]:
-        changes = {name: own.to_dict() for name, own in self.changes.items()}
+        changes = {name: change.to_dict() for name, change in self.changes.items()}
         where = {"key": self.purchase.key, "at": self.purchase.subject or None}
         return {"text": self.text, **where, "changes": changes, "was_run": self.was_run}
 
@@ -63,8 +63,12 @@ def line_purchases(
     """
     assert model.line is not None
     keeps_up = model.line.has_arrivals and model.line.losses <= {"scrapped"} and bool(model.part_places)
-    offered = max(own.load * own.capacity for own in loads if own.capacity < np.inf) if bottleneck(loads) else 0
-    keeps_up &= all(own.load < 1 for own in loads) and run["throughput"].mean[row] > _KEEPING_UP * offered
+    offered = (
+        max(station.load * station.capacity for station in loads if station.capacity < np.inf)
+        if bottleneck(loads)
+        else 0
+    )
+    keeps_up &= all(station.load < 1 for station in loads) and run["throughput"].mean[row] > _KEEPING_UP * offered
     aim, around = "lead_time" if keeps_up else "throughput", Around.of(setup, run, row, effort)
     if effort.warmup is None and around.length.warmup < _LONG_WARMUP:  # with more room a line settles more slowly
         around = around._replace(length=around.length._replace(warmup=2 * around.length.warmup))
@@ -75,7 +79,7 @@ def line_purchases(
         gains += others.gains(slopes, aim)
         gains += machines.gains(slopes and _slopes_of_machines(slopes, others.purchases, machines.purchases), aim)
     sign = -1 if aim == "throughput" else 1
-    return sorted(gains, key=lambda own: (not own.was_run, np.nan_to_num(sign * own.changes[aim].mean, nan=np.inf)))
+    return sorted(gains, key=lambda gain: (not gain.was_run, np.nan_to_num(sign * gain.changes[aim].mean, nan=np.inf)))
 
 
 class _Offers:
@@ -93,16 +97,18 @@ class _Offers:
     def gains(self, slopes: Changes | None, aim: str) -> list[Gain]:
         if not self.purchases:
             return []
-        found, was_run = self.increments.changes(slopes, [own.key for own in self.purchases], _RUN_OF_EACH_KIND, aim)
+        changes, was_run = self.increments.changes(
+            slopes, [purchase.key for purchase in self.purchases], _RUN_OF_EACH_KIND, aim
+        )
         return [
-            Gain(purchase, {name: found[name][row] for name in self.measures}, aim, bool(was_run[row]))
+            Gain(purchase, {name: changes[name][row] for name in self.measures}, aim, bool(was_run[row]))
             for row, purchase in enumerate(self.purchases)
         ]
 
 
 def _slopes_of_machines(slopes: Changes, others: list[Purchase], machines: list[Purchase]) -> Changes:
-    """Another machine does no more than if its station took no time at all, and had one more slot."""
+    """Bounds for the machines: another gains no more than if its station took no time, and had one more slot."""
     worth = {"delay": 1 / SAVING, "buffer": 1, "kanbans": 1}
-    weights = np.array([[worth.get(key, 0) * (at == own.subject) for key, at in others] for own in machines])
+    weights = np.array([[worth.get(key, 0) * (at == machine.subject) for key, at in others] for machine in machines])
     weights = weights.reshape(len(machines), len(others))
-    return {name: Estimate(*np.nan_to_num(list(vars(own).values())) @ weights.T) for name, own in slopes.items()}
+    return {name: Estimate(*np.nan_to_num(list(vars(slope).values())) @ weights.T) for name, slope in slopes.items()}

@@ -93,7 +93,9 @@ class Sensitivity:
                     n: {k: e[row].to_dict() for k, e in figures.items()} for n, figures in getattr(self, part).items()
                 }
             if self.loads[row]:
-                result |= loads_to_dict(self.loads[row]) | {"purchases": [own.to_dict() for own in self.purchases[row]]}
+                result |= loads_to_dict(self.loads[row]) | {
+                    "purchases": [gain.to_dict() for gain in self.purchases[row]]
+                }
         first = content["results"][0]
         return {part: first[part] for part in (*_FIGURES, *_OF_LINES) if part in first} | content
 
@@ -182,7 +184,7 @@ def sensitivity(model: Model, designs: DesignsLike, running: Running, wanted: Wa
         if len(batch) > _MOST_LINES:
             notes.append(f"purchases were tried only for the first {_MOST_LINES} of {len(batch):,} designs.")
 
-    found: dict[str, Figures] = {part: {} for part in _FIGURES}
+    figures: dict[str, Figures] = {part: {} for part in _FIGURES}
     if has_paths:
         engine = PathEngine(simulator.setup, variables)
         rows, without = _rows_with_paths(engine, simulation, is_line)
@@ -191,14 +193,14 @@ def sensitivity(model: Model, designs: DesignsLike, running: Running, wanted: Wa
         net = _NetFigures(simulator, simulation, engine, effort, Wanted(values_tokens, wanted.duals, shows_net))
         with suppress(OutOfTimeError):
             net.fill(rows)
-        found, notes = net.found, notes + (left_out + without + net.notes if shows_net else [])
+        figures, notes = net.figures, notes + (left_out + without + net.notes if shows_net else [])
         if simulator.setup.hardware.kind == "gpu":
             notes.append("derivatives by times have no GPU kernel, so they ran on the CPU.")
     return Sensitivity(
         simulation,
-        transitions=found["transitions"],
-        places=found["places"],
-        variables=found["variables"],
+        transitions=figures["transitions"],
+        places=figures["places"],
+        variables=figures["variables"],
         firings=simulator.setup.meter.firings,
         warnings=(*simulation.warnings, *notes),
         loads=loads,
@@ -210,7 +212,7 @@ def sensitivity(model: Model, designs: DesignsLike, running: Running, wanted: Wa
 def _smooth_variables(model: Model, is_line: bool) -> tuple[list[str], list[str]]:
     """The variables in delays that have a derivative, and a note on each that has none.
 
-    In a net those must be fixed.
+    Unless the model is a line, a variable without a derivative must be fixed.
     """
     refused, names = obstacles(model), timing_variables(model)
     for name in names:
@@ -231,7 +233,7 @@ def _rows_with_paths(engine: PathEngine, simulation: Simulation, is_line: bool) 
 
 
 class _NetFigures:
-    """Those of the transitions, places and variables. What has not been found is NaN."""
+    """Collects the figures of the transitions, places and variables. A figure is NaN until it is estimated."""
 
     def __init__(
         self, simulator: Simulator, run: Simulation, engine: PathEngine, effort: Effort, wanted: Wanted
@@ -239,9 +241,10 @@ class _NetFigures:
         self.simulator, self.run, self.engine, self.effort, self.wanted = simulator, run, engine, effort, wanted
         names = {"transitions": run.model.transitions, "places": run.model.places, "variables": engine.variables}
         figures = _FIGURES | {"transitions": (*_FIGURES["transitions"], "dual")} if wanted.duals else _FIGURES
-        self.found: dict[str, Figures] = {
+        self.figures: dict[str, Figures] = {
             part: {
-                name: {own: Estimate(*np.full((3, len(run)), np.nan)) for own in figures[part]} for name in names[part]
+                name: {figure: Estimate(*np.full((3, len(run)), np.nan)) for figure in figures[part]}
+                for name in names[part]
             }
             for part in _FIGURES
         }
@@ -253,8 +256,8 @@ class _NetFigures:
         for rows in np.split(live, range(_AT_ONCE, len(live), _AT_ONCE)) if len(live) else ():
             setup.meter.share = rows[0] / len(run)
             arounds = [Around.of(setup, run, row, self.effort) for row in rows]
-            windows = [Window(*own.length) for own in arounds]
-            windows = windows if self.effort.cycles else [engine.affordable(own) for own in windows]
+            windows = [Window(*around.length) for around in arounds]
+            windows = windows if self.effort.cycles else [engine.affordable(window) for window in windows]
             for row, around, window, sums in zip(
                 rows, arounds, windows, engine.run(run.designs[rows], windows, passes), strict=True
             ):
@@ -285,14 +288,14 @@ class _NetFigures:
             self._put(row, "places", "token_value", token_values(around, self.wanted.details))
 
     def _put(self, row: int, part: str, figure: str, estimate: Estimate) -> None:
-        """The `estimate` has an entry for each name of that part."""
-        for index, figures in enumerate(self.found[part].values()):
+        """Store one design's `figure`. The `estimate` has an entry for each transition, place or variable of `part`."""
+        for index, figures in enumerate(self.figures[part].values()):
             for end, values in vars(estimate).items():
                 getattr(figures[figure], end)[row] = values[index]
 
 
 def arc_figures(graph: EventGraph, sums: PathSums) -> dict[str, Sample]:
-    """For each arc: Π, W, eq. 17's estimate of a token's worth, and the share of time it keeps its target idle."""
+    """For each arc: `critical` (Π), `gain` (W), `estimate` (eq. 17) and `idle`, as `Sensitivity.places` defines."""
     (latest, lead, idle), ipa = sums.arcs.swapaxes(0, 1), sums.per_cycle(sums.slopes["ipa"])
     downstream = [graph.ends.get(graph.nodes[arc.target].name, 0) for arc in graph.arcs]
     share, saved = Sample(ipa.mean[downstream], ipa.errors[downstream], ipa.freedom), sums.per_cycle(lead)

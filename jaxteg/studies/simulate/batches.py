@@ -46,9 +46,9 @@ class Running(NamedTuple):
     @property
     def run_settings(self) -> list[str]:
         """The arguments that ask for a particular run, and so mean nothing to the exact engine."""
-        given = {name: getattr(self.asked, name) is not None for name in _RUN}
-        given |= {"seed": self.seed != 0, "schedule": self.schedule != "auto", "device": self.device == "gpu"}
-        return [name for name, is_given in given.items() if is_given]
+        flags = {name: getattr(self.asked, name) is not None for name in _RUN}
+        flags |= {"seed": self.seed != 0, "schedule": self.schedule != "auto", "device": self.device == "gpu"}
+        return [name for name, is_given in flags.items() if is_given]
 
     def simulator(
         self, model: Model, measures: Sequence[str] | str = (), unasked: Mapping[str, float] = MappingProxyType({})
@@ -83,16 +83,16 @@ def simulate_cases(cases: Cases, measures: Sequence[str] | str, effort: Effort, 
 def batch_runs_of(
     cases: Cases, measures: Sequence[str] | str, effort: Effort, running: Running, with_overview: bool = True
 ) -> list[BatchRun]:
-    """A trial for each part of the cases, so that all are checked before any is simulated."""
+    """A `BatchRun` for each part of the cases, so that all are checked before any is simulated."""
     meters: list[Meter] = []
 
     def progress(_: int, share: float | None) -> None:
         assert running.progress is not None
         running.progress(sum(meter.firings for meter in meters), share if len(meters) == 1 else None)
 
-    own = running._replace(progress=progress) if running.progress else running
+    reporting = running._replace(progress=progress) if running.progress else running
     simulators = [
-        own.simulator(part.model, measures, overview(part.model, len(cases.designs)) if with_overview else {})
+        reporting.simulator(part.model, measures, overview(part.model, len(cases.designs)) if with_overview else {})
         for part in cases.parts
     ]
     meters += [simulator.setup.meter for simulator in simulators]
@@ -113,12 +113,14 @@ def gathered(cases: Cases, results: Sequence[Simulation]) -> Simulation:
         return np.concatenate(list(arrays))[order] if len(results) > 1 else next(iter(arrays))
 
     def deadlock(row: int) -> str:
-        own, rows = next((own, part.rows) for own, part in zip(results, cases.parts, strict=True) if row in part.rows)
-        return own._deadlock(int(np.flatnonzero(rows == row)[0]))
+        result, rows = next(
+            (result, part.rows) for result, part in zip(results, cases.parts, strict=True) if row in part.rows
+        )
+        return result._deadlock(int(np.flatnonzero(rows == row)[0]))
 
-    asked = tuple(key for key in first.asked if all(key in own.asked for own in results))
-    arrays: dict[str, Any] = {name: joined(getattr(own, name) for own in results) for name in _PER_DESIGN}
-    slowest = next((own for own in results if own.engine_reason), first)
+    asked = tuple(key for key in first.asked if all(key in result.asked for result in results))
+    arrays: dict[str, Any] = {name: joined(getattr(result, name) for result in results) for name in _PER_DESIGN}
+    slowest = next((result for result in results if result.engine_reason), first)
     return replace(
         first,
         model=cases.model,
@@ -126,14 +128,14 @@ def gathered(cases: Cases, results: Sequence[Simulation]) -> Simulation:
         names=cases.names,
         measures={
             key: Estimate(
-                *(joined(getattr(own.measures[key], end) for own in results) for end in ("mean", "low", "high"))
+                *(joined(getattr(result.measures[key], end) for result in results) for end in ("mean", "low", "high"))
             )
             for key in asked
         },
         asked=asked,
         engine=slowest.engine,
         engine_reason=slowest.engine_reason,
-        firings=sum(own.firings for own in results),
+        firings=sum(result.firings for result in results),
         warnings=tuple(dict.fromkeys(_warnings(cases, results))),
         _deadlock=deadlock,
         **arrays,
@@ -142,10 +144,10 @@ def gathered(cases: Cases, results: Sequence[Simulation]) -> Simulation:
 
 def _warnings(cases: Cases, results: Sequence[Simulation]) -> Iterator[str]:
     """The parts' warnings, each with the design that it is about. A part of one design does not name it itself."""
-    for part, own in zip(cases.parts, results, strict=True):
+    for part, result in zip(cases.parts, results, strict=True):
         row = int(part.rows[0])
         which = f'in "{cases.names[row]}"' if cases.names else f"at {describe(cases.designs[row])}"
-        for warning in own.warnings:
+        for warning in result.warnings:
             is_plain = len(part.rows) > 1 or all(warning in other.warnings for other in results)
             yield warning if is_plain else f"{which}: {warning}"
 
@@ -156,7 +158,7 @@ def run_simulation(simulator: Simulator, designs: Designs, effort: Effort, engin
 
 
 def _answered(result: Simulation) -> Simulation:
-    """Raises if the time limit has left no estimate at all."""
+    """The result as it is. Raises if the time limit has left no estimate at all."""
     if NOT_RUN in result.status and not result.replications.any():
         raise OutOfTimeError
     return result
@@ -166,10 +168,10 @@ class BatchRun:
     """One batch on one simulator: the checks before it runs, and the result afterwards."""
 
     def __init__(
-        self, simulator: Simulator, designs: Designs, effort: Effort, engine: str, given: Sequence[str] = ()
+        self, simulator: Simulator, designs: Designs, effort: Effort, engine: str, run_settings: Sequence[str] = ()
     ) -> None:
-        """`given` are the user's `Running.run_settings`."""
-        self.unused = given if simulator.is_exact else ()
+        """`run_settings` are those of `Running`, which the result warns of if the engine is exact."""
+        self.unused = run_settings if simulator.is_exact else ()
         self.simulator, self.designs, self.effort, setup = simulator, designs, effort, simulator.setup
         self.live, self.before = ~known_deadlocks(simulator, designs), setup.meter.firings
         self.engine, self.reason = engine_used(simulator, designs[self.live])
@@ -182,27 +184,27 @@ class BatchRun:
             lanes = self.live.sum() * ((effort.replications or REPLICATIONS) if simulator.is_random else 1)
             setup.meter.expected = self.before + lanes * (effort.cycles + effort.warmup) * len(setup.model.transitions)
 
-    def result(self, found: Estimates) -> Simulation:
+    def result(self, estimates: Estimates) -> Simulation:
         simulator, designs, effort, setup = self.simulator, self.designs, self.effort, self.simulator.setup
         dead = ~self.live
-        dead[list(found.deadlocks)] = True
+        dead[list(estimates.deadlocks)] = True
         has_recursion = self.engine == "maxplus" and self.reason is None  # which no draws can stop
         live = np.flatnonzero(~dead & (simulator.is_random and not setup.model.runs_out and not has_recursion))
         latent = {int(live[row]): how for row, how in latent_deadlocks(setup.theory, designs[live]).items()}
         states, residual = np.zeros(len(designs), np.int64), np.zeros(len(designs))
-        for row, solved in found.solved.items():
+        for row, solved in estimates.solved.items():
             states[row], residual[row] = solved.states, solved.residual
-        lengths = {name: getattr(found, name) for name in _RUN}
+        lengths = {name: getattr(estimates, name) for name in _RUN}
         if simulator.is_exact:  # it makes no run
-            lengths = {name: np.zeros_like(own) for name, own in lengths.items()}
+            lengths = {name: np.zeros_like(length) for name, length in lengths.items()}
         unused = [f"the exact engine makes no run, so it has no use for {listing(self.unused)}. Leave that out."]
         ran = "finished" if simulator.is_finite else "ok"
         settings = {key: getattr(effort, key) for key in (*_RUN, "rtol")}
         return Simulation(
             model=setup.model,
             designs=designs,
-            measures=found.measures,
-            status=np.select([dead, found.replications == 0], ["deadlock", NOT_RUN], ran).astype(object),
+            measures=estimates.measures,
+            status=np.select([dead, estimates.replications == 0], ["deadlock", NOT_RUN], ran).astype(object),
             **lengths,
             states=states,
             residual=residual,
@@ -211,19 +213,19 @@ class BatchRun:
             engine_reason=self.reason,
             firings=setup.meter.firings - self.before,
             seed=setup.seed,
-            warnings=(*(unused if self.unused else ()), *cautions(simulator, designs, effort, found, latent)),
+            warnings=(*(unused if self.unused else ()), *cautions(simulator, designs, effort, estimates, latent)),
             settings=settings | {"until": setup.until} | ({"warmup_time": time} if (time := setup.warmup_time) else {}),
-            unsettled=found.unsettled,
+            unsettled=estimates.unsettled,
             may_deadlock=np.isin(np.arange(len(designs)), list(latent)),
-            asked=setup.shown or tuple(found.measures),
+            asked=setup.shown or tuple(estimates.measures),
             riders=frozenset(setup.unasked),
-            overloaded=np.any([np.zeros(len(designs), bool), *found.growing.values()], 0) & ~dead,
+            overloaded=np.any([np.zeros(len(designs), bool), *estimates.growing.values()], 0) & ~dead,
             names=None,
-            _deadlock=partial(self._deadlock, found.deadlocks),
+            _deadlock=partial(self._deadlock, estimates.deadlocks),
         )
 
     def _deadlock(self, seen: dict[int, str], row: int) -> str:
-        """Why a design deadlocks. The first that was `seen` to do so as it ran also gets the exact mean time."""
+        """Why a design deadlocks. The first that was `seen` to in a run also gets the exact mean time until then."""
         simulator, design = self.simulator, self.designs[row : row + 1]
         if row not in seen:
             return simulator.deadlock(design)

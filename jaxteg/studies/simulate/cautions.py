@@ -16,7 +16,7 @@ from jaxteg.studies.estimation.estimator import Effort, Estimates
 
 
 def cautions(
-    simulator: Simulator, designs: Designs, effort: Effort, found: Estimates, deadlocks: dict[int, str]
+    simulator: Simulator, designs: Designs, effort: Effort, estimates: Estimates, deadlocks: dict[int, str]
 ) -> Iterator[str]:
     """All the warnings. `deadlocks` gives, by row, how the output can stop though it did in no replication."""
     model = simulator.setup.model
@@ -28,8 +28,13 @@ def cautions(
 
     yield from model.cautions(designs)
     yield from simulator.cautions()
-    for name, flags in found.growing.items():
-        rules = (rule for own in model.structures for t in own.transitions.values() for rule in (t.guard, t.speed))
+    for name, flags in estimates.growing.items():
+        rules = (
+            rule
+            for structure in model.structures
+            for t in structure.transitions.values()
+            for rule in (t.guard, t.speed)
+        )
         late = " Rules read it, so the rates shown may hold only until it is long."
         yield (
             f'{model.places[name].where}: place "{name}" grows without limit{among(flags)}, so it has no steady '
@@ -38,7 +43,7 @@ def cautions(
         )
     is_long_run = not (simulator.is_finite or simulator.is_exact)
     for name, row in simulator.setup.theory.trapping_queues(designs).items() if is_long_run else ():
-        if name not in found.growing or not found.growing[name][row]:
+        if name not in estimates.growing or not estimates.growing[name][row]:
             yield (
                 f'{model.places[name].where}: rules overload place "{name}" once it is long'
                 f"{among(np.arange(len(designs)) == row)}, and would keep it so. A run may be too short to see that, "
@@ -56,31 +61,37 @@ def cautions(
             "the estimates hold only until that happens. Add room or tokens where they run out, or have a part take "
             "all that it needs at once."
         )
-    if split := [row for row, own in found.solved.items() if own.classes > 1 and row not in found.deadlocks]:
+    if split := [
+        row for row, solved in estimates.solved.items() if solved.classes > 1 and row not in estimates.deadlocks
+    ]:
         yield (
-            f"chance decides in which of {found.solved[split[0]].classes:,} separate sets of states the net ends up"
+            f"chance decides in which of {estimates.solved[split[0]].classes:,} separate sets of states the net ends up"
             f"{among(np.isin(np.arange(len(designs)), split))}. The values are means over those, each by its chance, "
             "so a single run may be far from them."
         )
-    if left_out := dict.fromkeys(name for own in found.solved.values() for name in own.left_out):
+    if left_out := dict.fromkeys(name for solved in estimates.solved.values() for name in solved.left_out):
         yield f"{listing(left_out)} would take many more states, and was left out. Ask for it by name, or simulate."
     is_cut_short = simulator.setup.meter.deadline.was_reached
-    if found.unsettled.any() and is_cut_short:
+    if estimates.unsettled.any() and is_cut_short:
         yield (
-            f"time ran out in the warm-up, while the run still depended on its start{among(found.unsettled)}. "
+            f"time ran out in the warm-up, while the run still depended on its start{among(estimates.unsettled)}. "
             "The estimates may be biased. Give it more time."
         )
-    elif found.unsettled.any():
+    elif estimates.unsettled.any():
         yield (
-            f"the run still depends on its start after the longest warm-up{among(found.unsettled)}: the system "
+            f"the run still depends on its start after the longest warm-up{among(estimates.unsettled)}: the system "
             "settles very slowly, or an event in it is very rare. The estimates may be biased. Set a longer warmup."
         )
-    if found.imprecise.any() and not is_cut_short and (effort.seconds is None or effort.rtol is not None):
+    if estimates.imprecise.any() and not is_cut_short and (effort.seconds is None or effort.rtol is not None):
         yield (
-            f"the run ended before every interval was as narrow as asked{among(found.imprecise)}. "
+            f"the run ended before every interval was as narrow as asked{among(estimates.imprecise)}. "
             "The intervals shown hold; set more cycles or replications to narrow them."
         )
-    if simulator.is_finite and effort.warmup and (short := (found.cycles == 0) & (found.replications > 0)).any():
+    if (
+        simulator.is_finite
+        and effort.warmup
+        and (short := (estimates.cycles == 0) & (estimates.replications > 0)).any()
+    ):
         yield f"the run ended within its warm-up{among(short)}, so nothing was measured. Set a shorter warmup."
 
 
@@ -88,8 +99,8 @@ def _repairs_at_several_speeds(model: Model, name: str) -> bool:
     transition = model.transitions.get(name)
     if transition is None or transition.speed is None or not transition.delay.fails:
         return False
-    levels = [set(model.calendars[own].values) - {ZERO} for own in reads(transition.speed, "calendar")]
-    return bool(reads(transition.speed, "tokens")) or any(len(own) > 1 for own in levels)
+    levels = [set(model.calendars[calendar].values) - {ZERO} for calendar in reads(transition.speed, "calendar")]
+    return bool(reads(transition.speed, "tokens")) or any(len(speeds) > 1 for speeds in levels)
 
 
 def _misreadings(model: Model, measure: Measure, is_exact: bool) -> Iterator[str]:
@@ -97,7 +108,7 @@ def _misreadings(model: Model, measure: Measure, is_exact: bool) -> Iterator[str
     if measure.kind == "percentile" and (level := model.expression(measure.arguments[1])).is_number and level.value < 1:
         yield f"the level in {measure} is in percent, so it is near the shortest time. For 95% write 95."
     is_split = measure.kind == "down" and not is_exact
-    if is_split and any(_repairs_at_several_speeds(own, measure.subject) for own in model.structures):
+    if is_split and any(_repairs_at_several_speeds(structure, measure.subject) for structure in model.structures):
         yield (
             f'"{measure.subject}" works at several speeds, so its busy time is split into working and down only '
             "approximately, by the means of work and repair. Their sum and all other measures are not affected."

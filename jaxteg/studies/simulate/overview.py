@@ -5,13 +5,13 @@ import math
 from jaxteg.model.measures import LOSSES, OF_PARTS, STATES, measure_key
 from jaxteg.model.model import Model
 
-MOST_DESIGNS = 200  # a larger batch is a search, which these measures would only slow
+MOST_DESIGNS = 200  # a larger batch is a search, which an overview would only slow
 
-_FINEST = 0.01  # of the wip and the lead time. The others take the run as it comes.
+_FINEST = 0.01  # the precision wanted of the wip and the lead time. The other measures never lengthen a run.
 
 
 def overview(model: Model, designs: int = 1) -> dict[str, float]:
-    """Each measure, with the finest precision for which it may lengthen a run.
+    """The measures of a line's overview, each with the finest precision for which it may lengthen a run.
 
     Places that are added by hand may hold parts that the line knows nothing of, so such a model has none.
     """

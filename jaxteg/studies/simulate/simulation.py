@@ -16,7 +16,7 @@ from jaxteg.studies.estimation.estimator import Effort
 from jaxteg.studies.simulate.batches import Running, run_simulation, simulate_cases
 from jaxteg.studies.simulate.result import Simulation
 
-_TRIED_DESIGNS, _TRIAL_REPLICATIONS = 32, 8  # in which a warm-up's time is turned into cycles
+_PILOT_DESIGNS, _PILOT_REPLICATIONS = 32, 8  # of the pilot run that turns a warm-up's time into cycles
 
 
 def checked_effort(
@@ -35,7 +35,7 @@ def with_warmup(running: Running, warmup: int | str | None, model: Model, design
     """With the user's warm-up, which is a time if it is text with a unit.
 
     A run that ends is cut at just that time, unless its cycles are given. Any other discards whole cycles: as many as
-    the fastest of the designs makes in that time, in a short trial.
+    the fastest of the designs makes in that time, in a short pilot run.
     """
     if warmup is None:
         return running
@@ -44,9 +44,9 @@ def with_warmup(running: Running, warmup: int | str | None, model: Model, design
         with located("warmup"):
             if model.scope.dimension(parsed(warmup)).power != 1:
                 raise InputError(f'"{shorten(warmup)}" is no time. Write a number of cycles, or a time such as "2 h".')
-        if not (given := model.number("warmup", warmup, "time")):
+        if not (duration := model.number("warmup", warmup, "time")):
             return with_warmup(running, 0, model)
-        time = real_setting("warmup", given, 0)
+        time = real_setting("warmup", duration, 0)
         if running.until is not None and time >= real_setting("until", model.number("until", running.until, "time"), 0):
             raise InputError("the warm-up takes up the whole run. Give a later `until`, which counts from time 0.")
         warmup = _cycles_by(time, cases_of(model, designs), running)
@@ -59,10 +59,10 @@ def with_warmup(running: Running, warmup: int | str | None, model: Model, design
 
 
 def _cycles_by(time: float, cases: Cases, running: Running) -> int:
-    trial, most = Running(time, running.seed, "cpu", "auto" if cases.model.inventory else "event"), 1
+    pilot, most = Running(time, running.seed, "cpu", "auto" if cases.model.inventory else "event"), 1
     for part in cases.parts:
-        designs = part.designs[spread_rows(len(part.designs), _TRIED_DESIGNS)]
-        made = run_simulation(trial.simulator(part.model), designs, Effort(replications=_TRIAL_REPLICATIONS)).cycles
+        designs = part.designs[spread_rows(len(part.designs), _PILOT_DESIGNS)]
+        made = run_simulation(pilot.simulator(part.model), designs, Effort(replications=_PILOT_REPLICATIONS)).cycles
         most = max(most, int(made.max()))
     return most
 

@@ -21,20 +21,19 @@ _KEPT_LOOPS = 256
 
 
 class Odds(NamedTuple):
-    """One design's numbers, by fork and branch. A fork with fewer branches than another has spare ones of weight 0."""
+    """What one design's routes are drawn from. A fork with fewer branches than another has spare ones of weight 0."""
 
-    keys: Annotated[np.ndarray, "2 branches forks 1"]
-    per_weight: Annotated[np.ndarray, "branches forks 1"]  # 0 for a weight of 0
-    offsets: Annotated[np.ndarray, "forks"]
+    keys: Annotated[np.ndarray, "2 branches forks 1"]  # the two words of the key of each branch's stream
+    per_weight: Annotated[np.ndarray, "branches forks 1"]  # 1 / weight, or 0 for a weight of 0
+    offsets: Annotated[np.ndarray, "forks"]  # the turns of its strand that pass before a fork gets its first token
 
 
 class RoutingState(NamedTuple):
-    """The state of all forks."""
+    """The state of all forks between blocks. `routing_rule.StateArray` explains the fields."""
 
     tickets: Annotated[np.ndarray, "branches forks replications"]
     wins: Annotated[np.ndarray, "branches forks replications"]
-    # The branches that the next tokens take, the farthest first.
-    upcoming: Annotated[np.ndarray, "known forks replications"]
+    upcoming: Annotated[np.ndarray, "lookahead forks replications"]
 
 
 class Routes(NamedTuple):
@@ -48,8 +47,8 @@ class Routes(NamedTuple):
 def routing_plan(batch: Batch) -> RoutingPlan:
     program, gates = batch.program, batch.program.recursion.gates
     forks = tuple(ForkStrands(fork.strand, tuple(branch.strand for branch in fork.branches)) for fork in program.forks)
-    known = 1 + max((gate.ahead for gate in gates), default=0)
-    return RoutingPlan(forks, gates, program.net.nodes[program.net.output].strand, known)
+    lookahead = 1 + max((gate.ahead for gate in gates), default=0)
+    return RoutingPlan(forks, gates, program.net.nodes[program.net.output].strand, lookahead)
 
 
 def odds_of(batch: Batch, design: int, key: Key) -> Odds:
@@ -64,9 +63,10 @@ def odds_of(batch: Batch, design: int, key: Key) -> Odds:
 
 
 def first_routing_state(plan: RoutingPlan, odds: Odds, replication: Replications) -> RoutingState:
+    """The state at the start of a run, with the first tickets and choices drawn."""
     shape = *odds.per_weight.shape[:2], len(replication)
     state = RoutingState(
-        np.full(shape, NO_CHANCE), np.zeros(shape, np.uint32), np.zeros((plan.known, *shape[1:]), np.int32)
+        np.full(shape, NO_CHANCE), np.zeros(shape, np.uint32), np.zeros((plan.lookahead, *shape[1:]), np.int32)
     )
     _loop(plan, len(replication), "float32")(begins=1, **odds._asdict(), **state._asdict(), replication=replication)
     return state
@@ -82,10 +82,10 @@ def next_routes(
     wanted: Annotated[np.ndarray, "replications"],
     most: int,
 ) -> tuple[RoutingState, Annotated[np.ndarray, "strands replications"], Routes]:
-    """The state after a block of at most `most` steps, each strand's turns in it, and its `Routes`.
+    """Route a block of at most `most` steps. Returns the new state, each strand's turns in the block, and the routes.
 
-    `shape` is a block's length and dtype. `counts` has each strand's turns before the block, and `wanted` those
-    that the output's strand still needs.
+    `shape` is a block's length and dtype. `counts` has each strand's turns before the block, and `wanted` the
+    turns that the output's strand still needs.
     """
     (length, dtype), state = shape, RoutingState(*(np.array(array, order="C") for array in state))
     routes = Routes(
@@ -94,12 +94,12 @@ def next_routes(
         aligned_zeros((length, len(plan.gates), len(replication)), dtype.name),
     )
     waits = (odds.offsets[:, None] - counts[[fork.strand for fork in plan.forks]]).clip(0).astype(np.int32)
-    made = np.zeros(counts.shape, np.int32)
-    arrays = {"replication": replication, "waits": waits, "wanted": wanted.astype(np.int32), "counts": made}
+    block_counts = np.zeros(counts.shape, np.int32)
+    arrays = {"replication": replication, "waits": waits, "wanted": wanted.astype(np.int32), "counts": block_counts}
     _loop(plan, len(replication), dtype.name)(
         steps=most, **odds._asdict(), **state._asdict(), **routes._asdict(), **arrays
     )
-    return state, made, routes
+    return state, block_counts, routes
 
 
 @functools.lru_cache(_KEPT_LOOPS)

@@ -17,13 +17,13 @@ _LANES = 16
 
 
 class RoutingArguments(NamedTuple):
-    """Two counts, and then the addresses of arrays whose last axis is the replication, but for the two of `Odds`."""
+    """Two counts, and then the addresses of arrays: two of `Odds`, and those of `StateArray` and `SlabArray`."""
 
     begins: Value  # 1 at the start of a run, when the first tickets and choices are drawn
-    steps: Value
+    steps: Value  # how many to route
     keys: Value
     per_weight: Value
-    replication: Value
+    replication: Value  # the number of each replication
     tickets: Value
     wins: Value
     upcoming: Value
@@ -36,7 +36,7 @@ class RoutingArguments(NamedTuple):
 
 
 class RoutingLoop(RoutingRule):
-    """`element` is the NumPy name of the slab's type."""
+    """Writes the routing of a block as a function in LLVM. `element` is the NumPy name of the slab's type."""
 
     def __init__(self, plan: RoutingPlan, replications: int, element: str) -> None:
         self.replications, self.lanes = replications, math.gcd(replications, _LANES)
@@ -53,15 +53,17 @@ class RoutingLoop(RoutingRule):
         return self.code
 
     def _begin(self) -> None:
+        """Draw each branch's first ticket, and then the choices that each fork makes ahead."""
         code, never = self.code, self.code.constant(self.double, NO_CHANCE)
         for index, fork in enumerate(self.plan.forks):
             for row in self.rows(index, len(fork.branches)):
                 key_high, key_low, per_weight = self.odds(row)
                 ticket = self.ticket(key_high, key_low, per_weight, self.zero)
                 self.store(code.blend(per_weight, ticket, never), "tickets", row)
-            code.for_each(code.constant(WORD, self.plan.known), lambda _, fork=index: self.choose(fork, self.one))  # type: ignore[misc]
+            code.for_each(code.constant(WORD, self.plan.lookahead), lambda _, fork=index: self.choose(fork, self.one))  # type: ignore[misc]
 
     def _address(self, kind: VectorType, array: str, row: Value | int) -> Value:
+        """Where the current lanes lie in this row of an array whose last axis is the replication."""
         start: Value = getattr(self.arguments, array)
         return start + (self.first_lane + row * self.replications) * (kind.bytes // self.lanes)
 

@@ -1,4 +1,8 @@
-"""The slabs that a kernel reads: blocks of a program's rows, flattened to (steps * rows, lanes)."""
+"""A *slab* holds all that is random in a block of steps, for a kernel to read. Its shape is (steps * rows, lanes).
+
+A step's rows are the draws of the delays, stack by stack (`random/draws.py`). In a net with forks a row for each strand
+follows, which is 1 where the strand has a turn, and then a row with the delay of each gate (`routing_rule.py`).
+"""
 
 from __future__ import annotations
 
@@ -18,7 +22,7 @@ from jaxteg.kernels.maxplus.draws.routing import (
 )
 from jaxteg.kernels.maxplus.program import Program
 from jaxteg.kernels.maxplus.traced.rings import repeat, row
-from jaxteg.kernels.random.draws import Stacks, Wears, draw_pieces, in_every, in_turn, start_wear
+from jaxteg.kernels.random.draws import Stacks, Wears, consecutive_firings, draw_stacks, start_wear, thinned
 from jaxteg.kernels.random.samplers import Firings
 from jaxteg.kernels.random.streams import Key
 from jaxteg.model.rounding import ceil_div
@@ -28,14 +32,14 @@ from jaxteg.runtime.shapes import Array, Buffer, Device, DType, Index, Operand, 
 
 
 class SlabForm(NamedTuple):
-    """What the drawing is compiled for."""
+    """All that the compiled code which draws a slab depends on."""
 
     shape: tuple[int, int, int]  # steps, rows per step, lanes
     dtype: np.dtype
-    repeats: tuple[int, ...]  # of each stack
+    repeats: tuple[int, ...]  # of each stack, as in `DrawPlan`
     periods: tuple[int, ...]
-    margin: int | None  # None if every firing happens
-    strands: tuple[tuple[int, ...], ...]  # with forks, of each stack's delays
+    margin: int | None  # the steps that are drawn only to look ahead; None if no node runs behind the others
+    strands: tuple[tuple[int, ...], ...]  # with forks, the strand of each delay of each stack
 
     @classmethod
     def of(cls, batch: Batch, shape: tuple[int, int, int], dtype: DType) -> SlabForm:
@@ -46,24 +50,24 @@ class SlabForm(NamedTuple):
 
 
 def stacked_nodes(program: Program) -> list[list[int]]:
-    """The nodes of each stack's delays, in a net with forks."""
+    """For each stack, the node of each of its delays. Empty in a net without forks."""
     return [[program.drawn[index][0] for index in members] for members in program.draws.members if program.forks]
 
 
 class Stream(NamedTuple):
-    """Where the draws have got to. The last axis of each array is the replication."""
+    """The state that the draws carry from one slab to the next. The last axis of each array is the replication."""
 
     wear: Wears
     routing: RoutingState | None = None
-    counts: Annotated[np.ndarray, "strands replications"] | None = None  # with forks, the turns of each strand
+    counts: Annotated[np.ndarray, "strands replications"] | None = None  # with forks, each strand's turns so far
 
 
 def first_stream(
     batch: Batch, stacks: Stacks, odds: Odds | None, replication: Replications, dtype: DType, steady: bool
 ) -> Stream:
     """The stream at the start of a run. A net with forks has `odds`."""
-    wears = any(delay.fails for delay in batch.program.standards)
-    wear = start_wear(dtype, stacks, replication, np.bool_(steady)) if wears else ((),) * len(stacks)
+    has_failures = any(delay.fails for delay in batch.program.standards)
+    wear = start_wear(dtype, stacks, replication, np.bool_(steady)) if has_failures else ((),) * len(stacks)
     if odds is None:
         return Stream(wear)
     counts = np.zeros((batch.program.forks.strands, len(replication)), np.int64)
@@ -74,22 +78,24 @@ class SlabKey(NamedTuple):
     """What a slab depends on besides the samplers and the wear."""
 
     first: Index  # its first step, in a net without forks
-    steps: Index
-    routes: Routes | None = None
-    offsets: tuple[Annotated[Operand, "delays"], ...] = ()  # with forks, of each stack's delays
-    earlier: Annotated[Operand, "strands replications"] | None = None  # with forks, the turns before it
+    steps: Index  # by which the run moves on; the slab may have room for more
+    routes: Routes | None = None  # this and the following fields are for a net with forks
+    offsets: tuple[Annotated[Operand, "delays"], ...] = ()  # by stack: the turns by which each delay lags its strand
+    earlier: Annotated[Operand, "strands replications"] | None = None  # each strand's turns before the slab
 
 
-def _turns(form: SlabForm, block: SlabKey) -> list[Firings]:
+def _firings(form: SlabForm, block: SlabKey) -> list[Firings]:
+    """Each stack's firings in the block. With forks, a delay fires in its strand's turns, once past its offset."""
     if block.routes is None or block.earlier is None:
         return [
-            in_turn(jnp.asarray(block.first), block.steps, form.shape[0], count, form.margin) for count in form.repeats
+            consecutive_firings(jnp.asarray(block.first), block.steps, form.shape[0], repeats, form.margin)
+            for repeats in form.repeats
         ]
     firings = []
     for strands, offsets in zip(map(np.array, form.strands), block.offsets, strict=True):
-        earlier, fired = block.earlier[strands] - offsets[:, None], block.routes.fired[:, strands]
-        happens = (block.routes.turns[:, strands] != 0) & (fired >= (-earlier).clip(0).astype(jnp.int32))
-        number = earlier.astype(jnp.uint32) + fired.astype(jnp.uint32)
+        next_firing, fired = block.earlier[strands] - offsets[:, None], block.routes.fired[:, strands]
+        happens = (block.routes.turns[:, strands] != 0) & (fired >= (-next_firing).clip(0).astype(jnp.int32))
+        number = next_firing.astype(jnp.uint32) + fired.astype(jnp.uint32)
         firings.append(Firings(number, happens, block.steps, block.steps))
     return firings
 
@@ -97,8 +103,9 @@ def _turns(form: SlabForm, block: SlabKey) -> list[Firings]:
 def _pieces(
     form: SlabForm, stacks: Stacks, wear: Wears, replication: Replications, block: SlabKey
 ) -> tuple[list[Array], Wears]:
-    firings = list(map(in_every, form.periods, _turns(form, block)))
-    pieces, wear = draw_pieces(stacks, wear, replication, firings, form.shape[0], form.dtype)
+    """The slab's rows before they are joined: each stack's draws, then any turns and gates; and the new wear."""
+    firings = list(map(thinned, form.periods, _firings(form, block)))
+    pieces, wear = draw_stacks(stacks, wear, replication, firings, form.shape[0], form.dtype)
     routes = () if block.routes is None else (block.routes.turns, block.routes.gates)
     return [*pieces, *map(jnp.asarray, routes)], wear
 
@@ -106,7 +113,7 @@ def _pieces(
 def traced_rows(
     form: SlabForm, stacks: Stacks, wear: Wears, replication: Replications, block: SlabKey
 ) -> tuple[Annotated[Array, "steps rows replications"], Wears]:
-    """A slab that can be differentiated, of shape (steps, rows and one of zeros, replications); and the wear."""
+    """A slab that can be differentiated, not flattened and with a last row of zeros; and the wear after it."""
     pieces, wear = _pieces(form, stacks, wear, replication, block)
     return jnp.concatenate([*pieces, jnp.zeros((form.shape[0], 1, len(replication)), form.dtype)], 1), wear
 
@@ -119,7 +126,10 @@ def node_delays(
     scale: Annotated[Operand, "nodes"],
     shift: Annotated[Operand, "nodes"],
 ) -> Annotated[Array, "steps nodes replications"]:
-    """The delay of each node in each step, for one design whose nodes have these `rows` of draws."""
+    """The delay of each node in each step, for one design.
+
+    A node reads the slab in its entry of `rows`, `ahead` steps further on, and scales and shifts that draw.
+    """
     block = slab.reshape(form.shape[0], -1, slab.shape[-1])
     drawn = block[np.arange(len(block) - form.margin)[:, None] + ahead, rows] if form.margin else block[:, rows]
     return drawn * scale[:, None] + shift[:, None]
@@ -128,7 +138,7 @@ def node_delays(
 def _slab_of(
     form: SlabForm, stacks: Stacks, wear: Wears, replication: Replications, block: SlabKey
 ) -> tuple[Slab, Wears]:
-    """A slab with padded rows and repeated lanes, and the wear after it."""
+    """A slab and the wear after it. Spare rows are zero, and spare lanes repeat the replications."""
     length, rows, lanes = form.shape
     pieces, wear = _pieces(form, stacks, wear, replication, block)
     spare = rows - sum(piece.shape[1] for piece in pieces)
@@ -178,32 +188,31 @@ class Slabs:
         self.stacks, self.replication = jax.device_put((stacks, replication), device)
         if program.forks:
             offsets = tuple(batch.offsets[design, nodes].astype(np.int64) for nodes in stacked_nodes(program))
-            self.plan, self.behind = routing_plan(batch), int(batch.net_offsets[design, program.recursion.probe])
+            self.plan, self.output_offset = routing_plan(batch), int(batch.net_offsets[design, program.recursion.probe])
             self.odds, self.offsets = odds_of(batch, design, key), jax.device_put(offsets, device)
 
     def first(self, steady: bool) -> Stream:
         odds = self.odds if self.batch.program.forks else None
         return first_stream(self.batch, self.stacks, odds, self.numbers, self.form.dtype, steady)
 
-    def _lacks(self, stream: Stream, cycles: int) -> np.ndarray:
-        """With forks: the turns of the output's strand that each replication still needs."""
+    def _turns_to_go(self, stream: Stream, cycles: int) -> np.ndarray:
+        """With forks: the turns of the output's strand that each replication still needs to make `cycles`."""
         assert stream.counts is not None
-        return (cycles * self.batch.program.output_period + self.behind if cycles else 0) - stream.counts[
-            self.plan.output
-        ]
+        goal = cycles * self.batch.program.output_period + self.output_offset if cycles else 0
+        return goal - stream.counts[self.plan.output]
 
     def has_made(self, stream: Stream, done: int, cycles: int) -> bool:
         """Whether the run has made its `cycles`, after the steps that are `done`."""
         if self.batch.program.forks:
-            return not self._lacks(stream, cycles).any()
+            return not self._turns_to_go(stream, cycles).any()
         return done >= self.batch.steps_to(cycles)
 
     def block(self, stream: Stream, done: int, cycles: int, most: int) -> tuple[SlabKey, Stream]:
-        """The next steps, at most `most` of them, on the way to a run of `cycles`."""
+        """The key of the next slab, of at most `most` steps towards `cycles`; and the stream with those steps routed."""
         if not self.batch.program.forks:
             steps = min(self.batch.steps_to(cycles) - done, most)
             return SlabKey(np.int32(self.batch.first_draw + done), np.int32(steps)), stream
-        wanted, shape = self._lacks(stream, cycles).clip(max=most), (self.form.shape[0], self.form.dtype)
+        wanted, shape = self._turns_to_go(stream, cycles).clip(max=most), (self.form.shape[0], self.form.dtype)
         assert stream.routing is not None and stream.counts is not None
         routing, turns, routes = next_routes(
             self.plan, shape, stream.routing, self.odds, self.numbers, stream.counts, wanted, most
@@ -212,6 +221,7 @@ class Slabs:
         return block, Stream(stream.wear, routing, stream.counts + turns)
 
     def drawn(self, block: SlabKey, stream: Stream) -> tuple[Slab, Stream]:
+        """The slab with this key, and the stream with the wear after it."""
         slab, wear = self._slab(self.form, self.stacks, stream.wear, self.replication, block)
         return slab, stream._replace(wear=wear)
 

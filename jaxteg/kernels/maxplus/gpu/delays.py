@@ -17,7 +17,7 @@ from jaxteg.kernels.random.streams import NEXT_PASS, threefry
 from jaxteg.runtime.deferred import jax
 from jaxteg.runtime.gpu.c_code import Code, CppValue, Operand
 
-_KINDS = {"float32": "float", "uint32": "unsigned"}  # of a sampler's numbers, where they are not double
+_KINDS = {"float32": "float", "uint32": "unsigned"}  # the C++ types of a sampler's numbers, where not double
 
 
 def numbers_of(stack: Sampler) -> np.ndarray:
@@ -39,6 +39,7 @@ class _SamplerLeaf:
 
 
 def _stand_in(code: Code, stack: Sampler) -> Sampler:
+    """The sampler with each array replaced by a `_SamplerLeaf`, so that reading a number writes C++."""
     leaves, structure = jax.tree.flatten(stack)
     sizes = [leaf[0].size for leaf in leaves]
     kinds = [_KINDS.get(leaf.dtype.name, "double") for leaf in leaves]
@@ -76,7 +77,7 @@ def draw_source(stacks: Stacks) -> Code:
 
 @dataclass(frozen=True)
 class _Writer:
-    """Follows `samplers.draw`, one firing at a time. It takes the `wear` in the order of `samplers.new_wear`."""
+    """Writes `samplers.draw` as C++ for one firing. `wear` yields variables in the order of `samplers.new_wear`."""
 
     code: Code
     wear: Iterator[str]

@@ -6,7 +6,7 @@ from jaxteg.runtime.assembler import WORD, Value, VectorType
 from jaxteg.runtime.gpu.c_code import Code
 from jaxteg.runtime.gpu.thread_code import ThreadFunction
 
-# It keeps the counts from before the slab for `draw_slab`, which numbers its draws by them.
+# The kernel saves the counts from before the slab for `draw_slab`, which numbers its draws by them.
 _KERNEL = """
 DEVICE void draw_routes_in_thread(const DrawArguments& given, unsigned stream, real*) {{
   if (stream >= given.streams) return;

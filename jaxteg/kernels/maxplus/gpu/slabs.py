@@ -1,4 +1,8 @@
-"""The draws of a task on the fused kernel: the source of their kernels, their tables, and the slab that they fill."""
+"""The draws of a task on the fused kernel: the source of their kernels, their tables, and the slab that they fill.
+
+The kernels call one replication of one `DrawSource` a *stream*. A table of *progress* has a column for each stream,
+with the numbers of its `Stream` as rows.
+"""
 
 from __future__ import annotations
 
@@ -20,9 +24,10 @@ from jaxteg.model.rounding import ceil_div
 from jaxteg.runtime.deferred import jax
 from jaxteg.runtime.gpu.c_code import Struct, constants
 
-_PIECES = 32  # threads for the steps of one delay in one stream
+_PIECES = 32  # threads that share the steps of one delay in one stream
 
-# One delay. Its stack has `stride` delays, and so many rows lie between its turns in a step, and between its wear's.
+# One delay. `form` is its stack's index, and `numbers` is where its sampler's numbers begin. Its draws in a step begin
+# at `row` of the slab, and its wear at `wear_row` of the progress. Both go on in every `stride`-th row.
 _DRAWN = Struct(
     "Drawn",
     dict.fromkeys(("form", "numbers", "row", "stride", "repeats", "period", "strand", "wear_row", "wear_count"), "int"),
@@ -42,11 +47,11 @@ _ARGUMENTS = Struct(
         "slab": "real*",
         "slab_rows": "i64",
         "progress": "double*",  # (rows, streams)
-        "work": "double*",  # (rows of draws, streams)
+        "work": "double*",  # (rows of draws, streams): the sums of the draws
         "delays": "const Drawn*",
         "numbers": "const double*",  # for each shape and delay: its offset from its strand, and its sampler's numbers
         "number_count": "i64",
-        "first_draw": "i64",  # the step, without forks
+        "first_draw": "i64",  # without forks, the slab's first step
         "cycles": "i64",  # with forks, the turns that the output is to make
         **dict.fromkeys(("streams", "width", "first_replication", "delay_count"), "int"),
         **dict.fromkeys(("steps", "margin", "rows", "first_turn"), "int"),
@@ -58,7 +63,7 @@ _units: dict[object, SourceUnit] = {}
 
 
 class DrawSource(NamedTuple):
-    """What the designs of one shape draw from. `design` is one of them."""
+    """What the designs of one shape draw from. `design` is the row of one such design in the batch."""
 
     design: int
     stacks: Stacks
@@ -67,7 +72,7 @@ class DrawSource(NamedTuple):
 
 
 def draw_unit(batch: Batch, source: DrawSource, adds_up: bool = False) -> SourceUnit:
-    """The kernels that draw, which serve all nets whose delays have the same forms; or the one that `adds_up`."""
+    """The kernels that fill a slab, or with `adds_up` the one that sums its rows. Nets of like forms share them."""
     routing = routing_plan(batch) if batch.program.forks else None
     if (key := (batch.program.draws.forms, routing, adds_up)) not in _units:
         wear = max((len(jax.tree.leaves(stack_wear)) for stack_wear in source.stream.wear), default=0)
@@ -114,19 +119,19 @@ class FusedSlab:
     def draw(self, code: CudaProgram, done: int, steps: int, cycles: int, work: Buffer | None) -> None:
         """Draw the `steps` that follow those that are `done`, and add them to the `work`.
 
-        With forks nothing has a turn past the `cycles`.
+        With forks, a replication that has made its `cycles` has no more turns.
         """
-        plan = self.batch.program
-        now = {"first_draw": self.batch.first_draw + done, "steps": steps, "cycles": cycles * plan.output_period}
+        program = self.batch.program
+        now = {"first_draw": self.batch.first_draw + done, "steps": steps, "cycles": cycles * program.output_period}
         arguments = _ARGUMENTS.filled(self.values | now | {"work": work.address if work else 0})
-        if plan.forks:
+        if program.forks:
             self.processor.launch(code, "draw_routes", self.streams, arguments)
-        if plan.drawn:
-            threads = self.streams * len(plan.drawn) * (1 if plan.forks else _PIECES)
+        if program.drawn:
+            threads = self.streams * len(program.drawn) * (1 if program.forks else _PIECES)
             self.processor.launch(code, "draw_slab", threads, arguments)
-        if work and plan.first_turn:
+        if work and program.first_turn:
             adding = linked(self.buffer.dtype, draw_unit(self.batch, self.sources[0], adds_up=True))
-            self.processor.launch(adding, "add_up", self.streams * plan.first_turn, arguments)
+            self.processor.launch(adding, "add_up", self.streams * program.first_turn, arguments)
 
     def read(self, first_step: int, steps: int) -> np.ndarray:
         """A copy of some steps' draws, of shape (steps, rows, sources, replications)."""
@@ -161,15 +166,29 @@ def _delay_tables(batch: Batch, sources: Sequence[DrawSource]) -> NamedArguments
     program, plan = batch.program, batch.program.draws
     rows, numbers, first_row, first_number, first_wear = [], [np.zeros((len(sources), 0))], 0, 0, 0
     for form, (members, *firings) in enumerate(zip(plan.members, plan.repeats, plan.periods, strict=True)):
-        nodes, wear = [program.drawn[index][0] for index in members], len(jax.tree.leaves(sources[0].stream.wear[form]))
+        nodes, wear_count = (
+            [program.drawn[index][0] for index in members],
+            len(jax.tree.leaves(sources[0].stream.wear[form])),
+        )
         per_source = np.stack(
             [np.c_[batch.offsets[s.design, nodes], delays.numbers_of(s.stacks[form])] for s in sources]
         )
         for position, node in enumerate(nodes):
-            at, strand = first_number + position * per_source.shape[2] + 1, program.graph.nodes[node].strand
-            rows.append((form, at, first_row + position, len(nodes), *firings, strand, first_wear + position, wear))
+            first_of_delay, strand = first_number + position * per_source.shape[2] + 1, program.graph.nodes[node].strand
+            rows.append(
+                (
+                    form,
+                    first_of_delay,
+                    first_row + position,
+                    len(nodes),
+                    *firings,
+                    strand,
+                    first_wear + position,
+                    wear_count,
+                )
+            )
         numbers.append(per_source.reshape(len(sources), -1))
-        first_row, first_wear = first_row + plan.repeats[form] * len(nodes), first_wear + wear * len(nodes)
+        first_row, first_wear = first_row + plan.repeats[form] * len(nodes), first_wear + wear_count * len(nodes)
         first_number += per_source[0].size
     arrays = {"delays": np.array(rows, _DRAWN.dtype), "numbers": np.hstack(numbers)}
     return NamedArguments(arrays, {"delay_count": len(rows), "number_count": first_number})
@@ -181,15 +200,15 @@ def _fork_tables(batch: Batch, sources: Sequence[DrawSource], stream_rows: int) 
         return NamedArguments({}, dict.fromkeys(_FORK_ARGUMENTS, 0))
     branches, forks, _ = odds[0].per_weight.shape
     by_branch = {
-        "key": [shape.keys[..., 0].transpose(1, 2, 0) for shape in odds],
-        "per_weight": [shape.per_weight[..., 0] for shape in odds],
+        "key": [source_odds.keys[..., 0].transpose(1, 2, 0) for source_odds in odds],
+        "per_weight": [source_odds.per_weight[..., 0] for source_odds in odds],
     }
-    behind = batch.net_offsets[[source.design for source in sources], program.recursion.probe]
+    output_offsets = batch.net_offsets[[source.design for source in sources], program.recursion.probe]
     arrays = {
         "odds": _ODDS.filled(by_branch, (len(odds), branches, forks)),
-        "offsets": np.c_[[shape.offsets for shape in odds], behind].astype(np.int64),
+        "offsets": np.c_[[source_odds.offsets for source_odds in odds], output_offsets].astype(np.int64),
     }
     # A stream's last leaves are its tickets, its wins, its upcoming branches and its counts.
-    sizes = [branches * forks, branches * forks, routing_plan(batch).known * forks, program.forks.strands]
+    sizes = [branches * forks, branches * forks, routing_plan(batch).lookahead * forks, program.forks.strands]
     firsts = stream_rows - sum(sizes) + np.cumsum([0, *sizes])
     return NamedArguments(arrays, dict(zip(_ROUTING_ROWS, firsts, strict=True)))
