@@ -85,7 +85,7 @@ class Quantity:
         return Quantity(value, errors, self.freedom, below, above, self.settled & self.settled[other])
 
     def change_from(self, other: int, tail: float) -> Estimate:
-        """Each design's value less that of design `other`, with risk `tail` on each side. NaN unless both are finite."""
+        """Each design's value less that of design `other`, at risk `tail` on each side. NaN unless both are finite."""
         lead, is_known = self.lead_over(other), np.isfinite(self.value) & np.isfinite(self.value[other])
         parts = np.where(is_known, 0.0 - np.stack([lead.value, lead.high(tail), lead.low(tail)]), np.nan)
         parts[:, other] = 0 if is_known[other] else np.nan

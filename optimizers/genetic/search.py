@@ -204,7 +204,7 @@ class Genetic(Method[GeneticState]):
         return _Fitness(loss, miss, time.perf_counter() - began)
 
     def _finalists(self, problem: Problem, state: GeneticState, ranked: RowNumbers) -> list[int]:
-        """The rows of the fittest designs, and of near misses and safer ones, since the fittest may only look feasible."""
+        """The rows of the fittest designs, near misses and safer ones, since the fittest may only look feasible."""
         finalists = [*ranked[: self.finalists], *ranked[state.miss[ranked] > 0][: self.finalists // 2]]
         if problem.constraints:
             place = self.finalists

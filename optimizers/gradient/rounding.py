@@ -48,7 +48,7 @@ class QuadraticLoss(NamedTuple):
         return point if space.allows(point[None])[0] and is_tight[was_tight].all() else self._programmed(point)
 
     def _programmed(self, near: Point) -> Point | None:
-        """Round by an integer programme, for when the tokens that are rounded up must fit a constraint such as a budget."""
+        """Round by an integer programme, for when the tokens rounded up must fit a constraint such as a budget."""
         space, program = self.space, LinearProgram()
         sizes = np.r_[np.ones(len(space.counts)), space.scale(self.point)[len(space.counts) :] / 100]
         unit = (self.curvature * sizes**2).mean()  # so that the solver's tolerances do not depend on the objective's

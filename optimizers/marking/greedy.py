@@ -263,7 +263,7 @@ class _GreedyStep:
         return self.problem.tolerance or 0.0
 
     def neighbours(self, swaps: bool, saving: float) -> np.ndarray:
-        """Designs that save over `saving`: a token fewer than the beam's, or with `swaps` also one more or one moved."""
+        """Designs that save over `saving`: a token fewer than the beam's, or with `swaps` one more or one moved."""
         space, state, free = self.space, self.state, self.space.free
         steps = (-1, 1) if swaps else (-1,)
         moved = [space.shifted(point, free, step) for point in state.beam for step in steps]

@@ -30,7 +30,7 @@ class Observation:
 
     @classmethod
     def of_samples(cls, designs: Designs, samples: Mapping[str, Sample], stuck: PerDesign) -> Observation:
-        """Samples with no allowance for bias, for methods that only rank designs, on runs whose length the user sets."""
+        """Samples with no allowance for bias, for methods that only rank designs, on runs as long as the user sets."""
         measures = {name: Evidence.of(sample) for name, sample in samples.items()}
         return cls(designs, measures, stuck, np.zeros(len(designs)))
 

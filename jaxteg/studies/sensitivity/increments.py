@@ -69,7 +69,7 @@ class Increments:
         self.design = model.space.from_points([[values[name] for name in model.variables]])
 
     def _simulator_for(self, raised: Collection[str]) -> Simulator:
-        """A simulator with all but the `raised` variables fixed at 0, as the kernel is chosen for the largest design."""
+        """A simulator with all but the `raised` variables at 0, since the kernel is chosen for the largest design."""
         model = self.setup.model
         fixed = {name: replace(model.variables[name], high=0) for name in self.names if name not in raised}
         transitions = {

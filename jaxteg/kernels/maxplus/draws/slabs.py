@@ -208,7 +208,7 @@ class Slabs:
         return done >= self.batch.steps_to(cycles)
 
     def block(self, stream: Stream, done: int, cycles: int, most: int) -> tuple[SlabKey, Stream]:
-        """The key of the next slab, of at most `most` steps towards `cycles`; and the stream with those steps routed."""
+        """The key of the next slab, of at most `most` steps towards `cycles`, and the stream routed that far."""
         if not self.batch.program.forks:
             steps = min(self.batch.steps_to(cycles) - done, most)
             return SlabKey(np.int32(self.batch.first_draw + done), np.int32(steps)), stream
