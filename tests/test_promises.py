@@ -89,9 +89,10 @@ def test_the_public_functions_and_their_arguments():
 
 def test_the_commands_and_their_flags():
     commands = typer.main.get_command(app).commands
-    flags = {name: [flag for p in own.params for flag in p.opts + p.secondary_opts] for name, own in commands.items()}
-    found = {name: {flag for flag in own if flag.startswith("-")} for name, own in flags.items()}
-    assert found == {name: set(own.split()) for name, own in FLAGS.items()}
+    assert commands.keys() == FLAGS.keys()
+    for name, command in commands.items():
+        words = (word for parameter in command.params for word in parameter.opts + parameter.secondary_opts)
+        assert {word for word in words if word.startswith("-")} == set(FLAGS[name].split()), name
 
 
 def documented():
@@ -168,7 +169,7 @@ def test_released_lines_give_the_same_nets():
     for case in json.loads((Path(__file__).parent / "released" / "lines.json").read_text()):
         model = jaxteg.load(case["model"])
         assert case["net"] == {
-            "transitions": [transition(own) for own in model.transitions.values()],
+            "transitions": list(map(transition, model.transitions.values())),
             "places": [[p.name, arcs(p.sources), arcs(p.targets), tree(p.tokens)] for p in model.places.values()],
             "variables": [[v.name, v.low, v.high, v.default] for v in model.variables.values()],
             "output": model.output,

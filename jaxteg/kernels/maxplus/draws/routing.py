@@ -36,7 +36,7 @@ class RoutingState(NamedTuple):
     upcoming: Annotated[np.ndarray, "lookahead forks replications"]
 
 
-class Routes(NamedTuple):
+class ForkChoices(NamedTuple):
     """What the forks decide for a block of steps."""
 
     turns: Annotated[np.ndarray, "steps strands replications"]  # 1 where the strand fires
@@ -81,14 +81,14 @@ def next_routes(
     counts: Annotated[np.ndarray, "strands replications"],
     wanted: Annotated[np.ndarray, "replications"],
     most: int,
-) -> tuple[RoutingState, Annotated[np.ndarray, "strands replications"], Routes]:
+) -> tuple[RoutingState, Annotated[np.ndarray, "strands replications"], ForkChoices]:
     """Route a block of at most `most` steps. Returns the new state, each strand's turns in the block, and the routes.
 
     `shape` is a block's length and dtype. `counts` has each strand's turns before the block, and `wanted` the
     turns that the output's strand still needs.
     """
     (length, dtype), state = shape, RoutingState(*(np.array(array, order="C") for array in state))
-    routes = Routes(
+    routes = ForkChoices(
         aligned_zeros((length, *counts.shape), dtype.name),
         aligned_zeros((length, *counts.shape), "int32"),
         aligned_zeros((length, len(plan.gates), len(replication)), dtype.name),

@@ -30,7 +30,7 @@ StateArray = Literal[
     "waits",  # by fork: the count that its strand must reach before the fork gets tokens
     "wanted",  # one row: the count of the output's strand at which the replication stops
 ]
-SlabArray = Literal["turns", "fired", "gates"]  # as in `routing.Routes`
+SlabArray = Literal["turns", "fired", "gates"]  # as in `routing.ForkChoices`
 
 
 class ForkStrands(NamedTuple):

@@ -13,7 +13,7 @@ import numpy as np
 from jaxteg.kernels.maxplus.batch import Batch
 from jaxteg.kernels.maxplus.draws.routing import (
     Odds,
-    Routes,
+    ForkChoices,
     RoutingState,
     first_routing_state,
     next_routes,
@@ -79,7 +79,7 @@ class SlabKey(NamedTuple):
 
     first: Index  # its first step, in a net without forks
     steps: Index  # by which the run moves on; the slab may have room for more
-    routes: Routes | None = None  # this and the following fields are for a net with forks
+    routes: ForkChoices | None = None  # this and the following fields are for a net with forks
     offsets: tuple[Annotated[Operand, "delays"], ...] = ()  # by stack: the turns by which each delay lags its strand
     earlier: Annotated[Operand, "strands replications"] | None = None  # each strand's turns before the slab
 
