@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxteg.kernels.maxplus.batch import Batch
 from jaxteg.kernels.maxplus.draws.routing import (
-    Odds,
     ForkChoices,
+    Odds,
     RoutingState,
     first_routing_state,
     next_routes,
