@@ -6,7 +6,7 @@ import hashlib
 import json
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property, reduce
+from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any, NamedTuple
@@ -178,7 +178,7 @@ class Model:
         return designs
 
     def is_valid(self, designs: Designs) -> np.ndarray:
-        """A mask of the designs that meet the model's `rules`, for search methods that generate designs."""
+        """A mask of the designs that meet the model's `rules`: every delay and marking has a possible value."""
         valid = np.ones(len(designs), bool)
         for holds in evaluate_all(self._distinct_rules, designs.columns):
             valid &= holds == 1
@@ -311,11 +311,6 @@ class Model:
                 for variate in transition.delay.variates():
                     if variate.family == "failing":
                         check_failure_rate(variate.parts[0], variate.parts[1], designs.columns)
-
-    def is_possible(self, designs: Designs) -> np.ndarray:
-        """Which designs give every delay and marking a possible value."""
-        holds = (evaluate(rule.holds, designs.columns) == 1 for rule in self._distinct_rules.values())
-        return reduce(np.logical_and, holds, np.ones(len(designs), bool))
 
     @cached_property
     def _distinct_rules(self) -> dict[Expr, Rule]:

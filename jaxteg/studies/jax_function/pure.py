@@ -188,7 +188,7 @@ class _Runs:
             name: np.full(len(points), variable.default, float) for name, variable in self.model.variables.items()
         }
         designs = Designs(defaults | dict(zip(names, points.T, strict=True)), len(points))
-        rows = np.flatnonzero(np.isfinite(points).all(1) & self.model.is_possible(designs))
+        rows = np.flatnonzero(np.isfinite(points).all(1) & self.model.is_valid(designs))
         rows = rows[simulator.derivation.net.lags(designs[rows]).max(1, initial=0) <= self.most_tokens]
         values = np.full(len(points), np.nan)
         if len(rows):
