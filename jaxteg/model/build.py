@@ -8,7 +8,7 @@ from types import MappingProxyType
 from typing import Any
 
 from jaxteg.model import rules
-from jaxteg.model.document import Entry, Imported, Sections
+from jaxteg.model.document import Entry, Imported, Sections, mapping_under
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.expressions.dimensions import KINDS, Dimension, require_kind
 from jaxteg.model.expressions.scope import Scope, parsed, reads
@@ -48,21 +48,23 @@ def build_alternative(
     top: dict[str, Entry],
     options: list[dict[str, Entry]],
     read_column: ColumnReader,
+    earlier: Mapping[str, Any],
     overrides: Mapping[str, Any],
-    strict: bool,
 ) -> Model:
-    """The model with these `options` laid over it. Unless `strict`, overrides of unknown names are ignored."""
+    """The model with these `options` laid over its keys, and with `earlier` and then `overrides` applied to its names.
+
+    An unknown name is refused in `overrides`. In `earlier` it is ignored, since another alternative may have it.
+    """
     sections, output, plan = gather_sections(root, top, options)
-    overrides = {
-        n: value for n, value in overrides.items() if strict or n in sections["constants"] | sections["variables"]
-    }
+    declared = sections["constants"] | sections["variables"]
+    overrides = {name: value for name, value in earlier.items() if name in declared} | dict(overrides)
     transitions, places = sections["transitions"], sections["places"]
     scope = Scope({}, transitions, places, INVENTORY_MEASURES if "inventory" in sections else ())
     scope.time_unit = _time_unit(top)
     variables = read_names(sections["constants"], sections["variables"], overrides, scope)
     reader = NetReader(scope, read_column)
     stock, ordering = _inventory(top, sections, reader)
-    calendars = reader.calendars(top["calendars"]) if "calendars" in top else {}
+    calendars = reader.calendars(mapping_under(top, "calendars"))
     scope.calendars = {name: len(calendar.lengths) for name, calendar in calendars.items()}
     scope.dimensions |= {
         name: Dimension(calendar.power) for name, calendar in calendars.items() if calendar.power and scope.time_unit
@@ -71,7 +73,7 @@ def build_alternative(
         NumberCheck(plan, reader, variables).run()
     part_places, releases = _parts(top, options, sections)
     scope.has_parts, scope.named = bool(part_places), _named_measures(top, sections, scope)
-    for name, entry in top["measures"].mapping("`measures`").items() if "measures" in top else ():
+    for name, entry in mapping_under(top, "measures").items():
         with entry.about(f'measure "{shorten(name)}"'):
             if not scope.measure(name).leaves("measure"):
                 raise InputError("it holds no measure. Move it to `constants`.")
@@ -115,11 +117,11 @@ def build_alternative(
             *_import_notes(root),
             *(plan.line.notes if plan else ()),
             *reader.notes,
-            *_hidden_units(top, sections, scope),
+            *_hidden_units(top, declared if scope.time_unit else {}),
         ),
         source=root.source,
         said=Said(said, overrides, read_column.paths),
-        rebuild=partial(_rebuilt, root, top, options, read_column, overrides),
+        rebuild=partial(build_alternative, root, top, options, read_column, overrides),
     )
     _check_time_passes(model, top.get("transitions", root))
     return model
@@ -139,17 +141,6 @@ def _inventory(
     return stock, [Constraint(Expr("<=", (stock["s"], stock["S"])), "s <= S", top["inventory"].where)]
 
 
-def _rebuilt(
-    root: Entry,
-    top: dict[str, Entry],
-    options: list[dict[str, Entry]],
-    read_column: ColumnReader,
-    earlier: Mapping[str, Any],
-    overrides: Mapping[str, Any],
-) -> Model:
-    return build_alternative(root, top, options, read_column, {**earlier, **overrides}, strict=True)
-
-
 def _import_notes(root: Entry) -> list[str]:
     return [
         note for keys in (root.value, root.value.get("import")) if isinstance(keys, Imported) for note in keys.notes
@@ -163,9 +154,8 @@ def _time_unit(top: dict[str, Entry]) -> str | None:
     return replace(entry, value=unit_named(str(entry.value).strip()) or entry.value).word("`time_unit`", TIME_UNITS)
 
 
-def _hidden_units(top: dict[str, Entry], sections: Sections, scope: Scope) -> list[str]:
-    """Warnings where a constant or a variable hides a unit, so that `48 / h` is no rate."""
-    declared = {**sections["constants"], **sections["variables"]} if scope.time_unit else {}
+def _hidden_units(top: dict[str, Entry], declared: dict[str, Entry]) -> list[str]:
+    """Warnings where a `declared` constant or variable hides a unit, so that `48 / h` is no rate."""
     return [
         f'{entry.where}: "{name}" is a name of the model, so in a rate such as 48 / {name} it is not the unit. '
         f"Rename it, or write 48 / (1 {name})."
@@ -184,7 +174,7 @@ def _parts(
         for keys in (top, *options)
         for entry in (keys["parts"].items() if "parts" in keys else ())
     }
-    removed = top["places"].mapping("`places`") if options and "places" in top else {}
+    removed = mapping_under(top, "places") if options else {}
     for name, entry in listed.items():
         if name not in places and name not in transitions and name not in removed:
             raise entry.error(f'`parts` names "{shorten(name)}", which is not a place. {suggest(name, places)}')
@@ -200,7 +190,7 @@ def _named_measures(top: dict[str, Entry], sections: Sections, scope: Scope) -> 
     measures = {name: entry.value for name, entry in sections.get("measures", {}).items()}
     for place in scope.places:
         measures.pop(measure_key("wait", place), None)
-    for name, entry in top["measures"].mapping("`measures`").items() if "measures" in top else ():
+    for name, entry in mapping_under(top, "measures").items():
         kind, subject = measure = Measure.named(name)
         if (kind not in WITH_SUBJECT if subject else not name.isidentifier()) or name in (*OF_OUTPUT, *OF_PARTS):
             raise entry.error(f'a measure cannot be named "{shorten(name)}". Use a new word, such as loss_share.')
@@ -296,10 +286,5 @@ def _objective(top: dict[str, Entry], scope: Scope) -> Objective | None:
         return Objective(entry.value, key == "maximize", getattr(entry.value, "__name__", "function"), entry.where)
     with entry.about(f"`{key}`"):
         formula = scope.arithmetic(parsed(entry.value), measures=True)
-    return Objective(
-        formula,
-        key == "maximize",
-        shorten(entry.value, _SHOWN_LETTERS),
-        entry.where,
-        tuple(scope.spoken(str(entry.value))),
-    )
+    spoken = tuple(scope.spoken(str(entry.value)))
+    return Objective(formula, key == "maximize", shorten(entry.value, _SHOWN_LETTERS), entry.where, spoken)

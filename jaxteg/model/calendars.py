@@ -49,9 +49,10 @@ def read_calendar(entry: Entry, subject: str, scope: Scope, read_column: ColumnR
     if isinstance(entry.value, str | Mapping):
         calendar = _from_table(entry, subject, scope, read_column)
     else:
-        _check_count(entry, subject, len(entry.items()))
-        stretches = [_stretch(pair, subject, scope) for pair in entry.items()] if entry.value is not None else []
-        powers = (scope.dimension(parsed(pair.items()[1].value)).power for pair in entry.items()[: len(stretches)])
+        pairs = [] if entry.value is None else entry.items()
+        _check_count(entry, subject, len(pairs))
+        stretches = [_stretch(pair, subject, scope) for pair in pairs]
+        powers = (scope.dimension(parsed(pair.items()[1].value)).power for pair in pairs)
         lengths, values = (tuple(stretch[side] for stretch in stretches) for side in (0, 1))
         calendar = Calendar(lengths, values, power=next(filter(None, powers), 0))
     if not calendar.lengths:

@@ -124,3 +124,8 @@ class Entry:
 
 
 Sections = dict[str, dict[str, Entry]]  # such as transitions and places, each by name
+
+
+def mapping_under(keys: Mapping[str, Entry], key: str) -> dict[str, Entry]:
+    """The entries of the mapping under this key, by name. There are none if the key is absent."""
+    return keys[key].mapping(f"`{key}`") if key in keys else {}

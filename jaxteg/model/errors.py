@@ -73,8 +73,7 @@ def first_few(texts: list[str], most: int = 20) -> list[str]:
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:
-    shown = [shorten(name) for name in islice(names, most + 1)]
-    return ", ".join(shown[:most]) + (", …" if len(shown) > most else "")
+    return ", ".join(first_few([shorten(name) for name in islice(names, most + 1)], most))
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

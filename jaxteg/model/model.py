@@ -27,7 +27,7 @@ from jaxteg.model.rules import Rule
 from jaxteg.model.scenarios import Scenario
 from jaxteg.model.space.design_space import DesignSpace
 from jaxteg.model.space.designs import Designs, describe
-from jaxteg.model.supplies import has_supply, lasting_transitions
+from jaxteg.model.supplies import lasting_transitions
 from jaxteg.model.templates.inventory import MEASURES as INVENTORY_MEASURES
 from jaxteg.model.templates.line.plant import Variant, asks_of_blocking
 from jaxteg.model.traps import NetAtDesign, cut_normals, eager_takers, hasty_choices, stalling_speeds
@@ -187,8 +187,6 @@ class Model:
     @cached_property
     def lasting(self) -> tuple[str, ...]:
         """The transitions that can fire for ever: no trace or finite stock of tokens brings them to an end."""
-        if not has_supply(self.transitions, self.places):
-            return tuple(self.transitions)
         defaults = {name: variable.default for name, variable in self.variables.items()}
         return tuple(lasting_transitions(self.transitions, self.places, defaults))
 
@@ -242,13 +240,12 @@ class Model:
         is_needed = any(map(self.line.needs_watcher, self.line.routes.stations))
         return self.varied(self.line.variant._replace(watchers=True)) if is_needed else self
 
-    def number(self, name: str, given: object, kind: Kind | None = None) -> object:
+    def number(self, name: str, setting: object, kind: Kind | None = None) -> object:
         """A setting that may be given as text with units, such as 8 h or 95%. Any other value comes back as it is."""
-        if not isinstance(given, str):
-            return given
+        if not isinstance(setting, str):
+            return setting
         with located(name):
-            tree = parsed(given)
-            if not (value := self.scope.quantity(tree, kind) if kind else self.scope.arithmetic(tree)).is_number:
+            if not (value := self.scope.quantity(parsed(setting), kind)).is_number:
                 raise InputError("this cannot depend on a variable. Give a number.")
         return value.value
 

@@ -56,8 +56,7 @@ class NetReader:
         kind: Kind | None = "number",
     ) -> Expr:
         with entry.about(f"{name} of {subject}"):
-            tree = parsed(entry.value)
-            value = self.scope.quantity(tree, kind) if kind else self.scope.arithmetic(tree)
+            value = self.scope.quantity(parsed(entry.value), kind)
             required = rule(value, name, *bounds)
         self.require(entry, subject, required)
         return value
@@ -78,9 +77,9 @@ class NetReader:
                     hint = suggest(place, (key for key, other in places.items() if name in dict(other.targets)))
                     raise at.error(f'`{key}` names "{shorten(place)}", which is no input of {subject}. {hint}')
 
-    def calendars(self, section: Entry) -> dict[str, Calendar]:
+    def calendars(self, entries: dict[str, Entry]) -> dict[str, Calendar]:
         calendars = {}
-        for name, entry in section.mapping("`calendars`").items():
+        for name, entry in entries.items():
             subject = f'calendar "{shorten(name)}"'
             if not name.isidentifier():
                 raise entry.error(f"{subject} needs a name of letters, digits and underscores. Rename it.")
@@ -112,7 +111,6 @@ class NetReader:
             self.unread.append(fields["delay"].value)
             fields, policy = fields | {"delay": replace(fields["delay"], value=_ANY_TIME)}, "race"
         delay, delays = self._read_delay(fields["delay"], f"delay of {subject}")
-        transition = Transition(name, delay, where=entry.where)
         self.take_notes(delays, entry, subject)
         settings: dict[str, Any] = {}
         if "servers" in fields:
@@ -134,7 +132,7 @@ class NetReader:
         if "guard" in fields:
             guard = self.formula(fields["guard"], f"guard of {subject}")
             settings["guard"] = None if guard.is_number and guard.value else guard
-        transition = replace(transition, **settings, races=policy == "race", speed=delays.speed)
+        transition = Transition(name, delay, **settings, races=policy == "race", speed=delays.speed, where=entry.where)
         return self.with_speed(transition, fields["speed"], subject) if "speed" in fields else transition
 
     def formula(self, entry: Entry, subject: str) -> Expr:

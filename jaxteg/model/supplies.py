@@ -10,12 +10,6 @@ from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.net import Place, Transition
 
 
-def has_supply(transitions: Mapping[str, Transition], places: Mapping[str, Place]) -> bool:
-    """Whether the net has a finite supply: a trace, or an input place that nothing refills."""
-    supplied = any(place.targets and not place.sources for place in places.values())
-    return supplied or any(transition.delay.firings is not None for transition in transitions.values())
-
-
 def lasting_transitions(
     transitions: Mapping[str, Transition], places: Mapping[str, Place], design: Mapping[str, Any]
 ) -> list[str]:
@@ -24,9 +18,11 @@ def lasting_transitions(
     A rework loop is such a pattern, but its parts leave by the way out sooner or later. So a place is drained if one
     of the transitions that it feeds would fire for ever, given tokens there, and cannot as things are.
     """
+    allowed = np.array([transition.delay.firings is None for transition in transitions.values()])
+    if allowed.all() and not any(place.targets and not place.sources for place in places.values()):
+        return list(transitions)  # there is no trace, and no input place that nothing refills
     index = {name: t for t, name in enumerate(transitions)}
     gains = _gains(index, places, design)
-    allowed = np.array([transition.delay.firings is None for transition in transitions.values()])
     while True:
         lasting, before = _repetitive(gains, allowed), allowed.copy()
         for row, place in enumerate(places.values()):

@@ -8,7 +8,7 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Literal, NamedTuple, Protocol
 
-from jaxteg.model.document import Entry
+from jaxteg.model.document import Entry, mapping_under
 from jaxteg.model.errors import InputError
 from jaxteg.model.units import Unit
 
@@ -45,7 +45,7 @@ def read_table_file(entry: Entry, subject: str, further: Collection[str] = ()) -
     if "file" not in keys:
         raise entry.error(f"{subject} names no `file`. Add one.")
     file = keys["file"].value
-    meanings = keys["columns"].mapping("`columns`") if "columns" in keys else {}
+    meanings = mapping_under(keys, "columns")
     lines = [str(item.value) for item in keys["skip"].items()] if "skip" in keys else None
     if lines and not all(line.isascii() and line.isdigit() for line in lines):
         raise keys["skip"].error("`skip` takes the numbers of lines, as in [7, 8].")

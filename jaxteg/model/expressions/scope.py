@@ -91,10 +91,11 @@ class Scope:
         is_declared = name in self.names or name in self.calendars or self._is_named(name)
         return bool(self.time_unit and unit_named(name) and not is_declared)
 
-    def quantity(self, tree: Expr, kind: Kind) -> Expr:
-        """As `arithmetic`, for a value whose units must be those of this kind."""
+    def quantity(self, tree: Expr, kind: Kind | None) -> Expr:
+        """As `arithmetic`, for a value whose units must be those of this kind. With no kind, any units will do."""
         value = self.arithmetic(tree)
-        require_kind(self.dimension(tree), kind)
+        if kind:
+            require_kind(self.dimension(tree), kind)
         return value
 
     def arithmetic(self, tree: Expr, measures: bool = False) -> Expr:

@@ -9,7 +9,7 @@ from typing import Any
 
 from jaxteg.model import limits
 from jaxteg.model.build import OPTION_KEYS, build_alternative, top_level
-from jaxteg.model.document import Entry
+from jaxteg.model.document import Entry, mapping_under
 from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.model import Alternative, Model, Said, require_model
 from jaxteg.model.scenarios import read_scenarios
@@ -33,12 +33,11 @@ def build_model(
         "rebuild": partial(build_model, root, read_column, overrides),
         "varied": partial(_varied, root, read_column, overrides) if "line" in top else None,
     }
-    listed = top["choices"].mapping("`choices`") if "choices" in top else {}
+    listed = mapping_under(top, "choices")
     choices = {name: entry.mapping(f'choice "{shorten(name)}"') for name, entry in listed.items()}
     if not choices:
-        return _with_scenarios(
-            replace(build_alternative(root, top, [], read_column, overrides, strict=True), **model_fields), top
-        )
+        model = build_alternative(root, top, [], read_column, {}, overrides)
+        return _with_scenarios(replace(model, **model_fields), top)
     for name, options in choices.items():
         if not options or not name.isidentifier():
             raise top["choices"].error(
@@ -59,7 +58,7 @@ def build_model(
             choices[name][option].fields(f'option "{shorten(option)}"', OPTION_KEYS) for name, option in chosen.items()
         ]
         try:
-            model = build_alternative(root, top, layers, read_column, values, strict=False)
+            model = build_alternative(root, top, layers, read_column, values, {})
         except InputError as error:
             raise InputError(f"with {label}: {error.cause}", error.where) from None
         alternatives.append(Alternative(picked, label, model))

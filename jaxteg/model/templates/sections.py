@@ -1,11 +1,10 @@
-"""Gathers a model's named parts from its template and its own keys."""
+"""Gathers a model's constants, variables, transitions and places from its template, its keys and its options."""
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
 
 from jaxteg.model import limits
-from jaxteg.model.document import Entry, Sections
+from jaxteg.model.document import Entry, Sections, mapping_under
 from jaxteg.model.errors import shorten, suggest
 from jaxteg.model.net_reader import POLICIES
 from jaxteg.model.templates.inventory import inventory_sections
@@ -29,16 +28,13 @@ SECTIONS = {
 _SERIAL_KEYS = ("name", "delay", "buffer", "kanbans", "servers", "uptime", "repair", "mtbf", "mttr")
 
 
-class Gathered(NamedTuple):
-    sections: Sections
-    output: str | None  # the template's
-    line: Plan | None
+def gather_sections(
+    root: Entry, top: dict[str, Entry], options: list[dict[str, Entry]]
+) -> tuple[Sections, str | None, Plan | None]:
+    """The entries by section and name, the default output, and the plan if the model is a line.
 
-
-def gather_sections(root: Entry, top: dict[str, Entry], options: list[dict[str, Entry]]) -> Gathered:
-    """The parts by section and name. The model's own keys override the template's, and each option overrides both.
-
-    An option that gives a part no value removes it. A line also has the sections `parts`, `releases` and `measures`.
+    The model's own keys override the template's, and each option overrides both. An option removes an entry by giving
+    it no value. A line also has the sections `parts`, `releases` and `measures`.
     """
     plan = _plan(top) if "line" in top else None
     sections, output = line_sections(plan) if plan else ({}, None)
@@ -53,9 +49,9 @@ def gather_sections(root: Entry, top: dict[str, Entry], options: list[dict[str, 
         for key in top.keys() & {"line"}:
             raise top[key].error("the model has both `line` and `import`. Keep one.")
         imported = top["import"].mapping("the imported net")
-        sections = {key: imported[key].mapping(f"`{key}`") for key in SECTIONS if key in imported}
+        sections = {key: mapping_under(imported, key) for key in SECTIONS if key in imported}
     for key, most in SECTIONS.items():
-        inherited, written = sections.get(key, {}), top[key].mapping(f"`{key}`") if key in top else {}
+        inherited, written = sections.get(key, {}), mapping_under(top, key)
         if key == "transitions" and "import" in top:
             _check_added(written, inherited, top.get("places"))
         sections[key] = inherited | {
@@ -63,7 +59,7 @@ def gather_sections(root: Entry, top: dict[str, Entry], options: list[dict[str, 
         }
         if key == "transitions" and options:  # so that all alternatives count cycles at one transition
             output = output or next(reversed(sections[key]), None)
-        for option in (option[key].mapping(f"`{key}`") for option in options if key in option):
+        for option in (mapping_under(keys, key) for keys in options):
             sections[key] = {
                 n: e for n, e in (sections[key] | option).items() if n not in option or e.value is not None
             }
@@ -71,20 +67,20 @@ def gather_sections(root: Entry, top: dict[str, Entry], options: list[dict[str, 
             raise top.get(key, root).error(
                 f"{len(sections[key]):,} {key} are past the limit of {most:,}. Simplify the model."
             )
-    for name in top["variables"].mapping("`variables`") if "variables" in top and "import" in top else ():
-        if "constants" not in top or name not in top["constants"].mapping("`constants`"):
+    if "import" in top:
+        for name in mapping_under(top, "variables").keys() - mapping_under(top, "constants").keys():
             sections["constants"].pop(name, None)  # an imported constant becomes a variable
     for option in options:  # an option may turn a constant into a variable, or the reverse
         for key, other in (("constants", "variables"), ("variables", "constants")):
-            for name in option[key].mapping(f"`{key}`") if key in option else ():
+            for name in mapping_under(option, key):
                 sections[other].pop(name, None)
     if not sections["transitions"]:
         raise root.error("the model has no `transitions`. Run `jaxteg example kanban` for a file to start from.")
-    return Gathered(sections, output if output in sections["transitions"] else None, plan)
+    return sections, output if output in sections["transitions"] else None, plan
 
 
 def _plan(top: dict[str, Entry]) -> Plan:
-    line = read_line(top["line"], MODEL_KEYS, top["calendars"].mapping("`calendars`") if "calendars" in top else ())
+    line = read_line(top["line"], MODEL_KEYS, mapping_under(top, "calendars"))
     routes = Routes(line)
     check_routes(routes)
     return Plan(line, routes)

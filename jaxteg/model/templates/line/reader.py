@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 from jaxteg.model import limits
-from jaxteg.model.document import Entry, Row
+from jaxteg.model.document import Entry, Row, mapping_under
 from jaxteg.model.errors import shorten, suggest
 from jaxteg.model.templates.line.plant import PLAIN_KEYS, Line, Product, Station, Variant, VariedKeys
 from jaxteg.model.templates.line.values import Values, is_range, literal, rest_of
@@ -34,7 +34,7 @@ def read_line(entry: Entry, model_keys: Collection[str], calendars: Collection[s
     values = Values(line)
     if "blocking" in keys:
         line.blocks_before = keys["blocking"].word("`blocking`", ("after", "before")) == "before"
-    for name, size in keys["resources"].mapping("`resources`").items() if "resources" in keys else ():
+    for name, size in mapping_under(keys, "resources").items():
         line.resources[name] = values.one_more(values.text(size, name, "size"), "resources", name)
     if "resource_order" in keys:
         if not line.resources:
