@@ -17,7 +17,7 @@ from jaxteg.model import limits
 from jaxteg.model.calendars import Calendar
 from jaxteg.model.distributions import check_failure_rate
 from jaxteg.model.errors import InputError, located, shorten
-from jaxteg.model.expressions.dimensions import Kind
+from jaxteg.model.expressions.dimensions import KINDS, Kind
 from jaxteg.model.expressions.scope import Scope, parsed, reads
 from jaxteg.model.expressions.tree import Expr, apply, evaluate, evaluate_all, measures_in, number
 from jaxteg.model.measures import OF_OUTPUT, OF_PARTS, OF_PLACE, OF_TRANSITION, WITH_SUBJECT, Measure
@@ -248,6 +248,10 @@ class Model:
             if not (value := self.scope.quantity(parsed(setting), kind)).is_number:
                 raise InputError("this cannot depend on a variable. Give a number.")
         return value.value
+
+    def kind_of(self, name: str) -> Kind | None:
+        """Whether this variable or constant is a time or a rate. None if it was not given with such a unit."""
+        return KINDS.get(self.powers[name]) if name in self.powers else None
 
     def expression(self, text: str) -> Expr:
         """Parse an expression over this model's names and measures."""

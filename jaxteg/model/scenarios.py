@@ -7,6 +7,7 @@ from jaxteg.model import limits
 from jaxteg.model.document import Entry
 from jaxteg.model.errors import shorten, suggest
 from jaxteg.model.expressions.scope import parsed
+from jaxteg.model.space.designs import option_position
 
 
 class Scenario(NamedTuple):
@@ -27,9 +28,8 @@ def read_scenarios(
         settings = entry.mapping(subject)
         for name, value in settings.items():
             if name in choices:
-                if (option := value.name(f'choice "{name}" in {subject}')) not in choices[name]:
-                    hint = suggest(option, choices[name])
-                    raise value.error(f'{subject}: choice "{name}" has no option "{shorten(option)}". {hint}')
+                with value.about(subject):
+                    option_position(name, value.name(f'choice "{name}" in {subject}'), choices[name])
             elif names is not None and name not in names:
                 hint = suggest(name, names) if names else "Declare it under `constants`, and use it in the model."
                 raise value.error(

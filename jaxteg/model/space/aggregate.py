@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import zip_longest
 from types import MappingProxyType
@@ -79,11 +79,6 @@ class ChoiceSpace(DesignSpace):
     """The designs of each alternative in turn. A variable that an alternative lacks stays at its default."""
 
     selector: Selector = Selector({}, ())
-    choice_naming: Naming = field(default_factory=Naming)
-
-    @property
-    def naming(self) -> Naming:
-        return self.choice_naming
 
     def widened(self, alternative: Alternative, designs: Designs) -> Designs:
         known = dict(zip(self.selector.choices, alternative.options, strict=True)) | designs.columns
@@ -98,11 +93,9 @@ class ChoiceSpace(DesignSpace):
         return next(filter(None, reasons), None) or self.too_many()
 
     def batches(self) -> Iterator[Designs]:
-        return (
-            self.widened(alternative, batch)
-            for alternative in self.selector.alternatives
-            for batch in alternative.model.space.batches()
-        )
+        for alternative in self.selector.alternatives:
+            for batch in alternative.model.space.batches():
+                yield self.widened(alternative, batch)
 
     def count(self, stop_past: float = math.inf) -> float:
         return sum(alternative.model.space.count(stop_past) for alternative in self.selector.alternatives)
@@ -153,15 +146,14 @@ class Aggregate(Model):
             {n: e for n, e in used.items() if e != ONE},
             {n: per_alternative(n, lambda v: v.default) for n in names},
         )
-        return ChoiceSpace(tuple(self.variables.values()), (), self.source, self.selector, naming)
+        return ChoiceSpace(tuple(self.variables.values()), (), self.source, naming, self.selector)
 
     def parts(self, designs: Designs) -> Iterator[tuple[Model, np.ndarray]]:
         return ((alternative.model, rows) for alternative, rows in self.selector.rows(designs))
 
     def widened(self, structure: Model, designs: Designs) -> Designs:
-        return self.space.widened(
-            next(alternative for alternative in self.alternatives if alternative.model is structure), designs
-        )
+        alternative = next(alternative for alternative in self.alternatives if alternative.model is structure)
+        return self.space.widened(alternative, designs)
 
     @cached_property
     def runs_out(self) -> bool:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from jaxteg.model.errors import InputError, shorten, suggest
-from jaxteg.model.expressions.dimensions import KINDS
 from jaxteg.model.model import Model, require_model
 from jaxteg.model.space.designs import Designs, DesignsLike, as_columns, checked_designs
 
@@ -42,16 +41,11 @@ def with_units(model: Model, name: str, column: Any) -> Any:
     """The column, with values such as "5 min" turned into numbers."""
     if isinstance(column, str):
         subject = f'{"constant" if name in model.constants else "variable"} "{name}"'
-        return model.number(subject, column, KINDS.get(model.powers[name]) if name in model.powers else None)
-    may_hold_text = isinstance(column, list | tuple) or getattr(getattr(column, "dtype", None), "kind", "") in (
-        "O",
-        "U",
-    )
-    return (
-        [with_units(model, name, value) for value in column]
-        if may_hold_text and getattr(column, "ndim", 1) == 1
-        else column
-    )
+        return model.number(subject, column, model.kind_of(name))
+    is_text_array = getattr(getattr(column, "dtype", None), "kind", "") in ("O", "U")
+    if (is_text_array or isinstance(column, list | tuple)) and getattr(column, "ndim", 1) == 1:
+        return [with_units(model, name, value) for value in column]
+    return column
 
 
 def model_and_designs(model: Model, design_input: DesignsLike) -> tuple[Model, Designs]:

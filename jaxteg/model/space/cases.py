@@ -13,7 +13,7 @@ from jaxteg.model.errors import InputError, listing, shorten
 from jaxteg.model.expressions.tree import evaluate
 from jaxteg.model.model import Model, require_model
 from jaxteg.model.space.batch import NAME, has_names, model_and_designs, with_units
-from jaxteg.model.space.designs import Designs, DesignsLike, as_columns, common_length, row_labels
+from jaxteg.model.space.designs import Designs, DesignsLike, as_array, as_columns, common_length, row_labels
 from jaxteg.model.space.variables import Varied
 
 
@@ -45,7 +45,7 @@ def cases_of(model: Model, design_input: DesignsLike, listed: Collection[str] = 
         return named_cases(require_model(model), cast(Mapping[str, Mapping[str, object]], design_input))
     columns = as_columns({} if design_input is None else design_input, require_model(model).variables)
     names = columns.pop(NAME) if has_names(model, columns) else None
-    size = common_length({name: _as_array(column).shape for name, column in (columns | {NAME: names}).items()})
+    size = common_length({name: as_array(column).shape for name, column in (columns | {NAME: names}).items()})
     return _cases(model, columns, size, None if names is None else _checked_names(names, size), listed)
 
 
@@ -100,7 +100,7 @@ def _cases(
     if not varying:
         return Cases(model, designs, names, (Part(model, designs, np.arange(size)),))
     variables = {
-        name: np.broadcast_to(_as_array(column), size) for name, column in columns.items() if name not in constants
+        name: np.broadcast_to(as_array(column), size) for name, column in columns.items() if name not in constants
     }
     parts = tuple(_parts(model, variables, varying, size))
     order = np.argsort(np.concatenate([part.rows for part in parts]))
@@ -110,13 +110,9 @@ def _cases(
     return Cases(model, Designs(merged, size, designs.naming), names, parts)
 
 
-def _as_array(column: Any) -> np.ndarray:
-    return np.asarray(column) if hasattr(column, "dtype") else np.asarray(column, object)
-
-
 def _numbers(model: Model, name: str, column: object, size: int) -> np.ndarray:
     """A constant's column, with NaN where it is left as it is."""
-    cells = _as_array(with_units(model, name, column))
+    cells = as_array(with_units(model, name, column))
     is_left = np.array([cell is ... for cell in cells.flat] if cells.dtype == object else False).reshape(-1)
     try:
         values = np.where(is_left, 0, cells.reshape(-1)).astype(float)

@@ -14,6 +14,7 @@ from jaxteg.model.errors import InputError, shorten, suggest
 from jaxteg.model.model import Alternative, Model, Said, require_model
 from jaxteg.model.scenarios import read_scenarios
 from jaxteg.model.space.aggregate import aggregate
+from jaxteg.model.space.designs import option_position
 from jaxteg.model.table_file import ColumnReader
 from jaxteg.model.templates.line.plant import Variant, VariedKeys, asks_of_blocking
 
@@ -82,11 +83,7 @@ def _varied(root: Entry, read_column: ColumnReader, overrides: Mapping[str, Any]
 
 def _allowed(name: str, options: tuple[str, ...], overrides: Mapping[str, Any]) -> list[int]:
     """The positions of a choice's options that remain: all, or the one that `overrides` fixes."""
-    if name not in overrides:
-        return list(range(len(options)))
-    if (option := str(overrides[name])) not in options:
-        raise InputError(f'choice "{name}" has no option "{shorten(option)}". {suggest(option, options)}')
-    return [options.index(option)]
+    return [option_position(name, str(overrides[name]), options)] if name in overrides else list(range(len(options)))
 
 
 def _checked(model: Model, values: Mapping[str, Any]) -> Model:

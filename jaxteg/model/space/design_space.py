@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -41,10 +41,7 @@ class DesignSpace:
     variables: tuple[Variable, ...]
     constraints: tuple[Constraint, ...]
     source: str = ""
-
-    @property
-    def naming(self) -> Naming:
-        return Naming()
+    naming: Naming = field(default_factory=Naming, compare=False, repr=False)
 
     def from_points(self, points: ArrayLike) -> Designs:
         """Designs from rows of numbers, with a column per variable."""

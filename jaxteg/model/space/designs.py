@@ -177,6 +177,11 @@ def as_columns(design_input: Any, variables: Iterable[str]) -> dict[str, Any]:
     return {name: [row.get(name, ...) for row in rows] for name in names}
 
 
+def as_array(column: object) -> np.ndarray:
+    """The column as an array. One without a dtype keeps its cells as objects, since they may be text or `...`."""
+    return np.asarray(column) if hasattr(column, "dtype") else np.asarray(column, object)
+
+
 def common_length(shapes: Mapping[str, tuple[int, ...]]) -> int:
     """The length that columns with these shapes share. A single value fits any length."""
     lengths = {name: shape[0] for name, shape in shapes.items() if shape}
@@ -190,16 +195,13 @@ def common_length(shapes: Mapping[str, tuple[int, ...]]) -> int:
 
 def checked_designs(columns: Mapping[str, Any], variables: Mapping[str, Variable], naming: Naming) -> Designs:
     """A batch with every variable present. Single values are repeated; missing ones take their default."""
-    object_arrays = {
-        name: np.asarray(columns.get(name, ...), object)
-        for name in variables
-        if not hasattr(columns.get(name), "dtype") or name in naming.options
-    }
-    arrays = {name: object_arrays[name] if name in object_arrays else np.asarray(columns[name]) for name in variables}
+    arrays = {name: as_array(columns.get(name, ...)) for name in variables}
     size = common_length({name: array.shape for name, array in arrays.items()})
     checked: dict[str, np.ndarray] = {}
     for name, array in arrays.items():
         variable = variables[name]
+        if name in naming.options:
+            array = array.astype(object)
         if array.dtype == object and array.ndim <= 1:
             default = evaluate(naming.defaults[name], checked) if name in naming.defaults else variable.default
             missing = np.array([value is ... for value in array.flat]).reshape(array.shape)
@@ -210,11 +212,16 @@ def checked_designs(columns: Mapping[str, Any], variables: Mapping[str, Variable
     return Designs(checked, size, naming)
 
 
+def option_position(choice: str, option: str, options: tuple[str, ...]) -> int:
+    if option not in options:
+        raise InputError(f'choice "{choice}" has no option "{shorten(option)}". {suggest(option, options)}')
+    return options.index(option)
+
+
 def _positions(choice: str, cells: np.ndarray, options: tuple[str, ...]) -> np.ndarray:
     names = [options[0] if value is ... else str(value) for value in cells.flat]
-    for name in set(names).difference(options):
-        raise InputError(f'choice "{choice}" has no option "{shorten(name)}". {suggest(name, options)}')
-    return np.array([options.index(name) for name in names]).reshape(cells.shape)
+    positions = {name: option_position(choice, name, options) for name in set(names)}
+    return np.array([positions[name] for name in names]).reshape(cells.shape)
 
 
 def _column(variable: Variable, cells: Any) -> np.ndarray:

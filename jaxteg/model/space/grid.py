@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError, listing, located, shorten, suggest
-from jaxteg.model.expressions.dimensions import KINDS
 from jaxteg.model.measures import split_arguments
 from jaxteg.model.model import Model
 
@@ -88,7 +87,7 @@ def _read(model: Model, name: str, values: Any) -> np.ndarray | _Steps:
 def _number(model: Model, cell: Any, name: str = "") -> float:
     """The cell as a number. Its unit, if it has one, must suit that of the variable or constant `name`."""
     try:
-        value: Any = model.number("", cell, KINDS.get(model.powers[name]) if name in model.powers else None)
+        value: Any = model.number("", cell, model.kind_of(name))
         return float(value)
     except (TypeError, OverflowError):
         raise InputError(f"{shorten(cell)} is not a number.") from None
