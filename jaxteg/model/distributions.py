@@ -97,11 +97,10 @@ class DelayReader:
             if (formula := self.scope.formula(tree, "constants")).leaves("measure"):
                 self.speed = formula if name == "rate" else ONE / formula
                 return Variate(family).alone()
-        return self._of_family(
-            FAMILIES[family], {name: self.scope.arithmetic(tree) for name, tree in arguments.items()}
-        )
+        return self._of_family(FAMILIES[family], arguments)
 
-    def _of_family(self, family: Family, values: dict[str, Expr]) -> Delay:
+    def _of_family(self, family: Family, arguments: dict[str, Expr]) -> Delay:
+        values = {name: self.scope.arithmetic(tree) for name, tree in arguments.items()}
         for name, value in values.items():
             has_sign = rules.not_negative if name in family.may_be_zero else rules.positive
             self.rules.append(has_sign(value, f"{family.name}'s {name}"))
@@ -117,7 +116,7 @@ class DelayReader:
         total = apply("+", ZERO, *chances)
         adds_up = apply("<=", apply("abs", total - ONE), number(_SUM_ROUNDING))
         message = "discrete's probabilities add up to {}, but must add up to 1. Fractions such as 1/3 are allowed."
-        self.rules.append(rules.Rule(adds_up, total, message))
+        self.rules.append(Rule(adds_up, total, message))
         if len(set(points)) == 1:
             return Delay(points[0])
         return Variate("discrete", (*points, *chances)).alone()

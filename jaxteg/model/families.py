@@ -165,12 +165,11 @@ class Normal(Family):
     may_be_zero = "mean", "sd"
 
     def delay(self, parameters: Parameters) -> Delay:
-        if parameters["sd"] == ZERO:
-            return Delay(parameters["mean"])
-        total = parameters["mean"] + parameters["sd"]
-        return self.scaled(
-            total, apply("fraction", parameters["mean"], total), apply("fraction", parameters["sd"], total)
-        )
+        mean, sd = parameters["mean"], parameters["sd"]
+        if sd == ZERO:
+            return Delay(mean)
+        total = mean + sd
+        return self.scaled(total, apply("fraction", mean, total), apply("fraction", sd, total))
 
     def moments(self, shape: list[Numbers]) -> DelayMoments:
         mean, sd = shape
@@ -199,11 +198,8 @@ class Lognormal(Family):
             yield rules.between(parameters["sd"] / parameters["mean"], "lognormal's sd / mean", 0, 100)
 
     def delay(self, parameters: Parameters) -> Delay:
-        return (
-            Delay(parameters["mean"])
-            if parameters["sd"] == ZERO
-            else self.scaled(parameters["mean"], parameters["sd"] / parameters["mean"])
-        )
+        mean, sd = parameters["mean"], parameters["sd"]
+        return Delay(mean) if sd == ZERO else self.scaled(mean, sd / mean)
 
     def moments(self, shape: list[Numbers]) -> DelayMoments:
         (sd,) = shape
@@ -250,10 +246,8 @@ class Triangular(Family):
         return _rising(self, parameters)
 
     def delay(self, parameters: Parameters) -> Delay:
-        width = parameters["high"] - parameters["low"]
-        return Delay(parameters["low"]) + self.scaled(
-            width, apply("fraction", parameters["mode"] - parameters["low"], width)
-        )
+        low, width = parameters["low"], parameters["high"] - parameters["low"]
+        return Delay(low) + self.scaled(width, apply("fraction", parameters["mode"] - low, width))
 
     def moments(self, shape: list[Numbers]) -> DelayMoments:
         (mode,) = shape

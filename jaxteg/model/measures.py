@@ -122,9 +122,8 @@ class Measure(NamedTuple):
     @property
     def is_of_queues(self) -> bool:
         """Whether it counts tokens or times their stay. Such measures vary far more than rates do."""
-        return (
-            self.base.kind in KINDS and self.base.kind != "cycle_time" and self.base.about.quantity in ("time", "count")
-        )
+        base = self.base
+        return base.kind in KINDS and base.kind != "cycle_time" and base.about.quantity in ("time", "count")
 
     @property
     def is_share(self) -> bool:

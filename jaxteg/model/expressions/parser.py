@@ -6,7 +6,7 @@ from typing import NoReturn
 
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError, shorten
-from jaxteg.model.expressions.tree import COMPARISONS, ZERO, Expr, number
+from jaxteg.model.expressions.tree import COMPARISONS, FUNCTIONS, ZERO, Expr, number
 from jaxteg.model.measures import OF_FORMULA, OF_MEASURE, QUOTED, WITH_SUBJECT, Measure
 from jaxteg.model.units import unit_named
 
@@ -65,7 +65,7 @@ class _Parser:
 
     def fail(self) -> NoReturn:
         fault = "it ends too early" if self.kind == "end" else f'"{shorten(self.token)}" is out of place'
-        hint = "Use numbers, names, + - * / **, comparisons, min, max, abs, sqrt, exp, log and trunc."
+        hint = f"Use numbers, names, + - * / **, comparisons, {', '.join(FUNCTIONS[:-1])} and {FUNCTIONS[-1]}."
         if self.kind == "end" and self.text.count("(") > self.text.count(")"):
             hint = "Close the bracket. Inside {…} or […], put quotes around text that holds a comma."
         elif re.search(r"\w\([^()]*$", self.text[: self.start]) and not self.token.isascii():

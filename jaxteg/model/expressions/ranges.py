@@ -6,9 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxteg.model.expressions.tree import COMPARISONS, Expr, evaluate
+from jaxteg.model.expressions.tree import COMPARISONS, Expr, operations
 
 Range = tuple[Any, Any]  # the least and the most: numbers, or arrays with one entry for each design
+
+_OPERATIONS = operations(np)
+_NEVER_FALLING = ("+", "min", "max", "exp", "sqrt", "log", "trunc")  # as any argument rises
 
 
 def value_range(expr: Expr, ranges: Mapping[str, Range]) -> Range:
@@ -32,12 +35,6 @@ def value_range(expr: Expr, ranges: Mapping[str, Range]) -> Range:
     return np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
 
 
-def _at(op: str, *values: Any) -> Any:
-    """One operator at these values."""
-    names = {str(i): value for i, value in enumerate(values)}
-    return evaluate(Expr(op, tuple(Expr("name", value=name) for name in names)), names)
-
-
 def _hull(corners: list[Any]) -> Range:
     """The least and the greatest of the `corners`."""
     return functools.reduce(np.minimum, corners), functools.reduce(np.maximum, corners)
@@ -48,9 +45,9 @@ def _combine(op: str, args: list[Range]) -> Range:
     low, high = args[0]
     if op in ("and", "or"):
         truths = [(1.0 * ((a > 0) | (b < 0)), 1.0 * ((a != 0) | (b != 0))) for a, b in args]
-        return _at(op, *(t[0] for t in truths)), _at(op, *(t[1] for t in truths))
-    if op in ("+", "min", "max", "exp", "sqrt", "log", "trunc", "floor"):
-        return _at(op, *(a[0] for a in args)), _at(op, *(a[1] for a in args))
+        return _OPERATIONS[op](*(t[0] for t in truths)), _OPERATIONS[op](*(t[1] for t in truths))
+    if op in (*_NEVER_FALLING, "floor"):
+        return _OPERATIONS[op](*(a[0] for a in args)), _OPERATIONS[op](*(a[1] for a in args))
     if op == "neg":
         return -high, -low
     if op == "abs":
@@ -80,7 +77,7 @@ def _compare(op: str, left: Range, right: Range) -> Range:
         (sure_le, may_le), (sure_ge, may_ge) = _compare("<=", left, right), _compare(">=", left, right)
         sure, may = sure_le * sure_ge, may_le * may_ge
         return (sure, may) if op == "==" else (1 - may, 1 - sure)
-    return _hull([_at(op, left[1], right[0]), _at(op, left[0], right[1])])
+    return _hull([_OPERATIONS[op](left[1], right[0]), _OPERATIONS[op](left[0], right[1])])
 
 
 def trend(expr: Expr, rising: Mapping[str, int], ranges: Mapping[str, Range]) -> int | None:
@@ -109,7 +106,7 @@ def _partial_signs(expr: Expr, ranges: Mapping[str, Range]) -> list[int | None]:
 
     first, last = expr.args[0], expr.args[-1]
     match expr.op:
-        case "+" | "min" | "max" | "exp" | "sqrt" | "log" | "trunc":
+        case op if op in _NEVER_FALLING:
             return [1] * len(expr.args)
         case "neg":
             return [-1]

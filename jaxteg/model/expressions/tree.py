@@ -119,7 +119,8 @@ def at_most(xp: ModuleType, left: Any, right: Any) -> Any:
 
 
 @functools.cache
-def _operations(xp: ModuleType) -> dict[str, Callable[..., Any]]:
+def operations(xp: ModuleType) -> dict[str, Callable[..., Any]]:
+    """The function of each operator, for the arrays of `xp`."""
     below = functools.partial(at_most, xp)
     return {
         "+": lambda *terms: functools.reduce(operator.add, terms),
@@ -172,7 +173,7 @@ class _Evaluation:
     """
 
     def __init__(self, values: Mapping[str, Any], xp: ModuleType) -> None:
-        self.values, self.xp, self.operations, self.known = values, xp, _operations(xp), dict[int, Any]()
+        self.values, self.xp, self.operations, self.known = values, xp, operations(xp), dict[int, Any]()
 
     def value_of(self, node: Expr) -> Any:
         if node.op == "number":
