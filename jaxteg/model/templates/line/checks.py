@@ -32,12 +32,7 @@ def _dead_ends(routes: Routes) -> Iterator[InputError]:
     if routes.line.first.assembles:
         yield routes.line.first.at("assembles").error("the first station cannot assemble. List its feeders before it.")
     reached = closure(routes.heads, routes.following)
-    ends = (
-        station
-        for station in routes.stations
-        if any(route.kind in ("exit", "scrap") for route in routes.outgoing[station])
-    )
-    leaving = closure(ends, routes.preceding)
+    leaving = closure((route.source for route in routes.all if route.kind in ("exit", "scrap")), routes.preceding)
     for station in routes.stations:
         if station not in reached:
             yield station.entry.error(f"no part reaches {station}. Name it in another station's `next`, or remove it.")
@@ -106,9 +101,8 @@ def _clashes(routes: Routes, station: Station) -> Iterator[tuple[str, str]]:
             )  # fmt: skip
     onward = [route for route in outgoing if route.target]
     if any(route.target and routes.reserves_ahead(route.target) for route in onward):
-        for route in (
-            route for route in onward if len(onward) > 1 or route.kind == "rework" or routes.keeps_its_room(route)
-        ):
+        route = onward[0]
+        if len(onward) > 1 or route.kind == "rework" or routes.keeps_its_room(route):
             yield "rework" if station.rework_to else "next", (
                 f"draws where a part goes only after its work, so `blocking: before` cannot know whether there will be "
                 f'room at "{shorten(route.target and route.target.name)}". Use `blocking: after`.'
@@ -215,18 +209,12 @@ class NumberCheck:
         """Refuse a loop whose stations can all be full at once, since each then waits for the next for good."""
         line, positions = self.line, self.plan.positions
         cap = line.conwip or line.pallets
-        for route in (
-            route for outgoing in self.plan.routes.outgoing.values() for route in outgoing if route.kind != "exit"
-        ):
-            if (
-                route.target
-                and positions[route.target] <= positions[route.source]
-                and route.target in self._tight(route.source)
-            ):
-                parts, loop = self._smallest_loop(route.target, route.source)
+        for kind, source, target, _ in self.plan.routes.all:
+            if kind != "exit" and target and positions[target] <= positions[source] and target in self._tight(source):
+                parts, loop = self._smallest_loop(target, source)
                 if loop and (cap is None or self._range(cap)[0] >= parts):
                     fewer = f"below {parts:g}" if parts < math.inf else "below what they hold"
-                    raise route.source.at(route.kind).error(
+                    raise source.at(kind).error(
                         f"the loop through {listing(station.name for station in loop)} can block itself: once all of "
                         "them are full, each waits for the next for good. Give one of them `buffer: unlimited`, or "
                         f"keep `{'pallets' if line.pallets else 'conwip'}` {fewer}."

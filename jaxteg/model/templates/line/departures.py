@@ -13,10 +13,8 @@ LEAVE = "leave"
 def last_work(plan: Plan) -> str | None:
     """The transition that finishes exactly one good part each time, if there is one."""
     station = plan.routes.exits[0].source
-    is_direct = len(plan.routes.exits) == len(plan.routes.outgoing[station]) == 1 and plan.work_products(station) == [
-        None
-    ]
-    return station.name if is_direct and not station.batch else None
+    is_direct = len(plan.routes.exits) == len(plan.routes.outgoing[station]) == 1
+    return station.name if is_direct and plan.work_products(station) == [None] and not station.batch else None
 
 
 def _counts_apart(plan: Plan) -> bool:
@@ -105,8 +103,8 @@ class Departures:
         return route.target in self.routes.heads and (route.kind != "exit" or self.plan.pools_pallets)
 
     def _is_only_route_in(self, route: Exit) -> bool:
-        outgoing = self.routes.incoming[self.routes.queue_of(route).station]
-        return len(outgoing) == len(self.plan.done_products(route.source)) == 1 and not self._meets_entry(route)
+        incoming = self.routes.incoming[self.routes.queue_of(route).station]
+        return len(incoming) == len(self.plan.done_products(route.source)) == 1 and not self._meets_entry(route)
 
     def _name(self, route: Exit, product: Product) -> str:
         source = self.station.name

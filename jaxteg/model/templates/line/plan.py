@@ -138,17 +138,14 @@ class Plan:
 
     def after_part(self, route: Exit, product: Product) -> Arcs:
         """What is given back when one part leaves its station by this route."""
-        station, stays = route.source, self.routes.keeps_its_room(route)
+        station = route.source
+        kept = self.rooms(StationQueue(station)) if self.routes.keeps_its_room(route) else {}
         arcs = self.after_lot(station, product)
         if station.batch and arcs:
             arcs = {self.cleared(station, product): "1"}
         if station.kanbans:
             arcs |= self.rooms(StationQueue(station))
-        return {
-            place: weight
-            for place, weight in arcs.items()
-            if not (stays and place in self.rooms(StationQueue(station)))
-        }
+        return {place: weight for place, weight in arcs.items() if place not in kept}
 
     def card(self, head: Station) -> str:
         """The place of the CONWIP cards for the branch that begins at `head`."""

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Literal, NamedTuple
 
 from jaxteg.model.templates.line.plant import Line, Station
-from jaxteg.model.templates.line.values import product, rest_of
+from jaxteg.model.templates.line.values import multiplied, rest_of
 
 
 class Exit(NamedTuple):
@@ -30,21 +30,22 @@ class Routes:
     def __init__(self, line: Line) -> None:
         self.line, self.stations = line, list(line.stations.values())
         self.outgoing = {station: self._routes_from(station) for station in self.stations}
+        self.all = [route for outgoing in self.outgoing.values() for route in outgoing]
+        self.exits = [route for route in self.all if route.kind == "exit"]
         self.incoming: dict[Station, list[Exit]] = {station: [] for station in self.stations}
-        for route in (route for outgoing in self.outgoing.values() for route in outgoing):
+        for route in self.all:
             if route.target is not None:
                 self.incoming[route.target].append(route)
 
     def _routes_from(self, station: Station) -> list[Exit]:
         line, outgoing = self.line, []
-        good = rest_of(*filter(None, (station.scrap, station.rework)))
-        for target, share in station.next.items() if good else ():
-            if target is None:
-                outgoing.append(
-                    Exit("exit", station, line.first if line.pallets else None, product(good or "0", share))
-                )
-            else:
-                outgoing.append(Exit("next", station, line.stations[target], product(good or "0", share)))
+        if good := rest_of(*filter(None, (station.scrap, station.rework))):
+            for target, share_of_good in station.next.items():
+                share = multiplied(good, share_of_good)
+                if target is None:
+                    outgoing.append(Exit("exit", station, line.first if line.pallets else None, share))
+                else:
+                    outgoing.append(Exit("next", station, line.stations[target], share))
         if station.rework and station.rework_to:
             outgoing.append(Exit("rework", station, line.stations[station.rework_to], station.rework))
         return [*outgoing, Exit("scrap", station, None, station.scrap)] if station.scrap else outgoing
@@ -59,17 +60,10 @@ class Routes:
     @cached_property
     def heads(self) -> list[Station]:
         """Where parts begin: the first station, and the first of each further branch of an assembly."""
-        if not any(station.assembles for station in self.stations):
-            return self.stations[:1]
-        feeding = closure(
-            (self.line.stations[n] for station in self.stations for n in station.assembles), self.preceding
-        )
-        fed = {route.target for outgoing in self.outgoing.values() for route in outgoing if route.kind == "next"}
-        return [
-            station
-            for station in self.stations
-            if station is self.line.first or (station in feeding and station not in fed)
-        ]
+        feeders = (self.line.stations[name] for station in self.stations for name in station.assembles)
+        fed = {route.target for route in self.all if route.kind == "next"}
+        branch_heads = closure(feeders, self.preceding) - fed
+        return [station for station in self.stations if station is self.line.first or station in branch_heads]
 
     @cached_property
     def origins(self) -> dict[Station, list[Station]]:
@@ -77,19 +71,14 @@ class Routes:
         reached = {head: closure([head], self.following) for head in self.heads}
         return {station: [head for head in self.heads if station in reached[head]] for station in self.stations}
 
-    @cached_property
-    def exits(self) -> list[Exit]:
-        return [route for outgoing in self.outgoing.values() for route in outgoing if route.kind == "exit"]
-
     def queue_of(self, route: Exit) -> StationQueue:
         assert route.target is not None
         return StationQueue(route.target, route.source if route.source.name in route.target.assembles else None)
 
     def feeder_queues(self, station: Station) -> list[StationQueue]:
         """The queues from which a new piece of work at the station takes one part each."""
-        return [StationQueue(station, self.line.stations[name]) for name in station.assembles] or [
-            StationQueue(station)
-        ]
+        queues = [StationQueue(station, self.line.stations[name]) for name in station.assembles]
+        return queues or [StationQueue(station)]
 
     def has_returns(self, station: Station) -> bool:
         """Whether whole parts come to a station that otherwise assembles its own, or never waits for any."""
@@ -118,10 +107,9 @@ class Routes:
 
     def shares_room(self, route: Exit) -> bool:
         """Whether parts from another station want the same room."""
-        queues = [self.queue_of(other) for other in self.incoming[self.queue_of(route).station] if other is not route]
-        return any(
-            None in (queue.feeder, self.queue_of(route).feeder) or queue == self.queue_of(route) for queue in queues
-        )
+        queue = self.queue_of(route)
+        rivals = [self.queue_of(other) for other in self.incoming[queue.station] if other is not route]
+        return any(None in (rival.feeder, queue.feeder) or rival == queue for rival in rivals)
 
     def holds_parts(self, station: Station) -> bool:
         """Whether a finished part stays on its machine while it waits."""

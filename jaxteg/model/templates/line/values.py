@@ -38,11 +38,12 @@ def rest_of(*shares: str) -> str | None:
     return f"{1 - value:.12g}" if literal(f"{total} != 1") else None
 
 
-def product(*factors: str) -> str:
+def multiplied(*factors: str) -> str:
+    """The text of the factors' product, as one number if they hold no name."""
     text = " * ".join(
         factor if factor.replace(".", "").isalnum() else f"({factor})" for factor in factors if factor != "1"
     )
-    return text or "1" if (value := literal(text or "1")) is None else f"{value:.12g}"
+    return text if (value := literal(text or "1")) is None else f"{value:.12g}"
 
 
 @dataclass
