@@ -93,15 +93,12 @@ def _cases(
     }
     varying = {name: column for name, column in constants.items() if name in listed or not (column == column[0]).all()}
     shared = {name: np.ravel(np.asarray(columns[name], object))[0] for name in constants if name not in varying}
-    model, designs = model_and_designs(
-        model, {n: column for n, column in columns.items() if n not in constants} | shared
-    )
+    variables = {name: column for name, column in columns.items() if name not in constants}
+    model, designs = model_and_designs(model, variables | shared)
     designs = designs[np.zeros(size, int)] if len(designs) < size else designs
     if not varying:
         return Cases(model, designs, names, (Part(model, designs, np.arange(size)),))
-    variables = {
-        name: np.broadcast_to(as_array(column), size) for name, column in columns.items() if name not in constants
-    }
+    variables = {name: np.broadcast_to(as_array(column), size) for name, column in variables.items()}
     parts = tuple(_parts(model, variables, varying, size))
     order = np.argsort(np.concatenate([part.rows for part in parts]))
     merged = {

@@ -195,19 +195,18 @@ def common_length(shapes: Mapping[str, tuple[int, ...]]) -> int:
 
 def checked_designs(columns: Mapping[str, Any], variables: Mapping[str, Variable], naming: Naming) -> Designs:
     """A batch with every variable present. Single values are repeated; missing ones take their default."""
-    arrays = {name: as_array(columns.get(name, ...)) for name in variables}
+    inputs = {name: columns.get(name, ...) for name in variables}
+    arrays = {name: np.asarray(c, object) if name in naming.options else as_array(c) for name, c in inputs.items()}
     size = common_length({name: array.shape for name, array in arrays.items()})
     checked: dict[str, np.ndarray] = {}
     for name, array in arrays.items():
         variable = variables[name]
-        if name in naming.options:
-            array = array.astype(object)
         if array.dtype == object and array.ndim <= 1:
             default = evaluate(naming.defaults[name], checked) if name in naming.defaults else variable.default
             missing = np.array([value is ... for value in array.flat]).reshape(array.shape)
-            array = np.where(
-                missing, default, _positions(name, array, naming.options[name]) if name in naming.options else array
-            )
+            if name in naming.options:
+                array = _positions(name, array, naming.options[name])
+            array = np.where(missing, default, array)
         checked[name] = np.broadcast_to(_column(variable, array), size)
     return Designs(checked, size, naming)
 

@@ -10,6 +10,7 @@ from jaxteg.model import limits
 from jaxteg.model.errors import InputError, listing, located, shorten, suggest
 from jaxteg.model.measures import split_arguments
 from jaxteg.model.model import Model
+from jaxteg.model.rounding import without_rounding_error
 
 _DIGITS = 12  # to which even steps are rounded, so that 0.1:0.3:3 has 0.2
 
@@ -22,11 +23,7 @@ class _Steps(NamedTuple):
     def values(self) -> np.ndarray:
         scale = 10.0 ** math.floor(math.log10(max(abs(self.first), abs(self.last), 1e-100)))
         points = np.round(np.linspace(self.first, self.last, self.size) / scale, _DIGITS) * scale
-        return (
-            np.array([float(f"{point:.{_DIGITS}g}") for point in points])
-            if self.size <= limits.ALTERNATIVES
-            else points
-        )
+        return np.array(list(map(without_rounding_error, points))) if self.size <= limits.ALTERNATIVES else points
 
 
 def grid(model: Model, over: Mapping[str, Any] | Sequence[str] | str) -> dict[str, np.ndarray]:
@@ -51,9 +48,7 @@ def grid(model: Model, over: Mapping[str, Any] | Sequence[str] | str) -> dict[st
             f"the sweep over {listing(axes)} has {count:,} designs, past the limit of {limits.DESIGNS:,}. "
             "Take fewer steps."
         )
-    listed = [
-        _distinct(model, name, axis.values() if isinstance(axis, _Steps) else axis) for name, axis in axes.items()
-    ]
+    listed = [_checked_values(model, name, axis) for name, axis in axes.items()]
     return dict(zip(axes, (mesh.ravel() for mesh in np.meshgrid(*listed, indexing="ij")), strict=True))
 
 
@@ -107,7 +102,8 @@ def _steps(model: Model, name: str, text: str) -> _Steps:
     return _Steps(first, last, int(count))
 
 
-def _distinct(model: Model, name: str, values: np.ndarray) -> np.ndarray:
+def _checked_values(model: Model, name: str, axis: np.ndarray | _Steps) -> np.ndarray:
+    values = axis.values() if isinstance(axis, _Steps) else axis
     unique, counts = np.unique(values, return_counts=True)
     if counts.max() > 1:
         raise InputError(f"the sweep over {name} has the value {shorten(unique[counts.argmax()])} twice. Remove one.")
