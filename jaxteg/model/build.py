@@ -203,19 +203,19 @@ def _with_fair_rivals(
 ) -> dict[str, Transition]:
     """The transitions, with `reserve` for each immediate one that names no policy and has a rival that reserves.
 
-    Under `race` it would always lose to that rival.
+    Under `race` such a transition would always lose to its rival. One change can call for another, so this repeats.
     """
     while True:
         contested = (p for p in places.values() if not all(transitions[name].races for name, _ in p.targets))
-        losers = {
-            name for place in contested for name, _ in place.targets if transitions[name].races
-        } - explicit_policies
-        if not (changed := [transitions[name] for name in losers if transitions[name].delay.is_zero]):
+        losers = {name for place in contested for name, _ in place.targets if transitions[name].races}
+        changed = [transitions[name] for name in losers - explicit_policies if transitions[name].delay.is_zero]
+        if not changed:
             return transitions
         transitions |= {transition.name: replace(transition, races=False) for transition in changed}
 
 
 def _check_time_passes(model: Model, transitions: Entry) -> None:
+    """Refuse a net whose clock could never leave 0: by a source with infinite servers, or for want of any delay."""
     fed = {name for place in model.places.values() for name, _ in place.targets + place.inhibits}
     fed |= {name for place in model.places.values() if place.capacity is not None for name, _ in place.sources}
     for name, transition in model.transitions.items():

@@ -38,7 +38,7 @@ class DelayReader:
     rules: list[Rule] = field(default_factory=list)
     columns: list[Times] = field(default_factory=list)  # the columns of tables read so far
     uses_exp: bool = False  # whether the function exp stands where a distribution could
-    speed: Expr | None = None  # from an exponential that reads the marking or a calendar, whose delay has mean 1
+    speed: Expr | None = None  # the rate of an exponential that reads the marking or a calendar; its work has mean 1
 
     def read(self, tree: Expr) -> Delay:
         delay = self._combine(tree)

@@ -166,7 +166,7 @@ class Model:
         return [alternative.model for alternative in self.alternatives] or [self]
 
     def parts(self, designs: Designs) -> Iterator[tuple[Model, np.ndarray]]:
-        """Each structure that occurs among the designs, with its rows."""
+        """Each of the `structures` that occurs among the designs, with the row numbers of its designs."""
         yield self, np.arange(len(designs))
 
     def restricted(self, positions: Sequence[int]) -> Model:
@@ -323,6 +323,7 @@ class Model:
 
     @cached_property
     def _token_limit(self) -> Rule:
+        """The rule that bounds the net's tokens. A place with a capacity counts as full."""
         counts = [p.tokens if p.capacity is None else p.capacity for p in self.places.values()]
         fixed = number(sum(c.value for c in counts if c.is_number))
         total = apply("+", fixed, *(c for c in counts if not c.is_number))

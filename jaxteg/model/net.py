@@ -23,7 +23,7 @@ class Transition:
     races: bool = False  # whether it follows the policy `race`
     guard: Expr | None = None  # the guard and the speed are formulas of the marking, from `Scope.formula`
     speed: Expr | None = None
-    first_come: tuple[str, ...] = ()  # input places: among rivals, the one whose tokens there came first starts
+    first_come: tuple[str, ...] = ()  # input places: of rival transitions, the one with the oldest tokens there starts
     in_turn: tuple[str, ...] = ()  # the input places at which it neither overtakes a rival nor is overtaken
     where: str = field(default="", compare=False, repr=False)
 

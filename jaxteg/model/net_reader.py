@@ -55,6 +55,7 @@ class NetReader:
         *bounds: int,
         kind: Kind | None = "number",
     ) -> Expr:
+        """The entry as an expression, which must have units of this `kind` and obey `rule(value, name, *bounds)`."""
         with entry.about(f"{name} of {subject}"):
             value = self.scope.quantity(parsed(entry.value), kind)
             required = rule(value, name, *bounds)
@@ -187,6 +188,7 @@ class NetReader:
         return place
 
     def arcs(self, entry: Entry, subject: str, verb: str) -> Arcs:
+        """The arcs of a place, from transitions' names or a mapping to weights. `verb` is the side's, in `_ARCS`."""
         if isinstance(entry.value, Mapping):
             return tuple(
                 (

@@ -15,8 +15,8 @@ def lasting_transitions(
 ) -> list[str]:
     """The transitions in some repeatable pattern of firings that uses no tokens up, and that chance cannot drain.
 
-    A rework loop is such a pattern, but its parts leave by the way out sooner or later. So a place is drained if one
-    of the transitions that it feeds would fire for ever, given tokens there, and cannot as things are.
+    A rework loop is such a pattern, but its parts take the exit sooner or later. So a place counts as drained if it
+    also feeds an exit: a transition outside the pattern, which only a lack of tokens in this place keeps from lasting.
     """
     allowed = np.array([transition.delay.firings is None for transition in transitions.values()])
     if allowed.all() and not any(place.targets and not place.sources for place in places.values()):

@@ -11,7 +11,7 @@ from jaxteg.model.expressions.tree import FUNCTIONS, Expr
 
 Kind = Literal["time", "rate", "number"]
 
-KINDS: dict[int, Kind] = {1: "time", -1: "rate", 0: "number"}
+KINDS: dict[int, Kind] = {1: "time", -1: "rate", 0: "number"}  # by the power of time
 
 
 class Dimension(NamedTuple):

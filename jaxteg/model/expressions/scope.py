@@ -71,7 +71,7 @@ class Scope:
     time_unit: str | None = None
     dimensions: dict[str, Dimension] = field(default_factory=dict)  # of the names that were given with units
     named: Mapping[str, str] = field(default_factory=dict)  # measures that stand for expressions of others
-    expanding: tuple[str, ...] = ()  # named measures being written out: inside its definition, a name is the net's
+    expanding: tuple[str, ...] = ()  # named measures being written out; in its own definition each means the net's
 
     def _is_named(self, measure: str) -> bool:
         return measure in self.named and measure not in self.expanding
@@ -146,7 +146,7 @@ class Scope:
         return [*lone, *OF_NET, *(Measure.named(name).kind for name in self.named), *OF_MEASURE]
 
     def formula(self, tree: Expr, prefers: Literal["places", "constants"] | None = None) -> Expr:
-        """An expression that may read the state, with the measures `tokens(p)` and `calendar(c)` for what it reads.
+        """As `arithmetic`, but a place p or a calendar c may be named, and becomes `tokens(p)` or `calendar(c)`.
 
         A name that is both a place and a constant or a variable is refused, unless one of them is preferred.
         """
@@ -185,7 +185,7 @@ class Scope:
         raise InputError(f'"{shorten(name)}" is not {what}. {suggest(name, known)}')
 
     def measure(self, name: str) -> Expr:
-        """A measure in its standard spelling, or what a named one stands for, once all that it names is known."""
+        """The node of a measure, or the expression behind a named measure. An unknown kind or subject is refused."""
         kind, subject = measure = Measure.named(name)
         if self._is_named(key := str(measure)):
             return replace(self, expanding=(*self.expanding, key)).expression(self.named[key])
@@ -285,7 +285,7 @@ class Scope:
         )
 
     def expression(self, text: str) -> Expr:
-        """Parse an expression of measures. A place or transition may have any name, so a lone measure comes first."""
+        """Parse an expression of measures. A lone measure bypasses the parser, so its subject may have any name."""
         if self._is_one_measure(text):
             return self.measure(text)
         tree = parsed(text)

@@ -14,6 +14,8 @@ import numpy as np
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError
 
+# The functions that a user may call. Each also has an entry in `operations`, an `Operation` in the event kernel, and
+# if its bounds are known a case in `ranges.py`.
 FUNCTIONS = ("min", "max", "abs", "sqrt", "exp", "log", "trunc")
 COMPARISONS = ("<=", ">=", "==", "!=", "<", ">")
 

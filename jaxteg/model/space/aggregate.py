@@ -81,6 +81,7 @@ class ChoiceSpace(DesignSpace):
     selector: Selector = Selector({}, ())
 
     def widened(self, alternative: Alternative, designs: Designs) -> Designs:
+        """Designs of one alternative, with columns added for its options and for the variables that it lacks."""
         known = dict(zip(self.selector.choices, alternative.options, strict=True)) | designs.columns
         columns = {
             v.name: np.full(len(designs), known.get(v.name, v.default), np.int64 if v.is_whole else float)

@@ -108,7 +108,7 @@ def _cases(
 
 
 def _numbers(model: Model, name: str, column: object, size: int) -> np.ndarray:
-    """A constant's column, with NaN where it is left as it is."""
+    """A constant's column, with NaN for each design that keeps the model's value."""
     cells = as_array(with_units(model, name, column))
     is_left = np.array([cell is ... for cell in cells.flat] if cells.dtype == object else False).reshape(-1)
     try:

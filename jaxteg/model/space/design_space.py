@@ -104,7 +104,7 @@ class DesignSpace:
                     stack.append(self._viable(longer) for longer, _ in self._extensions(partial))
 
     def count(self, stop_past: float = math.inf) -> float:
-        """The number of designs; or some lower bound above `stop_past`."""
+        """The number of designs. If that is above `stop_past`, any lower bound above `stop_past` may be returned."""
         if any((v.real and lo < hi) or math.isinf(hi) for v, lo, hi in zip(self.variables, *self.box, strict=True)):
             return math.inf
         if (merged := self._count_by_merging(stop_past)) is not None:
@@ -182,7 +182,10 @@ class DesignSpace:
         return max(_LEAST_BATCH, _CELLS // max(len(self.variables), _LEAST_WIDTH))
 
     def _options(self, partial: Designs) -> tuple[np.ndarray, np.ndarray]:
-        """Where each partial design's next variable starts, and how many values (or how wide a range) it has."""
+        """For each partial design, the first value that its next variable may take, and the number of such values.
+
+        For a variable with `values` the first is given by its position. For a real one the number is a width.
+        """
         level = len(partial.columns)
         variable, (low, high) = self.variables[level], self.box
         bottom, top = np.full(len(partial), low[level]), np.full(len(partial), high[level])
@@ -233,9 +236,10 @@ class DesignSpace:
         return partial[viable]
 
     def _count_by_merging(self, enough: float = math.inf) -> float | None:
-        """Count the designs by merging partial designs that leave the same room in the constraints; None if it cannot.
+        """Count the designs by merging the partial designs that leave the same slack in the constraints.
 
-        Once more than `enough` partial designs have merged into one, only that is followed, which gives a lower bound.
+        None if a constraint is strict or not linear, or the partial designs are too many. Once a merged design stands
+        for more than `enough`, the others are dropped, and the count is a lower bound.
         """
         forms = [(c.comparison.op, linear_form(c.excess)) for c in self.constraints]
         if any(form is None or op not in ("<=", ">=", "==") for op, form in forms):

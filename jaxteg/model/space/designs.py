@@ -52,11 +52,11 @@ class Design(dict[str, Any]):
 
 
 class Naming(NamedTuple):
-    """What a model's choices add: their options, and by structure, whether each variable exists and its default."""
+    """How to read the designs of a model with choices. The expressions depend only on the chosen options."""
 
-    options: Mapping[str, tuple[str, ...]] = {}
-    exists: Mapping[str, Expr] = {}
-    defaults: Mapping[str, Expr] = {}
+    options: Mapping[str, tuple[str, ...]] = {}  # by choice: their names
+    exists: Mapping[str, Expr] = {}  # by variable: 1 where the structure has it. One that all have is left out.
+    defaults: Mapping[str, Expr] = {}  # by variable
 
 
 @dataclass(frozen=True, eq=False)

@@ -147,6 +147,7 @@ def _variable(name: str, entry: Entry, scope: Scope) -> Variable:
 
 
 def _fixed(variable: Variable, entry: Entry, scope: Scope) -> Variable:
+    """The variable, narrowed to the one value in `entry`."""
     value = _number(entry, f'variable "{variable.name}"', scope, variable.is_whole)
     if (dimension := scope.dimensions.get(variable.name)) and dimension.power in KINDS:
         with entry.about(f'variable "{variable.name}"'):

@@ -93,7 +93,7 @@ def _check_plain(plan: Plan, policy: Entry) -> None:
 
 
 def _overlaid(section: str, inherited: Entry | None, written: Entry) -> Entry:
-    """The `written` entry laid over the `inherited` one. For a transition or place it changes only its own keys."""
+    """The `written` entry in place of the `inherited` one. A transition or place inherits each key that it omits."""
     if inherited is None or section not in ("transitions", "places"):
         return written
 

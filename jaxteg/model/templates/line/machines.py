@@ -54,7 +54,7 @@ class Machines:
             step.unless = each((queue for other in plan.inlets(station) for queue in other.queues), station.lot)
 
     def _load(self, inlet: Inlet) -> DraftTransition:
-        """Add the step that loads a machine. A batch frees its slots in the buffer, but for one for its machine."""
+        """Add the step that loads a machine. A batch frees all its slots but one, which stands for the machine."""
         plan, station = self.plan, self.station
         slots = plan.rooms(StationQueue(station)) if station.batch and station.buffer is not None else {}
         gives = joined(self._picked(inlet.product), each(slots, f"{station.batch} - 1"))

@@ -19,13 +19,13 @@ class Inlet(NamedTuple):
 
 
 class Plan:
-    """What the writers of a line's net share. Each adds its steps (transitions) and places to the `draft`."""
+    """The names and arcs that `queues.py`, `machines.py` and `departures.py` share as they fill in the `draft`."""
 
     def __init__(self, line: Line, routes: Routes) -> None:
         self.line, self.routes, self.draft = line, routes, NetDraft()
         self.positions = {station: index for index, station in enumerate(routes.stations)}
-        self.takers: dict[Station, list[str]] = {}  # the steps that take parts from its queues
-        self.waiting_after: dict[Station, list[str]] = {}  # the places of its finished parts
+        self.takers: dict[Station, list[str]] = {}  # the steps that take parts from each station's queues
+        self.waiting_after: dict[Station, list[str]] = {}  # the places of each station's finished parts
         self.losses: dict[str, list[tuple[str, Station]]] = {"scrapped": [], "abandoned": []}  # (step, station)
         self.entries: list[str] = []  # the steps by which parts reach the first station from outside
         self._inlets: dict[Station, list[Inlet]] = {}
@@ -123,12 +123,12 @@ class Plan:
         return self.rooms(StationQueue(station)) if station.buffer is not None else {}
 
     def after_work(self, station: Station, product: Product) -> Arcs:
-        """What is given back as soon as the work on a lot is over."""
+        """The resources, machine and buffer room that are freed as soon as the work on a lot is over."""
         machine = {} if self.routes.holds_parts(station) else self._machine(station, product)
         return joined(station.needs, machine, self._slots(station) if self.routes.reserves_ahead(station) else {})
 
     def after_lot(self, station: Station, product: Product) -> Arcs:
-        """What is given back when the last part of a lot has left."""
+        """The machine and buffer room that are freed only when the last part of a lot has left."""
         machine = self._machine(station, product) if self.routes.holds_parts(station) else {}
         return joined(machine, {} if self.routes.reserves_ahead(station) else self._slots(station))
 

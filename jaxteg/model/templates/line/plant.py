@@ -89,10 +89,10 @@ class Purchase(NamedTuple):
 
 
 class Variant(NamedTuple):
-    """What a study adds to the net. With `watchers` it has places that only serve to measure blocking.
+    """What a study adds to a line's net. With `watchers` the net has places that only serve to measure blocking.
 
-    With `purchases` it has a variable for each of `Line.purchases`, which is 1 where that is bought. More machines
-    are apart from the rest, since they may take a line off the max-plus kernel.
+    With `purchases` the net has a variable for each of `Line.purchases`, which is 1 where that is bought. Buying
+    machines is a variant of its own, since a second machine may take a line off the max-plus kernel.
     """
 
     watchers: bool = False

@@ -81,7 +81,7 @@ class Routes:
         return queues or [StationQueue(station)]
 
     def has_returns(self, station: Station) -> bool:
-        """Whether whole parts come to a station that otherwise assembles its own, or never waits for any."""
+        """Whether parts are sent back to a station that assembles or takes raw parts, and so need a queue apart."""
         is_apart = bool(station.assembles) or self.never_waits(station)
         return is_apart and any(self.queue_of(route).feeder is None for route in self.incoming[station])
 
