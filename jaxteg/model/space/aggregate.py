@@ -164,6 +164,12 @@ class Aggregate(Model):
     def is_random(self) -> bool:
         return any(alternative.model.is_random for alternative in self.alternatives)
 
+    def is_valid(self, designs: Designs) -> np.ndarray:
+        valid = np.zeros(len(designs), bool)
+        for model, rows in self.parts(designs):
+            valid[rows] = model.is_valid(designs[rows])
+        return valid
+
     def check(self, designs: Designs) -> None:
         parts = list(self.parts(designs))
         if sum(len(rows) for _, rows in parts) < len(designs):

@@ -94,3 +94,12 @@ def test_designs_come_in_any_form():
 def test_bad_designs_are_refused(designs, message):
     with pytest.raises(jaxteg.InputError, match=message):
         model_and_designs(kanban(), designs)
+
+
+def test_each_design_is_valid_by_the_rules_of_its_own_alternative():
+    options = {"plain": {}, "faster": {"transitions": {"t": "n - 2"}}}
+    model = jaxteg.load(
+        {"variables": {"n": {"min": 1, "max": 3}}, "transitions": {"t": "n"}, "choices": {"c": options}}
+    )
+    designs = model.designs()
+    assert list(designs[~model.is_valid(designs)]) == [{"c": "faster", "n": 1}]
