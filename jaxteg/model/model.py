@@ -6,7 +6,7 @@ import hashlib
 import json
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property, reduce
+from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ from jaxteg.model import limits
 from jaxteg.model.calendars import Calendar
 from jaxteg.model.distributions import check_failure_rate
 from jaxteg.model.errors import InputError, located, shorten
-from jaxteg.model.expressions.dimensions import Kind
+from jaxteg.model.expressions.dimensions import KINDS, Kind
 from jaxteg.model.expressions.scope import Scope, parsed, reads
 from jaxteg.model.expressions.tree import Expr, apply, evaluate, evaluate_all, measures_in, number
 from jaxteg.model.measures import OF_OUTPUT, OF_PARTS, OF_PLACE, OF_TRANSITION, WITH_SUBJECT, Measure
@@ -27,7 +27,7 @@ from jaxteg.model.rules import Rule
 from jaxteg.model.scenarios import Scenario
 from jaxteg.model.space.design_space import DesignSpace
 from jaxteg.model.space.designs import Designs, describe
-from jaxteg.model.supplies import has_supply, lasting_transitions
+from jaxteg.model.supplies import lasting_transitions
 from jaxteg.model.templates.inventory import MEASURES as INVENTORY_MEASURES
 from jaxteg.model.templates.line.plant import Variant, asks_of_blocking
 from jaxteg.model.traps import NetAtDesign, cut_normals, eager_takers, hasty_choices, stalling_speeds
@@ -166,7 +166,7 @@ class Model:
         return [alternative.model for alternative in self.alternatives] or [self]
 
     def parts(self, designs: Designs) -> Iterator[tuple[Model, np.ndarray]]:
-        """Each structure that occurs among the designs, with its rows."""
+        """Each of the `structures` that occurs among the designs, with the row numbers of its designs."""
         yield self, np.arange(len(designs))
 
     def restricted(self, positions: Sequence[int]) -> Model:
@@ -178,7 +178,7 @@ class Model:
         return designs
 
     def is_valid(self, designs: Designs) -> np.ndarray:
-        """A mask of the designs that meet the model's `rules`, for search methods that generate designs."""
+        """A mask of the designs that meet the model's `rules`: every delay and marking has a possible value."""
         valid = np.ones(len(designs), bool)
         for holds in evaluate_all(self._distinct_rules, designs.columns):
             valid &= holds == 1
@@ -187,8 +187,6 @@ class Model:
     @cached_property
     def lasting(self) -> tuple[str, ...]:
         """The transitions that can fire for ever: no trace or finite stock of tokens brings them to an end."""
-        if not has_supply(self.transitions, self.places):
-            return tuple(self.transitions)
         defaults = {name: variable.default for name, variable in self.variables.items()}
         return tuple(lasting_transitions(self.transitions, self.places, defaults))
 
@@ -242,15 +240,18 @@ class Model:
         is_needed = any(map(self.line.needs_watcher, self.line.routes.stations))
         return self.varied(self.line.variant._replace(watchers=True)) if is_needed else self
 
-    def number(self, name: str, given: object, kind: Kind | None = None) -> object:
+    def number(self, name: str, setting: object, kind: Kind | None = None) -> object:
         """A setting that may be given as text with units, such as 8 h or 95%. Any other value comes back as it is."""
-        if not isinstance(given, str):
-            return given
+        if not isinstance(setting, str):
+            return setting
         with located(name):
-            tree = parsed(given)
-            if not (value := self.scope.quantity(tree, kind) if kind else self.scope.arithmetic(tree)).is_number:
+            if not (value := self.scope.quantity(parsed(setting), kind)).is_number:
                 raise InputError("this cannot depend on a variable. Give a number.")
         return value.value
+
+    def kind_of(self, name: str) -> Kind | None:
+        """Whether this variable or constant is a time or a rate. None if it was not given with such a unit."""
+        return KINDS.get(self.powers[name]) if name in self.powers else None
 
     def expression(self, text: str) -> Expr:
         """Parse an expression over this model's names and measures."""
@@ -312,11 +313,6 @@ class Model:
                     if variate.family == "failing":
                         check_failure_rate(variate.parts[0], variate.parts[1], designs.columns)
 
-    def is_possible(self, designs: Designs) -> np.ndarray:
-        """Which designs give every delay and marking a possible value."""
-        holds = (evaluate(rule.holds, designs.columns) == 1 for rule in self._distinct_rules.values())
-        return reduce(np.logical_and, holds, np.ones(len(designs), bool))
-
     @cached_property
     def _distinct_rules(self) -> dict[Expr, Rule]:
         """The first rule for each distinct condition, since many transitions share one."""
@@ -327,6 +323,7 @@ class Model:
 
     @cached_property
     def _token_limit(self) -> Rule:
+        """The rule that bounds the net's tokens. A place with a capacity counts as full."""
         counts = [p.tokens if p.capacity is None else p.capacity for p in self.places.values()]
         fixed = number(sum(c.value for c in counts if c.is_number))
         total = apply("+", fixed, *(c for c in counts if not c.is_number))
