@@ -10,30 +10,15 @@ from jaxteg.cli.console import complain
 from jaxteg.formats.atomic import check_not_input, check_writable
 from jaxteg.formats.model_file import load_with_values
 from jaxteg.formats.nets.imported import Request
-from jaxteg.formats.results import PROVENANCE, check_result_file
-from jaxteg.formats.tables.columns import read_designs
+from jaxteg.formats.results import check_result_file
+from jaxteg.formats.tables.designs import read_designs
 from jaxteg.model.document import Entry
 from jaxteg.model.errors import InputError, located, shorten
-from jaxteg.model.measures import WITH_SUBJECT, WITHOUT_SUBJECT
 from jaxteg.model.model import Model
-from jaxteg.model.space.batch import NAME, has_names
 from jaxteg.model.space.cases import cases_of
 from jaxteg.model.space.designs import DesignsLike
 from jaxteg.model.space.grid import grid
 from jaxteg.model.table_file import TableFile, read_table_file
-from jaxteg.model.templates.inventory import MEASURES as INVENTORY_MEASURES
-
-# Columns that jaxteg writes beside the variables, so that a saved result can be read back as designs.
-_RESULT_COLUMNS = (
-    "status",
-    "objective",
-    "overloaded",
-    "verdict",
-    *INVENTORY_MEASURES,
-    *PROVENANCE,
-    *WITHOUT_SUBJECT,
-    *(f"{kind}(" for kind in WITH_SUBJECT),
-)
 
 
 def assigned(assignments: list[str] | None, flag: str = "--set") -> dict[str, str]:
@@ -69,11 +54,7 @@ def chosen_designs(
         return model.designs() if everything else None
     if everything:
         raise InputError("--all and --designs each name the designs. Give one of them.")
-    titles = [NAME] if has_names(model, [NAME]) else []
-    further, texts = [*model.constants, *titles], [*model.choices, *titles]
-    columns, warnings = read_designs(
-        Path(table.name), model.variables, _RESULT_COLUMNS, texts, model.time_unit, further, model.powers, table
-    )
+    columns, warnings = read_designs(table, model)
     for warning in warnings:
         complain("warning", warning)
     with located(table.name):

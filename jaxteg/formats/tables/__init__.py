@@ -4,7 +4,10 @@ A table is read in these steps:
 
 1. `files` and `workbook` turn a file into a `Sheet` of cells for each way of reading it.
 2. `finding` chooses the sheet and its header, and `headings` splits that into titles and units.
-3. `summaries` leaves out the rows of sums and notes. What remains is a `Table`.
+3. `summaries` leaves out the rows of sums and notes. What remains is an `InputTable`.
 4. `column_units` settles the unit of each column that is used, and `quantities` parses its cells.
-5. `stations` makes a line's stations of the columns. `columns` makes times, calendars and designs of them.
+5. `stations`, `designs` and `columns` (times and calendars) each read one kind of table.
+
+A new kind gets a file like `designs`: it calls `find_table` with a score for its headings, then `column_unit` and
+`InputTable.quantities` for each column. The noun for its rows goes in `summaries.RowKind`.
 """

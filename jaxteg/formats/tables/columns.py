@@ -1,22 +1,20 @@
-"""Columns of times and of calendars, and tables of designs."""
+"""One column of a table: measured times, or the lengths or values of a calendar's stretches."""
 
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
 from pathlib import Path
-from types import MappingProxyType
 
 from jaxteg.formats.tables.column_units import column_unit
 from jaxteg.formats.tables.files import read_sheets
 from jaxteg.formats.tables.finding import find_table, likely_headings, sheets_to_read
-from jaxteg.formats.tables.headings import IGNORE, Column, Reading, parse_heading
+from jaxteg.formats.tables.headings import Reading
 from jaxteg.formats.tables.quantities import WrittenUnit, parse_unit
 from jaxteg.formats.tables.sheet import Cell, folded
 from jaxteg.formats.tables.table import CellQuantity, InputTable, called
 from jaxteg.model import limits
-from jaxteg.model.errors import InputError, listing, located, shorten, suggest
-from jaxteg.model.expressions.dimensions import KINDS
-from jaxteg.model.table_file import ColumnRequest, NoSuchColumn, TableFile, Times
+from jaxteg.model.errors import InputError, listing, shorten, suggest
+from jaxteg.model.table_file import ColumnRequest, NoSuchColumn, Times
 
 _UNHEADED = "times"  # stands for the heading of a single column that has none
 _FREQUENCIES = ("count", "frequency", "freq")
@@ -24,12 +22,8 @@ _START_OR_END = re.compile(r"start|begin|from|end|until|to\b", re.IGNORECASE)
 _TIME_OF_DAY = re.compile(r"[0-9]{1,2}:[0-9]{2}(?::[0-9.]+)?")
 
 
-def read_times(path: Path, column: str | None) -> Times:
-    """A column of durations. The column need not be named when it is the only one."""
-    return read_column(path, ColumnRequest(TableFile(path.name, is_in_call=True), column))
-
-
 def read_column(path: Path, request: ColumnRequest) -> Times:
+    """The numbers in the requested column of a file, all in one unit, with warnings of what was skipped."""
     table, column = _find_column(path, request)
     if request.unit is not None:
         column = _with_given_unit(column, request.unit)
@@ -145,86 +139,3 @@ def _empty_lines(table: InputTable, column: Reading) -> list[int]:
         is_spaced = len(gaps) > 1 and all(gaps)  # a blank line after every row is a way of saving
         empty += [] if is_spaced else [line for gap in gaps for line in gap]
     return sorted(empty)
-
-
-def read_designs(
-    path: Path,
-    names: Collection[str],
-    ignored: Collection[str] = (),
-    choices: Collection[str] = (),
-    time_unit: str | None = None,
-    further: Collection[str] = (),
-    powers: Mapping[str, int] = MappingProxyType({}),
-    file: TableFile | None = None,
-) -> tuple[dict[str, list[float] | list[str]], list[str]]:
-    """One column per variable, and any warnings. The cells of `choices` are text.
-
-    A heading is refused unless it is in `names`, `further` or `ignored`, or belongs to a saved estimate.
-    `powers` says which names are times (1) and which are rates (-1).
-    """
-    file, wanted = file or TableFile(path.name), {folded(name) for name in (*names, *further)}
-
-    def score(readings: list[Reading]) -> int:
-        return len(wanted & {folded(text) for reading in readings for text in (reading.text, reading.title)})
-
-    if (table := find_table(read_sheets(path), file, str(path), score, "design")) is None:
-        fix = file.how_to_give("columns", {"HEADING": next(iter([*names, *further]), "NAME")})
-        raise InputError(
-            f"no column is named after a variable or a constant. Head the columns with: {listing([*names, *further])}. "
-            f"Or say what they mean, as in {fix}.",
-            str(path),
-        )
-    headings = [column.heading for column in table.columns]
-    estimates = {name + end for name in headings if f"{name}_low" in headings for end in ("", "_low", "_high")}
-    names = [*(name for name in further if name not in estimates), *names]
-    designs: dict[str, list[float] | list[str]] = {}
-    for column in (column for column in table.columns if column.readings):
-        name, reading = _name_set_by(column, names)
-        if name in designs:
-            raise table.error(table.header_line, f'there are two columns "{name}". Remove one.')
-        if name in choices:
-            designs[name] = [str(cell).removeprefix("'") for _, cell in table.cells(column.position)]
-        elif name:
-            designs[name] = _design_values(table, reading, time_unit, powers.get(name))
-        elif column.heading not in ("", *estimates) and not folded(column.heading).startswith(tuple(ignored)):
-            raise table.error(
-                table.header_line,
-                f"{called(reading)} is not a variable or a constant. {suggest(reading.title, names)} "
-                f"To pass it over, write {table.how_to_mean(reading, IGNORE)}.",
-            )
-    return designs, table.warnings
-
-
-def _name_set_by(column: Column, names: list[str]) -> tuple[str, Reading]:
-    """The name that a column sets, or empty text; and the reading by which it does."""
-    by_folded = {folded(name): name for name in names}
-    for reading in column.readings:
-        name = reading.text if reading.text in names else by_folded.get(folded(reading.text))
-        if name and not reading.is_given:  # the whole heading is the name, even if it looks like time_s
-            return name, reading._replace(units=reading.units[len(parse_heading(reading.text).units) :])
-        if name := by_folded.get(folded(reading.title)):
-            return name, reading
-    return "", column.readings[-1]
-
-
-def _design_values(table: InputTable, column: Reading, time_unit: str | None, power: int | None) -> list[float]:
-    """A column's numbers in the model's units. `power` is 1 for a time, -1 for a rate, and None if not known."""
-    if not table.rows:
-        raise table.error(table.header_line, f"{called(column)} has no values. Add some.")
-    power = power if power in KINDS else None
-    # A model without a time unit passes over a row of units, but not a unit in the heading itself.
-    is_in_heading = bool(parse_heading(column.text).units and column.units) or column.is_given
-    written = column_unit(table, column, power, time_unit if power else None) if time_unit or is_in_heading else None
-    if power is None and written:
-        power = written.power
-
-    def in_model_units(cell: CellQuantity) -> float:
-        if cell.unit and cell.unit.power and power and cell.unit.power != power:
-            cell_kind, needed = KINDS[cell.unit.power], KINDS[power]
-            raise InputError(
-                f'the unit "{cell.unit}" is that of a {cell_kind}, but a {needed} belongs here. Correct it.'
-            )
-        return float(f"{cell.value * cell.unit.size(time_unit):.15g}") if cell.unit else cell.value
-
-    with located(f"{table.sheet.name}:{table.header_line}", called(column)):
-        return list(map(in_model_units, table.quantities(column, written, table.cells(column.position))))

@@ -9,8 +9,8 @@ import pytest
 from openpyxl.styles import Font
 
 import jaxteg
-from jaxteg.formats.tables.columns import read_designs
 from tests.formats.tables.test_stations import from_text, load, numbers
+from tests.formats.tables.test_tables import designs_in
 from tests.test_cases import CASES
 
 SHEETS = CASES / "sheets"
@@ -433,14 +433,13 @@ def test_designs_keep_their_rows_and_take_the_same_keys(run, tmp_path):
 
 
 def test_choices_that_look_like_units_or_notes_are_designs(tmp_path):
-    (tmp_path / "d.csv").write_text("size,shift\nS,day\nL,night\n")
-    assert read_designs(tmp_path / "d.csv", ["size", "shift"], choices=["size", "shift"])[0]["size"] == ["S", "L"]
-    (tmp_path / "d.csv").write_text("x,y,z\non,on,off\non,on,on\n")
-    assert read_designs(tmp_path / "d.csv", ["x", "y", "z"], choices=["x", "y", "z"])[0]["z"] == ["off", "on"]
-    (tmp_path / "d.csv").write_text("name,a\nmin,50\nmid,75\nmax,125\n")
-    assert read_designs(tmp_path / "d.csv", ["name", "a"], choices=["name"])[0]["a"] == [50, 75, 125]
-    (tmp_path / "d.csv").write_text("layout\ntoday\ntwo mills in parallel\n")
-    assert len(read_designs(tmp_path / "d.csv", ["layout"], choices=["layout"])[0]["layout"]) == 2
+    def read(content, *choices):
+        return designs_in(tmp_path, content, choices={name: {"one": {}, "other": {}} for name in choices})
+
+    assert read("size,shift\nS,day\nL,night\n", "size", "shift")["size"] == ["S", "L"]
+    assert read("x,y,z\non,on,off\non,on,on\n", "x", "y", "z")["z"] == ["off", "on"]
+    assert designs_in(tmp_path, "name,a\nmin,50\nmid,75\nmax,125\n", constants={"a": 1})["a"] == [50, 75, 125]
+    assert len(read("layout\ntoday\ntwo mills in parallel\n", "layout")["layout"]) == 2
 
 
 def test_analyze_and_the_report_show_the_stations_as_read(tmp_path):

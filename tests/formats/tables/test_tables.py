@@ -8,7 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxteg
-from jaxteg.formats.tables.columns import read_designs, read_times
+from jaxteg.formats.tables.columns import read_column
+from jaxteg.formats.tables.designs import read_designs
+from jaxteg.model.table_file import ColumnRequest, TableFile
 
 CLEAN = "part,Fräse,oven\n1,2.5,7\n2,1000.25,8\n3,3,\n"
 TIMES = [2.5, 1000.25, 3]
@@ -17,6 +19,14 @@ TIMES = [2.5, 1000.25, 3]
 def saved(folder, content, name="times.csv"):
     (folder / name).write_bytes(content if isinstance(content, bytes) else content.encode())
     return folder / name
+
+
+def read_times(path, heading):
+    return read_column(path, ColumnRequest(TableFile(path.name, is_in_call=True), heading))
+
+
+def designs_in(folder, content, **keys):
+    return read_designs(TableFile(str(saved(folder, content))), jaxteg.load({"transitions": {"t": 1}, **keys}))[0]
 
 
 def workbook(*sheets):
@@ -143,9 +153,10 @@ def test_a_workbook_that_unpacks_too_far_is_refused(tmp_path):
 
 
 def test_designs_refuse_a_column_that_is_no_variable(tmp_path):
-    assert read_designs(saved(tmp_path, "K2; k3\n1;2\n\n3;4\n"), ["k2", "k3"])[0] == {"k2": [1, 3], "k3": [2, 4]}
+    variables = {name: {"min": 1, "max": 4} for name in ("k2", "k3")}
+    assert designs_in(tmp_path, "K2; k3\n1;2\n\n3;4\n", variables=variables) == {"k2": [1, 3], "k3": [2, 4]}
     with pytest.raises(jaxteg.InputError, match=r'"k33" is not a variable or a constant. Did you mean "k3"'):
-        read_designs(saved(tmp_path, "k2,k33\n1,2\n"), ["k2", "k3"])
+        designs_in(tmp_path, "k2,k33\n1,2\n", variables=variables)
 
 
 def test_data_files_lie_beside_the_model(tmp_path):
