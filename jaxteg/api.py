@@ -1,4 +1,4 @@
-"""The public questions about a model. Each asks the engine, and gives the plain result its tables and pictures."""
+"""The public questions about a model. Each runs a study, and adds tables and pictures to the study's plain result."""
 
 from __future__ import annotations
 
@@ -278,10 +278,10 @@ def event_log(
         ('saw', 2.0)
     """
     with time_limited(time_limit):
-        found = log.event_log(
+        logged = log.event_log(
             model, design, events=events, until=until, expand=expand, replication=replication, seed=seed
         )
-        return _shown(found, EventLogResult)
+        return _shown(logged, EventLogResult)
 
 
 @documented()
@@ -306,7 +306,7 @@ def milp(
 
 
 def _shown(plain: object, result_type: type[Result]) -> Result:
-    """The engine's dataclass as its subclass in `jaxteg.report`. Its warnings go to the caller."""
+    """Copy a study's dataclass into its subclass from `jaxteg.report`, and issue its warnings to the user's code."""
     contents = {part.name: getattr(plain, part.name) for part in fields(plain)}  # type: ignore[arg-type]
     if current_deadline().was_reached:
         contents |= {"timed_out": True, "warnings": (_CUT_SHORT, *contents["warnings"])}

@@ -4,9 +4,6 @@ import json
 import math
 import sys
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 NO_DESIGN, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -23,30 +20,16 @@ def complain(kind: str, message: object) -> None:
     print(f"{kind}: {message}", file=sys.stderr)
 
 
-def show(result: Any, as_json: bool, output: Path | None = None, report: Path | None = None) -> None:
-    """Print a result and then save it, so that a file that cannot be written loses nothing."""
-    for warning in result.warnings:
-        complain("warning", warning)
-    try:
-        if as_json:
-            content = result.to_dict() | result.about()
-            print(
-                json.dumps(
-                    content, indent=2 if len(content.get("results", ())) <= _INDENTED_RESULTS else None, allow_nan=False
-                )
-            )
-        else:
-            print(result)
-        sys.stdout.flush()
-    finally:  # a reader such as `head` may have closed the pipe
-        if output is not None:
-            result.save(output)
-        if report is not None:
-            result.report(report)
+def json_text(content: dict[str, Any]) -> str:
+    indent = 2 if len(content.get("results", ())) <= _INDENTED_RESULTS else None
+    return json.dumps(content, indent=indent, allow_nan=False)
 
 
-class _Display:
-    """The progress callback, which draws a bar on a terminal and otherwise logs lines. Short work shows nothing."""
+class ProgressBar:
+    """The progress callback, which draws a bar on a terminal and otherwise logs lines. Short work shows nothing.
+
+    `end` is the deadline, by `time.monotonic`.
+    """
 
     def __init__(self, title: str, end: float) -> None:
         from rich.console import Console
@@ -58,6 +41,10 @@ class _Display:
         self.title, self.end, self.task, self.best = title, end, self.bar.add_task("", total=None), ""
         self.began = time.monotonic()
         self.due = self.began + (_QUIET_SECONDS if console.is_terminal else _LOG_SECONDS)
+
+    def close(self) -> None:
+        if self.bar.live.is_started:
+            self.bar.stop()
 
     def show_best(self, words: str) -> None:
         self.best = f"best so far {words}"
@@ -84,14 +71,3 @@ class _Display:
 def _roughly(seconds: float) -> str:
     amount, unit = next((seconds / size, unit) for unit, size in _UNITS.items() if seconds >= 2 * size or size == 1)
     return f"{max(float(f'{amount:.2g}'), 1):.0f} {unit}"
-
-
-@contextmanager
-def progress_bar(title: str, end: float = math.inf) -> Iterator[Callable[[int, float | None], None]]:
-    """Yield a progress callback, and remove its bar afterwards. `end` is the deadline, by `time.monotonic`."""
-    display = _Display(title, end)
-    try:
-        yield display
-    finally:
-        if display.bar.live.is_started:
-            display.bar.stop()

@@ -8,8 +8,7 @@ import typer
 import jaxteg
 from jaxteg.cli import options as flag
 from jaxteg.cli.console import complain
-from jaxteg.cli.groups import Keywords
-from jaxteg.formats.nets.imported import Request
+from jaxteg.cli.groups import Keywords, ModelOptions
 from jaxteg.model.errors import InputError
 
 
@@ -25,11 +24,11 @@ def convert(
     seed: flag.Seed = 0,
 ) -> None:
     """Save a model in another format, draw it (.svg), or write a sample path's MILP (.lp, .mps)."""
-    from jaxteg.cli.inputs import load_model, start_engine
+    from jaxteg.cli.inputs import start_engine
     from jaxteg.formats.atomic import check_not_input, check_writable, write_atomically
     from jaxteg.formats.export import SUFFIXES, skeleton, unread_delays
 
-    suffix, request = target.suffix.lower(), Request(net, delay)
+    suffix, options = target.suffix.lower(), ModelOptions(source, assignments, net, delay)
     if suffix not in (*SUFFIXES, ".svg", ".lp", ".mps"):
         raise InputError(f"convert writes {', '.join(SUFFIXES)}, .svg, .lp or .mps. Choose one of these.", str(target))
     check_writable(target)
@@ -37,16 +36,17 @@ def convert(
         raise InputError("the file would overwrite itself, and lose its comments. Choose another name.", str(target))
     if suffix not in (".lp", ".mps") and (events is not None or expand or seed):
         complain("warning", "--events, --expand and --seed are for a MILP, saved as .lp or .mps. Leave them out.")
-    if suffix in (".yaml", ".yml") and (untimed := unread_delays(source, request)):
+    if suffix in (".yaml", ".yml") and (untimed := unread_delays(source, options.request)):
+        keys, first_error = untimed
         if assignments:
             complain("warning", f"--set cannot be applied to a net without its delays. Set the values in {target}.")
-        skeleton(untimed[0], target)
-        for note in untimed[0].notes:
+        skeleton(keys, target)
+        for note in keys.notes:
             complain("warning", note)
-        complain("warning", f"{untimed[1].cause.partition(' Add delays')[0]} Fill in the blank delays in {target}.")
+        complain("warning", f"{first_error.cause.partition(' Add delays')[0]} Fill in the blank delays in {target}.")
         print(f"Wrote {target}.")
         return
-    model = load_model(source, assignments, request)
+    model = options.load()
     check_not_input(target, model.said.files)
     if suffix in SUFFIXES:
         jaxteg.save(model, target, flat=flat)

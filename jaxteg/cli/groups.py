@@ -5,18 +5,18 @@ import inspect
 import math
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, fields, is_dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxteg.cli import options as flag
-from jaxteg.cli.console import progress_bar, show
+from jaxteg.cli.console import ProgressBar, complain, json_text
 from jaxteg.formats.nets.imported import Request
+from jaxteg.model.errors import InputError
 
 if TYPE_CHECKING:
     from jaxteg.model.model import Model
-    from jaxteg.report.pages.page import Saved
 
 Keywords = dict[str, Any]  # for one of the public functions
 
@@ -35,9 +35,10 @@ class ModelOptions:
         return Request(self.net, self.delay)
 
     def load(self) -> "Model":
-        from jaxteg.cli.inputs import load_model
+        from jaxteg.cli.inputs import assigned
+        from jaxteg.formats.model_file import load_with_values
 
-        return load_model(self.path, self.assignments, self.request)
+        return load_with_values(self.path, self.request, assigned(self.assignments))
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,7 @@ class RunFlags:
         with (
             counting_from(self.began),
             connect(self.workers, self.scheduler, self.device) as client,
-            progress_bar(title, end) as progress,
+            closing(ProgressBar(title, end)) as progress,
         ):
             yield plain | {"measures": self.measures or (), "client": client, "progress": progress}
 
@@ -111,21 +112,41 @@ class SearchOptions:
 
 @dataclass(frozen=True)
 class Output:
+    """The flags that say where a result goes."""
+
     as_json: flag.Json = False
     output: flag.Output = None
     report: flag.Report = None
 
     def check(self, *inputs: Path) -> None:
-        from jaxteg.cli.inputs import check_outputs
+        """Refuse a bad path for the result or the report before the work starts, so that no work is lost."""
+        from jaxteg.formats.atomic import check_not_input, check_writable
+        from jaxteg.formats.results import check_result_file
 
-        check_outputs(inputs, self.output, self.report)
+        if self.output is not None:
+            check_result_file(self.output)
+        if self.report is not None:
+            if self.report.suffix.lower() not in (".html", ".htm"):
+                raise InputError("a report is saved as .html.", str(self.report))
+            check_writable(self.report)
+        for written in filter(None, (self.output, self.report)):
+            check_not_input(written, inputs)
 
-    def show(self, result: "Saved") -> None:
-        show(result, self.as_json, self.output, self.report)
+    def show(self, result: Any) -> None:
+        """Print a result and then save it, so that a file that cannot be written loses nothing."""
+        for warning in result.warnings:
+            complain("warning", warning)
+        try:
+            print(json_text(result.to_dict() | result.about()) if self.as_json else result, flush=True)
+        finally:  # a reader such as `head` may have closed the pipe
+            if self.output is not None:
+                result.save(self.output)
+            if self.report is not None:
+                result.report(self.report)
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
-    """The command as Typer needs it: with a parameter for each flag of its groups."""
+    """Wrap a command for Typer: each parameter that is a dataclass becomes one flag for each of its fields."""
     parameters = inspect.signature(command).parameters
     groups: dict[str, Any] = {
         name: parameter.annotation for name, parameter in parameters.items() if is_dataclass(parameter.annotation)

@@ -2,26 +2,21 @@
 
 import json
 import os
-from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 from jaxteg.cli.console import complain
-from jaxteg.formats.atomic import check_not_input, check_writable
-from jaxteg.formats.model_file import load_with_values
-from jaxteg.formats.nets.imported import Request
-from jaxteg.formats.results import check_result_file
 from jaxteg.formats.tables.designs import read_designs
 from jaxteg.model.document import Entry
 from jaxteg.model.errors import InputError, located, shorten
 from jaxteg.model.model import Model
 from jaxteg.model.space.cases import cases_of
 from jaxteg.model.space.designs import DesignsLike
-from jaxteg.model.space.grid import grid
 from jaxteg.model.table_file import TableFile, read_table_file
 
 
 def assigned(assignments: list[str] | None, flag: str = "--set") -> dict[str, str]:
+    """The values by name, from the NAME=VALUE texts of a repeated flag."""
     values: dict[str, str] = {}
     for text in assignments or ():
         name, _, value = (part.strip() for part in text.partition("="))
@@ -31,10 +26,6 @@ def assigned(assignments: list[str] | None, flag: str = "--set") -> dict[str, st
             complain("warning", f"{flag} gives {shorten(name)} twice, and the last value holds. Remove one.")
         values[name] = value
     return values
-
-
-def load_model(path: Path, assignments: list[str] | None, request: Request) -> Model:
-    return load_with_values(path, request, assigned(assignments))
 
 
 def designs_file(argument: Path) -> TableFile:
@@ -64,11 +55,6 @@ def chosen_designs(
     return columns
 
 
-def check_sweep(model: Model, over: list[str]) -> None:
-    for name in grid(model, over).keys() & model.said.overrides.keys():
-        raise InputError(f'"{name}" is both swept and given by --set. Remove one.')
-
-
 def start_engine(device: str = "cpu", lists_gpus: bool = False) -> None:
     """Set up JAX's cache, logging and devices. Call it after reading the input, so that bad input is refused early."""
     # XLA logs a false alarm about processor features each time that it loads a cached kernel.
@@ -79,7 +65,7 @@ def start_engine(device: str = "cpu", lists_gpus: bool = False) -> None:
     use_private_cache()
     hush_missing_driver()
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # or JAX would take most of a card's memory
-    # The kernels reach a card without JAX, which is only asked whether it sees a GPU that they do not.
+    # The kernels reach a GPU without JAX. JAX looks for GPUs only to list them, or if one is asked for and missing.
     if not lists_gpus and (device != "gpu" or cards()):
         leave_gpus_alone()
 
@@ -93,15 +79,3 @@ def method_settings(options: list[str] | None) -> dict[str, Any]:
         except (ValueError, RecursionError):
             settings[name.replace("-", "_")] = text
     return settings
-
-
-def check_outputs(inputs: Collection[Path], output: Path | None, report: Path | None) -> None:
-    """Refuse a bad path for the result or the report before the work starts, so that no work is lost."""
-    if output is not None:
-        check_result_file(output)
-    if report is not None:
-        if report.suffix.lower() not in (".html", ".htm"):
-            raise InputError("a report is saved as .html.", str(report))
-        check_writable(report)
-    for written in filter(None, (output, report)):
-        check_not_input(written, inputs)

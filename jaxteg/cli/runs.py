@@ -77,10 +77,11 @@ def sweep(
     out: Output,
 ) -> None:
     """Show how the measures change along one or two variables or constants."""
-    from jaxteg.cli.inputs import check_sweep
+    from jaxteg.model.space.grid import grid
 
     model, _ = _inputs(source, out)
-    check_sweep(model, over or [])
+    for name in grid(model, over or []).keys() & model.said.overrides.keys():
+        raise InputError(f'"{name}" is both swept and given by --set. Remove one.')
     with run.started("simulating") as running:
         result = jaxteg.sweep(model, over or [], rtol=rtol, schedule=schedule, **length.keywords(), **running)
     out.show(result)
@@ -106,9 +107,8 @@ def optimize(
     with run.started("searching") as running:
         keywords = {"designs": batch, **vars(search), **running}
         method_keywords = length.keywords() | method_settings(settings)
-        if (
-            takes_setting(method, "time_limit") and run.time_limit is None
-        ):  # `--option time_limit=…` does the same there
+        # Where a method has a setting `time_limit`, `--option time_limit=…` means the same as `--time-limit`.
+        if takes_setting(method, "time_limit") and run.time_limit is None:
             keywords["time_limit"] = method_keywords.pop("time_limit", None)
         for name in method_keywords.keys() & {*keywords, "model", "method"}:
             raise InputError(f'"{name}" is not a setting of a method. See `jaxteg optimize --help` for its flag.')
@@ -147,7 +147,7 @@ def analyze(
     model, _ = _inputs(source, out)
     values = assigned(source.assignments)
     options = {name: values.pop(name) for name in model.choices if name in values}
-    if options:  # they pick the design to analyse, and the model keeps all its alternatives, to show their sizes
+    if options:  # load again with the choices left open, so that the size of every alternative is shown
         model = load_with_values(source.path, source.request, values)
     out.show(jaxteg.analyze(model, options, details=details, time_limit=time_limit))
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import jaxteg
-from jaxteg.cli.console import show
+from jaxteg.cli.groups import Output
 
 KANBAN = jaxteg.example("kanban")
 SHORT = "--cycles", "1e3", "--warmup", 100
@@ -120,5 +120,5 @@ def test_a_closed_pipe_does_not_lose_the_saved_result(monkeypatch, tmp_path):
     result = jaxteg.analyze(jaxteg.load(jaxteg.example("kanban")))
     with monkeypatch.context() as patch, pytest.raises(BrokenPipeError):
         patch.setattr("sys.stdout.write", closed)
-        show(result, False, tmp_path / "saved.json")
+        Output(output=tmp_path / "saved.json").show(result)
     assert json.loads((tmp_path / "saved.json").read_text())["live"]
