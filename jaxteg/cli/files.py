@@ -26,7 +26,7 @@ def convert(
     """Save a model in another format, draw it (.svg), or write a sample path's MILP (.lp, .mps)."""
     from jaxteg.cli.inputs import start_engine
     from jaxteg.formats.atomic import check_not_input, check_writable, write_atomically
-    from jaxteg.formats.export import SUFFIXES, skeleton, unread_delays
+    from jaxteg.formats.export import SUFFIXES, save_skeleton, unread_delays
 
     suffix, options = target.suffix.lower(), ModelOptions(source, assignments, net, delay)
     if suffix not in (*SUFFIXES, ".svg", ".lp", ".mps"):
@@ -40,7 +40,7 @@ def convert(
         keys, first_error = untimed
         if assignments:
             complain("warning", f"--set cannot be applied to a net without its delays. Set the values in {target}.")
-        skeleton(keys, target)
+        save_skeleton(keys, target)
         for note in keys.notes:
             complain("warning", note)
         complain("warning", f"{first_error.cause.partition(' Add delays')[0]} Fill in the blank delays in {target}.")

@@ -47,34 +47,30 @@ def save(model: Model, file: str | os.PathLike[str], *, flat: bool = False) -> N
     if not keys.keys() & {"transitions", "line", "inventory", "import", "choices"}:
         raise InputError("a combined model has no file of its own. Save each of its models.")
     check_not_input(file, model.said.files - {Path(model.source).absolute()})  # a model may be saved over itself
-    is_pnml = file.suffix.lower() == ".pnml"
+    origin, suffix = Path(model.source).parent, file.suffix.lower()
+    is_pnml = suffix == ".pnml"
     if flat and model.inventory:
         raise InputError("an inventory is not a net, so it has no flat form. Leave that out.", model.source)
     if "import" in keys or ((flat or is_pnml) and "line" in keys):
         keys = _written_out(keys)
-    keys = _with_values(_plain(keys, Path(model.source).parent, file.parent), model.said.overrides)
+    keys = _with_values(_plain(keys, origin, file.parent), model.said.overrides)
     for name, table in (keys.get("calendars") or {}).items():
         if isinstance(table, str | dict):
             table_keys = table if isinstance(table, dict) else {"file": table}
-            keys["calendars"][name] = table_keys | {
-                "file": _moved(table_keys["file"], Path(model.source).parent, file.parent)
-            }
+            keys["calendars"][name] = table_keys | {"file": _moved(table_keys["file"], origin, file.parent)}
     if is_pnml and (model.inventory or not keys.get("transitions")):
         raise InputError(
             "PNML holds a net, and this model has none outside its options or template. Save it as YAML.", str(file)
         )
-    save_keys({"format": FORMAT, **keys} | ({"output": model.output} if is_pnml else {}), file, model)
-
-
-def save_keys(keys: dict[str, Any], file: Path, model: Model | None = None) -> None:
-    suffix = file.suffix.lower()
-    if suffix not in SUFFIXES or (suffix == ".pnml" and model is None):
-        raise InputError(f"a model is saved as {', '.join(SUFFIXES)}.", str(file))
-    if model is not None and suffix == ".pnml":
-        write_atomically(file, as_pnml(keys, model))
+    keys = {"format": FORMAT, **keys}
+    if is_pnml:
+        write_atomically(file, as_pnml(keys | {"output": model.output}, model))
+    elif suffix == ".json":
+        write_atomically(file, (json.dumps(keys, indent=2, ensure_ascii=False) + "\n").encode())
+    elif suffix in SUFFIXES:
+        write_atomically(file, _yaml(keys))
     else:
-        text = json.dumps(keys, indent=2, ensure_ascii=False) + "\n" if suffix == ".json" else _yaml(keys)
-        write_atomically(file, text.encode())
+        raise InputError(f"a model is saved as {', '.join(SUFFIXES)}.", str(file))
 
 
 def unread_delays(file: Path, request: Request) -> tuple[Imported, InputError] | None:
@@ -97,9 +93,9 @@ def _faults(value: object) -> int:
     return int(isinstance(value, InputError))
 
 
-def skeleton(imported: Mapping[str, Any], file: Path) -> None:
-    """Save an imported net, with its delays left blank where they could not be read."""
-    save_keys({"format": FORMAT, **_plain(imported, file.parent, file.parent)}, file)
+def save_skeleton(imported: Mapping[str, Any], file: Path) -> None:
+    """Save an imported net as YAML, with its delays left blank where they could not be read."""
+    write_atomically(file, _yaml({"format": FORMAT, **_plain(imported, file.parent, file.parent)}))
 
 
 def _written_out(keys: dict[str, Any]) -> dict[str, Any]:
@@ -138,7 +134,7 @@ def _moved(path: str, origin: Path, folder: Path) -> str:
 
 
 def _with_values(keys: dict[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
-    """Write the `values` that `--set` or `with_values` gave into the keys of a model file, and return those."""
+    """Write the `values` that `--set` or `with_values` gave into the keys of a model file, and return the keys."""
     values, choices = _plain(values, Path(), Path()), keys.get("choices") or {}
     for name in choices.keys() & values.keys():
         choices[name] = {str(values[name]): choices[name][str(values[name])]}
@@ -152,7 +148,7 @@ def _with_values(keys: dict[str, Any], values: Mapping[str, Any]) -> dict[str, A
     return keys
 
 
-def _yaml(keys: dict[str, Any]) -> str:
+def _yaml(keys: dict[str, Any]) -> bytes:
     from ruamel.yaml import YAML
     from ruamel.yaml.comments import CommentedMap
 
@@ -168,4 +164,4 @@ def _yaml(keys: dict[str, Any]) -> str:
     writer.width = sys.maxsize  # no line is folded
     writer.representer.ignore_aliases = lambda _: True
     writer.dump(styled(keys, ()), text)
-    return text.getvalue()
+    return text.getvalue().encode()

@@ -96,6 +96,7 @@ def load_with_values(source: Source, request: Request, values: Mapping[str, Any]
 
 
 def read_document(path: Path, request: Request) -> Entry:
+    """The keys in a model file. An XML file is another tool's net, whose keys are `Imported`."""
     data = read_bytes(path, limits.NET_FILE_BYTES)
     text = decode(data, str(path))
     if not text.strip():
@@ -158,12 +159,9 @@ def _requested(fields: dict[str, Entry], flags: Request) -> Request:
         request = request._replace(tool=fields["tool"].word("`tool`", TOOLS))
     if "buffers" in fields:
         buffers, word = fields["buffers"], str(fields["buffers"].value).lower()
-        channels = (
-            ()
-            if word in ("true", "false")
-            else tuple(dict.fromkeys(channel.name("a channel") for channel in buffers.items()))
-        )
-        request = request._replace(buffers=word == "true" or channels)
+        if word in ("true", "false"):
+            return request._replace(buffers=word == "true")
+        return request._replace(buffers=tuple(dict.fromkeys(channel.name("a channel") for channel in buffers.items())))
     return request
 
 

@@ -7,6 +7,7 @@ import json
 import math
 import platform
 from importlib import metadata
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -92,12 +93,12 @@ def _workbook(frame: pandas.DataFrame, about: dict[str, Any], where: str) -> byt
         return text
 
     tables = {
-        "results": ([frame.columns], frame.itertuples(index=False)),
-        "about": ([], ((key, str(value)) for key, value in about.items())),
+        "results": chain([frame.columns], frame.itertuples(index=False)),
+        "about": ((key, str(value)) for key, value in about.items()),
     }
-    for title, parts in tables.items():
+    for title, rows in tables.items():
         sheet = book.create_sheet(title)
-        for row in (row for part in parts for row in part):
+        for row in rows:
             sheet.append([cell(sheet, value) for value in row])
     book.save(packed)
     return packed.getvalue()

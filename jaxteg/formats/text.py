@@ -2,7 +2,6 @@
 
 import math
 import re
-import stat
 import unicodedata
 from pathlib import Path
 
@@ -14,18 +13,15 @@ _SUGGESTED_FILES = 1000  # among which a misspelled name is looked for
 
 def read_bytes(path: Path, most: int) -> bytes:
     try:
-        if stat.S_ISDIR(path.stat().st_mode):
+        if path.is_dir():  # Windows would report a lack of permission
             raise IsADirectoryError
         with path.open("rb") as file:
             data = file.read(most + 1)
     except IsADirectoryError:
         raise InputError("this is a folder. Give a file.", str(path)) from None
     except FileNotFoundError:
-        near = (
-            [p.name for p in path.parent.glob(f"*{path.suffix}")][:_SUGGESTED_FILES]
-            if path.suffix[1:].isalnum()
-            else []
-        )
+        siblings = path.parent.glob(f"*{path.suffix}") if path.suffix[1:].isalnum() else ()
+        near = [sibling.name for sibling in siblings][:_SUGGESTED_FILES]
         hint = suggest(path.name, near) if near else "Check the path."
         raise InputError(f"there is no such file. {hint}", str(path)) from None
     except (OSError, ValueError) as error:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element
 
 from jaxteg.formats.nets.greatspn_expressions import translated
-from jaxteg.formats.nets.imported import ImportedNet, chosen_net
+from jaxteg.formats.nets.imported import ImportedNet
 from jaxteg.model.errors import InputError, shorten
 
 _GENERAL = re.compile(r"\s*(\w+)\s*\[([^\[\]]*)\]\s*")
@@ -19,8 +19,7 @@ class _Project(NamedTuple):
 
 
 def read_greatspn(root: Element, out: ImportedNet) -> None:
-    nets = [([net.get("name", str(i + 1))], net) for i, net in enumerate(root.findall("gspn"))]
-    net = chosen_net(nets, out.request.net, out.where)
+    net = out.chosen_net({net: [net.get("name", str(number))] for number, net in enumerate(root.findall("gspn"), 1)})
     integers = {n.get("name", "") for n in net.findall("nodes/*") if "INTEGER" in (n.get("consttype"), n.get("type"))}
     project = _Project(out, integers)
     out.keys |= {"name": net.get("name"), "policy": "race", "constants": {}}
@@ -40,11 +39,8 @@ def read_greatspn(root: Element, out: ImportedNet) -> None:
             )
             out.keys["constants"][name] = _expression(project, value, subject) if value else missing
         elif node.tag == "place":
-            out.add(
-                "place",
-                name,
-                {"tokens": _expression(project, node.get("marking", ""), subject)} if node.get("marking") else {},
-            )
+            marking = node.get("marking")
+            out.add("place", name, {"tokens": _expression(project, marking, subject)} if marking else {})
         elif node.tag == "transition":
             out.add("transition", name, _transition(project, node, subject, name in fed))
     for arc in net.findall("edges/arc"):
@@ -68,6 +64,7 @@ def _kind(arc: Element) -> str:
 
 
 def _expression(project: _Project, text: str, subject: str) -> str | InputError:
+    """A number's expression in jaxteg's syntax, or the error for one that reads the marking."""
     if "#" in text:
         return project.out.refused(
             subject,
@@ -102,7 +99,5 @@ def _timing(project: _Project, node: Element, subject: str, has_inputs: bool) ->
             "Give it a delay in a model file that imports this one."
         )
         return {"delay": project.out.refused(subject, cause), **keys}
-    return {
-        "delay": _DISTRIBUTIONS[call[1], len(arguments)].format(*(translated(a, project.integers) for a in arguments)),
-        **keys,
-    }
+    numbers = [translated(argument, project.integers) for argument in arguments]
+    return {"delay": _DISTRIBUTIONS[call[1], len(numbers)].format(*numbers), **keys}

@@ -1,6 +1,8 @@
-"""The net that each importer fills, and what the user asks of it."""
+"""The net that each importer fills, and the user's settings for the import."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element
 
@@ -15,24 +17,6 @@ class Request(NamedTuple):
     delay: object = None  # for each transition that has none
     buffers: bool | tuple[str, ...] = False  # the channels of a dataflow graph whose sizes become variables
     tool: str | None = None  # "prom" or "pm4py", which write their timing under the same tag
-
-
-def chosen_net(nets: list[tuple[list[str], Element]], wanted: str | None, where: str) -> Element:
-    """The net called `wanted`, or the only one. `nets` pairs each net with the names that it goes by."""
-    shown = listing(f'"{names[0]}"' for names, _ in nets)
-    if not nets:
-        raise InputError("the file holds no net. jaxteg reads ISO PNML, PIPE, GreatSPN and SDF3 files.", where)
-    if wanted is None and len(nets) > 1:
-        raise InputError(
-            f"the file holds {len(nets)} nets: {shown}. Pick one with --net NAME, or `import: {{file: …, net: NAME}}`.",
-            where,
-        )
-    for names, net in nets:
-        if wanted is None or wanted in names:
-            return net
-    raise InputError(
-        f'there is no net "{shorten(wanted)}". {suggest(str(wanted), [n for names, _ in nets for n in names])}', where
-    )
 
 
 def _is_zero(value: object) -> bool:
@@ -68,8 +52,22 @@ class ImportedNet:
     def note(self, text: str) -> None:
         self.notes.append(f"{self.where}: {text}")
 
+    def chosen_net(self, nets: Mapping[Element, list[str]]) -> Element:
+        """The net that the user asked for, or the only one. `nets` has the names that each net goes by."""
+        wanted, shown = self.request.net, listing(f'"{names[0]}"' for names in nets.values())
+        if not nets:
+            raise self.refused("the file", "holds no net. jaxteg reads ISO PNML, PIPE, GreatSPN and SDF3 files.")
+        if wanted is None and len(nets) > 1:
+            fix = "Pick one with --net NAME, or `import: {file: …, net: NAME}`."
+            raise self.refused("the file", f"holds {len(nets)} nets: {shown}. {fix}")
+        for net, names in nets.items():
+            if wanted is None or wanted in names:
+                return net
+        hint = suggest(str(wanted), chain(*nets.values()))
+        raise InputError(f'there is no net "{shorten(wanted)}". {hint}', self.where)
+
     def untimed(self, subject: str, cause: str) -> Any:
-        """The delay of a transition that the file gives none."""
+        """The delay of an untimed transition: the user's delay for all such, or else the error that asks for one."""
         self._has_untimed = True
         advice = (
             'Add delays: one for all with --delay "exponential(mean=5)", or in a model file with '

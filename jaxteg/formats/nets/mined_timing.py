@@ -62,19 +62,14 @@ class MinedTiming:
         self.net, self.out = net, out
         self.of_net = {key: text for element in (net, *net.iter("page")) for key, text in _properties(element).items()}
         self.tagged = {node: _properties(node) for node in net.iter("transition") if node.find(TAG) is not None}
-        self.is_used = bool(self.tagged)
         self.tool = out.request.tool or self._told_apart()
-        timed = {
-            node: _distribution(properties)[0]
-            for node, properties in self.tagged.items()
-            if not self._is_immediate(node)
-        }
+        timed = {node: _distribution(self.tagged[node])[0] for node in self.tagged if not self._is_immediate(node)}
         would_differ = any(kind in ("EXPONENTIAL", "UNIFORM") or node in rivals for node, kind in timed.items())
         if self.tool is None and not would_differ:
             self.tool = "prom"  # both read it alike
         policy = self.of_net.get("executionPolicy", "race (enabling memory)").lower()
         self.races = self.tool != "pm4py" and "preselection" not in policy
-        # With exponential delays it makes no difference what a clock remembers.
+        # A race with another memory than "enabling" is refused, unless delays are exponential and so have none.
         self.odd_policy = policy if self.races and "enabling" not in policy else None
 
     def _is_immediate(self, node: Element) -> bool:
@@ -83,9 +78,8 @@ class MinedTiming:
     def _told_apart(self) -> str | None:
         """The tool that wrote the file, by what only one of them writes. It is None if nothing shows that."""
         forms = {(kind, len(numbers)) for kind, numbers in map(_distribution, self.tagged.values())}
-        by_form = [
-            tool for tool, other in (TOOLS, TOOLS[::-1]) if forms & (_DELAYS[tool].keys() - _DELAYS[other].keys())
-        ]
+        shared = _DELAYS["prom"].keys() & _DELAYS["pm4py"].keys()
+        by_form = [tool for tool in TOOLS if (forms - shared) & _DELAYS[tool].keys()]
         if by_form:
             return by_form[0] if len(by_form) == 1 else None
         versions = {tag.get("version") for node in self.tagged for tag in node.findall(TAG)}

@@ -8,7 +8,7 @@ from typing import Any
 from xml.etree.ElementTree import Element
 
 from jaxteg.formats.nets import pnml_labels as labels
-from jaxteg.formats.nets.imported import ImportedNet, chosen_net
+from jaxteg.formats.nets.imported import ImportedNet
 from jaxteg.formats.nets.mined_timing import MinedTiming
 from jaxteg.formats.nets.pnml_labels import text_of
 from jaxteg.model import limits
@@ -49,7 +49,7 @@ def _jaxteg_keys(element: Element, where: str) -> dict[str, Any]:
 def read_pnml(root: Element, out: ImportedNet) -> None:
     nets = [*root.findall("net"), *root.findall("module/net")]
     names = [[n for n in (net.get("id"), text_of(net, "name")) if n] or [str(i + 1)] for i, net in enumerate(nets)]
-    _Reader(chosen_net(list(zip(names, nets, strict=True)), out.request.net, out.where), out).read()
+    _Reader(out.chosen_net(dict(zip(nets, names, strict=True))), out).read()
 
 
 def _names(nodes: dict[str, Element]) -> dict[str, str]:
@@ -136,27 +136,22 @@ class _Reader:
         takers = Counter(source for source, _ in arcs)
         rivals = {self.nodes[target] for source, target in arcs if takers[source] > 1}
         mined = MinedTiming(self.net, rivals, self.out)
-        if mined.is_used:
+        if mined.tagged:
             self.out.keys |= mined.net_keys()
         elif self.out.request.tool:
             self.out.note("`tool` says whose timing the net has, but it has none from ProM or pm4py. Leave that out.")
         return mined
 
     def refuse_colours(self, names: dict[str, str]) -> None:
-        advice = "which jaxteg cannot represent. Unfold it into a place/transition net."
+        advice = "(a coloured net), which jaxteg cannot represent. Unfold it into a place/transition net."
         has_several = len({colour for part in self.parts for colour in self.colours(part)}) > 1
         for part in self.parts:
+            key = part.get("id")
             if label := next((label for label in _COLOURED if part.find(label) is not None), None):
                 what = "a guard" if label == "condition" else "colours"
-                raise self.out.refused(
-                    f'{part.tag} "{shorten(names.get(part.get("id", ""), part.get("id")))}"',
-                    f"has {what} (a coloured net), {advice}",
-                )
+                raise self.out.refused(f'{part.tag} "{shorten(names.get(key or "", key))}"', f"has {what} {advice}")
             if has_several and part.tag in ("place", "arc") and self.colours(part):
-                raise self.out.refused(
-                    f'{part.tag} "{shorten(part.get("id"))}"',
-                    f"has tokens of one of several colours (a coloured net), {advice}",
-                )
+                raise self.out.refused(f'{part.tag} "{shorten(key)}"', f"has tokens of one of several colours {advice}")
 
     @staticmethod
     def colours(part: Element) -> dict[str, str]:
@@ -169,7 +164,7 @@ class _Reader:
             if count != "0" and not colour.isdigit()
         }
 
-    def pipe_number(self, text: str, subject: str) -> str | InputError:
+    def fixed_number(self, text: str, subject: str) -> str | InputError:
         if "#" in text or "cap(" in text:
             return self.out.refused(
                 subject,
@@ -178,13 +173,14 @@ class _Reader:
         return text.strip()
 
     def count(self, part: Element, label: str, default: str, subject: str) -> str | InputError:
+        """The tokens or the arc weight under a `label`, without PIPE's name of a colour."""
         text = text_of(part, label) or part.get(label) or default
         if ages := _AGES.match(text):
             self.refuse_ages(ages[0], subject)
             return default
         if "," in text and not text.partition(",")[0].strip().isdigit():
             text = next(iter(self.colours(part).values()), "0")
-        return self.pipe_number(text, subject)
+        return self.fixed_number(text, subject)
 
     def exact(self, part: Element, shown: Any) -> Any:
         """The expression that jaxteg saved behind the number `shown`, or that number if another tool changed it."""
@@ -199,8 +195,8 @@ class _Reader:
             keys["tokens"] = tokens
         if capacity := labels.capacity_of(node):
             keys["capacity"] = capacity
-        if (tool := self.foreign(node)) is not None and self.out.request.delay is not None:
-            self.passed_over(node, tool)
+        if (tool := self.foreign_data(node)) is not None and self.out.request.delay is not None:
+            self.note_unread(node, tool)
         elif tool is not None:
             keys["delay"] = self.out.refused(
                 subject,
@@ -210,7 +206,7 @@ class _Reader:
         return keys
 
     @staticmethod
-    def foreign(node: Element) -> str | None:
+    def foreign_data(node: Element) -> str | None:
         """Words for a message about another tool's data in the node, which may be timing; None if there is none."""
         for tool in (tool for tool in node.findall("toolspecific") if not labels.is_capacity(tool)):
             if tool.get("tool") not in _HARMLESS_TOOLS or (tool.findtext("time") or "0").strip() not in ("0", "0.0"):
@@ -219,7 +215,7 @@ class _Reader:
         meant = (label for label in unknown if label.tag not in _HARMLESS_IF_FALSE or not labels.is_unset(label))
         return next((f"a <{shorten(label.tag)}> label" for label in meant), None)
 
-    def passed_over(self, node: Element, what: str) -> None:
+    def note_unread(self, node: Element, what: str) -> None:
         self.out.note(f"a {node.tag} has {what}, which is not read. Only the delays that you give count.")
 
     def transition(self, node: Element, subject: str) -> dict[str, Any]:
@@ -227,9 +223,9 @@ class _Reader:
             return self.mined.transition(node, subject)
         if "delay" in (saved := _jaxteg_keys(node, self.out.where)):
             return saved
-        if (tool := self.foreign(node)) is None:
+        if (tool := self.foreign_data(node)) is None:
             return {"delay": self.out.untimed(subject, "has no delay: the net is untimed.")} | saved
-        self.passed_over(node, tool)
+        self.note_unread(node, tool)
         return {"delay": self.out.untimed(subject, f"has {tool}, which jaxteg does not read.")}
 
     def pipe_rate(self, text: str, names: dict[str, str]) -> str:
@@ -238,8 +234,7 @@ class _Reader:
         def replaced(match: re.Match[str]) -> str:
             if match[1] == "cap" and match[2] in self.nodes:
                 return labels.capacity_of(self.nodes[match[2]]) or "0"
-            name = names.get(match[2], match[2])
-            return spelled("tokens", name)
+            return spelled("tokens", names.get(match[2], match[2]))
 
         return _OF_PLACE.sub(replaced, text).strip()
 
@@ -251,7 +246,7 @@ class _Reader:
                 return {"delay": self.out.refused(subject, undefined)}
             rate = self.rates[named]
         if (text_of(node, "timed") or "").lower() != "true":
-            weight = self.pipe_number(rate, f"the weight of {subject}")
+            weight = self.fixed_number(rate, f"the weight of {subject}")
             return {"delay": "0", "weight": weight, "priority": text_of(node, "priority") or "1"}
         keys = {"delay": f"exponential(rate={self.pipe_rate(rate, names)})"}
         return keys | ({"servers": "infinite"} if (text_of(node, "infiniteServer") or "").lower() == "true" else {})
@@ -260,11 +255,11 @@ class _Reader:
         """The id of the node at this end of an arc, following reference nodes. A cycle of references is refused."""
         key = arc.get(end, "")
         for _ in self.nodes:
-            if key in self.nodes and not self.nodes[key].tag.startswith("reference"):
-                return key
-            key = self.nodes[key].get("ref", "") if key in self.nodes else key
             if key not in self.nodes:
                 break
+            if not self.nodes[key].tag.startswith("reference"):
+                return key
+            key = self.nodes[key].get("ref", "")
         raise self.out.refused(
             f'arc "{shorten(arc.get("id"))}"',
             f'has the {end} "{shorten(arc.get(end))}", which leads to no place or transition. Mend the arc.',

@@ -21,12 +21,15 @@ def _content(label: Element) -> str | None:
     return next((text.strip() for text in texts if text and text.strip()), None)
 
 
+def _value(label: Element) -> str:
+    return label.get("value") or _content(label) or ""
+
+
 def _labelled(element: Element, names: tuple[str, ...]) -> Iterator[str]:
     """An element's values under these names, in any letter case: as attributes, as labels, or in `toolspecific`."""
     for owner in (element, *(nested for tool in element.findall("toolspecific") for nested in tool.iter())):
         yield from (text.strip() for name, text in owner.attrib.items() if name.lower() in names)
-        for label in (label for label in owner if label.tag.lower() in names):
-            yield from filter(None, [label.get("value") or _content(label)])
+        yield from filter(None, (_value(label) for label in owner if label.tag.lower() in names))
 
 
 def is_capacity(label: Element) -> bool:
@@ -42,21 +45,18 @@ def capacity_of(place: Element) -> str | None:
     return None if text.lower() in _NO_LIMIT or not text else text
 
 
-def is_false(label: Element) -> bool:
-    return (label.get("value") or _content(label) or "").lower() in _FALSE
-
-
 def is_unset(label: Element) -> bool:
     """Whether a label is false or empty. PIPE leaves some empty."""
-    return is_false(label) or not (label.get("value") or _content(label))
+    return _value(label).lower() in ("", *_FALSE)
 
 
 def kind_of(arc: Element) -> str:
     """`normal`, `inhibitor`, `read`, or the file's word for another kind."""
-    flags = [label for label in arc.iter() if "inhibit" in label.tag.lower() and (label is arc or not is_false(label))]
-    flagged = [text for name, text in arc.attrib.items() if "inhibit" in name.lower() and text.lower() not in _FALSE]
+    labels = (label for label in arc.iter() if label is not arc and "inhibit" in label.tag.lower())
+    flags = [*map(_value, labels), *(text for name, text in arc.attrib.items() if "inhibit" in name.lower())]
     words = [word.lower() for word in _labelled(arc, _KIND_LABELS) if word.lower() not in _PLAIN_KINDS]
-    if flags or flagged or any("inhibit" in word for word in words):
+    is_flagged = any(flag.lower() not in _FALSE for flag in flags)
+    if is_flagged or any("inhibit" in word for word in (arc.tag.lower(), *words)):
         return "inhibitor"
     words += ["transport"] * (arc.tag == "transportArc")
     return "read" if words and words[0] in _READING_KINDS else next(iter(words), "normal")

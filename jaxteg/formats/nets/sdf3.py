@@ -9,7 +9,7 @@ from xml.etree.ElementTree import Element
 
 import networkx
 
-from jaxteg.formats.nets.imported import ImportedNet, chosen_net
+from jaxteg.formats.nets.imported import ImportedNet
 from jaxteg.model import limits
 from jaxteg.model.errors import InputError, shorten, suggest
 
@@ -27,8 +27,7 @@ def read_sdf3(root: Element, out: ImportedNet) -> None:
     if root.get("type", "sdf") not in ("sdf", "csdf"):
         raise out.refused(f'a graph of the type "{shorten(root.get("type"))}"', "cannot be read. Save it as sdf.")
     graphs = root.findall("applicationGraph")
-    names = [[graph.get("name") or str(index + 1)] for index, graph in enumerate(graphs)]
-    application = chosen_net(list(zip(names, graphs, strict=True)), out.request.net, out.where)
+    application = out.chosen_net({graph: [graph.get("name") or str(number)] for number, graph in enumerate(graphs, 1)})
     actors = {actor.get("name", ""): actor for actor in application.findall("*/actor")}
     channels = [_channel(out, element, actors) for element in application.findall("*/channel")]
     properties = {element.get("actor"): element for element in application.findall("*/actorProperties")}
@@ -73,10 +72,9 @@ def _channel(out: ImportedNet, element: Element, actors: dict[str, Element]) -> 
 def _time(out: ImportedNet, actor: str, properties: Element | None) -> str | InputError:
     """An actor's execution time on its default processor."""
     subject, processors = f'actor "{shorten(actor)}"', [] if properties is None else properties.findall("processor")
-    defaults = [
-        processor for processor in processors if processor.get("default", "").lower() in ("true", "1")
-    ] or processors
-    times = [timing.get("time", "").strip() for processor in defaults for timing in processor.findall("executionTime")]
+    defaults = [processor for processor in processors if processor.get("default", "").lower() in ("true", "1")]
+    timings = (timing for processor in defaults or processors for timing in processor.findall("executionTime"))
+    times = [timing.get("time", "").strip() for timing in timings]
     if not times:
         return out.untimed(subject, "has no executionTime.")
     if "," in times[-1]:
@@ -101,9 +99,8 @@ def _iteration(out: ImportedNet, actors: Collection[str], channels: list[Channel
         shares = {min(component): Fraction(1)}
         for known, other in networkx.bfs_edges(graph, min(component)):
             channel = graph.edges[known, other]["channel"]
-            shares[other] = shares[known] * Fraction(channel.gives, channel.takes) ** (
-                1 if channel.source == known else -1
-            )
+            ratio = Fraction(channel.gives, channel.takes)
+            shares[other] = shares[known] * (ratio if channel.source == known else 1 / ratio)
         multiple = math.lcm(*(share.denominator for share in shares.values()))
         firings |= {actor: int(share * multiple) for actor, share in shares.items()}
     for channel in channels:
@@ -133,10 +130,9 @@ def _add_buffers(out: ImportedNet, channels: list[Channel], firings: dict[str, i
             )
         channel, variable = between[name], _unused("buffer_" + re.sub(r"\W", "_", name, flags=re.ASCII), variables)
         step, iteration = math.gcd(channel.gives, channel.takes), channel.gives * firings[channel.source]
-        least = max(
-            channel.gives + channel.takes - step + channel.tokens % step, channel.tokens
-        )  # with less it deadlocks
-        # With room for an iteration it cannot deadlock, and with two the two actors need not take turns.
+        # A buffer below `least` deadlocks. One with room for an iteration cannot, and with room for two the
+        # actors need not take turns.
+        least = max(channel.gives + channel.takes - step + channel.tokens % step, channel.tokens)
         default, most = (max(min(channel.tokens + n * iteration, limits.TOKENS_IN_PLACE), least) for n in (1, 2))
         variables[variable] = {"min": least, "max": most, "default": default}
         room = f"{variable} - {channel.tokens}" if channel.tokens else variable
@@ -149,6 +145,7 @@ def _add_buffers(out: ImportedNet, channels: list[Channel], firings: dict[str, i
 
 
 def _limit_sources(out: ImportedNet) -> None:
+    """Give each actor without an input one server, in place of infinitely many."""
     fed = {name for place in out.places.values() for name in place["to"]}
     for name in (name for name in out.transitions if name not in fed):
         del out.transitions[name]["servers"]

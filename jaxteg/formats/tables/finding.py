@@ -91,6 +91,7 @@ def _header_of(sheet: Sheet, file: TableFile, score: Score) -> Candidate | None:
 
 
 def _header_at(sheet: Sheet, index: int) -> Header:
+    """The row at `index` as a header, with the row above if that groups columns, and the row below if it goes on."""
     line, main = sheet.rows[index]
     above = sheet.rows[index - 1][1] if index and line - 1 not in sheet.blank_lines else []
     first = next(position for position, cell in enumerate(main) if cell != "")

@@ -132,11 +132,8 @@ def _refuse_joined_numbers(key: str, text: str) -> None:
     words = re.findall(r"(?<![0-9])[^\W\d]+|(?<=[0-9])[^\W\de]\w*", text)
     if not (joined := _JOINED.search(text)) or not all(unit_named(word) or word == "to" for word in words):
         return
-    unit = (
-        "%"
-        if text.endswith("%") and key not in TIME_KEYS
-        else "".join(f" {word}" for word in words[-1:] if word != "to")
-    )
+    is_percent = text.endswith("%") and key not in TIME_KEYS
+    unit = "%" if is_percent else "".join(f" {word}" for word in words[-1:] if word != "to")
     low, sign, high = (part.replace(",", ".").rstrip(".") for part in joined.groups())
     first, second = low + unit, high + unit
     span = f"{low}..{second} for a range to search"

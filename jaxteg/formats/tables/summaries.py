@@ -149,7 +149,7 @@ def _label(row: list[Cell]) -> str:
 
 
 def _with_words(labels: list[str]) -> set[str]:
-    """The labels with a word such as Total or Max. One that repeats is left out, and all are if every row has one."""
+    """The labels with a word such as Total or Max. A repeated label does not count; none does if every row has one."""
     worded = {label for label, uses in Counter(labels).items() if uses == 1 and _MAY_BE_SUM.search(label)}
     return worded if len(worded) < len(labels) else set()
 
@@ -199,7 +199,7 @@ def _numbers(rows: list[list[Cell]], decimal_mark: str) -> np.ndarray:
 
 
 def _match(numbers: np.ndarray, index: int, is_data: np.ndarray) -> Match:
-    """Compare a row with all data above it, and with the data since the last sum; the first row, with all below it."""
+    """Compare a row with all data above, and with the data since the last sum. Compare the first row with all below."""
     since = np.flatnonzero(~is_data[:index]).max(initial=-1) + 1
     blocks = [numbers[:index][is_data[:index]] if index else numbers[1:]] + [numbers[since:index]] * bool(since)
     return max(_match_with_block(numbers[index], block) for block in blocks)

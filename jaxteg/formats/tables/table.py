@@ -16,6 +16,8 @@ SAMPLED_ROWS = 1000  # the first rows, from which a column's kind of content is 
 
 
 class CellQuantity(NamedTuple):
+    """A cell's number, once its decimal mark and its unit are settled."""
+
     line: int
     value: float
     unit: Unit | None
@@ -24,6 +26,8 @@ class CellQuantity(NamedTuple):
 
 @dataclass
 class InputTable:
+    """The columns and the rows of data of one table, and the warnings that reading them has raised so far."""
+
     file: TableFile
     sheet: Sheet
     header_line: int
@@ -69,12 +73,8 @@ class InputTable:
         """Parse these cells of one column. A cell's own unit goes before that of the column."""
         parsed = {}
         for line, cell in cells:
-            if (
-                (quantity := parse_cell(cell)) is None
-                and isinstance(cell, Suffixed)
-                and column.is_given
-                and column.units
-            ):
+            quantity = parse_cell(cell)
+            if quantity is None and isinstance(cell, Suffixed) and column.is_given and column.units:
                 quantity = ParsedCell(cell.number)  # the user has said what the format's text means
             if quantity is None:
                 raise self.no_quantity(line, column, cell)
