@@ -133,6 +133,8 @@ class Value:
 
 
 class Function:
+    """The function that is being written. Each method adds instructions to it."""
+
     def __init__(self) -> None:
         self._lines, self._block, self._numbers = ["start:"], "start", itertools.count()
 
@@ -167,7 +169,7 @@ class Function:
         kind = VectorType("float64" if value.kind.is_real else "int64", value.kind.lanes)
         if kind == value.kind:
             return value
-        return self.emit(kind, f"{'fpext' if kind.is_real else 'sext'} {value} to {kind}")
+        return self.converted(value, kind, "fpext" if kind.is_real else "sext")
 
     def converted(self, value: Value, kind: VectorType, instruction: str) -> Value:
         return self.emit(kind, f"{instruction} {value} to {kind}")
@@ -298,19 +300,16 @@ class Compiled:
             self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
             self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             self._engine.finalize_object()
-            self._run = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)(
-                self._engine.get_function_address("run")
-            )
+            prototype = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
+            self._run = prototype(self._engine.get_function_address("run"))
 
     def __call__(self, arguments: Sequence[np.ndarray | int]) -> None:
-        """An array must be contiguous, and is passed as its address."""
+        """Run the code. An array among the `arguments` must be contiguous, and is passed as its address."""
         words = np.array([part.ctypes.data if isinstance(part, np.ndarray) else part for part in arguments], np.int64)
         if not CHECKS_BOUNDS:
             return self._run(words.ctypes.data, None)
-        arrays, harmless = (
-            [words, *(part for part in arguments if isinstance(part, np.ndarray))],
-            np.zeros(_LARGEST_ACCESS, np.uint8),
-        )
+        arrays = [words, *(part for part in arguments if isinstance(part, np.ndarray))]
+        harmless = np.zeros(_LARGEST_ACCESS, np.uint8)
         ends = ((array.ctypes.data, array.ctypes.data + array.nbytes) for array in arrays if array.size)
         bounds = np.array([harmless.ctypes.data, 0, *itertools.chain(*ends), 0], np.int64)
         self._run(words.ctypes.data, bounds.ctypes.data)

@@ -1,4 +1,7 @@
-"""Everything that rests on XLA's own options and attributes, each with a fallback."""
+"""Everything that rests on XLA's own options and attributes, each with a fallback; and the folder for compiled code.
+
+Three caches use `private_folder`: JAX's own, `executables.py`, and the one for Numba in `numba_loops/loop_tuning.py`.
+"""
 
 from __future__ import annotations
 
@@ -96,7 +99,7 @@ def tuned_jit(function: Callable[..., Result], **settings: Any) -> Callable[...,
 
 
 def kept(key: object, compile_as: Callable[[str | None], Compiled]) -> Compiled:
-    """As `executables.executable`, for a program that is compiled with the options here."""
+    """The executable for `key`, from the disk or else from `compile_as`. Tuned and untuned ones are kept apart."""
     return executables.executable((key, tuning_works()), compile_as)
 
 
@@ -192,10 +195,10 @@ def leave_gpus_alone() -> None:
 
 def hush_missing_driver() -> None:
     """Suppress the traceback that JAX logs if it has its CUDA plug-in but no driver."""
-    when_jax_starts(lambda: logging.getLogger(jax.devices.__module__).addFilter(_is_news))
+    when_jax_starts(lambda: logging.getLogger(jax.devices.__module__).addFilter(_is_worth_logging))
 
 
-def _is_news(record: logging.LogRecord) -> bool:
+def _is_worth_logging(record: logging.LogRecord) -> bool:
     return "jax_plugins.xla_cuda" not in record.getMessage() or has_driver()
 
 

@@ -6,22 +6,22 @@ import threading
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-__all__ = ["Deferred", "jax", "jnp", "lax", "when_jax_starts"]
+__all__ = ["jax", "jnp", "lax", "when_jax_starts"]
 
 _preparations: list[Callable[[], object]] = []
 _lock = threading.RLock()
 
 
-class Deferred:
-    """A proxy for what `make` returns. `make` is not called until an attribute is read."""
+class _Deferred:
+    """A proxy for a module of JAX, which is not imported until an attribute is read."""
 
-    def __init__(self, make: Callable[[], object]) -> None:
-        self._make = make
+    def __init__(self, module: str) -> None:
+        self._module = module
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__") and name != "__version__":  # a mere look by `inspect` or `copy`
             raise AttributeError(name)
-        setattr(self, name, attribute := getattr(self._make(), name))
+        setattr(self, name, attribute := getattr(_imported(self._module), name))
         return attribute
 
 
@@ -45,4 +45,4 @@ if TYPE_CHECKING:
     import jax.numpy as jnp
     from jax import lax
 else:
-    jax, jnp, lax = (Deferred(lambda name=name: _imported(name)) for name in ("jax", "jax.numpy", "jax.lax"))
+    jax, jnp, lax = map(_Deferred, ("jax", "jax.numpy", "jax.lax"))

@@ -115,7 +115,7 @@ def cpus() -> Devices:
 
 
 def jax_gpus() -> tuple[Device, ...]:
-    """Those that JAX's own plug-in finds. The kernels reach a card without it."""
+    """The GPUs that JAX's own plug-in finds. The kernels reach a card without that plug-in."""
     try:
         return _local_devices("gpu")
     except RuntimeError:
@@ -131,7 +131,7 @@ def missing_gpu() -> InputError:
 
 @contextmanager
 def on_device(device: Device) -> Iterator[None]:
-    """JAX's settings for the kernels, whatever those of the caller's program are."""
+    """Make `device` JAX's default, with the settings that the kernels need, whatever the user's program has set."""
     with jax.enable_x64(True), jax.default_device(device), jax.numpy_rank_promotion("allow"):
         yield
 

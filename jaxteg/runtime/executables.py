@@ -79,7 +79,10 @@ def _circumstances() -> bytes:
 def remembered(
     key: object, make: Callable[[], Kept], pack: Callable[[Kept], object], unpack: Callable[[Any], Kept]
 ) -> Kept:
-    """The result of `make`, cached on disk if the command has chosen a folder. It may depend only on `repr(key)`."""
+    """The result of `make`, which may depend only on `repr(key)`. It is cached on disk if `folders` has a folder.
+
+    `pack` turns the result into something that can be pickled, and `unpack` turns that back.
+    """
     if not folders:
         return make()
     file = folders[0] / f"{hashlib.sha256(_circumstances() + repr(key).encode()).hexdigest()[:40]}.executable"

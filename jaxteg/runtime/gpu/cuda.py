@@ -154,7 +154,7 @@ def _require_compiler() -> None:
 
 
 @functools.cache
-def _found() -> tuple[Card, ...] | CudaError:
+def _cards_or_error() -> tuple[Card, ...] | CudaError:
     """The cards of this machine, or the error that says why none can be used."""
     try:
         if not has_driver():
@@ -168,11 +168,11 @@ def _found() -> tuple[Card, ...] | CudaError:
 
 def cards() -> tuple[Card, ...]:
     """The cards that this process may use, if it has all that it needs to run the fused kernel on them."""
-    return () if isinstance(outcome := _found(), CudaError) else outcome
+    return () if isinstance(outcome := _cards_or_error(), CudaError) else outcome
 
 
 def why_no_cards() -> str:
-    return str(outcome) if isinstance(outcome := _found(), CudaError) else ""
+    return str(outcome) if isinstance(outcome := _cards_or_error(), CudaError) else ""
 
 
 def driver_version() -> str:

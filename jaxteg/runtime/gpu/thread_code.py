@@ -44,7 +44,7 @@ class ThreadFunction(Function):
         self.assign(self._element(value.kind, address), value)
 
     def assign(self, target: str, value: Value) -> None:
-        """`target` is C++."""
+        """Write an assignment to `target`, which is a C++ expression."""
         self._lines.append(f"{target} = {value.name};")
 
     def widened(self, value: Value) -> Value:
@@ -62,7 +62,7 @@ class ThreadFunction(Function):
     ) -> list[Value]:
         turn, *carried = (self.emit(start.kind, start.name) for start in (self.constant(WORD, 0), *state))
         self._lines += ["#pragma unroll 1", f"for (; {turn.name} < {count.name}; {turn.name}++) {{"]
-        # They are copied, since one may be another's old value.
+        # The next state is copied first, since one of its values may be another's old value.
         following = [self.emit(value.kind, value.name) for value in body(turn, carried)]
         self._lines += [*(f"{old.name} = {new.name};" for old, new in zip(carried, following, strict=True)), "}"]
         return carried

@@ -8,7 +8,7 @@ import functools
 import hashlib
 import pickle
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numba
@@ -50,9 +50,8 @@ class _Unfinished(codegen.JITCodeLibrary):
         hints = [["llvm.loop.unroll.runtime.disable"], ["llvm.loop.vectorize.width", ir.IntType(32)(self.width)]]
         for function in module.functions:
             for position, block in enumerate(function.blocks):
-                if block.terminator and any(
-                    target in function.blocks[:position] for target in block.terminator.operands
-                ):
+                earlier = function.blocks[:position]
+                if block.terminator and any(target in earlier for target in block.terminator.operands):
                     loop = ir.MDValue(module, [], name=str(len(module.metadata)))
                     loop.operands = (loop, *map(module.add_metadata, hints))
                     block.terminator.set_metadata("llvm.loop", loop)
@@ -149,49 +148,41 @@ def _count_on(
     result.yield_(index)
 
 
-def _files(name: str, machine: object, signature: object, folder: str) -> Iterator[Path]:
-    """The cache files to try for code from a `folder`: beside Python's bytecode, then in the user's private folder."""
-    tools = hashlib.sha256(repr((machine, numba.__version__, sys.version, CHECKS_BOUNDS)).encode())
-    source = hashlib.sha256(str(signature).encode())
-    for file in sorted({file for pattern in (*_SOURCES, f"{folder}/*.py") for file in _PACKAGE.glob(pattern)}):
-        source.update(file.read_bytes())
-    name = f"{name}-{tools.hexdigest()[:12]}-{source.hexdigest()[:24]}.kernel"
-    yield _BESIDE_BYTECODE / name
-    if private := private_folder():
-        yield private / name
-
-
-def _load(files: Iterable[Path]) -> bytes | None:
-    return next((saved for saved in map(unsealed, files) if saved is not None), None)
-
-
-def _save(files: Iterable[Path], code: bytes) -> None:
-    """Write the code to the first of `files` that can be written, since an installation may be read-only."""
-    for file in files:
-        with contextlib.suppress(OSError, InputError):
-            file.parent.mkdir(exist_ok=True)
-            for outdated in file.parent.glob(f"{file.name.rpartition('-')[0]}-*.kernel"):
-                outdated.unlink()
-            write_atomically(file, sealed(code))
-            return
-
-
 class _DiskCache(caching.NullCache):
     """Replaces Numba's cache, which watches one source file, fails on a damaged entry, and needs a writable folder."""
 
     def __init__(self, function: Callable[..., object]) -> None:
         self.name, self.folder = function.__name__, "/".join(function.__module__.split(".")[1:-1])
 
+    def _files(self, machine: object, signature: Signature) -> Iterator[Path]:
+        """The cache files to try: beside Python's bytecode, then in the user's private folder."""
+        tools = hashlib.sha256(repr((machine, numba.__version__, sys.version, CHECKS_BOUNDS)).encode())
+        source = hashlib.sha256(str(signature).encode())
+        for file in sorted({file for pattern in (*_SOURCES, f"{self.folder}/*.py") for file in _PACKAGE.glob(pattern)}):
+            source.update(file.read_bytes())
+        name = f"{self.name}-{tools.hexdigest()[:12]}-{source.hexdigest()[:24]}.kernel"
+        yield _BESIDE_BYTECODE / name
+        if private := private_folder():
+            yield private / name
+
     def load_overload(self, signature: Signature, context: BaseContext) -> compiler.CompileResult | None:
-        if (saved := _load(_files(self.name, context.codegen().magic_tuple(), signature, self.folder))) is not None:
-            return compiler.CompileResult._rebuild(context, *pickle.loads(saved))
+        for file in self._files(context.codegen().magic_tuple(), signature):
+            if (saved := unsealed(file)) is not None:
+                return compiler.CompileResult._rebuild(context, *pickle.loads(saved))
         announce("the event kernel" if "events" in self.folder else "the exact engine")
         context.refresh()
         return None
 
     def save_overload(self, signature: Signature, result: compiler.CompileResult) -> None:
-        files = _files(self.name, result.codegen.magic_tuple(), signature, self.folder)
-        _save(files, serialize.dumps(result._reduce()))
+        """Write the code to the first file that can be written, since an installation may be read-only."""
+        code = sealed(serialize.dumps(result._reduce()))
+        for file in self._files(result.codegen.magic_tuple(), signature):
+            with contextlib.suppress(OSError, InputError):
+                file.parent.mkdir(exist_ok=True)
+                for outdated in file.parent.glob(f"{file.name.rpartition('-')[0]}-*.kernel"):
+                    outdated.unlink()
+                write_atomically(file, code)
+                return
 
 
 @functools.cache

@@ -89,17 +89,11 @@ class _BoundedModel(models.StructModel):
 register_model(Pointer)(_BoundedModel if CHECKS_BOUNDS else models.OpaqueModel)
 
 
-def _address(
-    context: BaseContext,
-    builder: ir.IRBuilder,
-    kind: Pointer,
-    pointer: ir.Value,
-    index: ir.Value,
-    index_kind: types.Type,
-) -> ir.Value:
-    first = builder.extract_value(pointer, 0) if CHECKS_BOUNDS else pointer
-    rows = builder.bitcast(first, context.get_data_type(kind.row).as_pointer())
-    return builder.gep(rows, [context.cast(builder, index, index_kind, types.intp)], inbounds=True)
+def _address(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
+    """The address of a row, for an operation whose first two arguments are a `Pointer` and an index."""
+    first = builder.extract_value(args[0], 0) if CHECKS_BOUNDS else args[0]
+    rows = builder.bitcast(first, context.get_data_type(signature.args[0].row).as_pointer())
+    return builder.gep(rows, [context.cast(builder, args[1], signature.args[1], types.intp)], inbounds=True)
 
 
 def _checked(context: BaseContext, builder: ir.IRBuilder, pointer: ir.Value, address: ir.Value) -> ir.Value:
@@ -123,22 +117,20 @@ type_callable(operator.setitem)(lambda _: lambda rows, index, value: _on_rows(la
 
 @lower_builtin(operator.getitem, Pointer, types.Integer)
 def _get(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
-    kind, index_kind = signature.args
-    address = _address(context, builder, kind, args[0], args[1], index_kind)
-    return context.unpack_value(builder, kind.row, _checked(context, builder, args[0], address))
+    address = _checked(context, builder, args[0], _address(context, builder, signature, args))
+    return context.unpack_value(builder, signature.args[0].row, address)
 
 
 @lower_builtin(operator.add, Pointer, types.Integer)
 def _skip(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
-    kind, index_kind = signature.args
-    address = builder.bitcast(_address(context, builder, kind, args[0], args[1], index_kind), _BYTES)
+    address = builder.bitcast(_address(context, builder, signature, args), _BYTES)
     return builder.insert_value(args[0], address, 0) if CHECKS_BOUNDS else address
 
 
 @lower_builtin(operator.setitem, Pointer, types.Integer, types.Any)
 def _set(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
-    (kind, index_kind, value_kind), (pointer, index, value) = signature.args, args
-    address = _checked(context, builder, pointer, _address(context, builder, kind, pointer, index, index_kind))
+    (kind, _, value_kind), (pointer, _, value) = signature.args, args
+    address = _checked(context, builder, pointer, _address(context, builder, signature, args))
     context.pack_value(builder, kind.row, context.cast(builder, value, value_kind, kind.row), address)
     return context.get_dummy_value()
 
@@ -180,7 +172,7 @@ def _view(
 def view(_: Context, arrays: types.Type, index: types.Type) -> Intrinsic:
     """A named tuple of contiguous arrays as its annotations describe it: `Rows`, single records, and such tuples.
 
-    An array with one axis more than that is taken at `index` along its first.
+    An array that has one axis more than its annotation says is taken at `index` along its first axis.
     """
     viewed = _viewed(arrays)
     return viewed(arrays, types.intp), lambda context, builder, _, args: _view(context, builder, arrays, viewed, *args)
