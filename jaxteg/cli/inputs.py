@@ -2,41 +2,21 @@
 
 import json
 import os
-from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 from jaxteg.cli.console import complain
-from jaxteg.formats.atomic import check_not_input, check_writable
-from jaxteg.formats.model_file import load_with_values
-from jaxteg.formats.nets.imported import Request
-from jaxteg.formats.results import PROVENANCE, check_result_file
-from jaxteg.formats.tables.columns import read_designs
+from jaxteg.formats.tables.designs import read_designs
 from jaxteg.model.document import Entry
 from jaxteg.model.errors import InputError, located, shorten
-from jaxteg.model.measures import WITH_SUBJECT, WITHOUT_SUBJECT
 from jaxteg.model.model import Model
-from jaxteg.model.space.batch import NAME, has_names
 from jaxteg.model.space.cases import cases_of
 from jaxteg.model.space.designs import DesignsLike
-from jaxteg.model.space.grid import grid
 from jaxteg.model.table_file import TableFile, read_table_file
-from jaxteg.model.templates.inventory import MEASURES as INVENTORY_MEASURES
-
-# Columns that jaxteg writes beside the variables, so that a saved result can be read back as designs.
-_RESULT_COLUMNS = (
-    "status",
-    "objective",
-    "overloaded",
-    "verdict",
-    *INVENTORY_MEASURES,
-    *PROVENANCE,
-    *WITHOUT_SUBJECT,
-    *(f"{kind}(" for kind in WITH_SUBJECT),
-)
 
 
 def assigned(assignments: list[str] | None, flag: str = "--set") -> dict[str, str]:
+    """The values by name, from the NAME=VALUE texts of a repeated flag."""
     values: dict[str, str] = {}
     for text in assignments or ():
         name, _, value = (part.strip() for part in text.partition("="))
@@ -46,10 +26,6 @@ def assigned(assignments: list[str] | None, flag: str = "--set") -> dict[str, st
             complain("warning", f"{flag} gives {shorten(name)} twice, and the last value holds. Remove one.")
         values[name] = value
     return values
-
-
-def load_model(path: Path, assignments: list[str] | None, request: Request) -> Model:
-    return load_with_values(path, request, assigned(assignments))
 
 
 def designs_file(argument: Path) -> TableFile:
@@ -69,11 +45,7 @@ def chosen_designs(
         return model.designs() if everything else None
     if everything:
         raise InputError("--all and --designs each name the designs. Give one of them.")
-    titles = [NAME] if has_names(model, [NAME]) else []
-    further, texts = [*model.constants, *titles], [*model.choices, *titles]
-    columns, warnings = read_designs(
-        Path(table.name), model.variables, _RESULT_COLUMNS, texts, model.time_unit, further, model.powers, table
-    )
+    columns, warnings = read_designs(table, model)
     for warning in warnings:
         complain("warning", warning)
     with located(table.name):
@@ -81,11 +53,6 @@ def chosen_designs(
             raise InputError(f'"{name}" is both a column here and given by --set. Remove one.')
         cases_of(model, columns)  # so that a fault names the table
     return columns
-
-
-def check_sweep(model: Model, over: list[str]) -> None:
-    for name in grid(model, over).keys() & model.said.overrides.keys():
-        raise InputError(f'"{name}" is both swept and given by --set. Remove one.')
 
 
 def start_engine(device: str = "cpu", lists_gpus: bool = False) -> None:
@@ -98,7 +65,7 @@ def start_engine(device: str = "cpu", lists_gpus: bool = False) -> None:
     use_private_cache()
     hush_missing_driver()
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # or JAX would take most of a card's memory
-    # The kernels reach a card without JAX, which is only asked whether it sees a GPU that they do not.
+    # The kernels reach a GPU without JAX. JAX looks for GPUs only to list them, or if one is asked for and missing.
     if not lists_gpus and (device != "gpu" or cards()):
         leave_gpus_alone()
 
@@ -112,15 +79,3 @@ def method_settings(options: list[str] | None) -> dict[str, Any]:
         except (ValueError, RecursionError):
             settings[name.replace("-", "_")] = text
     return settings
-
-
-def check_outputs(inputs: Collection[Path], output: Path | None, report: Path | None) -> None:
-    """Refuse a bad path for the result or the report before the work starts, so that no work is lost."""
-    if output is not None:
-        check_result_file(output)
-    if report is not None:
-        if report.suffix.lower() not in (".html", ".htm"):
-            raise InputError("a report is saved as .html.", str(report))
-        check_writable(report)
-    for written in filter(None, (output, report)):
-        check_not_input(written, inputs)
