@@ -228,7 +228,10 @@ class Reduces(Protocol):
 
 
 class Simulator(Protocol):
-    """One engine, set up for one model. Callers ask it what it can do, and never go by its `name`."""
+    """One engine, set up for one model. Callers ask it what it can do, and never go by its `name`.
+
+    A trait or method with a default here is overridden only by the engines that differ.
+    """
 
     name: str
     setup: Setup
@@ -255,6 +258,7 @@ class Simulator(Protocol):
 
     def refusals(self, designs: Designs) -> list[Refusal]:
         """The live designs that the max-plus recursion cannot take, and that the event-driven kernel therefore runs."""
+        return []
 
     def start(self, designs: Designs, options: RunOptions) -> Run:
         """A run of these designs at time 0."""
@@ -264,15 +268,19 @@ class Simulator(Protocol):
 
     def floors(self, designs: Designs) -> np.ndarray:
         """A lower bound on each design's cycle time; zero where none is known."""
+        return np.zeros(len(designs))
 
     def exact(self, designs: Designs, estimates: np.ndarray) -> np.ndarray:
         """The cycle time of the designs for which theory gives it, else NaN."""
+        return np.full(len(designs), np.nan)
 
     def numbers_per_design(self, designs: Designs, segments: int, keep: bool) -> int:
         """The numbers held for each design and replication, to size batches by."""
 
     def gpu_lanes(self) -> int:
         """The designs times replications that keep its GPUs busy; 0 if it has none."""
+        return 0
 
     def cautions(self) -> list[str]:
         """Warnings about how it runs, as opposed to what it found."""
+        return []

@@ -104,9 +104,6 @@ class EventSimulator(Simulator):
         per_segment = 2 + 4 * len(self.setup.measures) + self.layout.bins // _BINS_PER_POINT
         return state + (segments + 3) * per_segment  # with the three states of a shadowed segment
 
-    def gpu_lanes(self) -> int:
-        return 0
-
     def cautions(self) -> list[str]:
         on_cpu = "this net needs the event-driven kernel, which has no GPU form. So it ran on the CPU."
         return [on_cpu] if asks_for_gpu(self.setup) else []

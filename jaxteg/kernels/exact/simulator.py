@@ -12,7 +12,6 @@ import numpy as np
 from jaxteg.analysis.event_graphs.circuits import Circuits
 from jaxteg.analysis.general_nets.aggregation import net_of
 from jaxteg.analysis.general_nets.event_net import check_sources
-from jaxteg.analysis.recursion.derivation import Refusal
 from jaxteg.kernels.events.readings import MeasureSums
 from jaxteg.kernels.exact.chain import Chain
 from jaxteg.kernels.exact.deadlocks import Deadlocks
@@ -110,9 +109,6 @@ class ExactSimulator(Simulator):
     def deadlock(self, design: Designs) -> str:
         return self.circuits.deadlock(design)
 
-    def refusals(self, designs: Designs) -> list[Refusal]:
-        return []
-
     def start(self, designs: Designs, options: RunOptions) -> ExactRun:
         return ExactRun(self, designs, options.replications)
 
@@ -122,18 +118,8 @@ class ExactSimulator(Simulator):
     def floors(self, designs: Designs) -> np.ndarray:
         return self.circuits.floors(designs)
 
-    def exact(self, designs: Designs, estimates: np.ndarray) -> np.ndarray:
-        """Theory has nothing to add."""
-        return np.full(len(designs), np.nan)
-
     def numbers_per_design(self, designs: Designs, segments: int, keep: bool) -> int:
         return 2 * segments * len(self.measured)
-
-    def gpu_lanes(self) -> int:
-        return 0
-
-    def cautions(self) -> list[str]:
-        return []
 
 
 @dataclass

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from jaxteg.analysis.event_graphs.event_graph import columns
-from jaxteg.analysis.recursion.derivation import Refusal
 from jaxteg.kernels.interface import Ratio, RunOptions, Setup, Simulator, Snapshot, Totals
 from jaxteg.kernels.inventory.kernel import PER_DESIGN, Stock, stock_kernel
 from jaxteg.kernels.maxplus.execution.schedule import asks_for_gpu
@@ -58,12 +57,6 @@ class InventorySimulator(Simulator):
     def deadlock(self, design: Designs) -> str:
         raise AssertionError("an inventory never deadlocks")
 
-    def refusals(self, designs: Designs) -> list[Refusal]:
-        return []
-
-    def gpu_lanes(self) -> int:
-        return 0
-
     def cautions(self) -> list[str]:
         on_cpu = ["an inventory has no GPU kernel, so it ran on the CPU."] if asks_for_gpu(self.setup) else []
         return tuning_cautions() + on_cpu
@@ -75,12 +68,6 @@ class InventorySimulator(Simulator):
         period = columns([self.delays[-1].shift], designs)
         until = options.until or self.setup.until or 0
         return self.start(designs, options).advance_to(np.minimum(until, (cycles or np.inf) * period))
-
-    def floors(self, designs: Designs) -> np.ndarray:
-        return np.zeros(len(designs))
-
-    def exact(self, designs: Designs, estimates: np.ndarray) -> np.ndarray:
-        return np.full(len(designs), np.nan)
 
     def numbers_per_design(self, designs: Designs, segments: int, keep: bool) -> int:
         return _PER_STOCK + _PER_SEGMENT * segments
