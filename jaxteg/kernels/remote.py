@@ -6,8 +6,9 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from hashlib import sha256
+from operator import call, methodcaller
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -53,7 +54,7 @@ _simulators: dict[str, Simulator] = {}
 _one_at_a_time = threading.Lock()
 
 
-def _on_worker(recipe: _Recipe, seconds: float, work: Callable[..., Result], *args: object) -> _WorkerReply[Result]:
+def _on_worker(recipe: _Recipe, seconds: float, work: Callable[[Simulator], Result]) -> _WorkerReply[Result]:
     """Do the `work` with the recipe's simulator, which the worker keeps for later tasks, within `seconds`."""
     if recipe.token not in _simulators:
         if len(_simulators) >= _KEPT_SIMULATORS:
@@ -65,20 +66,20 @@ def _on_worker(recipe: _Recipe, seconds: float, work: Callable[..., Result], *ar
         setup = Setup(model, recipe.measures, recipe.seed, find_hardware(recipe.device), recipe.schedule, recipe.until)
         _simulators[recipe.token] = simulator_for(setup, recipe.engine)
     simulator = _simulators[recipe.token]
+    meter = simulator.setup.meter
     with _one_at_a_time:  # a task uses all of its worker's cores, and the meter is the simulator's
-        before, simulator.setup.meter.deadline = simulator.setup.meter.firings, Deadline(time.monotonic() + seconds)
-        return _WorkerReply(
-            work(simulator, *args), simulator.setup.meter.firings - before, list(first_run.failures.values())
-        )
+        before, meter.deadline = meter.firings, Deadline(time.monotonic() + seconds)
+        return _WorkerReply(work(simulator), meter.firings - before, list(first_run.failures.values()))
 
 
 def _advance(
-    simulator: Simulator,
-    part: tuple[Designs, RunOptions, Snapshot, list[np.ndarray]],
+    part: tuple[Designs, RunOptions, Snapshot, tuple[np.ndarray, ...]],
     segments: Sequence[int],
     shadowed: int | None,
     keep: bool,
+    simulator: Simulator,
 ) -> tuple[Totals, Snapshot]:
+    """On a worker: rebuild a `_RemoteRun` from its `part`, advance it, and save it again."""
     designs, options, saved, subsets = part
     run = simulator.start(designs, options)
     if saved is not None:
@@ -86,18 +87,6 @@ def _advance(
     for rows in subsets:
         run = run[rows]
     return run.advance(segments, shadowed, keep), run.saved()
-
-
-def _finish(simulator: Simulator, designs: Designs, options: RunOptions, cycles: int | None) -> Totals:
-    return simulator.finish(designs, options, cycles)
-
-
-def _gpu_lanes(simulator: Simulator) -> int:
-    return simulator.gpu_lanes()
-
-
-def _cautions(simulator: Simulator) -> list[str]:
-    return simulator.cautions()
 
 
 class ClusterSimulator:
@@ -119,11 +108,13 @@ class ClusterSimulator:
     def __getattr__(self, name: str) -> Any:
         return getattr(self.local, name)
 
-    def call(self, work: Callable[..., Result], *args: object) -> Result:
+    def remotely(self, work: Callable[[Simulator], Result]) -> Result:
+        """Call `work` with a worker's simulator, and count its firings here."""
         deadline = self.local.setup.meter.deadline
-        task = _Packed((self.recipe, deadline.seconds_left, work, *args))
+        # Dask searches plain arguments for tasks and futures, but does not look inside a partial.
+        task = partial(_on_worker, self.recipe, deadline.seconds_left, work)
         try:
-            result, firings, failures = self.client.submit(_call_packed, task, pure=False).result()
+            result, firings, failures = self.client.submit(call, task, pure=False).result()
         except OutOfTimeError:
             deadline.was_reached = True
             raise
@@ -135,7 +126,7 @@ class ClusterSimulator:
     @cached_property
     def _gpu_lanes(self) -> int:
         """Every worker is taken to be like the one that answers."""
-        return int(self.call(_gpu_lanes) * self._workers)
+        return int(self.remotely(methodcaller("gpu_lanes")) * self._workers)
 
     def gpu_lanes(self) -> int:
         return self._gpu_lanes
@@ -146,7 +137,7 @@ class ClusterSimulator:
 
     def cautions(self) -> list[str]:
         """Only a worker knows whether it has a GPU."""
-        return self.call(_cautions) if asks_for_gpu(self.local.setup) else self.local.cautions()
+        return self.remotely(methodcaller("cautions")) if asks_for_gpu(self.local.setup) else self.local.cautions()
 
     def _shares(self, designs: Designs) -> list[np.ndarray]:
         return np.array_split(np.arange(len(designs)), min(self._workers, len(designs)))
@@ -158,19 +149,8 @@ class ClusterSimulator:
 
     def finish(self, designs: Designs, options: RunOptions, cycles: int | None) -> Totals:
         shares = self._shares(designs)
-        totals = in_threads(lambda rows: self.call(_finish, designs[rows], options, cycles), shares)
+        totals = in_threads(lambda rows: self.remotely(methodcaller("finish", designs[rows], options, cycles)), shares)
         return joined_totals(list(zip(shares, totals, strict=True)))
-
-
-class _Packed:
-    """Keeps Dask from looking inside the arguments for tasks and futures."""
-
-    def __init__(self, task: tuple[Any, ...]) -> None:
-        self.task = task
-
-
-def _call_packed(packed: _Packed) -> _WorkerReply:
-    return _on_worker(*packed.task)
 
 
 @dataclass
@@ -184,7 +164,7 @@ class _RemoteRun:
 
     def advance(self, segments: Sequence[int], shadowed: int | None = None, keep: bool = True) -> Totals:
         part = self.designs, self.options, self.state, self.subsets
-        totals, self.state = self.simulator.call(_advance, part, segments, shadowed, keep)
+        totals, self.state = self.simulator.remotely(partial(_advance, part, segments, shadowed, keep))
         for rows in self.subsets:
             self.designs = self.designs[rows]
         self.subsets, self.position = (), self.position + sum(segments)

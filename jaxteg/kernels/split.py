@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxteg.kernels.interface import Reduces, Run, Snapshot, Totals, absent_ratio
+from jaxteg.kernels.interface import Ratio, Reduces, Run, Snapshot, Totals, absent_ratio
 from jaxteg.stats.memory import Memory
 
 Part = tuple[np.ndarray, Run]  # the rows of some designs in the whole batch, and their run
@@ -21,18 +21,16 @@ def joined_totals(parts: Sequence[tuple[np.ndarray, Totals]]) -> Totals:
     def gathered(arrays: Iterable[np.ndarray]) -> np.ndarray:
         return np.concatenate(list(arrays))[order]
 
-    def ratio(name: str, totals: Totals) -> tuple[np.ndarray, np.ndarray]:
-        time = totals.ratios["cycle_time"][0]
-        return totals.ratios.get(name) or absent_ratio(name, time)
+    def ratio(name: str) -> Ratio:
+        by_part = (totals.ratios.get(name) or absent_ratio(name, totals.ratios["cycle_time"][0]) for _, totals in parts)
+        tops, bottoms = zip(*by_part, strict=True)
+        return gathered(tops), gathered(bottoms)
 
     memories = [totals.memory for _, totals in parts if totals.memory is not None]
     places = dict.fromkeys(place for _, totals in parts for place in totals.growing)
     names = dict.fromkeys(name for _, totals in parts for name in totals.ratios)
-    ratios = {name: [ratio(name, totals) for _, totals in parts] for name in names}
     return Totals(
-        ratios={
-            name: (gathered(r[0] for r in by_part), gathered(r[1] for r in by_part)) for name, by_part in ratios.items()
-        },
+        ratios={name: ratio(name) for name in names},
         memory=Memory(*map(gathered, zip(*memories, strict=True))) if memories else None,
         growing={p: gathered(t.growing.get(p, np.zeros(len(rows), bool)) for rows, t in parts) for p in places},
         controls=parts[0][1].controls,
