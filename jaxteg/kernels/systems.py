@@ -16,16 +16,16 @@ from jaxteg.kernels.events.simulator import EventSimulator
 from jaxteg.kernels.interface import Ratio, Setup
 from jaxteg.kernels.inventory.simulator import InventorySimulator
 from jaxteg.model.errors import InputError, shorten, suggest
+from jaxteg.model.expressions.tree import Expr
 from jaxteg.model.model import Model
 from jaxteg.model.moments import moments
 from jaxteg.model.rounding import CLOSE
-from jaxteg.model.space.designs import Designs, row_labels
+from jaxteg.model.space.designs import Designs
 from jaxteg.runtime.deferred import jax
 from jaxteg.runtime.devices import on_cpu
 from jaxteg.runtime.sizes import power_of_two
 
-PARTS = 20  # observations in an interval
-
+_OBSERVATIONS = 20  # in an interval
 _REVIEWS_IN_INTERVAL, _DELAYS_IN_INTERVAL = 50, 500  # the default interval, in review periods or in longest mean delays
 
 
@@ -37,15 +37,18 @@ class Systems(Protocol):
         """
 
 
-def _by_lane(parts: list[dict[str, Ratio]], lanes: np.ndarray) -> dict[str, list[Ratio]]:
-    """For each measure and each of the `lanes`, its series over the `parts` of an interval."""
-    series = {name: [np.stack([part[name][side].ravel() for part in parts], 1) for side in (0, 1)] for name in parts[0]}
-    return {name: [(top[lane], bottom[lane]) for lane in lanes] for name, (top, bottom) in series.items()}
+def _by_lane(observations: list[dict[str, Ratio]], lanes: np.ndarray) -> dict[str, list[Ratio]]:
+    """For each measure and each of the `lanes`, its series over the `observations` of an interval."""
+    series = {}
+    for name in observations[0]:
+        top, bottom = (np.stack([ratios[name][side].ravel() for ratios in observations], 1) for side in (0, 1))
+        series[name] = [(top[lane], bottom[lane]) for lane in lanes]
+    return series
 
 
-def _require_shared(kinds: np.ndarray, what: str) -> None:
-    """Refuse designs that differ in `what`. `kinds` numbers the groups of designs that agree in it, from 0."""
-    if kinds.max() > 0:
+def _require_unchanged(expressions: list[Expr], first: Designs, designs: Designs, what: str) -> None:
+    """Refuse `designs` in which the `expressions`, called `what`, have other values than in the `first` design."""
+    if (columns(expressions, designs) != columns(expressions, first)).any():
         raise InputError(
             f"single-run cannot change {what} while the system runs. Fix those variables with --set, or use genetic."
         )
@@ -73,29 +76,26 @@ class RunningInventory:
 
     def advance(self, designs: Designs, durations: np.ndarray) -> dict[str, list[Ratio]]:
         simulator, lanes = self.simulator, len(designs)
-        timing = np.vstack(
-            [columns((e for d in simulator.delays for e in d.expressions()), batch) for batch in (self.first, designs)]
-        )
-        _require_shared(row_labels(timing.T, len(timing)), "an inventory's delays")
+        _require_unchanged(simulator.timing, self.first, designs, "an inventory's delays")
         numbers, period = {k: v.T for k, v in simulator.numbers(designs).items()}, float(self.samplers[-1].shift)
         # Each observation covers whole review periods, or the cost of ordering would fall in some and not others.
-        periods, began, parts = np.ceil(durations / period - CLOSE), self.stock.now, []
-        count = int(min(PARTS, periods[periods > 0].min(initial=PARTS)))
+        periods, began, observations = np.ceil(durations / period - CLOSE), self.stock.now, []
+        count = int(min(_OBSERVATIONS, periods[periods > 0].min(initial=_OBSERVATIONS)))
         going = np.flatnonzero(periods)  # the last few searches of a batch need not carry the others
         going = np.pad(going, (0, power_of_two(len(going), step=2) - len(going)), mode="edge")
         stock, numbers = jax.tree.map(lambda leaf: leaf[..., going], (self.stock, numbers))
         with on_cpu():
-            for part in range(1, count + 1):
-                until = ((np.round(began / period) + np.round(periods * part / count)) * period)[going]
+            for step in range(1, count + 1):
+                until = ((np.round(began / period) + np.round(periods * step / count)) * period)[going]
                 before = stock
-                stock = simulator.run(stock, self.samplers, numbers["s"], numbers["S"], until, lambda: None, going)
-                parts.append(simulator.ratios(stock.sums - before.sums, stock.now - before.now, numbers, period))
+                stock = simulator.run(stock, self.samplers, numbers, going, until)
+                observations.append(simulator.ratios(stock.sums - before.sums, stock.now - before.now, numbers, period))
         self.stock = jax.tree.map(np.copy, self.stock)
         for all_lanes, moved in zip(self.stock, stock, strict=True):
             all_lanes[..., going] = moved
         simulator.setup.meter.add(int(periods.sum()) * len(simulator.delays))
         # A lane that stood still has no series of its own, and nothing reads what it gets.
-        return _by_lane(parts, np.searchsorted(going, np.arange(lanes)).clip(max=len(going) - 1))
+        return _by_lane(observations, np.searchsorted(going, np.arange(lanes)).clip(max=len(going) - 1))
 
 
 class RunningNet:
@@ -120,29 +120,25 @@ class RunningNet:
 
     def advance(self, designs: Designs, durations: np.ndarray) -> dict[str, list[Ratio]]:
         simulator, driver, lanes = self.simulator, self.driver, len(designs)
-        both = Designs({n: np.append(self.first.columns[n], c) for n, c in designs.columns.items()}, lanes + 1)
-        _require_shared(simulator.kinds(both), "arc weights, priorities or the shapes of delays")
-        lengths = [
-            length
-            for calendar in simulator.net.calendars.values()
-            for length in calendar.lengths
-            if not length.is_number
-        ]
-        _require_shared(row_labels(columns(lengths, both).T, len(both)), "the lengths in a calendar")
+        lengths = [length for calendar in simulator.net.calendars.values() for length in calendar.lengths]
+        _require_unchanged(
+            simulator.kind_inputs, self.first, designs, "arc weights, priorities or the shapes of delays"
+        )
+        _require_unchanged(lengths, self.first, designs, "the lengths in a calendar")
         design_rows = simulator.layout.design_rows(designs)
         tokens = driver.wiring.with_wip(design_rows.tokens)
         driver.state.counters["pending"] += tokens - driver.tokens
         driver.state.clock["is_disturbed"] = True
         driver.designs, driver.tokens, driver.net = designs, tokens, driver.net._replace(**design_rows.tables)
-        began, parts = driver.now.copy(), []
-        for part in range(1, PARTS + 1):
-            sums, until = simulator.measured.sums(driver), began + durations * part / PARTS
+        began, observations = driver.now.copy(), []
+        for step in range(1, _OBSERVATIONS + 1):
+            sums, until = simulator.measured.sums(driver), began + durations * step / _OBSERVATIONS
             driver.run(UNLIMITED, until, lambda: np.zeros(lanes, bool))
             driver.now[:] = until
-            parts.append(simulator.measured.since(driver, sums))
+            observations.append(simulator.measured.since(driver, sums))
         if (stuck := driver.output_has_stopped()).any():
             driver.state = replaced(driver.state, stuck, driver.begun_again().state)
-        return _by_lane(parts, np.arange(lanes))
+        return _by_lane(observations, np.arange(lanes))
 
 
 class UserSystems:

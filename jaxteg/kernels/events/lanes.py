@@ -1,6 +1,5 @@
 """The state of some lanes on the host: how it begins, and how its pools grow."""
 
-from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
@@ -54,14 +53,10 @@ def lanes_of(state: LaneState, lanes: np.ndarray) -> LaneState:
     return LaneState._make(np.take(array, lanes, 0) for array in state)
 
 
-def _with_like_pools(states: Sequence[LaneState]) -> list[LaneState]:
-    sizes = [max(np.shape(getattr(state, pool))[1] for state in states) for pool in ("firings", "cohorts")]
-    return [with_pools(state, *sizes) for state in states]
-
-
 def replaced(state: LaneState, chosen: np.ndarray, other: LaneState) -> LaneState:
     """The state with the `chosen` lanes taken from another."""
-    state, other = _with_like_pools([state, other])
+    slots, cohorts = (max(getattr(one, pool).shape[1] for one in (state, other)) for pool in ("firings", "cohorts"))
+    state, other = with_pools(state, slots, cohorts), with_pools(other, slots, cohorts)
     for name in LaneState._fields:
         getattr(state, name)[chosen] = getattr(other, name)[chosen]
     return state

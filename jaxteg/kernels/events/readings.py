@@ -105,9 +105,7 @@ class MeasureSums:
 class EventMeasures:
     def __init__(self, model: Model, net: EventNet, measures: tuple[str, ...], is_finite: bool) -> None:
         self.measured = {name: MeasureSums(name, model, net, is_finite) for name in measures}
-        self.layout = Layout(
-            net, [spec for measure_sums in self.measured.values() for spec in measure_sums.tally_specs]
-        )
+        self.layout = Layout(net, [spec for sums in self.measured.values() for spec in sums.tally_specs])
 
     def sums(self, driver: Driver) -> dict[str, Ratio]:
         return {name: measure_sums.sums(driver) for name, measure_sums in self.measured.items()}

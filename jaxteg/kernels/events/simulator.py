@@ -16,7 +16,7 @@ from jaxteg.analysis.general_nets.aggregation import net_of
 from jaxteg.analysis.general_nets.event_net import check_sources
 from jaxteg.analysis.recursion.derivation import Refusal
 from jaxteg.kernels.events import lanes
-from jaxteg.kernels.events.arrays import UNLIMITED, Bin, LaneState, Moment, NetTables
+from jaxteg.kernels.events.arrays import UNLIMITED, Bin, LaneState
 from jaxteg.kernels.events.driver import JUST_AFTER, Driver
 from jaxteg.kernels.events.findings import coordinates, deadlocks, halts, marking, memory, seen_growing, swing
 from jaxteg.kernels.events.finite import finite_run
@@ -49,7 +49,10 @@ Work = Callable[[Driver, np.ndarray], tuple[Driver, Arrays]]
 def _prepared(
     model: Model, measures: tuple[str, ...], is_finite: bool, logs: bool
 ) -> tuple[EventMeasures, dict[object, Any]]:
-    """What later questions about a model can use again: its measures, and a store for wirings and tables of draws."""
+    """What later questions about a model can use again: its measures, and a store for wirings and tables of draws.
+
+    `logs` only keeps apart the stores, since it changes the wirings.
+    """
     return EventMeasures(model, net_of(model), measures, is_finite), {}
 
 
@@ -77,6 +80,7 @@ class EventSimulator(Simulator):
         shapes = (expr for activity in net.activities for expr in activity.delay.standard.expressions())
         self._shapes = [expr for expr in dict.fromkeys(shapes) if not expr.is_number]
         self._arcs = net.wiring_inputs + ([model.selector.combination] if isinstance(model, Aggregate) else [])
+        self.kind_inputs = self._arcs + self._shapes  # designs that agree in these share their wiring and draws
 
     def screen(self, designs: Designs) -> np.ndarray:
         return self.circuits.dead(designs)
@@ -108,29 +112,24 @@ class EventSimulator(Simulator):
         on_cpu = "this net needs the event-driven kernel, which has no GPU form. So it ran on the CPU."
         return [on_cpu] if asks_for_gpu(self.setup) else []
 
-    def kinds(self, designs: Designs) -> np.ndarray:
-        """Labels that are equal for designs that can share their wiring and their tables of draws."""
-        return row_labels(columns([*self._arcs, *self._shapes], designs).T, len(designs))
-
     def _made_once(self, key: object, make: Callable[[], Made]) -> Made:
         if len(self._kept) > _KEPT_KINDS:
             self._kept.clear()
         return self._kept.get(key) or self._kept.setdefault(key, make())
 
-    def driver(self, designs: Designs, rows: np.ndarray, replications: np.ndarray, substream: int = 0) -> Driver:
-        """A driver at time 0, for lanes with these rows of `designs`, which are of one kind."""
-        return self.resumed(designs, self.layout.design_rows(designs), rows, replications, substream, None)
-
-    def resumed(
+    def driver(
         self,
         designs: Designs,
-        design_rows: DesignRows,
         rows: np.ndarray,
         replications: np.ndarray,
-        substream: int,
-        state: LaneState | None,
+        substream: int = 0,
+        design_rows: DesignRows | None = None,
+        state: LaneState | None = None,
     ) -> Driver:
-        """As `driver`, with the `design_rows` already made, and from a `state` if there is one."""
+        """A driver for lanes with these `rows` of `designs`, which are of one kind. Without a `state` it is at time 0.
+
+        `design_rows` saves working out the designs' numbers again.
+        """
         layout, first, key = self.layout, designs[:1], seed_key(self.setup.seed, substream)
         draws, machines, terms = self._made_once(
             (key, columns(self._shapes, first).tobytes()), lambda: layout.draws(first[0], key, not self.is_finite)
@@ -139,8 +138,8 @@ class EventSimulator(Simulator):
             columns(self._arcs, first).tobytes(),
             lambda: Wiring(layout, next(self.setup.model.parts(first))[0], first[0], terms, self.logs),
         )
-        stack, lot = blank(float, len(layout.program)), blank(Moment, wiring.tables["activities"]["lot"].max())
-        net = NetTables(**wiring.tables, **design_rows.tables, draws=with_working_space(draws), stack=stack, lot=lot)
+        design_rows = design_rows or layout.design_rows(designs)
+        net = wiring.net_tables(design_rows, with_working_space(draws))
         tokens = wiring.with_wip(design_rows.tokens)
         state = state or lanes.first_state(net, machines, tokens[rows], rows, replications)
         state.clock["design"] = rows
@@ -182,7 +181,8 @@ class EventRun:
 
     def _by_kind(self) -> list[LaneBlock]:
         """The lanes as one block for each kind of design."""
-        kinds = np.repeat(self.simulator.kinds(self.designs), self.options.replications)
+        labels = row_labels(columns(self.simulator.kind_inputs, self.designs).T, len(self.designs))
+        kinds = np.repeat(labels, self.options.replications)
         ranked = np.argsort(kinds, kind="stable")
         return [LaneBlock(of_kind) for of_kind in np.split(ranked, np.flatnonzero(np.diff(kinds[ranked])) + 1)]
 
@@ -204,8 +204,8 @@ class EventRun:
             design, replication = np.divmod(numbers[share], replications)
             distinct, rows = np.unique(design, return_inverse=True)
             state = state and lanes.lanes_of(state, share)
-            driver = simulator.resumed(
-                self.designs[distinct], every[distinct], rows, replication, self.options.substream, state
+            driver = simulator.driver(
+                self.designs[distinct], rows, replication, self.options.substream, every[distinct], state
             )
             state, driver.check = driver.state, check
             driver.state = state._replace(bins=blank(Bin, (len(share), simulator.layout.bins)))

@@ -12,13 +12,16 @@ from jaxteg.analysis.general_nets.event_net import ActivityAmounts
 from jaxteg.analysis.general_nets.simultaneous import FinishOrder, finishing_stages
 from jaxteg.analysis.parts import part_flow
 from jaxteg.kernels.events import arrays
-from jaxteg.kernels.events.arrays import UNLIMITED
-from jaxteg.kernels.events.layout import DrawRows, Layout, TallySpec
+from jaxteg.kernels.events.arrays import UNLIMITED, Moment, NetTables
+from jaxteg.kernels.events.layout import DesignRows, DrawRows, Layout, TallySpec
+from jaxteg.kernels.random.terms import Draws
 from jaxteg.model.expressions.tree import Expr, evaluate
 from jaxteg.model.model import Model
 from jaxteg.runtime.numba_loops.records import NONE, TableBuilder, blank
 
 Fields = dict[str, Any]  # of one row
+
+_NO_ROWS = (0, 0)  # an empty `RowRange`
 
 
 class Wiring:
@@ -67,11 +70,17 @@ class Wiring:
     def _timed_places(self) -> Iterator[int]:
         """The places in which it matters when each token came."""
         yield from (c for what, c in self.layout.spans if what == "stays" and isinstance(c, int))
-        for a, amounts in enumerate(self.numbers):
+        for a in range(len(self.activities)):
             yield from self._first_come(a)
-            yield from (c for c in amounts.takes if c in self.parts and ("waits", a) in self.layout.spans)
+            yield from self.part_arcs(a)[0] if ("waits", a) in self.layout.spans else ()
+
+    def net_tables(self, design_rows: DesignRows, draws: Draws) -> NetTables:
+        """All the tables for some designs of this kind, with new working space."""
+        stack, lot = blank(float, len(self.layout.program)), blank(Moment, self.tables["activities"]["lot"].max())
+        return NetTables(**self.tables, **design_rows.tables, draws=draws, stack=stack, lot=lot)
 
     def with_wip(self, tokens: np.ndarray) -> np.ndarray:
+        """A copy of these initial counters, in which the wip is filled in."""
         tokens = tokens.copy()
         tokens[:, self.layout.wip] = tokens[:, self.parts].sum(1)
         return tokens
@@ -89,11 +98,18 @@ class Wiring:
         needs |= {self.layout.guards[a]: {"least": 1}} if a in self.layout.guards else {}
         return {counter: {"activity": a, "counter": counter, **need} for counter, need in needs.items()}
 
+    def part_arcs(self, a: int) -> tuple[dict[int, int], dict[int, int]]:
+        """By place that holds parts: the tokens that activity `a` takes from it, and those that it gives."""
+        amounts = self.numbers[a]
+        taken, produced = (
+            {c: n for c, n in arcs.items() if c in self.parts} for arcs in (amounts.takes, amounts.gives)
+        )
+        return taken, produced
+
     def lot(self, a: int) -> int:
         """The number of parts in one firing of activity `a`."""
-        amounts = self.numbers[a]
-        taken, produced = ([n for c, n in arcs.items() if c in self.parts] for arcs in (amounts.takes, amounts.gives))
-        return min(taken or (produced if a in self.releases else []), default=0)
+        taken, produced = self.part_arcs(a)
+        return min((taken or (produced if a in self.releases else {})).values(), default=0)
 
     def _effects(self, a: int) -> list[dict[int, int]]:
         """The changes to the counters at an activity's start and at its finish, with the mirrors and the wip."""
@@ -163,11 +179,11 @@ class Wiring:
             takes = self.numbers[a].needs.get(counter) == -change and self.net.counters[counter].role != "room"
             return takes and any(b != a and self.needs[b][counter]["has_memory"] for b in self.racers[counter])
 
-        arcs: list[Fields] = [
-            {"counter": c, "change": n, "ousts": ousts(c, n), **self._owner(c)} for c, n in effect.items()
-        ]
-        for arc in arcs:
-            arc["tally"] = self.layout.rows.get(self._level_spec(arc["counter"]), NONE)
+        arcs = []
+        for counter, change in effect.items():
+            tally = self.layout.rows.get(self._level_spec(counter), NONE)
+            arc: Fields = {"counter": counter, "change": change, "ousts": ousts(counter, change), "tally": tally}
+            arcs.append(arc | self._owner(counter))
         return sorted(arcs, key=lambda arc: not arc["ousts"])
 
     def _owner(self, counter: int) -> Fields:
@@ -179,20 +195,16 @@ class Wiring:
             return {}
         return {"owner": needs[0]["activity"], "least": needs[0]["least"]}
 
-    def _moves(self, amounts: dict[int, int], waits: tuple[int, int] = (0, 0)) -> list[Fields]:
-        stamped = (counter for counter in amounts if counter in self.queues)
+    def _moves(self, amounts: dict[int, int], waits: tuple[int, int] = _NO_ROWS) -> list[Fields]:
+        """The `Move` rows for those of the `amounts` whose tokens have ages. `waits` are the tallies for parts."""
         return [
-            {
-                "queue": self.queues[c],
-                "count": amounts[c],
-                "is_part": c in self.aging,
-                "waits": waits if c in self.parts else (0, 0),
-            }
-            for c in stamped
+            {"queue": queue, "count": n, "is_part": c in self.aging, "waits": waits if c in self.parts else _NO_ROWS}
+            for c, n in amounts.items()
+            if (queue := self.queues.get(c)) is not None
         ]
 
     def _tallies(self, what: str, subject: int | Expr | None) -> tuple[int, int]:
-        return self.layout.spans.get((what, subject), (0, 0))
+        return self.layout.spans.get((what, subject), _NO_ROWS)
 
     def _level_spec(self, counter: int) -> TallySpec:
         return TallySpec("wip") if counter == self.layout.wip else TallySpec("tokens", counter)
@@ -208,7 +220,7 @@ class Wiring:
         takes, gives = self._moves(amounts.takes, self._tallies("waits", a)), self._moves(amounts.gives)
         tallies = {what: self._tallies(what, a) for what in ("working", "finishes")}
         is_followed = any(self._is_followed(*arc) for effect in self.effects[a] for arc in effect.items())
-        is_tallied = any(span != (0, 0) for span in tallies.values())
+        is_tallied = any(span != _NO_ROWS for span in tallies.values())
         can_lose = any(self._can_lose(a, counter) for counter in self.needs[a])
         # An activity sleeps on the first counter that it lacks, so those that few others wait for come first.
         in_order = sorted(self.needs[a].values(), key=lambda need: len(self.users[need["counter"]]))
@@ -229,7 +241,7 @@ class Wiring:
             "turn_rivals": needs.span(self._turn_rivals(a)),
             "gives_way": bool(activity.first_come) and not any(c in self.parts for c in self._first_come(a)),
             "lot": lot,
-            "renews": a in self.releases and any(counter in self.parts for counter in amounts.takes),
+            "renews": a in self.releases and bool(self.part_arcs(a)[0]),
             "most_starts": UNLIMITED if activity.delay.firings is None else activity.delay.firings,
             "speed": self.layout.speeds.get(a, NONE),
             "races": activity.races,
@@ -242,13 +254,10 @@ class Wiring:
     def _tables(self, ranks: list[Fields], draws: list[DrawRows], logs: bool) -> Fields:
         """The fields of `NetTables`, but for the draws, the working space and those that differ by design."""
         layout = self.layout
-        activities, needs, arcs, moves = map(
-            TableBuilder, (arrays.ActivityRow, arrays.Need, arrays.ArcRow, arrays.Move)
-        )
-        for a in range(len(self.activities)):
-            activities.add(
-                **self._activity(a, needs, arcs, moves, logs), **ranks[a], term=draws[a].term, sum=draws[a].sum
-            )
+        activities, needs = TableBuilder(arrays.ActivityRow), TableBuilder(arrays.Need)
+        arcs, moves = TableBuilder(arrays.ArcRow), TableBuilder(arrays.Move)
+        for a, drawn in enumerate(draws):
+            activities.add(**self._activity(a, needs, arcs, moves, logs), **ranks[a], term=drawn.term, sum=drawn.sum)
         dependants, readers = TableBuilder(arrays.Dependants), list[int]()
         for counter in range(layout.counters):
             racers = needs.span(self.needs[a][counter] for a in self.racers.get(counter, ()))

@@ -49,21 +49,17 @@ class LongRun:
         self.wired, self.wiring, self.follow = graph.wired, graph.wired.wiring, follow
         self.rates = flows_by_symbol(graph, graph.by_arc(weights) * graph.rates)[: graph.activities]  # of finishes
         self._graph, self._weights = graph, weights
-        self._formulas = {
-            (measure_sums.kind, formula) for measure_sums in measured if (formula := formula_of(measure_sums))
-        }
+        self._formulas = {(sums.kind, formula) for sums in measured if (formula := formula_of(sums))}
 
     @cached_property
     def _means(self) -> dict[object, np.ndarray]:
         """The mean over time of each field of `Levels`, and of each formula with its kind."""
         graph, net, means = self._graph, self.wired.net, dict[object, np.ndarray]()
         for states, levels in graph.levels_in_pieces(np.flatnonzero(graph.takes_time & (self._weights > 0))):
-            values = self.wired.design[0] | {
-                measure_key("tokens", name): levels.tokens[:, c] for name, c in net.places.items()
-            }
+            marking = {measure_key("tokens", name): levels.tokens[:, c] for name, c in net.places.items()}
             by_state = dict[object, np.ndarray](zip(levels._fields, levels, strict=True))
             for kind, formula in self._formulas:
-                level = np.broadcast_to(evaluate(formula, values), len(states))
+                level = np.broadcast_to(evaluate(formula, self.wired.design[0] | marking), len(states))
                 by_state[kind, formula] = level != 0 if kind == "share" else level.clip(min=0)
             means = {key: means.get(key, 0) + self._weights[states] @ column for key, column in by_state.items()}
         return means
@@ -81,7 +77,7 @@ class LongRun:
             return float(self._means[kind, formula_of(measure_sums)])
         if kind in ("tokens", "wait"):
             place = self.wired.net.places[measure_sums.base.subject]
-            return self._means["tokens"][place] if kind == "tokens" else self._stay([place])
+            return self._means["tokens"][place] if kind == "tokens" else self._stay(place)
         if kind == "waited":
             return self._waited(measure_sums)
         return self._wip() if kind == "wip" else self._lead_time(measure_sums)
@@ -90,9 +86,9 @@ class LongRun:
         """The rate at which these activities take a place's tokens."""
         return sum(self.rates[a] * self.wiring.numbers[a].takes.get(place, 0) for a in activities)
 
-    def _stay(self, places: list[int]) -> float:
-        """The mean stay in these places, by Little's law."""
-        return _ratio(self._means["tokens"][places].sum(), sum(self._taken(p, self._firing) for p in places))
+    def _stay(self, place: int) -> float:
+        """The mean stay in a place, by Little's law."""
+        return _ratio(self._means["tokens"][place], self._taken(place, self._firing))
 
     @cached_property
     def _firing(self) -> list[int]:
@@ -103,10 +99,10 @@ class LongRun:
         """The mean wait of those served. Where others take from the same places, the parts have to be followed."""
         places = [place for place in self.wiring.parts if self._taken(place, measure_sums.activities)]
         others = set(self._firing) - set(measure_sums.activities)
-        if not any(self._taken(place, others) and self._means["tokens"][place] for place in places):
-            rate = sum(self._taken(place, measure_sums.activities) for place in places)
-            return _ratio(self._means["tokens"][places].sum(), rate)
-        return self._followed(measure_sums, sum(self._taken(place, measure_sums.activities) for place in places))
+        rate = sum(self._taken(place, measure_sums.activities) for place in places)
+        if any(self._taken(place, others) and self._means["tokens"][place] for place in places):
+            return self._followed(measure_sums, rate)
+        return _ratio(self._means["tokens"][places].sum(), rate)
 
     def _wip(self) -> float:
         tokens, servers = self._means["tokens"], self.wired.rules.servers
@@ -131,10 +127,7 @@ class LongRun:
         newborn = {place for place in wiring.parts if not tokens[place]}  # those that hold only parts of age 0
         losers = []
         for a in self._firing:
-            amounts = wiring.numbers[a]
-            taken, produced = (
-                {c: n for c, n in arcs.items() if c in wiring.parts} for arcs in (amounts.takes, amounts.gives)
-            )
+            taken, produced = wiring.part_arcs(a)
             newborn -= produced.keys() if taken or a in wiring.releases else set()
             onward = {} if a in wiring.releases else produced
             is_passed_on = list(onward.values()) == list(taken.values())

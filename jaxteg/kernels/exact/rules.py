@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -41,7 +42,6 @@ class StateDetail(NamedTuple):
 class WiredNet:
     """One design of a model. `structure` is its alternative, if the model has several."""
 
-    model: Model
     structure: Model
     design: Designs
     detail: StateDetail
@@ -78,30 +78,22 @@ def wired(model: Model, design: Designs, detail: StateDetail) -> WiredNet:
             cause = f'transition "{activity.name}" takes "{activity.in_turn[0]}" in strict order'
             raise NoExactAnswerError(cause, where_is(structure, activity))
     by_activity = [_phases(structure, activity, design, detail.any_delay) for activity in net.activities]
-    wirings = _wirings(model, detail.tally_specs)
-    if (kind := (structure, columns(net.wiring_inputs, design).tobytes())) not in wirings.by_kind:
-        wirings.by_kind[kind] = Wiring(wirings.layout, structure, values, [DrawRows()] * len(by_activity), logs=False)
-    wiring, design_rows = wirings.by_kind[kind], wirings.layout.design_rows(design)[np.array(0)]
-    stack, lot = blank(float, len(wirings.layout.program)), blank(float, 0)
+    layout, wirings = _layout_and_wirings(model, detail.tally_specs)
+    if (kind := (structure, columns(net.wiring_inputs, design).tobytes())) not in wirings:
+        wirings[kind] = Wiring(layout, structure, values, [DrawRows()] * len(by_activity), logs=False)
+    wiring, design_rows = wirings[kind], layout.design_rows(design)[np.array(0)]
     design_rows.tables["pace"] = np.array(design_rows.tables["pace"])
-    arrays = NetTables(
-        **wiring.tables, **design_rows.tables, draws=TermTables(steady=True).draws(), stack=stack, lot=lot
-    )
-    rules = _rules(
-        wiring, arrays, [phases or ANY_TIME for phases in by_activity], detail.read_places, design_rows.tokens
-    )
+    arrays = wiring.net_tables(design_rows, TermTables(steady=True).draws())
+    phases = [delay or ANY_TIME for delay in by_activity]
+    rules = _rules(wiring, arrays, phases, detail.read_places, design_rows.tokens)
     initial = np.pad(design_rows.tokens, (0, int(rules.sizes["counters"]) - len(design_rows.tokens)))
-    return WiredNet(model, structure, design, detail, wiring, rules, initial, None not in by_activity)
-
-
-class _Wirings(NamedTuple):
-    layout: Layout
-    by_kind: dict[tuple[Model, bytes], Wiring]
+    return WiredNet(structure, design, detail, wiring, rules, initial, None not in by_activity)
 
 
 @lru_cache(maxsize=32)
-def _wirings(model: Model, tally_specs: tuple[TallySpec, ...]) -> _Wirings:
-    return _Wirings(Layout(net_of(model), tally_specs), {})
+def _layout_and_wirings(model: Model, tally_specs: tuple[TallySpec, ...]) -> tuple[Layout, dict[object, Wiring]]:
+    """What later designs of a model can use again: its layout, and a store for the wiring of each kind of design."""
+    return Layout(net_of(model), tally_specs), {}
 
 
 def _phases(model: Model, activity: Activity, design: Designs, any_delay: bool) -> Phases | None:
@@ -167,9 +159,7 @@ def _rules(
 def _servers(wiring: Wiring, phases: Sequence[Phases]) -> tuple[TableBuilder, int]:
     """The table of servers, and the number of counters once their `busy` and `wear` are added."""
     activities, arcs = wiring.tables["activities"], wiring.tables["arcs"]
-    has_ordered_clocks = any(
-        len(delay.steps) > 1 and a.races for delay, a in zip(phases, wiring.activities, strict=True)
-    )
+    has_ordered_clocks = any(len(delay.steps) > 1 for delay in compress(phases, activities["races"]))
     servers, counters = TableBuilder(tables.Server), wiring.layout.counters
     for delay, spec in zip(phases, activities, strict=True):
         races, is_immediate = bool(spec["races"]), not delay.steps
@@ -196,11 +186,8 @@ def _told_apart(wiring: Wiring, read: Collection[str]) -> list[int]:
 
 def _joins(wiring: Wiring, activity: int) -> bool:
     """Whether the activity can join several parts into one."""
-    amounts = wiring.numbers[activity]
-    taken, produced = (
-        [count for c, count in arcs.items() if c in wiring.parts] for arcs in (amounts.takes, amounts.gives)
-    )
-    return len(taken) > 1 or min(produced, default=np.inf) < min(taken, default=0)
+    taken, produced = wiring.part_arcs(activity)
+    return len(taken) > 1 or min(produced.values(), default=np.inf) < min(taken.values(), default=0)
 
 
 def _queues(wiring: Wiring, net: NetTables) -> np.ndarray:

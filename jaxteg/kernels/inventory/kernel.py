@@ -32,7 +32,7 @@ class Stock(NamedTuple):
     sums: Annotated[Operand, "4 designs replications"]  # orders, items, and the areas under stock and backlog
 
 
-PER_DESIGN = Stock._fields.index("level")
+PER_DESIGN = Stock._fields.index("level")  # the first field that has an axis for the designs
 
 
 def _advance(

@@ -38,6 +38,7 @@ class InventorySimulator(Simulator):
         self.setup, self.model = setup, setup.model
         self.is_finite, self.is_random = setup.until is not None, setup.model.is_random
         self.delays = [self.model.transitions[name].delay for name in DELAYS]
+        self.timing = [expr for delay in self.delays for expr in delay.expressions()]  # all parameters of the delays
         if self.delays[-1].terms or not all(d.is_independent and not d.fails for d in self.delays):
             raise InputError(
                 "an inventory needs a constant `review`, and no trace or failing in its delays.", self.model.source
@@ -46,6 +47,10 @@ class InventorySimulator(Simulator):
     def numbers(self, designs: Designs) -> dict[str, np.ndarray]:
         """The policy, the prices and the initial stock by name, each of shape (designs, 1)."""
         return dict(zip(NUMBERS, columns(self.model.inventory.values(), designs).T[..., None], strict=True))
+
+    def periods(self, designs: Designs) -> np.ndarray:
+        """The time between reviews, of shape (designs, 1)."""
+        return columns([self.delays[-1].shift], designs)
 
     def screen(self, designs: Designs) -> np.ndarray:
         if any(np.any(moments(self.delays[i], designs.columns).mean <= 0) for i in (0, -1)):
@@ -65,9 +70,8 @@ class InventorySimulator(Simulator):
         return InventoryRun(self, designs, options)
 
     def finish(self, designs: Designs, options: RunOptions, cycles: int | None) -> Totals:
-        period = columns([self.delays[-1].shift], designs)
         until = options.until or self.setup.until or 0
-        return self.start(designs, options).advance_to(np.minimum(until, (cycles or np.inf) * period))
+        return self.start(designs, options).advance_to(np.minimum(until, (cycles or np.inf) * self.periods(designs)))
 
     def numbers_per_design(self, designs: Designs, segments: int, keep: bool) -> int:
         return _PER_STOCK + _PER_SEGMENT * segments
@@ -83,34 +87,32 @@ class InventorySimulator(Simulator):
         slots, lanes = int(np.clip(np.ceil(longest), 1, _MOST_ORDERS)), np.zeros(initial.shape[1], np.int64)
         per_slot = np.zeros((slots, *initial.shape))
         return Stock(
-            lanes + 0.0,
-            lanes,
-            lanes - 1.0,
-            lanes,
-            per_slot[:, 0] + np.inf,
-            lanes > 0,
-            initial,
-            initial,
-            per_slot,
-            np.zeros((4, *initial.shape)),
+            now=lanes + 0.0,
+            demands=lanes,
+            next_demand=lanes - 1.0,
+            reviews=lanes,
+            due=per_slot[:, 0] + np.inf,
+            overflow=lanes > 0,
+            level=initial,
+            position=initial,
+            orders=per_slot,
+            sums=np.zeros((4, *initial.shape)),
         )
 
     def run(
         self,
         stock: Stock,
         samplers: tuple[Sampler, ...],
-        low: np.ndarray,
-        high: np.ndarray,
+        numbers: dict[str, np.ndarray],
+        replication: np.ndarray,
         until: np.ndarray,
-        check: Callable[[], None],
-        replication: np.ndarray | None = None,
+        check: Callable[[], None] = lambda: None,
     ) -> Stock:
-        if replication is None:
-            replication = np.arange(len(stock.now))
+        """The `stock` at the time `until`, under the policy in `numbers`. `check` may raise to stop the run."""
         kernel = stock_kernel()
         while (np.asarray(stock.now) < until).any():
             check()
-            stock = kernel(stock, samplers, replication.astype(np.uint32), low, high, until)[0]
+            stock = kernel(stock, samplers, replication.astype(np.uint32), numbers["s"], numbers["S"], until)[0]
         if np.any(stock.overflow):
             raise InputError(
                 f"an order is outstanding for more than {len(stock.due)} reviews, which is the limit. Bound "
@@ -153,39 +155,32 @@ class InventoryRun:
 
     def advance(self, segments: Sequence[int], shadowed: int | None = None, keep: bool = True) -> Totals:
         ends = self.position + np.cumsum(segments)
-        totals = self.advance_to(ends * columns([self.simulator.delays[-1].shift], self.designs))
+        totals = self.advance_to(ends * self.simulator.periods(self.designs))
         self.position = int(ends[-1])
-        if shadowed is not None:  # the stock starts afresh with each order, so the floor from theory is enough
+        if shadowed is not None:  # the stock regenerates with each order, so the least warm-up from theory is enough
             totals.memory = Memory(np.zeros(len(self.designs), bool), np.zeros(len(self.designs)))
         return totals
 
     def advance_to(self, times: np.ndarray) -> Totals:
         """The totals of the segments that end at `times`, of shape (designs, segments)."""
         simulator, designs, lanes = self.simulator, self.designs, self.options.replications
-        numbers, period = simulator.numbers(designs), columns([simulator.delays[-1].shift], designs)
+        numbers, period = simulator.numbers(designs), simulator.periods(designs)
         sums, stocks = np.zeros((4, len(designs), times.shape[1] + 1, lanes)), dict(enumerate(self.stocks or ()))
-        kinds = row_labels(
-            columns((e for delay in simulator.delays for e in delay.expressions()), designs).T, len(designs)
-        )
+        kinds = row_labels(columns(simulator.timing, designs).T, len(designs))
         groups = [np.flatnonzero(kinds == kind) for kind in range(kinds.max() + 1)]
 
         def task(rows: np.ndarray, device: Device, check: Callable[[], None]) -> None:
             filled = np.pad(rows, (0, power_of_two(len(rows), step=3) - len(rows)), mode="edge")
-            stock = simulator.first_stock(designs[filled], numbers["initial"][filled] + np.zeros(lanes))
+            policy = {name: column[filled] for name, column in numbers.items()}
+            stock = simulator.first_stock(designs[filled], policy["initial"] + np.zeros(lanes))
             if self.stocks:
-                kept = [self.stocks[row] for row in filled]
-                stock = Stock(
-                    *kept[0][:PER_DESIGN], *(np.stack(part, -2) for part in list(zip(*kept, strict=True))[PER_DESIGN:])
-                )
-            samplers, sums[:, rows, 0] = (
-                simulator.samplers(designs[int(rows[0])], self.options.substream),
-                stock.sums[:, : len(rows)],
-            )
+                by_field = list(zip(*(self.stocks[row] for row in filled), strict=True))
+                stock = Stock(*self.stocks[rows[0]][:PER_DESIGN], *(np.stack(f, -2) for f in by_field[PER_DESIGN:]))
+            samplers = simulator.samplers(designs[int(rows[0])], self.options.substream)
+            sums[:, rows, 0] = stock.sums[:, : len(rows)]
             for segment, time in enumerate(times[rows[0]], 1):
                 before = stock.reviews.sum()
-                stock = simulator.run(
-                    stock, samplers, numbers["s"][filled], numbers["S"][filled], np.full(lanes, time), check
-                )
+                stock = simulator.run(stock, samplers, policy, np.arange(lanes), np.full(lanes, time), check)
                 sums[:, rows, segment] = stock.sums[:, : len(rows)]
                 simulator.setup.meter.add(int(stock.reviews.sum() - before) * len(rows) * len(DELAYS))
             for column, row in enumerate(rows.tolist()):
@@ -194,8 +189,5 @@ class InventoryRun:
         cpus().run(task, (rows[i : i + _DESIGNS] for rows in groups for i in range(0, len(rows), _DESIGNS)))
         self.stocks = [stocks[row] for row in range(len(designs))]
         spans = np.diff(times, axis=1, prepend=self.position * period)[..., None]
-        return Totals(
-            simulator.ratios(
-                np.diff(sums, axis=2), spans, {k: v[..., None] for k, v in numbers.items()}, period[..., None]
-            )
-        )
+        prices = {name: column[..., None] for name, column in numbers.items()}
+        return Totals(simulator.ratios(np.diff(sums, axis=2), spans, prices, period[..., None]))
