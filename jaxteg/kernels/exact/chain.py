@@ -27,7 +27,7 @@ class Chain:
         self.is_birth = np.zeros(len(graph.targets), bool)  # by arc: whether a part is followed from it on
         if graph.wired.detail.tally_specs:
             self.is_birth = graph.by_label(np.arange(graph.symbols) == graph.activities + BIRTH)[graph.arc_labels] > 0
-        self.inflows = inflows_of(graph, ~self.is_birth)
+        self.inflows = _inflows_of(graph, ~self.is_birth)
         count, components = csgraph.connected_components(self.inflows, connection="strong")
         is_closed, self._components = np.ones(count, bool), components
         if count > 1:
@@ -41,16 +41,15 @@ class Chain:
     def fired(self) -> csr_array:
         """Which activities finish in each closed class, of shape (classes, activities)."""
         graph, labels = self.graph, len(self.graph.labels)
-        classes = graph.by_arc(self.classes) if self.count > 1 else None
-        if classes is None:
+        if self.count <= 1:
             used = np.bincount(graph.arc_labels[graph.by_arc(self.classes == 0)], minlength=labels)
             return csr_array(graph.by_symbol(used.astype(float))[None, : graph.activities] > 0)
+        classes = graph.by_arc(self.classes)
         pairs = np.unique(classes[classes >= 0] * np.int64(labels) + graph.arc_labels[classes >= 0])
         finished = {(pair // labels, a) for pair in pairs.tolist() for a in graph.finishes(pair % labels)}
         rows, columns = np.array(sorted(finished), int).reshape(-1, 2).T
-        return csr_array((np.ones(len(rows), bool), (rows, columns)), (self.count, graph.symbols))[
-            :, : graph.activities
-        ]
+        by_symbol = csr_array((np.ones(len(rows), bool), (rows, columns)), (self.count, graph.symbols))
+        return by_symbol[:, : graph.activities]
 
     @property
     def on_circuits(self) -> np.ndarray:
@@ -139,7 +138,7 @@ class Chain:
         return weights
 
 
-def inflows_of(graph: StateGraph, arcs: np.ndarray) -> csr_array:
+def _inflows_of(graph: StateGraph, arcs: np.ndarray) -> csr_array:
     """The rates of these `arcs`: row j has those into state j from other states."""
     from jaxteg.kernels.exact.solver import without_diagonal
 

@@ -26,11 +26,14 @@ Moves = Iterator[tuple[float, Hashable]]  # each a rate, and the next phase or a
 
 
 class _PhaseType(Protocol):
+    """A phase-type distribution. `_variate_chain` picks one for each family of delays."""
+
     @property
-    def new(self) -> Hashable:
+    def initial_wear(self) -> Hashable:
         """The wear before the first firing."""
 
-    def first(self, wear: Hashable) -> Hashable: ...
+    def first_phase(self, wear: Hashable) -> Hashable:
+        """The phase in which a firing begins."""
 
     def moves(self, phase: Hashable) -> Moves: ...
 
@@ -41,9 +44,9 @@ class _PhaseType(Protocol):
 class _ErlangPhases:
     count: int
     rate: float
-    new = None
+    initial_wear = None
 
-    def first(self, wear: Hashable) -> int:
+    def first_phase(self, wear: Hashable) -> int:
         return 0
 
     def moves(self, phase: Hashable) -> Moves:
@@ -65,17 +68,17 @@ class _PhasesInSeries:
     terms: tuple[_PhaseType, ...]
 
     @property
-    def new(self) -> Hashable:
-        return tuple(term.new for term in self.terms)
+    def initial_wear(self) -> Hashable:
+        return tuple(term.initial_wear for term in self.terms)
 
-    def first(self, wear: Hashable) -> Hashable:
+    def first_phase(self, wear: Hashable) -> Hashable:
         assert isinstance(wear, tuple)
         return self._begun(0, wear)
 
     def _begun(self, term: int, wears: tuple[Hashable, ...]) -> Hashable:
         if term == len(self.terms):
             return _End(wears)
-        return _InSum(term, self.terms[term].first(wears[term]), (*wears[:term], None, *wears[term + 1 :]))
+        return _InSum(term, self.terms[term].first_phase(wears[term]), (*wears[:term], None, *wears[term + 1 :]))
 
     def moves(self, phase: Hashable) -> Moves:
         assert isinstance(phase, _InSum)
@@ -94,20 +97,20 @@ class _PhasesInSeries:
 @dataclass(frozen=True)
 class _Repeated:
     work: _PhaseType
-    passing: float
+    passing: float  # the chance that a pass is the last
 
     @property
-    def new(self) -> Hashable:
-        return self.work.new
+    def initial_wear(self) -> Hashable:
+        return self.work.initial_wear
 
-    def first(self, wear: Hashable) -> Hashable:
-        return self.work.first(wear)
+    def first_phase(self, wear: Hashable) -> Hashable:
+        return self.work.first_phase(wear)
 
     def moves(self, phase: Hashable) -> Moves:
         for rate, after in self.work.moves(phase):
             if isinstance(after, _End):
                 yield rate * self.passing, after
-                yield rate * (1 - self.passing), self.work.first(after.wear)
+                yield rate * (1 - self.passing), self.work.first_phase(after.wear)
             else:
                 yield rate, after
 
@@ -128,12 +131,12 @@ class _Failing:
     repair: _PhaseType
 
     @property
-    def new(self) -> Hashable:
-        return self.work.new, _start_of(self.uptime)
+    def initial_wear(self) -> Hashable:
+        return self.work.initial_wear, _start_of(self.uptime)
 
-    def first(self, wear: Hashable) -> Hashable:
+    def first_phase(self, wear: Hashable) -> Hashable:
         assert isinstance(wear, tuple)
-        return _InFailing(self.work.first(wear[0]), False, wear[1])
+        return _InFailing(self.work.first_phase(wear[0]), False, wear[1])
 
     def moves(self, phase: Hashable) -> Moves:
         assert isinstance(phase, _InFailing)
@@ -152,7 +155,7 @@ class _Failing:
 
 
 def _start_of(chain: _PhaseType) -> Hashable:
-    return chain.first(chain.new)
+    return chain.first_phase(chain.initial_wear)
 
 
 def _chain_of(delay: Delay, design: Mapping[str, float], scale: float = 1) -> _PhaseType | None:
@@ -183,22 +186,16 @@ def _variate_chain(variate: Variate, design: Mapping[str, float], scale: float) 
     return _Failing(work, uptime, repair) if uptime and repair else work
 
 
-class PhaseMove(NamedTuple):
-    rate: float
-    phase: int | None  # None ends the firing
-    wear: int = 0  # what the machine is left with, if the firing ends
-
-
 class Phases(NamedTuple):
     """A delay's chain as tables. Phases and wears are numbered from 0, and an immediate delay has none."""
 
     entries: list[int]  # by wear: the phase in which a firing begins
-    steps: list[list[PhaseMove]]  # by phase
+    steps: list[list[dict[str, float]]]  # by phase: the ways out of it, as the fields of a `tables.PhaseStep`
     down: list[bool]  # by phase: whether it is part of a repair
 
 
 IMMEDIATE = Phases([], [], [])
-ANY_TIME = Phases([0], [[PhaseMove(1.0, None)]], [False])  # an exponential delay can take any time
+ANY_TIME = Phases([0], [[{"rate": 1.0}]], [False])  # an exponential delay can take any time
 
 
 def phases_of(delay: Delay, design: Mapping[str, float]) -> Phases:
@@ -216,20 +213,18 @@ def phases_of(delay: Delay, design: Mapping[str, float]) -> Phases:
     def wear_number(wear: Hashable) -> int:
         if wear not in wears:
             wears[wear] = len(wears)
-            table.entries.append(phase_number(chain.first(wear)))
+            table.entries.append(phase_number(chain.first_phase(wear)))
         return wears[wear]
 
-    wear_number(chain.new)
+    wear_number(chain.initial_wear)
     for phase in phases:  # grows as it is read
         if len(phases) > MOST_PHASES:
             raise NoExactAnswerError(f"over {MOST_PHASES:,} phases")
-        steps = (
-            PhaseMove(rate, None, wear_number(after.wear))
-            if isinstance(after, _End)
-            else PhaseMove(rate, phase_number(after))
-            for rate, after in chain.moves(phase)
-            if rate
-        )
-        table.steps.append([step for step in steps if step.phase != numbers[phase]])
+        table.steps.append(steps := [])
+        for rate, after in chain.moves(phase):
+            if rate and isinstance(after, _End):
+                steps.append({"rate": rate, "wear": wear_number(after.wear)})
+            elif rate and phase_number(after) != numbers[phase]:
+                steps.append({"rate": rate, "phase": numbers[after]})
         table.down.append(chain.is_down(phase))
     return table

@@ -25,7 +25,7 @@ from jaxteg.model import limits
 from jaxteg.model.expressions.scope import reads
 from jaxteg.model.model import Model
 from jaxteg.model.space.designs import Designs
-from jaxteg.runtime.numba_loops.records import NONE, TableBuilder, as_rows, blank
+from jaxteg.runtime.numba_loops.records import TableBuilder, as_rows, blank
 
 _MARKOVIAN = "exponential, Erlang and immediate delays, their sums, and `repeated` and `failing` of those"
 
@@ -127,7 +127,7 @@ def _rules(
         first, server["entries"] = len(phase_table), len(entries)
         entries += [first + entry for entry in delay.entries] or [0]
         for leaving, is_down in zip(delay.steps, delay.down, strict=True):
-            rows = (s._asdict() | {"phase": NONE if s.phase is None else first + s.phase} for s in leaving)
+            rows = (step | {"phase": first + step["phase"]} if "phase" in step else step for step in leaving)
             phase_table.add(steps=steps.span(rows), is_down=is_down)
     stored = [*_told_apart(wiring, read), *range(layout.counters, counters)]
     starters = [a for a, server in enumerate(servers.rows) if "busy" in server]

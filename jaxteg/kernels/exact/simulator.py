@@ -81,10 +81,8 @@ class ExactSimulator(Simulator):
 
         def follow(measure_sums: MeasureSums) -> Chain:
             is_asked = any(sums is measure_sums and name not in setup.unasked for name, sums in self.measured.items())
-            return chain_of(
-                StateDetail(tuple(measure_sums.tally_specs)),
-                most_states if is_asked else min(most_states, _STATES_UNASKED),
-            )
+            most = most_states if is_asked else min(most_states, _STATES_UNASKED)
+            return chain_of(StateDetail(tuple(measure_sums.tally_specs)), most)
 
         chain = chain_of(self.detail, most_states)
         chain.require_time_to_pass()

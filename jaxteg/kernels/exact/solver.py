@@ -77,10 +77,9 @@ class _Level:
         sweeps.as_chances(self.arrays(self.paces))
 
     def arrays(self, weights: np.ndarray) -> Inflows:
-        starts, sources = (
-            indices.astype(np.int32, copy=False) for indices in (self.matrix.indptr, self.matrix.indices)
-        )
-        return Inflows(starts.view(np.uint32), sources.view(np.uint32), self.matrix.data, as_rows(weights))
+        indices = self.matrix.indptr, self.matrix.indices
+        starts, sources = (array.astype(np.int32, copy=False).view(np.uint32) for array in indices)
+        return Inflows(starts, sources, self.matrix.data, as_rows(weights))
 
     def solved(self) -> np.ndarray:
         sweeps.eliminate(np.ascontiguousarray(self.matrix.toarray().T), weights := np.empty(self.size))
@@ -229,9 +228,8 @@ class _AndersonMixer:
             self.products[row, :known] = self.products[:known, row] = self.steps[:known] @ self.steps[row]
             products = self.products[:known, :known]
             norms = np.sqrt(products.diagonal()) + TINY
-            mix = np.linalg.lstsq(products / np.outer(norms, norms), self.steps[:known] @ counted / norms, _DEPENDENT)[
-                0
-            ]
+            overlaps = self.steps[:known] @ counted / norms
+            mix = np.linalg.lstsq(products / np.outer(norms, norms), overlaps, _DEPENDENT)[0]
             shift = np.clip(-(mix / norms) @ self.results[:known], -1, 1)
         self.count, self.last_step, self.last_correction = self.count + 1, counted, shift
         return shift

@@ -152,9 +152,8 @@ def explore(wired: WiredNet, most_states: int, tick: Callable[[], None] = lambda
     graph, (states, arcs, labels) = walker.walk.graph, walker.progress[["states", "arcs", "labels"]].tolist()
     spent = {name: _zeros(0, getattr(graph, name).dtype) for name in ("slots", "targets", "rates", "arc_labels")}
     arc_tables = graph.starts[: states + 1], graph.targets[:arcs], graph.rates[:arcs], graph.arc_labels[:arcs]
-    return StateGraph(
-        wired, walker.walk._replace(graph=graph._replace(**spent)), states, *arc_tables, graph.labels[:labels]
-    )
+    walk = walker.walk._replace(graph=graph._replace(**spent))
+    return StateGraph(wired, walk, states, *arc_tables, graph.labels[:labels])
 
 
 def _climb(wired: WiredNet, most_states: int) -> None:
@@ -175,7 +174,7 @@ class _Walker:
     def __init__(self, wired: WiredNet, most_states: int) -> None:
         self.wired, self.most_states, net = wired, most_states, wired.net
         symbols, stored = len(net.activities) + len(PART_SYMBOLS), len(wired.rules.stored)
-        self.progress = blank(tables.WalkStatus, (), status=Status.GOING, labels=1 + symbols)
+        self.progress = blank(tables.WalkStatus, (), labels=1 + symbols, room_for_labels=1 + symbols)
         empty = {"packed": np.uint8, "offsets": np.int64, "kinds": np.uint8, "slots": np.int64, "rates": float}
         empty |= dict.fromkeys(("starts", "targets", "arc_labels"), np.int32)
         graph = tables.PackedGraph(
@@ -185,23 +184,20 @@ class _Walker:
             **{name: _zeros(0, kind) for name, kind in empty.items()},
         )
         choices = 4 * len(wired.rules.starters)  # finishers and contenders, of `base` and of `work`
-        ranks = 4 * (MOST_STREAKS + MOST_FORCED_STEPS)  # twice what `runs.tidy` needs for its instants and its serials
+        ranks = 4 * (MOST_STREAKS + MOST_FORCED_STEPS)  # twice what `streaks.tidy` needs for instants and serials
         numbers = stored + STREAK_NUMBERS * MOST_STREAKS + GROUP
         spaces = (_zeros(size, np.int64) for size in (choices, ranks, numbers))
         self.walk = tables.Workspace(wired.rules, graph, self._first_state(), self._first_state(), *spaces)
         self._make_room(_LACKS)
 
-    def _has_streaks(self) -> bool:
-        return bool(len(self.wired.rules.queues) or self.wired.rules.servers["is_listed"].any())
-
     def _first_state(self) -> tables.UnpackedState:
-        wired, streaks = self.wired, blank(tables.Streak, MOST_STREAKS + 2 if self._has_streaks() else 0)
+        wired = self.wired
+        has_streaks = len(wired.rules.queues) or wired.rules.servers["is_listed"].any()
+        streaks = blank(tables.Streak, MOST_STREAKS + 2 if has_streaks else 0)
         counts = wired.initial[list(wired.wiring.queues)]
         queues = np.flatnonzero(counts)[:MOST_STREAKS]
-        streaks["owner"][: len(queues)], streaks["count"][: len(queues)] = (
-            len(wired.net.activities) + queues,
-            counts[queues],
-        )
+        streaks["owner"][: len(queues)] = len(wired.net.activities) + queues
+        streaks["count"][: len(queues)] = counts[queues]
         counters = blank(CounterState, len(wired.initial), tokens=wired.initial)
         return tables.UnpackedState(blank(tables.Head, (), streaks=len(queues)), counters, streaks)
 
@@ -243,39 +239,36 @@ class _Walker:
         """Double the tables that these statuses name."""
         progress, most = self.progress, self.most_states
         if Status.NO_STATES in full:
-            room = self._doubled(int(progress["room_for_states"]), most, f"{most:,} states")
-            self._grow(("offsets", "kinds", "starts"), room + 1)
+            room = self._double("room_for_states", ("offsets", "kinds", "starts"), most, f"{most:,} states", spare=1)
             slots = _zeros(2 << (room - 1).bit_length(), np.int64)
             self.walk = self.walk._replace(graph=self.walk.graph._replace(slots=slots))
-            progress["room_for_states"], progress["indexed"], progress["slot_mask"] = room, 0, len(slots) - 1
+            progress["indexed"], progress["slot_mask"] = 0, len(slots) - 1
         if Status.NO_ARCS in full:
             most_arcs = int(_ARCS_PER_STATE * most)
-            progress["room_for_arcs"] = self._doubled(
-                int(progress["room_for_arcs"]), most_arcs, f"{most_arcs:,} arcs between states"
-            )
-            self._grow(("targets", "rates", "arc_labels"), int(progress["room_for_arcs"]))
+            what = f"{most_arcs:,} arcs between states"
+            self._double("room_for_arcs", ("targets", "rates", "arc_labels"), most_arcs, what)
         if Status.NO_BYTES in full:
-            what = f"{_BYTES_PER_STATE * most / 1e6:.3g} MB of states"
-            progress["room_for_bytes"] = self._doubled(int(progress["room_for_bytes"]), _BYTES_PER_STATE * most, what)
-            self._grow(("packed",), int(progress["room_for_bytes"]))
+            most_bytes = _BYTES_PER_STATE * most
+            self._double("room_for_bytes", ("packed",), most_bytes, f"{most_bytes / 1e6:.3g} MB of states")
         if Status.NO_LABELS in full:
-            most_labels = most + 2 * len(self.wired.net.activities)
             what = f"{most:,} sequences of firings that take no time"
-            progress["room_for_labels"] = self._doubled(int(progress["labels"]), most_labels, what)
-            self._grow(("labels",), int(progress["room_for_labels"]))
+            self._double("room_for_labels", ("labels",), most + 2 * len(self.wired.net.activities), what)
         progress["status"] = Status.GOING
 
-    def _doubled(self, size: int, most: int, what: str) -> int:
-        if size >= most:
-            raise self._too_many(what)
-        return min(max(2 * size, _FIRST_ROOM), most)
+    def _double(self, room: str, names: tuple[str, ...], most: int, what: str, spare: int = 0) -> int:
+        """Double the field `room` of the progress up to `most`, give it, and grow the named tables to that and `spare`.
 
-    def _grow(self, names: tuple[str, ...], size: int) -> None:
+        `what` is the limit in words, for the error once it is reached.
+        """
+        if (size := int(self.progress[room])) >= most:
+            raise self._too_many(what)
+        self.progress[room] = size = min(max(2 * size, _FIRST_ROOM), most)
         for name in names:  # one at a time, so that few are held twice
             old = getattr(self.walk.graph, name)
-            larger = _zeros(size, old.dtype)
+            larger = _zeros(size + spare, old.dtype)
             larger[: len(old)] = old
             self.walk = self.walk._replace(graph=self.walk.graph._replace(**{name: larger}))
+        return size
 
     def _too_many(self, what: str) -> TooManyStatesError:
         net, tokens = self.wired.net, self.walk.graph.highest[: len(self.wired.net.places)]

@@ -32,14 +32,9 @@ def _listed(walk: Workspace) -> int:
         numbers[index] = state.counters[walk.rules.stored[index]].tokens
     for row in each(state.head.streaks):
         streak, fields = state.streaks[row], numbers + count
-        fields[0], fields[1], fields[2], fields[3], fields[4] = (
-            streak.owner,
-            streak.count,
-            streak.phase,
-            streak.instant,
-            streak.serial,
-        )
-        fields[5], count = streak.colour, count + STREAK_NUMBERS
+        fields[0], fields[1], fields[2] = streak.owner, streak.count, streak.phase
+        fields[3], fields[4], fields[5] = streak.instant, streak.serial, streak.colour
+        count += STREAK_NUMBERS
     for index in range(GROUP):
         numbers[count + index] = 0
     return (count + GROUP - 1) // GROUP
@@ -88,14 +83,8 @@ def load(walk: Workspace, number: int) -> None:
     state.head.streaks = (count - rules.sizes.stored + STREAK_NUMBERS - 1) // STREAK_NUMBERS
     for row in each(state.head.streaks):
         streak, fields = state.streaks[row], numbers + (rules.sizes.stored + STREAK_NUMBERS * row)
-        streak.owner, streak.count, streak.phase, streak.instant, streak.serial = (
-            fields[0],
-            fields[1],
-            fields[2],
-            fields[3],
-            fields[4],
-        )
-        streak.colour = fields[5]
+        streak.owner, streak.count, streak.phase = fields[0], fields[1], fields[2]
+        streak.instant, streak.serial, streak.colour = fields[3], fields[4], fields[5]
     for row in each(rules.sizes.mirrors):
         state.counters[rules.mirrors[row].counter].tokens = -state.counters[rules.mirrors[row].original].tokens
     for formula in each(rules.net.outline.formulas):

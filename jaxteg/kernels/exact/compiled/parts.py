@@ -67,9 +67,8 @@ def _newborn(walk: Workspace, activity: int) -> int:
         state.head.lot = _all_older(net.activities[activity].lot)
         for row in each(state.head.streaks):
             streak, queue = state.streaks[row], state.streaks[row].owner - net.outline.activities
-            streak.colour = _all_older(
-                net.activities[streak.owner].lot if queue < 0 else walk.rules.queues[queue].holds_parts
-            )
+            parts = net.activities[streak.owner].lot if queue < 0 else walk.rules.queues[queue].holds_parts
+            streak.colour = _all_older(parts)
     return FOLLOWED
 
 
@@ -100,9 +99,8 @@ def _remove(walk: Workspace, move: Move, older: int, lot: int) -> None:
             note(walk, activities + END)
         if lot:
             for part in range(taken * lot // move.count, (taken + streak.count - 1) * lot // move.count + 1):
-                state.head.lot = _with_colour(
-                    state.head.lot, part, max(_colour_of(state.head.lot, part), streak.colour)
-                )
+                oldest = max(_colour_of(state.head.lot, part), streak.colour)
+                state.head.lot = _with_colour(state.head.lot, part, oldest)
         taken += streak.count
     streaks.delete(state, first, last)
 

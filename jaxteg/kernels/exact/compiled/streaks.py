@@ -60,14 +60,8 @@ def append(walk: Workspace, owner: int, phase: int, colour: int, count: int) -> 
     row = first_streak(state, owner + 1)
     _duplicate_row(walk, row)
     streak = state.streaks[row]
-    streak.owner, streak.count, streak.phase, streak.instant, streak.serial, streak.colour = (
-        owner,
-        count,
-        phase,
-        0,
-        0,
-        colour,
-    )
+    streak.owner, streak.count, streak.phase = owner, count, phase
+    streak.instant, streak.serial, streak.colour = 0, 0, colour
     if row and _are_alike(state.streaks[row - 1], streak):
         state.streaks[row - 1].count += count
         delete(state, row, row + 1)

@@ -50,7 +50,7 @@ class Phase:
 
 class PhaseStep:
     rate: float  # at speed 1
-    phase: int  # in `phases`: the next one. NONE ends the firing.
+    phase: int = NONE  # in `phases`: the next one. NONE ends the firing.
     wear: int  # what the activity is left with, if the firing ends
 
 

@@ -143,12 +143,8 @@ def _copy_base(walk: Workspace, followed_birth: int) -> None:
         work.counters[counter].tokens = base.counters[counter].tokens
     for row in each(base.head.streaks):
         streaks.copy_streak(work.streaks[row], base.streaks[row])
-    work.head.streaks, work.head.births, work.head.followed_birth, work.head.label = (
-        base.head.streaks,
-        0,
-        followed_birth,
-        0,
-    )
+    work.head.streaks, work.head.followed_birth = base.head.streaks, followed_birth
+    work.head.births = work.head.label = 0
 
 
 @inlined
@@ -188,9 +184,6 @@ def read_levels(
             working[row, activity], down[row, activity] = count if count and _speed_of(walk, activity) > 0 else 0, 0
         for index in each(walk.base.head.streaks):
             streak = walk.base.streaks[index]
-            if (
-                streak.owner < working.shape[1]
-                and working[row, streak.owner]
-                and walk.rules.phases[streak.phase].is_down
-            ):
+            is_working = streak.owner < working.shape[1] and working[row, streak.owner] > 0
+            if is_working and walk.rules.phases[streak.phase].is_down:
                 down[row, streak.owner] += streak.count
