@@ -1,13 +1,11 @@
 """The state of some lanes on the host: how it begins, and how its pools grow."""
 
-from typing import cast
-
 import numpy as np
 
 from jaxteg.kernels.events import arrays
 from jaxteg.kernels.events.arrays import UNLIMITED, LaneState, NetTables
 from jaxteg.kernels.random.terms import Wear
-from jaxteg.runtime.numba_loops.records import NONE, Count, Row, Rows, blank
+from jaxteg.runtime.numba_loops.records import NONE, Count, Row, Rows, as_rows, blank
 
 _FIRST_SLOTS, _GROWTH = 4, 2
 
@@ -94,7 +92,7 @@ def _tree(due: np.ndarray) -> Rows[int]:
     levels = [np.ascontiguousarray(due).view(np.int64) & -due.shape[1] | np.arange(due.shape[1])]
     while levels[0].shape[1] > 1:
         levels.insert(0, np.minimum(levels[0][:, ::2], levels[0][:, 1::2]))
-    return cast(Rows[int], np.hstack([levels[0], *levels]))
+    return as_rows(np.hstack([levels[0], *levels]))
 
 
 def _extended(kind: type[Row], pool: Rows[Row], size: int, first_free: np.ndarray | None = None) -> Rows[Row]:

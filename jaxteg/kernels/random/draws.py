@@ -74,9 +74,7 @@ def _form(delay: Delay) -> _Form:
     return tuple((v.family, len(v.shape), table_size(len(v.data)), tuple(map(_form, v.parts))) for v in variates)
 
 
-def consecutive_firings(
-    first: Array, steps: Index, length: int, repeats: int = 1, margin: int | None = None
-) -> Firings:
+def consecutive_firings(first: Array, steps: Index, length: int, repeats: int, margin: int | None) -> Firings:
     """The firings in `length` steps from step `first` on, of a delay that has `repeats` in each step.
 
     The run moves on by only the first `steps`, and may look ahead by a `margin` of further ones. Unless `margin` is
@@ -93,9 +91,8 @@ def thinned(period: int, consecutive: Firings) -> Firings:
         return consecutive
     number = consecutive.number // period
     is_first = number * period == consecutive.number
-    return consecutive._replace(
-        number=number, happens=is_first if consecutive.happens is None else is_first & consecutive.happens
-    )
+    happens = is_first if consecutive.happens is None else is_first & consecutive.happens
+    return consecutive._replace(number=number, happens=happens)
 
 
 def unworn(dtype: DType, stacks: Stacks, replication: Replications, steady: Array | np.bool_ | bool) -> Wears:
@@ -111,16 +108,6 @@ def draw_stacks(
     return [piece.reshape(length, -1, len(replication)) for piece, _ in drawn], tuple(worn for _, worn in drawn)
 
 
-def draw_block(
-    stacks: Stacks, wear: Wears, replication: Replications, first: Array, steps: Index, length: int, dtype: DType
-) -> tuple[Block, Wears]:
-    """One block of all stacks, whose delays fire once a step, from step `first` on; and the wear after `steps`."""
-    pieces, wear = draw_stacks(
-        stacks, wear, replication, [consecutive_firings(first, steps, length)] * len(stacks), length, dtype
-    )
-    return jnp.concatenate([jnp.zeros((length, 0, len(replication)), dtype), *pieces], 1), wear
-
-
 def first_draws(
     delays: Sequence[tuple[str, Delay]],
     values: Mapping[str, Any],
@@ -134,9 +121,11 @@ def first_draws(
     with on_cpu():
         stacks, lanes = plan.samplers(values, seed_key(seed)), np.arange(replications, dtype=np.uint32)
         wear = start_wear(np.float64, stacks, lanes, np.bool_(steady))
-        block = _draw_block(stacks, wear, lanes, np.uint32(0), np.int32(count), length, np.float64)[0]
-    return np.asarray(block)[:count, np.argsort([index for index, _ in plan.rows])]
+        firings = Firings(np.arange(length, dtype=np.uint32)[:, None, None], None, np.int32(count), np.int32(count))
+        pieces = _draw_stacks(stacks, wear, lanes, [firings] * len(stacks), length, np.float64)[0]
+    block = np.concatenate([np.zeros((length, 0, replications)), *pieces], 1)
+    return block[:count, np.argsort([index for index, _ in plan.rows])]
 
 
-_draw_block = tuned_jit(draw_block, static_argnums=(5, 6))
+_draw_stacks = tuned_jit(draw_stacks, static_argnums=(4, 5))
 start_wear = KeptJit(unworn, static=1)

@@ -96,18 +96,14 @@ def _shape(variate: Variate, values: Mapping[str, Any], xp: ModuleType) -> tuple
     if variate.family in ("geometric", "repeated"):
         return (xp.where(shape[0] < 1, -1 / xp.log1p(-xp.where(shape[0] < 1, shape[0], 0.5)), 0.0),)
     if variate.data:
-        return _padded(variate), np.array(len(variate.data), np.uint32)
+        size = len(variate.data)
+        return np.pad(variate.data, (0, table_size(size) - size), mode="edge"), np.array(size, np.uint32)
     return shape
 
 
 def table_size(entries: int) -> int:
     """The padded length of a table. Tables of like length get one size, and so share compiled code."""
     return power_of_two(max(entries, _SHORTEST_TABLE))
-
-
-def _padded(variate: Variate) -> np.ndarray:
-    size = len(variate.data)
-    return np.pad(variate.data, (0, table_size(size) - size), mode="edge")
 
 
 @dataclass(frozen=True)
@@ -142,9 +138,8 @@ def _variate(term: TermSampler, index: Counts, replication: Replications) -> Dra
         case "gamma":
             return variates.gamma(jnp, bits, _UncheckedArray(shape[0]))
         case "discrete":
-            return variates.discrete(
-                jnp, bits, _UncheckedArray(shape[0]), _UncheckedArray(shape[1]), shape[1].shape[-1]
-            )
+            points, later = map(_UncheckedArray, shape)
+            return variates.discrete(jnp, bits, points, later, shape[1].shape[-1])
     numbers = [_in_lanes(value, jnp.float32) for value in shape]
     if term.family == "repeated":
         return _passes(term.parts[0], variates.geometric(jnp, bits, *numbers), index, replication)

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from enum import IntEnum
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxteg.kernels.random.samplers import Sampler, TermSampler
 from jaxteg.kernels.random.streams import Key
 from jaxteg.kernels.random.variates import CLOSED_FORMS
-from jaxteg.runtime.numba_loops.records import NONE, Count, RowRange, Rows, Single, TableBuilder, Word, blank
+from jaxteg.runtime.numba_loops.records import NONE, Count, RowRange, Rows, Single, TableBuilder, Word, as_rows, blank
 
 BLOCK = 32  # draws of one term that are made at once, so that the hash runs in vector lanes
 
@@ -119,7 +119,7 @@ class TermTables:
 
     def draws(self) -> Draws:
         """The finished tables, with empty working space."""
-        tables, none = cast(Rows[float], np.concatenate(self.tables)), blank(float, 0)
+        tables, none = as_rows(np.concatenate(self.tables)), blank(float, 0)
         return Draws(self.terms.array(), self.sums.array(), tables, *[none] * 4)
 
 
