@@ -122,10 +122,10 @@ def first_draws(
         stacks, lanes = plan.samplers(values, seed_key(seed)), np.arange(replications, dtype=np.uint32)
         wear = start_wear(np.float64, stacks, lanes, np.bool_(steady))
         firings = Firings(np.arange(length, dtype=np.uint32)[:, None, None], None, np.int32(count), np.int32(count))
-        pieces = _draw_stacks(stacks, wear, lanes, [firings] * len(stacks), length, np.float64)[0]
+        pieces = jitted_draw_stacks(stacks, wear, lanes, [firings] * len(stacks), length, np.float64)[0]
     block = np.concatenate([np.zeros((length, 0, replications)), *pieces], 1)
     return block[:count, np.argsort([index for index, _ in plan.rows])]
 
 
-_draw_stacks = tuned_jit(draw_stacks, static_argnums=(4, 5))
+jitted_draw_stacks = tuned_jit(draw_stacks, static_argnums=(4, 5))
 start_wear = KeptJit(unworn, static=1)

@@ -4,16 +4,15 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import count
 from types import SimpleNamespace
-from typing import Annotated, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
+from jaxteg.kernels.random.draws import jitted_draw_stacks, start_wear
 from jaxteg.kernels.random.failures import failure_rule
-from jaxteg.kernels.random.samplers import Firings, Sampler, TermSampler, Wear, draw, new_wear
+from jaxteg.kernels.random.samplers import Firings, Sampler, TermSampler
 from jaxteg.kernels.random.variates import Arithmetic
-from jaxteg.runtime.compilation import tuned_jit
 from jaxteg.runtime.devices import on_cpu
-from jaxteg.runtime.shapes import Array, Replications
 
 _BLOCK = 1024  # draws
 _PLAIN_PYTHON = cast(Arithmetic, SimpleNamespace(forever=count, breaks=bool, maximum=max))
@@ -46,9 +45,9 @@ def _of_term(term: TermSampler, replication: int, steady: bool) -> Iterator[list
     if term.family != "failing":
         yield from ([Piece(value, False)] for value in _draws(_alone(term), replication))
     work, uptimes, repairs = term.parts[0], _draws(term.parts[1], replication), _draws(term.parts[2], replication)
-    next(uptimes)  # the first uptime comes from `_first_wear`, since a steady run begins within it
+    next(uptimes)  # the first uptime comes from `start_wear`, since a steady run begins within it
     with on_cpu():
-        first = _first_wear(_alone(term), np.array([replication], np.uint32), np.bool_(steady))[0].left
+        first = start_wear(np.float64, (_alone(term),), np.array([replication], np.uint32), np.bool_(steady))[0][0].left
     wear = SimpleNamespace(work_left=np.asarray(first).item(), failures=0, repair_time=0.0)
     # For each failure in the current piece of work: how much of that work is left, and the repair time.
     stops: list[tuple[float, float]] = []
@@ -71,20 +70,10 @@ def _of_term(term: TermSampler, replication: int, steady: bool) -> Iterator[list
 
 
 def _draws(delay: Sampler, replication: int) -> Iterator[float]:
+    """The draws, without end, of a delay that does not fail."""
+    lanes = np.array([replication], np.uint32)
     for first in count(0, _BLOCK):
         with on_cpu():
-            index = np.arange(first, first + _BLOCK, dtype=np.uint32)[:, None]
-            block = np.asarray(_block(delay, index, np.array([replication], np.uint32)))
-        yield from block.ravel().tolist()
-
-
-@tuned_jit
-def _block(
-    delay: Sampler, index: Annotated[Array, "draws 1"], replication: Replications
-) -> Annotated[Array, "draws 1"]:
-    return draw(delay, (), Firings(index), replication, np.float64)[0]
-
-
-@tuned_jit
-def _first_wear(delay: Sampler, replication: Replications, steady: Array) -> Wear:
-    return new_wear(delay, replication, np.float64, steady)
+            firings = Firings(np.arange(first, first + _BLOCK, dtype=np.uint32)[:, None])
+            (block,), _ = jitted_draw_stacks((delay,), ((),), lanes, [firings], _BLOCK, np.float64)
+        yield from np.asarray(block).ravel().tolist()
