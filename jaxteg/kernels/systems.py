@@ -121,9 +121,8 @@ class RunningNet:
     def advance(self, designs: Designs, durations: np.ndarray) -> dict[str, list[Ratio]]:
         simulator, driver, lanes = self.simulator, self.driver, len(designs)
         lengths = [length for calendar in simulator.net.calendars.values() for length in calendar.lengths]
-        _require_unchanged(
-            simulator.kind_inputs, self.first, designs, "arc weights, priorities or the shapes of delays"
-        )
+        fixed = "arc weights, priorities or the shapes of delays"
+        _require_unchanged(simulator.kind_inputs, self.first, designs, fixed)
         _require_unchanged(lengths, self.first, designs, "the lengths in a calendar")
         design_rows = simulator.layout.design_rows(designs)
         tokens = driver.wiring.with_wip(design_rows.tokens)

@@ -8,10 +8,14 @@ counters are high enough. A need is *private* if no other activity needs its cou
 is met. Other needs are *shared*.
 
 A firing *ends* when its time is up, and *finishes* when its turn comes at that instant to give its tokens. Under
-`race` a firing in progress is also called a clock. A firing's *lot* is the batch of parts that it works on.
+`race` a firing in progress is also called a clock, and is dropped if a rival takes its tokens. A firing's *lot* is the
+batch of parts that it works on. A *ticket* is the random draw that breaks a tie: see `compiled/selection.py`.
 
-A *tally* is a running sum for a measure. In a comment, "in `arcs`" means rows of that table of `NetTables` or
-`LaneState`. NONE stands for no row.
+A *tally* is a running sum for a measure. `readings.py` asks for it as a `TallySpec`, `wiring.py` gives its rows to the
+activity or counter concerned, and the kernel adds to it through `compiled/tallies.py`.
+
+Read `NetTables` and `LaneState` first: the other classes are their rows. In a comment, "in `arcs`" means rows of that
+table. NONE stands for no row.
 """
 
 import math
@@ -26,7 +30,7 @@ Moment = complex
 
 NEVER = Moment(math.inf)
 UNLIMITED = 2**62
-AWAKE, PRIVATE = -2, -3  # for `ActivityState.waits_for`: nothing, or what its `lacking` counts
+AWAKE, PRIVATE = -2, -3  # for `ActivityState.waits_for`: it is not asleep, or sleeps until its `lacking` is 0
 
 # ARRIVED: at its target or its time. IDLE: nothing will ever happen again. FULL: a pool must be made larger.
 Status = IntEnum("Status", "RUNNING ARRIVED IDLE FULL BAD_SPEED")
@@ -55,7 +59,7 @@ class ArcRow:
     owner: int = NONE  # the activity that has a private need of the counter
     least: int = -(2**31)  # `Need.least` of that private need
     tally: int = NONE  # in `tallies`: that of the counter's level over all time
-    ousts: bool  # whether it takes particular tokens away from other activities' clocks, which are then dropped
+    ousts: bool  # whether it takes the very tokens that rivals' clocks run on, so that those clocks are dropped
 
 
 class Move:
@@ -83,8 +87,8 @@ class ActivityRow:
     most_starts: Count = UNLIMITED  # the length of its trace
     is_output: bool  # whether each of its finishes counts as a cycle
     is_contested: bool  # whether it can matter if it starts before another activity or after
-    is_tracked: bool  # whether it keeps a list of its firings
-    is_watched: bool  # whether its firings do more than change counters: to tallies, formulas, ages or clocks
+    is_tracked: bool  # whether its firings are listed one by one, for a log, a speed, a race or the births of parts
+    is_watched: bool  # whether its firings also affect tallies, formulas, the ages of tokens or rivals' clocks
     races: bool  # whether it is under `race`, and takes its tokens only at the finish
     is_exit: bool  # whether finished parts leave through it
     renews: bool  # whether the parts that it gives are new ones, though it takes parts too
@@ -107,7 +111,7 @@ class ActivityRow:
 class Dependants:
     """What follows from a change of one counter."""
 
-    racers: RowRange  # in `needs`: those of the activities whose clocks a fall can stop
+    racers: RowRange  # in `needs`: of the activities whose clocks can be dropped when the counter falls
     readers: RowRange  # in `readers`: the formulas that read the counter
     tallies: RowRange  # in `tallies`: of its level
 
@@ -208,12 +212,12 @@ class NetTables(NamedTuple):
     pace: Pace  # the design's time scales
     draws: Draws  # the distributions of delays and tie-breaks
     stack: Rows[float]  # working space for a formula
-    lot: Rows[Moment]  # working space: when each part of the firing at hand was born
+    birth_times: Rows[Moment]  # working space: when each part of the firing at hand was born
     has_extras: bool  # whether anything is tracked, watched or on a calendar
 
 
 class Clock(Record):
-    """A lane's time, and all else of which it has just one."""
+    """A lane's time, its status, and its other single numbers. It is unrelated to the clocks of a race."""
 
     now: Moment  # the simulated time
     instant_end: float  # a rounded time past this cannot be at the same instant as `now`
@@ -228,7 +232,7 @@ class Clock(Record):
     design: int  # its row in the tables that differ by design
     replication: int  # its number, which picks the draws
     is_disturbed: bool = True  # whether the host has changed tokens or numbers
-    retimed: int = NONE  # the first of a chain of activities whose speed has to be applied
+    retimed: int = NONE  # the first of a chain of activities whose speed must be read again before time passes
     awake: int  # the length of `LaneState.awake`
     contenders: int  # of `LaneState.contenders`
     finishing: int  # of `LaneState.finishing`
@@ -254,7 +258,7 @@ class ActivityState:
 
     busy: int  # firings that have started and not finished
     ended: int  # those of them whose time is up
-    lacking: int  # how many it lacks of: a free server, a trace's next time, and each private need
+    lacking: int  # counts its unmet private needs, plus 1 if no server is free and 1 if its trace has run out
     waits_for: int = PRIVATE  # the shared counter on which it sleeps, or AWAKE or PRIVATE
     next: int  # the next activity that sleeps on that counter
     started: Count  # firings so far, which is also the index of the next draw
@@ -320,7 +324,7 @@ class Total:
 class Turn:
     """The state of one calendar."""
 
-    stretches: Count = NONE  # that have passed, in all periods
+    stretches: Count = NONE  # the number of the present stretch, counted over all periods
     due: Moment  # when the present one ends
 
 

@@ -74,9 +74,9 @@ class Driver:
             self.state, self.stuck = lanes.replaced(self.state, taken, copy.state), self.stuck | taken
 
     def run(self, target: object, until: object = np.inf, ended: Callable[[], np.ndarray] | None = None) -> None:
-        """Run until each lane has `target` firings of the output or the time `until`, or `ended` says so.
+        """Run until each lane has `target` firings of the output, or the time `until`, or is flagged by `ended()`.
 
-        Without `ended`, a lane whose output has stopped is given up.
+        Without `ended`, a lane whose output has stopped is marked as `stuck` or `silent`.
         """
         clock, watchdog = self.state.clock, _Watchdog(self, gives_up=ended is None)
         self.aim_at(target, until)
@@ -159,7 +159,7 @@ class Driver:
         return np.logical_and.reduce(self.stopped()[self.wiring.net.named(self.wiring.net.output)])
 
     def to_period_end(self, periods: np.ndarray, began: np.ndarray) -> None:
-        """Go on to just after the next multiple of each lane's period, and at least one past the time `began`.
+        """Go on to just after the next multiple of each lane's period that is at least half a period past `began`.
 
         Lanes with a period of 0 stay as they are.
         """
@@ -176,6 +176,7 @@ class _Watchdog:
     def __init__(self, driver: Driver, gives_up: bool) -> None:
         self.driver, self.gives_up, state = driver, gives_up, driver.state
         self.clock, self.ends = np.copy(state.clock), state.progress["finished"] + state.progress["ended"]
+        # By lane: firings since time passed, and since the output fired; turns within one firing; and tokens held.
         self.timeless, self.quiet, self.turns, self.backlog = np.zeros((4, len(driver.now)), np.int64)
         self.last_output = driver.now.copy()
         tokens = abs(state.counters["tokens"] + state.counters["pending"]).sum(1)

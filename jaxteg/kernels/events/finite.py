@@ -39,7 +39,11 @@ def finite_run(driver: Driver, cycles: int | None, until: float | None) -> Drive
 
 
 class _RunsOut:
-    """Tells which lanes have ended: all activities that must run out have, and the output stops or outlasts them."""
+    """Called during a run, it flags the lanes that have ended.
+
+    A lane has ended once the `limited` activities, which can fire only so often, have stopped, and the output has
+    stopped too or has had its grace. It has also ended if a guard or a speed holds those activities up for long.
+    """
 
     def __init__(self, driver: Driver) -> None:
         self.driver, wiring = driver, driver.wiring

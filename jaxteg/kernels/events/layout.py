@@ -66,7 +66,8 @@ class DesignRows:
 class Layout:
     """Numbers the counters, tallies and formulas of a net.
 
-    After the net's own counters come the `mirrors` of inhibiting places, the `wip`, calendars and `guards`.
+    After the net's own counters come the `mirrors` (minus the tokens of each place that inhibits), the `wip`, and those
+    of calendars and `guards`. `rows` has each tally's row, and `spans` the range of rows for each `what` and `subject`.
     """
 
     def __init__(self, net: EventNet, tally_specs: Sequence[TallySpec]) -> None:

@@ -103,6 +103,8 @@ class MeasureSums:
 
 
 class EventMeasures:
+    """The `MeasureSums` of all measures by name, and the layout that has their tallies."""
+
     def __init__(self, model: Model, net: EventNet, measures: tuple[str, ...], is_finite: bool) -> None:
         self.measured = {name: MeasureSums(name, model, net, is_finite) for name in measures}
         self.layout = Layout(net, [spec for sums in self.measured.values() for spec in sums.tally_specs])

@@ -57,7 +57,7 @@ def _prepared(
 
 
 class EventSimulator(Simulator):
-    """The event-driven kernel as a `Simulator`. `reason` is why it is needed.
+    """The event-driven kernel as a `Simulator`. `reason` is why the max-plus recursion cannot take the model.
 
     With `logs`, every firing is tracked, so that lanes can be given a log.
     """

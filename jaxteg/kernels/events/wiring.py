@@ -38,14 +38,14 @@ class Wiring:
         ]
         self.flow = part_flow(structure)
         self.parts = [self.net.places[name] for name in sorted(self.flow.places)]
-        self.aging = set(self.parts if ("lead_times", None) in layout.spans else ())  # places that keep births
+        self.aging = set(self.parts if ("lead_times", None) in layout.spans else ())  # places that keep birth times
         self.releases = {a for name in structure.releases for a in self.net.named(name)}
         stamped = sorted(self.aging.union(self._timed_places()))
         self.queues = {counter: row for row, counter in enumerate(stamped)}
         self.needs = [self._needs(a) for a in range(len(self.activities))]
         self.effects = [self._effects(a) for a in range(len(self.activities))]
         self.users: dict[int, list[int]] = defaultdict(list)  # by counter: the activities that need it
-        self.lowerers: dict[int, set[int]] = defaultdict(set)
+        self.lowerers: dict[int, set[int]] = defaultdict(set)  # by counter: the activities that can lower it
         for a, (needs, effects) in enumerate(zip(self.needs, self.effects, strict=True)):
             for counter in needs:
                 self.users[counter].append(a)
@@ -76,8 +76,8 @@ class Wiring:
 
     def net_tables(self, design_rows: DesignRows, draws: Draws) -> NetTables:
         """All the tables for some designs of this kind, with new working space."""
-        stack, lot = blank(float, len(self.layout.program)), blank(Moment, self.tables["activities"]["lot"].max())
-        return NetTables(**self.tables, **design_rows.tables, draws=draws, stack=stack, lot=lot)
+        stack, births = blank(float, len(self.layout.program)), blank(Moment, self.tables["activities"]["lot"].max())
+        return NetTables(**self.tables, **design_rows.tables, draws=draws, stack=stack, birth_times=births)
 
     def with_wip(self, tokens: np.ndarray) -> np.ndarray:
         """A copy of these initial counters, in which the wip is filled in."""
@@ -86,6 +86,7 @@ class Wiring:
         return tokens
 
     def _needs(self, a: int) -> dict[int, Fields]:
+        """The `Need` rows of activity `a` by counter. An inhibitor is a need of its place's mirror."""
         activity, amounts = self.activities[a], self.numbers[a]
         has_memory = activity.delay.has_memory
         needs = {
@@ -100,10 +101,8 @@ class Wiring:
 
     def part_arcs(self, a: int) -> tuple[dict[int, int], dict[int, int]]:
         """By place that holds parts: the tokens that activity `a` takes from it, and those that it gives."""
-        amounts = self.numbers[a]
-        taken, produced = (
-            {c: n for c, n in arcs.items() if c in self.parts} for arcs in (amounts.takes, amounts.gives)
-        )
+        arcs = self.numbers[a].takes, self.numbers[a].gives
+        taken, produced = ({c: n for c, n in amounts.items() if c in self.parts} for amounts in arcs)
         return taken, produced
 
     def lot(self, a: int) -> int:
@@ -175,6 +174,8 @@ class Wiring:
         ]
 
     def _arcs(self, a: int, effect: dict[int, int]) -> list[Fields]:
+        """The `ArcRow` rows for one of the `effects` of activity `a`, with those that oust first."""
+
         def ousts(counter: int, change: int) -> bool:
             takes = self.numbers[a].needs.get(counter) == -change and self.net.counters[counter].role != "room"
             return takes and any(b != a and self.needs[b][counter]["has_memory"] for b in self.racers[counter])
@@ -187,7 +188,7 @@ class Wiring:
         return sorted(arcs, key=lambda arc: not arc["ousts"])
 
     def _owner(self, counter: int) -> Fields:
-        """The `ArcRow` fields for a private need of the counter: one activity needs it, and arcs alone decide."""
+        """The `ArcRow` fields that mark the counter as one activity's private need; empty if it is not."""
         needs = [self.needs[a][counter] for a in self.users.get(counter, ())[:2]]
         if len(needs) != 1 or needs[0].get("each") or needs[0].get("in_turn"):
             return {}
@@ -216,6 +217,7 @@ class Wiring:
         return stops_clocks or counter in self.layout.readers or last - first > (spec in self.layout.rows)
 
     def _activity(self, a: int, needs: TableBuilder, arcs: TableBuilder, moves: TableBuilder, logs: bool) -> Fields:
+        """The `ActivityRow` of activity `a`, less ranks and draws. Its rows are added to the other three tables."""
         activity, amounts, lot = self.activities[a], self.numbers[a], self.lot(a) if self.aging else 0
         takes, gives = self._moves(amounts.takes, self._tallies("waits", a)), self._moves(amounts.gives)
         tallies = {what: self._tallies(what, a) for what in ("working", "finishes")}

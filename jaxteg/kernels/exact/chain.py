@@ -127,7 +127,7 @@ class Chain:
         return self._arrivals(self.stays(self._passing, moments)) / self.chances
 
     def weights(self) -> np.ndarray:
-        """By state: its long-run share of the time. If it takes none, the number that turns its rates into flows."""
+        """By state: its long-run share of the time. For a state that takes no time, the factor from rates to flows."""
         graph, weights = self.graph, np.zeros(self.graph.size)
         ranked = np.argsort(self.classes, kind="stable")
         members = np.split(ranked, np.searchsorted(self.classes[ranked], np.arange(self.count)))[1:]

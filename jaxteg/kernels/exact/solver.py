@@ -144,8 +144,8 @@ class _Ladder:
     level: _Level
     grouping: Grouping | None = None
     coarser: _Ladder | None = None
-    visits: int = 1  # to the coarser one in each cycle
-    spare: float = 1  # the factor by which the arcs have shrunk more than the visits have grown
+    repeats: int = 1  # cycles of the coarser chain in each cycle of this one
+    spare: float = 1  # the factor by which the arcs have shrunk more than the repeats have grown
 
     def cycle(self, weights: np.ndarray) -> np.ndarray:
         """Better weights. Sweeps mend them between neighbours, and the coarser chain shares them out among groups."""
@@ -159,10 +159,10 @@ class _Ladder:
         coarse = _Level(csr_array((flows[1:], grouping.sources, grouping.starts), (count, count)))
         if self.coarser is None:
             spare = self.spare * level.matrix.nnz / coarse.matrix.nnz / _WORK_SHRINKS
-            self.visits = 2 if spare >= 2 and count > _COARSEST else 1
-            self.coarser = _Ladder(coarse, spare=spare / self.visits)
+            self.repeats = 2 if spare >= 2 and count > _COARSEST else 1
+            self.coarser = _Ladder(coarse, spare=spare / self.repeats)
         self.coarser.level, better = coarse, _normalised(coarse.paces)
-        for _ in range(self.visits):
+        for _ in range(self.repeats):
             better = self.coarser.cycle(better)
         weights = _normalised(weights * (better / coarse.paces)[grouping.groups])
         level.sweep(weights, forwards=False)

@@ -33,7 +33,8 @@ class DrawPlan:
     """Sorts named `delays` into stacks, and gives each firing in a step its row of a block.
 
     `firings` has each delay's firings per step: 1 by default, 3 for three in each step, 1/3 for one in every third.
-    The delays of a stack agree in that too. `members`, `forms`, `repeats` and `periods` have an entry for each stack.
+    The delays of a stack have the same form and the same firings per step. `members`, `forms`, `repeats` and `periods`
+    have an entry for each stack. If delays a and b of one stack fire twice a step, the stack's rows are a, b, a, b.
     """
 
     def __init__(self, delays: Sequence[tuple[str, Delay]], firings: Sequence[Fraction] = ()) -> None:
@@ -41,10 +42,11 @@ class DrawPlan:
         by_form: dict[tuple[_Form, Fraction], list[int]] = {}
         for index, (_, delay) in enumerate(delays):
             by_form.setdefault((_form(delay), firings[index] if firings else Fraction(1)), []).append(index)
-        self.members = tuple(tuple(members) for _, members in sorted(by_form.items()))  # indices into `delays`
-        self.forms = tuple(form for form, _ in sorted(by_form))
-        self.repeats = tuple(rate.numerator for _, rate in sorted(by_form))  # firings in a step
-        self.periods = tuple(rate.denominator for _, rate in sorted(by_form))  # steps from one firing to the next
+        keys = sorted(by_form)
+        self.members = tuple(tuple(by_form[key]) for key in keys)  # indices into `delays`
+        self.forms = tuple(form for form, _ in keys)
+        self.repeats = tuple(rate.numerator for _, rate in keys)  # firings in a step
+        self.periods = tuple(rate.denominator for _, rate in keys)  # steps from one firing to the next
         self._stacks = [[delays[index] for index in members] for members in self.members]
         # For each row of a block: the index of its delay, and which of that delay's firings in the step it holds.
         self.rows = [
@@ -77,8 +79,8 @@ def _form(delay: Delay) -> _Form:
 def consecutive_firings(first: Array, steps: Index, length: int, repeats: int, margin: int | None) -> Firings:
     """The firings in `length` steps from step `first` on, of a delay that has `repeats` in each step.
 
-    The run moves on by only the first `steps`, and may look ahead by a `margin` of further ones. Unless `margin` is
-    None, `first` may be negative, and the firings before step 0 do not happen.
+    The run advances by only the first `steps` of those steps, and may read `margin` more. With a `margin`, `first` may
+    be negative: the firings before step 0 do not happen.
     """
     index = first.astype(jnp.uint32) * repeats + jnp.arange(length * repeats, dtype=jnp.uint32)
     happens = None if margin is None else (jnp.arange(length * repeats) // repeats >= -first)[:, None, None]
@@ -86,7 +88,7 @@ def consecutive_firings(first: Array, steps: Index, length: int, repeats: int, m
 
 
 def thinned(period: int, consecutive: Firings) -> Firings:
-    """The firings, of which only the first in every `period` happens. Those are numbered 0, 1, 2 and so on."""
+    """The firings of a delay that fires every `period` steps, from the `consecutive` ones of one that fires in each."""
     if period == 1:
         return consecutive
     number = consecutive.number // period

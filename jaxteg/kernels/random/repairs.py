@@ -38,6 +38,7 @@ def pieces(delay: Sampler, replication: int, steady: bool) -> Iterator[list[Piec
 
 
 def _alone(term: TermSampler) -> Sampler:
+    """A delay that is just this term, unscaled."""
     return Sampler(np.zeros(()), (replace(term, scale=np.ones(())),))
 
 
@@ -47,8 +48,8 @@ def _of_term(term: TermSampler, replication: int, steady: bool) -> Iterator[list
     work, uptimes, repairs = term.parts[0], _draws(term.parts[1], replication), _draws(term.parts[2], replication)
     next(uptimes)  # the first uptime comes from `start_wear`, since a steady run begins within it
     with on_cpu():
-        first = start_wear(np.float64, (_alone(term),), np.array([replication], np.uint32), np.bool_(steady))[0][0].left
-    wear = SimpleNamespace(work_left=np.asarray(first).item(), failures=0, repair_time=0.0)
+        (first,) = start_wear(np.float64, (_alone(term),), np.array([replication], np.uint32), np.bool_(steady))[0]
+    wear = SimpleNamespace(work_left=np.asarray(first.left).item(), failures=0, repair_time=0.0)
     # For each failure in the current piece of work: how much of that work is left, and the repair time.
     stops: list[tuple[float, float]] = []
 

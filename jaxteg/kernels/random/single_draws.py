@@ -21,7 +21,7 @@ for _, _variate in inspect.getmembers(variates, inspect.isfunction):
 
 @inlined
 def variate(draws: Draws, term: int, index: int, replication: int) -> float:
-    """Draw number `index` of a term that does not fail."""
+    """Draw number `index` of a term that does not fail. Draws are made BLOCK at a time, and the last block is kept."""
     offset, block = index & (BLOCK - 1), draws.blocks + term * BLOCK
     label = replication << 32 | index - offset
     if rarely(draws.held[term] != label):
@@ -108,6 +108,7 @@ def summed(draws: Draws, wear: Rows[Wear], delay: int, index: int, replication: 
 
 @inlined
 def _collected(draws: Draws, delay: int) -> float:
+    """The value of a delay from the terms summed so far, whose running total is reset."""
     total, draws.totals[delay] = draws.totals[delay], 0.0
     return draws.sums[delay].shift + total
 

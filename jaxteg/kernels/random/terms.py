@@ -1,4 +1,8 @@
-"""Samplers as flat tables, for loops that draw one delay at a time."""
+"""Samplers as flat tables, for loops that draw one delay at a time.
+
+A new family with a closed form needs only its function in `variates`. One that reads a table also needs a `TermKind`,
+and a branch in `single_draws._fill`, in `samplers._shape` and `_variate`, and in `maxplus/gpu/delays.py`.
+"""
 
 from __future__ import annotations
 

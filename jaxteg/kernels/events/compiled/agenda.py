@@ -177,7 +177,7 @@ def release(lane: LaneState, slot: int, has_finished: bool) -> None:
 
 @inlined
 def end(lane: LaneState, activity: int, slot: int) -> None:
-    """Note that a firing has had its time. One that is not tracked has no slot any more."""
+    """Queue a firing whose time is up for its finish. `slot` is NONE if the activity is not tracked."""
     progress, clock = lane.progress[activity], lane.clock
     lane.finishing[clock.finishing] = activity
     clock.finishing += progress.ended == 0
@@ -188,7 +188,7 @@ def end(lane: LaneState, activity: int, slot: int) -> None:
 
 @inlined
 def count_off(lane: LaneState, activity: int, position: int) -> None:
-    """The activity at this position of `lane.finishing` has one ended firing less."""
+    """Take one ended firing off the activity, which is at this `position` of `lane.finishing`. With none, it leaves."""
     lane.progress[activity].ended -= 1
     if lane.progress[activity].ended == 0:
         lane.clock.finishing -= 1
@@ -217,7 +217,7 @@ def older_than(lane: LaneState, slot: int) -> int:
 
 @inlined
 def free_server(net: NetTables, lane: LaneState, activity: int) -> None:
-    """The activity has a firing less. Under `race` that also frees the tokens that it counted on."""
+    """Take one firing off the activity. Under `race` that also frees the tokens that the firing counted on."""
     progress = lane.progress[activity]
     progress.busy -= 1
     change_lack(net, lane, activity, -int(progress.busy + 1 == net.timings[activity].servers))

@@ -93,7 +93,7 @@ def note_work(net: NetTables, lane: LaneState, activity: int) -> None:
 
 @compiled
 def _refresh(net: NetTables, lane: LaneState, row: int, at_turn: bool) -> None:
-    """Update formula `row` after a change to what it reads. `at_turn` of a calendar, ended firings are not dropped."""
+    """Update formula `row` after a change to what it reads. With `at_turn`, of a calendar, ended firings are spared."""
     formula = net.formulas[row]
     if formula.activity != NONE:
         retime_later(lane, formula.activity)

@@ -18,10 +18,10 @@ _MOST_COHORTS = 2048  # in one place. Past that, neighbours are merged into coho
 
 @inlined
 def take(net: NetTables, lane: LaneState, activity: int, older: int) -> None:
-    """Remove a firing's tokens, passing over those of `older` earlier firings, and leave their births in `net.lot`."""
+    """Remove a firing's tokens, after those of `older` earlier firings, and put their births in `net.birth_times`."""
     spec = net.activities[activity]
     for part in range(spec.lot):
-        net.lot[part] = lane.clock.now
+        net.birth_times[part] = lane.clock.now
     for row in each(spec.takes):
         move = net.moves[row]
         skipped = max(min(older * move.count, lane.queues[move.queue].tokens - move.count), 0)
@@ -39,26 +39,27 @@ def give(net: NetTables, lane: LaneState, activity: int) -> None:
         for piece in range(pieces):
             born = now
             for part in range(piece * lot // pieces, (piece + 1) * lot // pieces):
-                born = earlier(born, net.lot[part])
+                born = earlier(born, net.birth_times[part])
             _append(net, lane, move.queue, (piece + 1) * move.count // pieces - piece * move.count // pieces, born)
     for part in range(spec.lot if spec.is_exit else 0):
-        note_duration(net, lane, net.outline.lead_times, net.lot[part], 1)
+        note_duration(net, lane, net.outline.lead_times, net.birth_times[part], 1)
 
 
 @inlined
 def pack(net: NetTables, lane: LaneState, lot: int) -> int:
-    """The births in `net.lot` as a chain of cohorts, for a firing to keep."""
+    """Store `net.birth_times` as a chain of cohorts for a firing to keep, and give the chain's first row."""
     chain = NONE
     for part in range(lot - 1, -1, -1):
-        chain = _new_cohort(net, lane, 1, net.lot[part], chain)
+        chain = _new_cohort(net, lane, 1, net.birth_times[part], chain)
     return chain
 
 
 @inlined
 def unpack(net: NetTables, lane: LaneState, chain: int) -> None:
+    """Free a `chain` that `pack` made, and put its births back in `net.birth_times`."""
     part = 0
     while chain != NONE:
-        net.lot[part], part = lane.cohorts[chain].born, part + 1
+        net.birth_times[part], part = lane.cohorts[chain].born, part + 1
         chain = _freed(lane, chain)
 
 
@@ -121,7 +122,7 @@ def _remove(
                 note_duration(net, lane, net.stamped[row].stays, cohort.entered, leaving)
                 note_duration(net, lane, waits, cohort.entered, leaving)
             for part in range(taken * lot // count, (taken + leaving - 1) * lot // count + 1 if lot else 0):
-                net.lot[part] = earlier(net.lot[part], cohort.born)
+                net.birth_times[part] = earlier(net.birth_times[part], cohort.born)
             cohort.count, queue.tokens, taken = cohort.count - leaving, queue.tokens - leaving, taken + leaving
         if cohort.count:
             if cohort.is_merged and leaving > 0:

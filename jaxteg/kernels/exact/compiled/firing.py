@@ -64,13 +64,13 @@ def start(walk: Workspace, activity: int) -> None:
     spec, server, state = walk.rules.net.activities[activity], walk.rules.servers[activity], walk.work
     _change(walk, server.busy, 1)
     _apply(walk, spec.at_start)
-    state.head.lot, wear = 0, 0
+    state.head.colours, wear = 0, 0
     if not spec.races and (spec.takes.first < spec.takes.last or spec.lot):
         parts.take(walk, activity, 0)
     if server.wear != NONE:  # until the finish, the phase says how worn it is
         wear, state.counters[server.wear].tokens = state.counters[server.wear].tokens, 0
     if server.is_listed:
-        streaks.append(walk, activity, walk.rules.entries[server.entries + wear], state.head.lot, 1)
+        streaks.append(walk, activity, walk.rules.entries[server.entries + wear], state.head.colours, 1)
     if spec.is_watched:
         _follow(walk, activity, spec.at_start, 0)
 
@@ -82,7 +82,7 @@ def finish(walk: Workspace, activity: int, older: int, wear: int) -> None:
     parts.note(walk, activity)
     if server.is_listed:
         row = isolated(walk, activity, older)
-        state.head.lot = state.streaks[row].colour
+        state.head.colours = state.streaks[row].colour
         streaks.delete(state, row, row + 1)
     if server.busy != NONE:
         state.counters[server.busy].tokens -= 1

@@ -25,7 +25,7 @@ def _wide(byte: int) -> int:
 
 
 @inlined
-def _listed(walk: Workspace) -> int:
+def _flatten(walk: Workspace) -> int:
     """Put the numbers of `work` in `walk.numbers`, fill up their last group with zeros, and count the groups."""
     state, numbers, count = walk.work, walk.numbers, walk.rules.sizes.stored
     for index in each(count):
@@ -113,7 +113,7 @@ def _is_state(graph: PackedGraph, number: int, packed: Rows[int], length: int) -
 @inlined
 def number_of(walk: Workspace, kind: int) -> int:
     """The number of the state in `work`, which is added if it is new. NONE if there is no room."""
-    graph, progress, groups = walk.graph, walk.graph.progress, _listed(walk)
+    graph, progress, groups = walk.graph, walk.graph.progress, _flatten(walk)
     end, progress.groups = graph.offsets[progress.states], progress.groups + groups
     if rarely(end + _BYTES_PER_NUMBER * GROUP * groups >= progress.room_for_bytes):
         progress.status = Status.NO_BYTES.value

@@ -40,13 +40,13 @@ def _longer_label(walk: Workspace, parent: int, symbol: int) -> int:
 
 
 @inlined
-def _colour_of(lot: int, part: int) -> int:
-    return lot >> COLOUR_BITS * part & _COLOUR_MASK
+def _colour_of(colours: int, part: int) -> int:
+    return colours >> COLOUR_BITS * part & _COLOUR_MASK
 
 
 @inlined
-def _with_colour(lot: int, part: int, colour: int) -> int:
-    return lot & ~(_COLOUR_MASK << COLOUR_BITS * part) | colour << COLOUR_BITS * part
+def _with_colour(colours: int, part: int, colour: int) -> int:
+    return colours & ~(_COLOUR_MASK << COLOUR_BITS * part) | colour << COLOUR_BITS * part
 
 
 @inlined
@@ -57,14 +57,14 @@ def _all_older(parts: int) -> int:
 
 @compiled
 def _newborn(walk: Workspace, activity: int) -> int:
-    """The colour of a new part. If it is the one to be followed, all parts so far become older ones."""
+    """The colour of a new part. If the new part is to be followed, all parts so far get the colour OLDER."""
     state, net = walk.work, walk.rules.net
     state.head.births += 1
     if state.head.births - 1 != state.head.followed_birth:
         return YOUNGER
     note(walk, net.outline.activities + BIRTH)
     if walk.rules.sizes.has_joins:
-        state.head.lot = _all_older(net.activities[activity].lot)
+        state.head.colours = _all_older(net.activities[activity].lot)
         for row in each(state.head.streaks):
             streak, queue = state.streaks[row], state.streaks[row].owner - net.outline.activities
             parts = net.activities[streak.owner].lot if queue < 0 else walk.rules.queues[queue].holds_parts
@@ -74,16 +74,16 @@ def _newborn(walk: Workspace, activity: int) -> int:
 
 @compiled
 def take(walk: Workspace, activity: int, older: int) -> None:
-    """Remove a firing's tokens, passing over those of `older` earlier firings, and leave their colours in `lot`."""
+    """Remove a firing's tokens, after those of `older` earlier firings, and put their colours in `head.colours`."""
     net, head = walk.rules.net, walk.work.head
     spec, takes_parts = net.activities[activity], False
-    head.lot = 0
+    head.colours = 0
     for row in each(spec.takes):
         _remove(walk, net.moves[row], older, spec.lot if net.moves[row].is_part else 0)
         takes_parts |= net.moves[row].is_part
     for part in each(0 if takes_parts else spec.lot):
         colour = _newborn(walk, activity)
-        head.lot = _with_colour(head.lot, part, colour)
+        head.colours = _with_colour(head.colours, part, colour)
 
 
 @inlined
@@ -99,15 +99,15 @@ def _remove(walk: Workspace, move: Move, older: int, lot: int) -> None:
             note(walk, activities + END)
         if lot:
             for part in range(taken * lot // move.count, (taken + streak.count - 1) * lot // move.count + 1):
-                oldest = max(_colour_of(state.head.lot, part), streak.colour)
-                state.head.lot = _with_colour(state.head.lot, part, oldest)
+                oldest = max(_colour_of(state.head.colours, part), streak.colour)
+                state.head.colours = _with_colour(state.head.colours, part, oldest)
         taken += streak.count
     streaks.delete(state, first, last)
 
 
 @compiled
 def give(walk: Workspace, activity: int) -> None:
-    """Add a firing's tokens, with the colours of its `lot`."""
+    """Add a firing's tokens, with the colours in `head.colours`."""
     net, state = walk.rules.net, walk.work
     spec = net.activities[activity]
     for row in each(state.head.streaks):
@@ -115,7 +115,7 @@ def give(walk: Workspace, activity: int) -> None:
     for row in each(spec.gives):
         _add(walk, activity, net.moves[row])
     for part in each(spec.lot if spec.is_exit else 0):
-        if _colour_of(state.head.lot, part) == FOLLOWED:
+        if _colour_of(state.head.colours, part) == FOLLOWED:
             note(walk, net.outline.activities + END)
 
 
@@ -128,7 +128,7 @@ def _add(walk: Workspace, activity: int, move: Move) -> None:
         for piece in each(pieces):
             colour = YOUNGER
             for part in range(piece * lot // pieces, (piece + 1) * lot // pieces):
-                colour = max(colour, _colour_of(walk.work.head.lot, part))
+                colour = max(colour, _colour_of(walk.work.head.colours, part))
             streaks.append(walk, owner, 0, colour, (piece + 1) * move.count // pieces - piece * move.count // pieces)
     elif move.is_part or walk.rules.queues[move.queue].is_watched:
         for _ in each(move.count):

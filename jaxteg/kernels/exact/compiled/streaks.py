@@ -82,7 +82,7 @@ def is_ordered(walk: Workspace, streak: Streak) -> bool:
 
 @compiled
 def tidy(walk: Workspace, takes_time: bool) -> bool:
-    """Put the streaks of `work` in canonical form, and say whether a part is still followed. If not, colours go."""
+    """Put the streaks of `work` in canonical form, and say whether a part is followed. If not, clear all colours."""
     state, colours = walk.work, 0
     for row in each(state.head.streaks):
         colours |= state.streaks[row].colour
@@ -125,7 +125,7 @@ def _goes_before(one: Streak, other: Streak) -> bool:
 
 @inlined
 def _renumber(walk: Workspace, takes_time: bool) -> None:
-    """Close the gaps between the instants, and between the serials. Once time passes, no token is of the present."""
+    """Close the gaps in the ranks `instant` and `serial`. In a state that `takes_time`, no token keeps instant 0."""
     state, span = walk.work, 1
     for row in each(state.head.streaks):
         span = max(span, state.streaks[row].instant + 1, state.streaks[row].serial + 1)

@@ -78,13 +78,13 @@ class Grouping(NamedTuple):
     members: Rows[int]  # the states, group by group
     starts: Rows[int]  # by group: its first arc from another group
     sources: Rows[int]  # by such an arc: the group that it comes from
-    places: Rows[int]  # by arc between states: 1 + the arc between their groups, or 0 within a group
+    merged_arcs: Rows[int]  # by arc between states: 1 + the arc between their groups, or 0 within a group
     latest: Rows[int]  # working space, by group: 1 + the last arc that was made from it
 
 
 @entry_point
 def join_arcs(arrays: Inflows, grouping: Grouping) -> None:
-    """Merge the arcs between states into arcs between groups: fill in `starts`, `sources` and `places`."""
+    """Merge the arcs between states into arcs between groups: fill in `starts`, `sources` and `merged_arcs`."""
     chain, coarse, count = view(arrays, 0), view(grouping, 0), 0
     for index in range(len(grouping.members)):
         state = coarse.members[index]
@@ -93,7 +93,7 @@ def join_arcs(arrays: Inflows, grouping: Grouping) -> None:
             source = coarse.groups[chain.sources[arc]]
             if source != group and coarse.latest[source] <= coarse.starts[group]:
                 coarse.sources[count], coarse.latest[source], count = source, count + 1, count + 1
-            coarse.places[arc] = coarse.latest[source] if source != group else 0
+            coarse.merged_arcs[arc] = coarse.latest[source] if source != group else 0
         coarse.starts[group + 1] = count
 
 
@@ -101,8 +101,8 @@ def join_arcs(arrays: Inflows, grouping: Grouping) -> None:
 def add_flows(arrays: Inflows, grouping: Grouping, flows: np.ndarray) -> None:
     """Add the flow along each arc to the `flows` between groups."""
     chain, coarse = view(arrays, 0), view(grouping, 0)
-    for arc in range(len(grouping.places)):
-        flows[np.uint32(coarse.places[arc])] += chain.rates[arc] * chain.weights[chain.sources[arc]]
+    for arc in range(len(grouping.merged_arcs)):
+        flows[np.uint32(coarse.merged_arcs[arc])] += chain.rates[arc] * chain.weights[chain.sources[arc]]
 
 
 @entry_point

@@ -3,6 +3,9 @@
 A *state* has the event kernel's counters, each activity's number of firings in progress, and a list of *streaks*.
 A streak is an entry of a run-length encoding: consecutive firings of an activity, or tokens of a place, that are alike.
 Streaks are kept only where more than a count matters: the phase of a delay, who came first, or which part is followed.
+
+`walk` has the main loop. It unpacks a state (`packing`), applies each possible step to a copy (`firing`, with `parts`
+and `streaks`), and packs the result to find its number. `sweeps` belongs to the solver, and not to the walk.
 """
 
 from enum import IntEnum
@@ -38,7 +41,7 @@ class Server:
     is_immediate: bool  # whether its delay is zero
     is_listed: bool  # whether its firings are kept as streaks
     keeps_order: bool  # whether those stay in the order of their starts, and are not sorted
-    has_choice: bool  # whether it matters which firing of a streak moves on
+    has_choice: bool  # whether each firing of a streak needs an arc of its own, since its position matters
 
 
 class Phase:
@@ -108,7 +111,7 @@ class Head(Record):
     """The number of a state's streaks, and notes on the arc that is being made."""
 
     streaks: int  # the rows of `UnpackedState.streaks` in use
-    lot: Count  # the colours of the parts in the firing at hand
+    colours: Count  # of the parts in the firing at hand, COLOUR_BITS for each
     births: int  # of parts, so far along the arc
     followed_birth: int  # which of those births, from 0, starts the followed part; or NONE
     label: int  # in `labels`: what has happened along the arc so far
