@@ -272,8 +272,8 @@ class Wiring:
             calendars.add(counter=counter, bounds=(layout.bounds[name], layout.period_of(name)))
         for counter in self.queues:
             stamped.add(counter=counter, stays=self._tallies("stays", counter))
-        for table in (needs, arcs):  # a spare row, since the kernel takes the next one before it knows if there is any
-            table.add()
+        for builder in (needs, arcs):  # a spare row, since the kernel takes the next before it knows if there is any
+            builder.add()
         named = {"activities": activities, "formulas": layout.formulas, "calendars": calendars, "stamped": stamped}
         named |= {"needs": needs, "arcs": arcs, "moves": moves, "dependants": dependants}
         tables = {name: table.array() for name, table in (named | {"program": layout.program}).items()}

@@ -123,8 +123,8 @@ class TermTables:
 
     def draws(self) -> Draws:
         """The finished tables, with empty working space."""
-        tables, none = as_rows(np.concatenate(self.tables)), blank(float, 0)
-        return Draws(self.terms.array(), self.sums.array(), tables, *[none] * 4)
+        none = blank(float, 0)
+        return Draws(self.terms.array(), self.sums.array(), as_rows(np.concatenate(self.tables)), *[none] * 4)
 
 
 def _drawn_apart(delay: Sampler) -> Iterator[Sampler]:
