@@ -195,7 +195,8 @@ class _Walker:
         has_streaks = len(wired.rules.queues) or wired.rules.servers["is_listed"].any()
         streaks = blank(tables.Streak, MOST_STREAKS + 2 if has_streaks else 0)
         counts = wired.initial[list(wired.wiring.queues)]
-        queues = np.flatnonzero(counts)[:MOST_STREAKS]
+        if len(queues := np.flatnonzero(counts)) > MOST_STREAKS:
+            raise self._tangled()
         streaks["owner"][: len(queues)] = len(wired.net.activities) + queues
         streaks["count"][: len(queues)] = counts[queues]
         counters = blank(CounterState, len(wired.initial), tokens=wired.initial)
@@ -222,12 +223,13 @@ class _Walker:
         elif status == Status.CROWDED:
             raise TooManyStatesError(f"{self.wired.crowded(culprit)}, so the net may have no bound", model.source)
         elif status == Status.TANGLED:
-            cause = (
-                f"a state has over {MOST_STREAKS:,} tokens or firings whose order matters, so the net may have no bound"
-            )
-            raise TooManyStatesError(cause, model.source)
+            raise self._tangled()
         elif status == Status.BAD_SPEED:
             raise self._bad_speed(culprit)
+
+    def _tangled(self) -> TooManyStatesError:
+        cause = f"a state has over {MOST_STREAKS:,} tokens or firings whose order matters, so the net may have no bound"
+        return TooManyStatesError(cause, self.wired.structure.source)
 
     def _bad_speed(self, culprit: int) -> InputError:
         net, tokens = self.wired.net, self.walk.base.counters["tokens"]

@@ -179,6 +179,19 @@ def test_the_limit_on_states_is_kept_to():
         states.explore(net, 4599)
 
 
+def test_an_initial_marking_with_too_many_queues_is_refused_and_not_cut_short():
+    def shared_desk(stocks):
+        stock = {f"p{i}": {"to": "clear", "tokens": 1} for i in range(stocks)}
+        transitions = {"clear": {"delay": 0, "first_come": list(stock)}}
+        transitions |= {name: {"delay": EXP, "first_come": f"q{name}"} for name in "ab"}
+        places = {"qa": place("a", "a", 3), "qb": place("b", "b", 1), "desk": place(["a", "b"], ["a", "b"], 1)}
+        return jaxteg.load({"transitions": transitions, "places": stock | places, "output": "a"})
+
+    assert value(shared_desk(3), "throughput") == pytest.approx(0.75)
+    with pytest.raises(jaxteg.InputError, match="over 1,024 tokens or firings whose order matters"):
+        solved(shared_desk(states.MOST_STREAKS))
+
+
 def test_a_solver_that_does_not_converge_gives_no_number(monkeypatch):
     monkeypatch.setattr(solver, "_MOST_CYCLES", 3)
     with pytest.raises(jaxteg.InputError, match="did not converge"):
