@@ -174,10 +174,10 @@ class _RemoteRun:
         return replace(self, subsets=(*self.subsets, rows))
 
     def saved(self) -> Snapshot:
-        return self.position, self.state
+        return self.position, self.state, self.designs, self.subsets
 
     def restore(self, saved: Snapshot) -> None:
-        self.position, self.state = saved
+        self.position, self.state, self.designs, self.subsets = saved
 
 
 def on_cluster(simulator: Simulator, client: Client | None, whole: bool = False) -> Simulator:

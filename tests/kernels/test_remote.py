@@ -1,0 +1,29 @@
+"""Runs on a cluster, through a stand-in that does each task here."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from jaxteg.kernels.choice import make_simulator
+from jaxteg.kernels.interface import RunOptions
+from jaxteg.kernels.remote import ClusterSimulator
+from tests.nets import ring
+
+
+class OneWorker:
+    def nthreads(self):
+        return {"worker": 1}
+
+    def submit(self, function, *args, pure):
+        return SimpleNamespace(result=lambda: function(*args))
+
+
+def test_a_narrowed_run_can_be_saved_and_restored():
+    model, options, kept = ring(["exponential(mean=1)"] * 3), RunOptions(4, 100), np.array([5, 2])
+    simulator = ClusterSimulator(make_simulator(model, engine="event"), OneWorker())
+    designs = model.space.from_points(np.arange(1.0, 9.0)[:, None])
+    run, again = simulator.start(designs, options), simulator.start(designs[kept], options)
+    run.advance([50])
+    again.restore(run[kept].saved())
+    assert again.advance([50]).ratios["cycle_time"][0] == pytest.approx(run.advance([50]).ratios["cycle_time"][0][kept])
