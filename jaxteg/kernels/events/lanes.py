@@ -1,14 +1,11 @@
 """The state of some lanes on the host: how it begins, and how its pools grow."""
 
-from collections.abc import Sequence
-from typing import cast
-
 import numpy as np
 
 from jaxteg.kernels.events import arrays
 from jaxteg.kernels.events.arrays import UNLIMITED, LaneState, NetTables
 from jaxteg.kernels.random.terms import Wear
-from jaxteg.runtime.numba_loops.records import NONE, Count, Row, Rows, blank
+from jaxteg.runtime.numba_loops.records import NONE, Count, Row, Rows, as_rows, blank
 
 _FIRST_SLOTS, _GROWTH = 4, 2
 
@@ -54,14 +51,10 @@ def lanes_of(state: LaneState, lanes: np.ndarray) -> LaneState:
     return LaneState._make(np.take(array, lanes, 0) for array in state)
 
 
-def _with_like_pools(states: Sequence[LaneState]) -> list[LaneState]:
-    sizes = [max(np.shape(getattr(state, pool))[1] for state in states) for pool in ("firings", "cohorts")]
-    return [with_pools(state, *sizes) for state in states]
-
-
 def replaced(state: LaneState, chosen: np.ndarray, other: LaneState) -> LaneState:
     """The state with the `chosen` lanes taken from another."""
-    state, other = _with_like_pools([state, other])
+    slots, cohorts = (max(getattr(one, pool).shape[1] for one in (state, other)) for pool in ("firings", "cohorts"))
+    state, other = with_pools(state, slots, cohorts), with_pools(other, slots, cohorts)
     for name in LaneState._fields:
         getattr(state, name)[chosen] = getattr(other, name)[chosen]
     return state
@@ -99,7 +92,7 @@ def _tree(due: np.ndarray) -> Rows[int]:
     levels = [np.ascontiguousarray(due).view(np.int64) & -due.shape[1] | np.arange(due.shape[1])]
     while levels[0].shape[1] > 1:
         levels.insert(0, np.minimum(levels[0][:, ::2], levels[0][:, 1::2]))
-    return cast(Rows[int], np.hstack([levels[0], *levels]))
+    return as_rows(np.hstack([levels[0], *levels]))
 
 
 def _extended(kind: type[Row], pool: Rows[Row], size: int, first_free: np.ndarray | None = None) -> Rows[Row]:

@@ -12,7 +12,6 @@ import numpy as np
 from jaxteg.analysis.event_graphs.circuits import Circuits
 from jaxteg.analysis.general_nets.aggregation import net_of
 from jaxteg.analysis.general_nets.event_net import check_sources
-from jaxteg.analysis.recursion.derivation import Refusal
 from jaxteg.kernels.events.readings import MeasureSums
 from jaxteg.kernels.exact.chain import Chain
 from jaxteg.kernels.exact.deadlocks import Deadlocks
@@ -82,10 +81,8 @@ class ExactSimulator(Simulator):
 
         def follow(measure_sums: MeasureSums) -> Chain:
             is_asked = any(sums is measure_sums and name not in setup.unasked for name, sums in self.measured.items())
-            return chain_of(
-                StateDetail(tuple(measure_sums.tally_specs)),
-                most_states if is_asked else min(most_states, _STATES_UNASKED),
-            )
+            most = most_states if is_asked else min(most_states, _STATES_UNASKED)
+            return chain_of(StateDetail(tuple(measure_sums.tally_specs)), most)
 
         chain = chain_of(self.detail, most_states)
         chain.require_time_to_pass()
@@ -110,9 +107,6 @@ class ExactSimulator(Simulator):
     def deadlock(self, design: Designs) -> str:
         return self.circuits.deadlock(design)
 
-    def refusals(self, designs: Designs) -> list[Refusal]:
-        return []
-
     def start(self, designs: Designs, options: RunOptions) -> ExactRun:
         return ExactRun(self, designs, options.replications)
 
@@ -122,18 +116,8 @@ class ExactSimulator(Simulator):
     def floors(self, designs: Designs) -> np.ndarray:
         return self.circuits.floors(designs)
 
-    def exact(self, designs: Designs, estimates: np.ndarray) -> np.ndarray:
-        """Theory has nothing to add."""
-        return np.full(len(designs), np.nan)
-
     def numbers_per_design(self, designs: Designs, segments: int, keep: bool) -> int:
         return 2 * segments * len(self.measured)
-
-    def gpu_lanes(self) -> int:
-        return 0
-
-    def cautions(self) -> list[str]:
-        return []
 
 
 @dataclass

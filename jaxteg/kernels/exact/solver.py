@@ -77,10 +77,9 @@ class _Level:
         sweeps.as_chances(self.arrays(self.paces))
 
     def arrays(self, weights: np.ndarray) -> Inflows:
-        starts, sources = (
-            indices.astype(np.int32, copy=False) for indices in (self.matrix.indptr, self.matrix.indices)
-        )
-        return Inflows(starts.view(np.uint32), sources.view(np.uint32), self.matrix.data, as_rows(weights))
+        indices = self.matrix.indptr, self.matrix.indices
+        starts, sources = (array.astype(np.int32, copy=False).view(np.uint32) for array in indices)
+        return Inflows(starts, sources, self.matrix.data, as_rows(weights))
 
     def solved(self) -> np.ndarray:
         sweeps.eliminate(np.ascontiguousarray(self.matrix.toarray().T), weights := np.empty(self.size))
@@ -145,8 +144,8 @@ class _Ladder:
     level: _Level
     grouping: Grouping | None = None
     coarser: _Ladder | None = None
-    visits: int = 1  # to the coarser one in each cycle
-    spare: float = 1  # the factor by which the arcs have shrunk more than the visits have grown
+    repeats: int = 1  # cycles of the coarser chain in each cycle of this one
+    spare: float = 1  # the factor by which the arcs have shrunk more than the repeats have grown
 
     def cycle(self, weights: np.ndarray) -> np.ndarray:
         """Better weights. Sweeps mend them between neighbours, and the coarser chain shares them out among groups."""
@@ -160,10 +159,10 @@ class _Ladder:
         coarse = _Level(csr_array((flows[1:], grouping.sources, grouping.starts), (count, count)))
         if self.coarser is None:
             spare = self.spare * level.matrix.nnz / coarse.matrix.nnz / _WORK_SHRINKS
-            self.visits = 2 if spare >= 2 and count > _COARSEST else 1
-            self.coarser = _Ladder(coarse, spare=spare / self.visits)
+            self.repeats = 2 if spare >= 2 and count > _COARSEST else 1
+            self.coarser = _Ladder(coarse, spare=spare / self.repeats)
         self.coarser.level, better = coarse, _normalised(coarse.paces)
-        for _ in range(self.visits):
+        for _ in range(self.repeats):
             better = self.coarser.cycle(better)
         weights = _normalised(weights * (better / coarse.paces)[grouping.groups])
         level.sweep(weights, forwards=False)
@@ -229,9 +228,8 @@ class _AndersonMixer:
             self.products[row, :known] = self.products[:known, row] = self.steps[:known] @ self.steps[row]
             products = self.products[:known, :known]
             norms = np.sqrt(products.diagonal()) + TINY
-            mix = np.linalg.lstsq(products / np.outer(norms, norms), self.steps[:known] @ counted / norms, _DEPENDENT)[
-                0
-            ]
+            overlaps = self.steps[:known] @ counted / norms
+            mix = np.linalg.lstsq(products / np.outer(norms, norms), overlaps, _DEPENDENT)[0]
             shift = np.clip(-(mix / norms) @ self.results[:known], -1, 1)
         self.count, self.last_step, self.last_correction = self.count + 1, counted, shift
         return shift

@@ -33,7 +33,8 @@ class DrawPlan:
     """Sorts named `delays` into stacks, and gives each firing in a step its row of a block.
 
     `firings` has each delay's firings per step: 1 by default, 3 for three in each step, 1/3 for one in every third.
-    The delays of a stack agree in that too. `members`, `forms`, `repeats` and `periods` have an entry for each stack.
+    The delays of a stack have the same form and the same firings per step. `members`, `forms`, `repeats` and `periods`
+    have an entry for each stack. If delays a and b of one stack fire twice a step, the stack's rows are a, b, a, b.
     """
 
     def __init__(self, delays: Sequence[tuple[str, Delay]], firings: Sequence[Fraction] = ()) -> None:
@@ -41,10 +42,11 @@ class DrawPlan:
         by_form: dict[tuple[_Form, Fraction], list[int]] = {}
         for index, (_, delay) in enumerate(delays):
             by_form.setdefault((_form(delay), firings[index] if firings else Fraction(1)), []).append(index)
-        self.members = tuple(tuple(members) for _, members in sorted(by_form.items()))  # indices into `delays`
-        self.forms = tuple(form for form, _ in sorted(by_form))
-        self.repeats = tuple(rate.numerator for _, rate in sorted(by_form))  # firings in a step
-        self.periods = tuple(rate.denominator for _, rate in sorted(by_form))  # steps from one firing to the next
+        keys = sorted(by_form)
+        self.members = tuple(tuple(by_form[key]) for key in keys)  # indices into `delays`
+        self.forms = tuple(form for form, _ in keys)
+        self.repeats = tuple(rate.numerator for _, rate in keys)  # firings in a step
+        self.periods = tuple(rate.denominator for _, rate in keys)  # steps from one firing to the next
         self._stacks = [[delays[index] for index in members] for members in self.members]
         # For each row of a block: the index of its delay, and which of that delay's firings in the step it holds.
         self.rows = [
@@ -74,13 +76,11 @@ def _form(delay: Delay) -> _Form:
     return tuple((v.family, len(v.shape), table_size(len(v.data)), tuple(map(_form, v.parts))) for v in variates)
 
 
-def consecutive_firings(
-    first: Array, steps: Index, length: int, repeats: int = 1, margin: int | None = None
-) -> Firings:
+def consecutive_firings(first: Array, steps: Index, length: int, repeats: int, margin: int | None) -> Firings:
     """The firings in `length` steps from step `first` on, of a delay that has `repeats` in each step.
 
-    The run moves on by only the first `steps`, and may look ahead by a `margin` of further ones. Unless `margin` is
-    None, `first` may be negative, and the firings before step 0 do not happen.
+    The run advances by only the first `steps` of those steps, and may read `margin` more. With a `margin`, `first` may
+    be negative: the firings before step 0 do not happen.
     """
     index = first.astype(jnp.uint32) * repeats + jnp.arange(length * repeats, dtype=jnp.uint32)
     happens = None if margin is None else (jnp.arange(length * repeats) // repeats >= -first)[:, None, None]
@@ -88,14 +88,13 @@ def consecutive_firings(
 
 
 def thinned(period: int, consecutive: Firings) -> Firings:
-    """The firings, of which only the first in every `period` happens. Those are numbered 0, 1, 2 and so on."""
+    """The firings of a delay that fires every `period` steps, from the `consecutive` ones of one that fires in each."""
     if period == 1:
         return consecutive
     number = consecutive.number // period
     is_first = number * period == consecutive.number
-    return consecutive._replace(
-        number=number, happens=is_first if consecutive.happens is None else is_first & consecutive.happens
-    )
+    happens = is_first if consecutive.happens is None else is_first & consecutive.happens
+    return consecutive._replace(number=number, happens=happens)
 
 
 def unworn(dtype: DType, stacks: Stacks, replication: Replications, steady: Array | np.bool_ | bool) -> Wears:
@@ -111,16 +110,6 @@ def draw_stacks(
     return [piece.reshape(length, -1, len(replication)) for piece, _ in drawn], tuple(worn for _, worn in drawn)
 
 
-def draw_block(
-    stacks: Stacks, wear: Wears, replication: Replications, first: Array, steps: Index, length: int, dtype: DType
-) -> tuple[Block, Wears]:
-    """One block of all stacks, whose delays fire once a step, from step `first` on; and the wear after `steps`."""
-    pieces, wear = draw_stacks(
-        stacks, wear, replication, [consecutive_firings(first, steps, length)] * len(stacks), length, dtype
-    )
-    return jnp.concatenate([jnp.zeros((length, 0, len(replication)), dtype), *pieces], 1), wear
-
-
 def first_draws(
     delays: Sequence[tuple[str, Delay]],
     values: Mapping[str, Any],
@@ -134,9 +123,11 @@ def first_draws(
     with on_cpu():
         stacks, lanes = plan.samplers(values, seed_key(seed)), np.arange(replications, dtype=np.uint32)
         wear = start_wear(np.float64, stacks, lanes, np.bool_(steady))
-        block = _draw_block(stacks, wear, lanes, np.uint32(0), np.int32(count), length, np.float64)[0]
-    return np.asarray(block)[:count, np.argsort([index for index, _ in plan.rows])]
+        firings = Firings(np.arange(length, dtype=np.uint32)[:, None, None], None, np.int32(count), np.int32(count))
+        pieces = jitted_draw_stacks(stacks, wear, lanes, [firings] * len(stacks), length, np.float64)[0]
+    block = np.concatenate([np.zeros((length, 0, replications)), *pieces], 1)
+    return block[:count, np.argsort([index for index, _ in plan.rows])]
 
 
-_draw_block = tuned_jit(draw_block, static_argnums=(5, 6))
+jitted_draw_stacks = tuned_jit(draw_stacks, static_argnums=(4, 5))
 start_wear = KeptJit(unworn, static=1)

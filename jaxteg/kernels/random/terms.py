@@ -1,17 +1,21 @@
-"""Samplers as flat tables, for loops that draw one delay at a time."""
+"""Samplers as flat tables, for loops that draw one delay at a time.
+
+A new family with a closed form needs only its function in `variates`. One that reads a table also needs a `TermKind`,
+and a branch in `single_draws._fill`, in `samplers._shape` and `_variate`, and in `maxplus/gpu/delays.py`.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from enum import IntEnum
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxteg.kernels.random.samplers import Sampler, TermSampler
 from jaxteg.kernels.random.streams import Key
 from jaxteg.kernels.random.variates import CLOSED_FORMS
-from jaxteg.runtime.numba_loops.records import NONE, Count, RowRange, Rows, Single, TableBuilder, Word, blank
+from jaxteg.runtime.numba_loops.records import NONE, Count, RowRange, Rows, Single, TableBuilder, Word, as_rows, blank
 
 BLOCK = 32  # draws of one term that are made at once, so that the hash runs in vector lanes
 
@@ -119,8 +123,8 @@ class TermTables:
 
     def draws(self) -> Draws:
         """The finished tables, with empty working space."""
-        tables, none = cast(Rows[float], np.concatenate(self.tables)), blank(float, 0)
-        return Draws(self.terms.array(), self.sums.array(), tables, *[none] * 4)
+        none = blank(float, 0)
+        return Draws(self.terms.array(), self.sums.array(), as_rows(np.concatenate(self.tables)), *[none] * 4)
 
 
 def _drawn_apart(delay: Sampler) -> Iterator[Sampler]:

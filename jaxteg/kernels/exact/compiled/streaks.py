@@ -60,14 +60,8 @@ def append(walk: Workspace, owner: int, phase: int, colour: int, count: int) -> 
     row = first_streak(state, owner + 1)
     _duplicate_row(walk, row)
     streak = state.streaks[row]
-    streak.owner, streak.count, streak.phase, streak.instant, streak.serial, streak.colour = (
-        owner,
-        count,
-        phase,
-        0,
-        0,
-        colour,
-    )
+    streak.owner, streak.count, streak.phase = owner, count, phase
+    streak.instant, streak.serial, streak.colour = 0, 0, colour
     if row and _are_alike(state.streaks[row - 1], streak):
         state.streaks[row - 1].count += count
         delete(state, row, row + 1)
@@ -88,7 +82,7 @@ def is_ordered(walk: Workspace, streak: Streak) -> bool:
 
 @compiled
 def tidy(walk: Workspace, takes_time: bool) -> bool:
-    """Put the streaks of `work` in canonical form, and say whether a part is still followed. If not, colours go."""
+    """Put the streaks of `work` in canonical form, and say whether a part is followed. If not, clear all colours."""
     state, colours = walk.work, 0
     for row in each(state.head.streaks):
         colours |= state.streaks[row].colour
@@ -131,7 +125,7 @@ def _goes_before(one: Streak, other: Streak) -> bool:
 
 @inlined
 def _renumber(walk: Workspace, takes_time: bool) -> None:
-    """Close the gaps between the instants, and between the serials. Once time passes, no token is of the present."""
+    """Close the gaps in the ranks `instant` and `serial`. In a state that `takes_time`, no token keeps instant 0."""
     state, span = walk.work, 1
     for row in each(state.head.streaks):
         span = max(span, state.streaks[row].instant + 1, state.streaks[row].serial + 1)
