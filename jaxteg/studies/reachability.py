@@ -91,18 +91,14 @@ def _of_states(chain: Chain, analysis: Analysis) -> dict[str, Any]:
     }
     transitions = [a for a, activity in enumerate(net.activities) if not activity.is_hold]
     is_live = bool((chain.fired[:, transitions].sum(1) == len(transitions)).all())
-    if deadlocks and is_timed and chain.time_passes:
-        return fields | {
-            "live": False,
-            "deadlock": analysis.deadlock if analysis.event_graph else deadlocks.described(),
-        }
-    if deadlocks:
+    if not deadlocks:
+        return fields | {"live": is_live, "deadlock": None}
+    if is_timed and chain.time_passes:
+        how = analysis.deadlock if analysis.event_graph else deadlocks.described()
+    else:
         marking = describe_marking(listed[0]["marking"]) or "with no tokens"
-        return fields | {
-            "live": False,
-            "deadlock": analysis.deadlock or f"it can come to a halt in the marking {marking}",
-        }
-    return fields | {"live": is_live, "deadlock": None}
+        how = analysis.deadlock or f"it can come to a halt in the marking {marking}"
+    return fields | {"live": False, "deadlock": how}
 
 
 def _listed(deadlocks: Deadlocks, is_timed: bool) -> list[dict[str, Any]]:

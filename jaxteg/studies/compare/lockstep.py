@@ -113,12 +113,12 @@ class Lockstep:
                 "some of the designs come to an end, and others run for ever. Set `until` to compare them."
             )
         self.groups: list[_SharedRun] = []
-        for estimator, batch_run, places in zip(self.estimators, batch_runs, positions, strict=True):
+        for estimator, batch_run, among_all in zip(self.estimators, batch_runs, positions, strict=True):
             if len(rows := np.flatnonzero(batch_run.live)) and self.is_finite:
-                self.groups.append(_SharedRun(estimator, rows, places[rows]))
+                self.groups.append(_SharedRun(estimator, rows, among_all[rows]))
             elif len(rows):
                 self.groups += [
-                    _SharedRun(estimator, warm.rows, places[warm.rows], warm) for warm in estimator.warmed(rows)
+                    _SharedRun(estimator, warm.rows, among_all[warm.rows], warm) for warm in estimator.warmed(rows)
                 ]
         longest = max((group.warm.warmup for group in self.groups if group.warm), default=0)
         first = first_cycles(shortest, longest, min(estimator.batches for estimator in self.estimators))
@@ -134,19 +134,13 @@ class Lockstep:
 
     def can_grow(self) -> bool:
         if self.is_finite:
-            return (
-                self.grows and FINITE_GROWTH * self.replications <= MOST_FINITE_RUNS and not self._has_spent_its_time()
-            )
-        within = (
+            simulators = [estimator.simulator for estimator in self.estimators]
+            seconds = sum(simulator.setup.meter.firings / simulator.speed for simulator in simulators)
+            has_time = self.effort.seconds is None or FINITE_GROWTH * seconds <= self.effort.seconds * self.size
+            return self.grows and FINITE_GROWTH * self.replications <= MOST_FINITE_RUNS and has_time
+        return self.effort.cycles is None and all(
             group.run and group.run.cycles < group.estimator.most_cycles(group.run.warm.warmup) for group in self.groups
         )
-        return self.effort.cycles is None and all(within)
-
-    def _has_spent_its_time(self) -> bool:
-        seconds = sum(
-            estimator.simulator.setup.meter.firings / estimator.simulator.speed for estimator in self.estimators
-        )
-        return self.effort.seconds is not None and FINITE_GROWTH * seconds > self.effort.seconds * self.size
 
     def grown(self) -> Lockstep:
         """Run twice the cycles, or for a finite run four times the replications."""

@@ -17,6 +17,10 @@ class CycleCounts(NamedTuple):
     cycles: int
     replications: int
 
+    @property
+    def total(self) -> int:
+        return self.replications * (self.warmup + self.cycles)
+
 
 def differences(simulator: Simulator, designs: Designs, length: CycleCounts) -> dict[str, Sample]:
     """For each measure, every later design's value less the first's. It is NaN where either deadlocks."""

@@ -195,31 +195,28 @@ class Estimator:
 
         Once each design has an estimate, replications are added only within this share of the time that is left.
         """
+        imprecise = self.results.imprecise
 
-        def is_enough(made: tuple[int, np.ndarray]) -> bool:
-            replications, rough = made
+        def is_enough(replications: int) -> bool:
             may_grow = self.effort.replications is None and FINITE_GROWTH * replications <= MOST_FINITE_RUNS
-            return not (len(rough) and may_grow)
+            return not (may_grow and imprecise[rows].any())
 
-        def longer(made: tuple[int, np.ndarray]) -> tuple[int, np.ndarray]:
-            replications, rough = made
-            return FINITE_GROWTH * replications, self._finish(rough, FINITE_GROWTH * replications)
+        def longer(replications: int) -> int:
+            self._finish(rows[imprecise[rows]], FINITE_GROWTH * replications)
+            return FINITE_GROWTH * replications
 
-        first = self.replications, self._finish(rows, self.replications)
-        lengthen(first, is_enough, longer, self.deadline.share(time_share))
+        self._finish(rows, self.replications)
+        lengthen(self.replications, is_enough, longer, self.deadline.share(time_share))
 
-    def _finish(self, rows: np.ndarray, replications: int) -> np.ndarray:
-        """Make whole runs in this many `replications`, and return the rows that are less precise than was asked."""
+    def _finish(self, rows: np.ndarray, replications: int) -> None:
+        """Make whole finite runs of these rows in this many `replications`, and record their estimates."""
         effort, size = self.effort, batch_size(self.simulator, self.designs[rows], replications, 1, False)
         for part in np.split(rows, range(size, len(rows), size)):
             options = self.options(replications)
             totals = finite_totals(self.simulator, self.designs[part], options, effort.cycles, effort.warmup)
             rough = self.record(part, totals, totals.ratios, np.zeros(len(part)))
-            self.results.imprecise[part], self.results.warmup[part] = (
-                rough & (effort.rtol is not None),
-                effort.warmup or 0,
-            )
-        return rows[self.results.imprecise[rows]]
+            self.results.imprecise[part] = rough & (effort.rtol is not None)
+            self.results.warmup[part] = effort.warmup or 0
 
     def steady(self, rows: np.ndarray, time_share: float) -> None:
         """Estimate the long run of these designs, in about this share of the time that is left."""
@@ -240,28 +237,21 @@ class Estimator:
         else:
             time_scales = warmup.time_scales_of(simulator, self.designs[rows])
         for period in np.unique(time_scales.period):
-            group = np.flatnonzero(time_scales.period == period)
-            designs = self.designs[rows[group]]
+            has_period = np.flatnonzero(time_scales.period == period)
+            group, scales = rows[has_period], time_scales[has_period]
+            designs = self.designs[group]
             if effort.warmup is not None:
-                self.results.warmup[rows[group]] = effort.warmup
-                yield Warm(
-                    rows[group], simulator.start(designs, options), effort.warmup, time_scales[group], 0.0 * group
-                )
+                self.results.warmup[group] = effort.warmup
+                yield Warm(group, simulator.start(designs, options), effort.warmup, scales, np.zeros(len(group)))
                 continue
             warming = self.options(warmup.FEW_REPLICATIONS) if self.needs_pilot else options
             run = simulator.start(designs, replace(warming, spacing=bool(period > 1)))
-            for done, warm_run, cycles, unsettled, drift in warmup.warmed(
-                simulator,
-                designs,
-                time_scales[group],
-                run,
-                effort.rtol or warmup.RTOL,
-                effort.cycles is None,
-                time_share,
-            ):
-                self.results.warmup[rows[group[done]]], self.results.unsettled[rows[group[done]]] = cycles, unsettled
+            rtol = effort.rtol or warmup.RTOL
+            finishing = warmup.warmed(simulator, designs, scales, run, rtol, effort.cycles is None, time_share)
+            for done, warm_run, cycles, unsettled, drift in finishing:
+                self.results.warmup[group[done]], self.results.unsettled[group[done]] = cycles, unsettled
                 going_on = simulator.start(designs[done], options) if self.needs_pilot else warm_run
-                yield Warm(rows[group[done]], going_on, warm_run.position, time_scales[group[done]], drift)
+                yield Warm(group[done], going_on, warm_run.position, scales[done], drift)
 
     def measure(self, warm: Warm, cycles: int, seconds: float) -> None:
         """Run for `cycles`. Under a time limit they are made in doubling pieces, the later ones within `seconds`."""

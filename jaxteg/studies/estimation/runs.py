@@ -28,11 +28,6 @@ class Warm:
     time_scales: TimeScales
     drift: np.ndarray  # the share by which the start may still bias each design's rates
 
-    @property
-    def lead(self) -> list[int]:
-        """The segment of warm-up that the run has yet to make, if any."""
-        return lead_in(self.warmup - self.run.position)
-
     def __getitem__(self, kept: np.ndarray) -> Warm:
         return Warm(self.rows[kept], self.run[kept], self.warmup, self.time_scales[kept], self.drift[kept])
 
@@ -53,7 +48,7 @@ class MeasuredRun:
 
         With `may_reduce` the kernel may return only moments over the replications, by which designs cannot be paired.
         """
-        lead = warm.lead
+        lead = lead_in(warm.warmup - warm.run.position)  # the part of the warm-up that the run has yet to make
         segments = lead + batch_lengths(cycles, batches)
         if may_reduce and not keep and batches == 1 and isinstance(warm.run, Reduces):
             totals = warm.run.advance_reduced(segments)

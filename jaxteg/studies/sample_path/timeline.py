@@ -133,12 +133,11 @@ class _Replay:
         """The stays of one activity. A firing that lost a race has done nothing, and is left out."""
         activity, speed, log = self.log.net.activities[index], self._speed(index), self.log
         progress = np.append(0, np.cumsum(speed * np.diff(self.times)))
-        pauses, drawn = list(self._stretches(speed == 0)), repeat([Piece(np.inf, False)])
-        is_steady = log.until is None and not self.model.runs_out
-        delay = (
-            sampler(activity.delay, self.design, seed_key(log.seed), activity.name) if activity.delay.fails else None
-        )
-        parts = drawn if delay is None else pieces(delay, log.replication, is_steady)
+        pauses = list(self._stretches(speed == 0))
+        parts: Iterator[list[Piece]] = repeat([Piece(np.inf, False)])
+        if activity.delay.fails:  # the log has no repairs, so they are drawn again from the same random numbers
+            delay = sampler(activity.delay, self.design, seed_key(log.seed), activity.name)
+            parts = pieces(delay, log.replication, steady=log.until is None and not self.model.runs_out)
         for firing, its_parts in zip((f for f in log.firings if f.activity == index), parts, strict=False):
             end = self.end if firing.finished_in is None else firing.due
             if end <= firing.start or (firing.finished_in is None and activity.races):

@@ -83,24 +83,19 @@ class Increments:
     @property
     def are_many(self) -> bool:
         """Whether a paired run of every variable would take too long."""
-        return (len(self.names) + 1) * self._cycles(self.length) > self._affordable(_SECONDS_FOR_ALL)
+        return (len(self.names) + 1) * self.length.total > self._affordable(_SECONDS_FOR_ALL)
 
     def _affordable(self, seconds: float) -> float:
         """The cycles that fit in `seconds` and in the time limit, summed over all designs and replications."""
         seconds = min(seconds, _SHARE_OF_TIME_LEFT * self.setup.meter.deadline.seconds_left)
         return seconds * self.simulator.speed / len(self.setup.model.transitions)
 
-    @staticmethod
-    def _cycles(length: CycleCounts) -> int:
-        return length.replications * (length.warmup + length.cycles)
-
     def _shortened(self, cycles: float) -> CycleCounts:
         """The run cut to about `cycles` over all replications. The warm-up stays, so replications are cut first."""
-        warmup, counted, replications = self.length
-        while self.effort.replications is None and replications >= 2 * LANES:
-            if self._cycles(CycleCounts(warmup, counted, replications)) <= cycles:
-                break
-            replications //= 2
+        length = self.length
+        while self.effort.replications is None and length.replications >= 2 * LANES and length.total > cycles:
+            length = length._replace(replications=length.replications // 2)
+        warmup, counted, replications = length
         if self.effort.cycles is None:
             counted = int(min(counted, max(cycles / replications - warmup, warmup / 4, 1)))
         return CycleCounts(warmup, counted, replications)
@@ -145,20 +140,18 @@ class Increments:
         """The changes by the variables in `rows`, from paired runs. Those grow until the measure `aim` is precise."""
         raised, size = {self.names[row]: 1 for row in rows}, len(rows) + 1
         designs = with_each_raised(self.design, raised)
-        simulator = self._simulator_for(raised)
+        simulator, confidence = self._simulator_for(raised), self.effort.confidence
         length = self._shortened(self._affordable(_SECONDS_FOR_SOME) / size) if self.are_many else self.length
 
         def run(length: CycleCounts) -> tuple[CycleCounts, Changes]:
             samples = differences(simulator, designs, length)
-            return length, {
-                name: sample.estimate(self.effort.confidence, signed=True) for name, sample in samples.items()
-            }
+            return length, {name: sample.estimate(confidence, signed=True) for name, sample in samples.items()}
 
         def is_enough(last: tuple[CycleCounts, Changes]) -> bool:
             length, changes = last
             if not aim or self.effort.cycles is not None or _is_precise(changes[aim]):
                 return True
-            return _GROWTH * size * self._cycles(length) > self._affordable(_SECONDS_TO_LENGTHEN)
+            return _GROWTH * size * length.total > self._affordable(_SECONDS_TO_LENGTHEN)
 
         return lengthen(run(length), is_enough, lambda last: run(last[0]._replace(cycles=_GROWTH * last[0].cycles)))[1]
 

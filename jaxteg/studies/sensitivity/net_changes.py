@@ -31,9 +31,8 @@ def token_values(around: Around, is_shown: bool) -> Estimate:
     if added:
         increments = _increments(replace(model, places=MappingProxyType(places)), added, around, real=False)
         slopes = increments.slopes() if increments.are_many else None
-        changes = increments.changes(
-            slopes, ["place"] * len(added), _PLACES_RUN * is_shown, "cycle_time", lengthens=False
-        )[0]["cycle_time"]
+        kinds, most = ["place"] * len(added), _PLACES_RUN if is_shown else 0
+        changes = increments.changes(slopes, kinds, most, "cycle_time", lengthens=False)[0]["cycle_time"]
         ends[:, [name in added for name in places]] = 0 - changes.mean, 0 - changes.high, 0 - changes.low
     return Estimate(*ends)
 
@@ -56,9 +55,7 @@ def _added(name: str) -> Expr:
 
 
 def _increments(model: Model, added: dict[str, Expr], around: Around, real: bool) -> Increments:
-    variables = {
-        str(added_name.value): Variable(str(added_name.value), 0, 0, 1, real=real) for added_name in added.values()
-    }
-    return Increments(
-        replace(model, variables=MappingProxyType({**model.variables, **variables})), list(variables), around
-    )
+    """The increments of a `model` that reads the `added` variables, but does not yet declare them."""
+    names = [str(variable.value) for variable in added.values()]
+    variables = {**model.variables, **{name: Variable(name, 0, 0, 1, real=real) for name in names}}
+    return Increments(replace(model, variables=MappingProxyType(variables)), names, around)

@@ -48,6 +48,12 @@ class Gain:
         key, subject = self.purchase
         return _WORDS[key].format(f"of the {subject}" if key == "resources" and subject.endswith("s") else subject)
 
+    @property
+    def helps(self) -> bool:
+        """Whether the purchase was shown to raise the throughput or to cut the lead time, whichever is its `aim`."""
+        change = self.changes[self.aim]
+        return change.low > 0 if self.aim == "throughput" else change.high < 0
+
     def to_dict(self) -> dict[str, Any]:
         changes = {name: change.to_dict() for name, change in self.changes.items()}
         where = {"key": self.purchase.key, "at": self.purchase.subject or None}
@@ -63,11 +69,8 @@ def line_purchases(
     """
     assert model.line is not None
     keeps_up = model.line.has_arrivals and model.line.losses <= {"scrapped"} and bool(model.part_places)
-    offered = (
-        max(station.load * station.capacity for station in loads if station.capacity < np.inf)
-        if bottleneck(loads)
-        else 0
-    )
+    flows = (station.load * station.capacity for station in loads if station.capacity < np.inf)
+    offered = max(flows) if bottleneck(loads) else 0
     keeps_up &= all(station.load < 1 for station in loads) and run["throughput"].mean[row] > _KEEPING_UP * offered
     aim, around = "lead_time" if keeps_up else "throughput", Around.of(setup, run, row, effort)
     if effort.warmup is None and around.length.warmup < _LONG_WARMUP:  # with more room a line settles more slowly

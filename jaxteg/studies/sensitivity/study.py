@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -253,14 +254,13 @@ class _NetFigures:
     def fill(self, live: np.ndarray) -> None:
         engine, setup, run = self.engine, self.simulator.setup, self.run
         passes = ["ipa", "autodiff", "variables"] if engine.variables else ["ipa", "autodiff"]
-        for rows in np.split(live, range(_AT_ONCE, len(live), _AT_ONCE)) if len(live) else ():
+        for rows in (live[first : first + _AT_ONCE] for first in range(0, len(live), _AT_ONCE)):
             setup.meter.share = rows[0] / len(run)
             arounds = [Around.of(setup, run, row, self.effort) for row in rows]
             windows = [Window(*around.length) for around in arounds]
             windows = windows if self.effort.cycles else [engine.affordable(window) for window in windows]
-            for row, around, window, sums in zip(
-                rows, arounds, windows, engine.run(run.designs[rows], windows, passes), strict=True
-            ):
+            paths = engine.run(run.designs[rows], windows, passes)
+            for row, around, window, sums in zip(rows, arounds, windows, paths, strict=True):
                 self._fill_row(row, around, window, sums)
 
     def _fill_row(self, row: int, around: Around, window: Window, sums: PathSums) -> None:
@@ -271,12 +271,9 @@ class _NetFigures:
         for (part, figure), sample in samples.items():
             sample = sample if self.simulator.is_random else replace(sample, freedom=1)
             estimate = sample.estimate(self.run.confidence, signed=True)
-            self._put(
-                row,
-                part,
-                figure,
-                estimate if has_settled else Estimate(sample.mean, *np.full((2, len(sample.mean)), np.nan)),
-            )
+            if not has_settled:
+                estimate = Estimate(sample.mean, *np.full((2, len(sample.mean)), np.nan))
+            self._put(row, part, figure, estimate)
         if not has_settled:
             self.notes[:] = [
                 "the net is so large that only ipa and token_value come from a run that has settled. Its other figures "
@@ -318,12 +315,9 @@ def _duals(setup: Setup, graph: EventGraph, design: Designs, window: Window) -> 
     delays = first_draws(
         [(n.name, n.delay) for n in graph.nodes], design[0], setup.seed, cycles, window.replications, True
     )
-    lag, sums = graph.lags(design)[0], []
-    for path in np.moveaxis(delays, 2, 0):
-        sums.append(
-            critical_firings(graph, lag, path)
-            - (critical_firings(graph, lag, path[: window.warmup]) if window.warmup else 0)
-        )
+    critical = partial(critical_firings, graph, graph.lags(design)[0])
+    paths = np.moveaxis(delays, 2, 0)
+    sums = [critical(path) - (critical(path[: window.warmup]) if window.warmup else 0) for path in paths]
     return Sample.of_ratio(np.transpose(sums)[: len(setup.model.transitions)], window.cycles)
 
 

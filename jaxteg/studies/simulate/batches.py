@@ -70,13 +70,7 @@ class Running(NamedTuple):
 
 def simulate_cases(cases: Cases, measures: Sequence[str] | str, effort: Effort, running: Running) -> Simulation:
     batch_runs = batch_runs_of(cases, measures, effort, running)
-    results = []
-    for index, batch_run in enumerate(batch_runs):
-        results.append(
-            batch_run.result(
-                estimate(batch_run.simulator, batch_run.designs, batch_run.live, effort, len(batch_runs) - index)
-            )
-        )
+    results = [batch_run.run(sharing=len(batch_runs) - index) for index, batch_run in enumerate(batch_runs)]
     return _answered(gathered(cases, results))
 
 
@@ -152,9 +146,8 @@ def _warnings(cases: Cases, results: Sequence[Simulation]) -> Iterator[str]:
             yield warning if is_plain else f"{which}: {warning}"
 
 
-def run_simulation(simulator: Simulator, designs: Designs, effort: Effort, engine: str = "auto") -> Simulation:
-    batch_run = BatchRun(simulator, designs, effort, engine)
-    return _answered(batch_run.result(estimate(simulator, designs, batch_run.live, effort)))
+def run_simulation(simulator: Simulator, designs: Designs, effort: Effort) -> Simulation:
+    return _answered(BatchRun(simulator, designs, effort, "auto").run())
 
 
 def _answered(result: Simulation) -> Simulation:
@@ -183,6 +176,10 @@ class BatchRun:
         if effort.cycles is not None and effort.warmup is not None and is_counted:
             lanes = self.live.sum() * ((effort.replications or REPLICATIONS) if simulator.is_random else 1)
             setup.meter.expected = self.before + lanes * (effort.cycles + effort.warmup) * len(setup.model.transitions)
+
+    def run(self, sharing: int = 1) -> Simulation:
+        """Simulate the batch. `sharing` batches, this one among them, have yet to run within the time limit."""
+        return self.result(estimate(self.simulator, self.designs, self.live, self.effort, sharing))
 
     def result(self, estimates: Estimates) -> Simulation:
         simulator, designs, effort, setup = self.simulator, self.designs, self.effort, self.simulator.setup
